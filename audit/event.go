@@ -1,0 +1,84 @@
+// Package audit is the append-only log: who did what, in a gapless sequence for
+// each partition. An event is appended in the same commit as the change that it
+// tells of, so neither exists without the other. No event holds a secret, and
+// output enters only as a hash.
+package audit
+
+import (
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/store"
+)
+
+// The types of events.
+const (
+	JobEnqueued        = "JOB_ENQUEUED"
+	JobDispatched      = "JOB_DISPATCHED"
+	JobStarted         = "JOB_STARTED"
+	JobRequeued        = "JOB_REQUEUED"
+	JobHeld            = "JOB_HELD"
+	JobReleased        = "JOB_RELEASED"
+	JobCancelRequested = "JOB_CANCEL_REQUESTED"
+	JobCancelled       = "JOB_CANCELLED"
+	JobExpired         = "JOB_EXPIRED"
+	JobTimedOut        = "JOB_TIMED_OUT"
+	JobUnknown         = "JOB_UNKNOWN"
+	JobResolved        = "JOB_RESOLVED"
+	CommandAck         = "COMMAND_ACK"
+	CommandProgress    = "COMMAND_PROGRESS"
+	CommandLog         = "COMMAND_LOG"
+	CommandResult      = "COMMAND_RESULT"
+	CommandError       = "COMMAND_ERROR"
+
+	AgentEnrolled       = "AGENT_ENROLLED"
+	AgentHello          = "AGENT_HELLO"
+	AgentDisconnected   = "AGENT_DISCONNECTED"
+	AgentStateChanged   = "AGENT_STATE_CHANGED"
+	AgentLabelled       = "AGENT_LABELLED"
+	AgentDecommissioned = "AGENT_DECOMMISSIONED"
+	AgentUnrecognised   = "AGENT_UNRECOGNISED"
+	CertificateIssued   = "CERTIFICATE_ISSUED"
+
+	TokenCreated  = "TOKEN_CREATED" //nolint:gosec // a name, not a credential
+	TokenRevoked  = "TOKEN_REVOKED" //nolint:gosec // a name, not a credential
+	TokenUsed     = "TOKEN_USED"
+	KeyCreated    = "KEY_CREATED"
+	KeyRevoked    = "KEY_REVOKED"
+	TenantCreated = "TENANT_CREATED"
+	TenantChanged = "TENANT_CHANGED"
+
+	BatchCreated      = "BATCH_CREATED"
+	BatchStateChanged = "BATCH_STATE_CHANGED"
+	WebhookCreated    = "WEBHOOK_CREATED"
+	WebhookDeleted    = "WEBHOOK_DELETED"
+
+	CredentialsRotated = "CREDENTIALS_ROTATED" //nolint:gosec // a name, not a credential
+	BackupMade         = "BACKUP_MADE"
+	StoreRestored      = "STORE_RESTORED"
+	LogForked          = "LOG_FORKED"
+)
+
+// Details that tie a job's events to its receipt. Each is a SHA-256, in hex.
+const (
+	// OrderHash, on JobEnqueued, is of the serialised order.
+	OrderHash = "order_sha256"
+	// AnswerHash, on CommandResult and CommandError, is of the agent's signed message.
+	AnswerHash = "answer_sha256"
+	// OutputHash, on CommandLog, is of the output that the agent says it sent.
+	OutputHash = "output_sha256"
+)
+
+// ByGateway is the actor of what the gateway does by itself.
+const ByGateway = "gateway"
+
+// ByAgent is the actor of what an agent does.
+func ByAgent(agentID string) string { return "agent:" + agentID }
+
+// Append adds an event to a commit, at the present time unless it has one.
+func Append(tx *store.Txn, e *apiv1.Event) {
+	if e.Time == nil {
+		e.Time = timestamppb.Now()
+	}
+	tx.Append(e)
+}

@@ -1,0 +1,92 @@
+package signing
+
+import (
+	"crypto"
+	"crypto/rand"
+	"crypto/sha256"
+	"fmt"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+const (
+	orderKind = "order"
+	// SaltBytes is the size of the salt of an order's secrets.
+	SaltBytes = 32
+)
+
+// JobID derives a job's ID from what makes it unique, so creating the job is the
+// dedupe. The first byte is the server's shard, which says where it is stored.
+func JobID(tenantID, serverID, idempotencyKey string) string {
+	server := tenantID + "\x00" + serverID + "\x00"
+	sum := sha256.Sum256([]byte(server + idempotencyKey))
+	id := uuid.UUID(sum[:16])
+	id[0] = sha256.Sum256([]byte(server))[0]
+	id[6] = id[6]&0x0f | 0x80 // version 8
+	id[8] = id[8]&0x3f | 0x80
+	return id.String()
+}
+
+// SignOrder serialises an order and signs it.
+func SignOrder(key crypto.Signer, order *agentv1.Order) (*agentv1.SignedOrder, error) {
+	data, err := proto.Marshal(order)
+	if err != nil {
+		return nil, fmt.Errorf("encoding the order: %w", err)
+	}
+	return Countersign(key, &agentv1.SignedOrder{Order: data})
+}
+
+// Countersign returns the order with one more signature.
+func Countersign(key crypto.Signer, signed *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
+	signature, err := Sign(key, orderKind, signed.GetOrder())
+	if err != nil {
+		return nil, err
+	}
+	mine := &agentv1.OrderSignature{PublicKey: PublicKey(key), Signature: signature}
+	return &agentv1.SignedOrder{
+		Order:      signed.GetOrder(),
+		Signatures: append([]*agentv1.OrderSignature{mine}, signed.GetSignatures()...),
+	}, nil
+}
+
+// OpenOrder decodes an order that one of the keys has signed.
+func OpenOrder(signed *agentv1.SignedOrder, keys ...[]byte) (*agentv1.Order, error) {
+	for _, key := range keys {
+		for _, s := range signed.GetSignatures() {
+			if string(s.GetPublicKey()) == string(key) && Verify(orderKind, signed.GetOrder(), s.GetSignature(), key) {
+				return ReadOrder(signed)
+			}
+		}
+	}
+	return nil, fault.New(fault.InvalidSignature, "the order was changed, or no trusted key signed it")
+}
+
+// ReadOrder decodes an order without verifying it, for display.
+func ReadOrder(signed *agentv1.SignedOrder) (*agentv1.Order, error) {
+	order := new(agentv1.Order)
+	if err := proto.Unmarshal(signed.GetOrder(), order); err != nil {
+		return nil, fault.Field("order", "is malformed: %w", err)
+	}
+	return order, nil
+}
+
+// NewSecrets wraps whole args under a fresh salt.
+func NewSecrets(args []byte) *agentv1.Secrets {
+	salt := make([]byte, SaltBytes)
+	_, _ = rand.Read(salt) // never fails
+	return &agentv1.Secrets{Salt: salt, ArgsJson: string(args)}
+}
+
+// SecretsHash is what an order holds in place of its secrets. It is nil for none,
+// and for a salt of the wrong size, which could shift bytes in or out of the args.
+func SecretsHash(s *agentv1.Secrets) []byte {
+	if len(s.GetSalt()) != SaltBytes {
+		return nil
+	}
+	sum := sha256.Sum256([]byte(string(s.GetSalt()) + s.GetArgsJson()))
+	return sum[:]
+}

@@ -1,0 +1,106 @@
+package store
+
+import (
+	"context"
+	"encoding/base64"
+	"fmt"
+	"iter"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/fault"
+)
+
+// Decode reads a record's value into a message.
+func Decode(r Record, into proto.Message) error {
+	if err := proto.Unmarshal(r.Value, into); err != nil {
+		return fault.New(fault.Internal, "the stored record %q is damaged (%w); restore the store from a backup", r.Key, err)
+	}
+	return nil
+}
+
+// Load reads one record into a message.
+func Load(ctx context.Context, s Store, p Partition, key string, into proto.Message) (found bool, err error) {
+	records, err := s.Get(ctx, p, key)
+	if err != nil || records[0].Version == 0 {
+		return false, err
+	}
+	return true, Decode(records[0], into)
+}
+
+// All walks a whole range, reading r.Limit records at a time. It ends after an error.
+func All(ctx context.Context, s Store, p Partition, r Range) iter.Seq2[Record, error] {
+	return func(yield func(Record, error) bool) {
+		for r := r; ; {
+			records, err := s.Scan(ctx, p, r)
+			if err != nil {
+				yield(Record{}, err)
+				return
+			}
+			for _, record := range records {
+				if !yield(record, nil) {
+					return
+				}
+			}
+			if len(records) < r.Limit {
+				return
+			}
+			r = r.past(records[len(records)-1].Key)
+		}
+	}
+}
+
+// ScanAcross reads a range from all partitions as if they were one. No key may
+// be in two of them.
+func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
+	var records []Record
+	for p := range Partition(Partitions) {
+		some, err := s.Scan(ctx, p, r)
+		if err != nil {
+			return nil, err
+		}
+		records = append(records, some...)
+		r.sort(records)
+		if len(records) >= r.Limit {
+			// Nothing past the last record can make the page any more.
+			records = records[:r.Limit]
+			if last := records[r.Limit-1].Key; r.Reverse {
+				r.After = last
+			} else {
+				r.Before = last
+			}
+		}
+	}
+	return records, nil
+}
+
+// Number spells n so that keys sort by it.
+func Number(n uint64) string { return fmt.Sprintf("%016x", n) }
+
+// PageToken lets a later request go on after a key of the range.
+func (r Range) PageToken(key string) string {
+	return base64.RawURLEncoding.EncodeToString([]byte(strings.TrimPrefix(key, r.Prefix)))
+}
+
+// Resume narrows the range to what follows a page token. Whatever the token
+// holds, the range keeps its prefix.
+func (r Range) Resume(pageToken string) (Range, error) {
+	if pageToken == "" {
+		return r, nil
+	}
+	rest, err := base64.RawURLEncoding.DecodeString(pageToken)
+	if err != nil || len(r.Prefix)+len(rest) > KeyBytes {
+		return r, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
+	}
+	return r.past(r.Prefix + string(rest)), nil
+}
+
+func (r Range) past(key string) Range {
+	if r.Reverse {
+		r.Before = key
+	} else {
+		r.After = key
+	}
+	return r
+}

@@ -1,0 +1,244 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/fault"
+)
+
+// conflictTries bounds how often Update starts over. Each round lets at least one
+// competitor through, so only a crowd on one record can use them up.
+const conflictTries = 100
+
+// Txn gathers one commit. Every record that it reads by key becomes a check, so
+// what it decides holds at the instant that it is applied.
+type Txn struct {
+	store   Store
+	commit  Commit
+	read    map[string]Record
+	written map[string]int // index into commit.Writes
+	after   []func()
+	cache   Cache
+	guessed bool // some read did not come from the store
+	confirm bool
+	err     error
+}
+
+// Update runs fn and commits what it wrote. On a conflict it runs fn again, so fn
+// must have no effect outside the Txn.
+func Update(ctx context.Context, s Store, p Partition, fn func(*Txn) error) error {
+	return Cache(nil).Update(ctx, s, p, fn)
+}
+
+// Cache remembers records between updates, to save reading them. A stale entry
+// only costs a second round: nothing is decided on it without a check. Its owner
+// must not use it from two goroutines at once.
+type Cache map[string]Record
+
+// Update is the package's Update, with reads served from the cache. It leaves
+// there the records that fn read.
+func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) error) error {
+	for try := range conflictTries {
+		t := &Txn{
+			store: s, commit: Commit{ID: NewVersion(), Partition: p},
+			read: map[string]Record{}, written: map[string]int{},
+		}
+		if try == 0 {
+			t.cache = c
+		}
+		err := t.run(ctx, fn)
+		if err == nil {
+			t.fill(c)
+			for _, f := range t.after {
+				f()
+			}
+			return nil
+		}
+		clear(c)
+		if !errors.Is(err, ErrConflict) {
+			return err
+		}
+		if try > 1 {
+			select {
+			case <-ctx.Done():
+				return ctx.Err()
+			case <-time.After(rand.N(time.Duration(try) * time.Millisecond)):
+			}
+		}
+	}
+	return fault.Retry(fault.Unavailable, "too many writers want the same record at once; try again")
+}
+
+func (t *Txn) run(ctx context.Context, fn func(*Txn) error) error {
+	err := fn(t)
+	if err == nil {
+		err = t.err
+	}
+	empty := len(t.commit.Writes) == 0 && len(t.commit.Events) == 0 && t.commit.TrimThrough == 0 && !t.confirm
+	if err != nil || empty {
+		if t.guessed && !fault.Is(err, fault.Unavailable) {
+			return ErrConflict // no commit will check the guess, so read for real
+		}
+		return err
+	}
+	t.commit.Checks = make([]Check, 0, len(t.read))
+	for key, r := range t.read {
+		t.commit.Checks = append(t.commit.Checks, Check{key, r.Version})
+	}
+	return t.store.Commit(ctx, t.commit)
+}
+
+func (t *Txn) fill(c Cache) {
+	if c == nil {
+		return
+	}
+	for key, r := range t.read {
+		c[key] = r
+	}
+	for _, w := range t.commit.Writes {
+		if _, known := c[w.Key]; w.Delete {
+			delete(c, w.Key)
+		} else if known {
+			c[w.Key] = Record{w.Key, w.Value, t.commit.ID}
+		}
+	}
+}
+
+// Expect guesses that a record does not exist, which saves the read when it is
+// true. If it is false, fn runs again and reads it.
+func (t *Txn) Expect(absent string) {
+	if _, known := t.cache[absent]; t.cache != nil && !known {
+		t.cache[absent] = Record{Key: absent}
+	}
+}
+
+// Fetch reads several records in one round trip, for later calls of Get and Load.
+func (t *Txn) Fetch(ctx context.Context, keys ...string) error {
+	var missing []string
+	for _, key := range keys {
+		if _, done := t.read[key]; done {
+			continue
+		}
+		if r, ok := t.cache[key]; ok {
+			t.read[key], t.guessed = r, true
+			continue
+		}
+		missing = append(missing, key)
+	}
+	if len(missing) == 0 {
+		return nil
+	}
+	records, err := t.store.Get(ctx, t.commit.Partition, missing...)
+	for _, r := range records {
+		t.read[r.Key] = r
+	}
+	return err
+}
+
+// Get reads a record as this Txn has left it. The caller must not change the value.
+func (t *Txn) Get(ctx context.Context, key string) (value []byte, found bool, err error) {
+	if i, ok := t.written[key]; ok {
+		w := t.commit.Writes[i]
+		return w.Value, !w.Delete, nil
+	}
+	if err := t.Fetch(ctx, key); err != nil {
+		return nil, false, err
+	}
+	r := t.read[key]
+	return r.Value, r.Version != 0, nil
+}
+
+// Load is Get into a message.
+func (t *Txn) Load(ctx context.Context, key string, into proto.Message) (found bool, err error) {
+	value, found, err := t.Get(ctx, key)
+	if !found || err != nil {
+		return false, err
+	}
+	return true, Decode(Record{Key: key, Value: value}, into)
+}
+
+// Scan reads a range as this Txn has left it. A range is not checked at commit:
+// guard it with a record that all its writers change.
+func (t *Txn) Scan(ctx context.Context, r Range) ([]Record, error) {
+	var mine []Record
+	wider := r
+	for _, w := range t.commit.Writes {
+		if r.Contains(w.Key) {
+			wider.Limit++
+			if !w.Delete {
+				mine = append(mine, Record{w.Key, w.Value, t.commit.ID})
+			}
+		}
+	}
+	records, err := t.store.Scan(ctx, t.commit.Partition, wider)
+	if err != nil {
+		return nil, err
+	}
+	records = slices.DeleteFunc(records, func(r Record) bool { _, ok := t.written[r.Key]; return ok })
+	records = append(records, mine...)
+	r.sort(records)
+	return records[:min(len(records), r.Limit)], nil
+}
+
+// Put writes a record.
+func (t *Txn) Put(key string, value []byte) { t.write(Write{Key: key, Value: value}) }
+
+// Save is Put of a message.
+func (t *Txn) Save(key string, m proto.Message) { t.Put(key, t.encode(m)) }
+
+// Delete removes a record, if it exists.
+func (t *Txn) Delete(key string) { t.write(Write{Key: key, Delete: true}) }
+
+// Append adds an event to the partition's log.
+func (t *Txn) Append(event proto.Message) { t.commit.Events = append(t.commit.Events, t.encode(event)) }
+
+// TrimThrough drops the log's events up to seq.
+func (t *Txn) TrimThrough(seq uint64) { t.commit.TrimThrough = seq }
+
+// Hint wakes the topic's subscribers once the commit is applied.
+func (t *Txn) Hint(topic string, payload []byte) {
+	t.commit.Hints = append(t.commit.Hints, Hint{topic, payload})
+}
+
+// Confirm makes a Txn that writes nothing wait until what it read is durable, as
+// one must before repeating a promise that an earlier commit made.
+func (t *Txn) Confirm() { t.confirm = true }
+
+// Then runs f after this round has succeeded, before Update returns.
+func (t *Txn) Then(f func()) { t.after = append(t.after, f) }
+
+func (t *Txn) write(w Write) {
+	if i, ok := t.written[w.Key]; ok {
+		t.commit.Writes[i] = w
+		return
+	}
+	t.written[w.Key] = len(t.commit.Writes)
+	t.commit.Writes = append(t.commit.Writes, w)
+}
+
+func (t *Txn) encode(m proto.Message) []byte {
+	data, err := proto.Marshal(m)
+	if err != nil {
+		t.err = fault.New(fault.InvalidArgs, "cannot store a %s: %w", proto.MessageName(m).Name(), err)
+	}
+	return data
+}
+
+// Contains reports whether the key is in the range.
+func (r Range) Contains(key string) bool {
+	return strings.HasPrefix(key, r.Prefix) && key > r.After && (r.Before == "" || key < r.Before)
+}
+
+func (r Range) sort(records []Record) {
+	slices.SortFunc(records, func(a, b Record) int { return strings.Compare(a.Key, b.Key) })
+	if r.Reverse {
+		slices.Reverse(records)
+	}
+}
