@@ -59,6 +59,20 @@ const (
 	LogForked          = "LOG_FORKED"
 )
 
+// Types lists the types above, which are those that a filter may name.
+func Types() []string {
+	return []string{
+		JobEnqueued, JobDispatched, JobStarted, JobRequeued, JobHeld, JobReleased, JobCancelRequested,
+		JobCancelled, JobExpired, JobTimedOut, JobUnknown, JobResolved, CommandAck, CommandProgress, CommandLog,
+		CommandResult, CommandError,
+		AgentEnrolled, AgentHello, AgentDisconnected, AgentStateChanged, AgentLabelled, AgentDecommissioned,
+		AgentUnrecognised, CertificateIssued,
+		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,
+		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
+		CredentialsRotated, BackupMade, StoreRestored, LogForked,
+	}
+}
+
 // Details that tie a job's events to its receipt. Each is a SHA-256, in hex.
 const (
 	// OrderHash, on JobEnqueued, is of the serialised order.

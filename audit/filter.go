@@ -1,0 +1,78 @@
+package audit
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Filter selects events of one tenant. Any other field that is empty selects all.
+type Filter struct {
+	TenantID string
+	// Types may be in any letter case.
+	Types           []string
+	ServerID, JobID string
+	// Allow has the last word on an event that the other fields select.
+	Allow func(*apiv1.Event) bool
+}
+
+// ParseTypes returns event types as the log spells them, sorted and each once.
+func ParseTypes(names []string) ([]string, error) {
+	known := Types()
+	var types []string
+	for _, name := range names {
+		spelt := strings.ToUpper(strings.TrimSpace(name))
+		if !slices.Contains(known, spelt) {
+			return nil, fault.Field("types", "%.64q is not a type of event in the log%s", name, fault.Suggest(spelt, known))
+		}
+		types = append(types, spelt)
+	}
+	slices.Sort(types)
+	return slices.Compact(types), nil
+}
+
+// match decodes an event if the filter, whose types are parsed, selects it. Bytes
+// that do not decode belong to no tenant; verifying an export reports them.
+func (f *Filter) match(data []byte) *apiv1.Event {
+	// Most events are somebody else's, and this tells without decoding them.
+	if !bytes.Contains(data, []byte(f.TenantID)) || !bytes.Contains(data, []byte(f.JobID)) || !bytes.Contains(data, []byte(f.ServerID)) {
+		return nil
+	}
+	e := new(apiv1.Event)
+	if proto.Unmarshal(data, e) != nil || e.GetTenantId() != f.TenantID ||
+		len(f.Types) > 0 && !slices.Contains(f.Types, e.GetType()) ||
+		f.ServerID != "" && e.GetServerId() != f.ServerID ||
+		f.JobID != "" && e.GetJobId() != f.JobID {
+		return nil
+	}
+	return e
+}
+
+// timeOf reads an event's time without decoding the rest. It is the Unix epoch if
+// there is none.
+func timeOf(data []byte) time.Time {
+	const timeField = 2
+	var t timestamppb.Timestamp
+	for len(data) > 0 {
+		number, kind, size := protowire.ConsumeField(data)
+		if size < 0 {
+			break
+		}
+		if number == timeField && kind == protowire.BytesType {
+			_, _, tag := protowire.ConsumeTag(data)
+			value, _ := protowire.ConsumeBytes(data[tag:])
+			_ = proto.Unmarshal(value, &t) // a damaged time only sorts oddly
+			break
+		}
+		data = data[size:]
+	}
+	return t.AsTime()
+}

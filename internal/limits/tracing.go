@@ -1,0 +1,16 @@
+package limits
+
+import "time"
+
+// Tracing.
+const (
+	// RelayedSpans is how many of an agent's spans are exported for one job, so
+	// that one agent cannot crowd the others out of the export queue.
+	RelayedSpans = 128
+	// SpanAttributes is for one span of an agent.
+	SpanAttributes = 32
+	// SpanTextBytes cuts the name, the error and each attribute of an agent's span.
+	SpanTextBytes = 512
+	// TraceFlush is how long a gateway that is stopping waits for its collector.
+	TraceFlush = 1500 * time.Millisecond
+)
