@@ -1,0 +1,45 @@
+package commandspec
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/fault"
+)
+
+// ServiceArgs are the args of SERVICE_RELOAD, SERVICE_START, SERVICE_STOP and
+// SERVICE_RESTART.
+type ServiceArgs struct {
+	Service string `json:"service"`
+	DryRun  bool   `json:"dry_run,omitempty"`
+}
+
+var versionedPHP = regexp.MustCompile(`^php[0-9]{1,2}\.[0-9]{1,2}-fpm$`)
+
+// ServiceName returns our name for a service, which may be given in any letter
+// case or by a distribution's name for it. One of several PHP versions is named
+// as in php8.2-fpm.
+func ServiceName(typed string) (string, error) {
+	name := strings.ToLower(strings.TrimSpace(typed))
+	switch name {
+	case "apache2", "httpd":
+		return "apache", nil
+	case "openlitespeed", "lsws":
+		return "ols", nil
+	case "mariadb", "mysqld":
+		return "mysql", nil
+	case "redis-server":
+		return "redis", nil
+	}
+	known := []string{"nginx", "apache", "ols", "mysql", "redis", "docker", "php-fpm"}
+	if slices.Contains(known, name) || versionedPHP.MatchString(name) {
+		return name, nil
+	}
+	return "", fault.Field("service", "%q is not one of %s%s", clip(typed), strings.Join(known, ", "), fault.Suggest(name, known))
+}
+
+func (a ServiceArgs) check() error {
+	_, err := ServiceName(a.Service)
+	return err
+}

@@ -1,0 +1,115 @@
+package commandspec
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/fault"
+)
+
+// ProcessArgs are the options that SHELL and SCRIPT_RUN share.
+type ProcessArgs struct {
+	User string            `json:"user,omitempty"`
+	Dir  string            `json:"dir,omitempty"`
+	Env  map[string]string `json:"env,omitempty"`
+	// SecretEnv and Stdin are secret.
+	SecretEnv map[string]string `json:"secret_env,omitempty"`
+	Stdin     string            `json:"stdin,omitempty"`
+}
+
+// ShellArgs are the args of SHELL.
+type ShellArgs struct {
+	Command string `json:"command"`
+	ProcessArgs
+}
+
+// ScriptRunArgs are the args of SCRIPT_RUN.
+type ScriptRunArgs struct {
+	Name string   `json:"name"`
+	Args []string `json:"args,omitempty"`
+	ProcessArgs
+}
+
+// wordBytes stays under the 128 KiB that Linux allows one argument or variable.
+const wordBytes = 127 << 10
+
+var (
+	variableName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,254}$`)
+	scriptName   = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,254}$`)
+	userName     = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,254}$`)
+)
+
+func (a ShellArgs) check() error {
+	if strings.TrimSpace(a.Command) == "" {
+		return fault.Field("command", "must not be empty")
+	}
+	return cmp.Or(checkNoNUL("command", a.Command), a.ProcessArgs.check())
+}
+
+func (a ScriptRunArgs) check() error {
+	if !scriptName.MatchString(a.Name) {
+		return fault.Field("name", "must be the name of a file in the agent's scripts folder, such as backup.sh, and not a path")
+	}
+	return cmp.Or(checkWords("args", a.Args), a.ProcessArgs.check())
+}
+
+func (a ProcessArgs) check() error {
+	if a.User != "" && !userName.MatchString(a.User) {
+		return fault.Field("user", "must be a user's name or number, such as www-data")
+	}
+	if a.Dir != "" && !path.IsAbs(a.Dir) {
+		return fault.Field("dir", "must be an absolute path")
+	}
+	return cmp.Or(checkWord("dir", a.Dir), checkEnv(variableName, a.Env, a.SecretEnv))
+}
+
+func checkEnv(valid *regexp.Regexp, env, secretEnv map[string]string) error {
+	check := func(field string, variables map[string]string) error {
+		for _, name := range slices.Sorted(maps.Keys(variables)) {
+			if !valid.MatchString(name) {
+				// What follows an equals sign may be a value, pasted in the wrong place.
+				shown, _, _ := strings.Cut(name, "=")
+				return fault.Field(child(field, shown), "a variable's name has letters, digits and underscores, and starts with no digit")
+			}
+			if err := checkWord(child(field, name), variables[name]); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	for _, name := range slices.Sorted(maps.Keys(secretEnv)) {
+		if _, both := env[name]; both && valid.MatchString(name) {
+			return fault.Field(child("secret_env", name), "is in env too; keep one of them")
+		}
+	}
+	return cmp.Or(check("env", env), check("secret_env", secretEnv))
+}
+
+func checkWords(field string, list []string) error {
+	for i, word := range list {
+		if err := checkWord(fmt.Sprintf("%s[%d]", field, i), word); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// checkWord refuses what the kernel would not pass to a program.
+func checkWord(field, word string) error {
+	if len(word) > wordBytes {
+		return fault.Field(field, "is over the limit of %d bytes for one argument or variable", wordBytes)
+	}
+	return checkNoNUL(field, word)
+}
+
+func checkNoNUL(field, text string) error {
+	if strings.ContainsRune(text, 0) {
+		return fault.Field(field, "must not hold a NUL character")
+	}
+	return nil
+}

@@ -1,0 +1,30 @@
+package limits
+
+import "time"
+
+// Args and their schemas.
+const (
+	// NumberBytes is for one number in args, written out in full. It fits every
+	// float64, and keeps exact arithmetic on the number quick.
+	NumberBytes = 400
+	// SchemaBytes is for one command's schema, which travels in each hello.
+	SchemaBytes = 64 << 10
+	// SchemaNodes counts a schema's parts with every $ref written out, so that
+	// an agent's schema cannot make the gateway's check of args slow.
+	SchemaNodes = 2048
+	// CompiledSchemas is how many schemas a process keeps ready for use.
+	CompiledSchemas = 256
+)
+
+// Programs that commands start.
+const (
+	// KillGrace is how long a process group has between SIGTERM and SIGKILL.
+	KillGrace = 3 * time.Second
+	// OutputLinger is how long output is still read after a program has ended,
+	// when a child that it left behind holds its pipes open.
+	OutputLinger = 500 * time.Millisecond
+	// ServiceWait is how long a service has to reach the state that was asked for.
+	ServiceWait = 90 * time.Second
+	// ServiceOutputBytes is kept of what a service's own tools print.
+	ServiceOutputBytes = 2048
+)
