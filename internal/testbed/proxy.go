@@ -1,0 +1,160 @@
+package testbed
+
+import (
+	"context"
+	"net"
+	"sync"
+	"sync/atomic"
+	"testing"
+)
+
+// TCPProxy forwards connections to one address, and can fail as a network does.
+type TCPProxy struct {
+	// Addr is where to connect.
+	Addr string
+
+	target   string
+	wg       sync.WaitGroup
+	accepted atomic.Int64
+	dropped  atomic.Int64
+
+	mu    sync.Mutex
+	fault linkFault // of new connections
+	links map[*link]bool
+}
+
+type linkFault int32
+
+const (
+	healthy linkFault = iota
+	cut
+	dropReplies
+	blackhole
+)
+
+type link struct {
+	client, server net.Conn
+	fault          atomic.Int32
+}
+
+func (l *link) close() {
+	_ = l.client.Close()
+	_ = l.server.Close()
+}
+
+// Proxy starts a healthy proxy in front of target.
+func Proxy(t testing.TB, target string) *TCPProxy {
+	t.Helper()
+	p := &TCPProxy{Addr: FreeAddr(t), target: target, links: map[*link]bool{}}
+	listener, err := listen(p.Addr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	p.wg.Go(func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			p.accepted.Add(1)
+			p.wg.Go(func() { p.serve(client) })
+		}
+	})
+	t.Cleanup(func() {
+		_ = listener.Close()
+		p.Cut()
+		p.wg.Wait()
+	})
+	return p
+}
+
+// Cut closes every connection, and closes new ones until Heal.
+func (p *TCPProxy) Cut() { p.set(cut, cut) }
+
+// Blackhole makes all bytes vanish, both ways, until Heal. Neither end learns
+// that the other has closed.
+func (p *TCPProxy) Blackhole() { p.set(blackhole, blackhole) }
+
+// DropReplies lets requests through, and loses what the target sends, until Heal.
+func (p *TCPProxy) DropReplies() { p.set(dropReplies, dropReplies) }
+
+// Forget is Blackhole for the open connections only, as when a NAT loses its table.
+func (p *TCPProxy) Forget() { p.set(blackhole, healthy) }
+
+// Heal lets new connections work. It closes those that were under a fault, since
+// they may have lost bytes.
+func (p *TCPProxy) Heal() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.fault = healthy
+	for l := range p.links {
+		if linkFault(l.fault.Load()) != healthy {
+			l.close()
+		}
+	}
+}
+
+// Accepted counts the connections so far.
+func (p *TCPProxy) Accepted() int { return int(p.accepted.Load()) }
+
+// Dropped counts the bytes that faults have swallowed so far.
+func (p *TCPProxy) Dropped() int { return int(p.dropped.Load()) }
+
+func (p *TCPProxy) set(open, future linkFault) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.fault = future
+	for l := range p.links {
+		l.fault.Store(int32(open))
+		if open == cut {
+			l.close()
+		}
+	}
+}
+
+func (p *TCPProxy) serve(client net.Conn) {
+	server, err := (&net.Dialer{Timeout: Patience}).DialContext(context.Background(), "tcp", p.target)
+	if err != nil {
+		_ = client.Close()
+		return
+	}
+	l := &link{client: client, server: server}
+	defer l.close()
+	p.mu.Lock()
+	if p.fault == cut {
+		p.mu.Unlock()
+		return
+	}
+	l.fault.Store(int32(p.fault))
+	p.links[l] = true
+	p.mu.Unlock()
+
+	var both sync.WaitGroup
+	both.Go(func() { p.forward(l, client, server, blackhole) })
+	p.forward(l, server, client, dropReplies)
+	both.Wait()
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.links, l)
+}
+
+// forward copies one direction, which loses its bytes under lossy and worse faults.
+func (p *TCPProxy) forward(l *link, from, to net.Conn, lossy linkFault) {
+	buf := make([]byte, 16<<10)
+	for {
+		n, err := from.Read(buf)
+		lost := linkFault(l.fault.Load()) >= lossy
+		if lost {
+			p.dropped.Add(int64(n))
+		} else if _, werr := to.Write(buf[:n]); werr != nil {
+			err = werr
+		}
+		if err != nil {
+			if !lost {
+				l.close()
+			}
+			return
+		}
+	}
+}

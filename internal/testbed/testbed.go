@@ -1,0 +1,119 @@
+// Package testbed starts real servers for tests, and breaks them on purpose.
+// Everything listens on loopback, has a folder of its own, and ends with its test.
+package testbed
+
+import (
+	"context"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// Patience is how long a test waits for something that should happen at once. It
+// is long because the machine may be busy.
+const Patience = 60 * time.Second
+
+// Eventually waits until cond holds, and fails the test after Patience. The words
+// complete "gave up waiting for".
+func Eventually(t testing.TB, what string, cond func() bool) {
+	t.Helper()
+	deadline := time.Now().Add(Patience)
+	for pause := time.Millisecond; !cond(); pause = min(2*pause, 50*time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+		time.Sleep(pause)
+	}
+}
+
+// FreePort returns a TCP port that is this test's until it ends, even while
+// nothing listens on it.
+//
+// The port is below the range from which the system serves outgoing connections.
+// Test processes keep out of each other's way by holding its twin, 10,000 higher.
+func FreePort(t testing.TB) int {
+	t.Helper()
+	const lowest, count = 12_000, 10_000
+	var err error
+	for range 1000 {
+		port := lowest + rand.N(count)
+		var twin net.Listener
+		if twin, err = listen(loopback(port + count)); err != nil {
+			continue
+		}
+		if err = probe(port); err != nil {
+			_ = twin.Close()
+			continue
+		}
+		t.Cleanup(func() { _ = twin.Close() })
+		return port
+	}
+	t.Fatalf("found no free port: %v", err)
+	return 0
+}
+
+// FreeAddr is FreePort as 127.0.0.1:port.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	return loopback(FreePort(t))
+}
+
+func probe(port int) error {
+	if runtime.GOOS == "linux" {
+		// A child forked meanwhile would keep the port until it execs. On other
+		// systems listening takes this lock itself.
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
+	l, err := listen(loopback(port))
+	if err != nil {
+		return err
+	}
+	return l.Close()
+}
+
+func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
+
+func listen(addr string) (net.Listener, error) {
+	return new(net.ListenConfig).Listen(context.Background(), "tcp", addr)
+}
+
+// ToolsDir is where `make test` installs what the system does not have.
+func ToolsDir(t testing.TB) string {
+	t.Helper()
+	if dir := os.Getenv("YAKGATE_TOOLS"); dir != "" {
+		return dir
+	}
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		t.Fatalf("set YAKGATE_TOOLS: %v", err)
+	}
+	return filepath.Join(cache, "yakgate")
+}
+
+// Program returns the path of an installed program, and skips the test under
+// -short. A name with a slash is relative to ToolsDir.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	if testing.Short() {
+		t.Skipf("needs %s", name)
+	}
+	places := []string{name, filepath.Join("/usr/sbin", name), filepath.Join(ToolsDir(t), "bin", name)}
+	if filepath.Base(name) != name {
+		places = []string{filepath.Join(ToolsDir(t), name)}
+	}
+	for _, place := range places {
+		if path, err := exec.LookPath(place); err == nil {
+			return path
+		}
+	}
+	t.Fatalf("%s is not installed; run `make test`, which installs it, or pass -short", name)
+	return ""
+}
