@@ -1,0 +1,178 @@
+package commandspec
+
+import (
+	"encoding/json"
+	"errors"
+	"net"
+	"net/netip"
+	"net/url"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// checkHosting makes the checks on sites and certificates that a schema cannot.
+func checkHosting(commandType string, args []byte) error {
+	var err error
+	switch commandType {
+	case "SITE_CREATE":
+		_, err = ParseSiteCreate(args)
+	case "SITE_DELETE":
+		_, err = ParseSiteDelete(args)
+	case "SSL_ISSUE":
+		_, err = ParseSSLIssue(args)
+	case "SSL_APPLY":
+		_, err = ParseSSLApply(args)
+	}
+	return err
+}
+
+func decodeHosting[A any](args []byte) (A, error) {
+	var a A
+	if err := json.Unmarshal(args, &a); err != nil {
+		return a, fault.Field("args", "%w", err)
+	}
+	return a, nil
+}
+
+// SiteCreateArgs are the args of SITE_CREATE.
+type SiteCreateArgs struct {
+	Domain  string   `json:"domain"`
+	Aliases []string `json:"aliases"`
+	Root    string   `json:"root"`
+	PHPFPM  PHPPool  `json:"php_fpm"`
+	ProxyTo string   `json:"proxy_to"`
+	DryRun  bool     `json:"dry_run"`
+}
+
+// PHPPool picks one of the host's PHP-FPM pools. It is empty for a site without PHP.
+type PHPPool string
+
+// DefaultPHPPool is what true stands for.
+const DefaultPHPPool PHPPool = "default"
+
+func (p *PHPPool) UnmarshalJSON(data []byte) error {
+	switch string(data) {
+	case "true":
+		*p = DefaultPHPPool
+		return nil
+	case "false":
+		*p = ""
+		return nil
+	}
+	return json.Unmarshal(data, (*string)(p))
+}
+
+// ParseSiteCreate returns the args in their clean form, in which no value can end
+// a quoted string or name a variable in a web server's configuration.
+func ParseSiteCreate(args []byte) (SiteCreateArgs, error) {
+	a, err := decodeHosting[SiteCreateArgs](args)
+	if err != nil {
+		return a, err
+	}
+	if a.Domain, err = domainField("domain", a.Domain); err != nil {
+		return a, err
+	}
+	if a.Aliases, err = domainsField("aliases", a.Aliases); err != nil {
+		return a, err
+	}
+	a.Aliases = slices.DeleteFunc(a.Aliases, func(alias string) bool { return alias == a.Domain })
+	if a.ProxyTo != "" {
+		if a.Root != "" || a.PHPFPM != "" {
+			return a, fault.Field("proxy_to", "a proxy site serves no files; leave out root and php_fpm")
+		}
+		if a.ProxyTo, err = cleanProxyTarget(a.ProxyTo); err != nil {
+			return a, fault.Field("proxy_to", "%w", err)
+		}
+	}
+	if a.Root != "" {
+		if a.Root, err = cleanSiteRoot(a.Root); err != nil {
+			return a, fault.Field("root", "%w", err)
+		}
+	}
+	if strings.ContainsFunc(string(a.PHPFPM), func(r rune) bool { return !pathRune(r) && r != ':' }) {
+		return a, fault.Field("php_fpm", "%q is not the name, PHP version or address of a pool", a.PHPFPM)
+	}
+	return a, nil
+}
+
+func pathRune(r rune) bool {
+	return unicode.IsLetter(r) || unicode.IsDigit(r) || unicode.IsMark(r) || strings.ContainsRune("/._-+@ ", r)
+}
+
+func cleanSiteRoot(root string) (string, error) {
+	if len(root) > limits.SitePathBytes {
+		return "", errors.New("a path has at most " + strconv.Itoa(limits.SitePathBytes) + " bytes")
+	}
+	if strings.ContainsFunc(root, func(r rune) bool { return !pathRune(r) }) {
+		return "", errors.New("a path may hold only letters, digits, spaces and / . _ - + @")
+	}
+	for part := range strings.SplitSeq(root, "/") {
+		if strings.Contains(part, "..") || strings.HasPrefix(part, "-") || part != strings.TrimSpace(part) {
+			return "", errors.New(`no part of a path may hold "..", begin with "-", or begin or end with a space`)
+		}
+	}
+	return path.Clean(root), nil
+}
+
+// cleanProxyTarget returns scheme://host:port.
+func cleanProxyTarget(target string) (string, error) {
+	if target = strings.Trim(target, " "); !strings.Contains(target, "://") {
+		target = "http://" + target
+	}
+	u, err := url.Parse(target)
+	if err != nil || u.User != nil || (u.Path != "" && u.Path != "/") || strings.ContainsAny(target, "?#%") {
+		return "", errors.New("give a scheme, a host and a port and nothing more, such as http://127.0.0.1:3000")
+	}
+	port, known := map[string]string{"http": "80", "https": "443"}[u.Scheme]
+	if !known {
+		return "", errors.New("the scheme must be http or https")
+	}
+	if u.Port() != "" {
+		n, err := strconv.ParseUint(u.Port(), 10, 16)
+		if err != nil || n == 0 {
+			return "", errors.New("the port must be from 1 to 65535")
+		}
+		port = strconv.FormatUint(n, 10)
+	}
+	host, err := cleanProxyHost(u.Hostname())
+	if err != nil {
+		return "", err
+	}
+	return u.Scheme + "://" + net.JoinHostPort(host, port), nil
+}
+
+func cleanProxyHost(host string) (string, error) {
+	if addr, err := netip.ParseAddr(host); err == nil {
+		if addr = addr.Unmap(); !addr.IsLoopback() && !addr.IsGlobalUnicast() {
+			return "", errors.New("a link-local, multicast or unspecified address cannot be a site's upstream")
+		}
+		return addr.String(), nil
+	}
+	host, err := Domain(host)
+	if err == nil && IsWildcard(host) {
+		return "", errors.New("an upstream is one host, not a wildcard")
+	}
+	return host, err
+}
+
+// SiteDeleteArgs are the args of SITE_DELETE.
+type SiteDeleteArgs struct {
+	Domain string `json:"domain"`
+	Purge  bool   `json:"purge"`
+	DryRun bool   `json:"dry_run"`
+}
+
+// ParseSiteDelete returns the args in their clean form.
+func ParseSiteDelete(args []byte) (SiteDeleteArgs, error) {
+	a, err := decodeHosting[SiteDeleteArgs](args)
+	if err == nil {
+		a.Domain, err = domainField("domain", a.Domain)
+	}
+	return a, err
+}
