@@ -1,0 +1,128 @@
+// Package client is the Go client of a yakgate gateway.
+//
+// It always speaks TLS and checks the gateway's certificate. It repeats only
+// what is safe to repeat, and for a bounded time. Every failure is an [*Error].
+package client
+
+import (
+	"context"
+	"crypto"
+	"crypto/ed25519"
+	"time"
+
+	"go.opentelemetry.io/otel/propagation"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/version"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Error is a failure: its Code, a Message for people, whether it is Retryable,
+// and Details. Find it with errors.As.
+type Error = fault.Error
+
+// Client is a connection to a gateway, safe for concurrent use. Its fields are
+// the whole API, with the same credentials, retries and errors as its methods.
+type Client struct {
+	Jobs   apiv1.JobServiceClient
+	Fleet  apiv1.FleetServiceClient
+	Tokens apiv1.TokenServiceClient
+	Events apiv1.EventServiceClient
+
+	conn      *grpc.ClientConn
+	address   string
+	apiKey    string
+	tenant    string
+	retryFor  time.Duration
+	resumeFor time.Duration
+	orderKey  crypto.Signer
+}
+
+// Option changes how a Client works.
+type Option func(*Client)
+
+// WithTenant makes an owner key act in another tenant, by its name or ID.
+func WithTenant(tenant string) Option { return func(c *Client) { c.tenant = tenant } }
+
+// WithRetry sets how long a call that is safe to repeat is tried again after it
+// first fails. The default is 30 s, and 0 means one try.
+func WithRetry(d time.Duration) Option { return func(c *Client) { c.retryFor = d } }
+
+// WithResume sets how long an outage a wait or a stream sits out once it has
+// begun. The default is 5 min.
+func WithResume(d time.Duration) Option { return func(c *Client) { c.resumeFor = d } }
+
+// WithOrderKey makes Enqueue and Run sign each order with the backend's own
+// Ed25519 key. An agent that pins the key runs nothing else.
+func WithOrderKey(key crypto.Signer) Option { return func(c *Client) { c.orderKey = key } }
+
+// New returns a client. It connects at the first call.
+func New(profile Profile, options ...Option) (*Client, error) {
+	profile, config, err := profile.checked()
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{address: profile.Address, apiKey: profile.APIKey, retryFor: limits.ClientRetry, resumeFor: limits.ClientResume}
+	for _, option := range options {
+		option(c)
+	}
+	if !fitsHeader(c.tenant) {
+		return nil, fault.Field("tenant", "%.64q is not a tenant's name or ID", c.tenant)
+	}
+	if c.orderKey != nil {
+		if _, ok := c.orderKey.Public().(ed25519.PublicKey); !ok {
+			return nil, fault.Field("order key", "is not an Ed25519 key; make one with `yakgate key order`")
+		}
+	}
+	c.conn, err = grpc.NewClient("dns:///"+c.address,
+		grpc.WithTransportCredentials(credentials.NewTLS(config)),
+		grpc.WithUserAgent("yakgate/"+version.String()),
+		grpc.WithDisableServiceConfig(),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: firstPause, Multiplier: 2, Jitter: 0.2, MaxDelay: longestPause},
+			MinConnectTimeout: limits.Handshake,
+		}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: limits.Keepalive, Timeout: limits.Handshake}),
+		// One job can hold its args, its output and its findings, each at its limit.
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(8*limits.RequestBytes)),
+		grpc.WithUnaryInterceptor(c.call),
+		grpc.WithStreamInterceptor(c.openStream))
+	if err != nil {
+		return nil, fault.Field("address", "%w", err)
+	}
+	c.Jobs = apiv1.NewJobServiceClient(c.conn)
+	c.Fleet = apiv1.NewFleetServiceClient(c.conn)
+	c.Tokens = apiv1.NewTokenServiceClient(c.conn)
+	c.Events = apiv1.NewEventServiceClient(c.conn)
+	return c, nil
+}
+
+// Conn is the connection, for a generated client that has no field here.
+func (c *Client) Conn() grpc.ClientConnInterface { return c.conn }
+
+// Close ends the connection and every call on it. Jobs go on.
+func (c *Client) Close() error { return c.conn.Close() }
+
+// outgoing adds who is calling, for which tenant, and as part of which trace.
+func (c *Client) outgoing(ctx context.Context) context.Context {
+	md, ok := metadata.FromOutgoingContext(ctx)
+	if !ok {
+		md = metadata.MD{}
+	}
+	md.Set("authorization", "Bearer "+c.apiKey)
+	if c.tenant != "" {
+		md.Set("yakgate-tenant", c.tenant)
+	}
+	trace := propagation.MapCarrier{}
+	propagation.TraceContext{}.Inject(ctx, trace)
+	for key, value := range trace {
+		md.Set(key, value)
+	}
+	return metadata.NewOutgoingContext(ctx, md)
+}

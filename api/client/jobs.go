@@ -1,0 +1,83 @@
+package client
+
+import (
+	"context"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Enqueue stores a job, and returns once it is durable. A request with no
+// idempotency key gets a random one, so a retry never makes a second job. To be
+// safe across a crash of the caller too, derive the key from your own records.
+//
+// ERR_OUTCOME_UNKNOWN means that the job may have been stored. Enqueue it again
+// with the key in the error's Details[KeyDetail].
+func (c *Client) Enqueue(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
+	return c.Jobs.EnqueueJob(ctx, withKey(req))
+}
+
+func withKey(req *apiv1.EnqueueJobRequest) *apiv1.EnqueueJobRequest {
+	if req.GetIdempotencyKey() != "" {
+		return req
+	}
+	keyed := &apiv1.EnqueueJobRequest{IdempotencyKey: uuid.NewString()}
+	proto.Merge(keyed, req)
+	return keyed
+}
+
+// Run is Enqueue and then Wait. A job that fails is not an error here: see
+// [Outcome]. If the job was stored, it is returned beside any error.
+func (c *Client) Run(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
+	job, err := c.Enqueue(ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	return c.wait(ctx, job)
+}
+
+// Wait returns a job once it has ended or become unknown. If ctx ends first, the
+// job goes on, and is returned as last seen beside the error.
+func (c *Client) Wait(ctx context.Context, id string) (*apiv1.Job, error) {
+	job, err := c.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: id})
+	if err != nil || Settled(job) {
+		return job, err
+	}
+	return c.wait(ctx, job)
+}
+
+func (c *Client) wait(ctx context.Context, job *apiv1.Job) (*apiv1.Job, error) {
+	for tries := (patience{budget: c.resumeFor}); ; {
+		latest, err := c.Jobs.WaitJob(ctx, &apiv1.WaitJobRequest{Id: job.GetId()})
+		switch {
+		case err == nil && Settled(latest):
+			return latest, nil
+		case err == nil:
+			job, tries = latest, patience{budget: c.resumeFor}
+		case !tries.again(ctx, fault.From(err)):
+			return job, conclude(ctx, fault.From(err), "", false)
+		}
+	}
+}
+
+// Settled reports whether a job has ended or become unknown.
+func Settled(job *apiv1.Job) bool { return job.GetState() >= apiv1.JobState_JOB_STATE_SUCCEEDED }
+
+// Outcome is nil for a job that succeeded, and else says why not. Its code is
+// ERR_OUTCOME_UNKNOWN for a job that is unknown or has not ended.
+func Outcome(job *apiv1.Job) error {
+	switch state := job.GetState(); {
+	case state == apiv1.JobState_JOB_STATE_SUCCEEDED:
+		return nil
+	case !Settled(job):
+		return fault.New(fault.OutcomeUnknown, "job %s has not ended", job.GetId())
+	case state == apiv1.JobState_JOB_STATE_UNKNOWN && job.GetError().GetCode() != fault.OutcomeUnknown:
+		return fault.New(fault.OutcomeUnknown, "job %s may have run, and nobody can say yet", job.GetId())
+	case job.GetError() != nil:
+		return fault.FromProto(job.GetError())
+	}
+	return fault.New(fault.ExecutionFailed, "job %s is %s", job.GetId(), job.GetState())
+}

@@ -1,0 +1,67 @@
+package client
+
+import (
+	"context"
+	"iter"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// All yields the items of every page of any list call, fetching each page when
+// it is needed. An error is the last thing yielded.
+//
+//	client.All(ctx, c.Tokens.ListTokens, &apiv1.ListTokensRequest{}, (*apiv1.ListTokensResponse).GetTokens)
+func All[Request interface {
+	proto.Message
+	GetPageToken() string
+}, Page interface{ GetNextPageToken() string }, Item any](
+	ctx context.Context, list func(context.Context, Request, ...grpc.CallOption) (Page, error), req Request, items func(Page) []Item,
+) iter.Seq2[Item, error] {
+	return func(yield func(Item, error) bool) {
+		next := clone(req)
+		for {
+			page, err := list(ctx, next)
+			if err != nil {
+				var none Item
+				yield(none, err)
+				return
+			}
+			for _, item := range items(page) {
+				if !yield(item, nil) {
+					return
+				}
+			}
+			if page.GetNextPageToken() == "" {
+				return
+			}
+			m := next.ProtoReflect()
+			m.Set(m.Descriptor().Fields().ByName("page_token"), protoreflect.ValueOfString(page.GetNextPageToken()))
+		}
+	}
+}
+
+// clone copies a request, so that the caller's is never changed. Nil reads as empty.
+func clone[M proto.Message](m M) M {
+	c := m.ProtoReflect().New().Interface()
+	proto.Merge(c, m)
+	return c.(M)
+}
+
+// ListJobs yields the jobs that match, newest first. The request may be nil.
+func (c *Client) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) iter.Seq2[*apiv1.Job, error] {
+	return All(ctx, c.Jobs.ListJobs, req, (*apiv1.ListJobsResponse).GetJobs)
+}
+
+// ListAgents yields the agents that match. The request may be nil.
+func (c *Client) ListAgents(ctx context.Context, req *apiv1.ListAgentsRequest) iter.Seq2[*apiv1.Agent, error] {
+	return All(ctx, c.Fleet.ListAgents, req, (*apiv1.ListAgentsResponse).GetAgents)
+}
+
+// ListEvents yields the events that match, up to the end of the log. The request may be nil.
+func (c *Client) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) iter.Seq2[*apiv1.Event, error] {
+	return All(ctx, c.Events.ListEvents, req, (*apiv1.ListEventsResponse).GetEvents)
+}

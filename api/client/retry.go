@@ -1,0 +1,167 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"path"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+const (
+	firstPause   = 100 * time.Millisecond
+	longestPause = 2 * time.Second
+)
+
+// KeyDetail is the detail in which a failed enqueue gives its idempotency key.
+const KeyDetail = "idempotency_key"
+
+// patience paces the tries that follow a failure, and ends them.
+type patience struct {
+	budget time.Duration
+	since  time.Time
+	pause  time.Duration
+}
+
+// again waits until the next try, or reports that there should be none.
+func (p *patience) again(ctx context.Context, failure *Error) bool {
+	if p.since.IsZero() {
+		p.since = time.Now()
+	}
+	p.pause = min(max(2*p.pause, firstPause), longestPause)
+	wait := failure.RetryAfter() + p.pause/2 + rand.N(p.pause/2)
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < failure.RetryAfter() {
+		return false
+	}
+	if !failure.Retryable || time.Since(p.since)+wait > p.budget {
+		return false
+	}
+	select {
+	case <-time.After(wait):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// call makes a unary call. It tries again when the gateway certainly did
+// nothing, or when doing it twice is the same as once.
+func (c *Client) call(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+	ctx = c.outgoing(ctx)
+	var key string
+	if keyed, ok := req.(interface{ GetIdempotencyKey() string }); ok {
+		key = keyed.GetIdempotencyKey()
+	}
+	limit := limits.ClientAttempt
+	if waiting, ok := req.(interface{ GetTimeout() *durationpb.Duration }); ok {
+		limit += max(waiting.GetTimeout().AsDuration(), limits.ClientAttempt)
+	}
+	reads, inDoubt := onlyReads(method), false
+	for tries := (patience{budget: c.retryFor}); ; {
+		var reached peer.Peer
+		attempt, cancel := context.WithTimeout(ctx, limit)
+		err := invoke(attempt, method, req, reply, conn, append([]grpc.CallOption{grpc.Peer(&reached)}, options...)...)
+		cancel()
+		if err == nil {
+			return nil
+		}
+		failure := c.failure(err)
+		inDoubt = inDoubt || !reads && reached.Addr != nil && leavesDoubt(failure)
+		if (inDoubt && key == "") || !tries.again(ctx, failure) {
+			return conclude(ctx, failure, key, inDoubt)
+		}
+	}
+}
+
+func onlyReads(method string) bool {
+	for _, verb := range []string{"Get", "List", "Wait", "Explain", "Preview"} {
+		if strings.HasPrefix(path.Base(method), verb) {
+			return true
+		}
+	}
+	return false
+}
+
+// leavesDoubt reports whether a request that was sent may have taken effect.
+func leavesDoubt(failure *Error) bool {
+	switch failure.Code {
+	case fault.OutcomeUnknown, fault.Timeout, fault.Cancelled:
+		return true
+	case fault.Unavailable, fault.Internal:
+		return failure.Unwrap() != nil // not the gateway's own verdict
+	}
+	return false
+}
+
+func conclude(ctx context.Context, failure *Error, key string, inDoubt bool) error {
+	if ctx.Err() != nil {
+		failure = fault.From(ctx.Err())
+	}
+	switch {
+	case inDoubt && key == "":
+		return fault.New(fault.OutcomeUnknown, "%w; the request may have been carried out, so look before you repeat it", failure)
+	case inDoubt && failure.Code != fault.Conflict:
+		return fault.Retry(fault.OutcomeUnknown, "%w; the request may have been stored, and is safe to repeat with the idempotency key %q", failure, key).With(KeyDetail, key)
+	case key != "":
+		return failure.With(KeyDetail, key)
+	}
+	return failure
+}
+
+// failure gives an error that the gateway did not word a cause and a remedy.
+func (c *Client) failure(err error) *Error {
+	st, ok := status.FromError(err)
+	if !ok || len(st.Details()) > 0 {
+		return fault.FromStatus(err)
+	}
+	// gRPC flattens a dial's error into text.
+	reason := strings.TrimSuffix(st.Message(), `"`)
+	if _, after, found := strings.Cut(reason, "transport: "); found {
+		reason = strings.TrimPrefix(after, "Error while dialing: ")
+	}
+	_, certificate, untrusted := strings.Cut(reason, "x509: ")
+	switch {
+	case st.Code() == codes.Unimplemented:
+		return fault.New(fault.UnsupportedVersion, "%s does not offer this call (%s); check that it is a gateway's API listener, and no older than this client", c.address, reason)
+	case st.Code() != codes.Unavailable:
+		return fault.FromStatus(err)
+	case untrusted:
+		return fault.New(fault.Unauthorized, "the certificate of %s is not trusted (%s); check the profile's address and ca, and that the gateway has this name as a --host", c.address, certificate)
+	case strings.Contains(reason, "does not look like a TLS handshake"):
+		return fault.New(fault.InvalidArgs, "%s does not speak TLS; the profile's address must be the gateway's API listener", c.address)
+	}
+	return fault.Retry(fault.Unavailable, "cannot reach the gateway at %s (%s); check that it is running", c.address, reason)
+}
+
+func (c *Client) openStream(ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, options ...grpc.CallOption) (grpc.ClientStream, error) {
+	s, err := open(c.outgoing(ctx), desc, conn, method, options...)
+	if err != nil {
+		return nil, conclude(ctx, c.failure(err), "", false)
+	}
+	return stream{s, func(err error) error { return conclude(ctx, c.failure(err), "", false) }}, nil
+}
+
+// stream makes a stream's failures Errors.
+type stream struct {
+	grpc.ClientStream
+	translate func(error) error
+}
+
+func (s stream) RecvMsg(m any) error {
+	err := s.ClientStream.RecvMsg(m)
+	if err == nil || errors.Is(err, io.EOF) {
+		return err
+	}
+	return s.translate(err)
+}
