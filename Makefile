@@ -1,0 +1,43 @@
+# What the tests need and the system lacks is kept here, outside the checkout.
+YAKGATE_TOOLS ?= $(HOME)/.cache/yakgate
+export YAKGATE_TOOLS
+export PATH := $(PATH):/usr/sbin:/sbin:$(YAKGATE_TOOLS)/bin:$(YAKGATE_TOOLS)/conda/bin
+
+# Runs a command in each Go module that holds the project's own code.
+modules := . $(patsubst %/go.mod,%,$(wildcard bench/go.mod))
+each_module = set -e; for module in $(modules); do (cd $$module && $(1)); done
+
+.NOTPARALLEL:
+.PHONY: help build generate test lint components bench chaos package
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
+
+build: ## Build yakgate and yak-agent into bin/
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+generate: ## Regenerate the code of the .proto files, and docs/limits.md
+	scripts/generate.sh
+
+test: components lint ## Install what the tests need, then run every check and test
+	$(call each_module,go test -race -timeout 45m ./...)
+
+lint: ## Run the linters, and check that generated files and go.mod are current
+	scripts/generate.sh --check
+	$(call each_module,go mod tidy -diff)
+	$(call each_module,go vet ./...)
+	lint=$$(go -C tools/lint tool -n golangci-lint); $(call each_module,"$$lint" run ./...)
+	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
+	GOOS=windows GOARCH=amd64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
+
+components: ## Install the servers and tools that the tests run against
+	scripts/components.sh
+
+bench: ## Measure throughput, latency and memory
+	go -C bench run .
+
+chaos: components ## Run the long fault-injection test
+	go test ./test/chaos -run TestChaos -timeout 0 -v -args -long
+
+package: ## Build release binaries and packages into dist/
+	scripts/package.sh

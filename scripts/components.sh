@@ -1,0 +1,130 @@
+#!/usr/bin/env bash
+# Installs the real servers and tools that the tests run against, if they are
+# missing: from Debian when run as root, else from conda-forge. It starts and
+# enables no service; each test starts its own on loopback.
+#
+# Usage: components.sh [packages] [stores] [jaeger]    (the default is all three)
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+tools=${YAKGATE_TOOLS:-$HOME/.cache/yakgate}
+PATH=$PATH:/usr/sbin:/sbin:$tools/bin:$tools/conda/bin
+
+# Debian's package, conda-forge's (- where it has none), and the test that finds it.
+components='
+redis-server          redis-server  program redis-server
+redis-sentinel        redis-server  program redis-sentinel
+nginx-light           nginx         program nginx
+apache2               -             program apache2 httpd
+php-cli               php           program php
+php-curl              php           php_extension curl
+php-fpm               php           program php-fpm php-fpm8.2 php-fpm8.3 php-fpm8.4 php-fpm8.5
+pebble                -             program pebble-challtestsrv
+podman                podman        program podman
+runc                  runc          program runc
+busybox-static        -             static_program busybox
+tinyproxy             -             program tinyproxy
+haproxy               -             program haproxy
+mariadb-server        -             program mariadbd
+prometheus            prometheus    program promtool
+python3-grpcio        grpcio        python_module grpc
+python3-protobuf      protobuf      python_module google.protobuf
+python3-cryptography  cryptography  python_module cryptography
+'
+
+program() {
+	local name
+	for name; do type -P "$name" && return; done
+	return 1
+}
+static_program() { program "$1" && ! ldd "$(program "$1")"; }
+php_extension() { php -r "exit(extension_loaded('$1') ? 0 : 1);"; }
+python_module() { /usr/bin/python3 -c "import $1" || "$tools/conda/bin/python3" -c "import $1"; }
+
+stop() {
+	echo "components: $*" >&2
+	exit 1
+}
+
+# find_missing sets debian and conda to the names of what is not installed.
+find_missing() {
+	debian=() conda=()
+	local row
+	while read -ra row; do
+		if ((${#row[@]})) && ! "${row[@]:2}" </dev/null &>/dev/null; then
+			debian+=("${row[0]}")
+			[[ ${row[1]} == - ]] || conda+=("${row[1]}")
+		fi
+	done <<<"$components"
+}
+
+# Debian starts a service as it installs it, and enables it for the next boot,
+# unless these two files forbid it. Both are there only while apt runs.
+from_debian() (
+	policy=/usr/sbin/policy-rc.d preset=/run/systemd/system-preset/00-yakgate-tests.preset
+	trap 'rm -f "$preset" "$policy"; [[ ! -e $policy.yakgate ]] || mv "$policy.yakgate" "$policy"' EXIT
+	[[ ! -e $policy || -e $policy.yakgate ]] || mv "$policy" "$policy.yakgate"
+	printf '#!/bin/sh\nexit 101\n' >"$policy"
+	chmod +x "$policy"
+	mkdir -p "${preset%/*}"
+	echo 'disable *' >"$preset"
+	export DEBIAN_FRONTEND=noninteractive
+	apt-get update -qq
+	apt-get -o DPkg::Lock::Timeout=300 install -qq --no-install-recommends "$@"
+)
+
+from_conda() {
+	local prefix=$1 verb=create
+	shift
+	[[ ! -d $prefix/conda-meta ]] || verb=install
+	micromamba "$verb" --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "$@"
+}
+
+packages() {
+	find_missing
+	((${#debian[@]})) || return 0
+	if ((EUID == 0)) && program apt-get >/dev/null; then
+		echo "components: installing ${debian[*]}"
+		from_debian "${debian[@]}"
+	elif ((${#conda[@]})) && program micromamba >/dev/null; then
+		echo "components: installing ${conda[*]} into $tools/conda"
+		from_conda "$tools/conda" "${conda[@]}"
+	fi
+	find_missing
+	((${#debian[@]} == 0)) || stop "the tests need these Debian packages, or their like on PATH: ${debian[*]}
+Install them with \`sudo scripts/components.sh packages\`, or run \`go test -short ./...\`, which needs none."
+}
+
+# store FOLDER PROGRAM PACKAGE installs a server beside the system's Redis.
+store() {
+	[[ ! -x $tools/$1/bin/$2 ]] || return 0
+	program micromamba >/dev/null ||
+		stop "the tests need conda-forge's $3 as $tools/$1/bin/$2; install micromamba, or put the program there"
+	echo "components: installing $3 into $tools/$1"
+	from_conda "$tools/$1" "$3"
+}
+
+stores() {
+	store redis8 redis-server 'redis-server>=8,<9'
+	store valkey valkey-server valkey-server
+}
+
+jaeger() {
+	local version built
+	version=$(cksum <tools/jaeger/go.mod)
+	[[ ! -x $tools/bin/jaeger || $(cat "$tools/jaeger.version" 2>/dev/null) != "$version" ]] || return 0
+	echo "components: building Jaeger into $tools/bin, which takes about ten CPU-minutes, once"
+	built=$(go -C tools/jaeger tool -n jaeger)
+	mkdir -p "$tools/bin"
+	install "$built" "$tools/bin/jaeger.new"
+	mv "$tools/bin/jaeger.new" "$tools/bin/jaeger"
+	echo "$version" >"$tools/jaeger.version"
+}
+
+(($#)) || set -- packages stores jaeger
+for part; do
+	case $part in
+	packages | stores | jaeger) "$part" ;;
+	*) stop "there is no part \"$part\"; name packages, stores or jaeger" ;;
+	esac
+done
