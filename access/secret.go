@@ -1,0 +1,60 @@
+package access
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/binary"
+	"encoding/hex"
+	"hash/crc32"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/internal/fault"
+)
+
+const secretPrefix = "yakk1_"
+
+// secret is an API key. It names its tenant, which says where its record is.
+type secret struct {
+	tenant uuid.UUID
+	random [24]byte
+}
+
+func newSecret(tenant uuid.UUID) secret {
+	s := secret{tenant: tenant}
+	_, _ = rand.Read(s.random[:]) // never fails
+	return s
+}
+
+// hash needs no stretching: the secret is random, not a password.
+func (s secret) hash() [sha256.Size]byte { return sha256.Sum256(append(s.tenant[:], s.random[:]...)) }
+
+func (s secret) id() string {
+	sum := s.hash()
+	return hex.EncodeToString(sum[:8])
+}
+
+func (s secret) text() string {
+	data := slices.Concat(s.tenant[:], s.random[:])
+	return secretPrefix + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)))
+}
+
+func parseSecret(text string) (secret, error) {
+	var s secret
+	body, ok := strings.CutPrefix(strings.TrimSpace(strings.TrimPrefix(text, "\uFEFF")), secretPrefix)
+	if !ok {
+		return s, fault.New(fault.Unauthorized,
+			"an API key is needed, which begins with %q; the first is in admin.json in the gateway's data folder", secretPrefix)
+	}
+	const size = len(s.tenant) + len(s.random)
+	data, err := base64.RawURLEncoding.DecodeString(body)
+	if err != nil || len(data) != size+crc32.Size || binary.BigEndian.Uint32(data[size:]) != crc32.ChecksumIEEE(data[:size]) {
+		return s, fault.New(fault.Unauthorized, "the API key is mistyped or cut short; copy it again, whole")
+	}
+	copy(s.tenant[:], data)
+	copy(s.random[:], data[len(s.tenant):])
+	return s, nil
+}
