@@ -16,17 +16,25 @@ import (
 	"github.com/yakgate/yakgate/internal/limits"
 )
 
+// The types of the commands for sites and certificates.
+const (
+	SiteCreate = "SITE_CREATE"
+	SiteDelete = "SITE_DELETE"
+	SSLIssue   = "SSL_ISSUE"
+	SSLApply   = "SSL_APPLY"
+)
+
 // checkHosting makes the checks on sites and certificates that a schema cannot.
 func checkHosting(commandType string, args []byte) error {
 	var err error
 	switch commandType {
-	case "SITE_CREATE":
+	case SiteCreate:
 		_, err = ParseSiteCreate(args)
-	case "SITE_DELETE":
+	case SiteDelete:
 		_, err = ParseSiteDelete(args)
-	case "SSL_ISSUE":
+	case SSLIssue:
 		_, err = ParseSSLIssue(args)
-	case "SSL_APPLY":
+	case SSLApply:
 		_, err = ParseSSLApply(args)
 	}
 	return err
