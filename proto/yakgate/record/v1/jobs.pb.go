@@ -46,9 +46,7 @@ type Job struct {
 	Followers []string `protobuf:"bytes,10,rep,name=followers,proto3" json:"followers,omitempty"`
 	// The agent put it off until then.
 	NotBefore *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=not_before,json=notBefore,proto3" json:"not_before,omitempty"`
-	// It comes from a backup, and the agent's journal has not been asked yet. If
-	// it still has not by this time, the job is unknown.
-	InDoubtUntil *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=in_doubt_until,json=inDoubtUntil,proto3" json:"in_doubt_until,omitempty"`
+	Doubt     *Doubt                 `protobuf:"bytes,12,opt,name=doubt,proto3" json:"doubt,omitempty"`
 	// The current attempt, and when it has been silent for too long.
 	CmdId    string                 `protobuf:"bytes,13,opt,name=cmd_id,json=cmdId,proto3" json:"cmd_id,omitempty"`
 	Deadline *timestamppb.Timestamp `protobuf:"bytes,14,opt,name=deadline,proto3" json:"deadline,omitempty"`
@@ -68,7 +66,9 @@ type Job struct {
 	AgentCertificate []byte              `protobuf:"bytes,23,opt,name=agent_certificate,json=agentCertificate,proto3" json:"agent_certificate,omitempty"`
 	Timeline         []*v1.TimelineEntry `protobuf:"bytes,24,rep,name=timeline,proto3" json:"timeline,omitempty"`
 	// When the sweeper looks at it next, in Unix nanoseconds.
-	Due           int64 `protobuf:"varint,25,opt,name=due,proto3" json:"due,omitempty"`
+	Due int64 `protobuf:"varint,25,opt,name=due,proto3" json:"due,omitempty"`
+	// The agent that it is meant for. Another on the same server does not get it.
+	AgentId       string `protobuf:"bytes,26,opt,name=agent_id,json=agentId,proto3" json:"agent_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -180,9 +180,9 @@ func (x *Job) GetNotBefore() *timestamppb.Timestamp {
 	return nil
 }
 
-func (x *Job) GetInDoubtUntil() *timestamppb.Timestamp {
+func (x *Job) GetDoubt() *Doubt {
 	if x != nil {
-		return x.InDoubtUntil
+		return x.Doubt
 	}
 	return nil
 }
@@ -278,21 +278,86 @@ func (x *Job) GetDue() int64 {
 	return 0
 }
 
+func (x *Job) GetAgentId() string {
+	if x != nil {
+		return x.AgentId
+	}
+	return ""
+}
+
+// Doubt marks a job that comes from a backup, until the agent's journal has said
+// whether it ran.
+type Doubt struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When the backup was made.
+	Since *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=since,proto3" json:"since,omitempty"`
+	// With no answer by then, the job is unknown.
+	Until         *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=until,proto3" json:"until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Doubt) Reset() {
+	*x = Doubt{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Doubt) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Doubt) ProtoMessage() {}
+
+func (x *Doubt) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Doubt.ProtoReflect.Descriptor instead.
+func (*Doubt) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Doubt) GetSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Since
+	}
+	return nil
+}
+
+func (x *Doubt) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
 // Queue sums up the open jobs of one server. Every commit that adds a job, or
-// moves one in or out of a lane, rewrites it.
+// moves one in or out of a lane, rewrites it. It is deleted when it is empty.
 type Queue struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	LastPosition uint64                 `protobuf:"varint,1,opt,name=last_position,json=lastPosition,proto3" json:"last_position,omitempty"`
 	Lanes        []*Lane                `protobuf:"bytes,2,rep,name=lanes,proto3" json:"lanes,omitempty"`
 	// How many jobs are in doubt. Nothing is dispatched while there are any.
-	InDoubt       uint32 `protobuf:"varint,3,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
+	InDoubt uint32 `protobuf:"varint,3,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
+	// Jobs that have left their lanes, and that the agent must be told to drop.
+	Stop          []string `protobuf:"bytes,4,rep,name=stop,proto3" json:"stop,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -304,7 +369,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -317,7 +382,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Queue) GetLastPosition() uint64 {
@@ -341,19 +406,29 @@ func (x *Queue) GetInDoubt() uint32 {
 	return 0
 }
 
+func (x *Queue) GetStop() []string {
+	if x != nil {
+		return x.Stop
+	}
+	return nil
+}
+
 type Lane struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Waiting uint32                 `protobuf:"varint,2,opt,name=waiting,proto3" json:"waiting,omitempty"`
 	// The jobs that are with the agent.
-	Active        []*Attempt `protobuf:"bytes,3,rep,name=active,proto3" json:"active,omitempty"`
+	Active []*Attempt `protobuf:"bytes,3,rep,name=active,proto3" json:"active,omitempty"`
+	// The position of the first waiting job, which is also when it was enqueued, in
+	// Unix nanoseconds.
+	Head          uint64 `protobuf:"varint,4,opt,name=head,proto3" json:"head,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -365,7 +440,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -378,7 +453,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Lane) GetName() string {
@@ -402,6 +477,13 @@ func (x *Lane) GetActive() []*Attempt {
 	return nil
 }
 
+func (x *Lane) GetHead() uint64 {
+	if x != nil {
+		return x.Head
+	}
+	return 0
+}
+
 type Attempt struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	JobId         string                 `protobuf:"bytes,1,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
@@ -413,7 +495,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -425,7 +507,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -438,7 +520,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Attempt) GetJobId() string {
@@ -466,7 +548,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xba\a\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xc3\a\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -480,8 +562,8 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\tfollowers\x18\n" +
 	" \x03(\tR\tfollowers\x129\n" +
 	"\n" +
-	"not_before\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\tnotBefore\x12@\n" +
-	"\x0ein_doubt_until\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\finDoubtUntil\x12\x15\n" +
+	"not_before\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\tnotBefore\x12.\n" +
+	"\x05doubt\x18\f \x01(\v2\x18.yakgate.record.v1.DoubtR\x05doubt\x12\x15\n" +
 	"\x06cmd_id\x18\r \x01(\tR\x05cmdId\x126\n" +
 	"\bdeadline\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\bdeadline\x12\x18\n" +
 	"\aoverdue\x18\x0f \x01(\rR\aoverdue\x12\x19\n" +
@@ -495,15 +577,21 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\x06answer\x18\x16 \x01(\v2\x18.yakpanel.agent.v1.FrameR\x06answer\x12+\n" +
 	"\x11agent_certificate\x18\x17 \x01(\fR\x10agentCertificate\x129\n" +
 	"\btimeline\x18\x18 \x03(\v2\x1d.yakgate.api.v1.TimelineEntryR\btimeline\x12\x10\n" +
-	"\x03due\x18\x19 \x01(\x03R\x03due\"v\n" +
+	"\x03due\x18\x19 \x01(\x03R\x03due\x12\x19\n" +
+	"\bagent_id\x18\x1a \x01(\tR\aagentId\"k\n" +
+	"\x05Doubt\x120\n" +
+	"\x05since\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
+	"\x05until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\x8a\x01\n" +
 	"\x05Queue\x12#\n" +
 	"\rlast_position\x18\x01 \x01(\x04R\flastPosition\x12-\n" +
 	"\x05lanes\x18\x02 \x03(\v2\x17.yakgate.record.v1.LaneR\x05lanes\x12\x19\n" +
-	"\bin_doubt\x18\x03 \x01(\rR\ainDoubt\"h\n" +
+	"\bin_doubt\x18\x03 \x01(\rR\ainDoubt\x12\x12\n" +
+	"\x04stop\x18\x04 \x03(\tR\x04stop\"|\n" +
 	"\x04Lane\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\awaiting\x18\x02 \x01(\rR\awaiting\x122\n" +
-	"\x06active\x18\x03 \x03(\v2\x1a.yakgate.record.v1.AttemptR\x06active\"O\n" +
+	"\x06active\x18\x03 \x03(\v2\x1a.yakgate.record.v1.AttemptR\x06active\x12\x12\n" +
+	"\x04head\x18\x04 \x01(\x04R\x04head\"O\n" +
 	"\aAttempt\x12\x15\n" +
 	"\x06job_id\x18\x01 \x01(\tR\x05jobId\x12\x15\n" +
 	"\x06cmd_id\x18\x02 \x01(\tR\x05cmdId\x12\x16\n" +
@@ -521,33 +609,36 @@ func file_yakgate_record_v1_jobs_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_jobs_proto_rawDescData
 }
 
-var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_yakgate_record_v1_jobs_proto_goTypes = []any{
 	(*Job)(nil),                   // 0: yakgate.record.v1.Job
-	(*Queue)(nil),                 // 1: yakgate.record.v1.Queue
-	(*Lane)(nil),                  // 2: yakgate.record.v1.Lane
-	(*Attempt)(nil),               // 3: yakgate.record.v1.Attempt
-	(*v1.Job)(nil),                // 4: yakgate.api.v1.Job
-	(*v11.SignedOrder)(nil),       // 5: yakpanel.agent.v1.SignedOrder
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
-	(*v11.Frame)(nil),             // 7: yakpanel.agent.v1.Frame
-	(*v1.TimelineEntry)(nil),      // 8: yakgate.api.v1.TimelineEntry
+	(*Doubt)(nil),                 // 1: yakgate.record.v1.Doubt
+	(*Queue)(nil),                 // 2: yakgate.record.v1.Queue
+	(*Lane)(nil),                  // 3: yakgate.record.v1.Lane
+	(*Attempt)(nil),               // 4: yakgate.record.v1.Attempt
+	(*v1.Job)(nil),                // 5: yakgate.api.v1.Job
+	(*v11.SignedOrder)(nil),       // 6: yakpanel.agent.v1.SignedOrder
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
+	(*v11.Frame)(nil),             // 8: yakpanel.agent.v1.Frame
+	(*v1.TimelineEntry)(nil),      // 9: yakgate.api.v1.TimelineEntry
 }
 var file_yakgate_record_v1_jobs_proto_depIdxs = []int32{
-	4, // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
-	5, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
-	6, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
-	6, // 3: yakgate.record.v1.Job.in_doubt_until:type_name -> google.protobuf.Timestamp
-	6, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
-	7, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
-	8, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	2, // 7: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
-	3, // 8: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	5,  // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
+	6,  // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
+	7,  // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
+	1,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
+	7,  // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
+	8,  // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
+	9,  // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	7,  // 7: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
+	7,  // 8: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
+	3,  // 9: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
+	4,  // 10: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_jobs_proto_init() }
@@ -561,7 +652,7 @@ func file_yakgate_record_v1_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_jobs_proto_rawDesc), len(file_yakgate_record_v1_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
