@@ -55,7 +55,22 @@ func (a ScriptRunArgs) check() error {
 	if !scriptName.MatchString(a.Name) {
 		return fault.Field("name", "must be the name of a file in the agent's scripts folder, such as backup.sh, and not a path")
 	}
-	return cmp.Or(checkWords("args", a.Args), a.ProcessArgs.check())
+	return cmp.Or(checkWords("args", a.Args), a.ProcessArgs.check(),
+		checkScriptEnv("env", a.Env), checkScriptEnv("secret_env", a.SecretEnv))
+}
+
+// codeVariable matches the variables by which a loader or a common interpreter
+// runs other code. With them SCRIPT_RUN would be as strong as SHELL.
+var codeVariable = regexp.MustCompile(`^((LD_|DYLD_|BASH|PYTHON|PERL5|PERLLIB|RUBY|LUA_|GIT_CONFIG|GIT_SSH).*|` +
+	`PATH|HOME|ENV|IFS|CDPATH|SHELLOPTS|PS4|ZDOTDIR|GCONV_PATH|GLIBC_TUNABLES|NODE_OPTIONS|NODE_PATH|PHPRC|PHP_INI_SCAN_DIR|_?JAVA_(TOOL_)?OPTIONS)$`)
+
+func checkScriptEnv(field string, variables map[string]string) error {
+	for _, name := range slices.Sorted(maps.Keys(variables)) {
+		if codeVariable.MatchString(name) {
+			return fault.Field(child(field, name), "could make the script run other code; set it in the script itself")
+		}
+	}
+	return nil
 }
 
 func (a ProcessArgs) check() error {

@@ -64,6 +64,8 @@ func TestBadArgsNameTheirFieldAndQuoteNoSecret(t *testing.T) {
 		{ScriptRun, `{"name":"-x"}`, "name", "not a path"},
 		{ScriptRun, `{"name":"x\n"}`, "name", "not a path"},
 		{ScriptRun, `{"name":"x","args":["a",2]}`, "args[1]", "string"},
+		{ScriptRun, `{"name":"x","env":{"BASH_ENV":"/a"}}`, "env.BASH_ENV", "other code"},
+		{ScriptRun, `{"name":"x","secret_env":{"LD_PRELOAD":"hunter2"}}`, "secret_env.LD_PRELOAD", "other code"},
 		{ServiceReload, `{"service":"ngnix"}`, "service", `did you mean "nginx"`},
 		{ServiceStart, `{"service":"nginx; id"}`, "service", "not one of"},
 		{DockerDeploy, `{"name":"-a","image":"b"}`, "name", "start with"},

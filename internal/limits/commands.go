@@ -25,6 +25,18 @@ const (
 	OutputLinger = 500 * time.Millisecond
 	// ServiceWait is how long a service has to reach the state that was asked for.
 	ServiceWait = 90 * time.Second
+	// ReloadWait is how long a service has to show that it took a new configuration.
+	ReloadWait = 30 * time.Second
 	// ServiceOutputBytes is kept of what a service's own tools print.
 	ServiceOutputBytes = 2048
+)
+
+// Looking at the host.
+const (
+	// HostSurvey is how long capabilities and facts are reused, so that a burst
+	// of jobs does not search the disk for each.
+	HostSurvey = time.Second
+	// HostProbe bounds the questions put to services, so that one that hangs
+	// cannot hold back a heartbeat.
+	HostProbe = 2 * time.Second
 )

@@ -1,0 +1,66 @@
+package process
+
+import (
+	"os"
+	"strconv"
+	"strings"
+)
+
+// Info is one live process, as Linux's /proc shows it.
+type Info struct {
+	PID, Parent, Group int
+	// Name is the first 15 bytes of the program's name.
+	Name string
+}
+
+// Find returns a process, unless it is gone or a zombie.
+func Find(pid int) (Info, bool) {
+	stat, err := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/stat")
+	if err != nil {
+		return Info{}, false
+	}
+	return parseStat(pid, string(stat))
+}
+
+func parseStat(pid int, stat string) (Info, bool) {
+	// The name is the process's own choice, and may hold spaces and brackets.
+	from, to := strings.IndexByte(stat, '('), strings.LastIndexByte(stat, ')')
+	if from < 0 || to < from {
+		return Info{}, false
+	}
+	fields := strings.Fields(stat[to+1:])
+	const state, parentID, groupID, threads = 0, 1, 2, 17
+	// A process whose first thread has ended shows as a zombie while the others
+	// still hold its ports and locks.
+	if len(fields) <= threads || fields[state] == "X" || fields[state] == "Z" && (fields[threads] == "1" || fields[threads] == "0") {
+		return Info{}, false
+	}
+	parent, parentErr := strconv.Atoi(fields[parentID])
+	group, groupErr := strconv.Atoi(fields[groupID])
+	return Info{PID: pid, Parent: parent, Group: group, Name: stat[from+1 : to]}, parentErr == nil && groupErr == nil
+}
+
+// List returns the live processes. It is empty where there is no /proc.
+func List() []Info {
+	entries, _ := os.ReadDir("/proc")
+	var all []Info
+	for _, entry := range entries {
+		if pid, err := strconv.Atoi(entry.Name()); err == nil {
+			if p, ok := Find(pid); ok {
+				all = append(all, p)
+			}
+		}
+	}
+	return all
+}
+
+// InContainer reports whether the process is in a PID namespace below ours.
+func (p Info) InContainer() bool {
+	status, _ := os.ReadFile("/proc/" + strconv.Itoa(p.PID) + "/status")
+	for line := range strings.Lines(string(status)) {
+		if ids, ok := strings.CutPrefix(line, "NSpid:"); ok {
+			return len(strings.Fields(ids)) > 1
+		}
+	}
+	return false
+}
