@@ -30,9 +30,16 @@ const (
 	// CertificateBytes bounds a certificate or a request for one, which are read
 	// before their sender is known. Ours are under 1 KiB.
 	CertificateBytes = 8 << 10
-	// EnrolmentFailures is how many failed enrolments and renewals one address
-	// may have in a row. It earns one more each second.
-	EnrolmentFailures = 30
-	// FailingAddresses bounds the memory in which those failures are counted.
-	FailingAddresses = 16_384
+	// RecoveryWindow is how long after its certificate has expired an agent may
+	// still renew it, by default. It covers a host that is off for a holiday.
+	RecoveryWindow = 30 * 24 * time.Hour
+	// EnrolmentAttempts is how many failed enrolments and renewals one address
+	// may have in a row, and how many certificates one agent may ask for.
+	EnrolmentAttempts = 100
+	// EnrolmentRefill is how long it takes to earn one more attempt.
+	EnrolmentRefill = 200 * time.Millisecond
+	// EnrolmentSources bounds the memory in which those attempts are counted.
+	EnrolmentSources = 16_384
+	// WaitingEnrolments is how many may wait for one partition of the store.
+	WaitingEnrolments = 8192
 )

@@ -11,7 +11,6 @@ import (
 	v11 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -89,11 +88,9 @@ type Reservation struct {
 	Host *v11.Host `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
 	// The agent has connected, and the use is spent.
 	Bound bool `protobuf:"varint,5,opt,name=bound,proto3" json:"bound,omitempty"`
-	// When the latest enrolment certificate ends.
-	CertificateExpiresAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=certificate_expires_at,json=certificateExpiresAt,proto3" json:"certificate_expires_at,omitempty"`
 	// The agent that had the server ID when this one enrolled, if any. Only that
 	// one may be replaced.
-	Replaces      string `protobuf:"bytes,7,opt,name=replaces,proto3" json:"replaces,omitempty"`
+	Replaces      string `protobuf:"bytes,6,opt,name=replaces,proto3" json:"replaces,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -163,13 +160,6 @@ func (x *Reservation) GetBound() bool {
 	return false
 }
 
-func (x *Reservation) GetCertificateExpiresAt() *timestamppb.Timestamp {
-	if x != nil {
-		return x.CertificateExpiresAt
-	}
-	return nil
-}
-
 func (x *Reservation) GetReplaces() string {
 	if x != nil {
 		return x.Replaces
@@ -181,18 +171,17 @@ var File_yakgate_record_v1_tokens_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_tokens_proto_rawDesc = "" +
 	"\n" +
-	"\x1eyakgate/record/v1/tokens.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/tokens.proto\x1a\x1cyakpanel/agent/v1/host.proto\"H\n" +
+	"\x1eyakgate/record/v1/tokens.proto\x12\x11yakgate.record.v1\x1a\x1byakgate/api/v1/tokens.proto\x1a\x1cyakpanel/agent/v1/host.proto\"H\n" +
 	"\x05Token\x12+\n" +
 	"\x05token\x18\x01 \x01(\v2\x15.yakgate.api.v1.TokenR\x05token\x12\x12\n" +
-	"\x04hash\x18\x02 \x01(\fR\x04hash\"\x92\x02\n" +
+	"\x04hash\x18\x02 \x01(\fR\x04hash\"\xc0\x01\n" +
 	"\vReservation\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12!\n" +
 	"\fidentity_key\x18\x02 \x01(\fR\videntityKey\x12\x12\n" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12+\n" +
 	"\x04host\x18\x04 \x01(\v2\x17.yakpanel.agent.v1.HostR\x04host\x12\x14\n" +
-	"\x05bound\x18\x05 \x01(\bR\x05bound\x12P\n" +
-	"\x16certificate_expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\x14certificateExpiresAt\x12\x1a\n" +
-	"\breplaces\x18\a \x01(\tR\breplacesB=Z;github.com/yakgate/yakgate/proto/yakgate/record/v1;recordv1b\x06proto3"
+	"\x05bound\x18\x05 \x01(\bR\x05bound\x12\x1a\n" +
+	"\breplaces\x18\x06 \x01(\tR\breplacesB=Z;github.com/yakgate/yakgate/proto/yakgate/record/v1;recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_tokens_proto_rawDescOnce sync.Once
@@ -208,21 +197,19 @@ func file_yakgate_record_v1_tokens_proto_rawDescGZIP() []byte {
 
 var file_yakgate_record_v1_tokens_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
 var file_yakgate_record_v1_tokens_proto_goTypes = []any{
-	(*Token)(nil),                 // 0: yakgate.record.v1.Token
-	(*Reservation)(nil),           // 1: yakgate.record.v1.Reservation
-	(*v1.Token)(nil),              // 2: yakgate.api.v1.Token
-	(*v11.Host)(nil),              // 3: yakpanel.agent.v1.Host
-	(*timestamppb.Timestamp)(nil), // 4: google.protobuf.Timestamp
+	(*Token)(nil),       // 0: yakgate.record.v1.Token
+	(*Reservation)(nil), // 1: yakgate.record.v1.Reservation
+	(*v1.Token)(nil),    // 2: yakgate.api.v1.Token
+	(*v11.Host)(nil),    // 3: yakpanel.agent.v1.Host
 }
 var file_yakgate_record_v1_tokens_proto_depIdxs = []int32{
 	2, // 0: yakgate.record.v1.Token.token:type_name -> yakgate.api.v1.Token
 	3, // 1: yakgate.record.v1.Reservation.host:type_name -> yakpanel.agent.v1.Host
-	4, // 2: yakgate.record.v1.Reservation.certificate_expires_at:type_name -> google.protobuf.Timestamp
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	2, // [2:2] is the sub-list for method output_type
+	2, // [2:2] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_tokens_proto_init() }
