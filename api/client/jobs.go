@@ -17,7 +17,14 @@ import (
 // ERR_OUTCOME_UNKNOWN means that the job may have been stored. Enqueue it again
 // with the key in the error's Details[KeyDetail].
 func (c *Client) Enqueue(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
-	return c.Jobs.EnqueueJob(ctx, withKey(req))
+	req = withKey(req)
+	if c.orderKey != nil && req.GetOrder() == nil {
+		var err error
+		if req, err = c.Sign(ctx, c.orderKey, req); err != nil {
+			return nil, err
+		}
+	}
+	return c.Jobs.EnqueueJob(ctx, req)
 }
 
 func withKey(req *apiv1.EnqueueJobRequest) *apiv1.EnqueueJobRequest {

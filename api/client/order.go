@@ -1,0 +1,140 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/pem"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+)
+
+// The API's defaults. An order has none: it says all that the agent may do.
+const (
+	defaultTimeoutSec = 300
+	defaultExpiresSec = 24 * 60 * 60
+)
+
+// LoadOrderKey reads an Ed25519 private key in PEM, as `yakgate key order` and
+// `openssl genpkey -algorithm ed25519` write it.
+func LoadOrderKey(path string) (ed25519.PrivateKey, error) {
+	text, err := textfile.Read(path, limits.SettingsFileBytes)
+	if err != nil {
+		return nil, err
+	}
+	if block, _ := pem.Decode(text); block != nil {
+		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes) // nil on failure
+		if key, ok := parsed.(ed25519.PrivateKey); ok {
+			return key, nil
+		}
+	}
+	return nil, fault.New(fault.InvalidArgs, "%s is not an unencrypted Ed25519 private key in PEM; make one with `yakgate key order`", path)
+}
+
+// Spec describes a command that an agent may have. For a built-in type it is this
+// client's own, so that a gateway cannot talk it out of keeping an arg secret.
+func (c *Client) Spec(ctx context.Context, agent, commandType string) (commandspec.Spec, error) {
+	if spec, ok := commandspec.Builtin(commandType); ok {
+		return spec, nil
+	}
+	var known []string
+	for spec, err := range All(ctx, c.Fleet.ListCommands, &apiv1.ListCommandsRequest{Name: agent}, (*apiv1.ListCommandsResponse).GetCommands) {
+		if err != nil {
+			return commandspec.Spec{}, err
+		}
+		if spec.GetType() == commandType {
+			return commandspec.FromProto(spec), nil
+		}
+		known = append(known, spec.GetType())
+	}
+	for _, spec := range commandspec.Builtins() {
+		known = append(known, spec.Type)
+	}
+	return commandspec.Spec{}, fault.Field("type", "there is no command %.64q%s", commandType, fault.Suggest(commandType, known))
+}
+
+// Sign looks up a request's agent and command, and calls [SignRequest]. The
+// gateway says which server a name stands for; to trust it with less, give a
+// server ID, or call SignRequest with IDs from your own records.
+func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.EnqueueJobRequest) (*apiv1.EnqueueJobRequest, error) {
+	agent, err := c.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: req.GetServerId()})
+	if err != nil {
+		return nil, err
+	}
+	if asked, err := uuid.Parse(req.GetServerId()); err == nil && asked.String() != agent.GetServerId() {
+		return nil, fault.Field("server_id", "the gateway answered for server %.64q, and not for %s; to sign an order, give the server's ID or its name", agent.GetServerId(), asked)
+	}
+	spec, err := c.Spec(ctx, agent.GetServerId(), req.GetType())
+	if err != nil {
+		return nil, err
+	}
+	return SignRequest(key, agent.GetTenantId(), agent.GetServerId(), spec, req, time.Now())
+}
+
+// SignRequest returns a copy of a request that carries its own signed order for
+// one server. It calls no gateway. A request with no key gets a random one.
+func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.Spec, req *apiv1.EnqueueJobRequest, now time.Time) (*apiv1.EnqueueJobRequest, error) {
+	whole, err := canonicalArgs(req)
+	if err != nil {
+		return nil, err
+	}
+	// A secret under a mistyped name would not be redacted.
+	if err := spec.Check(whole); err != nil {
+		return nil, err
+	}
+	public, secrets, err := spec.Redact(whole)
+	if err != nil {
+		return nil, err
+	}
+	req = clone(withKey(req))
+	req.ServerId, req.Args, req.ArgsJson, req.OrderSalt = serverID, nil, string(whole), nil
+	order := &agentv1.Order{
+		TenantId:             tenantID,
+		ServerId:             serverID,
+		JobId:                signing.JobID(tenantID, serverID, req.GetIdempotencyKey()),
+		Type:                 req.GetType(),
+		ArgsJson:             string(public),
+		TimeoutSec:           cmp.Or(req.GetTimeoutSec(), defaultTimeoutSec),
+		IdempotencyKey:       req.GetIdempotencyKey(),
+		RequiredCapabilities: req.GetRequiredCapabilities(),
+		Lane:                 req.GetLane(),
+		After:                req.GetAfter(),
+		IssuedAt:             timestamppb.New(now),
+		ExpiresAt:            timestamppb.New(now.Add(time.Duration(cmp.Or(req.GetExpiresSec(), defaultExpiresSec)) * time.Second)),
+	}
+	if len(secrets) > 0 {
+		salted := signing.NewSecrets(whole)
+		order.SecretsHash, req.OrderSalt = signing.SecretsHash(salted), salted.GetSalt()
+	}
+	if req.Order, err = signing.SignOrder(key, order); err != nil {
+		return nil, fault.From(err)
+	}
+	return req, nil
+}
+
+func canonicalArgs(req *apiv1.EnqueueJobRequest) ([]byte, error) {
+	if req.GetArgs() == nil {
+		return commandspec.Canonical([]byte(req.GetArgsJson()))
+	}
+	if req.GetArgsJson() != "" {
+		return nil, fault.Field("args_json", "give args or args_json, not both")
+	}
+	text, err := protojson.Marshal(req.GetArgs())
+	if err != nil {
+		return nil, fault.Field("args", "%w", err)
+	}
+	return commandspec.Canonical(text)
+}

@@ -1,0 +1,186 @@
+// Package fleetcmd holds the commands about the fleet: token, agent, commands
+// and events.
+package fleetcmd
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// Agent returns `yakgate agent`.
+func Agent() *cobra.Command {
+	named := []*cobra.Command{getAgent(), watchAgents(), labelAgent(), revokeAgent(), releaseAgent(), decommissionAgent()}
+	for _, cmd := range named {
+		cmd.ValidArgsFunction = operator.Complete(operator.AgentNames)
+	}
+	return cli.Group("agent", "Look at agents, label them, and cut them off", append(named, listAgents())...)
+}
+
+func listAgents() *cobra.Command {
+	var (
+		req    apiv1.ListAgentsRequest
+		states []string
+	)
+	cmd := operator.Command("list", "List agents", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
+		if req.States, err = operator.Enums[apiv1.AgentState]("--state", states...); err != nil {
+			return err
+		}
+		var agents []*apiv1.Agent
+		for agent, err := range s.ListAgents(ctx, &req) {
+			if err != nil {
+				return err
+			}
+			agents = append(agents, agent)
+		}
+		if len(agents) == 0 && req.GetSelector() != "" && len(states) == 0 {
+			return fault.New(fault.NotFound, "no agent matches the selector %q; %s shows their labels", req.GetSelector(), s.Hint("agent list"))
+		}
+		slices.SortStableFunc(agents, func(a, b *apiv1.Agent) int { return strings.Compare(a.GetName(), b.GetName()) })
+		headings := []string{"NAME", "STATE", "CONNECTED", "SEEN", "CPU", "MEM", "DISK", "VERSION", "SERVER ID", "LABELS"}
+		return operator.List(s, "agents", operator.Each(agents), headings, func(a *apiv1.Agent) []string {
+			cpu, memory, disk := load(a.GetSystemLoad())
+			return []string{
+				a.GetName(), operator.Word(a.GetState()), yesNo(a.GetConnected()), operator.Relative(a.GetLastSeen()),
+				cpu, memory, disk, a.GetAgentVersion(), a.GetServerId(), operator.Pairs(a.GetLabels()),
+			}
+		})
+	})
+	cmd.Flags().StringVarP(&req.Selector, "selector", "l", "", "only agents that match this `SELECTOR`, such as env=prod,host/os=linux")
+	cmd.Flags().Var(config.List(&states), "state", "only agents in this `STATE`, such as offline")
+	return cmd
+}
+
+func yesNo(b bool) string { return cmp.Or(operator.If(b, "yes"), "no") }
+
+func load(l *agentv1.SystemLoad) (cpu, memory, disk string) {
+	percent := func(value float64) string { return operator.If(l != nil, fmt.Sprintf("%.0f%%", value)) }
+	return percent(l.GetCpuPercent()), percent(l.GetMemoryPercent()), percent(l.GetDiskPercent())
+}
+
+func services(states map[string]agentv1.ServiceState) string {
+	present := map[string]string{}
+	for name, state := range states {
+		if state != agentv1.ServiceState_SERVICE_STATE_ABSENT {
+			present[name] = operator.Word(state)
+		}
+	}
+	return operator.Pairs(present)
+}
+
+func getAgent() *cobra.Command {
+	return operator.Command("get NAME", "Show an agent", func(ctx context.Context, s *operator.Session, args []string) error {
+		a, err := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Show(a, func(t term.Table) {
+			t.Field("name", a.GetName())
+			t.Field("state", operator.Word(a.GetState()))
+			t.Field("reason", a.GetStateReason())
+			t.Field("since", operator.Time(a.GetStateSince()))
+			t.Field("connected", yesNo(a.GetConnected()))
+			t.Field("transport", a.GetTransport())
+			t.Field("address", a.GetRemoteAddress())
+			t.Field("gateway", a.GetGatewayId())
+			t.Field("last seen", operator.Time(a.GetLastSeen()))
+			t.Field("server id", a.GetServerId())
+			t.Field("agent id", a.GetAgentId())
+			t.Field("version", a.GetAgentVersion())
+			t.Field("labels", operator.Pairs(a.GetLabels()))
+			t.Field("facts", operator.Pairs(a.GetFacts()))
+			t.Field("capabilities", strings.Join(a.GetCapabilities(), ","))
+			t.Field("commands", strings.Join(a.GetAllowedCommands(), ","))
+			if cpu, memory, disk := load(a.GetSystemLoad()); cpu != "" {
+				t.Field("load", fmt.Sprintf("cpu %s, memory %s, disk %s", cpu, memory, disk))
+			}
+			t.Field("services", services(a.GetServiceStates()))
+			t.Field("enrolled", operator.Time(a.GetEnrolledAt()))
+			t.Field("identity expires", operator.Time(a.GetCertificateExpiresAt()))
+			for _, site := range a.GetSites() {
+				t.Field("site", fmt.Sprintf("%s (%s, %s)", site.GetDomain(), site.GetKind(), site.GetWebServer()))
+			}
+			for _, c := range a.GetCertificates() {
+				t.Field("certificate", fmt.Sprintf("%s, until %s%s", c.GetName(), operator.Time(c.GetNotAfter()), operator.If(c.GetAutoRenew(), ", renews itself")))
+			}
+		})
+	})
+}
+
+func watchAgents() *cobra.Command {
+	return operator.Command("watch [NAME]", "Print each heartbeat as it arrives", func(ctx context.Context, s *operator.Session, args []string) error {
+		req := &apiv1.WatchStatusRequest{Name: strings.Join(args, "")}
+		return operator.Stream(ctx, s, s.WatchStatus(ctx, req), func(beat *apiv1.AgentStatus) string {
+			cpu, memory, disk := load(beat.GetSystemLoad())
+			return strings.TrimSpace(fmt.Sprintf("%s  %s  cpu %s  mem %s  disk %s  %s",
+				operator.Time(beat.GetTime()), beat.GetName(), cpu, memory, disk, services(beat.GetServiceStates())))
+		})
+	})
+}
+
+func labelAgent() *cobra.Command {
+	return operator.Command("label NAME K=V...", "Set an agent's labels; K- removes one", func(ctx context.Context, s *operator.Session, args []string) (err error) {
+		req := &apiv1.LabelAgentRequest{Name: args[0]}
+		var pairs []string
+		for _, arg := range args[1:] {
+			if key, remove := strings.CutSuffix(arg, "-"); remove && !strings.Contains(key, "=") {
+				req.Remove = append(req.Remove, key)
+			} else {
+				pairs = append(pairs, arg)
+			}
+		}
+		if req.Set, err = operator.ParsePairs("label", pairs); err != nil {
+			return err
+		}
+		agent, err := s.Fleet.LabelAgent(ctx, req)
+		if err != nil {
+			return err
+		}
+		return s.Say(agent, "%s has %s", agent.GetName(), cmp.Or(operator.Pairs(agent.GetLabels()), "no labels"))
+	})
+}
+
+func revokeAgent() *cobra.Command {
+	var reason string
+	cmd := operator.Command("revoke NAME", "Cut an agent off for good, and settle its jobs", func(ctx context.Context, s *operator.Session, args []string) error {
+		agent, err := s.Fleet.RevokeAgent(ctx, &apiv1.RevokeAgentRequest{Name: args[0], Reason: reason})
+		if err != nil {
+			return err
+		}
+		return s.Say(agent, "%s is revoked", agent.GetName())
+	})
+	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log")
+	return cmd
+}
+
+func releaseAgent() *cobra.Command {
+	return operator.Command("release NAME", "End an agent's quarantine, once its copy is stopped", func(ctx context.Context, s *operator.Session, args []string) error {
+		agent, err := s.Fleet.ReleaseAgent(ctx, &apiv1.ReleaseAgentRequest{Name: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Say(agent, "%s is out of quarantine", agent.GetName())
+	})
+}
+
+func decommissionAgent() *cobra.Command {
+	return operator.Command("decommission NAME", "Revoke an agent, and take it out of the fleet", func(ctx context.Context, s *operator.Session, args []string) error {
+		agent, err := s.Fleet.DecommissionAgent(ctx, &apiv1.DecommissionAgentRequest{Name: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Say(agent, "%s is decommissioned", agent.GetName())
+	})
+}

@@ -1,0 +1,159 @@
+package operator
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// stalledAfter is how long a job may wait before the user is told why.
+const stalledAfter = 2 * time.Second
+
+// Output copies a job's output to standard output: escaped for a terminal, and
+// byte for byte into a pipe or a file.
+type Output struct {
+	session *Session
+	only    string
+	escaped *term.Writer
+	midLine bool
+}
+
+// Output returns an Output for "stdout", "stderr" or "both".
+func (s *Session) Output(stream string) *Output {
+	o := &Output{session: s, only: stream}
+	if term.IsTerminal(s.Out) {
+		o.escaped = term.NewWriter(s.Out)
+	}
+	return o
+}
+
+// Write copies one chunk.
+func (o *Output) Write(chunk *apiv1.OutputChunk) error {
+	if skipped := chunk.GetSkippedBytes(); skipped > 0 {
+		o.EndLine()
+		o.session.Note("[%d bytes of output are left out here]", skipped)
+	}
+	data := chunk.GetData()
+	if len(data) == 0 || o.only != "both" && o.only != Word(chunk.GetStream()) {
+		return nil
+	}
+	to := o.session.Out
+	if o.escaped != nil {
+		to = o.escaped
+	}
+	o.midLine = data[len(data)-1] != '\n'
+	_, err := to.Write(data)
+	return err
+}
+
+// EndLine leaves a terminal at the start of a line.
+func (o *Output) EndLine() {
+	if o.escaped != nil && o.midLine {
+		_, _ = io.WriteString(o.escaped, "\n") // a terminal that is gone needs none
+		o.midLine = false
+	}
+}
+
+// Follow shows a job's steps and output until it settles. It returns the job as
+// last seen, also beside an error.
+func (s *Session) Follow(ctx context.Context, job *apiv1.Job, out *Output) (*apiv1.Job, error) {
+	defer s.explainStall(ctx, job.GetId())()
+	defer out.EndLine()
+	step := ""
+	for update, err := range s.WatchJob(ctx, &apiv1.WatchJobRequest{Id: job.GetId()}) {
+		switch {
+		case err != nil:
+			return job, err
+		case update.GetJob() != nil:
+			job = update.GetJob()
+			if job.GetStep() != step && !client.Settled(job) {
+				step = job.GetStep()
+				out.EndLine()
+				s.Note("step: %s", step)
+			}
+		default:
+			if err := out.Write(update.GetOutput()); err != nil {
+				return job, err
+			}
+		}
+	}
+	return job, nil
+}
+
+// Await is Follow with nothing shown but the reason for a long wait.
+func (s *Session) Await(ctx context.Context, id string) (*apiv1.Job, error) {
+	defer s.explainStall(ctx, id)()
+	return s.Wait(ctx, id)
+}
+
+func (s *Session) explainStall(ctx context.Context, id string) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var explainer sync.WaitGroup
+	explainer.Go(func() {
+		select {
+		case <-ctx.Done():
+		case <-time.After(stalledAfter):
+			why, err := s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: id})
+			if err == nil && why.GetJob().GetState() < apiv1.JobState_JOB_STATE_RUNNING {
+				s.Note("waiting: %s", why.GetExplanation())
+			}
+		}
+	})
+	return func() { cancel(); explainer.Wait() }
+}
+
+// Summarize says how a job that was followed went. A process's result is its
+// output and nothing else; any other command's is its summary and artifacts.
+func (s *Session) Summarize(job *apiv1.Job, out *Output) {
+	result := job.GetResult()
+	if result.GetOutputExpired() {
+		s.Note("the output is older than its retention, and gone")
+	}
+	if job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED {
+		return
+	}
+	if job.GetType() != commandspec.Shell && job.GetType() != commandspec.ScriptRun && result.GetSummary() != "" {
+		fmt.Fprintln(s.Out, If(out.midLine, "\n")+term.Line(result.GetSummary()))
+	}
+	for _, artifact := range result.GetArtifacts() {
+		s.Note("%s %s: %s", artifact.GetKind(), artifact.GetName(), artifact.GetRef())
+	}
+	s.Note("job %s succeeded%s%s", job.GetId(), If(result.GetChanged(), ", and changed the server"),
+		If(result.GetReplayed(), " (the agent's record of an earlier run with this key)"))
+}
+
+// Verdict turns the end of a wait into the command's error, and so into its exit
+// code. The job is as last seen, and err is why the wait ended early, if it did.
+func (s *Session) Verdict(job *apiv1.Job, err error) error {
+	id, state := job.GetId(), Word(job.GetState())
+	switch {
+	case job == nil:
+		return err
+	case !client.Settled(job):
+		why := "stopped waiting"
+		if err != nil && !fault.Is(err, fault.Cancelled) && !fault.Is(err, fault.Timeout) {
+			why = err.Error()
+		}
+		return fault.New(fault.OutcomeUnknown, "%s; job %s was %s, and goes on\nfollow it with %s\nstop it with %s",
+			why, id, state, s.Hint("job logs -f", id), s.Hint("job cancel", id))
+	case job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN:
+		return fmt.Errorf("job %s is unknown: %w\nsee %s", id, client.Outcome(job), s.Hint("job explain", id))
+	case job.GetState() == apiv1.JobState_JOB_STATE_SUCCEEDED:
+		return err
+	}
+	// Whatever code the job's error has, its outcome is known.
+	failure := fault.From(client.Outcome(job))
+	if failure.Code == fault.OutcomeUnknown {
+		failure.Code = fault.ExecutionFailed
+	}
+	return fmt.Errorf("job %s %s: %w", id, cmp.Or(If(state == "failed" || state == "expired", state), "was "+state), failure)
+}

@@ -1,0 +1,321 @@
+package jobcmd
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"iter"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Job returns `yakgate job`.
+func Job() *cobra.Command {
+	return cli.Group("job", "Look at jobs, wait for them, and settle them",
+		list(), get(), logs(), wait(), cancel(), resolve(), release(), explain())
+}
+
+func list() *cobra.Command {
+	const tableRows = 50
+	var (
+		req          apiv1.ListJobsRequest
+		states, meta []string
+		limit        uint
+		cmd          *cobra.Command
+	)
+	cmd = operator.Command("list", "List jobs, newest first", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
+		if req.States, err = operator.Enums[apiv1.JobState]("--state", states...); err != nil {
+			return err
+		}
+		if req.Metadata, err = operator.ParsePairs("--meta", meta); err != nil {
+			return err
+		}
+		req.Type = operator.CommandType(req.GetType())
+		if !s.JSON && !cmd.Flag("limit").Changed {
+			limit = tableRows
+		}
+		more := false
+		jobs := func(yield func(*apiv1.Job, error) bool) {
+			shown := uint(0)
+			for job, err := range s.ListJobs(ctx, &req) {
+				if more = limit > 0 && shown == limit; more || !yield(job, err) {
+					return
+				}
+				shown++
+			}
+		}
+		name := s.ServerNames(ctx)
+		err = operator.List(s, "jobs", jobs, []string{"ID", "TYPE", "SERVER", "STATE", "CREATED", "KEY"}, func(job *apiv1.Job) []string {
+			return []string{job.GetId(), job.GetType(), name(job.GetServerId()), state(job), operator.Relative(job.GetCreatedAt()), job.GetIdempotencyKey()}
+		})
+		if more {
+			s.Note("these are the newest %d; --limit 0 lists all", limit)
+		}
+		return err
+	})
+	flags := cmd.Flags()
+	flags.StringVar(&req.ServerId, "agent", "", "only the jobs of the agent with this `NAME`")
+	flags.Var(config.List(&states), "state", "only jobs in this `STATE`, such as running or unknown")
+	flags.StringVar(&req.Type, "type", "", "only jobs of this command `TYPE`")
+	flags.StringArrayVar(&meta, "meta", nil, "only jobs with this `K=V` pair")
+	flags.UintVar(&limit, "limit", 0, fmt.Sprintf("at most `N` jobs, or 0 for all (default %d in a table, all in JSON)", tableRows))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.Complete(operator.AgentNames)))
+	return cmd
+}
+
+func state(job *apiv1.Job) string {
+	open := !client.Settled(job)
+	return operator.Word(job.GetState()) + operator.If(open && job.GetHoldReason() != "", ",held") + operator.If(open && job.GetCancelRequested(), ",cancelling")
+}
+
+func get() *cobra.Command {
+	return operator.Command("get ID", "Show a job", func(ctx context.Context, s *operator.Session, args []string) error {
+		job, err := s.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		return show(ctx, s, job)
+	})
+}
+
+func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
+	result := job.GetResult()
+	err := s.Show(job, func(t term.Table) {
+		t.Field("id", job.GetId())
+		t.Field("type", job.GetType())
+		t.Field("state", state(job))
+		t.Field("server", s.ServerNames(ctx)(job.GetServerId()))
+		t.Field("args", object(job.GetArgs().AsMap()))
+		t.Field("key", job.GetIdempotencyKey())
+		t.Field("lane", job.GetLane())
+		t.Field("after", job.GetAfter())
+		t.Field("requires", strings.Join(job.GetRequiredCapabilities(), ","))
+		t.Field("metadata", operator.Pairs(job.GetMetadata()))
+		t.Field("ordered by", job.GetOrderedBy())
+		t.Field("trace", job.GetTraceId())
+		t.Field("created", operator.Time(job.GetCreatedAt()))
+		t.Field("expires", operator.If(job.GetState() < apiv1.JobState_JOB_STATE_RUNNING, operator.Time(job.GetExpiresAt())))
+		t.Field("started", operator.Time(job.GetStartedAt()))
+		t.Field("finished", operator.Time(job.GetFinishedAt()))
+		t.Field("step", operator.If(job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED, job.GetStep()))
+		t.Field("held", job.GetHoldReason())
+		t.Field("resolved by", job.GetResolvedBy())
+		if e := job.GetError(); e != nil {
+			t.Field("error", e.GetCode().String()+": "+e.GetMessage())
+		}
+		if result != nil {
+			t.Field("exit code", fmt.Sprint(result.GetExitCode()))
+			t.Field("summary", result.GetSummary())
+			t.Field("changed", operator.If(result.GetChanged(), "yes"))
+			t.Field("replayed", operator.If(result.GetReplayed(), "from the agent's record of an earlier run"))
+			t.Field("data", object(result.GetData().AsMap()))
+			t.Field("output", operator.If(result.GetOutputExpired(), "older than its retention, and gone"))
+		}
+		for _, artifact := range result.GetArtifacts() {
+			t.Field("artifact", fmt.Sprintf("%s %s: %s", artifact.GetKind(), artifact.GetName(), artifact.GetRef()))
+		}
+	})
+	if err == nil && !s.JSON && result.GetOutput() != "" {
+		_, err = fmt.Fprintf(s.Out, "output:\n%s\n", indent(result.GetOutput()))
+	}
+	return err
+}
+
+// indent sets output off, so that none of its lines can pass for one of ours.
+func indent(output string) string {
+	return "  " + strings.ReplaceAll(strings.TrimRight(term.Text(output), "\n"), "\n", "\n  ")
+}
+
+func object(fields map[string]any) string {
+	var text strings.Builder
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	if len(fields) == 0 || encoder.Encode(fields) != nil {
+		return ""
+	}
+	return strings.TrimSpace(text.String())
+}
+
+func logs() *cobra.Command {
+	var (
+		follow bool
+		stream string
+	)
+	cmd := operator.Command("logs ID", "Print a job's output", func(ctx context.Context, s *operator.Session, args []string) error {
+		chunks := storedOutput(ctx, s, args[0])
+		if follow {
+			chunks = liveOutput(ctx, s, args[0])
+		}
+		switch {
+		case s.JSON && follow:
+			return operator.Stream(ctx, s, chunks, nil)
+		case s.JSON:
+			return operator.List(s, "chunks", chunks, nil, nil)
+		}
+		out := s.Output(stream)
+		defer out.EndLine()
+		for chunk, err := range chunks {
+			if follow && ctx.Err() != nil {
+				break
+			}
+			if err == nil {
+				err = out.Write(chunk)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on until the job ends")
+	declareStream(cmd, &stream)
+	return cmd
+}
+
+func outputGone(id string) error {
+	return fault.New(fault.Expired, "the output of job %s is older than its retention, and gone", id)
+}
+
+func storedOutput(ctx context.Context, s *operator.Session, id string) iter.Seq2[*apiv1.OutputChunk, error] {
+	read := func(ctx context.Context, req *apiv1.GetJobOutputRequest, options ...grpc.CallOption) (*apiv1.GetJobOutputResponse, error) {
+		page, err := s.Jobs.GetJobOutput(ctx, req, options...)
+		if page.GetExpired() {
+			return nil, outputGone(id)
+		}
+		return page, err
+	}
+	return client.All(ctx, read, &apiv1.GetJobOutputRequest{Id: id, PageSize: limits.PageSize}, (*apiv1.GetJobOutputResponse).GetChunks)
+}
+
+func liveOutput(ctx context.Context, s *operator.Session, id string) iter.Seq2[*apiv1.OutputChunk, error] {
+	return func(yield func(*apiv1.OutputChunk, error) bool) {
+		for update, err := range s.WatchJob(ctx, &apiv1.WatchJobRequest{Id: id}) {
+			if update.GetJob().GetResult().GetOutputExpired() {
+				yield(nil, outputGone(id))
+				return
+			}
+			if update.GetJob() == nil && !yield(update.GetOutput(), err) {
+				return
+			}
+		}
+	}
+}
+
+func wait() *cobra.Command {
+	var timeout time.Duration
+	cmd := operator.Command("wait ID", "Wait for a job to end; the exit code says how it did", func(ctx context.Context, s *operator.Session, args []string) error {
+		// Outside the timeout, so that however short it is there is a job to show.
+		job, err := s.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		job, err = settle(ctx, s, job, timeout)
+		return cmp.Or(show(ctx, s, job), s.Verdict(job, err))
+	})
+	cmd.Flags().Var(config.Duration(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
+	return cmd
+}
+
+// settle waits for a job, and returns it as last seen.
+func settle(ctx context.Context, s *operator.Session, job *apiv1.Job, timeout time.Duration) (*apiv1.Job, error) {
+	if client.Settled(job) {
+		return job, nil
+	}
+	ctx, cancel := within(ctx, timeout)
+	defer cancel()
+	latest, err := s.Await(ctx, job.GetId())
+	return cmp.Or(latest, job), err
+}
+
+func cancel() *cobra.Command {
+	var reason string
+	timeout := 30 * time.Second
+	cmd := operator.Command("cancel ID", "Cancel a job, and say what really happened", func(ctx context.Context, s *operator.Session, args []string) error {
+		job, err := s.Jobs.CancelJob(ctx, &apiv1.CancelJobRequest{Id: args[0], Reason: reason})
+		if err != nil {
+			return err
+		}
+		job, _ = settle(ctx, s, job, timeout) // the state says all that is known
+		id, word := job.GetId(), operator.Word(job.GetState())
+		switch job.GetState() {
+		case apiv1.JobState_JOB_STATE_CANCELLED:
+			return s.Say(job, "job %s is cancelled; it %s", id, cmp.Or(operator.If(job.GetStartedAt() != nil, "had started"), "never started"))
+		case apiv1.JobState_JOB_STATE_REJECTED, apiv1.JobState_JOB_STATE_EXPIRED:
+			return s.Say(job, "job %s is %s; it never started", id, word)
+		case apiv1.JobState_JOB_STATE_SUCCEEDED, apiv1.JobState_JOB_STATE_FAILED:
+			err = fault.New(fault.WrongState, "too late: job %s has run, and %s", id, word)
+		default:
+			err = fault.New(fault.OutcomeUnknown, "job %s is %s, and its agent has not said that it stopped; see %s", id, word, s.Hint("job explain", id))
+		}
+		if s.JSON {
+			return cmp.Or(s.PrintJSON(job), err)
+		}
+		return err
+	})
+	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log")
+	cmd.Flags().Var(config.Duration(&timeout), "timeout", "how long to wait for a running command to stop")
+	return cmd
+}
+
+func resolve() *cobra.Command {
+	var reason string
+	outcomes := []string{"succeeded", "failed", "cancelled"}
+	cmd := operator.Command("resolve ID STATE", "Record that an unknown job succeeded, failed or was cancelled", func(ctx context.Context, s *operator.Session, args []string) error {
+		word, err := config.Choose(strings.TrimPrefix(args[1], "JOB_STATE_"), outcomes)
+		if err != nil {
+			return cli.Usage("STATE: %w", err)
+		}
+		states, err := operator.Enums[apiv1.JobState]("STATE", word)
+		if err != nil {
+			return err
+		}
+		job, err := s.Jobs.ResolveJob(ctx, &apiv1.ResolveJobRequest{Id: args[0], State: states[0], Reason: reason})
+		if err != nil {
+			return err
+		}
+		return s.Say(job, "job %s is recorded as %s", job.GetId(), state(job))
+	})
+	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log: how you know")
+	return cmd
+}
+
+func release() *cobra.Command {
+	return operator.Command("release ID", "Let a held job run", func(ctx context.Context, s *operator.Session, args []string) error {
+		job, err := s.Jobs.ReleaseJob(ctx, &apiv1.ReleaseJobRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Say(job, "job %s is released, and %s", job.GetId(), state(job))
+	})
+}
+
+func explain() *cobra.Command {
+	return operator.Command("explain ID", "Say why a job is where it is, above its timeline", func(ctx context.Context, s *operator.Session, args []string) error {
+		why, err := s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		if !s.JSON {
+			fmt.Fprintf(s.Out, "%s\n\n", term.Line(why.GetExplanation()))
+		}
+		return s.Show(why, func(t term.Table) {
+			t.Row("TIME", "EVENT", "STATE", "DETAIL")
+			for _, entry := range why.GetTimeline() {
+				t.Row(operator.Time(entry.GetTime()), entry.GetEvent(), operator.Word(entry.GetState()), entry.GetDetail())
+			}
+		})
+	})
+}

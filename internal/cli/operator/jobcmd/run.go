@@ -1,0 +1,200 @@
+// Package jobcmd holds the commands that start work and look after it: run, job
+// and batch. Leaving one of them never stops the work.
+package jobcmd
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+type run struct {
+	request                *apiv1.EnqueueJobRequest
+	args, keyFile, stream  string
+	meta                   []string
+	timeout, expires, wait time.Duration
+	detach, dryRun         bool
+	orderKey               ed25519.PrivateKey
+}
+
+// Run returns `yakgate run`.
+func Run() *cobra.Command {
+	r := &run{request: new(apiv1.EnqueueJobRequest)}
+	cmd := operator.Command("run TYPE", "Run a command on a server, and show its output as it comes", r.run)
+	cmd.Example = `  yakgate run PING --to web-1
+  yakgate run SHELL --to web-1 --args '{"command": "uptime"}'
+  yakgate run SITE_CREATE --to web-1 --args @site.json --key order-1042`
+	// Before signals are caught, so that Ctrl-C ends a read of standard input.
+	cmd.PreRunE = r.prepare
+	flags := cmd.Flags()
+	flags.StringVar(&r.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
+	flags.StringVar(&r.args, "args", "", "the command's args: `JSON`, @FILE, or - for standard input")
+	flags.StringVar(&r.request.IdempotencyKey, "key", "", "the idempotency `KEY`: the same key never runs twice (default random)")
+	flags.Var(config.Duration(&r.timeout), "timeout", "how long the command may run (default 5m)")
+	flags.Var(config.Duration(&r.expires), "expires", "how long the job may wait to start (default 24h)")
+	flags.Var(config.List(&r.request.RequiredCapabilities), "require", "a `CAPABILITY` that the server must have")
+	flags.StringVar(&r.request.Lane, "lane", "", "jobs in one `LANE` of a server run one at a time, in order")
+	flags.StringVar(&r.request.After, "after", "", "the ID of a `JOB` that must succeed first")
+	flags.StringArrayVar(&r.meta, "meta", nil, "a `K=V` pair to find the job by")
+	flags.BoolVar(&r.detach, "detach", false, "print the ID, and do not wait")
+	flags.Var(config.Duration(&r.wait), "wait", "stop waiting after this long, with exit code 3; the work goes on")
+	flags.BoolVar(&r.dryRun, "dry-run", false, "have the agent report what it would change, and change nothing")
+	flags.StringVar(&r.keyFile, "sign-key", "", "sign the order with the private key in this `FILE`")
+	declareStream(cmd, &r.stream)
+	for _, spec := range commandspec.Builtins() {
+		cmd.ValidArgs = append(cmd.ValidArgs, spec.Type)
+	}
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.Complete(operator.AgentNames)))
+	return cmd
+}
+
+func declareStream(cmd *cobra.Command, stream *string) {
+	*stream = "both"
+	cmd.Flags().Var(config.Choice(stream, "both", "stdout", "stderr"), "stream", "which of the command's output to show")
+}
+
+func (r *run) prepare(cmd *cobra.Command, words []string) (err error) {
+	if r.request.GetServerId() == "" {
+		return cli.Usage("say where to run it, with --to NAME")
+	}
+	// An unset shell variable must not quietly switch a safeguard off.
+	for _, name := range []string{"key", "after", "sign-key"} {
+		if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
+			return cli.Usage("--%s is empty; give it a value, or leave it out", name)
+		}
+	}
+	for name, d := range map[string]time.Duration{"timeout": r.timeout, "expires": r.expires} {
+		if cmd.Flag(name).Changed && d == 0 {
+			return cli.Usage("--%s must be longer than 0", name)
+		}
+	}
+	r.request.Type = operator.CommandType(words[0])
+	r.request.TimeoutSec, r.request.ExpiresSec = operator.Seconds(r.timeout), operator.Seconds(r.expires)
+	if r.request.Metadata, err = operator.ParsePairs("--meta", r.meta); err != nil {
+		return err
+	}
+	if r.request.ArgsJson, err = readArgs(r.args, cmd.InOrStdin()); err != nil {
+		return err
+	}
+	if r.keyFile != "" {
+		if r.orderKey, err = client.LoadOrderKey(r.keyFile); err != nil {
+			return cli.Usage("--sign-key: %w", err)
+		}
+	}
+	return nil
+}
+
+func readArgs(given string, stdin io.Reader) (string, error) {
+	text, place := []byte(given), "--args"
+	var err error
+	if given == "-" || given == "@-" {
+		place = "standard input"
+		text, err = textfile.ReadFrom(stdin, place, limits.ArgsBytes)
+	} else if path, ok := strings.CutPrefix(given, "@"); ok {
+		place = path
+		text, err = textfile.Read(path, limits.ArgsBytes)
+	}
+	if err != nil {
+		return "", fault.Field("--args", "%w", err)
+	}
+	canonical, err := commandspec.Canonical(text)
+	if err != nil {
+		hint := operator.If(place == "--args" && strings.HasSuffix(given, ".json"), "; to read a file, put @ before its name")
+		return "", fault.New(fault.From(err).Code, "%s: %s%s", place, strings.TrimPrefix(err.Error(), "args: "), hint)
+	}
+	return string(canonical), nil
+}
+
+// withDryRun adds "dry_run" to args. A command that does not declare it might
+// ignore it and run for real, so that is refused.
+func withDryRun(spec commandspec.Spec, args string) (string, error) {
+	var schema struct{ Properties map[string]json.RawMessage }
+	if json.Unmarshal([]byte(spec.Schema), &schema) != nil || schema.Properties["dry_run"] == nil {
+		return "", cli.Usage("--dry-run: %s cannot say what it would do without doing it; nothing was run", spec.Type)
+	}
+	var fields map[string]json.RawMessage
+	if err := json.Unmarshal([]byte(args), &fields); err != nil {
+		return "", err
+	}
+	fields["dry_run"] = json.RawMessage("true")
+	text, err := json.Marshal(fields)
+	return string(text), err
+}
+
+func (r *run) run(ctx context.Context, s *operator.Session, _ []string) error {
+	job, err := r.enqueue(ctx, s)
+	if err != nil {
+		return err
+	}
+	if r.detach {
+		return s.Say(job, "%s", job.GetId())
+	}
+	if client.Settled(job) && r.request.GetIdempotencyKey() != "" {
+		s.Note("job %s has this key and has already ended; it is not run again", job.GetId())
+	} else {
+		s.Note("job %s: %s on %s", job.GetId(), job.GetType(), r.request.GetServerId())
+	}
+	ctx, cancel := within(ctx, r.wait)
+	defer cancel()
+	if s.JSON {
+		latest, err := s.Await(ctx, job.GetId())
+		job = cmp.Or(latest, job)
+		return cmp.Or(s.PrintJSON(job), s.Verdict(job, err))
+	}
+	out := s.Output(r.stream)
+	job, err = s.Follow(ctx, job, out)
+	s.Summarize(job, out)
+	return s.Verdict(job, err)
+}
+
+func (r *run) enqueue(ctx context.Context, s *operator.Session) (job *apiv1.Job, err error) {
+	req := r.request
+	if r.dryRun {
+		spec, err := s.Spec(ctx, req.GetServerId(), req.GetType())
+		if err != nil {
+			return nil, err
+		}
+		if req.ArgsJson, err = withDryRun(spec, req.GetArgsJson()); err != nil {
+			return nil, err
+		}
+	}
+	if r.orderKey != nil {
+		if req, err = s.Sign(ctx, r.orderKey, req); err != nil {
+			return nil, err
+		}
+	}
+	job, err = s.Enqueue(ctx, req)
+	return job, withKeyHint(err)
+}
+
+func withKeyHint(err error) error {
+	if !fault.Is(err, fault.OutcomeUnknown) {
+		return err
+	}
+	return fmt.Errorf("%w\nrun the same command with --key %s", err, operator.Quote(fault.From(err).Details[client.KeyDetail]))
+}
+
+// within limits a context to a flag's duration, if it was given one.
+func within(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	if d == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, d)
+}

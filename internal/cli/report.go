@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/term"
+)
+
+// Check is one line of a doctor's report.
+type Check struct {
+	Name string `json:"name"`
+	// Status is "ok", "warning", "failed" or "skipped".
+	Status string `json:"status"`
+	Detail string `json:"detail"`
+}
+
+// Report prints a doctor's checks, and fails if any of them did.
+func Report(w io.Writer, checks []Check, asJSON bool) error {
+	var failed []string
+	table := term.NewTable(w)
+	for _, check := range checks {
+		if check.Status == "failed" {
+			failed = append(failed, check.Name)
+		}
+		table.Row(check.Status, check.Name, check.Detail)
+	}
+	var err error
+	if asJSON {
+		err = WriteJSON(w, map[string][]Check{"checks": checks})
+	} else {
+		err = table.Flush()
+	}
+	if len(failed) > 0 {
+		return cmp.Or(err, fmt.Errorf("failed: %s", strings.Join(failed, ", ")))
+	}
+	return err
+}
+
+// WriteJSON prints a value that has no message in the API.
+func WriteJSON[T any](w io.Writer, value T) error {
+	encoder := json.NewEncoder(jsonWriter{w})
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
+}
+
+// jsonWriter takes whole JSON texts, and makes each safe for a terminal.
+type jsonWriter struct{ to io.Writer }
+
+func (w jsonWriter) Write(text []byte) (int, error) {
+	if _, err := w.to.Write(term.JSON(text)); err != nil {
+		return 0, err
+	}
+	return len(text), nil
+}

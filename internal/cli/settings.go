@@ -1,0 +1,67 @@
+package cli
+
+import (
+	"io"
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/term"
+)
+
+// Settings is what a long-running command has besides its own flags: a file and
+// variables to fill them from, and a log.
+type Settings struct {
+	// Sources lacks Environ, which Load takes from the process.
+	Sources       config.Sources
+	level, format string
+}
+
+// Declare adds --config, --log-level and --log-format.
+func (s *Settings) Declare(cmd *cobra.Command) {
+	s.level, s.format = "info", "text"
+	flags := cmd.Flags()
+	flags.String(config.FileFlag, "", "read settings from this YAML `FILE`")
+	flags.Var(config.Choice(&s.level, "debug", "info", "warn", "error"), "log-level", "the least that is logged")
+	flags.Var(config.Choice(&s.format, "text", "json"), "log-format", "how the log on standard error is written")
+}
+
+// Load fills the flags that the command line left alone, and opens the log.
+func (s *Settings) Load(cmd *cobra.Command) (*slog.Logger, error) {
+	sources := s.Sources
+	sources.Environ = os.Environ()
+	warnings, err := config.Load(cmd.Flags(), sources)
+	if err != nil {
+		return nil, Usage("%w", err)
+	}
+	var level slog.Level
+	if err := level.UnmarshalText([]byte(s.level)); err != nil {
+		return nil, Usage("--log-level: %w", err)
+	}
+	log := newLogger(cmd.ErrOrStderr(), level, s.format)
+	for _, warning := range warnings {
+		log.Warn(warning)
+	}
+	return log, nil
+}
+
+func newLogger(w io.Writer, level slog.Level, format string) *slog.Logger {
+	options := &slog.HandlerOptions{Level: level}
+	if format == "json" {
+		return slog.New(slog.NewJSONHandler(jsonWriter{w}, options))
+	}
+	return slog.New(slog.NewTextHandler(textWriter{w}, options))
+}
+
+// textWriter takes whole lines, and makes each safe for a terminal. The text
+// handler quotes most control characters, but lets DEL through.
+type textWriter struct{ to io.Writer }
+
+func (w textWriter) Write(line []byte) (int, error) {
+	if _, err := io.WriteString(w.to, term.Text(string(line))); err != nil {
+		return 0, err
+	}
+	return len(line), nil
+}
