@@ -104,7 +104,7 @@ func checkBuiltin(commandType string, args []byte) error {
 	case DockerDeploy:
 		return checkAs(args, DockerDeployArgs.check)
 	}
-	return nil
+	return checkHosting(commandType, args)
 }
 
 func checkAs[A any](raw []byte, check func(A) error) error {
