@@ -34,6 +34,7 @@ type Client struct {
 	Fleet  apiv1.FleetServiceClient
 	Tokens apiv1.TokenServiceClient
 	Events apiv1.EventServiceClient
+	Access apiv1.AccessServiceClient
 
 	conn      *grpc.ClientConn
 	address   string
@@ -100,6 +101,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	c.Fleet = apiv1.NewFleetServiceClient(c.conn)
 	c.Tokens = apiv1.NewTokenServiceClient(c.conn)
 	c.Events = apiv1.NewEventServiceClient(c.conn)
+	c.Access = apiv1.NewAccessServiceClient(c.conn)
 	return c, nil
 }
 

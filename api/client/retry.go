@@ -85,7 +85,7 @@ func (c *Client) call(ctx context.Context, method string, req, reply any, conn *
 }
 
 func onlyReads(method string) bool {
-	for _, verb := range []string{"Get", "List", "Wait", "Explain", "Preview"} {
+	for _, verb := range []string{"Get", "List", "Wait", "Explain", "Preview", "WhoAmI"} {
 		if strings.HasPrefix(path.Base(method), verb) {
 			return true
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator/admincmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/fleetcmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/jobcmd"
 )
@@ -17,5 +18,6 @@ func main() { os.Exit(cli.Execute(context.Background(), program())) }
 func program() *cobra.Command {
 	return cli.Program("yakgate", "Run signed commands on servers that dial out to a gateway",
 		fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Commands(), fleetcmd.Events(),
-		jobcmd.Run(), jobcmd.Job())
+		jobcmd.Run(), jobcmd.Job(),
+		admincmd.Tenant(), admincmd.Key(), admincmd.WhoAmI())
 }

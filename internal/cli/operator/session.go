@@ -68,6 +68,9 @@ func Offline(use, short string, action Action) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: use, Short: short, Args: cli.Args(strings.Fields(use)[1:]...),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := NotEmpty(cmd, "profile", "tenant"); err != nil {
+				return err
+			}
 			s.Out, s.Err = cmd.OutOrStdout(), cmd.ErrOrStderr()
 			ctx, stop := cli.Interruptible(cmd.Context(), s.Err)
 			defer stop()

@@ -74,16 +74,8 @@ func (r *run) prepare(cmd *cobra.Command, words []string) (err error) {
 	if r.request.GetServerId() == "" {
 		return cli.Usage("say where to run it, with --to NAME")
 	}
-	// An unset shell variable must not quietly switch a safeguard off.
-	for _, name := range []string{"key", "after", "sign-key"} {
-		if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
-			return cli.Usage("--%s is empty; give it a value, or leave it out", name)
-		}
-	}
-	for name, d := range map[string]time.Duration{"timeout": r.timeout, "expires": r.expires} {
-		if cmd.Flag(name).Changed && d == 0 {
-			return cli.Usage("--%s must be longer than 0", name)
-		}
+	if err := operator.NotEmpty(cmd, "key", "after", "sign-key", "timeout", "expires"); err != nil {
+		return err
 	}
 	r.request.Type = operator.CommandType(words[0])
 	r.request.TimeoutSec, r.request.ExpiresSec = operator.Seconds(r.timeout), operator.Seconds(r.expires)
