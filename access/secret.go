@@ -50,7 +50,7 @@ func parseSecret(text string) (secret, error) {
 			"an API key is needed, which begins with %q; the first is in admin.json in the gateway's data folder", secretPrefix)
 	}
 	const size = len(s.tenant) + len(s.random)
-	data, err := base64.RawURLEncoding.DecodeString(body)
+	data, err := base64.RawURLEncoding.Strict().DecodeString(body)
 	if err != nil || len(data) != size+crc32.Size || binary.BigEndian.Uint32(data[size:]) != crc32.ChecksumIEEE(data[:size]) {
 		return s, fault.New(fault.Unauthorized, "the API key is mistyped or cut short; copy it again, whole")
 	}

@@ -1,10 +1,12 @@
 package signing
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/proto"
@@ -55,11 +57,12 @@ func Countersign(key crypto.Signer, signed *agentv1.SignedOrder) (*agentv1.Signe
 
 // OpenOrder decodes an order that one of the keys has signed.
 func OpenOrder(signed *agentv1.SignedOrder, keys ...[]byte) (*agentv1.Order, error) {
+	signatures := signed.GetSignatures()
 	for _, key := range keys {
-		for _, s := range signed.GetSignatures() {
-			if string(s.GetPublicKey()) == string(key) && Verify(orderKind, signed.GetOrder(), s.GetSignature(), key) {
-				return ReadOrder(signed)
-			}
+		// Only a key's first signature counts, so a long list cannot buy more work.
+		i := slices.IndexFunc(signatures, func(s *agentv1.OrderSignature) bool { return bytes.Equal(s.GetPublicKey(), key) })
+		if i >= 0 && Verify(orderKind, signed.GetOrder(), signatures[i].GetSignature(), key) {
+			return ReadOrder(signed)
 		}
 	}
 	return nil, fault.New(fault.InvalidSignature, "the order was changed, or no trusted key signed it")
