@@ -30,11 +30,13 @@ type Error = fault.Error
 // Client is a connection to a gateway, safe for concurrent use. Its fields are
 // the whole API, with the same credentials, retries and errors as its methods.
 type Client struct {
-	Jobs   apiv1.JobServiceClient
-	Fleet  apiv1.FleetServiceClient
-	Tokens apiv1.TokenServiceClient
-	Events apiv1.EventServiceClient
-	Access apiv1.AccessServiceClient
+	Jobs     apiv1.JobServiceClient
+	Fleet    apiv1.FleetServiceClient
+	Tokens   apiv1.TokenServiceClient
+	Events   apiv1.EventServiceClient
+	Access   apiv1.AccessServiceClient
+	Audit    apiv1.AuditServiceClient
+	Webhooks apiv1.WebhookServiceClient
 
 	conn      *grpc.ClientConn
 	address   string
@@ -102,6 +104,8 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	c.Tokens = apiv1.NewTokenServiceClient(c.conn)
 	c.Events = apiv1.NewEventServiceClient(c.conn)
 	c.Access = apiv1.NewAccessServiceClient(c.conn)
+	c.Audit = apiv1.NewAuditServiceClient(c.conn)
+	c.Webhooks = apiv1.NewWebhookServiceClient(c.conn)
 	return c, nil
 }
 

@@ -19,5 +19,5 @@ func program() *cobra.Command {
 	return cli.Program("yakgate", "Run signed commands on servers that dial out to a gateway",
 		fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Commands(), fleetcmd.Events(),
 		jobcmd.Run(), jobcmd.Job(),
-		admincmd.Tenant(), admincmd.Key(), admincmd.WhoAmI())
+		admincmd.Tenant(), admincmd.Key(), admincmd.WhoAmI(), admincmd.Webhook(), admincmd.Audit())
 }

@@ -40,14 +40,16 @@ func (s *Settings) Load(cmd *cobra.Command) (*slog.Logger, error) {
 	if err := level.UnmarshalText([]byte(s.level)); err != nil {
 		return nil, Usage("--log-level: %w", err)
 	}
-	log := newLogger(cmd.ErrOrStderr(), level, s.format)
+	log := NewLogger(cmd.ErrOrStderr(), level, s.format)
 	for _, warning := range warnings {
 		log.Warn(warning)
 	}
 	return log, nil
 }
 
-func newLogger(w io.Writer, level slog.Level, format string) *slog.Logger {
+// NewLogger returns a log in the format "text" or "json", whose lines are safe
+// for a terminal.
+func NewLogger(w io.Writer, level slog.Level, format string) *slog.Logger {
 	options := &slog.HandlerOptions{Level: level}
 	if format == "json" {
 		return slog.New(slog.NewJSONHandler(jsonWriter{w}, options))

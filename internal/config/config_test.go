@@ -98,6 +98,7 @@ func TestAMistakeNamesItsPlaceAndTheNearestRightWord(t *testing.T) {
 		{arg: "--stor=secret", want: "unknown flag --stor (did you mean --store?)"},
 		{arg: "-store=secret", want: "unknown flag -store (did you mean --store?)"},
 		{arg: "--heartbeat=-1s", want: `--heartbeat: "-1s" is not a length of time`},
+		{arg: "--host=", want: "--host: is empty"},
 		{arg: "--pprof=maybe", want: `--pprof: "maybe" is neither true nor false`},
 	} {
 		_, _, err := load(t, c.file, []string{c.env}, c.arg)

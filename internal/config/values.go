@@ -15,6 +15,8 @@ import (
 
 const day = 24 * time.Hour
 
+var errEmpty = errors.New("is empty; give it a value, or leave it out")
+
 // Duration is a flag for a length of time, which may be given in days: 90s, 7d.
 // What p holds is the default.
 func Duration(p *time.Duration) pflag.Value { return (*duration)(p) }
@@ -68,6 +70,18 @@ func parseDuration(text string) (time.Duration, error) {
 	return whole + d, nil
 }
 
+// Positive is Duration for a flag to which 0 would mean its default.
+func Positive(p *time.Duration) pflag.Value { return positive{(*duration)(p)} }
+
+type positive struct{ *duration }
+
+func (p positive) Set(text string) error {
+	if d, err := parseDuration(text); err == nil && d == 0 {
+		return errors.New("must be longer than 0")
+	}
+	return p.duration.Set(text)
+}
+
 // List is a flag that may be repeated, and whose values may hold several items
 // with commas between them. The first value replaces what p holds.
 func List(p *[]string) pflag.Value { return &list{items: p} }
@@ -82,6 +96,9 @@ func (*list) Type() string { return "list" }
 func (l *list) String() string { return strings.Join(*l.items, ",") }
 
 func (l *list) Set(text string) error {
+	if strings.Trim(text, ", \t") == "" {
+		return errEmpty
+	}
 	if !l.given {
 		*l.items, l.given = nil, true
 	}
@@ -90,6 +107,24 @@ func (l *list) Set(text string) error {
 			*l.items = append(*l.items, item)
 		}
 	}
+	return nil
+}
+
+// NotEmpty is a flag for text that may be left out, but not given empty: an unset
+// shell variable must not quietly switch a safeguard off.
+func NotEmpty(p *string) pflag.Value { return (*notEmpty)(p) }
+
+type notEmpty string
+
+func (*notEmpty) Type() string { return "string" }
+
+func (n *notEmpty) String() string { return string(*n) }
+
+func (n *notEmpty) Set(text string) error {
+	if strings.TrimSpace(text) == "" {
+		return errEmpty
+	}
+	*n = notEmpty(text)
 	return nil
 }
 

@@ -19,6 +19,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/config"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -65,12 +66,22 @@ func Command(use, short string, action Action) *cobra.Command {
 // Offline is Command for one that needs no gateway.
 func Offline(use, short string, action Action) *cobra.Command {
 	s := new(Session)
+	cmd := s.command(use, short, action)
+	cmd.Flags().Var(config.NotEmpty(&s.profile), "profile", "the `FILE` with the gateway's address and an API key (or "+ProfileVariable+")")
+	cmd.Flags().Var(config.NotEmpty(&s.tenant), "tenant", "with an owner key, act in the tenant of this `NAME` (or "+TenantVariable+")")
+	return cmd
+}
+
+// Local is Offline without --profile and --tenant, for a command that works on
+// this machine's own gateway.
+func Local(use, short string, action Action) *cobra.Command {
+	return new(Session).command(use, short, action)
+}
+
+func (s *Session) command(use, short string, action Action) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: use, Short: short, Args: cli.Args(strings.Fields(use)[1:]...),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := NotEmpty(cmd, "profile", "tenant"); err != nil {
-				return err
-			}
 			s.Out, s.Err = cmd.OutOrStdout(), cmd.ErrOrStderr()
 			ctx, stop := cli.Interruptible(cmd.Context(), s.Err)
 			defer stop()
@@ -85,15 +96,8 @@ func Offline(use, short string, action Action) *cobra.Command {
 			return err
 		},
 	}
-	s.declare(cmd)
+	cmd.Flags().BoolVar(&s.JSON, "json", false, "print JSON")
 	return cmd
-}
-
-func (s *Session) declare(cmd *cobra.Command) {
-	flags := cmd.Flags()
-	flags.StringVar(&s.profile, "profile", "", "the `FILE` with the gateway's address and an API key (or "+ProfileVariable+")")
-	flags.StringVar(&s.tenant, "tenant", "", "with an owner key, act in the tenant of this `NAME` (or "+TenantVariable+")")
-	flags.BoolVar(&s.JSON, "json", false, "print JSON")
 }
 
 func (s *Session) connect() error {

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -58,21 +57,6 @@ func Enums[E interface {
 
 // CommandType spells a command's type as the API does: site-create is SITE_CREATE.
 func CommandType(typed string) string { return strings.ToUpper(strings.ReplaceAll(typed, "-", "_")) }
-
-// NotEmpty refuses flags that are given with no value, or no length of time. An
-// unset shell variable must not quietly switch a safeguard off.
-func NotEmpty(cmd *cobra.Command, flags ...string) error {
-	for _, name := range flags {
-		switch flag := cmd.Flag(name); {
-		case !flag.Changed:
-		case strings.TrimSpace(flag.Value.String()) == "":
-			return cli.Usage("--%s is empty; give it a value, or leave it out", name)
-		case flag.Value.Type() == "duration" && flag.Value.String() == "0":
-			return cli.Usage("--%s must be longer than 0", name)
-		}
-	}
-	return nil
-}
 
 // ParsePairs reads the K=V values of a flag.
 func ParsePairs(flag string, texts []string) (map[string]string, error) {

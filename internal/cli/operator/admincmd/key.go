@@ -58,16 +58,13 @@ func createKey() *cobra.Command {
 		}
 		return s.Say(created, "%s", created.GetSecret())
 	})
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		return operator.NotEmpty(cmd, "commands", "selector", "ttl", "out")
-	}
 	flags := cmd.Flags()
 	flags.Var(config.Choice(&role, "viewer", "enqueuer", "operator", "admin"), "role", "what it may do; each `ROLE` of viewer, enqueuer, operator and admin includes those before")
 	flags.Var(config.List(&req.CommandTypes), "commands", "limit it to commands of this `TYPE`")
-	flags.StringVarP(&req.Selector, "selector", "l", "", "limit it to the agents that match this `SELECTOR`")
-	flags.Var(config.Duration(&ttl), "ttl", "let it expire after this long")
+	flags.VarP(config.NotEmpty(&req.Selector), "selector", "l", "limit it to the agents that match this `SELECTOR`")
+	flags.Var(config.Positive(&ttl), "ttl", "let it expire after this long")
 	flags.BoolVar(&req.Owner, "owner", false, "make an owner key, which acts in every tenant and on the installation")
-	flags.StringVar(&out, "out", "", "write a profile with the key to this new `FILE`, and do not print the key")
+	flags.Var(config.NotEmpty(&out), "out", "write a profile with the key to this new `FILE`, and do not print the key")
 	return cmd
 }
 
@@ -78,7 +75,7 @@ func createProfile(ctx context.Context, s *operator.Session, req *apiv1.CreateKe
 		return err
 	}
 	var created *apiv1.CreateKeyResponse
-	err = writeNew(path, func(w io.Writer) (err error) {
+	err = operator.WriteNew(path, func(w io.Writer) (err error) {
 		if created, err = s.Access.CreateKey(ctx, req); err != nil {
 			return err
 		}
@@ -148,7 +145,7 @@ func newOrderKey(path string) (ed25519.PrivateKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	return key, writeNew(path, func(w io.Writer) error { return pem.Encode(w, &pem.Block{Type: "PRIVATE KEY", Bytes: der}) })
+	return key, operator.WriteNew(path, func(w io.Writer) error { return pem.Encode(w, &pem.Block{Type: "PRIVATE KEY", Bytes: der}) })
 }
 
 // WhoAmI returns `yakgate whoami`.

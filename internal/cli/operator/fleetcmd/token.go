@@ -27,8 +27,8 @@ func createToken() *cobra.Command {
 	)
 	ttl := time.Hour
 	cmd := operator.Command("create", "Make a token, and print it this once", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
-		if req.GetUses() == 0 || ttl == 0 {
-			return cli.Usage("--uses and --ttl must be more than 0")
+		if req.GetUses() == 0 {
+			return cli.Usage("--uses must be more than 0")
 		}
 		if req.Labels, err = operator.ParsePairs("--label", labels); err != nil {
 			return err
@@ -41,10 +41,10 @@ func createToken() *cobra.Command {
 		return s.Say(created, "%s", created.GetSecret())
 	})
 	flags := cmd.Flags()
-	flags.Var(config.Duration(&ttl), "ttl", "how long it can be used")
+	flags.Var(config.Positive(&ttl), "ttl", "how long it can be used")
 	flags.Uint32Var(&req.Uses, "uses", 1, "let `N` agents enrol with it")
 	flags.StringArrayVar(&labels, "label", nil, "a `K=V` label for each agent that does")
-	flags.StringVar(&req.ServerId, "server-id", "", "the `UUID` that the server gets, to match your own records")
+	flags.Var(config.NotEmpty(&req.ServerId), "server-id", "the `UUID` that the server gets, to match your own records")
 	flags.BoolVar(&req.Replace, "replace", false, "if that ID is in use: revoke its agent, keep its labels and history, and hold its waiting jobs")
 	return cmd
 }

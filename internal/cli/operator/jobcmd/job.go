@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
 	"iter"
 	"strings"
 	"time"
@@ -25,7 +26,7 @@ import (
 // Job returns `yakgate job`.
 func Job() *cobra.Command {
 	return cli.Group("job", "Look at jobs, wait for them, and settle them",
-		list(), get(), logs(), wait(), cancel(), resolve(), release(), explain())
+		list(), get(), logs(), wait(), cancel(), resolve(), release(), explain(), receipt())
 }
 
 func list() *cobra.Command {
@@ -225,7 +226,7 @@ func wait() *cobra.Command {
 		job, err = settle(ctx, s, job, timeout)
 		return cmp.Or(show(ctx, s, job), s.Verdict(job, err))
 	})
-	cmd.Flags().Var(config.Duration(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
+	cmd.Flags().Var(config.Positive(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
 	return cmd
 }
 
@@ -266,7 +267,7 @@ func cancel() *cobra.Command {
 		return err
 	})
 	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log")
-	cmd.Flags().Var(config.Duration(&timeout), "timeout", "how long to wait for a running command to stop")
+	cmd.Flags().Var(config.Positive(&timeout), "timeout", "how long to wait for a running command to stop")
 	return cmd
 }
 
@@ -318,4 +319,20 @@ func explain() *cobra.Command {
 			}
 		})
 	})
+}
+
+func receipt() *cobra.Command {
+	var out string
+	cmd := operator.Command("receipt ID", "Print the proof of who ordered a job and what came of it", func(ctx context.Context, s *operator.Session, args []string) error {
+		proof, err := s.Audit.GetReceipt(ctx, &apiv1.GetReceiptRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Save(out, func(w io.Writer) error {
+			_, err := w.Write(proof.GetReceipt())
+			return err
+		})
+	})
+	cmd.Flags().StringVar(&out, "out", "-", "the `FILE` to write, or - for standard output")
+	return cmd
 }

@@ -46,17 +46,17 @@ func Run() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&r.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
 	flags.StringVar(&r.args, "args", "", "the command's args: `JSON`, @FILE, or - for standard input")
-	flags.StringVar(&r.request.IdempotencyKey, "key", "", "the idempotency `KEY`: the same key never runs twice (default random)")
-	flags.Var(config.Duration(&r.timeout), "timeout", "how long the command may run (default 5m)")
-	flags.Var(config.Duration(&r.expires), "expires", "how long the job may wait to start (default 24h)")
+	flags.Var(config.NotEmpty(&r.request.IdempotencyKey), "key", "the idempotency `KEY`: the same key never runs twice (default random)")
+	flags.Var(config.Positive(&r.timeout), "timeout", "how long the command may run (default 5m)")
+	flags.Var(config.Positive(&r.expires), "expires", "how long the job may wait to start (default 24h)")
 	flags.Var(config.List(&r.request.RequiredCapabilities), "require", "a `CAPABILITY` that the server must have")
 	flags.StringVar(&r.request.Lane, "lane", "", "jobs in one `LANE` of a server run one at a time, in order")
-	flags.StringVar(&r.request.After, "after", "", "the ID of a `JOB` that must succeed first")
+	flags.Var(config.NotEmpty(&r.request.After), "after", "the ID of a `JOB` that must succeed first")
 	flags.StringArrayVar(&r.meta, "meta", nil, "a `K=V` pair to find the job by")
 	flags.BoolVar(&r.detach, "detach", false, "print the ID, and do not wait")
-	flags.Var(config.Duration(&r.wait), "wait", "stop waiting after this long, with exit code 3; the work goes on")
+	flags.Var(config.Positive(&r.wait), "wait", "stop waiting after this long, with exit code 3; the work goes on")
 	flags.BoolVar(&r.dryRun, "dry-run", false, "have the agent report what it would change, and change nothing")
-	flags.StringVar(&r.keyFile, "sign-key", "", "sign the order with the private key in this `FILE`")
+	flags.Var(config.NotEmpty(&r.keyFile), "sign-key", "sign the order with the private key in this `FILE`")
 	declareStream(cmd, &r.stream)
 	for _, spec := range commandspec.Builtins() {
 		cmd.ValidArgs = append(cmd.ValidArgs, spec.Type)
@@ -73,9 +73,6 @@ func declareStream(cmd *cobra.Command, stream *string) {
 func (r *run) prepare(cmd *cobra.Command, words []string) (err error) {
 	if r.request.GetServerId() == "" {
 		return cli.Usage("say where to run it, with --to NAME")
-	}
-	if err := operator.NotEmpty(cmd, "key", "after", "sign-key", "timeout", "expires"); err != nil {
-		return err
 	}
 	r.request.Type = operator.CommandType(words[0])
 	r.request.TimeoutSec, r.request.ExpiresSec = operator.Seconds(r.timeout), operator.Seconds(r.expires)

@@ -1,4 +1,4 @@
-package admincmd
+package operator
 
 import (
 	"errors"
@@ -7,11 +7,33 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/term"
 )
 
-// writeNew is writeWhole for a file that must not replace another.
-func writeNew(path string, fill func(io.Writer) error) error {
+// Save writes what fill gives to a private file, or for "-" to standard output.
+// A failure leaves any earlier file as it was.
+func (s *Session) Save(path string, fill func(io.Writer) error) error {
+	if path == "-" {
+		s.printed = true
+		if term.IsTerminal(s.Out) {
+			return fill(term.NewWriter(s.Out))
+		}
+		return fill(s.Out)
+	}
+	if err := writeWhole(path, fill); err != nil {
+		return err
+	}
+	if s.JSON {
+		return cli.WriteJSON(s.Out, map[string]string{"file": path})
+	}
+	s.Note("wrote %s", path)
+	return nil
+}
+
+// WriteNew makes a private file, whole or not at all, and replaces none.
+func WriteNew(path string, fill func(io.Writer) error) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fault.New(fault.Conflict, "%s exists, and is left as it is; name a new file", path)
 	}

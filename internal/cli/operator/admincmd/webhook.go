@@ -1,0 +1,64 @@
+package admincmd
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Webhook returns `yakgate webhook`.
+func Webhook() *cobra.Command {
+	return cli.Group("webhook", "Have events posted to a URL", createWebhook(), listWebhooks(), deleteWebhook())
+}
+
+func createWebhook() *cobra.Command {
+	var req apiv1.CreateWebhookRequest
+	cmd := operator.Command("create URL", "Post events from now on, and print the signing secret this once", func(ctx context.Context, s *operator.Session, args []string) error {
+		req.Url = args[0]
+		created, err := s.Webhooks.CreateWebhook(ctx, &req)
+		if err != nil {
+			return err
+		}
+		s.Note("webhook %s posts %s", created.GetWebhook().GetId(), strings.Join(created.GetWebhook().GetTypes(), ", "))
+		return s.Say(created, "%s", created.GetSecret())
+	})
+	cmd.Flags().Var(config.List(&req.Types), "type", "post events of this `TYPE` (default the ends of jobs, and changes of batches and agents)")
+	return cmd
+}
+
+func listWebhooks() *cobra.Command {
+	return operator.Command("list", "List webhooks, and how far each has got", func(ctx context.Context, s *operator.Session, _ []string) error {
+		hooks := client.All(ctx, s.Webhooks.ListWebhooks, &apiv1.ListWebhooksRequest{}, (*apiv1.ListWebhooksResponse).GetWebhooks)
+		return operator.List(s, "webhooks", hooks, []string{"ID", "URL", "STATE", "DELIVERED", "LAST", "PROBLEM"}, func(w *apiv1.Webhook) []string {
+			var problems []string
+			if w.GetFailures() > 0 {
+				problems = append(problems, fmt.Sprintf("%s (%d in a row)", w.GetLastError(), w.GetFailures()))
+			}
+			if w.GetGapAt() != nil {
+				problems = append(problems, "may have missed events "+operator.Relative(w.GetGapAt()))
+			}
+			return []string{
+				w.GetId(), w.GetUrl(), operator.Word(w.GetState()), fmt.Sprint(w.GetDelivered()),
+				operator.Relative(w.GetLastDeliveredAt()), strings.Join(problems, "; "),
+			}
+		})
+	})
+}
+
+func deleteWebhook() *cobra.Command {
+	return operator.Command("delete ID", "Stop posting to a URL", func(ctx context.Context, s *operator.Session, args []string) error {
+		hook, err := s.Webhooks.DeleteWebhook(ctx, &apiv1.DeleteWebhookRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Say(hook, "webhook %s is deleted", hook.GetId())
+	})
+}
