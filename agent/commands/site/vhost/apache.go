@@ -1,0 +1,146 @@
+package vhost
+
+import (
+	"cmp"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// apacheBase loads the modules that the sites need and the operator has not
+// loaded, so that no file of the distribution's has to change.
+func (l Layout) apacheBase(w *writer, sites []Site) {
+	modules, listenTLS := []string{"alias", "dir"}, false
+	for _, s := range sites {
+		if s.PHP != "" {
+			modules = append(modules, "proxy", "proxy_fcgi")
+		}
+		if s.ProxyTo != "" {
+			modules = append(modules, "headers", "proxy", "proxy_http")
+		}
+		if s.TLSFile != "" || s.Upstream().TLS {
+			modules = append(modules, "ssl")
+		}
+		listenTLS = listenTLS || s.TLSFile != ""
+	}
+	slices.Sort(modules)
+	for _, module := range slices.Compact(modules) {
+		w.open("<IfModule !%s_module>", module)
+		w.line(`LoadModule %s_module "%s/mod_%s.so"`, module, l.ModulesDir, module)
+		if module == "ssl" && listenTLS {
+			// Both families of distribution listen for TLS when they load the module.
+			w.line("Listen %s", strings.TrimPrefix(l.apacheAddress(l.HTTPSPort), "*:"))
+		}
+		w.close("</IfModule>")
+	}
+	w.line("# Where there is no other virtual host, unknown names still get the main server.")
+	w.open("<VirtualHost %s>", l.apacheAddress(l.HTTPPort))
+	w.line("ServerName y.invalid")
+	w.close("</VirtualHost>")
+}
+
+func (l Layout) apacheAddress(port int) string {
+	return net.JoinHostPort(cmp.Or(l.Address, "*"), strconv.Itoa(port))
+}
+
+func (l Layout) apacheSite(w *writer, s Site, names []string) {
+	l.apacheHost(w, s, names, false)
+	if s.TLSFile != "" {
+		l.apacheHost(w, s, names, true)
+	}
+}
+
+func (l Layout) apacheHost(w *writer, s Site, names []string, tls bool) {
+	port, scheme := l.HTTPPort, "http"
+	if tls {
+		port, scheme = l.HTTPSPort, "https"
+	}
+	w.open("<VirtualHost %s>", l.apacheAddress(port))
+	w.line("ServerName %s", Example(names[0]))
+	for _, name := range names {
+		if name != Example(names[0]) {
+			w.line("ServerAlias %s", name)
+		}
+	}
+	if tls {
+		w.line("SSLEngine on")
+		w.line(`SSLCertificateFile "%s"`, s.TLSFile)
+		w.line(`SSLCertificateKeyFile "%s"`, s.TLSFile)
+		w.line("SSLProtocol all -SSLv3 -TLSv1 -TLSv1.1")
+	}
+	w.line(`CustomLog "%s" "%s"`, s.AccessLog, `%h %l %u %t \"%r\" %>s %b \"%{Referer}i\" \"%{User-Agent}i\"`)
+	w.line(`ErrorLog "%s"`, s.ErrorLog)
+	w.line("Redirect 302 %s %s", ProbePath, s.Mark())
+	w.line(`Alias %s "%s/"`, ChallengePath, l.ChallengeDir)
+	// An .htaccess file could switch links or proxying back on.
+	w.open(`<Directory "%s">`, l.SitesDir)
+	if l.FollowOwnedLinks {
+		w.line("Options SymLinksIfOwnerMatch")
+	} else {
+		w.line("Options None")
+	}
+	w.line("AllowOverride None")
+	w.line("Require all denied")
+	w.close("</Directory>")
+	w.open(`<Directory "%s">`, l.ChallengeDir)
+	w.line("Require all granted")
+	w.close("</Directory>")
+	if s.ProxyTo != "" {
+		l.apacheProxy(w, s, scheme)
+	} else {
+		apacheFiles(w, s)
+	}
+	w.close("</VirtualHost>")
+}
+
+func apacheFiles(w *writer, s Site) {
+	w.line(`DocumentRoot "%s"`, s.Root)
+	w.open(`<Directory "%s">`, s.Root)
+	w.line("Require all granted")
+	if s.PHP == "" {
+		w.line("DirectoryIndex index.html")
+	} else {
+		w.line("DirectoryIndex index.php index.html")
+		w.line("FallbackResource /index.php")
+		w.line("CGIPassAuth On")
+	}
+	w.close("</Directory>")
+	w.open(`<LocationMatch "/\.(?!well-known/)">`)
+	w.line("Require all denied")
+	w.close("</LocationMatch>")
+	w.open(`<FilesMatch "(?i)\.php$">`)
+	if s.PHP == "" {
+		w.line("Require all denied")
+	} else {
+		handler := "proxy:fcgi://" + s.PHP
+		if strings.HasPrefix(s.PHP, "/") {
+			handler = "proxy:unix:" + s.PHP + "|fcgi://localhost"
+		}
+		w.open(`<If "-f %s">`, "%{REQUEST_FILENAME}")
+		w.line(`SetHandler "%s"`, handler)
+		w.close("</If>")
+	}
+	w.close("</FilesMatch>")
+}
+
+func (l Layout) apacheProxy(w *writer, s Site, scheme string) {
+	up := s.Upstream()
+	w.open(`<If "req_novary('%s') =~ /%s/">`, viaHeader, l.via(s))
+	w.line("Require all denied")
+	w.close("</If>")
+	if up.TLS {
+		w.line("SSLProxyEngine on")
+		w.line("SSLProxyVerify require")
+		w.line("SSLProxyVerifyDepth 4")
+		w.line(`SSLProxyCACertificateFile "%s"`, l.UpstreamRoots)
+	} else {
+		w.line("ProxyPreserveHost On")
+	}
+	w.line("RequestHeader set X-Forwarded-Proto %s", scheme)
+	w.line("RequestHeader append %s %s", viaHeader, l.via(s))
+	w.line("ProxyPass %s !", ProbePath)
+	w.line("ProxyPass %s !", ChallengePath)
+	w.line(`ProxyPass / "%s/" retry=0 upgrade=websocket`, up.URL)
+	w.line(`ProxyPassReverse / "%s/"`, up.URL)
+}

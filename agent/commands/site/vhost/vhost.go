@@ -1,0 +1,209 @@
+// Package vhost turns sites into the configuration files of nginx or Apache. It does
+// no I/O, and equal sites give equal bytes. Every value must be plain text
+// already: commandspec sees to a customer's, and package site to the operator's.
+package vhost
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/yakgate/yakgate/commandspec"
+)
+
+// Server is a web server, by its service's name.
+type Server string
+
+// The web servers.
+const (
+	Nginx  Server = "nginx"
+	Apache Server = "apache"
+)
+
+const (
+	// FilePrefix puts the agent's files after the operator's. The first server on
+	// a port is its default, and in Apache the first that matches a name wins.
+	FilePrefix = "zz-yakgate-"
+	// BaseFile holds what the sites share, and comes before them.
+	BaseFile = FilePrefix + "base.conf"
+	// ProbePath is where every site redirects to its Mark.
+	ProbePath = "/.well-known/yakgate-site"
+	// ChallengePath is where every site serves the Layout's ChallengeDir.
+	ChallengePath = "/.well-known/acme-challenge/"
+
+	marker = "# Written by yak-agent (format 1). Edits are lost at the next change.\n"
+	// viaHeader lets a proxy site recognise a request that has come round to it
+	// again. A loop would use up the connections of every site.
+	viaHeader = "X-Yakgate-Via"
+)
+
+// Owns reports whether a file's content is this package's work.
+func Owns(content []byte) bool { return bytes.HasPrefix(content, []byte("# Written by yak-agent ")) }
+
+// Layout is what sites need to know of their host.
+type Layout struct {
+	Server Server
+	// Host tells this machine from others in a chain of proxies.
+	Host string
+	// Address is the IP address to listen on, or empty for all.
+	Address             string
+	IPv6                bool
+	HTTPPort, HTTPSPort int
+	SitesDir            string
+	ChallengeDir        string
+	FollowOwnedLinks    bool
+	// UpstreamRoots is the file of CAs that vouch for https upstreams.
+	UpstreamRoots string
+	// Resolvers and BucketSize are for nginx. BucketSize is 0 if the operator set none.
+	Resolvers  []string
+	BucketSize int
+	// ModulesDir is for Apache.
+	ModulesDir string
+}
+
+// Site is one site, with absolute paths.
+type Site struct {
+	// Names are the domain and then its aliases.
+	Names []string
+	Root  string
+	// PHP is the path of a socket, or host:port.
+	PHP string
+	// ProxyTo is scheme://host:port.
+	ProxyTo string
+	// TLSFile holds the chain and the key.
+	TLSFile             string
+	AccessLog, ErrorLog string
+}
+
+// Stem is a domain as part of a file's name. No two domains share one.
+func Stem(domain string) string {
+	stem := strings.Replace(domain, "*", "_", 1)
+	if len(stem) > 128 {
+		return stem[:100] + "_" + digest(domain)
+	}
+	return stem
+}
+
+// Example is a host name that a name or wildcard matches, and no other site does.
+func Example(name string) string {
+	return strings.Replace(name, "*", "_", 1)
+}
+
+// Mark is a URL that only this version of this site answers ProbePath with.
+func (s Site) Mark() string {
+	return "http://" + digest(fmt.Sprintf("%q", s)) + ".invalid/"
+}
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:12])
+}
+
+// FileNames lists the files that Files makes for a site with these names.
+func FileNames(names []string) []string {
+	var files []string
+	for file := range groups(names) {
+		files = append(files, file)
+	}
+	return files
+}
+
+// groups spreads a site's names over files, so that reading the files in order
+// gives exact names first, and then wildcards from the most specific.
+func groups(names []string) map[string][]string {
+	files := map[string][]string{}
+	for _, name := range names {
+		rank := "site"
+		if commandspec.IsWildcard(name) {
+			rank = "wild" + strconv.Itoa(999-strings.Count(name, "."))
+		}
+		file := FilePrefix + rank + "-" + Stem(names[0]) + ".conf"
+		files[file] = append(files[file], name)
+	}
+	return files
+}
+
+// Files returns a site's files by name.
+func (l Layout) Files(s Site) map[string][]byte {
+	files := map[string][]byte{}
+	for file, names := range groups(s.Names) {
+		w := newWriter()
+		if l.Server == Nginx {
+			l.nginxSite(w, s, names)
+		} else {
+			l.apacheSite(w, s, names)
+		}
+		files[file] = w.Bytes()
+	}
+	return files
+}
+
+// Base returns BaseFile for all of a host's sites, or nil if there are none.
+func (l Layout) Base(sites []Site) []byte {
+	if len(sites) == 0 {
+		return nil
+	}
+	w := newWriter()
+	if l.Server == Nginx {
+		l.nginxBase(w)
+	} else {
+		l.apacheBase(w, sites)
+	}
+	return w.Bytes()
+}
+
+func (l Layout) via(s Site) string { return digest(l.Host + " " + s.Names[0]) }
+
+// Upstream is where a proxy site sends its requests.
+type Upstream struct {
+	URL string
+	TLS bool
+	// Named says that the host must be looked up in DNS.
+	Named bool
+}
+
+// Upstream is the zero value for a site that is no proxy.
+func (s Site) Upstream() Upstream {
+	u, err := url.Parse(s.ProxyTo)
+	if err != nil || u.Host == "" {
+		return Upstream{}
+	}
+	if u.Hostname() == "localhost" && u.Scheme == "http" {
+		// nginx's resolver does not read the hosts file.
+		u.Host = net.JoinHostPort("127.0.0.1", u.Port())
+	}
+	_, err = netip.ParseAddr(u.Hostname())
+	return Upstream{URL: u.String(), TLS: u.Scheme == "https", Named: err != nil}
+}
+
+// writer indents the lines of a file by their blocks.
+type writer struct {
+	bytes.Buffer
+	depth int
+}
+
+func newWriter() *writer {
+	w := &writer{}
+	w.WriteString(marker)
+	return w
+}
+
+func (w *writer) line(format string, args ...any) {
+	fmt.Fprintf(w, "%s%s\n", strings.Repeat("    ", w.depth), fmt.Sprintf(format, args...))
+}
+
+func (w *writer) open(format string, args ...any) {
+	w.line(format, args...)
+	w.depth++
+}
+
+func (w *writer) close(line string) {
+	w.depth--
+	w.line("%s", line)
+}
