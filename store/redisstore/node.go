@@ -1,0 +1,221 @@
+package redisstore
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// node is one Redis server that is, or lately was, a primary.
+type node struct {
+	s    *Store
+	addr string
+	// ctx ends with the node's goroutines: when it is retired, or the store closes.
+	ctx    context.Context
+	retire context.CancelFunc
+	wanted time.Time // guarded by Store.mu
+
+	// Reads have a connection of their own, so that none waits behind a WAIT.
+	reads, commits, snapshots chan *call
+
+	health atomic.Pointer[health]
+	// replicas is how many replicas Sentinel or the Cluster knows, connected or not.
+	replicas atomic.Int64
+
+	recheck, reassigned, subscribe signal
+}
+
+// health is what the last probe of a node found.
+type health struct {
+	info
+	err error
+	// failingSince is when the first of the probes that failed in a row began.
+	failingSince time.Time
+	// replaced is closed when the next probe has ended.
+	replaced chan struct{}
+}
+
+func (h *health) away() bool { return h.err != nil && time.Since(h.failingSince) > limits.RedisRetry }
+
+// info is what a server says of itself. It all comes from INFO, because hosted
+// servers often forbid CONFIG.
+type info struct {
+	version                 string
+	major, minor            int
+	primary, aof, clustered bool
+	sentinel                bool
+	eviction                string
+	replicas                int
+}
+
+func parseInfo(text string) (i info) {
+	for line := range strings.Lines(text) {
+		switch name, value, _ := strings.Cut(strings.TrimSpace(line), ":"); name {
+		case "redis_version":
+			major, rest, _ := strings.Cut(value, ".")
+			minor, _, _ := strings.Cut(rest, ".")
+			i.version = value
+			i.major, _ = strconv.Atoi(major)
+			i.minor, _ = strconv.Atoi(minor)
+		case "redis_mode", "server_mode":
+			i.clustered, i.sentinel = value == "cluster", value == "sentinel"
+		case "role":
+			i.primary = value == "master"
+		case "aof_enabled":
+			i.aof = value == "1"
+		case "maxmemory_policy":
+			i.eviction = value
+		case "connected_slaves":
+			i.replicas, _ = strconv.Atoi(value)
+		}
+	}
+	return i
+}
+
+func (i info) evicts() bool { return i.eviction != "" && i.eviction != "noeviction" }
+
+// confirmsDisk reports whether WAITAOF works.
+func (i info) confirmsDisk() bool { return i.aof && (i.major > 7 || (i.major == 7 && i.minor >= 2)) }
+
+// inspect reads a server's state, and fails unless it is a primary: a replica
+// would answer reads with old data.
+func inspect(ctx context.Context, c *conn) (info, error) {
+	text, err := c.Info(ctx).Result()
+	if err != nil {
+		return info{}, err
+	}
+	i, addr := parseInfo(text), c.Options().Addr
+	switch {
+	case i.sentinel:
+		return i, fault.New(fault.InvalidArgs, "%s is a Sentinel; write the URL as redis+sentinel://%[1]s/NAME", addr)
+	case !i.primary:
+		return i, fault.Retry(fault.Unavailable,
+			"Redis at %s is a read-only replica; wait for the failover to end, or point the URL at the primary", addr)
+	}
+	return i, nil
+}
+
+// connectPrimary returns a connection that has just answered as a primary.
+func (s *Store) connectPrimary(ctx context.Context, addr string) (*conn, info, error) {
+	c, err := s.connect(ctx, addr, s.login, s.db)
+	if err != nil {
+		return nil, info{}, err
+	}
+	i, err := inspect(ctx, c)
+	if err != nil {
+		c.close()
+		return nil, i, err
+	}
+	return c, i, nil
+}
+
+// node returns the node at addr, and starts it if it is new.
+func (s *Store) node(addr string) *node {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.nodes[addr]
+	if n == nil {
+		n = &node{
+			s: s, addr: addr,
+			reads: make(chan *call, limits.RedisQueue), commits: make(chan *call, limits.RedisQueue), snapshots: make(chan *call),
+			recheck: newSignal(), reassigned: newSignal(), subscribe: newSignal(),
+		}
+		n.ctx, n.retire = context.WithCancel(s.ctx)
+		n.health.Store(&health{replaced: make(chan struct{})})
+		s.nodes[addr] = n
+		if s.ctx.Err() == nil {
+			n.start()
+		}
+	}
+	n.wanted = time.Now()
+	return n
+}
+
+func (n *node) start() {
+	// snapshotSilence lets Redis gather a whole partition before it sends any of it.
+	const snapshotSilence = time.Minute
+	// waitingWriters keeps commits flowing while earlier ones wait for replicas.
+	const waitingWriters = 4
+	wg := &n.s.wg
+	wg.Go(n.watch)
+	wg.Go(n.listen)
+	wg.Go(func() { n.serve(n.reads, limits.RedisSilence, Memory) })
+	wg.Go(func() { n.serve(n.snapshots, snapshotSilence, Memory) })
+	writers := 1
+	if n.s.durability != Memory {
+		writers = waitingWriters
+	}
+	for range writers {
+		wg.Go(func() { n.serve(n.commits, limits.RedisSilence, n.s.durability) })
+	}
+}
+
+// watch keeps the node's health up to date.
+func (n *node) watch() {
+	var c *conn
+	defer func() { c.close() }()
+	probe := func(bool) {
+		old, began := n.health.Load(), time.Now()
+		now := &health{replaced: make(chan struct{})}
+		if c != nil {
+			now.info, now.err = inspect(n.ctx, c)
+		} else {
+			c, now.info, now.err = n.s.connectPrimary(n.ctx, n.addr)
+		}
+		if now.err != nil {
+			c.close()
+			c, now.info, now.err, now.failingSince = nil, old.info, explain(n.addr, now.err), began
+			if old.err != nil {
+				now.failingSince = old.failingSince
+			}
+		} else if n.s.deployment == standalone {
+			// Nobody else knows of a replica that has dropped off.
+			n.replicas.Store(max(n.replicas.Load(), int64(now.replicas)))
+		}
+		n.health.Store(now)
+		close(old.replaced)
+		n.report(old, now)
+	}
+	probe(false)
+	poll(n.ctx, n.recheck, probe)
+}
+
+func (n *node) report(old, now *health) {
+	switch log := n.s.log; {
+	case n.ctx.Err() != nil:
+	case now.err != nil && old.err == nil:
+		log.Warn("Redis is away", "address", n.addr, "error", now.err)
+	case now.err == nil && old.err != nil:
+		log.Info("Redis is back", "address", n.addr)
+	}
+	if now.evicts() && !old.evicts() {
+		n.s.log.Error("Redis may now drop jobs", "error", evicting(n.addr, now.info))
+	}
+}
+
+func evicting(addr string, i info) error {
+	return fault.New(fault.InvalidArgs,
+		"Redis at %s has maxmemory-policy %s, which drops keys when memory is short; set maxmemory-policy to noeviction", addr, i.eviction)
+}
+
+// usable fails quickly if the node is known to be away. It first gives a fresh
+// probe a moment, so that the first call after Redis has returned works.
+func (n *node) usable(ctx context.Context) error {
+	const moment = 250 * time.Millisecond
+	h := n.health.Load()
+	if !h.away() {
+		return nil
+	}
+	n.recheck.send()
+	select {
+	case <-h.replaced:
+	case <-ctx.Done():
+	case <-time.After(moment):
+	}
+	return n.health.Load().err
+}
