@@ -1,0 +1,186 @@
+// Package agent is the program on a managed server, as a library: it enrols, keeps
+// a connection to a gateway, and runs the commands that it is given.
+//
+// It opens no port. It runs only what a trusted key has ordered and its own
+// allowlist permits, and starts no changing command twice. Once enrolled it keeps
+// its keys and keeps trying, whatever a gateway says.
+package agent
+
+import (
+	"context"
+	"crypto/hkdf"
+	"crypto/sha256"
+	"encoding/hex"
+	"sync"
+	"sync/atomic"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/link"
+	"github.com/yakgate/yakgate/agent/internal/runner"
+	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/signing"
+)
+
+// Agent is one agent. It runs once.
+type Agent struct {
+	config   Config
+	commands map[string]command.Command
+	allowed  map[string]bool
+	folder   state.Folder
+	instance string
+	host     *hostWatch
+	ready    chan struct{}
+	used     atomic.Bool
+	// credentials is replaced only by the goroutine that keeps the connection.
+	credentials atomic.Pointer[state.Credentials]
+
+	// Set by Run before it connects.
+	identity *state.Identity
+	dialer   *link.Dialer
+	runner   *runner.Runner
+}
+
+// New checks a configuration. It touches neither the disk nor the network.
+func New(config Config) (*Agent, error) {
+	config, err := config.complete()
+	if err != nil {
+		return nil, err
+	}
+	a := &Agent{config: config, folder: state.Folder(config.StateDir), instance: uuid.NewString(), ready: make(chan struct{})}
+	if a.commands, a.allowed, err = config.commands(); err != nil {
+		return nil, err
+	}
+	a.host = newHostWatch(config, a.commands, a.allowed)
+	return a, nil
+}
+
+// Ready is closed when a gateway first welcomes the agent.
+func (a *Agent) Ready() <-chan struct{} { return a.ready }
+
+// Identity is who the agent's certificate says that it is, and zero without one.
+func (a *Agent) Identity() signing.Identity {
+	if c := a.credentials.Load(); c != nil {
+		return c.Agent
+	}
+	return signing.Identity{}
+}
+
+// Run works until ctx ends, lets running commands finish within the grace, and
+// returns nil. It returns an error if the agent cannot start or may not enrol.
+func (a *Agent) Run(ctx context.Context) error {
+	if a.used.Swap(true) {
+		return fault.New(fault.WrongState, "this Agent has run already; make another with New")
+	}
+	// A first look, before the lock, so that a start that cannot work creates nothing.
+	if _, _, err := a.config.keys(); err != nil {
+		return err
+	}
+	unlock, err := a.folder.Lock()
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if err := a.loadKeys(); err != nil {
+		return err
+	}
+	j := a.config.Journal
+	if j == nil {
+		if j, err = journal.Open(a.folder.JournalPath(), a.config.Logger); err != nil {
+			return err
+		}
+		defer func() {
+			if err := j.Close(); err != nil {
+				a.config.Logger.Error("the journal's last entries are lost", "error", err)
+			}
+		}()
+	}
+
+	// The connection outlives ctx, to deliver what finishes during the grace.
+	online, disconnect := context.WithCancel(context.WithoutCancel(ctx))
+	defer disconnect()
+	if err := a.startRunner(online, j); err != nil {
+		return err
+	}
+	a.host.refresh(ctx)
+	var workers sync.WaitGroup
+	failed := make(chan error, 1)
+	workers.Go(func() { a.host.run(online) })
+	workers.Go(func() { failed <- newKeeper(a).run(online) })
+	select {
+	case <-ctx.Done():
+	case err = <-failed:
+	}
+	a.runner.Shutdown(a.config.ShutdownGrace)
+	disconnect()
+	workers.Wait()
+	return err
+}
+
+// keys reads the state folder, and changes nothing. Before enrolment there are no
+// credentials, and the identity has the token's pin and may not be on disk yet.
+func (c Config) keys() (*state.Identity, *state.Credentials, error) {
+	folder := state.Folder(c.StateDir)
+	identity, err := folder.Identity()
+	if err != nil {
+		return nil, nil, err
+	}
+	credentials, err := folder.Credentials(identity)
+	if err != nil || credentials != nil {
+		return identity, credentials, err
+	}
+	if c.Token == "" {
+		return nil, nil, fault.New(fault.Unauthorized, "the agent in %s is not enrolled and has no token; make one with `yakgate token create`, and pass it with --token", folder)
+	}
+	token, err := signing.ParseToken(c.Token)
+	if err != nil {
+		return nil, nil, err
+	}
+	if identity == nil {
+		identity = state.NewIdentity(token.Pin)
+	}
+	identity.Pin = token.Pin
+	return identity, nil, nil
+}
+
+func (a *Agent) loadKeys() error {
+	identity, credentials, err := a.config.keys()
+	if err != nil {
+		return err
+	}
+	a.identity, a.dialer = identity, a.config.dialer(identity.Pin)
+	a.credentials.Store(credentials)
+	if credentials == nil {
+		return a.folder.SaveIdentity(identity)
+	}
+	return nil
+}
+
+func (a *Agent) startRunner(ctx context.Context, j *journal.Journal) error {
+	digestKey, err := hkdf.Key(sha256.New, a.identity.Key.Seed(), nil, "yakgate journal digest", sha256.Size)
+	if err != nil {
+		return err
+	}
+	const nameBytes = 12
+	a.runner, err = runner.New(runner.Config{
+		Commands: a.commands, Allowed: a.allowed, DigestKey: digestKey,
+		Book:         j.Book(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
+		OrderKeys:    a.orderKeys,
+		Capabilities: func() []string { return a.host.described.Load().host.GetCapabilities() },
+		Changed:      func() { a.host.describe(ctx) },
+		Log:          a.config.Logger, Now: a.config.Now,
+	})
+	return err
+}
+
+func (a *Agent) commandKeys() [][]byte { return a.credentials.Load().Bundle.GetCommandKeys() }
+
+func (a *Agent) orderKeys() [][]byte {
+	if len(a.config.OrderKeys) > 0 {
+		return a.config.OrderKeys
+	}
+	return a.commandKeys()
+}

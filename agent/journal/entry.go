@@ -1,0 +1,89 @@
+package journal
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"hash/crc32"
+	"time"
+
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// Entry is what is known of one job. It holds no args and no secret. An entry
+// that has been given to a Book, or taken from one, is never changed.
+type Entry struct {
+	// Digest is a keyed hash of the type and args. The key is not in the journal.
+	Digest      []byte `json:"digest"`
+	OrderSHA256 []byte `json:"order"`
+	// StartID is the first start that the gateway granted, if the job needed one.
+	StartID   []byte    `json:"start,omitempty"`
+	Lane      string    `json:"lane,omitempty"`
+	TraceID   string    `json:"trace,omitempty"`
+	StartedAt time.Time `json:"started"`
+	// Deadline is when the job's timeout passes.
+	Deadline time.Time `json:"deadline,omitzero"`
+	// Groups may still be running.
+	Groups []ProcessGroup `json:"groups,omitempty"`
+	// Unacked are the events before End that the gateway has not acknowledged.
+	Unacked []Event `json:"unacked,omitempty"`
+	// End is the result or error, once the job has finished.
+	End *Event `json:"end,omitempty"`
+	// Delivered says that the gateway has acknowledged End.
+	Delivered bool `json:"delivered,omitempty"`
+}
+
+// Event is a serialised event of a job, without an envelope.
+type Event struct {
+	Type    agentv1.EventType `json:"type"`
+	Seq     uint64            `json:"seq"`
+	Message []byte            `json:"message"`
+}
+
+// ProcessGroup names a process group in a way that a reboot or a reused process
+// ID cannot confuse.
+type ProcessGroup struct {
+	ID      int    `json:"id"`
+	Boot    string `json:"boot"`
+	Session int    `json:"session"`
+	// Born is when its leader started, in clock ticks since the boot.
+	Born uint64 `json:"born"`
+}
+
+// settled reports whether a restarted agent has nothing left to do for the job.
+func (e *Entry) settled() bool { return e.Delivered && len(e.Groups) == 0 }
+
+// A stored value is a checksum, the start time and the entry's JSON. bbolt sums
+// only its own headers, and the sweep wants the time without decoding.
+const headBytes = 4 + 8
+
+var errChecksum = errors.New("an entry does not match its checksum")
+
+func encode(e *Entry) ([]byte, error) {
+	body, err := json.Marshal(e)
+	if err != nil {
+		return nil, err
+	}
+	value := make([]byte, 4, headBytes+len(body))
+	value = append(binary.BigEndian.AppendUint64(value, uint64(e.StartedAt.Unix())), body...)
+	binary.BigEndian.PutUint32(value, crc32.ChecksumIEEE(value[4:]))
+	return value, nil
+}
+
+func startedAt(value []byte) (time.Time, error) {
+	if len(value) < headBytes || binary.BigEndian.Uint32(value) != crc32.ChecksumIEEE(value[4:]) {
+		return time.Time{}, damageError{errChecksum}
+	}
+	return time.Unix(int64(binary.BigEndian.Uint64(value[4:])), 0), nil
+}
+
+func decode(value []byte) (*Entry, error) {
+	if _, err := startedAt(value); err != nil {
+		return nil, err
+	}
+	e := new(Entry)
+	if err := json.Unmarshal(value[headBytes:], e); err != nil {
+		return nil, damageError{err}
+	}
+	return e, nil
+}
