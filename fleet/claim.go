@@ -97,6 +97,11 @@ func (c *Claim) Check(r *recordv1.Agent) error {
 	if r.GetFence() == c.Fence {
 		return nil
 	}
+	return c.Lost(r)
+}
+
+// Lost says why a claim that is no longer current has ended, going by the record.
+func (c *Claim) Lost(r *recordv1.Agent) error {
 	if err := refusal(r); err != nil {
 		return err
 	}

@@ -248,3 +248,13 @@ func (f *Fleet) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agen
 		}
 	}
 }
+
+// ServerID is Resolve for a filter on history. A decommissioned server has none
+// of its names left, but its ID still finds its jobs and events.
+func (f *Fleet) ServerID(ctx context.Context, c Caller, name string) (string, error) {
+	r, err := f.Resolve(ctx, c, name)
+	if id, notUUID := uuid.Parse(name); fault.Is(err, fault.NotFound) && notUUID == nil && c.MaySee == nil {
+		r, err = f.Record(ctx, c.TenantID, id.String())
+	}
+	return r.GetAgent().GetServerId(), err
+}

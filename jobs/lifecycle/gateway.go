@@ -149,7 +149,7 @@ func (e AgentGone) apply(s *step) {
 	switch {
 	case !Open(s.job.GetState()):
 	case s.mayHaveStarted():
-		s.lose("the agent was revoked before it reported the command's end")
+		s.lose("the agent was revoked or replaced before it said how the command ended")
 	case e.Replaced:
 		s.hold("it was enqueued before the host was reinstalled")
 	default:

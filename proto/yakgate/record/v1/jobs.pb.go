@@ -68,7 +68,9 @@ type Job struct {
 	// When the sweeper looks at it next, in Unix nanoseconds.
 	Due int64 `protobuf:"varint,25,opt,name=due,proto3" json:"due,omitempty"`
 	// The agent that it is meant for. Another on the same server does not get it.
-	AgentId       string `protobuf:"bytes,26,opt,name=agent_id,json=agentId,proto3" json:"agent_id,omitempty"`
+	AgentId string `protobuf:"bytes,26,opt,name=agent_id,json=agentId,proto3" json:"agent_id,omitempty"`
+	// Its output is past its retention, and gone or going.
+	OutputExpired bool `protobuf:"varint,27,opt,name=output_expired,json=outputExpired,proto3" json:"output_expired,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -283,6 +285,13 @@ func (x *Job) GetAgentId() string {
 		return x.AgentId
 	}
 	return ""
+}
+
+func (x *Job) GetOutputExpired() bool {
+	if x != nil {
+		return x.OutputExpired
+	}
+	return false
 }
 
 // Doubt marks a job that comes from a backup, until the agent's journal has said
@@ -548,7 +557,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xc3\a\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xea\a\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -578,7 +587,8 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\x11agent_certificate\x18\x17 \x01(\fR\x10agentCertificate\x129\n" +
 	"\btimeline\x18\x18 \x03(\v2\x1d.yakgate.api.v1.TimelineEntryR\btimeline\x12\x10\n" +
 	"\x03due\x18\x19 \x01(\x03R\x03due\x12\x19\n" +
-	"\bagent_id\x18\x1a \x01(\tR\aagentId\"k\n" +
+	"\bagent_id\x18\x1a \x01(\tR\aagentId\x12%\n" +
+	"\x0eoutput_expired\x18\x1b \x01(\bR\routputExpired\"k\n" +
 	"\x05Doubt\x120\n" +
 	"\x05since\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
 	"\x05until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\x8a\x01\n" +
