@@ -12,10 +12,12 @@ import (
 
 // Check is one line of a doctor's report.
 type Check struct {
-	Name string `json:"name"`
-	// Status is "ok", "warning", "failed" or "skipped".
-	Status string `json:"status"`
-	Detail string `json:"detail"`
+	Name string `json:"check"`
+	// Subject tells apart checks of one name, such as those of several gateways.
+	Subject string `json:"subject"`
+	// Status is "ok", "warning" or "failed".
+	Status  string `json:"status"`
+	Message string `json:"message"`
 }
 
 // Report prints a doctor's checks, and fails if any of them did.
@@ -26,7 +28,7 @@ func Report(w io.Writer, checks []Check, asJSON bool) error {
 		if check.Status == "failed" {
 			failed = append(failed, check.Name)
 		}
-		table.Row(check.Status, check.Name, check.Detail)
+		table.Row(check.Status, strings.TrimSpace(check.Name+" "+check.Subject), check.Message)
 	}
 	var err error
 	if asJSON {

@@ -1,0 +1,138 @@
+// Package agentcmd is the command line of yak-agent. It links none of the gateway.
+package agentcmd
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/agent"
+	"github.com/yakgate/yakgate/agent/commands"
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// Prefix begins the names of the agent's environment variables.
+const Prefix = "YAK_AGENT_"
+
+// Program returns all of yak-agent's commands.
+func Program() *cobra.Command {
+	return cli.Program("yak-agent", "Run a gateway's signed commands on this server", run(), doctor())
+}
+
+type options struct {
+	settings             cli.Settings
+	agent                agent.Config
+	commands             commands.Config
+	tokenFile, transport string
+	orderKeys            []string
+	// noToken is why the token file gave none, which matters only before enrolment.
+	noToken error
+}
+
+func declare(cmd *cobra.Command) *options {
+	o := &options{transport: "auto"}
+	o.agent.ShutdownGrace = limits.ShutdownGrace
+	o.settings.Sources = config.Sources{Prefix: Prefix, Rest: &o.commands}
+	flags := cmd.Flags()
+	flags.StringVar(&o.agent.StateDir, "state-dir", "", "the `FOLDER` for the agent's keys and journal")
+	flags.Var(config.List(&o.agent.Gateways), "gateway", "the `HOST:PORT` of a gateway's agent listener; several may be given")
+	flags.StringVar(&o.agent.Token, "token", "", "the enrolment `TOKEN`, which is ignored once enrolled")
+	flags.StringVar(&o.tokenFile, "token-file", "", "read the token from this `FILE`, which may be gone once enrolled")
+	flags.StringVar(&o.agent.Name, "name", "", "the `NAME` to enrol under (default the host's)")
+	flags.Var(config.List(&o.agent.Allow), "allow", "add this command `TYPE` to the allowlist, which has all but SHELL")
+	flags.Var(config.List(&o.agent.Deny), "deny", "take this command `TYPE` off the allowlist")
+	flags.Var(config.List(&o.agent.AllowCapabilities), "allow-capabilities", "advertise and accept only this `CAPABILITY`, and others so named")
+	flags.Var(config.List(&o.orderKeys), "order-key", "run only orders that this public `KEY` has signed: base64, hex, or the path of a file")
+	flags.Var(config.Choice(&o.transport, "auto", "grpc", "websocket"), "transport", "how to reach the gateway")
+	flags.Var(config.Positive(&o.agent.ShutdownGrace), "shutdown-grace", "how long running commands may go on after SIGTERM")
+	o.settings.Declare(cmd)
+	return o
+}
+
+func (o *options) load(cmd *cobra.Command) (err error) {
+	if o.agent.Logger, err = o.settings.Load(cmd); err != nil {
+		return err
+	}
+	if err := os.Unsetenv(config.Variable(Prefix, "token")); err != nil { // so that no child inherits it
+		return err
+	}
+	if o.agent.StateDir == "" {
+		return cli.Usage("name a folder for the agent's keys, with --state-dir")
+	}
+	if o.agent.Transport, err = agent.ParseTransport(o.transport); err != nil {
+		return cli.Usage("%w", err)
+	}
+	for _, given := range o.orderKeys {
+		key, err := readOrderKey(given)
+		if err != nil {
+			return cli.Usage("order-key: %w", err)
+		}
+		o.agent.OrderKeys = append(o.agent.OrderKeys, key)
+	}
+	if o.agent.Token == "" && o.tokenFile != "" {
+		var text []byte
+		text, o.noToken = textfile.Read(o.tokenFile, limits.SettingsFileBytes)
+		if o.agent.Token = strings.TrimSpace(string(text)); o.noToken == nil && o.agent.Token == "" {
+			o.noToken = fmt.Errorf("%s is empty", o.tokenFile)
+		}
+	}
+	if o.agent.Commands, o.agent.Host, err = commands.New(o.commands, o.agent.StateDir); err != nil {
+		return cli.Usage("%w", err)
+	}
+	return nil
+}
+
+func run() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "run", Short: "Enrol if need be, connect to a gateway, and run what it sends", Args: cli.Args(),
+		Example: "  yak-agent run --state-dir /var/lib/yak-agent --gateway gateway.example.com:7443 --token-file token",
+	}
+	o := declare(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := o.load(cmd); err != nil {
+			return err
+		}
+		a, err := agent.New(o.agent)
+		if err != nil {
+			return cli.Usage("%w", err)
+		}
+		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
+		defer stop()
+		if err = a.Run(ctx); o.noToken != nil && fault.Is(err, fault.Unauthorized) {
+			return fmt.Errorf("%w (token-file: %w)", err, o.noToken)
+		}
+		return err
+	}
+	return cmd
+}
+
+func doctor() *cobra.Command {
+	cmd := &cobra.Command{Use: "doctor", Short: "Check DNS, proxy, TLS, pin, clock, certificate and disk, with the settings of run", Args: cli.Args()}
+	o := declare(cmd)
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := o.load(cmd); err != nil {
+			return err
+		}
+		if _, err := agent.New(o.agent); err != nil {
+			return cli.Usage("%w", err)
+		}
+		var checks []cli.Check
+		if o.noToken != nil && !errors.Is(o.noToken, fs.ErrNotExist) {
+			checks = append(checks, cli.Check{Name: "token", Status: string(agent.StatusWarning), Message: o.noToken.Error()})
+		}
+		for _, f := range agent.Doctor(cmd.Context(), o.agent) {
+			checks = append(checks, cli.Check{Name: f.Check, Subject: f.Gateway, Status: string(f.Status), Message: f.Message})
+		}
+		return cli.Report(cmd.OutOrStdout(), checks, *asJSON)
+	}
+	return cmd
+}
