@@ -58,9 +58,11 @@ func (s *Store) adopt(l layout) {
 	var changed []*node
 	for p, at := range l {
 		n := s.node(at.addr)
-		if s.deployment != standalone {
-			n.replicas.Store(at.replicas)
+		if s.deployment == standalone {
+			// Nobody else knows of a replica that has dropped off.
+			at.replicas = max(at.replicas, n.replicas.Load(), int64(n.health.Load().replicas))
 		}
+		n.replicas.Store(at.replicas)
 		if old := s.owners[p].Swap(n); old != n {
 			changed = append(changed, n, cmp.Or(old, n))
 			if old != nil {
@@ -128,7 +130,9 @@ func (s *Store) askSentinels(sentinels []*informant) (layout, error) {
 	for heard, left := 0, len(sentinels); left > 0 && heard <= len(sentinels)/2; left-- {
 		o := <-opinions
 		if o.err != nil {
-			failure = o.err
+			if failure == nil || !fault.IsRetryable(o.err) {
+				failure = o.err
+			}
 			continue
 		}
 		if heard++; heard == 1 || cmp.Or(cmp.Compare(o.epoch, best.epoch), cmp.Compare(o.replicas, best.replicas)) > 0 {

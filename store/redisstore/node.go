@@ -173,9 +173,6 @@ func (n *node) watch() {
 			if old.err != nil {
 				now.failingSince = old.failingSince
 			}
-		} else if n.s.deployment == standalone {
-			// Nobody else knows of a replica that has dropped off.
-			n.replicas.Store(max(n.replicas.Load(), int64(now.replicas)))
 		}
 		n.health.Store(now)
 		close(old.replaced)

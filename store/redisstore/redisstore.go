@@ -137,32 +137,34 @@ func (s *Store) survey(locate locator) (layout, error) {
 	if err != nil {
 		return l, err
 	}
-	vetted := map[primary]bool{}
-	for _, at := range l {
-		if !vetted[at] {
-			if err := s.vet(at); err != nil {
-				return l, err
-			}
+	vetted := map[string]bool{}
+	for p, at := range l {
+		if vetted[at.addr] {
+			continue
 		}
-		vetted[at] = true
+		i, err := s.vet(at)
+		if err != nil {
+			return l, err
+		}
+		vetted[at.addr], l[p].replicas = true, max(at.replicas, int64(i.replicas))
 	}
 	return l, nil
 }
 
-func (s *Store) vet(at primary) error {
+func (s *Store) vet(at primary) (info, error) {
 	c, i, err := s.connectPrimary(s.ctx, at.addr)
 	c.close()
 	switch code := errorCode(err); {
 	case code == "WRONGPASS" || code == "NOAUTH":
-		return fault.New(fault.Unauthorized, "%w", explain(at.addr, err))
+		return i, fault.New(fault.Unauthorized, "%w", explain(at.addr, err))
 	case err != nil:
-		return explain(at.addr, err)
+		return i, explain(at.addr, err)
 	case i.major < 7:
-		return fault.New(fault.UnsupportedVersion, "Redis at %s has version %q; upgrade it to 7.0 or later", at.addr, i.version)
+		return i, fault.New(fault.UnsupportedVersion, "Redis at %s has version %q; upgrade it to 7.0 or later", at.addr, i.version)
 	case i.clustered && s.deployment != cluster:
-		return fault.New(fault.InvalidArgs, "Redis at %s is part of a Cluster; begin the URL with redis+cluster://", at.addr)
+		return i, fault.New(fault.InvalidArgs, "Redis at %s is part of a Cluster; begin the URL with redis+cluster://", at.addr)
 	case i.evicts():
-		return evicting(at.addr, i)
+		return i, evicting(at.addr, i)
 	}
 	if i.eviction == "" {
 		s.log.Warn("Redis does not tell its maxmemory-policy; make sure that it is noeviction", "address", at.addr)
@@ -173,7 +175,7 @@ func (s *Store) vet(at primary) error {
 	if s.durability != Memory && i.replicas == 0 {
 		s.log.Warn("Redis has no connected replica for commits to wait for", "address", at.addr, "durability", string(s.durability))
 	}
-	return nil
+	return i, nil
 }
 
 // prepare refuses a newer format, and then readies each partition.

@@ -1,0 +1,124 @@
+//go:build unix
+
+package testbed
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+const clusterSlots, masters = 16384, 3
+
+// RedisCluster is three masters that share the slots evenly.
+type RedisCluster struct {
+	URL     string
+	Masters []*RedisServer
+
+	t    testing.TB
+	args []string
+}
+
+// Cluster starts a Cluster without replicas. args are for each server.
+func Cluster(t testing.TB, args ...string) *RedisCluster {
+	t.Helper()
+	c := &RedisCluster{t: t, args: args}
+	for i := range masters {
+		m := c.join()
+		m.Do("cluster", "addslotsrange", i*clusterSlots/masters, (i+1)*clusterSlots/masters-1)
+		c.Masters = append(c.Masters, m)
+	}
+	c.URL = "redis+cluster://" + addrsOf(c.Masters)
+	for _, m := range c.Masters {
+		m.Await("the Cluster to form", func() bool {
+			return strings.Contains(m.Client.ClusterInfo(context.Background()).Val(), "cluster_state:ok")
+		})
+	}
+	return c
+}
+
+func (c *RedisCluster) join() *RedisServer {
+	c.t.Helper()
+	bus := FreePort(c.t)
+	config := fmt.Sprintf("cluster-enabled yes\ncluster-port %d\ncluster-node-timeout 5000\ncluster-allow-replica-migration no\n", bus)
+	server := startRedis(c.t, Program(c.t, "redis-server"), config, c.args)
+	if len(c.Masters) < masters {
+		server.Do("cluster", "set-config-epoch", len(c.Masters)+1)
+	}
+	for _, m := range c.Masters {
+		m.Do("cluster", "meet", "127.0.0.1", server.port(), bus)
+	}
+	return server
+}
+
+// AddReplica gives a master its first replica, and waits until all masters know of it.
+func (c *RedisCluster) AddReplica(master *RedisServer) *RedisServer {
+	c.t.Helper()
+	ctx, replica, id := context.Background(), c.join(), master.clusterID()
+	replica.Await("the replica to meet its master", func() bool { return replica.Client.ClusterReplicate(ctx, id).Err() == nil })
+	master.awaitReplicas(1)
+	for _, m := range c.Masters {
+		m.Await("the masters to hear of the replica", func() bool { return strings.Contains(m.Client.ClusterNodes(ctx).Val(), "slave "+id) })
+	}
+	return replica
+}
+
+// MoveSlots moves each slot that holds keys to the next master, a key at a time.
+func (c *RedisCluster) MoveSlots() {
+	c.t.Helper()
+	ctx := context.Background()
+	held := make([][]int64, len(c.Masters))
+	for i, m := range c.Masters {
+		keys, _ := m.Do("keys", "*").StringSlice()
+		for _, key := range keys {
+			if slot := m.Client.ClusterKeySlot(ctx, key).Val(); !slices.Contains(held[i], slot) {
+				held[i] = append(held[i], slot)
+			}
+		}
+	}
+	for i, from := range c.Masters {
+		for _, slot := range held[i] {
+			c.MoveSlot(int(slot), from, c.Masters[(i+1)%len(c.Masters)], func() {})
+		}
+	}
+}
+
+// MoveSlot moves one slot. It calls moved when the keys have gone and the slot has not.
+func (c *RedisCluster) MoveSlot(slot int, from, to *RedisServer, moved func()) {
+	c.t.Helper()
+	ctx, toID := context.Background(), to.clusterID()
+	to.Do("cluster", "setslot", slot, "importing", from.clusterID())
+	from.Do("cluster", "setslot", slot, "migrating", toID)
+	for {
+		keys, _ := from.Do("cluster", "getkeysinslot", slot, 1).StringSlice()
+		if len(keys) == 0 {
+			break
+		}
+		from.Do("migrate", "127.0.0.1", to.port(), keys[0], 0, Patience.Milliseconds())
+	}
+	moved()
+	to.Do("cluster", "setslot", slot, "node", toID)
+	for _, m := range c.Masters {
+		m.Do("cluster", "setslot", slot, "node", toID)
+	}
+	// Gossip that was on its way may still name the old owner.
+	for _, m := range c.Masters {
+		m.Await("the masters to agree on slot "+strconv.Itoa(slot), func() bool {
+			for _, r := range m.Client.ClusterSlots(ctx).Val() {
+				if r.Start <= slot && slot <= r.End {
+					return r.Nodes[0].ID == toID
+				}
+			}
+			return false
+		})
+	}
+}
+
+func (r *RedisServer) clusterID() string {
+	r.t.Helper()
+	id, _ := r.Do("cluster", "myid").Text()
+	return id
+}

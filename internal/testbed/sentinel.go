@@ -1,0 +1,116 @@
+//go:build unix
+
+package testbed
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// SentinelName is what the Sentinels call their primary.
+const SentinelName = "yakgate"
+
+// SentinelGroup is a primary with two replicas, watched by three Sentinels.
+type SentinelGroup struct {
+	URL string
+	// Servers begins with the first primary.
+	Servers, Sentinels []*RedisServer
+
+	t testing.TB
+}
+
+// Sentinel starts a group that is ready for a failover. args are for the three
+// servers. A primary counts as down after two silent seconds.
+func Sentinel(t testing.TB, args ...string) *SentinelGroup {
+	t.Helper()
+	primary := Redis(t, args...)
+	g := &SentinelGroup{t: t, Servers: []*RedisServer{primary, primary.startReplica(args), primary.startReplica(args)}}
+	primary.awaitReplicas(2)
+	config := fmt.Sprintf("sentinel monitor %s 127.0.0.1 %s 2\n"+
+		"sentinel down-after-milliseconds %[1]s 2000\nsentinel failover-timeout %[1]s 4000\nsentinel parallel-syncs %[1]s 2\n",
+		SentinelName, primary.port())
+	for range 3 {
+		s := startRedis(t, primary.template.Path, config, []string{"--sentinel"})
+		// At its own pace a Sentinel takes ten seconds to notice most things.
+		s.Do("sentinel", "debug", "info-period", 250, "publish-period", 200, "ask-period", 200, "tilt-period", 1000)
+		g.Sentinels = append(g.Sentinels, s)
+	}
+	g.URL = "redis+sentinel://" + addrsOf(g.Sentinels) + "/" + SentinelName
+	for _, s := range g.Sentinels {
+		s.Await("the Sentinels to find the others", func() bool { return strings.HasSuffix(s.Info("master0"), "slaves=2,sentinels=3") })
+	}
+	return g
+}
+
+// Primary waits until most Sentinels name one server, which runs and agrees.
+func (g *SentinelGroup) Primary() (primary *RedisServer) {
+	g.t.Helper()
+	Eventually(g.t, "the Sentinels to agree on a primary", func() bool {
+		primary = g.elected()
+		return primary != nil && primary.Running() && primary.Info("role") == "master"
+	})
+	return primary
+}
+
+// elected is the server that most Sentinels name, if any.
+func (g *SentinelGroup) elected() *RedisServer {
+	votes := map[string]int{}
+	for _, s := range g.Sentinels {
+		addr, _ := s.Client.Do(context.Background(), "sentinel", "get-master-addr-by-name", SentinelName).StringSlice()
+		if len(addr) == 2 {
+			votes[net.JoinHostPort(addr[0], addr[1])]++
+		}
+	}
+	for _, server := range g.Servers {
+		if votes[server.Addr] > len(g.Sentinels)/2 {
+			return server
+		}
+	}
+	return nil
+}
+
+// Replicas is the servers other than Primary.
+func (g *SentinelGroup) Replicas() (replicas []*RedisServer) {
+	g.t.Helper()
+	primary := g.Primary()
+	for _, server := range g.Servers {
+		if server != primary {
+			replicas = append(replicas, server)
+		}
+	}
+	return replicas
+}
+
+// Failover has a Sentinel promote a replica while the primary lives, and returns
+// the new primary once both other servers follow it. Nothing may be paused or down.
+// For a failover after a crash, Kill the Primary and ask for the Primary again.
+func (g *SentinelGroup) Failover() *RedisServer {
+	g.t.Helper()
+	old, leader := g.Primary(), g.Sentinels[0]
+	Eventually(g.t, "a Sentinel to promote a replica", func() bool {
+		ctx := context.Background()
+		state := redis.NewMapStringStringCmd(ctx, "sentinel", "master", SentinelName)
+		_ = leader.Client.Process(ctx, state)
+		if state.Val()["port"] == old.port() && state.Val()["flags"] == "master" {
+			_ = leader.Client.Do(ctx, "sentinel", "failover", SentinelName) // refused until it knows a fit replica
+		}
+		now := g.elected()
+		return now != nil && now != old
+	})
+	return g.Settle()
+}
+
+// Settle waits until both replicas acknowledge the primary's writes, and returns it.
+func (g *SentinelGroup) Settle() (primary *RedisServer) {
+	g.t.Helper()
+	Eventually(g.t, "both replicas to follow the primary", func() bool {
+		primary = g.Primary()
+		return primary.acknowledgedBy(2)
+	})
+	return primary
+}
