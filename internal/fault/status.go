@@ -1,6 +1,8 @@
 package fault
 
 import (
+	"net/http"
+
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -82,4 +84,27 @@ func FromStatus(err error) *Error {
 	}
 	e.Retryable = e.Code == Unavailable || e.Code == Timeout
 	return e
+}
+
+// HTTPStatus is the HTTP status that goes with err's gRPC status.
+func HTTPStatus(err error) int {
+	switch Status(err).Code() {
+	case codes.Unauthenticated:
+		return http.StatusUnauthorized
+	case codes.PermissionDenied:
+		return http.StatusForbidden
+	case codes.InvalidArgument:
+		return http.StatusBadRequest
+	case codes.NotFound:
+		return http.StatusNotFound
+	case codes.AlreadyExists, codes.Aborted, codes.FailedPrecondition:
+		return http.StatusConflict
+	case codes.ResourceExhausted:
+		return http.StatusTooManyRequests
+	case codes.Unavailable, codes.Canceled:
+		return http.StatusServiceUnavailable
+	case codes.DeadlineExceeded:
+		return http.StatusGatewayTimeout
+	}
+	return http.StatusInternalServerError
 }
