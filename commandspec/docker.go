@@ -57,11 +57,26 @@ type DockerPort struct {
 	Protocol        string
 }
 
+func (p DockerPort) String() string {
+	host := strconv.Itoa(int(p.Host))
+	if p.Address.IsValid() {
+		host = netip.AddrPortFrom(p.Address, p.Host).String()
+	}
+	return fmt.Sprintf("%s:%d/%s", host, p.Container, p.Protocol)
+}
+
 // DockerVolume is one mount.
 type DockerVolume struct {
 	// Source is a volume's name, or a path of the host if it starts with a slash.
 	Source, Target string
 	ReadOnly       bool
+}
+
+func (v DockerVolume) String() string {
+	if v.ReadOnly {
+		return v.Source + ":" + v.Target + ":ro"
+	}
+	return v.Source + ":" + v.Target
 }
 
 var (
@@ -138,7 +153,9 @@ func (a DockerDeployArgs) ParsePorts() ([]DockerPort, error) {
 // ParseVolumes reads each SOURCE:TARGET[:ro].
 func (a DockerDeployArgs) ParseVolumes() ([]DockerVolume, error) {
 	plainPath := func(p string) bool {
-		return path.IsAbs(p) && !slices.Contains(strings.Split(p, "/"), "..") && !strings.ContainsFunc(p, unicode.IsControl)
+		// Podman joins a mount's options with commas, and reads them back as CSV.
+		return path.IsAbs(p) && !slices.Contains(strings.Split(p, "/"), "..") &&
+			!strings.ContainsAny(p, `,"`) && !strings.ContainsFunc(p, unicode.IsControl)
 	}
 	var volumes []DockerVolume
 	for i, text := range a.Volumes {
@@ -147,7 +164,7 @@ func (a DockerDeployArgs) ParseVolumes() ([]DockerVolume, error) {
 		target, mode, _ := strings.Cut(rest, ":")
 		switch {
 		case !dockerName.MatchString(source) && !plainPath(source), !plainPath(target), mode != "" && mode != "ro" && mode != "rw":
-			return nil, fault.Field(field, `must be VOLUME:/target[:ro] or /host/path:/target[:ro], with no ".." in a path`)
+			return nil, fault.Field(field, `must be VOLUME:/target[:ro] or /host/path:/target[:ro], with no "..", comma or quote in a path`)
 		case slices.ContainsFunc(volumes, func(v DockerVolume) bool { return v.Target == path.Clean(target) }):
 			return nil, fault.Field(field, "another volume is mounted at the same place")
 		}

@@ -76,6 +76,7 @@ func TestBadArgsNameTheirFieldAndQuoteNoSecret(t *testing.T) {
 		{DockerDeploy, app + `"ports":["70000:80"]}`, "ports[0]", "65535"},
 		{DockerDeploy, app + `"ports":["80:80","80:81"]}`, "ports[1]", "twice"},
 		{DockerDeploy, app + `"volumes":["/srv/../etc:/x"]}`, "volumes[0]", `".."`},
+		{DockerDeploy, app + `"volumes":["v:/x,type=bind"]}`, "volumes[0]", "comma"},
 		{DockerDeploy, app + `"volumes":["v:/x:rshared"]}`, "volumes[0]", ":ro"},
 		{DockerDeploy, app + `"network":"container:db"}`, "network", "letters"},
 		{DockerDeploy, app + `"health":{"port":80}}`, "health.port", "in ports"},
