@@ -11,6 +11,7 @@ import (
 	"github.com/moby/moby/client"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -231,7 +232,7 @@ func (d *deployment) settle(ctx context.Context) error {
 	var startErr error
 	if old != nil && replaces == replacesRunning && !old.running() {
 		// If it will not start, the candidate goes all the same, or no deployment could ever mend it.
-		if startErr = d.start(ctx, old.ID); ctx.Err() != nil {
+		if startErr = d.revive(ctx, old.ID); ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}
@@ -239,6 +240,16 @@ func (d *deployment) settle(ctx context.Context) error {
 		return failed("remove the new container", err)
 	}
 	return startErr
+}
+
+// revive keeps trying, since Podman holds the ports of a container that failed to
+// start for a while longer.
+func (d *deployment) revive(ctx context.Context, id string) (err error) {
+	_, _ = process.Await(ctx, limits.ContainerCleanup/2, func() (bool, error) {
+		err = d.start(ctx, id)
+		return err == nil, nil
+	})
+	return err
 }
 
 func (d *deployment) promote(ctx context.Context, id string) error {

@@ -2,6 +2,7 @@ package service
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -186,7 +188,8 @@ func TestAConfigurationThatPassesItsTestAndIsThenRefusedIsAFailure(t *testing.T)
 
 func TestPHPFPMReloadsItsPools(t *testing.T) {
 	const config = "[global]\npid = DIR/pid\nerror_log = DIR/error.log\n[www]\nuser = nobody\ngroup = nogroup\nlisten = ADDR\npm = ondemand\npm.max_children = 1\n"
-	s := newServer(t, PHPFPM, "php-fpm")
+	// Debian puts the version in the program's name.
+	s := newServer(t, PHPFPM, filepath.Base(cmp.Or(NewSet(nil).find(phpKind(PHPFPM).binaries...), "php-fpm")))
 	s.configure(config)
 	s.do(commandspec.ServiceStart, true, "test", "start")
 	s.awaitListening()

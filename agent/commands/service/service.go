@@ -1,8 +1,10 @@
 package service
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"io"
 	"os"
 	"slices"
@@ -55,7 +57,16 @@ func (s *Service) Test(ctx context.Context) error {
 			argv = append([]string{"/bin/sh", "-c", `exec "$@" >/dev/null`, "sh"}, argv...)
 		}
 	}
-	return s.tool(ctx, "the configuration of "+s.name+" fails its test, and was not loaded", argv)
+	failure := "the configuration of " + s.name + " fails its test, and was not loaded"
+	err := s.tool(ctx, failure, argv)
+	if s.name != Docker || err == nil || !strings.Contains(err.Error(), "unknown flag: --validate") {
+		return err
+	}
+	// Docker before version 23 has no test of its own.
+	if text, _ := os.ReadFile(s.configFile); len(bytes.TrimSpace(text)) > 0 && !json.Valid(text) {
+		return failed(failure, 1, s.configFile+" is not JSON")
+	}
+	return nil
 }
 
 // Reload makes the running service load its configuration, and waits for a sign

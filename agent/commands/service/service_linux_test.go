@@ -92,6 +92,19 @@ func TestWithoutSystemdTheInitScriptStartsAService(t *testing.T) {
 	}
 }
 
+func TestAnOldDockerHasItsFileCheckedAsJSON(t *testing.T) {
+	set, _ := pretendHost(t, nil)
+	write(t, set.root+"/usr/bin/dockerd", "#!/bin/sh\necho 'unknown flag: --validate' >&2; exit 125")
+	for text, good := range map[string]bool{`{"debug": true}`: true, `{"debug": true,}`: false} {
+		write(t, set.root+"/etc/docker/daemon.json", text)
+		docker, err := set.Get(Docker)
+		must(t, err)
+		if err := docker.Test(t.Context()); (err == nil) != good {
+			t.Errorf("%s: %v", text, err)
+		}
+	}
+}
+
 func TestAStalePIDFileGetsNobodySignalled(t *testing.T) {
 	bystander := testbed.Start(t, "/bin/sleep", "600")
 	set, _ := pretendHost(t, nil, "/usr/sbin/nginx")
