@@ -8,10 +8,14 @@ import (
 	"slices"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/commands/docker"
 	"github.com/yakgate/yakgate/agent/commands/service"
 	"github.com/yakgate/yakgate/agent/commands/shell"
+	"github.com/yakgate/yakgate/agent/commands/site"
+	"github.com/yakgate/yakgate/agent/commands/ssl"
 	"github.com/yakgate/yakgate/agent/host"
 	"github.com/yakgate/yakgate/internal/fault"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 // DefaultScriptsDir is outside the state folder, which other users cannot enter.
@@ -23,6 +27,9 @@ type Config struct {
 	// ScriptsDir holds the executables that SCRIPT_RUN may run.
 	ScriptsDir string         `yaml:"scripts_dir"`
 	Services   service.Config `yaml:"services"`
+	Docker     docker.Config  `yaml:"docker"`
+	Sites      site.Config    `yaml:"sites"`
+	SSL        ssl.Config     `yaml:"ssl"`
 }
 
 // New returns every built-in command, and the host that they run on. Commands
@@ -35,7 +42,17 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err := cfg.Services.Validate(); err != nil {
 		return nil, nil, err
 	}
+	engine, err := docker.New(cfg.Docker)
+	if err != nil {
+		return nil, nil, err
+	}
 	services := service.NewSet(cfg.Services)
-	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir), services.Commands())
-	return all, host.New(host.Config{Services: services}), nil
+	sites := site.New(cfg.Sites, stateDir, services)
+	certificates := ssl.New(cfg.SSL, stateDir, sites)
+	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir),
+		services.Commands(), sites.Commands(), certificates.Commands(), engine.Commands())
+	return all, host.New(host.Config{
+		Services: services, Docker: engine.State,
+		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe},
+	}), nil
 }
