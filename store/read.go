@@ -78,8 +78,15 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 // Number spells n so that keys sort by it.
 func Number(n uint64) string { return fmt.Sprintf("%016x", n) }
 
+// atPrefix is the page token of a key that is the prefix itself, since an empty
+// token means the first page.
+const atPrefix = "."
+
 // PageToken lets a later request go on after a key of the range.
 func (r Range) PageToken(key string) string {
+	if key == r.Prefix {
+		return atPrefix
+	}
 	return base64.RawURLEncoding.EncodeToString([]byte(strings.TrimPrefix(key, r.Prefix)))
 }
 
@@ -89,18 +96,21 @@ func (r Range) Resume(pageToken string) (Range, error) {
 	if pageToken == "" {
 		return r, nil
 	}
+	if pageToken == atPrefix && r.Prefix != "" {
+		return r.past(r.Prefix), nil
+	}
 	rest, err := base64.RawURLEncoding.DecodeString(pageToken)
-	if err != nil || len(r.Prefix)+len(rest) > KeyBytes {
+	if err != nil || len(rest) == 0 || len(r.Prefix)+len(rest) > KeyBytes {
 		return r, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
 	}
 	return r.past(r.Prefix + string(rest)), nil
 }
 
 func (r Range) past(key string) Range {
-	if r.Reverse {
+	if !r.Reverse {
+		r.After = max(r.After, key)
+	} else if r.Before == "" || key < r.Before {
 		r.Before = key
-	} else {
-		r.After = key
 	}
 	return r
 }

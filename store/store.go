@@ -156,7 +156,9 @@ type Store interface {
 	// Publish sends a hint without a commit, and does not wait.
 	Publish(p Partition, h Hint)
 	// Subscribe calls wake for each hint on the topic until cancel is called. It
-	// does not wait, and wake must neither block nor call the store.
+	// does not wait, and wake must neither block nor call the store. A Missed wake
+	// comes only if the subscription did not take effect at once, so subscribe and
+	// then read. A call of wake that is under way may end after cancel has returned.
 	Subscribe(p Partition, topic string, wake func(Wake)) (cancel func())
 
 	// Shared reports whether other gateways may be using the same data.

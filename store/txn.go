@@ -1,8 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -26,7 +29,10 @@ type Txn struct {
 	written map[string]int // index into commit.Writes
 	after   []func()
 	cache   Cache
-	guessed bool // some read did not come from the store
+	absent  []string // what Expect guessed
+	first   bool     // only the first round guesses
+	guessed bool     // some read did not come from the store
+	trips   int      // reads of the store, each at an instant of its own
 	confirm bool
 	err     error
 }
@@ -51,7 +57,7 @@ func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) e
 			read: map[string]Record{}, written: map[string]int{},
 		}
 		if try == 0 {
-			t.cache = c
+			t.cache, t.first = c, true
 		}
 		err := t.run(ctx, fn)
 		if err == nil {
@@ -81,10 +87,9 @@ func (t *Txn) run(ctx context.Context, fn func(*Txn) error) error {
 	if err == nil {
 		err = t.err
 	}
-	empty := len(t.commit.Writes) == 0 && len(t.commit.Events) == 0 && t.commit.TrimThrough == 0 && !t.confirm
-	if err != nil || empty {
-		if t.guessed && !fault.Is(err, fault.Unavailable) {
-			return ErrConflict // no commit will check the guess, so read for real
+	if err != nil || (!t.commit.Changes() && !t.confirm) {
+		if (t.guessed || t.trips > 1) && !fault.Is(err, fault.Unavailable) {
+			return cmp.Or(t.verify(ctx), err)
 		}
 		return err
 	}
@@ -93,6 +98,16 @@ func (t *Txn) run(ctx context.Context, fn func(*Txn) error) error {
 		t.commit.Checks = append(t.commit.Checks, Check{key, r.Version})
 	}
 	return t.store.Commit(ctx, t.commit)
+}
+
+// verify stands in for the checks when there is no commit: an answer or a refusal
+// must not rest on a guess, or on records that never held at the same instant.
+func (t *Txn) verify(ctx context.Context) error {
+	records, err := t.store.Get(ctx, t.commit.Partition, slices.Collect(maps.Keys(t.read))...)
+	if slices.ContainsFunc(records, func(r Record) bool { return r.Version != t.read[r.Key].Version }) {
+		return ErrConflict
+	}
+	return err
 }
 
 func (t *Txn) fill(c Cache) {
@@ -114,8 +129,8 @@ func (t *Txn) fill(c Cache) {
 // Expect guesses that a record does not exist, which saves the read when it is
 // true. If it is false, fn runs again and reads it.
 func (t *Txn) Expect(absent string) {
-	if _, known := t.cache[absent]; t.cache != nil && !known {
-		t.cache[absent] = Record{Key: absent}
+	if t.first {
+		t.absent = append(t.absent, absent)
 	}
 }
 
@@ -126,7 +141,8 @@ func (t *Txn) Fetch(ctx context.Context, keys ...string) error {
 		if _, done := t.read[key]; done {
 			continue
 		}
-		if r, ok := t.cache[key]; ok {
+		if r, ok := t.cache[key]; ok || slices.Contains(t.absent, key) {
+			r.Key = key
 			t.read[key], t.guessed = r, true
 			continue
 		}
@@ -135,6 +151,7 @@ func (t *Txn) Fetch(ctx context.Context, keys ...string) error {
 	if len(missing) == 0 {
 		return nil
 	}
+	t.trips++
 	records, err := t.store.Get(ctx, t.commit.Partition, missing...)
 	for _, r := range records {
 		t.read[r.Key] = r
@@ -167,11 +184,15 @@ func (t *Txn) Load(ctx context.Context, key string, into proto.Message) (found b
 // Scan reads a range as this Txn has left it. A range is not checked at commit:
 // guard it with a record that all its writers change.
 func (t *Txn) Scan(ctx context.Context, r Range) ([]Record, error) {
+	if err := r.Validate(); err != nil {
+		return nil, err
+	}
+	t.trips++
 	var mine []Record
 	wider := r
 	for _, w := range t.commit.Writes {
 		if r.Contains(w.Key) {
-			wider.Limit++
+			wider.Limit = min(wider.Limit, math.MaxInt-1) + 1
 			if !w.Delete {
 				mine = append(mine, Record{w.Key, w.Value, t.commit.ID})
 			}
@@ -202,7 +223,8 @@ func (t *Txn) Append(event proto.Message) { t.commit.Events = append(t.commit.Ev
 // TrimThrough drops the log's events up to seq.
 func (t *Txn) TrimThrough(seq uint64) { t.commit.TrimThrough = seq }
 
-// Hint wakes the topic's subscribers once the commit is applied.
+// Hint wakes the topic's subscribers once the commit is applied. A Txn that
+// changes nothing has no commit, and sends no hint.
 func (t *Txn) Hint(topic string, payload []byte) {
 	t.commit.Hints = append(t.commit.Hints, Hint{topic, payload})
 }

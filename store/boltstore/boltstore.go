@@ -61,14 +61,18 @@ func Open(path string) (*Store, error) {
 		path: path, queue: make(chan *request, groupCommits),
 		closing: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
-		if err := s.guard(func() error { return s.inspect(info.Size()) }); err != nil {
+	info, err := os.Stat(path)
+	exists := err == nil && info.Size() > 0
+	if exists {
+		if err := s.guard(s.inspect); err != nil {
 			return nil, err
 		}
 	}
 	if err := s.guard(s.open); err != nil {
 		if s.db != nil {
 			_ = s.db.Close()
+		} else if !exists && fault.IsRetryable(err) {
+			_ = os.Remove(path) // half a new file would pass for a damaged store
 		}
 		return nil, err
 	}
@@ -77,14 +81,15 @@ func Open(path string) (*Store, error) {
 }
 
 // inspect reads an existing file without changing it.
-func (s *Store) inspect(size int64) error {
+func (s *Store) inspect() error {
 	db, err := bolt.Open(s.path, 0, &bolt.Options{ReadOnly: true, Timeout: lockWait})
 	if err != nil {
 		return err
 	}
 	defer db.Close()
 	return db.View(func(tx *bolt.Tx) error {
-		if size < tx.Size() {
+		// The size is read under the lock, since a process that was just ending may have changed it.
+		if info, err := os.Stat(s.path); err == nil && info.Size() < tx.Size() {
 			return s.damaged(errors.New("it is cut short"))
 		}
 		if name, _ := tx.Cursor().First(); name == nil {
@@ -106,8 +111,9 @@ func (s *Store) inspect(size int64) error {
 		// that cannot be caught.
 		return tx.ForEach(func(_ []byte, b *bolt.Bucket) error {
 			var last []byte
+			search := b.Cursor()
 			return b.ForEach(func(key, _ []byte) error {
-				if string(key) <= string(last) {
+				if found, _ := search.Seek(key); string(key) <= string(last) || string(found) != string(key) {
 					return s.damaged(errors.New("its keys are out of order"))
 				}
 				last = key

@@ -9,8 +9,8 @@ local id, versions = A[1], A[2]
 local mustWrite, remember, sentAfter, trim, checks, puts, fresh, deletes, events, hints =
   struct.unpack('>BI4i8I8I4I4I4I4I4I4', A[3])
 
--- The remaining arguments, in order. Each run of keys or pairs begins with a
--- place for the count of commits, so that one call covers both.
+-- The remaining arguments, in order. The checks and the puts each begin with the
+-- field that counts commits, so that one call covers both.
 local checksAt = 4
 local putsAt = checksAt + 1 + checks
 local deletesAt = putsAt + 2 + 2 * puts

@@ -26,8 +26,13 @@ func TestNewerServersConformAtTheStrictestLevel(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := start(t, "--appendonly", "yes", "--appendfsync", "always")
+			o := Options{URL: withLogin(r.URL, "yakgate:pw"), Durability: All}
+			documentedUser(t, r, "pw")
+			_, err := Open(t.Context(), o)
+			wantError(t, err, fault.Unavailable, "WAITAOF", "ACL")
 			documentedUser(t, r, "pw", "+waitaof")
-			conform(t, Options{URL: withLogin(r.URL, "yakgate:pw"), Durability: All})
+			conform(t, o)
+			listen(t, open(t, o), 0, "topic").awaitHint(t, open(t, o), 0, "hello")
 			if r.Info("cmdstat_waitaof") == "" {
 				t.Error("no commit waited for the disk")
 			}

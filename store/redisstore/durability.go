@@ -35,10 +35,6 @@ func (n *node) barrier(level Durability, server info) barrier {
 	}
 }
 
-func (s *Store) longestWait() time.Duration {
-	return barrier{disk: s.durability != Memory}.timeout()
-}
-
 func (b barrier) timeout() time.Duration {
 	switch {
 	case b.disk:

@@ -84,7 +84,7 @@ func TestCallsFailWhileRedisIsAwayAndRecover(t *testing.T) {
 			leave(proxy)
 			_, err := s.Get(t.Context(), 0, "key")
 			wantError(t, err, fault.Unavailable, proxy.Addr)
-			testbed.Eventually(t, "the store to know", func() bool { return s.owner(0).health.Load().away() })
+			testbed.Eventually(t, "the store to know", func() bool { return s.owner(0).health.Load().away })
 			err = s.Commit(t.Context(), creation(0, "key"))
 			if wantError(t, err, fault.Unavailable, proxy.Addr); errors.Is(err, store.ErrUnknown) {
 				t.Errorf("a commit that was never sent gave %v", err)

@@ -30,7 +30,7 @@ type topics struct {
 func (s *Store) Publish(p store.Partition, h store.Hint) {
 	s.hub.Wake(p, h.Topic, store.Wake{Payload: h.Payload, Local: true})
 	n := s.owner(p)
-	if n.health.Load().away() {
+	if n.health.Load().away {
 		return
 	}
 	select {
@@ -91,6 +91,10 @@ func (n *node) listen() {
 // session is the life of one pub/sub connection. It ends without an error when
 // the node gains or loses a partition.
 func (n *node) session() error {
+	select {
+	case <-n.reassigned: // what follows reads the owners afresh
+	default:
+	}
 	owns := false
 	for p := range store.Partition(store.Partitions) {
 		owns = owns || n.s.owner(p) == n

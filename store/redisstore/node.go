@@ -36,11 +36,11 @@ type health struct {
 	err error
 	// failingSince is when the first of the probes that failed in a row began.
 	failingSince time.Time
+	// away is set once several probes have failed, for longer than a call would try.
+	away bool
 	// replaced is closed when the next probe has ended.
 	replaced chan struct{}
 }
-
-func (h *health) away() bool { return h.err != nil && time.Since(h.failingSince) > limits.RedisRetry }
 
 // info is what a server says of itself. It all comes from INFO, because hosted
 // servers often forbid CONFIG.
@@ -171,7 +171,7 @@ func (n *node) watch() {
 			c.close()
 			c, now.info, now.err, now.failingSince = nil, old.info, explain(n.addr, now.err), began
 			if old.err != nil {
-				now.failingSince = old.failingSince
+				now.failingSince, now.away = old.failingSince, time.Since(old.failingSince) > limits.RedisRetry
 			}
 		}
 		n.health.Store(now)
@@ -205,7 +205,7 @@ func evicting(addr string, i info) error {
 func (n *node) usable(ctx context.Context) error {
 	const moment = 250 * time.Millisecond
 	h := n.health.Load()
-	if !h.away() {
+	if !h.away {
 		return nil
 	}
 	n.recheck.send()

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"net"
-	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -119,11 +118,10 @@ func (n *node) exchange(c *conn, batch []*call, b barrier, silence time.Duration
 	return good
 }
 
-// try sends a call to the node once.
-func (n *node) try(ctx context.Context, queue chan *call, c *call) outcome {
-	// A call is never queued for longer than a few round trips that end in silence.
-	patience := time.NewTimer(limits.RedisRetry + n.s.longestWait())
-	defer patience.Stop()
+// try sends a call to the node once. It waits for as long as the node is not
+// known to be away, since each round trip ahead of it ends in a reply or in silence.
+func (n *node) try(ctx context.Context, why purpose, c *call) outcome {
+	queue, h := [...]chan *call{n.reads, n.commits, n.snapshots}[why], n.health.Load()
 	for retired := n.ctx.Done(); ; {
 		select {
 		case queue <- c:
@@ -136,9 +134,10 @@ func (n *node) try(ctx context.Context, queue chan *call, c *call) outcome {
 			if retired = nil; !c.claimed.Swap(true) {
 				return outcome{err: net.ErrClosed}
 			}
-		case <-patience.C:
-			if !c.claimed.Swap(true) {
-				return outcome{err: os.ErrDeadlineExceeded}
+		case <-h.replaced:
+			// A large snapshot is itself a reason for Redis not to answer probes.
+			if h = n.health.Load(); h.away && why != forSnapshot {
+				return outcome{err: h.err, sent: c.claimed.Swap(true)}
 			}
 		}
 	}
@@ -191,7 +190,7 @@ func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build fu
 		if asking {
 			c.commands = slices.Insert(c.commands, 0, command("asking"))
 		}
-		o := n.try(ctx, [...]chan *call{n.reads, n.commits, n.snapshots}[why], c)
+		o := n.try(ctx, why, c)
 		if o.err == nil {
 			r.Cmd, r.unconfirmed = c.commands[len(c.commands)-1], o.unconfirmed
 			return r, nil

@@ -1,7 +1,7 @@
 -- Makes sure that no commit to a partition can stop half way, and then creates
 -- the keys that it lacks. The reply is its count of commits, or an error.
 local records, index, log, recent = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local channel = ARGV[1]
+local channel, durability = ARGV[1], ARGV[2]
 
 local needs = {
   {'HMGET', records, ''}, {'HSET', records, '', ''}, {'HDEL', records, ''}, {'HGETALL', records},
@@ -10,6 +10,11 @@ local needs = {
   {'RPUSH', log, ''}, {'LPUSH', log, ''}, {'LTRIM', log, 0, 0}, {'LINDEX', log, 0}, {'LLEN', log}, {'LRANGE', log, 0, 0},
   {'SPUBLISH', channel, ''}, {'SSUBSCRIBE', channel}, {'SUNSUBSCRIBE', channel}, {'PING'}, {'MULTI'}, {'EXEC'},
 }
+if durability ~= 'memory' then needs[#needs + 1] = {'WAIT', '0', '0'} end
+-- Asking about a command that the server does not have is an error.
+if durability == 'all' and pcall(redis.acl_check_cmd, 'WAITAOF', '0', '0', '0') then
+  needs[#needs + 1] = {'WAITAOF', '0', '0', '0'}
+end
 for _, need in ipairs(needs) do
   if not redis.acl_check_cmd(unpack(need)) then
     return redis.error_reply('NOPERM the user may not run ' .. need[1] .. ' ' .. (need[2] or ''))

@@ -198,7 +198,7 @@ func (s *Store) prepare() error {
 	for p := range store.Partition(store.Partitions) {
 		partitions.Go(func() error {
 			k := &s.keys[p]
-			r, err := ask(p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent, k.channel+store.LogTopic)
+			r, err := ask(p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent, k.channel+store.LogTopic, string(s.durability))
 			if err != nil {
 				return err
 			}
