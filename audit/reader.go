@@ -46,6 +46,19 @@ func (r *Reader) List(ctx context.Context, f Filter, cursor string, limit int) (
 // Watch sends what List would return, and then follows the log. It returns the
 // error of ctx, send or the store.
 func (r *Reader) Watch(ctx context.Context, f Filter, cursor string, send func(*apiv1.Event) error) error {
+	return r.Follow(ctx, f, cursor, func(events []*apiv1.Event, _ string, _ bool) error {
+		for _, e := range events {
+			if err := send(e); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Follow is Watch by pages, as List returns them. One comes at every poll, if only
+// an empty one, so that a cursor can keep up with a log in which nothing matches.
+func (r *Reader) Follow(ctx context.Context, f Filter, cursor string, page func(events []*apiv1.Event, next string, more bool) error) error {
 	w, err := r.walk(f, cursor)
 	if err != nil {
 		return err
@@ -68,10 +81,8 @@ func (r *Reader) Watch(ctx context.Context, f Filter, cursor string, send func(*
 		if events, unread, err = w.page(ctx, unread|hinted.Swap(0), limits.PageSize); err != nil {
 			return err
 		}
-		for _, e := range events {
-			if err := send(e); err != nil {
-				return err
-			}
+		if err := page(events, w.at.cursor(), unread != 0); err != nil {
+			return err
 		}
 		if unread != 0 {
 			unread = allPartitions // no poll comes while catching up
@@ -101,6 +112,42 @@ func (r *Reader) Now(ctx context.Context) (cursor string, err error) {
 		}
 	}
 	return at.cursor(), nil
+}
+
+// Repair makes a cursor usable again. Where retention has passed it, it moves to the
+// oldest event, and gap is set. Where the store went back, it moves to before the
+// events that are not older than since.
+func (r *Reader) Repair(ctx context.Context, cursor string, since time.Time) (repaired string, gap bool, err error) {
+	at, err := parseCursor(cursor)
+	if err != nil {
+		return "", false, err
+	}
+	for p := range store.Partition(store.Partitions) {
+		events, log, err := r.store.Events(ctx, p, max(at[p].seq, 1)-1, 1)
+		if err != nil {
+			return "", false, err
+		}
+		if _, err := following(p, at[p], events, log); err == nil {
+			continue
+		}
+		gap = gap || at[p].seq < log.Trimmed
+		low := log.Trimmed
+		for high := min(log.Head, at[p].seq); low < high; {
+			middle := low + (high-low)/2
+			if events, _, err = r.store.Events(ctx, p, middle, 1); err != nil {
+				return "", false, err
+			}
+			if len(events) > 0 && timeOf(events[0].Data).Before(since) {
+				low = middle + 1
+			} else {
+				high = middle
+			}
+		}
+		if at[p], err = r.placeAt(ctx, p, low); err != nil {
+			return "", false, err
+		}
+	}
+	return at.cursor(), gap, nil
 }
 
 func (r *Reader) placeAt(ctx context.Context, p store.Partition, seq uint64) (place, error) {
