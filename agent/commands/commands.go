@@ -4,6 +4,7 @@ package commands
 
 import (
 	"cmp"
+	"context"
 	"path/filepath"
 	"slices"
 
@@ -51,8 +52,18 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
 	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir),
 		services.Commands(), sites.Commands(), certificates.Commands(), engine.Commands())
-	return all, host.New(host.Config{
+	reporter := host.New(host.Config{
 		Services: services, Docker: engine.State,
 		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe},
-	}), nil
+	})
+	return all, recoverable{reporter, sites}, nil
 }
+
+type recoverable struct {
+	*host.Host
+	sites *site.Sites
+}
+
+// Recover puts back a change to the web server that a crash cut short. It is for
+// an agent that holds its state folder and has not yet run a job.
+func (r recoverable) Recover(ctx context.Context) error { return r.sites.Recover(ctx) }
