@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"strings"
 	"sync"
 	"time"
 
@@ -78,7 +79,7 @@ func (s *Service) Authenticate(ctx context.Context, apiKey, tenant string) (Prin
 	if err != nil {
 		return Principal{}, err
 	}
-	hash := given.hash()
+	hash, tenant := given.hash(), cleanTenantName(tenant)
 	return s.resolve(lookup{hash: hash, tenant: tenant}, func() (Principal, error) {
 		record, err := s.loadKey(ctx, given.tenant.String(), given.id())
 		if err != nil {
@@ -157,6 +158,7 @@ func (s *Service) resolve(l lookup, read func() (Principal, error)) (Principal, 
 			clear(s.cache)
 		}
 		if s.epoch == epoch {
+			l.tenant = strings.Clone(l.tenant) // it may be part of a large header
 			s.cache[l] = entry
 		}
 		s.mu.Unlock()
