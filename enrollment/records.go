@@ -14,7 +14,7 @@ import (
 // A token and its reservations are in the partition of its tenant, which the
 // token's ID carries.
 const (
-	tokenRecords = "enrollment/token/" //nolint:gosec // a prefix, not a credential
+	tokenRecords = "enrollment/token/"
 	idBytes      = 8
 )
 

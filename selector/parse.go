@@ -73,7 +73,7 @@ func (p *parser) advance() {
 }
 
 func (p *parser) atWord() bool {
-	return p.token != "" && !strings.Contains(punctuation+operatorSigns, p.token[:1])
+	return p.token != "" && !strings.ContainsAny(p.token[:1], punctuation+operatorSigns)
 }
 
 func (p *parser) term() (term, error) {

@@ -181,7 +181,7 @@ func FuzzCredentials(f *testing.F) {
 }
 
 func FuzzHost(f *testing.F) {
-	for _, host := range []string{"Bücher.example.", "*.a.b", "[::1]", "a_b", "a:1"} {
+	for _, host := range []string{"Bücher.example.", "*.a.b", "[::1]", "a_b", "a:1", "a\xc3b"} {
 		f.Add(host)
 	}
 	_, dir := install(f)

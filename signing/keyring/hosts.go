@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/net/idna"
 
@@ -71,7 +72,7 @@ func cleanHost(host string) (string, bool) {
 	name, wildcard := strings.CutPrefix(strings.TrimSuffix(host, "."), "*.")
 	// Strict names have no underscore, but those of containers often do.
 	name, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.VerifyDNSLength(true)).ToASCII(name)
-	if err != nil || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" || slices.Contains(strings.Split(name, "."), "") {
+	if err != nil || !utf8.ValidString(host) || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" || slices.Contains(strings.Split(name, "."), "") {
 		return "", false
 	}
 	if wildcard {
