@@ -144,6 +144,12 @@ func (k *keeper) obtain(ctx context.Context, address string, enrolling bool) err
 	if err := c.CheckIssuer(issuer); err != nil {
 		return err
 	}
+	life := c.Leaf().NotAfter.Sub(c.Leaf().NotBefore)
+	wait := life / 2
+	if ms := issued.GetRenewAfterMs(); ms > 0 && ms < life.Milliseconds() {
+		wait = time.Duration(ms) * time.Millisecond
+	}
+	c.RenewAt = k.config.Now().Add(wait)
 	if enrolling {
 		// Connecting spends the token, so this certificate must be on disk first.
 		if err := k.folder.SaveCredentials(c); err != nil {
@@ -154,11 +160,6 @@ func (k *keeper) obtain(ctx context.Context, address string, enrolling bool) err
 	} else {
 		k.adopt(c)
 		k.config.Logger.Info("renewed the certificate", "expires", c.Leaf().NotAfter)
-	}
-	life := c.Leaf().NotAfter.Sub(c.Leaf().NotBefore)
-	wait := life / 2
-	if ms := issued.GetRenewAfterMs(); ms > 0 && ms < life.Milliseconds() {
-		wait = time.Duration(ms) * time.Millisecond
 	}
 	k.renewal.at = time.Now().Add(wait)
 	return nil

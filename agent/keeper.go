@@ -63,9 +63,9 @@ func newKeeper(a *Agent) *keeper {
 		k.gateways = append(k.gateways, &gateway{address: address})
 	}
 	if c := a.credentials.Load(); c != nil {
-		leaf := c.Leaf()
-		halfLife := leaf.NotBefore.Add(leaf.NotAfter.Sub(leaf.NotBefore) / 2)
-		k.renewal.at = time.Now().Add(halfLife.Sub(a.config.Now()))
+		// The clock may have been set since, so the certificate's own end counts too.
+		now := a.config.Now()
+		k.renewal.at = time.Now().Add(min(c.RenewAt.Sub(now), c.Leaf().NotAfter.Sub(now)*3/4))
 	}
 	return k
 }

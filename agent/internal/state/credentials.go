@@ -9,6 +9,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -29,15 +30,19 @@ type Credentials struct {
 	Bundle *agentv1.TrustBundle
 	// Bound says that a gateway has welcomed this agent, so its token is spent.
 	Bound bool
+	// RenewAt is by this host's clock. The certificate cannot say when half its life
+	// is over, because it is dated back to allow for slow clocks.
+	RenewAt time.Time
 }
 
 type credentialsJSON struct {
-	Format          int      `json:"format"`
-	Key             []byte   `json:"tls_key"`
-	Chain           [][]byte `json:"chain"`
-	Bundle          []byte   `json:"bundle"`
-	BundleSignature []byte   `json:"bundle_signature"`
-	Bound           bool     `json:"bound"`
+	Format          int       `json:"format"`
+	Key             []byte    `json:"tls_key"`
+	Chain           [][]byte  `json:"chain"`
+	Bundle          []byte    `json:"bundle"`
+	BundleSignature []byte    `json:"bundle_signature"`
+	Bound           bool      `json:"bound"`
+	RenewAt         time.Time `json:"renew_at"`
 }
 
 // NewRequest returns a new TLS key and a request for its certificate.
@@ -144,7 +149,7 @@ func (f Folder) Credentials(id *Identity) (*Credentials, error) {
 	if err != nil {
 		return nil, f.damaged(credentialsFile, err)
 	}
-	c.Bound = stored.Bound
+	c.Bound, c.RenewAt = stored.Bound, stored.RenewAt
 	return c, nil
 }
 
@@ -155,6 +160,7 @@ func (f Folder) SaveCredentials(c *Credentials) error {
 		return err
 	}
 	return writeJSON(f, credentialsFile, credentialsJSON{
-		Format: format, Key: key, Chain: c.der(), Bundle: c.Signed.GetBundle(), BundleSignature: c.Signed.GetSignature(), Bound: c.Bound,
+		Format: format, Key: key, Chain: c.der(), Bound: c.Bound, RenewAt: c.RenewAt.UTC(),
+		Bundle: c.Signed.GetBundle(), BundleSignature: c.Signed.GetSignature(),
 	})
 }
