@@ -301,7 +301,7 @@ func TestManyAddressesTakeBoundedMemory(t *testing.T) {
 }
 
 func TestAFleetBehindOneAddressEnrolsAtOnceWithOneToken(t *testing.T) {
-	agents := uint32(2000)
+	agents := uint32(5 * limits.EnrolmentAttempts)
 	if testing.Short() {
 		agents = 2 * limits.EnrolmentAttempts
 	}

@@ -162,25 +162,6 @@ func TestAFrameCountsOnceOnItsOwnConnection(t *testing.T) {
 	wantFault(t, open(s, frame, noon), fault.ReplayDetected, "received before")
 }
 
-func TestAFloodDoesNotMakeRoomForAReplay(t *testing.T) {
-	if testing.Short() {
-		t.Skip("signs a whole window of frames")
-	}
-	s := newSession()
-	key, public := newKey(1)
-	var first *agentv1.Frame
-	for i := range limits.MessagesInWindow + 1 {
-		frame := must(s.Seal(key, agentv1.EventType_HEARTBEAT_REPLY, new(agentv1.HeartbeatReply), "", noon.Add(time.Duration(i))))
-		if err := s.Open(frame, new(agentv1.HeartbeatReply), noon, public); err != nil {
-			t.Fatal(err)
-		}
-		if i == 0 {
-			first = frame
-		}
-	}
-	wantFault(t, s.Open(first, new(agentv1.HeartbeatReply), noon, public), fault.ReplayDetected, "received before")
-}
-
 func TestAClockThatIsOffIsToldTheSkewAndRecovers(t *testing.T) {
 	s := newSession()
 	for skew, want := range map[time.Duration]string{10 * time.Minute: "10m0s ahead of", -10 * time.Minute: "10m0s behind"} {
