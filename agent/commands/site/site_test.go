@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
 	"github.com/yakgate/yakgate/agent/commands/service"
@@ -167,13 +168,13 @@ func TestASiteServesNoLinkHiddenFileOrSourceAndAPurgeFollowsNoLink(t *testing.T)
 	each(t, func(t *testing.T, s *webserver.Server, a *webserver.Agent) {
 		outside, root := filepath.Join(s.Dir, "outside"), filepath.Join(s.Sites.SitesDir, "customer", "a")
 		webserver.WriteFile(t, filepath.Join(outside, "secret.txt"), "secret")
-		for _, name := range []string{".env", ".git/config", "config.php", "folder/file.txt", ".well-known/security.txt"} {
+		for _, name := range []string{".env", ".git/config", "config.php", "page.phtml", "folder/file.txt", ".well-known/security.txt"} {
 			webserver.WriteFile(t, filepath.Join(root, name), "text")
 		}
 		must(t, os.Symlink(outside, filepath.Join(root, "out")))
 		a.Must(t, create, args{"domain": "a.test", "root": root})
 		s.Serves(t, "http://a.test/.well-known/security.txt", "text")
-		for _, path := range []string{"out/secret.txt", ".env", ".git/config", "config.php", "folder/"} {
+		for _, path := range []string{"out/secret.txt", ".env", ".git/config", "config.php", "page.phtml", "folder/"} {
 			s.Withholds(t, "http://a.test/"+path)
 		}
 
@@ -247,18 +248,23 @@ func TestAProxySitePassesRequestsOnAndABadUpstreamHarmsNoOtherSite(t *testing.T)
 	})
 }
 
-func TestNginxFindsAnUpstreamByNameAndTrustsItOnlyIfItsCertificateVerifies(t *testing.T) {
-	t.Parallel()
-	s := webserver.Start(t, service.Nginx)
-	app := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "safe ", r.RequestURI) }))
-	defer app.Close()
-	s.Sites.Resolvers, s.Sites.UpstreamRoots = []string{s.StartCA(t, 0).DNSAddr}, filepath.Join(s.Dir, "roots.pem")
-	webserver.WriteFile(t, s.Sites.UpstreamRoots, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: app.Certificate().Raw})))
-	a := s.Agent(ssl.Config{})
-	a.Must(t, create, args{"domain": "a.test", "proxy_to": strings.Replace(app.URL, "127.0.0.1", "example.com", 1)})
-	s.Serves(t, "http://a.test/b?c", "safe /b?c")
-	a.Must(t, create, args{"domain": "a.test", "proxy_to": strings.Replace(app.URL, "127.0.0.1", "other.test", 1)})
-	s.Withholds(t, "http://a.test/")
+func TestAnHTTPSUpstreamIsUsedOnlyIfItsCertificateVerifies(t *testing.T) {
+	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
+		app := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "safe ", r.RequestURI) }))
+		defer app.Close()
+		ca, target := s.StartCA(t, time.Hour), app.URL
+		// nginx verifies only names, and Apache would ask the system's DNS for one.
+		if s.Sites.Resolvers = []string{ca.DNSAddr}; s.Name == service.Nginx {
+			target = strings.Replace(app.URL, "127.0.0.1", "example.com", 1)
+		}
+		s.Sites.UpstreamRoots = filepath.Join(s.Dir, "roots.pem")
+		webserver.WriteFile(t, s.Sites.UpstreamRoots, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: app.Certificate().Raw})))
+		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "a.test", "proxy_to": target})
+		s.Serves(t, "http://a.test/b?c", "safe /b?c")
+		s.Sites.UpstreamRoots = ca.SSL.CARoots[1]
+		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "b.test", "proxy_to": target})
+		s.Withholds(t, "http://b.test/")
+	})
 }
 
 func TestAConfigurationThatWasBrokenIsReportedAsThatAndLeft(t *testing.T) {

@@ -109,18 +109,21 @@ func apacheFiles(w *writer, s Site) {
 	w.open(`<LocationMatch "/\.(?!well-known/)">`)
 	w.line("Require all denied")
 	w.close("</LocationMatch>")
-	w.open(`<FilesMatch "(?i)\.php$">`)
 	if s.PHP == "" {
+		// The operator's configuration may run all of these, for every site.
+		w.open(`<FilesMatch "(?i)\.ph(p|ar|tml)$">`)
 		w.line("Require all denied")
-	} else {
-		handler := "proxy:fcgi://" + s.PHP
-		if strings.HasPrefix(s.PHP, "/") {
-			handler = "proxy:unix:" + s.PHP + "|fcgi://localhost"
-		}
-		w.open(`<If "-f %s">`, "%{REQUEST_FILENAME}")
-		w.line(`SetHandler "%s"`, handler)
-		w.close("</If>")
+		w.close("</FilesMatch>")
+		return
 	}
+	handler := "proxy:fcgi://" + s.PHP
+	if strings.HasPrefix(s.PHP, "/") {
+		handler = "proxy:unix:" + s.PHP + "|fcgi://localhost"
+	}
+	w.open(`<FilesMatch "(?i)\.php$">`)
+	w.open(`<If "-f %s">`, "%{REQUEST_FILENAME}")
+	w.line(`SetHandler "%s"`, handler)
+	w.close("</If>")
 	w.close("</FilesMatch>")
 }
 

@@ -91,7 +91,7 @@ func (l Layout) nginxFiles(w *writer, s Site) {
 	w.line(`location ~ /\.(?!well-known/) { return 403; }`)
 	if s.PHP == "" {
 		w.line("index index.html;")
-		w.line(`location ~* \.php$ { return 403; }`)
+		w.line(`location ~* \.ph(p|ar|tml)$ { return 403; }`)
 		return
 	}
 	address := s.PHP
