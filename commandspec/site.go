@@ -152,6 +152,9 @@ func cleanProxyTarget(target string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if _, err := netip.ParseAddr(host); err == nil && u.Scheme == "https" {
+		return "", errors.New("an https upstream needs a name, by which its certificate is verified")
+	}
 	return u.Scheme + "://" + net.JoinHostPort(host, port), nil
 }
 

@@ -50,7 +50,7 @@ func TestHostingArgsThatCouldBecomeADirectiveAreRefusedByField(t *testing.T) {
 	for _, bad := range []string{"", ".", "*", "*.com", "a.*.com", "192.0.2.1", "https://example.com", "a_b.com", strings.Repeat("a", 64) + ".com", strings.Repeat("a.", 127) + "com"} {
 		refused("SITE_CREATE", "domain", map[string]any{"domain": bad})
 	}
-	for _, bad := range []string{"ftp://a", "http://a/b", "http://u:p@a", "http://a:0", "http://a:70000", "unix:/run/a.sock", "http://169.254.7.7", "http://[::ffff:169.254.7.7]", "http://2130706433", "http://*.a.com"} {
+	for _, bad := range []string{"ftp://a", "https://192.0.2.1", "http://a/b", "http://u:p@a", "http://a:0", "http://a:70000", "unix:/run/a.sock", "http://169.254.7.7", "http://[::ffff:169.254.7.7]", "http://2130706433", "http://*.a.com"} {
 		refused("SITE_CREATE", "proxy_to", map[string]any{"domain": ok, "proxy_to": bad})
 	}
 	refused("SITE_CREATE", "proxy_to", map[string]any{"domain": ok, "proxy_to": "http://a", "root": "a"})

@@ -3,8 +3,9 @@
 package site_test
 
 import (
+	"context"
 	"encoding/json"
-	"encoding/pem"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -250,20 +251,15 @@ func TestAProxySitePassesRequestsOnAndABadUpstreamHarmsNoOtherSite(t *testing.T)
 
 func TestAnHTTPSUpstreamIsUsedOnlyIfItsCertificateVerifies(t *testing.T) {
 	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
-		app := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "safe ", r.RequestURI) }))
-		defer app.Close()
-		ca, target := s.StartCA(t, time.Hour), app.URL
-		// nginx verifies only names, and Apache would ask the system's DNS for one.
-		if s.Sites.Resolvers = []string{ca.DNSAddr}; s.Name == service.Nginx {
-			target = strings.Replace(app.URL, "127.0.0.1", "example.com", 1)
-		}
-		s.Sites.UpstreamRoots = filepath.Join(s.Dir, "roots.pem")
-		webserver.WriteFile(t, s.Sites.UpstreamRoots, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: app.Certificate().Raw})))
+		// The upstream is Pebble. nginx finds it in the test's DNS, and Apache in the hosts file.
+		ca := s.StartCA(t, time.Hour)
+		target := strings.NewReplacer("127.0.0.1", "localhost", "/dir", "").Replace(ca.SSL.DirectoryURL)
+		s.Sites.Resolvers, s.Sites.UpstreamRoots = []string{ca.DNSAddr}, ca.SSL.CARoots[0]
 		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "a.test", "proxy_to": target})
-		s.Serves(t, "http://a.test/b?c", "safe /b?c")
+		s.Serves(t, "http://a.test/dir", "newAccount")
 		s.Sites.UpstreamRoots = ca.SSL.CARoots[1]
 		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "b.test", "proxy_to": target})
-		s.Withholds(t, "http://b.test/")
+		s.Withholds(t, "http://b.test/dir")
 	})
 }
 
@@ -329,4 +325,22 @@ func TestJobsInDifferentLanesTakeTurns(t *testing.T) {
 			t.Errorf("two aliases went to %v", got)
 		}
 	})
+}
+
+func TestAServiceCommandForTheWebServerWaitsForAChange(t *testing.T) {
+	t.Parallel()
+	s := webserver.Start(t, service.Nginx)
+	a := s.Agent(ssl.Config{})
+	_, err := a.Run(t.Context(), &commandtest.Job{OnStep: func(step string) {
+		if step != "verify" {
+			return
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+		defer cancel()
+		stop := new(commandtest.Job)
+		if _, err := a.Run(ctx, stop, "SERVICE_STOP", args{"service": "NGINX"}); !errors.Is(err, context.DeadlineExceeded) || len(stop.Steps()) > 0 {
+			t.Errorf("a stop in mid-change gave %v after %v", err, stop.Steps())
+		}
+	}}, create, args{"domain": "a.test"})
+	must(t, err)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/agent/commands/site/confscan"
 	"github.com/yakgate/yakgate/agent/commands/site/undo"
 	"github.com/yakgate/yakgate/agent/commands/site/vhost"
+	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/fault"
 )
 
@@ -54,6 +55,25 @@ func (s *Sites) take(ctx context.Context) (release func(), err error) {
 	case <-ctx.Done():
 		return nil, fmt.Errorf("waiting for another change to the web server: %w", ctx.Err())
 	}
+}
+
+// InTurn wraps the SERVICE_ commands, so that one for a web server does not run in
+// the middle of a change to a site.
+func (s *Sites) InTurn(commands []command.Command) []command.Command {
+	wrapped := slices.Clone(commands)
+	for i, c := range commands {
+		wrapped[i] = command.New(c.Spec, func(ctx context.Context, job command.Job, args commandspec.ServiceArgs) (command.Result, error) {
+			if name, _ := commandspec.ServiceName(args.Service); name == service.Nginx || name == service.Apache {
+				release, err := s.take(ctx)
+				if err != nil {
+					return command.Result{}, err
+				}
+				defer release()
+			}
+			return c.Run(ctx, job)
+		})
+	}
+	return wrapped
 }
 
 // Recover puts back a change that a crash cut short. Every change begins with

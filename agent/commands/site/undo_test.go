@@ -5,6 +5,7 @@ package site_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -108,7 +109,7 @@ func TestAChangeThatTheServerRefusesNeverReachesItsLiveFiles(t *testing.T) {
 	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
 		s.Sites.UpstreamRoots = filepath.Join(s.Dir, "missing.pem")
 		before, job := s.Files(t), new(commandtest.Job)
-		_, err := s.Agent(ssl.Config{}).Run(t.Context(), job, create, args{"domain": "a.test", "proxy_to": "https://" + testbed.FreeAddr(t)})
+		_, err := s.Agent(ssl.Config{}).Run(t.Context(), job, create, args{"domain": "a.test", "proxy_to": fmt.Sprintf("https://localhost:%d", testbed.FreePort(t))})
 		if !fault.Is(err, fault.ExecutionFailed) || !slices.Equal(job.Steps(), []string{"check", "stage", "test", "undo"}) {
 			t.Errorf("got %v after %v", err, job.Steps())
 		}

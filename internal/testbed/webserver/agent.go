@@ -55,7 +55,7 @@ func newAgent(s settings) *Agent {
 	services := service.NewSet(s.Services)
 	a := &Agent{settings: s, Sites: site.New(s.Sites, s.StateDir, services)}
 	a.Certificates = ssl.New(s.SSL, s.StateDir, a.Sites)
-	a.commands = slices.Concat(a.Sites.Commands(), a.Certificates.Commands(), services.Commands())
+	a.commands = slices.Concat(a.Sites.Commands(), a.Certificates.Commands(), a.Sites.InTurn(services.Commands()))
 	return a
 }
 

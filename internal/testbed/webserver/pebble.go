@@ -79,7 +79,7 @@ func writeOwnCertificate(t testing.TB, certFile, keyFile string) *x509.CertPool 
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	check(t, err)
 	template := &x509.Certificate{NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	template.Subject.CommonName = "Pebble on loopback"
+	template.Subject.CommonName, template.DNSNames = "Pebble on loopback", []string{"localhost"}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	check(t, err)
 	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
