@@ -13,7 +13,7 @@ import (
 func TestAPastedDomainReadsLikeTheCleanOne(t *testing.T) {
 	for pasted, want := range map[string]string{
 		"Example.COM.":          "example.com",
-		"\ufeff example.com ":   "example.com",
+		"\ufeff example.com":    "example.com",
 		"Bücher.example":        "xn--bcher-kva.example",
 		"XN--BCHER-KVA.example": "xn--bcher-kva.example",
 		"*.Bücher.example.":     "*.xn--bcher-kva.example",

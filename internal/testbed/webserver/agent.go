@@ -92,13 +92,13 @@ func (a *Agent) Must(t testing.TB, commandType string, args Args) command.Result
 }
 
 // Refused runs a command that must fail with the code, and say the words.
-func (a *Agent) Refused(t testing.TB, code fault.Code, words, commandType string, args Args) *fault.Error {
+func (a *Agent) Refused(t testing.TB, code fault.Code, words, commandType string, args Args) fault.Error {
 	t.Helper()
 	result, err := a.Run(t.Context(), new(commandtest.Job), commandType, args)
 	if !fault.Is(err, code) || !strings.Contains(err.Error(), words) || result.Changed {
 		t.Fatalf("%s %.200v: got %v (changed: %t), want %s with %q", commandType, args, err, result.Changed, code, words)
 	}
-	return fault.From(err)
+	return *fault.From(err)
 }
 
 const crashVariable = "YAKGATE_TEST_CRASH"
