@@ -107,7 +107,7 @@ func (c *RedisCluster) MoveSlot(slot int, from, to *RedisServer, moved func()) {
 	// Gossip that was on its way may still name the old owner.
 	for _, m := range c.Masters {
 		m.Await("the masters to agree on slot "+strconv.Itoa(slot), func() bool {
-			for _, r := range m.Client.ClusterSlots(ctx).Val() {
+			for _, r := range m.Client.ClusterSlots(ctx).Val() { //nolint:staticcheck // unlike its successor, it gives the owner first
 				if r.Start <= slot && slot <= r.End {
 					return r.Nodes[0].ID == toID
 				}

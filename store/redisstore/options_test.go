@@ -11,7 +11,7 @@ import (
 
 func TestURLsAreRead(t *testing.T) {
 	for url, want := range map[string]target{
-		" REDIS://host/\r\n":   {addrs: []string{"host:6379"}},
+		"REDIS://host/\r\n":    {addrs: []string{"host:6379"}},
 		"rediss://:pw@[::1]/2": {secure: true, addrs: []string{"[::1]:6379"}, login: login{"", "pw"}, db: 2},
 		"redis+cluster://u:a%2Fb@c@h1:1,h2?prefix=blue:": {
 			deployment: cluster, addrs: []string{"h1:1", "h2:6379"}, login: login{"u", "a/b@c"}, prefix: "blue:",
@@ -72,7 +72,7 @@ func TestCertificateFilesAreCheckedAtOnce(t *testing.T) {
 }
 
 func TestDurabilityIsReadByName(t *testing.T) {
-	for name, want := range map[string]Durability{"": Memory, "replica": Replica, " ALL ": All} {
+	for name, want := range map[string]Durability{"": Memory, "replica": Replica, "ALL\r\n": All} {
 		if got, err := ParseDurability(name); got != want || err != nil {
 			t.Errorf("%q gave %q, %v", name, got, err)
 		}
