@@ -1,0 +1,62 @@
+package batch
+
+import (
+	"context"
+	"strings"
+
+	"github.com/yakgate/yakgate/access"
+	"github.com/yakgate/yakgate/internal/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/store"
+)
+
+// PauseBatch lets the present wave finish, and starts no other.
+func (s *Service) PauseBatch(ctx context.Context, p access.Principal, req *apiv1.PauseBatchRequest) (*apiv1.Batch, error) {
+	return s.operate(ctx, p, req.GetId(), func(h header) error {
+		switch h.state() {
+		case running:
+			h.batch().State, h.batch().StateReason = paused, "paused by "+p.Actor()
+		case paused:
+		default:
+			return fault.New(fault.WrongState, "the batch is %s, so it has no wave left to hold back", h.word())
+		}
+		return nil
+	})
+}
+
+// ResumeBatch undoes PauseBatch.
+func (s *Service) ResumeBatch(ctx context.Context, p access.Principal, req *apiv1.ResumeBatchRequest) (*apiv1.Batch, error) {
+	return s.operate(ctx, p, req.GetId(), func(h header) error {
+		if h.state() != paused && h.state() != running {
+			return fault.New(fault.WrongState, "the batch is %s, and only a paused one can be resumed; `yakgate batch retry` runs what is left as a new batch", h.word())
+		}
+		h.batch().State, h.batch().StateReason = running, ""
+		return nil
+	})
+}
+
+// CancelBatch has the present wave's jobs cancelled, and skips the other targets.
+// A batch that has ended stays as it is.
+func (s *Service) CancelBatch(ctx context.Context, p access.Principal, req *apiv1.CancelBatchRequest) (*apiv1.Batch, error) {
+	return s.operate(ctx, p, req.GetId(), func(h header) error {
+		if !h.ended() && !h.cancelling() {
+			h.stop(cancelled, strings.TrimSuffix("cancelled by "+p.Actor()+": "+req.GetReason(), ": "))
+		}
+		return nil
+	})
+}
+
+// operate changes a batch that the caller could have made.
+func (s *Service) operate(ctx context.Context, p access.Principal, id string, change func(header) error) (*apiv1.Batch, error) {
+	h, err := s.find(ctx, p, id)
+	if err != nil {
+		return nil, err
+	}
+	if err := mayRun(p, h.batch().GetType()); err != nil {
+		return nil, err
+	}
+	if h, err = s.update(ctx, h.ref, p.Actor(), func(_ *store.Txn, h header) error { return change(h) }); err != nil {
+		return nil, err
+	}
+	return s.describe(ctx, p, h)
+}

@@ -1,0 +1,51 @@
+package waves
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// Amount is a number of targets, or a percentage of them. The zero Amount is unset.
+type Amount struct {
+	n            int
+	percent, set bool
+}
+
+// ParseAmount reads "N" or "N%". Blank text is unset.
+func ParseAmount(text string) (Amount, error) {
+	if strings.TrimSpace(text) == "" {
+		return Amount{}, nil
+	}
+	digits, percent := strings.CutSuffix(strings.TrimSpace(text), "%")
+	n, err := strconv.ParseUint(strings.TrimSpace(digits), 10, 31)
+	if err != nil || percent && n > 100 {
+		return Amount{}, fmt.Errorf("%.32q is neither a whole number, such as 10, nor a percentage from 0%% to 100%%", text)
+	}
+	return Amount{n: int(n), percent: percent, set: true}, nil
+}
+
+// String spells the amount as ParseAmount reads it.
+func (a Amount) String() string {
+	switch {
+	case !a.set:
+		return ""
+	case a.percent:
+		return strconv.Itoa(a.n) + "%"
+	}
+	return strconv.Itoa(a.n)
+}
+
+// None reports whether the amount was given as 0 or 0%.
+func (a Amount) None() bool { return a.set && a.n == 0 }
+
+// of rounds down, which errs on the careful side for a wave and for a budget.
+func (a Amount) of(total, unset int) int {
+	switch {
+	case !a.set:
+		return unset
+	case a.percent:
+		return total * a.n / 100
+	}
+	return min(a.n, total)
+}
