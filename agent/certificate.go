@@ -102,7 +102,7 @@ func (k *keeper) certify(ctx context.Context) (next time.Time, err error) {
 	}
 	r.backoff = time.Now().Add(k.pause(r.tries, err))
 	r.tries++
-	return r.due(), nil
+	return r.due(), nil //nolint:nilerr // any other failure is tried again
 }
 
 // obtain gets a certificate for a new TLS key, and puts the two to use.

@@ -32,9 +32,10 @@ func goodbyeAt(when int, e *fault.Error) func(int) *agentv1.Goodbye {
 func TestEnrolmentIsRetriedWithTheSameKeyAndThenNeverAgain(t *testing.T) {
 	bothTransports(t, func(t *testing.T, transport agent.Transport) {
 		r := newRig(t, script{enrol: func(n int) error {
-			if n == 1 {
+			switch n {
+			case 1:
 				return fault.New(fault.Unauthorized, "the token has expired")
-			} else if n == 2 {
+			case 2:
 				return fault.Retry(fault.Unavailable, "the store is away")
 			}
 			return nil

@@ -105,10 +105,10 @@ func (r *report) certificate(c *state.Credentials, now time.Time) {
 	case c == nil:
 		r.add("certificate", StatusWarning, "there is none yet; the token is well formed, and `yak-agent run` will enrol with it")
 	case now.After(c.Leaf().NotAfter):
-		r.add("certificate", StatusWarning, "agent %s's expired %s ago; a running agent renews it, unless it was revoked or has been away too long",
+		r.add("certificate", StatusWarning, "the certificate of agent %s expired %s ago; a running agent renews it, unless it was revoked or has been away too long",
 			c.Agent.AgentID, now.Sub(c.Leaf().NotAfter).Round(time.Second))
 	default:
-		r.add("certificate", StatusOK, "agent %s's is valid for another %s, with trust bundle %d",
+		r.add("certificate", StatusOK, "the certificate of agent %s is valid for another %s, with trust bundle %d",
 			c.Agent.AgentID, c.Leaf().NotAfter.Sub(now).Round(time.Second), c.Bundle.GetVersion())
 	}
 }
