@@ -31,6 +31,7 @@ type Error = fault.Error
 // the whole API, with the same credentials, retries and errors as its methods.
 type Client struct {
 	Jobs     apiv1.JobServiceClient
+	Batches  apiv1.BatchServiceClient
 	Fleet    apiv1.FleetServiceClient
 	Tokens   apiv1.TokenServiceClient
 	Events   apiv1.EventServiceClient
@@ -61,7 +62,7 @@ func WithRetry(d time.Duration) Option { return func(c *Client) { c.retryFor = d
 // begun. The default is 5 min.
 func WithResume(d time.Duration) Option { return func(c *Client) { c.resumeFor = d } }
 
-// WithOrderKey makes Enqueue and Run sign each order with the backend's own
+// WithOrderKey makes Enqueue, Run and StartBatch sign each order with the backend's own
 // Ed25519 key. An agent that pins the key runs nothing else.
 func WithOrderKey(key crypto.Signer) Option { return func(c *Client) { c.orderKey = key } }
 
@@ -100,6 +101,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 		return nil, fault.Field("address", "%w", err)
 	}
 	c.Jobs = apiv1.NewJobServiceClient(c.conn)
+	c.Batches = apiv1.NewBatchServiceClient(c.conn)
 	c.Fleet = apiv1.NewFleetServiceClient(c.conn)
 	c.Tokens = apiv1.NewTokenServiceClient(c.conn)
 	c.Events = apiv1.NewEventServiceClient(c.conn)

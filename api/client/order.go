@@ -1,12 +1,14 @@
 package client
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto"
 	"crypto/ed25519"
 	"crypto/x509"
 	"encoding/pem"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -47,6 +49,7 @@ func LoadOrderKey(path string) (ed25519.PrivateKey, error) {
 // Spec describes a command that an agent may have. For a built-in type it is this
 // client's own, so that a gateway cannot talk it out of keeping an arg secret.
 func (c *Client) Spec(ctx context.Context, agent, commandType string) (commandspec.Spec, error) {
+	commandType = strings.ToUpper(commandType)
 	if spec, ok := commandspec.Builtin(commandType); ok {
 		return spec, nil
 	}
@@ -95,7 +98,7 @@ func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.
 	if err := spec.Check(whole); err != nil {
 		return nil, err
 	}
-	public, secrets, err := spec.Redact(whole)
+	public, _, err := spec.Redact(whole)
 	if err != nil {
 		return nil, err
 	}
@@ -105,17 +108,17 @@ func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.
 		TenantId:             tenantID,
 		ServerId:             serverID,
 		JobId:                signing.JobID(tenantID, serverID, req.GetIdempotencyKey()),
-		Type:                 req.GetType(),
+		Type:                 strings.ToUpper(req.GetType()),
 		ArgsJson:             string(public),
 		TimeoutSec:           cmp.Or(req.GetTimeoutSec(), defaultTimeoutSec),
 		IdempotencyKey:       req.GetIdempotencyKey(),
 		RequiredCapabilities: req.GetRequiredCapabilities(),
 		Lane:                 req.GetLane(),
-		After:                req.GetAfter(),
+		After:                strings.ToLower(req.GetAfter()),
 		IssuedAt:             timestamppb.New(now),
 		ExpiresAt:            timestamppb.New(now.Add(time.Duration(cmp.Or(req.GetExpiresSec(), defaultExpiresSec)) * time.Second)),
 	}
-	if len(secrets) > 0 {
+	if !bytes.Equal(public, whole) {
 		salted := signing.NewSecrets(whole)
 		order.SecretsHash, req.OrderSalt = signing.SecretsHash(salted), salted.GetSalt()
 	}

@@ -18,6 +18,6 @@ func main() { os.Exit(cli.Execute(context.Background(), program())) }
 func program() *cobra.Command {
 	return cli.Program("yakgate", "Run signed commands on servers that dial out to a gateway",
 		fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Commands(), fleetcmd.Events(),
-		jobcmd.Run(), jobcmd.Job(),
+		jobcmd.Run(), jobcmd.Job(), jobcmd.Batch(),
 		admincmd.Tenant(), admincmd.Key(), admincmd.WhoAmI(), admincmd.Webhook(), admincmd.Audit())
 }

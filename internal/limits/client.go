@@ -16,4 +16,9 @@ const (
 	// ClientResume is the same for a wait or a stream that had begun: somebody who
 	// follows a long job would rather sit out an outage than start again.
 	ClientResume = 5 * time.Minute
+	// DevAgents is how many agents `yakgate dev` starts at most: all share one
+	// process and its open files.
+	DevAgents = 500
+	// DevStart is how long `yakgate dev` waits for them to connect.
+	DevStart = time.Minute
 )

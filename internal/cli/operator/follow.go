@@ -111,8 +111,13 @@ func (s *Session) explainStall(ctx context.Context, id string) (stop func()) {
 	return func() { cancel(); explainer.Wait() }
 }
 
-// Summarize says how a job that was followed went. A process's result is its
-// output and nothing else; any other command's is its summary and artifacts.
+// IsProcess reports whether a command's result is its output and nothing else.
+// Any other command's is its summary.
+func IsProcess(commandType string) bool {
+	return commandType == commandspec.Shell || commandType == commandspec.ScriptRun
+}
+
+// Summarize says how a job that was followed went.
 func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 	result := job.GetResult()
 	if result.GetOutputExpired() {
@@ -121,7 +126,7 @@ func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 	if job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED {
 		return
 	}
-	if job.GetType() != commandspec.Shell && job.GetType() != commandspec.ScriptRun && result.GetSummary() != "" {
+	if !IsProcess(job.GetType()) && result.GetSummary() != "" {
 		fmt.Fprintln(s.Out, If(out.midLine, "\n")+term.Line(result.GetSummary()))
 	}
 	for _, artifact := range result.GetArtifacts() {

@@ -15,7 +15,7 @@ import (
 
 // Audit returns `yakgate audit`.
 func Audit() *cobra.Command {
-	return cli.Group("audit", "Export the audit log, and verify an export or a receipt", exportAudit(), auditStatus())
+	return cli.Group("audit", "Export the audit log, and verify an export or a receipt", exportAudit(), verifyAudit(), auditStatus())
 }
 
 func exportAudit() *cobra.Command {

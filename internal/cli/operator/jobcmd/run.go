@@ -32,15 +32,17 @@ type run struct {
 	timeout, expires, wait time.Duration
 	detach, dryRun         bool
 	orderKey               ed25519.PrivateKey
+	fanOut                 *fanOut
 }
 
 // Run returns `yakgate run`.
 func Run() *cobra.Command {
 	r := &run{request: new(apiv1.EnqueueJobRequest)}
-	cmd := operator.Command("run TYPE", "Run a command on a server, and show its output as it comes", r.run)
+	cmd := operator.Command("run TYPE", "Run a command on one server or many, and show its output", r.run)
 	cmd.Example = `  yakgate run PING --to web-1
   yakgate run SHELL --to web-1 --args '{"command": "uptime"}'
-  yakgate run SITE_CREATE --to web-1 --args @site.json --key order-1042`
+  yakgate run SITE_CREATE --to web-1 --args @site.json --key order-1042
+  yakgate run SERVICE_RELOAD -l env=prod --args '{"service": "nginx"}' --canary 1 --max-parallel 25% --max-failures 2`
 	// Before signals are caught, so that Ctrl-C ends a read of standard input.
 	cmd.PreRunE = r.prepare
 	flags := cmd.Flags()
@@ -48,7 +50,7 @@ func Run() *cobra.Command {
 	flags.StringVar(&r.args, "args", "", "the command's args: `JSON`, @FILE, or - for standard input")
 	flags.Var(config.NotEmpty(&r.request.IdempotencyKey), "key", "the idempotency `KEY`: the same key never runs twice (default random)")
 	flags.Var(config.Positive(&r.timeout), "timeout", "how long the command may run (default 5m)")
-	flags.Var(config.Positive(&r.expires), "expires", "how long the job may wait to start (default 24h)")
+	flags.Var(config.Positive(&r.expires), "expires", "how long the job may wait to start (default 24h, or 10m in a batch)")
 	flags.Var(config.List(&r.request.RequiredCapabilities), "require", "a `CAPABILITY` that the server must have")
 	flags.StringVar(&r.request.Lane, "lane", "", "jobs in one `LANE` of a server run one at a time, in order")
 	flags.Var(config.NotEmpty(&r.request.After), "after", "the ID of a `JOB` that must succeed first")
@@ -58,6 +60,7 @@ func Run() *cobra.Command {
 	flags.BoolVar(&r.dryRun, "dry-run", false, "have the agent report what it would change, and change nothing")
 	flags.Var(config.NotEmpty(&r.keyFile), "sign-key", "sign the order with the private key in this `FILE`")
 	declareStream(cmd, &r.stream)
+	r.fanOut = declareFanOut(cmd)
 	for _, spec := range commandspec.Builtins() {
 		cmd.ValidArgs = append(cmd.ValidArgs, spec.Type)
 	}
@@ -71,8 +74,8 @@ func declareStream(cmd *cobra.Command, stream *string) {
 }
 
 func (r *run) prepare(cmd *cobra.Command, words []string) (err error) {
-	if r.request.GetServerId() == "" {
-		return cli.Usage("say where to run it, with --to NAME")
+	if err := r.fanOut.checkTarget(cmd, r.request.GetServerId()); err != nil {
+		return err
 	}
 	r.request.Type = operator.CommandType(words[0])
 	r.request.TimeoutSec, r.request.ExpiresSec = operator.Seconds(r.timeout), operator.Seconds(r.expires)
@@ -128,6 +131,9 @@ func withDryRun(spec commandspec.Spec, args string) (string, error) {
 }
 
 func (r *run) run(ctx context.Context, s *operator.Session, _ []string) error {
+	if r.request.GetServerId() == "" {
+		return r.runBatch(ctx, s)
+	}
 	job, err := r.enqueue(ctx, s)
 	if err != nil {
 		return err

@@ -1,0 +1,102 @@
+package client
+
+import (
+	"context"
+	"crypto"
+	"fmt"
+	"iter"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/grpc"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// StartBatch is to CreateBatch what Enqueue is to EnqueueJob: it makes a key if
+// there is none, and signs the orders if the client has a key for that.
+func (c *Client) StartBatch(ctx context.Context, req *apiv1.CreateBatchRequest) (*apiv1.Batch, error) {
+	req = withBatchKey(req)
+	if c.orderKey != nil && len(req.GetOrders()) == 0 {
+		var err error
+		if req, err = c.SignBatch(ctx, c.orderKey, req); err != nil {
+			return nil, err
+		}
+	}
+	return c.Batches.CreateBatch(ctx, req)
+}
+
+func withBatchKey(req *apiv1.CreateBatchRequest) *apiv1.CreateBatchRequest {
+	if req = clone(req); req.GetIdempotencyKey() == "" {
+		req.IdempotencyKey = uuid.NewString()
+	}
+	return req
+}
+
+// SignBatch returns a copy of a request with a signed order, good for a day, for
+// each target that the gateway previews. To choose the servers without trusting
+// the gateway, call [SignRequest] for each yourself.
+func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.CreateBatchRequest) (*apiv1.CreateBatchRequest, error) {
+	req = withBatchKey(req)
+	req.Orders = nil
+	preview, err := c.Batches.PreviewBatch(ctx, &apiv1.PreviewBatchRequest{Batch: req})
+	if err != nil {
+		return nil, err
+	}
+	one := &apiv1.EnqueueJobRequest{
+		Type: req.GetType(), Args: req.GetArgs(), ArgsJson: req.GetArgsJson(), TimeoutSec: req.GetTimeoutSec(),
+		RequiredCapabilities: req.GetRequiredCapabilities(), Lane: req.GetLane(),
+		// Derived, so that signing the same batch again orders the same jobs.
+		IdempotencyKey: "batch-" + uuid.NewSHA1(uuid.Nil, []byte(req.GetIdempotencyKey())).String(),
+	}
+	for _, target := range preview.GetTargets() {
+		spec, err := c.Spec(ctx, target.GetServerId(), req.GetType())
+		if err != nil {
+			return nil, fault.From(fmt.Errorf("%s: %w", target.GetName(), err))
+		}
+		signed, err := SignRequest(key, preview.GetTenantId(), target.GetServerId(), spec, one, time.Now())
+		if err != nil {
+			return nil, err
+		}
+		req.Orders = append(req.Orders, &apiv1.BatchOrder{Order: signed.GetOrder(), OrderSalt: signed.GetOrderSalt()})
+	}
+	return req, nil
+}
+
+// BatchEnded reports whether a batch will change no more.
+func BatchEnded(batch *apiv1.Batch) bool {
+	return batch.GetState() >= apiv1.BatchState_BATCH_STATE_SUCCEEDED
+}
+
+// WatchBatch yields a batch as it changes, until it has ended. It resumes a broken stream.
+func (c *Client) WatchBatch(ctx context.Context, id string) iter.Seq2[*apiv1.Batch, error] {
+	return func(yield func(*apiv1.Batch, error) bool) {
+		ended := false
+		follow(ctx, c, yield, watch[apiv1.Batch]{
+			open: func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Batch], error) {
+				return c.Batches.WatchBatch(ctx, &apiv1.WatchBatchRequest{Id: id})
+			},
+			note: func(batch *apiv1.Batch) bool { ended = BatchEnded(batch); return true },
+			done: func() bool { return ended },
+		})
+	}
+}
+
+// WholeBatch returns a batch with all its targets and jobs, however many pages they take.
+func (c *Client) WholeBatch(ctx context.Context, id string) (*apiv1.Batch, error) {
+	batch, err := c.Batches.GetBatch(ctx, &apiv1.GetBatchRequest{Id: id})
+	if err != nil {
+		return nil, err
+	}
+	for batch.GetNextPageToken() != "" {
+		page, err := c.Batches.ListBatchTargets(ctx, &apiv1.ListBatchTargetsRequest{Id: id, PageToken: batch.GetNextPageToken(), PageSize: limits.PageSize})
+		if err != nil {
+			return nil, err
+		}
+		batch.Targets, batch.Jobs = append(batch.Targets, page.GetTargets()...), append(batch.Jobs, page.GetJobs()...)
+		batch.NextPageToken = page.GetNextPageToken()
+	}
+	return batch, nil
+}

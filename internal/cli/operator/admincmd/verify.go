@@ -1,0 +1,144 @@
+package admincmd
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/hex"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing"
+)
+
+func verifyAudit() *cobra.Command {
+	var pinText, rootFile string
+	cmd := operator.Offline("verify FILE", "Check an export or a receipt, with no gateway", func(_ context.Context, s *operator.Session, args []string) error {
+		pin, trusted, err := trustedPin(s, pinText, rootFile)
+		if err != nil {
+			return err
+		}
+		file, err := os.Open(args[0])
+		if err != nil {
+			return fault.New(fault.InvalidArgs, "%w", err)
+		}
+		defer file.Close()
+		var whole io.Reader = file
+		if !trusted {
+			var head bytes.Buffer
+			pin, whole = claimedPin(io.TeeReader(file, &head)), io.MultiReader(&head, file)
+		}
+		report, err := audit.Verify(whole, pin)
+		if err != nil {
+			return fmt.Errorf("%s: %w", args[0], err)
+		}
+		switch {
+		case !report.GetOk():
+			err = fault.New(fault.InvalidSignature, "%s does not pass: %s", args[0], report.GetFindings()[0].GetMessage())
+		case !trusted:
+			report.Ok = false
+			err = fault.New(fault.OutcomeUnknown, "%s agrees with itself, but anyone can make such a file, and yakgate cannot vouch for the signer, whose pin is %s\n"+
+				"give the pin that `yakgate audit status` shows with --pin, or the root's certificate with --root", args[0], pin)
+		}
+		return cmp.Or(s.Show(report, func(t term.Table) { describeReport(t, report, pin) }), err)
+	})
+	cmd.Flags().Var(config.NotEmpty(&pinText), "pin", "trust the root with this pin, in `HEX` (default the profile's CA)")
+	cmd.Flags().Var(config.NotEmpty(&rootFile), "root", "trust the root certificate in this PEM `FILE`")
+	return cmd
+}
+
+// trustedPin returns the root that the user trusts, if there is one.
+func trustedPin(s *operator.Session, pinText, rootFile string) (pin signing.Pin, found bool, err error) {
+	switch {
+	case pinText != "" && rootFile != "":
+		return pin, false, cli.Usage("give --pin or --root, not both")
+	case pinText != "":
+		raw, err := hex.DecodeString(strings.ReplaceAll(strings.TrimSpace(pinText), ":", ""))
+		if err != nil || len(raw) != len(pin) {
+			return pin, false, cli.Usage("--pin: a pin is %d hex digits, as `yakgate audit status` shows them", 2*len(pin))
+		}
+		return signing.Pin(raw), true, nil
+	case rootFile != "":
+		text, err := textfile.Read(rootFile, limits.SettingsFileBytes)
+		if pin, found = rootIn(text); err == nil && !found {
+			err = cli.Usage("--root: %s holds no root certificate in PEM", rootFile)
+		}
+		return pin, found, err
+	}
+	profile, err := s.Profile()
+	if errors.Is(err, operator.ErrNoProfile) {
+		return pin, false, nil
+	}
+	pin, found = rootIn([]byte(profile.CA))
+	return pin, found, err
+}
+
+func rootIn(text []byte) (signing.Pin, bool) {
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		if cert, err := x509.ParseCertificate(block.Bytes); err == nil && cert.CheckSignatureFrom(cert) == nil {
+			return signing.PinOf(cert), true
+		}
+	}
+	return signing.Pin{}, false
+}
+
+// claimedPin is of the root that an export or a receipt carries. It is zero if
+// there is none, and then verifying says what is wrong with the file.
+func claimedPin(file io.Reader) signing.Pin {
+	head, _ := io.ReadAll(transform.NewReader(io.LimitReader(file, 2*limits.AuditLineBytes), unicode.BOMOverride(transform.Nop)))
+	if match := regexp.MustCompile(`"root"\s*:\s*"([^"]+)"`).FindSubmatch(head); match != nil {
+		der, _ := base64.StdEncoding.DecodeString(string(match[1]))
+		if root, err := x509.ParseCertificate(der); err == nil {
+			return signing.PinOf(root)
+		}
+	}
+	return signing.Pin{}
+}
+
+func describeReport(t term.Table, report *apiv1.VerifyReport, pin signing.Pin) {
+	t.Field(report.GetKind(), cmp.Or(operator.If(report.GetOk(), "verified"), "NOT verified"))
+	for _, finding := range report.GetFindings() {
+		t.Field(strings.ReplaceAll(operator.Word(finding.GetKind()), "_", " "), finding.GetMessage())
+	}
+	t.Field("root", pin.String())
+	t.Field("signed", operator.Time(report.GetSignedAt()))
+	t.Field("events", fmt.Sprint(report.GetEvents()))
+	job := report.GetJob()
+	if job == nil {
+		return
+	}
+	t.Field("job", job.GetId())
+	t.Field("ordered", fmt.Sprintf("by %s at %s", job.GetOrderedBy(), operator.Time(job.GetOrderedAt())))
+	t.Field("backend keys", strings.Join(job.GetBackendKeys(), ","))
+	t.Field("command", job.GetType()+" "+job.GetArgsJson())
+	t.Field("server id", job.GetServerId())
+	t.Field("state", fmt.Sprintf("%s, by %s at %s", operator.Word(job.GetState()), job.GetEndedBy(), operator.Time(job.GetEndedAt())))
+	if answer := job.GetAnswer(); answer != nil {
+		t.Field("exit code", fmt.Sprint(answer.GetExitCode()))
+		t.Field("summary", answer.GetSummary())
+		t.Field("error", answer.GetError().GetMessage())
+		t.Field("output sha256", answer.GetOutputSha256())
+		t.Field("note", operator.If(answer.GetEarlierOrder(), "the command ran under an earlier order with the same key"))
+		t.Field("note", operator.If(answer.GetRetiredCa(), "the agent's CA is retired, and the audit key vouches for its certificate"))
+	}
+}

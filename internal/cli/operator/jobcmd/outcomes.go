@@ -1,0 +1,75 @@
+package jobcmd
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+func tally(c *apiv1.BatchCounts) string {
+	var parts []string
+	for _, count := range []struct {
+		n    uint32
+		word string
+	}{
+		{c.GetSucceeded(), "succeeded"}, {c.GetFailed(), "failed"}, {c.GetOffline(), "offline"}, {c.GetSilent(), "silent"},
+		{c.GetUnknown(), "unknown"}, {c.GetCancelled(), "cancelled"}, {c.GetSkipped(), "skipped"}, {c.GetRunning(), "running"}, {c.GetPending(), "pending"},
+	} {
+		if count.n > 0 {
+			parts = append(parts, fmt.Sprintf("%d %s", count.n, count.word))
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+func progress(b *apiv1.Batch) string {
+	return fmt.Sprintf("%s, wave %d of %d: %s%s", operator.Word(b.GetState()), b.GetWave(), b.GetPlan().GetWaves(), tally(b.GetCounts()),
+		operator.If(b.GetStateReason() != "", " ("+b.GetStateReason()+")"))
+}
+
+// outcome is what makes two servers of a batch the same to a reader.
+type outcome struct {
+	state          apiv1.TargetState
+	reason, output string
+}
+
+// showBatch names every server once. Successes come first and common outcomes
+// before rare ones, so that what needs attention is left on the screen.
+func showBatch(s *operator.Session, batch *apiv1.Batch) error {
+	if s.JSON {
+		return s.PrintJSON(batch)
+	}
+	jobs := map[string]*apiv1.Job{}
+	for _, job := range batch.GetJobs() {
+		jobs[job.GetId()] = job
+	}
+	names := map[outcome][]string{}
+	for _, target := range batch.GetTargets() {
+		result := jobs[target.GetJobId()].GetResult()
+		o := outcome{target.GetState(), target.GetReason(), result.GetOutput()}
+		if o.state == apiv1.TargetState_TARGET_STATE_SUCCEEDED && !operator.IsProcess(batch.GetType()) {
+			o.reason = result.GetSummary()
+		}
+		names[o] = append(names[o], cmp.Or(target.GetName(), target.GetServerId()))
+	}
+	for _, group := range names {
+		slices.Sort(group)
+	}
+	out := bufio.NewWriter(s.Out)
+	for _, o := range slices.SortedFunc(maps.Keys(names), func(a, b outcome) int {
+		return cmp.Or(cmp.Compare(a.state, b.state), len(names[b])-len(names[a]), slices.Compare(names[a], names[b]))
+	}) {
+		fmt.Fprintln(out, term.Line(fmt.Sprintf("%d %s: %s%s", len(names[o]), operator.Word(o.state), strings.Join(names[o], ", "), operator.If(o.reason != "", " ("+o.reason+")"))))
+		if o.output != "" {
+			fmt.Fprintln(out, indent(o.output))
+		}
+	}
+	return out.Flush()
+}
