@@ -65,6 +65,7 @@ func (s *Service) drive(ctx context.Context, at ref) {
 		case <-news:
 			select {
 			case <-ctx.Done():
+			case <-changed:
 			case <-time.After(time.Until(rest)):
 			}
 		}
