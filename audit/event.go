@@ -40,8 +40,8 @@ const (
 	AgentUnrecognised   = "AGENT_UNRECOGNISED"
 	CertificateIssued   = "CERTIFICATE_ISSUED"
 
-	TokenCreated  = "TOKEN_CREATED" //nolint:gosec // a name, not a credential
-	TokenRevoked  = "TOKEN_REVOKED" //nolint:gosec // a name, not a credential
+	TokenCreated  = "TOKEN_CREATED"
+	TokenRevoked  = "TOKEN_REVOKED"
 	TokenUsed     = "TOKEN_USED"
 	KeyCreated    = "KEY_CREATED"
 	KeyRevoked    = "KEY_REVOKED"
@@ -53,7 +53,7 @@ const (
 	WebhookCreated    = "WEBHOOK_CREATED"
 	WebhookDeleted    = "WEBHOOK_DELETED"
 
-	CredentialsRotated = "CREDENTIALS_ROTATED" //nolint:gosec // a name, not a credential
+	CredentialsRotated = "CREDENTIALS_ROTATED"
 	BackupMade         = "BACKUP_MADE"
 	StoreRestored      = "STORE_RESTORED"
 	LogForked          = "LOG_FORKED"

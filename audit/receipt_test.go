@@ -164,9 +164,10 @@ func TestAReceiptReadsFewFilesOfALongHistoryThatHasLeftTheStore(t *testing.T) {
 	for i := range count {
 		at := start.Add(time.Duration(i) * time.Hour)
 		r.append(part, slices.Repeat([]*apiv1.Event{{Time: timestamppb.New(at)}}, 3+i%4)...)
-		if i == 5 {
+		switch i {
+		case 5:
 			j = r.enqueue("slow", at)
-		} else if i == 35 {
+		case 35:
 			j.answer(succeeded, at)
 		}
 		s = r.gateway(Config{Dir: dir, Retention: time.Nanosecond})

@@ -62,7 +62,7 @@ func (s *Service) Run(ctx context.Context) error {
 			}
 			for key, record := range due {
 				if running[p][key] == nil {
-					ctx, stop := context.WithCancel(ctx) //nolint:gosec // called above, once the webhook is not due
+					ctx, stop := context.WithCancel(ctx)
 					running[p][key] = stop
 					deliveries.Go(func() { s.deliver(ctx, p, key, record) })
 				}

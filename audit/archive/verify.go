@@ -93,11 +93,12 @@ func VerifyExport(lines *bufio.Scanner, pin signing.Pin, each Each) (*apiv1.Veri
 			v.note(edited, "the checkpoint on line %d was edited", number)
 		}
 	}
-	if errors.Is(lines.Err(), bufio.ErrTooLong) {
+	switch {
+	case errors.Is(lines.Err(), bufio.ErrTooLong):
 		v.note(edited, "line %d is longer than any that a gateway writes, and nothing after it was checked", number+1)
-	} else if lines.Err() != nil {
+	case lines.Err() != nil:
 		return nil, fault.New(fault.InvalidArgs, "cannot read the export: %w", lines.Err())
-	} else if manifest != nil && !v.full() {
+	case manifest != nil && !v.full():
 		v.end()
 	}
 	if err != nil {
