@@ -2,6 +2,7 @@ package audit
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"math/rand/v2"
 	"os"
@@ -211,6 +212,35 @@ func TestGatewaysThatAllSealAtOnceAgree(t *testing.T) {
 	for _, s := range gateways {
 		r.expect(s, "", actors(1, 120), nil)
 	}
+}
+
+// paused is a store in which something else happens just before the next commit.
+type paused struct {
+	store.Store
+	meanwhile func()
+}
+
+func (p *paused) Commit(ctx context.Context, c store.Commit) error {
+	if meanwhile := p.meanwhile; meanwhile != nil {
+		p.meanwhile = nil
+		meanwhile()
+	}
+	return p.Store.Commit(ctx, c)
+}
+
+func TestAStaleOwnerCannotMoveTheSealBack(t *testing.T) {
+	r := newRig(t)
+	stale, successor := r.gateway(Config{}), r.gateway(Config{})
+	stale.config.Store = &paused{r, func() {
+		r.write(part, 3)
+		r.round(successor)
+	}}
+	r.write(part, 2)
+	r.round(stale)
+	if status := must(stale.Status(t.Context())); status.GetUnsealed() != 0 {
+		t.Fatalf("got %v", status.GetPartitions()[part])
+	}
+	r.expect(stale, "", actors(1, 5), nil)
 }
 
 func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
