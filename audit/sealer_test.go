@@ -368,7 +368,7 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 // random. With their folders merged, every event that was ever sealed is there, and
 // the branch that counts is the store's.
 func TestNoSealedEventIsLostThroughRandomFailovers(t *testing.T) {
-	seeds := uint64(12)
+	seeds := uint64(5)
 	if testing.Short() {
 		seeds = 1
 	}

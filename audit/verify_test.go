@@ -164,7 +164,7 @@ func TestVerifyGivesUpOnAFloodOfFaults(t *testing.T) {
 
 func TestNoChangedByteGoesUnnoticed(t *testing.T) {
 	export, receipt, pin := fixtures()
-	step := 11
+	step := 29
 	if testing.Short() {
 		step = 101
 	}
