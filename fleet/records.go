@@ -148,3 +148,7 @@ func (e *edit) hold(gatewayID string) {
 		e.tx.Put(e.server.heldKey(gatewayID), nil)
 	}
 }
+
+// IsSignOfLife reports whether a record only says that a gateway is running, which
+// is no use in a backup.
+func IsSignOfLife(key string) bool { return strings.HasPrefix(key, gatewayPrefix) }

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/yakgate/yakgate/gateway/handoff"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 )
@@ -74,7 +75,7 @@ func newDoor(g *Gateway) *door {
 }
 
 // accept hands each connection to the server for its protocol, once TLS is done.
-func (d *door) accept(ctx context.Context, listener net.Listener, overGRPC, overHTTP *handoff) {
+func (d *door) accept(ctx context.Context, listener net.Listener, overGRPC, overHTTP *handoff.Listener) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for {
@@ -96,9 +97,9 @@ func (d *door) accept(ctx context.Context, listener net.Listener, overGRPC, over
 				d.gateway.Logger.Debug("a TLS handshake failed", "remote", raw.RemoteAddr().String(), "error", err)
 				_ = p.Close()
 			} else if p.ConnectionState().NegotiatedProtocol == "h2" {
-				overGRPC.give(p)
+				overGRPC.Give(p)
 			} else {
-				overHTTP.give(p)
+				overHTTP.Give(p)
 			}
 		})
 	}
@@ -204,39 +205,3 @@ func (d *door) closeAll() {
 		more = d.evictOne()
 	}
 }
-
-// handoff is a net.Listener for connections that the door has already accepted.
-type handoff struct {
-	addr   net.Addr
-	peers  chan *peer
-	closed chan struct{}
-	once   sync.Once
-}
-
-func newHandoff(addr net.Addr) *handoff {
-	return &handoff{addr: addr, peers: make(chan *peer), closed: make(chan struct{})}
-}
-
-func (h *handoff) give(p *peer) {
-	select {
-	case h.peers <- p:
-	case <-h.closed:
-		_ = p.Close()
-	}
-}
-
-func (h *handoff) Accept() (net.Conn, error) {
-	select {
-	case p := <-h.peers:
-		return p, nil
-	case <-h.closed:
-		return nil, net.ErrClosed
-	}
-}
-
-func (h *handoff) Close() error {
-	h.once.Do(func() { close(h.closed) })
-	return nil
-}
-
-func (h *handoff) Addr() net.Addr { return h.addr }

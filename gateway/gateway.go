@@ -20,6 +20,7 @@ import (
 
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/gateway/handoff"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs"
@@ -76,7 +77,7 @@ func New(c Config) (*Gateway, error) {
 // Serve takes agents from a listener until ctx ends. It then moves them to the
 // other gateways, if there are any, and returns when all are gone.
 func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
-	overGRPC, overHTTP := newHandoff(listener.Addr()), newHandoff(listener.Addr())
+	overGRPC, overHTTP := handoff.New(listener.Addr()), handoff.New(listener.Addr())
 	grpcServer, httpServer := g.newGRPCServer(), g.newHTTPServer()
 	var wg sync.WaitGroup
 	wg.Go(func() { _ = grpcServer.Serve(overGRPC) }) // ends with Stop

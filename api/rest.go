@@ -1,0 +1,135 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/telemetry"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// idempotencyMetadata carries the Idempotency-Key header. It is binary metadata,
+// because a key may hold any text.
+const idempotencyMetadata = "idempotency-key-bin"
+
+// jsonOptions are those of `--json` too.
+var jsonOptions = protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}
+
+// NewREST serves the API as JSON under /v1, by calling a Server over conn.
+func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
+	routes := runtime.NewServeMux(
+		runtime.WithMarshalerOption(runtime.MIMEWildcard, &restJSON{runtime.JSONPb{MarshalOptions: jsonOptions}}),
+		runtime.WithIncomingHeaderMatcher(func(string) (string, bool) { return "", false }),
+		runtime.WithOutgoingHeaderMatcher(func(string) (string, bool) { return "", false }),
+		runtime.WithMetadata(func(_ context.Context, r *http.Request) metadata.MD { return callMetadata(r) }),
+		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request, err error) {
+			writeError(w, fault.FromStatus(err))
+		}),
+		runtime.WithRoutingErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, _ int) {
+			writeError(w, fault.New(fault.NotFound, "there is no route %.20s %.200s; the API is under /v1, as in GET /v1/agents", r.Method, r.URL.EscapedPath()))
+		}),
+		runtime.WithDisablePathLengthFallback(), runtime.WithDisableHTTPMethodOverride(),
+	)
+	for _, register := range []func(context.Context, *runtime.ServeMux, *grpc.ClientConn) error{
+		apiv1.RegisterJobServiceHandler, apiv1.RegisterFleetServiceHandler, apiv1.RegisterTokenServiceHandler,
+		apiv1.RegisterEventServiceHandler, apiv1.RegisterAccessServiceHandler, apiv1.RegisterAdminServiceHandler,
+		apiv1.RegisterAuditServiceHandler, apiv1.RegisterWebhookServiceHandler,
+	} {
+		if err := register(ctx, routes, conn); err != nil {
+			return nil, err
+		}
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/", routes)
+	addStreams(mux, conn)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		if err := readRequest(w, r); err != nil {
+			writeError(w, err)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	}), nil
+}
+
+// readRequest reads the body whole, so that its size and its time have limits that
+// a long reply does not share.
+func readRequest(w http.ResponseWriter, r *http.Request) error {
+	if !utf8.ValidString(r.Header.Get("Idempotency-Key")) {
+		return fault.Field("Idempotency-Key", "must be UTF-8")
+	}
+	for _, name := range []string{"Authorization", "Yakgate-Tenant"} {
+		if strings.ContainsFunc(r.Header.Get(name), func(c rune) bool { return c < ' ' || c > '~' }) {
+			return fault.Field(name, "must be printable ASCII")
+		}
+	}
+	body, err := readBody(w, r)
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return fault.New(fault.LimitExceeded, "the request is larger than %d bytes", limits.RequestBytes)
+	}
+	if err != nil {
+		return fault.New(fault.InvalidArgs, "the request's body did not arrive: %w", err)
+	}
+	r.Body = io.NopCloser(bytes.NewReader(bytes.TrimPrefix(body, []byte("\uFEFF"))))
+	r.Header.Del("Content-Type") // it is JSON, also when curl -d calls it a form
+	return nil
+}
+
+func callMetadata(r *http.Request) metadata.MD {
+	md := metadata.MD{}
+	for name, key := range map[string]string{
+		"Authorization": "authorization", "Yakgate-Tenant": "yakgate-tenant", "Idempotency-Key": idempotencyMetadata,
+	} {
+		if value := r.Header.Get(name); value != "" {
+			md.Set(key, value)
+		}
+	}
+	if traceparent := telemetry.ParseTraceparent(r.Header.Get("Traceparent")); traceparent.IsValid() {
+		md.Set("traceparent", telemetry.Traceparent(traceparent))
+	}
+	return md
+}
+
+func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+	if r.Body == http.NoBody {
+		return nil, nil
+	}
+	control := http.NewResponseController(w)
+	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
+	defer control.SetReadDeadline(time.Time{})                      //nolint:errcheck // as above
+	return io.ReadAll(http.MaxBytesReader(w, r.Body, limits.RequestBytes))
+}
+
+func errorJSON(err error) []byte {
+	body, _ := jsonOptions.Marshal(&apiv1.ErrorResponse{Error: fault.From(err).Proto()}) // Proto is always valid
+	return body
+}
+
+func writeError(w http.ResponseWriter, err error) {
+	e := fault.From(err)
+	if wait := e.RetryAfter(); wait > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
+	}
+	if e.Code == fault.Unauthorized {
+		w.Header().Set("WWW-Authenticate", "Bearer")
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(fault.HTTPStatus(e))
+	_, _ = w.Write(append(errorJSON(e), '\n')) // the caller has gone
+}
