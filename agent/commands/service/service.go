@@ -170,7 +170,7 @@ func (s *Service) Start(ctx context.Context) error {
 			return false, nil
 		}
 		state := s.State(ctx)
-		return state == Running || state == Unknown && finished, nil
+		return state == Running && (patient || s.ready(ctx)) || state == Unknown && finished, nil
 	})
 	if err == nil && !started {
 		return fault.New(fault.ExecutionFailed, "%s is not running %s after it was started; see its log. %s", s.name, wait, tailOf(output))

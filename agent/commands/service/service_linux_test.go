@@ -2,6 +2,7 @@ package service
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -103,6 +104,30 @@ func TestAnOldDockerHasItsFileCheckedAsJSON(t *testing.T) {
 			t.Errorf("%s: %v", text, err)
 		}
 	}
+}
+
+func TestADatabaseHasStartedOnlyOnceItGreetsClients(t *testing.T) {
+	dir, err := os.MkdirTemp("", "db") // A socket's path must be short.
+	must(t, err)
+	defer os.RemoveAll(dir)
+	listener, err := net.Listen("unix", dir+"/s")
+	must(t, err)
+	defer listener.Close()
+	write(t, dir+"/my.cnf", "socket = "+dir+"/s\n")
+	db, err := NewSet(Config{MySQL: {ConfigFile: dir + "/my.cnf", Start: []string{"true"}, Status: []string{"true"}}}).Get(MySQL)
+	must(t, err)
+	started := make(chan error, 1)
+	go func() {
+		started <- db.Start(t.Context())
+		listener.Close()
+	}()
+	for _, greeting := range []string{"", "hello"} {
+		conn, err := listener.Accept()
+		must(t, err)
+		fmt.Fprint(conn, greeting)
+		conn.Close()
+	}
+	must(t, <-started)
 }
 
 func TestAStalePIDFileGetsNobodySignalled(t *testing.T) {

@@ -2,14 +2,17 @@ package service
 
 import (
 	"context"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -56,6 +59,25 @@ func (s *Service) State(ctx context.Context) agentv1.ServiceState {
 		return Unknown
 	}
 	return Stopped
+}
+
+// ready reports whether a running service has finished starting. MariaDB writes
+// its pid file early, and can hang if it is stopped before it greets clients.
+func (s *Service) ready(ctx context.Context) bool {
+	if s.name != MySQL {
+		return true
+	}
+	config, _ := os.ReadFile(s.configFile)
+	socket := pathSetting(string(config), []string{"socket"})
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
+	if err != nil {
+		// It listens before it writes its pid file, so this is not its socket.
+		return true
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(limits.HostProbe))
+	_, err = conn.Read(make([]byte, 1))
+	return err == nil
 }
 
 func ask(ctx context.Context, argv ...string) agentv1.ServiceState {
