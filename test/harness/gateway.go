@@ -1,0 +1,182 @@
+package harness
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/testbed"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// patience is how long any one wait may take, on a machine that is very busy.
+const patience = 90 * time.Second
+
+// Gateway is a running `yakgate serve`. Its ports and folder outlast a restart.
+type Gateway struct {
+	*testbed.Process
+	Dir, Profile                string
+	AgentAddr, APIAddr, OpsAddr string
+	// Client has the owner's key.
+	Client *client.Client
+
+	t        testing.TB
+	settings settings
+}
+
+// Start starts a gateway on a new folder, and waits until it is ready.
+func Start(t testing.TB, options ...Option) *Gateway {
+	t.Helper()
+	g := New(t, options...)
+	g.Start()
+	return g
+}
+
+// New is a gateway that has not been started, with an empty folder.
+func New(t testing.TB, options ...Option) *Gateway {
+	t.Helper()
+	g := &Gateway{
+		t: t, settings: settings{}.with(options), Dir: t.TempDir(),
+		AgentAddr: testbed.FreeAddr(t), APIAddr: testbed.FreeAddr(t), OpsAddr: testbed.FreeAddr(t),
+	}
+	g.Profile = filepath.Join(g.Dir, "admin.json")
+	return g
+}
+
+// Peer starts another gateway with a copy of this one's credentials, and its
+// options followed by these.
+func (g *Gateway) Peer(options ...Option) *Gateway {
+	g.t.Helper()
+	peer := New(g.t)
+	peer.settings = g.settings.with(options)
+	if err := os.CopyFS(filepath.Join(peer.Dir, "credentials"), os.DirFS(filepath.Join(g.Dir, "credentials"))); err != nil {
+		g.t.Fatal(err)
+	}
+	peer.Start()
+	return peer
+}
+
+// Start starts the gateway, or starts it again after Kill or Stop, with more
+// options from now on. It waits until the gateway is ready.
+func (g *Gateway) Start(options ...Option) {
+	g.t.Helper()
+	g.settings = g.settings.with(options)
+	args := []string{"serve", "--data-dir", g.Dir, "--agent-listen", g.AgentAddr, "--api-listen", g.APIAddr, "--ops-listen", g.OpsAddr}
+	if g.settings.store != "" {
+		args = append(args, "--store", g.settings.store)
+	}
+	g.Process = testbed.StartCmd(g.t, g.settings.command(g.t, "yakgate", append(args, g.settings.flags...)...))
+	g.Process.Await("the gateway is ready", func() bool {
+		status, _ := g.Ops("/readyz")
+		return status == http.StatusOK
+	})
+	profile, err := client.LoadProfile(g.Profile)
+	if err != nil {
+		g.t.Fatal(err)
+	}
+	// A new one, which has no back-off left from the time when the gateway was down.
+	c, err := client.New(profile)
+	if err != nil {
+		g.t.Fatal(err)
+	}
+	g.t.Cleanup(func() { _ = c.Close() })
+	g.Client = c
+}
+
+// Ops gets a page from the ops listener. The status is 0 if there is no answer.
+func (g *Gateway) Ops(path string) (status int, body string) {
+	reply, err := (&http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}).Get("http://" + g.OpsAddr + path)
+	if err != nil {
+		return 0, err.Error()
+	}
+	defer reply.Body.Close()
+	text, _ := io.ReadAll(reply.Body)
+	return reply.StatusCode, string(text)
+}
+
+// CLI runs `yakgate` with the owner's profile.
+func (g *Gateway) CLI(args ...string) Result {
+	g.t.Helper()
+	return Run(g.t, "yakgate", Flags(args...), Env("YAKGATE_PROFILE="+g.Profile))
+}
+
+// Context is for one call or wait.
+func (g *Gateway) Context() context.Context {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	g.t.Cleanup(cancel)
+	return ctx
+}
+
+func must[T any](t testing.TB, what string) func(T, error) T {
+	return func(value T, err error) T {
+		t.Helper()
+		if err != nil {
+			t.Fatalf("%s: %v", what, err)
+		}
+		return value
+	}
+}
+
+// Token makes a token, for one use unless a request says otherwise.
+func (g *Gateway) Token(request ...*apiv1.CreateTokenRequest) string {
+	g.t.Helper()
+	req := append(request, new(apiv1.CreateTokenRequest))[0]
+	return must[*apiv1.CreateTokenResponse](g.t, "making a token")(apiv1.NewTokenServiceClient(g.Client.Conn()).CreateToken(g.Context(), req)).GetSecret()
+}
+
+// Enqueue enqueues a job that must be accepted.
+func (g *Gateway) Enqueue(req *apiv1.EnqueueJobRequest) *apiv1.Job {
+	g.t.Helper()
+	return must[*apiv1.Job](g.t, "enqueueing")(g.Client.Enqueue(g.Context(), req))
+}
+
+// Await waits until a job is in one of the states. It fails at once if the job has
+// ended in another.
+func (g *Gateway) Await(id string, states ...apiv1.JobState) *apiv1.Job {
+	g.t.Helper()
+	jobs, ctx := apiv1.NewJobServiceClient(g.Client.Conn()), g.Context()
+	for ; ; time.Sleep(15 * time.Millisecond) {
+		job, err := jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: id})
+		if err == nil && slices.Contains(states, job.GetState()) {
+			return job
+		}
+		if ctx.Err() != nil || job.GetFinishedAt() != nil && job.GetState() != apiv1.JobState_JOB_STATE_UNKNOWN {
+			why, _ := jobs.ExplainJob(g.Context(), &apiv1.ExplainJobRequest{Id: id})
+			g.t.Fatalf("job %s is %s (%v), and should be in %v: %s\n%v", id, why.GetJob().GetState(), err, states, why.GetExplanation(), why.GetTimeline())
+		}
+	}
+}
+
+// AwaitAgent waits until an agent exists and meets a condition.
+func (g *Gateway) AwaitAgent(name string, cond func(*apiv1.Agent) bool) *apiv1.Agent {
+	g.t.Helper()
+	fleet, ctx := apiv1.NewFleetServiceClient(g.Client.Conn()), g.Context()
+	var last *apiv1.Agent
+	for ; ; time.Sleep(15 * time.Millisecond) {
+		agent, err := fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: name})
+		if err == nil {
+			if last = agent; cond(agent) {
+				return agent
+			}
+		}
+		if ctx.Err() != nil {
+			g.t.Fatalf("agent %s never met the condition (%v); it was last %v", name, err, last)
+		}
+	}
+}
+
+// Events lists the events so far. The filter may be nil.
+func (g *Gateway) Events(filter *apiv1.EventFilter) []*apiv1.Event {
+	g.t.Helper()
+	var events []*apiv1.Event
+	for event, err := range g.Client.ListEvents(g.Context(), &apiv1.ListEventsRequest{Filter: filter, PageSize: 1000}) {
+		events = append(events, must[*apiv1.Event](g.t, "listing events")(event, err))
+	}
+	return events
+}

@@ -1,0 +1,181 @@
+// Package harness starts gateways and agents for the end-to-end tests. They are
+// the built binaries, each on loopback with a folder of its own, and they stop
+// with the test.
+package harness
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/testbed"
+)
+
+// Option changes how a gateway or an agent is started.
+type Option func(*settings)
+
+type settings struct {
+	store, binary string
+	flags, env    []string
+}
+
+func (s settings) with(options []Option) settings {
+	s.flags, s.env = append([]string(nil), s.flags...), append([]string(nil), s.env...)
+	for _, option := range options {
+		option(&s)
+	}
+	return s
+}
+
+// Store gives a gateway a Redis URL. The empty one is the embedded store.
+func Store(url string) Option { return func(s *settings) { s.store = url } }
+
+// Flags adds to the command line.
+func Flags(flags ...string) Option { return func(s *settings) { s.flags = append(s.flags, flags...) } }
+
+// Env adds NAME=VALUE pairs to the environment.
+func Env(pairs ...string) Option { return func(s *settings) { s.env = append(s.env, pairs...) } }
+
+// Executable runs another build of the program.
+func Executable(path string) Option { return func(s *settings) { s.binary = path } }
+
+// Stores runs a test in parallel on each kind of store that YAKGATE_TEST_STORES
+// names: embedded, redis, redis8, valkey, sentinel or cluster. The default is the
+// first two.
+func Stores(t *testing.T, test func(t *testing.T, store Option)) {
+	t.Helper()
+	kinds := map[string]func(testing.TB) string{
+		"embedded": func(testing.TB) string { return "" },
+		"redis":    func(t testing.TB) string { return testbed.Redis(t).URL },
+		"redis8":   func(t testing.TB) string { return testbed.Redis8(t).URL },
+		"valkey":   func(t testing.TB) string { return testbed.Valkey(t).URL },
+		"sentinel": func(t testing.TB) string { return testbed.Sentinel(t).URL },
+		"cluster":  func(t testing.TB) string { return testbed.Cluster(t).URL },
+	}
+	for kind := range strings.SplitSeq(cmp.Or(os.Getenv("YAKGATE_TEST_STORES"), "embedded,redis"), ",") {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			if kinds[kind] == nil {
+				t.Fatalf("YAKGATE_TEST_STORES names an unknown kind of store, %q", kind)
+			}
+			test(t, Store(kinds[kind](t)))
+		})
+	}
+}
+
+// Root is the module's folder.
+func Root(t testing.TB) string {
+	t.Helper()
+	dir, err := root()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return dir
+}
+
+var root = sync.OnceValues(func() (string, error) {
+	out, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/yakgate/yakgate").Output()
+	return strings.TrimSpace(string(out)), err
+})
+
+// built compiles both programs once for each test process. They go in the checkout,
+// where the go command finds them up to date for the next process, and links nothing.
+var built = sync.OnceValues(func() (string, error) {
+	module, err := root()
+	if err != nil {
+		return "", err
+	}
+	dir := filepath.Join(module, ".cache", "test-bin")
+	if err := os.MkdirAll(dir, 0o750); err != nil {
+		return "", err
+	}
+	lock, err := os.Create(filepath.Join(dir, "lock"))
+	if err != nil {
+		return "", err
+	}
+	defer lock.Close()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return "", err
+	}
+	// The test cache knows only the files that a test opens, so open the sources.
+	if err := filepath.WalkDir(module, touchSource); err != nil {
+		return "", err
+	}
+	build := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/", "./cmd/yakgate", "./cmd/yak-agent")
+	build.Dir = module
+	if out, err := build.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("building the programs: %w\n%s", err, out)
+	}
+	return dir, nil
+})
+
+func touchSource(path string, entry fs.DirEntry, err error) error {
+	if err != nil || entry.IsDir() && strings.HasPrefix(entry.Name(), ".") {
+		return cmp.Or(err, fs.SkipDir)
+	}
+	if ext := filepath.Ext(path); ext == ".go" || ext == ".json" || ext == ".lua" || ext == ".mod" {
+		_, err = os.Stat(path)
+	}
+	return err
+}
+
+// Binary is the path of the built yakgate or yak-agent. Under -short the test is
+// skipped.
+func Binary(t testing.TB, name string) string {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("needs the built binaries")
+	}
+	dir, err := built()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return filepath.Join(dir, name)
+}
+
+// command leaves out whatever in the developer's environment would steer the program.
+func (s settings) command(t testing.TB, name string, args ...string) *exec.Cmd {
+	cmd := exec.Command(cmp.Or(s.binary, Binary(t, name)), args...)
+	for _, pair := range os.Environ() {
+		name, _, _ := strings.Cut(strings.ToUpper(pair), "=")
+		if !strings.HasPrefix(name, "YAK") && !strings.HasPrefix(name, "OTEL_") && !strings.HasSuffix(name, "_PROXY") && name != "TRACEPARENT" {
+			cmd.Env = append(cmd.Env, pair)
+		}
+	}
+	cmd.Env = append(cmd.Env, s.env...)
+	return cmd
+}
+
+// Result is how a program ended.
+type Result struct {
+	Stdout, Stderr string
+	Code           int
+}
+
+// Run runs yakgate or yak-agent to its end.
+func Run(t testing.TB, name string, options ...Option) Result {
+	t.Helper()
+	s := settings{}.with(options)
+	cmd := s.command(t, name, s.flags...)
+	var stdout, stderr bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	err := cmd.Start()
+	if err == nil {
+		defer time.AfterFunc(2*patience, func() { _ = cmd.Process.Kill() }).Stop()
+		err = cmd.Wait()
+	}
+	if exit := new(exec.ExitError); err != nil && !errors.As(err, &exit) {
+		t.Fatal(err)
+	}
+	return Result{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+}
