@@ -99,6 +99,13 @@ func (a *Agent) Run(ctx context.Context) error {
 		}()
 	}
 
+	if host, ok := a.config.Host.(command.Recoverer); ok {
+		// An agent that stayed away for this could not be told to mend it.
+		if err := host.Recover(ctx); err != nil {
+			a.config.Logger.Error("cannot undo what a crash left half done", "error", err)
+		}
+	}
+
 	// The connection outlives ctx, to deliver what finishes during the grace.
 	online, disconnect := context.WithCancel(context.WithoutCancel(ctx))
 	defer disconnect()

@@ -79,3 +79,9 @@ type Host interface {
 	// Status reports the present load, and the state of each service.
 	Status(ctx context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState)
 }
+
+// Recoverer is a Host that can put right what a crash left half done. The agent
+// calls it once, when it holds its state folder and has not yet run a job.
+type Recoverer interface {
+	Recover(ctx context.Context) error
+}

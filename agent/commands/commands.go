@@ -51,7 +51,7 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	sites := site.New(cfg.Sites, stateDir, services)
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
 	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir),
-		services.Commands(), sites.Commands(), certificates.Commands(), engine.Commands())
+		sites.InTurn(services.Commands()), sites.Commands(), certificates.Commands(), engine.Commands())
 	reporter := host.New(host.Config{
 		Services: services, Docker: engine.State,
 		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe},
@@ -64,6 +64,7 @@ type recoverable struct {
 	sites *site.Sites
 }
 
-// Recover puts back a change to the web server that a crash cut short. It is for
-// an agent that holds its state folder and has not yet run a job.
+var _ command.Recoverer = recoverable{}
+
+// Recover puts back a change to the web server that a crash cut short.
 func (r recoverable) Recover(ctx context.Context) error { return r.sites.Recover(ctx) }
