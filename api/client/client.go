@@ -36,6 +36,7 @@ type Client struct {
 	Tokens   apiv1.TokenServiceClient
 	Events   apiv1.EventServiceClient
 	Access   apiv1.AccessServiceClient
+	Admin    apiv1.AdminServiceClient
 	Audit    apiv1.AuditServiceClient
 	Webhooks apiv1.WebhookServiceClient
 
@@ -106,6 +107,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	c.Tokens = apiv1.NewTokenServiceClient(c.conn)
 	c.Events = apiv1.NewEventServiceClient(c.conn)
 	c.Access = apiv1.NewAccessServiceClient(c.conn)
+	c.Admin = apiv1.NewAdminServiceClient(c.conn)
 	c.Audit = apiv1.NewAuditServiceClient(c.conn)
 	c.Webhooks = apiv1.NewWebhookServiceClient(c.conn)
 	return c, nil

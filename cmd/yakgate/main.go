@@ -11,13 +11,25 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/operator/admincmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/fleetcmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/jobcmd"
+	"github.com/yakgate/yakgate/internal/cli/operator/servecmd"
 )
 
 func main() { os.Exit(cli.Execute(context.Background(), program())) }
 
 func program() *cobra.Command {
-	return cli.Program("yakgate", "Run signed commands on servers that dial out to a gateway",
-		fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Commands(), fleetcmd.Events(),
-		jobcmd.Run(), jobcmd.Job(), jobcmd.Batch(),
-		admincmd.Tenant(), admincmd.Key(), admincmd.WhoAmI(), admincmd.Webhook(), admincmd.Audit())
+	root := cli.Program("yakgate", "Run signed commands on servers that dial out to a gateway")
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	section("A gateway on this machine (start with dev):",
+		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Restore())
+	section("Work:", jobcmd.Run(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
+	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Events())
+	section("The installation:", admincmd.WhoAmI(), admincmd.Tenant(), admincmd.Key(), admincmd.Webhook(),
+		admincmd.Audit(), admincmd.Gateway(), admincmd.Rotate(), admincmd.Backup())
+	return root
 }

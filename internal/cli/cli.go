@@ -57,12 +57,6 @@ func Program(name, short string, commands ...*cobra.Command) *cobra.Command {
 		}
 		return Usage("%w", config.FlagError(cmd.Flags(), err))
 	})
-	root.InitDefaultCompletionCmd()
-	for _, cmd := range root.Commands() {
-		if cmd.Name() == "completion" {
-			cmd.Args, cmd.RunE = root.Args, root.RunE
-		}
-	}
 	return root
 }
 
@@ -113,6 +107,13 @@ func Args(names ...string) cobra.PositionalArgs {
 
 // Execute runs the command that the arguments name, and returns the exit code.
 func Execute(ctx context.Context, root *cobra.Command) int {
+	// Left to itself, cobra answers a mistyped shell with its help and exit code 0.
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		if cmd.Name() == "completion" {
+			cmd.Args, cmd.RunE = root.Args, root.RunE
+		}
+	}
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return ExitDone

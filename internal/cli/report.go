@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/term"
@@ -25,7 +26,7 @@ func Report(w io.Writer, checks []Check, asJSON bool) error {
 	var failed []string
 	table := term.NewTable(w)
 	for _, check := range checks {
-		if check.Status == "failed" {
+		if check.Status == "failed" && !slices.Contains(failed, check.Name) {
 			failed = append(failed, check.Name)
 		}
 		table.Row(check.Status, strings.TrimSpace(check.Name+" "+check.Subject), check.Message)

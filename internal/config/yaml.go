@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
 
+	"github.com/yakgate/yakgate/internal/config/textfile"
 	"github.com/yakgate/yakgate/internal/fault"
 )
 
@@ -36,20 +37,31 @@ func parseYAML(text []byte) (root *yaml.Node, err error) {
 		case errors.Is(err, io.EOF):
 			return root, nil
 		case err != nil:
-			hint := ""
-			if bytes.Contains(text, []byte("\n\t")) {
-				hint = "; indent with spaces, not tabs"
-			}
-			return nil, fmt.Errorf("%s%s", strings.TrimPrefix(err.Error(), "yaml: "), hint)
+			return nil, fmt.Errorf("%s%s", strings.TrimPrefix(err.Error(), "yaml: "), pasteHint(text))
 		case len(document.Content) == 0 || isNull(document.Content[0]):
 		case root != nil:
 			return nil, at(&document, "a second YAML document begins here; keep all settings in one")
 		case document.Content[0].Kind != yaml.MappingNode:
-			return nil, at(document.Content[0], `expected "key: value" lines`)
+			return nil, at(document.Content[0], `expected "key: value" lines%s`, pasteHint(text))
 		default:
 			root = document.Content[0]
 		}
 	}
+}
+
+// pasteHint points at what pasting leaves in a file, and an editor hardly shows.
+func pasteHint(text []byte) string {
+	for _, suspect := range []struct{ mark, hint string }{
+		{"\u00a0", "has a no-break space; type a plain one"},
+		{"```", "has a Markdown fence; remove it"},
+		{"\n\t", "begins with a tab; indent with spaces"},
+	} {
+		if i := bytes.Index(text, []byte(suspect.mark)); i >= 0 {
+			line, _ := textfile.Position(text, i+1)
+			return fmt.Sprintf(" (line %d %s)", line, suspect.hint)
+		}
+	}
+	return ""
 }
 
 func apply(flags *pflag.FlagSet, root *yaml.Node, rest any) error {

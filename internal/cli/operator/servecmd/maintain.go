@@ -1,0 +1,70 @@
+package servecmd
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/server"
+	"github.com/yakgate/yakgate/internal/term"
+)
+
+// Doctor returns `yakgate doctor`.
+func Doctor() *cobra.Command {
+	var asJSON bool
+	cmd := command("doctor", "Check a gateway's keys, clock, disk, store and ports, with the settings of serve", func(ctx context.Context, cmd *cobra.Command, c server.Config, _ []string) error {
+		var checks []cli.Check
+		for _, finding := range server.Doctor(ctx, c) {
+			check := cli.Check{Name: finding.Check, Status: "ok", Message: finding.Detail}
+			if !finding.OK {
+				check.Status = "failed"
+			}
+			checks = append(checks, check)
+		}
+		return cli.Report(cmd.OutOrStdout(), checks, asJSON)
+	})
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+// Restore returns `yakgate restore`.
+func Restore() *cobra.Command {
+	var hold, asJSON bool
+	cmd := command("restore FILE", "Fill an empty store from a backup, or from standard input for -", func(ctx context.Context, cmd *cobra.Command, c server.Config, args []string) error {
+		from := cmd.InOrStdin()
+		if args[0] != "-" {
+			file, err := os.Open(args[0])
+			if err != nil {
+				return fault.New(fault.InvalidArgs, "%w", err)
+			}
+			defer file.Close()
+			from = file
+		}
+		report, err := server.Restore(ctx, c, from, hold)
+		if err != nil {
+			return err
+		}
+		s := &operator.Session{JSON: asJSON, Out: cmd.OutOrStdout(), Err: cmd.ErrOrStderr()}
+		err = s.Show(report, func(t term.Table) {
+			t.Field("backup made", operator.Time(report.GetBackupMadeAt()))
+			t.Field("records", fmt.Sprint(report.GetRecords()))
+			t.Field("events", fmt.Sprint(report.GetEvents()))
+			t.Field("jobs in doubt", fmt.Sprint(report.GetJobsInDoubt()))
+			t.Field("tokens voided", fmt.Sprint(report.GetTokensVoided()))
+		})
+		for _, warning := range report.GetWarnings() {
+			s.Note("warning: %s", warning)
+		}
+		return err
+	})
+	only(cmd, "data-dir", "store", "store-durability", "store-ca-file", "store-cert-file", "store-key-file", config.FileFlag)
+	cmd.Flags().BoolVar(&hold, "hold", false, "jobs that were waiting and never ran wait until they are released or cancelled")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}

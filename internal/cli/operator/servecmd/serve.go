@@ -1,0 +1,113 @@
+// Package servecmd holds the commands that run a gateway on this machine, or work
+// on its data folder: init, serve, dev, doctor and restore.
+package servecmd
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/server"
+	"github.com/yakgate/yakgate/internal/term"
+)
+
+// Prefix begins the names of the gateway's environment variables.
+const Prefix = "YAKGATE_"
+
+// options are the settings of serve. The commands that work beside it take them
+// all, so that one file and one environment do for each.
+type options struct {
+	settings cli.Settings
+	server   server.Config
+}
+
+func declare(cmd *cobra.Command) *options {
+	o := &options{server: server.DefaultConfig()}
+	o.settings.Sources = config.Sources{Prefix: Prefix, Unrelated: []string{operator.ProfileVariable, operator.TenantVariable}}
+	c, flags := &o.server, cmd.Flags()
+	text := func(p *string, name, usage string) { flags.StringVar(p, name, *p, usage) }
+	text(&c.DataDir, "data-dir", "the `FOLDER` for keys, the embedded store and the audit log")
+	flags.Var(config.List(&c.Hosts), "host", "another `NAME` or IP address by which clients reach this gateway")
+	flags.Var(config.NotEmpty(&c.Store), "store", "the `URL` of Redis, in place of the embedded store")
+	text(&c.StoreDurability, "store-durability", "the `LEVEL` that a write to Redis reaches before it is acknowledged: memory, replica or all")
+	text(&c.StoreCAFile, "store-ca-file", "the PEM `FILE` of the CA of Redis")
+	text(&c.StoreCertFile, "store-cert-file", "the PEM `FILE` of a client certificate for Redis")
+	text(&c.StoreKeyFile, "store-key-file", "the PEM `FILE` of that certificate's key")
+	text(&c.AgentListen, "agent-listen", "the `ADDRESS` to which agents connect")
+	text(&c.APIListen, "api-listen", "the `ADDRESS` of the API, over gRPC and REST")
+	text(&c.OpsListen, "ops-listen", "the `ADDRESS` of /healthz, /readyz and /metrics")
+	text(&c.APICertFile, "api-cert-file", "the PEM `FILE` of your own certificate for the API")
+	text(&c.APIKeyFile, "api-key-file", "the PEM `FILE` of that certificate's key")
+	text(&c.AuditDir, "audit-dir", "the `FOLDER` for the sealed audit log (default one in the data folder)")
+	flags.Var(config.Positive(&c.Heartbeat), "heartbeat", "how often agents report; 3 missed is degraded, and 6 offline")
+	flags.Var(config.Positive(&c.CertTTL), "cert-ttl", "how long an agent's certificate lasts")
+	flags.Var(config.Duration(&c.RecoveryWindow), "recovery-window", "how long after its certificate has expired an agent may still get another")
+	flags.Var(config.Positive(&c.OutputRetention), "output-retention", "how long a job's output is kept")
+	flags.Var(config.Positive(&c.JobRetention), "job-retention", "how long a job and its idempotency key are kept")
+	flags.Var(config.Positive(&c.EventRetention), "event-retention", "how long events stay in the store; the audit folder keeps them all")
+	flags.Var(config.Duration(&c.Drain), "drain", "over how long agents are moved away after SIGTERM")
+	flags.IntVar(&c.HandshakeRate, "handshake-rate", c.HandshakeRate, "admit `N` new agent connections a second")
+	flags.Var(config.List(&c.WebhookAllow), "webhook-allow", "a private `NETWORK` that webhooks may reach")
+	flags.BoolVar(&c.Pprof, "pprof", c.Pprof, "serve /debug/pprof on the ops listener")
+	o.settings.Declare(cmd)
+	return o
+}
+
+// command returns a command that has the settings of serve.
+func command(use, short string, action func(context.Context, *cobra.Command, server.Config, []string) error) *cobra.Command {
+	cmd := &cobra.Command{Use: use, Short: short, Args: cli.Args(strings.Fields(use)[1:]...)}
+	o := declare(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if o.server.Logger, err = o.settings.Load(cmd); err != nil {
+			return err
+		}
+		if o.server.DataDir == "" {
+			return cli.Usage("name the gateway's folder, with --data-dir")
+		}
+		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
+		defer stop()
+		return action(ctx, cmd, o.server, args)
+	}
+	return cmd
+}
+
+// only keeps the other settings of serve out of a command's help.
+func only(cmd *cobra.Command, shown ...string) *cobra.Command {
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) { flag.Hidden = !slices.Contains(shown, flag.Name) })
+	return cmd
+}
+
+// Init returns `yakgate init`.
+func Init() *cobra.Command {
+	return only(command("init", "Create a gateway's keys", func(_ context.Context, cmd *cobra.Command, c server.Config, _ []string) error {
+		created, err := server.Init(c.DataDir, c.Hosts)
+		if err != nil {
+			return err
+		}
+		news := fmt.Sprintf("%s has its keys already, and they are kept", c.DataDir)
+		if created {
+			news = fmt.Sprintf("created the keys in %s; start the gateway with `yakgate serve --data-dir %s`", c.DataDir, operator.Quote(c.DataDir))
+		}
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), term.Line(news))
+		return err
+	}), "data-dir", "host", config.FileFlag)
+}
+
+// Serve returns `yakgate serve`.
+func Serve() *cobra.Command {
+	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c server.Config, _ []string) error {
+		gateway, err := server.New(ctx, c)
+		if err != nil {
+			return err
+		}
+		c.Logger.Info("listening", "agents", gateway.AgentAddr(), "api", gateway.APIAddr(), "ops", gateway.OpsAddr(), "profile", gateway.ProfilePath())
+		return gateway.Run(ctx)
+	})
+}
