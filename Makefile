@@ -2,6 +2,8 @@
 YAKGATE_TOOLS ?= $(HOME)/.cache/yakgate
 export YAKGATE_TOOLS
 export PATH := $(PATH):/usr/sbin:/sbin:$(YAKGATE_TOOLS)/bin:$(YAKGATE_TOOLS)/conda/bin
+# Without paths in them, compiled packages serve every checkout.
+export GOFLAGS := $(GOFLAGS) -trimpath
 
 # Runs a command in each Go module that holds the project's own code.
 modules := . $(patsubst %/go.mod,%,$(wildcard bench/go.mod))

@@ -24,6 +24,7 @@ import (
 
 	"github.com/yakgate/yakgate/access"
 	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/batch"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/enrollment/rotation"
 	"github.com/yakgate/yakgate/fleet"
@@ -40,6 +41,7 @@ type Config struct {
 	Rotator    *rotation.Rotator
 	Fleet      *fleet.Fleet
 	Jobs       *jobs.Service
+	Batches    *batch.Service
 	Events     *audit.Reader
 	Sealer     *audit.Sealer
 	Webhooks   Webhooks
@@ -93,6 +95,7 @@ func New(c Config) (*Server, error) {
 	}
 	s.Server = grpc.NewServer(options...)
 	apiv1.RegisterJobServiceServer(s, jobService{access: c.Access, jobs: c.Jobs})
+	apiv1.RegisterBatchServiceServer(s, batchService{batches: c.Batches})
 	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, jobs: c.Jobs})
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
 	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})

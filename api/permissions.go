@@ -45,6 +45,17 @@ var permissions = map[string]permission{
 	apiv1.JobService_ResolveJob_FullMethodName:   operator,
 	apiv1.JobService_ReleaseJob_FullMethodName:   operator,
 
+	apiv1.BatchService_GetBatch_FullMethodName:         viewer,
+	apiv1.BatchService_ListBatches_FullMethodName:      viewer,
+	apiv1.BatchService_ListBatchTargets_FullMethodName: viewer,
+	apiv1.BatchService_WatchBatch_FullMethodName:       viewer,
+	apiv1.BatchService_PreviewBatch_FullMethodName:     enqueuer,
+	apiv1.BatchService_CreateBatch_FullMethodName:      enqueuer,
+	apiv1.BatchService_PauseBatch_FullMethodName:       enqueuer,
+	apiv1.BatchService_ResumeBatch_FullMethodName:      enqueuer,
+	apiv1.BatchService_CancelBatch_FullMethodName:      enqueuer,
+	apiv1.BatchService_RetryBatch_FullMethodName:       enqueuer,
+
 	apiv1.FleetService_ListAgents_FullMethodName:        viewer,
 	apiv1.FleetService_GetAgent_FullMethodName:          viewer,
 	apiv1.FleetService_WatchStatus_FullMethodName:       viewer,

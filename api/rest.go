@@ -48,7 +48,7 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	for _, register := range []func(context.Context, *runtime.ServeMux, *grpc.ClientConn) error{
 		apiv1.RegisterJobServiceHandler, apiv1.RegisterFleetServiceHandler, apiv1.RegisterTokenServiceHandler,
 		apiv1.RegisterEventServiceHandler, apiv1.RegisterAccessServiceHandler, apiv1.RegisterAdminServiceHandler,
-		apiv1.RegisterAuditServiceHandler, apiv1.RegisterWebhookServiceHandler,
+		apiv1.RegisterAuditServiceHandler, apiv1.RegisterWebhookServiceHandler, apiv1.RegisterBatchServiceHandler,
 	} {
 		if err := register(ctx, routes, conn); err != nil {
 			return nil, err

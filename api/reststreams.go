@@ -56,6 +56,13 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 			return event{name: "job", data: m.GetJob()}
 		})
 	})
+	mux.HandleFunc("GET /v1/batches/{id}/watch", func(w http.ResponseWriter, r *http.Request) {
+		req := new(apiv1.WatchBatchRequest)
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Batch], error) {
+			req.Id = r.PathValue("id")
+			return apiv1.NewBatchServiceClient(conn).WatchBatch(ctx, req)
+		}, func(b *apiv1.Batch) event { return event{data: b} })
+	})
 	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, r *http.Request) {
 		req := new(apiv1.WatchStatusRequest)
 		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.AgentStatus], error) {

@@ -22,11 +22,13 @@ import (
 	"github.com/yakgate/yakgate/api"
 	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/backup"
+	"github.com/yakgate/yakgate/batch"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/enrollment/rotation"
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/renewal"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -169,7 +171,9 @@ func (s *Server) wire(ctx context.Context) error {
 		return err
 	}
 	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
-	s.workers = append(s.workers, s.fleet.Run, queue.Run, sealer.Run, webhooks.Run, s.refresh, s.serveOps)
+	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
+	renewals := renewal.New(renewal.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
+	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.refresh, s.serveOps)
 
 	s.gateway, err = gateway.New(gateway.Config{
 		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Jobs: queue, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
@@ -179,7 +183,7 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	s.api, err = api.New(api.Config{
 		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Fleet: s.fleet},
-		Fleet: s.fleet, Jobs: queue, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
+		Fleet: s.fleet, Jobs: queue, Batches: batches, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
 			return backup.Write(ctx, db, keys, by, w)
 		},
