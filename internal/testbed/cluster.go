@@ -8,7 +8,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 )
 
 const clusterSlots, masters = 16384, 3
@@ -69,6 +71,31 @@ func (c *RedisCluster) AddReplica(master *RedisServer) *RedisServer {
 // MoveSlots moves each slot that holds keys to the next master, a key at a time.
 func (c *RedisCluster) MoveSlots() {
 	c.t.Helper()
+	c.moveSlots(func() bool { return true })
+}
+
+// KeepMovingSlots is MoveSlots over and over, in the background, until the test ends.
+func (c *RedisCluster) KeepMovingSlots() {
+	rest := func() bool {
+		select {
+		case <-c.t.Context().Done():
+			return false
+		case <-time.After(100 * time.Millisecond):
+			return true
+		}
+	}
+	var mover sync.WaitGroup
+	c.t.Cleanup(mover.Wait)
+	mover.Go(func() {
+		for rest() {
+			c.moveSlots(rest)
+		}
+	})
+}
+
+// moveSlots asks before each slot whether to go on.
+func (c *RedisCluster) moveSlots(proceed func() bool) {
+	c.t.Helper()
 	ctx := context.Background()
 	held := make([][]int64, len(c.Masters))
 	for i, m := range c.Masters {
@@ -81,6 +108,9 @@ func (c *RedisCluster) MoveSlots() {
 	}
 	for i, from := range c.Masters {
 		for _, slot := range held[i] {
+			if !proceed() {
+				return
+			}
 			c.MoveSlot(int(slot), from, c.Masters[(i+1)%len(c.Masters)], func() {})
 		}
 	}

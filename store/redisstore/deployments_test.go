@@ -1,17 +1,9 @@
 package redisstore
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
 	"net"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/testbed"
@@ -27,10 +19,10 @@ func TestNewerServersConformAtTheStrictestLevel(t *testing.T) {
 			t.Parallel()
 			r := start(t, "--appendonly", "yes", "--appendfsync", "always")
 			o := Options{URL: withLogin(r.URL, "yakgate:pw"), Durability: All}
-			documentedUser(t, r, "pw")
+			r.DocumentedUser("pw")
 			_, err := Open(t.Context(), o)
 			wantError(t, err, fault.Unavailable, "WAITAOF", "ACL")
-			documentedUser(t, r, "pw", "+waitaof")
+			r.DocumentedUser("pw", "+waitaof")
 			conform(t, o)
 			listen(t, open(t, o), 0, "topic").awaitHint(t, open(t, o), 0, "hello")
 			if r.Info("cmdstat_waitaof") == "" {
@@ -40,36 +32,18 @@ func TestNewerServersConformAtTheStrictestLevel(t *testing.T) {
 	}
 }
 
-// selfSigned writes a certificate for 127.0.0.1 that serves as CA, server and client.
-func selfSigned(t *testing.T) (certFile, keyFile string) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	must(t, err)
-	template := &x509.Certificate{
-		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
-	}
-	template.Subject.CommonName = "redis"
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	must(t, err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	must(t, err)
-	certFile, keyFile = filepath.Join(t.TempDir(), "cert.pem"), filepath.Join(t.TempDir(), "key.pem")
-	must(t, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
-	must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), 0o600))
-	return certFile, keyFile
-}
-
 func TestTLSWithAnACLUserConforms(t *testing.T) {
 	t.Parallel()
-	cert, key := selfSigned(t)
+	cert, key := testbed.SelfSigned(t)
 	addr := testbed.FreeAddr(t)
 	_, port, _ := net.SplitHostPort(addr)
 	r := testbed.Redis(t, "--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert)
-	documentedUser(t, r, "p@ss/word")
+	r.DocumentedUser("p@ss/word")
 	o := Options{URL: "rediss://yakgate:p%40ss%2Fword@" + addr + "/1", CAFile: cert, CertFile: cert, KeyFile: key}
 	conform(t, o)
 	listen(t, open(t, o), 0, "topic").awaitHint(t, open(t, o), 0, "hello")
 
-	o.CAFile, _ = selfSigned(t)
+	o.CAFile, _ = testbed.SelfSigned(t)
 	_, err := Open(t.Context(), o)
 	wantError(t, err, fault.Unavailable, "not trusted", "CA file")
 	_, err = Open(t.Context(), Options{URL: "redis://" + addr})
@@ -80,7 +54,7 @@ func TestSentinel(t *testing.T) {
 	t.Parallel()
 	g := testbed.Sentinel(t)
 	for _, r := range g.Servers {
-		documentedUser(t, r, "pw")
+		r.DocumentedUser("pw")
 	}
 	strict := Options{URL: withLogin(g.URL, "yakgate:pw"), Durability: All}
 	t.Run("conforms", func(t *testing.T) { conform(t, strict) })
@@ -129,7 +103,7 @@ func TestCluster(t *testing.T) {
 	t.Parallel()
 	c := testbed.Cluster(t)
 	for _, m := range c.Masters {
-		documentedUser(t, m, "pw")
+		m.DocumentedUser("pw")
 	}
 	o := Options{URL: withLogin(c.URL, "yakgate:pw")}
 

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/testbed"
 )
 
 func TestURLsAreRead(t *testing.T) {
@@ -54,7 +55,7 @@ func TestBadURLsAreRefusedWithoutShowingThePassword(t *testing.T) {
 }
 
 func TestCertificateFilesAreCheckedAtOnce(t *testing.T) {
-	cert, key := selfSigned(t)
+	cert, key := testbed.SelfSigned(t)
 	for remedy, o := range map[string]Options{
 		"begin it with rediss": {URL: "redis://host", CAFile: cert},
 		"cannot read":          {URL: "rediss://host", CAFile: cert + ".missing"},

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -137,18 +135,6 @@ func (e *ear) awaitHint(t *testing.T, from store.Store, p store.Partition, paylo
 	})
 }
 
-// documentedUser creates the user of the manual, with the manual's own rule.
-func documentedUser(t *testing.T, r *testbed.RedisServer, password string, more ...any) {
-	t.Helper()
-	manual, err := os.ReadFile("../../docs/redis.md")
-	must(t, err)
-	var args []any
-	for word := range strings.FieldsSeq(regexp.MustCompile(`ACL SETUSER .*`).FindString(string(manual))) {
-		args = append(args, strings.Replace(word, "PASSWORD", password, 1))
-	}
-	r.Do(append(args, more...)...)
-}
-
 func withLogin(url, login string) string { return strings.Replace(url, "://", "://"+login+"@", 1) }
 
 func TestOpenRefusesBeforeWritingAnything(t *testing.T) {
@@ -177,10 +163,10 @@ func TestOpenRefusesBeforeWritingAnything(t *testing.T) {
 	}
 	r.Do("config", "set", "maxmemory-policy", "noeviction")
 
-	documentedUser(t, r, "s3cret", "-rpush")
+	r.DocumentedUser("s3cret", "-rpush")
 	refused(withLogin(r.URL, "yakgate:not-s3cret"), fault.Unauthorized, "password", r.Addr)
 	refused(withLogin(r.URL, "yakgate:s3cret"), fault.Unavailable, "RPUSH", "ACL")
-	documentedUser(t, r, "s3cret", "resetchannels")
+	r.DocumentedUser("s3cret", "resetchannels")
 	refused(withLogin(r.URL, "yakgate:s3cret"), fault.Unavailable, "SPUBLISH", "ACL")
 
 	r.Do("set", keysOf(target{prefix: "yakgate:"}, store.System).format, store.Format+1)

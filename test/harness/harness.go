@@ -50,8 +50,8 @@ func Env(pairs ...string) Option { return func(s *settings) { s.env = append(s.e
 func Executable(path string) Option { return func(s *settings) { s.binary = path } }
 
 // Stores runs a test in parallel on each kind of store that YAKGATE_TEST_STORES
-// names: embedded, redis, redis8, valkey, sentinel or cluster. The default is the
-// first two.
+// names: embedded, redis, redis8, valkey, sentinel, cluster, or moving, which is a
+// Cluster whose slots keep moving. The default is the first two.
 func Stores(t *testing.T, test func(t *testing.T, store Option)) {
 	t.Helper()
 	kinds := map[string]func(testing.TB) string{
@@ -61,6 +61,11 @@ func Stores(t *testing.T, test func(t *testing.T, store Option)) {
 		"valkey":   func(t testing.TB) string { return testbed.Valkey(t).URL },
 		"sentinel": func(t testing.TB) string { return testbed.Sentinel(t).URL },
 		"cluster":  func(t testing.TB) string { return testbed.Cluster(t).URL },
+		"moving": func(t testing.TB) string {
+			c := testbed.Cluster(t)
+			c.KeepMovingSlots()
+			return c.URL
+		},
 	}
 	for kind := range strings.SplitSeq(cmp.Or(os.Getenv("YAKGATE_TEST_STORES"), "embedded,redis"), ",") {
 		t.Run(kind, func(t *testing.T) {
