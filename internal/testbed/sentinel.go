@@ -36,8 +36,7 @@ func Sentinel(t testing.TB, args ...string) *SentinelGroup {
 		SentinelName, primary.port())
 	for range 3 {
 		s := startRedis(t, primary.template.Path, config, []string{"--sentinel"})
-		// At its own pace a Sentinel takes ten seconds to notice most things.
-		s.Do("sentinel", "debug", "info-period", 250, "publish-period", 200, "ask-period", 200, "tilt-period", 1000)
+		s.Hurry()
 		g.Sentinels = append(g.Sentinels, s)
 	}
 	g.URL = "redis+sentinel://" + addrsOf(g.Sentinels) + "/" + SentinelName
@@ -47,18 +46,25 @@ func Sentinel(t testing.TB, args ...string) *SentinelGroup {
 	return g
 }
 
+// Hurry speeds up a Sentinel until it restarts. At its own pace one takes ten
+// seconds to notice most things.
+func (r *RedisServer) Hurry() {
+	r.t.Helper()
+	r.Do("sentinel", "debug", "info-period", 250, "publish-period", 200, "ask-period", 200, "tilt-period", 1000)
+}
+
 // Primary waits until most Sentinels name one server, which runs and agrees.
 func (g *SentinelGroup) Primary() (primary *RedisServer) {
 	g.t.Helper()
 	Eventually(g.t, "the Sentinels to agree on a primary", func() bool {
-		primary = g.elected()
+		primary = g.Elected()
 		return primary != nil && primary.Running() && primary.Info("role") == "master"
 	})
 	return primary
 }
 
-// elected is the server that most Sentinels name, if any.
-func (g *SentinelGroup) elected() *RedisServer {
+// Elected is the server that most Sentinels name, if any.
+func (g *SentinelGroup) Elected() *RedisServer {
 	votes := map[string]int{}
 	for _, s := range g.Sentinels {
 		addr, _ := s.Client.Do(context.Background(), "sentinel", "get-master-addr-by-name", SentinelName).StringSlice()
@@ -99,7 +105,7 @@ func (g *SentinelGroup) Failover() *RedisServer {
 		if state.Val()["port"] == old.port() && state.Val()["flags"] == "master" {
 			_ = leader.Client.Do(ctx, "sentinel", "failover", SentinelName) // refused until it knows a fit replica
 		}
-		now := g.elected()
+		now := g.Elected()
 		return now != nil && now != old
 	})
 	return g.Settle()
