@@ -196,6 +196,14 @@ func (l *ledger) extend(ctx context.Context) error {
 	if records[0].Version != l.version || !holds {
 		return errStale
 	}
+	if l.seal.GetHead().GetSeq() < log.Head && l.Store.Shared() {
+		// A read can show events that a failover then drops, and the seal's commit would
+		// pass on the new primary all the same. So they are made durable, and then read.
+		confirm := store.Commit{ID: store.NewVersion(), Partition: l.partition, Checks: []store.Check{{Key: sealKey, Version: l.version}}}
+		if err := l.Store.Commit(ctx, confirm); err != nil {
+			return err
+		}
+	}
 	for l.seal.GetHead().GetSeq() < log.Head {
 		g, err := l.nextGroup(ctx, l.seal.GetHead(), log.Head)
 		if err != nil {

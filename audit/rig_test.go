@@ -42,6 +42,8 @@ type rig struct {
 	t       testing.TB
 	current atomic.Pointer[boltstore.Store]
 	commits atomic.Int64
+	// promoted, if set, takes the store's place just before the next commit.
+	promoted atomic.Pointer[boltstore.Store]
 	// Store is only there for the methods that no test calls.
 	store.Store
 	dataDir string
@@ -73,8 +75,13 @@ func (r *rig) Events(ctx context.Context, p store.Partition, after uint64, limit
 
 func (r *rig) Commit(ctx context.Context, c store.Commit) error {
 	r.commits.Add(1)
+	if replica := r.promoted.Swap(nil); replica != nil {
+		r.current.Store(replica)
+	}
 	return r.current.Load().Commit(ctx, c)
 }
+
+func (r *rig) Shared() bool { return true }
 
 func (r *rig) Subscribe(p store.Partition, topic string, wake func(store.Wake)) func() {
 	return r.current.Load().Subscribe(p, topic, wake)

@@ -298,6 +298,18 @@ func TestALostSealWithNoLostEventIsNoFork(t *testing.T) {
 	}
 }
 
+func TestEventsThatReachedNoReplicaAreNotSealed(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{})
+	r.write(part, 3)
+	replica := r.backup(nil)
+	r.write(part, 2)
+	r.promoted.Store(replica)
+	r.round(s)
+	r.write(part, 4)
+	r.expect(s, "", actors(1, 3, 6, 9), nil)
+}
+
 func TestWhatAWriterDoesToTheStoreIsNeverSignedUnnoticed(t *testing.T) {
 	forged := must(proto.Marshal(&apiv1.Event{Actor: "e99"}))
 	for _, c := range []struct {
