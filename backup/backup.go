@@ -44,6 +44,10 @@ func Write(ctx context.Context, s store.Store, keys *keyring.Keyring, by access.
 	if err != nil {
 		return err
 	}
+	return writeFile(ctx, s, keys, w)
+}
+
+func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.Writer) error {
 	if _, err := fmt.Fprintf(w, firstLine, format); err != nil {
 		return err
 	}
@@ -53,7 +57,7 @@ func Write(ctx context.Context, s store.Store, keys *keyring.Keyring, by access.
 		_, err := protodelim.MarshalTo(io.MultiWriter(zipped, hash), e)
 		return err
 	}
-	err = put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Header{
+	err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Header{
 		Header: &recordv1.BackupHeader{StoreFormat: store.Format, Pin: pin[:], MadeAt: timestamppb.Now()},
 	}})
 	for p := store.Partition(0); p < store.Partitions && err == nil; p++ {

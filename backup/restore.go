@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/yakgate/yakgate/audit"
@@ -49,6 +50,22 @@ func Check(file io.Reader, keys *keyring.Keyring) error {
 
 // Restore fills an empty store from a backup that has passed Check.
 func Restore(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport, error) {
+	return fill(ctx, file, to, settle)
+}
+
+// Copy fills an empty store from one that no gateway is using, or will use again.
+// Nothing has been forgotten, so no job is in doubt and tokens stay good.
+func Copy(ctx context.Context, from, to store.Store, keys *keyring.Keyring) (*apiv1.RestoreReport, error) {
+	r, w := io.Pipe()
+	var writer sync.WaitGroup
+	defer writer.Wait()
+	defer r.Close()
+	writer.Go(func() { w.CloseWithError(writeFile(ctx, from, keys, w)) })
+	return fill(ctx, r, Target{Store: to, Keys: keys}, func(context.Context, Target, *apiv1.RestoreReport) error { return nil })
+}
+
+// fill keeps gateways off the store until the file is loaded and finish has run.
+func fill(ctx context.Context, file io.Reader, to Target, finish func(context.Context, Target, *apiv1.RestoreReport) error) (*apiv1.RestoreReport, error) {
 	if err := checkEmpty(ctx, to.Store); err != nil {
 		return nil, err
 	}
@@ -61,7 +78,13 @@ func Restore(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreRepo
 	}
 	report, err := load(ctx, file, to)
 	if err == nil {
-		err = settle(ctx, to, report)
+		err = finish(ctx, to, report)
+	}
+	if err == nil {
+		err = store.Update(ctx, to.Store, store.System, func(tx *store.Txn) error {
+			tx.Delete(unfinishedKey)
+			return nil
+		})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w. The store is half restored, and no gateway will serve it: empty it and restore again", err)
@@ -139,17 +162,10 @@ func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
 		"Jobs that were cancelled after " + since + " and never ran are waiting again; --hold keeps such jobs for a decision.",
 		"Agents that enrolled after " + since + " are refused, and each shows as an AGENT_UNRECOGNISED event: enrol them again.",
 	}
-	err = store.Update(ctx, to.Store, store.PartitionOf(to.TenantID), func(tx *store.Txn) error {
+	return store.Update(ctx, to.Store, store.PartitionOf(to.TenantID), func(tx *store.Txn) error {
 		audit.Append(tx, &apiv1.Event{Type: audit.StoreRestored, TenantId: to.TenantID, Actor: audit.ByGateway, Details: map[string]string{
 			"backup_made_at": since, "jobs_in_doubt": strconv.Itoa(doubted), "tokens_voided": strconv.Itoa(voided),
 		}})
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return store.Update(ctx, to.Store, store.System, func(tx *store.Txn) error {
-		tx.Delete(unfinishedKey)
 		return nil
 	})
 }

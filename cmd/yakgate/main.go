@@ -26,7 +26,7 @@ func program() *cobra.Command {
 		}
 	}
 	section("A gateway on this machine (start with dev):",
-		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Restore())
+		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Restore(), servecmd.Migrate())
 	section("Work:", jobcmd.Run(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
 	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Events())
 	section("The installation:", admincmd.WhoAmI(), admincmd.Tenant(), admincmd.Key(), admincmd.Webhook(),

@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"errors"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -22,8 +23,15 @@ const ownerKey = "meta/owner"
 
 func (c *Config) storeFile() string { return filepath.Join(c.DataDir, "store.db") }
 
+// movedStoreFile is what Migrate leaves of the embedded store.
+func (c *Config) movedStoreFile() string { return c.storeFile() + ".moved" }
+
 func (c *Config) openStore(ctx context.Context) (store.Store, error) {
 	if c.Store == "" {
+		if _, err := os.Stat(c.movedStoreFile()); err == nil {
+			return nil, fault.New(fault.WrongState,
+				"this folder's store has moved to Redis, so name that with --store; to have an embedded store here again, first remove %s", c.movedStoreFile())
+		}
 		return boltstore.Open(c.storeFile())
 	}
 	durability, err := redisstore.ParseDurability(c.StoreDurability)

@@ -63,8 +63,24 @@ func Restore() *cobra.Command {
 		}
 		return err
 	})
-	only(cmd, "data-dir", "store", "store-durability", "store-ca-file", "store-cert-file", "store-key-file", config.FileFlag)
+	onlyStore(cmd)
 	cmd.Flags().BoolVar(&hold, "hold", false, "jobs that were waiting and never ran wait until they are released or cancelled")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+// Migrate returns `yakgate migrate`.
+func Migrate() *cobra.Command {
+	return onlyStore(command("migrate", "Move a stopped gateway's embedded store into an empty Redis", func(ctx context.Context, cmd *cobra.Command, c server.Config, _ []string) error {
+		report, err := server.Migrate(ctx, c)
+		if err != nil {
+			return err
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "moved %d records and %d events; start the gateway with the same --store\n", report.GetRecords(), report.GetEvents())
+		return err
+	}))
+}
+
+func onlyStore(cmd *cobra.Command) *cobra.Command {
+	return only(cmd, "data-dir", "store", "store-durability", "store-ca-file", "store-cert-file", "store-key-file", config.FileFlag)
 }
