@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -24,8 +25,10 @@ import (
 // are not revoked and never expire.
 const lastingOwners = "access/owner/"
 
+const keyRecords = "access/key/"
+
 // keysOf is the prefix of a tenant's keys, in its partition.
-func keysOf(tenantID string) string { return "access/key/" + tenantID + "/" }
+func keysOf(tenantID string) string { return keyRecords + tenantID + "/" }
 
 // CreateKey makes a key in the caller's tenant. Whatever limits the caller limits
 // the new key too.
@@ -177,13 +180,23 @@ func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeK
 				return err
 			}
 		}
-		record.Key.State = apiv1.KeyState_KEY_STATE_REVOKED
+		record.Key.State, record.RevokedAt = apiv1.KeyState_KEY_STATE_REVOKED, timestamppb.Now()
 		return s.saveKey(tx, p, audit.KeyRevoked, record)
 	})
 	if err != nil {
 		return nil, err
 	}
 	return record.GetKey(), nil
+}
+
+// Prune drops a partition's keys that expired, or were revoked, before a time.
+func (s *Service) Prune(ctx context.Context, p store.Partition, before time.Time) error {
+	return store.Prune(ctx, s.store, p, keyRecords, func(r store.Record) (bool, error) {
+		record := new(recordv1.Key)
+		genuine := s.keys.OpenRecord(r.Key, r.Value, record) == nil
+		ended := cmp.Or(record.GetRevokedAt(), record.GetKey().GetExpiresAt())
+		return genuine && ended != nil && ended.AsTime().Before(before), nil
+	})
 }
 
 // dropOwner takes a key out of lastingOwners, unless it is the last.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/fleet"
@@ -80,17 +81,17 @@ func (s *Service) unrecognised(ctx context.Context, id signing.Identity) error {
 		if _, told, err := tx.Get(ctx, unrecognisedKey(id)); told || err != nil {
 			return err
 		}
-		tx.Put(unrecognisedKey(id), nil)
+		tx.Save(unrecognisedKey(id), timestamppb.Now())
 		audit.Append(tx, &apiv1.Event{
 			Type: audit.AgentUnrecognised, TenantId: id.TenantID, ServerId: id.ServerID, Actor: audit.ByAgent(id.AgentID),
-			Details: map[string]string{"token_id": id.TokenID},
+			Details: map[string]string{"token_id": id.TokenID, "remedy": enrolAgain(id)},
 		})
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return refuse("unrecognised", "the store has no record of agent %s, which may have enrolled after the backup that it was restored from; %s", id.AgentID, enrolAgain(id))
+	return refuse("unrecognised", "the store has no record of agent %s, which enrolled after a backup that was restored, or was replaced or decommissioned long ago; %s", id.AgentID, enrolAgain(id))
 }
 
 func isAgent(record *recordv1.Agent, id signing.Identity) bool {

@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/store"
@@ -14,21 +15,26 @@ import (
 // A token and its reservations are in the partition of its tenant, which the
 // token's ID carries.
 const (
-	tokenRecords = "enrollment/token/"
-	idBytes      = 8
+	tokenRecords        = "enrollment/token/"
+	unrecognisedRecords = "enrollment/unrecognised/"
+	idBytes             = 8
 )
 
 // tokensOf is the prefix of a tenant's index, whose keys end in a time and whose
 // values are IDs.
 func tokensOf(tenantID string) string { return "enrollment/tokens-of/" + tenantID + "/" }
 
-func reservationKey(id signing.Identity) string {
-	return "enrollment/reservation/" + id.TokenID + "/" + id.AgentID
+func indexKey(token *apiv1.Token) string {
+	return tokensOf(token.GetTenantId()) + store.Number(uint64(token.GetCreatedAt().AsTime().UnixNano())) + token.GetId()
 }
+
+func reservationsOf(tokenID string) string { return "enrollment/reservation/" + tokenID + "/" }
+
+func reservationKey(id signing.Identity) string { return reservationsOf(id.TokenID) + id.AgentID }
 
 // unrecognisedKey is in the server's partition.
 func unrecognisedKey(id signing.Identity) string {
-	return "enrollment/unrecognised/" + id.TenantID + "/" + id.AgentID
+	return unrecognisedRecords + id.TenantID + "/" + id.AgentID
 }
 
 func isTokenID(id string) bool {

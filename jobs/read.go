@@ -63,6 +63,12 @@ func (s *Service) visible(ctx context.Context, p access.Principal, server fleet.
 	return err == nil && p.MaySee(fleet.Labels(agent.GetAgent())), err
 }
 
+// HasJobs reports whether any job of a server is still stored.
+func (s *Service) HasJobs(ctx context.Context, server fleet.Server) (bool, error) {
+	listed, err := s.Store.Scan(ctx, server.Partition(), store.Range{Prefix: listPrefix(server.TenantID, server.ID), Limit: 1})
+	return len(listed) > 0, err
+}
+
 // Get describes a job, with its args and output.
 func (s *Service) Get(ctx context.Context, p access.Principal, id string) (*apiv1.Job, error) {
 	record, err := s.Record(ctx, p, id)

@@ -28,6 +28,7 @@ import (
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/renewal"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	"github.com/yakgate/yakgate/jobs"
@@ -165,6 +166,7 @@ func (s *Server) wire(ctx context.Context) error {
 	events := audit.NewReader(db)
 	sealer := audit.NewSealer(audit.Config{
 		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Owns: s.fleet.Owns, TenantID: s.access.DefaultTenant(), Logger: log,
+		Interval: min(limits.SealInterval, c.EventRetention),
 	})
 	networks, err := c.webhookNetworks()
 	if err != nil {
@@ -173,7 +175,7 @@ func (s *Server) wire(ctx context.Context) error {
 	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
 	renewals := renewal.New(renewal.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
-	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.refresh, s.serveOps)
+	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
 
 	s.gateway, err = gateway.New(gateway.Config{
 		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Jobs: queue, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,

@@ -10,6 +10,7 @@ import (
 	v1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -28,7 +29,8 @@ type Key struct {
 	// Its state is active or revoked: expiry is worked out when it is read.
 	Key *v1.Key `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	// SHA-256 of the key's secret.
-	Hash          []byte `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
+	Hash          []byte                 `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
+	RevokedAt     *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -77,14 +79,23 @@ func (x *Key) GetHash() []byte {
 	return nil
 }
 
+func (x *Key) GetRevokedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RevokedAt
+	}
+	return nil
+}
+
 var File_yakgate_record_v1_access_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_access_proto_rawDesc = "" +
 	"\n" +
-	"\x1eyakgate/record/v1/access.proto\x12\x11yakgate.record.v1\x1a\x1byakgate/api/v1/access.proto\"@\n" +
+	"\x1eyakgate/record/v1/access.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/access.proto\"{\n" +
 	"\x03Key\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.yakgate.api.v1.KeyR\x03key\x12\x12\n" +
-	"\x04hash\x18\x02 \x01(\fR\x04hashB=Z;github.com/yakgate/yakgate/proto/yakgate/record/v1;recordv1b\x06proto3"
+	"\x04hash\x18\x02 \x01(\fR\x04hash\x129\n" +
+	"\n" +
+	"revoked_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAtB=Z;github.com/yakgate/yakgate/proto/yakgate/record/v1;recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_access_proto_rawDescOnce sync.Once
@@ -100,16 +111,18 @@ func file_yakgate_record_v1_access_proto_rawDescGZIP() []byte {
 
 var file_yakgate_record_v1_access_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
 var file_yakgate_record_v1_access_proto_goTypes = []any{
-	(*Key)(nil),    // 0: yakgate.record.v1.Key
-	(*v1.Key)(nil), // 1: yakgate.api.v1.Key
+	(*Key)(nil),                   // 0: yakgate.record.v1.Key
+	(*v1.Key)(nil),                // 1: yakgate.api.v1.Key
+	(*timestamppb.Timestamp)(nil), // 2: google.protobuf.Timestamp
 }
 var file_yakgate_record_v1_access_proto_depIdxs = []int32{
 	1, // 0: yakgate.record.v1.Key.key:type_name -> yakgate.api.v1.Key
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	2, // 1: yakgate.record.v1.Key.revoked_at:type_name -> google.protobuf.Timestamp
+	2, // [2:2] is the sub-list for method output_type
+	2, // [2:2] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_access_proto_init() }

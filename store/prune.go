@@ -1,0 +1,26 @@
+package store
+
+import (
+	"context"
+	"errors"
+
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// Prune deletes the records under a prefix that are obsolete. One that changes after
+// it was judged stays.
+func Prune(ctx context.Context, s Store, p Partition, prefix string, obsolete func(Record) (bool, error)) error {
+	for r, err := range All(ctx, s, p, Range{Prefix: prefix, Limit: limits.DefaultPageSize}) {
+		if err != nil {
+			return err
+		}
+		drop, err := obsolete(r)
+		if drop && err == nil {
+			err = s.Commit(ctx, Commit{ID: NewVersion(), Partition: p, Checks: []Check{{r.Key, r.Version}}, Writes: []Write{{Key: r.Key, Delete: true}}})
+		}
+		if err != nil && !errors.Is(err, ErrConflict) {
+			return err
+		}
+	}
+	return nil
+}
