@@ -39,6 +39,10 @@ func (s fleetService) ReleaseAgent(ctx context.Context, req *apiv1.ReleaseAgentR
 	return s.fleet.Release(ctx, fleetCaller(ctx), req.GetName())
 }
 
+func (s fleetService) ApproveAgent(ctx context.Context, req *apiv1.ApproveAgentRequest) (*apiv1.Agent, error) {
+	return s.fleet.Approve(ctx, fleetCaller(ctx), req.GetName())
+}
+
 func (s fleetService) DecommissionAgent(ctx context.Context, req *apiv1.DecommissionAgentRequest) (*apiv1.Agent, error) {
 	agent, err := s.fleet.Decommission(ctx, fleetCaller(ctx), req.GetName())
 	return s.settle(ctx, agent, err)

@@ -63,6 +63,7 @@ var permissions = map[string]permission{
 	apiv1.FleetService_LabelAgent_FullMethodName:        operator,
 	apiv1.FleetService_RevokeAgent_FullMethodName:       operator,
 	apiv1.FleetService_ReleaseAgent_FullMethodName:      operator,
+	apiv1.FleetService_ApproveAgent_FullMethodName:      operator,
 	apiv1.FleetService_DecommissionAgent_FullMethodName: operator,
 
 	apiv1.TokenService_CreateToken_FullMethodName: operator,

@@ -35,6 +35,7 @@ const (
 	AgentHello          = "AGENT_HELLO"
 	AgentDisconnected   = "AGENT_DISCONNECTED"
 	AgentStateChanged   = "AGENT_STATE_CHANGED"
+	AgentApproved       = "AGENT_APPROVED"
 	AgentLabelled       = "AGENT_LABELLED"
 	AgentDecommissioned = "AGENT_DECOMMISSIONED"
 	AgentUnrecognised   = "AGENT_UNRECOGNISED"
@@ -66,7 +67,7 @@ func Types() []string {
 		JobCancelled, JobExpired, JobTimedOut, JobUnknown, JobResolved, CommandAck, CommandProgress, CommandLog,
 		CommandResult, CommandError,
 		AgentEnrolled, AgentHello, AgentDisconnected, AgentStateChanged, AgentLabelled, AgentDecommissioned,
-		AgentUnrecognised, CertificateIssued,
+		AgentApproved, AgentUnrecognised, CertificateIssued,
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
 		CredentialsRotated, BackupMade, StoreRestored, LogForked,

@@ -107,7 +107,7 @@ func (d *draft) shownPlan(total int) *apiv1.BatchPlan {
 func (d *draft) vet(agents []*recordv1.Agent) (public []byte, err error) {
 	public, checked := []byte(d.req.GetArgsJson()), map[string]bool{}
 	for _, agent := range agents {
-		if spec, ok := fleet.Spec(agent, d.req.GetType()); ok && checked[spec.Proto().GetSchemaJson()] {
+		if spec, ok := fleet.Spec(agent, d.req.GetType()); ok && !fleet.IsGuest(agent.GetAgent()) && checked[spec.Proto().GetSchemaJson()] {
 			continue
 		}
 		spec, err := jobs.Vet(agent, jobRequest(d.req))

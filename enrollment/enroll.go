@@ -3,7 +3,6 @@ package enrollment
 import (
 	"cmp"
 	"context"
-	"crypto/hmac"
 	"time"
 
 	"github.com/google/uuid"
@@ -46,20 +45,16 @@ func (s *Service) Enroll(ctx context.Context, req *agentv1.EnrollRequest, remote
 }
 
 func (s *Service) enroll(ctx context.Context, secret signing.Token, req *agentv1.EnrollRequest, remote string) (*agentv1.Certificate, error) {
-	record := new(recordv1.Token)
-	if _, err := s.read(ctx, store.PartitionOfShard(secret.Secret[0]), tokenRecords+secret.ID(), record); err != nil {
+	token, err := s.find(ctx, secret, fleet.Native)
+	if err != nil {
 		return nil, err
 	}
-	if !hmac.Equal(record.GetHash(), secret.Hash()) {
-		return nil, unknownToken()
-	}
-	id := s.identity(record.GetToken(), req.GetIdentityKey())
+	id := s.identity(token, req.GetIdentityKey())
 	if err := s.attempts.spend(source{credential: id.AgentID}); err != nil {
 		return nil, err
 	}
 	var holder *recordv1.Agent
-	if record.GetToken().GetServerId() != "" {
-		var err error
+	if token.GetServerId() != "" {
 		if holder, err = s.agentAt(ctx, id.TenantID, id.ServerID); err != nil {
 			return nil, err
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/access"
 	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -58,6 +59,9 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 	details := map[string]string{
 		"token_id": token.Id, "uses": fmt.Sprint(token.Uses), "expires_at": token.ExpiresAt.AsTime().Format(time.RFC3339),
 	}
+	if token.Protocol != fleet.Native {
+		details["protocol"] = token.Protocol
+	}
 	if token.ServerId != "" {
 		details["server_id"], details["replace"] = token.ServerId, fmt.Sprint(token.Replace)
 	}
@@ -83,7 +87,7 @@ func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 	}
 	token := &apiv1.Token{
 		TenantId: p.TenantID, State: apiv1.TokenState_TOKEN_STATE_ACTIVE, Labels: req.GetLabels(),
-		Uses: cmp.Or(req.GetUses(), 1), Replace: req.GetReplace(),
+		Uses: cmp.Or(req.GetUses(), 1), Replace: req.GetReplace(), Protocol: cmp.Or(strings.ToLower(strings.TrimSpace(req.GetProtocol())), fleet.Native),
 		CreatedBy: p.Actor(), CreatedAt: timestamppb.New(now), ExpiresAt: timestamppb.New(now.Add(ttl)),
 	}
 	if req.GetServerId() != "" {
@@ -97,6 +101,10 @@ func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 		return nil, err
 	}
 	switch {
+	case token.Protocol != fleet.Native && token.Protocol != fleet.OpAMP:
+		return nil, fault.Field("protocol", "%.80q takes no tokens; use %s or %s", req.GetProtocol(), fleet.Native, fleet.OpAMP)
+	case token.Protocol != fleet.Native && token.ServerId != "":
+		return nil, fault.Field("server_id", "is only for native agents; that of an OpAMP agent comes from its instance UID")
 	case ttl <= 0 || ttl > limits.CredentialLife:
 		return nil, fault.Field("ttl", "must be positive and at most %s", limits.CredentialLife)
 	case token.ServerId != "" && token.Uses > 1:
@@ -183,7 +191,8 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 }
 
 // VoidTokens revokes every token that could still let an agent in, and counts
-// them. A restored store needs it: it has forgotten later uses and revocations.
+// them. A restored store needs it: it has forgotten later uses and revocations. A
+// token that guests go on using is made to expire instead.
 func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int, error) {
 	r, voided := records{s, keys}, 0
 	for p := range store.Partition(store.Partitions) {
@@ -199,6 +208,10 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 					return err
 				}
 				tx.Then(func() { voided++ })
+				if protocolOf(record.GetToken()) != fleet.Native {
+					record.Token.ExpiresAt = timestamppb.Now()
+					return r.save(tx, map[string]proto.Message{found.Key: record})
+				}
 				return r.revoke(tx, record, audit.ByGateway, "restore")
 			})
 			if err != nil && !fault.Is(err, fault.InvalidSignature) { // a forged token is void already
@@ -244,6 +257,8 @@ func revokedToken(token *apiv1.Token) error {
 func reaches(p access.Principal, token *apiv1.Token) bool {
 	return token.GetTenantId() == p.TenantID && p.MaySee(token.GetLabels())
 }
+
+func protocolOf(token *apiv1.Token) string { return cmp.Or(token.GetProtocol(), fleet.Native) }
 
 func isRevoked(token *apiv1.Token) bool {
 	return token.GetState() == apiv1.TokenState_TOKEN_STATE_REVOKED

@@ -29,10 +29,11 @@ type Claim struct {
 	Fence         uint64
 	AgentID, Name string
 
-	fleet    *Fleet
-	interval time.Duration
+	fleet  *Fleet
+	polled bool // it is a guest's, which has no connection but its requests
 
 	// The rest is guarded by fleet.mu.
+	interval time.Duration
 	end      func(error) // nil once the connection is closed
 	heard    time.Duration
 	state    apiv1.AgentState
@@ -41,15 +42,25 @@ type Claim struct {
 	seen     time.Time
 	load     *agentv1.SystemLoad
 	unsaved  bool // seen and load are newer than the store's
+
+	// These are only a guest's.
+	record       *recordv1.Agent
+	wake         func()
+	nextSequence uint64
+	sequenced    bool // nextSequence comes from this connection
 }
 
 func (f *Fleet) newClaim(r *recordv1.Agent) *Claim {
 	a, interval := r.GetAgent(), r.GetHeartbeatInterval().AsDuration()
-	return &Claim{
+	c := &Claim{
 		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(), Name: a.GetName(),
 		fleet: f, interval: interval, heard: f.clock.Mark() - presence.LeastSilence(a.GetState(), interval),
 		state: a.GetState(), version: a.GetAgentVersion(), services: a.GetServiceStates(),
 	}
+	if IsGuest(a) {
+		c.record = r
+	}
+	return c
 }
 
 // install makes c the server's claim here, unless a newer one got in first.
@@ -89,7 +100,7 @@ func (c *Claim) touch() {
 }
 
 func (c *Claim) status() *recordv1.Status {
-	return &recordv1.Status{LastSeen: timestamppb.New(c.seen), SystemLoad: c.load}
+	return &recordv1.Status{LastSeen: timestamppb.New(c.seen), SystemLoad: c.load, NextSequence: c.nextSequence}
 }
 
 // Check returns nil if the claim is the one in the record, and else why not.
@@ -128,23 +139,36 @@ func (c *Claim) Heartbeat(h *agentv1.AgentHeartbeat) error {
 	if err := checkStatus(h.GetAgentVersion(), h.GetCapabilityHash(), h.GetServiceStates()); err != nil {
 		return err
 	}
+	c.hear(h)
+	return nil
+}
+
+// hear reports whether the connection is still open. Without h, all is as it was.
+func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
 	f := c.fleet
 	f.mu.Lock()
 	if c.end == nil {
 		f.mu.Unlock()
-		return nil
+		return false
+	}
+	if h == nil {
+		h = &agentv1.AgentHeartbeat{AgentVersion: c.version, ServiceStates: c.services}
 	}
 	c.heard, c.seen, c.load, c.unsaved = f.clock.Mark(), time.Now(), h.GetSystemLoad(), true
-	if c.version != h.GetAgentVersion() || !maps.Equal(c.services, h.GetServiceStates()) {
-		c.version, c.services = h.GetAgentVersion(), h.GetServiceStates()
-		c.touch()
-	}
+	c.report(h.GetAgentVersion(), h.GetServiceStates())
 	watched := f.watchers[c.Server.TenantID] > 0 || f.members.watched[c.Server.TenantID]
 	f.mu.Unlock()
 	if watched {
 		f.publishStatus(c, h)
 	}
-	return nil
+	return true
+}
+
+func (c *Claim) report(version string, services map[string]agentv1.ServiceState) {
+	if c.version != version || !maps.Equal(c.services, services) {
+		c.version, c.services = version, services
+		c.touch()
+	}
 }
 
 func checkStatus(version, hash string, services map[string]agentv1.ServiceState) error {
@@ -197,7 +221,7 @@ func (f *Fleet) tick() {
 	}
 }
 
-// onHint hears that a claim of this gateway has been voided.
+// onHint hears that a claim of this gateway has been voided, or nudged.
 func (f *Fleet) onHint(w store.Wake) {
 	if w.Missed {
 		poke(f.survey)
@@ -207,6 +231,9 @@ func (f *Fleet) onHint(w store.Wake) {
 	defer f.mu.Unlock()
 	if c := f.claims[ServerOfKey(string(w.Payload))]; c != nil {
 		c.touch()
+		if c.wake != nil && c.end != nil {
+			c.wake()
+		}
 	}
 }
 

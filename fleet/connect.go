@@ -42,7 +42,18 @@ func (f *Fleet) Connect(ctx context.Context, a Arrival) (*Claim, error) {
 	if err := checkHello(a.Hello); err != nil {
 		return nil, err
 	}
-	server := Server{a.Identity.TenantID, a.Identity.ServerID}
+	return f.take(ctx, Server{a.Identity.TenantID, a.Identity.ServerID}, func(e *edit) error {
+		err := admit(e, a)
+		if err == nil && e.noteInstance(a) {
+			f.claim(e, a)
+		}
+		return err
+	}, func(c *Claim) { c.end, c.load = a.End, a.Hello.GetSystemLoad() })
+}
+
+// take commits a change that gives this gateway the agent's claim, and installs
+// the claim once prepare has completed it.
+func (f *Fleet) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
 	f.mu.Lock()
 	f.connecting[server]++
 	f.mu.Unlock()
@@ -50,11 +61,8 @@ func (f *Fleet) Connect(ctx context.Context, a Arrival) (*Claim, error) {
 	var record *recordv1.Agent
 	err := f.update(ctx, server, func(e *edit) error {
 		record = e.Agent
-		if err := admit(e, a); err != nil {
+		if err := change(e); err != nil {
 			return err
-		}
-		if e.noteInstance(a) {
-			f.claim(e, a)
 		}
 		e.save()
 		return nil
@@ -72,8 +80,8 @@ func (f *Fleet) Connect(ctx context.Context, a Arrival) (*Claim, error) {
 		return nil, err
 	}
 	c := f.newClaim(record)
-	c.end = a.End
-	c.seen, c.load = time.Now(), a.Hello.GetSystemLoad()
+	c.seen = time.Now()
+	prepare(c)
 	if !f.install(c) {
 		return nil, errSuperseded
 	}
@@ -96,6 +104,9 @@ func checkHello(h *agentv1.AgentHello) error {
 func refusal(r *recordv1.Agent) error {
 	switch a := r.GetAgent(); a.GetState() {
 	case revoked:
+		if IsGuest(a) {
+			return fault.New(fault.Unauthorized, "this agent was revoked (%s); it can come back only under a new identity", a.GetStateReason())
+		}
 		return fault.New(fault.Unauthorized,
 			"this agent was revoked (%s); to bring the host back, empty its state folder and enrol it with a token from `yakgate token create --server-id %s --replace`",
 			a.GetStateReason(), a.GetServerId())

@@ -22,7 +22,8 @@ import (
 const scanBudget = 10_000
 
 // Resolve finds an agent by server ID, agent ID or name, in any letter case. Of
-// several with one name, those that are revoked give way to one that is not.
+// several with one name, those that are revoked give way to one that is not, and
+// guests, which may call themselves anything, to a native agent.
 func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
 	if id, err := uuid.Parse(name); err == nil {
 		r, err := f.Record(ctx, c.TenantID, id.String())
@@ -56,6 +57,9 @@ func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.A
 	}
 	if len(live) > 0 {
 		all = live
+	}
+	if native := slices.DeleteFunc(slices.Clone(all), func(r *recordv1.Agent) bool { return IsGuest(r.GetAgent()) }); len(native) > 0 {
+		all = native
 	}
 	switch len(all) {
 	case 0:

@@ -28,6 +28,7 @@ func (f *Fleet) operate(ctx context.Context, c Caller, name string, change func(
 			return err
 		}
 		changed = e.Agent
+		Nudge(e.tx, e.GetAgent())
 		e.save()
 		return nil
 	})

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
@@ -19,7 +20,7 @@ import (
 //	agent/TENANT/SERVER           recordv1.Agent
 //	status/TENANT/SERVER          recordv1.Status
 //	inventory/TENANT/SERVER       agentv1.Host, with sites and certificates only
-//	alias/TENANT/NAME/SERVER      for each name and agent ID
+//	alias/TENANT/NAME/SERVER      for each name, agent ID and instance ID
 //	held/GATEWAY/TENANT/SERVER    who keeps the agent's presence clock
 //	review/TENANT/SERVER          the agent is gone or new, and its jobs must hear of it
 //	gateway/ID                    recordv1.Gateway, in the system partition
@@ -65,13 +66,21 @@ func aliasPrefix(tenantID, name string) string {
 }
 
 func (s Server) aliasKeys(a *apiv1.Agent) []string {
-	return []string{aliasPrefix(s.TenantID, a.GetName()) + s.ID, aliasPrefix(s.TenantID, a.GetAgentId()) + s.ID}
+	keys := []string{aliasPrefix(s.TenantID, a.GetName()) + s.ID, aliasPrefix(s.TenantID, a.GetAgentId()) + s.ID}
+	if a.GetInstanceId() != "" {
+		keys = append(keys, aliasPrefix(s.TenantID, a.GetInstanceId())+s.ID)
+	}
+	return keys
 }
 
 func gatewayTopic(id string) string { return "gateway/" + id }
 
-// Labels is what selectors see of an agent: its labels, and its facts.
-func Labels(a *apiv1.Agent) map[string]string { return selector.Labels(a.GetLabels(), a.GetFacts()) }
+// Labels is what selectors see of an agent: its labels, its facts and its protocol.
+func Labels(a *apiv1.Agent) map[string]string {
+	labels := selector.Labels(a.GetLabels(), a.GetFacts())
+	labels[selector.FactPrefix+"protocol"] = cmp.Or(a.GetProtocol(), Native)
+	return labels
+}
 
 // edit is one agent's record inside a commit.
 type edit struct {

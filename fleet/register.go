@@ -57,7 +57,7 @@ func (f *Fleet) Register(ctx context.Context, r Registration) error {
 		now := timestamppb.Now()
 		e.Agent = &recordv1.Agent{IdentityKey: id.Key, Fence: e.GetFence(), Agent: &apiv1.Agent{
 			TenantId: id.TenantID, ServerId: id.ServerID, AgentId: id.AgentID, Name: r.Name,
-			Labels: labels, State: offline, StateSince: now, EnrolledAt: now,
+			Protocol: Native, Labels: labels, State: offline, StateSince: now, EnrolledAt: now,
 		}}
 		if r.Name == "" {
 			e.Agent.Agent.Name = id.AgentID
@@ -89,12 +89,13 @@ func (e *edit) setHost(h *agentv1.Host, hash string) {
 // CheckName refuses what cannot be an agent's name. An empty one stands for the
 // agent's ID.
 func CheckName(name string) error {
-	odd := func(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r) || r == '/' }
-	if len(name) > limits.NameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, odd) || strings.HasPrefix(name, "-") {
+	if len(name) > limits.NameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, oddInName) || strings.HasPrefix(name, "-") {
 		return fault.Field("name", "%.80q is not a name: use up to %d bytes with no space, slash or leading dash, and pass it with --name", name, limits.NameBytes)
 	}
 	return nil
 }
+
+func oddInName(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r) || r == '/' }
 
 // CheckHost refuses a report that is past the limits.
 func CheckHost(h *agentv1.Host) error {

@@ -95,7 +95,7 @@ func (s *Service) visit(ctx context.Context, id string) error {
 		tellOfPredecessor(t, e)
 		a := t.agent.GetAgent()
 		t.apply(e, audit.ByGateway, lifecycle.Timer{
-			Connected: a.GetConnected(), CmdID: uuid.NewString(),
+			Connected: a.GetConnected(), Guest: fleet.IsGuest(a), CmdID: uuid.NewString(),
 			Gone: a.GetState() != apiv1.AgentState_AGENT_STATE_ONLINE && a.GetState() != apiv1.AgentState_AGENT_STATE_DEGRADED,
 		})
 		if e.GetDue() != 0 && e.GetDue() <= t.now.UnixNano() {

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
@@ -213,6 +214,7 @@ func (t *txn) finish(ctx context.Context) error {
 	if t.queue.changed {
 		t.queue.save(t.tx, queueKey(t.srv.id))
 		hint = append(hint, queueMark...)
+		fleet.Nudge(t.tx, t.agent.GetAgent())
 	}
 	if len(hint) > 0 && t.Store.Shared() {
 		t.tx.Hint(serverTopic(t.srv.id), hint)

@@ -64,6 +64,8 @@ type Timer struct {
 	// Connected says that the agent can be asked, and Gone that it has been away
 	// too long to wait for. Neither holds while it may just be reconnecting.
 	Connected, Gone bool
+	// Guest says that the agent has no journal, so asking again could run it again.
+	Guest bool
 	// CmdID is for a new attempt, if there is one.
 	CmdID string
 }
@@ -82,6 +84,8 @@ func (e Timer) apply(s *step) {
 			s.record.NotBefore, s.Changed = nil, true
 		}
 	case !overdue:
+	case e.Guest && state == Running:
+		s.lose("the command is past its timeout, and the agent has not said how it ended")
 	case state != Running && e.Connected:
 		s.attempt(e.CmdID, s.timeout()+s.Grace)
 	case state != Running:

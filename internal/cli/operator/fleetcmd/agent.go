@@ -22,7 +22,7 @@ import (
 
 // Agent returns `yakgate agent`.
 func Agent() *cobra.Command {
-	named := []*cobra.Command{getAgent(), watchAgents(), labelAgent(), revokeAgent(), releaseAgent(), decommissionAgent()}
+	named := []*cobra.Command{getAgent(), watchAgents(), labelAgent(), approveAgent(), revokeAgent(), releaseAgent(), decommissionAgent()}
 	for _, cmd := range named {
 		cmd.ValidArgsFunction = operator.Complete(operator.AgentNames)
 	}
@@ -49,18 +49,29 @@ func listAgents() *cobra.Command {
 			return fault.New(fault.NotFound, "no agent matches the selector %q; %s shows their labels", req.GetSelector(), s.Hint("agent list"))
 		}
 		slices.SortStableFunc(agents, func(a, b *apiv1.Agent) int { return strings.Compare(a.GetName(), b.GetName()) })
-		headings := []string{"NAME", "STATE", "CONNECTED", "SEEN", "CPU", "MEM", "DISK", "VERSION", "SERVER ID", "LABELS"}
+		headings := []string{"NAME", "STATE", "CONNECTED", "SEEN", "CPU", "MEM", "DISK", "PROTOCOL", "VERSION", "SERVER ID", "LABELS"}
 		return operator.List(s, "agents", operator.Each(agents), headings, func(a *apiv1.Agent) []string {
 			cpu, memory, disk := load(a.GetSystemLoad())
 			return []string{
-				a.GetName(), operator.Word(a.GetState()), yesNo(a.GetConnected()), operator.Relative(a.GetLastSeen()),
-				cpu, memory, disk, a.GetAgentVersion(), a.GetServerId(), operator.Pairs(a.GetLabels()),
+				a.GetName(), state(a), yesNo(a.GetConnected()), operator.Relative(a.GetLastSeen()),
+				cpu, memory, disk, protocol(a), a.GetAgentVersion(), a.GetServerId(), operator.Pairs(a.GetLabels()),
 			}
 		})
 	})
 	cmd.Flags().StringVarP(&req.Selector, "selector", "l", "", "only agents that match this `SELECTOR`, such as env=prod,host/os=linux")
 	cmd.Flags().Var(config.List(&states), "state", "only agents in this `STATE`, such as offline")
 	return cmd
+}
+
+func state(a *apiv1.Agent) string {
+	if a.GetAwaitingApproval() && a.GetState() != apiv1.AgentState_AGENT_STATE_REVOKED {
+		return "pending"
+	}
+	return operator.Word(a.GetState())
+}
+
+func protocol(a *apiv1.Agent) string {
+	return a.GetProtocol() + operator.If(a.GetUnauthenticated(), " (unauthenticated)")
 }
 
 func yesNo(b bool) string { return cmp.Or(operator.If(b, "yes"), "no") }
@@ -88,16 +99,18 @@ func getAgent() *cobra.Command {
 		}
 		return s.Show(a, func(t term.Table) {
 			t.Field("name", a.GetName())
-			t.Field("state", operator.Word(a.GetState()))
+			t.Field("state", state(a))
 			t.Field("reason", a.GetStateReason())
 			t.Field("since", operator.Time(a.GetStateSince()))
 			t.Field("connected", yesNo(a.GetConnected()))
+			t.Field("protocol", protocol(a))
 			t.Field("transport", a.GetTransport())
 			t.Field("address", a.GetRemoteAddress())
 			t.Field("gateway", a.GetGatewayId())
 			t.Field("last seen", operator.Time(a.GetLastSeen()))
 			t.Field("server id", a.GetServerId())
 			t.Field("agent id", a.GetAgentId())
+			t.Field("instance id", a.GetInstanceId())
 			t.Field("version", a.GetAgentVersion())
 			t.Field("labels", operator.Pairs(a.GetLabels()))
 			t.Field("facts", operator.Pairs(a.GetFacts()))
@@ -149,6 +162,16 @@ func labelAgent() *cobra.Command {
 			return err
 		}
 		return s.Say(agent, "%s has %s", agent.GetName(), cmp.Or(operator.Pairs(agent.GetLabels()), "no labels"))
+	})
+}
+
+func approveAgent() *cobra.Command {
+	return operator.Command("approve NAME", "Trust a pending agent, which came without a credential", func(ctx context.Context, s *operator.Session, args []string) error {
+		agent, err := s.Fleet.ApproveAgent(ctx, &apiv1.ApproveAgentRequest{Name: args[0]})
+		if err != nil {
+			return err
+		}
+		return s.Say(agent, "%s is approved", agent.GetName())
 	})
 }
 

@@ -45,6 +45,7 @@ func createToken() *cobra.Command {
 	flags.Uint32Var(&req.Uses, "uses", 1, "let `N` agents enrol with it")
 	flags.StringArrayVar(&labels, "label", nil, "a `K=V` label for each agent that does")
 	flags.Var(config.NotEmpty(&req.ServerId), "server-id", "the `UUID` that the server gets, to match your own records")
+	flags.StringVar(&req.Protocol, "protocol", "native", "the `PROTOCOL` of those agents: native or opamp")
 	flags.BoolVar(&req.Replace, "replace", false, "if that ID is in use: revoke its agent, keep its labels and history, and hold its waiting jobs")
 	return cmd
 }
@@ -52,17 +53,17 @@ func createToken() *cobra.Command {
 func listTokens() *cobra.Command {
 	return operator.Command("list", "List tokens", func(ctx context.Context, s *operator.Session, _ []string) error {
 		tokens := client.All(ctx, s.Tokens.ListTokens, &apiv1.ListTokensRequest{}, (*apiv1.ListTokensResponse).GetTokens)
-		return operator.List(s, "tokens", tokens, []string{"ID", "STATE", "USED", "EXPIRES", "SERVER ID", "LABELS"}, func(t *apiv1.Token) []string {
+		return operator.List(s, "tokens", tokens, []string{"ID", "STATE", "USED", "EXPIRES", "PROTOCOL", "SERVER ID", "LABELS"}, func(t *apiv1.Token) []string {
 			return []string{
 				t.GetId(), operator.Word(t.GetState()), fmt.Sprintf("%d/%d", t.GetReserved(), t.GetUses()),
-				operator.Relative(t.GetExpiresAt()), t.GetServerId(), operator.Pairs(t.GetLabels()),
+				operator.Relative(t.GetExpiresAt()), t.GetProtocol(), t.GetServerId(), operator.Pairs(t.GetLabels()),
 			}
 		})
 	})
 }
 
 func revokeToken() *cobra.Command {
-	return operator.Command("revoke ID", "Stop further enrolments with a token; agents that have enrolled stay", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("revoke ID", "Stop further enrolments with a token, and cut off the OpAMP agents that still use it", func(ctx context.Context, s *operator.Session, args []string) error {
 		token, err := s.Tokens.RevokeToken(ctx, &apiv1.RevokeTokenRequest{Id: args[0]})
 		if err != nil {
 			return err

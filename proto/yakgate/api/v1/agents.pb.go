@@ -114,11 +114,19 @@ type Agent struct {
 	EnrolledAt  *timestamppb.Timestamp `protobuf:"bytes,21,opt,name=enrolled_at,json=enrolledAt,proto3" json:"enrolled_at,omitempty"`
 	// Of the agent's own certificate.
 	CertificateExpiresAt *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=certificate_expires_at,json=certificateExpiresAt,proto3" json:"certificate_expires_at,omitempty"`
-	// Of its latest connection: "grpc" or "websocket".
+	// Of its latest connection: "grpc", "websocket" or "http".
 	Transport     string `protobuf:"bytes,23,opt,name=transport,proto3" json:"transport,omitempty"`
 	RemoteAddress string `protobuf:"bytes,24,opt,name=remote_address,json=remoteAddress,proto3" json:"remote_address,omitempty"`
 	// The gateway that holds its connection or keeps its presence clock.
-	GatewayId     string `protobuf:"bytes,25,opt,name=gateway_id,json=gatewayId,proto3" json:"gateway_id,omitempty"`
+	GatewayId string `protobuf:"bytes,25,opt,name=gateway_id,json=gatewayId,proto3" json:"gateway_id,omitempty"`
+	// "native", "opamp" or "loongcollector". Selectors see it as host/protocol.
+	Protocol string `protobuf:"bytes,26,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	// Its protocol has no credentials, so anybody could speak in its name.
+	Unauthenticated bool `protobuf:"varint,27,opt,name=unauthenticated,proto3" json:"unauthenticated,omitempty"`
+	// It came without a credential, and is given nothing until it is approved.
+	AwaitingApproval bool `protobuf:"varint,28,opt,name=awaiting_approval,json=awaitingApproval,proto3" json:"awaiting_approval,omitempty"`
+	// What an agent of another protocol calls itself. It serves as a name too.
+	InstanceId    string `protobuf:"bytes,29,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -324,6 +332,34 @@ func (x *Agent) GetRemoteAddress() string {
 func (x *Agent) GetGatewayId() string {
 	if x != nil {
 		return x.GatewayId
+	}
+	return ""
+}
+
+func (x *Agent) GetProtocol() string {
+	if x != nil {
+		return x.Protocol
+	}
+	return ""
+}
+
+func (x *Agent) GetUnauthenticated() bool {
+	if x != nil {
+		return x.Unauthenticated
+	}
+	return false
+}
+
+func (x *Agent) GetAwaitingApproval() bool {
+	if x != nil {
+		return x.AwaitingApproval
+	}
+	return false
+}
+
+func (x *Agent) GetInstanceId() string {
+	if x != nil {
+		return x.InstanceId
 	}
 	return ""
 }
@@ -795,6 +831,50 @@ func (x *ReleaseAgentRequest) GetName() string {
 	return ""
 }
 
+type ApproveAgentRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ApproveAgentRequest) Reset() {
+	*x = ApproveAgentRequest{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ApproveAgentRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ApproveAgentRequest) ProtoMessage() {}
+
+func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ApproveAgentRequest.ProtoReflect.Descriptor instead.
+func (*ApproveAgentRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ApproveAgentRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 type DecommissionAgentRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -804,7 +884,7 @@ type DecommissionAgentRequest struct {
 
 func (x *DecommissionAgentRequest) Reset() {
 	*x = DecommissionAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -816,7 +896,7 @@ func (x *DecommissionAgentRequest) String() string {
 func (*DecommissionAgentRequest) ProtoMessage() {}
 
 func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -829,7 +909,7 @@ func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DecommissionAgentRequest.ProtoReflect.Descriptor instead.
 func (*DecommissionAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{9}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *DecommissionAgentRequest) GetName() string {
@@ -851,7 +931,7 @@ type ListCommandsRequest struct {
 
 func (x *ListCommandsRequest) Reset() {
 	*x = ListCommandsRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -863,7 +943,7 @@ func (x *ListCommandsRequest) String() string {
 func (*ListCommandsRequest) ProtoMessage() {}
 
 func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -876,7 +956,7 @@ func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsRequest.ProtoReflect.Descriptor instead.
 func (*ListCommandsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{10}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListCommandsRequest) GetName() string {
@@ -910,7 +990,7 @@ type ListCommandsResponse struct {
 
 func (x *ListCommandsResponse) Reset() {
 	*x = ListCommandsResponse{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -922,7 +1002,7 @@ func (x *ListCommandsResponse) String() string {
 func (*ListCommandsResponse) ProtoMessage() {}
 
 func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -935,7 +1015,7 @@ func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsResponse.ProtoReflect.Descriptor instead.
 func (*ListCommandsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{11}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ListCommandsResponse) GetCommands() []*v1.CommandSpec {
@@ -956,8 +1036,7 @@ var File_yakgate_api_v1_agents_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
-	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xde\n" +
-	"\n" +
+	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xf2\v\n" +
 	"\x05Agent\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x1b\n" +
 	"\tserver_id\x18\x02 \x01(\tR\bserverId\x12\x12\n" +
@@ -988,7 +1067,12 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\ttransport\x18\x17 \x01(\tR\ttransport\x12%\n" +
 	"\x0eremote_address\x18\x18 \x01(\tR\rremoteAddress\x12\x1d\n" +
 	"\n" +
-	"gateway_id\x18\x19 \x01(\tR\tgatewayId\x1a9\n" +
+	"gateway_id\x18\x19 \x01(\tR\tgatewayId\x12\x1a\n" +
+	"\bprotocol\x18\x1a \x01(\tR\bprotocol\x12(\n" +
+	"\x0funauthenticated\x18\x1b \x01(\bR\x0funauthenticated\x12+\n" +
+	"\x11awaiting_approval\x18\x1c \x01(\bR\x10awaitingApproval\x12\x1f\n" +
+	"\vinstance_id\x18\x1d \x01(\tR\n" +
+	"instanceId\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aa\n" +
@@ -1037,6 +1121,8 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x12 \n" +
 	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"2\n" +
 	"\x13ReleaseAgentRequest\x12\x1b\n" +
+	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"2\n" +
+	"\x13ApproveAgentRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"7\n" +
 	"\x18DecommissionAgentRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"n\n" +
@@ -1055,7 +1141,7 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x14AGENT_STATE_DEGRADED\x10\x02\x12\x17\n" +
 	"\x13AGENT_STATE_OFFLINE\x10\x03\x12\x1b\n" +
 	"\x17AGENT_STATE_QUARANTINED\x10\x04\x12\x17\n" +
-	"\x13AGENT_STATE_REVOKED\x10\x052\xec\x06\n" +
+	"\x13AGENT_STATE_REVOKED\x10\x052\xde\a\n" +
 	"\fFleetService\x12g\n" +
 	"\n" +
 	"ListAgents\x12!.yakgate.api.v1.ListAgentsRequest\x1a\".yakgate.api.v1.ListAgentsResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
@@ -1066,7 +1152,8 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
 	"LabelAgent\x12!.yakgate.api.v1.LabelAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/labels\x12m\n" +
 	"\vRevokeAgent\x12\".yakgate.api.v1.RevokeAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/revoke\x12p\n" +
-	"\fReleaseAgent\x12#.yakgate.api.v1.ReleaseAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/release\x12o\n" +
+	"\fReleaseAgent\x12#.yakgate.api.v1.ReleaseAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/release\x12p\n" +
+	"\fApproveAgent\x12#.yakgate.api.v1.ApproveAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/approve\x12o\n" +
 	"\x11DecommissionAgent\x12(.yakgate.api.v1.DecommissionAgentRequest\x1a\x15.yakgate.api.v1.Agent\"\x19\x82\xd3\xe4\x93\x02\x13*\x11/v1/agents/{name}\x12o\n" +
 	"\fListCommands\x12#.yakgate.api.v1.ListCommandsRequest\x1a$.yakgate.api.v1.ListCommandsResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/commandsB7Z5github.com/yakgate/yakgate/proto/yakgate/api/v1;apiv1b\x06proto3"
 
@@ -1083,7 +1170,7 @@ func file_yakgate_api_v1_agents_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_agents_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(AgentState)(0),                  // 0: yakgate.api.v1.AgentState
 	(*Agent)(nil),                    // 1: yakgate.api.v1.Agent
@@ -1095,60 +1182,63 @@ var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(*LabelAgentRequest)(nil),        // 7: yakgate.api.v1.LabelAgentRequest
 	(*RevokeAgentRequest)(nil),       // 8: yakgate.api.v1.RevokeAgentRequest
 	(*ReleaseAgentRequest)(nil),      // 9: yakgate.api.v1.ReleaseAgentRequest
-	(*DecommissionAgentRequest)(nil), // 10: yakgate.api.v1.DecommissionAgentRequest
-	(*ListCommandsRequest)(nil),      // 11: yakgate.api.v1.ListCommandsRequest
-	(*ListCommandsResponse)(nil),     // 12: yakgate.api.v1.ListCommandsResponse
-	nil,                              // 13: yakgate.api.v1.Agent.LabelsEntry
-	nil,                              // 14: yakgate.api.v1.Agent.ServiceStatesEntry
-	nil,                              // 15: yakgate.api.v1.Agent.FactsEntry
-	nil,                              // 16: yakgate.api.v1.AgentStatus.ServiceStatesEntry
-	nil,                              // 17: yakgate.api.v1.LabelAgentRequest.SetEntry
-	(*v1.SystemLoad)(nil),            // 18: yakpanel.agent.v1.SystemLoad
-	(*timestamppb.Timestamp)(nil),    // 19: google.protobuf.Timestamp
-	(*v1.Site)(nil),                  // 20: yakpanel.agent.v1.Site
-	(*v1.SiteCertificate)(nil),       // 21: yakpanel.agent.v1.SiteCertificate
-	(*v1.CommandSpec)(nil),           // 22: yakpanel.agent.v1.CommandSpec
-	(v1.ServiceState)(0),             // 23: yakpanel.agent.v1.ServiceState
+	(*ApproveAgentRequest)(nil),      // 10: yakgate.api.v1.ApproveAgentRequest
+	(*DecommissionAgentRequest)(nil), // 11: yakgate.api.v1.DecommissionAgentRequest
+	(*ListCommandsRequest)(nil),      // 12: yakgate.api.v1.ListCommandsRequest
+	(*ListCommandsResponse)(nil),     // 13: yakgate.api.v1.ListCommandsResponse
+	nil,                              // 14: yakgate.api.v1.Agent.LabelsEntry
+	nil,                              // 15: yakgate.api.v1.Agent.ServiceStatesEntry
+	nil,                              // 16: yakgate.api.v1.Agent.FactsEntry
+	nil,                              // 17: yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	nil,                              // 18: yakgate.api.v1.LabelAgentRequest.SetEntry
+	(*v1.SystemLoad)(nil),            // 19: yakpanel.agent.v1.SystemLoad
+	(*timestamppb.Timestamp)(nil),    // 20: google.protobuf.Timestamp
+	(*v1.Site)(nil),                  // 21: yakpanel.agent.v1.Site
+	(*v1.SiteCertificate)(nil),       // 22: yakpanel.agent.v1.SiteCertificate
+	(*v1.CommandSpec)(nil),           // 23: yakpanel.agent.v1.CommandSpec
+	(v1.ServiceState)(0),             // 24: yakpanel.agent.v1.ServiceState
 }
 var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Agent.state:type_name -> yakgate.api.v1.AgentState
-	13, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
-	18, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	14, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
-	19, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
-	15, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
-	20, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
-	21, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
-	19, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
-	19, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
-	19, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
-	19, // 11: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
-	18, // 12: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	16, // 13: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	14, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
+	19, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	15, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
+	20, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
+	16, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
+	21, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
+	22, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
+	20, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
+	20, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
+	20, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
+	20, // 11: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
+	19, // 12: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	17, // 13: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
 	0,  // 14: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
 	1,  // 15: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
-	17, // 16: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
-	22, // 17: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
-	23, // 18: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	23, // 19: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	18, // 16: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
+	23, // 17: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
+	24, // 18: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	24, // 19: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
 	3,  // 20: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
 	5,  // 21: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
 	6,  // 22: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
 	7,  // 23: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
 	8,  // 24: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
 	9,  // 25: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
-	10, // 26: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
-	11, // 27: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
-	4,  // 28: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
-	1,  // 29: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
-	2,  // 30: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
-	1,  // 31: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 32: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 33: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 34: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
-	12, // 35: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
-	28, // [28:36] is the sub-list for method output_type
-	20, // [20:28] is the sub-list for method input_type
+	10, // 26: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
+	11, // 27: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
+	12, // 28: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
+	4,  // 29: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
+	1,  // 30: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 31: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
+	1,  // 32: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 33: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 34: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 35: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 36: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
+	13, // 37: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
+	29, // [29:38] is the sub-list for method output_type
+	20, // [20:29] is the sub-list for method input_type
 	20, // [20:20] is the sub-list for extension type_name
 	20, // [20:20] is the sub-list for extension extendee
 	0,  // [0:20] is the sub-list for field type_name
@@ -1165,7 +1255,7 @@ func file_yakgate_api_v1_agents_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_agents_proto_rawDesc), len(file_yakgate_api_v1_agents_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   17,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -25,6 +25,7 @@ const (
 	FleetService_LabelAgent_FullMethodName        = "/yakgate.api.v1.FleetService/LabelAgent"
 	FleetService_RevokeAgent_FullMethodName       = "/yakgate.api.v1.FleetService/RevokeAgent"
 	FleetService_ReleaseAgent_FullMethodName      = "/yakgate.api.v1.FleetService/ReleaseAgent"
+	FleetService_ApproveAgent_FullMethodName      = "/yakgate.api.v1.FleetService/ApproveAgent"
 	FleetService_DecommissionAgent_FullMethodName = "/yakgate.api.v1.FleetService/DecommissionAgent"
 	FleetService_ListCommands_FullMethodName      = "/yakgate.api.v1.FleetService/ListCommands"
 )
@@ -48,6 +49,8 @@ type FleetServiceClient interface {
 	RevokeAgent(ctx context.Context, in *RevokeAgentRequest, opts ...grpc.CallOption) (*Agent, error)
 	// ReleaseAgent ends a quarantine. Stop the copy first, or it begins again.
 	ReleaseAgent(ctx context.Context, in *ReleaseAgentRequest, opts ...grpc.CallOption) (*Agent, error)
+	// ApproveAgent trusts an agent that came without a credential.
+	ApproveAgent(ctx context.Context, in *ApproveAgentRequest, opts ...grpc.CallOption) (*Agent, error)
 	// DecommissionAgent revokes the agent and takes it out of the fleet. Its jobs
 	// and events stay for their retention.
 	DecommissionAgent(ctx context.Context, in *DecommissionAgentRequest, opts ...grpc.CallOption) (*Agent, error)
@@ -132,6 +135,16 @@ func (c *fleetServiceClient) ReleaseAgent(ctx context.Context, in *ReleaseAgentR
 	return out, nil
 }
 
+func (c *fleetServiceClient) ApproveAgent(ctx context.Context, in *ApproveAgentRequest, opts ...grpc.CallOption) (*Agent, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Agent)
+	err := c.cc.Invoke(ctx, FleetService_ApproveAgent_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *fleetServiceClient) DecommissionAgent(ctx context.Context, in *DecommissionAgentRequest, opts ...grpc.CallOption) (*Agent, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Agent)
@@ -171,6 +184,8 @@ type FleetServiceServer interface {
 	RevokeAgent(context.Context, *RevokeAgentRequest) (*Agent, error)
 	// ReleaseAgent ends a quarantine. Stop the copy first, or it begins again.
 	ReleaseAgent(context.Context, *ReleaseAgentRequest) (*Agent, error)
+	// ApproveAgent trusts an agent that came without a credential.
+	ApproveAgent(context.Context, *ApproveAgentRequest) (*Agent, error)
 	// DecommissionAgent revokes the agent and takes it out of the fleet. Its jobs
 	// and events stay for their retention.
 	DecommissionAgent(context.Context, *DecommissionAgentRequest) (*Agent, error)
@@ -203,6 +218,9 @@ func (UnimplementedFleetServiceServer) RevokeAgent(context.Context, *RevokeAgent
 }
 func (UnimplementedFleetServiceServer) ReleaseAgent(context.Context, *ReleaseAgentRequest) (*Agent, error) {
 	return nil, status.Error(codes.Unimplemented, "method ReleaseAgent not implemented")
+}
+func (UnimplementedFleetServiceServer) ApproveAgent(context.Context, *ApproveAgentRequest) (*Agent, error) {
+	return nil, status.Error(codes.Unimplemented, "method ApproveAgent not implemented")
 }
 func (UnimplementedFleetServiceServer) DecommissionAgent(context.Context, *DecommissionAgentRequest) (*Agent, error) {
 	return nil, status.Error(codes.Unimplemented, "method DecommissionAgent not implemented")
@@ -332,6 +350,24 @@ func _FleetService_ReleaseAgent_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _FleetService_ApproveAgent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ApproveAgentRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServiceServer).ApproveAgent(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: FleetService_ApproveAgent_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServiceServer).ApproveAgent(ctx, req.(*ApproveAgentRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _FleetService_DecommissionAgent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(DecommissionAgentRequest)
 	if err := dec(in); err != nil {
@@ -394,6 +430,10 @@ var FleetService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ReleaseAgent",
 			Handler:    _FleetService_ReleaseAgent_Handler,
+		},
+		{
+			MethodName: "ApproveAgent",
+			Handler:    _FleetService_ApproveAgent_Handler,
 		},
 		{
 			MethodName: "DecommissionAgent",

@@ -32,7 +32,8 @@ const (
 type TokenServiceClient interface {
 	CreateToken(ctx context.Context, in *CreateTokenRequest, opts ...grpc.CallOption) (*CreateTokenResponse, error)
 	ListTokens(ctx context.Context, in *ListTokensRequest, opts ...grpc.CallOption) (*ListTokensResponse, error)
-	// RevokeToken stops further enrolments. Agents that have enrolled stay.
+	// RevokeToken stops further enrolments. Native agents that have enrolled stay;
+	// OpAMP agents that still authenticate with the token are cut off.
 	RevokeToken(ctx context.Context, in *RevokeTokenRequest, opts ...grpc.CallOption) (*Token, error)
 }
 
@@ -82,7 +83,8 @@ func (c *tokenServiceClient) RevokeToken(ctx context.Context, in *RevokeTokenReq
 type TokenServiceServer interface {
 	CreateToken(context.Context, *CreateTokenRequest) (*CreateTokenResponse, error)
 	ListTokens(context.Context, *ListTokensRequest) (*ListTokensResponse, error)
-	// RevokeToken stops further enrolments. Agents that have enrolled stay.
+	// RevokeToken stops further enrolments. Native agents that have enrolled stay;
+	// OpAMP agents that still authenticate with the token are cut off.
 	RevokeToken(context.Context, *RevokeTokenRequest) (*Token, error)
 	mustEmbedUnimplementedTokenServiceServer()
 }

@@ -149,9 +149,11 @@ func (x *Agent) GetDecommissioned() bool {
 
 // Status holds the figures that are written lazily.
 type Status struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	LastSeen      *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
-	SystemLoad    *v11.SystemLoad        `protobuf:"bytes,2,opt,name=system_load,json=systemLoad,proto3" json:"system_load,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	LastSeen   *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
+	SystemLoad *v11.SystemLoad        `protobuf:"bytes,2,opt,name=system_load,json=systemLoad,proto3" json:"system_load,omitempty"`
+	// The number that a guest's next message has if none is lost, or 0.
+	NextSequence  uint64 `protobuf:"varint,3,opt,name=next_sequence,json=nextSequence,proto3" json:"next_sequence,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -198,6 +200,13 @@ func (x *Status) GetSystemLoad() *v11.SystemLoad {
 		return x.SystemLoad
 	}
 	return nil
+}
+
+func (x *Status) GetNextSequence() uint64 {
+	if x != nil {
+		return x.NextSequence
+	}
+	return 0
 }
 
 // Gateway is a running gateway's sign of life. It is rewritten at each beat.
@@ -312,11 +321,12 @@ const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\bhello_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\ahelloAt\x12)\n" +
 	"\x10former_instances\x18\t \x03(\tR\x0fformerInstances\x12&\n" +
 	"\x0edecommissioned\x18\n" +
-	" \x01(\bR\x0edecommissioned\"\x81\x01\n" +
+	" \x01(\bR\x0edecommissioned\"\xa6\x01\n" +
 	"\x06Status\x127\n" +
 	"\tlast_seen\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\x12>\n" +
 	"\vsystem_load\x18\x02 \x01(\v2\x1d.yakpanel.agent.v1.SystemLoadR\n" +
-	"systemLoad\"\x8c\x02\n" +
+	"systemLoad\x12#\n" +
+	"\rnext_sequence\x18\x03 \x01(\x04R\fnextSequence\"\x8c\x02\n" +
 	"\aGateway\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x129\n" +
