@@ -176,6 +176,7 @@ func (a *Agent) startRunner(ctx context.Context, j *journal.Journal) error {
 		Commands: a.commands, Allowed: a.allowed, DigestKey: digestKey,
 		Book:         j.Book(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
 		OrderKeys:    a.orderKeys,
+		Pinned:       len(a.config.OrderKeys) > 0,
 		Capabilities: func() []string { return a.host.described.Load().host.GetCapabilities() },
 		Changed:      func() { a.host.describe(ctx) },
 		Log:          a.config.Logger, Now: a.config.Now,

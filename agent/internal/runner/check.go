@@ -55,6 +55,8 @@ func (r *Runner) authenticate(agent signing.Identity, req *agentv1.CommandReques
 		if e, _ := r.Book.Get(req.GetJobId()); e != nil && bytes.Equal(e.OrderSHA256, t.orderSum) {
 			t.distrust = err
 			order, err = signing.ReadOrder(req.GetOrder())
+		} else if r.Pinned {
+			err = fault.New(fault.InvalidSignature, "this agent runs only orders that a key in its --order-key has signed; sign with `yakgate run --sign-key`, or client.WithOrderKey")
 		}
 	}
 	if err != nil {

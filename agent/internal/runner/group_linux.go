@@ -77,6 +77,10 @@ func groupAlive(g journal.ProcessGroup) bool {
 	return false
 }
 
+func stopGroup(g journal.ProcessGroup) {
+	_ = syscall.Kill(-g.ID, syscall.SIGTERM) // the caller looks again
+}
+
 func killGroup(g journal.ProcessGroup) {
 	_ = syscall.Kill(-g.ID, syscall.SIGKILL) // the caller looks again
 }

@@ -11,4 +11,6 @@ func identifyGroup(pgid int) journal.ProcessGroup { return journal.ProcessGroup{
 
 func groupAlive(journal.ProcessGroup) bool { return false }
 
+func stopGroup(journal.ProcessGroup) {}
+
 func killGroup(journal.ProcessGroup) {}

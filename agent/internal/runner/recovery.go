@@ -8,6 +8,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/agent/journal"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -40,23 +41,33 @@ func (r *Runner) recoverJobs() error {
 		if len(e.Groups) > 0 {
 			l := r.laneNamed(e.Lane)
 			l.strays++
+			r.unwanted[id] = false
 			r.watchers.Go(func() { r.outwait(id, e, l) })
 		}
 	}
 	return nil
 }
 
-// outwait holds a lane until the processes of an earlier run are gone, and kills
-// them once their job's timeout has passed.
+// outwait holds a lane until the processes of an earlier run are gone, and ends
+// them once their job is cancelled or past its timeout.
 func (r *Runner) outwait(id string, e *journal.Entry, l *lane) {
 	tick := time.NewTicker(strayPoll)
 	defer tick.Stop()
 	for _, group := range e.Groups {
+		var killAt time.Time
 		for first := true; groupAlive(group); first = false {
 			if first {
 				r.Log.Warn("a command of the agent's last run is still going; its lane waits", "job_id", id, "trace_id", e.TraceID, "process_group", group.ID, "until", e.Deadline)
 			}
-			if r.Now().After(e.Deadline) {
+			r.mu.Lock()
+			over := r.unwanted[id] || r.Now().After(e.Deadline)
+			r.mu.Unlock()
+			switch {
+			case !over:
+			case killAt.IsZero():
+				killAt = time.Now().Add(limits.KillGrace)
+				stopGroup(group)
+			case time.Now().After(killAt):
 				killGroup(group)
 			}
 			select {
@@ -76,6 +87,7 @@ func (r *Runner) outwait(id string, e *journal.Entry, l *lane) {
 		cleared.Groups = nil
 		r.Book.Note(id, &cleared)
 	}
+	delete(r.unwanted, id)
 	l.strays--
 	r.advance(l)
 }

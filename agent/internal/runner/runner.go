@@ -30,6 +30,8 @@ type Config struct {
 	DigestKey []byte
 	// OrderKeys returns the keys of which one must have signed an order.
 	OrderKeys func() [][]byte
+	// Pinned says that those are a backend's, and not the gateway's.
+	Pinned bool
 	// Capabilities returns what the host has and may use.
 	Capabilities func() []string
 	// Changed is called after a changing command, before its result is offered.
@@ -51,7 +53,10 @@ type Runner struct {
 	jobs  map[string]*job
 	lanes map[string]*lane
 	// unused holds, by job, a start that was handed back, in case that word was lost.
-	unused   map[string][]byte
+	unused map[string][]byte
+	// unwanted says, of each job whose processes have outlived an earlier run,
+	// whether it has been cancelled since.
+	unwanted map[string]bool
 	running  int
 	stopping bool
 	// progress, while Shutdown waits, is told when a job or the connection ends.
@@ -93,7 +98,7 @@ type job struct {
 func New(config Config) (*Runner, error) {
 	r := &Runner{
 		Config: config, wake: make(chan struct{}, 1), closing: make(chan struct{}),
-		jobs: map[string]*job{}, lanes: map[string]*lane{}, unused: map[string][]byte{},
+		jobs: map[string]*job{}, lanes: map[string]*lane{}, unused: map[string][]byte{}, unwanted: map[string]bool{},
 	}
 	return r, r.recoverJobs()
 }
@@ -215,6 +220,9 @@ func (r *Runner) Cancel(m *agentv1.CommandCancel) {
 	cause := fault.New(fault.Cancelled, "the job was cancelled")
 	if m.GetReason() != "" {
 		cause = fault.New(fault.Cancelled, "the job was cancelled: %s", m.GetReason())
+	}
+	if _, stray := r.unwanted[m.GetJobId()]; stray {
+		r.unwanted[m.GetJobId()] = true
 	}
 	switch j := r.jobs[m.GetJobId()]; {
 	case j == nil || j.phase == ended:
