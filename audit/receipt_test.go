@@ -9,7 +9,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
-	"encoding/hex"
+	"encoding/base64"
 	"fmt"
 	"os"
 	"slices"
@@ -62,7 +62,7 @@ func (r *rig) enqueue(key string, at time.Time) *testJob {
 	j := &testJob{rig: r, record: &recordv1.Job{Job: job}, backend: newKey()}
 	j.record.Order = must(signing.Countersign(r.keys.CommandKey(), must(signing.SignOrder(j.backend, &agentv1.Order{
 		TenantId: tenant, ServerId: job.ServerId, JobId: job.Id, Type: "SHELL", ArgsJson: `{"command":"migrate"}`,
-		IdempotencyKey: key, OrderedBy: "key:deploy/1", IssuedAt: job.CreatedAt,
+		IdempotencyKey: key, OrderedBy: "somebody else", IssuedAt: job.CreatedAt,
 	}))))
 	j.move(JobEnqueued, "key:deploy/1", apiv1.JobState_JOB_STATE_QUEUED, at, map[string]string{OrderHash: hexHash(j.record.Order.Order)})
 	return j
@@ -123,7 +123,7 @@ func TestAReceiptProvesTheOrderAndTheAnswerAndShowsNobodyElse(t *testing.T) {
 	got := j.prove(s)
 	if got.GetId() != j.record.Job.Id || got.GetOrderedBy() != "key:deploy/1" || got.GetArgsJson() != `{"command":"migrate"}` ||
 		got.GetState() != succeeded || got.GetEndedBy() != "agent:a1" ||
-		!slices.Equal(got.GetBackendKeys(), []string{hex.EncodeToString(signing.PublicKey(j.backend))}) ||
+		!slices.Equal(got.GetBackendKeys(), []string{base64.StdEncoding.EncodeToString(signing.PublicKey(j.backend))}) ||
 		got.GetAnswer().GetSummary() != "3 tables" || got.GetAnswer().GetEarlierOrder() || got.GetAnswer().GetRetiredCa() {
 		t.Fatalf("got %v", got)
 	}

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"crypto/x509"
+	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -120,12 +121,12 @@ func checkOrder(signed *agentv1.SignedOrder, bundle *agentv1.TrustBundle) (_ *ap
 	}
 	job := &apiv1.ProvenJob{
 		Id: order.GetJobId(), TenantId: order.GetTenantId(), ServerId: order.GetServerId(), Type: order.GetType(),
-		ArgsJson: order.GetArgsJson(), IdempotencyKey: order.GetIdempotencyKey(), OrderedBy: order.GetOrderedBy(), OrderedAt: order.GetIssuedAt(),
+		ArgsJson: order.GetArgsJson(), IdempotencyKey: order.GetIdempotencyKey(), OrderedAt: order.GetIssuedAt(),
 	}
 	for _, s := range signed.GetSignatures() {
 		key := s.GetPublicKey()
 		if _, err := signing.OpenOrder(signed, key); err == nil && !slices.ContainsFunc(ours, func(k []byte) bool { return bytes.Equal(k, key) }) {
-			job.BackendKeys = append(job.BackendKeys, hex.EncodeToString(key))
+			job.BackendKeys = append(job.BackendKeys, base64.StdEncoding.EncodeToString(key))
 		}
 	}
 	return job, ""
@@ -184,7 +185,10 @@ func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) 
 		if e.GetJobId() != job.GetId() || e.GetTenantId() != job.GetTenantId() {
 			return "an event is of another job"
 		}
-		ordered = ordered || e.GetType() == JobEnqueued && e.GetDetails()[OrderHash] == orderHash
+		if e.GetType() == JobEnqueued && e.GetDetails()[OrderHash] == orderHash {
+			// The log has the key that called. A backend's own order may name anybody.
+			ordered, job.OrderedBy = true, e.GetActor()
+		}
 		answered = answered || e.GetDetails()[AnswerHash] == answerHash
 		job.State, job.EndedBy, job.EndedAt = e.GetJobState(), e.GetActor(), e.GetTime()
 	}

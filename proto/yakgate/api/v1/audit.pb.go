@@ -680,7 +680,7 @@ type ProvenJob struct {
 	IdempotencyKey string                 `protobuf:"bytes,6,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
 	OrderedBy      string                 `protobuf:"bytes,7,opt,name=ordered_by,json=orderedBy,proto3" json:"ordered_by,omitempty"`
 	OrderedAt      *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=ordered_at,json=orderedAt,proto3" json:"ordered_at,omitempty"`
-	// The backend's own keys that signed the order too, in hex.
+	// The backend's own keys that signed the order too, in base64.
 	BackendKeys []string `protobuf:"bytes,9,rep,name=backend_keys,json=backendKeys,proto3" json:"backend_keys,omitempty"`
 	State       JobState `protobuf:"varint,10,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
 	// Who put the job in that state, and when.
