@@ -7,7 +7,6 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
@@ -25,17 +24,16 @@ const strangerLife = limits.HandshakeQueue + 2*limits.Handshake
 // peer is a connection to the agents' port.
 type peer struct {
 	*tls.Conn
-	raw  net.Conn
-	door *door
-	host string
+	raw net.Conn
+	// leave takes it out of the lobby: it is a session now, or closed.
+	leave func()
 	// comeBack is set if the door was too busy, and let it in only to be told so.
 	comeBack time.Duration
-	life     *time.Timer
 }
 
 // Close drops the connection without TLS's farewell, which could block.
 func (p *peer) Close() error {
-	p.door.forget(p)
+	p.leave()
 	return p.raw.Close()
 }
 
@@ -60,16 +58,13 @@ type door struct {
 	gateway *Gateway
 	// admit paces those who are let in, and dismiss those who are told to come back.
 	admit, dismiss *rate.Limiter
-
-	mu        sync.Mutex         // guards what follows
-	strangers map[string][]*peer // by host, oldest first
-	count     int
+	strangers      *handoff.Lobby
 }
 
 func newDoor(g *Gateway) *door {
 	perSecond := rate.Limit(g.HandshakeRate)
 	return &door{
-		gateway: g, strangers: map[string][]*peer{},
+		gateway: g, strangers: handoff.NewLobby(2),
 		admit: rate.NewLimiter(perSecond, g.HandshakeRate), dismiss: rate.NewLimiter(max(perSecond/2, 100), max(g.HandshakeRate, 100)),
 	}
 }
@@ -87,7 +82,7 @@ func (d *door) accept(ctx context.Context, listener net.Listener, overGRPC, over
 			if d.gateway.complaints.Allow() {
 				d.gateway.Logger.Error("cannot accept an agent's connection; if files ran out, raise the limit on open files", "error", err)
 			}
-			d.evictOne()
+			d.strangers.EvictOne()
 			time.Sleep(10 * time.Millisecond)
 			continue
 		}
@@ -106,21 +101,11 @@ func (d *door) accept(ctx context.Context, listener net.Listener, overGRPC, over
 }
 
 func (d *door) greet(ctx context.Context, raw net.Conn) *peer {
-	p := &peer{raw: raw, door: d}
-	p.host, _, _ = net.SplitHostPort(raw.RemoteAddr().String())
+	p := &peer{raw: raw, leave: d.strangers.Enter(raw, strangerLife)}
 	p.Conn = tls.Server(raw, &tls.Config{
 		MinVersion:         tls.VersionTLS13,
 		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return d.tlsConfig(ctx, p) },
 	})
-	d.mu.Lock()
-	p.life = time.AfterFunc(strangerLife, func() { _ = p.Close() })
-	d.strangers[p.host] = append(d.strangers[p.host], p)
-	d.count++
-	crowded := d.count > limits.Strangers
-	d.mu.Unlock()
-	if crowded {
-		d.evictOne()
-	}
 	return p
 }
 
@@ -163,45 +148,4 @@ func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 		// A resumed session would skip the check against a rotated CA.
 		SessionTicketsDisabled: true,
 	}, nil
-}
-
-// forget takes a peer off the list of strangers: it is a session now, or closed.
-func (d *door) forget(p *peer) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	i := slices.Index(d.strangers[p.host], p)
-	if i < 0 {
-		return
-	}
-	p.life.Stop()
-	d.count--
-	if d.strangers[p.host] = slices.Delete(d.strangers[p.host], i, i+1); len(d.strangers[p.host]) == 0 {
-		delete(d.strangers, p.host)
-	}
-}
-
-// evictOne closes the oldest stranger of the host that has the most, so that a
-// flood costs its sender first.
-func (d *door) evictOne() bool {
-	var busiest []*peer
-	d.mu.Lock()
-	for _, peers := range d.strangers {
-		if len(peers) > len(busiest) {
-			busiest = peers
-		}
-	}
-	if len(busiest) == 0 {
-		d.mu.Unlock()
-		return false
-	}
-	oldest := busiest[0]
-	d.mu.Unlock()
-	_ = oldest.Close()
-	return true
-}
-
-func (d *door) closeAll() {
-	for more := true; more; {
-		more = d.evictOne()
-	}
 }

@@ -96,7 +96,7 @@ func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
 		s.end(errClosing)
 	}
 	g.running.Wait()
-	g.door.closeAll()
+	g.door.strangers.Clear()
 	grpcServer.Stop()
 	_ = httpServer.Close() // its listener cannot fail
 	wg.Wait()

@@ -94,7 +94,7 @@ func (s *session) open(ctx context.Context, transport string) error {
 	if err != nil {
 		return err
 	}
-	g.door.forget(s.peer)
+	s.peer.leave()
 	s.claim, s.link = claim, g.Jobs.Attach(claim, certificate.Raw, s)
 
 	// The bundle is read last, so it is at least as new as what is taken to be in it.

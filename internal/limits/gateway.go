@@ -20,7 +20,9 @@ const (
 	// longer is told when to come back.
 	HandshakeQueue = 5 * time.Second
 	// Strangers is how many connections may be open that have not yet become an
-	// agent's session. Past it the oldest from the busiest address is closed.
+	// agent's session, or half the limit on open files if that is less. Past it the
+	// oldest from the busiest address is closed. The API allows as many TLS
+	// handshakes, within an eighth of the files.
 	Strangers = 8192
 	// TimelineEntries is for one job. The audit log has the rest.
 	TimelineEntries = 32

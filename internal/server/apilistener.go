@@ -111,7 +111,7 @@ func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
 }
 
 func (s *Server) acceptAPI(ctx context.Context, overGRPC, overHTTP *handoff.Listener) {
-	config := s.apiTLS()
+	config, strangers := s.apiTLS(), handoff.NewLobby(8)
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for {
@@ -124,11 +124,11 @@ func (s *Server) acceptAPI(ctx context.Context, overGRPC, overHTTP *handoff.List
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
+		leave := strangers.Enter(raw, limits.Handshake)
 		wg.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, limits.Handshake)
-			defer cancel()
 			conn := tls.Server(raw, config)
-			switch err := conn.HandshakeContext(ctx); {
+			err := conn.HandshakeContext(ctx)
+			switch leave(); {
 			case err != nil:
 				if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {
 					_, _ = raw.Write([]byte("HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks TLS: use https://.\n")) // a courtesy
