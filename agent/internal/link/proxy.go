@@ -92,8 +92,8 @@ func tunnel(conn net.Conn, proxy *url.URL, address string) error {
 	switch {
 	case err != nil:
 		return fault.Retry(fault.Unavailable, "the proxy %s did not answer CONNECT: %w; check HTTPS_PROXY", proxy.Host, err)
-	case response.StatusCode == http.StatusProxyAuthRequired:
-		return fault.Retry(fault.Unavailable, "the proxy %s wants a user and password (status 407); put the right ones in HTTPS_PROXY", proxy.Host)
+	case response.StatusCode == http.StatusProxyAuthRequired, response.StatusCode == http.StatusUnauthorized: // Tinyproxy's, for a wrong password
+		return fault.Retry(fault.Unavailable, "the proxy %s wants a user and password (status %d); put the right ones in HTTPS_PROXY", proxy.Host, response.StatusCode)
 	case response.StatusCode/100 != 2:
 		return fault.Retry(fault.Unavailable, "the proxy %s refused to connect to %s (status %d); let it CONNECT to that port, or list the gateway in NO_PROXY",
 			proxy.Host, address, response.StatusCode)
