@@ -10,7 +10,9 @@ import (
 	"go/parser"
 	"go/token"
 	"go/types"
+	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -48,7 +50,7 @@ func render(dir string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	pkg, err := (&types.Config{Importer: importer.Default()}).Check("limits", fset, files, nil)
+	pkg, err := (&types.Config{Importer: importer.ForCompiler(fset, "gc", compiled)}).Check("limits", fset, files, nil)
 	if err != nil {
 		return "", err
 	}
@@ -145,4 +147,14 @@ func grouped(n int64) string {
 		return strconv.FormatInt(n, 10)
 	}
 	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+}
+
+// compiled opens a package's export data. It asks the go command, because a program
+// that was built with -trimpath does not know where Go is installed.
+func compiled(path string) (io.ReadCloser, error) {
+	file, err := exec.Command("go", "list", "-export", "-f", "{{.Export}}", path).Output()
+	if err != nil {
+		return nil, err
+	}
+	return os.Open(strings.TrimSpace(string(file)))
 }
