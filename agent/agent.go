@@ -31,12 +31,12 @@ type Agent struct {
 	commands map[string]command.Command
 	allowed  map[string]bool
 	folder   state.Folder
-	instance string
 	host     *hostWatch
 	ready    chan struct{}
 	used     atomic.Bool
-	// credentials is replaced only by the goroutine that keeps the connection.
+	// These are replaced only by the goroutine that keeps the connection.
 	credentials atomic.Pointer[state.Credentials]
+	instance    string
 
 	// Set by Run before it connects.
 	identity *state.Identity

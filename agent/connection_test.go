@@ -263,6 +263,19 @@ func TestAMovedAgentKeepsItsConnectionUntilAnotherGatewayWelcomesIt(t *testing.T
 	}
 }
 
+func TestAnAgentThatKeepsBeingEvictedTellsItselfFromACopyOfItsMemory(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, script{})
+	_, c := r.connect()
+	for evictions, wantNew := range []bool{false, true, false} {
+		before := c.hello.GetInstanceId()
+		c.send(&agentv1.Goodbye{Error: fault.Retry(fault.Conflict, "taken over").Proto()})
+		if c = r.accept(); (c.hello.GetInstanceId() != before) != wantNew {
+			t.Fatalf("after %d evictions the instance went from %s to %s", evictions+1, before, c.hello.GetInstanceId())
+		}
+	}
+}
+
 func TestASilentLinkIsReplaced(t *testing.T) {
 	bothTransports(t, func(t *testing.T, transport agent.Transport) {
 		slow(t)

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/internal/fault"
@@ -34,6 +36,9 @@ type keeper struct {
 	// redialAt, if set, is when to replace current; shun is a gateway to avoid then.
 	redialAt time.Time
 	shun     *gateway
+
+	// evictions counts the sessions that a newer connection has ended.
+	evictions int
 
 	renewal renewal
 	// unsaved says that the credentials in memory are newer than those on disk.
@@ -195,9 +200,16 @@ func (k *keeper) lost() {
 		k.at.failures = 0
 	}
 	err := fault.From(s.err)
-	// A newer connection has won: one of ours whose welcome was lost, or a clone's.
-	// In both cases only another hello lets the gateway tell.
-	err.Retryable = err.Retryable || err.Code == fault.Conflict
+	if err.Code == fault.Conflict {
+		// A newer connection has won: one of ours whose welcome was lost, or a clone's.
+		// In both cases only another hello lets the gateway tell.
+		err.Retryable = true
+		// A copy of a running machine has our instance too. With new ones, which then
+		// come back once, the gateway can tell the two apart.
+		if k.evictions++; k.evictions%2 == 0 {
+			k.instance = uuid.NewString()
+		}
+	}
 	k.failed(k.at, "lost the connection", err)
 }
 
