@@ -64,6 +64,12 @@ func (p Principal) MayRun(commandType string, labels map[string]string) error {
 	return nil
 }
 
+// MayOrder checks a command type alone, where what the caller may see is checked apart.
+func (p Principal) MayOrder(commandType string) error {
+	p.Selector = selector.Selector{}
+	return p.MayRun(commandType, nil)
+}
+
 func (p Principal) allows(commandType string) bool {
 	return len(p.CommandTypes) == 0 || slices.Contains(p.CommandTypes, commandType)
 }

@@ -54,6 +54,13 @@ const (
 	WebhookCreated    = "WEBHOOK_CREATED"
 	WebhookDeleted    = "WEBHOOK_DELETED"
 
+	ItemVersionAdded    = "ITEM_VERSION_ADDED"
+	ItemDeleted         = "ITEM_DELETED"
+	ItemApplied         = "ITEM_APPLIED"
+	ItemFailed          = "ITEM_FAILED"
+	RolloutStarted      = "ROLLOUT_STARTED"
+	RolloutStateChanged = "ROLLOUT_STATE_CHANGED"
+
 	CredentialsRotated = "CREDENTIALS_ROTATED"
 	BackupMade         = "BACKUP_MADE"
 	StoreRestored      = "STORE_RESTORED"
@@ -70,6 +77,7 @@ func Types() []string {
 		AgentApproved, AgentUnrecognised, CertificateIssued,
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
+		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged,
 		CredentialsRotated, BackupMade, StoreRestored, LogForked,
 	}
 }

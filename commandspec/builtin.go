@@ -101,6 +101,10 @@ func checkBuiltin(commandType string, args []byte) error {
 		return checkAs(args, ScriptRunArgs.check)
 	case ServiceReload, ServiceStart, ServiceStop, ServiceRestart:
 		return checkAs(args, ServiceArgs.check)
+	case ConfigApply:
+		return checkAs(args, ConfigApplyArgs.check)
+	case ConfigRead:
+		return checkAs(args, ConfigReadArgs.check)
 	case DockerDeploy:
 		return checkAs(args, DockerDeployArgs.check)
 	}

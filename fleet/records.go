@@ -119,6 +119,7 @@ func (e *edit) log(eventType, actor string, details map[string]string) {
 		Type: eventType, TenantId: e.server.TenantID, ServerId: e.server.ID,
 		Actor: actor, AgentState: e.GetAgent().GetState(), Details: details,
 	})
+	e.tx.Hint(ChangesTopic, []byte(e.server.String()))
 }
 
 // setState records a change of state, if it is one.

@@ -32,6 +32,7 @@ type Error = fault.Error
 type Client struct {
 	Jobs     apiv1.JobServiceClient
 	Batches  apiv1.BatchServiceClient
+	Rollouts apiv1.RolloutServiceClient
 	Fleet    apiv1.FleetServiceClient
 	Tokens   apiv1.TokenServiceClient
 	Events   apiv1.EventServiceClient
@@ -102,6 +103,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 		return nil, fault.Field("address", "%w", err)
 	}
 	c.Jobs = apiv1.NewJobServiceClient(c.conn)
+	c.Rollouts = apiv1.NewRolloutServiceClient(c.conn)
 	c.Batches = apiv1.NewBatchServiceClient(c.conn)
 	c.Fleet = apiv1.NewFleetServiceClient(c.conn)
 	c.Tokens = apiv1.NewTokenServiceClient(c.conn)

@@ -36,7 +36,7 @@ var rows = [][]string{
 	// Base.
 	{"store", "signing", "commandspec", "waves", "selector"},
 	// Ground.
-	{"internal/telemetry", "internal/config/textfile"},
+	{"internal/telemetry", "internal/config/textfile", "internal/redact"},
 	{"internal/fault"},
 	{"proto", "internal/limits", "internal/version"},
 }

@@ -32,6 +32,7 @@ import (
 	"github.com/yakgate/yakgate/internal/renewal"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/rollout"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/store"
 	"github.com/yakgate/yakgate/webhook"
@@ -174,6 +175,8 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
+	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Logger: log})
+	s.workers = append(s.workers, rollouts.Run)
 	renewals := renewal.New(renewal.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
 	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
 

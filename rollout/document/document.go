@@ -1,0 +1,183 @@
+// Package document checks the text of a configuration, and compares it with what
+// an agent has. It does no I/O.
+package document
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// Format is a configuration's syntax.
+type Format string
+
+// The formats. Text is not checked.
+const (
+	YAML Format = "yaml"
+	JSON Format = "json"
+	Text Format = "text"
+)
+
+// ParseFormat reads a format's name in any letter case. Blank is the empty Format.
+func ParseFormat(name string) (Format, error) {
+	switch f := Format(strings.ToLower(strings.TrimSpace(name))); f {
+	case "", YAML, JSON, Text:
+		return f, nil
+	case "yml":
+		return YAML, nil
+	}
+	return "", fault.Field("format", "%.40q is not yaml, json or text", name)
+}
+
+// FormatOf goes by a file's extension, and is empty if that says nothing.
+func FormatOf(file string) Format {
+	f, _ := ParseFormat(strings.TrimPrefix(path.Ext(file), ".")) // empty for any other
+	return f
+}
+
+// ContentType is the format's media type.
+func (f Format) ContentType() string {
+	return map[Format]string{YAML: "text/yaml", JSON: "application/json", Text: "text/plain"}[f]
+}
+
+var errEmpty = errors.New("it is empty, which would stop or break an agent; to take a configuration away, delete it")
+
+// Check returns a text as UTF-8 with LF, and refuses one that is empty or not
+// valid. With mapping set it must be one mapping of names to values.
+func Check(content string, f Format, mapping bool) ([]byte, error) {
+	text, err := textfile.ReadFrom(strings.NewReader(content), "content", limits.ConfigBytes)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(bytes.TrimSpace(text)) == 0:
+		err = errEmpty
+	case f == JSON:
+		err = checkJSON(text, mapping)
+	case f == YAML:
+		err = checkYAML(text, mapping)
+	}
+	if err != nil {
+		return nil, fault.Field("content", "%w", err)
+	}
+	return text, nil
+}
+
+func checkJSON(text []byte, mapping bool) error {
+	var value json.RawMessage
+	err := json.Unmarshal(text, &value)
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		line, column := textfile.Position(text, int(syntax.Offset)-1)
+		return fmt.Errorf("not valid JSON: line %d, column %d: %w", line, column, err)
+	}
+	switch bare := string(bytes.Join(bytes.Fields(value), nil)); {
+	case err != nil:
+		return err
+	case bare == "null", bare == "{}":
+		return errEmpty
+	case mapping && bare[0] != '{':
+		line, _ := textfile.Position(text, bytes.Index(text, value))
+		return fmt.Errorf("line %d: expected a JSON object", line)
+	}
+	return nil
+}
+
+func checkYAML(text []byte, mapping bool) error {
+	found := 0
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var node yaml.Node
+		var value any // decoding finds repeated keys, and aliases that explode
+		err := decoder.Decode(&node)
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err == nil {
+			err = node.Decode(&value)
+		}
+		if err != nil {
+			return yamlError(text, err)
+		}
+		root := node.Content[0]
+		if value == nil || root.Kind == yaml.MappingNode && len(root.Content) == 0 {
+			continue
+		}
+		if found++; mapping && found > 1 {
+			return fmt.Errorf("line %d: a second YAML document begins; keep all in one", root.Line)
+		}
+		if mapping && root.Kind != yaml.MappingNode {
+			return fmt.Errorf(`line %d: expected "key: value" lines`, root.Line)
+		}
+	}
+	if found == 0 {
+		return errEmpty
+	}
+	return nil
+}
+
+// yamlError adds the line where the parser leaves it out: for the first, and for
+// an alias that has no anchor.
+func yamlError(text []byte, err error) error {
+	message := strings.Join(strings.Fields(strings.TrimPrefix(strings.TrimPrefix(err.Error(), "yaml: "), "unmarshal errors:")), " ")
+	if !strings.HasPrefix(message, "line ") {
+		offset := 0
+		if _, anchor, ok := strings.Cut(message, "unknown anchor '"); ok {
+			anchor, _, _ = strings.Cut(anchor, "'")
+			offset = bytes.Index(text, []byte("*"+anchor))
+		} else if strings.Contains(message, "control characters") {
+			offset = bytes.IndexFunc(text, func(r rune) bool { return r < ' ' && r != '\n' && r != '\t' || r >= 0x7f && r < 0xa0 })
+		}
+		line, _ := textfile.Position(text, offset)
+		message = fmt.Sprintf("line %d: %s", line, message)
+	}
+	return fmt.Errorf("not valid YAML: %.500s", message)
+}
+
+// ToJSON converts a YAML mapping that has passed Check.
+func ToJSON(text []byte) ([]byte, error) {
+	value, err := decode(text)
+	var out bytes.Buffer
+	if err == nil {
+		encoder := json.NewEncoder(&out)
+		encoder.SetEscapeHTML(false)
+		encoder.SetIndent("", "  ")
+		err = encoder.Encode(value)
+	}
+	if err != nil {
+		return nil, fault.Field("content", "cannot be written as JSON, which this kind needs: %w", err)
+	}
+	return Check(out.String(), JSON, true)
+}
+
+// tree is a decoded document: maps with string keys, slices and scalars.
+type tree = any
+
+// decode reads the first document that says something. Keys and dates stay text.
+func decode(text []byte) (value tree, err error) {
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); value == nil && err == nil; {
+		var node yaml.Node
+		if err = decoder.Decode(&node); err == nil {
+			keepText(&node)
+			err = node.Decode(&value)
+		}
+	}
+	return value, err
+}
+
+func keepText(node *yaml.Node) {
+	for i, child := range node.Content {
+		isKey := node.Kind == yaml.MappingNode && i%2 == 0
+		if child.Kind == yaml.ScalarNode && (isKey && child.Tag != "!!merge" || child.Tag == "!!timestamp") {
+			child.Tag = "!!str"
+		}
+		keepText(child)
+	}
+}
