@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
@@ -44,6 +45,8 @@ func (s *Service) obsolete(token *apiv1.Token, before time.Time) bool {
 	end := token.GetExpiresAt().AsTime()
 	switch {
 	case isRevoked(token):
+	case protocolOf(token) != fleet.Native && token.GetBound() > 0:
+		return false // its guests send it with every request
 	case token.GetBound() >= token.GetUses():
 		end = token.GetCreatedAt().AsTime()
 	case token.GetBound() < token.GetReserved():

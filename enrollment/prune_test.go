@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/fleet"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/store"
 )
@@ -44,14 +45,16 @@ func TestATokenIsKeptWhileAnybodyCanNeedIt(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		open := s.token(&apiv1.CreateTokenRequest{Ttl: durationpb.New(365 * day), Uses: 2})
 		s.bound(open)
-		halfUsed := s.token(nil)
+		halfUsed, guests := s.token(nil), s.token(&apiv1.CreateTokenRequest{Protocol: fleet.OpAMP})
 		slow := s.reserved(halfUsed)
+		check(s.Spend(s.ctx, must(s.Bearer(s.ctx, guests, fleet.OpAMP)), serverID, remote))
 
 		s.pruneAfter(window)
 		check(slow.enroll(s, halfUsed))
 		s.pruneAfter(window)
 		check(slow.renew(s))
 		s.bound(open)
+		must(s.Bearer(s.ctx, guests, fleet.OpAMP))
 	})
 }
 

@@ -69,7 +69,7 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		details["label/"+key] = value
 	}
 	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
-		tx.Put(tokensOf(p.TenantID)+store.Number(uint64(token.CreatedAt.AsTime().UnixNano()))+token.Id, []byte(token.Id))
+		tx.Put(indexKey(token), []byte(token.Id))
 		audit.Append(tx, &apiv1.Event{Type: audit.TokenCreated, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
 		return s.save(tx, map[string]proto.Message{tokenRecords + token.Id: &recordv1.Token{Token: token, Hash: secret.Hash()}})
 	})
@@ -247,7 +247,7 @@ func (s *Service) genuine(text string) (signing.Token, error) {
 }
 
 func unknownToken() error {
-	return refuse("unknown", "this gateway does not know the token, which may be newer than a backup that was restored; %s", newToken)
+	return refuse("unknown", "this gateway does not know the token, which was spent or expired long ago, or is newer than a backup that was restored; %s", newToken)
 }
 
 func revokedToken(token *apiv1.Token) error {
