@@ -45,14 +45,19 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 		}),
 		runtime.WithDisablePathLengthFallback(), runtime.WithDisableHTTPMethodOverride(),
 	)
-	for _, register := range []func(context.Context, *runtime.ServeMux, *grpc.ClientConn) error{
-		apiv1.RegisterJobServiceHandler, apiv1.RegisterFleetServiceHandler, apiv1.RegisterTokenServiceHandler,
-		apiv1.RegisterEventServiceHandler, apiv1.RegisterAccessServiceHandler, apiv1.RegisterAdminServiceHandler,
-		apiv1.RegisterAuditServiceHandler, apiv1.RegisterWebhookServiceHandler, apiv1.RegisterBatchServiceHandler,
-	} {
-		if err := register(ctx, routes, conn); err != nil {
-			return nil, err
-		}
+	strict := strictConn{conn}
+	if err := errors.Join(
+		apiv1.RegisterJobServiceHandlerClient(ctx, routes, apiv1.NewJobServiceClient(strict)),
+		apiv1.RegisterBatchServiceHandlerClient(ctx, routes, apiv1.NewBatchServiceClient(strict)),
+		apiv1.RegisterFleetServiceHandlerClient(ctx, routes, apiv1.NewFleetServiceClient(strict)),
+		apiv1.RegisterTokenServiceHandlerClient(ctx, routes, apiv1.NewTokenServiceClient(strict)),
+		apiv1.RegisterEventServiceHandlerClient(ctx, routes, apiv1.NewEventServiceClient(strict)),
+		apiv1.RegisterAccessServiceHandlerClient(ctx, routes, apiv1.NewAccessServiceClient(strict)),
+		apiv1.RegisterAdminServiceHandlerClient(ctx, routes, apiv1.NewAdminServiceClient(strict)),
+		apiv1.RegisterAuditServiceHandlerClient(ctx, routes, apiv1.NewAuditServiceClient(strict)),
+		apiv1.RegisterWebhookServiceHandlerClient(ctx, routes, apiv1.NewWebhookServiceClient(strict)),
+	); err != nil {
+		return nil, err
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/", routes)
@@ -60,7 +65,11 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
-		if err := readRequest(w, r); err != nil {
+		err := readRequest(w, r)
+		if err == nil {
+			r, err = withQuery(r)
+		}
+		if err != nil {
 			writeError(w, err)
 			return
 		}
@@ -71,8 +80,9 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 // readRequest reads the body whole, so that its size and its time have limits that
 // a long reply does not share.
 func readRequest(w http.ResponseWriter, r *http.Request) error {
-	if !utf8.ValidString(r.Header.Get("Idempotency-Key")) {
-		return fault.Field("Idempotency-Key", "must be UTF-8")
+	// An empty one comes from an unset variable, and must not switch deduplication off.
+	if keys := r.Header.Values("Idempotency-Key"); len(keys) > 1 || len(keys) == 1 && (keys[0] == "" || !utf8.ValidString(keys[0])) {
+		return fault.Field("Idempotency-Key", "must be given once, in UTF-8, and not be empty")
 	}
 	for _, name := range []string{"Authorization", "Yakgate-Tenant"} {
 		if strings.ContainsFunc(r.Header.Get(name), func(c rune) bool { return c < ' ' || c > '~' }) {
@@ -117,7 +127,7 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 }
 
 func errorJSON(err error) []byte {
-	body, _ := jsonOptions.Marshal(&apiv1.ErrorResponse{Error: fault.From(err).Proto()}) // Proto is always valid
+	body, _ := jsonLine(&apiv1.ErrorResponse{Error: fault.From(err).Proto()}) // Proto is always valid
 	return body
 }
 
@@ -131,5 +141,5 @@ func writeError(w http.ResponseWriter, err error) {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(fault.HTTPStatus(e))
-	_, _ = w.Write(append(errorJSON(e), '\n')) // the caller has gone
+	_, _ = w.Write(errorJSON(e)) // the caller has gone
 }

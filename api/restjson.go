@@ -21,6 +21,26 @@ import (
 // mistakes explained.
 type restJSON struct{ runtime.JSONPb }
 
+func (j *restJSON) Marshal(v any) ([]byte, error) {
+	if m, ok := v.(proto.Message); ok {
+		return jsonLine(m)
+	}
+	return j.JSONPb.Marshal(v)
+}
+
+// jsonLine is a message as one line. protojson adds spaces that differ from build
+// to build, which would break scripts that use sed.
+func jsonLine(m proto.Message) ([]byte, error) {
+	spaced, err := jsonOptions.Marshal(m)
+	if err != nil {
+		return nil, err
+	}
+	line := bytes.NewBuffer(make([]byte, 0, len(spaced)+1))
+	err = json.Compact(line, spaced)
+	line.WriteByte('\n')
+	return line.Bytes(), err
+}
+
 func (j *restJSON) NewDecoder(r io.Reader) runtime.Decoder {
 	return runtime.DecoderFunc(func(into any) error {
 		body, err := io.ReadAll(r)

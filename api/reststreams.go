@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -45,8 +44,11 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 		req := new(apiv1.WatchJobRequest)
 		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.WatchJobResponse], error) {
 			req.Id = r.PathValue("id")
-			if seq, err := strconv.ParseUint(r.Header.Get("Last-Event-ID"), 10, 64); err == nil {
-				req.AfterSeq = seq
+			if last := r.Header.Get("Last-Event-ID"); last != "" {
+				var err error
+				if req.AfterSeq, err = strconv.ParseUint(last, 10, 64); err != nil {
+					return nil, fault.Field("Last-Event-ID", "must be the id of one of this job's output events")
+				}
 			}
 			return apiv1.NewJobServiceClient(conn).WatchJob(ctx, req)
 		}, func(m *apiv1.WatchJobResponse) event {
@@ -93,6 +95,10 @@ func serveEvents[M any](
 	w http.ResponseWriter, r *http.Request, req proto.Message,
 	open func(context.Context) (grpc.ServerStreamingClient[M], error), describe func(*M) event,
 ) {
+	if err := checkQuery(r.Context(), req); err != nil {
+		writeError(w, err)
+		return
+	}
 	if err := runtime.PopulateQueryParameters(req, r.URL.Query(), new(utilities.DoubleArray)); err != nil {
 		writeError(w, fault.New(fault.InvalidArgs, "%w", err))
 		return
@@ -123,7 +129,7 @@ func serveEvents[M any](
 		case <-ping.C:
 		case m := <-messages:
 			e := describe(m)
-			data, _ := jsonOptions.Marshal(e.data) // it has just been decoded, so it is valid
+			data, _ := jsonLine(e.data) // it has just been decoded, so it is valid
 			text = eventText(e.name, e.id, data)
 		case err := <-ended:
 			if errors.Is(err, io.EOF) {
@@ -150,7 +156,7 @@ func serveEvents[M any](
 	}
 }
 
-func eventText(name, id string, data []byte) []byte {
+func eventText(name, id string, line []byte) []byte {
 	var text bytes.Buffer
 	if name != "" {
 		fmt.Fprintf(&text, "event: %s\n", name)
@@ -158,9 +164,7 @@ func eventText(name, id string, data []byte) []byte {
 	if id != "" {
 		fmt.Fprintf(&text, "id: %s\n", id)
 	}
-	text.WriteString("data: ")
-	_ = json.Compact(&text, data) // it is JSON, and now one line
-	text.WriteString("\n\n")
+	fmt.Fprintf(&text, "data: %s\n", line)
 	return text.Bytes()
 }
 

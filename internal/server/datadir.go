@@ -67,6 +67,13 @@ func (s *Server) writeProfile(ctx context.Context, freshStore bool) error {
 			return err
 		}
 	}
+	// curl and its like want the CA in a file of its own.
+	caPath := filepath.Join(s.config.DataDir, "ca.pem")
+	if saved, _ := os.ReadFile(caPath); string(saved) != profile.CA {
+		if err := os.WriteFile(caPath, []byte(profile.CA), 0o644); err != nil { //nolint:gosec // it is public
+			s.config.Logger.Warn("cannot write the CA's certificate; admin.json has it too", "error", err)
+		}
+	}
 	if profile == old {
 		return nil
 	}
