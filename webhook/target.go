@@ -50,7 +50,7 @@ func checkAddress(addr netip.Addr, scheme string, allowed []netip.Prefix) error 
 		return nil
 	case !public(addr):
 		return fault.New(fault.Forbidden,
-			"the receiver has a private, loopback, link-local or reserved address; the gateway's operator must allow its network for webhooks")
+			"the receiver has a private, loopback, link-local or reserved address; the gateway's operator must allow its network, with --webhook-allow")
 	case scheme != "https":
 		return plainRefused()
 	}

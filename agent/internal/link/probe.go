@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/grpc/connectivity"
 
+	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 
@@ -28,6 +29,7 @@ type Probe struct {
 // Probe tries both transports, with no client certificate. It fails if neither works.
 func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 	var p Probe
+	var isAPI bool
 	try := func(transport string, talk func(*Conn, string) error) error {
 		c, err := d.try(ctx, address, transport, nil, talk)
 		if err == nil {
@@ -52,8 +54,13 @@ func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 		if told, err := http.ParseTime(response.Header.Get("Date")); err == nil {
 			p.Skew, p.Timed = d.Now().Sub(told), true
 		}
+		// The API has the same certificate. Only it refuses a route in JSON.
+		isAPI = response.Header.Get("Content-Type") == "application/json"
 		return response.Body.Close()
 	})
+	if isAPI {
+		return p, fault.New(fault.InvalidArgs, "%s is the gateway's API; give its port for agents (--agent-listen, by default 7443)", address)
+	}
 	if p.GRPC != nil && p.HTTP != nil {
 		return p, p.GRPC
 	}
