@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
 	"github.com/yakgate/yakgate/store"
 )
@@ -38,6 +39,12 @@ func (s *Service) newMetrics() (*metrics, error) {
 	m.refusals, errs[2] = s.Meter.Int64Counter("yakgate.jobs.refusals", metric.WithDescription("Jobs refused, by code and by who refused."))
 	m.phases, errs[3] = s.Meter.Float64Histogram("yakgate.job.phase", metric.WithUnit("s"), metric.WithDescription("Time that jobs spend in each phase."),
 		metric.WithExplicitBucketBoundaries(.001, .005, .025, .1, .5, 2.5, 10, 60, 300, 1800, 7200, 86400))
+	// Prometheus sees no increase in a series that begins at 1.
+	for state := range apiv1.JobState_name {
+		if state := apiv1.JobState(state); errs[1] == nil && state != 0 && !lifecycle.Open(state) {
+			m.ended.Add(context.Background(), 0, label("state", lifecycle.Word(state)))
+		}
+	}
 	var depth, active metric.Int64ObservableGauge
 	var age metric.Float64ObservableGauge
 	depth, errs[4] = s.Meter.Int64ObservableGauge("yakgate.queue.depth", metric.WithDescription("Queued jobs, in the partitions that this gateway owns."))
