@@ -19,6 +19,7 @@ apache2               -             program apache2 httpd
 php-cli               php           program php
 php-curl              php           php_extension curl
 php-fpm               php           program php-fpm php-fpm8.2 php-fpm8.3 php-fpm8.4 php-fpm8.5
+php-sqlite3           php           php_extension pdo_sqlite
 pebble                -             program pebble-challtestsrv
 podman                podman        program podman
 runc                  runc          program runc
@@ -27,6 +28,10 @@ tinyproxy             -             program tinyproxy
 haproxy               -             program haproxy
 mariadb-server        -             program mariadbd
 prometheus            prometheus    program promtool
+curl                  curl          program curl
+git                   git           program git
+openssl               openssl       program openssl
+dpkg                  -             program dpkg
 python3-grpcio        grpcio        python_module grpc
 python3-protobuf      protobuf      python_module google.protobuf
 python3-cryptography  cryptography  python_module cryptography
