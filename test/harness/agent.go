@@ -57,7 +57,15 @@ func (a *Agent) Start(options ...Option) {
 	if !slices.Contains(a.settings.flags, "--gateway") {
 		args = append(args, "--gateway", strings.Join(a.Gateways, ","))
 	}
-	a.Process = testbed.StartCmd(a.t, a.settings.command(a.t, "yak-agent", append(args, a.settings.flags...)...))
+	// A socket that is not there keeps the agent away from the machine's own Docker.
+	dir := a.t.TempDir()
+	config := filepath.Join(dir, "agent.yaml")
+	if err := os.WriteFile(config, fmt.Appendf(nil, "docker: {socket: %q}\n%s", filepath.Join(dir, "docker.sock"), a.settings.config), 0o600); err != nil {
+		a.t.Fatal(err)
+	}
+	cmd := a.settings.command(a.t, "yak-agent", append(args, a.settings.flags...)...)
+	cmd.Env = slices.Insert(cmd.Env, 0, "YAK_AGENT_CONFIG="+config)
+	a.Process = testbed.StartCmd(a.t, cmd)
 }
 
 // Shell is the request for a shell command on the agent.

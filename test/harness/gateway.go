@@ -100,6 +100,28 @@ func (g *Gateway) Ops(path string) (status int, body string) {
 	return reply.StatusCode, string(text)
 }
 
+// For is the same gateway for a subtest, which then owns what it starts and what fails.
+func (g *Gateway) For(t testing.TB) *Gateway {
+	shared := *g
+	shared.t = t
+	return &shared
+}
+
+// As is the same gateway for a caller with another API key, and no retries.
+func (g *Gateway) As(apiKey string) *Gateway {
+	g.t.Helper()
+	profile := must[client.Profile](g.t, "reading the profile")(client.LoadProfile(g.Profile))
+	profile.APIKey = apiKey
+	other := *g
+	other.Profile = filepath.Join(g.t.TempDir(), "profile.json")
+	if err := profile.Save(other.Profile); err != nil {
+		g.t.Fatal(err)
+	}
+	other.Client = must[*client.Client](g.t, "making a client")(client.New(profile, client.WithRetry(0)))
+	g.t.Cleanup(func() { _ = other.Client.Close() })
+	return &other
+}
+
 // CLI runs `yakgate` with the owner's profile.
 func (g *Gateway) CLI(args ...string) Result {
 	g.t.Helper()

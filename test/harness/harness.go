@@ -25,8 +25,8 @@ import (
 type Option func(*settings)
 
 type settings struct {
-	store, binary string
-	flags, env    []string
+	store, binary, config string
+	flags, env            []string
 }
 
 func (s settings) with(options []Option) settings {
@@ -45,6 +45,9 @@ func Flags(flags ...string) Option { return func(s *settings) { s.flags = append
 
 // Env adds NAME=VALUE pairs to the environment.
 func Env(pairs ...string) Option { return func(s *settings) { s.env = append(s.env, pairs...) } }
+
+// AgentConfig adds YAML to an agent's configuration file, which has `docker` already.
+func AgentConfig(yaml string) Option { return func(s *settings) { s.config += yaml + "\n" } }
 
 // Executable runs another build of the program.
 func Executable(path string) Option { return func(s *settings) { s.binary = path } }
