@@ -5,6 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"google.golang.org/grpc/metadata"
+
 	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -37,7 +39,10 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 	ctx, cursor := stream.Context(), req.GetCursor()
 	filter, err := s.filter(ctx, req.GetFilter())
 	if err == nil && cursor == "" && req.GetFromNow() {
-		cursor, err = s.events.Now(ctx)
+		// A caller whose stream breaks before the first event resumes from the header.
+		if cursor, err = s.events.Now(ctx); err == nil {
+			err = stream.SendHeader(metadata.Pairs("yakgate-cursor", cursor))
+		}
 	}
 	if err != nil {
 		return err
