@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -99,6 +100,7 @@ func (g *Gateway) LibraryAgents(n int, configure func(i int, c *agent.Config)) [
 		c := agent.Config{
 			StateDir: filepath.Join(dir, name), Gateways: []string{g.AgentAddr}, Token: token, Name: name,
 			Commands: []command.Command{commands.Ping()}, Journal: shared, ShutdownGrace: time.Second,
+			Logger: slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn})).With("agent", name),
 		}
 		if configure != nil {
 			configure(i, &c)
