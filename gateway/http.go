@@ -105,5 +105,10 @@ func (w webSocket) Recv() (*agentv1.Frame, error) {
 		return nil, err
 	}
 	f := new(agentv1.Frame)
-	return f, proto.Unmarshal(data, f)
+	if proto.Unmarshal(data, f) != nil {
+		return nil, errNoFrame
+	}
+	return f, nil
 }
+
+var errNoFrame = fault.New(fault.InvalidArgs, "each WebSocket message must be one Frame in protobuf")

@@ -2,10 +2,14 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/coder/websocket"
 	"golang.org/x/time/rate"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -58,6 +62,10 @@ func (s *session) read() {
 	for {
 		frame, err := s.wire.Recv()
 		if err != nil {
+			if reason := unreadable(err); reason != nil {
+				s.refuse(reason)
+				time.Sleep(farewell) // for that, or the transport's own word, to get out
+			}
 			return
 		}
 		if wait := pace.Reserve().Delay(); wait > 0 {
@@ -71,6 +79,18 @@ func (s *session) read() {
 			}
 		}
 	}
+}
+
+// unreadable is the refusal for what a transport would not take as a frame, and nil
+// for a stream that has merely ended.
+func unreadable(err error) error {
+	switch {
+	case errors.Is(err, errNoFrame):
+		return err
+	case errors.Is(err, websocket.ErrMessageTooBig) || status.Code(err) == codes.ResourceExhausted:
+		return fault.New(fault.LimitExceeded, "a frame is larger than %d bytes", limits.FrameBytes)
+	}
+	return nil
 }
 
 func (s *session) take(frame *agentv1.Frame) error {
