@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"regexp"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
@@ -52,16 +54,46 @@ func (j *restJSON) NewDecoder(r io.Reader) runtime.Decoder {
 	})
 }
 
-// quotedValue is the end of protojson's errors, which may be a secret.
-var quotedValue = regexp.MustCompile(`(?s)^proto:.|(invalid value for [^:]*): .*`)
+// readObject returns the members of a body. One that is given twice is refused, as
+// other readers of the same body may take the other.
+func readObject(body []byte) (members map[string]json.RawMessage, err error) {
+	if err := json.Unmarshal(body, &members); err != nil || members == nil {
+		if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+			return nil, fmt.Errorf("the body is not JSON: %w, at byte %d", err, syntax.Offset)
+		}
+		return nil, errors.New("the body must be a JSON object")
+	}
+	seen, tokens := map[json.Token]bool{}, json.NewDecoder(bytes.NewReader(body))
+	for _, err = tokens.Token(); err == nil && tokens.More(); err = tokens.Decode(new(json.RawMessage)) {
+		name, _ := tokens.Token() // it is JSON
+		if seen[name] {
+			return nil, fmt.Errorf("the body has the field %.80q twice", name)
+		}
+		seen[name] = true
+	}
+	return members, err
+}
+
+// unwanted is what to leave out of protojson's errors: the value, which may be a
+// secret, and its place in a text that the caller never saw.
+var unwanted = regexp.MustCompile(`(?s)^proto:.|(?:syntax error )?\(line \d+:\d+\): |(invalid value for [^:]*): .*|(unexpected token|invalid google\.protobuf\.\w+).*`)
+
+// explain finds the member that protojson refused.
+func explain(err error, members map[string]json.RawMessage, into proto.Message) error {
+	field := "the body"
+	for _, name := range slices.Sorted(maps.Keys(members)) {
+		if alone := protojson.Unmarshal(fmt.Appendf(nil, "{%q:%s}", name, members[name]), into); alone != nil {
+			field, err = name, alone
+			break
+		}
+	}
+	return fmt.Errorf("%s: %s; the OpenAPI file has each field's type", field, unwanted.ReplaceAllString(err.Error(), "$1$2"))
+}
 
 func decodeRequest(body []byte, into proto.Message) error {
-	var members map[string]json.RawMessage
-	if err := json.Unmarshal(body, &members); err != nil {
-		if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-			return fmt.Errorf("the body is not JSON: %w, at byte %d", err, syntax.Offset)
-		}
-		return errors.New("the body must be a JSON object")
+	members, err := readObject(body)
+	if err != nil {
+		return err
 	}
 	fields := into.ProtoReflect().Descriptor().Fields()
 	for name := range members {
@@ -81,13 +113,12 @@ func decodeRequest(body []byte, into proto.Message) error {
 			args = []byte("{}")
 		}
 		delete(members, "args")
-		var err error
 		if body, err = json.Marshal(members); err != nil {
 			return err
 		}
 	}
 	if err := protojson.Unmarshal(body, into); err != nil {
-		return errors.New(quotedValue.ReplaceAllString(err.Error(), "$1"))
+		return explain(err, members, into)
 	}
 	if asText {
 		if into.ProtoReflect().Has(argsJSON) {
