@@ -24,20 +24,26 @@ func (c Commit) Validate() error {
 	if c.TrimThrough > highestSeq {
 		return fault.New(fault.InvalidArgs, "event number %d is past the highest, %d", c.TrimThrough, uint64(highestSeq))
 	}
-	size := 0
 	for _, w := range c.Writes {
 		if w.Key == "" || len(w.Key) > KeyBytes {
 			return fault.New(fault.InvalidArgs, "a key must have 1 to %d bytes, and %.40q has %d", KeyBytes, w.Key, len(w.Key))
 		}
+	}
+	if size := c.Bytes(); size > limits.CommitBytes {
+		return fault.New(fault.LimitExceeded, "a commit may hold %d bytes, and this one has %d; split it", limits.CommitBytes, size)
+	}
+	return c.Partition.Validate()
+}
+
+// Bytes is the size of the commit's keys, values and events.
+func (c Commit) Bytes() (size int) {
+	for _, w := range c.Writes {
 		size += len(w.Key) + len(w.Value)
 	}
 	for _, event := range c.Events {
 		size += len(event)
 	}
-	if size > limits.CommitBytes {
-		return fault.New(fault.LimitExceeded, "a commit may hold %d bytes, and this one has %d; split it", limits.CommitBytes, size)
-	}
-	return c.Partition.Validate()
+	return size
 }
 
 // Changes reports whether the commit does more than check and hint.

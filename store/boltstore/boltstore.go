@@ -4,6 +4,11 @@
 //
 // Each partition has two buckets. One maps a key to its version and value. The
 // other maps a number to an event, and the bucket's sequence is the log's head.
+//
+// A commit does not go there at once, which would rewrite a path of pages for each
+// of its keys. It is appended to one more bucket, and shown to reads from memory
+// once that is synced. Many are filed together later, by when most of their
+// records have been replaced or deleted.
 package boltstore
 
 import (
@@ -17,7 +22,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -47,10 +51,9 @@ type Store struct {
 	stopped chan struct{} // closed when the writer has returned
 	stop    sync.Once
 
-	// bbolt shows a transaction to readers just before its last sync. The writer
-	// holds syncing across that, and then sets synced to the transaction's ID.
-	syncing sync.Mutex
-	synced  atomic.Int64
+	partitions [store.Partitions]partition
+	// unfiledBytes is the writer's.
+	unfiledBytes int
 }
 
 var _ store.Store = (*Store)(nil)
@@ -109,17 +112,24 @@ func (s *Store) inspect() error {
 		}
 		// Opening for writing walks every page too, but meets damage with a panic
 		// that cannot be caught.
-		return tx.ForEach(func(_ []byte, b *bolt.Bucket) error {
-			var last []byte
-			search := b.Cursor()
-			return b.ForEach(func(key, _ []byte) error {
-				if found, _ := search.Seek(key); string(key) <= string(last) || string(found) != string(key) {
-					return s.damaged(errors.New("its keys are out of order"))
-				}
-				last = key
-				return nil
-			})
-		})
+		if err := tx.ForEach(func(_ []byte, b *bolt.Bucket) error { return s.walk(b) }); err != nil {
+			return err
+		}
+		return s.load(tx)
+	})
+}
+
+func (s *Store) walk(b *bolt.Bucket) error {
+	var last []byte
+	search := b.Cursor()
+	return b.ForEach(func(key, value []byte) error {
+		if found, _ := search.Seek(key); string(key) <= string(last) || string(found) != string(key) {
+			return s.damaged(errors.New("its keys are out of order"))
+		}
+		if last = key; value == nil && b.Bucket(key) != nil {
+			return s.walk(b.Bucket(key))
+		}
+		return nil
 	})
 }
 
@@ -137,7 +147,9 @@ func (s *Store) open() (err error) {
 	}
 	// This commit also syncs whatever a killed process left in the page cache.
 	err = s.db.Update(func(tx *bolt.Tx) error {
-		s.synced.Store(int64(tx.ID()))
+		if _, err := tx.CreateBucketIfNotExists([]byte(unfiledBucket)); err != nil {
+			return err
+		}
 		for p := range store.Partition(store.Partitions) {
 			for _, name := range [][]byte{recordsOf(p), eventsOf(p)} {
 				if _, err := tx.CreateBucketIfNotExists(name); err != nil {
@@ -149,7 +161,7 @@ func (s *Store) open() (err error) {
 		if err != nil {
 			return err
 		}
-		return meta.Put([]byte(formatKey), []byte(strconv.Itoa(store.Format)))
+		return errors.Join(meta.Put([]byte(formatKey), []byte(strconv.Itoa(store.Format))), s.load(tx))
 	})
 	if err != nil || runtime.GOOS == "windows" {
 		return err

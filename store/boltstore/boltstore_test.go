@@ -59,6 +59,13 @@ func head(t *testing.T, s *Store) uint64 {
 	return log.Head
 }
 
+// groups is how many groups of commits the store has ever synced.
+func groups(t *testing.T, s *Store) (n uint64) {
+	t.Helper()
+	must(t, s.db.View(func(tx *bolt.Tx) error { n = tx.Bucket([]byte(unfiledBucket)).Sequence(); return nil }))
+	return n
+}
+
 func TestConformance(t *testing.T) {
 	storetest.Run(t, func(t *testing.T) store.Store { return open(t, newPath(t)) })
 }
@@ -81,7 +88,6 @@ func TestFileIsPrivateAndKeepsItsData(t *testing.T) {
 
 func TestCommitsThatQueueDuringASyncShareTheNext(t *testing.T) {
 	s := open(t, newPath(t))
-	before := s.synced.Load()
 	var wg sync.WaitGroup
 	send := func(ctx context.Context, key string, want error) {
 		wg.Go(func() {
@@ -111,7 +117,7 @@ func TestCommitsThatQueueDuringASyncShareTheNext(t *testing.T) {
 	close(release)
 	wg.Wait()
 	must(t, s.Commit(t.Context(), store.Commit{ID: 1, Checks: []store.Check{{Key: "abandoned"}}}))
-	if syncs := s.synced.Load() - before; syncs != 2 || head(t, s) != 21 {
+	if syncs := groups(t, s); syncs != 2 || head(t, s) != 21 {
 		t.Errorf("%d commits took %d syncs, want 21 in 2", head(t, s), syncs)
 	}
 }
@@ -165,6 +171,8 @@ func TestDamagedFileIsRefusedWithoutACrash(t *testing.T) {
 		c.Writes = append(c.Writes, store.Write{Key: "key/" + store.Number(i), Value: make([]byte, 100)})
 	}
 	must(t, s.Commit(t.Context(), c))
+	must(t, s.Close()) // which files the commit
+	s = open(t, path)
 	var used, root int
 	page := s.db.Info().PageSize
 	must(t, s.db.View(func(tx *bolt.Tx) error {

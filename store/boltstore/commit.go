@@ -1,8 +1,8 @@
 package boltstore
 
 import (
+	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"sync/atomic"
 	"time"
@@ -17,6 +17,9 @@ import (
 
 // groupCommits is the most commits that share a sync, and the most that queue for one.
 const groupCommits = 1024
+
+// fileAfter is how long the writer must be idle to file less than limits.UnfiledBytes.
+const fileAfter = time.Second
 
 // request is a commit on its way to the writer.
 type request struct {
@@ -72,36 +75,59 @@ type writer struct {
 	*Store
 	group  []*request
 	recent [store.Partitions]recentIDs
+	// changes are the group's commits so far that passed their checks and change
+	// something, and versions is what they make of their records.
+	changes  []store.Commit
+	versions map[recordKey]store.Version
 	// unsynced is set while readers see a transaction whose last sync failed.
 	unsynced bool
 }
 
+type recordKey struct {
+	partition store.Partition
+	key       string
+}
+
 func (s *Store) write() {
 	defer close(s.stopped)
-	w := &writer{Store: s}
+	w := &writer{Store: s, versions: map[recordKey]store.Version{}}
+	idle := time.NewTimer(fileAfter)
+	defer idle.Stop()
 	for {
 		select {
 		case <-s.closing:
+			_ = s.fileAll() // nothing is lost if it fails
 			return
+		case <-idle.C:
+			_ = s.fileAll() // commits fail with the cause once too much is unfiled
 		case first := <-s.queue:
-			w.take(first)
-			for len(s.queue) > 0 && len(w.group) < groupCommits {
-				w.take(<-s.queue)
+			var err error
+			if s.unfiledBytes >= limits.UnfiledBytes {
+				err = s.fileAll()
 			}
-			w.answer(w.flush())
+			for bytes := w.take(first); len(s.queue) > 0 && len(w.group) < groupCommits && bytes < limits.UnfiledBytes; {
+				bytes += w.take(<-s.queue)
+			}
+			if err == nil {
+				err = w.flush()
+			}
+			w.answer(err)
+			idle.Reset(fileAfter)
 		}
 	}
 }
 
-func (w *writer) take(r *request) {
+func (w *writer) take(r *request) (bytes int) {
 	if !r.claimed.Swap(true) {
-		w.group = append(w.group, r)
+		w.group, bytes = append(w.group, r), r.Bytes()
 	}
+	return bytes
 }
 
-// flush applies the group in one transaction, and syncs unless nothing changed.
+// flush saves the group in one transaction, and syncs unless nothing changed.
 func (w *writer) flush() error {
 	var id int
+	var group []byte
 	err := w.guard(func() error {
 		tx, err := w.db.Begin(true)
 		if err != nil {
@@ -109,34 +135,23 @@ func (w *writer) flush() error {
 		}
 		defer func() { _ = tx.Rollback() }()
 		id = tx.ID()
-		changed := w.unsynced
 		for _, r := range w.group {
-			if !w.admit(tx, r) {
-				continue
-			}
-			changed = true
-			if err := apply(tx, r.Commit); err != nil {
-				return err
-			}
+			w.admit(tx, r)
 		}
-		if !changed {
+		if len(w.changes) == 0 && !w.unsynced {
 			return nil
 		}
-		w.syncing.Lock()
-		defer w.syncing.Unlock()
-		if err := tx.Commit(); err != nil {
+		group = encodeGroup(w.changes)
+		if err := saveGroup(tx, group); err != nil {
 			return err
 		}
-		w.unsynced = false
-		w.synced.Store(int64(id))
-		return nil
+		return tx.Commit()
 	})
-	if err == nil {
-		return nil
-	}
-	if w.visible(id) {
-		w.unsynced = true
-		return unknown(err)
+	if err == nil || w.visible(id) {
+		if w.unsynced = err != nil; w.unsynced {
+			err = unknown(err)
+		}
+		return cmp.Or(w.showGroup(group), err)
 	}
 	for _, r := range w.group {
 		if !r.repeated {
@@ -154,22 +169,39 @@ func (w *writer) visible(id int) (visible bool) {
 	return visible
 }
 
-// admit runs a request's checks, and reports whether there is anything to apply.
-func (w *writer) admit(tx *bolt.Tx, r *request) bool {
+// admit runs a request's checks, and notes what it changes.
+func (w *writer) admit(tx *bolt.Tx, r *request) {
 	recent := &w.recent[r.Partition]
 	if r.repeated = recent.has(r.ID); r.repeated {
-		return false
+		return
 	}
-	records := tx.Bucket(recordsOf(r.Partition))
 	for _, check := range r.Checks {
-		if r.conflict = versionOf(records.Get([]byte(check.Key))) != check.Version; r.conflict {
-			return false
+		if r.conflict = w.version(tx, recordKey{r.Partition, check.Key}) != check.Version; r.conflict {
+			return
 		}
 	}
-	if r.Changes() {
-		recent.add(r.ID)
+	if !r.Changes() {
+		return
 	}
-	return r.Changes()
+	recent.add(r.ID)
+	w.changes = append(w.changes, r.Commit)
+	for _, write := range r.Writes {
+		version := r.ID
+		if write.Delete {
+			version = 0
+		}
+		w.versions[recordKey{r.Partition, write.Key}] = version
+	}
+}
+
+func (w *writer) version(tx *bolt.Tx, k recordKey) store.Version {
+	if version, ok := w.versions[k]; ok {
+		return version
+	}
+	if r, ok := w.partitions[k.partition].records.Get(k.key); ok {
+		return r.Version
+	}
+	return versionOf(tx.Bucket(recordsOf(k.partition)).Get([]byte(k.key)))
 }
 
 func (w *writer) answer(err error) {
@@ -187,45 +219,9 @@ func (w *writer) answer(err error) {
 		}
 	}
 	clear(w.group)
-	w.group = w.group[:0]
-}
-
-func apply(tx *bolt.Tx, c store.Commit) error {
-	records := tx.Bucket(recordsOf(c.Partition))
-	for _, w := range c.Writes {
-		var err error
-		if w.Delete {
-			err = records.Delete([]byte(w.Key))
-		} else {
-			stored := binary.BigEndian.AppendUint64(make([]byte, 0, versionBytes+len(w.Value)), uint64(c.ID))
-			err = records.Put([]byte(w.Key), append(stored, w.Value...))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	if len(c.Events) == 0 && c.TrimThrough == 0 {
-		return nil
-	}
-	events := tx.Bucket(eventsOf(c.Partition))
-	events.FillPercent = 1 // nothing is ever inserted between events
-	head := events.Sequence()
-	if c.TrimThrough > 0 {
-		for seq := bounds(events).Trimmed + 1; seq <= min(c.TrimThrough, head); seq++ {
-			if err := events.Delete(seqKey(seq)); err != nil {
-				return err
-			}
-		}
-		head = max(head, c.TrimThrough)
-	}
-	for _, event := range c.Events {
-		head++
-		// bbolt keeps the slice, and a caller that gave up on a stalled disk may reuse it.
-		if err := events.Put(seqKey(head), append([]byte{}, event...)); err != nil {
-			return err
-		}
-	}
-	return events.SetSequence(head)
+	clear(w.changes)
+	clear(w.versions)
+	w.group, w.changes = w.group[:0], w.changes[:0]
 }
 
 // recentIDs remembers the last limits.RecentCommits IDs, and at most twice that.

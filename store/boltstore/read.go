@@ -18,28 +18,47 @@ type view struct {
 	s  *Store
 	tx *bolt.Tx
 	p  store.Partition
+	layer
 }
 
-func (s *Store) view(ctx context.Context, p store.Partition, read func(view) error) error {
+// view calls read, and holds the partition's layer still meanwhile. A read that may
+// take long gets a copy of the layer instead.
+func (s *Store) view(ctx context.Context, p store.Partition, long bool, read func(view) error) error {
 	if err := errors.Join(ctx.Err(), p.Validate()); err != nil {
 		return err
 	}
+	part := &s.partitions[p]
+	if long {
+		part.mu.Lock()
+	} else {
+		part.mu.RLock()
+		defer part.mu.RUnlock()
+	}
 	tx, err := s.db.Begin(false)
+	v := view{s, tx, p, part.layer}
+	if long {
+		v.records = v.records.Copy()
+		part.mu.Unlock()
+	}
 	if err != nil {
 		return s.explain(err)
 	}
 	defer func() { _ = tx.Rollback() }()
-	return read(view{s, tx, p})
+	return read(v)
 }
 
 // Get implements store.Store.
 func (s *Store) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
 	records := make([]store.Record, len(keys))
-	err := s.view(ctx, p, func(v view) error {
+	err := s.view(ctx, p, false, func(v view) error {
 		return s.guard(func() error {
 			bucket := v.tx.Bucket(recordsOf(p))
 			for i, key := range keys {
-				records[i] = decode(key, bucket.Get([]byte(key)))
+				if r, ok := v.records.Get(key); ok {
+					records[i] = store.Record{Key: key, Version: r.Version, Value: bytes.Clone(r.Value)}
+				} else {
+					records[i] = decode(key, bucket.Get([]byte(key)))
+				}
 			}
 			return nil
 		})
@@ -52,7 +71,7 @@ func (s *Store) Get(ctx context.Context, p store.Partition, keys ...string) ([]s
 
 // Scan implements store.Store.
 func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) (records []store.Record, err error) {
-	err = s.view(ctx, p, func(v view) error {
+	err = s.view(ctx, p, false, func(v view) error {
 		records, err = v.Scan(ctx, r)
 		return err
 	})
@@ -61,22 +80,16 @@ func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) (rec
 
 // Events implements store.Store. It returns no event that a power cut could undo.
 func (s *Store) Events(ctx context.Context, p store.Partition, after uint64, limit int) (events []store.Event, log store.Log, err error) {
-	var seen int64
-	err = s.view(ctx, p, func(v view) error {
-		seen = int64(v.tx.ID())
+	err = s.view(ctx, p, false, func(v view) error {
 		events, log, err = v.Events(ctx, after, limit)
 		return err
 	})
-	if seen > s.synced.Load() {
-		s.syncing.Lock()
-		defer s.syncing.Unlock()
-	}
 	return events, log, err
 }
 
 // Snapshot implements store.Store.
 func (s *Store) Snapshot(ctx context.Context, p store.Partition, read func(store.View) error) error {
-	return s.view(ctx, p, func(v view) error { return read(v) })
+	return s.view(ctx, p, true, func(v view) error { return read(v) })
 }
 
 func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, err error) {
@@ -94,15 +107,45 @@ func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, 
 		} else {
 			key, stored = cursor.Seek([]byte(start))
 		}
-		for ; key != nil && len(records) < r.Limit; key, stored = step() {
-			if string(key) < start || (end != "" && string(key) >= end) {
-				break
+		// takeFiled takes the bucket's records up to a key, or with "" to the range's end.
+		takeFiled := func(until string) {
+			for ; key != nil && len(records) < r.Limit && r.Contains(string(key)); key, stored = step() {
+				if until != "" && (string(key) == until || string(key) < until == r.Reverse) {
+					return
+				}
+				records = append(records, decode(string(key), stored))
 			}
-			records = append(records, decode(string(key), stored))
 		}
+		v.eachUnfiled(r, func(unfiled store.Record) bool {
+			if takeFiled(unfiled.Key); string(key) == unfiled.Key {
+				key, stored = step()
+			}
+			if unfiled.Version != 0 && len(records) < r.Limit {
+				unfiled.Value = bytes.Clone(unfiled.Value)
+				records = append(records, unfiled)
+			}
+			return len(records) < r.Limit
+		})
+		takeFiled("")
 		return nil
 	})
 	return records, err
+}
+
+// eachUnfiled passes on the layer's records in a range, in its order.
+func (v view) eachUnfiled(r store.Range, yield func(store.Record) bool) {
+	start, end := r.Bounds()
+	each := func(key string, record store.Record) bool {
+		return r.Reverse && key == end || r.Contains(key) && yield(record)
+	}
+	switch {
+	case !r.Reverse:
+		v.records.Ascend(start, each)
+	case end == "":
+		v.records.Reverse(each)
+	default:
+		v.records.Descend(end, each)
+	}
 }
 
 func lastBefore(cursor *bolt.Cursor, end string) (key, stored []byte) {
@@ -118,19 +161,21 @@ func (v view) Events(ctx context.Context, after uint64, limit int) (events []sto
 	if err := ctx.Err(); err != nil {
 		return nil, log, err
 	}
+	if after = max(after, v.log.Trimmed); after >= v.log.Head {
+		return nil, v.log, nil
+	}
 	err = v.s.guard(func() error {
-		bucket := v.tx.Bucket(eventsOf(v.p))
-		cursor := bucket.Cursor()
-		log = bounds(bucket)
-		if after >= log.Head {
-			return nil
-		}
+		cursor := v.tx.Bucket(eventsOf(v.p)).Cursor()
 		for key, data := cursor.Seek(seqKey(after + 1)); key != nil && len(events) < limit; key, data = cursor.Next() {
-			events = append(events, store.Event{Seq: binary.BigEndian.Uint64(key), Data: bytes.Clone(data)})
+			after = binary.BigEndian.Uint64(key)
+			events = append(events, store.Event{Seq: after, Data: bytes.Clone(data)})
 		}
 		return nil
 	})
-	return events, log, err
+	for after = max(after, v.lastFiled()); after < v.log.Head && len(events) < limit; after++ {
+		events = append(events, store.Event{Seq: after + 1, Data: bytes.Clone(v.events[after-v.lastFiled()])})
+	}
+	return events, v.log, err
 }
 
 func bounds(events *bolt.Bucket) store.Log {
