@@ -37,8 +37,7 @@ func newDisk(t *testing.T) disk {
 		trap '"$1" -o remount,rw "$0" && echo writable' USR2
 		"$1" -t tmpfs -o size=8m tmpfs "$0" || exit
 		echo mounted
-		sleep 3600 &
-		until wait; do :; done`
+		while :; do sleep 1 & wait; done`
 	cmd := exec.CommandContext(t.Context(), "/bin/sh", "-c", script, mountPoint, testbed.Program(t, "mount"))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 	if os.Getuid() != 0 {
@@ -251,6 +250,8 @@ func TestACommandThatPrints500MBTakesLittleMemoryAndBlocksNothing(t *testing.T) 
 	s := newSite(t)
 	a := s.Agent("web-1")
 	id := s.send(a, "flood", "echo head", "yes | head -c 500000000", "echo tail")
+	_, err := s.Client.Wait(t.Context(), id) // as long as the job may take, which is longer than the usual patience
+	check(t, err)
 	s.works(a, "next")
 	output := s.Await(id, succeeded).GetResult().GetOutput()
 	if !strings.HasPrefix(output, "head\n") || !strings.HasSuffix(output, "tail\n") || len(output) > limits.OutputBytes+200 {

@@ -6,9 +6,12 @@
 package recovery_test
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -30,6 +33,12 @@ const (
 	expired    = apiv1.JobState_JOB_STATE_EXPIRED
 	unknown    = apiv1.JobState_JOB_STATE_UNKNOWN
 )
+
+// These tests mostly wait, so more of them run at once than there are cores.
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), 4))) // -parallel still wins
+	m.Run()
+}
 
 // site is a gateway, and a witness of what its jobs do.
 type site struct {
