@@ -65,7 +65,7 @@ func liveStatus(t *testing.T, g *harness.Gateway) {
 			break
 		}
 	}
-	if seen := g.AwaitAgent(a.Name, (*apiv1.Agent).GetConnected); seen.GetSystemLoad() == nil || !seen.GetLastSeen().AsTime().After(seen.GetEnrolledAt().AsTime()) {
+	if seen := g.AwaitAgent(a.Name, (*apiv1.Agent).GetConnected); seen.GetSystemLoad() == nil || seen.GetFingerprint() == "" || !seen.GetLastSeen().AsTime().After(seen.GetEnrolledAt().AsTime()) {
 		t.Errorf("the agent is %v", seen)
 	}
 	if slices.ContainsFunc(g.Events(nil), func(e *apiv1.Event) bool { return e.GetType() == agentv1.EventType_AGENT_HEARTBEAT.String() }) {
