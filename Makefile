@@ -10,7 +10,7 @@ modules := . $(patsubst %/go.mod,%,$(wildcard bench/go.mod))
 each_module = set -e; for module in $(modules); do (cd $$module && $(1)); done
 
 .NOTPARALLEL:
-.PHONY: help build generate test lint components bench chaos package
+.PHONY: help build generate test lint components matrix bench chaos package
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
@@ -23,6 +23,7 @@ generate: ## Regenerate the code of the .proto files, and docs/limits.md
 
 test: components lint ## Install what the tests need, then run every check and test
 	$(call each_module,go test -race -timeout 45m ./...)
+	YAKGATE_TEST_STORES=valkey,sentinel,moving go test -race -timeout 15m ./test/e2e -run '^TestJobs$$'
 
 lint: ## Run the linters, and check that generated files and go.mod are current
 	scripts/generate.sh --check
@@ -34,6 +35,9 @@ lint: ## Run the linters, and check that generated files and go.mod are current
 
 components: ## Install the servers and tools that the tests run against
 	scripts/components.sh
+
+matrix: components ## Run the end-to-end tests on Redis 8, Valkey, Sentinel and Cluster, also while slots move
+	YAKGATE_TEST_STORES=redis8,valkey,sentinel,cluster,moving go test -timeout 60m ./test/e2e ./test/cluster
 
 bench: ## Measure throughput, latency and memory
 	go -C bench run .

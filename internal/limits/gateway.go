@@ -24,6 +24,9 @@ const (
 	// oldest from the busiest address is closed. The API allows as many TLS
 	// handshakes, within an eighth of the files.
 	Strangers = 8192
+	// StoreAtStart is how long a starting gateway waits for a Redis that does not
+	// answer, since the two may be starting together.
+	StoreAtStart = 10 * time.Second
 	// TimelineEntries is for one job. The audit log has the rest.
 	TimelineEntries = 32
 	// Followers is how many jobs are woken at once by the end of the job that they

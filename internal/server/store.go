@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/backup"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/store"
 	"github.com/yakgate/yakgate/store/boltstore"
@@ -41,6 +42,25 @@ func (c *Config) openStore(ctx context.Context) (store.Store, error) {
 	return redisstore.Open(ctx, redisstore.Options{
 		URL: c.Store, Durability: durability, CAFile: c.StoreCAFile, CertFile: c.StoreCertFile, KeyFile: c.StoreKeyFile, Logger: c.Logger,
 	})
+}
+
+// NewPatiently is New, tried again for a while if Redis does not answer.
+func NewPatiently(ctx context.Context, c Config) (*Server, error) {
+	if err := c.check(); err != nil {
+		return nil, err
+	}
+	for began := time.Now(); ; {
+		s, err := New(ctx, c)
+		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > limits.StoreAtStart {
+			return s, err
+		}
+		c.Logger.Warn("waiting for Redis", "error", err)
+		select {
+		case <-ctx.Done():
+			return nil, err
+		case <-time.After(time.Second):
+		}
+	}
 }
 
 var errOtherCredentials = fault.New(fault.Conflict,

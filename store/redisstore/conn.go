@@ -95,6 +95,9 @@ func errorCode(err error) string {
 	return code
 }
 
+// Unreachable is the detail that an error has if Redis did not answer at all.
+const Unreachable = "unreachable"
+
 // explain names the cause and the remedy of a failure at addr.
 func explain(addr string, err error) error {
 	if _, explained := errors.AsType[*fault.Error](err); explained || err == nil {
@@ -109,7 +112,8 @@ func explain(addr string, err error) error {
 		}
 		// The cause is not wrapped: a dial's timeout must not pass for the caller's own.
 		return fault.Retry(fault.Unavailable,
-			"cannot reach Redis at %s (%s); check that it runs there, and that the URL begins with rediss if it uses TLS", addr, err.Error())
+			"cannot reach Redis at %s (%s); check that it runs there, and that the URL begins with rediss if it uses TLS", addr, err.Error()).
+			With(Unreachable, addr)
 	case "WRONGPASS", "NOAUTH":
 		return fault.Retry(fault.Unavailable,
 			"Redis at %s did not accept the user and password; correct them in the URL, as in redis://user:password@host", addr)

@@ -75,6 +75,17 @@ func TestWhileRedisIsAwayStreamsAndCommandsGoOnAndEverythingCatchesUp(t *testing
 	}
 }
 
+func TestAGatewayThatStartsBeforeRedisWaitsForIt(t *testing.T) {
+	t.Parallel()
+	r := testbed.Redis(t)
+	r.Pause()
+	g := testbed.Start(t, harness.Binary(t, "yakgate"), "serve", "--data-dir", t.TempDir(), "--store", r.URL,
+		"--agent-listen", anyPort, "--api-listen", anyPort, "--ops-listen", anyPort)
+	g.Await("the gateway to miss Redis", func() bool { return strings.Contains(g.Log(), r.Addr) })
+	r.Resume()
+	g.Await("the gateway to start", func() bool { return strings.Contains(g.Log(), "listening") })
+}
+
 func TestWritesFollowTheReplicaThatSentinelPromotes(t *testing.T) {
 	t.Parallel()
 	group := testbed.Sentinel(t)

@@ -13,7 +13,6 @@ import (
 
 func serve(t *testing.T, dir, url string) harness.Result {
 	t.Helper()
-	const anyPort = "127.0.0.1:0"
 	return harness.Run(t, "yakgate", harness.Env("YAKGATE_STORE="+url), harness.Flags("serve", "--data-dir", dir,
 		"--agent-listen", anyPort, "--api-listen", anyPort, "--ops-listen", anyPort))
 }

@@ -99,7 +99,7 @@ func TestARollingRestartUnderLoadFailsNoJobAndMarksNobodyOffline(t *testing.T) {
 func TestACrowdAfterARestartIsPacedAndThoseInsideStayHealthy(t *testing.T) {
 	t.Parallel()
 	const n, rate = 48, 3
-	g := harness.Start(t, brisk())
+	g := harness.Start(t, harness.Flags("--heartbeat", "2s"))
 	path := filepath.Join(t.TempDir(), "agents.log")
 	log, err := os.Create(path)
 	check(t, err)

@@ -7,7 +7,6 @@ import (
 	"flag"
 	"fmt"
 	"iter"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -37,6 +36,8 @@ const (
 
 	online  = apiv1.AgentState_AGENT_STATE_ONLINE
 	offline = apiv1.AgentState_AGENT_STATE_OFFLINE
+
+	anyPort = "127.0.0.1:0"
 
 	heartbeat = time.Second
 	// pastOffline is how long a fault lasts that would show in presence, if it were
@@ -119,9 +120,7 @@ func roaming(all []*harness.Gateway, name string) *harness.Agent {
 
 // crowd enrols n agents, which run in this process and know every gateway.
 func crowd(all []*harness.Gateway, n int) []*harness.LibraryAgent {
-	return all[0].LibraryAgents(n, func(_ int, c *agent.Config) {
-		c.Gateways, c.Logger = agentAddrs(all), slog.New(slog.DiscardHandler)
-	})
+	return all[0].LibraryAgents(n, func(_ int, c *agent.Config) { c.Gateways = agentAddrs(all) })
 }
 
 func ping(name string) *apiv1.EnqueueJobRequest {

@@ -103,7 +103,7 @@ func Init() *cobra.Command {
 // Serve returns `yakgate serve`.
 func Serve() *cobra.Command {
 	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c server.Config, _ []string) error {
-		gateway, err := server.New(ctx, c)
+		gateway, err := server.NewPatiently(ctx, c)
 		if err != nil {
 			return err
 		}
