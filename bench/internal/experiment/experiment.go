@@ -1,0 +1,164 @@
+// Package experiment is the measurements. Each experiment has a lab of its own, lets
+// the systems that it compares take turns, and fails if a job was lost or repeated.
+package experiment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/bench/internal/reference"
+	"github.com/yakgate/yakgate/bench/internal/report"
+)
+
+// Config says what to run, and with what.
+type Config struct {
+	Size
+	// Rows are among those that Rows lists.
+	Rows []string
+	// Gateway and NATS are the servers' binaries.
+	Gateway, NATS string
+	// Dir is a folder on the disk that is to be measured.
+	Dir string
+	// Profiles, if set, is a folder for profiles of the gateway and its agents.
+	Profiles string
+	Progress io.Writer
+}
+
+type experiment struct {
+	rows []string
+	run  func(*run, context.Context) error
+}
+
+func experiments() []experiment {
+	return []experiment{
+		{[]string{"durable_jobs", "redis_jobs", "cpu_per_job", "references"}, (*run).rates},
+		{[]string{"latency"}, (*run).latency},
+		{[]string{"memory_grpc", "memory_jetstream", "storm", "references"}, (*run).idle},
+		{[]string{"slow_agent"}, (*run).slowAgent},
+		{[]string{"logs"}, (*run).logs},
+		{[]string{"redis_counts"}, (*run).redisCounts},
+		{[]string{"growth_agents", "fan_out", "restart"}, (*run).largeFleet},
+		{[]string{"backlog"}, (*run).backlog},
+		{[]string{"growth_jobs"}, (*run).growthJobs},
+	}
+}
+
+// Rows lists what can be measured: the ratios' keys, and the reports with no target.
+func Rows() (rows []string) {
+	for _, e := range experiments() {
+		rows = append(rows, e.rows...)
+	}
+	return slices.Compact(slices.Sorted(slices.Values(rows)))
+}
+
+// run is one experiment under way.
+type run struct {
+	Config
+	report.Samples
+	lab *lab.Lab
+}
+
+// Run measures the rows. An experiment that fails adds no sample, and the rest go on.
+func Run(ctx context.Context, c Config) (all report.Samples, failures error) {
+	all = report.Samples{}
+	for _, e := range experiments() {
+		r := &run{Config: c, Samples: report.Samples{}}
+		if !r.wants(e.rows...) || ctx.Err() != nil {
+			continue
+		}
+		name, began := strings.Join(e.rows, ", "), time.Now()
+		var err error
+		if r.lab, err = lab.New(c.Dir); err == nil {
+			err = errors.Join(e.run(r, ctx), r.lab.Close())
+		}
+		if err != nil {
+			fmt.Fprintf(c.Progress, "%s: failed: %v\n", name, err)
+			failures = errors.Join(failures, fmt.Errorf("%s: %w", name, err))
+			continue
+		}
+		fmt.Fprintf(c.Progress, "%s: measured in %s\n", name, time.Since(began).Round(time.Second))
+		for key, values := range r.Samples {
+			all[key] = values
+		}
+	}
+	return all, errors.Join(failures, ctx.Err())
+}
+
+func (r *run) wants(rows ...string) bool {
+	return slices.ContainsFunc(rows, func(row string) bool { return slices.Contains(r.Rows, row) })
+}
+
+// inTurns gives each of n contenders its turn in each round. Who goes first rotates.
+func inTurns(rounds, n int, turn func(i int) error) error {
+	for round := range rounds {
+		for i := range n {
+			if err := turn((round + i) % n); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (r *run) setup(store string) product.Setup {
+	s := product.Setup{Lab: r.lab, Binary: r.Gateway, Store: store}
+	if r.Profiles != "" {
+		s.Flags = []string{"--pprof"}
+	}
+	return s
+}
+
+// newFleet is a new gateway with agents that have not enrolled.
+func (r *run) newFleet(ctx context.Context, store string, agents int) (*product.Fleet, error) {
+	g, err := r.setup(store).Start(ctx, "")
+	if err != nil {
+		return nil, err
+	}
+	return product.NewFleet(ctx, agents, g)
+}
+
+// connectedFleet is a new gateway with the usual number of agents, connected.
+func (r *run) connectedFleet(ctx context.Context, name, store string) (*product.Fleet, error) {
+	f, err := r.newFleet(ctx, store, r.Agents)
+	if err != nil {
+		return nil, err
+	}
+	if r.Profiles != "" {
+		f.Profile = filepath.Join(r.Profiles, name+".agents.pprof")
+	}
+	_, err = f.Connect(ctx, product.Calmly)
+	r.lab.Defer(f.Disconnect) // which writes that profile
+	return f, err
+}
+
+func (r *run) startReference(ctx context.Context, s reference.Setup, agents int) (*reference.System, error) {
+	s.Lab, s.NATSBinary, s.Agents = r.lab, r.NATS, agents
+	return s.Start(ctx)
+}
+
+// saveProfile saves one of a gateway's profiles, if they are wanted.
+func (r *run) saveProfile(ctx context.Context, g *product.Gateway, profile, name string) error {
+	if r.Profiles == "" {
+		return nil
+	}
+	return g.SaveProfile(ctx, profile, filepath.Join(r.Profiles, name+".pprof"))
+}
+
+// jobsOf runs one type of job on a fleet.
+func jobsOf(f *product.Fleet, commandType string) load.Call {
+	return func(ctx context.Context, n int) error {
+		_, err := f.Run(ctx, n, commandType)
+		return err
+	}
+}
+
+func microseconds(d time.Duration) float64 { return d.Seconds() * 1e6 }

@@ -1,0 +1,144 @@
+package experiment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// largeFleet is all that needs the largest fleet, which is slow to enrol.
+func (r *run) largeFleet(ctx context.Context) error {
+	f, err := r.newFleet(ctx, "", r.LargeFleet)
+	if err != nil {
+		return err
+	}
+	if r.wants("growth_agents") {
+		err = r.growthAgents(ctx, f)
+	} else {
+		_, err = f.Connect(ctx, product.Calmly)
+	}
+	if err != nil {
+		return err
+	}
+	for round := 0; round < r.LongRounds && r.wants("fan_out"); round++ {
+		began := time.Now()
+		if err := f.RunEverywhere(ctx, product.Change); err != nil {
+			return err
+		}
+		r.Add("large_fleet.fan_out_s", time.Since(began).Seconds())
+	}
+	if r.wants("restart") {
+		err = r.restart(ctx, f)
+	}
+	return errors.Join(err, f.Check())
+}
+
+// growthAgents lets a small and a large fleet idle in turn, each with a gateway of
+// its own that has just started. It leaves the large one connected.
+func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
+	small, err := r.newFleet(ctx, "", r.SmallFleet)
+	if err != nil {
+		return err
+	}
+	for _, f := range []*product.Fleet{small, large} {
+		if err := f.Enrol(ctx, true); err != nil {
+			return err
+		}
+	}
+	for range r.LongRounds {
+		for i, f := range []*product.Fleet{small, large} {
+			for _, f := range []*product.Fleet{small, large} {
+				f.Gateways[0].Kill()
+				f.Disconnect()
+			}
+			if err := f.Gateways[0].Start(ctx); err != nil {
+				return err
+			}
+			if _, err := f.Connect(ctx, product.Calmly); err != nil {
+				return err
+			}
+			cpu, resident, err := r.idleCPU(ctx, f)
+			if err != nil {
+				return err
+			}
+			name := []string{"small_fleet", "large_fleet"}[i]
+			r.Add(name+".agent_cpu_us_per_s", cpu)
+			r.Add(name+".resident_mib", resident/(1<<20))
+		}
+	}
+	r.Divide("growth_agents", "large_fleet.agent_cpu_us_per_s", "small_fleet.agent_cpu_us_per_s")
+	return nil
+}
+
+// restart keeps the fleet under full load for longer than it takes to be degraded,
+// kills the gateway, and goes on until the fleet is back and as long has passed.
+func (r *run) restart(ctx context.Context, f *product.Fleet) error {
+	g, began, jobs := f.Gateways[0], time.Now(), jobsOf(f, product.Change)
+	steady, err := load.For(ctx, r.Survey+r.Settle, r.Callers, jobs)
+	if err != nil {
+		return err
+	}
+	r.Add("large_fleet.jobs_per_s", steady.Rate())
+
+	var over atomic.Bool
+	group, running := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		_, err := load.While(running, func(int) bool { return !over.Load() }, r.Callers, jobs)
+		return err
+	})
+	group.Go(func() error {
+		defer over.Store(true)
+		if err := lab.Sleep(running, r.Turn/3); err != nil {
+			return err
+		}
+		killed := time.Now()
+		g.Kill()
+		if err := g.Start(ctx); err != nil {
+			return err
+		}
+		ready := time.Now()
+		if err := awaitConnections(running, g, len(f.ServerIDs)); err != nil {
+			return err
+		}
+		r.Add("large_fleet.restart_s", time.Since(killed).Seconds())
+		return lab.Sleep(running, r.Survey+r.Settle-time.Since(ready))
+	})
+	if err := group.Wait(); err != nil {
+		return err
+	}
+
+	degraded := map[string]bool{}
+	changes := &apiv1.ListEventsRequest{PageSize: limits.PageSize, Filter: &apiv1.EventFilter{Types: []string{audit.AgentStateChanged}}}
+	for e, err := range g.Client.ListEvents(ctx, changes) {
+		if err != nil {
+			return err
+		}
+		if e.GetAgentState() != apiv1.AgentState_AGENT_STATE_ONLINE && e.GetTime().AsTime().After(began) {
+			degraded[e.GetServerId()] = true
+		}
+	}
+	r.Add("large_fleet.degraded_agents", float64(len(degraded)))
+	return nil
+}
+
+func awaitConnections(ctx context.Context, g *product.Gateway, agents int) error {
+	return lab.Await(ctx, fmt.Sprint(agents, " agents to connect"), func() (bool, error) {
+		list, err := g.Client.Admin.ListGateways(ctx, new(apiv1.ListGatewaysRequest))
+		connected := 0
+		for _, g := range list.GetGateways() {
+			connected += int(g.GetConnections())
+		}
+		return connected == agents, err
+	})
+}

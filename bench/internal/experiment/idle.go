@@ -1,0 +1,121 @@
+package experiment
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/bench/internal/reference"
+)
+
+// empty is a server that has just started, and whose agents have yet to dial.
+type empty struct {
+	server  *lab.Process
+	connect func(ctx context.Context, atOnce int) (time.Duration, error)
+	close   func() error
+}
+
+// idle lets each system's agents dial at once, and reads its memory when they have
+// sent heartbeats for a while. Each round has new processes.
+func (r *run) idle(ctx context.Context) error {
+	f, err := r.newFleet(ctx, "", r.IdleAgents)
+	if err != nil {
+		return err
+	}
+	if err := f.Enrol(ctx, false); err != nil {
+		return err
+	}
+	g := f.Gateways[0]
+	g.Stop()
+	names := []string{"yakgate"}
+	if r.wants("memory_grpc", "storm") {
+		names = append(names, reference.GRPC)
+	}
+	if r.wants("memory_jetstream") {
+		names = append(names, reference.JetStream)
+	}
+	if r.wants("references") {
+		names = append(names, reference.TLS)
+	}
+	start := func(name string) (empty, error) {
+		if name == "yakgate" {
+			err := g.Start(ctx)
+			return empty{g.Process, f.Connect, func() error {
+				defer g.Stop()
+				defer f.Disconnect()
+				return errors.Join(r.saveProfile(ctx, g, "heap?gc=1", "idle.heap"), r.saveProfile(ctx, g, "goroutine", "idle.goroutines"))
+			}}, err
+		}
+		s, err := r.startReference(ctx, reference.Setup{Kind: name}, r.IdleAgents)
+		if err != nil {
+			return empty{}, err
+		}
+		return empty{s.Process, s.Connect, func() error { s.Close(); return nil }}, nil
+	}
+	for round := range r.LongRounds {
+		first := round % len(names)
+		if err := r.idleRound(ctx, append(names[first:len(names):len(names)], names[:first]...), start); err != nil {
+			return err
+		}
+	}
+	r.Divide("memory_grpc", "yakgate.agent_kib", "grpc.agent_kib")
+	r.Divide("memory_jetstream", "yakgate.agent_kib", "jetstream.agent_kib")
+	r.Divide("storm", "yakgate.storm_s", "grpc.storm_s")
+	return nil
+}
+
+// idleRound has one storm at a time. The systems idle side by side, each for as long.
+func (r *run) idleRound(ctx context.Context, names []string, start func(string) (empty, error)) (err error) {
+	var mu sync.Mutex // guards the samples
+	var idling errgroup.Group
+	var closers []func() error
+	defer func() {
+		err = errors.Join(err, idling.Wait())
+		for _, closer := range closers {
+			err = errors.Join(err, closer())
+		}
+	}()
+	for _, name := range names {
+		e, err := start(name)
+		if err != nil {
+			return err
+		}
+		before, err := e.server.Usage()
+		if err != nil {
+			return err
+		}
+		took, err := e.connect(ctx, 0)
+		if err != nil {
+			return err
+		}
+		closers = append(closers, e.close)
+		idling.Go(func() error {
+			if err := lab.Sleep(ctx, r.Beat); err != nil {
+				return err
+			}
+			after, err := e.server.Usage()
+			mu.Lock()
+			defer mu.Unlock()
+			r.Add(name+".storm_s", took.Seconds())
+			r.Add(name+".agent_kib", (after.Resident-before.Resident)/float64(r.IdleAgents)/1024)
+			return err
+		})
+	}
+	return nil
+}
+
+// idleCPU is a gateway's CPU for each agent, in µs a second, over one survey.
+func (r *run) idleCPU(ctx context.Context, f *product.Fleet) (cpu, resident float64, _ error) {
+	g := f.Gateways[0]
+	before, err := g.Usage()
+	if err := errors.Join(err, lab.Sleep(ctx, r.Survey)); err != nil {
+		return 0, 0, err
+	}
+	after, err := g.Usage()
+	return microseconds(after.CPU-before.CPU) / r.Survey.Seconds() / float64(len(f.ServerIDs)), after.Resident, err
+}

@@ -1,0 +1,149 @@
+package experiment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// backlog enqueues for agents that are away, and times them from their return. Each
+// round adds to the same store.
+func (r *run) backlog(ctx context.Context) error {
+	f, err := r.newFleet(ctx, "", r.Agents)
+	if err != nil {
+		return err
+	}
+	if err := f.Enrol(ctx, false); err != nil {
+		return err
+	}
+	rounds := max(r.LongRounds-1, 1)
+	for range rounds {
+		if err := r.drain(ctx, f); err != nil {
+			return err
+		}
+	}
+	g := f.Gateways[0]
+	g.Stop() // it seals its log
+	size, err := g.StoredBytes()
+	r.Add("backlog.job_bytes", float64(size)/float64(rounds*r.Backlog))
+	return err
+}
+
+func (r *run) drain(ctx context.Context, f *product.Fleet) error {
+	ids := make([]string, r.Backlog)
+	filled, err := load.Times(ctx, len(ids), 4*r.Callers, func(ctx context.Context, n int) error {
+		job, err := f.Client(n).Enqueue(ctx, f.Request(n, product.Change))
+		ids[n] = job.GetId()
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	r.Add("backlog.enqueue_per_s", filled.Rate())
+	connecting, err := f.Connect(ctx, 0)
+	if err != nil {
+		return err
+	}
+	defer f.Disconnect()
+	wait := func(ids []string) (load.Result, error) {
+		return load.Times(ctx, len(ids), r.Agents, func(ctx context.Context, n int) error { return f.Wait(ctx, ids[n]) })
+	}
+	// An agent runs its jobs in order, but concurrent callers enqueued them only nearly so.
+	last := max(len(ids)-8*r.Callers-r.Agents, 0)
+	drained, err := wait(ids[last:])
+	if err != nil {
+		return err
+	}
+	r.Add("backlog.drain_s", (connecting + drained.Took).Seconds())
+	_, err = wait(ids[:last])
+	return errors.Join(err, f.Check())
+}
+
+// stocked is a gateway with the IDs of its stored jobs.
+type stocked struct {
+	name string
+	*product.Gateway
+	ids []string
+}
+
+// growthJobs times the same calls on a small and a large store, one call at a time.
+// The agents are away, so nothing else goes on.
+func (r *run) growthJobs(ctx context.Context) error {
+	f, err := r.connectedFleet(ctx, "stored", "")
+	if err != nil {
+		return err
+	}
+	originals := make([]string, 5*r.Agents)
+	if _, err := load.Times(ctx, len(originals), r.Callers, func(ctx context.Context, n int) error {
+		job, err := f.Run(ctx, n, product.Change)
+		originals[n] = job.GetId()
+		return err
+	}); err != nil {
+		return err
+	}
+	if err := f.Check(); err != nil {
+		return err
+	}
+	f.Disconnect()
+	small := stocked{"small_store", f.Gateways[0], originals}
+	small.Stop()
+	large := stocked{name: "large_store", ids: originals}
+	if large.Gateway, err = small.Setup.Start(ctx, small.Dir); err != nil {
+		return err
+	}
+	large.Stop()
+	if err := errors.Join(small.fill(ctx, r.SmallStore), large.fill(ctx, r.LargeStore)); err != nil {
+		return err
+	}
+	stores := []stocked{small, large}
+	err = inTurns(r.Rounds, len(stores), func(i int) error { return r.useStore(ctx, f, stores[i]) })
+	r.Divide("growth_jobs", "large_store.all_ms", "small_store.all_ms")
+	return err
+}
+
+func (s *stocked) fill(ctx context.Context, jobs int) (err error) {
+	if s.ids, err = s.Fill(ctx, s.ids, jobs-len(s.ids)); err != nil {
+		return err
+	}
+	return s.Start(ctx)
+}
+
+func (r *run) useStore(ctx context.Context, f *product.Fleet, s stocked) error {
+	var all time.Duration
+	for _, op := range []struct {
+		name string
+		call load.Call
+	}{
+		{"enqueue", func(ctx context.Context, n int) error {
+			_, err := s.Client.Enqueue(ctx, f.Request(n, product.Change))
+			return err
+		}},
+		{"get", func(ctx context.Context, _ int) error {
+			_, err := s.Client.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: s.ids[rand.N(len(s.ids))]})
+			return err
+		}},
+		{"list", func(ctx context.Context, _ int) error {
+			page, err := s.Client.Jobs.ListJobs(ctx, new(apiv1.ListJobsRequest))
+			if err == nil && len(page.GetJobs()) != limits.DefaultPageSize {
+				return fmt.Errorf("a page has %d jobs", len(page.GetJobs()))
+			}
+			return err
+		}},
+	} {
+		result, err := load.Times(ctx, r.Alone, 1, op.call)
+		if err != nil {
+			return s.Blame(err)
+		}
+		r.Add(s.name+"."+op.name+"_ms", 1e3*result.Quantile(0.5))
+		all += result.Took / time.Duration(result.Calls())
+	}
+	r.Add(s.name+".all_ms", 1e3*all.Seconds())
+	return nil
+}

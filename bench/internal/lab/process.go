@@ -1,0 +1,114 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/shirou/gopsutil/v4/process"
+)
+
+// Process is a running program.
+type Process struct {
+	name    string
+	cmd     *exec.Cmd
+	logPath string
+	exited  chan struct{}
+}
+
+// Start runs a command. What it prints goes to a file, and into the errors about it.
+func (l *Lab) Start(name string, cmd *exec.Cmd) (*Process, error) {
+	dir, err := l.Folder("log")
+	if err != nil {
+		return nil, err
+	}
+	p := &Process{name: name, cmd: cmd, logPath: filepath.Join(dir, name), exited: make(chan struct{})}
+	log, err := os.Create(p.logPath)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, dieWithParent()
+	if err := cmd.Start(); err != nil {
+		return nil, fmt.Errorf("starting %s: %w", name, err)
+	}
+	go func() {
+		defer close(p.exited)
+		_ = cmd.Wait() // its log says more
+	}()
+	l.Defer(p.Kill)
+	return p, nil
+}
+
+// Kill ends the process as a crash would, and waits for that.
+func (p *Process) Kill() {
+	_ = p.cmd.Process.Kill() // it may have ended
+	<-p.exited
+}
+
+// Stop asks the process to end, and waits for that.
+func (p *Process) Stop() {
+	p.Signal(syscall.SIGTERM)
+	defer time.AfterFunc(Patience, p.Kill).Stop()
+	<-p.exited
+}
+
+// Signal signals the process, unless it has ended.
+func (p *Process) Signal(s syscall.Signal) { _ = p.cmd.Process.Signal(s) }
+
+// Blame adds the end of the process's log to an error.
+func (p *Process) Blame(err error) error {
+	if err == nil {
+		return nil
+	}
+	const shownBytes = 2000
+	log, _ := os.ReadFile(p.logPath)
+	return fmt.Errorf("%w\nthe log of %s ends:\n%s", err, p.name, log[max(0, len(log)-shownBytes):])
+}
+
+// Await waits until a condition holds, and fails if the process ends first.
+func (p *Process) Await(ctx context.Context, what string, holds func() bool) error {
+	return p.Blame(Await(ctx, what, func() (bool, error) {
+		select {
+		case <-p.exited:
+			return false, fmt.Errorf("%s ended during the wait for %s", p.name, what)
+		default:
+			return holds(), nil
+		}
+	}))
+}
+
+// AwaitPort waits until an address takes connections.
+func (p *Process) AwaitPort(ctx context.Context, addr string) error {
+	return p.Await(ctx, "a listener on "+addr, func() bool {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+		return err == nil && conn.Close() == nil
+	})
+}
+
+// Usage is what a process has taken.
+type Usage struct {
+	// CPU is user and system time since its start.
+	CPU time.Duration
+	// Resident is its memory now, in bytes, with the files that it has mapped.
+	Resident float64
+}
+
+// Usage asks the system about the process.
+func (p *Process) Usage() (Usage, error) {
+	stat := &process.Process{Pid: int32(p.cmd.Process.Pid)}
+	times, err := stat.Times()
+	if err != nil {
+		return Usage{}, p.Blame(err)
+	}
+	memory, err := stat.MemoryInfo()
+	if err != nil {
+		return Usage{}, p.Blame(err)
+	}
+	return Usage{time.Duration((times.User + times.System) * float64(time.Second)), float64(memory.RSS)}, nil
+}

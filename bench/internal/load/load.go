@@ -1,0 +1,86 @@
+// Package load is the callers: each makes one call at a time, and the next as soon
+// as it has the result.
+package load
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/bench/internal/lab"
+)
+
+// Call is call number n of a run.
+type Call func(ctx context.Context, n int) error
+
+// Result is a run in which every call succeeded.
+type Result struct {
+	Took time.Duration
+	// Times has each call's, shortest first.
+	Times []time.Duration
+}
+
+// Calls is how many were made.
+func (r Result) Calls() int { return len(r.Times) }
+
+// Rate is the calls a second.
+func (r Result) Rate() float64 { return float64(r.Calls()) / r.Took.Seconds() }
+
+// Quantile is the time, in seconds, within which that share of the calls ended.
+func (r Result) Quantile(q float64) float64 { return r.Times[int(q*float64(len(r.Times)-1))].Seconds() }
+
+// For calls for a time, and each caller at least once.
+func For(ctx context.Context, d time.Duration, callers int, call Call) (Result, error) {
+	end := time.Now().Add(d)
+	return While(ctx, func(n int) bool { return n < callers || time.Now().Before(end) }, callers, call)
+}
+
+// Times makes so many calls.
+func Times(ctx context.Context, calls, callers int, call Call) (Result, error) {
+	return While(ctx, func(n int) bool { return n < calls }, callers, call)
+}
+
+// While makes each call that more allows. It fails if none ends for a long time.
+func While(ctx context.Context, more func(n int) bool, callers int, call Call) (Result, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var next atomic.Int64
+	go func() {
+		for seen := int64(-1); next.Load() != seen; {
+			if seen = next.Load(); lab.Sleep(ctx, lab.Patience) != nil {
+				return
+			}
+		}
+		cancel(errors.New("a job was lost: its caller has waited for minutes"))
+	}()
+
+	var mu sync.Mutex // guards result
+	var result Result
+	began := time.Now()
+	group, calling := errgroup.WithContext(ctx)
+	for range callers {
+		group.Go(func() error {
+			var times []time.Duration
+			for n := int(next.Add(1) - 1); more(n); n = int(next.Add(1) - 1) {
+				start := time.Now()
+				if err := call(calling, n); err != nil {
+					return errors.Join(context.Cause(ctx), err)
+				}
+				times = append(times, time.Since(start))
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			result.Times = append(result.Times, times...)
+			return nil
+		})
+	}
+	err := group.Wait()
+	result.Took = time.Since(began)
+	slices.Sort(result.Times)
+	return result, err
+}

@@ -1,0 +1,90 @@
+package product
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io/fs"
+	"path/filepath"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/store"
+	"github.com/yakgate/yakgate/store/boltstore"
+)
+
+// Fill adds copies of finished jobs to the embedded store of a gateway that has
+// stopped, and returns their IDs. A copy has every record and index entry of its
+// original under a random ID, but no audit events.
+func (g *Gateway) Fill(ctx context.Context, originals []string, copies int) (ids []string, err error) {
+	s, err := boltstore.Open(filepath.Join(g.Dir, "store.db"))
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	var byPartition [store.Partitions][]string
+	for _, id := range originals {
+		p := store.PartitionOfShard(uuid.MustParse(id)[0])
+		byPartition[p] = append(byPartition[p], id)
+	}
+	done := 0
+	for p, mine := range byPartition {
+		done += len(mine)
+		some, err := fill(ctx, s, store.Partition(p), mine, copies*done/len(originals)-len(ids))
+		if err != nil {
+			return nil, err
+		}
+		ids = append(ids, some...)
+	}
+	return ids, nil
+}
+
+func fill(ctx context.Context, s store.Store, p store.Partition, originals []string, copies int) (ids []string, err error) {
+	records := map[string][]store.Record{}
+	for _, id := range originals {
+		records[id] = nil
+	}
+	for r, err := range store.All(ctx, s, p, store.Range{Limit: 1000}) {
+		if err != nil {
+			return nil, err
+		}
+		id := r.Key[strings.LastIndexByte(r.Key, '/')+1:]
+		if known, wanted := records[id]; wanted {
+			records[id] = append(known, r)
+		}
+	}
+	const perCommit = 10_000
+	for len(ids) < copies {
+		c := store.Commit{ID: store.NewVersion(), Partition: p}
+		for range min(perCommit, copies-len(ids)) {
+			original := originals[len(ids)%len(originals)]
+			id := original[:2] + uuid.NewString()[2:] // the first byte is the partition
+			for _, r := range records[original] {
+				c.Writes = append(c.Writes, store.Write{
+					Key: strings.TrimSuffix(r.Key, original) + id, Value: bytes.ReplaceAll(r.Value, []byte(original), []byte(id)),
+				})
+			}
+			ids = append(ids, id)
+		}
+		if err := s.Commit(ctx, c); err != nil {
+			return nil, err
+		}
+	}
+	return ids, nil
+}
+
+// StoredBytes is the size of the gateway's folder: its store, and its audit files.
+func (g *Gateway) StoredBytes() (size int64, err error) {
+	err = filepath.WalkDir(g.Dir, func(_ string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
+		info, err := entry.Info()
+		if err == nil {
+			size += info.Size()
+		}
+		return err
+	})
+	return size, err
+}

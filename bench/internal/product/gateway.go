@@ -1,0 +1,111 @@
+// Package product sets yakgate up as its users would: the real binary with its
+// default settings, and agents of the real library that enrol over mTLS.
+package product
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/bench/internal/lab"
+)
+
+// Setup is how gateways are started.
+type Setup struct {
+	Lab    *lab.Lab
+	Binary string
+	// Store is a Redis URL, or empty for the embedded store.
+	Store string
+	// Flags are added to the command line.
+	Flags []string
+}
+
+// Gateway is a `yakgate serve`. Its folder and ports outlast a restart.
+type Gateway struct {
+	*lab.Process
+	Setup
+	Dir string
+	// Client has the owner's key.
+	Client *client.Client
+
+	agentAddr, apiAddr, opsAddr string
+}
+
+// Start starts a gateway. Its folder begins as a copy of another's, if one is named.
+func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error) {
+	g = &Gateway{Setup: s}
+	if g.Dir, err = s.Lab.Folder("gateway"); err != nil {
+		return nil, err
+	}
+	if copyOf != "" {
+		if err := os.CopyFS(g.Dir, os.DirFS(copyOf)); err != nil {
+			return nil, err
+		}
+		if err := os.Remove(filepath.Join(g.Dir, "admin.json")); err != nil { // it has the other's address
+			return nil, err
+		}
+	}
+	for _, addr := range []*string{&g.agentAddr, &g.apiAddr, &g.opsAddr} {
+		if *addr, err = s.Lab.Addr(ctx); err != nil {
+			return nil, err
+		}
+	}
+	if err := g.Start(ctx); err != nil {
+		return nil, err
+	}
+	profile, err := client.LoadProfile(filepath.Join(g.Dir, "admin.json"))
+	if err != nil {
+		return nil, err
+	}
+	if g.Client, err = client.New(profile, client.WithRetry(lab.Patience)); err != nil {
+		return nil, err
+	}
+	s.Lab.Defer(func() { _ = g.Client.Close() })
+	return g, nil
+}
+
+// Start starts the gateway again after Kill or Stop, and waits until it is ready.
+func (g *Gateway) Start(ctx context.Context) (err error) {
+	args := []string{"serve", "--data-dir", g.Dir, "--agent-listen", g.agentAddr, "--api-listen", g.apiAddr, "--ops-listen", g.opsAddr}
+	if g.Store != "" {
+		args = append(args, "--store", g.Store)
+	}
+	if g.Process, err = g.Lab.Start("the gateway", lab.Command(ctx, g.Binary, append(args, g.Flags...)...)); err != nil {
+		return err
+	}
+	return g.Await(ctx, "the gateway to be ready", func() bool {
+		_, err := g.Ops(ctx, "/readyz")
+		return err == nil
+	})
+}
+
+// Ops gets a page from the ops listener.
+func (g *Gateway) Ops(ctx context.Context, path string) ([]byte, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+g.opsAddr+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	request.Close = true
+	reply, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	defer reply.Body.Close()
+	if reply.StatusCode != http.StatusOK {
+		return nil, fmt.Errorf("%s answers %s", path, reply.Status)
+	}
+	return io.ReadAll(reply.Body)
+}
+
+// SaveProfile writes one of pprof's profiles to a file. The gateway needs --pprof.
+func (g *Gateway) SaveProfile(ctx context.Context, name, file string) error {
+	profile, err := g.Ops(ctx, "/debug/pprof/"+name)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(file, profile, 0o600)
+}

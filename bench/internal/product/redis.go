@@ -1,0 +1,70 @@
+package product
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os/exec"
+	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/yakgate/yakgate/bench/internal/lab"
+)
+
+// Redis is a redis-server that appends to a file, and syncs it every second.
+type Redis struct {
+	URL    string
+	client *redis.Client
+}
+
+// StartRedis starts the redis-server that is on PATH.
+func StartRedis(ctx context.Context, l *lab.Lab) (*Redis, error) {
+	program, err := exec.LookPath("redis-server")
+	if err != nil {
+		return nil, fmt.Errorf("%w; `make components` installs it", err)
+	}
+	dir, err := l.Folder("redis")
+	if err != nil {
+		return nil, err
+	}
+	addr, err := l.Addr(ctx)
+	if err != nil {
+		return nil, err
+	}
+	host, port, _ := net.SplitHostPort(addr)
+	server, err := l.Start("Redis", lab.Command(ctx, program,
+		"--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "yes", "--appendfsync", "everysec"))
+	if err != nil {
+		return nil, err
+	}
+	r := &Redis{URL: "redis://" + addr, client: redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: lab.Patience})}
+	l.Defer(func() { _ = r.client.Close() })
+	return r, server.AwaitPort(ctx, addr)
+}
+
+// RedisCounts is what Redis has done since its start, by its own account.
+type RedisCounts struct {
+	// Commands has those that scripts call too.
+	Commands, Bytes, CPUSeconds, MemoryBytes float64
+}
+
+// Counts asks Redis.
+func (r *Redis) Counts(ctx context.Context) (RedisCounts, error) {
+	info, err := r.client.Info(ctx, "stats", "cpu", "memory").Result()
+	field := func(name string) float64 {
+		_, rest, _ := strings.Cut(info, "\n"+name+":")
+		text, _, _ := strings.Cut(rest, "\r")
+		n, missing := strconv.ParseFloat(text, 64)
+		if err == nil && missing != nil {
+			err = fmt.Errorf("INFO has no %s", name)
+		}
+		return n
+	}
+	counts := RedisCounts{
+		Commands: field("total_commands_processed"), Bytes: field("total_net_input_bytes") + field("total_net_output_bytes"),
+		CPUSeconds: field("used_cpu_sys") + field("used_cpu_user"), MemoryBytes: field("used_memory") - field("mem_not_counted_for_evict"),
+	}
+	return counts, err
+}

@@ -1,0 +1,120 @@
+package reference
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/yakgate/yakgate/bench/internal/crowd"
+	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// The kinds of references.
+const (
+	TLS       = "tls"
+	GRPC      = "grpc"
+	JetStream = "jetstream"
+)
+
+// Setup is how a reference is started.
+type Setup struct {
+	Lab    *lab.Lab
+	Kind   string
+	Signed bool
+	Agents int
+	// NATSBinary and SyncAlways are for JetStream.
+	NATSBinary string
+	SyncAlways bool
+}
+
+// System is a reference's server, with its callers and, once connected, its agents.
+type System struct {
+	*lab.Process
+	Setup
+
+	keys      *keyring.Keyring
+	dir, addr string
+	run       func(ctx context.Context, agent int) error
+	crowd     *crowd.Crowd
+	succeeded atomic.Int64
+}
+
+// Start starts the server.
+func (setup Setup) Start(ctx context.Context) (s *System, err error) {
+	s = &System{Setup: setup}
+	if s.dir, err = s.Lab.Folder(s.Kind); err != nil {
+		return nil, err
+	}
+	if _, err := keyring.Init(s.dir); err != nil {
+		return nil, err
+	}
+	if s.keys, err = keyring.Open(s.dir, nil); err != nil {
+		return nil, err
+	}
+	if s.addr, err = s.Lab.Addr(ctx); err != nil {
+		return nil, err
+	}
+	if s.Kind == JetStream {
+		return s, s.startJetStream(ctx)
+	}
+	return s, s.startRelay(ctx)
+}
+
+// Connect starts the agents, and says how long they took from the first dial until
+// all were connected. With atOnce zero, all dial at the same moment.
+func (s *System) Connect(ctx context.Context, atOnce int) (_ time.Duration, err error) {
+	s.crowd, err = crowd.Start(ctx, s.Lab, crowd.Spec{
+		Kind: s.Kind, Count: s.Agents, AtOnce: atOnce, Addrs: []string{s.addr}, Dir: s.dir, Signed: s.Signed,
+	})
+	if err != nil {
+		return 0, err
+	}
+	arrival, err := s.crowd.Dial()
+	return arrival.Took, s.Blame(err)
+}
+
+// Run sends call number n's job, and returns once it has the result.
+func (s *System) Run(ctx context.Context, n int) error {
+	if err := s.run(ctx, n%s.Agents); err != nil {
+		return s.crowd.Blame(s.Blame(err))
+	}
+	s.succeeded.Add(1)
+	return nil
+}
+
+// Check fails if a job was lost or repeated.
+func (s *System) Check() error { return crowd.Check(int(s.succeeded.Load()), s.crowd) }
+
+// Close ends the agents and the server.
+func (s *System) Close() {
+	s.crowd.Close()
+	s.Kill()
+}
+
+// waiters brings each job's result to the caller that waits for it.
+type waiters[T any] struct {
+	mu    sync.Mutex
+	byJob map[string]chan T
+}
+
+func (w *waiters[T]) expect(jobID string) <-chan T {
+	done := make(chan T, 1)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.byJob == nil {
+		w.byJob = map[string]chan T{}
+	}
+	w.byJob[jobID] = done
+	return done
+}
+
+func (w *waiters[T]) deliver(jobID string, result T) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if done := w.byJob[jobID]; done != nil {
+		done <- result
+		delete(w.byJob, jobID)
+	}
+}

@@ -1,0 +1,120 @@
+package reference
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"encoding/binary"
+	"net"
+
+	"google.golang.org/protobuf/encoding/protodelim"
+	"google.golang.org/protobuf/proto"
+
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// bare carries messages straight on TLS, each after its length.
+type bare struct {
+	*tls.Conn
+	reader *bufio.Reader
+}
+
+func newBare(conn *tls.Conn) *bare {
+	const lengthAhead = 16 // TLS has the real buffer
+	return &bare{conn, bufio.NewReaderSize(conn, lengthAhead)}
+}
+
+func (b *bare) write(m proto.Message) error {
+	size := proto.Size(m)
+	data, err := proto.MarshalOptions{}.MarshalAppend(binary.AppendUvarint(make([]byte, 0, binary.MaxVarintLen32+size), uint64(size)), m)
+	if err == nil {
+		_, err = b.Write(data)
+	}
+	return err
+}
+
+func (b *bare) read(into proto.Message) error { return protodelim.UnmarshalFrom(b.reader, into) }
+
+func (b *bare) Send(f *agentv1.Frame) error { return b.write(f) }
+
+func (b *bare) Recv() (*agentv1.Frame, error) {
+	f := new(agentv1.Frame)
+	return f, b.read(f)
+}
+
+func (r *relay) serveTLS(ctx context.Context, agents, callers net.Listener, config *tls.Config) error {
+	failed := make(chan error, 2)
+	accept := func(l net.Listener, serve func(*bare) error) {
+		for {
+			raw, err := l.Accept()
+			if err != nil {
+				failed <- err
+				return
+			}
+			go func() {
+				b := newBare(tls.Server(raw, config))
+				defer b.Close()
+				if b.HandshakeContext(ctx) == nil {
+					_ = serve(b) // its peer notices
+				}
+			}()
+		}
+	}
+	go accept(agents, func(b *bare) error { return r.serve(b, b.ConnectionState()) })
+	go accept(callers, func(b *bare) error {
+		for {
+			req := new(apiv1.EnqueueJobRequest)
+			if err := b.read(req); err != nil {
+				return err
+			}
+			job, err := r.EnqueueJob(ctx, req)
+			if err == nil {
+				err = b.write(job)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	})
+	return <-failed
+}
+
+func dialBare(ctx context.Context, addr string, config *tls.Config) (*bare, error) {
+	conn, err := (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", addr)
+	if err != nil {
+		return nil, err
+	}
+	return newBare(conn.(*tls.Conn)), nil
+}
+
+func dialTLS(ctx context.Context, addr string, config *tls.Config) (wire, error) {
+	return dialBare(ctx, addr, config)
+}
+
+// callOverTLS gives each caller a connection of its own.
+func (s *System) callOverTLS(addr string, config *tls.Config) error {
+	const mostCallers = 1024
+	idle := make(chan *bare, mostCallers)
+	s.run = func(ctx context.Context, agent int) (err error) {
+		var b *bare
+		select {
+		case b = <-idle:
+		default:
+			if b, err = dialBare(ctx, addr, config); err != nil {
+				return err
+			}
+			s.Lab.Defer(func() { _ = b.Close() })
+		}
+		defer context.AfterFunc(ctx, func() { _ = b.Close() })()
+		if err := b.write(jobFor(agent)); err != nil {
+			return err
+		}
+		if err := b.read(new(apiv1.Job)); err != nil {
+			return err
+		}
+		idle <- b
+		return nil
+	}
+	return nil
+}
