@@ -7,10 +7,13 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"crypto/hkdf"
 	"crypto/sha256"
 	"encoding/hex"
+	"io"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 
@@ -33,7 +36,9 @@ type Agent struct {
 	folder   state.Folder
 	host     *hostWatch
 	ready    chan struct{}
-	used     atomic.Bool
+	// proved is set only during Prove, and is told of each answered heartbeat.
+	proved chan struct{}
+	used   atomic.Bool
 	// These are replaced only by the goroutine that keeps the connection.
 	credentials atomic.Pointer[state.Credentials]
 	instance    string
@@ -120,11 +125,32 @@ func (a *Agent) Run(ctx context.Context) error {
 	select {
 	case <-ctx.Done():
 	case err = <-failed:
+	case <-a.runner.Restart():
+		err = command.ErrRestart
+	case <-a.proved:
 	}
 	a.runner.Shutdown(a.config.ShutdownGrace)
 	disconnect()
 	workers.Wait()
 	return err
+}
+
+// Prove is Run for a binary on trial. It takes no job, and returns nil only once a
+// gateway has answered a heartbeat.
+func (a *Agent) Prove(ctx context.Context) error {
+	a.proved = make(chan struct{}, 1)
+	return cmp.Or(a.Run(ctx), ctx.Err())
+}
+
+// download reads a package from the first gateway that gives it.
+func (a *Agent) download(ctx context.Context, sha256 string, offset int64) (content io.ReadCloser, err error) {
+	credentials, dialer := a.credentials.Load(), a.config.dialer(a.identity.Pin)
+	for _, i := range rand.Perm(len(a.config.Gateways)) {
+		if content, err = dialer.Download(ctx, a.config.Gateways[i], credentials.TLS(), sha256, offset); !fault.IsRetryable(err) {
+			break
+		}
+	}
+	return content, err
 }
 
 // keys reads the state folder, and changes nothing. Before enrolment there are no
@@ -178,6 +204,7 @@ func (a *Agent) startRunner(ctx context.Context, j *journal.Journal) error {
 		OrderKeys:    a.orderKeys,
 		Pinned:       len(a.config.OrderKeys) > 0,
 		Capabilities: func() []string { return a.host.described.Load().host.GetCapabilities() },
+		Download:     a.download,
 		Changed:      func() { a.host.describe(ctx) },
 		Log:          a.config.Logger, Now: a.config.Now,
 	})

@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/signing"
@@ -36,7 +37,8 @@ type Config struct {
 
 	// Commands are what the agent knows how to run.
 	Commands []command.Command
-	// Allow adds to the default allowlist, which is every command but SHELL.
+	// Allow adds to the default allowlist, which is every command but SHELL and
+	// AGENT_UPDATE: those two run whatever they are given.
 	Allow []string
 	// Deny removes from it, and wins over Allow.
 	Deny []string
@@ -171,7 +173,7 @@ func (c Config) commands() (all map[string]command.Command, allowed map[string]b
 		if _, twice := all[name]; twice || cmd.Run == nil {
 			return nil, nil, fault.Field("commands", "%s must be registered once, with a Run function", name)
 		}
-		if all[name] = cmd; name != "SHELL" {
+		if all[name] = cmd; name != commandspec.Shell && name != commandspec.AgentUpdate {
 			allowed[name] = true
 		}
 	}

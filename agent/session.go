@@ -214,7 +214,14 @@ func (s *session) handle(f *agentv1.Frame) error {
 	var refused, failed error
 	switch f.GetType() {
 	case agentv1.EventType_COMMAND_REQUEST:
-		refused = on(s, f, func(m *agentv1.CommandRequest) { jobs.Request(s.signer.Agent, m); failed = jobs.Backlog() })
+		refused = on(s, f, func(m *agentv1.CommandRequest) {
+			if s.agent.proved == nil { // else the next connection gets it again
+				jobs.Request(s.signer.Agent, m)
+				failed = jobs.Backlog()
+			}
+		})
+	case agentv1.EventType_HEARTBEAT_REPLY:
+		refused = on(s, f, func(*agentv1.HeartbeatReply) { nudge(s.agent.proved) })
 	case agentv1.EventType_START_DECISION:
 		refused = on(s, f, jobs.Decide)
 	case agentv1.EventType_COMMAND_CANCEL:
@@ -235,7 +242,7 @@ func (s *session) handle(f *agentv1.Frame) error {
 	case agentv1.EventType_GOODBYE:
 		refused = on(s, f, func(m *agentv1.Goodbye) { failed = goodbyeError(m) })
 	default:
-		// A heartbeat's reply is only an envelope, and so is all that we can read of an unknown type.
+		// All that we can read of an unknown type is its envelope, which is all that a heartbeat's reply has.
 		refused = s.open(f, new(agentv1.HeartbeatReply))
 	}
 	if refused != nil {
@@ -252,6 +259,10 @@ func (s *session) write() {
 	lead := min(s.interval/4, time.Second)
 	pulse, probed := time.NewTimer(rand.N(s.interval-lead)), false
 	defer pulse.Stop()
+	if s.agent.proved != nil { // the host takes no work until a heartbeat is answered
+		probed = true
+		pulse.Reset(0)
+	}
 	beat := func() error {
 		if probed = !probed; probed {
 			nudge(host.wanted)

@@ -32,6 +32,7 @@ import (
 	"github.com/yakgate/yakgate/internal/telemetry"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/rollout"
 )
 
 // Config is the domain that the API serves. Every field is required.
@@ -42,6 +43,7 @@ type Config struct {
 	Fleet      *fleet.Fleet
 	Jobs       *jobs.Service
 	Batches    *batch.Service
+	Rollouts   *rollout.Service
 	Events     *audit.Reader
 	Sealer     *audit.Sealer
 	Webhooks   Webhooks
@@ -96,6 +98,7 @@ func New(c Config) (*Server, error) {
 	s.Server = grpc.NewServer(options...)
 	apiv1.RegisterJobServiceServer(s, jobService{access: c.Access, jobs: c.Jobs})
 	apiv1.RegisterBatchServiceServer(s, batchService{batches: c.Batches})
+	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})
 	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, jobs: c.Jobs})
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
 	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})

@@ -49,6 +49,7 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	if err := errors.Join(
 		apiv1.RegisterJobServiceHandlerClient(ctx, routes, apiv1.NewJobServiceClient(strict)),
 		apiv1.RegisterBatchServiceHandlerClient(ctx, routes, apiv1.NewBatchServiceClient(strict)),
+		apiv1.RegisterRolloutServiceHandlerClient(ctx, routes, apiv1.NewRolloutServiceClient(strict)),
 		apiv1.RegisterFleetServiceHandlerClient(ctx, routes, apiv1.NewFleetServiceClient(strict)),
 		apiv1.RegisterTokenServiceHandlerClient(ctx, routes, apiv1.NewTokenServiceClient(strict)),
 		apiv1.RegisterEventServiceHandlerClient(ctx, routes, apiv1.NewEventServiceClient(strict)),

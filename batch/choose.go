@@ -17,32 +17,10 @@ import (
 	"github.com/yakgate/yakgate/waves"
 )
 
-// eachAgent calls fn with the agents that match, as far as the caller sees them.
-func (s *Service) eachAgent(ctx context.Context, d *draft, matching string, fn func(*apiv1.Agent) error) error {
-	req := &apiv1.ListAgentsRequest{Selector: matching, PageSize: limits.PageSize}
-	for {
-		page, err := s.Fleet.List(ctx, jobs.Caller(d.by), req)
-		if err != nil {
-			return err
-		}
-		for _, agent := range page.GetAgents() {
-			if agent.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
-				continue
-			}
-			if err := fn(agent); err != nil {
-				return err
-			}
-		}
-		if req.PageToken = page.GetNextPageToken(); req.GetPageToken() == "" {
-			return nil
-		}
-	}
-}
-
 // choose returns the agents that a draft's selector matches, in the order of their turns.
 func (s *Service) choose(ctx context.Context, d *draft) ([]*recordv1.Agent, error) {
 	var ids []string
-	err := s.eachAgent(ctx, d, d.req.GetSelector(), func(a *apiv1.Agent) error {
+	err := s.Fleet.EachMatch(ctx, jobs.Caller(d.by), d.req.GetSelector(), func(a *apiv1.Agent) error {
 		if ids = append(ids, a.GetServerId()); len(ids) > limits.BatchTargets {
 			return fault.Field("selector", "matches more than %d agents, which is the limit for a batch; narrow it", limits.BatchTargets)
 		}
@@ -61,7 +39,7 @@ func (s *Service) choose(ctx context.Context, d *draft) ([]*recordv1.Agent, erro
 // lineUp sorts agents by name, but for the canaries: those are the first that are
 // connected, since one that is not could prove nothing.
 func (s *Service) lineUp(ctx context.Context, d *draft, serverIDs []string) ([]*recordv1.Agent, error) {
-	byID, err := s.agents(ctx, d.tenant, serverIDs)
+	byID, err := s.Fleet.Records(ctx, d.tenant, serverIDs)
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +53,7 @@ func (s *Service) lineUp(ctx context.Context, d *draft, serverIDs []string) ([]*
 	var canaries, rest []*recordv1.Agent
 	wanted := d.plan(len(byID)).Canary
 	for _, agent := range slices.SortedFunc(maps.Values(byID), byName) {
-		if len(canaries) < wanted && presenceOf(agent.GetAgent()) == waves.Present {
+		if len(canaries) < wanted && fleet.PresenceOf(agent.GetAgent()) == waves.Present {
 			canaries = append(canaries, agent)
 		} else {
 			rest = append(rest, agent)
@@ -95,7 +73,7 @@ func (s *Service) noMatch(ctx context.Context, d *draft) error {
 		return err
 	}
 	asked, keys, values := wanted.Keys(), map[string]bool{}, map[string]bool{}
-	err = s.eachAgent(ctx, d, "", func(a *apiv1.Agent) error {
+	err = s.Fleet.EachMatch(ctx, jobs.Caller(d.by), "", func(a *apiv1.Agent) error {
 		for key, value := range fleet.Labels(a) {
 			if keys[key] = true; slices.Contains(asked, key) {
 				values[value] = true

@@ -10,8 +10,8 @@ import (
 
 	"github.com/yakgate/yakgate/access"
 	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/store"
@@ -118,14 +118,14 @@ func (s *Service) startWave(ctx context.Context, seen header) (header, error) {
 		if err != nil {
 			return err
 		}
-		agents, err := s.agents(ctx, h.tenant, serverIDs(targets))
+		agents, err := s.Fleet.Records(ctx, h.tenant, serverIDs(targets))
 		if err != nil {
 			return err
 		}
 		var present []target
 		for _, t := range targets {
 			agent := agents[t.GetTarget().GetServerId()].GetAgent()
-			if presenceOf(agent) != waves.Gone {
+			if fleet.PresenceOf(agent) != waves.Gone {
 				present = append(present, t)
 			} else if err := s.move(tx, h, t, outcome{state: targetOffline, reason: absence(agent)}); err != nil {
 				return err
@@ -154,7 +154,7 @@ func (s *Service) tendWave(ctx context.Context, h header) (header, error) {
 	open = slices.DeleteFunc(open, func(t target) bool { return t.GetTarget().GetState() != targetRunning })
 	// Agents are read before jobs, so that a host that answered and then left is
 	// not taken for silent.
-	agents, err := s.agents(ctx, h.tenant, serverIDs(open))
+	agents, err := s.Fleet.Records(ctx, h.tenant, serverIDs(open))
 	if err != nil {
 		return h, err
 	}
@@ -220,14 +220,4 @@ func (s *Service) jobsOf(ctx context.Context, targets []target) ([]*recordv1.Job
 		}
 	}
 	return records, nil
-}
-
-func presenceOf(a *apiv1.Agent) waves.Presence {
-	switch state := a.GetState(); {
-	case state == apiv1.AgentState_AGENT_STATE_ONLINE && a.GetConnected():
-		return waves.Present
-	case state == apiv1.AgentState_AGENT_STATE_ONLINE, state == apiv1.AgentState_AGENT_STATE_DEGRADED:
-		return waves.Away
-	}
-	return waves.Gone
 }

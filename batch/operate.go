@@ -52,7 +52,7 @@ func (s *Service) operate(ctx context.Context, p access.Principal, id string, ch
 	if err != nil {
 		return nil, err
 	}
-	if err := mayRun(p, h.batch().GetType()); err != nil {
+	if err := p.MayOrder(h.batch().GetType()); err != nil {
 		return nil, err
 	}
 	if h, err = s.update(ctx, h.ref, p.Actor(), func(_ *store.Txn, h header) error { return change(h) }); err != nil {

@@ -9,7 +9,6 @@ import (
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
@@ -175,28 +174,4 @@ func serverIDs(targets []target) []string {
 		ids[i] = t.GetTarget().GetServerId()
 	}
 	return ids
-}
-
-// agents reads many agents, by server ID, in one call for each partition.
-func (s *Service) agents(ctx context.Context, tenant string, serverIDs []string) (map[string]*recordv1.Agent, error) {
-	keys := map[store.Partition][]string{}
-	for _, id := range serverIDs {
-		server := fleet.Server{TenantID: tenant, ID: id}
-		keys[server.Partition()] = append(keys[server.Partition()], server.Key())
-	}
-	agents := make(map[string]*recordv1.Agent, len(serverIDs))
-	for p, keys := range keys {
-		records, err := s.Store.Get(ctx, p, keys...)
-		if err != nil {
-			return nil, err
-		}
-		for _, r := range records {
-			agent := new(recordv1.Agent)
-			if err := store.Decode(r, agent); err != nil {
-				return nil, err
-			}
-			agents[fleet.ServerOfKey(r.Key).ID] = agent
-		}
-	}
-	return agents, nil
 }

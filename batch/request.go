@@ -83,13 +83,7 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	d.digest = s.Keys.MAC("batch-request", fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
 		d.scope, job.GetType(), job.GetArgsJson(), job.GetTimeoutSec(), job.GetRequiredCapabilities(), job.GetLane(),
 		d.canary, d.parallel, d.budget, req.GetIgnoreUnreachable(), req.GetSoakSec(), len(d.orders) > 0))
-	return d, mayRun(p, job.GetType())
-}
-
-// mayRun checks a command type alone. What the caller may see is checked apart.
-func mayRun(p access.Principal, commandType string) error {
-	p.Selector = selector.Selector{}
-	return p.MayRun(commandType, nil)
+	return d, p.MayOrder(job.GetType())
 }
 
 func (d *draft) plan(total int) waves.Plan { return waves.New(total, d.canary, d.parallel, d.budget) }

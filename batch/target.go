@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/access"
+	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -132,7 +133,7 @@ func (s *Service) review(ctx context.Context, h header, job *apiv1.Job, agent *a
 }
 
 func sight(job *apiv1.Job, agent *apiv1.Agent) waves.Sighting {
-	seen := waves.Sighting{Phase: waves.Offered, Since: job.GetCreatedAt().AsTime(), Presence: presenceOf(agent)}
+	seen := waves.Sighting{Phase: waves.Offered, Since: job.GetCreatedAt().AsTime(), Presence: fleet.PresenceOf(agent)}
 	if job.GetState() == lifecycle.Succeeded {
 		seen.Phase, seen.Since = waves.Applied, job.GetFinishedAt().AsTime()
 	} else if job.GetState() == lifecycle.Running {

@@ -118,6 +118,18 @@ func refusal(r *recordv1.Agent) error {
 	return nil
 }
 
+// Vouch checks an agent that comes for something other than a connection.
+func (f *Fleet) Vouch(ctx context.Context, id signing.Identity) error {
+	r, err := f.Record(ctx, id.TenantID, id.ServerID)
+	if err != nil {
+		return err
+	}
+	if r.GetAgent().GetAgentId() != id.AgentID || !bytes.Equal(r.GetIdentityKey(), id.Key) {
+		return NoSuchAgent(id.AgentID)
+	}
+	return refusal(r)
+}
+
 func admit(e *edit, a Arrival) error {
 	if !e.found || e.GetAgent().GetAgentId() != a.Identity.AgentID {
 		return NoSuchAgent(a.Identity.AgentID)

@@ -33,6 +33,7 @@ type Config struct {
 	Enrollment *enrollment.Service
 	Fleet      *fleet.Fleet
 	Jobs       *jobs.Service
+	Packages   Packages
 	// HandshakeRate is how many connections a second are let in.
 	HandshakeRate int
 	// Drain is the time over which agents are moved to other gateways at the end.
@@ -48,6 +49,8 @@ type Gateway struct {
 	refusals metric.Int64Counter
 	// complaints keeps a crowd of bad peers from flooding the log.
 	complaints *rate.Limiter
+	// downloads has a place for each package that is being sent.
+	downloads chan struct{}
 
 	mu       sync.Mutex // guards what follows
 	sessions map[*session]struct{}
@@ -68,7 +71,7 @@ func New(c Config) (*Gateway, error) {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
 	g := &Gateway{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
-	g.door = newDoor(g)
+	g.door, g.downloads = newDoor(g), make(chan struct{}, limits.Downloads)
 	var err error
 	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals", metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))
 	return g, err

@@ -24,6 +24,7 @@ func (g *Gateway) newHTTPServer() *http.Server {
 	mux.Handle("POST /v1/enroll", unary(g.enroll))
 	mux.Handle("POST /v1/renew", unary(g.renew))
 	mux.HandleFunc("GET /v1/connect", g.serveWebSocket)
+	mux.HandleFunc("GET /v1/packages/{sha256}", g.servePackage)
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "This is yakgate's port for agents. The API has a port of its own (--api-listen).", http.StatusNotFound)
 	})

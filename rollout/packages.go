@@ -63,7 +63,7 @@ func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1
 			return fault.New(fault.Conflict, "%s %s has other content or another signature, and a version never changes; give this one a new version", e.item.GetName(), v.GetVersion())
 		}
 		if len(e.item.GetVersions()) >= limits.ItemVersions {
-			return fault.New(fault.LimitExceeded, "a package may have %d versions; `yakgate package delete %s --version V` drops one", limits.ItemVersions, e.item.GetName())
+			return fault.New(fault.LimitExceeded, "a package may have %d versions; `yakgate package drop %s VERSION` drops one", limits.ItemVersions, e.item.GetName())
 		}
 		size, err := blob.Use(ctx, e.tx, content)
 		e.addVersion(&apiv1.ItemVersion{Version: req.GetVersion(), Digest: content.String(), Size: size, Signature: req.GetSignature()})

@@ -5,10 +5,12 @@ package commands
 import (
 	"cmp"
 	"context"
+	"errors"
 	"path/filepath"
 	"slices"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/commands/configfile"
 	"github.com/yakgate/yakgate/agent/commands/docker"
 	"github.com/yakgate/yakgate/agent/commands/service"
 	"github.com/yakgate/yakgate/agent/commands/shell"
@@ -31,10 +33,12 @@ type Config struct {
 	Docker     docker.Config  `yaml:"docker"`
 	Sites      site.Config    `yaml:"sites"`
 	SSL        ssl.Config     `yaml:"ssl"`
+	// Folders are where CONFIG_APPLY may write, by name.
+	Folders map[string]configfile.Folder `yaml:"folders"`
 }
 
-// New returns every built-in command, and the host that they run on. Commands
-// keep their own records under stateDir.
+// New returns every built-in command but the one in package update, and the host
+// that they run on. Commands keep their own records under stateDir.
 func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	scriptsDir, err := filepath.Abs(cmp.Or(cfg.ScriptsDir, DefaultScriptsDir))
 	if err != nil {
@@ -47,24 +51,31 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	files, err := configfile.New(cfg.Folders, stateDir)
+	if err != nil {
+		return nil, nil, err
+	}
 	services := service.NewSet(cfg.Services)
 	sites := site.New(cfg.Sites, stateDir, services)
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
 	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir),
-		sites.InTurn(services.Commands()), sites.Commands(), certificates.Commands(), engine.Commands())
+		sites.InTurn(services.Commands()), sites.Commands(), certificates.Commands(), engine.Commands(), files.Commands())
 	reporter := host.New(host.Config{
 		Services: services, Docker: engine.State,
 		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe},
 	})
-	return all, recoverable{reporter, sites}, nil
+	return all, recoverable{reporter, sites, files}, nil
 }
 
 type recoverable struct {
 	*host.Host
 	sites *site.Sites
+	files *configfile.Files
 }
 
 var _ command.Recoverer = recoverable{}
 
-// Recover puts back a change to the web server that a crash cut short.
-func (r recoverable) Recover(ctx context.Context) error { return r.sites.Recover(ctx) }
+// Recover puts back a change to a file or to the web server that a crash cut short.
+func (r recoverable) Recover(ctx context.Context) error {
+	return errors.Join(r.files.Recover(ctx), r.sites.Recover(ctx))
+}

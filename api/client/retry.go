@@ -67,7 +67,7 @@ func (c *Client) call(ctx context.Context, method string, req, reply any, conn *
 	if waiting, ok := req.(interface{ GetTimeout() *durationpb.Duration }); ok {
 		limit += max(waiting.GetTimeout().AsDuration(), limits.ClientAttempt)
 	}
-	reads, inDoubt := onlyReads(method), false
+	harmless, inDoubt := repeatable(method), false
 	for tries := (patience{budget: c.retryFor}); ; {
 		var reached peer.Peer
 		attempt, cancel := context.WithTimeout(ctx, limit)
@@ -77,15 +77,15 @@ func (c *Client) call(ctx context.Context, method string, req, reply any, conn *
 			return nil
 		}
 		failure := c.failure(err)
-		inDoubt = inDoubt || !reads && reached.Addr != nil && leavesDoubt(failure)
+		inDoubt = inDoubt || !harmless && reached.Addr != nil && leavesDoubt(failure)
 		if (inDoubt && key == "") || !tries.again(ctx, failure) {
 			return conclude(ctx, failure, key, inDoubt)
 		}
 	}
 }
 
-func onlyReads(method string) bool {
-	for _, verb := range []string{"Get", "List", "Wait", "Explain", "Preview", "WhoAmI"} {
+func repeatable(method string) bool {
+	for _, verb := range []string{"Get", "List", "Wait", "Explain", "Preview", "Diff", "Upload", "WhoAmI"} {
 		if strings.HasPrefix(path.Base(method), verb) {
 			return true
 		}

@@ -22,6 +22,8 @@ const (
 	RolloutReasonBytes = 1024
 	// RolloutRetention is how long an ended roll-out is kept.
 	RolloutRetention = 30 * 24 * time.Hour
+	// ConfigUndo is how long the reload has that follows putting a file back.
+	ConfigUndo = 30 * time.Second
 	// EffectiveBytes is how much of an agent's effective configuration is kept.
 	EffectiveBytes = 1 << 20
 )

@@ -33,6 +33,7 @@ import (
 	"github.com/yakgate/yakgate/internal/telemetry"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/rollout"
+	"github.com/yakgate/yakgate/rollout/courier"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/store"
 	"github.com/yakgate/yakgate/webhook"
@@ -176,19 +177,19 @@ func (s *Server) wire(ctx context.Context) error {
 	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
 	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Logger: log})
-	s.workers = append(s.workers, rollouts.Run)
+	s.workers = append(s.workers, rollouts.Run, courier.New(rollouts, queue).Run)
 	renewals := renewal.New(renewal.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
 	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
 
 	s.gateway, err = gateway.New(gateway.Config{
-		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Jobs: queue, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
+		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Jobs: queue, Packages: rollouts, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
 	})
 	if err != nil {
 		return err
 	}
 	s.api, err = api.New(api.Config{
 		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Fleet: s.fleet},
-		Fleet: s.fleet, Jobs: queue, Batches: batches, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
+		Fleet: s.fleet, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
 			return backup.Write(ctx, db, keys, by, w)
 		},

@@ -142,7 +142,7 @@ func reserve(ctx context.Context, tx *store.Txn, tenant string, size int64) erro
 		size += b.GetSize()
 	}
 	if size > limits.TenantPackageBytes || len(records) == limits.Uploads {
-		return fault.New(fault.LimitExceeded, "a tenant's packages and uploads may be %d in number and %d bytes in all; `yakgate package delete` makes room",
+		return fault.New(fault.LimitExceeded, "a tenant's packages and uploads may be %d in number and %d bytes in all; `yakgate package drop` makes room",
 			limits.Uploads, int64(limits.TenantPackageBytes))
 	}
 	return nil

@@ -2,6 +2,7 @@ package runner
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"runtime/debug"
@@ -37,7 +38,9 @@ func (r *Runner) launch(j *job) {
 
 // end offers a job's last event and frees its lane.
 func (r *Runner) end(j *job, last event) {
-	j.phase, j.task = ended, nil
+	if j.phase, j.task = ended, nil; r.alone == j {
+		r.alone = nil
+	}
 	r.offer(j, last)
 	r.leaveLane(j)
 }
@@ -79,6 +82,9 @@ func (x *execution) run(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, t.timeout())
 	defer cancel()
 	result, err := x.call(ctx)
+	if errors.Is(err, command.ErrRestart) && x.suspend() {
+		return
+	}
 	last, failure := x.conclude(result, failureOf(ctx, t, result, err))
 
 	r.mu.Lock()

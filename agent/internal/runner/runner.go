@@ -8,6 +8,7 @@ package runner
 
 import (
 	"context"
+	"io"
 	"log/slog"
 	"sync"
 	"time"
@@ -34,6 +35,8 @@ type Config struct {
 	Pinned bool
 	// Capabilities returns what the host has and may use.
 	Capabilities func() []string
+	// Download reads a package from a gateway.
+	Download func(ctx context.Context, sha256 string, offset int64) (io.ReadCloser, error)
 	// Changed is called after a changing command, before its result is offered.
 	Changed func()
 	Log     *slog.Logger
@@ -45,6 +48,7 @@ type Runner struct {
 	Config
 	wake    chan struct{}
 	closing chan struct{}
+	restart chan struct{}
 	// watchers are the goroutines that wait for the processes of an earlier run.
 	watchers sync.WaitGroup
 
@@ -59,6 +63,8 @@ type Runner struct {
 	unwanted map[string]bool
 	running  int
 	stopping bool
+	// alone is the job, if any, beside which no new one is taken.
+	alone *job
 	// progress, while Shutdown waits, is told when a job or the connection ends.
 	progress chan struct{}
 	out      outbox
@@ -97,7 +103,7 @@ type job struct {
 // New returns a runner that has picked up what the journal left unsettled.
 func New(config Config) (*Runner, error) {
 	r := &Runner{
-		Config: config, wake: make(chan struct{}, 1), closing: make(chan struct{}),
+		Config: config, wake: make(chan struct{}, 1), closing: make(chan struct{}), restart: make(chan struct{}),
 		jobs: map[string]*job{}, lanes: map[string]*lane{}, unused: map[string][]byte{}, unwanted: map[string]bool{},
 	}
 	return r, r.recoverJobs()
@@ -182,7 +188,7 @@ func (r *Runner) admit(j *job, t *task, unfit error) {
 // unable says why no new work can be taken now.
 func (r *Runner) unable() error {
 	switch {
-	case r.stopping:
+	case r.stopping, r.alone != nil:
 		return shuttingDown()
 	case len(r.jobs) >= limits.AgentJobs:
 		return fault.Retry(fault.LimitExceeded, "the agent already holds %d jobs; this one must wait for some to end", limits.AgentJobs)

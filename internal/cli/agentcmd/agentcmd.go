@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/commands"
+	"github.com/yakgate/yakgate/agent/commands/update"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/config"
 	"github.com/yakgate/yakgate/internal/config/textfile"
@@ -28,18 +29,19 @@ func Program() *cobra.Command {
 }
 
 type options struct {
-	settings             cli.Settings
-	agent                agent.Config
-	commands             commands.Config
-	tokenFile, transport string
-	orderKeys            []string
+	settings               cli.Settings
+	agent                  agent.Config
+	commands               commands.Config
+	tokenFile, transport   string
+	orderKeys, releaseKeys []string
+	updater                update.Updater
 	// noToken is why the token file gave none, which matters only before enrolment.
 	noToken error
 }
 
 func declare(cmd *cobra.Command) *options {
 	o := &options{transport: "auto"}
-	o.agent.ShutdownGrace = limits.ShutdownGrace
+	o.agent.ShutdownGrace, o.updater.Proof = limits.ShutdownGrace, limits.UpdateProof
 	o.settings.Sources = config.Sources{Prefix: Prefix, Rest: &o.commands}
 	flags := cmd.Flags()
 	flags.StringVar(&o.agent.StateDir, "state-dir", "", "the `FOLDER` for the agent's keys and journal")
@@ -47,10 +49,12 @@ func declare(cmd *cobra.Command) *options {
 	flags.StringVar(&o.agent.Token, "token", "", "the enrolment `TOKEN`, which is ignored once enrolled")
 	flags.StringVar(&o.tokenFile, "token-file", "", "read the token from this `FILE`, which may be gone once enrolled")
 	flags.StringVar(&o.agent.Name, "name", "", "the `NAME` to enrol under (default the host's)")
-	flags.Var(config.List(&o.agent.Allow), "allow", "add this command `TYPE` to the allowlist, which has all but SHELL")
+	flags.Var(config.List(&o.agent.Allow), "allow", "add this command `TYPE` to the allowlist, which has all but SHELL and AGENT_UPDATE")
 	flags.Var(config.List(&o.agent.Deny), "deny", "take this command `TYPE` off the allowlist")
 	flags.Var(config.List(&o.agent.AllowCapabilities), "allow-capabilities", "advertise and accept only this `CAPABILITY`, and others so named")
 	flags.Var(config.List(&o.orderKeys), "order-key", "run only orders that this public `KEY` has signed: base64, hex, or the path of a file")
+	flags.Var(config.List(&o.releaseKeys), "release-key", "update only to packages that this public `KEY` has signed, given as for --order-key")
+	flags.Var(config.Positive(&o.updater.Proof), "update-proof", "how long a new binary has to show a healthy connection")
 	flags.Var(config.Choice(&o.transport, "auto", "grpc", "websocket"), "transport", "how to reach the gateway")
 	flags.Var(config.Positive(&o.agent.ShutdownGrace), "shutdown-grace", "how long running commands may go on after SIGTERM")
 	o.settings.Declare(cmd)
@@ -70,12 +74,11 @@ func (o *options) load(cmd *cobra.Command) (err error) {
 	if o.agent.Transport, err = agent.ParseTransport(o.transport); err != nil {
 		return cli.Usage("%w", err)
 	}
-	for _, given := range o.orderKeys {
-		key, err := readOrderKey(given)
-		if err != nil {
-			return cli.Usage("order-key: %w", err)
-		}
-		o.agent.OrderKeys = append(o.agent.OrderKeys, key)
+	if o.agent.OrderKeys, err = readKeys("order-key", o.orderKeys); err != nil {
+		return err
+	}
+	if o.updater.ReleaseKeys, err = readKeys("release-key", o.releaseKeys); err != nil {
+		return err
 	}
 	if o.agent.Token == "" && o.tokenFile != "" {
 		var text []byte
@@ -87,7 +90,19 @@ func (o *options) load(cmd *cobra.Command) (err error) {
 	if o.agent.Commands, o.agent.Host, err = commands.New(o.commands, o.agent.StateDir); err != nil {
 		return cli.Usage("%w", err)
 	}
+	o.updater.StateDir, o.agent.Commands = o.agent.StateDir, append(o.agent.Commands, o.updater.Command())
 	return nil
+}
+
+func readKeys(flag string, given []string) (keys [][]byte, err error) {
+	for _, text := range given {
+		key, err := readOrderKey(text)
+		if err != nil {
+			return nil, cli.Usage("%s: %w", flag, err)
+		}
+		keys = append(keys, key)
+	}
+	return keys, nil
 }
 
 func run() *cobra.Command {
@@ -106,7 +121,7 @@ func run() *cobra.Command {
 		}
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
 		defer stop()
-		if err = a.Run(ctx); o.noToken != nil && fault.Is(err, fault.Unauthorized) {
+		if err = o.updater.Run(ctx, a, o.agent.Logger); o.noToken != nil && fault.Is(err, fault.Unauthorized) {
 			return fmt.Errorf("%w (token-file: %w)", err, o.noToken)
 		}
 		return err

@@ -1,0 +1,232 @@
+// Package rolloutcmd has the commands for configurations, packages and their roll-outs.
+package rolloutcmd
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// pollInterval is how often a waiting command asks.
+const pollInterval = 250 * time.Millisecond
+
+// Rollout returns `yakgate rollout`.
+func Rollout() *cobra.Command {
+	return cli.Group("rollout", "Watch and steer changes to configurations and packages", listRollouts(), status(), targets(),
+		steer("pause NAME", "Let the present wave finish, and start no other", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
+			return s.Rollouts.PauseRollout(ctx, &apiv1.PauseRolloutRequest{Id: id})
+		}),
+		steer("resume NAME", "Go on with a paused roll-out", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
+			return s.Rollouts.ResumeRollout(ctx, &apiv1.ResumeRolloutRequest{Id: id})
+		}),
+		steer("abort NAME", "Roll an open roll-out back", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
+			return s.Rollouts.AbortRollout(ctx, &apiv1.AbortRolloutRequest{Id: id})
+		}))
+}
+
+func steer(use, short string, call func(context.Context, *operator.Session, string) (*apiv1.Rollout, error)) *cobra.Command {
+	return operator.Command(use, short, func(ctx context.Context, s *operator.Session, args []string) error {
+		r, err := call(ctx, s, args[0])
+		if err != nil {
+			return err
+		}
+		return s.Say(r, "%s", headline(r))
+	})
+}
+
+func listRollouts() *cobra.Command {
+	return operator.Command("list", "List roll-outs, newest first", func(ctx context.Context, s *operator.Session, _ []string) error {
+		all := client.All(ctx, s.Rollouts.ListRollouts, &apiv1.ListRolloutsRequest{}, (*apiv1.ListRolloutsResponse).GetRollouts)
+		return operator.List(s, "rollouts", all, []string{"ID", "NAME", "CHANGE", "CREATED", "STATE"}, func(r *apiv1.Rollout) []string {
+			return []string{r.GetId(), r.GetName(), change(r), operator.Relative(r.GetCreatedAt()), progress(r)}
+		})
+	})
+}
+
+func targets() *cobra.Command {
+	return operator.Command("targets NAME", "List a roll-out's agents, in the order of their turns", func(ctx context.Context, s *operator.Session, args []string) error {
+		r, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		all := client.All(ctx, s.Rollouts.ListRolloutTargets, &apiv1.ListRolloutTargetsRequest{Id: r.GetId()}, (*apiv1.ListRolloutTargetsResponse).GetTargets)
+		return operator.List(s, "targets", all, []string{"WAVE", "NAME", "STATE", "REASON"}, func(t *apiv1.RolloutTarget) []string {
+			return []string{fmt.Sprint(t.GetWave()), t.GetName(), operator.Word(t.GetState()), t.GetReason()}
+		})
+	})
+}
+
+func status() *cobra.Command {
+	var wait bool
+	cmd := operator.Command("status NAME", "Show the latest roll-out of a configuration or package, or one by its ID", func(ctx context.Context, s *operator.Session, args []string) error {
+		r, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: args[0]})
+		if err != nil {
+			return err
+		}
+		if wait {
+			return follow(ctx, s, r)
+		}
+		return show(s, r)
+	})
+	cmd.Flags().BoolVar(&wait, "wait", false, waitUsage)
+	return cmd
+}
+
+const waitUsage = "follow the roll-out to its end; the exit code is 1 if it is rolled back"
+
+func show(s *operator.Session, r *apiv1.Rollout) error {
+	return s.Show(r, func(t term.Table) {
+		plan := r.GetPlan()
+		t.Field("id", r.GetId())
+		t.Field("name", r.GetName())
+		t.Field("change", change(r))
+		t.Field("agents", reach(r.GetTo()))
+		t.Field("state", progress(r))
+		t.Field("plan", fmt.Sprintf("canary %s, max-parallel %s, max-failures %s, soak %ds, timeout %ds",
+			plan.GetCanary(), plan.GetMaxParallel(), plan.GetMaxFailures(), plan.GetSoakSec(), plan.GetTimeoutSec()))
+		t.Field("ordered by", r.GetOrderedBy())
+		t.Field("created", operator.Time(r.GetCreatedAt()))
+		t.Field("finished", operator.Time(r.GetFinishedAt()))
+		for _, failure := range r.GetFailures() {
+			t.Field(operator.Word(failure.GetState()), failure.GetName()+": "+failure.GetReason())
+		}
+	})
+}
+
+func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
+	for shown := ""; r.GetFinishedAt() == nil; {
+		if line := headline(r); line != shown {
+			shown = line
+			s.Note("%s", line)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(pollInterval):
+		}
+		latest, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: r.GetId()})
+		if err == nil {
+			r = latest
+		} else if ctx.Err() != nil || !fault.IsRetryable(err) {
+			why := cmp.Or(operator.If(ctx.Err() == nil, err.Error()), "stopped waiting")
+			return cmp.Or(show(s, r), error(fault.New(fault.OutcomeUnknown, "%s; the roll-out goes on\nfollow it with %s", why, s.Hint("rollout status", r.GetId(), "--wait"))))
+		}
+	}
+	if err := show(s, r); err != nil || r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED {
+		return err
+	}
+	return fault.New(fault.ExecutionFailed, "the roll-out of %s was rolled back: %s", r.GetName(), r.GetStateReason())
+}
+
+func headline(r *apiv1.Rollout) string { return r.GetName() + " " + change(r) + ": " + progress(r) }
+
+func change(r *apiv1.Rollout) string {
+	return cmp.Or(r.GetFrom().GetVersion(), "none") + " -> " + cmp.Or(r.GetTo().GetVersion(), "deleted")
+}
+
+func progress(r *apiv1.Rollout) string {
+	c, parts := r.GetCounts(), []string{operator.Word(r.GetState())}
+	if reason := r.GetStateReason(); reason != "" {
+		parts[0] += " (" + reason + ")"
+	}
+	if r.GetWaves() > 0 {
+		parts = append(parts, fmt.Sprintf("wave %d of %d, %d of %d succeeded", r.GetWave(), r.GetWaves(), c.GetSucceeded(), c.GetTotal()))
+	} else if r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED {
+		parts = append(parts, "no agent had to change")
+	}
+	for i, n := range []uint32{c.GetFailed(), c.GetSilent(), c.GetOffline()} {
+		if n > 0 {
+			parts = append(parts, fmt.Sprint(n, []string{" failed", " silent", " offline"}[i]))
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+// reach says whom an assignment is for.
+func reach(a *apiv1.Assignment) string {
+	if a == nil {
+		return ""
+	}
+	return cmp.Or(a.GetSelector(), "all") + operator.If(a.GetPriority() != 0, fmt.Sprintf(" (priority %d)", a.GetPriority()))
+}
+
+// starter is the flags of a command that starts a roll-out.
+type starter struct {
+	cmd           *cobra.Command
+	options       apiv1.RolloutOptions
+	soak, timeout time.Duration
+	wait          bool
+
+	selector   string
+	all, again bool
+	priority   int32
+}
+
+// starting returns a command that starts a roll-out, and then reports or follows it.
+func starting(use, short string, start func(context.Context, *operator.Session, *starter, []string) (*apiv1.Rollout, error)) *starter {
+	f := new(starter)
+	f.cmd = operator.Command(use, short, func(ctx context.Context, s *operator.Session, args []string) error {
+		if f.all && f.selector != "" {
+			return cli.Usage("give -l or --all, not both")
+		}
+		if f.options.TimeoutSec = operator.Seconds(f.timeout); f.cmd.Flag("soak").Changed {
+			f.options.SoakSec = new(operator.Seconds(f.soak))
+		}
+		r, err := start(ctx, s, f, args)
+		if err != nil {
+			return err
+		}
+		if f.wait {
+			return follow(ctx, s, r)
+		}
+		if r.GetFinishedAt() == nil {
+			defer s.Note("follow it with %s", s.Hint("rollout status", r.GetName(), "--wait"))
+		}
+		return s.Say(r, "%s", headline(r))
+	})
+	flags := f.cmd.Flags()
+	flags.Var(config.NotEmpty(&f.options.Canary), "canary", "`N` or N% of the agents go first, and must all succeed (default 1)")
+	flags.Var(config.NotEmpty(&f.options.MaxParallel), "max-parallel", "a wave is `N` or N% of the agents (default 25%)")
+	flags.Var(config.NotEmpty(&f.options.MaxFailures), "max-failures", "roll back once more than `N` or N% have failed (default 0)")
+	flags.Var(config.Duration(&f.soak), "soak", "how long an agent must stay healthy and connected (default 1m)")
+	flags.Var(config.Positive(&f.timeout), "timeout", "how long an agent has to apply the change and be healthy (default 5m)")
+	flags.BoolVar(&f.wait, "wait", false, waitUsage)
+	return f
+}
+
+// aimed adds the flags that say where a version goes.
+func (f *starter) aimed() *cobra.Command {
+	flags := f.cmd.Flags()
+	flags.VarP(config.NotEmpty(&f.selector), "selector", "l", "for the agents that match this `SELECTOR` (default as before)")
+	flags.BoolVar(&f.all, "all", false, "for every agent that takes its kind")
+	flags.Int32Var(&f.priority, "priority", 0, "where two compete for an agent, the higher `N` wins (default as before, or 0)")
+	flags.BoolVar(&f.again, "again", false, "send it even to agents that have it, or on which it failed")
+	return f.cmd
+}
+
+func (f *starter) givenPriority() *int32 {
+	if !f.cmd.Flag("priority").Changed {
+		return nil
+	}
+	return &f.priority
+}
+
+var itemHeadings = []string{"NAME", "KIND", "PATH", "IN FORCE", "AGENTS", "ROLL-OUT"}
+
+func itemRow(item *apiv1.Item) []string {
+	return []string{
+		item.GetName(), item.GetKind(), item.GetPath(), item.GetAssignment().GetVersion(), reach(item.GetAssignment()),
+		operator.If(item.GetRolloutId() != "", operator.Word(item.GetRolloutState())),
+	}
+}
