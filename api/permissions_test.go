@@ -1,10 +1,12 @@
 package api_test
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -80,6 +82,27 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"ListWebhooks":  {"admin", `{}`},
 	"DeleteWebhook": {"admin", `{"id": "$NEW_WEBHOOK"}`},
 
+	"GetConfig":            {"viewer", `{"name": "$CONFIG"}`},
+	"ListConfigs":          {"viewer", `{}`},
+	"DiffConfig":           {"viewer", `{"name": "$CONFIG", "content": "a: 2"}`},
+	"ListDrift":            {"viewer", `{"name": "$CONFIG"}`},
+	"GetEffectiveConfig":   {"viewer", `{"name": "$SERVER"}`},
+	"ListPackages":         {"viewer", `{}`},
+	"GetRollout":           {"viewer", `{"id": "$ROLLOUT"}`},
+	"ListRollouts":         {"viewer", `{}`},
+	"ListRolloutTargets":   {"viewer", `{"id": "$ROLLOUT"}`},
+	"ApplyConfig":          {"operator", `{"name": "$NEW_CONFIG", "kind": "opamp", "content": "a: 2", "all": true}`},
+	"RollBackConfig":       {"operator", `{"name": "$NEW_CONFIG"}`},
+	"DeleteConfig":         {"operator", `{"name": "$NEW_CONFIG"}`},
+	"UploadPackage":        {"operator", `{"sha256": "$CONTENT", "size": 36}`},
+	"AddPackage":           {"operator", `{"name": "added", "kind": "addon", "version": "1", "sha256": "$CONTENT"}`},
+	"AssignPackage":        {"operator", `{"name": "$NEW_PACKAGE", "all": true}`},
+	"DeletePackage":        {"operator", `{"name": "$NEW_PACKAGE"}`},
+	"DeletePackageVersion": {"operator", `{"name": "$NEW_PACKAGE", "version": "1"}`},
+	"PauseRollout":         {"operator", `{"id": "$ROLLOUT"}`},
+	"ResumeRollout":        {"operator", `{"id": "$ROLLOUT"}`},
+	"AbortRollout":         {"operator", `{"id": "$ROLLOUT"}`},
+
 	"CreateTenant":   {"owner", `{"name": "$NEW_NAME"}`},
 	"ListTenants":    {"owner", `{}`},
 	"UpdateTenant":   {"owner", `{"name": "$TENANT", "max_waiting": 500}`},
@@ -88,6 +111,13 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"ListGateways":   {"owner", `{}`},
 	"Rotate":         {"owner", `{}`},
 	"Backup":         {"owner", `{}`},
+}
+
+// leaks is for the methods that make what they do not find. It is how a reply would
+// show that they had found another tenant's.
+var leaks = map[protoreflect.Name]*regexp.Regexp{
+	"ApplyConfig":   regexp.MustCompile(`"version":\s*"2"`),
+	"UploadPackage": regexp.MustCompile(`"received":\s*"36"`),
 }
 
 // tenant has one of everything, and a key for each role.
@@ -120,9 +150,23 @@ func newTenant(g *harness.Gateway, name, receiver string) *tenant {
 	n.server = newServer()
 	job := n.Await(n.Enqueue(&apiv1.EnqueueJobRequest{ServerId: n.server, Type: "PING"}).GetId(), apiv1.JobState_JOB_STATE_SUCCEEDED)
 	batch := must(c.Batches.CreateBatch(g.Context(), &apiv1.CreateBatchRequest{All: true, Type: "PING"}))
+	newName := func() string { return "n" + uuid.NewString()[:8] }
+	rollouts, content := apiv1.NewRolloutServiceClient(c.Conn()), fmt.Sprintf("%x", sha256.Sum256([]byte(n.id)))
+	newConfig := func(name string) *apiv1.Rollout {
+		return must(rollouts.ApplyConfig(g.Context(), &apiv1.ApplyConfigRequest{Name: name, Kind: "opamp", Content: "a: 1", All: true}))
+	}
+	newPackage := func(name string) string {
+		must(rollouts.UploadPackage(g.Context(), &apiv1.UploadPackageRequest{Sha256: content, Size: int64(len(n.id)), Data: []byte(n.id)}))
+		return must(rollouts.AddPackage(g.Context(), &apiv1.AddPackageRequest{Name: name, Kind: "addon", Version: "1", Sha256: content})).GetName()
+	}
+	newPackage("p-" + n.id)
+	rollout := newConfig("c-" + n.id)
 	n.things = map[string]func() string{
-		"TENANT": func() string { return n.id }, "SERVER": job.GetServerId, "JOB": job.GetId, "BATCH": batch.GetId,
-		"NEW_NAME":   func() string { return "t" + uuid.NewString()[:8] },
+		"CONFIG": rollout.GetName, "ROLLOUT": rollout.GetId, "CONTENT": func() string { return content },
+		"NEW_CONFIG":  func() string { return newConfig(newName()).GetName() },
+		"NEW_PACKAGE": func() string { return newPackage(newName()) },
+		"TENANT":      func() string { return n.id }, "SERVER": job.GetServerId, "JOB": job.GetId, "BATCH": batch.GetId,
+		"NEW_NAME":   newName,
 		"NEW_SERVER": newServer,
 		"NEW_KEY":    func() string { return newKey(apiv1.Role_ROLE_VIEWER).GetKey().GetId() },
 		"NEW_TOKEN": func() string {
@@ -193,7 +237,7 @@ func TestEveryMethodAndRouteKeepsToItsRoleAndTenant(t *testing.T) {
 		template := strings.ReplaceAll(call.request, "RECEIVER", receiver.URL)
 		for transport, send := range map[string]func(attempt) (string, error){"gRPC": d.overGRPC, "REST": d.overREST} {
 			t.Run(fmt.Sprint(method.Name(), "/", transport), func(t *testing.T) {
-				checkMethod(t, ours, theirs, call.role, template, func(headers map[string]string, request string, messages int) (string, error) {
+				checkMethod(t, ours, theirs, call.role, template, leaks[method.Name()], func(headers map[string]string, request string, messages int) (string, error) {
 					return send(attempt{method, headers, request, messages})
 				})
 			})
@@ -201,7 +245,9 @@ func TestEveryMethodAndRouteKeepsToItsRoleAndTenant(t *testing.T) {
 	}
 }
 
-func checkMethod(t *testing.T, ours, theirs *tenant, least, template string, call func(headers map[string]string, request string, messages int) (string, error)) {
+type caller func(headers map[string]string, request string, messages int) (string, error)
+
+func checkMethod(t *testing.T, ours, theirs *tenant, least, template string, leak *regexp.Regexp, call caller) {
 	request, lowest := ours.fill(template), slices.Index(roles, least)
 	namesOurs := request != template
 	refused := func(who string, headers map[string]string, code fault.Code) {
@@ -218,6 +264,10 @@ func checkMethod(t *testing.T, ours, theirs *tenant, least, template string, cal
 	switch {
 	case least == "owner":
 		refused("another tenant", theirs.headers["admin"], fault.Forbidden)
+	case leak != nil:
+		if reply, err := call(theirs.headers["admin"], request, 1); err != nil || leak.MatchString(reply) {
+			t.Errorf("another tenant got %.2000q and %v", reply, err)
+		}
 	case namesOurs:
 		refused("another tenant", theirs.headers["admin"], fault.NotFound)
 	default:
@@ -229,8 +279,11 @@ func checkMethod(t *testing.T, ours, theirs *tenant, least, template string, cal
 		if i > 0 {
 			request = ours.fill(template)
 		}
-		// A thing in the wrong state has been found, so the caller got that far.
 		reply, err := call(ours.headers[role], request, 1)
+		if leak != nil && err == nil && !leak.MatchString(reply) {
+			t.Errorf("%s got %.2000q, so a leak would not show", role, reply)
+		}
+		// A thing in the wrong state has been found, so the caller got that far.
 		if err != nil && (!namesOurs || !fault.Is(err, fault.WrongState)) || least != "owner" && theirs.shows(reply) {
 			t.Errorf("%s got %.2000q and %v", role, reply, fault.From(err).Proto())
 		}
