@@ -25,8 +25,9 @@ type membership struct {
 	draining bool
 	listed   bool // the store had this gateway's record when last read
 
-	storeErr  error
-	failingAt time.Time
+	storeErr error
+	// lostAt is when reads began to fail, and zero while they work.
+	lostAt time.Time
 }
 
 type peer struct {
@@ -54,7 +55,8 @@ func (f *Fleet) Join(ctx context.Context) error {
 
 func (f *Fleet) beat(ctx context.Context) {
 	err := f.readMembers(ctx)
-	if err == nil && f.Store.Shared() {
+	reached := err == nil
+	if reached && f.Store.Shared() {
 		err = f.announce(ctx)
 	}
 	if ctx.Err() != nil {
@@ -62,9 +64,14 @@ func (f *Fleet) beat(ctx context.Context) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	switch m := &f.members; {
+	m := &f.members
+	if reached {
+		m.lostAt = time.Time{}
+	} else if m.lostAt.IsZero() {
+		m.lostAt = time.Now()
+	}
+	switch {
 	case err != nil && m.storeErr == nil:
-		m.failingAt = time.Now()
 		f.Logger.Error("the store is away; streams stay up, and new jobs are refused until it is back", "error", err)
 	case err == nil && m.storeErr != nil:
 		f.Logger.Info("the store is back")
@@ -73,7 +80,7 @@ func (f *Fleet) beat(ctx context.Context) {
 		}
 		poke(f.survey)
 	}
-	f.members.storeErr = err
+	m.storeErr = err
 }
 
 func (f *Fleet) readMembers(ctx context.Context) error {
@@ -204,12 +211,13 @@ func (f *Fleet) StoreErr() error {
 }
 
 // CutOff reports whether this gateway has lost the store while others may still
-// have it. They would take it for dead, so its agents should try them.
+// have it. They would take it for dead, so its agents should try them. A store
+// that answers and cannot confirm writes, for want of a replica, fails all alike.
 func (f *Fleet) CutOff() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	m := &f.members
-	return m.storeErr != nil && len(m.peers) > 0 && time.Since(m.failingAt) > f.beatInterval()
+	return !m.lostAt.IsZero() && len(m.peers) > 0 && time.Since(m.lostAt) > f.beatInterval()
 }
 
 // Drain tells the other gateways that this one takes no more agents.
