@@ -190,3 +190,24 @@ func TestATenantsUploadsHaveALimit(t *testing.T) {
 		refused(begin(99))(t, fault.LimitExceeded, "makes room")
 	})
 }
+
+func TestEndedRollOutsAndDecommissionedServersLeaveNothing(t *testing.T) {
+	run(t, 2, func(t *testing.T, s *site) {
+		s.settle(request("main", "a: 1"))
+		for _, c := range s.collectors {
+			must(0, s.Report(s.ctx, c.server, Report{Effective: map[string][]byte{"": []byte("a: 1")}}))
+		}
+		must(s.Fleet.Decommission(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, "c0"))
+		left := func(now time.Time, prefix string) int {
+			for p := range store.Partition(store.Partitions) {
+				must(0, s.tidy(s.ctx, p, now))
+			}
+			return len(must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: prefix, Limit: 10})))
+		}
+		now := time.Now()
+		got := fmt.Sprint(left(now, "standing/"), left(now, "effective/"), left(now, "rollout"), left(now.Add(2*limits.RolloutRetention), "rollout"))
+		if got != "1 1 3 0" || len(must(s.Desired(s.ctx, s.collectors[1].server))) != 1 {
+			t.Errorf("the numbers of records left are %s", got)
+		}
+	})
+}

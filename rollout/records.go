@@ -17,7 +17,7 @@ import (
 	"github.com/yakgate/yakgate/store"
 )
 
-// The keys of roll-outs. Each value has a MAC or is encrypted. The last two are in
+// The keys of roll-outs. Each value has a MAC or is encrypted. The last three are in
 // the server's partition, and the others in the tenant's.
 //
 //	item-revision/TENANT             written with every item, to date the cached ones
@@ -27,7 +27,9 @@ import (
 //	rollout-wave/TENANT/ID/WAVE      recordv1.Wave
 //	standing/TENANT/SERVER           recordv1.Standing
 //	effective/TENANT/SERVER          recordv1.Effective
+//	item-note/TENANT/SERVER/…        whatever those who deliver items keep
 const (
+	standingPrefix = "standing/"
 	revisionPrefix = "item-revision/"
 	rolloutPrefix  = "rollout/"
 	// topic is hinted in a tenant's partition by all that may move its roll-outs.
@@ -36,8 +38,11 @@ const (
 
 func itemPrefix(tenant string) string         { return "item/" + tenant + "/" }
 func rolloutKey(tenant, id string) string     { return rolloutPrefix + tenant + "/" + id }
-func standingKey(server fleet.Server) string  { return "standing/" + server.String() }
+func standingKey(server fleet.Server) string  { return standingPrefix + server.String() }
 func effectiveKey(server fleet.Server) string { return "effective/" + server.String() }
+
+// NotesPrefix begins the keys that go when a server that has reported leaves the fleet.
+func NotesPrefix(server fleet.Server) string { return "item-note/" + server.String() + "/" }
 
 func waveKey(tenant, id string, wave uint32) string {
 	return "rollout-wave/" + tenant + "/" + id + "/" + store.Number(uint64(wave))

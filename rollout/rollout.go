@@ -14,9 +14,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/rollout/blob"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/store"
 )
@@ -87,12 +86,14 @@ func (s *Service) tend(ctx context.Context, p store.Partition) {
 	})()
 	defer s.Store.Subscribe(p, fleet.ChangesTopic, func(w store.Wake) { s.wake(fleet.ServerOfKey(string(w.Payload))) })()
 	t := &tender{Service: s, partition: p, revisions: map[string]store.Version{}}
-	for {
+	for warned := (time.Time{}); ; {
 		began, wait := time.Now(), sweepInterval
 		open, err := t.round(ctx)
-		if err != nil && ctx.Err() == nil {
+		if err != nil && ctx.Err() == nil && time.Since(warned) >= sweepInterval {
+			warned = time.Now()
 			s.Logger.Warn("roll-outs are held up; trying again", "partition", p, "error", err)
-		} else if open {
+		}
+		if open || fault.IsRetryable(err) {
 			wait = pollInterval
 		}
 		// A large wave's reports come without a pause, so a round is followed by as long a rest.
@@ -144,88 +145,7 @@ func (t *tender) round(ctx context.Context) (open bool, trouble error) {
 	}
 	if trouble == nil && time.Since(t.tidied) > tidyInterval && t.Fleet.Owns(t.partition) {
 		t.tidied = time.Now()
-		trouble = t.tidy(ctx)
+		trouble = t.tidy(ctx, t.partition, t.tidied)
 	}
 	return open, trouble
-}
-
-// tidy drops the roll-outs and uploads that are past their retention.
-func (t *tender) tidy(ctx context.Context) error {
-	for record, err := range store.All(ctx, t.Store, t.partition, store.Range{Prefix: rolloutPrefix, Limit: limits.DefaultPageSize}) {
-		if err != nil {
-			return err
-		}
-		r := new(apiv1.Rollout)
-		if t.Keys.OpenRecord(record.Key, record.Value, r) != nil || isOpen(r.GetState()) || time.Since(r.GetFinishedAt().AsTime()) < limits.RolloutRetention {
-			continue
-		}
-		err := store.Update(ctx, t.Store, t.partition, func(tx *store.Txn) error {
-			tx.Delete(record.Key)
-			for n := range r.GetWaves() {
-				tx.Delete(waveKey(fleet.ServerOfKey(record.Key).TenantID, r.GetId(), n+1))
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return blob.Sweep(ctx, t.Store, t.partition, time.Now())
-}
-
-type watcher struct{ wake func(fleet.Server) }
-
-// Watch calls wake, which must not block, when what a server should have may have
-// changed. Watch first, then read.
-func (s *Service) Watch(server fleet.Server, wake func()) (cancel func()) {
-	return s.watch(server, func(fleet.Server) { wake() })
-}
-
-// WatchAll is Watch for every server. One without an ID stands for all of its
-// tenant's, and each tenant with items is named once after Run has begun.
-func (s *Service) WatchAll(wake func(fleet.Server)) (cancel func()) {
-	return s.watch(fleet.Server{}, wake)
-}
-
-func (s *Service) watch(server fleet.Server, wake func(fleet.Server)) (cancel func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	w := &watcher{wake}
-	if s.watchers[server] == nil {
-		s.watchers[server] = map[*watcher]struct{}{}
-	}
-	s.watchers[server][w] = struct{}{}
-	return func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if delete(s.watchers[server], w); len(s.watchers[server]) == 0 {
-			delete(s.watchers, server)
-		}
-	}
-}
-
-// wake tells of a change to one agent, if its tenant has items.
-func (s *Service) wake(server fleet.Server) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.catalogs[server.TenantID] == nil {
-		return
-	}
-	for _, watched := range []fleet.Server{server, {}} {
-		for w := range s.watchers[watched] {
-			w.wake(server)
-		}
-	}
-}
-
-func (s *Service) wakeTenant(tenant string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for watched, watchers := range s.watchers {
-		if watched.TenantID == tenant || watched.TenantID == "" {
-			for w := range watchers {
-				w.wake(fleet.Server{TenantID: tenant})
-			}
-		}
-	}
 }

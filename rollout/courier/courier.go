@@ -31,7 +31,7 @@ const (
 	// retryInterval follows a round in which something failed.
 	retryInterval = 5 * time.Second
 	// sweepInterval is how late a lost hint about an agent may be made up for.
-	sweepInterval = time.Minute
+	sweepInterval = 5 * time.Minute
 	// serversAtOnce lets the jobs of a wave share the store's syncs.
 	serversAtOnce = 32
 )

@@ -65,10 +65,10 @@ func (c *Courier) deliver(ctx context.Context, server fleet.Server) error {
 	report := rollout.Report{Kinds: kinds, Health: p.health()}
 	for _, d := range p.GetDeliveries() {
 		if d.GetStatus() == applying {
-			if err := p.send(ctx, d); fault.Is(err, fault.InvalidArgs) {
-				d.Status, d.Message = int32(rollout.Failed), err.Error()
-			} else if err != nil {
+			if err := p.send(ctx, d); fault.IsRetryable(err) || ctx.Err() != nil {
 				return err
+			} else if err != nil {
+				d.Status, d.Message = int32(rollout.Failed), err.Error()
 			}
 		}
 		report.Holdings = append(report.Holdings, rollout.Holding{
@@ -109,7 +109,8 @@ func (p *plan) item(d *recordv1.Delivery) rollout.Item {
 
 // make records the outcomes of jobs, and the keys of those that are to follow.
 func (p *plan) make(ctx context.Context, tx *store.Txn) error {
-	key := "deliveries/" + p.server.String()
+	// By agent: one that takes over a server may have none of its files.
+	key := rollout.NotesPrefix(p.server) + p.agent.GetAgentId()
 	p.Deliveries, p.obsolete = new(recordv1.Deliveries), nil
 	value, found, err := tx.Get(ctx, key)
 	if found {

@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/testbed"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )
 
@@ -89,12 +88,7 @@ func TestAFileGoesOutIsRolledBackDriftsAndIsDeleted(t *testing.T) {
 			t.Errorf("b got another job, or a job shows a secret:\n%s", jobs)
 		}
 
-		g.AwaitAgent("a", func(a *apiv1.Agent) bool {
-			return a.GetConnected() && a.GetGatewayId() == g.AwaitAgent("c", (*apiv1.Agent).GetConnected).GetGatewayId()
-		})
-		g.AwaitAgent("b", func(a *apiv1.Agent) bool {
-			return a.GetConnected() && a.GetGatewayId() == g.AwaitAgent("c", (*apiv1.Agent).GetConnected).GetGatewayId()
-		})
+		cli(t, g, "run PING --all", 0) // all are back
 		if err := os.WriteFile(dirs[1]+"/app.yaml", []byte("n: 7\ntoken: hunter3\n"), 0o644); err != nil {
 			t.Fatal(err)
 		}
@@ -102,6 +96,13 @@ func TestAFileGoesOutIsRolledBackDriftsAndIsDeleted(t *testing.T) {
 			t.Errorf("the drift is\n%s", drift)
 		}
 		cli(t, g, apply(one)+" --again --max-parallel 3", 0)
+		holds("app.yaml", one, one, one)
+
+		// A host that takes over a server has none of its files.
+		b.Kill()
+		dir, option := withFolder(t)
+		dirs[1], b.Dir, b.Token = dir, t.TempDir(), strings.TrimSpace(cli(t, g, "token create --replace --server-id "+b.ServerID, 0))
+		b.Start(option)
 		holds("app.yaml", one, one, one)
 
 		cli(t, g, apply(two)+" --max-parallel 3", 0)

@@ -59,7 +59,7 @@ func TestAnAgentUpdatesItselfWithoutLosingAJob(t *testing.T) {
 	old := running(t, a)
 	next, hash := variant(t, "next")
 	cli(t, first, "package add yak-agent "+next+" --version 2.0", 0, hash)
-	// An earlier try has left a part. Nothing but a ranged download can complete it.
+	// An earlier try has left a part.
 	if err := os.WriteFile(binary+".new-"+hash, []byte(read(next)[:1_000_003]), 0o600); err != nil {
 		t.Fatal(err)
 	}
