@@ -120,7 +120,7 @@ func TestAnAgentComesBackFromABrokenUpdateAndDoesNotTryItAgainUnasked(t *testing
 	a.Kill()
 	a.Start()
 	cli(t, g, `run AGENT_UPDATE --to a --args {"sha256":"`+hash+`"}`, 1, "not tried again unasked")
-	cli(t, g, "package assign yak-agent --all --wait", 1, "not tried again unasked")
+	cli(t, g, "package assign yak-agent --all --wait", 1, "rolled back")
 	if n := witness.Count("crash"); n != 1 {
 		t.Errorf("the broken binary ran %d times", n)
 	}
