@@ -30,6 +30,8 @@ lint: ## Run the linters, and check that generated files and go.mod are current
 	$(call each_module,go mod tidy -diff)
 	$(call each_module,go vet ./...)
 	lint=$$(go -C tools/lint tool -n golangci-lint); $(call each_module,"$$lint" run ./...)
+	lint=$$(go -C tools/lint tool -n golangci-lint); set -e; for peer in opampclient otel; do (cd tools/$$peer && "$$lint" run ./...); done
+	lint=$$(go -C tools/lint tool -n golangci-lint); cd tools/opampclient && GOFLAGS="$$GOFLAGS -modfile=old.mod" "$$lint" run --build-tags old ./...
 	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 	GOOS=windows GOARCH=amd64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 

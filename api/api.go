@@ -47,6 +47,7 @@ type Config struct {
 	Events     *audit.Reader
 	Sealer     *audit.Sealer
 	Webhooks   Webhooks
+	OpAMP      OpAMP
 	Backup     func(context.Context, access.Principal, io.Writer) error
 	Tracing    *telemetry.Tracing
 	Meter      metric.Meter
@@ -106,6 +107,7 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterAdminServiceServer(s, adminService{fleet: c.Fleet, rotator: c.Rotator, backup: c.Backup})
 	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs})
 	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})
+	apiv1.RegisterOpampServiceServer(s, opampService{opamp: c.OpAMP})
 	healthpb.RegisterHealthServer(s, s.health)
 	reflection.Register(s)
 	return s, nil

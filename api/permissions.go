@@ -87,6 +87,12 @@ var permissions = map[string]permission{
 	apiv1.FleetService_ApproveAgent_FullMethodName:      operator,
 	apiv1.FleetService_DecommissionAgent_FullMethodName: operator,
 
+	apiv1.OpampService_GetOpampAgent_FullMethodName:            viewer,
+	apiv1.OpampService_ListConnectionSettings_FullMethodName:   viewer,
+	apiv1.OpampService_RotateOpampCertificate_FullMethodName:   operator,
+	apiv1.OpampService_SetConnectionSettings_FullMethodName:    operator,
+	apiv1.OpampService_DeleteConnectionSettings_FullMethodName: operator,
+
 	apiv1.TokenService_CreateToken_FullMethodName: operator,
 	apiv1.TokenService_ListTokens_FullMethodName:  operator,
 	apiv1.TokenService_RevokeToken_FullMethodName: operator,

@@ -67,6 +67,12 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"RevokeAgent":       {"operator", `{"name": "$NEW_SERVER"}`},
 	"DecommissionAgent": {"operator", `{"name": "$NEW_SERVER"}`},
 
+	"GetOpampAgent":            {"viewer", `{"name": "$SERVER"}`},
+	"ListConnectionSettings":   {"viewer", `{}`},
+	"RotateOpampCertificate":   {"operator", `{"name": "$SERVER"}`},
+	"SetConnectionSettings":    {"operator", `{"name": "own", "all": true, "destinations": {"opamp": {}}}`},
+	"DeleteConnectionSettings": {"operator", `{"name": "$NEW_SETTINGS"}`},
+
 	"CreateToken": {"operator", `{}`},
 	"ListTokens":  {"operator", `{}`},
 	"RevokeToken": {"operator", `{"id": "$NEW_TOKEN"}`},
@@ -169,6 +175,10 @@ func newTenant(g *harness.Gateway, name, receiver string) *tenant {
 		"NEW_NAME":   newName,
 		"NEW_SERVER": newServer,
 		"NEW_KEY":    func() string { return newKey(apiv1.Role_ROLE_VIEWER).GetKey().GetId() },
+		"NEW_SETTINGS": func() string {
+			req := &apiv1.SetConnectionSettingsRequest{Name: uuid.NewString(), All: true, Destinations: &apiv1.Destinations{Opamp: new(apiv1.Destination)}}
+			return must(apiv1.NewOpampServiceClient(c.Conn()).SetConnectionSettings(g.Context(), req)).GetName()
+		},
 		"NEW_TOKEN": func() string {
 			return must(c.Tokens.CreateToken(g.Context(), new(apiv1.CreateTokenRequest))).GetToken().GetId()
 		},

@@ -56,6 +56,7 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 		apiv1.RegisterAccessServiceHandlerClient(ctx, routes, apiv1.NewAccessServiceClient(strict)),
 		apiv1.RegisterAdminServiceHandlerClient(ctx, routes, apiv1.NewAdminServiceClient(strict)),
 		apiv1.RegisterAuditServiceHandlerClient(ctx, routes, apiv1.NewAuditServiceClient(strict)),
+		apiv1.RegisterOpampServiceHandlerClient(ctx, routes, apiv1.NewOpampServiceClient(strict)),
 		apiv1.RegisterWebhookServiceHandlerClient(ctx, routes, apiv1.NewWebhookServiceClient(strict)),
 	); err != nil {
 		return nil, err

@@ -61,6 +61,12 @@ const (
 	RolloutStarted      = "ROLLOUT_STARTED"
 	RolloutStateChanged = "ROLLOUT_STATE_CHANGED"
 
+	AgentDuplicated           = "AGENT_DUPLICATED"
+	CertificateRequested      = "CERTIFICATE_REQUESTED"
+	ConnectionSettingsSet     = "CONNECTION_SETTINGS_SET"
+	ConnectionSettingsDeleted = "CONNECTION_SETTINGS_DELETED"
+	ConnectionSettingsOffered = "CONNECTION_SETTINGS_OFFERED"
+
 	CredentialsRotated = "CREDENTIALS_ROTATED"
 	BackupMade         = "BACKUP_MADE"
 	StoreRestored      = "STORE_RESTORED"
@@ -78,6 +84,7 @@ func Types() []string {
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
 		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged,
+		AgentDuplicated, CertificateRequested, ConnectionSettingsSet, ConnectionSettingsDeleted, ConnectionSettingsOffered,
 		CredentialsRotated, BackupMade, StoreRestored, LogForked,
 	}
 }

@@ -51,6 +51,11 @@ func (f *Fleet) Visit(ctx context.Context, v Visit) (*Claim, error) {
 		if _, err := e.tx.Load(ctx, v.Server.statusKey(), status); err != nil {
 			return err
 		}
+		f.mu.Lock()
+		if old := f.claims[v.Server]; old != nil && old.Check(e.Agent) == nil && old.sequenced {
+			status.NextSequence = old.nextSequence // the store's may be older
+		}
+		f.mu.Unlock()
 		onlyMoved := polled && a.GetConnected() && a.GetTransport() == v.Transport
 		e.fence(f.id)
 		a.Connected, a.Transport, a.RemoteAddress = true, v.Transport, v.Remote

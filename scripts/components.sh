@@ -3,7 +3,7 @@
 # missing: from Debian when run as root, else from conda-forge. It starts and
 # enables no service; each test starts its own on loopback.
 #
-# Usage: components.sh [packages] [stores] [jaeger]    (the default is all three)
+# Usage: components.sh [packages] [stores] [jaeger] [opamp]    (the default is all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -114,22 +114,33 @@ stores() {
 	store valkey valkey-server valkey-server
 }
 
-jaeger() {
-	local version built
-	version=$(cksum <tools/jaeger/go.mod)
-	[[ ! -x $tools/bin/jaeger || $(cat "$tools/jaeger.version" 2>/dev/null) != "$version" ]] || return 0
-	echo "components: building Jaeger into $tools/bin, which takes about ten CPU-minutes, once"
-	built=$(go -C tools/jaeger tool -n jaeger)
+# peer NAME MODULE COST ARGUMENT... builds a program from a module in tools/, unless
+# nothing in that has changed since it last did.
+peer() {
+	local name=$1 module=tools/$2 cost=$3 version
+	shift 3
+	version=$(find "$module" -type f \( -name '*.mod' -o -name '*.go' \) | LC_ALL=C sort | xargs cat | cksum)
+	[[ ! -x $tools/bin/$name || $(cat "$tools/$name.version" 2>/dev/null) != "$version" ]] || return 0
+	echo "components: building $name into $tools/bin, which takes $cost, once"
 	mkdir -p "$tools/bin"
-	install "$built" "$tools/bin/jaeger.new"
-	mv "$tools/bin/jaeger.new" "$tools/bin/jaeger"
-	echo "$version" >"$tools/jaeger.version"
+	go -C "$module" build -buildvcs=false -o "$tools/bin/$name.new" "$@"
+	mv "$tools/bin/$name.new" "$tools/bin/$name"
+	echo "$version" >"$tools/$name.version"
 }
 
-(($#)) || set -- packages stores jaeger
+jaeger() { peer jaeger jaeger 'about ten CPU-minutes' github.com/jaegertracing/jaeger/cmd/jaeger; }
+
+opamp() {
+	peer opampclient opampclient seconds .
+	peer opampclient-old opampclient seconds -modfile old.mod -tags old .
+	peer otelcol otel 'about two CPU-minutes' ./otelcol
+	peer opampsupervisor otel 'about two CPU-minutes' github.com/open-telemetry/opentelemetry-collector-contrib/cmd/opampsupervisor
+}
+
+(($#)) || set -- packages stores jaeger opamp
 for part; do
 	case $part in
-	packages | stores | jaeger) "$part" ;;
-	*) stop "there is no part \"$part\"; name packages, stores or jaeger" ;;
+	packages | stores | jaeger | opamp) "$part" ;;
+	*) stop "there is no part \"$part\"; name packages, stores, jaeger or opamp" ;;
 	esac
 done

@@ -30,7 +30,7 @@ func program() *cobra.Command {
 		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Restore(), servecmd.Migrate())
 	section("Work:", jobcmd.Run(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
 	section("Roll-outs:", rolloutcmd.Config(), rolloutcmd.Package(), rolloutcmd.Rollout())
-	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.Events())
+	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.OpAMP(), fleetcmd.Events())
 	section("The installation:", admincmd.WhoAmI(), admincmd.Tenant(), admincmd.Key(), admincmd.Webhook(),
 		admincmd.Audit(), admincmd.Gateway(), admincmd.Rotate(), admincmd.Backup())
 	return root

@@ -88,7 +88,15 @@ func (s *Server) serveAPI(ctx context.Context) error {
 	wg.Go(func() { _ = s.api.Serve(inner) }) // each ends with its server's stop
 	wg.Go(func() { _ = s.api.Serve(overGRPC) })
 	wg.Go(func() { _ = web.Serve(overHTTP) })
-	wg.Go(func() { s.acceptAPI(ctx, overGRPC, overHTTP) })
+	wg.Go(func() {
+		s.acceptTLS(ctx, s.apiListener, s.apiTLS(), func(conn *tls.Conn) {
+			if conn.ConnectionState().NegotiatedProtocol == "h2" {
+				overGRPC.Give(conn)
+			} else {
+				overHTTP.Give(conn)
+			}
+		})
+	})
 
 	<-ctx.Done()
 	s.api.Drain()
@@ -110,17 +118,18 @@ func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
 	}
 }
 
-func (s *Server) acceptAPI(ctx context.Context, overGRPC, overHTTP *handoff.Listener) {
-	config, strangers := s.apiTLS(), handoff.NewLobby(8)
+// acceptTLS passes on the connections that finish a handshake, until the listener closes.
+func (s *Server) acceptTLS(ctx context.Context, listener net.Listener, config *tls.Config, give func(*tls.Conn)) {
+	strangers := handoff.NewLobby(8)
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for {
-		raw, err := s.apiListener.Accept()
+		raw, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
 		if err != nil {
-			s.config.Logger.Error("cannot accept a connection to the API", "error", err)
+			s.config.Logger.Error("cannot accept a connection", "address", listener.Addr().String(), "error", err)
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
@@ -128,17 +137,14 @@ func (s *Server) acceptAPI(ctx context.Context, overGRPC, overHTTP *handoff.List
 		wg.Go(func() {
 			conn := tls.Server(raw, config)
 			err := conn.HandshakeContext(ctx)
-			switch leave(); {
-			case err != nil:
+			if leave(); err != nil {
 				if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {
 					_, _ = raw.Write([]byte("HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks TLS: use https://.\n")) // a courtesy
 				}
 				_ = raw.Close()
-			case conn.ConnectionState().NegotiatedProtocol == "h2":
-				overGRPC.Give(conn)
-			default:
-				overHTTP.Give(conn)
+				return
 			}
+			give(conn)
 		})
 	}
 }

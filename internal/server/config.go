@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/yakgate/yakgate/adapters/opamp"
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -25,6 +26,12 @@ type Config struct {
 	// APICertFile and APIKeyFile are the operator's own certificate for the API.
 	APICertFile, APIKeyFile string
 
+	// OpAMPListen is empty unless OpAMP agents may connect.
+	OpAMPListen          string
+	OpAMPHeartbeat       time.Duration
+	OpAMPRate            int
+	OpAMPTrustOnFirstUse bool
+
 	Heartbeat, CertTTL, RecoveryWindow            time.Duration
 	OutputRetention, JobRetention, EventRetention time.Duration
 	Drain                                         time.Duration
@@ -44,6 +51,7 @@ func DefaultConfig() Config {
 		StoreDurability: string(redisstore.Memory),
 		Heartbeat:       fleet.DefaultHeartbeat, CertTTL: 24 * time.Hour, RecoveryWindow: limits.RecoveryWindow,
 		OutputRetention: jobs.DefaultOutputRetention, JobRetention: jobs.DefaultJobRetention, EventRetention: limits.EventRetention,
+		OpAMPHeartbeat: opamp.DefaultHeartbeat, OpAMPRate: limits.OpAMPRequestsPerSecond,
 		Drain: 20 * time.Second, HandshakeRate: limits.HandshakesPerSecond,
 	}
 }
@@ -61,6 +69,7 @@ func (c *Config) check() error {
 		value, least, most time.Duration
 	}{
 		{"--heartbeat", c.Heartbeat, 20 * time.Millisecond, 10 * time.Minute},
+		{"--opamp-heartbeat", c.OpAMPHeartbeat, 20 * time.Millisecond, 24 * time.Hour},
 		{"--cert-ttl", c.CertTTL, time.Second, 365 * 24 * time.Hour},
 		{"--recovery-window", c.RecoveryWindow, 0, 10 * 365 * 24 * time.Hour},
 		{"--output-retention", c.OutputRetention, time.Second, limits.JournalRetention},
@@ -75,6 +84,9 @@ func (c *Config) check() error {
 	}
 	if c.HandshakeRate < 1 {
 		return fault.Field("--handshake-rate", "must be at least 1")
+	}
+	if c.OpAMPRate < 1 {
+		return fault.Field("--opamp-rate", "must be at least 1")
 	}
 	if (c.APICertFile == "") != (c.APIKeyFile == "") {
 		return fault.New(fault.InvalidArgs, "the API's own certificate needs both its certificate file and its key file")

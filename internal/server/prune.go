@@ -20,6 +20,7 @@ func (s *Server) pruner(enrol *enrollment.Service, queue *jobs.Service) func(con
 		return errors.Join(
 			s.access.Prune(ctx, p, before),
 			enrol.Prune(ctx, p, before),
+			s.opamp.Prune(ctx, p),
 			// An agent is told that it was revoked for as long as it could have come back.
 			s.fleet.Prune(ctx, p, before.Add(-c.CertTTL-c.RecoveryWindow), queue.HasJobs))
 	}

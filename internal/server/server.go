@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/access"
+	"github.com/yakgate/yakgate/adapters/opamp"
 	"github.com/yakgate/yakgate/api"
 	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/backup"
@@ -43,6 +44,7 @@ import (
 type Server struct {
 	config                                  Config
 	agentListener, apiListener, opsListener net.Listener
+	opampListener                           net.Listener // nil if it is off
 	apiCertificate                          atomic.Pointer[tls.Certificate]
 	draining                                atomic.Bool
 
@@ -52,6 +54,7 @@ type Server struct {
 	access  *access.Service
 	fleet   *fleet.Fleet
 	gateway *gateway.Gateway
+	opamp   *opamp.Server
 	api     *api.Server
 	// workers run until the listeners have drained.
 	workers []func(context.Context) error
@@ -86,6 +89,12 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 			return nil, err
 		}
 		s.closers = append(s.closers, func() error { _ = (*l.listener).Close(); return nil }) // closed already, after a Run
+	}
+	if c.OpAMPListen != "" {
+		if s.opampListener, err = listen(ctx, "--opamp-listen", c.OpAMPListen); err != nil {
+			return nil, err
+		}
+		s.closers = append(s.closers, func() error { _ = s.opampListener.Close(); return nil })
 	}
 	fresh, err := s.open(ctx)
 	if err != nil {
@@ -187,7 +196,9 @@ func (s *Server) wire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	s.wireOpAMP(opamp.Config{Store: db, Jobs: queue, Enrollment: enrol, Rollouts: rollouts})
 	s.api, err = api.New(api.Config{
+		OpAMP:  s.opamp,
 		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Fleet: s.fleet},
 		Fleet: s.fleet, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
@@ -225,6 +236,9 @@ func (s *Server) Run(ctx context.Context) error {
 	}
 	edges.Go(func() error { defer stop(); return s.serveAPI(ctx) })
 	edges.Go(func() error { defer stop(); return s.gateway.Serve(ctx, s.agentListener) })
+	if s.opampListener != nil {
+		edges.Go(func() error { defer stop(); return s.serveOpAMP(ctx) })
+	}
 	err := edges.Wait()
 	stopWorkers()
 	if failure := workers.Wait(); !errors.Is(failure, context.Canceled) {

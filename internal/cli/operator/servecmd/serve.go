@@ -55,6 +55,10 @@ func declare(cmd *cobra.Command) *options {
 	flags.Var(config.Duration(&c.Drain), "drain", "over how long agents are moved away after SIGTERM")
 	flags.IntVar(&c.HandshakeRate, "handshake-rate", c.HandshakeRate, "admit `N` new agent connections a second")
 	flags.Var(config.List(&c.WebhookAllow), "webhook-allow", "a private `NETWORK` that webhooks may reach")
+	text(&c.OpAMPListen, "opamp-listen", "the `ADDRESS` to which OpAMP agents connect, such as :4320 (default none)")
+	flags.Var(config.Positive(&c.OpAMPHeartbeat), "opamp-heartbeat", "how often OpAMP agents poll, and their WebSockets are pinged")
+	flags.IntVar(&c.OpAMPRate, "opamp-rate", c.OpAMPRate, "take `N` OpAMP polls and new WebSockets a second")
+	flags.BoolVar(&c.OpAMPTrustOnFirstUse, "opamp-trust-on-first-use", c.OpAMPTrustOnFirstUse, "let OpAMP agents that have no credential wait for approval")
 	flags.BoolVar(&c.Pprof, "pprof", c.Pprof, "serve /debug/pprof on the ops listener")
 	o.settings.Declare(cmd)
 	return o
@@ -108,6 +112,9 @@ func Serve() *cobra.Command {
 			return err
 		}
 		c.Logger.Info("listening", "agents", gateway.AgentAddr(), "api", gateway.APIAddr(), "ops", gateway.OpsAddr(), "profile", gateway.ProfilePath())
+		if address := gateway.OpAMPAddr(); address != "" {
+			c.Logger.Info("listening for OpAMP", "opamp", address)
+		}
 		return gateway.Run(ctx)
 	})
 }
