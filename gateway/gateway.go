@@ -46,6 +46,7 @@ type Config struct {
 type Gateway struct {
 	Config
 	door     *door
+	crew     crew
 	refusals metric.Int64Counter
 	// complaints keeps a crowd of bad peers from flooding the log.
 	complaints *rate.Limiter
@@ -72,6 +73,7 @@ func New(c Config) (*Gateway, error) {
 	}
 	g := &Gateway{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
 	g.door, g.downloads = newDoor(g), make(chan struct{}, limits.Downloads)
+	g.crew.tasks = make(chan func())
 	var err error
 	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals", metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))
 	return g, err
@@ -99,6 +101,7 @@ func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
 		s.end(errClosing)
 	}
 	g.running.Wait()
+	g.crew.dismiss()
 	g.door.strangers.Clear()
 	grpcServer.Stop()
 	_ = httpServer.Close() // its listener cannot fail

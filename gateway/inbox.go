@@ -25,6 +25,9 @@ const (
 	inboxBytes   = limits.UnackedBytes + limits.OutcomeBytes + limits.HostBytes
 	// reportsPerCommit bounds one commit.
 	reportsPerCommit = 128
+	// startedDelay is how long word that a command runs may wait to share a commit
+	// with its result. The agent needs no answer to it.
+	startedDelay = 20 * time.Millisecond
 	// envelopeBytes is room for what surrounds a message's payload.
 	envelopeBytes = 64 << 10
 )
@@ -117,8 +120,21 @@ func (s *session) take(frame *agentv1.Frame) error {
 		s.room.Wait()
 	}
 	s.inbox, s.inBytes = append(s.inbox, jobs.Report{Message: m, Frame: frame}), s.inBytes+len(frame.GetMessage())
-	s.wakeLocked()
+	s.pendingAck.bytes += len(frame.GetMessage())
+	if ack, ok := m.(*agentv1.CommandAck); ok && ack.GetStarted() && len(s.inbox) == 1 {
+		time.AfterFunc(startedDelay, s.wakeIfBehind)
+	} else {
+		s.wakeLocked()
+	}
 	return nil
+}
+
+func (s *session) wakeIfBehind() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.inbox) > 0 && !s.handling {
+		s.wakeLocked()
+	}
 }
 
 // Wake has the server's jobs looked at.
@@ -131,7 +147,7 @@ func (s *session) Wake() {
 func (s *session) wakeLocked() {
 	if s.woken = true; s.welcomed && !s.handling && !s.over {
 		s.handling = true
-		s.workers.Go(s.handle)
+		s.start(s.handle)
 	}
 }
 

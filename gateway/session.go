@@ -54,6 +54,8 @@ type session struct {
 	outBytes      int
 	writing, held bool // held: somebody was told that it is Busy
 
+	pendingAck pendingAck
+
 	inbox           []jobs.Report
 	inBytes         int
 	handling, woken bool
@@ -86,12 +88,20 @@ func (s *session) welcome(trust *agentv1.TrustBundle, w *agentv1.Welcome) {
 
 // Send queues a message for the agent.
 func (s *session) Send(kind agentv1.EventType, m signing.Message, traceID string) {
-	o := outgoing{kind, m, traceID, proto.Size(m) + messageOverhead}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if ack, ok := m.(*agentv1.EventAck); ok {
+		s.acknowledgeLocked(ack)
+	} else {
+		s.queueLocked(kind, m, traceID)
+	}
+}
+
+func (s *session) queueLocked(kind agentv1.EventType, m signing.Message, traceID string) {
 	if s.over {
 		return
 	}
+	o := outgoing{kind, m, traceID, proto.Size(m) + messageOverhead}
 	if s.outBytes += o.bytes; s.outBytes > limits.SendQueueBytes {
 		s.endLocked(fault.Retry(fault.LimitExceeded, "the agent has left %d bytes unread", limits.SendQueueBytes))
 		return
@@ -117,8 +127,16 @@ func (s *session) Busy() bool {
 func (s *session) startWriter() {
 	if !s.writing {
 		s.writing = true
-		s.workers.Go(s.write)
+		s.start(s.write)
 	}
+}
+
+func (s *session) start(worker func()) {
+	s.workers.Add(1)
+	s.gateway.crew.run(func() {
+		defer s.workers.Done()
+		worker()
+	})
 }
 
 func (s *session) write() {
