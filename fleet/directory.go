@@ -30,7 +30,10 @@ func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.A
 		if err == nil && c.sees(r) {
 			return r, nil
 		}
-		if err != nil && !fault.Is(err, fault.NotFound) {
+		if err == nil { // a host that names itself after this server must not get its jobs
+			return nil, NoSuchAgent(name)
+		}
+		if !fault.Is(err, fault.NotFound) {
 			return nil, err
 		}
 	}

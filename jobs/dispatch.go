@@ -20,7 +20,8 @@ const (
 	// jobsPerCommit bounds the work of a commit that could go on through a whole
 	// queue. The rest is left to the next.
 	jobsPerCommit = 64
-	// bytesPerCommit does the same for the requests that a commit sends.
+	// bytesPerCommit does the same for the jobs that a commit rewrites, and for the
+	// requests that it sends.
 	bytesPerCommit = 8 << 20
 )
 
@@ -63,7 +64,8 @@ func (t *txn) dispatch(ctx context.Context) {
 	})
 }
 
-// promote reports whether it stopped short.
+// promote reports whether it stopped short. A lane that cannot move costs nothing,
+// or enough of them would keep it from ever reaching the rest.
 func (t *txn) promote(ctx context.Context) (more bool) {
 	budget := jobsPerCommit
 	for _, lane := range slices.Clone(t.queue.GetLanes()) {
@@ -71,7 +73,7 @@ func (t *txn) promote(ctx context.Context) (more bool) {
 		for lane.GetWaiting() > 0 && room(lane) > 0 && t.broken == nil {
 			heads := t.waiting(ctx, lane, room(lane))
 			for _, head := range heads {
-				if budget--; budget < 0 {
+				if budget == 0 || t.full() {
 					return true
 				}
 				_, id := splitIndexKey(head.Key)
@@ -83,6 +85,7 @@ func (t *txn) promote(ctx context.Context) (more bool) {
 				if p := placeOf(e.Job); p.waiting && p.lane == lane.GetName() {
 					break lane // it is not ready, and those behind it keep their order
 				}
+				budget--
 			}
 			if len(heads) == 0 {
 				break
@@ -147,7 +150,7 @@ func (t *txn) request(e *entry) (*agentv1.CommandRequest, error) {
 	}
 	if len(order.GetSecretsHash()) > 0 {
 		request.Secrets = new(agentv1.Secrets)
-		plain, err := t.Keys.Decrypt(e.GetSealedSecrets(), []byte(e.id))
+		plain, err := t.Keys.Decrypt(e.GetSealedSecrets(), t.secretsContext(e))
 		if err == nil {
 			err = proto.Unmarshal(plain, request.Secrets)
 		}
@@ -158,6 +161,10 @@ func (t *txn) request(e *entry) (*agentv1.CommandRequest, error) {
 	return request, nil
 }
 
+// secretsContext ties secrets to their server, so that a record that somebody
+// copies into another's queue does not take them there.
+func (t *txn) secretsContext(e *entry) []byte { return []byte(t.srv.id.String() + "/" + e.id) }
+
 // inquire asks the agent's journal about the next jobs that are in doubt, unless
 // a question is still open.
 func (t *txn) inquire(ctx context.Context) []outgoing {
@@ -165,7 +172,7 @@ func (t *txn) inquire(ctx context.Context) []outgoing {
 	if link.inquiring && !t.answered {
 		return nil
 	}
-	inquiry := &agentv1.JournalInquiry{Keys: map[string]string{}}
+	inquiry, bytes := &agentv1.JournalInquiry{Keys: map[string]string{}}, 0
 	for record, err := range store.All(ctx, t.Store, t.srv.partition, store.Range{Prefix: lanesPrefix(t.srv.id), After: link.inquired, Limit: jobsPerCommit}) {
 		if err != nil {
 			t.broken = err
@@ -173,9 +180,9 @@ func (t *txn) inquire(ctx context.Context) []outgoing {
 		}
 		_, id := splitIndexKey(record.Key)
 		if e := t.load(ctx, id); e != nil && e.GetDoubt() != nil {
-			inquiry.Keys[id] = e.GetJob().GetIdempotencyKey()
+			inquiry.Keys[id], bytes = e.GetJob().GetIdempotencyKey(), bytes+e.weight()
 		}
-		if len(inquiry.Keys) == jobsPerCommit {
+		if len(inquiry.Keys) == jobsPerCommit || bytes > bytesPerCommit { // the answer is one commit
 			t.tx.Then(func() { link.inquiring, link.inquired = true, record.Key })
 			return []outgoing{{agentv1.EventType_JOURNAL_INQUIRY, inquiry, nil}}
 		}

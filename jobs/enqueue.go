@@ -201,7 +201,7 @@ func (t *txn) sign(e *entry, q *enqueueing, spec commandspec.Spec) error {
 		if err != nil {
 			return fault.Field("args", "%w", err)
 		}
-		e.SealedSecrets = t.Keys.Encrypt(plain, []byte(e.id))
+		e.SealedSecrets = t.Keys.Encrypt(plain, t.secretsContext(e))
 	}
 	if q.GetOrder() == nil {
 		e.Order, err = signing.SignOrder(t.Keys.CommandKey(), order)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/internal/fault"
 	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
 	"github.com/yakgate/yakgate/store"
 )
@@ -82,9 +83,20 @@ func (s *Service) update(ctx context.Context, id fleet.Server, fn func(context.C
 	s.mu.Unlock()
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitPatience)
-	err := s.commit(ctx, srv, link, batch)
-	cancel()
+	defer cancel()
+	// The API survives a panic, so the server's other callers must too.
+	err := errAbandoned
+	defer func() { s.handOver(srv, batch, err) }()
+	if err = s.commit(ctx, srv, link, batch); err != nil {
+		return err
+	}
+	return mine.err
+}
 
+var errAbandoned error = fault.Retry(fault.Unavailable, "%w, because a call that shared it failed", store.ErrUnknown)
+
+// handOver tells the callers who shared a commit how it ended, and lets the next lead.
+func (s *Service) handOver(srv *server, batch []*op, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, o := range batch {
@@ -96,7 +108,6 @@ func (s *Service) update(ctx context.Context, id fleet.Server, fn func(context.C
 	if srv.ops = slices.Delete(srv.ops, 0, len(batch)); len(srv.ops) > 0 {
 		srv.ops[0].turn <- struct{}{}
 	}
-	return mine.err
 }
 
 // listen changes a server's entry under s.mu, and from then on has other gateways'

@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	recordv1 "github.com/yakgate/yakgate/proto/yakgate/record/v1"
 	"github.com/yakgate/yakgate/store"
 )
 
@@ -163,30 +164,44 @@ func (s *Service) eachOpen(ctx context.Context, server fleet.Server, fn func(*tx
 		if err != nil {
 			return err
 		}
+		var ids []string
+		for _, record := range waiting {
+			_, id := splitIndexKey(record.Key)
+			ids = append(ids, id)
+		}
 		last := len(waiting) < r.Limit
-		err = s.update(ctx, server, func(ctx context.Context, t *txn) error {
-			var ids []string
-			for _, record := range waiting {
-				_, id := splitIndexKey(record.Key)
-				ids = append(ids, id)
+		if last {
+			q := queue{Queue: new(recordv1.Queue)}
+			if _, err := store.Load(ctx, s.Store, server.Partition(), queueKey(server), q.Queue); err != nil {
+				return err
 			}
-			if last {
-				for _, attempt := range t.queue.attempts() {
-					ids = append(ids, attempt.GetJobId())
-				}
+			for _, attempt := range q.attempts() {
+				ids = append(ids, attempt.GetJobId())
 			}
-			for _, id := range ids {
-				if e := t.load(ctx, id); e != nil {
+		}
+		if err := s.each(ctx, server, ids, fn); err != nil || last {
+			return err
+		}
+		r.After = waiting[len(waiting)-1].Key
+	}
+}
+
+// each calls fn for some of a server's jobs, in as many commits as their size needs.
+func (s *Service) each(ctx context.Context, server fleet.Server, ids []string, fn func(*txn, *entry)) error {
+	for done := 0; len(ids) > 0; ids = ids[done:] {
+		err := s.update(ctx, server, func(ctx context.Context, t *txn) error {
+			for done = 0; done < len(ids) && !t.full(); done++ {
+				if e := t.load(ctx, ids[done]); e != nil {
 					fn(t, e)
 				}
 			}
 			return nil
 		})
-		if err != nil || last {
+		if err != nil {
 			return err
 		}
-		r.After = waiting[len(waiting)-1].Key
 	}
+	return nil
 }
 
 // Doubt prepares a store that was restored from a backup: no server gets a job

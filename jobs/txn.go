@@ -30,6 +30,8 @@ type txn struct {
 	link  *Link
 	queue queue
 	jobs  []*entry
+	// rewritten is the weight of the jobs that events have changed.
+	rewritten int
 	// replies go to the agent after the commit, before any new request.
 	replies []outgoing
 	// answered says that the agent has answered the open inquiry.
@@ -52,6 +54,12 @@ type entry struct {
 }
 
 func (e *entry) state() apiv1.JobState { return e.GetJob().GetState() }
+
+// weight is the size of what can be large in an open job.
+func (e *entry) weight() int { return len(e.GetOrder().GetOrder()) + len(e.GetSealedSecrets()) }
+
+// full reports whether work that can wait should be left to the next commit.
+func (t *txn) full() bool { return t.rewritten > bytesPerCommit }
 
 func (s *Service) commit(ctx context.Context, srv *server, link *Link, ops []*op) error {
 	if srv.cache == nil {
@@ -159,6 +167,9 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	effects := t.rules.Apply(e.Job, event, t.now)
 	if !effects.Changed {
 		return effects
+	}
+	if !e.changed {
+		t.rewritten += e.weight()
 	}
 	e.changed, e.ended = true, e.ended || e.state() != was && !lifecycle.Open(e.state())
 	t.queue.move(e.id, e.GetPosition(), before, placeOf(e.Job))

@@ -155,6 +155,10 @@ func (e AgentGone) apply(s *step) {
 	case s.mayHaveStarted():
 		s.lose("the agent was revoked or replaced before it said how the command ended")
 	case e.Replaced:
+		// The new agent cannot answer for a read-only job, and would get no other meanwhile.
+		if s.record.GetDoubt() != nil {
+			s.record.Doubt, s.Changed = nil, true
+		}
 		s.hold("it was enqueued before the host was reinstalled")
 	default:
 		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "the agent was revoked before the job started"))

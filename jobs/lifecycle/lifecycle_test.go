@@ -124,6 +124,9 @@ func TestStories(t *testing.T) {
 		"which a newer journal cannot":        {events: []Event{restore, Journal{CompleteSince: epoch.Add(1)}}, want: Unknown, code: fault.OutcomeUnknown},
 		"a job that ran since gets no start":  {events: []Event{restore, Journal{Started: true}, accept("a")}, want: Unknown, code: fault.OutcomeUnknown},
 		"a restored job never merely expires": {events: []Event{restore, after{2 * time.Hour, Timer{}}}, want: Unknown, code: fault.OutcomeUnknown},
+		"a new agent is not asked about a restored read": {
+			readOnly: true, events: []Event{restore, AgentGone{Replaced: true}, Release{}, dispatch}, want: Dispatched,
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, grants := begin(t, c.readOnly), 0
