@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -59,16 +60,18 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 	if p.Restricted() {
 		// A key with a selector sees the events of its own servers, and no others.
 		seen, since := map[string]bool{}, time.Now()
-		f.Allow = func(e *apiv1.Event) bool {
+		f.Sees = func(id string) (bool, error) {
 			if time.Since(since) > keyCheckInterval { // labels change
 				seen, since = map[string]bool{}, time.Now()
 			}
-			id := e.GetServerId()
-			if _, known := seen[id]; !known && id != "" {
+			if _, known := seen[id]; !known {
 				agent, err := s.fleet.Record(ctx, p.TenantID, id)
+				if err != nil && !fault.Is(err, fault.NotFound) {
+					return false, err
+				}
 				seen[id] = err == nil && p.MaySee(fleet.Labels(agent.GetAgent()))
 			}
-			return seen[id]
+			return seen[id], nil
 		}
 	}
 	return f, err

@@ -20,8 +20,23 @@ type Filter struct {
 	// Types may be in any letter case.
 	Types           []string
 	ServerID, JobID string
+	// Sees, if set, hides the events of the servers that it refuses, and those of
+	// none. Its error ends the reading, which so leaves no gap.
+	Sees func(serverID string) (bool, error)
 	// Allow has the last word on an event that the other fields select.
 	Allow func(*apiv1.Event) bool
+}
+
+func (f Filter) allows(e *apiv1.Event) (bool, error) {
+	if f.Sees != nil {
+		if e.GetServerId() == "" {
+			return false, nil
+		}
+		if seen, err := f.Sees(e.GetServerId()); !seen || err != nil {
+			return false, err
+		}
+	}
+	return f.Allow == nil || f.Allow(e), nil
 }
 
 // ParseTypes returns event types as the log spells them, sorted and each once.

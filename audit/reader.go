@@ -211,7 +211,11 @@ func (w *walk) page(ctx context.Context, partitions uint32, limit int) (events [
 		w.at[p] = placeOf(stored)
 		if e := w.filter.match(stored.Data); e != nil {
 			e.Partition, e.Seq, e.Cursor = uint32(p), stored.Seq, w.at.cursor()
-			if w.filter.Allow == nil || w.filter.Allow(e) {
+			allowed, err := w.filter.allows(e)
+			if err != nil {
+				return nil, 0, err
+			}
+			if allowed {
 				events, size = append(events, e), size+len(stored.Data)+len(e.Cursor)
 			}
 		}
