@@ -136,6 +136,21 @@ func TestRestoreBringsBackRecordsAndTheLogWithItsNumbers(t *testing.T) {
 	}
 }
 
+func TestOnlyARestoreWithHoldPausesBatchesBeforeTheStoreIsServed(t *testing.T) {
+	keys := newKeys(t)
+	file := small(t, keys)
+	for _, hold := range []bool{false, true} {
+		to, paused := target(newStore(t), keys), false
+		to.Hold, to.PauseBatches = hold, func(ctx context.Context, _ string) error {
+			paused = CheckFinished(ctx, to.Store) != nil
+			return nil
+		}
+		if must(Restore(t.Context(), bytes.NewReader(file), to)); paused != hold {
+			t.Errorf("with hold %t, batches were paused: %t", hold, paused)
+		}
+	}
+}
+
 func TestBackupLeavesOutTheGatewaysThatWereAlive(t *testing.T) {
 	keys, from, to := newKeys(t), newStore(t), newStore(t)
 	if err := fleet.New(fleet.Config{Store: shared{from}}).Join(t.Context()); err != nil {

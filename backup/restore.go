@@ -32,6 +32,8 @@ type Target struct {
 	TenantID string
 	// Hold keeps jobs that never ran for an operator's decision.
 	Hold bool
+	// PauseBatches does the same for the waves that have no jobs yet.
+	PauseBatches func(ctx context.Context, reason string) error
 }
 
 // CheckFinished refuses a store in which a restore was cut short.
@@ -149,6 +151,9 @@ func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport,
 func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
 	madeAt := report.GetBackupMadeAt().AsTime()
 	doubted, err := to.Jobs.Doubt(ctx, madeAt, to.Hold)
+	if err == nil && to.Hold {
+		err = to.PauseBatches(ctx, "it was restored from a backup with --hold")
+	}
 	if err != nil {
 		return err
 	}
@@ -159,7 +164,7 @@ func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
 	since := madeAt.Format(time.RFC3339)
 	report.JobsInDoubt, report.TokensVoided, report.Warnings = uint32(doubted), uint32(voided), []string{
 		"Agents and API keys that were revoked after " + since + " work again: revoke them again. The audit folder lists them.",
-		"Jobs that were cancelled after " + since + " and never ran are waiting again; --hold keeps such jobs for a decision.",
+		"Jobs and batches that were cancelled after " + since + " are waiting again; --hold keeps them for a decision.",
 		"Agents that enrolled after " + since + " are refused, and each shows as an AGENT_UNRECOGNISED event: enrol them again.",
 	}
 	return store.Update(ctx, to.Store, store.PartitionOf(to.TenantID), func(tx *store.Txn) error {

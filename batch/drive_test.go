@@ -192,12 +192,27 @@ func TestABatchHaltsWhenItsKeyIsRevoked(t *testing.T) {
 }
 
 func TestAnotherJobUnderATargetsKeyIsNotTakenForItsOwn(t *testing.T) {
-	run(t, 1, func(_ *testing.T, s *site) {
+	run(t, 2, func(_ *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{})
 		must(s.Jobs.Enqueue(s.ctx, s.owner, &apiv1.EnqueueJobRequest{ServerId: "h0", Type: "PING", IdempotencyKey: "batch/" + id}))
+		must(s.Jobs.Enqueue(s.ctx, s.key(&apiv1.CreateKeyRequest{CommandTypes: []string{"PING"}}), &apiv1.EnqueueJobRequest{
+			ServerId: "h1", Type: "PING", IdempotencyKey: "batch/" + id, Metadata: map[string]string{MetadataKey: id},
+		}))
 		s.hosts[0].succeed()
+		s.hosts[1].succeed()
 		s.start()
-		s.expect(id, "failed: h0=failed")
+		s.expect(id, "failed: h0=failed h1=failed")
+	})
+}
+
+func TestPausingAllHoldsBackOnlyWhatIsRunning(t *testing.T) {
+	run(t, 1, func(_ *testing.T, s *site) {
+		id, dropped := s.submit(&apiv1.CreateBatchRequest{}), s.submit(&apiv1.CreateBatchRequest{})
+		must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: dropped}))
+		must(0, New(Config{Store: s.Store, Keys: s.Keys}).PauseAll(s.ctx, "restored"))
+		s.start()
+		s.expect(id, "paused: h0=pending")
+		s.expect(dropped, "cancelled: h0=skipped")
 	})
 }
 

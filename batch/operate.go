@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/access"
+	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/internal/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/store"
@@ -22,6 +23,29 @@ func (s *Service) PauseBatch(ctx context.Context, p access.Principal, req *apiv1
 		}
 		return nil
 	})
+}
+
+// PauseAll pauses every running batch of every tenant. It needs only the Store and
+// the Keys.
+func (s *Service) PauseAll(ctx context.Context, reason string) error {
+	for p := range store.Partition(store.Partitions) {
+		open, err := s.open(ctx, p)
+		if err != nil {
+			return err
+		}
+		for _, at := range open {
+			_, err := s.update(ctx, at, audit.ByGateway, func(_ *store.Txn, h header) error {
+				if h.state() == running {
+					h.batch().State, h.batch().StateReason = paused, reason
+				}
+				return nil
+			})
+			if err != nil && !isLost(err) {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // ResumeBatch undoes PauseBatch.

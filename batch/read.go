@@ -115,7 +115,7 @@ func (s *Service) shownJob(ctx context.Context, p access.Principal, h header, t 
 	if err != nil && !fault.Is(err, fault.NotFound) {
 		return nil, err
 	}
-	if job.GetMetadata()[MetadataKey] != h.id {
+	if !h.owns(job) {
 		return nil, nil
 	}
 	job.Args = nil

@@ -52,6 +52,12 @@ func (h header) word() string {
 	return strings.ToLower(strings.TrimPrefix(h.state().String(), "BATCH_STATE_"))
 }
 
+// owns tells the batch's own job from one that another caller put under its key.
+// Anybody can write the metadata, but not the caller's name.
+func (h header) owns(job *apiv1.Job) bool {
+	return job.GetMetadata()[MetadataKey] == h.id && job.GetOrderedBy() == h.batch().GetOrderedBy()
+}
+
 func (h header) listKey() string {
 	return listPrefix + h.tenant + "/" + timeKey(h.batch().GetCreatedAt().AsTime()) + "/" + h.id
 }

@@ -97,7 +97,7 @@ func (s *Service) enqueue(ctx context.Context, h header, p access.Principal, req
 	}
 	// Another gateway may have closed the target meanwhile, as one that has no job.
 	current, err := s.targets(ctx, h.ref, t.position, t.position+1)
-	if err == nil && current[0].GetTarget().GetJobId() == "" && job.GetMetadata()[MetadataKey] == h.id {
+	if err == nil && current[0].GetTarget().GetJobId() == "" && h.owns(job) {
 		_, err = s.withdraw(ctx, h, job, "its batch has gone on without it")
 	}
 	return err
@@ -113,7 +113,7 @@ func (s *Service) withdraw(ctx context.Context, h header, job *apiv1.Job, why st
 // review judges a target by its job. One that has not started is withdrawn before
 // its host is given up, so that it cannot start later.
 func (s *Service) review(ctx context.Context, h header, job *apiv1.Job, agent *apiv1.Agent) (outcome, error) {
-	if job.GetMetadata()[MetadataKey] != h.id {
+	if !h.owns(job) {
 		return outcome{state: targetFailed, reason: "its idempotency key already belongs to job " + job.GetId()}, nil
 	}
 	plan := h.plan()

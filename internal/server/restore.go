@@ -7,6 +7,7 @@ import (
 
 	"github.com/yakgate/yakgate/access"
 	"github.com/yakgate/yakgate/backup"
+	"github.com/yakgate/yakgate/batch"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
@@ -16,7 +17,7 @@ import (
 )
 
 // Restore fills the configured store, which must be empty, from a backup. With
-// hold, jobs that were waiting and never ran wait for an operator.
+// hold, jobs that were waiting and never ran wait for an operator, as do batches.
 func Restore(ctx context.Context, c Config, r io.Reader, hold bool) (*apiv1.RestoreReport, error) {
 	if err := c.check(); err != nil {
 		return nil, err
@@ -64,6 +65,7 @@ func Restore(ctx context.Context, c Config, r io.Reader, hold bool) (*apiv1.Rest
 	defer tenants.Close()
 	return backup.Restore(ctx, whole(), backup.Target{
 		Store: s, Keys: keys, Jobs: queue, TenantID: tenants.DefaultTenant(), Hold: hold,
-		VoidTokens: func(ctx context.Context) (int, error) { return enrollment.VoidTokens(ctx, s, keys) },
+		PauseBatches: batch.New(batch.Config{Store: s, Keys: keys}).PauseAll,
+		VoidTokens:   func(ctx context.Context) (int, error) { return enrollment.VoidTokens(ctx, s, keys) },
 	})
 }
