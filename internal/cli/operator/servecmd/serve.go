@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -115,6 +116,11 @@ func Serve() *cobra.Command {
 		if address := gateway.OpAMPAddr(); address != "" {
 			c.Logger.Info("listening for OpAMP", "opamp", address)
 		}
+		ctx, stop := context.WithCancel(ctx)
+		var pacing sync.WaitGroup
+		defer pacing.Wait()
+		defer stop()
+		pacing.Go(func() { paceCollector(ctx) })
 		return gateway.Run(ctx)
 	})
 }
