@@ -8,7 +8,6 @@ import (
 	"context"
 	"io"
 	"log/slog"
-	"sync"
 
 	"buf.build/go/protovalidate"
 	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
@@ -65,13 +64,12 @@ type Server struct {
 	closing context.Context
 	close   context.CancelFunc
 
-	mu    sync.Mutex
-	calls map[string]int // in flight, by tenant
+	admission admission
 }
 
 // New returns a Server.
 func New(c Config) (*Server, error) {
-	s := &Server{config: c, health: health.NewServer(), calls: map[string]int{}}
+	s := &Server{config: c, health: health.NewServer()}
 	s.closing, s.close = context.WithCancel(context.Background())
 	var err error
 	if s.validator, err = protovalidate.New(); err != nil {
@@ -82,10 +80,10 @@ func New(c Config) (*Server, error) {
 	}
 	const flowWindow = 4 << 20
 	options := []grpc.ServerOption{
-		grpc.UnaryInterceptor(s.interceptUnary), grpc.StreamInterceptor(s.interceptStream),
+		grpc.StreamInterceptor(s.interceptStream),
 		grpc.MaxRecvMsgSize(limits.RequestBytes), grpc.MaxHeaderListSize(limits.HeaderBytes),
 		grpc.ConnectionTimeout(limits.Handshake), grpc.NumStreamWorkers(128),
-		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
+		grpc.StaticStreamWindowSize(limits.SmallRequestBytes), grpc.StaticConnWindowSize(flowWindow),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: limits.Keepalive / 6, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * limits.Keepalive, MaxConnectionIdle: limits.IdleConnection}),
 		grpc.WaitForHandlers(true),

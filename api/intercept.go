@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -19,7 +20,6 @@ import (
 
 	"github.com/yakgate/yakgate/access"
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -43,47 +43,55 @@ func header(ctx context.Context, name string) string {
 	return ""
 }
 
-func (s *Server) interceptUnary(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (reply any, err error) {
-	if permissions[info.FullMethod].public {
-		return handler(ctx, req)
-	}
-	waits := info.FullMethod == apiv1.JobService_WaitJob_FullMethodName
-	err = s.serve(ctx, info.FullMethod, waits, func(ctx context.Context) (err error) {
-		if err = s.validate(req); err == nil {
-			reply, err = handler(ctx, req)
+// RegisterService puts each unary method behind serve. An interceptor would come
+// too late for that: by then the request has been read.
+func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	guarded := *service
+	guarded.Methods = slices.Clone(service.Methods)
+	for i, m := range guarded.Methods {
+		if method := "/" + service.ServiceName + "/" + m.MethodName; !permissions[method].public {
+			guarded.Methods[i].Handler = s.guardUnary(method, m.Handler)
 		}
-		return err
-	})
-	return reply, err
+	}
+	s.Server.RegisterService(&guarded, implementation)
+}
+
+func (s *Server) guardUnary(method string, handler grpc.MethodHandler) grpc.MethodHandler {
+	waits := method == apiv1.JobService_WaitJob_FullMethodName
+	return func(service any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (reply any, err error) {
+		err = s.serve(ctx, method, waits, func(ctx context.Context, read reader) (err error) {
+			reply, err = handler(service, ctx, func(request any) error { return read(request, decode) }, nil)
+			return err
+		})
+		return reply, err
+	}
 }
 
 func (s *Server) interceptStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
 	if permissions[info.FullMethod].public {
 		return handler(service, stream)
 	}
-	return s.serve(stream.Context(), info.FullMethod, true, func(ctx context.Context) error {
-		return handler(service, checkedStream{stream, ctx, s})
+	return s.serve(stream.Context(), info.FullMethod, true, func(ctx context.Context, read reader) error {
+		return handler(service, checkedStream{stream, ctx, read})
 	})
 }
 
 type checkedStream struct {
 	grpc.ServerStream
-	ctx    context.Context
-	server *Server
+	ctx  context.Context
+	read reader
 }
 
 func (c checkedStream) Context() context.Context { return c.ctx }
 
-func (c checkedStream) RecvMsg(m any) error {
-	if err := c.ServerStream.RecvMsg(m); err != nil {
-		return err
-	}
-	return c.server.validate(m)
-}
+func (c checkedStream) RecvMsg(m any) error { return c.read(m, c.ServerStream.RecvMsg) }
+
+// reader has a call's request decoded when its turn has come, and checks it.
+type reader func(request any, decode func(any) error) error
 
 // serve is what every call with a key passes through, and the one place where an
 // error becomes a status.
-func (s *Server) serve(ctx context.Context, method string, waits bool, call func(context.Context) error) (err error) {
+func (s *Server) serve(ctx context.Context, method string, waits bool, call func(context.Context, reader) error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.config.Logger.Error("a call panicked", "method", method, "cause", cause, "stack", string(debug.Stack()))
@@ -101,18 +109,28 @@ func (s *Server) serve(ctx context.Context, method string, waits bool, call func
 	if err := authorize(p, method); err != nil {
 		return err
 	}
-	if !s.count(p.TenantID, 1) {
-		return fault.New(fault.LimitExceeded, "the tenant has %d calls in flight on this gateway, which is the limit", limits.CallsInFlight).After(time.Second)
+	pass, err := s.admission.enter(p.TenantID)
+	if err != nil {
+		return err
 	}
-	defer s.count(p.TenantID, -1)
+	defer pass.leave()
 	ctx = context.WithValue(ctx, principalKey{}, p)
 	if text := header(ctx, "traceparent"); text != "" && !trace.SpanContextFromContext(ctx).IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, telemetry.ParseTraceparent(text))
 	}
-	if !waits {
-		return call(ctx)
+	read := func(request any, decode func(any) error) error {
+		if waits {
+			defer pass.yield()
+		}
+		if err := pass.read(ctx, request, decode); err != nil {
+			return err
+		}
+		return s.validate(request)
 	}
-	return s.whileAllowed(ctx, call)
+	if !waits {
+		return call(ctx, read)
+	}
+	return s.whileAllowed(ctx, func(ctx context.Context) error { return call(ctx, read) })
 }
 
 // whileAllowed ends a long call when its key is revoked or the gateway shuts down.
@@ -147,17 +165,6 @@ func (s *Server) authenticate(ctx context.Context) (access.Principal, error) {
 		return access.Principal{}, fault.New(fault.Unauthorized, `the call has no API key; send the header "Authorization: Bearer KEY"`)
 	}
 	return s.config.Access.Authenticate(ctx, key, header(ctx, "yakgate-tenant"))
-}
-
-// count adds to a tenant's calls in flight, unless that would pass the limit.
-func (s *Server) count(tenantID string, n int) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.calls[tenantID]+n > limits.CallsInFlight {
-		return false
-	}
-	s.calls[tenantID] += n
-	return true
 }
 
 func (s *Server) validate(req any) error {

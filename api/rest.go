@@ -1,15 +1,12 @@
 package api
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"io"
 	"math"
 	"net/http"
 	"strconv"
 	"strings"
-	"time"
 	"unicode/utf8"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
@@ -18,7 +15,6 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -64,11 +60,18 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	mux := http.NewServeMux()
 	mux.Handle("/", routes)
 	addStreams(mux, conn)
+	bodies := &bodies{access: apiv1.NewAccessServiceClient(conn)}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
-		err := readRequest(w, r)
+		if err := checkHeaders(r); err != nil {
+			writeError(w, err)
+			return
+		}
+		done, err := bodies.read(w, r)
+		defer done()
 		if err == nil {
+			r.Header.Del("Content-Type") // it is JSON, also when curl -d calls it a form
 			r, err = withQuery(r)
 		}
 		if err != nil {
@@ -79,9 +82,7 @@ func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	}), nil
 }
 
-// readRequest reads the body whole, so that its size and its time have limits that
-// a long reply does not share.
-func readRequest(w http.ResponseWriter, r *http.Request) error {
+func checkHeaders(r *http.Request) error {
 	// An empty one comes from an unset variable, and must not switch deduplication off.
 	if keys := r.Header.Values("Idempotency-Key"); len(keys) > 1 || len(keys) == 1 && (keys[0] == "" || !utf8.ValidString(keys[0])) {
 		return fault.Field("Idempotency-Key", "must be given once, in UTF-8, and not be empty")
@@ -91,15 +92,6 @@ func readRequest(w http.ResponseWriter, r *http.Request) error {
 			return fault.Field(name, "must be printable ASCII")
 		}
 	}
-	body, err := readBody(w, r)
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return fault.New(fault.LimitExceeded, "the request is larger than %d bytes", limits.RequestBytes)
-	}
-	if err != nil {
-		return fault.New(fault.InvalidArgs, "the request's body did not arrive: %w", err)
-	}
-	r.Body = io.NopCloser(bytes.NewReader(bytes.TrimPrefix(body, []byte("\uFEFF"))))
-	r.Header.Del("Content-Type") // it is JSON, also when curl -d calls it a form
 	return nil
 }
 
@@ -116,16 +108,6 @@ func callMetadata(r *http.Request) metadata.MD {
 		md.Set("traceparent", telemetry.Traceparent(traceparent))
 	}
 	return md
-}
-
-func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
-	if r.Body == http.NoBody {
-		return nil, nil
-	}
-	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
-	defer control.SetReadDeadline(time.Time{})                      //nolint:errcheck // as above
-	return io.ReadAll(http.MaxBytesReader(w, r.Body, limits.RequestBytes))
 }
 
 func errorJSON(err error) []byte {

@@ -1,0 +1,231 @@
+// Package overload tests a gateway that is given more than it takes.
+package overload
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/testbed"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/harness"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// rig is a gateway with a job that stays open in the default tenant, and a second
+// tenant. Its connection is plain gRPC, which tries nothing again.
+type rig struct {
+	*harness.Gateway
+	t     *testing.T
+	conn  *grpc.ClientConn
+	key   string
+	jobID string
+}
+
+func trusting(t *testing.T, g *harness.Gateway) (*tls.Config, client.Profile) {
+	t.Helper()
+	profile, err := client.LoadProfile(g.Profile)
+	must(t, err)
+	config := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "localhost"}
+	config.RootCAs.AppendCertsFromPEM([]byte(profile.CA))
+	return config, profile
+}
+
+func newRig(t *testing.T) *rig {
+	t.Helper()
+	g := harness.Start(t)
+	g.LibraryAgents(1, nil)[0].Stop()
+	_, err := g.Client.Access.CreateTenant(g.Context(), &apiv1.CreateTenantRequest{Name: "other"})
+	must(t, err)
+	config, profile := trusting(t, g)
+	conn, err := grpc.NewClient(g.APIAddr, grpc.WithTransportCredentials(credentials.NewTLS(config)), grpc.WithNoProxy())
+	must(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	return &rig{g, t, conn, profile.APIKey, g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: "lib-0", Type: "PING"}).GetId()}
+}
+
+func (r *rig) as(ctx context.Context, tenant string) context.Context {
+	return metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+r.key, "yakgate-tenant", tenant)
+}
+
+func (r *rig) list(ctx context.Context, tenant string) error {
+	_, err := apiv1.NewJobServiceClient(r.conn).ListJobs(r.as(ctx, tenant), new(apiv1.ListJobsRequest))
+	return err
+}
+
+// flood makes waits, each padded to a size, and returns the first to end, which is
+// a refusal. The others last until stop.
+func (r *rig) flood(calls, padding int) (refusal error, stop func()) {
+	req := &apiv1.WaitJobRequest{Id: r.jobID, Timeout: durationpb.New(limits.Wait)}
+	req.ProtoReflect().SetUnknown(protowire.AppendBytes(protowire.AppendTag(nil, 1000, protowire.BytesType), make([]byte, padding)))
+	ctx, cancel := context.WithTimeout(r.as(r.t.Context(), ""), limits.Wait)
+	ended := make(chan error, calls)
+	var callers sync.WaitGroup
+	for range calls {
+		callers.Go(func() {
+			_, err := apiv1.NewJobServiceClient(r.conn).WaitJob(ctx, req)
+			ended <- err
+		})
+	}
+	return <-ended, func() { cancel(); callers.Wait() }
+}
+
+func wantRetryLater(t *testing.T, err error, words string) {
+	t.Helper()
+	s := status.Convert(err)
+	delays := slices.ContainsFunc(s.Details(), func(detail any) bool {
+		retry, _ := detail.(*errdetails.RetryInfo)
+		return retry.GetRetryDelay().AsDuration() > 0
+	})
+	if s.Code() != codes.ResourceExhausted || !delays || !strings.Contains(s.Message(), words) {
+		t.Fatalf("got %v with %v; want RESOURCE_EXHAUSTED about %q, with a retry delay", err, s.Details(), words)
+	}
+}
+
+func TestATenantWithTooManyCallsIsToldToRetryAndAnotherIsServed(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	refusal, stop := r.flood(limits.CallsInFlight+1, 0)
+	wantRetryLater(t, refusal, "calls in flight")
+	must(t, r.list(r.Context(), "other"))
+	stop()
+	testbed.Eventually(t, "the tenant to be served again", func() bool { return r.list(r.Context(), "") == nil })
+}
+
+func TestLargeRequestsAreBoundedAndSmallOnesStillServed(t *testing.T) {
+	t.Parallel()
+	const size = 2 << 20
+	r := newRig(t)
+	refusal, stop := r.flood(limits.BytesInFlight/size, size)
+	wantRetryLater(t, refusal, "bytes of requests")
+	must(t, r.list(r.Context(), ""))
+	stop()
+	large := &apiv1.EnqueueJobRequest{ServerId: "lib-0", Type: "PING", ArgsJson: "{" + strings.Repeat(" ", size) + "}"}
+	testbed.Eventually(t, "a large request to be read again", func() bool {
+		_, err := apiv1.NewJobServiceClient(r.conn).EnqueueJob(r.as(r.Context(), ""), large)
+		return status.Code(err) != codes.ResourceExhausted
+	})
+}
+
+func TestLargeRESTBodiesAreBoundedBeforeTheyAreRead(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	config, _ := trusting(t, r.Gateway)
+	web := &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}
+	// post sends a large body of unknown length, which ends when rest does.
+	post := func(tenant string, rest io.Reader) (code int, retryAfter string) {
+		body := io.MultiReader(strings.NewReader(strings.Repeat(" ", 2*limits.SmallRequestBytes)), rest)
+		req, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, "https://"+r.APIAddr+"/v1/tokens", body)
+		req.Header = http.Header{"Authorization": {"Bearer " + r.key}, "Yakgate-Tenant": {tenant}}
+		reply, err := web.Do(req)
+		if err != nil {
+			return 0, ""
+		}
+		defer reply.Body.Close()
+		return reply.StatusCode, reply.Header.Get("Retry-After")
+	}
+	unfinished, finish := io.Pipe()
+	var slow sync.WaitGroup
+	defer slow.Wait()
+	defer finish.Close()
+	for range limits.BytesInFlight/limits.RequestBytes - 1 {
+		slow.Go(func() { post("", unfinished) })
+	}
+	testbed.Eventually(t, "a large body to be refused", func() bool {
+		slow.Go(func() { post("", unfinished) })
+		code, retryAfter := post("", strings.NewReader("{}"))
+		return code == http.StatusTooManyRequests && retryAfter != ""
+	})
+	if code, _ := post("other", strings.NewReader("{}")); code != http.StatusOK {
+		t.Errorf("another tenant's large body gave %d", code)
+	}
+}
+
+// unsent begins an enqueue, and does not send its request.
+func (r *rig) unsent(ctx context.Context) grpc.ClientStream {
+	stream, err := r.conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true}, apiv1.JobService_EnqueueJob_FullMethodName)
+	must(r.t, err)
+	return stream
+}
+
+func TestATenantsCallsQueueBehindItsOwnOnly(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	if err := r.unsent(r.Context()).RecvMsg(new(apiv1.Job)); status.Code(err) != codes.Unauthenticated {
+		t.Fatalf("a call with no key gave %v, and should be refused unread", err)
+	}
+	slow, stop := context.WithCancel(r.as(t.Context(), ""))
+	defer stop()
+	for range limits.CallsAtWork {
+		r.unsent(slow)
+	}
+	// The other tenant's call is made later, so it shows that the gateway has had time.
+	testbed.Eventually(t, "a call to wait for its turn", func() bool {
+		ctx, cancel := context.WithCancel(r.Context())
+		ended := make(chan error)
+		go func() { ended <- r.list(ctx, "") }()
+		for range 50 {
+			must(t, r.list(r.Context(), "other"))
+		}
+		cancel()
+		return status.Code(<-ended) == codes.Canceled
+	})
+	stop()
+	must(t, r.list(r.Context(), ""))
+}
+
+func TestACrowdAtTheDoorIsPacedAndThoseInsideAreServed(t *testing.T) {
+	t.Parallel()
+	const perSecond, crowd = 2, 8
+	g := harness.Start(t, harness.Flags("--handshake-rate", "2"))
+	g.LibraryAgents(1, nil)
+	config, _ := trusting(t, g)
+	began := time.Now()
+	var in atomic.Int32
+	var dialling sync.WaitGroup
+	for range crowd {
+		dialling.Go(func() {
+			conn, err := (&tls.Dialer{Config: config}).DialContext(g.Context(), "tcp", g.AgentAddr)
+			if err != nil {
+				t.Error(err)
+				return
+			}
+			defer conn.Close()
+			// A slow machine only lowers the count.
+			if n, most := in.Add(1), perSecond*(1+time.Since(began).Seconds()); float64(n) > most {
+				t.Errorf("%d were let in, and %.1f is the most by now", n, most)
+			}
+		})
+	}
+	g.Await(g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: "lib-0", Type: "PING"}).GetId(), apiv1.JobState_JOB_STATE_SUCCEEDED)
+	dialling.Wait()
+	if lost := g.Events(&apiv1.EventFilter{Types: []string{audit.AgentDisconnected}}); len(lost) > 0 {
+		t.Errorf("the agent inside was disconnected: %v", lost)
+	}
+}
