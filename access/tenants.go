@@ -150,6 +150,15 @@ func (s *Service) Tenants(ctx context.Context) ([]string, error) {
 	return ids, nil
 }
 
+// TenantID is the ID of the tenant with a name, or of the default one for no name.
+func (s *Service) TenantID(ctx context.Context, name string) (string, error) {
+	if name == "" {
+		return s.defaultTenant, nil
+	}
+	tenant, err := s.findTenant(ctx, name)
+	return tenant.GetId(), err
+}
+
 // findTenant takes a name or an ID.
 func (s *Service) findTenant(ctx context.Context, name string) (*apiv1.Tenant, error) {
 	name = cleanTenantName(name)

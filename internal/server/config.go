@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/yakgate/yakgate/adapters/loongcollector"
 	"github.com/yakgate/yakgate/adapters/opamp"
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
@@ -39,9 +40,10 @@ type Config struct {
 	AuditDir      string
 	HandshakeRate int
 	// WebhookAllow lists the private addresses and networks that webhooks may reach.
-	WebhookAllow []string
-	Pprof        bool
-	Logger       *slog.Logger
+	WebhookAllow   []string
+	LoongCollector LoongCollector
+	Pprof          bool
+	Logger         *slog.Logger
 }
 
 // DefaultConfig lacks only a DataDir.
@@ -53,6 +55,7 @@ func DefaultConfig() Config {
 		OutputRetention: jobs.DefaultOutputRetention, JobRetention: jobs.DefaultJobRetention, EventRetention: limits.EventRetention,
 		OpAMPHeartbeat: opamp.DefaultHeartbeat, OpAMPRate: limits.OpAMPRequestsPerSecond,
 		Drain: 20 * time.Second, HandshakeRate: limits.HandshakesPerSecond,
+		LoongCollector: LoongCollector{Dialect: string(loongcollector.Released), Interval: loongcollector.DefaultInterval},
 	}
 }
 
@@ -76,6 +79,7 @@ func (c *Config) check() error {
 		// A job must not wait for longer than the agent remembers its key.
 		{"--job-retention", c.JobRetention, time.Second, limits.JournalRetention},
 		{"--event-retention", c.EventRetention, time.Second, 10 * 365 * 24 * time.Hour},
+		{"--loongcollector-interval", c.LoongCollector.Interval, time.Second, 10 * time.Minute},
 		{"--drain", c.Drain, 0, time.Hour},
 	} {
 		if d.value < d.least || d.value > d.most {
@@ -98,21 +102,24 @@ func (c *Config) check() error {
 	if c.Store == "" && (durability != redisstore.Memory || c.StoreCAFile+c.StoreCertFile+c.StoreKeyFile != "") {
 		return fault.Field("--store", "is missing, and the other store settings are for Redis; the embedded store syncs every write")
 	}
-	if _, err := c.webhookNetworks(); err != nil {
+	if _, err := parseNetworks("--webhook-allow", c.WebhookAllow); err != nil {
+		return err
+	}
+	if _, err := c.LoongCollector.parse(); err != nil {
 		return err
 	}
 	return keyring.CheckHosts(c.Hosts)
 }
 
-func (c *Config) webhookNetworks() ([]netip.Prefix, error) {
+func parseNetworks(flag string, texts []string) ([]netip.Prefix, error) {
 	var networks []netip.Prefix
-	for _, text := range c.WebhookAllow {
+	for _, text := range texts {
 		network, err := netip.ParsePrefix(text)
 		if address, notOne := netip.ParseAddr(text); notOne == nil {
 			network, err = address.Prefix(address.BitLen())
 		}
 		if err != nil {
-			return nil, fault.Field("--webhook-allow", "%q is not an address or a network such as 10.0.0.0/8", text)
+			return nil, fault.Field(flag, "%q is not an address or a network such as 10.0.0.0/8", text)
 		}
 		networks = append(networks, network)
 	}

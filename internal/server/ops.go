@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/http/pprof"
 	"strings"
@@ -41,9 +42,13 @@ func (s *Server) serveOps(ctx context.Context) error {
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	web := s.newHTTPServer(mux)
+	return serveUntil(ctx, s.newHTTPServer(mux), s.opsListener)
+}
+
+// serveUntil serves until ctx ends, and then cuts the requests that are left.
+func serveUntil(ctx context.Context, web *http.Server, listener net.Listener) error {
 	defer context.AfterFunc(ctx, func() { _ = web.Close() })() // Serve reports it
-	if err := web.Serve(s.opsListener); !errors.Is(err, http.ErrServerClosed) {
+	if err := web.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil

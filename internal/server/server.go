@@ -1,4 +1,4 @@
-// Package server wires a gateway together: its settings, its three listeners, and
+// Package server wires a gateway together: its settings, its listeners, and
 // the order in which its parts start and stop. Whatever can refuse a start does so
 // before anything is written to the store.
 package server
@@ -44,7 +44,7 @@ import (
 type Server struct {
 	config                                  Config
 	agentListener, apiListener, opsListener net.Listener
-	opampListener                           net.Listener // nil if it is off
+	opampListener, loongListener            net.Listener // nil if off
 	apiCertificate                          atomic.Pointer[tls.Certificate]
 	draining                                atomic.Bool
 
@@ -84,17 +84,21 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 	for _, l := range []struct {
 		listener      *net.Listener
 		flag, address string
-	}{{&s.agentListener, "--agent-listen", c.AgentListen}, {&s.apiListener, "--api-listen", c.APIListen}, {&s.opsListener, "--ops-listen", c.OpsListen}} {
+		optional      bool
+	}{
+		{&s.agentListener, "--agent-listen", c.AgentListen, false},
+		{&s.apiListener, "--api-listen", c.APIListen, false},
+		{&s.opsListener, "--ops-listen", c.OpsListen, false},
+		{&s.opampListener, "--opamp-listen", c.OpAMPListen, true},
+		{&s.loongListener, "--loongcollector-listen", c.LoongCollector.Listen, true},
+	} {
+		if l.optional && l.address == "" {
+			continue
+		}
 		if *l.listener, err = listen(ctx, l.flag, l.address); err != nil {
 			return nil, err
 		}
 		s.closers = append(s.closers, func() error { _ = (*l.listener).Close(); return nil }) // closed already, after a Run
-	}
-	if c.OpAMPListen != "" {
-		if s.opampListener, err = listen(ctx, "--opamp-listen", c.OpAMPListen); err != nil {
-			return nil, err
-		}
-		s.closers = append(s.closers, func() error { _ = s.opampListener.Close(); return nil })
 	}
 	fresh, err := s.open(ctx)
 	if err != nil {
@@ -179,7 +183,7 @@ func (s *Server) wire(ctx context.Context) error {
 		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Owns: s.fleet.Owns, TenantID: s.access.DefaultTenant(), Logger: log,
 		Interval: min(limits.SealInterval, c.EventRetention),
 	})
-	networks, err := c.webhookNetworks()
+	networks, err := parseNetworks("--webhook-allow", c.WebhookAllow)
 	if err != nil {
 		return err
 	}
@@ -208,7 +212,7 @@ func (s *Server) wire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return s.measureFleet(meter)
+	return errors.Join(s.wireLoongCollector(ctx, db, queue, rollouts), s.measureFleet(meter))
 }
 
 func (c *Config) auditDir() string { return cmp.Or(c.AuditDir, filepath.Join(c.DataDir, "audit")) }

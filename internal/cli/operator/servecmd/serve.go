@@ -60,6 +60,11 @@ func declare(cmd *cobra.Command) *options {
 	flags.Var(config.Positive(&c.OpAMPHeartbeat), "opamp-heartbeat", "how often OpAMP agents poll, and their WebSockets are pinged")
 	flags.IntVar(&c.OpAMPRate, "opamp-rate", c.OpAMPRate, "take `N` OpAMP polls and new WebSockets a second")
 	flags.BoolVar(&c.OpAMPTrustOnFirstUse, "opamp-trust-on-first-use", c.OpAMPTrustOnFirstUse, "let OpAMP agents that have no credential wait for approval")
+	text(&c.LoongCollector.Listen, "loongcollector-listen", "the `ADDRESS` to which LoongCollector agents connect, usually :8899")
+	flags.Var(config.List(&c.LoongCollector.Allow), "loongcollector-allow", "a `NETWORK` from which they may")
+	text(&c.LoongCollector.Tenant, "loongcollector-tenant", "the `TENANT` that they join, if not the default one")
+	flags.Var(config.Positive(&c.LoongCollector.Interval), "loongcollector-interval", "how often they send a heartbeat")
+	text(&c.LoongCollector.Dialect, "loongcollector-dialect", "the `FORM` of their commands: released or spec")
 	flags.BoolVar(&c.Pprof, "pprof", c.Pprof, "serve /debug/pprof on the ops listener")
 	o.settings.Declare(cmd)
 	return o
