@@ -13,10 +13,10 @@ import (
 // Hidden stands in for what was hidden.
 const Hidden = "[REDACTED]"
 
-const secretWords = `pass(?:w|ph|code|\b|_)|pwd|secret|token|key|credential|auth|bearer|cookie|headers?|dsn|datasource|connection.?string|signature|salt|community|webhook`
+const telltales = `pass(?:w|ph|code|\b|_)|pwd|secret|token|key|credential|auth|bearer|cookie|headers?|dsn|datasource|connection.?string|signature|salt|community|webhook`
 
 var (
-	secretWord = regexp.MustCompile(`(?i)` + secretWords)
+	secretWord = regexp.MustCompile(`(?i)` + telltales)
 	// setting is a name and what divides it from its value. White space alone does
 	// so only at the start of a line, as in "requirepass x".
 	setting = regexp.MustCompile(`([\w.-]+)\\?["']?[ \t]*[:=]>?[ \t]*|^[ \t]*([\w.-]+)[ \t]+|<([\w.-]+)>`)

@@ -32,7 +32,7 @@ func (u *Updater) Run(ctx context.Context, a *agent.Agent, log *slog.Logger) err
 		if err := a.Prove(ctx); err != nil {
 			return err
 		}
-		return os.WriteFile(passed, nil, 0o600) //nolint:gosec // the path is from the agent that started this one
+		return os.WriteFile(passed, nil, 0o600)
 	}
 	u.binary, _ = os.Executable() // without it, updates are refused
 	last, err := u.resume()
@@ -145,7 +145,7 @@ func (u *Updater) try(ctx context.Context, staged string) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, u.proof())
 	defer cancel()
-	trial := exec.CommandContext(ctx, staged, os.Args[1:]...) //nolint:gosec // its hash is in a signed order
+	trial := exec.CommandContext(ctx, staged, os.Args[1:]...)
 	trial.Env, trial.Stderr = append(os.Environ(), trialVariable+"="+passed), os.Stderr
 	err := trial.Run()
 	switch notPassed := os.Remove(passed); {
@@ -184,7 +184,7 @@ func (u *Updater) goBack(log *slog.Logger, why error) error {
 
 // restart returns only if it has failed.
 func (u *Updater) restart() error {
-	return fmt.Errorf("starting %s: %w", u.binary, syscall.Exec(u.binary, os.Args, os.Environ())) //nolint:gosec // it is this program
+	return fmt.Errorf("starting %s: %w", u.binary, syscall.Exec(u.binary, os.Args, os.Environ()))
 }
 
 func removeIfThere(path string) error {
