@@ -74,6 +74,7 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 		return o, errors.New("--write publishes figures, so it cannot go with --quick, --tiny or --profiles")
 	case *tiny:
 		o.Size = experiment.Tiny()
+		fmt.Fprintln(stderr, "The sizes are not those that the tables name, and the figures mean nothing.")
 	case *quick:
 		o.Size, o.Rows = experiment.Quick(), nil
 		for _, t := range report.Targets()[:7] {

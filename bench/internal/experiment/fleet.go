@@ -56,7 +56,7 @@ func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
 			return err
 		}
 	}
-	for range r.LongRounds {
+	for range r.SlowRounds {
 		for i, f := range []*product.Fleet{small, large} {
 			for _, f := range []*product.Fleet{small, large} {
 				f.Gateways[0].Kill()

@@ -98,8 +98,7 @@ func (r *run) countJobs(ctx context.Context, s site) error {
 	if err != nil {
 		return err
 	}
-	// Each agent gets a job through each of four gateways, or as many through fewer.
-	result, err := load.Times(ctx, 8*r.SmallFleet, r.Callers, jobsOf(s.fleet, product.Change))
+	result, err := load.Times(ctx, 4*r.SmallFleet, r.Callers, jobsOf(s.fleet, product.Change))
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,8 @@ import (
 type Size struct {
 	// Rounds is for the short experiments, and LongRounds for those that take many seconds each.
 	Rounds, LongRounds int
+	// SlowRounds is for those that take a minute.
+	SlowRounds int
 	// Turn is how long one system is under load in one round.
 	Turn time.Duration
 	// Settle is time enough for the work that a gateway puts off: sealing its log.
@@ -32,7 +34,7 @@ type Size struct {
 // Full is the size at which the targets are stated.
 func Full() Size {
 	return Size{
-		Rounds: 5, LongRounds: 3, Turn: 3 * time.Second, Settle: limits.SealInterval,
+		Rounds: 5, LongRounds: 3, SlowRounds: 2, Turn: 3 * time.Second, Settle: limits.SealInterval,
 		Beat: fleet.DefaultHeartbeat + time.Second, Survey: 3 * fleet.DefaultHeartbeat,
 		Agents: 100, Callers: 64, Alone: 300, IdleAgents: 2000,
 		SmallFleet: 1000, LargeFleet: 10_000, SmallStore: 100_000, LargeStore: 1_000_000, Backlog: 100_000,
@@ -50,7 +52,7 @@ func Quick() Size {
 func Tiny() Size {
 	const moment = 150 * time.Millisecond
 	return Size{
-		Rounds: 1, LongRounds: 1, Turn: moment, Settle: moment, Beat: moment, Survey: moment,
+		Rounds: 1, LongRounds: 1, SlowRounds: 1, Turn: moment, Settle: moment, Beat: moment, Survey: moment,
 		Agents: 10, Callers: 4, Alone: 5, IdleAgents: 20,
 		SmallFleet: 5, LargeFleet: 20, SmallStore: 100, LargeStore: 1000, Backlog: 100,
 	}

@@ -23,8 +23,7 @@ func (r *run) backlog(ctx context.Context) error {
 	if err := f.Enrol(ctx, false); err != nil {
 		return err
 	}
-	rounds := max(r.LongRounds-1, 1)
-	for range rounds {
+	for range r.SlowRounds {
 		if err := r.drain(ctx, f); err != nil {
 			return err
 		}
@@ -32,7 +31,7 @@ func (r *run) backlog(ctx context.Context) error {
 	g := f.Gateways[0]
 	g.Stop() // it seals its log
 	size, err := g.StoredBytes()
-	r.Add("backlog.job_bytes", float64(size)/float64(rounds*r.Backlog))
+	r.Add("backlog.job_bytes", float64(size)/float64(r.SlowRounds*r.Backlog))
 	return err
 }
 

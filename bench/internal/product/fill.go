@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/google/uuid"
@@ -54,18 +55,24 @@ func fill(ctx context.Context, s store.Store, p store.Partition, originals []str
 			records[id] = append(known, r)
 		}
 	}
-	const perCommit = 10_000
-	for len(ids) < copies {
+	type job struct{ id, original string }
+	jobs := make([]job, copies)
+	for i := range jobs {
+		original := originals[i%len(originals)]
+		jobs[i] = job{original[:2] + uuid.NewString()[2:], original} // the first byte is the partition
+	}
+	// In order, so that no commit rewrites the pages of those before it.
+	slices.SortFunc(jobs, func(a, b job) int { return strings.Compare(a.id, b.id) })
+	const perCommit = 5000
+	for some := range slices.Chunk(jobs, perCommit) {
 		c := store.Commit{ID: store.NewVersion(), Partition: p}
-		for range min(perCommit, copies-len(ids)) {
-			original := originals[len(ids)%len(originals)]
-			id := original[:2] + uuid.NewString()[2:] // the first byte is the partition
-			for _, r := range records[original] {
+		for _, j := range some {
+			for _, r := range records[j.original] {
 				c.Writes = append(c.Writes, store.Write{
-					Key: strings.TrimSuffix(r.Key, original) + id, Value: bytes.ReplaceAll(r.Value, []byte(original), []byte(id)),
+					Key: strings.TrimSuffix(r.Key, j.original) + j.id, Value: bytes.ReplaceAll(r.Value, []byte(j.original), []byte(j.id)),
 				})
 			}
-			ids = append(ids, id)
+			ids = append(ids, j.id)
 		}
 		if err := s.Commit(ctx, c); err != nil {
 			return nil, err

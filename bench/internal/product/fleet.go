@@ -102,10 +102,10 @@ func (f *Fleet) Request(n int, commandType string) *apiv1.EnqueueJobRequest {
 	return &apiv1.EnqueueJobRequest{ServerId: f.ServerIDs[n%len(f.ServerIDs)], Type: commandType}
 }
 
-// Client is call number n's. An agent's jobs enter by each gateway in turn, as they
-// would behind a load balancer.
+// Client is call number n's. Where there are several gateways it is never that of
+// the job's agent, which is the costliest case.
 func (f *Fleet) Client(n int) *client.Client {
-	return f.Gateways[(n+n/len(f.ServerIDs))%len(f.Gateways)].Client
+	return f.Gateways[(n%len(f.ServerIDs)+1)%len(f.Gateways)].Client
 }
 
 // Run enqueues a job, and returns it once it has succeeded.
