@@ -114,7 +114,8 @@ func (g *SentinelGroup) Failover() *RedisServer {
 // Settle waits until both replicas acknowledge the primary's writes, and returns it.
 func (g *SentinelGroup) Settle() (primary *RedisServer) {
 	g.t.Helper()
-	Eventually(g.t, "both replicas to follow the primary", func() bool {
+	// Each may need a full copy of the data, one after the other.
+	within(g.t, 3*Patience, "both replicas to follow the primary", func() bool {
 		primary = g.Primary()
 		return primary.acknowledgedBy(2)
 	})
