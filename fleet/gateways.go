@@ -178,7 +178,7 @@ func (f *Fleet) self() *recordv1.Gateway {
 		CredentialsGeneration: f.Generation(), WatchedTenants: slices.Collect(maps.Keys(f.watchers)),
 	}
 	for _, c := range f.claims {
-		if c.end != nil {
+		if c.end != nil && c.record == nil { // guests cannot be moved to even the load
 			g.Connections++
 		}
 	}

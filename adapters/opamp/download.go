@@ -4,8 +4,11 @@ import (
 	"crypto/hmac"
 	"encoding/hex"
 	"net/http"
+	"regexp"
 	"slices"
 	"time"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
 
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
@@ -20,6 +23,17 @@ const packagesPath = Path + "/packages/"
 func (s *session) downloadURL(item rollout.Item) string {
 	path := packagesPath + s.id.String() + "/" + hex.EncodeToString(item.SHA256)
 	return "https://" + s.peer.host + path + "?proof=" + s.proof(path)
+}
+
+var proofs = regexp.MustCompile(`\?proof=\w+`)
+
+// dropProofs keeps download URLs, which clients quote in their errors, from viewers.
+func dropProofs(statuses *protobufs.PackageStatuses) {
+	for _, status := range statuses.GetPackages() {
+		if status != nil {
+			status.ErrorMessage = proofs.ReplaceAllString(status.GetErrorMessage(), "")
+		}
+	}
 }
 
 func (s *Server) proof(path string) string {

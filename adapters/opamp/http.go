@@ -72,6 +72,11 @@ func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
 	if !limiter.Allow() {
 		return p, errBusy
 	}
+	if who.serial != nil && !polls { // only a certificate says before the upgrade whose socket it is
+		if err := s.checkHolder(r.Context(), who); err != nil {
+			return p, err
+		}
+	}
 	p.first = &who
 	return p, nil
 }

@@ -97,6 +97,17 @@ func (s *Server) bearer(ctx context.Context, authorization string) (*apiv1.Token
 	return token, nil
 }
 
+func (s *Server) checkHolder(ctx context.Context, who credential) error {
+	r, err := s.config.Fleet.Record(ctx, who.holder.TenantID, who.holder.ID)
+	if fault.Is(err, fault.NotFound) {
+		return nil // its first message settles that
+	}
+	if r.GetAgent().GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
+		return fault.New(fault.Unauthorized, "the agent of this client certificate was revoked; it can come back only with a token and a new instance UID")
+	}
+	return err
+}
+
 func serverOf(tenantID string, uid wire.UID) fleet.Server {
 	return fleet.GuestServer(tenantID, fleet.OpAMP, string(uid.Bits[:]))
 }

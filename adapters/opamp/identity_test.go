@@ -254,6 +254,9 @@ func TestARegisteredAgentOutlivesItsToken(t *testing.T) {
 	_, err = g.Fleet.RevokeAgent(t.Context(), &apiv1.RevokeAgentRequest{Name: "a"})
 	check(t, err)
 	a.wantRefusal("revoked")
+	if r := a.request(http.MethodGet, g.url("https"), nil, "Upgrade", "websocket"); r.status != http.StatusUnauthorized {
+		t.Errorf("an upgrade got HTTP %d", r.status)
+	}
 }
 
 func TestTheOldCertificateWorksUntilTheNewIsUsed(t *testing.T) {

@@ -131,6 +131,9 @@ func TestViewersSeeNoSecretsOfAnAgent(t *testing.T) {
 		"": {Body: []byte("exporters:\n  db:\n    host: db.example\n    password: hunter2\n")},
 	}}}
 	m.CustomMessage = &protobufs.CustomMessage{Capability: "io.example", Type: "note", Data: []byte("hunter2")}
+	m.Health.ComponentHealthMap = map[string]*protobufs.ComponentHealth{"db": {LastError: "cannot dial postgres://me:hunter2@db.example"}}
+	m.RemoteConfigStatus = &protobufs.RemoteConfigStatus{ErrorMessage: "password: hunter2"}
+	m.PackageStatuses = &protobufs.PackageStatuses{Packages: map[string]*protobufs.PackageStatus{"a": {ErrorMessage: "cannot get /a?proof=hunter2: EOF"}}}
 	a.say(m)
 	viewer := g.viewer().Conn()
 	effective, err := apiv1.NewRolloutServiceClient(viewer).GetEffectiveConfig(t.Context(), &apiv1.GetEffectiveConfigRequest{Name: "a"})

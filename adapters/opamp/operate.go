@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/fleet"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/redact"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/store"
@@ -61,6 +62,7 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 		for _, m := range shown.GetCustomMessages() {
 			m.Data = nil
 		}
+		hideSecrets(r.state)
 	}
 	if len(components.GetComponents()) > 0 {
 		r.state.AvailableComponents = components
@@ -69,6 +71,26 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	shown.Reported = new(structpb.Struct)
 	text, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(r.state)
 	return shown, cmp.Or(err, shown.Reported.UnmarshalJSON(text))
+}
+
+// hideSecrets covers the agent's complaints, which often quote its configuration.
+func hideSecrets(state *protobufs.AgentToServer) {
+	if status := state.GetRemoteConfigStatus(); status != nil {
+		status.ErrorMessage = redact.Text(status.GetErrorMessage())
+	}
+	if status := state.GetConnectionSettingsStatus(); status != nil {
+		status.ErrorMessage = redact.Text(status.GetErrorMessage())
+	}
+	hideInHealth(state.GetHealth())
+}
+
+func hideInHealth(health *protobufs.ComponentHealth) {
+	if health != nil {
+		health.LastError = redact.Text(health.GetLastError())
+	}
+	for _, component := range health.GetComponentHealthMap() {
+		hideInHealth(component)
+	}
 }
 
 func serialText(serial []byte) string {

@@ -71,6 +71,7 @@ func isStart(m *protobufs.AgentToServer) bool {
 
 // merge takes the parts that a message has, and keeps those that it leaves out.
 func (r *record) merge(m *protobufs.AgentToServer) (err error) {
+	dropProofs(m.GetPackageStatuses())
 	old := r.state
 	if isStart(m) {
 		old = nil

@@ -95,12 +95,12 @@ func (r *record) health(m *protobufs.AgentToServer) *rollout.Health {
 }
 
 // offer adds to out what the agent lacks, and records that first.
-func (s *session) offer(ctx context.Context, r *record, desired rollout.Items, out *protobufs.ServerToAgent) error {
+func (s *session) offer(ctx context.Context, desired rollout.Items, out *protobufs.ServerToAgent) error {
 	settings, err := s.For(ctx, s.claim.Agent())
 	if err != nil {
 		return err
 	}
-	r, err = s.update(ctx, s.id, func(tx *store.Txn, r *record) (err error) {
+	r, err := s.update(ctx, s.id, func(tx *store.Txn, r *record) (err error) {
 		out.RemoteConfig = s.offerConfig(r, desired.Of(rollout.OpAMP))
 		out.PackagesAvailable = s.offerPackages(r, desired.Of(packageKinds...))
 		out.ConnectionSettings, err = s.offerSettings(tx, r, settings)

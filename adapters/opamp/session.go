@@ -254,7 +254,7 @@ func (s *session) answer(ctx context.Context, r *record, m *protobufs.AgentToSer
 			return reply{ServerToAgent: out}, nil
 		}
 	}
-	if err := s.offer(ctx, r, desired, out); err != nil {
+	if err := s.offer(ctx, desired, out); err != nil {
 		return reply{}, err
 	}
 	if len(s.claim.Agent().GetAllowedCommands()) == 0 {

@@ -61,7 +61,7 @@ func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request, p peer) {
 	}
 	cut := time.AfterFunc(farewell, stop)
 	wg.Go(func() {
-		for range frames { //nolint:revive // the reader must get as far as the peer's close frame
+		for range frames { // the reader must get as far as the peer's close frame
 		}
 	})
 	_ = conn.Close(websocket.StatusGoingAway, "") // it may be gone already

@@ -152,6 +152,13 @@ func TestPollsMayGoToAnyGateway(t *testing.T) {
 	wantNothing(t, hop().poll())
 	hop().say(configStatus(offer, applied))
 	second.awaitRollout(r, succeeded, func() { a.poll() })
+	gateways, err := first.Admin.ListGateways(t.Context(), new(apiv1.ListGatewaysRequest))
+	check(t, err)
+	for _, g := range gateways.GetGateways() {
+		if g.GetConnections() > 0 {
+			t.Errorf("an agent that cannot be moved counts towards the balance: %v", g)
+		}
+	}
 	if hellos, ends := first.count(audit.AgentHello), first.count(audit.AgentDisconnected); hellos != 1 || ends != 0 {
 		t.Errorf("moving between gateways logged %d hellos and %d disconnects", hellos, ends)
 	}

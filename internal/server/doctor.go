@@ -61,7 +61,11 @@ func Doctor(ctx context.Context, c Config) []Finding {
 		defer unlock() //nolint:errcheck // the lock holds no data
 		detail, err := s.checkStore(ctx)
 		note("store", detail, err)
-		for _, l := range [][2]string{{"--agent-listen", c.AgentListen}, {"--api-listen", c.APIListen}, {"--ops-listen", c.OpsListen}} {
+		listeners := [][2]string{{"--agent-listen", c.AgentListen}, {"--api-listen", c.APIListen}, {"--ops-listen", c.OpsListen}}
+		if c.OpAMPListen != "" {
+			listeners = append(listeners, [2]string{"--opamp-listen", c.OpAMPListen})
+		}
+		for _, l := range listeners {
 			if listener, err := listen(ctx, l[0], l[1]); note(l[0][2:], l[1]+" is free", err) {
 				_ = listener.Close() // nobody has connected
 			}

@@ -60,7 +60,7 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 	var errs [5]error
 	var agents, connections, ready, expiry metric.Int64ObservableGauge
 	agents, errs[0] = meter.Int64ObservableGauge("yakgate.agents", metric.WithDescription("Agents by state, in the partitions that this gateway owns."))
-	connections, errs[1] = meter.Int64ObservableGauge("yakgate.connections", metric.WithDescription("Agents that are connected to this gateway."))
+	connections, errs[1] = meter.Int64ObservableGauge("yakgate.connections", metric.WithDescription("Native agents that are connected to this gateway."))
 	ready, errs[2] = meter.Int64ObservableGauge("yakgate.store.up", metric.WithDescription("1 if this gateway can reach its store."))
 	expiry, errs[3] = meter.Int64ObservableGauge("yakgate.certificate.expiry.timestamp", metric.WithUnit("s"),
 		metric.WithDescription("When the first certificate of each kind expires: root, issuing_ca, gateway, api, agent (of those connected) and site."))
