@@ -77,7 +77,7 @@ func (s *session) read() {
 		select {
 		case <-s.ended:
 		default:
-			if err := s.take(frame); err != nil {
+			if err := s.takeLightly(frame); err != nil {
 				s.refuse(err)
 			}
 		}
@@ -94,6 +94,17 @@ func unreadable(err error) error {
 		return fault.New(fault.LimitExceeded, "a frame is larger than %d bytes", limits.FrameBytes)
 	}
 	return nil
+}
+
+// takeLightly has the crew take a heartbeat. Checking a signature would double the
+// reader's stack, and an idle agent's reader would then keep that for good.
+func (s *session) takeLightly(frame *agentv1.Frame) error {
+	if frame.GetType() != agentv1.EventType_AGENT_HEARTBEAT {
+		return s.take(frame)
+	}
+	taken := make(chan error, 1)
+	s.start(func() { taken <- s.take(frame) })
+	return <-taken
 }
 
 func (s *session) take(frame *agentv1.Frame) error {

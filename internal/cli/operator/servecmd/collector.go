@@ -3,6 +3,7 @@ package servecmd
 import (
 	"context"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"time"
@@ -66,6 +67,7 @@ func paceCollector(ctx context.Context) {
 			current = percent
 		}
 		if release {
+			runtime.GC() // pools take two collections to empty
 			debug.FreeOSMemory()
 		}
 	}
