@@ -32,6 +32,8 @@ linters:
         - G304 # and so is opening the files that a user names
         - G702 # G204 by taint analysis
         - G703 # G304 by taint analysis
+        - G704 # dialling the address that a user names, by taint analysis
+        - G705 # any write of a reply, by taint analysis; none is HTML
         - G404 # math/rand is for jitter; secrets use crypto/rand
     nolintlint:
       require-explanation: true

@@ -175,6 +175,7 @@ func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M
 		if m, err = stream.Recv(); err == nil {
 			w.Header().Set("Content-Type", "application/octet-stream")
 			begun = true
+			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(4 * pingInterval)) // a reader that has stopped is dropped
 			_, err = w.Write(data(m))
 		}
 	}

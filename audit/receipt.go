@@ -167,7 +167,7 @@ func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job)
 	}
 	if !j.complete() {
 		return nil, fault.New(fault.NotFound,
-			"this gateway's sealed log has no events that match the record of job %s: its audit folder lacks them (`yakgate audit export` shows gaps), the job was transient, or its record was changed in the store",
+			"this gateway's sealed log has no events that match the record of job %s: its audit folder lacks them (`yakgate audit export` shows gaps), or its record was changed in the store",
 			job.GetId())
 	}
 	events := []*recordv1.ProvenEvent{j.enqueue, cmp.Or(j.answer, j.end), j.end}

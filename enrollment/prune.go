@@ -36,7 +36,8 @@ func (s *Service) Prune(ctx context.Context, p store.Partition, before time.Time
 	}
 	return store.Prune(ctx, s.store, p, unrecognisedRecords, func(r store.Record) (bool, error) {
 		told := new(timestamppb.Timestamp)
-		return store.Decode(r, told) != nil || told.AsTime().Before(before), nil
+		recent := store.Decode(r, told) == nil && !told.AsTime().Before(before)
+		return !recent, nil
 	})
 }
 

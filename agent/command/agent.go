@@ -17,6 +17,6 @@ type Agent interface {
 	Quiesce(ctx context.Context) error
 }
 
-// ErrRestart, from a convergent command that has quiesced the agent, leaves its job
+// ErrRestart from a convergent command that has quiesced the agent leaves its job
 // unfinished and stops the agent, whose Run returns it. The next run resumes the job.
 var ErrRestart = errors.New("a command has asked for the agent to be started again")

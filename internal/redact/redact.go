@@ -13,7 +13,7 @@ import (
 // Hidden stands in for what was hidden.
 const Hidden = "[REDACTED]"
 
-const telltales = `pass(?:w|ph|code|\b|_)|pwd|secret|token|key|credential|auth|bearer|cookie|headers?|dsn|datasource|connection.?string|signature|salt|community|webhook`
+const telltales = `pass(?:w|ph|code|\b|_)|pwd|secret|token|key|credential|auth|bearer|cookie|headers?|dsn|datasource|connection.?string|signature|salt|community|webhook` //nolint:gosec // the names that secrets go by
 
 var (
 	secretWord = regexp.MustCompile(`(?i)` + telltales)

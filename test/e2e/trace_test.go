@@ -34,7 +34,10 @@ const shellTrace = `backend: checkout
 
 // spanTree reads a trace from Jaeger, and spells it with children below parents.
 func spanTree(t *testing.T, j *testbed.JaegerServer, traceID string) string {
-	response := must(http.Get(j.Query + "/api/traces/" + traceID))(t)
+	response, err := http.Get(j.Query + "/api/traces/" + traceID)
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer response.Body.Close()
 	var found struct {
 		Data []struct {

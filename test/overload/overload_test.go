@@ -81,7 +81,7 @@ func (r *rig) list(ctx context.Context, tenant string) error {
 
 // flood makes waits, each padded to a size, and returns the first to end, which is
 // a refusal. The others last until stop.
-func (r *rig) flood(calls, padding int) (refusal error, stop func()) {
+func (r *rig) flood(calls, padding int) (stop func(), refusal error) {
 	req := &apiv1.WaitJobRequest{Id: r.jobID, Timeout: durationpb.New(limits.Wait)}
 	req.ProtoReflect().SetUnknown(protowire.AppendBytes(protowire.AppendTag(nil, 1000, protowire.BytesType), make([]byte, padding)))
 	ctx, cancel := context.WithTimeout(r.as(r.t.Context(), ""), limits.Wait)
@@ -93,7 +93,7 @@ func (r *rig) flood(calls, padding int) (refusal error, stop func()) {
 			ended <- err
 		})
 	}
-	return <-ended, func() { cancel(); callers.Wait() }
+	return func() { cancel(); callers.Wait() }, <-ended
 }
 
 func wantRetryLater(t *testing.T, err error, words string) {
@@ -111,7 +111,7 @@ func wantRetryLater(t *testing.T, err error, words string) {
 func TestATenantWithTooManyCallsIsToldToRetryAndAnotherIsServed(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	refusal, stop := r.flood(limits.CallsInFlight+1, 0)
+	stop, refusal := r.flood(limits.CallsInFlight+1, 0)
 	wantRetryLater(t, refusal, "calls in flight")
 	must(t, r.list(r.Context(), "other"))
 	stop()
@@ -122,7 +122,7 @@ func TestLargeRequestsAreBoundedAndSmallOnesStillServed(t *testing.T) {
 	t.Parallel()
 	const size = 2 << 20
 	r := newRig(t)
-	refusal, stop := r.flood(limits.BytesInFlight/size, size)
+	stop, refusal := r.flood(limits.BytesInFlight/size, size)
 	wantRetryLater(t, refusal, "bytes of requests")
 	must(t, r.list(r.Context(), ""))
 	stop()

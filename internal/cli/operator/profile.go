@@ -97,7 +97,7 @@ func devProfile() (client.Profile, bool) {
 }
 
 func listening(address string) bool {
-	conn, err := net.DialTimeout("tcp", address, 2*time.Second) //nolint:gosec // the address is from the user's own profile
+	conn, err := net.DialTimeout("tcp", address, 2*time.Second)
 	if err == nil {
 		_ = conn.Close()
 	}
