@@ -19,13 +19,13 @@ type library struct {
 // running is one such agent. Its name is also that of its group.
 type running struct {
 	*testbed.Process
-	name string
+	name, token string
 }
 
 func (l library) start(name, token string, flags ...string) running {
 	l.t.Helper()
 	flags = append(flags, "-name", name, "-token", token, "-url", l.url(l.scheme), "-ca", l.ca)
-	return running{testbed.Start(l.t, l.program, flags...), name}
+	return running{testbed.Start(l.t, l.program, flags...), name, token}
 }
 
 func (l library) join(name string, flags ...string) running {
@@ -186,8 +186,13 @@ func testJobs(t *testing.T, l library) {
 }
 
 func testIdentity(t *testing.T, l library) {
-	l.join("a")
-	l.join("twin", "-uid", l.awaitAgent("a", connected).GetInstanceId()).awaitLines("assigned", 1)
+	first := l.join("a")
+	twin := l.start("twin", first.token, "-uid", l.awaitAgent("a", connected).GetInstanceId())
+	testbed.Eventually(t, "one of the two to get a new UID", func() bool { return strings.Contains(first.Log()+twin.Log(), "assigned") })
+	testbed.Eventually(t, "both to be in the fleet", func() bool {
+		page, err := l.Fleet.ListAgents(t.Context(), new(apiv1.ListAgentsRequest))
+		return err == nil && len(page.GetAgents()) == 2 && page.GetAgents()[0].GetName() != page.GetAgents()[1].GetName()
+	})
 	if l.current { // the old client cannot ask
 		asker := l.join("asker", "-ask-uid")
 		asker.awaitLines("assigned "+l.awaitAgent("asker", connected).GetInstanceId(), 1)

@@ -67,7 +67,7 @@ func trustOnFirstUse(c *server.Config) { c.OpAMPTrustOnFirstUse = true }
 func pair(t *testing.T, options ...func(*server.Config)) (first, second *gateway) {
 	t.Helper()
 	url := testbed.Redis(t).URL
-	first = start(t, append(options, func(c *server.Config) { c.Store = url })...)
+	first = start(t, append(options, func(c *server.Config) { c.Store, c.Heartbeat = url, server.DefaultConfig().Heartbeat })...)
 	second = &gateway{t: t, config: first.config}
 	second.place()
 	check(t, os.CopyFS(filepath.Join(second.config.DataDir, "credentials"), os.DirFS(filepath.Join(first.config.DataDir, "credentials"))))

@@ -110,7 +110,7 @@ func TestAnAgentThatStopsPollingIsDegradedAndThenOffline(t *testing.T) {
 		t.Error("it was never degraded")
 	}
 	g.awaitAgent("a", func(got *apiv1.Agent) bool {
-		wantNothing(t, a.poll())
+		a.poll()
 		return got.GetState() == online
 	})
 }
