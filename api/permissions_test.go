@@ -187,6 +187,7 @@ func newTenant(g *harness.Gateway, name, receiver string) *tenant {
 		},
 	}
 	n.things["NEW_WEBHOOK"]()
+	n.things["NEW_SETTINGS"]()
 	return n
 }
 

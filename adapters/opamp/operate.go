@@ -44,7 +44,7 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	}
 	a := found.GetAgent()
 	if a.GetProtocol() != fleet.OpAMP {
-		return nil, fault.New(fault.CapabilityMissing, "%s is not an OpAMP agent; `yakgate agent list -l host/protocol=opamp` shows those", a.GetName())
+		return nil, fault.New(fault.WrongState, "%s is not an OpAMP agent; `yakgate agent list -l host/protocol=opamp` shows those", a.GetName())
 	}
 	id, shown := fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, &apiv1.OpampAgent{ServerId: a.GetServerId(), Name: a.GetName()}
 	components := new(protobufs.AvailableComponents)

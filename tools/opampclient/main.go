@@ -147,7 +147,7 @@ func (a *agent) onMessage(ctx context.Context, m *types.MessageData) {
 	a.mu.Lock()
 	c := a.client
 	if m.AgentIdentification != nil {
-		a.uid, a.askUID = []byte(m.AgentIdentification.GetNewInstanceUid()), false
+		a.uid, a.askUID = append([]byte(nil), m.AgentIdentification.GetNewInstanceUid()...), false // a string in the old release
 		log.Printf("assigned %s", formatUID(a.uid))
 	}
 	if m.RemoteConfig != nil {

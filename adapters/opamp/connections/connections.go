@@ -96,7 +96,9 @@ func (s Service) replace(ctx context.Context, p access.Principal, name string, s
 
 // SetConnectionSettings creates or replaces a set.
 func (s Service) SetConnectionSettings(ctx context.Context, p access.Principal, req *apiv1.SetConnectionSettingsRequest) (*apiv1.ConnectionSettings, error) {
-	set := &apiv1.ConnectionSettings{Name: strings.ToLower(req.GetName()), Destinations: req.GetDestinations(), SetBy: p.Actor(), SetAt: timestamppb.Now()}
+	set := &apiv1.ConnectionSettings{
+		TenantId: p.TenantID, Name: strings.ToLower(req.GetName()), Destinations: req.GetDestinations(), SetBy: p.Actor(), SetAt: timestamppb.Now(),
+	}
 	matching, err := selector.Parse(req.GetSelector())
 	if err != nil {
 		return nil, err

@@ -199,6 +199,7 @@ type ConnectionSettings struct {
 	Destinations  *Destinations          `protobuf:"bytes,3,opt,name=destinations,proto3" json:"destinations,omitempty"`
 	SetBy         string                 `protobuf:"bytes,4,opt,name=set_by,json=setBy,proto3" json:"set_by,omitempty"`
 	SetAt         *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=set_at,json=setAt,proto3" json:"set_at,omitempty"`
+	TenantId      string                 `protobuf:"bytes,6,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -266,6 +267,13 @@ func (x *ConnectionSettings) GetSetAt() *timestamppb.Timestamp {
 		return x.SetAt
 	}
 	return nil
+}
+
+func (x *ConnectionSettings) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
 }
 
 type Destinations struct {
@@ -744,13 +752,14 @@ const file_yakgate_api_v1_opamp_proto_rawDesc = "" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x12\n" +
 	"\x04data\x18\x03 \x01(\fR\x04data\x12;\n" +
 	"\vreceived_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"receivedAt\"\xd0\x01\n" +
+	"receivedAt\"\xed\x01\n" +
 	"\x12ConnectionSettings\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bselector\x18\x02 \x01(\tR\bselector\x12@\n" +
 	"\fdestinations\x18\x03 \x01(\v2\x1c.yakgate.api.v1.DestinationsR\fdestinations\x12\x15\n" +
 	"\x06set_by\x18\x04 \x01(\tR\x05setBy\x121\n" +
-	"\x06set_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x05setAt\"\xdb\x03\n" +
+	"\x06set_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x05setAt\x12\x1b\n" +
+	"\ttenant_id\x18\x06 \x01(\tR\btenantId\"\xdb\x03\n" +
 	"\fDestinations\x121\n" +
 	"\x05opamp\x18\x01 \x01(\v2\x1b.yakgate.api.v1.DestinationR\x05opamp\x12#\n" +
 	"\rheartbeat_sec\x18\x02 \x01(\rR\fheartbeatSec\x12<\n" +
