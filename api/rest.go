@@ -125,5 +125,5 @@ func writeError(w http.ResponseWriter, err error) {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(fault.HTTPStatus(e))
-	_, _ = w.Write(errorJSON(e)) // the caller has gone
+	_, _ = w.Write(errorJSON(e)) //nolint:gosec // it is JSON, sent with nosniff; a failure means that the caller has gone
 }
