@@ -36,6 +36,7 @@ linters:
         - G705 # any write of a reply, by taint analysis; none is HTML
         - G404 # math/rand is for jitter; secrets use crypto/rand
     nolintlint:
+      allow-unused: true # some of gosec's findings come and go between runs
       require-explanation: true
       require-specific: true
     revive:

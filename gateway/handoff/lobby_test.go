@@ -2,6 +2,7 @@ package handoff
 
 import (
 	"net"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -10,12 +11,12 @@ import (
 type visitor struct {
 	net.Conn
 	host   byte
-	closed bool
+	closed atomic.Bool
 }
 
 func (v *visitor) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.IPv4(192, 0, 2, v.host)} }
 
-func (v *visitor) Close() error { v.closed = true; return nil }
+func (v *visitor) Close() error { v.closed.Store(true); return nil }
 
 func TestAFullLobbyClosesTheOldestOfTheBusiestHostAndTimeClosesTheRest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
@@ -26,12 +27,12 @@ func TestAFullLobbyClosesTheOldestOfTheBusiestHostAndTimeClosesTheRest(t *testin
 		for _, v := range []*visitor{alone, first, second, third} {
 			lobby.Enter(v, time.Minute)
 		}
-		if !first.closed || known.closed || alone.closed || second.closed || third.closed {
+		if !first.closed.Load() || known.closed.Load() || alone.closed.Load() || second.closed.Load() || third.closed.Load() {
 			t.Errorf("only the first should be closed: %v", []*visitor{known, alone, first, second, third})
 		}
 		time.Sleep(time.Minute)
 		synctest.Wait()
-		if known.closed || !alone.closed || !second.closed || !third.closed || lobby.EvictOne() {
+		if known.closed.Load() || !alone.closed.Load() || !second.closed.Load() || !third.closed.Load() || lobby.EvictOne() {
 			t.Errorf("only the one that left should be open: %v", []*visitor{known, alone, second, third})
 		}
 	})
