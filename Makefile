@@ -8,6 +8,8 @@ export GOFLAGS := $(GOFLAGS) -trimpath
 # Runs a command in each Go module that holds the project's own code.
 modules := . $(patsubst %/go.mod,%,$(wildcard bench/go.mod))
 each_module = set -e; for module in $(modules); do (cd $$module && $(1)); done
+# The linter takes no -modfile, so it reads the old OpAMP client from a copy.
+old_client := .cache/opampclient-old
 
 .NOTPARALLEL:
 .PHONY: help build generate test lint components matrix bench chaos package
@@ -29,9 +31,11 @@ lint: ## Run the linters, and check that generated files and go.mod are current
 	scripts/generate.sh --check
 	$(call each_module,go mod tidy -diff)
 	$(call each_module,go vet ./...)
-	lint=$$(go -C tools/lint tool -n golangci-lint); $(call each_module,"$$lint" run ./...)
-	lint=$$(go -C tools/lint tool -n golangci-lint); set -e; for peer in opampclient otel; do (cd tools/$$peer && "$$lint" run ./...); done
-	lint=$$(go -C tools/lint tool -n golangci-lint); cd tools/opampclient && GOFLAGS="$$GOFLAGS -modfile=old.mod" "$$lint" run --build-tags old ./...
+	rm -rf $(old_client) && mkdir -p $(old_client) && cp tools/opampclient/*.go $(old_client)
+	cp tools/opampclient/old.mod $(old_client)/go.mod && cp tools/opampclient/old.sum $(old_client)/go.sum
+	set -e; lint=$$(go -C tools/lint tool -n golangci-lint); \
+		for module in $(modules) tools/opampclient tools/otel; do (cd $$module && "$$lint" run ./...); done; \
+		cd $(old_client) && "$$lint" run --build-tags old ./...
 	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 	GOOS=windows GOARCH=amd64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 

@@ -57,10 +57,10 @@ func build(t *testing.T, program string, mutations ...mutation) string {
 	return binary
 }
 
-// smallSite has one agent, and a Redis that no fault touches.
+// smallSite has one agent, on the first gateway, and a Redis that no fault touches.
 func smallSite(t *testing.T, l layout) *site {
 	url := testbed.Redis(t).URL
-	l.hosts, l.agentsEach, l.store = 1, 1, func(*testing.T) (string, links) { return url, nil }
+	l.hosts, l.agentsEach, l.firstOnly, l.store = 1, 1, true, func(*testing.T) (string, links) { return url, nil }
 	return startSite(t, l)
 }
 
@@ -147,12 +147,10 @@ func TestCheckerFindsAFalseOfflineOnlyWithoutFencing(t *testing.T) {
 // The first then wakes with a stale claim, and hears no more of the agent.
 func (s *site) outliveAGateway(afterwards func()) *verdict {
 	h, server, other := s.hosts[0], s.serverIDs[0], s.gateways[1]
-	// A job that runs while the way to the second gateway is shut shows that the agent is on the first.
-	reopen := h.toGateways[1:].fail((*testbed.TCPProxy).Cut)
 	s.caller(server, "before", 0).run(0)
 	first := other.AwaitAgent(server, (*apiv1.Agent).GetConnected).GetGatewayId()
 	s.suffer(s.pauseGateway(), 0, func() {
-		reopen()
+		h.toGateways[1].Heal()
 		h.toGateways[0].Cut()
 		other.AwaitAgent(server, func(now *apiv1.Agent) bool { return now.GetConnected() && now.GetGatewayId() != first })
 	})

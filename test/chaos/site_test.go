@@ -30,6 +30,8 @@ type layout struct {
 	// store gives each gateway its URL, and the proxies behind that.
 	store func(*testing.T) (string, links)
 	flags []string
+	// firstOnly shuts the agents' way to every other gateway, from the start.
+	firstOnly bool
 	// gatewayProgram is empty for the real one.
 	gatewayProgram, agentProgram string
 }
@@ -109,6 +111,9 @@ func (s *site) startHost(name string, l layout) {
 	for _, g := range s.gateways {
 		proxy := testbed.Proxy(s.t, g.AgentAddr)
 		h.toGateways, g.fromAgents, addrs = append(h.toGateways, proxy), append(g.fromAgents, proxy), append(addrs, proxy.Addr)
+	}
+	if l.firstOnly {
+		h.toGateways[1:].fail((*testbed.TCPProxy).Cut)
 	}
 	cmd := exec.Command(l.agentProgram, "-names", strings.Join(h.agents, ","), "-gateways", strings.Join(addrs, ","),
 		"-token", first.Token(&apiv1.CreateTokenRequest{Uses: uint32(l.agentsEach)}), "-state-dir", s.t.TempDir(), "-file", s.witness.Path)

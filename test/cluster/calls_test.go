@@ -117,10 +117,10 @@ func TestAnyGatewayTakesAnyCallOnAClusterWhoseSlotsMove(t *testing.T) {
 	c := testbed.Cluster(t)
 	all := gateways(t, 2, c.URL, brisk())
 	c.KeepMovingSlots()
+	testbed.Eventually(t, "a gateway to meet a slot that has moved", func() bool {
+		return slices.ContainsFunc(c.Masters, func(m *testbed.RedisServer) bool { return m.Info("errorstat_MOVED") != "" })
+	})
 	anyCall(t, all)
-	if !slices.ContainsFunc(c.Masters, func(m *testbed.RedisServer) bool { return m.Info("errorstat_MOVED") != "" }) {
-		t.Error("no call met a slot that had moved")
-	}
 }
 
 func TestLoadSpreadsOverAClustersMasters(t *testing.T) {

@@ -57,8 +57,9 @@ func (s *System) startJetStream(ctx context.Context) error {
 		return s.Blame(err)
 	}
 	s.Lab.Defer(js.Conn().Close)
+	const mostConsumers = 10_000 // one for each agent; the server's default is lower
 	for _, stream := range []jetstream.StreamConfig{
-		{Name: jobStream, Subjects: []string{jobSubject + "*"}, Retention: jetstream.WorkQueuePolicy},
+		{Name: jobStream, Subjects: []string{jobSubject + "*"}, Retention: jetstream.WorkQueuePolicy, MaxConsumers: mostConsumers},
 		{Name: "RESULTS", Subjects: []string{resultSubject + "*"}, RePublish: &jetstream.RePublish{Source: resultSubject + ">", Destination: doneSubject + ">"}},
 	} {
 		if _, err := js.CreateStream(ctx, stream); err != nil {
