@@ -7,6 +7,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"sync"
 	"time"
 
@@ -59,13 +60,17 @@ type door struct {
 	// admit paces those who are let in, and dismiss those who are told to come back.
 	admit, dismiss *rate.Limiter
 	strangers      *handoff.Lobby
+	// places holds a value for each admitted peer that is not yet a session. So a
+	// machine that is slower than the pace finishes some handshakes, not none.
+	places chan struct{}
 }
 
 func newDoor(g *Gateway) *door {
 	perSecond := rate.Limit(g.HandshakeRate)
 	return &door{
 		gateway: g, strangers: handoff.NewLobby(2),
-		admit: rate.NewLimiter(perSecond, g.HandshakeRate), dismiss: rate.NewLimiter(max(perSecond/2, 100), max(g.HandshakeRate, 100)),
+		admit: rate.NewLimiter(perSecond, g.HandshakeRate), dismiss: rate.NewLimiter(max(perSecond/20, 50), 100),
+		places: make(chan struct{}, limits.HandshakesPerCore*runtime.GOMAXPROCS(0)),
 	}
 }
 
@@ -122,22 +127,14 @@ func (p *peer) handshake(ctx context.Context) error {
 // tlsConfig is called once the peer has spoken, and before any costly arithmetic.
 // Pacing here lets silent connections take nobody's turn.
 func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
-	turn := d.admit.Reserve()
-	if wait := turn.Delay(); wait > limits.HandshakeQueue {
-		turn.Cancel()
-		if !d.dismiss.Allow() {
+	if wait, admitted := d.await(ctx, p); !admitted {
+		if ctx.Err() != nil || !d.dismiss.Allow() {
 			return nil, errors.New("too many handshakes")
 		}
 		p.comeBack = wait + rand.N(2*wait)
-	} else if wait > 0 {
-		select {
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		case <-time.After(wait):
-		}
-		if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
-			return nil, err
-		}
+	}
+	if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
+		return nil, err
 	}
 	keys := d.gateway.Keys
 	return &tls.Config{
@@ -148,4 +145,34 @@ func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 		// A resumed session would skip the check against a rotated CA.
 		SessionTicketsDisabled: true,
 	}, nil
+}
+
+// await waits for the peer's turn and then for a place, or says how long it should
+// stay away.
+func (d *door) await(ctx context.Context, p *peer) (away time.Duration, admitted bool) {
+	turn := d.admit.Reserve()
+	if wait := turn.Delay(); wait > limits.HandshakeQueue {
+		turn.Cancel()
+		return wait, false
+	}
+	tooLong := time.After(limits.HandshakeQueue)
+	select {
+	case <-time.After(turn.Delay()):
+	case <-ctx.Done():
+	}
+	select {
+	case d.places <- struct{}{}:
+	default: // a free place is taken even at the last moment
+		select {
+		case d.places <- struct{}{}:
+		case <-tooLong:
+			return limits.HandshakeQueue, false
+		case <-ctx.Done():
+			return limits.HandshakeQueue, false
+		}
+	}
+	free := sync.OnceFunc(func() { <-d.places })
+	held, leave := time.AfterFunc(limits.HandshakePlace, free), p.leave
+	p.leave = func() { held.Stop(); free(); leave() }
+	return 0, true
 }

@@ -16,6 +16,11 @@ const (
 	// HandshakesPerSecond is how fast one gateway lets agents in, so that a crowd
 	// at the door leaves it time for the heartbeats of those inside.
 	HandshakesPerSecond = 1000
+	// HandshakesPerCore is how many agents may be between their turn and their
+	// welcome, for each of the gateway's cores.
+	HandshakesPerCore = 128
+	// HandshakePlace is how long one of them keeps the next waiting.
+	HandshakePlace = 2 * time.Second
 	// HandshakeQueue is how long an agent waits for its turn. One that would wait
 	// longer is told when to come back.
 	HandshakeQueue = 5 * time.Second
