@@ -111,7 +111,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	}
 	samples, failure := experiment.Run(ctx, o.Config)
 	r := report.New(samples, machine(context.WithoutCancel(ctx))) // an interrupted run is still this machine's
-	if o.write { // what did succeed took long to measure
+	if o.write {                                                  // what did succeed took long to measure
 		failure = errors.Join(failure, r.Write(root))
 	}
 	if failure != nil {
