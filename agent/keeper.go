@@ -216,13 +216,19 @@ func (k *keeper) lost() {
 // failed logs why a gateway is of no use now, and sets when to try it again.
 func (k *keeper) failed(g *gateway, what string, err error) {
 	e := fault.From(err)
+	needsCertificate := true
 	switch {
 	case e.Details["renew"] == "true":
 		k.renewal.at, e.Retryable = time.Now(), true
 	case k.voids(e):
 		k.renewal.void, e.Retryable = true, true
+	default:
+		needsCertificate = false
 	}
 	g.backoff = time.Now().Add(k.pause(g.failures, e))
+	if needsCertificate { // dialling before then would only show the refused one again
+		g.backoff = later(g.backoff, k.renewal.due().Add(firstRetry))
+	}
 	g.failures++
 	k.report(g, what, e)
 }
