@@ -3,14 +3,14 @@ inputs:
   - directory: proto
 plugins:
   - local: [go, -C, tools/proto, tool, protoc-gen-go]
-    out: proto
-    opt: paths=source_relative
+    out: .
+    opt: module=github.com/yakgate/yakgate
   - local: [go, -C, tools/proto, tool, protoc-gen-go-grpc]
-    out: proto
-    opt: paths=source_relative
+    out: .
+    opt: module=github.com/yakgate/yakgate
   - local: [go, -C, tools/proto, tool, protoc-gen-grpc-gateway]
-    out: proto
-    opt: paths=source_relative
+    out: .
+    opt: module=github.com/yakgate/yakgate
   - local: [go, -C, tools/proto, tool, protoc-gen-openapiv2]
     out: docs
     strategy: all

@@ -20,12 +20,12 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/internal/link"
-	"github.com/yakgate/yakgate/agent/internal/runner"
-	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/agent/link"
+	"github.com/yakgate/yakgate/internal/agent/runner"
+	"github.com/yakgate/yakgate/internal/agent/state"
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/internal/signing"
 )
 
 // Agent is one agent. It runs once.

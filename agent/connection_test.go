@@ -15,9 +15,9 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/testbed"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 )
 
 func goodbyeAt(when int, e *fault.Error) func(int) *agentv1.Goodbye {

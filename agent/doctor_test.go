@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent"
+	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/signing"
 )
 
 // troubles lists the findings that are not OK, as "check:status".

@@ -9,14 +9,14 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/agent/internal/link"
-	"github.com/yakgate/yakgate/agent/internal/runner"
-	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/internal/agent/link"
+	"github.com/yakgate/yakgate/internal/agent/runner"
+	"github.com/yakgate/yakgate/internal/agent/state"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/version"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 )
 
 const (

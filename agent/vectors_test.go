@@ -14,8 +14,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/signing"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 )
 
 // vector is one example of docs/protocol-vectors.json.

@@ -10,13 +10,13 @@ import (
 	"slices"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/commands/configfile"
-	"github.com/yakgate/yakgate/agent/commands/docker"
-	"github.com/yakgate/yakgate/agent/commands/service"
-	"github.com/yakgate/yakgate/agent/commands/shell"
-	"github.com/yakgate/yakgate/agent/commands/site"
-	"github.com/yakgate/yakgate/agent/commands/ssl"
-	"github.com/yakgate/yakgate/agent/host"
+	"github.com/yakgate/yakgate/internal/agent/configfile"
+	"github.com/yakgate/yakgate/internal/agent/docker"
+	"github.com/yakgate/yakgate/internal/agent/host"
+	"github.com/yakgate/yakgate/internal/agent/service"
+	"github.com/yakgate/yakgate/internal/agent/shell"
+	"github.com/yakgate/yakgate/internal/agent/site"
+	"github.com/yakgate/yakgate/internal/agent/ssl"
 	"github.com/yakgate/yakgate/internal/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -36,6 +36,22 @@ type Config struct {
 	// Folders are where CONFIG_APPLY may write, by name.
 	Folders map[string]configfile.Folder `yaml:"folders"`
 }
+
+// The parts of a Config. docs/configuration.md lists their keys.
+type (
+	// Services says how to control each service, by name.
+	Services = service.Config
+	// Service is one entry of Services.
+	Service = service.Settings
+	// Docker says where the container engine is.
+	Docker = docker.Config
+	// Sites says where the web server keeps its sites.
+	Sites = site.Config
+	// SSL says how certificates are issued.
+	SSL = ssl.Config
+	// Folder is a place that CONFIG_APPLY may write to.
+	Folder = configfile.Folder
+)
 
 // New returns every built-in command but the one in package update, and the host
 // that they run on. Commands keep their own records under stateDir.

@@ -19,9 +19,9 @@ import (
 	"github.com/yakgate/yakgate/internal/config/textfile"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/signing"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 )
 
 // The API's defaults. An order has none: it says all that the agent may do.

@@ -18,16 +18,16 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/access"
-	"github.com/yakgate/yakgate/enrollment"
-	"github.com/yakgate/yakgate/fleet"
-	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/enrollment"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/gateway"
+	"github.com/yakgate/yakgate/internal/jobs"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing/keyring"
-	"github.com/yakgate/yakgate/store/boltstore"
 )
 
 func must[T any](value T, err error) T {

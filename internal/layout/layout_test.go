@@ -18,16 +18,17 @@ import (
 const module = "github.com/yakgate/yakgate/"
 
 // A family is a package in the table with its children, which may all import each
-// other. Beyond that it may import only rows below its own.
+// other. Beyond that it may import only rows below its own. Names leave out
+// "internal/", so the agent library and its private parts are one family.
 var rows = [][]string{
 	{"cmd/yakgate", "cmd/yak-agent"},
-	{"internal/cli"},
-	{"internal/server"},
-	{"internal/config", "internal/term"},
+	{"cli"},
+	{"server"},
+	{"config", "term"},
 	// Edges.
 	{"api", "gateway", "console", "webhook", "adapters/opamp", "adapters/loongcollector", "adapters/replicante", "adapters/bee"},
 	// Workflows.
-	{"enrollment", "batch", "rollout", "query", "backup", "internal/renewal"},
+	{"enrollment", "batch", "rollout", "query", "backup", "renewal"},
 	{"jobs"},
 	{"fleet", "access"},
 	{"audit"},
@@ -36,15 +37,18 @@ var rows = [][]string{
 	// Base.
 	{"store", "signing", "commandspec", "waves", "selector"},
 	// Ground.
-	{"internal/telemetry", "internal/config/textfile", "internal/redact"},
-	{"internal/fault"},
-	{"proto", "internal/limits", "internal/version"},
+	{"telemetry", "config/textfile", "redact"},
+	{"fault"},
+	{"proto", "limits", "version"},
 }
 
 // barred lists what a family may not import although it is below.
 var barred = map[string][]string{"agent": {"store", "signing/keyring"}}
 
 var exempt = []string{"test", "examples", "internal/testbed"}
+
+// public lists what users may import, and so what every release must keep working.
+var public = []string{"cmd", "agent", "api/client", "commandspec", "proto"}
 
 func within(pkg, root string) bool { return pkg == root || strings.HasPrefix(pkg, root+"/") }
 
@@ -54,6 +58,7 @@ func withinAny(pkg string, roots []string) bool {
 
 // familyOf finds the longest entry of the table that holds the package.
 func familyOf(pkg string) (family string, row int) {
+	pkg = strings.TrimPrefix(pkg, "internal/")
 	for i, names := range rows {
 		for _, name := range names {
 			if within(pkg, name) && len(name) > len(family) {
@@ -70,7 +75,7 @@ func checkImport(pkg, imported string) error {
 	switch {
 	case to == "":
 		return fmt.Errorf("%s imports %s, which is for tests or has no row", pkg, imported)
-	case withinAny(imported, barred[from]):
+	case withinAny(strings.TrimPrefix(imported, "internal/"), barred[from]):
 		return fmt.Errorf("%s imports %s, which must stay out of %s", pkg, imported, from)
 	case from != to && toRow <= fromRow:
 		return fmt.Errorf("%s imports %s, which is not on a lower row", pkg, imported)
@@ -100,6 +105,9 @@ func TestImportsPointDown(t *testing.T) {
 		if family, _ := familyOf(pkg); family == "" {
 			t.Errorf("%s has no row; add it to the table in this file", pkg)
 			return nil
+		}
+		if !within(pkg, "internal") && !withinAny(pkg, public) {
+			t.Errorf("users could import %s; move it under internal/", pkg)
 		}
 		source, err := fs.ReadFile(root, name)
 		if err != nil {

@@ -15,15 +15,15 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/yakgate/yakgate/access"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/fleet"
-	"github.com/yakgate/yakgate/jobs"
-	"github.com/yakgate/yakgate/jobs/lifecycle"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/jobs"
+	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/store"
 )
 
 const (

@@ -14,14 +14,14 @@ import (
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/access"
-	"github.com/yakgate/yakgate/fleet"
-	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/jobs"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/keyring"
-	"github.com/yakgate/yakgate/store/boltstore"
 )
 
 const day = 24 * time.Hour

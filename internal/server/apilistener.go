@@ -14,9 +14,9 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/test/bufconn"
 
-	"github.com/yakgate/yakgate/api"
-	"github.com/yakgate/yakgate/gateway/handoff"
+	"github.com/yakgate/yakgate/internal/api"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/gateway/handoff"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

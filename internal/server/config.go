@@ -5,14 +5,14 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/yakgate/yakgate/adapters/loongcollector"
-	"github.com/yakgate/yakgate/adapters/opamp"
-	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/internal/adapters/loongcollector"
+	"github.com/yakgate/yakgate/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/jobs"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/jobs"
-	"github.com/yakgate/yakgate/signing/keyring"
-	"github.com/yakgate/yakgate/store/redisstore"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store/redisstore"
 )
 
 // Config is a gateway's settings. docs/configuration.md says what each means.

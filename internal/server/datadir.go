@@ -14,7 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
 )
 
 // Init creates a data folder's keys, unless it has them, and remembers more names

@@ -14,7 +14,7 @@ import (
 	"github.com/shirou/gopsutil/v4/disk"
 
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
 )
 
 // Finding is the result of one check.

@@ -6,13 +6,13 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/yakgate/yakgate/adapters/loongcollector"
-	"github.com/yakgate/yakgate/gateway/handoff"
+	"github.com/yakgate/yakgate/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/gateway/handoff"
+	"github.com/yakgate/yakgate/internal/jobs"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/jobs"
-	"github.com/yakgate/yakgate/rollout"
-	"github.com/yakgate/yakgate/store"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/store"
 )
 
 // LoongCollector is the settings of that adapter, which is off without Listen.

@@ -4,11 +4,11 @@ import (
 	"context"
 	"os"
 
-	"github.com/yakgate/yakgate/backup"
+	"github.com/yakgate/yakgate/internal/backup"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/signing/keyring"
-	"github.com/yakgate/yakgate/store/boltstore"
 )
 
 // Migrate moves a stopped gateway's embedded store into the configured Redis, which

@@ -5,8 +5,8 @@ import (
 	"crypto/tls"
 	"sync"
 
-	"github.com/yakgate/yakgate/adapters/opamp"
-	"github.com/yakgate/yakgate/gateway/handoff"
+	"github.com/yakgate/yakgate/internal/adapters/opamp"
+	"github.com/yakgate/yakgate/internal/gateway/handoff"
 )
 
 // wireOpAMP completes c from the gateway's settings. The API needs the adapter

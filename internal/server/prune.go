@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/enrollment"
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/jobs"
-	"github.com/yakgate/yakgate/store"
+	"github.com/yakgate/yakgate/internal/jobs"
+	"github.com/yakgate/yakgate/internal/store"
 )
 
 // pruner drops the tokens, API keys and agents that have been of no use for as long

@@ -5,15 +5,15 @@ import (
 	"io"
 	"os"
 
-	"github.com/yakgate/yakgate/access"
-	"github.com/yakgate/yakgate/backup"
-	"github.com/yakgate/yakgate/batch"
-	"github.com/yakgate/yakgate/enrollment"
-	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/backup"
+	"github.com/yakgate/yakgate/internal/batch"
+	"github.com/yakgate/yakgate/internal/enrollment"
 	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/jobs"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // Restore fills the configured store, which must be empty, from a backup. With

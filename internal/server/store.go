@@ -10,13 +10,13 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
-	"github.com/yakgate/yakgate/backup"
+	"github.com/yakgate/yakgate/internal/backup"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/store"
-	"github.com/yakgate/yakgate/store/boltstore"
-	"github.com/yakgate/yakgate/store/redisstore"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/store/redisstore"
 )
 
 // ownerKey holds the pin of the root whose credentials the store was made with.

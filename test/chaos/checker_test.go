@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/yakgate/yakgate/audit"
-	"github.com/yakgate/yakgate/fleet/presence"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/store"
 )
 
 const (

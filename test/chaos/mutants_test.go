@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/audit"
-	"github.com/yakgate/yakgate/fleet/presence"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet/presence"
 	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
@@ -24,9 +24,9 @@ const gatewayProgram, witnessProgram = "./cmd/yakgate", "./test/chaos/witness"
 type mutation struct{ file, function, begins string }
 
 var (
-	grantEveryStart = mutation{"jobs/lifecycle/start.go", "func (s *step) decide(", `s.grant(start, ""); return nil`}
+	grantEveryStart = mutation{"internal/jobs/lifecycle/start.go", "func (s *step) decide(", `s.grant(start, ""); return nil`}
 	forgetJournal   = mutation{"agent/journal/journal.go", "func (b *Book) Get(", "return nil, nil"}
-	ignoreFences    = mutation{"fleet/claim.go", "func (c *Claim) Check(", "return nil"}
+	ignoreFences    = mutation{"internal/fleet/claim.go", "func (c *Claim) Check(", "return nil"}
 )
 
 // build compiles a program. The mutations go in an overlay, so the sources stay as they are.

@@ -16,10 +16,10 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/test/harness"
 )
 

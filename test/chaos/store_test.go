@@ -11,9 +11,9 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/redisstore"
 	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/store"
-	"github.com/yakgate/yakgate/store/redisstore"
 )
 
 // registers is how many records the store's clients contend for, one to a partition.

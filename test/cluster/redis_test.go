@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"

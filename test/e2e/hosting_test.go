@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/internal/testbed/webserver"

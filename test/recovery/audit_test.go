@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/audit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/yakgate/yakgate/audit"
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"

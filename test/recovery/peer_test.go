@@ -19,8 +19,8 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/signing"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/test/harness"
 )
 

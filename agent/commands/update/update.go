@@ -23,12 +23,12 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/commands/site/undo"
-	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/agent/process"
+	"github.com/yakgate/yakgate/internal/agent/site/undo"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/internal/signing"
 )
 
 const (

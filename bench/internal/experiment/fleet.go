@@ -9,10 +9,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/yakgate/yakgate/audit"
 	"github.com/yakgate/yakgate/bench/internal/lab"
 	"github.com/yakgate/yakgate/bench/internal/load"
 	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )

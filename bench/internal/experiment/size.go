@@ -3,7 +3,7 @@ package experiment
 import (
 	"time"
 
-	"github.com/yakgate/yakgate/fleet"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/yakgate/yakgate/store"
-	"github.com/yakgate/yakgate/store/boltstore"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
 )
 
 // Fill adds copies of finished jobs to the embedded store of a gateway that has

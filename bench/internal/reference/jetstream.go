@@ -18,9 +18,9 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/crowd"
 	"github.com/yakgate/yakgate/bench/internal/lab"
 	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // A job is published to a work queue, from which its agent's consumer takes it. The

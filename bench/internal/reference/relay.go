@@ -11,10 +11,10 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/crowd"
 	"github.com/yakgate/yakgate/bench/internal/lab"
 	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // RelayRole is the role of the relay's process.

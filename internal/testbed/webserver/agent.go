@@ -19,9 +19,9 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
-	"github.com/yakgate/yakgate/agent/commands/service"
-	"github.com/yakgate/yakgate/agent/commands/site"
-	"github.com/yakgate/yakgate/agent/commands/ssl"
+	"github.com/yakgate/yakgate/internal/agent/service"
+	"github.com/yakgate/yakgate/internal/agent/site"
+	"github.com/yakgate/yakgate/internal/agent/ssl"
 	"github.com/yakgate/yakgate/internal/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )

@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/agent/commands/ssl"
+	"github.com/yakgate/yakgate/internal/agent/ssl"
 	"github.com/yakgate/yakgate/internal/testbed"
 )
 

@@ -21,8 +21,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/agent/commands/service"
-	"github.com/yakgate/yakgate/agent/commands/site"
+	"github.com/yakgate/yakgate/internal/agent/service"
+	"github.com/yakgate/yakgate/internal/agent/site"
 	"github.com/yakgate/yakgate/internal/testbed"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/yakgate/yakgate/internal/config/textfile"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/rollout/document"
 )
 
 // OpAMP returns `yakgate opamp`.

@@ -19,9 +19,9 @@ import (
 	"github.com/yakgate/yakgate/internal/config/textfile"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout/document"
 	"github.com/yakgate/yakgate/internal/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/rollout/document"
 )
 
 // Config returns `yakgate config`.

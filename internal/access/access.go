@@ -1,0 +1,268 @@
+// Package access knows who may do what: tenants, API keys and their limits.
+//
+// A key acts in one tenant, unless it is an owner's, and never makes a key with
+// more rights than its own. The store holds only a key's hash, in a record with a
+// MAC, so neither reading nor writing the store yields a key that works.
+package access
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+	"golang.org/x/time/rate"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// changedTopic is hinted, in the system partition, when a cached principal may
+// have gone stale.
+const changedTopic = "access"
+
+// Service is safe for concurrent use.
+type Service struct {
+	store         store.Store
+	keys          *keyring.Keyring
+	defaultTenant string
+	unsubscribe   func()
+
+	mu    sync.RWMutex // guards what follows
+	cache map[lookup]cached
+	// epoch grows when the cache is cleared, so that a read from before a
+	// revocation is not cached after it.
+	epoch    uint64
+	limiters map[string]*rate.Limiter // by tenant
+}
+
+// lookup is a key, by its hash or its ID, and the tenant that was asked for.
+type lookup struct {
+	hash          [sha256.Size]byte
+	keyID, tenant string
+}
+
+type cached struct {
+	principal Principal
+	until     time.Time
+}
+
+// New returns a Service, which listens for other gateways' changes until Close.
+func New(s store.Store, keys *keyring.Keyring) *Service {
+	pin := keys.Pin()
+	a := &Service{
+		store: s, keys: keys, defaultTenant: uuid.NewHash(sha256.New(), uuid.Nil, pin[:], 8).String(),
+		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{},
+	}
+	a.unsubscribe = s.Subscribe(store.System, changedTopic, func(store.Wake) { a.forget() })
+	return a
+}
+
+// Close ends the subscription that New made.
+func (s *Service) Close() { s.unsubscribe() }
+
+// DefaultTenant is the ID of the tenant that every installation has.
+func (s *Service) DefaultTenant() string { return s.defaultTenant }
+
+// Authenticate finds who holds an API key. The tenant, a name or an ID, is where
+// the caller wants to act; empty is the key's own, and only an owner has another.
+func (s *Service) Authenticate(ctx context.Context, apiKey, tenant string) (Principal, error) {
+	given, err := parseSecret(apiKey)
+	if err != nil {
+		return Principal{}, err
+	}
+	hash, tenant := given.hash(), cleanTenantName(tenant)
+	return s.resolve(lookup{hash: hash, tenant: tenant}, func() (Principal, error) {
+		record, err := s.loadKey(ctx, given.tenant.String(), given.id())
+		if err != nil {
+			return Principal{}, err
+		}
+		if subtle.ConstantTimeCompare(record.GetHash(), hash[:]) != 1 {
+			return Principal{}, fault.New(fault.Unauthorized,
+				"this gateway does not know the API key; check the address, or if the store was replaced, remove admin.json and restart the gateway to get a new owner key")
+		}
+		return s.principal(ctx, record.GetKey(), tenant)
+	})
+}
+
+// Principal returns the present rights of a key that acted in a tenant before. It
+// fails with ERR_UNAUTHORIZED once the key is revoked or has expired.
+func (s *Service) Principal(ctx context.Context, tenantID, keyID string) (Principal, error) {
+	return s.resolve(lookup{keyID: keyID, tenant: tenantID}, func() (Principal, error) {
+		key, err := s.findKey(ctx, tenantID, keyID)
+		if err != nil {
+			return Principal{}, err
+		}
+		return s.principal(ctx, key, tenantID)
+	})
+}
+
+// Admit counts one enqueue against the tenant's rate on this gateway.
+func (s *Service) Admit(p Principal) error {
+	if p.enqueueRate == 0 {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now, limit := time.Now(), rate.Limit(p.enqueueRate)
+	limiter := s.limiters[p.TenantID]
+	if limiter == nil {
+		limiter = rate.NewLimiter(limit, int(p.enqueueRate))
+		s.limiters[p.TenantID] = limiter
+	} else if limiter.Limit() != limit {
+		limiter.SetLimitAt(now, limit)
+		limiter.SetBurstAt(now, int(p.enqueueRate))
+	}
+	if limiter.AllowN(now, 1) {
+		return nil
+	}
+	wait := time.Duration((1-limiter.TokensAt(now))/float64(limit)*float64(time.Second)) + time.Millisecond
+	return fault.New(fault.LimitExceeded,
+		"the tenant may enqueue %d jobs a second; slow down, or ask an owner to raise its enqueue_rate", p.enqueueRate).After(wait)
+}
+
+// WhoAmI describes the caller's key, and the tenant in which it acts.
+func (s *Service) WhoAmI(ctx context.Context, p Principal, _ *apiv1.WhoAmIRequest) (*apiv1.WhoAmIResponse, error) {
+	key, err := s.findKey(ctx, p.TenantID, p.KeyID)
+	if err != nil {
+		return nil, err
+	}
+	tenant, err := s.findTenant(ctx, p.TenantID)
+	if err != nil {
+		return nil, err
+	}
+	return &apiv1.WhoAmIResponse{Key: withState(key), Tenant: tenant}, nil
+}
+
+func (s *Service) resolve(l lookup, read func() (Principal, error)) (Principal, error) {
+	now := time.Now()
+	s.mu.RLock()
+	entry, epoch := s.cache[l], s.epoch
+	s.mu.RUnlock()
+	if !now.Before(entry.until) {
+		p, err := read()
+		if err != nil {
+			return Principal{}, err
+		}
+		entry = cached{p, now.Add(limits.KeyCache)}
+		s.mu.Lock()
+		if len(s.cache) >= limits.CachedKeys {
+			clear(s.cache)
+		}
+		if s.epoch == epoch {
+			l.tenant = strings.Clone(l.tenant) // it may be part of a large header
+			s.cache[l] = entry
+		}
+		s.mu.Unlock()
+	}
+	if err := entry.principal.checkExpiry(now); err != nil {
+		return Principal{}, err
+	}
+	return entry.principal, nil
+}
+
+func (s *Service) principal(ctx context.Context, key *apiv1.Key, tenantName string) (Principal, error) {
+	if key.GetState() != apiv1.KeyState_KEY_STATE_ACTIVE {
+		return Principal{}, fault.New(fault.Unauthorized, "the API key %q was revoked; ask an admin for a new one", key.GetName())
+	}
+	p, err := rightsOf(key)
+	if err != nil {
+		return Principal{}, err
+	}
+	tenant, err := s.findTenant(ctx, p.TenantID)
+	if err != nil {
+		return Principal{}, err
+	}
+	if name := cleanTenantName(tenantName); name != "" && name != tenant.GetId() && name != tenant.GetName() {
+		// Whether that tenant exists is not for this caller to learn.
+		if !p.Owner {
+			return Principal{}, fault.New(fault.Forbidden, "the API key %q belongs to the tenant %q, and only an owner key may act in another", p.Name, tenant.GetName())
+		}
+		if tenant, err = s.findTenant(ctx, name); err != nil {
+			return Principal{}, err
+		}
+	}
+	p.TenantID, p.MaxWaiting, p.enqueueRate = tenant.GetId(), int(tenant.GetMaxWaiting()), tenant.GetEnqueueRate()
+	return p, nil
+}
+
+// findKey finds a key that may act in a tenant: one of its own, or an owner's.
+func (s *Service) findKey(ctx context.Context, tenantID, keyID string) (*apiv1.Key, error) {
+	for _, home := range []string{tenantID, s.defaultTenant} {
+		record, err := s.loadKey(ctx, home, keyID)
+		if key := record.GetKey(); err != nil || key != nil && (home == tenantID || key.GetOwner()) {
+			return key, err
+		}
+	}
+	return nil, fault.New(fault.Unauthorized, "the tenant has no API key %.16q", keyID)
+}
+
+// loadKey returns an empty record if there is none.
+func (s *Service) loadKey(ctx context.Context, tenantID, keyID string) (*recordv1.Key, error) {
+	record := new(recordv1.Key)
+	_, err := s.load(ctx, store.PartitionOf(tenantID), keysOf(tenantID)+keyID, record)
+	return record, err
+}
+
+func (s *Service) load(ctx context.Context, p store.Partition, key string, into proto.Message) (found bool, err error) {
+	records, err := s.store.Get(ctx, p, key)
+	if err != nil || records[0].Version == 0 {
+		return false, err
+	}
+	return true, s.keys.OpenRecord(key, records[0].Value, into)
+}
+
+func (s *Service) loadIn(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
+	value, found, err := tx.Get(ctx, key)
+	if err != nil || !found {
+		return false, err
+	}
+	return true, s.keys.OpenRecord(key, value, into)
+}
+
+func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
+	value, err := s.keys.SealRecord(key, m)
+	tx.Put(key, value)
+	return err
+}
+
+// page reads one page of the records under a prefix.
+func (s *Service) page(ctx context.Context, p store.Partition, prefix string, size int32, token string) (records []store.Record, next string, err error) {
+	limit := limits.Page(size)
+	r, err := store.Range{Prefix: prefix, Limit: limit + 1}.Resume(token)
+	if err != nil {
+		return nil, "", err
+	}
+	if records, err = s.store.Scan(ctx, p, r); err != nil {
+		return nil, "", err
+	}
+	var bytes int
+	for i, record := range records {
+		if bytes += len(record.Value); i == limit || i > 0 && bytes > limits.PageBytes {
+			return records[:i], r.PageToken(records[i-1].Key), nil
+		}
+	}
+	return records, "", nil
+}
+
+// changed makes every gateway read its principals again. It follows a commit
+// that failed too, since one whose reply was lost may have been applied.
+func (s *Service) changed() {
+	s.forget()
+	s.store.Publish(store.System, store.Hint{Topic: changedTopic})
+}
+
+func (s *Service) forget() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.epoch++
+	clear(s.cache)
+}

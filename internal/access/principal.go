@@ -1,0 +1,103 @@
+package access
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/selector"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Principal is a caller, in the tenant where it acts. To act for it later, store
+// TenantID and KeyID, and ask Service.Principal.
+type Principal struct {
+	TenantID string
+	// KeyID and Name are the API key's, and empty for the gateway itself.
+	KeyID, Name string
+	Role        apiv1.Role
+	Owner       bool
+	// CommandTypes are those that it may run, sorted. Empty is all.
+	CommandTypes []string
+	// Selector matches the agents that it may see and use.
+	Selector selector.Selector
+	// ExpiresAt is zero if the key never expires.
+	ExpiresAt time.Time
+	// MaxWaiting is how many jobs the tenant may have waiting for one server.
+	MaxWaiting int
+
+	enqueueRate uint32
+}
+
+// System is the gateway itself, acting in a tenant with every right.
+func System(tenantID string) Principal {
+	return Principal{TenantID: tenantID, Role: apiv1.Role_ROLE_ADMIN, Owner: true, MaxWaiting: limits.WaitingJobs}
+}
+
+// Actor is the principal's name in orders and in the audit log.
+func (p Principal) Actor() string {
+	if p.KeyID == "" {
+		return audit.ByGateway
+	}
+	return "key:" + p.Name + "/" + p.KeyID
+}
+
+// Restricted reports whether some of the tenant's agents may be hidden from it.
+func (p Principal) Restricted() bool { return !p.Selector.Empty() }
+
+// MaySee reports whether an agent, by its selector.Labels, is within reach.
+func (p Principal) MaySee(labels map[string]string) bool { return p.Selector.Matches(labels) }
+
+// MayRun checks a command against the key's command types and selector. Its role
+// is checked with the method that was called.
+func (p Principal) MayRun(commandType string, labels map[string]string) error {
+	if !p.allows(commandType) {
+		return fault.New(fault.Forbidden, "the API key %q may run only %s, not %.64q; use another key",
+			p.Name, strings.Join(p.CommandTypes, ", "), commandType)
+	}
+	if !p.MaySee(labels) {
+		return fault.New(fault.Forbidden, "the API key %q reaches only the agents that match %q; use another key", p.Name, p.Selector)
+	}
+	return nil
+}
+
+// MayOrder checks a command type alone, where what the caller may see is checked apart.
+func (p Principal) MayOrder(commandType string) error {
+	p.Selector = selector.Selector{}
+	return p.MayRun(commandType, nil)
+}
+
+func (p Principal) allows(commandType string) bool {
+	return len(p.CommandTypes) == 0 || slices.Contains(p.CommandTypes, commandType)
+}
+
+// covers reports whether p has every right that other has, for as long as both last.
+func (p Principal) covers(other Principal) bool {
+	return (p.Owner || !other.Owner) && p.Role >= other.Role && other.Selector.Within(p.Selector) &&
+		(len(p.CommandTypes) == 0 || len(other.CommandTypes) > 0) &&
+		!slices.ContainsFunc(other.CommandTypes, func(t string) bool { return !p.allows(t) })
+}
+
+func (p Principal) checkExpiry(now time.Time) error {
+	if p.ExpiresAt.IsZero() || now.Before(p.ExpiresAt) {
+		return nil
+	}
+	return fault.New(fault.Unauthorized, "the API key %q expired at %s; ask an admin for a new one", p.Name, p.ExpiresAt.Format(time.RFC3339))
+}
+
+// rightsOf is a key as a principal in its own tenant, without that tenant's limits.
+func rightsOf(key *apiv1.Key) (Principal, error) {
+	p := Principal{
+		TenantID: key.GetTenantId(), KeyID: key.GetId(), Name: key.GetName(),
+		Role: key.GetRole(), Owner: key.GetOwner(), CommandTypes: key.GetCommandTypes(),
+	}
+	if key.GetExpiresAt() != nil {
+		p.ExpiresAt = key.GetExpiresAt().AsTime()
+	}
+	var err error
+	p.Selector, err = selector.Parse(key.GetSelector())
+	return p, err
+}

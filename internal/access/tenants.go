@@ -1,0 +1,198 @@
+package access
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Tenants are in the system partition, where one commit keeps names unique.
+const (
+	tenantsByID   = "access/tenant/"
+	tenantsByName = "access/tenant-name/" // holds a Tenant with only its ID
+	defaultName   = "default"
+)
+
+// Bootstrap makes the default tenant if there is none, and a new owner key.
+func (s *Service) Bootstrap(ctx context.Context) (ownerKey string, err error) {
+	p := System(s.defaultTenant)
+	err = s.addTenant(ctx, p, &apiv1.Tenant{Id: s.defaultTenant, Name: defaultName, MaxWaiting: limits.WaitingJobs})
+	if fault.Is(err, fault.Conflict) {
+		// Made before, unless by a gateway of another installation.
+		if _, err = s.findTenant(ctx, defaultName); fault.Is(err, fault.InvalidSignature) {
+			err = fault.New(fault.WrongState,
+				"the store belongs to another installation; copy credentials/ from one of its gateways into an empty data folder, or use another store")
+		}
+	}
+	if err != nil {
+		return "", err
+	}
+	created, err := s.CreateKey(ctx, p, &apiv1.CreateKeyRequest{Name: "admin", Owner: true})
+	return created.GetSecret(), err
+}
+
+// CreateTenant makes a tenant with no keys. An owner then acts in it to make one.
+func (s *Service) CreateTenant(ctx context.Context, p Principal, req *apiv1.CreateTenantRequest) (*apiv1.Tenant, error) {
+	name := cleanTenantName(req.GetName())
+	if err := cmp.Or(checkOwner(p), checkName(name)); err != nil {
+		return nil, err
+	}
+	if uuid.Validate(name) == nil {
+		return nil, fault.Field("name", "would be taken for a tenant's ID; choose one that is not a UUID")
+	}
+	tenant := &apiv1.Tenant{
+		Id: uuid.NewString(), Name: name,
+		EnqueueRate: req.GetEnqueueRate(), MaxWaiting: cmp.Or(req.GetMaxWaiting(), limits.WaitingJobs),
+	}
+	if err := s.addTenant(ctx, p, tenant); err != nil {
+		return nil, err
+	}
+	return tenant, nil
+}
+
+func (s *Service) addTenant(ctx context.Context, p Principal, tenant *apiv1.Tenant) error {
+	tenant.CreatedAt = timestamppb.Now()
+	return store.Update(ctx, s.store, store.System, func(tx *store.Txn) error {
+		_, taken, err := tx.Get(ctx, tenantsByName+tenant.GetName())
+		if err != nil {
+			return err
+		}
+		if taken {
+			return fault.New(fault.Conflict, "there is a tenant named %q already; choose another name", tenant.GetName())
+		}
+		if err := s.save(tx, tenantsByName+tenant.GetName(), &apiv1.Tenant{Id: tenant.GetId()}); err != nil {
+			return err
+		}
+		return s.saveTenant(tx, p, audit.TenantCreated, tenant)
+	})
+}
+
+// UpdateTenant changes a tenant's limits, on every gateway.
+func (s *Service) UpdateTenant(ctx context.Context, p Principal, req *apiv1.UpdateTenantRequest) (*apiv1.Tenant, error) {
+	if err := checkOwner(p); err != nil {
+		return nil, err
+	}
+	tenant, err := s.findTenant(ctx, req.GetName())
+	if err != nil {
+		return nil, err
+	}
+	defer s.changed()
+	err = store.Update(ctx, s.store, store.System, func(tx *store.Txn) error {
+		if _, err := s.loadIn(ctx, tx, tenantsByID+tenant.GetId(), tenant); err != nil {
+			return err
+		}
+		before := proto.Clone(tenant)
+		if req.EnqueueRate != nil {
+			tenant.EnqueueRate = req.GetEnqueueRate()
+		}
+		if req.MaxWaiting != nil {
+			tenant.MaxWaiting = cmp.Or(req.GetMaxWaiting(), limits.WaitingJobs)
+		}
+		if proto.Equal(before, tenant) {
+			tx.Confirm()
+			return nil
+		}
+		return s.saveTenant(tx, p, audit.TenantChanged, tenant)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return tenant, nil
+}
+
+func (s *Service) saveTenant(tx *store.Txn, p Principal, event string, tenant *apiv1.Tenant) error {
+	audit.Append(tx, &apiv1.Event{Type: event, TenantId: tenant.GetId(), Actor: p.Actor(), Details: map[string]string{
+		"name": tenant.GetName(), "enqueue_rate": fmt.Sprint(tenant.GetEnqueueRate()), "max_waiting": fmt.Sprint(tenant.GetMaxWaiting()),
+	}})
+	return s.save(tx, tenantsByID+tenant.GetId(), tenant)
+}
+
+// ListTenants returns a page of tenants.
+func (s *Service) ListTenants(ctx context.Context, p Principal, req *apiv1.ListTenantsRequest) (*apiv1.ListTenantsResponse, error) {
+	if err := checkOwner(p); err != nil {
+		return nil, err
+	}
+	records, next, err := s.page(ctx, store.System, tenantsByID, req.GetPageSize(), req.GetPageToken())
+	if err != nil {
+		return nil, err
+	}
+	page := &apiv1.ListTenantsResponse{NextPageToken: next}
+	for _, r := range records {
+		tenant := new(apiv1.Tenant)
+		if err := s.keys.OpenRecord(r.Key, r.Value, tenant); err != nil {
+			return nil, err
+		}
+		page.Tenants = append(page.Tenants, tenant)
+	}
+	return page, nil
+}
+
+// Tenants lists the IDs of all tenants.
+func (s *Service) Tenants(ctx context.Context) ([]string, error) {
+	var ids []string
+	for r, err := range store.All(ctx, s.store, store.System, store.Range{Prefix: tenantsByID, Limit: limits.PageSize}) {
+		if err != nil {
+			return nil, err
+		}
+		ids = append(ids, strings.TrimPrefix(r.Key, tenantsByID))
+	}
+	return ids, nil
+}
+
+// TenantID is the ID of the tenant with a name, or of the default one for no name.
+func (s *Service) TenantID(ctx context.Context, name string) (string, error) {
+	if name == "" {
+		return s.defaultTenant, nil
+	}
+	tenant, err := s.findTenant(ctx, name)
+	return tenant.GetId(), err
+}
+
+// findTenant takes a name or an ID.
+func (s *Service) findTenant(ctx context.Context, name string) (*apiv1.Tenant, error) {
+	name = cleanTenantName(name)
+	tenant := &apiv1.Tenant{Id: name}
+	found, err := checkName(name) == nil, error(nil)
+	if found && uuid.Validate(name) != nil {
+		found, err = s.load(ctx, store.System, tenantsByName+name, tenant)
+	}
+	if found && err == nil {
+		found, err = s.load(ctx, store.System, tenantsByID+tenant.GetId(), tenant)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !found {
+		return nil, fault.New(fault.NotFound, "there is no tenant %.64q; `yakgate tenant list` shows them", name)
+	}
+	return tenant, nil
+}
+
+func cleanTenantName(name string) string { return strings.ToLower(strings.TrimSpace(name)) }
+
+func checkOwner(p Principal) error {
+	if !p.Owner {
+		return fault.New(fault.Forbidden, "only an owner key may manage tenants; admin.json in the gateway's data folder has one")
+	}
+	return nil
+}
+
+// checkName keeps the names of tenants and keys plain, for logs, headers and URLs.
+func checkName(name string) error {
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
+	if name == "" || len(name) > limits.LabelBytes || strings.Trim(name, plain) != "" || name[0] == '-' || name[0] == '.' {
+		return fault.Field("name", `%.80q must be 1 to %d letters, digits, "-", "_" or ".", and not begin with "-" or "."`, name, limits.LabelBytes)
+	}
+	return nil
+}

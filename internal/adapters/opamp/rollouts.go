@@ -1,0 +1,166 @@
+package opamp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"slices"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+const unconfirmed = "it was sent, and the agent reports no status"
+
+var packageKinds = []rollout.Kind{rollout.TopLevel, rollout.Addon}
+
+// report tells the roll-outs how far the agent has got. The message may be nil.
+func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToServer, desired rollout.Items) error {
+	report := rollout.Report{Kinds: slices.Clone(packageKinds), Holdings: s.packageHoldings(r, desired.Of(packageKinds...)), Health: r.health(m)}
+	if holdings, known := r.configHoldings(desired.Of(rollout.OpAMP)); known {
+		report.Kinds, report.Holdings = append(report.Kinds, rollout.OpAMP), append(report.Holdings, holdings...)
+	}
+	if effective := m.GetEffectiveConfig(); effective != nil {
+		report.Effective = map[string][]byte{}
+		for name, file := range effective.GetConfigMap().GetConfigMap() {
+			report.Effective[name] = file.GetBody()
+		}
+	}
+	return s.config.Rollouts.Report(ctx, s.id, report)
+}
+
+func holding(item rollout.Item, status rollout.Status, message string) rollout.Holding {
+	return rollout.Holding{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: status, Message: message}
+}
+
+// configHoldings gives each file the one status that OpAMP has for them all. A
+// status for other files than these says nothing of them.
+func (r *record) configHoldings(files rollout.Items) (holdings []rollout.Holding, known bool) {
+	reported := r.state.GetRemoteConfigStatus()
+	hash, status, message := reported.GetLastRemoteConfigHash(), rollout.Applying, reported.GetErrorMessage()
+	switch {
+	case reported.GetStatus() == protobufs.RemoteConfigStatuses_RemoteConfigStatuses_APPLIED:
+		status = rollout.Applied
+	case reported.GetStatus() == protobufs.RemoteConfigStatuses_RemoteConfigStatuses_FAILED:
+		status = rollout.Failed
+	case len(hash) == 0 && !r.can(reportsConfig):
+		hash, status, message = r.GetConfigOffered(), rollout.Applied, unconfirmed
+	}
+	for _, file := range files {
+		holdings = append(holdings, holding(file, status, message))
+	}
+	return holdings, len(files) == 0 || bytes.Equal(hash, files.Hash())
+}
+
+func (s *session) packageHoldings(r *record, packages rollout.Items) (holdings []rollout.Holding) {
+	all := r.state.GetPackageStatuses()
+	hasOffer := bytes.Equal(all.GetServerProvidedAllPackagesHash(), packages.Hash())
+	// The opamp-go of the ULIDs' time names only the first offer of each package.
+	staleHashes := s.uid.ULID && hasOffer
+	for _, item := range packages {
+		switch status := all.GetPackages()[item.Name]; {
+		case bytes.Equal(status.GetAgentHasHash(), item.Hash):
+			// Whatever its status: opamp-go leaves that of a later offer that failed.
+			holdings = append(holdings, holding(item, rollout.Applied, ""))
+		case all.GetErrorMessage() != "" && hasOffer:
+			holdings = append(holdings, holding(item, rollout.Failed, all.GetErrorMessage()))
+		case !r.can(reportsPackages) && status == nil && bytes.Equal(r.GetPackagesOffered(), packages.Hash()):
+			holdings = append(holdings, holding(item, rollout.Applied, unconfirmed))
+		case !bytes.Equal(status.GetServerOfferedHash(), item.Hash) && !staleHashes:
+		case status.GetStatus() == protobufs.PackageStatusEnum_PackageStatusEnum_InstallFailed:
+			holdings = append(holdings, holding(item, rollout.Failed, status.GetErrorMessage()))
+		default:
+			holdings = append(holdings, holding(item, rollout.Applying, ""))
+		}
+	}
+	return holdings
+}
+
+// health is nil for a collector that is only on its way up or down. One whose
+// configuration has no status says that it is unhealthy at each change of it.
+func (r *record) health(m *protobufs.AgentToServer) *rollout.Health {
+	h := m.GetHealth()
+	passing := slices.Contains([]string{"StatusNone", "StatusStarting", "StatusStopping", "StatusStopped"}, h.GetStatus()) ||
+		h.GetStatus() == "" && (isStart(m) || r.can(acceptsConfig) && !r.can(reportsConfig))
+	switch {
+	case h.GetHealthy():
+		return &rollout.Health{Healthy: true}
+	case h == nil || h.GetLastError() == "" && passing:
+		return nil
+	}
+	return &rollout.Health{Message: cmp.Or(h.GetLastError(), h.GetStatus())}
+}
+
+// offer adds to out what the agent lacks, and records that first.
+func (s *session) offer(ctx context.Context, desired rollout.Items, out *protobufs.ServerToAgent) error {
+	settings, err := s.For(ctx, s.claim.Agent())
+	if err != nil {
+		return err
+	}
+	r, err := s.update(ctx, s.id, func(tx *store.Txn, r *record) (err error) {
+		out.RemoteConfig = s.offerConfig(r, desired.Of(rollout.OpAMP))
+		out.PackagesAvailable = s.offerPackages(r, desired.Of(packageKinds...))
+		out.ConnectionSettings, err = s.offerSettings(tx, r, settings)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	s.unsure, s.started, s.tookCertificate = false, false, false
+	if out.GetRemoteConfig() != nil && !r.can(reportsConfig) || out.GetPackagesAvailable() != nil && !r.can(reportsPackages) {
+		_ = s.report(ctx, r, nil, desired) // the offer must go out, and the next message reports again
+	}
+	return nil
+}
+
+// isDue reports whether to offer what has the wanted hash, and notes that in offered.
+// Only hashes count, so an offer that the agent failed to apply is not repeated.
+func (s *session) isDue(wanted, reported []byte, offered *[]byte) bool {
+	if bytes.Equal(*offered, reported) {
+		*offered = nil
+	}
+	if wanted == nil || bytes.Equal(wanted, reported) || bytes.Equal(wanted, *offered) && !s.unsure {
+		return false
+	}
+	*offered = wanted
+	return true
+}
+
+// offerConfig never offers an empty configuration, which would stop a collector.
+func (s *session) offerConfig(r *record, files rollout.Items) *protobufs.AgentRemoteConfig {
+	if !r.can(acceptsConfig) || !s.isDue(files.Hash(), r.state.GetRemoteConfigStatus().GetLastRemoteConfigHash(), &r.ConfigOffered) {
+		return nil
+	}
+	byName := map[string]*protobufs.AgentConfigObject{}
+	for _, file := range files {
+		byName[file.Name] = &protobufs.AgentConfigObject{Body: file.Body, ContentType: file.ContentType}
+	}
+	return &protobufs.AgentRemoteConfig{Config: &protobufs.AgentConfigMap{ConfigMap: byName}, ConfigHash: files.Hash()}
+}
+
+// offerPackages offers an empty set only to take add-ons away, since an agent
+// deletes whatever it is not offered.
+func (s *session) offerPackages(r *record, packages rollout.Items) *protobufs.PackagesAvailable {
+	hash := packages.Hash()
+	if len(packages) == 0 && r.GetHasAddons() {
+		hash = sha256.New().Sum(nil)
+	}
+	if !r.can(acceptsPackages) || !s.isDue(hash, r.state.GetPackageStatuses().GetServerProvidedAllPackagesHash(), &r.PackagesOffered) {
+		return nil
+	}
+	r.HasAddons = len(packages.Of(rollout.TopLevel)) == 0
+	offer := &protobufs.PackagesAvailable{Packages: map[string]*protobufs.PackageAvailable{}, AllPackagesHash: hash}
+	for _, item := range packages {
+		available := &protobufs.PackageAvailable{Version: item.Version, Hash: item.Hash, File: &protobufs.DownloadableFile{
+			DownloadUrl: s.downloadURL(item), ContentHash: item.SHA256, Signature: item.Signature,
+		}}
+		if item.Kind == rollout.Addon {
+			available.Type = protobufs.PackageType_PackageType_Addon
+		}
+		offer.Packages[item.Name] = available
+	}
+	return offer
+}

@@ -1,0 +1,135 @@
+package opamp
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/hex"
+	"maps"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// offerSettings returns the parts of the agent's connection settings that are new
+// to it, or nil. The part for the gateway itself makes an agent dial again, so it
+// is left out of an offer that changes only the rest.
+func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (*protobufs.ConnectionSettingsOffers, error) {
+	rest := r.otherSettings(d)
+	restHash, ownHash := s.hash(rest), s.hash(&apiv1.Destinations{Opamp: d.GetOpamp(), HeartbeatSec: d.GetHeartbeatSec()})
+	reported := r.state.GetConnectionSettingsStatus().GetLastConnectionSettingsHash()
+	// A new process may have forgotten them, unless the last offer is why it is new.
+	lost := !bytes.Equal(reported, r.GetSettingsOffered()) && !s.tookCertificate && (s.started || s.unsure && r.can(reportsSettingsStatus))
+
+	offer := new(protobufs.ConnectionSettingsOffers)
+	if lost || !bytes.Equal(restHash, r.GetOtherPart()) {
+		offer, r.OtherPart = rest, restHash
+	}
+	if s.needsCertificate(r, ownHash, time.Now()) {
+		own, err := s.ownSettings(tx, r, d)
+		if err != nil {
+			return nil, err
+		}
+		offer.Opamp, r.OpampPart = own, ownHash
+	}
+	if proto.Size(offer) == 0 {
+		return nil, nil
+	}
+	offer.Hash = s.Keys.MAC("opamp settings", slices.Concat(restHash, []byte("/"), r.GetCertificate().GetSerial()))
+	r.SettingsOffered = offer.GetHash()
+	logEvent(tx, s.id, audit.ConnectionSettingsOffered, audit.ByGateway, map[string]string{"hash": hex.EncodeToString(offer.GetHash())})
+	return offer, nil
+}
+
+// hash is keyed, since settings hold secrets. It is nil for an empty message.
+func (s *Server) hash(m proto.Message) []byte {
+	data, _ := proto.MarshalOptions{Deterministic: true}.Marshal(m) // it was marshalled when it was set
+	if len(data) == 0 {
+		return nil
+	}
+	return s.Keys.MAC("opamp settings", data)
+}
+
+func (r *record) otherSettings(d *apiv1.Destinations) *protobufs.ConnectionSettingsOffers {
+	telemetry := func(capability protobufs.AgentCapabilities, to *apiv1.Destination) *protobufs.TelemetryConnectionSettings {
+		if to == nil || !r.can(capability) {
+			return nil
+		}
+		return &protobufs.TelemetryConnectionSettings{
+			DestinationEndpoint: to.GetEndpoint(), Headers: headers(to.GetHeaders()), Certificate: keyPair(to), Tls: trusting(to.GetCaCertificate()),
+		}
+	}
+	offer := &protobufs.ConnectionSettingsOffers{
+		OwnMetrics: telemetry(reportsOwnMetrics, d.GetOwnMetrics()),
+		OwnTraces:  telemetry(reportsOwnTraces, d.GetOwnTraces()),
+		OwnLogs:    telemetry(reportsOwnLogs, d.GetOwnLogs()),
+	}
+	if r.can(acceptsOtherSettings) {
+		offer.OtherConnections = map[string]*protobufs.OtherConnectionSettings{}
+		for name, to := range d.GetOtherConnections() {
+			offer.OtherConnections[name] = &protobufs.OtherConnectionSettings{
+				DestinationEndpoint: to.GetEndpoint(), Headers: headers(to.GetHeaders()), Certificate: keyPair(to),
+				Tls: trusting(to.GetCaCertificate()), OtherSettings: to.GetSettings(),
+			}
+		}
+	}
+	return offer
+}
+
+// ownSettings is complete, because it replaces all that the agent has. It always
+// has a certificate: without one, opampsupervisor stops verifying the gateway.
+func (s *session) ownSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (*protobufs.OpAMPConnectionSettings, error) {
+	scheme := "wss://"
+	if s.peer.polls {
+		scheme = "https://"
+	}
+	sent := map[string]string{}
+	if s.who.token != nil {
+		sent["Authorization"] = s.peer.authorization
+	}
+	for name, value := range d.GetOpamp().GetHeaders() {
+		sent[http.CanonicalHeaderKey(name)] = value
+	}
+	seconds := cmp.Or(uint64(d.GetHeartbeatSec()), uint64((s.config.Heartbeat+time.Second-1)/time.Second))
+	certificate, err := s.certify(tx, r, time.Duration(seconds)*time.Second)
+	if err != nil {
+		return nil, err
+	}
+	ca := cmp.Or(d.GetOpamp().GetCaCertificate(), string(s.Keys.RootPEM()))
+	certificate.CaCert = []byte(ca)
+	return &protobufs.OpAMPConnectionSettings{
+		DestinationEndpoint: cmp.Or(d.GetOpamp().GetEndpoint(), scheme+s.peer.host+Path),
+		Headers:             headers(sent), Certificate: certificate, Tls: trusting(ca), HeartbeatIntervalSeconds: seconds,
+	}, nil
+}
+
+func headers(byName map[string]string) *protobufs.Headers {
+	if len(byName) == 0 {
+		return nil
+	}
+	all := new(protobufs.Headers)
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		all.Headers = append(all.Headers, &protobufs.Header{Key: name, Value: byName[name]})
+	}
+	return all
+}
+
+func keyPair(to *apiv1.Destination) *protobufs.TLSCertificate {
+	if to.GetCertificate()+to.GetCaCertificate() == "" {
+		return nil
+	}
+	return &protobufs.TLSCertificate{Cert: []byte(to.GetCertificate()), PrivateKey: []byte(to.GetPrivateKey()), CaCert: []byte(to.GetCaCertificate())}
+}
+
+func trusting(ca string) *protobufs.TLSConnectionSettings {
+	if ca == "" {
+		return nil
+	}
+	return &protobufs.TLSConnectionSettings{CaPemContents: ca}
+}

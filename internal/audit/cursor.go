@@ -1,0 +1,72 @@
+package audit
+
+import (
+	"encoding/base64"
+	"encoding/binary"
+	"hash/crc32"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+const (
+	cursorFormat   = 1
+	maxCursorBytes = 1 + store.Partitions*(binary.MaxVarintLen64+4) + crc32.Size
+)
+
+// place is the last event of a partition that a reader has passed.
+type place struct {
+	seq uint64
+	// mark recognises that event, in case the store went back and has since reused
+	// its number. It is 0 if the event was never seen.
+	mark uint32
+}
+
+func placeOf(e store.Event) place { return place{e.Seq, crc32.ChecksumIEEE(e.Data) | 1} }
+
+// position is a place in every partition. A cursor is its text.
+type position [store.Partitions]place
+
+func (p *position) cursor() string {
+	data := append(make([]byte, 0, maxCursorBytes), cursorFormat)
+	for _, at := range p {
+		if data = binary.AppendUvarint(data, at.seq); at.seq > 0 {
+			data = binary.BigEndian.AppendUint32(data, at.mark)
+		}
+	}
+	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)))
+}
+
+func parseCursor(cursor string) (position, error) {
+	var p position
+	malformed := func() (position, error) {
+		return position{}, fault.Field("cursor", "is mistyped, cut short or not from a gateway; pass an event's cursor unchanged")
+	}
+	cursor = strings.TrimSpace(strings.TrimPrefix(cursor, "\uFEFF"))
+	if len(cursor) > 4*maxCursorBytes {
+		return malformed()
+	}
+	data, err := base64.RawURLEncoding.DecodeString(cursor)
+	end := len(data) - crc32.Size
+	if err != nil || end < 1 || binary.BigEndian.Uint32(data[end:]) != crc32.ChecksumIEEE(data[:end]) {
+		return malformed()
+	}
+	if data[0] != cursorFormat {
+		return p, fault.Field("cursor", "has format %d, and this gateway reads format %d; upgrade it", data[0], cursorFormat)
+	}
+	data = data[1:end]
+	for i := range p {
+		seq, n := binary.Uvarint(data)
+		if n <= 0 || seq > 0 && len(data) < n+4 {
+			return malformed()
+		}
+		if data = data[n:]; seq > 0 {
+			p[i], data = place{seq, binary.BigEndian.Uint32(data)}, data[4:]
+		}
+	}
+	if len(data) > 0 {
+		return malformed()
+	}
+	return p, nil
+}

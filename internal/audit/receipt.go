@@ -1,0 +1,176 @@
+package audit
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Receipt proves who ordered a job that has ended, what its agent answered, and that
+// both are in the log. Of other events it holds only hashes of subtrees.
+func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, error) {
+	job, keys := record.GetJob(), s.config.Keys
+	id, err := uuid.Parse(job.GetId())
+	if err != nil {
+		return nil, fault.Field("id", "%.64q is not a job's ID", job.GetId())
+	}
+	if job.GetState() < apiv1.JobState_JOB_STATE_SUCCEEDED {
+		return nil, fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet; wait for it with `yakgate job wait`", id)
+	}
+	partition := store.PartitionOfShard(id[0])
+	_, history, err := s.ledgers[partition].settle(ctx)
+	if err != nil {
+		return nil, err
+	}
+	receipt := &recordv1.Receipt{YakgateReceipt: archive.Format, Root: keys.Root().Raw, Bundle: keys.Bundle(), Order: record.GetOrder()}
+	if record.GetAnswer() != nil {
+		// Only a gateway still knows a retired CA, so it must check for the reader.
+		if _, _, err := keys.VerifyAgent(record.GetAgentCertificate()); err != nil {
+			return nil, altered(job, err.Error())
+		}
+		receipt.Answer, receipt.AgentCertificate = record.GetAnswer(), record.GetAgentCertificate()
+	}
+	if receipt.Events, err = findEvents(ctx, history.Line, record); err != nil {
+		return nil, err
+	}
+	tree, err := archive.Prove(history.Line, receipt.Events)
+	if err != nil {
+		return nil, err
+	}
+	checkpoint := &recordv1.Checkpoint{Partition: uint32(partition), Tree: tree, Time: timestamppb.Now(), ReceiptSha256: receiptHash(receipt)}
+	if receipt.Checkpoint, err = archive.Sign(keys.AuditKey(), archive.CheckpointLine, checkpoint); err != nil {
+		return nil, err
+	}
+	if _, _, flaw := checkReceipt(receipt, keys.Root()); flaw != "" {
+		return nil, altered(job, flaw)
+	}
+	compact, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(receipt)
+	var text bytes.Buffer
+	if err = cmp.Or(err, json.Indent(&text, compact, "", "  ")); err != nil {
+		return nil, fmt.Errorf("encoding the receipt: %w", err)
+	}
+	return append(text.Bytes(), '\n'), nil
+}
+
+func altered(job *apiv1.Job, flaw string) error {
+	return fault.New(fault.InvalidSignature, "the stored record of job %s does not stand up: %s; check who can write to the store", job.GetId(), flaw)
+}
+
+func hexHash(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
+}
+
+// receiptHash covers the parts of a receipt that could be taken out or swapped with
+// every other signature still good, such as a backend's signature of the order.
+func receiptHash(r *recordv1.Receipt) []byte {
+	h := sha256.New()
+	add := func(parts ...[]byte) {
+		for _, part := range parts {
+			h.Write(binary.BigEndian.AppendUint64(nil, uint64(len(part))))
+			h.Write(part)
+		}
+	}
+	add(r.GetOrder().GetOrder(), r.GetAnswer().GetMessage(), r.GetAgentCertificate())
+	for _, s := range r.GetOrder().GetSignatures() {
+		add(s.GetPublicKey(), s.GetSignature())
+	}
+	for _, e := range r.GetEvents() {
+		add(e.GetEvent())
+	}
+	return h.Sum(nil)
+}
+
+// jobEvents gathers the events that a receipt shows.
+type jobEvents struct {
+	filter                Filter
+	state                 apiv1.JobState
+	orderHash, answerHash string
+	enqueue, answer, end  *recordv1.ProvenEvent
+}
+
+func (j *jobEvents) see(seq uint64, data []byte) {
+	e := j.filter.match(data)
+	if e == nil {
+		return
+	}
+	proven := &recordv1.ProvenEvent{Seq: seq, Event: data}
+	switch e.GetType() {
+	case JobEnqueued:
+		// A key that is used again after its retention gives the same job ID.
+		if e.GetDetails()[OrderHash] == j.orderHash && seq > j.enqueue.GetSeq() {
+			j.enqueue = proven
+		}
+	case CommandLog, CommandProgress:
+		return
+	}
+	if j.answerHash != "" && e.GetDetails()[AnswerHash] == j.answerHash && seq > j.answer.GetSeq() {
+		j.answer = proven
+	}
+	if e.GetJobState() == j.state && seq > j.end.GetSeq() {
+		j.end = proven
+	}
+}
+
+func (j *jobEvents) complete() bool {
+	return j.enqueue != nil && j.end.GetSeq() >= j.enqueue.GetSeq() && (j.answerHash == "" || j.answer != nil)
+}
+
+// findEvents reads the files whose events span the job's two times, and others of
+// the job's lifetime only if that is not enough.
+func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job) ([]*recordv1.ProvenEvent, error) {
+	job := record.GetJob()
+	j := &jobEvents{filter: Filter{TenantID: job.GetTenantId(), JobID: job.GetId()}, state: job.GetState(), orderHash: hexHash(record.GetOrder().GetOrder())}
+	if record.GetAnswer() != nil {
+		j.answerHash = hexHash(record.GetAnswer().GetMessage())
+	}
+	created, finished := job.GetCreatedAt().AsTime(), time.Now()
+	if job.GetFinishedAt() != nil {
+		finished = job.GetFinishedAt().AsTime()
+	}
+	periods := [][2]time.Time{{created, created}, {finished, finished}, {created.Add(-limits.ClockSkew), finished.Add(limits.ClockSkew)}}
+	read := make([]bool, len(line))
+	for _, period := range periods {
+		for i, p := range line {
+			if read[i] || j.complete() || !p.Overlaps(period[0], period[1]) {
+				continue
+			}
+			read[i] = true
+			_, err := p.Replay(func(b *archive.Builder, event []byte) error {
+				if p.After <= b.Seq() && b.Seq() < p.Through {
+					j.see(b.Seq()+1, event)
+				}
+				return nil
+			})
+			if err = cmp.Or(err, ctx.Err()); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if !j.complete() {
+		return nil, fault.New(fault.NotFound,
+			"this gateway's sealed log has no events that match the record of job %s: its audit folder lacks them (`yakgate audit export` shows gaps), or its record was changed in the store",
+			job.GetId())
+	}
+	events := []*recordv1.ProvenEvent{j.enqueue, cmp.Or(j.answer, j.end), j.end}
+	slices.SortFunc(events, func(a, b *recordv1.ProvenEvent) int { return cmp.Compare(a.GetSeq(), b.GetSeq()) })
+	return slices.Compact(events), nil
+}

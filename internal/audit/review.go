@@ -1,0 +1,331 @@
+package audit
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strconv"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Why a log forked.
+const (
+	forkWentBack = "the store went back in time"
+	forkChanged  = "sealed events were changed or removed in the store"
+	forkUnsealed = "events were removed from the store before they were sealed"
+	forkForged   = "the store's record of the seal was overwritten"
+)
+
+// review is one comparison of a partition's folder with the store. It edits a copy
+// of the seal, and stores that only if the original is still there.
+type review struct {
+	*ledger
+	next    *recordv1.Seal
+	log     store.Log
+	history *archive.History
+	changed bool
+}
+
+// review leaves the folder holding every sealed event that the store has, and the
+// seal naming every branch of the folder that the store has left.
+func (l *ledger) review(ctx context.Context) error {
+	// The folder is read first: it follows the store, so it cannot then be ahead.
+	if err := l.folder.Refresh(); err != nil {
+		return err
+	}
+	seal, version, err := l.load(ctx)
+	forged := errors.Is(err, errForged)
+	if err != nil && !forged {
+		return err
+	}
+	l.version = version
+	r, reported := &review{ledger: l, next: seal}, len(seal.GetForks())
+	if forged {
+		r.noteFork(seal.GetHead(), forkForged)
+	}
+	if err := r.compare(ctx); err != nil {
+		return err
+	}
+	if r.changed {
+		err = r.commit(ctx, seal.GetForks()[reported:])
+	} else {
+		l.seal = seal
+	}
+	var missing uint64
+	for _, gap := range r.history.Gaps {
+		missing += gap.GetLast() - gap.GetFirst() + 1
+	}
+	l.archived.Store(seal.GetHead().GetSeq())
+	l.missing.Store(missing)
+	return err
+}
+
+func (r *review) compare(ctx context.Context) (err error) {
+	var holds bool
+	if holds, r.log, err = r.holds(ctx, r.next); err != nil {
+		return err
+	}
+	if err := r.trace(); err != nil {
+		return err
+	}
+	recovered, err := r.recoverHead(ctx)
+	if err != nil {
+		return err
+	}
+	if head := r.next.GetHead().GetSeq(); !holds && !recovered {
+		reason := forkChanged
+		if head < r.log.Trimmed {
+			reason = forkUnsealed
+		}
+		if err := r.branch(ctx, min(head, r.log.Head), reason); err != nil {
+			return err
+		}
+	}
+	for origin := r.history.Origin; origin.GetSeq() > max(r.log.Trimmed, origin.GetBase()); origin = r.history.Origin {
+		filled, err := r.fill(ctx, origin)
+		if err == nil && !filled {
+			err = r.branch(ctx, origin.GetSeq(), forkChanged)
+		}
+		if err != nil {
+			return err
+		}
+		if archive.Same(r.history.Origin, origin) {
+			return errStale // files went away meanwhile
+		}
+	}
+	for _, run := range r.history.Runs {
+		if r.history.Abandoned(run) && !r.reported(run.End()) {
+			r.noteFork(run.End(), forkWentBack)
+		}
+	}
+	return nil
+}
+
+func (r *review) trace() (err error) {
+	r.history, err = r.folder.History(r.next.GetHead())
+	return err
+}
+
+func (r *review) moveHead(to *archive.Tree) error {
+	r.next.Head, r.next.LastMark, r.changed = to, nil, true
+	return r.trace()
+}
+
+func (r *review) reported(t *archive.Tree) bool {
+	return slices.ContainsFunc(r.next.GetForks(), func(f *recordv1.Fork) bool { return archive.Same(f.GetAbandoned(), t) })
+}
+
+func (r *review) noteFork(abandoned *archive.Tree, reason string) {
+	r.next.Forks = append(r.next.Forks, &recordv1.Fork{Abandoned: archive.Bare(abandoned), Reason: reason, NoticedAt: timestamppb.Now()})
+	r.changed = true
+}
+
+// recoverHead moves the head forward again if the store lost a seal but none of
+// the events under it. That is no fork.
+func (r *review) recoverHead(ctx context.Context) (recovered bool, err error) {
+	for _, run := range r.history.Runs {
+		from, end := r.next.GetHead(), run.End()
+		if end.GetSeq() <= from.GetSeq() || end.GetSeq() > r.log.Head || r.reported(end) {
+			continue
+		}
+		if from.GetSeq() < r.log.Trimmed && run.Start().GetSeq() == r.log.Trimmed {
+			from = run.Start()
+		} else if from.GetSeq() < r.log.Trimmed {
+			p, ok := archive.PieceWith(run.Pieces, r.log.Trimmed)
+			if !ok {
+				continue
+			}
+			if from, err = r.folder.TreeAt(p.Segment, r.log.Trimmed); err != nil {
+				return false, err
+			}
+		}
+		reached, _, err := r.replay(ctx, from, end.GetSeq())
+		if err != nil {
+			return false, err
+		}
+		if archive.Same(reached, end) {
+			if from.GetSeq() == r.log.Trimmed {
+				r.next.Trimmed = from
+			}
+			if err := r.moveHead(reached); err != nil {
+				return false, err
+			}
+			recovered = true
+		}
+	}
+	return recovered, nil
+}
+
+// branch gives up the head for the last tree, up to limit, that the store agrees with.
+func (r *review) branch(ctx context.Context, limit uint64, reason string) error {
+	to, err := r.agreed(ctx, limit)
+	if err != nil {
+		return err
+	}
+	r.noteFork(r.next.GetHead(), reason)
+	return r.moveHead(cmp.Or(to, r.floor(), archive.Empty(r.log.Trimmed)))
+}
+
+// floor is the tree that the store's oldest event follows, or nil if it is not known.
+func (r *review) floor() *archive.Tree {
+	if base := r.next.GetHead().GetBase(); r.log.Trimmed <= base && base <= r.log.Head {
+		return archive.Empty(base)
+	}
+	if t := r.next.GetTrimmed(); t.GetSeq() == r.log.Trimmed {
+		return t
+	}
+	return nil
+}
+
+// fill copies events from the store to the folder, if they lead to the sealed tree.
+// It starts from as late as it can.
+func (r *review) fill(ctx context.Context, sealed *archive.Tree) (filled bool, err error) {
+	starts := []func() (*archive.Tree, error){
+		func() (*archive.Tree, error) { return r.lastEnd(sealed.GetSeq()) },
+		func() (*archive.Tree, error) { return r.agreed(ctx, sealed.GetSeq()) },
+		func() (*archive.Tree, error) { return r.floor(), nil },
+	}
+	for _, start := range starts {
+		from, err := start()
+		if err != nil {
+			return false, err
+		}
+		if from == nil {
+			continue
+		}
+		reached, roots, err := r.replay(ctx, from, sealed.GetSeq())
+		if err != nil {
+			return false, err
+		}
+		if archive.Same(reached, sealed) {
+			return true, r.copy(ctx, from, sealed.GetSeq(), roots)
+		}
+	}
+	return false, nil
+}
+
+// replay adds the store's events to a tree, and notes the root after each group.
+func (r *review) replay(ctx context.Context, from *archive.Tree, through uint64) (_ *archive.Tree, roots [][]byte, _ error) {
+	for from.GetSeq() < through {
+		g, err := r.nextGroup(ctx, from, through)
+		if err != nil {
+			return nil, nil, err
+		}
+		from, roots = g.To, append(roots, g.To.GetRoot())
+	}
+	return from, roots, nil
+}
+
+// copy reads again what replay has proved, and signs only what is still the same.
+func (r *review) copy(ctx context.Context, from *archive.Tree, through uint64, roots [][]byte) error {
+	for _, root := range roots {
+		g, err := r.nextGroup(ctx, from, through)
+		if err != nil {
+			return err
+		}
+		if from = g.To; !bytes.Equal(from.GetRoot(), root) {
+			return errStale
+		}
+		if err := r.folder.Append(g); err != nil {
+			return err
+		}
+	}
+	return r.trace()
+}
+
+// lastEnd is the latest end of a run that is before seq, and not before the store's events.
+func (r *review) lastEnd(seq uint64) (*archive.Tree, error) {
+	var last *archive.Piece
+	for _, run := range r.history.Runs {
+		p := &run.Pieces[len(run.Pieces)-1]
+		if r.log.Trimmed <= p.Through && p.Through < seq && !r.reported(run.End()) && (last == nil || p.Through > last.Through) {
+			last = p
+		}
+	}
+	if last == nil {
+		return nil, nil
+	}
+	return r.folder.TreeAt(last.Segment, last.Through)
+}
+
+// agreed is the folder's latest tree, up to limit, whose last events the store has
+// too. It is nil if there is none.
+func (r *review) agreed(ctx context.Context, limit uint64) (best *archive.Tree, _ error) {
+	var pieces []archive.Piece
+	for _, run := range r.history.Runs {
+		pieces = append(pieces, run.Pieces...)
+	}
+	slices.SortStableFunc(pieces, func(a, b archive.Piece) int { return cmp.Compare(b.Through, a.Through) })
+	for _, p := range pieces {
+		if p.After >= limit || p.Through < r.log.Trimmed || best != nil && p.Through <= best.GetSeq() {
+			continue
+		}
+		t, err := r.agreedIn(ctx, p.Segment, limit)
+		if err != nil {
+			return nil, err
+		}
+		if seq := t.GetSeq(); seq > p.Start.GetSeq() && seq >= r.log.Trimmed && seq > best.GetSeq() {
+			best = t
+		}
+	}
+	return best, nil
+}
+
+// agreedIn is the tree before the segment's first event that the store has otherwise.
+func (r *review) agreedIn(ctx context.Context, s *archive.Segment, limit uint64) (agreed *archive.Tree, _ error) {
+	var stored []store.Event
+	end, err := r.folder.Replay(s, func(b *archive.Builder, event []byte) (err error) {
+		if agreed != nil || b.Seq() < min(r.log.Trimmed, limit) {
+			return nil
+		}
+		if len(stored) == 0 && b.Seq() < limit {
+			if stored, err = r.fetch(ctx, b.Seq(), limit); err != nil {
+				return err
+			}
+		}
+		if len(stored) == 0 || !bytes.Equal(stored[0].Data, event) {
+			agreed = b.Tree()
+		} else {
+			stored = stored[1:]
+		}
+		return nil
+	})
+	return cmp.Or(agreed, end), err
+}
+
+// commit stores the edited seal, with an event for each new fork.
+func (r *review) commit(ctx context.Context, forks []*recordv1.Fork) error {
+	var c store.Commit
+	for _, f := range forks {
+		event, err := proto.Marshal(&apiv1.Event{
+			Type: LogForked, Time: f.GetNoticedAt(), TenantId: r.TenantID, Actor: ByGateway,
+			Details: map[string]string{
+				"reason":         f.GetReason(),
+				"abandoned_seq":  strconv.FormatUint(f.GetAbandoned().GetSeq(), 10),
+				"abandoned_root": hex.EncodeToString(f.GetAbandoned().GetRoot()),
+			},
+		})
+		if err != nil {
+			return err
+		}
+		c.Events = append(c.Events, event)
+	}
+	if err := r.save(ctx, r.next, c); err != nil {
+		return err
+	}
+	for _, f := range forks {
+		r.Logger.Error("the audit log has forked, and the audit folder keeps both branches; unless a failover or a restore explains it, check who can write to the store",
+			"partition", r.partition, "reason", f.GetReason(), "sealed_through", f.GetAbandoned().GetSeq())
+	}
+	return nil
+}

@@ -1,0 +1,140 @@
+package audit
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+const (
+	// reviewRounds is how many rounds pass between two reviews of a partition, in
+	// which every gateway compares its folder with the store.
+	reviewRounds = 6
+	// lastRound is how long a gateway that is stopping may spend on sealing.
+	lastRound = 2 * time.Second
+)
+
+// Config is what a Sealer needs.
+type Config struct {
+	Store store.Store
+	Keys  *keyring.Keyring
+	// Dir is the audit folder. Gateways may share one, or each have their own.
+	Dir string
+	// Retention is how long events stay in the store. The default is limits.EventRetention.
+	Retention time.Duration
+	// Owns says which partitions this gateway seals and trims just now; nil is all.
+	// It only saves work: any number of gateways may do the same at once.
+	Owns func(store.Partition) bool
+	// TenantID is the tenant whose event stream shows LOG_FORKED.
+	TenantID string
+	// Interval is the time between rounds. The default is limits.SealInterval.
+	Interval time.Duration
+	Logger   *slog.Logger
+}
+
+// Sealer makes the log provable. It adds each partition's events to a Merkle tree,
+// records the tree in the store, and keeps the events and signed checkpoints in the
+// audit folder. The folder is its memory: a store that no longer extends what is
+// there has forked, and the Sealer says so before it signs anything more.
+type Sealer struct {
+	config  Config
+	ledgers [store.Partitions]*ledger
+}
+
+// NewSealer returns a Sealer, whose methods are safe for concurrent use and work
+// with or without Run.
+func NewSealer(c Config) *Sealer {
+	c.Retention = cmp.Or(c.Retention, limits.EventRetention)
+	c.Interval = cmp.Or(c.Interval, limits.SealInterval)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Owns == nil {
+		c.Owns = func(store.Partition) bool { return true }
+	}
+	keys := func() archive.Keys {
+		return archive.Keys{Signer: c.Keys.AuditKey(), Trusted: c.Keys.Trust().GetAuditKeys()}
+	}
+	s := &Sealer{config: c}
+	for p := range store.Partition(store.Partitions) {
+		s.ledgers[p] = &ledger{Config: &s.config, partition: p, folder: archive.NewFolder(c.Dir, uint32(p), keys), turn: make(chan struct{}, 1)}
+	}
+	return s
+}
+
+// Run seals until ctx ends, and once more then. Failures are logged and tried again.
+func (s *Sealer) Run(ctx context.Context) error {
+	tick := time.NewTicker(s.config.Interval)
+	defer tick.Stop()
+	var complained time.Time
+	for n := 0; ; n++ {
+		if err := s.round(ctx, n%reviewRounds == 0); err != nil && ctx.Err() == nil && time.Since(complained) > time.Minute {
+			s.config.Logger.Warn("the audit log is not being sealed in full; its events stay in the store meanwhile", "error", err)
+			complained = time.Now()
+		}
+		select {
+		case <-tick.C:
+		case <-ctx.Done():
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastRound)
+			defer cancel()
+			_ = s.round(ctx, false) // the next start does what is left
+			return nil
+		}
+	}
+}
+
+// round returns its first failure.
+func (s *Sealer) round(ctx context.Context, review bool) (failure error) {
+	for _, l := range s.ledgers {
+		owned := s.config.Owns(l.partition)
+		if !owned && !review {
+			continue
+		}
+		err := l.do(ctx, review, func() error {
+			if !owned {
+				return nil
+			}
+			if err := l.extend(ctx); err != nil || !review {
+				return err
+			}
+			return l.trim(ctx)
+		})
+		failure = cmp.Or(failure, err)
+	}
+	return failure
+}
+
+// Status says how far each partition is sealed, and what is wrong with this
+// gateway's folder as of its last review.
+func (s *Sealer) Status(ctx context.Context) (*apiv1.AuditStatus, error) {
+	status := &apiv1.AuditStatus{Pin: s.config.Keys.Pin().String()}
+	for _, l := range s.ledgers {
+		seal, _, sealErr := l.load(ctx)
+		if sealErr != nil && !errors.Is(sealErr, errForged) {
+			return nil, sealErr
+		}
+		log, err := l.bounds(ctx)
+		if err != nil {
+			return nil, err
+		}
+		p := &apiv1.AuditPartition{
+			Partition: uint32(l.partition), Head: log.Head, Trimmed: log.Trimmed,
+			Sealed: seal.GetHead().GetSeq(), SealedAt: seal.GetSealedAt(), Forks: uint32(len(seal.GetForks())),
+			Archived: l.archived.Load(), Missing: l.missing.Load(),
+		}
+		if problem := l.problem.Load(); problem != nil {
+			p.Problem = *problem
+		}
+		status.Events += p.Head
+		status.Unsealed += p.Head - min(p.Head, p.Sealed)
+		status.Forks += p.Forks
+		status.Partitions = append(status.Partitions, p)
+	}
+	return status, nil
+}

@@ -1,0 +1,429 @@
+package audit
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+func TestRoundsAppendToOneFileAndIdleOnesWriteNothing(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{})
+	r.expect(s, "", nil, nil)
+	for _, n := range []int{1, 2, 2500, 1} {
+		r.write(part, n)
+		r.round(s)
+	}
+	commits := r.commits.Load()
+	r.round(s, s)
+	r.expect(s, "", actors(1, 2504), nil)
+	if len(files(s)) != 1 || r.commits.Load() != commits {
+		t.Fatalf("the folder has %v, and %d commits were made while idle", files(s), r.commits.Load()-commits)
+	}
+}
+
+func TestRunSealsInTheBackgroundAndOnceMoreWhenItStops(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{Interval: time.Hour})
+	r.write(store.Partitions-1, 2)
+	stop := r.run(s)
+	testbed.Eventually(t, "the first round", func() bool { return must(s.Status(t.Context())).GetUnsealed() == 0 })
+	r.write(part, 3)
+	if status := must(s.Status(t.Context())); status.GetUnsealed() != 3 || status.GetEvents() != 5 {
+		t.Fatalf("got %v", status)
+	}
+	stop()
+	if status := must(s.Status(t.Context())).GetPartitions()[part]; status.GetSealed() != 3 || status.GetArchived() != 3 {
+		t.Fatalf("got %v", status)
+	}
+}
+
+func TestOnlyOwnedPartitionsAreSealedUntilAnExport(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{Owns: ownsNothing})
+	r.write(part, 3)
+	r.round(s)
+	if status := must(s.Status(t.Context())); status.GetUnsealed() != 3 {
+		t.Fatalf("got %v", status)
+	}
+	r.expect(s, "", actors(1, 3), nil)
+}
+
+func TestACrashInMidWriteLosesAndRepeatsNothing(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{})
+	r.write(part, 2)
+	r.round(s)
+	r.write(part, 2)
+	r.round(s)
+	path := files(s)[0]
+	whole := must(os.ReadFile(path))
+	for size := 0; size < len(whole); size += 97 {
+		dir := t.TempDir()
+		check(t, os.Mkdir(filepath.Join(dir, "03"), 0o700))
+		check(t, os.WriteFile(filepath.Join(dir, "03", filepath.Base(path)), whole[:size], 0o600))
+		r.expect(r.gateway(Config{Dir: dir}), "", actors(1, 4), nil)
+	}
+}
+
+func TestRetentionDropsOnlyOldEventsAndTheExportKeepsThem(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{Retention: time.Hour})
+	old := timestamppb.New(time.Now().Add(-2 * time.Hour))
+	r.append(part, &apiv1.Event{Actor: "old", Time: old}, &apiv1.Event{Actor: "old", Time: old})
+	r.write(part, 2)
+	r.round(s)
+	if log := r.log(); log.Trimmed != 2 {
+		t.Fatalf("the log is %+v", log)
+	}
+	r.expect(s, "", append([]string{"old", "old"}, actors(1, 2)...), nil)
+}
+
+func TestAnEventFromTheFutureDoesNotHoldUpRetention(t *testing.T) {
+	r := newRig(t)
+	r.append(part, &apiv1.Event{Time: timestamppb.New(time.Now().AddDate(10, 0, 0))})
+	if r.round(r.gateway(Config{Retention: time.Nanosecond})); r.log().Trimmed != 1 {
+		t.Fatalf("the log is %+v", r.log())
+	}
+}
+
+func TestNothingIsDroppedWhileTheFolderCannotBeWritten(t *testing.T) {
+	r := newRig(t)
+	blocked := filepath.Join(t.TempDir(), "audit")
+	check(t, os.Symlink("unmounted", blocked))
+	s := r.gateway(Config{Dir: blocked, Retention: time.Nanosecond})
+	r.write(part, 3)
+	for range 2 {
+		if err := s.round(t.Context(), true); !fault.Is(err, fault.Unavailable) || r.log().Trimmed != 0 {
+			t.Fatalf("got %v, and the log is %+v", err, r.log())
+		}
+	}
+	if problem := must(s.Status(t.Context())).GetPartitions()[part].GetProblem(); !strings.Contains(problem, "audit folder") {
+		t.Fatalf("the status says %q", problem)
+	}
+	check(t, os.Remove(blocked))
+	if r.round(s); r.log().Trimmed != 3 {
+		t.Fatalf("the log is %+v", r.log())
+	}
+	r.expect(s, "", actors(1, 3), nil)
+}
+
+// spoil changes one event of a file and leaves its size.
+func spoil(t *testing.T, path string, event int) {
+	lines := bytes.SplitAfter(must(os.ReadFile(path)), []byte("\n"))
+	lines[1+event][len(`{"event":"`)+4] ^= 1
+	check(t, os.WriteFile(path, bytes.Join(lines, nil), 0o600))
+}
+
+func TestADamagedFileIsWrittenAgainBeforeItsEventsAreDropped(t *testing.T) {
+	r := newRig(t)
+	first := r.gateway(Config{})
+	r.write(part, 3)
+	r.round(first)
+	spoil(t, files(first)[0], 2)
+	if got := summary(r.verify(r.export(first)).VerifyReport); got != "EDITED 3:2-2" {
+		t.Fatalf("the export of a damaged folder gives %q", got)
+	}
+	s := r.gateway(Config{Dir: first.config.Dir, Retention: time.Nanosecond})
+	r.round(s)
+	r.expect(s, "", actors(1, 3), nil)
+	if status := must(s.Status(t.Context())).GetPartitions()[part]; status.GetTrimmed() != 3 || !strings.Contains(status.GetProblem(), "is damaged") {
+		t.Fatalf("got %v", status)
+	}
+	r.expect(r.gateway(Config{Dir: first.config.Dir}), "", actors(1, 3), nil)
+}
+
+func TestADeletedFileIsWrittenAgainFromTheStore(t *testing.T) {
+	r := newRig(t)
+	var s *Sealer
+	dir := t.TempDir()
+	for range 3 {
+		s = r.gateway(Config{Dir: dir})
+		r.write(part, 2)
+		r.round(s)
+	}
+	for _, path := range files(s) {
+		check(t, os.Remove(path))
+		r.expect(s, "", actors(1, 6), nil)
+	}
+}
+
+func TestEachGatewayFillsAFolderOfItsOwn(t *testing.T) {
+	r := newRig(t)
+	a, b := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{Owns: ownsNothing})
+	r.write(part, 1500)
+	check(t, a.round(t.Context(), false))
+	r.round(b, a)
+	r.write(part, 5)
+	r.expect(b, "", actors(1, 1505), nil)
+	r.expect(a, "", actors(1, 1505), nil)
+}
+
+func TestALateGatewaySaysWhatItLacksUntilItIsCopiedIn(t *testing.T) {
+	r := newRig(t)
+	early, late := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{})
+	r.write(part, 5)
+	r.round(early)
+	r.write(part, 2)
+	check(t, early.round(t.Context(), false))
+	r.expect(late, "MISSING 3:1-5", actors(6, 7), nil)
+	if status := must(late.Status(t.Context())).GetPartitions()[part]; status.GetMissing() != 5 {
+		t.Fatalf("got %v", status)
+	}
+	check(t, os.CopyFS(late.config.Dir, os.DirFS(early.config.Dir)))
+	r.expect(late, "", actors(1, 7), nil)
+}
+
+func TestGatewaysThatAllSealAtOnceAgree(t *testing.T) {
+	r := newRig(t)
+	shared := t.TempDir()
+	gateways := []*Sealer{
+		r.gateway(Config{Dir: shared, Interval: 5 * time.Millisecond}),
+		r.gateway(Config{Dir: shared, Interval: 7 * time.Millisecond}),
+		r.gateway(Config{Interval: 6 * time.Millisecond}),
+	}
+	var stops []func()
+	for _, s := range gateways {
+		stops = append(stops, r.run(s))
+	}
+	for range 40 {
+		r.write(part, 3)
+	}
+	for _, stop := range stops {
+		stop()
+	}
+	for _, s := range gateways {
+		r.expect(s, "", actors(1, 120), nil)
+	}
+}
+
+// paused is a store in which something else happens just before the next commit.
+type paused struct {
+	store.Store
+	meanwhile func()
+}
+
+func (p *paused) Commit(ctx context.Context, c store.Commit) error {
+	if meanwhile := p.meanwhile; meanwhile != nil {
+		p.meanwhile = nil
+		meanwhile()
+	}
+	return p.Store.Commit(ctx, c)
+}
+
+func TestAStaleOwnerCannotMoveTheSealBack(t *testing.T) {
+	r := newRig(t)
+	stale, successor := r.gateway(Config{}), r.gateway(Config{})
+	stale.config.Store = &paused{r, func() {
+		r.write(part, 3)
+		r.round(successor)
+	}}
+	r.write(part, 2)
+	r.round(stale)
+	if status := must(stale.Status(t.Context())); status.GetUnsealed() != 0 {
+		t.Fatalf("got %v", status.GetPartitions()[part])
+	}
+	r.expect(stale, "", actors(1, 5), nil)
+}
+
+func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
+	for name, regrown := range map[string]int{"shorter": 1, "as long": 3, "longer": 6} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			s := r.gateway(Config{})
+			r.write(part, 4)
+			r.round(s)
+			backup := r.backup(nil)
+			r.write(part, 3)
+			r.round(s)
+			r.current.Store(backup)
+			r.write(part, regrown)
+			check(t, s.round(t.Context(), false))
+			events, _, _, err := NewReader(r).List(t.Context(), Filter{TenantID: tenant, Types: []string{LogForked}}, "", 10)
+			if err != nil || len(events) != 1 || events[0].GetDetails()["abandoned_seq"] != "7" {
+				t.Fatalf("got %v, %v", events, err)
+			}
+			for _, s := range []*Sealer{s, r.gateway(Config{Dir: s.config.Dir})} {
+				r.expect(s, "FORKED 3:5-7", actors(1, 4, 8, 7+regrown, 0), actors(5, 7))
+			}
+		})
+	}
+}
+
+func TestAGatewayThatKnowsBetterReportsAForkThatAnotherSealedOver(t *testing.T) {
+	r := newRig(t)
+	witness, unaware := r.gateway(Config{}), r.gateway(Config{})
+	r.write(part, 4)
+	r.round(witness, unaware)
+	backup := r.backup(nil)
+	r.write(part, 3)
+	r.round(witness)
+	r.current.Store(backup)
+	r.write(part, 5)
+	r.round(unaware)
+	witness.config.Owns = ownsNothing
+	r.round(witness)
+	r.expect(unaware, "FORKED", actors(1, 4, 8, 12, 0), nil)
+	r.expect(witness, "FORKED 3:5-7", actors(1, 4, 8, 12, 0), actors(5, 7))
+}
+
+func TestALostSealWithNoLostEventIsNoFork(t *testing.T) {
+	for name, retention := range map[string]time.Duration{"whole": time.Hour, "trimmed": time.Nanosecond} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			s := r.gateway(Config{Retention: retention})
+			r.write(part, 4)
+			r.round(s)
+			r.write(part, 2)
+			r.tamper(func(c *store.Commit) { c.Writes = nil })
+			r.expect(s, "", actors(1, 6), nil)
+		})
+	}
+}
+
+func TestEventsThatReachedNoReplicaAreNotSealed(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{})
+	r.write(part, 3)
+	replica := r.backup(nil)
+	r.write(part, 2)
+	r.promoted.Store(replica)
+	r.round(s)
+	r.write(part, 4)
+	r.expect(s, "", actors(1, 3, 6, 9), nil)
+}
+
+func TestWhatAWriterDoesToTheStoreIsNeverSignedUnnoticed(t *testing.T) {
+	forged := must(proto.Marshal(&apiv1.Event{Actor: "e99"}))
+	for _, c := range []struct {
+		name            string
+		edit            func(*store.Commit)
+		findings        string
+		kept, abandoned []string
+	}{
+		{"an edit under the seal", func(c *store.Commit) { c.Events[1] = forged },
+			"", actors(1, 6), nil},
+		{"an edit of the last sealed event", func(c *store.Commit) { c.Events[3] = forged },
+			"FORKED 3:4-4", actors(1, 3, 99, 99, 5, 6, 0), actors(4, 4)},
+		{"an edit with the seal deleted", func(c *store.Commit) { c.Events[1], c.Writes = forged, nil },
+			"FORKED 3:1-4", actors(1, 1, 99, 99, 3, 6, 0), actors(1, 4)},
+		{"a cut", func(c *store.Commit) { c.Events = c.Events[:2] },
+			"FORKED 3:3-4", actors(1, 2, 0), actors(3, 4)},
+		{"a trim of what is not sealed", func(c *store.Commit) { c.TrimThrough, c.Events = 5, c.Events[5:] },
+			"FORKED, MISSING 3:5-5", actors(1, 4, 6, 6, 0), nil},
+		{"a seal of the writer's own", func(c *store.Commit) {
+			c.Writes[0].Value = append(must(proto.Marshal(&recordv1.Seal{Format: archive.Format, Head: archive.Empty(6)})), make([]byte, 32)...)
+		}, "FORKED", actors(1, 6, 0), nil},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			r := newRig(t)
+			s := r.gateway(Config{})
+			r.write(part, 4)
+			r.round(s)
+			r.write(part, 2)
+			r.tamper(c.edit)
+			r.expect(s, c.findings, c.kept, c.abandoned)
+			r.expect(r.gateway(Config{Dir: s.config.Dir}), c.findings, c.kept, c.abandoned)
+		})
+	}
+}
+
+func TestAGatewayDoesNotCopyEditedEventsInSilence(t *testing.T) {
+	r := newRig(t)
+	first, second := r.gateway(Config{}), r.gateway(Config{})
+	r.write(part, 4)
+	r.round(first)
+	r.tamper(func(c *store.Commit) { c.Events[1] = must(proto.Marshal(&apiv1.Event{Actor: "e99"})) })
+	r.round(second, first, second, first)
+	r.expect(second, "FORKED", actors(1, 1, 99, 99, 3, 4, 0), nil)
+	r.expect(first, "FORKED 3:2-4", actors(1, 1, 99, 99, 3, 4, 0), actors(2, 4))
+}
+
+func TestANewerFormatIsRefusedByName(t *testing.T) {
+	r := newRig(t)
+	s := r.gateway(Config{})
+	r.write(part, 1)
+	r.round(s)
+	path := files(s)[0]
+	check(t, os.WriteFile(path, bytes.Replace(must(os.ReadFile(path)), []byte(":1}"), []byte(":12}"), 1), 0o600))
+	fileErr := s.round(t.Context(), true)
+	r.tamper(func(c *store.Commit) {
+		c.Writes[0].Value = must(r.keys.SealRecord(s.ledgers[part].authority(), &recordv1.Seal{Format: 12}))
+	})
+	_, exportErr := Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
+	_, receiptErr := Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())
+	for _, err := range []error{fileErr, r.gateway(Config{}).round(t.Context(), true), exportErr, receiptErr} {
+		if !fault.Is(err, fault.UnsupportedVersion) || !strings.Contains(err.Error(), "format 12") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
+// Gateways with shared and separate folders write, restart, trim and fail over at
+// random. With their folders merged, every event that was ever sealed is there, and
+// the branch that counts is the store's.
+func TestNoSealedEventIsLostThroughRandomFailovers(t *testing.T) {
+	seeds := uint64(5)
+	if testing.Short() {
+		seeds = 1
+	}
+	for seed := range seeds {
+		random, r := rand.New(rand.NewPCG(seed, 0)), newRig(t)
+		shared, own := t.TempDir(), t.TempDir()
+		dirs := []string{shared, shared, own}
+		gateways := make([]*Sealer, len(dirs))
+		for i, dir := range dirs {
+			gateways[i] = r.gateway(Config{Dir: dir})
+		}
+		backup, backedUp := r.backup(nil), []string(nil)
+		var live, sealed []string
+		for range 50 {
+			switch i := random.IntN(len(dirs)); random.IntN(10) {
+			case 0:
+				gateways[i] = r.gateway(Config{Dir: dirs[i], Retention: []time.Duration{time.Nanosecond, time.Hour}[random.IntN(2)]})
+			case 1:
+				backup, backedUp = r.backup(nil), slices.Clone(live)
+			case 2:
+				r.current.Store(backup)
+				backup, live = r.backup(nil), slices.Clone(backedUp)
+			case 3, 4, 5:
+				check(t, gateways[i].round(t.Context(), random.IntN(2) == 0))
+				sealed = append(sealed, live...)
+			default:
+				n, before := 1+random.IntN(4), int(r.written.Load())
+				r.write(part, n)
+				live = append(live, actors(before+1, before+n)...)
+			}
+		}
+		if err := os.CopyFS(shared, os.DirFS(own)); err != nil && !errors.Is(err, os.ErrNotExist) {
+			t.Fatal(err)
+		}
+		v := r.verify(r.export(gateways[0]))
+		kept := slices.DeleteFunc(v.kept, func(actor string) bool { return actor == ByGateway })
+		if !v.GetIntact() || strings.Contains(summary(v.VerifyReport), "MISSING") || !slices.Equal(kept, live) {
+			t.Fatalf("seed %d: kept %v\nwant %v\n%v", seed, kept, live, v.VerifyReport)
+		}
+		for _, actor := range sealed {
+			if !slices.Contains(live, actor) && (!slices.Contains(v.abandoned, actor) || v.GetOk()) {
+				t.Fatalf("seed %d: %s was sealed, and is gone without a word: %v", seed, actor, v.VerifyReport)
+			}
+		}
+	}
+}

@@ -1,0 +1,267 @@
+package fleet
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/selector"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// scanBudget is how many records one page may pass over before it ends short.
+const scanBudget = 10_000
+
+// Resolve finds an agent by server ID, agent ID or name, in any letter case. Of
+// several with one name, those that are revoked give way to one that is not, and
+// guests, which may call themselves anything, to a native agent.
+func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
+	if id, err := uuid.Parse(name); err == nil {
+		r, err := f.Record(ctx, c.TenantID, id.String())
+		if err == nil && c.sees(r) {
+			return r, nil
+		}
+		if err == nil { // a host that names itself after this server must not get its jobs
+			return nil, NoSuchAgent(name)
+		}
+		if !fault.Is(err, fault.NotFound) {
+			return nil, err
+		}
+	}
+	if name == "" || CheckName(name) != nil {
+		return nil, NoSuchAgent(name)
+	}
+	aliases, err := store.ScanAcross(ctx, f.Store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: limits.DefaultPageSize})
+	if err != nil {
+		return nil, err
+	}
+	var all, live []*recordv1.Agent
+	for _, alias := range aliases {
+		_, serverID := cutLast(alias.Key)
+		r, err := f.Record(ctx, c.TenantID, serverID)
+		if err != nil {
+			return nil, err
+		}
+		if !c.sees(r) {
+			continue
+		}
+		if all = append(all, r); r.GetAgent().GetState() != revoked {
+			live = append(live, r)
+		}
+	}
+	if len(live) > 0 {
+		all = live
+	}
+	if native := slices.DeleteFunc(slices.Clone(all), func(r *recordv1.Agent) bool { return IsGuest(r.GetAgent()) }); len(native) > 0 {
+		all = native
+	}
+	switch len(all) {
+	case 0:
+		return nil, NoSuchAgent(name)
+	case 1:
+		return all[0], nil
+	}
+	var ids []string
+	for _, r := range all {
+		ids = append(ids, r.GetAgent().GetServerId())
+	}
+	return nil, fault.New(fault.InvalidArgs, "%d agents are named %q; use one of their server IDs: %s", len(ids), name, strings.Join(ids, ", "))
+}
+
+// Get describes one agent.
+func (f *Fleet) Get(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+	r, err := f.Resolve(ctx, c, name)
+	if err != nil {
+		return nil, err
+	}
+	return r.GetAgent(), f.complete(ctx, r)
+}
+
+// List lists a page of agents, by server ID.
+func (f *Fleet) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
+	wanted, err := selector.Parse(req.GetSelector())
+	if err != nil {
+		return nil, err
+	}
+	size := limits.Page(req.GetPageSize())
+	all := store.Range{Prefix: agentPrefix + c.TenantID + "/", Limit: max(size+1, limits.DefaultPageSize)}
+	var page []*recordv1.Agent
+	token := req.GetPageToken()
+	for seen := 0; len(page) < size && seen < scanBudget; {
+		r, err := all.Resume(token)
+		if err != nil {
+			return nil, err
+		}
+		records, err := store.ScanAcross(ctx, f.Store, r)
+		if err != nil {
+			return nil, err
+		}
+		for i, record := range records {
+			agent := new(recordv1.Agent)
+			if err := store.Decode(record, agent); err != nil {
+				return nil, err
+			}
+			a := agent.GetAgent()
+			if c.sees(agent) && wanted.Matches(Labels(a)) && (len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), a.GetState())) {
+				page = append(page, agent)
+			}
+			seen, token = seen+1, all.PageToken(record.Key)
+			if len(page) == size && i < len(records)-1 {
+				return f.page(ctx, all, page, token)
+			}
+		}
+		if len(records) < r.Limit {
+			return f.page(ctx, all, page, "")
+		}
+	}
+	return f.page(ctx, all, page, token)
+}
+
+func (f *Fleet) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
+	if err := f.complete(ctx, records...); err != nil {
+		return nil, err
+	}
+	page, bytes := &apiv1.ListAgentsResponse{NextPageToken: token}, 0
+	for i, r := range records {
+		if bytes += proto.Size(r.GetAgent()); bytes > limits.PageBytes && i > 0 {
+			page.NextPageToken = all.PageToken(serverOf(records[i-1]).Key())
+			break
+		}
+		page.Agents = append(page.Agents, r.GetAgent())
+	}
+	return page, nil
+}
+
+func serverOf(r *recordv1.Agent) Server {
+	return Server{r.GetAgent().GetTenantId(), r.GetAgent().GetServerId()}
+}
+
+// complete adds to agents what their records leave out: the inventory, and the
+// latest figures, from memory where this gateway has them.
+func (f *Fleet) complete(ctx context.Context, agents ...*recordv1.Agent) error {
+	byPartition := map[store.Partition][]*recordv1.Agent{}
+	for _, r := range agents {
+		p := serverOf(r).Partition()
+		byPartition[p] = append(byPartition[p], r)
+	}
+	for p, agents := range byPartition {
+		var keys []string
+		for _, r := range agents {
+			keys = append(keys, serverOf(r).statusKey(), serverOf(r).inventoryKey())
+		}
+		records, err := f.Store.Get(ctx, p, keys...)
+		if err != nil {
+			return err
+		}
+		for i, r := range agents {
+			status, inventory := new(recordv1.Status), new(agentv1.Host)
+			if err := store.Decode(records[2*i], status); err != nil {
+				return err
+			}
+			if err := store.Decode(records[2*i+1], inventory); err != nil {
+				return err
+			}
+			f.mu.Lock()
+			if c := f.claims[serverOf(r)]; c != nil && c.Fence == r.GetFence() && !c.seen.IsZero() {
+				status = c.status()
+			}
+			f.mu.Unlock()
+			a := r.GetAgent()
+			a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
+			a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
+		}
+	}
+	return nil
+}
+
+// Commands lists the built-in commands, or the commands that one agent allows.
+func (f *Fleet) Commands(ctx context.Context, c Caller, req *apiv1.ListCommandsRequest) (*apiv1.ListCommandsResponse, error) {
+	specs := commandspec.Builtins()
+	if req.GetName() != "" {
+		r, err := f.Resolve(ctx, c, req.GetName())
+		if err != nil {
+			return nil, err
+		}
+		specs = nil
+		for _, commandType := range r.GetAgent().GetAllowedCommands() {
+			if spec, ok := Spec(r, commandType); ok {
+				specs = append(specs, spec)
+			}
+		}
+	}
+	page := new(apiv1.ListCommandsResponse)
+	byType := func(a, b commandspec.Spec) int { return strings.Compare(a.Type, b.Type) }
+	for _, spec := range slices.SortedFunc(slices.Values(specs), byType) {
+		if spec.Type <= req.GetPageToken() {
+			continue
+		}
+		if n := len(page.Commands); n == limits.Page(req.GetPageSize()) {
+			page.NextPageToken = page.Commands[n-1].GetType()
+			break
+		}
+		page.Commands = append(page.Commands, spec.Proto())
+	}
+	return page, nil
+}
+
+// Spec finds what a command type means on an agent. A built-in type always means
+// the built-in command, so that an agent cannot unmark its secrets.
+func Spec(r *recordv1.Agent, commandType string) (commandspec.Spec, bool) {
+	if spec, ok := commandspec.Builtin(commandType); ok {
+		return spec, true
+	}
+	for _, custom := range r.GetCustomCommands() {
+		if custom.GetType() == commandType {
+			return commandspec.FromProto(custom), true
+		}
+	}
+	return commandspec.Spec{}, false
+}
+
+// Each calls fn for every agent in a partition, of any tenant, with its inventory.
+func (f *Fleet) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
+	r := store.Range{Prefix: agentPrefix, Limit: limits.PageSize}
+	for {
+		records, err := f.Store.Scan(ctx, p, r)
+		if err != nil || len(records) == 0 {
+			return err
+		}
+		var agents []*recordv1.Agent
+		for _, record := range records {
+			agent := new(recordv1.Agent)
+			if err := store.Decode(record, agent); err != nil {
+				return err
+			}
+			if r.After = record.Key; !agent.GetDecommissioned() {
+				agents = append(agents, agent)
+			}
+		}
+		if err := f.complete(ctx, agents...); err != nil {
+			return err
+		}
+		for _, agent := range agents {
+			if err := fn(agent.GetAgent()); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// ServerID is Resolve for a filter on history. A decommissioned server has none
+// of its names left, but its ID still finds its jobs and events.
+func (f *Fleet) ServerID(ctx context.Context, c Caller, name string) (string, error) {
+	r, err := f.Resolve(ctx, c, name)
+	if id, notUUID := uuid.Parse(name); fault.Is(err, fault.NotFound) && notUUID == nil && c.MaySee == nil {
+		r, err = f.Record(ctx, c.TenantID, id.String())
+	}
+	return r.GetAgent().GetServerId(), err
+}

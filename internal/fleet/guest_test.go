@@ -1,0 +1,52 @@
+package fleet_test
+
+import (
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
+)
+
+func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
+	s, err := boltstore.Open(filepath.Join(t.TempDir(), "store"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	ctx, f, caller := t.Context(), fleet.New(fleet.Config{Store: s}), fleet.Caller{TenantID: "tenant"}
+	native := signing.Identity{TenantID: caller.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
+	if err := f.Register(ctx, fleet.Registration{Identity: native, Name: "web-1"}); err != nil {
+		t.Fatal(err)
+	}
+	guest := fleet.GuestServer(caller.TenantID, fleet.OpAMP, native.ServerID)
+	if err := f.Admit(ctx, guest, fleet.Guest{Protocol: fleet.OpAMP, Description: fleet.Description{Name: "web-1", InstanceID: native.AgentID}}); err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range []string{"web-1", native.AgentID, native.ServerID} {
+		if a, err := f.Get(ctx, caller, name); err != nil || a.GetProtocol() != fleet.Native {
+			t.Errorf("%s is %v: %v", name, a, err)
+		}
+	}
+	if _, err := f.Visit(ctx, fleet.Visit{Server: fleet.Server{TenantID: native.TenantID, ID: native.ServerID}}); !fault.Is(err, fault.NotFound) {
+		t.Errorf("a visit in the native agent's name gave %v", err)
+	}
+
+	claim, err := f.Visit(ctx, fleet.Visit{Server: guest})
+	if err == nil {
+		err = claim.Describe(ctx, fleet.Description{Name: "--my host/\xff" + strings.Repeat("é", limits.NameBytes)})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	name := claim.Agent().GetName()
+	if a, err := f.Get(ctx, caller, name); err != nil || a.GetServerId() != guest.ID || !strings.HasPrefix(name, "my-host-") {
+		t.Errorf("its new name %q finds %v: %v", name, a, err)
+	}
+}

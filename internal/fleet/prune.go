@@ -1,0 +1,22 @@
+package fleet
+
+import (
+	"context"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// Prune drops a partition's decommissioned agents that were cut off before a time,
+// unless something else still refers to them.
+func (f *Fleet) Prune(ctx context.Context, p store.Partition, before time.Time, needed func(context.Context, Server) (bool, error)) error {
+	return store.Prune(ctx, f.Store, p, agentPrefix, func(stored store.Record) (bool, error) {
+		r := new(recordv1.Agent)
+		if err := store.Decode(stored, r); err != nil || !r.GetDecommissioned() || !r.GetAgent().GetStateSince().AsTime().Before(before) {
+			return false, err
+		}
+		keep, err := needed(ctx, serverOf(r))
+		return !keep, err
+	})
+}

@@ -1,0 +1,164 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/selector"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// The fleet's keys. All but the last are in the server's partition.
+//
+//	agent/TENANT/SERVER           recordv1.Agent
+//	status/TENANT/SERVER          recordv1.Status
+//	inventory/TENANT/SERVER       agentv1.Host, with sites and certificates only
+//	alias/TENANT/NAME/SERVER      for each name, agent ID and instance ID
+//	held/GATEWAY/TENANT/SERVER    who keeps the agent's presence clock
+//	review/TENANT/SERVER          the agent is gone or new, and its jobs must hear of it
+//	gateway/ID                    recordv1.Gateway, in the system partition
+const (
+	agentPrefix   = "agent/"
+	heldPrefix    = "held/"
+	gatewayPrefix = "gateway/"
+	// ReviewPrefix begins the keys that ask the jobs package to look at a server's
+	// open jobs. It deletes each when it has.
+	ReviewPrefix = "review/"
+)
+
+// Server names a managed machine.
+type Server struct{ TenantID, ID string }
+
+// ServerOfKey reads the server from a key that ends in one.
+func ServerOfKey(key string) Server {
+	rest, id := cutLast(key)
+	_, tenant := cutLast(rest)
+	return Server{tenant, id}
+}
+
+func cutLast(key string) (rest, last string) {
+	i := strings.LastIndexByte(key, '/')
+	return key[:max(i, 0)], key[i+1:]
+}
+
+func (s Server) String() string { return s.TenantID + "/" + s.ID }
+
+// Partition holds all of the server's records.
+func (s Server) Partition() store.Partition { return store.PartitionOf(s.TenantID, s.ID) }
+
+// Key is that of the server's recordv1.Agent.
+func (s Server) Key() string { return agentPrefix + s.String() }
+
+func (s Server) statusKey() string    { return "status/" + s.String() }
+func (s Server) inventoryKey() string { return "inventory/" + s.String() }
+
+func (s Server) heldKey(gatewayID string) string { return heldPrefix + gatewayID + "/" + s.String() }
+
+func aliasPrefix(tenantID, name string) string {
+	return "alias/" + tenantID + "/" + strings.ToLower(name) + "/"
+}
+
+func (s Server) aliasKeys(a *apiv1.Agent) []string {
+	keys := []string{aliasPrefix(s.TenantID, a.GetName()) + s.ID, aliasPrefix(s.TenantID, a.GetAgentId()) + s.ID}
+	if a.GetInstanceId() != "" {
+		keys = append(keys, aliasPrefix(s.TenantID, a.GetInstanceId())+s.ID)
+	}
+	return keys
+}
+
+func gatewayTopic(id string) string { return "gateway/" + id }
+
+// Labels is what selectors see of an agent: its labels, its facts and its protocol.
+func Labels(a *apiv1.Agent) map[string]string {
+	labels := selector.Labels(a.GetLabels(), a.GetFacts())
+	labels[selector.FactPrefix+"protocol"] = cmp.Or(a.GetProtocol(), Native)
+	return labels
+}
+
+// edit is one agent's record inside a commit.
+type edit struct {
+	*recordv1.Agent
+	tx     *store.Txn
+	server Server
+	found  bool
+}
+
+func loadEdit(ctx context.Context, tx *store.Txn, server Server) (*edit, error) {
+	e := &edit{Agent: new(recordv1.Agent), tx: tx, server: server}
+	var err error
+	e.found, err = tx.Load(ctx, server.Key(), e.Agent)
+	return e, err
+}
+
+// update runs fn on a server's record, which may not exist.
+func (f *Fleet) update(ctx context.Context, server Server, fn func(*edit) error) error {
+	return store.Update(ctx, f.Store, server.Partition(), func(tx *store.Txn) error {
+		e, err := loadEdit(ctx, tx, server)
+		if err != nil {
+			return err
+		}
+		return fn(e)
+	})
+}
+
+func (e *edit) save() { e.tx.Save(e.server.Key(), e.Agent) }
+
+func (e *edit) log(eventType, actor string, details map[string]string) {
+	if details == nil {
+		details = map[string]string{}
+	}
+	details["name"], details["agent_id"] = e.GetAgent().GetName(), e.GetAgent().GetAgentId()
+	audit.Append(e.tx, &apiv1.Event{
+		Type: eventType, TenantId: e.server.TenantID, ServerId: e.server.ID,
+		Actor: actor, AgentState: e.GetAgent().GetState(), Details: details,
+	})
+	e.tx.Hint(ChangesTopic, []byte(e.server.String()))
+}
+
+// setState records a change of state, if it is one.
+func (e *edit) setState(state apiv1.AgentState, actor, reason string) {
+	a := e.GetAgent()
+	if a.GetState() == state {
+		return
+	}
+	details := map[string]string{"previous": a.GetState().String()}
+	if reason != "" {
+		details["reason"] = reason
+	}
+	a.State, a.StateReason, a.StateSince = state, reason, timestamppb.Now()
+	e.log(audit.AgentStateChanged, actor, details)
+}
+
+// fence voids the present claim, tells its holder, and gives the next one to a
+// gateway, or to nobody. The number comes from the time where that is higher, so
+// it is not used twice even if the store goes back.
+func (e *edit) fence(gatewayID string) {
+	a := e.GetAgent()
+	if a.GetGatewayId() != "" {
+		e.tx.Hint(gatewayTopic(a.GetGatewayId()), []byte(e.server.String()))
+	}
+	e.hold(gatewayID)
+	e.Fence = max(e.GetFence()+1, uint64(time.Now().UnixNano()))
+	a.Connected = false
+}
+
+func (e *edit) hold(gatewayID string) {
+	a := e.GetAgent()
+	if a.GetGatewayId() != "" {
+		e.tx.Delete(e.server.heldKey(a.GetGatewayId()))
+	}
+	if a.GatewayId = gatewayID; gatewayID != "" {
+		e.tx.Put(e.server.heldKey(gatewayID), nil)
+	}
+}
+
+// IsSignOfLife reports whether a record only says that a gateway is running, which
+// is no use in a backup.
+func IsSignOfLife(key string) bool { return strings.HasPrefix(key, gatewayPrefix) }

@@ -1,0 +1,115 @@
+package fleet
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/signing"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// Registration is a newly enrolled agent.
+type Registration struct {
+	Identity signing.Identity
+	Name     string
+	Labels   map[string]string
+	Host     *agentv1.Host
+	// Replace lets it take the server over from another agent.
+	Replace bool
+}
+
+// Register adds an agent to the fleet. Doing it again changes nothing.
+func (f *Fleet) Register(ctx context.Context, r Registration) error {
+	id := r.Identity
+	server := Server{id.TenantID, id.ServerID}
+	return f.update(ctx, server, func(e *edit) error {
+		labels := map[string]string{}
+		details := map[string]string{"token_id": id.TokenID, "fingerprint": r.Host.GetFingerprint()}
+		if old := e.GetAgent(); e.found {
+			if old.GetAgentId() == id.AgentID {
+				return nil
+			}
+			if !r.Replace {
+				return fault.New(fault.Conflict, "server %s already has the agent %q; for a reinstalled host, make the token with --replace", server.ID, old.GetName())
+			}
+			e.fence("")
+			e.setState(revoked, audit.ByAgent(id.AgentID), "replaced by "+id.AgentID)
+			for _, key := range server.aliasKeys(old) {
+				e.tx.Delete(key)
+			}
+			e.tx.Put(ReviewPrefix+server.String(), nil)
+			maps.Copy(labels, old.GetLabels())
+			details["replaces"] = old.GetAgentId()
+		}
+		maps.Copy(labels, r.Labels)
+		now := timestamppb.Now()
+		e.Agent = &recordv1.Agent{IdentityKey: id.Key, Fence: e.GetFence(), Agent: &apiv1.Agent{
+			TenantId: id.TenantID, ServerId: id.ServerID, AgentId: id.AgentID, Name: r.Name,
+			Protocol: Native, Labels: labels, State: offline, StateSince: now, EnrolledAt: now,
+		}}
+		if r.Name == "" {
+			e.Agent.Agent.Name = id.AgentID
+		}
+		e.setHost(r.Host, "")
+		for _, key := range server.aliasKeys(e.GetAgent()) {
+			e.tx.Put(key, nil)
+		}
+		e.log(audit.AgentEnrolled, audit.ByAgent(id.AgentID), details)
+		e.save()
+		return nil
+	})
+}
+
+// setHost keeps the sites and certificates apart, because each commit for a job
+// reads the agent's record, and they can be many.
+func (e *edit) setHost(h *agentv1.Host, hash string) {
+	a := e.GetAgent()
+	a.Fingerprint, a.Capabilities, a.Facts = h.GetFingerprint(), h.GetCapabilities(), h.GetFacts()
+	a.AllowedCommands, a.CapabilityHash = h.GetAllowedCommands(), hash
+	e.CustomCommands = h.GetCustomCommands()
+	if len(h.GetSites())+len(h.GetCertificates()) == 0 {
+		e.tx.Delete(e.server.inventoryKey())
+		return
+	}
+	e.tx.Save(e.server.inventoryKey(), &agentv1.Host{Sites: h.GetSites(), Certificates: h.GetCertificates()})
+}
+
+// CheckName refuses what cannot be an agent's name. An empty one stands for the
+// agent's ID.
+func CheckName(name string) error {
+	if len(name) > limits.NameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, oddInName) || strings.HasPrefix(name, "-") {
+		return fault.Field("name", "%.80q is not a name: use up to %d bytes with no space, slash or leading dash, and pass it with --name", name, limits.NameBytes)
+	}
+	return nil
+}
+
+func oddInName(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r) || r == '/' }
+
+// CheckHost refuses a report that is past the limits.
+func CheckHost(h *agentv1.Host) error {
+	if size := proto.Size(h); size > limits.HostBytes {
+		return fault.New(fault.LimitExceeded, "the agent's report on its host has %d bytes, and the limit is %d", size, limits.HostBytes)
+	}
+	facts := slices.Collect(maps.Keys(h.GetFacts()))
+	lists := [][]string{
+		h.GetCapabilities(), h.GetAllowedCommands(), facts, slices.Collect(maps.Values(h.GetFacts())), {h.GetFingerprint()},
+	}
+	for _, list := range lists {
+		if len(list) > limits.HostEntries || slices.ContainsFunc(list, func(s string) bool { return len(s) > limits.NameBytes }) {
+			return fault.New(fault.LimitExceeded, "an agent may report %d capabilities, commands or facts, of %d bytes each", limits.HostEntries, limits.NameBytes)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,163 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+const (
+	// surveyBeats is how many heartbeats pass between surveys, and so how stale
+	// the load figures of another gateway's agents can be.
+	surveyBeats = 3
+	// surveyBatch is how many agents share a commit. One that reconnects meanwhile
+	// makes the whole batch start over.
+	surveyBatch = 64
+)
+
+// surveyClaims does what hints and heartbeats leave undone: it saves the latest
+// figures, finds claims that were lost unnoticed, and takes over the agents whose
+// clocks nobody keeps.
+func (f *Fleet) surveyClaims(ctx context.Context) {
+	var claims [store.Partitions][]*Claim
+	f.mu.Lock()
+	for server, c := range f.claims {
+		p := server.Partition()
+		claims[p] = append(claims[p], c)
+	}
+	f.mu.Unlock()
+	for p := range store.Partition(store.Partitions) {
+		var err error
+		for batch := range slices.Chunk(claims[p], surveyBatch) {
+			if err == nil {
+				err = f.flush(ctx, p, batch)
+			}
+		}
+		if err == nil {
+			err = f.adoptOrphans(ctx, p)
+		}
+		if err != nil && !errors.Is(err, context.Canceled) {
+			f.Logger.Debug("a survey of the agents failed", "partition", p, "error", err)
+		}
+	}
+}
+
+func (f *Fleet) flush(ctx context.Context, p store.Partition, claims []*Claim) error {
+	servers := make([]Server, len(claims))
+	for i, c := range claims {
+		servers[i] = c.Server
+	}
+	return f.updateAll(ctx, p, servers, func(i int, e *edit) {
+		c := claims[i]
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if reason := c.Check(e.Agent); reason != nil {
+			c.drop(reason)
+			return
+		}
+		if a := e.GetAgent(); a.GetState() != c.state || a.GetConnected() != (c.end != nil) {
+			c.touch() // the store has gone back
+		}
+		if c.unsaved {
+			e.tx.Save(c.Server.statusKey(), c.status())
+			seen := c.seen
+			e.tx.Then(func() {
+				f.mu.Lock()
+				defer f.mu.Unlock()
+				c.unsaved = c.seen.After(seen)
+			})
+		}
+	})
+}
+
+// updateAll edits several agents of a partition in one commit.
+func (f *Fleet) updateAll(ctx context.Context, p store.Partition, servers []Server, fn func(i int, e *edit)) error {
+	keys := make([]string, len(servers))
+	for i, server := range servers {
+		keys[i] = server.Key()
+	}
+	return store.Update(ctx, f.Store, p, func(tx *store.Txn) error {
+		if err := tx.Fetch(ctx, keys...); err != nil {
+			return err
+		}
+		for i, server := range servers {
+			e, err := loadEdit(ctx, tx, server)
+			if err != nil {
+				return err
+			}
+			fn(i, e)
+		}
+		return nil
+	})
+}
+
+// adoptOrphans takes over the agents of dead gateways in a partition that this one
+// owns, and anywhere those that the store gives to this gateway without its
+// knowing: a commit whose reply was lost can leave one.
+func (f *Fleet) adoptOrphans(ctx context.Context, p store.Partition) error {
+	r := store.Range{Prefix: heldPrefix + f.id + "/", Limit: surveyBatch}
+	if f.Owns(p) {
+		r.Prefix = heldPrefix
+	}
+	for {
+		records, err := f.Store.Scan(ctx, p, r)
+		if err != nil || len(records) == 0 {
+			return err
+		}
+		var orphans []Server
+		f.mu.Lock()
+		for _, record := range records {
+			holder, _, _ := strings.Cut(strings.TrimPrefix(record.Key, heldPrefix), "/")
+			if holder != f.id && f.members.alive(holder) {
+				r.After = heldPrefix + holder + "/\xff"
+				break
+			}
+			if r.After = record.Key; f.orphaned(ServerOfKey(record.Key), holder) {
+				orphans = append(orphans, ServerOfKey(record.Key))
+			}
+		}
+		f.mu.Unlock()
+		if err := f.adopt(ctx, p, orphans); err != nil {
+			return err
+		}
+	}
+}
+
+func (f *Fleet) orphaned(server Server, holder string) bool {
+	return holder != "" && f.connecting[server] == 0 && f.claims[server] == nil && (holder == f.id || !f.members.alive(holder))
+}
+
+func (f *Fleet) adopt(ctx context.Context, p store.Partition, servers []Server) error {
+	if len(servers) == 0 {
+		return nil
+	}
+	// A gateway that has only just joined may hold agents already.
+	if err := f.readMembers(ctx); err != nil {
+		return err
+	}
+	return f.updateAll(ctx, p, servers, func(_ int, e *edit) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if !f.orphaned(e.server, e.GetAgent().GetGatewayId()) {
+			return
+		}
+		connected := e.GetAgent().GetConnected()
+		e.fence(f.id)
+		if connected {
+			e.log(audit.AgentDisconnected, audit.ByGateway, map[string]string{"reason": "its gateway is gone"})
+		}
+		e.save()
+		e.tx.Then(func() { f.installAdopted(e.Agent) })
+	})
+}
+
+func (f *Fleet) installAdopted(r *recordv1.Agent) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.install(f.newClaim(r))
+}

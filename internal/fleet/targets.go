@@ -1,0 +1,88 @@
+package fleet
+
+import (
+	"context"
+
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/waves"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// ChangesTopic is hinted in a server's partition, with the server as its payload,
+// by each of the fleet's events.
+const ChangesTopic = "agents"
+
+// PresenceOf is whether a change that goes out in waves can reach an agent.
+func PresenceOf(a *apiv1.Agent) waves.Presence {
+	switch state := a.GetState(); {
+	case state == online && a.GetConnected():
+		return waves.Present
+	case state == online, state == apiv1.AgentState_AGENT_STATE_DEGRADED:
+		return waves.Away
+	}
+	return waves.Gone
+}
+
+// EachMatch calls fn with the agents that match a selector and are not revoked, as
+// far as the caller sees them.
+func (f *Fleet) EachMatch(ctx context.Context, c Caller, matching string, fn func(*apiv1.Agent) error) error {
+	req := &apiv1.ListAgentsRequest{Selector: matching, PageSize: limits.PageSize}
+	for {
+		page, err := f.List(ctx, c, req)
+		if err != nil {
+			return err
+		}
+		for _, agent := range page.GetAgents() {
+			if agent.GetState() == revoked {
+				continue
+			}
+			if err := fn(agent); err != nil {
+				return err
+			}
+		}
+		if req.PageToken = page.GetNextPageToken(); req.GetPageToken() == "" {
+			return nil
+		}
+	}
+}
+
+// Records reads many agents, by server ID. It leaves out those that do not exist.
+func (f *Fleet) Records(ctx context.Context, tenantID string, serverIDs []string) (map[string]*recordv1.Agent, error) {
+	records, err := GetEach(ctx, f.Store, tenantID, serverIDs, Server.Key)
+	if err != nil {
+		return nil, err
+	}
+	agents := make(map[string]*recordv1.Agent, len(records))
+	for id, r := range records {
+		agents[id] = new(recordv1.Agent)
+		if err := store.Decode(r, agents[id]); err != nil {
+			return nil, err
+		}
+	}
+	return agents, nil
+}
+
+// GetEach reads one record for each of many servers, in one call for each
+// partition. The key must end in the server. Those that exist come by server ID.
+func GetEach(ctx context.Context, s store.Store, tenantID string, serverIDs []string, key func(Server) string) (map[string]store.Record, error) {
+	keys := map[store.Partition][]string{}
+	for _, id := range serverIDs {
+		server := Server{tenantID, id}
+		keys[server.Partition()] = append(keys[server.Partition()], key(server))
+	}
+	found := make(map[string]store.Record, len(serverIDs))
+	for p, keys := range keys {
+		records, err := s.Get(ctx, p, keys...)
+		if err != nil {
+			return nil, err
+		}
+		for _, r := range records {
+			if r.Version != 0 {
+				found[ServerOfKey(r.Key).ID] = r
+			}
+		}
+	}
+	return found, nil
+}

@@ -1,0 +1,236 @@
+package rollout
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout/document"
+	"github.com/yakgate/yakgate/internal/selector"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// catalog is a tenant's items at one instant. It never changes.
+type catalog struct {
+	// entries are sorted by name, and slots holds those that compete.
+	entries []*entry
+	slots   map[slot][]*entry
+}
+
+// slot is the place on an agent that one item can have.
+type slot struct {
+	kind Kind
+	name string
+}
+
+func slotOf(kind Kind, name string) slot {
+	if kinds[kind].sole {
+		name = ""
+	}
+	return slot{kind, name}
+}
+
+type entry struct {
+	*apiv1.Item
+	version           store.Version
+	stable, candidate *offer
+	// reached holds the servers whose wave of the open roll-out has started.
+	reached map[string]bool
+}
+
+func (e *entry) slot() slot { return slotOf(Kind(e.GetKind()), e.GetPath()) }
+
+// offer is an assignment, ready to be matched. The nil offer matches nobody.
+type offer struct {
+	Item
+	of       *entry
+	selector selector.Selector
+	priority int32
+}
+
+func (o *offer) tag() Tag {
+	if o == nil {
+		return 0
+	}
+	return o.Tag()
+}
+
+// offerTo is what the item offers an agent, with or without its open roll-out's change.
+func (e *entry) offerTo(labels map[string]string, changed bool) *offer {
+	o := e.stable
+	if changed {
+		o = e.candidate
+	}
+	if o == nil || !o.selector.Matches(labels) {
+		return nil
+	}
+	return o
+}
+
+// winner applies the rule for overlaps: the highest priority, then the first name.
+// The agent is taken to have been reached by the roll-out of assumed, which may be nil.
+func (c *catalog) winner(at slot, a *apiv1.Agent, labels map[string]string, assumed *entry) (best *offer) {
+	for _, e := range c.slots[at] {
+		if o := e.offerTo(labels, e == assumed || e.reached[a.GetServerId()]); o != nil && (best == nil || o.priority > best.priority) {
+			best = o
+		}
+	}
+	return best
+}
+
+// Desired returns what a server should have. For one that may be given nothing it
+// returns an error, since an empty answer takes items away.
+func (s *Service) Desired(ctx context.Context, server fleet.Server) (Items, error) {
+	record, err := s.Fleet.Record(ctx, server.TenantID, server.ID)
+	if err != nil {
+		return nil, err
+	}
+	a := record.GetAgent()
+	if state := a.GetState(); state == apiv1.AgentState_AGENT_STATE_REVOKED || state == apiv1.AgentState_AGENT_STATE_QUARANTINED {
+		return nil, fault.New(fault.WrongState, "%s is revoked or quarantined, and gets no configuration", a.GetName())
+	}
+	c, err := s.catalog(ctx, server.TenantID)
+	if err != nil {
+		return nil, err
+	}
+	var items Items
+	labels := fleet.Labels(a)
+	for at := range c.slots {
+		if o := c.winner(at, a, labels, nil); o != nil && at.kind.TakenBy(a) {
+			items = append(items, o.Item)
+		}
+	}
+	slices.SortFunc(items, func(a, b Item) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Name, b.Name)) })
+	return items, nil
+}
+
+type cached struct {
+	mu       sync.Mutex // held while loading, so that a crowd loads once
+	revision store.Version
+	catalog  *catalog
+}
+
+func (s *Service) catalog(ctx context.Context, tenant string) (*catalog, error) {
+	records, err := s.Store.Get(ctx, store.PartitionOf(tenant), revisionPrefix+tenant)
+	if err != nil {
+		return nil, err
+	}
+	if records[0].Version == 0 {
+		return new(catalog), nil
+	}
+	return s.catalogAt(ctx, tenant, records[0].Version)
+}
+
+// catalogAt returns a catalog that is at least as new as a revision.
+func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.Version) (*catalog, error) {
+	s.mu.Lock()
+	if s.catalogs[tenant] == nil {
+		s.catalogs[tenant] = &cached{catalog: new(catalog)}
+	}
+	cache := s.catalogs[tenant]
+	s.mu.Unlock()
+
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	if cache.revision == revision {
+		return cache.catalog, nil
+	}
+	records, err := s.Store.Scan(ctx, store.PartitionOf(tenant), store.Range{Prefix: itemPrefix(tenant), Limit: limits.Items})
+	if err != nil {
+		return nil, err
+	}
+	old := map[string]*entry{}
+	for _, e := range cache.catalog.entries {
+		old[refOf(tenant, e.GetKind(), e.GetName()).key()] = e
+	}
+	c := &catalog{slots: map[slot][]*entry{}}
+	for _, record := range records {
+		e := old[record.Key]
+		if e == nil || e.version != record.Version {
+			if e, err = s.loadEntry(ctx, tenant, record, e); err != nil {
+				return nil, err
+			}
+		}
+		c.entries, c.slots[e.slot()] = append(c.entries, e), append(c.slots[e.slot()], e)
+	}
+	cache.revision, cache.catalog = revision, c
+	return c, nil
+}
+
+// loadEntry reads an item, and takes the waves that it can from an older entry.
+func (s *Service) loadEntry(ctx context.Context, tenant string, record store.Record, old *entry) (e *entry, err error) {
+	e = &entry{Item: new(apiv1.Item), version: record.Version, reached: map[string]bool{}}
+	if err := s.Keys.OpenRecord(record.Key, record.Value, e.Item); err != nil {
+		return nil, err
+	}
+	if e.stable, err = s.loadOffer(ctx, tenant, e, e.GetAssignment()); err != nil || !isOpen(e.GetRolloutState()) {
+		return e, err
+	}
+	var known uint32
+	if old != nil && old.GetRolloutId() == e.GetRolloutId() && isOpen(old.GetRolloutState()) && old.GetRolloutWave() <= e.GetRolloutWave() {
+		known, e.reached = old.GetRolloutWave(), maps.Clone(old.reached)
+	}
+	for n := known + 1; n <= e.GetRolloutWave(); n++ {
+		wave, err := s.wave(ctx, tenant, e.GetRolloutId(), n)
+		if err != nil {
+			return nil, err
+		}
+		for _, t := range wave.GetTargets() {
+			e.reached[t.GetServerId()] = true
+		}
+	}
+	e.candidate, err = s.loadOffer(ctx, tenant, e, e.GetCandidate())
+	return e, err
+}
+
+func (s *Service) loadOffer(ctx context.Context, tenant string, e *entry, a *apiv1.Assignment) (*offer, error) {
+	if a == nil {
+		return nil, nil
+	}
+	v, err := findVersion(e.Item, a.GetVersion())
+	if err != nil {
+		return nil, err
+	}
+	o := &offer{of: e, priority: a.GetPriority(), Item: Item{Kind: Kind(e.GetKind()), Name: e.GetPath(), Version: v.GetVersion(), Again: a.GetAttempt() != ""}}
+	parts := []string{e.GetKind(), e.GetPath(), v.GetDigest(), a.GetAttempt()}
+	if kinds[o.Kind].class == configs {
+		o.ContentType = document.Format(v.GetFormat()).ContentType()
+		o.Body, err = s.body(ctx, refOf(tenant, e.GetKind(), e.GetName()), v)
+	} else {
+		parts, o.Size, o.Signature = append(parts, v.GetVersion(), string(v.GetSignature())), v.GetSize(), v.GetSignature()
+		o.SHA256, err = hex.DecodeString(v.GetDigest())
+	}
+	if err != nil {
+		return nil, err
+	}
+	o.Hash = s.Keys.MAC("item", []byte(strings.Join(parts, "\x00")))
+	o.selector, err = selector.Parse(a.GetSelector())
+	return o, err
+}
+
+// findVersion finds a version of an item. Blank is the newest.
+func findVersion(item *apiv1.Item, version string) (*apiv1.ItemVersion, error) {
+	var known []string
+	for _, v := range slices.Backward(item.GetVersions()) {
+		if version == "" || strings.EqualFold(v.GetVersion(), version) {
+			return v, nil
+		}
+		known = append(known, v.GetVersion())
+	}
+	return nil, fault.New(fault.NotFound, "%s has no version %.140q; it has %.300s", item.GetName(), version, cmp.Or(strings.Join(known, ", "), "none"))
+}
+
+func (c *catalog) find(match func(*entry) bool) *entry {
+	if i := slices.IndexFunc(c.entries, match); i >= 0 {
+		return c.entries[i]
+	}
+	return nil
+}

@@ -1,0 +1,175 @@
+package rollout
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"slices"
+	"strconv"
+	"strings"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout/document"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// ApplyConfig stores a version of a configuration, and starts its roll-out.
+func (s *Service) ApplyConfig(ctx context.Context, p access.Principal, req *apiv1.ApplyConfigRequest) (*apiv1.Rollout, error) {
+	return s.launch(ctx, p, configs, req.GetName(), true, func(e *edit) error {
+		kind := req.GetKind()
+		if kind == "" && e.item.GetKind() == "" && req.GetPath() != "" {
+			kind = string(File)
+		}
+		if err := e.describe(kind, req.GetPath()); err != nil {
+			return err
+		}
+		text, format, err := prepare(e.item, req.GetContent(), req.GetFormat())
+		if err != nil {
+			return err
+		}
+		version, err := e.keepText(ctx, text, format)
+		if err != nil {
+			return err
+		}
+		to, err := e.assignment(version, aim{req.GetSelector(), req.GetAll(), req.GetAgain(), req.Priority})
+		if err != nil {
+			return err
+		}
+		return e.begin(to, req.GetPlan())
+	})
+}
+
+// describe gives a new item its kind and path, which then never change.
+func (e *edit) describe(kindText, path string) error {
+	item := e.item
+	kind, err := e.class.parseKind(cmp.Or(kindText, item.GetKind()))
+	if err != nil {
+		return err
+	}
+	switch path = cmp.Or(path, item.GetPath()); {
+	case item.GetKind() != "" && (string(kind) != item.GetKind() || path != item.GetPath()):
+		return fault.New(fault.Conflict, "%s has the kind %s and the path %s, which cannot change; delete it first, or use another name", item.GetName(), item.GetKind(), item.GetPath())
+	case kind == File:
+		_, _, err = commandspec.SplitConfigPath(path)
+	default:
+		path = cmp.Or(path, item.GetName())
+		err = checkName("path", path)
+	}
+	item.Kind, item.Path = string(kind), path
+	return err
+}
+
+// prepare checks a text, and returns it as the item's agents get it.
+func prepare(item *apiv1.Item, content, formatName string) ([]byte, document.Format, error) {
+	format, err := document.ParseFormat(formatName)
+	if err != nil {
+		return nil, "", err
+	}
+	kind := kinds[Kind(item.GetKind())]
+	if format == "" && kind.object && strings.HasPrefix(strings.TrimLeft(content, "\uFEFF \t\r\n"), "{") {
+		format = document.JSON
+	}
+	if format == "" && !kind.object {
+		format = document.FormatOf(item.GetPath())
+	}
+	if format = cmp.Or(format, kind.format); kind.object && format == document.Text {
+		return nil, "", fault.Field("format", "a configuration of the kind %s is YAML or JSON", item.GetKind())
+	}
+	text, err := document.Check(content, format, kind.format != document.Text)
+	if err == nil && kind.object && format == document.YAML {
+		format = document.JSON
+		text, err = document.ToJSON(text)
+	}
+	return text, format, err
+}
+
+// keepText returns the version that has a text. It is a new one unless the text is
+// that of the newest, or of an assigned one.
+func (e *edit) keepText(ctx context.Context, text []byte, format document.Format) (version string, err error) {
+	// Keyed, so that a viewer cannot test guesses of a hidden secret.
+	digest := hex.EncodeToString(e.Keys.MAC("config "+string(format), text))
+	number := 1
+	for _, known := range []string{e.item.GetCandidate().GetVersion(), e.item.GetAssignment().GetVersion(), ""} {
+		if v, err := findVersion(e.item, known); err == nil {
+			if v.GetDigest() == digest {
+				return v.GetVersion(), nil
+			}
+			number, _ = strconv.Atoi(v.GetVersion()) // the newest comes last
+			number++
+		}
+	}
+	if len(e.item.GetVersions()) >= limits.ItemVersions {
+		oldest := slices.IndexFunc(e.item.GetVersions(), func(v *apiv1.ItemVersion) bool {
+			return !e.assigned(v) && v.GetVersion() != e.item.GetPrevious().GetVersion()
+		})
+		if err := e.dropVersion(ctx, e.item.GetVersions()[oldest]); err != nil {
+			return "", err
+		}
+	}
+	v := &apiv1.ItemVersion{Version: strconv.Itoa(number), Digest: digest, Size: int64(len(text)), Format: string(format)}
+	key := e.bodyKey(v.GetVersion())
+	e.tx.Put(key, e.Keys.Encrypt(text, []byte(key+digest)))
+	e.addVersion(v)
+	return v.GetVersion(), nil
+}
+
+func (e *edit) addVersion(v *apiv1.ItemVersion) {
+	v.CreatedBy, v.CreatedAt = e.actor, timestamppb.Now()
+	e.item.Versions = append(e.item.Versions, v)
+	e.log(audit.ItemVersionAdded, map[string]string{"version": v.GetVersion(), "digest": v.GetDigest()})
+}
+
+func (e *edit) assigned(v *apiv1.ItemVersion) bool {
+	return v.GetVersion() == e.item.GetAssignment().GetVersion() || v.GetVersion() == e.item.GetCandidate().GetVersion()
+}
+
+func (e *edit) dropVersion(ctx context.Context, v *apiv1.ItemVersion) error {
+	e.item.Versions = slices.DeleteFunc(e.item.Versions, func(other *apiv1.ItemVersion) bool { return other == v })
+	if v.GetVersion() == e.item.GetPrevious().GetVersion() {
+		e.item.Previous = nil
+	}
+	e.log(audit.ItemDeleted, map[string]string{"version": v.GetVersion()})
+	return e.dropContent(ctx, v)
+}
+
+// RollBackConfig undoes the open roll-out, or else starts one of an earlier version.
+func (s *Service) RollBackConfig(ctx context.Context, p access.Principal, req *apiv1.RollBackConfigRequest) (*apiv1.Rollout, error) {
+	return s.launch(ctx, p, configs, req.GetName(), false, func(e *edit) error {
+		switch {
+		case req.GetVersion() != "":
+			return e.assign(req.GetVersion(), aim{}, req.GetPlan())
+		case isOpen(e.rollout.GetState()):
+			e.setState(rolledBack, "aborted by "+e.actor)
+			return nil
+		case e.rollout.GetState() == rolledBack:
+			return fault.New(fault.WrongState, "the latest roll-out of %s was rolled back already; to go further back, name a version", e.item.GetName())
+		case e.item.GetPrevious() == nil:
+			return fault.New(fault.WrongState, "nothing was in force for %s before; `yakgate config delete` takes it away", e.item.GetName())
+		}
+		return e.begin(e.item.GetPrevious(), req.GetPlan())
+	})
+}
+
+// assign begins the roll-out of a version that is there already.
+func (e *edit) assign(version string, a aim, options *apiv1.RolloutOptions) error {
+	v, err := findVersion(e.item, version)
+	if err != nil {
+		return err
+	}
+	to, err := e.assignment(v.GetVersion(), a)
+	if err != nil {
+		return err
+	}
+	return e.begin(to, options)
+}
+
+// DeleteConfig takes a configuration from its agents, and then drops it.
+func (s *Service) DeleteConfig(ctx context.Context, p access.Principal, req *apiv1.DeleteConfigRequest) (*apiv1.Rollout, error) {
+	return s.launch(ctx, p, configs, req.GetName(), false, func(e *edit) error { return e.begin(nil, req.GetPlan()) })
+}

@@ -1,0 +1,231 @@
+package courier
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+const (
+	// MetadataKey holds an item's path in the metadata of its jobs.
+	MetadataKey = "item"
+
+	// updateTimeout leaves room for a slow download, and for other jobs to end.
+	updateTimeout = time.Hour
+	// inspectTimeout is how long a caller waits for an agent to show a file.
+	inspectTimeout = 15 * time.Second
+
+	applying = int32(rollout.Applying)
+)
+
+var kinds = []rollout.Kind{rollout.File, rollout.YakAgent}
+
+// deliver brings a server's jobs in line with what is desired, and reports on them.
+func (c *Courier) deliver(ctx context.Context, server fleet.Server) error {
+	record, err := c.fleet.Record(ctx, server.TenantID, server.ID)
+	if fault.Is(err, fault.NotFound) {
+		return nil
+	} else if err != nil || !reachable(record.GetAgent()) {
+		return err
+	}
+	desired, err := c.rollouts.Desired(ctx, server)
+	if err != nil {
+		return err
+	}
+	p := &plan{Courier: c, server: server, agent: record.GetAgent(), desired: desired.Of(kinds...)}
+	if err := store.Update(ctx, c.rollouts.Store, server.Partition(), func(tx *store.Txn) error { return p.make(ctx, tx) }); err != nil {
+		return err
+	}
+	for _, id := range p.obsolete {
+		if _, err := c.jobs.Cancel(ctx, access.System(server.TenantID), &apiv1.CancelJobRequest{Id: id, Reason: "something else is desired now"}); fault.IsRetryable(err) {
+			return err
+		}
+	}
+	report := rollout.Report{Kinds: kinds, Health: p.health()}
+	for _, d := range p.GetDeliveries() {
+		if d.GetStatus() == applying {
+			if err := p.send(ctx, d); fault.IsRetryable(err) || ctx.Err() != nil {
+				return err
+			} else if err != nil {
+				d.Status, d.Message = int32(rollout.Failed), err.Error()
+			}
+		}
+		report.Holdings = append(report.Holdings, rollout.Holding{
+			Kind: rollout.Kind(d.GetKind()), Name: d.GetName(), Tag: rollout.Tag(d.GetTag()), Status: rollout.Status(d.GetStatus()), Message: d.GetMessage(),
+		})
+	}
+	return c.rollouts.Report(ctx, server, report)
+}
+
+// plan is one server's deliveries.
+type plan struct {
+	*Courier
+	*recordv1.Deliveries
+	server  fleet.Server
+	agent   *apiv1.Agent
+	desired rollout.Items
+	// obsolete are the jobs that have not started, and bring what is no longer desired.
+	obsolete []string
+}
+
+func (p *plan) jobID(d *recordv1.Delivery) string {
+	return signing.JobID(p.server.TenantID, p.server.ID, d.GetJobKey())
+}
+
+func brings(d *recordv1.Delivery, item rollout.Item) bool {
+	return string(item.Kind) == d.GetKind() && item.Name == d.GetName()
+}
+
+// item is what is desired in a delivery's place, and zero if nothing is.
+func (p *plan) item(d *recordv1.Delivery) rollout.Item {
+	for _, item := range p.desired {
+		if brings(d, item) {
+			return item
+		}
+	}
+	return rollout.Item{}
+}
+
+// make records the outcomes of jobs, and the keys of those that are to follow.
+func (p *plan) make(ctx context.Context, tx *store.Txn) error {
+	// By agent: one that takes over a server may have none of its files.
+	key := rollout.NotesPrefix(p.server) + p.agent.GetAgentId()
+	p.Deliveries, p.obsolete = new(recordv1.Deliveries), nil
+	value, found, err := tx.Get(ctx, key)
+	if found {
+		err = p.rollouts.Keys.OpenRecord(key, value, p.Deliveries)
+	}
+	if err != nil {
+		return err
+	}
+	before := proto.CloneOf(p.Deliveries)
+	for _, item := range p.desired {
+		if !slices.ContainsFunc(p.GetDeliveries(), func(d *recordv1.Delivery) bool { return brings(d, item) }) {
+			p.Deliveries.Deliveries = append(p.GetDeliveries(), &recordv1.Delivery{Kind: string(item.Kind), Name: item.Name, Status: int32(rollout.Applied)})
+		}
+	}
+	for _, d := range p.GetDeliveries() {
+		if err := p.advance(ctx, d); err != nil {
+			return err
+		}
+	}
+	// A binary is never taken away, and a file that has been needs no record.
+	p.Deliveries.Deliveries = slices.DeleteFunc(p.GetDeliveries(), func(d *recordv1.Delivery) bool {
+		return d.GetTag() == 0 && (d.GetKind() != string(rollout.File) || d.GetStatus() == int32(rollout.Applied))
+	})
+	if proto.Equal(before, p.Deliveries) {
+		return nil
+	}
+	value, err = p.rollouts.Keys.SealRecord(key, p.Deliveries)
+	tx.Put(key, value)
+	return err
+}
+
+func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
+	var job *apiv1.Job
+	if d.GetStatus() == applying {
+		records, err := p.jobs.Records(ctx, []string{p.jobID(d)})
+		if err != nil {
+			return err
+		}
+		job = records[0].GetJob()
+	}
+	switch tag, state := int64(p.item(d).Tag()), job.GetState(); {
+	case tag != d.GetTag(), state == lifecycle.Expired:
+		if lifecycle.Open(state) && state != lifecycle.Running {
+			p.obsolete = append(p.obsolete, job.GetId())
+		}
+		d.Tag, d.JobKey, d.Status, d.Message = tag, "rollout-"+uuid.NewString(), applying, ""
+		p.Services = slices.DeleteFunc(slices.Sorted(maps.Keys(p.agent.GetServiceStates())), func(name string) bool { return !p.runs(name) })
+	case job == nil || lifecycle.Open(state):
+	// An agent that refuses to take a file away has not taken it from this gateway.
+	case state == lifecycle.Succeeded, state == lifecycle.Rejected && tag == 0:
+		d.Status = int32(rollout.Applied)
+	default:
+		d.Status, d.Message = int32(rollout.Failed), cmp.Or(job.GetError().GetMessage(), state.String())+" (job "+job.GetId()+")"
+	}
+	return nil
+}
+
+func (p *plan) runs(service string) bool {
+	return p.agent.GetServiceStates()[service] == agentv1.ServiceState_SERVICE_STATE_RUNNING
+}
+
+// health is whether the services that ran before the latest delivery still do.
+func (p *plan) health() *rollout.Health {
+	for _, service := range p.GetServices() {
+		if !p.runs(service) {
+			return &rollout.Health{Message: service + " is no longer running"}
+		}
+	}
+	return &rollout.Health{Healthy: true}
+}
+
+// send enqueues a delivery's job. For one that is there already it only waits.
+func (p *plan) send(ctx context.Context, d *recordv1.Delivery) error {
+	id, item := p.jobID(d), p.item(d)
+	records, err := p.jobs.Records(ctx, []string{id})
+	if err == nil && records[0].GetJob() == nil {
+		req := request(commandspec.ConfigApply, commandspec.ConfigApplyArgs{Path: d.GetName(), Content: string(item.Body), Remove: d.GetTag() == 0})
+		if item.Kind == rollout.YakAgent {
+			req = request(commandspec.AgentUpdate, commandspec.AgentUpdateArgs{
+				SHA256: hex.EncodeToString(item.SHA256), Version: item.Version, Signature: item.Signature, Again: item.Again,
+			})
+			req.TimeoutSec = int32(updateTimeout / time.Second)
+		}
+		req.ServerId, req.IdempotencyKey, req.Metadata = p.server.ID, d.GetJobKey(), map[string]string{MetadataKey: d.GetName(), "version": item.Version}
+		_, err = p.jobs.Enqueue(ctx, access.System(p.server.TenantID), req)
+	}
+	if err == nil {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.awaited[id] = p.server
+	}
+	return err
+}
+
+func request[A any](commandType string, args A) *apiv1.EnqueueJobRequest {
+	text, _ := json.Marshal(args) // they are strings, bytes and booleans
+	return &apiv1.EnqueueJobRequest{Type: commandType, ArgsJson: string(text)}
+}
+
+// inspect asks an agent how a file differs from what is desired.
+func (c *Courier) inspect(ctx context.Context, server fleet.Server, file rollout.Item) (text string, same bool, err error) {
+	system, sum := access.System(server.TenantID), sha256.Sum256(file.Body)
+	req := request(commandspec.ConfigRead, commandspec.ConfigReadArgs{Path: file.Name, SHA256: hex.EncodeToString(sum[:])})
+	req.ServerId, req.Metadata = server.ID, map[string]string{MetadataKey: file.Name}
+	req.ExpiresSec = int32(min(inspectTimeout, max(c.jobs.JobRetention, time.Second)) / time.Second)
+	job, err := c.jobs.Enqueue(ctx, system, req)
+	if err == nil {
+		job, err = c.jobs.Wait(ctx, system, &apiv1.WaitJobRequest{Id: job.GetId(), Timeout: durationpb.New(inspectTimeout)})
+	}
+	if err != nil {
+		return "", false, err
+	}
+	if job.GetState() != lifecycle.Succeeded {
+		return "", false, fault.New(fault.Unavailable, "the agent did not show the file: %s", cmp.Or(job.GetError().GetMessage(), "it gave no answer in time"))
+	}
+	data := job.GetResult().GetData().GetFields()
+	return data["text"].GetStringValue(), data["same"].GetBoolValue(), nil
+}

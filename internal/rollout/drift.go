@@ -1,0 +1,185 @@
+package rollout
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/jobs"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/redact"
+	"github.com/yakgate/yakgate/internal/rollout/document"
+	"github.com/yakgate/yakgate/internal/waves"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// driftPage is how many agents one page looks at. All are asked at once.
+const driftPage = 64
+
+// shownTo hides a text's secrets from a caller who could not have written it.
+func shownTo(p access.Principal, text string) string {
+	if p.Role >= apiv1.Role_ROLE_OPERATOR && p.MayOrder(configs.command()) == nil {
+		return text
+	}
+	return redact.Text(text)
+}
+
+// GetConfig returns a configuration, with the text of one version.
+func (s *Service) GetConfig(ctx context.Context, p access.Principal, req *apiv1.GetConfigRequest) (*apiv1.GetConfigResponse, error) {
+	item, err := s.item(ctx, p, configs, req.GetName())
+	if err != nil {
+		return nil, err
+	}
+	v, err := findVersion(item, cmp.Or(req.GetVersion(), item.GetAssignment().GetVersion()))
+	if err != nil {
+		return nil, err
+	}
+	text, err := s.body(ctx, ref{p.TenantID, configs, item.GetName()}, v)
+	return &apiv1.GetConfigResponse{Config: item, Version: v.GetVersion(), Content: shownTo(p, string(text))}, err
+}
+
+// DiffConfig compares a version with another, or with a text.
+func (s *Service) DiffConfig(ctx context.Context, p access.Principal, req *apiv1.DiffConfigRequest) (*apiv1.DiffConfigResponse, error) {
+	from, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: req.GetName(), Version: req.GetFromVersion()})
+	if err != nil {
+		return nil, err
+	}
+	var label, text string
+	if req.GetContent() != "" {
+		prepared, _, err := prepare(from.GetConfig(), req.GetContent(), "")
+		if err != nil {
+			return nil, err
+		}
+		label, text = "given", shownTo(p, string(prepared))
+	} else {
+		to, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: req.GetName(), Version: req.GetToVersion()})
+		if err != nil {
+			return nil, err
+		}
+		label, text = "version "+to.GetVersion(), to.GetContent()
+	}
+	return &apiv1.DiffConfigResponse{Diff: document.Diff("version "+from.GetVersion(), from.GetContent(), label, text)}, nil
+}
+
+// GetEffectiveConfig returns the configuration that an agent says it runs with.
+func (s *Service) GetEffectiveConfig(ctx context.Context, p access.Principal, req *apiv1.GetEffectiveConfigRequest) (*apiv1.GetEffectiveConfigResponse, error) {
+	agent, err := s.Fleet.Resolve(ctx, jobs.Caller(p), req.GetName())
+	if err != nil {
+		return nil, err
+	}
+	files, err := s.effective(ctx, fleet.Server{TenantID: p.TenantID, ID: agent.GetAgent().GetServerId()})
+	for name, text := range files {
+		files[name] = shownTo(p, text)
+	}
+	return &apiv1.GetEffectiveConfigResponse{Files: files}, err
+}
+
+// ListDrift compares what a configuration's agents should have with what they have.
+func (s *Service) ListDrift(ctx context.Context, p access.Principal, req *apiv1.ListDriftRequest) (*apiv1.ListDriftResponse, error) {
+	if _, err := s.item(ctx, p, configs, req.GetName()); err != nil {
+		return nil, err
+	}
+	c, err := s.catalog(ctx, p.TenantID)
+	if err != nil {
+		return nil, err
+	}
+	at := ref{p.TenantID, configs, req.GetName()}
+	item := c.find(func(e *entry) bool { return refOf(p.TenantID, e.GetKind(), e.GetName()).key() == at.key() })
+	if item == nil {
+		return nil, at.notFound()
+	}
+	agents := &apiv1.ListAgentsResponse{Agents: make([]*apiv1.Agent, 1)}
+	if req.GetAgent() != "" {
+		agents.Agents[0], err = s.Fleet.Get(ctx, jobs.Caller(p), req.GetAgent())
+	} else {
+		agents, err = s.Fleet.List(ctx, jobs.Caller(p), &apiv1.ListAgentsRequest{PageSize: driftPage, PageToken: req.GetPageToken()})
+	}
+	if err != nil {
+		return nil, err
+	}
+	page := &apiv1.ListDriftResponse{NextPageToken: agents.GetNextPageToken()}
+	var asking errgroup.Group
+	for _, a := range agents.GetAgents() {
+		labels := fleet.Labels(a)
+		mine := item.offerTo(labels, item.reached[a.GetServerId()])
+		if mine == nil || !mine.Kind.TakenBy(a) || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
+			continue
+		}
+		d := &apiv1.Drift{ServerId: a.GetServerId(), Name: a.GetName(), Version: mine.Version}
+		page.Agents = append(page.Agents, d)
+		if best := c.winner(item.slot(), a, labels, nil); best != mine {
+			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_OVERRIDDEN, "by "+best.of.GetName()
+		} else {
+			asking.Go(func() error { return s.measure(ctx, p, a, mine, d) })
+		}
+	}
+	return page, asking.Wait()
+}
+
+// measure fills in an agent's drift from an offer.
+func (s *Service) measure(ctx context.Context, p access.Principal, a *apiv1.Agent, o *offer, d *apiv1.Drift) error {
+	server := fleet.Server{TenantID: p.TenantID, ID: a.GetServerId()}
+	standings, err := s.standings(ctx, server.TenantID, []string{server.ID})
+	if err != nil {
+		return err
+	}
+	switch held := holdingAt(standings[server.ID], o.of.slot()); {
+	case Tag(held.GetTag()) != o.Tag() || Status(held.GetStatus()) == Applying:
+		d.State = apiv1.DriftState_DRIFT_STATE_PENDING
+	case Status(held.GetStatus()) == Failed:
+		d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_FAILED, held.GetMessage()
+	default:
+		d.State = apiv1.DriftState_DRIFT_STATE_IN_SYNC
+	}
+	want, have, same := "", "", true
+	if o.Kind != File {
+		files, err := s.effective(ctx, server)
+		if err != nil {
+			return err
+		}
+		want, have = align(o, files)
+		want, have, same = shownTo(p, want), shownTo(p, have), want == have
+	} else if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
+		if s.Inspect == nil || fleet.PresenceOf(a) != waves.Present {
+			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_UNKNOWN, "the agent is not connected"
+		} else if have, same, err = s.Inspect(ctx, server, o.Item); err != nil {
+			d.State, d.Reason, same = apiv1.DriftState_DRIFT_STATE_UNKNOWN, reason(err.Error()), true
+		}
+		want = redact.Text(string(o.Body))
+	}
+	if same {
+		return nil
+	}
+	d.Diff = clip(document.Diff("desired", want, "effective", have), limits.PageBytes/driftPage)
+	if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
+		if d.State = apiv1.DriftState_DRIFT_STATE_DRIFTED; d.GetDiff() == "" {
+			d.Reason = "only hidden values differ"
+		}
+	}
+	return nil
+}
+
+// align finds a configuration among an agent's effective files: under its name, or
+// else merged into the others. Both texts are empty if the agent reports none.
+func align(o *offer, files map[string]string) (want, have string) {
+	names := slices.Sorted(maps.Keys(files))
+	if _, ok := files[o.Name]; ok {
+		names = []string{o.Name}
+	}
+	format := document.YAML
+	if strings.HasSuffix(o.ContentType, "plain") {
+		format = document.Text
+	}
+	for _, name := range slices.Backward(names) {
+		if want, have = document.Align(string(o.Body), files[name], format); want == have {
+			break
+		}
+	}
+	return want, have
+}

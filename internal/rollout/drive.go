@@ -1,0 +1,254 @@
+package rollout
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/waves"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// shownFailures is how many failures a roll-out's own record names.
+const shownFailures = 10
+
+// driver advances one roll-out. Two at once do nothing that one would not.
+type driver struct {
+	*Service
+	tenant, id string
+	// since is when this gateway began to watch. Time before it is not held against
+	// a target, and does not count as its soak.
+	since time.Time
+	// lookAgain spaces out the searches for a first agent.
+	lookAgain time.Time
+}
+
+// step does the next thing that can be done. Each commit rings for another step.
+func (d *driver) step(ctx context.Context) error {
+	c, err := d.catalog(ctx, d.tenant)
+	if err != nil {
+		return err
+	}
+	item := c.find(func(e *entry) bool { return e.GetRolloutId() == d.id && isOpen(e.GetRolloutState()) })
+	if item == nil {
+		return nil
+	}
+	r, err := d.rollout(ctx, d.tenant, d.id)
+	switch {
+	case err != nil || !isOpen(r.GetState()) || r.GetWave() != item.GetRolloutWave():
+		return err
+	case r.GetCounts().GetRunning() > 0:
+		return d.tendWave(ctx, c, item, r)
+	case r.GetState() == paused:
+		return nil
+	case r.GetWave() == 0:
+		return d.lineUp(ctx, c, item, r)
+	}
+	return d.nextWave(ctx, r)
+}
+
+// commit changes a roll-out that is still as it was seen, and draws the consequences.
+func (d *driver) commit(ctx context.Context, seen *apiv1.Rollout, change func(*edit) error) error {
+	_, err := d.update(ctx, refOf(d.tenant, seen.GetKind(), seen.GetName()), audit.ByGateway, func(e *edit) error {
+		if !proto.Equal(e.rollout, seen) {
+			return nil
+		}
+		if err := change(e); err != nil || !isOpen(e.rollout.GetState()) || e.rollout.GetWave() == 0 {
+			return err
+		}
+		r, counts := e.rollout, e.rollout.GetCounts()
+		plan, err := planOf(r.GetPlan(), counts.GetTotal())
+		if err != nil {
+			return err
+		}
+		at := waves.Progress{Wave: int(r.GetWave()), Open: int(counts.GetRunning()), Failed: int(counts.GetFailed()), Unreachable: int(counts.GetSilent())}
+		if why := plan.Spent(at); why != "" {
+			e.setState(rolledBack, why)
+		} else if plan.Next(at) == waves.Finish {
+			return e.promote(ctx)
+		}
+		return nil
+	})
+	return err
+}
+
+// lineUp freezes the targets: the agents for which the change makes a difference,
+// and that are not offline. Canaries are the first by name that are connected and
+// healthy, since any other could prove nothing.
+func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.Rollout) error {
+	began := time.Now()
+	if began.Before(d.lookAgain) {
+		return nil
+	}
+	targets, ready, affected, err := d.affected(ctx, c, item)
+	if err != nil {
+		return err
+	}
+	if affected > 0 && len(ready) == 0 {
+		d.lookAgain = time.Now().Add(20 * time.Since(began))
+		const waiting = "waiting for one of its agents to connect"
+		if r.GetStateReason() == waiting {
+			return nil
+		}
+		return d.commit(ctx, r, func(e *edit) error { e.rollout.StateReason = waiting; return nil })
+	}
+	standings, err := d.standings(ctx, d.tenant, ready)
+	if err != nil {
+		return err
+	}
+	rank := map[string]int{}
+	for _, id := range ready {
+		if rank[id] = 2; standings[id].GetUnhealthy() {
+			rank[id] = 1
+		}
+	}
+	slices.SortFunc(targets, func(a, b *apiv1.RolloutTarget) int {
+		return cmp.Or(rank[b.GetServerId()]-rank[a.GetServerId()], cmp.Compare(a.GetName(), b.GetName()), cmp.Compare(a.GetServerId(), b.GetServerId()))
+	})
+	plan, err := planOf(r.GetPlan(), uint32(len(targets)))
+	if err != nil {
+		return err
+	}
+	return d.commit(ctx, r, func(e *edit) error {
+		switch {
+		case affected == 0:
+			return e.promote(ctx)
+		case len(targets) > limits.RolloutTargets:
+			e.setState(rolledBack, fmt.Sprintf("it has more than %d targets, which is the limit; widen the selector in steps", limits.RolloutTargets))
+			return nil
+		}
+		e.rollout.StateReason, e.rollout.Counts.Total, e.rollout.Waves = "", uint32(len(targets)), uint32(plan.Waves())
+		for n := range e.rollout.GetWaves() {
+			from, to := plan.Wave(int(n + 1))
+			wave := &recordv1.Wave{Targets: targets[from:to]}
+			for _, t := range wave.GetTargets() {
+				t.Wave, t.State = n+1, targetPending
+			}
+			if n == 0 {
+				e.startWave(wave, func(string) bool { return false })
+			}
+			if err := d.save(e.tx, waveKey(d.tenant, d.id, n+1), wave); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// affected counts the agents for which an item's open roll-out makes a difference.
+// Those not offline are its targets, and those connected are ready.
+func (d *driver) affected(ctx context.Context, c *catalog, item *entry) (targets []*apiv1.RolloutTarget, ready []string, all int, err error) {
+	err = d.Fleet.EachMatch(ctx, fleet.Caller{TenantID: d.tenant}, "", func(a *apiv1.Agent) error {
+		at, labels := item.slot(), fleet.Labels(a)
+		before, after := c.winner(at, a, labels, nil), c.winner(at, a, labels, item)
+		// Nothing takes an agent's own binary away.
+		if !at.kind.TakenBy(a) || before.tag() == after.tag() || after == nil && kinds[at.kind].sole {
+			return nil
+		}
+		all++
+		presence := fleet.PresenceOf(a)
+		if presence != waves.Gone {
+			targets = append(targets, &apiv1.RolloutTarget{ServerId: a.GetServerId(), Name: a.GetName()})
+		}
+		if presence == waves.Present {
+			ready = append(ready, a.GetServerId())
+		}
+		return nil
+	})
+	return targets, ready, all, err
+}
+
+func (e *edit) startWave(wave *recordv1.Wave, gone func(serverID string) bool) {
+	e.rollout.Wave++
+	e.rollout.WaveStartedAt = timestamppb.Now()
+	for _, t := range wave.GetTargets() {
+		if gone(t.GetServerId()) {
+			t.State, t.Reason = targetOffline, "it catches up when it returns"
+			e.rollout.Counts.Offline++
+		} else {
+			t.State = targetRunning
+			e.rollout.Counts.Running++
+		}
+	}
+}
+
+// waveAndAgents reads a wave, and the agents of its targets that are in a state.
+func (d *driver) waveAndAgents(ctx context.Context, n uint32, state apiv1.TargetState) (*recordv1.Wave, []string, map[string]*recordv1.Agent, error) {
+	wave, err := d.wave(ctx, d.tenant, d.id, n)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	var ids []string
+	for _, t := range wave.GetTargets() {
+		if t.GetState() == state {
+			ids = append(ids, t.GetServerId())
+		}
+	}
+	agents, err := d.Fleet.Records(ctx, d.tenant, ids)
+	return wave, ids, agents, err
+}
+
+func (d *driver) nextWave(ctx context.Context, r *apiv1.Rollout) error {
+	wave, _, agents, err := d.waveAndAgents(ctx, r.GetWave()+1, targetPending)
+	if err != nil {
+		return err
+	}
+	return d.commit(ctx, r, func(e *edit) error {
+		e.startWave(wave, func(id string) bool { return fleet.PresenceOf(agents[id].GetAgent()) == waves.Gone })
+		return d.save(e.tx, waveKey(d.tenant, d.id, e.rollout.GetWave()), wave)
+	})
+}
+
+// tendWave records the outcomes that there are in the present wave.
+func (d *driver) tendWave(ctx context.Context, c *catalog, item *entry, r *apiv1.Rollout) error {
+	plan, err := planOf(r.GetPlan(), r.GetCounts().GetTotal())
+	if err != nil {
+		return err
+	}
+	now := time.Now()
+	wave, open, agents, err := d.waveAndAgents(ctx, r.GetWave(), targetRunning)
+	if err != nil {
+		return err
+	}
+	standings, err := d.standings(ctx, d.tenant, open)
+	if err != nil {
+		return err
+	}
+	var decided []*apiv1.RolloutTarget
+	for _, t := range wave.GetTargets() {
+		if t.GetState() != targetRunning {
+			continue
+		}
+		a := agents[t.GetServerId()].GetAgent()
+		o := observation{
+			slot: item.slot(), want: c.winner(item.slot(), a, fleet.Labels(a), nil).tag(), standing: standings[t.GetServerId()],
+			presence: fleet.PresenceOf(a), offered: r.GetWaveStartedAt().AsTime(), watched: d.since,
+		}
+		if t.State, t.Reason = o.judge(plan, now); t.GetState() != targetRunning {
+			decided = append(decided, t)
+		}
+	}
+	if len(decided) == 0 {
+		return nil
+	}
+	return d.commit(ctx, r, func(e *edit) error {
+		counts := e.rollout.GetCounts()
+		for _, t := range decided {
+			counts.Running--
+			*map[apiv1.TargetState]*uint32{targetSucceeded: &counts.Succeeded, targetFailed: &counts.Failed, targetSilent: &counts.Silent}[t.GetState()]++
+			if t.GetState() != targetSucceeded && len(e.rollout.GetFailures()) < shownFailures {
+				e.rollout.Failures = append(e.rollout.Failures, t)
+			}
+		}
+		return d.save(e.tx, waveKey(d.tenant, d.id, r.GetWave()), wave)
+	})
+}

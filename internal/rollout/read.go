@@ -1,0 +1,131 @@
+package rollout
+
+import (
+	"cmp"
+	"context"
+	"strconv"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// scoped is a record that says who may see it.
+type scoped[T any] interface {
+	*T
+	proto.Message
+	GetScope() string
+}
+
+// list reads one page of sealed records, and leaves out what the caller may not see.
+func list[T any, P scoped[T]](ctx context.Context, s *Service, p access.Principal, all store.Range, token string) (page []P, next string, err error) {
+	r, err := all.Resume(token)
+	if err != nil {
+		return nil, "", err
+	}
+	r.Limit++
+	records, err := s.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
+	size := 0
+	for i, record := range records {
+		if size += len(record.Value); i == all.Limit || i > 0 && size > limits.PageBytes {
+			return page, all.PageToken(records[i-1].Key), nil
+		}
+		m := P(new(T))
+		if err := s.Keys.OpenRecord(record.Key, record.Value, m); err != nil {
+			return nil, "", err
+		}
+		if sees(p, m.GetScope()) {
+			page = append(page, m)
+		}
+	}
+	return page, "", err
+}
+
+// ListConfigs lists configurations by name, without their versions.
+func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv1.ListConfigsRequest) (*apiv1.ListConfigsResponse, error) {
+	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key(), Limit: limits.Page(req.GetPageSize())}
+	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageToken())
+	for _, item := range items {
+		item.Versions = nil
+	}
+	return &apiv1.ListConfigsResponse{Configs: items, NextPageToken: next}, err
+}
+
+// ListPackages lists packages by name.
+func (s *Service) ListPackages(ctx context.Context, p access.Principal, req *apiv1.ListPackagesRequest) (*apiv1.ListPackagesResponse, error) {
+	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key(), Limit: limits.Page(req.GetPageSize())}
+	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageToken())
+	return &apiv1.ListPackagesResponse{Packages: items, NextPageToken: next}, err
+}
+
+// ListRollouts lists roll-outs, the newest first.
+func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest) (*apiv1.ListRolloutsResponse, error) {
+	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true, Limit: limits.Page(req.GetPageSize())}
+	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageToken())
+	return &apiv1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, err
+}
+
+func noSuchRollout(id string) error {
+	return fault.New(fault.NotFound, "there is no roll-out with the ID or the item %.140q, or it is past its retention; `yakgate rollout list` shows them", id)
+}
+
+func (s *Service) rollout(ctx context.Context, tenant, id string) (*apiv1.Rollout, error) {
+	r := new(apiv1.Rollout)
+	found, err := s.read(ctx, tenant, rolloutKey(tenant, id), r)
+	if err == nil && !found {
+		err = noSuchRollout(id)
+	}
+	return r, err
+}
+
+// GetRollout finds a roll-out by its ID, or the latest by its item's name.
+func (s *Service) GetRollout(ctx context.Context, p access.Principal, req *apiv1.GetRolloutRequest) (*apiv1.Rollout, error) {
+	id := ""
+	if parsed, err := uuid.Parse(req.GetId()); err == nil {
+		id = parsed.String()
+	} else {
+		for _, c := range []class{configs, packages} {
+			item, err := s.item(ctx, p, c, req.GetId())
+			if err == nil {
+				id = max(id, item.GetRolloutId())
+			} else if !fault.Is(err, fault.NotFound) {
+				return nil, err
+			}
+		}
+	}
+	r, err := s.rollout(ctx, p.TenantID, id)
+	if fault.Is(err, fault.NotFound) || err == nil && !sees(p, r.GetScope()) {
+		return nil, noSuchRollout(req.GetId())
+	}
+	return r, err
+}
+
+// ListRolloutTargets lists one wave a page.
+func (s *Service) ListRolloutTargets(ctx context.Context, p access.Principal, req *apiv1.ListRolloutTargetsRequest) (*apiv1.ListRolloutTargetsResponse, error) {
+	r, err := s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: req.GetId()})
+	if err != nil || r.GetWaves() == 0 {
+		return new(apiv1.ListRolloutTargetsResponse), err
+	}
+	n, err := strconv.ParseUint(cmp.Or(req.GetPageToken(), "1"), 10, 32)
+	if err != nil || n == 0 || uint32(n) > r.GetWaves() {
+		return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
+	}
+	wave, err := s.wave(ctx, p.TenantID, r.GetId(), uint32(n))
+	page := &apiv1.ListRolloutTargetsResponse{Targets: wave.GetTargets()}
+	for _, t := range page.GetTargets() {
+		if r.GetState() == rolledBack {
+			t.State = cmp.Or(map[apiv1.TargetState]apiv1.TargetState{
+				targetPending: apiv1.TargetState_TARGET_STATE_SKIPPED, targetRunning: apiv1.TargetState_TARGET_STATE_CANCELLED,
+			}[t.GetState()], t.GetState())
+		}
+	}
+	if uint32(n) < r.GetWaves() {
+		page.NextPageToken = strconv.FormatUint(n+1, 10)
+	}
+	return page, err
+}

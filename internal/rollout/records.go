@@ -1,0 +1,222 @@
+package rollout
+
+import (
+	"context"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/selector"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// The keys of roll-outs. Each value has a MAC or is encrypted. The last three are in
+// the server's partition, and the others in the tenant's.
+//
+//	item-revision/TENANT             written with every item, to date the cached ones
+//	item/TENANT/CLASS/NAME           apiv1.Item
+//	item-body/TENANT/NAME/VERSION    a configuration's text
+//	rollout/TENANT/ID                apiv1.Rollout; IDs sort by time
+//	rollout-wave/TENANT/ID/WAVE      recordv1.Wave
+//	standing/TENANT/SERVER           recordv1.Standing
+//	effective/TENANT/SERVER          recordv1.Effective
+//	item-note/TENANT/SERVER/…        whatever those who deliver items keep
+const (
+	standingPrefix = "standing/"
+	revisionPrefix = "item-revision/"
+	rolloutPrefix  = "rollout/"
+	// topic is hinted in a tenant's partition by all that may move its roll-outs.
+	topic = "rollouts"
+)
+
+func itemPrefix(tenant string) string         { return "item/" + tenant + "/" }
+func rolloutKey(tenant, id string) string     { return rolloutPrefix + tenant + "/" + id }
+func standingKey(server fleet.Server) string  { return standingPrefix + server.String() }
+func effectiveKey(server fleet.Server) string { return "effective/" + server.String() }
+
+// NotesPrefix begins the keys that go when a server that has reported leaves the fleet.
+func NotesPrefix(server fleet.Server) string { return "item-note/" + server.String() + "/" }
+
+func waveKey(tenant, id string, wave uint32) string {
+	return "rollout-wave/" + tenant + "/" + id + "/" + store.Number(uint64(wave))
+}
+
+// ref names an item. Letter case makes no difference.
+type ref struct {
+	tenant string
+	class  class
+	name   string
+}
+
+func refOf(tenant, kind, name string) ref { return ref{tenant, kinds[Kind(kind)].class, name} }
+
+func (r ref) key() string {
+	return itemPrefix(r.tenant) + string(r.class) + "/" + strings.ToLower(r.name)
+}
+
+func (r ref) bodyKey(version string) string {
+	return "item-body/" + r.tenant + "/" + strings.ToLower(r.name) + "/" + version
+}
+
+func (r ref) notFound() error {
+	return fault.New(fault.NotFound, "there is no %s %.140q; `yakgate %[1]s list` shows them", r.class, r.name)
+}
+
+// sees reports whether what was made in a scope is the caller's to see.
+func sees(p access.Principal, scope string) bool {
+	made, err := selector.Parse(scope)
+	return err == nil && made.Within(p.Selector)
+}
+
+// read loads a sealed record of a tenant.
+func (s *Service) read(ctx context.Context, tenant, key string, into proto.Message) (found bool, err error) {
+	records, err := s.Store.Get(ctx, store.PartitionOf(tenant), key)
+	if err != nil || records[0].Version == 0 {
+		return false, err
+	}
+	return true, s.Keys.OpenRecord(key, records[0].Value, into)
+}
+
+func (s *Service) readIn(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
+	value, found, err := tx.Get(ctx, key)
+	if !found || err != nil {
+		return false, err
+	}
+	return true, s.Keys.OpenRecord(key, value, into)
+}
+
+func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
+	value, err := s.Keys.SealRecord(key, m)
+	tx.Put(key, value)
+	return err
+}
+
+// item reads an item that the caller may see.
+func (s *Service) item(ctx context.Context, p access.Principal, c class, name string) (*apiv1.Item, error) {
+	at, item := ref{p.TenantID, c, name}, new(apiv1.Item)
+	if checkName("name", name) != nil {
+		return nil, at.notFound()
+	}
+	found, err := s.read(ctx, at.tenant, at.key(), item)
+	if err == nil && (!found || !sees(p, item.GetScope())) {
+		err = at.notFound()
+	}
+	return item, err
+}
+
+func (s *Service) body(ctx context.Context, at ref, v *apiv1.ItemVersion) ([]byte, error) {
+	records, err := s.Store.Get(ctx, store.PartitionOf(at.tenant), at.bodyKey(v.GetVersion()))
+	if err != nil {
+		return nil, err
+	}
+	if records[0].Version == 0 {
+		return nil, fault.Retry(fault.Unavailable, "the text of %s version %s is gone from the store; if it was not just deleted, restore a backup", at.name, v.GetVersion())
+	}
+	return s.Keys.Decrypt(records[0].Value, []byte(records[0].Key+v.GetDigest()))
+}
+
+func (s *Service) wave(ctx context.Context, tenant, id string, n uint32) (*recordv1.Wave, error) {
+	wave := new(recordv1.Wave)
+	found, err := s.read(ctx, tenant, waveKey(tenant, id, n), wave)
+	if err == nil && !found {
+		err = fault.New(fault.NotFound, "wave %d of roll-out %s is gone from the store; abort the roll-out if it is open", n, id)
+	}
+	return wave, err
+}
+
+// edit is an item and its latest roll-out inside a commit.
+type edit struct {
+	*Service
+	ref
+	tx    *store.Txn
+	actor string
+	// item has no name if there is none yet, and rollout no ID.
+	item    *apiv1.Item
+	rollout *apiv1.Rollout
+	dropped bool
+}
+
+// update changes an item and its roll-out in one commit.
+func (s *Service) update(ctx context.Context, at ref, actor string, change func(*edit) error) (e *edit, err error) {
+	err = store.Update(ctx, s.Store, store.PartitionOf(at.tenant), func(tx *store.Txn) error {
+		e = &edit{Service: s, ref: at, tx: tx, actor: actor, item: new(apiv1.Item), rollout: new(apiv1.Rollout)}
+		if _, err := s.readIn(ctx, tx, at.key(), e.item); err != nil {
+			return err
+		}
+		if _, err := s.readIn(ctx, tx, rolloutKey(at.tenant, e.item.GetRolloutId()), e.rollout); err != nil {
+			return err
+		}
+		item, rollout := proto.CloneOf(e.item), proto.CloneOf(e.rollout)
+		if err := change(e); err != nil {
+			return err
+		}
+		tx.Confirm()
+		if r := e.rollout; !proto.Equal(rollout, r) {
+			e.item.RolloutId, e.item.RolloutState, e.item.RolloutWave = r.GetId(), r.GetState(), r.GetWave()
+			tx.Hint(topic, nil)
+			if err := s.save(tx, rolloutKey(at.tenant, r.GetId()), r); err != nil {
+				return err
+			}
+		}
+		if proto.Equal(item, e.item) {
+			return nil
+		}
+		tx.Put(revisionPrefix+at.tenant, nil)
+		tx.Hint(topic, nil)
+		if e.dropped {
+			tx.Delete(at.key())
+			return nil
+		}
+		return s.save(tx, at.key(), e.item)
+	})
+	return e, err
+}
+
+// change is update for a caller. With create unset, the item must exist.
+func (s *Service) change(ctx context.Context, p access.Principal, c class, name string, create bool, change func(*edit) error) (*edit, error) {
+	if err := checkName("name", name); err != nil {
+		return nil, err
+	}
+	if err := p.MayOrder(c.command()); err != nil {
+		return nil, err
+	}
+	return s.update(ctx, ref{p.TenantID, c, name}, p.Actor(), func(e *edit) error {
+		switch isNew := e.item.GetName() == ""; {
+		case isNew && create:
+			e.item.Name, e.item.Scope = name, p.Selector.String()
+			if err := e.checkRoom(ctx); err != nil {
+				return err
+			}
+		case !isNew && sees(p, e.item.GetScope()):
+		case create:
+			return fault.New(fault.Forbidden, "the %s %q belongs to a key with a wider reach; choose another name", c, name)
+		default:
+			return e.notFound()
+		}
+		return change(e)
+	})
+}
+
+func (e *edit) checkRoom(ctx context.Context) error {
+	if err := e.tx.Fetch(ctx, revisionPrefix+e.tenant); err != nil {
+		return err
+	}
+	items, err := e.tx.Scan(ctx, store.Range{Prefix: itemPrefix(e.tenant), Limit: limits.Items})
+	if len(items) == limits.Items {
+		return fault.New(fault.LimitExceeded, "a tenant may have %d configurations and packages; delete some", limits.Items)
+	}
+	return err
+}
+
+// log adds an event about the item. What agents have said stays out of it.
+func (e *edit) log(eventType string, details map[string]string) {
+	details["name"], details["kind"] = e.item.GetName(), e.item.GetKind()
+	audit.Append(e.tx, &apiv1.Event{Type: eventType, TenantId: e.tenant, Actor: e.actor, Details: details})
+}

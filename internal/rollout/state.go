@@ -1,0 +1,224 @@
+package rollout
+
+import (
+	"cmp"
+	"context"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/selector"
+	"github.com/yakgate/yakgate/internal/waves"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// The defaults of a roll-out's options.
+const (
+	DefaultCanary      = "1"
+	DefaultMaxParallel = "25%"
+	DefaultMaxFailures = "0"
+	DefaultSoak        = time.Minute
+	DefaultTimeout     = 5 * time.Minute
+)
+
+const (
+	running    = apiv1.RolloutState_ROLLOUT_STATE_RUNNING
+	paused     = apiv1.RolloutState_ROLLOUT_STATE_PAUSED
+	succeeded  = apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED
+	rolledBack = apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK
+
+	targetPending   = apiv1.TargetState_TARGET_STATE_PENDING
+	targetRunning   = apiv1.TargetState_TARGET_STATE_RUNNING
+	targetSucceeded = apiv1.TargetState_TARGET_STATE_SUCCEEDED
+	targetFailed    = apiv1.TargetState_TARGET_STATE_FAILED
+	targetSilent    = apiv1.TargetState_TARGET_STATE_SILENT
+	targetOffline   = apiv1.TargetState_TARGET_STATE_OFFLINE
+)
+
+func isOpen(state apiv1.RolloutState) bool { return state == running || state == paused }
+
+// planOf works out options for a number of targets.
+func planOf(o *apiv1.RolloutOptions, total uint32) (waves.Plan, error) {
+	var amounts [3]waves.Amount
+	for i, option := range [][2]string{{"canary", o.GetCanary()}, {"max_parallel", o.GetMaxParallel()}, {"max_failures", o.GetMaxFailures()}} {
+		var err error
+		if amounts[i], err = waves.ParseAmount(option[1]); err != nil {
+			return waves.Plan{}, fault.Field(option[0], "%w", err)
+		}
+	}
+	if amounts[1].None() {
+		return waves.Plan{}, fault.Field("max_parallel", "a wave needs at least one target")
+	}
+	plan := waves.New(int(total), amounts[0], amounts[1], amounts[2])
+	plan.Soak, plan.Patience = time.Duration(o.GetSoakSec())*time.Second, time.Duration(o.GetTimeoutSec())*time.Second
+	return plan, nil
+}
+
+func withDefaults(o *apiv1.RolloutOptions) *apiv1.RolloutOptions {
+	full := &apiv1.RolloutOptions{
+		Canary:      cmp.Or(strings.TrimSpace(o.GetCanary()), DefaultCanary),
+		MaxParallel: cmp.Or(strings.TrimSpace(o.GetMaxParallel()), DefaultMaxParallel),
+		MaxFailures: cmp.Or(strings.TrimSpace(o.GetMaxFailures()), DefaultMaxFailures),
+		SoakSec:     new(int32(DefaultSoak / time.Second)), TimeoutSec: cmp.Or(o.GetTimeoutSec(), int32(DefaultTimeout/time.Second)),
+	}
+	if o != nil && o.SoakSec != nil {
+		full.SoakSec = new(o.GetSoakSec())
+	}
+	return full
+}
+
+// aim is where a caller wants a version to go.
+type aim struct {
+	selector   string
+	all, again bool
+	priority   *int32
+}
+
+// assignment fills in from the item what an aim leaves out.
+func (e *edit) assignment(version string, a aim) (*apiv1.Assignment, error) {
+	base := cmp.Or(e.item.GetCandidate(), e.item.GetAssignment())
+	wanted, err := selector.Parse(a.selector)
+	switch {
+	case err != nil:
+		return nil, err
+	case a.all && !wanted.Empty():
+		return nil, fault.Field("all", "give a selector or all, not both")
+	case !a.all && wanted.Empty() && base == nil:
+		return nil, fault.Field("selector", "%s is assigned to nobody yet; give a selector, or all for every agent that takes its kind", e.item.GetName())
+	case !a.all && wanted.Empty():
+		if wanted, err = selector.Parse(base.GetSelector()); err != nil {
+			return nil, err
+		}
+	}
+	scope, err := selector.Parse(e.item.GetScope())
+	to := &apiv1.Assignment{Version: version, Selector: wanted.And(scope).String(), Priority: base.GetPriority()}
+	if a.priority != nil {
+		to.Priority = *a.priority
+	}
+	if a.again {
+		to.Attempt = uuid.NewString()
+	} else if version == base.GetVersion() {
+		to.Attempt = base.GetAttempt()
+	}
+	return to, err
+}
+
+// begin opens a roll-out towards an assignment, or towards none, which deletes the
+// item. It does nothing if that is in force or on its way already.
+func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutOptions) error {
+	options = withDefaults(options)
+	if _, err := planOf(options, 0); err != nil {
+		return err
+	}
+	switch state := e.rollout.GetState(); {
+	case isOpen(state) && proto.Equal(to, e.item.GetCandidate()), state == succeeded && to != nil && proto.Equal(to, e.item.GetAssignment()):
+		return nil
+	case isOpen(state):
+		return fault.New(fault.WrongState, "%s has an open roll-out; let it end (`yakgate rollout status %[1]s --wait`), or undo it (`yakgate rollout abort %[1]s`)", e.item.GetName())
+	}
+	id, err := uuid.NewV7()
+	e.item.Candidate, e.rollout = to, &apiv1.Rollout{
+		Id: id.String(), State: running, Name: e.item.GetName(), Kind: e.item.GetKind(), Scope: e.item.GetScope(),
+		From: e.item.GetAssignment(), To: to, Plan: options, Counts: new(apiv1.RolloutCounts), OrderedBy: e.actor, CreatedAt: timestamppb.Now(),
+	}
+	e.logRollout(audit.RolloutStarted)
+	return err
+}
+
+func (e *edit) logRollout(eventType string) {
+	r := e.rollout
+	e.log(eventType, map[string]string{
+		"rollout_id": r.GetId(), "state": r.GetState().String(), "reason": r.GetStateReason(),
+		"from_version": r.GetFrom().GetVersion(), "to_version": r.GetTo().GetVersion(), "selector": r.GetTo().GetSelector(),
+	})
+}
+
+func (e *edit) setState(state apiv1.RolloutState, reason string) {
+	if e.rollout.GetState() == state {
+		return
+	}
+	if e.rollout.State, e.rollout.StateReason = state, reason; !isOpen(state) {
+		e.item.Candidate, e.rollout.FinishedAt, e.rollout.Counts.Running = nil, timestamppb.Now(), 0
+	}
+	e.logRollout(audit.RolloutStateChanged)
+}
+
+// promote puts the open roll-out's change in force for every agent.
+func (e *edit) promote(ctx context.Context) error {
+	to := e.item.GetCandidate()
+	e.setState(succeeded, "")
+	if to != nil {
+		if !proto.Equal(to, e.item.GetAssignment()) {
+			e.item.Previous, e.item.Assignment = e.item.GetAssignment(), to
+		}
+		return nil
+	}
+	e.dropped = true
+	e.log(audit.ItemDeleted, map[string]string{})
+	for _, v := range e.item.GetVersions() {
+		if err := e.dropContent(ctx, v); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// launch makes a change that may begin a roll-out, and takes that roll-out's first
+// step, so that the answer has its targets.
+func (s *Service) launch(ctx context.Context, p access.Principal, c class, name string, create bool, change func(*edit) error) (*apiv1.Rollout, error) {
+	e, err := s.change(ctx, p, c, name, create, change)
+	if err != nil {
+		return nil, err
+	}
+	if e.rollout.GetState() != running || e.rollout.GetWave() > 0 {
+		return e.rollout, nil
+	}
+	d := &driver{Service: s, tenant: p.TenantID, id: e.rollout.GetId(), since: time.Now()}
+	if err := d.step(ctx); err != nil {
+		s.Logger.Warn("a roll-out's first step is left to the background", "rollout_id", d.id, "error", err)
+	}
+	return s.rollout(ctx, p.TenantID, d.id)
+}
+
+// PauseRollout lets the present wave finish, and starts no other.
+func (s *Service) PauseRollout(ctx context.Context, p access.Principal, req *apiv1.PauseRolloutRequest) (*apiv1.Rollout, error) {
+	return s.operate(ctx, p, req.GetId(), paused, "paused by "+p.Actor())
+}
+
+// ResumeRollout undoes PauseRollout.
+func (s *Service) ResumeRollout(ctx context.Context, p access.Principal, req *apiv1.ResumeRolloutRequest) (*apiv1.Rollout, error) {
+	return s.operate(ctx, p, req.GetId(), running, "")
+}
+
+// AbortRollout rolls an open roll-out back.
+func (s *Service) AbortRollout(ctx context.Context, p access.Principal, req *apiv1.AbortRolloutRequest) (*apiv1.Rollout, error) {
+	return s.operate(ctx, p, req.GetId(), rolledBack, "aborted by "+p.Actor())
+}
+
+func (s *Service) operate(ctx context.Context, p access.Principal, id string, state apiv1.RolloutState, reason string) (*apiv1.Rollout, error) {
+	r, err := s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: id})
+	if err != nil || r.GetState() == state {
+		return r, err
+	}
+	ended := fault.New(fault.WrongState, "this roll-out of %s has ended; apply, assign or roll back to start another", r.GetName())
+	if !isOpen(r.GetState()) {
+		return nil, ended
+	}
+	e, err := s.change(ctx, p, kinds[Kind(r.GetKind())].class, r.GetName(), false, func(e *edit) error {
+		if e.rollout.GetId() != r.GetId() || !isOpen(e.rollout.GetState()) {
+			return ended
+		}
+		e.setState(state, reason)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return e.rollout, nil
+}

@@ -1,0 +1,67 @@
+package rollout
+
+import (
+	"context"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/rollout/blob"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// tidy drops the roll-outs and uploads that are past their retention, and what is
+// kept about servers that have left the fleet.
+func (s *Service) tidy(ctx context.Context, p store.Partition, now time.Time) error {
+	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: rolloutPrefix, Limit: limits.DefaultPageSize}) {
+		if err != nil {
+			return err
+		}
+		r := new(apiv1.Rollout)
+		if s.Keys.OpenRecord(record.Key, record.Value, r) != nil || isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < limits.RolloutRetention {
+			continue
+		}
+		err := store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
+			tx.Delete(record.Key)
+			for n := range r.GetWaves() {
+				tx.Delete(waveKey(fleet.ServerOfKey(record.Key).TenantID, r.GetId(), n+1))
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if err := s.forgetServers(ctx, p); err != nil {
+		return err
+	}
+	return blob.Sweep(ctx, s.Store, p, now)
+}
+
+func (s *Service) forgetServers(ctx context.Context, p store.Partition) error {
+	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: standingPrefix, Limit: limits.DefaultPageSize}) {
+		if err != nil {
+			return err
+		}
+		server := fleet.ServerOfKey(record.Key)
+		err := store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
+			agent := new(recordv1.Agent)
+			if found, err := tx.Load(ctx, server.Key(), agent); err != nil || found && !agent.GetDecommissioned() {
+				return err
+			}
+			notes, err := tx.Scan(ctx, store.Range{Prefix: NotesPrefix(server), Limit: limits.PageSize})
+			for _, note := range notes {
+				tx.Delete(note.Key)
+			}
+			tx.Delete(record.Key)
+			tx.Delete(effectiveKey(server))
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

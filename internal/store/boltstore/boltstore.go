@@ -1,0 +1,250 @@
+// Package boltstore keeps a store in one bbolt file, for one process. No commit
+// is acknowledged before it is synced to disk, and commits that queue up during
+// one sync share the next.
+//
+// Each partition has two buckets. One maps a key to its version and value. The
+// other maps a number to an event, and the bucket's sequence is the log's head.
+//
+// A commit does not go there at once, which would rewrite a path of pages for each
+// of its keys. It is appended to one more bucket, and shown to reads from memory
+// once that is synced. Many are filed together later, by when most of their
+// records have been replaced or deleted.
+package boltstore
+
+import (
+	"errors"
+	"io/fs"
+	"math/bits"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/internal/hub"
+)
+
+const (
+	metaBucket = "yakgate"
+	formatKey  = "format"
+	// lockWait lets a process that was just killed release the file.
+	lockWait = 500 * time.Millisecond
+)
+
+// Store is a store.Store in a file.
+type Store struct {
+	path string
+	db   *bolt.DB
+	hub  hub.Hub
+
+	queue   chan *request
+	closing chan struct{}
+	stopped chan struct{} // closed when the writer has returned
+	stop    sync.Once
+
+	partitions [store.Partitions]partition
+	// unfiledBytes is the writer's.
+	unfiledBytes int
+}
+
+var _ store.Store = (*Store)(nil)
+
+// Open opens the store at path, and creates it if there is none. The folder must exist.
+func Open(path string) (*Store, error) {
+	s := &Store{
+		path: path, queue: make(chan *request, groupCommits),
+		closing: make(chan struct{}), stopped: make(chan struct{}),
+	}
+	info, err := os.Stat(path)
+	exists := err == nil && info.Size() > 0
+	if exists {
+		if err := s.guard(s.inspect); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.guard(s.open); err != nil {
+		if s.db != nil {
+			_ = s.db.Close()
+		} else if !exists && fault.IsRetryable(err) {
+			_ = os.Remove(path) // half a new file would pass for a damaged store
+		}
+		return nil, err
+	}
+	go s.write()
+	return s, nil
+}
+
+// inspect reads an existing file without changing it.
+func (s *Store) inspect() error {
+	db, err := bolt.Open(s.path, 0, &bolt.Options{ReadOnly: true, Timeout: lockWait})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return db.View(func(tx *bolt.Tx) error {
+		// The size is read under the lock, since a process that was just ending may have changed it.
+		if info, err := os.Stat(s.path); err == nil && info.Size() < tx.Size() {
+			return s.damaged(errors.New("it is cut short"))
+		}
+		if name, _ := tx.Cursor().First(); name == nil {
+			return nil // a crash came between creating the file and its first commit
+		}
+		meta := tx.Bucket([]byte(metaBucket))
+		if meta == nil {
+			return fault.New(fault.InvalidArgs, "%s is another program's database; choose another data folder", s.path)
+		}
+		format, err := strconv.Atoi(string(meta.Get([]byte(formatKey))))
+		if err != nil {
+			return s.damaged(errors.New("it names no format"))
+		}
+		if format > store.Format {
+			return fault.New(fault.UnsupportedVersion,
+				"%s has format %d, and this yakgate reads format %d at most; upgrade yakgate", s.path, format, store.Format)
+		}
+		// Opening for writing walks every page too, but meets damage with a panic
+		// that cannot be caught.
+		if err := tx.ForEach(func(_ []byte, b *bolt.Bucket) error { return s.walk(b) }); err != nil {
+			return err
+		}
+		return s.load(tx)
+	})
+}
+
+func (s *Store) walk(b *bolt.Bucket) error {
+	var last []byte
+	search := b.Cursor()
+	return b.ForEach(func(key, value []byte) error {
+		if found, _ := search.Seek(key); string(key) <= string(last) || string(found) != string(key) {
+			return s.damaged(errors.New("its keys are out of order"))
+		}
+		if last = key; value == nil && b.Bucket(key) != nil {
+			return s.walk(b.Bucket(key))
+		}
+		return nil
+	})
+}
+
+func (s *Store) open() (err error) {
+	s.db, err = bolt.Open(s.path, 0o600, &bolt.Options{
+		Timeout: lockWait,
+		// The list of free pages is rebuilt at start, not written by every commit.
+		NoFreelistSync:  true,
+		FreelistType:    bolt.FreelistMapType,
+		InitialMmapSize: mapBytes(),
+		NoStatistics:    true,
+	})
+	if err != nil {
+		return err
+	}
+	// This commit also syncs whatever a killed process left in the page cache.
+	err = s.db.Update(func(tx *bolt.Tx) error {
+		if _, err := tx.CreateBucketIfNotExists([]byte(unfiledBucket)); err != nil {
+			return err
+		}
+		for p := range store.Partition(store.Partitions) {
+			for _, name := range [][]byte{recordsOf(p), eventsOf(p)} {
+				if _, err := tx.CreateBucketIfNotExists(name); err != nil {
+					return err
+				}
+			}
+		}
+		meta, err := tx.CreateBucketIfNotExists([]byte(metaBucket))
+		if err != nil {
+			return err
+		}
+		return errors.Join(meta.Put([]byte(formatKey), []byte(strconv.Itoa(store.Format))), s.load(tx))
+	})
+	if err != nil || runtime.GOOS == "windows" {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(s.path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}
+
+// mapBytes is address space, not memory. Until the file outgrows it, a writer
+// never waits for a reader. Windows would make the file itself that large.
+func mapBytes() int {
+	if runtime.GOOS == "windows" {
+		return 0
+	}
+	return 1 << min(34, bits.UintSize-4)
+}
+
+func recordsOf(p store.Partition) []byte { return []byte{'r', byte(p)} }
+func eventsOf(p store.Partition) []byte  { return []byte{'e', byte(p)} }
+
+// Publish implements store.Store.
+func (s *Store) Publish(p store.Partition, h store.Hint) {
+	s.hub.Wake(p, h.Topic, store.Wake{Payload: h.Payload, Local: true})
+}
+
+// Subscribe implements store.Store. It takes effect at once, so nothing is ever missed.
+func (s *Store) Subscribe(p store.Partition, topic string, wake func(store.Wake)) (cancel func()) {
+	return s.hub.Subscribe(p, topic, wake)
+}
+
+// Shared implements store.Store.
+func (*Store) Shared() bool { return false }
+
+// Close waits for the commits and snapshots in progress, and releases the file.
+func (s *Store) Close() error {
+	s.stop.Do(func() { close(s.closing) })
+	<-s.stopped
+	return s.explain(s.db.Close())
+}
+
+// guard runs f, which touches the mapped file, and explains its failure. bbolt
+// panics on a page that makes no sense.
+func (s *Store) guard(f func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = s.damaged(cause)
+		}
+	}()
+	return s.explain(f())
+}
+
+func (s *Store) damaged(cause any) error {
+	return fault.New(fault.Internal, "the store %s is damaged (%v); restore it from a backup", s.path, cause)
+}
+
+func (s *Store) explain(err error) error {
+	if _, explained := errors.AsType[*fault.Error](err); explained || err == nil {
+		return err
+	}
+	// bbolt passes on some of the system's errors only as text.
+	is := func(errno syscall.Errno) bool { return strings.Contains(err.Error(), errno.Error()) }
+	switch {
+	case errors.Is(err, bolterrors.ErrDatabaseNotOpen):
+		return fault.Retry(fault.Unavailable, "the store is closed, because the gateway is stopping")
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return fault.New(fault.Conflict,
+			"another process is using %s; stop it, or choose another data folder (several gateways need Redis)", s.path)
+	case is(syscall.ENOSPC), is(syscall.EDQUOT), is(syscall.EFBIG):
+		return fault.Retry(fault.Unavailable, "the disk that holds %s is full (%w); make room on it", s.path, err)
+	case is(syscall.EROFS):
+		return fault.Retry(fault.Unavailable, "the disk that holds %s is read-only; mount it for writing", s.path)
+	case errors.Is(err, fs.ErrPermission):
+		return fault.New(fault.Forbidden, "this user may not write %s; run as its owner", s.path)
+	case errors.Is(err, fs.ErrNotExist):
+		return fault.New(fault.NotFound, "the folder of %s does not exist; create it", s.path)
+	case errors.Is(err, bolterrors.ErrInvalid), errors.Is(err, bolterrors.ErrChecksum),
+		errors.Is(err, bolterrors.ErrVersionMismatch), strings.Contains(err.Error(), "file size too small"):
+		return s.damaged(err)
+	}
+	return fault.Retry(fault.Unavailable, "the disk that holds %s failed: %w", s.path, err)
+}

@@ -1,0 +1,243 @@
+package boltstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// groupCommits is the most commits that share a sync, and the most that queue for one.
+const groupCommits = 1024
+
+// fileAfter is how long the writer must be idle to file less than limits.UnfiledBytes.
+const fileAfter = time.Second
+
+// request is a commit on its way to the writer.
+type request struct {
+	store.Commit
+	// claimed is set by the writer when it takes the request, or by the caller when
+	// it gives up first. So a caller that gives up knows whether it was in time.
+	claimed atomic.Bool
+	done    chan error
+
+	conflict, repeated bool
+}
+
+// Commit implements store.Store.
+func (s *Store) Commit(ctx context.Context, c store.Commit) error {
+	if err := errors.Join(ctx.Err(), c.Validate()); err != nil {
+		return err
+	}
+	r := &request{Commit: c, done: make(chan error, 1)}
+	stall := time.NewTimer(limits.DiskStall)
+	defer stall.Stop()
+	for queue, cancelled, stopped := s.queue, ctx.Done(), s.stopped; ; {
+		select {
+		case queue <- r:
+			queue = nil
+		case err := <-r.done:
+			return err
+		case <-cancelled:
+			if !r.claimed.Swap(true) {
+				return ctx.Err()
+			}
+			cancelled = nil // the answer is one sync away
+		case <-stopped:
+			if !r.claimed.Swap(true) {
+				return s.explain(bolterrors.ErrDatabaseNotOpen)
+			}
+			stopped = nil
+		case <-stall.C:
+			err := fault.Retry(fault.Unavailable, "the disk that holds %s has not answered for %v", s.path, limits.DiskStall)
+			if r.claimed.Swap(true) {
+				return unknown(err)
+			}
+			return err
+		}
+	}
+}
+
+func unknown(cause error) error {
+	return fault.Retry(fault.Unavailable, "%w: %w", store.ErrUnknown, cause)
+}
+
+// writer is the state of the one goroutine that changes the file.
+type writer struct {
+	*Store
+	group  []*request
+	recent [store.Partitions]recentIDs
+	// changes are the group's commits so far that passed their checks and change
+	// something, and versions is what they make of their records.
+	changes  []store.Commit
+	versions map[recordKey]store.Version
+	// unsynced is set while readers see a transaction whose last sync failed.
+	unsynced bool
+}
+
+type recordKey struct {
+	partition store.Partition
+	key       string
+}
+
+func (s *Store) write() {
+	defer close(s.stopped)
+	w := &writer{Store: s, versions: map[recordKey]store.Version{}}
+	idle := time.NewTimer(fileAfter)
+	defer idle.Stop()
+	for {
+		select {
+		case <-s.closing:
+			_ = s.fileAll() // nothing is lost if it fails
+			return
+		case <-idle.C:
+			_ = s.fileAll() // commits fail with the cause once too much is unfiled
+		case first := <-s.queue:
+			var err error
+			if s.unfiledBytes >= limits.UnfiledBytes {
+				err = s.fileAll()
+			}
+			for bytes := w.take(first); len(s.queue) > 0 && len(w.group) < groupCommits && bytes < limits.UnfiledBytes; {
+				bytes += w.take(<-s.queue)
+			}
+			if err == nil {
+				err = w.flush()
+			}
+			w.answer(err)
+			idle.Reset(fileAfter)
+		}
+	}
+}
+
+func (w *writer) take(r *request) (bytes int) {
+	if !r.claimed.Swap(true) {
+		w.group, bytes = append(w.group, r), r.Bytes()
+	}
+	return bytes
+}
+
+// flush saves the group in one transaction, and syncs unless nothing changed.
+func (w *writer) flush() error {
+	var id int
+	var group []byte
+	err := w.guard(func() error {
+		tx, err := w.db.Begin(true)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = tx.Rollback() }()
+		id = tx.ID()
+		for _, r := range w.group {
+			w.admit(tx, r)
+		}
+		if len(w.changes) == 0 && !w.unsynced {
+			return nil
+		}
+		group = encodeGroup(w.changes)
+		if err := saveGroup(tx, group); err != nil {
+			return err
+		}
+		return tx.Commit()
+	})
+	if err == nil || w.visible(id) {
+		if w.unsynced = err != nil; w.unsynced {
+			err = unknown(err)
+		}
+		return cmp.Or(w.showGroup(group), err)
+	}
+	for _, r := range w.group {
+		if !r.repeated {
+			w.recent[r.Partition].forget(r.ID)
+		}
+	}
+	return err
+}
+
+func (w *writer) visible(id int) (visible bool) {
+	_ = w.db.View(func(tx *bolt.Tx) error {
+		visible = tx.ID() == id
+		return nil
+	})
+	return visible
+}
+
+// admit runs a request's checks, and notes what it changes.
+func (w *writer) admit(tx *bolt.Tx, r *request) {
+	recent := &w.recent[r.Partition]
+	if r.repeated = recent.has(r.ID); r.repeated {
+		return
+	}
+	for _, check := range r.Checks {
+		if r.conflict = w.version(tx, recordKey{r.Partition, check.Key}) != check.Version; r.conflict {
+			return
+		}
+	}
+	if !r.Changes() {
+		return
+	}
+	recent.add(r.ID)
+	w.changes = append(w.changes, r.Commit)
+	for _, write := range r.Writes {
+		version := r.ID
+		if write.Delete {
+			version = 0
+		}
+		w.versions[recordKey{r.Partition, write.Key}] = version
+	}
+}
+
+func (w *writer) version(tx *bolt.Tx, k recordKey) store.Version {
+	if version, ok := w.versions[k]; ok {
+		return version
+	}
+	if r, ok := w.partitions[k.partition].records.Get(k.key); ok {
+		return r.Version
+	}
+	return versionOf(tx.Bucket(recordsOf(k.partition)).Get([]byte(k.key)))
+}
+
+func (w *writer) answer(err error) {
+	for _, r := range w.group {
+		switch {
+		case err != nil:
+			r.done <- err
+		case r.conflict:
+			r.done <- store.ErrConflict
+		default:
+			if !r.repeated {
+				w.hub.Committed(r.Commit)
+			}
+			r.done <- nil
+		}
+	}
+	clear(w.group)
+	clear(w.changes)
+	clear(w.versions)
+	w.group, w.changes = w.group[:0], w.changes[:0]
+}
+
+// recentIDs remembers the last limits.RecentCommits IDs, and at most twice that.
+// It need not outlive the process, since no caller does.
+type recentIDs struct{ young, old map[store.Version]bool }
+
+func (r *recentIDs) has(id store.Version) bool { return r.young[id] || r.old[id] }
+
+func (r *recentIDs) add(id store.Version) {
+	if r.young == nil || len(r.young) >= limits.RecentCommits {
+		r.young, r.old = map[store.Version]bool{}, r.young
+	}
+	r.young[id] = true
+}
+
+func (r *recentIDs) forget(id store.Version) {
+	delete(r.young, id)
+	delete(r.old, id)
+}

@@ -1,0 +1,203 @@
+package boltstore
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+const versionBytes = 8
+
+// view is a partition in a read transaction.
+type view struct {
+	s  *Store
+	tx *bolt.Tx
+	p  store.Partition
+	layer
+}
+
+// view calls read, and holds the partition's layer still meanwhile. A read that may
+// take long gets a copy of the layer instead.
+func (s *Store) view(ctx context.Context, p store.Partition, long bool, read func(view) error) error {
+	if err := errors.Join(ctx.Err(), p.Validate()); err != nil {
+		return err
+	}
+	part := &s.partitions[p]
+	if long {
+		part.mu.Lock()
+	} else {
+		part.mu.RLock()
+		defer part.mu.RUnlock()
+	}
+	tx, err := s.db.Begin(false)
+	v := view{s, tx, p, part.layer}
+	if long {
+		v.records = v.records.Copy()
+		part.mu.Unlock()
+	}
+	if err != nil {
+		return s.explain(err)
+	}
+	defer func() { _ = tx.Rollback() }()
+	return read(v)
+}
+
+// Get implements store.Store.
+func (s *Store) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
+	records := make([]store.Record, len(keys))
+	err := s.view(ctx, p, false, func(v view) error {
+		return s.guard(func() error {
+			bucket := v.tx.Bucket(recordsOf(p))
+			for i, key := range keys {
+				if r, ok := v.records.Get(key); ok {
+					records[i] = store.Record{Key: key, Version: r.Version, Value: bytes.Clone(r.Value)}
+				} else {
+					records[i] = decode(key, bucket.Get([]byte(key)))
+				}
+			}
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return records, nil
+}
+
+// Scan implements store.Store.
+func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) (records []store.Record, err error) {
+	err = s.view(ctx, p, false, func(v view) error {
+		records, err = v.Scan(ctx, r)
+		return err
+	})
+	return records, err
+}
+
+// Events implements store.Store. It returns no event that a power cut could undo.
+func (s *Store) Events(ctx context.Context, p store.Partition, after uint64, limit int) (events []store.Event, log store.Log, err error) {
+	err = s.view(ctx, p, false, func(v view) error {
+		events, log, err = v.Events(ctx, after, limit)
+		return err
+	})
+	return events, log, err
+}
+
+// Snapshot implements store.Store.
+func (s *Store) Snapshot(ctx context.Context, p store.Partition, read func(store.View) error) error {
+	return s.view(ctx, p, true, func(v view) error { return read(v) })
+}
+
+func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, err error) {
+	if err := errors.Join(ctx.Err(), r.Validate()); err != nil {
+		return nil, err
+	}
+	start, end := r.Bounds()
+	err = v.s.guard(func() error {
+		cursor := v.tx.Bucket(recordsOf(v.p)).Cursor()
+		var key, stored []byte
+		step := cursor.Next
+		if r.Reverse {
+			step = cursor.Prev
+			key, stored = lastBefore(cursor, end)
+		} else {
+			key, stored = cursor.Seek([]byte(start))
+		}
+		// takeFiled takes the bucket's records up to a key, or with "" to the range's end.
+		takeFiled := func(until string) {
+			for ; key != nil && len(records) < r.Limit && r.Contains(string(key)); key, stored = step() {
+				if until != "" && (string(key) == until || string(key) < until == r.Reverse) {
+					return
+				}
+				records = append(records, decode(string(key), stored))
+			}
+		}
+		v.eachUnfiled(r, func(unfiled store.Record) bool {
+			if takeFiled(unfiled.Key); string(key) == unfiled.Key {
+				key, stored = step()
+			}
+			if unfiled.Version != 0 && len(records) < r.Limit {
+				unfiled.Value = bytes.Clone(unfiled.Value)
+				records = append(records, unfiled)
+			}
+			return len(records) < r.Limit
+		})
+		takeFiled("")
+		return nil
+	})
+	return records, err
+}
+
+// eachUnfiled passes on the layer's records in a range, in its order.
+func (v view) eachUnfiled(r store.Range, yield func(store.Record) bool) {
+	start, end := r.Bounds()
+	each := func(key string, record store.Record) bool {
+		return r.Reverse && key == end || r.Contains(key) && yield(record)
+	}
+	switch {
+	case !r.Reverse:
+		v.records.Ascend(start, each)
+	case end == "":
+		v.records.Reverse(each)
+	default:
+		v.records.Descend(end, each)
+	}
+}
+
+func lastBefore(cursor *bolt.Cursor, end string) (key, stored []byte) {
+	if end != "" {
+		if key, _ := cursor.Seek([]byte(end)); key != nil {
+			return cursor.Prev()
+		}
+	}
+	return cursor.Last()
+}
+
+func (v view) Events(ctx context.Context, after uint64, limit int) (events []store.Event, log store.Log, err error) {
+	if err := ctx.Err(); err != nil {
+		return nil, log, err
+	}
+	if after = max(after, v.log.Trimmed); after >= v.log.Head {
+		return nil, v.log, nil
+	}
+	err = v.s.guard(func() error {
+		cursor := v.tx.Bucket(eventsOf(v.p)).Cursor()
+		for key, data := cursor.Seek(seqKey(after + 1)); key != nil && len(events) < limit; key, data = cursor.Next() {
+			after = binary.BigEndian.Uint64(key)
+			events = append(events, store.Event{Seq: after, Data: bytes.Clone(data)})
+		}
+		return nil
+	})
+	for after = max(after, v.lastFiled()); after < v.log.Head && len(events) < limit; after++ {
+		events = append(events, store.Event{Seq: after + 1, Data: bytes.Clone(v.events[after-v.lastFiled()])})
+	}
+	return events, v.log, err
+}
+
+func bounds(events *bolt.Bucket) store.Log {
+	log := store.Log{Trimmed: events.Sequence(), Head: events.Sequence()}
+	if first, _ := events.Cursor().First(); first != nil {
+		log.Trimmed = binary.BigEndian.Uint64(first) - 1
+	}
+	return log
+}
+
+func seqKey(seq uint64) []byte { return binary.BigEndian.AppendUint64(nil, seq) }
+
+func versionOf(stored []byte) store.Version {
+	if stored == nil {
+		return 0
+	}
+	return store.Version(binary.BigEndian.Uint64(stored))
+}
+
+func decode(key string, stored []byte) store.Record {
+	if stored == nil {
+		return store.Record{Key: key}
+	}
+	return store.Record{Key: key, Version: versionOf(stored), Value: bytes.Clone(stored[versionBytes:])}
+}

@@ -1,0 +1,121 @@
+package redisstore
+
+import (
+	"context"
+	"encoding/binary"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// The replies of commit.lua that are not counts.
+const (
+	replyConflict  = -1
+	replyForgotten = -2
+)
+
+// firstSending stands in for the count of commits when no earlier try can have run.
+const firstSending = -1
+
+// Commit implements store.Store.
+func (s *Store) Commit(ctx context.Context, c store.Commit) error {
+	if err := c.Validate(); err != nil {
+		return err
+	}
+	// If an earlier try ran, it ran after this many commits. So the script can
+	// tell whether it would still remember the ID.
+	counted := &s.counts[c.Partition]
+	before := counted.Load()
+	r, err := s.do(ctx, c.Partition, forCommit, func(a attempt) []*redis.Cmd {
+		if a.inDoubt {
+			return []*redis.Cmd{s.encode(c, a, before)}
+		}
+		return []*redis.Cmd{s.encode(c, a, firstSending)}
+	})
+	if err != nil {
+		if r.inDoubt {
+			return unknown(err)
+		}
+		return err
+	}
+	switch count, err := r.Int64(); {
+	case err != nil:
+		return unknown(err)
+	case count == replyConflict:
+		return store.ErrConflict
+	case count == replyForgotten:
+		return unknown(fault.Retry(fault.Unavailable, "a reply from Redis at %s was lost; try again", s.owner(c.Partition).addr))
+	default:
+		counted.Store(count)
+	}
+	s.hub.Committed(c)
+	if r.unconfirmed != nil {
+		return unknown(r.unconfirmed)
+	}
+	return nil
+}
+
+func unknown(cause error) error {
+	return fault.Retry(fault.Unavailable, "%w: %w", store.ErrUnknown, cause)
+}
+
+// encode spells a commit as commit.lua reads it. The command shares no bytes with
+// the caller, who may give up while it is being sent.
+func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
+	k := &s.keys[c.Partition]
+	versions := make([]byte, 0, versionBytes*len(c.Checks))
+	args := s.commitScript.args(a, 14+len(c.Checks)+2*len(c.Writes)+len(c.Events)+2*len(c.Hints),
+		k.records, k.index, k.log, k.recent)
+	header := len(args)
+	args = append(args, appendVersion(nil, c.ID), nil, nil, "")
+	exists := make(map[string]bool, len(c.Checks))
+	for _, check := range c.Checks {
+		exists[check.Key] = check.Version != 0
+		args, versions = append(args, check.Key), appendVersion(versions, check.Version)
+	}
+
+	// Records that may be new go first: only they need a place in the index.
+	args = append(args, "", "")
+	puts := func(old bool) (count int) {
+		for _, w := range c.Writes {
+			if !w.Delete && exists[w.Key] == old {
+				args = append(args, w.Key, append(appendVersion(make([]byte, 0, versionBytes+len(w.Value)), c.ID), w.Value...))
+				count++
+			}
+		}
+		return count
+	}
+	fresh := puts(false)
+	put := fresh + puts(true)
+	for _, w := range c.Writes {
+		if w.Delete {
+			args = append(args, w.Key)
+		}
+	}
+	for _, event := range c.Events {
+		args = append(args, string(event))
+	}
+	hints := len(c.Hints)
+	for _, h := range c.Hints {
+		args = append(args, k.channel+h.Topic, s.sender+string(h.Payload))
+	}
+	if len(c.Events) > 0 {
+		args, hints = append(args, k.channel+store.LogTopic, s.sender), hints+1
+	}
+
+	sizes := make([]byte, 1, 48)
+	if s.durability != Memory {
+		sizes[0] = 1
+	}
+	sizes = binary.BigEndian.AppendUint32(sizes, limits.RecentCommits)
+	sizes = binary.BigEndian.AppendUint64(sizes, uint64(sentAfter))
+	sizes = binary.BigEndian.AppendUint64(sizes, c.TrimThrough)
+	for _, n := range [...]int{len(c.Checks), put, fresh, len(c.Writes) - put, len(c.Events), hints} {
+		sizes = binary.BigEndian.AppendUint32(sizes, uint32(n))
+	}
+	args[header+1], args[header+2] = versions, sizes
+	return command(args...)
+}

@@ -1,0 +1,228 @@
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// topics is what this handle wants to hear of one partition.
+type topics struct {
+	mu sync.Mutex
+	// subscribers counts them by topic. A topic with none is in idle too.
+	subscribers map[string]int
+	idle        map[string]time.Time
+	// fresh is the topics that Redis has not been asked for yet.
+	fresh map[string]bool
+}
+
+// Publish implements store.Store.
+func (s *Store) Publish(p store.Partition, h store.Hint) {
+	s.hub.Wake(p, h.Topic, store.Wake{Payload: h.Payload, Local: true})
+	n := s.owner(p)
+	if n.health.Load().away {
+		return
+	}
+	select {
+	case n.reads <- &call{commands: []*redis.Cmd{command("spublish", s.keys[p].channel+h.Topic, s.sender+string(h.Payload))}}:
+	default:
+	}
+}
+
+// Subscribe implements store.Store. Local hints arrive from now on. Those of
+// other handles do too if the topic was wanted lately, and else after a Missed wake.
+func (s *Store) Subscribe(p store.Partition, topic string, wake func(store.Wake)) (cancel func()) {
+	leave := s.hub.Subscribe(p, topic, wake)
+	t := &s.topics[p]
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if _, known := t.subscribers[topic]; !known {
+		t.fresh[topic] = true
+		s.owner(p).subscribe.send()
+	}
+	t.subscribers[topic]++
+	delete(t.idle, topic)
+	return sync.OnceFunc(func() {
+		leave()
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if t.subscribers[topic]--; t.subscribers[topic] > 0 {
+			return
+		}
+		if t.fresh[topic] {
+			delete(t.fresh, topic)
+			delete(t.subscribers, topic)
+		} else {
+			t.idle[topic] = time.Now()
+		}
+	})
+}
+
+// listen keeps a pub/sub connection for the partitions that the node owns.
+func (n *node) listen() {
+	for pause := retryPause; n.ctx.Err() == nil; {
+		began := time.Now()
+		if err := n.session(); err != nil && n.ctx.Err() == nil {
+			n.s.log.Debug("the pub/sub connection broke", "address", n.addr, "error", err)
+			n.s.relocate.send()
+			if time.Since(began) > 5*pollEvery {
+				pause = retryPause
+			}
+			select {
+			case <-n.ctx.Done():
+			case <-n.reassigned:
+			case <-time.After(pause):
+			}
+			pause = min(2*pause, pollEvery)
+		}
+	}
+}
+
+// session is the life of one pub/sub connection. It ends without an error when
+// the node gains or loses a partition.
+func (n *node) session() error {
+	select {
+	case <-n.reassigned: // what follows reads the owners afresh
+	default:
+	}
+	owns := false
+	for p := range store.Partition(store.Partitions) {
+		owns = owns || n.s.owner(p) == n
+	}
+	if !owns {
+		select {
+		case <-n.ctx.Done():
+		case <-n.reassigned:
+		}
+		return nil
+	}
+	c, err := n.s.connect(n.ctx, n.addr, n.s.login, 0)
+	if err != nil {
+		return err
+	}
+	c.socket.silence = pollEvery + 2*limits.RedisSilence
+	l := &listener{node: n, pubsub: c.SSubscribe(n.ctx)}
+	var reader sync.WaitGroup
+	defer func() {
+		_ = c.socket.Close()
+		_ = l.pubsub.Close()
+		reader.Wait()
+		c.close()
+	}()
+	if err := l.pubsub.Ping(n.ctx); err != nil {
+		return err
+	}
+	broken := make(chan error, 1)
+	reader.Go(func() { broken <- l.receive() })
+	tick := time.NewTicker(pollEvery)
+	defer tick.Stop()
+	for err = l.join(true); err == nil; {
+		select {
+		case <-n.reassigned:
+			return nil
+		case err = <-broken:
+		case <-n.subscribe:
+			err = l.join(false)
+		case <-tick.C:
+			err = errors.Join(l.leaveIdle(), l.pubsub.Ping(n.ctx))
+		}
+	}
+	return err
+}
+
+type listener struct {
+	*node
+	pubsub *redis.PubSub
+	// leaving counts the channels that were left, and that Redis has not confirmed.
+	leaving atomic.Int64
+}
+
+// join subscribes to the fresh topics, or to all.
+func (l *listener) join(all bool) error {
+	return l.eachPartition(l.pubsub.SSubscribe, func(t *topics) (names []string) {
+		if all {
+			names = slices.Collect(maps.Keys(t.subscribers))
+		} else if len(t.fresh) > 0 {
+			names = slices.Collect(maps.Keys(t.fresh))
+		}
+		clear(t.fresh)
+		return names
+	})
+}
+
+func (l *listener) leaveIdle() error {
+	return l.eachPartition(l.pubsub.SUnsubscribe, func(t *topics) (names []string) {
+		for name, since := range t.idle {
+			if time.Since(since) > limits.RedisLinger {
+				delete(t.idle, name)
+				delete(t.subscribers, name)
+				names = append(names, name)
+			}
+		}
+		l.leaving.Add(int64(len(names)))
+		return names
+	})
+}
+
+// eachPartition sends the channels of the topics that pick chooses. A Cluster
+// takes only one slot's in a command.
+func (l *listener) eachPartition(send func(context.Context, ...string) error, pick func(*topics) []string) error {
+	var together []string
+	for p := range store.Partition(store.Partitions) {
+		t := &l.s.topics[p]
+		t.mu.Lock()
+		if l.s.owner(p) == l.node {
+			for _, name := range pick(t) {
+				together = append(together, l.s.keys[p].channel+name)
+			}
+		}
+		t.mu.Unlock()
+		if len(together) > 0 && (l.s.deployment == cluster || p == store.Partitions-1) {
+			if err := send(l.ctx, together...); err != nil {
+				return err
+			}
+			together = nil
+		}
+	}
+	return nil
+}
+
+func (l *listener) receive() error {
+	for {
+		received, err := l.pubsub.Receive(l.ctx)
+		if err != nil {
+			return err
+		}
+		switch m := received.(type) {
+		case *redis.Message:
+			if len(m.Payload) >= len(l.s.sender) && !strings.HasPrefix(m.Payload, l.s.sender) {
+				l.deliver(m.Channel, store.Wake{Payload: []byte(m.Payload[len(l.s.sender):])})
+			}
+		case *redis.Subscription:
+			if m.Kind == "ssubscribe" {
+				l.deliver(m.Channel, store.Wake{Missed: true})
+			} else if l.leaving.Add(-1) < 0 {
+				return errors.New("a channel's slot has moved")
+			}
+		}
+	}
+}
+
+func (l *listener) deliver(channel string, w store.Wake) {
+	for p := range store.Partition(store.Partitions) {
+		if topic, ok := strings.CutPrefix(channel, l.s.keys[p].channel); ok {
+			l.s.hub.Wake(p, topic, w)
+			return
+		}
+	}
+}

@@ -1,0 +1,238 @@
+package redisstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// call is one try of a request, on its way through a node's pipeline.
+type call struct {
+	// commands go out together. The last one's reply is the result.
+	commands []*redis.Cmd
+	// claimed is set by the pipeline before it sends the call, or by the caller
+	// when it gives up first. So a caller knows whether the call may have run.
+	claimed atomic.Bool
+	done    chan outcome // nil if nobody waits
+}
+
+type outcome struct {
+	err error
+	// sent means that the call may have run, if err is not a refusal by Redis.
+	sent bool
+	// unconfirmed is why a commit that ran is not known to be as durable as asked.
+	unconfirmed error
+}
+
+func (c *call) finish(o outcome) {
+	if c.done != nil {
+		c.done <- o
+	}
+}
+
+// serve sends a queue's calls over one connection. Those that gather during one
+// round trip share the next.
+func (n *node) serve(queue chan *call, silence time.Duration, level Durability) {
+	var (
+		c      *conn
+		server info
+		batch  []*call
+	)
+	defer func() { c.close() }()
+	for {
+		select {
+		case <-n.ctx.Done():
+			return
+		case first := <-queue:
+			batch = append(batch, first)
+		}
+		var err error
+		if c == nil {
+			c, server, err = n.s.connectPrimary(n.ctx, n.addr)
+		}
+		if batch = gather(batch, queue); err != nil {
+			for _, call := range batch {
+				call.finish(outcome{err: err})
+			}
+		} else if len(batch) > 0 && !n.exchange(c, batch, n.barrier(level, server), silence) {
+			c.close()
+			c = nil
+		}
+		clear(batch)
+		batch = batch[:0]
+	}
+}
+
+// gather fills the batch with what is queued, and claims the calls that are still wanted.
+func gather(batch []*call, queue chan *call) []*call {
+	for more := true; more && len(batch) < limits.RedisPipeline; {
+		select {
+		case c := <-queue:
+			batch = append(batch, c)
+		default:
+			more = false
+		}
+	}
+	return slices.DeleteFunc(batch, func(c *call) bool { return c.claimed.Swap(true) })
+}
+
+// exchange makes one round trip, and reports whether the connection is still good.
+func (n *node) exchange(c *conn, batch []*call, b barrier, silence time.Duration) (good bool) {
+	pipe := c.Pipeline()
+	for _, call := range batch {
+		for _, command := range call.commands {
+			_ = pipe.Process(n.ctx, command)
+		}
+	}
+	wait := b.queue(n.ctx, pipe)
+	c.socket.silence = silence + b.timeout()
+	_, _ = pipe.Exec(n.ctx) // each command has its own error
+
+	good = true
+	unconfirmed := b.check(n.addr, wait)
+	for _, call := range batch {
+		o := outcome{sent: true, unconfirmed: unconfirmed}
+		for _, command := range call.commands {
+			o.err = cmp.Or(o.err, command.Err())
+		}
+		if o.err == nil && wait != nil && wait.Err() != nil && errorCode(wait.Err()) != "NOPERM" {
+			// The commit ran, and then the connection broke or the server was demoted.
+			o.err = errors.New(wait.Err().Error())
+		}
+		if code := errorCode(o.err); o.err != nil && (code == "" || code == "READONLY") {
+			good = false
+		}
+		call.finish(o)
+	}
+	return good
+}
+
+// try sends a call to the node once. It waits for as long as the node is not
+// known to be away, since each round trip ahead of it ends in a reply or in silence.
+func (n *node) try(ctx context.Context, why purpose, c *call) outcome {
+	queue, h := [...]chan *call{n.reads, n.commits, n.snapshots}[why], n.health.Load()
+	for retired := n.ctx.Done(); ; {
+		select {
+		case queue <- c:
+			queue = nil
+		case o := <-c.done:
+			return o
+		case <-ctx.Done():
+			return outcome{err: ctx.Err(), sent: c.claimed.Swap(true)}
+		case <-retired:
+			if retired = nil; !c.claimed.Swap(true) {
+				return outcome{err: net.ErrClosed}
+			}
+		case <-h.replaced:
+			// A large snapshot is itself a reason for Redis not to answer probes.
+			if h = n.health.Load(); h.away && why != forSnapshot {
+				return outcome{err: h.err, sent: c.claimed.Swap(true)}
+			}
+		}
+	}
+}
+
+type purpose int
+
+const (
+	forRead purpose = iota
+	forCommit
+	forSnapshot
+)
+
+// attempt is what earlier tries of a request have shown.
+type attempt struct {
+	// inDoubt is set once a try may have run.
+	inDoubt bool
+	// noScript is set once the server has said that it forgot the script.
+	noScript bool
+}
+
+// result is the reply to a request.
+type result struct {
+	*redis.Cmd
+	attempt
+	unconfirmed error
+}
+
+// do runs a request on the partition's primary, wherever that is by now, and
+// tries again for as long as that may help. build makes one try's commands.
+func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build func(attempt) []*redis.Cmd) (r result, err error) {
+	if err := cmp.Or(ctx.Err(), p.Validate()); err != nil {
+		return r, err
+	}
+	var redirect *node
+	var asking bool
+	for began, tries := time.Now(), 1; ; tries++ {
+		if s.ctx.Err() != nil {
+			return r, fault.Retry(fault.Unavailable, "the store is closed, because the gateway is stopping")
+		}
+		n := cmp.Or(redirect, s.owner(p))
+		if err := n.usable(ctx); err != nil {
+			s.relocate.send()
+			if redirect == nil && s.owner(p) != n {
+				continue
+			}
+			return r, err
+		}
+		c := &call{commands: build(r.attempt), done: make(chan outcome, 1)}
+		if asking {
+			c.commands = slices.Insert(c.commands, 0, command("asking"))
+		}
+		o := n.try(ctx, why, c)
+		if o.err == nil {
+			r.Cmd, r.unconfirmed = c.commands[len(c.commands)-1], o.unconfirmed
+			return r, nil
+		}
+		code := errorCode(o.err)
+		refused, passing := classify(code)
+		r.inDoubt = r.inDoubt || (o.sent && !refused)
+		if ctx.Err() != nil {
+			return r, ctx.Err()
+		}
+		if code == "NOSCRIPT" && !r.noScript {
+			r.noScript = true
+			continue
+		}
+		// The second try is owed even if this process was paused past its time.
+		if !passing || (tries > 1 && time.Since(began) > limits.RedisRetry) {
+			return r, explain(n.addr, o.err)
+		}
+		s.relocate.send()
+		n.recheck.send()
+		follow := redirect == nil && s.deployment == cluster && (code == "MOVED" || code == "ASK")
+		if redirect, asking = nil, false; follow {
+			words := strings.Fields(o.err.Error())
+			redirect, asking = s.node(sameHost(words[len(words)-1], n.addr)), code == "ASK"
+		} else if tries > 1 {
+			sleep(ctx, retryPause*time.Duration(min(tries-1, 4)))
+		}
+	}
+}
+
+// classify tells of an error's code whether the command surely changed nothing,
+// and whether the trouble may soon pass.
+func classify(code string) (refused, passing bool) {
+	switch code {
+	case "":
+		return false, true
+	case "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "READONLY", "MASTERDOWN", "BUSY", "NOSCRIPT":
+		return true, true
+	case "OOM", "MISCONF", "NOREPLICAS", "NOPERM", "NOAUTH":
+		return true, false
+	}
+	return false, false
+}
+
+func command(args ...any) *redis.Cmd { return redis.NewCmd(context.Background(), args...) }

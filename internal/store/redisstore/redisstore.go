@@ -1,0 +1,240 @@
+// Package redisstore keeps a store in Redis or Valkey, for many gateways: one
+// server, a primary under Sentinel, or a Cluster.
+//
+// A partition is four keys in one slot, and a commit is one script. The package
+// routes calls itself, over connections that go-redis may neither replace nor
+// retry on, because only then does it know which connection wrote and whether a
+// commit may have run. Nothing is written to a server before it has been vetted.
+package redisstore
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	_ "embed"
+	"log/slog"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/internal/hub"
+)
+
+var (
+	//go:embed commit.lua
+	commitSource string
+	//go:embed read.lua
+	readSource string
+	//go:embed prepare.lua
+	prepareSource string
+)
+
+// Store is one gateway's handle on a store.Store in Redis.
+type Store struct {
+	target
+	tls        *tls.Config
+	durability Durability
+	log        *slog.Logger
+
+	commitScript, readScript script
+	keys                     [store.Partitions]keys
+	// counts is each partition's count of commits, as this handle saw it last.
+	counts [store.Partitions]atomic.Int64
+
+	hub    hub.Hub
+	topics [store.Partitions]topics
+	// sender begins each of this handle's messages, so that it knows their echo.
+	sender string
+
+	ctx  context.Context
+	stop context.CancelFunc
+	wg   sync.WaitGroup
+
+	owners   [store.Partitions]atomic.Pointer[node]
+	relocate signal
+	mu       sync.Mutex // guards nodes, and orders their start before Close
+	nodes    map[string]*node
+}
+
+var _ store.Store = (*Store)(nil)
+
+// Open connects, and creates the store if there is none. ctx bounds only that.
+func Open(ctx context.Context, o Options) (*Store, error) {
+	s, err := configure(o)
+	if err != nil {
+		return nil, err
+	}
+	// The library would print to standard error what this package reports itself.
+	logging.Disable()
+	s.ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	detach := context.AfterFunc(ctx, s.stop)
+	err = s.start()
+	if !detach() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		_ = s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func configure(o Options) (s *Store, err error) {
+	s = &Store{
+		log:          cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
+		commitScript: newScript(commitSource), readScript: newScript(readSource),
+		sender:   string(appendVersion(nil, store.NewVersion())),
+		relocate: newSignal(), nodes: map[string]*node{},
+	}
+	if s.durability, err = ParseDurability(string(o.Durability)); err != nil {
+		return nil, err
+	}
+	if s.target, err = parseURL(o.URL); err != nil {
+		return nil, err
+	}
+	if s.tls, err = o.tlsConfig(s.secure); err != nil {
+		return nil, err
+	}
+	for p := range store.Partition(store.Partitions) {
+		s.keys[p] = keysOf(s.target, p)
+		s.topics[p] = topics{subscribers: map[string]int{}, idle: map[string]time.Time{}, fresh: map[string]bool{}}
+	}
+	return s, nil
+}
+
+func (s *Store) start() error {
+	locate := s.locator()
+	l, err := s.survey(locate)
+	if fault.IsRetryable(err) && sleep(s.ctx, retryPause) {
+		l, err = s.survey(locate)
+	}
+	if err != nil {
+		return err
+	}
+	s.adopt(l)
+	s.wg.Go(func() {
+		poll(s.ctx, s.relocate, func(suspect bool) {
+			if l, err := locate(suspect); err != nil {
+				s.log.Debug("cannot tell which Redis is primary, so the last known stays in use", "error", err)
+			} else {
+				s.adopt(l)
+			}
+		})
+	})
+	return s.prepare()
+}
+
+// survey finds the primaries, and vets each.
+func (s *Store) survey(locate locator) (layout, error) {
+	l, err := locate(false)
+	if err != nil {
+		return l, err
+	}
+	vetted := map[string]bool{}
+	for p, at := range l {
+		if vetted[at.addr] {
+			continue
+		}
+		i, err := s.vet(at)
+		if err != nil {
+			return l, err
+		}
+		vetted[at.addr], l[p].replicas = true, max(at.replicas, int64(i.replicas))
+	}
+	return l, nil
+}
+
+func (s *Store) vet(at primary) (info, error) {
+	c, i, err := s.connectPrimary(s.ctx, at.addr)
+	c.close()
+	switch code := errorCode(err); {
+	case code == "WRONGPASS" || code == "NOAUTH":
+		return i, fault.New(fault.Unauthorized, "%w", explain(at.addr, err))
+	case err != nil:
+		return i, explain(at.addr, err)
+	case i.major < 7:
+		return i, fault.New(fault.UnsupportedVersion, "Redis at %s has version %q; upgrade it to 7.0 or later", at.addr, i.version)
+	case i.clustered && s.deployment != cluster:
+		return i, fault.New(fault.InvalidArgs, "Redis at %s is part of a Cluster; begin the URL with redis+cluster://", at.addr)
+	case i.evicts():
+		return i, evicting(at.addr, i)
+	}
+	if i.eviction == "" {
+		s.log.Warn("Redis does not tell its maxmemory-policy; make sure that it is noeviction", "address", at.addr)
+	}
+	if !i.aof {
+		s.log.Warn("Redis has no AOF, so its restart loses recent jobs; set appendonly to yes", "address", at.addr)
+	}
+	if s.durability != Memory && i.replicas == 0 {
+		s.log.Warn("Redis has no connected replica for commits to wait for", "address", at.addr, "durability", string(s.durability))
+	}
+	return i, nil
+}
+
+// prepare refuses a newer format, and then readies each partition.
+func (s *Store) prepare() error {
+	ask := func(p store.Partition, args ...any) (result, error) {
+		return s.do(s.ctx, p, forRead, func(attempt) []*redis.Cmd { return []*redis.Cmd{command(args...)} })
+	}
+	formatKey := s.keys[store.System].format
+	r, err := ask(store.System, "mget", formatKey)
+	if err != nil {
+		return err
+	}
+	reply, _ := r.Slice()
+	stored := element[string](reply, 0)
+	if format, err := strconv.Atoi(stored); stored != "" && (err != nil || format > store.Format) {
+		return fault.New(fault.UnsupportedVersion, "the store in Redis at %s has format %.20q, and this yakgate reads format %d at most; upgrade yakgate",
+			s.owner(store.System).addr, stored, store.Format)
+	}
+	var partitions errgroup.Group
+	for p := range store.Partition(store.Partitions) {
+		partitions.Go(func() error {
+			k := &s.keys[p]
+			r, err := ask(p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent, k.channel+store.LogTopic, string(s.durability))
+			if err != nil {
+				return err
+			}
+			count, err := r.Int64()
+			s.counts[p].Store(count)
+			return err
+		})
+	}
+	if err = partitions.Wait(); err == nil && stored == "" {
+		_, err = ask(store.System, "setnx", formatKey, store.Format)
+	}
+	return err
+}
+
+// Shared implements store.Store.
+func (*Store) Shared() bool { return true }
+
+// Close drops the connections. Calls in progress fail.
+func (s *Store) Close() error {
+	s.mu.Lock()
+	s.stop()
+	s.mu.Unlock()
+	s.wg.Wait()
+	return nil
+}
+
+type script struct{ source, hash string }
+
+func newScript(source string) script { return script{source, redis.NewScript(source).Hash()} }
+
+// args begins a call of the script, with room for more arguments. Sending the
+// source to a server that has forgotten the script also loads it again.
+func (s script) args(a attempt, more int, keys ...any) []any {
+	args := append(make([]any, 0, 3+len(keys)+more), "evalsha", s.hash, len(keys))
+	if a.noScript {
+		args[0], args[1] = "eval", s.source
+	}
+	return append(args, keys...)
+}
