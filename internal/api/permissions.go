@@ -56,6 +56,8 @@ var permissions = map[string]permission{
 	apiv1.BatchService_CancelBatch_FullMethodName:      enqueuer,
 	apiv1.BatchService_RetryBatch_FullMethodName:       enqueuer,
 
+	apiv1.QueryService_Query_FullMethodName: enqueuer,
+
 	apiv1.RolloutService_GetConfig_FullMethodName:            viewer,
 	apiv1.RolloutService_ListConfigs_FullMethodName:          viewer,
 	apiv1.RolloutService_DiffConfig_FullMethodName:           viewer,
