@@ -105,6 +105,8 @@ func checkBuiltin(commandType string, args []byte) error {
 		return checkAs(args, ConfigApplyArgs.check)
 	case ConfigRead:
 		return checkAs(args, ConfigReadArgs.check)
+	case Query:
+		return checkAs(args, QueryArgs.check)
 	case DockerDeploy:
 		return checkAs(args, DockerDeployArgs.check)
 	}

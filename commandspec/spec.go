@@ -19,6 +19,9 @@ type Spec struct {
 	Convergent bool
 	// Capabilities are what the host must have.
 	Capabilities []string
+	// Uses are other commands that a job needs leave to run, from its key and from
+	// the agent's allowlist. For sets them. An agent does not publish them.
+	Uses []string
 }
 
 // Proto is the spec as an agent publishes it.

@@ -123,6 +123,12 @@ func (r *Runner) check(t *task) error {
 	if !r.Allowed[name] {
 		return fault.New(fault.Unauthorized, "%s is not on this agent's allowlist; start the agent with --allow %s", name, name)
 	}
+	c.Spec = c.Spec.For(t.args)
+	for _, used := range c.Spec.Uses {
+		if !r.Allowed[used] {
+			return fault.New(fault.Unauthorized, "this %s needs %s, which is not on this agent's allowlist; start the agent with --allow %[2]s", name, used)
+		}
+	}
 	has := r.Capabilities()
 	missing := slices.DeleteFunc(slices.Concat(t.order.GetRequiredCapabilities(), c.Spec.Capabilities),
 		func(need string) bool { return slices.Contains(has, need) })

@@ -1,0 +1,26 @@
+package limits
+
+import "time"
+
+// SQL on an agent.
+const (
+	// SQLBytes is for the text of one query.
+	SQLBytes = 100 << 10
+	// SQLTime is how long one query may run, unless its job's timeout is shorter.
+	SQLTime = 30 * time.Second
+	// SQLRows is for one agent's result. A result that reaches it is cut off, and says so.
+	SQLRows = 50_000
+	// SQLResultBytes is for one agent's result as JSON lines. It is all the output
+	// that a job keeps without a gap.
+	SQLResultBytes = OutputBytes
+	// SQLColumns is for one result, and is the most that Bee's protocol can carry.
+	SQLColumns = 255
+	// SQLValueBytes is for one text or blob, also one that a query only works on.
+	SQLValueBytes = 4 << 20
+	// SQLHeapBytes is all the memory that SQLite may hold in one agent's process.
+	SQLHeapBytes = 64 << 20
+	// SQLTableBytes is what one query may read from tables, files and programs.
+	SQLTableBytes = 16 << 20
+	// SQLQueries is how many queries one agent runs at once. The others wait their turn.
+	SQLQueries = 4
+)
