@@ -35,7 +35,7 @@ var rows = [][]string{
 	// Libraries that users link into their own programs, which must stay light.
 	{"agent", "api/client"},
 	// Base.
-	{"store", "signing", "commandspec", "waves", "selector"},
+	{"store", "signing", "commandspec", "rows", "waves", "selector"},
 	// Ground.
 	{"telemetry", "config/textfile", "redact"},
 	{"fault"},
