@@ -2,9 +2,11 @@ package client
 
 import (
 	"context"
+	"time"
 
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -36,12 +38,20 @@ func withKey(req *apiv1.EnqueueJobRequest) *apiv1.EnqueueJobRequest {
 	return keyed
 }
 
-// Run is Enqueue and then Wait. A job that fails is not an error here: see
-// [Outcome]. If the job was stored, it is returned beside any error.
+// Run is Enqueue and then Wait, in one call if the job is quick. A job that fails is
+// not an error here: see [Outcome]. If the job is known to be stored, it is returned
+// beside any error.
 func (c *Client) Run(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
-	job, err := c.Enqueue(ctx, req)
-	if err != nil {
-		return nil, err
+	wait := time.Second
+	if deadline, ok := ctx.Deadline(); ok { // the job's ID should come before it
+		wait = min(wait, max(time.Until(deadline)/4, 0))
+	}
+	waiting := &apiv1.EnqueueJobRequest{IdempotencyKey: uuid.NewString()}
+	proto.Merge(waiting, req)
+	waiting.Wait = durationpb.New(wait)
+	job, err := c.Enqueue(ctx, waiting)
+	if err != nil || Settled(job) {
+		return job, err
 	}
 	return c.wait(ctx, job)
 }

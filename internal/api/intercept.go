@@ -29,12 +29,18 @@ const keyCheckInterval = time.Second
 
 var errDraining = fault.Retry(fault.Unavailable, "this gateway is shutting down; call again, which reaches another or its successor")
 
-type principalKey struct{}
+type admittedKey struct{}
+
+// admitted is a call that has been let in.
+type admitted struct {
+	by   access.Principal
+	pass *pass
+}
+
+func callOf(ctx context.Context) *admitted { return ctx.Value(admittedKey{}).(*admitted) }
 
 // caller is who makes the call that ctx belongs to.
-func caller(ctx context.Context) access.Principal {
-	return ctx.Value(principalKey{}).(access.Principal)
-}
+func caller(ctx context.Context) access.Principal { return callOf(ctx).by }
 
 func header(ctx context.Context, name string) string {
 	if values := metadata.ValueFromIncomingContext(ctx, name); len(values) > 0 {
@@ -114,7 +120,7 @@ func (s *Server) serve(ctx context.Context, method string, waits bool, call func
 		return err
 	}
 	defer pass.leave()
-	ctx = context.WithValue(ctx, principalKey{}, p)
+	ctx = context.WithValue(ctx, admittedKey{}, &admitted{p, pass})
 	if text := header(ctx, "traceparent"); text != "" && !trace.SpanContextFromContext(ctx).IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, telemetry.ParseTraceparent(text))
 	}

@@ -24,7 +24,7 @@ func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest
 	if req.IdempotencyKey, err = idempotencyKey(ctx, req.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
-	return s.jobs.Enqueue(ctx, p, req)
+	return s.jobs.EnqueueAndWait(ctx, p, req, callOf(ctx).pass.yield)
 }
 
 func (s jobService) GetJob(ctx context.Context, req *apiv1.GetJobRequest) (*apiv1.Job, error) {

@@ -30,6 +30,8 @@ const (
 	CommandLog         = "COMMAND_LOG"
 	CommandResult      = "COMMAND_RESULT"
 	CommandError       = "COMMAND_ERROR"
+	// ReadRequested stands for all the transient jobs of one request.
+	ReadRequested = "READ_REQUESTED"
 
 	AgentEnrolled       = "AGENT_ENROLLED"
 	AgentHello          = "AGENT_HELLO"
@@ -78,7 +80,7 @@ func Types() []string {
 	return []string{
 		JobEnqueued, JobDispatched, JobStarted, JobRequeued, JobHeld, JobReleased, JobCancelRequested,
 		JobCancelled, JobExpired, JobTimedOut, JobUnknown, JobResolved, CommandAck, CommandProgress, CommandLog,
-		CommandResult, CommandError,
+		CommandResult, CommandError, ReadRequested,
 		AgentEnrolled, AgentHello, AgentDisconnected, AgentStateChanged, AgentLabelled, AgentDecommissioned,
 		AgentApproved, AgentUnrecognised, CertificateIssued,
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,

@@ -39,14 +39,39 @@ type enqueueing struct {
 	traceparent string
 	// predecessor is the state of the job named by After.
 	predecessor apiv1.JobState
+	// asked says that the job is for one reader who is waiting now.
+	asked bool
+	// With a wait, watcher is listening from before the commit, so it misses nothing.
+	wait    time.Duration
+	watcher *watcher
 }
 
 // Enqueue stores a job, and returns it once that is durable. The same key and the
 // same request return the first job.
-func (s *Service) Enqueue(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest) (job *apiv1.Job, err error) {
-	q := &enqueueing{by: p}
+func (s *Service) Enqueue(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
+	return s.EnqueueAndWait(ctx, p, req, func() {})
+}
+
+// EnqueueAndWait is Enqueue, and calls idle if it goes on to wait as the request
+// asks. Nothing that happens during the wait hides that the job is stored.
+func (s *Service) EnqueueAndWait(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, idle func()) (*apiv1.Job, error) {
+	q := &enqueueing{by: p, wait: min(req.GetWait().AsDuration(), limits.EnqueueWait)}
+	defer func() { s.unwatch(q.watcher) }()
+	record, err := s.accept(ctx, q, req)
+	if err != nil {
+		return nil, err
+	}
+	if q.watcher != nil && lifecycle.Open(record.GetJob().GetState()) {
+		idle()
+		record = s.awaitEnd(ctx, q.watcher, record, q.wait)
+	}
+	return s.describe(ctx, record, true)
+}
+
+func (s *Service) accept(ctx context.Context, q *enqueueing, req *apiv1.EnqueueJobRequest) (record *recordv1.Job, err error) {
+	p := q.by
 	ctx, end := s.traceEnqueue(ctx, q)
-	defer func() { end(job, err) }()
+	defer func() { end(record.GetJob(), err) }()
 	if q.EnqueueJobRequest, err = s.Normalize(req); err != nil {
 		return nil, err
 	}
@@ -59,7 +84,6 @@ func (s *Service) Enqueue(ctx context.Context, p access.Principal, req *apiv1.En
 		q.predecessor = before.GetJob().GetState()
 	}
 
-	var record *recordv1.Job
 	err = errNotAServerID
 	if id, parseErr := uuid.Parse(q.GetServerId()); parseErr == nil {
 		record, err = s.enqueue(ctx, fleet.Server{TenantID: p.TenantID, ID: id.String()}, q)
@@ -82,11 +106,15 @@ func (s *Service) Enqueue(ctx context.Context, p access.Principal, req *apiv1.En
 	if record.GetBlocked() {
 		s.follow(ctx, record)
 	}
-	return s.describe(ctx, record, true)
+	return record, nil
 }
 
 func (s *Service) enqueue(ctx context.Context, server fleet.Server, q *enqueueing) (*recordv1.Job, error) {
 	id := signing.JobID(server.TenantID, server.ID, q.GetIdempotencyKey())
+	if q.wait > 0 {
+		s.unwatch(q.watcher)
+		q.watcher = s.watch(server, id, true)
+	}
 	var record *recordv1.Job
 	err := s.update(ctx, server, func(ctx context.Context, t *txn) error {
 		labels := map[string]string(nil)
@@ -127,6 +155,9 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	if q.GetAfter() != "" && q.predecessor == apiv1.JobState_JOB_STATE_UNSPECIFIED {
 		return nil, fault.Field("after", "%w", noSuchJob(q.GetAfter()))
 	}
+	if q.asked && !t.agent.GetAgent().GetConnected() {
+		return nil, notConnected(t.agent)
+	}
 	lane := laneOf(q.EnqueueJobRequest, spec)
 	if err := t.checkRoom(lane, cmp.Or(q.by.MaxWaiting, limits.WaitingJobs)); err != nil {
 		return nil, err
@@ -134,6 +165,7 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	e := &entry{id: id, Job: &recordv1.Job{
 		RequestDigest: q.digest, Traceparent: q.traceparent, ReadOnly: spec.ReadOnly, AgentId: t.agent.GetAgent().GetAgentId(),
 		Lane: lane, Position: max(t.queue.GetLastPosition()+1, uint64(t.now.UnixNano())), Blocked: q.GetAfter() != "",
+		Transient: q.asked && spec.ReadOnly,
 		Job: &apiv1.Job{
 			Id: id, Type: q.GetType(), TenantId: t.srv.id.TenantID, ServerId: t.srv.id.ID, IdempotencyKey: q.GetIdempotencyKey(),
 			TraceId: q.traceID, TimeoutSec: q.GetTimeoutSec(), RequiredCapabilities: q.GetRequiredCapabilities(),
@@ -148,7 +180,7 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	hash := sha256.Sum256(e.GetOrder().GetOrder())
 	t.apply(e, q.by.Actor(), lifecycle.Enqueue{OrderHash: hash[:]})
 	t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: q.predecessor})
-	for _, key := range listKeys(e.GetJob()) {
+	for _, key := range listKeys(e.Job) {
 		t.tx.Put(key, nil)
 	}
 	return e, nil

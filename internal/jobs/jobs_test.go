@@ -54,6 +54,7 @@ type host struct {
 	requests []*agentv1.CommandRequest
 	answers  []Report
 	woken    bool
+	link     *Link
 }
 
 func enrol(t *testing.T, s *Service, name string) *host {
@@ -81,14 +82,14 @@ func (h *host) Send(_ agentv1.EventType, m signing.Message, _ string) {
 // connect returns when the gateway has nothing more to send.
 func (h *host) connect() {
 	h.t.Helper()
-	link := h.Attach(must(h.Fleet.Connect(h.t.Context(), fleet.Arrival{
+	h.link = h.Attach(must(h.Fleet.Connect(h.t.Context(), fleet.Arrival{
 		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
 	})), nil, h)
 	for range 100 {
 		reports := h.answers
 		h.answers, h.woken = nil, false
-		if must(0, link.Handle(h.t.Context(), reports)); !h.woken {
+		if must(0, h.link.Handle(h.t.Context(), reports)); !h.woken {
 			return
 		}
 	}

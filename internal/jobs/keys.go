@@ -12,7 +12,6 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // The keys of jobs, all in the server's partition.
@@ -64,8 +63,12 @@ func metadataFacet(key, value string) string {
 }
 
 // listKeys are the job's entries in the lists: all, its server's, and one for each
-// pair of its metadata.
-func listKeys(job *apiv1.Job) []string {
+// pair of its metadata. A transient job has none.
+func listKeys(record *recordv1.Job) []string {
+	if record.GetTransient() {
+		return nil
+	}
+	job := record.GetJob()
 	suffix := store.Number(uint64(job.GetCreatedAt().AsTime().UnixNano())) + "/" + job.GetId()
 	keys := []string{listPrefix(job.GetTenantId(), allFacet) + suffix, listPrefix(job.GetTenantId(), job.GetServerId()) + suffix}
 	for key, value := range job.GetMetadata() {

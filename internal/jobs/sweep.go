@@ -112,7 +112,8 @@ func (s *Service) visit(ctx context.Context, id string) error {
 // retire drops an ended job's output, and later the job, as their retentions pass.
 func (t *txn) retire(ctx context.Context, e *entry) {
 	age := t.now.Sub(e.GetJob().GetFinishedAt().AsTime())
-	if e.GetOutputChunks() > 0 && age >= min(t.OutputRetention, t.JobRetention) {
+	output, whole := t.rules.Retention(e.Job)
+	if e.GetOutputChunks() > 0 && age >= output {
 		chunks, err := t.tx.Scan(ctx, store.Range{Prefix: outputPrefix(e.id), Limit: limits.PageSize})
 		if err != nil {
 			t.broken = err
@@ -125,9 +126,9 @@ func (t *txn) retire(ctx context.Context, e *entry) {
 			e.OutputChunks = 0
 		}
 	}
-	if e.GetOutputChunks() == 0 && age >= t.JobRetention {
+	if e.GetOutputChunks() == 0 && age >= whole {
 		e.changed, e.deleted = false, true
-		for _, key := range append(listKeys(e.GetJob()), jobKey(e.id), dueKey(e.GetDue(), e.id)) {
+		for _, key := range append(listKeys(e.Job), jobKey(e.id), dueKey(e.GetDue(), e.id)) {
 			t.tx.Delete(key)
 		}
 	}

@@ -179,6 +179,10 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	if effects.Output != nil {
 		t.tx.Save(outputPrefix(e.id)+store.Number(effects.Output.GetSeq()), effects.Output)
 	}
+	e.passed = append(e.passed, effects.Log...)
+	if e.GetTransient() {
+		return effects
+	}
 	job := e.GetJob()
 	for _, l := range effects.Log {
 		audit.Append(t.tx, &apiv1.Event{
@@ -186,7 +190,6 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 			TenantId: job.GetTenantId(), ServerId: job.GetServerId(), JobId: e.id, TraceId: job.GetTraceId(),
 		})
 	}
-	e.passed = append(e.passed, effects.Log...)
 	return effects
 }
 

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
@@ -23,7 +24,8 @@ const (
 
 // watcher waits for changes to one job.
 type watcher struct {
-	id string
+	id   string
+	home *server
 	// endOnly spares it this gateway's changes that leave the job open.
 	endOnly bool
 	// changed holds the job as this gateway has just committed it, or nil when it
@@ -42,6 +44,53 @@ func (w *watcher) notify(record *recordv1.Job) {
 	w.changed <- record
 }
 
+func (s *Service) watch(id fleet.Server, jobID string, endOnly bool) *watcher {
+	w := &watcher{id: jobID, endOnly: endOnly, changed: make(chan *recordv1.Job, 1)}
+	s.listen(id, func(srv *server) { w.home, srv.watchers = srv, append(srv.watchers, w) })
+	return w
+}
+
+// unwatch takes nil too.
+func (s *Service) unwatch(w *watcher) {
+	if w == nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w.home.watchers = slices.DeleteFunc(w.home.watchers, func(other *watcher) bool { return other == w })
+}
+
+// awaitEnd returns a job that has ended, or the latest known of it when the time is
+// up or the store fails.
+func (s *Service) awaitEnd(ctx context.Context, w *watcher, last *recordv1.Job, patience time.Duration) *recordv1.Job {
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	for over := false; !over && lifecycle.Open(last.GetJob().GetState()); {
+		var record *recordv1.Job
+		select {
+		case <-ctx.Done():
+			return last
+		case <-timer.C:
+			over = true
+		case record = <-w.changed:
+		}
+		record, err := s.latest(ctx, w, record)
+		if err != nil {
+			break
+		}
+		last = record
+	}
+	return last
+}
+
+// latest takes only an end on trust: any other news may be older than the last read.
+func (s *Service) latest(ctx context.Context, w *watcher, news *recordv1.Job) (*recordv1.Job, error) {
+	if news != nil && lifecycle.Settled(news.GetJob().GetState()) {
+		return news, nil
+	}
+	return s.read(ctx, w.id)
+}
+
 // track calls fn with a job, and again after each change, until the job is no
 // longer open, fn fails, or ctx ends.
 func (s *Service) track(ctx context.Context, p access.Principal, id string, endOnly bool, fn func(*recordv1.Job) error) error {
@@ -52,17 +101,11 @@ func (s *Service) track(ctx context.Context, p access.Principal, id string, endO
 	if err := fn(record); err != nil || !lifecycle.Open(record.GetJob().GetState()) {
 		return err
 	}
-	w := &watcher{id: record.GetJob().GetId(), endOnly: endOnly, changed: make(chan *recordv1.Job, 1)}
-	var home *server
-	s.listen(serverOf(record), func(srv *server) {
-		home, srv.watchers = srv, append(srv.watchers, w)
-		w.notify(nil) // it may have changed since it was read
-	})
-	defer func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		home.watchers = slices.DeleteFunc(home.watchers, func(other *watcher) bool { return other == w })
-	}()
+	w := s.watch(serverOf(record), record.GetJob().GetId(), endOnly)
+	defer s.unwatch(w)
+	s.mu.Lock()
+	w.notify(nil) // it may have changed since it was read
+	s.mu.Unlock()
 	poll := time.NewTicker(watchPoll)
 	defer poll.Stop()
 	for lifecycle.Open(record.GetJob().GetState()) {
@@ -73,11 +116,8 @@ func (s *Service) track(ctx context.Context, p access.Principal, id string, endO
 			record = nil
 		case record = <-w.changed:
 		}
-		// Only an end is taken on trust: any other news may be older than the last read.
-		if record == nil || !lifecycle.Settled(record.GetJob().GetState()) {
-			if record, err = s.read(ctx, w.id); err != nil {
-				return err
-			}
+		if record, err = s.latest(ctx, w, record); err != nil {
+			return err
 		}
 		if err := fn(record); err != nil {
 			return err
@@ -112,14 +152,11 @@ func (s *Service) Wait(ctx context.Context, p access.Principal, req *apiv1.WaitJ
 // output comes before the job's last state.
 func (s *Service) Watch(ctx context.Context, p access.Principal, req *apiv1.WatchJobRequest, send func(*apiv1.WatchJobResponse) error) error {
 	var sent *apiv1.Job
-	after, chunks := req.GetAfterSeq(), uint32(0)
-	return s.track(ctx, p, req.GetId(), false, func(record *recordv1.Job) (err error) {
-		if record.GetOutputChunks() != chunks && !record.GetOutputExpired() {
-			chunks = record.GetOutputChunks()
-			after, err = s.eachChunk(ctx, record, after, func(chunk *apiv1.OutputChunk) error {
-				return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Output{Output: chunk}})
-			})
-		}
+	read := outputReader{Service: s, after: req.GetAfterSeq()}
+	return s.track(ctx, p, req.GetId(), false, func(record *recordv1.Job) error {
+		err := read.more(ctx, record, func(chunk *apiv1.OutputChunk) error {
+			return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Output{Output: chunk}})
+		})
 		if err != nil || proto.Equal(sent, record.GetJob()) {
 			return err
 		}
@@ -130,4 +167,20 @@ func (s *Service) Watch(ctx context.Context, p access.Principal, req *apiv1.Watc
 		}
 		return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Job{Job: job}})
 	})
+}
+
+// outputReader follows one job's output.
+type outputReader struct {
+	*Service
+	after  uint64
+	chunks uint32
+}
+
+// more passes on what the job has printed since the last call.
+func (r *outputReader) more(ctx context.Context, record *recordv1.Job, fn func(*apiv1.OutputChunk) error) (err error) {
+	if record.GetOutputChunks() != r.chunks && !record.GetOutputExpired() {
+		r.chunks = record.GetOutputChunks()
+		r.after, err = r.eachChunk(ctx, record, r.after, fn)
+	}
+	return err
 }

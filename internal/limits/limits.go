@@ -32,6 +32,12 @@ const (
 	JobTimeout = 7 * 24 * time.Hour
 	// Wait is the longest that one WaitJob call blocks.
 	Wait = 5 * time.Minute
+	// EnqueueWait is the longest that EnqueueJob waits for the job's end. A gateway
+	// that is stopping gives its calls more than that.
+	EnqueueWait = 2 * time.Second
+	// TransientRetention is how long a transient job, such as a query, is stored
+	// after its end, for its one reader.
+	TransientRetention = time.Minute
 )
 
 // A job's output and result.

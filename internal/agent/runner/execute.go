@@ -101,7 +101,7 @@ func (x *execution) run(ctx context.Context) {
 			r.Log.Error("a result is kept only in memory for now", "job_id", j.id, "trace_id", entry.TraceID, "error", err)
 		}
 		r.Changed()
-	} else {
+	} else if !j.transient {
 		r.Book.Note(j.id, &entry)
 	}
 	verdict := "succeeded"

@@ -174,7 +174,7 @@ func (r *Runner) acknowledge(j *job, through uint64) {
 		nudge(r.wake)
 	}
 	if j.phase == ended && len(j.events) == 0 {
-		if !j.entry.Delivered {
+		if !j.entry.Delivered && !j.transient {
 			j.entry.Delivered, j.entry.Unacked = true, nil
 			r.Book.Note(j.id, new(j.entry))
 		}

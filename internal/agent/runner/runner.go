@@ -88,9 +88,11 @@ type job struct {
 	entry journal.Entry
 	// resumed says that a crash cut an earlier run short.
 	resumed bool
-	lane    *lane
-	start   *agentv1.Start
-	stop    context.CancelCauseFunc
+	// transient says that the journal need not hear of it, if it is read-only.
+	transient bool
+	lane      *lane
+	start     *agentv1.Start
+	stop      context.CancelCauseFunc
 
 	// events are not acknowledged yet. The first `sent` of them have been offered
 	// to this connection, and seq is the number of the newest.
@@ -140,6 +142,7 @@ func (r *Runner) Request(agent signing.Identity, req *agentv1.CommandRequest) {
 	case err != nil:
 		r.refuse(j, err)
 	case recorded == nil:
+		j.transient = req.GetTransient()
 		r.admit(j, t, unfit)
 	case !r.agrees(j, t, recorded):
 	case recorded.End != nil:
@@ -180,7 +183,7 @@ func (r *Runner) admit(j *job, t *task, unfit error) {
 		r.refuse(j, err)
 		return
 	}
-	j.task = t
+	j.task, j.transient = t, j.transient && t.command.Spec.ReadOnly
 	j.entry.Digest, j.entry.OrderSHA256, j.entry.Lane = t.digest, t.orderSum, t.order.GetLane()
 	r.enqueue(j)
 }

@@ -118,10 +118,19 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 	case Unknown:
 		return time.Time{}
 	}
+	output, whole := r.Retention(record)
 	if record.GetOutputChunks() > 0 {
-		return job.GetFinishedAt().AsTime().Add(min(r.OutputRetention, r.JobRetention))
+		return job.GetFinishedAt().AsTime().Add(output)
 	}
-	return job.GetFinishedAt().AsTime().Add(r.JobRetention)
+	return job.GetFinishedAt().AsTime().Add(whole)
+}
+
+// Retention is how long after its end a job's output is kept, and the job itself.
+func (r Rules) Retention(record *recordv1.Job) (output, whole time.Duration) {
+	if whole = r.JobRetention; record.GetTransient() {
+		whole = min(whole, limits.TransientRetention)
+	}
+	return min(r.OutputRetention, whole), whole
 }
 
 func earlier(a, b time.Time) time.Time {

@@ -476,7 +476,10 @@ type EnqueueJobRequest struct {
 	// The same request as an order that the backend has signed with its own key.
 	Order *v1.SignedOrder `protobuf:"bytes,12,opt,name=order,proto3" json:"order,omitempty"`
 	// The salt of that order's secrets, if it has any.
-	OrderSalt     []byte `protobuf:"bytes,13,opt,name=order_salt,json=orderSalt,proto3" json:"order_salt,omitempty"`
+	OrderSalt []byte `protobuf:"bytes,13,opt,name=order_salt,json=orderSalt,proto3" json:"order_salt,omitempty"`
+	// How long the answer may wait for the job's end, up to 2 s. That saves a quick
+	// job the call of WaitJob. The answer is the job as it then is.
+	Wait          *durationpb.Duration `protobuf:"bytes,14,opt,name=wait,proto3" json:"wait,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -598,6 +601,13 @@ func (x *EnqueueJobRequest) GetOrder() *v1.SignedOrder {
 func (x *EnqueueJobRequest) GetOrderSalt() []byte {
 	if x != nil {
 		return x.OrderSalt
+	}
+	return nil
+}
+
+func (x *EnqueueJobRequest) GetWait() *durationpb.Duration {
+	if x != nil {
+		return x.Wait
 	}
 	return nil
 }
@@ -1547,7 +1557,7 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\achanged\x18\x05 \x01(\bR\achanged\x12+\n" +
 	"\x04data\x18\x06 \x01(\v2\x17.google.protobuf.StructR\x04data\x12\x1a\n" +
 	"\breplayed\x18\a \x01(\bR\breplayed\x12%\n" +
-	"\x0eoutput_expired\x18\b \x01(\bR\routputExpired\"\xe0\x04\n" +
+	"\x0eoutput_expired\x18\b \x01(\bR\routputExpired\"\x99\x05\n" +
 	"\x11EnqueueJobRequest\x12'\n" +
 	"\tserver_id\x18\x01 \x01(\tB\n" +
 	"\xbaH\ar\x05\x10\x01(\xfd\x01R\bserverId\x12\x1d\n" +
@@ -1566,7 +1576,8 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\bmetadata\x18\v \x03(\v2/.yakgate.api.v1.EnqueueJobRequest.MetadataEntryR\bmetadata\x124\n" +
 	"\x05order\x18\f \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12\x1d\n" +
 	"\n" +
-	"order_salt\x18\r \x01(\fR\torderSalt\x1a;\n" +
+	"order_salt\x18\r \x01(\fR\torderSalt\x127\n" +
+	"\x04wait\x18\x0e \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x022\x00R\x04wait\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"(\n" +
@@ -1722,44 +1733,45 @@ var file_yakgate_api_v1_jobs_proto_depIdxs = []int32{
 	23, // 11: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
 	20, // 12: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
 	26, // 13: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
-	27, // 14: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
-	0,  // 15: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
-	21, // 16: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
-	1,  // 17: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
-	1,  // 18: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
-	10, // 19: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
-	28, // 20: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
-	10, // 21: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
-	0,  // 22: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
-	1,  // 23: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
-	18, // 24: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	24, // 25: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	0,  // 26: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
-	3,  // 27: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
-	4,  // 28: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
-	5,  // 29: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
-	6,  // 30: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
-	8,  // 31: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
-	11, // 32: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
-	13, // 33: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
-	14, // 34: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
-	15, // 35: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
-	16, // 36: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
-	1,  // 37: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
-	1,  // 38: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
-	1,  // 39: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
-	7,  // 40: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
-	9,  // 41: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
-	12, // 42: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
-	1,  // 43: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
-	1,  // 44: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
-	1,  // 45: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
-	17, // 46: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
-	37, // [37:47] is the sub-list for method output_type
-	27, // [27:37] is the sub-list for method input_type
-	27, // [27:27] is the sub-list for extension type_name
-	27, // [27:27] is the sub-list for extension extendee
-	0,  // [0:27] is the sub-list for field type_name
+	27, // 14: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
+	27, // 15: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
+	0,  // 16: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
+	21, // 17: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
+	1,  // 18: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
+	1,  // 19: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
+	10, // 20: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
+	28, // 21: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
+	10, // 22: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
+	0,  // 23: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
+	1,  // 24: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
+	18, // 25: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	24, // 26: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	0,  // 27: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
+	3,  // 28: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
+	4,  // 29: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
+	5,  // 30: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
+	6,  // 31: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
+	8,  // 32: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
+	11, // 33: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
+	13, // 34: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
+	14, // 35: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
+	15, // 36: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
+	16, // 37: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
+	1,  // 38: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
+	1,  // 39: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
+	1,  // 40: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
+	7,  // 41: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
+	9,  // 42: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
+	12, // 43: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
+	1,  // 44: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
+	1,  // 45: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
+	1,  // 46: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
+	17, // 47: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
+	38, // [38:48] is the sub-list for method output_type
+	28, // [28:38] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_jobs_proto_init() }

@@ -91,7 +91,10 @@ type CommandRequest struct {
 	Traceparent string `protobuf:"bytes,18,opt,name=traceparent,proto3" json:"traceparent,omitempty"`
 	// The last event of this job that the gateway has stored. An agent that has
 	// no newer one in memory numbers its next event one higher.
-	LastEvent     uint64 `protobuf:"varint,19,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
+	LastEvent uint64 `protobuf:"varint,19,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
+	// Nobody will ask about this job later. If its command is read-only, the agent
+	// need not remember it once its end is acknowledged.
+	Transient     bool `protobuf:"varint,20,opt,name=transient,proto3" json:"transient,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -208,6 +211,13 @@ func (x *CommandRequest) GetLastEvent() uint64 {
 		return x.LastEvent
 	}
 	return 0
+}
+
+func (x *CommandRequest) GetTransient() bool {
+	if x != nil {
+		return x.Transient
+	}
+	return false
 }
 
 // CommandAck accepts or refuses an attempt. A refusal promises that the command
@@ -1360,7 +1370,7 @@ var File_yakpanel_agent_v1_command_proto protoreflect.FileDescriptor
 
 const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\n" +
-	"\x1fyakpanel/agent/v1/command.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xd4\x03\n" +
+	"\x1fyakpanel/agent/v1/command.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xf2\x03\n" +
 	"\x0eCommandRequest\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12\x15\n" +
 	"\x06cmd_id\x18\x02 \x01(\tR\x05cmdId\x12\x15\n" +
@@ -1375,7 +1385,8 @@ const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\asecrets\x18\x11 \x01(\v2\x1a.yakpanel.agent.v1.SecretsR\asecrets\x12 \n" +
 	"\vtraceparent\x18\x12 \x01(\tR\vtraceparent\x12\x1d\n" +
 	"\n" +
-	"last_event\x18\x13 \x01(\x04R\tlastEvent\"\x89\x02\n" +
+	"last_event\x18\x13 \x01(\x04R\tlastEvent\x12\x1c\n" +
+	"\ttransient\x18\x14 \x01(\bR\ttransient\"\x89\x02\n" +
 	"\n" +
 	"CommandAck\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12\x15\n" +

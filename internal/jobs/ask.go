@@ -1,0 +1,88 @@
+package jobs
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// askGrace is how long past its timeout a reader waits for a job.
+const askGrace = 3 * time.Second
+
+// NoteRequest writes the one audit event that stands for a request's transient jobs.
+func (s *Service) NoteRequest(ctx context.Context, p access.Principal, details map[string]string) error {
+	event := &apiv1.Event{Type: audit.ReadRequested, Actor: p.Actor(), TenantId: p.TenantID, Details: details}
+	if sc := trace.SpanContextFromContext(ctx); sc.HasTraceID() {
+		event.TraceId = sc.TraceID().String()
+	}
+	return store.Update(ctx, s.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+		audit.Append(tx, event)
+		return nil
+	})
+}
+
+// Ask runs a job for a reader who is waiting now, and returns it when it is no longer
+// open. Its output goes to output, if that is not nil, and not into the result.
+//
+// It does not wait for an agent that is away, and the job is cancelled if the reader
+// gives up. A read-only job is transient: the caller covers it with NoteRequest.
+func (s *Service) Ask(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
+	req = proto.CloneOf(req)
+	// The agent judges expiry by its own clock, which may be this far ahead.
+	req.ExpiresSec = int32(max(min(2*limits.ClockSkew, s.JobRetention), time.Second) / time.Second)
+	record, err := s.accept(ctx, &enqueueing{by: p, asked: true}, req)
+	if err != nil {
+		return nil, err
+	}
+	id, patience := record.GetJob().GetId(), seconds(record.GetJob().GetTimeoutSec())+askGrace
+	waiting, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	read, looked := outputReader{Service: s}, time.Now()
+	err = s.track(waiting, p, id, output == nil, func(latest *recordv1.Job) error {
+		if record = latest; output != nil {
+			if err := read.more(waiting, record, output); err != nil {
+				return err
+			}
+		}
+		if !lifecycle.Open(record.GetJob().GetState()) || time.Since(looked) < watchPoll/2 {
+			return nil
+		}
+		looked = time.Now()
+		agent, err := s.Fleet.Record(waiting, p.TenantID, record.GetJob().GetServerId())
+		if err == nil && !agent.GetAgent().GetConnected() {
+			err = notConnected(agent)
+		}
+		return err
+	})
+	switch {
+	case err == nil && output != nil && record.GetOutputExpired():
+		return nil, fault.Retry(fault.Timeout, "the answer was dropped before it had been read; read faster, or ask fewer servers at once")
+	case err == nil:
+		return s.describe(ctx, record, false)
+	}
+	// If this fails, the job's expiry or timeout ends it.
+	_, _ = s.Cancel(context.WithoutCancel(ctx), p, &apiv1.CancelJobRequest{Id: id, Reason: "its reader has gone"})
+	if ctx.Err() == nil && errors.Is(waiting.Err(), context.DeadlineExceeded) {
+		err = fault.Retry(fault.Timeout, "the agent has not answered within %s", patience)
+	}
+	if !record.GetTransient() {
+		err = fault.New(fault.From(err).Code, "%w; job %s says whether the command ran", err, id).With("job_id", id)
+	}
+	return nil, err
+}
+
+func notConnected(agent *recordv1.Agent) error {
+	return fault.Retry(fault.Unavailable, "%s is not connected; `yakgate agent get` shows since when", agent.GetAgent().GetName())
+}
