@@ -152,6 +152,11 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	if err != nil {
 		return nil, err
 	}
+	for _, used := range spec.Uses {
+		if err := q.by.MayOrder(used); err != nil {
+			return nil, err
+		}
+	}
 	if q.GetAfter() != "" && q.predecessor == apiv1.JobState_JOB_STATE_UNSPECIFIED {
 		return nil, fault.Field("after", "%w", noSuchJob(q.GetAfter()))
 	}

@@ -119,7 +119,7 @@ func Vet(agent *recordv1.Agent, req *apiv1.EnqueueJobRequest) (commandspec.Spec,
 	if a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
 		return spec, fault.New(fault.WrongState, "%s has been revoked, so it would never run the job; enrol the host again", a.GetName())
 	}
-	return spec, nil
+	return spec.For([]byte(req.GetArgsJson())), nil
 }
 
 // sameOrder reports whether a backend's order asks for what ours would. Its times
