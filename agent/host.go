@@ -75,7 +75,7 @@ func (h *hostWatch) refresh(ctx context.Context) {
 	if h.source == nil {
 		return
 	}
-	h.describe(ctx)
+	defer h.describe(ctx) // last, since it reports some of what Status finds out
 	ctx, cancel := context.WithTimeout(ctx, limits.HostReport)
 	defer cancel()
 	// What a probe says after its time is up may be only part of the truth.
@@ -102,6 +102,7 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 	host := &agentv1.Host{
 		Fingerprint: text(found.GetFingerprint()), Facts: make(map[string]string, len(found.GetFacts())),
 		AllowedCommands: h.allowed, CustomCommands: h.custom, Sites: found.GetSites(), Certificates: found.GetCertificates(),
+		Datastores: found.GetDatastores(), Scripts: found.GetScripts(),
 	}
 	for name, value := range found.GetFacts() {
 		host.Facts[text(name)] = text(value)
@@ -119,6 +120,10 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 	cut := err != nil || len(data) > limits.HostBytes
 	if cut {
 		host.Sites, host.Certificates = nil, nil
+		data, err = encoder.Marshal(host)
+	}
+	if err != nil || len(data) > limits.HostBytes {
+		host.Datastores, host.Scripts = nil, nil
 		data, _ = encoder.Marshal(host) // what is left is valid text
 	}
 	sum := sha256.Sum256(data)
@@ -127,7 +132,7 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 		return
 	}
 	if cut {
-		h.log.Warn("the host's sites and certificates are not reported, being too many or not valid text", "limit_bytes", limits.HostBytes, "error", err)
+		h.log.Warn("the host's sites and certificates are not reported, its description being too long or not valid text", "limit_bytes", limits.HostBytes)
 	}
 	h.described.Store(&description{host, hash})
 	nudge(h.changed)

@@ -89,8 +89,12 @@ type Host struct {
 	CustomCommands []*CommandSpec     `protobuf:"bytes,5,rep,name=custom_commands,json=customCommands,proto3" json:"custom_commands,omitempty"`
 	Sites          []*Site            `protobuf:"bytes,6,rep,name=sites,proto3" json:"sites,omitempty"`
 	Certificates   []*SiteCertificate `protobuf:"bytes,7,rep,name=certificates,proto3" json:"certificates,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Without their shards and errors, which change too often.
+	Datastores []*Datastore `protobuf:"bytes,8,rep,name=datastores,proto3" json:"datastores,omitempty"`
+	// The names that SCRIPT_RUN takes, sorted.
+	Scripts       []string `protobuf:"bytes,9,rep,name=scripts,proto3" json:"scripts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Host) Reset() {
@@ -168,6 +172,20 @@ func (x *Host) GetSites() []*Site {
 func (x *Host) GetCertificates() []*SiteCertificate {
 	if x != nil {
 		return x.Certificates
+	}
+	return nil
+}
+
+func (x *Host) GetDatastores() []*Datastore {
+	if x != nil {
+		return x.Datastores
+	}
+	return nil
+}
+
+func (x *Host) GetScripts() []string {
+	if x != nil {
+		return x.Scripts
 	}
 	return nil
 }
@@ -435,6 +453,318 @@ func (x *SiteCertificate) GetIssuedByJob() string {
 	return ""
 }
 
+// Datastore is one node of a database that the agent's settings name.
+type Datastore struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its name in those settings.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Such as "redis" or "postgresql".
+	Kind string `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
+	// Whether it answered. If not, only what the settings say is filled in.
+	Reachable bool   `protobuf:"varint,3,opt,name=reachable,proto3" json:"reachable,omitempty"`
+	Version   string `protobuf:"bytes,4,opt,name=version,proto3" json:"version,omitempty"`
+	// The same on every node of its cluster.
+	ClusterId          string `protobuf:"bytes,5,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	ClusterDisplayName string `protobuf:"bytes,6,opt,name=cluster_display_name,json=clusterDisplayName,proto3" json:"cluster_display_name,omitempty"`
+	NodeId             string `protobuf:"bytes,7,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
+	// "primary", "secondary" or a word of its own. Empty if its shards differ in this.
+	Role string `protobuf:"bytes,8,opt,name=role,proto3" json:"role,omitempty"`
+	// The name by which SERVICE_RESTART and its kin control it, if any.
+	Service string `protobuf:"bytes,9,opt,name=service,proto3" json:"service,omitempty"`
+	// What DATASTORE_ACTION may do with it, sorted.
+	Actions []string `protobuf:"bytes,10,rep,name=actions,proto3" json:"actions,omitempty"`
+	Shards  []*Shard `protobuf:"bytes,11,rep,name=shards,proto3" json:"shards,omitempty"`
+	// Why it is not reachable.
+	Error         string `protobuf:"bytes,12,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Datastore) Reset() {
+	*x = Datastore{}
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Datastore) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Datastore) ProtoMessage() {}
+
+func (x *Datastore) ProtoReflect() protoreflect.Message {
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Datastore.ProtoReflect.Descriptor instead.
+func (*Datastore) Descriptor() ([]byte, []int) {
+	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Datastore) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Datastore) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Datastore) GetReachable() bool {
+	if x != nil {
+		return x.Reachable
+	}
+	return false
+}
+
+func (x *Datastore) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *Datastore) GetClusterId() string {
+	if x != nil {
+		return x.ClusterId
+	}
+	return ""
+}
+
+func (x *Datastore) GetClusterDisplayName() string {
+	if x != nil {
+		return x.ClusterDisplayName
+	}
+	return ""
+}
+
+func (x *Datastore) GetNodeId() string {
+	if x != nil {
+		return x.NodeId
+	}
+	return ""
+}
+
+func (x *Datastore) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *Datastore) GetService() string {
+	if x != nil {
+		return x.Service
+	}
+	return ""
+}
+
+func (x *Datastore) GetActions() []string {
+	if x != nil {
+		return x.Actions
+	}
+	return nil
+}
+
+func (x *Datastore) GetShards() []*Shard {
+	if x != nil {
+		return x.Shards
+	}
+	return nil
+}
+
+func (x *Datastore) GetError() string {
+	if x != nil {
+		return x.Error
+	}
+	return ""
+}
+
+// Shard is a datastore's copy of one replicated part of the data.
+type Shard struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// "primary", "secondary" or a word of the datastore's own.
+	Role string `protobuf:"bytes,2,opt,name=role,proto3" json:"role,omitempty"`
+	// How far this copy has got.
+	CommitOffset *Offset `protobuf:"bytes,3,opt,name=commit_offset,json=commitOffset,proto3" json:"commit_offset,omitempty"`
+	// How far it is behind its primary. Absent on a primary, and when it cannot tell.
+	Lag           *Offset `protobuf:"bytes,4,opt,name=lag,proto3" json:"lag,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Shard) Reset() {
+	*x = Shard{}
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Shard) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Shard) ProtoMessage() {}
+
+func (x *Shard) ProtoReflect() protoreflect.Message {
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Shard.ProtoReflect.Descriptor instead.
+func (*Shard) Descriptor() ([]byte, []int) {
+	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Shard) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Shard) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *Shard) GetCommitOffset() *Offset {
+	if x != nil {
+		return x.CommitOffset
+	}
+	return nil
+}
+
+func (x *Shard) GetLag() *Offset {
+	if x != nil {
+		return x.Lag
+	}
+	return nil
+}
+
+// Offset is a place in a replication log, or a distance between two.
+type Offset struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Such as "bytes" or "seconds".
+	Unit          string `protobuf:"bytes,1,opt,name=unit,proto3" json:"unit,omitempty"`
+	Value         int64  `protobuf:"varint,2,opt,name=value,proto3" json:"value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Offset) Reset() {
+	*x = Offset{}
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Offset) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Offset) ProtoMessage() {}
+
+func (x *Offset) ProtoReflect() protoreflect.Message {
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Offset.ProtoReflect.Descriptor instead.
+func (*Offset) Descriptor() ([]byte, []int) {
+	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Offset) GetUnit() string {
+	if x != nil {
+		return x.Unit
+	}
+	return ""
+}
+
+func (x *Offset) GetValue() int64 {
+	if x != nil {
+		return x.Value
+	}
+	return 0
+}
+
+// DatastoreReport is the data of a DATASTORE_INFO's result, as JSON.
+type DatastoreReport struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Datastores    []*Datastore           `protobuf:"bytes,1,rep,name=datastores,proto3" json:"datastores,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DatastoreReport) Reset() {
+	*x = DatastoreReport{}
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DatastoreReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DatastoreReport) ProtoMessage() {}
+
+func (x *DatastoreReport) ProtoReflect() protoreflect.Message {
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DatastoreReport.ProtoReflect.Descriptor instead.
+func (*DatastoreReport) Descriptor() ([]byte, []int) {
+	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *DatastoreReport) GetDatastores() []*Datastore {
+	if x != nil {
+		return x.Datastores
+	}
+	return nil
+}
+
 type SystemLoad struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	CpuPercent    float64                `protobuf:"fixed64,1,opt,name=cpu_percent,json=cpuPercent,proto3" json:"cpu_percent,omitempty"`
@@ -449,7 +779,7 @@ type SystemLoad struct {
 
 func (x *SystemLoad) Reset() {
 	*x = SystemLoad{}
-	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[4]
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -461,7 +791,7 @@ func (x *SystemLoad) String() string {
 func (*SystemLoad) ProtoMessage() {}
 
 func (x *SystemLoad) ProtoReflect() protoreflect.Message {
-	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[4]
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -474,7 +804,7 @@ func (x *SystemLoad) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SystemLoad.ProtoReflect.Descriptor instead.
 func (*SystemLoad) Descriptor() ([]byte, []int) {
-	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{4}
+	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *SystemLoad) GetCpuPercent() float64 {
@@ -516,7 +846,7 @@ var File_yakpanel_agent_v1_host_proto protoreflect.FileDescriptor
 
 const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakpanel/agent/v1/host.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xab\x03\n" +
+	"\x1cyakpanel/agent/v1/host.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x83\x04\n" +
 	"\x04Host\x12 \n" +
 	"\vfingerprint\x18\x01 \x01(\tR\vfingerprint\x12\"\n" +
 	"\fcapabilities\x18\x02 \x03(\tR\fcapabilities\x128\n" +
@@ -524,7 +854,11 @@ const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\x10allowed_commands\x18\x04 \x03(\tR\x0fallowedCommands\x12G\n" +
 	"\x0fcustom_commands\x18\x05 \x03(\v2\x1e.yakpanel.agent.v1.CommandSpecR\x0ecustomCommands\x12-\n" +
 	"\x05sites\x18\x06 \x03(\v2\x17.yakpanel.agent.v1.SiteR\x05sites\x12F\n" +
-	"\fcertificates\x18\a \x03(\v2\".yakpanel.agent.v1.SiteCertificateR\fcertificates\x1a8\n" +
+	"\fcertificates\x18\a \x03(\v2\".yakpanel.agent.v1.SiteCertificateR\fcertificates\x12<\n" +
+	"\n" +
+	"datastores\x18\b \x03(\v2\x1c.yakpanel.agent.v1.DatastoreR\n" +
+	"datastores\x12\x18\n" +
+	"\ascripts\x18\t \x03(\tR\ascripts\x1a8\n" +
 	"\n" +
 	"FactsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
@@ -555,7 +889,34 @@ const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\x06serial\x18\x05 \x01(\tR\x06serial\x12\x1d\n" +
 	"\n" +
 	"auto_renew\x18\x06 \x01(\bR\tautoRenew\x12\"\n" +
-	"\rissued_by_job\x18\a \x01(\tR\vissuedByJob\"\xcf\x01\n" +
+	"\rissued_by_job\x18\a \x01(\tR\vissuedByJob\"\xe5\x02\n" +
+	"\tDatastore\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x1c\n" +
+	"\treachable\x18\x03 \x01(\bR\treachable\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\tR\aversion\x12\x1d\n" +
+	"\n" +
+	"cluster_id\x18\x05 \x01(\tR\tclusterId\x120\n" +
+	"\x14cluster_display_name\x18\x06 \x01(\tR\x12clusterDisplayName\x12\x17\n" +
+	"\anode_id\x18\a \x01(\tR\x06nodeId\x12\x12\n" +
+	"\x04role\x18\b \x01(\tR\x04role\x12\x18\n" +
+	"\aservice\x18\t \x01(\tR\aservice\x12\x18\n" +
+	"\aactions\x18\n" +
+	" \x03(\tR\aactions\x120\n" +
+	"\x06shards\x18\v \x03(\v2\x18.yakpanel.agent.v1.ShardR\x06shards\x12\x14\n" +
+	"\x05error\x18\f \x01(\tR\x05error\"\x98\x01\n" +
+	"\x05Shard\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
+	"\x04role\x18\x02 \x01(\tR\x04role\x12>\n" +
+	"\rcommit_offset\x18\x03 \x01(\v2\x19.yakpanel.agent.v1.OffsetR\fcommitOffset\x12+\n" +
+	"\x03lag\x18\x04 \x01(\v2\x19.yakpanel.agent.v1.OffsetR\x03lag\"2\n" +
+	"\x06Offset\x12\x12\n" +
+	"\x04unit\x18\x01 \x01(\tR\x04unit\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value\"O\n" +
+	"\x0fDatastoreReport\x12<\n" +
+	"\n" +
+	"datastores\x18\x01 \x03(\v2\x1c.yakpanel.agent.v1.DatastoreR\n" +
+	"datastores\"\xcf\x01\n" +
 	"\n" +
 	"SystemLoad\x12\x1f\n" +
 	"\vcpu_percent\x18\x01 \x01(\x01R\n" +
@@ -583,29 +944,38 @@ func file_yakpanel_agent_v1_host_proto_rawDescGZIP() []byte {
 }
 
 var file_yakpanel_agent_v1_host_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakpanel_agent_v1_host_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_yakpanel_agent_v1_host_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_yakpanel_agent_v1_host_proto_goTypes = []any{
 	(ServiceState)(0),             // 0: yakpanel.agent.v1.ServiceState
 	(*Host)(nil),                  // 1: yakpanel.agent.v1.Host
 	(*CommandSpec)(nil),           // 2: yakpanel.agent.v1.CommandSpec
 	(*Site)(nil),                  // 3: yakpanel.agent.v1.Site
 	(*SiteCertificate)(nil),       // 4: yakpanel.agent.v1.SiteCertificate
-	(*SystemLoad)(nil),            // 5: yakpanel.agent.v1.SystemLoad
-	nil,                           // 6: yakpanel.agent.v1.Host.FactsEntry
-	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
+	(*Datastore)(nil),             // 5: yakpanel.agent.v1.Datastore
+	(*Shard)(nil),                 // 6: yakpanel.agent.v1.Shard
+	(*Offset)(nil),                // 7: yakpanel.agent.v1.Offset
+	(*DatastoreReport)(nil),       // 8: yakpanel.agent.v1.DatastoreReport
+	(*SystemLoad)(nil),            // 9: yakpanel.agent.v1.SystemLoad
+	nil,                           // 10: yakpanel.agent.v1.Host.FactsEntry
+	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
 }
 var file_yakpanel_agent_v1_host_proto_depIdxs = []int32{
-	6, // 0: yakpanel.agent.v1.Host.facts:type_name -> yakpanel.agent.v1.Host.FactsEntry
-	2, // 1: yakpanel.agent.v1.Host.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
-	3, // 2: yakpanel.agent.v1.Host.sites:type_name -> yakpanel.agent.v1.Site
-	4, // 3: yakpanel.agent.v1.Host.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
-	7, // 4: yakpanel.agent.v1.SiteCertificate.not_before:type_name -> google.protobuf.Timestamp
-	7, // 5: yakpanel.agent.v1.SiteCertificate.not_after:type_name -> google.protobuf.Timestamp
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	10, // 0: yakpanel.agent.v1.Host.facts:type_name -> yakpanel.agent.v1.Host.FactsEntry
+	2,  // 1: yakpanel.agent.v1.Host.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
+	3,  // 2: yakpanel.agent.v1.Host.sites:type_name -> yakpanel.agent.v1.Site
+	4,  // 3: yakpanel.agent.v1.Host.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
+	5,  // 4: yakpanel.agent.v1.Host.datastores:type_name -> yakpanel.agent.v1.Datastore
+	11, // 5: yakpanel.agent.v1.SiteCertificate.not_before:type_name -> google.protobuf.Timestamp
+	11, // 6: yakpanel.agent.v1.SiteCertificate.not_after:type_name -> google.protobuf.Timestamp
+	6,  // 7: yakpanel.agent.v1.Datastore.shards:type_name -> yakpanel.agent.v1.Shard
+	7,  // 8: yakpanel.agent.v1.Shard.commit_offset:type_name -> yakpanel.agent.v1.Offset
+	7,  // 9: yakpanel.agent.v1.Shard.lag:type_name -> yakpanel.agent.v1.Offset
+	5,  // 10: yakpanel.agent.v1.DatastoreReport.datastores:type_name -> yakpanel.agent.v1.Datastore
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_yakpanel_agent_v1_host_proto_init() }
@@ -619,7 +989,7 @@ func file_yakpanel_agent_v1_host_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakpanel_agent_v1_host_proto_rawDesc), len(file_yakpanel_agent_v1_host_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   6,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
