@@ -66,22 +66,40 @@ func wantsOwn(hello *tls.ClientHelloInfo, own *tls.Certificate) bool {
 	return own.Leaf.VerifyHostname(name) == nil
 }
 
-// serveAPI serves gRPC and REST on one port until ctx ends.
-func (s *Server) serveAPI(ctx context.Context) error {
-	// REST reaches gRPC through memory, where there is nobody to hide from.
+// dialAPI connects to the gRPC server through memory, where there is nobody to hide
+// from. The caller has it serve the listener, and closes the connection.
+func dialAPI() (*grpc.ClientConn, net.Listener, error) {
 	inner := bufconn.Listen(256 << 10)
 	conn, err := grpc.NewClient("passthrough:rest", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return inner.DialContext(ctx) }),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(4*limits.RequestBytes)))
+	return conn, inner, err
+}
+
+// routes is all that the API's listener serves over HTTP. Each part reaches the
+// domain by calling the gRPC server over conn.
+func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
+	rest, err := api.NewREST(ctx, conn)
+	if err != nil {
+		return nil, err
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/", rest)
+	return mux, nil
+}
+
+// serveAPI serves gRPC and HTTP on one port until ctx ends.
+func (s *Server) serveAPI(ctx context.Context) error {
+	conn, inner, err := dialAPI()
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	rest, err := api.NewREST(ctx, conn)
+	routes, err := s.routes(ctx, conn)
 	if err != nil {
 		return err
 	}
-	web := s.newHTTPServer(rest)
+	web := s.newHTTPServer(routes)
 	overGRPC, overHTTP := handoff.New(s.apiListener.Addr()), handoff.New(s.apiListener.Addr())
 	var wg sync.WaitGroup
 	defer wg.Wait()
