@@ -22,6 +22,15 @@ func (s fleetService) GetAgent(ctx context.Context, req *apiv1.GetAgentRequest) 
 	return s.fleet.Get(ctx, fleetCaller(ctx), req.GetName())
 }
 
+func (s fleetService) GetAgentLoad(ctx context.Context, req *apiv1.GetAgentLoadRequest) (*apiv1.GetAgentLoadResponse, error) {
+	return s.fleet.Load(ctx, fleetCaller(ctx), req.GetName())
+}
+
+func (s fleetService) SummarizeFleet(ctx context.Context, req *apiv1.SummarizeFleetRequest) (*apiv1.FleetSummary, error) {
+	p := caller(ctx)
+	return s.fleet.Summarize(ctx, p.TenantID, p.Selector, req)
+}
+
 func (s fleetService) WatchStatus(req *apiv1.WatchStatusRequest, stream apiv1.FleetService_WatchStatusServer) error {
 	return s.fleet.WatchStatus(stream.Context(), fleetCaller(stream.Context()), req.GetName(), stream.Send)
 }

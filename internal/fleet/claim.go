@@ -273,6 +273,9 @@ func (f *Fleet) writeDirty(ctx context.Context) {
 func (c *Claim) write(ctx context.Context) error {
 	f := c.fleet
 	return f.update(ctx, c.Server, func(e *edit) error {
+		if err := e.loadStatus(ctx); err != nil {
+			return err
+		}
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		if reason := c.Check(e.Agent); reason != nil {
@@ -282,7 +285,7 @@ func (c *Claim) write(ctx context.Context) error {
 		a, changed := e.GetAgent(), false
 		if a.GetConnected() && c.end == nil {
 			a.Connected, changed = false, true
-			e.tx.Save(c.Server.statusKey(), c.status())
+			e.saveStatus(c.status())
 			e.log(audit.AgentDisconnected, audit.ByGateway, nil)
 		}
 		if a.GetAgentVersion() != c.version || !maps.Equal(a.GetServiceStates(), c.services) {

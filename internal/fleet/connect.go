@@ -43,6 +43,9 @@ func (f *Fleet) Connect(ctx context.Context, a Arrival) (*Claim, error) {
 		return nil, err
 	}
 	return f.take(ctx, Server{a.Identity.TenantID, a.Identity.ServerID}, func(e *edit) error {
+		if err := e.loadStatus(ctx); err != nil {
+			return err
+		}
 		err := admit(e, a)
 		if err == nil && e.noteInstance(a) {
 			f.claim(e, a)
@@ -187,7 +190,7 @@ func (f *Fleet) claim(e *edit, a Arrival) {
 	if hash := hello.GetCapabilityHash(); hash == "" || hash != agent.GetCapabilityHash() {
 		e.setHost(hello.GetHost(), hash)
 	}
-	e.tx.Save(e.server.statusKey(), &recordv1.Status{LastSeen: timestamppb.Now(), SystemLoad: hello.GetSystemLoad()})
+	e.saveStatus(&recordv1.Status{LastSeen: timestamppb.Now(), SystemLoad: hello.GetSystemLoad()})
 	by := audit.ByAgent(a.Identity.AgentID)
 	e.setState(online, by, "")
 	e.log(audit.AgentHello, by, details)

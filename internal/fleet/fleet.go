@@ -49,6 +49,7 @@ type Fleet struct {
 	// wake tells the writer that there are dirty claims, and survey that all
 	// claims should be compared with the store.
 	wake, survey chan struct{}
+	rosters      rosters
 
 	mu         sync.Mutex // guards what follows, and every Claim's state
 	clock      presence.Clock
@@ -89,7 +90,9 @@ func (f *Fleet) Run(ctx context.Context) error {
 	wg.Go(func() { every(ctx, f.beatInterval(), nil, func() { f.beat(ctx) }) })
 	wg.Go(func() { every(ctx, f.beatInterval(), f.wake, func() { f.writeDirty(ctx) }) })
 	wg.Go(func() { every(ctx, surveyBeats*f.Heartbeat, f.survey, func() { f.surveyClaims(ctx) }) })
+	wg.Go(func() { every(ctx, rosterIdle, nil, func() { f.rosters.drop(time.Now().Add(-rosterIdle)) }) })
 	wg.Wait()
+	f.rosters.drop(time.Now())
 
 	// Whoever comes next finds the closed connections recorded, and need not wait
 	// to learn that this gateway is gone.

@@ -88,6 +88,7 @@ type edit struct {
 	tx     *store.Txn
 	server Server
 	found  bool
+	status *recordv1.Status // as it is stored, once loadStatus has read it
 }
 
 func loadEdit(ctx context.Context, tx *store.Txn, server Server) (*edit, error) {

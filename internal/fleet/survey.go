@@ -64,7 +64,7 @@ func (f *Fleet) flush(ctx context.Context, p store.Partition, claims []*Claim) e
 			c.touch() // the store has gone back
 		}
 		if c.unsaved {
-			e.tx.Save(c.Server.statusKey(), c.status())
+			e.saveStatus(c.status())
 			seen := c.seen
 			e.tx.Then(func() {
 				f.mu.Lock()
@@ -77,9 +77,9 @@ func (f *Fleet) flush(ctx context.Context, p store.Partition, claims []*Claim) e
 
 // updateAll edits several agents of a partition in one commit.
 func (f *Fleet) updateAll(ctx context.Context, p store.Partition, servers []Server, fn func(i int, e *edit)) error {
-	keys := make([]string, len(servers))
-	for i, server := range servers {
-		keys[i] = server.Key()
+	keys := make([]string, 0, 2*len(servers))
+	for _, server := range servers {
+		keys = append(keys, server.Key(), server.statusKey())
 	}
 	return store.Update(ctx, f.Store, p, func(tx *store.Txn) error {
 		if err := tx.Fetch(ctx, keys...); err != nil {
@@ -87,6 +87,9 @@ func (f *Fleet) updateAll(ctx context.Context, p store.Partition, servers []Serv
 		}
 		for i, server := range servers {
 			e, err := loadEdit(ctx, tx, server)
+			if err == nil {
+				err = e.loadStatus(ctx)
+			}
 			if err != nil {
 				return err
 			}

@@ -153,7 +153,8 @@ type Status struct {
 	LastSeen   *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
 	SystemLoad *v11.SystemLoad        `protobuf:"bytes,2,opt,name=system_load,json=systemLoad,proto3" json:"system_load,omitempty"`
 	// The number that a guest's next message has if none is lost, or 0.
-	NextSequence  uint64 `protobuf:"varint,3,opt,name=next_sequence,json=nextSequence,proto3" json:"next_sequence,omitempty"`
+	NextSequence  uint64         `protobuf:"varint,3,opt,name=next_sequence,json=nextSequence,proto3" json:"next_sequence,omitempty"`
+	LoadHistory   []*LoadHistory `protobuf:"bytes,4,rep,name=load_history,json=loadHistory,proto3" json:"load_history,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -209,6 +210,77 @@ func (x *Status) GetNextSequence() uint64 {
 	return 0
 }
 
+func (x *Status) GetLoadHistory() []*LoadHistory {
+	if x != nil {
+		return x.LoadHistory
+	}
+	return nil
+}
+
+// LoadHistory is an agent's load in consecutive steps of one length.
+type LoadHistory struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	StepSec uint32                 `protobuf:"varint,1,opt,name=step_sec,json=stepSec,proto3" json:"step_sec,omitempty"`
+	// The newest step, counted from the Unix epoch.
+	LastStep int64 `protobuf:"varint,2,opt,name=last_step,json=lastStep,proto3" json:"last_step,omitempty"`
+	// Three bytes a step, the oldest first: CPU, memory and disk. Each is the
+	// percentage plus 1, and 0 in a step without a sample.
+	Samples       []byte `protobuf:"bytes,3,opt,name=samples,proto3" json:"samples,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LoadHistory) Reset() {
+	*x = LoadHistory{}
+	mi := &file_yakgate_record_v1_fleet_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LoadHistory) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LoadHistory) ProtoMessage() {}
+
+func (x *LoadHistory) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_fleet_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LoadHistory.ProtoReflect.Descriptor instead.
+func (*LoadHistory) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_fleet_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *LoadHistory) GetStepSec() uint32 {
+	if x != nil {
+		return x.StepSec
+	}
+	return 0
+}
+
+func (x *LoadHistory) GetLastStep() int64 {
+	if x != nil {
+		return x.LastStep
+	}
+	return 0
+}
+
+func (x *LoadHistory) GetSamples() []byte {
+	if x != nil {
+		return x.Samples
+	}
+	return nil
+}
+
 // Gateway is a running gateway's sign of life. It is rewritten at each beat.
 type Gateway struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
@@ -227,7 +299,7 @@ type Gateway struct {
 
 func (x *Gateway) Reset() {
 	*x = Gateway{}
-	mi := &file_yakgate_record_v1_fleet_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_fleet_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -239,7 +311,7 @@ func (x *Gateway) String() string {
 func (*Gateway) ProtoMessage() {}
 
 func (x *Gateway) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_fleet_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_fleet_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -252,7 +324,7 @@ func (x *Gateway) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gateway.ProtoReflect.Descriptor instead.
 func (*Gateway) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_fleet_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_record_v1_fleet_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Gateway) GetId() string {
@@ -321,12 +393,17 @@ const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\bhello_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\ahelloAt\x12)\n" +
 	"\x10former_instances\x18\t \x03(\tR\x0fformerInstances\x12&\n" +
 	"\x0edecommissioned\x18\n" +
-	" \x01(\bR\x0edecommissioned\"\xa6\x01\n" +
+	" \x01(\bR\x0edecommissioned\"\xe9\x01\n" +
 	"\x06Status\x127\n" +
 	"\tlast_seen\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\x12>\n" +
 	"\vsystem_load\x18\x02 \x01(\v2\x1d.yakpanel.agent.v1.SystemLoadR\n" +
 	"systemLoad\x12#\n" +
-	"\rnext_sequence\x18\x03 \x01(\x04R\fnextSequence\"\x8c\x02\n" +
+	"\rnext_sequence\x18\x03 \x01(\x04R\fnextSequence\x12A\n" +
+	"\fload_history\x18\x04 \x03(\v2\x1e.yakgate.record.v1.LoadHistoryR\vloadHistory\"_\n" +
+	"\vLoadHistory\x12\x19\n" +
+	"\bstep_sec\x18\x01 \x01(\rR\astepSec\x12\x1b\n" +
+	"\tlast_step\x18\x02 \x01(\x03R\blastStep\x12\x18\n" +
+	"\asamples\x18\x03 \x01(\fR\asamples\"\x8c\x02\n" +
 	"\aGateway\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x129\n" +
@@ -349,30 +426,32 @@ func file_yakgate_record_v1_fleet_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_fleet_proto_rawDescData
 }
 
-var file_yakgate_record_v1_fleet_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_yakgate_record_v1_fleet_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_yakgate_record_v1_fleet_proto_goTypes = []any{
 	(*Agent)(nil),                 // 0: yakgate.record.v1.Agent
 	(*Status)(nil),                // 1: yakgate.record.v1.Status
-	(*Gateway)(nil),               // 2: yakgate.record.v1.Gateway
-	(*v1.Agent)(nil),              // 3: yakgate.api.v1.Agent
-	(*v11.CommandSpec)(nil),       // 4: yakpanel.agent.v1.CommandSpec
-	(*durationpb.Duration)(nil),   // 5: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
-	(*v11.SystemLoad)(nil),        // 7: yakpanel.agent.v1.SystemLoad
+	(*LoadHistory)(nil),           // 2: yakgate.record.v1.LoadHistory
+	(*Gateway)(nil),               // 3: yakgate.record.v1.Gateway
+	(*v1.Agent)(nil),              // 4: yakgate.api.v1.Agent
+	(*v11.CommandSpec)(nil),       // 5: yakpanel.agent.v1.CommandSpec
+	(*durationpb.Duration)(nil),   // 6: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
+	(*v11.SystemLoad)(nil),        // 8: yakpanel.agent.v1.SystemLoad
 }
 var file_yakgate_record_v1_fleet_proto_depIdxs = []int32{
-	3, // 0: yakgate.record.v1.Agent.agent:type_name -> yakgate.api.v1.Agent
-	4, // 1: yakgate.record.v1.Agent.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
-	5, // 2: yakgate.record.v1.Agent.heartbeat_interval:type_name -> google.protobuf.Duration
-	6, // 3: yakgate.record.v1.Agent.hello_at:type_name -> google.protobuf.Timestamp
-	6, // 4: yakgate.record.v1.Status.last_seen:type_name -> google.protobuf.Timestamp
-	7, // 5: yakgate.record.v1.Status.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	6, // 6: yakgate.record.v1.Gateway.started_at:type_name -> google.protobuf.Timestamp
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	4, // 0: yakgate.record.v1.Agent.agent:type_name -> yakgate.api.v1.Agent
+	5, // 1: yakgate.record.v1.Agent.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
+	6, // 2: yakgate.record.v1.Agent.heartbeat_interval:type_name -> google.protobuf.Duration
+	7, // 3: yakgate.record.v1.Agent.hello_at:type_name -> google.protobuf.Timestamp
+	7, // 4: yakgate.record.v1.Status.last_seen:type_name -> google.protobuf.Timestamp
+	8, // 5: yakgate.record.v1.Status.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	2, // 6: yakgate.record.v1.Status.load_history:type_name -> yakgate.record.v1.LoadHistory
+	7, // 7: yakgate.record.v1.Gateway.started_at:type_name -> google.protobuf.Timestamp
+	8, // [8:8] is the sub-list for method output_type
+	8, // [8:8] is the sub-list for method input_type
+	8, // [8:8] is the sub-list for extension type_name
+	8, // [8:8] is the sub-list for extension extendee
+	0, // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_fleet_proto_init() }
@@ -386,7 +465,7 @@ func file_yakgate_record_v1_fleet_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_fleet_proto_rawDesc), len(file_yakgate_record_v1_fleet_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   3,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -12,6 +12,7 @@ import (
 	_ "google.golang.org/genproto/googleapis/api/annotations"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
@@ -630,6 +631,593 @@ func (x *GetAgentRequest) GetName() string {
 	return ""
 }
 
+type GetAgentLoadRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAgentLoadRequest) Reset() {
+	*x = GetAgentLoadRequest{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAgentLoadRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAgentLoadRequest) ProtoMessage() {}
+
+func (x *GetAgentLoadRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAgentLoadRequest.ProtoReflect.Descriptor instead.
+func (*GetAgentLoadRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *GetAgentLoadRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type GetAgentLoadResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The finest first.
+	Series        []*LoadSeries `protobuf:"bytes,1,rep,name=series,proto3" json:"series,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAgentLoadResponse) Reset() {
+	*x = GetAgentLoadResponse{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAgentLoadResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAgentLoadResponse) ProtoMessage() {}
+
+func (x *GetAgentLoadResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAgentLoadResponse.ProtoReflect.Descriptor instead.
+func (*GetAgentLoadResponse) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *GetAgentLoadResponse) GetSeries() []*LoadSeries {
+	if x != nil {
+		return x.Series
+	}
+	return nil
+}
+
+type LoadSeries struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Step  *durationpb.Duration   `protobuf:"bytes,1,opt,name=step,proto3" json:"step,omitempty"`
+	// How far back it reaches.
+	Span *durationpb.Duration `protobuf:"bytes,2,opt,name=span,proto3" json:"span,omitempty"`
+	// The oldest first. A step in which the agent was not heard has none.
+	Samples       []*LoadSample `protobuf:"bytes,3,rep,name=samples,proto3" json:"samples,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LoadSeries) Reset() {
+	*x = LoadSeries{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LoadSeries) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LoadSeries) ProtoMessage() {}
+
+func (x *LoadSeries) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LoadSeries.ProtoReflect.Descriptor instead.
+func (*LoadSeries) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *LoadSeries) GetStep() *durationpb.Duration {
+	if x != nil {
+		return x.Step
+	}
+	return nil
+}
+
+func (x *LoadSeries) GetSpan() *durationpb.Duration {
+	if x != nil {
+		return x.Span
+	}
+	return nil
+}
+
+func (x *LoadSeries) GetSamples() []*LoadSample {
+	if x != nil {
+		return x.Samples
+	}
+	return nil
+}
+
+// LoadSample has the highest figures that were stored during a step. About every
+// third heartbeat is.
+type LoadSample struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When the step began.
+	Time          *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
+	CpuPercent    uint32                 `protobuf:"varint,2,opt,name=cpu_percent,json=cpuPercent,proto3" json:"cpu_percent,omitempty"`
+	MemoryPercent uint32                 `protobuf:"varint,3,opt,name=memory_percent,json=memoryPercent,proto3" json:"memory_percent,omitempty"`
+	DiskPercent   uint32                 `protobuf:"varint,4,opt,name=disk_percent,json=diskPercent,proto3" json:"disk_percent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LoadSample) Reset() {
+	*x = LoadSample{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LoadSample) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LoadSample) ProtoMessage() {}
+
+func (x *LoadSample) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LoadSample.ProtoReflect.Descriptor instead.
+func (*LoadSample) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *LoadSample) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *LoadSample) GetCpuPercent() uint32 {
+	if x != nil {
+		return x.CpuPercent
+	}
+	return 0
+}
+
+func (x *LoadSample) GetMemoryPercent() uint32 {
+	if x != nil {
+		return x.MemoryPercent
+	}
+	return 0
+}
+
+func (x *LoadSample) GetDiskPercent() uint32 {
+	if x != nil {
+		return x.DiskPercent
+	}
+	return 0
+}
+
+type SummarizeFleetRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Selector string                 `protobuf:"bytes,1,opt,name=selector,proto3" json:"selector,omitempty"`
+	// The label to group by, or "-" for one group. The default is a label that most
+	// agents have, with few values.
+	GroupBy string `protobuf:"bytes,2,opt,name=group_by,json=groupBy,proto3" json:"group_by,omitempty"`
+	// These two narrow `agents` and `matched`, and not the tallies.
+	States    []AgentState `protobuf:"varint,3,rep,packed,name=states,proto3,enum=yakgate.api.v1.AgentState" json:"states,omitempty"`
+	Connected *bool        `protobuf:"varint,4,opt,name=connected,proto3,oneof" json:"connected,omitempty"`
+	PageSize  int32        `protobuf:"varint,5,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	// How many agents to pass over. The order changes as their states do, so use
+	// ListAgents to see each exactly once.
+	Offset        uint32 `protobuf:"varint,6,opt,name=offset,proto3" json:"offset,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SummarizeFleetRequest) Reset() {
+	*x = SummarizeFleetRequest{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SummarizeFleetRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SummarizeFleetRequest) ProtoMessage() {}
+
+func (x *SummarizeFleetRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SummarizeFleetRequest.ProtoReflect.Descriptor instead.
+func (*SummarizeFleetRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *SummarizeFleetRequest) GetSelector() string {
+	if x != nil {
+		return x.Selector
+	}
+	return ""
+}
+
+func (x *SummarizeFleetRequest) GetGroupBy() string {
+	if x != nil {
+		return x.GroupBy
+	}
+	return ""
+}
+
+func (x *SummarizeFleetRequest) GetStates() []AgentState {
+	if x != nil {
+		return x.States
+	}
+	return nil
+}
+
+func (x *SummarizeFleetRequest) GetConnected() bool {
+	if x != nil && x.Connected != nil {
+		return *x.Connected
+	}
+	return false
+}
+
+func (x *SummarizeFleetRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *SummarizeFleetRequest) GetOffset() uint32 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+type FleetSummary struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Without names.
+	Tallies []*FleetTally `protobuf:"bytes,1,rep,name=tallies,proto3" json:"tallies,omitempty"`
+	// The label that the groups go by, if any.
+	GroupBy string `protobuf:"bytes,2,opt,name=group_by,json=groupBy,proto3" json:"group_by,omitempty"`
+	// By value.
+	Groups []*FleetGroup `protobuf:"bytes,3,rep,name=groups,proto3" json:"groups,omitempty"`
+	// The commonest labels and facts that would make more than one group.
+	GroupChoices []string `protobuf:"bytes,4,rep,name=group_choices,json=groupChoices,proto3" json:"group_choices,omitempty"`
+	// In the order of the tallies, and then by name.
+	Agents []*Agent `protobuf:"bytes,5,rep,name=agents,proto3" json:"agents,omitempty"`
+	// How many there are on all pages.
+	Matched       uint32 `protobuf:"varint,6,opt,name=matched,proto3" json:"matched,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FleetSummary) Reset() {
+	*x = FleetSummary{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FleetSummary) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FleetSummary) ProtoMessage() {}
+
+func (x *FleetSummary) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FleetSummary.ProtoReflect.Descriptor instead.
+func (*FleetSummary) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *FleetSummary) GetTallies() []*FleetTally {
+	if x != nil {
+		return x.Tallies
+	}
+	return nil
+}
+
+func (x *FleetSummary) GetGroupBy() string {
+	if x != nil {
+		return x.GroupBy
+	}
+	return ""
+}
+
+func (x *FleetSummary) GetGroups() []*FleetGroup {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *FleetSummary) GetGroupChoices() []string {
+	if x != nil {
+		return x.GroupChoices
+	}
+	return nil
+}
+
+func (x *FleetSummary) GetAgents() []*Agent {
+	if x != nil {
+		return x.Agents
+	}
+	return nil
+}
+
+func (x *FleetSummary) GetMatched() uint32 {
+	if x != nil {
+		return x.Matched
+	}
+	return 0
+}
+
+type FleetGroup struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty for the agents that lack the label.
+	Value string `protobuf:"bytes,1,opt,name=value,proto3" json:"value,omitempty"`
+	// It stands for all the values past the most groups that there may be.
+	Rest          bool          `protobuf:"varint,2,opt,name=rest,proto3" json:"rest,omitempty"`
+	Tallies       []*FleetTally `protobuf:"bytes,3,rep,name=tallies,proto3" json:"tallies,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FleetGroup) Reset() {
+	*x = FleetGroup{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FleetGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FleetGroup) ProtoMessage() {}
+
+func (x *FleetGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FleetGroup.ProtoReflect.Descriptor instead.
+func (*FleetGroup) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *FleetGroup) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
+func (x *FleetGroup) GetRest() bool {
+	if x != nil {
+		return x.Rest
+	}
+	return false
+}
+
+func (x *FleetGroup) GetTallies() []*FleetTally {
+	if x != nil {
+		return x.Tallies
+	}
+	return nil
+}
+
+// FleetTally counts agents. Tallies come in this order: quarantined, offline,
+// degraded, online but not connected, online, revoked.
+type FleetTally struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	State AgentState             `protobuf:"varint,1,opt,name=state,proto3,enum=yakgate.api.v1.AgentState" json:"state,omitempty"`
+	// Set only for online agents that are connected.
+	Connected bool   `protobuf:"varint,2,opt,name=connected,proto3" json:"connected,omitempty"`
+	Count     uint32 `protobuf:"varint,3,opt,name=count,proto3" json:"count,omitempty"`
+	// All of them in a small fleet. In a large one, the first of those in trouble.
+	Agents        []*AgentName `protobuf:"bytes,4,rep,name=agents,proto3" json:"agents,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FleetTally) Reset() {
+	*x = FleetTally{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FleetTally) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FleetTally) ProtoMessage() {}
+
+func (x *FleetTally) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FleetTally.ProtoReflect.Descriptor instead.
+func (*FleetTally) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *FleetTally) GetState() AgentState {
+	if x != nil {
+		return x.State
+	}
+	return AgentState_AGENT_STATE_UNSPECIFIED
+}
+
+func (x *FleetTally) GetConnected() bool {
+	if x != nil {
+		return x.Connected
+	}
+	return false
+}
+
+func (x *FleetTally) GetCount() uint32 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *FleetTally) GetAgents() []*AgentName {
+	if x != nil {
+		return x.Agents
+	}
+	return nil
+}
+
+type AgentName struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	ServerId      string                 `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AgentName) Reset() {
+	*x = AgentName{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AgentName) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AgentName) ProtoMessage() {}
+
+func (x *AgentName) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AgentName.ProtoReflect.Descriptor instead.
+func (*AgentName) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *AgentName) GetServerId() string {
+	if x != nil {
+		return x.ServerId
+	}
+	return ""
+}
+
+func (x *AgentName) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 type WatchStatusRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Only this agent, if set.
@@ -640,7 +1228,7 @@ type WatchStatusRequest struct {
 
 func (x *WatchStatusRequest) Reset() {
 	*x = WatchStatusRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -652,7 +1240,7 @@ func (x *WatchStatusRequest) String() string {
 func (*WatchStatusRequest) ProtoMessage() {}
 
 func (x *WatchStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -665,7 +1253,7 @@ func (x *WatchStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchStatusRequest.ProtoReflect.Descriptor instead.
 func (*WatchStatusRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *WatchStatusRequest) GetName() string {
@@ -686,7 +1274,7 @@ type LabelAgentRequest struct {
 
 func (x *LabelAgentRequest) Reset() {
 	*x = LabelAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -698,7 +1286,7 @@ func (x *LabelAgentRequest) String() string {
 func (*LabelAgentRequest) ProtoMessage() {}
 
 func (x *LabelAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -711,7 +1299,7 @@ func (x *LabelAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LabelAgentRequest.ProtoReflect.Descriptor instead.
 func (*LabelAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *LabelAgentRequest) GetName() string {
@@ -745,7 +1333,7 @@ type RevokeAgentRequest struct {
 
 func (x *RevokeAgentRequest) Reset() {
 	*x = RevokeAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -757,7 +1345,7 @@ func (x *RevokeAgentRequest) String() string {
 func (*RevokeAgentRequest) ProtoMessage() {}
 
 func (x *RevokeAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -770,7 +1358,7 @@ func (x *RevokeAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeAgentRequest.ProtoReflect.Descriptor instead.
 func (*RevokeAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{7}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RevokeAgentRequest) GetName() string {
@@ -796,7 +1384,7 @@ type ReleaseAgentRequest struct {
 
 func (x *ReleaseAgentRequest) Reset() {
 	*x = ReleaseAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -808,7 +1396,7 @@ func (x *ReleaseAgentRequest) String() string {
 func (*ReleaseAgentRequest) ProtoMessage() {}
 
 func (x *ReleaseAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -821,7 +1409,7 @@ func (x *ReleaseAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseAgentRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{8}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ReleaseAgentRequest) GetName() string {
@@ -840,7 +1428,7 @@ type ApproveAgentRequest struct {
 
 func (x *ApproveAgentRequest) Reset() {
 	*x = ApproveAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -852,7 +1440,7 @@ func (x *ApproveAgentRequest) String() string {
 func (*ApproveAgentRequest) ProtoMessage() {}
 
 func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -865,7 +1453,7 @@ func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApproveAgentRequest.ProtoReflect.Descriptor instead.
 func (*ApproveAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{9}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ApproveAgentRequest) GetName() string {
@@ -884,7 +1472,7 @@ type DecommissionAgentRequest struct {
 
 func (x *DecommissionAgentRequest) Reset() {
 	*x = DecommissionAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -896,7 +1484,7 @@ func (x *DecommissionAgentRequest) String() string {
 func (*DecommissionAgentRequest) ProtoMessage() {}
 
 func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -909,7 +1497,7 @@ func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DecommissionAgentRequest.ProtoReflect.Descriptor instead.
 func (*DecommissionAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{10}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *DecommissionAgentRequest) GetName() string {
@@ -931,7 +1519,7 @@ type ListCommandsRequest struct {
 
 func (x *ListCommandsRequest) Reset() {
 	*x = ListCommandsRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -943,7 +1531,7 @@ func (x *ListCommandsRequest) String() string {
 func (*ListCommandsRequest) ProtoMessage() {}
 
 func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -956,7 +1544,7 @@ func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsRequest.ProtoReflect.Descriptor instead.
 func (*ListCommandsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{11}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ListCommandsRequest) GetName() string {
@@ -990,7 +1578,7 @@ type ListCommandsResponse struct {
 
 func (x *ListCommandsResponse) Reset() {
 	*x = ListCommandsResponse{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1002,7 +1590,7 @@ func (x *ListCommandsResponse) String() string {
 func (*ListCommandsResponse) ProtoMessage() {}
 
 func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1015,7 +1603,7 @@ func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsResponse.ProtoReflect.Descriptor instead.
 func (*ListCommandsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{12}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ListCommandsResponse) GetCommands() []*v1.CommandSpec {
@@ -1036,7 +1624,7 @@ var File_yakgate_api_v1_agents_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
-	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xf2\v\n" +
+	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xf2\v\n" +
 	"\x05Agent\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x1b\n" +
 	"\tserver_id\x18\x02 \x01(\tR\bserverId\x12\x12\n" +
@@ -1107,7 +1695,54 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x06agents\x18\x01 \x03(\v2\x15.yakgate.api.v1.AgentR\x06agents\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\".\n" +
 	"\x0fGetAgentRequest\x12\x1b\n" +
-	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"(\n" +
+	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"2\n" +
+	"\x13GetAgentLoadRequest\x12\x1b\n" +
+	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"J\n" +
+	"\x14GetAgentLoadResponse\x122\n" +
+	"\x06series\x18\x01 \x03(\v2\x1a.yakgate.api.v1.LoadSeriesR\x06series\"\xa0\x01\n" +
+	"\n" +
+	"LoadSeries\x12-\n" +
+	"\x04step\x18\x01 \x01(\v2\x19.google.protobuf.DurationR\x04step\x12-\n" +
+	"\x04span\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x04span\x124\n" +
+	"\asamples\x18\x03 \x03(\v2\x1a.yakgate.api.v1.LoadSampleR\asamples\"\xa7\x01\n" +
+	"\n" +
+	"LoadSample\x12.\n" +
+	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x1f\n" +
+	"\vcpu_percent\x18\x02 \x01(\rR\n" +
+	"cpuPercent\x12%\n" +
+	"\x0ememory_percent\x18\x03 \x01(\rR\rmemoryPercent\x12!\n" +
+	"\fdisk_percent\x18\x04 \x01(\rR\vdiskPercent\"\x8a\x02\n" +
+	"\x15SummarizeFleetRequest\x12\x1a\n" +
+	"\bselector\x18\x01 \x01(\tR\bselector\x12#\n" +
+	"\bgroup_by\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\x04R\agroupBy\x12A\n" +
+	"\x06states\x18\x03 \x03(\x0e2\x1a.yakgate.api.v1.AgentStateB\r\xbaH\n" +
+	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\x12!\n" +
+	"\tconnected\x18\x04 \x01(\bH\x00R\tconnected\x88\x01\x01\x12$\n" +
+	"\tpage_size\x18\x05 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x16\n" +
+	"\x06offset\x18\x06 \x01(\rR\x06offsetB\f\n" +
+	"\n" +
+	"_connected\"\x81\x02\n" +
+	"\fFleetSummary\x124\n" +
+	"\atallies\x18\x01 \x03(\v2\x1a.yakgate.api.v1.FleetTallyR\atallies\x12\x19\n" +
+	"\bgroup_by\x18\x02 \x01(\tR\agroupBy\x122\n" +
+	"\x06groups\x18\x03 \x03(\v2\x1a.yakgate.api.v1.FleetGroupR\x06groups\x12#\n" +
+	"\rgroup_choices\x18\x04 \x03(\tR\fgroupChoices\x12-\n" +
+	"\x06agents\x18\x05 \x03(\v2\x15.yakgate.api.v1.AgentR\x06agents\x12\x18\n" +
+	"\amatched\x18\x06 \x01(\rR\amatched\"l\n" +
+	"\n" +
+	"FleetGroup\x12\x14\n" +
+	"\x05value\x18\x01 \x01(\tR\x05value\x12\x12\n" +
+	"\x04rest\x18\x02 \x01(\bR\x04rest\x124\n" +
+	"\atallies\x18\x03 \x03(\v2\x1a.yakgate.api.v1.FleetTallyR\atallies\"\xa5\x01\n" +
+	"\n" +
+	"FleetTally\x120\n" +
+	"\x05state\x18\x01 \x01(\x0e2\x1a.yakgate.api.v1.AgentStateR\x05state\x12\x1c\n" +
+	"\tconnected\x18\x02 \x01(\bR\tconnected\x12\x14\n" +
+	"\x05count\x18\x03 \x01(\rR\x05count\x121\n" +
+	"\x06agents\x18\x04 \x03(\v2\x19.yakgate.api.v1.AgentNameR\x06agents\"<\n" +
+	"\tAgentName\x12\x1b\n" +
+	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"(\n" +
 	"\x12WatchStatusRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"\xbe\x01\n" +
 	"\x11LabelAgentRequest\x12\x1b\n" +
@@ -1141,12 +1776,14 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x14AGENT_STATE_DEGRADED\x10\x02\x12\x17\n" +
 	"\x13AGENT_STATE_OFFLINE\x10\x03\x12\x1b\n" +
 	"\x17AGENT_STATE_QUARANTINED\x10\x04\x12\x17\n" +
-	"\x13AGENT_STATE_REVOKED\x10\x052\xde\a\n" +
+	"\x13AGENT_STATE_REVOKED\x10\x052\xc3\t\n" +
 	"\fFleetService\x12g\n" +
 	"\n" +
 	"ListAgents\x12!.yakgate.api.v1.ListAgentsRequest\x1a\".yakgate.api.v1.ListAgentsResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
 	"/v1/agents\x12]\n" +
-	"\bGetAgent\x12\x1f.yakgate.api.v1.GetAgentRequest\x1a\x15.yakgate.api.v1.Agent\"\x19\x82\xd3\xe4\x93\x02\x13\x12\x11/v1/agents/{name}\x12d\n" +
+	"\bGetAgent\x12\x1f.yakgate.api.v1.GetAgentRequest\x1a\x15.yakgate.api.v1.Agent\"\x19\x82\xd3\xe4\x93\x02\x13\x12\x11/v1/agents/{name}\x12y\n" +
+	"\fGetAgentLoad\x12#.yakgate.api.v1.GetAgentLoadRequest\x1a$.yakgate.api.v1.GetAgentLoadResponse\"\x1e\x82\xd3\xe4\x93\x02\x18\x12\x16/v1/agents/{name}/load\x12h\n" +
+	"\x0eSummarizeFleet\x12%.yakgate.api.v1.SummarizeFleetRequest\x1a\x1c.yakgate.api.v1.FleetSummary\"\x11\x82\xd3\xe4\x93\x02\v\x12\t/v1/fleet\x12d\n" +
 	"\vWatchStatus\x12\".yakgate.api.v1.WatchStatusRequest\x1a\x1b.yakgate.api.v1.AgentStatus\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
 	"/v1/status0\x01\x12k\n" +
 	"\n" +
@@ -1170,7 +1807,7 @@ func file_yakgate_api_v1_agents_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_agents_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(AgentState)(0),                  // 0: yakgate.api.v1.AgentState
 	(*Agent)(nil),                    // 1: yakgate.api.v1.Agent
@@ -1178,70 +1815,96 @@ var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(*ListAgentsRequest)(nil),        // 3: yakgate.api.v1.ListAgentsRequest
 	(*ListAgentsResponse)(nil),       // 4: yakgate.api.v1.ListAgentsResponse
 	(*GetAgentRequest)(nil),          // 5: yakgate.api.v1.GetAgentRequest
-	(*WatchStatusRequest)(nil),       // 6: yakgate.api.v1.WatchStatusRequest
-	(*LabelAgentRequest)(nil),        // 7: yakgate.api.v1.LabelAgentRequest
-	(*RevokeAgentRequest)(nil),       // 8: yakgate.api.v1.RevokeAgentRequest
-	(*ReleaseAgentRequest)(nil),      // 9: yakgate.api.v1.ReleaseAgentRequest
-	(*ApproveAgentRequest)(nil),      // 10: yakgate.api.v1.ApproveAgentRequest
-	(*DecommissionAgentRequest)(nil), // 11: yakgate.api.v1.DecommissionAgentRequest
-	(*ListCommandsRequest)(nil),      // 12: yakgate.api.v1.ListCommandsRequest
-	(*ListCommandsResponse)(nil),     // 13: yakgate.api.v1.ListCommandsResponse
-	nil,                              // 14: yakgate.api.v1.Agent.LabelsEntry
-	nil,                              // 15: yakgate.api.v1.Agent.ServiceStatesEntry
-	nil,                              // 16: yakgate.api.v1.Agent.FactsEntry
-	nil,                              // 17: yakgate.api.v1.AgentStatus.ServiceStatesEntry
-	nil,                              // 18: yakgate.api.v1.LabelAgentRequest.SetEntry
-	(*v1.SystemLoad)(nil),            // 19: yakpanel.agent.v1.SystemLoad
-	(*timestamppb.Timestamp)(nil),    // 20: google.protobuf.Timestamp
-	(*v1.Site)(nil),                  // 21: yakpanel.agent.v1.Site
-	(*v1.SiteCertificate)(nil),       // 22: yakpanel.agent.v1.SiteCertificate
-	(*v1.CommandSpec)(nil),           // 23: yakpanel.agent.v1.CommandSpec
-	(v1.ServiceState)(0),             // 24: yakpanel.agent.v1.ServiceState
+	(*GetAgentLoadRequest)(nil),      // 6: yakgate.api.v1.GetAgentLoadRequest
+	(*GetAgentLoadResponse)(nil),     // 7: yakgate.api.v1.GetAgentLoadResponse
+	(*LoadSeries)(nil),               // 8: yakgate.api.v1.LoadSeries
+	(*LoadSample)(nil),               // 9: yakgate.api.v1.LoadSample
+	(*SummarizeFleetRequest)(nil),    // 10: yakgate.api.v1.SummarizeFleetRequest
+	(*FleetSummary)(nil),             // 11: yakgate.api.v1.FleetSummary
+	(*FleetGroup)(nil),               // 12: yakgate.api.v1.FleetGroup
+	(*FleetTally)(nil),               // 13: yakgate.api.v1.FleetTally
+	(*AgentName)(nil),                // 14: yakgate.api.v1.AgentName
+	(*WatchStatusRequest)(nil),       // 15: yakgate.api.v1.WatchStatusRequest
+	(*LabelAgentRequest)(nil),        // 16: yakgate.api.v1.LabelAgentRequest
+	(*RevokeAgentRequest)(nil),       // 17: yakgate.api.v1.RevokeAgentRequest
+	(*ReleaseAgentRequest)(nil),      // 18: yakgate.api.v1.ReleaseAgentRequest
+	(*ApproveAgentRequest)(nil),      // 19: yakgate.api.v1.ApproveAgentRequest
+	(*DecommissionAgentRequest)(nil), // 20: yakgate.api.v1.DecommissionAgentRequest
+	(*ListCommandsRequest)(nil),      // 21: yakgate.api.v1.ListCommandsRequest
+	(*ListCommandsResponse)(nil),     // 22: yakgate.api.v1.ListCommandsResponse
+	nil,                              // 23: yakgate.api.v1.Agent.LabelsEntry
+	nil,                              // 24: yakgate.api.v1.Agent.ServiceStatesEntry
+	nil,                              // 25: yakgate.api.v1.Agent.FactsEntry
+	nil,                              // 26: yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	nil,                              // 27: yakgate.api.v1.LabelAgentRequest.SetEntry
+	(*v1.SystemLoad)(nil),            // 28: yakpanel.agent.v1.SystemLoad
+	(*timestamppb.Timestamp)(nil),    // 29: google.protobuf.Timestamp
+	(*v1.Site)(nil),                  // 30: yakpanel.agent.v1.Site
+	(*v1.SiteCertificate)(nil),       // 31: yakpanel.agent.v1.SiteCertificate
+	(*durationpb.Duration)(nil),      // 32: google.protobuf.Duration
+	(*v1.CommandSpec)(nil),           // 33: yakpanel.agent.v1.CommandSpec
+	(v1.ServiceState)(0),             // 34: yakpanel.agent.v1.ServiceState
 }
 var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Agent.state:type_name -> yakgate.api.v1.AgentState
-	14, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
-	19, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	15, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
-	20, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
-	16, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
-	21, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
-	22, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
-	20, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
-	20, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
-	20, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
-	20, // 11: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
-	19, // 12: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	17, // 13: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	23, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
+	28, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	24, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
+	29, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
+	25, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
+	30, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
+	31, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
+	29, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
+	29, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
+	29, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
+	29, // 11: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
+	28, // 12: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	26, // 13: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
 	0,  // 14: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
 	1,  // 15: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
-	18, // 16: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
-	23, // 17: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
-	24, // 18: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	24, // 19: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	3,  // 20: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
-	5,  // 21: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
-	6,  // 22: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
-	7,  // 23: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
-	8,  // 24: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
-	9,  // 25: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
-	10, // 26: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
-	11, // 27: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
-	12, // 28: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
-	4,  // 29: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
-	1,  // 30: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
-	2,  // 31: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
-	1,  // 32: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 33: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 34: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 35: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 36: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
-	13, // 37: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
-	29, // [29:38] is the sub-list for method output_type
-	20, // [20:29] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	8,  // 16: yakgate.api.v1.GetAgentLoadResponse.series:type_name -> yakgate.api.v1.LoadSeries
+	32, // 17: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
+	32, // 18: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
+	9,  // 19: yakgate.api.v1.LoadSeries.samples:type_name -> yakgate.api.v1.LoadSample
+	29, // 20: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
+	0,  // 21: yakgate.api.v1.SummarizeFleetRequest.states:type_name -> yakgate.api.v1.AgentState
+	13, // 22: yakgate.api.v1.FleetSummary.tallies:type_name -> yakgate.api.v1.FleetTally
+	12, // 23: yakgate.api.v1.FleetSummary.groups:type_name -> yakgate.api.v1.FleetGroup
+	1,  // 24: yakgate.api.v1.FleetSummary.agents:type_name -> yakgate.api.v1.Agent
+	13, // 25: yakgate.api.v1.FleetGroup.tallies:type_name -> yakgate.api.v1.FleetTally
+	0,  // 26: yakgate.api.v1.FleetTally.state:type_name -> yakgate.api.v1.AgentState
+	14, // 27: yakgate.api.v1.FleetTally.agents:type_name -> yakgate.api.v1.AgentName
+	27, // 28: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
+	33, // 29: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
+	34, // 30: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	34, // 31: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	3,  // 32: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
+	5,  // 33: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
+	6,  // 34: yakgate.api.v1.FleetService.GetAgentLoad:input_type -> yakgate.api.v1.GetAgentLoadRequest
+	10, // 35: yakgate.api.v1.FleetService.SummarizeFleet:input_type -> yakgate.api.v1.SummarizeFleetRequest
+	15, // 36: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
+	16, // 37: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
+	17, // 38: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
+	18, // 39: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
+	19, // 40: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
+	20, // 41: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
+	21, // 42: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
+	4,  // 43: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
+	1,  // 44: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
+	7,  // 45: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
+	11, // 46: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
+	2,  // 47: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
+	1,  // 48: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 49: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 50: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 51: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 52: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
+	22, // 53: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
+	43, // [43:54] is the sub-list for method output_type
+	32, // [32:43] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_agents_proto_init() }
@@ -1249,13 +1912,14 @@ func file_yakgate_api_v1_agents_proto_init() {
 	if File_yakgate_api_v1_agents_proto != nil {
 		return
 	}
+	file_yakgate_api_v1_agents_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_agents_proto_rawDesc), len(file_yakgate_api_v1_agents_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   18,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -21,6 +21,8 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	FleetService_ListAgents_FullMethodName        = "/yakgate.api.v1.FleetService/ListAgents"
 	FleetService_GetAgent_FullMethodName          = "/yakgate.api.v1.FleetService/GetAgent"
+	FleetService_GetAgentLoad_FullMethodName      = "/yakgate.api.v1.FleetService/GetAgentLoad"
+	FleetService_SummarizeFleet_FullMethodName    = "/yakgate.api.v1.FleetService/SummarizeFleet"
 	FleetService_WatchStatus_FullMethodName       = "/yakgate.api.v1.FleetService/WatchStatus"
 	FleetService_LabelAgent_FullMethodName        = "/yakgate.api.v1.FleetService/LabelAgent"
 	FleetService_RevokeAgent_FullMethodName       = "/yakgate.api.v1.FleetService/RevokeAgent"
@@ -41,6 +43,11 @@ type FleetServiceClient interface {
 	// selector is narrow: go on until there is no token.
 	ListAgents(ctx context.Context, in *ListAgentsRequest, opts ...grpc.CallOption) (*ListAgentsResponse, error)
 	GetAgent(ctx context.Context, in *GetAgentRequest, opts ...grpc.CallOption) (*Agent, error)
+	// GetAgentLoad gives the agent's load over the last hour, and over the last day.
+	GetAgentLoad(ctx context.Context, in *GetAgentLoadRequest, opts ...grpc.CallOption) (*GetAgentLoadResponse, error)
+	// SummarizeFleet counts agents by state, and lists some with those in trouble
+	// first. It is cheap to call often, however large the fleet.
+	SummarizeFleet(ctx context.Context, in *SummarizeFleetRequest, opts ...grpc.CallOption) (*FleetSummary, error)
 	// WatchStatus sends each heartbeat as it arrives. Nothing is stored for it, and
 	// a watcher that falls behind misses some.
 	WatchStatus(ctx context.Context, in *WatchStatusRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AgentStatus], error)
@@ -80,6 +87,26 @@ func (c *fleetServiceClient) GetAgent(ctx context.Context, in *GetAgentRequest, 
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Agent)
 	err := c.cc.Invoke(ctx, FleetService_GetAgent_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *fleetServiceClient) GetAgentLoad(ctx context.Context, in *GetAgentLoadRequest, opts ...grpc.CallOption) (*GetAgentLoadResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetAgentLoadResponse)
+	err := c.cc.Invoke(ctx, FleetService_GetAgentLoad_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *fleetServiceClient) SummarizeFleet(ctx context.Context, in *SummarizeFleetRequest, opts ...grpc.CallOption) (*FleetSummary, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(FleetSummary)
+	err := c.cc.Invoke(ctx, FleetService_SummarizeFleet_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -176,6 +203,11 @@ type FleetServiceServer interface {
 	// selector is narrow: go on until there is no token.
 	ListAgents(context.Context, *ListAgentsRequest) (*ListAgentsResponse, error)
 	GetAgent(context.Context, *GetAgentRequest) (*Agent, error)
+	// GetAgentLoad gives the agent's load over the last hour, and over the last day.
+	GetAgentLoad(context.Context, *GetAgentLoadRequest) (*GetAgentLoadResponse, error)
+	// SummarizeFleet counts agents by state, and lists some with those in trouble
+	// first. It is cheap to call often, however large the fleet.
+	SummarizeFleet(context.Context, *SummarizeFleetRequest) (*FleetSummary, error)
 	// WatchStatus sends each heartbeat as it arrives. Nothing is stored for it, and
 	// a watcher that falls behind misses some.
 	WatchStatus(*WatchStatusRequest, grpc.ServerStreamingServer[AgentStatus]) error
@@ -206,6 +238,12 @@ func (UnimplementedFleetServiceServer) ListAgents(context.Context, *ListAgentsRe
 }
 func (UnimplementedFleetServiceServer) GetAgent(context.Context, *GetAgentRequest) (*Agent, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetAgent not implemented")
+}
+func (UnimplementedFleetServiceServer) GetAgentLoad(context.Context, *GetAgentLoadRequest) (*GetAgentLoadResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetAgentLoad not implemented")
+}
+func (UnimplementedFleetServiceServer) SummarizeFleet(context.Context, *SummarizeFleetRequest) (*FleetSummary, error) {
+	return nil, status.Error(codes.Unimplemented, "method SummarizeFleet not implemented")
 }
 func (UnimplementedFleetServiceServer) WatchStatus(*WatchStatusRequest, grpc.ServerStreamingServer[AgentStatus]) error {
 	return status.Error(codes.Unimplemented, "method WatchStatus not implemented")
@@ -281,6 +319,42 @@ func _FleetService_GetAgent_Handler(srv interface{}, ctx context.Context, dec fu
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(FleetServiceServer).GetAgent(ctx, req.(*GetAgentRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _FleetService_GetAgentLoad_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetAgentLoadRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServiceServer).GetAgentLoad(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: FleetService_GetAgentLoad_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServiceServer).GetAgentLoad(ctx, req.(*GetAgentLoadRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _FleetService_SummarizeFleet_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SummarizeFleetRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServiceServer).SummarizeFleet(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: FleetService_SummarizeFleet_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServiceServer).SummarizeFleet(ctx, req.(*SummarizeFleetRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -418,6 +492,14 @@ var FleetService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetAgent",
 			Handler:    _FleetService_GetAgent_Handler,
+		},
+		{
+			MethodName: "GetAgentLoad",
+			Handler:    _FleetService_GetAgentLoad_Handler,
+		},
+		{
+			MethodName: "SummarizeFleet",
+			Handler:    _FleetService_SummarizeFleet_Handler,
 		},
 		{
 			MethodName: "LabelAgent",

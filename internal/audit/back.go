@@ -1,0 +1,96 @@
+package audit
+
+import (
+	"context"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// ListBack is List from the newest event to the oldest that the store has. A page
+// can be short, or even empty, while next is set.
+func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int) (events []*apiv1.Event, next string, err error) {
+	if f.Types, err = ParseTypes(f.Types); err != nil {
+		return nil, "", err
+	}
+	if token == "" {
+		if token, err = r.Now(ctx); err != nil {
+			return nil, "", err
+		}
+	}
+	// Here a place is the newest event that has not been passed, and 0 the end.
+	at, err := parseCursor(token)
+	if err != nil {
+		return nil, "", err
+	}
+	if f.ServerID != "" { // all of its events are in one partition
+		p := store.PartitionOf(f.TenantID, f.ServerID)
+		only := at[p]
+		at = position{}
+		at[p] = only
+	}
+	var backlogs [store.Partitions]backlog
+	for examined, size := 0, 0; examined < limits.EventsExamined && len(events) < limit && size < limits.PageBytes; examined++ {
+		latest, when := -1, time.Time{}
+		for p := range backlogs {
+			b := &backlogs[p]
+			if len(b.events) == 0 && at[p].seq > 0 {
+				if err := r.fetchBack(ctx, store.Partition(p), &at[p], b); err != nil {
+					return nil, "", err
+				}
+			}
+			if len(b.events) > 0 && (latest < 0 || b.next.After(when)) {
+				latest, when = p, b.next
+			}
+		}
+		if latest < 0 {
+			break
+		}
+		stored := backlogs[latest].pop()
+		at[latest] = place{seq: stored.Seq - 1}
+		if e := f.match(stored.Data); e != nil {
+			e.Partition, e.Seq = uint32(latest), stored.Seq
+			allowed, err := f.allows(e)
+			if err != nil {
+				return nil, "", err
+			}
+			if allowed {
+				events, size = append(events, e), size+len(stored.Data)
+			}
+		}
+	}
+	if at != (position{}) {
+		next = at.cursor()
+	}
+	return events, next, nil
+}
+
+// fetchBack reads the events up to a place, or moves it to the end if there are none.
+func (r *Reader) fetchBack(ctx context.Context, p store.Partition, at *place, b *backlog) error {
+	b.fetch = min(max(firstFetch, 4*b.fetch), largestFetch)
+	events, _, err := r.store.Events(ctx, p, at.seq-min(at.seq, uint64(b.fetch)), b.fetch)
+	if err != nil {
+		return err
+	}
+	for len(events) > 0 && events[len(events)-1].Seq > at.seq {
+		events = events[:len(events)-1]
+	}
+	if b.events = events; len(events) == 0 {
+		*at = place{}
+	} else {
+		b.next = timeOf(events[len(events)-1].Data)
+	}
+	return nil
+}
+
+// pop takes the newest event.
+func (b *backlog) pop() store.Event {
+	last := len(b.events) - 1
+	e := b.events[last]
+	if b.events = b.events[:last]; last > 0 {
+		b.next = timeOf(b.events[last-1].Data)
+	}
+	return e
+}

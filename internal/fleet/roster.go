@@ -1,0 +1,209 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+	"unique"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+const (
+	// rosterIdle is how long a roster outlasts its last use, at least.
+	rosterIdle = 2 * time.Minute
+	// rosterSweep is how long a lost hint can leave a roster wrong.
+	rosterSweep = 30 * time.Second
+	// rosterHints is how many changed agents are read one by one, in place of all.
+	rosterHints = 2000
+)
+
+// rosters holds a roster for each tenant whose fleet somebody has lately looked at.
+type rosters struct {
+	mu       sync.Mutex // guards byTenant, and each roster's used
+	byTenant map[string]*roster
+}
+
+// roster is what a summary needs to know of each agent of a tenant. It reads them
+// once, and then only those that hints say have changed.
+type roster struct {
+	tenantID    string
+	used        time.Time
+	unsubscribe []func()
+
+	hintsMu sync.Mutex // guards the next two
+	hinted  map[string]struct{}
+	missed  bool
+
+	mu      sync.Mutex // guards the rest, and is held while the store is read
+	swept   time.Time
+	members map[string]*member // by server ID
+	sorted  []*member          // nil if members has changed
+	views   map[viewKey]*view
+}
+
+type label struct{ key, value string }
+
+// member never changes.
+type member struct {
+	id, name  string
+	version   store.Version
+	condition int // an index of conditions
+	labels    []unique.Handle[label]
+}
+
+func (rs *rosters) get(s store.Store, tenantID string) *roster {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	r := rs.byTenant[tenantID]
+	if r == nil {
+		r = &roster{tenantID: tenantID, hinted: map[string]struct{}{}}
+		for p := range store.Partition(store.Partitions) {
+			r.unsubscribe = append(r.unsubscribe, s.Subscribe(p, ChangesTopic, r.onHint))
+		}
+		if rs.byTenant == nil {
+			rs.byTenant = map[string]*roster{}
+		}
+		rs.byTenant[tenantID] = r
+	}
+	r.used = time.Now()
+	return r
+}
+
+// drop forgets the rosters that have not been used since a time.
+func (rs *rosters) drop(since time.Time) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	for tenantID, r := range rs.byTenant {
+		if !r.used.After(since) {
+			delete(rs.byTenant, tenantID)
+			for _, cancel := range r.unsubscribe {
+				cancel()
+			}
+		}
+	}
+}
+
+func (r *roster) onHint(w store.Wake) {
+	r.hintsMu.Lock()
+	defer r.hintsMu.Unlock()
+	if w.Missed || len(r.hinted) >= rosterHints {
+		r.missed = true
+	} else if server := ServerOfKey(string(w.Payload)); server.TenantID == r.tenantID {
+		r.hinted[server.ID] = struct{}{}
+	}
+}
+
+// refresh brings the members up to date. Its caller holds mu.
+func (r *roster) refresh(ctx context.Context, s store.Store) (err error) {
+	r.hintsMu.Lock()
+	hinted, missed := r.hinted, r.missed
+	r.hinted, r.missed = map[string]struct{}{}, false
+	r.hintsMu.Unlock()
+	defer func() {
+		if err != nil {
+			r.swept = time.Time{} // the hints are spent
+		}
+	}()
+	if missed || time.Since(r.swept) > rosterSweep {
+		return r.sweep(ctx, s)
+	}
+	records, err := GetEach(ctx, s, r.tenantID, slices.Collect(maps.Keys(hinted)), Server.Key)
+	if err != nil {
+		return err
+	}
+	for id := range hinted {
+		m, err := r.memberOf(records[id])
+		if err != nil {
+			return err
+		}
+		if r.members[id], r.sorted = m, nil; m == nil {
+			delete(r.members, id)
+		}
+	}
+	return nil
+}
+
+func (r *roster) sweep(ctx context.Context, s store.Store) error {
+	var found [store.Partitions][]*member
+	group, ctx := errgroup.WithContext(ctx)
+	for p := range store.Partition(store.Partitions) {
+		group.Go(func() error {
+			for record, err := range store.All(ctx, s, p, store.Range{Prefix: agentPrefix + r.tenantID + "/", Limit: limits.PageSize}) {
+				var m *member
+				if err == nil {
+					m, err = r.memberOf(record)
+				}
+				if err != nil {
+					return err
+				}
+				if m != nil {
+					found[p] = append(found[p], m)
+				}
+			}
+			return nil
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	all := slices.Concat(found[:]...)
+	r.members, r.sorted, r.swept = make(map[string]*member, len(all)), nil, time.Now()
+	for _, m := range all {
+		r.members[m.id] = m
+	}
+	return nil
+}
+
+// memberOf is nil for an agent that is not in the fleet.
+func (r *roster) memberOf(record store.Record) (*member, error) {
+	if record.Version == 0 {
+		return nil, nil
+	}
+	if known := r.members[ServerOfKey(record.Key).ID]; known != nil && known.version == record.Version {
+		return known, nil
+	}
+	stored := new(recordv1.Agent)
+	if err := store.Decode(record, stored); err != nil || stored.GetDecommissioned() {
+		return nil, err
+	}
+	a := stored.GetAgent()
+	labels := Labels(a)
+	m := &member{id: a.GetServerId(), name: a.GetName(), version: record.Version, condition: conditionOf(a)}
+	m.labels = make([]unique.Handle[label], 0, len(labels))
+	for key, value := range labels {
+		m.labels = append(m.labels, unique.Make(label{key, value}))
+	}
+	return m, nil
+}
+
+// inOrder returns the members, the worst off first. Its caller holds mu.
+func (r *roster) inOrder() []*member {
+	if r.sorted == nil {
+		r.views = map[viewKey]*view{}
+		r.sorted = slices.SortedFunc(maps.Values(r.members), func(a, b *member) int {
+			if a.condition != b.condition {
+				return a.condition - b.condition
+			}
+			return cmp.Or(strings.Compare(a.name, b.name), strings.Compare(a.id, b.id))
+		})
+	}
+	return r.sorted
+}
+
+func (m *member) label(key string) string {
+	for _, l := range m.labels {
+		if l := l.Value(); l.key == key {
+			return l.value
+		}
+	}
+	return ""
+}

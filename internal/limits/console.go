@@ -1,0 +1,25 @@
+package limits
+
+import "time"
+
+// The console, and the summaries that it shows.
+const (
+	// ConsoleSession is how long a sign-in lasts: a shift, and not a forgotten week.
+	ConsoleSession = 12 * time.Hour
+	// ConsoleStreams is how many live pages one tenant may have open on a gateway.
+	// A tab that is out of sight has none.
+	ConsoleStreams = 200
+	// ConsoleSignInBytes is for the one form that a stranger can send.
+	ConsoleSignInBytes = 8 << 10
+	// ConsoleFormBytes is for any other form. The largest args fit, escaped and encrypted.
+	ConsoleFormBytes = 6 << 20
+	// ConsoleQueryRows is how many rows of a query's answer a page shows.
+	ConsoleQueryRows = 2000
+	// ConsoleQueryBytes is for the text of those rows.
+	ConsoleQueryBytes = 4 << 20
+	// FleetGroups is how many groups a summary of the fleet has. Further values of
+	// the label share one more.
+	FleetGroups = 24
+	// FleetNames is how many agents its tallies name.
+	FleetNames = 600
+)
