@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	gohost "github.com/shirou/gopsutil/v4/host"
 
@@ -31,6 +32,11 @@ type Config struct {
 	Docker func(ctx context.Context) agentv1.ServiceState
 	// Describers add to each description: sites, certificates, capabilities.
 	Describers []func(*agentv1.Host)
+	// Survey, if set, does the slow work behind a Describer. It runs with Status,
+	// since a job's result waits for a description and nothing waits for that.
+	Survey func(ctx context.Context)
+	// ScriptsDir, if set, is the folder whose executables are listed.
+	ScriptsDir string
 }
 
 // Host is a command.Host. It is safe for concurrent use.
@@ -64,6 +70,7 @@ func (h *Host) Describe(ctx context.Context) *agentv1.Host {
 	}
 	described := &agentv1.Host{Fingerprint: h.fingerprint(), Capabilities: slices.Clone(h.caps), Facts: maps.Clone(h.facts)}
 	h.surveyMu.Unlock()
+	described.Scripts = scripts(h.config.ScriptsDir)
 	for _, describe := range h.config.Describers {
 		describe(described)
 	}
@@ -76,6 +83,11 @@ func (h *Host) Describe(ctx context.Context) *agentv1.Host {
 func (h *Host) Status(ctx context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
 	ctx, cancel := context.WithTimeout(ctx, limits.HostProbe)
 	defer cancel()
+	if survey := h.config.Survey; survey != nil {
+		var surveying sync.WaitGroup
+		defer surveying.Wait()
+		surveying.Go(func() { survey(ctx) })
+	}
 	load, states := h.load(ctx), h.config.Services.States(ctx)
 	if engine := h.engine(ctx); engine != service.Absent {
 		states[service.Docker] = engine
@@ -107,6 +119,17 @@ func (h *Host) capabilities(ctx context.Context) []string {
 		found = append(found, "shell")
 	}
 	return found
+}
+
+func scripts(dir string) (names []string) {
+	entries, _ := os.ReadDir(dir) // most hosts have no such folder
+	for _, entry := range entries {
+		info, err := entry.Info()
+		if err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0 && utf8.ValidString(entry.Name()) && entry.Name()[0] != '.' {
+			names = append(names, entry.Name())
+		}
+	}
+	return names[:min(len(names), limits.ListedScripts)]
 }
 
 func facts(ctx context.Context) map[string]string {

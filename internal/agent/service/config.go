@@ -25,6 +25,8 @@ const (
 	Redis  = "redis"
 	Docker = "docker"
 	PHPFPM = "php-fpm"
+
+	PostgreSQL = "postgresql"
 )
 
 // Config overrides the defaults, by a service's name. Nil is valid.
@@ -115,16 +117,35 @@ func (set *Set) Get(name string) (*Service, error) {
 		s.usualPIDFiles = append(s.usualPIDFiles, filepath.Join(set.root, p))
 	}
 	systemd := set.HasSystemd()
+	if name == PostgreSQL && systemd && s.unit == "" {
+		s.unit = set.clusterUnit(s.configFile)
+	}
 	for _, unit := range k.units {
 		if systemd && s.unit == "" {
-			file := "/systemd/system/" + unit + ".service"
-			if set.find("/etc"+file, "/usr/lib"+file, "/lib"+file) != "" {
-				s.unit = unit
-			}
+			s.unit = set.findUnit(unit)
 		}
 		s.initScript = cmp.Or(s.initScript, set.find("/etc/init.d/"+unit))
 	}
 	return s, nil
+}
+
+// findUnit returns the unit if it is installed, and else "".
+func (set *Set) findUnit(unit string) string {
+	file := "/systemd/system/" + unit + ".service"
+	if set.find("/etc"+file, "/usr/lib"+file, "/lib"+file) == "" {
+		return ""
+	}
+	return unit
+}
+
+// clusterUnit is Debian's unit for the PostgreSQL of /etc/postgresql/VERSION/NAME.
+// Its unit "postgresql" only groups those, and is active even when all are down.
+func (set *Set) clusterUnit(configFile string) string {
+	cluster, ok := strings.CutPrefix(filepath.Dir(configFile), filepath.Join(set.root, "/etc/postgresql")+"/")
+	if !ok || set.findUnit("postgresql@") == "" {
+		return ""
+	}
+	return "postgresql@" + strings.Replace(cluster, "/", "-", 1)
 }
 
 // HasSystemd reports whether systemd runs the host, not merely is installed.
@@ -132,7 +153,7 @@ func (set *Set) HasSystemd() bool { return set.find("/run/systemd/system") != ""
 
 // Installed lists the services that the host has, sorted.
 func (set *Set) Installed() []string {
-	names := slices.AppendSeq([]string{Nginx, Apache, OLS, MySQL, Redis, Docker, PHPFPM}, maps.Keys(set.config))
+	names := slices.AppendSeq([]string{Nginx, Apache, OLS, MySQL, Redis, PostgreSQL, Docker, PHPFPM}, maps.Keys(set.config))
 	slices.Sort(names)
 	return slices.DeleteFunc(slices.Compact(names), func(name string) bool {
 		_, err := set.Get(name)

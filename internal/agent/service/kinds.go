@@ -20,6 +20,8 @@ type kind struct {
 	// reloadSignal is empty if it cannot reload.
 	reloadSignal string
 	reloadSign   sign
+	// stopSignal defaults to SIGTERM.
+	stopSignal string
 }
 
 // sign is how a service shows that a reload has happened.
@@ -101,6 +103,17 @@ func kindOf(name string) kind {
 			units:       []string{"redis-server", "redis"},
 			processes:   []string{"redis-server"}, pidSetting: []string{"pidfile"},
 			start: withConfig("", "--daemonize", "yes"),
+		}
+	case PostgreSQL:
+		return kind{
+			binaries:    []string{"/usr/lib/postgresql/*/bin/postgres", "/usr/bin/postgres"},
+			configFiles: []string{"/etc/postgresql/*/main/postgresql.conf", "/var/lib/pgsql/data/postgresql.conf"},
+			pidFiles:    []string{"/var/lib/pgsql/data/postmaster.pid"},
+			units:       []string{"postgresql"},
+			processes:   []string{"postgres", "postmaster"}, pidSetting: []string{"external_pid_file"},
+			start: func(binary, configFile string) []string { return []string{binary, "-D", filepath.Dir(configFile)} },
+			// After SIGTERM it would wait for every client to leave.
+			reloadSignal: "SIGHUP", stopSignal: "SIGINT",
 		}
 	case Docker:
 		return kind{

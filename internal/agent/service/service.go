@@ -200,7 +200,7 @@ func (s *Service) Stop(ctx context.Context) error {
 	case s.initScript != "":
 		err = s.tool(ctx, failure, []string{s.initScript, "stop"})
 	default:
-		err = s.signal(pid, "SIGTERM")
+		err = s.signal(pid, cmp.Or(s.kind.stopSignal, "SIGTERM"))
 	}
 	if err != nil {
 		return err

@@ -64,6 +64,9 @@ func (s *Service) State(ctx context.Context) agentv1.ServiceState {
 // ready reports whether a running service has finished starting. MariaDB writes
 // its pid file early, and can hang if it is stopped before it greets clients.
 func (s *Service) ready(ctx context.Context) bool {
+	if s.name == PostgreSQL {
+		return !slices.ContainsFunc(s.pidFiles(), stillStarting)
+	}
 	if s.name != MySQL {
 		return true
 	}
@@ -78,6 +81,15 @@ func (s *Service) ready(ctx context.Context) bool {
 	_ = conn.SetDeadline(time.Now().Add(limits.HostProbe))
 	_, err = conn.Read(make([]byte, 1))
 	return err == nil
+}
+
+// stillStarting reads PostgreSQL's own pid file, whose eighth line is its state.
+// The one that external_pid_file names has only the first.
+func stillStarting(file string) bool {
+	const stateLine = 7
+	text, _ := readPIDFile(file)
+	lines := strings.Split(strings.TrimSpace(text), "\n")
+	return len(lines) > 1 && (len(lines) <= stateLine || strings.TrimSpace(lines[stateLine]) == "starting")
 }
 
 func ask(ctx context.Context, argv ...string) agentv1.ServiceState {
@@ -103,19 +115,25 @@ func (s *Service) pid() int {
 
 func (s *Service) pidAndFile() (int, os.FileInfo) {
 	for _, file := range s.pidFiles() {
-		// A pid file is often the service user's to replace, with a pipe for instance.
-		info, err := os.Stat(file)
-		if err != nil || !info.Mode().IsRegular() || info.Size() > 64 {
-			continue
-		}
-		text, _ := os.ReadFile(file)
-		pid, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+		text, info := readPIDFile(file)
+		first, _, _ := strings.Cut(strings.TrimSpace(text), "\n")
+		pid, _ := strconv.Atoi(strings.TrimSpace(first))
 		// After a crash or a reboot the number may be another program's.
 		if p, ok := process.Find(pid); ok && s.owns(p) {
 			return pid, info
 		}
 	}
 	return 0, nil
+}
+
+func readPIDFile(file string) (string, os.FileInfo) {
+	// A pid file is often the service user's to replace, with a pipe for instance.
+	info, err := os.Stat(file)
+	if err != nil || !info.Mode().IsRegular() || info.Size() > 4096 {
+		return "", nil
+	}
+	text, _ := os.ReadFile(file)
+	return string(text), info
 }
 
 func (s *Service) owns(p process.Info) bool {
