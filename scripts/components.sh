@@ -28,6 +28,7 @@ tinyproxy             -             program tinyproxy
 haproxy               -             program haproxy
 mariadb-server        -             program mariadbd
 prometheus            prometheus    program promtool
+chromium              -             program chromium
 curl                  curl          program curl
 git                   git           program git
 openssl               openssl       program openssl

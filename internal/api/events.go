@@ -25,6 +25,10 @@ func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsReque
 	if err != nil {
 		return nil, err
 	}
+	if req.GetNewestFirst() {
+		events, next, err := s.events.ListBack(ctx, filter, req.GetPageToken(), limits.Page(req.GetPageSize()))
+		return &apiv1.ListEventsResponse{Events: events, NextPageToken: next}, err
+	}
 	events, cursor, more, err := s.events.List(ctx, filter, req.GetPageToken(), limits.Page(req.GetPageSize()))
 	if err != nil {
 		return nil, err

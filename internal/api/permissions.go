@@ -81,6 +81,8 @@ var permissions = map[string]permission{
 
 	apiv1.FleetService_ListAgents_FullMethodName:        viewer,
 	apiv1.FleetService_GetAgent_FullMethodName:          viewer,
+	apiv1.FleetService_GetAgentLoad_FullMethodName:      viewer,
+	apiv1.FleetService_SummarizeFleet_FullMethodName:    viewer,
 	apiv1.FleetService_WatchStatus_FullMethodName:       viewer,
 	apiv1.FleetService_ListCommands_FullMethodName:      viewer,
 	apiv1.FleetService_LabelAgent_FullMethodName:        operator,

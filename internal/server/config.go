@@ -26,6 +26,8 @@ type Config struct {
 	Hosts                             []string
 	// APICertFile and APIKeyFile are the operator's own certificate for the API.
 	APICertFile, APIKeyFile string
+	// JaegerURL is where the console sends its users to see a trace.
+	JaegerURL string
 
 	// OpAMPListen is empty unless OpAMP agents may connect.
 	OpAMPListen          string
@@ -94,6 +96,9 @@ func (c *Config) check() error {
 	}
 	if (c.APICertFile == "") != (c.APIKeyFile == "") {
 		return fault.New(fault.InvalidArgs, "the API's own certificate needs both its certificate file and its key file")
+	}
+	if err := checkJaegerURL(c.JaegerURL); err != nil {
+		return err
 	}
 	durability, err := redisstore.ParseDurability(c.StoreDurability)
 	if err != nil {

@@ -131,7 +131,7 @@ func touchSource(path string, entry fs.DirEntry, err error) error {
 	if err != nil || entry.IsDir() && strings.HasPrefix(entry.Name(), ".") {
 		return cmp.Or(err, fs.SkipDir)
 	}
-	if ext := filepath.Ext(path); ext == ".go" || ext == ".json" || ext == ".lua" || ext == ".mod" {
+	if ext := filepath.Ext(path); ext == ".go" || ext == ".json" || ext == ".lua" || ext == ".mod" || ext == ".html" || ext == ".css" || ext == ".js" {
 		_, err = os.Stat(path)
 	}
 	return err
