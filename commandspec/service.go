@@ -31,8 +31,10 @@ func ServiceName(typed string) (string, error) {
 		return "mysql", nil
 	case "redis-server":
 		return "redis", nil
+	case "postgres":
+		return "postgresql", nil
 	}
-	known := []string{"nginx", "apache", "ols", "mysql", "redis", "docker", "php-fpm"}
+	known := []string{"nginx", "apache", "ols", "mysql", "redis", "postgresql", "docker", "php-fpm"}
 	if slices.Contains(known, name) || versionedPHP.MatchString(name) {
 		return name, nil
 	}

@@ -27,6 +27,7 @@ busybox-static        -             static_program busybox
 tinyproxy             -             program tinyproxy
 haproxy               -             program haproxy
 mariadb-server        -             program mariadbd
+postgresql            postgresql    postgresql
 prometheus            prometheus    program promtool
 chromium              -             program chromium
 curl                  curl          program curl
@@ -43,6 +44,7 @@ program() {
 	for name; do type -P "$name" && return; done
 	return 1
 }
+postgresql() { program initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb'; }
 static_program() { program "$1" && ! ldd "$(program "$1")"; }
 php_extension() { php -r "exit(extension_loaded('$1') ? 0 : 1);"; }
 python_module() { /usr/bin/python3 -c "import $1" || "$tools/conda/bin/python3" -c "import $1"; }

@@ -178,6 +178,7 @@ func (f *Fleet) complete(ctx context.Context, agents ...*recordv1.Agent) error {
 			a := r.GetAgent()
 			a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
 			a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
+			a.Datastores, a.Scripts = inventory.GetDatastores(), inventory.GetScripts()
 		}
 	}
 	return nil

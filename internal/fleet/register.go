@@ -72,18 +72,19 @@ func (f *Fleet) Register(ctx context.Context, r Registration) error {
 	})
 }
 
-// setHost keeps the sites and certificates apart, because each commit for a job
+// setHost keeps the sites and other lists apart, because each commit for a job
 // reads the agent's record, and they can be many.
 func (e *edit) setHost(h *agentv1.Host, hash string) {
 	a := e.GetAgent()
 	a.Fingerprint, a.Capabilities, a.Facts = h.GetFingerprint(), h.GetCapabilities(), h.GetFacts()
 	a.AllowedCommands, a.CapabilityHash = h.GetAllowedCommands(), hash
 	e.CustomCommands = h.GetCustomCommands()
-	if len(h.GetSites())+len(h.GetCertificates()) == 0 {
+	inventory := &agentv1.Host{Sites: h.GetSites(), Certificates: h.GetCertificates(), Datastores: h.GetDatastores(), Scripts: h.GetScripts()}
+	if proto.Size(inventory) == 0 {
 		e.tx.Delete(e.server.inventoryKey())
 		return
 	}
-	e.tx.Save(e.server.inventoryKey(), &agentv1.Host{Sites: h.GetSites(), Certificates: h.GetCertificates()})
+	e.tx.Save(e.server.inventoryKey(), inventory)
 }
 
 // CheckName refuses what cannot be an agent's name. An empty one stands for the

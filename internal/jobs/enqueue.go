@@ -41,6 +41,9 @@ type enqueueing struct {
 	predecessor apiv1.JobState
 	// asked says that the job is for one reader who is waiting now.
 	asked bool
+	// origin is kept with a new job, and repeat says that the key had one already.
+	origin []byte
+	repeat bool
 	// With a wait, watcher is listening from before the commit, so it misses nothing.
 	wait    time.Duration
 	watcher *watcher
@@ -50,6 +53,18 @@ type enqueueing struct {
 // same request return the first job.
 func (s *Service) Enqueue(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
 	return s.EnqueueAndWait(ctx, p, req, func() {})
+}
+
+// EnqueueNew is Enqueue for an adapter whose protocol refuses a repeat: a key that
+// has a job is a conflict, whatever the request. The job's record keeps origin,
+// which must hold no secret.
+func (s *Service) EnqueueNew(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, origin []byte) error {
+	q := &enqueueing{by: p, origin: origin}
+	record, err := s.accept(ctx, q, req)
+	if id := record.GetJob().GetId(); err == nil && q.repeat {
+		return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s", q.GetIdempotencyKey(), id).With("job_id", id)
+	}
+	return err
 }
 
 // EnqueueAndWait is Enqueue, and calls idle if it goes on to wait as the request
@@ -134,7 +149,7 @@ func (s *Service) enqueue(ctx context.Context, server fleet.Server, q *enqueuein
 				"the idempotency key %q belongs to job %s, whose type, args or options differ; repeat that request exactly, or use a new key",
 				q.GetIdempotencyKey(), id).With("job_id", id)
 		}
-		if e == nil {
+		if q.repeat = e != nil; e == nil {
 			var err error
 			if e, err = t.create(id, q); err != nil {
 				return err
@@ -170,7 +185,7 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	e := &entry{id: id, Job: &recordv1.Job{
 		RequestDigest: q.digest, Traceparent: q.traceparent, ReadOnly: spec.ReadOnly, AgentId: t.agent.GetAgent().GetAgentId(),
 		Lane: lane, Position: max(t.queue.GetLastPosition()+1, uint64(t.now.UnixNano())), Blocked: q.GetAfter() != "",
-		Transient: q.asked && spec.ReadOnly,
+		Transient: q.asked && spec.ReadOnly, Origin: q.origin,
 		Job: &apiv1.Job{
 			Id: id, Type: q.GetType(), TenantId: t.srv.id.TenantID, ServerId: t.srv.id.ID, IdempotencyKey: q.GetIdempotencyKey(),
 			TraceId: q.traceID, TimeoutSec: q.GetTimeoutSec(), RequiredCapabilities: q.GetRequiredCapabilities(),

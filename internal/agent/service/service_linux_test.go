@@ -212,3 +212,27 @@ func FuzzPathSetting(f *testing.F) {
 		}
 	})
 }
+
+func TestDebiansPostgreSQLIsControlledByItsClustersOwnUnit(t *testing.T) {
+	for unit, files := range map[string]string{
+		"postgresql@15-main": "/usr/lib/postgresql/15/bin/postgres /etc/postgresql/15/main/postgresql.conf /lib/systemd/system/postgresql@.service",
+		"postgresql":         "/usr/bin/postgres /var/lib/pgsql/data/postgresql.conf",
+	} {
+		set, calls := pretendHost(t, nil, append(strings.Fields(files), "/run/systemd/system/x", "/usr/bin/systemctl", "/lib/systemd/system/postgresql.service")...)
+		if _, _, err := run(t, set, commandspec.ServiceReload, "postgres", false); err != nil || !strings.Contains(calls(), "reload --no-ask-password -- "+unit+"\n") {
+			t.Errorf("%s: %v, after:\n%s", unit, err, calls())
+		}
+	}
+}
+
+func TestPostgreSQLHasStartedOnlyOnceItsPIDFileSaysSo(t *testing.T) {
+	const head = "71\n/data\n1700000000\n5432\n"
+	file := t.TempDir() + "/postmaster.pid"
+	for text, starting := range map[string]bool{
+		head: true, head + "/run\n*\n 1 2\nstarting\n": true, head + "/run\n*\n 1 2\nready   \n": false, head + "\n*\n 1 2\nstandby \n": false, "71\n": false,
+	} {
+		if write(t, file, text); stillStarting(file) != starting {
+			t.Errorf("%q: want %v", text, starting)
+		}
+	}
+}

@@ -72,7 +72,9 @@ type Job struct {
 	// Its output is past its retention, and gone or going.
 	OutputExpired bool `protobuf:"varint,27,opt,name=output_expired,json=outputExpired,proto3" json:"output_expired,omitempty"`
 	// It has no audit events and is in no list, and is dropped soon after its end.
-	Transient     bool `protobuf:"varint,28,opt,name=transient,proto3" json:"transient,omitempty"`
+	Transient bool `protobuf:"varint,28,opt,name=transient,proto3" json:"transient,omitempty"`
+	// What a caller of another protocol sent, in its adapter's own form.
+	Origin        []byte `protobuf:"bytes,29,opt,name=origin,proto3" json:"origin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -301,6 +303,13 @@ func (x *Job) GetTransient() bool {
 		return x.Transient
 	}
 	return false
+}
+
+func (x *Job) GetOrigin() []byte {
+	if x != nil {
+		return x.Origin
+	}
+	return nil
 }
 
 // Doubt marks a job that comes from a backup, until the agent's journal has said
@@ -566,7 +575,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x88\b\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xa0\b\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -598,7 +607,8 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\x03due\x18\x19 \x01(\x03R\x03due\x12\x19\n" +
 	"\bagent_id\x18\x1a \x01(\tR\aagentId\x12%\n" +
 	"\x0eoutput_expired\x18\x1b \x01(\bR\routputExpired\x12\x1c\n" +
-	"\ttransient\x18\x1c \x01(\bR\ttransient\"k\n" +
+	"\ttransient\x18\x1c \x01(\bR\ttransient\x12\x16\n" +
+	"\x06origin\x18\x1d \x01(\fR\x06origin\"k\n" +
 	"\x05Doubt\x120\n" +
 	"\x05since\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
 	"\x05until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\x8a\x01\n" +

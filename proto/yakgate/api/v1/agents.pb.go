@@ -127,7 +127,11 @@ type Agent struct {
 	// It came without a credential, and is given nothing until it is approved.
 	AwaitingApproval bool `protobuf:"varint,28,opt,name=awaiting_approval,json=awaitingApproval,proto3" json:"awaiting_approval,omitempty"`
 	// What an agent of another protocol calls itself. It serves as a name too.
-	InstanceId    string `protobuf:"bytes,29,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
+	InstanceId string `protobuf:"bytes,29,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
+	// Without their shards, which DATASTORE_INFO reads.
+	Datastores []*v1.Datastore `protobuf:"bytes,30,rep,name=datastores,proto3" json:"datastores,omitempty"`
+	// The names that SCRIPT_RUN takes.
+	Scripts       []string `protobuf:"bytes,31,rep,name=scripts,proto3" json:"scripts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -363,6 +367,20 @@ func (x *Agent) GetInstanceId() string {
 		return x.InstanceId
 	}
 	return ""
+}
+
+func (x *Agent) GetDatastores() []*v1.Datastore {
+	if x != nil {
+		return x.Datastores
+	}
+	return nil
+}
+
+func (x *Agent) GetScripts() []string {
+	if x != nil {
+		return x.Scripts
+	}
+	return nil
 }
 
 // AgentStatus is one heartbeat.
@@ -1624,7 +1642,7 @@ var File_yakgate_api_v1_agents_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
-	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xf2\v\n" +
+	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xca\f\n" +
 	"\x05Agent\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x1b\n" +
 	"\tserver_id\x18\x02 \x01(\tR\bserverId\x12\x12\n" +
@@ -1660,7 +1678,11 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x0funauthenticated\x18\x1b \x01(\bR\x0funauthenticated\x12+\n" +
 	"\x11awaiting_approval\x18\x1c \x01(\bR\x10awaitingApproval\x12\x1f\n" +
 	"\vinstance_id\x18\x1d \x01(\tR\n" +
-	"instanceId\x1a9\n" +
+	"instanceId\x12<\n" +
+	"\n" +
+	"datastores\x18\x1e \x03(\v2\x1c.yakpanel.agent.v1.DatastoreR\n" +
+	"datastores\x12\x18\n" +
+	"\ascripts\x18\x1f \x03(\tR\ascripts\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aa\n" +
@@ -1841,9 +1863,10 @@ var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(*timestamppb.Timestamp)(nil),    // 29: google.protobuf.Timestamp
 	(*v1.Site)(nil),                  // 30: yakpanel.agent.v1.Site
 	(*v1.SiteCertificate)(nil),       // 31: yakpanel.agent.v1.SiteCertificate
-	(*durationpb.Duration)(nil),      // 32: google.protobuf.Duration
-	(*v1.CommandSpec)(nil),           // 33: yakpanel.agent.v1.CommandSpec
-	(v1.ServiceState)(0),             // 34: yakpanel.agent.v1.ServiceState
+	(*v1.Datastore)(nil),             // 32: yakpanel.agent.v1.Datastore
+	(*durationpb.Duration)(nil),      // 33: google.protobuf.Duration
+	(*v1.CommandSpec)(nil),           // 34: yakpanel.agent.v1.CommandSpec
+	(v1.ServiceState)(0),             // 35: yakpanel.agent.v1.ServiceState
 }
 var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Agent.state:type_name -> yakgate.api.v1.AgentState
@@ -1857,54 +1880,55 @@ var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	29, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
 	29, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
 	29, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
-	29, // 11: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
-	28, // 12: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	26, // 13: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
-	0,  // 14: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
-	1,  // 15: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
-	8,  // 16: yakgate.api.v1.GetAgentLoadResponse.series:type_name -> yakgate.api.v1.LoadSeries
-	32, // 17: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
-	32, // 18: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
-	9,  // 19: yakgate.api.v1.LoadSeries.samples:type_name -> yakgate.api.v1.LoadSample
-	29, // 20: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
-	0,  // 21: yakgate.api.v1.SummarizeFleetRequest.states:type_name -> yakgate.api.v1.AgentState
-	13, // 22: yakgate.api.v1.FleetSummary.tallies:type_name -> yakgate.api.v1.FleetTally
-	12, // 23: yakgate.api.v1.FleetSummary.groups:type_name -> yakgate.api.v1.FleetGroup
-	1,  // 24: yakgate.api.v1.FleetSummary.agents:type_name -> yakgate.api.v1.Agent
-	13, // 25: yakgate.api.v1.FleetGroup.tallies:type_name -> yakgate.api.v1.FleetTally
-	0,  // 26: yakgate.api.v1.FleetTally.state:type_name -> yakgate.api.v1.AgentState
-	14, // 27: yakgate.api.v1.FleetTally.agents:type_name -> yakgate.api.v1.AgentName
-	27, // 28: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
-	33, // 29: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
-	34, // 30: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	34, // 31: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	3,  // 32: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
-	5,  // 33: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
-	6,  // 34: yakgate.api.v1.FleetService.GetAgentLoad:input_type -> yakgate.api.v1.GetAgentLoadRequest
-	10, // 35: yakgate.api.v1.FleetService.SummarizeFleet:input_type -> yakgate.api.v1.SummarizeFleetRequest
-	15, // 36: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
-	16, // 37: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
-	17, // 38: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
-	18, // 39: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
-	19, // 40: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
-	20, // 41: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
-	21, // 42: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
-	4,  // 43: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
-	1,  // 44: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
-	7,  // 45: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
-	11, // 46: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
-	2,  // 47: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
-	1,  // 48: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 49: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 50: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 51: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 52: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
-	22, // 53: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
-	43, // [43:54] is the sub-list for method output_type
-	32, // [32:43] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	32, // 11: yakgate.api.v1.Agent.datastores:type_name -> yakpanel.agent.v1.Datastore
+	29, // 12: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
+	28, // 13: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	26, // 14: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	0,  // 15: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
+	1,  // 16: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
+	8,  // 17: yakgate.api.v1.GetAgentLoadResponse.series:type_name -> yakgate.api.v1.LoadSeries
+	33, // 18: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
+	33, // 19: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
+	9,  // 20: yakgate.api.v1.LoadSeries.samples:type_name -> yakgate.api.v1.LoadSample
+	29, // 21: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
+	0,  // 22: yakgate.api.v1.SummarizeFleetRequest.states:type_name -> yakgate.api.v1.AgentState
+	13, // 23: yakgate.api.v1.FleetSummary.tallies:type_name -> yakgate.api.v1.FleetTally
+	12, // 24: yakgate.api.v1.FleetSummary.groups:type_name -> yakgate.api.v1.FleetGroup
+	1,  // 25: yakgate.api.v1.FleetSummary.agents:type_name -> yakgate.api.v1.Agent
+	13, // 26: yakgate.api.v1.FleetGroup.tallies:type_name -> yakgate.api.v1.FleetTally
+	0,  // 27: yakgate.api.v1.FleetTally.state:type_name -> yakgate.api.v1.AgentState
+	14, // 28: yakgate.api.v1.FleetTally.agents:type_name -> yakgate.api.v1.AgentName
+	27, // 29: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
+	34, // 30: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
+	35, // 31: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	35, // 32: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	3,  // 33: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
+	5,  // 34: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
+	6,  // 35: yakgate.api.v1.FleetService.GetAgentLoad:input_type -> yakgate.api.v1.GetAgentLoadRequest
+	10, // 36: yakgate.api.v1.FleetService.SummarizeFleet:input_type -> yakgate.api.v1.SummarizeFleetRequest
+	15, // 37: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
+	16, // 38: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
+	17, // 39: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
+	18, // 40: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
+	19, // 41: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
+	20, // 42: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
+	21, // 43: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
+	4,  // 44: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
+	1,  // 45: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
+	7,  // 46: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
+	11, // 47: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
+	2,  // 48: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
+	1,  // 49: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 50: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 51: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 52: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
+	1,  // 53: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
+	22, // 54: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
+	44, // [44:55] is the sub-list for method output_type
+	33, // [33:44] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_agents_proto_init() }
