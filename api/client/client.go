@@ -32,6 +32,7 @@ type Error = fault.Error
 type Client struct {
 	Jobs     apiv1.JobServiceClient
 	Batches  apiv1.BatchServiceClient
+	Queries  apiv1.QueryServiceClient
 	Rollouts apiv1.RolloutServiceClient
 	Fleet    apiv1.FleetServiceClient
 	Tokens   apiv1.TokenServiceClient
@@ -105,6 +106,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	c.Jobs = apiv1.NewJobServiceClient(c.conn)
 	c.Rollouts = apiv1.NewRolloutServiceClient(c.conn)
 	c.Batches = apiv1.NewBatchServiceClient(c.conn)
+	c.Queries = apiv1.NewQueryServiceClient(c.conn)
 	c.Fleet = apiv1.NewFleetServiceClient(c.conn)
 	c.Tokens = apiv1.NewTokenServiceClient(c.conn)
 	c.Events = apiv1.NewEventServiceClient(c.conn)

@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/operator/admincmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/fleetcmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/jobcmd"
+	"github.com/yakgate/yakgate/internal/cli/operator/querycmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/rolloutcmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/servecmd"
 )
@@ -28,7 +29,7 @@ func program() *cobra.Command {
 	}
 	section("A gateway on this machine (start with dev):",
 		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Restore(), servecmd.Migrate())
-	section("Work:", jobcmd.Run(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
+	section("Work:", jobcmd.Run(), querycmd.Query(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
 	section("Roll-outs:", rolloutcmd.Config(), rolloutcmd.Package(), rolloutcmd.Rollout())
 	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.OpAMP(), fleetcmd.Events())
 	section("The installation:", admincmd.WhoAmI(), admincmd.Tenant(), admincmd.Key(), admincmd.Webhook(),

@@ -29,6 +29,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/jobs"
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/query"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -42,6 +43,7 @@ type Config struct {
 	Fleet      *fleet.Fleet
 	Jobs       *jobs.Service
 	Batches    *batch.Service
+	Queries    *query.Service
 	Rollouts   *rollout.Service
 	Events     *audit.Reader
 	Sealer     *audit.Sealer
@@ -97,6 +99,7 @@ func New(c Config) (*Server, error) {
 	s.Server = grpc.NewServer(options...)
 	apiv1.RegisterJobServiceServer(s, jobService{access: c.Access, jobs: c.Jobs})
 	apiv1.RegisterBatchServiceServer(s, batchService{batches: c.Batches})
+	apiv1.RegisterQueryServiceServer(s, queryService{queries: c.Queries})
 	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})
 	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, jobs: c.Jobs})
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})

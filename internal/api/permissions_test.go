@@ -57,6 +57,8 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"CancelBatch":      {"enqueuer", `{"id": "$BATCH"}`},
 	"RetryBatch":       {"enqueuer", `{"id": "$BATCH"}`},
 
+	"Query": {"enqueuer", `{"server_id": "$SERVER", "sql": "SELECT 1"}`},
+
 	"ListAgents":        {"viewer", `{}`},
 	"GetAgent":          {"viewer", `{"name": "$SERVER"}`},
 	"WatchStatus":       {"viewer", `{}`},

@@ -71,6 +71,7 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 			return apiv1.NewFleetServiceClient(conn).WatchStatus(ctx, req)
 		}, func(s *apiv1.AgentStatus) event { return event{data: s} })
 	})
+	mux.HandleFunc("POST /v1/query", func(w http.ResponseWriter, r *http.Request) { serveQuery(w, r, apiv1.NewQueryServiceClient(conn)) })
 	mux.HandleFunc("GET /v1/audit/export", func(w http.ResponseWriter, r *http.Request) {
 		stream, err := apiv1.NewAuditServiceClient(conn).ExportAudit(outgoing(r), new(apiv1.ExportAuditRequest))
 		serveFile(w, stream, err, (*apiv1.ExportAuditResponse).GetData)

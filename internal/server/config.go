@@ -35,6 +35,10 @@ type Config struct {
 	OpAMPRate            int
 	OpAMPTrustOnFirstUse bool
 
+	// BeeListen is empty unless Bee's callers may connect.
+	BeeListen string
+	BeeTLS    bool
+
 	Heartbeat, CertTTL, RecoveryWindow            time.Duration
 	OutputRetention, JobRetention, EventRetention time.Duration
 	Drain                                         time.Duration
@@ -93,6 +97,9 @@ func (c *Config) check() error {
 	}
 	if c.OpAMPRate < 1 {
 		return fault.Field("--opamp-rate", "must be at least 1")
+	}
+	if c.BeeTLS && c.BeeListen == "" {
+		return fault.Field("--bee-tls", "needs --bee-listen")
 	}
 	if (c.APICertFile == "") != (c.APIKeyFile == "") {
 		return fault.New(fault.InvalidArgs, "the API's own certificate needs both its certificate file and its key file")

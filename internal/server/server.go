@@ -31,6 +31,7 @@ import (
 	"github.com/yakgate/yakgate/internal/gateway"
 	"github.com/yakgate/yakgate/internal/jobs"
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/query"
 	"github.com/yakgate/yakgate/internal/renewal"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/rollout/courier"
@@ -45,6 +46,7 @@ type Server struct {
 	config                                  Config
 	agentListener, apiListener, opsListener net.Listener
 	opampListener, loongListener            net.Listener // nil if off
+	beeListener                             net.Listener // nil if off
 	apiCertificate                          atomic.Pointer[tls.Certificate]
 	draining                                atomic.Bool
 
@@ -55,6 +57,7 @@ type Server struct {
 	fleet   *fleet.Fleet
 	gateway *gateway.Gateway
 	opamp   *opamp.Server
+	queries *query.Service
 	api     *api.Server
 	// workers run until the listeners have drained.
 	workers []func(context.Context) error
@@ -91,6 +94,7 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 		{&s.opsListener, "--ops-listen", c.OpsListen, false},
 		{&s.opampListener, "--opamp-listen", c.OpAMPListen, true},
 		{&s.loongListener, "--loongcollector-listen", c.LoongCollector.Listen, true},
+		{&s.beeListener, "--bee-listen", c.BeeListen, true},
 	} {
 		if l.optional && l.address == "" {
 			continue
@@ -189,6 +193,7 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
+	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Admit: s.access.Admit})
 	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Logger: log})
 	s.workers = append(s.workers, rollouts.Run, courier.New(rollouts, queue).Run)
 	renewals := renewal.New(renewal.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
@@ -202,7 +207,7 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	s.wireOpAMP(opamp.Config{Store: db, Jobs: queue, Enrollment: enrol, Rollouts: rollouts})
 	s.api, err = api.New(api.Config{
-		OpAMP:  s.opamp,
+		OpAMP: s.opamp, Queries: s.queries,
 		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Fleet: s.fleet},
 		Fleet: s.fleet, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
@@ -242,6 +247,9 @@ func (s *Server) Run(ctx context.Context) error {
 	edges.Go(func() error { defer stop(); return s.gateway.Serve(ctx, s.agentListener) })
 	if s.opampListener != nil {
 		edges.Go(func() error { defer stop(); return s.serveOpAMP(ctx) })
+	}
+	if s.beeListener != nil {
+		edges.Go(func() error { defer stop(); return s.serveBee(ctx) })
 	}
 	err := edges.Wait()
 	stopWorkers()

@@ -66,6 +66,8 @@ func declare(cmd *cobra.Command) *options {
 	text(&c.LoongCollector.Tenant, "loongcollector-tenant", "the `TENANT` that they join, if not the default one")
 	flags.Var(config.Positive(&c.LoongCollector.Interval), "loongcollector-interval", "how often they send a heartbeat")
 	text(&c.LoongCollector.Dialect, "loongcollector-dialect", "the `FORM` of their commands: released or spec")
+	text(&c.BeeListen, "bee-listen", "the `ADDRESS` to which callers of Bee's protocol connect, usually on port 6142 (default none)")
+	flags.BoolVar(&c.BeeTLS, "bee-tls", c.BeeTLS, "speak TLS there, with the API's certificate; without it API keys travel in plain text")
 	flags.BoolVar(&c.Pprof, "pprof", c.Pprof, "serve /debug/pprof on the ops listener")
 	o.settings.Declare(cmd)
 	return o

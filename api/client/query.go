@@ -1,0 +1,43 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"io"
+	"iter"
+
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Query yields the parts of a query's answer as they arrive. A server that does not
+// answer is not an error here: check each part's Host. An error is the last thing
+// yielded.
+//
+// It tries again only while no server can have been asked, since a statement may
+// run a shell.
+func (c *Client) Query(ctx context.Context, req *apiv1.QueryRequest) iter.Seq2[*apiv1.QueryResponse, error] {
+	return func(yield func(*apiv1.QueryResponse, error) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		var part *apiv1.QueryResponse
+		var parts apiv1.QueryService_QueryClient
+		var err error
+		for tries := (patience{budget: c.retryFor}); ; {
+			if parts, err = c.Queries.Query(ctx, req); err == nil {
+				part, err = parts.Recv()
+			}
+			failure, failed := errors.AsType[*Error](err)
+			if !failed || parts != nil && leavesDoubt(failure) || !tries.again(ctx, failure) {
+				break
+			}
+		}
+		for ; err == nil; part, err = parts.Recv() {
+			if !yield(part, nil) {
+				return
+			}
+		}
+		if !errors.Is(err, io.EOF) {
+			yield(nil, err)
+		}
+	}
+}

@@ -1,0 +1,48 @@
+package querycmd
+
+import (
+	"encoding/csv"
+	"io"
+	"regexp"
+
+	"github.com/yakgate/yakgate/internal/query/answer"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// formula finds where a spreadsheet could begin one: at the start of a cell, or
+// after a character at which one that was not told of commas begins another. Some
+// take the wide forms of the signs too.
+var formula = regexp.MustCompile(`(^|[;\t\n])([\s\p{Z}\x{FEFF}"]*[=+\-@＝＋－＠])`)
+
+type csvPrinter struct{ out *csv.Writer }
+
+func newCSV(to io.Writer) csvPrinter { return csvPrinter{csv.NewWriter(to)} }
+
+func (p csvPrinter) Add(part *apiv1.QueryResponse) error {
+	var cells []string
+	for _, column := range part.GetColumns().GetColumns() {
+		cells = append(cells, asText(column.GetName()))
+	}
+	if cells != nil {
+		_ = p.out.Write(cells) // Error reports any failure
+	}
+	for _, row := range part.GetRows().GetRows() {
+		cells = cells[:0]
+		for _, value := range row.GetValues() {
+			// A number is left alone, so that a negative one stays a number.
+			if text, ok := value.GetValue().(*apiv1.QueryValue_Text); ok {
+				cells = append(cells, asText(text.Text))
+			} else {
+				cells = append(cells, answer.Text(value))
+			}
+		}
+		_ = p.out.Write(cells)
+	}
+	p.out.Flush()
+	return p.out.Error()
+}
+
+func (csvPrinter) Close(error) error { return nil }
+
+func asText(text string) string { return formula.ReplaceAllString(term.Text(text), "$1'$2") }

@@ -1,0 +1,140 @@
+// Package querycmd is `yakgate query`. What servers answer is not trusted: no cell
+// acts on a terminal or in a spreadsheet.
+package querycmd
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"iter"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+
+	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/query/answer"
+	"github.com/yakgate/yakgate/internal/term"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+type query struct {
+	request *apiv1.QueryRequest
+	timeout time.Duration
+	csv     bool
+}
+
+// printer is one form of output. Close gets the error that ended the stream, if any.
+type printer interface {
+	Add(*apiv1.QueryResponse) error
+	Close(broken error) error
+}
+
+// Query returns `yakgate query`.
+func Query() *cobra.Command {
+	q := &query{request: new(apiv1.QueryRequest)}
+	cmd := operator.Command("query SQL", "Ask one server or many in SQL, which may also be @FILE, or - for standard input", q.run)
+	cmd.Example = `  yakgate query --to web-1 'SELECT * FROM cpu_usage()'
+  yakgate query -l env=prod 'SELECT mount_on FROM filesystem() WHERE used_bytes > 0.9 * total_bytes'
+  yakgate query --all --csv @report.sql > report.csv`
+	// Before signals are caught, so that Ctrl-C ends a read of standard input.
+	cmd.PreRunE = q.prepare
+	flags := cmd.Flags()
+	flags.StringVar(&q.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
+	flags.VarP(config.NotEmpty(&q.request.Selector), "selector", "l", "ask the agents that match this `SELECTOR`")
+	flags.BoolVar(&q.request.All, "all", false, "ask every agent")
+	flags.Var(config.Positive(&q.timeout), "timeout", "how long each server may take (default 30s)")
+	flags.BoolVar(&q.csv, "csv", false, "print CSV")
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.Complete(operator.AgentNames)))
+	return cmd
+}
+
+func (q *query) prepare(cmd *cobra.Command, args []string) (err error) {
+	req := q.request
+	if selected := req.GetSelector() != ""; (req.GetServerId() != "") == (selected || req.GetAll()) || selected && req.GetAll() {
+		return cli.Usage("say whom to ask, with one of --to NAME, -l SELECTOR and --all")
+	}
+	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && q.csv {
+		return cli.Usage("give --json or --csv, not both")
+	}
+	if q.timeout > limits.FanOutTimeout {
+		return cli.Usage("--timeout: the limit is %s", limits.FanOutTimeout)
+	}
+	sql := []byte(args[0])
+	if args[0] == "-" || args[0] == "@-" {
+		sql, err = textfile.ReadFrom(cmd.InOrStdin(), "standard input", limits.SQLBytes)
+	} else if path, ok := strings.CutPrefix(args[0], "@"); ok {
+		sql, err = textfile.Read(path, limits.SQLBytes)
+	} else if !utf8.Valid(sql) {
+		err = cli.Usage("SQL must be UTF-8")
+	}
+	req.Sql, req.TimeoutSec = string(sql), operator.Seconds(q.timeout)
+	return err
+}
+
+func (q *query) run(ctx context.Context, s *operator.Session, _ []string) error {
+	next, stop := iter.Pull2(s.Query(ctx, q.request))
+	defer stop()
+	// A request that is refused prints as any other command's does.
+	part, broken, more := next()
+	if broken != nil {
+		return broken
+	}
+	var tally answer.Tally
+	err := s.Save("-", func(out io.Writer) error {
+		p := q.printer(out, s.JSON)
+		for ; more && broken == nil; part, broken, more = next() {
+			tally.Add(part)
+			if err := p.Add(part); err != nil {
+				return err
+			}
+		}
+		return p.Close(broken)
+	})
+	if q.request.GetServerId() == "" {
+		list(s, tally.Failed, func(h *apiv1.QueryHost) string {
+			return h.GetError().GetCode().String() + ": " + h.GetError().GetMessage()
+		})
+		list(s, tally.CutOff, func(h *apiv1.QueryHost) string { return "cut off: " + h.GetCutOff() })
+	}
+	return cmp.Or(err, broken, tally.Err())
+}
+
+func (q *query) printer(out io.Writer, asJSON bool) printer {
+	switch {
+	case asJSON:
+		return answer.NewJSON(inert{out})
+	case q.csv:
+		return newCSV(out)
+	}
+	return &table{to: out}
+}
+
+// list names servers with their reasons, on one line for those that share one.
+func list(s *operator.Session, hosts []*apiv1.QueryHost, why func(*apiv1.QueryHost) string) {
+	var reasons []string
+	names := map[string][]string{}
+	for _, h := range hosts {
+		reason := why(h)
+		if names[reason] == nil {
+			reasons = append(reasons, reason)
+		}
+		names[reason] = append(names[reason], h.GetName())
+	}
+	for _, reason := range reasons {
+		s.Note("%s: %s", strings.Join(names[reason], ", "), reason)
+	}
+}
+
+// inert makes JSON safe for a terminal.
+type inert struct{ to io.Writer }
+
+func (i inert) Write(text []byte) (int, error) {
+	_, err := i.to.Write(term.JSON(text))
+	return len(text), err
+}
