@@ -39,6 +39,9 @@ func LoadProfile(path string) (Profile, error) {
 		return Profile{}, err
 	}
 	p, err := parseProfile(text)
+	if fault.Is(err, fault.UnsupportedVersion) {
+		return Profile{}, fault.New(fault.UnsupportedVersion, "the profile %s: %w", path, err)
+	}
 	if err != nil {
 		return Profile{}, fault.New(fault.InvalidArgs, "the profile %s: %w", path, err)
 	}
@@ -54,6 +57,9 @@ func parseProfile(text []byte) (p Profile, err error) {
 		}
 		return p, errors.New(`expected a JSON object with "address", "ca" and "api_key"`)
 	}
+	if err := checkFormat(fields); err != nil {
+		return p, err
+	}
 	known := map[string]*string{"address": &p.Address, "ca": &p.CA, "api_key": &p.APIKey}
 	for _, key := range slices.Sorted(maps.Keys(fields)) {
 		field, ok := known[strings.ToLower(key)]
@@ -66,6 +72,26 @@ func parseProfile(text []byte) (p Profile, err error) {
 	}
 	p, _, err = p.checked()
 	return p, err
+}
+
+// checkFormat takes "format" out of the fields. People write profiles too, so one
+// that names no format has the first.
+func checkFormat(fields map[string]json.RawMessage) error {
+	const newest = 1
+	for key, value := range fields {
+		if !strings.EqualFold(key, "format") {
+			continue
+		}
+		var format int
+		if json.Unmarshal(value, &format) != nil || format < 1 {
+			return fault.Field(key, "expected a version number, such as %d", newest)
+		}
+		if format > newest {
+			return fault.New(fault.UnsupportedVersion, "it has format %d, and this client reads up to %d; upgrade it", format, newest)
+		}
+		delete(fields, key)
+	}
+	return nil
 }
 
 // Save writes the profile so that only its owner can read it. A reader sees the

@@ -6,6 +6,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/yakgate/yakgate/internal/fault"
 )
 
 func TestASavedProfileIsPrivateAndReadsBack(t *testing.T) {
@@ -34,6 +36,18 @@ func TestABadProfileNamesItsFaultAndNotItsKey(t *testing.T) {
 	} {
 		if _, err := parseProfile([]byte(text)); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestAProfileOfANewerFormatIsRefusedAsSuch(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "p.json")
+	for more, want := range map[string]string{`"format": 1`: "<nil>", `"Format": "x"`: "expected a version", `"format": 2, "certificate": ""`: "has format 2"} {
+		if err := os.WriteFile(path, []byte(`{"address": "a:1", "api_key": "k", `+more+`}`), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := LoadProfile(path); !strings.Contains(fmt.Sprint(err), want) || fault.Is(err, fault.UnsupportedVersion) != (want == "has format 2") {
+			t.Errorf("with %s: got %v, want %s", more, err, want)
 		}
 	}
 }

@@ -301,7 +301,7 @@ func TestAStoppedServerOrABadSettingIsNamed(t *testing.T) {
 	s.Process.Stop()
 	s.Agent(ssl.Config{}).Refused(t, fault.WrongState, "nginx is not running", create, args{"domain": "a.test"})
 	webserver.WriteFile(t, filepath.Join(s.Dir, "state", "sites", "b.test.json"), `{"format": 2}`)
-	s.Agent(ssl.Config{}).Refused(t, fault.WrongState, "format 2", create, args{"domain": "a.test"})
+	s.Agent(ssl.Config{}).Refused(t, fault.UnsupportedVersion, "format 2", create, args{"domain": "a.test"})
 }
 
 func TestJobsInDifferentLanesTakeTurns(t *testing.T) {

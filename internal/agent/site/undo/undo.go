@@ -201,7 +201,7 @@ func ReadJSON[T any](path string, newest int, record *T) (found bool, err error)
 		Format int `json:"format"`
 	}
 	if err = json.Unmarshal(data, &head); err == nil && head.Format > newest {
-		return false, fault.New(fault.WrongState, "%s has format %d and this agent reads up to %d; upgrade the agent", path, head.Format, newest)
+		return false, fault.New(fault.UnsupportedVersion, "%s has format %d and this agent reads up to %d; upgrade the agent", path, head.Format, newest)
 	}
 	if err == nil && head.Format < 1 {
 		err = errors.New("it has no format")
