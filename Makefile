@@ -12,7 +12,7 @@ each_module = set -e; for module in $(modules); do (cd $$module && $(1)); done
 old_client := .cache/opampclient-old
 
 .NOTPARALLEL:
-.PHONY: help build generate test lint components matrix bench chaos package
+.PHONY: help build generate test lint components matrix bench chaos package promise
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
@@ -27,8 +27,9 @@ test: components lint ## Install what the tests need, then run every check and t
 	$(call each_module,go test -race -timeout 45m ./...)
 	YAKGATE_TEST_STORES=valkey,sentinel,moving go test -race -timeout 15m ./test/e2e -run '^TestJobs$$'
 
-lint: ## Run the linters, and check that generated files and go.mod are current
+lint: ## Run the linters and buf breaking, and check that generated files and go.mod are current
 	scripts/generate.sh --check
+	scripts/compat.sh
 	$(call each_module,go mod tidy -diff)
 	$(call each_module,go vet ./...)
 	rm -rf $(old_client) && mkdir -p $(old_client) && cp tools/opampclient/*.go $(old_client)
@@ -53,3 +54,6 @@ chaos: components ## Run the long fault-injection test
 
 package: ## Build release binaries and packages into dist/
 	scripts/package.sh
+
+promise: components ## At a release, with VERSION=v1.2.3: record the API and stored data that must keep working
+	scripts/compat.sh --release '$(VERSION)'
