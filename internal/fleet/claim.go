@@ -36,6 +36,7 @@ type Claim struct {
 	interval time.Duration
 	end      func(error) // nil once the connection is closed
 	heard    time.Duration
+	excused  time.Duration // silence that a crowded door may have caused
 	state    apiv1.AgentState
 	version  string
 	services map[string]agentv1.ServiceState // replaced, never changed
@@ -203,12 +204,28 @@ func (c *Claim) SetHost(ctx context.Context, m *agentv1.AgentStateChanged) error
 	})
 }
 
+// TurnedAway says that the gateway had no room for an agent, and told it to stay away
+// for up to so long. Nobody knows which agent that was, so until it can be back the
+// clocks of all those without a connection stand still.
+func (f *Fleet) TurnedAway(longest time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if until := time.Now().Add(longest + f.Heartbeat); until.After(f.crowdedUntil) {
+		f.crowdedUntil = until
+	}
+}
+
 // tick advances the clock, and finds the agents whose silence has grown too long.
 func (f *Fleet) tick() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.clock.Advance(time.Now(), f.members.storeErr == nil)
+	now, before := time.Now(), f.clock.Mark()
+	f.clock.Advance(now, f.members.storeErr == nil)
+	crowded, passed := now.Before(f.crowdedUntil), f.clock.Mark()-before
 	for _, c := range f.claims {
+		if crowded && c.end == nil && c.record == nil && c.excused < limits.CrowdedDoor {
+			c.heard, c.excused = c.heard+passed, c.excused+passed
+		}
 		state := presence.State(f.clock.Since(c.heard), c.interval)
 		if state == c.state {
 			continue

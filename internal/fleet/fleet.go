@@ -58,6 +58,8 @@ type Fleet struct {
 	connecting map[Server]int
 	watchers   map[string]int // by tenant
 	members    membership
+	// Until crowdedUntil an agent may be away because it was told to be.
+	crowdedUntil time.Time
 }
 
 // New returns a Fleet. Presence works only while Run runs.

@@ -54,7 +54,7 @@ func (s Server) String() string { return s.TenantID + "/" + s.ID }
 func (s Server) Partition() store.Partition { return store.PartitionOf(s.TenantID, s.ID) }
 
 // Key is that of the server's recordv1.Agent.
-func (s Server) Key() string { return agentPrefix + s.String() }
+func (s Server) Key() string { return agentPrefix + s.TenantID + "/" + s.ID }
 
 func (s Server) statusKey() string    { return "status/" + s.String() }
 func (s Server) inventoryKey() string { return "inventory/" + s.String() }

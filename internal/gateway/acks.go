@@ -11,7 +11,7 @@ import (
 // its signature. It does not wait once the agent has used much of its window: every
 // frame is over 200 bytes, so that holds for the window's count of events too.
 const (
-	ackDelay = 100 * time.Millisecond
+	ackDelay = 500 * time.Millisecond
 	ackBytes = limits.UnackedBytes / 8
 )
 

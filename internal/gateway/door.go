@@ -9,6 +9,7 @@ import (
 	"net"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -63,6 +64,7 @@ type door struct {
 	// places holds a value for each admitted peer that is not yet a session. So a
 	// machine that is slower than the pace finishes some handshakes, not none.
 	places chan struct{}
+	config atomic.Pointer[tls.Config]
 }
 
 func newDoor(g *Gateway) *door {
@@ -128,6 +130,7 @@ func (p *peer) handshake(ctx context.Context) error {
 // Pacing here lets silent connections take nobody's turn.
 func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 	if wait, admitted := d.await(ctx, p); !admitted {
+		d.gateway.Fleet.TurnedAway(3 * wait)
 		if ctx.Err() != nil || !d.dismiss.Allow() {
 			return nil, errors.New("too many handshakes")
 		}
@@ -136,15 +139,25 @@ func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 	if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
 		return nil, err
 	}
+	return d.sharedConfig(), nil
+}
+
+// sharedConfig is made anew only for new CAs, since each connection keeps its own.
+func (d *door) sharedConfig() *tls.Config {
 	keys := d.gateway.Keys
-	return &tls.Config{
-		MinVersion: tls.VersionTLS13, NextProtos: []string{"h2", "http/1.1"},
-		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return keys.ServerCertificate() },
-		// Enrolment and renewal come without one. Connect insists on it.
-		ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: keys.ClientCAs(),
-		// A resumed session would skip the check against a rotated CA.
-		SessionTicketsDisabled: true,
-	}, nil
+	config, cas := d.config.Load(), keys.ClientCAs()
+	if config == nil || config.ClientCAs != cas {
+		config = &tls.Config{
+			MinVersion: tls.VersionTLS13, NextProtos: []string{"h2", "http/1.1"},
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return keys.ServerCertificate() },
+			// Enrolment and renewal come without one. Connect insists on it.
+			ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: cas,
+			// A resumed session would skip the check against a rotated CA.
+			SessionTicketsDisabled: true,
+		}
+		d.config.Store(config)
+	}
+	return config
 }
 
 // await waits for the peer's turn and then for a place, or says how long it should

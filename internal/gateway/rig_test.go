@@ -90,7 +90,7 @@ func onTransport(t *testing.T, transport string, heartbeat time.Duration, test f
 	synctest.Test(t, func(t *testing.T) { test(t, newRig(t, transport, heartbeat)) })
 }
 
-func newRig(t *testing.T, transport string, heartbeat time.Duration) *rig {
+func newRig(t *testing.T, transport string, heartbeat time.Duration, options ...func(*rig)) *rig {
 	r := &rig{t: t, transport: transport, listener: bufconn.Listen(1 << 20), operator: access.System(uuid.NewString())}
 	dir := t.TempDir()
 	must(keyring.Init(dir))
@@ -99,6 +99,9 @@ func newRig(t *testing.T, transport string, heartbeat time.Duration) *rig {
 	r.Fleet = fleet.New(fleet.Config{Store: db, Heartbeat: heartbeat})
 	r.Jobs = must(jobs.New(jobs.Config{Store: db, Fleet: r.Fleet, Keys: r.Keys}))
 	r.Enrollment = enrollment.New(enrollment.Config{Store: db, Keys: r.Keys, Fleet: r.Fleet, CertTTL: 24 * time.Hour})
+	for _, option := range options {
+		option(r)
+	}
 	g := must(gateway.New(r.Config))
 	var running sync.WaitGroup
 	running.Go(func() { _ = r.Fleet.Run(t.Context()) })

@@ -25,6 +25,7 @@ type metrics struct {
 	// The phases: until the first attempt, from the last attempt until the start,
 	// and from there to the result.
 	queue, start, run metric.MeasurementOption
+	states            map[apiv1.JobState]metric.MeasurementOption
 }
 
 func label(key, value string) metric.MeasurementOption {
@@ -33,6 +34,7 @@ func label(key, value string) metric.MeasurementOption {
 
 func (s *Service) newMetrics() (*metrics, error) {
 	m := &metrics{queue: label("phase", "queue"), start: label("phase", "start"), run: label("phase", "run")}
+	m.states = map[apiv1.JobState]metric.MeasurementOption{}
 	var errs [8]error
 	m.enqueued, errs[0] = s.Meter.Int64Counter("yakgate.jobs.enqueued", metric.WithDescription("Jobs accepted, without repeats."))
 	m.ended, errs[1] = s.Meter.Int64Counter("yakgate.jobs.ended", metric.WithDescription("Jobs that ended or became unknown, by state."))
@@ -42,7 +44,8 @@ func (s *Service) newMetrics() (*metrics, error) {
 	// Prometheus sees no increase in a series that begins at 1.
 	for state := range apiv1.JobState_name {
 		if state := apiv1.JobState(state); errs[1] == nil && state != 0 && !lifecycle.Open(state) {
-			m.ended.Add(context.Background(), 0, label("state", lifecycle.Word(state)))
+			m.states[state] = label("state", lifecycle.Word(state))
+			m.ended.Add(context.Background(), 0, m.states[state])
 		}
 	}
 	var depth, active metric.Int64ObservableGauge
@@ -120,7 +123,7 @@ func (t *txn) observe(e *entry) {
 	if !e.ended {
 		return
 	}
-	m.ended.Add(ctx, 1, label("state", lifecycle.Word(e.state())))
+	m.ended.Add(ctx, 1, m.states[e.state()])
 	level := slog.LevelInfo
 	switch e.state() {
 	case lifecycle.Succeeded:

@@ -102,7 +102,9 @@ func (q *queue) attempts() []*recordv1.Attempt {
 }
 
 func (q *queue) isActive(id string) bool {
-	return slices.ContainsFunc(q.attempts(), func(a *recordv1.Attempt) bool { return a.GetJobId() == id })
+	return slices.ContainsFunc(q.GetLanes(), func(l *recordv1.Lane) bool {
+		return slices.ContainsFunc(l.GetActive(), func(a *recordv1.Attempt) bool { return a.GetJobId() == id })
+	})
 }
 
 func (q *queue) waiting() (n int) {

@@ -38,9 +38,13 @@ type server struct {
 	used        bool
 	// queueSeen is the queue's version when tidy last read it.
 	queueSeen store.Version
+	// stale says that another gateway has changed the queue since the last commit began.
+	stale bool
 
 	// The leader's. With no leader, Service.mu guards them.
 	cache      store.Cache
+	agentKey   string
+	queueKey   string
 	agent      *recordv1.Agent
 	agentBytes []byte
 }
@@ -80,6 +84,10 @@ func (s *Service) update(ctx context.Context, id fleet.Server, fn func(context.C
 		s.mu.Lock()
 	}
 	batch, link := slices.Clone(srv.ops[:min(len(srv.ops), opsPerCommit)]), srv.link
+	if srv.stale { // reading it costs less than a commit that conflicts
+		srv.stale = false
+		delete(srv.cache, srv.queueKey)
+	}
 	s.mu.Unlock()
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitPatience)
@@ -131,9 +139,12 @@ func (s *Service) listen(id fleet.Server, change func(*server)) {
 
 func serverTopic(id fleet.Server) string { return "jobs/" + id.ID }
 
-// A hint's payload lists the IDs of the jobs that changed, and queueMark if the
-// agent's gateway may have something to do.
-const queueMark = "q"
+// A hint's payload lists the IDs of the jobs that changed, with endMark after each
+// that is no longer open, and then queueMark if the queue changed.
+const (
+	endMark   = "."
+	queueMark = "q"
+)
 
 func (s *Service) onHint(srv *server, w store.Wake) {
 	if w.Local {
@@ -142,11 +153,13 @@ func (s *Service) onHint(srv *server, w store.Wake) {
 	payload := string(w.Payload)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if srv.link != nil && (w.Missed || strings.HasSuffix(payload, queueMark)) {
-		srv.link.wake()
+	if w.Missed || strings.HasSuffix(payload, queueMark) {
+		if srv.stale = true; srv.link != nil {
+			srv.link.wake()
+		}
 	}
 	for _, watcher := range srv.watchers {
-		if w.Missed || strings.Contains(payload, watcher.id) {
+		if _, rest, named := strings.Cut(payload, watcher.id); w.Missed || named && (!watcher.endOnly || strings.HasPrefix(rest, endMark)) {
 			watcher.notify(nil)
 		}
 	}
@@ -183,7 +196,7 @@ func (s *Service) forgetIdle() (linked [store.Partitions][]*server) {
 			srv.used = false
 			continue
 		}
-		srv.cache, srv.agent, srv.agentBytes, srv.ops = nil, nil, nil, nil
+		srv.cache, srv.agent, srv.agentBytes, srv.ops, srv.agentKey, srv.queueKey = nil, nil, nil, nil, "", ""
 		if srv.link == nil && len(srv.watchers) == 0 {
 			delete(s.servers, id)
 			if srv.unsubscribe != nil {

@@ -63,7 +63,7 @@ func (t *txn) full() bool { return t.rewritten > bytesPerCommit }
 
 func (s *Service) commit(ctx context.Context, srv *server, link *Link, ops []*op) error {
 	if srv.cache == nil {
-		srv.cache = store.Cache{}
+		srv.cache, srv.agentKey, srv.queueKey = store.Cache{}, srv.id.Key(), queueKey(srv.id)
 	}
 	var t *txn
 	err := srv.cache.Update(ctx, s.Store, srv.partition, func(tx *store.Txn) error {
@@ -90,7 +90,7 @@ func (s *Service) commit(ctx context.Context, srv *server, link *Link, ops []*op
 		}
 	}
 	if t.queue.deleted {
-		srv.cache[queueKey(srv.id)] = store.Record{Key: queueKey(srv.id)}
+		srv.cache[srv.queueKey] = store.Record{Key: srv.queueKey}
 	}
 	t.announce()
 	return nil
@@ -98,16 +98,16 @@ func (s *Service) commit(ctx context.Context, srv *server, link *Link, ops []*op
 
 func (t *txn) begin(ctx context.Context, link *Link) error {
 	srv := t.srv
-	if err := t.tx.Fetch(ctx, srv.id.Key(), queueKey(srv.id)); err != nil {
+	if err := t.tx.Fetch(ctx, srv.agentKey, srv.queueKey); err != nil {
 		return err
 	}
-	data, found, err := t.tx.Get(ctx, srv.id.Key())
+	data, found, err := t.tx.Get(ctx, srv.agentKey)
 	if err != nil {
 		return err
 	}
 	if found && !bytes.Equal(data, srv.agentBytes) {
 		agent := new(recordv1.Agent)
-		if err := store.Decode(store.Record{Key: srv.id.Key(), Value: data}, agent); err != nil {
+		if err := store.Decode(store.Record{Key: srv.agentKey, Value: data}, agent); err != nil {
 			return err
 		}
 		srv.agent, srv.agentBytes = agent, data
@@ -121,7 +121,7 @@ func (t *txn) begin(ctx context.Context, link *Link) error {
 		t.tx.Then(link.claim.Verify)
 	}
 	t.queue.Queue = new(recordv1.Queue)
-	_, err = t.tx.Load(ctx, queueKey(srv.id), t.queue.Queue)
+	_, err = t.tx.Load(ctx, srv.queueKey, t.queue.Queue)
 	return err
 }
 
@@ -222,11 +222,13 @@ func (t *txn) finish(ctx context.Context) error {
 		if e.changed && !e.deleted {
 			t.schedule(e)
 			t.tx.Save(jobKey(e.id), e.Job)
-			hint = append(hint, e.id...)
+			if hint = append(hint, e.id...); !lifecycle.Open(e.state()) {
+				hint = append(hint, endMark...)
+			}
 		}
 	}
 	if t.queue.changed {
-		t.queue.save(t.tx, queueKey(t.srv.id))
+		t.queue.save(t.tx, t.srv.queueKey)
 		hint = append(hint, queueMark...)
 		fleet.Nudge(t.tx, t.agent.GetAgent())
 	}

@@ -26,7 +26,7 @@ const (
 type watcher struct {
 	id   string
 	home *server
-	// endOnly spares it this gateway's changes that leave the job open.
+	// endOnly spares it the changes that leave the job open.
 	endOnly bool
 	// changed holds the job as this gateway has just committed it, or nil when it
 	// must be read. Only notify sends, under Service.mu.

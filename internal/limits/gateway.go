@@ -24,6 +24,9 @@ const (
 	// HandshakeQueue is how long an agent waits for its turn. One that would wait
 	// longer is told when to come back.
 	HandshakeQueue = 5 * time.Second
+	// CrowdedDoor is how much of an absent agent's silence is put down to a gateway
+	// that keeps turning agents away. A flood hides a dead host for no longer.
+	CrowdedDoor = 5 * time.Minute
 	// Strangers is how many connections may be open that have not yet become an
 	// agent's session, or half the limit on open files if that is less. Past it the
 	// oldest from the busiest address is closed. The API allows as many TLS

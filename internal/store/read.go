@@ -3,7 +3,8 @@ package store
 import (
 	"context"
 	"encoding/base64"
-	"fmt"
+	"encoding/binary"
+	"encoding/hex"
 	"iter"
 	"strings"
 
@@ -76,7 +77,11 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 }
 
 // Number spells n so that keys sort by it.
-func Number(n uint64) string { return fmt.Sprintf("%016x", n) }
+func Number(n uint64) string {
+	var raw [8]byte
+	binary.BigEndian.PutUint64(raw[:], n)
+	return hex.EncodeToString(raw[:])
+}
 
 // atPrefix is the page token of a key that is the prefix itself, since an empty
 // token means the first page.

@@ -50,14 +50,17 @@ func clientTLS(keys *keyring.Keyring, id signing.Identity) (*tls.Config, error) 
 		return nil, err
 	}
 	chain, leaf, err := keys.Issue(id, request, 24*time.Hour, nil)
+	if err != nil {
+		return nil, err
+	}
 	return &tls.Config{
-		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{{Certificate: chain, PrivateKey: key, Leaf: leaf}},
+		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{{Certificate: chain[:1], PrivateKey: key, Leaf: leaf}},
 		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection checks the pin and the role instead of the host name
 		VerifyConnection: func(s tls.ConnectionState) error {
 			_, err := signing.VerifyGateway(s.PeerCertificates, keys.Pin(), time.Now())
 			return err
 		},
-	}, err
+	}, nil
 }
 
 // party is one end of the talk with an agent. Unsigned, it sends the same bytes

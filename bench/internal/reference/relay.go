@@ -44,8 +44,7 @@ func (l *link) send(kind agentv1.EventType, m signing.Message) error {
 }
 
 // relay exchanges the five messages of a changing job with an agent: request,
-// acceptance, grant, result and acknowledgement. It stores and decides nothing,
-// and its caller makes one call where yakgate's makes two.
+// acceptance, grant, result and acknowledgement. It stores and decides nothing.
 type relay struct {
 	apiv1.UnimplementedJobServiceServer
 	agentv1.UnimplementedAgentServiceServer

@@ -93,9 +93,10 @@ func (c *Credentials) Issuer() *x509.Certificate { return c.Chain[1] }
 // Root is the pinned root.
 func (c *Credentials) Root() *x509.Certificate { return c.Chain[2] }
 
-// TLS is what the agent presents.
+// TLS is what the agent presents. The gateway has the rest of the chain, and would
+// keep a copy of it for each connection.
 func (c *Credentials) TLS() *tls.Certificate {
-	return &tls.Certificate{Certificate: c.der(), PrivateKey: c.Key, Leaf: c.Leaf()}
+	return &tls.Certificate{Certificate: [][]byte{c.Leaf().Raw}, PrivateKey: c.Key, Leaf: c.Leaf()}
 }
 
 func (c *Credentials) der() [][]byte { return [][]byte{c.Leaf().Raw, c.Issuer().Raw, c.Root().Raw} }

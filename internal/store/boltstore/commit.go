@@ -81,6 +81,9 @@ type writer struct {
 	versions map[recordKey]store.Version
 	// unsynced is set while readers see a transaction whose last sync failed.
 	unsynced bool
+	// lastGroup is how many commits were answered last, and answered is when.
+	lastGroup int
+	answered  time.Time
 }
 
 type recordKey struct {
@@ -105,6 +108,7 @@ func (s *Store) write() {
 			if s.unfiledBytes >= limits.UnfiledBytes {
 				err = s.fileAll()
 			}
+			w.gather()
 			for bytes := w.take(first); len(s.queue) > 0 && len(w.group) < groupCommits && bytes < limits.UnfiledBytes; {
 				bytes += w.take(<-s.queue)
 			}
@@ -114,6 +118,15 @@ func (s *Store) write() {
 			w.answer(err)
 			idle.Reset(fileAfter)
 		}
+	}
+}
+
+// gather gives a busy store's commits a moment to queue up. A transaction costs as
+// much CPU as ten commits that share it, and a few callers never wait.
+func (w *writer) gather() {
+	const fewest, each, longest = 4, 250 * time.Microsecond, 3 * time.Millisecond
+	if w.lastGroup >= fewest && len(w.queue) < w.lastGroup {
+		time.Sleep(min(time.Duration(w.lastGroup)*each, longest) - time.Since(w.answered))
 	}
 }
 
@@ -218,6 +231,7 @@ func (w *writer) answer(err error) {
 			r.done <- nil
 		}
 	}
+	w.lastGroup, w.answered = len(w.group), time.Now()
 	clear(w.group)
 	clear(w.changes)
 	clear(w.versions)
