@@ -91,6 +91,14 @@ func services(states map[string]agentv1.ServiceState) string {
 	return operator.Pairs(present)
 }
 
+func datastore(d *agentv1.Datastore) string {
+	if !d.GetReachable() {
+		return fmt.Sprintf("%s (%s), not answering; DATASTORE_INFO says why", d.GetName(), d.GetKind())
+	}
+	return fmt.Sprintf("%s (%s), %s of cluster %s", d.GetName(), strings.TrimSpace(d.GetKind()+" "+d.GetVersion()),
+		cmp.Or(d.GetRole(), "node"), cmp.Or(d.GetClusterDisplayName(), d.GetClusterId()))
+}
+
 func getAgent() *cobra.Command {
 	return operator.Command("get NAME", "Show an agent", func(ctx context.Context, s *operator.Session, args []string) error {
 		a, err := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: args[0]})
@@ -122,6 +130,10 @@ func getAgent() *cobra.Command {
 			t.Field("services", services(a.GetServiceStates()))
 			t.Field("enrolled", operator.Time(a.GetEnrolledAt()))
 			t.Field("identity expires", operator.Time(a.GetCertificateExpiresAt()))
+			t.Field("scripts", strings.Join(a.GetScripts(), ","))
+			for _, d := range a.GetDatastores() {
+				t.Field("datastore", datastore(d))
+			}
 			for _, site := range a.GetSites() {
 				t.Field("site", fmt.Sprintf("%s (%s, %s)", site.GetDomain(), site.GetKind(), site.GetWebServer()))
 			}
