@@ -65,6 +65,9 @@ func Doctor(ctx context.Context, c Config) []Finding {
 		if c.OpAMPListen != "" {
 			listeners = append(listeners, [2]string{"--opamp-listen", c.OpAMPListen})
 		}
+		if c.BeeListen != "" {
+			listeners = append(listeners, [2]string{"--bee-listen", c.BeeListen})
+		}
 		for _, l := range listeners {
 			if listener, err := listen(ctx, l[0], l[1]); note(l[0][2:], l[1]+" is free", err) {
 				_ = listener.Close() // nobody has connected
