@@ -57,12 +57,20 @@ type Report struct {
 
 // Report records what an agent has said, cut to the limits. It writes only changes.
 func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) error {
+	_, err := s.ReportAndRead(ctx, server, r)
+	return err
+}
+
+// ReportAndRead is Report and then Holdings, with one read of the store.
+func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Report) ([]Holding, error) {
 	effective, err := encodeEffective(r.Effective)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return store.Update(ctx, s.Store, server.Partition(), func(tx *store.Txn) error {
-		st, now := new(recordv1.Standing), timestamppb.Now()
+	var st *recordv1.Standing
+	err = store.Update(ctx, s.Store, server.Partition(), func(tx *store.Txn) error {
+		now := timestamppb.Now()
+		st = new(recordv1.Standing)
 		if _, err := s.readIn(ctx, tx, standingKey(server), st); err != nil {
 			return err
 		}
@@ -93,6 +101,7 @@ func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) err
 		tx.Then(func() { s.Store.Publish(store.PartitionOf(server.TenantID), store.Hint{Topic: topic}) })
 		return s.save(tx, standingKey(server), st)
 	})
+	return holdingsOf(st), err
 }
 
 // replaceHoldings returns the holdings that are new.
@@ -145,11 +154,16 @@ func encodeEffective(files map[string][]byte) ([]byte, error) {
 // Holdings returns what was reported last for a server.
 func (s *Service) Holdings(ctx context.Context, server fleet.Server) ([]Holding, error) {
 	standings, err := s.standings(ctx, server.TenantID, []string{server.ID})
-	var holdings []Holding
-	for _, h := range standings[server.ID].GetHoldings() {
+	return holdingsOf(standings[server.ID]), err
+}
+
+// holdingsOf is never nil.
+func holdingsOf(st *recordv1.Standing) []Holding {
+	holdings := make([]Holding, 0, len(st.GetHoldings()))
+	for _, h := range st.GetHoldings() {
 		holdings = append(holdings, Holding{Kind(h.GetKind()), h.GetName(), Tag(h.GetTag()), Status(h.GetStatus()), h.GetMessage()})
 	}
-	return holdings, err
+	return holdings
 }
 
 // standings reads those that there are, by server ID.

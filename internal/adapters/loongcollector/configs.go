@@ -24,16 +24,17 @@ type inventory [2][]*wire.Held
 func itemKey(kind rollout.Kind, name string) string { return string(kind) + "/" + name }
 
 // record stores the status of configurations. Unless the inventory is full, those
-// that it leaves out are unchanged.
-func (s *Server) record(ctx context.Context, server fleet.Server, said inventory, full bool) error {
+// that it leaves out are unchanged. It returns all that the agent now holds, or nil
+// if there was nothing to store.
+func (s *Server) record(ctx context.Context, server fleet.Server, said inventory, full bool) ([]rollout.Holding, error) {
 	var earlier []rollout.Holding
 	if !full {
 		if len(said[0])+len(said[1]) == 0 {
-			return nil
+			return nil, nil
 		}
 		var err error
 		if earlier, err = s.config.Rollouts.Holdings(ctx, server); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	report, named := rollout.Report{Kinds: kinds[:]}, map[string]bool{}
@@ -58,20 +59,21 @@ func (s *Server) record(ctx context.Context, server fleet.Server, said inventory
 			report.Holdings = append(report.Holdings, h)
 		}
 	}
-	return s.config.Rollouts.Report(ctx, server, report)
+	return s.config.Rollouts.ReportAndRead(ctx, server, report)
 }
 
 // updates is what would give the agent the desired configurations, for each of
 // kinds. One that it has tried is not offered again, whatever came of it. One that
-// came from elsewhere is left alone.
-func (s *Server) updates(ctx context.Context, server fleet.Server) (updates [2][]*wire.Update, err error) {
+// came from elsewhere is left alone. It reads the holdings if they are nil.
+func (s *Server) updates(ctx context.Context, server fleet.Server, holdings []rollout.Holding) (updates [2][]*wire.Update, err error) {
 	desired, err := s.config.Rollouts.Desired(ctx, server)
 	if err != nil {
 		return updates, err
 	}
-	holdings, err := s.config.Rollouts.Holdings(ctx, server)
-	if err != nil {
-		return updates, err
+	if holdings == nil {
+		if holdings, err = s.config.Rollouts.Holdings(ctx, server); err != nil {
+			return updates, err
+		}
 	}
 	err = s.inLedger(ctx, server, func(ledger *recordv1.LoongCollectorLedger) {
 		wasGiven := ledger.GetGiven()
@@ -146,7 +148,7 @@ func (s *Server) reportStatus(ctx context.Context, req request) (proto.Message, 
 		if err != nil {
 			return err
 		}
-		if err := s.record(ctx, claim.Server, inventory{said.GetPipelines(), said.GetInstances()}, false); err != nil {
+		if _, err := s.record(ctx, claim.Server, inventory{said.GetPipelines(), said.GetInstances()}, false); err != nil {
 			return err
 		}
 		return s.settle(ctx, claim, commands)

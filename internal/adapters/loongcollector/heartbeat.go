@@ -10,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/limits"
 	wire "github.com/yakgate/yakgate/internal/proto/loongcollectorv2"
+	"github.com/yakgate/yakgate/internal/rollout"
 )
 
 const (
@@ -36,13 +37,14 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 	}
 	reply := &wire.HeartbeatReply{Capabilities: remembersAll}
 	var claim *fleet.Claim
+	var holdings []rollout.Holding
 	err := s.work(ctx, func() (err error) {
 		h := new(wire.Heartbeat)
 		if err := decode(req.body, h); err != nil {
 			return err
 		}
 		reply.RequestId = h.GetRequestId()
-		claim, err = s.hear(ctx, req, visit, h)
+		claim, holdings, err = s.hear(ctx, req, visit, h)
 		return err
 	})
 	if err != nil {
@@ -56,7 +58,7 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 		defer s.config.Rollouts.Watch(claim.Server, visit.Wake)()
 	}
 	for due := time.After(s.config.Interval); ; {
-		if err := s.work(ctx, func() error { return s.offer(ctx, claim, reply) }); err != nil {
+		if err := s.work(ctx, func() error { return s.offer(ctx, claim, holdings, reply) }); err != nil {
 			return nil, err
 		}
 		if !wait || len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) > 0 {
@@ -64,6 +66,7 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 		}
 		select {
 		case <-changed:
+			holdings = nil // the agent may have reported since
 		case <-due:
 			return reply, nil
 		case <-ctx.Done():
@@ -74,14 +77,14 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 
 // hear stores what a heartbeat says. It returns no claim if the agent has left out
 // something that is not known.
-func (s *Server) hear(ctx context.Context, req request, visit fleet.Visit, h *wire.Heartbeat) (*fleet.Claim, error) {
+func (s *Server) hear(ctx context.Context, req request, visit fleet.Visit, h *wire.Heartbeat) (*fleet.Claim, []rollout.Holding, error) {
 	instance, err := instanceName(h.GetInstanceId())
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	commands, err := s.config.Dialect.readStatuses(h.GetCommands())
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	// Released agents always send everything, and never set the flag.
 	full := h.GetFlags()&flagFullState != 0 || h.GetAttributes() != nil
@@ -91,23 +94,24 @@ func (s *Server) hear(ctx context.Context, req request, visit fleet.Visit, h *wi
 		visit.Server, d = s.describe(h, req, instance)
 		claim, err = s.register(ctx, visit, d)
 	} else if claim, err = s.recognise(ctx, visit, instance); fault.Is(err, fault.NotFound) || err == nil && !claim.Follows(h.GetSequence()) {
-		return nil, nil
+		return nil, nil, nil
 	}
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if err := s.record(ctx, claim.Server, inventory{h.GetPipelines(), h.GetInstances()}, full); err != nil {
-		return nil, err
+	holdings, err := s.record(ctx, claim.Server, inventory{h.GetPipelines(), h.GetInstances()}, full)
+	if err != nil {
+		return nil, nil, err
 	}
 	if err := s.settle(ctx, claim, commands); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return claim, claim.Processed(ctx, h.GetSequence())
+	return claim, holdings, claim.Processed(ctx, h.GetSequence())
 }
 
 // offer fills a reply with the updates and commands that the agent lacks.
-func (s *Server) offer(ctx context.Context, claim *fleet.Claim, reply *wire.HeartbeatReply) error {
-	updates, err := s.updates(ctx, claim.Server)
+func (s *Server) offer(ctx context.Context, claim *fleet.Claim, holdings []rollout.Holding, reply *wire.HeartbeatReply) error {
+	updates, err := s.updates(ctx, claim.Server, holdings)
 	if err != nil {
 		return err
 	}
