@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -28,26 +29,10 @@ const (
 	admin  = apiv1.Role_ROLE_ADMIN
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func errOf[T any](_ T, err error) error { return err }
-
-func wantFault(t *testing.T, err error, code fault.Code, words string) {
-	t.Helper()
-	if !fault.Is(err, code) || !strings.Contains(err.Error(), words) {
-		t.Errorf("got %v, want %s with %q", err, code, words)
-	}
-}
-
 func newKeyring(t *testing.T) *keyring.Keyring {
 	dir := t.TempDir()
-	must(keyring.Init(dir))
-	return must(keyring.Open(dir, nil))
+	expect.Must(keyring.Init(dir))
+	return expect.Must(keyring.Open(dir, nil))
 }
 
 type site struct {
@@ -60,35 +45,35 @@ type site struct {
 // run gives a test a fresh installation, and a clock that moves only when it sleeps.
 func run(t *testing.T, test func(*testing.T, *site)) {
 	synctest.Test(t, func(t *testing.T) {
-		db := must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
 		defer db.Close()
 		s := &site{Service: New(db, newKeyring(t)), ctx: t.Context()}
 		defer s.Close()
-		s.ownerKey = must(s.Bootstrap(s.ctx))
-		s.owner = must(s.Authenticate(s.ctx, s.ownerKey, ""))
+		s.ownerKey = expect.Must(s.Bootstrap(s.ctx))
+		s.owner = expect.Must(s.Authenticate(s.ctx, s.ownerKey, ""))
 		test(t, s)
 	})
 }
 
 func (s *site) key(by Principal, req *apiv1.CreateKeyRequest) (Principal, string) {
 	req.Name = "k"
-	secret := must(s.CreateKey(s.ctx, by, req)).GetSecret()
-	return must(s.Authenticate(s.ctx, secret, "")), secret
+	secret := expect.Must(s.CreateKey(s.ctx, by, req)).GetSecret()
+	return expect.Must(s.Authenticate(s.ctx, secret, "")), secret
 }
 
 // tenant makes a tenant, and returns the owner acting in it.
 func (s *site) tenant(name string) Principal {
-	must(s.CreateTenant(s.ctx, s.owner, &apiv1.CreateTenantRequest{Name: name}))
-	return must(s.Authenticate(s.ctx, s.ownerKey, name))
+	expect.Must(s.CreateTenant(s.ctx, s.owner, &apiv1.CreateTenantRequest{Name: name}))
+	return expect.Must(s.Authenticate(s.ctx, s.ownerKey, name))
 }
 
 func (s *site) revoke(by Principal, id string) error {
-	return errOf(s.RevokeKey(s.ctx, by, &apiv1.RevokeKeyRequest{Id: id}))
+	return expect.Err(s.RevokeKey(s.ctx, by, &apiv1.RevokeKeyRequest{Id: id}))
 }
 
 func (s *site) listed(p Principal) (keys []*apiv1.Key) {
 	for req := (&apiv1.ListKeysRequest{PageSize: 2}); ; {
-		page := must(s.ListKeys(s.ctx, p, req))
+		page := expect.Must(s.ListKeys(s.ctx, p, req))
 		keys = append(keys, page.GetKeys()...)
 		if req.PageToken = page.GetNextPageToken(); req.PageToken == "" {
 			return keys
@@ -111,15 +96,15 @@ func (w watched) Get(ctx context.Context, p store.Partition, keys ...string) ([]
 
 func TestGatewaysThatBootstrapTogetherShareOneTenant(t *testing.T) {
 	ctx, keys := t.Context(), newKeyring(t)
-	db := must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+	db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
 	defer db.Close()
 	var wg sync.WaitGroup
 	for range 4 {
 		wg.Go(func() {
 			s := New(db, keys)
 			defer s.Close()
-			p := must(s.Authenticate(ctx, must(s.Bootstrap(ctx)), "default"))
-			if !p.Owner || p.Role != admin || p.MaxWaiting != limits.WaitingJobs || !slices.Equal(must(s.Tenants(ctx)), []string{s.DefaultTenant()}) {
+			p := expect.Must(s.Authenticate(ctx, expect.Must(s.Bootstrap(ctx)), "default"))
+			if !p.Owner || p.Role != admin || p.MaxWaiting != limits.WaitingJobs || !slices.Equal(expect.Must(s.Tenants(ctx)), []string{s.DefaultTenant()}) {
 				t.Errorf("got %+v", p)
 			}
 		})
@@ -127,7 +112,7 @@ func TestGatewaysThatBootstrapTogetherShareOneTenant(t *testing.T) {
 	wg.Wait()
 	stranger := New(db, newKeyring(t))
 	defer stranger.Close()
-	wantFault(t, errOf(stranger.Bootstrap(ctx)), fault.WrongState, "another installation")
+	expect.Fault(t, expect.Err(stranger.Bootstrap(ctx)), fault.WrongState, "another installation")
 }
 
 func TestEachBadKeyHasItsOwnError(t *testing.T) {
@@ -137,15 +122,15 @@ func TestEachBadKeyHasItsOwnError(t *testing.T) {
 		if err := s.revoke(s.owner, revoked); err != nil {
 			t.Fatal(err)
 		}
-		must(s.Authenticate(s.ctx, expired, ""))
+		expect.Must(s.Authenticate(s.ctx, expired, ""))
 		time.Sleep(limits.KeyCache / 2) // it is still cached
 		for want, key := range map[string]string{
-			"is needed": "", "mistyped": s.ownerKey[:40], "does not know": newSecret(must(parseSecret(s.ownerKey)).tenant).text(),
+			"is needed": "", "mistyped": s.ownerKey[:40], "does not know": newSecret(expect.Must(parseSecret(s.ownerKey)).tenant).text(),
 			"expired at": expired, "was revoked": revoked,
 		} {
-			wantFault(t, errOf(s.Authenticate(s.ctx, key, "")), fault.Unauthorized, want)
+			expect.Fault(t, expect.Err(s.Authenticate(s.ctx, key, "")), fault.Unauthorized, want)
 		}
-		wantFault(t, errOf(s.Principal(s.ctx, short.TenantID, short.KeyID)), fault.Unauthorized, "expired at")
+		expect.Fault(t, expect.Err(s.Principal(s.ctx, short.TenantID, short.KeyID)), fault.Unauthorized, "expired at")
 		states := map[apiv1.KeyState]bool{}
 		for _, key := range s.listed(s.owner) {
 			states[key.GetState()] = true
@@ -153,7 +138,7 @@ func TestEachBadKeyHasItsOwnError(t *testing.T) {
 		if len(states) != 3 {
 			t.Errorf("the list shows the states %v", states)
 		}
-		must(s.Authenticate(s.ctx, "\uFEFF"+s.ownerKey+"\r\n", ""))
+		expect.Must(s.Authenticate(s.ctx, "\uFEFF"+s.ownerKey+"\r\n", ""))
 	})
 }
 
@@ -163,21 +148,21 @@ func TestARevocationReachesEveryGateway(t *testing.T) {
 		hinted, deaf := New(s.store, s.keys), New(watched{s.store, func(string) { reads++ }}, s.keys)
 		defer hinted.Close()
 		p, key := s.key(s.owner, &apiv1.CreateKeyRequest{Role: viewer})
-		must(hinted.Authenticate(s.ctx, key, ""))
-		must(hinted.Principal(s.ctx, p.TenantID, p.KeyID))
-		must(deaf.Authenticate(s.ctx, key, ""))
+		expect.Must(hinted.Authenticate(s.ctx, key, ""))
+		expect.Must(hinted.Principal(s.ctx, p.TenantID, p.KeyID))
+		expect.Must(deaf.Authenticate(s.ctx, key, ""))
 		reads = 0
-		if must(deaf.Authenticate(s.ctx, key, "")); reads != 0 {
+		if expect.Must(deaf.Authenticate(s.ctx, key, "")); reads != 0 {
 			t.Error("a known key was read from the store again")
 		}
 		if err := s.revoke(s.owner, p.KeyID); err != nil {
 			t.Fatal(err)
 		}
 		synctest.Wait()
-		wantFault(t, errOf(hinted.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
-		wantFault(t, errOf(hinted.Principal(s.ctx, p.TenantID, p.KeyID)), fault.Unauthorized, "revoked")
+		expect.Fault(t, expect.Err(hinted.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
+		expect.Fault(t, expect.Err(hinted.Principal(s.ctx, p.TenantID, p.KeyID)), fault.Unauthorized, "revoked")
 		time.Sleep(limits.KeyCache)
-		wantFault(t, errOf(deaf.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
+		expect.Fault(t, expect.Err(deaf.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
 	})
 }
 
@@ -187,11 +172,11 @@ func TestAKeyThatIsRevokedWhileItIsReadIsNotCached(t *testing.T) {
 		var gateway *Service
 		gateway = New(watched{s.store, func(key string) {
 			if strings.HasPrefix(key, tenantsByID) {
-				must(gateway.RevokeKey(s.ctx, s.owner, &apiv1.RevokeKeyRequest{Id: p.KeyID}))
+				expect.Must(gateway.RevokeKey(s.ctx, s.owner, &apiv1.RevokeKeyRequest{Id: p.KeyID}))
 			}
 		}}, s.keys)
-		must(gateway.Authenticate(s.ctx, key, ""))
-		wantFault(t, errOf(gateway.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
+		expect.Must(gateway.Authenticate(s.ctx, key, ""))
+		expect.Fault(t, expect.Err(gateway.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
 	})
 }
 
@@ -201,24 +186,24 @@ func TestOnlyAnOwnerCrossesTenants(t *testing.T) {
 		acme, acmeKey := s.key(inAcme, &apiv1.CreateKeyRequest{Role: admin})
 		home, _ := s.key(s.owner, &apiv1.CreateKeyRequest{Role: admin})
 		for _, name := range []string{"", "ACME", acme.TenantID} {
-			if p := must(s.Authenticate(s.ctx, acmeKey, name)); p.TenantID != inAcme.TenantID || p.TenantID == s.DefaultTenant() || p.Owner {
+			if p := expect.Must(s.Authenticate(s.ctx, acmeKey, name)); p.TenantID != inAcme.TenantID || p.TenantID == s.DefaultTenant() || p.Owner {
 				t.Errorf("in %q: %+v", name, p)
 			}
 		}
 		for _, name := range []string{"default", s.DefaultTenant(), "no-such"} {
-			wantFault(t, errOf(s.Authenticate(s.ctx, acmeKey, name)), fault.Forbidden, "only an owner")
+			expect.Fault(t, expect.Err(s.Authenticate(s.ctx, acmeKey, name)), fault.Forbidden, "only an owner")
 		}
-		wantFault(t, errOf(s.Authenticate(s.ctx, s.ownerKey, "no-such")), fault.NotFound, "no tenant")
-		wantFault(t, errOf(s.Principal(s.ctx, acme.TenantID, home.KeyID)), fault.Unauthorized, "no API key")
-		wantFault(t, s.revoke(acme, home.KeyID), fault.NotFound, "")
-		wantFault(t, errOf(s.ListTenants(s.ctx, home, nil)), fault.Forbidden, "owner")
-		wantFault(t, errOf(s.CreateTenant(s.ctx, home, &apiv1.CreateTenantRequest{Name: "x"})), fault.Forbidden, "owner")
-		wantFault(t, errOf(s.UpdateTenant(s.ctx, acme, &apiv1.UpdateTenantRequest{Name: "acme"})), fault.Forbidden, "owner")
+		expect.Fault(t, expect.Err(s.Authenticate(s.ctx, s.ownerKey, "no-such")), fault.NotFound, "no tenant")
+		expect.Fault(t, expect.Err(s.Principal(s.ctx, acme.TenantID, home.KeyID)), fault.Unauthorized, "no API key")
+		expect.Fault(t, s.revoke(acme, home.KeyID), fault.NotFound, "")
+		expect.Fault(t, expect.Err(s.ListTenants(s.ctx, home, nil)), fault.Forbidden, "owner")
+		expect.Fault(t, expect.Err(s.CreateTenant(s.ctx, home, &apiv1.CreateTenantRequest{Name: "x"})), fault.Forbidden, "owner")
+		expect.Fault(t, expect.Err(s.UpdateTenant(s.ctx, acme, &apiv1.UpdateTenantRequest{Name: "acme"})), fault.Forbidden, "owner")
 		if keys := s.listed(acme); len(keys) != 1 || keys[0].GetCreatedBy() != "key:admin/"+s.owner.KeyID {
 			t.Errorf("acme sees %v", keys)
 		}
-		later := must(s.Principal(s.ctx, acme.TenantID, s.owner.KeyID))
-		if me := must(s.WhoAmI(s.ctx, later, nil)); !me.GetKey().GetOwner() || me.GetTenant().GetName() != "acme" {
+		later := expect.Must(s.Principal(s.ctx, acme.TenantID, s.owner.KeyID))
+		if me := expect.Must(s.WhoAmI(s.ctx, later, nil)); !me.GetKey().GetOwner() || me.GetTenant().GetName() != "acme" {
 			t.Errorf("the owner in acme is %v", me)
 		}
 	})
@@ -235,8 +220,8 @@ func TestAKeyNeverMakesOrManagesAStrongerOne(t *testing.T) {
 		if err := child.MayRun("PING", map[string]string{"env": "dev", "tier": "web"}); err != nil || !child.ExpiresAt.Equal(parent.ExpiresAt) || !child.Restricted() || whole.Restricted() {
 			t.Errorf("the child is %+v: %v", child, err)
 		}
-		wantFault(t, child.MayRun("SHELL", map[string]string{"env": "dev", "tier": "web"}), fault.Forbidden, "only PING, QUERY")
-		wantFault(t, child.MayRun("PING", map[string]string{"env": "prod", "tier": "web"}), fault.Forbidden, "env=dev,tier=web")
+		expect.Fault(t, child.MayRun("SHELL", map[string]string{"env": "dev", "tier": "web"}), fault.Forbidden, "only PING, QUERY")
+		expect.Fault(t, child.MayRun("PING", map[string]string{"env": "prod", "tier": "web"}), fault.Forbidden, "env=dev,tier=web")
 		for _, c := range []struct {
 			by  Principal
 			req *apiv1.CreateKeyRequest
@@ -247,10 +232,10 @@ func TestAKeyNeverMakesOrManagesAStrongerOne(t *testing.T) {
 			{whole, &apiv1.CreateKeyRequest{Owner: true}},
 		} {
 			c.req.Name = "k"
-			wantFault(t, errOf(s.CreateKey(s.ctx, c.by, c.req)), fault.Forbidden, "")
+			expect.Fault(t, expect.Err(s.CreateKey(s.ctx, c.by, c.req)), fault.Forbidden, "")
 		}
 		for _, pair := range [][2]Principal{{parent, whole}, {parent, anyAgent}, {parent, anyCommand}, {parent, shell}, {anyAgent, parent}, {whole, s.owner}} {
-			wantFault(t, s.revoke(pair[0], pair[1].KeyID), fault.NotFound, "")
+			expect.Fault(t, s.revoke(pair[0], pair[1].KeyID), fault.NotFound, "")
 		}
 		if len(s.listed(parent)) != 2 || len(s.listed(whole)) != 6 || len(s.listed(s.owner)) != 7 || s.revoke(parent, child.KeyID) != nil {
 			t.Error("a key lists and revokes exactly those within its rights")
@@ -269,14 +254,14 @@ func TestBadRequestsChangeNothing(t *testing.T) {
 			"ttl":           {Name: "k", Role: viewer, Ttl: durationpb.New(0)},
 			"owner":         {Name: "k", Owner: true, Selector: "a"},
 		} {
-			wantFault(t, errOf(s.CreateKey(s.ctx, s.owner, req)), fault.InvalidArgs, field+":")
+			expect.Fault(t, expect.Err(s.CreateKey(s.ctx, s.owner, req)), fault.InvalidArgs, field+":")
 		}
-		wantFault(t, errOf(s.CreateKey(s.ctx, inAcme, &apiv1.CreateKeyRequest{Name: "k", Owner: true})), fault.InvalidArgs, "default tenant")
+		expect.Fault(t, expect.Err(s.CreateKey(s.ctx, inAcme, &apiv1.CreateKeyRequest{Name: "k", Owner: true})), fault.InvalidArgs, "default tenant")
 		for name, code := range map[string]fault.Code{"ACME": fault.Conflict, "default": fault.Conflict, "a/b": fault.InvalidArgs, inAcme.TenantID: fault.InvalidArgs} {
-			wantFault(t, errOf(s.CreateTenant(s.ctx, s.owner, &apiv1.CreateTenantRequest{Name: name})), code, "name")
+			expect.Fault(t, expect.Err(s.CreateTenant(s.ctx, s.owner, &apiv1.CreateTenantRequest{Name: name})), code, "name")
 		}
-		first := must(s.ListTenants(s.ctx, s.owner, &apiv1.ListTenantsRequest{PageSize: 1}))
-		second := must(s.ListTenants(s.ctx, s.owner, &apiv1.ListTenantsRequest{PageSize: 1, PageToken: first.GetNextPageToken()}))
+		first := expect.Must(s.ListTenants(s.ctx, s.owner, &apiv1.ListTenantsRequest{PageSize: 1}))
+		second := expect.Must(s.ListTenants(s.ctx, s.owner, &apiv1.ListTenantsRequest{PageSize: 1, PageToken: first.GetNextPageToken()}))
 		if len(s.listed(s.owner)) != 1 || second.GetNextPageToken() != "" || first.GetTenants()[0].GetId() >= second.GetTenants()[0].GetId() {
 			t.Errorf("the tenants are %v and %v", first, second)
 		}
@@ -286,17 +271,17 @@ func TestBadRequestsChangeNothing(t *testing.T) {
 func TestAnOwnerKeyAlwaysRemains(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		s.key(s.owner, &apiv1.CreateKeyRequest{Owner: true, Ttl: durationpb.New(time.Hour)})
-		wantFault(t, s.revoke(s.owner, s.owner.KeyID), fault.WrongState, "last owner key")
+		expect.Fault(t, s.revoke(s.owner, s.owner.KeyID), fault.WrongState, "last owner key")
 
 		// The second owner is revoked just after the first one's revocation saw it.
 		second, secondKey := s.key(s.owner, &apiv1.CreateKeyRequest{Owner: true})
 		racing := New(watched{s.store, func(key string) {
 			if key == lastingOwners+second.KeyID {
-				must(s.RevokeKey(s.ctx, s.owner, &apiv1.RevokeKeyRequest{Id: secondKey}))
+				expect.Must(s.RevokeKey(s.ctx, s.owner, &apiv1.RevokeKeyRequest{Id: secondKey}))
 			}
 		}}, s.keys)
-		wantFault(t, errOf(racing.RevokeKey(s.ctx, second, &apiv1.RevokeKeyRequest{Id: s.owner.KeyID})), fault.WrongState, "last owner key")
-		must(s.Authenticate(s.ctx, s.ownerKey, ""))
+		expect.Fault(t, expect.Err(racing.RevokeKey(s.ctx, second, &apiv1.RevokeKeyRequest{Id: s.owner.KeyID})), fault.WrongState, "last owner key")
+		expect.Must(s.Authenticate(s.ctx, s.ownerKey, ""))
 	})
 }
 
@@ -305,8 +290,8 @@ func TestATenantsLimitsBindItAlone(t *testing.T) {
 		s.tenant("acme")
 		limit := func(req *apiv1.UpdateTenantRequest) Principal {
 			req.Name = "acme"
-			must(s.UpdateTenant(s.ctx, s.owner, req))
-			return must(s.Authenticate(s.ctx, s.ownerKey, "acme"))
+			expect.Must(s.UpdateTenant(s.ctx, s.owner, req))
+			return expect.Must(s.Authenticate(s.ctx, s.ownerKey, "acme"))
 		}
 		admitted := func(p Principal) (n int) {
 			for n < 50_000 && s.Admit(p) == nil {
@@ -320,7 +305,7 @@ func TestATenantsLimitsBindItAlone(t *testing.T) {
 			t.Errorf("%d were admitted for %+v", n, acme)
 		}
 		err := s.Admit(acme)
-		wantFault(t, err, fault.LimitExceeded, "10 jobs a second")
+		expect.Fault(t, err, fault.LimitExceeded, "10 jobs a second")
 		if time.Sleep(fault.From(err).RetryAfter()); admitted(acme) != 1 {
 			t.Error("the wait that the error names does not earn one job")
 		}
@@ -336,18 +321,18 @@ func TestTheStoreNeitherShowsNorMakesAKey(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		p, key := s.key(s.owner, &apiv1.CreateKeyRequest{Role: viewer})
 		partition, name := store.PartitionOf(p.TenantID), keysOf(p.TenantID)+p.KeyID
-		value, given := must(s.store.Get(s.ctx, partition, name))[0].Value, must(parseSecret(key))
+		value, given := expect.Must(s.store.Get(s.ctx, partition, name))[0].Value, expect.Must(parseSecret(key))
 		if bytes.Contains(value, given.random[:]) || bytes.Contains(value, []byte(key)) {
 			t.Error("the store holds the key")
 		}
-		record := must(s.loadKey(s.ctx, p.TenantID, p.KeyID))
+		record := expect.Must(s.loadKey(s.ctx, p.TenantID, p.KeyID))
 		record.Key.Role = admin
-		promoted := append(must(proto.Marshal(&recordv1.Key{Key: record.Key, Hash: record.Hash})), value[len(value)-32:]...)
+		promoted := append(expect.Must(proto.Marshal(&recordv1.Key{Key: record.Key, Hash: record.Hash})), value[len(value)-32:]...)
 		if err := store.Update(s.ctx, s.store, partition, func(tx *store.Txn) error { tx.Put(name, promoted); return nil }); err != nil {
 			t.Fatal(err)
 		}
 		time.Sleep(limits.KeyCache)
-		wantFault(t, errOf(s.Authenticate(s.ctx, key, "")), fault.InvalidSignature, "not written by a gateway")
+		expect.Fault(t, expect.Err(s.Authenticate(s.ctx, key, "")), fault.InvalidSignature, "not written by a gateway")
 		if len(s.listed(s.owner)) != 1 {
 			t.Error("the forged record is listed, or hides the true one")
 		}
@@ -359,13 +344,13 @@ func TestEachChangeIsLoggedOnceWithItsActor(t *testing.T) {
 		acme := s.tenant("acme")
 		p, key := s.key(acme, &apiv1.CreateKeyRequest{Role: viewer})
 		for range 2 {
-			must(s.UpdateTenant(s.ctx, s.owner, &apiv1.UpdateTenantRequest{Name: "acme", MaxWaiting: proto.Uint32(5)}))
-			must(s.RevokeKey(s.ctx, acme, &apiv1.RevokeKeyRequest{Id: key}))
+			expect.Must(s.UpdateTenant(s.ctx, s.owner, &apiv1.UpdateTenantRequest{Name: "acme", MaxWaiting: proto.Uint32(5)}))
+			expect.Must(s.RevokeKey(s.ctx, acme, &apiv1.RevokeKeyRequest{Id: key}))
 		}
 		var types []string
 		for partition := range store.Partition(store.Partitions) {
 			events, _, err := s.store.Events(s.ctx, partition, 0, 100)
-			for _, stored := range must(events, err) {
+			for _, stored := range expect.Must(events, err) {
 				e := new(apiv1.Event)
 				if err := proto.Unmarshal(stored.Data, e); err != nil || bytes.Contains(stored.Data, []byte(secretPrefix)) {
 					t.Errorf("%v: %v", e, err)
@@ -387,7 +372,7 @@ func FuzzParseSecret(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		s, err := parseSecret(text)
 		if err != nil {
-			wantFault(t, err, fault.Unauthorized, "API key")
+			expect.Fault(t, err, fault.Unauthorized, "API key")
 		} else if !strings.Contains(strings.Join(strings.Fields(text), ""), s.text()) {
 			t.Fatalf("%q reads as %q", text, s.text())
 		}

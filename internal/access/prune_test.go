@@ -8,6 +8,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -26,6 +27,6 @@ func TestKeysAreDroppedOnlyLongAfterTheyHaveEnded(t *testing.T) {
 			}
 			time.Sleep(2 * time.Hour)
 		}
-		wantFault(t, errOf(s.Authenticate(s.ctx, revoked, "")), fault.Unauthorized, "does not know")
+		expect.Fault(t, expect.Err(s.Authenticate(s.ctx, revoked, "")), fault.Unauthorized, "does not know")
 	})
 }

@@ -16,6 +16,7 @@ import (
 )
 
 func TestReadingBackGivesTheSameEventsInReverse(t *testing.T) {
+	t.Parallel()
 	s, err := boltstore.Open(filepath.Join(t.TempDir(), "store"))
 	if err != nil {
 		t.Fatal(err)

@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -41,6 +42,7 @@ func (r *rig) list(f Filter, cursor string) (all []*apiv1.Event, end string, err
 }
 
 func TestEveryEventsCursorResumesJustAfterIt(t *testing.T) {
+	t.Parallel()
 	r, f := newRig(t), Filter{TenantID: tenant}
 	for _, p := range []store.Partition{9, 2, 15, 2, 0} {
 		r.write(p, 10)
@@ -54,12 +56,13 @@ func TestEveryEventsCursorResumesJustAfterIt(t *testing.T) {
 			t.Fatalf("after %s came %v, %v", e.GetActor(), actorsOf(rest), err)
 		}
 	}
-	if now := must(NewReader(r).Now(t.Context())); now != end {
+	if now := expect.Must(NewReader(r).Now(t.Context())); now != end {
 		t.Fatalf("the log ends at %s, and now is %s", end, now)
 	}
 }
 
 func TestAPartitionKeepsItsOrderWhateverTheClocksSay(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	at := func(actor string, second int64) *apiv1.Event {
 		return &apiv1.Event{TenantId: tenant, Actor: actor, Time: &timestamppb.Timestamp{Seconds: second}}
@@ -72,6 +75,7 @@ func TestAPartitionKeepsItsOrderWhateverTheClocksSay(t *testing.T) {
 }
 
 func TestAFilterNeverCrossesTenants(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.append(part,
 		&apiv1.Event{Actor: "e1", TenantId: tenant, Type: JobEnqueued, ServerId: "web", JobId: "j1"},
@@ -98,7 +102,8 @@ func TestAFilterNeverCrossesTenants(t *testing.T) {
 }
 
 func TestAFilterCanNameEveryType(t *testing.T) {
-	declared := regexp.MustCompile(`= "([A-Z_]+)"`).FindAllSubmatch(must(os.ReadFile("event.go")), -1)
+	t.Parallel()
+	declared := regexp.MustCompile(`= "([A-Z_]+)"`).FindAllSubmatch(expect.Must(os.ReadFile("event.go")), -1)
 	for _, match := range declared {
 		if !slices.Contains(Types(), string(match[1])) {
 			t.Errorf("Types lacks %s", match[1])
@@ -110,8 +115,9 @@ func TestAFilterCanNameEveryType(t *testing.T) {
 }
 
 func TestAPageStopsLookingAtItsLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
-	others := slices.Repeat([][]byte{must(proto.Marshal(&apiv1.Event{TenantId: "other"}))}, limits.EventsExamined)
+	others := slices.Repeat([][]byte{expect.Must(proto.Marshal(&apiv1.Event{TenantId: "other"}))}, limits.EventsExamined)
 	check(t, r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, Events: others}))
 	r.write(part, 1)
 	events, next, more, err := NewReader(r).List(t.Context(), Filter{TenantID: tenant}, "", 10)
@@ -124,6 +130,7 @@ func TestAPageStopsLookingAtItsLimit(t *testing.T) {
 }
 
 func TestACursorBehindRetentionIsRefusedUntilRepaired(t *testing.T) {
+	t.Parallel()
 	r, f := newRig(t), Filter{TenantID: tenant}
 	r.write(part, 5)
 	events, _, _ := r.list(f, "")
@@ -143,12 +150,13 @@ func TestACursorBehindRetentionIsRefusedUntilRepaired(t *testing.T) {
 }
 
 func TestACursorFromALostHistoryIsRefusedUntilRepaired(t *testing.T) {
+	t.Parallel()
 	for _, regrown := range []int{1, 2, 5} {
 		r, f := newRig(t), Filter{TenantID: tenant}
 		r.write(part, 3)
 		backup := r.backup(nil)
 		r.write(part, 2)
-		cursor, since := must(NewReader(r).Now(t.Context())), time.Now()
+		cursor, since := expect.Must(NewReader(r).Now(t.Context())), time.Now()
 		r.current.Store(backup)
 		r.write(part, regrown)
 		if _, _, err := r.list(f, cursor); !fault.Is(err, fault.Conflict) {
@@ -168,6 +176,7 @@ type deaf struct{ store.Store }
 func (deaf) Subscribe(store.Partition, string, func(store.Wake)) func() { return func() {} }
 
 func TestAWatcherGetsOldEventsAndThenNewOnes(t *testing.T) {
+	t.Parallel()
 	for _, hinted := range []bool{true, false} {
 		t.Run(fmt.Sprint("hinted=", hinted), func(t *testing.T) {
 			r := newRig(t)
@@ -201,6 +210,7 @@ func TestAWatcherGetsOldEventsAndThenNewOnes(t *testing.T) {
 }
 
 func TestAMistypedCursorIsRefused(t *testing.T) {
+	t.Parallel()
 	cursor := (&position{1: {5, 77}, 15: {1 << 40, 3}}).cursor()
 	for i := range len(cursor) - 1 {
 		typo := []byte(cursor)
@@ -220,17 +230,17 @@ func FuzzParseCursor(f *testing.F) {
 	f.Add(new(position).cursor())
 	f.Add((&position{1: {5, 77}, 15: {1 << 63, 3}}).cursor())
 	f.Fuzz(func(t *testing.T, cursor string) {
-		if p, err := parseCursor(cursor); err == nil && must(parseCursor(p.cursor())) != p {
+		if p, err := parseCursor(cursor); err == nil && expect.Must(parseCursor(p.cursor())) != p {
 			t.Fatalf("%v changes on its way through a cursor", p)
 		}
 	})
 }
 
 func FuzzTimeOf(f *testing.F) {
-	f.Add(must(proto.Marshal(&apiv1.Event{Type: JobEnqueued, Time: &timestamppb.Timestamp{Seconds: 7, Nanos: 9}})))
+	f.Add(expect.Must(proto.Marshal(&apiv1.Event{Type: JobEnqueued, Time: &timestamppb.Timestamp{Seconds: 7, Nanos: 9}})))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		timeOf(data)
-		if e := new(apiv1.Event); proto.Unmarshal(data, e) == nil && !timeOf(must(proto.Marshal(e))).Equal(e.GetTime().AsTime()) {
+		if e := new(apiv1.Event); proto.Unmarshal(data, e) == nil && !timeOf(expect.Must(proto.Marshal(e))).Equal(e.GetTime().AsTime()) {
 			t.Fatalf("the time of %v is misread", e)
 		}
 	})

@@ -27,6 +27,7 @@ import (
 	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -60,7 +61,7 @@ func server() string {
 func (r *rig) enqueue(key string, at time.Time) *testJob {
 	job := &apiv1.Job{Id: signing.JobID(tenant, server(), key), TenantId: tenant, ServerId: server(), CreatedAt: timestamppb.New(at)}
 	j := &testJob{rig: r, record: &recordv1.Job{Job: job}, backend: newKey()}
-	j.record.Order = must(signing.Countersign(r.keys.CommandKey(), must(signing.SignOrder(j.backend, &agentv1.Order{
+	j.record.Order = expect.Must(signing.Countersign(r.keys.CommandKey(), expect.Must(signing.SignOrder(j.backend, &agentv1.Order{
 		TenantId: tenant, ServerId: job.ServerId, JobId: job.Id, Type: "SHELL", ArgsJson: `{"command":"migrate"}`,
 		IdempotencyKey: key, OrderedBy: "somebody else", IssuedAt: job.CreatedAt,
 	}))))
@@ -79,7 +80,7 @@ func (j *testJob) move(eventType, actor string, state apiv1.JobState, at time.Ti
 }
 
 func (r *rig) certify(key crypto.Signer, serverID string) []byte {
-	csr := must(x509.CreateCertificateRequest(rand.Reader, new(x509.CertificateRequest), must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))))
+	csr := expect.Must(x509.CreateCertificateRequest(rand.Reader, new(x509.CertificateRequest), expect.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))))
 	chain, _, err := r.keys.Issue(signing.Identity{TenantID: tenant, ServerID: serverID, AgentID: "a1", Key: signing.PublicKey(key)}, csr, time.Hour, nil)
 	check(r.t, err)
 	return chain[0]
@@ -94,7 +95,7 @@ func (j *testJob) answer(state apiv1.JobState, at time.Time) (agentKey crypto.Si
 		eventType = agentv1.EventType_COMMAND_ERROR
 		message = &agentv1.CommandError{JobId: j.record.Job.Id, Outcome: outcome, Error: &agentv1.Error{Code: fault.OutcomeUnknown}}
 	}
-	j.record.Answer = must(signing.SignFrame(key, eventType, &agentv1.Envelope{AgentId: "a1"}, message))
+	j.record.Answer = expect.Must(signing.SignFrame(key, eventType, &agentv1.Envelope{AgentId: "a1"}, message))
 	j.record.AgentCertificate = j.certify(key, server())
 	j.move(eventType.String(), ByAgent("a1"), state, at, map[string]string{AnswerHash: hexHash(j.record.Answer.Message)})
 	return key
@@ -112,6 +113,7 @@ func (j *testJob) prove(s *Sealer) *apiv1.ProvenJob {
 }
 
 func TestAReceiptProvesTheOrderAndTheAnswerAndShowsNobodyElse(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{Owns: ownsNothing})
 	theirs := &apiv1.Event{TenantId: "other-tenant"}
@@ -128,13 +130,14 @@ func TestAReceiptProvesTheOrderAndTheAnswerAndShowsNobodyElse(t *testing.T) {
 		t.Fatalf("got %v", got)
 	}
 	receipt := new(recordv1.Receipt)
-	check(t, protojson.Unmarshal(must(s.Receipt(t.Context(), j.record)), receipt))
-	if bytes.Contains(must(proto.Marshal(receipt)), []byte(theirs.TenantId)) {
+	check(t, protojson.Unmarshal(expect.Must(s.Receipt(t.Context(), j.record)), receipt))
+	if bytes.Contains(expect.Must(proto.Marshal(receipt)), []byte(theirs.TenantId)) {
 		t.Fatal("the receipt shows another tenant's event")
 	}
 }
 
 func TestAJobGetsAReceiptHoweverItEnds(t *testing.T) {
+	t.Parallel()
 	r, now := newRig(t), time.Now()
 	s := r.gateway(Config{})
 	expired := r.enqueue("expired", now)
@@ -157,6 +160,7 @@ func TestAJobGetsAReceiptHoweverItEnds(t *testing.T) {
 }
 
 func TestAReceiptReadsFewFilesOfALongHistoryThatHasLeftTheStore(t *testing.T) {
+	t.Parallel()
 	r, dir, start := newRig(t), t.TempDir(), time.Now().Add(-48*time.Hour)
 	var s *Sealer
 	var j *testJob
@@ -176,7 +180,7 @@ func TestAReceiptReadsFewFilesOfALongHistoryThatHasLeftTheStore(t *testing.T) {
 	// A file that can be spoilt with no harm to the receipt was not read.
 	needed := 0
 	for _, path := range files(s) {
-		whole := must(os.ReadFile(path))
+		whole := expect.Must(os.ReadFile(path))
 		spoil(t, path, 1)
 		if _, err := s.Receipt(t.Context(), j.record); err != nil {
 			needed++
@@ -189,6 +193,7 @@ func TestAReceiptReadsFewFilesOfALongHistoryThatHasLeftTheStore(t *testing.T) {
 }
 
 func TestAFullFileIsFollowedByAnother(t *testing.T) {
+	t.Parallel()
 	if testing.Short() {
 		t.Skip("writes a whole file")
 	}
@@ -203,6 +208,7 @@ func TestAFullFileIsFollowedByAnother(t *testing.T) {
 }
 
 func TestAReceiptFollowsTheBranchThatCounts(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s, j := r.gateway(Config{}), r.enqueue("forked", time.Now())
 	r.round(s)
@@ -223,12 +229,13 @@ func TestAReceiptFollowsTheBranchThatCounts(t *testing.T) {
 }
 
 func TestAReceiptOutlastsARotation(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	j := r.enqueue("old", time.Now())
 	j.answer(succeeded, time.Now())
 	for range 3 {
-		must(keyring.Rotate(r.dataDir))
-		must(r.keys.Reload())
+		expect.Must(keyring.Rotate(r.dataDir))
+		expect.Must(r.keys.Reload())
 	}
 	if got := j.prove(r.gateway(Config{})); !got.GetAnswer().GetRetiredCa() {
 		t.Fatalf("got %v", got)
@@ -236,6 +243,7 @@ func TestAReceiptOutlastsARotation(t *testing.T) {
 }
 
 func TestARecordThatWasChangedInTheStoreGetsNoReceipt(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s, j := r.gateway(Config{}), r.enqueue("mine", time.Now())
 	agentKey := j.answer(succeeded, time.Now())

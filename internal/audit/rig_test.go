@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -22,13 +23,6 @@ const (
 	// part is the partition of the tests that need only one.
 	part store.Partition = 3
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func check(t testing.TB, err error) {
 	t.Helper()
@@ -53,14 +47,14 @@ type rig struct {
 
 func newRig(t testing.TB) *rig {
 	r := &rig{t: t, dataDir: t.TempDir()}
-	must(keyring.Init(r.dataDir))
-	r.keys = must(keyring.Open(r.dataDir, nil))
+	expect.Must(keyring.Init(r.dataDir))
+	r.keys = expect.Must(keyring.Open(r.dataDir, nil))
 	r.current.Store(r.newStore())
 	return r
 }
 
 func (r *rig) newStore() *boltstore.Store {
-	s := must(boltstore.Open(filepath.Join(r.t.TempDir(), "store.db")))
+	s := expect.Must(boltstore.Open(filepath.Join(r.t.TempDir(), "store.db")))
 	r.t.Cleanup(func() { _ = s.Close() })
 	return s
 }
@@ -98,7 +92,7 @@ func (r *rig) backup(edit func(*store.Commit)) *boltstore.Store {
 		for _, e := range events {
 			c.Events = append(c.Events, e.Data)
 		}
-		if seal := must(r.Get(ctx, p, sealKey))[0]; seal.Version != 0 {
+		if seal := expect.Must(r.Get(ctx, p, sealKey))[0]; seal.Version != 0 {
 			c.Writes = []store.Write{{Key: sealKey, Value: seal.Value}}
 		}
 		if edit != nil && p == part {
@@ -239,5 +233,5 @@ func actors(bounds ...int) (names []string) {
 }
 
 func files(s *Sealer) []string {
-	return must(filepath.Glob(filepath.Join(s.config.Dir, "*", "*")))
+	return expect.Must(filepath.Glob(filepath.Join(s.config.Dir, "*", "*")))
 }

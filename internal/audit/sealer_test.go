@@ -20,10 +20,12 @@ import (
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 func TestRoundsAppendToOneFileAndIdleOnesWriteNothing(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{})
 	r.expect(s, "", nil, nil)
@@ -40,33 +42,36 @@ func TestRoundsAppendToOneFileAndIdleOnesWriteNothing(t *testing.T) {
 }
 
 func TestRunSealsInTheBackgroundAndOnceMoreWhenItStops(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{Interval: time.Hour})
 	r.write(store.Partitions-1, 2)
 	stop := r.run(s)
-	testbed.Eventually(t, "the first round", func() bool { return must(s.Status(t.Context())).GetUnsealed() == 0 })
+	testbed.Eventually(t, "the first round", func() bool { return expect.Must(s.Status(t.Context())).GetUnsealed() == 0 })
 	r.write(part, 3)
-	if status := must(s.Status(t.Context())); status.GetUnsealed() != 3 || status.GetEvents() != 5 {
+	if status := expect.Must(s.Status(t.Context())); status.GetUnsealed() != 3 || status.GetEvents() != 5 {
 		t.Fatalf("got %v", status)
 	}
 	stop()
-	if status := must(s.Status(t.Context())).GetPartitions()[part]; status.GetSealed() != 3 || status.GetArchived() != 3 {
+	if status := expect.Must(s.Status(t.Context())).GetPartitions()[part]; status.GetSealed() != 3 || status.GetArchived() != 3 {
 		t.Fatalf("got %v", status)
 	}
 }
 
 func TestOnlyOwnedPartitionsAreSealedUntilAnExport(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{Owns: ownsNothing})
 	r.write(part, 3)
 	r.round(s)
-	if status := must(s.Status(t.Context())); status.GetUnsealed() != 3 {
+	if status := expect.Must(s.Status(t.Context())); status.GetUnsealed() != 3 {
 		t.Fatalf("got %v", status)
 	}
 	r.expect(s, "", actors(1, 3), nil)
 }
 
 func TestACrashInMidWriteLosesAndRepeatsNothing(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{})
 	r.write(part, 2)
@@ -74,7 +79,7 @@ func TestACrashInMidWriteLosesAndRepeatsNothing(t *testing.T) {
 	r.write(part, 2)
 	r.round(s)
 	path := files(s)[0]
-	whole := must(os.ReadFile(path))
+	whole := expect.Must(os.ReadFile(path))
 	for size := 0; size < len(whole); size += 97 {
 		dir := t.TempDir()
 		check(t, os.Mkdir(filepath.Join(dir, "03"), 0o700))
@@ -84,6 +89,7 @@ func TestACrashInMidWriteLosesAndRepeatsNothing(t *testing.T) {
 }
 
 func TestRetentionDropsOnlyOldEventsAndTheExportKeepsThem(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{Retention: time.Hour})
 	old := timestamppb.New(time.Now().Add(-2 * time.Hour))
@@ -97,6 +103,7 @@ func TestRetentionDropsOnlyOldEventsAndTheExportKeepsThem(t *testing.T) {
 }
 
 func TestAnEventFromTheFutureDoesNotHoldUpRetention(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.append(part, &apiv1.Event{Time: timestamppb.New(time.Now().AddDate(10, 0, 0))})
 	if r.round(r.gateway(Config{Retention: time.Nanosecond})); r.log().Trimmed != 1 {
@@ -105,6 +112,7 @@ func TestAnEventFromTheFutureDoesNotHoldUpRetention(t *testing.T) {
 }
 
 func TestNothingIsDroppedWhileTheFolderCannotBeWritten(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	blocked := filepath.Join(t.TempDir(), "audit")
 	check(t, os.Symlink("unmounted", blocked))
@@ -115,7 +123,7 @@ func TestNothingIsDroppedWhileTheFolderCannotBeWritten(t *testing.T) {
 			t.Fatalf("got %v, and the log is %+v", err, r.log())
 		}
 	}
-	if problem := must(s.Status(t.Context())).GetPartitions()[part].GetProblem(); !strings.Contains(problem, "audit folder") {
+	if problem := expect.Must(s.Status(t.Context())).GetPartitions()[part].GetProblem(); !strings.Contains(problem, "audit folder") {
 		t.Fatalf("the status says %q", problem)
 	}
 	check(t, os.Remove(blocked))
@@ -127,12 +135,13 @@ func TestNothingIsDroppedWhileTheFolderCannotBeWritten(t *testing.T) {
 
 // spoil changes one event of a file and leaves its size.
 func spoil(t *testing.T, path string, event int) {
-	lines := bytes.SplitAfter(must(os.ReadFile(path)), []byte("\n"))
+	lines := bytes.SplitAfter(expect.Must(os.ReadFile(path)), []byte("\n"))
 	lines[1+event][len(`{"event":"`)+4] ^= 1
 	check(t, os.WriteFile(path, bytes.Join(lines, nil), 0o600))
 }
 
 func TestADamagedFileIsWrittenAgainBeforeItsEventsAreDropped(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	first := r.gateway(Config{})
 	r.write(part, 3)
@@ -144,13 +153,14 @@ func TestADamagedFileIsWrittenAgainBeforeItsEventsAreDropped(t *testing.T) {
 	s := r.gateway(Config{Dir: first.config.Dir, Retention: time.Nanosecond})
 	r.round(s)
 	r.expect(s, "", actors(1, 3), nil)
-	if status := must(s.Status(t.Context())).GetPartitions()[part]; status.GetTrimmed() != 3 || !strings.Contains(status.GetProblem(), "is damaged") {
+	if status := expect.Must(s.Status(t.Context())).GetPartitions()[part]; status.GetTrimmed() != 3 || !strings.Contains(status.GetProblem(), "is damaged") {
 		t.Fatalf("got %v", status)
 	}
 	r.expect(r.gateway(Config{Dir: first.config.Dir}), "", actors(1, 3), nil)
 }
 
 func TestADeletedFileIsWrittenAgainFromTheStore(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	var s *Sealer
 	dir := t.TempDir()
@@ -166,6 +176,7 @@ func TestADeletedFileIsWrittenAgainFromTheStore(t *testing.T) {
 }
 
 func TestEachGatewayFillsAFolderOfItsOwn(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	a, b := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{Owns: ownsNothing})
 	r.write(part, 1500)
@@ -177,6 +188,7 @@ func TestEachGatewayFillsAFolderOfItsOwn(t *testing.T) {
 }
 
 func TestALateGatewaySaysWhatItLacksUntilItIsCopiedIn(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	early, late := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{})
 	r.write(part, 5)
@@ -184,7 +196,7 @@ func TestALateGatewaySaysWhatItLacksUntilItIsCopiedIn(t *testing.T) {
 	r.write(part, 2)
 	check(t, early.round(t.Context(), false))
 	r.expect(late, "MISSING 3:1-5", actors(6, 7), nil)
-	if status := must(late.Status(t.Context())).GetPartitions()[part]; status.GetMissing() != 5 {
+	if status := expect.Must(late.Status(t.Context())).GetPartitions()[part]; status.GetMissing() != 5 {
 		t.Fatalf("got %v", status)
 	}
 	check(t, os.CopyFS(late.config.Dir, os.DirFS(early.config.Dir)))
@@ -192,6 +204,7 @@ func TestALateGatewaySaysWhatItLacksUntilItIsCopiedIn(t *testing.T) {
 }
 
 func TestGatewaysThatAllSealAtOnceAgree(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	shared := t.TempDir()
 	gateways := []*Sealer{
@@ -229,6 +242,7 @@ func (p *paused) Commit(ctx context.Context, c store.Commit) error {
 }
 
 func TestAStaleOwnerCannotMoveTheSealBack(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	stale, successor := r.gateway(Config{}), r.gateway(Config{})
 	stale.config.Store = &paused{r, func() {
@@ -237,13 +251,14 @@ func TestAStaleOwnerCannotMoveTheSealBack(t *testing.T) {
 	}}
 	r.write(part, 2)
 	r.round(stale)
-	if status := must(stale.Status(t.Context())); status.GetUnsealed() != 0 {
+	if status := expect.Must(stale.Status(t.Context())); status.GetUnsealed() != 0 {
 		t.Fatalf("got %v", status.GetPartitions()[part])
 	}
 	r.expect(stale, "", actors(1, 5), nil)
 }
 
 func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
+	t.Parallel()
 	for name, regrown := range map[string]int{"shorter": 1, "as long": 3, "longer": 6} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
@@ -268,6 +283,7 @@ func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
 }
 
 func TestAGatewayThatKnowsBetterReportsAForkThatAnotherSealedOver(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	witness, unaware := r.gateway(Config{}), r.gateway(Config{})
 	r.write(part, 4)
@@ -285,6 +301,7 @@ func TestAGatewayThatKnowsBetterReportsAForkThatAnotherSealedOver(t *testing.T) 
 }
 
 func TestALostSealWithNoLostEventIsNoFork(t *testing.T) {
+	t.Parallel()
 	for name, retention := range map[string]time.Duration{"whole": time.Hour, "trimmed": time.Nanosecond} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
@@ -299,6 +316,7 @@ func TestALostSealWithNoLostEventIsNoFork(t *testing.T) {
 }
 
 func TestEventsThatReachedNoReplicaAreNotSealed(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{})
 	r.write(part, 3)
@@ -311,7 +329,8 @@ func TestEventsThatReachedNoReplicaAreNotSealed(t *testing.T) {
 }
 
 func TestWhatAWriterDoesToTheStoreIsNeverSignedUnnoticed(t *testing.T) {
-	forged := must(proto.Marshal(&apiv1.Event{Actor: "e99"}))
+	t.Parallel()
+	forged := expect.Must(proto.Marshal(&apiv1.Event{Actor: "e99"}))
 	for _, c := range []struct {
 		name            string
 		edit            func(*store.Commit)
@@ -329,7 +348,7 @@ func TestWhatAWriterDoesToTheStoreIsNeverSignedUnnoticed(t *testing.T) {
 		{"a trim of what is not sealed", func(c *store.Commit) { c.TrimThrough, c.Events = 5, c.Events[5:] },
 			"FORKED, MISSING 3:5-5", actors(1, 4, 6, 6, 0), nil},
 		{"a seal of the writer's own", func(c *store.Commit) {
-			c.Writes[0].Value = append(must(proto.Marshal(&recordv1.Seal{Format: archive.Format, Head: archive.Empty(6)})), make([]byte, 32)...)
+			c.Writes[0].Value = append(expect.Must(proto.Marshal(&recordv1.Seal{Format: archive.Format, Head: archive.Empty(6)})), make([]byte, 32)...)
 		}, "FORKED", actors(1, 6, 0), nil},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -346,26 +365,28 @@ func TestWhatAWriterDoesToTheStoreIsNeverSignedUnnoticed(t *testing.T) {
 }
 
 func TestAGatewayDoesNotCopyEditedEventsInSilence(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	first, second := r.gateway(Config{}), r.gateway(Config{})
 	r.write(part, 4)
 	r.round(first)
-	r.tamper(func(c *store.Commit) { c.Events[1] = must(proto.Marshal(&apiv1.Event{Actor: "e99"})) })
+	r.tamper(func(c *store.Commit) { c.Events[1] = expect.Must(proto.Marshal(&apiv1.Event{Actor: "e99"})) })
 	r.round(second, first, second, first)
 	r.expect(second, "FORKED", actors(1, 1, 99, 99, 3, 4, 0), nil)
 	r.expect(first, "FORKED 3:2-4", actors(1, 1, 99, 99, 3, 4, 0), actors(2, 4))
 }
 
 func TestANewerFormatIsRefusedByName(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{})
 	r.write(part, 1)
 	r.round(s)
 	path := files(s)[0]
-	check(t, os.WriteFile(path, bytes.Replace(must(os.ReadFile(path)), []byte(":1}"), []byte(":12}"), 1), 0o600))
+	check(t, os.WriteFile(path, bytes.Replace(expect.Must(os.ReadFile(path)), []byte(":1}"), []byte(":12}"), 1), 0o600))
 	fileErr := s.round(t.Context(), true)
 	r.tamper(func(c *store.Commit) {
-		c.Writes[0].Value = must(r.keys.SealRecord(s.ledgers[part].authority(), &recordv1.Seal{Format: 12}))
+		c.Writes[0].Value = expect.Must(r.keys.SealRecord(s.ledgers[part].authority(), &recordv1.Seal{Format: 12}))
 	})
 	_, exportErr := Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
 	_, receiptErr := Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())
@@ -380,6 +401,7 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 // random. With their folders merged, every event that was ever sealed is there, and
 // the branch that counts is the store's.
 func TestNoSealedEventIsLostThroughRandomFailovers(t *testing.T) {
+	t.Parallel()
 	seeds := uint64(5)
 	if testing.Short() {
 		seeds = 1

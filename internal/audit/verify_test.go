@@ -20,14 +20,15 @@ import (
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 var update = flag.Bool("update", false, "write the files in testdata anew, for a new format")
 
 func fixtures() (export, receipt []byte, pin signing.Pin) {
-	text := strings.TrimSpace(string(must(os.ReadFile("testdata/pin.txt"))))
-	return must(os.ReadFile("testdata/export.jsonl")), must(os.ReadFile("testdata/receipt.json")), signing.Pin(must(hex.DecodeString(text)))
+	text := strings.TrimSpace(string(expect.Must(os.ReadFile("testdata/pin.txt"))))
+	return expect.Must(os.ReadFile("testdata/export.jsonl")), expect.Must(os.ReadFile("testdata/receipt.json")), signing.Pin(expect.Must(hex.DecodeString(text)))
 }
 
 func TestFilesOfFormatOneVerifyHoweverTheyWereSaved(t *testing.T) {
@@ -40,7 +41,7 @@ func TestFilesOfFormatOneVerifyHoweverTheyWereSaved(t *testing.T) {
 		r.round(s)
 		j.answer(succeeded, time.Now())
 		check(t, os.WriteFile("testdata/export.jsonl", r.export(s), 0o644))
-		check(t, os.WriteFile("testdata/receipt.json", must(s.Receipt(t.Context(), j.record)), 0o644))
+		check(t, os.WriteFile("testdata/receipt.json", expect.Must(s.Receipt(t.Context(), j.record)), 0o644))
 		check(t, os.WriteFile("testdata/pin.txt", []byte(r.keys.Pin().String()+"\n"), 0o644))
 	}
 	export, receipt, pin := fixtures()
@@ -53,7 +54,7 @@ func TestFilesOfFormatOneVerifyHoweverTheyWereSaved(t *testing.T) {
 		for how, saved := range map[string][]byte{
 			"as it is":      c.file,
 			"BOM and CRLF":  append([]byte("\uFEFF"), crlf...),
-			"UTF-16":        must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(crlf)),
+			"UTF-16":        expect.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(crlf)),
 			"blank lines":   append([]byte("\n"), bytes.ReplaceAll(c.file, []byte("\n"), []byte(" \n\n"))...),
 			"no final line": bytes.TrimSpace(c.file),
 		} {
@@ -66,6 +67,7 @@ func TestFilesOfFormatOneVerifyHoweverTheyWereSaved(t *testing.T) {
 }
 
 func TestAnotherInstallationsFileAndAStrangeFileAreRefused(t *testing.T) {
+	t.Parallel()
 	export, receipt, pin := fixtures()
 	for _, file := range [][]byte{export, receipt} {
 		if _, err := Verify(bytes.NewReader(file), signing.Pin{1}); !fault.Is(err, fault.InvalidSignature) {
@@ -80,6 +82,7 @@ func TestAnotherInstallationsFileAndAStrangeFileAreRefused(t *testing.T) {
 }
 
 func TestVerifySaysWhatWasDoneToAnExport(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	s := r.gateway(Config{})
 	for range 3 {
@@ -90,7 +93,7 @@ func TestVerifySaysWhatWasDoneToAnExport(t *testing.T) {
 	// Lines 0 to 3 are the opening. Partition 3 has events on 4-7, 9-12 and 14-17, and
 	// partition 7 on 19-20. A checkpoint follows each group.
 	original := slices.Collect(bytes.Lines(r.export(s)))
-	forged := archive.AppendLine(nil, archive.EventLine, must(proto.Marshal(&apiv1.Event{Actor: "forged"})))
+	forged := archive.AppendLine(nil, archive.EventLine, expect.Must(proto.Marshal(&apiv1.Event{Actor: "forged"})))
 	type lines = [][]byte
 	for _, c := range []struct {
 		want   string
@@ -125,6 +128,7 @@ func TestVerifySaysWhatWasDoneToAnExport(t *testing.T) {
 }
 
 func TestAnAbandonedBranchCannotBePassedOffAsTheLog(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	first, second := r.gateway(Config{}), r.gateway(Config{})
 	backup := r.backup(nil)
@@ -148,6 +152,7 @@ func TestAnAbandonedBranchCannotBePassedOffAsTheLog(t *testing.T) {
 }
 
 func TestBytesThatAreNoEventAreReported(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	check(t, r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, Events: [][]byte{{0xff}}}))
 	r.write(part, 1)
@@ -155,6 +160,7 @@ func TestBytesThatAreNoEventAreReported(t *testing.T) {
 }
 
 func TestVerifyGivesUpOnAFloodOfFaults(t *testing.T) {
+	t.Parallel()
 	export, _, pin := fixtures()
 	report, err := Verify(bytes.NewReader(append(export, bytes.Repeat([]byte("x\n"), 5*limits.AuditFaults)...)), pin)
 	if err != nil || report.GetIntact() || len(report.GetFindings()) > 2*limits.AuditFaults {
@@ -163,6 +169,7 @@ func TestVerifyGivesUpOnAFloodOfFaults(t *testing.T) {
 }
 
 func TestNoChangedByteGoesUnnoticed(t *testing.T) {
+	t.Parallel()
 	export, receipt, pin := fixtures()
 	step := 29
 	if testing.Short() {
@@ -186,6 +193,7 @@ func sameReceipt(a, b []byte) bool {
 }
 
 func TestNoPartOfAReceiptCanBeTakenOut(t *testing.T) {
+	t.Parallel()
 	_, file, pin := fixtures()
 	for name, change := range map[string]func(*recordv1.Receipt){
 		"the answer":              func(r *recordv1.Receipt) { r.Answer, r.AgentCertificate = nil, nil },
@@ -197,7 +205,7 @@ func TestNoPartOfAReceiptCanBeTakenOut(t *testing.T) {
 		receipt := new(recordv1.Receipt)
 		check(t, protojson.Unmarshal(file, receipt))
 		change(receipt)
-		text := must(protojson.MarshalOptions{UseProtoNames: true}.Marshal(receipt))
+		text := expect.Must(protojson.MarshalOptions{UseProtoNames: true}.Marshal(receipt))
 		if report, err := Verify(bytes.NewReader(text), pin); err != nil || summary(report) != "EDITED" || report.GetJob() != nil {
 			t.Errorf("without %s: %v, %v", name, report, err)
 		}
@@ -212,7 +220,7 @@ func FuzzVerify(f *testing.F) {
 	genuine := map[string]*apiv1.VerifyReport{}
 	for _, file := range [][]byte{export, receipt} {
 		f.Add(file)
-		report := must(Verify(bytes.NewReader(file), pin))
+		report := expect.Must(Verify(bytes.NewReader(file), pin))
 		genuine[report.GetKind()] = report
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {

@@ -25,6 +25,7 @@ import (
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 )
 
 const tenant = "tenant"
@@ -32,21 +33,14 @@ const tenant = "tenant"
 // busy is a partition in which neither a backup nor a restore writes anything of its own.
 func busy() store.Partition { return store.PartitionOf(tenant)%(store.Partitions-1) + 1 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func newKeys(t testing.TB) *keyring.Keyring {
 	dir := t.TempDir()
-	must(keyring.Init(dir))
-	return must(keyring.Open(dir, nil))
+	expect.Must(keyring.Init(dir))
+	return expect.Must(keyring.Open(dir, nil))
 }
 
 func newStore(t testing.TB) store.Store {
-	s := must(boltstore.Open(filepath.Join(t.TempDir(), "store.db")))
+	s := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "store.db")))
 	t.Cleanup(func() { _ = s.Close() })
 	return s
 }
@@ -78,14 +72,14 @@ func small(t testing.TB, keys *keyring.Keyring) []byte {
 func target(s store.Store, keys *keyring.Keyring) Target {
 	return Target{
 		Store: s, Keys: keys, TenantID: tenant,
-		Jobs:       must(jobs.New(jobs.Config{Store: s, Fleet: fleet.New(fleet.Config{Store: s}), Keys: keys})),
+		Jobs:       expect.Must(jobs.New(jobs.Config{Store: s, Fleet: fleet.New(fleet.Config{Store: s}), Keys: keys})),
 		VoidTokens: func(context.Context) (int, error) { return 0, nil },
 	}
 }
 
 func contents(t *testing.T, s store.Store, p store.Partition) map[string]string {
 	all := map[string]string{}
-	for _, r := range must(s.Scan(t.Context(), p, store.Range{Limit: 1000})) {
+	for _, r := range expect.Must(s.Scan(t.Context(), p, store.Range{Limit: 1000})) {
 		all[r.Key] = string(r.Value)
 	}
 	events, log, err := s.Events(t.Context(), p, 0, 1000)
@@ -101,18 +95,19 @@ func contents(t *testing.T, s store.Store, p store.Partition) map[string]string 
 
 func unzip(file []byte) []byte {
 	_, zipped, _ := bytes.Cut(file, []byte("\n"))
-	return must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(zipped)))))
+	return expect.Must(io.ReadAll(expect.Must(gzip.NewReader(bytes.NewReader(zipped)))))
 }
 
 func zip(entries []byte) []byte {
 	file := bytes.NewBufferString(fmt.Sprintf(firstLine, format))
-	w := must(gzip.NewWriterLevel(file, gzip.NoCompression))
-	must(w.Write(entries))
+	w := expect.Must(gzip.NewWriterLevel(file, gzip.NoCompression))
+	expect.Must(w.Write(entries))
 	_ = w.Close() // a buffer takes everything
 	return file.Bytes()
 }
 
 func TestRestoreBringsBackRecordsAndTheLogWithItsNumbers(t *testing.T) {
+	t.Parallel()
 	keys, from, to := newKeys(t), newStore(t), newStore(t)
 	c := store.Commit{Partition: busy(), TrimThrough: 40, Writes: []store.Write{{Key: "x/empty"}, {Key: "x/\x00\xff", Value: bytes.Repeat([]byte{0xff}, 5<<20)}}}
 	for i := range 2*batch + 1 {
@@ -122,7 +117,7 @@ func TestRestoreBringsBackRecordsAndTheLogWithItsNumbers(t *testing.T) {
 	allTrimmed := busy()%(store.Partitions-1) + 1
 	commit(t, from, store.Commit{Partition: allTrimmed, TrimThrough: 7})
 
-	report := must(Restore(t.Context(), bytes.NewReader(write(t, from, keys)), target(to, keys)))
+	report := expect.Must(Restore(t.Context(), bytes.NewReader(write(t, from, keys)), target(to, keys)))
 	if report.GetRecords() != uint64(len(c.Writes)) || report.GetEvents() != uint64(len(c.Events))+1 {
 		t.Errorf("the report is %v", report)
 	}
@@ -137,6 +132,7 @@ func TestRestoreBringsBackRecordsAndTheLogWithItsNumbers(t *testing.T) {
 }
 
 func TestOnlyARestoreWithHoldPausesBatchesBeforeTheStoreIsServed(t *testing.T) {
+	t.Parallel()
 	keys := newKeys(t)
 	file := small(t, keys)
 	for _, hold := range []bool{false, true} {
@@ -145,20 +141,21 @@ func TestOnlyARestoreWithHoldPausesBatchesBeforeTheStoreIsServed(t *testing.T) {
 			paused = CheckFinished(ctx, to.Store) != nil
 			return nil
 		}
-		if must(Restore(t.Context(), bytes.NewReader(file), to)); paused != hold {
+		if expect.Must(Restore(t.Context(), bytes.NewReader(file), to)); paused != hold {
 			t.Errorf("with hold %t, batches were paused: %t", hold, paused)
 		}
 	}
 }
 
 func TestBackupLeavesOutTheGatewaysThatWereAlive(t *testing.T) {
+	t.Parallel()
 	keys, from, to := newKeys(t), newStore(t), newStore(t)
 	if err := fleet.New(fleet.Config{Store: shared{from}}).Join(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	must(Restore(t.Context(), bytes.NewReader(write(t, from, keys)), target(to, keys)))
+	expect.Must(Restore(t.Context(), bytes.NewReader(write(t, from, keys)), target(to, keys)))
 	for s, want := range map[store.Store]int{from: 1, to: 0} {
-		if got := must(s.Scan(t.Context(), store.System, store.Range{Limit: 10})); len(got) != want {
+		if got := expect.Must(s.Scan(t.Context(), store.System, store.Range{Limit: 10})); len(got) != want {
 			t.Errorf("the system partition has %d records, want %d", len(got), want)
 		}
 	}
@@ -169,6 +166,7 @@ type shared struct{ store.Store }
 func (shared) Shared() bool { return true }
 
 func TestBackupDuringCommitsShowsAPartitionAtOneInstant(t *testing.T) {
+	t.Parallel()
 	keys, from, to := newKeys(t), newStore(t), newStore(t)
 	step := func(n int) {
 		c := store.Commit{Partition: busy(), Events: [][]byte{{1}}}
@@ -189,9 +187,9 @@ func TestBackupDuringCommitsShowsAPartitionAtOneInstant(t *testing.T) {
 	stop()
 	writer.Wait()
 
-	must(Restore(t.Context(), bytes.NewReader(file), target(to, keys)))
+	expect.Must(Restore(t.Context(), bytes.NewReader(file), target(to, keys)))
 	_, log, err := to.Events(t.Context(), busy(), 0, 1)
-	records := must(to.Scan(t.Context(), busy(), store.Range{Limit: 1000}))
+	records := expect.Must(to.Scan(t.Context(), busy(), store.Range{Limit: 1000}))
 	if err != nil || len(records) != 2*batch {
 		t.Fatalf("%d records, and %v", len(records), err)
 	}
@@ -203,6 +201,7 @@ func TestBackupDuringCommitsShowsAPartitionAtOneInstant(t *testing.T) {
 }
 
 func TestBackupThatIsCutAnywhereIsRefused(t *testing.T) {
+	t.Parallel()
 	keys := newKeys(t)
 	file := small(t, keys)
 	for n := range file {
@@ -213,6 +212,7 @@ func TestBackupThatIsCutAnywhereIsRefused(t *testing.T) {
 }
 
 func TestBadBackupsAreRefusedWithCauseAndRemedy(t *testing.T) {
+	t.Parallel()
 	keys := newKeys(t)
 	file := small(t, keys)
 	entries := unzip(file)
@@ -220,7 +220,7 @@ func TestBadBackupsAreRefusedWithCauseAndRemedy(t *testing.T) {
 		t.Fatal(err)
 	}
 	var newerStore bytes.Buffer
-	must(protodelim.MarshalTo(&newerStore, &recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Header{Header: &recordv1.BackupHeader{StoreFormat: store.Format + 1}}}))
+	expect.Must(protodelim.MarshalTo(&newerStore, &recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Header{Header: &recordv1.BackupHeader{StoreFormat: store.Format + 1}}}))
 	for name, c := range map[string]struct {
 		file []byte
 		code fault.Code
@@ -243,6 +243,7 @@ func TestBadBackupsAreRefusedWithCauseAndRemedy(t *testing.T) {
 }
 
 func TestRestoreLeavesAStoreThatIsNotEmptyAsItWas(t *testing.T) {
+	t.Parallel()
 	keys := newKeys(t)
 	file := small(t, keys)
 	for name, c := range map[string]store.Commit{
@@ -263,6 +264,7 @@ func TestRestoreLeavesAStoreThatIsNotEmptyAsItWas(t *testing.T) {
 }
 
 func TestStoreIsNotServedAfterARestoreThatWasCutShort(t *testing.T) {
+	t.Parallel()
 	keys, s := newKeys(t), newStore(t)
 	to := target(s, keys)
 	to.VoidTokens = func(context.Context) (int, error) { return 0, errors.New("the disk is full") }

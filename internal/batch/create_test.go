@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -41,8 +42,8 @@ func TestBadRequestsAreRefusedByNameAndStoreNothing(t *testing.T) {
 			"canary":                          {Canary: "120%"},
 			"metadata":                        {Metadata: map[string]string{MetadataKey: "x"}},
 		} {
-			wantFault(t, errOf(s.CreateBatch(s.ctx, s.owner, shell(req))), fault.InvalidArgs, words)
-			wantFault(t, errOf(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req})), fault.InvalidArgs, words)
+			expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(req))), fault.InvalidArgs, words)
+			expect.Fault(t, expect.Err(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req})), fault.InvalidArgs, words)
 		}
 		if s.db.writes > 0 {
 			t.Errorf("%d records were written", s.db.writes)
@@ -50,7 +51,7 @@ func TestBadRequestsAreRefusedByNameAndStoreNothing(t *testing.T) {
 		for range limits.OpenBatches {
 			s.submit(&apiv1.CreateBatchRequest{})
 		}
-		wantFault(t, errOf(s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))), fault.LimitExceeded, "running or paused")
+		expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))), fault.LimitExceeded, "running or paused")
 	})
 }
 
@@ -64,7 +65,7 @@ func TestARepeatGetsTheFirstBatchWithItsFrozenTargets(t *testing.T) {
 		s.expect(id, "running: h0=pending")
 		for _, other := range []*apiv1.CreateBatchRequest{{Selector: "env"}, {Type: "PING"}, {MaxFailures: "1"}} {
 			other.IdempotencyKey = "k"
-			wantFault(t, errOf(s.CreateBatch(s.ctx, s.owner, shell(other))), fault.Conflict, id)
+			expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(other))), fault.Conflict, id)
 		}
 	})
 }
@@ -72,18 +73,18 @@ func TestARepeatGetsTheFirstBatchWithItsFrozenTargets(t *testing.T) {
 func TestAKeyReachesOnlyTheBatchesThatItCouldHaveMade(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		narrow, pinger := s.key(&apiv1.CreateKeyRequest{Selector: "name=h1"}), s.key(&apiv1.CreateKeyRequest{CommandTypes: []string{"PING"}})
-		wide, own := s.submit(&apiv1.CreateBatchRequest{}), must(s.CreateBatch(s.ctx, narrow, shell(&apiv1.CreateBatchRequest{}))).GetId()
+		wide, own := s.submit(&apiv1.CreateBatchRequest{}), expect.Must(s.CreateBatch(s.ctx, narrow, shell(&apiv1.CreateBatchRequest{}))).GetId()
 		s.expect(own, "running: h1=pending")
-		if listed := must(s.ListBatches(s.ctx, narrow, &apiv1.ListBatchesRequest{})).GetBatches(); len(listed) != 1 || listed[0].GetId() != own {
+		if listed := expect.Must(s.ListBatches(s.ctx, narrow, &apiv1.ListBatchesRequest{})).GetBatches(); len(listed) != 1 || listed[0].GetId() != own {
 			t.Errorf("the narrow key lists %v", listed)
 		}
-		must(s.Access.CreateTenant(s.ctx, s.owner, &apiv1.CreateTenantRequest{Name: "other"}))
-		stranger := must(s.Access.Authenticate(s.ctx, s.ownerKey, "other"))
+		expect.Must(s.Access.CreateTenant(s.ctx, s.owner, &apiv1.CreateTenantRequest{Name: "other"}))
+		stranger := expect.Must(s.Access.Authenticate(s.ctx, s.ownerKey, "other"))
 		cancel := &apiv1.CancelBatchRequest{Id: wide}
-		wantFault(t, errOf(s.CancelBatch(s.ctx, stranger, cancel)), fault.NotFound, wide)
-		wantFault(t, errOf(s.CancelBatch(s.ctx, narrow, cancel)), fault.NotFound, wide)
-		wantFault(t, errOf(s.CancelBatch(s.ctx, pinger, cancel)), fault.Forbidden, "only PING")
-		wantFault(t, errOf(s.CreateBatch(s.ctx, pinger, shell(&apiv1.CreateBatchRequest{}))), fault.Forbidden, "only PING")
+		expect.Fault(t, expect.Err(s.CancelBatch(s.ctx, stranger, cancel)), fault.NotFound, wide)
+		expect.Fault(t, expect.Err(s.CancelBatch(s.ctx, narrow, cancel)), fault.NotFound, wide)
+		expect.Fault(t, expect.Err(s.CancelBatch(s.ctx, pinger, cancel)), fault.Forbidden, "only PING")
+		expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, pinger, shell(&apiv1.CreateBatchRequest{}))), fault.Forbidden, "only PING")
 	})
 }
 
@@ -94,7 +95,7 @@ func TestSecretArgsAreInNoRecordOrReply(t *testing.T) {
 		if text := b.String(); strings.Contains(text, secret) || !strings.Contains(text, commandspec.Redacted) {
 			t.Errorf("the reply is %s", text)
 		}
-		for _, r := range must(store.ScanAcross(s.ctx, s.Store, store.Range{Limit: 1000})) {
+		for _, r := range expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Limit: 1000})) {
 			if bytes.Contains(r.Value, []byte(secret)) {
 				t.Errorf("%s holds the secret", r.Key)
 			}
@@ -105,14 +106,14 @@ func TestSecretArgsAreInNoRecordOrReply(t *testing.T) {
 func TestATargetThatWasEditedInTheStoreGetsNoJob(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		at := ref{s.owner.TenantID, s.submit(&apiv1.CreateBatchRequest{Selector: "name=h0"})}
-		must(0, store.Update(s.ctx, s.Store, at.partition(), func(tx *store.Txn) error {
+		expect.OK(store.Update(s.ctx, s.Store, at.partition(), func(tx *store.Txn) error {
 			value, _, err := tx.Get(s.ctx, at.targetKey(0))
 			tx.Put(at.targetKey(0), bytes.ReplaceAll(value, []byte(s.hosts[0].identity.ServerID), []byte(s.hosts[1].identity.ServerID)))
 			return err
 		}))
 		s.start()
 		time.Sleep(time.Minute)
-		wantFault(t, errOf(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: at.id})), fault.InvalidSignature, "not written by a gateway")
+		expect.Fault(t, expect.Err(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: at.id})), fault.InvalidSignature, "not written by a gateway")
 		if got := s.hosts[1].jobs(); len(got) > 0 {
 			t.Errorf("got %v", got)
 		}
@@ -123,10 +124,10 @@ func TestEachTargetsJobCarriesItsOwnSignedOrder(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 		req := shell(&apiv1.CreateBatchRequest{Type: "SHELL", ArgsJson: secretArgs, ExpiresSec: 60})
-		preview := must(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req}))
+		preview := expect.Must(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req}))
 		sign := func(args string) (orders []*apiv1.BatchOrder) {
 			for _, target := range preview.GetTargets() {
-				signed := must(client.SignRequest(key, preview.GetTenantId(), target.GetServerId(), commandspec.MustBuiltin("SHELL"),
+				signed := expect.Must(client.SignRequest(key, preview.GetTenantId(), target.GetServerId(), commandspec.MustBuiltin("SHELL"),
 					&apiv1.EnqueueJobRequest{Type: "SHELL", ArgsJson: args, ExpiresSec: 3000}, time.Now()))
 				orders = append(orders, &apiv1.BatchOrder{Order: signed.GetOrder(), OrderSalt: signed.GetOrderSalt()})
 			}
@@ -140,14 +141,14 @@ func TestEachTargetsJobCarriesItsOwnSignedOrder(t *testing.T) {
 			"not say the same": sign(strings.Replace(secretArgs, secret, "another", 1)),
 		} {
 			req.Orders = orders
-			wantFault(t, errOf(s.CreateBatch(s.ctx, s.owner, req)), fault.InvalidArgs, words)
+			expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, req)), fault.InvalidArgs, words)
 		}
 
 		req.Orders = good
 		s.start()
 		id := s.submit(req)
 		for i, job := range s.expect(id, "running: h0=running h1=running").GetJobs() {
-			if stored := must(s.Jobs.Record(s.ctx, s.owner, job.GetId())).GetOrder(); !bytes.Equal(stored.GetOrder(), good[i].GetOrder().GetOrder()) {
+			if stored := expect.Must(s.Jobs.Record(s.ctx, s.owner, job.GetId())).GetOrder(); !bytes.Equal(stored.GetOrder(), good[i].GetOrder().GetOrder()) {
 				t.Errorf("job %d has another order", i)
 			}
 		}
@@ -159,37 +160,37 @@ func TestEachTargetsJobCarriesItsOwnSignedOrder(t *testing.T) {
 		}
 
 		retry := &apiv1.RetryBatchRequest{Id: id}
-		wantFault(t, errOf(s.RetryBatch(s.ctx, s.owner, retry)), fault.InvalidArgs, "needs new ones")
+		expect.Fault(t, expect.Err(s.RetryBatch(s.ctx, s.owner, retry)), fault.InvalidArgs, "needs new ones")
 		retry.Orders = good
-		wantFault(t, errOf(s.RetryBatch(s.ctx, s.owner, retry)), fault.InvalidArgs, "new key")
+		expect.Fault(t, expect.Err(s.RetryBatch(s.ctx, s.owner, retry)), fault.InvalidArgs, "new key")
 		retry.Orders = sign(secretArgs)
-		s.expect(must(s.RetryBatch(s.ctx, s.owner, retry)).GetId(), "running: h1=running")
+		s.expect(expect.Must(s.RetryBatch(s.ctx, s.owner, retry)).GetId(), "running: h1=running")
 	})
 }
 
 func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
-		model := must(s.Fleet.Record(s.ctx, s.owner.TenantID, s.hosts[0].identity.ServerID))
+		model := expect.Must(s.Fleet.Record(s.ctx, s.owner.TenantID, s.hosts[0].identity.ServerID))
 		copies := map[store.Partition][]store.Write{}
 		for range limits.BatchTargets - 1 {
 			server, agent := fleet.Server{TenantID: s.owner.TenantID, ID: uuid.NewString()}, &recordv1.Agent{Agent: proto.CloneOf(model.GetAgent())}
 			agent.Agent.ServerId = server.ID
-			copies[server.Partition()] = append(copies[server.Partition()], store.Write{Key: server.Key(), Value: must(proto.Marshal(agent))})
+			copies[server.Partition()] = append(copies[server.Partition()], store.Write{Key: server.Key(), Value: expect.Must(proto.Marshal(agent))})
 		}
 		for p, writes := range copies {
-			must(0, s.db.Store.Commit(s.ctx, store.Commit{ID: store.NewVersion(), Partition: p, Writes: writes}))
+			expect.OK(s.db.Store.Commit(s.ctx, store.Commit{ID: store.NewVersion(), Partition: p, Writes: writes}))
 		}
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "5"})
 		s.db.writes = 0
-		must(s.step(s.ctx, ref{s.owner.TenantID, id}))
+		expect.Must(s.step(s.ctx, ref{s.owner.TenantID, id}))
 		if s.db.writes != 6 {
 			t.Errorf("a wave of 5 wrote %d records", s.db.writes)
 		}
 
-		b := must(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: id}))
+		b := expect.Must(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: id}))
 		targets := b.GetTargets()
 		for token := b.GetNextPageToken(); token != ""; {
-			page := must(s.ListBatchTargets(s.ctx, s.owner, &apiv1.ListBatchTargetsRequest{Id: id, PageToken: token, PageSize: 999}))
+			page := expect.Must(s.ListBatchTargets(s.ctx, s.owner, &apiv1.ListBatchTargetsRequest{Id: id, PageToken: token, PageSize: 999}))
 			targets, token = append(targets, page.GetTargets()...), page.GetNextPageToken()
 		}
 		distinct := slices.CompactFunc(slices.Clone(targets), func(a, b *apiv1.BatchTarget) bool { return a.GetServerId() == b.GetServerId() })
@@ -197,6 +198,6 @@ func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 			t.Errorf("the batch has %d targets, and all pages %d, of which %d differ", len(b.GetTargets()), len(targets), len(distinct))
 		}
 		s.enrol()
-		wantFault(t, errOf(s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))), fault.InvalidArgs, "narrow it")
+		expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))), fault.InvalidArgs, "narrow it")
 	})
 }

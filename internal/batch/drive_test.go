@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -108,19 +109,19 @@ func TestAPausedBatchStartsNoWaveUntilItIsResumed(t *testing.T) {
 		s.start()
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "1"})
 		s.expect(id, "running: h0=running h1=pending")
-		must(s.PauseBatch(s.ctx, s.owner, &apiv1.PauseBatchRequest{Id: id}))
+		expect.Must(s.PauseBatch(s.ctx, s.owner, &apiv1.PauseBatchRequest{Id: id}))
 		s.hosts[0].succeed()
 		s.expect(id, "paused: h0=succeeded h1=pending")
-		must(s.ResumeBatch(s.ctx, s.owner, &apiv1.ResumeBatchRequest{Id: id}))
+		expect.Must(s.ResumeBatch(s.ctx, s.owner, &apiv1.ResumeBatchRequest{Id: id}))
 		s.hosts[1].succeed()
 		s.expect(id, "succeeded: h0=succeeded h1=succeeded")
-		wantFault(t, errOf(s.ResumeBatch(s.ctx, s.owner, &apiv1.ResumeBatchRequest{Id: id})), fault.WrongState, "is succeeded")
+		expect.Fault(t, expect.Err(s.ResumeBatch(s.ctx, s.owner, &apiv1.ResumeBatchRequest{Id: id})), fault.WrongState, "is succeeded")
 
 		var told []string
 		events, _, err := s.Store.Events(s.ctx, store.PartitionOf(s.owner.TenantID), 0, 1000)
-		for _, stored := range must(events, err) {
+		for _, stored := range expect.Must(events, err) {
 			e := new(apiv1.Event)
-			if must(0, store.Decode(store.Record{Value: stored.Data}, e)); e.GetDetails()["batch_id"] == id {
+			if expect.OK(store.Decode(store.Record{Value: stored.Data}, e)); e.GetDetails()["batch_id"] == id {
 				told = append(told, e.GetType()+strings.TrimPrefix(e.GetDetails()["state"], "BATCH_STATE"))
 			}
 		}
@@ -137,7 +138,7 @@ func TestCancellingWaitsForWhatReallyHappensToTheRunningJobs(t *testing.T) {
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "2"})
 		s.expect(id, "running: h0=running h1=running h2=pending")
 		s.hosts[0].begin()
-		must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
+		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
 		s.expect(id, "stopping: h0=running h1=cancelled h2=pending")
 		if !s.hosts[0].jobs()[0].GetCancelRequested() {
 			t.Error("the running job was not asked to stop")
@@ -150,16 +151,16 @@ func TestCancellingWaitsForWhatReallyHappensToTheRunningJobs(t *testing.T) {
 func TestAGatewayThatWasOvertakenStartsNothing(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "1"})
-		fresh := must(s.find(s.ctx, s.owner, id))
-		stale := must(s.startWave(s.ctx, fresh))
-		must(s.startWave(s.ctx, fresh))
+		fresh := expect.Must(s.find(s.ctx, s.owner, id))
+		stale := expect.Must(s.startWave(s.ctx, fresh))
+		expect.Must(s.startWave(s.ctx, fresh))
 		s.expect(id, "running: h0=running h1=pending")
 
-		first := must(s.targets(s.ctx, stale.ref, 0, 1))[0]
-		must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
+		first := expect.Must(s.targets(s.ctx, stale.ref, 0, 1))[0]
+		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
 		s.start()
 		s.expect(id, "cancelled: h0=cancelled h1=skipped")
-		must(s.launcher(s.ctx, stale)(first))
+		expect.Must(s.launcher(s.ctx, stale)(first))
 		if s.hosts[0].begin() {
 			t.Error("a job of the cancelled batch started")
 		}
@@ -169,7 +170,7 @@ func TestAGatewayThatWasOvertakenStartsNothing(t *testing.T) {
 func TestAJobThatMayHaveBeenForgottenIsNotEnqueuedAgain(t *testing.T) {
 	run(t, 1, func(_ *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{})
-		must(s.tendWave(s.ctx, must(s.step(s.ctx, ref{s.owner.TenantID, id}))))
+		expect.Must(s.tendWave(s.ctx, expect.Must(s.step(s.ctx, ref{s.owner.TenantID, id}))))
 		s.hosts[0].succeed()
 		time.Sleep(s.Jobs.JobRetention + time.Minute)
 		s.start()
@@ -181,9 +182,9 @@ func TestABatchHaltsWhenItsKeyIsRevoked(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		s.start()
 		p := s.key(&apiv1.CreateKeyRequest{})
-		id := must(s.CreateBatch(s.ctx, p, shell(&apiv1.CreateBatchRequest{MaxParallel: "1"}))).GetId()
+		id := expect.Must(s.CreateBatch(s.ctx, p, shell(&apiv1.CreateBatchRequest{MaxParallel: "1"}))).GetId()
 		s.expect(id, "running: h0=running h1=pending")
-		must(s.Access.RevokeKey(s.ctx, s.owner, &apiv1.RevokeKeyRequest{Id: p.KeyID}))
+		expect.Must(s.Access.RevokeKey(s.ctx, s.owner, &apiv1.RevokeKeyRequest{Id: p.KeyID}))
 		s.hosts[0].succeed()
 		if b := s.expect(id, "halted: h0=succeeded h1=skipped"); !strings.Contains(b.GetStateReason(), "revoked") || b.GetJobs()[0].GetOrderedBy() != p.Actor() {
 			t.Errorf("got %v", b)
@@ -194,8 +195,8 @@ func TestABatchHaltsWhenItsKeyIsRevoked(t *testing.T) {
 func TestAnotherJobUnderATargetsKeyIsNotTakenForItsOwn(t *testing.T) {
 	run(t, 2, func(_ *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{})
-		must(s.Jobs.Enqueue(s.ctx, s.owner, &apiv1.EnqueueJobRequest{ServerId: "h0", Type: "PING", IdempotencyKey: "batch/" + id}))
-		must(s.Jobs.Enqueue(s.ctx, s.key(&apiv1.CreateKeyRequest{CommandTypes: []string{"PING"}}), &apiv1.EnqueueJobRequest{
+		expect.Must(s.Jobs.Enqueue(s.ctx, s.owner, &apiv1.EnqueueJobRequest{ServerId: "h0", Type: "PING", IdempotencyKey: "batch/" + id}))
+		expect.Must(s.Jobs.Enqueue(s.ctx, s.key(&apiv1.CreateKeyRequest{CommandTypes: []string{"PING"}}), &apiv1.EnqueueJobRequest{
 			ServerId: "h1", Type: "PING", IdempotencyKey: "batch/" + id, Metadata: map[string]string{MetadataKey: id},
 		}))
 		s.hosts[0].succeed()
@@ -208,8 +209,8 @@ func TestAnotherJobUnderATargetsKeyIsNotTakenForItsOwn(t *testing.T) {
 func TestPausingAllHoldsBackOnlyWhatIsRunning(t *testing.T) {
 	run(t, 1, func(_ *testing.T, s *site) {
 		id, dropped := s.submit(&apiv1.CreateBatchRequest{}), s.submit(&apiv1.CreateBatchRequest{})
-		must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: dropped}))
-		must(0, New(Config{Store: s.Store, Keys: s.Keys}).PauseAll(s.ctx, "restored"))
+		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: dropped}))
+		expect.OK(New(Config{Store: s.Store, Keys: s.Keys}).PauseAll(s.ctx, "restored"))
 		s.start()
 		s.expect(id, "paused: h0=pending")
 		s.expect(dropped, "cancelled: h0=skipped")
@@ -221,7 +222,7 @@ func TestARetryLeavesOutWhatRanOrMayHave(t *testing.T) {
 		s.start()
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "4", MaxFailures: "0"})
 		s.expect(id, "running: h0=running h1=running h2=running h3=running h4=pending")
-		wantFault(t, errOf(s.RetryBatch(s.ctx, s.owner, &apiv1.RetryBatchRequest{Id: id})), fault.WrongState, "is running")
+		expect.Fault(t, expect.Err(s.RetryBatch(s.ctx, s.owner, &apiv1.RetryBatchRequest{Id: id})), fault.WrongState, "is running")
 		s.hosts[0].fail(fault.ExecutionFailed)
 		s.hosts[1].fail(fault.OutcomeUnknown)
 		for _, h := range s.hosts[2:4] {
@@ -235,12 +236,12 @@ func TestARetryLeavesOutWhatRanOrMayHave(t *testing.T) {
 		s.expect(id, "halted: h0=failed h1=unknown h2=silent h3=silent h4=skipped")
 
 		retry := &apiv1.RetryBatchRequest{Id: id, IdempotencyKey: "again"}
-		again := s.expect(must(s.RetryBatch(s.ctx, s.owner, retry)).GetId(), "running: h0=running")
-		if repeat := must(s.RetryBatch(s.ctx, s.owner, retry)); repeat.GetId() != again.GetId() || again.GetRetryOf() != id || len(s.hosts[0].jobs()) != 2 {
+		again := s.expect(expect.Must(s.RetryBatch(s.ctx, s.owner, retry)).GetId(), "running: h0=running")
+		if repeat := expect.Must(s.RetryBatch(s.ctx, s.owner, retry)); repeat.GetId() != again.GetId() || again.GetRetryOf() != id || len(s.hosts[0].jobs()) != 2 {
 			t.Errorf("got %v and %v", again, repeat)
 		}
 		wider := &apiv1.RetryBatchRequest{Id: id, IncludeUnknown: true, IncludeSkipped: true}
-		s.expect(must(s.RetryBatch(s.ctx, s.owner, wider)).GetId(), "running: h0=running h1=running h2=running h4=running")
+		s.expect(expect.Must(s.RetryBatch(s.ctx, s.owner, wider)).GetId(), "running: h0=running h1=running h2=running h4=running")
 	})
 }
 
@@ -251,7 +252,7 @@ func TestAnEndedBatchLeavesNothingAfterItsRetention(t *testing.T) {
 		var last *apiv1.Batch
 		ctx, stop := context.WithTimeout(s.ctx, time.Minute)
 		defer stop()
-		must(0, s.WatchBatch(ctx, s.owner, &apiv1.WatchBatchRequest{Id: id}, func(b *apiv1.Batch) error {
+		expect.OK(s.WatchBatch(ctx, s.owner, &apiv1.WatchBatchRequest{Id: id}, func(b *apiv1.Batch) error {
 			if last = b; b.GetCounts().GetRunning() == 1 {
 				s.hosts[0].succeed()
 			}
@@ -263,7 +264,7 @@ func TestAnEndedBatchLeavesNothingAfterItsRetention(t *testing.T) {
 		time.Sleep(s.Jobs.JobRetention - time.Minute)
 		s.expect(id, "succeeded: h0=succeeded")
 		time.Sleep(2 * time.Minute)
-		if left := must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "batch", Limit: 10})); len(left) > 0 {
+		if left := expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "batch", Limit: 10})); len(left) > 0 {
 			t.Errorf("%s is left", left[0].Key)
 		}
 	})

@@ -24,28 +24,13 @@ import (
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 // offlineAfter is long enough for a host that has left to be offline.
 const offlineAfter = 8 * fleet.DefaultHeartbeat
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func errOf[T any](_ T, err error) error { return err }
-
-func wantFault(t *testing.T, err error, code fault.Code, words string) {
-	t.Helper()
-	if !fault.Is(err, code) || !strings.Contains(err.Error(), words) {
-		t.Errorf("got %v, want %s with %q", err, code, words)
-	}
-}
 
 // site is a gateway's real services, with hosts whose every move a test makes.
 type site struct {
@@ -81,8 +66,8 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 	}
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
-		must(keyring.Init(dir))
-		keys, db := must(keyring.Open(dir, nil)), must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		expect.Must(keyring.Init(dir))
+		keys, db := expect.Must(keyring.Open(dir, nil)), expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
 		defer db.Close()
 		rights, f := access.New(db, keys), fleet.New(fleet.Config{Store: db})
 		defer rights.Close()
@@ -92,11 +77,11 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 		defer cancel()
 		s.Service = New(Config{
 			Store: s.db, Keys: keys, Fleet: f, Access: rights,
-			Jobs: must(jobs.New(jobs.Config{Store: db, Fleet: f, Keys: keys, JobRetention: time.Hour})),
+			Jobs: expect.Must(jobs.New(jobs.Config{Store: db, Fleet: f, Keys: keys, JobRetention: time.Hour})),
 		})
-		s.ownerKey = must(rights.Bootstrap(ctx))
-		s.owner = must(rights.Authenticate(ctx, s.ownerKey, ""))
-		must(0, f.Join(ctx))
+		s.ownerKey = expect.Must(rights.Bootstrap(ctx))
+		s.owner = expect.Must(rights.Authenticate(ctx, s.ownerKey, ""))
+		expect.OK(f.Join(ctx))
 		s.wg.Go(func() { _ = f.Run(ctx) })
 		s.wg.Go(func() { _ = s.Jobs.Run(ctx) })
 		for range hosts {
@@ -110,7 +95,7 @@ func (s *site) start() { s.wg.Go(func() { _ = s.Run(s.ctx) }) }
 
 func (s *site) key(req *apiv1.CreateKeyRequest) access.Principal {
 	req.Name, req.Role = "k", apiv1.Role_ROLE_OPERATOR
-	return must(s.Access.Authenticate(s.ctx, must(s.Access.CreateKey(s.ctx, s.owner, req)).GetSecret(), ""))
+	return expect.Must(s.Access.Authenticate(s.ctx, expect.Must(s.Access.CreateKey(s.ctx, s.owner, req)).GetSecret(), ""))
 }
 
 // shell fills in what a request leaves out.
@@ -125,7 +110,7 @@ func shell(req *apiv1.CreateBatchRequest) *apiv1.CreateBatchRequest {
 }
 
 func (s *site) submit(req *apiv1.CreateBatchRequest) string {
-	return must(s.CreateBatch(s.ctx, s.owner, shell(req))).GetId()
+	return expect.Must(s.CreateBatch(s.ctx, s.owner, shell(req))).GetId()
 }
 
 // expect lets the gateway do all that it will, and compares the batch with a
@@ -134,7 +119,7 @@ func (s *site) expect(id, want string) *apiv1.Batch {
 	s.t.Helper()
 	time.Sleep(2 * pollInterval)
 	synctest.Wait()
-	b := must(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: id}))
+	b := expect.Must(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: id}))
 	got, tally := strings.TrimPrefix(b.GetState().String(), "BATCH_STATE_")+":", map[apiv1.TargetState]uint32{}
 	for _, t := range b.GetTargets() {
 		got += " " + t.GetName() + "=" + strings.TrimPrefix(t.GetState().String(), "TARGET_STATE_")
@@ -168,14 +153,14 @@ func (h *host) Wake()                                           { h.woken.ring(s
 func (s *site) enrol() *host {
 	h := &host{site: s, woken: newBell(), identity: signing.Identity{TenantID: s.owner.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}}
 	name := fmt.Sprint("h", len(s.hosts))
-	must(0, s.Fleet.Register(s.ctx, fleet.Registration{Identity: h.identity, Name: name, Labels: map[string]string{"env": "prod", "name": name}}))
+	expect.OK(s.Fleet.Register(s.ctx, fleet.Registration{Identity: h.identity, Name: name, Labels: map[string]string{"env": "prod", "name": name}}))
 	s.hosts = append(s.hosts, h)
 	return h
 }
 
 func (h *host) connect() {
 	s := h.site
-	claim := must(s.Fleet.Connect(s.ctx, fleet.Arrival{
+	claim := expect.Must(s.Fleet.Connect(s.ctx, fleet.Arrival{
 		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
 	}))
@@ -202,11 +187,11 @@ func (h *host) connect() {
 // jobs lists the host's jobs, newest first.
 func (h *host) jobs() []*apiv1.Job {
 	synctest.Wait()
-	return must(h.site.Jobs.List(h.site.ctx, h.site.owner, &apiv1.ListJobsRequest{ServerId: h.identity.ServerID})).GetJobs()
+	return expect.Must(h.site.Jobs.List(h.site.ctx, h.site.owner, &apiv1.ListJobsRequest{ServerId: h.identity.ServerID})).GetJobs()
 }
 
 func (h *host) report(m signing.Message) {
-	must(0, h.link.Handle(h.site.ctx, []jobs.Report{{Message: m, Frame: &agentv1.Frame{}}}))
+	expect.OK(h.link.Handle(h.site.ctx, []jobs.Report{{Message: m, Frame: &agentv1.Frame{}}}))
 }
 
 // begin asks to start the host's newest job, and reports whether it may.

@@ -9,6 +9,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -16,11 +17,12 @@ import (
 func (s *site) pruneAfter(d time.Duration) {
 	time.Sleep(d)
 	for p := range store.Partition(store.Partitions) {
-		check(s.Prune(s.ctx, p, time.Now().Add(-day)))
+		expect.OK(s.Prune(s.ctx, p, time.Now().Add(-day)))
 	}
 }
 
 func TestTokensOfNoMoreUseLeaveNothingBehindAndLetNobodyIn(t *testing.T) {
+	t.Parallel()
 	run(t, func(t *testing.T, s *site) {
 		spent, expired, revoked := s.token(&apiv1.CreateTokenRequest{Ttl: durationpb.New(365 * day)}), s.token(nil), s.token(nil)
 		member := s.bound(spent)
@@ -31,34 +33,36 @@ func TestTokensOfNoMoreUseLeaveNothingBehindAndLetNobodyIn(t *testing.T) {
 			t.Fatalf("%d of 3 tokens are left within the retention", n)
 		}
 		s.pruneAfter(2 * time.Hour)
-		if left := must(store.ScanAcross(s.ctx, s.store, store.Range{Prefix: "enrollment/", Limit: 10})); len(left) > 0 {
+		if left := expect.Must(store.ScanAcross(s.ctx, s.store, store.Range{Prefix: "enrollment/", Limit: 10})); len(left) > 0 {
 			t.Errorf("%s is left", left[0].Key)
 		}
 		for _, token := range []string{spent, expired, revoked} {
 			wantRefusal(t, newHost().enroll(s, token), "unknown")
 		}
-		check(member.renew(s))
+		expect.OK(member.renew(s))
 	})
 }
 
 func TestATokenIsKeptWhileAnybodyCanNeedIt(t *testing.T) {
+	t.Parallel()
 	run(t, func(t *testing.T, s *site) {
 		open := s.token(&apiv1.CreateTokenRequest{Ttl: durationpb.New(365 * day), Uses: 2})
 		s.bound(open)
 		halfUsed, guests := s.token(nil), s.token(&apiv1.CreateTokenRequest{Protocol: fleet.OpAMP})
 		slow := s.reserved(halfUsed)
-		check(s.Spend(s.ctx, must(s.Bearer(s.ctx, guests, fleet.OpAMP)), serverID, remote))
+		expect.OK(s.Spend(s.ctx, expect.Must(s.Bearer(s.ctx, guests, fleet.OpAMP)), serverID, remote))
 
 		s.pruneAfter(window)
-		check(slow.enroll(s, halfUsed))
+		expect.OK(slow.enroll(s, halfUsed))
 		s.pruneAfter(window)
-		check(slow.renew(s))
+		expect.OK(slow.renew(s))
 		s.bound(open)
-		must(s.Bearer(s.ctx, guests, fleet.OpAMP))
+		expect.Must(s.Bearer(s.ctx, guests, fleet.OpAMP))
 	})
 }
 
 func TestAnUnrecognisedAgentIsReportedAgainAfterTheRetention(t *testing.T) {
+	t.Parallel()
 	run(t, func(t *testing.T, s *site) {
 		h, restored := s.bound(s.token(nil)), s.gateway(newStore(t))
 		for i, want := range []int{1, 1, 2} {

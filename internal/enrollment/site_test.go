@@ -8,7 +8,6 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"path/filepath"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -22,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -33,26 +33,6 @@ const (
 	tenantID = "11111111-1111-4111-8111-111111111111"
 	serverID = "abcdefab-2222-4222-8222-222222222222"
 )
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func errOf[T any](_ T, err error) error { return err }
-
-func wantFault(t *testing.T, err error, code fault.Code, words string) {
-	t.Helper()
-	if !fault.Is(err, code) || !strings.Contains(err.Error(), words) {
-		t.Errorf("got %v, want %s with %q", err, code, words)
-	}
-}
 
 func wantRefusal(t *testing.T, err error, reason string) {
 	t.Helper()
@@ -76,34 +56,34 @@ func run(t *testing.T, test func(*testing.T, *site)) {
 
 func newSite(t *testing.T) *site {
 	s := site{ctx: t.Context(), dataDir: t.TempDir(), admin: access.System(tenantID)}
-	must(keyring.Init(s.dataDir))
+	expect.Must(keyring.Init(s.dataDir))
 	return s.gateway(newStore(t))
 }
 
 func newStore(t *testing.T) store.Store {
-	db := must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
-	t.Cleanup(func() { check(db.Close()) })
+	db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+	t.Cleanup(func() { expect.OK(db.Close()) })
 	return db
 }
 
 // gateway starts another gateway with the same credentials.
 func (s *site) gateway(db store.Store) *site {
 	other := *s
-	other.Service = New(Config{Store: db, Keys: must(keyring.Open(s.dataDir, nil)), Fleet: fleet.New(fleet.Config{Store: db}), RecoveryWindow: window})
+	other.Service = New(Config{Store: db, Keys: expect.Must(keyring.Open(s.dataDir, nil)), Fleet: fleet.New(fleet.Config{Store: db}), RecoveryWindow: window})
 	return &other
 }
 
 func (s *site) token(req *apiv1.CreateTokenRequest) string {
-	return must(s.CreateToken(s.ctx, s.admin, req)).GetSecret()
+	return expect.Must(s.CreateToken(s.ctx, s.admin, req)).GetSecret()
 }
 
 func (s *site) revokeToken(token string) {
-	must(s.RevokeToken(s.ctx, s.admin, &apiv1.RevokeTokenRequest{Id: token}))
+	expect.Must(s.RevokeToken(s.ctx, s.admin, &apiv1.RevokeTokenRequest{Id: token}))
 }
 
 func (s *site) tokens(p access.Principal) (tokens []*apiv1.Token) {
 	for req := (&apiv1.ListTokensRequest{PageSize: 2}); ; {
-		page := must(s.ListTokens(s.ctx, p, req))
+		page := expect.Must(s.ListTokens(s.ctx, p, req))
 		tokens = append(tokens, page.GetTokens()...)
 		if req.PageToken = page.GetNextPageToken(); req.PageToken == "" {
 			return tokens
@@ -114,9 +94,9 @@ func (s *site) tokens(p access.Principal) (tokens []*apiv1.Token) {
 func (s *site) events(eventType string) (found []*apiv1.Event) {
 	for p := range store.Partition(store.Partitions) {
 		events, _, err := s.store.Events(s.ctx, p, 0, 10_000)
-		for _, stored := range must(events, err) {
+		for _, stored := range expect.Must(events, err) {
 			e := new(apiv1.Event)
-			if check(proto.Unmarshal(stored.Data, e)); e.GetType() == eventType {
+			if expect.OK(proto.Unmarshal(stored.Data, e)); e.GetType() == eventType {
 				found = append(found, e)
 			}
 		}
@@ -135,13 +115,13 @@ type host struct {
 
 func newHost() *host {
 	_, key, err := ed25519.GenerateKey(nil)
-	tlsKey := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	return &host{key: must(key, err), csr: must(x509.CreateCertificateRequest(rand.Reader, new(x509.CertificateRequest), tlsKey))}
+	tlsKey := expect.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	return &host{key: expect.Must(key, err), csr: expect.Must(x509.CreateCertificateRequest(rand.Reader, new(x509.CertificateRequest), tlsKey))}
 }
 
 func (h *host) request(token string) *agentv1.EnrollRequest {
 	return &agentv1.EnrollRequest{
-		Token: token, IdentityKey: signing.PublicKey(h.key), Csr: h.csr, Proof: must(signing.Prove(h.key, h.csr, time.Now())),
+		Token: token, IdentityKey: signing.PublicKey(h.key), Csr: h.csr, Proof: expect.Must(signing.Prove(h.key, h.csr, time.Now())),
 		Name: "web", Host: &agentv1.Host{Fingerprint: "f1", Capabilities: []string{"nginx"}},
 	}
 }
@@ -151,27 +131,27 @@ func (h *host) enroll(s *site, token string) error {
 }
 
 func (h *host) renew(s *site) error {
-	return h.keep(s.Renew(s.ctx, &agentv1.RenewRequest{Certificate: h.cert.Raw, Csr: h.csr, Proof: must(signing.Prove(h.key, h.csr, time.Now()))}, remote))
+	return h.keep(s.Renew(s.ctx, &agentv1.RenewRequest{Certificate: h.cert.Raw, Csr: h.csr, Proof: expect.Must(signing.Prove(h.key, h.csr, time.Now()))}, remote))
 }
 
 func (h *host) keep(c *agentv1.Certificate, err error) error {
 	if err == nil {
-		h.cert = must(x509.ParseCertificate(c.GetChain()[0]))
-		h.id, h.renewAfter = must(signing.IdentityOf(h.cert)), time.Duration(c.GetRenewAfterMs())*time.Millisecond
-		must(signing.OpenBundle(c.GetBundle(), must(x509.ParseCertificate(c.GetChain()[2]))))
+		h.cert = expect.Must(x509.ParseCertificate(c.GetChain()[0]))
+		h.id, h.renewAfter = expect.Must(signing.IdentityOf(h.cert)), time.Duration(c.GetRenewAfterMs())*time.Millisecond
+		expect.Must(signing.OpenBundle(c.GetBundle(), expect.Must(x509.ParseCertificate(c.GetChain()[2]))))
 	}
 	return err
 }
 
 func (s *site) reserved(token string) *host {
 	h := newHost()
-	check(h.enroll(s, token))
+	expect.OK(h.enroll(s, token))
 	return h
 }
 
 func (s *site) bound(token string) *host {
 	h := s.reserved(token)
-	check(s.Bind(s.ctx, h.id))
+	expect.OK(s.Bind(s.ctx, h.id))
 	return h
 }
 
@@ -188,7 +168,7 @@ func (f *failing) Commit(ctx context.Context, c store.Commit) error {
 		return f.Store.Commit(ctx, c)
 	}
 	if f.applied {
-		check(f.Store.Commit(ctx, c))
+		expect.OK(f.Store.Commit(ctx, c))
 	}
 	return fault.Retry(fault.Unavailable, "%w", store.ErrUnknown)
 }

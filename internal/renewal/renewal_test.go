@@ -20,27 +20,21 @@ import (
 	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 const day = 24 * time.Hour
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
-		must(keyring.Init(dir))
-		db := must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		expect.Must(keyring.Init(dir))
+		db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
 		defer db.Close()
 		f := fleet.New(fleet.Config{Store: db})
-		j := must(jobs.New(jobs.Config{Store: db, Fleet: f, Keys: must(keyring.Open(dir, nil))}))
+		j := expect.Must(jobs.New(jobs.Config{Store: db, Fleet: f, Keys: expect.Must(keyring.Open(dir, nil))}))
 		var wg sync.WaitGroup
 		defer wg.Wait()
 		ctx, cancel := context.WithCancel(t.Context())
@@ -66,9 +60,9 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		p := access.System(uuid.NewString())
 		connected := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 		absent := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
-		must(0, f.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
-		must(0, f.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
-		must(f.Connect(ctx, fleet.Arrival{
+		expect.OK(f.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
+		expect.OK(f.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
+		expect.Must(f.Connect(ctx, fleet.Arrival{
 			Identity: connected, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 			Hello: &agentv1.AgentHello{InstanceId: "one", Host: host}, SentAt: time.Now(), End: func(error) {},
 		}))
@@ -76,7 +70,7 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 			t.Helper()
 			time.Sleep(d)
 			synctest.Wait()
-			all := must(j.List(ctx, p, &apiv1.ListJobsRequest{Metadata: map[string]string{"reason": "auto_renew"}})).GetJobs()
+			all := expect.Must(j.List(ctx, p, &apiv1.ListJobsRequest{Metadata: map[string]string{"reason": "auto_renew"}})).GetJobs()
 			if len(all) != want {
 				t.Fatalf("there are %d jobs, and not %d: %v", len(all), want, all)
 			}
@@ -87,7 +81,7 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		var issue string
 		var waiting, asked []string
 		for _, job := range after(time.Hour, 3) {
-			asked = append(asked, job.GetType()+must(signing.ReadOrder(must(j.Record(ctx, p, job.GetId())).GetOrder())).GetArgsJson())
+			asked = append(asked, job.GetType()+expect.Must(signing.ReadOrder(expect.Must(j.Record(ctx, p, job.GetId())).GetOrder())).GetArgsJson())
 			if job.GetAfter() == "" {
 				issue = job.GetId()
 			} else {
@@ -102,7 +96,7 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 			t.Errorf("got %q, which wait for %q and not only for %s", asked, waiting, issue)
 		}
 
-		must(j.Cancel(ctx, p, &apiv1.CancelJobRequest{Id: issue}))
+		expect.Must(j.Cancel(ctx, p, &apiv1.CancelJobRequest{Id: issue}))
 		after(11*time.Hour, 3)
 		after(time.Hour, 6)
 	})

@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -28,9 +29,9 @@ func TestAChangeGoesOutInWavesAndEachMustSoak(t *testing.T) {
 
 		var types []string
 		events, _, err := s.Store.Events(s.ctx, store.PartitionOf(s.owner.TenantID), 0, 1000)
-		for _, stored := range must(events, err) {
+		for _, stored := range expect.Must(events, err) {
 			e := new(apiv1.Event)
-			if must(0, store.Decode(store.Record{Value: stored.Data}, e)); e.GetServerId() == "" {
+			if expect.OK(store.Decode(store.Record{Value: stored.Data}, e)); e.GetServerId() == "" {
 				types = append(types, e.GetType())
 			}
 		}
@@ -70,14 +71,14 @@ func TestASpentBudgetRollsEveryWaveBackEvenInTheLast(t *testing.T) {
 		req := request("main", "a: 2")
 		r := s.apply(req)
 		s.after(soak+2*time.Second, r, "running: c0=succeeded c1=running c2=running")
-		must(0, s.Report(s.ctx, s.collectors[2].server, Report{Health: &Health{}}))
+		expect.OK(s.Report(s.ctx, s.collectors[2].server, Report{Health: &Health{}}))
 		s.after(ages, r, "rolled_back: c0=succeeded c1=cancelled c2=failed")
 		s.saw("a: 1,a: 2,a: 1", "a: 1,a: 2,a: 1", "a: 1,a: 2,a: 1")
 
 		req.Plan.MaxFailures = "1"
 		r = s.apply(req)
 		s.after(soak+2*time.Second, r, "running: c0=succeeded c1=running c2=running")
-		must(0, s.Report(s.ctx, s.collectors[2].server, Report{Health: &Health{}}))
+		expect.OK(s.Report(s.ctx, s.collectors[2].server, Report{Health: &Health{}}))
 		s.after(ages, r, "succeeded: c0=succeeded c1=succeeded c2=failed")
 	})
 }
@@ -93,7 +94,7 @@ func TestAgentsThatJoinReturnOrAreLabelledConverge(t *testing.T) {
 		s.after(ages, r, "succeeded: c1=succeeded")
 		s.collectors[0].start()
 		s.saw("a: 1,a: 2", "a: 1,a: 2", "a: 1,a: 2", "")
-		must(s.Fleet.Label(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, &apiv1.LabelAgentRequest{Name: "c3", Set: map[string]string{"env": "prod"}}))
+		expect.Must(s.Fleet.Label(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, &apiv1.LabelAgentRequest{Name: "c3", Set: map[string]string{"env": "prod"}}))
 		s.saw("a: 1,a: 2", "a: 1,a: 2", "a: 1,a: 2", "a: 2")
 	})
 }
@@ -112,15 +113,15 @@ func TestAChangeIsNotPutInForceUntriedBecauseAllAreOffline(t *testing.T) {
 func TestPauseHoldsTheNextWaveAndAbortRollsBack(t *testing.T) {
 	run(t, 4, func(t *testing.T, s *site) {
 		r := s.apply(request("main", "a: 1"))
-		must(s.PauseRollout(s.ctx, s.owner, &apiv1.PauseRolloutRequest{Id: "MAIN"}))
+		expect.Must(s.PauseRollout(s.ctx, s.owner, &apiv1.PauseRolloutRequest{Id: "MAIN"}))
 		s.after(2*soak, r, "paused: c0=succeeded c1=pending c2=pending c3=pending")
 		refused(s.ApplyConfig(s.ctx, s.owner, request("main", "a: 2")))(t, fault.WrongState, "open roll-out")
 		if again := s.apply(request("main", "a: 1")); again.GetId() != r.GetId() {
 			t.Error("the same request began another roll-out")
 		}
-		must(s.ResumeRollout(s.ctx, s.owner, &apiv1.ResumeRolloutRequest{Id: r.GetId()}))
+		expect.Must(s.ResumeRollout(s.ctx, s.owner, &apiv1.ResumeRolloutRequest{Id: r.GetId()}))
 		s.after(time.Second, r, "running: c0=succeeded c1=running c2=running c3=pending")
-		must(s.AbortRollout(s.ctx, s.owner, &apiv1.AbortRolloutRequest{Id: "main"}))
+		expect.Must(s.AbortRollout(s.ctx, s.owner, &apiv1.AbortRolloutRequest{Id: "main"}))
 		s.saw("a: 1,", "a: 1,", "a: 1,", "")
 		refused(s.ResumeRollout(s.ctx, s.owner, &apiv1.ResumeRolloutRequest{Id: "main"}))(t, fault.WrongState, "has ended")
 	})
@@ -130,16 +131,16 @@ func TestAnotherGatewayGoesOnAndGivesTheSameHashes(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
 		r := s.apply(request("main", "a: deaf"))
 		s.after(time.Second, r, "running: c0=running")
-		before := must(s.Desired(s.ctx, s.collectors[0].server))
+		before := expect.Must(s.Desired(s.ctx, s.collectors[0].server))
 		s.stop()
 		time.Sleep(ages)
 		next := New(s.Config)
 		s.start(next)
 		s.after(soak, r, "running: c0=running") // the time without a gateway is not the agent's fault
-		if after := must(next.Desired(s.ctx, s.collectors[0].server)); !bytes.Equal(before.Hash(), after.Hash()) || len(after) != 1 {
+		if after := expect.Must(next.Desired(s.ctx, s.collectors[0].server)); !bytes.Equal(before.Hash(), after.Hash()) || len(after) != 1 {
 			t.Fatalf("%v became %v", before, after)
 		}
-		must(0, next.Report(s.ctx, s.collectors[0].server, Report{Kinds: []Kind{OpAMP}, Holdings: []Holding{{OpAMP, "main", before[0].Tag(), Applied, ""}}}))
+		expect.OK(next.Report(s.ctx, s.collectors[0].server, Report{Kinds: []Kind{OpAMP}, Holdings: []Holding{{OpAMP, "main", before[0].Tag(), Applied, ""}}}))
 		s.after(ages, r, "succeeded: c0=succeeded")
 	})
 }
@@ -155,10 +156,10 @@ func TestOfTwoForOnePathTheHigherPriorityWinsAndThenTheFirstName(t *testing.T) {
 			s.settle(req)
 		}
 		s.saw("from: m,from: b", "from: m,from: y")
-		if d := must(s.ListDrift(s.ctx, s.owner, &apiv1.ListDriftRequest{Name: "b", Agent: "c1"})).GetAgents()[0]; d.GetReason() != "by y" {
+		if d := expect.Must(s.ListDrift(s.ctx, s.owner, &apiv1.ListDriftRequest{Name: "b", Agent: "c1"})).GetAgents()[0]; d.GetReason() != "by y" {
 			t.Errorf("got %v", d)
 		}
-		s.after(ages, must(s.DeleteConfig(s.ctx, s.owner, &apiv1.DeleteConfigRequest{Name: "y", Plan: plan()})), "succeeded: c1=succeeded")
+		s.after(ages, expect.Must(s.DeleteConfig(s.ctx, s.owner, &apiv1.DeleteConfigRequest{Name: "y", Plan: plan()})), "succeeded: c1=succeeded")
 		s.saw("from: m,from: b", "from: m,from: y,from: b")
 	})
 }
@@ -170,15 +171,15 @@ func TestRollBackAgainAndDeleteAreRollOutsToo(t *testing.T) {
 		refused(s.RollBackConfig(s.ctx, s.owner, back))(t, fault.WrongState, "nothing was in force")
 		s.settle(request("main", "a: 2"))
 		s.settle(request("main", "\uFEFFa: 2")) // the same text
-		s.after(ages, must(s.RollBackConfig(s.ctx, s.owner, back)), "succeeded: c0=succeeded")
+		s.after(ages, expect.Must(s.RollBackConfig(s.ctx, s.owner, back)), "succeeded: c0=succeeded")
 		again := request("main", "a: 1")
 		again.Again = true
 		s.settle(again)
 		s.settle(request("main", "a: 1"))
-		s.after(ages, must(s.DeleteConfig(s.ctx, s.owner, &apiv1.DeleteConfigRequest{Name: "main", Plan: plan()})), "succeeded: c0=succeeded")
+		s.after(ages, expect.Must(s.DeleteConfig(s.ctx, s.owner, &apiv1.DeleteConfigRequest{Name: "main", Plan: plan()})), "succeeded: c0=succeeded")
 		s.saw("a: 1,a: 2,a: 1,a: 1,")
 		refused(s.GetConfig(s.ctx, s.owner, &apiv1.GetConfigRequest{Name: "main"}))(t, fault.NotFound, "no config")
-		if left := must(s.Store.Scan(s.ctx, store.PartitionOf(s.owner.TenantID), store.Range{Prefix: "item-body/", Limit: 1})); len(left) > 0 {
+		if left := expect.Must(s.Store.Scan(s.ctx, store.PartitionOf(s.owner.TenantID), store.Range{Prefix: "item-body/", Limit: 1})); len(left) > 0 {
 			t.Errorf("%s is left", left[0].Key)
 		}
 	})
@@ -188,7 +189,7 @@ func TestAForgedItemGivesAgentsNothing(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
 		s.settle(request("main", "a: 1"))
 		key := ref{s.owner.TenantID, configs, "main"}.key()
-		must(0, store.Update(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), func(tx *store.Txn) error {
+		expect.OK(store.Update(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), func(tx *store.Txn) error {
 			value, _, err := tx.Get(s.ctx, key)
 			tx.Put(key, []byte(strings.ReplaceAll(string(value), "env=prod", "env=test")))
 			tx.Put(revisionPrefix+s.owner.TenantID, nil)

@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	"github.com/yakgate/yakgate/internal/selector"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -44,7 +45,7 @@ func TestBadInputIsRefusedAndNothingIsStored(t *testing.T) {
 			change(r)
 			refused(s.ApplyConfig(s.ctx, s.owner, r))(t, fault.InvalidArgs, words)
 		}
-		if records := must(s.Store.Scan(s.ctx, store.PartitionOf(s.owner.TenantID), store.Range{Prefix: "item", Limit: 1})); len(records) > 0 {
+		if records := expect.Must(s.Store.Scan(s.ctx, store.PartitionOf(s.owner.TenantID), store.Range{Prefix: "item", Limit: 1})); len(records) > 0 {
 			t.Errorf("%s was stored", records[0].Key)
 		}
 		s.settle(request("main", "a: 1"))
@@ -57,7 +58,7 @@ func TestOldVersionsGoButNotThoseInUse(t *testing.T) {
 		for i := range limits.ItemVersions + 2 {
 			s.settle(request("main", fmt.Sprint("a: ", i+1)))
 		}
-		got := must(s.GetConfig(s.ctx, s.owner, &apiv1.GetConfigRequest{Name: "main", Version: "3"}))
+		got := expect.Must(s.GetConfig(s.ctx, s.owner, &apiv1.GetConfigRequest{Name: "main", Version: "3"}))
 		if len(got.GetConfig().GetVersions()) != limits.ItemVersions || got.GetContent() != "a: 3" {
 			t.Errorf("got %v", got)
 		}
@@ -70,8 +71,8 @@ func TestDriftShowsAsADifferenceAndViewersSeeNoSecret(t *testing.T) {
 		viewer := access.Principal{TenantID: s.owner.TenantID, Role: apiv1.Role_ROLE_VIEWER}
 		s.settle(request("main", "out:\n  port: 1\n  api_key: first-secret\n"))
 		drift := func(p access.Principal, effective string) *apiv1.Drift {
-			must(0, s.Report(s.ctx, s.collectors[0].server, Report{Effective: map[string][]byte{"": []byte(effective)}}))
-			return must(s.ListDrift(s.ctx, p, &apiv1.ListDriftRequest{Name: "main"})).GetAgents()[0]
+			expect.OK(s.Report(s.ctx, s.collectors[0].server, Report{Effective: map[string][]byte{"": []byte(effective)}}))
+			return expect.Must(s.ListDrift(s.ctx, p, &apiv1.ListDriftRequest{Name: "main"})).GetAgents()[0]
 		}
 		if d := drift(s.owner, "own: true\nout: {api_key: first-secret, port: 1, more: 2}"); d.GetState() != apiv1.DriftState_DRIFT_STATE_IN_SYNC {
 			t.Errorf("an agent's own settings count as drift: %v", d)
@@ -84,15 +85,15 @@ func TestDriftShowsAsADifferenceAndViewersSeeNoSecret(t *testing.T) {
 			t.Errorf("got %v", d)
 		}
 		shown := fmt.Sprint(drift(viewer, changed),
-			must(s.GetConfig(s.ctx, viewer, &apiv1.GetConfigRequest{Name: "main"})),
-			must(s.GetEffectiveConfig(s.ctx, viewer, &apiv1.GetEffectiveConfigRequest{Name: "c0"})))
+			expect.Must(s.GetConfig(s.ctx, viewer, &apiv1.GetConfigRequest{Name: "main"})),
+			expect.Must(s.GetEffectiveConfig(s.ctx, viewer, &apiv1.GetEffectiveConfigRequest{Name: "c0"})))
 		if strings.Contains(shown, "-secret") || !strings.Contains(shown, "port: 2") {
 			t.Errorf("a viewer sees %s", shown)
 		}
-		if guess := must(s.DiffConfig(s.ctx, viewer, &apiv1.DiffConfigRequest{Name: "main", Content: "out:\n  port: 1\n  api_key: guess\n"})); guess.GetDiff() != "" {
+		if guess := expect.Must(s.DiffConfig(s.ctx, viewer, &apiv1.DiffConfigRequest{Name: "main", Content: "out:\n  port: 1\n  api_key: guess\n"})); guess.GetDiff() != "" {
 			t.Errorf("a viewer can test guesses: %v", guess)
 		}
-		for _, r := range must(store.ScanAcross(s.ctx, s.Store, store.Range{Limit: 1000})) {
+		for _, r := range expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Limit: 1000})) {
 			if bytes.Contains(r.Value, []byte("-secret")) {
 				t.Errorf("%s holds a secret in the clear", r.Key)
 			}
@@ -102,25 +103,25 @@ func TestDriftShowsAsADifferenceAndViewersSeeNoSecret(t *testing.T) {
 
 func TestALimitedKeyReachesOnlyItsOwnAgentsAndItems(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
-		team := access.Principal{TenantID: s.owner.TenantID, Role: apiv1.Role_ROLE_OPERATOR, Selector: must(selector.Parse("name=c1"))}
-		s.after(ages, must(s.ApplyConfig(s.ctx, team, request("ours", "a: 1"))), "succeeded: c1=succeeded")
+		team := access.Principal{TenantID: s.owner.TenantID, Role: apiv1.Role_ROLE_OPERATOR, Selector: expect.Must(selector.Parse("name=c1"))}
+		s.after(ages, expect.Must(s.ApplyConfig(s.ctx, team, request("ours", "a: 1"))), "succeeded: c1=succeeded")
 		wide := s.apply(request("wide", "b: 1"))
 		refused(s.GetConfig(s.ctx, team, &apiv1.GetConfigRequest{Name: "wide"}))(t, fault.NotFound, "no config")
 		refused(s.ApplyConfig(s.ctx, team, request("wide", "b: 2")))(t, fault.Forbidden, "wider reach")
 		refused(s.AbortRollout(s.ctx, team, &apiv1.AbortRolloutRequest{Id: wide.GetId()}))(t, fault.NotFound, "no roll-out")
 		refused(s.GetRollout(s.ctx, access.System("another"), &apiv1.GetRolloutRequest{Id: wide.GetId()}))(t, fault.NotFound, "no roll-out")
-		if listed := must(s.ListConfigs(s.ctx, team, nil)).GetConfigs(); len(listed) != 1 {
+		if listed := expect.Must(s.ListConfigs(s.ctx, team, nil)).GetConfigs(); len(listed) != 1 {
 			t.Errorf("it lists %v", listed)
 		}
-		first := must(s.ListRollouts(s.ctx, s.owner, &apiv1.ListRolloutsRequest{PageSize: 1}))
-		second := must(s.ListRollouts(s.ctx, s.owner, &apiv1.ListRolloutsRequest{PageSize: 1, PageToken: first.GetNextPageToken()}))
+		first := expect.Must(s.ListRollouts(s.ctx, s.owner, &apiv1.ListRolloutsRequest{PageSize: 1}))
+		second := expect.Must(s.ListRollouts(s.ctx, s.owner, &apiv1.ListRolloutsRequest{PageSize: 1, PageToken: first.GetNextPageToken()}))
 		if first.GetRollouts()[0].GetName() != "wide" || second.GetRollouts()[0].GetName() != "ours" || second.GetNextPageToken() != "" {
 			t.Errorf("the pages are %v and %v", first, second)
 		}
 		team.CommandTypes = []string{"PING"}
 		refused(s.ApplyConfig(s.ctx, team, request("ours", "a: 2")))(t, fault.Forbidden, "may run only PING")
 
-		must(s.Fleet.Revoke(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, &apiv1.RevokeAgentRequest{Name: "c1"}))
+		expect.Must(s.Fleet.Revoke(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, &apiv1.RevokeAgentRequest{Name: "c1"}))
 		refused(s.Desired(s.ctx, s.collectors[1].server))(t, fault.WrongState, "revoked")
 	})
 }
@@ -128,7 +129,7 @@ func TestALimitedKeyReachesOnlyItsOwnAgentsAndItems(t *testing.T) {
 func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
 		content := make([]byte, 2*blob.ChunkBytes+10)
-		must(rand.NewChaCha8([32]byte{}).Read(content))
+		expect.Must(rand.NewChaCha8([32]byte{}).Read(content))
 		sum := sha256.Sum256(content)
 		hash := hex.EncodeToString(sum[:])
 		upload := func(offset int, data []byte) (int64, error) {
@@ -139,40 +140,40 @@ func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.
 			return s.AddPackage(s.ctx, s.owner, &apiv1.AddPackageRequest{Name: "plugin", Kind: "addon", Version: version, Sha256: hash, Signature: signature})
 		}
 		chunks := func() int {
-			return len(must(s.Store.Scan(s.ctx, store.PartitionOf(s.owner.TenantID), store.Range{Prefix: "blob-chunk/", Limit: 10})))
+			return len(expect.Must(s.Store.Scan(s.ctx, store.PartitionOf(s.owner.TenantID), store.Range{Prefix: "blob-chunk/", Limit: 10})))
 		}
 		refused(upload(0, make([]byte, len(content))))(t, fault.InvalidArgs, "was dropped")
 		refused(upload(0, content[:10]))(t, fault.InvalidArgs, "multiple of")
-		must(upload(0, content[:blob.ChunkBytes]))
-		must(0, blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*limits.UploadRetention)))
-		if must(upload(0, nil)) != 0 || chunks() != 0 {
+		expect.Must(upload(0, content[:blob.ChunkBytes]))
+		expect.OK(blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*limits.UploadRetention)))
+		if expect.Must(upload(0, nil)) != 0 || chunks() != 0 {
 			t.Error("an abandoned upload was kept")
 		}
-		must(upload(0, content[:blob.ChunkBytes]))
+		expect.Must(upload(0, content[:blob.ChunkBytes]))
 		refused(add("1.0"))(t, fault.NotFound, "no whole package")
-		if repeated := must(upload(0, content[:blob.ChunkBytes])); repeated != blob.ChunkBytes {
+		if repeated := expect.Must(upload(0, content[:blob.ChunkBytes])); repeated != blob.ChunkBytes {
 			t.Fatalf("a repeated piece left it at %d", repeated)
 		}
-		must(upload(blob.ChunkBytes, content[blob.ChunkBytes:]))
+		expect.Must(upload(blob.ChunkBytes, content[blob.ChunkBytes:]))
 		for _, version := range []string{"1.0", "1.0", "1.1"} {
-			must(add(version))
+			expect.Must(add(version))
 		}
 		refused(add("1.0", 1))(t, fault.Conflict, "never changes")
-		must(0, blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*limits.UploadRetention)))
+		expect.OK(blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*limits.UploadRetention)))
 
-		s.after(ages, must(s.AssignPackage(s.ctx, s.owner, &apiv1.AssignPackageRequest{Name: "plugin", All: true, Plan: plan()})), "succeeded: c0=succeeded")
+		s.after(ages, expect.Must(s.AssignPackage(s.ctx, s.owner, &apiv1.AssignPackageRequest{Name: "plugin", All: true, Plan: plan()})), "succeeded: c0=succeeded")
 		drop := &apiv1.DeletePackageVersionRequest{Name: "plugin", Version: "1.1"}
 		refused(s.DeletePackageVersion(s.ctx, s.owner, drop))(t, fault.WrongState, "is assigned")
 		drop.Version = "1.0"
-		must(s.DeletePackageVersion(s.ctx, s.owner, drop))
+		expect.Must(s.DeletePackageVersion(s.ctx, s.owner, drop))
 
-		reader := must(s.OpenPackage(s.ctx, s.owner.TenantID, must(s.Desired(s.ctx, s.collectors[0].server))[0].SHA256))
-		must(reader.Seek(blob.ChunkBytes-3, io.SeekStart))
-		if !bytes.Equal(must(io.ReadAll(reader)), content[blob.ChunkBytes-3:]) {
+		reader := expect.Must(s.OpenPackage(s.ctx, s.owner.TenantID, expect.Must(s.Desired(s.ctx, s.collectors[0].server))[0].SHA256))
+		expect.Must(reader.Seek(blob.ChunkBytes-3, io.SeekStart))
+		if !bytes.Equal(expect.Must(io.ReadAll(reader)), content[blob.ChunkBytes-3:]) {
 			t.Error("the range is not what was uploaded")
 		}
 		refused(s.OpenPackage(s.ctx, "another", sum[:]))(t, fault.NotFound, "no whole package")
-		s.after(ages, must(s.DeletePackage(s.ctx, s.owner, &apiv1.DeletePackageRequest{Name: "plugin", Plan: plan()})), "succeeded: c0=succeeded")
+		s.after(ages, expect.Must(s.DeletePackage(s.ctx, s.owner, &apiv1.DeletePackageRequest{Name: "plugin", Plan: plan()})), "succeeded: c0=succeeded")
 		if chunks() != 0 {
 			t.Error("the content outlived its package")
 		}
@@ -185,7 +186,7 @@ func TestATenantsUploadsHaveALimit(t *testing.T) {
 			return s.UploadPackage(s.ctx, s.owner, &apiv1.UploadPackageRequest{Sha256: fmt.Sprintf("%064x", i), Size: limits.PackageBytes})
 		}
 		for i := range limits.TenantPackageBytes / limits.PackageBytes {
-			must(begin(i))
+			expect.Must(begin(i))
 		}
 		refused(begin(99))(t, fault.LimitExceeded, "makes room")
 	})
@@ -195,18 +196,18 @@ func TestEndedRollOutsAndDecommissionedServersLeaveNothing(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		s.settle(request("main", "a: 1"))
 		for _, c := range s.collectors {
-			must(0, s.Report(s.ctx, c.server, Report{Effective: map[string][]byte{"": []byte("a: 1")}}))
+			expect.OK(s.Report(s.ctx, c.server, Report{Effective: map[string][]byte{"": []byte("a: 1")}}))
 		}
-		must(s.Fleet.Decommission(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, "c0"))
+		expect.Must(s.Fleet.Decommission(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, "c0"))
 		left := func(now time.Time, prefix string) int {
 			for p := range store.Partition(store.Partitions) {
-				must(0, s.tidy(s.ctx, p, now))
+				expect.OK(s.tidy(s.ctx, p, now))
 			}
-			return len(must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: prefix, Limit: 10})))
+			return len(expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: prefix, Limit: 10})))
 		}
 		now := time.Now()
 		got := fmt.Sprint(left(now, "standing/"), left(now, "effective/"), left(now, "rollout"), left(now.Add(2*limits.RolloutRetention), "rollout"))
-		if got != "1 1 3 0" || len(must(s.Desired(s.ctx, s.collectors[1].server))) != 1 {
+		if got != "1 1 3 0" || len(expect.Must(s.Desired(s.ctx, s.collectors[1].server))) != 1 {
 			t.Errorf("the numbers of records left are %s", got)
 		}
 	})

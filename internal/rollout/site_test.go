@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -24,13 +25,6 @@ const (
 	// ages is longer than any roll-out here that is not stuck.
 	ages = 4 * time.Minute
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 // refused returns a check that a call has failed with a code and some words.
 func refused[T any](_ T, err error) func(*testing.T, fault.Code, string) {
@@ -60,16 +54,16 @@ func run(t *testing.T, collectors int, test func(*testing.T, *site)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
-		must(keyring.Init(dir))
-		db := must(boltstore.Open(filepath.Join(dir, "db")))
+		expect.Must(keyring.Init(dir))
+		db := expect.Must(boltstore.Open(filepath.Join(dir, "db")))
 		defer db.Close()
 		ctx, cancel := context.WithCancel(t.Context())
 		s := &site{t: t, ctx: ctx, owner: access.System("tenant")}
 		defer s.wg.Wait()
 		defer cancel()
 		f := fleet.New(fleet.Config{Store: db})
-		s.Service = New(Config{Store: db, Keys: must(keyring.Open(dir, nil)), Fleet: f})
-		must(0, f.Join(ctx))
+		s.Service = New(Config{Store: db, Keys: expect.Must(keyring.Open(dir, nil)), Fleet: f})
+		expect.OK(f.Join(ctx))
 		s.wg.Go(func() { _ = f.Run(ctx) })
 		s.stop = s.start(s.Service)
 		for range collectors {
@@ -94,7 +88,7 @@ func request(name, content string) *apiv1.ApplyConfigRequest {
 }
 
 func (s *site) apply(req *apiv1.ApplyConfigRequest) *apiv1.Rollout {
-	return must(s.ApplyConfig(s.ctx, s.owner, req))
+	return expect.Must(s.ApplyConfig(s.ctx, s.owner, req))
 }
 
 // after waits, and compares a roll-out with a summary such as "running: c0=running c1=pending".
@@ -102,13 +96,13 @@ func (s *site) after(d time.Duration, r *apiv1.Rollout, want string) *apiv1.Roll
 	s.t.Helper()
 	for end := time.Now().Add(d); ; time.Sleep(min(time.Second, time.Until(end))) {
 		synctest.Wait()
-		if r = must(s.GetRollout(s.ctx, s.owner, &apiv1.GetRolloutRequest{Id: r.GetId()})); !isOpen(r.GetState()) || !time.Now().Before(end) {
+		if r = expect.Must(s.GetRollout(s.ctx, s.owner, &apiv1.GetRolloutRequest{Id: r.GetId()})); !isOpen(r.GetState()) || !time.Now().Before(end) {
 			break
 		}
 	}
 	got := strings.TrimPrefix(r.GetState().String(), "ROLLOUT_STATE_") + ":"
 	for req := (&apiv1.ListRolloutTargetsRequest{Id: r.GetId()}); ; {
-		page := must(s.ListRolloutTargets(s.ctx, s.owner, req))
+		page := expect.Must(s.ListRolloutTargets(s.ctx, s.owner, req))
 		for _, t := range page.GetTargets() {
 			got += " " + t.GetName() + "=" + strings.TrimPrefix(t.GetState().String(), "TARGET_STATE_")
 		}
@@ -128,7 +122,7 @@ func (s *site) settle(req *apiv1.ApplyConfigRequest) {
 	r := s.apply(req)
 	for isOpen(r.GetState()) && time.Since(r.GetCreatedAt().AsTime()) < ages {
 		time.Sleep(time.Second)
-		r = must(s.rollout(s.ctx, s.owner.TenantID, r.GetId()))
+		r = expect.Must(s.rollout(s.ctx, s.owner.TenantID, r.GetId()))
 	}
 	if synctest.Wait(); r.GetState() != succeeded {
 		s.t.Fatalf("did not succeed: %v", r)
@@ -163,7 +157,7 @@ type collector struct {
 func (s *site) add(env string) *collector {
 	c := &collector{site: s, name: fmt.Sprint("c", len(s.collectors))}
 	c.server = fleet.GuestServer(s.owner.TenantID, fleet.OpAMP, c.name)
-	must(0, s.Fleet.Admit(s.ctx, c.server, fleet.Guest{
+	expect.OK(s.Fleet.Admit(s.ctx, c.server, fleet.Guest{
 		Protocol: fleet.OpAMP, Labels: map[string]string{"env": env, "name": c.name},
 		Description: fleet.Description{Name: c.name, Interval: fleet.DefaultHeartbeat, Capabilities: []string{OpAMP.Capability(), Addon.Capability()}},
 	}))
@@ -179,7 +173,7 @@ func (c *collector) start() {
 		default:
 		}
 	}
-	claim := must(s.Fleet.Visit(s.ctx, fleet.Visit{Server: c.server, End: func(error) {}}))
+	claim := expect.Must(s.Fleet.Visit(s.ctx, fleet.Visit{Server: c.server, End: func(error) {}}))
 	ctx, stop := context.WithCancel(s.ctx)
 	c.stop = stop
 	unwatch := s.Watch(c.server, wake)

@@ -32,6 +32,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -41,13 +42,6 @@ const (
 	jobs store.Partition = 5
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 type rig struct {
 	*Service
 	t     *testing.T
@@ -55,7 +49,7 @@ type rig struct {
 }
 
 func newStore(t *testing.T) store.Store {
-	s := must(boltstore.Open(filepath.Join(t.TempDir(), "store.db")))
+	s := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "store.db")))
 	t.Cleanup(func() { _ = s.Close() })
 	return s
 }
@@ -63,9 +57,9 @@ func newStore(t *testing.T) store.Store {
 func newRig(t *testing.T) *rig {
 	t.Parallel()
 	dir := t.TempDir()
-	must(keyring.Init(dir))
+	expect.Must(keyring.Init(dir))
 	return (&rig{t: t}).with(Config{
-		Store: newStore(t), Keys: must(keyring.Open(dir, nil)), AllowNetworks: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")},
+		Store: newStore(t), Keys: expect.Must(keyring.Open(dir, nil)), AllowNetworks: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")},
 	})
 }
 
@@ -87,11 +81,11 @@ func (r *rig) run() (stop func()) {
 }
 
 func (r *rig) create(url string, types ...string) *apiv1.CreateWebhookResponse {
-	return must(r.CreateWebhook(r.t.Context(), r.admin, &apiv1.CreateWebhookRequest{Url: url, Types: types}))
+	return expect.Must(r.CreateWebhook(r.t.Context(), r.admin, &apiv1.CreateWebhookRequest{Url: url, Types: types}))
 }
 
 func (r *rig) list() []*apiv1.Webhook {
-	return must(r.ListWebhooks(r.t.Context(), r.admin, nil)).GetWebhooks()
+	return expect.Must(r.ListWebhooks(r.t.Context(), r.admin, nil)).GetWebhooks()
 }
 
 func (r *rig) await(what string, cond func(*apiv1.Webhook) bool) (w *apiv1.Webhook) {
@@ -121,7 +115,7 @@ func (r *rig) finish(jobIDs ...string) {
 }
 
 func (r *rig) record(id string) store.Record {
-	return must(r.config.Store.Get(r.t.Context(), store.PartitionOf(tenant), prefixOf(tenant)+id))[0]
+	return expect.Must(r.config.Store.Get(r.t.Context(), store.PartitionOf(tenant), prefixOf(tenant)+id))[0]
 }
 
 type message struct {
@@ -194,18 +188,18 @@ func TestATenantsNewOutcomesArriveSignedAndInOrder(t *testing.T) {
 		&apiv1.Event{Type: audit.AgentStateChanged, TenantId: tenant})
 	m := to.expect("first", "rejected", "")[0]
 
-	key := must(base64.StdEncoding.DecodeString(strings.TrimPrefix(created.GetSecret(), "whsec_")))
+	key := expect.Must(base64.StdEncoding.DecodeString(strings.TrimPrefix(created.GetSecret(), "whsec_")))
 	id, timestamp := m.request.Header.Get("webhook-id"), m.request.Header.Get("webhook-timestamp")
 	_, password, _ := m.request.BasicAuth()
 	if m.request.Header.Get("webhook-signature") != signature(key, id, timestamp, m.body) || len(key) != 32 ||
-		time.Since(time.Unix(must(strconv.ParseInt(timestamp, 10, 64)), 0)).Abs() > limits.ClockSkew ||
+		time.Since(time.Unix(expect.Must(strconv.ParseInt(timestamp, 10, 64)), 0)).Abs() > limits.ClockSkew ||
 		m.Type != audit.CommandResult || m.Timestamp.IsZero() || m.request.RequestURI != "/hook?token=hush" || password != "hush" {
 		t.Fatalf("got %v with %s", m.request, m.body)
 	}
 
-	visible := slices.Concat(r.record(created.GetWebhook().GetId()).Value, must(proto.Marshal(r.list()[0])))
+	visible := slices.Concat(r.record(created.GetWebhook().GetId()).Value, expect.Must(proto.Marshal(r.list()[0])))
 	events, _, _, _ := r.config.Reader.List(t.Context(), audit.Filter{TenantID: tenant, Types: []string{audit.WebhookCreated}}, "", 1)
-	if visible = append(visible, must(proto.Marshal(events[0]))...); bytes.Contains(visible, []byte("hush")) || bytes.Contains(visible, key) {
+	if visible = append(visible, expect.Must(proto.Marshal(events[0]))...); bytes.Contains(visible, []byte("hush")) || bytes.Contains(visible, key) {
 		t.Fatalf("a secret is in %q", visible)
 	}
 }
@@ -323,17 +317,17 @@ func TestAGatewayDeliversOnlyWhatItOwnsAndAGatewayWrote(t *testing.T) {
 	id, partition := r.create(receive(t, nil).URL).GetWebhook().GetId(), store.PartitionOf(tenant)
 	config := r.config
 	config.Owns = func(store.Partition) bool { return false }
-	if mine, theirs := must(r.due(t.Context(), partition)), must(r.with(config).due(t.Context(), partition)); len(mine) != 1 || len(theirs) != 0 {
+	if mine, theirs := expect.Must(r.due(t.Context(), partition)), expect.Must(r.with(config).due(t.Context(), partition)); len(mine) != 1 || len(theirs) != 0 {
 		t.Fatalf("the owner has %v, and another gateway %v", mine, theirs)
 	}
 	record := r.record(id)
 	r.update(partition, func(tx *store.Txn) {
 		tx.Put(record.Key, bytes.Replace(record.Value, []byte(tenant), []byte("bank"), 1))
 	})
-	if due, w := must(r.due(t.Context(), partition)), r.list()[0]; len(due) != 0 || w.GetState() != disabled || w.GetId() != id {
+	if due, w := expect.Must(r.due(t.Context(), partition)), r.list()[0]; len(due) != 0 || w.GetState() != disabled || w.GetId() != id {
 		t.Fatalf("got %v and %v", due, w)
 	}
-	if must(r.DeleteWebhook(t.Context(), r.admin, &apiv1.DeleteWebhookRequest{Id: id})); len(r.list()) != 0 {
+	if expect.Must(r.DeleteWebhook(t.Context(), r.admin, &apiv1.DeleteWebhookRequest{Id: id})); len(r.list()) != 0 {
 		t.Fatal("the forged record stays")
 	}
 }
@@ -346,7 +340,7 @@ func TestDeletingAWebhookCutsItsRequestOff(t *testing.T) {
 	stop := r.run()
 	r.finish("first")
 	to.expect("first")
-	must(r.DeleteWebhook(t.Context(), r.admin, &apiv1.DeleteWebhookRequest{Id: strings.ToUpper(id)}))
+	expect.Must(r.DeleteWebhook(t.Context(), r.admin, &apiv1.DeleteWebhookRequest{Id: strings.ToUpper(id)}))
 	testbed.Eventually(t, "the request to end", cut.Load)
 	stop()
 	if to.expect("first"); len(r.list()) != 0 {
@@ -405,7 +399,7 @@ func TestNoRedirectProxyOrUntrustedCertificateIsUsed(t *testing.T) {
 	untrusted.StartTLS()
 	defer untrusted.Close()
 	for address, want := range map[string]string{redirect.URL: "redirects are not followed", untrusted.URL: "certificate"} {
-		s := newSender(must(url.Parse(address+"?hush")), nil, r.config.AllowNetworks)
+		s := newSender(expect.Must(url.Parse(address+"?hush")), nil, r.config.AllowNetworks)
 		err := s.send(t.Context(), "evt_1", []byte("{}"))
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hush") || s.client.Transport.(*http.Transport).Proxy != nil {
 			t.Errorf("got %v", err)
@@ -426,8 +420,8 @@ func TestWebhooksStayWithinATenantAndItsLimit(t *testing.T) {
 		})
 	}
 	creating.Wait()
-	first := must(r.ListWebhooks(t.Context(), r.admin, &apiv1.ListWebhooksRequest{PageSize: 10}))
-	rest := must(r.ListWebhooks(t.Context(), r.admin, &apiv1.ListWebhooksRequest{PageToken: first.GetNextPageToken()}))
+	first := expect.Must(r.ListWebhooks(t.Context(), r.admin, &apiv1.ListWebhooksRequest{PageSize: 10}))
+	rest := expect.Must(r.ListWebhooks(t.Context(), r.admin, &apiv1.ListWebhooksRequest{PageToken: first.GetNextPageToken()}))
 	if len(first.GetWebhooks()) != 10 || len(rest.GetWebhooks()) != limits.Webhooks-10 || rest.GetNextPageToken() != "" {
 		t.Fatalf("got pages of %d and %d", len(first.GetWebhooks()), len(rest.GetWebhooks()))
 	}
@@ -437,11 +431,11 @@ func TestWebhooksStayWithinATenantAndItsLimit(t *testing.T) {
 	for i := 0; stranger.TenantID == "" || store.PartitionOf(stranger.TenantID) != store.PartitionOf(tenant); i++ {
 		stranger.TenantID = fmt.Sprint(tenant, i)
 	}
-	if _, err := r.DeleteWebhook(t.Context(), stranger, deletion); !fault.Is(err, fault.NotFound) || len(must(r.ListWebhooks(t.Context(), stranger, nil)).GetWebhooks()) > 0 {
+	if _, err := r.DeleteWebhook(t.Context(), stranger, deletion); !fault.Is(err, fault.NotFound) || len(expect.Must(r.ListWebhooks(t.Context(), stranger, nil)).GetWebhooks()) > 0 {
 		t.Fatalf("another tenant gets %v", err)
 	}
 	narrow := r.admin
-	narrow.Selector = must(selector.Parse("role=web"))
+	narrow.Selector = expect.Must(selector.Parse("role=web"))
 	_, createErr := r.CreateWebhook(t.Context(), narrow, request)
 	_, listErr := r.ListWebhooks(t.Context(), narrow, nil)
 	_, deleteErr := r.DeleteWebhook(t.Context(), narrow, deletion)

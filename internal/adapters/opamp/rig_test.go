@@ -6,10 +6,13 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/hex"
+	"flag"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -21,6 +24,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/server"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -31,6 +35,12 @@ const (
 	succeeded  = apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED
 	rolledBack = apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK
 )
+
+// These tests mostly wait for heartbeats, so more of them fit than there are cores.
+func TestMain(m *testing.M) {
+	expect.OK(flag.Set("test.parallel", strconv.Itoa(max(6, runtime.GOMAXPROCS(0)))))
+	m.Run()
+}
 
 // gateway is a whole gateway in this process.
 type gateway struct {

@@ -13,43 +13,24 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 )
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
-
-func errOf[T any](_ T, err error) error { return err }
-
-func wantFault(t *testing.T, err error, code fault.Code, words string) {
-	t.Helper()
-	if !fault.Is(err, code) || !strings.Contains(err.Error(), words) {
-		t.Errorf("got %v, want %s with %q", err, code, words)
-	}
-}
 
 func install(t testing.TB, hosts ...string) (*Keyring, string) {
 	dir := t.TempDir()
-	must(Init(dir))
-	return must(Open(dir, hosts)), dir
+	expect.Must(Init(dir))
+	return expect.Must(Open(dir, hosts)), dir
 }
 
 func TestInitMakesPrivateFilesOnce(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "data")
-	if !must(Init(dir)) {
+	if !expect.Must(Init(dir)) {
 		t.Fatal("nothing was created")
 	}
 	var names []string
-	check(filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {
+	expect.OK(filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {
 		names = append(names, d.Name())
-		if mode := must(d.Info()).Mode(); mode.Perm()&0o077 != 0 && runtime.GOOS != "windows" {
+		if mode := expect.Must(d.Info()).Mode(); mode.Perm()&0o077 != 0 && runtime.GOOS != "windows" {
 			t.Errorf("%s has mode %s", path, mode)
 		}
 		return err
@@ -57,10 +38,10 @@ func TestInitMakesPrivateFilesOnce(t *testing.T) {
 	if !slices.Equal(names, []string{"data", "credentials", "keyring.json", "root", "key.pem"}) {
 		t.Errorf("the folder holds %v", names)
 	}
-	before := must(os.ReadFile(credentialsPath(dir)))
-	again := must(Init(dir))
-	check(os.RemoveAll(filepath.Join(dir, rootDir)))
-	if again || must(Init(dir)) || exists(filepath.Join(dir, rootDir)) || !bytes.Equal(before, must(os.ReadFile(credentialsPath(dir)))) {
+	before := expect.Must(os.ReadFile(credentialsPath(dir)))
+	again := expect.Must(Init(dir))
+	expect.OK(os.RemoveAll(filepath.Join(dir, rootDir)))
+	if again || expect.Must(Init(dir)) || exists(filepath.Join(dir, rootDir)) || !bytes.Equal(before, expect.Must(os.ReadFile(credentialsPath(dir)))) {
 		t.Error("a later Init changed the folder")
 	}
 }
@@ -68,12 +49,12 @@ func TestInitMakesPrivateFilesOnce(t *testing.T) {
 func TestInitFinishesARunThatWasCutShort(t *testing.T) {
 	for _, rootMoved := range []bool{false, true} {
 		dir := t.TempDir()
-		check(stage(dir))
-		staged := must(Open(filepath.Join(dir, stagingDir), nil))
+		expect.OK(stage(dir))
+		staged := expect.Must(Open(filepath.Join(dir, stagingDir), nil))
 		if rootMoved {
-			check(os.Rename(filepath.Join(dir, stagingDir, rootDir), filepath.Join(dir, rootDir)))
+			expect.OK(os.Rename(filepath.Join(dir, stagingDir, rootDir), filepath.Join(dir, rootDir)))
 		}
-		if !must(Init(dir)) || must(Open(dir, nil)).Pin() != staged.Pin() || must(Rotate(dir)) != Prepared {
+		if !expect.Must(Init(dir)) || expect.Must(Open(dir, nil)).Pin() != staged.Pin() || expect.Must(Rotate(dir)) != Prepared {
 			t.Errorf("with root moved %v, the first run's keys were not taken up", rootMoved)
 		}
 	}
@@ -100,19 +81,19 @@ func TestRacingInitsLeaveOneInstallation(t *testing.T) {
 
 func TestLostCredentialsAreNotSilentlyReplaced(t *testing.T) {
 	_, dir := install(t)
-	check(os.RemoveAll(filepath.Join(dir, credentialsDir)))
-	wantFault(t, errOf(Init(dir)), fault.WrongState, "has root/ but no credentials/")
-	wantFault(t, errOf(Open(dir, nil)), fault.NotFound, "is missing")
+	expect.OK(os.RemoveAll(filepath.Join(dir, credentialsDir)))
+	expect.Fault(t, expect.Err(Init(dir)), fault.WrongState, "has root/ but no credentials/")
+	expect.Fault(t, expect.Err(Open(dir, nil)), fault.NotFound, "is missing")
 }
 
 func TestRotationNeedsThisInstallationsRoot(t *testing.T) {
 	k, dir := install(t)
 	_, other := install(t)
-	check(os.RemoveAll(filepath.Join(dir, rootDir)))
-	wantFault(t, errOf(Rotate(dir)), fault.WrongState, "the root key is offline")
-	check(os.Rename(filepath.Join(other, rootDir), filepath.Join(dir, rootDir)))
-	wantFault(t, errOf(Rotate(dir)), fault.WrongState, "another installation's")
-	if must(k.Reload()) {
+	expect.OK(os.RemoveAll(filepath.Join(dir, rootDir)))
+	expect.Fault(t, expect.Err(Rotate(dir)), fault.WrongState, "the root key is offline")
+	expect.OK(os.Rename(filepath.Join(other, rootDir), filepath.Join(dir, rootDir)))
+	expect.Fault(t, expect.Err(Rotate(dir)), fault.WrongState, "another installation's")
+	if expect.Must(k.Reload()) {
 		t.Error("a refused rotation changed the credentials")
 	}
 }
@@ -120,16 +101,16 @@ func TestRotationNeedsThisInstallationsRoot(t *testing.T) {
 func TestAGenerationHasOnlyOneSetOfKeys(t *testing.T) {
 	_, dir := install(t)
 	path := credentialsPath(dir)
-	first := must(os.ReadFile(path))
-	must(Rotate(dir))
-	second := must(os.ReadFile(path))
-	wantFault(t, publish(dir, 2, []byte("a slower run's keys")), fault.Conflict, "another rotation")
+	first := expect.Must(os.ReadFile(path))
+	expect.Must(Rotate(dir))
+	second := expect.Must(os.ReadFile(path))
+	expect.Fault(t, publish(dir, 2, []byte("a slower run's keys")), fault.Conflict, "another rotation")
 
 	// A run that claimed the generation and died.
-	check(os.Rename(path, filepath.Join(dir, credentialsDir, ".generation-2")))
-	check(os.WriteFile(path, first, 0o600))
-	must(Rotate(dir))
-	if !bytes.Equal(must(os.ReadFile(path)), second) || len(must(os.ReadDir(filepath.Dir(path)))) != 1 {
+	expect.OK(os.Rename(path, filepath.Join(dir, credentialsDir, ".generation-2")))
+	expect.OK(os.WriteFile(path, first, 0o600))
+	expect.Must(Rotate(dir))
+	if !bytes.Equal(expect.Must(os.ReadFile(path)), second) || len(expect.Must(os.ReadDir(filepath.Dir(path)))) != 1 {
 		t.Error("the claimed generation was not the one installed, or files were left")
 	}
 }
@@ -137,29 +118,29 @@ func TestAGenerationHasOnlyOneSetOfKeys(t *testing.T) {
 func TestReloadKeepsWhatItHasWhenTheFileIsWorse(t *testing.T) {
 	k, dir := install(t)
 	_, other := install(t)
-	must(Rotate(other))
-	must(Rotate(other))
+	expect.Must(Rotate(other))
+	expect.Must(Rotate(other))
 	path := credentialsPath(dir)
-	first := string(must(os.ReadFile(path)))
-	must(Rotate(dir))
-	if !must(k.Reload()) || must(k.Reload()) {
+	first := string(expect.Must(os.ReadFile(path)))
+	expect.Must(Rotate(dir))
+	if !expect.Must(k.Reload()) || expect.Must(k.Reload()) {
 		t.Fatal("a new generation is a change, once")
 	}
-	second := string(must(os.ReadFile(path)))
+	second := string(expect.Must(os.ReadFile(path)))
 	for want, text := range map[string]string{
 		"went back from generation 2 to 1": first,
-		"another installation":             string(must(os.ReadFile(credentialsPath(other)))),
+		"another installation":             string(expect.Must(os.ReadFile(credentialsPath(other)))),
 		"not the JSON":                     second[:len(second)/2],
 		"do not fit its phase":             strings.Replace(second, `"prepared"`, `"steady"`, 1),
 		"not the bundle's":                 strings.NewReplacer(`"active"`, `"next"`, `"next"`, `"active"`).Replace(second),
 		"has format 2":                     `{"root": {}, "format": 2}`,
 	} {
-		check(os.WriteFile(path, []byte(text), 0o600))
+		expect.OK(os.WriteFile(path, []byte(text), 0o600))
 		if changed, err := k.Reload(); changed || err == nil || !strings.Contains(err.Error(), want) || k.Generation() != 2 {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
-	check(os.WriteFile(path, []byte(byteOrderMark+strings.ReplaceAll(second, "\n", "\r\n")), 0o600))
+	expect.OK(os.WriteFile(path, []byte(byteOrderMark+strings.ReplaceAll(second, "\n", "\r\n")), 0o600))
 	if changed, err := k.Reload(); changed || err != nil {
 		t.Errorf("saved on Windows: %v, %v", changed, err)
 	}
@@ -188,7 +169,7 @@ func FuzzHost(f *testing.F) {
 	f.Fuzz(func(t *testing.T, host string) {
 		k, err := Open(dir, []string{host})
 		if err != nil {
-			wantFault(t, err, fault.InvalidArgs, "host")
+			expect.Fault(t, err, fault.InvalidArgs, "host")
 		} else if _, err := k.ServerCertificate(); err != nil || CheckHosts(k.hosts) != nil {
 			t.Fatalf("%q was accepted as %q, which does not work: %v", host, k.hosts, err)
 		}

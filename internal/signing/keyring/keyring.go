@@ -18,7 +18,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/signing"
@@ -123,9 +122,6 @@ func (k *Keyring) Generation() uint64 { return k.Trust().GetVersion() }
 
 // Phase says how far a rotation has come.
 func (k *Keyring) Phase() Phase { return k.current.Load().file.Phase }
-
-// PhaseSince is when this generation was made.
-func (k *Keyring) PhaseSince() time.Time { return k.Trust().GetIssuedAt().AsTime() }
 
 // CommandKey signs orders and the gateway's envelopes.
 func (k *Keyring) CommandKey() crypto.Signer { return k.current.Load().command }
