@@ -23,6 +23,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/batch"
 	"github.com/yakgate/yakgate/internal/enrollment"
 	"github.com/yakgate/yakgate/internal/enrollment/rotation"
@@ -46,7 +47,7 @@ type Config struct {
 	Queries    *query.Service
 	Rollouts   *rollout.Service
 	Events     *audit.Reader
-	Sealer     *audit.Sealer
+	Sealer     *seal.Sealer
 	Webhooks   Webhooks
 	OpAMP      OpAMP
 	Backup     func(context.Context, access.Principal, io.Writer) error

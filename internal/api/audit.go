@@ -4,14 +4,14 @@ import (
 	"context"
 	"io"
 
-	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 type auditService struct {
 	apiv1.UnimplementedAuditServiceServer
-	sealer *audit.Sealer
+	sealer *seal.Sealer
 	jobs   *jobs.Service
 }
 

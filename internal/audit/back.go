@@ -50,7 +50,7 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 		}
 		stored := backlogs[latest].pop()
 		at[latest] = place{seq: stored.Seq - 1}
-		if e := f.match(stored.Data); e != nil {
+		if e := f.Match(stored.Data); e != nil {
 			e.Partition, e.Seq = uint32(latest), stored.Seq
 			allowed, err := f.allows(e)
 			if err != nil {
@@ -80,7 +80,7 @@ func (r *Reader) fetchBack(ctx context.Context, p store.Partition, at *place, b 
 	if b.events = events; len(events) == 0 {
 		*at = place{}
 	} else {
-		b.next = timeOf(events[len(events)-1].Data)
+		b.next = TimeOf(events[len(events)-1].Data)
 	}
 	return nil
 }
@@ -90,7 +90,7 @@ func (b *backlog) pop() store.Event {
 	last := len(b.events) - 1
 	e := b.events[last]
 	if b.events = b.events[:last]; last > 0 {
-		b.next = timeOf(b.events[last-1].Data)
+		b.next = TimeOf(b.events[last-1].Data)
 	}
 	return e
 }

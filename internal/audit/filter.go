@@ -54,9 +54,9 @@ func ParseTypes(names []string) ([]string, error) {
 	return slices.Compact(types), nil
 }
 
-// match decodes an event if the filter, whose types are parsed, selects it. Bytes
+// Match decodes an event if the filter, whose types are parsed, selects it. Bytes
 // that do not decode belong to no tenant; verifying an export reports them.
-func (f *Filter) match(data []byte) *apiv1.Event {
+func (f *Filter) Match(data []byte) *apiv1.Event {
 	// Most events are somebody else's, and this tells without decoding them.
 	if !bytes.Contains(data, []byte(f.TenantID)) || !bytes.Contains(data, []byte(f.JobID)) || !bytes.Contains(data, []byte(f.ServerID)) {
 		return nil
@@ -71,9 +71,9 @@ func (f *Filter) match(data []byte) *apiv1.Event {
 	return e
 }
 
-// timeOf reads an event's time without decoding the rest. It is the Unix epoch if
+// TimeOf reads an event's time without decoding the rest. It is the Unix epoch if
 // there is none.
-func timeOf(data []byte) time.Time {
+func TimeOf(data []byte) time.Time {
 	const timeField = 2
 	var t timestamppb.Timestamp
 	for len(data) > 0 {

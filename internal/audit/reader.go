@@ -137,7 +137,7 @@ func (r *Reader) Repair(ctx context.Context, cursor string, since time.Time) (re
 			if events, _, err = r.store.Events(ctx, p, middle, 1); err != nil {
 				return "", false, err
 			}
-			if len(events) > 0 && timeOf(events[0].Data).Before(since) {
+			if len(events) > 0 && TimeOf(events[0].Data).Before(since) {
 				low = middle + 1
 			} else {
 				high = middle
@@ -209,7 +209,7 @@ func (w *walk) page(ctx context.Context, partitions uint32, limit int) (events [
 		}
 		stored := b.events[0]
 		w.at[p] = placeOf(stored)
-		if e := w.filter.match(stored.Data); e != nil {
+		if e := w.filter.Match(stored.Data); e != nil {
 			e.Partition, e.Seq, e.Cursor = uint32(p), stored.Seq, w.at.cursor()
 			allowed, err := w.filter.allows(e)
 			if err != nil {
@@ -220,7 +220,7 @@ func (w *walk) page(ctx context.Context, partitions uint32, limit int) (events [
 			}
 		}
 		if b.events = b.events[1:]; len(b.events) > 0 {
-			b.next = timeOf(b.events[0].Data)
+			b.next = TimeOf(b.events[0].Data)
 		} else if stored.Seq < b.head {
 			if err := w.fetch(ctx, p, b); err != nil {
 				return nil, 0, err
@@ -257,7 +257,7 @@ func (w *walk) fetch(ctx context.Context, p store.Partition, b *backlog) error {
 		return err
 	}
 	if b.events, b.head = events, log.Head; len(events) > 0 {
-		b.next = timeOf(events[0].Data)
+		b.next = TimeOf(events[0].Data)
 	}
 	return nil
 }

@@ -118,7 +118,7 @@ func TestAPageStopsLookingAtItsLimit(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	others := slices.Repeat([][]byte{expect.Must(proto.Marshal(&apiv1.Event{TenantId: "other"}))}, limits.EventsExamined)
-	check(t, r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, Events: others}))
+	expect.OK(r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, Events: others}))
 	r.write(part, 1)
 	events, next, more, err := NewReader(r).List(t.Context(), Filter{TenantID: tenant}, "", 10)
 	if err != nil || len(events) != 0 || !more {
@@ -134,7 +134,7 @@ func TestACursorBehindRetentionIsRefusedUntilRepaired(t *testing.T) {
 	r, f := newRig(t), Filter{TenantID: tenant}
 	r.write(part, 5)
 	events, _, _ := r.list(f, "")
-	check(t, r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, TrimThrough: 3}))
+	expect.OK(r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, TrimThrough: 3}))
 	if _, _, err := r.list(f, events[1].GetCursor()); !fault.Is(err, fault.Expired) {
 		t.Fatalf("got %v", err)
 	}
@@ -154,16 +154,16 @@ func TestACursorFromALostHistoryIsRefusedUntilRepaired(t *testing.T) {
 	for _, regrown := range []int{1, 2, 5} {
 		r, f := newRig(t), Filter{TenantID: tenant}
 		r.write(part, 3)
-		backup := r.backup(nil)
+		backup := r.backup()
 		r.write(part, 2)
 		cursor, since := expect.Must(NewReader(r).Now(t.Context())), time.Now()
-		r.current.Store(backup)
+		r.Store = backup
 		r.write(part, regrown)
 		if _, _, err := r.list(f, cursor); !fault.Is(err, fault.Conflict) {
 			t.Fatalf("with %d new events: %v", regrown, err)
 		}
 		repaired, gap, err := NewReader(r).Repair(t.Context(), cursor, since)
-		check(t, err)
+		expect.OK(err)
 		if rest, _, err := r.list(f, repaired); err != nil || gap || !slices.Equal(actorsOf(rest), actors(6, 5+regrown)) {
 			t.Fatalf("got %v, %v", actorsOf(rest), err)
 		}
@@ -239,8 +239,8 @@ func FuzzParseCursor(f *testing.F) {
 func FuzzTimeOf(f *testing.F) {
 	f.Add(expect.Must(proto.Marshal(&apiv1.Event{Type: JobEnqueued, Time: &timestamppb.Timestamp{Seconds: 7, Nanos: 9}})))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		timeOf(data)
-		if e := new(apiv1.Event); proto.Unmarshal(data, e) == nil && !timeOf(expect.Must(proto.Marshal(e))).Equal(e.GetTime().AsTime()) {
+		TimeOf(data)
+		if e := new(apiv1.Event); proto.Unmarshal(data, e) == nil && !TimeOf(expect.Must(proto.Marshal(e))).Equal(e.GetTime().AsTime()) {
 			t.Fatalf("the time of %v is misread", e)
 		}
 	})

@@ -22,6 +22,7 @@ import (
 	"github.com/yakgate/yakgate/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/internal/api"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/backup"
 	"github.com/yakgate/yakgate/internal/batch"
 	"github.com/yakgate/yakgate/internal/enrollment"
@@ -183,7 +184,7 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	enrol := enrollment.New(enrollment.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.CertTTL, RecoveryWindow: c.RecoveryWindow})
 	events := audit.NewReader(db)
-	sealer := audit.NewSealer(audit.Config{
+	sealer := seal.New(seal.Config{
 		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Owns: s.fleet.Owns, TenantID: s.access.DefaultTenant(), Logger: log,
 		Interval: min(limits.SealInterval, c.EventRetention),
 	})

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/testbed"
@@ -99,7 +100,7 @@ func TestRetentionTakesTheStoreBackToItsSizeAndKeepsWhatIsLive(t *testing.T) {
 		keys, err := keyring.Open(withCredentials(t, g), nil)
 		check(t, err)
 		enqueued := 0
-		report, err := audit.VerifyEvents(log, keys.Pin(), func(e *apiv1.Event, _ bool) error {
+		report, err := seal.VerifyEvents(log, keys.Pin(), func(e *apiv1.Event, _ bool) error {
 			if e.GetType() == audit.JobEnqueued {
 				enqueued++
 			}

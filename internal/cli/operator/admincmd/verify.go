@@ -5,21 +5,17 @@ import (
 	"cmp"
 	"context"
 	"crypto/x509"
-	"encoding/base64"
 	"encoding/hex"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
-	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/config"
@@ -46,9 +42,9 @@ func verifyAudit() *cobra.Command {
 		var whole io.Reader = file
 		if !trusted {
 			var head bytes.Buffer
-			pin, whole = claimedPin(io.TeeReader(file, &head)), io.MultiReader(&head, file)
+			pin, whole = seal.ClaimedPin(io.TeeReader(file, &head)), io.MultiReader(&head, file)
 		}
-		report, err := audit.Verify(whole, pin)
+		report, err := seal.Verify(whole, pin)
 		if err != nil {
 			return fmt.Errorf("%s: %w", args[0], err)
 		}
@@ -100,19 +96,6 @@ func rootIn(text []byte) (signing.Pin, bool) {
 		}
 	}
 	return signing.Pin{}, false
-}
-
-// claimedPin is of the root that an export or a receipt carries. It is zero if
-// there is none, and then verifying says what is wrong with the file.
-func claimedPin(file io.Reader) signing.Pin {
-	head, _ := io.ReadAll(transform.NewReader(io.LimitReader(file, 2*limits.AuditLineBytes), unicode.BOMOverride(transform.Nop)))
-	if match := regexp.MustCompile(`"root"\s*:\s*"([^"]+)"`).FindSubmatch(head); match != nil {
-		der, _ := base64.StdEncoding.DecodeString(string(match[1]))
-		if root, err := x509.ParseCertificate(der); err == nil {
-			return signing.PinOf(root)
-		}
-	}
-	return signing.Pin{}
 }
 
 func describeReport(t term.Table, report *apiv1.VerifyReport, pin signing.Pin) {

@@ -1,4 +1,4 @@
-package audit
+package seal
 
 import (
 	"bytes"
@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -101,28 +102,28 @@ func receiptHash(r *recordv1.Receipt) []byte {
 
 // jobEvents gathers the events that a receipt shows.
 type jobEvents struct {
-	filter                Filter
+	filter                audit.Filter
 	state                 apiv1.JobState
 	orderHash, answerHash string
 	enqueue, answer, end  *recordv1.ProvenEvent
 }
 
 func (j *jobEvents) see(seq uint64, data []byte) {
-	e := j.filter.match(data)
+	e := j.filter.Match(data)
 	if e == nil {
 		return
 	}
 	proven := &recordv1.ProvenEvent{Seq: seq, Event: data}
 	switch e.GetType() {
-	case JobEnqueued:
+	case audit.JobEnqueued:
 		// A key that is used again after its retention gives the same job ID.
-		if e.GetDetails()[OrderHash] == j.orderHash && seq > j.enqueue.GetSeq() {
+		if e.GetDetails()[audit.OrderHash] == j.orderHash && seq > j.enqueue.GetSeq() {
 			j.enqueue = proven
 		}
-	case CommandLog, CommandProgress:
+	case audit.CommandLog, audit.CommandProgress:
 		return
 	}
-	if j.answerHash != "" && e.GetDetails()[AnswerHash] == j.answerHash && seq > j.answer.GetSeq() {
+	if j.answerHash != "" && e.GetDetails()[audit.AnswerHash] == j.answerHash && seq > j.answer.GetSeq() {
 		j.answer = proven
 	}
 	if e.GetJobState() == j.state && seq > j.end.GetSeq() {
@@ -138,7 +139,7 @@ func (j *jobEvents) complete() bool {
 // the job's lifetime only if that is not enough.
 func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job) ([]*recordv1.ProvenEvent, error) {
 	job := record.GetJob()
-	j := &jobEvents{filter: Filter{TenantID: job.GetTenantId(), JobID: job.GetId()}, state: job.GetState(), orderHash: hexHash(record.GetOrder().GetOrder())}
+	j := &jobEvents{filter: audit.Filter{TenantID: job.GetTenantId(), JobID: job.GetId()}, state: job.GetState(), orderHash: hexHash(record.GetOrder().GetOrder())}
 	if record.GetAnswer() != nil {
 		j.answerHash = hexHash(record.GetAnswer().GetMessage())
 	}

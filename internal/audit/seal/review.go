@@ -1,4 +1,4 @@
-package audit
+package seal
 
 import (
 	"bytes"
@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
@@ -308,7 +309,7 @@ func (r *review) commit(ctx context.Context, forks []*recordv1.Fork) error {
 	var c store.Commit
 	for _, f := range forks {
 		event, err := proto.Marshal(&apiv1.Event{
-			Type: LogForked, Time: f.GetNoticedAt(), TenantId: r.TenantID, Actor: ByGateway,
+			Type: audit.LogForked, Time: f.GetNoticedAt(), TenantId: r.TenantID, Actor: audit.ByGateway,
 			Details: map[string]string{
 				"reason":         f.GetReason(),
 				"abandoned_seq":  strconv.FormatUint(f.GetAbandoned().GetSeq(), 10),

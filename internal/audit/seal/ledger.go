@@ -1,4 +1,4 @@
-package audit
+package seal
 
 import (
 	"bytes"
@@ -14,6 +14,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -168,7 +169,7 @@ func (l *ledger) nextGroup(ctx context.Context, from *archive.Tree, through uint
 			return g, err
 		}
 		for _, e := range events {
-			leaf, at := archive.Leaf(e.Data), timeOf(e.Data)
+			leaf, at := archive.Leaf(e.Data), audit.TimeOf(e.Data)
 			b.Add(leaf)
 			if len(g.Events) == 0 || at.Before(g.Oldest) {
 				g.Oldest = at
@@ -249,7 +250,7 @@ func (l *ledger) trim(ctx context.Context) error {
 	}
 	// An event is at least as old as its checkpoint, whatever a wrong clock wrote in it.
 	before := func(t time.Time, p archive.Piece, event []byte) bool {
-		return p.SealedAt().Before(t) || timeOf(event).Before(t)
+		return p.SealedAt().Before(t) || audit.TimeOf(event).Before(t)
 	}
 	cutoff := time.Now().Add(-l.Retention)
 	// Letting a little gather saves reading the same file back at every review.

@@ -1,4 +1,4 @@
-package audit
+package seal
 
 import (
 	"bytes"
@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
@@ -271,7 +272,7 @@ func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
 			r.current.Store(backup)
 			r.write(part, regrown)
 			check(t, s.round(t.Context(), false))
-			events, _, _, err := NewReader(r).List(t.Context(), Filter{TenantID: tenant, Types: []string{LogForked}}, "", 10)
+			events, _, _, err := audit.NewReader(r).List(t.Context(), audit.Filter{TenantID: tenant, Types: []string{audit.LogForked}}, "", 10)
 			if err != nil || len(events) != 1 || events[0].GetDetails()["abandoned_seq"] != "7" {
 				t.Fatalf("got %v, %v", events, err)
 			}
@@ -438,7 +439,7 @@ func TestNoSealedEventIsLostThroughRandomFailovers(t *testing.T) {
 			t.Fatal(err)
 		}
 		v := r.verify(r.export(gateways[0]))
-		kept := slices.DeleteFunc(v.kept, func(actor string) bool { return actor == ByGateway })
+		kept := slices.DeleteFunc(v.kept, func(actor string) bool { return actor == audit.ByGateway })
 		if !v.GetIntact() || strings.Contains(summary(v.VerifyReport), "MISSING") || !slices.Equal(kept, live) {
 			t.Fatalf("seed %d: kept %v\nwant %v\n%v", seed, kept, live, v.VerifyReport)
 		}

@@ -1,4 +1,8 @@
-package audit
+// Package seal makes the audit log provable. It signs each partition's events into a
+// Merkle tree, keeps them in the audit folder, and makes and checks exports and
+// receipts. No event leaves the store before it is in a folder, and a store that has
+// lost or changed sealed events is recorded as a fork.
+package seal
 
 import (
 	"cmp"
@@ -49,9 +53,9 @@ type Sealer struct {
 	ledgers [store.Partitions]*ledger
 }
 
-// NewSealer returns a Sealer, whose methods are safe for concurrent use and work
+// New returns a Sealer, whose methods are safe for concurrent use and work
 // with or without Run.
-func NewSealer(c Config) *Sealer {
+func New(c Config) *Sealer {
 	c.Retention = cmp.Or(c.Retention, limits.EventRetention)
 	c.Interval = cmp.Or(c.Interval, limits.SealInterval)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))

@@ -1,4 +1,4 @@
-package audit
+package seal
 
 import (
 	"bufio"
@@ -10,6 +10,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"regexp"
 	"slices"
 
 	"golang.org/x/text/encoding/unicode"
@@ -17,6 +18,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -55,6 +57,19 @@ func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abando
 		return nil, fault.New(fault.InvalidArgs, "the file is neither an export nor a receipt; make one with `yakgate audit export` or `yakgate job receipt`")
 	}
 	return verifyReceipt(text, pin)
+}
+
+// ClaimedPin is of the root that an export or a receipt carries. It is zero if
+// there is none, and then verifying says what is wrong with the file.
+func ClaimedPin(file io.Reader) signing.Pin {
+	head, _ := io.ReadAll(transform.NewReader(io.LimitReader(file, 2*limits.AuditLineBytes), unicode.BOMOverride(transform.Nop)))
+	if match := regexp.MustCompile(`"root"\s*:\s*"([^"]+)"`).FindSubmatch(head); match != nil {
+		der, _ := base64.StdEncoding.DecodeString(string(match[1]))
+		if root, err := x509.ParseCertificate(der); err == nil {
+			return signing.PinOf(root)
+		}
+	}
+	return signing.Pin{}
 }
 
 func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
@@ -185,11 +200,11 @@ func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) 
 		if e.GetJobId() != job.GetId() || e.GetTenantId() != job.GetTenantId() {
 			return "an event is of another job"
 		}
-		if e.GetType() == JobEnqueued && e.GetDetails()[OrderHash] == orderHash {
+		if e.GetType() == audit.JobEnqueued && e.GetDetails()[audit.OrderHash] == orderHash {
 			// The log has the key that called. A backend's own order may name anybody.
 			ordered, job.OrderedBy = true, e.GetActor()
 		}
-		answered = answered || e.GetDetails()[AnswerHash] == answerHash
+		answered = answered || e.GetDetails()[audit.AnswerHash] == answerHash
 		job.State, job.EndedBy, job.EndedAt = e.GetJobState(), e.GetActor(), e.GetTime()
 	}
 	switch {

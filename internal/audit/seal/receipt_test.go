@@ -1,4 +1,4 @@
-package audit
+package seal
 
 import (
 	"bytes"
@@ -21,6 +21,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/proto/recordv1"
@@ -65,7 +66,7 @@ func (r *rig) enqueue(key string, at time.Time) *testJob {
 		TenantId: tenant, ServerId: job.ServerId, JobId: job.Id, Type: "SHELL", ArgsJson: `{"command":"migrate"}`,
 		IdempotencyKey: key, OrderedBy: "somebody else", IssuedAt: job.CreatedAt,
 	}))))
-	j.move(JobEnqueued, "key:deploy/1", apiv1.JobState_JOB_STATE_QUEUED, at, map[string]string{OrderHash: hexHash(j.record.Order.Order)})
+	j.move(audit.JobEnqueued, "key:deploy/1", apiv1.JobState_JOB_STATE_QUEUED, at, map[string]string{audit.OrderHash: hexHash(j.record.Order.Order)})
 	return j
 }
 
@@ -97,7 +98,7 @@ func (j *testJob) answer(state apiv1.JobState, at time.Time) (agentKey crypto.Si
 	}
 	j.record.Answer = expect.Must(signing.SignFrame(key, eventType, &agentv1.Envelope{AgentId: "a1"}, message))
 	j.record.AgentCertificate = j.certify(key, server())
-	j.move(eventType.String(), ByAgent("a1"), state, at, map[string]string{AnswerHash: hexHash(j.record.Answer.Message)})
+	j.move(eventType.String(), audit.ByAgent("a1"), state, at, map[string]string{audit.AnswerHash: hexHash(j.record.Answer.Message)})
 	return key
 }
 
@@ -144,7 +145,7 @@ func TestAJobGetsAReceiptHoweverItEnds(t *testing.T) {
 	if _, err := s.Receipt(t.Context(), expired.record); !fault.Is(err, fault.WrongState) {
 		t.Fatalf("a queued job gives %v", err)
 	}
-	expired.move(JobExpired, ByGateway, apiv1.JobState_JOB_STATE_EXPIRED, now.Add(time.Hour), nil)
+	expired.move(audit.JobExpired, audit.ByGateway, apiv1.JobState_JOB_STATE_EXPIRED, now.Add(time.Hour), nil)
 	if got := expired.prove(s); got.GetState() != apiv1.JobState_JOB_STATE_EXPIRED || got.GetAnswer() != nil {
 		t.Fatalf("got %v", got)
 	}
@@ -153,7 +154,7 @@ func TestAJobGetsAReceiptHoweverItEnds(t *testing.T) {
 	r.round(s)
 	resolved.answer(unknown, now.Add(5*time.Hour))
 	r.round(r.gateway(Config{Dir: s.config.Dir})) // so the answer is in a file of its own
-	resolved.move(JobResolved, "key:ops/2", succeeded, now.Add(9*time.Hour), nil)
+	resolved.move(audit.JobResolved, "key:ops/2", succeeded, now.Add(9*time.Hour), nil)
 	if got := resolved.prove(s); got.GetState() != succeeded || got.GetEndedBy() != "key:ops/2" || got.GetAnswer().GetError().GetCode() != fault.OutcomeUnknown {
 		t.Fatalf("got %v", got)
 	}
