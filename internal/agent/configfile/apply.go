@@ -13,7 +13,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/agent/process"
-	"github.com/yakgate/yakgate/internal/agent/site/undo"
+	"github.com/yakgate/yakgate/internal/agent/undo"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/redact"

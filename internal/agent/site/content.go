@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/agent/site/undo"
 	"github.com/yakgate/yakgate/internal/agent/site/vhost"
+	"github.com/yakgate/yakgate/internal/agent/undo"
 	"github.com/yakgate/yakgate/internal/fault"
 )
 

@@ -18,8 +18,8 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/agent/service"
-	"github.com/yakgate/yakgate/internal/agent/site/undo"
 	"github.com/yakgate/yakgate/internal/agent/site/vhost"
+	"github.com/yakgate/yakgate/internal/agent/undo"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 

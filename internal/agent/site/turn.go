@@ -11,8 +11,8 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/agent/service"
 	"github.com/yakgate/yakgate/internal/agent/site/confscan"
-	"github.com/yakgate/yakgate/internal/agent/site/undo"
 	"github.com/yakgate/yakgate/internal/agent/site/vhost"
+	"github.com/yakgate/yakgate/internal/agent/undo"
 	"github.com/yakgate/yakgate/internal/fault"
 )
 

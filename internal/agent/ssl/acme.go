@@ -20,7 +20,7 @@ import (
 	"github.com/go-acme/lego/v5/acme/api"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/internal/agent/site/undo"
+	"github.com/yakgate/yakgate/internal/agent/undo"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 )

@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/agent/site"
-	"github.com/yakgate/yakgate/internal/agent/site/undo"
 	"github.com/yakgate/yakgate/internal/agent/site/vhost"
+	"github.com/yakgate/yakgate/internal/agent/undo"
 )
 
 // format is that of every file that this package keeps.
