@@ -23,6 +23,9 @@ func commandFacts(cmd *cobra.Command, prefix string) (facts []string) {
 	for _, child := range cmd.Commands() {
 		facts = append(facts, commandFacts(child, prefix)...)
 	}
+	for _, alias := range cmd.Aliases {
+		facts = append(facts, cmd.CommandPath()+" is also named "+alias)
+	}
 	if cmd.HasSubCommands() {
 		return facts
 	}

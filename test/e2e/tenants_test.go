@@ -76,7 +76,7 @@ func aKeyKeepsToItsLimits(t *testing.T, g *harness.Gateway) {
 		c.Name, c.Token = envs[i], g.Token(&apiv1.CreateTokenRequest{Labels: map[string]string{"env": envs[i]}})
 	})
 	hidden := succeed(g, ping("prod"))
-	key := g.As(printed(t, g, "key", "create", "ci", "--role", "operator", "--commands", "PING", "-l", "env=test"))
+	key := g.As(printed(t, g, "key", "create", "ci", "--role", "operator", "--command", "PING", "-l", "env=test"))
 	c, ctx, own := key.Client, g.Context(), succeed(key, ping("test"))
 
 	_, err := c.Enqueue(ctx, &apiv1.EnqueueJobRequest{ServerId: "test", Type: "shell", ArgsJson: `{"command": "true"}`})

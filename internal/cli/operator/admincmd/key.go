@@ -60,7 +60,7 @@ func createKey() *cobra.Command {
 	})
 	flags := cmd.Flags()
 	flags.Var(config.Choice(&role, "viewer", "enqueuer", "operator", "admin"), "role", "what it may do; each `ROLE` of viewer, enqueuer, operator and admin includes those before")
-	flags.Var(config.List(&req.CommandTypes), "commands", "limit it to commands of this `TYPE`")
+	flags.Var(config.List(&req.CommandTypes), "command", "limit it to commands of this `TYPE`")
 	flags.VarP(config.NotEmpty(&req.Selector), "selector", "l", "limit it to the agents that match this `SELECTOR`")
 	flags.Var(config.Positive(&ttl), "ttl", "let it expire after this long")
 	flags.BoolVar(&req.Owner, "owner", false, "make an owner key, which acts in every tenant and on the installation")

@@ -56,7 +56,7 @@ func Run() *cobra.Command {
 	flags.Var(config.NotEmpty(&r.request.After), "after", "the ID of a `JOB` that must succeed first")
 	flags.StringArrayVar(&r.meta, "meta", nil, "a `K=V` pair to find the job by")
 	flags.BoolVar(&r.detach, "detach", false, "print the ID, and do not wait")
-	flags.Var(config.Positive(&r.wait), "wait", "stop waiting after this long, with exit code 3; the work goes on")
+	flags.Var(config.Positive(&r.wait), "wait-timeout", "stop waiting after this long, with exit code 3; the work goes on")
 	flags.BoolVar(&r.dryRun, "dry-run", false, "have the agent report what it would change, and change nothing")
 	flags.Var(config.NotEmpty(&r.keyFile), "sign-key", "sign the order with the private key in this `FILE`")
 	declareStream(cmd, &r.stream)
