@@ -20,7 +20,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/agent/journal"
 	"github.com/yakgate/yakgate/internal/agent/link"
 	"github.com/yakgate/yakgate/internal/agent/runner"
 	"github.com/yakgate/yakgate/internal/agent/state"
@@ -66,12 +66,15 @@ func New(config Config) (*Agent, error) {
 // Ready is closed when a gateway first welcomes the agent.
 func (a *Agent) Ready() <-chan struct{} { return a.ready }
 
+// Identity names an agent, its server and its tenant.
+type Identity = signing.Identity
+
 // Identity is who the agent's certificate says that it is, and zero without one.
-func (a *Agent) Identity() signing.Identity {
+func (a *Agent) Identity() Identity {
 	if c := a.credentials.Load(); c != nil {
 		return c.Agent
 	}
-	return signing.Identity{}
+	return Identity{}
 }
 
 // Run works until ctx ends, lets running commands finish within the grace, and
@@ -94,7 +97,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	}
 	j := a.config.Journal
 	if j == nil {
-		if j, err = journal.Open(a.folder.JournalPath(), a.config.Logger); err != nil {
+		if j, err = OpenJournal(a.folder.JournalPath(), a.config.Logger); err != nil {
 			return err
 		}
 		defer func() {
@@ -114,7 +117,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	// The connection outlives ctx, to deliver what finishes during the grace.
 	online, disconnect := context.WithCancel(context.WithoutCancel(ctx))
 	defer disconnect()
-	if err := a.startRunner(online, j); err != nil {
+	if err := a.startRunner(online, j.file); err != nil {
 		return err
 	}
 	a.host.refresh(ctx)

@@ -16,7 +16,6 @@ import (
 	"golang.org/x/net/idna"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/journal"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/agent/link"
 	"github.com/yakgate/yakgate/internal/fault"
@@ -56,7 +55,7 @@ type Config struct {
 	ShutdownGrace time.Duration
 	// Journal replaces the one in StateDir, so that many agents in one process can
 	// share their syncs. The caller closes it after the agents have stopped.
-	Journal *journal.Journal
+	Journal *Journal
 	Logger  *slog.Logger
 	// Now is the wall clock. It defaults to time.Now.
 	Now func() time.Time

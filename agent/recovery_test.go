@@ -12,7 +12,6 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/journal"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -148,7 +147,7 @@ func TestAJournalThatIsLostDamagedOrRolledBackLeavesTheDecisionToTheGateway(t *t
 func TestWithoutItsJournalTheAgentHandsTheStartBackAndRefusesWork(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, script{})
-	r.config.Journal = must(journal.Open(filepath.Join(t.TempDir(), "shared.db"), r.config.Logger))
+	r.config.Journal = must(agent.OpenJournal(filepath.Join(t.TempDir(), "shared.db"), r.config.Logger))
 	_, c := r.connect()
 	req := r.request(order("k", "CHANGE", "{}"))
 	start := c.ask(req).GetStart()

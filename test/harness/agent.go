@@ -16,7 +16,6 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands"
-	"github.com/yakgate/yakgate/agent/journal"
 	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -89,7 +88,7 @@ func (g *Gateway) LibraryAgents(n int, configure func(i int, c *agent.Config)) [
 	t := g.t
 	t.Helper()
 	dir, token := t.TempDir(), g.Token(&apiv1.CreateTokenRequest{Uses: uint32(n)})
-	shared := must[*journal.Journal](t, "opening a journal")(journal.Open(filepath.Join(dir, "journal"), nil))
+	shared := must[*agent.Journal](t, "opening a journal")(agent.OpenJournal(filepath.Join(dir, "journal"), nil))
 	t.Cleanup(func() { _ = shared.Close() })
 	all, stopAll := context.WithCancel(context.Background())
 	agents := make([]*LibraryAgent, n)

@@ -13,7 +13,6 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands"
-	"github.com/yakgate/yakgate/agent/journal"
 	"github.com/yakgate/yakgate/bench/internal/crowd"
 	"github.com/yakgate/yakgate/commandspec"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -37,7 +36,7 @@ const PrintBytes = 512 << 10
 // Agents is the crowd.Kind of the real agent library. The agents share one journal.
 func Agents(spec crowd.Spec) (func(context.Context, *crowd.Member) error, error) {
 	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	shared, err := journal.Open(filepath.Join(spec.Dir, fmt.Sprintf("journal-%d", spec.First)), log)
+	shared, err := agent.OpenJournal(filepath.Join(spec.Dir, fmt.Sprintf("journal-%d", spec.First)), log)
 	if err != nil {
 		return nil, err
 	}

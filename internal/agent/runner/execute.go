@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/agent/journal"
 	"github.com/yakgate/yakgate/internal/agent/output"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"

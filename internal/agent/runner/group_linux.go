@@ -7,7 +7,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/agent/journal"
 )
 
 // process is what /proc/PID/stat says.

@@ -2,7 +2,7 @@
 
 package runner
 
-import "github.com/yakgate/yakgate/agent/journal"
+import "github.com/yakgate/yakgate/internal/agent/journal"
 
 // Only Linux can tell a recorded process group from a later one with its ID.
 // Elsewhere the agent neither waits for a group after a crash nor kills one.

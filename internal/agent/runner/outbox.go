@@ -3,7 +3,7 @@ package runner
 import (
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/agent/journal"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/signing"

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/journal"
+	"github.com/yakgate/yakgate/internal/agent/journal"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/signing"

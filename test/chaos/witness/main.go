@@ -14,7 +14,6 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/journal"
 	"github.com/yakgate/yakgate/commandspec"
 )
 
@@ -31,7 +30,7 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	shared, err := journal.Open(filepath.Join(*dir, "journal"), nil)
+	shared, err := agent.OpenJournal(filepath.Join(*dir, "journal"), nil)
 	if err != nil {
 		log.Fatal(err)
 	}
