@@ -132,7 +132,7 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 		return
 	}
 	if cut {
-		h.log.Warn("the host's sites and certificates are not reported, its description being too long or not valid text", "limit_bytes", limits.HostBytes)
+		h.log.Warn("the host's sites and certificates, and if need be its datastores and scripts, are not reported, being too many or not valid text", "limit_bytes", limits.HostBytes)
 	}
 	h.described.Store(&description{host, hash})
 	nudge(h.changed)

@@ -11,7 +11,7 @@ const (
 	// DatastoreRead is how long a datastore has to report itself and its shards.
 	// Replicante's own client waits for 15 s.
 	DatastoreRead = 5 * time.Second
-	// DatastorePrimary is how long a Redis replica's agent waits for the offset of
+	// DatastorePrimary is how long a replica's agent waits for the offset of
 	// the primary, before it makes do with what the replica knows.
 	DatastorePrimary = time.Second
 	// DatastoreSurvey is the shortest time between two looks at the datastores for

@@ -4,13 +4,20 @@ import (
 	"encoding/json"
 	"maps"
 	"net/http"
+	"net/http/httptest"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -91,4 +98,40 @@ func FuzzParseSchedule(f *testing.F) {
 			t.Errorf("%+v is kept as %s, %v", o, kept, err)
 		}
 	})
+}
+
+func TestATenantsCallsInFlightAreLimited(t *testing.T) {
+	dir := t.TempDir()
+	if _, err := keyring.Init(dir); err != nil {
+		t.Fatal(err)
+	}
+	keys, err := keyring.Open(dir, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	db, err := boltstore.Open(filepath.Join(dir, "db"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	rights := access.New(db, keys)
+	defer rights.Close()
+	key, err := rights.Bootstrap(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	e := New(Config{Access: rights, Fleet: fleet.New(fleet.Config{Store: db}), Authorize: func(access.Principal, string) error { return nil }})
+	status := func() int {
+		w, r := httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodGet, Prefix+"db1/api/unstable/info/agent", nil)
+		r.SetBasicAuth("core", key)
+		e.ServeHTTP(w, r)
+		return w.Code
+	}
+	for _, c := range []struct{ others, want int }{
+		{limits.ReplicanteCalls - 1, http.StatusNotFound}, {1, http.StatusTooManyRequests}, {-1, http.StatusNotFound},
+	} {
+		if inFlight := e.count(rights.DefaultTenant(), c.others); status() != c.want {
+			t.Errorf("beside %d calls: got %d", inFlight, status())
+		}
+	}
 }

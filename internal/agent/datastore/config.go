@@ -208,6 +208,15 @@ func nodeID(host, port string) string {
 	return net.JoinHostPort(host, port)
 }
 
+// mayLogInAt keeps a password off a network that the settings did not choose. A
+// primary at loopback is on the replica's host, which need not be this one.
+func mayLogInAt(primaryHost, replicaHost string, overTLS bool) bool {
+	if isLocal(primaryHost) {
+		return isLocal(replicaHost)
+	}
+	return overTLS || strings.EqualFold(primaryHost, replicaHost)
+}
+
 // isLocal reports whether a host is loopback, or stands for a Unix socket.
 func isLocal(host string) bool {
 	address, err := netip.ParseAddr(host)

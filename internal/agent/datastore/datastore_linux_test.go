@@ -8,7 +8,10 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
+	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -119,13 +122,13 @@ func TestOffThisHostPostgreSQLsCertificateIsVerified(t *testing.T) {
 
 func TestAPasswordGoesToAPrimaryOnlyOverTLSOrWhereItGoesAnyway(t *testing.T) {
 	for _, c := range []struct {
-		url, primary string
-		want         bool
+		primary, replica string
+		tls, want        bool
 	}{
-		{"redis://127.0.0.1", "db.example", false}, {"unix:///r.sock", "192.0.2.1", false},
-		{"redis://127.0.0.1", "127.0.0.1", true}, {"redis://db.example:1", "db.example", true}, {"rediss://localhost", "db.example", true},
+		{"db.example", "127.0.0.1", false, false}, {"192.0.2.1", "", false, false}, {"127.0.0.1", "db.example", true, false},
+		{"127.0.0.1", "/run/postgresql", false, true}, {"db.example", "DB.example", false, true}, {"db.example", "localhost", true, true},
 	} {
-		if got := only(t, Settings{URL: c.url}).stores[0].driver.(redis).mayLogInAt(c.primary); got != c.want {
+		if got := mayLogInAt(c.primary, c.replica, c.tls); got != c.want {
 			t.Errorf("%+v: got %v", c, got)
 		}
 	}
@@ -322,12 +325,20 @@ func TestPostgreSQLNeedsNoSuperuserButForItsActions(t *testing.T) {
 		t.Errorf("with a wrong password: %v", d)
 	}
 
-	first.Query("CREATE TABLE t ()")
+	// What a standby has not been sent, only its primary knows.
+	super := only(t, Settings{URL: standby.URL, Actions: actions})
+	receiver, err := strconv.Atoi(standby.Query("SELECT pid FROM pg_stat_wal_receiver"))
+	must(t, err)
+	must(t, syscall.Kill(receiver, syscall.SIGSTOP))
+	resume := sync.OnceFunc(func() { _ = syscall.Kill(receiver, syscall.SIGCONT) })
+	defer resume()
+	first.Query("CREATE TABLE t AS SELECT generate_series(1, 1000)")
+	testbed.Eventually(t, "a lag in bytes", func() bool { return shardOf(t, super).GetLag().GetValue() > 10_000 })
+	resume()
 	testbed.Eventually(t, "the write to arrive", func() bool { return standby.Query("SELECT to_regclass('t')") == "t" })
 	first.Stop()
 	testbed.Eventually(t, "a lag in seconds", func() bool { return shardOf(t, plain).GetLag().GetUnit() == "seconds" })
 
-	super := only(t, Settings{URL: standby.URL, Actions: actions})
 	for _, changed := range []bool{true, false} {
 		if result, err := act(t, super, `{"action": "postgresql/promote"}`); err != nil || result.Changed != changed {
 			t.Errorf("promoting: %+v, %v", result, err)
@@ -337,7 +348,7 @@ func TestPostgreSQLNeedsNoSuperuserButForItsActions(t *testing.T) {
 		t.Errorf("after promotion: %v", shard)
 	}
 	written := standby.Query("CREATE TABLE u (); SELECT pg_current_wal_insert_lsn()")
-	_, err := act(t, super, `{"action": "postgresql/checkpoint"}`)
+	_, err = act(t, super, `{"action": "postgresql/checkpoint"}`)
 	if must(t, err); standby.Query("SELECT checkpoint_lsn >= '"+written+"' FROM pg_control_checkpoint()") != "t" {
 		t.Error("there was no checkpoint")
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -27,12 +28,19 @@ const (
 const postgresInfo = `SELECT split_part(current_setting('server_version'), ' ', 1), system_identifier,
 	current_setting('port'), pg_is_in_recovery() FROM pg_control_system()`
 
-// While a standby streams, its lag is what it has heard of and not replayed. Without
-// a stream it can only say how old its last transaction is.
-const postgresShard = `SELECT pg_is_in_recovery(),
-	CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_lsn() END - '0/0',
-	(SELECT greatest(pg_last_wal_receive_lsn(), latest_end_lsn) - pg_last_wal_replay_lsn() FROM pg_stat_wal_receiver),
-	floor(extract(epoch FROM now() - pg_last_xact_replay_timestamp()))`
+// postgresPlace is a node's role, its place in the log, and its cluster.
+const postgresPlace = `SELECT pg_is_in_recovery(),
+	CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0',
+	system_identifier FROM pg_control_system()`
+
+// postgresStream is what a standby knows of its lag: where it streams from, what it
+// has heard of and not replayed, and the age of its last transaction. A live stream
+// is never silent for its timeout. Most of this is null to a role without pg_monitor.
+const postgresStream = `SELECT sender_host, sender_port,
+	CASE WHEN pid IS NOT NULL AND (now() - last_msg_receipt_time > nullif(current_setting('wal_receiver_timeout')::interval, '0')) IS NOT TRUE
+		THEN greatest(pg_last_wal_receive_lsn(), latest_end_lsn) - pg_last_wal_replay_lsn() END,
+	floor(extract(epoch FROM now() - pg_last_xact_replay_timestamp()))
+	FROM (SELECT) AS always LEFT JOIN pg_stat_wal_receiver ON true`
 
 type postgres struct {
 	target
@@ -58,11 +66,16 @@ func newPostgres(t target) (postgres, error) {
 	}
 	options.Set("sslmode", mode)
 	options.Set("application_name", cmp.Or(options.Get("application_name"), "yak-agent"))
-	t.url.RawQuery = strings.ReplaceAll(options.Encode(), "+", "%20") // to PostgreSQL a + is no space
-	if t.url.Path == "" {
+	if t.url = withOptions(t.url, options); strings.Trim(t.url.Path, "/") == "" {
 		t.url.Path = "/postgres" // the default is the user's name, which a monitoring role has no database of
 	}
 	return postgres{t, host}, nil
+}
+
+func withOptions(u *url.URL, options url.Values) *url.URL {
+	changed := *u
+	changed.RawQuery = strings.ReplaceAll(options.Encode(), "+", "%20") // to PostgreSQL a + is no space
+	return &changed
 }
 
 // query runs one statement on a connection of its own, and returns its first row, if
@@ -115,22 +128,48 @@ func (p postgres) info(ctx context.Context) (*agentv1.Datastore, error) {
 	return &agentv1.Datastore{Version: row[0], ClusterId: row[1], NodeId: nodeID(p.host, row[2]), Role: postgresRole(row[3])}, nil
 }
 
+// offsetIn is nil for NULL.
+func offsetIn(unit func(int64) *agentv1.Offset, text string) *agentv1.Offset {
+	if n, err := strconv.ParseInt(text, 10, 64); err == nil {
+		return unit(n)
+	}
+	return nil
+}
+
 func (p postgres) shards(ctx context.Context) ([]*agentv1.Shard, error) {
-	row, err := p.query(ctx, postgresShard, 4)
+	place, err := p.query(ctx, postgresPlace, 3)
 	if err != nil {
 		return nil, err
 	}
-	offset := func(text string, in func(int64) *agentv1.Offset) *agentv1.Offset {
-		if n, err := strconv.ParseInt(text, 10, 64); err == nil {
-			return in(n)
-		}
-		return nil
+	shard := &agentv1.Shard{Role: postgresRole(place[0]), CommitOffset: offsetIn(bytesOffset, place[1])}
+	if shard.GetRole() == primary {
+		return []*agentv1.Shard{shard}, nil
 	}
-	shard := &agentv1.Shard{Role: postgresRole(row[0]), CommitOffset: offset(row[1], bytesOffset)}
-	if shard.GetRole() == secondary {
-		shard.Lag = cmp.Or(offset(row[2], bytesOffset), offset(row[3], secondsOffset))
+	stream, err := p.query(ctx, postgresStream, 4)
+	if err != nil {
+		return nil, err
+	}
+	shard.Lag = cmp.Or(offsetIn(bytesOffset, stream[2]), offsetIn(secondsOffset, stream[3]))
+	if theirs := p.askPrimary(ctx, stream[0], stream[1]); theirs != nil && theirs[2] == place[2] {
+		shard.Lag = bytesOffset(offsetIn(bytesOffset, theirs[1]).GetValue() - shard.GetCommitOffset().GetValue())
 	}
 	return []*agentv1.Shard{shard}, nil
+}
+
+// askPrimary returns the primary's place, or nil. A standby does not know what it
+// has not been sent.
+func (p postgres) askPrimary(ctx context.Context, host, port string) []string {
+	options := p.url.Query()
+	if host == "" || !mayLogInAt(host, p.host, options.Get("sslmode") != "disable") {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, limits.DatastorePrimary)
+	defer cancel()
+	options.Set("host", host)
+	options.Set("port", port)
+	p.url = withOptions(p.url, options)
+	place, _ := p.query(ctx, postgresPlace, 3)
+	return place
 }
 
 func (p postgres) act(ctx context.Context, _ command.Job, action string, _ json.RawMessage) (command.Result, error) {

@@ -9,7 +9,6 @@ import (
 	"encoding/json"
 	"errors"
 	"net"
-	"strings"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/internal/agent/process"
@@ -154,18 +153,13 @@ func (r redis) askPrimary(ctx context.Context, replica fields) fields {
 	if isLocal(host) && !isLocal(r.url.Hostname()) { // that is the replica's loopback, not ours
 		return nil
 	}
-	conn, err := r.dial(ctx, "tcp", net.JoinHostPort(host, replica["master_port"]), r.mayLogInAt(host))
+	conn, err := r.dial(ctx, "tcp", net.JoinHostPort(host, replica["master_port"]), mayLogInAt(host, r.url.Hostname(), r.url.Scheme == "rediss"))
 	if err != nil {
 		return nil
 	}
 	defer conn.Close()
 	theirs, _ := conn.info(ctx)
 	return theirs
-}
-
-// mayLogInAt keeps the password off a network that the settings did not choose.
-func (r redis) mayLogInAt(host string) bool {
-	return r.url.Scheme == "rediss" || isLocal(host) || strings.EqualFold(host, r.url.Hostname())
 }
 
 func (r redis) act(ctx context.Context, _ command.Job, action string, _ json.RawMessage) (command.Result, error) {
