@@ -85,6 +85,7 @@ func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handle
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/", rest)
+	s.mountReplicante(mux)
 	return mux, nil
 }
 

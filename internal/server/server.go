@@ -56,6 +56,7 @@ type Server struct {
 	metrics *telemetry.Metrics
 	access  *access.Service
 	fleet   *fleet.Fleet
+	jobs    *jobs.Service
 	gateway *gateway.Gateway
 	opamp   *opamp.Server
 	queries *query.Service
@@ -182,6 +183,7 @@ func (s *Server) wire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	s.jobs = queue
 	enrol := enrollment.New(enrollment.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.CertTTL, RecoveryWindow: c.RecoveryWindow})
 	events := audit.NewReader(db)
 	sealer := seal.New(seal.Config{
