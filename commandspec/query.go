@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/yakgate/yakgate/internal/commandspec/sqltext"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 )
@@ -40,70 +41,13 @@ func (s Spec) For(args []byte) Spec {
 	if clean, err := Canonical(args); err != nil || json.Unmarshal(clean, &query) != nil {
 		return s // Check refuses these args.
 	}
-	shell, readFile := calls(query.SQL, "shell"), calls(query.SQL, "read_file")
+	// An agent offers these two tables only where they were found here, so a call
+	// that is missed fails, and gets round nothing.
+	shell, readFile := sqltext.Calls(query.SQL, "shell"), sqltext.Calls(query.SQL, "read_file")
 	if shell || readFile {
 		s.Uses = slices.Concat(s.Uses, []string{Shell})
 		s.Capabilities = slices.Concat(s.Capabilities, MustBuiltin(Shell).Capabilities)
 		s.ReadOnly = s.ReadOnly && !shell
 	}
 	return s
-}
-
-// calls reports whether SQL has a name, bare or quoted, before a parenthesis. An
-// agent offers shell and read_file only where For found them, so a call that this
-// misses fails, and gets round nothing.
-func calls(sql, name string) bool {
-	named := false
-	for sql != "" {
-		token, size := nextToken(sql)
-		if sql[0] == '(' && named {
-			return true
-		}
-		if sql = sql[size:]; token != "" {
-			named = len(token) == len(name) && strings.EqualFold(token, name)
-		}
-	}
-	return false
-}
-
-// nextToken returns the first token of SQL without its quotes, and how many bytes
-// it takes, which is at least one. White space and comments are empty tokens.
-func nextToken(sql string) (token string, size int) {
-	through := func(from int, end string) int {
-		if i := strings.Index(sql[from:], end); i >= 0 {
-			return from + i + len(end)
-		}
-		return len(sql)
-	}
-	switch c := sql[0]; {
-	case c <= ' ':
-		return "", 1
-	case strings.HasPrefix(sql, "\uFEFF"):
-		return "", len("\uFEFF")
-	case strings.HasPrefix(sql, "--"):
-		return "", through(2, "\n")
-	case strings.HasPrefix(sql, "/*"):
-		return "", through(2, "*/")
-	case c == '[':
-		size = through(1, "]")
-	case c == '\'' || c == '"' || c == '`':
-		// A doubled quote stands for itself.
-		for size = through(1, sql[:1]); size < len(sql) && sql[size] == c; {
-			size = through(size+1, sql[:1])
-		}
-	default:
-		for size < len(sql) && inWord(sql[size]) {
-			size++
-		}
-		size = max(size, 1)
-		return sql[:size], size
-	}
-	if size <= 2 {
-		return sql[:size], size
-	}
-	return sql[1 : size-1], size
-}
-
-func inWord(c byte) bool {
-	return c >= 0x80 || c == '_' || c == '$' || '0' <= c && c <= '9' || 'a' <= c|0x20 && c|0x20 <= 'z'
 }

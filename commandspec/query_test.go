@@ -53,15 +53,3 @@ func TestSQLThatCannotRunIsRefusedAtOnce(t *testing.T) {
 		}
 	}
 }
-
-func FuzzCalls(f *testing.F) {
-	f.Add("SELECT 'a''b', \"c\", [d], `e` /* f */ FROM shell -- g\n(")
-	f.Fuzz(func(t *testing.T, sql string) {
-		if calls(sql, "shell") && !strings.Contains(strings.ToLower(sql), "shell") {
-			t.Fatal("found a call that is not there")
-		}
-		if !calls("shell("+sql, "shell") || calls("'"+strings.ReplaceAll(sql, "'", "''")+"'", "shell") {
-			t.Fatal("what follows a call hid it, or a string counted as one")
-		}
-	})
-}

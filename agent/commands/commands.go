@@ -16,6 +16,8 @@ import (
 	"github.com/yakgate/yakgate/internal/agent/service"
 	"github.com/yakgate/yakgate/internal/agent/shell"
 	"github.com/yakgate/yakgate/internal/agent/site"
+	"github.com/yakgate/yakgate/internal/agent/sqlquery"
+	"github.com/yakgate/yakgate/internal/agent/sqlquery/hosttables"
 	"github.com/yakgate/yakgate/internal/agent/ssl"
 	"github.com/yakgate/yakgate/internal/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -80,11 +82,13 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 		Services: services, Docker: engine.State,
 		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe},
 	})
-	return all, recoverable{reporter, sites, files}, nil
+	machine := hosttables.New(reporter)
+	tables := append(machine.Tables(), engine.Table())
+	return append(all, sqlquery.Command(tables...)), recoverable{machine, sites, files}, nil
 }
 
 type recoverable struct {
-	*host.Host
+	command.Host
 	sites *site.Sites
 	files *configfile.Files
 }

@@ -19,7 +19,7 @@ func TestNewOffersTheBuiltinsAndCreatesNothing(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, name := range strings.Fields("PING SHELL SCRIPT_RUN SERVICE_RELOAD SERVICE_START SERVICE_STOP SERVICE_RESTART SITE_CREATE SITE_DELETE SSL_ISSUE SSL_APPLY DOCKER_DEPLOY") {
+	for _, name := range strings.Fields("PING SHELL SCRIPT_RUN SERVICE_RELOAD SERVICE_START SERVICE_STOP SERVICE_RESTART SITE_CREATE SITE_DELETE SSL_ISSUE SSL_APPLY DOCKER_DEPLOY QUERY") {
 		if commandtest.Find(t, all, name).Spec.Schema != commandspec.MustBuiltin(name).Schema {
 			t.Errorf("%s has not the schema that the gateway checks", name)
 		}

@@ -8,6 +8,9 @@ const (
 	SQLBytes = 100 << 10
 	// SQLTime is how long one query may run, unless its job's timeout is shorter.
 	SQLTime = 30 * time.Second
+	// SQLOverrun is how long a job waits for a query that has been told to stop. It
+	// is more than ending a program takes.
+	SQLOverrun = 10 * time.Second
 	// SQLRows is for one agent's result. A result that reaches it is cut off, and says so.
 	SQLRows = 50_000
 	// SQLResultBytes is for one agent's result as JSON lines. It is all the output
@@ -16,7 +19,9 @@ const (
 	// SQLColumns is for one result, and is the most that Bee's protocol can carry.
 	SQLColumns = 255
 	// SQLValueBytes is for one text or blob, also one that a query only works on.
-	SQLValueBytes = 4 << 20
+	SQLValueBytes = 1 << 20
+	// SQLPatternBytes is for a LIKE or GLOB pattern, whose match cannot be interrupted.
+	SQLPatternBytes = 512
 	// SQLHeapBytes is all the memory that SQLite may hold in one agent's process.
 	SQLHeapBytes = 64 << 20
 	// SQLTableBytes is what one query may read from tables, files and programs.

@@ -92,18 +92,27 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 		return command.Result{}, cmp.Or(err, context.DeadlineExceeded)
 	}
 	defer e.busy.Delete(args.Name)
-	api, err := client.New(client.WithHost("unix://" + e.config.Socket))
-	if err == nil {
-		defer api.Close()
-		_, err = api.Ping(ctx, client.PingOptions{NegotiateAPIVersion: true})
-	}
+	api, err := e.connect(ctx)
 	if err != nil {
-		return command.Result{}, fault.New(fault.ExecutionFailed, "the container engine does not answer at %s; start it, or set docker.socket in the agent's configuration: %w", e.config.Socket, err)
+		return command.Result{}, err
 	}
+	defer api.Close()
 	d := &deployment{api: api, config: e.config, job: job, args: args, want: want}
 	result, err := d.run(ctx)
 	result.Changed = d.changed
 	return result, err
+}
+
+// connect returns a client that the engine has answered. The caller closes it.
+func (e *Engine) connect(ctx context.Context) (*client.Client, error) {
+	api, err := client.New(client.WithHost("unix://" + e.config.Socket))
+	if err == nil {
+		if _, err = api.Ping(ctx, client.PingOptions{NegotiateAPIVersion: true}); err == nil {
+			return api, nil
+		}
+		_ = api.Close()
+	}
+	return nil, fault.New(fault.ExecutionFailed, "the container engine does not answer at %s; start it, or set docker.socket in the agent's configuration: %w", e.config.Socket, err)
 }
 
 // permit returns the container that args ask for, if this agent allows it.

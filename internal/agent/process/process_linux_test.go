@@ -45,6 +45,9 @@ func TestAProcessCannotDisguiseItselfByItsName(t *testing.T) {
 func FuzzParseStat(f *testing.F) {
 	f.Add("9 (nginx) S 7 8" + strings.Repeat(" 1", 20))
 	f.Fuzz(func(t *testing.T, stat string) {
+		if d, ok := parseDetails(stat, stat); ok && !strings.Contains(stat, "("+d.Name+")") {
+			t.Errorf("got %+v", d)
+		}
 		if p, ok := parseStat(9, stat); ok && !strings.Contains(stat, "("+p.Name+")") {
 			t.Errorf("got %+v", p)
 		}

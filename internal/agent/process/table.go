@@ -22,13 +22,18 @@ func Find(pid int) (Info, bool) {
 	return parseStat(pid, string(stat))
 }
 
-func parseStat(pid int, stat string) (Info, bool) {
+// splitStat returns a process's name, and the fields after it.
+func splitStat(stat string) (name string, fields []string) {
 	// The name is the process's own choice, and may hold spaces and brackets.
 	from, to := strings.IndexByte(stat, '('), strings.LastIndexByte(stat, ')')
 	if from < 0 || to < from {
-		return Info{}, false
+		return "", nil
 	}
-	fields := strings.Fields(stat[to+1:])
+	return stat[from+1 : to], strings.Fields(stat[to+1:])
+}
+
+func parseStat(pid int, stat string) (Info, bool) {
+	name, fields := splitStat(stat)
 	const state, parentID, groupID, threads = 0, 1, 2, 17
 	// A process whose first thread has ended shows as a zombie while the others
 	// still hold its ports and locks.
@@ -37,21 +42,30 @@ func parseStat(pid int, stat string) (Info, bool) {
 	}
 	parent, parentErr := strconv.Atoi(fields[parentID])
 	group, groupErr := strconv.Atoi(fields[groupID])
-	return Info{PID: pid, Parent: parent, Group: group, Name: stat[from+1 : to]}, parentErr == nil && groupErr == nil
+	return Info{PID: pid, Parent: parent, Group: group, Name: name}, parentErr == nil && groupErr == nil
 }
 
 // List returns the live processes. It is empty where there is no /proc.
 func List() []Info {
-	entries, _ := os.ReadDir("/proc")
 	var all []Info
-	for _, entry := range entries {
-		if pid, err := strconv.Atoi(entry.Name()); err == nil {
-			if p, ok := Find(pid); ok {
-				all = append(all, p)
-			}
+	for _, pid := range IDs() {
+		if p, ok := Find(pid); ok {
+			all = append(all, p)
 		}
 	}
 	return all
+}
+
+// IDs returns the ID of every process, zombies too.
+func IDs() []int {
+	entries, _ := os.ReadDir("/proc")
+	var ids []int
+	for _, entry := range entries {
+		if pid, err := strconv.Atoi(entry.Name()); err == nil {
+			ids = append(ids, pid)
+		}
+	}
+	return ids
 }
 
 // InContainer reports whether the process is in a PID namespace below ours.

@@ -38,6 +38,11 @@ func Commands(scriptsDir string) []command.Command {
 	}
 }
 
+// Run runs a text as SHELL does when it is given nothing else.
+func Run(ctx context.Context, job command.Job, text string) (command.Result, error) {
+	return run(ctx, job, "the command", shellArgv(text), commandspec.ProcessArgs{})
+}
+
 // shellArgv passes a long text in pieces for the shell to join, since Linux
 // allows one argument only 128 KiB.
 func shellArgv(text string) []string {

@@ -1,0 +1,62 @@
+package process
+
+import (
+	"os"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// Details are what a process is and uses. They leave out its arguments and its
+// environment, which often hold secrets.
+type Details struct {
+	Name string
+	// State is the kernel's letter: R, S, D, Z, T or I.
+	State string
+	// Executable is empty where the agent may not look.
+	Executable                          string
+	Parent, UID, Threads, ResidentBytes int64
+	// Started counts from the host's boot.
+	CPU, Started time.Duration
+}
+
+// Inspect returns a process's details, unless it is gone.
+func Inspect(pid int) (Details, bool) {
+	dir := "/proc/" + strconv.Itoa(pid)
+	stat, statErr := os.ReadFile(dir + "/stat")
+	status, statusErr := os.ReadFile(dir + "/status")
+	d, ok := parseDetails(string(stat), string(status))
+	d.Executable, _ = os.Readlink(dir + "/exe")
+	return d, ok && statErr == nil && statusErr == nil
+}
+
+func parseDetails(stat, status string) (Details, bool) {
+	const state, parent, userTime, systemTime, threads, startTime = 0, 1, 11, 12, 17, 19
+	// Linux reports times in hundredths of a second, whatever its own clock does.
+	const tick = 10 * time.Millisecond
+	name, fields := splitStat(stat)
+	if len(fields) <= startTime {
+		return Details{}, false
+	}
+	number := func(text string) int64 {
+		n, _ := strconv.ParseInt(text, 10, 64)
+		return n
+	}
+	d := Details{
+		Name: name, State: fields[state], Parent: number(fields[parent]), Threads: number(fields[threads]),
+		CPU:     time.Duration(number(fields[userTime])+number(fields[systemTime])) * tick,
+		Started: time.Duration(number(fields[startTime])) * tick,
+	}
+	for line := range strings.Lines(status) {
+		key, rest, _ := strings.Cut(line, ":")
+		if key != "Uid" && key != "VmRSS" {
+			continue
+		}
+		if values := strings.Fields(rest); len(values) > 1 && key == "Uid" {
+			d.UID = number(values[1]) // the effective one, which ps shows
+		} else if len(values) > 1 {
+			d.ResidentBytes = number(values[0]) << 10
+		}
+	}
+	return d, true
+}
