@@ -104,7 +104,7 @@ func TestBeeCallersGetTypedRowsFromTheServerInTheURL(t *testing.T) {
 	if _, last := offline.ask("SELECT 1", 10); last.Failure.Code != int32(fault.Unavailable) {
 		t.Errorf("an offline server gave %v", last)
 	}
-	if g.Stop(); strings.Contains(g.Output(), key) {
+	if g.Stop(); strings.Contains(g.Log(), key) {
 		t.Error("the key is in the log")
 	}
 }
