@@ -19,6 +19,7 @@ import (
 	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/telemetry"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -102,24 +103,12 @@ func FuzzParseSchedule(f *testing.F) {
 
 func TestATenantsCallsInFlightAreLimited(t *testing.T) {
 	dir := t.TempDir()
-	if _, err := keyring.Init(dir); err != nil {
-		t.Fatal(err)
-	}
-	keys, err := keyring.Open(dir, nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	db, err := boltstore.Open(filepath.Join(dir, "db"))
-	if err != nil {
-		t.Fatal(err)
-	}
+	expect.Must(keyring.Init(dir))
+	db := expect.Must(boltstore.Open(filepath.Join(dir, "db")))
 	defer db.Close()
-	rights := access.New(db, keys)
+	rights := access.New(db, expect.Must(keyring.Open(dir, nil)))
 	defer rights.Close()
-	key, err := rights.Bootstrap(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
+	key := expect.Must(rights.Bootstrap(t.Context()))
 	e := New(Config{Access: rights, Fleet: fleet.New(fleet.Config{Store: db}), Authorize: func(access.Principal, string) error { return nil }})
 	status := func() int {
 		w, r := httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodGet, Prefix+"db1/api/unstable/info/agent", nil)

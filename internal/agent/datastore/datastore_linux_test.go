@@ -25,27 +25,20 @@ import (
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func file(t *testing.T, text string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "file")
-	must(t, os.WriteFile(path, []byte(text), 0o700))
+	expect.OK(os.WriteFile(path, []byte(text), 0o700))
 	return path
 }
 
 func only(t *testing.T, s Settings) *Set {
 	t.Helper()
-	set, err := New(Config{"db": s})
-	must(t, err)
+	set := expect.Must(New(Config{"db": s}))
 	return set
 }
 
@@ -58,14 +51,14 @@ func report(t *testing.T, set *Set) (*agentv1.Datastore, error) {
 	t.Helper()
 	result, err := commandtest.Run(t.Context(), commandtest.Find(t, set.Commands(), commandspec.DatastoreInfo), "")
 	all := new(agentv1.DatastoreReport)
-	must(t, protojson.Unmarshal(result.Data, all))
+	expect.OK(protojson.Unmarshal(result.Data, all))
 	return all.GetDatastores()[0], err
 }
 
 func shardOf(t *testing.T, set *Set) *agentv1.Shard {
 	t.Helper()
 	d, err := report(t, set)
-	must(t, err)
+	expect.OK(err)
 	return d.GetShards()[0]
 }
 
@@ -102,7 +95,7 @@ func TestAMistakeInTheSettingsIsNamedAndQuotesNoPassword(t *testing.T) {
 		`a: {program: [/p], kind: k, actions: [--force]}`:            "not a name",
 	} {
 		var config Config
-		must(t, yaml.Unmarshal([]byte(text), &config))
+		expect.OK(yaml.Unmarshal([]byte(text), &config))
 		if _, err := New(config); err == nil || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: %v", text, err)
 		}
@@ -180,10 +173,8 @@ func TestAnActionRunsOnlyIfTheSettingsListIt(t *testing.T) {
 	witness := filepath.Join(t.TempDir(), "ran")
 	s := shell("touch " + witness)
 	s.Actions = []string{"own/compact"}
-	two, err := New(Config{"a": s, "b": s})
-	must(t, err)
-	none, err := New(nil)
-	must(t, err)
+	two := expect.Must(New(Config{"a": s, "b": s}))
+	none := expect.Must(New(nil))
 	for _, c := range []struct {
 		set        *Set
 		args, says string
@@ -210,17 +201,14 @@ func described(set *Set) *agentv1.Host {
 }
 
 func TestAHungDatastoreHoldsUpNoDescription(t *testing.T) {
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	must(t, err)
+	listener := expect.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	defer listener.Close()
-	set, err := New(Config{"r": {URL: "redis://" + listener.Addr().String()}, "p": {URL: "postgres://u@" + listener.Addr().String()}})
-	must(t, err)
+	set := expect.Must(New(Config{"r": {URL: "redis://" + listener.Addr().String()}, "p": {URL: "postgres://u@" + listener.Addr().String()}}))
 	ctx, cancel := context.WithCancel(t.Context())
 	surveyed := make(chan struct{})
 	go func() { defer close(surveyed); set.Survey(ctx) }()
 	for range 2 { // both are asked at once
-		conn, err := listener.Accept()
-		must(t, err)
+		conn := expect.Must(listener.Accept())
 		defer conn.Close()
 	}
 	before := described(set)
@@ -280,8 +268,7 @@ func TestAReplicaThatCannotReachItsPrimaryCountsSeconds(t *testing.T) {
 
 func TestRedisIsReachedByPasswordSocketAndTLS(t *testing.T) {
 	const password = "hunter2 /@#"
-	dir, err := os.MkdirTemp("", "redis") // A socket's path must be short.
-	must(t, err)
+	dir := expect.Must(os.MkdirTemp("", "redis")) // A socket's path must be short.
 	defer os.RemoveAll(dir)
 	cert, key := testbed.SelfSigned(t)
 	port := testbed.FreePort(t)
@@ -328,8 +315,8 @@ func TestPostgreSQLNeedsNoSuperuserButForItsActions(t *testing.T) {
 	// What a standby has not been sent, only its primary knows.
 	super := only(t, Settings{URL: standby.URL, Actions: actions})
 	receiver, err := strconv.Atoi(standby.Query("SELECT pid FROM pg_stat_wal_receiver"))
-	must(t, err)
-	must(t, syscall.Kill(receiver, syscall.SIGSTOP))
+	expect.OK(err)
+	expect.OK(syscall.Kill(receiver, syscall.SIGSTOP))
 	resume := sync.OnceFunc(func() { _ = syscall.Kill(receiver, syscall.SIGCONT) })
 	defer resume()
 	first.Query("CREATE TABLE t AS SELECT generate_series(1, 1000)")
@@ -349,7 +336,7 @@ func TestPostgreSQLNeedsNoSuperuserButForItsActions(t *testing.T) {
 	}
 	written := standby.Query("CREATE TABLE u (); SELECT pg_current_wal_insert_lsn()")
 	_, err = act(t, super, `{"action": "postgresql/checkpoint"}`)
-	if must(t, err); standby.Query("SELECT checkpoint_lsn >= '"+written+"' FROM pg_control_checkpoint()") != "t" {
+	if expect.OK(err); standby.Query("SELECT checkpoint_lsn >= '"+written+"' FROM pg_control_checkpoint()") != "t" {
 		t.Error("there was no checkpoint")
 	}
 }

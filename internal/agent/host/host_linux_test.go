@@ -13,6 +13,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/agent/service"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -105,4 +106,16 @@ func FuzzParseOSRelease(f *testing.F) {
 			t.Errorf("got %q", got)
 		}
 	})
+}
+
+func TestOnlyWhatScriptRunWouldRunIsListed(t *testing.T) {
+	dir := t.TempDir()
+	for name, mode := range map[string]os.FileMode{"b.sh": 0o700, "a": 0o755, "README": 0o644, ".swap": 0o755, "\xff": 0o755} {
+		expect.OK(os.WriteFile(dir+"/"+name, nil, mode))
+	}
+	expect.OK(os.Mkdir(dir+"/lib", 0o755))
+	expect.OK(os.Symlink("a", dir+"/link"))
+	if got := New(Config{ScriptsDir: dir}).Describe(t.Context()).GetScripts(); !slices.Equal(got, []string{"a", "b.sh"}) {
+		t.Errorf("got %q", got)
+	}
 }
