@@ -24,6 +24,7 @@ fi
 [[ ! -e $image ]] || "$buf" breaking proto --against "$image"
 mkdir -p "${image%/*}"
 go test ./cmd/yakgate ./test/compat -run '^TestPromised' -release
-"$buf" build proto --exclude-source-info --exclude-imports --output "$image"
+"$buf" build proto --exclude-source-info --output "$image"
 go test ./test/compat -run '^TestMakeStoredData$' -store-as "$version"
+"$buf" breaking proto --against "$image"
 go test ./test/compat
