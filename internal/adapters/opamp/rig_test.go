@@ -37,8 +37,11 @@ const (
 )
 
 // These tests mostly wait for heartbeats, so more of them fit than there are cores.
+// The full run, with real peers and the race detector, has no cores to spare.
 func TestMain(m *testing.M) {
-	expect.OK(flag.Set("test.parallel", strconv.Itoa(max(6, runtime.GOMAXPROCS(0)))))
+	if flag.Parse(); testing.Short() {
+		expect.OK(flag.Set("test.parallel", strconv.Itoa(max(12, runtime.GOMAXPROCS(0)))))
+	}
 	m.Run()
 }
 
