@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/internal/agent/configfile"
+	"github.com/yakgate/yakgate/internal/agent/datastore"
 	"github.com/yakgate/yakgate/internal/agent/docker"
 	"github.com/yakgate/yakgate/internal/agent/host"
 	"github.com/yakgate/yakgate/internal/agent/service"
@@ -37,6 +38,8 @@ type Config struct {
 	SSL        ssl.Config     `yaml:"ssl"`
 	// Folders are where CONFIG_APPLY may write, by name.
 	Folders map[string]configfile.Folder `yaml:"folders"`
+	// Datastores are the databases that the agent reports on, by name.
+	Datastores map[string]datastore.Settings `yaml:"datastores"`
 }
 
 // The parts of a Config. docs/configuration.md lists their keys.
@@ -53,6 +56,8 @@ type (
 	SSL = ssl.Config
 	// Folder is a place that CONFIG_APPLY may write to.
 	Folder = configfile.Folder
+	// Datastore says where one database is, and what may be done with it.
+	Datastore = datastore.Settings
 )
 
 // New returns every built-in command but the one in package update, and the host
@@ -73,17 +78,21 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	stores, err := datastore.New(cfg.Datastores)
+	if err != nil {
+		return nil, nil, err
+	}
 	services := service.NewSet(cfg.Services)
 	sites := site.New(cfg.Sites, stateDir, services)
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
 	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir),
-		sites.InTurn(services.Commands()), sites.Commands(), certificates.Commands(), engine.Commands(), files.Commands())
+		sites.InTurn(services.Commands()), sites.Commands(), certificates.Commands(), engine.Commands(), files.Commands(), stores.Commands())
 	reporter := host.New(host.Config{
-		Services: services, Docker: engine.State,
-		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe},
+		Services: services, Docker: engine.State, ScriptsDir: scriptsDir, Survey: stores.Survey,
+		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe, stores.Describe},
 	})
 	machine := hosttables.New(reporter)
-	tables := append(machine.Tables(), engine.Table())
+	tables := append(slices.Concat(machine.Tables(), stores.Tables()), engine.Table())
 	return append(all, sqlquery.Command(tables...)), recoverable{machine, sites, files}, nil
 }
 
