@@ -6,8 +6,9 @@ import "time"
 const (
 	// SQLBytes is for the text of one query.
 	SQLBytes = 100 << 10
-	// SQLTime is how long one query may run, unless its job's timeout is shorter.
-	SQLTime = 30 * time.Second
+	// SQLTime is how long one query may run, unless its job's timeout is shorter. It is
+	// under a fleet query's usual timeout, so that a result can say that it was cut off.
+	SQLTime = 25 * time.Second
 	// SQLOverrun is how long a job waits for a query that has been told to stop. It
 	// is more than ending a program takes.
 	SQLOverrun = 10 * time.Second
@@ -23,7 +24,7 @@ const (
 	// SQLPatternBytes is for a LIKE or GLOB pattern, whose match cannot be interrupted.
 	SQLPatternBytes = 512
 	// SQLHeapBytes is all the memory that SQLite may hold in one agent's process.
-	SQLHeapBytes = 64 << 20
+	SQLHeapBytes = 32 << 20
 	// SQLTableBytes is what one query may read from tables, files and programs.
 	SQLTableBytes = 16 << 20
 	// SQLQueries is how many queries one agent runs at once. The others wait their turn.

@@ -16,6 +16,8 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
+	"github.com/yakgate/yakgate/internal/agent/sqlquery"
+	"github.com/yakgate/yakgate/internal/agent/sqlquery/querytest"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/testbed"
 )
@@ -87,6 +89,11 @@ func TestDeployOnARealEngine(t *testing.T) {
 		if page := a.page(); page != "v1" || !first.Changed || first.Artifacts[0].GetRef() != a.inspect().ID || !strings.Contains(progress, "Download") ||
 			!slices.Equal(job.Steps(), []string{"inspect", "pull", "create", "start", "health", "rename"}) {
 			t.Fatalf("page %q, result %+v, steps %q, output %q", page, first, job.Steps(), progress)
+		}
+		listed := querytest.Ask(t, sqlquery.Command((&Engine{config: p.config}).Table()),
+			"SELECT id, image, state, managed, created_at > datetime('now', '-1 hour') FROM containers WHERE name = '"+a.name+"'")
+		if want := `[["` + a.inspect().ID + `" "` + a.image("v1") + `" "running" 1 1]]`; listed.String() != want {
+			t.Errorf("the table has %s, want %s", listed, want)
 		}
 		if again := a.mustDeploy(new(commandtest.Job), a.args("v1", healthy, `"pull":"always"`)); again.Changed || again.Artifacts[0].GetRef() != first.Artifacts[0].GetRef() {
 			t.Errorf("a repeat gave %+v", again)

@@ -45,6 +45,7 @@ func newEngine(tables []Table) *engine {
 			call:  func(q *query, _ []rows.Value, yield yielder) error { return t.Rows(q.ctx, yield) },
 		})
 	}
+	sources = append(sources, catalog(sources))
 	for range limits.SQLQueries {
 		e.idle <- &database{sources: sources}
 	}

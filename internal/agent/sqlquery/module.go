@@ -77,6 +77,23 @@ func (q *query) rowsOf(s *source, args []rows.Value) (all [][]rows.Value, err er
 	return all, nil
 }
 
+// catalog is the table that describes the others, since a query can run no pragma.
+func catalog(sources []source) source {
+	return source{
+		Table: Table{Name: "table_columns", Columns: Columns("table_name text, name text, type text, extra integer")},
+		call: func(_ *query, _ []rows.Value, yield yielder) error {
+			for _, s := range sources {
+				for i, c := range s.Columns {
+					yield(rows.String(s.Name), rows.String(c.Name), rows.String(string(c.Type)), Bool(s.isExtra(i)))
+				}
+			}
+			return nil
+		},
+	}
+}
+
+func (s *source) isExtra(column int) bool { return column >= len(s.Columns)-s.Extra }
+
 // module shows a source to SQLite, as a virtual table.
 type module struct {
 	source
@@ -106,7 +123,7 @@ func (m *module) Create(ctx vtab.Context, _ []string) (vtab.Table, error) {
 		if c.Type != rows.Unknown {
 			column += " " + string(c.Type)
 		}
-		if i >= len(m.Columns)-m.Extra {
+		if m.isExtra(i) {
 			column += " HIDDEN"
 		}
 		columns = append(columns, column)

@@ -17,6 +17,7 @@ import (
 	"modernc.org/libc"
 	sqlite3 "modernc.org/sqlite/lib"
 
+	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
 	"github.com/yakgate/yakgate/internal/agent/sqlquery/querytest"
 	"github.com/yakgate/yakgate/internal/fault"
@@ -42,6 +43,13 @@ func wantFault(t *testing.T, sql string, err error, code fault.Code, says string
 	if !fault.Is(err, code) || !strings.Contains(err.Error(), says) {
 		t.Errorf("%.100s: got %v, want %s with %q", sql, fault.From(err).Proto(), code, says)
 	}
+}
+
+// patient is a QUERY that reaches its other limits before the one on time, however busy the machine.
+func patient(tables ...Table) command.Command {
+	e := newEngine(tables)
+	e.time = 5 * time.Minute
+	return e.command()
 }
 
 func slow(t *testing.T) {
@@ -162,7 +170,7 @@ func TestAQueryCanOnlySelect(t *testing.T) {
 }
 
 func TestAnEndlessResultIsCutOffAndSaysSo(t *testing.T) {
-	query := Command()
+	query := patient()
 	if got := querytest.Ask(t, query, endless+"SELECT n FROM r"); len(got.Rows) != limits.SQLRows || got.Truncated != rows.RowLimit {
 		t.Errorf("%d rows, cut by %q", len(got.Rows), got.Truncated)
 	}
@@ -228,7 +236,7 @@ func TestQueriesWaitTheirTurnAndAJobEndsEvenIfItsQueryHangs(t *testing.T) {
 }
 
 func TestHugeValuesAndTablesEndAtTheirLimits(t *testing.T) {
-	query := Command(table("flood", func(_ context.Context, yield yielder) error {
+	query := patient(table("flood", func(_ context.Context, yield yielder) error {
 		for label := rows.String(strings.Repeat("x", 1000)); yield(rows.Int(1), label); {
 			continue
 		}
@@ -248,7 +256,7 @@ func TestHugeValuesAndTablesEndAtTheirLimits(t *testing.T) {
 
 func TestMemoryIsLimitedAndGivenBack(t *testing.T) {
 	slow(t)
-	query := Command()
+	query := patient()
 	// It is finite, and would succeed if a sort could spill to a file.
 	const sort = "SELECT n, zeroblob(100000)||n FROM (SELECT n FROM r LIMIT 2000) ORDER BY 2"
 	_, err := querytest.Try(t, query, endless+sort)
