@@ -80,22 +80,22 @@ func (v DockerVolume) String() string {
 }
 
 var (
-	dockerName     = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,127}$`)
-	dockerImage    = regexp.MustCompile(`^([A-Za-z0-9][A-Za-z0-9.-]*(:[0-9]+)?/)?[a-z0-9]+([._-]+[a-z0-9]+)*(/[a-z0-9]+([._-]+[a-z0-9]+)*)*(:\w[\w.-]{0,127})?(@sha256:[0-9a-f]{64})?$`)
-	dockerVariable = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_.-]{0,254}$`)
+	dockerName     = lazyPattern(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,127}$`)
+	dockerImage    = lazyPattern(`^([A-Za-z0-9][A-Za-z0-9.-]*(:[0-9]+)?/)?[a-z0-9]+([._-]+[a-z0-9]+)*(/[a-z0-9]+([._-]+[a-z0-9]+)*)*(:\w[\w.-]{0,127})?(@sha256:[0-9a-f]{64})?$`)
+	dockerVariable = lazyPattern(`^[A-Za-z_][A-Za-z0-9_.-]{0,254}$`)
 	dockerPort     = regexp.MustCompile(`^(?:(?:([0-9.]+)|\[([0-9A-Fa-f:.]+)\]):)?([0-9]+):([0-9]+)(?:/(tcp|udp))?$`)
 )
 
 func (a DockerDeployArgs) check() error {
 	const nameRule = "must have up to 128 letters, digits, dots, dashes and underscores, and start with a letter or digit"
 	switch {
-	case !dockerName.MatchString(a.Name):
+	case !dockerName().MatchString(a.Name):
 		return fault.Field("name", nameRule)
 	case strings.Contains(a.Name, ".yakgate-"):
 		return fault.Field("name", `must not hold ".yakgate-", which marks a container that is being replaced`)
-	case !dockerImage.MatchString(a.Image):
+	case !dockerImage().MatchString(a.Image):
 		return fault.Field("image", "must be an image's name in lower case, such as nginx:1.27 or registry.example.com/team/app:2")
-	case a.Network != "" && !dockerName.MatchString(a.Network):
+	case a.Network != "" && !dockerName().MatchString(a.Network):
 		return fault.Field("network", nameRule)
 	case len(a.Ports) > 0 && (a.Network == "none" || a.Network == "host"):
 		return fault.Field("ports", "cannot be published on the network %q", a.Network)
@@ -103,7 +103,7 @@ func (a DockerDeployArgs) check() error {
 	ports, portsErr := a.ParsePorts()
 	_, volumesErr := a.ParseVolumes()
 	return cmp.Or(portsErr, volumesErr, checkWords("command", a.Command),
-		checkEnv(dockerVariable, a.Env, a.SecretEnv), a.Health.check(ports, a.Network))
+		checkEnv(dockerVariable(), a.Env, a.SecretEnv), a.Health.check(ports, a.Network))
 }
 
 func (h DockerHealth) check(ports []DockerPort, network string) error {
@@ -163,7 +163,7 @@ func (a DockerDeployArgs) ParseVolumes() ([]DockerVolume, error) {
 		source, rest, _ := strings.Cut(text, ":")
 		target, mode, _ := strings.Cut(rest, ":")
 		switch {
-		case !dockerName.MatchString(source) && !plainPath(source), !plainPath(target), mode != "" && mode != "ro" && mode != "rw":
+		case !dockerName().MatchString(source) && !plainPath(source), !plainPath(target), mode != "" && mode != "ro" && mode != "rw":
 			return nil, fault.Field(field, `must be VOLUME:/target[:ro] or /host/path:/target[:ro], with no "..", comma or quote in a path`)
 		case slices.ContainsFunc(volumes, func(v DockerVolume) bool { return v.Target == path.Clean(target) }):
 			return nil, fault.Field(field, "another volume is mounted at the same place")

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/yakgate/yakgate/internal/fault"
 )
@@ -39,10 +40,16 @@ type ScriptRunArgs struct {
 const wordBytes = 127 << 10
 
 var (
-	variableName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,254}$`)
-	scriptName   = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,254}$`)
-	userName     = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,254}$`)
+	variableName = lazyPattern(`^[A-Za-z_][A-Za-z0-9_]{0,254}$`)
+	scriptName   = lazyPattern(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,254}$`)
+	userName     = lazyPattern(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,254}$`)
 )
+
+// lazyPattern compiles a pattern at its first use. One with a long counted repeat
+// takes about 200 KiB, which an idle agent need not hold.
+func lazyPattern(text string) func() *regexp.Regexp {
+	return sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(text) })
+}
 
 func (a ShellArgs) check() error {
 	if strings.TrimSpace(a.Command) == "" {
@@ -52,7 +59,7 @@ func (a ShellArgs) check() error {
 }
 
 func (a ScriptRunArgs) check() error {
-	if !scriptName.MatchString(a.Name) {
+	if !scriptName().MatchString(a.Name) {
 		return fault.Field("name", "must be the name of a file in the agent's scripts folder, such as backup.sh, and not a path")
 	}
 	return cmp.Or(checkWords("args", a.Args), a.ProcessArgs.check(),
@@ -74,13 +81,13 @@ func checkScriptEnv(field string, variables map[string]string) error {
 }
 
 func (a ProcessArgs) check() error {
-	if a.User != "" && !userName.MatchString(a.User) {
+	if a.User != "" && !userName().MatchString(a.User) {
 		return fault.Field("user", "must be a user's name or number, such as www-data")
 	}
 	if a.Dir != "" && !path.IsAbs(a.Dir) {
 		return fault.Field("dir", "must be an absolute path")
 	}
-	return cmp.Or(checkWord("dir", a.Dir), checkEnv(variableName, a.Env, a.SecretEnv))
+	return cmp.Or(checkWord("dir", a.Dir), checkEnv(variableName(), a.Env, a.SecretEnv))
 }
 
 func checkEnv(valid *regexp.Regexp, env, secretEnv map[string]string) error {
