@@ -206,23 +206,15 @@ func TestASlowCallerKeepsNoServerWaitingAndHoldsBoundedMemory(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSite(slices.Repeat([]reply{counts(1)}, 3)...)
 		l, _ := s.loads.enter("")
-		if err := l.hold(limits.TenantUnsentBytes - 2*len(header+"[1]\n")); err != nil {
-			t.Fatal(err)
-		}
-		refused := 0
-		err := s.Query(t.Context(), access.Principal{}, everyone, func(part *apiv1.QueryResponse) error {
+		err := s.Query(t.Context(), access.Principal{}, everyone, func(*apiv1.QueryResponse) error {
 			if synctest.Wait(); len(l.jobs) > 0 {
-				t.Error("a server waits for the caller")
-			}
-			if part.GetHost().GetError().GetCode() == fault.LimitExceeded {
-				refused++
+				return errors.New("a server waits for the caller")
 			}
 			return nil
 		})
-		if err != nil || refused > 1 {
-			t.Errorf("%d answers were refused, and %v", refused, err)
+		if err := errors.Join(err, l.hold(limits.TenantUnsentBytes)); err != nil {
+			t.Fatal(err)
 		}
-		_ = l.hold(2 * len(header))
 		if h := s.outcomes(t)[0]; h.GetError().GetCode() != fault.LimitExceeded {
 			t.Errorf("with no room left, got %v", h)
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )
@@ -42,20 +43,20 @@ func newCaller(t *testing.T, conn net.Conn) beeCaller {
 }
 
 func dial(t *testing.T, address string) beeCaller {
-	return newCaller(t, must(net.Dial("tcp", address)))
+	return newCaller(t, expect.Must(net.Dial("tcp", address)))
 }
 
-func (c beeCaller) send(p wire.Packet) { must(c.Write(p.Append(nil))) }
+func (c beeCaller) send(p wire.Packet) { expect.Must(c.Write(p.Append(nil))) }
 
 func (c beeCaller) connect(url string) wire.Failure {
 	c.send(wire.Connect{URL: url, Application: "test"}.Packet())
-	return must(wire.ParseConnected(must(wire.Read(c, math.MaxInt32)).Data)).Failure
+	return expect.Must(wire.ParseConnected(expect.Must(wire.Read(c, math.MaxInt32)).Data)).Failure
 }
 
 // answer reads up to the next end or error.
 func (c beeCaller) answer() (all []wire.Reply, last wire.Reply) {
 	for last.Kind < wire.End {
-		last = must(wire.ParseReply(must(wire.Read(c, math.MaxInt32)).Data, c.dialect))
+		last = expect.Must(wire.ParseReply(expect.Must(wire.Read(c, math.MaxInt32)).Data, c.dialect))
 		all = append(all, last)
 	}
 	return all, last
@@ -138,9 +139,9 @@ func TestABeeStatementOvertakesASlowOneAndAHalfCloseLosesNoAnswer(t *testing.T) 
 	// All in one segment.
 	data := wire.Connect{URL: driverURL(ownerKey(g), "web-1")}.Packet().Append(nil)
 	data = wire.Statement{ID: 1, SQL: "SELECT * FROM shell('" + wait + "')"}.Packet().Append(data)
-	must(c.Write(wire.Statement{ID: 2, SQL: "SELECT 1"}.Packet().Append(data)))
-	must(0, c.Conn.(*net.TCPConn).CloseWrite())
-	must(wire.Read(c, 1))
+	expect.Must(c.Write(wire.Statement{ID: 2, SQL: "SELECT 1"}.Packet().Append(data)))
+	expect.OK(c.Conn.(*net.TCPConn).CloseWrite())
+	expect.Must(wire.Read(c, 1))
 	for _, id := range []uint32{2, 1} {
 		if _, last := c.answer(); last.ID != id || last.Kind != wire.End {
 			t.Fatalf("got %v, want the end of %d", last, id)
@@ -155,7 +156,7 @@ func TestABeeKeyHasTheRightsThatItHasInTheAPI(t *testing.T) {
 	g.Agent("web-1")
 	const enqueuer = apiv1.Role_ROLE_ENQUEUER
 	secret := func(req *apiv1.CreateKeyRequest) string { return newKey(g, req).GetSecret() }
-	must(g.Client.Access.CreateTenant(g.Context(), &apiv1.CreateTenantRequest{Name: "acme"}))
+	expect.Must(g.Client.Access.CreateTenant(g.Context(), &apiv1.CreateTenantRequest{Name: "acme"}))
 	reader := newKey(g, &apiv1.CreateKeyRequest{Role: enqueuer, CommandTypes: []string{"QUERY"}})
 	for url, want := range map[string]fault.Code{
 		"sqlite:agent:default":                                                                              fault.Unauthorized,
@@ -183,10 +184,10 @@ func TestABeeKeyHasTheRightsThatItHasInTheAPI(t *testing.T) {
 	if _, last := c.ask("SELECT 1", 10); last.Kind != wire.End {
 		t.Errorf("a read gave %v", last)
 	}
-	must(g.Client.Access.RevokeKey(g.Context(), &apiv1.RevokeKeyRequest{Id: reader.GetKey().GetId()}))
+	expect.Must(g.Client.Access.RevokeKey(g.Context(), &apiv1.RevokeKeyRequest{Id: reader.GetKey().GetId()}))
 	// The gateway may have closed the connection already.
 	_, _ = c.Write(wire.Statement{ID: 2, SQL: "SELECT 1"}.Packet().Append(nil))
-	if packet, err := wire.Read(c, 200); err == nil && must(wire.ParseReply(packet.Data, wire.Released)).Failure.Code != int32(fault.Unauthorized) {
+	if packet, err := wire.Read(c, 200); err == nil && expect.Must(wire.ParseReply(packet.Data, wire.Released)).Failure.Code != int32(fault.Unauthorized) {
 		t.Errorf("a revoked key got %v", packet)
 	}
 }
@@ -206,7 +207,7 @@ func TestBeeOverTLS(t *testing.T) {
 	t.Parallel()
 	g, address := startBee(t, "--bee-tls")
 	g.Agent("web-1")
-	c := newCaller(t, must(tls.Dial("tcp", address, trusting(g))))
+	c := newCaller(t, expect.Must(tls.Dial("tcp", address, trusting(g))))
 	c.connect(driverURL(ownerKey(g), "web-1"))
 	if _, last := c.ask("SELECT 1", 10); last.Kind != wire.End {
 		t.Errorf("got %v", last)

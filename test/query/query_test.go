@@ -18,18 +18,12 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )
 
 const endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 type failure struct{ Code, Message string }
 
@@ -56,32 +50,32 @@ func parse(t *testing.T, text string) (d document) {
 
 func trusting(g *harness.Gateway) *tls.Config {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
-	config.RootCAs.AppendCertsFromPEM([]byte(must(client.LoadProfile(g.Profile)).CA))
+	config.RootCAs.AppendCertsFromPEM([]byte(expect.Must(client.LoadProfile(g.Profile)).CA))
 	return config
 }
 
-func ownerKey(g *harness.Gateway) string { return must(client.LoadProfile(g.Profile)).APIKey }
+func ownerKey(g *harness.Gateway) string { return expect.Must(client.LoadProfile(g.Profile)).APIKey }
 
 func newKey(g *harness.Gateway, req *apiv1.CreateKeyRequest) *apiv1.CreateKeyResponse {
 	req.Name = "caller"
-	return must(g.Client.Access.CreateKey(g.Context(), req))
+	return expect.Must(g.Client.Access.CreateKey(g.Context(), req))
 }
 
 func post(g *harness.Gateway, accept, body string) (status int, reply string) {
-	req := must(http.NewRequestWithContext(g.Context(), http.MethodPost, "https://"+g.APIAddr+"/v1/query", strings.NewReader(body)))
+	req := expect.Must(http.NewRequestWithContext(g.Context(), http.MethodPost, "https://"+g.APIAddr+"/v1/query", strings.NewReader(body)))
 	req.Header = http.Header{"Authorization": {"Bearer " + ownerKey(g)}, "Accept": {accept}}
 	response, err := (&http.Transport{TLSClientConfig: trusting(g), DisableKeepAlives: true}).RoundTrip(req)
 	if err != nil {
 		return 0, err.Error()
 	}
 	defer response.Body.Close()
-	return response.StatusCode, string(must(io.ReadAll(response.Body)))
+	return response.StatusCode, string(expect.Must(io.ReadAll(response.Body)))
 }
 
 // gate is a shell command that ends once open has been called.
 func gate(t *testing.T) (command string, open func()) {
 	path := filepath.Join(t.TempDir(), "open")
-	return fmt.Sprintf("until [ -e %s ]; do sleep 0.05; done", path), func() { must(0, os.WriteFile(path, nil, 0o600)) }
+	return fmt.Sprintf("until [ -e %s ]; do sleep 0.05; done", path), func() { expect.OK(os.WriteFile(path, nil, 0o600)) }
 }
 
 func TestOneQueryReachesTheFleetThroughEveryDoor(t *testing.T) {
@@ -128,7 +122,7 @@ func TestTheFiguresAreThoseOfDfAndProc(t *testing.T) {
 	g := harness.Start(t)
 	g.Agent("web-1")
 	var disk, memory float64
-	must(fmt.Sscanf(string(must(exec.Command("sh", "-c", "df -Pk / | awk 'NR == 2 {print $2}'; grep MemTotal /proc/meminfo").Output())), "%f\nMemTotal: %f", &disk, &memory))
+	expect.Must(fmt.Sscanf(string(expect.Must(exec.Command("sh", "-c", "df -Pk / | awk 'NR == 2 {print $2}'; grep MemTotal /proc/meminfo").Output())), "%f\nMemTotal: %f", &disk, &memory))
 	printed := g.CLI("query", "--to", "web-1", "--json", "SELECT f.total_bytes, m.total_bytes FROM filesystem() f, memory_usage() m WHERE mount_on = '/'")
 	if d := parse(t, printed.Stdout); printed.Code != 0 || !reflect.DeepEqual(d.Rows, [][]any{{"web-1", disk * 1024, memory * 1024}}) {
 		t.Errorf("got %+v, want %.0f and %.0f KiB", printed, disk, memory)
@@ -146,7 +140,7 @@ func TestAQuickServersRowsComeWhileASlowOneIsAtWork(t *testing.T) {
 	sql := fmt.Sprintf("SELECT count(*) FROM shell('%s')", strings.ReplaceAll(witness.Mark("ran"), "'", "''"))
 	var order []string
 	for part, err := range g.Client.Query(g.Context(), &apiv1.QueryRequest{All: true, Sql: sql}) {
-		if h := must(part, err).GetHost(); h.GetError() != nil {
+		if h := expect.Must(part, err).GetHost(); h.GetError() != nil {
 			t.Fatal(h)
 		}
 		for _, row := range part.GetRows().GetRows() {

@@ -583,6 +583,7 @@ type QueryValue_Real struct {
 }
 
 type QueryValue_Boolean struct {
+	// SQLite has none: it gives the integers 0 and 1.
 	Boolean bool `protobuf:"varint,4,opt,name=boolean,proto3,oneof"`
 }
 
