@@ -61,6 +61,8 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 
 	"ListAgents":        {"viewer", `{}`},
 	"GetAgent":          {"viewer", `{"name": "$SERVER"}`},
+	"GetAgentLoad":      {"viewer", `{"name": "$SERVER"}`},
+	"SummarizeFleet":    {"viewer", `{}`},
 	"WatchStatus":       {"viewer", `{}`},
 	"ListCommands":      {"viewer", `{"name": "$SERVER"}`},
 	"LabelAgent":        {"operator", `{"name": "$SERVER", "set": {"env": "prod"}}`},
