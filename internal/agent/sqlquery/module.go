@@ -181,7 +181,7 @@ func (c *cursor) Filter(plan int, _ string, given []vtab.Value) (err error) {
 }
 
 func (c *cursor) Next() error           { c.at++; return nil }
-func (c *cursor) Eof() bool             { return c.at >= len(c.rows) }
+func (c *cursor) Eof() bool             { return c.at >= len(c.rows) } //nolint:revive // the library names it
 func (c *cursor) Rowid() (int64, error) { return int64(c.at) + 1, nil }
 func (c *cursor) Close() error          { return nil }
 
