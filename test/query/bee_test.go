@@ -201,6 +201,9 @@ func TestTheErrorForAnOversizedBeePacketReachesItsSender(t *testing.T) {
 	if _, last := c.ask(strings.Repeat(" ", 2*limits.BeePacketBytes), 10); last.ID != 1 || last.Failure.Code != int32(fault.LimitExceeded) {
 		t.Errorf("got %v", last)
 	}
+	if _, err := wire.Read(c, 100); !errors.Is(err, io.EOF) {
+		t.Errorf("the connection ended with %v, and a reset may lose the error", err)
+	}
 }
 
 func TestBeeOverTLS(t *testing.T) {
