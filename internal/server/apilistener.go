@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/yakgate/yakgate/internal/api"
+	"github.com/yakgate/yakgate/internal/console"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/gateway/handoff"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -83,9 +84,15 @@ func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handle
 	if err != nil {
 		return nil, err
 	}
+	pages, err := s.newConsole(ctx, conn, "")
+	if err != nil {
+		return nil, err
+	}
 	mux := http.NewServeMux()
 	mux.Handle("/", rest)
 	s.mountReplicante(mux)
+	mux.Handle("GET /{$}", pages)
+	mux.Handle(console.Path, pages)
 	return mux, nil
 }
 

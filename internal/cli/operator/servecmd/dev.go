@@ -26,8 +26,12 @@ import (
 
 const firstJob = `{"command": "echo \"Hello from $(uname -n), which runs $(uname -sr)\""}`
 
+// consolePort is where dev serves the console without TLS, if it is free.
+const consolePort = "7446"
+
 type dev struct {
 	dir           string
+	jaegerURL     string
 	agents        int
 	exit, verbose bool
 
@@ -44,6 +48,7 @@ func Dev() *cobra.Command {
 	flags.Var(config.NotEmpty(&d.dir), "data-dir", "keep keys and jobs in this `FOLDER` (default a temporary one, removed at the end)")
 	flags.IntVar(&d.agents, "agents", 3, "start `N` agents")
 	flags.BoolVar(&d.exit, "exit", false, "stop after the first job, with its exit code")
+	flags.StringVar(&d.jaegerURL, "jaeger-url", "", "the `URL` of Jaeger's web interface, for the console's links to traces")
 	flags.BoolVar(&d.verbose, "verbose", false, "show the logs of the gateway and the agents")
 	return cmd
 }
@@ -86,6 +91,7 @@ func (d *dev) open(ctx context.Context) (*server.Server, error) {
 	const anyPort = "127.0.0.1:0"
 	c := server.DefaultConfig()
 	c.DataDir, c.Logger, c.Drain, c.WebhookAllow = d.dir, d.log, 0, []string{"127.0.0.0/8", "::1/128"}
+	c.JaegerURL = d.jaegerURL
 	for _, address := range []*string{&c.AgentListen, &c.APIListen, &c.OpsListen} {
 		_, port, _ := net.SplitHostPort(*address)
 		if *address = net.JoinHostPort("127.0.0.1", port); d.exit || !free(*address) {
@@ -139,6 +145,12 @@ func (d *dev) show(ctx context.Context) error {
 	if err != nil {
 		d.Note("   %s", err)
 	}
+	link, closeConsole, err := d.gateway.OpenLocalConsole(ctx, consolePort, profile.APIKey)
+	if err != nil {
+		return err
+	}
+	defer closeConsole()
+	fmt.Fprintf(d.Err, "\nOpen the console. This link signs you in, once:\n\n  %s\n", link)
 	d.suggest(id, flags)
 	<-ctx.Done()
 	return nil

@@ -1,0 +1,72 @@
+package console
+
+import (
+	"slices"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// eventCalls is how many short pages of the log one table may take.
+const eventCalls = 3
+
+type auditView struct {
+	frame
+	Types  []string
+	Events []*apiv1.Event
+	Names  map[string]string
+	Next   string
+	// Seal is nil unless the user may see it.
+	Seal *seal
+}
+
+type seal struct {
+	*apiv1.AuditStatus
+	Latest  *timestamppb.Timestamp
+	Missing uint64
+	// Troubled are the partitions with a problem.
+	Troubled []*apiv1.AuditPartition
+}
+
+func (v *visit) newestEvents(filter *apiv1.EventFilter, token string, n int) (events []*apiv1.Event, next string, err error) {
+	for range eventCalls {
+		page, err := v.events.ListEvents(v.ctx, &apiv1.ListEventsRequest{Filter: filter, NewestFirst: true, PageToken: token, PageSize: int32(n - len(events))})
+		if err != nil {
+			return nil, "", err
+		}
+		if events, token = append(events, page.GetEvents()...), page.GetNextPageToken(); token == "" || len(events) >= n {
+			break
+		}
+	}
+	return events, token, nil
+}
+
+func auditPage(v *visit) (_ view, err error) {
+	page := &auditView{frame: v.liveFrame("audit", "Audit log", steady), Types: slices.Sorted(slices.Values(audit.Types()))}
+	if page.May("AuditService/GetAuditStatus") {
+		status, err := v.audit.GetAuditStatus(v.ctx, new(apiv1.GetAuditStatusRequest))
+		if err != nil {
+			return nil, err
+		}
+		page.Seal = &seal{AuditStatus: status}
+		for _, p := range status.GetPartitions() {
+			if page.Seal.Missing += p.GetMissing(); p.GetProblem() != "" {
+				page.Seal.Troubled = append(page.Seal.Troubled, p)
+			}
+			if p.GetSealedAt().GetSeconds() > page.Seal.Latest.GetSeconds() {
+				page.Seal.Latest = p.GetSealedAt()
+			}
+		}
+	}
+	filter := &apiv1.EventFilter{ServerId: v.text("agent"), JobId: v.text("job")}
+	if v.text("type") != "" {
+		filter.Types = []string{v.text("type")}
+	}
+	if page.Events, page.Next, err = v.newestEvents(filter, v.text("page"), rowsPerPage); v.text("agent")+v.text("job")+v.text("type")+v.text("page") != "" {
+		page.Pace = slow // a filter may have to pass over much of the log
+	}
+	page.Names = v.names(serversOf(page.Events))
+	return orRefused(page, err)
+}

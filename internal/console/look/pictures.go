@@ -1,0 +1,221 @@
+package look
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Tally is how many things are in a state.
+type Tally struct {
+	State string
+	Count uint32
+}
+
+// Map has one mark for each agent.
+type Map struct {
+	Total uint32
+	// Tallies has the usual states even if they are empty, so that they keep their places.
+	Tallies []Tally
+	// Size is the class that sets the size of the marks.
+	Size   string
+	Groups []MapGroup
+}
+
+// MapGroup is the agents with one value of a label.
+type MapGroup struct {
+	*apiv1.FleetGroup
+	Total uint32
+	Marks []Mark
+}
+
+// Mark is one agent, or a row of Ten that are alike. Rows keep the page small, and
+// each begins at a multiple of ten, as each line of the map does.
+type Mark struct {
+	State, Tone string
+	Agent       *apiv1.AgentName
+	Ten         bool
+}
+
+// MapOf lays a summary out.
+func MapOf(s *apiv1.FleetSummary) (m Map) {
+	counts := map[string]uint32{}
+	for _, t := range s.GetTallies() {
+		counts[presence(t)], m.Total = t.GetCount(), m.Total+t.GetCount()
+	}
+	for i, state := range []string{"online", Stale, "degraded", "offline", "quarantined", "revoked"} {
+		if i < 4 || counts[state] > 0 {
+			m.Tallies = append(m.Tallies, Tally{state, counts[state]})
+		}
+	}
+	switch {
+	case m.Total <= 24:
+		m.Size = "named"
+	case m.Total <= limits.FleetNames:
+		m.Size = "large"
+	case m.Total <= 3000:
+		m.Size = "medium"
+	default:
+		m.Size = "small"
+	}
+	for _, group := range s.GetGroups() {
+		g := MapGroup{FleetGroup: group}
+		for _, t := range group.GetTallies() {
+			state := presence(t)
+			for i := uint32(0); i < t.GetCount(); i++ {
+				mark := Mark{State: state, Tone: tone(state)}
+				if int(i) < len(t.GetAgents()) {
+					mark.Agent = t.GetAgents()[i]
+				} else if (g.Total+i)%10 == 0 && t.GetCount()-i >= 10 {
+					mark.Ten, i = true, i+9
+				}
+				g.Marks = append(g.Marks, mark)
+			}
+			g.Total += t.GetCount()
+		}
+		m.Groups = append(m.Groups, g)
+	}
+	return m
+}
+
+// Chart is one figure over time, as bars in a box that is Width by 100.
+type Chart struct {
+	Name, Bars, Span string
+	Width            int
+	Peak             uint32
+	// Latest is -1 unless the agent is connected, and has said.
+	Latest int
+}
+
+// ChartsOf draws an agent's load. It returns none if there never was any.
+func ChartsOf(series *apiv1.LoadSeries, a *apiv1.Agent) []Chart {
+	load := a.GetSystemLoad()
+	if load == nil && len(series.GetSamples()) == 0 {
+		return nil
+	}
+	const pitch = 5
+	step, length := series.GetStep().AsDuration(), series.GetSpan().AsDuration()
+	steps, newest := int(length/step), time.Now().Truncate(step)
+	charts := []Chart{
+		{Name: "CPU", Latest: percent(load.GetCpuPercent())},
+		{Name: "Memory", Latest: percent(load.GetMemoryPercent())},
+		{Name: "Disk", Latest: percent(load.GetDiskPercent())},
+	}
+	for i := range charts {
+		c := &charts[i]
+		if c.Width, c.Span = steps*pitch, span(length); load == nil || !a.GetConnected() {
+			c.Latest = -1
+		}
+		var bars strings.Builder
+		for _, s := range series.GetSamples() {
+			value := []uint32{s.GetCpuPercent(), s.GetMemoryPercent(), s.GetDiskPercent()}[i]
+			x := (steps - 1 - int(newest.Sub(s.GetTime().AsTime())/step)) * pitch
+			fmt.Fprintf(&bars, "M%d 100h%dv-%dh-%dz", x, pitch-1, max(value, 1), pitch-1)
+			c.Peak = max(c.Peak, value)
+		}
+		c.Bars = bars.String()
+	}
+	return charts
+}
+
+// Phase is a stretch of a job's life in one state, placed on a line from 0 to 100.
+type Phase struct {
+	State, Took string
+	From, Width float64
+}
+
+// PhasesOf finds the phases in a timeline. An end is not one.
+func PhasesOf(timeline []*apiv1.TimelineEntry, ended bool) (phases []Phase) {
+	changes := slices.CompactFunc(slices.Clone(timeline), func(a, b *apiv1.TimelineEntry) bool { return a.GetState() == b.GetState() })
+	var times []time.Time
+	for _, change := range changes {
+		times = append(times, change.GetTime().AsTime())
+	}
+	if !ended {
+		times = append(times, time.Now())
+	}
+	for i := range len(times) - 1 {
+		whole, d := float64(max(times[len(times)-1].Sub(times[0]), 1)), max(times[i+1].Sub(times[i]), 0)
+		from := min(max(100*float64(times[i].Sub(times[0]))/whole, 0), 99)
+		phases = append(phases, Phase{word(changes[i].GetState()), span(d), from, max(100*float64(d)/whole, 1)})
+	}
+	return phases
+}
+
+// Target is a server's part in a batch or a roll-out.
+type Target interface {
+	GetServerId() string
+	GetName() string
+	GetState() apiv1.TargetState
+	GetReason() string
+	GetWave() uint32
+}
+
+// Wave is the targets that go together.
+type Wave struct {
+	Number  uint32
+	Targets []Target
+}
+
+// WavesOf splits targets that are in the order in which they run.
+func WavesOf[T Target](targets []T) (waves []Wave) {
+	for _, t := range targets {
+		if len(waves) == 0 || waves[len(waves)-1].Number != t.GetWave() {
+			waves = append(waves, Wave{Number: t.GetWave()})
+		}
+		last := &waves[len(waves)-1]
+		last.Targets = append(last.Targets, t)
+	}
+	return waves
+}
+
+func batchTallies(c *apiv1.BatchCounts) []Tally {
+	return slices.DeleteFunc([]Tally{
+		{"succeeded", c.GetSucceeded()}, {"failed", c.GetFailed()}, {"unknown", c.GetUnknown()}, {"silent", c.GetSilent()},
+		{"offline", c.GetOffline()}, {"running", c.GetRunning()}, {"pending", c.GetPending()}, {"cancelled", c.GetCancelled()}, {"skipped", c.GetSkipped()},
+	}, func(t Tally) bool { return t.Count == 0 })
+}
+
+// Outcome is an answer that some of a batch's targets gave.
+type Outcome struct {
+	State, Summary, Output string
+	// Targets are the first few, and More counts the others.
+	Targets     []*apiv1.BatchTarget
+	Count, More int
+}
+
+// OutcomesOf shows how a batch's answers differ, the commonest first.
+func OutcomesOf(b *apiv1.Batch) (outcomes []Outcome) {
+	const named, outputRunes = 8, 2000
+	jobs, index := map[string]*apiv1.Job{}, map[[3]string]int{}
+	for _, job := range b.GetJobs() {
+		jobs[job.GetId()] = job
+	}
+	for _, t := range b.GetTargets() {
+		job := jobs[t.GetJobId()]
+		if job.GetFinishedAt() == nil {
+			continue
+		}
+		answer := [3]string{word(job.GetState()), cmp.Or(job.GetError().GetMessage(), job.GetResult().GetSummary()), job.GetResult().GetOutput()}
+		if _, known := index[answer]; !known {
+			output := fmt.Sprintf("%.*s", outputRunes, answer[2])
+			if len(output) < len(answer[2]) {
+				output += "\n…"
+			}
+			index[answer], outcomes = len(outcomes), append(outcomes, Outcome{State: answer[0], Summary: answer[1], Output: shown(output)})
+		}
+		o := &outcomes[index[answer]]
+		if o.Count++; o.Count <= named {
+			o.Targets = append(o.Targets, t)
+		} else {
+			o.More++
+		}
+	}
+	slices.SortStableFunc(outcomes, func(a, b Outcome) int { return b.Count - a.Count })
+	return outcomes
+}
