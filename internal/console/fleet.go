@@ -67,6 +67,7 @@ const (
 // stuck is the work that will not move, or did not end well, without somebody.
 type stuck struct {
 	Jobs     []*apiv1.ExplainJobResponse
+	Names    map[string]string
 	MoreJobs int
 	// Partly is set if there are older jobs than were looked at.
 	Partly   bool
@@ -94,7 +95,9 @@ func (v *visit) findStuck() (*stuck, error) {
 		return cmp.Or(patient(a)-patient(b), a.GetCreatedAt().AsTime().Compare(b.GetCreatedAt().AsTime()))
 	})
 	found := &stuck{MoreJobs: max(len(waiting)-stuckShown, 0), Partly: jobs.GetNextPageToken() != ""}
-	for _, job := range waiting[:len(waiting)-found.MoreJobs] {
+	waiting = waiting[:len(waiting)-found.MoreJobs]
+	found.Names = v.names(serversOf(waiting))
+	for _, job := range waiting {
 		why, err := v.jobs.ExplainJob(v.ctx, &apiv1.ExplainJobRequest{Id: job.GetId()})
 		if err != nil {
 			return nil, err

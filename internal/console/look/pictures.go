@@ -174,6 +174,17 @@ func WavesOf[T Target](targets []T) (waves []Wave) {
 	return waves
 }
 
+// begun leaves out all but the first few of the waves that have not had their turn.
+func begun(waves []Wave) []Wave {
+	const ahead = 3
+	for i, w := range waves {
+		if state := w.Targets[0].GetState(); state == apiv1.TargetState_TARGET_STATE_PENDING || state == apiv1.TargetState_TARGET_STATE_SKIPPED {
+			return waves[:min(i+ahead, len(waves))]
+		}
+	}
+	return waves
+}
+
 func batchTallies(c *apiv1.BatchCounts) []Tally {
 	return slices.DeleteFunc([]Tally{
 		{"succeeded", c.GetSucceeded()}, {"failed", c.GetFailed()}, {"unknown", c.GetUnknown()}, {"silent", c.GetSilent()},

@@ -28,7 +28,7 @@ func functions() template.FuncMap {
 	return template.FuncMap{
 		"version": version, "word": word, "presence": presence, "tone": tone, "ago": ago, "utc": utc, "took": took, "span": span,
 		"number": number, "percent": percent, "sentence": sentence, "short": short, "json": structJSON, "indent": indent, "expiry": expiry,
-		"tallies": batchTallies, "cell": cell, "text": plain, "hasPrefix": strings.HasPrefix,
+		"tallies": batchTallies, "begun": begun, "cell": cell, "text": plain, "hasPrefix": strings.HasPrefix,
 		"list":    func(words ...string) []string { return words },
 		"seconds": func(n int32) string { return span(time.Duration(n) * time.Second) },
 		"spaced":  func(s string) string { return strings.ToLower(strings.ReplaceAll(s, "_", " ")) },
