@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/yakgate/yakgate/internal/console/look"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -49,10 +51,31 @@ func fleetPage(v *visit) (view, error) {
 	if page.Last < int(page.Summary.GetMatched()) {
 		page.Next = page.Here("page", strconv.Itoa(page.Last))
 	}
-	if v.memory != nil {
-		page.Stuck, err = v.memory.stuck.get("", v.findStuck)
+	if v.memory == nil {
+		return page, nil
 	}
+	if !v.memory.drawn.due(page.Summary, page.Map.Total) {
+		page.unchanged = "live-map"
+	}
+	page.Stuck, err = v.memory.stuck.get("", v.findStuck)
 	return page, err
+}
+
+// drawnMap is the map that a stream has sent last.
+type drawnMap struct {
+	of *apiv1.FleetSummary
+	at time.Time
+}
+
+// due reports whether to draw the map again: if it has changed, and is small or
+// has had a rest.
+func (d *drawnMap) due(s *apiv1.FleetSummary, agents uint32) bool {
+	now := &apiv1.FleetSummary{GroupBy: s.GetGroupBy(), Groups: s.GetGroups()}
+	if agents > limits.FleetNames && time.Since(d.at) < steady || d.of != nil && proto.Equal(d.of, now) {
+		return false
+	}
+	*d = drawnMap{now, time.Now()}
+	return true
 }
 
 const (

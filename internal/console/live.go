@@ -28,6 +28,7 @@ import (
 // memory is what a stream keeps from one making of its page to the next.
 type memory struct {
 	names    map[string]string
+	drawn    drawnMap
 	stuck    kept[*stuck]
 	presence kept[[]*apiv1.Event]
 	diff     kept[string]
@@ -137,6 +138,9 @@ func (v *visit) keepFresh(ctx context.Context, load handler, out *eventWriter) e
 				return fault.New(fault.InvalidArgs, "this page is not a live one")
 			}
 			for _, t := range v.templates.Regions(page.framed().Page) {
+				if t.Name() == page.framed().unchanged {
+					continue
+				}
 				var html strings.Builder
 				if err := t.Execute(&html, page); err != nil {
 					return err

@@ -119,6 +119,8 @@ type frame struct {
 
 	visit  *visit
 	status int
+	// unchanged names a region that a stream need not make again.
+	unchanged string
 }
 
 func (v *visit) frame(page, title string) frame {

@@ -75,10 +75,12 @@ func (s Server) aliasKeys(a *apiv1.Agent) []string {
 
 func gatewayTopic(id string) string { return "gateway/" + id }
 
+const protocolLabel = selector.FactPrefix + "protocol"
+
 // Labels is what selectors see of an agent: its labels, its facts and its protocol.
 func Labels(a *apiv1.Agent) map[string]string {
 	labels := selector.Labels(a.GetLabels(), a.GetFacts())
-	labels[selector.FactPrefix+"protocol"] = cmp.Or(a.GetProtocol(), Native)
+	labels[protocolLabel] = cmp.Or(a.GetProtocol(), Native)
 	return labels
 }
 

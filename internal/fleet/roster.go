@@ -13,7 +13,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -120,8 +119,9 @@ func (r *roster) refresh(ctx context.Context, s store.Store) (err error) {
 	if err != nil {
 		return err
 	}
+	skim := skimmer{}
 	for id := range hinted {
-		m, err := r.memberOf(records[id])
+		m, err := r.memberOf(records[id], skim)
 		if err != nil {
 			return err
 		}
@@ -137,10 +137,11 @@ func (r *roster) sweep(ctx context.Context, s store.Store) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for p := range store.Partition(store.Partitions) {
 		group.Go(func() error {
+			skim := skimmer{}
 			for record, err := range store.All(ctx, s, p, store.Range{Prefix: agentPrefix + r.tenantID + "/", Limit: limits.PageSize}) {
 				var m *member
 				if err == nil {
-					m, err = r.memberOf(record)
+					m, err = r.memberOf(record, skim)
 				}
 				if err != nil {
 					return err
@@ -164,25 +165,14 @@ func (r *roster) sweep(ctx context.Context, s store.Store) error {
 }
 
 // memberOf is nil for an agent that is not in the fleet.
-func (r *roster) memberOf(record store.Record) (*member, error) {
+func (r *roster) memberOf(record store.Record, skim skimmer) (*member, error) {
 	if record.Version == 0 {
 		return nil, nil
 	}
 	if known := r.members[ServerOfKey(record.Key).ID]; known != nil && known.version == record.Version {
 		return known, nil
 	}
-	stored := new(recordv1.Agent)
-	if err := store.Decode(record, stored); err != nil || stored.GetDecommissioned() {
-		return nil, err
-	}
-	a := stored.GetAgent()
-	labels := Labels(a)
-	m := &member{id: a.GetServerId(), name: a.GetName(), version: record.Version, condition: conditionOf(a)}
-	m.labels = make([]unique.Handle[label], 0, len(labels))
-	for key, value := range labels {
-		m.labels = append(m.labels, unique.Make(label{key, value}))
-	}
-	return m, nil
+	return skim.member(record)
 }
 
 // inOrder returns the members, the worst off first. Its caller holds mu.

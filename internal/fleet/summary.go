@@ -32,9 +32,9 @@ var conditions = [...]struct {
 	{online, false, true}, {online, true, false}, {revoked, false, false},
 }
 
-func conditionOf(a *apiv1.Agent) int {
+func conditionOf(state apiv1.AgentState, connected bool) int {
 	for i, c := range conditions {
-		if c.state == a.GetState() && (c.state != online || c.connected == a.GetConnected()) {
+		if c.state == state && (state != online || c.connected == connected) {
 			return i
 		}
 	}

@@ -126,7 +126,9 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 	g := harness.Start(t)
 	a := g.Agent("web-1")
 	owner, viewer := signIn(t, g, ownerKey(g)), signIn(t, g, newKey(g, apiv1.Role_ROLE_VIEWER).GetSecret())
-	tokens := func() int { return len(must(g.Client.Tokens.ListTokens(g.Context(), new(apiv1.ListTokensRequest))).GetTokens()) }
+	tokens := func() int {
+		return len(must(g.Client.Tokens.ListTokens(g.Context(), new(apiv1.ListTokensRequest))).GetTokens())
+	}
 
 	t.Run("from another site", func(t *testing.T) {
 		before, borrowed := tokens(), *owner

@@ -45,8 +45,8 @@ func TestAMapOfTenThousandHasEachAgentOnceInFewElements(t *testing.T) {
 		{State: apiv1.AgentState_AGENT_STATE_ONLINE, Count: 4},
 		{State: apiv1.AgentState_AGENT_STATE_ONLINE, Connected: true, Count: 9969},
 	}
-	marks := MapOf(&apiv1.FleetSummary{Tallies: tallies, Groups: []*apiv1.FleetGroup{{Tallies: tallies}}}).Groups[0].Marks
-	drawn, at := map[string]int{}, 0
+	group := MapOf(&apiv1.FleetSummary{Tallies: tallies, Groups: []*apiv1.FleetGroup{{Tallies: tallies}}}).Groups[0]
+	marks, drawn, at := group.Others, map[string]int{"offline": len(group.Named)}, 0
 	for _, m := range marks {
 		n := 1
 		if m.Ten {

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -30,8 +29,8 @@ type Map struct {
 // MapGroup is the agents with one value of a label.
 type MapGroup struct {
 	*apiv1.FleetGroup
-	Total uint32
-	Marks []Mark
+	// Named are drawn large, so that trouble stands out however small the Others are.
+	Named, Others []Mark
 }
 
 // Mark is one agent, or a row of Ten that are alike. Rows keep the page small, and
@@ -56,27 +55,25 @@ func MapOf(s *apiv1.FleetSummary) (m Map) {
 	switch {
 	case m.Total <= 24:
 		m.Size = "named"
-	case m.Total <= limits.FleetNames:
-		m.Size = "large"
 	case m.Total <= 3000:
 		m.Size = "medium"
 	default:
 		m.Size = "small"
 	}
 	for _, group := range s.GetGroups() {
-		g := MapGroup{FleetGroup: group}
+		g, at := MapGroup{FleetGroup: group}, 0
 		for _, t := range group.GetTallies() {
-			state := presence(t)
-			for i := uint32(0); i < t.GetCount(); i++ {
-				mark := Mark{State: state, Tone: tone(state)}
-				if int(i) < len(t.GetAgents()) {
-					mark.Agent = t.GetAgents()[i]
-				} else if (g.Total+i)%10 == 0 && t.GetCount()-i >= 10 {
-					mark.Ten, i = true, i+9
-				}
-				g.Marks = append(g.Marks, mark)
+			mark := Mark{State: presence(t), Tone: tone(presence(t))}
+			for _, agent := range t.GetAgents() {
+				g.Named = append(g.Named, Mark{State: mark.State, Tone: mark.Tone, Agent: agent})
 			}
-			g.Total += t.GetCount()
+			for left := int(t.GetCount()) - len(t.GetAgents()); left > 0; {
+				n := 1
+				if mark.Ten = at%10 == 0 && left >= 10; mark.Ten {
+					n = 10
+				}
+				g.Others, at, left = append(g.Others, mark), at+n, left-n
+			}
 		}
 		m.Groups = append(m.Groups, g)
 	}
