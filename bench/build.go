@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 
 	"github.com/shirou/gopsutil/v4/cpu"
@@ -31,6 +32,12 @@ func build(ctx context.Context, root string, c *experiment.Config) (err error) {
 	if c.Gateway == "" {
 		c.Gateway = filepath.Join(root, ".cache", "bench-bin", "yakgate")
 		if _, err := goCommand(ctx, "-C", root, "build", "-buildvcs=false", "-o", c.Gateway, "./cmd/yakgate"); err != nil {
+			return err
+		}
+	}
+	if slices.Contains(c.Rows, "query") {
+		c.Agent = filepath.Join(root, ".cache", "bench-bin", "yak-agent")
+		if _, err := goCommand(ctx, "-C", root, "build", "-buildvcs=false", "-o", c.Agent, "./cmd/yak-agent"); err != nil {
 			return err
 		}
 	}

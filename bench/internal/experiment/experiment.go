@@ -24,8 +24,8 @@ type Config struct {
 	Size
 	// Rows are among those that Rows lists.
 	Rows []string
-	// Gateway and NATS are the servers' binaries.
-	Gateway, NATS string
+	// Gateway, Agent and NATS are binaries.
+	Gateway, Agent, NATS string
 	// Dir is a folder on the disk that is to be measured.
 	Dir string
 	// Profiles, if set, is a folder for profiles of the gateway and its agents.
@@ -45,8 +45,9 @@ func experiments() []experiment {
 		{[]string{"memory_grpc", "memory_jetstream", "storm", "references"}, (*run).idle},
 		{[]string{"slow_agent"}, (*run).slowAgent},
 		{[]string{"logs"}, (*run).logs},
+		{[]string{"query"}, (*run).query},
 		{[]string{"redis_counts"}, (*run).redisCounts},
-		{[]string{"growth_agents", "fan_out", "restart"}, (*run).largeFleet},
+		{[]string{"growth_agents", "console", "fan_out", "restart"}, (*run).largeFleet},
 		{[]string{"backlog"}, (*run).backlog},
 		{[]string{"growth_jobs"}, (*run).growthJobs},
 	}

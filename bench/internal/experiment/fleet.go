@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -31,6 +32,11 @@ func (r *run) largeFleet(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if r.wants("console") {
+		if err := r.console(ctx, f); err != nil {
+			return err
+		}
+	}
 	for round := 0; round < r.LongRounds && r.wants("fan_out"); round++ {
 		began := time.Now()
 		if err := f.RunEverywhere(ctx, product.Change); err != nil {
@@ -42,6 +48,29 @@ func (r *run) largeFleet(ctx context.Context) error {
 		err = r.restart(ctx, f)
 	}
 	return errors.Join(err, f.Check())
+}
+
+// console times the fleet page: the first that the gateway serves, and later ones.
+func (r *run) console(ctx context.Context, f *product.Fleet) error {
+	browser, err := f.Gateways[0].SignIn(ctx)
+	if err != nil {
+		return err
+	}
+	for round, key := 0, "console.first_ms"; round <= r.Rounds; round, key = round+1, "console.ms" {
+		began := time.Now()
+		page, err := browser.FleetPage(ctx)
+		if err != nil {
+			return err
+		}
+		r.Add(key, 1e3*time.Since(began).Seconds())
+		if !strings.Contains(page, "agent-1") {
+			return errors.New("the fleet page does not list the agents")
+		}
+		if err := lab.Sleep(ctx, r.Turn/3); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // growthAgents lets a small and a large fleet idle in turn, each with a gateway of

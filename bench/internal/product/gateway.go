@@ -32,6 +32,7 @@ type Gateway struct {
 	// Client has the owner's key.
 	Client *client.Client
 
+	profile                     client.Profile
 	agentAddr, apiAddr, opsAddr string
 }
 
@@ -57,11 +58,10 @@ func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error)
 	if err := g.Start(ctx); err != nil {
 		return nil, err
 	}
-	profile, err := client.LoadProfile(filepath.Join(g.Dir, "admin.json"))
-	if err != nil {
+	if g.profile, err = client.LoadProfile(filepath.Join(g.Dir, "admin.json")); err != nil {
 		return nil, err
 	}
-	if g.Client, err = client.New(profile, client.WithRetry(lab.Patience)); err != nil {
+	if g.Client, err = client.New(g.profile, client.WithRetry(lab.Patience)); err != nil {
 		return nil, err
 	}
 	s.Lab.Defer(func() { _ = g.Client.Close() })

@@ -39,6 +39,11 @@ func (r Report) Tables() []Table {
 			pair{"backlog.enqueue_per_s", "Enqueues a second for agents that are away"},
 			pair{"backlog.drain_s", "Draining a backlog of 100,000 changing jobs over 100 agents, s"},
 			pair{"backlog.job_bytes", "Bytes on disk for each finished job, with its audit events"},
+			pair{"console.first_ms", "The console's fleet page with 10,000 agents, the first time, ms"},
+			pair{"console.ms", "The same after that, ms"},
+			pair{"query.first_ms", "One query over 100 `yak-agent` processes, their first, ms"},
+			pair{"query.ms", "The same after that, ms"},
+			pair{"agent.resident_mb", "Memory of an idle `yak-agent` that has run no query, MB"},
 			pair{"logs.mib_per_s", "Output stored and returned, MiB a second"})},
 		{"redis", r.grid("gateways", []pair{
 			{"job_commands", "commands a job"}, {"job_bytes", "bytes a job"}, {"job_cpu_us", "CPU a job, µs"}, {"job_kept_bytes", "bytes kept a job"},

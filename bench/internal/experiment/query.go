@@ -1,0 +1,63 @@
+package experiment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/product"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// query asks agents that are each a process of the real binary. Their memory is read
+// before any has run a query.
+func (r *run) query(ctx context.Context) error {
+	f, err := r.newFleet(ctx, "", r.Agents)
+	if err != nil {
+		return err
+	}
+	g := f.Gateways[0]
+	agents, err := f.StartAgents(ctx, r.Agent)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(awaitConnections(ctx, g, r.Agents), lab.Sleep(ctx, r.Survey)); err != nil {
+		return err
+	}
+	for _, agent := range agents {
+		usage, err := agent.Usage()
+		if err != nil {
+			return err
+		}
+		r.Add("agent.resident_mb", usage.Resident/1e6)
+	}
+	for round, key := 0, "query.first_ms"; round <= r.Rounds; round, key = round+1, "query.ms" {
+		began := time.Now()
+		if err := askEveryone(ctx, g, r.Agents); err != nil {
+			return err
+		}
+		r.Add(key, 1e3*time.Since(began).Seconds())
+	}
+	return nil
+}
+
+func askEveryone(ctx context.Context, g *product.Gateway, agents int) error {
+	const sql = "SELECT max(100.0 * f.used_bytes / f.total_bytes), m.used_bytes FROM filesystem() f, memory_usage() m"
+	answered := 0
+	for part, err := range g.Client.Query(ctx, &apiv1.QueryRequest{All: true, Sql: sql}) {
+		if err != nil {
+			return g.Blame(err)
+		}
+		if host := part.GetHost(); host != nil {
+			if answered++; host.GetError() != nil || host.GetRows() != 1 {
+				return fmt.Errorf("an agent answered %v", host)
+			}
+		}
+	}
+	if answered != agents {
+		return fmt.Errorf("%d of %d agents answered", answered, agents)
+	}
+	return nil
+}
