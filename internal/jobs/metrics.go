@@ -125,10 +125,10 @@ func (t *txn) observe(e *entry) {
 	}
 	m.ended.Add(ctx, 1, m.states[e.state()])
 	level := slog.LevelInfo
-	switch e.state() {
-	case lifecycle.Succeeded:
-		level = slog.LevelDebug // the audit log has them all, and there may be thousands a second
-	case lifecycle.Unknown:
+	switch {
+	case e.state() == lifecycle.Succeeded || e.GetTransient():
+		level = slog.LevelDebug // the audit log or the reader has them, and there may be thousands a second
+	case e.state() == lifecycle.Unknown:
 		level = slog.LevelWarn
 	}
 	if t.Logger.Enabled(ctx, level) {

@@ -23,7 +23,7 @@ type Kind func(Spec) (func(context.Context, *Member) error, error)
 func Serve(kinds map[string]Kind) error {
 	// The load should take as little of the machine as it can, for every system alike.
 	debug.SetGCPercent(400)
-	debug.SetMemoryLimit(1 << 30)
+	debug.SetMemoryLimit(2 << 30)
 	server := rpc.NewServer()
 	if err := server.Register(&Stage{kinds: kinds, seed: maphash.MakeSeed(), started: map[uint64]struct{}{}}); err != nil {
 		return err
