@@ -26,7 +26,7 @@ const strangerLife = limits.HandshakeQueue + 2*limits.Handshake
 // peer is a connection to the agents' port.
 type peer struct {
 	*tls.Conn
-	raw net.Conn
+	raw *pacedConn
 	// leave takes it out of the lobby: it is a session now, or closed.
 	leave func()
 	// comeBack is set if the door was too busy, and let it in only to be told so.
@@ -64,6 +64,9 @@ type door struct {
 	// places holds a value for each admitted peer that is not yet a session. So a
 	// machine that is slower than the pace finishes some handshakes, not none.
 	places chan struct{}
+	// cores holds a value for each handshake that is computing. Go's scheduler is
+	// fair, so with no bound a heartbeat or a commit would queue behind them all.
+	cores  chan struct{}
 	config atomic.Pointer[tls.Config]
 }
 
@@ -73,6 +76,7 @@ func newDoor(g *Gateway) *door {
 		gateway: g, strangers: handoff.NewLobby(2),
 		admit: rate.NewLimiter(perSecond, g.HandshakeRate), dismiss: rate.NewLimiter(max(perSecond/20, 50), 100),
 		places: make(chan struct{}, limits.HandshakesPerCore*runtime.GOMAXPROCS(0)),
+		cores:  make(chan struct{}, runtime.GOMAXPROCS(0)),
 	}
 }
 
@@ -108,8 +112,8 @@ func (d *door) accept(ctx context.Context, listener net.Listener, overGRPC, over
 }
 
 func (d *door) greet(ctx context.Context, raw net.Conn) *peer {
-	p := &peer{raw: raw, leave: d.strangers.Enter(raw, strangerLife)}
-	p.Conn = tls.Server(raw, &tls.Config{
+	p := &peer{raw: &pacedConn{Conn: raw}, leave: d.strangers.Enter(raw, strangerLife)}
+	p.Conn = tls.Server(p.raw, &tls.Config{
 		MinVersion:         tls.VersionTLS13,
 		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return d.tlsConfig(ctx, p) },
 	})
@@ -117,6 +121,7 @@ func (d *door) greet(ctx context.Context, raw net.Conn) *peer {
 }
 
 func (p *peer) handshake(ctx context.Context) error {
+	defer p.raw.pace(nil)
 	if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
 		return err
 	}
@@ -139,6 +144,7 @@ func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 	if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
 		return nil, err
 	}
+	p.raw.pace(d.cores)
 	return d.sharedConfig(), nil
 }
 

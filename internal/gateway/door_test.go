@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"net"
 	"runtime"
 	"testing"
 	"testing/synctest"
@@ -29,6 +30,24 @@ func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
 		}
 		if _, waited := enter(); waited != limits.HandshakePlace-time.Second {
 			t.Errorf("peers that stall kept the next waiting for %s more", waited)
+		}
+	})
+}
+
+func TestAHandshakeHoldsItsTurnOnlyWhileItComputes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ours, theirs := net.Pipe()
+		c, turns := &pacedConn{Conn: ours}, make(chan struct{}, 1)
+		c.pace(turns)
+		for name, ends := range map[string][2]func([]byte) (int, error){"read": {c.Read, theirs.Write}, "write": {c.Write, theirs.Read}} {
+			go func() { _, _ = ends[0](make([]byte, 1)) }()
+			if synctest.Wait(); len(turns) != 0 {
+				t.Errorf("a %s that waits holds a turn", name)
+			}
+			_, _ = ends[1](make([]byte, 1))
+			if synctest.Wait(); len(turns) != 1 {
+				t.Errorf("after a %s it computes without a turn", name)
+			}
 		}
 	})
 }

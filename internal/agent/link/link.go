@@ -109,6 +109,11 @@ func (d *Dialer) Secure(ctx context.Context, raw net.Conn, address, transport st
 	if distrust != nil {
 		return nil, distrust
 	}
+	// That is how a gateway turns a peer away when it has no time even to say why.
+	// Another transport would only double the crowd.
+	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && alert.Err.Error() == "tls: internal error" {
+		return nil, fault.Retry(fault.Unavailable, "the gateway %s is too busy for a handshake, or failed in it (%w); its log says which", address, err).After(limits.HandshakeQueue)
+	}
 	return nil, blocked(address, err)
 }
 

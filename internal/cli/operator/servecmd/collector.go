@@ -15,7 +15,9 @@ import (
 const (
 	// busyRoom is the least that a busy gateway may allocate between collections.
 	busyRoom = 64 << 20
-	// quietPercent is GOGC for one that has been quiet for quietLooks in a row.
+	// quietPercent is GOGC for one that has been quiet for quietLooks in a row. It
+	// gets more, up to Go's own 100, if it would else collect more than every quietGap.
+	quietGap     = 10 * time.Second
 	quietPercent = 25
 	quietLooks   = 12
 	lookInterval = 250 * time.Millisecond
@@ -24,6 +26,8 @@ const (
 // pacer chooses GOGC from how fast the heap is being used.
 type pacer struct {
 	allocated uint64
+	// recent is what was allocated between two looks, as a running mean.
+	recent uint64
 	// busyLooks counts down to quiet.
 	busyLooks int
 }
@@ -33,14 +37,16 @@ type pacer struct {
 func (p *pacer) look(kept, allocated uint64) (percent int, release bool) {
 	const leastKept = 4 << 20 // as the runtime reckons too
 	kept = max(kept, leastKept)
-	if allocated-p.allocated > min(kept/4, busyRoom/2) {
+	// A spell ends only when little is allocated: releasing costs two collections.
+	if used := allocated - p.allocated; used > min(kept/4, busyRoom/2) || p.busyLooks > 0 && used > kept/32 {
 		p.busyLooks = quietLooks
 	} else if p.busyLooks > 0 {
 		p.busyLooks--
 		release = p.busyLooks == 0
 	}
-	if p.allocated = allocated; p.busyLooks == 0 {
-		return quietPercent, release
+	p.recent, p.allocated = (3*p.recent+allocated-p.allocated)/4, allocated
+	if p.busyLooks == 0 {
+		return int(min(max(100*p.recent*uint64(quietGap/lookInterval)/kept, quietPercent), 100)), release
 	}
 	return int(max(100, 100*busyRoom/kept)), false
 }
