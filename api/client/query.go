@@ -2,10 +2,13 @@ package client
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
 	"iter"
 
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -31,13 +34,23 @@ func (c *Client) Query(ctx context.Context, req *apiv1.QueryRequest) iter.Seq2[*
 				break
 			}
 		}
+		begun := err == nil
 		for ; err == nil; part, err = parts.Recv() {
 			if !yield(part, nil) {
 				return
 			}
 		}
-		if !errors.Is(err, io.EOF) {
-			yield(nil, err)
+		if errors.Is(err, io.EOF) {
+			return
 		}
+		if failure := fault.From(err); (begun || parts != nil && leavesDoubt(failure)) && runsShell(req) {
+			err = fault.New(fault.OutcomeUnknown, "%w; the statement's shell may have run, so look at the servers' jobs before you repeat it", failure)
+		}
+		yield(nil, err)
 	}
+}
+
+func runsShell(req *apiv1.QueryRequest) bool {
+	args, err := json.Marshal(commandspec.QueryArgs{SQL: req.GetSql()})
+	return err != nil || !commandspec.MustBuiltin(commandspec.Query).For(args).ReadOnly
 }

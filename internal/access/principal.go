@@ -1,10 +1,12 @@
 package access
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -68,6 +70,17 @@ func (p Principal) MayRun(commandType string, labels map[string]string) error {
 func (p Principal) MayOrder(commandType string) error {
 	p.Selector = selector.Selector{}
 	return p.MayRun(commandType, nil)
+}
+
+// MayOrderWith is MayOrder for a command and for all that it uses with these args.
+func (p Principal) MayOrderWith(commandType, args string) error {
+	err := p.MayOrder(commandType)
+	if len(p.CommandTypes) > 0 {
+		for _, used := range (commandspec.Spec{Type: commandType}).For([]byte(args)).Uses {
+			err = cmp.Or(err, p.MayOrder(used))
+		}
+	}
+	return err
 }
 
 func (p Principal) allows(commandType string) bool {

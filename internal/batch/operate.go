@@ -76,7 +76,15 @@ func (s *Service) operate(ctx context.Context, p access.Principal, id string, ch
 	if err != nil {
 		return nil, err
 	}
-	if err := p.MayOrder(h.batch().GetType()); err != nil {
+	var args string
+	if len(p.CommandTypes) > 0 { // any other key can stop even a batch whose request is lost
+		req, err := s.request(ctx, h.ref)
+		if err != nil {
+			return nil, err
+		}
+		args = req.GetArgsJson()
+	}
+	if err := p.MayOrderWith(h.batch().GetType(), args); err != nil {
 		return nil, err
 	}
 	if h, err = s.update(ctx, h.ref, p.Actor(), func(_ *store.Txn, h header) error { return change(h) }); err != nil {

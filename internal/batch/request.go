@@ -83,7 +83,7 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	d.digest = s.Keys.MAC("batch-request", fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
 		d.scope, job.GetType(), job.GetArgsJson(), job.GetTimeoutSec(), job.GetRequiredCapabilities(), job.GetLane(),
 		d.canary, d.parallel, d.budget, req.GetIgnoreUnreachable(), req.GetSoakSec(), len(d.orders) > 0))
-	return d, p.MayOrder(job.GetType())
+	return d, p.MayOrderWith(job.GetType(), job.GetArgsJson())
 }
 
 func (d *draft) plan(total int) waves.Plan { return waves.New(total, d.canary, d.parallel, d.budget) }

@@ -22,12 +22,17 @@ import (
 const askGrace = 3 * time.Second
 
 // NoteRequest writes the one audit event that stands for a request's transient jobs.
+// With the detail server_id it is among that server's events.
 func (s *Service) NoteRequest(ctx context.Context, p access.Principal, details map[string]string) error {
-	event := &apiv1.Event{Type: audit.ReadRequested, Actor: p.Actor(), TenantId: p.TenantID, Details: details}
+	event := &apiv1.Event{Type: audit.ReadRequested, Actor: p.Actor(), TenantId: p.TenantID, ServerId: details["server_id"], Details: details}
+	partition := store.PartitionOf(p.TenantID)
+	if event.GetServerId() != "" {
+		partition = store.PartitionOf(p.TenantID, event.GetServerId())
+	}
 	if sc := trace.SpanContextFromContext(ctx); sc.HasTraceID() {
 		event.TraceId = sc.TraceID().String()
 	}
-	return store.Update(ctx, s.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+	return store.Update(ctx, s.Store, partition, func(tx *store.Txn) error {
 		audit.Append(tx, event)
 		return nil
 	})
@@ -37,12 +42,17 @@ func (s *Service) NoteRequest(ctx context.Context, p access.Principal, details m
 // open. Its output goes to output, if that is not nil, and not into the result.
 //
 // It does not wait for an agent that is away, and the job is cancelled if the reader
-// gives up. A read-only job is transient: the caller covers it with NoteRequest.
+// gives up. A job that is read-only, and uses no other command's permission, is
+// transient: the caller covers it with NoteRequest.
 func (s *Service) Ask(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
 	req = proto.CloneOf(req)
 	// The agent judges expiry by its own clock, which may be this far ahead.
 	req.ExpiresSec = int32(max(min(2*limits.ClockSkew, s.JobRetention), time.Second) / time.Second)
-	record, err := s.accept(ctx, &enqueueing{by: p, asked: true}, req)
+	q := &enqueueing{by: p, asked: true}
+	record, err := s.accept(ctx, q, req)
+	if q.changing && errors.Is(err, store.ErrUnknown) {
+		return nil, fault.New(fault.OutcomeUnknown, "%w, so the command may run; look in `yakgate job list` before you repeat it", store.ErrUnknown)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -73,12 +83,12 @@ func (s *Service) Ask(ctx context.Context, p access.Principal, req *apiv1.Enqueu
 		return s.describe(ctx, record, false)
 	}
 	// If this fails, the job's expiry or timeout ends it.
-	_, _ = s.Cancel(context.WithoutCancel(ctx), p, &apiv1.CancelJobRequest{Id: id, Reason: "its reader has gone"})
+	cancelled, _ := s.Cancel(context.WithoutCancel(ctx), p, &apiv1.CancelJobRequest{Id: id, Reason: "its reader has gone"})
 	if ctx.Err() == nil && errors.Is(waiting.Err(), context.DeadlineExceeded) {
 		err = fault.Retry(fault.Timeout, "the agent has not answered within %s", patience)
 	}
-	if !record.GetTransient() {
-		err = fault.New(fault.From(err).Code, "%w; job %s says whether the command ran", err, id).With("job_id", id)
+	if neverStarted := cancelled.GetState() == lifecycle.Cancelled && cancelled.GetStartedAt() == nil; !record.GetReadOnly() && !neverStarted {
+		err = fault.New(fault.OutcomeUnknown, "%s; the command may have run, and job %s will say", fault.From(err).Message, id).With("job_id", id)
 	}
 	return nil, err
 }

@@ -113,29 +113,58 @@ func TestAJobIsCancelledWhenItsReaderGivesUp(t *testing.T) {
 	})
 }
 
-func TestAChangingJobIsNeverTransient(t *testing.T) {
+func beyondTables(call string) string { return `{"sql": "SELECT * FROM ` + call + `('/bin/id')"}` }
+
+func TestAQueryThatReachesAShellOrAFileIsNeverTransient(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
 		h := enrol(t, s, "web")
 		h.connect()
-		events := h.events()
-		done := begin(func() (*apiv1.Job, error) {
-			return s.Ask(t.Context(), operator, h.request("QUERY", `{"sql": "SELECT * FROM shell('id')"}`), nil)
-		})
-		h.finish("root")
-		if <-done; h.requests[0].GetTransient() || h.events() == events {
-			t.Errorf("%v has %d events", h.requests[0], h.events()-events)
+		for i, call := range []string{"shell", "read_file"} {
+			events := h.events()
+			done := begin(func() (*apiv1.Job, error) {
+				return s.Ask(t.Context(), operator, h.request("QUERY", beyondTables(call)), nil)
+			})
+			h.finish("root")
+			if <-done; h.requests[i].GetTransient() || h.events() == events {
+				t.Errorf("%v has %d events", h.requests[i], h.events()-events)
+			}
+		}
+	})
+}
+
+func TestAShellWhoseAnswerIsLostIsUnknownOnlyIfItWasGranted(t *testing.T) {
+	withService(t, func(t *testing.T, s *Service) {
+		h := enrol(t, s, "web")
+		h.connect()
+		ask := func() (*apiv1.Job, error) {
+			return s.Ask(t.Context(), operator, h.request("QUERY", beyondTables("shell")), nil)
+		}
+		if _, err := ask(); !fault.Is(err, fault.Timeout) {
+			t.Errorf("one that never started gave %v", err)
+		}
+		done := begin(ask)
+		ack := &agentv1.CommandAck{JobId: h.requests[1].GetJobId(), Accepted: true, Start: &agentv1.Start{Id: make([]byte, 16)}}
+		must(0, h.link.Handle(t.Context(), []Report{{Message: ack}}))
+		if err := (<-done).err; !fault.Is(err, fault.OutcomeUnknown) || fault.IsRetryable(err) {
+			t.Errorf("one that started gave %v", err)
 		}
 	})
 }
 
 func TestAQueryNeedsThePermissionOfWhatItUses(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
-		h, analyst := enrol(t, s, "web"), operator
+		h, analyst, ctx := enrol(t, s, "web"), operator, t.Context()
 		analyst.CommandTypes = []string{"QUERY"}
-		must(s.Enqueue(t.Context(), analyst, h.request("QUERY", `{"sql": "SELECT 1"}`)))
-		for _, sql := range []string{"shell('id')", "read_file('/etc/shadow')"} {
-			if _, err := s.Enqueue(t.Context(), analyst, h.request("QUERY", `{"sql": "SELECT * FROM `+sql+`"}`)); !fault.Is(err, fault.Forbidden) {
-				t.Errorf("%s: got %v", sql, err)
+		must(s.Enqueue(ctx, analyst, h.request("QUERY", `{"sql": "SELECT 1"}`)))
+		for _, call := range []string{"shell", "read_file"} {
+			req := h.request("QUERY", beyondTables(call))
+			req.IdempotencyKey = call
+			theirs := must(s.Enqueue(ctx, operator, req))
+			if _, err := s.Enqueue(ctx, analyst, req); !fault.Is(err, fault.Forbidden) {
+				t.Errorf("enqueueing %s gave %v", call, err)
+			}
+			if _, err := s.Cancel(ctx, analyst, &apiv1.CancelJobRequest{Id: theirs.GetId()}); !fault.Is(err, fault.Forbidden) {
+				t.Errorf("cancelling %s gave %v", call, err)
 			}
 		}
 	})

@@ -41,6 +41,8 @@ type enqueueing struct {
 	predecessor apiv1.JobState
 	// asked says that the job is for one reader who is waiting now.
 	asked bool
+	// changing is set once the command is known to be.
+	changing bool
 	// origin is kept with a new job, and repeat says that the key had one already.
 	origin []byte
 	repeat bool
@@ -139,7 +141,7 @@ func (s *Service) enqueue(ctx context.Context, server fleet.Server, q *enqueuein
 		if t.agent == nil || t.agent.GetDecommissioned() || !q.by.MaySee(labels) {
 			return errNotAServerID
 		}
-		if err := q.by.MayRun(q.GetType(), labels); err != nil {
+		if err := q.by.MayOrderWith(q.GetType(), q.GetArgsJson()); err != nil {
 			return err
 		}
 		t.tx.Expect(jobKey(id))
@@ -167,17 +169,13 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, used := range spec.Uses {
-		if err := q.by.MayOrder(used); err != nil {
-			return nil, err
-		}
-	}
 	if q.GetAfter() != "" && q.predecessor == apiv1.JobState_JOB_STATE_UNSPECIFIED {
 		return nil, fault.Field("after", "%w", noSuchJob(q.GetAfter()))
 	}
 	if q.asked && !t.agent.GetAgent().GetConnected() {
 		return nil, notConnected(t.agent)
 	}
+	q.changing = !spec.ReadOnly
 	lane := laneOf(q.EnqueueJobRequest, spec)
 	if err := t.checkRoom(lane, cmp.Or(q.by.MaxWaiting, limits.WaitingJobs)); err != nil {
 		return nil, err
@@ -185,7 +183,7 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	e := &entry{id: id, Job: &recordv1.Job{
 		RequestDigest: q.digest, Traceparent: q.traceparent, ReadOnly: spec.ReadOnly, AgentId: t.agent.GetAgent().GetAgentId(),
 		Lane: lane, Position: max(t.queue.GetLastPosition()+1, uint64(t.now.UnixNano())), Blocked: q.GetAfter() != "",
-		Transient: q.asked && spec.ReadOnly, Origin: q.origin,
+		Transient: q.asked && spec.ReadOnly && len(spec.Uses) == 0, Origin: q.origin,
 		Job: &apiv1.Job{
 			Id: id, Type: q.GetType(), TenantId: t.srv.id.TenantID, ServerId: t.srv.id.ID, IdempotencyKey: q.GetIdempotencyKey(),
 			TraceId: q.traceID, TimeoutSec: q.GetTimeoutSec(), RequiredCapabilities: q.GetRequiredCapabilities(),

@@ -6,6 +6,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
+	"github.com/yakgate/yakgate/internal/signing"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -34,6 +35,13 @@ func (s *Service) Release(ctx context.Context, p access.Principal, req *apiv1.Re
 func (s *Service) operate(ctx context.Context, p access.Principal, id string, event func(*txn) lifecycle.Event) (*apiv1.Job, error) {
 	record, err := s.Record(ctx, p, id)
 	if err != nil {
+		return nil, err
+	}
+	order, err := signing.ReadOrder(record.GetOrder())
+	if err != nil {
+		return nil, err
+	}
+	if err := p.MayOrderWith(record.GetJob().GetType(), order.GetArgsJson()); err != nil {
 		return nil, err
 	}
 	id = record.GetJob().GetId()

@@ -13,6 +13,9 @@ const (
 	FanOutRows = 1_000_000
 	// FanOutBytes is the same in bytes.
 	FanOutBytes = 256 << 20
+	// FanOutDefaultTimeout is for a query that names none. It is more than SQLTime, so
+	// that an agent cuts a result off before its job fails.
+	FanOutDefaultTimeout = 30 * time.Second
 	// FanOutTimeout is the longest that a query may give each server, which
 	// includes the wait behind that server's other queries.
 	FanOutTimeout = 5 * time.Minute

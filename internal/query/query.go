@@ -85,7 +85,7 @@ func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.Quer
 	if err := s.Admit(p); err != nil {
 		return err
 	}
-	if err := s.Jobs.NoteRequest(ctx, p, describe(req, targets)); err != nil {
+	if err := s.Jobs.NoteRequest(ctx, p, describe(req, job, targets)); err != nil {
 		return err
 	}
 	if err := send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Targets{Targets: uint32(len(targets))}}); err != nil {
@@ -114,12 +114,10 @@ func jobOf(p access.Principal, req *apiv1.QueryRequest) (*apiv1.EnqueueJobReques
 	if err := spec.Check(args); err != nil {
 		return nil, err
 	}
-	for _, commandType := range append([]string{spec.Type}, spec.For(args).Uses...) {
-		if err := p.MayOrder(commandType); err != nil {
-			return nil, err
-		}
+	if err := p.MayOrderWith(spec.Type, string(args)); err != nil {
+		return nil, err
 	}
-	timeout := cmp.Or(time.Duration(req.GetTimeoutSec())*time.Second, limits.SQLTime)
+	timeout := cmp.Or(time.Duration(req.GetTimeoutSec())*time.Second, limits.FanOutDefaultTimeout)
 	if timeout > limits.FanOutTimeout {
 		return nil, fault.Field("timeout_sec", "is %s, and the limit is %s", timeout, limits.FanOutTimeout)
 	}
@@ -175,11 +173,18 @@ func (s *Service) one(ctx context.Context, p access.Principal, name string) (tar
 }
 
 // describe is a request for the audit log, which keeps the start and the hash of
-// a long statement.
-func describe(req *apiv1.QueryRequest, targets []target) map[string]string {
+// a long statement. Of one that reaches a shell or a file it keeps only the hash, as
+// for SHELL itself: the text may hold a secret, and each job's order has it.
+func describe(req *apiv1.QueryRequest, job *apiv1.EnqueueJobRequest, targets []target) map[string]string {
 	details := map[string]string{"type": commandspec.Query, "sql": req.GetSql(), "targets": strconv.Itoa(len(targets))}
-	if sql := req.GetSql(); len(sql) > limits.MessageBytes {
-		details["sql"], details["sql_sha256"] = strings.ToValidUTF8(sql[:limits.MessageBytes], ""), fmt.Sprintf("%x", sha256.Sum256([]byte(sql)))
+	sql := req.GetSql()
+	if len(commandspec.MustBuiltin(commandspec.Query).For([]byte(job.GetArgsJson())).Uses) > 0 {
+		delete(details, "sql")
+	} else if len(sql) > limits.MessageBytes {
+		details["sql"] = strings.ToValidUTF8(sql[:limits.MessageBytes], "")
+	}
+	if details["sql"] != sql {
+		details["sql_sha256"] = fmt.Sprintf("%x", sha256.Sum256([]byte(sql)))
 	}
 	switch {
 	case req.GetAll():

@@ -25,7 +25,10 @@ import (
 
 const endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
 
-type failure struct{ Code, Message string }
+type failure struct {
+	Code, Message string
+	Retryable     bool
+}
 
 type document struct {
 	Columns []string
@@ -169,7 +172,7 @@ func TestTheClientDoesNotRepeatAQueryThatHasBegun(t *testing.T) {
 			}
 		}
 	}
-	if starts != 1 || !fault.Is(last, fault.Unavailable) {
+	if starts != 1 || !fault.Is(last, fault.OutcomeUnknown) || fault.IsRetryable(last) {
 		t.Errorf("it began %d times, and ended with %v", starts, last)
 	}
 }

@@ -13,7 +13,7 @@ import (
 // formula finds where a spreadsheet could begin one: at the start of a cell, or
 // after a character at which one that was not told of commas begins another. Some
 // take the wide forms of the signs too.
-var formula = regexp.MustCompile(`(^|[;\t\n])([\s\p{Z}\x{FEFF}"]*[=+\-@＝＋－＠])`)
+var formula = regexp.MustCompile(`(^|[;\t\n])([ \r\f\v\p{Z}\x{FEFF}"]*[=+\-@＝＋－＠])`)
 
 type csvPrinter struct{ out *csv.Writer }
 

@@ -37,7 +37,7 @@ func add(t *testing.T, p printer, parts ...*apiv1.QueryResponse) {
 
 func TestACSVCellStaysTextInASpreadsheet(t *testing.T) {
 	for text, want := range map[string]string{
-		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@SUM(A1)": "'@SUM(A1)", "  =1": "'  =1", "\t=1": "'\t=1", "\r=1": "'\n=1", "＝1": "'＝1",
+		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@SUM(A1)": "'@SUM(A1)", "  =1": "'  =1", "\t=1": "\t'=1", "\r=1": "\n'=1", "a;\t=1": "a;\t'=1", "＝1": "'＝1",
 		"a;=1": "a;'=1", "a\n=1": "a\n'=1", "a=1, \"b\"-2": "a=1, \"b\"-2", "": "",
 	} {
 		var out strings.Builder

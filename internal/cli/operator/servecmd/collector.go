@@ -26,7 +26,7 @@ const (
 // pacer chooses GOGC from how fast the heap is being used.
 type pacer struct {
 	allocated uint64
-	// recent is what was allocated between two looks, as a running mean.
+	// recent is what was allocated between two quiet looks, as a running mean.
 	recent uint64
 	// busyLooks counts down to quiet.
 	busyLooks int
@@ -37,14 +37,18 @@ type pacer struct {
 func (p *pacer) look(kept, allocated uint64) (percent int, release bool) {
 	const leastKept = 4 << 20 // as the runtime reckons too
 	kept = max(kept, leastKept)
-	// A spell ends only when little is allocated: releasing costs two collections.
-	if used := allocated - p.allocated; used > min(kept/4, busyRoom/2) || p.busyLooks > 0 && used > kept/32 {
-		p.busyLooks = quietLooks
-	} else if p.busyLooks > 0 {
+	used := allocated - p.allocated
+	p.allocated = allocated
+	switch {
+	// A spell lasts until little is allocated, since its end costs two collections.
+	case used > min(kept/4, busyRoom/2), p.busyLooks > 0 && used > kept/32:
+		p.busyLooks, p.recent = quietLooks, 0
+	case p.busyLooks > 0:
 		p.busyLooks--
 		release = p.busyLooks == 0
+	default:
+		p.recent = (3*p.recent + used) / 4
 	}
-	p.recent, p.allocated = (3*p.recent+allocated-p.allocated)/4, allocated
 	if p.busyLooks == 0 {
 		return int(min(max(100*p.recent*uint64(quietGap/lookInterval)/kept, quietPercent), 100)), release
 	}

@@ -18,3 +18,15 @@ func TestTheCollectorHasRoomWhileBusyAndGivesItBackOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestALargeHeapInSteadyUseIsNotCollectedWithoutPause(t *testing.T) {
+	const kept, perLook = 512 << 20, 20 << 20
+	var p pacer
+	var percent int
+	for look := range uint64(quietLooks) {
+		percent, _ = p.look(kept, look*perLook)
+	}
+	if percent != 100 {
+		t.Errorf("it gets GOGC=%d", percent)
+	}
+}
