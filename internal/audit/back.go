@@ -2,7 +2,6 @@ package audit
 
 import (
 	"context"
-	"time"
 
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
@@ -33,25 +32,26 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 	}
 	var backlogs [store.Partitions]backlog
 	for examined, size := 0, 0; examined < limits.EventsExamined && len(events) < limit && size < limits.PageBytes; examined++ {
-		latest, when := -1, time.Time{}
-		for p := range backlogs {
+		var latest *backlog
+		var from store.Partition
+		for p := range store.Partition(store.Partitions) {
 			b := &backlogs[p]
 			if len(b.events) == 0 && at[p].seq > 0 {
-				if err := r.fetchBack(ctx, store.Partition(p), &at[p], b); err != nil {
+				if err := r.fetchBack(ctx, p, &at[p], b); err != nil {
 					return nil, "", err
 				}
 			}
-			if len(b.events) > 0 && (latest < 0 || b.next.After(when)) {
-				latest, when = p, b.next
+			if len(b.events) > 0 && (latest == nil || b.next.After(latest.next)) {
+				latest, from = b, p
 			}
 		}
-		if latest < 0 {
+		if latest == nil {
 			break
 		}
-		stored := backlogs[latest].pop()
-		at[latest] = place{seq: stored.Seq - 1}
+		stored := latest.pop()
+		at[from] = place{seq: stored.Seq - 1}
 		if e := f.Match(stored.Data); e != nil {
-			e.Partition, e.Seq = uint32(latest), stored.Seq
+			e.Partition, e.Seq = uint32(from), stored.Seq
 			allowed, err := f.allows(e)
 			if err != nil {
 				return nil, "", err

@@ -21,9 +21,9 @@ const (
 	keyField                              = 1
 )
 
-// skimmer reads members from records several times faster than decoding them would,
-// which is most of the time that the first look at a large fleet takes. It knows the
-// labels that it has met by their bytes, tag included, since most agents share theirs.
+// skimmer reads members from records. Decoding them whole would take most of the
+// time of the first look at a large fleet. It knows the labels that it has met by
+// their bytes, tag included, since most agents share theirs.
 type skimmer map[string]unique.Handle[label]
 
 // field is one field of a message. It has bytes, a number, or neither.

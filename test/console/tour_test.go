@@ -33,7 +33,7 @@ type madeUpHost struct {
 }
 
 func (h madeUpHost) Describe(context.Context) *agentv1.Host {
-	days := func(n time.Duration) *timestamppb.Timestamp { return timestamppb.New(h.since.Add(n * 24 * time.Hour)) }
+	days := func(n int) *timestamppb.Timestamp { return timestamppb.New(h.since.AddDate(0, 0, n)) }
 	return &agentv1.Host{
 		Fingerprint: h.name, Capabilities: []string{"nginx", "shell", "systemd", "webserver"},
 		Facts: map[string]string{"os": "linux", "arch": "amd64", "distro": "debian", "hostname": h.name, "motd": markup},

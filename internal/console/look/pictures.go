@@ -211,11 +211,7 @@ func OutcomesOf(b *apiv1.Batch) (outcomes []Outcome) {
 		}
 		answer := [3]string{word(job.GetState()), cmp.Or(job.GetError().GetMessage(), job.GetResult().GetSummary()), job.GetResult().GetOutput()}
 		if _, known := index[answer]; !known {
-			output := fmt.Sprintf("%.*s", outputRunes, answer[2])
-			if len(output) < len(answer[2]) {
-				output += "\n…"
-			}
-			index[answer], outcomes = len(outcomes), append(outcomes, Outcome{State: answer[0], Summary: answer[1], Output: shown(output)})
+			index[answer], outcomes = len(outcomes), append(outcomes, Outcome{State: answer[0], Summary: answer[1], Output: shown(clip(outputRunes, answer[2]))})
 		}
 		o := &outcomes[index[answer]]
 		if o.Count++; o.Count <= named {

@@ -7,6 +7,7 @@ import (
 	"html/template"
 	"math"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -27,7 +28,7 @@ const Stale = "stale"
 func functions() template.FuncMap {
 	return template.FuncMap{
 		"version": version, "word": word, "presence": presence, "tone": tone, "ago": ago, "utc": utc, "took": took, "span": span,
-		"number": number, "percent": percent, "sentence": sentence, "short": short, "json": structJSON, "indent": indent, "expiry": expiry,
+		"number": number, "percent": percent, "sentence": sentence, "short": short, "clip": clip, "json": structJSON, "indent": indent, "expiry": expiry,
 		"tallies": batchTallies, "begun": begun, "cell": cell, "text": plain, "hasPrefix": strings.HasPrefix,
 		"list":    func(words ...string) []string { return words },
 		"seconds": func(n int32) string { return span(time.Duration(n) * time.Second) },
@@ -153,7 +154,7 @@ type fragment struct {
 // first word cannot be a name.
 func sentence(message string) (fragments []fragment) {
 	first, _, _ := strings.Cut(message, " ")
-	if strings.Contains(" it its the this that a an no nothing your there ", " "+first+" ") && first != "" {
+	if slices.Contains(strings.Fields("it its the this that a an no nothing your there"), first) {
 		message = strings.ToUpper(message[:1]) + message[1:]
 	}
 	parts := strings.Split(plain(message), "`")
@@ -179,6 +180,14 @@ func plain(s string) string {
 		}
 		return r
 	}, s)
+}
+
+// clip cuts a text to so many characters, and shows that it has.
+func clip(most int, text string) string {
+	if start := fmt.Sprintf("%.*s", most, text); len(start) < len(text) {
+		return start + "…"
+	}
+	return text
 }
 
 // short is the start of an ID, or of an actor's.
