@@ -103,6 +103,9 @@ func (b *tab) look(name string) {
 		if width := eval[int64](b, "document.documentElement.scrollWidth"); width > screen.width || width == 0 {
 			b.t.Errorf("%s is %d wide on a screen of %d", name, width, screen.width)
 		}
+		if eval[bool](b, `[...document.querySelectorAll(".table:not(#answer)")].some(e => e.scrollWidth > e.clientWidth)`) {
+			b.t.Errorf("%s has a table that is too wide for a screen of %d", name, screen.width)
+		}
 		if pictures != "" {
 			must(chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: screen.theme}}}))
 			b.do(chromedp.EmulateViewport(screen.width, map[bool]int64{true: 1600, false: 800}[screen.name == "phone"]))

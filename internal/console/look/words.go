@@ -108,7 +108,7 @@ func span(d time.Duration) string {
 func ago(t *timestamppb.Timestamp) string {
 	switch d := time.Since(t.AsTime()); {
 	case d.Abs() < 2*time.Second:
-		return "now"
+		return "just now"
 	case d < 0:
 		return "in " + span(d)
 	default:
