@@ -1,5 +1,5 @@
 # A gateway with Redis and Jaeger: docker compose -f deploy/compose.yaml up -d
-# Only the agents' port is open beyond this machine.
+# Only the agents' port is open to other hosts. The console is at https://localhost:7444/console/.
 name: yakgate
 
 services:
@@ -9,6 +9,7 @@ services:
       YAKGATE_STORE: redis://redis:6379
       YAKGATE_OPS_LISTEN: ":7445"
       YAKGATE_LOG_FORMAT: json
+      YAKGATE_JAEGER_URL: http://localhost:16686
       OTEL_EXPORTER_OTLP_ENDPOINT: http://jaeger:4318
       OTEL_EXPORTER_OTLP_PROTOCOL: http/protobuf
     ports: ["7443:7443", "127.0.0.1:7444:7444", "127.0.0.1:7445:7445"]
