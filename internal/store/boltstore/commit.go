@@ -124,7 +124,7 @@ func (s *Store) write() {
 // gather gives a busy store's commits a moment to queue up. A transaction costs as
 // much CPU as ten commits that share it, and a few callers never wait.
 func (w *writer) gather() {
-	const fewest, each, longest = 4, 250 * time.Microsecond, 3 * time.Millisecond
+	const fewest, each, longest = 4, 500 * time.Microsecond, 5 * time.Millisecond
 	if w.lastGroup >= fewest && len(w.queue) < w.lastGroup {
 		time.Sleep(min(time.Duration(w.lastGroup)*each, longest) - time.Since(w.answered))
 	}
