@@ -40,11 +40,13 @@ func agentPage(v *visit) (view, error) {
 		return nil, err
 	}
 	page.Jobs = jobs.GetJobs()
-	latestChange := fmt.Sprint(a.GetStateSince().AsTime(), a.GetConnected())
-	page.Presence, err = cmp.Or(v.memory, new(memory)).presence.get(latestChange, func() ([]*apiv1.Event, error) {
+	// A steady agent's few events lie far back in a busy log, so the search is made
+	// again only when there is something new to find.
+	latestChange := fmt.Sprint(a.GetStateSince().AsTime(), a.GetConnected(), a.GetRemoteAddress(), a.GetCapabilityHash(), a.GetServiceStates())
+	page.Presence, err = cmp.Or(v.memory, new(memory)).presence.until(latestChange, func() ([]*apiv1.Event, error) {
 		filter := &apiv1.EventFilter{ServerId: id, Types: []string{audit.AgentEnrolled, audit.AgentHello, audit.AgentDisconnected, audit.AgentStateChanged}}
-		events, _, err := v.newestEvents(filter, "", recentRows)
-		return events, err
+		page, err := v.events.ListEvents(v.ctx, &apiv1.ListEventsRequest{Filter: filter, NewestFirst: true, PageSize: recentRows})
+		return page.GetEvents(), err
 	})
 	return page, err
 }

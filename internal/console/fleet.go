@@ -8,6 +8,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"google.golang.org/protobuf/types/known/timestamppb"
+
 	"github.com/yakgate/yakgate/internal/console/look"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -96,12 +98,28 @@ type stuck struct {
 	Partly   bool
 	Batches  []*apiv1.Batch
 	Rollouts []*apiv1.Rollout
+	// These count the ones that are not shown.
+	MoreBatches, MoreRollouts int
+}
+
+// firstFew keeps the ones to show. Those that have not ended go first, since they
+// are waiting for somebody.
+func firstFew[T interface{ GetFinishedAt() *timestamppb.Timestamp }](all []T) (shown []T, more int) {
+	ended := func(x T) int64 { return min(x.GetFinishedAt().GetSeconds(), 1) }
+	slices.SortStableFunc(all, func(a, b T) int { return cmp.Compare(ended(a), ended(b)) })
+	more = max(len(all)-stuckShown, 0)
+	return all[:len(all)-more], more
 }
 
 func (v *visit) findStuck() (*stuck, error) {
 	jobs, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: limits.PageSize, States: []apiv1.JobState{
-		apiv1.JobState_JOB_STATE_QUEUED, apiv1.JobState_JOB_STATE_DISPATCHED, apiv1.JobState_JOB_STATE_ACCEPTED, apiv1.JobState_JOB_STATE_UNKNOWN,
+		apiv1.JobState_JOB_STATE_QUEUED, apiv1.JobState_JOB_STATE_DISPATCHED, apiv1.JobState_JOB_STATE_ACCEPTED,
 	}})
+	if err != nil {
+		return nil, err
+	}
+	// These have a page of their own, so that a crowd of new jobs cannot fill it.
+	unknown, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: limits.PageSize, States: []apiv1.JobState{apiv1.JobState_JOB_STATE_UNKNOWN}})
 	if err != nil {
 		return nil, err
 	}
@@ -111,13 +129,13 @@ func (v *visit) findStuck() (*stuck, error) {
 		}
 		return 1
 	}
-	waiting := slices.DeleteFunc(jobs.GetJobs(), func(job *apiv1.Job) bool {
+	waiting := slices.DeleteFunc(append(unknown.GetJobs(), jobs.GetJobs()...), func(job *apiv1.Job) bool {
 		return patient(job) == 1 && time.Since(job.GetCreatedAt().AsTime()) < stuckAfter
 	})
 	slices.SortFunc(waiting, func(a, b *apiv1.Job) int {
 		return cmp.Or(patient(a)-patient(b), a.GetCreatedAt().AsTime().Compare(b.GetCreatedAt().AsTime()))
 	})
-	found := &stuck{MoreJobs: max(len(waiting)-stuckShown, 0), Partly: jobs.GetNextPageToken() != ""}
+	found := &stuck{MoreJobs: max(len(waiting)-stuckShown, 0), Partly: jobs.GetNextPageToken()+unknown.GetNextPageToken() != ""}
 	waiting = waiting[:len(waiting)-found.MoreJobs]
 	found.Names = v.names(serversOf(waiting))
 	for _, job := range waiting {
@@ -128,25 +146,27 @@ func (v *visit) findStuck() (*stuck, error) {
 		found.Jobs = append(found.Jobs, why)
 	}
 
-	batches, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{States: []apiv1.BatchState{
+	batches, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: limits.PageSize, States: []apiv1.BatchState{
 		apiv1.BatchState_BATCH_STATE_PAUSED, apiv1.BatchState_BATCH_STATE_STOPPING, apiv1.BatchState_BATCH_STATE_HALTED,
 	}})
 	if err != nil {
 		return nil, err
 	}
 	for _, b := range batches.GetBatches() {
-		if len(found.Batches) < stuckShown && (b.GetFinishedAt() == nil || time.Since(b.GetFinishedAt().AsTime()) < recently) {
+		if b.GetFinishedAt() == nil || time.Since(b.GetFinishedAt().AsTime()) < recently {
 			found.Batches = append(found.Batches, b)
 		}
 	}
-	rollouts, err := v.rollouts.ListRollouts(v.ctx, new(apiv1.ListRolloutsRequest))
+	rollouts, err := v.rollouts.ListRollouts(v.ctx, &apiv1.ListRolloutsRequest{PageSize: limits.PageSize})
 	latest := map[string]bool{}
 	for _, r := range rollouts.GetRollouts() {
 		undone := r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK && time.Since(r.GetFinishedAt().AsTime()) < recently && !latest[r.GetName()]
-		if len(found.Rollouts) < stuckShown && (undone || r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_PAUSED) {
+		if undone || r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_PAUSED {
 			found.Rollouts = append(found.Rollouts, r)
 		}
 		latest[r.GetName()] = true
 	}
+	found.Batches, found.MoreBatches = firstFew(found.Batches)
+	found.Rollouts, found.MoreRollouts = firstFew(found.Rollouts)
 	return found, err
 }

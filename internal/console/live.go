@@ -50,7 +50,15 @@ type kept[T any] struct {
 
 // get makes the value again if it is old, or the key has changed.
 func (k *kept[T]) get(key string, load func() (T, error)) (T, error) {
-	if key != k.key || time.Since(k.at) >= slow {
+	if time.Since(k.at) >= slow {
+		k.at = time.Time{}
+	}
+	return k.until(key, load)
+}
+
+// until makes the value again only if the key has changed.
+func (k *kept[T]) until(key string, load func() (T, error)) (T, error) {
+	if key != k.key || k.at.IsZero() {
 		value, err := load()
 		if err != nil {
 			return value, err

@@ -37,6 +37,14 @@ func isPackage(r *apiv1.Rollout) bool {
 	return slices.Contains([]string{"yak-agent", "top-level", "addon"}, r.GetKind())
 }
 
+// onlyNewVersion reports whether a roll-out has changed the version and nothing else,
+// so that sending the old one to the same agents undoes it.
+func onlyNewVersion(r *apiv1.Rollout) bool {
+	from, to := r.GetFrom(), r.GetTo()
+	return r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED && from.GetVersion() != "" && to.GetVersion() != "" &&
+		from.GetVersion() != to.GetVersion() && from.GetSelector() == to.GetSelector() && from.GetPriority() == to.GetPriority()
+}
+
 func rolloutPage(v *visit) (view, error) {
 	r, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: v.r.PathValue("id")})
 	if err != nil {
@@ -63,7 +71,7 @@ func rolloutPage(v *visit) (view, error) {
 	}
 	page.Waves = look.WavesOf(targets)
 	from, to := r.GetFrom().GetVersion(), r.GetTo().GetVersion()
-	if r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED && from != "" && to != "" && from != to {
+	if onlyNewVersion(r) {
 		latest, _ := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: r.GetName()}) // without it there is no button
 		page.Revertible = latest.GetId() == r.GetId()
 	}
@@ -111,11 +119,19 @@ func (v *visit) revert(id string) (*apiv1.Rollout, error) {
 		return nil, err
 	}
 	r, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: id})
+	if err != nil {
+		return nil, err
+	}
+	latest, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: r.GetName()})
 	switch version := r.GetFrom().GetVersion(); {
 	case err != nil:
 		return nil, err
-	case version == "":
-		return nil, fault.New(fault.WrongState, "nothing was in force before this roll-out")
+	case !onlyNewVersion(r):
+		return nil, fault.New(fault.WrongState, "this roll-out is not a finished change of version alone; use `yakgate config rollback` or `yakgate package assign`")
+	case latest.GetId() != r.GetId() && latest.GetTo().GetVersion() == version: // a second click
+		return latest, nil
+	case latest.GetId() != r.GetId():
+		return nil, fault.New(fault.WrongState, "%s has had another roll-out since this one; look at that first", r.GetName())
 	case isPackage(r):
 		return v.rollouts.AssignPackage(v.ctx, &apiv1.AssignPackageRequest{Name: r.GetName(), Version: version, Plan: r.GetPlan()})
 	default:

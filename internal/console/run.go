@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -73,6 +74,11 @@ func runPage(v *visit) (view, error) {
 	page, err := v.runForm()
 	if page == nil {
 		return nil, err
+	}
+	for _, f := range page.Fields {
+		if f.Secret && v.r.Method != http.MethodPost { // a link must not fill in what no page will show
+			v.form.Del(f.Name)
+		}
 	}
 	return orRefused(page, err)
 }

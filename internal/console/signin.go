@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"path"
 	"strings"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/fault"
 	"github.com/yakgate/yakgate/internal/limits"
@@ -64,21 +65,24 @@ func signOut(v *visit) (view, error) {
 }
 
 // link signs one browser in.
-type link struct{ code, apiKey string }
+type link struct {
+	code, apiKey string
+	made         time.Time
+}
 
 // NewLink returns the path of a page that signs its first visitor in with a key.
 // It takes the place of any earlier one.
 func (c *Console) NewLink(apiKey string) string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.link = &link{rand.Text(), apiKey}
+	c.link = &link{rand.Text(), apiKey, time.Now()}
 	return Path + "enter/" + c.link.code
 }
 
 func (c *Console) spendLink(code string) (apiKey string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.link != nil && subtle.ConstantTimeCompare([]byte(code), []byte(c.link.code)) == 1 {
+	if c.link != nil && time.Since(c.link.made) < limits.ConsoleLink && subtle.ConstantTimeCompare([]byte(code), []byte(c.link.code)) == 1 {
 		apiKey, c.link = c.link.apiKey, nil
 	}
 	return apiKey
@@ -94,7 +98,7 @@ func (c *Console) enter(w http.ResponseWriter, r *http.Request) {
 		c.sessions.Begin(w, key, "")
 	} else if _, err := c.sessions.Read(r.Context(), r); err != nil {
 		f := signInFrame(nil)
-		f.refuse(fault.New(fault.Unauthorized, "this link has been used, or is from an earlier run; sign in with the api_key in the profile that `yakgate dev` names"))
+		f.refuse(fault.New(fault.Unauthorized, "this link has been used, has expired, or is from an earlier run; sign in with the api_key in the profile that `yakgate dev` names"))
 		c.render(w, f)
 		return
 	}

@@ -6,6 +6,9 @@ import "time"
 const (
 	// ConsoleSession is how long a sign-in lasts: a shift, and not a forgotten week.
 	ConsoleSession = 12 * time.Hour
+	// ConsoleLink is how long the sign-in link of `yakgate dev` works, since one that
+	// nobody follows stays in a terminal or a log.
+	ConsoleLink = time.Hour
 	// ConsoleStreams is how many live pages one tenant may have open on a gateway.
 	// A tab that is out of sight has none.
 	ConsoleStreams = 200

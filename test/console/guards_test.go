@@ -97,6 +97,26 @@ func (c *caller) signedIn() bool {
 	return r.status == http.StatusOK
 }
 
+// changes finds a form other than that for signing out, and a link to a page of forms.
+var changes = regexp.MustCompile(`method="post" action="/console/[^s]|href="/console/(run|tokens|query)`)
+
+func (c *caller) seesNoButton(path string) {
+	c.t.Helper()
+	if r, page := c.get(path); r.status != http.StatusOK || changes.MatchString(page) {
+		c.t.Errorf("%s gave %d, with %q", path, r.status, changes.FindString(page))
+	}
+}
+
+func wantButtonsForOwnerAlone(owner, viewer *caller, paths ...string) {
+	owner.t.Helper()
+	for _, path := range paths {
+		if _, page := owner.get(path); !strings.Contains(page, `method="post" action="`+path+"/") {
+			owner.t.Errorf("%s has no button for the owner", path)
+		}
+		viewer.seesNoButton(path)
+	}
+}
+
 func TestASessionWorksOnEveryGatewayUntilItIsEnded(t *testing.T) {
 	t.Parallel()
 	g := harness.Start(t, harness.Store(testbed.Redis(t).URL))
@@ -143,6 +163,9 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 				}
 			}
 		}
+		if _, page := owner.get("/console/run?type=SHELL&args/command=shown&args/stdin=planted"); !strings.Contains(page, "shown") || strings.Contains(page, "planted") {
+			t.Errorf("a link must fill in only what can be read: %s", page)
+		}
 		if r, _ := owner.post("/console/tokens", nil); r.status != http.StatusOK || tokens() != before+1 {
 			t.Errorf("its own form gave %d, and there are %d new tokens", r.status, tokens()-before)
 		}
@@ -155,13 +178,10 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 	t.Run("by a viewer", func(t *testing.T) {
 		job := "/console/jobs/" + g.Enqueue(a.Shell("sleep 300")).GetId()
 		batch := "/console/batches/" + must(g.Client.Batches.CreateBatch(g.Context(), &apiv1.CreateBatchRequest{All: true, Type: "SHELL", ArgsJson: `{"command": "true"}`})).GetId()
-		changes := regexp.MustCompile(`method="post" action="/console/[^s]|href="/console/(run|tokens|query)`)
 		for _, path := range []string{"/console/", "/console/agents/web-1", "/console/jobs", job, "/console/batches", batch, "/console/rollouts", "/console/audit"} {
-			_, others := owner.get(path)
-			if r, page := viewer.get(path); r.status != http.StatusOK || changes.MatchString(page) || !changes.MatchString(others) {
-				t.Errorf("%s gave %d, with %q", path, r.status, changes.FindString(page))
-			}
+			viewer.seesNoButton(path)
 		}
+		wantButtonsForOwnerAlone(owner, viewer, job, batch)
 		form := url.Values{"type": {"PING"}, "to": {"web-1"}, "state": {"failed"}, "sql": {"SELECT 1"}}
 		for _, path := range []string{
 			job + "/cancel", job + "/resolve", job + "/release", batch + "/pause", batch + "/resume", batch + "/cancel",

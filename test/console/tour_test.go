@@ -187,13 +187,17 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	must(g.Client.Fleet.LabelAgent(g.Context(), &apiv1.LabelAgentRequest{Name: "edge-1", Set: map[string]string{"role": "edge", "region": "ams"}}))
 	apply := func(content string, soak int32) string {
 		return "rollouts/" + must(g.Client.Rollouts.ApplyConfig(g.Context(), &apiv1.ApplyConfigRequest{
-			Name: "tuning", Path: "nginx/tuning.conf", Selector: "role=edge", Content: "gzip on;\n" + content + "\n", Plan: &apiv1.RolloutOptions{SoakSec: &soak},
+			Name: "tuning", Path: "nginx/tuning.conf", Selector: "role=edge", Content: "gzip on;\n" + content + "\n", Plan: &apiv1.RolloutPlan{SoakSec: &soak},
 		})).GetId()
 	}
+	owner, viewer := signIn(t, g, ownerKey(g)), signIn(t, g, newKey(g, apiv1.Role_ROLE_VIEWER).GetSecret())
+	var finished string
 	for _, content := range []string{"keepalive_timeout 30;", "keepalive_timeout 60;"} {
-		b.open("/console/" + apply(content, 0))
+		finished = "/console/" + apply(content, 0)
+		b.open(finished)
 		b.see(".head .state", "succeeded")
 	}
+	wantButtonsForOwnerAlone(owner, viewer, finished, "/console/jobs/"+unknown)
 	b.click("#revert summary")
 	b.click("#revert button")
 	b.see("main", "version 2 → 1")
@@ -203,6 +207,10 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	b.inert(".diff .added")
 	b.click("#pause button")
 	b.see(".head .state", "paused")
+	wantButtonsForOwnerAlone(owner, viewer, "/console/"+rollout)
+	if _, page := owner.post(finished+"/revert", nil); !strings.Contains(page, "another roll-out since") {
+		t.Errorf("a page from before this roll-out can roll back: %s", page)
+	}
 	b.click("#abort summary")
 	b.look("rollout")
 
