@@ -224,6 +224,25 @@ func TestAHungDatastoreHoldsUpNoDescription(t *testing.T) {
 	}
 }
 
+func TestAPromotionThatIsNotAnsweredMayHaveHappened(t *testing.T) {
+	listener := expect.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	go func() {
+		conn := expect.Must(listener.Accept())
+		defer conn.Close()
+		for lines := bufio.NewScanner(conn); lines.Scan() && lines.Text() != "ONE"; {
+			if lines.Text() == "INFO" {
+				const info = "redis_version:7.0.0\r\nrole:slave\r\n"
+				_, _ = conn.Write([]byte("$" + strconv.Itoa(len(info)) + "\r\n" + info + "\r\n"))
+			}
+		}
+	}()
+	result, err := redis{target{url: &url.URL{Scheme: "redis", Host: listener.Addr().String()}}}.act(t.Context(), nil, redisPromote, nil)
+	if err == nil || !result.Changed || !strings.Contains(result.Summary, "may be a primary") {
+		t.Errorf("got %+v, %v", result, err)
+	}
+}
+
 func TestWritesDoNotChangeTheHostsDescriptionAndAFailoverDoes(t *testing.T) {
 	first := testbed.Redis(t)
 	replica := first.Replica()

@@ -180,7 +180,12 @@ func (p postgres) act(ctx context.Context, _ command.Job, action string, _ json.
 		return command.Result{Summary: "made a checkpoint", Changed: true}, nil
 	}
 	row, err := p.query(ctx, "SELECT CASE WHEN pg_is_in_recovery() THEN pg_promote() END", 1)
+	_, unreached := errors.AsType[*pgconn.ConnectError](err)
+	refused, _ := errors.AsType[*pgconn.PgError](err)
 	switch {
+	// Class 57 is a statement that was cut short, which may have signalled the server first.
+	case err != nil && !unreached && (refused == nil || strings.HasPrefix(refused.Code, "57")):
+		return promotionInDoubt(err)
 	case err != nil:
 		return command.Result{}, err
 	case row[0] == "":

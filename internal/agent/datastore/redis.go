@@ -178,10 +178,20 @@ func (r redis) act(ctx context.Context, _ command.Job, action string, _ json.Raw
 	if before.role() == primary {
 		return command.Result{Summary: "it is a primary already"}, nil
 	}
-	if _, err := conn.do(ctx, "REPLICAOF", "NO", "ONE"); err != nil {
+	_, err = conn.do(ctx, "REPLICAOF", "NO", "ONE")
+	if _, refused := errors.AsType[refusal](err); refused {
 		return command.Result{}, err
+	} else if err != nil {
+		return promotionInDoubt(err)
 	}
 	return command.Result{Summary: "it is a primary now", Changed: true}, nil
+}
+
+// promotionInDoubt is the end of a promotion that was sent and not answered.
+func promotionInDoubt(cause error) (command.Result, error) {
+	const doubt = "it may be a primary now: read DATASTORE_INFO before you promote another"
+	// The summary says so too, since a timeout or a cancel takes the error's place.
+	return command.Result{Summary: doubt, Changed: true}, fault.New(fault.ExecutionFailed, "%w; %s", cause, doubt)
 }
 
 // save has a snapshot written in the background, and waits for its outcome.
