@@ -108,6 +108,7 @@ func (t *txn) observe(e *entry) {
 	for _, step := range e.passed {
 		t.traceWait(e, step)
 		switch {
+		case e.GetTransient(): // its reader is told, and a typo in a query should raise no alarm
 		case step.Type == audit.JobEnqueued:
 			m.enqueued.Add(ctx, 1)
 		case step.Type == audit.JobDispatched && step.Details["attempt"] == "1":
@@ -123,7 +124,9 @@ func (t *txn) observe(e *entry) {
 	if !e.ended {
 		return
 	}
-	m.ended.Add(ctx, 1, m.states[e.state()])
+	if !e.GetTransient() {
+		m.ended.Add(ctx, 1, m.states[e.state()])
+	}
 	level := slog.LevelInfo
 	switch {
 	case e.state() == lifecycle.Succeeded || e.GetTransient():

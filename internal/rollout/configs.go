@@ -157,7 +157,7 @@ func (s *Service) RollBackConfig(ctx context.Context, p access.Principal, req *a
 }
 
 // assign begins the roll-out of a version that is there already.
-func (e *edit) assign(version string, a aim, options *apiv1.RolloutOptions) error {
+func (e *edit) assign(version string, a aim, options *apiv1.RolloutPlan) error {
 	v, err := findVersion(e.item, version)
 	if err != nil {
 		return err

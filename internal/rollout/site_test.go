@@ -79,8 +79,8 @@ func (s *site) start(service *Service) (stop func()) {
 	return stop
 }
 
-func plan() *apiv1.RolloutOptions {
-	return &apiv1.RolloutOptions{MaxParallel: "2", SoakSec: new(int32(soak / time.Second)), TimeoutSec: 100}
+func plan() *apiv1.RolloutPlan {
+	return &apiv1.RolloutPlan{MaxParallel: "2", SoakSec: new(int32(soak / time.Second)), TimeoutSec: 100}
 }
 
 func request(name, content string) *apiv1.ApplyConfigRequest {

@@ -44,7 +44,7 @@ const (
 func isOpen(state apiv1.RolloutState) bool { return state == running || state == paused }
 
 // planOf works out options for a number of targets.
-func planOf(o *apiv1.RolloutOptions, total uint32) (waves.Plan, error) {
+func planOf(o *apiv1.RolloutPlan, total uint32) (waves.Plan, error) {
 	var amounts [3]waves.Amount
 	for i, option := range [][2]string{{"canary", o.GetCanary()}, {"max_parallel", o.GetMaxParallel()}, {"max_failures", o.GetMaxFailures()}} {
 		var err error
@@ -60,8 +60,8 @@ func planOf(o *apiv1.RolloutOptions, total uint32) (waves.Plan, error) {
 	return plan, nil
 }
 
-func withDefaults(o *apiv1.RolloutOptions) *apiv1.RolloutOptions {
-	full := &apiv1.RolloutOptions{
+func withDefaults(o *apiv1.RolloutPlan) *apiv1.RolloutPlan {
+	full := &apiv1.RolloutPlan{
 		Canary:      cmp.Or(strings.TrimSpace(o.GetCanary()), DefaultCanary),
 		MaxParallel: cmp.Or(strings.TrimSpace(o.GetMaxParallel()), DefaultMaxParallel),
 		MaxFailures: cmp.Or(strings.TrimSpace(o.GetMaxFailures()), DefaultMaxFailures),
@@ -111,7 +111,7 @@ func (e *edit) assignment(version string, a aim) (*apiv1.Assignment, error) {
 
 // begin opens a roll-out towards an assignment, or towards none, which deletes the
 // item. It does nothing if that is in force or on its way already.
-func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutOptions) error {
+func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 	options = withDefaults(options)
 	if _, err := planOf(options, 0); err != nil {
 		return err

@@ -61,15 +61,8 @@ func Doctor(ctx context.Context, c Config) []Finding {
 		defer unlock() //nolint:errcheck // the lock holds no data
 		detail, err := s.checkStore(ctx)
 		note("store", detail, err)
-		listeners := [][2]string{{"--agent-listen", c.AgentListen}, {"--api-listen", c.APIListen}, {"--ops-listen", c.OpsListen}}
-		if c.OpAMPListen != "" {
-			listeners = append(listeners, [2]string{"--opamp-listen", c.OpAMPListen})
-		}
-		if c.BeeListen != "" {
-			listeners = append(listeners, [2]string{"--bee-listen", c.BeeListen})
-		}
-		for _, l := range listeners {
-			if listener, err := listen(ctx, l[0], l[1]); note(l[0][2:], l[1]+" is free", err) {
+		for _, l := range s.listeners() {
+			if listener, err := listen(ctx, l.flag, l.address); note(l.flag[2:], l.address+" is free", err) {
 				_ = listener.Close() // nobody has connected
 			}
 		}

@@ -86,21 +86,7 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 		return nil, err
 	}
 	s.closers = append(s.closers, unlock)
-	for _, l := range []struct {
-		listener      *net.Listener
-		flag, address string
-		optional      bool
-	}{
-		{&s.agentListener, "--agent-listen", c.AgentListen, false},
-		{&s.apiListener, "--api-listen", c.APIListen, false},
-		{&s.opsListener, "--ops-listen", c.OpsListen, false},
-		{&s.opampListener, "--opamp-listen", c.OpAMPListen, true},
-		{&s.loongListener, "--loongcollector-listen", c.LoongCollector.Listen, true},
-		{&s.beeListener, "--bee-listen", c.BeeListen, true},
-	} {
-		if l.optional && l.address == "" {
-			continue
-		}
+	for _, l := range s.listeners() {
 		if *l.listener, err = listen(ctx, l.flag, l.address); err != nil {
 			return nil, err
 		}
@@ -117,6 +103,27 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 		return nil, err
 	}
 	return s, s.fleet.Join(ctx)
+}
+
+// port is a listener, and the setting that names its address.
+type port struct {
+	listener      *net.Listener
+	flag, address string
+}
+
+// listeners lists those that are on.
+func (s *Server) listeners() []port {
+	c := &s.config
+	optional := []port{
+		{&s.opampListener, "--opamp-listen", c.OpAMPListen},
+		{&s.loongListener, "--loongcollector-listen", c.LoongCollector.Listen},
+		{&s.beeListener, "--bee-listen", c.BeeListen},
+	}
+	return append([]port{
+		{&s.agentListener, "--agent-listen", c.AgentListen},
+		{&s.apiListener, "--api-listen", c.APIListen},
+		{&s.opsListener, "--ops-listen", c.OpsListen},
+	}, slices.DeleteFunc(optional, func(p port) bool { return p.address == "" })...)
 }
 
 func listen(ctx context.Context, flag, address string) (net.Listener, error) {

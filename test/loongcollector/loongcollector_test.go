@@ -57,7 +57,7 @@ func (g gateway) rollouts() apiv1.RolloutServiceClient {
 func (g gateway) apply(kind, name, selector, content string) *apiv1.Rollout {
 	g.t.Helper()
 	r, err := g.rollouts().ApplyConfig(g.Context(), &apiv1.ApplyConfigRequest{
-		Kind: kind, Name: name, Selector: selector, Content: content, Plan: &apiv1.RolloutOptions{SoakSec: proto.Int32(0)},
+		Kind: kind, Name: name, Selector: selector, Content: content, Plan: &apiv1.RolloutPlan{SoakSec: proto.Int32(0)},
 	})
 	if err != nil {
 		g.t.Fatal(err)

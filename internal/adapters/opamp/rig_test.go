@@ -182,8 +182,8 @@ func (g *gateway) count(eventType string) (n int) {
 	return n
 }
 
-func plan(soak int32) *apiv1.RolloutOptions {
-	return &apiv1.RolloutOptions{MaxParallel: "100%", SoakSec: proto.Int32(soak)}
+func plan(soak int32) *apiv1.RolloutPlan {
+	return &apiv1.RolloutPlan{MaxParallel: "100%", SoakSec: proto.Int32(soak)}
 }
 
 func (g *gateway) apply(group, content string, soak int32) *apiv1.Rollout {

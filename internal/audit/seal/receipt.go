@@ -33,6 +33,9 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	if err != nil {
 		return nil, fault.Field("id", "%.64q is not a job's ID", job.GetId())
 	}
+	if record.GetTransient() {
+		return nil, fault.New(fault.WrongState, "job %s is transient, so it has no receipt; for one, run the same with `yakgate run`", id)
+	}
 	if job.GetState() < apiv1.JobState_JOB_STATE_SUCCEEDED {
 		return nil, fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet; wait for it with `yakgate job wait`", id)
 	}

@@ -1,6 +1,7 @@
 package admincmd
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -20,6 +21,7 @@ func Webhook() *cobra.Command {
 }
 
 func createWebhook() *cobra.Command {
+	const defaultTypes = "the ends of jobs, and changes of batches and agents"
 	var req apiv1.CreateWebhookRequest
 	cmd := operator.Command("create URL", "Post events from now on, and print the signing secret this once", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Url = args[0]
@@ -27,10 +29,10 @@ func createWebhook() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		s.Note("webhook %s posts %s", created.GetWebhook().GetId(), strings.Join(created.GetWebhook().GetTypes(), ", "))
+		s.Note("webhook %s posts %s", created.GetWebhook().GetId(), cmp.Or(strings.Join(created.GetWebhook().GetTypes(), ", "), defaultTypes))
 		return s.Say(created, "%s", created.GetSecret())
 	})
-	cmd.Flags().Var(config.List(&req.Types), "type", "post events of this `TYPE` (default the ends of jobs, and changes of batches and agents)")
+	cmd.Flags().Var(config.List(&req.Types), "type", "post events of this `TYPE` (default "+defaultTypes+")")
 	return cmd
 }
 

@@ -164,7 +164,7 @@ func reach(a *apiv1.Assignment) string {
 // starter is the flags of a command that starts a roll-out.
 type starter struct {
 	cmd           *cobra.Command
-	options       apiv1.RolloutOptions
+	options       apiv1.RolloutPlan
 	soak, timeout time.Duration
 	wait          bool
 

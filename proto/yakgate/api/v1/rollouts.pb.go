@@ -448,7 +448,7 @@ func (x *Assignment) GetAttempt() string {
 	return ""
 }
 
-type RolloutOptions struct {
+type RolloutPlan struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "N" or "N%" of the targets go first, alone, and must all succeed. The default is 1.
 	Canary string `protobuf:"bytes,1,opt,name=canary,proto3" json:"canary,omitempty"`
@@ -464,20 +464,20 @@ type RolloutOptions struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *RolloutOptions) Reset() {
-	*x = RolloutOptions{}
+func (x *RolloutPlan) Reset() {
+	*x = RolloutPlan{}
 	mi := &file_yakgate_api_v1_rollouts_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *RolloutOptions) String() string {
+func (x *RolloutPlan) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*RolloutOptions) ProtoMessage() {}
+func (*RolloutPlan) ProtoMessage() {}
 
-func (x *RolloutOptions) ProtoReflect() protoreflect.Message {
+func (x *RolloutPlan) ProtoReflect() protoreflect.Message {
 	mi := &file_yakgate_api_v1_rollouts_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -489,40 +489,40 @@ func (x *RolloutOptions) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use RolloutOptions.ProtoReflect.Descriptor instead.
-func (*RolloutOptions) Descriptor() ([]byte, []int) {
+// Deprecated: Use RolloutPlan.ProtoReflect.Descriptor instead.
+func (*RolloutPlan) Descriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_rollouts_proto_rawDescGZIP(), []int{3}
 }
 
-func (x *RolloutOptions) GetCanary() string {
+func (x *RolloutPlan) GetCanary() string {
 	if x != nil {
 		return x.Canary
 	}
 	return ""
 }
 
-func (x *RolloutOptions) GetMaxParallel() string {
+func (x *RolloutPlan) GetMaxParallel() string {
 	if x != nil {
 		return x.MaxParallel
 	}
 	return ""
 }
 
-func (x *RolloutOptions) GetMaxFailures() string {
+func (x *RolloutPlan) GetMaxFailures() string {
 	if x != nil {
 		return x.MaxFailures
 	}
 	return ""
 }
 
-func (x *RolloutOptions) GetSoakSec() int32 {
+func (x *RolloutPlan) GetSoakSec() int32 {
 	if x != nil && x.SoakSec != nil {
 		return *x.SoakSec
 	}
 	return 0
 }
 
-func (x *RolloutOptions) GetTimeoutSec() int32 {
+func (x *RolloutPlan) GetTimeoutSec() int32 {
 	if x != nil {
 		return x.TimeoutSec
 	}
@@ -542,9 +542,9 @@ type Rollout struct {
 	// Unset if nothing was in force.
 	From *Assignment `protobuf:"bytes,7,opt,name=from,proto3" json:"from,omitempty"`
 	// Unset in a deletion.
-	To     *Assignment     `protobuf:"bytes,8,opt,name=to,proto3" json:"to,omitempty"`
-	Plan   *RolloutOptions `protobuf:"bytes,9,opt,name=plan,proto3" json:"plan,omitempty"`
-	Counts *RolloutCounts  `protobuf:"bytes,10,opt,name=counts,proto3" json:"counts,omitempty"`
+	To     *Assignment    `protobuf:"bytes,8,opt,name=to,proto3" json:"to,omitempty"`
+	Plan   *RolloutPlan   `protobuf:"bytes,9,opt,name=plan,proto3" json:"plan,omitempty"`
+	Counts *RolloutCounts `protobuf:"bytes,10,opt,name=counts,proto3" json:"counts,omitempty"`
 	// How many waves have started, and how many there are.
 	Wave  uint32 `protobuf:"varint,11,opt,name=wave,proto3" json:"wave,omitempty"`
 	Waves uint32 `protobuf:"varint,12,opt,name=waves,proto3" json:"waves,omitempty"`
@@ -644,7 +644,7 @@ func (x *Rollout) GetTo() *Assignment {
 	return nil
 }
 
-func (x *Rollout) GetPlan() *RolloutOptions {
+func (x *Rollout) GetPlan() *RolloutPlan {
 	if x != nil {
 		return x.Plan
 	}
@@ -888,8 +888,8 @@ type ApplyConfigRequest struct {
 	All      bool   `protobuf:"varint,7,opt,name=all,proto3" json:"all,omitempty"`
 	Priority *int32 `protobuf:"varint,8,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	// Send it even to agents that have it, or on which it failed.
-	Again         bool            `protobuf:"varint,9,opt,name=again,proto3" json:"again,omitempty"`
-	Plan          *RolloutOptions `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
+	Again         bool         `protobuf:"varint,9,opt,name=again,proto3" json:"again,omitempty"`
+	Plan          *RolloutPlan `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -987,7 +987,7 @@ func (x *ApplyConfigRequest) GetAgain() bool {
 	return false
 }
 
-func (x *ApplyConfigRequest) GetPlan() *RolloutOptions {
+func (x *ApplyConfigRequest) GetPlan() *RolloutPlan {
 	if x != nil {
 		return x.Plan
 	}
@@ -1619,7 +1619,7 @@ type RollBackConfigRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
-	Plan          *RolloutOptions        `protobuf:"bytes,3,opt,name=plan,proto3" json:"plan,omitempty"`
+	Plan          *RolloutPlan           `protobuf:"bytes,3,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1668,7 +1668,7 @@ func (x *RollBackConfigRequest) GetVersion() string {
 	return ""
 }
 
-func (x *RollBackConfigRequest) GetPlan() *RolloutOptions {
+func (x *RollBackConfigRequest) GetPlan() *RolloutPlan {
 	if x != nil {
 		return x.Plan
 	}
@@ -1678,7 +1678,7 @@ func (x *RollBackConfigRequest) GetPlan() *RolloutOptions {
 type DeleteConfigRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Plan          *RolloutOptions        `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
+	Plan          *RolloutPlan           `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1720,7 +1720,7 @@ func (x *DeleteConfigRequest) GetName() string {
 	return ""
 }
 
-func (x *DeleteConfigRequest) GetPlan() *RolloutOptions {
+func (x *DeleteConfigRequest) GetPlan() *RolloutPlan {
 	if x != nil {
 		return x.Plan
 	}
@@ -2045,8 +2045,8 @@ type AssignPackageRequest struct {
 	All      bool   `protobuf:"varint,4,opt,name=all,proto3" json:"all,omitempty"`
 	Priority *int32 `protobuf:"varint,5,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	// Send it even to agents that have it, or on which it failed.
-	Again         bool            `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
-	Plan          *RolloutOptions `protobuf:"bytes,7,opt,name=plan,proto3" json:"plan,omitempty"`
+	Again         bool         `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
+	Plan          *RolloutPlan `protobuf:"bytes,7,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2123,7 +2123,7 @@ func (x *AssignPackageRequest) GetAgain() bool {
 	return false
 }
 
-func (x *AssignPackageRequest) GetPlan() *RolloutOptions {
+func (x *AssignPackageRequest) GetPlan() *RolloutPlan {
 	if x != nil {
 		return x.Plan
 	}
@@ -2133,7 +2133,7 @@ func (x *AssignPackageRequest) GetPlan() *RolloutOptions {
 type DeletePackageRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Plan          *RolloutOptions        `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
+	Plan          *RolloutPlan           `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2175,7 +2175,7 @@ func (x *DeletePackageRequest) GetName() string {
 	return ""
 }
 
-func (x *DeletePackageRequest) GetPlan() *RolloutOptions {
+func (x *DeletePackageRequest) GetPlan() *RolloutPlan {
 	if x != nil {
 		return x.Plan
 	}
@@ -2654,15 +2654,15 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x1a\n" +
 	"\bselector\x18\x02 \x01(\tR\bselector\x12\x1a\n" +
 	"\bpriority\x18\x03 \x01(\x05R\bpriority\x12\x18\n" +
-	"\aattempt\x18\x04 \x01(\tR\aattempt\"\xf1\x01\n" +
-	"\x0eRolloutOptions\x12\x1f\n" +
+	"\aattempt\x18\x04 \x01(\tR\aattempt\"\xee\x01\n" +
+	"\vRolloutPlan\x12\x1f\n" +
 	"\x06canary\x18\x01 \x01(\tB\a\xbaH\x04r\x02( R\x06canary\x12*\n" +
 	"\fmax_parallel\x18\x02 \x01(\tB\a\xbaH\x04r\x02( R\vmaxParallel\x12*\n" +
 	"\fmax_failures\x18\x03 \x01(\tB\a\xbaH\x04r\x02( R\vmaxFailures\x12+\n" +
 	"\bsoak_sec\x18\x04 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00H\x00R\asoakSec\x88\x01\x01\x12,\n" +
 	"\vtimeout_sec\x18\x05 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00R\n" +
 	"timeoutSecB\v\n" +
-	"\t_soak_sec\"\xb5\x05\n" +
+	"\t_soak_sec\"\xb2\x05\n" +
 	"\aRollout\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x122\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1c.yakgate.api.v1.RolloutStateR\x05state\x12!\n" +
@@ -2671,8 +2671,8 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\x04kind\x18\x05 \x01(\tR\x04kind\x12\x14\n" +
 	"\x05scope\x18\x06 \x01(\tR\x05scope\x12.\n" +
 	"\x04from\x18\a \x01(\v2\x1a.yakgate.api.v1.AssignmentR\x04from\x12*\n" +
-	"\x02to\x18\b \x01(\v2\x1a.yakgate.api.v1.AssignmentR\x02to\x122\n" +
-	"\x04plan\x18\t \x01(\v2\x1e.yakgate.api.v1.RolloutOptionsR\x04plan\x125\n" +
+	"\x02to\x18\b \x01(\v2\x1a.yakgate.api.v1.AssignmentR\x02to\x12/\n" +
+	"\x04plan\x18\t \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x125\n" +
 	"\x06counts\x18\n" +
 	" \x01(\v2\x1d.yakgate.api.v1.RolloutCountsR\x06counts\x12\x12\n" +
 	"\x04wave\x18\v \x01(\rR\x04wave\x12\x14\n" +
@@ -2697,7 +2697,7 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x121\n" +
 	"\x05state\x18\x03 \x01(\x0e2\x1b.yakgate.api.v1.TargetStateR\x05state\x12\x16\n" +
 	"\x06reason\x18\x04 \x01(\tR\x06reason\x12\x12\n" +
-	"\x04wave\x18\x05 \x01(\rR\x04wave\"\xa8\x02\n" +
+	"\x04wave\x18\x05 \x01(\rR\x04wave\"\xa5\x02\n" +
 	"\x12ApplyConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -2707,9 +2707,9 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\bselector\x18\x06 \x01(\tR\bselector\x12\x10\n" +
 	"\x03all\x18\a \x01(\bR\x03all\x12\x1f\n" +
 	"\bpriority\x18\b \x01(\x05H\x00R\bpriority\x88\x01\x01\x12\x14\n" +
-	"\x05again\x18\t \x01(\bR\x05again\x122\n" +
+	"\x05again\x18\t \x01(\bR\x05again\x12/\n" +
 	"\x04plan\x18\n" +
-	" \x01(\v2\x1e.yakgate.api.v1.RolloutOptionsR\x04planB\v\n" +
+	" \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04planB\v\n" +
 	"\t_priority\"@\n" +
 	"\x10GetConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -2755,14 +2755,14 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
 	"FilesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"y\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"v\n" +
 	"\x15RollBackConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
-	"\aversion\x18\x02 \x01(\tR\aversion\x122\n" +
-	"\x04plan\x18\x03 \x01(\v2\x1e.yakgate.api.v1.RolloutOptionsR\x04plan\"]\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\x12/\n" +
+	"\x04plan\x18\x03 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\"Z\n" +
 	"\x13DeleteConfigRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\x122\n" +
-	"\x04plan\x18\x02 \x01(\v2\x1e.yakgate.api.v1.RolloutOptionsR\x04plan\"n\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
+	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\"n\n" +
 	"\x14UploadPackageRequest\x12\x16\n" +
 	"\x06sha256\x18\x01 \x01(\tR\x06sha256\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x16\n" +
@@ -2783,19 +2783,19 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\"p\n" +
 	"\x14ListPackagesResponse\x120\n" +
 	"\bpackages\x18\x01 \x03(\v2\x14.yakgate.api.v1.ItemR\bpackages\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xea\x01\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xe7\x01\n" +
 	"\x14AssignPackageRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x1a\n" +
 	"\bselector\x18\x03 \x01(\tR\bselector\x12\x10\n" +
 	"\x03all\x18\x04 \x01(\bR\x03all\x12\x1f\n" +
 	"\bpriority\x18\x05 \x01(\x05H\x00R\bpriority\x88\x01\x01\x12\x14\n" +
-	"\x05again\x18\x06 \x01(\bR\x05again\x122\n" +
-	"\x04plan\x18\a \x01(\v2\x1e.yakgate.api.v1.RolloutOptionsR\x04planB\v\n" +
-	"\t_priority\"^\n" +
+	"\x05again\x18\x06 \x01(\bR\x05again\x12/\n" +
+	"\x04plan\x18\a \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04planB\v\n" +
+	"\t_priority\"[\n" +
 	"\x14DeletePackageRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\x122\n" +
-	"\x04plan\x18\x02 \x01(\v2\x1e.yakgate.api.v1.RolloutOptionsR\x04plan\"K\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
+	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\"K\n" +
 	"\x1bDeletePackageVersionRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\"#\n" +
@@ -2881,7 +2881,7 @@ var file_yakgate_api_v1_rollouts_proto_goTypes = []any{
 	(*Item)(nil),                        // 2: yakgate.api.v1.Item
 	(*ItemVersion)(nil),                 // 3: yakgate.api.v1.ItemVersion
 	(*Assignment)(nil),                  // 4: yakgate.api.v1.Assignment
-	(*RolloutOptions)(nil),              // 5: yakgate.api.v1.RolloutOptions
+	(*RolloutPlan)(nil),                 // 5: yakgate.api.v1.RolloutPlan
 	(*Rollout)(nil),                     // 6: yakgate.api.v1.Rollout
 	(*RolloutCounts)(nil),               // 7: yakgate.api.v1.RolloutCounts
 	(*RolloutTarget)(nil),               // 8: yakgate.api.v1.RolloutTarget
@@ -2929,24 +2929,24 @@ var file_yakgate_api_v1_rollouts_proto_depIdxs = []int32{
 	0,  // 6: yakgate.api.v1.Rollout.state:type_name -> yakgate.api.v1.RolloutState
 	4,  // 7: yakgate.api.v1.Rollout.from:type_name -> yakgate.api.v1.Assignment
 	4,  // 8: yakgate.api.v1.Rollout.to:type_name -> yakgate.api.v1.Assignment
-	5,  // 9: yakgate.api.v1.Rollout.plan:type_name -> yakgate.api.v1.RolloutOptions
+	5,  // 9: yakgate.api.v1.Rollout.plan:type_name -> yakgate.api.v1.RolloutPlan
 	7,  // 10: yakgate.api.v1.Rollout.counts:type_name -> yakgate.api.v1.RolloutCounts
 	8,  // 11: yakgate.api.v1.Rollout.failures:type_name -> yakgate.api.v1.RolloutTarget
 	40, // 12: yakgate.api.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
 	40, // 13: yakgate.api.v1.Rollout.wave_started_at:type_name -> google.protobuf.Timestamp
 	40, // 14: yakgate.api.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
 	41, // 15: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
-	5,  // 16: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutOptions
+	5,  // 16: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
 	2,  // 17: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
 	2,  // 18: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
 	1,  // 19: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
 	16, // 20: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
 	39, // 21: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
-	5,  // 22: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutOptions
-	5,  // 23: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutOptions
+	5,  // 22: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	5,  // 23: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
 	2,  // 24: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
-	5,  // 25: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutOptions
-	5,  // 26: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutOptions
+	5,  // 25: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	5,  // 26: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
 	6,  // 27: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
 	8,  // 28: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
 	9,  // 29: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
