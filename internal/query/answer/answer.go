@@ -74,7 +74,7 @@ func (t *Tally) Err() error {
 		return fault.New(fault.LimitExceeded, "the answers of %d of %d servers are cut off", cut, t.Targets)
 	}
 	e := fault.Retry(t.Failed[0].GetError().GetCode(), "%d of %d servers did not answer", failed, t.Targets)
-	e.Retryable = failed == int(t.Targets) // a repeat would run again where it has answered
+	e.Retryable = failed == t.Targets // a repeat would run again where it has answered
 	for _, h := range t.Failed {
 		if e.Retryable = e.Retryable && h.GetError().GetRetryable(); h.GetError().GetCode() != e.Code {
 			e.Code = fault.ExecutionFailed

@@ -60,7 +60,7 @@ func TestAPartOfAResultNeverPassesForTheWhole(t *testing.T) {
 		`"error":{"code":"ERR_FORBIDDEN","message":"refused","retryable":false,"details":{}}}`:          document(t, nil, targets(1), ended("a", refused, "")),
 		`"reason":"why"}],"error":{"code":"ERR_LIMIT_EXCEEDED","message":"the result is cut off`:        document(t, nil, targets(1), ended("a", nil, "why")),
 		`"code":"ERR_LIMIT_EXCEEDED","message":"the answers of 1 of 2 servers are cut off"`:             document(t, nil, targets(2), ended("a", nil, "why"), ended("b", nil, "")),
-		`"code":"ERR_UNAVAILABLE","message":"1 of 2 servers did not answer","retryable":false`:           document(t, nil, targets(2), ended("a", offline, ""), ended("b", nil, "")),
+		`"code":"ERR_UNAVAILABLE","message":"1 of 2 servers did not answer","retryable":false`:          document(t, nil, targets(2), ended("a", offline, ""), ended("b", nil, "")),
 		`"code":"ERR_EXECUTION_FAILED","message":"2 of 2 servers did not answer","retryable":false`:     document(t, nil, targets(2), ended("a", offline, ""), ended("b", refused, "")),
 		`{"columns":[],"rows":[],"targets":2,"failed":[{"name":"a","server_id":"","rows":0,"error":{"c`: document(t, nil, targets(2), ended("b", offline, ""), ended("a", offline, "")),
 	} {
