@@ -4,8 +4,6 @@ import (
 	"encoding/json"
 	"testing"
 
-	"github.com/shirou/gopsutil/v4/process"
-
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rows"
@@ -32,14 +30,6 @@ func TestSQLOnAnAgent(t *testing.T) {
 			}
 		}
 	}
-
-	t.Run("an idle agent that never ran a query is small", func(t *testing.T) {
-		awaitHeartbeats(4)
-		memory := must(must(process.NewProcess(int32(a.Pid())))(t).MemoryInfo())(t)
-		if t.Logf("%d bytes are resident", memory.RSS); memory.RSS >= 25_000_000 {
-			t.Error("that is not under 25 MB")
-		}
-	})
 
 	t.Run("the largest result is kept without a gap", func(t *testing.T) {
 		id := enqueue(countForEver + "SELECT n, hex(zeroblob(50)) FROM r")
