@@ -3,9 +3,11 @@ package gateway_test
 import (
 	"maps"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/signing"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -43,5 +45,18 @@ func TestResultsShareAnAckAndOutputGetsOneAtOnce(t *testing.T) {
 		if c.expect(agentv1.EventType_EVENT_ACK, ack); ack.GetThrough()[printing] != 1 || time.Since(sent) > 0 {
 			t.Errorf("a full chunk is acknowledged by %v after %s", ack.GetThrough(), time.Since(sent))
 		}
+	})
+}
+
+func TestARequestDoesNotOvertakeTheAckOfItsJob(t *testing.T) {
+	onTransport(t, "grpc", 0, func(t *testing.T, r *rig) {
+		a := r.enrol()
+		c := a.connect()
+		// As after a restore: the agent has a result for a job that the store has lost.
+		c.send(c.seal(agentv1.EventType_COMMAND_RESULT, &agentv1.CommandResult{JobId: signing.JobID(a.TenantID, a.ServerID, "key"), Seq: 1}))
+		synctest.Wait()
+		must(r.Jobs.Enqueue(t.Context(), r.operator, &apiv1.EnqueueJobRequest{ServerId: a.ServerID, Type: "PING", IdempotencyKey: "key"}))
+		c.expect(agentv1.EventType_EVENT_ACK, new(agentv1.EventAck))
+		c.expect(agentv1.EventType_COMMAND_REQUEST, new(agentv1.CommandRequest))
 	})
 }

@@ -90,11 +90,18 @@ func (s *session) welcome(trust *agentv1.TrustBundle, w *agentv1.Welcome) {
 func (s *session) Send(kind agentv1.EventType, m signing.Message, traceID string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if ack, ok := m.(*agentv1.EventAck); ok {
-		s.acknowledgeLocked(ack)
-	} else {
-		s.queueLocked(kind, m, traceID)
+	switch m := m.(type) {
+	case *agentv1.EventAck:
+		s.acknowledgeLocked(m)
+		return
+	case *agentv1.CommandRequest:
+		// The events of a job that the store did not have are acknowledged too. An agent
+		// that heard so after this request would take them for stored, and not repeat them.
+		if _, pending := s.pendingAck.ack.GetThrough()[m.GetJobId()]; pending {
+			s.sendAckLocked()
+		}
 	}
+	s.queueLocked(kind, m, traceID)
 }
 
 func (s *session) queueLocked(kind agentv1.EventType, m signing.Message, traceID string) {

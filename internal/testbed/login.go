@@ -41,11 +41,14 @@ func SelfSigned(t testing.TB) (certFile, keyFile string) {
 	return certFile, keyFile
 }
 
-// DocumentedUser creates the user of the manual, with the manual's own rule. It is
-// for tests that are two folders below the module's.
+// DocumentedUser creates the user of the manual, with the manual's own rule.
 func (r *RedisServer) DocumentedUser(password string, more ...any) {
 	r.t.Helper()
-	manual, err := os.ReadFile("../../docs/redis.md")
+	path := "docs/redis.md"
+	manual, err := os.ReadFile(path)
+	for ; err != nil && len(path) < 64; manual, err = os.ReadFile(path) { // from a test's folder up to the module's
+		path = "../" + path
+	}
 	if err != nil {
 		r.t.Fatal(err)
 	}
