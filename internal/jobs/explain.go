@@ -39,8 +39,8 @@ func (s *Service) Explain(ctx context.Context, p access.Principal, id string) (*
 
 func explain(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) string {
 	job, name := record.GetJob(), a.GetName()
-	expiry := "the job expires in " + roughly(job.GetExpiresAt().AsTime().Sub(now))
-	ran := roughly(job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime()))
+	expiry := "the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
+	ran := lifecycle.Roughly(job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime()))
 	switch job.GetState() {
 	case lifecycle.Queued:
 		return whyQueued(record, a, q, now) + "; " + expiry
@@ -50,7 +50,7 @@ func explain(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) stri
 		return cmp.Or(absence(a, now), name+" has accepted it, and an earlier command in its lane is still running there") + "; " + expiry
 	case lifecycle.Running:
 		text := fmt.Sprintf("it has been running on %s for %s, of at most %s", name,
-			roughly(now.Sub(job.GetStartedAt().AsTime())), roughly(seconds(job.GetTimeoutSec())))
+			lifecycle.Roughly(now.Sub(job.GetStartedAt().AsTime())), lifecycle.Roughly(seconds(job.GetTimeoutSec())))
 		if job.GetStep() != "" {
 			text += fmt.Sprintf(", now in step %q", job.GetStep())
 		}
@@ -89,7 +89,7 @@ func whyQueued(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) st
 	case record.GetBlocked():
 		return "it waits for job " + job.GetAfter() + " to succeed"
 	case record.GetNotBefore() != nil:
-		return fmt.Sprintf("%s put it off (%s), and it is sent again in %s", a.GetName(), job.GetError().GetMessage(), roughly(record.GetNotBefore().AsTime().Sub(now)))
+		return fmt.Sprintf("%s put it off (%s), and it is sent again in %s", a.GetName(), job.GetError().GetMessage(), lifecycle.Roughly(record.GetNotBefore().AsTime().Sub(now)))
 	case len(lane.GetActive()) > 0 && room(lane) <= 0:
 		return fmt.Sprintf("it waits for its turn on %s, where job %s is running and %d wait in its lane", a.GetName(), lane.GetActive()[0].GetJobId(), lane.GetWaiting())
 	case lane.GetHead() != record.GetPosition():
@@ -104,25 +104,10 @@ func absence(a *apiv1.Agent, now time.Time) string {
 	case apiv1.AgentState_AGENT_STATE_QUARANTINED:
 		return a.GetName() + " is quarantined (" + a.GetStateReason() + "): stop the copy and use `yakgate agent release`"
 	case apiv1.AgentState_AGENT_STATE_OFFLINE:
-		return a.GetName() + " has been offline for " + roughly(now.Sub(a.GetStateSince().AsTime())) + " (`yak-agent doctor` on the host finds out why)"
+		return a.GetName() + " has been offline for " + lifecycle.Roughly(now.Sub(a.GetStateSince().AsTime())) + " (`yak-agent doctor` on the host finds out why)"
 	}
 	if !a.GetConnected() {
 		return a.GetName() + " has just lost its connection"
 	}
 	return ""
-}
-
-// roughly spells a duration in its one largest useful unit.
-func roughly(d time.Duration) string {
-	switch d = max(d, 0); {
-	case d < time.Second:
-		return fmt.Sprintf("%d ms", d.Milliseconds())
-	case d < 2*time.Minute:
-		return fmt.Sprintf("%d s", d/time.Second)
-	case d < 2*time.Hour:
-		return fmt.Sprintf("%d min", d/time.Minute)
-	case d < 48*time.Hour:
-		return fmt.Sprintf("%d h", d/time.Hour)
-	}
-	return fmt.Sprintf("%d days", d/(24*time.Hour))
 }

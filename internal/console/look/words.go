@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -91,19 +92,7 @@ func expiry(notAfter *timestamppb.Timestamp) string {
 	return "valid"
 }
 
-func span(d time.Duration) string {
-	switch d = d.Abs(); {
-	case d < time.Second:
-		return fmt.Sprintf("%d ms", d.Milliseconds())
-	case d < 2*time.Minute:
-		return fmt.Sprintf("%d s", d/time.Second)
-	case d < 2*time.Hour:
-		return fmt.Sprintf("%d min", d/time.Minute)
-	case d < 48*time.Hour:
-		return fmt.Sprintf("%d h", d/time.Hour)
-	}
-	return fmt.Sprintf("%d days", d/(24*time.Hour))
-}
+func span(d time.Duration) string { return lifecycle.Roughly(d.Abs()) }
 
 func ago(t *timestamppb.Timestamp) string {
 	switch d := time.Since(t.AsTime()); {

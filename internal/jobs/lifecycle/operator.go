@@ -2,7 +2,9 @@ package lifecycle
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/yakgate/yakgate/internal/audit"
@@ -76,6 +78,21 @@ func (e Release) apply(s *step) {
 // Word is a state as a sentence has it: "queued".
 func Word(s apiv1.JobState) string {
 	return strings.ToLower(strings.TrimPrefix(s.String(), "JOB_STATE_"))
+}
+
+// Roughly spells a duration in its one largest useful unit.
+func Roughly(d time.Duration) string {
+	switch d = max(d, 0); {
+	case d < time.Second:
+		return fmt.Sprintf("%d ms", d.Milliseconds())
+	case d < 2*time.Minute:
+		return fmt.Sprintf("%d s", d/time.Second)
+	case d < 2*time.Hour:
+		return fmt.Sprintf("%d min", d/time.Minute)
+	case d < 48*time.Hour:
+		return fmt.Sprintf("%d h", d/time.Hour)
+	}
+	return fmt.Sprintf("%d days", d/(24*time.Hour))
 }
 
 // clip cuts text to n bytes, between characters.
