@@ -40,7 +40,7 @@ func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 	}
 	p.GRPC = try(GRPC, func(c *Conn, _ string) error { return settle(ctx, c) })
 	p.HTTP = try(WebSocket, func(c *Conn, _ string) error {
-		request, err := http.NewRequest(http.MethodHead, endpoint(c, "/"), nil)
+		request, err := http.NewRequest(http.MethodHead, endpoint(c, "/v1/none"), nil)
 		if err == nil {
 			err = request.Write(c)
 		}
