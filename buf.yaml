@@ -14,6 +14,9 @@ modules:
         RPC_REQUEST_STANDARD_NAME: [proto/yakpanel/agent/v1/service.proto]
     breaking:
       use: [FILE]
+      ignore_only:
+        # The Go packages of these messages are internal, so they are free to move.
+        FILE_SAME_GO_PACKAGE: [proto/yakgate/record, proto/yakgate/loongcollector]
   # Imported definitions, printed from Go modules by tools/proto/imports.
   - path: .cache/proto-imports
     lint:

@@ -20,12 +20,13 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/internal/agent/journal"
-	"github.com/yakgate/yakgate/internal/agent/link"
-	"github.com/yakgate/yakgate/internal/agent/runner"
-	"github.com/yakgate/yakgate/internal/agent/state"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/agent/internal/journal"
+	"github.com/yakgate/yakgate/agent/internal/link"
+	"github.com/yakgate/yakgate/agent/internal/runner"
+	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/signing"
 )
 
 // Agent is one agent. It runs once.
@@ -171,7 +172,7 @@ func (c Config) keys() (*state.Identity, *state.Credentials, error) {
 	if c.Token == "" {
 		return nil, nil, fault.New(fault.Unauthorized, "the agent in %s is not enrolled and has no token; make one with `yakgate token create`, and pass it with --token", folder)
 	}
-	token, err := signing.ParseToken(c.Token)
+	token, err := enrollment.ParseToken(c.Token)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -5,11 +5,13 @@ import (
 	"crypto/x509"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/agent/state"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
 )
 
 // renewal says when to ask for a certificate.
@@ -111,7 +113,7 @@ func (k *keeper) obtain(ctx context.Context, address string, enrolling bool) err
 	if err != nil {
 		return err
 	}
-	proof, err := signing.Prove(k.identity.Key, csr, k.config.Now())
+	proof, err := frames.Prove(k.identity.Key, csr, k.config.Now())
 	if err != nil {
 		return err
 	}
@@ -119,8 +121,8 @@ func (k *keeper) obtain(ctx context.Context, address string, enrolling bool) err
 	var issued *agentv1.Certificate
 	var issuer *x509.Certificate
 	if enrolling {
-		var token signing.Token
-		if token, err = signing.ParseToken(k.config.Token); err != nil {
+		var token enrollment.Token
+		if token, err = enrollment.ParseToken(k.config.Token); err != nil {
 			return err
 		}
 		issued, issuer, err = k.dialer.Enroll(ctx, address, &agentv1.EnrollRequest{

@@ -16,11 +16,11 @@ import (
 	"golang.org/x/net/idna"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/agent/link"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/signing"
 )
 
 // Config describes an agent. Only StateDir and Gateways are required.

@@ -14,10 +14,11 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/agent"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func goodbyeAt(when int, e *fault.Error) func(int) *agentv1.Goodbye {
@@ -64,7 +65,7 @@ func TestAStartThatCannotWorkEndsWithItsCause(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, script{})
 	for token, want := range map[string]string{
-		"": "has no token", r.token[:len(r.token)-1]: "mistyped", signing.NewToken(signing.Pin{1}, 0).Text(): "does not match the pin",
+		"": "has no token", r.token[:len(r.token)-1]: "mistyped", enrollment.NewToken(signing.Pin{1}, 0).Text(): "does not match the pin",
 	} {
 		r.config.Token = token
 		if err := r.start().result(); !fault.Is(err, fault.Unauthorized) || !strings.Contains(err.Error(), want) {

@@ -11,11 +11,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/agent/link"
-	"github.com/yakgate/yakgate/internal/agent/state"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/agent/internal/link"
+	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/signing"
 )
 
 // Status is how a check came out.

@@ -14,8 +14,9 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // troubles lists the findings that are not OK, as "check:status".
@@ -44,7 +45,7 @@ func TestTheDoctorFindsEachFaultAndChangesNothing(t *testing.T) {
 	}
 	examine("certificate:warning", func(*agent.Config) {})
 	examine("certificate:failed", func(c *agent.Config) { c.Token = "" })
-	examine("certificate:warning pin:failed", func(c *agent.Config) { c.Token = signing.NewToken(signing.Pin{}, 0).Text() })
+	examine("certificate:warning pin:failed", func(c *agent.Config) { c.Token = enrollment.NewToken(signing.Pin{}, 0).Text() })
 	if _, err := os.Stat(r.config.StateDir); err == nil {
 		t.Fatal("the doctor made the state folder")
 	}

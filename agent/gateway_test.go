@@ -24,11 +24,14 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 const (
@@ -99,7 +102,7 @@ func gatewayOn(t *testing.T, dir string, s script) *gateway {
 		s.protocols = []string{"h2", "http/1.1"}
 	}
 	g := &gateway{t: t, dir: dir, keys: must(keyring.Open(dir, nil)), script: s, connected: make(chan *conn, 1024)}
-	g.token = signing.NewToken(g.keys.Pin(), 0).Text()
+	g.token = enrollment.NewToken(g.keys.Pin(), 0).Text()
 	rpc := grpc.NewServer()
 	agentv1.RegisterAgentServiceServer(rpc, g)
 	mux := http.NewServeMux()
@@ -188,7 +191,7 @@ func (g *gateway) Renew(_ context.Context, req *agentv1.RenewRequest) (*agentv1.
 }
 
 func (g *gateway) issue(id signing.Identity, csr []byte, proof *agentv1.KeyProof, hook func(int) error, n int) (*agentv1.Certificate, error) {
-	err := signing.CheckProof(proof, id.Key, csr, time.Now())
+	err := frames.CheckProof(proof, id.Key, csr, time.Now())
 	if err == nil && hook != nil {
 		err = hook(n)
 	}
@@ -230,9 +233,9 @@ type conn struct {
 	transport string
 	cert      *x509.Certificate
 	hello     *agentv1.AgentHello
-	session   signing.Session
+	session   frames.Session
 	// in has all that the agent sends but heartbeats, and is closed when it hangs up.
-	in     chan signing.Message
+	in     chan frames.Message
 	beats  chan *agentv1.AgentHeartbeat
 	hangUp chan struct{}
 
@@ -242,14 +245,14 @@ type conn struct {
 
 func (g *gateway) serve(c *conn, read func() (*agentv1.Frame, error)) {
 	c.g, c.hello, c.session.Agent = g, new(agentv1.AgentHello), must(signing.IdentityOf(c.cert))
-	c.in, c.beats, c.hangUp = make(chan signing.Message, 4096), make(chan *agentv1.AgentHeartbeat, 4096), make(chan struct{})
+	c.in, c.beats, c.hangUp = make(chan frames.Message, 4096), make(chan *agentv1.AgentHeartbeat, 4096), make(chan struct{})
 	defer func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.write = func(*agentv1.Frame) error { return io.EOF }
 	}()
 	first, err := read()
-	if err != nil || signing.VerifyFrame(first, c.hello, c.session.Agent.Key) != nil {
+	if err != nil || frames.Verify(first, c.hello, c.session.Agent.Key) != nil {
 		return
 	}
 	g.mu.Lock()
@@ -258,14 +261,14 @@ func (g *gateway) serve(c *conn, read func() (*agentv1.Frame, error)) {
 		goodbye = g.hello(g.hellos)
 	}
 	g.mu.Unlock()
-	if _, err := signing.CheckTimestamp(c.hello.GetEnvelope().GetTimestamp(), time.Now()); err != nil {
+	if _, err := frames.CheckTimestamp(c.hello.GetEnvelope().GetTimestamp(), time.Now()); err != nil {
 		goodbye = &agentv1.Goodbye{Error: fault.From(err).Proto()}
 	}
 	if goodbye != nil {
 		c.send(goodbye)
 		return
 	}
-	c.session.Nonce = slices.Concat(c.hello.GetEnvelope().GetNonce(), signing.NewNonce())
+	c.session.Nonce = slices.Concat(c.hello.GetEnvelope().GetNonce(), frames.NewNonce())
 	c.send(&agentv1.Welcome{SelectedVersion: 1, HeartbeatInterval: durationpb.New(g.heartbeat), Bundle: g.keys.Bundle()})
 	g.connected <- c
 	gone := make(chan struct{})
@@ -273,7 +276,7 @@ func (g *gateway) serve(c *conn, read func() (*agentv1.Frame, error)) {
 		defer close(gone)
 		defer close(c.in)
 		for f, err := read(); err == nil; f, err = read() {
-			m := messages[f.GetType()].ProtoReflect().New().Interface().(signing.Message)
+			m := messages[f.GetType()].ProtoReflect().New().Interface().(frames.Message)
 			if err := c.session.Open(f, m, time.Now(), c.session.Agent.Key); err != nil {
 				panic(err)
 			}
@@ -301,7 +304,7 @@ var messages = map[agentv1.EventType]proto.Message{
 
 func nameOf(m proto.Message) protoreflect.Name { return m.ProtoReflect().Descriptor().Name() }
 
-func (c *conn) seal(m signing.Message) *agentv1.Frame {
+func (c *conn) seal(m frames.Message) *agentv1.Frame {
 	for kind, example := range messages {
 		if nameOf(example) == nameOf(m) {
 			return must(c.session.Seal(c.g.keys.CommandKey(), kind, m, "", time.Now()))
@@ -310,7 +313,7 @@ func (c *conn) seal(m signing.Message) *agentv1.Frame {
 	panic(m)
 }
 
-func (c *conn) send(m signing.Message) { c.sendFrame(c.seal(m)) }
+func (c *conn) send(m frames.Message) { c.sendFrame(c.seal(m)) }
 
 func (c *conn) sendFrame(f *agentv1.Frame) {
 	c.mu.Lock()
@@ -335,12 +338,12 @@ func (g *gateway) accept() *conn {
 }
 
 // next is the agent's next message, or nil once it has hung up.
-func (c *conn) next() signing.Message {
+func (c *conn) next() frames.Message {
 	c.g.t.Helper()
 	return receive(c.g.t, "a message", c.in)
 }
 
-func expect[M signing.Message](c *conn) M {
+func expect[M frames.Message](c *conn) M {
 	c.g.t.Helper()
 	got := c.next()
 	m, ok := got.(M)
@@ -357,7 +360,7 @@ func (c *conn) quiet() {
 	expect[*agentv1.JournalAnswer](c)
 }
 
-func jobID(key string) string { return signing.JobID(tenantID, serverID, key) }
+func jobID(key string) string { return jobs.ID(tenantID, serverID, key) }
 
 func order(key, commandType, args string) *agentv1.Order {
 	return &agentv1.Order{

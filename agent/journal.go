@@ -3,7 +3,7 @@ package agent
 import (
 	"log/slog"
 
-	"github.com/yakgate/yakgate/internal/agent/journal"
+	"github.com/yakgate/yakgate/agent/internal/journal"
 )
 
 // Journal is a file in which agents remember their jobs. Any number of agents in

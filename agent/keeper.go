@@ -7,9 +7,9 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/yakgate/yakgate/internal/agent/link"
-	"github.com/yakgate/yakgate/internal/agent/state"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/agent/internal/link"
+	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

@@ -9,14 +9,14 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/internal/agent/link"
-	"github.com/yakgate/yakgate/internal/agent/runner"
-	"github.com/yakgate/yakgate/internal/agent/state"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/agent/internal/link"
+	"github.com/yakgate/yakgate/agent/internal/runner"
+	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/version"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/version"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing/frames"
 )
 
 const (
@@ -30,7 +30,7 @@ const (
 type session struct {
 	agent    *Agent
 	stream   *link.Stream
-	signer   signing.Session
+	signer   frames.Session
 	interval time.Duration
 	// hostHash is of the description that this gateway has. It is the writer's.
 	hostHash string
@@ -48,11 +48,11 @@ type session struct {
 func (a *Agent) greet(ctx context.Context, address string, adopt func(*state.Credentials)) (*session, error) {
 	credentials, host, status := a.credentials.Load(), a.host.described.Load(), a.host.status.Load()
 	s := &session{
-		agent: a, signer: signing.Session{Agent: credentials.Agent, Nonce: signing.NewNonce()}, hostHash: host.hash,
+		agent: a, signer: frames.Session{Agent: credentials.Agent, Nonce: frames.NewNonce()}, hostHash: host.hash,
 		move: make(chan struct{}, 1), leaving: make(chan struct{}), done: make(chan struct{}),
 	}
 	hello, err := s.signer.Seal(a.identity.Key, agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{
-		ProtocolVersions: []uint32{signing.ProtocolVersion}, AgentVersion: version.String(), InstanceId: a.instance,
+		ProtocolVersions: []uint32{frames.ProtocolVersion}, AgentVersion: version.String(), InstanceId: a.instance,
 		Host: host.host, CapabilityHash: host.hash, SystemLoad: status.load, ServiceStates: status.services,
 	}, "", a.config.Now())
 	if err != nil {
@@ -89,14 +89,14 @@ func (s *session) readWelcome(f *agentv1.Frame, credentials *state.Credentials, 
 		return err
 	}
 	nonce := welcome.GetEnvelope().GetNonce()
-	if len(nonce) != 2*signing.NonceBytes || !bytes.HasPrefix(nonce, s.signer.Nonce) {
+	if len(nonce) != 2*frames.NonceBytes || !bytes.HasPrefix(nonce, s.signer.Nonce) {
 		return fault.Retry(fault.ReplayDetected, "the gateway's welcome was signed for another connection")
 	}
 	s.signer.Nonce = nonce
 	if err := s.open(f, welcome); err != nil {
 		return err
 	}
-	if welcome.GetSelectedVersion() != signing.ProtocolVersion {
+	if welcome.GetSelectedVersion() != frames.ProtocolVersion {
 		return fault.New(fault.UnsupportedVersion, "the gateway chose protocol version %d, which this agent did not offer", welcome.GetSelectedVersion())
 	}
 	if s.interval = welcome.GetHeartbeatInterval().AsDuration(); s.interval <= 0 {
@@ -123,7 +123,7 @@ func refusedFrame(err error) error {
 	return e
 }
 
-func (s *session) open(f *agentv1.Frame, into signing.Message) error {
+func (s *session) open(f *agentv1.Frame, into frames.Message) error {
 	if err := s.signer.Open(f, into, s.agent.config.Now(), s.agent.commandKeys()...); err != nil {
 		return refusedFrame(err)
 	}
@@ -199,7 +199,7 @@ func (s *session) read() error {
 // on opens a frame as an M, and only then acts on it.
 func on[M any, P interface {
 	*M
-	signing.Message
+	frames.Message
 }](s *session, f *agentv1.Frame, act func(P)) error {
 	m := P(new(M))
 	if err := s.open(f, m); err != nil {

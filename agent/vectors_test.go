@@ -14,8 +14,12 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/base/signature"
+	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
 )
 
 // vector is one example of docs/protocol-vectors.json.
@@ -38,18 +42,18 @@ func TestThePublishedVectorsAreWhatTheSigningPackageDoes(t *testing.T) {
 	want("keys", "command_public_hex", signing.PublicKey(commandKey))
 
 	job := v["job_id"]
-	if got := signing.JobID(job["tenant_id"], job["server_id"], job["idempotency_key"]); got != job["job_id"] {
+	if got := jobs.ID(job["tenant_id"], job["server_id"], job["idempotency_key"]); got != job["job_id"] {
 		t.Errorf("the job ID should be %s", got)
 	}
 	want("secrets", "hash_hex", signing.SecretsHash(&agentv1.Secrets{Salt: v["secrets"].bytes("salt_hex"), ArgsJson: v["secrets"]["args_json"]}))
 	if got := must(commandspec.Canonical([]byte(v["canonical_args"]["given"]))); string(got) != v["canonical_args"]["canonical"] {
 		t.Errorf("the canonical args should be %s", got)
 	}
-	proof := must(signing.Prove(agentKey, v["key_proof"].bytes("csr_hex"), must(time.Parse(time.RFC3339, v["key_proof"]["timestamp"]))))
+	proof := must(frames.Prove(agentKey, v["key_proof"].bytes("csr_hex"), must(time.Parse(time.RFC3339, v["key_proof"]["timestamp"]))))
 	want("key_proof", "signature_hex", proof.GetSignature())
 
 	signed := must(signing.Countersign(commandKey, &agentv1.SignedOrder{Order: v["order"].bytes("order_hex")}))
-	want("order", "covered_hex", signing.Covered("order", signed.GetOrder()))
+	want("order", "covered_hex", signature.Covered("order", signed.GetOrder()))
 	want("order", "signature_hex", signed.GetSignatures()[0].GetSignature())
 	if o := must(signing.OpenOrder(signed, signing.PublicKey(commandKey))); o.GetJobId() != job["job_id"] {
 		t.Errorf("the order is %v", o)
@@ -58,14 +62,14 @@ func TestThePublishedVectorsAreWhatTheSigningPackageDoes(t *testing.T) {
 	for section, frame := range map[string]struct {
 		kind agentv1.EventType
 		key  ed25519.PrivateKey
-		into signing.Message
+		into frames.Message
 	}{
 		"heartbeat_frame": {agentv1.EventType_AGENT_HEARTBEAT, agentKey, new(agentv1.AgentHeartbeat)},
 		"request_frame":   {agentv1.EventType_COMMAND_REQUEST, commandKey, new(agentv1.CommandRequest)},
 	} {
 		f, unsigned := &agentv1.Frame{Type: frame.kind, Message: v[section].bytes("message_hex")}, v[section].bytes("unsigned_hex")
-		check(t, signing.VerifyFrame(f, frame.into, signing.PublicKey(frame.key)))
-		signature := must(signing.Sign(frame.key, v[section]["kind"], unsigned))
+		check(t, frames.Verify(f, frame.into, signing.PublicKey(frame.key)))
+		signature := must(signature.Sign(frame.key, v[section]["kind"], unsigned))
 		want(section, "signature_hex", signature)
 		want(section, "message_hex", slices.Concat(unsigned, []byte{0x0a, 0x42, 0x3a, 0x40}, signature))
 		want(section, "frame_hex", must(proto.Marshal(f)))
@@ -74,7 +78,7 @@ func TestThePublishedVectorsAreWhatTheSigningPackageDoes(t *testing.T) {
 	root := must(x509.ParseCertificate(v["trust_bundle"].bytes("root_der_hex")))
 	bundle := must(signing.OpenBundle(&agentv1.SignedBundle{Bundle: v["trust_bundle"].bytes("bundle_hex"), Signature: v["trust_bundle"].bytes("signature_hex")}, root))
 	want("keys", "command_public_hex", bundle.GetCommandKeys()[0])
-	token, pin := must(signing.ParseToken(v["token"]["text"])), signing.PinOf(root)
+	token, pin := must(enrollment.ParseToken(v["token"]["text"])), signing.PinOf(root)
 	want("token", "pin_hex", pin[:])
 	want("token", "pin_hex", token.Pin[:])
 	want("token", "secret_hex", token.Secret[:])

@@ -22,7 +22,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 	"github.com/yakgate/yakgate/bench/internal/report"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 func main() {

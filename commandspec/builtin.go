@@ -9,7 +9,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // The types of the general built-in commands.

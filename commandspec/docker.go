@@ -11,7 +11,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // DockerDeployArgs are the args of DOCKER_DEPLOY. The values of SecretEnv and the

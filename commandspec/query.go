@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/commandspec/sqltext"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/sqltext"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

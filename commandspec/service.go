@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // ServiceArgs are the args of SERVICE_RELOAD, SERVICE_START, SERVICE_STOP and

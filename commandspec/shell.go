@@ -10,7 +10,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // ProcessArgs are the options that SHELL and SCRIPT_RUN share.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

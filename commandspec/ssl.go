@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // The ways to prove control of a domain to a CA.

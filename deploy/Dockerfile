@@ -7,7 +7,7 @@ COPY . .
 ARG TARGETARCH
 ARG VERSION=dev
 RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -o /out/ \
-      -ldflags "-s -w -X github.com/yakgate/yakgate/internal/version.stamp=$VERSION" ./cmd/yakgate \
+      -ldflags "-s -w -X github.com/yakgate/yakgate/internal/base/version.stamp=$VERSION" ./cmd/yakgate \
     && mkdir /data
 
 FROM gcr.io/distroless/static-debian12:nonroot

@@ -35,6 +35,6 @@ while read -r file; do
 		echo "$file is out of date" >&2
 		status=1
 	fi
-done < <({ (cd "$fresh" && find . -type f) && find ./proto ./internal/proto -name '*.pb*.go'; } | sort -u)
+done < <({ (cd "$fresh" && find . -type f) && find ./proto ./internal ./gateway -name '*.pb*.go'; } | sort -u)
 ((status == 0)) || echo "run: make generate" >&2
 exit "$status"

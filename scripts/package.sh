@@ -34,7 +34,7 @@ host=$(go env GOHOSTOS)/$(go env GOHOSTARCH)
 # build TARGET PROGRAM leaves the binary in $work/TARGET/PROGRAM.
 build() {
 	[[ -e $work/$1/$2 ]] || CGO_ENABLED=0 GOOS=${1%/*} GOARCH=${1#*/} go build -trimpath -o "$work/$1/$2" \
-		-ldflags "-s -w -X github.com/yakgate/yakgate/internal/version.stamp=$VERSION" "./cmd/$2"
+		-ldflags "-s -w -X github.com/yakgate/yakgate/internal/base/version.stamp=$VERSION" "./cmd/$2"
 }
 
 # pack TARGET PROGRAM makes its .deb and .rpm.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
+	"github.com/yakgate/yakgate/agent/internal/builtin/sqlquery/querytest"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/agent/sqlquery/querytest"
 )
 
 func queryAndPage(t *testing.T) (command.Command, string) {

@@ -21,9 +21,9 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // flaky is a gateway that fails on cue, which a real one will not. It speaks

@@ -12,9 +12,9 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/commands"
-	"github.com/yakgate/yakgate/internal/server"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/gateway"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // TestMain gives the examples a real gateway and agent.
@@ -26,10 +26,10 @@ func TestMain(m *testing.M) {
 	defer running.Wait()
 	defer cancel()
 
-	config := server.DefaultConfig()
+	config := gateway.DefaultConfig()
 	config.DataDir, config.Logger, config.Drain = filepath.Join(dir, "gateway"), slog.New(slog.DiscardHandler), time.Millisecond
 	config.AgentListen, config.APIListen, config.OpsListen = "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"
-	gateway := must(server.New(ctx, config))
+	gateway := must(gateway.New(ctx, config))
 	running.Go(func() { _ = gateway.Run(ctx) })
 	err := os.Setenv("YAKGATE_PROFILE", gateway.ProfilePath())
 

@@ -16,12 +16,13 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/config/textfile"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
 )
 
 // The API's defaults. An order has none: it says all that the agent may do.
@@ -107,7 +108,7 @@ func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.
 	order := &agentv1.Order{
 		TenantId:             tenantID,
 		ServerId:             serverID,
-		JobId:                signing.JobID(tenantID, serverID, req.GetIdempotencyKey()),
+		JobId:                jobs.ID(tenantID, serverID, req.GetIdempotencyKey()),
 		Type:                 strings.ToUpper(req.GetType()),
 		ArgsJson:             string(public),
 		TimeoutSec:           cmp.Or(req.GetTimeoutSec(), defaultTimeoutSec),

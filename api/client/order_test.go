@@ -9,9 +9,10 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
 )
 
 func TestASignedOrderBindsItsSecretsWithoutHoldingThem(t *testing.T) {
@@ -31,7 +32,7 @@ func TestASignedOrderBindsItsSecretsWithoutHoldingThem(t *testing.T) {
 	if bytes.Contains(req.GetOrder().GetOrder(), []byte("hunter2")) || hash == nil || !bytes.Equal(order.GetSecretsHash(), hash) {
 		t.Errorf("the secret is shown or not bound: %v", order)
 	}
-	if order.GetJobId() != signing.JobID("tenant", "server", req.GetIdempotencyKey()) || order.GetTimeoutSec() != 300 ||
+	if order.GetJobId() != jobs.ID("tenant", "server", req.GetIdempotencyKey()) || order.GetTimeoutSec() != 300 ||
 		order.GetLane() != "db" || !order.GetExpiresAt().AsTime().Equal(now.Add(time.Minute)) {
 		t.Errorf("the order does not say what the request does: %v", order)
 	}

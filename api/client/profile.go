@@ -14,8 +14,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/config/textfile"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

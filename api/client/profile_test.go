@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 func TestASavedProfileIsPrivateAndReadsBack(t *testing.T) {

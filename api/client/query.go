@@ -8,7 +8,7 @@ import (
 	"iter"
 
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

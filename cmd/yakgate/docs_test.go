@@ -16,8 +16,8 @@ import (
 
 	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/internal/cli/agentcmd"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator/servecmd"
-	"github.com/yakgate/yakgate/internal/config"
 )
 
 var update = flag.Bool("update", false, "rewrite the generated parts of the docs")

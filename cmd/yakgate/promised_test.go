@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/yakgate/yakgate/internal/cli/agentcmd"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator/servecmd"
-	"github.com/yakgate/yakgate/internal/config"
 	"github.com/yakgate/yakgate/test/compat/baseline"
 )
 

@@ -17,11 +17,11 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/agentcmd"
-	"github.com/yakgate/yakgate/internal/server"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestMain(m *testing.M) {
@@ -73,11 +73,11 @@ func background(ts *testscript.TestScript, work func(context.Context)) (stop fun
 }
 
 func startGateway(ts *testscript.TestScript, _ bool, _ []string) {
-	c := server.DefaultConfig()
+	c := gateway.DefaultConfig()
 	c.DataDir, c.Logger, c.Heartbeat, c.Drain = ts.MkAbs("data"), slog.New(slog.DiscardHandler), 2*time.Second, time.Millisecond
 	c.AgentListen, c.APIListen, c.OpsListen = "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"
 	c.WebhookAllow = []string{"127.0.0.1/32"}
-	gateway, err := server.New(context.Background(), c)
+	gateway, err := gateway.New(context.Background(), c)
 	ts.Check(err)
 	background(ts, func(ctx context.Context) { _ = gateway.Run(ctx) })
 	ts.Setenv("YAKGATE_PROFILE", gateway.ProfilePath())

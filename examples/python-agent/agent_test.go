@@ -2,13 +2,10 @@
 package pythonagent
 
 import (
-	"context"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
@@ -18,16 +15,10 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/enrollment"
-	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/gateway"
-	"github.com/yakgate/yakgate/internal/jobs"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
-	"github.com/yakgate/yakgate/internal/store/boltstore"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func must[T any](value T, err error) T {
@@ -66,43 +57,21 @@ func descriptors(t *testing.T) string {
 	return path
 }
 
-// serve runs the agents' side of a gateway until the test ends.
-func serve(t *testing.T) (address string, config gateway.Config) {
-	dir := t.TempDir()
-	must(keyring.Init(dir))
-	keys, db := must(keyring.Open(dir, nil)), must(boltstore.Open(filepath.Join(dir, "db")))
-	agents := fleet.New(fleet.Config{Store: db})
-	config = gateway.Config{
-		Keys: keys, Fleet: agents, Jobs: must(jobs.New(jobs.Config{Store: db, Fleet: agents, Keys: keys})),
-		Enrollment: enrollment.New(enrollment.Config{Store: db, Keys: keys, Fleet: agents}),
-	}
-	check(agents.Join(t.Context()))
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
-	door := must(gateway.New(config))
-	var running sync.WaitGroup
-	for _, run := range []func(context.Context) error{agents.Run, config.Jobs.Run, func(ctx context.Context) error { return door.Serve(ctx, listener) }} {
-		running.Go(func() { _ = run(t.Context()) })
-	}
-	t.Cleanup(func() { running.Wait(); check(db.Close()) })
-	return listener.Addr().String(), config
-}
-
 func TestThePythonAgentEnrolsRunsJobsAndComesBackAfterACrash(t *testing.T) {
 	if testing.Short() {
 		t.Skip("needs Python")
 	}
-	address, g := serve(t)
-	ctx, admin, state := t.Context(), access.System("11111111-1111-4111-8111-111111111111"), t.TempDir()
-	cmd := exec.Command(python(t), "agent.py", "--descriptors", descriptors(t), "--state-dir", state, "--gateway", address, "--name", "py")
-	cmd.Env = []string{"YAK_AGENT_TOKEN=" + must(g.Enrollment.CreateToken(ctx, admin, &apiv1.CreateTokenRequest{})).GetSecret()}
+	g, state := harness.Start(t), t.TempDir()
+	cmd := exec.Command(python(t), "agent.py", "--descriptors", descriptors(t), "--state-dir", state, "--gateway", g.AgentAddr, "--name", "py")
+	cmd.Env = []string{"YAK_AGENT_TOKEN=" + g.Token()}
 	agent := testbed.StartCmd(t, cmd)
 	agent.Await("the welcome", func() bool { return strings.Contains(agent.Log(), "connected as") })
 
 	run := func(commandType, args, summary string) {
 		t.Helper()
-		job := must(g.Jobs.Enqueue(ctx, admin, &apiv1.EnqueueJobRequest{ServerId: "py", Type: commandType, ArgsJson: args, IdempotencyKey: args}))
+		job := g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: "py", Type: commandType, ArgsJson: args, IdempotencyKey: args})
 		agent.Await("the job to end", func() bool {
-			job = must(g.Jobs.Get(ctx, admin, job.GetId()))
+			job = must(g.Client.Jobs.GetJob(g.Context(), &apiv1.GetJobRequest{Id: job.GetId()}))
 			return job.GetFinishedAt() != nil
 		})
 		if job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED || !strings.Contains(job.GetResult().GetSummary(), summary) {

@@ -17,12 +17,12 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // changedTopic is hinted, in the system partition, when a cached principal may

@@ -7,8 +7,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const (

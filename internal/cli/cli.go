@@ -17,10 +17,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/term"
-	"github.com/yakgate/yakgate/internal/version"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/version"
+	"github.com/yakgate/yakgate/internal/cli/config"
+	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
 // The exit codes.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
 // Check is one line of a doctor's report.

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/config"
+	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
 // Settings is what a long-running command has besides its own flags: a file and

@@ -10,10 +10,10 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/base/version"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/version"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // membership is what this gateway knows of the others. They agree on nothing: two

@@ -7,11 +7,11 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/signing"
 )
 
 func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {

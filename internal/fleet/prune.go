@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // Prune drops a partition's decommissioned agents that were cut off before a time,

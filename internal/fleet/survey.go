@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 const (

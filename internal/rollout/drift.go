@@ -10,12 +10,12 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/redact"
+	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/jobs"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/redact"
 	"github.com/yakgate/yakgate/internal/rollout/document"
-	"github.com/yakgate/yakgate/internal/waves"
+	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -69,7 +69,7 @@ func (s *Service) DiffConfig(ctx context.Context, p access.Principal, req *apiv1
 
 // GetEffectiveConfig returns the configuration that an agent says it runs with.
 func (s *Service) GetEffectiveConfig(ctx context.Context, p access.Principal, req *apiv1.GetEffectiveConfigRequest) (*apiv1.GetEffectiveConfigResponse, error) {
-	agent, err := s.Fleet.Resolve(ctx, jobs.Caller(p), req.GetName())
+	agent, err := s.Fleet.Resolve(ctx, engine.Caller(p), req.GetName())
 	if err != nil {
 		return nil, err
 	}
@@ -96,9 +96,9 @@ func (s *Service) ListDrift(ctx context.Context, p access.Principal, req *apiv1.
 	}
 	agents := &apiv1.ListAgentsResponse{Agents: make([]*apiv1.Agent, 1)}
 	if req.GetAgent() != "" {
-		agents.Agents[0], err = s.Fleet.Get(ctx, jobs.Caller(p), req.GetAgent())
+		agents.Agents[0], err = s.Fleet.Get(ctx, engine.Caller(p), req.GetAgent())
 	} else {
-		agents, err = s.Fleet.List(ctx, jobs.Caller(p), &apiv1.ListAgentsRequest{PageSize: driftPage, PageToken: req.GetPageToken()})
+		agents, err = s.Fleet.List(ctx, engine.Caller(p), &apiv1.ListAgentsRequest{PageSize: driftPage, PageToken: req.GetPageToken()})
 	}
 	if err != nil {
 		return nil, err

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 func TestAChangeGoesOutInWavesAndEachMustSoak(t *testing.T) {

@@ -12,14 +12,14 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
-	"github.com/yakgate/yakgate/internal/selector"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 func TestBadInputIsRefusedAndNothingIsStored(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
-	"github.com/yakgate/yakgate/internal/waves"
+	"github.com/yakgate/yakgate/internal/base/waves"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

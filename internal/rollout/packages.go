@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"

@@ -12,12 +12,12 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const (

@@ -12,9 +12,9 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/selector"
-	"github.com/yakgate/yakgate/internal/waves"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/base/waves"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

@@ -15,9 +15,9 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func phpFolder(t *testing.T) string { return filepath.Join(harness.Root(t), "examples", "php") }

@@ -13,9 +13,9 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fleet/presence"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 const gatewayProgram, witnessProgram = "./cmd/yakgate", "./test/chaos/witness"
@@ -24,8 +24,8 @@ const gatewayProgram, witnessProgram = "./cmd/yakgate", "./test/chaos/witness"
 type mutation struct{ file, function, begins string }
 
 var (
-	grantEveryStart = mutation{"internal/jobs/lifecycle/start.go", "func (s *step) decide(", `s.grant(start, ""); return nil`}
-	forgetJournal   = mutation{"internal/agent/journal/journal.go", "func (b *Book) Get(", "return nil, nil"}
+	grantEveryStart = mutation{"jobs/lifecycle/start.go", "func (s *step) decide(", `s.grant(start, ""); return nil`}
+	forgetJournal   = mutation{"agent/internal/journal/journal.go", "func (b *Book) Get(", "return nil, nil"}
 	ignoreFences    = mutation{"internal/fleet/claim.go", "func (c *Claim) Check(", "return nil"}
 )
 

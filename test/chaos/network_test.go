@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // links is proxies that fail together.

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // kind is a way to break something. inject breaks the target that pick selects, names

@@ -16,11 +16,11 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/audit/seal"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // layout says what a site is made of.
@@ -200,7 +200,7 @@ func (s *site) readAuditLog(ctx context.Context, c *client.Client) {
 		time.Sleep(3 * time.Second)
 	}
 	must(s.t, err)
-	report, err := seal.VerifyEvents(file, signing.Pin(pin), func(e *apiv1.Event, abandoned bool) error {
+	report, err := receipt.VerifyEvents(file, signing.Pin(pin), func(e *apiv1.Event, abandoned bool) error {
 		if !abandoned {
 			s.history.events = append(s.history.events, e)
 		}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // registers is how many records the store's clients contend for, one to a partition.

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func serve(t *testing.T, dir, url string) harness.Result {

@@ -15,10 +15,10 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // awaitSpread waits until no gateway has less than two thirds of its share of n agents.

@@ -11,12 +11,12 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/audit/seal"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // records counts all that either kind of store holds beside its events, through a backup.
@@ -100,7 +100,7 @@ func TestRetentionTakesTheStoreBackToItsSizeAndKeepsWhatIsLive(t *testing.T) {
 		keys, err := keyring.Open(withCredentials(t, g), nil)
 		check(t, err)
 		enqueued := 0
-		report, err := seal.VerifyEvents(log, keys.Pin(), func(e *apiv1.Event, _ bool) error {
+		report, err := receipt.VerifyEvents(log, keys.Pin(), func(e *apiv1.Event, _ bool) error {
 			if e.GetType() == audit.JobEnqueued {
 				enqueued++
 			}

@@ -19,11 +19,11 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet/presence"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 const (

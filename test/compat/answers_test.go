@@ -11,24 +11,24 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/yakgate/yakgate/gateway/storedtest"
+
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/batch"
-	"github.com/yakgate/yakgate/internal/enrollment"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/jobs"
 	"github.com/yakgate/yakgate/internal/rollout"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
-	"github.com/yakgate/yakgate/internal/webhook"
+	"github.com/yakgate/yakgate/jobs/batch"
+	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 // answers are what the API says of stored data: each value, by the thing that it
@@ -114,15 +114,15 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 		a.add("key "+key.GetName(), key)
 	}
 	agents := fleet.New(fleet.Config{Store: db})
-	for _, token := range expect.Must(enrollment.New(enrollment.Config{Store: db, Keys: keys, Fleet: agents}).ListTokens(ctx, owner, nil)).GetTokens() {
+	for _, token := range expect.Must(issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: agents}).ListTokens(ctx, owner, nil)).GetTokens() {
 		a.add("token "+token.GetId(), token, "state")
 	}
-	for _, agent := range expect.Must(agents.List(ctx, jobs.Caller(owner), nil)).GetAgents() {
+	for _, agent := range expect.Must(agents.List(ctx, engine.Caller(owner), nil)).GetAgents() {
 		a.add("agent "+agent.GetName(), agent)
 	}
-	a.add("commands", expect.Must(agents.Commands(ctx, jobs.Caller(owner), &apiv1.ListCommandsRequest{Name: agentName})))
+	a.add("commands", expect.Must(agents.Commands(ctx, engine.Caller(owner), &apiv1.ListCommandsRequest{Name: agentName})))
 
-	queue := expect.Must(jobs.New(jobs.Config{Store: db, Fleet: agents, Keys: keys}))
+	queue := expect.Must(engine.New(engine.Config{Store: db, Fleet: agents, Keys: keys}))
 	for _, job := range expect.Must(queue.List(ctx, owner, nil)).GetJobs() {
 		what := "job " + job.GetIdempotencyKey()
 		a.add(what, expect.Must(queue.Get(ctx, owner, job.GetId())))
@@ -142,12 +142,11 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 		content := expect.Must(rollouts.OpenPackage(ctx, owner.TenantID, expect.Must(hex.DecodeString(item.GetVersions()[0].GetDigest()))))
 		a["package "+item.GetName()+": content"] = string(expect.Must(io.ReadAll(content)))
 	}
-	guests := opamp.New(opamp.Config{Store: db, Keys: keys, Fleet: agents})
-	a.add("opamp agent", expect.Must(guests.Agent(ctx, owner, "collector-1")))
-	a.add("opamp connections", expect.Must(guests.ListConnectionSettings(ctx, owner)))
+	for place, message := range expect.Must(storedtest.Read(ctx, db, keys, agents, owner, "collector-1")) {
+		a.add(place, message)
+	}
 
 	log := audit.NewReader(db)
-	a.add("webhooks", expect.Must(webhook.New(webhook.Config{Store: db, Keys: keys, Reader: log}).ListWebhooks(ctx, owner, nil)))
 	events, _, _, err := log.List(ctx, audit.Filter{TenantID: owner.TenantID}, "", 1000)
 	expect.OK(err)
 	for _, event := range events {

@@ -3,6 +3,7 @@
 package compat
 
 import (
+	"cmp"
 	"fmt"
 	"go/ast"
 	"go/importer"
@@ -17,9 +18,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	"github.com/yakgate/yakgate/test/compat/baseline"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/layout"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const module = "github.com/yakgate/yakgate/"
@@ -27,7 +29,10 @@ const module = "github.com/yakgate/yakgate/"
 func TestPromisedGoAPI(t *testing.T) {
 	t.Parallel()
 	harness.Binary(t, "yakgate") // so that a change to any source file voids a cached result
-	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}", "./agent/...", "./api/...", "./commandspec/...", "./proto/...")
+	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}")
+	for _, pkg := range layout.Public {
+		list.Args = append(list.Args, module+pkg)
+	}
 	list.Dir, list.Stderr = harness.Root(t), t.Output()
 	exports := map[string]string{}
 	for line := range strings.Lines(string(expect.Must(list.Output()))) {
@@ -91,7 +96,14 @@ func qualifier(pkg *types.Package) string {
 	return strings.TrimPrefix(pkg.Path(), module)
 }
 
-func nameOf(object types.Object) string { return qualifier(object.Pkg()) + "." + object.Name() }
+// releasedAs holds the baseline's name for each type that a release exposed only through
+// an alias, and that has since moved into a public package.
+var releasedAs = map[string]string{"signing.Identity": "internal/signing.Identity"}
+
+func nameOf(object types.Object) string {
+	name := qualifier(object.Pkg()) + "." + object.Name()
+	return cmp.Or(releasedAs[name], name)
+}
 
 func (a *goAPI) add(format string, args ...any) {
 	a.facts = append(a.facts, fmt.Sprintf(format, args...))

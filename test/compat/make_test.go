@@ -24,20 +24,21 @@ import (
 
 	"github.com/google/uuid"
 	"github.com/open-telemetry/opamp-go/protobufs"
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/proto/loongcollectorv2"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 var storeAs = flag.String("store-as", "", "make the stored data of this version")
@@ -136,9 +137,7 @@ func visitAsGuests(t *testing.T, g *harness.Gateway, opampAddr, token, loongAddr
 				{Key: "host.name", Value: &protobufs.AnyValue{Value: &protobufs.AnyValue_StringValue{StringValue: "collector-1"}}},
 			}},
 		},
-		"http://" + loongAddr + "/Agent/Heartbeat": &loongcollectorv2.Heartbeat{
-			InstanceId: []byte("instance-1"), Attributes: &loongcollectorv2.Attributes{Hostname: []byte("loong-1")},
-		},
+		"http://" + loongAddr + "/Agent/Heartbeat": loongHeartbeat("instance-1", "loong-1"),
 	} {
 		request := expect.Must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, bytes.NewReader(expect.Must(proto.Marshal(message)))))
 		request.Header = http.Header{"Content-Type": {"application/x-protobuf"}, "Authorization": {"Bearer " + token}}
@@ -150,6 +149,16 @@ func visitAsGuests(t *testing.T, g *harness.Gateway, opampAddr, token, loongAddr
 	}
 	g.AwaitAgent("collector-1", func(*apiv1.Agent) bool { return true })
 	g.AwaitAgent("loong-1", func(*apiv1.Agent) bool { return true })
+}
+
+// loongHeartbeat returns a LoongCollector heartbeat with an instance ID and a host name.
+func loongHeartbeat(instanceID, hostname string) proto.Message {
+	field := func(number protowire.Number, value []byte) []byte {
+		return protowire.AppendBytes(protowire.AppendTag(nil, number, protowire.BytesType), value)
+	}
+	heartbeat := new(emptypb.Empty)
+	heartbeat.ProtoReflect().SetUnknown(slices.Concat(field(4, []byte(instanceID)), field(6, field(3, []byte(hostname)))))
+	return heartbeat
 }
 
 // What the tests find again in the data of every release.

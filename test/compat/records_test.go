@@ -16,13 +16,13 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
 	"github.com/yakgate/yakgate/agent/commands/update"
-	"github.com/yakgate/yakgate/internal/agent/configfile"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
-	"github.com/yakgate/yakgate/internal/testbed/webserver"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/expect"
+	"github.com/yakgate/yakgate/test/testbed/webserver"
 )
 
 // The commands' records name files by their absolute paths. In the data, serverRoot
@@ -44,7 +44,7 @@ func makeCommandRecords(t *testing.T, d data) {
 	write(d.path("host.json"), string(expect.Must(json.MarshalIndent(host, "", " "))))
 
 	write(filepath.Join(s.Dir, "app", "app.conf"), "original")
-	apply := commandtest.Find(t, filesOf(s.Dir).Commands(), "CONFIG_APPLY")
+	apply, _ := filesOf(t, s.Dir)
 	expect.Must(commandtest.Run(t.Context(), apply, `{"path": "app/app.conf", "content": "applied"}`))
 	if !commandtest.Crash(t, apply, `{"path": "app/app.conf", "content": "half done"}`, func(step string) bool { return step == "check" }) {
 		t.Fatal("CONFIG_APPLY has no step named check")
@@ -66,8 +66,12 @@ func (d data) unpackServer(root string) {
 	}
 }
 
-func filesOf(root string) *configfile.Files {
-	return expect.Must(configfile.New(map[string]configfile.Folder{"app": {Dir: filepath.Join(root, "app"), Check: []string{"true"}}}, filepath.Join(root, "state")))
+// filesOf returns CONFIG_APPLY for the folder app under root, and the host that recovers it after a crash.
+func filesOf(t *testing.T, root string) (command.Command, command.Recoverer) {
+	folders := map[string]commands.Folder{"app": {Dir: filepath.Join(root, "app"), Check: []string{"true"}}}
+	all, host, err := commands.New(commands.Config{Folders: folders}, filepath.Join(root, "state"))
+	expect.OK(err)
+	return commandtest.Find(t, all, "CONFIG_APPLY"), host.(command.Recoverer)
 }
 
 const brokenBinary = "#!/bin/sh\nexit 1\n"
@@ -134,11 +138,12 @@ func TestAFileThatAnyReleaseWroteCanBePutBack(t *testing.T) {
 	eachRelease(t, func(t *testing.T, d data) {
 		root := t.TempDir()
 		d.unpackServer(root)
-		files, file := filesOf(root), filepath.Join(root, "app", "app.conf")
+		apply, files := filesOf(t, root)
+		file := filepath.Join(root, "app", "app.conf")
 		if expect.OK(files.Recover(t.Context())); read(file) != "applied" {
 			t.Errorf("after the crash is undone, the file has %q", read(file))
 		}
-		expect.Must(commandtest.Run(t.Context(), commandtest.Find(t, files.Commands(), "CONFIG_APPLY"), `{"path": "app/app.conf", "remove": true}`))
+		expect.Must(commandtest.Run(t.Context(), apply, `{"path": "app/app.conf", "remove": true}`))
 		if read(file) != "original" {
 			t.Errorf("after its removal, the file has %q", read(file))
 		}

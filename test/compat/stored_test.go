@@ -16,13 +16,13 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/audit/seal"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const storedDir = "testdata/stored"
@@ -124,12 +124,12 @@ func TestExportsAndReceiptsOfEveryReleaseVerify(t *testing.T) {
 	eachRelease(t, func(t *testing.T, d data) {
 		inAFarYear(t, func(t *testing.T) {
 			pin, exported := expect.Must(keyring.Open(d.path("gateway"), nil)).Pin(), answers{}
-			report, err := seal.VerifyEvents(strings.NewReader(read(d.path("export.jsonl"))), pin, exported.addEvent)
+			report, err := receipt.VerifyEvents(strings.NewReader(read(d.path("export.jsonl"))), pin, exported.addEvent)
 			if err != nil || !report.GetOk() {
 				t.Errorf("the export: %v, %v", report, err)
 			}
 			exported.include(t, d.recorded("answers.json").where(isEvent))
-			report, err = seal.Verify(strings.NewReader(read(d.path("receipt.json"))), pin)
+			report, err = receipt.Verify(strings.NewReader(read(d.path("receipt.json"))), pin)
 			if job := report.GetJob(); err != nil || !report.GetOk() || job.GetIdempotencyKey() != "done" || job.GetAnswer().GetSummary() != "noted hello" {
 				t.Errorf("the receipt: %v, %v", report, err)
 			}
@@ -169,7 +169,7 @@ func TestAnInstallationOfEveryReleaseGoesOnWorking(t *testing.T) {
 
 		// The old events are only in the audit folder's segments.
 		export, found := succeed(t, g.CLI("audit", "export", "--out", "-")), answers{}
-		report, err := seal.VerifyEvents(strings.NewReader(export), pin, found.addEvent)
+		report, err := receipt.VerifyEvents(strings.NewReader(export), pin, found.addEvent)
 		if err != nil || !report.GetOk() {
 			t.Errorf("a new export: %v, %v", report, err)
 		}
@@ -183,7 +183,7 @@ func TestAnInstallationOfEveryReleaseGoesOnWorking(t *testing.T) {
 func TestAFileOfANewerFormatIsRefused(t *testing.T) {
 	eachRelease(t, func(t *testing.T, d data) {
 		pin := expect.Must(keyring.Open(d.path("gateway"), nil)).Pin()
-		verify := func(file string) error { return expect.Err(seal.Verify(strings.NewReader(read(file)), pin)) }
+		verify := func(file string) error { return expect.Err(receipt.Verify(strings.NewReader(read(file)), pin)) }
 		runAgent := func(string) error {
 			ctx, cancel := context.WithCancel(t.Context())
 			cancel()

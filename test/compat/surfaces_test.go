@@ -14,8 +14,8 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	"github.com/yakgate/yakgate/test/compat/baseline"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 // `buf breaking` does not look at a method's options.

@@ -15,9 +15,9 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // caller makes plain requests, and follows no redirect.

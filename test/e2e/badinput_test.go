@@ -12,13 +12,13 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestBadInput(t *testing.T) {
@@ -57,7 +57,7 @@ func eachBadToken(t *testing.T, g *harness.Gateway) {
 		return slices.ContainsFunc(must(g.Client.Tokens.ListTokens(g.Context(), new(apiv1.ListTokensRequest)))(t).GetTokens(),
 			func(token *apiv1.Token) bool { return token.GetState() == apiv1.TokenState_TOKEN_STATE_EXPIRED })
 	})
-	wrongPin := must(signing.ParseToken(good))(t)
+	wrongPin := must(enrollment.ParseToken(good))(t)
 	wrongPin.Pin[0] ^= 1
 
 	a := g.NewAgent("second")

@@ -5,8 +5,8 @@ import (
 	"net"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // The collector takes the first export and never answers, the exporter would wait

@@ -13,11 +13,11 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/webserver"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/webserver"
 )
 
 // host is an agent with a web server and a CA of its own.

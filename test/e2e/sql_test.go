@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/rows"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/rows"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )

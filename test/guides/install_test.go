@@ -13,8 +13,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 const release = "v0.0.1"

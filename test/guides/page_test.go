@@ -22,8 +22,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 type block struct {

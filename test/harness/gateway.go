@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // patience is how long any one wait may take, on a machine that is very busy.

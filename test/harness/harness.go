@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // Option changes how a gateway or an agent is started.

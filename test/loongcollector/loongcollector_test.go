@@ -13,11 +13,11 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 type gateway struct {

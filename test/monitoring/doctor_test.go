@@ -7,8 +7,8 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func wantReport(t *testing.T, r harness.Result, code int, lines ...string) {

@@ -17,9 +17,9 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func read(t *testing.T, name string) string {

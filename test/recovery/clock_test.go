@@ -16,8 +16,8 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // skewed is an agent whose clock a test can set. It is the library, since a test

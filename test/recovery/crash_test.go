@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // walk is one job on its way through a valve.

@@ -13,9 +13,9 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/testbed"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestALinkThatDropsAfterTheStartGivesOneStartAndOneResult(t *testing.T) {

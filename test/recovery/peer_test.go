@@ -18,9 +18,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
 	"github.com/yakgate/yakgate/test/harness"
 )
 
@@ -80,7 +81,7 @@ func (k keys) renew(s *site) {
 	s.t.Helper()
 	csr, err := x509.CreateCertificateRequest(rand.Reader, new(x509.CertificateRequest), k.tls)
 	check(s.t, err)
-	proof, err := signing.Prove(k.identity, csr, time.Now())
+	proof, err := frames.Prove(k.identity, csr, time.Now())
 	check(s.t, err)
 	_, err = s.agentService().Renew(s.Context(), &agentv1.RenewRequest{Certificate: k.chain[0].Raw, Csr: csr, Proof: proof})
 	check(s.t, err)
@@ -90,7 +91,7 @@ func (k keys) renew(s *site) {
 type peer struct {
 	agentv1.AgentService_ConnectClient
 	key    ed25519.PrivateKey
-	signer signing.Session
+	signer frames.Session
 }
 
 func (k keys) connect(s *site) (*peer, error) {
@@ -101,16 +102,16 @@ func (k keys) connect(s *site) (*peer, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &peer{stream, k.identity, signing.Session{Agent: identity, Nonce: signing.NewNonce()}}
+	p := &peer{stream, k.identity, frames.Session{Agent: identity, Nonce: frames.NewNonce()}}
 	// If this fails, reading says why.
-	_ = p.say(agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{ProtocolVersions: []uint32{signing.ProtocolVersion}, InstanceId: rand.Text()})
+	_ = p.say(agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{ProtocolVersions: []uint32{frames.ProtocolVersion}, InstanceId: rand.Text()})
 	welcome := new(agentv1.Welcome)
 	err = p.await(agentv1.EventType_WELCOME, welcome)
 	p.signer.Nonce = welcome.GetEnvelope().GetNonce()
 	return p, err
 }
 
-func (p *peer) say(kind agentv1.EventType, m signing.Message) error {
+func (p *peer) say(kind agentv1.EventType, m frames.Message) error {
 	frame, err := p.signer.Seal(p.key, kind, m, "", time.Now())
 	if err != nil {
 		return err

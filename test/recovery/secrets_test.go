@@ -20,10 +20,10 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // holds reports whether a text has a value in it, as it is, in hex or in base64.

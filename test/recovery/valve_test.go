@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // direction is a way through a valve.

@@ -20,9 +20,9 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const succeeded = apiv1.JobState_JOB_STATE_SUCCEEDED

@@ -21,9 +21,9 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const (
@@ -193,7 +193,7 @@ func scripts(t *testing.T, pairs ...string) harness.Option {
 func TestEveryTestThatThePageNamesExists(t *testing.T) {
 	page := expect.Must(os.ReadFile("../../docs/replicante.md"))
 	var source []byte
-	for _, dir := range []string{".", "../../internal/adapters/replicante", "../../internal/agent/datastore"} {
+	for _, dir := range []string{".", "../../gateway/internal/adapters/replicante", "../../agent/internal/builtin/datastore"} {
 		files := expect.Must(filepath.Glob(dir + "/*_test.go"))
 		for _, file := range files {
 			text, err := os.ReadFile(file)

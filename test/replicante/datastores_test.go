@@ -15,10 +15,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 type datastore struct {

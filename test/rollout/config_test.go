@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/testbed"
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func file(t *testing.T, name, text string) string {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/internal/agent/state"
+	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

@@ -14,7 +14,7 @@ import (
 	"testing/synctest"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // badLine breaks after every four bytes.

@@ -18,9 +18,10 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/crowd"
 	"github.com/yakgate/yakgate/bench/internal/lab"
 	"github.com/yakgate/yakgate/bench/internal/product"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // A job is published to a work queue, from which its agent's consumer takes it. The
@@ -142,7 +143,7 @@ func (s *System) callOverJetStream(js jetstream.JetStream) error {
 			return ctx.Err()
 		case message := <-done:
 			// Callers verify side by side, so each has a session of its own.
-			mine := party{p.signed, p.key, p.peerKey, signing.Session{Agent: p.session.Agent, Nonce: p.session.Nonce}}
+			mine := party{p.signed, p.key, p.peerKey, frames.Session{Agent: p.session.Agent, Nonce: p.session.Nonce}}
 			return mine.open(&agentv1.Frame{Type: agentv1.EventType_COMMAND_RESULT, Message: message}, new(agentv1.CommandResult))
 		}
 	}

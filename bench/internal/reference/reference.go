@@ -23,9 +23,11 @@ import (
 
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 const tenantID = "00000000-0000-4000-8000-000000000000"
@@ -69,7 +71,7 @@ type party struct {
 	signed  bool
 	key     crypto.Signer
 	peerKey []byte
-	session signing.Session
+	session frames.Session
 }
 
 type blankSigner struct{ crypto.Signer }
@@ -82,14 +84,14 @@ func newParty(signed bool, agent signing.Identity, key crypto.Signer, peerKey []
 	if !signed {
 		key = blankSigner{key}
 	}
-	return &party{signed, key, peerKey, signing.Session{Agent: agent, Nonce: make([]byte, 2*signing.NonceBytes)}}
+	return &party{signed, key, peerKey, frames.Session{Agent: agent, Nonce: make([]byte, 2*frames.NonceBytes)}}
 }
 
-func (p *party) seal(kind agentv1.EventType, m signing.Message) (*agentv1.Frame, error) {
+func (p *party) seal(kind agentv1.EventType, m frames.Message) (*agentv1.Frame, error) {
 	return p.session.Seal(p.key, kind, m, "", time.Now())
 }
 
-func (p *party) open(f *agentv1.Frame, into signing.Message) error {
+func (p *party) open(f *agentv1.Frame, into frames.Message) error {
 	if !p.signed {
 		return proto.Unmarshal(f.GetMessage(), into)
 	}
@@ -101,7 +103,7 @@ func (p *party) order(commandType, idempotencyKey string) (*agentv1.CommandReque
 	const timeoutSec = 300
 	agent, now := p.session.Agent, time.Now()
 	request := &agentv1.CommandRequest{
-		CmdId: uuid.NewString(), JobId: signing.JobID(agent.TenantID, agent.ServerID, idempotencyKey),
+		CmdId: uuid.NewString(), JobId: jobs.ID(agent.TenantID, agent.ServerID, idempotencyKey),
 		Type: commandType, ArgsJson: "{}", TimeoutSec: timeoutSec, IdempotencyKey: idempotencyKey,
 	}
 	var err error

@@ -11,10 +11,11 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/crowd"
 	"github.com/yakgate/yakgate/bench/internal/lab"
 	"github.com/yakgate/yakgate/bench/internal/product"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // RelayRole is the role of the relay's process.
@@ -33,7 +34,7 @@ type link struct {
 	mu   sync.Mutex // one sender at a time
 }
 
-func (l *link) send(kind agentv1.EventType, m signing.Message) error {
+func (l *link) send(kind agentv1.EventType, m frames.Message) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	frame, err := l.seal(kind, m)
@@ -220,7 +221,7 @@ func obey(m *crowd.Member, l *link, frame *agentv1.Frame) error {
 			return err
 		}
 		return l.send(agentv1.EventType_COMMAND_ACK, &agentv1.CommandAck{
-			CmdId: request.GetCmdId(), JobId: request.GetJobId(), Accepted: true, Start: &agentv1.Start{Id: signing.NewNonce()},
+			CmdId: request.GetCmdId(), JobId: request.GetJobId(), Accepted: true, Start: &agentv1.Start{Id: frames.NewNonce()},
 		})
 	case agentv1.EventType_START_DECISION:
 		grant := new(agentv1.StartDecision)

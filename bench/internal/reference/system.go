@@ -8,7 +8,7 @@ import (
 
 	"github.com/yakgate/yakgate/bench/internal/crowd"
 	"github.com/yakgate/yakgate/bench/internal/lab"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // The kinds of references.

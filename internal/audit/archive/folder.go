@@ -16,7 +16,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 const segmentSuffix = ".jsonl"

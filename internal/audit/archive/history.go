@@ -5,7 +5,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // Piece is a segment's events after one number and through another.

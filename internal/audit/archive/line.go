@@ -12,9 +12,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/signature"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
 )
 
 // Format is the version of segments, exports, receipts and the stored seal.
@@ -89,12 +89,12 @@ func Sign(key crypto.Signer, kind string, m proto.Message) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("encoding a %s: %w", kind, err)
 	}
-	signature, err := signing.Sign(key, "audit-"+kind, data)
+	signature, err := signature.Sign(key, "audit-"+kind, data)
 	return append(data, signature...), err
 }
 
 // Open decodes what Sign made with one of the keys, and reports whether it did.
 func Open(kind string, signed []byte, into proto.Message, keys [][]byte) bool {
 	cut := len(signed) - ed25519.SignatureSize
-	return cut >= 0 && signing.Verify("audit-"+kind, signed[:cut], signed[cut:], keys...) && proto.Unmarshal(signed[:cut], into) == nil
+	return cut >= 0 && signature.Verify("audit-"+kind, signed[:cut], signed[cut:], keys...) && proto.Unmarshal(signed[:cut], into) == nil
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/transparency-dev/merkle/proof"
 	"github.com/transparency-dev/merkle/rfc6962"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // Prove gives inclusion proofs to events of a line, which are in order, and returns

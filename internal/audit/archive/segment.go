@@ -8,8 +8,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // ErrDamaged is wrapped by the error for a file that is not what was signed.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/transparency-dev/merkle/testonly"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
-	"github.com/yakgate/yakgate/internal/signing"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/signing"
 )
 
 func testKeys() Keys {

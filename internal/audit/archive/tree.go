@@ -13,7 +13,7 @@ import (
 	"github.com/transparency-dev/merkle/compact"
 	"github.com/transparency-dev/merkle/rfc6962"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // MarkBytes is how much of a leaf's hash a checkpoint lists. Finding other bytes

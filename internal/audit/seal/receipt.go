@@ -4,13 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/binary"
-	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
+
+	offline "github.com/yakgate/yakgate/signing/receipt"
 
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/encoding/protojson"
@@ -18,10 +18,10 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -59,48 +59,27 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	if err != nil {
 		return nil, err
 	}
-	checkpoint := &recordv1.Checkpoint{Partition: uint32(partition), Tree: tree, Time: timestamppb.Now(), ReceiptSha256: receiptHash(receipt)}
+	checkpoint := &recordv1.Checkpoint{Partition: uint32(partition), Tree: tree, Time: timestamppb.Now(), ReceiptSha256: archive.ReceiptHash(receipt)}
 	if receipt.Checkpoint, err = archive.Sign(keys.AuditKey(), archive.CheckpointLine, checkpoint); err != nil {
 		return nil, err
-	}
-	if _, _, flaw := checkReceipt(receipt, keys.Root()); flaw != "" {
-		return nil, altered(job, flaw)
 	}
 	compact, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(receipt)
 	var text bytes.Buffer
 	if err = cmp.Or(err, json.Indent(&text, compact, "", "  ")); err != nil {
 		return nil, fmt.Errorf("encoding the receipt: %w", err)
 	}
+	report, err := offline.Verify(bytes.NewReader(compact), keys.Pin())
+	if err != nil {
+		return nil, err
+	}
+	if !report.GetOk() {
+		return nil, altered(job, strings.TrimPrefix(report.GetFindings()[0].GetMessage(), "the receipt was edited: "))
+	}
 	return append(text.Bytes(), '\n'), nil
 }
 
 func altered(job *apiv1.Job, flaw string) error {
 	return fault.New(fault.InvalidSignature, "the stored record of job %s does not stand up: %s; check who can write to the store", job.GetId(), flaw)
-}
-
-func hexHash(data []byte) string {
-	sum := sha256.Sum256(data)
-	return hex.EncodeToString(sum[:])
-}
-
-// receiptHash covers the parts of a receipt that could be taken out or swapped with
-// every other signature still good, such as a backend's signature of the order.
-func receiptHash(r *recordv1.Receipt) []byte {
-	h := sha256.New()
-	add := func(parts ...[]byte) {
-		for _, part := range parts {
-			h.Write(binary.BigEndian.AppendUint64(nil, uint64(len(part))))
-			h.Write(part)
-		}
-	}
-	add(r.GetOrder().GetOrder(), r.GetAnswer().GetMessage(), r.GetAgentCertificate())
-	for _, s := range r.GetOrder().GetSignatures() {
-		add(s.GetPublicKey(), s.GetSignature())
-	}
-	for _, e := range r.GetEvents() {
-		add(e.GetEvent())
-	}
-	return h.Sum(nil)
 }
 
 // jobEvents gathers the events that a receipt shows.
@@ -142,9 +121,9 @@ func (j *jobEvents) complete() bool {
 // the job's lifetime only if that is not enough.
 func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job) ([]*recordv1.ProvenEvent, error) {
 	job := record.GetJob()
-	j := &jobEvents{filter: audit.Filter{TenantID: job.GetTenantId(), JobID: job.GetId()}, state: job.GetState(), orderHash: hexHash(record.GetOrder().GetOrder())}
+	j := &jobEvents{filter: audit.Filter{TenantID: job.GetTenantId(), JobID: job.GetId()}, state: job.GetState(), orderHash: archive.HexHash(record.GetOrder().GetOrder())}
 	if record.GetAnswer() != nil {
-		j.answerHash = hexHash(record.GetAnswer().GetMessage())
+		j.answerHash = archive.HexHash(record.GetAnswer().GetMessage())
 	}
 	created, finished := job.GetCreatedAt().AsTime(), time.Now()
 	if job.GetFinishedAt() != nil {

@@ -17,20 +17,25 @@ import (
 	"testing"
 	"time"
 
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/signing/frames"
+	offline "github.com/yakgate/yakgate/signing/receipt"
+
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const (
@@ -60,13 +65,13 @@ func server() string {
 }
 
 func (r *rig) enqueue(key string, at time.Time) *testJob {
-	job := &apiv1.Job{Id: signing.JobID(tenant, server(), key), TenantId: tenant, ServerId: server(), CreatedAt: timestamppb.New(at)}
+	job := &apiv1.Job{Id: jobs.ID(tenant, server(), key), TenantId: tenant, ServerId: server(), CreatedAt: timestamppb.New(at)}
 	j := &testJob{rig: r, record: &recordv1.Job{Job: job}, backend: newKey()}
 	j.record.Order = expect.Must(signing.Countersign(r.keys.CommandKey(), expect.Must(signing.SignOrder(j.backend, &agentv1.Order{
 		TenantId: tenant, ServerId: job.ServerId, JobId: job.Id, Type: "SHELL", ArgsJson: `{"command":"migrate"}`,
 		IdempotencyKey: key, OrderedBy: "somebody else", IssuedAt: job.CreatedAt,
 	}))))
-	j.move(audit.JobEnqueued, "key:deploy/1", apiv1.JobState_JOB_STATE_QUEUED, at, map[string]string{audit.OrderHash: hexHash(j.record.Order.Order)})
+	j.move(audit.JobEnqueued, "key:deploy/1", apiv1.JobState_JOB_STATE_QUEUED, at, map[string]string{audit.OrderHash: archive.HexHash(j.record.Order.Order)})
 	return j
 }
 
@@ -91,14 +96,14 @@ func (r *rig) certify(key crypto.Signer, serverID string) []byte {
 func (j *testJob) answer(state apiv1.JobState, at time.Time) (agentKey crypto.Signer) {
 	key, orderHash := newKey(), sha256.Sum256(j.record.Order.Order)
 	outcome := &agentv1.Outcome{Summary: "3 tables", OrderSha256: orderHash[:]}
-	eventType, message := agentv1.EventType_COMMAND_RESULT, signing.Message(&agentv1.CommandResult{JobId: j.record.Job.Id, Outcome: outcome})
+	eventType, message := agentv1.EventType_COMMAND_RESULT, frames.Message(&agentv1.CommandResult{JobId: j.record.Job.Id, Outcome: outcome})
 	if state != succeeded {
 		eventType = agentv1.EventType_COMMAND_ERROR
 		message = &agentv1.CommandError{JobId: j.record.Job.Id, Outcome: outcome, Error: &agentv1.Error{Code: fault.OutcomeUnknown}}
 	}
-	j.record.Answer = expect.Must(signing.SignFrame(key, eventType, &agentv1.Envelope{AgentId: "a1"}, message))
+	j.record.Answer = expect.Must(frames.Sign(key, eventType, &agentv1.Envelope{AgentId: "a1"}, message))
 	j.record.AgentCertificate = j.certify(key, server())
-	j.move(eventType.String(), audit.ByAgent("a1"), state, at, map[string]string{audit.AnswerHash: hexHash(j.record.Answer.Message)})
+	j.move(eventType.String(), audit.ByAgent("a1"), state, at, map[string]string{audit.AnswerHash: archive.HexHash(j.record.Answer.Message)})
 	return key
 }
 
@@ -106,7 +111,7 @@ func (j *testJob) prove(s *Sealer) *apiv1.ProvenJob {
 	j.t.Helper()
 	file, err := s.Receipt(j.t.Context(), j.record)
 	check(j.t, err)
-	report, err := Verify(bytes.NewReader(file), j.keys.Pin())
+	report, err := offline.Verify(bytes.NewReader(file), j.keys.Pin())
 	if err != nil || !report.GetOk() || len(file) > 8<<10 {
 		j.t.Fatalf("a receipt of %d bytes gives %v, %v", len(file), report, err)
 	}

@@ -11,12 +11,14 @@ import (
 	"sync/atomic"
 	"testing"
 
+	offline "github.com/yakgate/yakgate/signing/receipt"
+
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/signing/keyring"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const (
@@ -181,7 +183,7 @@ func (r *rig) verify(file []byte) verified {
 	r.t.Helper()
 	var v verified
 	var err error
-	v.VerifyReport, err = VerifyEvents(bytes.NewReader(file), r.keys.Pin(), func(e *apiv1.Event, abandoned bool) error {
+	v.VerifyReport, err = offline.VerifyEvents(bytes.NewReader(file), r.keys.Pin(), func(e *apiv1.Event, abandoned bool) error {
 		if abandoned {
 			v.abandoned = append(v.abandoned, e.GetActor())
 		} else {

@@ -12,17 +12,19 @@ import (
 	"testing"
 	"time"
 
+	offline "github.com/yakgate/yakgate/signing/receipt"
+
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 func TestRoundsAppendToOneFileAndIdleOnesWriteNothing(t *testing.T) {
@@ -389,8 +391,8 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	r.tamper(func(c *store.Commit) {
 		c.Writes[0].Value = expect.Must(r.keys.SealRecord(s.ledgers[part].authority(), &recordv1.Seal{Format: 12}))
 	})
-	_, exportErr := Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
-	_, receiptErr := Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())
+	_, exportErr := offline.Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
+	_, receiptErr := offline.Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())
 	for _, err := range []error{fileErr, r.gateway(Config{}).round(t.Context(), true), exportErr, receiptErr} {
 		if !fault.Is(err, fault.UnsupportedVersion) || !strings.Contains(err.Error(), "format 12") {
 			t.Errorf("got %v", err)

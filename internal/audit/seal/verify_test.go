@@ -10,18 +10,20 @@ import (
 	"testing"
 	"time"
 
+	offline "github.com/yakgate/yakgate/signing/receipt"
+
 	"golang.org/x/text/encoding/unicode"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/audit/archive"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
-	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed/expect"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 var update = flag.Bool("update", false, "write the files in testdata anew, for a new format")
@@ -58,7 +60,7 @@ func TestFilesOfFormatOneVerifyHoweverTheyWereSaved(t *testing.T) {
 			"blank lines":   append([]byte("\n"), bytes.ReplaceAll(c.file, []byte("\n"), []byte(" \n\n"))...),
 			"no final line": bytes.TrimSpace(c.file),
 		} {
-			report, err := Verify(bytes.NewReader(saved), pin)
+			report, err := offline.Verify(bytes.NewReader(saved), pin)
 			if err != nil || !report.GetOk() || report.GetKind() != c.kind || report.GetEvents() != c.events {
 				t.Errorf("the %s, %s: %v, %v", c.kind, how, report, err)
 			}
@@ -70,12 +72,12 @@ func TestAnotherInstallationsFileAndAStrangeFileAreRefused(t *testing.T) {
 	t.Parallel()
 	export, receipt, pin := fixtures()
 	for _, file := range [][]byte{export, receipt} {
-		if _, err := Verify(bytes.NewReader(file), signing.Pin{1}); !fault.Is(err, fault.InvalidSignature) {
+		if _, err := offline.Verify(bytes.NewReader(file), signing.Pin{1}); !fault.Is(err, fault.InvalidSignature) {
 			t.Errorf("got %v", err)
 		}
 	}
 	for _, text := range []string{"", "{}", "hello\n"} {
-		if _, err := Verify(strings.NewReader(text), pin); !fault.Is(err, fault.InvalidArgs) {
+		if _, err := offline.Verify(strings.NewReader(text), pin); !fault.Is(err, fault.InvalidArgs) {
 			t.Errorf("%q gives %v", text, err)
 		}
 	}
@@ -162,7 +164,7 @@ func TestBytesThatAreNoEventAreReported(t *testing.T) {
 func TestVerifyGivesUpOnAFloodOfFaults(t *testing.T) {
 	t.Parallel()
 	export, _, pin := fixtures()
-	report, err := Verify(bytes.NewReader(append(export, bytes.Repeat([]byte("x\n"), 5*limits.AuditFaults)...)), pin)
+	report, err := offline.Verify(bytes.NewReader(append(export, bytes.Repeat([]byte("x\n"), 5*limits.AuditFaults)...)), pin)
 	if err != nil || report.GetIntact() || len(report.GetFindings()) > 2*limits.AuditFaults {
 		t.Fatalf("got %d findings, and %v", len(report.GetFindings()), err)
 	}
@@ -179,7 +181,7 @@ func TestNoChangedByteGoesUnnoticed(t *testing.T) {
 		for i := 0; i < len(file); i += step {
 			changed := bytes.Clone(file)
 			changed[i] ^= 0x10
-			if report, err := Verify(bytes.NewReader(changed), pin); err == nil && report.GetIntact() && !sameReceipt(changed, receipt) {
+			if report, err := offline.Verify(bytes.NewReader(changed), pin); err == nil && report.GetIntact() && !sameReceipt(changed, receipt) {
 				t.Errorf("byte %d can change, after %q", i, file[max(0, i-40):i])
 			}
 		}
@@ -206,11 +208,11 @@ func TestNoPartOfAReceiptCanBeTakenOut(t *testing.T) {
 		check(t, protojson.Unmarshal(file, receipt))
 		change(receipt)
 		text := expect.Must(protojson.MarshalOptions{UseProtoNames: true}.Marshal(receipt))
-		if report, err := Verify(bytes.NewReader(text), pin); err != nil || summary(report) != "EDITED" || report.GetJob() != nil {
+		if report, err := offline.Verify(bytes.NewReader(text), pin); err != nil || summary(report) != "EDITED" || report.GetJob() != nil {
 			t.Errorf("without %s: %v, %v", name, report, err)
 		}
 	}
-	if report, err := Verify(bytes.NewReader(file[:len(file)/2]), pin); err != nil || summary(report) != "CUT_OFF" {
+	if report, err := offline.Verify(bytes.NewReader(file[:len(file)/2]), pin); err != nil || summary(report) != "CUT_OFF" {
 		t.Errorf("half a receipt: %v, %v", report, err)
 	}
 }
@@ -220,11 +222,11 @@ func FuzzVerify(f *testing.F) {
 	genuine := map[string]*apiv1.VerifyReport{}
 	for _, file := range [][]byte{export, receipt} {
 		f.Add(file)
-		report := expect.Must(Verify(bytes.NewReader(file), pin))
+		report := expect.Must(offline.Verify(bytes.NewReader(file), pin))
 		genuine[report.GetKind()] = report
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {
-		report, err := Verify(bytes.NewReader(file), pin)
+		report, err := offline.Verify(bytes.NewReader(file), pin)
 		if err == nil && (report.GetIntact() || len(report.GetFindings()) == 0) && !proto.Equal(report, genuine[report.GetKind()]) {
 			t.Fatalf("a changed file passes: %v", report)
 		}

@@ -2,24 +2,21 @@
 package agentcmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"strings"
-	"sync"
 
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/agent/commands/update"
-	"github.com/yakgate/yakgate/internal/agent/process"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/cli"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/config/textfile"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 
@@ -123,18 +120,7 @@ func run() *cobra.Command {
 			return cli.Usage("%w", err)
 		}
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
-		var shedding sync.WaitGroup
-		defer shedding.Wait()
-		ctx, ended := context.WithCancel(ctx)
-		defer ended()
 		defer stop()
-		shedding.Go(func() {
-			select {
-			case <-a.Ready():
-				process.Shed()
-			case <-ctx.Done():
-			}
-		})
 		if err = o.updater.Run(ctx, a, o.agent.Logger); o.noToken != nil && fault.Is(err, fault.Unauthorized) {
 			return fmt.Errorf("%w (token-file: %w)", err, o.noToken)
 		}

@@ -11,7 +11,7 @@ import (
 	"io/fs"
 	"strings"
 
-	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/limits"
 )
 

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/cli"
-	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/cli/config"
 )
 
 // Word is an enum's value for people: "succeeded" for JOB_STATE_SUCCEEDED. It is

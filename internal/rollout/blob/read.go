@@ -4,8 +4,8 @@ import (
 	"context"
 	"io"
 
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 // Open returns a reader of whole content, which works until ctx ends.

@@ -15,13 +15,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/jobs"
-	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/waves"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -39,7 +39,7 @@ const (
 // Courier is one gateway's. It serves the agents in the partitions that it owns.
 type Courier struct {
 	rollouts *rollout.Service
-	jobs     *jobs.Service
+	jobs     *engine.Service
 	fleet    *fleet.Fleet
 	log      *slog.Logger
 
@@ -53,7 +53,7 @@ type Courier struct {
 
 // New returns a Courier, and has rollouts use it to look at files. Call it before
 // rollouts runs.
-func New(rollouts *rollout.Service, queue *jobs.Service) *Courier {
+func New(rollouts *rollout.Service, queue *engine.Service) *Courier {
 	c := &Courier{
 		rollouts: rollouts, jobs: queue, fleet: rollouts.Fleet, log: rollouts.Logger,
 		due: map[fleet.Server]bool{}, tenants: map[fleet.Server]bool{}, awaited: map[string]fleet.Server{},

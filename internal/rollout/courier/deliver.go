@@ -16,13 +16,13 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/jobs/lifecycle"
-	"github.com/yakgate/yakgate/internal/proto/recordv1"
 	"github.com/yakgate/yakgate/internal/rollout"
-	"github.com/yakgate/yakgate/internal/signing"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -90,7 +90,7 @@ type plan struct {
 }
 
 func (p *plan) jobID(d *recordv1.Delivery) string {
-	return signing.JobID(p.server.TenantID, p.server.ID, d.GetJobKey())
+	return jobs.ID(p.server.TenantID, p.server.ID, d.GetJobKey())
 }
 
 func brings(d *recordv1.Delivery, item rollout.Item) bool {

@@ -8,7 +8,7 @@ import (
 	"github.com/rogpeppe/go-internal/diff"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/yakgate/yakgate/internal/redact"
+	"github.com/yakgate/yakgate/internal/base/redact"
 )
 
 // Diff is a unified diff, and empty for equal texts.

@@ -11,9 +11,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 const childDir = "BOLTSTORE_TEST_DIR"

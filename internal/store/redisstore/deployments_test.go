@@ -5,10 +5,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/storetest"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestRedis7Conforms(t *testing.T) { conform(t, Options{URL: testbed.Redis(t).URL + "/3"}) }

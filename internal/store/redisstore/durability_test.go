@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestEveryKindOfCommitWaitsForTheReplica(t *testing.T) {

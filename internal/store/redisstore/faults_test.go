@@ -6,11 +6,11 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/storetest"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // proxied returns a handle behind a proxy, and one that reaches the same store directly.

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/testbed"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestURLsAreRead(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

@@ -19,11 +19,11 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing"
 )
 
 // Key returns `yakgate key`.

@@ -15,16 +15,16 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/yakgate/yakgate/internal/audit/seal"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/config/textfile"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/signing"
-	"github.com/yakgate/yakgate/internal/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/receipt"
 )
 
 func verifyAudit() *cobra.Command {
@@ -42,9 +42,9 @@ func verifyAudit() *cobra.Command {
 		var whole io.Reader = file
 		if !trusted {
 			var head bytes.Buffer
-			pin, whole = seal.ClaimedPin(io.TeeReader(file, &head)), io.MultiReader(&head, file)
+			pin, whole = receipt.ClaimedPin(io.TeeReader(file, &head)), io.MultiReader(&head, file)
 		}
-		report, err := seal.Verify(whole, pin)
+		report, err := receipt.Verify(whole, pin)
 		if err != nil {
 			return fmt.Errorf("%s: %w", args[0], err)
 		}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )

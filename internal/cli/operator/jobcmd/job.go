@@ -14,12 +14,12 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

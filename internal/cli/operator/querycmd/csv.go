@@ -5,8 +5,8 @@ import (
 	"io"
 	"regexp"
 
-	"github.com/yakgate/yakgate/internal/query/answer"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
+	"github.com/yakgate/yakgate/jobs/query/answer"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

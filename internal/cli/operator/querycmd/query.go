@@ -13,13 +13,13 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/config/textfile"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/query/answer"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/jobs/query/answer"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

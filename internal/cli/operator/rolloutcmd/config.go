@@ -13,14 +13,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/config/textfile"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
-	"github.com/yakgate/yakgate/internal/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 

@@ -15,12 +15,12 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
+	"github.com/yakgate/yakgate/internal/cli/term"
 	"github.com/yakgate/yakgate/internal/limits"
-	"github.com/yakgate/yakgate/internal/server"
-	"github.com/yakgate/yakgate/internal/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -37,7 +37,7 @@ type dev struct {
 
 	*operator.Session
 	log     *slog.Logger
-	gateway *server.Server
+	gateway *gateway.Server
 }
 
 // Dev returns `yakgate dev`.
@@ -87,9 +87,9 @@ func (d *dev) run(ctx context.Context, s *operator.Session, _ []string) (err err
 }
 
 // open starts the gateway on its usual ports, and on any others where those are busy.
-func (d *dev) open(ctx context.Context) (*server.Server, error) {
+func (d *dev) open(ctx context.Context) (*gateway.Server, error) {
 	const anyPort = "127.0.0.1:0"
-	c := server.DefaultConfig()
+	c := gateway.DefaultConfig()
 	c.DataDir, c.Logger, c.Drain, c.WebhookAllow = d.dir, d.log, 0, []string{"127.0.0.0/8", "::1/128"}
 	c.JaegerURL = d.jaegerURL
 	for _, address := range []*string{&c.AgentListen, &c.APIListen, &c.OpsListen} {
@@ -98,12 +98,12 @@ func (d *dev) open(ctx context.Context) (*server.Server, error) {
 			*address = anyPort
 		}
 	}
-	gateway, err := server.New(ctx, c)
+	g, err := gateway.New(ctx, c)
 	if errors.Is(err, syscall.EADDRINUSE) { // taken since we looked
 		c.AgentListen, c.APIListen, c.OpsListen = anyPort, anyPort, anyPort
-		return server.New(ctx, c)
+		return gateway.New(ctx, c)
 	}
-	return gateway, err
+	return g, err
 }
 
 func free(address string) bool {

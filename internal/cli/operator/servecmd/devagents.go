@@ -12,7 +12,7 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/fault"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )

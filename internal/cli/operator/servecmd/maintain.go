@@ -7,20 +7,20 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/fault"
-	"github.com/yakgate/yakgate/internal/server"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
 // Doctor returns `yakgate doctor`.
 func Doctor() *cobra.Command {
 	var asJSON bool
-	cmd := command("doctor", "Check a gateway's keys, clock, disk, store and ports, with the settings of serve", func(ctx context.Context, cmd *cobra.Command, c server.Config, _ []string) error {
+	cmd := command("doctor", "Check a gateway's keys, clock, disk, store and ports, with the settings of serve", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
 		var checks []cli.Check
-		for _, finding := range server.Doctor(ctx, c) {
+		for _, finding := range gateway.Doctor(ctx, c) {
 			check := cli.Check{Name: finding.Check, Status: "ok", Message: finding.Detail}
 			if !finding.OK {
 				check.Status = "failed"
@@ -36,7 +36,7 @@ func Doctor() *cobra.Command {
 // Restore returns `yakgate restore`.
 func Restore() *cobra.Command {
 	var hold, asJSON bool
-	cmd := command("restore FILE", "Fill an empty store from a backup, or from standard input for -", func(ctx context.Context, cmd *cobra.Command, c server.Config, args []string) error {
+	cmd := command("restore FILE", "Fill an empty store from a backup, or from standard input for -", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, args []string) error {
 		from := cmd.InOrStdin()
 		if args[0] != "-" {
 			file, err := os.Open(args[0])
@@ -46,7 +46,7 @@ func Restore() *cobra.Command {
 			defer file.Close()
 			from = file
 		}
-		report, err := server.Restore(ctx, c, from, hold)
+		report, err := gateway.Restore(ctx, c, from, hold)
 		if err != nil {
 			return err
 		}
@@ -71,8 +71,8 @@ func Restore() *cobra.Command {
 
 // Migrate returns `yakgate migrate`.
 func Migrate() *cobra.Command {
-	return onlyStore(command("migrate", "Move a stopped gateway's embedded store into an empty Redis", func(ctx context.Context, cmd *cobra.Command, c server.Config, _ []string) error {
-		report, err := server.Migrate(ctx, c)
+	return onlyStore(command("migrate", "Move a stopped gateway's embedded store into an empty Redis", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
+		report, err := gateway.Migrate(ctx, c)
 		if err != nil {
 			return err
 		}

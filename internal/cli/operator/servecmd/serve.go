@@ -12,11 +12,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/config"
-	"github.com/yakgate/yakgate/internal/server"
-	"github.com/yakgate/yakgate/internal/term"
+	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
 // Prefix begins the names of the gateway's environment variables.
@@ -26,11 +26,11 @@ const Prefix = "YAKGATE_"
 // all, so that one file and one environment do for each.
 type options struct {
 	settings cli.Settings
-	server   server.Config
+	server   gateway.Config
 }
 
 func declare(cmd *cobra.Command) *options {
-	o := &options{server: server.DefaultConfig()}
+	o := &options{server: gateway.DefaultConfig()}
 	o.settings.Sources = config.Sources{Prefix: Prefix, Unrelated: []string{operator.ProfileVariable, operator.TenantVariable}}
 	c, flags := &o.server, cmd.Flags()
 	text := func(p *string, name, usage string) { flags.StringVar(p, name, *p, usage) }
@@ -74,7 +74,7 @@ func declare(cmd *cobra.Command) *options {
 }
 
 // command returns a command that has the settings of serve.
-func command(use, short string, action func(context.Context, *cobra.Command, server.Config, []string) error) *cobra.Command {
+func command(use, short string, action func(context.Context, *cobra.Command, gateway.Config, []string) error) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Args: cli.Args(strings.Fields(use)[1:]...)}
 	o := declare(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
@@ -99,8 +99,8 @@ func only(cmd *cobra.Command, shown ...string) *cobra.Command {
 
 // Init returns `yakgate init`.
 func Init() *cobra.Command {
-	return only(command("init", "Create a gateway's keys", func(_ context.Context, cmd *cobra.Command, c server.Config, _ []string) error {
-		created, err := server.Init(c.DataDir, c.Hosts)
+	return only(command("init", "Create a gateway's keys", func(_ context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
+		created, err := gateway.Init(c.DataDir, c.Hosts)
 		if err != nil {
 			return err
 		}
@@ -115,8 +115,8 @@ func Init() *cobra.Command {
 
 // Serve returns `yakgate serve`.
 func Serve() *cobra.Command {
-	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c server.Config, _ []string) error {
-		gateway, err := server.NewPatiently(ctx, c)
+	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c gateway.Config, _ []string) error {
+		gateway, err := gateway.NewPatiently(ctx, c)
 		if err != nil {
 			return err
 		}

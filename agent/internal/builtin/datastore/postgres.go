@@ -1,0 +1,197 @@
+package datastore
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// The actions of PostgreSQL.
+const (
+	postgresCheckpoint = "postgresql/checkpoint"
+	postgresPromote    = "postgresql/promote"
+)
+
+// A standby is a copy of its primary's files, so they share a system identifier.
+const postgresInfo = `SELECT split_part(current_setting('server_version'), ' ', 1), system_identifier,
+	current_setting('port'), pg_is_in_recovery() FROM pg_control_system()`
+
+// postgresPlace is a node's role, its place in the log, and its cluster.
+const postgresPlace = `SELECT pg_is_in_recovery(),
+	CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0',
+	system_identifier FROM pg_control_system()`
+
+// postgresStream is what a standby knows of its lag: where it streams from, what it
+// has heard of and not replayed, and the age of its last transaction. A live stream
+// is never silent for its timeout. Most of this is null to a role without pg_monitor.
+const postgresStream = `SELECT sender_host, sender_port,
+	CASE WHEN pid IS NOT NULL AND (now() - last_msg_receipt_time > nullif(current_setting('wal_receiver_timeout')::interval, '0')) IS NOT TRUE
+		THEN greatest(pg_last_wal_receive_lsn(), latest_end_lsn) - pg_last_wal_replay_lsn() END,
+	floor(extract(epoch FROM now() - pg_last_xact_replay_timestamp()))
+	FROM (SELECT) AS always LEFT JOIN pg_stat_wal_receiver ON true`
+
+type postgres struct {
+	target
+	host string
+}
+
+// newPostgres settles the sslmode, since the usual default verifies nothing.
+func newPostgres(t target) (postgres, error) {
+	options := t.url.Query()
+	host := cmp.Or(options.Get("host"), t.url.Hostname())
+	if strings.Contains(host+t.url.Host, ",") {
+		return postgres{}, errors.New("must name one host: each node has an entry, or an agent, of its own")
+	}
+	if t.caFile != "" {
+		options.Set("sslrootcert", t.caFile)
+	}
+	mode := "verify-full"
+	if isLocal(host) && !options.Has("sslrootcert") {
+		mode = "disable"
+	}
+	if mode = cmp.Or(options.Get("sslmode"), mode); !slices.Contains([]string{"disable", "verify-ca", "verify-full"}, mode) {
+		return postgres{}, errors.New("its sslmode must be verify-full, verify-ca or disable; the others check no certificate")
+	}
+	options.Set("sslmode", mode)
+	options.Set("application_name", cmp.Or(options.Get("application_name"), "yak-agent"))
+	if t.url = withOptions(t.url, options); strings.Trim(t.url.Path, "/") == "" {
+		t.url.Path = "/postgres" // the default is the user's name, which a monitoring role has no database of
+	}
+	return postgres{t, host}, nil
+}
+
+func withOptions(u *url.URL, options url.Values) *url.URL {
+	changed := *u
+	changed.RawQuery = strings.ReplaceAll(options.Encode(), "+", "%20") // to PostgreSQL a + is no space
+	return &changed
+}
+
+// query runs one statement on a connection of its own, and returns its first row, if
+// it has one. NULL is empty.
+func (p postgres) query(ctx context.Context, sql string, columns int) ([]string, error) {
+	config, err := pgconn.ParseConfig(p.url.String())
+	if malformed, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
+		malformed.ConnString = "url" // it may hold the password of a client's key
+	}
+	if err != nil {
+		return nil, err
+	}
+	password, err := p.readPassword()
+	if err != nil {
+		return nil, err
+	}
+	config.Password = cmp.Or(password, config.Password)
+	conn, err := pgconn.ConnectConfig(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close(ctx)
+	conn.Frontend().SetMaxBodyLen(limits.DatastoreReplyBytes)
+	results, err := conn.Exec(ctx, sql).ReadAll()
+	if err != nil || columns == 0 {
+		return nil, err
+	}
+	if len(results) != 1 || len(results[0].Rows) != 1 || len(results[0].Rows[0]) != columns {
+		return nil, fault.New(fault.ExecutionFailed, "the server does not answer as PostgreSQL does; it may need a program")
+	}
+	var row []string
+	for _, value := range results[0].Rows[0] {
+		row = append(row, string(value))
+	}
+	return row, nil
+}
+
+func postgresRole(inRecovery string) string {
+	if inRecovery == "t" {
+		return secondary
+	}
+	return primary
+}
+
+func (p postgres) info(ctx context.Context) (*agentv1.Datastore, error) {
+	row, err := p.query(ctx, postgresInfo, 4)
+	if err != nil {
+		return nil, err
+	}
+	return &agentv1.Datastore{Version: row[0], ClusterId: row[1], NodeId: nodeID(p.host, row[2]), Role: postgresRole(row[3])}, nil
+}
+
+// offsetIn is nil for NULL.
+func offsetIn(unit func(int64) *agentv1.Offset, text string) *agentv1.Offset {
+	if n, err := strconv.ParseInt(text, 10, 64); err == nil {
+		return unit(n)
+	}
+	return nil
+}
+
+func (p postgres) shards(ctx context.Context) ([]*agentv1.Shard, error) {
+	place, err := p.query(ctx, postgresPlace, 3)
+	if err != nil {
+		return nil, err
+	}
+	shard := &agentv1.Shard{Role: postgresRole(place[0]), CommitOffset: offsetIn(bytesOffset, place[1])}
+	if shard.GetRole() == primary {
+		return []*agentv1.Shard{shard}, nil
+	}
+	stream, err := p.query(ctx, postgresStream, 4)
+	if err != nil {
+		return nil, err
+	}
+	shard.Lag = cmp.Or(offsetIn(bytesOffset, stream[2]), offsetIn(secondsOffset, stream[3]))
+	if theirs := p.askPrimary(ctx, stream[0], stream[1]); theirs != nil && theirs[2] == place[2] {
+		shard.Lag = bytesOffset(offsetIn(bytesOffset, theirs[1]).GetValue() - shard.GetCommitOffset().GetValue())
+	}
+	return []*agentv1.Shard{shard}, nil
+}
+
+// askPrimary returns the primary's place, or nil. A standby does not know what it
+// has not been sent.
+func (p postgres) askPrimary(ctx context.Context, host, port string) []string {
+	options := p.url.Query()
+	if host == "" || !mayLogInAt(host, p.host, options.Get("sslmode") != "disable") {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, limits.DatastorePrimary)
+	defer cancel()
+	options.Set("host", host)
+	options.Set("port", port)
+	p.url = withOptions(p.url, options)
+	place, _ := p.query(ctx, postgresPlace, 3)
+	return place
+}
+
+func (p postgres) act(ctx context.Context, _ command.Job, action string, _ json.RawMessage) (command.Result, error) {
+	if action == postgresCheckpoint {
+		if _, err := p.query(ctx, "CHECKPOINT", 0); err != nil {
+			return command.Result{}, err
+		}
+		return command.Result{Summary: "made a checkpoint", Changed: true}, nil
+	}
+	row, err := p.query(ctx, "SELECT CASE WHEN pg_is_in_recovery() THEN pg_promote() END", 1)
+	_, unreached := errors.AsType[*pgconn.ConnectError](err)
+	refused, _ := errors.AsType[*pgconn.PgError](err)
+	switch {
+	// Class 57 is a statement that was cut short, which may have signalled the server first.
+	case err != nil && !unreached && (refused == nil || strings.HasPrefix(refused.Code, "57")):
+		return promotionInDoubt(err)
+	case err != nil:
+		return command.Result{}, err
+	case row[0] == "":
+		return command.Result{Summary: "it is a primary already"}, nil
+	case row[0] != "t":
+		return command.Result{Changed: true}, fault.New(fault.ExecutionFailed, "PostgreSQL was told to become a primary, and is none yet after a minute; see its log")
+	}
+	return command.Result{Summary: "it is a primary now", Changed: true}, nil
+}

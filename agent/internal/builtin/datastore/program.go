@@ -1,0 +1,97 @@
+package datastore
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/redact"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// program is the command line that answers for a kind of the operator's own.
+// docs/datastores.md says what it is asked.
+type program []string
+
+func (p program) with(words ...string) []string { return slices.Concat([]string(p), words) }
+
+// head keeps the beginning of what is written to it, up to one byte past a limit.
+type head struct {
+	text  []byte
+	limit int
+}
+
+func (h *head) Write(p []byte) (int, error) {
+	h.text = append(h.text, p[:min(len(p), h.limit+1-len(h.text))]...)
+	return len(p), nil
+}
+
+func (p program) ask(ctx context.Context, question string) (*agentv1.Datastore, error) {
+	stdout, stderr := &head{limit: limits.DatastoreReplyBytes}, &head{limit: limits.ServiceOutputBytes}
+	exitCode, err := process.Run(ctx, process.Program{Argv: p.with(question), Dir: "/", Stdout: stdout, Stderr: stderr})
+	switch what := fmt.Sprintf("`%s %s`", p[0], question); {
+	case err != nil:
+		return nil, err
+	case exitCode != 0:
+		return nil, fault.New(fault.ExecutionFailed, "%s exited with code %d: %s", what, exitCode, strings.Join(strings.Fields(redact.Text(string(stderr.text))), " "))
+	case len(stdout.text) > stdout.limit:
+		return nil, fault.New(fault.LimitExceeded, "%s printed more than the limit of %d bytes", what, stdout.limit)
+	default:
+		answer := new(agentv1.Datastore)
+		if err := protojson.Unmarshal(bytes.TrimPrefix(stdout.text, []byte("\uFEFF")), answer); err != nil {
+			return nil, fault.New(fault.ExecutionFailed, "%s did not print the JSON that docs/datastores.md describes: %w", what, err)
+		}
+		return answer, nil
+	}
+}
+
+func (p program) info(ctx context.Context) (*agentv1.Datastore, error) {
+	answer, err := p.ask(ctx, "info")
+	if err == nil {
+		answer.Role = roleOf(answer.GetRole())
+	}
+	return answer, err
+}
+
+func (p program) shards(ctx context.Context) ([]*agentv1.Shard, error) {
+	answer, err := p.ask(ctx, "shards")
+	for _, shard := range answer.GetShards() {
+		shard.Role = roleOf(shard.GetRole())
+		unitless := func(o *agentv1.Offset) bool { return o != nil && o.GetUnit() == "" }
+		if shard.GetRole() == "" || unitless(shard.GetLag()) || unitless(shard.GetCommitOffset()) || shard.GetId() == "" && len(answer.GetShards()) > 1 {
+			return nil, fault.New(fault.ExecutionFailed, "`%s shards` must give each shard an id and a role, and each offset a unit", p[0])
+		}
+	}
+	return answer.GetShards(), err
+}
+
+// roleOf reads the two common roles in any letter case.
+func roleOf(word string) string {
+	if lower := strings.ToLower(word); lower == primary || lower == secondary {
+		return lower
+	}
+	return word
+}
+
+func (p program) act(ctx context.Context, job command.Job, action string, args json.RawMessage) (command.Result, error) {
+	if len(args) == 0 {
+		args = json.RawMessage("null")
+	}
+	exitCode, err := process.Run(ctx, process.Program{
+		Argv: p.with("action", action), Dir: "/", Env: []string{"YAKGATE_JOB_ID=" + job.ID(), "TRACEPARENT=" + job.Traceparent()},
+		Stdin: string(args) + "\n", Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup,
+	})
+	if err != nil {
+		return command.Result{ExitCode: exitCode, Changed: exitCode != 0}, err
+	}
+	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", action, exitCode)}, nil
+}

@@ -1,0 +1,131 @@
+// Package shell has SHELL and SCRIPT_RUN. Secrets reach a program through its
+// environment and standard input, and never through its arguments.
+package shell
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/fault"
+)
+
+// Commands returns SHELL, and SCRIPT_RUN for the executables in scriptsDir,
+// which is an absolute path.
+func Commands(scriptsDir string) []command.Command {
+	return []command.Command{
+		command.New(commandspec.MustBuiltin(commandspec.Shell),
+			func(ctx context.Context, job command.Job, args commandspec.ShellArgs) (command.Result, error) {
+				return run(ctx, job, "the command", shellArgv(args.Command), args.ProcessArgs)
+			}),
+		command.New(commandspec.MustBuiltin(commandspec.ScriptRun),
+			func(ctx context.Context, job command.Job, args commandspec.ScriptRunArgs) (command.Result, error) {
+				script, err := findScript(scriptsDir, args.Name)
+				if err != nil {
+					return command.Result{}, err
+				}
+				return run(ctx, job, args.Name, append([]string{script}, args.Args...), args.ProcessArgs)
+			}),
+	}
+}
+
+// Run runs a text as SHELL does when it is given nothing else.
+func Run(ctx context.Context, job command.Job, text string) (command.Result, error) {
+	return run(ctx, job, "the command", shellArgv(text), commandspec.ProcessArgs{})
+}
+
+// shellArgv passes a long text in pieces for the shell to join, since Linux
+// allows one argument only 128 KiB.
+func shellArgv(text string) []string {
+	const pieceBytes = 100 << 10
+	// A script that was saved on Windows ends every line with CRLF.
+	if strings.Count(text, "\r\n") == strings.Count(text, "\n") {
+		text = strings.ReplaceAll(text, "\r\n", "\n")
+	}
+	text = strings.TrimPrefix(text, "\uFEFF")
+	if len(text) <= pieceBytes {
+		return []string{"/bin/sh", "-c", "--", text, "sh"}
+	}
+	var pieces []string
+	var joined strings.Builder
+	for ; text != ""; text = text[min(pieceBytes, len(text)):] {
+		pieces = append(pieces, text[:min(pieceBytes, len(text))])
+		fmt.Fprintf(&joined, "${%d}", len(pieces))
+	}
+	return append([]string{"/bin/sh", "-c", `eval "set --; ` + joined.String() + `"`, "sh"}, pieces...)
+}
+
+func findScript(dir, name string) (string, error) {
+	path := filepath.Join(dir, name)
+	info, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		entries, _ := os.ReadDir(dir)
+		var names []string
+		for _, entry := range entries {
+			names = append(names, entry.Name())
+		}
+		return "", fault.Field("name", "there is no script %q in %s%s", name, dir, fault.Suggest(name, names))
+	case err != nil:
+		return "", fault.New(fault.ExecutionFailed, "read the scripts folder: %w", err)
+	case !info.Mode().IsRegular():
+		return "", fault.Field("name", "%s is a link or a folder; put the script itself there", path)
+	case info.Mode()&0o111 == 0:
+		return "", fault.Field("name", "%s is not executable; run chmod +x on it", path)
+	}
+	for _, p := range []string{path, dir} {
+		if info, err := os.Stat(p); err != nil || info.Mode()&0o002 != 0 {
+			return "", fault.New(fault.ExecutionFailed, "every user of this server may change %s, so it is not trusted; run chmod o-w on it", p)
+		}
+	}
+	return path, nil
+}
+
+func run(ctx context.Context, job command.Job, what string, argv []string, args commandspec.ProcessArgs) (command.Result, error) {
+	p := process.Program{Argv: argv, Dir: "/", Stdin: args.Stdin, Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup}
+	account, err := process.LookupUser(cmp.Or(args.User, strconv.Itoa(os.Geteuid())))
+	// An agent in a container may itself run under a number that has no account.
+	if err != nil && args.User != "" {
+		return command.Result{}, err
+	}
+	if p.User = account; account != nil {
+		p.Env = []string{"HOME=" + account.Home, "USER=" + account.Name, "LOGNAME=" + account.Name}
+		if isDir(account.Home) {
+			p.Dir = account.Home
+		}
+	}
+	if args.Dir != "" {
+		if p.Dir = args.Dir; !isDir(p.Dir) {
+			return command.Result{}, fault.Field("dir", "%q is not a folder on this server", p.Dir)
+		}
+	}
+	for _, variables := range []map[string]string{args.Env, args.SecretEnv} {
+		for name, value := range variables {
+			p.Env = append(p.Env, name+"="+value)
+		}
+	}
+	p.Env = append(p.Env, "YAKGATE_JOB_ID="+job.ID(), "TRACEPARENT="+job.Traceparent())
+
+	job.Step("run", "running "+what)
+	exitCode, err := process.Run(ctx, p)
+	if err != nil {
+		// A program that was ended has an exit code; one that never began has none.
+		return command.Result{ExitCode: exitCode, Changed: exitCode != 0}, err
+	}
+	// Nobody can tell what a program changed, so it counts as a change.
+	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", what, exitCode)}, nil
+}
+
+func isDir(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
+}

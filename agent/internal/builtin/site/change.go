@@ -1,0 +1,340 @@
+package site
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/rogpeppe/go-internal/diff"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/builtin/service"
+	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/agent/internal/undo"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+const (
+	publicDir   fs.FileMode = 0o755
+	publicFile  fs.FileMode = 0o644
+	privateFile fs.FileMode = 0o600
+
+	trialFile = ".yakgate-trial"
+)
+
+// change takes one site from one record to another. Its edits are in three
+// groups, so that the configuration on disk is valid after each single one.
+type change struct {
+	*turn
+	old  *record // Nil unless the site is live.
+	next record
+	// content is what must be made in the sites folder.
+	content []undo.Made
+	// stage puts in place what the new files refer to, swap replaces the files
+	// that the server reads, and commit clears up and writes the record.
+	stage, swap, commit []undo.Edit
+	artifacts           []*agentv1.Artifact
+	// swapped says that the server may have read the new files, and reloaded that
+	// it was told to.
+	swapped, reloaded bool
+}
+
+// report is the Data of a result.
+type report struct {
+	Domain    string       `json:"domain"`
+	WebServer vhost.Server `json:"web_server"`
+	Kind      string       `json:"kind,omitempty"`
+	Root      string       `json:"root,omitempty"`
+	// Uncovered are the site's names that its certificate is not for.
+	Uncovered   []string `json:"uncovered,omitempty"`
+	Repairs     []string `json:"repairs,omitempty"`
+	DryRun      bool     `json:"dry_run,omitempty"`
+	WouldChange bool     `json:"would_change,omitempty"`
+	Diff        string   `json:"diff,omitempty"`
+}
+
+func (t *turn) vhost(r record) vhost.Site {
+	logs := filepath.Join(t.cfg.LogDir, "yakgate-"+vhost.Stem(r.Domain))
+	s := vhost.Site{Names: r.names(), PHP: r.PHP, ProxyTo: r.ProxyTo, AccessLog: logs + ".access.log", ErrorLog: logs + ".error.log"}
+	if r.Root != "" {
+		s.Root = filepath.Join(t.cfg.SitesDir, r.Root)
+	}
+	if r.Certificate != nil {
+		s.TLSFile = r.Certificate.File
+	}
+	return s
+}
+
+// plan works out the edits, and makes none. The key pair is for a new certificate.
+func (t *turn) plan(next record, keyPair []byte) (*change, error) {
+	next.Format = recordFormat
+	c := &change{turn: t, old: t.site(next.Domain), next: next}
+	var err error
+	add := func(group *[]undo.Edit, path string, mode fs.FileMode, content []byte) {
+		edit, editErr := undo.NewEdit(path, mode, content)
+		if editErr == nil && group == &c.swap && edit.Old != nil && !vhost.Owns(edit.Old) {
+			editErr = fault.New(fault.Conflict, "%s is not a file that the agent wrote; move it away", path)
+		}
+		if err = errors.Join(err, editErr); edit.Changes() {
+			*group = append(*group, edit)
+		}
+	}
+	if keyPair != nil {
+		add(&c.stage, next.Certificate.File, privateFile, keyPair)
+	}
+	// The shared file gains what the new site needs before the site's own files
+	// change, and loses what the old one needed only after.
+	base := filepath.Join(t.cfg.ConfigDir, vhost.BaseFile)
+	files, during, after := c.files()
+	add(&c.swap, base, publicFile, during)
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		path := filepath.Join(t.cfg.ConfigDir, name)
+		add(&c.swap, path, publicFile, files[name])
+		if files[name] != nil {
+			sum := sha256.Sum256(files[name])
+			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "config", Kind: "file", Ref: path, Sha256: hex.EncodeToString(sum[:])})
+		}
+	}
+	if last := (undo.Edit{Path: base, Mode: publicFile, Old: during, New: after}); last.Changes() {
+		c.swap = append(c.swap, last)
+	}
+	if c.old != nil && c.old.Certificate != nil && t.vhost(next).TLSFile != c.old.Certificate.File {
+		add(&c.commit, c.old.Certificate.File, privateFile, nil)
+	}
+	text, jsonErr := json.MarshalIndent(next, "", "  ")
+	add(&c.commit, t.sites.recordPath(next.Domain), privateFile, text)
+	return c, errors.Join(err, jsonErr)
+}
+
+// files returns the site's files as they should be, nil for those that should
+// go, and the shared file for during and after the change.
+func (c *change) files() (files map[string][]byte, during, after []byte) {
+	files = map[string][]byte{}
+	var all []vhost.Site
+	for _, r := range c.others(c.next.Domain) {
+		all = append(all, c.vhost(r))
+	}
+	if !c.next.Deleted {
+		all = append(all, c.vhost(c.next))
+		files = c.layout.Files(c.vhost(c.next))
+	}
+	after = c.layout.Base(all)
+	if c.old != nil {
+		all = append(all, c.vhost(*c.old))
+		for _, name := range vhost.FileNames(c.old.names()) {
+			if _, stays := files[name]; !stays {
+				files[name] = nil
+			}
+		}
+	}
+	return files, c.layout.Base(all), after
+}
+
+func (c *change) edits() []undo.Edit { return slices.Concat(c.stage, c.swap, c.commit) }
+
+// run makes the change, or shows it. The summary tells of a change that was made.
+func (c *change) run(ctx context.Context, summary string) (command.Result, error) {
+	differs := len(c.edits())+len(c.content)+len(c.repairs) > 0
+	if c.dryRun {
+		return c.show(differs, "")
+	}
+	if !differs && c.verifyOnce(ctx) == nil {
+		return c.result(c.next.Domain+" is already as asked", false, c.report())
+	}
+	pending := c.undoRecord()
+	if err := pending.Save(c.sites.undoPath()); err != nil {
+		return command.Result{}, fmt.Errorf("cannot write the undo record, so nothing was changed: %w", err)
+	}
+	if err := c.steps(ctx); err != nil {
+		if ctx.Err() != nil {
+			err = ctx.Err()
+		}
+		if undoErr := c.putBack(ctx, pending); undoErr != nil {
+			return command.Result{Changed: true}, fmt.Errorf("%w; putting things back failed too, and the next change tries again: %s", err, undoErr.Error())
+		}
+		return command.Result{}, fmt.Errorf("%w; everything was put back", err)
+	}
+	return c.result(summary, true, c.report())
+}
+
+func (c *change) undoRecord() undo.Record {
+	r := undo.Record{Server: string(c.layout.Server), Edits: c.edits(), Made: slices.Clone(c.content)}
+	home := filepath.Dir(c.server.ConfigFile())
+	r.Made = append(r.Made, undo.Made{Dir: home, Name: trialFile})
+	if site := c.vhost(c.next); c.old == nil {
+		// The server makes these itself, even when it only tests.
+		for _, log := range []string{site.AccessLog, site.ErrorLog} {
+			if !exists(log) {
+				r.Made = append(r.Made, undo.Made{Dir: c.cfg.LogDir, Name: filepath.Base(log)})
+			}
+		}
+	}
+	return r
+}
+
+func (c *change) steps(ctx context.Context) error {
+	name := string(c.layout.Server)
+	for _, step := range []struct {
+		name, message string
+		do            func(context.Context) error
+	}{
+		{"stage", "preparing folders and files", c.prepare},
+		{"test", "having " + name + " test a trial copy of its configuration", c.test},
+		{"swap", "replacing the live files", func(context.Context) error { c.swapped = true; return apply(c.swap) }},
+		{"reload", "reloading " + name, c.reload},
+		{"verify", "asking " + name + " for " + c.next.Domain, c.verify},
+		{"commit", "recording the site", func(context.Context) error { return apply(c.commit) }},
+	} {
+		c.job.Step(step.name, step.message)
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := step.do(ctx); err != nil {
+			return err
+		}
+	}
+	return undo.Write(c.sites.undoPath(), 0, nil)
+}
+
+func apply(edits []undo.Edit) error {
+	for _, edit := range edits {
+		if err := edit.Apply(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *change) prepare(context.Context) error {
+	if err := makeDir(c.cfg.challengeDir()); err != nil {
+		return err
+	}
+	if err := makeContent(c.cfg.SitesDir, c.content); err != nil {
+		return err
+	}
+	return apply(c.stage)
+}
+
+func (c *change) test(ctx context.Context) error {
+	files := map[string][]byte{}
+	for _, edit := range c.swap {
+		files[filepath.Base(edit.Path)] = edit.New
+	}
+	trial := filepath.Join(filepath.Dir(c.server.ConfigFile()), trialFile)
+	defer os.Remove(trial)
+	if err := os.WriteFile(trial, c.tree.Trial(files), privateFile); err != nil {
+		return err
+	}
+	name := c.server.Name()
+	twin, err := service.NewSet(service.Config{name: {Binary: c.server.Binary(), ConfigFile: trial}}).Get(name)
+	if err != nil {
+		return err
+	}
+	return twin.Test(ctx)
+}
+
+// reload tests once more: the operator may have a test of their own, or may have
+// just saved a file.
+func (c *change) reload(ctx context.Context) error {
+	if err := c.server.Test(ctx); err != nil {
+		return err
+	}
+	c.reloaded = true
+	return c.server.Reload(ctx)
+}
+
+// putBack undoes the change, even when the job's time is up.
+func (c *change) putBack(ctx context.Context, pending undo.Record) error {
+	c.job.Step("undo", "putting everything back")
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limits.SiteUndo)
+	defer cancel()
+	if err := pending.Revert(); err != nil {
+		return err
+	}
+	if c.swapped {
+		if err := c.loadOld(ctx); err != nil {
+			return err
+		}
+	}
+	return undo.Write(c.sites.undoPath(), 0, nil)
+}
+
+func (c *change) loadOld(ctx context.Context) error {
+	err := c.server.Test(ctx)
+	if err != nil && c.reloaded {
+		return err
+	}
+	if err != nil || (!c.reloaded && !running(ctx, c.server)) {
+		return ctx.Err() // The fault is somebody else's, and the server never saw ours.
+	}
+	if running(ctx, c.server) {
+		err = c.server.Reload(ctx)
+	}
+	// Apache exits on some faults that its test does not find.
+	if c.reloaded && !running(ctx, c.server) {
+		err = c.server.Start(ctx)
+	}
+	if err != nil || c.next.Deleted || (c.old != nil && c.vhost(*c.old).Mark() == c.vhost(c.next).Mark()) {
+		return err
+	}
+	return c.await(ctx, func(ctx context.Context) error { return c.gone(ctx, c.next) })
+}
+
+// show prints the difference that the change would make. It leaves out keys.
+func (c *change) show(differs bool, more string) (command.Result, error) {
+	var text strings.Builder
+	for _, repair := range c.repairs {
+		fmt.Fprintf(&text, "repair: %s\n", repair)
+	}
+	for _, made := range c.content {
+		fmt.Fprintf(&text, "create %s\n", filepath.Join(made.Dir, made.Name))
+	}
+	for _, edit := range c.stage {
+		fmt.Fprintf(&text, "create %s\n", edit.Path)
+	}
+	for _, edit := range c.swap {
+		text.Write(diff.Diff(edit.Path, edit.Old, edit.Path, edit.New))
+	}
+	text.WriteString(more)
+	fmt.Fprint(c.job.Stdout(), text.String())
+	r := c.report()
+	r.DryRun, r.WouldChange, r.Diff = true, differs, text.String()
+	c.artifacts = nil
+	if differs {
+		return c.result("dry run: "+c.next.Domain+" would change", false, r)
+	}
+	return c.result("dry run: "+c.next.Domain+" is already as asked", false, r)
+}
+
+func (c *change) report() report {
+	r := report{Domain: c.next.Domain, WebServer: c.layout.Server, Repairs: c.repairs}
+	if !c.next.Deleted {
+		r.Kind, r.Root = c.next.kind(), c.vhost(c.next).Root
+	}
+	if c.next.Certificate != nil {
+		r.Uncovered = slices.DeleteFunc(c.next.names(), c.next.Certificate.Covers)
+	}
+	return r
+}
+
+func (c *change) result(summary string, changed bool, r report) (command.Result, error) {
+	if len(r.Uncovered) > 0 {
+		summary += "; its certificate does not cover " + strings.Join(r.Uncovered, ", ")
+	}
+	if len(r.Repairs) > 0 && !r.DryRun {
+		summary += "; " + strings.Join(r.Repairs, "; ")
+	}
+	data, err := json.Marshal(r)
+	return command.Result{Summary: summary, Changed: changed, Artifacts: c.artifacts, Data: data}, err
+}

@@ -1,0 +1,198 @@
+// Package confscan reads a web server's configuration through its includes, to learn
+// what the operator has set and to make a trial copy with a change in it. It
+// writes nothing, and it evaluates no conditions or variables.
+package confscan
+
+import (
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// Tree is a configuration. Its fields tell of the files that the agent did not write.
+type Tree struct {
+	// Names maps each server name to a file that claims it.
+	Names map[string]string
+	// BucketSize is nginx's server_names_hash_bucket_size, or 0.
+	BucketSize int
+	// LoadsSSL says that Apache is told to load mod_ssl.
+	LoadsSSL bool
+
+	server vhost.Server
+	dir    string
+	// base is where relative includes start.
+	base          string
+	main          *file
+	bytes         int
+	inVirtualHost bool
+}
+
+type file struct {
+	text string
+	// includes are only those that lead to the agent's folder.
+	includes []include
+}
+
+type include struct {
+	directive
+	files map[string]*file
+	// direct says that the pattern itself takes in the agent's files.
+	direct bool
+}
+
+// Read scans the configuration that starts at main. It must include dir, the
+// folder of the agent's files.
+func Read(server vhost.Server, main, dir string) (*Tree, error) {
+	t := &Tree{Names: map[string]string{}, server: server, dir: dir, base: filepath.Dir(main)}
+	var err error
+	if t.main, err = t.read(main, 0); err != nil {
+		return nil, err
+	}
+	if len(t.main.includes) == 0 {
+		return nil, fault.New(fault.WrongState, "%s does not include %s; include it, or set the agent's config_dir to a folder that it does",
+			main, filepath.Join(dir, "*.conf"))
+	}
+	return t, nil
+}
+
+func (t *Tree) read(path string, depth int) (*file, error) {
+	data, err := os.ReadFile(path)
+	if err != nil && depth == 0 {
+		return nil, fault.New(fault.WrongState, "cannot read %s's configuration: %w", t.server, err)
+	}
+	// An include that cannot be read counts as empty: it may be behind a condition.
+	// Each read has a cost, so that includes which multiply come to an end.
+	if t.bytes += max(len(data), 512); t.bytes > limits.WebConfigBytes || depth > limits.WebConfigDepth {
+		return nil, fault.New(fault.LimitExceeded, "at %s the configuration is over %d bytes or %d includes deep; look for a cycle",
+			path, limits.WebConfigBytes, limits.WebConfigDepth)
+	}
+	f := &file{text: string(data)}
+	if vhost.Owns(data) && strings.HasPrefix(filepath.Base(path), vhost.FilePrefix) {
+		return f, nil
+	}
+	split := nginxDirectives
+	if t.server == vhost.Apache {
+		split = apacheDirectives
+	}
+	for _, d := range split(f.text) {
+		if len(d.words) != 2 || (d.words[0] != "include" && d.words[0] != "includeoptional") {
+			t.note(path, d.words[0], d.words[1:])
+			continue
+		}
+		inc, leads, err := t.follow(d, depth)
+		if err != nil {
+			return nil, err
+		}
+		if leads {
+			f.includes = append(f.includes, inc)
+		}
+	}
+	return f, nil
+}
+
+func (t *Tree) follow(d directive, depth int) (inc include, leads bool, err error) {
+	pattern := d.words[1]
+	if !filepath.IsAbs(pattern) {
+		pattern = filepath.Join(t.base, pattern)
+	}
+	if info, err := os.Stat(pattern); err == nil && info.IsDir() {
+		pattern = filepath.Join(pattern, "*")
+	}
+	takesOurs, _ := filepath.Match(filepath.Base(pattern), vhost.BaseFile)
+	inc = include{directive: d, files: map[string]*file{}, direct: takesOurs && sameFile(filepath.Dir(pattern), t.dir)}
+	leads = inc.direct
+	paths, _ := filepath.Glob(pattern)
+	for _, path := range paths {
+		hidden := strings.HasPrefix(filepath.Base(path), ".") && !strings.HasPrefix(filepath.Base(pattern), ".")
+		if info, err := os.Stat(path); hidden || err != nil || !info.Mode().IsRegular() {
+			continue
+		}
+		f, err := t.read(path, depth+1)
+		if err != nil {
+			return inc, false, err
+		}
+		if inc.direct {
+			path = filepath.Join(t.dir, filepath.Base(path))
+		}
+		inc.files[path] = f
+		leads = leads || len(f.includes) > 0
+	}
+	return inc, leads, nil
+}
+
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+func (t *Tree) note(path, name string, args []string) {
+	if name == "<virtualhost" || name == "</virtualhost>" {
+		t.inVirtualHost = name == "<virtualhost"
+	}
+	if len(args) == 0 {
+		return
+	}
+	switch name {
+	case "serverroot":
+		t.base = args[0]
+	case "loadmodule":
+		t.LoadsSSL = t.LoadsSSL || args[0] == "ssl_module"
+	case "server_names_hash_bucket_size":
+		size, _ := strconv.Atoi(args[0])
+		t.BucketSize = max(size, 1)
+		if strings.Trim(args[0], "0123456789") != "" {
+			t.BucketSize = 1024 // A size with a unit is at least 1k.
+		}
+	case "server_name", "servername", "serveralias":
+		if t.server == vhost.Apache && !t.inVirtualHost {
+			return
+		}
+		for _, host := range args {
+			if _, rest, ok := strings.Cut(host, "://"); ok {
+				host = rest
+			}
+			host, _, _ = strings.Cut(strings.ToLower(host), ":")
+			if parent, both := strings.CutPrefix(host, "."); both {
+				t.Names[parent] = path
+				host = "*" + host
+			}
+			t.Names[host] = path
+		}
+	}
+}
+
+// Trial returns a main file that reads as the configuration would if these files
+// of the agent's folder were written, or removed where nil. It belongs in the
+// folder of the real main file.
+func (t *Tree) Trial(changes map[string][]byte) []byte {
+	var out strings.Builder
+	t.expand(&out, t.main, changes)
+	return []byte(out.String())
+}
+
+func (t *Tree) expand(out *strings.Builder, f *file, changes map[string][]byte) {
+	at := 0
+	for _, inc := range f.includes {
+		out.WriteString(f.text[at:inc.start])
+		at = inc.end
+		files := maps.Clone(inc.files)
+		if inc.direct {
+			for name, text := range changes {
+				files[filepath.Join(t.dir, name)] = &file{text: string(text)}
+			}
+		}
+		for _, path := range slices.Sorted(maps.Keys(files)) {
+			t.expand(out, files[path], changes)
+			out.WriteByte('\n')
+		}
+	}
+	out.WriteString(f.text[at:])
+}

@@ -1,0 +1,154 @@
+package site
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/agent/internal/undo"
+	"github.com/yakgate/yakgate/internal/base/fault"
+)
+
+const separator = string(filepath.Separator)
+
+// within reports whether a clean path is dir or lies under it.
+func within(path, dir string) bool { return path == dir || strings.HasPrefix(path, dir+separator) }
+
+// placeRoot returns the folder that a site owns and the one that it serves, both
+// relative to the sites folder.
+func (t *turn) placeRoot(domain, asked string) (folder, root string, err error) {
+	folder, asked = vhost.Stem(domain), filepath.FromSlash(asked)
+	if !strings.HasPrefix(asked, separator) {
+		return folder, filepath.Join(folder, cmp.Or(asked, "public")), nil
+	}
+	root, inside := strings.CutPrefix(asked, t.cfg.SitesDir+separator)
+	if !inside || strings.HasPrefix(root, ".") {
+		return "", "", fault.Field("root", "%s is not a folder for a site; give a path inside %s, or a relative one", asked, t.cfg.SitesDir)
+	}
+	if within(root, folder) {
+		return folder, root, nil
+	}
+	return root, root, nil
+}
+
+// refuseSharedFolder keeps one site from serving or purging another's files.
+func (t *turn) refuseSharedFolder(domain, folder string) error {
+	for _, other := range t.others(domain) {
+		if folder != "" && other.Folder != "" && (within(folder, other.Folder) || within(other.Folder, folder)) {
+			return fault.New(fault.Conflict, "the folder %s overlaps that of the site %s; each site needs its own",
+				filepath.Join(t.cfg.SitesDir, folder), other.Domain).With("site", other.Domain)
+		}
+	}
+	return nil
+}
+
+// missingContent lists the folders of a root that do not exist yet. A root that is
+// new gets a first page.
+func (t *turn) missingContent(r record) ([]undo.Made, error) {
+	if r.Root == "" {
+		return nil, nil
+	}
+	var missing []undo.Made
+	var name string
+	for part := range strings.SplitSeq(r.Root, separator) {
+		name = filepath.Join(name, part)
+		path := filepath.Join(t.cfg.SitesDir, name)
+		info, err := os.Lstat(path)
+		switch {
+		case errors.Is(err, fs.ErrNotExist):
+			missing = append(missing, undo.Made{Dir: t.cfg.SitesDir, Name: name})
+		case err != nil:
+			return nil, fault.Field("root", "%w", err)
+		case !info.IsDir() && !t.allowedLink(path, r):
+			return nil, fault.Field("root", "%s is a link or a file, not a folder", path)
+		}
+	}
+	if len(missing) > 0 {
+		page := fmt.Sprintf("<!doctype html>\n<title>%s</title>\n<p>%[1]s is ready.</p>\n", r.Domain)
+		missing = append(missing, undo.Made{Dir: t.cfg.SitesDir, Name: filepath.Join(r.Root, "index.html"), Content: []byte(page)})
+	}
+	return missing, nil
+}
+
+// allowedLink reports whether path leads to a folder within the site's own, on a
+// host that serves through links.
+func (t *turn) allowedLink(path string, r record) bool {
+	sites, err := filepath.EvalSymlinks(t.cfg.SitesDir)
+	if err != nil || !t.cfg.FollowOwnedLinks {
+		return false
+	}
+	target, err := filepath.EvalSymlinks(path + separator + ".")
+	return err == nil && within(target, filepath.Join(sites, r.Folder))
+}
+
+func makeContent(sitesDir string, content []undo.Made) error {
+	root, err := os.OpenRoot(sitesDir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	for _, made := range content {
+		if err := makeOne(root, made); err != nil {
+			return fmt.Errorf("in %s: %w", sitesDir, err)
+		}
+	}
+	return nil
+}
+
+// makeOne sets modes through the open file: the umask must not apply, and a
+// customer may be swapping names for links.
+func makeOne(root *os.Root, made undo.Made) error {
+	flags, mode := os.O_CREATE|os.O_EXCL|os.O_WRONLY, publicFile
+	if made.Content == nil {
+		flags, mode = os.O_RDONLY, publicDir
+		if err := root.Mkdir(made.Name, mode); err != nil {
+			return err
+		}
+	}
+	f, err := root.OpenFile(made.Name, flags, mode)
+	if err != nil {
+		return err
+	}
+	if made.Content != nil {
+		_, err = f.Write(made.Content)
+	}
+	return errors.Join(err, f.Chmod(mode), f.Close())
+}
+
+// removeFolder removes a site's folder. It follows no link on the way there or
+// inside, not even one that stays within the sites folder.
+func removeFolder(sitesDir, folder string) error {
+	root, err := os.OpenRoot(sitesDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer root.Close()
+	return removeUnder(root, folder)
+}
+
+func removeUnder(root *os.Root, path string) error {
+	first, rest, deeper := strings.Cut(path, separator)
+	if !deeper {
+		return root.RemoveAll(first)
+	}
+	named, err := root.Lstat(first)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if next, err := root.OpenRoot(first); err == nil {
+		defer next.Close()
+		if opened, err := next.Stat("."); err == nil && os.SameFile(named, opened) {
+			return removeUnder(next, rest)
+		}
+	}
+	return fault.New(fault.Conflict, "%s is not a plain folder, so nothing behind it was removed", filepath.Join(root.Name(), first))
+}

@@ -1,0 +1,160 @@
+package sqlquery
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/builtin/shell"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/rows"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// tableFunctions are those of Bee's tables that take arguments.
+func tableFunctions() []source {
+	onlyIf := func(may bool, usage string) error {
+		if may {
+			return nil
+		}
+		return fault.Field("sql", "this table takes its arguments in parentheses: %s", usage)
+	}
+	leftToJobs := func(name string) source {
+		return source{Table: Table{Name: name}, refuse: func(*query) error {
+			return fault.Field("sql", "%s changes the server, which a query does not; run a job, such as CONFIG_APPLY or SHELL", name)
+		}}
+	}
+	return []source{
+		{
+			Table:  Table{Name: "shell", Columns: Columns("line text, line_num integer")},
+			params: []string{"script", "timeout"}, call: runShell,
+			refuse: func(q *query) error { return onlyIf(q.mayRun, "shell('uptime', 10)") },
+		},
+		{
+			Table:  Table{Name: "read_file", Columns: Columns("file_path text, file_size integer, content blob")},
+			params: []string{"path", "start_index", "size"}, call: readFile,
+			refuse: func(q *query) error { return onlyIf(q.mayRead, "read_file('/etc/hosts', 0, 1024)") },
+		},
+		leftToJobs("write_file"), leftToJobs("mkdir"),
+	}
+}
+
+// whole reads an argument that is a whole number, if it was given.
+func whole(v rows.Value, what string, otherwise int64) (int64, error) {
+	if v.IsNull() {
+		return otherwise, nil
+	}
+	n, err := strconv.ParseInt(asText(toDriver(v)), 10, 64)
+	if err != nil {
+		return 0, fault.Field("sql", "%s must be a whole number, not %.40s", what, v.String())
+	}
+	return n, nil
+}
+
+func runShell(q *query, args []rows.Value, yield yielder) error {
+	script := args[0].Text()
+	if strings.TrimSpace(script) == "" || strings.ContainsRune(script, 0) {
+		return fault.Field("sql", "shell takes a text to run, with no NUL in it: shell('uptime', 10)")
+	}
+	seconds, err := whole(args[1], "the timeout of shell", 0)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(q.ctx)
+	defer cancel()
+	if seconds > 0 && seconds < int64(limits.SQLTime/time.Second) {
+		defer time.AfterFunc(time.Duration(seconds)*time.Second, cancel).Stop()
+	}
+	out := &captured{Job: q.job, room: limits.SQLTableBytes - q.readBytes, stop: cancel}
+	q.ran.Store(true)
+	_, err = shell.Run(ctx, out, script)
+	switch {
+	case out.room < 0:
+		q.readBytes += limits.SQLTableBytes // The caller reports the limit.
+		return nil
+	case err != nil && ctx.Err() != nil:
+		return fault.New(fault.Timeout, "shell was stopped at its timeout of %d s; give it longer if it needs that", seconds)
+	case err != nil:
+		return err
+	}
+	var number int64
+	for line := range bytes.Lines(out.text) {
+		line = bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r"))
+		if !yield(rows.String(string(line)), rows.Int(number)) {
+			break
+		}
+		number++
+	}
+	return nil
+}
+
+// captured is a job whose output is kept, since the real job's is the query's result.
+type captured struct {
+	command.Job
+	text []byte
+	room int
+	stop func()
+}
+
+func (c *captured) Stdout() io.Writer { return c }
+func (c *captured) Stderr() io.Writer { return io.Discard }
+
+func (c *captured) Write(p []byte) (int, error) {
+	if c.room = max(c.room-len(p), -1); c.room < 0 {
+		c.stop()
+	} else {
+		c.text = append(c.text, p...)
+	}
+	return len(p), nil
+}
+
+func readFile(_ *query, args []rows.Value, yield yielder) error {
+	path := args[0].Text()
+	if !filepath.IsAbs(path) {
+		return fault.Field("sql", "read_file takes an absolute path: read_file('/etc/hosts', 0, 1024)")
+	}
+	start, err := whole(args[1], "the start of read_file", 0)
+	if err != nil {
+		return err
+	}
+	size, err := whole(args[2], "the size of read_file", -1)
+	if err != nil {
+		return err
+	}
+	// Opening a device can act on it, and opening a pipe waits for a writer.
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	if !info.Mode().IsRegular() {
+		return fault.Field("sql", "%q is not a regular file, and read_file reads no other", path)
+	}
+	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if start < 0 {
+		start = max(0, info.Size()+start)
+	}
+	// The stated size is no guide: a file in /proc has none.
+	if size < 0 || size > limits.SQLValueBytes {
+		size = limits.SQLValueBytes + 1
+	}
+	content, err := io.ReadAll(io.NewSectionReader(file, start, size))
+	if err != nil {
+		return err
+	}
+	if len(content) > limits.SQLValueBytes {
+		return fault.New(fault.LimitExceeded, "%q is over the limit of %d bytes for one value; give read_file a start and a size", path, limits.SQLValueBytes)
+	}
+	yield(rows.String(path), rows.Int(info.Size()), rows.Bytes(content))
+	return nil
+}

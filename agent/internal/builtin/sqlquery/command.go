@@ -1,0 +1,195 @@
+package sqlquery
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/rows"
+	"github.com/yakgate/yakgate/internal/base/sqltext"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// Command returns QUERY over some tables, beside shell and read_file. It does not
+// touch SQLite until a query runs.
+func Command(tables ...Table) command.Command {
+	return newEngine(tables).command()
+}
+
+type engine struct {
+	spec commandspec.Spec
+	// idle holds a database for each query that may run now.
+	idle          chan *database
+	time, overrun time.Duration
+}
+
+func newEngine(tables []Table) *engine {
+	e := &engine{
+		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, limits.SQLQueries),
+		time: limits.SQLTime, overrun: limits.SQLOverrun,
+	}
+	sources := tableFunctions()
+	for _, t := range tables {
+		sources = append(sources, source{
+			Table: t,
+			call:  func(q *query, _ []rows.Value, yield yielder) error { return t.Rows(q.ctx, yield) },
+		})
+	}
+	sources = append(sources, catalog(sources))
+	for range limits.SQLQueries {
+		e.idle <- &database{sources: sources}
+	}
+	return e
+}
+
+func (e *engine) command() command.Command { return command.New(e.spec, e.run) }
+
+// query is one run of one statement.
+type query struct {
+	// ctx is kept here because SQLite calls back with none.
+	ctx context.Context
+	job command.Job
+	sql string
+	// mayRead and mayRun say whether the job had leave for read_file and for shell.
+	mayRead, mayRun bool
+	ran             atomic.Bool
+	out             result
+
+	// The rest belongs to the goroutine that runs SQLite.
+	read      map[string][][]rows.Value // by table and arguments
+	readBytes int
+	// refusal is our reason for an error, which SQLite would pass on as bare text.
+	refusal error
+}
+
+func (e *engine) run(ctx context.Context, job command.Job, args commandspec.QueryArgs) (command.Result, error) {
+	statements := sqltext.Statements(args.SQL)
+	if len(statements) != 1 {
+		return command.Result{}, fault.Field("sql", "a query is one statement, and this has %d", len(statements))
+	}
+	var db *database
+	select {
+	case db = <-e.idle:
+	case <-ctx.Done():
+		return command.Result{}, ctx.Err()
+	}
+	limited, cancel := context.WithTimeout(ctx, e.time)
+	defer cancel()
+	spec := e.spec.For(job.Args())
+	q := &query{
+		ctx: limited, job: job, sql: statements[0], read: map[string][][]rows.Value{},
+		mayRead: slices.Contains(spec.Uses, commandspec.Shell), mayRun: !spec.ReadOnly,
+		out: result{to: job.Stdout(), maxRows: args.MaxRows},
+	}
+	err := e.await(db, q)
+	summary := q.out.close()
+	switch {
+	case err == nil || errors.Is(err, rows.ErrCutOff):
+		err = nil
+	case ctx.Err() != nil:
+		err = ctx.Err()
+	case limited.Err() != nil:
+		summary.Truncated = rows.TimeLimit
+		err = fault.New(fault.Timeout, "the query was stopped at the limit of %s; ask for less", e.time)
+	case errors.Is(err, errNoMemory):
+		summary.Truncated = rows.MemoryLimit
+		err = fault.New(fault.LimitExceeded, "%w: this agent's queries may use %d MiB together; ask for less", err, limits.SQLHeapBytes>>20)
+	}
+	outcome := command.Result{Changed: q.ran.Load()}
+	if err != nil && (summary.Truncated == "" || summary.Rows == 0) {
+		return outcome, err
+	}
+	if outcome.Summary = fmt.Sprintf("%d rows", summary.Rows); summary.Rows == 1 {
+		outcome.Summary = "1 row"
+	}
+	if summary.Truncated != "" {
+		outcome.Summary += ", cut off at the limit on " + string(summary.Truncated)
+	}
+	outcome.Data, err = json.Marshal(summary)
+	return outcome, err
+}
+
+// await runs a query, and gives its database back. SQLite looks for an interrupt
+// only between rows, so a job need not wait for ever: a query that overruns keeps
+// its database, which bounds how many can, and can no longer write or read.
+func (e *engine) await(db *database, q *query) error {
+	done := make(chan error, 1)
+	go func() {
+		defer func() {
+			if p := recover(); p != nil {
+				done <- fault.New(fault.Internal, "the query panicked: %v\n%s", p, debug.Stack())
+			}
+			e.idle <- db
+		}()
+		done <- db.run(q)
+		// An idle agent would otherwise keep a large query's garbage for minutes.
+		const large = 2 << 20
+		if q.read = nil; q.readBytes+q.out.copied > large {
+			debug.FreeOSMemory()
+		}
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-q.ctx.Done():
+	}
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(e.overrun):
+		return q.ctx.Err()
+	}
+}
+
+// result is a query's output, which its job can close while the query still runs.
+type result struct {
+	to      io.Writer
+	maxRows int
+	// copied counts the bytes that came out of SQLite, written or not.
+	copied int
+
+	mu     sync.Mutex // guards the rest
+	writer *rows.Writer
+	closed bool
+}
+
+// write writes the columns if it has not yet, and then the row unless that is nil.
+// A column of no declared type takes the type of its first value.
+func (r *result) write(columns []rows.Column, row []rows.Value) (err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return rows.ErrCutOff
+	}
+	if r.writer == nil {
+		for i, v := range row {
+			if columns[i].Type == rows.Unknown {
+				columns[i].Type = v.Type()
+			}
+		}
+		r.writer, err = rows.NewWriter(r.to, columns, r.maxRows)
+	}
+	if err != nil || row == nil {
+		return err
+	}
+	return r.writer.Write(row)
+}
+
+func (r *result) close() rows.Summary {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed = true; r.writer == nil {
+		return rows.Summary{}
+	}
+	return r.writer.Summary()
+}

@@ -1,0 +1,193 @@
+package sqlquery
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"modernc.org/sqlite/vtab"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/rows"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+type yielder = func(row ...rows.Value) bool
+
+// source is a table, which may take arguments.
+type source struct {
+	Table
+	params []string
+	// refuse, if set, says why the table is not offered to a query.
+	refuse func(q *query) error
+	// call gets NULL for an argument that was left out.
+	call func(q *query, args []rows.Value, yield yielder) error
+}
+
+func (s *source) refusal(q *query) error {
+	if s.refuse == nil {
+		return nil
+	}
+	return s.refuse(q)
+}
+
+// rowsOf reads a table once for each list of arguments, however often a join scans it.
+func (q *query) rowsOf(s *source, args []rows.Value) (all [][]rows.Value, err error) {
+	key := fmt.Sprint(s.Name, args)
+	if known, ok := q.read[key]; ok {
+		return known, nil
+	}
+	// A panic that passed through SQLite would leave its memory allocated for ever.
+	defer func() {
+		if p := recover(); p != nil {
+			err = fault.New(fault.Internal, "the table %s panicked: %v", s.Name, p)
+		}
+	}()
+	const valueBytes = 48 // what a value takes beside its text
+	q.readBytes += len(key) + valueBytes
+	stop := func() error {
+		if q.readBytes > limits.SQLTableBytes {
+			return fault.New(fault.LimitExceeded, "with %s, the query has read over %d MiB from its tables; ask for less", s.Name, limits.SQLTableBytes>>20)
+		}
+		return q.ctx.Err()
+	}
+	if err := stop(); err != nil {
+		return nil, err
+	}
+	err = s.call(q, args, func(row ...rows.Value) bool {
+		for _, v := range row {
+			q.readBytes += valueBytes + len(v.Text())
+		}
+		// A row that is short has NULL in its last columns.
+		whole := make([]rows.Value, len(s.Columns))
+		copy(whole, row)
+		all = append(all, whole)
+		return stop() == nil
+	})
+	if _, ours := errors.AsType[*fault.Error](err); err != nil && !ours {
+		err = fault.New(fault.ExecutionFailed, "read the table %s: %w", s.Name, err)
+	}
+	if err = cmp.Or(stop(), err); err != nil {
+		return nil, err
+	}
+	q.read[key] = all
+	return all, nil
+}
+
+// catalog is the table that describes the others, since a query can run no pragma.
+func catalog(sources []source) source {
+	return source{
+		Table: Table{Name: "table_columns", Columns: Columns("table_name text, name text, type text, extra integer")},
+		call: func(_ *query, _ []rows.Value, yield yielder) error {
+			for _, s := range sources {
+				for i, c := range s.Columns {
+					yield(rows.String(s.Name), rows.String(c.Name), rows.String(string(c.Type)), Bool(s.isExtra(i)))
+				}
+			}
+			return nil
+		},
+	}
+}
+
+func (s *source) isExtra(column int) bool { return column >= len(s.Columns)-s.Extra }
+
+// module shows a source to SQLite, as a virtual table.
+type module struct {
+	source
+	db *database
+}
+
+func (m *module) fail(err error) error {
+	m.db.current.refusal = err
+	return err
+}
+
+func (m *module) Connect(ctx vtab.Context, args []string) (vtab.Table, error) {
+	return m.Create(ctx, args)
+}
+func (m *module) Open() (vtab.Cursor, error) { return &cursor{module: m}, nil }
+func (m *module) Disconnect() error          { return nil }
+func (m *module) Destroy() error             { return nil }
+
+// Create declares the parameters first: a call's arguments fill the hidden columns in order.
+func (m *module) Create(ctx vtab.Context, _ []string) (vtab.Table, error) {
+	var columns []string
+	for _, name := range m.params {
+		columns = append(columns, fmt.Sprintf("%q HIDDEN", name))
+	}
+	for i, c := range m.Columns {
+		column := fmt.Sprintf("%q", c.Name)
+		if c.Type != rows.Unknown {
+			column += " " + string(c.Type)
+		}
+		if m.isExtra(i) {
+			column += " HIDDEN"
+		}
+		columns = append(columns, column)
+	}
+	if ctx.Declare("CREATE TABLE x("+strings.Join(columns, ",")+")") != nil {
+		return nil, m.fail(errNoMemory) // Tests declare every table, so nothing else fails here.
+	}
+	return m, nil
+}
+
+// unusable marks a plan in which an argument's value is not known in time.
+const unusable = -1
+
+// BestIndex asks for the arguments, and numbers the plan with a bit for each that was given.
+func (m *module) BestIndex(info *vtab.IndexInfo) error {
+	info.EstimatedCost, info.EstimatedRows = 100, 100
+	given := 0
+	for column := range m.params {
+		names := func(c vtab.Constraint) bool { return c.Column == column && c.Op == vtab.OpEQ }
+		i := slices.IndexFunc(info.Constraints, func(c vtab.Constraint) bool { return names(c) && c.Usable })
+		if i >= 0 {
+			info.Constraints[i].ArgIndex, info.Constraints[i].Omit = given, true
+			info.IdxNum |= 1 << column
+			given++
+		} else if slices.ContainsFunc(info.Constraints, names) {
+			info.IdxNum, info.EstimatedCost, info.EstimatedRows = unusable, 1e50, math.MaxInt32
+			break
+		}
+	}
+	return nil
+}
+
+type cursor struct {
+	module *module
+	args   []rows.Value
+	rows   [][]rows.Value
+	at     int
+}
+
+func (c *cursor) Filter(plan int, _ string, given []vtab.Value) (err error) {
+	m := c.module
+	if plan == unusable {
+		return m.fail(fault.Field("sql", "the arguments of %s come from a table that is read after it; put that table first", m.Name))
+	}
+	c.args, c.at = make([]rows.Value, len(m.params)), 0
+	for i := range c.args {
+		if plan&(1<<i) != 0 {
+			c.args[i], given = fromDriver(given[0]), given[1:]
+		}
+	}
+	if c.rows, err = m.db.current.rowsOf(&m.source, c.args); err != nil {
+		return m.fail(err)
+	}
+	return nil
+}
+
+func (c *cursor) Next() error           { c.at++; return nil }
+func (c *cursor) Eof() bool             { return c.at >= len(c.rows) } //nolint:revive // the library names it
+func (c *cursor) Rowid() (int64, error) { return int64(c.at) + 1, nil }
+func (c *cursor) Close() error          { return nil }
+
+func (c *cursor) Column(i int) (vtab.Value, error) {
+	if i < len(c.args) {
+		return toDriver(c.args[i]), nil
+	}
+	return toDriver(c.rows[c.at][i-len(c.args)]), nil
+}

@@ -1,0 +1,255 @@
+package ssl
+
+import (
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-acme/lego/v5/acme"
+	"github.com/go-acme/lego/v5/acme/api"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/undo"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// purchase is one order at a CA. It drives lego's protocol layer itself, because
+// the layer above logs to stdout, asks the system's DNS and cannot be cancelled.
+type purchase struct {
+	*Certificates
+	job  command.Job
+	want issued
+	line *line
+	ca   *api.Core
+}
+
+// obtain gets a new certificate, with a new key.
+func (c *Certificates) obtain(ctx context.Context, job command.Job, want issued) (pair, error) {
+	roots, err := c.roots()
+	if err != nil {
+		return pair{}, err
+	}
+	p := &purchase{Certificates: c, job: job, want: want, line: newLine(ctx, roots)}
+	defer p.line.transport.CloseIdleConnections()
+	chain, key, err := p.run(ctx)
+	if err != nil {
+		return pair{}, p.line.explain(err, c.now())
+	}
+	got, err := checkPair(chain, key, roots, c.now())
+	if err == nil && !slices.Equal(got.describe("").Domains, want.Domains) {
+		err = fmt.Errorf("it is for %q", got.describe("").Domains)
+	}
+	if err != nil {
+		return pair{}, fault.New(fault.ExecutionFailed, "the CA sent a certificate that cannot be used: %s", err.Error())
+	}
+	return got, nil
+}
+
+func (p *purchase) run(ctx context.Context) (chain, key string, err error) {
+	p.job.Step("account", "signing in at "+p.want.Directory)
+	if err := p.signIn(ctx); err != nil {
+		return "", "", err
+	}
+	p.job.Step("order", "ordering a certificate for "+p.want.Name)
+	order, err := p.ca.Orders.New(ctx, p.want.Domains, nil)
+	if err != nil {
+		return "", "", err
+	}
+	err = p.prove(ctx, order.Authorizations)
+	if err = errors.Join(err, p.withdraw(ctx, p.job)); err != nil {
+		return "", "", err
+	}
+	p.job.Step("finalize", "asking the CA to sign")
+	return p.finalize(ctx, order)
+}
+
+// account is the key by which a CA knows this host and one contact address.
+type account struct {
+	Format int    `json:"format"`
+	Key    string `json:"key"`
+}
+
+// signIn registers the account's key. A CA that knows the key answers with the
+// account that it has, so nothing else need be stored.
+func (p *purchase) signIn(ctx context.Context) error {
+	key, err := p.accountKey()
+	if err != nil {
+		return err
+	}
+	client := &http.Client{Transport: p.line}
+	if p.ca, err = api.New(client, "yak-agent", p.want.Directory, "", key); err != nil {
+		return err
+	}
+	request := acme.Account{TermsOfServiceAgreed: true}
+	if p.want.Email != "" {
+		request.Contact = []string{"mailto:" + p.want.Email}
+	}
+	_, err = p.ca.Accounts.New(ctx, request)
+	return err
+}
+
+func (p *purchase) accountKey() (crypto.Signer, error) {
+	sum := sha256.Sum256([]byte(p.want.Directory + " " + strings.ToLower(p.want.Email)))
+	path := filepath.Join(p.dir, "accounts", fmt.Sprintf("%x.json", sum[:12]))
+	var stored account
+	found, err := undo.ReadJSON(path, format, &stored)
+	if err != nil {
+		return nil, err
+	}
+	if found {
+		key, err := parseKey(stored.Key)
+		if err != nil {
+			return nil, fault.New(fault.WrongState, "the account's key in %s: %w", path, err)
+		}
+		return key, nil
+	}
+	key, text, err := newKey()
+	if err != nil {
+		return nil, err
+	}
+	return key, undo.WriteJSON(path, account{Format: format, Key: text})
+}
+
+func newKey() (crypto.Signer, string, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, "", err
+	}
+	text, err := encodeKey(key)
+	return key, text, err
+}
+
+// prove meets the challenge of each authorization that is not valid already.
+func (p *purchase) prove(ctx context.Context, authorizations []string) error {
+	if len(authorizations) > limits.SiteNames {
+		return fmt.Errorf("it asks for %d authorizations", len(authorizations))
+	}
+	var proofs []proof
+	var challenges, pending []string
+	for _, url := range authorizations {
+		authz, err := p.ca.Authorizations.Get(ctx, url)
+		if err != nil {
+			return err
+		}
+		if authz.Status == acme.StatusValid {
+			continue
+		}
+		// The name goes to the hook, so it must be one of ours and not the CA's choice.
+		domain := authz.Identifier.Value
+		if !slices.Contains(p.want.Domains, domain) && !slices.Contains(p.want.Domains, "*."+domain) {
+			return fmt.Errorf("it asks for a proof of %.253q, which was not ordered", domain)
+		}
+		i := slices.IndexFunc(authz.Challenges, func(c acme.Challenge) bool { return c.Type == p.want.Challenge })
+		if i < 0 {
+			return fmt.Errorf("it offers no %s challenge for %s", p.want.Challenge, domain)
+		}
+		challenge := authz.Challenges[i]
+		answer, err := p.ca.GetKeyAuthorization(challenge.Token)
+		if err != nil {
+			return err
+		}
+		proofs = append(proofs, proof{Type: challenge.Type, Domain: domain, Token: challenge.Token, KeyAuthorization: answer})
+		if pending = append(pending, url); challenge.Status == acme.StatusPending {
+			challenges = append(challenges, challenge.URL)
+		}
+	}
+	p.job.Step("challenge", fmt.Sprintf("publishing %s proofs: %d", p.want.Challenge, len(proofs)))
+	if err := p.publish(ctx, p.job, proofs); err != nil {
+		return err
+	}
+	p.job.Step("validate", "waiting for the CA to check them")
+	for _, url := range challenges {
+		if _, err := p.ca.Challenges.New(ctx, url); err != nil {
+			return err
+		}
+	}
+	for _, url := range pending {
+		if err := p.poll(ctx, func() (bool, error) { return p.validated(ctx, url) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *purchase) validated(ctx context.Context, url string) (bool, error) {
+	authz, err := p.ca.Authorizations.Get(ctx, url)
+	if err != nil || authz.Status == acme.StatusValid || authz.Status == acme.StatusPending || authz.Status == acme.StatusProcessing {
+		return authz.Status == acme.StatusValid, err
+	}
+	for _, challenge := range authz.Challenges {
+		if challenge.Error != nil {
+			return false, &refusal{domain: authz.Identifier.Value, ProblemDetails: challenge.Error}
+		}
+	}
+	return false, fmt.Errorf("the authorization for %q is %q", authz.Identifier.Value, authz.Status)
+}
+
+func (p *purchase) finalize(ctx context.Context, order acme.ExtendedOrder) (chain, keyPEM string, err error) {
+	key, keyPEM, err := newKey()
+	if err != nil {
+		return "", "", err
+	}
+	csr, err := x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{DNSNames: p.want.Domains}, key)
+	if err != nil {
+		return "", "", err
+	}
+	var now acme.ExtendedOrder
+	leaves := func(statuses ...string) func() (bool, error) {
+		return func() (done bool, err error) {
+			if now, err = p.ca.Orders.Get(ctx, order.Location); err == nil {
+				err = now.Err()
+			}
+			return !slices.Contains(statuses, now.Status), err
+		}
+	}
+	if err := p.poll(ctx, leaves(acme.StatusPending)); err != nil {
+		return "", "", err
+	}
+	if _, err := p.ca.Orders.UpdateForCSR(ctx, order.Finalize, csr); err != nil {
+		return "", "", err
+	}
+	if err := p.poll(ctx, leaves(acme.StatusReady, acme.StatusProcessing)); err != nil {
+		return "", "", err
+	}
+	if now.Status != acme.StatusValid {
+		return "", "", fmt.Errorf("the order is %q", now.Status)
+	}
+	raw, err := p.ca.Certificates.Get(ctx, now.Certificate, true)
+	if err != nil {
+		return "", "", err
+	}
+	return string(raw.Cert), keyPEM, nil
+}
+
+// poll asks less and less often, and no sooner than the CA wants, until the job ends.
+func (p *purchase) poll(ctx context.Context, done func() (bool, error)) error {
+	for wait := 100 * time.Millisecond; ; wait = min(2*wait, 5*time.Second) {
+		if ok, err := done(); ok || err != nil {
+			return err
+		}
+		if err := pause(ctx, max(wait, min(p.line.retryAfter, time.Minute))); err != nil {
+			return err
+		}
+	}
+}
+
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

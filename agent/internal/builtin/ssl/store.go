@@ -1,0 +1,106 @@
+package ssl
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/agent/internal/builtin/site"
+	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/agent/internal/undo"
+)
+
+// format is that of every file that this package keeps.
+const format = 1
+
+// issued is a certificate from ACME with all that its renewal needs. It is one
+// file, so a crash cannot part a chain from its key.
+type issued struct {
+	Format int `json:"format"`
+	site.Certificate
+	Email       string `json:"email"`
+	Directory   string `json:"directory_url"`
+	Challenge   string `json:"challenge"`
+	AutoRenew   bool   `json:"auto_renew"`
+	IssuedByJob string `json:"issued_by_job"`
+	// Applied says that a site has served it since renewal was asked for.
+	Applied bool   `json:"applied"`
+	Chain   string `json:"chain"`
+	Key     string `json:"key"`
+}
+
+// renewAt is when two thirds of the certificate's life have passed.
+func (i issued) renewAt() time.Time {
+	return i.NotBefore.Add(i.NotAfter.Sub(i.NotBefore) / 3 * 2)
+}
+
+// certificateName is the same for the same sorted domains from the same CA, and
+// for nothing else: a renewal must never bring a site other names or a test CA.
+func certificateName(domains []string, directory string) string {
+	shortest := slices.MinFunc(domains, func(a, b string) int { return cmp.Compare(len(a), len(b)) })
+	sum := sha256.Sum256([]byte(directory + " " + strings.Join(domains, " ")))
+	return fmt.Sprintf("%s-%x", vhost.Stem(shortest), sum[:6])
+}
+
+// store keeps the issued certificates.
+type store struct {
+	dir string
+
+	// mu guards the files, and known: the certificates without their PEM, or nil
+	// until they are read again.
+	mu    sync.Mutex
+	known []issued
+}
+
+func (s *store) path(name string) string { return filepath.Join(s.dir, name+".json") }
+
+func (s *store) get(name string) (cert issued, found bool, err error) {
+	found, err = undo.ReadJSON(s.path(name), format, &cert)
+	return cert, found, err
+}
+
+// update edits a certificate, or the zero value for a new one, and saves it.
+func (s *store) update(name string, edit func(*issued)) (issued, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	cert, _, err := s.get(name)
+	if err != nil {
+		return cert, err
+	}
+	edit(&cert)
+	cert.Format, s.known = format, nil
+	return cert, undo.WriteJSON(s.path(name), cert)
+}
+
+// list leaves out what cannot be read. A job that needs such a file reports it.
+func (s *store) list() []issued {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.known != nil {
+		return s.known
+	}
+	all := []issued{}
+	files, err := os.ReadDir(s.dir)
+	complete := err == nil || errors.Is(err, fs.ErrNotExist)
+	for _, file := range files {
+		if name, ok := strings.CutSuffix(file.Name(), ".json"); ok {
+			cert, found, _ := s.get(name)
+			if complete = complete && found; found {
+				cert.Chain, cert.Key = "", ""
+				all = append(all, cert)
+			}
+		}
+	}
+	if complete {
+		s.known = all
+	}
+	return all
+}

@@ -1,0 +1,115 @@
+// Package process starts the programs that commands need. Each gets a session of
+// its own and none of the agent's environment, does nothing before its group is
+// on record, and is ended together with its children.
+package process
+
+import (
+	"context"
+	"io"
+	"os"
+	"os/user"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+)
+
+// Path is the PATH that programs get.
+const Path = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+// Program is something to run.
+type Program struct {
+	Argv []string
+	// Env is added to BaseEnv. Of two values for one name, the later counts.
+	Env []string
+	Dir string
+	// User is nil for the agent's own.
+	User  *User
+	Stdin string
+	// Stdout and Stderr are written from two goroutines. Nil discards.
+	Stdout, Stderr io.Writer
+	// Track, if set, is given the process group before the program is let go. If
+	// it fails, the program never runs.
+	Track func(pgid int) error
+}
+
+// User is an account of the host.
+type User struct {
+	Name, Home string
+	UID, GID   uint32
+	Groups     []uint32
+}
+
+// BaseEnv is the environment that every program starts with.
+func BaseEnv() []string {
+	env := []string{"PATH=" + Path}
+	for _, name := range []string{"LANG", "LC_ALL", "TZ"} {
+		if value, ok := os.LookupEnv(name); ok {
+			env = append(env, name+"="+value)
+		}
+	}
+	return env
+}
+
+// LookupUser finds a user by name, or else by number.
+func LookupUser(name string) (*User, error) {
+	account, err := user.Lookup(name)
+	if err != nil {
+		if account, err = user.LookupId(name); err != nil {
+			return nil, fault.Field("user", "this server has no user %q", name)
+		}
+	}
+	groups, err := account.GroupIds()
+	if err != nil {
+		return nil, fault.New(fault.ExecutionFailed, "read the groups of %q: %w", name, err)
+	}
+	var ids []uint32
+	for _, text := range append([]string{account.Uid, account.Gid}, groups...) {
+		id, err := strconv.ParseUint(text, 10, 32)
+		if err != nil {
+			return nil, fault.Field("user", "%q has the ID %q, which is not a number", name, text)
+		}
+		ids = append(ids, uint32(id))
+	}
+	return &User{Name: account.Username, Home: account.HomeDir, UID: ids[0], GID: ids[1], Groups: ids[2:]}, nil
+}
+
+// Output runs a tool, and returns the last keep bytes of all that it printed.
+func Output(ctx context.Context, argv []string, keep int) (output string, exitCode int, err error) {
+	out := &tail{keep: keep}
+	exitCode, err = Run(ctx, Program{Argv: argv, Dir: "/", Stdout: out, Stderr: out})
+	return strings.TrimSpace(string(out.last)), exitCode, err
+}
+
+type tail struct {
+	keep int
+	mu   sync.Mutex // guards last
+	last []byte
+}
+
+func (t *tail) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.last = append(t.last, p...)
+	t.last = t.last[max(0, len(t.last)-t.keep):]
+	return len(p), nil
+}
+
+// Await asks done, less and less often, until it is true or fails, or the
+// time is up. It reports whether it became true.
+func Await(ctx context.Context, limit time.Duration, done func() (bool, error)) (bool, error) {
+	deadline := time.Now().Add(limit)
+	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
+		late := time.Now().After(deadline)
+		if ok, err := done(); ok || err != nil || late {
+			return ok, err
+		}
+		select {
+		case <-ctx.Done():
+			return false, ctx.Err()
+		case <-time.After(pause):
+		}
+	}
+}

@@ -1,0 +1,194 @@
+//go:build unix
+
+package process
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"os/exec"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// gate holds a program back until a line arrives on descriptor 3. If the agent
+// dies first, the pipe closes and the program never runs.
+const gate = `read -r _ <&3 || exit 125; exec 3<&-; exec "$@"`
+
+// Run runs a program to its end, and returns its exit code, which is 128+N after
+// signal N. If ctx ends first, the whole group is ended and the error is ctx's.
+// What a finished program left in the background is left alone.
+func Run(ctx context.Context, p Program) (exitCode int, err error) {
+	if err := ctx.Err(); err != nil {
+		return 0, err
+	}
+	cmd := exec.Command("/bin/sh", append([]string{"-c", gate, "sh"}, p.Argv...)...)
+	cmd.Dir, cmd.Env = p.Dir, append(BaseEnv(), p.Env...)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if u := p.User; u != nil && int(u.UID) != os.Geteuid() {
+		if os.Geteuid() != 0 {
+			return 0, fault.Field("user", "the agent does not run as root, so it cannot run a command as %q", u.Name)
+		}
+		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: u.UID, Gid: u.GID, Groups: u.Groups}
+	}
+	ours, err := startWithPipes(cmd)
+	if err != nil {
+		return 0, fault.New(fault.ExecutionFailed, "start %s in %q: %w", p.Argv[0], p.Dir, err)
+	}
+	defer closeAll(ours)
+	stdin, stdout, stderr, release := ours[0], ours[1], ours[2], ours[3]
+
+	if p.Track != nil {
+		err = p.Track(cmd.Process.Pid)
+	}
+	if err != nil || ctx.Err() != nil {
+		_ = cmd.Process.Kill()
+		_ = cmd.Wait()
+		return 0, errors.Join(err, ctx.Err())
+	}
+	_, _ = release.WriteString("\n") // If the child is gone already, Wait says how.
+
+	var copiers sync.WaitGroup
+	copiers.Go(func() {
+		_, _ = stdin.WriteString(p.Stdin) // A program need not read it.
+		_ = stdin.Close()
+	})
+	copiers.Go(func() { drain(stdout, p.Stdout) })
+	copiers.Go(func() { drain(stderr, p.Stderr) })
+	ended := make(chan struct{})
+	keep := context.AfterFunc(ctx, func() {
+		defer close(ended)
+		endGroup(cmd.Process.Pid)
+	})
+	waitErr := cmd.Wait()
+	if !keep() {
+		<-ended
+		err = ctx.Err()
+	}
+	for _, f := range ours {
+		_ = f.SetDeadline(time.Now().Add(limits.OutputLinger))
+	}
+	copiers.Wait()
+	if cmd.ProcessState == nil {
+		return 0, fault.New(fault.ExecutionFailed, "wait for %s: %w", p.Argv[0], waitErr)
+	}
+	if status, ok := cmd.ProcessState.Sys().(syscall.WaitStatus); ok && status.Signaled() {
+		return 128 + int(status.Signal()), err
+	}
+	return cmd.ProcessState.ExitCode(), err
+}
+
+// startWithPipes starts cmd, and returns our ends of its descriptors 0 to 3.
+func startWithPipes(cmd *exec.Cmd) (ours []*os.File, err error) {
+	var theirs []*os.File
+	defer func() {
+		closeAll(theirs)
+		if err != nil {
+			closeAll(ours)
+		}
+	}()
+	for _, childWrites := range []bool{false, true, true, false} {
+		their, our, err := os.Pipe()
+		if err != nil {
+			return ours, err
+		}
+		if childWrites {
+			their, our = our, their
+		}
+		ours, theirs = append(ours, our), append(theirs, their)
+		if user := cmd.SysProcAttr.Credential; user != nil {
+			// So that the user can open /dev/stderr. Not every system allows it.
+			_ = their.Chown(int(user.Uid), int(user.Gid))
+		}
+	}
+	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.ExtraFiles = theirs[0], theirs[1], theirs[2], theirs[3:]
+	return ours, cmd.Start()
+}
+
+func closeAll(files []*os.File) {
+	for _, f := range files {
+		_ = f.Close()
+	}
+}
+
+// drain copies a pipe until it ends or its deadline passes. Then it takes what
+// is still in the pipe, so that a slow agent loses nothing that the program wrote.
+func drain(pipe *os.File, to io.Writer) {
+	if to == nil {
+		to = io.Discard
+	}
+	buffer := make([]byte, 32<<10)
+	for {
+		n, err := pipe.Read(buffer)
+		if n > 0 {
+			_, _ = to.Write(buffer[:n])
+		}
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		} else if err != nil {
+			return
+		}
+	}
+	raw, err := pipe.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = raw.Control(func(fd uintptr) {
+		const largestPipe = 1 << 20
+		for left := largestPipe; left > 0; {
+			n, _ := syscall.Read(int(fd), buffer)
+			if n <= 0 {
+				return
+			}
+			_, _ = to.Write(buffer[:n])
+			left -= n
+		}
+	})
+}
+
+func endGroup(pgid int) {
+	gone := func() (bool, error) {
+		if errors.Is(syscall.Kill(-pgid, 0), syscall.ESRCH) {
+			return true, nil
+		}
+		// Where nobody reaps orphans, zombies keep a group in being.
+		all := List()
+		return len(all) > 0 && !slices.ContainsFunc(all, func(p Info) bool { return p.Group == pgid }), nil
+	}
+	_ = syscall.Kill(-pgid, syscall.SIGTERM)
+	_ = syscall.Kill(-pgid, syscall.SIGCONT)
+	_, _ = Await(context.Background(), limits.KillGrace, gone)
+	// Sent in any case: a listing can miss a child that is forked during it.
+	if syscall.Kill(-pgid, syscall.SIGKILL) == nil {
+		_, _ = Await(context.Background(), limits.KillGrace, gone)
+	}
+}
+
+// Signal sends a signal, named as in SIGHUP, to one process.
+func Signal(pid int, name string) error { return syscall.Kill(pid, unix.SignalNum(name)) }
+
+// Detach starts a server that outlives the job and the agent, whether or not it
+// puts itself in the background. The channel gives the exit code of the process
+// that was started, which for some servers comes only when they stop.
+func Detach(argv []string, output *os.File) (<-chan int, error) {
+	cmd := exec.Command("/bin/sh", append([]string{"-c", `exec "$@"`, "sh"}, argv...)...)
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = "/", BaseEnv(), output, output
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := cmd.Start(); err != nil {
+		return nil, fault.New(fault.ExecutionFailed, "start %s: %w", argv[0], err)
+	}
+	exited := make(chan int, 1)
+	go func() { // It lives as long as the child, to reap it.
+		_ = cmd.Wait()
+		exited <- cmd.ProcessState.ExitCode()
+	}()
+	return exited, nil
+}

@@ -1,0 +1,178 @@
+package runner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/journal"
+	"github.com/yakgate/yakgate/agent/internal/output"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing/frames"
+)
+
+// launch runs a job that may start. Shutdown waits for it by the count.
+func (r *Runner) launch(j *job) {
+	ctx, stop := context.WithCancelCause(context.Background())
+	j.phase, j.stop = running, stop
+	now := r.Now()
+	if !j.resumed {
+		j.entry.StartID, j.entry.StartedAt = j.start.GetId(), now
+	}
+	j.entry.Deadline = now.Add(j.task.timeout())
+	r.running++
+	x := &execution{r: r, job: j, task: j.task, entry: j.entry}
+	go func() {
+		defer stop(nil)
+		x.run(ctx)
+	}()
+}
+
+// end offers a job's last event and frees its lane.
+func (r *Runner) end(j *job, last event) {
+	if j.phase, j.task = ended, nil; r.alone == j {
+		r.alone = nil
+	}
+	r.offer(j, last)
+	r.leaveLane(j)
+}
+
+// execution is one run of a command, and the command.Job that it sees.
+type execution struct {
+	r    *Runner
+	job  *job
+	task *task
+	log  *output.Log
+
+	// mu guards all below. It is taken before the log's lock and the runner's.
+	mu    sync.Mutex
+	entry journal.Entry
+	spans spans
+	steps int
+	over  bool
+}
+
+func (x *execution) run(ctx context.Context) {
+	r, j, t := x.r, x.job, x.task
+	changing := !t.command.Spec.ReadOnly
+	// A resumed job is on record already, and a refusal would deny that it started.
+	if changing {
+		if err := r.Book.Put(j.id, new(x.entry)); err != nil && !j.resumed {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.Book.Note(j.id, nil)
+			r.running--
+			r.drop(j, err)
+			return
+		}
+	}
+	x.log = output.New(t.mask, func(m *agentv1.CommandLog) { x.emit(m) })
+	began := r.Now()
+	x.spans.begin(t.trace, t.order.GetType(), j.id, began)
+	r.Log.Debug("started a job", "job_id", j.id, "trace_id", x.entry.TraceID, "type", t.order.GetType(), "resumed", j.resumed)
+
+	ctx, cancel := context.WithTimeout(ctx, t.timeout())
+	defer cancel()
+	result, err := x.call(ctx)
+	if errors.Is(err, command.ErrRestart) && x.suspend() {
+		return
+	}
+	last, failure := x.conclude(result, failureOf(ctx, t, result, err))
+
+	r.mu.Lock()
+	end := j.number(last)
+	unacked := slices.Clone(j.events)
+	r.mu.Unlock()
+	entry := x.entry
+	entry.Groups, entry.Deadline, entry.End = nil, time.Time{}, new(end.stored())
+	for _, e := range unacked {
+		entry.Unacked = append(entry.Unacked, e.stored())
+	}
+	if changing {
+		if err := r.Book.Put(j.id, &entry); err != nil {
+			r.Log.Error("a result is kept only in memory for now", "job_id", j.id, "trace_id", entry.TraceID, "error", err)
+		}
+		r.Changed()
+	} else if !j.transient {
+		r.Book.Note(j.id, &entry)
+	}
+	verdict := "succeeded"
+	if failure != nil {
+		verdict = failure.GetCode().String()
+	}
+	r.Log.Info("finished a job", "job_id", j.id, "trace_id", entry.TraceID, "type", t.order.GetType(), "outcome", verdict, "took", r.Now().Sub(began))
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	j.entry = entry
+	r.running--
+	r.end(j, end)
+	nudge(r.progress)
+}
+
+func (x *execution) call(ctx context.Context) (result command.Result, err error) {
+	if ctx.Err() != nil {
+		return result, ctx.Err()
+	}
+	defer func() {
+		if p := recover(); p != nil {
+			text := x.task.mask.Text(fmt.Sprint(p), limits.MessageBytes)
+			x.r.Log.Error("a command panicked", "job_id", x.job.id, "trace_id", x.task.trace.traceID, "panic", text, "stack", string(debug.Stack()))
+			err = fault.New(fault.ExecutionFailed, "the command panicked: %s; the agent's log has the stack", text)
+		}
+	}()
+	return x.task.command.Run(ctx, x)
+}
+
+func (x *execution) emit(body frames.Message) {
+	x.r.mu.Lock()
+	defer x.r.mu.Unlock()
+	x.r.offer(x.job, x.job.number(body))
+}
+
+func (x *execution) ID() string          { return x.job.id }
+func (x *execution) Args() []byte        { return slices.Clone(x.task.args) }
+func (x *execution) Resumed() bool       { return x.job.resumed }
+func (x *execution) Traceparent() string { return x.spans.traceparent }
+func (x *execution) Stdout() io.Writer {
+	return x.log.Writer(agentv1.OutputStream_OUTPUT_STREAM_STDOUT)
+}
+func (x *execution) Stderr() io.Writer {
+	return x.log.Writer(agentv1.OutputStream_OUTPUT_STREAM_STDERR)
+}
+
+func (x *execution) Step(name, message string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.over || x.steps >= limits.ProgressEvents {
+		return
+	}
+	x.steps++
+	name = x.task.mask.Text(name, limits.NameBytes)
+	x.spans.step(name, x.r.Now())
+	x.log.Flush()
+	x.emit(&agentv1.CommandProgress{Step: name, Message: x.task.mask.Text(message, limits.MessageBytes)})
+}
+
+func (x *execution) TrackProcessGroup(pgid int) error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if pgid <= 1 {
+		return fault.New(fault.Internal, "%d is not a command's process group", pgid)
+	}
+	// A read-only command leaves nothing that a later job must wait for.
+	if x.over || x.task.command.Spec.ReadOnly {
+		return nil
+	}
+	alive := slices.DeleteFunc(slices.Clone(x.entry.Groups), func(g journal.ProcessGroup) bool { return !groupAlive(g) })
+	x.entry.Groups = slices.Concat(alive, []journal.ProcessGroup{identifyGroup(pgid)})
+	return x.r.Book.Put(x.job.id, new(x.entry))
+}

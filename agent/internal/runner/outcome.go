@@ -1,0 +1,111 @@
+package runner
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strconv"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/output"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing/frames"
+)
+
+// failureOf says how a command failed. One that succeeded has not, even if it was
+// told to stop.
+func failureOf(ctx context.Context, t *task, result command.Result, err error) *fault.Error {
+	if err == nil && result.ExitCode == 0 {
+		return nil
+	}
+	if ctx.Err() != nil {
+		stopped, ok := errors.AsType[*fault.Error](context.Cause(ctx))
+		if !ok {
+			stopped = fault.New(fault.Timeout, "the command was stopped at its timeout of %s; give it longer if it needs that", t.timeout())
+		}
+		if err != nil && !errors.Is(err, ctx.Err()) && !errors.Is(err, context.Cause(ctx)) {
+			return stopped.With("command_error", err.Error())
+		}
+		return stopped
+	}
+	if err == nil {
+		return fault.New(fault.ExecutionFailed, "the command exited with code %d; see its output", result.ExitCode).With("exit_code", strconv.Itoa(result.ExitCode))
+	}
+	if _, ours := errors.AsType[*fault.Error](err); ours {
+		return fault.From(err)
+	}
+	return fault.New(fault.ExecutionFailed, "%w", err)
+}
+
+// wireError is an error masked, and cut to the limits.
+func wireError(e *fault.Error, mask output.Mask) *agentv1.Error {
+	if e == nil {
+		return nil
+	}
+	p := &agentv1.Error{Code: e.Code, Retryable: e.Retryable, Message: mask.Text(e.Message, limits.MessageBytes), Details: map[string]string{}}
+	keys := slices.Sorted(maps.Keys(e.Details))
+	for _, key := range keys[:min(len(keys), limits.MetadataPairs)] {
+		p.Details[mask.Text(key, limits.NameBytes)] = mask.Text(e.Details[key], limits.MessageBytes)
+	}
+	return p
+}
+
+// conclude closes the run to the command, and returns its last event and its error.
+func (x *execution) conclude(result command.Result, failure *fault.Error) (frames.Message, *agentv1.Error) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.over = true
+	mask, now := x.task.mask, x.r.Now()
+	o := &agentv1.Outcome{
+		ExitCode: int32(result.ExitCode), Changed: result.Changed, Summary: mask.Text(result.Summary, limits.MessageBytes),
+		OutputSha256: x.log.Close(), OrderSha256: x.entry.OrderSHA256,
+		StartedAt: timestamppb.New(x.entry.StartedAt), FinishedAt: timestamppb.New(now),
+	}
+	for _, a := range result.Artifacts {
+		o.Artifacts = append(o.Artifacts, &agentv1.Artifact{
+			Name: mask.Text(a.GetName(), limits.NameBytes), Kind: mask.Text(a.GetKind(), limits.NameBytes),
+			Ref: mask.Text(a.GetRef(), limits.MessageBytes), Sha256: mask.Text(a.GetSha256(), limits.NameBytes),
+		})
+	}
+	var loss *fault.Error
+	if len(result.Data) > 0 {
+		var ok bool
+		if o.DataJson, ok = mask.JSON(result.Data); !ok {
+			loss = fault.New(fault.ExecutionFailed, "the command's data is not a JSON object, and was left out")
+		}
+	}
+	// frameBytes is room for the envelope, the job's ID and a note of what was lost.
+	const frameBytes = 2048
+	room := limits.OutcomeBytes - frameBytes - proto.Size(wireError(failure, mask))
+	if proto.Size(o) > room {
+		loss = fault.New(fault.LimitExceeded, "the command's data is larger than %d bytes, and was left out; ask for less", limits.OutcomeBytes)
+		if o.DataJson = ""; proto.Size(o) > room {
+			o.Artifacts = nil
+		}
+	}
+	// Data is all that a read-only command is for. A change that was made stays a success.
+	switch {
+	case loss == nil:
+	case failure == nil && x.task.command.Spec.ReadOnly:
+		failure = loss
+	default:
+		o.Summary = mask.Text("("+loss.Message+") "+o.GetSummary(), limits.MessageBytes)
+	}
+	e := wireError(failure, mask)
+	if o.Spans = x.spans.finish(e.GetMessage(), now); o.Spans != nil && proto.Size(o) > room {
+		o.Spans = nil
+	}
+	if e == nil {
+		return &agentv1.CommandResult{Outcome: o}, nil
+	}
+	if o.ExitCode == 0 {
+		o.ExitCode = -1 // nobody should read 0 beside a failure
+	}
+	return &agentv1.CommandError{Outcome: o, Error: e}, e
+}

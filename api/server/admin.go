@@ -1,0 +1,78 @@
+package server
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"slices"
+	"strconv"
+
+	"github.com/yakgate/yakgate/enrollment/rotation"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+type adminService struct {
+	apiv1.UnimplementedAdminServiceServer
+	fleet   *fleet.Fleet
+	rotator *rotation.Rotator
+	backup  func(context.Context, access.Principal, io.Writer) error
+}
+
+func (s adminService) ListGateways(_ context.Context, req *apiv1.ListGatewaysRequest) (*apiv1.ListGatewaysResponse, error) {
+	gateways, first := s.fleet.Gateways(), 0
+	if token := req.GetPageToken(); token != "" {
+		var err error
+		if first, err = strconv.Atoi(token); err != nil || first < 0 {
+			return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
+		}
+	}
+	page := new(apiv1.ListGatewaysResponse)
+	for i, g := range gateways[min(first, len(gateways)):] {
+		if i == limits.Page(req.GetPageSize()) {
+			page.NextPageToken = strconv.Itoa(first + i)
+			break
+		}
+		page.Gateways = append(page.Gateways, &apiv1.Gateway{
+			Id: g.GetId(), Version: g.GetVersion(), StartedAt: g.GetStartedAt(), Connections: g.GetConnections(),
+			Draining: g.GetDraining(), CredentialsGeneration: g.GetCredentialsGeneration(),
+		})
+	}
+	return page, nil
+}
+
+func (s adminService) Rotate(ctx context.Context, _ *apiv1.RotateRequest) (*apiv1.RotateResponse, error) {
+	return s.rotator.Advance(ctx, caller(ctx))
+}
+
+func (s adminService) Backup(_ *apiv1.BackupRequest, stream apiv1.AdminService_BackupServer) error {
+	return inChunks(
+		func(w io.Writer) error { return s.backup(stream.Context(), caller(stream.Context()), w) },
+		func(data []byte) error { return stream.Send(&apiv1.BackupResponse{Data: data}) },
+	)
+}
+
+const chunkBytes = 256 << 10
+
+// inChunks sends a file as messages of a size that any client takes.
+func inChunks(write func(io.Writer) error, send chunkWriter) error {
+	w := bufio.NewWriterSize(send, chunkBytes)
+	if err := write(w); err != nil {
+		return err
+	}
+	return w.Flush()
+}
+
+type chunkWriter func([]byte) error
+
+func (send chunkWriter) Write(data []byte) (int, error) {
+	for chunk := range slices.Chunk(data, chunkBytes) {
+		if err := send(slices.Clone(chunk)); err != nil {
+			return 0, err
+		}
+	}
+	return len(data), nil
+}

@@ -1,0 +1,134 @@
+// Package server serves backends and operators, over gRPC and REST. It turns a call
+// into a call of the domain, and holds no rule but one: a method is denied unless
+// the table in permissions.go grants it. REST passes through the gRPC server, so
+// both get the same checks.
+package server
+
+import (
+	"context"
+	"io"
+	"log/slog"
+
+	"buf.build/go/protovalidate"
+	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
+	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc/filters"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/metric/noop"
+	"go.opentelemetry.io/otel/propagation"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/reflection"
+
+	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/enrollment/rotation"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
+	"github.com/yakgate/yakgate/internal/base/telemetry"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/jobs/batch"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/jobs/query"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Config is the domain that the API serves. Every field is required.
+type Config struct {
+	Access     *access.Service
+	Enrollment *issuer.Service
+	Rotator    *rotation.Rotator
+	Fleet      *fleet.Fleet
+	Jobs       *engine.Service
+	Batches    *batch.Service
+	Queries    *query.Service
+	Rollouts   *rollout.Service
+	Events     *audit.Reader
+	Sealer     *seal.Sealer
+	Webhooks   Webhooks
+	OpAMP      OpAMP
+	Backup     func(context.Context, access.Principal, io.Writer) error
+	Tracing    *telemetry.Tracing
+	Meter      metric.Meter
+	Logger     *slog.Logger
+}
+
+// Server is the API. Its caller does TLS, and gives it the connections.
+type Server struct {
+	*grpc.Server
+	config    Config
+	health    *health.Server
+	validator protovalidate.Validator
+	refusals  metric.Int64Counter
+	// closing ends the calls that only wait, so that a shutdown need not.
+	closing context.Context
+	close   context.CancelFunc
+
+	admission admission
+}
+
+// New returns a Server.
+func New(c Config) (*Server, error) {
+	s := &Server{config: c, health: health.NewServer()}
+	s.closing, s.close = context.WithCancel(context.Background())
+	var err error
+	if s.validator, err = protovalidate.New(); err != nil {
+		return nil, err
+	}
+	if s.refusals, err = c.Meter.Int64Counter("yakgate.api.refusals", metric.WithDescription("API calls that failed, by code.")); err != nil {
+		return nil, err
+	}
+	const flowWindow = 4 << 20
+	options := []grpc.ServerOption{
+		grpc.StreamInterceptor(s.interceptStream),
+		grpc.MaxRecvMsgSize(limits.RequestBytes), grpc.MaxHeaderListSize(limits.HeaderBytes),
+		grpc.ConnectionTimeout(limits.Handshake), grpc.NumStreamWorkers(128),
+		grpc.StaticStreamWindowSize(limits.SmallRequestBytes), grpc.StaticConnWindowSize(flowWindow),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: limits.Keepalive / 6, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * limits.Keepalive, MaxConnectionIdle: limits.IdleConnection}),
+		grpc.WaitForHandlers(true),
+	}
+	if c.Tracing.Enabled() {
+		options = append(options, grpc.StatsHandler(otelgrpc.NewServerHandler(
+			otelgrpc.WithTracerProvider(c.Tracing.Provider()), otelgrpc.WithMeterProvider(noop.NewMeterProvider()),
+			otelgrpc.WithPropagators(propagation.TraceContext{}), otelgrpc.WithFilter(filters.Not(filters.HealthCheck())),
+		)))
+	}
+	s.Server = grpc.NewServer(options...)
+	apiv1.RegisterJobServiceServer(s, jobService{access: c.Access, jobs: c.Jobs})
+	apiv1.RegisterBatchServiceServer(s, batchService{batches: c.Batches})
+	apiv1.RegisterQueryServiceServer(s, queryService{queries: c.Queries})
+	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})
+	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, jobs: c.Jobs})
+	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
+	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})
+	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access})
+	apiv1.RegisterAdminServiceServer(s, adminService{fleet: c.Fleet, rotator: c.Rotator, backup: c.Backup})
+	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs})
+	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})
+	apiv1.RegisterOpampServiceServer(s, opampService{opamp: c.OpAMP})
+	healthpb.RegisterHealthServer(s, s.health)
+	reflection.Register(s)
+	return s, nil
+}
+
+// SetReady sets what gRPC's health service answers.
+func (s *Server) SetReady(ready bool) {
+	status := healthpb.HealthCheckResponse_NOT_SERVING
+	if ready {
+		status = healthpb.HealthCheckResponse_SERVING
+	}
+	s.health.SetServingStatus("", status)
+	for name := range s.GetServiceInfo() {
+		s.health.SetServingStatus(name, status)
+	}
+}
+
+// Drain refuses new calls, and ends those that wait, as retryable.
+func (s *Server) Drain() {
+	s.health.Shutdown()
+	s.close()
+}

@@ -1,0 +1,82 @@
+package server
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc/metadata"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+type eventService struct {
+	apiv1.UnimplementedEventServiceServer
+	events *audit.Reader
+	fleet  *fleet.Fleet
+}
+
+func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) (*apiv1.ListEventsResponse, error) {
+	filter, err := s.filter(ctx, req.GetFilter())
+	if err != nil {
+		return nil, err
+	}
+	if req.GetNewestFirst() {
+		events, next, err := s.events.ListBack(ctx, filter, req.GetPageToken(), limits.Page(req.GetPageSize()))
+		return &apiv1.ListEventsResponse{Events: events, NextPageToken: next}, err
+	}
+	events, cursor, more, err := s.events.List(ctx, filter, req.GetPageToken(), limits.Page(req.GetPageSize()))
+	if err != nil {
+		return nil, err
+	}
+	page := &apiv1.ListEventsResponse{Events: events, Cursor: cursor}
+	if more {
+		page.NextPageToken = cursor
+	}
+	return page, nil
+}
+
+func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.EventService_WatchEventsServer) error {
+	ctx, cursor := stream.Context(), req.GetCursor()
+	filter, err := s.filter(ctx, req.GetFilter())
+	if err == nil && cursor == "" && req.GetFromNow() {
+		// A caller whose stream breaks before the first event resumes from the header.
+		if cursor, err = s.events.Now(ctx); err == nil {
+			err = stream.SendHeader(metadata.Pairs("yakgate-cursor", cursor))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return s.events.Watch(ctx, filter, cursor, stream.Send)
+}
+
+func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f audit.Filter, err error) {
+	p := caller(ctx)
+	f = audit.Filter{TenantID: p.TenantID, Types: asked.GetTypes(), JobID: strings.ToLower(asked.GetJobId())}
+	if asked.GetServerId() != "" {
+		f.ServerID, err = s.fleet.ServerID(ctx, fleetCaller(ctx), asked.GetServerId())
+	}
+	if p.Restricted() {
+		// A key with a selector sees the events of its own servers, and no others.
+		seen, since := map[string]bool{}, time.Now()
+		f.Sees = func(id string) (bool, error) {
+			if time.Since(since) > keyCheckInterval { // labels change
+				seen, since = map[string]bool{}, time.Now()
+			}
+			if _, known := seen[id]; !known {
+				agent, err := s.fleet.Record(ctx, p.TenantID, id)
+				if err != nil && !fault.Is(err, fault.NotFound) {
+					return false, err
+				}
+				seen[id] = err == nil && p.MaySee(fleet.Labels(agent.GetAgent()))
+			}
+			return seen[id], nil
+		}
+	}
+	return f, err
+}

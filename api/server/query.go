@@ -1,0 +1,15 @@
+package server
+
+import (
+	"github.com/yakgate/yakgate/jobs/query"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+type queryService struct {
+	apiv1.UnimplementedQueryServiceServer
+	queries *query.Service
+}
+
+func (s queryService) Query(req *apiv1.QueryRequest, stream apiv1.QueryService_QueryServer) error {
+	return s.queries.Query(stream.Context(), caller(stream.Context()), req, stream.Send)
+}

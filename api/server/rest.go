@@ -1,0 +1,129 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/telemetry"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// idempotencyMetadata carries the Idempotency-Key header. It is binary metadata,
+// because a key may hold any text.
+const idempotencyMetadata = "idempotency-key-bin"
+
+// jsonOptions are those of `--json` too.
+var jsonOptions = protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}
+
+// NewREST serves the API as JSON under /v1, by calling a Server over conn.
+func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
+	routes := runtime.NewServeMux(
+		runtime.WithMarshalerOption(runtime.MIMEWildcard, &restJSON{runtime.JSONPb{MarshalOptions: jsonOptions}}),
+		runtime.WithIncomingHeaderMatcher(func(string) (string, bool) { return "", false }),
+		runtime.WithOutgoingHeaderMatcher(func(string) (string, bool) { return "", false }),
+		runtime.WithMetadata(func(_ context.Context, r *http.Request) metadata.MD { return callMetadata(r) }),
+		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request, err error) {
+			writeError(w, fault.FromStatus(err))
+		}),
+		runtime.WithRoutingErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, _ int) {
+			writeError(w, fault.New(fault.NotFound, "there is no route %.20s %.200s; the API is under /v1, as in GET /v1/agents", r.Method, r.URL.EscapedPath()))
+		}),
+		runtime.WithDisablePathLengthFallback(), runtime.WithDisableHTTPMethodOverride(),
+	)
+	strict := strictConn{conn}
+	if err := errors.Join(
+		apiv1.RegisterJobServiceHandlerClient(ctx, routes, apiv1.NewJobServiceClient(strict)),
+		apiv1.RegisterBatchServiceHandlerClient(ctx, routes, apiv1.NewBatchServiceClient(strict)),
+		apiv1.RegisterRolloutServiceHandlerClient(ctx, routes, apiv1.NewRolloutServiceClient(strict)),
+		apiv1.RegisterFleetServiceHandlerClient(ctx, routes, apiv1.NewFleetServiceClient(strict)),
+		apiv1.RegisterTokenServiceHandlerClient(ctx, routes, apiv1.NewTokenServiceClient(strict)),
+		apiv1.RegisterEventServiceHandlerClient(ctx, routes, apiv1.NewEventServiceClient(strict)),
+		apiv1.RegisterAccessServiceHandlerClient(ctx, routes, apiv1.NewAccessServiceClient(strict)),
+		apiv1.RegisterAdminServiceHandlerClient(ctx, routes, apiv1.NewAdminServiceClient(strict)),
+		apiv1.RegisterAuditServiceHandlerClient(ctx, routes, apiv1.NewAuditServiceClient(strict)),
+		apiv1.RegisterOpampServiceHandlerClient(ctx, routes, apiv1.NewOpampServiceClient(strict)),
+		apiv1.RegisterWebhookServiceHandlerClient(ctx, routes, apiv1.NewWebhookServiceClient(strict)),
+	); err != nil {
+		return nil, err
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/", routes)
+	addStreams(mux, conn)
+	bodies := &bodies{access: apiv1.NewAccessServiceClient(conn)}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		if err := checkHeaders(r); err != nil {
+			writeError(w, err)
+			return
+		}
+		done, err := bodies.read(w, r)
+		defer done()
+		if err == nil {
+			r.Header.Del("Content-Type") // it is JSON, also when curl -d calls it a form
+			r, err = withQuery(r)
+		}
+		if err != nil {
+			writeError(w, err)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	}), nil
+}
+
+func checkHeaders(r *http.Request) error {
+	// An empty one comes from an unset variable, and must not switch deduplication off.
+	if keys := r.Header.Values("Idempotency-Key"); len(keys) > 1 || len(keys) == 1 && (keys[0] == "" || !utf8.ValidString(keys[0])) {
+		return fault.Field("Idempotency-Key", "must be given once, in UTF-8, and not be empty")
+	}
+	for _, name := range []string{"Authorization", "Yakgate-Tenant"} {
+		if strings.ContainsFunc(r.Header.Get(name), func(c rune) bool { return c < ' ' || c > '~' }) {
+			return fault.Field(name, "must be printable ASCII")
+		}
+	}
+	return nil
+}
+
+func callMetadata(r *http.Request) metadata.MD {
+	md := metadata.MD{}
+	for name, key := range map[string]string{
+		"Authorization": "authorization", "Yakgate-Tenant": "yakgate-tenant", "Idempotency-Key": idempotencyMetadata,
+	} {
+		if value := r.Header.Get(name); value != "" {
+			md.Set(key, value)
+		}
+	}
+	if traceparent := telemetry.ParseTraceparent(r.Header.Get("Traceparent")); traceparent.IsValid() {
+		md.Set("traceparent", telemetry.Traceparent(traceparent))
+	}
+	return md
+}
+
+func errorJSON(err error) []byte {
+	body, _ := jsonLine(&apiv1.ErrorResponse{Error: fault.From(err).Proto()}) // Proto is always valid
+	return body
+}
+
+func writeError(w http.ResponseWriter, err error) {
+	e := fault.From(err)
+	if wait := e.RetryAfter(); wait > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
+	}
+	if e.Code == fault.Unauthorized {
+		w.Header().Set("WWW-Authenticate", "Bearer")
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(fault.HTTPStatus(e))
+	_, _ = w.Write(errorJSON(e)) //nolint:gosec // it is JSON, sent with nosniff; a failure means that the caller has gone
+}

@@ -1,0 +1,66 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/jobs/query/answer"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// serveQuery answers with one JSON document that grows as rows arrive, or with events.
+func serveQuery(w http.ResponseWriter, r *http.Request, queries apiv1.QueryServiceClient) {
+	req := new(apiv1.QueryRequest)
+	if err := new(restJSON).NewDecoder(r.Body).Decode(req); err != nil {
+		writeError(w, fault.New(fault.InvalidArgs, "%w", err))
+		return
+	}
+	if strings.Contains(r.Header.Get("Accept"), "text/event-stream") {
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.QueryResponse], error) {
+			return queries.Query(ctx, req)
+		}, func(part *apiv1.QueryResponse) event { return event{data: part} })
+		return
+	}
+	var part *apiv1.QueryResponse
+	stream, err := queries.Query(outgoing(r), req)
+	if err == nil {
+		part, err = stream.Recv()
+	}
+	if err != nil {
+		writeError(w, fault.FromStatus(err))
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Accel-Buffering", "no")
+	document := answer.NewJSON(flushing{w})
+	for ; err == nil; part, err = stream.Recv() {
+		if document.Add(part) != nil {
+			return
+		}
+	}
+	var broken error
+	if !errors.Is(err, io.EOF) {
+		broken = fault.FromStatus(err)
+	}
+	_ = document.Close(broken) // a failure means that the caller has gone
+}
+
+// flushing sends each write at once, and drops a reader that has stopped.
+type flushing struct{ to http.ResponseWriter }
+
+func (f flushing) Write(data []byte) (int, error) {
+	control := http.NewResponseController(f.to)
+	_ = control.SetWriteDeadline(time.Now().Add(4 * pingInterval)) // without it, the server's own limits hold
+	n, err := f.to.Write(data)
+	if err == nil {
+		err = control.Flush()
+	}
+	return n, err
+}

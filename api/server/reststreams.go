@@ -1,0 +1,190 @@
+package server
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
+	"github.com/grpc-ecosystem/grpc-gateway/v2/utilities"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+const (
+	// firstMessageWait is how long a stream's headers wait, so that a call that is
+	// refused gets its own status.
+	firstMessageWait = 500 * time.Millisecond
+	// pingInterval keeps proxies from closing a quiet stream.
+	pingInterval = 15 * time.Second
+)
+
+// addStreams serves the streaming methods in the forms that HTTP clients know:
+// server-sent events, and plain downloads.
+func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
+	mux.HandleFunc("GET /v1/events/watch", func(w http.ResponseWriter, r *http.Request) {
+		req := new(apiv1.WatchEventsRequest)
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Event], error) {
+			req.Cursor = cmp.Or(r.Header.Get("Last-Event-ID"), req.GetCursor())
+			return apiv1.NewEventServiceClient(conn).WatchEvents(ctx, req)
+		}, func(e *apiv1.Event) event { return event{id: e.GetCursor(), data: e} })
+	})
+	mux.HandleFunc("GET /v1/jobs/{id}/watch", func(w http.ResponseWriter, r *http.Request) {
+		req := new(apiv1.WatchJobRequest)
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.WatchJobResponse], error) {
+			req.Id = r.PathValue("id")
+			if last := r.Header.Get("Last-Event-ID"); last != "" {
+				var err error
+				if req.AfterSeq, err = strconv.ParseUint(last, 10, 64); err != nil {
+					return nil, fault.Field("Last-Event-ID", "must be the id of one of this job's output events")
+				}
+			}
+			return apiv1.NewJobServiceClient(conn).WatchJob(ctx, req)
+		}, func(m *apiv1.WatchJobResponse) event {
+			if chunk := m.GetOutput(); chunk != nil {
+				return event{name: "output", id: strconv.FormatUint(chunk.GetSeq(), 10), data: chunk}
+			}
+			return event{name: "job", data: m.GetJob()}
+		})
+	})
+	mux.HandleFunc("GET /v1/batches/{id}/watch", func(w http.ResponseWriter, r *http.Request) {
+		req := new(apiv1.WatchBatchRequest)
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Batch], error) {
+			req.Id = r.PathValue("id")
+			return apiv1.NewBatchServiceClient(conn).WatchBatch(ctx, req)
+		}, func(b *apiv1.Batch) event { return event{data: b} })
+	})
+	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, r *http.Request) {
+		req := new(apiv1.WatchStatusRequest)
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.AgentStatus], error) {
+			return apiv1.NewFleetServiceClient(conn).WatchStatus(ctx, req)
+		}, func(s *apiv1.AgentStatus) event { return event{data: s} })
+	})
+	mux.HandleFunc("POST /v1/query", func(w http.ResponseWriter, r *http.Request) { serveQuery(w, r, apiv1.NewQueryServiceClient(conn)) })
+	mux.HandleFunc("GET /v1/audit/export", func(w http.ResponseWriter, r *http.Request) {
+		stream, err := apiv1.NewAuditServiceClient(conn).ExportAudit(outgoing(r), new(apiv1.ExportAuditRequest))
+		serveFile(w, stream, err, (*apiv1.ExportAuditResponse).GetData)
+	})
+	mux.HandleFunc("GET /v1/backup", func(w http.ResponseWriter, r *http.Request) {
+		stream, err := apiv1.NewAdminServiceClient(conn).Backup(outgoing(r), new(apiv1.BackupRequest))
+		serveFile(w, stream, err, (*apiv1.BackupResponse).GetData)
+	})
+}
+
+func outgoing(r *http.Request) context.Context {
+	return metadata.NewOutgoingContext(r.Context(), callMetadata(r))
+}
+
+// event is one server-sent event.
+type event struct {
+	name, id string
+	data     proto.Message
+}
+
+func serveEvents[M any](
+	w http.ResponseWriter, r *http.Request, req proto.Message,
+	open func(context.Context) (grpc.ServerStreamingClient[M], error), describe func(*M) event,
+) {
+	if err := checkQuery(r.Context(), req); err != nil {
+		writeError(w, err)
+		return
+	}
+	if err := runtime.PopulateQueryParameters(req, r.URL.Query(), new(utilities.DoubleArray)); err != nil {
+		writeError(w, fault.New(fault.InvalidArgs, "%w", err))
+		return
+	}
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	ctx, cancel := context.WithCancel(outgoing(r))
+	defer cancel()
+	messages, ended := make(chan *M), make(chan error, 1)
+	wg.Go(func() {
+		stream, err := open(ctx)
+		for err == nil {
+			var m *M
+			if m, err = stream.Recv(); err == nil {
+				select {
+				case messages <- m:
+				case <-ctx.Done():
+				}
+			}
+		}
+		ended <- err
+	})
+	ping, begun := time.NewTicker(firstMessageWait), false
+	defer ping.Stop()
+	for {
+		text := []byte(":\n\n")
+		select {
+		case <-ping.C:
+		case m := <-messages:
+			e := describe(m)
+			data, _ := jsonLine(e.data) // it has just been decoded, so it is valid
+			text = eventText(e.name, e.id, data)
+		case err := <-ended:
+			if errors.Is(err, io.EOF) {
+				return
+			}
+			if !begun {
+				writeError(w, fault.FromStatus(err))
+			} else {
+				_, _ = w.Write(eventText("error", "", errorJSON(fault.FromStatus(err)))) // the stream ends either way
+			}
+			return
+		}
+		if !begun {
+			w.Header().Set("Content-Type", "text/event-stream")
+			w.Header().Set("X-Accel-Buffering", "no")
+			begun = true
+		}
+		ping.Reset(pingInterval)
+		control := http.NewResponseController(w)
+		_ = control.SetWriteDeadline(time.Now().Add(4 * pingInterval)) // a reader that has stopped is dropped
+		if _, err := w.Write(text); err != nil || control.Flush() != nil {
+			return
+		}
+	}
+}
+
+func eventText(name, id string, line []byte) []byte {
+	var text bytes.Buffer
+	if name != "" {
+		fmt.Fprintf(&text, "event: %s\n", name)
+	}
+	if id != "" {
+		fmt.Fprintf(&text, "id: %s\n", id)
+	}
+	fmt.Fprintf(&text, "data: %s\n", line)
+	return text.Bytes()
+}
+
+func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M], err error, data func(*M) []byte) {
+	begun := false
+	for err == nil {
+		var m *M
+		if m, err = stream.Recv(); err == nil {
+			w.Header().Set("Content-Type", "application/octet-stream")
+			begun = true
+			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(4 * pingInterval)) // a reader that has stopped is dropped
+			_, err = w.Write(data(m))
+		}
+	}
+	switch {
+	case errors.Is(err, io.EOF):
+	case begun:
+		panic(http.ErrAbortHandler) // so that the caller does not take a part for the whole
+	default:
+		writeError(w, fault.FromStatus(err))
+	}
+}

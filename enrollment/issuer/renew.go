@@ -1,0 +1,70 @@
+package issuer
+
+import (
+	"context"
+	"math/big"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing/frames"
+)
+
+// Renew issues the next certificate to whoever proves an agent's identity key.
+// Any of that agent's certificates will do, also one that has expired within the
+// recovery window or whose CA is retired. It does not end the earlier ones.
+func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote string) (*agentv1.Certificate, error) {
+	old, id, err := s.keys.VerifyAgent(req.GetCertificate())
+	if err == nil {
+		err = frames.CheckProof(req.GetProof(), id.Key, req.GetCsr(), time.Now())
+	}
+	if err != nil {
+		return nil, s.attempts.fail(sourceOf(remote), err)
+	}
+	if err := s.attempts.spend(source{credential: id.AgentID}); err != nil {
+		return nil, err
+	}
+	late := time.Since(old.NotAfter)
+	if late > s.recoveryWindow {
+		return nil, refuse("expired", "the certificate expired %s ago, and the recovery window is %s; start the gateway with a longer --recovery-window, or %s",
+			late.Round(time.Second), s.recoveryWindow, enrolAgain(id))
+	}
+	if err := s.Bind(ctx, id); err != nil {
+		return nil, err
+	}
+	record, err := s.fleet.Record(ctx, id.TenantID, id.ServerID)
+	switch {
+	case err != nil:
+		return nil, err
+	case !isAgent(record, id):
+		return nil, fault.Retry(fault.Conflict, "agent %s is being replaced", id.AgentID)
+	case record.GetDecommissioned() || record.GetAgent().GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
+		return nil, refuse("revoked", "agent %s was revoked; stop it, or %s", id.AgentID, enrolAgain(id))
+	}
+	// The gateway refuses a serial below the last that it saw, and the gateway that
+	// issued either of these may have had a fast clock.
+	after := old.SerialNumber
+	if recorded := new(big.Int).SetBytes(record.GetCertificateSerial()); recorded.Cmp(after) > 0 {
+		after = recorded
+	}
+	chain, leaf, err := s.keys.Issue(id, req.GetCsr(), s.certTTL, after.Bytes())
+	if err != nil {
+		return nil, err
+	}
+	event := certificateEvent(audit.CertificateIssued, id, leaf, remote)
+	event.ServerId = id.ServerID
+	if late > 0 {
+		event.Details["expired_for"] = late.Round(time.Second).String()
+	}
+	err = store.Update(ctx, s.store, store.PartitionOf(id.TenantID, id.ServerID), func(tx *store.Txn) error {
+		audit.Append(tx, event)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s.answer(chain, s.certTTL), nil
+}

@@ -1,0 +1,86 @@
+package issuer
+
+import (
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// source is whom attempts are counted against. Many agents may share an address,
+// behind NAT or a load balancer, so only what shows no credential of ours counts
+// against the address alone, and one that does is never refused for that count.
+type source struct {
+	network netip.Addr
+	// credential is a token's or an agent's ID.
+	credential string
+}
+
+func sourceOf(remote string) source {
+	if host, _, err := net.SplitHostPort(remote); err == nil {
+		remote = host
+	}
+	address, _ := netip.ParseAddr(remote) // what is no address shares the zero one
+	if address = address.Unmap(); address.Is6() {
+		address = netip.PrefixFrom(address, 64).Masked().Addr() // one machine may own a /64
+	}
+	return source{network: address}
+}
+
+// throttle is a leaky bucket for each source, kept as the time when it is empty.
+type throttle struct {
+	mu      sync.Mutex
+	emptyAt map[source]time.Time
+}
+
+// check refuses a source that has no attempts left.
+func (t *throttle) check(s source) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.refusal(s)
+}
+
+// spend is check, and counts an attempt that it lets through.
+func (t *throttle) spend(s source) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if err := t.refusal(s); err != nil {
+		return err
+	}
+	if t.emptyAt == nil {
+		t.emptyAt = map[source]time.Time{}
+	}
+	at, known := t.emptyAt[s]
+	if !known && len(t.emptyAt) >= limits.EnrolmentSources {
+		for other := range t.emptyAt { // in random order
+			delete(t.emptyAt, other)
+			break
+		}
+	}
+	if now := time.Now(); at.Before(now) {
+		at = now
+	}
+	t.emptyAt[s] = at.Add(limits.EnrolmentRefill)
+	return nil
+}
+
+// fail counts a failure, and returns it, or the limit in its place.
+func (t *throttle) fail(s source, failure error) error {
+	if err := t.spend(s); err != nil {
+		limit := fault.From(err)
+		limit.Message += " (this one failed too: " + failure.Error() + ")"
+		return limit
+	}
+	return failure
+}
+
+func (t *throttle) refusal(s source) error {
+	const allowance = (limits.EnrolmentAttempts - 1) * limits.EnrolmentRefill
+	if owed := time.Until(t.emptyAt[s]); owed > allowance {
+		return fault.New(fault.LimitExceeded, "too many attempts to get a certificate; wait before the next").After(owed - allowance + time.Millisecond)
+	}
+	return nil
+}

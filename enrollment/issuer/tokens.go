@@ -1,0 +1,280 @@
+package issuer
+
+import (
+	"cmp"
+	"context"
+	"crypto/hmac"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/enrollment"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+const (
+	defaultTokenTTL = time.Hour
+	// tagAt is where a token's random bytes end and a MAC of them begins, by
+	// which a made-up token is refused without asking the store.
+	tagAt = 18
+)
+
+func (s *Service) tag(t enrollment.Token) []byte {
+	return s.keys.MAC("token", t.Secret[:tagAt])[:len(t.Secret)-tagAt]
+}
+
+// CreateToken makes a token for the caller's tenant.
+func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
+	token, err := describe(p, req)
+	if err != nil {
+		return nil, err
+	}
+	if token.ServerId != "" && !token.Replace {
+		holder, err := s.agentAt(ctx, p.TenantID, token.ServerId)
+		switch {
+		case err != nil:
+			return nil, err
+		case holder != nil && p.Restricted(): // which may not learn the agent's name
+			return nil, fault.New(fault.Conflict, "the server ID %s is in use; choose another", token.ServerId)
+		case holder != nil:
+			return nil, inUse(token.ServerId, holder)
+		}
+	}
+	secret := enrollment.NewToken(s.keys.Pin(), store.Shard(p.TenantID))
+	copy(secret.Secret[tagAt:], s.tag(secret))
+	token.Id = secret.ID()
+	details := map[string]string{
+		"token_id": token.Id, "uses": fmt.Sprint(token.Uses), "expires_at": token.ExpiresAt.AsTime().Format(time.RFC3339),
+	}
+	if token.Protocol != fleet.Native {
+		details["protocol"] = token.Protocol
+	}
+	if token.ServerId != "" {
+		details["server_id"], details["replace"] = token.ServerId, fmt.Sprint(token.Replace)
+	}
+	for key, value := range token.Labels {
+		details["label/"+key] = value
+	}
+	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+		tx.Put(indexKey(token), []byte(token.Id))
+		audit.Append(tx, &apiv1.Event{Type: audit.TokenCreated, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
+		return s.save(tx, map[string]proto.Message{tokenRecords + token.Id: &recordv1.Token{Token: token, Hash: secret.Hash()}})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &apiv1.CreateTokenResponse{Token: token, Secret: secret.Text()}, nil
+}
+
+// describe works out the token that a request asks for, or why p may not make it.
+func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, error) {
+	now, ttl := time.Now(), defaultTokenTTL
+	if req.GetTtl() != nil {
+		ttl = req.GetTtl().AsDuration()
+	}
+	token := &apiv1.Token{
+		TenantId: p.TenantID, State: apiv1.TokenState_TOKEN_STATE_ACTIVE, Labels: req.GetLabels(),
+		Uses: cmp.Or(req.GetUses(), 1), Replace: req.GetReplace(), Protocol: cmp.Or(strings.ToLower(strings.TrimSpace(req.GetProtocol())), fleet.Native),
+		CreatedBy: p.Actor(), CreatedAt: timestamppb.New(now), ExpiresAt: timestamppb.New(now.Add(ttl)),
+	}
+	if req.GetServerId() != "" {
+		id, err := uuid.Parse(strings.TrimSpace(req.GetServerId()))
+		if err != nil {
+			return nil, fault.Field("server_id", "%.80q is not a UUID", req.GetServerId())
+		}
+		token.ServerId = id.String()
+	}
+	if err := selector.CheckLabels(token.Labels); err != nil {
+		return nil, err
+	}
+	switch {
+	case token.Protocol != fleet.Native && token.Protocol != fleet.OpAMP:
+		return nil, fault.Field("protocol", "%.80q takes no tokens; use %s or %s", req.GetProtocol(), fleet.Native, fleet.OpAMP)
+	case token.Protocol != fleet.Native && token.ServerId != "":
+		return nil, fault.Field("server_id", "is only for native agents; that of an OpAMP agent comes from its instance UID")
+	case ttl <= 0 || ttl > limits.CredentialLife:
+		return nil, fault.Field("ttl", "must be positive and at most %s", limits.CredentialLife)
+	case token.ServerId != "" && token.Uses > 1:
+		return nil, fault.Field("uses", "a token with a server_id enrols one host; make a token for each")
+	case token.ServerId == "" && token.Replace:
+		return nil, fault.Field("replace", "needs the server_id of the host that is replaced")
+	case p.Restricted() && token.Replace:
+		// By the time that the token is used, that server may be out of its reach.
+		return nil, fault.New(fault.Forbidden, "an API key with a selector cannot replace an agent; use one without")
+	case !p.MaySee(token.Labels):
+		return nil, fault.New(fault.Forbidden, "the API key %q reaches only agents that match %q; give the token labels that do", p.Name, p.Selector)
+	}
+	return token, nil
+}
+
+// ListTokens returns a page of tokens, newest first. A key with a selector sees
+// those whose labels match it, so its pages may be short.
+func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1.ListTokensRequest) (*apiv1.ListTokensResponse, error) {
+	size, partition := limits.Page(req.GetPageSize()), store.PartitionOf(p.TenantID)
+	r, err := store.Range{Prefix: tokensOf(p.TenantID), Reverse: true, Limit: size + 1}.Resume(req.GetPageToken())
+	if err != nil {
+		return nil, err
+	}
+	index, err := s.store.Scan(ctx, partition, r)
+	if err != nil {
+		return nil, err
+	}
+	page := new(apiv1.ListTokensResponse)
+	if len(index) == 0 {
+		return page, nil
+	}
+	keys := make([]string, len(index))
+	for i, entry := range index {
+		keys[i] = tokenRecords + string(entry.Value)
+	}
+	stored, err := s.store.Get(ctx, partition, keys...)
+	if err != nil {
+		return nil, err
+	}
+	var bytes int
+	for i, found := range stored {
+		if bytes += len(found.Value); i == size || i > 0 && bytes > limits.PageBytes {
+			page.NextPageToken = r.PageToken(index[i-1].Key)
+			break
+		}
+		// A forged record is no token, and must not hide the real ones.
+		if record := new(recordv1.Token); s.keys.OpenRecord(found.Key, found.Value, record) == nil && reaches(p, record.GetToken()) {
+			page.Tokens = append(page.Tokens, withState(record.GetToken()))
+		}
+	}
+	return page, nil
+}
+
+// RevokeToken stops enrolments, those that hold a certificate and have not
+// connected included. It may be repeated.
+func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv1.RevokeTokenRequest) (*apiv1.Token, error) {
+	id := strings.ToLower(strings.TrimSpace(req.GetId()))
+	if secret, err := enrollment.ParseToken(req.GetId()); err == nil {
+		id = secret.ID()
+	}
+	// The text is not repeated in the error: it may be most of a token.
+	missing := fault.New(fault.NotFound, "there is no token with that ID; `yakgate token list` shows them")
+	if !isTokenID(id) {
+		return nil, missing
+	}
+	record := new(recordv1.Token)
+	err := store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+		found, err := s.load(ctx, tx, tokenRecords+id, record)
+		switch {
+		case err != nil:
+			return err
+		case !found || !reaches(p, record.GetToken()):
+			return missing
+		case isRevoked(record.GetToken()):
+			tx.Confirm()
+			return nil
+		}
+		return s.revoke(tx, record, p.Actor(), "asked")
+	})
+	if err != nil {
+		return nil, err
+	}
+	return record.GetToken(), nil
+}
+
+// VoidTokens revokes every token that could still let an agent in, and counts
+// them. A restored store needs it: it has forgotten later uses and revocations. A
+// token that guests go on using is made to expire instead.
+func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int, error) {
+	r, voided := records{s, keys}, 0
+	for p := range store.Partition(store.Partitions) {
+		for found, err := range store.All(ctx, s, p, store.Range{Prefix: tokenRecords, Limit: limits.PageSize}) {
+			if err != nil {
+				return voided, err
+			}
+			err := store.Update(ctx, s, p, func(tx *store.Txn) error {
+				record := new(recordv1.Token)
+				_, err := r.load(ctx, tx, found.Key, record)
+				if token := record.GetToken(); err != nil || isRevoked(token) || token.GetBound() >= token.GetUses() ||
+					isExpired(token, 0) && token.GetBound() == token.GetReserved() {
+					return err
+				}
+				tx.Then(func() { voided++ })
+				if protocolOf(record.GetToken()) != fleet.Native {
+					record.Token.ExpiresAt = timestamppb.Now()
+					return r.save(tx, map[string]proto.Message{found.Key: record})
+				}
+				return r.revoke(tx, record, audit.ByGateway, "restore")
+			})
+			if err != nil && !fault.Is(err, fault.InvalidSignature) { // a forged token is void already
+				return voided, err
+			}
+		}
+	}
+	return voided, nil
+}
+
+func (r records) revoke(tx *store.Txn, record *recordv1.Token, actor, reason string) error {
+	token := record.GetToken()
+	token.State = apiv1.TokenState_TOKEN_STATE_REVOKED
+	audit.Append(tx, &apiv1.Event{
+		Type: audit.TokenRevoked, TenantId: token.GetTenantId(), Actor: actor,
+		Details: map[string]string{"token_id": token.GetId(), "reason": reason},
+	})
+	return r.save(tx, map[string]proto.Message{tokenRecords + token.GetId(): record})
+}
+
+// genuine reads a token that a gateway of this installation made.
+func (s *Service) genuine(text string) (enrollment.Token, error) {
+	secret, err := enrollment.ParseToken(text)
+	switch {
+	case err != nil:
+		return secret, fault.From(err).With("reason", "mistyped")
+	case secret.Pin != s.keys.Pin():
+		return secret, refuse("other_installation", "the token is for another installation; check the gateway's address, or %s", newToken)
+	case !hmac.Equal(secret.Secret[tagAt:], s.tag(secret)):
+		return secret, unknownToken()
+	}
+	return secret, nil
+}
+
+func unknownToken() error {
+	return refuse("unknown", "this gateway does not know the token, which was spent or expired long ago, or is newer than a backup that was restored; %s", newToken)
+}
+
+func revokedToken(token *apiv1.Token) error {
+	return refuse("revoked", "token %s was revoked, by an operator or by a restore; %s", token.GetId(), newToken)
+}
+
+func reaches(p access.Principal, token *apiv1.Token) bool {
+	return token.GetTenantId() == p.TenantID && p.MaySee(token.GetLabels())
+}
+
+func protocolOf(token *apiv1.Token) string { return cmp.Or(token.GetProtocol(), fleet.Native) }
+
+func isRevoked(token *apiv1.Token) bool {
+	return token.GetState() == apiv1.TokenState_TOKEN_STATE_REVOKED
+}
+
+func isExpired(token *apiv1.Token, grace time.Duration) bool {
+	return time.Since(token.GetExpiresAt().AsTime()) >= grace
+}
+
+func withState(token *apiv1.Token) *apiv1.Token {
+	switch {
+	case isRevoked(token):
+	case token.GetReserved() >= token.GetUses():
+		token.State = apiv1.TokenState_TOKEN_STATE_USED
+	case isExpired(token, 0):
+		token.State = apiv1.TokenState_TOKEN_STATE_EXPIRED
+	}
+	return token
+}

@@ -1,0 +1,176 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/test/bufconn"
+
+	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/gateway/internal/console"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// callsGrace is how long calls in flight get to finish at shutdown.
+const callsGrace = 3 * time.Second
+
+// loadAPICertificate reads the operator's certificate, if there is one. It is read
+// again every second, so a renewal needs no restart.
+func (s *Server) loadAPICertificate() error {
+	if s.config.APICertFile == "" {
+		return nil
+	}
+	pair, err := tls.LoadX509KeyPair(s.config.APICertFile, s.config.APIKeyFile)
+	if err != nil {
+		return fault.New(fault.InvalidArgs, "cannot load the API's certificate and key: %w; both must be PEM, and belong together", err)
+	}
+	s.apiCertificate.Store(&pair)
+	return nil
+}
+
+// apiTLS serves the operator's certificate to callers who ask for one of its
+// names, and ours to the rest, so admin.json works either way.
+//
+// gRPC clients offer only h2. Preferring HTTP/1.1 therefore sends everyone else to
+// REST, and lets gRPC have its own server, which is several times faster.
+func (s *Server) apiTLS() *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1", "h2"},
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+			if own := s.apiCertificate.Load(); own != nil && wantsOwn(hello, own) {
+				return own, nil
+			}
+			return s.keys.ServerCertificate()
+		},
+	}
+}
+
+func wantsOwn(hello *tls.ClientHelloInfo, own *tls.Certificate) bool {
+	name := hello.ServerName
+	if name == "" { // a caller who dials an address sends no name
+		local, ok := hello.Conn.LocalAddr().(*net.TCPAddr)
+		if !ok || local.IP.IsLoopback() {
+			return false
+		}
+		name = local.IP.String()
+	}
+	return own.Leaf.VerifyHostname(name) == nil
+}
+
+// dialAPI connects to the gRPC server through memory, where there is nobody to hide
+// from. The caller has it serve the listener, and closes the connection.
+func dialAPI() (*grpc.ClientConn, net.Listener, error) {
+	inner := bufconn.Listen(256 << 10)
+	conn, err := grpc.NewClient("passthrough:rest", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return inner.DialContext(ctx) }),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(4*limits.RequestBytes)))
+	return conn, inner, err
+}
+
+// routes is all that the API's listener serves over HTTP. Each part reaches the
+// domain by calling the gRPC server over conn.
+func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
+	rest, err := server.NewREST(ctx, conn)
+	if err != nil {
+		return nil, err
+	}
+	pages, err := s.newConsole(ctx, conn, "")
+	if err != nil {
+		return nil, err
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/", rest)
+	s.mountReplicante(mux)
+	mux.Handle("GET /{$}", pages)
+	mux.Handle(console.Path, pages)
+	return mux, nil
+}
+
+// serveAPI serves gRPC and HTTP on one port until ctx ends.
+func (s *Server) serveAPI(ctx context.Context) error {
+	conn, inner, err := dialAPI()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	routes, err := s.routes(ctx, conn)
+	if err != nil {
+		return err
+	}
+	web := s.newHTTPServer(routes)
+	overGRPC, overHTTP := listen.New(s.apiListener.Addr()), listen.New(s.apiListener.Addr())
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() { _ = s.api.Serve(inner) }) // each ends with its server's stop
+	wg.Go(func() { _ = s.api.Serve(overGRPC) })
+	wg.Go(func() { _ = web.Serve(overHTTP) })
+	wg.Go(func() {
+		s.acceptTLS(ctx, s.apiListener, s.apiTLS(), func(conn *tls.Conn) {
+			if conn.ConnectionState().NegotiatedProtocol == "h2" {
+				overGRPC.Give(conn)
+			} else {
+				overHTTP.Give(conn)
+			}
+		})
+	})
+
+	<-ctx.Done()
+	s.api.Drain()
+	err = s.apiListener.Close()
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), callsGrace)
+	defer cancel()
+	defer context.AfterFunc(grace, s.api.Stop)()
+	if web.Shutdown(grace) != nil {
+		_ = web.Close() // the calls that are left have had their time
+	}
+	s.api.GracefulStop()
+	return err
+}
+
+func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
+	return &http.Server{
+		Handler: handler, ReadHeaderTimeout: limits.Handshake, IdleTimeout: limits.IdleConnection, MaxHeaderBytes: limits.HeaderBytes,
+		ErrorLog: slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
+	}
+}
+
+// acceptTLS passes on the connections that finish a handshake, until the listener closes.
+func (s *Server) acceptTLS(ctx context.Context, listener net.Listener, config *tls.Config, give func(*tls.Conn)) {
+	strangers := listen.NewLobby(8)
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	for {
+		raw, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			s.config.Logger.Error("cannot accept a connection", "address", listener.Addr().String(), "error", err)
+			time.Sleep(100 * time.Millisecond)
+			continue
+		}
+		leave := strangers.Enter(raw, limits.Handshake)
+		wg.Go(func() {
+			conn := tls.Server(raw, config)
+			err := conn.HandshakeContext(ctx)
+			if leave(); err != nil {
+				if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {
+					_, _ = raw.Write([]byte("HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks TLS: use https://.\n")) // a courtesy
+				}
+				_ = raw.Close()
+				return
+			}
+			give(conn)
+		})
+	}
+}

@@ -1,0 +1,59 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/url"
+	"strings"
+	"sync"
+
+	"google.golang.org/grpc"
+
+	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/gateway/internal/console"
+	"github.com/yakgate/yakgate/internal/base/fault"
+)
+
+func (s *Server) newConsole(ctx context.Context, conn *grpc.ClientConn, loopbackAddr string) (*console.Console, error) {
+	return console.New(ctx, console.Config{
+		API: conn, Authorize: server.Authorize, Keys: s.keys, Store: s.store,
+		AgentAddr: s.AgentAddr(), JaegerURL: s.config.JaegerURL, LoopbackAddr: loopbackAddr, Logger: s.config.Logger,
+	})
+}
+
+// OpenLocalConsole serves the console once more, without TLS, on a port of 127.0.0.1
+// (any, if that one is busy). The link signs its first visitor in with the key.
+// The caller must call stop before Run ends.
+func (s *Server) OpenLocalConsole(ctx context.Context, port, apiKey string) (link string, stop func(), err error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort("127.0.0.1", port))
+	if err != nil {
+		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
+			return "", nil, err
+		}
+	}
+	conn, inner, err := dialAPI()
+	if err != nil {
+		return "", nil, errors.Join(err, listener.Close())
+	}
+	pages, err := s.newConsole(ctx, conn, listener.Addr().String())
+	if err != nil {
+		return "", nil, errors.Join(err, listener.Close(), conn.Close())
+	}
+	web := s.newHTTPServer(pages)
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = s.api.Serve(inner) }) // each ends when its listener is closed
+	serving.Go(func() { _ = web.Serve(listener) })
+	return "http://" + listener.Addr().String() + pages.NewLink(apiKey), func() {
+		_, _, _ = web.Close(), conn.Close(), inner.Close()
+		serving.Wait()
+	}, nil
+}
+
+func checkJaegerURL(text string) error {
+	u, err := url.Parse(text)
+	if text != "" && (err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || strings.ContainsAny(text, "?#")) {
+		return fault.Field("--jaeger-url", "must be an address such as http://jaeger.example.com:16686, with no password and no query")
+	}
+	return nil
+}

@@ -1,0 +1,100 @@
+// Package bee is a door for callers of Bee's protocol. A connection logs in with an
+// API key and names one server, and each of its statements is a query of that server.
+// The key is checked again for every statement, and never reaches a log or a reply.
+package bee
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Keys is the part of access.Service that says who a caller is.
+type Keys interface {
+	Authenticate(ctx context.Context, apiKey, tenant string) (access.Principal, error)
+	Principal(ctx context.Context, tenantID, keyID string) (access.Principal, error)
+}
+
+// Queries is query.Service.
+type Queries interface {
+	ServerID(ctx context.Context, p access.Principal, name string) (string, error)
+	Query(ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error
+}
+
+// Lobby closes a connection when its life is over or its room is needed, unless it
+// has left.
+type Lobby interface {
+	Enter(conn net.Conn, life time.Duration) (leave func())
+}
+
+// Config is what a Server needs. Only TLS may be nil.
+type Config struct {
+	Keys    Keys
+	Queries Queries
+	// Authorize refuses a caller whom the API would refuse a query for its role.
+	Authorize func(access.Principal) error
+	Lobby     Lobby
+	TLS       *tls.Config
+	Logger    *slog.Logger
+}
+
+// Server serves one listener.
+type Server struct {
+	config Config
+	logins logins
+
+	mu          sync.Mutex     // guards connections
+	connections map[string]int // by tenant
+}
+
+var errStopping = fault.Retry(fault.Unavailable, "this gateway is shutting down; connect again")
+
+// New returns a Server.
+func New(c Config) *Server { return &Server{config: c, connections: map[string]int{}} }
+
+// Serve serves until ctx ends. It then closes the listener, fails the open
+// statements, and waits for the connections to close.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	open, stop := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer stop(errStopping)
+	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+	for {
+		raw, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return nil
+		}
+		if err != nil {
+			s.config.Logger.Error("cannot accept a Bee connection", "error", err)
+			time.Sleep(100 * time.Millisecond)
+			continue
+		}
+		c := newConnection(s, raw)
+		wg.Go(func() { c.run(open) })
+	}
+}
+
+// seat counts a connection against its tenant, until it calls leave.
+func (s *Server) seat(tenantID string) (leave func(), err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.connections[tenantID] >= limits.BeeConnections {
+		return nil, fault.Retry(fault.LimitExceeded, "the tenant has %d Bee connections to this gateway, which is the limit; close some", limits.BeeConnections)
+	}
+	s.connections[tenantID]++
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.connections[tenantID]--
+	}, nil
+}

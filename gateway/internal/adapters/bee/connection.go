@@ -1,0 +1,207 @@
+package bee
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+const (
+	// keyCheckInterval is how long a connection outlasts the revocation of its key.
+	keyCheckInterval = time.Second
+	// farewell is how long a connection that is ending has to say why, and then how
+	// long its caller has to read that.
+	farewell = time.Second
+)
+
+// connection is one caller. Its login sets the last four fields, before any statement runs.
+type connection struct {
+	*Server
+	raw, conn  net.Conn // the same, without TLS
+	in         *bufio.Reader
+	leaveLobby func()
+	// end ends the connection. Its open statements fail with the cause.
+	end context.CancelCauseFunc
+	// writing has a value while packets are being written.
+	writing chan struct{}
+
+	tenantID, keyID, serverID string
+	dialect                   wire.Dialect
+}
+
+func newConnection(s *Server, raw net.Conn) *connection {
+	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1)}
+	if s.config.TLS != nil {
+		c.conn = tls.Server(raw, s.config.TLS)
+	}
+	c.in, c.leaveLobby = bufio.NewReader(c.conn), s.config.Lobby.Enter(raw, limits.BeeLogin)
+	return c
+}
+
+func (c *connection) run(serving context.Context) {
+	defer c.leaveLobby()
+	defer c.raw.Close()
+	ctx, end := context.WithCancelCause(serving)
+	c.end = end
+	var helpers sync.WaitGroup
+	finished := make(chan struct{})
+	helpers.Go(func() {
+		<-ctx.Done()
+		_ = c.raw.SetReadDeadline(time.Now()) // it fails only if the connection is closed
+		select {
+		case <-finished:
+		case <-time.After(farewell):
+			_ = c.raw.Close()
+		}
+	})
+	if leave, err := c.login(ctx); err == nil {
+		defer leave()
+		c.leaveLobby()
+		helpers.Go(func() { c.watchKey(ctx) })
+		c.serve(ctx)
+	} else if !errors.Is(err, io.EOF) {
+		c.config.Logger.Debug("refused a Bee connection", "from", c.raw.RemoteAddr().String(), "code", fault.From(err).Code.String())
+		_ = c.write(wire.Connected{Refused: true, Failure: failure(err)}.Packet()) // it closes either way
+	}
+	end(nil)
+	close(finished)
+	helpers.Wait()
+	// Closing with input unread would reset the connection, and could lose the last reply.
+	if half, ok := c.conn.(interface{ CloseWrite() error }); ok && serving.Err() == nil && half.CloseWrite() == nil {
+		_ = c.raw.SetReadDeadline(time.Now().Add(farewell))
+		_, _ = io.Copy(io.Discard, c.raw)
+	}
+}
+
+// login takes the connect request. If it succeeds, the caller must call leave in the end.
+func (c *connection) login(ctx context.Context) (leave func(), err error) {
+	packet, err := c.request(ctx, limits.BeeConnectBytes)
+	if err != nil {
+		return nil, err
+	}
+	if packet.Command != wire.CmdConnect {
+		return nil, fault.New(fault.WrongState, "a connection begins with a connect request (00), not with %02x", packet.Command)
+	}
+	request, err := wire.ParseConnect(packet.Data)
+	if err != nil {
+		return nil, err
+	}
+	a, err := parseAddress(request.URL)
+	if err != nil {
+		return nil, err
+	}
+	p, err := c.logins.authenticate(ctx, c.config.Keys, c.raw.RemoteAddr(), a)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.config.Authorize(p); err != nil {
+		return nil, err
+	}
+	if c.serverID, err = c.config.Queries.ServerID(ctx, p, a.server); err != nil {
+		return nil, err
+	}
+	c.tenantID, c.keyID, c.dialect = p.TenantID, p.KeyID, a.dialect
+	if leave, err = c.seat(p.TenantID); err == nil {
+		_ = c.write(wire.Connected{}.Packet()) // a failure ends ctx
+	}
+	return leave, err
+}
+
+// caller is the key's present rights. A key that no longer works ends the connection.
+func (c *connection) caller(ctx context.Context) (access.Principal, error) {
+	p, err := c.config.Keys.Principal(ctx, c.tenantID, c.keyID)
+	if fault.Is(err, fault.Unauthorized) {
+		c.end(err)
+	}
+	if err != nil {
+		return p, err
+	}
+	return p, c.config.Authorize(p)
+}
+
+func (c *connection) watchKey(ctx context.Context) {
+	ticker := time.NewTicker(keyCheckInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			_, _ = c.caller(ctx) // any other failure is for the next statement to report
+		}
+	}
+}
+
+// request reads the next packet that is not a ping, and answers those that are.
+func (c *connection) request(ctx context.Context, limit int) (wire.Packet, error) {
+	for {
+		packet, err := c.read(ctx, limit)
+		if err != nil || packet.Command != wire.CmdPing {
+			return packet, err
+		}
+		_ = c.write(wire.Packet{Command: wire.CmdPong}) // a failure ends ctx
+	}
+}
+
+func (c *connection) read(ctx context.Context, limit int) (packet wire.Packet, err error) {
+	// The end of ctx wakes the reader by a deadline, which a later one must not undo.
+	within := func(d time.Duration, late string, read func() error) error {
+		err := c.raw.SetReadDeadline(time.Now().Add(d))
+		if err == nil && ctx.Err() == nil {
+			err = read()
+		}
+		switch {
+		case ctx.Err() != nil:
+			return context.Cause(ctx)
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			return fault.New(fault.Timeout, "%s within %s", late, d)
+		}
+		return err
+	}
+	err = within(limits.BeeIdle, "no packet came", func() error { _, err := c.in.Peek(1); return err })
+	if err == nil {
+		err = within(limits.BeePacketTime, "the packet did not arrive whole", func() (err error) {
+			packet, err = wire.Read(c.in, limit)
+			return err
+		})
+	}
+	return packet, err
+}
+
+// write sends packets with nothing between them. A failure ends the connection.
+func (c *connection) write(packets ...wire.Packet) error {
+	var data []byte
+	for _, packet := range packets {
+		data = packet.Append(data)
+	}
+	c.writing <- struct{}{}
+	defer func() { <-c.writing }()
+	_ = c.raw.SetWriteDeadline(time.Now().Add(limits.BeeWriteTime)) // Write reports a closed connection
+	_, err := c.conn.Write(data)
+	if err != nil {
+		_ = c.raw.Close() // nothing may follow a part of a packet
+		c.end(err)
+	}
+	return err
+}
+
+// failure is an error with its code's number, which is never 0.
+func failure(err error) wire.Failure {
+	e := fault.From(err)
+	if e.Code == 0 {
+		e.Code = fault.Internal
+	}
+	return wire.Failure{Code: int32(e.Code), Message: strings.ToValidUTF8(e.Message, "\uFFFD")}
+}

@@ -1,0 +1,127 @@
+package bee
+
+import (
+	"context"
+	"crypto/sha256"
+	"net"
+	"net/netip"
+	"net/url"
+	"regexp"
+	"strings"
+	"sync"
+
+	"golang.org/x/time/rate"
+
+	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// address is what a connect request's URL says.
+type address struct {
+	apiKey, tenant, server string
+	dialect                wire.Dialect
+}
+
+// port is -1 where the JDBC driver was given none.
+var port = regexp.MustCompile(`:(-1|\d*)$`)
+
+// parseAddress reads a URL as Bee's clients write it, which net/url does not: the
+// scheme may have three parts, and the parameters are not escaped. Its errors quote
+// nothing of the URL, since the key may be anywhere in it.
+func parseAddress(text string) (a address, err error) {
+	scheme, rest, _ := strings.Cut(strings.TrimSpace(text), "://")
+	if strings.HasPrefix(strings.ToLower(scheme), "lua:") {
+		return a, fault.New(fault.InvalidArgs, "Lua scripts are not run here, only SQL; begin the URL with sqlite:")
+	}
+	rest, parameters, _ := strings.Cut(rest, "?")
+	authority, _, _ := strings.Cut(rest, "/")
+	at := strings.LastIndexByte(authority, '@')
+	_, a.apiKey, _ = strings.Cut(authority[:max(at, 0)], ":")
+	if a.apiKey = unescape(a.apiKey); a.apiKey == "" {
+		return a, fault.New(fault.Unauthorized, "the URL has no credentials; use sqlite:remote:password://USER:API_KEY@SERVER")
+	}
+	a.server = port.ReplaceAllString(authority[at+1:], "")
+	if strings.HasPrefix(a.server, "[") && strings.HasSuffix(a.server, "]") {
+		a.server = a.server[1 : len(a.server)-1]
+	}
+	if a.server = unescape(a.server); a.server == "" || strings.Contains(a.server, a.apiKey) {
+		return a, fault.New(fault.InvalidArgs, "the URL's host must be the name or the ID of the server to ask")
+	}
+	for parameter := range strings.SplitSeq(parameters, "&") {
+		name, value, _ := strings.Cut(strings.ToLower(parameter), "=")
+		switch {
+		case name == "tenant":
+			a.tenant = unescape(value)
+		case name == "dialect" && value == "spec":
+			a.dialect = wire.Spec
+		case name == "dialect" && value != "released":
+			return a, fault.New(fault.InvalidArgs, "the URL's dialect must be released or spec")
+		}
+	}
+	return a, nil
+}
+
+func unescape(text string) string {
+	if plain, err := url.PathUnescape(text); err == nil {
+		return plain
+	}
+	return text
+}
+
+// logins slows down the addresses whose logins fail. Keys that have worked pass all
+// the same, so that one caller with a stale key does not lock out its neighbours.
+type logins struct {
+	mu       sync.Mutex // guards both
+	failures map[netip.Prefix]*rate.Limiter
+	worked   map[[sha256.Size]byte]bool
+}
+
+func (l *logins) authenticate(ctx context.Context, keys Keys, from net.Addr, a address) (access.Principal, error) {
+	source, hash := networkOf(from), sha256.Sum256([]byte(a.apiKey))
+	l.mu.Lock()
+	spent := !l.worked[hash] && l.failures[source] != nil && l.failures[source].Tokens() < 1
+	l.mu.Unlock()
+	if spent {
+		return access.Principal{}, fault.Retry(fault.LimitExceeded, "too many logins from this address have failed; check the API key, and wait before the next")
+	}
+	p, err := keys.Authenticate(ctx, a.apiKey, a.tenant)
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err == nil {
+		remember(&l.worked, hash, true)
+	} else if fault.Is(err, fault.Unauthorized) {
+		delete(l.worked, hash)
+		if l.failures[source] == nil {
+			remember(&l.failures, source, rate.NewLimiter(1, limits.BeeLoginFailures))
+		}
+		l.failures[source].Allow()
+	}
+	return p, err
+}
+
+// remember adds to a map, which forgets some other entry when it is full.
+func remember[K comparable, V any](m *map[K]V, key K, value V) {
+	if *m == nil {
+		*m = map[K]V{}
+	}
+	(*m)[key] = value
+	for other := range *m {
+		if len(*m) <= limits.BeeLoginMemory {
+			return
+		}
+		if other != key {
+			delete(*m, other)
+		}
+	}
+}
+
+// networkOf is an address, or for IPv6 its /64, which one machine may own.
+func networkOf(from net.Addr) netip.Prefix {
+	remote, _ := netip.ParseAddrPort(from.String()) // what is no address shares the zero one
+	ip := remote.Addr().Unmap()
+	network, _ := ip.Prefix(min(ip.BitLen(), 64))
+	return network
+}

@@ -1,0 +1,150 @@
+package bee
+
+import (
+	"context"
+	"errors"
+	"io"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// This does not compile if a result may have more columns than a reply can hold.
+const _ uint = wire.MaxColumns - limits.SQLColumns
+
+// serve runs statements until the caller has sent its last and all have ended, or
+// until the connection must end.
+func (c *connection) serve(ctx context.Context) {
+	var running sync.WaitGroup
+	var order turns
+	open := make(chan struct{}, limits.BeeStatements)
+	for {
+		open <- struct{}{}
+		statement, err := c.next(ctx)
+		if err != nil {
+			// A caller that has only shut its own half still gets its answers.
+			callersFault := !errors.Is(err, io.EOF) && ctx.Err() == nil
+			if callersFault {
+				c.end(err)
+			}
+			if running.Wait(); callersFault {
+				_ = c.write(wire.Reply{ID: statement.ID, Kind: wire.Failed, Failure: failure(err)}.Packet(c.dialect)) // it closes either way
+			}
+			return
+		}
+		// Answers that the caller could not tell apart must not interleave.
+		mark := statement.ID
+		if c.dialect == wire.Spec {
+			mark = 0
+		}
+		turn, pass := order.take(mark)
+		running.Go(func() {
+			defer func() { <-open }()
+			defer pass()
+			<-turn
+			last := wire.Reply{ID: statement.ID, Kind: wire.End}
+			if err := c.execute(ctx, statement); err != nil {
+				if ctx.Err() != nil {
+					err = context.Cause(ctx)
+				}
+				last.Kind, last.Failure = wire.Failed, failure(err)
+			}
+			_ = c.write(last.Packet(c.dialect)) // a failure ends ctx
+		})
+	}
+}
+
+// next reads a statement. With an error it returns as much of it as can be had, so
+// that the error reaches the caller who waits for that ID.
+func (c *connection) next(ctx context.Context) (wire.Statement, error) {
+	packet, err := c.request(ctx, limits.BeePacketBytes)
+	if packet.Command != wire.CmdStatement {
+		if err == nil {
+			err = fault.New(fault.WrongState, "after connecting, send statements (02) and pings (04), not %02x", packet.Command)
+		}
+		return wire.Statement{}, err
+	}
+	if fault.Is(err, fault.LimitExceeded) && ctx.Err() == nil {
+		packet.Data, _ = c.in.Peek(min(c.in.Buffered(), wire.IDBytes))
+	}
+	statement, malformed := wire.ParseStatement(packet.Data)
+	if err == nil {
+		err = malformed
+	}
+	return statement, err
+}
+
+// execute sends a statement's columns and rows. An answer that lacks rows is an
+// error, since the protocol has no other way to say so.
+func (c *connection) execute(ctx context.Context, s wire.Statement) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			c.config.Logger.Error("a Bee statement panicked", "cause", cause, "stack", string(debug.Stack()))
+			err = fault.New(fault.Internal, "the gateway failed; its log has the cause")
+		}
+	}()
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if s.Timeout < 0 {
+		return fault.Field("timeout", "must not be negative")
+	}
+	p, err := c.caller(ctx)
+	if err != nil {
+		return err
+	}
+	req := &apiv1.QueryRequest{Sql: s.SQL, ServerId: c.serverID, TimeoutSec: int32(min(s.Timeout, int64(limits.FanOutTimeout/time.Second)))}
+	return c.config.Queries.Query(ctx, p, req, func(part *apiv1.QueryResponse) error {
+		// The first column is the agent's name, which Bee's callers do not expect.
+		switch part := part.GetPart().(type) {
+		case *apiv1.QueryResponse_Columns:
+			return c.write(wire.Reply{ID: s.ID, Kind: wire.Columns, Columns: part.Columns.GetColumns()[1:]}.Packet(c.dialect))
+		case *apiv1.QueryResponse_Rows:
+			var packets []wire.Packet
+			for _, row := range part.Rows.GetRows() {
+				packets = append(packets, wire.Reply{ID: s.ID, Kind: wire.Row, Values: row.GetValues()[1:]}.Packet(c.dialect))
+			}
+			return c.write(packets...)
+		case *apiv1.QueryResponse_Host:
+			if part.Host.GetError() != nil {
+				return fault.FromProto(part.Host.GetError())
+			}
+			if reason := part.Host.GetCutOff(); reason != "" {
+				return fault.New(fault.LimitExceeded, "cut off after %d rows: %s", part.Host.GetRows(), reason)
+			}
+		}
+		return nil
+	})
+}
+
+// turns lines up the statements that share a mark.
+type turns struct {
+	mu   sync.Mutex               // guards last
+	last map[uint32]chan struct{} // closed when the latest with that mark has ended
+}
+
+// take returns a channel that is closed when the turn has come, and what ends the turn.
+func (t *turns) take(mark uint32) (turn <-chan struct{}, pass func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.last == nil {
+		t.last = map[uint32]chan struct{}{}
+	}
+	before, mine := t.last[mark], make(chan struct{})
+	if t.last[mark] = mine; before == nil {
+		before = make(chan struct{})
+		close(before)
+	}
+	return before, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if close(mine); t.last[mark] == mine {
+			delete(t.last, mark)
+		}
+	}
+}

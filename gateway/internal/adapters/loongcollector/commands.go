@@ -1,0 +1,128 @@
+package loongcollector
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/commandspec"
+	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/engine"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+var customCommand = commandspec.Spec{
+	Type: "CUSTOM_COMMAND", Description: "Hand a LoongCollector a command of its own, such as a one-time pipeline.",
+	Schema: `{"type": "object", "additionalProperties": false, "required": ["detail"], "properties": {
+		"type": {"type": "string", "maxLength": 256, "description": "The command's type. Only the spec dialect carries it."},
+		"detail": {"type": "object", "description": "What the agent is given."}}}`,
+}
+
+// Dialect is how commands look on the wire, where released agents and the
+// specification cannot both be served.
+type Dialect string
+
+// The dialects.
+const (
+	Released Dialect = "released"
+	Spec     Dialect = "spec"
+)
+
+// ParseDialect reads a dialect's name.
+func ParseDialect(name string) (Dialect, error) {
+	if d := Dialect(strings.ToLower(strings.TrimSpace(name))); d == Released || d == Spec {
+		return d, nil
+	}
+	return "", fault.Field("--loongcollector-dialect", "is %q, and must be %s or %s", name, Released, Spec)
+}
+
+func (d Dialect) readStatuses(encoded [][]byte) ([]*wire.Held, error) {
+	var statuses []*wire.Held
+	for _, data := range encoded {
+		status, typed := new(wire.Held), new(wire.TypedCommandStatus)
+		var err error
+		if d == Spec {
+			err = decode(data, typed)
+			status.Name, status.Status, status.Message = typed.GetName(), typed.GetStatus(), typed.GetMessage()
+		} else {
+			err = decode(data, status)
+		}
+		if err != nil {
+			return nil, err
+		}
+		statuses = append(statuses, status)
+	}
+	return statuses, nil
+}
+
+// command names the command after its job, which is how a status finds its way back.
+func (d Dialect) command(e engine.Errand) ([]byte, error) {
+	var args struct {
+		Type   string          `json:"type"`
+		Detail json.RawMessage `json:"detail"`
+	}
+	if err := json.Unmarshal([]byte(e.Args), &args); err != nil {
+		return nil, err
+	}
+	if d == Spec {
+		return proto.Marshal(&wire.TypedCommand{Type: cmp.Or(args.Type, "custom"), Name: e.ID, Detail: args.Detail, ExpiresAt: e.Deadline.Unix()})
+	}
+	return proto.Marshal(&wire.Command{Name: e.ID, Detail: args.Detail, ExpiresAt: e.Deadline.Unix()})
+}
+
+// commands starts the agent's jobs, and returns those that it has not confirmed.
+// One is repeated only to the process that was first sent it, and only until it
+// expires: no other remembers whether it ran.
+func (s *Server) commands(ctx context.Context, claim *fleet.Claim) ([][]byte, error) {
+	instance := claim.Agent().GetInstanceId()
+	running, err := s.config.Jobs.Carry(ctx, claim)
+	if err != nil || len(running) == 0 {
+		return nil, err
+	}
+	var due []engine.Errand
+	err = s.inLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
+		due = slices.DeleteFunc(slices.Clone(running), func(e engine.Errand) bool {
+			return !e.Fresh && ledger.GetUnconfirmed()[e.ID] != instance || time.Now().After(e.Deadline)
+		})
+		ledger.Unconfirmed = map[string]string{}
+		for _, e := range due {
+			ledger.Unconfirmed[e.ID] = instance
+		}
+	})
+	commands := make([][]byte, len(due))
+	for i := 0; i < len(due) && err == nil; i++ {
+		commands[i], err = s.config.Dialect.command(due[i])
+	}
+	return commands, err
+}
+
+// settle notes the commands that the agent has, and ends the jobs of those that are done.
+func (s *Server) settle(ctx context.Context, claim *fleet.Claim, statuses []*wire.Held) error {
+	if len(statuses) == 0 {
+		return nil
+	}
+	err := s.inLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
+		for _, status := range statuses {
+			delete(ledger.GetUnconfirmed(), string(status.GetName()))
+		}
+	})
+	for i := 0; i < len(statuses) && err == nil; i++ {
+		id, message := string(statuses[i].GetName()), text(statuses[i].GetMessage())
+		switch statuses[i].GetStatus() {
+		case wire.Status_STATUS_APPLIED:
+			err = s.config.Jobs.Settle(ctx, claim, id, &agentv1.Outcome{Summary: cmp.Or(message, "applied"), Changed: true}, nil)
+		case wire.Status_STATUS_FAILED:
+			failure := fault.New(fault.ExecutionFailed, "%s", cmp.Or(message, "the agent says that the command failed, and not why"))
+			err = s.config.Jobs.Settle(ctx, claim, id, &agentv1.Outcome{ExitCode: 1}, failure)
+		}
+	}
+	return err
+}

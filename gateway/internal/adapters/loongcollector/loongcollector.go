@@ -1,0 +1,162 @@
+// Package loongcollector is the configuration server for LoongCollector agents.
+//
+// The protocol has no credentials, so an agent is whoever a request from an allowed
+// address says that it is. It reaches only one tenant's pipeline and instance
+// configurations. A reply that reports an error holds nothing else, because agents
+// apply the rest regardless.
+package loongcollector
+
+import (
+	"cmp"
+	"compress/gzip"
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/time/rate"
+	"google.golang.org/protobuf/proto"
+
+	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs/engine"
+)
+
+// DefaultInterval is how often a released agent sends a heartbeat.
+const DefaultInterval = 10 * time.Second
+
+// Config is what a Server needs. Every field is required.
+type Config struct {
+	TenantID string
+	// Allow lists the networks that may call.
+	Allow   []netip.Prefix
+	Dialect Dialect
+	// Interval is how often agents are expected, and the longest wait for a change.
+	Interval time.Duration
+
+	Store    store.Store
+	Fleet    *fleet.Fleet
+	Jobs     *engine.Service
+	Rollouts *rollout.Service
+	Logger   *slog.Logger
+}
+
+// Server is an http.Handler.
+type Server struct {
+	config    Config
+	working   chan struct{} // holds a value for each request that is being worked on
+	newAgents *rate.Limiter
+}
+
+// New returns a Server.
+func New(c Config) *Server {
+	return &Server{
+		config: c, working: make(chan struct{}, limits.LoongRequests),
+		newAgents: rate.NewLimiter(limits.LoongNewAgentsPerSecond, limits.LoongNewAgentsPerSecond),
+	}
+}
+
+// request is one call of an agent.
+type request struct {
+	from netip.AddrPort
+	body []byte
+}
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	reply, err := s.answer(w, r)
+	status := http.StatusOK
+	if err != nil {
+		e := fault.From(err)
+		s.config.Logger.Debug("refused a LoongCollector request", "from", r.RemoteAddr, "error", err)
+		status = fault.HTTPStatus(e)
+		w.Header().Set("Connection", "close")
+		// Every kind of reply has its failure in the same place.
+		reply = &wire.InventoryReply{Failure: &wire.Failure{Code: int32(status), Message: e.Proto().GetMessage()}}
+	}
+	body, _ := proto.Marshal(reply) // its strings are ours, and valid
+	w.Header().Set("Content-Type", "application/x-protobuf")
+	w.WriteHeader(status)
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(limits.RequestTime)) // a reader that has stopped is dropped
+	_, _ = w.Write(body)                                                                   // the agent will ask again
+}
+
+func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, error) {
+	from, _ := netip.ParseAddrPort(r.RemoteAddr) // the zero address is in no network
+	address := from.Addr().Unmap().WithZone("")
+	if !slices.ContainsFunc(s.config.Allow, func(network netip.Prefix) bool { return network.Contains(address) }) {
+		return nil, fault.New(fault.Forbidden, "%s may not call this gateway; its operator can add it to --loongcollector-allow", address)
+	}
+	var handle func(context.Context, request) (proto.Message, error)
+	switch r.Method + " " + strings.ToLower(strings.TrimSuffix(r.URL.Path, "/")) {
+	case "POST /agent/heartbeat":
+		wait := strings.EqualFold(r.URL.Query().Get("WaitForChange"), "true")
+		handle = func(ctx context.Context, req request) (proto.Message, error) { return s.heartbeat(ctx, req, wait) }
+	case "POST /agent/fetchconfig", "POST /agent/fetchpipelineconfig", "POST /agent/fetchinstanceconfig":
+		handle = s.fetch
+	case "POST /agent/reportstatus":
+		handle = s.reportStatus
+	default:
+		return nil, fault.New(fault.NotFound, "there is no route %.20s %.200s; an agent begins with POST /Agent/Heartbeat", r.Method, r.URL.EscapedPath())
+	}
+	body, err := readBody(w, r)
+	if err != nil {
+		return nil, err
+	}
+	return handle(r.Context(), request{netip.AddrPortFrom(address, from.Port()), body})
+}
+
+func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+	control := http.NewResponseController(w)
+	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
+	defer control.SetReadDeadline(time.Time{})                      //nolint:errcheck // as above
+	var err error
+	from := http.MaxBytesReader(w, r.Body, limits.LoongRequestBytes)
+	switch encoding := strings.ToLower(cmp.Or(r.Header.Get("Content-Encoding"), "identity")); encoding {
+	case "identity":
+	case "gzip":
+		from, err = gzip.NewReader(from)
+	default:
+		return nil, fault.Field("Content-Encoding", "%.40q is not supported; use gzip, or none", encoding)
+	}
+	var body []byte
+	if err == nil {
+		body, err = io.ReadAll(http.MaxBytesReader(w, from, limits.LoongRequestBytes))
+	}
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, fault.New(fault.LimitExceeded, "the request is larger than %d bytes; report fewer configurations, or shorter messages", limits.LoongRequestBytes)
+	}
+	if err != nil {
+		return nil, fault.New(fault.InvalidArgs, "the request's body cannot be read: %w", err)
+	}
+	return body, nil
+}
+
+// work runs fn when it is this request's turn.
+func (s *Server) work(ctx context.Context, fn func() error) error {
+	select {
+	case s.working <- struct{}{}:
+		defer func() { <-s.working }()
+		return fn()
+	case <-ctx.Done():
+	case <-time.After(limits.HandshakeQueue):
+	}
+	return fault.Retry(fault.Unavailable, "the gateway is busy; try again with the next heartbeat")
+}
+
+func decode(body []byte, into proto.Message) error {
+	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(body, into); err != nil {
+		return fault.New(fault.InvalidArgs, "the body is not a message of LoongCollector's protocol, version 2: %w", err)
+	}
+	return nil
+}
+
+func text(b []byte) string { return strings.ToValidUTF8(string(b), "\uFFFD") }

@@ -1,0 +1,78 @@
+package opamp
+
+import (
+	"crypto/hmac"
+	"encoding/hex"
+	"net/http"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout"
+)
+
+const packagesPath = Path + "/packages/"
+
+// downloadURL carries its own proof, because clients download without their
+// credentials, and older ones cannot be given a header.
+func (s *session) downloadURL(item rollout.Item) string {
+	path := packagesPath + s.id.String() + "/" + hex.EncodeToString(item.SHA256)
+	return "https://" + s.peer.host + path + "?proof=" + s.proof(path)
+}
+
+var proofs = regexp.MustCompile(`\?proof=\w+`)
+
+// dropProofs keeps download URLs, which clients quote in their errors, from viewers.
+func dropProofs(statuses *protobufs.PackageStatuses) {
+	for _, status := range statuses.GetPackages() {
+		if status != nil {
+			status.ErrorMessage = proofs.ReplaceAllString(status.GetErrorMessage(), "")
+		}
+	}
+}
+
+func (s *Server) proof(path string) string {
+	return hex.EncodeToString(s.Keys.MAC("opamp download", []byte(path)))
+}
+
+// servePackage serves a package, whole or in ranges, for as long as the agent that
+// was given the URL should have it.
+func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
+	if !hmac.Equal([]byte(r.URL.Query().Get("proof")), []byte(s.proof(r.URL.Path))) {
+		s.refuse(w, r, fault.New(fault.Unauthorized, "this is not a URL that an agent was offered; use the whole of it, query included"))
+		return
+	}
+	id, hash := fleet.Server{TenantID: r.PathValue("tenant"), ID: r.PathValue("server")}, r.PathValue("sha256")
+	desired, err := s.config.Rollouts.Desired(r.Context(), id)
+	i := slices.IndexFunc(desired, func(item rollout.Item) bool { return hex.EncodeToString(item.SHA256) == hash })
+	if i < 0 {
+		if !fault.IsRetryable(err) {
+			err = fault.New(fault.NotFound, "this package is no longer assigned to the agent")
+		}
+		s.refuse(w, r, err)
+		return
+	}
+	content, err := s.config.Rollouts.OpenPackage(r.Context(), id.TenantID, desired[i].SHA256)
+	if err != nil {
+		s.refuse(w, r, err)
+		return
+	}
+	w.Header().Set("Content-Type", "application/octet-stream")
+	w.Header().Set("ETag", `"`+hash+`"`)
+	http.ServeContent(patientWriter{w}, r, "", time.Time{}, content)
+}
+
+// patientWriter lets a download take as long as it keeps moving.
+type patientWriter struct{ http.ResponseWriter }
+
+func (w patientWriter) Write(data []byte) (int, error) {
+	if err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(limits.OpAMPTransfer)); err != nil {
+		return 0, err
+	}
+	return w.ResponseWriter.Write(data)
+}

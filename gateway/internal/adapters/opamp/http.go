@@ -1,0 +1,199 @@
+package opamp
+
+import (
+	"compress/gzip"
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"mime"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+	"golang.org/x/time/rate"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+const (
+	protobufType = "application/x-protobuf"
+	// worthCompressing leaves out acknowledgements, which gzip would make longer.
+	worthCompressing = 256
+)
+
+var errBusy = fault.Retry(fault.LimitExceeded, "this gateway is taking all the requests that it can; come back later")
+
+func (s *Server) serveAgent(w http.ResponseWriter, r *http.Request) {
+	contentType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type"))
+	polls := r.Method == http.MethodPost && contentType == protobufType
+	if !polls && !strings.EqualFold(r.Header.Get("Upgrade"), "websocket") {
+		http.Error(w, "This is an OpAMP endpoint: open a WebSocket, or POST "+protobufType+".", http.StatusBadRequest)
+		return
+	}
+	p, err := s.letIn(r, polls)
+	switch {
+	case err != nil:
+		s.refuse(w, r, err)
+	case polls:
+		s.servePoll(w, r, p)
+	default:
+		s.serveSocket(w, r, p)
+	}
+}
+
+func paceOf(r *http.Request) *rate.Limiter {
+	pace, _ := r.Context().Value(paceKey{}).(*rate.Limiter)
+	return pace
+}
+
+// letIn refuses overload before the upgrade, the only place where clients heed it.
+func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
+	p := peerOf(r, polls)
+	if !paceOf(r).Allow() {
+		return p, errBusy
+	}
+	if err := s.config.Fleet.StoreErr(); err != nil {
+		return p, err
+	}
+	who, err := s.authenticate(r.Context(), p)
+	if err != nil {
+		return p, err
+	}
+	limiter := s.known
+	if who.anonymous() {
+		limiter = s.anonymous
+	}
+	if !limiter.Allow() {
+		return p, errBusy
+	}
+	if who.serial != nil && !polls { // only a certificate says before the upgrade whose socket it is
+		if err := s.checkHolder(r.Context(), who); err != nil {
+			return p, err
+		}
+	}
+	p.first = &who
+	return p, nil
+}
+
+func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) {
+	s.complain(r.RemoteAddr, err)
+	status := http.StatusInternalServerError
+	switch e := fault.From(err); {
+	case e.Code == fault.Unauthorized:
+		status = http.StatusUnauthorized
+		w.Header().Set("WWW-Authenticate", "Bearer")
+	case e.Code == fault.NotFound:
+		status = http.StatusNotFound
+	case e.Retryable || e.Code == fault.Cancelled:
+		if status = http.StatusServiceUnavailable; e.Code == fault.LimitExceeded {
+			status = http.StatusTooManyRequests
+		}
+		w.Header().Set("Retry-After", strconv.Itoa(int(s.comeBack()/time.Second)))
+	}
+	http.Error(w, err.Error(), status)
+}
+
+// comeBack spreads those who are turned away over one interval, so that none is
+// away for long enough to count as degraded.
+func (s *Server) comeBack() time.Duration { return time.Second + rand.N(s.config.Heartbeat) }
+
+// failure is an error in the protocol's own form.
+func (s *Server) failure(uid []byte, err error) *protobufs.ServerToAgent {
+	e := fault.From(err)
+	response := &protobufs.ServerErrorResponse{ErrorMessage: e.Proto().GetMessage()}
+	switch {
+	case e.Retryable:
+		response.Type = protobufs.ServerErrorResponseType_ServerErrorResponseType_Unavailable
+		response.Details = &protobufs.ServerErrorResponse_RetryInfo{RetryInfo: &protobufs.RetryInfo{RetryAfterNanoseconds: uint64(s.comeBack())}}
+	case e.Code == fault.InvalidArgs || e.Code == fault.Unauthorized:
+		response.Type = protobufs.ServerErrorResponseType_ServerErrorResponseType_BadRequest
+	}
+	return &protobufs.ServerToAgent{InstanceUid: uid, ErrorResponse: response}
+}
+
+func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limits.FrameBytes))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		err = wire.ErrTooLarge
+	}
+	var answer reply
+	if err == nil {
+		answer, err = s.poll(r.Context(), p, r.Header.Get("Content-Encoding"), body)
+	}
+	// Clients read the protocol's own error only from a reply with status 200.
+	if fault.Is(err, fault.InvalidArgs) {
+		s.complain(r.RemoteAddr, err)
+		answer, err = reply{ServerToAgent: s.failure(answer.GetInstanceUid(), err)}, nil
+	}
+	if err == nil {
+		body, err = proto.Marshal(answer.ServerToAgent)
+	}
+	if err != nil {
+		s.refuse(w, r, err)
+		return
+	}
+	if writeBody(w, r, body) == nil && answer.sent != nil {
+		answer.sent(context.WithoutCancel(r.Context()))
+	}
+}
+
+// poll returns the agent's UID even with an error, if it got that far.
+func (s *Server) poll(ctx context.Context, p peer, encoding string, body []byte) (answer reply, err error) {
+	select {
+	case s.inFlight <- struct{}{}:
+		defer func() { <-s.inFlight }()
+	case <-time.After(limits.HandshakeQueue):
+		return answer, errBusy
+	}
+	switch strings.ToLower(strings.TrimSpace(encoding)) {
+	case "", "identity":
+	case "gzip":
+		body, err = wire.Gunzip(body)
+	default:
+		err = fault.New(fault.InvalidArgs, "the encoding %.40q is not supported; use gzip or none", encoding)
+	}
+	if err != nil {
+		return answer, err
+	}
+	m, err := wire.Decode(body)
+	if err != nil {
+		return answer, err
+	}
+	session := s.newSession(p, m, nil)
+	if answer, err = session.receive(ctx, m); err != nil {
+		answer.ServerToAgent = &protobufs.ServerToAgent{InstanceUid: m.GetInstanceUid()}
+	}
+	if m.GetAgentDisconnect() != nil && session.claim != nil {
+		session.claim.Close()
+	}
+	return answer, err
+}
+
+func writeBody(w http.ResponseWriter, r *http.Request, body []byte) (err error) {
+	w.Header().Set("Content-Type", protobufType)
+	if len(body) >= worthCompressing && acceptsGzip(r) {
+		w.Header().Set("Content-Encoding", "gzip")
+		zipped := gzip.NewWriter(w)
+		_, err = zipped.Write(body)
+		err = errors.Join(err, zipped.Close())
+	} else {
+		_, err = w.Write(body)
+	}
+	return errors.Join(err, http.NewResponseController(w).Flush())
+}
+
+func acceptsGzip(r *http.Request) bool {
+	for offer := range strings.SplitSeq(r.Header.Get("Accept-Encoding"), ",") {
+		if name, parameters, _ := mime.ParseMediaType(offer); name == "gzip" {
+			weight, err := strconv.ParseFloat(parameters["q"], 64)
+			return err != nil || weight > 0
+		}
+	}
+	return false
+}

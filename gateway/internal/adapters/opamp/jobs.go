@@ -1,0 +1,106 @@
+package opamp
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs/engine"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// The jobs that OpAMP can carry. Each is sent once at most.
+var (
+	restartCommand = commandspec.Spec{
+		Type: "AGENT_RESTART", Description: "Restart the agent. The job succeeds once it is seen to have started again.",
+		Schema: `{"type": "object", "additionalProperties": false}`,
+	}
+	customCommand = commandspec.Spec{
+		Type: "CUSTOM_MESSAGE", Description: "Send the agent a custom message. The job succeeds once that is sent.",
+		Schema: `{"type": "object", "additionalProperties": false, "required": ["capability", "type"], "properties": {
+			"capability": {"type": "string", "minLength": 1, "description": "One of the agent's custom capabilities."},
+			"type": {"type": "string"},
+			"data": {"type": "string", "writeOnly": true, "description": "The content, as text."},
+			"data_base64": {"type": "string", "writeOnly": true, "description": "Or any bytes.",
+				"pattern": "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"}},
+			"not": {"required": ["data", "data_base64"]}}`,
+	}
+)
+
+// carry puts the agent's next job in a message that has nothing else.
+func (s *session) carry(ctx context.Context, r *record, out *protobufs.ServerToAgent) (reply, error) {
+	answer := reply{ServerToAgent: out}
+	errands, err := s.config.Jobs.Carry(ctx, s.claim)
+	i := slices.IndexFunc(errands, func(e engine.Errand) bool { return e.Fresh })
+	if i < 0 {
+		return answer, err
+	}
+	// From here on the job has started, so nothing may keep its message back.
+	errand := errands[i]
+	answer.more = true
+	if errand.Type == restartCommand.Type {
+		out.Command = &protobufs.ServerToAgentCommand{Type: protobufs.CommandType_CommandType_Restart}
+		_, err := s.update(ctx, s.id, func(_ *store.Txn, r *record) error {
+			r.RestartJob = errand.ID
+			return nil
+		})
+		s.noteUnsettled(errand.ID, err)
+		return answer, nil
+	}
+	if out.CustomMessage, err = r.customMessage(errand.Args); err != nil {
+		return answer, s.config.Jobs.Settle(ctx, s.claim, errand.ID, nil, err)
+	}
+	answer.sent = func(ctx context.Context) {
+		outcome := &agentv1.Outcome{Summary: "the message was sent; OpAMP has no acknowledgement for it"}
+		s.noteUnsettled(errand.ID, s.config.Jobs.Settle(ctx, s.claim, errand.ID, outcome, nil))
+	}
+	return answer, nil
+}
+
+func (s *session) noteUnsettled(jobID string, err error) {
+	if err != nil {
+		s.config.Logger.Warn("a job went to an OpAMP agent, but that could not be stored; it will become unknown", "job_id", jobID, "error", err)
+	}
+}
+
+func (r *record) customMessage(argsJSON string) (*protobufs.CustomMessage, error) {
+	var args struct {
+		Capability, Type, Data string
+		Bytes                  []byte `json:"data_base64"`
+	}
+	if err := json.Unmarshal([]byte(argsJSON), &args); err != nil {
+		return nil, fault.Field("args", "%w", err)
+	}
+	if !slices.Contains(r.state.GetCustomCapabilities().GetCapabilities(), args.Capability) {
+		return nil, fault.New(fault.CapabilityMissing, "the agent lacks the custom capability %.80q, so nothing was sent; `yakgate agent get` shows those that it has", args.Capability)
+	}
+	return &protobufs.CustomMessage{Capability: args.Capability, Type: args.Type, Data: append(args.Bytes, args.Data...)}, nil
+}
+
+// settleRestart ends the job that told the agent to restart, if the message shows
+// that it has. A supervisor stays up, and only the start time in its health changes.
+func (s *session) settleRestart(ctx context.Context, m *protobufs.AgentToServer) error {
+	startedAt := m.GetHealth().GetStartTimeUnixNano()
+	if startedAt == 0 && !isStart(m) {
+		return nil
+	}
+	r, err := s.read(ctx, s.id)
+	if err != nil || r.GetRestartJob() == "" || startedAt != 0 && startedAt == r.GetStartedAt() {
+		return err
+	}
+	if err := s.config.Jobs.Settle(ctx, s.claim, r.GetRestartJob(), &agentv1.Outcome{Summary: "the agent has started again", Changed: true}, nil); err != nil {
+		return err
+	}
+	_, err = s.update(ctx, s.id, func(_ *store.Txn, now *record) error {
+		if now.GetRestartJob() == r.GetRestartJob() {
+			now.RestartJob = ""
+		}
+		return nil
+	})
+	return err
+}

@@ -1,0 +1,142 @@
+// Package opamp is the server side of OpAMP, over WebSocket and plain HTTP.
+//
+// An instance UID is bound to the credential that first used it. All that is known
+// of an agent, and what it has been offered, is in the store, so any gateway can
+// answer its next message. An offer is recorded before it is sent, and made again
+// only if it may have been lost.
+package opamp
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/connections"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+const (
+	// Path is where agents connect.
+	Path = "/v1/opamp"
+	// DefaultHeartbeat is the protocol's interval, for polls and heartbeats alike.
+	DefaultHeartbeat = 30 * time.Second
+	// farewell is how long requests in flight get to finish at shutdown.
+	farewell = 3 * time.Second
+)
+
+// Config is what a Server needs. Every field but TrustTenant is required.
+type Config struct {
+	Store      store.Store
+	Keys       *keyring.Keyring
+	Fleet      *fleet.Fleet
+	Jobs       *engine.Service
+	Enrollment *issuer.Service
+	Rollouts   *rollout.Service
+	// Heartbeat is the interval of agents that have not been given another.
+	Heartbeat time.Duration
+	// CertTTL is the life of a client certificate, and RecoveryWindow how long after
+	// that it is still good for getting the next.
+	CertTTL, RecoveryWindow time.Duration
+	// Rate is how many polls and new WebSockets are taken in a second.
+	Rate int
+	// TrustTenant, if set, is where agents without a credential wait for approval.
+	TrustTenant string
+	Logger      *slog.Logger
+}
+
+// Server is safe for concurrent use. Its methods for operators work without Serve.
+type Server struct {
+	connections.Service
+	config           Config
+	known, anonymous *rate.Limiter
+	complaints       *rate.Limiter
+	inFlight         chan struct{}
+
+	mu      sync.Mutex // guards sockets
+	sockets map[fleet.Server]*socket
+}
+
+// New returns a Server.
+func New(c Config) *Server {
+	strangers := max(c.Rate/100, 10)
+	return &Server{
+		Service: connections.Service{Store: c.Store, Keys: c.Keys}, config: c,
+		known: rate.NewLimiter(rate.Limit(c.Rate), c.Rate), anonymous: rate.NewLimiter(rate.Limit(strangers), strangers),
+		complaints: rate.NewLimiter(1, 20), inFlight: make(chan struct{}, limits.OpAMPInFlight),
+		sockets: map[fleet.Server]*socket{},
+	}
+}
+
+// TLS asks for a client certificate, which each request then checks: that way a
+// refusal has a reason, and an agent can fall back on its token.
+func (s *Server) TLS() *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, ClientAuth: tls.RequestClientCert,
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.Keys.ServerCertificate() },
+	}
+}
+
+// paceKey finds the limiter of a request's connection in its context.
+type paceKey struct{}
+
+// Serve answers a listener of TLS connections until ctx ends.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	// The HTTP server forgets a connection that has become a WebSocket.
+	var running sync.RWMutex
+	mux := http.NewServeMux()
+	mux.HandleFunc(Path, func(w http.ResponseWriter, r *http.Request) {
+		running.RLock()
+		defer running.RUnlock()
+		s.serveAgent(w, r)
+	})
+	mux.HandleFunc("GET "+packagesPath+"{tenant}/{server}/{sha256}", s.servePackage)
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	web := &http.Server{
+		Handler: mux, ReadHeaderTimeout: limits.Handshake, IdleTimeout: limits.IdleConnection, MaxHeaderBytes: limits.HeaderBytes,
+		ReadTimeout: limits.OpAMPTransfer, WriteTimeout: 2 * limits.OpAMPTransfer,
+		ErrorLog:    slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
+		BaseContext: func(net.Listener) context.Context { return ctx },
+		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
+			return context.WithValue(ctx, paceKey{}, rate.NewLimiter(limits.OpAMPMessagesPerSecond, limits.OpAMPMessagesPerSecond))
+		},
+	}
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		<-ctx.Done()
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewell)
+		defer cancel()
+		if web.Shutdown(grace) != nil {
+			_ = web.Close() // the requests that are left have had their time
+		}
+		running.Lock()
+		defer running.Unlock()
+	})
+	err := web.Serve(listener)
+	stop()
+	wg.Wait()
+	if errors.Is(err, http.ErrServerClosed) || errors.Is(err, net.ErrClosed) {
+		return nil
+	}
+	return err
+}
+
+// complain logs a refusal, since most agents do not show the reason.
+func (s *Server) complain(remote string, err error) {
+	if !errors.Is(err, context.Canceled) && s.complaints.Allow() {
+		s.config.Logger.Warn("refused an OpAMP agent", "remote_address", remote, "error", err)
+	}
+}

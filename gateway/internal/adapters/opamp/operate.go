@@ -1,0 +1,101 @@
+package opamp
+
+import (
+	"cmp"
+	"context"
+	"math/big"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/redact"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Agent shows what an agent has reported.
+func (s *Server) Agent(ctx context.Context, p access.Principal, name string) (*apiv1.OpampAgent, error) {
+	return s.operate(ctx, p, name, func(*store.Txn, *record, *apiv1.Agent) error { return nil })
+}
+
+// Rotate has an agent offered a new certificate.
+func (s *Server) Rotate(ctx context.Context, p access.Principal, name string) (*apiv1.OpampAgent, error) {
+	return s.operate(ctx, p, name, func(tx *store.Txn, r *record, a *apiv1.Agent) error {
+		if !r.can(acceptsOpAMPSettings) {
+			return fault.New(fault.CapabilityMissing, "%s cannot be offered a certificate; turn on accepts_opamp_connection_settings in its own configuration", a.GetName())
+		}
+		r.WantsCertificate = true
+		logEvent(tx, fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, audit.CertificateRequested, p.Actor(), nil)
+		fleet.Nudge(tx, a)
+		return nil
+	})
+}
+
+func (s *Server) operate(ctx context.Context, p access.Principal, name string, change func(*store.Txn, *record, *apiv1.Agent) error) (*apiv1.OpampAgent, error) {
+	found, err := s.config.Fleet.Resolve(ctx, engine.Caller(p), name)
+	if err != nil {
+		return nil, err
+	}
+	a := found.GetAgent()
+	if a.GetProtocol() != fleet.OpAMP {
+		return nil, fault.New(fault.WrongState, "%s is not an OpAMP agent; `yakgate agent list -l host/protocol=opamp` shows those", a.GetName())
+	}
+	id, shown := fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, &apiv1.OpampAgent{ServerId: a.GetServerId(), Name: a.GetName()}
+	components := new(protobufs.AvailableComponents)
+	r, err := s.update(ctx, id, func(tx *store.Txn, r *record) error {
+		inbox, err := s.loadInbox(ctx, tx, id)
+		if shown.CustomMessages = inbox.GetMessages(); err == nil {
+			_, err = tx.Load(ctx, componentsKey(id), components)
+		}
+		return cmp.Or(err, change(tx, r, a))
+	})
+	if err != nil {
+		return nil, err
+	}
+	if p.Role < apiv1.Role_ROLE_OPERATOR {
+		for _, m := range shown.GetCustomMessages() {
+			m.Data = nil
+		}
+		hideSecrets(r.state)
+	}
+	if len(components.GetComponents()) > 0 {
+		r.state.AvailableComponents = components
+	}
+	shown.TokenId, shown.CertificateSerial, shown.OfferedSerial = r.GetTokenId(), serialText(r.GetSerial()), serialText(r.GetCertificate().GetSerial())
+	shown.Reported = new(structpb.Struct)
+	text, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(r.state)
+	return shown, cmp.Or(err, shown.Reported.UnmarshalJSON(text))
+}
+
+// hideSecrets covers the agent's complaints, which often quote its configuration.
+func hideSecrets(state *protobufs.AgentToServer) {
+	if status := state.GetRemoteConfigStatus(); status != nil {
+		status.ErrorMessage = redact.Text(status.GetErrorMessage())
+	}
+	if status := state.GetConnectionSettingsStatus(); status != nil {
+		status.ErrorMessage = redact.Text(status.GetErrorMessage())
+	}
+	hideInHealth(state.GetHealth())
+}
+
+func hideInHealth(health *protobufs.ComponentHealth) {
+	if health != nil {
+		health.LastError = redact.Text(health.GetLastError())
+	}
+	for _, component := range health.GetComponentHealthMap() {
+		hideInHealth(component)
+	}
+}
+
+func serialText(serial []byte) string {
+	if serial == nil {
+		return ""
+	}
+	return new(big.Int).SetBytes(serial).Text(16)
+}

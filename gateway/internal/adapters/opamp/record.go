@@ -1,0 +1,140 @@
+package opamp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+const recordPrefix = "opamp/agent/"
+
+// An agent's keys, in its server's partition.
+func recordKey(id fleet.Server) string     { return recordPrefix + id.String() }
+func componentsKey(id fleet.Server) string { return "opamp/components/" + id.String() }
+func inboxKey(id fleet.Server) string      { return "opamp/inbox/" + id.String() }
+
+// record is a stored agent, with its report decoded.
+type record struct {
+	*recordv1.OpampAgent
+	state *protobufs.AgentToServer
+	found bool
+}
+
+func (r *record) can(capability protobufs.AgentCapabilities) bool {
+	return r.state.GetCapabilities()&uint64(capability) != 0
+}
+
+// update runs fn on an agent's record, and writes it only if fn changed it.
+func (s *Server) update(ctx context.Context, id fleet.Server, fn func(*store.Txn, *record) error) (r *record, err error) {
+	key := recordKey(id)
+	err = store.Update(ctx, s.Store, id.Partition(), func(tx *store.Txn) error {
+		value, found, err := tx.Get(ctx, key)
+		r = &record{new(recordv1.OpampAgent), new(protobufs.AgentToServer), found}
+		if found {
+			err = cmp.Or(s.Keys.OpenRecord(key, value, r.OpampAgent), proto.Unmarshal(r.GetReported(), r.state))
+		}
+		if err != nil {
+			return err
+		}
+		before := proto.CloneOf(r.OpampAgent)
+		if err := fn(tx, r); err != nil || proto.Equal(before, r.OpampAgent) {
+			return err
+		}
+		value, err = s.Keys.SealRecord(key, r.OpampAgent)
+		tx.Put(key, value)
+		return err
+	})
+	return r, err
+}
+
+func (s *Server) read(ctx context.Context, id fleet.Server) (*record, error) {
+	return s.update(ctx, id, func(*store.Txn, *record) error { return nil })
+}
+
+// isStart reports whether a message is the first of a process. The poll that the
+// spec describes has no number either, but it has no description.
+func isStart(m *protobufs.AgentToServer) bool {
+	return m.GetSequenceNum() == 0 && m.GetAgentDescription() != nil
+}
+
+// merge takes the parts that a message has, and keeps those that it leaves out.
+func (r *record) merge(m *protobufs.AgentToServer) (err error) {
+	dropProofs(m.GetPackageStatuses())
+	old := r.state
+	if isStart(m) {
+		old = nil
+	}
+	r.state = &protobufs.AgentToServer{
+		Capabilities:             cmp.Or(m.GetCapabilities(), old.GetCapabilities()),
+		AgentDescription:         cmp.Or(m.GetAgentDescription(), old.GetAgentDescription()),
+		Health:                   cmp.Or(m.GetHealth(), old.GetHealth()),
+		RemoteConfigStatus:       cmp.Or(m.GetRemoteConfigStatus(), old.GetRemoteConfigStatus()),
+		PackageStatuses:          cmp.Or(m.GetPackageStatuses(), old.GetPackageStatuses()),
+		CustomCapabilities:       cmp.Or(m.GetCustomCapabilities(), old.GetCustomCapabilities()),
+		ConnectionSettingsStatus: cmp.Or(m.GetConnectionSettingsStatus(), old.GetConnectionSettingsStatus()),
+	}
+	if r.Reported, err = (proto.MarshalOptions{Deterministic: true}).Marshal(r.state); err == nil && len(r.GetReported()) > limits.OpAMPStateBytes {
+		err = fault.New(fault.InvalidArgs, "the description, health and statuses have %d bytes together, and the limit is %d", len(r.GetReported()), limits.OpAMPStateBytes)
+	}
+	r.StartedAt = cmp.Or(m.GetHealth().GetStartTimeUnixNano(), r.GetStartedAt())
+	return err
+}
+
+// keepComponents stores a list of components, or given only a hash that is new,
+// reports that the list should be asked for.
+func (s *session) keepComponents(tx *store.Txn, r *record, c *protobufs.AvailableComponents) (ask bool) {
+	switch {
+	case c == nil || bytes.Equal(c.GetHash(), r.GetComponentsHash()):
+	case len(c.GetComponents()) > 0:
+		r.ComponentsHash = c.GetHash()
+		tx.Save(componentsKey(s.id), c)
+	case s.unsure || !bytes.Equal(c.GetHash(), r.GetComponentsAsked()):
+		r.ComponentsAsked = c.GetHash()
+		return true
+	}
+	return false
+}
+
+func (s *Server) loadInbox(ctx context.Context, tx *store.Txn, id fleet.Server) (*recordv1.OpampInbox, error) {
+	inbox := new(recordv1.OpampInbox)
+	sealed, found, err := tx.Get(ctx, inboxKey(id))
+	if err != nil || !found {
+		return inbox, err
+	}
+	plain, err := s.Keys.Decrypt(sealed, []byte(inboxKey(id)))
+	return inbox, cmp.Or(err, proto.Unmarshal(plain, inbox))
+}
+
+func (s *session) keepCustomMessage(ctx context.Context, tx *store.Txn, m *protobufs.CustomMessage) error {
+	if m == nil {
+		return nil
+	}
+	if size := proto.Size(m); size > limits.OpAMPCustomBytes {
+		return fault.Field("custom_message", "has %d bytes, and the limit is %d", size, limits.OpAMPCustomBytes)
+	}
+	inbox, err := s.loadInbox(ctx, tx, s.id)
+	if err != nil {
+		return err
+	}
+	inbox.Messages = append(inbox.Messages[max(len(inbox.Messages)+1-limits.OpAMPCustomMessages, 0):],
+		&apiv1.CustomMessage{Capability: m.GetCapability(), Type: m.GetType(), Data: m.GetData(), ReceivedAt: timestamppb.Now()})
+	plain, err := proto.Marshal(inbox)
+	tx.Put(inboxKey(s.id), s.Keys.Encrypt(plain, []byte(inboxKey(s.id))))
+	return err
+}
+
+func logEvent(tx *store.Txn, id fleet.Server, eventType, actor string, details map[string]string) {
+	audit.Append(tx, &apiv1.Event{Type: eventType, TenantId: id.TenantID, ServerId: id.ID, Actor: actor, Details: details})
+}

@@ -1,0 +1,193 @@
+package replicante
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// The states of an action.
+const (
+	stateNew     = "NEW"
+	stateRunning = "RUNNING"
+	stateDone    = "DONE"
+	stateFailed  = "FAILED"
+)
+
+// errNoAction is the one refusal that has no body.
+var errNoAction = fault.New(fault.NotFound, "there is no such action")
+
+func stateOf(s apiv1.JobState) string {
+	switch {
+	case s == lifecycle.Succeeded:
+		return stateDone
+	case s == lifecycle.Running:
+		return stateRunning
+	case lifecycle.Open(s):
+		return stateNew
+	}
+	return stateFailed
+}
+
+type listed struct {
+	ID    string `json:"id"`
+	Kind  string `json:"kind"`
+	State string `json:"state"`
+}
+
+// queue lists the actions that have not ended, in the order in which they run.
+func (c *call) queue(ctx context.Context) (any, error) {
+	all, err := c.list(ctx, true, limits.WaitingJobs)
+	slices.Reverse(all)
+	return all[:min(len(all), limits.ReplicanteList)], err
+}
+
+// finished lists the newest first.
+func (c *call) finished(ctx context.Context) (any, error) {
+	return c.list(ctx, false, limits.ReplicanteList)
+}
+
+// list returns actions, newest first. Under a datastore's path they are that one's only.
+func (c *call) list(ctx context.Context, open bool, most int) ([]listed, error) {
+	req := &apiv1.ListJobsRequest{ServerId: c.agent.GetServerId(), Metadata: map[string]string{serverKey: c.agent.GetServerId()}, PageSize: limits.ReplicanteList}
+	if c.named != nil {
+		req.Metadata[datastoreKey] = c.named.GetName()
+	}
+	for number := range apiv1.JobState_name {
+		if state := apiv1.JobState(number); lifecycle.Open(state) == open {
+			req.States = append(req.States, state)
+		}
+	}
+	all := []listed{}
+	for {
+		page, err := c.Jobs.List(ctx, c.by, req)
+		if err != nil {
+			return nil, err
+		}
+		for _, job := range page.GetJobs() {
+			if id, ok := strings.CutPrefix(job.GetIdempotencyKey(), keyPrefix); ok && uuid.Validate(id) == nil {
+				all = append(all, listed{id, job.GetMetadata()[kindKey], stateOf(job.GetState())})
+			}
+		}
+		if req.PageToken = page.GetNextPageToken(); req.GetPageToken() == "" || len(all) >= most {
+			return all[:min(len(all), most)], nil
+		}
+	}
+}
+
+type action struct {
+	origin
+	FinishedTS   *time.Time `json:"finished_ts"`
+	ScheduledTS  time.Time  `json:"scheduled_ts"`
+	State        string     `json:"state"`
+	StatePayload *payload   `json:"state_payload"`
+}
+
+type transition struct {
+	ActionID     string    `json:"action_id"`
+	State        string    `json:"state"`
+	StatePayload *payload  `json:"state_payload"`
+	Timestamp    time.Time `json:"timestamp"`
+}
+
+// payload says what the four states cannot.
+type payload struct {
+	JobID    string `json:"job_id"`
+	JobState string `json:"job_state"`
+	TraceID  string `json:"trace_id"`
+	Message  string `json:"message,omitempty"`
+
+	// These are only in the last one of an action that has ended.
+	Error     string          `json:"error,omitempty"`
+	ErrorCode string          `json:"error_code,omitempty"`
+	ExitCode  *int32          `json:"exit_code,omitempty"`
+	Data      json.RawMessage `json:"data,omitempty"`
+	Output    string          `json:"output,omitempty"`
+}
+
+func (c *call) actionInfo(ctx context.Context) (any, error) {
+	id, err := uuid.Parse(c.rest)
+	if err != nil {
+		return nil, errNoAction
+	}
+	record, err := c.Jobs.Record(ctx, c.by, jobs.ID(c.by.TenantID, c.agent.GetServerId(), keyPrefix+id.String()))
+	if fault.Is(err, fault.NotFound) || err == nil && len(record.GetOrigin()) == 0 {
+		return nil, errNoAction
+	}
+	if err != nil {
+		return nil, err
+	}
+	job := record.GetJob()
+	a := action{ScheduledTS: job.GetCreatedAt().AsTime(), State: stateOf(job.GetState())}
+	if err := json.Unmarshal(record.GetOrigin(), &a.origin); err != nil {
+		return nil, err
+	}
+	history := historyOf(a.ID, job, record.GetTimeline())
+	latest := history[0]
+	if a.StatePayload = latest.StatePayload; !lifecycle.Open(job.GetState()) {
+		a.FinishedTS = &latest.Timestamp
+		if err := c.addOutcome(ctx, a.StatePayload, job, record.GetOutputChunks() > 0); err != nil {
+			return nil, err
+		}
+	}
+	return struct {
+		Action  action       `json:"action"`
+		History []transition `json:"history"`
+	}{a, history}, nil
+}
+
+// historyOf makes an action's history, newest first, of its job's timeline. It has
+// one NEW for all that happens before the start, and an entry for each step after it.
+func historyOf(id string, job *apiv1.Job, timeline []*apiv1.TimelineEntry) []transition {
+	history := []transition{{ActionID: id, State: stateNew, Timestamp: job.GetCreatedAt().AsTime()}}
+	for _, entry := range timeline {
+		if state := stateOf(entry.GetState()); state != stateNew || history[len(history)-1].State != stateNew {
+			history = append(history, transition{id, state, &payload{
+				JobID: job.GetId(), JobState: entry.GetState().String(), TraceID: job.GetTraceId(), Message: entry.GetDetail(),
+			}, entry.GetTime().AsTime()})
+		}
+	}
+	// A read-only command's first output shows that it runs, and leaves no entry.
+	if state := stateOf(job.GetState()); history[len(history)-1].State != state {
+		at := job.GetStartedAt()
+		if job.GetFinishedAt() != nil {
+			at = job.GetFinishedAt()
+		}
+		history = append(history, transition{id, state, &payload{JobID: job.GetId(), JobState: job.GetState().String(), TraceID: job.GetTraceId()}, at.AsTime()})
+	}
+	slices.Reverse(history)
+	return history
+}
+
+func (c *call) addOutcome(ctx context.Context, p *payload, job *apiv1.Job, hasOutput bool) (err error) {
+	if failure := job.GetError(); failure != nil {
+		p.Error, p.ErrorCode = failure.GetMessage(), failure.GetCode().String()
+	}
+	if job.GetResult() == nil {
+		return nil
+	}
+	p.ExitCode = new(job.GetResult().GetExitCode())
+	if data := job.GetResult().GetData(); data != nil {
+		if p.Data, err = data.MarshalJSON(); err != nil {
+			return err
+		}
+	}
+	if hasOutput {
+		job, err = c.Jobs.Get(ctx, c.by, job.GetId())
+		p.Output = job.GetResult().GetOutput()
+	}
+	if over := len(p.Output) - limits.ReplicanteOutputBytes; over > 0 {
+		p.Output = "[… `yakgate job logs` shows the rest …]\n" + strings.ToValidUTF8(p.Output[over:], "")
+	}
+	return err
+}

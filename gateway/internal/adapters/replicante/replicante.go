@@ -1,0 +1,239 @@
+// Package replicante lets Replicante's callers reach an enrolled agent as if it were
+// one of Replicante's own. A read is a transient job and an action is an ordinary
+// one, of the command that does the same, so a key and an allowlist permit here
+// just what they permit in the API. Every refusal has Replicante's error body.
+package replicante
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// Prefix begins every path that the endpoint serves.
+const Prefix = "/replicante/"
+
+// Config is what the endpoint needs. Every field is required.
+type Config struct {
+	Access *access.Service
+	Fleet  *fleet.Fleet
+	Jobs   *engine.Service
+	// Authorize is the API's table of who may call which of its methods.
+	Authorize func(p access.Principal, method string) error
+	Logger    *slog.Logger
+}
+
+// Endpoint is an http.Handler for the paths under Prefix.
+type Endpoint struct {
+	config Config
+
+	mu sync.Mutex // guards calls
+	// calls counts those in flight, by tenant.
+	calls map[string]int
+}
+
+// New returns an Endpoint.
+func New(c Config) *Endpoint { return &Endpoint{config: c, calls: map[string]int{}} }
+
+// call is one request whose caller and server are known.
+type call struct {
+	Config
+	request *http.Request
+	by      access.Principal
+	apiKey  string
+	agent   *apiv1.Agent
+	// named is the datastore that the path names, or nil.
+	named *agentv1.Datastore
+	// rest is what follows the route's path: an action's ID or kind.
+	rest string
+}
+
+// route is one call of the protocol. One whose path ends in a slash takes more.
+type route struct {
+	method, path string
+	// like is the API's method whose permission it needs.
+	like  string
+	serve func(*call, context.Context) (any, error)
+}
+
+func findRoute(method, path string) (_ route, rest string, err error) {
+	const getAgent, enqueue = apiv1.FleetService_GetAgent_FullMethodName, apiv1.JobService_EnqueueJob_FullMethodName
+	for _, r := range []route{
+		{http.MethodGet, "info/agent", getAgent, (*call).agentInfo},
+		{http.MethodGet, "info/datastore", enqueue, (*call).datastoreInfo},
+		{http.MethodGet, "shards", enqueue, (*call).shards},
+		{http.MethodGet, "actions", getAgent, (*call).actionsEnabled},
+		{http.MethodGet, "actions/available", getAgent, (*call).available},
+		{http.MethodGet, "actions/queue", apiv1.JobService_ListJobs_FullMethodName, (*call).queue},
+		{http.MethodGet, "actions/finished", apiv1.JobService_ListJobs_FullMethodName, (*call).finished},
+		{http.MethodGet, "actions/info/", apiv1.JobService_ExplainJob_FullMethodName, (*call).actionInfo},
+		{http.MethodPost, "actions/schedule/", enqueue, (*call).schedule},
+	} {
+		rest, found := strings.CutPrefix(path, r.path)
+		if !found || !strings.HasSuffix(r.path, "/") && rest != "" && rest != "/" {
+			continue
+		}
+		if method != r.method {
+			return r, "", refuse(http.StatusMethodNotAllowed, freeForm, fault.New(fault.InvalidArgs, "%s takes %s, not %.20s", r.path, r.method, method))
+		}
+		return r, rest, nil
+	}
+	return route{}, "", fault.New(fault.NotFound, "there is no such call; they are under %sSERVER/api/unstable/, as in info/agent", Prefix)
+}
+
+func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store")
+	if r.Body != http.NoBody {
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
+		r.Body = http.MaxBytesReader(w, r.Body, limits.ReplicanteRequestBytes)
+	}
+	reply, err := e.serve(w, r)
+	switch {
+	case errors.Is(err, errNoAction):
+		w.WriteHeader(http.StatusNotFound)
+	case err != nil:
+		if fault.Is(err, fault.Internal) && r.Context().Err() == nil {
+			e.config.Logger.Error("a Replicante call failed", "error", err)
+		}
+		writeError(w, err)
+	default:
+		writeJSON(w, http.StatusOK, reply)
+	}
+}
+
+func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
+	// A browser that has been given a password sends it with any site's form.
+	if err := new(http.CrossOriginProtection).Check(r); err != nil {
+		return nil, fault.New(fault.Forbidden, "a page of another site may not schedule actions")
+	}
+	place, path, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, Prefix), "/api/unstable/")
+	route, rest, err := findRoute(r.Method, path)
+	if err != nil {
+		if route.method != "" {
+			w.Header().Set("Allow", route.method)
+		}
+		return nil, err
+	}
+	ctx := trace.ContextWithSpanContext(r.Context(), traceOf(r.Header))
+	c := &call{Config: e.config, request: r, rest: rest, apiKey: apiKey(r)}
+	if c.apiKey == "" {
+		return nil, fault.New(fault.Unauthorized, "the call has no API key; send it as a bearer token, or as the password of basic authentication")
+	}
+	if c.by, err = c.Access.Authenticate(ctx, c.apiKey, r.Header.Get("Yakgate-Tenant")); err != nil {
+		return nil, err
+	}
+	if err := c.Authorize(c.by, route.like); err != nil {
+		return nil, err
+	}
+	defer e.count(c.by.TenantID, -1)
+	if e.count(c.by.TenantID, 1) > limits.ReplicanteCalls {
+		return nil, fault.New(fault.LimitExceeded,
+			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once", limits.ReplicanteCalls).After(time.Second)
+	}
+	if route.like == apiv1.JobService_EnqueueJob_FullMethodName {
+		if err := c.Access.Admit(c.by); err != nil {
+			return nil, err
+		}
+	}
+	server, datastore, _ := strings.Cut(place, "/")
+	if c.agent, err = c.Fleet.Get(ctx, engine.Caller(c.by), server); err != nil {
+		return nil, err
+	}
+	if datastore != "" {
+		if c.named, err = c.findDatastore(datastore); err != nil {
+			return nil, err
+		}
+	}
+	return route.serve(c, ctx)
+}
+
+func (e *Endpoint) count(tenantID string, change int) int {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.calls[tenantID] += change
+	return e.calls[tenantID]
+}
+
+// apiKey also takes a basic user with no password, as in https://KEY@host.
+func apiKey(r *http.Request) string {
+	if user, password, ok := r.BasicAuth(); ok {
+		return cmp.Or(password, user)
+	}
+	if scheme, key, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "bearer") {
+		return strings.TrimSpace(key)
+	}
+	return ""
+}
+
+// The variants of Replicante's errors that are used here.
+const (
+	actionAlreadyExists = "ActionAlreadyExists"
+	actionNotAvailable  = "ActionNotAvailable"
+	invalidArgs         = "InvalidArgs"
+	connection          = "Connection"
+	storeOpFailed       = "StoreOpFailed"
+	freeForm            = "FreeForm"
+)
+
+// refusalError is an error whose status and variant do not follow from its code.
+type refusalError struct {
+	error
+	status  int
+	variant string
+}
+
+func (r refusalError) Unwrap() error { return r.error }
+
+func refuse(status int, variant string, err error) error { return refusalError{err, status, variant} }
+
+func writeError(w http.ResponseWriter, err error) {
+	e := fault.From(err)
+	r, ok := errors.AsType[refusalError](err)
+	if !ok {
+		switch r.status, r.variant = fault.HTTPStatus(e), freeForm; {
+		case e.Code == fault.InvalidArgs:
+			r.variant = invalidArgs
+		case e.Code == fault.Unavailable, e.Code == fault.Timeout:
+			r.status, r.variant = http.StatusInternalServerError, connection
+		case r.status == http.StatusConflict, r.status > http.StatusInternalServerError:
+			r.status = http.StatusInternalServerError // the protocol has one for all that is not the caller's fault
+		}
+	}
+	if wait := e.RetryAfter(); wait > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
+	}
+	if r.status == http.StatusUnauthorized {
+		w.Header()["Www-Authenticate"] = []string{`Basic realm="yakgate"`, "Bearer"}
+	}
+	writeJSON(w, r.status, struct {
+		Error   string   `json:"error"`
+		Layers  []string `json:"layers"`
+		Trace   *string  `json:"trace"`
+		Variant string   `json:"variant"`
+	}{e.Message, []string{e.Message}, nil, r.variant})
+}
+
+func writeJSON(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // a failure means that the caller has gone
+}

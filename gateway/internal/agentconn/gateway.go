@@ -1,0 +1,154 @@
+// Package agentconn is the agents' listener. It turns their frames into calls of
+// enrollment, fleet and jobs, and holds no rule of theirs.
+//
+// Tenant, server and agent come from the client certificate alone. Every frame is
+// verified before anything looks at it. A connection has one bounded writer, so a
+// slow agent slows only itself, and a heartbeat never waits for the store.
+package agentconn
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/metric/noop"
+	"golang.org/x/time/rate"
+
+	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// Config is what a Gateway needs.
+type Config struct {
+	Keys       *keyring.Keyring
+	Enrollment *issuer.Service
+	Fleet      *fleet.Fleet
+	Jobs       *engine.Service
+	Packages   Packages
+	// HandshakeRate is how many connections a second are let in.
+	HandshakeRate int
+	// Drain is the time over which agents are moved to other gateways at the end.
+	Drain  time.Duration
+	Meter  metric.Meter
+	Logger *slog.Logger
+}
+
+// Gateway serves agents.
+type Gateway struct {
+	Config
+	door     *door
+	crew     crew
+	refusals metric.Int64Counter
+	// complaints keeps a crowd of bad peers from flooding the log.
+	complaints *rate.Limiter
+	// downloads has a place for each package that is being sent.
+	downloads chan struct{}
+
+	mu       sync.Mutex // guards what follows
+	sessions map[*session]struct{}
+	closed   bool
+	// running counts the sessions, which Serve waits for.
+	running sync.WaitGroup
+}
+
+// New returns a Gateway.
+func New(c Config) (*Gateway, error) {
+	if c.HandshakeRate <= 0 {
+		c.HandshakeRate = limits.HandshakesPerSecond
+	}
+	if c.Meter == nil {
+		c.Meter = noop.Meter{}
+	}
+	if c.Logger == nil {
+		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	g := &Gateway{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
+	g.door, g.downloads = newDoor(g), make(chan struct{}, limits.Downloads)
+	g.crew.tasks = make(chan func())
+	var err error
+	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals", metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))
+	return g, err
+}
+
+// Serve takes agents from a listener until ctx ends. It then moves them to the
+// other gateways, if there are any, and returns when all are gone.
+func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
+	overGRPC, overHTTP := listen.New(listener.Addr()), listen.New(listener.Addr())
+	grpcServer, httpServer := g.newGRPCServer(), g.newHTTPServer()
+	var wg sync.WaitGroup
+	wg.Go(func() { _ = grpcServer.Serve(overGRPC) }) // ends with Stop
+	wg.Go(func() { _ = httpServer.Serve(overHTTP) }) // ends with Close
+	wg.Go(func() { g.door.accept(ctx, listener, overGRPC, overHTTP) })
+
+	g.steer(ctx)
+	err := listener.Close()
+	g.Fleet.Drain()
+	g.drain()
+
+	g.mu.Lock()
+	g.closed = true
+	g.mu.Unlock()
+	for _, s := range g.snapshot() {
+		s.end(errClosing)
+	}
+	g.running.Wait()
+	g.crew.dismiss()
+	g.door.strangers.Clear()
+	grpcServer.Stop()
+	_ = httpServer.Close() // its listener cannot fail
+	wg.Wait()
+	return err
+}
+
+var errClosing = fault.Retry(fault.Unavailable, "the gateway is shutting down")
+
+// register counts a session in, unless it is too late.
+func (g *Gateway) register(s *session) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.closed {
+		g.sessions[s] = struct{}{}
+		g.running.Add(1)
+	}
+	return !g.closed
+}
+
+func (g *Gateway) unregister(s *session) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	delete(g.sessions, s)
+	g.running.Done()
+}
+
+// snapshot lists the sessions, in no order.
+func (g *Gateway) snapshot() []*session {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	sessions := make([]*session, 0, len(g.sessions))
+	for s := range g.sessions {
+		sessions = append(sessions, s)
+	}
+	return sessions
+}
+
+// complain counts and logs a refusal, and returns it.
+func (g *Gateway) complain(what string, p *peer, err error) error {
+	if err == nil {
+		return nil
+	}
+	e := fault.From(err)
+	g.refusals.Add(context.Background(), 1, metric.WithAttributes(attribute.String("code", e.Code.String())))
+	if g.complaints.Allow() {
+		g.Logger.Warn("refused "+what, "remote", p.RemoteAddr().String(), "code", e.Code.String(), "error", e.Message)
+	}
+	return err
+}

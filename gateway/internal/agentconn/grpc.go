@@ -1,0 +1,104 @@
+package agentconn
+
+import (
+	"context"
+	"errors"
+	"net"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	grpcpeer "google.golang.org/grpc/peer"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// flowWindow is fixed, which saves gRPC's pings that measure the link. It is more
+// than an agent may have unacknowledged.
+const flowWindow = 1 << 20
+
+func (g *Gateway) newGRPCServer() *grpc.Server {
+	server := grpc.NewServer(
+		grpc.Creds(doneByDoor{}),
+		grpc.MaxRecvMsgSize(limits.FrameBytes), grpc.MaxConcurrentStreams(2), grpc.MaxHeaderListSize(16<<10),
+		grpc.ReadBufferSize(0), // TLS buffers already
+		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: limits.Keepalive / 2, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * limits.Keepalive, Timeout: limits.Keepalive}),
+		grpc.WaitForHandlers(true),
+	)
+	agentv1.RegisterAgentServiceServer(server, agentService{gateway: g})
+	return server
+}
+
+// doneByDoor tells gRPC that its connections have had their TLS, and passes each
+// one's peer on to the handlers.
+type doneByDoor struct{}
+
+type peerInfo struct {
+	credentials.CommonAuthInfo
+	peer *peer
+}
+
+func (peerInfo) AuthType() string { return "tls" }
+
+func (doneByDoor) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	p, ok := conn.(*peer)
+	if !ok {
+		return nil, nil, errors.New("the connection did not come through the door")
+	}
+	return p, peerInfo{credentials.CommonAuthInfo{SecurityLevel: credentials.PrivacyAndIntegrity}, p}, nil
+}
+
+func (doneByDoor) ClientHandshake(context.Context, string, net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	return nil, nil, errors.ErrUnsupported
+}
+
+func (doneByDoor) Info() credentials.ProtocolInfo {
+	return credentials.ProtocolInfo{SecurityProtocol: "tls"}
+}
+
+func (d doneByDoor) Clone() credentials.TransportCredentials { return d }
+
+func (doneByDoor) OverrideServerName(string) error { return errors.ErrUnsupported }
+
+func peerOf(ctx context.Context) *peer {
+	p, _ := grpcpeer.FromContext(ctx)
+	return p.AuthInfo.(peerInfo).peer
+}
+
+type agentService struct {
+	agentv1.UnimplementedAgentServiceServer
+	gateway *Gateway
+}
+
+func (s agentService) Enroll(ctx context.Context, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
+	certificate, err := s.gateway.enroll(ctx, peerOf(ctx), req)
+	return certificate, fault.Status(err).Err()
+}
+
+func (s agentService) Renew(ctx context.Context, req *agentv1.RenewRequest) (*agentv1.Certificate, error) {
+	certificate, err := s.gateway.renew(ctx, peerOf(ctx), req)
+	return certificate, fault.Status(err).Err()
+}
+
+func (s agentService) Connect(stream agentv1.AgentService_ConnectServer) error {
+	return fault.Status(s.gateway.connect(stream.Context(), peerOf(stream.Context()), "grpc", stream)).Err()
+}
+
+func (g *Gateway) enroll(ctx context.Context, p *peer, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
+	if err := p.busy(); err != nil {
+		return nil, err
+	}
+	certificate, err := g.Enrollment.Enroll(ctx, req, p.RemoteAddr().String())
+	return certificate, g.complain("an enrolment", p, err)
+}
+
+// renew does not turn a peer away for a busy door: its handshake is paid for, and
+// an agent whose certificate runs out costs more.
+func (g *Gateway) renew(ctx context.Context, p *peer, req *agentv1.RenewRequest) (*agentv1.Certificate, error) {
+	certificate, err := g.Enrollment.Renew(ctx, req, p.RemoteAddr().String())
+	return certificate, g.complain("a renewal", p, err)
+}

@@ -1,0 +1,148 @@
+package agentconn
+
+import (
+	"context"
+	"slices"
+	"strconv"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/frames"
+)
+
+var errNoCertificate = fault.New(fault.Unauthorized, "the stream needs a client certificate; enrol with a token to get one")
+
+// oldestVersion is the oldest version of the protocol that is still served.
+const oldestVersion = 1
+
+// wire is a stream of frames, on either transport. One goroutine may send while
+// another receives.
+type wire interface {
+	Send(*agentv1.Frame) error
+	Recv() (*agentv1.Frame, error)
+}
+
+// connect runs one agent's stream to its end.
+func (g *Gateway) connect(ctx context.Context, p *peer, transport string, w wire) error {
+	certificate := p.certificate()
+	if certificate == nil {
+		return g.complain("a connection", p, errNoCertificate)
+	}
+	identity, err := signing.IdentityOf(certificate)
+	if err != nil {
+		return g.complain("a connection", p, err)
+	}
+	s := newSession(g, p, w, identity)
+	if !g.register(s) {
+		return errClosing
+	}
+	defer g.unregister(s)
+	defer s.finish()
+
+	// On a goroutine of its own, so that the deep stack that the store needs is not
+	// kept for as long as the agent is connected.
+	opened := make(chan error)
+	go func() { opened <- s.open(ctx, transport) }()
+	if err := <-opened; err != nil {
+		s.refuse(err)
+	} else {
+		defer time.AfterFunc(time.Until(certificate.NotAfter), func() {
+			s.end(fault.Retry(fault.Unauthorized, "the agent's certificate has expired; renew it").With("renew", "true"))
+		}).Stop()
+	}
+	s.read()
+	return nil
+}
+
+// open takes the hello, claims the agent, and sends the welcome.
+func (s *session) open(ctx context.Context, transport string) error {
+	g, certificate := s.gateway, s.peer.certificate()
+	hello, err := s.readHello()
+	if err != nil {
+		return err
+	}
+	version, err := negotiate(hello.GetProtocolVersions())
+	if err != nil {
+		return err
+	}
+	if err := s.peer.busy(); err != nil {
+		return err
+	}
+	if err := g.Fleet.StoreErr(); err != nil {
+		return err
+	}
+	sentAt, err := frames.CheckTimestamp(hello.GetEnvelope().GetTimestamp(), time.Now())
+	if err != nil {
+		return err
+	}
+	arrival := fleet.Arrival{
+		Identity: s.signer.Agent, Certificate: certificate, Hello: hello, SentAt: sentAt,
+		Transport: transport, Remote: s.peer.RemoteAddr().String(), End: s.end,
+	}
+	claim, err := g.Fleet.Connect(ctx, arrival)
+	if fault.Is(err, fault.NotFound) {
+		if err = g.Enrollment.Bind(ctx, arrival.Identity); err == nil {
+			claim, err = g.Fleet.Connect(ctx, arrival)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	s.peer.leave()
+	s.claim, s.link = claim, g.Jobs.Attach(claim, certificate.Raw, s)
+
+	// The bundle is read last, so it is at least as new as what is taken to be in it.
+	trust := g.Keys.Trust()
+	s.welcome(trust, &agentv1.Welcome{
+		SelectedVersion: version, HeartbeatInterval: durationpb.New(g.Fleet.Heartbeat), Bundle: g.Keys.Bundle(),
+	})
+	s.Wake()
+	return nil
+}
+
+func (s *session) readHello() (*agentv1.AgentHello, error) {
+	patience := time.AfterFunc(limits.Handshake, func() { _ = s.peer.Close() })
+	frame, err := s.wire.Recv()
+	patience.Stop()
+	if err != nil {
+		return nil, fault.Retry(fault.Timeout, "no hello came: %w", err)
+	}
+	hello := new(agentv1.AgentHello)
+	if frame.GetType() != agentv1.EventType_AGENT_HELLO {
+		return nil, fault.New(fault.InvalidArgs, "the first frame must be an AGENT_HELLO, not a %s", frame.GetType())
+	}
+	// The nonce is the agent's to choose, so it is read before it is verified. A
+	// frame that cannot be read fails the verification.
+	_ = proto.Unmarshal(frame.GetMessage(), hello)
+	if nonce := hello.GetEnvelope().GetNonce(); len(nonce) == frames.NonceBytes {
+		s.mu.Lock()
+		s.signer.Nonce = nonce
+		s.mu.Unlock()
+	} else if err := frames.Verify(frame, hello, s.signer.Agent.Key); err != nil {
+		return nil, err
+	} else {
+		return nil, fault.Field("nonce", "a hello's must be %d random bytes", frames.NonceBytes)
+	}
+	return hello, s.signer.Open(frame, hello, time.Now(), s.signer.Agent.Key)
+}
+
+// negotiate picks the highest version that both ends have.
+func negotiate(offered []uint32) (uint32, error) {
+	supported := ""
+	for v := uint32(frames.ProtocolVersion); v >= oldestVersion; v-- {
+		if slices.Contains(offered, v) {
+			return v, nil
+		}
+		supported += "," + strconv.FormatUint(uint64(v), 10)
+	}
+	return 0, fault.New(fault.UnsupportedVersion,
+		"the agent speaks protocol versions %v and this gateway %s; upgrade the older of the two", offered[:min(len(offered), 16)], supported[1:]).
+		With("supported_versions", supported[1:])
+}

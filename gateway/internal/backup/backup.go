@@ -1,0 +1,107 @@
+// Package backup copies a store to a file while it serves, and back into an empty
+// store of either kind.
+//
+// Each partition is copied at one instant, so every server's records agree with
+// each other. A restore checks the whole file before it writes anything, and
+// leaves every job that was waiting in doubt until its agent has been asked.
+package backup
+
+import (
+	"compress/gzip"
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"io"
+
+	"google.golang.org/protobuf/encoding/protodelim"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// A file is one line with the format's name and version, and then a gzip stream of
+// recordv1.BackupEntry.
+const (
+	firstLine  = "yakgate-backup %d\n"
+	format     = 1
+	macPurpose = "backup"
+	// batch is how many records or events are read, or committed, at once.
+	batch = 256
+)
+
+// Write writes a backup of the store.
+func Write(ctx context.Context, s store.Store, keys *keyring.Keyring, by access.Principal, w io.Writer) error {
+	err := store.Update(ctx, s, store.PartitionOf(by.TenantID), func(tx *store.Txn) error {
+		audit.Append(tx, &apiv1.Event{Type: audit.BackupMade, TenantId: by.TenantID, Actor: by.Actor()})
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return writeFile(ctx, s, keys, w)
+}
+
+func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.Writer) error {
+	if _, err := fmt.Fprintf(w, firstLine, format); err != nil {
+		return err
+	}
+	zipped, _ := gzip.NewWriterLevel(w, gzip.BestSpeed) // the level is valid
+	hash, pin := sha256.New(), keys.Pin()
+	put := func(e *recordv1.BackupEntry) error {
+		_, err := protodelim.MarshalTo(io.MultiWriter(zipped, hash), e)
+		return err
+	}
+	err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Header{
+		Header: &recordv1.BackupHeader{StoreFormat: store.Format, Pin: pin[:], MadeAt: timestamppb.Now()},
+	}})
+	for p := store.Partition(0); p < store.Partitions && err == nil; p++ {
+		err = s.Snapshot(ctx, p, func(view store.View) error { return writePartition(ctx, p, view, put) })
+	}
+	if err == nil {
+		err = put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Seal{Seal: keys.MAC(macPurpose, hash.Sum(nil))}})
+	}
+	if err != nil {
+		return err
+	}
+	return zipped.Close()
+}
+
+func writePartition(ctx context.Context, p store.Partition, view store.View, put func(*recordv1.BackupEntry) error) error {
+	events, log, err := view.Events(ctx, 0, batch)
+	if err == nil {
+		err = put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Partition{
+			Partition: &recordv1.BackupPartition{Partition: uint32(p), Trimmed: log.Trimmed},
+		}})
+	}
+	for ; err == nil && len(events) > 0; events, _, err = view.Events(ctx, events[len(events)-1].Seq, batch) {
+		for _, e := range events {
+			if err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Event{Event: e.Data}}); err != nil {
+				return err
+			}
+		}
+	}
+	if err != nil {
+		return err
+	}
+	for r := (store.Range{Limit: batch}); ; {
+		records, err := view.Scan(ctx, r)
+		if err != nil || len(records) == 0 {
+			return err
+		}
+		for _, record := range records {
+			if r.After = record.Key; fleet.IsSignOfLife(record.Key) {
+				continue
+			}
+			entry := &recordv1.BackupRecord{Key: []byte(record.Key), Value: record.Value}
+			if err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Record{Record: entry}}); err != nil {
+				return err
+			}
+		}
+	}
+}

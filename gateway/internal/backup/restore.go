@@ -1,0 +1,176 @@
+package backup
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// unfinishedKey is in the system partition from a restore's first write to its
+// last. Until then the store holds jobs that would run again.
+const unfinishedKey = "meta/restoring"
+
+// Target is the store that a backup goes into, with no gateway running on it.
+type Target struct {
+	Store store.Store
+	Keys  *keyring.Keyring
+	Jobs  *engine.Service
+	// VoidTokens revokes the open tokens, whose uses since the backup are lost.
+	VoidTokens func(context.Context) (int, error)
+	// TenantID is the tenant whose events show the restore.
+	TenantID string
+	// Hold keeps jobs that never ran for an operator's decision.
+	Hold bool
+	// PauseBatches does the same for the waves that have no jobs yet.
+	PauseBatches func(ctx context.Context, reason string) error
+}
+
+// CheckFinished refuses a store in which a restore was cut short.
+func CheckFinished(ctx context.Context, s store.Store) error {
+	records, err := s.Get(ctx, store.System, unfinishedKey)
+	if err == nil && records[0].Version != 0 {
+		err = fault.New(fault.WrongState, "a restore into this store is under way or was cut short; if it was, empty the store and restore again")
+	}
+	return err
+}
+
+// Check reads a whole backup, and refuses one that cannot be restored.
+func Check(file io.Reader, keys *keyring.Keyring) error {
+	return read(file, keys, func(*recordv1.BackupEntry) error { return nil })
+}
+
+// Restore fills an empty store from a backup that has passed Check.
+func Restore(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport, error) {
+	return fill(ctx, file, to, settle)
+}
+
+// Copy fills an empty store from one that no gateway is using, or will use again.
+// Nothing has been forgotten, so no job is in doubt and tokens stay good.
+func Copy(ctx context.Context, from, to store.Store, keys *keyring.Keyring) (*apiv1.RestoreReport, error) {
+	r, w := io.Pipe()
+	var writer sync.WaitGroup
+	defer writer.Wait()
+	defer r.Close()
+	writer.Go(func() { w.CloseWithError(writeFile(ctx, from, keys, w)) })
+	return fill(ctx, r, Target{Store: to, Keys: keys}, func(context.Context, Target, *apiv1.RestoreReport) error { return nil })
+}
+
+// fill keeps gateways off the store until the file is loaded and finish has run.
+func fill(ctx context.Context, file io.Reader, to Target, finish func(context.Context, Target, *apiv1.RestoreReport) error) (*apiv1.RestoreReport, error) {
+	if err := checkEmpty(ctx, to.Store); err != nil {
+		return nil, err
+	}
+	err := to.Store.Commit(ctx, store.Commit{
+		ID: store.NewVersion(), Partition: store.System,
+		Checks: []store.Check{{Key: unfinishedKey}}, Writes: []store.Write{{Key: unfinishedKey}},
+	})
+	if err != nil {
+		return nil, err
+	}
+	report, err := load(ctx, file, to)
+	if err == nil {
+		err = finish(ctx, to, report)
+	}
+	if err == nil {
+		err = store.Update(ctx, to.Store, store.System, func(tx *store.Txn) error {
+			tx.Delete(unfinishedKey)
+			return nil
+		})
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w. The store is half restored, and no gateway will serve it: empty it and restore again", err)
+	}
+	return report, nil
+}
+
+func checkEmpty(ctx context.Context, s store.Store) error {
+	for p := range store.Partition(store.Partitions) {
+		records, err := s.Scan(ctx, p, store.Range{Limit: 1})
+		if err != nil {
+			return err
+		}
+		_, log, err := s.Events(ctx, p, 0, 1)
+		if err != nil {
+			return err
+		}
+		if len(records) > 0 || log.Head > 0 {
+			return fault.New(fault.WrongState,
+				"the store is not empty, and a restore never overwrites; move the data folder's store.db aside, or name an empty Redis or another ?prefix= with --store")
+		}
+	}
+	return nil
+}
+
+func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport, error) {
+	const bytesPerCommit = 4 << 20
+	report, pending, bytes := new(apiv1.RestoreReport), store.Commit{}, 0
+	flush := func() error {
+		c := pending
+		c.ID, pending, bytes = store.NewVersion(), store.Commit{Partition: c.Partition}, 0
+		return to.Store.Commit(ctx, c)
+	}
+	err := read(file, to.Keys, func(entry *recordv1.BackupEntry) error {
+		switch e := entry.GetEntry().(type) {
+		case *recordv1.BackupEntry_Header:
+			report.BackupMadeAt = e.Header.GetMadeAt()
+		case *recordv1.BackupEntry_Partition:
+			if err := flush(); err != nil {
+				return err
+			}
+			pending = store.Commit{Partition: store.Partition(e.Partition.GetPartition()), TrimThrough: e.Partition.GetTrimmed()}
+		case *recordv1.BackupEntry_Record:
+			report.Records++
+			pending.Writes = append(pending.Writes, store.Write{Key: string(e.Record.GetKey()), Value: e.Record.GetValue()})
+		case *recordv1.BackupEntry_Event:
+			report.Events++
+			pending.Events = append(pending.Events, e.Event)
+		}
+		if bytes += len(entry.GetEvent()) + len(entry.GetRecord().GetValue()); bytes > bytesPerCommit || len(pending.Writes)+len(pending.Events) >= batch {
+			return flush()
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return report, flush()
+}
+
+// settle makes up for what the store has forgotten, as far as that can be done.
+func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
+	madeAt := report.GetBackupMadeAt().AsTime()
+	doubted, err := to.Jobs.Doubt(ctx, madeAt, to.Hold)
+	if err == nil && to.Hold {
+		err = to.PauseBatches(ctx, "it was restored from a backup with --hold")
+	}
+	if err != nil {
+		return err
+	}
+	voided, err := to.VoidTokens(ctx)
+	if err != nil {
+		return err
+	}
+	since := madeAt.Format(time.RFC3339)
+	report.JobsInDoubt, report.TokensVoided, report.Warnings = uint32(doubted), uint32(voided), []string{
+		"Agents and API keys that were revoked after " + since + " work again: revoke them again. The audit folder lists them.",
+		"Jobs and batches that were cancelled after " + since + " are waiting again; --hold keeps them for a decision.",
+		"Agents that enrolled after " + since + " are refused, and each shows as an AGENT_UNRECOGNISED event: enrol them again.",
+	}
+	return store.Update(ctx, to.Store, store.PartitionOf(to.TenantID), func(tx *store.Txn) error {
+		audit.Append(tx, &apiv1.Event{Type: audit.StoreRestored, TenantId: to.TenantID, Actor: audit.ByGateway, Details: map[string]string{
+			"backup_made_at": since, "jobs_in_doubt": strconv.Itoa(doubted), "tokens_voided": strconv.Itoa(voided),
+		}})
+		return nil
+	})
+}

@@ -1,0 +1,66 @@
+package console
+
+import (
+	"github.com/yakgate/yakgate/gateway/internal/console/look"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+type batchesView struct {
+	frame
+	*apiv1.ListBatchesResponse
+}
+
+func batchesPage(v *visit) (view, error) {
+	list, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: rowsPerPage, PageToken: v.text("page")})
+	return &batchesView{v.liveFrame("batches", "Batches", steady), list}, err
+}
+
+type batchView struct {
+	frame
+	Batch    *apiv1.Batch
+	Waves    []look.Wave
+	Outcomes []look.Outcome
+	// Spent is how many targets count against the budget.
+	Spent   uint32
+	Targets *apiv1.ListBatchTargetsResponse
+}
+
+func batchPage(v *visit) (view, error) {
+	b, err := v.batches.GetBatch(v.ctx, &apiv1.GetBatchRequest{Id: v.r.PathValue("id")})
+	if err != nil {
+		return nil, err
+	}
+	counts := b.GetCounts()
+	page := &batchView{
+		frame: v.liveFrame("batch", "Batch of "+b.GetType(), quick), Batch: b,
+		Waves: look.WavesOf(b.GetTargets()), Outcomes: look.OutcomesOf(b), Spent: counts.GetFailed(),
+	}
+	if !b.GetPlan().GetIgnoreUnreachable() {
+		page.Spent += counts.GetOffline() + counts.GetSilent() + counts.GetUnknown()
+	}
+	if b.GetFinishedAt() != nil {
+		page.Pace = slow
+	} else if counts.GetTotal() > rowsPerPage {
+		page.Pace = steady
+	}
+	req := &apiv1.ListBatchTargetsRequest{Id: b.GetId(), PageSize: rowsPerPage, PageToken: v.text("page")}
+	if req.States, err = enums[apiv1.TargetState](v, "state", "TARGET_STATE_", apiv1.TargetState_value); err == nil {
+		page.Targets, err = v.batches.ListBatchTargets(v.ctx, req)
+	}
+	return page, err
+}
+
+func actOnBatch(v *visit) (_ view, err error) {
+	var b *apiv1.Batch
+	switch id := v.r.PathValue("id"); v.r.PathValue("action") {
+	case "pause":
+		b, err = v.batches.PauseBatch(v.ctx, &apiv1.PauseBatchRequest{Id: id})
+	case "resume":
+		b, err = v.batches.ResumeBatch(v.ctx, &apiv1.ResumeBatchRequest{Id: id})
+	case "cancel":
+		b, err = v.batches.CancelBatch(v.ctx, &apiv1.CancelBatchRequest{Id: id, Reason: v.text("reason")})
+	default:
+		return noSuchPage(v)
+	}
+	return v.goTo(err, "batches", b.GetId())
+}

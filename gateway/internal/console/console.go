@@ -1,0 +1,231 @@
+// Package console serves the web console. It is a caller of the API like any other:
+// each page is made of calls with the user's own key, so the API's table decides
+// what is allowed, and the console only leaves out the buttons that would be refused.
+// No GET changes anything.
+package console
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/yakgate/yakgate/gateway/internal/console/look"
+	"github.com/yakgate/yakgate/gateway/internal/console/session"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// Path is where the console is. The templates spell it out.
+const Path = "/console/"
+
+// policy allows nothing inline, and nothing from elsewhere. The stylesheet has its
+// few shapes as data.
+const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; connect-src 'self'; " +
+	"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+
+// Config is what a Console needs.
+type Config struct {
+	API grpc.ClientConnInterface
+	// Authorize is the API's table of permissions.
+	Authorize func(p access.Principal, method string) error
+	Keys      *keyring.Keyring
+	Store     store.Store
+	// AgentAddr is where the agents' listener is bound.
+	AgentAddr string
+	// JaegerURL may be empty.
+	JaegerURL string
+	// LoopbackAddr is set if the console is served there without TLS. It then
+	// answers under no other name.
+	LoopbackAddr string
+	Logger       *slog.Logger
+}
+
+// Console is an http.Handler for all under Path.
+type Console struct {
+	config    Config
+	closing   context.Context
+	sessions  *session.Keeper
+	templates *look.Templates
+	mux       *http.ServeMux
+	origins   http.CrossOriginProtection
+
+	access   apiv1.AccessServiceClient
+	audit    apiv1.AuditServiceClient
+	batches  apiv1.BatchServiceClient
+	events   apiv1.EventServiceClient
+	fleet    apiv1.FleetServiceClient
+	jobs     apiv1.JobServiceClient
+	queries  apiv1.QueryServiceClient
+	rollouts apiv1.RolloutServiceClient
+	tokens   apiv1.TokenServiceClient
+
+	mu      sync.Mutex     // guards what follows
+	streams map[string]int // by tenant
+	link    *link
+}
+
+// New returns a Console, whose live pages end with ctx.
+func New(ctx context.Context, config Config) (*Console, error) {
+	templates, err := look.Parse()
+	if err != nil {
+		return nil, err
+	}
+	conn := config.API
+	c := &Console{
+		config: config, closing: ctx, templates: templates, mux: http.NewServeMux(), streams: map[string]int{},
+		sessions: session.NewKeeper(config.Keys, config.Store, config.LoopbackAddr == ""),
+		access:   apiv1.NewAccessServiceClient(conn), audit: apiv1.NewAuditServiceClient(conn), batches: apiv1.NewBatchServiceClient(conn),
+		events: apiv1.NewEventServiceClient(conn), fleet: apiv1.NewFleetServiceClient(conn), jobs: apiv1.NewJobServiceClient(conn),
+		queries: apiv1.NewQueryServiceClient(conn), rollouts: apiv1.NewRolloutServiceClient(conn), tokens: apiv1.NewTokenServiceClient(conn),
+	}
+	c.mux.Handle("GET "+Path+"assets/{name}", templates.Assets())
+	c.mux.HandleFunc("GET "+Path+"sign-in", c.signInPage)
+	c.mux.HandleFunc("POST "+Path+"sign-in", c.signIn)
+	c.mux.HandleFunc("GET "+Path+"enter/{code}", c.enter)
+	for path, load := range map[string]handler{
+		"{$}":                fleetPage,
+		"agents/{name}":      agentPage,
+		"jobs":               jobsPage,
+		"jobs/{id}":          jobPage,
+		"jobs/{id}/receipt":  receipt,
+		"run":                runPage,
+		"batches":            batchesPage,
+		"batches/{id}":       batchPage,
+		"rollouts":           rolloutsPage,
+		"rollouts/{id}":      rolloutPage,
+		"query":              queryPage,
+		"tokens":             tokensPage,
+		"audit":              auditPage,
+		"{anything_else...}": noSuchPage,
+	} {
+		c.mux.Handle("GET "+Path+path, c.serve(load))
+	}
+	for path, act := range map[string]handler{
+		"sign-out":               signOut,
+		"agents/{name}/{action}": actOnAgent,
+		"jobs/{id}/{action}":     actOnJob,
+		"run":                    previewRun,
+		"run/edit":               editRun,
+		"run/confirm":            confirmRun,
+		"batches/{id}/{action}":  actOnBatch,
+		"rollouts/{id}/{action}": actOnRollout,
+		"query":                  runQuery,
+		"tokens":                 createToken,
+		"tokens/{id}/revoke":     revokeToken,
+	} {
+		c.mux.Handle("POST "+Path+path, c.serve(act))
+	}
+	return c, nil
+}
+
+func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	h := w.Header()
+	h.Set("Content-Security-Policy", policy)
+	h.Set("X-Content-Type-Options", "nosniff")
+	h.Set("Referrer-Policy", "same-origin")
+	h.Set("Cross-Origin-Opener-Policy", "same-origin")
+	h.Set("Cross-Origin-Resource-Policy", "same-origin")
+	h.Set("Cache-Control", "no-store")
+	switch {
+	case c.config.LoopbackAddr != "" && !isLoopbackHost(r.Host):
+		http.Error(w, "This console answers only at http://"+c.config.LoopbackAddr+Path, http.StatusMisdirectedRequest)
+	case c.origins.Check(r) != nil:
+		c.fail(w, frame{}, fault.New(fault.Forbidden, "this form was sent from another site, so nothing was done"))
+	case r.URL.Path == "/":
+		http.Redirect(w, r, Path, http.StatusSeeOther)
+	default:
+		c.mux.ServeHTTP(w, r)
+	}
+}
+
+// isLoopbackHost keeps out a page whose own name has been pointed at this machine.
+func isLoopbackHost(host string) bool {
+	name := (&url.URL{Host: host}).Hostname()
+	return name == "127.0.0.1" || name == "localhost"
+}
+
+// handler answers a signed-in user with a page, or with nil if it has written the
+// reply itself.
+type handler func(*visit) (view, error)
+
+func (c *Console) serve(handle handler) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		v := &visit{Console: c, w: w, r: r, form: r.URL.Query()}
+		if r.Method == http.MethodGet && r.Header.Get("Accept") == "text/event-stream" {
+			v.stream(handle)
+			return
+		}
+		var page view
+		err := v.identify(r.Context())
+		if err == nil && r.Method == http.MethodPost {
+			if v.form, err = readForm(w, r, limits.ConsoleFormBytes); err == nil {
+				err = c.sessions.CheckFormToken(v.session, v.form.Get("csrf"))
+			}
+		}
+		if err == nil {
+			err = checkText(v.form, r.URL.Path)
+		}
+		if err == nil {
+			page, err = handle(v)
+		}
+		switch {
+		case err != nil && fault.FromStatus(err).Code == fault.Unauthorized:
+			c.sendToSignIn(w, r)
+		case err != nil:
+			c.fail(w, v.frame("", ""), err)
+		case page != nil:
+			c.render(w, page)
+		}
+	}
+}
+
+func readForm(w http.ResponseWriter, r *http.Request, most int64) (url.Values, error) {
+	control := http.NewResponseController(w)
+	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // net/http's own writers all can
+	r.Body = http.MaxBytesReader(w, r.Body, most)
+	err := r.ParseForm()
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, fault.New(fault.InvalidArgs, "the form is over the limit of %d bytes", most)
+	}
+	if err != nil {
+		return nil, fault.New(fault.InvalidArgs, "the form did not arrive whole; send it again")
+	}
+	_ = control.SetReadDeadline(time.Time{})
+	return r.PostForm, nil
+}
+
+func noSuchPage(*visit) (view, error) {
+	return nil, fault.New(fault.NotFound, "the console has no page at this address")
+}
+
+func (c *Console) fail(w http.ResponseWriter, f frame, err error) {
+	f.refuse(err)
+	f.Page, f.Title = "error", http.StatusText(f.status)
+	c.render(w, &f)
+}
+
+func (c *Console) render(w http.ResponseWriter, page view) {
+	var html bytes.Buffer
+	f := page.framed()
+	if err := c.templates.Page(f.Page).Execute(&html, page); err != nil {
+		c.config.Logger.Error("a page of the console failed", "page", f.Page, "error", err)
+		http.Error(w, "The page failed; the gateway's log has the cause.", http.StatusInternalServerError)
+		return
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	if f.status != 0 {
+		w.WriteHeader(f.status)
+	}
+	_, _ = html.WriteTo(w) // a failure means that the user has gone
+}

@@ -1,0 +1,226 @@
+package look
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"html/template"
+	"math"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/structpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Stale is the word for an agent that has lost its connection, and has not yet
+// missed enough heartbeats to be degraded.
+const Stale = "stale"
+
+func functions() template.FuncMap {
+	return template.FuncMap{
+		"version": version, "word": word, "presence": presence, "tone": tone, "ago": ago, "utc": utc, "took": took, "span": span,
+		"number": number, "percent": percent, "sentence": sentence, "short": short, "clip": clip, "json": structJSON, "indent": indent, "expiry": expiry,
+		"tallies": batchTallies, "begun": begun, "cell": cell, "text": plain, "hasPrefix": strings.HasPrefix,
+		"list":    func(words ...string) []string { return words },
+		"seconds": func(n int32) string { return span(time.Duration(n) * time.Second) },
+		"spaced":  func(s string) string { return strings.ToLower(strings.ReplaceAll(s, "_", " ")) },
+	}
+}
+
+// word is a state for people: "rolled back" for ROLLOUT_STATE_ROLLED_BACK.
+func word(e protoreflect.Enum) string {
+	value := e.Descriptor().Values().ByNumber(e.Number())
+	if value == nil || e.Number() == 0 {
+		return ""
+	}
+	_, name, _ := strings.Cut(string(value.Name()), "_STATE_")
+	return strings.ToLower(strings.ReplaceAll(name, "_", " "))
+}
+
+type present interface {
+	GetState() apiv1.AgentState
+	GetConnected() bool
+}
+
+func presence(a present) string {
+	if a.GetState() == apiv1.AgentState_AGENT_STATE_ONLINE && !a.GetConnected() {
+		return Stale
+	}
+	return word(a.GetState())
+}
+
+// tone is the class that gives a state its colour and its shape.
+func tone(state string) string {
+	switch state {
+	case "online", "succeeded", "active", "valid", "sealed", "connected":
+		return "ok"
+	case "running", "dispatched", "accepted":
+		return "busy"
+	case "degraded", "paused", "stopping", "silent", "expiring", "stopped":
+		return "warn"
+	case "offline", "failed", "rejected", "halted", "rolled back", "lapsed", "damaged":
+		return "bad"
+	case "quarantined", "unknown":
+		return "odd"
+	case Stale, "disconnected":
+		return Stale
+	case "queued", "pending":
+		return "idle"
+	}
+	return "off"
+}
+
+// expiry is the state of a certificate.
+func expiry(notAfter *timestamppb.Timestamp) string {
+	const soon = 14 * 24 * time.Hour
+	switch left := time.Until(notAfter.AsTime()); {
+	case left <= 0:
+		return "lapsed"
+	case left < soon:
+		return "expiring"
+	}
+	return "valid"
+}
+
+func span(d time.Duration) string { return lifecycle.Roughly(d.Abs()) }
+
+func ago(t *timestamppb.Timestamp) string {
+	switch d := time.Since(t.AsTime()); {
+	case d.Abs() < 2*time.Second:
+		return "just now"
+	case d < 0:
+		return "in " + span(d)
+	default:
+		return span(d) + " ago"
+	}
+}
+
+func took(from, to *timestamppb.Timestamp) string {
+	switch {
+	case from == nil:
+		return ""
+	case to == nil:
+		return span(time.Since(from.AsTime()))
+	}
+	return span(to.AsTime().Sub(from.AsTime()))
+}
+
+func utc(t *timestamppb.Timestamp) string { return t.AsTime().Format(time.DateTime) }
+
+// number spells a count of any integer type, with commas.
+func number(n reflect.Value) string {
+	digits := fmt.Sprint(n)
+	for at := len(digits) - 3; at > 0; at -= 3 {
+		digits = digits[:at] + "," + digits[at:]
+	}
+	return digits
+}
+
+func percent(p float64) int {
+	if math.IsNaN(p) {
+		return 0
+	}
+	return int(math.Round(min(max(p, 0), 100)))
+}
+
+// fragment is a piece of a message, which is code if it stood in backquotes.
+type fragment struct {
+	Text string
+	Code bool
+}
+
+// sentence prepares one of the gateway's messages. It adds a capital only where the
+// first word cannot be a name.
+func sentence(message string) (fragments []fragment) {
+	first, _, _ := strings.Cut(message, " ")
+	if slices.Contains(strings.Fields("it its the this that a an no nothing your there"), first) {
+		message = strings.ToUpper(message[:1]) + message[1:]
+	}
+	parts := strings.Split(plain(message), "`")
+	if len(parts)%2 == 0 {
+		return []fragment{{Text: plain(message)}}
+	}
+	for i, part := range parts {
+		fragments = append(fragments, fragment{part, i%2 == 1})
+	}
+	return fragments
+}
+
+// plain makes visible the characters that would hide or reorder text.
+func plain(s string) string {
+	return strings.Map(func(r rune) rune {
+		switch {
+		case r == '\n', r == '\t':
+			return r
+		case r < ' ':
+			return '␀' + r
+		case unicode.IsControl(r), unicode.Is(unicode.Bidi_Control, r):
+			return utf8.RuneError
+		}
+		return r
+	}, s)
+}
+
+// clip cuts a text to so many characters, and shows that it has.
+func clip(most int, text string) string {
+	if start := fmt.Sprintf("%.*s", most, text); len(start) < len(text) {
+		return start + "…"
+	}
+	return text
+}
+
+// short is the start of an ID, or of an actor's.
+func short(id string) string {
+	if kind, rest, ok := strings.Cut(id, ":"); ok {
+		if name, _, named := strings.Cut(rest, "/"); named {
+			return kind + ":" + name
+		}
+		return fmt.Sprintf("%s:%.8s", kind, rest)
+	}
+	return fmt.Sprintf("%.8s", id)
+}
+
+func structJSON(s *structpb.Struct) string {
+	var text strings.Builder
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	_ = encoder.Encode(s.AsMap()) // it came from JSON
+	return indent(text.String())
+}
+
+func indent(text string) string {
+	var out bytes.Buffer
+	if json.Indent(&out, []byte(strings.TrimSpace(text)), "", "  ") != nil {
+		return plain(text)
+	}
+	return plain(out.String())
+}
+
+// queryCell is a value of a query's answer, and the class that aligns it.
+type queryCell struct{ Text, Class string }
+
+func cell(v *apiv1.QueryValue) queryCell {
+	switch v := v.GetValue().(type) {
+	case *apiv1.QueryValue_Text:
+		return queryCell{Text: plain(v.Text)}
+	case *apiv1.QueryValue_Integer:
+		return queryCell{strconv.FormatInt(v.Integer, 10), "num"}
+	case *apiv1.QueryValue_Real:
+		return queryCell{strconv.FormatFloat(v.Real, 'f', -1, 64), "num"}
+	case *apiv1.QueryValue_Boolean:
+		return queryCell{Text: strconv.FormatBool(v.Boolean)}
+	case *apiv1.QueryValue_Blob:
+		return queryCell{Text: fmt.Sprintf("x'%x'", v.Blob)}
+	}
+	return queryCell{"NULL", "muted"}
+}

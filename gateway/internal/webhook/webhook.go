@@ -1,0 +1,216 @@
+// Package webhook posts a tenant's events to its URLs.
+//
+// A webhook is a cursor in the event log, and moves only past what its receiver has
+// accepted: events arrive in order, at least once. Each webhook has a goroutine and
+// connections of its own, so a dead receiver delays no other.
+package webhook
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"log/slog"
+	"net/netip"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+const (
+	format = 1
+	// A tenant's webhooks are in its partition, at recordPrefix + TENANT/ID.
+	recordPrefix = "webhook/"
+	// Each creation rewrites countPrefix + TENANT, so that two cannot both take the last place.
+	countPrefix = "webhook-count/"
+	// changedTopic is hinted when a webhook is created or deleted.
+	changedTopic = "webhooks"
+	secretPrefix = "whsec_"
+	keyBytes     = 32
+)
+
+// Config is what a Service needs.
+type Config struct {
+	Store  store.Store
+	Keys   *keyring.Keyring
+	Reader *audit.Reader
+	// AllowNetworks may be reached although they are not public, and by plain HTTP.
+	AllowNetworks []netip.Prefix
+	// Owns says which partitions' webhooks this gateway delivers just now; nil is all.
+	// While two gateways overlap, receivers may get an event twice.
+	Owns   func(store.Partition) bool
+	Logger *slog.Logger
+}
+
+// Service manages webhooks, and delivers to them while it runs.
+type Service struct {
+	config Config
+	// firstWait follows a first failure, and doubles with each further one.
+	firstWait time.Duration
+	// sweep is how soon a change of owner, or one whose hint was lost, takes effect.
+	sweep time.Duration
+}
+
+// New returns a Service that is safe for concurrent use.
+func New(c Config) *Service {
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Owns == nil {
+		c.Owns = func(store.Partition) bool { return true }
+	}
+	return &Service{config: c, firstWait: time.Second, sweep: limits.EventPoll}
+}
+
+func prefixOf(tenantID string) string { return recordPrefix + tenantID + "/" }
+
+// checkReach keeps a key with a selector from seeing, through a webhook, the agents
+// that it may not.
+func checkReach(p access.Principal) error {
+	if p.Restricted() {
+		return fault.New(fault.Forbidden, "webhooks cover the whole tenant, and the API key %q reaches only some agents; use a key with no selector", p.Name)
+	}
+	return nil
+}
+
+// CreateWebhook starts a webhook at the present end of the log.
+func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *apiv1.CreateWebhookRequest) (*apiv1.CreateWebhookResponse, error) {
+	if err := checkReach(p); err != nil {
+		return nil, err
+	}
+	target, err := parseTarget(req.GetUrl(), s.config.AllowNetworks)
+	if err != nil {
+		return nil, err
+	}
+	shown := url.URL{Scheme: target.Scheme, Host: target.Host, Path: target.Path, RawPath: target.RawPath}
+	w := &apiv1.Webhook{
+		Id: uuid.NewString(), TenantId: p.TenantID, Url: shown.String(),
+		CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(), State: apiv1.WebhookState_WEBHOOK_STATE_ACTIVE,
+	}
+	if w.Types, err = audit.ParseTypes(req.GetTypes()); err != nil {
+		return nil, err
+	}
+	if w.Cursor, err = s.config.Reader.Now(ctx); err != nil {
+		return nil, err
+	}
+	key, signingKey := prefixOf(p.TenantID)+w.Id, make([]byte, keyBytes)
+	_, _ = rand.Read(signingKey) // never fails
+	value, err := s.config.Keys.SealRecord(key, &recordv1.Webhook{
+		Format: format, Webhook: w, CursorTime: w.CreatedAt,
+		SealedUrl: s.config.Keys.Encrypt([]byte(target.String()), []byte(key)),
+		SealedKey: s.config.Keys.Encrypt(signingKey, []byte(key)),
+	})
+	if err != nil {
+		return nil, err
+	}
+	err = store.Update(ctx, s.config.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+		if err := tx.Fetch(ctx, countPrefix+p.TenantID); err != nil {
+			return err
+		}
+		existing, err := tx.Scan(ctx, store.Range{Prefix: prefixOf(p.TenantID), Limit: limits.Webhooks})
+		if err != nil {
+			return err
+		}
+		if len(existing) == limits.Webhooks {
+			return fault.New(fault.LimitExceeded, "the tenant has %d webhooks, which is the most; delete one first", limits.Webhooks)
+		}
+		tx.Put(countPrefix+p.TenantID, nil)
+		tx.Put(key, value)
+		// Only the host, since some receivers keep a secret in the path.
+		announce(tx, p, audit.WebhookCreated, map[string]string{"webhook_id": w.Id, "host": target.Host, "types": strings.Join(w.Types, ",")})
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &apiv1.CreateWebhookResponse{Webhook: w, Secret: secretPrefix + base64.StdEncoding.EncodeToString(signingKey)}, nil
+}
+
+// ListWebhooks shows each webhook's position and trouble.
+func (s *Service) ListWebhooks(ctx context.Context, p access.Principal, req *apiv1.ListWebhooksRequest) (*apiv1.ListWebhooksResponse, error) {
+	if err := checkReach(p); err != nil {
+		return nil, err
+	}
+	size := limits.Page(req.GetPageSize())
+	r, err := store.Range{Prefix: prefixOf(p.TenantID), Limit: size + 1}.Resume(req.GetPageToken())
+	if err != nil {
+		return nil, err
+	}
+	records, err := s.config.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
+	if err != nil {
+		return nil, err
+	}
+	reply := new(apiv1.ListWebhooksResponse)
+	if len(records) > size {
+		records, reply.NextPageToken = records[:size], r.PageToken(records[size-1].Key)
+	}
+	for _, record := range records {
+		reply.Webhooks = append(reply.Webhooks, s.show(p, record.Key, record.Value))
+	}
+	return reply, nil
+}
+
+// DeleteWebhook ends deliveries, within moments.
+func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *apiv1.DeleteWebhookRequest) (w *apiv1.Webhook, err error) {
+	if err := checkReach(p); err != nil {
+		return nil, err
+	}
+	notFound := fault.New(fault.NotFound, "the tenant has no webhook %.64q; list its webhooks for their IDs", req.GetId())
+	id, err := uuid.Parse(strings.TrimSpace(req.GetId()))
+	if err != nil {
+		return nil, notFound
+	}
+	key := prefixOf(p.TenantID) + id.String()
+	err = store.Update(ctx, s.config.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+		value, found, err := tx.Get(ctx, key)
+		if err != nil {
+			return err
+		}
+		if !found {
+			return notFound
+		}
+		w = s.show(p, key, value)
+		tx.Delete(key)
+		announce(tx, p, audit.WebhookDeleted, map[string]string{"webhook_id": id.String()})
+		return nil
+	})
+	return w, err
+}
+
+func announce(tx *store.Txn, p access.Principal, eventType string, details map[string]string) {
+	audit.Append(tx, &apiv1.Event{Type: eventType, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
+	tx.Hint(changedTopic, nil)
+}
+
+// show presents a record that cannot be used as disabled, so that it can be found and deleted.
+func (s *Service) show(p access.Principal, key string, value []byte) *apiv1.Webhook {
+	record, err := s.open(key, value)
+	if err != nil {
+		return &apiv1.Webhook{
+			Id: strings.ToValidUTF8(strings.TrimPrefix(key, prefixOf(p.TenantID)), "?"), TenantId: p.TenantID,
+			State: apiv1.WebhookState_WEBHOOK_STATE_DISABLED, LastError: err.Error(),
+		}
+	}
+	return record.GetWebhook()
+}
+
+func (s *Service) open(key string, value []byte) (*recordv1.Webhook, error) {
+	record := new(recordv1.Webhook)
+	if err := s.config.Keys.OpenRecord(key, value, record); err != nil {
+		return nil, err
+	}
+	if record.GetFormat() > format {
+		return nil, fault.New(fault.UnsupportedVersion, "the webhook is stored in format %d, and this yakgate reads up to %d; upgrade it", record.GetFormat(), format)
+	}
+	return record, nil
+}

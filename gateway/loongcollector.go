@@ -1,0 +1,61 @@
+package gateway
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs/engine"
+)
+
+// LoongCollector is the settings of that adapter, which is off without Listen.
+type LoongCollector struct {
+	Listen, Tenant, Dialect string
+	Allow                   []string
+	Interval                time.Duration
+}
+
+func (l LoongCollector) parse() (c loongcollector.Config, err error) {
+	if l.Listen != "" && len(l.Allow) == 0 {
+		return c, fault.Field("--loongcollector-allow", "is required, because these agents have no credentials; name their network, such as 10.0.0.0/8")
+	}
+	if c.Allow, err = parseNetworks("--loongcollector-allow", l.Allow); err != nil {
+		return c, err
+	}
+	c.Interval = l.Interval
+	c.Dialect, err = loongcollector.ParseDialect(l.Dialect)
+	return c, err
+}
+
+func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *engine.Service, rollouts *rollout.Service) error {
+	if s.loongListener == nil {
+		return nil
+	}
+	c, err := s.config.LoongCollector.parse()
+	if err != nil {
+		return err
+	}
+	if c.TenantID, err = s.access.TenantID(ctx, s.config.LoongCollector.Tenant); err != nil {
+		return fault.Field("--loongcollector-tenant", "%w", err)
+	}
+	c.Store, c.Fleet, c.Jobs, c.Rollouts, c.Logger = db, s.fleet, queue, rollouts, s.config.Logger
+	adapter, strangers := loongcollector.New(c), listen.NewLobby(8)
+	// A connection is a stranger until it has sent a request's headers.
+	type leaveKey struct{}
+	web := s.newHTTPServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r.Context().Value(leaveKey{}).(func())()
+		adapter.ServeHTTP(w, r)
+	}))
+	web.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
+		return context.WithValue(ctx, leaveKey{}, strangers.Enter(conn, limits.Handshake))
+	}
+	s.workers = append(s.workers, func(ctx context.Context) error { return serveUntil(ctx, web, s.loongListener) })
+	return nil
+}

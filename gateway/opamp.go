@@ -1,0 +1,40 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"sync"
+
+	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
+)
+
+// wireOpAMP completes c from the gateway's settings. The API needs the adapter
+// even where its listener is off, since another gateway's may be on.
+func (s *Server) wireOpAMP(c opamp.Config) {
+	settings := &s.config
+	c.Keys, c.Fleet, c.Logger = s.keys, s.fleet, settings.Logger
+	c.Heartbeat, c.Rate = settings.OpAMPHeartbeat, settings.OpAMPRate
+	c.CertTTL, c.RecoveryWindow = settings.CertTTL, settings.RecoveryWindow
+	if settings.OpAMPTrustOnFirstUse {
+		c.TrustTenant = s.access.DefaultTenant()
+	}
+	s.opamp = opamp.New(c)
+}
+
+// OpAMPAddr is where the OpAMP listener is bound, or empty if it is off.
+func (s *Server) OpAMPAddr() string {
+	if s.opampListener == nil {
+		return ""
+	}
+	return s.opampListener.Addr().String()
+}
+
+func (s *Server) serveOpAMP(ctx context.Context) error {
+	secured := listen.New(s.opampListener.Addr())
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer s.opampListener.Close()
+	wg.Go(func() { s.acceptTLS(ctx, s.opampListener, s.opamp.TLS(), func(conn *tls.Conn) { secured.Give(conn) }) })
+	return s.opamp.Serve(ctx, secured)
+}

@@ -1,0 +1,137 @@
+package gateway
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/pprof"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+
+	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// notReady is why the gateway should get no calls, or nil.
+func (s *Server) notReady() error {
+	if s.draining.Load() {
+		return errors.New("the gateway is shutting down")
+	}
+	return s.fleet.StoreErr()
+}
+
+func (s *Server) serveOps(ctx context.Context) error {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if err := s.notReady(); err != nil {
+			http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	})
+	mux.Handle("GET /metrics", s.metrics.Handler())
+	if s.config.Pprof {
+		mux.HandleFunc("/debug/pprof/", pprof.Index)
+		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	}
+	return serveUntil(ctx, s.newHTTPServer(mux), s.opsListener)
+}
+
+// serveUntil serves until ctx ends, and then cuts the requests that are left.
+func serveUntil(ctx context.Context, web *http.Server, listener net.Listener) error {
+	defer context.AfterFunc(ctx, func() { _ = web.Close() })() // Serve reports it
+	if err := web.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
+
+// measureFleet adds the gauges that are counted at each scrape. Each gateway counts
+// the partitions that it owns, so the sum over gateways is the whole.
+func (s *Server) measureFleet(meter metric.Meter) error {
+	var errs [5]error
+	var agents, connections, ready, expiry metric.Int64ObservableGauge
+	agents, errs[0] = meter.Int64ObservableGauge("yakgate.agents", metric.WithDescription("Agents by state, in the partitions that this gateway owns."))
+	connections, errs[1] = meter.Int64ObservableGauge("yakgate.connections", metric.WithDescription("Native agents that are connected to this gateway."))
+	ready, errs[2] = meter.Int64ObservableGauge("yakgate.store.up", metric.WithDescription("1 if this gateway can reach its store."))
+	expiry, errs[3] = meter.Int64ObservableGauge("yakgate.certificate.expiry.timestamp", metric.WithUnit("s"),
+		metric.WithDescription("When the first certificate of each kind expires: root, issuing_ca, gateway, api, agent (of those connected) and site."))
+	_, errs[4] = meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
+		o.ObserveInt64(connections, int64(s.fleet.Gateways()[0].GetConnections()))
+		up, first := int64(0), s.ownExpiries()
+		if states, err := s.countAgents(ctx, first); err == nil {
+			up = 1
+			for state, n := range states {
+				name := strings.ToLower(strings.TrimPrefix(apiv1.AgentState(state).String(), "AGENT_STATE_"))
+				o.ObserveInt64(agents, n, metric.WithAttributes(attribute.String("state", name)))
+			}
+		}
+		o.ObserveInt64(ready, up)
+		for kind, at := range first {
+			o.ObserveInt64(expiry, at.Unix(), metric.WithAttributes(attribute.String("kind", kind)))
+		}
+		return nil
+	}, agents, connections, ready, expiry)
+	return errors.Join(errs[:]...)
+}
+
+// expiries holds the earliest expiry of each kind of certificate.
+type expiries map[string]time.Time
+
+func (e expiries) note(kind string, at time.Time) {
+	if first, ok := e[kind]; !ok || at.Before(first) {
+		e[kind] = at
+	}
+}
+
+func (s *Server) ownExpiries() expiries {
+	first := expiries{"root": s.keys.Root().NotAfter}
+	if ca, err := x509.ParseCertificate(s.keys.Trust().GetIssuingCas()[0]); err == nil {
+		first.note("issuing_ca", ca.NotAfter)
+	}
+	if own, err := s.keys.ServerCertificate(); err == nil && own.Leaf != nil {
+		first.note("gateway", own.Leaf.NotAfter)
+	}
+	if own := s.apiCertificate.Load(); own != nil {
+		first.note("api", own.Leaf.NotAfter)
+	}
+	return first
+}
+
+func (s *Server) countAgents(ctx context.Context, first expiries) (map[int32]int64, error) {
+	states := map[int32]int64{}
+	for state := range apiv1.AgentState_name {
+		if state != 0 {
+			states[state] = 0
+		}
+	}
+	for p := range store.Partition(store.Partitions) {
+		if !s.fleet.Owns(p) {
+			continue
+		}
+		err := s.fleet.Each(ctx, p, func(a *apiv1.Agent) error {
+			states[int32(a.GetState())]++
+			if a.GetConnected() {
+				first.note("agent", a.GetCertificateExpiresAt().AsTime())
+			}
+			for _, c := range a.GetCertificates() {
+				if a.GetState() != apiv1.AgentState_AGENT_STATE_REVOKED {
+					first.note("site", c.GetNotAfter().AsTime())
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return states, s.fleet.StoreErr()
+}

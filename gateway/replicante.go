@@ -1,0 +1,15 @@
+package gateway
+
+import (
+	"net/http"
+
+	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/gateway/internal/adapters/replicante"
+)
+
+// mountReplicante needs no switch: it opens no port, and permits what the API does.
+func (s *Server) mountReplicante(mux *http.ServeMux) {
+	mux.Handle(replicante.Prefix, replicante.New(replicante.Config{
+		Access: s.access, Fleet: s.fleet, Jobs: s.jobs, Authorize: server.Authorize, Logger: s.config.Logger,
+	}))
+}

@@ -1,0 +1,71 @@
+package gateway
+
+import (
+	"context"
+	"io"
+	"os"
+
+	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/gateway/internal/backup"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/jobs/batch"
+	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// Restore fills the configured store, which must be empty, from a backup. With
+// hold, jobs that were waiting and never ran wait for an operator, as do batches.
+func Restore(ctx context.Context, c Config, r io.Reader, hold bool) (*apiv1.RestoreReport, error) {
+	if err := c.check(); err != nil {
+		return nil, err
+	}
+	if !c.hasCredentials() {
+		return nil, fault.New(fault.WrongState, "%s has no credentials/ folder; copy there the one that was saved with the backup", c.DataDir)
+	}
+	keys, err := keyring.Open(c.DataDir, nil)
+	if err != nil {
+		return nil, err
+	}
+	unlock, err := c.lockDataDir()
+	if err != nil {
+		return nil, err
+	}
+	defer unlock() //nolint:errcheck // the lock holds no data
+
+	// What is loaded must be what was checked, and r may be a pipe.
+	checked, err := os.CreateTemp(c.DataDir, "restore-*")
+	if err != nil {
+		return nil, err
+	}
+	defer os.Remove(checked.Name())
+	defer checked.Close()
+	if _, err := io.Copy(checked, r); err != nil {
+		return nil, fault.New(fault.Unavailable, "cannot copy the backup into the data folder: %w", err)
+	}
+	whole := func() io.Reader { return io.NewSectionReader(checked, 0, 1<<62) }
+	if err := backup.Check(whole(), keys); err != nil {
+		return nil, err
+	}
+
+	s, err := c.openStore(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer s.Close()
+	queue, err := engine.New(engine.Config{
+		Store: s, Fleet: fleet.New(fleet.Config{Store: s}), Keys: keys, OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
+	})
+	if err != nil {
+		return nil, err
+	}
+	tenants := access.New(s, keys)
+	defer tenants.Close()
+	return backup.Restore(ctx, whole(), backup.Target{
+		Store: s, Keys: keys, Jobs: queue, TenantID: tenants.DefaultTenant(), Hold: hold,
+		PauseBatches: batch.New(batch.Config{Store: s, Keys: keys}).PauseAll,
+		VoidTokens:   func(ctx context.Context) (int, error) { return issuer.VoidTokens(ctx, s, keys) },
+	})
+}

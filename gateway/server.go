@@ -1,0 +1,303 @@
+// Package gateway wires a gateway together: its settings, its listeners, and
+// the order in which its parts start and stop. Whatever can refuse a start does so
+// before anything is written to the store.
+package gateway
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/enrollment/rotation"
+	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
+	"github.com/yakgate/yakgate/gateway/internal/agentconn"
+	"github.com/yakgate/yakgate/gateway/internal/backup"
+	"github.com/yakgate/yakgate/gateway/internal/webhook"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/audit/seal"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/telemetry"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/rollout/courier"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs/batch"
+	"github.com/yakgate/yakgate/jobs/certrenew"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/jobs/query"
+	"github.com/yakgate/yakgate/signing/keyring"
+)
+
+// Server is one gateway.
+type Server struct {
+	config                                  Config
+	agentListener, apiListener, opsListener net.Listener
+	opampListener, loongListener            net.Listener // nil if off
+	beeListener                             net.Listener // nil if off
+	apiCertificate                          atomic.Pointer[tls.Certificate]
+	draining                                atomic.Bool
+
+	keys    *keyring.Keyring
+	store   store.Store
+	metrics *telemetry.Metrics
+	access  *access.Service
+	fleet   *fleet.Fleet
+	jobs    *engine.Service
+	gateway *agentconn.Gateway
+	opamp   *opamp.Server
+	queries *query.Service
+	api     *server.Server
+	// workers run until the listeners have drained.
+	workers []func(context.Context) error
+	// closers run last, in reverse.
+	closers []func() error
+}
+
+// New opens everything that a gateway needs. The caller must then call Run.
+func New(ctx context.Context, c Config) (_ *Server, err error) {
+	if err := c.check(); err != nil {
+		return nil, err
+	}
+	s := &Server{config: c}
+	defer func() {
+		if err != nil {
+			_ = s.close() // the first error is the one to report
+		}
+	}()
+	if err := s.loadAPICertificate(); err != nil {
+		return nil, err
+	}
+	unlock, err := c.lockDataDir()
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, unlock)
+	for _, l := range s.listeners() {
+		if *l.listener, err = bind(ctx, l.flag, l.address); err != nil {
+			return nil, err
+		}
+		s.closers = append(s.closers, func() error { _ = (*l.listener).Close(); return nil }) // closed already, after a Run
+	}
+	fresh, err := s.open(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.wire(ctx); err != nil {
+		return nil, err
+	}
+	if err := s.writeProfile(ctx, fresh); err != nil {
+		return nil, err
+	}
+	return s, s.fleet.Join(ctx)
+}
+
+// port is a listener, and the setting that names its address.
+type port struct {
+	listener      *net.Listener
+	flag, address string
+}
+
+// listeners lists those that are on.
+func (s *Server) listeners() []port {
+	c := &s.config
+	optional := []port{
+		{&s.opampListener, "--opamp-listen", c.OpAMPListen},
+		{&s.loongListener, "--loongcollector-listen", c.LoongCollector.Listen},
+		{&s.beeListener, "--bee-listen", c.BeeListen},
+	}
+	return append([]port{
+		{&s.agentListener, "--agent-listen", c.AgentListen},
+		{&s.apiListener, "--api-listen", c.APIListen},
+		{&s.opsListener, "--ops-listen", c.OpsListen},
+	}, slices.DeleteFunc(optional, func(p port) bool { return p.address == "" })...)
+}
+
+func bind(ctx context.Context, flag, address string) (net.Listener, error) {
+	if address == "" {
+		return nil, fault.Field(flag, "needs an address such as 127.0.0.1:7443")
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fault.New(fault.Conflict, "%s %s: the port is in use (%w); stop what is using it, or choose another", flag, address, syscall.EADDRINUSE)
+	}
+	if err != nil {
+		return nil, fault.New(fault.InvalidArgs, "%s %s: %w; give HOST:PORT with an address of this machine, or :PORT for all", flag, address, err)
+	}
+	return listener, nil
+}
+
+// open opens the store and the keys, and reports whether the store is new.
+func (s *Server) open(ctx context.Context) (fresh bool, err error) {
+	c := &s.config
+	if s.store, err = c.openStore(ctx); err != nil {
+		return false, err
+	}
+	s.closers = append(s.closers, s.store.Close)
+	if !c.hasCredentials() { // new ones would only be in the way of the right ones
+		if _, err := checkOwner(ctx, s.store, nil); err != nil {
+			return false, err
+		}
+	}
+	if _, err := keyring.Init(c.DataDir); err != nil {
+		return false, err
+	}
+	hosts := c.Hosts
+	if host, _, _ := net.SplitHostPort(reachable(s.apiListener.Addr())); !slices.Contains(hosts, host) {
+		hosts = append(slices.Clone(hosts), host)
+	}
+	if s.keys, err = keyring.Open(c.DataDir, hosts); err != nil {
+		return false, err
+	}
+	return own(ctx, s.store, s.keys.Pin())
+}
+
+func (s *Server) wire(ctx context.Context) error {
+	c, keys, log := &s.config, s.keys, s.config.Logger
+	tracing, err := telemetry.NewTracing(ctx, log)
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, func() error { tracing.Shutdown(context.WithoutCancel(ctx)); return nil })
+	if s.metrics, err = telemetry.NewMetrics(); err != nil {
+		return err
+	}
+	meter := s.metrics.Meter()
+	db, err := newTimedStore(s.store, meter)
+	if err != nil {
+		return err
+	}
+	s.access = access.New(db, keys)
+	s.closers = append(s.closers, func() error { s.access.Close(); return nil })
+	s.fleet = fleet.New(fleet.Config{Store: db, Heartbeat: c.Heartbeat, Generation: keys.Generation, Logger: log})
+	queue, err := engine.New(engine.Config{
+		Store: db, Fleet: s.fleet, Keys: keys, Tracing: tracing, Meter: meter, Logger: log,
+		OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
+	})
+	if err != nil {
+		return err
+	}
+	s.jobs = queue
+	enrol := issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.CertTTL, RecoveryWindow: c.RecoveryWindow})
+	events := audit.NewReader(db)
+	sealer := seal.New(seal.Config{
+		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Owns: s.fleet.Owns, TenantID: s.access.DefaultTenant(), Logger: log,
+		Interval: min(limits.SealInterval, c.EventRetention),
+	})
+	networks, err := parseNetworks("--webhook-allow", c.WebhookAllow)
+	if err != nil {
+		return err
+	}
+	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
+	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
+	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Admit: s.access.Admit})
+	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Logger: log})
+	s.workers = append(s.workers, rollouts.Run, courier.New(rollouts, queue).Run)
+	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
+	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
+
+	s.gateway, err = agentconn.New(agentconn.Config{
+		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Jobs: queue, Packages: rollouts, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
+	})
+	if err != nil {
+		return err
+	}
+	s.wireOpAMP(opamp.Config{Store: db, Jobs: queue, Enrollment: enrol, Rollouts: rollouts})
+	s.api, err = server.New(server.Config{
+		OpAMP: s.opamp, Queries: s.queries,
+		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Fleet: s.fleet},
+		Fleet: s.fleet, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
+		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
+			return backup.Write(ctx, db, keys, by, w)
+		},
+	})
+	if err != nil {
+		return err
+	}
+	return errors.Join(s.wireLoongCollector(ctx, db, queue, rollouts), s.measureFleet(meter))
+}
+
+func (c *Config) auditDir() string { return cmp.Or(c.AuditDir, filepath.Join(c.DataDir, "audit")) }
+
+// AgentAddr is where the agents' listener is bound.
+func (s *Server) AgentAddr() string { return s.agentListener.Addr().String() }
+
+// APIAddr is where the API's listener is bound.
+func (s *Server) APIAddr() string { return s.apiListener.Addr().String() }
+
+// OpsAddr is where the listener for health and metrics is bound.
+func (s *Server) OpsAddr() string { return s.opsListener.Addr().String() }
+
+// Run serves until ctx ends. It then takes no more work, moves its agents to the
+// other gateways, and stops.
+func (s *Server) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	defer context.AfterFunc(ctx, func() { s.draining.Store(true) })()
+	background, stopWorkers := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopWorkers()
+	var workers, edges errgroup.Group
+	for _, run := range s.workers {
+		workers.Go(func() error { defer stop(); return run(background) })
+	}
+	edges.Go(func() error { defer stop(); return s.serveAPI(ctx) })
+	edges.Go(func() error { defer stop(); return s.gateway.Serve(ctx, s.agentListener) })
+	if s.opampListener != nil {
+		edges.Go(func() error { defer stop(); return s.serveOpAMP(ctx) })
+	}
+	if s.beeListener != nil {
+		edges.Go(func() error { defer stop(); return s.serveBee(ctx) })
+	}
+	err := edges.Wait()
+	stopWorkers()
+	if failure := workers.Wait(); !errors.Is(failure, context.Canceled) {
+		err = errors.Join(err, failure)
+	}
+	return errors.Join(err, s.close())
+}
+
+func (s *Server) close() error {
+	var errs []error
+	for _, closer := range slices.Backward(s.closers) {
+		errs = append(errs, closer())
+	}
+	return errors.Join(errs...)
+}
+
+// refresh follows the credentials on disk, and keeps gRPC's health true.
+func (s *Server) refresh(ctx context.Context) error {
+	ticker := time.NewTicker(min(s.config.Heartbeat, time.Second))
+	defer ticker.Stop()
+	complaint := ""
+	for {
+		s.api.SetReady(s.notReady() == nil)
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		}
+		changed, err := s.keys.Reload()
+		if changed {
+			s.config.Logger.Info("loaded new credentials", "generation", s.keys.Generation(), "phase", string(s.keys.Phase()))
+		}
+		if err = errors.Join(err, s.loadAPICertificate()); err == nil {
+			complaint = ""
+		} else if err.Error() != complaint {
+			complaint = err.Error()
+			s.config.Logger.Error("cannot reload the credentials; the ones in memory stay in use", "error", err)
+		}
+	}
+}

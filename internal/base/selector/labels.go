@@ -1,0 +1,67 @@
+package selector
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// FactPrefix is where selectors find what an agent reports about its host. No
+// operator's label has it, so an agent cannot give itself one.
+const FactPrefix = "host/"
+
+const wordRule = `letters, digits, "-", "_" and ".", with a letter or digit at each end`
+
+// CheckLabels checks labels that an operator wants to set.
+func CheckLabels(labels map[string]string) error {
+	if len(labels) > limits.Labels {
+		return fault.Field("labels", "there are %d, and %d is the most", len(labels), limits.Labels)
+	}
+	for _, key := range slices.Sorted(maps.Keys(labels)) {
+		if err := checkKey(key); err != nil {
+			return fault.Field("labels", "%w", err)
+		}
+		if strings.HasPrefix(strings.ToLower(key), FactPrefix) {
+			return fault.Field("labels", "%q: the prefix %s is for the facts that a host reports; choose another key", key, FactPrefix)
+		}
+		if value := labels[key]; value != "" && !isWord(value, limits.LabelBytes) {
+			return fault.Field("labels", "%s=%.80q: a value has up to %d %s", key, value, limits.LabelBytes, wordRule)
+		}
+	}
+	return nil
+}
+
+// Labels is what selectors see of an agent: its operator's labels, and each of
+// its facts as host/NAME.
+func Labels(operator, facts map[string]string) map[string]string {
+	labels := make(map[string]string, len(operator)+len(facts))
+	maps.Copy(labels, operator)
+	for name, value := range facts {
+		labels[FactPrefix+name] = value
+	}
+	return labels
+}
+
+func checkKey(key string) error {
+	prefix, name, prefixed := strings.Cut(key, "/")
+	if isWord(key, limits.LabelBytes) || prefixed && isWord(prefix, limits.NameBytes) && isWord(name, limits.LabelBytes) {
+		return nil
+	}
+	return fmt.Errorf("%.80q is not a label's key, which is NAME or PREFIX/NAME; a name has up to %d %s", key, limits.LabelBytes, wordRule)
+}
+
+func isWord(s string, longest int) bool {
+	for i := range len(s) {
+		c := s[i]
+		plain := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+		joiner := (c == '-' || c == '_' || c == '.') && 0 < i && i < len(s)-1
+		if !plain && !joiner {
+			return false
+		}
+	}
+	return s != "" && len(s) <= longest
+}

@@ -1,0 +1,103 @@
+// Package telemetry exports traces and metrics. It sets no globals, and a
+// collector that is slow or dead costs spans and nothing else.
+package telemetry
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"os"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/sdk/resource"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/trace"
+	"go.opentelemetry.io/otel/trace/noop"
+
+	"github.com/yakgate/yakgate/internal/base/version"
+	"github.com/yakgate/yakgate/internal/limits"
+)
+
+// Tracing exports the gateway's spans, and those that agents hand to it.
+type Tracing struct {
+	provider *sdktrace.TracerProvider // nil when disabled
+	queue    sdktrace.SpanProcessor
+	exporter *quietExporter
+}
+
+// Disabled returns a Tracing that records nothing.
+func Disabled() *Tracing { return new(Tracing) }
+
+// NewTracing follows the standard OTEL_* variables. It is disabled unless they
+// name an endpoint or ask for OTLP. It does not wait for the collector.
+func NewTracing(ctx context.Context, log *slog.Logger) (*Tracing, error) {
+	log = cmp.Or(log, slog.New(slog.DiscardHandler))
+	otlp, err := exporterFromEnv(ctx, log)
+	if err != nil {
+		return nil, err
+	}
+	if otlp == nil {
+		return Disabled(), nil
+	}
+	service, err := resource.New(ctx,
+		resource.WithAttributes(attribute.String("service.name", "yakgate"), attribute.String("service.version", version.String())),
+		resource.WithHost(), resource.WithTelemetrySDK(), resource.WithFromEnv())
+	if err != nil {
+		log.Warn("traces will lack some resource attributes; check OTEL_RESOURCE_ATTRIBUTES", "error", err)
+	}
+	var options []sdktrace.BatchSpanProcessorOption
+	if os.Getenv("OTEL_BSP_SCHEDULE_DELAY") == "" {
+		// People look for a trace as soon as its job ends.
+		options = append(options, sdktrace.WithBatchTimeout(time.Second))
+	}
+	t := &Tracing{exporter: newQuietExporter(otlp, log)}
+	t.queue = sdktrace.NewBatchSpanProcessor(t.exporter, options...)
+	t.provider = sdktrace.NewTracerProvider(sdktrace.WithResource(service), sdktrace.WithSpanProcessor(t.queue))
+	return t, nil
+}
+
+// Enabled reports whether spans go anywhere.
+func (t *Tracing) Enabled() bool { return t.provider != nil }
+
+// Provider makes the gateway's tracers.
+func (t *Tracing) Provider() trace.TracerProvider {
+	if !t.Enabled() {
+		return noop.NewTracerProvider()
+	}
+	return t.provider
+}
+
+// Shutdown sends what is queued, and drops what the collector has not taken
+// within limits.TraceFlush or by ctx's deadline. A ctx that is merely cancelled,
+// as after a signal, does not cut that short.
+func (t *Tracing) Shutdown(ctx context.Context) {
+	if !t.Enabled() {
+		return
+	}
+	patience := limits.TraceFlush
+	if deadline, ok := ctx.Deadline(); ok {
+		patience = min(patience, time.Until(deadline))
+	}
+	timer := time.AfterFunc(patience, t.exporter.giveUp)
+	defer timer.Stop()
+	_ = t.provider.Shutdown(context.WithoutCancel(ctx)) // the exporter logs its own failures
+	t.exporter.giveUp()
+}
+
+const traceparentHeader = "traceparent"
+
+// Traceparent spells a span's context as W3C Trace Context does. It is empty for
+// one that is not valid.
+func Traceparent(span trace.SpanContext) string {
+	carrier := propagation.MapCarrier{}
+	propagation.TraceContext{}.Inject(trace.ContextWithSpanContext(context.Background(), span), carrier)
+	return carrier[traceparentHeader]
+}
+
+// ParseTraceparent reads a remote span's context, which is not valid if the text is not.
+func ParseTraceparent(text string) trace.SpanContext {
+	carrier := propagation.MapCarrier{traceparentHeader: text}
+	return trace.SpanContextFromContext(propagation.TraceContext{}.Extract(context.Background(), carrier))
+}

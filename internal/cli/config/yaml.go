@@ -1,0 +1,226 @@
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textfile"
+)
+
+func loadYAML(flags *pflag.FlagSet, path string, text []byte, rest any) error {
+	root, err := parseYAML(text)
+	if err == nil && root != nil {
+		err = apply(flags, root, rest)
+	}
+	if err != nil {
+		return fault.New(fault.InvalidArgs, "%s: %w", path, err)
+	}
+	return nil
+}
+
+// parseYAML returns the file's one mapping, or nil if the file says nothing.
+func parseYAML(text []byte) (root *yaml.Node, err error) {
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var document yaml.Node
+		switch err := decoder.Decode(&document); {
+		case errors.Is(err, io.EOF):
+			return root, nil
+		case err != nil:
+			return nil, fmt.Errorf("%s%s", strings.TrimPrefix(err.Error(), "yaml: "), pasteHint(text))
+		case len(document.Content) == 0 || isNull(document.Content[0]):
+		case root != nil:
+			return nil, at(&document, "a second YAML document begins here; keep all settings in one")
+		case document.Content[0].Kind != yaml.MappingNode:
+			return nil, at(document.Content[0], `expected "key: value" lines%s`, pasteHint(text))
+		default:
+			root = document.Content[0]
+		}
+	}
+}
+
+// pasteHint points at what pasting leaves in a file, and an editor hardly shows.
+func pasteHint(text []byte) string {
+	for _, suspect := range []struct{ mark, hint string }{
+		{"\u00a0", "has a no-break space; type a plain one"},
+		{"```", "has a Markdown fence; remove it"},
+		{"\n\t", "begins with a tab; indent with spaces"},
+	} {
+		if i := bytes.Index(text, []byte(suspect.mark)); i >= 0 {
+			line, _ := textfile.Position(text, i+1)
+			return fmt.Sprintf(" (line %d %s)", line, suspect.hint)
+		}
+	}
+	return ""
+}
+
+func apply(flags *pflag.FlagSet, root *yaml.Node, rest any) error {
+	var fields map[string]reflect.Value
+	if rest != nil {
+		fields = fieldsOf(reflect.ValueOf(rest).Elem())
+	}
+	names := slices.DeleteFunc(settings(flags), func(name string) bool { return name == FileFlag })
+	return eachKey(root, slices.AppendSeq(names, maps.Keys(fields)), func(name string, value *yaml.Node) error {
+		if field, ok := fields[name]; ok {
+			return decodeInto(field, name, value)
+		}
+		if flags.Changed(name) {
+			return nil
+		}
+		return setFromYAML(flags.Lookup(name), value)
+	})
+}
+
+// eachKey visits the keys of a mapping that have a value, and refuses one that
+// is unknown or repeated.
+func eachKey(mapping *yaml.Node, known []string, visit func(name string, value *yaml.Node) error) error {
+	slices.Sort(known)
+	lines := map[string]int{}
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		key, value := pair[0], resolve(pair[1])
+		name := Normalize(key.Value)
+		if !slices.Contains(known, name) {
+			return at(key, "unknown key %.64q%s", key.Value, fault.Suggest(name, known))
+		}
+		if first, repeated := lines[name]; repeated {
+			return at(key, "%s is already set on line %d", key.Value, first)
+		}
+		lines[name] = key.Line
+		if isNull(value) {
+			continue
+		}
+		if err := visit(name, value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {
+	items := []*yaml.Node{value}
+	if _, isList := flag.Value.(*list); isList && value.Kind == yaml.SequenceNode {
+		items = value.Content
+	}
+	for _, item := range items {
+		if item = resolve(item); item.Kind != yaml.ScalarNode {
+			return at(item, "%s: expected a single value", flag.Name)
+		}
+		if err := set(flag, strings.TrimSpace(item.Value)); err != nil {
+			return at(item, "%s: %w", flag.Name, err)
+		}
+	}
+	return nil
+}
+
+// decodeInto walks structs itself, where the YAML library would, so that nested
+// keys are spelled as freely as flags and their mistakes get a suggestion.
+func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
+	_, decodesItself := target.Addr().Interface().(yaml.Unmarshaler)
+	switch kind := target.Kind(); {
+	case decodesItself:
+	case target.Type() == reflect.TypeFor[time.Duration]():
+		d, err := parseDuration(node.Value)
+		if err != nil {
+			return at(node, "%s: %w", name, err)
+		}
+		target.SetInt(int64(d))
+		return nil
+	case kind == reflect.Pointer:
+		if target.IsNil() {
+			target.Set(reflect.New(target.Type().Elem()))
+		}
+		return decodeInto(target.Elem(), name, node)
+	case kind == reflect.Struct && node.Kind == yaml.MappingNode:
+		fields := fieldsOf(target)
+		return eachKey(node, slices.Collect(maps.Keys(fields)), func(key string, value *yaml.Node) error {
+			return decodeInto(fields[key], name+"."+key, value)
+		})
+	case kind == reflect.Slice && node.Kind == yaml.SequenceNode:
+		target.Set(reflect.MakeSlice(target.Type(), len(node.Content), len(node.Content)))
+		for i, item := range node.Content {
+			if err := decodeInto(target.Index(i), name, resolve(item)); err != nil {
+				return err
+			}
+		}
+		return nil
+	case kind == reflect.Map && node.Kind == yaml.MappingNode && target.Type().Key().Kind() == reflect.String:
+		return decodeMap(target, name, node)
+	}
+	err := node.Decode(target.Addr().Interface())
+	if _, mismatch := errors.AsType[*yaml.TypeError](err); mismatch {
+		return at(node, "%s: expected %s", name, shape(target.Kind()))
+	}
+	if err != nil {
+		return at(node, "%s: %w", name, err)
+	}
+	return nil
+}
+
+func decodeMap(target reflect.Value, name string, node *yaml.Node) error {
+	target.Set(reflect.MakeMap(target.Type()))
+	for pair := range slices.Chunk(node.Content, 2) {
+		key := reflect.ValueOf(pair[0].Value).Convert(target.Type().Key())
+		if target.MapIndex(key).IsValid() {
+			return at(pair[0], "%s: %.64q is there twice", name, pair[0].Value)
+		}
+		value := reflect.New(target.Type().Elem()).Elem()
+		if err := decodeInto(value, name+"."+pair[0].Value, resolve(pair[1])); err != nil {
+			return err
+		}
+		target.SetMapIndex(key, value)
+	}
+	return nil
+}
+
+// fieldsOf returns a struct's fields by their normalised keys.
+func fieldsOf(v reflect.Value) map[string]reflect.Value {
+	fields := map[string]reflect.Value{}
+	for field, value := range v.Fields() {
+		key, options, _ := strings.Cut(field.Tag.Get("yaml"), ",")
+		switch {
+		case !field.IsExported() || key == "-":
+		case options == "inline" && value.Kind() == reflect.Struct:
+			maps.Copy(fields, fieldsOf(value))
+		case key != "":
+			fields[Normalize(key)] = value
+		}
+	}
+	return fields
+}
+
+func shape(kind reflect.Kind) string {
+	switch kind {
+	case reflect.Struct, reflect.Map:
+		return `indented "key: value" lines`
+	case reflect.Slice:
+		return "a list, such as [a, b]"
+	case reflect.Bool:
+		return "true or false"
+	case reflect.String:
+		return "a single value"
+	}
+	return "a number"
+}
+
+func resolve(node *yaml.Node) *yaml.Node {
+	if node.Kind == yaml.AliasNode {
+		return node.Alias
+	}
+	return node
+}
+
+func isNull(node *yaml.Node) bool { return node.ShortTag() == "!!null" }
+
+func at(node *yaml.Node, format string, args ...any) error {
+	return fmt.Errorf("line %d: %w", node.Line, fmt.Errorf(format, args...))
+}

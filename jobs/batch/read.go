@@ -1,0 +1,190 @@
+package batch
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strconv"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// find returns a batch. To a caller who may not see it, it does not exist.
+func (s *Service) find(ctx context.Context, p access.Principal, id string) (header, error) {
+	at, err := parseRef(p.TenantID, id)
+	if err != nil {
+		return header{}, err
+	}
+	h, err := s.load(ctx, at)
+	if err != nil {
+		return header{}, err
+	}
+	// A key with a selector sees the batches that cannot have reached beyond it.
+	if scope, err := selector.Parse(h.record.GetScope()); p.Restricted() && (err != nil || !scope.Within(p.Selector)) {
+		return header{}, at.notFound()
+	}
+	return h, nil
+}
+
+// GetBatch describes a batch, with the first page of its targets and their jobs.
+func (s *Service) GetBatch(ctx context.Context, p access.Principal, req *apiv1.GetBatchRequest) (*apiv1.Batch, error) {
+	h, err := s.find(ctx, p, req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	return s.describe(ctx, p, h)
+}
+
+func (s *Service) describe(ctx context.Context, p access.Principal, h header) (*apiv1.Batch, error) {
+	b, stored := proto.CloneOf(h.batch()), new(recordv1.BatchRequest)
+	if err := s.read(ctx, h.ref, h.requestKey(), stored); err != nil {
+		return nil, err
+	}
+	// Args that no Struct can hold, or that would crowd out the jobs, are left to
+	// the jobs' own records.
+	if b.Args = new(structpb.Struct); b.Args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) != nil || proto.Size(b.GetArgs()) > limits.PageBytes/4 {
+		b.Args = nil
+	}
+	page, err := s.page(ctx, p, h, &apiv1.ListBatchTargetsRequest{PageSize: limits.PageSize}, limits.PageBytes-proto.Size(b))
+	if err != nil {
+		return nil, err
+	}
+	b.Targets, b.Jobs, b.NextPageToken = page.GetTargets(), page.GetJobs(), page.GetNextPageToken()
+	return b, nil
+}
+
+// ListBatchTargets lists a page of targets and their jobs.
+func (s *Service) ListBatchTargets(ctx context.Context, p access.Principal, req *apiv1.ListBatchTargetsRequest) (*apiv1.ListBatchTargetsResponse, error) {
+	h, err := s.find(ctx, p, req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	return s.page(ctx, p, h, req, limits.PageBytes)
+}
+
+// page fills about room bytes. Its token is the position of the next target.
+func (s *Service) page(ctx context.Context, p access.Principal, h header, req *apiv1.ListBatchTargetsRequest, room int) (*apiv1.ListBatchTargetsResponse, error) {
+	first, err := strconv.ParseUint(cmp.Or(req.GetPageToken(), "0"), 10, 30)
+	if err != nil {
+		return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
+	}
+	page, size, total := new(apiv1.ListBatchTargetsResponse), limits.Page(req.GetPageSize()), h.plan().Total
+	stride := max(size+1, limits.DefaultPageSize)
+	for from := int(first); from < total; from += stride {
+		targets, err := s.targets(ctx, h.ref, from, min(from+stride, total))
+		if err != nil {
+			return nil, err
+		}
+		for _, stored := range targets {
+			t := h.shown(stored)
+			if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), t.GetState()) {
+				continue
+			}
+			job, err := s.shownJob(ctx, p, h, t)
+			if err != nil {
+				return nil, err
+			}
+			if room -= proto.Size(t) + proto.Size(job); len(page.Targets) == size || room < 0 && len(page.Targets) > 0 {
+				page.NextPageToken = strconv.Itoa(stored.position)
+				return page, nil
+			}
+			if page.Targets = append(page.Targets, t); job != nil {
+				page.Jobs = append(page.Jobs, job)
+			}
+		}
+	}
+	return page, nil
+}
+
+// shownJob is nil if the target has no job yet, or none any more.
+func (s *Service) shownJob(ctx context.Context, p access.Principal, h header, t *apiv1.BatchTarget) (*apiv1.Job, error) {
+	if t.GetJobId() == "" {
+		return nil, nil
+	}
+	job, err := s.Jobs.Get(ctx, p, t.GetJobId())
+	if err != nil && !fault.Is(err, fault.NotFound) {
+		return nil, err
+	}
+	if !h.owns(job) {
+		return nil, nil
+	}
+	job.Args = nil
+	return job, nil
+}
+
+// ListBatches lists a page of batches, newest first.
+func (s *Service) ListBatches(ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest) (*apiv1.ListBatchesResponse, error) {
+	r, err := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true, Limit: limits.PageSize + 1}.Resume(req.GetPageToken())
+	if err != nil {
+		return nil, err
+	}
+	index, err := s.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
+	if err != nil {
+		return nil, err
+	}
+	page, bytes := new(apiv1.ListBatchesResponse), 0
+	for i, entry := range index {
+		if i == limits.PageSize || len(page.Batches) == limits.Page(req.GetPageSize()) || bytes > limits.PageBytes {
+			page.NextPageToken = r.PageToken(index[i-1].Key)
+			break
+		}
+		h, err := s.find(ctx, p, refOfKey(entry.Key).id)
+		if isLost(err) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		if len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), h.state()) {
+			page.Batches, bytes = append(page.Batches, h.batch()), bytes+proto.Size(h.batch())
+		}
+	}
+	return page, nil
+}
+
+// WatchBatch sends a batch as it is and as it changes, until it has ended.
+func (s *Service) WatchBatch(ctx context.Context, p access.Principal, req *apiv1.WatchBatchRequest, send func(*apiv1.Batch) error) error {
+	at, err := parseRef(p.TenantID, req.GetId())
+	if err != nil {
+		return err
+	}
+	changed := newBell()
+	defer s.Store.Subscribe(at.partition(), at.key(), changed.ring)()
+	poll := time.NewTicker(pollInterval)
+	defer poll.Stop()
+	var sent *apiv1.Batch
+	for {
+		h, err := s.find(ctx, p, at.id)
+		if err != nil {
+			return err
+		}
+		if h.ended() {
+			whole, err := s.describe(ctx, p, h)
+			if err != nil {
+				return err
+			}
+			return send(whole)
+		}
+		if !proto.Equal(sent, h.batch()) {
+			sent = h.batch()
+			if err := send(sent); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-changed:
+		case <-poll.C:
+		}
+	}
+}

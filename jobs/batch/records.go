@@ -1,0 +1,177 @@
+package batch
+
+import (
+	"context"
+	"crypto/sha256"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// The keys of batches, all in the tenant's partition. The first three carry a MAC.
+//
+//	batch/TENANT/ID                   recordv1.Batch
+//	batch-request/TENANT/ID           recordv1.BatchRequest
+//	batch-target/TENANT/ID/POSITION   recordv1.BatchTarget
+//	batch-list/TENANT/CREATED/ID      for each batch
+//	batch-open/TENANT/ID              for each that has not ended
+//	batch-ended/TIME/TENANT/ID        for each that has
+const (
+	listPrefix  = "batch-list/"
+	openPrefix  = "batch-open/"
+	endedPrefix = "batch-ended/"
+	// createdTopic is hinted by each new batch. A batch's key is the topic of its changes.
+	createdTopic = "batches"
+)
+
+// ref names a batch.
+type ref struct{ tenant, id string }
+
+// refFor derives the ID from the idempotency key, so that creating is the dedupe.
+func refFor(tenant, key string) ref {
+	return ref{tenant, uuid.NewHash(sha256.New(), uuid.Nil, []byte("batch\x00"+tenant+"\x00"+key), 8).String()}
+}
+
+func parseRef(tenant, id string) (ref, error) {
+	parsed, err := uuid.Parse(id)
+	if err != nil {
+		return ref{}, fault.Field("id", "%.80q is not a batch's ID, which is a UUID; `yakgate batch list` shows them", id)
+	}
+	return ref{tenant, parsed.String()}, nil
+}
+
+// refOfKey reads the last two parts of an index key.
+func refOfKey(key string) ref {
+	parts := strings.Split(key, "/")
+	return ref{parts[len(parts)-2], parts[len(parts)-1]}
+}
+
+func timeKey(t time.Time) string { return store.Number(uint64(max(t.UnixNano(), 0))) }
+
+func (r ref) path() string               { return r.tenant + "/" + r.id }
+func (r ref) partition() store.Partition { return store.PartitionOf(r.tenant) }
+func (r ref) key() string                { return "batch/" + r.path() }
+func (r ref) requestKey() string         { return "batch-request/" + r.path() }
+
+func (r ref) targetKey(position int) string {
+	return "batch-target/" + r.path() + "/" + store.Number(uint64(position))
+}
+
+func (r ref) notFound() error {
+	return fault.New(fault.NotFound, "there is no batch %s, or it is past its retention; `yakgate batch list` shows them", r.id)
+}
+
+// isLost reports whether a record is missing or forged, which no second try mends.
+func isLost(err error) bool {
+	return fault.Is(err, fault.NotFound) || fault.Is(err, fault.InvalidSignature)
+}
+
+func (s *Service) read(ctx context.Context, at ref, key string, into proto.Message) error {
+	records, err := s.Store.Get(ctx, at.partition(), key)
+	if err != nil {
+		return err
+	}
+	if records[0].Version == 0 {
+		return at.notFound()
+	}
+	return s.Keys.OpenRecord(key, records[0].Value, into)
+}
+
+func (s *Service) readIn(ctx context.Context, tx *store.Txn, at ref, key string, into proto.Message) error {
+	value, found, err := tx.Get(ctx, key)
+	if err != nil {
+		return err
+	}
+	if !found {
+		return at.notFound()
+	}
+	return s.Keys.OpenRecord(key, value, into)
+}
+
+func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
+	value, err := s.Keys.SealRecord(key, m)
+	tx.Put(key, value)
+	return err
+}
+
+func (s *Service) load(ctx context.Context, at ref) (header, error) {
+	h := header{at, new(recordv1.Batch)}
+	return h, s.read(ctx, at, at.key(), h.record)
+}
+
+func (s *Service) loadIn(ctx context.Context, tx *store.Txn, at ref) (header, error) {
+	h := header{at, new(recordv1.Batch)}
+	return h, s.readIn(ctx, tx, at, at.key(), h.record)
+}
+
+// request returns a batch's normalised request, secrets included.
+func (s *Service) request(ctx context.Context, at ref) (*apiv1.CreateBatchRequest, error) {
+	stored, req := new(recordv1.BatchRequest), new(apiv1.CreateBatchRequest)
+	if err := s.read(ctx, at, at.requestKey(), stored); err != nil {
+		return nil, err
+	}
+	return req, s.decrypt(at.requestKey(), stored.GetSealedRequest(), req)
+}
+
+func (s *Service) encrypt(key string, m proto.Message) ([]byte, error) {
+	plain, err := proto.Marshal(m)
+	if err != nil {
+		return nil, fault.New(fault.InvalidArgs, "cannot store the request: %w", err)
+	}
+	return s.Keys.Encrypt(plain, []byte(key)), nil
+}
+
+func (s *Service) decrypt(key string, sealed []byte, into proto.Message) error {
+	plain, err := s.Keys.Decrypt(sealed, []byte(key))
+	if err != nil {
+		return err
+	}
+	return store.Decode(store.Record{Key: key, Value: plain}, into)
+}
+
+// target is a stored target and its place in the batch.
+type target struct {
+	*recordv1.BatchTarget
+	position int
+}
+
+// targets reads the targets from one position up to, and without, another.
+func (s *Service) targets(ctx context.Context, at ref, from, to int) ([]target, error) {
+	if from >= to {
+		return nil, nil
+	}
+	keys := make([]string, to-from)
+	for i := range keys {
+		keys[i] = at.targetKey(from + i)
+	}
+	records, err := s.Store.Get(ctx, at.partition(), keys...)
+	if err != nil {
+		return nil, err
+	}
+	targets := make([]target, len(records))
+	for i, r := range records {
+		if r.Version == 0 {
+			return nil, at.notFound()
+		}
+		targets[i] = target{new(recordv1.BatchTarget), from + i}
+		if err := s.Keys.OpenRecord(r.Key, r.Value, targets[i].BatchTarget); err != nil {
+			return nil, err
+		}
+	}
+	return targets, nil
+}
+
+func serverIDs(targets []target) []string {
+	ids := make([]string, len(targets))
+	for i, t := range targets {
+		ids[i] = t.GetTarget().GetServerId()
+	}
+	return ids
+}

@@ -1,0 +1,172 @@
+package batch
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/waves"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+const (
+	running   = apiv1.BatchState_BATCH_STATE_RUNNING
+	paused    = apiv1.BatchState_BATCH_STATE_PAUSED
+	stopping  = apiv1.BatchState_BATCH_STATE_STOPPING
+	succeeded = apiv1.BatchState_BATCH_STATE_SUCCEEDED
+	failed    = apiv1.BatchState_BATCH_STATE_FAILED
+	halted    = apiv1.BatchState_BATCH_STATE_HALTED
+	cancelled = apiv1.BatchState_BATCH_STATE_CANCELLED
+
+	targetPending   = apiv1.TargetState_TARGET_STATE_PENDING
+	targetRunning   = apiv1.TargetState_TARGET_STATE_RUNNING
+	targetSucceeded = apiv1.TargetState_TARGET_STATE_SUCCEEDED
+	targetFailed    = apiv1.TargetState_TARGET_STATE_FAILED
+	targetOffline   = apiv1.TargetState_TARGET_STATE_OFFLINE
+	targetSilent    = apiv1.TargetState_TARGET_STATE_SILENT
+	targetUnknown   = apiv1.TargetState_TARGET_STATE_UNKNOWN
+	targetCancelled = apiv1.TargetState_TARGET_STATE_CANCELLED
+	targetSkipped   = apiv1.TargetState_TARGET_STATE_SKIPPED
+)
+
+// header is a batch without its request and targets.
+type header struct {
+	ref
+	record *recordv1.Batch
+}
+
+func (h header) batch() *apiv1.Batch        { return h.record.GetBatch() }
+func (h header) state() apiv1.BatchState    { return h.batch().GetState() }
+func (h header) counts() *apiv1.BatchCounts { return h.batch().GetCounts() }
+func (h header) ended() bool                { return h.state() >= succeeded }
+func (h header) cancelling() bool           { return h.record.GetEnding() == cancelled }
+
+func (h header) word() string {
+	return strings.ToLower(strings.TrimPrefix(h.state().String(), "BATCH_STATE_"))
+}
+
+// owns tells the batch's own job from one that another caller put under its key.
+// Anybody can write the metadata, but not the caller's name.
+func (h header) owns(job *apiv1.Job) bool {
+	return job.GetMetadata()[MetadataKey] == h.id && job.GetOrderedBy() == h.batch().GetOrderedBy()
+}
+
+func (h header) listKey() string {
+	return listPrefix + h.tenant + "/" + timeKey(h.batch().GetCreatedAt().AsTime()) + "/" + h.id
+}
+
+func (h header) plan() waves.Plan {
+	p := h.batch().GetPlan()
+	return waves.Plan{
+		Total: int(h.counts().GetTotal()), Canary: int(p.GetCanary()), Parallel: int(p.GetMaxParallel()),
+		Budget: int(p.GetMaxFailures()), IgnoreUnreachable: p.GetIgnoreUnreachable(),
+		Patience: time.Duration(p.GetExpiresSec()) * time.Second, Soak: time.Duration(p.GetSoakSec()) * time.Second,
+	}
+}
+
+func (h header) progress() waves.Progress {
+	c := h.counts()
+	return waves.Progress{
+		Wave: int(h.batch().GetWave()), Open: int(c.GetRunning()),
+		Failed: int(c.GetFailed()), Unreachable: int(c.GetOffline() + c.GetSilent() + c.GetUnknown()),
+	}
+}
+
+func (h header) count(state apiv1.TargetState) *uint32 {
+	c := h.counts()
+	return [...]*uint32{
+		targetPending: &c.Pending, targetRunning: &c.Running, targetSucceeded: &c.Succeeded, targetFailed: &c.Failed,
+		targetOffline: &c.Offline, targetSilent: &c.Silent, targetUnknown: &c.Unknown, targetCancelled: &c.Cancelled,
+	}[state]
+}
+
+// stop lets no further wave start.
+func (h header) stop(ending apiv1.BatchState, reason string) {
+	h.record.Ending, h.batch().State, h.batch().StateReason = ending, stopping, reason
+}
+
+// conclude draws the consequences of the counts.
+func (h header) conclude(now time.Time) {
+	b, c := h.batch(), h.counts()
+	if why := h.plan().Spent(h.progress()); why != "" && c.GetPending() > 0 && h.state() != stopping {
+		h.stop(halted, why)
+	}
+	switch {
+	case c.GetRunning() > 0, c.GetPending() > 0 && h.state() != stopping:
+		return
+	case c.GetSucceeded() == c.GetTotal():
+		b.State, b.StateReason = succeeded, ""
+	case h.state() == stopping:
+		b.State = h.record.GetEnding()
+	default:
+		b.State, b.StateReason = failed, ""
+	}
+	c.Skipped, c.Pending, b.FinishedAt = c.GetPending(), 0, timestamppb.New(now)
+}
+
+// shown is a target as callers see it. Ending a batch does not rewrite its targets.
+func (h header) shown(t target) *apiv1.BatchTarget {
+	if h.ended() && t.GetTarget().GetState() == targetPending {
+		t.Target.State = targetSkipped
+	}
+	return t.GetTarget()
+}
+
+func (h header) event(eventType, actor string) *apiv1.Event {
+	b, c := h.batch(), h.counts()
+	details := map[string]string{
+		"batch_id": h.id, "state": h.state().String(), "type": b.GetType(), "selector": b.GetSelector(),
+		"total": strconv.Itoa(int(c.GetTotal())), "succeeded": strconv.Itoa(int(c.GetSucceeded())),
+	}
+	for key, value := range map[string]string{"reason": b.GetStateReason(), "retry_of": b.GetRetryOf()} {
+		if value != "" {
+			details[key] = value
+		}
+	}
+	return &apiv1.Event{Type: eventType, TenantId: h.tenant, Actor: actor, Details: details}
+}
+
+// update changes a batch in one commit, with all that follows from the change.
+// Whoever changes a target changes the counts, so the header guards the targets too.
+func (s *Service) update(ctx context.Context, at ref, actor string, change func(*store.Txn, header) error) (h header, err error) {
+	err = store.Update(ctx, s.Store, at.partition(), func(tx *store.Txn) error {
+		if h, err = s.loadIn(ctx, tx, at); err != nil {
+			return err
+		}
+		before := header{at, proto.CloneOf(h.record)}
+		if err := change(tx, h); err != nil {
+			return err
+		}
+		if proto.Equal(before.record, h.record) {
+			tx.Confirm()
+			return nil
+		}
+		now := time.Now()
+		h.conclude(now)
+		if h.state() != before.state() || h.record.GetEnding() != before.record.GetEnding() {
+			audit.Append(tx, h.event(audit.BatchStateChanged, actor))
+		}
+		if h.ended() {
+			tx.Delete(openPrefix + at.path())
+			tx.Put(endedPrefix+timeKey(now)+"/"+at.path(), nil)
+		}
+		tx.Hint(at.key(), nil)
+		return s.save(tx, at.key(), h.record)
+	})
+	return h, err
+}
+
+// move gives a target another state, as part of an update.
+func (s *Service) move(tx *store.Txn, h header, t target, to outcome) error {
+	*h.count(t.GetTarget().GetState())--
+	*h.count(to.state)++
+	t.Target.State, t.Target.Reason, t.Target.JobId = to.state, to.reason, to.jobID
+	return s.save(tx, h.targetKey(t.position), t.BatchTarget)
+}

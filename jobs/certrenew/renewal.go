@@ -1,0 +1,155 @@
+// Package certrenew keeps the certificates that were issued with auto_renew fresh,
+// by enqueueing ordinary jobs.
+//
+// It stores nothing. A job's key follows from the certificate's serial and a slot
+// of time, so however many gateways look, and however often, a slot has one try.
+package certrenew
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+const (
+	// DefaultInterval is how often certificates are looked at.
+	DefaultInterval = time.Minute
+
+	// slotsPerLife gives a certificate 60 tries before it expires: one in 12 hours
+	// if it lasts 90 days.
+	slotsPerLife = 180
+	// shortestSlot spares the CA, which counts failures against the account.
+	shortestSlot = time.Minute
+	// issueTimeout leaves time for DNS records to spread.
+	issueTimeout = 15 * time.Minute
+)
+
+// Config is what a Service needs. Fleet and Jobs are required.
+type Config struct {
+	Fleet    *fleet.Fleet
+	Jobs     *engine.Service
+	Interval time.Duration
+	Logger   *slog.Logger
+}
+
+// Service renews certificates while Run runs.
+type Service struct{ Config }
+
+// New returns a Service.
+func New(c Config) *Service {
+	c.Interval = cmp.Or(max(c.Interval, 0), DefaultInterval)
+	if c.Logger == nil {
+		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	return &Service{c}
+}
+
+// Run looks at this gateway's partitions each interval, until ctx ends.
+func (s *Service) Run(ctx context.Context) error {
+	ticker := time.NewTicker(s.Interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		}
+		for p := range store.Partition(store.Partitions) {
+			if !s.Fleet.Owns(p) {
+				continue
+			}
+			err := s.Fleet.Each(ctx, p, func(agent *apiv1.Agent) error {
+				s.look(ctx, agent, time.Now())
+				return ctx.Err()
+			})
+			if err != nil && ctx.Err() == nil {
+				s.Logger.Warn("cannot look for certificates to renew; trying again", "partition", p, "error", err)
+			}
+		}
+	}
+}
+
+func (s *Service) look(ctx context.Context, agent *apiv1.Agent, now time.Time) {
+	if !agent.GetConnected() {
+		return
+	}
+	for _, cert := range agent.GetCertificates() {
+		if err := s.renew(ctx, agent, cert, now); err != nil && ctx.Err() == nil {
+			s.Logger.Warn("cannot enqueue a certificate's renewal", "server_id", agent.GetServerId(), "certificate", cert.GetName(), "error", err)
+		}
+	}
+}
+
+// slot says which try is due, and how long a slot lasts. The first begins when two
+// thirds of the certificate's life have passed.
+func slot(cert *agentv1.SiteCertificate, now time.Time) (number int64, length time.Duration, due bool) {
+	from := cert.GetNotBefore().AsTime()
+	life := cert.GetNotAfter().AsTime().Sub(from)
+	late, length := now.Sub(from.Add(life/3*2)), max(life/slotsPerLife, shortestSlot)
+	return int64(late / length), length, cert.GetAutoRenew() && life > 0 && late >= 0
+}
+
+func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, now time.Time) error {
+	number, length, due := slot(cert, now)
+	if !due {
+		return nil
+	}
+	// enqueue returns the slot's job of a type for a domain, whether or not it is new.
+	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
+		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", cert.GetName(), cert.GetSerial(), domain))
+		req.ServerId, req.IdempotencyKey = agent.GetServerId(), fmt.Sprintf("auto_renew/%s/%x/%d", req.GetType(), sum[:16], number)
+		req.ExpiresSec = int32(max(min(length, engine.DefaultExpiry, s.Jobs.JobRetention)/time.Second, 1))
+		req.Metadata = map[string]string{
+			"reason": "auto_renew", "certificate": cert.GetName(), "serial": cert.GetSerial(),
+			"not_after": cert.GetNotAfter().AsTime().Format(time.RFC3339), "asked_by_job": cert.GetIssuedByJob(),
+		}
+		// A read is cheaper than the commit that confirms a repeat.
+		known, err := s.Jobs.Records(ctx, []string{jobs.ID(agent.GetTenantId(), agent.GetServerId(), req.GetIdempotencyKey())})
+		if err != nil {
+			return nil, err
+		}
+		if job := known[0].GetJob(); job != nil {
+			return job, nil
+		}
+		return s.Jobs.Enqueue(ctx, access.System(agent.GetTenantId()), req)
+	}
+
+	args, err := json.Marshal(struct {
+		Domains []string `json:"domains"`
+		Renew   string   `json:"renew"`
+	}{cert.GetDomains(), cert.GetName()})
+	if err != nil {
+		return err
+	}
+	issue, err := enqueue(&apiv1.EnqueueJobRequest{Type: commandspec.SSLIssue, ArgsJson: string(args), TimeoutSec: int32(issueTimeout / time.Second)}, "")
+	if err != nil || !lifecycle.Open(issue.GetState()) && issue.GetState() != lifecycle.Succeeded {
+		return err
+	}
+	var failures []error
+	for _, site := range agent.GetSites() {
+		if site.GetCertificate() != cert.GetName() {
+			continue
+		}
+		args, err := json.Marshal(map[string]string{"domain": site.GetDomain(), "artifact": cert.GetName()})
+		if err == nil {
+			_, err = enqueue(&apiv1.EnqueueJobRequest{Type: commandspec.SSLApply, ArgsJson: string(args), After: issue.GetId()}, site.GetDomain())
+		}
+		failures = append(failures, err)
+	}
+	return errors.Join(failures...)
+}

@@ -1,0 +1,103 @@
+package certrenew
+
+import (
+	"context"
+	"crypto/x509"
+	"math/big"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/expect"
+)
+
+const day = 24 * time.Hour
+
+func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		expect.Must(keyring.Init(dir))
+		db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		defer db.Close()
+		f := fleet.New(fleet.Config{Store: db})
+		j := expect.Must(engine.New(engine.Config{Store: db, Fleet: f, Keys: expect.Must(keyring.Open(dir, nil))}))
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		for range 2 { // as when two gateways overlap
+			wg.Go(func() { _ = New(Config{Fleet: f, Jobs: j, Interval: time.Hour}).Run(ctx) })
+		}
+
+		certificate := func(name string, age time.Duration, auto bool) *agentv1.SiteCertificate {
+			from := time.Now().Add(-age)
+			return &agentv1.SiteCertificate{
+				Name: name, Domains: []string{"a.example", "b.example"}, Serial: "01", AutoRenew: auto,
+				NotBefore: timestamppb.New(from), NotAfter: timestamppb.New(from.Add(90 * day)),
+			}
+		}
+		host := &agentv1.Host{
+			Certificates: []*agentv1.SiteCertificate{
+				certificate("..unusable", 80*day, true), certificate("manual", 80*day, false),
+				certificate("young", 30*day, true), certificate("due", 60*day-90*time.Minute, true),
+			},
+			Sites: []*agentv1.Site{{Domain: "a.example", Certificate: "due"}, {Domain: "b.example", Certificate: "due"}, {Domain: "c.example", Certificate: "manual"}},
+		}
+		p := access.System(uuid.NewString())
+		connected := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
+		absent := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
+		expect.OK(f.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
+		expect.OK(f.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
+		expect.Must(f.Connect(ctx, fleet.Arrival{
+			Identity: connected, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
+			Hello: &agentv1.AgentHello{InstanceId: "one", Host: host}, SentAt: time.Now(), End: func(error) {},
+		}))
+		after := func(d time.Duration, want int) []*apiv1.Job {
+			t.Helper()
+			time.Sleep(d)
+			synctest.Wait()
+			all := expect.Must(j.List(ctx, p, &apiv1.ListJobsRequest{Metadata: map[string]string{"reason": "auto_renew"}})).GetJobs()
+			if len(all) != want {
+				t.Fatalf("there are %d jobs, and not %d: %v", len(all), want, all)
+			}
+			return all
+		}
+
+		after(time.Hour, 0)
+		var issue string
+		var waiting, asked []string
+		for _, job := range after(time.Hour, 3) {
+			asked = append(asked, job.GetType()+expect.Must(signing.ReadOrder(expect.Must(j.Record(ctx, p, job.GetId())).GetOrder())).GetArgsJson())
+			if job.GetAfter() == "" {
+				issue = job.GetId()
+			} else {
+				waiting = append(waiting, job.GetAfter())
+			}
+		}
+		slices.Sort(asked)
+		if !slices.Equal(waiting, []string{issue, issue}) || !slices.Equal(asked, []string{
+			`SSL_APPLY{"artifact":"due","domain":"a.example"}`, `SSL_APPLY{"artifact":"due","domain":"b.example"}`,
+			`SSL_ISSUE{"domains":["a.example","b.example"],"renew":"due"}`,
+		}) {
+			t.Errorf("got %q, which wait for %q and not only for %s", asked, waiting, issue)
+		}
+
+		expect.Must(j.Cancel(ctx, p, &apiv1.CancelJobRequest{Id: issue}))
+		after(11*time.Hour, 3)
+		after(time.Hour, 6)
+	})
+}

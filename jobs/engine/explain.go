@@ -1,0 +1,113 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Explain says in a sentence why a job is where it is, and what to do.
+func (s *Service) Explain(ctx context.Context, p access.Principal, id string) (*apiv1.ExplainJobResponse, error) {
+	record, err := s.Record(ctx, p, id)
+	if err != nil {
+		return nil, err
+	}
+	server := serverOf(record)
+	agent, err := s.Fleet.Record(ctx, server.TenantID, server.ID)
+	if err != nil {
+		return nil, err
+	}
+	q := queue{Queue: new(recordv1.Queue)}
+	if _, err := store.Load(ctx, s.Store, server.Partition(), queueKey(server), q.Queue); err != nil {
+		return nil, err
+	}
+	job, err := s.describe(ctx, record, false)
+	if err != nil {
+		return nil, err
+	}
+	return &apiv1.ExplainJobResponse{
+		Job: job, Timeline: record.GetTimeline(), Explanation: explain(record, agent.GetAgent(), &q, time.Now()),
+	}, nil
+}
+
+func explain(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) string {
+	job, name := record.GetJob(), a.GetName()
+	expiry := "the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
+	ran := lifecycle.Roughly(job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime()))
+	switch job.GetState() {
+	case lifecycle.Queued:
+		return whyQueued(record, a, q, now) + "; " + expiry
+	case lifecycle.Dispatched:
+		return cmp.Or(absence(a, now), "it was sent to "+name+", which has not answered yet") + "; " + expiry
+	case lifecycle.Accepted:
+		return cmp.Or(absence(a, now), name+" has accepted it, and an earlier command in its lane is still running there") + "; " + expiry
+	case lifecycle.Running:
+		text := fmt.Sprintf("it has been running on %s for %s, of at most %s", name,
+			lifecycle.Roughly(now.Sub(job.GetStartedAt().AsTime())), lifecycle.Roughly(seconds(job.GetTimeoutSec())))
+		if job.GetStep() != "" {
+			text += fmt.Sprintf(", now in step %q", job.GetStep())
+		}
+		if job.GetCancelRequested() {
+			text += "; the agent is being asked to stop it"
+		}
+		if away := absence(a, now); away != "" {
+			text += "; " + away + ", and reports the result when it is back"
+		}
+		return text
+	case lifecycle.Succeeded:
+		if job.GetResolvedBy() != "" {
+			return "its outcome was unknown, and " + job.GetResolvedBy() + " found that it had succeeded"
+		}
+		if job.GetResult().GetReplayed() {
+			return "it had succeeded on " + name + " before, so the agent answered from its journal and did not run it again"
+		}
+		return "it succeeded on " + name + " in " + ran
+	case lifecycle.Failed:
+		return "it failed on " + name + ": " + job.GetError().GetMessage() + "; `yakgate job logs` shows its output, and a new key runs it again"
+	case lifecycle.Rejected:
+		return name + " refused it, and it never started: " + job.GetError().GetMessage()
+	}
+	return "it is " + lifecycle.Word(job.GetState()) + ": " + job.GetError().GetMessage()
+}
+
+func whyQueued(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) string {
+	job, lane := record.GetJob(), q.find(record.GetLane())
+	switch away := absence(a, now); {
+	case job.GetHoldReason() != "":
+		return "it is held because " + job.GetHoldReason() + ": use `yakgate job release` or `yakgate job cancel`"
+	case away != "":
+		return away
+	case q.GetInDoubt() > 0:
+		return "the gateway was restored from a backup, and is asking " + a.GetName() + " which jobs it has run already"
+	case record.GetBlocked():
+		return "it waits for job " + job.GetAfter() + " to succeed"
+	case record.GetNotBefore() != nil:
+		return fmt.Sprintf("%s put it off (%s), and it is sent again in %s", a.GetName(), job.GetError().GetMessage(), lifecycle.Roughly(record.GetNotBefore().AsTime().Sub(now)))
+	case len(lane.GetActive()) > 0 && room(lane) <= 0:
+		return fmt.Sprintf("it waits for its turn on %s, where job %s is running and %d wait in its lane", a.GetName(), lane.GetActive()[0].GetJobId(), lane.GetWaiting())
+	case lane.GetHead() != record.GetPosition():
+		return "it waits behind an earlier job in its lane on " + a.GetName()
+	}
+	return "it is about to be sent to " + a.GetName()
+}
+
+// absence says why an agent cannot be reached, or is empty.
+func absence(a *apiv1.Agent, now time.Time) string {
+	switch a.GetState() {
+	case apiv1.AgentState_AGENT_STATE_QUARANTINED:
+		return a.GetName() + " is quarantined (" + a.GetStateReason() + "): stop the copy and use `yakgate agent release`"
+	case apiv1.AgentState_AGENT_STATE_OFFLINE:
+		return a.GetName() + " has been offline for " + lifecycle.Roughly(now.Sub(a.GetStateSince().AsTime())) + " (`yak-agent doctor` on the host finds out why)"
+	}
+	if !a.GetConnected() {
+		return a.GetName() + " has just lost its connection"
+	}
+	return ""
+}

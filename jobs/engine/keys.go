@@ -1,0 +1,103 @@
+package engine
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"strconv"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+)
+
+// The keys of jobs, all in the server's partition.
+//
+//	job/ID                                recordv1.Job
+//	output/ID/SEQ                         apiv1.OutputChunk
+//	queue/TENANT/SERVER                   recordv1.Queue
+//	lane/TENANT/SERVER/LANE/POSITION/ID   for each queued job
+//	due/TIME/ID                           for each job that the sweeper must see again
+//	list/TENANT/FACET/CREATED/ID          for each job, under each of its facets
+const (
+	jobPrefix   = "job/"
+	queuePrefix = "queue/"
+	duePrefix   = "due/"
+)
+
+// The lanes that callers do not name. Theirs cannot hold a space.
+const (
+	changeLane = "default"
+	// readLane runs several jobs at once.
+	readLane = " read"
+	// heldLane runs none.
+	heldLane = " held"
+)
+
+func jobKey(id string) string { return jobPrefix + id }
+
+func outputPrefix(id string) string { return "output/" + id + "/" }
+
+func queueKey(s fleet.Server) string { return queuePrefix + s.String() }
+
+func lanesPrefix(s fleet.Server) string { return "lane/" + s.String() + "/" }
+
+func lanePrefix(s fleet.Server, lane string) string { return lanesPrefix(s) + lane + "/" }
+
+func laneKey(s fleet.Server, lane string, position uint64, id string) string {
+	return lanePrefix(s, lane) + store.Number(position) + "/" + id
+}
+
+func dueKey(due int64, id string) string { return duePrefix + store.Number(uint64(due)) + "/" + id }
+
+func listPrefix(tenantID, facet string) string { return "list/" + tenantID + "/" + facet + "/" }
+
+const allFacet = "all"
+
+func metadataFacet(key, value string) string {
+	sum := sha256.Sum256([]byte(key + "\x00" + value))
+	return hex.EncodeToString(sum[:8])
+}
+
+// listKeys are the job's entries in the lists: all, its server's, and one for each
+// pair of its metadata. A transient job has none.
+func listKeys(record *recordv1.Job) []string {
+	if record.GetTransient() {
+		return nil
+	}
+	job := record.GetJob()
+	suffix := store.Number(uint64(job.GetCreatedAt().AsTime().UnixNano())) + "/" + job.GetId()
+	keys := []string{listPrefix(job.GetTenantId(), allFacet) + suffix, listPrefix(job.GetTenantId(), job.GetServerId()) + suffix}
+	for key, value := range job.GetMetadata() {
+		keys = append(keys, listPrefix(job.GetTenantId(), metadataFacet(key, value))+suffix)
+	}
+	return keys
+}
+
+// splitIndexKey reads the number and the job ID that end an index key.
+func splitIndexKey(key string) (number uint64, id string) {
+	cut := strings.LastIndexByte(key, '/')
+	rest := key[:max(cut, 0)]
+	number, _ = strconv.ParseUint(rest[strings.LastIndexByte(rest, '/')+1:], 16, 64)
+	return number, key[cut+1:]
+}
+
+// locate reads a job's ID in any letter case, and the partition that it carries.
+func locate(text string) (id string, p store.Partition, err error) {
+	parsed, err := uuid.Parse(text)
+	if err != nil {
+		return "", 0, fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID; `yakgate job list` shows them", text)
+	}
+	return parsed.String(), store.PartitionOfShard(parsed[0]), nil
+}
+
+func serverOf(r *recordv1.Job) fleet.Server {
+	return fleet.Server{TenantID: r.GetJob().GetTenantId(), ID: r.GetJob().GetServerId()}
+}
+
+func noSuchJob(id string) error {
+	return fault.New(fault.NotFound, "there is no job %.80s, or it is past its retention; `yakgate job list` shows them", id)
+}

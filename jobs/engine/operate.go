@@ -1,0 +1,64 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing"
+)
+
+// Cancel ends a job that has not started, and asks the agent to stop one that has.
+func (s *Service) Cancel(ctx context.Context, p access.Principal, req *apiv1.CancelJobRequest) (*apiv1.Job, error) {
+	return s.operate(ctx, p, req.GetId(), func(*txn) lifecycle.Event {
+		return lifecycle.Cancel{By: p.Actor(), Reason: req.GetReason()}
+	})
+}
+
+// Resolve settles an unknown job.
+func (s *Service) Resolve(ctx context.Context, p access.Principal, req *apiv1.ResolveJobRequest) (*apiv1.Job, error) {
+	return s.operate(ctx, p, req.GetId(), func(*txn) lifecycle.Event {
+		return lifecycle.Resolve{State: req.GetState(), By: p.Actor(), Reason: req.GetReason()}
+	})
+}
+
+// Release lets a held job run.
+func (s *Service) Release(ctx context.Context, p access.Principal, req *apiv1.ReleaseJobRequest) (*apiv1.Job, error) {
+	return s.operate(ctx, p, req.GetId(), func(t *txn) lifecycle.Event {
+		return lifecycle.Release{By: p.Actor(), AgentID: t.agent.GetAgent().GetAgentId()}
+	})
+}
+
+// operate applies a caller's event to a job that the caller could have enqueued.
+func (s *Service) operate(ctx context.Context, p access.Principal, id string, event func(*txn) lifecycle.Event) (*apiv1.Job, error) {
+	record, err := s.Record(ctx, p, id)
+	if err != nil {
+		return nil, err
+	}
+	order, err := signing.ReadOrder(record.GetOrder())
+	if err != nil {
+		return nil, err
+	}
+	if err := p.MayOrderWith(record.GetJob().GetType(), order.GetArgsJson()); err != nil {
+		return nil, err
+	}
+	id = record.GetJob().GetId()
+	err = s.update(ctx, serverOf(record), func(ctx context.Context, t *txn) error {
+		e := t.load(ctx, id)
+		if e == nil {
+			return noSuchJob(id)
+		}
+		if err := p.MayRun(e.GetJob().GetType(), fleet.Labels(t.agent.GetAgent())); err != nil {
+			return err
+		}
+		t.tx.Confirm()
+		record = e.Job
+		return t.apply(e, p.Actor(), event(t)).Err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s.describe(ctx, record, true)
+}

@@ -1,0 +1,210 @@
+package lifecycle
+
+import (
+	"encoding/hex"
+	"strconv"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// maxOverdue is how often a connected agent is asked about a command that is past
+// its timeout, before the gateway stops waiting.
+const maxOverdue = 3
+
+// Enqueue begins a job.
+type Enqueue struct{ OrderHash []byte }
+
+func (e Enqueue) apply(s *step) {
+	s.job.State, s.job.CreatedAt = Queued, timestamppb.New(s.now)
+	s.log(audit.JobEnqueued, "by "+s.job.GetOrderedBy(), map[string]string{
+		"type": s.job.GetType(), "idempotency_key": s.job.GetIdempotencyKey(), audit.OrderHash: hex.EncodeToString(e.OrderHash),
+	})
+}
+
+// Dispatch hands a job that is Ready to the agent.
+type Dispatch struct{ CmdID string }
+
+func (e Dispatch) apply(s *step) {
+	if Ready(s.record) && !s.expire() {
+		s.job.State = Dispatched
+		s.attempt(e.CmdID, s.timeout()+s.Grace)
+	}
+}
+
+func (s *step) attempt(cmdID string, patience time.Duration) {
+	s.record.CmdId = cmdID
+	s.job.Attempts++
+	s.wait(patience)
+	n := strconv.FormatUint(uint64(s.job.GetAttempts()), 10)
+	s.log(audit.JobDispatched, "attempt "+n, map[string]string{"cmd_id": cmdID, "attempt": n})
+}
+
+// expire ends a job that has waited too long. No start can be granted after it.
+func (s *step) expire() bool {
+	if !s.passed(s.job.GetExpiresAt()) {
+		return false
+	}
+	reason := fault.New(fault.Expired, "the job waited until its expiry and never started; enqueue it again under a new key")
+	if last := s.job.GetError(); last != nil {
+		reason = reason.With("last_refusal", last.GetMessage())
+	}
+	s.Stop = Active(s.job.GetState())
+	s.end(Expired, audit.JobExpired, reason)
+	return true
+}
+
+// Timer is time passing. It may come early.
+type Timer struct {
+	// Connected says that the agent can be asked, and Gone that it has been away
+	// too long to wait for. Neither holds while it may just be reconnecting.
+	Connected, Gone bool
+	// Guest says that the agent has no journal, so asking again could run it again.
+	Guest bool
+	// CmdID is for a new attempt, if there is one.
+	CmdID string
+}
+
+func (e Timer) apply(s *step) {
+	state, overdue := s.job.GetState(), s.passed(s.record.GetDeadline())
+	switch {
+	case !Open(state):
+	case s.record.GetDoubt() != nil:
+		if s.passed(s.record.GetDoubt().GetUntil()) {
+			s.lose("the job comes from a backup, and the agent has not come back to say whether it ran")
+		}
+	case state != Running && s.expire():
+	case state == Queued:
+		if s.passed(s.record.GetNotBefore()) {
+			s.record.NotBefore, s.Changed = nil, true
+		}
+	case !overdue:
+	case e.Guest && state == Running:
+		s.lose("the command is past its timeout, and the agent has not said how it ended")
+	case state != Running && e.Connected:
+		s.attempt(e.CmdID, s.timeout()+s.Grace)
+	case state != Running:
+		s.requeue("the agent went away before it started the command", 0)
+	case e.Gone:
+		s.lose("the command is past its timeout, and the agent is away")
+	case !e.Connected:
+		s.wait(s.Grace)
+		s.Changed = true
+	case s.record.GetOverdue() < maxOverdue:
+		// The agent answers a known key from its journal, so this repairs a lost
+		// message and never runs the command again.
+		s.record.Overdue++
+		s.attempt(e.CmdID, s.Grace)
+	default:
+		s.Stop = true
+		s.lose("the command is past its timeout, and the agent does not report its end")
+	}
+}
+
+func (s *step) requeue(reason string, pause time.Duration) {
+	s.job.State, s.job.StartedAt, s.record.Deadline = Queued, nil, nil
+	if pause > 0 {
+		s.record.NotBefore = timestamppb.New(s.now.Add(pause))
+	}
+	s.log(audit.JobRequeued, reason, map[string]string{"reason": reason})
+}
+
+// lose gives up on learning a job's outcome. For a read-only job that is a plain
+// failure, since nothing depends on whether it ran.
+func (s *step) lose(why string) {
+	if s.record.GetReadOnly() {
+		s.end(Failed, audit.JobTimedOut, fault.Retry(fault.Timeout, "%s", why))
+		return
+	}
+	s.end(Unknown, audit.JobUnknown, fault.New(fault.OutcomeUnknown,
+		"%s. It may have run: a late result settles it, or look at the host and use `yakgate job resolve`", why))
+}
+
+// Predecessor is the state of the job that this one comes after.
+type Predecessor struct{ State apiv1.JobState }
+
+func (e Predecessor) apply(s *step) {
+	switch {
+	case !s.record.GetBlocked() || s.record.GetDoubt() != nil || Open(e.State):
+	case e.State == Succeeded:
+		s.record.Blocked, s.Changed = false, true
+	default:
+		outcome := "is no longer stored"
+		if e.State != apiv1.JobState_JOB_STATE_UNSPECIFIED {
+			outcome = "is " + Word(e.State)
+		}
+		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled,
+			"it was to run after job %s succeeded, and that job %s", s.job.GetAfter(), outcome).With("after", s.job.GetAfter()))
+	}
+}
+
+// AgentGone says that the job's agent will never connect again.
+type AgentGone struct {
+	// Replaced says that the server has a new agent, which could take the job.
+	Replaced bool
+}
+
+func (e AgentGone) apply(s *step) {
+	switch {
+	case !Open(s.job.GetState()):
+	case s.mayHaveStarted():
+		s.lose("the agent was revoked or replaced before it said how the command ended")
+	case e.Replaced:
+		// The new agent cannot answer for a read-only job, and would get no other meanwhile.
+		if s.record.GetDoubt() != nil {
+			s.record.Doubt, s.Changed = nil, true
+		}
+		s.hold("it was enqueued before the host was reinstalled")
+	default:
+		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "the agent was revoked before the job started"))
+	}
+}
+
+func (s *step) hold(reason string) {
+	if s.job.GetHoldReason() == "" {
+		s.job.State, s.job.HoldReason, s.record.Deadline = Queued, reason, nil
+		s.log(audit.JobHeld, reason, map[string]string{"reason": reason})
+	}
+}
+
+// Undeliverable says that the gateway cannot make a request from the job's record.
+type Undeliverable struct{ Reason *fault.Error }
+
+func (e Undeliverable) apply(s *step) {
+	switch {
+	case !Open(s.job.GetState()):
+	case s.mayHaveStarted():
+		s.lose(e.Reason.Message)
+	default:
+		s.end(Rejected, audit.JobCancelled, e.Reason)
+	}
+}
+
+// Restore says that the job comes from a backup, and may have run since. A job
+// that had started needs no doubt: its start is recorded, so it gets no other.
+type Restore struct {
+	BackupAt time.Time
+	// Patience is how long the agent has to come back and answer.
+	Patience time.Duration
+	// Hold keeps the job for an operator's decision, even if it never ran.
+	Hold bool
+}
+
+func (e Restore) apply(s *step) {
+	if state := s.job.GetState(); !Open(state) || state == Running {
+		return
+	}
+	if s.record.GetDoubt() == nil {
+		s.record.Doubt = &recordv1.Doubt{Since: timestamppb.New(e.BackupAt)}
+	}
+	s.record.Doubt.Until = timestamppb.New(s.now.Add(e.Patience))
+	s.requeue("restored from a backup; the agent's journal is asked first", 0)
+	if e.Hold {
+		s.hold("it was restored from a backup with --hold")
+	}
+}

@@ -1,0 +1,195 @@
+// Package lifecycle is the rules of one job: state + event → state + effects. It
+// does no I/O and takes the time as an argument.
+//
+// Whatever the order of events, and however often each is repeated:
+//   - a changing job has at most one granted start that was not handed back,
+//     apart from resumes;
+//   - a job is rejected, expired, or cancelled before its start only while no
+//     granted start is out;
+//   - only the agent's own result changes the state of a job that has ended.
+package lifecycle
+
+import (
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// The states of a job.
+const (
+	Queued     = apiv1.JobState_JOB_STATE_QUEUED
+	Dispatched = apiv1.JobState_JOB_STATE_DISPATCHED
+	Accepted   = apiv1.JobState_JOB_STATE_ACCEPTED
+	Running    = apiv1.JobState_JOB_STATE_RUNNING
+	Succeeded  = apiv1.JobState_JOB_STATE_SUCCEEDED
+	Failed     = apiv1.JobState_JOB_STATE_FAILED
+	Rejected   = apiv1.JobState_JOB_STATE_REJECTED
+	Cancelled  = apiv1.JobState_JOB_STATE_CANCELLED
+	Expired    = apiv1.JobState_JOB_STATE_EXPIRED
+	Unknown    = apiv1.JobState_JOB_STATE_UNKNOWN
+)
+
+// Active reports whether a job in this state is with the agent.
+func Active(s apiv1.JobState) bool { return s == Dispatched || s == Accepted || s == Running }
+
+// Open reports whether a job in this state has a place in a lane.
+func Open(s apiv1.JobState) bool { return s == Queued || Active(s) }
+
+// Settled reports whether a job in this state has ended with a known outcome.
+func Settled(s apiv1.JobState) bool { return !Open(s) && s != Unknown }
+
+// Rules holds the settings that the rules depend on.
+type Rules struct {
+	// Grace is how long past its timeout an attempt may stay silent, and how long
+	// the gateway waits after asking again.
+	Grace time.Duration
+	// OutputRetention and JobRetention count from a job's end.
+	OutputRetention, JobRetention time.Duration
+}
+
+// Event is something that happens to a job.
+type Event interface{ apply(*step) }
+
+// Effects is what the caller must do, in one commit with the job if it changed.
+type Effects struct {
+	Changed bool
+	// Log is the events for the audit log.
+	Log []Entry
+	// Output is a chunk to store.
+	Output *apiv1.OutputChunk
+	// Decision answers a request to start. It may be sent only after the commit.
+	Decision *Decision
+	// Stop asks that the agent be told to drop a job that is no longer active.
+	Stop bool
+	// Err is why an operator's request was refused. Nothing changed.
+	Err error
+}
+
+// Entry is an audit event, without the fields that come from the job.
+type Entry struct {
+	Type    string
+	State   apiv1.JobState
+	Details map[string]string
+}
+
+// Decision grants a start, or says why not.
+type Decision struct {
+	StartID []byte
+	Refusal *fault.Error
+}
+
+// Apply changes a job as an event demands.
+func (r Rules) Apply(job *recordv1.Job, e Event, now time.Time) Effects {
+	s := step{Rules: r, record: job, job: job.GetJob(), now: now}
+	e.apply(&s)
+	return s.Effects
+}
+
+// recheckBlocked is how often a job that comes after another looks for itself.
+const recheckBlocked = time.Minute
+
+// Due is when a job next needs a Timer, or retention, or the zero time for never.
+// An unknown job is kept until somebody settles it.
+func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
+	job := record.GetJob()
+	due := job.GetExpiresAt().AsTime()
+	switch job.GetState() {
+	case Queued:
+		if record.GetDoubt() != nil {
+			return record.GetDoubt().GetUntil().AsTime()
+		}
+		if record.GetBlocked() {
+			due = earlier(due, now.Add(recheckBlocked))
+		}
+		if record.GetNotBefore() != nil {
+			due = earlier(due, record.GetNotBefore().AsTime())
+		}
+		return due
+	case Dispatched, Accepted:
+		return earlier(due, record.GetDeadline().AsTime())
+	case Running:
+		return record.GetDeadline().AsTime()
+	case Unknown:
+		return time.Time{}
+	}
+	output, whole := r.Retention(record)
+	if record.GetOutputChunks() > 0 {
+		return job.GetFinishedAt().AsTime().Add(output)
+	}
+	return job.GetFinishedAt().AsTime().Add(whole)
+}
+
+// Retention is how long after its end a job's output is kept, and the job itself.
+func (r Rules) Retention(record *recordv1.Job) (output, whole time.Duration) {
+	if whole = r.JobRetention; record.GetTransient() {
+		whole = min(whole, limits.TransientRetention)
+	}
+	return min(r.OutputRetention, whole), whole
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
+
+// Ready reports whether a job may be dispatched once it is first in its lane.
+func Ready(record *recordv1.Job) bool {
+	job := record.GetJob()
+	return job.GetState() == Queued && job.GetHoldReason() == "" &&
+		!record.GetBlocked() && record.GetNotBefore() == nil && record.GetDoubt() == nil
+}
+
+// step is one application of an event.
+type step struct {
+	Rules
+	Effects
+	record *recordv1.Job
+	job    *apiv1.Job
+	now    time.Time
+}
+
+// log notes an audit event, and puts it on the job's timeline with one detail.
+func (s *step) log(eventType, detail string, details map[string]string) {
+	s.Changed = true
+	s.Log = append(s.Log, Entry{eventType, s.job.GetState(), details})
+	const keepFirst, detailBytes = 8, 300
+	if len(s.record.GetTimeline()) >= limits.TimelineEntries {
+		s.record.Timeline = slices.Delete(s.record.GetTimeline(), keepFirst, keepFirst+1)
+	}
+	s.record.Timeline = append(s.record.Timeline, &apiv1.TimelineEntry{
+		Time: timestamppb.New(s.now), Event: eventType, State: s.job.GetState(), Detail: clip(detail, detailBytes),
+	})
+}
+
+// leave takes the job out of its lane, for good.
+func (s *step) leave(state apiv1.JobState, reason *fault.Error) {
+	s.job.State, s.job.Error, s.job.HoldReason, s.job.FinishedAt = state, reason.Proto(), "", timestamppb.New(s.now)
+	r := s.record
+	r.SealedSecrets, r.Deadline, r.NotBefore, r.Doubt, r.Blocked = nil, nil, nil, nil, false
+}
+
+// end is leave by the gateway's own decision, with its audit event.
+func (s *step) end(state apiv1.JobState, eventType string, reason *fault.Error) {
+	s.leave(state, reason)
+	s.log(eventType, reason.Message, map[string]string{"code": reason.Code.String(), "reason": reason.Message})
+}
+
+// mayHaveStarted reports whether the gateway has reason to think that the command
+// started, or no way to rule it out.
+func (s *step) mayHaveStarted() bool {
+	return s.job.GetState() == Running || s.record.GetDoubt() != nil && !s.record.GetReadOnly()
+}
+
+func (s *step) wait(d time.Duration) { s.record.Deadline = timestamppb.New(s.now.Add(d)) }
+
+func (s *step) timeout() time.Duration { return time.Duration(s.job.GetTimeoutSec()) * time.Second }
+
+func (s *step) passed(t *timestamppb.Timestamp) bool { return t != nil && !s.now.Before(t.AsTime()) }

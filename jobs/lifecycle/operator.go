@@ -1,0 +1,107 @@
+package lifecycle
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Cancel ends a job that cannot have started, and asks the agent to stop any
+// other. A job that has ended stays as it is.
+type Cancel struct{ By, Reason string }
+
+func (e Cancel) apply(s *step) {
+	state := s.job.GetState()
+	if Settled(state) || s.job.GetCancelRequested() {
+		return
+	}
+	s.job.CancelRequested = true
+	why := strings.TrimSuffix("by "+e.By+": "+e.Reason, ": ")
+	if state == Unknown || s.mayHaveStarted() {
+		s.Stop = state == Unknown
+		s.log(audit.JobCancelRequested, why, map[string]string{"reason": e.Reason})
+		return
+	}
+	s.Stop = Active(state)
+	s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "cancelled before it started, %s", why))
+}
+
+// Resolve settles an unknown job as an operator found it.
+type Resolve struct {
+	State      apiv1.JobState
+	By, Reason string
+}
+
+func (e Resolve) apply(s *step) {
+	if s.job.GetResolvedBy() != "" && s.job.GetState() == e.State {
+		return // a repeat
+	}
+	if state := s.job.GetState(); state != Unknown {
+		s.Err = fault.New(fault.WrongState, "the job is %s, and only an unknown job can be resolved", Word(state))
+		return
+	}
+	why := cmp.Or(e.Reason, "no reason given")
+	var reason *fault.Error
+	switch e.State {
+	case Succeeded:
+	case Failed:
+		reason = fault.New(fault.ExecutionFailed, "resolved as failed by %s: %s", e.By, why)
+	case Cancelled:
+		reason = fault.New(fault.Cancelled, "resolved as cancelled by %s: %s", e.By, why)
+	default:
+		s.Err = fault.Field("state", "must be succeeded, failed or cancelled")
+		return
+	}
+	s.job.ResolvedBy = e.By
+	s.leave(e.State, reason)
+	s.log(audit.JobResolved, "by "+e.By+": "+why, map[string]string{"reason": e.Reason})
+}
+
+// Release lets a held job run on the server's present agent.
+type Release struct{ By, AgentID string }
+
+func (e Release) apply(s *step) {
+	if s.job.GetHoldReason() == "" {
+		s.Err = fault.New(fault.WrongState, "the job is %s and not held, so there is nothing to release", Word(s.job.GetState()))
+		return
+	}
+	s.job.HoldReason, s.record.AgentId = "", e.AgentID
+	s.log(audit.JobReleased, "by "+e.By, nil)
+}
+
+// Word is a state as a sentence has it: "queued".
+func Word(s apiv1.JobState) string {
+	return strings.ToLower(strings.TrimPrefix(s.String(), "JOB_STATE_"))
+}
+
+// Roughly spells a duration in its one largest useful unit.
+func Roughly(d time.Duration) string {
+	switch d = max(d, 0); {
+	case d < time.Second:
+		return fmt.Sprintf("%d ms", d.Milliseconds())
+	case d < 2*time.Minute:
+		return fmt.Sprintf("%d s", d/time.Second)
+	case d < 2*time.Hour:
+		return fmt.Sprintf("%d min", d/time.Minute)
+	case d < 48*time.Hour:
+		return fmt.Sprintf("%d h", d/time.Hour)
+	}
+	return fmt.Sprintf("%d days", d/(24*time.Hour))
+}
+
+// clip cuts text to n bytes, between characters.
+func clip(text string, n int) string {
+	if len(text) <= n {
+		return text
+	}
+	for n -= len("…"); n > 0 && !utf8.RuneStart(text[n]); {
+		n--
+	}
+	return text[:n] + "…"
+}

@@ -1,0 +1,160 @@
+package lifecycle
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"strconv"
+
+	"google.golang.org/protobuf/types/known/structpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/limits"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// next takes a numbered event, and reports whether it is new and still wanted.
+func (s *step) next(seq uint64) bool {
+	if seq <= s.record.GetLastEvent() || s.answered() || Settled(s.job.GetState()) && s.record.GetReadOnly() {
+		return false
+	}
+	s.record.LastEvent, s.Changed = seq, true
+	s.seenRunning()
+	return true
+}
+
+// answered reports whether the agent has said how the command ended.
+func (s *step) answered() bool {
+	return s.record.GetAnswer() != nil && s.job.GetResult() != nil
+}
+
+// Progress is the start of a step.
+type Progress struct{ *agentv1.CommandProgress }
+
+func (e Progress) apply(s *step) {
+	if !s.next(e.GetSeq()) {
+		return
+	}
+	s.job.Step = clip(e.GetStep(), limits.NameBytes)
+	if s.record.GetProgressEvents() < limits.ProgressEvents {
+		s.record.ProgressEvents++
+		message := clip(e.GetMessage(), limits.MessageBytes)
+		detail := s.job.GetStep()
+		if message != "" {
+			detail += ": " + message
+		}
+		s.log(audit.CommandProgress, detail, map[string]string{"step": s.job.GetStep(), "message": message})
+	}
+}
+
+// Log is a piece of output. An agent keeps to the limit by itself; what one sends
+// past it is dropped, and the gap stated.
+type Log struct{ *agentv1.CommandLog }
+
+func (e Log) apply(s *step) {
+	r := s.record
+	if !s.next(e.GetSeq()) || r.GetOutputBytes() > limits.OutputBytes {
+		return
+	}
+	s.Output = &apiv1.OutputChunk{Seq: e.GetSeq(), Stream: e.GetStream(), Data: e.GetData(), SkippedBytes: e.GetSkippedBytes()}
+	r.OutputBytes += uint64(len(e.GetData()))
+	if r.OutputChunks++; r.GetOutputBytes() > limits.OutputBytes || r.GetOutputChunks() > limits.OutputChunks {
+		r.OutputBytes = max(r.GetOutputBytes(), limits.OutputBytes+1)
+		s.Output.Data, s.Output.SkippedBytes = nil, e.GetSkippedBytes()+uint64(len(e.GetData()))
+	}
+}
+
+// Finish is the agent's result, or its error.
+type Finish struct {
+	Seq     uint64
+	Outcome *agentv1.Outcome
+	// Error is nil for a result.
+	Error *agentv1.Error
+	// Frame is the message as the agent signed it, and Certificate the agent's.
+	Frame       *agentv1.Frame
+	Certificate []byte
+}
+
+func (e Finish) apply(s *step) {
+	before := s.job.GetState()
+	state, eventType, reason := Succeeded, audit.CommandResult, (*fault.Error)(nil)
+	if e.Error != nil {
+		state, eventType, reason = Failed, audit.CommandError, agentError(e.Error)
+		switch reason.Code {
+		case fault.Cancelled:
+			state = Cancelled
+		case fault.OutcomeUnknown:
+			state = Unknown
+		}
+	}
+	if s.answered() || Settled(before) && s.record.GetReadOnly() || state == Unknown && !Open(before) {
+		return
+	}
+	s.record.LastEvent = max(s.record.GetLastEvent(), e.Seq)
+	s.record.Answer, s.record.AgentCertificate = e.Frame, e.Certificate
+	if s.job.GetStartedAt() == nil {
+		s.job.StartedAt = timestamppb.New(s.now)
+	}
+	if bytes := s.record.GetOutputBytes(); bytes > 0 {
+		s.Log = append(s.Log, Entry{audit.CommandLog, before, map[string]string{
+			"bytes": strconv.FormatUint(bytes, 10), audit.OutputHash: hex.EncodeToString(e.Outcome.GetOutputSha256()),
+		}})
+	}
+	hash := sha256.Sum256(e.Frame.GetMessage())
+	details := map[string]string{audit.AnswerHash: hex.EncodeToString(hash[:])}
+	if state != Unknown {
+		s.job.Result = result(e.Outcome)
+		details["exit_code"] = strconv.Itoa(int(e.Outcome.GetExitCode()))
+	}
+	if e.Outcome.GetReplayed() {
+		details["replayed"] = "true"
+	}
+	detail := s.job.GetResult().GetSummary()
+	if reason != nil {
+		details["code"], detail = reason.Code.String(), reason.Message
+	}
+	if Settled(before) {
+		details["late_after"], details["agent_says"] = before.String(), state.String()
+	}
+	// An operator's verdict stands, since others may have acted on it. The gateway's
+	// own "it never started" gives way: it can be wrong if the store went back.
+	if s.job.GetResolvedBy() == "" {
+		s.leave(state, reason)
+	} else {
+		s.job.FinishedAt = timestamppb.New(s.now)
+	}
+	s.log(eventType, detail, details)
+}
+
+func result(o *agentv1.Outcome) *apiv1.JobResult {
+	r := &apiv1.JobResult{
+		ExitCode: o.GetExitCode(), Summary: clip(o.GetSummary(), limits.MessageBytes),
+		Artifacts: o.GetArtifacts(), Changed: o.GetChanged(), Replayed: o.GetReplayed(),
+	}
+	if data := new(structpb.Struct); o.GetDataJson() != "" && shallow(o.GetDataJson()) && data.UnmarshalJSON([]byte(o.GetDataJson())) == nil {
+		r.Data = data
+	}
+	return r
+}
+
+// shallow reports whether JSON nests within the limit. Deeper data would make a
+// record that protobuf refuses to read back.
+func shallow(json string) bool {
+	depth, quoted := 0, false
+	for i := 0; i < len(json) && depth <= limits.ArgsDepth; i++ {
+		switch c := json[i]; {
+		case c == '\\':
+			i++
+		case c == '"':
+			quoted = !quoted
+		case quoted:
+		case c == '{' || c == '[':
+			depth++
+		case c == '}' || c == ']':
+			depth--
+		}
+	}
+	return depth <= limits.ArgsDepth
+}

@@ -1,0 +1,198 @@
+// Package query asks many servers one SQL statement, as one transient job each, and
+// merges their answers into one stream. Every server that was chosen is accounted
+// for: its answer is whole, or the stream says why not. A caller who reads slowly
+// holds bounded memory, and keeps no server waiting.
+package query
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// Fleet is the part of fleet.Fleet that finds servers.
+type Fleet interface {
+	Resolve(ctx context.Context, c fleet.Caller, name string) (*recordv1.Agent, error)
+	EachMatch(ctx context.Context, c fleet.Caller, matching string, fn func(*apiv1.Agent) error) error
+}
+
+// Jobs is the part of engine.Service that runs transient jobs.
+type Jobs interface {
+	NoteRequest(ctx context.Context, p access.Principal, details map[string]string) error
+	Ask(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error)
+}
+
+// Config is what a Service needs.
+type Config struct {
+	Fleet Fleet
+	Jobs  Jobs
+	// Admit counts one job against the tenant's enqueue rate.
+	Admit func(access.Principal) error
+}
+
+// Service is safe for concurrent use.
+type Service struct {
+	Config
+	loads loads
+	// mostRows and mostBytes are for all the answers to one query.
+	mostRows, mostBytes int
+}
+
+// New returns a Service.
+func New(c Config) *Service {
+	return &Service{Config: c, mostRows: limits.FanOutRows, mostBytes: limits.FanOutBytes}
+}
+
+// target is a server to ask.
+type target struct{ name, serverID string }
+
+func targetOf(a *apiv1.Agent) target {
+	return target{cmp.Or(a.GetName(), a.GetServerId()), a.GetServerId()}
+}
+
+// Query sends the parts of the answer, as QueryService describes them. Whatever
+// refuses the whole request does so before the first part.
+func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error {
+	job, err := jobOf(p, req)
+	if err != nil {
+		return err
+	}
+	load, err := s.loads.enter(p.TenantID)
+	if err != nil {
+		return err
+	}
+	defer load.leave()
+	targets, err := s.choose(ctx, p, req)
+	if err != nil {
+		return err
+	}
+	// This is for the first job. The others wait for the rate.
+	if err := s.Admit(p); err != nil {
+		return err
+	}
+	if err := s.Jobs.NoteRequest(ctx, p, describe(req, job, targets)); err != nil {
+		return err
+	}
+	if err := send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Targets{Targets: uint32(len(targets))}}); err != nil {
+		return err
+	}
+	return (&run{Service: s, by: p, job: job, load: load, send: send}).ask(ctx, targets)
+}
+
+// ServerID finds a server that the caller may query.
+func (s *Service) ServerID(ctx context.Context, p access.Principal, name string) (string, error) {
+	if err := p.MayOrder(commandspec.Query); err != nil {
+		return "", err
+	}
+	t, err := s.one(ctx, p, name)
+	return t.serverID, err
+}
+
+// jobOf checks a request as each of its jobs will be checked, so that a mistake is
+// one refusal and not one for each server.
+func jobOf(p access.Principal, req *apiv1.QueryRequest) (*apiv1.EnqueueJobRequest, error) {
+	args, err := json.Marshal(commandspec.QueryArgs{SQL: req.GetSql()})
+	if err != nil {
+		return nil, err
+	}
+	spec := commandspec.MustBuiltin(commandspec.Query)
+	if err := spec.Check(args); err != nil {
+		return nil, err
+	}
+	if err := p.MayOrderWith(spec.Type, string(args)); err != nil {
+		return nil, err
+	}
+	timeout := cmp.Or(time.Duration(req.GetTimeoutSec())*time.Second, limits.FanOutDefaultTimeout)
+	if timeout > limits.FanOutTimeout {
+		return nil, fault.Field("timeout_sec", "is %s, and the limit is %s", timeout, limits.FanOutTimeout)
+	}
+	return &apiv1.EnqueueJobRequest{Type: spec.Type, ArgsJson: string(args), TimeoutSec: int32(timeout / time.Second)}, nil
+}
+
+// choose returns the request's servers, by name.
+func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.QueryRequest) (targets []target, err error) {
+	named, selected := req.GetServerId() != "", strings.TrimSpace(req.GetSelector()) != ""
+	if named == (selected || req.GetAll()) || selected && req.GetAll() {
+		return nil, fault.New(fault.InvalidArgs, "say whom to ask, with one of server_id, selector and all")
+	}
+	if named {
+		t, err := s.one(ctx, p, req.GetServerId())
+		return []target{t}, err
+	}
+	guests := 0
+	err = s.Fleet.EachMatch(ctx, engine.Caller(p), req.GetSelector(), func(a *apiv1.Agent) error {
+		if fleet.IsGuest(a) {
+			guests++
+		} else if targets = append(targets, targetOf(a)); len(targets) > limits.FanOutTargets {
+			return fault.Field("selector", "matches more than %d agents, which is the limit for a query; narrow it", limits.FanOutTargets)
+		}
+		return nil
+	})
+	switch {
+	case err != nil:
+		return nil, err
+	case len(targets) > 0:
+		slices.SortFunc(targets, func(a, b target) int { return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.serverID, b.serverID)) })
+		return targets, nil
+	case guests > 0:
+		return nil, fault.Field("selector", "matches only OpAMP and LoongCollector agents, which cannot be queried")
+	case selected:
+		return nil, fault.Field("selector", "%.200q matches no agent; `yakgate agent list` shows their labels", req.GetSelector())
+	}
+	return nil, fault.Field("all", "there is no agent to ask; `yakgate token create` makes a token to enrol one")
+}
+
+func (s *Service) one(ctx context.Context, p access.Principal, name string) (target, error) {
+	r, err := s.Fleet.Resolve(ctx, engine.Caller(p), name)
+	if err != nil {
+		return target{}, err
+	}
+	t := targetOf(r.GetAgent())
+	switch a := r.GetAgent(); {
+	case fleet.IsGuest(a):
+		return t, fault.New(fault.CapabilityMissing, "%s speaks %s, and only yak-agent can be queried", t.name, a.GetProtocol())
+	case a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
+		return t, fault.New(fault.WrongState, "%s is revoked; enrol it again to query it", t.name)
+	}
+	return t, nil
+}
+
+// describe is a request for the audit log, which keeps the start and the hash of
+// a long statement. Of one that reaches a shell or a file it keeps only the hash, as
+// for SHELL itself: the text may hold a secret, and each job's order has it.
+func describe(req *apiv1.QueryRequest, job *apiv1.EnqueueJobRequest, targets []target) map[string]string {
+	details := map[string]string{"type": commandspec.Query, "sql": req.GetSql(), "targets": strconv.Itoa(len(targets))}
+	sql := req.GetSql()
+	if len(commandspec.MustBuiltin(commandspec.Query).For([]byte(job.GetArgsJson())).Uses) > 0 {
+		delete(details, "sql")
+	} else if len(sql) > limits.MessageBytes {
+		details["sql"] = strings.ToValidUTF8(sql[:limits.MessageBytes], "")
+	}
+	if details["sql"] != sql {
+		details["sql_sha256"] = fmt.Sprintf("%x", sha256.Sum256([]byte(sql)))
+	}
+	switch {
+	case req.GetAll():
+		details["all"] = "true"
+	case req.GetServerId() != "":
+		details["server_id"] = targets[0].serverID
+	default:
+		details["selector"] = req.GetSelector()
+	}
+	return details
+}

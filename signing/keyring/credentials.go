@@ -1,0 +1,180 @@
+package keyring
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+)
+
+const (
+	rootDir         = "root"
+	rootFile        = "key.pem"
+	credentialsDir  = "credentials"
+	credentialsFile = "keyring.json"
+	format          = 1
+	secretBytes     = 32
+	byteOrderMark   = "\uFEFF"
+)
+
+// credentials is the file. Certificates are DER, and Ed25519 keys are seeds.
+type credentials struct {
+	Format          int    `json:"format"`
+	Phase           Phase  `json:"phase"`
+	Root            []byte `json:"root"`
+	Bundle          []byte `json:"bundle"`
+	BundleSignature []byte `json:"bundle_signature"`
+	// RetiredCAs issued certificates that can still be renewed.
+	RetiredCAs [][]byte `json:"retired_cas,omitempty"`
+	Active     keyPair  `json:"active"`
+	// Next is set while a rotation is prepared.
+	Next     *keyPair `json:"next,omitempty"`
+	AuditKey []byte   `json:"audit_key"`
+	// Secret is where the keys for MACs and encryption come from.
+	Secret []byte `json:"secret"`
+}
+
+// keyPair is the two private keys that rotate together.
+type keyPair struct {
+	IssuerKey  []byte `json:"issuer_key"`
+	CommandKey []byte `json:"command_key"`
+}
+
+func credentialsPath(dataDir string) string {
+	return filepath.Join(dataDir, credentialsDir, credentialsFile)
+}
+
+// encode signs the next version of the bundle, and returns the file's text.
+func (c credentials) encode(rootKey crypto.Signer, trust *agentv1.TrustBundle) ([]byte, error) {
+	trust.Version++
+	trust.IssuedAt = timestamppb.New(time.Now())
+	signed, err := signing.SignBundle(rootKey, trust)
+	if err != nil {
+		return nil, err
+	}
+	c.Format, c.Bundle, c.BundleSignature = format, signed.GetBundle(), signed.GetSignature()
+	text, err := json.MarshalIndent(c, "", "  ") //nolint:gosec // this file is where the secrets belong
+	return append(text, '\n'), err
+}
+
+func load(dataDir string) (*generation, error) {
+	path := credentialsPath(dataDir)
+	text, err := readCredentials(path)
+	if err != nil {
+		return nil, err
+	}
+	return parse(path, text)
+}
+
+func readCredentials(path string) ([]byte, error) {
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fault.New(fault.NotFound,
+			"%s is missing; copy credentials/ from another gateway or a backup, or run `yakgate init` on a folder without credentials/", path)
+	}
+	if err != nil {
+		return nil, fault.New(fault.Unavailable, "cannot read the credentials: %w", err)
+	}
+	return text, nil
+}
+
+func parse(path string, text []byte) (*generation, error) {
+	g := &generation{text: text}
+	// A field of the wrong type does not stop the rest from being read, so a
+	// newer format is known as such whatever it has changed.
+	err := json.Unmarshal(bytes.TrimPrefix(text, []byte(byteOrderMark)), &g.file)
+	if g.file.Format > format {
+		return nil, fault.New(fault.UnsupportedVersion, "%s has format %d, and this yakgate reads up to %d; upgrade it", path, g.file.Format, format)
+	}
+	if err != nil {
+		err = errors.New("it is not the JSON that was written") // the decoder's words may quote a key
+	} else if err = g.readPublic(); err == nil {
+		err = g.readPrivate()
+	}
+	if err != nil {
+		return nil, fault.New(fault.Internal, "%s is damaged (%w); copy it from another gateway or a backup", path, err)
+	}
+	return g, nil
+}
+
+func (g *generation) readPublic() (err error) {
+	if g.root, err = x509.ParseCertificate(g.file.Root); err != nil {
+		return err
+	}
+	g.pin = signing.PinOf(g.root)
+	g.bundle = &agentv1.SignedBundle{Bundle: g.file.Bundle, Signature: g.file.BundleSignature}
+	if g.trust, err = signing.OpenBundle(g.bundle, g.root); err != nil {
+		return err
+	}
+	cas := g.trust.GetIssuingCas()
+	if n, known := g.file.Phase.trustedKeys(); !known || len(cas) != n || len(g.trust.GetCommandKeys()) != n || (g.file.Next != nil) != (g.file.Phase == Prepared) {
+		return errors.New("its keys do not fit its phase")
+	}
+	g.clientCAs = x509.NewCertPool()
+	for i, der := range slices.Concat(cas, g.file.RetiredCAs) {
+		ca, err := x509.ParseCertificate(der)
+		if err == nil {
+			err = ca.CheckSignatureFrom(g.root)
+		}
+		if err != nil {
+			return err
+		}
+		g.everyCA = append(g.everyCA, ca)
+		if i < len(cas) {
+			g.clientCAs.AddCert(ca)
+		}
+	}
+	g.issuer = g.everyCA[0]
+	return nil
+}
+
+func (g *generation) readPrivate() (err error) {
+	if len(g.file.Secret) != secretBytes || len(g.file.AuditKey) != ed25519.SeedSize {
+		return errors.New("a key has the wrong size")
+	}
+	g.audit = ed25519.NewKeyFromSeed(g.file.AuditKey)
+	if !slices.ContainsFunc(g.trust.GetAuditKeys(), func(key []byte) bool { return bytes.Equal(key, signing.PublicKey(g.audit)) }) {
+		return errors.New("the audit key is not the bundle's")
+	}
+	if g.file.Next != nil {
+		if _, _, err := g.file.Next.open(g.everyCA[1], g.trust.GetCommandKeys()[1]); err != nil {
+			return err
+		}
+	}
+	g.issuerKey, g.command, err = g.file.Active.open(g.issuer, g.trust.GetCommandKeys()[0])
+	return err
+}
+
+// open parses the keys, and checks them against their public halves.
+func (p keyPair) open(ca *x509.Certificate, commandKey []byte) (crypto.Signer, ed25519.PrivateKey, error) {
+	issuer, ok := keyOf(ca, p.IssuerKey)
+	if !ok || len(p.CommandKey) != ed25519.SeedSize {
+		return nil, nil, errors.New("a private key is not the bundle's")
+	}
+	command := ed25519.NewKeyFromSeed(p.CommandKey)
+	if !bytes.Equal(signing.PublicKey(command), commandKey) {
+		return nil, nil, errors.New("a command key is not the bundle's")
+	}
+	return issuer, command, nil
+}
+
+// keyOf parses a PKCS #8 key, and reports whether it is the certificate's.
+func keyOf(cert *x509.Certificate, der []byte) (*ecdsa.PrivateKey, bool) {
+	parsed, err := x509.ParsePKCS8PrivateKey(der)
+	key, ok := parsed.(*ecdsa.PrivateKey)
+	return key, err == nil && ok && key.PublicKey.Equal(cert.PublicKey)
+}

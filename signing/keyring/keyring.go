@@ -1,0 +1,149 @@
+// Package keyring holds a gateway's private keys, and issues its certificates.
+//
+// A data folder has root/, which only Init and Rotate use and which can go
+// offline, and credentials/, which every gateway has a copy of. The credentials
+// are one file that is replaced whole, so a reader sees one generation or the
+// next, and a Keyring never goes back to an earlier one.
+package keyring
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/cipher"
+	"crypto/ed25519"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"math/big"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+)
+
+// Keyring is safe for concurrent use. Callers must not change what it returns.
+type Keyring struct {
+	dataDir string
+	hosts   []string
+	macKey  []byte
+	cipher  cipher.AEAD
+	current atomic.Pointer[generation]
+
+	mu         sync.Mutex // guards what follows, and changes of current
+	server     *tls.Certificate
+	lastSerial *big.Int
+}
+
+// generation is a credentials file, checked and parsed. It never changes.
+type generation struct {
+	file      credentials
+	text      []byte
+	root      *x509.Certificate
+	pin       signing.Pin
+	bundle    *agentv1.SignedBundle
+	trust     *agentv1.TrustBundle
+	issuer    *x509.Certificate
+	issuerKey crypto.Signer
+	clientCAs *x509.CertPool
+	everyCA   []*x509.Certificate // the retired ones too
+	command   ed25519.PrivateKey
+	audit     ed25519.PrivateKey
+}
+
+// Open loads the credentials. The gateway's certificate will cover the hosts,
+// beside those that SaveHosts recorded.
+func Open(dataDir string, hosts []string) (*Keyring, error) {
+	g, err := load(dataDir)
+	if err != nil {
+		return nil, err
+	}
+	k := &Keyring{dataDir: dataDir, lastSerial: new(big.Int)}
+	if k.hosts, err = withSavedHosts(dataDir, hosts); err != nil {
+		return nil, err
+	}
+	if err := k.deriveKeys(g.file.Secret); err != nil {
+		return nil, err
+	}
+	k.current.Store(g)
+	return k, nil
+}
+
+// Reload takes up a newer generation, if there is one on disk. After an error
+// the Keyring goes on with the one that it has.
+func (k *Keyring) Reload() (changed bool, err error) {
+	path := credentialsPath(k.dataDir)
+	text, err := readCredentials(path)
+	if err != nil || bytes.Equal(text, k.current.Load().text) {
+		return false, err
+	}
+	g, err := parse(path, text)
+	if err != nil {
+		return false, err
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	switch old := k.current.Load(); {
+	case g.pin != old.pin || !bytes.Equal(g.file.Secret, old.file.Secret):
+		return false, fault.New(fault.WrongState, "%s now belongs to another installation; put this one's back", path)
+	case g.trust.GetVersion() < old.trust.GetVersion():
+		return false, fault.New(fault.WrongState, "%s went back from generation %d to %d; copy the newest from where root/ is",
+			path, old.trust.GetVersion(), g.trust.GetVersion())
+	case g.trust.GetVersion() == old.trust.GetVersion():
+		return false, nil
+	}
+	k.current.Store(g)
+	k.server = nil
+	return true, nil
+}
+
+// Pin identifies the installation.
+func (k *Keyring) Pin() signing.Pin { return k.current.Load().pin }
+
+// Root is the certificate that every chain leads to.
+func (k *Keyring) Root() *x509.Certificate { return k.current.Load().root }
+
+// RootPEM is Root for a client's configuration.
+func (k *Keyring) RootPEM() []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: k.Root().Raw})
+}
+
+// Bundle is the trust bundle as agents get it.
+func (k *Keyring) Bundle() *agentv1.SignedBundle { return k.current.Load().bundle }
+
+// Trust is the content of Bundle. The active CA and command key come first.
+func (k *Keyring) Trust() *agentv1.TrustBundle { return k.current.Load().trust }
+
+// Generation counts from 1, and grows with each phase of a rotation. It is also
+// the bundle's version.
+func (k *Keyring) Generation() uint64 { return k.Trust().GetVersion() }
+
+// Phase says how far a rotation has come.
+func (k *Keyring) Phase() Phase { return k.current.Load().file.Phase }
+
+// CommandKey signs orders and the gateway's envelopes.
+func (k *Keyring) CommandKey() crypto.Signer { return k.current.Load().command }
+
+// AuditKey signs checkpoints of the audit log.
+func (k *Keyring) AuditKey() crypto.Signer { return k.current.Load().audit }
+
+// ClientCAs holds the CAs whose agents may connect.
+func (k *Keyring) ClientCAs() *x509.CertPool { return k.current.Load().clientCAs }
+
+// Refresh returns an order that bears the active key's signature, so that a
+// waiting job survives a rotation. One that claims to bear it already is returned
+// as it is: the agent verifies it. Any other must be signed by one of our keys.
+func (k *Keyring) Refresh(order *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
+	g := k.current.Load()
+	for _, s := range order.GetSignatures() {
+		if bytes.Equal(s.GetPublicKey(), g.trust.GetCommandKeys()[0]) {
+			return order, nil
+		}
+	}
+	if _, err := signing.OpenOrder(order, slices.Concat(g.trust.GetCommandKeys(), g.trust.GetRetiredCommandKeys())...); err != nil {
+		return nil, err
+	}
+	return signing.Countersign(g.command, order)
+}
