@@ -8,7 +8,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
@@ -59,7 +58,7 @@ func (k *keeper) welcomed() {
 	if c.Superseded() {
 		at := time.Now()
 		if r.chased == c.Bundle.GetVersion() {
-			at = at.Add(limits.Backoff) // some gateway still issues from the old CA
+			at = at.Add(maxBackoff) // some gateway still issues from the old CA
 		}
 		if r.chased = c.Bundle.GetVersion(); at.Before(r.at) {
 			r.at = at

@@ -19,7 +19,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -114,8 +114,8 @@ func (c Config) complete() (Config, error) {
 	if c.Name = strings.TrimSpace(c.Name); c.Name == "" {
 		c.Name, _ = os.Hostname() // without one, the gateway chooses
 	}
-	if len(c.Name) > limits.NameBytes || !utf8.ValidString(c.Name) {
-		return c, fault.Field("name", "must be UTF-8 text of at most %d bytes", limits.NameBytes)
+	if len(c.Name) > wirelimit.NameBytes || !utf8.ValidString(c.Name) {
+		return c, fault.Field("name", "must be UTF-8 text of at most %d bytes", wirelimit.NameBytes)
 	}
 	for i, key := range c.OrderKeys {
 		if len(key) != ed25519.PublicKeySize {
@@ -126,7 +126,7 @@ func (c Config) complete() (Config, error) {
 		return c, fault.Field("shutdown-grace", "must not be negative")
 	}
 	if c.ShutdownGrace == 0 {
-		c.ShutdownGrace = limits.ShutdownGrace
+		c.ShutdownGrace = wirelimit.ShutdownGrace
 	}
 	if c.Logger == nil {
 		c.Logger = slog.Default()

@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -126,7 +126,7 @@ func (r *report) reach(ctx context.Context, config Config, pin *signing.Pin, cre
 	if proxy != nil {
 		host, hop, reached = proxy.Hostname(), "proxy", proxy.Host+" connects to the gateway"
 	}
-	lookup, cancel := context.WithTimeout(ctx, limits.Handshake)
+	lookup, cancel := context.WithTimeout(ctx, wirelimit.Handshake)
 	defer cancel()
 	addresses, err := net.DefaultResolver.LookupHost(lookup, host)
 	if err != nil {
@@ -184,10 +184,10 @@ func (r *report) secure(ctx context.Context, dialer *link.Dialer, transport Tran
 	switch skew := probe.Skew.Abs().Round(time.Second); {
 	case !probe.Timed:
 		r.add("clock", StatusWarning, "the gateway did not tell its time; its certificate is valid by this host's clock")
-	case skew > limits.ClockSkew:
-		r.add("clock", StatusFailed, "this host's clock is %s from the gateway's, and %s is the most allowed; set both by NTP", skew, limits.ClockSkew)
+	case skew > wirelimit.ClockSkew:
+		r.add("clock", StatusFailed, "this host's clock is %s from the gateway's, and %s is the most allowed; set both by NTP", skew, wirelimit.ClockSkew)
 	case skew > noticeable:
-		r.add("clock", StatusWarning, "this host's clock is %s from the gateway's, and at %s it will be refused; set both by NTP", skew, limits.ClockSkew)
+		r.add("clock", StatusWarning, "this host's clock is %s from the gateway's, and at %s it will be refused; set both by NTP", skew, wirelimit.ClockSkew)
 	default:
 		r.add("clock", StatusOK, "within %s of the gateway's", skew+time.Second)
 	}

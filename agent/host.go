@@ -15,7 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -76,7 +76,7 @@ func (h *hostWatch) refresh(ctx context.Context) {
 		return
 	}
 	defer h.describe(ctx) // last, since it reports some of what Status finds out
-	ctx, cancel := context.WithTimeout(ctx, limits.HostReport)
+	ctx, cancel := context.WithTimeout(ctx, hostReportInterval)
 	defer cancel()
 	// What a probe says after its time is up may be only part of the truth.
 	if load, services := h.source.Status(ctx); ctx.Err() == nil {
@@ -90,7 +90,7 @@ func (h *hostWatch) describe(ctx context.Context) {
 	}
 	h.describing.Lock()
 	defer h.describing.Unlock()
-	ctx, cancel := context.WithTimeout(ctx, limits.HostReport)
+	ctx, cancel := context.WithTimeout(ctx, hostReportInterval)
 	defer cancel()
 	if host := h.source.Describe(ctx); host != nil && (ctx.Err() == nil || h.described.Load().host.GetFingerprint() == "") {
 		h.publish(host)
@@ -117,12 +117,12 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 
 	encoder := proto.MarshalOptions{Deterministic: true}
 	data, err := encoder.Marshal(host)
-	cut := err != nil || len(data) > limits.HostBytes
+	cut := err != nil || len(data) > wirelimit.HostBytes
 	if cut {
 		host.Sites, host.Certificates = nil, nil
 		data, err = encoder.Marshal(host)
 	}
-	if err != nil || len(data) > limits.HostBytes {
+	if err != nil || len(data) > wirelimit.HostBytes {
 		host.Datastores, host.Scripts = nil, nil
 		data, _ = encoder.Marshal(host) // what is left is valid text
 	}
@@ -132,7 +132,7 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 		return
 	}
 	if cut {
-		h.log.Warn("the host's sites and certificates, and if need be its datastores and scripts, are not reported, being too many or not valid text", "limit_bytes", limits.HostBytes)
+		h.log.Warn("the host's sites and certificates, and if need be its datastores and scripts, are not reported, being too many or not valid text", "limit_bytes", wirelimit.HostBytes)
 	}
 	h.described.Store(&description{host, hash})
 	nudge(h.changed)

@@ -22,7 +22,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -229,8 +229,8 @@ func TestAJobReportsHowItReallyEnded(t *testing.T) {
 		case "field":
 			return command.Result{}, command.InvalidArg("say", "no")
 		case "huge":
-			data, _ := json.Marshal(map[string]string{"a": strings.Repeat("x", limits.OutcomeBytes)})
-			return command.Result{Data: data, Summary: "\xff" + strings.Repeat("é", limits.MessageBytes)}, nil
+			data, _ := json.Marshal(map[string]string{"a": strings.Repeat("x", wirelimit.OutcomeBytes)})
+			return command.Result{Data: data, Summary: "\xff" + strings.Repeat("é", wirelimit.MessageBytes)}, nil
 		}
 		r.waiting <- job
 		<-ctx.Done()
@@ -257,7 +257,7 @@ func TestAJobReportsHowItReallyEnded(t *testing.T) {
 		}
 		e := c.finish()
 		if e.err.GetCode() != want.code || (e.outcome.GetExitCode() == 0) != (want.code == 0) ||
-			proto.Size(e.outcome) > limits.OutcomeBytes || len(e.outcome.GetSummary()) > limits.MessageBytes {
+			proto.Size(e.outcome) > wirelimit.OutcomeBytes || len(e.outcome.GetSummary()) > wirelimit.MessageBytes {
 			t.Errorf("%s ended with %v and %.200v, want %s", want.args, e.err, e.outcome, want.code)
 		}
 	}
@@ -337,7 +337,7 @@ func TestAFloodIsCutToTheLimitsAndWaitsForAcknowledgements(t *testing.T) {
 	const printed = 20 << 20
 	r := newRig(t, script{})
 	r.register(commandspec.Spec{Type: "FLOOD"}, func(_ context.Context, job command.Job, a args) (command.Result, error) {
-		for i := 0; a.Wait && i < 2*limits.ProgressEvents; i++ {
+		for i := 0; a.Wait && i < 2*wirelimit.ProgressEvents; i++ {
 			job.Step("step", "")
 		}
 		for i := 0; !a.Wait && i < printed>>20; i++ {
@@ -357,22 +357,22 @@ func TestAFloodIsCutToTheLimitsAndWaitsForAcknowledgements(t *testing.T) {
 				events, size = events+1, size+proto.Size(m)
 			}
 		}
-		if events > limits.UnackedEvents || size > limits.UnackedBytes {
+		if events > wirelimit.UnackedEvents || size > wirelimit.UnackedBytes {
 			t.Fatalf("%d events and %d bytes came with no acknowledgement", events, size)
 		}
 		close(c.hangUp)
 		c = r.accept()
 		e := c.finish()
 		if steps {
-			if len(e.steps) != limits.ProgressEvents {
+			if len(e.steps) != wirelimit.ProgressEvents {
 				t.Fatalf("got %d steps", len(e.steps))
 			}
 			continue
 		}
-		half := limits.OutputBytes / 2
+		half := wirelimit.OutputBytes / 2
 		sum := sha256.Sum256(e.output)
 		if !bytes.Equal(e.output, slices.Concat(make([]byte, half), bytes.Repeat([]byte{printed>>20 - 1}, half))) ||
-			e.logs[len(e.logs)/2].GetSkippedBytes() != printed-limits.OutputBytes || !bytes.Equal(sum[:], e.outcome.GetOutputSha256()) {
+			e.logs[len(e.logs)/2].GetSkippedBytes() != printed-wirelimit.OutputBytes || !bytes.Equal(sum[:], e.outcome.GetOutputSha256()) {
 			t.Fatalf("got %d bytes in %d chunks, and not the head, the gap and the tail", len(e.output), len(e.logs))
 		}
 	}

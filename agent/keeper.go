@@ -10,7 +10,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const (
@@ -78,7 +77,7 @@ func newKeeper(a *Agent) *keeper {
 // pause is how long to wait after some failures in a row. It is at most a
 // heartbeat interval, so that a live agent is back before it has missed three.
 func (k *keeper) pause(failures int, err error) time.Duration {
-	longest := min(max(k.heartbeat, firstRetry), limits.Backoff)
+	longest := min(max(k.heartbeat, firstRetry), maxBackoff)
 	pause := min(firstRetry<<min(failures, 16), longest)
 	if err != nil && !fault.IsRetryable(err) {
 		pause = slowRetries * longest

@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/version"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
@@ -320,8 +320,8 @@ func (s *session) reportHost() error {
 
 func (s *session) send(m runner.Message) error {
 	f, err := s.signer.Seal(s.agent.identity.Key, m.Type, m.Body, m.TraceID, s.agent.config.Now())
-	if err == nil && len(f.GetMessage()) > limits.FrameBytes {
-		err = fault.Retry(fault.LimitExceeded, "a %s is larger than a frame's %d bytes", m.Type, limits.FrameBytes)
+	if err == nil && len(f.GetMessage()) > wirelimit.FrameBytes {
+		err = fault.Retry(fault.LimitExceeded, "a %s is larger than a frame's %d bytes", m.Type, wirelimit.FrameBytes)
 	}
 	if err != nil {
 		s.fail(err)

@@ -11,7 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Canonical returns the one spelling of args: sorted keys, no white space, the
@@ -21,8 +21,8 @@ import (
 func Canonical(raw []byte) ([]byte, error) { return canonical("args", raw) }
 
 func canonical(what string, raw []byte) ([]byte, error) {
-	if len(raw) > limits.ArgsBytes {
-		return nil, fault.Field(what, "%d bytes is over the limit of %d", len(raw), limits.ArgsBytes)
+	if len(raw) > wirelimit.ArgsBytes {
+		return nil, fault.Field(what, "%d bytes is over the limit of %d", len(raw), wirelimit.ArgsBytes)
 	}
 	p := parser{what: what, in: bytes.TrimPrefix(raw, []byte("\uFEFF")), out: make([]byte, 0, len(raw)+2)}
 	first := p.peek()
@@ -38,7 +38,7 @@ func canonical(what string, raw []byte) ([]byte, error) {
 	if p.peek(); p.pos < len(p.in) {
 		return nil, p.fail("there is more text after the object")
 	}
-	if len(p.out) > limits.ArgsBytes {
+	if len(p.out) > wirelimit.ArgsBytes {
 		return nil, p.tooLong()
 	}
 	return p.out, nil
@@ -70,7 +70,7 @@ func (p *parser) expected(what string) error {
 }
 
 func (p *parser) tooLong() error {
-	return p.fail("over the limit of %d bytes, with numbers written out in full", limits.ArgsBytes)
+	return p.fail("over the limit of %d bytes, with numbers written out in full", wirelimit.ArgsBytes)
 }
 
 // peek skips white space and returns the next byte, or 0 at the end.
@@ -95,8 +95,8 @@ func (p *parser) take(c byte) bool {
 
 func (p *parser) value(depth int) error {
 	switch c := p.peek(); {
-	case (c == '{' || c == '[') && depth > limits.ArgsDepth:
-		return p.fail("nested deeper than the limit of %d levels", limits.ArgsDepth)
+	case (c == '{' || c == '[') && depth > wirelimit.ArgsDepth:
+		return p.fail("nested deeper than the limit of %d levels", wirelimit.ArgsDepth)
 	case p.take('{'):
 		return p.object(depth)
 	case p.take('['):
@@ -268,9 +268,9 @@ func (p *parser) number() error {
 	}
 	plain, ok := decimal(written)
 	if !ok {
-		return p.fail("a number may have %d characters when written out in full; send it as a string", limits.NumberBytes)
+		return p.fail("a number may have %d characters when written out in full; send it as a string", numberBytes)
 	}
-	if p.out = append(p.out, plain...); len(p.out) > limits.ArgsBytes {
+	if p.out = append(p.out, plain...); len(p.out) > wirelimit.ArgsBytes {
 		return p.tooLong()
 	}
 	p.pos += len(written)
@@ -279,7 +279,7 @@ func (p *parser) number() error {
 
 // decimal spells a valid JSON number with no exponent and no needless zero.
 func decimal(number []byte) (plain []byte, ok bool) {
-	if len(number) > limits.NumberBytes {
+	if len(number) > numberBytes {
 		return nil, false
 	}
 	if !bytes.ContainsAny(number, "-.eE") {
@@ -287,7 +287,7 @@ func decimal(number []byte) (plain []byte, ok bool) {
 	}
 	if e := bytes.IndexAny(number, "eE"); e >= 0 {
 		exponent, err := strconv.Atoi(string(number[e+1:]))
-		if err != nil || exponent > limits.NumberBytes || exponent < -limits.NumberBytes {
+		if err != nil || exponent > numberBytes || exponent < -numberBytes {
 			return nil, false
 		}
 	}
@@ -297,7 +297,7 @@ func decimal(number []byte) (plain []byte, ok bool) {
 	}
 	places, _ := r.FloatPrec()
 	plain = []byte(r.FloatString(places))
-	return plain, len(plain) <= limits.NumberBytes
+	return plain, len(plain) <= numberBytes
 }
 
 // clip shortens a user's word for an error message.

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 func nested(levels int) string {
@@ -23,7 +23,7 @@ func TestArgsHaveOneSpelling(t *testing.T) {
 		`{"z":{"y":null,"x":true},"":{}}`:   `{"":{},"z":{"x":true,"y":null}}`,
 		`{"n":[123456789012345678901234567890,-0,1.0,1e3,1.50E-2]}`: `{"n":[123456789012345678901234567890,0,1,1000,0.015]}`,
 		`{"s":"\u0041\/\u000a\u001F\ud83d\ude00<é\"\\"}`:            `{"s":"A/\n\u001f😀<é\"\\"}`,
-		nested(limits.ArgsDepth):                                    nested(limits.ArgsDepth),
+		nested(wirelimit.ArgsDepth):                                 nested(wirelimit.ArgsDepth),
 	} {
 		if got, err := Canonical([]byte(raw)); err != nil || string(got) != want {
 			t.Errorf("%s: got %s, %v; want %s", raw, got, err, want)
@@ -33,22 +33,22 @@ func TestArgsHaveOneSpelling(t *testing.T) {
 
 func TestMalformedArgsSayWhereAndWhy(t *testing.T) {
 	for raw, says := range map[string]string{
-		`[]`:                         "expected a JSON object",
-		`{} {}`:                      "column 4: there is more text",
-		"{}\x00":                     "more text",
-		"{\n  \"é\": hunter2}":       "line 2, column 8: expected a JSON value",
-		`{"a":1,}`:                   "key in double quotes",
-		`{"a":1`:                     "ends early",
-		`{"a":1,"b":2,"\u0061":3}`:   `column 14: the key "a" appears twice`,
-		"{\"a\":\"\xff\"}":           "not UTF-8",
-		"{\"a\":\"\n\"}":             "must be escaped",
-		`{"a":"\ud83d"}`:             "surrogate",
-		`{"a":"C:\x"}`:               "unknown escape",
-		`{"a":01}`:                   "not a JSON number",
-		`{"a":1e999999999}`:          "send it as a string",
-		nested(limits.ArgsDepth + 1): "64 levels",
-		`{"a":"` + strings.Repeat("x", limits.ArgsBytes) + `"}`: "over the limit",
-		`{"a":[` + strings.Repeat("1e399,", 3000) + `1]}`:       "written out in full",
+		`[]`:                            "expected a JSON object",
+		`{} {}`:                         "column 4: there is more text",
+		"{}\x00":                        "more text",
+		"{\n  \"é\": hunter2}":          "line 2, column 8: expected a JSON value",
+		`{"a":1,}`:                      "key in double quotes",
+		`{"a":1`:                        "ends early",
+		`{"a":1,"b":2,"\u0061":3}`:      `column 14: the key "a" appears twice`,
+		"{\"a\":\"\xff\"}":              "not UTF-8",
+		"{\"a\":\"\n\"}":                "must be escaped",
+		`{"a":"\ud83d"}`:                "surrogate",
+		`{"a":"C:\x"}`:                  "unknown escape",
+		`{"a":01}`:                      "not a JSON number",
+		`{"a":1e999999999}`:             "send it as a string",
+		nested(wirelimit.ArgsDepth + 1): "64 levels",
+		`{"a":"` + strings.Repeat("x", wirelimit.ArgsBytes) + `"}`: "over the limit",
+		`{"a":[` + strings.Repeat("1e399,", 3000) + `1]}`:          "written out in full",
 	} {
 		_, err := Canonical([]byte(raw))
 		if !fault.Is(err, fault.InvalidArgs) || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "hunter2") {

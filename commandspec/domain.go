@@ -9,7 +9,7 @@ import (
 	"golang.org/x/net/idna"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Domain returns a host name as it travels in DNS, HTTP and certificates: in lower
@@ -18,8 +18,8 @@ import (
 // in any file name, directive or argument.
 func Domain(name string) (string, error) {
 	// Room for a name whose every character takes four bytes.
-	if len(name) > 4*limits.NameBytes {
-		return "", fmt.Errorf("a domain has at most %d characters", limits.NameBytes)
+	if len(name) > 4*wirelimit.NameBytes {
+		return "", fmt.Errorf("a domain has at most %d characters", wirelimit.NameBytes)
 	}
 	host, wildcard := strings.CutPrefix(strings.Trim(name, " \u00a0\ufeff"), "*.")
 	if strings.Contains(host, "://") {
@@ -40,8 +40,8 @@ func Domain(name string) (string, error) {
 		}
 		host = "*." + host
 	}
-	if len(host) > limits.NameBytes {
-		return "", fmt.Errorf("a domain has at most %d characters", limits.NameBytes)
+	if len(host) > wirelimit.NameBytes {
+		return "", fmt.Errorf("a domain has at most %d characters", wirelimit.NameBytes)
 	}
 	return host, nil
 }
@@ -64,8 +64,8 @@ func domainField(field, name string) (string, error) {
 
 // domainsField returns the names sorted, each once.
 func domainsField(field string, names []string) ([]string, error) {
-	if len(names) > limits.SiteNames {
-		return nil, fault.Field(field, "%d names are too many; the limit is %d", len(names), limits.SiteNames)
+	if len(names) > wirelimit.SiteNames {
+		return nil, fault.Field(field, "%d names are too many; the limit is %d", len(names), wirelimit.SiteNames)
 	}
 	var domains []string
 	for _, name := range names {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/sqltext"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Query is the type of the command that answers SQL.
@@ -21,8 +21,8 @@ type QueryArgs struct {
 }
 
 func (a QueryArgs) check() error {
-	if len(a.SQL) > limits.SQLBytes {
-		return fault.Field("sql", "%d bytes is over the limit of %d", len(a.SQL), limits.SQLBytes)
+	if len(a.SQL) > wirelimit.SQLBytes {
+		return fault.Field("sql", "%d bytes is over the limit of %d", len(a.SQL), wirelimit.SQLBytes)
 	}
 	if strings.TrimSpace(a.SQL) == "" {
 		return fault.Field("sql", "must not be empty")

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 func queryArgs(sql string) []byte {
@@ -46,7 +46,7 @@ func TestAQueryThatCallsShellOrReadsAFileUsesShell(t *testing.T) {
 }
 
 func TestSQLThatCannotRunIsRefusedAtOnce(t *testing.T) {
-	for sql, says := range map[string]string{" \n": "empty", "SELECT 1\x00": "NUL", strings.Repeat("x", limits.SQLBytes+1): "limit"} {
+	for sql, says := range map[string]string{" \n": "empty", "SELECT 1\x00": "NUL", strings.Repeat("x", wirelimit.SQLBytes+1): "limit"} {
 		e := fault.From(MustBuiltin(Query).Check(queryArgs(sql)))
 		if e == nil || e.Details["field"] != "sql" || !strings.Contains(e.Message, says) {
 			t.Errorf("%.20q: %v", sql, e)

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // The types of the commands that carry roll-outs.
@@ -51,7 +51,7 @@ var pathPart = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._+@-]*$`)
 // SplitConfigPath reads FOLDER/FILE, and refuses whatever could leave the folder.
 func SplitConfigPath(path string) (folder, file string, err error) {
 	parts := strings.Split(path, "/")
-	if len(parts) < 2 || len(path) > limits.NameBytes || slices.ContainsFunc(parts, func(part string) bool { return !pathPart.MatchString(part) }) {
+	if len(parts) < 2 || len(path) > wirelimit.NameBytes || slices.ContainsFunc(parts, func(part string) bool { return !pathPart.MatchString(part) }) {
 		return "", "", fault.Field("path", "%q must be FOLDER/FILE, where FOLDER is a name in the agent's settings; "+
 			"each part has only letters, digits and _ . + @ -, and begins with one of the first three, so that it stays inside the folder", clip(path))
 	}
@@ -64,8 +64,8 @@ func (a ConfigApplyArgs) check() error {
 		return fault.Field("remove", "give content or remove, not both")
 	case !a.Remove && strings.TrimSpace(a.Content) == "":
 		return fault.Field("content", "is empty; to take the file away, set remove")
-	case len(a.Content) > limits.ConfigBytes:
-		return fault.Field("content", "has %d bytes, and the limit is %d", len(a.Content), limits.ConfigBytes)
+	case len(a.Content) > wirelimit.ConfigBytes:
+		return fault.Field("content", "has %d bytes, and the limit is %d", len(a.Content), wirelimit.ConfigBytes)
 	}
 	_, _, err := SplitConfigPath(a.Path)
 	return err

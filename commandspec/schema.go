@@ -12,7 +12,7 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 var typeName = regexp.MustCompile(`^[A-Z][A-Z0-9_]{0,63}$`)
@@ -24,12 +24,12 @@ func (s Spec) Validate() error {
 	switch {
 	case !typeName.MatchString(s.Type):
 		return fault.Field("type", "%q is not a command type: use up to 64 capitals, digits and underscores, as in CACHE_CLEAR", clip(s.Type))
-	case len(s.Description) > limits.MessageBytes:
-		return fault.Field("description", "that of %s is over the limit of %d bytes", s.Type, limits.MessageBytes)
-	case len(s.Capabilities) > limits.RequiredCapabilities:
-		return fault.Field("capabilities", "%s needs more than the limit of %d", s.Type, limits.RequiredCapabilities)
-	case slices.ContainsFunc(s.Capabilities, func(c string) bool { return c == "" || len(c) > limits.NameBytes }):
-		return fault.Field("capabilities", "each of %s must have 1 to %d bytes", s.Type, limits.NameBytes)
+	case len(s.Description) > wirelimit.MessageBytes:
+		return fault.Field("description", "that of %s is over the limit of %d bytes", s.Type, wirelimit.MessageBytes)
+	case len(s.Capabilities) > wirelimit.RequiredCapabilities:
+		return fault.Field("capabilities", "%s needs more than the limit of %d", s.Type, wirelimit.RequiredCapabilities)
+	case slices.ContainsFunc(s.Capabilities, func(c string) bool { return c == "" || len(c) > wirelimit.NameBytes }):
+		return fault.Field("capabilities", "each of %s must have 1 to %d bytes", s.Type, wirelimit.NameBytes)
 	}
 	_, err := s.compiled()
 	return err
@@ -61,7 +61,7 @@ func (s Spec) compiled() (*schema, error) {
 	}
 	memo.Lock()
 	defer memo.Unlock()
-	if memo.byText == nil || len(memo.byText) >= limits.CompiledSchemas {
+	if memo.byText == nil || len(memo.byText) >= compiledSchemas {
 		memo.byText = map[string]*schema{}
 	}
 	memo.byText[s.Schema] = c
@@ -75,8 +75,8 @@ func (noLoader) Load(string) (any, error) {
 }
 
 func compile(text string) (*schema, error) {
-	if len(text) > limits.SchemaBytes {
-		return nil, fault.Field("schema", "%d bytes is over the limit of %d", len(text), limits.SchemaBytes)
+	if len(text) > schemaBytes {
+		return nil, fault.Field("schema", "%d bytes is over the limit of %d", len(text), schemaBytes)
 	}
 	clean, err := canonical("schema", []byte(text))
 	if err != nil {
@@ -103,8 +103,8 @@ func compile(text string) (*schema, error) {
 	c := &schema{root: root}
 	for queue, seen := []*jsonschema.Schema{root}, 0; len(queue) > 0; queue = queue[1:] {
 		part := queue[0]
-		if seen++; seen+len(queue) > limits.SchemaNodes {
-			return nil, fault.Field("schema", "it is recursive, or has over %d parts with each $ref written out", limits.SchemaNodes)
+		if seen++; seen+len(queue) > schemaNodes {
+			return nil, fault.Field("schema", "it is recursive, or has over %d parts with each $ref written out", schemaNodes)
 		}
 		if part.DynamicRef != nil || part.RecursiveRef != nil {
 			return nil, fault.Field("schema", "$dynamicRef and $recursiveRef are not supported; use $ref")

@@ -13,7 +13,6 @@ import (
 	"unicode"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // The types of the commands for sites and certificates.
@@ -114,8 +113,8 @@ func pathRune(r rune) bool {
 }
 
 func cleanSiteRoot(root string) (string, error) {
-	if len(root) > limits.SitePathBytes {
-		return "", errors.New("a path has at most " + strconv.Itoa(limits.SitePathBytes) + " bytes")
+	if len(root) > sitePathBytes {
+		return "", errors.New("a path has at most " + strconv.Itoa(sitePathBytes) + " bytes")
 	}
 	if strings.ContainsFunc(root, func(r rune) bool { return !pathRune(r) }) {
 		return "", errors.New("a path may hold only letters, digits, spaces and / . _ - + @")

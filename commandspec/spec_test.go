@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 func TestEveryBuiltinIsValidAndRefusesUnknownFields(t *testing.T) {
@@ -147,7 +146,7 @@ func TestValidateRefusesSpecsThatCouldHarmTheGateway(t *testing.T) {
 	for says, s := range map[string]Spec{
 		"not a command type": {Type: "cache-clear"},
 		"may not load":       {Type: "X", Schema: `{"$ref":"file://` + filepath.ToSlash(file) + `"}`},
-		"over the limit":     {Type: "X", Schema: `{"title":"` + strings.Repeat("x", limits.SchemaBytes) + `"}`},
+		"over the limit":     {Type: "X", Schema: `{"title":"` + strings.Repeat("x", schemaBytes) + `"}`},
 		"line 1, column 2":   {Type: "X", Schema: `{type}`},
 		"/type":              {Type: "X", Schema: `{"type":"thing"}`},
 		"is recursive":       {Type: "X", Schema: `{"properties":{"a":{"$ref":"#"}}}`},
@@ -162,14 +161,14 @@ func TestValidateRefusesSpecsThatCouldHarmTheGateway(t *testing.T) {
 }
 
 func TestCompiledSchemasAreBounded(t *testing.T) {
-	for i := range limits.CompiledSchemas + 10 {
+	for i := range compiledSchemas + 10 {
 		if err := (Spec{Type: "X", Schema: fmt.Sprintf(`{"title":"%d"}`, i)}).Check(nil); err != nil {
 			t.Fatal(err)
 		}
 	}
 	memo.RLock()
 	defer memo.RUnlock()
-	if n := len(memo.byText); n > limits.CompiledSchemas {
+	if n := len(memo.byText); n > compiledSchemas {
 		t.Errorf("%d schemas are kept", n)
 	}
 }

@@ -8,12 +8,13 @@ import (
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 func TestATokenSurvivesAFileButNotATypo(t *testing.T) {
 	token := enrollment.NewToken(signing.Pin{1, 2, 3}, 0xab)
 	text := token.Text()
-	if got := must(enrollment.ParseToken("\uFEFF " + text + "\r\n")); got != token {
+	if got := expect.Must(enrollment.ParseToken("\uFEFF " + text + "\r\n")); got != token {
 		t.Error("the token changed")
 	}
 	if printed := fmt.Sprintf("%v %+v", token, &token); printed != token.ID()+" "+token.ID() || !strings.HasPrefix(printed, "ab") {

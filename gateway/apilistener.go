@@ -18,7 +18,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/console"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // callsGrace is how long calls in flight get to finish at shutdown.
@@ -73,7 +73,7 @@ func dialAPI() (*grpc.ClientConn, net.Listener, error) {
 	inner := bufconn.Listen(256 << 10)
 	conn, err := grpc.NewClient("passthrough:rest", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return inner.DialContext(ctx) }),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(4*limits.RequestBytes)))
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(4*wirelimit.RequestBytes)))
 	return conn, inner, err
 }
 
@@ -139,7 +139,7 @@ func (s *Server) serveAPI(ctx context.Context) error {
 
 func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
 	return &http.Server{
-		Handler: handler, ReadHeaderTimeout: limits.Handshake, IdleTimeout: limits.IdleConnection, MaxHeaderBytes: limits.HeaderBytes,
+		Handler: handler, ReadHeaderTimeout: wirelimit.Handshake, IdleTimeout: wirelimit.IdleConnection, MaxHeaderBytes: wirelimit.HeaderBytes,
 		ErrorLog: slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
 	}
 }
@@ -159,7 +159,7 @@ func (s *Server) acceptTLS(ctx context.Context, listener net.Listener, config *t
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
-		leave := strangers.Enter(raw, limits.Handshake)
+		leave := strangers.Enter(raw, wirelimit.Handshake)
 		wg.Go(func() {
 			conn := tls.Server(raw, config)
 			err := conn.HandshakeContext(ctx)

@@ -5,11 +5,14 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
+	"github.com/yakgate/yakgate/gateway/internal/agentconn"
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -57,10 +60,10 @@ func DefaultConfig() Config {
 	return Config{
 		AgentListen: ":7443", APIListen: ":7444", OpsListen: "127.0.0.1:7445",
 		StoreDurability: string(redisstore.Memory),
-		Heartbeat:       fleet.DefaultHeartbeat, CertTTL: 24 * time.Hour, RecoveryWindow: limits.RecoveryWindow,
-		OutputRetention: engine.DefaultOutputRetention, JobRetention: engine.DefaultJobRetention, EventRetention: limits.EventRetention,
-		OpAMPHeartbeat: opamp.DefaultHeartbeat, OpAMPRate: limits.OpAMPRequestsPerSecond,
-		Drain: 20 * time.Second, HandshakeRate: limits.HandshakesPerSecond,
+		Heartbeat:       fleet.DefaultHeartbeat, CertTTL: 24 * time.Hour, RecoveryWindow: issuer.RecoveryWindow,
+		OutputRetention: engine.DefaultOutputRetention, JobRetention: engine.DefaultJobRetention, EventRetention: seal.EventRetention,
+		OpAMPHeartbeat: opamp.DefaultHeartbeat, OpAMPRate: opamp.OpAMPRequestsPerSecond,
+		Drain: 20 * time.Second, HandshakeRate: agentconn.HandshakesPerSecond,
 		LoongCollector: LoongCollector{Dialect: string(loongcollector.Released), Interval: loongcollector.DefaultInterval},
 	}
 }
@@ -81,9 +84,9 @@ func (c *Config) check() error {
 		{"--opamp-heartbeat", c.OpAMPHeartbeat, 20 * time.Millisecond, 24 * time.Hour},
 		{"--cert-ttl", c.CertTTL, time.Second, 365 * 24 * time.Hour},
 		{"--recovery-window", c.RecoveryWindow, 0, 10 * 365 * 24 * time.Hour},
-		{"--output-retention", c.OutputRetention, time.Second, limits.JournalRetention},
+		{"--output-retention", c.OutputRetention, time.Second, wirelimit.JournalRetention},
 		// A job must not wait for longer than the agent remembers its key.
-		{"--job-retention", c.JobRetention, time.Second, limits.JournalRetention},
+		{"--job-retention", c.JobRetention, time.Second, wirelimit.JournalRetention},
 		{"--event-retention", c.EventRetention, time.Second, 10 * 365 * 24 * time.Hour},
 		{"--loongcollector-interval", c.LoongCollector.Interval, time.Second, 10 * time.Minute},
 		{"--drain", c.Drain, 0, time.Hour},

@@ -9,7 +9,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -54,7 +54,7 @@ func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *
 		adapter.ServeHTTP(w, r)
 	}))
 	web.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
-		return context.WithValue(ctx, leaveKey{}, strangers.Enter(conn, limits.Handshake))
+		return context.WithValue(ctx, leaveKey{}, strangers.Enter(conn, wirelimit.Handshake))
 	}
 	s.workers = append(s.workers, func(ctx context.Context) error { return serveUntil(ctx, web, s.loongListener) })
 	return nil

@@ -31,7 +31,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/rollout/courier"
 	"github.com/yakgate/yakgate/internal/store"
@@ -195,7 +194,7 @@ func (s *Server) wire(ctx context.Context) error {
 	events := audit.NewReader(db)
 	sealer := seal.New(seal.Config{
 		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Owns: s.fleet.Owns, TenantID: s.access.DefaultTenant(), Logger: log,
-		Interval: min(limits.SealInterval, c.EventRetention),
+		Interval: min(seal.SealInterval, c.EventRetention),
 	})
 	networks, err := parseNetworks("--webhook-allow", c.WebhookAllow)
 	if err != nil {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/backup"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
@@ -51,7 +50,7 @@ func NewPatiently(ctx context.Context, c Config) (*Server, error) {
 	}
 	for began := time.Now(); ; {
 		s, err := New(ctx, c)
-		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > limits.StoreAtStart {
+		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > storeAtStart {
 			return s, err
 		}
 		c.Logger.Warn("waiting for Redis", "error", err)

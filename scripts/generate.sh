@@ -10,7 +10,7 @@ go -C tools/proto run ./imports ../../.cache/proto-imports
 generate_into() {
 	"$buf" generate --output "$1"
 	mkdir -p "$1/docs"
-	go run ./internal/limits/page internal/limits "$1/docs/limits.md"
+	go run ./tools/limitspage . "$1/docs/limits.md"
 }
 
 if [[ ${1:-} != --check ]]; then

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -91,7 +91,7 @@ func (c *Client) WholeBatch(ctx context.Context, id string) (*apiv1.Batch, error
 		return nil, err
 	}
 	for batch.GetNextPageToken() != "" {
-		page, err := c.Batches.ListBatchTargets(ctx, &apiv1.ListBatchTargetsRequest{Id: id, PageToken: batch.GetNextPageToken(), PageSize: limits.PageSize})
+		page, err := c.Batches.ListBatchTargets(ctx, &apiv1.ListBatchTargetsRequest{Id: id, PageToken: batch.GetNextPageToken(), PageSize: paging.PageSize})
 		if err != nil {
 			return nil, err
 		}

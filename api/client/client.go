@@ -19,7 +19,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/version"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -75,7 +75,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{address: profile.Address, apiKey: profile.APIKey, retryFor: limits.ClientRetry, resumeFor: limits.ClientResume}
+	c := &Client{address: profile.Address, apiKey: profile.APIKey, retryFor: clientRetry, resumeFor: clientResume}
 	for _, option := range options {
 		option(c)
 	}
@@ -93,11 +93,11 @@ func New(profile Profile, options ...Option) (*Client, error) {
 		grpc.WithDisableServiceConfig(),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: firstPause, Multiplier: 2, Jitter: 0.2, MaxDelay: longestPause},
-			MinConnectTimeout: limits.Handshake,
+			MinConnectTimeout: wirelimit.Handshake,
 		}),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: limits.Keepalive, Timeout: limits.Handshake}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: wirelimit.Keepalive, Timeout: wirelimit.Handshake}),
 		// One job can hold its args, its output and its findings, each at its limit.
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(8*limits.RequestBytes)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(8*wirelimit.RequestBytes)),
 		grpc.WithUnaryInterceptor(c.call),
 		grpc.WithStreamInterceptor(c.openStream))
 	if err != nil {

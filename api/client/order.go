@@ -18,7 +18,6 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -34,7 +33,7 @@ const (
 // LoadOrderKey reads an Ed25519 private key in PEM, as `yakgate key order` and
 // `openssl genpkey -algorithm ed25519` write it.
 func LoadOrderKey(path string) (ed25519.PrivateKey, error) {
-	text, err := textfile.Read(path, limits.SettingsFileBytes)
+	text, err := textfile.Read(path, textfile.SettingsFileBytes)
 	if err != nil {
 		return nil, err
 	}

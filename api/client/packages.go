@@ -7,7 +7,7 @@ import (
 	"io"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -19,7 +19,7 @@ func (c *Client) Upload(ctx context.Context, content io.ReaderAt, size int64) ([
 		return nil, fault.New(fault.InvalidArgs, "reading the package: %w", err)
 	}
 	req := &apiv1.UploadPackageRequest{Sha256: hex.EncodeToString(hash.Sum(nil)), Size: size}
-	for piece := make([]byte, min(size, limits.UploadBytes/2)); ; {
+	for piece := make([]byte, min(size, wirelimit.UploadBytes/2)); ; {
 		reply, err := c.Rollouts.UploadPackage(ctx, req)
 		if err != nil {
 			return nil, err

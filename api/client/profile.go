@@ -16,7 +16,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Profile is all that a client needs to reach a gateway. `yakgate serve` writes
@@ -34,7 +33,7 @@ func (p Profile) String() string { return "profile for " + p.Address }
 
 // LoadProfile reads a profile. The error for a missing file matches fs.ErrNotExist.
 func LoadProfile(path string) (Profile, error) {
-	text, err := textfile.Read(path, limits.SettingsFileBytes)
+	text, err := textfile.Read(path, textfile.SettingsFileBytes)
 	if err != nil {
 		return Profile{}, err
 	}

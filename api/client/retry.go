@@ -16,7 +16,6 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const (
@@ -63,9 +62,9 @@ func (c *Client) call(ctx context.Context, method string, req, reply any, conn *
 	if keyed, ok := req.(interface{ GetIdempotencyKey() string }); ok {
 		key = keyed.GetIdempotencyKey()
 	}
-	limit := limits.ClientAttempt
+	limit := clientAttempt
 	if waiting, ok := req.(interface{ GetTimeout() *durationpb.Duration }); ok {
-		limit += max(waiting.GetTimeout().AsDuration(), limits.ClientAttempt)
+		limit += max(waiting.GetTimeout().AsDuration(), clientAttempt)
 	}
 	harmless, inDoubt := repeatable(method), false
 	for tries := (patience{budget: c.retryFor}); ; {

@@ -10,8 +10,8 @@ import (
 	"github.com/yakgate/yakgate/enrollment/rotation"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -32,7 +32,7 @@ func (s adminService) ListGateways(_ context.Context, req *apiv1.ListGatewaysReq
 	}
 	page := new(apiv1.ListGatewaysResponse)
 	for i, g := range gateways[min(first, len(gateways)):] {
-		if i == limits.Page(req.GetPageSize()) {
+		if i == paging.Size(req.GetPageSize()) {
 			page.NextPageToken = strconv.Itoa(first + i)
 			break
 		}

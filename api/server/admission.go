@@ -8,7 +8,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // admission bounds what each tenant's calls hold, so that one tenant cannot take
@@ -41,12 +40,12 @@ func (a *admission) enter(tenantID string) (*pass, error) {
 	}
 	load := a.tenants[tenantID]
 	if load == nil {
-		load = &tenantLoad{turns: make(chan struct{}, limits.CallsAtWork)}
+		load = &tenantLoad{turns: make(chan struct{}, CallsAtWork)}
 		a.tenants[tenantID] = load
 	}
-	if load.calls >= limits.CallsInFlight {
+	if load.calls >= CallsInFlight {
 		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d calls in flight on this gateway, which is the limit; make fewer at once", limits.CallsInFlight).After(time.Second)
+			"the tenant has %d calls in flight on this gateway, which is the limit; make fewer at once", CallsInFlight).After(time.Second)
 	}
 	load.calls++
 	return &pass{admission: a, load: load}, nil
@@ -72,10 +71,10 @@ func (p *pass) read(ctx context.Context, request any, decode func(any) error) er
 func (p *pass) hold(size int) error {
 	p.admission.mu.Lock()
 	defer p.admission.mu.Unlock()
-	if size > limits.SmallRequestBytes && p.load.bytes+size > limits.BytesInFlight {
+	if size > SmallRequestBytes && p.load.bytes+size > BytesInFlight {
 		return fault.New(fault.LimitExceeded,
 			"the tenant has %d bytes of requests in flight on this gateway, and the limit is %d; make fewer large calls at once",
-			p.load.bytes, limits.BytesInFlight).After(time.Second)
+			p.load.bytes, BytesInFlight).After(time.Second)
 	}
 	p.bytes, p.load.bytes = p.bytes+size, p.load.bytes+size
 	return nil

@@ -2,6 +2,8 @@
 // into a call of the domain, and holds no rule but one: a method is denied unless
 // the table in permissions.go grants it. REST passes through the gRPC server, so
 // both get the same checks.
+//
+// This package is not a public API, and carries no promise.
 package server
 
 import (
@@ -27,8 +29,8 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -84,11 +86,11 @@ func New(c Config) (*Server, error) {
 	const flowWindow = 4 << 20
 	options := []grpc.ServerOption{
 		grpc.StreamInterceptor(s.interceptStream),
-		grpc.MaxRecvMsgSize(limits.RequestBytes), grpc.MaxHeaderListSize(limits.HeaderBytes),
-		grpc.ConnectionTimeout(limits.Handshake), grpc.NumStreamWorkers(128),
-		grpc.StaticStreamWindowSize(limits.SmallRequestBytes), grpc.StaticConnWindowSize(flowWindow),
-		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: limits.Keepalive / 6, PermitWithoutStream: true}),
-		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * limits.Keepalive, MaxConnectionIdle: limits.IdleConnection}),
+		grpc.MaxRecvMsgSize(wirelimit.RequestBytes), grpc.MaxHeaderListSize(wirelimit.HeaderBytes),
+		grpc.ConnectionTimeout(wirelimit.Handshake), grpc.NumStreamWorkers(128),
+		grpc.StaticStreamWindowSize(SmallRequestBytes), grpc.StaticConnWindowSize(flowWindow),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: wirelimit.Keepalive / 6, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * wirelimit.Keepalive, MaxConnectionIdle: wirelimit.IdleConnection}),
 		grpc.WaitForHandlers(true),
 	}
 	if c.Tracing.Enabled() {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -26,10 +26,10 @@ func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsReque
 		return nil, err
 	}
 	if req.GetNewestFirst() {
-		events, next, err := s.events.ListBack(ctx, filter, req.GetPageToken(), limits.Page(req.GetPageSize()))
+		events, next, err := s.events.ListBack(ctx, filter, req.GetPageToken(), paging.Size(req.GetPageSize()))
 		return &apiv1.ListEventsResponse{Events: events, NextPageToken: next}, err
 	}
-	events, cursor, more, err := s.events.List(ctx, filter, req.GetPageToken(), limits.Page(req.GetPageSize()))
+	events, cursor, more, err := s.events.List(ctx, filter, req.GetPageToken(), paging.Size(req.GetPageSize()))
 	if err != nil {
 		return nil, err
 	}

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -30,12 +30,12 @@ func (b *bodies) read(w http.ResponseWriter, r *http.Request) (done func(), err 
 		return done, nil
 	}
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
-	defer control.SetReadDeadline(time.Time{})                      //nolint:errcheck // as above
+	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // without it, the server's own limits hold
+	defer control.SetReadDeadline(time.Time{})                         //nolint:errcheck // as above
 	var body bytes.Buffer
-	source := http.MaxBytesReader(w, r.Body, limits.RequestBytes)
-	n, err := body.ReadFrom(io.LimitReader(source, limits.SmallRequestBytes+1))
-	if err == nil && n > limits.SmallRequestBytes {
+	source := http.MaxBytesReader(w, r.Body, wirelimit.RequestBytes)
+	n, err := body.ReadFrom(io.LimitReader(source, SmallRequestBytes+1))
+	if err == nil && n > SmallRequestBytes {
 		pass, refusal := b.admit(r)
 		if refusal != nil {
 			_, _ = io.Copy(io.Discard, source) // many clients read no answer until they have sent it all
@@ -45,7 +45,7 @@ func (b *bodies) read(w http.ResponseWriter, r *http.Request) (done func(), err 
 		_, err = body.ReadFrom(source)
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return done, fault.New(fault.LimitExceeded, "the request is larger than %d bytes", limits.RequestBytes)
+		return done, fault.New(fault.LimitExceeded, "the request is larger than %d bytes", wirelimit.RequestBytes)
 	}
 	if err != nil {
 		return done, fault.New(fault.InvalidArgs, "the request's body did not arrive: %w", err)
@@ -63,7 +63,7 @@ func (b *bodies) admit(r *http.Request) (*pass, error) {
 	if err != nil {
 		return nil, err
 	}
-	size := limits.RequestBytes
+	size := wirelimit.RequestBytes
 	if r.ContentLength > 0 {
 		size = min(size, int(r.ContentLength))
 	}

@@ -12,7 +12,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -62,7 +61,7 @@ func (s *Service) enroll(ctx context.Context, secret enrollment.Token, req *agen
 		}
 	}
 	// Issuing first means that a bad request takes no use of the token.
-	ttl := min(s.certTTL, limits.EnrolmentCertificate)
+	ttl := min(s.certTTL, EnrolmentCertificate)
 	chain, leaf, err := s.keys.Issue(id, req.GetCsr(), ttl, nil)
 	if err != nil {
 		return nil, err
@@ -108,7 +107,7 @@ func (s *Service) reserve(ctx context.Context, tx *store.Txn, id signing.Identit
 	token := record.GetToken()
 	var grace time.Duration
 	if reservation != nil {
-		grace = limits.EnrolmentCertificate + s.recoveryWindow // as if the lost reply had arrived
+		grace = EnrolmentCertificate + s.recoveryWindow // as if the lost reply had arrived
 	}
 	switch {
 	case isRevoked(token):

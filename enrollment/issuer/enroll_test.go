@@ -19,7 +19,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -34,7 +34,7 @@ func TestAnAgentJoinsTheFleetWhenItFirstConnects(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		token := s.token(&apiv1.CreateTokenRequest{Labels: map[string]string{"env": "prod"}})
 		h := s.reserved(token)
-		if life := time.Until(h.cert.NotAfter); life != limits.EnrolmentCertificate || h.renewAfter > life*3/5 || h.id.TenantID != tenantID {
+		if life := time.Until(h.cert.NotAfter); life != EnrolmentCertificate || h.renewAfter > life*3/5 || h.id.TenantID != tenantID {
 			t.Errorf("%+v has %s, and renews after %s", h.id, life, h.renewAfter)
 		}
 		expect.Fault(t, expect.Err(s.fleet.Record(s.ctx, tenantID, h.id.ServerID)), fault.NotFound, "")
@@ -157,7 +157,7 @@ func TestABadRequestTakesNoUse(t *testing.T) {
 				r.Csr, r.Proof = nil, expect.Must(frames.Prove(h.key, nil, time.Now()))
 			},
 			"name:": func(r *agentv1.EnrollRequest) { r.Name = "\x1b[2J" },
-			"limit": func(r *agentv1.EnrollRequest) { r.Host.Fingerprint = strings.Repeat("f", limits.HostBytes) },
+			"limit": func(r *agentv1.EnrollRequest) { r.Host.Fingerprint = strings.Repeat("f", wirelimit.HostBytes) },
 		} {
 			req := h.request(token)
 			spoil(req)
@@ -290,7 +290,7 @@ func TestFailuresAreLimitedWithoutStoppingAGoodNeighbour(t *testing.T) {
 		s.revokeToken(revoked)
 		for token, reason := range map[string]string{revoked: "revoked", "": "mistyped"} {
 			req := h.request(token)
-			for range limits.EnrolmentAttempts {
+			for range EnrolmentAttempts {
 				wantRefusal(t, expect.Err(s.Enroll(s.ctx, req, remote)), reason)
 			}
 			err := expect.Err(s.Enroll(s.ctx, req, "192.0.2.1:40001"))
@@ -307,11 +307,11 @@ func TestManyAddressesTakeBoundedMemory(t *testing.T) {
 	t.Parallel()
 	var attempts throttle
 	address := netip.MustParseAddr("10.0.0.0")
-	for range limits.EnrolmentSources + 100 {
+	for range EnrolmentSources + 100 {
 		address = address.Next()
 		expect.OK(attempts.spend(sourceOf(address.String())))
 	}
-	if len(attempts.emptyAt) != limits.EnrolmentSources {
+	if len(attempts.emptyAt) != EnrolmentSources {
 		t.Errorf("%d sources are remembered", len(attempts.emptyAt))
 	}
 	if sourceOf("[2001:db8::1]:1") != sourceOf("[2001:db8::2]:2") || sourceOf("[2001:db8::1]:1") == sourceOf("[2001:db8:1::1]:1") || sourceOf("[::ffff:192.0.2.1]:1") != sourceOf(remote) {
@@ -321,9 +321,9 @@ func TestManyAddressesTakeBoundedMemory(t *testing.T) {
 
 func TestAFleetBehindOneAddressEnrolsAtOnceWithOneToken(t *testing.T) {
 	t.Parallel()
-	agents := uint32(5 * limits.EnrolmentAttempts)
+	agents := uint32(5 * EnrolmentAttempts)
 	if testing.Short() {
-		agents = 2 * limits.EnrolmentAttempts
+		agents = 2 * EnrolmentAttempts
 	}
 	s := newSite(t)
 	gateways := []*site{s, s.gateway(s.store)}

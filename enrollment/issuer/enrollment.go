@@ -5,6 +5,8 @@
 // the agent first connects. Every step may be repeated, on any gateway, so a lost
 // reply or a crash between two of them costs nothing. No certificate leaves
 // before the store has recorded it, and a bound agent never binds again.
+//
+// This package is not a public API, and carries no promise.
 package issuer
 
 import (

@@ -7,7 +7,6 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -52,7 +51,7 @@ func (s *Service) obsolete(token *apiv1.Token, before time.Time) bool {
 		end = token.GetCreatedAt().AsTime()
 	case token.GetBound() < token.GetReserved():
 		// The holder may ask for its first certificate again, and then let that expire.
-		end = end.Add(limits.EnrolmentCertificate + s.recoveryWindow).Add(limits.EnrolmentCertificate + s.recoveryWindow)
+		end = end.Add(EnrolmentCertificate + s.recoveryWindow).Add(EnrolmentCertificate + s.recoveryWindow)
 	}
 	return end.Before(before)
 }

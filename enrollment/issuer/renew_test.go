@@ -9,7 +9,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -61,7 +60,7 @@ func TestAHostThatWasOffComesBackWithinTheWindow(t *testing.T) {
 			expect.Must(keyring.Rotate(s.dataDir))
 		}
 		expect.Must(s.keys.Reload())
-		time.Sleep(limits.EnrolmentCertificate + window)
+		time.Sleep(EnrolmentCertificate + window)
 		for _, h := range []*host{back, neverConnected} {
 			expect.OK(h.renew(s))
 			expect.Must(h.cert.Verify(x509.VerifyOptions{Roots: s.keys.ClientCAs(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}))
@@ -104,7 +103,7 @@ func TestNoCertificateLeavesUnloggedAndNoAgentFillsTheLog(t *testing.T) {
 		h := s.bound(s.token(nil))
 		g := s.gateway(&failing{Store: s.store})
 		expect.Fault(t, h.renew(g), fault.Unavailable, "")
-		for range limits.EnrolmentAttempts - 1 {
+		for range EnrolmentAttempts - 1 {
 			expect.OK(h.renew(g))
 		}
 		expect.Fault(t, h.renew(g), fault.LimitExceeded, "too many attempts")

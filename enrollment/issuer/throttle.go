@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // source is whom attempts are counted against. Many agents may share an address,
@@ -54,7 +53,7 @@ func (t *throttle) spend(s source) error {
 		t.emptyAt = map[source]time.Time{}
 	}
 	at, known := t.emptyAt[s]
-	if !known && len(t.emptyAt) >= limits.EnrolmentSources {
+	if !known && len(t.emptyAt) >= EnrolmentSources {
 		for other := range t.emptyAt { // in random order
 			delete(t.emptyAt, other)
 			break
@@ -63,7 +62,7 @@ func (t *throttle) spend(s source) error {
 	if now := time.Now(); at.Before(now) {
 		at = now
 	}
-	t.emptyAt[s] = at.Add(limits.EnrolmentRefill)
+	t.emptyAt[s] = at.Add(EnrolmentRefill)
 	return nil
 }
 
@@ -78,7 +77,7 @@ func (t *throttle) fail(s source, failure error) error {
 }
 
 func (t *throttle) refusal(s source) error {
-	const allowance = (limits.EnrolmentAttempts - 1) * limits.EnrolmentRefill
+	const allowance = (EnrolmentAttempts - 1) * EnrolmentRefill
 	if owed := time.Until(t.emptyAt[s]); owed > allowance {
 		return fault.New(fault.LimitExceeded, "too many attempts to get a certificate; wait before the next").After(owed - allowance + time.Millisecond)
 	}

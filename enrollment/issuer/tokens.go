@@ -16,9 +16,9 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -105,8 +105,8 @@ func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 		return nil, fault.Field("protocol", "%.80q takes no tokens; use %s or %s", req.GetProtocol(), fleet.Native, fleet.OpAMP)
 	case token.Protocol != fleet.Native && token.ServerId != "":
 		return nil, fault.Field("server_id", "is only for native agents; that of an OpAMP agent comes from its instance UID")
-	case ttl <= 0 || ttl > limits.CredentialLife:
-		return nil, fault.Field("ttl", "must be positive and at most %s", limits.CredentialLife)
+	case ttl <= 0 || ttl > access.CredentialLife:
+		return nil, fault.Field("ttl", "must be positive and at most %s", access.CredentialLife)
 	case token.ServerId != "" && token.Uses > 1:
 		return nil, fault.Field("uses", "a token with a server_id enrols one host; make a token for each")
 	case token.ServerId == "" && token.Replace:
@@ -123,7 +123,7 @@ func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 // ListTokens returns a page of tokens, newest first. A key with a selector sees
 // those whose labels match it, so its pages may be short.
 func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1.ListTokensRequest) (*apiv1.ListTokensResponse, error) {
-	size, partition := limits.Page(req.GetPageSize()), store.PartitionOf(p.TenantID)
+	size, partition := paging.Size(req.GetPageSize()), store.PartitionOf(p.TenantID)
 	r, err := store.Range{Prefix: tokensOf(p.TenantID), Reverse: true, Limit: size + 1}.Resume(req.GetPageToken())
 	if err != nil {
 		return nil, err
@@ -146,7 +146,7 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 	}
 	var bytes int
 	for i, found := range stored {
-		if bytes += len(found.Value); i == size || i > 0 && bytes > limits.PageBytes {
+		if bytes += len(found.Value); i == size || i > 0 && bytes > paging.PageBytes {
 			page.NextPageToken = r.PageToken(index[i-1].Key)
 			break
 		}
@@ -196,7 +196,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int, error) {
 	r, voided := records{s, keys}, 0
 	for p := range store.Partition(store.Partitions) {
-		for found, err := range store.All(ctx, s, p, store.Range{Prefix: tokenRecords, Limit: limits.PageSize}) {
+		for found, err := range store.All(ctx, s, p, store.Range{Prefix: tokenRecords, Limit: paging.PageSize}) {
 			if err != nil {
 				return voided, err
 			}

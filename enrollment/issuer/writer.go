@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -37,7 +36,7 @@ func (s *Service) changeUse(ctx context.Context, id signing.Identity, apply func
 	p := store.PartitionOf(id.TenantID)
 	w, mine := &s.writers[p], &change{id: id, apply: apply}
 	if !w.add(mine) {
-		return fault.New(fault.LimitExceeded, "%d agents are waiting to enrol; try again shortly", limits.WaitingEnrolments).After(time.Second)
+		return fault.New(fault.LimitExceeded, "%d agents are waiting to enrol; try again shortly", WaitingEnrolments).After(time.Second)
 	}
 	// One caller's giving up must not fail the others. The store has its own deadline.
 	ctx = context.WithoutCancel(ctx)
@@ -70,7 +69,7 @@ func (s *Service) changeUse(ctx context.Context, id signing.Identity, apply func
 func (w *writer) add(c *change) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if len(w.waiting) >= limits.WaitingEnrolments {
+	if len(w.waiting) >= WaitingEnrolments {
 		return false
 	}
 	w.waiting = append(w.waiting, c)

@@ -1,6 +1,8 @@
 // Package rotation moves the installation to a new issuing CA and command key, in
 // phases. No phase begins until every live gateway has loaded the one before, so
 // none ever signs with a key that another's agents have not been offered.
+//
+// This package is not a public API, and carries no promise.
 package rotation
 
 import (

@@ -18,7 +18,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -152,9 +152,9 @@ func (s *Service) resolve(l lookup, read func() (Principal, error)) (Principal, 
 		if err != nil {
 			return Principal{}, err
 		}
-		entry = cached{p, now.Add(limits.KeyCache)}
+		entry = cached{p, now.Add(KeyCache)}
 		s.mu.Lock()
-		if len(s.cache) >= limits.CachedKeys {
+		if len(s.cache) >= CachedKeys {
 			clear(s.cache)
 		}
 		if s.epoch == epoch {
@@ -236,7 +236,7 @@ func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
 
 // page reads one page of the records under a prefix.
 func (s *Service) page(ctx context.Context, p store.Partition, prefix string, size int32, token string) (records []store.Record, next string, err error) {
-	limit := limits.Page(size)
+	limit := paging.Size(size)
 	r, err := store.Range{Prefix: prefix, Limit: limit + 1}.Resume(token)
 	if err != nil {
 		return nil, "", err
@@ -246,7 +246,7 @@ func (s *Service) page(ctx context.Context, p store.Partition, prefix string, si
 	}
 	var bytes int
 	for i, record := range records {
-		if bytes += len(record.Value); i == limit || i > 0 && bytes > limits.PageBytes {
+		if bytes += len(record.Value); i == limit || i > 0 && bytes > paging.PageBytes {
 			return records[:i], r.PageToken(records[i-1].Key), nil
 		}
 	}

@@ -15,7 +15,6 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -104,7 +103,7 @@ func TestGatewaysThatBootstrapTogetherShareOneTenant(t *testing.T) {
 			s := New(db, keys)
 			defer s.Close()
 			p := expect.Must(s.Authenticate(ctx, expect.Must(s.Bootstrap(ctx)), "default"))
-			if !p.Owner || p.Role != admin || p.MaxWaiting != limits.WaitingJobs || !slices.Equal(expect.Must(s.Tenants(ctx)), []string{s.DefaultTenant()}) {
+			if !p.Owner || p.Role != admin || p.MaxWaiting != WaitingJobs || !slices.Equal(expect.Must(s.Tenants(ctx)), []string{s.DefaultTenant()}) {
 				t.Errorf("got %+v", p)
 			}
 		})
@@ -117,13 +116,13 @@ func TestGatewaysThatBootstrapTogetherShareOneTenant(t *testing.T) {
 
 func TestEachBadKeyHasItsOwnError(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
-		short, expired := s.key(s.owner, &apiv1.CreateKeyRequest{Role: viewer, Ttl: durationpb.New(limits.KeyCache / 2)})
+		short, expired := s.key(s.owner, &apiv1.CreateKeyRequest{Role: viewer, Ttl: durationpb.New(KeyCache / 2)})
 		_, revoked := s.key(s.owner, &apiv1.CreateKeyRequest{Role: viewer})
 		if err := s.revoke(s.owner, revoked); err != nil {
 			t.Fatal(err)
 		}
 		expect.Must(s.Authenticate(s.ctx, expired, ""))
-		time.Sleep(limits.KeyCache / 2) // it is still cached
+		time.Sleep(KeyCache / 2) // it is still cached
 		for want, key := range map[string]string{
 			"is needed": "", "mistyped": s.ownerKey[:40], "does not know": newSecret(expect.Must(parseSecret(s.ownerKey)).tenant).text(),
 			"expired at": expired, "was revoked": revoked,
@@ -161,7 +160,7 @@ func TestARevocationReachesEveryGateway(t *testing.T) {
 		synctest.Wait()
 		expect.Fault(t, expect.Err(hinted.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
 		expect.Fault(t, expect.Err(hinted.Principal(s.ctx, p.TenantID, p.KeyID)), fault.Unauthorized, "revoked")
-		time.Sleep(limits.KeyCache)
+		time.Sleep(KeyCache)
 		expect.Fault(t, expect.Err(deaf.Authenticate(s.ctx, key, "")), fault.Unauthorized, "revoked")
 	})
 }
@@ -331,7 +330,7 @@ func TestTheStoreNeitherShowsNorMakesAKey(t *testing.T) {
 		if err := store.Update(s.ctx, s.store, partition, func(tx *store.Txn) error { tx.Put(name, promoted); return nil }); err != nil {
 			t.Fatal(err)
 		}
-		time.Sleep(limits.KeyCache)
+		time.Sleep(KeyCache)
 		expect.Fault(t, expect.Err(s.Authenticate(s.ctx, key, "")), fault.InvalidSignature, "not written by a gateway")
 		if len(s.listed(s.owner)) != 1 {
 			t.Error("the forged record is listed, or hides the true one")

@@ -15,7 +15,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -100,8 +99,8 @@ func commandTypes(p Principal, asked []string) ([]string, error) {
 	if len(asked) == 0 {
 		return p.CommandTypes, nil
 	}
-	if len(asked) > limits.KeyCommands {
-		return nil, fault.Field("command_types", "there are %d, and %d is the most", len(asked), limits.KeyCommands)
+	if len(asked) > KeyCommands {
+		return nil, fault.Field("command_types", "there are %d, and %d is the most", len(asked), KeyCommands)
 	}
 	types := make([]string, len(asked))
 	for i, t := range asked {
@@ -122,8 +121,8 @@ func expiry(p Principal, req *apiv1.CreateKeyRequest) (*timestamppb.Timestamp, e
 	at := p.ExpiresAt
 	if req.GetTtl() != nil {
 		ttl := req.GetTtl().AsDuration()
-		if ttl <= 0 || ttl > limits.CredentialLife {
-			return nil, fault.Field("ttl", "must be positive and at most %s; leave it out for a key that lasts", limits.CredentialLife)
+		if ttl <= 0 || ttl > CredentialLife {
+			return nil, fault.Field("ttl", "must be positive and at most %s; leave it out for a key that lasts", CredentialLife)
 		}
 		if at = time.Now().Add(ttl); !p.ExpiresAt.IsZero() && at.After(p.ExpiresAt) {
 			return nil, fault.New(fault.Forbidden, "the API key %q expires at %s and cannot make one that outlasts it; shorten the ttl, or leave it out",

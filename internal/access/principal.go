@@ -10,7 +10,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -36,7 +35,7 @@ type Principal struct {
 
 // System is the gateway itself, acting in a tenant with every right.
 func System(tenantID string) Principal {
-	return Principal{TenantID: tenantID, Role: apiv1.Role_ROLE_ADMIN, Owner: true, MaxWaiting: limits.WaitingJobs}
+	return Principal{TenantID: tenantID, Role: apiv1.Role_ROLE_ADMIN, Owner: true, MaxWaiting: WaitingJobs}
 }
 
 // Actor is the principal's name in orders and in the audit log.

@@ -12,7 +12,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -27,7 +28,7 @@ const (
 // Bootstrap makes the default tenant if there is none, and a new owner key.
 func (s *Service) Bootstrap(ctx context.Context) (ownerKey string, err error) {
 	p := System(s.defaultTenant)
-	err = s.addTenant(ctx, p, &apiv1.Tenant{Id: s.defaultTenant, Name: defaultName, MaxWaiting: limits.WaitingJobs})
+	err = s.addTenant(ctx, p, &apiv1.Tenant{Id: s.defaultTenant, Name: defaultName, MaxWaiting: WaitingJobs})
 	if fault.Is(err, fault.Conflict) {
 		// Made before, unless by a gateway of another installation.
 		if _, err = s.findTenant(ctx, defaultName); fault.Is(err, fault.InvalidSignature) {
@@ -53,7 +54,7 @@ func (s *Service) CreateTenant(ctx context.Context, p Principal, req *apiv1.Crea
 	}
 	tenant := &apiv1.Tenant{
 		Id: uuid.NewString(), Name: name,
-		EnqueueRate: req.GetEnqueueRate(), MaxWaiting: cmp.Or(req.GetMaxWaiting(), limits.WaitingJobs),
+		EnqueueRate: req.GetEnqueueRate(), MaxWaiting: cmp.Or(req.GetMaxWaiting(), WaitingJobs),
 	}
 	if err := s.addTenant(ctx, p, tenant); err != nil {
 		return nil, err
@@ -97,7 +98,7 @@ func (s *Service) UpdateTenant(ctx context.Context, p Principal, req *apiv1.Upda
 			tenant.EnqueueRate = req.GetEnqueueRate()
 		}
 		if req.MaxWaiting != nil {
-			tenant.MaxWaiting = cmp.Or(req.GetMaxWaiting(), limits.WaitingJobs)
+			tenant.MaxWaiting = cmp.Or(req.GetMaxWaiting(), WaitingJobs)
 		}
 		if proto.Equal(before, tenant) {
 			tx.Confirm()
@@ -141,7 +142,7 @@ func (s *Service) ListTenants(ctx context.Context, p Principal, req *apiv1.ListT
 // Tenants lists the IDs of all tenants.
 func (s *Service) Tenants(ctx context.Context) ([]string, error) {
 	var ids []string
-	for r, err := range store.All(ctx, s.store, store.System, store.Range{Prefix: tenantsByID, Limit: limits.PageSize}) {
+	for r, err := range store.All(ctx, s.store, store.System, store.Range{Prefix: tenantsByID, Limit: paging.PageSize}) {
 		if err != nil {
 			return nil, err
 		}
@@ -191,8 +192,8 @@ func checkOwner(p Principal) error {
 // checkName keeps the names of tenants and keys plain, for logs, headers and URLs.
 func checkName(name string) error {
 	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
-	if name == "" || len(name) > limits.LabelBytes || strings.Trim(name, plain) != "" || name[0] == '-' || name[0] == '.' {
-		return fault.Field("name", `%.80q must be 1 to %d letters, digits, "-", "_" or ".", and not begin with "-" or "."`, name, limits.LabelBytes)
+	if name == "" || len(name) > selector.LabelBytes || strings.Trim(name, plain) != "" || name[0] == '-' || name[0] == '.' {
+		return fault.Field("name", `%.80q must be 1 to %d letters, digits, "-", "_" or ".", and not begin with "-" or "."`, name, selector.LabelBytes)
 	}
 	return nil
 }

@@ -3,7 +3,7 @@ package audit
 import (
 	"context"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -31,7 +31,7 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 		at[p] = only
 	}
 	var backlogs [store.Partitions]backlog
-	for examined, size := 0, 0; examined < limits.EventsExamined && len(events) < limit && size < limits.PageBytes; examined++ {
+	for examined, size := 0, 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
 		var latest *backlog
 		var from store.Partition
 		for p := range store.Partition(store.Partitions) {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -36,7 +36,7 @@ func (r *Reader) List(ctx context.Context, f Filter, cursor string, limit int) (
 	if err != nil {
 		return nil, "", false, err
 	}
-	events, unread, err := w.page(ctx, allPartitions, limits.Page(int32(max(0, min(limit, limits.PageSize)))))
+	events, unread, err := w.page(ctx, allPartitions, paging.Size(int32(max(0, min(limit, paging.PageSize)))))
 	if err != nil {
 		return nil, "", false, err
 	}
@@ -74,11 +74,11 @@ func (r *Reader) Follow(ctx context.Context, f Filter, cursor string, page func(
 			}
 		})()
 	}
-	poll := time.NewTicker(limits.EventPoll)
+	poll := time.NewTicker(EventPoll)
 	defer poll.Stop()
 	for unread := uint32(allPartitions); ctx.Err() == nil; {
 		var events []*apiv1.Event
-		if events, unread, err = w.page(ctx, unread|hinted.Swap(0), limits.PageSize); err != nil {
+		if events, unread, err = w.page(ctx, unread|hinted.Swap(0), paging.PageSize); err != nil {
 			return err
 		}
 		if err := page(events, w.at.cursor(), unread != 0); err != nil {
@@ -202,7 +202,7 @@ func (w *walk) page(ctx context.Context, partitions uint32, limit int) (events [
 		}
 	}
 	w.fresh = false
-	for examined, size := 0, 0; examined < limits.EventsExamined && len(events) < limit && size < limits.PageBytes; examined++ {
+	for examined, size := 0, 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
 		p, b := earliest(&backlogs)
 		if b == nil {
 			break

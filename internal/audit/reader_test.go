@@ -15,7 +15,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -117,7 +117,7 @@ func TestAFilterCanNameEveryType(t *testing.T) {
 func TestAPageStopsLookingAtItsLimit(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	others := slices.Repeat([][]byte{expect.Must(proto.Marshal(&apiv1.Event{TenantId: "other"}))}, limits.EventsExamined)
+	others := slices.Repeat([][]byte{expect.Must(proto.Marshal(&apiv1.Event{TenantId: "other"}))}, EventsExamined)
 	expect.OK(r.Commit(t.Context(), store.Commit{ID: store.NewVersion(), Partition: part, Events: others}))
 	r.write(part, 1)
 	events, next, more, err := NewReader(r).List(t.Context(), Filter{TenantID: tenant}, "", 10)
@@ -188,13 +188,13 @@ func TestAWatcherGetsOldEventsAndThenNewOnes(t *testing.T) {
 				reader = NewReader(deaf{r})
 			}
 			t.Parallel()
-			r.write(1, limits.PageSize+1)
+			r.write(1, paging.PageSize+1)
 			ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
 			defer cancel()
 			var got []string
 			enough := errors.New("enough")
 			err := reader.Watch(ctx, Filter{TenantID: tenant}, "", func(e *apiv1.Event) error {
-				switch got = append(got, e.GetActor()); len(got) - limits.PageSize {
+				switch got = append(got, e.GetActor()); len(got) - paging.PageSize {
 				case 1:
 					r.write(2, 2)
 				case 3:
@@ -202,7 +202,7 @@ func TestAWatcherGetsOldEventsAndThenNewOnes(t *testing.T) {
 				}
 				return nil
 			})
-			if !errors.Is(err, enough) || !slices.Equal(got, actors(1, limits.PageSize+3)) {
+			if !errors.Is(err, enough) || !slices.Equal(got, actors(1, paging.PageSize+3)) {
 				t.Fatalf("got %d events, and %v", len(got), err)
 			}
 		})

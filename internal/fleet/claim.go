@@ -11,8 +11,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet/presence"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -177,8 +177,8 @@ func checkStatus(version, hash string, services map[string]agentv1.ServiceState)
 	for name := range services {
 		longest = max(longest, len(name))
 	}
-	if longest > limits.NameBytes || len(services) > limits.HostEntries {
-		return fault.New(fault.LimitExceeded, "a heartbeat may name %d services, and its texts may have %d bytes each", limits.HostEntries, limits.NameBytes)
+	if longest > wirelimit.NameBytes || len(services) > HostEntries {
+		return fault.New(fault.LimitExceeded, "a heartbeat may name %d services, and its texts may have %d bytes each", HostEntries, wirelimit.NameBytes)
 	}
 	return nil
 }
@@ -223,7 +223,7 @@ func (f *Fleet) tick() {
 	f.clock.Advance(now, f.members.storeErr == nil)
 	crowded, passed := now.Before(f.crowdedUntil), f.clock.Mark()-before
 	for _, c := range f.claims {
-		if crowded && c.end == nil && c.record == nil && c.excused < limits.CrowdedDoor {
+		if crowded && c.end == nil && c.record == nil && c.excused < CrowdedDoor {
 			c.heard, c.excused = c.heard+passed, c.excused+passed
 		}
 		state := presence.State(f.clock.Since(c.heard), c.interval)

@@ -14,7 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -94,8 +94,8 @@ func (f *Fleet) take(ctx context.Context, server Server, change func(*edit) erro
 var errSuperseded = fault.Retry(fault.Conflict, "a newer connection of this agent has taken over")
 
 func checkHello(h *agentv1.AgentHello) error {
-	if h.GetInstanceId() == "" || len(h.GetInstanceId()) > limits.NameBytes {
-		return fault.Field("instance_id", "must be 1 to %d bytes, and random for each run of the agent", limits.NameBytes)
+	if h.GetInstanceId() == "" || len(h.GetInstanceId()) > wirelimit.NameBytes {
+		return fault.Field("instance_id", "must be 1 to %d bytes, and random for each run of the agent", wirelimit.NameBytes)
 	}
 	if err := checkStatus(h.GetAgentVersion(), h.GetCapabilityHash(), h.GetServiceStates()); err != nil {
 		return err

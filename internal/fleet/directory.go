@@ -10,8 +10,8 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -40,7 +40,7 @@ func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.A
 	if name == "" || CheckName(name) != nil {
 		return nil, NoSuchAgent(name)
 	}
-	aliases, err := store.ScanAcross(ctx, f.Store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: limits.DefaultPageSize})
+	aliases, err := store.ScanAcross(ctx, f.Store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: paging.DefaultPageSize})
 	if err != nil {
 		return nil, err
 	}
@@ -92,8 +92,8 @@ func (f *Fleet) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest
 	if err != nil {
 		return nil, err
 	}
-	size := limits.Page(req.GetPageSize())
-	all := store.Range{Prefix: agentPrefix + c.TenantID + "/", Limit: max(size+1, limits.DefaultPageSize)}
+	size := paging.Size(req.GetPageSize())
+	all := store.Range{Prefix: agentPrefix + c.TenantID + "/", Limit: max(size+1, paging.DefaultPageSize)}
 	var page []*recordv1.Agent
 	token := req.GetPageToken()
 	for seen := 0; len(page) < size && seen < scanBudget; {
@@ -132,7 +132,7 @@ func (f *Fleet) page(ctx context.Context, all store.Range, records []*recordv1.A
 	}
 	page, bytes := &apiv1.ListAgentsResponse{NextPageToken: token}, 0
 	for i, r := range records {
-		if bytes += proto.Size(r.GetAgent()); bytes > limits.PageBytes && i > 0 {
+		if bytes += proto.Size(r.GetAgent()); bytes > paging.PageBytes && i > 0 {
 			page.NextPageToken = all.PageToken(serverOf(records[i-1]).Key())
 			break
 		}
@@ -205,7 +205,7 @@ func (f *Fleet) Commands(ctx context.Context, c Caller, req *apiv1.ListCommandsR
 		if spec.Type <= req.GetPageToken() {
 			continue
 		}
-		if n := len(page.Commands); n == limits.Page(req.GetPageSize()) {
+		if n := len(page.Commands); n == paging.Size(req.GetPageSize()) {
 			page.NextPageToken = page.Commands[n-1].GetType()
 			break
 		}
@@ -230,7 +230,7 @@ func Spec(r *recordv1.Agent, commandType string) (commandspec.Spec, bool) {
 
 // Each calls fn for every agent in a partition, of any tenant, with its inventory.
 func (f *Fleet) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
-	r := store.Range{Prefix: agentPrefix, Limit: limits.PageSize}
+	r := store.Range{Prefix: agentPrefix, Limit: paging.PageSize}
 	for {
 		records, err := f.Store.Scan(ctx, p, r)
 		if err != nil || len(records) == 0 {

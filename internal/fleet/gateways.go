@@ -10,8 +10,8 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/version"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
@@ -84,7 +84,7 @@ func (f *Fleet) beat(ctx context.Context) {
 }
 
 func (f *Fleet) readMembers(ctx context.Context) error {
-	records, err := f.Store.Scan(ctx, store.System, store.Range{Prefix: gatewayPrefix, Limit: limits.PageSize})
+	records, err := f.Store.Scan(ctx, store.System, store.Range{Prefix: gatewayPrefix, Limit: paging.PageSize})
 	if err != nil {
 		return err
 	}

@@ -17,7 +17,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -173,14 +173,14 @@ func (d Description) bounded(interval time.Duration) Description {
 }
 
 func fits(text string) bool {
-	return len(text) <= limits.NameBytes && text == strings.ToValidUTF8(text, "")
+	return len(text) <= wirelimit.NameBytes && text == strings.ToValidUTF8(text, "")
 }
 
 func fitting(names []string) []string {
 	names = slices.DeleteFunc(names, func(name string) bool { return name == "" || !fits(name) })
 	slices.Sort(names)
 	names = slices.Compact(names)
-	return names[:min(len(names), limits.HostEntries)]
+	return names[:min(len(names), HostEntries)]
 }
 
 func boundedMap[V any](all map[string]V, keep func(V) bool) map[string]V {
@@ -196,5 +196,5 @@ func boundedMap[V any](all map[string]V, keep func(V) bool) map[string]V {
 // asName returns text in a form that CheckName accepts, which may be empty.
 func asName(text string) string {
 	name := strings.TrimLeft(strings.Join(strings.FieldsFunc(strings.ToValidUTF8(text, "-"), oddInName), "-"), "-")
-	return strings.ToValidUTF8(name[:min(len(name), limits.NameBytes)], "")
+	return strings.ToValidUTF8(name[:min(len(name), wirelimit.NameBytes)], "")
 }

@@ -8,8 +8,8 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -40,7 +40,7 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 
 	claim, err := f.Visit(ctx, fleet.Visit{Server: guest})
 	if err == nil {
-		err = claim.Describe(ctx, fleet.Description{Name: "--my host/\xff" + strings.Repeat("é", limits.NameBytes)})
+		err = claim.Describe(ctx, fleet.Description{Name: "--my host/\xff" + strings.Repeat("é", wirelimit.NameBytes)})
 	}
 	if err != nil {
 		t.Fatal(err)

@@ -13,7 +13,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -90,8 +90,8 @@ func (e *edit) setHost(h *agentv1.Host, hash string) {
 // CheckName refuses what cannot be an agent's name. An empty one stands for the
 // agent's ID.
 func CheckName(name string) error {
-	if len(name) > limits.NameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, oddInName) || strings.HasPrefix(name, "-") {
-		return fault.Field("name", "%.80q is not a name: use up to %d bytes with no space, slash or leading dash, and pass it with --name", name, limits.NameBytes)
+	if len(name) > wirelimit.NameBytes || !utf8.ValidString(name) || strings.ContainsFunc(name, oddInName) || strings.HasPrefix(name, "-") {
+		return fault.Field("name", "%.80q is not a name: use up to %d bytes with no space, slash or leading dash, and pass it with --name", name, wirelimit.NameBytes)
 	}
 	return nil
 }
@@ -100,16 +100,16 @@ func oddInName(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r)
 
 // CheckHost refuses a report that is past the limits.
 func CheckHost(h *agentv1.Host) error {
-	if size := proto.Size(h); size > limits.HostBytes {
-		return fault.New(fault.LimitExceeded, "the agent's report on its host has %d bytes, and the limit is %d", size, limits.HostBytes)
+	if size := proto.Size(h); size > wirelimit.HostBytes {
+		return fault.New(fault.LimitExceeded, "the agent's report on its host has %d bytes, and the limit is %d", size, wirelimit.HostBytes)
 	}
 	facts := slices.Collect(maps.Keys(h.GetFacts()))
 	lists := [][]string{
 		h.GetCapabilities(), h.GetAllowedCommands(), facts, slices.Collect(maps.Values(h.GetFacts())), {h.GetFingerprint()},
 	}
 	for _, list := range lists {
-		if len(list) > limits.HostEntries || slices.ContainsFunc(list, func(s string) bool { return len(s) > limits.NameBytes }) {
-			return fault.New(fault.LimitExceeded, "an agent may report %d capabilities, commands or facts, of %d bytes each", limits.HostEntries, limits.NameBytes)
+		if len(list) > HostEntries || slices.ContainsFunc(list, func(s string) bool { return len(s) > wirelimit.NameBytes }) {
+			return fault.New(fault.LimitExceeded, "an agent may report %d capabilities, commands or facts, of %d bytes each", HostEntries, wirelimit.NameBytes)
 		}
 	}
 	return nil

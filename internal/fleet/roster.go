@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -138,7 +138,7 @@ func (r *roster) sweep(ctx context.Context, s store.Store) error {
 	for p := range store.Partition(store.Partitions) {
 		group.Go(func() error {
 			skim := skimmer{}
-			for record, err := range store.All(ctx, s, p, store.Range{Prefix: agentPrefix + r.tenantID + "/", Limit: limits.PageSize}) {
+			for record, err := range store.All(ctx, s, p, store.Range{Prefix: agentPrefix + r.tenantID + "/", Limit: paging.PageSize}) {
 				var m *member
 				if err == nil {
 					m, err = r.memberOf(record, skim)

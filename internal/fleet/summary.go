@@ -10,8 +10,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -67,7 +67,7 @@ func (f *Fleet) Summarize(ctx context.Context, tenantID string, reach selector.S
 	}
 	summary := &apiv1.FleetSummary{Tallies: v.tallies, GroupBy: v.groupBy, Groups: v.groups, GroupChoices: v.choices}
 	var ids []string
-	skip, size := int(req.GetOffset()), limits.Page(req.GetPageSize())
+	skip, size := int(req.GetOffset()), paging.Size(req.GetPageSize())
 	for i, c := range conditions {
 		if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), c.state) || req.Connected != nil && req.GetConnected() != c.connected {
 			continue
@@ -94,7 +94,7 @@ func (f *Fleet) Summarize(ctx context.Context, tenantID string, reach selector.S
 	}
 	bytes := 0
 	for i, r := range page {
-		if bytes += proto.Size(r.GetAgent()); bytes > limits.PageBytes && i > 0 {
+		if bytes += proto.Size(r.GetAgent()); bytes > paging.PageBytes && i > 0 {
 			break
 		}
 		summary.Agents = append(summary.Agents, r.GetAgent())
@@ -155,13 +155,13 @@ func newView(members []*member, groupBy string) *view {
 		if v.groupBy != "" {
 			value = m.label(v.groupBy)
 		}
-		if groups[value] == nil && len(groups) < limits.FleetGroups {
+		if groups[value] == nil && len(groups) < FleetGroups {
 			groups[value] = &apiv1.FleetGroup{Value: value}
 		}
 		v.members[m.condition] = append(v.members[m.condition], m)
 		count(&v.tallies, m)
 		tally := count(&cmp.Or(groups[value], rest).Tallies, m)
-		if names < limits.FleetNames && (conditions[m.condition].trouble || len(members) <= limits.FleetNames) {
+		if names < FleetNames && (conditions[m.condition].trouble || len(members) <= FleetNames) {
 			tally.Agents, names = append(tally.Agents, &apiv1.AgentName{ServerId: m.id, Name: m.name}), names+1
 		}
 	}
@@ -207,7 +207,7 @@ func groupChoices(members []*member) (choices []string, natural string) {
 		}
 	}
 	slices.SortFunc(choices, func(a, b string) int { return cmp.Or(agents[b]-agents[a], values[a]-values[b], strings.Compare(a, b)) })
-	choices = choices[:min(len(choices), limits.Labels)]
+	choices = choices[:min(len(choices), selector.MaxLabels)]
 	for _, key := range choices {
 		if !strings.HasPrefix(key, selector.FactPrefix) && 2*agents[key] > len(members) && values[key] <= readable && values[key] > values[natural] {
 			natural = key

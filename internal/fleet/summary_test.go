@@ -16,7 +16,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -93,7 +92,7 @@ func TestASummaryFollowsChangesWithoutReadingTheFleetAgain(t *testing.T) {
 	if got := brief(first); got != "700 OFFLINE, web-000" || first.GetGroupBy() != "env" || len(first.GetGroups()) != 2 {
 		t.Fatalf("at first it is %s, in %d groups by %q", got, len(first.GetGroups()), first.GetGroupBy())
 	}
-	if named := 2 * len(first.GetGroups()[0].GetTallies()[0].GetAgents()); named != limits.FleetNames {
+	if named := 2 * len(first.GetGroups()[0].GetTallies()[0].GetAgents()); named != fleet.FleetNames {
 		t.Errorf("it names %d agents", named)
 	}
 
@@ -116,7 +115,7 @@ func TestASummaryFollowsChangesWithoutReadingTheFleetAgain(t *testing.T) {
 	if got := brief(summarize("env=test", online)); got != "17 OFFLINE, 1 REVOKED" {
 		t.Errorf("a key for env=test sees %s", got)
 	}
-	if groups := summarize("", &apiv1.SummarizeFleetRequest{GroupBy: "rack"}).GetGroups(); len(groups) != limits.FleetGroups+1 || !groups[limits.FleetGroups].GetRest() {
+	if groups := summarize("", &apiv1.SummarizeFleetRequest{GroupBy: "rack"}).GetGroups(); len(groups) != fleet.FleetGroups+1 || !groups[fleet.FleetGroups].GetRest() {
 		t.Errorf("40 racks make %d groups", len(groups))
 	}
 	if got := brief(must(f.Summarize(t.Context(), "another", selector.Selector{}, new(apiv1.SummarizeFleetRequest)))); got != "" {

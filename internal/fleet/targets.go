@@ -3,8 +3,8 @@ package fleet
 import (
 	"context"
 
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/waves"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -28,7 +28,7 @@ func PresenceOf(a *apiv1.Agent) waves.Presence {
 // EachMatch calls fn with the agents that match a selector and are not revoked, as
 // far as the caller sees them.
 func (f *Fleet) EachMatch(ctx context.Context, c Caller, matching string, fn func(*apiv1.Agent) error) error {
-	req := &apiv1.ListAgentsRequest{Selector: matching, PageSize: limits.PageSize}
+	req := &apiv1.ListAgentsRequest{Selector: matching, PageSize: paging.PageSize}
 	for {
 		page, err := f.List(ctx, c, req)
 		if err != nil {

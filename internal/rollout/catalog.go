@@ -12,7 +12,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -143,7 +142,7 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 	if cache.revision == revision {
 		return cache.catalog, nil
 	}
-	records, err := s.Store.Scan(ctx, store.PartitionOf(tenant), store.Range{Prefix: itemPrefix(tenant), Limit: limits.Items})
+	records, err := s.Store.Scan(ctx, store.PartitionOf(tenant), store.Range{Prefix: itemPrefix(tenant), Limit: MaxItems})
 	if err != nil {
 		return nil, err
 	}

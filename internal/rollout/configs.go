@@ -14,7 +14,6 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -104,7 +103,7 @@ func (e *edit) keepText(ctx context.Context, text []byte, format document.Format
 			number++
 		}
 	}
-	if len(e.item.GetVersions()) >= limits.ItemVersions {
+	if len(e.item.GetVersions()) >= ItemVersions {
 		oldest := slices.IndexFunc(e.item.GetVersions(), func(v *apiv1.ItemVersion) bool {
 			return !e.assigned(v) && v.GetVersion() != e.item.GetPrevious().GetVersion()
 		})

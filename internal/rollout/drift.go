@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/redact"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -156,7 +156,7 @@ func (s *Service) measure(ctx context.Context, p access.Principal, a *apiv1.Agen
 	if same {
 		return nil
 	}
-	d.Diff = clip(document.Diff("desired", want, "effective", have), limits.PageBytes/driftPage)
+	d.Diff = clip(document.Diff("desired", want, "effective", have), paging.PageBytes/driftPage)
 	if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
 		if d.State = apiv1.DriftState_DRIFT_STATE_DRIFTED; d.GetDiff() == "" {
 			d.Reason = "only hidden values differ"

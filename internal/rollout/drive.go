@@ -13,7 +13,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -122,8 +121,8 @@ func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.R
 		switch {
 		case affected == 0:
 			return e.promote(ctx)
-		case len(targets) > limits.RolloutTargets:
-			e.setState(rolledBack, fmt.Sprintf("it has more than %d targets, which is the limit; widen the selector in steps", limits.RolloutTargets))
+		case len(targets) > RolloutTargets:
+			e.setState(rolledBack, fmt.Sprintf("it has more than %d targets, which is the limit; widen the selector in steps", RolloutTargets))
 			return nil
 		}
 		e.rollout.StateReason, e.rollout.Counts.Total, e.rollout.Waves = "", uint32(len(targets)), uint32(plan.Waves())

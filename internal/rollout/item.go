@@ -10,7 +10,6 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -108,9 +107,9 @@ var safeName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._+-]*$`)
 
 // checkName refuses what an agent could not use as one file's name.
 func checkName(field, name string) error {
-	if len(name) > limits.ItemNameBytes || !safeName.MatchString(name) || strings.Contains(name, "..") {
+	if len(name) > ItemNameBytes || !safeName.MatchString(name) || strings.Contains(name, "..") {
 		return fault.Field(field, `%.140q must be 1 to %d letters, digits and . _ + -, with a letter or digit first and no "..", since agents make a file name of it`,
-			name, limits.ItemNameBytes)
+			name, ItemNameBytes)
 	}
 	return nil
 }

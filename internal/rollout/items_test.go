@@ -14,8 +14,8 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -55,11 +55,11 @@ func TestBadInputIsRefusedAndNothingIsStored(t *testing.T) {
 
 func TestOldVersionsGoButNotThoseInUse(t *testing.T) {
 	run(t, 0, func(t *testing.T, s *site) {
-		for i := range limits.ItemVersions + 2 {
+		for i := range ItemVersions + 2 {
 			s.settle(request("main", fmt.Sprint("a: ", i+1)))
 		}
 		got := expect.Must(s.GetConfig(s.ctx, s.owner, &apiv1.GetConfigRequest{Name: "main", Version: "3"}))
-		if len(got.GetConfig().GetVersions()) != limits.ItemVersions || got.GetContent() != "a: 3" {
+		if len(got.GetConfig().GetVersions()) != ItemVersions || got.GetContent() != "a: 3" {
 			t.Errorf("got %v", got)
 		}
 		refused(s.GetConfig(s.ctx, s.owner, &apiv1.GetConfigRequest{Name: "main", Version: "2"}))(t, fault.NotFound, "no version")
@@ -145,7 +145,7 @@ func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.
 		refused(upload(0, make([]byte, len(content))))(t, fault.InvalidArgs, "was dropped")
 		refused(upload(0, content[:10]))(t, fault.InvalidArgs, "multiple of")
 		expect.Must(upload(0, content[:blob.ChunkBytes]))
-		expect.OK(blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*limits.UploadRetention)))
+		expect.OK(blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*blob.UploadRetention)))
 		if expect.Must(upload(0, nil)) != 0 || chunks() != 0 {
 			t.Error("an abandoned upload was kept")
 		}
@@ -159,7 +159,7 @@ func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.
 			expect.Must(add(version))
 		}
 		refused(add("1.0", 1))(t, fault.Conflict, "never changes")
-		expect.OK(blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*limits.UploadRetention)))
+		expect.OK(blob.Sweep(s.ctx, s.Store, store.PartitionOf(s.owner.TenantID), time.Now().Add(2*blob.UploadRetention)))
 
 		s.after(ages, expect.Must(s.AssignPackage(s.ctx, s.owner, &apiv1.AssignPackageRequest{Name: "plugin", All: true, Plan: plan()})), "succeeded: c0=succeeded")
 		drop := &apiv1.DeletePackageVersionRequest{Name: "plugin", Version: "1.1"}
@@ -183,9 +183,9 @@ func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.
 func TestATenantsUploadsHaveALimit(t *testing.T) {
 	run(t, 0, func(t *testing.T, s *site) {
 		begin := func(i int) (*apiv1.UploadPackageResponse, error) {
-			return s.UploadPackage(s.ctx, s.owner, &apiv1.UploadPackageRequest{Sha256: fmt.Sprintf("%064x", i), Size: limits.PackageBytes})
+			return s.UploadPackage(s.ctx, s.owner, &apiv1.UploadPackageRequest{Sha256: fmt.Sprintf("%064x", i), Size: wirelimit.PackageBytes})
 		}
-		for i := range limits.TenantPackageBytes / limits.PackageBytes {
+		for i := range blob.TenantPackageBytes / wirelimit.PackageBytes {
 			expect.Must(begin(i))
 		}
 		refused(begin(99))(t, fault.LimitExceeded, "makes room")
@@ -206,7 +206,7 @@ func TestEndedRollOutsAndDecommissionedServersLeaveNothing(t *testing.T) {
 			return len(expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: prefix, Limit: 10})))
 		}
 		now := time.Now()
-		got := fmt.Sprint(left(now, "standing/"), left(now, "effective/"), left(now, "rollout"), left(now.Add(2*limits.RolloutRetention), "rollout"))
+		got := fmt.Sprint(left(now, "standing/"), left(now, "effective/"), left(now, "rollout"), left(now.Add(2*RolloutRetention), "rollout"))
 		if got != "1 1 3 0" || len(expect.Must(s.Desired(s.ctx, s.collectors[1].server))) != 1 {
 			t.Errorf("the numbers of records left are %s", got)
 		}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -45,8 +45,8 @@ func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1
 	if err := checkName("version", req.GetVersion()); err != nil {
 		return nil, err
 	}
-	if len(req.GetSignature()) > limits.PackageSignatureBytes {
-		return nil, fault.Field("signature", "has %d bytes, and the limit is %d", len(req.GetSignature()), limits.PackageSignatureBytes)
+	if len(req.GetSignature()) > wirelimit.PackageSignatureBytes {
+		return nil, fault.Field("signature", "has %d bytes, and the limit is %d", len(req.GetSignature()), wirelimit.PackageSignatureBytes)
 	}
 	e, err := s.change(ctx, p, packages, req.GetName(), true, func(e *edit) error {
 		kind := req.GetKind()
@@ -62,8 +62,8 @@ func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1
 			}
 			return fault.New(fault.Conflict, "%s %s has other content or another signature, and a version never changes; give this one a new version", e.item.GetName(), v.GetVersion())
 		}
-		if len(e.item.GetVersions()) >= limits.ItemVersions {
-			return fault.New(fault.LimitExceeded, "a package may have %d versions; `yakgate package drop %s VERSION` drops one", limits.ItemVersions, e.item.GetName())
+		if len(e.item.GetVersions()) >= ItemVersions {
+			return fault.New(fault.LimitExceeded, "a package may have %d versions; `yakgate package drop %s VERSION` drops one", ItemVersions, e.item.GetName())
 		}
 		size, err := blob.Use(ctx, e.tx, content)
 		e.addVersion(&apiv1.ItemVersion{Version: req.GetVersion(), Digest: content.String(), Size: size, Signature: req.GetSignature()})

@@ -10,7 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -32,7 +32,7 @@ func list[T any, P scoped[T]](ctx context.Context, s *Service, p access.Principa
 	records, err := s.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
 	size := 0
 	for i, record := range records {
-		if size += len(record.Value); i == all.Limit || i > 0 && size > limits.PageBytes {
+		if size += len(record.Value); i == all.Limit || i > 0 && size > paging.PageBytes {
 			return page, all.PageToken(records[i-1].Key), nil
 		}
 		m := P(new(T))
@@ -48,7 +48,7 @@ func list[T any, P scoped[T]](ctx context.Context, s *Service, p access.Principa
 
 // ListConfigs lists configurations by name, without their versions.
 func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv1.ListConfigsRequest) (*apiv1.ListConfigsResponse, error) {
-	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key(), Limit: limits.Page(req.GetPageSize())}
+	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key(), Limit: paging.Size(req.GetPageSize())}
 	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageToken())
 	for _, item := range items {
 		item.Versions = nil
@@ -58,14 +58,14 @@ func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv
 
 // ListPackages lists packages by name.
 func (s *Service) ListPackages(ctx context.Context, p access.Principal, req *apiv1.ListPackagesRequest) (*apiv1.ListPackagesResponse, error) {
-	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key(), Limit: limits.Page(req.GetPageSize())}
+	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key(), Limit: paging.Size(req.GetPageSize())}
 	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageToken())
 	return &apiv1.ListPackagesResponse{Packages: items, NextPageToken: next}, err
 }
 
 // ListRollouts lists roll-outs, the newest first.
 func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest) (*apiv1.ListRolloutsResponse, error) {
-	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true, Limit: limits.Page(req.GetPageSize())}
+	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true, Limit: paging.Size(req.GetPageSize())}
 	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageToken())
 	return &apiv1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, err
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -208,9 +207,9 @@ func (e *edit) checkRoom(ctx context.Context) error {
 	if err := e.tx.Fetch(ctx, revisionPrefix+e.tenant); err != nil {
 		return err
 	}
-	items, err := e.tx.Scan(ctx, store.Range{Prefix: itemPrefix(e.tenant), Limit: limits.Items})
-	if len(items) == limits.Items {
-		return fault.New(fault.LimitExceeded, "a tenant may have %d configurations and packages; delete some", limits.Items)
+	items, err := e.tx.Scan(ctx, store.Range{Prefix: itemPrefix(e.tenant), Limit: MaxItems})
+	if len(items) == MaxItems {
+		return fault.New(fault.LimitExceeded, "a tenant may have %d configurations and packages; delete some", MaxItems)
 	}
 	return err
 }

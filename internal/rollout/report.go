@@ -13,8 +13,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/redact"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -114,9 +114,9 @@ func replaceHoldings(st *recordv1.Standing, r Report, now *timestamppb.Timestamp
 		}
 	}
 	for _, h := range r.Holdings {
-		name := clip(h.Name, limits.NameBytes)
+		name := clip(h.Name, wirelimit.NameBytes)
 		at := slotOf(h.Kind, name)
-		if next[at] != nil || len(next) == limits.Items || !slices.Contains(r.Kinds, h.Kind) {
+		if next[at] != nil || len(next) == MaxItems || !slices.Contains(r.Kinds, h.Kind) {
 			continue
 		}
 		if next[at] = old[at]; next[at] == nil || Tag(next[at].GetTag()) != h.Tag || Status(next[at].GetStatus()) != h.Status {
@@ -136,17 +136,17 @@ func clip(text string, size int) string { return strings.ToValidUTF8(text[:min(l
 
 // reason is an agent's message as viewers may see it. It often quotes a configuration.
 func reason(message string) string {
-	return clip(redact.Text(clip(message, limits.MessageBytes)), limits.RolloutReasonBytes)
+	return clip(redact.Text(clip(message, wirelimit.MessageBytes)), wirelimit.RolloutReasonBytes)
 }
 
 func encodeEffective(files map[string][]byte) ([]byte, error) {
-	kept, room := map[string]string{}, limits.EffectiveBytes
+	kept, room := map[string]string{}, EffectiveBytes
 	for _, name := range slices.Sorted(maps.Keys(files)) {
-		if room <= 0 || len(kept) == limits.Items {
+		if room <= 0 || len(kept) == MaxItems {
 			break
 		}
 		text := clip(string(files[name]), room)
-		kept[clip(name, limits.NameBytes)], room = text, room-len(text)
+		kept[clip(name, wirelimit.NameBytes)], room = text, room-len(text)
 	}
 	return proto.MarshalOptions{Deterministic: true}.Marshal(&recordv1.Effective{Files: kept})
 }

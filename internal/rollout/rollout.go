@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
@@ -113,7 +113,7 @@ func (s *Service) tend(ctx context.Context, p store.Partition) {
 func (t *tender) round(ctx context.Context) (open bool, trouble error) {
 	drivers := map[string]*driver{}
 	defer func() { t.drivers = drivers }()
-	for record, err := range store.All(ctx, t.Store, t.partition, store.Range{Prefix: revisionPrefix, Limit: limits.PageSize}) {
+	for record, err := range store.All(ctx, t.Store, t.partition, store.Range{Prefix: revisionPrefix, Limit: paging.PageSize}) {
 		if err != nil {
 			return open, err
 		}

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -15,12 +15,12 @@ import (
 // tidy drops the roll-outs and uploads that are past their retention, and what is
 // kept about servers that have left the fleet.
 func (s *Service) tidy(ctx context.Context, p store.Partition, now time.Time) error {
-	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: rolloutPrefix, Limit: limits.DefaultPageSize}) {
+	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: rolloutPrefix, Limit: paging.DefaultPageSize}) {
 		if err != nil {
 			return err
 		}
 		r := new(apiv1.Rollout)
-		if s.Keys.OpenRecord(record.Key, record.Value, r) != nil || isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < limits.RolloutRetention {
+		if s.Keys.OpenRecord(record.Key, record.Value, r) != nil || isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < RolloutRetention {
 			continue
 		}
 		err := store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
@@ -41,7 +41,7 @@ func (s *Service) tidy(ctx context.Context, p store.Partition, now time.Time) er
 }
 
 func (s *Service) forgetServers(ctx context.Context, p store.Partition) error {
-	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: standingPrefix, Limit: limits.DefaultPageSize}) {
+	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: standingPrefix, Limit: paging.DefaultPageSize}) {
 		if err != nil {
 			return err
 		}
@@ -51,7 +51,7 @@ func (s *Service) forgetServers(ctx context.Context, p store.Partition) error {
 			if found, err := tx.Load(ctx, server.Key(), agent); err != nil || found && !agent.GetDecommissioned() {
 				return err
 			}
-			notes, err := tx.Scan(ctx, store.Range{Prefix: NotesPrefix(server), Limit: limits.PageSize})
+			notes, err := tx.Scan(ctx, store.Range{Prefix: NotesPrefix(server), Limit: paging.PageSize})
 			for _, note := range notes {
 				tx.Delete(note.Key)
 			}

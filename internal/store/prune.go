@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 )
 
 // Prune deletes the records under a prefix that are obsolete. One that changes after
 // it was judged stays.
 func Prune(ctx context.Context, s Store, p Partition, prefix string, obsolete func(Record) (bool, error)) error {
-	for r, err := range All(ctx, s, p, Range{Prefix: prefix, Limit: limits.DefaultPageSize}) {
+	for r, err := range All(ctx, s, p, Range{Prefix: prefix, Limit: paging.DefaultPageSize}) {
 		if err != nil {
 			return err
 		}

@@ -13,7 +13,6 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 )
@@ -277,7 +276,7 @@ func TestDamagedRecordIsNamed(t *testing.T) {
 }
 
 func TestOversizedCommitIsRefused(t *testing.T) {
-	events := slices.Repeat([][]byte{make([]byte, 1<<20)}, limits.CommitBytes>>20)
+	events := slices.Repeat([][]byte{make([]byte, 1<<20)}, store.CommitBytes>>20)
 	must(t, store.Commit{ID: 1, Events: events}.Validate())
 	if err := (store.Commit{ID: 1, Events: append(events, []byte{0})}).Validate(); !fault.Is(err, fault.LimitExceeded) {
 		t.Errorf("got %v", err)

@@ -2,7 +2,6 @@ package store
 
 import (
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // highestSeq keeps event numbers exact in a store that counts in floating point.
@@ -29,8 +28,8 @@ func (c Commit) Validate() error {
 			return fault.New(fault.InvalidArgs, "a key must have 1 to %d bytes, and %.40q has %d", KeyBytes, w.Key, len(w.Key))
 		}
 	}
-	if size := c.Bytes(); size > limits.CommitBytes {
-		return fault.New(fault.LimitExceeded, "a commit may hold %d bytes, and this one has %d; split it", limits.CommitBytes, size)
+	if size := c.Bytes(); size > CommitBytes {
+		return fault.New(fault.LimitExceeded, "a commit may hold %d bytes, and this one has %d; split it", CommitBytes, size)
 	}
 	return c.Partition.Validate()
 }

@@ -4,6 +4,8 @@
 // enqueued, and each job's key is fixed beforehand, so any gateway can repeat any
 // step, and two at once start nothing that one would not. Every target is in
 // exactly one of the batch's counts.
+//
+// This package is not a public API, and carries no promise.
 package batch
 
 import (
@@ -13,8 +15,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -125,7 +127,7 @@ func (s *Service) tend(ctx context.Context, p store.Partition) {
 
 func (s *Service) open(ctx context.Context, p store.Partition) ([]ref, error) {
 	var open []ref
-	for entry, err := range store.All(ctx, s.Store, p, store.Range{Prefix: openPrefix, Limit: limits.PageSize}) {
+	for entry, err := range store.All(ctx, s.Store, p, store.Range{Prefix: openPrefix, Limit: paging.PageSize}) {
 		if err != nil {
 			return nil, err
 		}
@@ -136,7 +138,7 @@ func (s *Service) open(ctx context.Context, p store.Partition) ([]ref, error) {
 
 // dropOld deletes the batches that ended longer ago than jobs are kept.
 func (s *Service) dropOld(ctx context.Context, p store.Partition, now time.Time) error {
-	old := store.Range{Prefix: endedPrefix, Before: endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention)), Limit: limits.DefaultPageSize}
+	old := store.Range{Prefix: endedPrefix, Before: endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention)), Limit: paging.DefaultPageSize}
 	for entry, err := range store.All(ctx, s.Store, p, old) {
 		if err != nil {
 			return err

@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -21,8 +20,8 @@ import (
 func (s *Service) choose(ctx context.Context, d *draft) ([]*recordv1.Agent, error) {
 	var ids []string
 	err := s.Fleet.EachMatch(ctx, engine.Caller(d.by), d.req.GetSelector(), func(a *apiv1.Agent) error {
-		if ids = append(ids, a.GetServerId()); len(ids) > limits.BatchTargets {
-			return fault.Field("selector", "matches more than %d agents, which is the limit for a batch; narrow it", limits.BatchTargets)
+		if ids = append(ids, a.GetServerId()); len(ids) > BatchTargets {
+			return fault.Field("selector", "matches more than %d agents, which is the limit for a batch; narrow it", BatchTargets)
 		}
 		return nil
 	})

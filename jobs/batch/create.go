@@ -13,7 +13,6 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -164,8 +163,8 @@ func (s *Service) create(ctx context.Context, d *draft, choose func(map[string]s
 }
 
 func checkRoom(ctx context.Context, tx *store.Txn, tenant string) error {
-	open, err := tx.Scan(ctx, store.Range{Prefix: openPrefix + tenant + "/", Limit: limits.OpenBatches})
-	if len(open) == limits.OpenBatches {
+	open, err := tx.Scan(ctx, store.Range{Prefix: openPrefix + tenant + "/", Limit: OpenBatches})
+	if len(open) == OpenBatches {
 		return fault.New(fault.LimitExceeded, "the tenant has %d batches running or paused, which is the limit; wait for one, or cancel some", len(open)).After(time.Second)
 	}
 	return err

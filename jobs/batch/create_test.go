@@ -14,8 +14,8 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -48,7 +48,7 @@ func TestBadRequestsAreRefusedByNameAndStoreNothing(t *testing.T) {
 		if s.db.writes > 0 {
 			t.Errorf("%d records were written", s.db.writes)
 		}
-		for range limits.OpenBatches {
+		for range OpenBatches {
 			s.submit(&apiv1.CreateBatchRequest{})
 		}
 		expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))), fault.LimitExceeded, "running or paused")
@@ -172,7 +172,7 @@ func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
 		model := expect.Must(s.Fleet.Record(s.ctx, s.owner.TenantID, s.hosts[0].identity.ServerID))
 		copies := map[store.Partition][]store.Write{}
-		for range limits.BatchTargets - 1 {
+		for range BatchTargets - 1 {
 			server, agent := fleet.Server{TenantID: s.owner.TenantID, ID: uuid.NewString()}, &recordv1.Agent{Agent: proto.CloneOf(model.GetAgent())}
 			agent.Agent.ServerId = server.ID
 			copies[server.Partition()] = append(copies[server.Partition()], store.Write{Key: server.Key(), Value: expect.Must(proto.Marshal(agent))})
@@ -194,7 +194,7 @@ func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 			targets, token = append(targets, page.GetTargets()...), page.GetNextPageToken()
 		}
 		distinct := slices.CompactFunc(slices.Clone(targets), func(a, b *apiv1.BatchTarget) bool { return a.GetServerId() == b.GetServerId() })
-		if len(b.GetTargets()) != limits.PageSize || len(targets) != limits.BatchTargets || len(distinct) != len(targets) {
+		if len(b.GetTargets()) != paging.PageSize || len(targets) != BatchTargets || len(distinct) != len(targets) {
 			t.Errorf("the batch has %d targets, and all pages %d, of which %d differ", len(b.GetTargets()), len(targets), len(distinct))
 		}
 		s.enrol()

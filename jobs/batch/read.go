@@ -12,8 +12,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -52,10 +52,10 @@ func (s *Service) describe(ctx context.Context, p access.Principal, h header) (*
 	}
 	// Args that no Struct can hold, or that would crowd out the jobs, are left to
 	// the jobs' own records.
-	if b.Args = new(structpb.Struct); b.Args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) != nil || proto.Size(b.GetArgs()) > limits.PageBytes/4 {
+	if b.Args = new(structpb.Struct); b.Args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) != nil || proto.Size(b.GetArgs()) > paging.PageBytes/4 {
 		b.Args = nil
 	}
-	page, err := s.page(ctx, p, h, &apiv1.ListBatchTargetsRequest{PageSize: limits.PageSize}, limits.PageBytes-proto.Size(b))
+	page, err := s.page(ctx, p, h, &apiv1.ListBatchTargetsRequest{PageSize: paging.PageSize}, paging.PageBytes-proto.Size(b))
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +69,7 @@ func (s *Service) ListBatchTargets(ctx context.Context, p access.Principal, req 
 	if err != nil {
 		return nil, err
 	}
-	return s.page(ctx, p, h, req, limits.PageBytes)
+	return s.page(ctx, p, h, req, paging.PageBytes)
 }
 
 // page fills about room bytes. Its token is the position of the next target.
@@ -78,8 +78,8 @@ func (s *Service) page(ctx context.Context, p access.Principal, h header, req *a
 	if err != nil {
 		return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
 	}
-	page, size, total := new(apiv1.ListBatchTargetsResponse), limits.Page(req.GetPageSize()), h.plan().Total
-	stride := max(size+1, limits.DefaultPageSize)
+	page, size, total := new(apiv1.ListBatchTargetsResponse), paging.Size(req.GetPageSize()), h.plan().Total
+	stride := max(size+1, paging.DefaultPageSize)
 	for from := int(first); from < total; from += stride {
 		targets, err := s.targets(ctx, h.ref, from, min(from+stride, total))
 		if err != nil {
@@ -124,7 +124,7 @@ func (s *Service) shownJob(ctx context.Context, p access.Principal, h header, t 
 
 // ListBatches lists a page of batches, newest first.
 func (s *Service) ListBatches(ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest) (*apiv1.ListBatchesResponse, error) {
-	r, err := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true, Limit: limits.PageSize + 1}.Resume(req.GetPageToken())
+	r, err := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true, Limit: paging.PageSize + 1}.Resume(req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
@@ -134,7 +134,7 @@ func (s *Service) ListBatches(ctx context.Context, p access.Principal, req *apiv
 	}
 	page, bytes := new(apiv1.ListBatchesResponse), 0
 	for i, entry := range index {
-		if i == limits.PageSize || len(page.Batches) == limits.Page(req.GetPageSize()) || bytes > limits.PageBytes {
+		if i == paging.PageSize || len(page.Batches) == paging.Size(req.GetPageSize()) || bytes > paging.PageBytes {
 			page.NextPageToken = r.PageToken(index[i-1].Key)
 			break
 		}

@@ -14,8 +14,8 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/waves"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -62,8 +62,8 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	if d.parallel.None() {
 		return nil, fault.Field("max_parallel", "is zero, so nothing would run; leave it out to run on all targets at once")
 	}
-	if _, taken := req.GetMetadata()[MetadataKey]; taken || len(req.GetMetadata()) >= limits.MetadataPairs {
-		return nil, fault.Field("metadata", "may have %d pairs, and no key %q, which each job gets with the batch's ID", limits.MetadataPairs-1, MetadataKey)
+	if _, taken := req.GetMetadata()[MetadataKey]; taken || len(req.GetMetadata()) >= wirelimit.MetadataPairs {
+		return nil, fault.Field("metadata", "may have %d pairs, and no key %q, which each job gets with the batch's ID", wirelimit.MetadataPairs-1, MetadataKey)
 	}
 
 	job := jobRequest(req)
@@ -125,8 +125,8 @@ type signedOrder struct {
 
 // readOrders returns the draft's orders by server ID.
 func (d *draft) readOrders() (map[string]signedOrder, error) {
-	if len(d.orders) > limits.BatchTargets {
-		return nil, fault.Field("orders", "are %d, and a batch has at most %d targets", len(d.orders), limits.BatchTargets)
+	if len(d.orders) > BatchTargets {
+		return nil, fault.Field("orders", "are %d, and a batch has at most %d targets", len(d.orders), BatchTargets)
 	}
 	orders := map[string]signedOrder{}
 	for i, o := range d.orders {
@@ -165,8 +165,8 @@ func (d *draft) checkOrder(o signedOrder, agent *recordv1.Agent, now time.Time) 
 	}
 	key := says.GetIdempotencyKey()
 	switch {
-	case key == "" || len(key) > limits.IdempotencyKeyBytes:
-		return fault.Field("orders", "the one for %s needs an idempotency key of 1 to %d bytes", name, limits.IdempotencyKeyBytes)
+	case key == "" || len(key) > engine.IdempotencyKeyBytes:
+		return fault.Field("orders", "the one for %s needs an idempotency key of 1 to %d bytes", name, engine.IdempotencyKeyBytes)
 	case says.GetTenantId() != d.tenant, says.GetJobId() != jobs.ID(d.tenant, says.GetServerId(), key),
 		says.GetType() != d.req.GetType(), says.GetArgsJson() != string(public), !bytes.Equal(says.GetSecretsHash(), secretsHash),
 		says.GetTimeoutSec() != d.req.GetTimeoutSec(), says.GetLane() != d.req.GetLane(), says.GetAfter() != "",

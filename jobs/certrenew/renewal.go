@@ -3,6 +3,8 @@
 //
 // It stores nothing. A job's key follows from the certificate's serial and a slot
 // of time, so however many gateways look, and however often, a slot has one try.
+//
+// This package is not a public API, and carries no promise.
 package certrenew
 
 import (

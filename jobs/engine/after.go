@@ -6,7 +6,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 )
@@ -22,7 +21,7 @@ func (s *Service) follow(ctx context.Context, follower *recordv1.Job) {
 	if err == nil {
 		err = s.update(ctx, serverOf(before), func(ctx context.Context, t *txn) error {
 			// Marking it changed wakes its followers if it has ended meanwhile.
-			if e := t.load(ctx, after); e != nil && len(e.GetFollowers()) < limits.Followers && !slices.Contains(e.GetFollowers(), id) {
+			if e := t.load(ctx, after); e != nil && len(e.GetFollowers()) < Followers && !slices.Contains(e.GetFollowers(), id) {
 				e.Followers, e.changed = append(e.Followers, id), true
 			}
 			return nil

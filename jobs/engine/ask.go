@@ -11,7 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -47,7 +47,7 @@ func (s *Service) NoteRequest(ctx context.Context, p access.Principal, details m
 func (s *Service) Ask(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
 	req = proto.CloneOf(req)
 	// The agent judges expiry by its own clock, which may be this far ahead.
-	req.ExpiresSec = int32(max(min(2*limits.ClockSkew, s.JobRetention), time.Second) / time.Second)
+	req.ExpiresSec = int32(max(min(2*wirelimit.ClockSkew, s.JobRetention), time.Second) / time.Second)
 	q := &enqueueing{by: p, asked: true}
 	record, err := s.accept(ctx, q, req)
 	if q.changing && errors.Is(err, store.ErrUnknown) {

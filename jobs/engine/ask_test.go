@@ -10,7 +10,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -70,7 +69,7 @@ func TestATransientJobLeavesNoTrace(t *testing.T) {
 		if listed := must(s.List(ctx, operator, new(apiv1.ListJobsRequest))); len(listed.GetJobs()) > 0 || h.events() != events {
 			t.Errorf("it is listed (%v), or has %d events", listed, h.events()-events)
 		}
-		time.Sleep(limits.TransientRetention + time.Second)
+		time.Sleep(lifecycle.TransientRetention + time.Second)
 		must(s.sweep(ctx, h.partition()))
 		for _, prefix := range []string{jobPrefix, "output/", duePrefix, "list/"} {
 			if left := must(s.Store.Scan(ctx, h.partition(), store.Range{Prefix: prefix, Limit: 1})); len(left) > 0 {
@@ -182,7 +181,7 @@ func TestAnEnqueueThatWaitsAnswersWithTheJobAsItThenIs(t *testing.T) {
 		if got := <-done; got.job.GetResult().GetOutput() != "pong" || time.Since(began) > 0 {
 			t.Errorf("a quick job gave %v after %s", got, time.Since(began))
 		}
-		if job := must(enqueue()); job.GetState() != lifecycle.Dispatched || time.Since(began) != limits.EnqueueWait {
+		if job := must(enqueue()); job.GetState() != lifecycle.Dispatched || time.Since(began) != EnqueueWait {
 			t.Errorf("a slow job is %s after %s", job.GetState(), time.Since(began))
 		}
 	})

@@ -17,8 +17,8 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
@@ -73,7 +73,7 @@ func (s *Service) EnqueueNew(ctx context.Context, p access.Principal, req *apiv1
 // EnqueueAndWait is Enqueue, and calls idle if it goes on to wait as the request
 // asks. Nothing that happens during the wait hides that the job is stored.
 func (s *Service) EnqueueAndWait(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, idle func()) (*apiv1.Job, error) {
-	q := &enqueueing{by: p, wait: min(req.GetWait().AsDuration(), limits.EnqueueWait)}
+	q := &enqueueing{by: p, wait: min(req.GetWait().AsDuration(), EnqueueWait)}
 	defer func() { s.unwatch(q.watcher) }()
 	record, err := s.accept(ctx, q, req)
 	if err != nil {
@@ -178,7 +178,7 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 	}
 	q.changing = !spec.ReadOnly
 	lane := laneOf(q.EnqueueJobRequest, spec)
-	if err := t.checkRoom(lane, cmp.Or(q.by.MaxWaiting, limits.WaitingJobs)); err != nil {
+	if err := t.checkRoom(lane, cmp.Or(q.by.MaxWaiting, access.WaitingJobs)); err != nil {
 		return nil, err
 	}
 	e := &entry{id: id, Job: &recordv1.Job{
@@ -222,7 +222,7 @@ func (t *txn) checkRoom(lane string, most int) error {
 	if n := t.queue.waiting(); n >= most {
 		return fault.New(fault.LimitExceeded, "%s has %d jobs waiting, which is the limit; let it catch up, or cancel some", name, n).After(time.Second)
 	}
-	if n := len(t.queue.GetLanes()); n >= limits.Lanes && t.queue.find(lane) == nil {
+	if n := len(t.queue.GetLanes()); n >= Lanes && t.queue.find(lane) == nil {
 		return fault.New(fault.LimitExceeded, "%s has open jobs in %d lanes, which is the limit; use fewer lanes", name, n).After(time.Second)
 	}
 	return nil
@@ -271,7 +271,7 @@ func (t *txn) sign(e *entry, q *enqueueing, spec commandspec.Spec) error {
 // the gateway is about to put its own signature on it. Whether the backend's key
 // is to be trusted is for the agent to say.
 func (t *txn) checkBackendOrder(signed *agentv1.SignedOrder, ours *agentv1.Order) (*agentv1.Order, error) {
-	if len(signed.GetSignatures()) != 1 || len(signed.GetOrder()) > proto.Size(ours)+limits.MessageBytes {
+	if len(signed.GetSignatures()) != 1 || len(signed.GetOrder()) > proto.Size(ours)+wirelimit.MessageBytes {
 		return nil, fault.Field("order", "must have one signature, and hold no more than the request does")
 	}
 	theirs, err := signing.OpenOrder(signed, signed.GetSignatures()[0].GetPublicKey())
@@ -281,7 +281,7 @@ func (t *txn) checkBackendOrder(signed *agentv1.SignedOrder, ours *agentv1.Order
 	if !sameOrder(theirs, ours) {
 		return nil, fault.Field("order", "does not say the same as the request; sign the tenant, server ID, job ID, canonical redacted args and options that are sent")
 	}
-	if wait := theirs.GetExpiresAt().AsTime().Sub(t.now); wait <= 0 || wait > t.JobRetention+limits.ClockSkew {
+	if wait := theirs.GetExpiresAt().AsTime().Sub(t.now); wait <= 0 || wait > t.JobRetention+wirelimit.ClockSkew {
 		return nil, fault.Field("order", "its expires_at must lie within the next %s; check the backend's clock", t.JobRetention)
 	}
 	return theirs, nil

@@ -4,6 +4,8 @@
 // A change of state and its audit event are one commit, and nothing is sent to an
 // agent or a caller before that commit is durable. Any gateway may change any
 // job, but only the one whose claim on the agent is current dispatches.
+//
+// This package is not a public API, and carries no promise.
 package engine
 
 import (

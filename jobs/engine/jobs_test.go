@@ -14,8 +14,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -121,7 +121,7 @@ func TestJobsTooLargeForOneCommitAreRestoredAndSent(t *testing.T) {
 	}
 	withService(t, func(t *testing.T, s *Service) {
 		// Args with a secret are stored twice: in the order, and sealed.
-		const size, n = limits.ArgsBytes - 1024, limits.CommitBytes/(2*limits.ArgsBytes) + 1
+		const size, n = wirelimit.ArgsBytes - 1024, store.CommitBytes/(2*wirelimit.ArgsBytes) + 1
 		h, ctx := enrol(t, s, "web"), t.Context()
 		server := fleet.Server{TenantID: operator.TenantID, ID: h.identity.ServerID}
 		must(0, store.Update(ctx, s.Store, server.Partition(), func(tx *store.Txn) error {

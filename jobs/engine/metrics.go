@@ -11,7 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -75,7 +75,7 @@ func (s *Service) countQueues(ctx context.Context) (c queueCount, _ error) {
 		if !s.Fleet.Owns(p) {
 			continue
 		}
-		for r, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: limits.PageSize}) {
+		for r, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize}) {
 			q := new(recordv1.Queue)
 			if err == nil {
 				err = store.Decode(r, q)

@@ -3,7 +3,6 @@ package engine
 import (
 	"slices"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -120,7 +119,7 @@ func room(lane *recordv1.Lane) int {
 	case heldLane:
 		return 0
 	case readLane:
-		return limits.ParallelReads - len(lane.GetActive())
+		return ParallelReads - len(lane.GetActive())
 	}
 	return 1 - len(lane.GetActive())
 }

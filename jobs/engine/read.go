@@ -10,8 +10,9 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -110,7 +111,7 @@ func (s *Service) describe(ctx context.Context, record *recordv1.Job, withOutput
 // eachChunk passes on a job's output after a chunk, and returns the last one's number.
 func (s *Service) eachChunk(ctx context.Context, record *recordv1.Job, after uint64, fn func(*apiv1.OutputChunk) error) (uint64, error) {
 	prefix := outputPrefix(record.GetJob().GetId())
-	r := store.Range{Prefix: prefix, After: prefix + store.Number(after), Limit: limits.PageSize}
+	r := store.Range{Prefix: prefix, After: prefix + store.Number(after), Limit: paging.PageSize}
 	for stored, err := range store.All(ctx, s.Store, serverOf(record).Partition(), r) {
 		chunk := new(apiv1.OutputChunk)
 		if err == nil {
@@ -137,7 +138,7 @@ func (s *Service) Output(ctx context.Context, p access.Principal, req *apiv1.Get
 	if page.GetExpired() {
 		return page, nil
 	}
-	size := limits.Page(req.GetPageSize())
+	size := paging.Size(req.GetPageSize())
 	r, err := store.Range{Prefix: outputPrefix(record.GetJob().GetId()), Limit: size + 1}.Resume(req.GetPageToken())
 	if err != nil {
 		return nil, err
@@ -177,8 +178,8 @@ func (s *Service) List(ctx context.Context, p access.Principal, req *apiv1.ListJ
 			least, facet = key, metadataFacet(key, value)
 		}
 	}
-	size := limits.Page(req.GetPageSize())
-	all := store.Range{Prefix: listPrefix(p.TenantID, facet), Reverse: true, Limit: max(size+1, limits.DefaultPageSize)}
+	size := paging.Size(req.GetPageSize())
+	all := store.Range{Prefix: listPrefix(p.TenantID, facet), Reverse: true, Limit: max(size+1, paging.DefaultPageSize)}
 	page, bytes := &apiv1.ListJobsResponse{NextPageToken: req.GetPageToken()}, 0
 	seeable := map[fleet.Server]bool{}
 	for seen := 0; seen < listBudget; seen += all.Limit {
@@ -195,7 +196,7 @@ func (s *Service) List(ctx context.Context, p access.Principal, req *apiv1.ListJ
 			return nil, err
 		}
 		for i, record := range records {
-			if len(page.Jobs) == size || bytes > limits.PageBytes-limits.OutcomeBytes {
+			if len(page.Jobs) == size || bytes > paging.PageBytes-wirelimit.OutcomeBytes {
 				return page, nil
 			}
 			page.NextPageToken = all.PageToken(index[i].Key)

@@ -12,8 +12,8 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -59,24 +59,26 @@ func sortedSet(names []string) []string { return slices.Compact(slices.Sorted(sl
 
 func (s *Service) checkLimits(req *apiv1.EnqueueJobRequest) error {
 	oddInName := func(r rune) bool { return !unicode.IsGraphic(r) || unicode.IsSpace(r) || r == '/' }
-	badName := func(name string) bool { return len(name) > limits.NameBytes || strings.ContainsFunc(name, oddInName) }
+	badName := func(name string) bool {
+		return len(name) > wirelimit.NameBytes || strings.ContainsFunc(name, oddInName)
+	}
 	switch {
-	case len(req.GetIdempotencyKey()) > limits.IdempotencyKeyBytes:
-		return fault.Field("idempotency_key", "has %d bytes, and the limit is %d; use a hash of it", len(req.GetIdempotencyKey()), limits.IdempotencyKeyBytes)
-	case req.GetTimeoutSec() < 0 || seconds(req.GetTimeoutSec()) > limits.JobTimeout:
-		return fault.Field("timeout_sec", "must be from 1 s to %s", limits.JobTimeout)
+	case len(req.GetIdempotencyKey()) > IdempotencyKeyBytes:
+		return fault.Field("idempotency_key", "has %d bytes, and the limit is %d; use a hash of it", len(req.GetIdempotencyKey()), IdempotencyKeyBytes)
+	case req.GetTimeoutSec() < 0 || seconds(req.GetTimeoutSec()) > wirelimit.JobTimeout:
+		return fault.Field("timeout_sec", "must be from 1 s to %s", wirelimit.JobTimeout)
 	case req.GetExpiresSec() < 0 || seconds(req.GetExpiresSec()) > max(s.JobRetention, time.Second):
 		return fault.Field("expires_sec", "must be from 1 s to %s, which is how long this gateway keeps idempotency keys", s.JobRetention)
 	case badName(req.GetLane()):
-		return fault.Field("lane", "must have at most %d bytes, and no space or slash", limits.NameBytes)
-	case len(req.GetRequiredCapabilities()) > limits.RequiredCapabilities || slices.ContainsFunc(req.GetRequiredCapabilities(), badName):
-		return fault.Field("required_capabilities", "must be at most %d names, with no space or slash", limits.RequiredCapabilities)
-	case len(req.GetMetadata()) > limits.MetadataPairs:
-		return fault.Field("metadata", "has %d pairs, and the limit is %d", len(req.GetMetadata()), limits.MetadataPairs)
+		return fault.Field("lane", "must have at most %d bytes, and no space or slash", wirelimit.NameBytes)
+	case len(req.GetRequiredCapabilities()) > wirelimit.RequiredCapabilities || slices.ContainsFunc(req.GetRequiredCapabilities(), badName):
+		return fault.Field("required_capabilities", "must be at most %d names, with no space or slash", wirelimit.RequiredCapabilities)
+	case len(req.GetMetadata()) > wirelimit.MetadataPairs:
+		return fault.Field("metadata", "has %d pairs, and the limit is %d", len(req.GetMetadata()), wirelimit.MetadataPairs)
 	}
 	for key, value := range req.GetMetadata() {
-		if key == "" || max(len(key), len(value)) > limits.MetadataBytes {
-			return fault.Field("metadata", "%.40q: a key has 1 to %d bytes, and a value at most as many", key, limits.MetadataBytes)
+		if key == "" || max(len(key), len(value)) > MetadataBytes {
+			return fault.Field("metadata", "%.40q: a key has 1 to %d bytes, and a value at most as many", key, MetadataBytes)
 		}
 	}
 	return nil

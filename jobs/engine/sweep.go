@@ -10,8 +10,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -114,7 +114,7 @@ func (t *txn) retire(ctx context.Context, e *entry) {
 	age := t.now.Sub(e.GetJob().GetFinishedAt().AsTime())
 	output, whole := t.rules.Retention(e.Job)
 	if e.GetOutputChunks() > 0 && age >= output {
-		chunks, err := t.tx.Scan(ctx, store.Range{Prefix: outputPrefix(e.id), Limit: limits.PageSize})
+		chunks, err := t.tx.Scan(ctx, store.Range{Prefix: outputPrefix(e.id), Limit: paging.PageSize})
 		if err != nil {
 			t.broken = err
 			return
@@ -122,7 +122,7 @@ func (t *txn) retire(ctx context.Context, e *entry) {
 		for _, chunk := range chunks {
 			t.tx.Delete(chunk.Key)
 		}
-		if e.changed, e.OutputExpired = true, true; len(chunks) < limits.PageSize {
+		if e.changed, e.OutputExpired = true, true; len(chunks) < paging.PageSize {
 			e.OutputChunks = 0
 		}
 	}
@@ -212,7 +212,7 @@ func (s *Service) Doubt(ctx context.Context, backupAt time.Time, hold bool) (int
 	doubted := map[string]bool{}
 	event := lifecycle.Restore{BackupAt: backupAt, Patience: DefaultExpiry, Hold: hold}
 	for p := range store.Partition(store.Partitions) {
-		for queue, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: limits.PageSize}) {
+		for queue, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize}) {
 			if err == nil {
 				err = s.eachOpen(ctx, fleet.ServerOfKey(queue.Key), func(t *txn, e *entry) {
 					if t.apply(e, audit.ByGateway, event).Changed {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -130,7 +129,7 @@ func (s *Service) track(ctx context.Context, p access.Principal, id string, endO
 func (s *Service) Wait(ctx context.Context, p access.Principal, req *apiv1.WaitJobRequest) (*apiv1.Job, error) {
 	patience := DefaultWait
 	if req.GetTimeout() != nil {
-		patience = min(req.GetTimeout().AsDuration(), limits.Wait)
+		patience = min(req.GetTimeout().AsDuration(), Wait)
 	}
 	waiting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

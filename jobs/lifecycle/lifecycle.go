@@ -7,6 +7,8 @@
 //   - a job is rejected, expired, or cancelled before its start only while no
 //     granted start is out;
 //   - only the agent's own result changes the state of a job that has ended.
+//
+// This package is not a public API, and carries no promise.
 package lifecycle
 
 import (
@@ -16,7 +18,6 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -128,7 +129,7 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 // Retention is how long after its end a job's output is kept, and the job itself.
 func (r Rules) Retention(record *recordv1.Job) (output, whole time.Duration) {
 	if whole = r.JobRetention; record.GetTransient() {
-		whole = min(whole, limits.TransientRetention)
+		whole = min(whole, TransientRetention)
 	}
 	return min(r.OutputRetention, whole), whole
 }
@@ -161,7 +162,7 @@ func (s *step) log(eventType, detail string, details map[string]string) {
 	s.Changed = true
 	s.Log = append(s.Log, Entry{eventType, s.job.GetState(), details})
 	const keepFirst, detailBytes = 8, 300
-	if len(s.record.GetTimeline()) >= limits.TimelineEntries {
+	if len(s.record.GetTimeline()) >= TimelineEntries {
 		s.record.Timeline = slices.Delete(s.record.GetTimeline(), keepFirst, keepFirst+1)
 	}
 	s.record.Timeline = append(s.record.Timeline, &apiv1.TimelineEntry{

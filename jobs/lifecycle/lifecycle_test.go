@@ -12,7 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -155,14 +155,14 @@ func TestOutputIsStoredOnceAndWithinItsLimit(t *testing.T) {
 			t.Fatalf("chunk %d was stored twice", seq+1)
 		}
 	}
-	if stored != limits.OutputBytes || skipped == 0 {
+	if stored != wirelimit.OutputBytes || skipped == 0 {
 		t.Errorf("%d bytes were stored, and a gap of %d stated", stored, skipped)
 	}
 }
 
 func FuzzAResultCanBeStoredAndReadBack(f *testing.F) {
 	f.Add(`{"a":["]\"[",{}]}`, "done")
-	f.Add(strings.Repeat(`{"a":`, 5000)+"1"+strings.Repeat("}", 5000), strings.Repeat("é", limits.MessageBytes))
+	f.Add(strings.Repeat(`{"a":`, 5000)+"1"+strings.Repeat("}", 5000), strings.Repeat("é", wirelimit.MessageBytes))
 	f.Fuzz(func(t *testing.T, data, summary string) {
 		if !utf8.ValidString(data) || !utf8.ValidString(summary) {
 			t.Skip("protobuf carries only UTF-8")
@@ -172,7 +172,7 @@ func FuzzAResultCanBeStoredAndReadBack(f *testing.F) {
 		if err == nil {
 			err = proto.Unmarshal(stored, new(apiv1.JobResult))
 		}
-		if err != nil || len(r.GetSummary()) > limits.MessageBytes || r.GetData() != nil && !json.Valid([]byte(data)) {
+		if err != nil || len(r.GetSummary()) > wirelimit.MessageBytes || r.GetData() != nil && !json.Valid([]byte(data)) {
 			t.Fatalf("%v: %.200v", err, r)
 		}
 	})

@@ -10,7 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -37,10 +37,10 @@ func (e Progress) apply(s *step) {
 	if !s.next(e.GetSeq()) {
 		return
 	}
-	s.job.Step = clip(e.GetStep(), limits.NameBytes)
-	if s.record.GetProgressEvents() < limits.ProgressEvents {
+	s.job.Step = clip(e.GetStep(), wirelimit.NameBytes)
+	if s.record.GetProgressEvents() < wirelimit.ProgressEvents {
 		s.record.ProgressEvents++
-		message := clip(e.GetMessage(), limits.MessageBytes)
+		message := clip(e.GetMessage(), wirelimit.MessageBytes)
 		detail := s.job.GetStep()
 		if message != "" {
 			detail += ": " + message
@@ -55,13 +55,13 @@ type Log struct{ *agentv1.CommandLog }
 
 func (e Log) apply(s *step) {
 	r := s.record
-	if !s.next(e.GetSeq()) || r.GetOutputBytes() > limits.OutputBytes {
+	if !s.next(e.GetSeq()) || r.GetOutputBytes() > wirelimit.OutputBytes {
 		return
 	}
 	s.Output = &apiv1.OutputChunk{Seq: e.GetSeq(), Stream: e.GetStream(), Data: e.GetData(), SkippedBytes: e.GetSkippedBytes()}
 	r.OutputBytes += uint64(len(e.GetData()))
-	if r.OutputChunks++; r.GetOutputBytes() > limits.OutputBytes || r.GetOutputChunks() > limits.OutputChunks {
-		r.OutputBytes = max(r.GetOutputBytes(), limits.OutputBytes+1)
+	if r.OutputChunks++; r.GetOutputBytes() > wirelimit.OutputBytes || r.GetOutputChunks() > wirelimit.OutputChunks {
+		r.OutputBytes = max(r.GetOutputBytes(), wirelimit.OutputBytes+1)
 		s.Output.Data, s.Output.SkippedBytes = nil, e.GetSkippedBytes()+uint64(len(e.GetData()))
 	}
 }
@@ -130,7 +130,7 @@ func (e Finish) apply(s *step) {
 
 func result(o *agentv1.Outcome) *apiv1.JobResult {
 	r := &apiv1.JobResult{
-		ExitCode: o.GetExitCode(), Summary: clip(o.GetSummary(), limits.MessageBytes),
+		ExitCode: o.GetExitCode(), Summary: clip(o.GetSummary(), wirelimit.MessageBytes),
 		Artifacts: o.GetArtifacts(), Changed: o.GetChanged(), Replayed: o.GetReplayed(),
 	}
 	if data := new(structpb.Struct); o.GetDataJson() != "" && shallow(o.GetDataJson()) && data.UnmarshalJSON([]byte(o.GetDataJson())) == nil {
@@ -143,7 +143,7 @@ func result(o *agentv1.Outcome) *apiv1.JobResult {
 // record that protobuf refuses to read back.
 func shallow(json string) bool {
 	depth, quoted := 0, false
-	for i := 0; i < len(json) && depth <= limits.ArgsDepth; i++ {
+	for i := 0; i < len(json) && depth <= wirelimit.ArgsDepth; i++ {
 		switch c := json[i]; {
 		case c == '\\':
 			i++
@@ -156,5 +156,5 @@ func shallow(json string) bool {
 			depth--
 		}
 	}
-	return depth <= limits.ArgsDepth
+	return depth <= wirelimit.ArgsDepth
 }

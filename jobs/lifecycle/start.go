@@ -10,7 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -186,12 +186,12 @@ func (e Journal) apply(s *step) {
 func agentError(p *agentv1.Error) *fault.Error {
 	const mostDetails = 32
 	e := fault.FromProto(p)
-	e.Message = clip(e.Message, limits.MessageBytes)
+	e.Message = clip(e.Message, wirelimit.MessageBytes)
 	details := e.Details
 	e.Details = nil
 	for key, value := range details {
 		if len(e.Details) < mostDetails {
-			e = e.With(clip(key, limits.NameBytes), clip(value, limits.MessageBytes))
+			e = e.With(clip(key, wirelimit.NameBytes), clip(value, wirelimit.MessageBytes))
 		}
 	}
 	return e

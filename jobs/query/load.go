@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // loads keeps one tenant's queries from taking the gateway from the others.
@@ -31,11 +30,11 @@ func (l *loads) enter(tenantID string) (*load, error) {
 	}
 	tenant := l.byTenant[tenantID]
 	if tenant == nil {
-		tenant = &load{jobs: make(chan struct{}, limits.TenantQueryJobs)}
+		tenant = &load{jobs: make(chan struct{}, TenantQueryJobs)}
 		l.byTenant[tenantID] = tenant
 	}
-	if tenant.queries.Load() >= limits.TenantQueries {
-		return nil, fault.New(fault.LimitExceeded, "the tenant has %d queries open on this gateway, which is the limit; make fewer at once", limits.TenantQueries).After(time.Second)
+	if tenant.queries.Load() >= TenantQueries {
+		return nil, fault.New(fault.LimitExceeded, "the tenant has %d queries open on this gateway, which is the limit; make fewer at once", TenantQueries).After(time.Second)
 	}
 	tenant.queries.Add(1)
 	return tenant, nil
@@ -45,9 +44,9 @@ func (l *load) leave() { l.queries.Add(-1) }
 
 // hold counts bytes that wait for a caller, until release.
 func (l *load) hold(size int) error {
-	if l.unsent.Add(int64(size)) > limits.TenantUnsentBytes {
+	if l.unsent.Add(int64(size)) > TenantUnsentBytes {
 		l.release(size)
-		return fault.Retry(fault.LimitExceeded, "the tenant's callers have left %d bytes of answers unread, which is the limit; read faster, or ask for less", limits.TenantUnsentBytes)
+		return fault.Retry(fault.LimitExceeded, "the tenant's callers have left %d bytes of answers unread, which is the limit; read faster, or ask for less", TenantUnsentBytes)
 	}
 	return nil
 }

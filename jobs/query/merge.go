@@ -10,7 +10,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -141,9 +140,9 @@ func inWords(limit rows.Limit) string {
 	case "":
 		return ""
 	case rows.RowLimit:
-		return fmt.Sprintf("it reached the limit of %d rows for one server", limits.SQLRows)
+		return fmt.Sprintf("it reached the limit of %d rows for one server", rows.SQLRows)
 	case rows.ByteLimit:
-		return fmt.Sprintf("it reached the limit of %d bytes for one server", limits.SQLResultBytes)
+		return fmt.Sprintf("it reached the limit of %d bytes for one server", rows.SQLResultBytes)
 	}
 	return fmt.Sprintf("it reached the server's limit on %.32s", string(limit))
 }

@@ -2,6 +2,8 @@
 // merges their answers into one stream. Every server that was chosen is accounted
 // for: its answer is whole, or the stream says why not. A caller who reads slowly
 // holds bounded memory, and keeps no server waiting.
+//
+// This package is not a public API, and carries no promise.
 package query
 
 import (
@@ -18,8 +20,8 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -55,7 +57,7 @@ type Service struct {
 
 // New returns a Service.
 func New(c Config) *Service {
-	return &Service{Config: c, mostRows: limits.FanOutRows, mostBytes: limits.FanOutBytes}
+	return &Service{Config: c, mostRows: FanOutRows, mostBytes: FanOutBytes}
 }
 
 // target is a server to ask.
@@ -117,9 +119,9 @@ func jobOf(p access.Principal, req *apiv1.QueryRequest) (*apiv1.EnqueueJobReques
 	if err := p.MayOrderWith(spec.Type, string(args)); err != nil {
 		return nil, err
 	}
-	timeout := cmp.Or(time.Duration(req.GetTimeoutSec())*time.Second, limits.FanOutDefaultTimeout)
-	if timeout > limits.FanOutTimeout {
-		return nil, fault.Field("timeout_sec", "is %s, and the limit is %s", timeout, limits.FanOutTimeout)
+	timeout := cmp.Or(time.Duration(req.GetTimeoutSec())*time.Second, FanOutDefaultTimeout)
+	if timeout > wirelimit.FanOutTimeout {
+		return nil, fault.Field("timeout_sec", "is %s, and the limit is %s", timeout, wirelimit.FanOutTimeout)
 	}
 	return &apiv1.EnqueueJobRequest{Type: spec.Type, ArgsJson: string(args), TimeoutSec: int32(timeout / time.Second)}, nil
 }
@@ -138,8 +140,8 @@ func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.Que
 	err = s.Fleet.EachMatch(ctx, engine.Caller(p), req.GetSelector(), func(a *apiv1.Agent) error {
 		if fleet.IsGuest(a) {
 			guests++
-		} else if targets = append(targets, targetOf(a)); len(targets) > limits.FanOutTargets {
-			return fault.Field("selector", "matches more than %d agents, which is the limit for a query; narrow it", limits.FanOutTargets)
+		} else if targets = append(targets, targetOf(a)); len(targets) > FanOutTargets {
+			return fault.Field("selector", "matches more than %d agents, which is the limit for a query; narrow it", FanOutTargets)
 		}
 		return nil
 	})
@@ -180,8 +182,8 @@ func describe(req *apiv1.QueryRequest, job *apiv1.EnqueueJobRequest, targets []t
 	sql := req.GetSql()
 	if len(commandspec.MustBuiltin(commandspec.Query).For([]byte(job.GetArgsJson())).Uses) > 0 {
 		delete(details, "sql")
-	} else if len(sql) > limits.MessageBytes {
-		details["sql"] = strings.ToValidUTF8(sql[:limits.MessageBytes], "")
+	} else if len(sql) > wirelimit.MessageBytes {
+		details["sql"] = strings.ToValidUTF8(sql[:wirelimit.MessageBytes], "")
 	}
 	if details["sql"] != sql {
 		details["sql_sha256"] = fmt.Sprintf("%x", sha256.Sum256([]byte(sql)))

@@ -17,8 +17,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -183,7 +183,7 @@ func TestRowsGoOutBeforeAnyServerHasEndedAndAGoneCallerFreesAll(t *testing.T) {
 
 func TestAQueryAndATenantAskOnlySoManyAtOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := newSite(slices.Repeat([]reply{hangs}, 2*limits.FanOutWindow)...)
+		s := newSite(slices.Repeat([]reply{hangs}, 2*FanOutWindow)...)
 		start := func(tenant string, queries int, want int32) {
 			for range queries {
 				go s.Query(t.Context(), access.Principal{TenantID: tenant}, everyone, discard) //nolint:errcheck // it ends with the test
@@ -192,10 +192,10 @@ func TestAQueryAndATenantAskOnlySoManyAtOnce(t *testing.T) {
 				t.Errorf("%d are asked, want %d", s.asked.Load(), want)
 			}
 		}
-		start("a", 1, limits.FanOutWindow)
-		start("a", limits.TenantQueryJobs/limits.FanOutWindow+1, limits.TenantQueryJobs)
-		start("b", 1, limits.TenantQueryJobs+limits.FanOutWindow)
-		s.loads.byTenant["a"].queries.Store(limits.TenantQueries)
+		start("a", 1, FanOutWindow)
+		start("a", TenantQueryJobs/FanOutWindow+1, TenantQueryJobs)
+		start("b", 1, TenantQueryJobs+FanOutWindow)
+		s.loads.byTenant["a"].queries.Store(TenantQueries)
 		if err := s.Query(t.Context(), access.Principal{TenantID: "a"}, everyone, discard); !fault.Is(err, fault.LimitExceeded) {
 			t.Errorf("one query too many got %v", err)
 		}
@@ -212,7 +212,7 @@ func TestASlowCallerKeepsNoServerWaitingAndHoldsBoundedMemory(t *testing.T) {
 			}
 			return nil
 		})
-		if err := errors.Join(err, l.hold(limits.TenantUnsentBytes)); err != nil {
+		if err := errors.Join(err, l.hold(TenantUnsentBytes)); err != nil {
 			t.Fatal(err)
 		}
 		if h := s.outcomes(t)[0]; h.GetError().GetCode() != fault.LimitExceeded {
@@ -226,7 +226,7 @@ func TestAResultEndsAtItsLimitsAndNoMoreServersAreAsked(t *testing.T) {
 		"limit of 25 rows":   func(s *Service) { s.mostRows = 25 },
 		"limit of 350 bytes": func(s *Service) { s.mostBytes = 25 * 14 },
 	} {
-		s := newSite(slices.Repeat([]reply{counts(10)}, 2*limits.FanOutWindow)...)
+		s := newSite(slices.Repeat([]reply{counts(10)}, 2*FanOutWindow)...)
 		lower(s.Service)
 		rows, whole := uint64(0), 0
 		for _, h := range s.outcomes(t) {
@@ -234,7 +234,7 @@ func TestAResultEndsAtItsLimitsAndNoMoreServersAreAsked(t *testing.T) {
 				whole++
 			}
 		}
-		if rows != 25 || whole != 2 || s.asked.Load() > limits.FanOutWindow+2 {
+		if rows != 25 || whole != 2 || s.asked.Load() > FanOutWindow+2 {
 			t.Errorf("%s: got %d rows and %d whole answers from %d asked", words, rows, whole, s.asked.Load())
 		}
 	}
@@ -242,7 +242,7 @@ func TestAResultEndsAtItsLimitsAndNoMoreServersAreAsked(t *testing.T) {
 
 func TestManyRowsGoInMessagesThatAnyClientTakes(t *testing.T) {
 	s := newSite(counts(8000))
-	s.agents[0].Name = strings.Repeat("n", limits.NameBytes)
+	s.agents[0].Name = strings.Repeat("n", wirelimit.NameBytes)
 	if h := s.outcomes(t)[0]; h.GetRows() != 8000 {
 		t.Errorf("got %v", h)
 	}
@@ -280,7 +280,7 @@ func TestGuestsAreLeftOut(t *testing.T) {
 }
 
 func TestABadRequestIsRefusedBeforeAnyServerIsAsked(t *testing.T) {
-	crowd := newSite(make([]reply, limits.FanOutTargets+1)...)
+	crowd := newSite(make([]reply, FanOutTargets+1)...)
 	for _, c := range []struct {
 		site  *site
 		may   []string
@@ -294,7 +294,7 @@ func TestABadRequestIsRefusedBeforeAnyServerIsAsked(t *testing.T) {
 		{crowd, nil, &apiv1.QueryRequest{Sql: "SELECT 1", Selector: " "}, "one of"},
 		{crowd, nil, &apiv1.QueryRequest{Sql: "SELECT 1", ServerId: "a", All: true}, "one of"},
 		{crowd, nil, &apiv1.QueryRequest{Sql: " ", ServerId: "a"}, "sql"},
-		{crowd, nil, &apiv1.QueryRequest{Sql: strings.Repeat("x", limits.SQLBytes+1), ServerId: "a"}, "sql"},
+		{crowd, nil, &apiv1.QueryRequest{Sql: strings.Repeat("x", wirelimit.SQLBytes+1), ServerId: "a"}, "sql"},
 		{crowd, nil, &apiv1.QueryRequest{Sql: "SELECT 1", ServerId: "a", TimeoutSec: 301}, "limit is 5m"},
 		{crowd, []string{"PING"}, everyone, `not "QUERY"`},
 		{crowd, []string{"QUERY"}, &apiv1.QueryRequest{Sql: "SELECT * FROM shell('id')", All: true}, `not "SHELL"`},

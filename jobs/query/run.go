@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -60,7 +59,7 @@ type update struct {
 }
 
 func (r *run) ask(ctx context.Context, targets []target) error {
-	window := make(chan struct{}, min(len(targets), limits.FanOutWindow))
+	window := make(chan struct{}, min(len(targets), FanOutWindow))
 	r.news = make(chan *host, cap(window))
 	ctx, cancel := context.WithCancel(ctx)
 	var wg sync.WaitGroup

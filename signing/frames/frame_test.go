@@ -16,7 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/signature"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
@@ -173,7 +173,7 @@ func TestAClockThatIsOffIsToldTheSkewAndRecovers(t *testing.T) {
 			t.Errorf("got %#v", err)
 		}
 	}
-	for _, skew := range []time.Duration{limits.ClockSkew, -limits.ClockSkew, 0} {
+	for _, skew := range []time.Duration{wirelimit.ClockSkew, -wirelimit.ClockSkew, 0} {
 		if err := open(s, command(s, noon.Add(skew)), noon); err != nil {
 			t.Error(err)
 		}

@@ -9,7 +9,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -81,8 +81,8 @@ func (s *Session) Open(f *agentv1.Frame, into Message, now time.Time, keys ...[]
 }
 
 func (s *Session) remember(m seenMessage, now time.Time) {
-	stale := now.Add(-limits.ClockSkew).UnixNano()
-	for len(s.order) > 0 && (s.order[0].sent < stale || len(s.order) >= limits.MessagesInWindow) {
+	stale := now.Add(-wirelimit.ClockSkew).UnixNano()
+	for len(s.order) > 0 && (s.order[0].sent < stale || len(s.order) >= MessagesInWindow) {
 		s.floor = max(s.floor, s.order[0].sent)
 		delete(s.seen, s.order[0].id)
 		s.order = s.order[1:]

@@ -8,8 +8,8 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
 )
 
 func TestAFloodTakesBoundedMemoryAndMakesNoRoomForAReplay(t *testing.T) {
@@ -19,14 +19,14 @@ func TestAFloodTakesBoundedMemoryAndMakesNoRoomForAReplay(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	open := func() error { return s.Open(frame, new(agentv1.HeartbeatReply), now, PublicKey(key)) }
+	open := func() error { return s.Open(frame, new(agentv1.HeartbeatReply), now, signing.PublicKey(key)) }
 	if err := open(); err != nil {
 		t.Fatal(err)
 	}
-	for range limits.MessagesInWindow {
+	for range MessagesInWindow {
 		s.remember(seenMessage{uuid.New(), now.UnixNano() + 1}, now)
 	}
-	if err := open(); !fault.Is(err, fault.ReplayDetected) || len(s.seen) != limits.MessagesInWindow {
+	if err := open(); !fault.Is(err, fault.ReplayDetected) || len(s.seen) != MessagesInWindow {
 		t.Errorf("with %d messages remembered, a replay gives %v", len(s.seen), err)
 	}
 }

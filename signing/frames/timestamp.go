@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Timestamp spells a time as envelopes and proofs carry it.
@@ -17,7 +17,7 @@ func CheckTimestamp(timestamp string, now time.Time) (time.Time, error) {
 		return sent, fault.Field("timestamp", "%.40q is not an RFC 3339 time", timestamp)
 	}
 	skew := sent.Sub(now)
-	if skew.Abs() <= limits.ClockSkew {
+	if skew.Abs() <= wirelimit.ClockSkew {
 		return sent, nil
 	}
 	skew = skew.Round(time.Second)
@@ -27,5 +27,5 @@ func CheckTimestamp(timestamp string, now time.Time) (time.Time, error) {
 	}
 	return sent, fault.Retry(fault.ReplayDetected,
 		"the sender's clock is %s %s the receiver's, and %s is the most allowed; set both clocks by NTP",
-		skew.Abs(), direction, limits.ClockSkew).With("skew", skew.String())
+		skew.Abs(), direction, wirelimit.ClockSkew).With("skew", skew.String())
 }

@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -78,8 +77,8 @@ func (k *Keyring) Issue(id signing.Identity, csr []byte, ttl time.Duration, afte
 // certificate. It ignores expiry. A certificate is public, so this says nothing
 // about who sent it.
 func (k *Keyring) VerifyAgent(der []byte) (*x509.Certificate, signing.Identity, error) {
-	if len(der) > limits.CertificateBytes {
-		return nil, signing.Identity{}, fault.Field("certificate", "has %d bytes, and %d is the most", len(der), limits.CertificateBytes)
+	if len(der) > CertificateBytes {
+		return nil, signing.Identity{}, fault.Field("certificate", "has %d bytes, and %d is the most", len(der), CertificateBytes)
 	}
 	cert, err := x509.ParseCertificate(der)
 	if err != nil {
@@ -97,8 +96,8 @@ func (k *Keyring) VerifyAgent(der []byte) (*x509.Certificate, signing.Identity, 
 }
 
 func requestedKey(csr []byte) (*ecdsa.PublicKey, error) {
-	if len(csr) > limits.CertificateBytes {
-		return nil, fault.Field("csr", "has %d bytes, and %d is the most", len(csr), limits.CertificateBytes)
+	if len(csr) > CertificateBytes {
+		return nil, fault.Field("csr", "has %d bytes, and %d is the most", len(csr), CertificateBytes)
 	}
 	request, err := x509.ParseCertificateRequest(csr)
 	if err != nil {

@@ -4,6 +4,8 @@
 // offline, and credentials/, which every gateway has a copy of. The credentials
 // are one file that is replaced whole, so a reader sees one generation or the
 // next, and a Keyring never goes back to an earlier one.
+//
+// This package is not a public API, and carries no promise.
 package keyring
 
 import (

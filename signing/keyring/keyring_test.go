@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -142,7 +141,7 @@ func TestABadRequestGetsNoCertificate(t *testing.T) {
 	_, p384 := request(elliptic.P384())
 	_, unsigned := request(elliptic.P256())
 	unsigned[len(unsigned)-1] ^= 1
-	for want, csr := range map[string][]byte{"P-256": p384, "not signed": unsigned, "PKCS #10": nil, "is the most": make([]byte, limits.CertificateBytes+1)} {
+	for want, csr := range map[string][]byte{"P-256": p384, "not signed": unsigned, "PKCS #10": nil, "is the most": make([]byte, CertificateBytes+1)} {
 		_, _, err := k.Issue(agent, csr, time.Hour, nil)
 		expect.Fault(t, err, fault.InvalidArgs, want)
 	}

@@ -22,7 +22,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -42,7 +41,7 @@ func Verify(r io.Reader, pin signing.Pin) (*apiv1.VerifyReport, error) {
 func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abandoned bool) error) (*apiv1.VerifyReport, error) {
 	lines := archive.Lines(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
 	var text []byte
-	for len(text) <= limits.AuditLineBytes && lines.Scan() {
+	for len(text) <= archive.AuditLineBytes && lines.Scan() {
 		if len(text) == 0 {
 			if export, err := archive.ReadHeading(archive.ExportSort, lines.Bytes()); err != nil {
 				return nil, err
@@ -55,7 +54,7 @@ func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abando
 	if err := lines.Err(); err != nil && !errors.Is(err, bufio.ErrTooLong) {
 		return nil, fault.New(fault.InvalidArgs, "cannot read the file: %w", err)
 	}
-	if !bytes.Contains(text, []byte(`"yakgate_receipt"`)) || len(text) > limits.AuditLineBytes {
+	if !bytes.Contains(text, []byte(`"yakgate_receipt"`)) || len(text) > archive.AuditLineBytes {
 		return nil, fault.New(fault.InvalidArgs, "the file is neither an export nor a receipt; make one with `yakgate audit export` or `yakgate job receipt`")
 	}
 	return verifyReceipt(text, pin)
@@ -64,7 +63,7 @@ func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abando
 // ClaimedPin is of the root that an export or a receipt carries. It is zero if
 // there is none, and then verifying says what is wrong with the file.
 func ClaimedPin(file io.Reader) signing.Pin {
-	head, _ := io.ReadAll(transform.NewReader(io.LimitReader(file, 2*limits.AuditLineBytes), unicode.BOMOverride(transform.Nop)))
+	head, _ := io.ReadAll(transform.NewReader(io.LimitReader(file, 2*archive.AuditLineBytes), unicode.BOMOverride(transform.Nop)))
 	if match := regexp.MustCompile(`"root"\s*:\s*"([^"]+)"`).FindSubmatch(head); match != nil {
 		der, _ := base64.StdEncoding.DecodeString(string(match[1]))
 		if root, err := x509.ParseCertificate(der); err == nil {

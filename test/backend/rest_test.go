@@ -20,7 +20,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )
@@ -130,7 +130,7 @@ func TestErrorsHaveOneShapeAndNameTheMistake(t *testing.T) {
 		{"POST /v1/jobs", `{"type": "PING"}`, nil, 400, "ERR_INVALID_ARGS", "server_id"},
 		{"POST /v1/jobs", `{"server_id": "web-1", "type": "PNIG"}`, nil, 400, "ERR_INVALID_ARGS", `did you mean "PING"`},
 		{"POST /v1/jobs", `{"server_id": "web-1", "type": "SHELL", "args": {"comand": "true"}}`, nil, 400, "ERR_INVALID_ARGS", `did you mean "command"`},
-		{"POST /v1/jobs", strings.Repeat(" ", limits.RequestBytes+1), nil, 429, "ERR_LIMIT_EXCEEDED", "larger than"},
+		{"POST /v1/jobs", strings.Repeat(" ", wirelimit.RequestBytes+1), nil, 429, "ERR_LIMIT_EXCEEDED", "larger than"},
 		{"POST /v1/jobs", shellJob("true"), []string{"Idempotency-Key", "used"}, 409, "ERR_CONFLICT", "key"},
 		{"POST /v1/jobs", ping, []string{"Idempotency-Key", ""}, 400, "ERR_INVALID_ARGS", "Idempotency-Key"},
 		{"POST /v1/jobs", `{"server_id": "web-1", "type": "PING", "idempotency_key": "a"}`, []string{"Idempotency-Key", "b"}, 400, "ERR_INVALID_ARGS", "differs"},

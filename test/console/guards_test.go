@@ -14,7 +14,6 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -207,7 +206,7 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 			}
 		}
 		nobody := stranger(t, g)
-		for key, want := range map[string]int{"": 401, "yak\nx": 401, ownerKey(g)[1:]: 401, strings.Repeat("x", limits.ConsoleSignInBytes): 400} {
+		for key, want := range map[string]int{"": 401, "yak\nx": 401, ownerKey(g)[1:]: 401, strings.Repeat("x", limitConsoleSignInBytes): 400} {
 			if r, _ := nobody.post("/console/sign-in", url.Values{"key": {key}}); r.status != want || r.header.Get("Set-Cookie") != "" {
 				t.Errorf("the key %.20q gave %d", key, r.status)
 			}
@@ -272,3 +271,6 @@ func TestTheLinkOfDevSignsInOnceAndOnlyOnLoopback(t *testing.T) {
 		t.Errorf("the second visitor got %d: %s", r.status, page)
 	}
 }
+
+// limitConsoleSignInBytes is ConsoleSignInBytes in docs/limits.md.
+const limitConsoleSignInBytes = 8 << 10

@@ -15,7 +15,7 @@ import (
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -98,9 +98,9 @@ func eachBadRequest(t *testing.T, g *harness.Gateway) {
 		{shell(`["true"]`), fault.InvalidArgs, "object"},
 		{shell(`{}`), fault.InvalidArgs, "command"},
 		{shell(`{"command": "true", "usr": "root"}`), fault.InvalidArgs, `"user"`},
-		{shell(`{"command": "` + strings.Repeat("x", limits.ArgsBytes) + `"}`), fault.InvalidArgs, "limit"},
+		{shell(`{"command": "` + strings.Repeat("x", wirelimit.ArgsBytes) + `"}`), fault.InvalidArgs, "limit"},
 		{shell(`{"command": ` + strings.Repeat("[", 100) + strings.Repeat("]", 100) + `}`), fault.InvalidArgs, "64"},
-		{shell(strings.Repeat(" ", limits.RequestBytes)), fault.LimitExceeded, "larger than"},
+		{shell(strings.Repeat(" ", wirelimit.RequestBytes)), fault.LimitExceeded, "larger than"},
 		{keyed(a.Shell("false"), "taken"), fault.Conflict, "belongs to job " + first.GetId()},
 		{keyed(ping(a.Name), strings.Repeat("k", 257)), fault.InvalidArgs, "idempotency_key"},
 		{&apiv1.EnqueueJobRequest{ServerId: a.Name, Type: "PING", After: a.ServerID}, fault.InvalidArgs, "after: there is no job"},

@@ -6,7 +6,6 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )
@@ -41,14 +40,14 @@ func TestSQLOnAnAgent(t *testing.T) {
 		}
 		data := must(g.Await(id, succeeded).GetResult().GetData().MarshalJSON())(t)
 		summary := must(reader.End(data))(t)
-		if summary.Truncated != rows.ByteLimit || size < limits.SQLResultBytes-200 {
+		if summary.Truncated != rows.ByteLimit || size < rows.SQLResultBytes-200 {
 			t.Errorf("%d bytes, %+v", size, summary)
 		}
 	})
 
 	t.Run("heartbeats and jobs go on beside endless queries", func(t *testing.T) {
 		var ids []string
-		for range limits.SQLQueries {
+		for range limitSQLQueries {
 			ids = append(ids, g.Await(enqueue(countForEver+"SELECT n FROM r WHERE n = 1"), running).GetId())
 		}
 		awaitHeartbeats(4)
@@ -60,3 +59,6 @@ func TestSQLOnAnAgent(t *testing.T) {
 		g.Await(enqueue("SELECT * FROM cpu_usage()"), succeeded)
 	})
 }
+
+// limitSQLQueries is SQLQueries in docs/limits.md.
+const limitSQLQueries = 4

@@ -14,7 +14,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -150,7 +149,7 @@ func TestALargeConfigurationIsFetched(t *testing.T) {
 		g := start(t, spec)
 		c := newCollector(t, g.url, "log-1", spec)
 		c.beat()
-		large := strings.Repeat("x", limits.LoongInlineBytes)
+		large := strings.Repeat("x", limitLoongInlineBytes)
 		g.finish(g.apply("instance", "large", "host/hostname=log-1", `{"a": "`+large+`"}`), succeeded, c)
 		if c.fetches == 0 || !strings.Contains(c.configs[1]["large"].detail, large) {
 			t.Errorf("after %d fetches the agent has %d bytes", c.fetches, len(c.configs[1]["large"].detail))
@@ -327,7 +326,7 @@ func TestBadRequestsGetAnErrorAndNothingElse(t *testing.T) {
 	}
 	refused("not a message", "/Agent/Heartbeat", first[:len(first)-1])
 	refused("instance_id", "/Agent/Heartbeat", nil)
-	refused("larger than", "/Agent/Heartbeat", gzipped(make([]byte, limits.LoongRequestBytes+1)), "Content-Encoding", "gzip")
+	refused("larger than", "/Agent/Heartbeat", gzipped(make([]byte, limitLoongRequestBytes+1)), "Content-Encoding", "gzip")
 	refused("cannot be read", "/Agent/Heartbeat", first, "Content-Encoding", "gzip")
 	refused("no route", "/Agent/Nonsense", first)
 	refused("not known", "/Agent/FetchConfig", build(2, "h"))
@@ -372,3 +371,9 @@ func TestTheListenerNeedsAnAllowlistAndServesOneTenant(t *testing.T) {
 		t.Errorf("the agent got %d updates, and its tenant lists %v", c.updates, r)
 	}
 }
+
+// limitLoongRequestBytes is LoongRequestBytes in docs/limits.md.
+const limitLoongRequestBytes = 512 << 10
+
+// limitLoongInlineBytes is LoongInlineBytes in docs/limits.md.
+const limitLoongInlineBytes = 64 << 10

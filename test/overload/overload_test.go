@@ -24,8 +24,10 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -82,9 +84,9 @@ func (r *rig) list(ctx context.Context, tenant string) error {
 // flood makes waits, each padded to a size, and returns the first to end, which is
 // a refusal. The others last until stop.
 func (r *rig) flood(calls, padding int) (stop func(), refusal error) {
-	req := &apiv1.WaitJobRequest{Id: r.jobID, Timeout: durationpb.New(limits.Wait)}
+	req := &apiv1.WaitJobRequest{Id: r.jobID, Timeout: durationpb.New(engine.Wait)}
 	req.ProtoReflect().SetUnknown(protowire.AppendBytes(protowire.AppendTag(nil, 1000, protowire.BytesType), make([]byte, padding)))
-	ctx, cancel := context.WithTimeout(r.as(r.t.Context(), ""), limits.Wait)
+	ctx, cancel := context.WithTimeout(r.as(r.t.Context(), ""), engine.Wait)
 	ended := make(chan error, calls)
 	var callers sync.WaitGroup
 	for range calls {
@@ -111,7 +113,7 @@ func wantRetryLater(t *testing.T, err error, words string) {
 func TestATenantWithTooManyCallsIsToldToRetryAndAnotherIsServed(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	stop, refusal := r.flood(limits.CallsInFlight+1, 0)
+	stop, refusal := r.flood(server.CallsInFlight+1, 0)
 	wantRetryLater(t, refusal, "calls in flight")
 	must(t, r.list(r.Context(), "other"))
 	stop()
@@ -122,7 +124,7 @@ func TestLargeRequestsAreBoundedAndSmallOnesStillServed(t *testing.T) {
 	t.Parallel()
 	const size = 2 << 20
 	r := newRig(t)
-	stop, refusal := r.flood(limits.BytesInFlight/size, size)
+	stop, refusal := r.flood(server.BytesInFlight/size, size)
 	wantRetryLater(t, refusal, "bytes of requests")
 	must(t, r.list(r.Context(), ""))
 	stop()
@@ -140,7 +142,7 @@ func TestLargeRESTBodiesAreBoundedBeforeTheyAreRead(t *testing.T) {
 	web := &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}
 	// post sends a large body of unknown length, which ends when rest does.
 	post := func(tenant string, rest io.Reader) (code int, retryAfter string) {
-		body := io.MultiReader(strings.NewReader(strings.Repeat(" ", 2*limits.SmallRequestBytes)), rest)
+		body := io.MultiReader(strings.NewReader(strings.Repeat(" ", 2*server.SmallRequestBytes)), rest)
 		req, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, "https://"+r.APIAddr+"/v1/tokens", body)
 		req.Header = http.Header{"Authorization": {"Bearer " + r.key}, "Yakgate-Tenant": {tenant}}
 		reply, err := web.Do(req)
@@ -154,7 +156,7 @@ func TestLargeRESTBodiesAreBoundedBeforeTheyAreRead(t *testing.T) {
 	var slow sync.WaitGroup
 	defer slow.Wait()
 	defer finish.Close()
-	for range limits.BytesInFlight/limits.RequestBytes - 1 {
+	for range server.BytesInFlight/wirelimit.RequestBytes - 1 {
 		slow.Go(func() { post("", unfinished) })
 	}
 	testbed.Eventually(t, "a large body to be refused", func() bool {
@@ -182,7 +184,7 @@ func TestATenantsCallsQueueBehindItsOwnOnly(t *testing.T) {
 	}
 	slow, stop := context.WithCancel(r.as(t.Context(), ""))
 	defer stop()
-	for range limits.CallsAtWork {
+	for range server.CallsAtWork {
 		r.unsent(slow)
 	}
 	// The other tenant's call is made later, so it shows that the gateway has had time.

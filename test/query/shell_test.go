@@ -3,10 +3,10 @@ package query_test
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -34,7 +34,7 @@ func TestAShellInSQLIsTreatedAsAShell(t *testing.T) {
 		}
 	}
 	for job, err := range g.Client.ListJobs(g.Context(), new(apiv1.ListJobsRequest)) {
-		if err != nil || float64(job.GetTimeoutSec()) <= limits.SQLTime.Seconds() {
+		if err != nil || float64(job.GetTimeoutSec()) <= limitSQLTime.Seconds() {
 			t.Errorf("the job would time out before the agent cuts it off: %v, %v", job, err)
 		}
 	}
@@ -51,3 +51,6 @@ func TestAShellInSQLIsTreatedAsAShell(t *testing.T) {
 		t.Errorf("a key without SHELL stops a batch of it: %v", err)
 	}
 }
+
+// limitSQLTime is SQLTime in docs/limits.md.
+const limitSQLTime = 25 * time.Second

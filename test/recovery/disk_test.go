@@ -16,7 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -254,7 +254,7 @@ func TestACommandThatPrints500MBTakesLittleMemoryAndBlocksNothing(t *testing.T) 
 	check(t, err)
 	s.works(a, "next")
 	output := s.Await(id, succeeded).GetResult().GetOutput()
-	if !strings.HasPrefix(output, "head\n") || !strings.HasSuffix(output, "tail\n") || len(output) > limits.OutputBytes+200 {
+	if !strings.HasPrefix(output, "head\n") || !strings.HasSuffix(output, "tail\n") || len(output) > wirelimit.OutputBytes+200 {
 		t.Errorf("the output has %d bytes, and should be the head and the tail", len(output))
 	}
 	wantText(t, strings.ReplaceAll(output, "y\n", ""), "left out")

@@ -14,9 +14,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/test/harness"
@@ -120,11 +121,11 @@ func TestAnAgentThatFloodsHitsItsLimitsAndHoldsNobodyUp(t *testing.T) {
 	check(t, p.await(agentv1.EventType_COMMAND_REQUEST, new(agentv1.CommandRequest)))
 
 	// It sends ten times the output that a job may have, and reads no acknowledgement.
-	chunk, seq := bytes.Repeat([]byte("y"), limits.OutputChunkBytes), uint64(0)
+	chunk, seq := bytes.Repeat([]byte("y"), wirelimit.OutputChunkBytes), uint64(0)
 	enough, flooded := make(chan struct{}), make(chan error, 1)
 	go func() {
 		var err error
-		for served := false; err == nil && (!served || seq < 10*limits.OutputBytes/limits.OutputChunkBytes); {
+		for served := false; err == nil && (!served || seq < 10*wirelimit.OutputBytes/wirelimit.OutputChunkBytes); {
 			seq++
 			err = p.say(agentv1.EventType_COMMAND_LOG, &agentv1.CommandLog{JobId: id, Seq: seq, Data: chunk})
 			select {
@@ -142,12 +143,12 @@ func TestAnAgentThatFloodsHitsItsLimitsAndHoldsNobodyUp(t *testing.T) {
 	check(t, <-flooded)
 	check(t, p.say(agentv1.EventType_COMMAND_RESULT, &agentv1.CommandResult{JobId: id, Seq: seq + 1, Outcome: new(agentv1.Outcome)}))
 	output := s.Await(id, succeeded).GetResult().GetOutput()
-	if kept := strings.Count(output, string(chunk)) * len(chunk); kept != limits.OutputBytes {
-		t.Errorf("%d bytes of output were stored, want %d", kept, limits.OutputBytes)
+	if kept := strings.Count(output, string(chunk)) * len(chunk); kept != wirelimit.OutputBytes {
+		t.Errorf("%d bytes of output were stored, want %d", kept, wirelimit.OutputBytes)
 	}
 	wantText(t, strings.ReplaceAll(output, string(chunk), ""), "left out")
 
-	check(t, p.say(agentv1.EventType_COMMAND_LOG, &agentv1.CommandLog{JobId: id, Seq: seq + 2, Data: make([]byte, limits.OutputBytes)}))
+	check(t, p.say(agentv1.EventType_COMMAND_LOG, &agentv1.CommandLog{JobId: id, Seq: seq + 2, Data: make([]byte, wirelimit.OutputBytes)}))
 	if err := p.await(agentv1.EventType_WELCOME, nil); !fault.Is(err, fault.LimitExceeded) {
 		t.Errorf("a frame that is too large got %v", err)
 	}
@@ -161,7 +162,7 @@ func TestFailedEnrolmentsAreLimitedAndAGoodTokenStillWorks(t *testing.T) {
 		_, err := service.Enroll(ctx, &agentv1.EnrollRequest{Token: "yakt1_mistyped"})
 		check(t, ctx.Err())
 		if e := fault.FromStatus(err); e.Code == fault.LimitExceeded {
-			if failures < limits.EnrolmentAttempts || e.RetryAfter() <= 0 {
+			if failures < issuer.EnrolmentAttempts || e.RetryAfter() <= 0 {
 				t.Errorf("after %d failures the limit says to wait %s", failures, e.RetryAfter())
 			}
 			break

@@ -19,7 +19,6 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -169,7 +168,7 @@ func TestAnOfflineAgentFailsReadsAndKeepsItsQueue(t *testing.T) {
 
 	// A list has the next 100, or the last 100.
 	var ids []string
-	for range limits.ReplicanteList + 2 {
+	for range limitReplicanteList + 2 {
 		ids = append(ids, c.schedule(ping, ""))
 	}
 	if queue := c.list("queue"); len(queue) != 100 || queue[0].ID != ids[0] || queue[99].ID != ids[99] {
@@ -195,7 +194,7 @@ func TestBadRequestsGetReplicantesOwnErrors(t *testing.T) {
 		c.refused(c.post(ping, body), http.StatusBadRequest, "InvalidArgs", says)
 	}
 	c.refused(c.post(restart, `{"args": {"service": "redis", "dryrun": true}}`), http.StatusBadRequest, "InvalidArgs", `did you mean "dry_run"`)
-	c.refused(c.post(ping, strings.Repeat(" ", limits.ReplicanteRequestBytes+1)), http.StatusRequestEntityTooLarge, "InvalidArgs", "larger than")
+	c.refused(c.post(ping, strings.Repeat(" ", limitReplicanteRequestBytes+1)), http.StatusRequestEntityTooLarge, "InvalidArgs", "larger than")
 	for kind, says := range map[string]string{
 		"": "actions/available", script + "bakup": "backup", script + "a%2F..%2Fbackup": "", restart: "has no datastore", "replicante.io/service.stop": "allowlist",
 	} {
@@ -281,3 +280,9 @@ func TestTooManyActionsAreRefused(t *testing.T) {
 	refusedFor(&apiv1.UpdateTenantRequest{Name: "default", MaxWaiting: new(uint32(2))}, "jobs waiting")
 	refusedFor(&apiv1.UpdateTenantRequest{Name: "default", EnqueueRate: new(uint32(1))}, "a second")
 }
+
+// limitReplicanteRequestBytes is ReplicanteRequestBytes in docs/limits.md.
+const limitReplicanteRequestBytes = 128 << 10
+
+// limitReplicanteList is ReplicanteList in docs/limits.md.
+const limitReplicanteList = 100

@@ -16,7 +16,6 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/state"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // trialVariable tells a binary that it is on trial. It names the file that the binary
@@ -39,8 +38,8 @@ func (u *Updater) Run(ctx context.Context, a *agent.Agent, log *slog.Logger) err
 	if err != nil {
 		log.Error("cannot tell how the latest update ended", "error", err)
 	}
-	if last.Phase == swapped && last.Starts > limits.UpdateStarts {
-		return u.goBack(log, fmt.Errorf("it started %d times, and never connected", limits.UpdateStarts))
+	if last.Phase == swapped && last.Starts > updateStarts {
+		return u.goBack(log, fmt.Errorf("it started %d times, and never connected", updateStarts))
 	}
 	unproved, err := u.watch(ctx, a, last.Phase == swapped, log)
 	switch {

@@ -27,7 +27,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -74,7 +74,7 @@ type record struct {
 
 func (r *record) fail(why error) {
 	r.Phase, r.Error = settled, why.Error()
-	r.Failed = append(r.Failed[max(0, len(r.Failed)-limits.FailedUpdates+1):], r.SHA256)
+	r.Failed = append(r.Failed[max(0, len(r.Failed)-failedUpdates+1):], r.SHA256)
 }
 
 func (u *Updater) recordPath() string { return filepath.Join(u.StateDir, "update.json") }
@@ -222,7 +222,7 @@ func extend(ctx context.Context, agent command.Agent, path, hash string) error {
 		return err
 	}
 	defer rest.Close()
-	if _, err := io.Copy(file, io.LimitReader(rest, limits.PackageBytes-offset)); err != nil {
+	if _, err := io.Copy(file, io.LimitReader(rest, wirelimit.PackageBytes-offset)); err != nil {
 		return err
 	}
 	return file.Sync()
@@ -232,7 +232,7 @@ func extend(ctx context.Context, agent command.Agent, path, hash string) error {
 func (u *Updater) check(ctx context.Context, hash string) error {
 	ctx, cancel := context.WithTimeout(ctx, u.proof())
 	defer cancel()
-	output, code, err := process.Output(ctx, []string{u.staged(hash), "--version"}, limits.RolloutReasonBytes/2)
+	output, code, err := process.Output(ctx, []string{u.staged(hash), "--version"}, wirelimit.RolloutReasonBytes/2)
 	if err == nil && code != 0 {
 		err = fmt.Errorf("exit code %d: %s", code, output)
 	}
@@ -242,7 +242,7 @@ func (u *Updater) check(ctx context.Context, hash string) error {
 	return nil
 }
 
-func (u *Updater) proof() time.Duration { return cmp.Or(u.Proof, limits.UpdateProof) }
+func (u *Updater) proof() time.Duration { return cmp.Or(u.Proof, wirelimit.UpdateProof) }
 
 func hashOf(path string) (string, error) {
 	file, err := os.Open(path)

@@ -19,7 +19,6 @@ import (
 	gohost "github.com/shirou/gopsutil/v4/host"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/service"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -61,11 +60,11 @@ func New(config Config) *Host {
 	return &Host{config: config, fingerprint: sync.OnceValue(func() string { return fingerprint("/") })}
 }
 
-// Describe sees a change of capabilities or facts within limits.HostSurvey, and
+// Describe sees a change of capabilities or facts within HostSurvey, and
 // what the Describers add at once.
 func (h *Host) Describe(ctx context.Context) *agentv1.Host {
 	h.surveyMu.Lock()
-	if time.Since(h.surveyed) >= limits.HostSurvey {
+	if time.Since(h.surveyed) >= HostSurvey {
 		h.caps, h.facts, h.surveyed = h.capabilities(ctx), facts(ctx), time.Now()
 	}
 	described := &agentv1.Host{Fingerprint: h.fingerprint(), Capabilities: slices.Clone(h.caps), Facts: maps.Clone(h.facts)}
@@ -81,7 +80,7 @@ func (h *Host) Describe(ctx context.Context) *agentv1.Host {
 
 // Status measures the load, and looks at each service, anew.
 func (h *Host) Status(ctx context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
-	ctx, cancel := context.WithTimeout(ctx, limits.HostProbe)
+	ctx, cancel := context.WithTimeout(ctx, service.HostProbe)
 	defer cancel()
 	if survey := h.config.Survey; survey != nil {
 		var surveying sync.WaitGroup
@@ -103,7 +102,7 @@ func (h *Host) engine(ctx context.Context) agentv1.ServiceState {
 }
 
 func (h *Host) capabilities(ctx context.Context) []string {
-	ctx, cancel := context.WithTimeout(ctx, limits.HostProbe)
+	ctx, cancel := context.WithTimeout(ctx, service.HostProbe)
 	defer cancel()
 	found := h.config.Services.Installed()
 	if slices.Contains(found, service.Nginx) || slices.Contains(found, service.Apache) {
@@ -129,7 +128,7 @@ func scripts(dir string) (names []string) {
 			names = append(names, entry.Name())
 		}
 	}
-	return names[:min(len(names), limits.ListedScripts)]
+	return names[:min(len(names), ListedScripts)]
 }
 
 func facts(ctx context.Context) map[string]string {

@@ -17,7 +17,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 const (
@@ -159,7 +159,7 @@ func (j *Journal) run() {
 		case <-lazy.C:
 			j.flush(true)
 		case <-sweep.C:
-			if err := j.sweep(time.Now().Add(-limits.JournalRetention)); err != nil {
+			if err := j.sweep(time.Now().Add(-wirelimit.JournalRetention)); err != nil {
 				j.log.Warn("cannot drop old entries from the journal", "error", err)
 			}
 			sweep.Reset(sweepEvery)

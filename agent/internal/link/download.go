@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Download reads a package from an offset on, over a connection of its own, so that
@@ -25,7 +25,7 @@ func (d *Dialer) Download(ctx context.Context, address string, cert *tls.Certifi
 		request.Header.Set("Range", fmt.Sprintf("bytes=%d-", offset))
 		_ = request.Write(c) // if that failed, reading says why
 		//nolint:bodyclose // closing the connection ends the body
-		if response, err = http.ReadResponse(bufio.NewReader(io.LimitReader(c, limits.PackageBytes+limits.HeaderBytes)), request); err != nil {
+		if response, err = http.ReadResponse(bufio.NewReader(io.LimitReader(c, wirelimit.PackageBytes+wirelimit.HeaderBytes)), request); err != nil {
 			return blocked(address, err)
 		}
 		switch response.StatusCode {
@@ -50,7 +50,7 @@ type download struct {
 }
 
 func (d *download) Read(p []byte) (int, error) {
-	_ = d.conn.SetReadDeadline(time.Now().Add(limits.DownloadStall)) // on a closed connection the read fails too
+	_ = d.conn.SetReadDeadline(time.Now().Add(wirelimit.DownloadStall)) // on a closed connection the read fails too
 	n, err := d.body.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = blocked(d.conn.address, err)

@@ -14,7 +14,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -36,11 +36,11 @@ func newClient(c *Conn) (*grpc.ClientConn, error) {
 			return c, nil
 		}),
 		grpc.WithTransportCredentials(insecure.NewCredentials()), // c is TLS already
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: limits.Keepalive, Timeout: limits.Keepalive}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: wirelimit.Keepalive, Timeout: wirelimit.Keepalive}),
 		grpc.WithStaticStreamWindowSize(windowBytes), grpc.WithStaticConnWindowSize(windowBytes),
 		grpc.WithReadBufferSize(0), // TLS has a buffer
 		grpc.WithWriteBufferSize(writeBufferBytes),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(limits.FrameBytes)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(wirelimit.FrameBytes)),
 		grpc.WithDisableRetry(), grpc.WithDisableServiceConfig(), grpc.WithIdleTimeout(0),
 	)
 }

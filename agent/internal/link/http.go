@@ -16,7 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -39,7 +39,7 @@ func post(c *Conn, path string, req, reply proto.Message) error {
 	request.Header.Set("Content-Type", protobufType)
 	request.Close = true
 	_ = request.Write(c) // a refusal may come before the whole body is sent
-	response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(c, limits.FrameBytes)), request)
+	response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(c, wirelimit.FrameBytes)), request)
 	if err != nil {
 		return blocked(c.address, err)
 	}
@@ -86,7 +86,7 @@ func openWebSocket(c *Conn) (frames, error) {
 	if err != nil {
 		return nil, blocked(c.address, err)
 	}
-	socket.SetReadLimit(limits.FrameBytes)
+	socket.SetReadLimit(wirelimit.FrameBytes)
 	return &socketFrames{socket, c}, nil
 }
 

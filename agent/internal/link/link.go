@@ -18,7 +18,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -96,7 +96,7 @@ func (d *Dialer) Secure(ctx context.Context, raw net.Conn, address, transport st
 			return distrust
 		},
 	})
-	ctx, cancel := context.WithTimeout(ctx, limits.Handshake)
+	ctx, cancel := context.WithTimeout(ctx, wirelimit.Handshake)
 	defer cancel()
 	err := c.HandshakeContext(ctx)
 	if err == nil && transport == GRPC && c.ConnectionState().NegotiatedProtocol != GRPC {
@@ -112,7 +112,7 @@ func (d *Dialer) Secure(ctx context.Context, raw net.Conn, address, transport st
 	// That is how a gateway turns a peer away when it has no time even to say why.
 	// Another transport would only double the crowd.
 	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && alert.Err.Error() == "tls: internal error" {
-		return nil, fault.Retry(fault.Unavailable, "the gateway %s is too busy for a handshake, or failed in it (%w); its log says which", address, err).After(limits.HandshakeQueue)
+		return nil, fault.Retry(fault.Unavailable, "the gateway %s is too busy for a handshake, or failed in it (%w); its log says which", address, err).After(wirelimit.HandshakeQueue)
 	}
 	return nil, blocked(address, err)
 }
@@ -139,7 +139,7 @@ func (d *Dialer) exchange(ctx context.Context, address string, cert *tls.Certifi
 		if first != nil && err == nil {
 			d.retryGRPC = time.Time{}
 			if transport == WebSocket {
-				d.retryGRPC = time.Now().Add(limits.Fallback)
+				d.retryGRPC = time.Now().Add(Fallback)
 				d.Log.Warn("gRPC does not get through; using WebSocket for now", "error", first)
 			}
 		}
@@ -157,7 +157,7 @@ func (d *Dialer) try(ctx context.Context, address, transport string, cert *tls.C
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, limits.Handshake)
+	ctx, cancel := context.WithTimeout(ctx, wirelimit.Handshake)
 	defer cancel()
 	keep := context.AfterFunc(ctx, c.abort)
 	err = talk(c, transport)

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/connectivity"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Probe is what can be learnt of a gateway without asking it to do anything.
@@ -47,7 +47,7 @@ func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 		if err != nil {
 			return blocked(address, err)
 		}
-		response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(c, limits.FrameBytes)), request)
+		response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(c, wirelimit.FrameBytes)), request)
 		if err != nil {
 			return blocked(address, err)
 		}

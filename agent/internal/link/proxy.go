@@ -15,7 +15,7 @@ import (
 	"golang.org/x/net/http/httpproxy"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // ProxyFrom returns the rule that HTTPS_PROXY and NO_PROXY state. Loopback
@@ -50,7 +50,7 @@ func (d *Dialer) Reach(ctx context.Context, address string) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, limits.Handshake)
+	ctx, cancel := context.WithTimeout(ctx, wirelimit.Handshake)
 	defer cancel()
 	var dialer net.Dialer
 	if proxy == nil {

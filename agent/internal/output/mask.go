@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const masked = "***"
@@ -34,16 +32,16 @@ func NewMask(secrets []string) Mask {
 		}
 	}
 	for _, s := range secrets {
-		if trimmed := strings.TrimSpace(s); len(trimmed) >= limits.MaskedSecretBytes {
+		if trimmed := strings.TrimSpace(s); len(trimmed) >= MaskedSecretBytes {
 			s = trimmed
 		}
-		if len(s) < limits.MaskedSecretBytes {
+		if len(s) < MaskedSecretBytes {
 			continue
 		}
 		quoted := strconv.Quote(s)
 		encoded, _ := json.Marshal(s) // a string always encodes
 		for _, spelling := range []string{s, quoted[1 : len(quoted)-1], string(encoded[1 : len(encoded)-1])} {
-			add(&m.whole, spelling, limits.MaskedSecretBytes)
+			add(&m.whole, spelling, MaskedSecretBytes)
 		}
 	}
 	m.lines = slices.Clone(m.whole)

@@ -10,19 +10,19 @@ import (
 	"sync"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 const (
-	half     = limits.OutputBytes / 2
+	half     = wirelimit.OutputBytes / 2
 	coalesce = 50 * time.Millisecond
 	// Past these numbers of chunks, a change of stream begins no new one, and the
 	// order between the two streams is kept only roughly.
 	liveSwitches = 16
 	tailSwitches = 1024
 	// liveChunks leaves room for the tail.
-	liveChunks = limits.OutputChunks - 2*tailSwitches
+	liveChunks = wirelimit.OutputChunks - 2*tailSwitches
 )
 
 // Log is one job's output. The first half of the limit is emitted as it comes; of
@@ -139,11 +139,11 @@ func (c *chunks) add(stream agentv1.OutputStream, p []byte, switches int) {
 		for len(c.list) >= switches && i >= 0 && c.list[i].GetStream() != stream {
 			i--
 		}
-		if i < 0 || c.list[i].GetStream() != stream || len(c.list[i].GetData()) >= limits.OutputChunkBytes {
+		if i < 0 || c.list[i].GetStream() != stream || len(c.list[i].GetData()) >= wirelimit.OutputChunkBytes {
 			i = len(c.list)
 			c.list = append(c.list, &agentv1.CommandLog{Stream: stream})
 		}
-		n := min(len(p), limits.OutputChunkBytes-len(c.list[i].GetData()))
+		n := min(len(p), wirelimit.OutputChunkBytes-len(c.list[i].GetData()))
 		c.list[i].Data = append(c.list[i].Data, p[:n]...)
 		p = p[n:]
 	}

@@ -10,7 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -60,13 +60,13 @@ func TestAPrinterOf500MBTakesLittleMemory(t *testing.T) {
 	}
 	held := heap() - before
 	l.Close()
-	if held > 4*limits.OutputBytes || len(got.data) != limits.OutputBytes || got.skipped != 500e6-limits.OutputBytes || got.largest > limits.OutputChunkBytes {
+	if held > 4*wirelimit.OutputBytes || len(got.data) != wirelimit.OutputBytes || got.skipped != 500e6-wirelimit.OutputBytes || got.largest > wirelimit.OutputChunkBytes {
 		t.Fatalf("held %d bytes, sent %d, skipped %d", held, len(got.data), got.skipped)
 	}
 }
 
 func TestTheSmallestWritesToBothStreamsStayWithinTheChunks(t *testing.T) {
-	const printed = 4 * limits.OutputChunks
+	const printed = 4 * wirelimit.OutputChunks
 	var got tally
 	l := New(Mask{}, got.add)
 	for i := range printed / 2 {
@@ -77,7 +77,7 @@ func TestTheSmallestWritesToBothStreamsStayWithinTheChunks(t *testing.T) {
 		}
 	}
 	l.Close()
-	if got.chunks > limits.OutputChunks || len(got.data) != printed {
+	if got.chunks > wirelimit.OutputChunks || len(got.data) != printed {
 		t.Fatalf("got %d bytes in %d chunks", len(got.data), got.chunks)
 	}
 }

@@ -16,7 +16,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // gate holds a program back until a line arrives on descriptor 3. If the agent
@@ -74,7 +73,7 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 		err = ctx.Err()
 	}
 	for _, f := range ours {
-		_ = f.SetDeadline(time.Now().Add(limits.OutputLinger))
+		_ = f.SetDeadline(time.Now().Add(OutputLinger))
 	}
 	copiers.Wait()
 	if cmd.ProcessState == nil {
@@ -165,10 +164,10 @@ func endGroup(pgid int) {
 	}
 	_ = syscall.Kill(-pgid, syscall.SIGTERM)
 	_ = syscall.Kill(-pgid, syscall.SIGCONT)
-	_, _ = Await(context.Background(), limits.KillGrace, gone)
+	_, _ = Await(context.Background(), KillGrace, gone)
 	// Sent in any case: a listing can miss a child that is forked during it.
 	if syscall.Kill(-pgid, syscall.SIGKILL) == nil {
-		_, _ = Await(context.Background(), limits.KillGrace, gone)
+		_, _ = Await(context.Background(), KillGrace, gone)
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -42,7 +42,7 @@ func (t *task) maskOrNone() output.Mask {
 }
 
 func (t *task) timeout() time.Duration {
-	return min(time.Duration(t.order.GetTimeoutSec())*time.Second, limits.JobTimeout)
+	return min(time.Duration(t.order.GetTimeoutSec())*time.Second, wirelimit.JobTimeout)
 }
 
 // authenticate establishes what was ordered, and that it is meant for this agent.

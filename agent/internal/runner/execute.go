@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
@@ -124,7 +124,7 @@ func (x *execution) call(ctx context.Context) (result command.Result, err error)
 	}
 	defer func() {
 		if p := recover(); p != nil {
-			text := x.task.mask.Text(fmt.Sprint(p), limits.MessageBytes)
+			text := x.task.mask.Text(fmt.Sprint(p), wirelimit.MessageBytes)
 			x.r.Log.Error("a command panicked", "job_id", x.job.id, "trace_id", x.task.trace.traceID, "panic", text, "stack", string(debug.Stack()))
 			err = fault.New(fault.ExecutionFailed, "the command panicked: %s; the agent's log has the stack", text)
 		}
@@ -152,14 +152,14 @@ func (x *execution) Stderr() io.Writer {
 func (x *execution) Step(name, message string) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.over || x.steps >= limits.ProgressEvents {
+	if x.over || x.steps >= wirelimit.ProgressEvents {
 		return
 	}
 	x.steps++
-	name = x.task.mask.Text(name, limits.NameBytes)
+	name = x.task.mask.Text(name, wirelimit.NameBytes)
 	x.spans.step(name, x.r.Now())
 	x.log.Flush()
-	x.emit(&agentv1.CommandProgress{Step: name, Message: x.task.mask.Text(message, limits.MessageBytes)})
+	x.emit(&agentv1.CommandProgress{Step: name, Message: x.task.mask.Text(message, wirelimit.MessageBytes)})
 }
 
 func (x *execution) TrackProcessGroup(pgid int) error {

@@ -11,13 +11,13 @@ import (
 )
 
 // process is what /proc/PID/stat says.
-type process struct {
+type procStat struct {
 	dead           bool
 	group, session int
 	born           uint64
 }
 
-func parseStat(stat string) (p process, ok bool) {
+func parseStat(stat string) (p procStat, ok bool) {
 	// The name comes second, in brackets, and may hold anything.
 	fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:])
 	const state, group, session, threads, born = 0, 2, 3, 17, 19
@@ -33,10 +33,10 @@ func parseStat(stat string) (p process, ok bool) {
 	return p, errors.Join(errs[:]...) == nil
 }
 
-func readProcess(pid string) (process, bool) {
+func readProcess(pid string) (procStat, bool) {
 	stat, err := os.ReadFile("/proc/" + pid + "/stat")
 	if err != nil {
-		return process{}, false
+		return procStat{}, false
 	}
 	return parseStat(string(stat))
 }

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -130,7 +129,7 @@ func (r *Runner) drop(j *job, cause error) {
 	}
 	if j.start != nil && r.unused[j.id] == nil {
 		for id := range r.unused {
-			if len(r.unused) < limits.AgentJobs {
+			if len(r.unused) < AgentJobs {
 				break
 			}
 			delete(r.unused, id)

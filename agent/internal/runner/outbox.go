@@ -5,7 +5,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
@@ -68,8 +68,8 @@ func (r *Runner) Wake() <-chan struct{} { return r.wake }
 func (r *Runner) Backlog() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(r.out.replies)+len(r.out.answers) > limits.AgentReplies {
-		return fault.Retry(fault.LimitExceeded, "the gateway has left %d answers unread", limits.AgentReplies)
+	if len(r.out.replies)+len(r.out.answers) > AgentReplies {
+		return fault.Retry(fault.LimitExceeded, "the gateway has left %d answers unread", AgentReplies)
 	}
 	return nil
 }
@@ -97,7 +97,7 @@ func (r *Runner) Next() (Message, bool) {
 			continue
 		}
 		e := j.events[j.sent]
-		if o.events > 0 && (o.events >= limits.UnackedEvents || o.bytes+e.size > limits.UnackedBytes) {
+		if o.events > 0 && (o.events >= wirelimit.UnackedEvents || o.bytes+e.size > wirelimit.UnackedBytes) {
 			break
 		}
 		o.events++

@@ -13,7 +13,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
@@ -48,10 +48,10 @@ func wireError(e *fault.Error, mask output.Mask) *agentv1.Error {
 	if e == nil {
 		return nil
 	}
-	p := &agentv1.Error{Code: e.Code, Retryable: e.Retryable, Message: mask.Text(e.Message, limits.MessageBytes), Details: map[string]string{}}
+	p := &agentv1.Error{Code: e.Code, Retryable: e.Retryable, Message: mask.Text(e.Message, wirelimit.MessageBytes), Details: map[string]string{}}
 	keys := slices.Sorted(maps.Keys(e.Details))
-	for _, key := range keys[:min(len(keys), limits.MetadataPairs)] {
-		p.Details[mask.Text(key, limits.NameBytes)] = mask.Text(e.Details[key], limits.MessageBytes)
+	for _, key := range keys[:min(len(keys), wirelimit.MetadataPairs)] {
+		p.Details[mask.Text(key, wirelimit.NameBytes)] = mask.Text(e.Details[key], wirelimit.MessageBytes)
 	}
 	return p
 }
@@ -63,14 +63,14 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	x.over = true
 	mask, now := x.task.mask, x.r.Now()
 	o := &agentv1.Outcome{
-		ExitCode: int32(result.ExitCode), Changed: result.Changed, Summary: mask.Text(result.Summary, limits.MessageBytes),
+		ExitCode: int32(result.ExitCode), Changed: result.Changed, Summary: mask.Text(result.Summary, wirelimit.MessageBytes),
 		OutputSha256: x.log.Close(), OrderSha256: x.entry.OrderSHA256,
 		StartedAt: timestamppb.New(x.entry.StartedAt), FinishedAt: timestamppb.New(now),
 	}
 	for _, a := range result.Artifacts {
 		o.Artifacts = append(o.Artifacts, &agentv1.Artifact{
-			Name: mask.Text(a.GetName(), limits.NameBytes), Kind: mask.Text(a.GetKind(), limits.NameBytes),
-			Ref: mask.Text(a.GetRef(), limits.MessageBytes), Sha256: mask.Text(a.GetSha256(), limits.NameBytes),
+			Name: mask.Text(a.GetName(), wirelimit.NameBytes), Kind: mask.Text(a.GetKind(), wirelimit.NameBytes),
+			Ref: mask.Text(a.GetRef(), wirelimit.MessageBytes), Sha256: mask.Text(a.GetSha256(), wirelimit.NameBytes),
 		})
 	}
 	var loss *fault.Error
@@ -82,9 +82,9 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	}
 	// frameBytes is room for the envelope, the job's ID and a note of what was lost.
 	const frameBytes = 2048
-	room := limits.OutcomeBytes - frameBytes - proto.Size(wireError(failure, mask))
+	room := wirelimit.OutcomeBytes - frameBytes - proto.Size(wireError(failure, mask))
 	if proto.Size(o) > room {
-		loss = fault.New(fault.LimitExceeded, "the command's data is larger than %d bytes, and was left out; ask for less", limits.OutcomeBytes)
+		loss = fault.New(fault.LimitExceeded, "the command's data is larger than %d bytes, and was left out; ask for less", wirelimit.OutcomeBytes)
 		if o.DataJson = ""; proto.Size(o) > room {
 			o.Artifacts = nil
 		}
@@ -95,7 +95,7 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	case failure == nil && x.task.command.Spec.ReadOnly:
 		failure = loss
 	default:
-		o.Summary = mask.Text("("+loss.Message+") "+o.GetSummary(), limits.MessageBytes)
+		o.Summary = mask.Text("("+loss.Message+") "+o.GetSummary(), wirelimit.MessageBytes)
 	}
 	e := wireError(failure, mask)
 	if o.Spans = x.spans.finish(e.GetMessage(), now); o.Spans != nil && proto.Size(o) > room {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
+	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -67,7 +67,7 @@ func (r *Runner) outwait(id string, e *journal.Entry, l *lane) {
 			switch {
 			case !over:
 			case killAt.IsZero():
-				killAt = time.Now().Add(limits.KillGrace)
+				killAt = time.Now().Add(process.KillGrace)
 				stopGroup(group)
 			case time.Now().After(killAt):
 				killGroup(group)

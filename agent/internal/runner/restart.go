@@ -7,7 +7,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	processes "github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 var _ command.Agent = (*execution)(nil)
@@ -27,7 +27,7 @@ func (x *execution) Quiesce(ctx context.Context) error {
 	if taken {
 		return fault.New(fault.WrongState, "another job is about to restart the agent")
 	}
-	_, err := processes.Await(ctx, limits.JobTimeout, func() (bool, error) {
+	_, err := processes.Await(ctx, wirelimit.JobTimeout, func() (bool, error) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		for _, j := range r.jobs {

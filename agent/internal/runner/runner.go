@@ -16,7 +16,6 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -193,8 +192,8 @@ func (r *Runner) unable() error {
 	switch {
 	case r.stopping, r.alone != nil:
 		return shuttingDown()
-	case len(r.jobs) >= limits.AgentJobs:
-		return fault.Retry(fault.LimitExceeded, "the agent already holds %d jobs; this one must wait for some to end", limits.AgentJobs)
+	case len(r.jobs) >= AgentJobs:
+		return fault.Retry(fault.LimitExceeded, "the agent already holds %d jobs; this one must wait for some to end", AgentJobs)
 	}
 	return r.Book.Err()
 }
@@ -270,7 +269,7 @@ func (r *Runner) Shutdown(grace time.Duration) {
 			}
 		}
 		r.mu.Unlock()
-		if !r.await(limits.CommandStop, idle) {
+		if !r.await(CommandStop, idle) {
 			r.Log.Error("a command does not stop; the next run of the agent will treat it as cut short by a crash")
 		}
 	}

@@ -8,7 +8,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -81,7 +81,7 @@ func (s *spans) step(name string, now time.Time) {
 	if last := s.list[len(s.list)-1]; len(s.list) > 1 && last.EndedAt == nil {
 		last.EndedAt = timestamppb.New(now)
 	}
-	if len(s.list) < limits.RelayedSpans {
+	if len(s.list) < wirelimit.RelayedSpans {
 		s.add(name, s.list[0].GetSpanId(), now)
 	}
 }

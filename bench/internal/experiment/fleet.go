@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/load"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -148,7 +148,7 @@ func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 	}
 
 	degraded := map[string]bool{}
-	changes := &apiv1.ListEventsRequest{PageSize: limits.PageSize, Filter: &apiv1.EventFilter{Types: []string{audit.AgentStateChanged}}}
+	changes := &apiv1.ListEventsRequest{PageSize: paging.PageSize, Filter: &apiv1.EventFilter{Types: []string{audit.AgentStateChanged}}}
 	for e, err := range g.Client.ListEvents(ctx, changes) {
 		if err != nil {
 			return err

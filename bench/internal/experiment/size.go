@@ -3,8 +3,8 @@ package experiment
 import (
 	"time"
 
+	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Size is how large and how long the experiments are.
@@ -34,7 +34,7 @@ type Size struct {
 // Full is the size at which the targets are stated.
 func Full() Size {
 	return Size{
-		Rounds: 5, LongRounds: 3, SlowRounds: 2, Turn: 3 * time.Second, Settle: limits.SealInterval,
+		Rounds: 5, LongRounds: 3, SlowRounds: 2, Turn: 3 * time.Second, Settle: seal.SealInterval,
 		Beat: fleet.DefaultHeartbeat + time.Second, Survey: 3 * fleet.DefaultHeartbeat,
 		Agents: 100, Callers: 64, Alone: 300, IdleAgents: 2000,
 		SmallFleet: 1000, LargeFleet: 10_000, SmallStore: 100_000, LargeStore: 1_000_000, Backlog: 100_000,

@@ -9,7 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/bench/internal/load"
 	"github.com/yakgate/yakgate/bench/internal/product"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -130,7 +130,7 @@ func (r *run) useStore(ctx context.Context, f *product.Fleet, s stocked) error {
 		}},
 		{"list", func(ctx context.Context, _ int) error {
 			page, err := s.Client.Jobs.ListJobs(ctx, new(apiv1.ListJobsRequest))
-			if err == nil && len(page.GetJobs()) != limits.DefaultPageSize {
+			if err == nil && len(page.GetJobs()) != paging.DefaultPageSize {
 				return fmt.Errorf("a page has %d jobs", len(page.GetJobs()))
 			}
 			return err

@@ -3,7 +3,7 @@ package agentconn
 import (
 	"time"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -12,7 +12,7 @@ import (
 // frame is over 200 bytes, so that holds for the window's count of events too.
 const (
 	ackDelay = 500 * time.Millisecond
-	ackBytes = limits.UnackedBytes / 8
+	ackBytes = wirelimit.UnackedBytes / 8
 )
 
 // pendingAck is what the agent has yet to be told is stored. The session's lock guards it.

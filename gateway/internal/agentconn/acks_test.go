@@ -6,7 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -41,7 +41,7 @@ func TestResultsShareAnAckAndOutputGetsOneAtOnce(t *testing.T) {
 		}
 
 		sent := time.Now()
-		c.send(c.seal(agentv1.EventType_COMMAND_LOG, &agentv1.CommandLog{JobId: printing, Seq: 1, Data: make([]byte, limits.OutputChunkBytes)}))
+		c.send(c.seal(agentv1.EventType_COMMAND_LOG, &agentv1.CommandLog{JobId: printing, Seq: 1, Data: make([]byte, wirelimit.OutputChunkBytes)}))
 		if c.expect(agentv1.EventType_EVENT_ACK, ack); ack.GetThrough()[printing] != 1 || time.Since(sent) > 0 {
 			t.Errorf("a full chunk is acknowledged by %v after %s", ack.GetThrough(), time.Since(sent))
 		}

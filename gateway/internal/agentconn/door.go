@@ -16,12 +16,12 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // strangerLife is all the time that a connection has to become a session: its turn
 // at the door, TLS, and its hello. An enrolment's connection ends with it too.
-const strangerLife = limits.HandshakeQueue + 2*limits.Handshake
+const strangerLife = wirelimit.HandshakeQueue + 2*wirelimit.Handshake
 
 // peer is a connection to the agents' port.
 type peer struct {
@@ -75,7 +75,7 @@ func newDoor(g *Gateway) *door {
 	return &door{
 		gateway: g, strangers: listen.NewLobby(2),
 		admit: rate.NewLimiter(perSecond, g.HandshakeRate), dismiss: rate.NewLimiter(max(perSecond/20, 50), 100),
-		places: make(chan struct{}, limits.HandshakesPerCore*runtime.GOMAXPROCS(0)),
+		places: make(chan struct{}, HandshakesPerCore*runtime.GOMAXPROCS(0)),
 		cores:  make(chan struct{}, runtime.GOMAXPROCS(0)),
 	}
 }
@@ -122,7 +122,7 @@ func (d *door) greet(ctx context.Context, raw net.Conn) *peer {
 
 func (p *peer) handshake(ctx context.Context) error {
 	defer p.raw.pace(nil)
-	if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
+	if err := p.raw.SetDeadline(time.Now().Add(wirelimit.Handshake)); err != nil {
 		return err
 	}
 	if err := p.HandshakeContext(ctx); err != nil {
@@ -141,7 +141,7 @@ func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 		}
 		p.comeBack = wait + rand.N(2*wait)
 	}
-	if err := p.raw.SetDeadline(time.Now().Add(limits.Handshake)); err != nil {
+	if err := p.raw.SetDeadline(time.Now().Add(wirelimit.Handshake)); err != nil {
 		return nil, err
 	}
 	p.raw.pace(d.cores)
@@ -170,11 +170,11 @@ func (d *door) sharedConfig() *tls.Config {
 // stay away.
 func (d *door) await(ctx context.Context, p *peer) (away time.Duration, admitted bool) {
 	turn := d.admit.Reserve()
-	if wait := turn.Delay(); wait > limits.HandshakeQueue {
+	if wait := turn.Delay(); wait > wirelimit.HandshakeQueue {
 		turn.Cancel()
 		return wait, false
 	}
-	tooLong := time.After(limits.HandshakeQueue)
+	tooLong := time.After(wirelimit.HandshakeQueue)
 	select {
 	case <-time.After(turn.Delay()):
 	case <-ctx.Done():
@@ -185,13 +185,13 @@ func (d *door) await(ctx context.Context, p *peer) (away time.Duration, admitted
 		select {
 		case d.places <- struct{}{}:
 		case <-tooLong:
-			return limits.HandshakeQueue, false
+			return wirelimit.HandshakeQueue, false
 		case <-ctx.Done():
-			return limits.HandshakeQueue, false
+			return wirelimit.HandshakeQueue, false
 		}
 	}
 	free := sync.OnceFunc(func() { <-d.places })
-	held, leave := time.AfterFunc(limits.HandshakePlace, free), p.leave
+	held, leave := time.AfterFunc(HandshakePlace, free), p.leave
 	p.leave = func() { held.Stop(); free(); leave() }
 	return 0, true
 }

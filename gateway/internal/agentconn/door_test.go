@@ -6,8 +6,6 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
@@ -21,14 +19,14 @@ func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
 			return p, time.Since(began)
 		}
 		var last *peer
-		for range limits.HandshakesPerCore * runtime.GOMAXPROCS(0) {
+		for range HandshakesPerCore * runtime.GOMAXPROCS(0) {
 			last, _ = enter()
 		}
 		time.AfterFunc(time.Second, last.leave)
 		if _, waited := enter(); waited != time.Second {
 			t.Errorf("a place was free after 1 s, and the next peer waited %s", waited)
 		}
-		if _, waited := enter(); waited != limits.HandshakePlace-time.Second {
+		if _, waited := enter(); waited != HandshakePlace-time.Second {
 			t.Errorf("peers that stall kept the next waiting for %s more", waited)
 		}
 	})

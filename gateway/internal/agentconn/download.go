@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -30,7 +30,7 @@ func (g *Gateway) servePackage(w http.ResponseWriter, r *http.Request) {
 	case g.downloads <- struct{}{}:
 		defer func() { <-g.downloads }()
 	default:
-		refuse(w, fault.New(fault.LimitExceeded, "the gateway is sending %d packages already", limits.Downloads).After(time.Second))
+		refuse(w, fault.New(fault.LimitExceeded, "the gateway is sending %d packages already", Downloads).After(time.Second))
 		return
 	}
 	p.leave()
@@ -63,7 +63,7 @@ type pacedWriter struct {
 }
 
 func (w pacedWriter) Write(data []byte) (int, error) {
-	if err := w.peer.SetWriteDeadline(time.Now().Add(limits.DownloadStall)); err != nil {
+	if err := w.peer.SetWriteDeadline(time.Now().Add(wirelimit.DownloadStall)); err != nil {
 		return 0, err
 	}
 	return w.ResponseWriter.Write(data)

@@ -22,7 +22,6 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
@@ -63,7 +62,7 @@ type Gateway struct {
 // New returns a Gateway.
 func New(c Config) (*Gateway, error) {
 	if c.HandshakeRate <= 0 {
-		c.HandshakeRate = limits.HandshakesPerSecond
+		c.HandshakeRate = HandshakesPerSecond
 	}
 	if c.Meter == nil {
 		c.Meter = noop.Meter{}
@@ -72,7 +71,7 @@ func New(c Config) (*Gateway, error) {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
 	g := &Gateway{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
-	g.door, g.downloads = newDoor(g), make(chan struct{}, limits.Downloads)
+	g.door, g.downloads = newDoor(g), make(chan struct{}, Downloads)
 	g.crew.tasks = make(chan func())
 	var err error
 	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals", metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))

@@ -11,7 +11,7 @@ import (
 	grpcpeer "google.golang.org/grpc/peer"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -22,11 +22,11 @@ const flowWindow = 1 << 20
 func (g *Gateway) newGRPCServer() *grpc.Server {
 	server := grpc.NewServer(
 		grpc.Creds(doneByDoor{}),
-		grpc.MaxRecvMsgSize(limits.FrameBytes), grpc.MaxConcurrentStreams(2), grpc.MaxHeaderListSize(16<<10),
+		grpc.MaxRecvMsgSize(wirelimit.FrameBytes), grpc.MaxConcurrentStreams(2), grpc.MaxHeaderListSize(16<<10),
 		grpc.ReadBufferSize(0), // TLS buffers already
 		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
-		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: limits.Keepalive / 2, PermitWithoutStream: true}),
-		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * limits.Keepalive, Timeout: limits.Keepalive}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: wirelimit.Keepalive / 2, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * wirelimit.Keepalive, Timeout: wirelimit.Keepalive}),
 		grpc.WaitForHandlers(true),
 	)
 	agentv1.RegisterAgentServiceServer(server, agentService{gateway: g})

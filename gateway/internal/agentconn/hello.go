@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
@@ -108,7 +108,7 @@ func (s *session) open(ctx context.Context, transport string) error {
 }
 
 func (s *session) readHello() (*agentv1.AgentHello, error) {
-	patience := time.AfterFunc(limits.Handshake, func() { _ = s.peer.Close() })
+	patience := time.AfterFunc(wirelimit.Handshake, func() { _ = s.peer.Close() })
 	frame, err := s.wire.Recv()
 	patience.Stop()
 	if err != nil {

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -29,7 +29,7 @@ func (g *Gateway) newHTTPServer() *http.Server {
 		http.Error(w, "This is yakgate's port for agents. The API has a port of its own (--api-listen).", http.StatusNotFound)
 	})
 	return &http.Server{
-		Handler: mux, ReadHeaderTimeout: limits.Handshake, MaxHeaderBytes: 16 << 10,
+		Handler: mux, ReadHeaderTimeout: wirelimit.Handshake, MaxHeaderBytes: 16 << 10,
 		ErrorLog:    slog.NewLogLogger(g.Logger.Handler(), slog.LevelDebug),
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, peerKey{}, c) },
 	}
@@ -43,12 +43,12 @@ func unary[R any, P interface {
 }](call func(context.Context, *peer, P) (*agentv1.Certificate, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		req := P(new(R))
-		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limits.FrameBytes))
+		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, wirelimit.FrameBytes))
 		if err == nil {
 			err = proto.Unmarshal(body, req)
 		}
 		if err != nil {
-			refuse(w, fault.New(fault.InvalidArgs, "the body must be a %s in protobuf, of at most %d bytes", proto.MessageName(req).Name(), limits.FrameBytes))
+			refuse(w, fault.New(fault.InvalidArgs, "the body must be a %s in protobuf, of at most %d bytes", proto.MessageName(req).Name(), wirelimit.FrameBytes))
 			return
 		}
 		certificate, err := call(r.Context(), httpPeer(r), req)
@@ -85,7 +85,7 @@ func (g *Gateway) serveWebSocket(w http.ResponseWriter, r *http.Request) {
 		return // Accept has answered
 	}
 	defer p.Close()
-	conn.SetReadLimit(limits.FrameBytes)
+	conn.SetReadLimit(wirelimit.FrameBytes)
 	_ = g.connect(r.Context(), p, "websocket", webSocket{conn}) // the agent has had it in a Goodbye
 }
 

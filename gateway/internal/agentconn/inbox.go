@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
@@ -21,8 +21,8 @@ import (
 const (
 	// The inbox holds all that an agent within its limits can have in flight, with
 	// its unnumbered acknowledgements. The reader of any other waits for room.
-	inboxReports = 2*limits.UnackedEvents + 4*limits.Lanes
-	inboxBytes   = limits.UnackedBytes + limits.OutcomeBytes + limits.HostBytes
+	inboxReports = 2*wirelimit.UnackedEvents + 4*engine.Lanes
+	inboxBytes   = wirelimit.UnackedBytes + wirelimit.OutcomeBytes + wirelimit.HostBytes
 	// reportsPerCommit bounds one commit.
 	reportsPerCommit = 128
 	// startedDelay is how long word that a command runs may wait to share a commit
@@ -39,7 +39,7 @@ func blank(kind agentv1.EventType) (m frames.Message, most int, known bool) {
 	case agentv1.EventType_AGENT_HEARTBEAT:
 		return new(agentv1.AgentHeartbeat), 2 * envelopeBytes, true
 	case agentv1.EventType_AGENT_STATE_CHANGED:
-		return new(agentv1.AgentStateChanged), limits.HostBytes + envelopeBytes, true
+		return new(agentv1.AgentStateChanged), wirelimit.HostBytes + envelopeBytes, true
 	case agentv1.EventType_COMMAND_ACK:
 		return new(agentv1.CommandAck), envelopeBytes, true
 	case agentv1.EventType_START_REQUEST:
@@ -49,19 +49,19 @@ func blank(kind agentv1.EventType) (m frames.Message, most int, known bool) {
 	case agentv1.EventType_COMMAND_PROGRESS:
 		return new(agentv1.CommandProgress), envelopeBytes, true
 	case agentv1.EventType_COMMAND_LOG:
-		return new(agentv1.CommandLog), limits.OutputChunkBytes + envelopeBytes, true
+		return new(agentv1.CommandLog), wirelimit.OutputChunkBytes + envelopeBytes, true
 	case agentv1.EventType_COMMAND_RESULT:
-		return new(agentv1.CommandResult), limits.OutcomeBytes + envelopeBytes, true
+		return new(agentv1.CommandResult), wirelimit.OutcomeBytes + envelopeBytes, true
 	case agentv1.EventType_COMMAND_ERROR:
-		return new(agentv1.CommandError), limits.OutcomeBytes + envelopeBytes, true
+		return new(agentv1.CommandError), wirelimit.OutcomeBytes + envelopeBytes, true
 	}
-	return new(agentv1.HeartbeatReply), limits.FrameBytes, false
+	return new(agentv1.HeartbeatReply), wirelimit.FrameBytes, false
 }
 
 // read takes frames until the connection closes. After the session has ended it
 // discards them, so that the agent can read its Goodbye and hang up first.
 func (s *session) read() {
-	pace := rate.NewLimiter(limits.FramesPerSecond, limits.FramesPerSecond)
+	pace := rate.NewLimiter(FramesPerSecond, FramesPerSecond)
 	for {
 		frame, err := s.wire.Recv()
 		if err != nil {
@@ -91,7 +91,7 @@ func unreadable(err error) error {
 	case errors.Is(err, errNoFrame):
 		return err
 	case errors.Is(err, websocket.ErrMessageTooBig) || status.Code(err) == codes.ResourceExhausted:
-		return fault.New(fault.LimitExceeded, "a frame is larger than %d bytes", limits.FrameBytes)
+		return fault.New(fault.LimitExceeded, "a frame is larger than %d bytes", wirelimit.FrameBytes)
 	}
 	return nil
 }

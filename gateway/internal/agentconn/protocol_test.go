@@ -12,8 +12,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
@@ -52,7 +52,7 @@ func TestAStreamNeedsTLS13AndACertificateOfThisInstallation(t *testing.T) {
 			if err == nil {
 				_, err = w.Recv()
 			}
-			if err == nil || time.Since(began) >= limits.Handshake { // which is the wait for a hello
+			if err == nil || time.Since(began) >= wirelimit.Handshake { // which is the wait for a hello
 				t.Errorf("%s: the gateway took the stream (%v)", name, err)
 			}
 		}
@@ -146,7 +146,7 @@ func TestABadFrameEndsTheConnectionAndChangesNoJob(t *testing.T) {
 				return f
 			}},
 			mistake{fault.LimitExceeded, "the limit is", func(c *conn, kind agentv1.EventType, _ frames.Message) *agentv1.Frame {
-				return c.seal(kind, &agentv1.CommandResult{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{Summary: strings.Repeat("x", 2*limits.OutcomeBytes)}})
+				return c.seal(kind, &agentv1.CommandResult{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{Summary: strings.Repeat("x", 2*wirelimit.OutcomeBytes)}})
 			}},
 		) {
 			c := take()
@@ -173,7 +173,7 @@ func TestAFramePastTheTransportsLimitIsRefusedInItsTerms(t *testing.T) {
 	onBothTransports(t, 0, func(t *testing.T, r *rig) {
 		a := r.enrol()
 		c := a.connect()
-		go c.Send(&agentv1.Frame{Type: agentv1.EventType_COMMAND_LOG, Message: make([]byte, limits.FrameBytes)}) //nolint:errcheck // it is cut off
+		go c.Send(&agentv1.Frame{Type: agentv1.EventType_COMMAND_LOG, Message: make([]byte, wirelimit.FrameBytes)}) //nolint:errcheck // it is cut off
 		if _, err := c.Recv(); status.Code(err) != codes.ResourceExhausted && websocket.CloseStatus(err) != websocket.StatusMessageTooBig {
 			t.Errorf("got %v", err)
 		}

@@ -31,8 +31,8 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -126,7 +126,7 @@ func (r *rig) tlsConfig(certificates ...tls.Certificate) *tls.Config {
 // service pings as often as the protocol lets an agent.
 func (r *rig) service(config *tls.Config) agentv1.AgentServiceClient {
 	conn := must(grpc.NewClient("passthrough:///gateway", grpc.WithTransportCredentials(credentials.NewTLS(config)),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: limits.Keepalive, Timeout: limits.Keepalive}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: wirelimit.Keepalive, Timeout: wirelimit.Keepalive}),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return r.listener.DialContext(ctx) })))
 	r.t.Cleanup(func() { _ = conn.Close() })
 	return agentv1.NewAgentServiceClient(conn)

@@ -10,7 +10,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -21,7 +20,7 @@ const (
 	// farewell is how long an agent has to read its Goodbye before it is cut off.
 	farewell = 500 * time.Millisecond
 	// busyBytes in the outbox hold back new requests.
-	busyBytes = limits.SendQueueBytes / 8
+	busyBytes = SendQueueBytes / 8
 	// messageOverhead makes small messages count towards the outbox's limit.
 	messageOverhead = 1024
 )
@@ -110,8 +109,8 @@ func (s *session) queueLocked(kind agentv1.EventType, m frames.Message, traceID 
 		return
 	}
 	o := outgoing{kind, m, traceID, proto.Size(m) + messageOverhead}
-	if s.outBytes += o.bytes; s.outBytes > limits.SendQueueBytes {
-		s.endLocked(fault.Retry(fault.LimitExceeded, "the agent has left %d bytes unread", limits.SendQueueBytes))
+	if s.outBytes += o.bytes; s.outBytes > SendQueueBytes {
+		s.endLocked(fault.Retry(fault.LimitExceeded, "the agent has left %d bytes unread", SendQueueBytes))
 		return
 	}
 	if kind == agentv1.EventType_HEARTBEAT_REPLY && len(s.outbox) > 0 && s.outbox[0].kind != agentv1.EventType_WELCOME {

@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/fleet"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -22,7 +23,7 @@ func (r *rig) crowd() (turnedAway int) {
 			_, err := service.Enroll(r.t.Context(), new(agentv1.EnrollRequest))
 			mu.Lock()
 			defer mu.Unlock()
-			if e := fault.FromStatus(err); e.Code == fault.LimitExceeded && e.RetryAfter() >= limits.HandshakeQueue {
+			if e := fault.FromStatus(err); e.Code == fault.LimitExceeded && e.RetryAfter() >= wirelimit.HandshakeQueue {
 				turnedAway++
 			}
 		})
@@ -65,7 +66,7 @@ func TestAStormWithoutEndHidesADeadHostOnlyForAWhile(t *testing.T) {
 		dead := r.enrol()
 		must(0, dead.connect().wire.(agentv1.AgentService_ConnectClient).CloseSend())
 		r.Fleet.TurnedAway(time.Hour)
-		time.Sleep(limits.CrowdedDoor)
+		time.Sleep(fleet.CrowdedDoor)
 		if state := dead.described().GetState(); state != apiv1.AgentState_AGENT_STATE_ONLINE {
 			t.Errorf("while it may be at the door it is %s", state)
 		}

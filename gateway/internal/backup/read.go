@@ -13,14 +13,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // entryBytes is above the largest record: a job with its order, secrets and answer.
-const entryBytes = 8 * limits.FrameBytes
+const entryBytes = 8 * wirelimit.FrameBytes
 
 func damaged(cause error) error {
 	return fault.New(fault.InvalidArgs, "the backup is cut short or damaged (%w); use another copy of it, or an earlier backup", cause)

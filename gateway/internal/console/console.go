@@ -20,7 +20,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/console/session"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -169,7 +169,7 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 		var page view
 		err := v.identify(r.Context())
 		if err == nil && r.Method == http.MethodPost {
-			if v.form, err = readForm(w, r, limits.ConsoleFormBytes); err == nil {
+			if v.form, err = readForm(w, r, ConsoleFormBytes); err == nil {
 				err = c.sessions.CheckFormToken(v.session, v.form.Get("csrf"))
 			}
 		}
@@ -192,7 +192,7 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 
 func readForm(w http.ResponseWriter, r *http.Request, most int64) (url.Values, error) {
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // net/http's own writers all can
+	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // net/http's own writers all can
 	r.Body = http.MaxBytesReader(w, r.Body, most)
 	err := r.ParseForm()
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {

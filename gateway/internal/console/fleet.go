@@ -11,7 +11,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/gateway/internal/console/look"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/fleet"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -73,7 +74,7 @@ type drawnMap struct {
 // has had a rest.
 func (d *drawnMap) due(s *apiv1.FleetSummary, agents uint32) bool {
 	now := &apiv1.FleetSummary{GroupBy: s.GetGroupBy(), Groups: s.GetGroups()}
-	if agents > limits.FleetNames && time.Since(d.at) < steady || d.of != nil && proto.Equal(d.of, now) {
+	if agents > fleet.FleetNames && time.Since(d.at) < steady || d.of != nil && proto.Equal(d.of, now) {
 		return false
 	}
 	*d = drawnMap{now, time.Now()}
@@ -112,14 +113,14 @@ func firstFew[T interface{ GetFinishedAt() *timestamppb.Timestamp }](all []T) (s
 }
 
 func (v *visit) findStuck() (*stuck, error) {
-	jobs, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: limits.PageSize, States: []apiv1.JobState{
+	jobs, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: paging.PageSize, States: []apiv1.JobState{
 		apiv1.JobState_JOB_STATE_QUEUED, apiv1.JobState_JOB_STATE_DISPATCHED, apiv1.JobState_JOB_STATE_ACCEPTED,
 	}})
 	if err != nil {
 		return nil, err
 	}
 	// These have a page of their own, so that a crowd of new jobs cannot fill it.
-	unknown, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: limits.PageSize, States: []apiv1.JobState{apiv1.JobState_JOB_STATE_UNKNOWN}})
+	unknown, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: paging.PageSize, States: []apiv1.JobState{apiv1.JobState_JOB_STATE_UNKNOWN}})
 	if err != nil {
 		return nil, err
 	}
@@ -146,7 +147,7 @@ func (v *visit) findStuck() (*stuck, error) {
 		found.Jobs = append(found.Jobs, why)
 	}
 
-	batches, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: limits.PageSize, States: []apiv1.BatchState{
+	batches, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: paging.PageSize, States: []apiv1.BatchState{
 		apiv1.BatchState_BATCH_STATE_PAUSED, apiv1.BatchState_BATCH_STATE_STOPPING, apiv1.BatchState_BATCH_STATE_HALTED,
 	}})
 	if err != nil {
@@ -157,7 +158,7 @@ func (v *visit) findStuck() (*stuck, error) {
 			found.Batches = append(found.Batches, b)
 		}
 	}
-	rollouts, err := v.rollouts.ListRollouts(v.ctx, &apiv1.ListRolloutsRequest{PageSize: limits.PageSize})
+	rollouts, err := v.rollouts.ListRollouts(v.ctx, &apiv1.ListRolloutsRequest{PageSize: paging.PageSize})
 	latest := map[string]bool{}
 	for _, r := range rollouts.GetRollouts() {
 		undone := r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK && time.Since(r.GetFinishedAt().AsTime()) < recently && !latest[r.GetName()]

@@ -10,7 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/console/look"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -71,7 +71,7 @@ func jobPage(v *visit) (view, error) {
 		return page, nil // follow sends the output
 	}
 	var text look.Output
-	for req := (&apiv1.GetJobOutputRequest{Id: job.GetId(), PageSize: limits.PageSize}); ; {
+	for req := (&apiv1.GetJobOutputRequest{Id: job.GetId(), PageSize: paging.PageSize}); ; {
 		output, err := v.jobs.GetJobOutput(v.ctx, req)
 		if err != nil {
 			return nil, err

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -79,7 +79,7 @@ func send[T any](e *eventWriter, event string, data T) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	control := http.NewResponseController(e.w)
-	_ = control.SetWriteDeadline(time.Now().Add(limits.RequestTime)) // net/http's own writers all can
+	_ = control.SetWriteDeadline(time.Now().Add(wirelimit.RequestTime)) // net/http's own writers all can
 	fmt.Fprintf(e.w, "event: %s\ndata: ", event)
 	encoder := json.NewEncoder(e.w)
 	encoder.SetEscapeHTML(false)
@@ -175,8 +175,8 @@ func (v *visit) keepFresh(ctx context.Context, load handler, out *eventWriter) e
 func (c *Console) countStream(tenantID string) (leave func(), err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.streams[tenantID] >= limits.ConsoleStreams {
-		return nil, fault.New(fault.LimitExceeded, "the tenant has %d live pages open on this gateway, which is the limit; close some", limits.ConsoleStreams)
+	if c.streams[tenantID] >= ConsoleStreams {
+		return nil, fault.New(fault.LimitExceeded, "the tenant has %d live pages open on this gateway, which is the limit; close some", ConsoleStreams)
 	}
 	c.streams[tenantID]++
 	return func() {

@@ -9,7 +9,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -49,7 +48,7 @@ func runQuery(v *visit) (view, error) {
 		page.Columns = append(page.Columns, part.GetColumns().GetColumns()...)
 		for _, row := range part.GetRows().GetRows() {
 			size += proto.Size(row)
-			if page.CutOff = len(page.Rows) == limits.ConsoleQueryRows || size > limits.ConsoleQueryBytes; page.CutOff {
+			if page.CutOff = len(page.Rows) == ConsoleQueryRows || size > ConsoleQueryBytes; page.CutOff {
 				break
 			}
 			page.Rows = append(page.Rows, row)

@@ -8,14 +8,13 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 func TestALinkExpires(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var c Console
-		for wait, want := range map[time.Duration]string{limits.ConsoleLink - 1: "key", limits.ConsoleLink: ""} {
+		for wait, want := range map[time.Duration]string{ConsoleLink - 1: "key", ConsoleLink: ""} {
 			code := strings.TrimPrefix(c.NewLink("key"), Path+"enter/")
 			if time.Sleep(wait); c.spendLink(code) != want {
 				t.Errorf("after %s it should give %q", wait, want)

@@ -12,7 +12,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/gateway/internal/console/argsform"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -88,7 +88,7 @@ func (v *visit) runForm() (*runView, error) {
 	if err := v.may("JobService/EnqueueJob"); err != nil {
 		return nil, err
 	}
-	list, err := v.fleet.ListCommands(v.ctx, &apiv1.ListCommandsRequest{PageSize: limits.PageSize})
+	list, err := v.fleet.ListCommands(v.ctx, &apiv1.ListCommandsRequest{PageSize: paging.PageSize})
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +98,7 @@ func (v *visit) runForm() (*runView, error) {
 	}
 	known := page.Commands
 	if t, _ := v.target(); t.agent != "" {
-		if list, err = v.fleet.ListCommands(v.ctx, &apiv1.ListCommandsRequest{Name: t.agent, PageSize: limits.PageSize}); err == nil {
+		if list, err = v.fleet.ListCommands(v.ctx, &apiv1.ListCommandsRequest{Name: t.agent, PageSize: paging.PageSize}); err == nil {
 			page.Commands, known = list.GetCommands(), append(known, list.GetCommands()...)
 		}
 	}

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -32,7 +31,7 @@ func (c *Console) signInPage(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *Console) signIn(w http.ResponseWriter, r *http.Request) {
-	form, err := readForm(w, r, limits.ConsoleSignInBytes)
+	form, err := readForm(w, r, ConsoleSignInBytes)
 	// The quotes and the comma come along when a key is copied from admin.json.
 	key, tenant := strings.Trim(form.Get("key"), "\uFEFF \t\r\n\","), strings.TrimSpace(form.Get("tenant"))
 	if err == nil && (key == "" || strings.ContainsFunc(key+tenant, func(r rune) bool { return r <= ' ' || r > '~' })) {
@@ -82,7 +81,7 @@ func (c *Console) NewLink(apiKey string) string {
 func (c *Console) spendLink(code string) (apiKey string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.link != nil && time.Since(c.link.made) < limits.ConsoleLink && subtle.ConstantTimeCompare([]byte(code), []byte(c.link.code)) == 1 {
+	if c.link != nil && time.Since(c.link.made) < ConsoleLink && subtle.ConstantTimeCompare([]byte(code), []byte(c.link.code)) == 1 {
 		apiKey, c.link = c.link.apiKey, nil
 	}
 	return apiKey

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/gateway/internal/console/argsform"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -22,7 +22,7 @@ type tokensView struct {
 }
 
 func (v *visit) listTokens() (*tokensView, error) {
-	list, err := v.tokens.ListTokens(v.ctx, &apiv1.ListTokensRequest{PageSize: limits.DefaultPageSize, PageToken: v.text("page")})
+	list, err := v.tokens.ListTokens(v.ctx, &apiv1.ListTokensRequest{PageSize: paging.DefaultPageSize, PageToken: v.text("page")})
 	slices.SortFunc(list.GetTokens(), func(a, b *apiv1.Token) int { return b.GetCreatedAt().AsTime().Compare(a.GetCreatedAt().AsTime()) })
 	return &tokensView{frame: v.liveFrame("tokens", "Tokens", steady), ListTokensResponse: list}, err
 }

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Lobby bounds the connections that nobody has vouched for yet, in number and in time.
@@ -27,7 +25,7 @@ type guest struct {
 // NewLobby returns a Lobby that takes at most one in so many of the files that the
 // process may open, so that a flood leaves enough for the store and the other ports.
 func NewLobby(oneIn uint64) *Lobby {
-	return &Lobby{most: int(min(limits.Strangers, max(openFiles()/oneIn, 1))), byHost: map[string][]*guest{}}
+	return &Lobby{most: int(min(Strangers, max(openFiles()/oneIn, 1))), byHost: map[string][]*guest{}}
 }
 
 // Enter lets a connection in. It is closed when its life is over or its room is

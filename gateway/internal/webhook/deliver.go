@@ -13,7 +13,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -84,7 +85,7 @@ func (s *Service) due(ctx context.Context, p store.Partition) (map[string]*recor
 		return nil, nil
 	}
 	due := map[string]*recordv1.Webhook{}
-	for stored, err := range store.All(ctx, s.config.Store, p, store.Range{Prefix: recordPrefix, Limit: limits.PageSize}) {
+	for stored, err := range store.All(ctx, s.config.Store, p, store.Range{Prefix: recordPrefix, Limit: paging.PageSize}) {
 		if err != nil {
 			return nil, err
 		}
@@ -183,7 +184,7 @@ func (d *delivery) post(ctx context.Context, e *apiv1.Event) error {
 		return nil
 	}
 	for {
-		if w.NextTryAt != nil && !sleep(ctx, min(time.Until(w.NextTryAt.AsTime()), limits.WebhookRetryAfter)) {
+		if w.NextTryAt != nil && !sleep(ctx, min(time.Until(w.NextTryAt.AsTime()), WebhookRetryAfter)) {
 			return ctx.Err()
 		}
 		err := d.sender.send(ctx, id, body)
@@ -212,14 +213,14 @@ func (d *delivery) post(ctx context.Context, e *apiv1.Event) error {
 
 func (s *Service) backoff(failures uint32) time.Duration {
 	const doublings = 20 // more would only overflow
-	wait := min(s.firstWait<<min(failures-1, doublings), limits.WebhookBackoff)
+	wait := min(s.firstWait<<min(failures-1, doublings), WebhookBackoff)
 	return wait - rand.N(wait/4+1)
 }
 
 // repair moves a cursor that the log can no longer serve. After the store has gone
 // back, it prefers to repeat some events to missing one.
 func (d *delivery) repair(ctx context.Context, cause error) {
-	since := d.record.GetCursorTime().AsTime().Add(-limits.ClockSkew)
+	since := d.record.GetCursorTime().AsTime().Add(-wirelimit.ClockSkew)
 	if created := d.webhook.GetCreatedAt().AsTime(); since.Before(created) {
 		since = created
 	}

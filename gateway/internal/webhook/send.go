@@ -22,7 +22,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/version"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -46,11 +45,11 @@ func newSender(target *url.URL, key []byte, allowed []netip.Prefix) *sender {
 		return checkAddress(dialled.Addr(), target.Scheme, allowed)
 	}}
 	return &sender{url: target.String(), key: key, client: &http.Client{
-		Timeout:       limits.WebhookTimeout,
+		Timeout:       WebhookTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
-			DialContext: dialer.DialContext, DisableCompression: true, TLSHandshakeTimeout: limits.WebhookTimeout,
-			MaxResponseHeaderBytes: limits.WebhookReplyBytes, IdleConnTimeout: time.Minute,
+			DialContext: dialer.DialContext, DisableCompression: true, TLSHandshakeTimeout: WebhookTimeout,
+			MaxResponseHeaderBytes: WebhookReplyBytes, IdleConnTimeout: time.Minute,
 		},
 	}}
 }
@@ -100,7 +99,7 @@ func (s *sender) send(ctx context.Context, id string, body []byte) error {
 		return explain(err)
 	}
 	defer reply.Body.Close()
-	_, _ = io.CopyN(io.Discard, reply.Body, limits.WebhookReplyBytes) // to use the connection again
+	_, _ = io.CopyN(io.Discard, reply.Body, WebhookReplyBytes) // to use the connection again
 	switch status := reply.StatusCode; {
 	case status/100 == 2:
 		return nil
@@ -111,7 +110,7 @@ func (s *sender) send(ctx context.Context, id string, body []byte) error {
 	}
 	failure := fault.Retry(fault.Unavailable, "the receiver answered %d %s", reply.StatusCode, http.StatusText(reply.StatusCode))
 	if wait := retryAfter(reply.Header.Get("Retry-After")); wait > 0 {
-		return failure.After(min(wait, limits.WebhookRetryAfter))
+		return failure.After(min(wait, WebhookRetryAfter))
 	}
 	return failure
 }
@@ -135,7 +134,7 @@ func explain(err error) error {
 	}
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
 		if wrapper.Timeout() {
-			return fault.Retry(fault.Timeout, "the receiver did not answer within %s", limits.WebhookTimeout)
+			return fault.Retry(fault.Timeout, "the receiver did not answer within %s", WebhookTimeout)
 		}
 		err = wrapper.Err
 	}

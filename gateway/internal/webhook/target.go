@@ -9,15 +9,14 @@ import (
 	"unicode/utf8"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // parseTarget reads a webhook's URL, and refuses at once an address that could never
 // be dialled. What a name resolves to is checked at each dial. No error quotes the
 // URL, which may hold a secret.
 func parseTarget(text string, allowed []netip.Prefix) (*url.URL, error) {
-	if len(text) > limits.WebhookURLBytes {
-		return nil, fault.Field("url", "has %d bytes, and %d is the most", len(text), limits.WebhookURLBytes)
+	if len(text) > WebhookURLBytes {
+		return nil, fault.Field("url", "has %d bytes, and %d is the most", len(text), WebhookURLBytes)
 	}
 	u, err := url.Parse(strings.TrimSpace(text))
 	if err != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" || !utf8.ValidString(u.Host) || strings.Contains(u.RawQuery, " ") {

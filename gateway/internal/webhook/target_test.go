@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Nothing in this file opens a connection.
@@ -36,7 +35,7 @@ func TestOnlyPublicAddressesPassUnlessAllowed(t *testing.T) {
 func TestABadURLIsRefusedWithoutBeingQuoted(t *testing.T) {
 	for _, text := range []string{
 		"", "panel.example/hush", "ftp://panel.example/hush", "https:///hush", "https://panel.example:99999/hush", "https://panel.example/hush\r\nX: y",
-		"http://panel.example/hush", "https://[::1]/hush", "https://u:hush@10.0.0.1/", "https://panel.example/hush" + strings.Repeat("x", limits.WebhookURLBytes),
+		"http://panel.example/hush", "https://[::1]/hush", "https://u:hush@10.0.0.1/", "https://panel.example/hush" + strings.Repeat("x", WebhookURLBytes),
 	} {
 		if _, err := parseTarget(text, nil); !fault.Is(err, fault.InvalidArgs) || strings.Contains(err.Error(), "hush") {
 			t.Errorf("%.60q gives %v", text, err)
@@ -56,7 +55,7 @@ func TestTheSignatureIsAnHMACOfIDTimeAndBody(t *testing.T) {
 
 func TestWaitsDoubleUpToTheLimit(t *testing.T) {
 	s := New(Config{})
-	for failures, most := range map[uint32]time.Duration{1: time.Second, 4: 8 * time.Second, 70: limits.WebhookBackoff} {
+	for failures, most := range map[uint32]time.Duration{1: time.Second, 4: 8 * time.Second, 70: WebhookBackoff} {
 		if wait := s.backoff(failures); wait > most || wait < most*3/4 {
 			t.Errorf("after %d failures the wait is %s", failures, wait)
 		}

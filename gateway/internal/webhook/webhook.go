@@ -22,7 +22,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -69,7 +69,7 @@ func New(c Config) *Service {
 	if c.Owns == nil {
 		c.Owns = func(store.Partition) bool { return true }
 	}
-	return &Service{config: c, firstWait: time.Second, sweep: limits.EventPoll}
+	return &Service{config: c, firstWait: time.Second, sweep: audit.EventPoll}
 }
 
 func prefixOf(tenantID string) string { return recordPrefix + tenantID + "/" }
@@ -117,12 +117,12 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 		if err := tx.Fetch(ctx, countPrefix+p.TenantID); err != nil {
 			return err
 		}
-		existing, err := tx.Scan(ctx, store.Range{Prefix: prefixOf(p.TenantID), Limit: limits.Webhooks})
+		existing, err := tx.Scan(ctx, store.Range{Prefix: prefixOf(p.TenantID), Limit: Webhooks})
 		if err != nil {
 			return err
 		}
-		if len(existing) == limits.Webhooks {
-			return fault.New(fault.LimitExceeded, "the tenant has %d webhooks, which is the most; delete one first", limits.Webhooks)
+		if len(existing) == Webhooks {
+			return fault.New(fault.LimitExceeded, "the tenant has %d webhooks, which is the most; delete one first", Webhooks)
 		}
 		tx.Put(countPrefix+p.TenantID, nil)
 		tx.Put(key, value)
@@ -141,7 +141,7 @@ func (s *Service) ListWebhooks(ctx context.Context, p access.Principal, req *api
 	if err := checkReach(p); err != nil {
 		return nil, err
 	}
-	size := limits.Page(req.GetPageSize())
+	size := paging.Size(req.GetPageSize())
 	r, err := store.Range{Prefix: prefixOf(p.TenantID), Limit: size + 1}.Resume(req.GetPageToken())
 	if err != nil {
 		return nil, err

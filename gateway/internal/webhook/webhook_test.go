@@ -27,7 +27,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -192,7 +192,7 @@ func TestATenantsNewOutcomesArriveSignedAndInOrder(t *testing.T) {
 	id, timestamp := m.request.Header.Get("webhook-id"), m.request.Header.Get("webhook-timestamp")
 	_, password, _ := m.request.BasicAuth()
 	if m.request.Header.Get("webhook-signature") != signature(key, id, timestamp, m.body) || len(key) != 32 ||
-		time.Since(time.Unix(expect.Must(strconv.ParseInt(timestamp, 10, 64)), 0)).Abs() > limits.ClockSkew ||
+		time.Since(time.Unix(expect.Must(strconv.ParseInt(timestamp, 10, 64)), 0)).Abs() > wirelimit.ClockSkew ||
 		m.Type != audit.CommandResult || m.Timestamp.IsZero() || m.request.RequestURI != "/hook?token=hush" || password != "hush" {
 		t.Fatalf("got %v with %s", m.request, m.body)
 	}
@@ -250,7 +250,7 @@ func TestAReceiverCanAskForAWaitOrForAnEnd(t *testing.T) {
 	for status, want := range map[int]func(*apiv1.Webhook) bool{
 		http.StatusTooManyRequests: func(w *apiv1.Webhook) bool {
 			wait := time.Until(w.GetNextTryAt().AsTime())
-			return limits.WebhookBackoff < wait && wait <= limits.WebhookRetryAfter
+			return WebhookBackoff < wait && wait <= WebhookRetryAfter
 		},
 		http.StatusGone: func(w *apiv1.Webhook) bool { return w.GetState() == disabled },
 	} {
@@ -412,7 +412,7 @@ func TestWebhooksStayWithinATenantAndItsLimit(t *testing.T) {
 	r := newRig(t)
 	request := &apiv1.CreateWebhookRequest{Url: receive(t, nil).URL}
 	var creating sync.WaitGroup
-	for range limits.Webhooks + 4 {
+	for range Webhooks + 4 {
 		creating.Go(func() {
 			if _, err := r.CreateWebhook(t.Context(), r.admin, request); err != nil && !fault.Is(err, fault.LimitExceeded) {
 				t.Error(err)
@@ -422,7 +422,7 @@ func TestWebhooksStayWithinATenantAndItsLimit(t *testing.T) {
 	creating.Wait()
 	first := expect.Must(r.ListWebhooks(t.Context(), r.admin, &apiv1.ListWebhooksRequest{PageSize: 10}))
 	rest := expect.Must(r.ListWebhooks(t.Context(), r.admin, &apiv1.ListWebhooksRequest{PageToken: first.GetNextPageToken()}))
-	if len(first.GetWebhooks()) != 10 || len(rest.GetWebhooks()) != limits.Webhooks-10 || rest.GetNextPageToken() != "" {
+	if len(first.GetWebhooks()) != 10 || len(rest.GetWebhooks()) != Webhooks-10 || rest.GetNextPageToken() != "" {
 		t.Fatalf("got pages of %d and %d", len(first.GetWebhooks()), len(rest.GetWebhooks()))
 	}
 

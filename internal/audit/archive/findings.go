@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -43,7 +42,7 @@ func blank(line []byte) bool { return len(bytes.TrimSpace(line)) == 0 }
 
 func (f *findings) count() int { return len(f.notes) + len(f.spans) + len(f.absent) + len(f.strays) }
 
-func (f *findings) full() bool { return f.count() > limits.AuditFaults }
+func (f *findings) full() bool { return f.count() > AuditFaults }
 
 func (f *findings) note(kind apiv1.FindingKind, format string, args ...any) {
 	f.notes = append(f.notes, &apiv1.Finding{Kind: kind, Message: fmt.Sprintf(format, args...)})
@@ -119,7 +118,7 @@ func (f *findings) compare(partition uint32, first uint64, marks []byte, entries
 // list gives the verdict on each absence and stray, and puts it all into words.
 func (f *findings) list() []*apiv1.Finding {
 	if f.full() {
-		f.note(edited, "checking stopped after %d faults", limits.AuditFaults)
+		f.note(edited, "checking stopped after %d faults", AuditFaults)
 	}
 	lineOf, unexplained := map[Mark]int{}, map[int]bool{}
 	for _, e := range f.strays {

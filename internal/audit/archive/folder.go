@@ -15,7 +15,6 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
@@ -152,7 +151,7 @@ func (f *Folder) Append(g Group) error {
 		Partition: f.partition, Tree: Bare(g.To), Time: timestamppb.Now(),
 		Marks: g.Marks, Oldest: g.Oldest.Unix(), Newest: g.Newest.Unix(),
 	}
-	if own != nil && own.segment != nil && f.files[own.segment.path] == own && Same(own.segment.End(), g.From) && own.size < limits.SegmentBytes {
+	if own != nil && own.segment != nil && f.files[own.segment.path] == own && Same(own.segment.End(), g.From) && own.size < SegmentBytes {
 		s = *own.segment
 		last.Oldest, last.Newest = min(last.Oldest, s.last.GetOldest()), max(last.Newest, s.last.GetNewest())
 	} else {

@@ -14,7 +14,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/signature"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Format is the version of segments, exports, receipts and the stored seal.
@@ -79,7 +78,7 @@ func ParseLine(line []byte) (kind string, data []byte) {
 // Lines splits a file, and stops at a line that is over the limit.
 func Lines(r io.Reader) *bufio.Scanner {
 	lines := bufio.NewScanner(r)
-	lines.Buffer(make([]byte, 64<<10), limits.AuditLineBytes)
+	lines.Buffer(make([]byte, 64<<10), AuditLineBytes)
 	return lines
 }
 

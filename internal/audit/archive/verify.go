@@ -10,7 +10,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -19,7 +18,7 @@ import (
 
 // pendingEvents bounds the events that wait for a checkpoint. It leaves room for a
 // few checkpoints to be lost.
-const pendingEvents = 4 * limits.CheckpointEvents
+const pendingEvents = 4 * CheckpointEvents
 
 // OpenRoot refuses a root certificate that is not the pinned one.
 func OpenRoot(der []byte, pin signing.Pin) (*x509.Certificate, error) {
@@ -153,7 +152,7 @@ func (v *verifier) open(next func() (string, []byte, bool), pin signing.Pin) (*r
 }
 
 func (v *verifier) hold(line int, data []byte) {
-	if len(v.pending) == pendingEvents || v.size > 16*limits.AuditLineBytes {
+	if len(v.pending) == pendingEvents || v.size > 16*AuditLineBytes {
 		v.stray(v.take()...)
 	}
 	e := entry{line: line, leaf: Leaf(data), event: new(apiv1.Event)}

@@ -17,7 +17,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
@@ -149,7 +148,7 @@ func (l *ledger) holds(ctx context.Context, seal *recordv1.Seal) (bool, store.Lo
 
 // fetch reads a group's worth of events at most, and at least one.
 func (l *ledger) fetch(ctx context.Context, after, through uint64) ([]store.Event, error) {
-	events, _, err := l.Store.Events(ctx, l.partition, after, int(min(through-after, limits.CheckpointEvents)))
+	events, _, err := l.Store.Events(ctx, l.partition, after, int(min(through-after, archive.CheckpointEvents)))
 	if err == nil && (len(events) == 0 || events[0].Seq != after+1) {
 		err = errStale
 	}
@@ -163,7 +162,7 @@ func (l *ledger) nextGroup(ctx context.Context, from *archive.Tree, through uint
 	if err != nil {
 		return g, err
 	}
-	for through = min(through, from.GetSeq()+limits.CheckpointEvents); b.Seq() < through; {
+	for through = min(through, from.GetSeq()+archive.CheckpointEvents); b.Seq() < through; {
 		events, err := l.fetch(ctx, b.Seq(), through)
 		if err != nil {
 			return g, err

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	offline "github.com/yakgate/yakgate/signing/receipt"
 
 	"github.com/google/uuid"
@@ -19,7 +20,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -129,7 +129,7 @@ func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job)
 	if job.GetFinishedAt() != nil {
 		finished = job.GetFinishedAt().AsTime()
 	}
-	periods := [][2]time.Time{{created, created}, {finished, finished}, {created.Add(-limits.ClockSkew), finished.Add(limits.ClockSkew)}}
+	periods := [][2]time.Time{{created, created}, {finished, finished}, {created.Add(-wirelimit.ClockSkew), finished.Add(wirelimit.ClockSkew)}}
 	read := make([]bool, len(line))
 	for _, period := range periods {
 		for i, p := range line {

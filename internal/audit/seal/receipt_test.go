@@ -28,7 +28,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -205,7 +204,7 @@ func TestAFullFileIsFollowedByAnother(t *testing.T) {
 	}
 	r := newRig(t)
 	s, j := r.gateway(Config{}), r.enqueue("across", time.Now())
-	r.append(part, &apiv1.Event{Actor: strings.Repeat("x", limits.SegmentBytes*3/4)})
+	r.append(part, &apiv1.Event{Actor: strings.Repeat("x", archive.SegmentBytes*3/4)})
 	r.round(s)
 	j.answer(succeeded, time.Now())
 	if j.prove(s); len(files(s)) != 2 || r.verify(r.export(s)).GetEvents() != 3 {

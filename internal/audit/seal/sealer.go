@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/audit/archive"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -32,14 +31,14 @@ type Config struct {
 	Keys  *keyring.Keyring
 	// Dir is the audit folder. Gateways may share one, or each have their own.
 	Dir string
-	// Retention is how long events stay in the store. The default is limits.EventRetention.
+	// Retention is how long events stay in the store. The default is EventRetention.
 	Retention time.Duration
 	// Owns says which partitions this gateway seals and trims just now; nil is all.
 	// It only saves work: any number of gateways may do the same at once.
 	Owns func(store.Partition) bool
 	// TenantID is the tenant whose event stream shows LOG_FORKED.
 	TenantID string
-	// Interval is the time between rounds. The default is limits.SealInterval.
+	// Interval is the time between rounds. The default is SealInterval.
 	Interval time.Duration
 	Logger   *slog.Logger
 }
@@ -56,8 +55,8 @@ type Sealer struct {
 // New returns a Sealer, whose methods are safe for concurrent use and work
 // with or without Run.
 func New(c Config) *Sealer {
-	c.Retention = cmp.Or(c.Retention, limits.EventRetention)
-	c.Interval = cmp.Or(c.Interval, limits.SealInterval)
+	c.Retention = cmp.Or(c.Retention, EventRetention)
+	c.Interval = cmp.Or(c.Interval, SealInterval)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.Owns == nil {
 		c.Owns = func(store.Partition) bool { return true }

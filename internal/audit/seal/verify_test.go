@@ -18,7 +18,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -164,8 +163,8 @@ func TestBytesThatAreNoEventAreReported(t *testing.T) {
 func TestVerifyGivesUpOnAFloodOfFaults(t *testing.T) {
 	t.Parallel()
 	export, _, pin := fixtures()
-	report, err := offline.Verify(bytes.NewReader(append(export, bytes.Repeat([]byte("x\n"), 5*limits.AuditFaults)...)), pin)
-	if err != nil || report.GetIntact() || len(report.GetFindings()) > 2*limits.AuditFaults {
+	report, err := offline.Verify(bytes.NewReader(append(export, bytes.Repeat([]byte("x\n"), 5*archive.AuditFaults)...)), pin)
+	if err != nil || report.GetIntact() || len(report.GetFindings()) > 2*archive.AuditFaults {
 		t.Fatalf("got %d findings, and %v", len(report.GetFindings()), err)
 	}
 }

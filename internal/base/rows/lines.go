@@ -8,7 +8,6 @@ import (
 	"io"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 type header struct {
@@ -32,12 +31,12 @@ func NewWriter(to io.Writer, columns []Column, maxRows int) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	if maxRows <= 0 || maxRows > limits.SQLRows {
-		maxRows = limits.SQLRows
+	if maxRows <= 0 || maxRows > SQLRows {
+		maxRows = SQLRows
 	}
-	w := &Writer{to: to, maxRows: maxRows, room: limits.SQLResultBytes - len(line) - 1}
+	w := &Writer{to: to, maxRows: maxRows, room: SQLResultBytes - len(line) - 1}
 	if w.room < 0 {
-		return nil, fault.New(fault.LimitExceeded, "the names of the columns are over the limit of %d bytes for a result; shorten them with AS", limits.SQLResultBytes)
+		return nil, fault.New(fault.LimitExceeded, "the names of the columns are over the limit of %d bytes for a result; shorten them with AS", SQLResultBytes)
 	}
 	_, err = to.Write(append(line, '\n'))
 	return w, err
@@ -94,8 +93,8 @@ func (r *Reader) Columns() []Column { return r.columns }
 func (r *Reader) Feed(chunk []byte) ([][]Value, error) {
 	var complete [][]Value
 	for line := range bytes.Lines(chunk) {
-		if r.size += len(line); r.err == nil && r.size > limits.SQLResultBytes {
-			r.fail(fmt.Errorf("it is over the limit of %d bytes", limits.SQLResultBytes))
+		if r.size += len(line); r.err == nil && r.size > SQLResultBytes {
+			r.fail(fmt.Errorf("it is over the limit of %d bytes", SQLResultBytes))
 		}
 		if r.err != nil {
 			break
@@ -115,8 +114,8 @@ func (r *Reader) Feed(chunk []byte) ([][]Value, error) {
 
 func (r *Reader) readColumns() {
 	var h header
-	if err := json.Unmarshal(r.partial, &h); err != nil || len(h.Columns) == 0 || len(h.Columns) > limits.SQLColumns {
-		r.fail(fmt.Errorf("its first line is not a list of 1 to %d columns", limits.SQLColumns))
+	if err := json.Unmarshal(r.partial, &h); err != nil || len(h.Columns) == 0 || len(h.Columns) > SQLColumns {
+		r.fail(fmt.Errorf("its first line is not a list of 1 to %d columns", SQLColumns))
 		return
 	}
 	for i, c := range h.Columns {

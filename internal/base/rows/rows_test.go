@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const head = `{"columns":[{"name":"a","type":"unknown"}]}` + "\n"
@@ -54,7 +52,7 @@ func TestEachValueHasOneSpellingAndComesBack(t *testing.T) {
 }
 
 func TestAResultIsCutOffOnlyWhenARowIsLeftOut(t *testing.T) {
-	filling := String(strings.Repeat("x", limits.SQLResultBytes-len(head+`[""]`+"\n")))
+	filling := String(strings.Repeat("x", SQLResultBytes-len(head+`[""]`+"\n")))
 	for limit, c := range map[Limit]struct {
 		w int
 		v Value
@@ -75,7 +73,7 @@ func TestAResultIsCutOffOnlyWhenARowIsLeftOut(t *testing.T) {
 func TestABrokenResultIsAnError(t *testing.T) {
 	for _, text := range []string{
 		"", "[1]\n", "{}\n[]\n", head, head + "[1]\n[2", head + "[1]\n[2]\n", head + "[1,2]\n", head + "null\n", head + "[true]\n",
-		head + "[[1]]\n", head + "[{}]\n", head + "[9223372036854775808]\n", head + "[1" + strings.Repeat(" ", limits.SQLResultBytes) + "]\n",
+		head + "[[1]]\n", head + "[{}]\n", head + "[9223372036854775808]\n", head + "[1" + strings.Repeat(" ", SQLResultBytes) + "]\n",
 	} {
 		_, r, _ := read([]byte(text), 4096)
 		if _, err := r.End([]byte(`{"rows":1}`)); err == nil {

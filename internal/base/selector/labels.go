@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // FactPrefix is where selectors find what an agent reports about its host. No
@@ -18,8 +18,8 @@ const wordRule = `letters, digits, "-", "_" and ".", with a letter or digit at e
 
 // CheckLabels checks labels that an operator wants to set.
 func CheckLabels(labels map[string]string) error {
-	if len(labels) > limits.Labels {
-		return fault.Field("labels", "there are %d, and %d is the most", len(labels), limits.Labels)
+	if len(labels) > MaxLabels {
+		return fault.Field("labels", "there are %d, and %d is the most", len(labels), MaxLabels)
 	}
 	for _, key := range slices.Sorted(maps.Keys(labels)) {
 		if err := checkKey(key); err != nil {
@@ -28,8 +28,8 @@ func CheckLabels(labels map[string]string) error {
 		if strings.HasPrefix(strings.ToLower(key), FactPrefix) {
 			return fault.Field("labels", "%q: the prefix %s is for the facts that a host reports; choose another key", key, FactPrefix)
 		}
-		if value := labels[key]; value != "" && !isWord(value, limits.LabelBytes) {
-			return fault.Field("labels", "%s=%.80q: a value has up to %d %s", key, value, limits.LabelBytes, wordRule)
+		if value := labels[key]; value != "" && !isWord(value, LabelBytes) {
+			return fault.Field("labels", "%s=%.80q: a value has up to %d %s", key, value, LabelBytes, wordRule)
 		}
 	}
 	return nil
@@ -48,10 +48,10 @@ func Labels(operator, facts map[string]string) map[string]string {
 
 func checkKey(key string) error {
 	prefix, name, prefixed := strings.Cut(key, "/")
-	if isWord(key, limits.LabelBytes) || prefixed && isWord(prefix, limits.NameBytes) && isWord(name, limits.LabelBytes) {
+	if isWord(key, LabelBytes) || prefixed && isWord(prefix, wirelimit.NameBytes) && isWord(name, LabelBytes) {
 		return nil
 	}
-	return fmt.Errorf("%.80q is not a label's key, which is NAME or PREFIX/NAME; a name has up to %d %s", key, limits.LabelBytes, wordRule)
+	return fmt.Errorf("%.80q is not a label's key, which is NAME or PREFIX/NAME; a name has up to %d %s", key, LabelBytes, wordRule)
 }
 
 func isWord(s string, longest int) bool {

@@ -9,7 +9,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const (
@@ -19,8 +18,8 @@ const (
 
 // Parse reads a selector. Blank text is the empty selector.
 func Parse(text string) (Selector, error) {
-	if len(text) > limits.SelectorBytes {
-		return Selector{}, fault.Field("selector", "has %d bytes, and %d is the most; give those hosts a label and select that", len(text), limits.SelectorBytes)
+	if len(text) > SelectorBytes {
+		return Selector{}, fault.Field("selector", "has %d bytes, and %d is the most; give those hosts a label and select that", len(text), SelectorBytes)
 	}
 	p := parser{text: strings.TrimPrefix(text, "\uFEFF")}
 	var s Selector
@@ -36,8 +35,8 @@ func Parse(text string) (Selector, error) {
 			s.terms = append(s.terms, t)
 		}
 		switch {
-		case len(s.terms) > limits.SelectorTerms:
-			return Selector{}, fault.Field("selector", "has more than %d terms", limits.SelectorTerms)
+		case len(s.terms) > SelectorTerms:
+			return Selector{}, fault.Field("selector", "has more than %d terms", SelectorTerms)
 		case p.token == "":
 			return s, nil
 		case p.token != ",":

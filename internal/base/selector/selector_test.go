@@ -8,7 +8,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 func parse(t *testing.T, text string) selector.Selector {
@@ -43,7 +42,7 @@ func TestASelectorHoldsWhenAllItsTermsDo(t *testing.T) {
 }
 
 func TestAMistypedSelectorNamesThePlaceAndTheRemedy(t *testing.T) {
-	terms := make([]string, limits.SelectorTerms+1)
+	terms := make([]string, selector.SelectorTerms+1)
 	for i := range terms {
 		terms[i] = fmt.Sprint("k", i)
 	}
@@ -66,8 +65,8 @@ func TestAMistypedSelectorNamesThePlaceAndTheRemedy(t *testing.T) {
 		"a=\x1b[2J":      `"\x1b[2J"`,
 		"a=é,-b":         "character 5",
 
-		strings.Join(terms, ","):                    "more than 64 terms",
-		strings.Repeat("a", limits.SelectorBytes+1): "is the most",
+		strings.Join(terms, ","):                      "more than 64 terms",
+		strings.Repeat("a", selector.SelectorBytes+1): "is the most",
 	} {
 		if _, err := selector.Parse(text); !fault.Is(err, fault.InvalidArgs) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.30q: got %v, want %s", text, err, want)
@@ -94,10 +93,10 @@ func TestOperatorsAndAgentsCannotSetEachOthersLabels(t *testing.T) {
 		t.Error(err)
 	}
 	many := map[string]string{}
-	for i := range limits.Labels + 1 {
+	for i := range selector.MaxLabels + 1 {
 		many[fmt.Sprint("k", i)] = ""
 	}
-	long := strings.Repeat("a", limits.LabelBytes+1)
+	long := strings.Repeat("a", selector.LabelBytes+1)
 	for _, labels := range []map[string]string{
 		{"host/os": "x"}, {"Host/os": "x"}, {"": "x"}, {"a/b/c": ""}, {"/a": ""}, {"a": "b,c"}, {"a": "-b"}, {"a": "b\n"}, {long: ""}, {"a": long}, many,
 	} {
@@ -121,7 +120,7 @@ func FuzzParse(f *testing.F) {
 			}
 			return
 		}
-		if len(s.String()) > limits.SelectorBytes {
+		if len(s.String()) > selector.SelectorBytes {
 			return // the spaces around "in" were added
 		}
 		labels := map[string]string{key: value}

@@ -13,7 +13,7 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -34,7 +34,7 @@ func (t *Tracing) Relay(traceID trace.TraceID, agent AgentResource, spans []*age
 		attribute.String("service.instance.id", cut(agent.AgentID)),
 		attribute.String("host.name", cut(agent.Name)),
 		attribute.String("yakgate.server_id", cut(agent.ServerID)))
-	for _, s := range spans[:min(len(spans), limits.RelayedSpans)] {
+	for _, s := range spans[:min(len(spans), wirelimit.RelayedSpans)] {
 		// A stub is the SDK's only way to make a span with a given ID and resource.
 		stub := tracetest.SpanStub{
 			Name:                 cut(s.GetName()),
@@ -56,7 +56,7 @@ func (t *Tracing) Relay(traceID trace.TraceID, agent AgentResource, spans []*age
 			stub.Status = sdktrace.Status{Code: codes.Error, Description: cut(s.GetError())}
 		}
 		keys := slices.Sorted(maps.Keys(s.GetAttributes()))
-		for _, key := range keys[:min(len(keys), limits.SpanAttributes)] {
+		for _, key := range keys[:min(len(keys), SpanAttributes)] {
 			stub.Attributes = append(stub.Attributes, attribute.String(cut(key), cut(s.GetAttributes()[key])))
 		}
 		stub.DroppedAttributes = len(keys) - len(stub.Attributes)
@@ -74,5 +74,5 @@ func spanContext(traceID trace.TraceID, id []byte) trace.SpanContext {
 // cut keeps text valid UTF-8, without which OTLP would refuse the whole batch. It
 // copies, so that a queued span does not hold on to a long original.
 func cut(text string) string {
-	return strings.Clone(strings.ToValidUTF8(text[:min(len(text), limits.SpanTextBytes)], ""))
+	return strings.Clone(strings.ToValidUTF8(text[:min(len(text), SpanTextBytes)], ""))
 }

@@ -25,7 +25,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -172,11 +172,11 @@ func TestAnAgentsSpansAreBounded(t *testing.T) {
 	}
 	tracing.Relay(trace.TraceID{1}, AgentResource{}, spans)
 	got := c.spans(t, tracing, "yak-agent")
-	if len(got) != limits.RelayedSpans-2 {
+	if len(got) != wirelimit.RelayedSpans-2 {
 		t.Fatalf("%d spans were exported", len(got))
 	}
-	if s := got[0]; len(s.Name) > limits.SpanTextBytes || len(s.Attributes) != limits.SpanAttributes ||
-		len(s.Attributes[0].GetValue().GetStringValue()) > limits.SpanTextBytes {
+	if s := got[0]; len(s.Name) > SpanTextBytes || len(s.Attributes) != SpanAttributes ||
+		len(s.Attributes[0].GetValue().GetStringValue()) > SpanTextBytes {
 		t.Fatalf("a name of %d bytes and %d attributes were exported", len(s.Name), len(s.Attributes))
 	}
 }

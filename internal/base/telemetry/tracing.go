@@ -17,7 +17,6 @@ import (
 	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/yakgate/yakgate/internal/base/version"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Tracing exports the gateway's spans, and those that agents hand to it.
@@ -70,13 +69,13 @@ func (t *Tracing) Provider() trace.TracerProvider {
 }
 
 // Shutdown sends what is queued, and drops what the collector has not taken
-// within limits.TraceFlush or by ctx's deadline. A ctx that is merely cancelled,
+// within TraceFlush or by ctx's deadline. A ctx that is merely cancelled,
 // as after a signal, does not cut that short.
 func (t *Tracing) Shutdown(ctx context.Context) {
 	if !t.Enabled() {
 		return
 	}
-	patience := limits.TraceFlush
+	patience := TraceFlush
 	if deadline, ok := ctx.Deadline(); ok {
 		patience = min(patience, time.Until(deadline))
 	}

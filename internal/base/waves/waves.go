@@ -9,8 +9,6 @@ package waves
 import (
 	"fmt"
 	"time"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Plan is how a change goes out to a fixed list of targets.
@@ -35,7 +33,7 @@ type Plan struct {
 func New(total int, canary, parallel, budget Amount) Plan {
 	p := Plan{
 		Total:    total,
-		Parallel: max(1, min(parallel.of(total, total), limits.WaveTargets)),
+		Parallel: max(1, min(parallel.of(total, total), WaveTargets)),
 		Budget:   budget.of(total, total),
 	}
 	if canary.n > 0 {

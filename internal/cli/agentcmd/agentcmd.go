@@ -15,9 +15,9 @@ import (
 	"github.com/yakgate/yakgate/agent/commands/update"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Prefix begins the names of the agent's environment variables.
@@ -41,7 +41,7 @@ type options struct {
 
 func declare(cmd *cobra.Command) *options {
 	o := &options{transport: "auto"}
-	o.agent.ShutdownGrace, o.updater.Proof = limits.ShutdownGrace, limits.UpdateProof
+	o.agent.ShutdownGrace, o.updater.Proof = wirelimit.ShutdownGrace, wirelimit.UpdateProof
 	o.settings.Sources = config.Sources{Prefix: Prefix, Rest: &o.commands}
 	flags := cmd.Flags()
 	flags.StringVar(&o.agent.StateDir, "state-dir", "", "the `FOLDER` for the agent's keys and journal")
@@ -82,7 +82,7 @@ func (o *options) load(cmd *cobra.Command) (err error) {
 	}
 	if o.agent.Token == "" && o.tokenFile != "" {
 		var text []byte
-		text, o.noToken = textfile.Read(o.tokenFile, limits.SettingsFileBytes)
+		text, o.noToken = textfile.Read(o.tokenFile, textfile.SettingsFileBytes)
 		if o.agent.Token = strings.TrimSpace(string(text)); o.noToken == nil && o.agent.Token == "" {
 			o.noToken = fmt.Errorf("%s is empty", o.tokenFile)
 		}

@@ -12,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // readOrderKey takes an Ed25519 public key, or the path of a file with one.
@@ -20,7 +19,7 @@ func readOrderKey(given string) ([]byte, error) {
 	if key := parseOrderKey(given); key != nil {
 		return key, nil
 	}
-	text, err := textfile.Read(given, limits.SettingsFileBytes)
+	text, err := textfile.Read(given, textfile.SettingsFileBytes)
 	switch key := parseOrderKey(string(text)); {
 	case key != nil:
 		return key, nil

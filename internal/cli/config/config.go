@@ -13,7 +13,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // FileFlag is the flag that names the YAML file.
@@ -48,7 +47,7 @@ func Load(flags *pflag.FlagSet, from Sources) (warnings []string, err error) {
 	if file == nil || file.Value.String() == "" {
 		return warnings, nil
 	}
-	text, err := textfile.Read(file.Value.String(), limits.SettingsFileBytes)
+	text, err := textfile.Read(file.Value.String(), textfile.SettingsFileBytes)
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
@@ -63,12 +64,12 @@ func whole(b *recordv1.Blob) bool { return b.GetSize() > 0 && b.GetReceived() ==
 // Append stores data if it is the next piece, and returns how much has arrived.
 func Append(ctx context.Context, s store.Store, r Ref, size, offset int64, data []byte) (received int64, err error) {
 	switch end := offset + int64(len(data)); {
-	case size <= 0 || size > limits.PackageBytes:
-		return 0, fault.Field("size", "a package has 1 to %d bytes, not %d", limits.PackageBytes, size)
+	case size <= 0 || size > wirelimit.PackageBytes:
+		return 0, fault.Field("size", "a package has 1 to %d bytes, not %d", wirelimit.PackageBytes, size)
 	case offset < 0 || offset > size || end > size:
 		return 0, fault.Field("offset", "the data must lie within the %d bytes of the package", size)
-	case len(data) > limits.UploadBytes || len(data)%ChunkBytes != 0 && end != size:
-		return 0, fault.Field("data", "must be a multiple of %d bytes unless it is the end, and at most %d", ChunkBytes, limits.UploadBytes)
+	case len(data) > wirelimit.UploadBytes || len(data)%ChunkBytes != 0 && end != size:
+		return 0, fault.Field("data", "must be a multiple of %d bytes unless it is the end, and at most %d", ChunkBytes, wirelimit.UploadBytes)
 	}
 	var mismatch error
 	err = store.Update(ctx, s, r.partition(), func(tx *store.Txn) error {
@@ -130,7 +131,7 @@ func reserve(ctx context.Context, tx *store.Txn, tenant string, size int64) erro
 		return err
 	}
 	tx.Put(guard, nil)
-	records, err := tx.Scan(ctx, store.Range{Prefix: blobPrefix + tenant + "/", Limit: limits.Uploads})
+	records, err := tx.Scan(ctx, store.Range{Prefix: blobPrefix + tenant + "/", Limit: Uploads})
 	if err != nil {
 		return err
 	}
@@ -141,9 +142,9 @@ func reserve(ctx context.Context, tx *store.Txn, tenant string, size int64) erro
 		}
 		size += b.GetSize()
 	}
-	if size > limits.TenantPackageBytes || len(records) == limits.Uploads {
+	if size > TenantPackageBytes || len(records) == Uploads {
 		return fault.New(fault.LimitExceeded, "a tenant's packages and uploads may be %d in number and %d bytes in all; `yakgate package drop` makes room",
-			limits.Uploads, int64(limits.TenantPackageBytes))
+			Uploads, int64(TenantPackageBytes))
 	}
 	return nil
 }
@@ -186,7 +187,7 @@ func Release(ctx context.Context, tx *store.Txn, r Ref) error {
 
 // Sweep drops the uploads in a partition that nothing has used for their retention.
 func Sweep(ctx context.Context, s store.Store, p store.Partition, now time.Time) error {
-	for record, err := range store.All(ctx, s, p, store.Range{Prefix: blobPrefix, Limit: limits.PageSize}) {
+	for record, err := range store.All(ctx, s, p, store.Range{Prefix: blobPrefix, Limit: paging.PageSize}) {
 		if err != nil {
 			return err
 		}
@@ -195,7 +196,7 @@ func Sweep(ctx context.Context, s store.Store, p store.Partition, now time.Time)
 		err := store.Update(ctx, s, p, func(tx *store.Txn) error {
 			b := new(recordv1.Blob)
 			found, err := tx.Load(ctx, r.key(), b)
-			if found && b.GetUsers() == 0 && now.Sub(b.GetTouchedAt().AsTime()) > limits.UploadRetention {
+			if found && b.GetUsers() == 0 && now.Sub(b.GetTouchedAt().AsTime()) > UploadRetention {
 				r.drop(tx, b)
 			}
 			return err

@@ -15,7 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Format is a configuration's syntax.
@@ -55,7 +55,7 @@ var errEmpty = errors.New("it is empty, which would stop or break an agent; to t
 // Check returns a text as UTF-8 with LF, and refuses one that is empty or not
 // valid. With mapping set it must be one mapping of names to values.
 func Check(content string, f Format, mapping bool) ([]byte, error) {
-	text, err := textfile.ReadFrom(strings.NewReader(content), "content", limits.ConfigBytes)
+	text, err := textfile.ReadFrom(strings.NewReader(content), "content", wirelimit.ConfigBytes)
 	switch {
 	case err != nil:
 		return nil, err

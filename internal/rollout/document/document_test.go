@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 func TestABadTextIsRefusedWithItsLine(t *testing.T) {
@@ -33,7 +33,7 @@ func TestABadTextIsRefusedWithItsLine(t *testing.T) {
 		{JSON, "{ }", "empty"},
 		{Text, "\uFEFF \r\n", "empty"},
 		{Text, "a\nb\x00", "line 2"},
-		{Text, strings.Repeat("x", limits.ConfigBytes+1), "limit"},
+		{Text, strings.Repeat("x", wirelimit.ConfigBytes+1), "limit"},
 	} {
 		if _, err := Check(c.text, c.format, true); err == nil || !strings.Contains(err.Error(), c.says) {
 			t.Errorf("%.40q: got %v, want %q", c.text, err, c.says)

@@ -15,7 +15,6 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/storetest"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -124,11 +123,11 @@ func TestCommitsThatQueueDuringASyncShareTheNext(t *testing.T) {
 
 func TestRecentIDsAreBounded(t *testing.T) {
 	var recent recentIDs
-	const last = 3*limits.RecentCommits + 1
+	const last = 3*store.RecentCommits + 1
 	for id := range store.Version(last) {
 		recent.add(id + 1)
 	}
-	if !recent.has(last-limits.RecentCommits+1) || recent.has(last-2*limits.RecentCommits) {
+	if !recent.has(last-store.RecentCommits+1) || recent.has(last-2*store.RecentCommits) {
 		t.Errorf("remembers %d IDs", len(recent.young)+len(recent.old))
 	}
 }

@@ -11,14 +11,13 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
 // groupCommits is the most commits that share a sync, and the most that queue for one.
 const groupCommits = 1024
 
-// fileAfter is how long the writer must be idle to file less than limits.UnfiledBytes.
+// fileAfter is how long the writer must be idle to file less than UnfiledBytes.
 const fileAfter = time.Second
 
 // request is a commit on its way to the writer.
@@ -38,7 +37,7 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 		return err
 	}
 	r := &request{Commit: c, done: make(chan error, 1)}
-	stall := time.NewTimer(limits.DiskStall)
+	stall := time.NewTimer(DiskStall)
 	defer stall.Stop()
 	for queue, cancelled, stopped := s.queue, ctx.Done(), s.stopped; ; {
 		select {
@@ -57,7 +56,7 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 			}
 			stopped = nil
 		case <-stall.C:
-			err := fault.Retry(fault.Unavailable, "the disk that holds %s has not answered for %v", s.path, limits.DiskStall)
+			err := fault.Retry(fault.Unavailable, "the disk that holds %s has not answered for %v", s.path, DiskStall)
 			if r.claimed.Swap(true) {
 				return unknown(err)
 			}
@@ -105,11 +104,11 @@ func (s *Store) write() {
 			_ = s.fileAll() // commits fail with the cause once too much is unfiled
 		case first := <-s.queue:
 			var err error
-			if s.unfiledBytes >= limits.UnfiledBytes {
+			if s.unfiledBytes >= UnfiledBytes {
 				err = s.fileAll()
 			}
 			w.gather()
-			for bytes := w.take(first); len(s.queue) > 0 && len(w.group) < groupCommits && bytes < limits.UnfiledBytes; {
+			for bytes := w.take(first); len(s.queue) > 0 && len(w.group) < groupCommits && bytes < UnfiledBytes; {
 				bytes += w.take(<-s.queue)
 			}
 			if err == nil {
@@ -238,14 +237,14 @@ func (w *writer) answer(err error) {
 	w.group, w.changes = w.group[:0], w.changes[:0]
 }
 
-// recentIDs remembers the last limits.RecentCommits IDs, and at most twice that.
+// recentIDs remembers the last store.RecentCommits IDs, and at most twice that.
 // It need not outlive the process, since no caller does.
 type recentIDs struct{ young, old map[store.Version]bool }
 
 func (r *recentIDs) has(id store.Version) bool { return r.young[id] || r.old[id] }
 
 func (r *recentIDs) add(id store.Version) {
-	if r.young == nil || len(r.young) >= limits.RecentCommits {
+	if r.young == nil || len(r.young) >= store.RecentCommits {
 		r.young, r.old = map[store.Version]bool{}, r.young
 	}
 	r.young[id] = true

@@ -13,7 +13,6 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -125,7 +124,7 @@ func TestABusyStoreFilesItsCommitsUnderAnOpenSnapshot(t *testing.T) {
 	must(t, s.Commit(t.Context(), creation("first", 1)))
 	must(t, s.Snapshot(t.Context(), 0, func(v store.View) error {
 		for i := range 3 {
-			must(t, s.Commit(t.Context(), creation(strconv.Itoa(i), limits.UnfiledBytes/2)))
+			must(t, s.Commit(t.Context(), creation(strconv.Itoa(i), UnfiledBytes/2)))
 		}
 		records, err := v.Scan(t.Context(), store.Range{Limit: 9})
 		if len(records) != 1 || records[0].Key != "first" {

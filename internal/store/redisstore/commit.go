@@ -7,7 +7,6 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -110,7 +109,7 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 	if s.durability != Memory {
 		sizes[0] = 1
 	}
-	sizes = binary.BigEndian.AppendUint32(sizes, limits.RecentCommits)
+	sizes = binary.BigEndian.AppendUint32(sizes, store.RecentCommits)
 	sizes = binary.BigEndian.AppendUint64(sizes, uint64(sentAfter))
 	sizes = binary.BigEndian.AppendUint64(sizes, c.TrimThrough)
 	for _, n := range [...]int{len(c.Checks), put, fresh, len(c.Writes) - put, len(c.Events), hints} {

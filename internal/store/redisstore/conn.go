@@ -13,7 +13,6 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // conn is a client with exactly one connection, which it never replaces and on
@@ -48,7 +47,7 @@ func (s *socket) Write(p []byte) (written int, err error) {
 
 // connect dials addr. The connection breaks when ctx ends.
 func (s *Store) connect(ctx context.Context, addr string, as login, db int) (*conn, error) {
-	dialer := &net.Dialer{Timeout: limits.RedisSilence}
+	dialer := &net.Dialer{Timeout: RedisSilence}
 	dial := dialer.DialContext
 	if s.tls != nil {
 		dial = (&tls.Dialer{NetDialer: dialer, Config: s.tls}).DialContext
@@ -57,7 +56,7 @@ func (s *Store) connect(ctx context.Context, addr string, as login, db int) (*co
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{socket: &socket{raw, limits.RedisSilence}, release: context.AfterFunc(ctx, func() { _ = raw.Close() })}
+	c := &conn{socket: &socket{raw, RedisSilence}, release: context.AfterFunc(ctx, func() { _ = raw.Close() })}
 	var taken atomic.Bool
 	const off, ownDeadlines = -1, -2
 	c.Client = redis.NewClient(&redis.Options{

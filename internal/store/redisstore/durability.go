@@ -7,7 +7,6 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // barrier is what a pipeline of commits waits for at its end. Redis waits only
@@ -38,9 +37,9 @@ func (n *node) barrier(level Durability, server info) barrier {
 func (b barrier) timeout() time.Duration {
 	switch {
 	case b.disk:
-		return limits.RedisDiskWait
+		return RedisDiskWait
 	case b.replicas > 0:
-		return limits.RedisReplicaWait
+		return RedisReplicaWait
 	}
 	return 0
 }

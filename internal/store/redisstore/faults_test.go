@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/storetest"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -50,7 +49,7 @@ func TestCommitWhoseIDMayBeForgottenIsUnknownAndNotRepeated(t *testing.T) {
 	k := s.keys[0]
 	testbed.Eventually(t, "the commit to be applied", func() bool { return r.Client.HGet(t.Context(), k.records, "").Val() == "2" })
 	// As if the partition had since seen so many commits that the next one prunes.
-	r.Do("hset", k.records, "", 2*limits.RecentCommits-1)
+	r.Do("hset", k.records, "", 2*store.RecentCommits-1)
 	must(t, direct.Commit(t.Context(), creation(0, "later")))
 	proxy.Heal()
 	wantUnknown(t, <-done)

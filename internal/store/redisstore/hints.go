@@ -12,7 +12,6 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -110,7 +109,7 @@ func (n *node) session() error {
 	if err != nil {
 		return err
 	}
-	c.socket.silence = pollEvery + 2*limits.RedisSilence
+	c.socket.silence = pollEvery + 2*RedisSilence
 	l := &listener{node: n, pubsub: c.SSubscribe(n.ctx)}
 	var reader sync.WaitGroup
 	defer func() {
@@ -163,7 +162,7 @@ func (l *listener) join(all bool) error {
 func (l *listener) leaveIdle() error {
 	return l.eachPartition(l.pubsub.SUnsubscribe, func(t *topics) (names []string) {
 		for name, since := range t.idle {
-			if time.Since(since) > limits.RedisLinger {
+			if time.Since(since) > RedisLinger {
 				delete(t.idle, name)
 				delete(t.subscribers, name)
 				names = append(names, name)

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // node is one Redis server that is, or lately was, a primary.
@@ -122,7 +121,7 @@ func (s *Store) node(addr string) *node {
 	if n == nil {
 		n = &node{
 			s: s, addr: addr,
-			reads: make(chan *call, limits.RedisQueue), commits: make(chan *call, limits.RedisQueue), snapshots: make(chan *call),
+			reads: make(chan *call, RedisQueue), commits: make(chan *call, RedisQueue), snapshots: make(chan *call),
 			recheck: newSignal(), reassigned: newSignal(), subscribe: newSignal(),
 		}
 		n.ctx, n.retire = context.WithCancel(s.ctx)
@@ -144,14 +143,14 @@ func (n *node) start() {
 	wg := &n.s.wg
 	wg.Go(n.watch)
 	wg.Go(n.listen)
-	wg.Go(func() { n.serve(n.reads, limits.RedisSilence, Memory) })
+	wg.Go(func() { n.serve(n.reads, RedisSilence, Memory) })
 	wg.Go(func() { n.serve(n.snapshots, snapshotSilence, Memory) })
 	writers := 1
 	if n.s.durability != Memory {
 		writers = waitingWriters
 	}
 	for range writers {
-		wg.Go(func() { n.serve(n.commits, limits.RedisSilence, n.s.durability) })
+		wg.Go(func() { n.serve(n.commits, RedisSilence, n.s.durability) })
 	}
 }
 
@@ -171,7 +170,7 @@ func (n *node) watch() {
 			c.close()
 			c, now.info, now.err, now.failingSince = nil, old.info, explain(n.addr, now.err), began
 			if old.err != nil {
-				now.failingSince, now.away = old.failingSince, time.Since(old.failingSince) > limits.RedisRetry
+				now.failingSince, now.away = old.failingSince, time.Since(old.failingSince) > RedisRetry
 			}
 		}
 		n.health.Store(now)

@@ -13,7 +13,6 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -76,7 +75,7 @@ func (n *node) serve(queue chan *call, silence time.Duration, level Durability) 
 
 // gather fills the batch with what is queued, and claims the calls that are still wanted.
 func gather(batch []*call, queue chan *call) []*call {
-	for more := true; more && len(batch) < limits.RedisPipeline; {
+	for more := true; more && len(batch) < RedisPipeline; {
 		select {
 		case c := <-queue:
 			batch = append(batch, c)
@@ -206,7 +205,7 @@ func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build fu
 			continue
 		}
 		// The second try is owed even if this process was paused past its time.
-		if !passing || (tries > 1 && time.Since(began) > limits.RedisRetry) {
+		if !passing || (tries > 1 && time.Since(began) > RedisRetry) {
 			return r, explain(n.addr, o.err)
 		}
 		s.relocate.send()

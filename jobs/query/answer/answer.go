@@ -1,6 +1,8 @@
 // Package answer spells the stream of a query for its readers: as text, and as the
 // one JSON document that REST and the command line share. A result that lacks a
 // server or a row never passes for a whole one.
+//
+// This package is not a public API, and carries no promise.
 package answer
 
 import (

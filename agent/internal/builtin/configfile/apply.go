@@ -16,7 +16,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 const format = 1
@@ -125,7 +125,7 @@ func (f *Files) revert(ctx context.Context, reload bool) error {
 		return err
 	}
 	if argv := f.folders[pending.Server].Reload; reload && len(argv) > 0 {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limits.ConfigUndo)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), ConfigUndo)
 		defer cancel()
 		err = run(ctx, "reload", argv)
 	}
@@ -151,7 +151,7 @@ func keepingAccess(edit undo.Edit, write func() error) error {
 }
 
 func run(ctx context.Context, what string, argv []string) error {
-	output, code, err := process.Output(ctx, argv, limits.MessageBytes/2)
+	output, code, err := process.Output(ctx, argv, wirelimit.MessageBytes/2)
 	if err != nil {
 		return fmt.Errorf("the %s, %s, did not run to its end: %w", what, argv[0], err)
 	}

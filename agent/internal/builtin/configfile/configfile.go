@@ -25,7 +25,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // Folder is a place where orders may write.
@@ -121,7 +121,7 @@ func (f *Files) read(_ context.Context, _ command.Job, args commandspec.ConfigRe
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:
 		return command.Result{}, err
-	case !info.Mode().IsRegular() || info.Size() > 2*limits.ConfigBytes:
+	case !info.Mode().IsRegular() || info.Size() > 2*wirelimit.ConfigBytes:
 		found.Exists, summary = true, args.Path+" is too large to show, or no plain file"
 	default:
 		text, err := os.ReadFile(file)

@@ -16,7 +16,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -52,8 +52,8 @@ type Settings struct {
 
 // New checks the settings. It reads no file and makes no connection.
 func New(config Config) (*Set, error) {
-	if len(config) > limits.Datastores {
-		return nil, fault.Field("datastores", "there are %d, and the limit is %d", len(config), limits.Datastores)
+	if len(config) > Datastores {
+		return nil, fault.Field("datastores", "there are %d, and the limit is %d", len(config), Datastores)
 	}
 	set := new(Set)
 	for _, name := range slices.Sorted(maps.Keys(config)) {
@@ -127,8 +127,8 @@ func (s Settings) checkProgram(at string) error {
 		return fault.Field(at+".kind", "is required with a program: say what it is, such as mongodb")
 	case !filepath.IsAbs(s.Program[0]):
 		return fault.Field(at+".program", "must begin with an absolute path")
-	case len(s.Actions) > limits.DatastoreActions:
-		return fault.Field(at+".actions", "there are %d, and the limit is %d", len(s.Actions), limits.DatastoreActions)
+	case len(s.Actions) > DatastoreActions:
+		return fault.Field(at+".actions", "there are %d, and the limit is %d", len(s.Actions), DatastoreActions)
 	}
 	for _, action := range s.Actions {
 		if !isName(action, 128, "-_./") {
@@ -149,8 +149,8 @@ func isName(text string, most int, marks string) bool {
 // checkWords keeps the host's description small, and fit to be sent.
 func checkWords(words ...string) error {
 	for _, word := range words {
-		if len(word) > limits.NameBytes || !utf8.ValidString(word) || strings.ContainsFunc(word, unicode.IsControl) {
-			return fault.New(fault.ExecutionFailed, "%.40q is not one line of text of at most %d bytes", word, limits.NameBytes)
+		if len(word) > wirelimit.NameBytes || !utf8.ValidString(word) || strings.ContainsFunc(word, unicode.IsControl) {
+			return fault.New(fault.ExecutionFailed, "%.40q is not one line of text of at most %d bytes", word, wirelimit.NameBytes)
 		}
 	}
 	return nil
@@ -192,7 +192,7 @@ func (t target) readPassword() (string, error) {
 	if t.passwordFile == "" {
 		return t.password, nil
 	}
-	text, err := textfile.Read(t.passwordFile, limits.MessageBytes)
+	text, err := textfile.Read(t.passwordFile, wirelimit.MessageBytes)
 	if err != nil {
 		return "", fault.Field("password_file", "%w", err)
 	}

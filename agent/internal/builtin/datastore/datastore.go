@@ -20,7 +20,6 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -58,7 +57,7 @@ type Set struct {
 
 // read asks the datastore. If that fails, the answer says why.
 func (s store) read(ctx context.Context, withShards bool) *agentv1.Datastore {
-	ctx, cancel := context.WithTimeout(ctx, limits.DatastoreRead)
+	ctx, cancel := context.WithTimeout(ctx, DatastoreRead)
 	defer cancel()
 	d := proto.CloneOf(s.given)
 	found, err := s.driver.info(ctx)
@@ -101,7 +100,7 @@ func readAll(ctx context.Context, stores []store, withShards bool) []*agentv1.Da
 // Survey looks at each datastore for Describe, unless it has just done so.
 func (set *Set) Survey(ctx context.Context) {
 	set.mu.Lock()
-	fresh := time.Since(set.surveyedAt) < limits.DatastoreSurvey
+	fresh := time.Since(set.surveyedAt) < DatastoreSurvey
 	set.mu.Unlock()
 	if fresh || len(set.stores) == 0 {
 		return

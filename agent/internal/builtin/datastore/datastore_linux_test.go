@@ -23,7 +23,6 @@ import (
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/test/testbed"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -371,7 +370,7 @@ func FuzzReadReply(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, reply string) {
-		if text, err := readReply(bufio.NewReader(strings.NewReader(reply))); err == nil && (len(text) > limits.DatastoreReplyBytes || !strings.Contains(reply, text)) {
+		if text, err := readReply(bufio.NewReader(strings.NewReader(reply))); err == nil && (len(text) > DatastoreReplyBytes || !strings.Contains(reply, text)) {
 			t.Errorf("read %q", text)
 		}
 	})

@@ -14,7 +14,6 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -98,7 +97,7 @@ func (p postgres) query(ctx context.Context, sql string, columns int) ([]string,
 		return nil, err
 	}
 	defer conn.Close(ctx)
-	conn.Frontend().SetMaxBodyLen(limits.DatastoreReplyBytes)
+	conn.Frontend().SetMaxBodyLen(DatastoreReplyBytes)
 	results, err := conn.Exec(ctx, sql).ReadAll()
 	if err != nil || columns == 0 {
 		return nil, err
@@ -163,7 +162,7 @@ func (p postgres) askPrimary(ctx context.Context, host, port string) []string {
 	if host == "" || !mayLogInAt(host, p.host, options.Get("sslmode") != "disable") {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, limits.DatastorePrimary)
+	ctx, cancel := context.WithTimeout(ctx, DatastorePrimary)
 	defer cancel()
 	options.Set("host", host)
 	options.Set("port", port)

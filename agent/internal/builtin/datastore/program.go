@@ -11,10 +11,10 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/builtin/service"
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -36,7 +36,7 @@ func (h *head) Write(p []byte) (int, error) {
 }
 
 func (p program) ask(ctx context.Context, question string) (*agentv1.Datastore, error) {
-	stdout, stderr := &head{limit: limits.DatastoreReplyBytes}, &head{limit: limits.ServiceOutputBytes}
+	stdout, stderr := &head{limit: DatastoreReplyBytes}, &head{limit: service.ServiceOutputBytes}
 	exitCode, err := process.Run(ctx, process.Program{Argv: p.with(question), Dir: "/", Stdout: stdout, Stderr: stderr})
 	switch what := fmt.Sprintf("`%s %s`", p[0], question); {
 	case err != nil:

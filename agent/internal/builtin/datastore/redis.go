@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -55,7 +55,7 @@ func (r redis) dial(ctx context.Context, network, address string, logIn bool) (r
 	if r.url.Scheme == "rediss" {
 		config := &tls.Config{MinVersion: tls.VersionTLS12}
 		if r.caFile != "" {
-			pem, err := textfile.Read(r.caFile, limits.SettingsFileBytes)
+			pem, err := textfile.Read(r.caFile, textfile.SettingsFileBytes)
 			if config.RootCAs = x509.NewCertPool(); err != nil || !config.RootCAs.AppendCertsFromPEM(pem) {
 				return respConn{}, fault.Field("ca_file", "%w", cmp.Or(err, errors.New("it holds no PEM certificate")))
 			}
@@ -147,7 +147,7 @@ func (r redis) lag(ctx context.Context, replica fields) *agentv1.Offset {
 
 // askPrimary returns nothing if the primary does not answer.
 func (r redis) askPrimary(ctx context.Context, replica fields) fields {
-	ctx, cancel := context.WithTimeout(ctx, limits.DatastorePrimary)
+	ctx, cancel := context.WithTimeout(ctx, DatastorePrimary)
 	defer cancel()
 	host := replica["master_host"]
 	if isLocal(host) && !isLocal(r.url.Hostname()) { // that is the replica's loopback, not ours
@@ -200,7 +200,7 @@ func save(ctx context.Context, conn respConn) (command.Result, error) {
 		return command.Result{}, err
 	}
 	var after fields
-	if _, err := process.Await(ctx, limits.JobTimeout, func() (done bool, err error) {
+	if _, err := process.Await(ctx, wirelimit.JobTimeout, func() (done bool, err error) {
 		after, err = conn.info(ctx)
 		return after["rdb_bgsave_in_progress"] == "0", err
 	}); err != nil {

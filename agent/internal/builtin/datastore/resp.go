@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // respConn speaks the little of Redis's protocol that is needed here: commands whose
@@ -52,8 +51,8 @@ func readReply(r *bufio.Reader) (string, error) {
 		return "", refusal(line)
 	case kind != '$' || err != nil || size < 0:
 		return "", fault.New(fault.ExecutionFailed, "what answers there is not Redis; check the address")
-	case size > limits.DatastoreReplyBytes:
-		return "", fault.New(fault.LimitExceeded, "the reply of Redis has %d bytes, and the limit is %d", size, limits.DatastoreReplyBytes)
+	case size > DatastoreReplyBytes:
+		return "", fault.New(fault.LimitExceeded, "the reply of Redis has %d bytes, and the limit is %d", size, DatastoreReplyBytes)
 	default:
 		text := make([]byte, size+len("\r\n"))
 		if _, err := io.ReadFull(r, text); err != nil {

@@ -14,7 +14,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -137,7 +136,7 @@ func (d *deployment) keep(ctx context.Context, c *owned) error {
 func (d *deployment) replace(ctx context.Context, old *owned) (string, error) {
 	id, err := d.tryCandidate(ctx, old)
 	// Half of what follows is worse than either end, so it outlives the job's context.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limits.ContainerCleanup+d.config.StopTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), ContainerCleanup+d.config.StopTimeout)
 	defer cancel()
 	if err == nil && old != nil {
 		d.job.Step("remove-old", "removing the old container")
@@ -163,7 +162,7 @@ func (d *deployment) tryCandidate(ctx context.Context, old *owned) (string, erro
 		return "", err
 	}
 	// An engine finishes a request whose caller has gone, which would race with the undoing.
-	finish, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*limits.ContainerCleanup+d.config.StopTimeout)
+	finish, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*ContainerCleanup+d.config.StopTimeout)
 	defer cancel()
 	created, err := d.api.ContainerCreate(finish, options)
 	if err != nil {
@@ -245,7 +244,7 @@ func (d *deployment) settle(ctx context.Context) error {
 // revive keeps trying, since Podman holds the ports of a container that failed to
 // start for a while longer.
 func (d *deployment) revive(ctx context.Context, id string) (err error) {
-	_, _ = process.Await(ctx, limits.ContainerCleanup/2, func() (bool, error) {
+	_, _ = process.Await(ctx, ContainerCleanup/2, func() (bool, error) {
 		err = d.start(ctx, id)
 		return err == nil, nil
 	})

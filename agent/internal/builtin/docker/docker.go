@@ -22,7 +22,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -84,7 +84,7 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 	if err != nil {
 		return command.Result{}, err
 	}
-	free, err := process.Await(ctx, limits.JobTimeout, func() (bool, error) {
+	free, err := process.Await(ctx, wirelimit.JobTimeout, func() (bool, error) {
 		_, taken := e.busy.LoadOrStore(args.Name, true)
 		return !taken, nil
 	})

@@ -16,7 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // awaitHealth waits until a check passes, and gives up at once on a container that
@@ -24,7 +24,7 @@ import (
 // Docker's first comes only after a whole interval.
 func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 	d.job.Step("health", "waiting until the container is healthy")
-	wait := cmp.Or(time.Duration(d.args.Health.TimeoutSec)*time.Second, limits.ContainerHealthWait)
+	wait := cmp.Or(time.Duration(d.args.Health.TimeoutSec)*time.Second, ContainerHealthWait)
 	began := time.Now()
 	var unwell error
 	healthy, err := process.Await(ctx, wait, func() (bool, error) {
@@ -32,9 +32,9 @@ func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 		if err != nil {
 			return false, err
 		}
-		probeCtx, cancel := context.WithTimeout(ctx, limits.ContainerProbe)
+		probeCtx, cancel := context.WithTimeout(ctx, ContainerProbe)
 		defer cancel()
-		if unwell = d.probe(probeCtx, c, min(wait, limits.ContainerSettle)); unwell != nil {
+		if unwell = d.probe(probeCtx, c, min(wait, ContainerSettle)); unwell != nil {
 			return false, ctx.Err()
 		}
 		// Something else may have answered on the port of a container that has just died.
@@ -110,7 +110,7 @@ func (d *deployment) probeCommand(ctx context.Context, id string, argv []string)
 	defer context.AfterFunc(ctx, attached.Close)()
 	_, _ = io.Copy(io.Discard, attached.Reader) // It ends with the check, or with ctx.
 	var state client.ExecInspectResult
-	ended, err := process.Await(ctx, limits.ContainerProbe, func() (done bool, err error) {
+	ended, err := process.Await(ctx, ContainerProbe, func() (done bool, err error) {
 		state, err = d.api.ExecInspect(ctx, created.ID, client.ExecInspectOptions{})
 		return err == nil && !state.Running, err
 	})
@@ -155,12 +155,12 @@ func (d *deployment) probeHTTP(ctx context.Context) error {
 
 // showLog passes on the last words of a container, before they are removed with it.
 func (d *deployment) showLog(ctx context.Context, id string) {
-	ctx, cancel := context.WithTimeout(ctx, limits.ContainerProbe)
+	ctx, cancel := context.WithTimeout(ctx, ContainerProbe)
 	defer cancel()
 	log, err := d.api.ContainerLogs(ctx, id, client.ContainerLogsOptions{ShowStdout: true, ShowStderr: true, Tail: "40"})
 	if err != nil {
 		return
 	}
 	defer log.Close()
-	_, _ = stdcopy.StdCopy(d.job.Stderr(), d.job.Stderr(), io.LimitReader(log, limits.OutputChunkBytes))
+	_, _ = stdcopy.StdCopy(d.job.Stderr(), d.job.Stderr(), io.LimitReader(log, wirelimit.OutputChunkBytes))
 }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Service is one installed service, as Get found it. For each action it uses
@@ -91,7 +90,7 @@ func (s *Service) Reload(ctx context.Context) error {
 		return err
 	}
 	// A server that passed its test can still refuse, as when a new port is taken.
-	reloaded, err := process.Await(ctx, cmp.Or(s.given.Wait, limits.ReloadWait), func() (bool, error) {
+	reloaded, err := process.Await(ctx, cmp.Or(s.given.Wait, ReloadWait), func() (bool, error) {
 		now, nowFile := s.pidAndFile()
 		switch s.kind.reloadSign {
 		case newWorkers:
@@ -157,7 +156,7 @@ func (s *Service) Start(ctx context.Context) error {
 	}
 	// systemd and init scripts return when the service is ready, so they get to finish.
 	finished, patient := false, len(s.given.Start) == 0 && (s.unit != "" || s.initScript != "")
-	wait := cmp.Or(s.given.Wait, limits.ServiceWait)
+	wait := cmp.Or(s.given.Wait, ServiceWait)
 	started, err := process.Await(ctx, wait, func() (bool, error) {
 		select {
 		case exitCode := <-exited:
@@ -183,7 +182,7 @@ func tailOf(f *os.File) string {
 	if err != nil {
 		return ""
 	}
-	text, _ := io.ReadAll(io.NewSectionReader(f, max(0, info.Size()-limits.ServiceOutputBytes), limits.ServiceOutputBytes))
+	text, _ := io.ReadAll(io.NewSectionReader(f, max(0, info.Size()-ServiceOutputBytes), ServiceOutputBytes))
 	return strings.TrimSpace(string(text))
 }
 
@@ -205,7 +204,7 @@ func (s *Service) Stop(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	wait := cmp.Or(s.given.Wait, limits.ServiceWait)
+	wait := cmp.Or(s.given.Wait, ServiceWait)
 	stopped, err := process.Await(ctx, wait, func() (bool, error) {
 		// A server removes its pid file before it lets go of its ports.
 		_, alive := process.Find(pid)
@@ -236,7 +235,7 @@ func (s *Service) lost() error {
 }
 
 func (s *Service) tool(ctx context.Context, failure string, argv []string) error {
-	output, exitCode, err := process.Output(ctx, argv, limits.ServiceOutputBytes)
+	output, exitCode, err := process.Output(ctx, argv, ServiceOutputBytes)
 	if err != nil || exitCode == 0 {
 		return err
 	}

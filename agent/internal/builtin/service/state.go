@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/process"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -78,7 +77,7 @@ func (s *Service) ready(ctx context.Context) bool {
 		return true
 	}
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(limits.HostProbe))
+	_ = conn.SetDeadline(time.Now().Add(HostProbe))
 	_, err = conn.Read(make([]byte, 1))
 	return err == nil
 }

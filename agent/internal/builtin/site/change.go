@@ -21,7 +21,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -257,7 +256,7 @@ func (c *change) reload(ctx context.Context) error {
 // putBack undoes the change, even when the job's time is up.
 func (c *change) putBack(ctx context.Context, pending undo.Record) error {
 	c.job.Step("undo", "putting everything back")
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limits.SiteUndo)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), SiteUndo)
 	defer cancel()
 	if err := pending.Revert(); err != nil {
 		return err

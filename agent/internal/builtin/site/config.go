@@ -15,7 +15,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Config says where sites live. The zero value suits Debian and Red Hat layouts.
@@ -55,7 +54,7 @@ type Config struct {
 func (c Config) withDefaults() Config {
 	c.SitesDir = filepath.Clean(cmp.Or(c.SitesDir, "/var/www/sites"))
 	c.HTTPPort, c.HTTPSPort = cmp.Or(c.HTTPPort, 80), cmp.Or(c.HTTPSPort, 443)
-	c.AnswerTimeout = cmp.Or(c.AnswerTimeout, limits.SiteAnswer)
+	c.AnswerTimeout = cmp.Or(c.AnswerTimeout, SiteAnswer)
 	return c
 }
 

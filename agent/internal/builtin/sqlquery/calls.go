@@ -15,7 +15,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/shell"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // tableFunctions are those of Bee's tables that take arguments.
@@ -69,15 +68,15 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	}
 	ctx, cancel := context.WithCancel(q.ctx)
 	defer cancel()
-	if seconds > 0 && seconds < int64(limits.SQLTime/time.Second) {
+	if seconds > 0 && seconds < int64(SQLTime/time.Second) {
 		defer time.AfterFunc(time.Duration(seconds)*time.Second, cancel).Stop()
 	}
-	out := &captured{Job: q.job, room: limits.SQLTableBytes - q.readBytes, stop: cancel}
+	out := &captured{Job: q.job, room: SQLTableBytes - q.readBytes, stop: cancel}
 	q.ran.Store(true)
 	_, err = shell.Run(ctx, out, script)
 	switch {
 	case out.room < 0:
-		q.readBytes += limits.SQLTableBytes // The caller reports the limit.
+		q.readBytes += SQLTableBytes // The caller reports the limit.
 		return nil
 	case err != nil && ctx.Err() != nil:
 		return fault.New(fault.Timeout, "shell was stopped at its timeout of %d s; give it longer if it needs that", seconds)
@@ -145,15 +144,15 @@ func readFile(_ *query, args []rows.Value, yield yielder) error {
 		start = max(0, info.Size()+start)
 	}
 	// The stated size is no guide: a file in /proc has none.
-	if size < 0 || size > limits.SQLValueBytes {
-		size = limits.SQLValueBytes + 1
+	if size < 0 || size > SQLValueBytes {
+		size = SQLValueBytes + 1
 	}
 	content, err := io.ReadAll(io.NewSectionReader(file, start, size))
 	if err != nil {
 		return err
 	}
-	if len(content) > limits.SQLValueBytes {
-		return fault.New(fault.LimitExceeded, "%q is over the limit of %d bytes for one value; give read_file a start and a size", path, limits.SQLValueBytes)
+	if len(content) > SQLValueBytes {
+		return fault.New(fault.LimitExceeded, "%q is over the limit of %d bytes for one value; give read_file a start and a size", path, SQLValueBytes)
 	}
 	yield(rows.String(path), rows.Int(info.Size()), rows.Bytes(content))
 	return nil

@@ -13,7 +13,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/sqlquery/querytest"
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 func TestShellGivesLinesAndRunsOnceForEachScript(t *testing.T) {
@@ -65,7 +64,7 @@ func TestReadFileGivesAPartOfARegularFile(t *testing.T) {
 	query, dir := Command(), t.TempDir()
 	for _, err := range []error{
 		os.WriteFile(dir+"/digits", []byte("0123456789"), 0o600),
-		os.WriteFile(dir+"/large", make([]byte, limits.SQLValueBytes+1), 0o600),
+		os.WriteFile(dir+"/large", make([]byte, SQLValueBytes+1), 0o600),
 		syscall.Mkfifo(dir+"/pipe", 0o600),
 	} {
 		if err != nil {

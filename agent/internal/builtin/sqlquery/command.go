@@ -17,7 +17,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
 	"github.com/yakgate/yakgate/internal/base/sqltext"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Command returns QUERY over some tables, beside shell and read_file. It does not
@@ -35,8 +34,8 @@ type engine struct {
 
 func newEngine(tables []Table) *engine {
 	e := &engine{
-		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, limits.SQLQueries),
-		time: limits.SQLTime, overrun: limits.SQLOverrun,
+		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, SQLQueries),
+		time: SQLTime, overrun: SQLOverrun,
 	}
 	sources := tableFunctions()
 	for _, t := range tables {
@@ -46,7 +45,7 @@ func newEngine(tables []Table) *engine {
 		})
 	}
 	sources = append(sources, catalog(sources))
-	for range limits.SQLQueries {
+	for range SQLQueries {
 		e.idle <- &database{sources: sources}
 	}
 	return e
@@ -103,7 +102,7 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 		err = fault.New(fault.Timeout, "the query was stopped at the limit of %s; ask for less", e.time)
 	case errors.Is(err, errNoMemory):
 		summary.Truncated = rows.MemoryLimit
-		err = fault.New(fault.LimitExceeded, "%w: this agent's queries may use %d MiB together; ask for less", err, limits.SQLHeapBytes>>20)
+		err = fault.New(fault.LimitExceeded, "%w: this agent's queries may use %d MiB together; ask for less", err, SQLHeapBytes>>20)
 	}
 	outcome := command.Result{Changed: q.ran.Load()}
 	if err != nil && (summary.Truncated == "" || summary.Rows == 0) {

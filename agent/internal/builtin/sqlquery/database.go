@@ -17,7 +17,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // These are SQLite's words.
@@ -36,7 +35,7 @@ var limitHeap = sync.OnceValue(func() error {
 	if sqlite3.Xsqlite3_config(tls, sqlite3.SQLITE_CONFIG_MEMSTATUS, on) != sqlite3.SQLITE_OK {
 		return fault.New(fault.ExecutionFailed, "this program used SQLite before QUERY did, so a query's memory cannot be limited")
 	}
-	sqlite3.Xsqlite3_hard_heap_limit64(tls, limits.SQLHeapBytes)
+	sqlite3.Xsqlite3_hard_heap_limit64(tls, SQLHeapBytes)
 	return nil
 })
 
@@ -87,9 +86,9 @@ func (d *database) run(q *query) error {
 		return d.explain(err)
 	}
 	for id, limit := range map[int]int{
-		sqlite3.SQLITE_LIMIT_LENGTH:              limits.SQLValueBytes,
-		sqlite3.SQLITE_LIMIT_COLUMN:              limits.SQLColumns,
-		sqlite3.SQLITE_LIMIT_LIKE_PATTERN_LENGTH: limits.SQLPatternBytes,
+		sqlite3.SQLITE_LIMIT_LENGTH:              SQLValueBytes,
+		sqlite3.SQLITE_LIMIT_COLUMN:              rows.SQLColumns,
+		sqlite3.SQLITE_LIMIT_LIKE_PATTERN_LENGTH: SQLPatternBytes,
 		sqlite3.SQLITE_LIMIT_ATTACHED:            0,
 	} {
 		if _, err := sqlite.Limit(conn, id, limit); err != nil {
@@ -212,7 +211,7 @@ func (d *database) explain(err error) error {
 	case e.Code()&0xff == sqlite3.SQLITE_NOMEM:
 		return errNoMemory
 	case e.Code() == sqlite3.SQLITE_TOOBIG || strings.HasSuffix(e.Error(), ": "+tooBig+" (1)"):
-		return fault.New(fault.LimitExceeded, "%s: the limit for one value is %d bytes", tooBig, limits.SQLValueBytes)
+		return fault.New(fault.LimitExceeded, "%s: the limit for one value is %d bytes", tooBig, SQLValueBytes)
 	}
 	message := strings.TrimPrefix(strings.TrimSuffix(e.Error(), fmt.Sprintf(" (%d)", e.Code())), "SQL logic error: ")
 	if typed, ok := strings.CutPrefix(message, "no such table: "); ok {

@@ -11,8 +11,6 @@ import (
 	"unicode/utf8"
 
 	"modernc.org/sqlite"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // withheld says which of SQLite's functions a query may not call: those that load
@@ -75,7 +73,7 @@ func replace(args []driver.Value) (driver.Value, error) {
 	if from == "" {
 		return text, nil
 	}
-	if int64(len(text))+int64(strings.Count(text, from))*int64(len(to)-len(from)) > limits.SQLValueBytes {
+	if int64(len(text))+int64(strings.Count(text, from))*int64(len(to)-len(from)) > SQLValueBytes {
 		return nil, errors.New(tooBig)
 	}
 	return strings.ReplaceAll(text, from, to), nil

@@ -12,7 +12,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 type yielder = func(row ...rows.Value) bool
@@ -49,8 +48,8 @@ func (q *query) rowsOf(s *source, args []rows.Value) (all [][]rows.Value, err er
 	const valueBytes = 48 // what a value takes beside its text
 	q.readBytes += len(key) + valueBytes
 	stop := func() error {
-		if q.readBytes > limits.SQLTableBytes {
-			return fault.New(fault.LimitExceeded, "with %s, the query has read over %d MiB from its tables; ask for less", s.Name, limits.SQLTableBytes>>20)
+		if q.readBytes > SQLTableBytes {
+			return fault.New(fault.LimitExceeded, "with %s, the query has read over %d MiB from its tables; ask for less", s.Name, SQLTableBytes>>20)
 		}
 		return q.ctx.Err()
 	}

@@ -22,7 +22,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/sqlquery/querytest"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const endless = "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT n+1 FROM r) "
@@ -121,7 +120,7 @@ func TestABrokenTableFailsOnlyItsQuery(t *testing.T) {
 	query := Command(pair(),
 		table("failing", func(context.Context, yielder) error { return errors.New("no disk") }),
 		table("panicking", func(context.Context, yielder) error { panic("oops") }))
-	for range limits.SQLQueries + 1 {
+	for range SQLQueries + 1 {
 		_, err := querytest.Try(t, query, "SELECT * FROM failing")
 		wantFault(t, "failing", err, fault.ExecutionFailed, "read the table failing: no disk")
 		_, err = querytest.Try(t, query, "SELECT * FROM panicking")
@@ -135,31 +134,31 @@ func TestAQueryCanOnlySelect(t *testing.T) {
 	file := "'" + filepath.Join(dir, "made") + "'"
 	const refused = "can only SELECT"
 	for sql, says := range map[string]string{
-		"ATTACH " + file + " AS other":                       refused,
-		"VACUUM INTO " + file:                                refused,
-		"VACUUM":                                             refused,
-		"PRAGMA hard_heap_limit":                             refused,
-		"EXPLAIN PRAGMA temp_store = FILE":                   refused,
-		"SELECT * FROM pragma_database_list":                 refused,
-		"SELECT count(*) FROM PRAGMA_function_list()":        refused,
-		"SELECT * FROM sqlite_dbpage":                        refused,
-		"SELECT * FROM dbstat":                               refused,
-		"CREATE TEMP TABLE t AS SELECT 1":                    refused,
-		"CREATE VIRTUAL TABLE t USING pair":                  refused,
-		"WITH c AS (SELECT 1) DELETE FROM pair":              refused,
-		"BEGIN":                                              refused,
-		"DROP TABLE IF EXISTS t":                             refused,
-		"SELECT load_extension(" + file + ")":                "not authorized to use function: load_extension",
-		"SELECT json_patch('{}', '{}')":                      "not authorized to use function: json_patch",
-		"SELECT 1; SELECT 2":                                 "one statement",
-		"-- SELECT 1":                                        "one statement",
-		"SELECT ?":                                           "no parameters",
-		"SELECT :name":                                       "no parameters",
-		"SELECT * FROM write_file(" + file + ", 'x')":        "run a job",
-		"SELECT * FROM mkdir(" + file + ")":                  "run a job",
-		"SELECT 1" + strings.Repeat(",1", limits.SQLColumns): "too many columns",
-		"SELECT " + strings.Repeat("(", 50_000):              "",
-		"SELECT 'a' LIKE '" + strings.Repeat("%", limits.SQLPatternBytes+1) + "'": "pattern too complex",
+		"ATTACH " + file + " AS other":                     refused,
+		"VACUUM INTO " + file:                              refused,
+		"VACUUM":                                           refused,
+		"PRAGMA hard_heap_limit":                           refused,
+		"EXPLAIN PRAGMA temp_store = FILE":                 refused,
+		"SELECT * FROM pragma_database_list":               refused,
+		"SELECT count(*) FROM PRAGMA_function_list()":      refused,
+		"SELECT * FROM sqlite_dbpage":                      refused,
+		"SELECT * FROM dbstat":                             refused,
+		"CREATE TEMP TABLE t AS SELECT 1":                  refused,
+		"CREATE VIRTUAL TABLE t USING pair":                refused,
+		"WITH c AS (SELECT 1) DELETE FROM pair":            refused,
+		"BEGIN":                                            refused,
+		"DROP TABLE IF EXISTS t":                           refused,
+		"SELECT load_extension(" + file + ")":              "not authorized to use function: load_extension",
+		"SELECT json_patch('{}', '{}')":                    "not authorized to use function: json_patch",
+		"SELECT 1; SELECT 2":                               "one statement",
+		"-- SELECT 1":                                      "one statement",
+		"SELECT ?":                                         "no parameters",
+		"SELECT :name":                                     "no parameters",
+		"SELECT * FROM write_file(" + file + ", 'x')":      "run a job",
+		"SELECT * FROM mkdir(" + file + ")":                "run a job",
+		"SELECT 1" + strings.Repeat(",1", rows.SQLColumns): "too many columns",
+		"SELECT " + strings.Repeat("(", 50_000):            "",
+		"SELECT 'a' LIKE '" + strings.Repeat("%", SQLPatternBytes+1) + "'": "pattern too complex",
 	} {
 		_, err := querytest.Try(t, query, sql)
 		wantFault(t, sql, err, fault.InvalidArgs, says)
@@ -171,7 +170,7 @@ func TestAQueryCanOnlySelect(t *testing.T) {
 
 func TestAnEndlessResultIsCutOffAndSaysSo(t *testing.T) {
 	query := patient()
-	if got := querytest.Ask(t, query, endless+"SELECT n FROM r"); len(got.Rows) != limits.SQLRows || got.Truncated != rows.RowLimit {
+	if got := querytest.Ask(t, query, endless+"SELECT n FROM r"); len(got.Rows) != rows.SQLRows || got.Truncated != rows.RowLimit {
 		t.Errorf("%d rows, cut by %q", len(got.Rows), got.Truncated)
 	}
 	got := querytest.Ask(t, query, endless+"SELECT zeroblob(300000) FROM r")
@@ -194,7 +193,7 @@ func TestAnEndlessQueryEndsAtTheTimeLimit(t *testing.T) {
 		t.Errorf("got %s, cut by %q", got, got.Truncated)
 	}
 	// A query that had only been left behind would never give its database back.
-	for range limits.SQLQueries {
+	for range SQLQueries {
 		select {
 		case <-e.idle:
 		case <-time.After(e.overrun):
@@ -213,7 +212,7 @@ func TestQueriesWaitTheirTurnAndAJobEndsEvenIfItsQueryHangs(t *testing.T) {
 	e.overrun = time.Millisecond
 	ctx, cancel := context.WithCancel(t.Context())
 	var jobs sync.WaitGroup
-	for range limits.SQLQueries {
+	for range SQLQueries {
 		jobs.Go(func() {
 			if _, err := commandtest.Run(ctx, e.command(), `{"sql":"SELECT * FROM deaf"}`); !errors.Is(err, context.Canceled) {
 				t.Errorf("a cancelled job gave %v", err)
@@ -230,7 +229,7 @@ func TestQueriesWaitTheirTurnAndAJobEndsEvenIfItsQueryHangs(t *testing.T) {
 	}
 	close(release)
 	querytest.Ask(t, e.command(), "SELECT 1")
-	for range limits.SQLQueries {
+	for range SQLQueries {
 		<-e.idle
 	}
 }
@@ -266,7 +265,7 @@ func TestMemoryIsLimitedAndGivenBack(t *testing.T) {
 	}
 	tls := libc.NewTLS()
 	defer tls.Close()
-	if used, most := sqlite3.Xsqlite3_memory_used(tls), sqlite3.Xsqlite3_memory_highwater(tls, 0); used > 4096 || most > limits.SQLHeapBytes+limits.SQLValueBytes {
+	if used, most := sqlite3.Xsqlite3_memory_used(tls), sqlite3.Xsqlite3_memory_highwater(tls, 0); used > 4096 || most > SQLHeapBytes+SQLValueBytes {
 		t.Errorf("SQLite holds %d bytes, and held %d", used, most)
 	}
 }

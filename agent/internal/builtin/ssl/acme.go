@@ -22,7 +22,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // purchase is one order at a CA. It drives lego's protocol layer itself, because
@@ -133,7 +133,7 @@ func newKey() (crypto.Signer, string, error) {
 
 // prove meets the challenge of each authorization that is not valid already.
 func (p *purchase) prove(ctx context.Context, authorizations []string) error {
-	if len(authorizations) > limits.SiteNames {
+	if len(authorizations) > wirelimit.SiteNames {
 		return fmt.Errorf("it asks for %d authorizations", len(authorizations))
 	}
 	var proofs []proof

@@ -8,11 +8,11 @@ import (
 	"path/filepath"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/builtin/site"
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // proof answers one challenge. It is public: the CA fetches it in the clear.
@@ -60,7 +60,7 @@ func (c *Certificates) withdraw(ctx context.Context, job command.Job) error {
 	if found, err := undo.ReadJSON(c.publishedPath(), format, &out); !found {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limits.SiteUndo)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), site.SiteUndo)
 	defer cancel()
 	for _, p := range out.Proofs {
 		var err error

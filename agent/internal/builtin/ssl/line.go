@@ -17,7 +17,6 @@ import (
 	"github.com/go-acme/lego/v5/acme"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // line carries one job's requests to a CA, one at a time.
@@ -37,14 +36,14 @@ func newLine(job context.Context, roots *x509.CertPool) *line {
 
 func (l *line) RoundTrip(request *http.Request) (*http.Response, error) {
 	l.retryAfter = 0
-	ctx, cancel := context.WithTimeout(l.job, limits.ACMERequest)
+	ctx, cancel := context.WithTimeout(l.job, ACMERequest)
 	defer cancel()
 	response, err := l.transport.RoundTrip(request.WithContext(ctx))
 	if err != nil {
 		return nil, err
 	}
 	defer response.Body.Close()
-	body, err := io.ReadAll(http.MaxBytesReader(nil, response.Body, limits.ACMEReplyBytes))
+	body, err := io.ReadAll(http.MaxBytesReader(nil, response.Body, ACMEReplyBytes))
 	if err != nil {
 		return nil, err
 	}

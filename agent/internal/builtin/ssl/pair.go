@@ -16,7 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // pair is a chain and its key that a web server can load and a browser can use.
@@ -111,7 +111,7 @@ func (p pair) check(now time.Time) error {
 		switch {
 		case now.After(cert.NotAfter):
 			return fmt.Errorf("%s expired at %s", who, cert.NotAfter.Format(time.RFC3339))
-		case now.Add(limits.ClockSkew).Before(cert.NotBefore):
+		case now.Add(wirelimit.ClockSkew).Before(cert.NotBefore):
 			return fmt.Errorf("%s is not valid until %s, and this host's clock says %s", who, cert.NotBefore.Format(time.RFC3339), now.UTC().Format(time.RFC3339))
 		case !strong(cert):
 			return fmt.Errorf("%s is too weak or unusual; it needs RSA of 2048 bits or more or ECDSA of 256 or more, and SHA-256 or better", who)

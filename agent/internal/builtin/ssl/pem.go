@@ -9,8 +9,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // tidyPEM undoes what editors, mail and cat do to PEM: byte order marks, other
@@ -52,8 +50,8 @@ func parseCertificates(text string) ([]*x509.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(blocks) > limits.CertificateChain {
-		return nil, fmt.Errorf("it holds %d blocks; a chain has at most %d", len(blocks), limits.CertificateChain)
+	if len(blocks) > CertificateChain {
+		return nil, fmt.Errorf("it holds %d blocks; a chain has at most %d", len(blocks), CertificateChain)
 	}
 	var certs []*x509.Certificate
 	for i, block := range blocks {

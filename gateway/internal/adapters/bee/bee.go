@@ -14,7 +14,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -88,8 +87,8 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 func (s *Server) seat(tenantID string) (leave func(), err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.connections[tenantID] >= limits.BeeConnections {
-		return nil, fault.Retry(fault.LimitExceeded, "the tenant has %d Bee connections to this gateway, which is the limit; close some", limits.BeeConnections)
+	if s.connections[tenantID] >= BeeConnections {
+		return nil, fault.Retry(fault.LimitExceeded, "the tenant has %d Bee connections to this gateway, which is the limit; close some", BeeConnections)
 	}
 	s.connections[tenantID]++
 	return func() {

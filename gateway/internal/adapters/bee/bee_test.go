@@ -14,7 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 var urls = map[string]address{
@@ -114,12 +114,12 @@ func TestAnswersThatCannotBeToldApartComeInOrder(t *testing.T) {
 
 func TestStatementsPastTheLimitWaitTheirTurn(t *testing.T) {
 	inRig(t, func(r *rig) {
-		const sent = limits.BeeStatements + 5
+		const sent = BeeStatements + 5
 		c := r.login("")
 		for id := range uint32(sent) {
 			c.ask(id, "wait")
 		}
-		if synctest.Wait(); r.queued.Load() != limits.BeeStatements {
+		if synctest.Wait(); r.queued.Load() != BeeStatements {
 			r.t.Errorf("%d are open", r.queued.Load())
 		}
 		close(r.release)
@@ -132,7 +132,7 @@ func TestStatementsPastTheLimitWaitTheirTurn(t *testing.T) {
 func TestTheTimeoutIsPassedOnWithinItsLimit(t *testing.T) {
 	inRig(t, func(r *rig) {
 		c := r.login("")
-		for asked, want := range map[int64]time.Duration{0: 0, 7: 7 * time.Second, math.MaxInt64: limits.FanOutTimeout} {
+		for asked, want := range map[int64]time.Duration{0: 0, 7: 7 * time.Second, math.MaxInt64: wirelimit.FanOutTimeout} {
 			c.send(wire.Statement{ID: 1, Timeout: asked}.Packet())
 			if c.expect(1, wire.Columns, wire.Row, wire.End); time.Duration(r.timeout.Load())*time.Second != want {
 				r.t.Errorf("%d became %d", asked, r.timeout.Load())
@@ -157,7 +157,7 @@ func TestABadPacketGetsAnErrorAndACloseAndCostsNobodyElse(t *testing.T) {
 			{[]byte("GET / HTTP/1.1\r\n"), 0, fault.InvalidArgs, "ff ff"},
 			{with(2, 0x63), 0, fault.WrongState, "not 63"},
 			{wire.Connect{URL: "agent://u:good@web-2"}.Packet().Append(nil), 0, fault.WrongState, "not 00"},
-			{with(3, 0x80), 9, fault.LimitExceeded, fmt.Sprint(limits.BeePacketBytes)},
+			{with(3, 0x80), 9, fault.LimitExceeded, fmt.Sprint(BeePacketBytes)},
 			{with(len(good)-3, 0), 9, fault.InvalidArgs, "check value"},
 			{with(len(good)-1, 0), 9, fault.InvalidArgs, "0d 0a"},
 			{with(25, 0xff), 9, fault.InvalidArgs, "UTF-8"},
@@ -170,7 +170,7 @@ func TestABadPacketGetsAnErrorAndACloseAndCostsNobodyElse(t *testing.T) {
 			}
 		}
 		stranger := r.dial("192.0.2.1")
-		if answer := stranger.connect(strings.Repeat("x", limits.BeeConnectBytes)); answer.Failure.Code != int32(fault.LimitExceeded) {
+		if answer := stranger.connect(strings.Repeat("x", BeeConnectBytes)); answer.Failure.Code != int32(fault.LimitExceeded) {
 			r.t.Errorf("a large connect request got %v", answer)
 		}
 		other.ask(1, "quick")
@@ -185,10 +185,10 @@ func TestAPacketThatTricklesEndsAtItsLimit(t *testing.T) {
 		began := time.Now()
 		for _, b := range (wire.Statement{ID: 1}).Packet().Append(nil)[:4] {
 			c.out <- []byte{b}
-			time.Sleep(limits.BeePacketTime / 5)
+			time.Sleep(BeePacketTime / 5)
 		}
 		c.expectFailure(0, fault.Timeout, "did not arrive whole")
-		if c.expectClose(); time.Since(began) != limits.BeePacketTime {
+		if c.expectClose(); time.Since(began) != BeePacketTime {
 			r.t.Errorf("it took %s", time.Since(began))
 		}
 	})
@@ -197,10 +197,10 @@ func TestAPacketThatTricklesEndsAtItsLimit(t *testing.T) {
 func TestPingsDoNotExtendTheTimeToLogIn(t *testing.T) {
 	inRig(t, func(r *rig) {
 		c, began := r.dial("192.0.2.1"), time.Now()
-		time.Sleep(limits.BeeLogin / 2)
+		time.Sleep(BeeLogin / 2)
 		c.send(wire.Packet{Command: wire.CmdPing})
 		c.read(wire.CmdPong)
-		if c.expectClose(); time.Since(began) != limits.BeeLogin {
+		if c.expectClose(); time.Since(began) != BeeLogin {
 			r.t.Errorf("it took %s", time.Since(began))
 		}
 	})
@@ -210,7 +210,7 @@ func TestAnIdleConnectionEndsAtItsLimit(t *testing.T) {
 	inRig(t, func(r *rig) {
 		c, began := r.login(""), time.Now()
 		c.expectFailure(0, fault.Timeout, "no packet came")
-		if c.expectClose(); time.Since(began) != limits.BeeIdle {
+		if c.expectClose(); time.Since(began) != BeeIdle {
 			r.t.Errorf("it took %s", time.Since(began))
 		}
 	})
@@ -220,7 +220,7 @@ func TestACallerThatDoesNotReadIsDropped(t *testing.T) {
 	inRig(t, func(r *rig) {
 		c := r.login("")
 		c.ask(1, "quick")
-		time.Sleep(limits.BeeWriteTime + time.Millisecond)
+		time.Sleep(BeeWriteTime + time.Millisecond)
 		c.expectClose()
 	})
 }
@@ -253,7 +253,7 @@ func TestFailedLoginsSlowDownTheirAddressButNoKeyThatWorked(t *testing.T) {
 			}
 		}
 		try("2001:db8::1", "good-old", 0)
-		for range limits.BeeLoginFailures {
+		for range BeeLoginFailures {
 			try("2001:db8::1", "wrong", fault.Unauthorized)
 		}
 		checks := r.checks.Load()
@@ -270,8 +270,8 @@ func TestFailedLoginsSlowDownTheirAddressButNoKeyThatWorked(t *testing.T) {
 
 func TestWhatLoginsRememberIsBounded(t *testing.T) {
 	var m map[int]bool
-	for i := range limits.BeeLoginMemory + 10 {
-		if remember(&m, i, true); !m[i] || len(m) > limits.BeeLoginMemory {
+	for i := range BeeLoginMemory + 10 {
+		if remember(&m, i, true); !m[i] || len(m) > BeeLoginMemory {
 			t.Fatalf("after %d it has %d", i, len(m))
 		}
 	}
@@ -279,7 +279,7 @@ func TestWhatLoginsRememberIsBounded(t *testing.T) {
 
 func TestATenantsConnectionsAreLimited(t *testing.T) {
 	inRig(t, func(r *rig) {
-		for range limits.BeeConnections - 1 {
+		for range BeeConnections - 1 {
 			_, _ = r.server.seat("acme")
 		}
 		last := r.login("")

@@ -15,7 +15,6 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 const (
@@ -46,7 +45,7 @@ func newConnection(s *Server, raw net.Conn) *connection {
 	if s.config.TLS != nil {
 		c.conn = tls.Server(raw, s.config.TLS)
 	}
-	c.in, c.leaveLobby = bufio.NewReader(c.conn), s.config.Lobby.Enter(raw, limits.BeeLogin)
+	c.in, c.leaveLobby = bufio.NewReader(c.conn), s.config.Lobby.Enter(raw, BeeLogin)
 	return c
 }
 
@@ -87,7 +86,7 @@ func (c *connection) run(serving context.Context) {
 
 // login takes the connect request. If it succeeds, the caller must call leave in the end.
 func (c *connection) login(ctx context.Context) (leave func(), err error) {
-	packet, err := c.request(ctx, limits.BeeConnectBytes)
+	packet, err := c.request(ctx, BeeConnectBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -170,9 +169,9 @@ func (c *connection) read(ctx context.Context, limit int) (packet wire.Packet, e
 		}
 		return err
 	}
-	err = within(limits.BeeIdle, "no packet came", func() error { _, err := c.in.Peek(1); return err })
+	err = within(BeeIdle, "no packet came", func() error { _, err := c.in.Peek(1); return err })
 	if err == nil {
-		err = within(limits.BeePacketTime, "the packet did not arrive whole", func() (err error) {
+		err = within(BeePacketTime, "the packet did not arrive whole", func() (err error) {
 			packet, err = wire.Read(c.in, limit)
 			return err
 		})
@@ -188,7 +187,7 @@ func (c *connection) write(packets ...wire.Packet) error {
 	}
 	c.writing <- struct{}{}
 	defer func() { <-c.writing }()
-	_ = c.raw.SetWriteDeadline(time.Now().Add(limits.BeeWriteTime)) // Write reports a closed connection
+	_ = c.raw.SetWriteDeadline(time.Now().Add(BeeWriteTime)) // Write reports a closed connection
 	_, err := c.conn.Write(data)
 	if err != nil {
 		_ = c.raw.Close() // nothing may follow a part of a packet

@@ -15,7 +15,6 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // address is what a connect request's URL says.
@@ -95,7 +94,7 @@ func (l *logins) authenticate(ctx context.Context, keys Keys, from net.Addr, a a
 	} else if fault.Is(err, fault.Unauthorized) {
 		delete(l.worked, hash)
 		if l.failures[source] == nil {
-			remember(&l.failures, source, rate.NewLimiter(1, limits.BeeLoginFailures))
+			remember(&l.failures, source, rate.NewLimiter(1, BeeLoginFailures))
 		}
 		l.failures[source].Allow()
 	}
@@ -109,7 +108,7 @@ func remember[K comparable, V any](m *map[K]V, key K, value V) {
 	}
 	(*m)[key] = value
 	for other := range *m {
-		if len(*m) <= limits.BeeLoginMemory {
+		if len(*m) <= BeeLoginMemory {
 			return
 		}
 		if other != key {

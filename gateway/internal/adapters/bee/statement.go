@@ -10,19 +10,20 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/rows"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // This does not compile if a result may have more columns than a reply can hold.
-const _ uint = wire.MaxColumns - limits.SQLColumns
+const _ uint = wire.MaxColumns - rows.SQLColumns
 
 // serve runs statements until the caller has sent its last and all have ended, or
 // until the connection must end.
 func (c *connection) serve(ctx context.Context) {
 	var running sync.WaitGroup
 	var order turns
-	open := make(chan struct{}, limits.BeeStatements)
+	open := make(chan struct{}, BeeStatements)
 	for {
 		open <- struct{}{}
 		statement, err := c.next(ctx)
@@ -62,7 +63,7 @@ func (c *connection) serve(ctx context.Context) {
 // next reads a statement. With an error it returns as much of it as can be had, so
 // that the error reaches the caller who waits for that ID.
 func (c *connection) next(ctx context.Context) (wire.Statement, error) {
-	packet, err := c.request(ctx, limits.BeePacketBytes)
+	packet, err := c.request(ctx, BeePacketBytes)
 	if packet.Command != wire.CmdStatement {
 		if err == nil {
 			err = fault.New(fault.WrongState, "after connecting, send statements (02) and pings (04), not %02x", packet.Command)
@@ -98,7 +99,7 @@ func (c *connection) execute(ctx context.Context, s wire.Statement) (err error) 
 	if err != nil {
 		return err
 	}
-	req := &apiv1.QueryRequest{Sql: s.SQL, ServerId: c.serverID, TimeoutSec: int32(min(s.Timeout, int64(limits.FanOutTimeout/time.Second)))}
+	req := &apiv1.QueryRequest{Sql: s.SQL, ServerId: c.serverID, TimeoutSec: int32(min(s.Timeout, int64(wirelimit.FanOutTimeout/time.Second)))}
 	return c.config.Queries.Query(ctx, p, req, func(part *apiv1.QueryResponse) error {
 		// The first column is the agent's name, which Bee's callers do not expect.
 		switch part := part.GetPart().(type) {

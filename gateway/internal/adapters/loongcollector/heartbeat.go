@@ -9,7 +9,6 @@ import (
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout"
 )
 
@@ -116,7 +115,7 @@ func (s *Server) offer(ctx context.Context, claim *fleet.Claim, holdings []rollo
 		return err
 	}
 	reply.Pipelines, reply.Instances = updates[0], updates[1]
-	if proto.Size(reply) > limits.LoongInlineBytes {
+	if proto.Size(reply) > LoongInlineBytes {
 		reply.Flags = flagsFetch
 		for _, u := range append(updates[0], updates[1]...) {
 			u.Detail = nil

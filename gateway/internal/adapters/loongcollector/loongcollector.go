@@ -24,8 +24,8 @@ import (
 
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -60,8 +60,8 @@ type Server struct {
 // New returns a Server.
 func New(c Config) *Server {
 	return &Server{
-		config: c, working: make(chan struct{}, limits.LoongRequests),
-		newAgents: rate.NewLimiter(limits.LoongNewAgentsPerSecond, limits.LoongNewAgentsPerSecond),
+		config: c, working: make(chan struct{}, LoongRequests),
+		newAgents: rate.NewLimiter(LoongNewAgentsPerSecond, LoongNewAgentsPerSecond),
 	}
 }
 
@@ -85,8 +85,8 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := proto.Marshal(reply) // its strings are ours, and valid
 	w.Header().Set("Content-Type", "application/x-protobuf")
 	w.WriteHeader(status)
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(limits.RequestTime)) // a reader that has stopped is dropped
-	_, _ = w.Write(body)                                                                   // the agent will ask again
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(wirelimit.RequestTime)) // a reader that has stopped is dropped
+	_, _ = w.Write(body)                                                                      // the agent will ask again
 }
 
 func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, error) {
@@ -116,10 +116,10 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, 
 
 func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
-	defer control.SetReadDeadline(time.Time{})                      //nolint:errcheck // as above
+	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // without it, the server's own limits hold
+	defer control.SetReadDeadline(time.Time{})                         //nolint:errcheck // as above
 	var err error
-	from := http.MaxBytesReader(w, r.Body, limits.LoongRequestBytes)
+	from := http.MaxBytesReader(w, r.Body, LoongRequestBytes)
 	switch encoding := strings.ToLower(cmp.Or(r.Header.Get("Content-Encoding"), "identity")); encoding {
 	case "identity":
 	case "gzip":
@@ -129,10 +129,10 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	}
 	var body []byte
 	if err == nil {
-		body, err = io.ReadAll(http.MaxBytesReader(w, from, limits.LoongRequestBytes))
+		body, err = io.ReadAll(http.MaxBytesReader(w, from, LoongRequestBytes))
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return nil, fault.New(fault.LimitExceeded, "the request is larger than %d bytes; report fewer configurations, or shorter messages", limits.LoongRequestBytes)
+		return nil, fault.New(fault.LimitExceeded, "the request is larger than %d bytes; report fewer configurations, or shorter messages", LoongRequestBytes)
 	}
 	if err != nil {
 		return nil, fault.New(fault.InvalidArgs, "the request's body cannot be read: %w", err)
@@ -147,7 +147,7 @@ func (s *Server) work(ctx context.Context, fn func() error) error {
 		defer func() { <-s.working }()
 		return fn()
 	case <-ctx.Done():
-	case <-time.After(limits.HandshakeQueue):
+	case <-time.After(wirelimit.HandshakeQueue):
 	}
 	return fault.Retry(fault.Unavailable, "the gateway is busy; try again with the next heartbeat")
 }

@@ -31,7 +31,7 @@ const (
 
 // agent says just what a test tells it to, by polls unless it has dialled.
 type agent struct {
-	*gateway
+	*site
 	name, secret string
 	uid          []byte
 	capabilities uint64
@@ -42,9 +42,9 @@ type agent struct {
 	web          *http.Client
 }
 
-func (g *gateway) agent(name, token string) *agent {
+func (g *site) agent(name, token string) *agent {
 	uid := uuid.New()
-	return &agent{gateway: g, name: name, secret: token, uid: uid[:], capabilities: everyCapability}
+	return &agent{site: g, name: name, secret: token, uid: uid[:], capabilities: everyCapability}
 }
 
 // twin is another process with the same UID.

@@ -18,9 +18,9 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // noteRequest keeps the key of a certificate request. Nothing else of it is used.
@@ -30,8 +30,8 @@ func (r *record) noteRequest(m *protobufs.ConnectionSettingsRequest) error {
 		return nil
 	}
 	block, _ := pem.Decode(wanted.GetCsr())
-	if block == nil || len(block.Bytes) > limits.CertificateBytes {
-		return fault.Field("csr", "must be a PKCS #10 request in PEM, of at most %d bytes", limits.CertificateBytes)
+	if block == nil || len(block.Bytes) > keyring.CertificateBytes {
+		return fault.Field("csr", "must be a PKCS #10 request in PEM, of at most %d bytes", keyring.CertificateBytes)
 	}
 	request, err := x509.ParseCertificateRequest(block.Bytes)
 	if err != nil {
@@ -66,7 +66,7 @@ func (s *session) needsCertificate(r *record, ownHash []byte, now time.Time) boo
 		// It used its certificate and has lost it, as opampsupervisor does when it restarts.
 		return s.started
 	}
-	return now.Sub(last.GetOfferedAt().AsTime()) > limits.OpAMPReoffer && (s.unsure || now.After(last.GetRenewAt().AsTime()))
+	return now.Sub(last.GetOfferedAt().AsTime()) > OpAMPReoffer && (s.unsure || now.After(last.GetRenewAt().AsTime()))
 }
 
 // certify issues a certificate for the key that the agent asked for, or else for a

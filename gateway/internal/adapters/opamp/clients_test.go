@@ -11,7 +11,7 @@ import (
 
 // library starts the agents of tools/opampclient, which are opamp-go's own client.
 type library struct {
-	*gateway
+	*site
 	program, scheme string
 	current         bool
 }

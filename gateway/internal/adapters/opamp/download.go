@@ -12,7 +12,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout"
 )
 
@@ -71,7 +70,7 @@ func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 type patientWriter struct{ http.ResponseWriter }
 
 func (w patientWriter) Write(data []byte) (int, error) {
-	if err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(limits.OpAMPTransfer)); err != nil {
+	if err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(OpAMPTransfer)); err != nil {
 		return 0, err
 	}
 	return w.ResponseWriter.Write(data)

@@ -18,7 +18,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 const (
@@ -118,7 +118,7 @@ func (s *Server) failure(uid []byte, err error) *protobufs.ServerToAgent {
 }
 
 func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limits.FrameBytes))
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, wirelimit.FrameBytes))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		err = wire.ErrTooLarge
 	}
@@ -148,7 +148,7 @@ func (s *Server) poll(ctx context.Context, p peer, encoding string, body []byte)
 	select {
 	case s.inFlight <- struct{}{}:
 		defer func() { <-s.inFlight }()
-	case <-time.After(limits.HandshakeQueue):
+	case <-time.After(wirelimit.HandshakeQueue):
 		return answer, errBusy
 	}
 	switch strings.ToLower(strings.TrimSpace(encoding)) {

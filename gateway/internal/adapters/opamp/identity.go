@@ -19,7 +19,6 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -184,11 +183,11 @@ func (s *session) bind(ctx context.Context, who credential) error {
 func (s *session) queueForApproval(ctx context.Context) error {
 	prefix := "opamp/pending/" + s.id.TenantID + "/"
 	return store.Update(ctx, s.Store, store.PartitionOf(s.id.TenantID), func(tx *store.Txn) error {
-		waiting, err := tx.Scan(ctx, store.Range{Prefix: prefix, Limit: limits.OpAMPPending})
+		waiting, err := tx.Scan(ctx, store.Range{Prefix: prefix, Limit: OpAMPPending})
 		if err != nil {
 			return err
 		}
-		room := len(waiting) < limits.OpAMPPending
+		room := len(waiting) < OpAMPPending
 		for i := 0; i < len(waiting) && !room; i++ {
 			r, err := s.config.Fleet.Record(ctx, s.id.TenantID, fleet.ServerOfKey(waiting[i].Key).ID)
 			if err != nil && !fault.Is(err, fault.NotFound) {
@@ -199,7 +198,7 @@ func (s *session) queueForApproval(ctx context.Context) error {
 			}
 		}
 		if !room {
-			return fault.Retry(fault.LimitExceeded, "%d agents are waiting for approval, which is the limit; approve or revoke them", limits.OpAMPPending)
+			return fault.Retry(fault.LimitExceeded, "%d agents are waiting for approval, which is the limit; approve or revoke them", OpAMPPending)
 		}
 		tx.Put(prefix+s.id.ID, nil)
 		return nil

@@ -10,9 +10,9 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
 )
@@ -227,7 +227,7 @@ func TestOnlySoManyAgentsWaitForApproval(t *testing.T) {
 		a.web = first.web
 		return a
 	}
-	for range limits.OpAMPPending - 1 {
+	for range opamp.OpAMPPending - 1 {
 		stranger().begin()
 	}
 	last := stranger()

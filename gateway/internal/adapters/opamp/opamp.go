@@ -20,8 +20,8 @@ import (
 
 	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/connections"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -75,7 +75,7 @@ func New(c Config) *Server {
 	return &Server{
 		Service: connections.Service{Store: c.Store, Keys: c.Keys}, config: c,
 		known: rate.NewLimiter(rate.Limit(c.Rate), c.Rate), anonymous: rate.NewLimiter(rate.Limit(strangers), strangers),
-		complaints: rate.NewLimiter(1, 20), inFlight: make(chan struct{}, limits.OpAMPInFlight),
+		complaints: rate.NewLimiter(1, 20), inFlight: make(chan struct{}, OpAMPInFlight),
 		sockets: map[fleet.Server]*socket{},
 	}
 }
@@ -106,12 +106,12 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	web := &http.Server{
-		Handler: mux, ReadHeaderTimeout: limits.Handshake, IdleTimeout: limits.IdleConnection, MaxHeaderBytes: limits.HeaderBytes,
-		ReadTimeout: limits.OpAMPTransfer, WriteTimeout: 2 * limits.OpAMPTransfer,
+		Handler: mux, ReadHeaderTimeout: wirelimit.Handshake, IdleTimeout: wirelimit.IdleConnection, MaxHeaderBytes: wirelimit.HeaderBytes,
+		ReadTimeout: OpAMPTransfer, WriteTimeout: 2 * OpAMPTransfer,
 		ErrorLog:    slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
-			return context.WithValue(ctx, paceKey{}, rate.NewLimiter(limits.OpAMPMessagesPerSecond, limits.OpAMPMessagesPerSecond))
+			return context.WithValue(ctx, paceKey{}, rate.NewLimiter(OpAMPMessagesPerSecond, OpAMPMessagesPerSecond))
 		},
 	}
 	var wg sync.WaitGroup

@@ -12,7 +12,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -85,8 +84,8 @@ func (r *record) merge(m *protobufs.AgentToServer) (err error) {
 		CustomCapabilities:       cmp.Or(m.GetCustomCapabilities(), old.GetCustomCapabilities()),
 		ConnectionSettingsStatus: cmp.Or(m.GetConnectionSettingsStatus(), old.GetConnectionSettingsStatus()),
 	}
-	if r.Reported, err = (proto.MarshalOptions{Deterministic: true}).Marshal(r.state); err == nil && len(r.GetReported()) > limits.OpAMPStateBytes {
-		err = fault.New(fault.InvalidArgs, "the description, health and statuses have %d bytes together, and the limit is %d", len(r.GetReported()), limits.OpAMPStateBytes)
+	if r.Reported, err = (proto.MarshalOptions{Deterministic: true}).Marshal(r.state); err == nil && len(r.GetReported()) > OpAMPStateBytes {
+		err = fault.New(fault.InvalidArgs, "the description, health and statuses have %d bytes together, and the limit is %d", len(r.GetReported()), OpAMPStateBytes)
 	}
 	r.StartedAt = cmp.Or(m.GetHealth().GetStartTimeUnixNano(), r.GetStartedAt())
 	return err
@@ -121,14 +120,14 @@ func (s *session) keepCustomMessage(ctx context.Context, tx *store.Txn, m *proto
 	if m == nil {
 		return nil
 	}
-	if size := proto.Size(m); size > limits.OpAMPCustomBytes {
-		return fault.Field("custom_message", "has %d bytes, and the limit is %d", size, limits.OpAMPCustomBytes)
+	if size := proto.Size(m); size > OpAMPCustomBytes {
+		return fault.Field("custom_message", "has %d bytes, and the limit is %d", size, OpAMPCustomBytes)
 	}
 	inbox, err := s.loadInbox(ctx, tx, s.id)
 	if err != nil {
 		return err
 	}
-	inbox.Messages = append(inbox.Messages[max(len(inbox.Messages)+1-limits.OpAMPCustomMessages, 0):],
+	inbox.Messages = append(inbox.Messages[max(len(inbox.Messages)+1-OpAMPCustomMessages, 0):],
 		&apiv1.CustomMessage{Capability: m.GetCapability(), Type: m.GetType(), Data: m.GetData(), ReceivedAt: timestamppb.Now()})
 	plain, err := proto.Marshal(inbox)
 	tx.Put(inboxKey(s.id), s.Keys.Encrypt(plain, []byte(inboxKey(s.id))))

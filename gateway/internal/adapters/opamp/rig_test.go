@@ -21,6 +21,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -44,8 +45,8 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// gateway is a whole gateway in this process.
-type gateway struct {
+// site is a whole gateway in this process.
+type site struct {
 	t      *testing.T
 	config gateway.Config
 	stop   func()
@@ -56,9 +57,9 @@ type gateway struct {
 	rollouts apiv1.RolloutServiceClient
 }
 
-func start(t *testing.T, options ...func(*gateway.Config)) *gateway {
+func start(t *testing.T, options ...func(*gateway.Config)) *site {
 	t.Helper()
-	g := &gateway{t: t, config: gateway.DefaultConfig()}
+	g := &site{t: t, config: gateway.DefaultConfig()}
 	g.config.Heartbeat, g.config.Drain = time.Second, 0
 	g.config.Logger = slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	for _, option := range options {
@@ -76,24 +77,24 @@ func heartbeat(d time.Duration) func(*gateway.Config) {
 func trustOnFirstUse(c *gateway.Config) { c.OpAMPTrustOnFirstUse = true }
 
 // pair starts two gateways on one Redis.
-func pair(t *testing.T, options ...func(*gateway.Config)) (first, second *gateway) {
+func pair(t *testing.T, options ...func(*gateway.Config)) (first, second *site) {
 	t.Helper()
 	url := testbed.Redis(t).URL
 	first = start(t, append(options, func(c *gateway.Config) { c.Store, c.Heartbeat = url, gateway.DefaultConfig().Heartbeat })...)
-	second = &gateway{t: t, config: first.config}
+	second = &site{t: t, config: first.config}
 	second.place()
 	check(t, os.CopyFS(filepath.Join(second.config.DataDir, "credentials"), os.DirFS(filepath.Join(first.config.DataDir, "credentials"))))
 	second.run()
 	return first, second
 }
 
-func (g *gateway) place() {
+func (g *site) place() {
 	c := &g.config
 	c.DataDir, c.OpAMPListen = g.t.TempDir(), testbed.FreeAddr(g.t)
 	c.AgentListen, c.APIListen, c.OpsListen = "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"
 }
 
-func (g *gateway) run() {
+func (g *site) run() {
 	t := g.t
 	t.Helper()
 	ctx, cancel := context.WithCancel(context.Background())
@@ -117,7 +118,7 @@ func (g *gateway) run() {
 	g.opamp, g.rollouts = apiv1.NewOpampServiceClient(c.Conn()), apiv1.NewRolloutServiceClient(c.Conn())
 }
 
-func (g *gateway) restart() {
+func (g *site) restart() {
 	g.stop()
 	g.run()
 }
@@ -136,25 +137,25 @@ func wantCode(t *testing.T, err error, code fault.Code, words string) {
 	}
 }
 
-func (g *gateway) url(scheme string) string {
+func (g *site) url(scheme string) string {
 	return scheme + "://" + g.config.OpAMPListen + "/v1/opamp"
 }
 
-func (g *gateway) trust() *tls.Config {
+func (g *site) trust() *tls.Config {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	config.RootCAs.AppendCertsFromPEM([]byte(g.ca))
 	return config
 }
 
 // token is for the agents that have the label group=NAME.
-func (g *gateway) token(group string) string {
+func (g *site) token(group string) string {
 	g.t.Helper()
 	made, err := g.Tokens.CreateToken(g.t.Context(), &apiv1.CreateTokenRequest{Protocol: "opamp", Uses: 20, Labels: map[string]string{"group": group}})
 	check(g.t, err)
 	return made.GetSecret()
 }
 
-func (g *gateway) awaitAgent(name string, cond func(*apiv1.Agent) bool) (a *apiv1.Agent) {
+func (g *site) awaitAgent(name string, cond func(*apiv1.Agent) bool) (a *apiv1.Agent) {
 	g.t.Helper()
 	testbed.Eventually(g.t, "the agent "+name, func() bool {
 		a, _ = g.Fleet.GetAgent(g.t.Context(), &apiv1.GetAgentRequest{Name: name})
@@ -165,14 +166,14 @@ func (g *gateway) awaitAgent(name string, cond func(*apiv1.Agent) bool) (a *apiv
 
 func connected(a *apiv1.Agent) bool { return a.GetConnected() && len(a.GetCapabilities()) > 0 }
 
-func (g *gateway) status(name string) *apiv1.OpampAgent {
+func (g *site) status(name string) *apiv1.OpampAgent {
 	g.t.Helper()
 	status, err := g.opamp.GetOpampAgent(g.t.Context(), &apiv1.GetOpampAgentRequest{Name: name})
 	check(g.t, err)
 	return status
 }
 
-func (g *gateway) count(eventType string) (n int) {
+func (g *site) count(eventType string) (n int) {
 	g.t.Helper()
 	for _, err := range g.ListEvents(g.t.Context(), &apiv1.ListEventsRequest{Filter: &apiv1.EventFilter{Types: []string{eventType}}}) {
 		check(g.t, err)
@@ -185,7 +186,7 @@ func plan(soak int32) *apiv1.RolloutPlan {
 	return &apiv1.RolloutPlan{MaxParallel: "100%", SoakSec: proto.Int32(soak)}
 }
 
-func (g *gateway) apply(group, content string, soak int32) *apiv1.Rollout {
+func (g *site) apply(group, content string, soak int32) *apiv1.Rollout {
 	g.t.Helper()
 	r, err := g.rollouts.ApplyConfig(g.t.Context(), &apiv1.ApplyConfigRequest{
 		Name: group, Kind: "opamp", Format: "yaml", Content: content, Selector: "group=" + group, Plan: plan(soak),
@@ -194,7 +195,7 @@ func (g *gateway) apply(group, content string, soak int32) *apiv1.Rollout {
 	return r
 }
 
-func (g *gateway) assign(group, name, kind, version, content string) *apiv1.Rollout {
+func (g *site) assign(group, name, kind, version, content string) *apiv1.Rollout {
 	g.t.Helper()
 	ctx, sum := g.t.Context(), sha256.Sum256([]byte(content))
 	hash := hex.EncodeToString(sum[:])
@@ -208,7 +209,7 @@ func (g *gateway) assign(group, name, kind, version, content string) *apiv1.Roll
 }
 
 // awaitRollout waits for a roll-out's end, and calls meanwhile while it does.
-func (g *gateway) awaitRollout(r *apiv1.Rollout, want apiv1.RolloutState, meanwhile ...func()) *apiv1.Rollout {
+func (g *site) awaitRollout(r *apiv1.Rollout, want apiv1.RolloutState, meanwhile ...func()) *apiv1.Rollout {
 	g.t.Helper()
 	testbed.Eventually(g.t, "the end of a roll-out of "+r.GetName(), func() bool {
 		for _, f := range meanwhile {
@@ -225,26 +226,26 @@ func (g *gateway) awaitRollout(r *apiv1.Rollout, want apiv1.RolloutState, meanwh
 	return r
 }
 
-func (g *gateway) effective(name string) string {
+func (g *site) effective(name string) string {
 	g.t.Helper()
 	reply, _ := g.rollouts.GetEffectiveConfig(g.t.Context(), &apiv1.GetEffectiveConfigRequest{Name: name})
 	return reply.String()
 }
 
-func (g *gateway) connections(name, group string, d *apiv1.Destinations) {
+func (g *site) connections(name, group string, d *apiv1.Destinations) {
 	g.t.Helper()
 	_, err := g.opamp.SetConnectionSettings(g.t.Context(), &apiv1.SetConnectionSettingsRequest{Name: name, Selector: "group=" + group, Destinations: d})
 	check(g.t, err)
 }
 
-func (g *gateway) enqueue(name, commandType, args string) *apiv1.Job {
+func (g *site) enqueue(name, commandType, args string) *apiv1.Job {
 	g.t.Helper()
 	job, err := g.Enqueue(g.t.Context(), &apiv1.EnqueueJobRequest{ServerId: name, Type: commandType, ArgsJson: args})
 	check(g.t, err)
 	return job
 }
 
-func (g *gateway) awaitJob(job *apiv1.Job, state apiv1.JobState) *apiv1.Job {
+func (g *site) awaitJob(job *apiv1.Job, state apiv1.JobState) *apiv1.Job {
 	g.t.Helper()
 	testbed.Eventually(g.t, job.GetType()+" to be "+state.String(), func() bool {
 		var err error
@@ -256,7 +257,7 @@ func (g *gateway) awaitJob(job *apiv1.Job, state apiv1.JobState) *apiv1.Job {
 }
 
 // viewer is a client whose key may only look.
-func (g *gateway) viewer() *client.Client {
+func (g *site) viewer() *client.Client {
 	g.t.Helper()
 	key, err := apiv1.NewAccessServiceClient(g.Conn()).CreateKey(g.t.Context(), &apiv1.CreateKeyRequest{Name: "viewer", Role: apiv1.Role_ROLE_VIEWER})
 	check(g.t, err)

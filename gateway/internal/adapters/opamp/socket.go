@@ -11,9 +11,9 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/fleet/presence"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // probeWait is how long a socket has to show that it is alive, when another
@@ -45,7 +45,7 @@ func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request, p peer) {
 	if err != nil {
 		return // Accept has answered
 	}
-	conn.SetReadLimit(limits.FrameBytes) // which counts after decompression
+	conn.SetReadLimit(wirelimit.FrameBytes) // which counts after decompression
 	p.first = nil
 	k := &socket{server: s, conn: conn, peer: p, sessions: map[wire.UID]*session{}, woken: make(chan struct{}, 1), due: map[*session]error{}}
 
@@ -114,7 +114,7 @@ func poke(c chan<- struct{}) {
 // run returns when the socket should close. One with no agent on it stays for a
 // while, since a client that is closed on dials again at once.
 func (k *socket) run(ctx context.Context, frames <-chan frame, pongs <-chan struct{}) {
-	idle := time.NewTicker(max(k.server.config.Heartbeat, limits.Handshake))
+	idle := time.NewTicker(max(k.server.config.Heartbeat, wirelimit.Handshake))
 	defer idle.Stop()
 	for open := true; open; {
 		select {
@@ -147,8 +147,8 @@ func (k *socket) handle(ctx context.Context, f frame) bool {
 	session := k.server.newSession(k.peer, m, k)
 	if known := k.sessions[session.uid]; known != nil {
 		session = known
-	} else if len(k.sessions) >= limits.OpAMPAgentsPerSocket {
-		return k.send(ctx, m.GetInstanceUid(), reply{}, fault.New(fault.InvalidArgs, "one WebSocket may carry %d agents; open another", limits.OpAMPAgentsPerSocket))
+	} else if len(k.sessions) >= OpAMPAgentsPerSocket {
+		return k.send(ctx, m.GetInstanceUid(), reply{}, fault.New(fault.InvalidArgs, "one WebSocket may carry %d agents; open another", OpAMPAgentsPerSocket))
 	}
 	answer, err := session.receive(ctx, m)
 	if m.GetAgentDisconnect() != nil || answer.GetAgentIdentification() != nil || fault.Is(err, fault.Unauthorized) {
@@ -204,7 +204,7 @@ func (k *socket) send(ctx context.Context, uid []byte, answer reply, err error) 
 }
 
 func (k *socket) write(ctx context.Context, answer reply) bool {
-	ctx, cancel := context.WithTimeout(ctx, limits.OpAMPTransfer)
+	ctx, cancel := context.WithTimeout(ctx, OpAMPTransfer)
 	defer cancel()
 	data, err := wire.EncodeFrame(answer.ServerToAgent)
 	if err == nil {

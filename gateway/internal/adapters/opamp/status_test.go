@@ -140,7 +140,7 @@ func TestPollsMayGoToAnyGateway(t *testing.T) {
 	a.begin()
 	hop := func() *agent {
 		first, second = second, first
-		a.gateway = first
+		a.site = first
 		return a
 	}
 	for range 4 {

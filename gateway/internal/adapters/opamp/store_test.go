@@ -20,7 +20,7 @@ import (
 )
 
 // withStore stops the gateway, lets fn at its store, and starts it again.
-func (g *gateway) withStore(fn func(store.Store)) {
+func (g *site) withStore(fn func(store.Store)) {
 	g.t.Helper()
 	g.stop()
 	s, err := boltstore.Open(filepath.Join(g.config.DataDir, "store.db"))

@@ -56,7 +56,7 @@ type supervised struct {
 	port      int
 }
 
-func (g *gateway) supervise(host, token string, applyTimeout time.Duration) supervised {
+func (g *site) supervise(host, token string, applyTimeout time.Duration) supervised {
 	t := g.t
 	t.Helper()
 	s := supervised{"otelcol@" + host, t.TempDir(), testbed.FreePort(t)}

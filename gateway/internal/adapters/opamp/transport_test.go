@@ -14,7 +14,8 @@ import (
 	"github.com/open-telemetry/opamp-go/protobufs"
 
 	"github.com/yakgate/yakgate/gateway"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
 )
@@ -76,8 +77,8 @@ func TestAMalformedMessageGetsBadRequestAndCostsNobodyElse(t *testing.T) {
 	}
 	wantNothing(t, dialler.begin())
 	wantNothing(t, poller.begin())
-	wantBadRequest(t, poller.say(&up{Health: &protobufs.ComponentHealth{LastError: strings.Repeat("x", limits.OpAMPStateBytes)}}), "limit")
-	wantBadRequest(t, poller.say(&up{CustomMessage: &protobufs.CustomMessage{Data: make([]byte, limits.OpAMPCustomBytes)}}), "custom_message")
+	wantBadRequest(t, poller.say(&up{Health: &protobufs.ComponentHealth{LastError: strings.Repeat("x", opamp.OpAMPStateBytes)}}), "limit")
+	wantBadRequest(t, poller.say(&up{CustomMessage: &protobufs.CustomMessage{Data: make([]byte, opamp.OpAMPCustomBytes)}}), "custom_message")
 	wantNothing(t, other.poll())
 }
 
@@ -85,7 +86,7 @@ func TestTheSizeLimitHoldsAfterDecompression(t *testing.T) {
 	t.Parallel()
 	g := start(t)
 	a := g.agent("a", g.token("a"))
-	huge := a.encode(&up{CustomMessage: &protobufs.CustomMessage{Data: make([]byte, limits.FrameBytes)}})
+	huge := a.encode(&up{CustomMessage: &protobufs.CustomMessage{Data: make([]byte, wirelimit.FrameBytes)}})
 	wantBadRequest(t, a.decode(a.post(zip(t, huge), "Content-Encoding", "gzip")), "after decompression")
 
 	_ = a.dial().socket.Write(t.Context(), websocket.MessageBinary, append([]byte{0}, huge...)) // it may be cut short

@@ -9,8 +9,8 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -47,19 +47,19 @@ type listed struct {
 
 // queue lists the actions that have not ended, in the order in which they run.
 func (c *call) queue(ctx context.Context) (any, error) {
-	all, err := c.list(ctx, true, limits.WaitingJobs)
+	all, err := c.list(ctx, true, access.WaitingJobs)
 	slices.Reverse(all)
-	return all[:min(len(all), limits.ReplicanteList)], err
+	return all[:min(len(all), ReplicanteList)], err
 }
 
 // finished lists the newest first.
 func (c *call) finished(ctx context.Context) (any, error) {
-	return c.list(ctx, false, limits.ReplicanteList)
+	return c.list(ctx, false, ReplicanteList)
 }
 
 // list returns actions, newest first. Under a datastore's path they are that one's only.
 func (c *call) list(ctx context.Context, open bool, most int) ([]listed, error) {
-	req := &apiv1.ListJobsRequest{ServerId: c.agent.GetServerId(), Metadata: map[string]string{serverKey: c.agent.GetServerId()}, PageSize: limits.ReplicanteList}
+	req := &apiv1.ListJobsRequest{ServerId: c.agent.GetServerId(), Metadata: map[string]string{serverKey: c.agent.GetServerId()}, PageSize: ReplicanteList}
 	if c.named != nil {
 		req.Metadata[datastoreKey] = c.named.GetName()
 	}
@@ -186,7 +186,7 @@ func (c *call) addOutcome(ctx context.Context, p *payload, job *apiv1.Job, hasOu
 		job, err = c.Jobs.Get(ctx, c.by, job.GetId())
 		p.Output = job.GetResult().GetOutput()
 	}
-	if over := len(p.Output) - limits.ReplicanteOutputBytes; over > 0 {
+	if over := len(p.Output) - ReplicanteOutputBytes; over > 0 {
 		p.Output = "[… `yakgate job logs` shows the rest …]\n" + strings.ToValidUTF8(p.Output[over:], "")
 	}
 	return err

@@ -12,7 +12,6 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -98,7 +97,7 @@ func (c *call) readDatastore(ctx context.Context) (*agentv1.Datastore, error) {
 		return nil, err
 	}
 	job, err := c.Jobs.Ask(ctx, c.by, &apiv1.EnqueueJobRequest{
-		ServerId: c.agent.GetServerId(), Type: commandspec.DatastoreInfo, ArgsJson: string(args), TimeoutSec: int32(limits.ReplicanteRead / time.Second),
+		ServerId: c.agent.GetServerId(), Type: commandspec.DatastoreInfo, ArgsJson: string(args), TimeoutSec: int32(ReplicanteRead / time.Second),
 	}, nil)
 	if err != nil {
 		return nil, err

@@ -21,8 +21,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -103,8 +103,8 @@ func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
 	if r.Body != http.NoBody {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(limits.RequestTime)) // without it, the server's own limits hold
-		r.Body = http.MaxBytesReader(w, r.Body, limits.ReplicanteRequestBytes)
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // without it, the server's own limits hold
+		r.Body = http.MaxBytesReader(w, r.Body, ReplicanteRequestBytes)
 	}
 	reply, err := e.serve(w, r)
 	switch {
@@ -145,9 +145,9 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 		return nil, err
 	}
 	defer e.count(c.by.TenantID, -1)
-	if e.count(c.by.TenantID, 1) > limits.ReplicanteCalls {
+	if e.count(c.by.TenantID, 1) > ReplicanteCalls {
 		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once", limits.ReplicanteCalls).After(time.Second)
+			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once", ReplicanteCalls).After(time.Second)
 	}
 	if route.like == apiv1.JobService_EnqueueJob_FullMethodName {
 		if err := c.Access.Admit(c.by); err != nil {

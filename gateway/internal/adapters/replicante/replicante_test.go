@@ -16,7 +16,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -117,7 +116,7 @@ func TestATenantsCallsInFlightAreLimited(t *testing.T) {
 		return w.Code
 	}
 	for _, c := range []struct{ others, want int }{
-		{limits.ReplicanteCalls - 1, http.StatusNotFound}, {1, http.StatusTooManyRequests}, {-1, http.StatusNotFound},
+		{ReplicanteCalls - 1, http.StatusNotFound}, {1, http.StatusTooManyRequests}, {-1, http.StatusNotFound},
 	} {
 		if inFlight := e.count(rights.DefaultTenant(), c.others); status() != c.want {
 			t.Errorf("beside %d calls: got %d", inFlight, status())

@@ -14,7 +14,6 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -93,7 +92,7 @@ func (c *call) schedule(ctx context.Context) (any, error) {
 	body, err := io.ReadAll(c.request.Body)
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, refuse(http.StatusRequestEntityTooLarge, invalidArgs,
-			fault.New(fault.LimitExceeded, "the body is larger than %d bytes; pass less in args", limits.ReplicanteRequestBytes))
+			fault.New(fault.LimitExceeded, "the body is larger than %d bytes; pass less in args", ReplicanteRequestBytes))
 	}
 	if err != nil {
 		return nil, fault.New(fault.InvalidArgs, "the body did not arrive: %w", err)
@@ -134,6 +133,6 @@ func (c *call) jobFor(k kind, o origin) (*apiv1.EnqueueJobRequest, error) {
 	}
 	return &apiv1.EnqueueJobRequest{
 		ServerId: c.agent.GetServerId(), Type: k.command, ArgsJson: string(text), IdempotencyKey: keyPrefix + o.ID,
-		Lane: lane, TimeoutSec: int32(limits.ReplicanteAction / time.Second), Metadata: metadata,
+		Lane: lane, TimeoutSec: int32(ReplicanteAction / time.Second), Metadata: metadata,
 	}, err
 }

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
@@ -57,9 +57,9 @@ func NewKeeper(keys *keyring.Keyring, s store.Store, secure bool) *Keeper {
 
 // Begin signs in the holder of a key, which its caller has checked.
 func (k *Keeper) Begin(w http.ResponseWriter, apiKey, tenant string) {
-	s := Session{ID: rand.Text(), APIKey: apiKey, Tenant: tenant, Expires: time.Now().Add(limits.ConsoleSession).Unix()}
+	s := Session{ID: rand.Text(), APIKey: apiKey, Tenant: tenant, Expires: time.Now().Add(ConsoleSession).Unix()}
 	plain, _ := json.Marshal(s) //nolint:gosec // it is encrypted below; texts and a number cannot fail
-	k.set(w, k.seal(plain, k.cookie), int(limits.ConsoleSession/time.Second))
+	k.set(w, k.seal(plain, k.cookie), int(ConsoleSession/time.Second))
 }
 
 func (k *Keeper) set(w http.ResponseWriter, value string, maxAge int) {
@@ -98,7 +98,7 @@ func (k *Keeper) End(ctx context.Context, w http.ResponseWriter, s Session) erro
 	k.set(w, "", -1)
 	// The hour is for gateways whose clocks are behind.
 	past := Session{Expires: time.Now().Add(-time.Hour).Unix()}
-	expired, err := k.store.Scan(ctx, store.System, store.Range{Prefix: endedPrefix, Before: past.endedKey(), Limit: limits.DefaultPageSize})
+	expired, err := k.store.Scan(ctx, store.System, store.Range{Prefix: endedPrefix, Before: past.endedKey(), Limit: paging.DefaultPageSize})
 	if err != nil {
 		return err
 	}

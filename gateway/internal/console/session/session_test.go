@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -51,7 +50,7 @@ func TestASessionExpiresAndSoDoesTheMarkOfItsEnd(t *testing.T) {
 			}
 		}
 		end()
-		time.Sleep(limits.ConsoleSession - time.Second)
+		time.Sleep(ConsoleSession - time.Second)
 		must(read(cookie))
 		time.Sleep(time.Second)
 		if _, err := read(cookie); !fault.Is(err, fault.Unauthorized) {

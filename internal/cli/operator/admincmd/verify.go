@@ -21,7 +21,6 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/receipt"
@@ -75,7 +74,7 @@ func trustedPin(s *operator.Session, pinText, rootFile string) (pin signing.Pin,
 		}
 		return signing.Pin(raw), true, nil
 	case rootFile != "":
-		text, err := textfile.Read(rootFile, limits.SettingsFileBytes)
+		text, err := textfile.Read(rootFile, textfile.SettingsFileBytes)
 		if pin, found = rootIn(text); err == nil && !found {
 			err = cli.Usage("--root: %s holds no root certificate in PEM", rootFile)
 		}

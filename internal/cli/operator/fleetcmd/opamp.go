@@ -11,9 +11,9 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -74,7 +74,7 @@ func setConnections() *cobra.Command {
 }
 
 func readDestinations(path string) (*apiv1.Destinations, error) {
-	text, err := textfile.Read(path, limits.ConnectionSettingsBytes)
+	text, err := textfile.Read(path, wirelimit.ConnectionSettingsBytes)
 	if err != nil {
 		return nil, err
 	}

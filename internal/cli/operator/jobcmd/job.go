@@ -15,11 +15,11 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -198,7 +198,7 @@ func storedOutput(ctx context.Context, s *operator.Session, id string) iter.Seq2
 		}
 		return page, err
 	}
-	return client.All(ctx, read, &apiv1.GetJobOutputRequest{Id: id, PageSize: limits.PageSize}, (*apiv1.GetJobOutputResponse).GetChunks)
+	return client.All(ctx, read, &apiv1.GetJobOutputRequest{Id: id, PageSize: paging.PageSize}, (*apiv1.GetJobOutputResponse).GetChunks)
 }
 
 func liveOutput(ctx context.Context, s *operator.Session, id string) iter.Seq2[*apiv1.OutputChunk, error] {

@@ -18,10 +18,10 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -98,10 +98,10 @@ func readArgs(given string, stdin io.Reader) (string, error) {
 	var err error
 	if given == "-" || given == "@-" {
 		place = "standard input"
-		text, err = textfile.ReadFrom(stdin, place, limits.ArgsBytes)
+		text, err = textfile.ReadFrom(stdin, place, wirelimit.ArgsBytes)
 	} else if path, ok := strings.CutPrefix(given, "@"); ok {
 		place = path
-		text, err = textfile.Read(path, limits.ArgsBytes)
+		text, err = textfile.Read(path, wirelimit.ArgsBytes)
 	}
 	if err != nil {
 		return "", fault.Field("--args", "%w", err)

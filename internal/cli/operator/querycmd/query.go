@@ -14,11 +14,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/internal/base/textfile"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/jobs/query/answer"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -62,14 +62,14 @@ func (q *query) prepare(cmd *cobra.Command, args []string) (err error) {
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && q.csv {
 		return cli.Usage("give --json or --csv, not both")
 	}
-	if q.timeout > limits.FanOutTimeout {
-		return cli.Usage("--timeout: the limit is %s", limits.FanOutTimeout)
+	if q.timeout > wirelimit.FanOutTimeout {
+		return cli.Usage("--timeout: the limit is %s", wirelimit.FanOutTimeout)
 	}
 	sql := []byte(args[0])
 	if args[0] == "-" || args[0] == "@-" {
-		sql, err = textfile.ReadFrom(cmd.InOrStdin(), "standard input", limits.SQLBytes)
+		sql, err = textfile.ReadFrom(cmd.InOrStdin(), "standard input", wirelimit.SQLBytes)
 	} else if path, ok := strings.CutPrefix(args[0], "@"); ok {
-		sql, err = textfile.Read(path, limits.SQLBytes)
+		sql, err = textfile.Read(path, wirelimit.SQLBytes)
 	} else if !utf8.Valid(sql) {
 		err = cli.Usage("SQL must be UTF-8")
 	}

@@ -15,11 +15,11 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -32,10 +32,10 @@ func Config() *cobra.Command {
 
 func readText(cmd *cobra.Command, path string) (string, error) {
 	if path == "-" {
-		text, err := textfile.ReadFrom(cmd.InOrStdin(), "standard input", limits.ConfigBytes)
+		text, err := textfile.ReadFrom(cmd.InOrStdin(), "standard input", wirelimit.ConfigBytes)
 		return string(text), err
 	}
-	text, err := textfile.Read(path, limits.ConfigBytes)
+	text, err := textfile.Read(path, wirelimit.ConfigBytes)
 	return string(text), err
 }
 

@@ -12,11 +12,11 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -88,7 +88,7 @@ func readSignature(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	return io.ReadAll(io.LimitReader(file, limits.PackageSignatureBytes+1))
+	return io.ReadAll(io.LimitReader(file, wirelimit.PackageSignatureBytes+1))
 }
 
 func upload(ctx context.Context, s *operator.Session, path string) ([]byte, error) {

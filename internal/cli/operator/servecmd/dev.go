@@ -20,7 +20,6 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -54,8 +53,8 @@ func Dev() *cobra.Command {
 }
 
 func (d *dev) run(ctx context.Context, s *operator.Session, _ []string) (err error) {
-	if d.agents < 1 || d.agents > limits.DevAgents {
-		return cli.Usage("--agents must be from 1 to %d", limits.DevAgents)
+	if d.agents < 1 || d.agents > DevAgents {
+		return cli.Usage("--agents must be from 1 to %d", DevAgents)
 	}
 	level := slog.LevelError
 	if d.verbose {

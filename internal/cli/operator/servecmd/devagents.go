@@ -13,7 +13,6 @@ import (
 	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -35,14 +34,14 @@ func (d *dev) startAgents(ctx context.Context) (stop func(), err error) {
 		agents = append(agents, a)
 		running.Go(func() { failed <- a.Run(ctx) })
 	}
-	tooLong := time.After(limits.DevStart)
+	tooLong := time.After(DevStart)
 	for i, a := range agents {
 		select {
 		case <-a.Ready():
 		case err := <-failed:
 			return stop, cmp.Or(err, ctx.Err())
 		case <-tooLong:
-			return stop, fault.New(fault.Timeout, "%s has not connected after %s; --verbose shows why", agentName(i+1), limits.DevStart)
+			return stop, fault.New(fault.Timeout, "%s has not connected after %s; --verbose shows why", agentName(i+1), DevStart)
 		}
 	}
 	who := "Agent dev-1 is"

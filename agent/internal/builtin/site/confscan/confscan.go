@@ -13,7 +13,6 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // Tree is a configuration. Its fields tell of the files that the agent did not write.
@@ -69,9 +68,9 @@ func (t *Tree) read(path string, depth int) (*file, error) {
 	}
 	// An include that cannot be read counts as empty: it may be behind a condition.
 	// Each read has a cost, so that includes which multiply come to an end.
-	if t.bytes += max(len(data), 512); t.bytes > limits.WebConfigBytes || depth > limits.WebConfigDepth {
+	if t.bytes += max(len(data), 512); t.bytes > WebConfigBytes || depth > WebConfigDepth {
 		return nil, fault.New(fault.LimitExceeded, "at %s the configuration is over %d bytes or %d includes deep; look for a cycle",
-			path, limits.WebConfigBytes, limits.WebConfigDepth)
+			path, WebConfigBytes, WebConfigDepth)
 	}
 	f := &file{text: string(data)}
 	if vhost.Owns(data) && strings.HasPrefix(filepath.Base(path), vhost.FilePrefix) {

@@ -8,8 +8,8 @@ import (
 	"github.com/shirou/gopsutil/v4/disk"
 	"golang.org/x/sync/singleflight"
 
+	"github.com/yakgate/yakgate/agent/internal/builtin/service"
 	"github.com/yakgate/yakgate/internal/base/rows"
-	"github.com/yakgate/yakgate/internal/limits"
 )
 
 // storesNothing lists the kernel's own file systems, which are not worth asking, and
@@ -48,7 +48,7 @@ func (m *Machine) filesystems(ctx context.Context, yield yielder) error {
 // measure gives NULL for the figures of a mount that does not answer. Asking a dead
 // NFS server cannot be interrupted, so each mount has at most one question open.
 func (m *Machine) measure(ctx context.Context, mounts []disk.PartitionStat, usageOf func(string) (*disk.UsageStat, error), yield yielder) {
-	ctx, cancel := context.WithTimeout(ctx, limits.HostProbe)
+	ctx, cancel := context.WithTimeout(ctx, service.HostProbe)
 	defer cancel()
 	answers := make([]<-chan singleflight.Result, len(mounts))
 	for i, p := range mounts {

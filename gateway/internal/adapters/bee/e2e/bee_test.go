@@ -16,12 +16,13 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/gateway/internal/adapters/bee"
+	"github.com/yakgate/yakgate/internal/base/rows"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -126,7 +127,7 @@ func TestABeeStatementThatFailsSaysWhyAndKeepsItsConnection(t *testing.T) {
 	if all, last := c.ask("SELECT *FROM m_test()", 10); len(all) != 1 || last.Failure.Code == 0 || !strings.Contains(last.Failure.Message, "no such table: m_test") {
 		t.Errorf("an unknown table gave %v", all)
 	}
-	if all, last := c.ask(endless, 0); len(all) != limits.SQLRows+2 || !strings.Contains(last.Failure.Message, "cut off after 50000 rows") {
+	if all, last := c.ask(endless, 0); len(all) != rows.SQLRows+2 || !strings.Contains(last.Failure.Message, "cut off after 50000 rows") {
 		t.Errorf("endless rows gave %d replies and %v", len(all), last)
 	}
 	if _, last := c.ask("SELECT count(*) FROM ("+endless+")", 1); last.Failure.Code != int32(fault.Timeout) {
@@ -205,7 +206,7 @@ func TestTheErrorForAnOversizedBeePacketReachesItsSender(t *testing.T) {
 	g.Agent("web-1")
 	c := dial(t, address)
 	c.connect(driverURL(ownerKey(g), "web-1"))
-	if _, last := c.ask(strings.Repeat(" ", 2*limits.BeePacketBytes), 10); last.ID != 1 || last.Failure.Code != int32(fault.LimitExceeded) {
+	if _, last := c.ask(strings.Repeat(" ", 2*bee.BeePacketBytes), 10); last.ID != 1 || last.Failure.Code != int32(fault.LimitExceeded) {
 		t.Errorf("got %v", last)
 	}
 	if _, err := wire.Read(c, 100); !errors.Is(err, io.EOF) {

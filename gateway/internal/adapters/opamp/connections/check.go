@@ -13,8 +13,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -41,7 +41,7 @@ func check(set *apiv1.ConnectionSettings) error {
 	d, all := set.GetDestinations(), byField(set.GetDestinations())
 	switch {
 	case set.GetName() == "" || fleet.CheckName(set.GetName()) != nil:
-		return fault.Field("name", "must have 1 to %d bytes, with no space, slash or leading dash", limits.NameBytes)
+		return fault.Field("name", "must have 1 to %d bytes, with no space, slash or leading dash", wirelimit.NameBytes)
 	case d.GetHeartbeatSec() > 0 && d.GetOpamp() == nil:
 		return fault.Field("heartbeat_sec", "travels with the settings for the gateway itself; add `opamp: {}`")
 	case time.Duration(d.GetHeartbeatSec())*time.Second > longestPeriod:

@@ -17,8 +17,8 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/limits"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -83,8 +83,8 @@ func (s Service) replace(ctx context.Context, p access.Principal, name string, s
 		if err != nil {
 			return fault.Field("destinations", "%w", err)
 		}
-		if len(all.Settings) > limits.ConnectionSettings || len(plain) > limits.ConnectionSettingsBytes {
-			return fault.New(fault.LimitExceeded, "a tenant may have %d sets of connection settings, of %d bytes in all; delete some", limits.ConnectionSettings, limits.ConnectionSettingsBytes)
+		if len(all.Settings) > ConnectionSettings || len(plain) > wirelimit.ConnectionSettingsBytes {
+			return fault.New(fault.LimitExceeded, "a tenant may have %d sets of connection settings, of %d bytes in all; delete some", ConnectionSettings, wirelimit.ConnectionSettingsBytes)
 		}
 		tx.Put(key(p.TenantID), s.Keys.Encrypt(plain, []byte(key(p.TenantID))))
 		tx.Hint(key(p.TenantID), nil)

@@ -13,19 +13,19 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 // ErrTooLarge is for a message past the limit, compressed or not.
-var ErrTooLarge = fault.New(fault.InvalidArgs, "the message has more than %d bytes, which is the limit after decompression", limits.FrameBytes)
+var ErrTooLarge = fault.New(fault.InvalidArgs, "the message has more than %d bytes, which is the limit after decompression", wirelimit.FrameBytes)
 
 // Decode reads the body of a plain HTTP request.
 func Decode(data []byte) (*protobufs.AgentToServer, error) {
-	if len(data) > limits.FrameBytes {
+	if len(data) > wirelimit.FrameBytes {
 		return nil, ErrTooLarge
 	}
-	m, budget := new(protobufs.AgentToServer), limits.OpAMPElements
-	if err := count(data, m.ProtoReflect().Descriptor(), limits.OpAMPDepth, &budget); err != nil {
+	m, budget := new(protobufs.AgentToServer), OpAMPElements
+	if err := count(data, m.ProtoReflect().Descriptor(), OpAMPDepth, &budget); err != nil {
 		return nil, err
 	}
 	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(data, m); err != nil {
@@ -55,12 +55,12 @@ func EncodeFrame(m *protobufs.ServerToAgent) ([]byte, error) {
 func Gunzip(data []byte) ([]byte, error) {
 	r, err := gzip.NewReader(bytes.NewReader(data))
 	if err == nil {
-		data, err = io.ReadAll(io.LimitReader(r, limits.FrameBytes+1))
+		data, err = io.ReadAll(io.LimitReader(r, wirelimit.FrameBytes+1))
 	}
 	switch {
 	case err != nil:
 		return nil, fault.New(fault.InvalidArgs, "the body is marked as gzip, and is not: %w", err)
-	case len(data) > limits.FrameBytes:
+	case len(data) > wirelimit.FrameBytes:
 		return nil, ErrTooLarge
 	}
 	return data, nil
@@ -69,7 +69,7 @@ func Gunzip(data []byte) ([]byte, error) {
 // count walks a message before anything is allocated for it.
 func count(data []byte, message protoreflect.MessageDescriptor, depth int, budget *int) error {
 	if depth == 0 {
-		return fault.New(fault.InvalidArgs, "the message nests more than %d deep, which is the limit", limits.OpAMPDepth)
+		return fault.New(fault.InvalidArgs, "the message nests more than %d deep, which is the limit", OpAMPDepth)
 	}
 	for len(data) > 0 {
 		number, kind, n := protowire.ConsumeField(data)
@@ -77,7 +77,7 @@ func count(data []byte, message protoreflect.MessageDescriptor, depth int, budge
 			return malformed(protowire.ParseError(n))
 		}
 		if *budget--; *budget < 0 {
-			return fault.New(fault.InvalidArgs, "the message has more than %d fields, which is the limit", limits.OpAMPElements)
+			return fault.New(fault.InvalidArgs, "the message has more than %d fields, which is the limit", OpAMPElements)
 		}
 		if field := message.Fields().ByNumber(number); field != nil && field.Message() != nil && kind == protowire.BytesType {
 			_, _, tag := protowire.ConsumeTag(data)

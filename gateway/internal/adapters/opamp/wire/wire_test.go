@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/limits"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 func encode(t testing.TB, m *protobufs.AgentToServer) []byte {
@@ -44,7 +44,7 @@ func TestBothFormsOfAUIDSpellTheSameBits(t *testing.T) {
 
 func TestElementsAndDepthAreLimited(t *testing.T) {
 	crowded := new(protobufs.AgentDescription)
-	for range limits.OpAMPElements {
+	for range OpAMPElements {
 		crowded.IdentifyingAttributes = append(crowded.IdentifyingAttributes, new(protobufs.KeyValue))
 	}
 	nested := func(levels int) (h *protobufs.ComponentHealth) {
@@ -53,7 +53,7 @@ func TestElementsAndDepthAreLimited(t *testing.T) {
 		}
 		return h
 	}
-	for want, m := range map[string]*protobufs.AgentToServer{"fields": {AgentDescription: crowded}, "deep": {Health: nested(limits.OpAMPDepth)}} {
+	for want, m := range map[string]*protobufs.AgentToServer{"fields": {AgentDescription: crowded}, "deep": {Health: nested(OpAMPDepth)}} {
 		if _, err := Decode(encode(t, m)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("the error should speak of %q: %v", want, err)
 		}
@@ -64,7 +64,7 @@ func TestElementsAndDepthAreLimited(t *testing.T) {
 }
 
 func TestGunzipStopsAtTheLimit(t *testing.T) {
-	for size, want := range map[int]error{limits.FrameBytes: nil, limits.FrameBytes + 1: ErrTooLarge} {
+	for size, want := range map[int]error{wirelimit.FrameBytes: nil, wirelimit.FrameBytes + 1: ErrTooLarge} {
 		var zipped bytes.Buffer
 		w := gzip.NewWriter(&zipped)
 		_, err := w.Write(make([]byte, size))

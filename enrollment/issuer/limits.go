@@ -1,0 +1,22 @@
+package issuer
+
+import "time"
+
+// Keys and enrolment.
+const (
+	// EnrolmentCertificate is the longest life of a first certificate, which
+	// only has to last until the agent connects.
+	EnrolmentCertificate = 10 * time.Minute
+	// RecoveryWindow is how long after its certificate has expired an agent may
+	// still renew it, by default. It covers a host that is off for a holiday.
+	RecoveryWindow = 30 * 24 * time.Hour
+	// EnrolmentAttempts is how many failed enrolments and renewals one address
+	// may have in a row, and how many certificates one agent may ask for.
+	EnrolmentAttempts = 100
+	// EnrolmentRefill is how long it takes to earn one more attempt.
+	EnrolmentRefill = 200 * time.Millisecond
+	// EnrolmentSources bounds the memory in which those attempts are counted.
+	EnrolmentSources = 16_384
+	// WaitingEnrolments is how many may wait for one partition of the store.
+	WaitingEnrolments = 8192
+)

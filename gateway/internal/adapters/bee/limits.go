@@ -1,0 +1,33 @@
+package bee
+
+import "time"
+
+// The Bee listener.
+const (
+	// BeeConnectBytes is for the data of a packet from a caller who has not logged
+	// in: a URL and a name.
+	BeeConnectBytes = 16 << 10
+	// BeePacketBytes is for the data of a later packet: a statement.
+	BeePacketBytes = 256 << 10
+	// BeeLogin is how long a new connection has for TLS and its connect request.
+	BeeLogin = 10 * time.Second
+	// BeePacketTime is how long a packet may take from its first byte to its last.
+	BeePacketTime = 10 * time.Second
+	// BeeWriteTime is how long a caller may leave a reply unread.
+	BeeWriteTime = 30 * time.Second
+	// BeeIdle is how long a connection may send nothing. The JDBC driver neither
+	// pings nor reconnects, so this outlasts a daily task.
+	BeeIdle = 25 * time.Hour
+	// BeeStatements is how many of one connection's statements are open at once.
+	// The next is read when one has ended.
+	BeeStatements = 32
+	// BeeConnections is for one tenant on one gateway. A caller needs one for each
+	// server that it asks.
+	BeeConnections = 4096
+	// BeeLoginFailures is how many logins in a row may fail from one address. Past
+	// it, one more is checked each second, and any with a key that has worked before.
+	BeeLoginFailures = 20
+	// BeeLoginMemory is how many such addresses, and how many such keys, a gateway
+	// remembers.
+	BeeLoginMemory = 10_000
+)

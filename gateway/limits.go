@@ -1,0 +1,10 @@
+package gateway
+
+import "time"
+
+// What a gateway takes from its agents.
+const (
+	// storeAtStart is how long a starting gateway waits for a Redis that does not
+	// answer, since the two may be starting together.
+	storeAtStart = 10 * time.Second
+)

@@ -1,0 +1,11 @@
+package store
+
+// The stores.
+const (
+	// CommitBytes bounds the keys, values and events of one commit, during which
+	// its partition serves nobody else.
+	CommitBytes = 64 << 20
+	// RecentCommits is how many commit IDs a partition remembers at least, so that
+	// a commit that is sent again is applied once. That is many seconds at full rate.
+	RecentCommits = 8192
+)
