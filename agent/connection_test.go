@@ -296,7 +296,7 @@ func TestAHostThatHangsDoesNotHoldBackHeartbeats(t *testing.T) {
 	_, c := r.connect()
 	r.host.hang.Store(true)
 	// Were they held back, the agent would find each connection dead before its second.
-	for beats, deadline := 0, time.After(testbed.Patience); beats < 3; {
+	for beats, deadline := 0, time.After(testbed.Timeout); beats < 3; {
 		select {
 		case beat := <-c.beats:
 			if beats++; beat.GetSystemLoad().GetCpuPercent() != 7 || beat.GetCapabilityHash() != c.hello.GetCapabilityHash() {
@@ -338,7 +338,7 @@ func TestAForgedOrReplayedFrameRunsNothingAndEndsTheConnection(t *testing.T) {
 			return f
 		},
 		"old": func() *agentv1.Frame {
-			return must(c.session.Seal(r.keys.CommandKey(), agentv1.EventType_COMMAND_REQUEST, read, "", time.Now().Add(-time.Hour)))
+			return must(c.session.Sign(r.keys.CommandKey(), agentv1.EventType_COMMAND_REQUEST, read, "", time.Now().Add(-time.Hour)))
 		},
 		"of an unknown type, unsigned": func() *agentv1.Frame { return &agentv1.Frame{Type: 99} },
 	} {
@@ -347,7 +347,7 @@ func TestAForgedOrReplayedFrameRunsNothingAndEndsTheConnection(t *testing.T) {
 		}
 		c = r.accept()
 	}
-	c.sendFrame(must(c.session.Seal(r.keys.CommandKey(), 99, read, "", time.Now())))
+	c.sendFrame(must(c.session.Sign(r.keys.CommandKey(), 99, read, "", time.Now())))
 	c.quiet()
 	if c.sendFrame(stolen); c.next() != nil {
 		t.Fatal("answered a frame of another connection")
@@ -364,7 +364,7 @@ func TestChangingAnyOneByteOfARequestMakesTheAgentRefuseIt(t *testing.T) {
 	req := r.request(order("k", "READ", "{}"))
 	sent := time.Now()
 	seal := func() *agentv1.Frame {
-		return must(c.session.Seal(r.keys.CommandKey(), agentv1.EventType_COMMAND_REQUEST, req, "", sent))
+		return must(c.session.Sign(r.keys.CommandKey(), agentv1.EventType_COMMAND_REQUEST, req, "", sent))
 	}
 	for i := range seal().GetMessage() {
 		f := seal()

@@ -277,7 +277,7 @@ func (g *gateway) serve(c *conn, read func() (*agentv1.Frame, error)) {
 		defer close(c.in)
 		for f, err := read(); err == nil; f, err = read() {
 			m := messages[f.GetType()].ProtoReflect().New().Interface().(frames.Message)
-			if err := c.session.Open(f, m, time.Now(), c.session.Agent.Key); err != nil {
+			if err := c.session.Verify(f, m, time.Now(), c.session.Agent.Key); err != nil {
 				panic(err)
 			}
 			if beat, ok := m.(*agentv1.AgentHeartbeat); ok {
@@ -307,7 +307,7 @@ func nameOf(m proto.Message) protoreflect.Name { return m.ProtoReflect().Descrip
 func (c *conn) seal(m frames.Message) *agentv1.Frame {
 	for kind, example := range messages {
 		if nameOf(example) == nameOf(m) {
-			return must(c.session.Seal(c.g.keys.CommandKey(), kind, m, "", time.Now()))
+			return must(c.session.Sign(c.g.keys.CommandKey(), kind, m, "", time.Now()))
 		}
 	}
 	panic(m)
@@ -326,7 +326,7 @@ func receive[T any](t *testing.T, what string, from <-chan T) T {
 	select {
 	case value := <-from:
 		return value
-	case <-time.After(testbed.Patience):
+	case <-time.After(testbed.Timeout):
 		t.Fatalf("gave up waiting for %s", what)
 		panic("unreachable")
 	}

@@ -51,7 +51,7 @@ func (a *Agent) greet(ctx context.Context, address string, adopt func(*state.Cre
 		agent: a, signer: frames.Session{Agent: credentials.Agent, Nonce: frames.NewNonce()}, hostHash: host.hash,
 		move: make(chan struct{}, 1), leaving: make(chan struct{}), done: make(chan struct{}),
 	}
-	hello, err := s.signer.Seal(a.identity.Key, agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{
+	hello, err := s.signer.Sign(a.identity.Key, agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{
 		ProtocolVersions: []uint32{frames.ProtocolVersion}, AgentVersion: version.String(), InstanceId: a.instance,
 		Host: host.host, CapabilityHash: host.hash, SystemLoad: status.load, ServiceStates: status.services,
 	}, "", a.config.Now())
@@ -124,7 +124,7 @@ func refusedFrame(err error) error {
 }
 
 func (s *session) open(f *agentv1.Frame, into frames.Message) error {
-	if err := s.signer.Open(f, into, s.agent.config.Now(), s.agent.commandKeys()...); err != nil {
+	if err := s.signer.Verify(f, into, s.agent.config.Now(), s.agent.commandKeys()...); err != nil {
 		return refusedFrame(err)
 	}
 	return nil
@@ -319,7 +319,7 @@ func (s *session) reportHost() error {
 }
 
 func (s *session) send(m runner.Message) error {
-	f, err := s.signer.Seal(s.agent.identity.Key, m.Type, m.Body, m.TraceID, s.agent.config.Now())
+	f, err := s.signer.Sign(s.agent.identity.Key, m.Type, m.Body, m.TraceID, s.agent.config.Now())
 	if err == nil && len(f.GetMessage()) > wirelimit.FrameBytes {
 		err = fault.Retry(fault.LimitExceeded, "a %s is larger than a frame's %d bytes", m.Type, wirelimit.FrameBytes)
 	}

@@ -146,7 +146,7 @@ func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
 
 // acceptTLS passes on the connections that finish a handshake, until the listener closes.
 func (s *Server) acceptTLS(ctx context.Context, listener net.Listener, config *tls.Config, give func(*tls.Conn)) {
-	strangers := listen.NewLobby(8)
+	strangers := listen.NewPreAuthLimiter(8)
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for {

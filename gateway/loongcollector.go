@@ -46,7 +46,7 @@ func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *
 		return fault.Field("--loongcollector-tenant", "%w", err)
 	}
 	c.Store, c.Fleet, c.Jobs, c.Rollouts, c.Logger = db, s.fleet, queue, rollouts, s.config.Logger
-	adapter, strangers := loongcollector.New(c), listen.NewLobby(8)
+	adapter, strangers := loongcollector.New(c), listen.NewPreAuthLimiter(8)
 	// A connection is a stranger until it has sent a request's headers.
 	type leaveKey struct{}
 	web := s.newHTTPServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -56,7 +56,7 @@ type Server struct {
 	access  *access.Service
 	fleet   *fleet.Fleet
 	jobs    *engine.Service
-	gateway *agentconn.Gateway
+	gateway *agentconn.Server
 	opamp   *opamp.Server
 	queries *query.Service
 	api     *server.Server

@@ -43,8 +43,8 @@ func (c *Config) openStore(ctx context.Context) (store.Store, error) {
 	})
 }
 
-// NewPatiently is New, tried again for a while if Redis does not answer.
-func NewPatiently(ctx context.Context, c Config) (*Server, error) {
+// NewWithRetry is New, tried again for a while if Redis does not answer.
+func NewWithRetry(ctx context.Context, c Config) (*Server, error) {
 	if err := c.check(); err != nil {
 		return nil, err
 	}

@@ -271,7 +271,7 @@ func TestOutputResumesWithNoGapAndNoRepeat(t *testing.T) {
 }
 
 func TestAWatchFromNowMissesNothingWhenItBreaksBeforeItsFirstEvent(t *testing.T) {
-	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
 	defer cancel()
 	var got []string
 	for event, err := range connect(t, startFlaky(t, never).profile).WatchEvents(ctx, &apiv1.WatchEventsRequest{FromNow: true}) {

@@ -48,7 +48,7 @@ func TestMain(m *testing.M) {
 	select {
 	case <-a.Ready():
 		m.Run()
-	case <-time.After(testbed.Patience):
+	case <-time.After(testbed.Timeout):
 		panic("the agent did not connect")
 	}
 }

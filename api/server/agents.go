@@ -67,7 +67,7 @@ func (s fleetService) settle(ctx context.Context, agent *apiv1.Agent, err error)
 	if err != nil {
 		return nil, err
 	}
-	_ = s.jobs.Review(ctx, fleet.Server{TenantID: agent.GetTenantId(), ID: agent.GetServerId()})
+	_ = s.jobs.ReconcileAgent(ctx, fleet.Server{TenantID: agent.GetTenantId(), ID: agent.GetServerId()})
 	return agent, nil
 }
 

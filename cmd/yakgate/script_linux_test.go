@@ -110,7 +110,7 @@ func haltAgent(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func await(ts *testscript.TestScript, what string, condition func() bool) {
-	for deadline := time.Now().Add(testbed.Patience); !condition(); time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(testbed.Timeout); !condition(); time.Sleep(50 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			ts.Fatalf("gave up waiting for %s", what)
 		}

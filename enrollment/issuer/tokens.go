@@ -207,7 +207,7 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 					isExpired(token, 0) && token.GetBound() == token.GetReserved() {
 					return err
 				}
-				tx.Then(func() { voided++ })
+				tx.AfterCommit(func() { voided++ })
 				if protocolOf(record.GetToken()) != fleet.Native {
 					record.Token.ExpiresAt = timestamppb.Now()
 					return r.save(tx, map[string]proto.Message{found.Key: record})

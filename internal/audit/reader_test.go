@@ -189,7 +189,7 @@ func TestAWatcherGetsOldEventsAndThenNewOnes(t *testing.T) {
 			}
 			t.Parallel()
 			r.write(1, paging.PageSize+1)
-			ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
+			ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
 			defer cancel()
 			var got []string
 			enough := errors.New("enough")

@@ -58,7 +58,7 @@ func (f *Fleet) newClaim(r *recordv1.Agent) *Claim {
 		fleet: f, interval: interval, heard: f.clock.Mark() - presence.LeastSilence(a.GetState(), interval),
 		state: a.GetState(), version: a.GetAgentVersion(), services: a.GetServiceStates(),
 	}
-	if IsGuest(a) {
+	if IsExternal(a) {
 		c.record = r
 	}
 	return c
@@ -120,8 +120,8 @@ func (c *Claim) Lost(r *recordv1.Agent) error {
 	return errSuperseded
 }
 
-// Verify has the claim checked soon. Its connection ends if it has been lost.
-func (c *Claim) Verify() {
+// Recheck has the claim checked soon. Its connection ends if it has been lost.
+func (c *Claim) Recheck() {
 	c.fleet.mu.Lock()
 	defer c.fleet.mu.Unlock()
 	c.touch()
@@ -204,10 +204,10 @@ func (c *Claim) SetHost(ctx context.Context, m *agentv1.AgentStateChanged) error
 	})
 }
 
-// TurnedAway says that the gateway had no room for an agent, and told it to stay away
+// NoteRejection says that the gateway had no room for an agent, and told it to stay away
 // for up to so long. Nobody knows which agent that was, so until it can be back the
 // clocks of all those without a connection stand still.
-func (f *Fleet) TurnedAway(longest time.Duration) {
+func (f *Fleet) NoteRejection(longest time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if until := time.Now().Add(longest + f.Heartbeat); until.After(f.crowdedUntil) {
@@ -223,7 +223,7 @@ func (f *Fleet) tick() {
 	f.clock.Advance(now, f.members.storeErr == nil)
 	crowded, passed := now.Before(f.crowdedUntil), f.clock.Mark()-before
 	for _, c := range f.claims {
-		if crowded && c.end == nil && c.record == nil && c.excused < CrowdedDoor {
+		if crowded && c.end == nil && c.record == nil && c.excused < RejectionGrace {
 			c.heard, c.excused = c.heard+passed, c.excused+passed
 		}
 		state := presence.State(f.clock.Since(c.heard), c.interval)
@@ -324,7 +324,7 @@ func (c *Claim) write(ctx context.Context) error {
 		}
 		if c.state == offline {
 			e.hold("")
-			e.tx.Then(func() {
+			e.tx.AfterCommit(func() {
 				f.mu.Lock()
 				defer f.mu.Unlock()
 				c.drop(nil)

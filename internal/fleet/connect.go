@@ -24,8 +24,8 @@ import (
 // comes back within seconds, long before so many restarts.
 const formerInstances = 8
 
-// Arrival is a connection whose certificate and hello have been verified.
-type Arrival struct {
+// Connection is a connection whose certificate and hello have been verified.
+type Connection struct {
 	Identity    signing.Identity
 	Certificate *x509.Certificate
 	Hello       *agentv1.AgentHello
@@ -38,7 +38,7 @@ type Arrival struct {
 
 // Connect gives the agent's claim to a new connection, and ends the one that had
 // it. ERR_NOT_FOUND means that the agent is not registered.
-func (f *Fleet) Connect(ctx context.Context, a Arrival) (*Claim, error) {
+func (f *Fleet) Connect(ctx context.Context, a Connection) (*Claim, error) {
 	if err := checkHello(a.Hello); err != nil {
 		return nil, err
 	}
@@ -107,7 +107,7 @@ func checkHello(h *agentv1.AgentHello) error {
 func refusal(r *recordv1.Agent) error {
 	switch a := r.GetAgent(); a.GetState() {
 	case revoked:
-		if IsGuest(a) {
+		if IsExternal(a) {
 			return fault.New(fault.Unauthorized, "this agent was revoked (%s); it can come back only under a new identity", a.GetStateReason())
 		}
 		return fault.New(fault.Unauthorized,
@@ -121,8 +121,8 @@ func refusal(r *recordv1.Agent) error {
 	return nil
 }
 
-// Vouch checks an agent that comes for something other than a connection.
-func (f *Fleet) Vouch(ctx context.Context, id signing.Identity) error {
+// VerifyIdentity checks an agent that comes for something other than a connection.
+func (f *Fleet) VerifyIdentity(ctx context.Context, id signing.Identity) error {
 	r, err := f.Record(ctx, id.TenantID, id.ServerID)
 	if err != nil {
 		return err
@@ -133,7 +133,7 @@ func (f *Fleet) Vouch(ctx context.Context, id signing.Identity) error {
 	return refusal(r)
 }
 
-func admit(e *edit, a Arrival) error {
+func admit(e *edit, a Connection) error {
 	if !e.found || e.GetAgent().GetAgentId() != a.Identity.AgentID {
 		return NoSuchAgent(a.Identity.AgentID)
 	}
@@ -158,7 +158,7 @@ func admit(e *edit, a Arrival) error {
 // noteInstance records which process connects, and reports whether it may. A
 // restart never brings an old process back: one that returns after another took
 // its place has been running all along, on a second machine.
-func (e *edit) noteInstance(a Arrival) bool {
+func (e *edit) noteInstance(a Connection) bool {
 	instance := a.Hello.GetInstanceId()
 	if slices.Contains(e.GetFormerInstances(), instance) {
 		reason := fmt.Sprintf("two machines use this identity, one at %s and one at %s", e.GetAgent().GetRemoteAddress(), a.Remote)
@@ -174,7 +174,7 @@ func (e *edit) noteInstance(a Arrival) bool {
 	return true
 }
 
-func (f *Fleet) claim(e *edit, a Arrival) {
+func (f *Fleet) claim(e *edit, a Connection) {
 	agent, hello := e.GetAgent(), a.Hello
 	details := map[string]string{
 		"remote_address": a.Remote, "transport": a.Transport, "gateway_id": f.id, "agent_version": hello.GetAgentVersion(),

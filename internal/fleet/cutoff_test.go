@@ -53,8 +53,8 @@ func TestAGatewayIsCutOffOnlyWhileTheStoreDoesNotAnswer(t *testing.T) {
 			s.scanErr, s.commitErr = step.scanErr, step.commitErr
 			f.beat(t.Context())
 			time.Sleep(2 * f.beatInterval())
-			if f.CutOff() != (step.scanErr != nil) || (f.StoreErr() != nil) != (step.commitErr != nil) {
-				t.Errorf("when %s, CutOff is %v and StoreErr is %v", step.what, f.CutOff(), f.StoreErr())
+			if f.Isolated() != (step.scanErr != nil) || (f.StoreErr() != nil) != (step.commitErr != nil) {
+				t.Errorf("when %s, CutOff is %v and StoreErr is %v", step.what, f.Isolated(), f.StoreErr())
 			}
 		}
 	})

@@ -61,7 +61,7 @@ func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.A
 	if len(live) > 0 {
 		all = live
 	}
-	if native := slices.DeleteFunc(slices.Clone(all), func(r *recordv1.Agent) bool { return IsGuest(r.GetAgent()) }); len(native) > 0 {
+	if native := slices.DeleteFunc(slices.Clone(all), func(r *recordv1.Agent) bool { return IsExternal(r.GetAgent()) }); len(native) > 0 {
 		all = native
 	}
 	switch len(all) {

@@ -210,10 +210,10 @@ func (f *Fleet) StoreErr() error {
 	return f.members.storeErr
 }
 
-// CutOff reports whether this gateway has lost the store while others may still
+// Isolated reports whether this gateway has lost the store while others may still
 // have it. They would take it for dead, so its agents should try them. A store
 // that answers and cannot confirm writes, for want of a replica, fails all alike.
-func (f *Fleet) CutOff() bool {
+func (f *Fleet) Isolated() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	m := &f.members

@@ -31,18 +31,18 @@ const (
 	LoongCollector = "loongcollector"
 )
 
-// IsGuest reports whether an agent speaks another protocol than ours.
-func IsGuest(a *apiv1.Agent) bool { return cmp.Or(a.GetProtocol(), Native) != Native }
+// IsExternal reports whether an agent speaks another protocol than ours.
+func IsExternal(a *apiv1.Agent) bool { return cmp.Or(a.GetProtocol(), Native) != Native }
 
-// GuestServer is the server of the guest that a protocol knows by a key. Its ID is
+// ExternalServer is the server of the guest that a protocol knows by a key. Its ID is
 // a hash, so no guest can choose that of another agent.
-func GuestServer(tenantID, protocol, key string) Server {
+func ExternalServer(tenantID, protocol, key string) Server {
 	const version = 4 // which every backend's validator accepts
 	return Server{tenantID, uuid.NewHash(sha256.New(), uuid.Nil, []byte(tenantID+"\x00"+protocol+"\x00"+key), version).String()}
 }
 
-// Guest is a new agent of another protocol.
-type Guest struct {
+// ExternalAgent is a new agent of another protocol.
+type ExternalAgent struct {
 	Protocol string
 	Labels   map[string]string
 	// Unauthenticated says that anybody could speak in its name.
@@ -67,8 +67,8 @@ type Description struct {
 	Interval time.Duration
 }
 
-// Admit adds a guest to the fleet. Doing it again changes nothing.
-func (f *Fleet) Admit(ctx context.Context, server Server, g Guest) error {
+// RegisterExternal adds a guest to the fleet. Doing it again changes nothing.
+func (f *Fleet) RegisterExternal(ctx context.Context, server Server, g ExternalAgent) error {
 	d := g.bounded(f.Heartbeat)
 	return f.update(ctx, server, func(e *edit) error {
 		if e.found {
@@ -103,10 +103,10 @@ func (f *Fleet) Approve(ctx context.Context, c Caller, name string) (*apiv1.Agen
 	})
 }
 
-// Nudge has the Wake of a guest's visit called, on whichever gateway, once a commit
+// NotifyExternal has the Wake of a guest's visit called, on whichever gateway, once a commit
 // in its partition is applied. It is only a hint.
-func Nudge(tx *store.Txn, a *apiv1.Agent) {
-	if IsGuest(a) && a.GetGatewayId() != "" {
+func NotifyExternal(tx *store.Txn, a *apiv1.Agent) {
+	if IsExternal(a) && a.GetGatewayId() != "" {
 		tx.Hint(gatewayTopic(a.GetGatewayId()), []byte(Server{a.GetTenantId(), a.GetServerId()}.String()))
 	}
 }
@@ -126,7 +126,7 @@ func (c *Claim) Describe(ctx context.Context, d Description) error {
 		if err := c.Check(e.Agent); err != nil {
 			return err
 		}
-		e.tx.Then(func() { c.remember(e.Agent) })
+		e.tx.AfterCommit(func() { c.remember(e.Agent) })
 		aliases := c.Server.aliasKeys(e.GetAgent())
 		if !d.applyTo(e.Agent) {
 			return nil

@@ -25,8 +25,8 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 	if err := f.Register(ctx, fleet.Registration{Identity: native, Name: "web-1"}); err != nil {
 		t.Fatal(err)
 	}
-	guest := fleet.GuestServer(caller.TenantID, fleet.OpAMP, native.ServerID)
-	if err := f.Admit(ctx, guest, fleet.Guest{Protocol: fleet.OpAMP, Description: fleet.Description{Name: "web-1", InstanceID: native.AgentID}}); err != nil {
+	guest := fleet.ExternalServer(caller.TenantID, fleet.OpAMP, native.ServerID)
+	if err := f.RegisterExternal(ctx, guest, fleet.ExternalAgent{Protocol: fleet.OpAMP, Description: fleet.Description{Name: "web-1", InstanceID: native.AgentID}}); err != nil {
 		t.Fatal(err)
 	}
 	for _, name := range []string{"web-1", native.AgentID, native.ServerID} {
@@ -34,11 +34,11 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 			t.Errorf("%s is %v: %v", name, a, err)
 		}
 	}
-	if _, err := f.Visit(ctx, fleet.Visit{Server: fleet.Server{TenantID: native.TenantID, ID: native.ServerID}}); !fault.Is(err, fault.NotFound) {
+	if _, err := f.ConnectExternal(ctx, fleet.ExternalConnection{Server: fleet.Server{TenantID: native.TenantID, ID: native.ServerID}}); !fault.Is(err, fault.NotFound) {
 		t.Errorf("a visit in the native agent's name gave %v", err)
 	}
 
-	claim, err := f.Visit(ctx, fleet.Visit{Server: guest})
+	claim, err := f.ConnectExternal(ctx, fleet.ExternalConnection{Server: guest})
 	if err == nil {
 		err = claim.Describe(ctx, fleet.Description{Name: "--my host/\xff" + strings.Repeat("é", wirelimit.NameBytes)})
 	}

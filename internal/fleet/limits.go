@@ -16,7 +16,7 @@ const (
 	// HostEntries bounds an agent's capabilities, its commands, its facts and its
 	// services, each.
 	HostEntries = 256
-	// CrowdedDoor is how much of an absent agent's silence is put down to a gateway
+	// RejectionGrace is how much of an absent agent's silence is put down to a gateway
 	// that keeps turning agents away. A flood hides a dead host for no longer.
-	CrowdedDoor = 5 * time.Minute
+	RejectionGrace = 5 * time.Minute
 )

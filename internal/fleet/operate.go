@@ -28,7 +28,7 @@ func (f *Fleet) operate(ctx context.Context, c Caller, name string, change func(
 			return err
 		}
 		changed = e.Agent
-		Nudge(e.tx, e.GetAgent())
+		NotifyExternal(e.tx, e.GetAgent())
 		e.save()
 		return nil
 	})
@@ -80,7 +80,7 @@ func (f *Fleet) Revoke(ctx context.Context, c Caller, req *apiv1.RevokeAgentRequ
 func (e *edit) revoke(actor, reason string) {
 	e.fence("")
 	e.setState(revoked, actor, reason)
-	e.tx.Put(ReviewPrefix+e.server.String(), nil)
+	e.tx.Put(ReconcilePrefix+e.server.String(), nil)
 }
 
 // Decommission revokes an agent, and takes it out of every list.

@@ -28,9 +28,9 @@ const (
 	agentPrefix   = "agent/"
 	heldPrefix    = "held/"
 	gatewayPrefix = "gateway/"
-	// ReviewPrefix begins the keys that ask the jobs package to look at a server's
+	// ReconcilePrefix begins the keys that ask the jobs package to look at a server's
 	// open jobs. It deletes each when it has.
-	ReviewPrefix = "review/"
+	ReconcilePrefix = "review/"
 )
 
 // Server names a managed machine.

@@ -49,7 +49,7 @@ func (f *Fleet) Register(ctx context.Context, r Registration) error {
 			for _, key := range server.aliasKeys(old) {
 				e.tx.Delete(key)
 			}
-			e.tx.Put(ReviewPrefix+server.String(), nil)
+			e.tx.Put(ReconcilePrefix+server.String(), nil)
 			maps.Copy(labels, old.GetLabels())
 			details["replaces"] = old.GetAgentId()
 		}

@@ -67,7 +67,7 @@ func enrolled(t *testing.T, n int) (*fleet.Fleet, *countingStore, []signing.Iden
 }
 
 func connect(t *testing.T, f *fleet.Fleet, id signing.Identity, cpu float64) {
-	must(f.Connect(t.Context(), fleet.Arrival{
+	must(f.Connect(t.Context(), fleet.Connection{
 		Identity: id, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)}, End: func(error) {}, SentAt: time.Now(),
 		Hello: &agentv1.AgentHello{InstanceId: "one", SystemLoad: &agentv1.SystemLoad{CpuPercent: cpu}},
 	}))

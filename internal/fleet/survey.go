@@ -66,7 +66,7 @@ func (f *Fleet) flush(ctx context.Context, p store.Partition, claims []*Claim) e
 		if c.unsaved {
 			e.saveStatus(c.status())
 			seen := c.seen
-			e.tx.Then(func() {
+			e.tx.AfterCommit(func() {
 				f.mu.Lock()
 				defer f.mu.Unlock()
 				c.unsaved = c.seen.After(seen)
@@ -155,7 +155,7 @@ func (f *Fleet) adopt(ctx context.Context, p store.Partition, servers []Server) 
 			e.log(audit.AgentDisconnected, audit.ByGateway, map[string]string{"reason": "its gateway is gone"})
 		}
 		e.save()
-		e.tx.Then(func() { f.installAdopted(e.Agent) })
+		e.tx.AfterCommit(func() { f.installAdopted(e.Agent) })
 	})
 }
 

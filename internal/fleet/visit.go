@@ -12,8 +12,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Visit is a guest's new connection, or one request of a guest that polls.
-type Visit struct {
+// ExternalConnection is a guest's new connection, or one request of a guest that polls.
+type ExternalConnection struct {
 	Server            Server
 	Transport, Remote string
 	// Authenticated says that the guest has shown a credential, so that from now on
@@ -21,17 +21,17 @@ type Visit struct {
 	Authenticated bool
 	// End closes the connection with a reason. It is nil for a poll.
 	End func(reason error)
-	// Wake, if set, hears that there may be something new for the guest. Neither
+	// Notify, if set, hears that there may be something new for the guest. Neither
 	// it nor End may block.
-	Wake func()
+	Notify func()
 }
 
-// Visit gives a guest's claim to a connection or a poll, and counts as a
+// ConnectExternal gives a guest's claim to a connection or a poll, and counts as a
 // heartbeat. ERR_NOT_FOUND means that the guest has not been admitted.
 //
 // A guest that polls counts as connected until it is degraded. Its claim follows
 // it to whichever gateway it polls, and while it stays with one, nothing is written.
-func (f *Fleet) Visit(ctx context.Context, v Visit) (*Claim, error) {
+func (f *Fleet) ConnectExternal(ctx context.Context, v ExternalConnection) (*Claim, error) {
 	polled := v.End == nil
 	if polled {
 		if c := f.pollAgain(ctx, v); c != nil {
@@ -42,7 +42,7 @@ func (f *Fleet) Visit(ctx context.Context, v Visit) (*Claim, error) {
 	status := new(recordv1.Status)
 	return f.take(ctx, v.Server, func(e *edit) error {
 		a := e.GetAgent()
-		if !e.found || !IsGuest(a) {
+		if !e.found || !IsExternal(a) {
 			return NoSuchAgent(v.Server.ID)
 		}
 		if err := refusal(e.Agent); err != nil {
@@ -70,26 +70,26 @@ func (f *Fleet) Visit(ctx context.Context, v Visit) (*Claim, error) {
 		}
 		return nil
 	}, func(c *Claim) {
-		c.end, c.wake, c.polled, c.nextSequence = v.End, v.Wake, polled, status.GetNextSequence()
+		c.end, c.wake, c.polled, c.nextSequence = v.End, v.Notify, polled, status.GetNextSequence()
 	})
 }
 
 // pollAgain returns the claim of the guest's last poll, if it is here and current.
-func (f *Fleet) pollAgain(ctx context.Context, v Visit) *Claim {
+func (f *Fleet) pollAgain(ctx context.Context, v ExternalConnection) *Claim {
 	f.mu.Lock()
 	c := f.claims[v.Server]
 	f.mu.Unlock()
-	if c == nil || !c.polled || c.Reload(ctx) != nil || v.Authenticated && c.Agent().GetUnauthenticated() || !c.Heard() {
+	if c == nil || !c.polled || c.Reload(ctx) != nil || v.Authenticated && c.Agent().GetUnauthenticated() || !c.KeepAlive() {
 		return nil
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	c.wake = v.Wake
+	c.wake = v.Notify
 	return c
 }
 
-// Heard takes a guest's sign of life, and reports whether it is still connected.
-func (c *Claim) Heard() bool { return c.hear(nil) }
+// KeepAlive takes a guest's sign of life, and reports whether it is still connected.
+func (c *Claim) KeepAlive() bool { return c.hear(nil) }
 
 // Agent is the guest as its record was when last read. It must not be changed.
 func (c *Claim) Agent() *apiv1.Agent {
@@ -105,7 +105,7 @@ func (c *Claim) Reload(ctx context.Context) error {
 		return err
 	}
 	if err := c.Check(r); err != nil {
-		c.Verify()
+		c.Recheck()
 		return err
 	}
 	c.remember(r)

@@ -32,7 +32,7 @@ func (o observation) judge(plan waves.Plan, now time.Time) (apiv1.TargetState, s
 	case status == Applied && !st.GetBrokeAt().AsTime().Before(latest(since, o.offered)):
 		return targetFailed, "applied, and then unhealthy: " + cmp.Or(st.GetComplaint(), "no reason given")
 	}
-	sighting := waves.Sighting{Phase: waves.Offered, Since: latest(o.offered, o.watched), Presence: o.presence}
+	sighting := waves.Observation{Phase: waves.Offered, Since: latest(o.offered, o.watched), Presence: o.presence}
 	if status == Applied && !st.GetUnhealthy() {
 		sighting.Phase, sighting.Since = waves.Applied, latest(sighting.Since, since, st.GetHealthSince().AsTime())
 	}

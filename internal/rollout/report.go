@@ -30,8 +30,8 @@ const (
 	Failed
 )
 
-// Holding is an item that an agent has, or tried last.
-type Holding struct {
+// ItemStatus is an item that an agent has, or tried last.
+type ItemStatus struct {
 	Kind    Kind
 	Name    string
 	Tag     Tag
@@ -49,7 +49,7 @@ type Health struct {
 type Report struct {
 	// Holdings replaces all that is recorded for the Kinds.
 	Kinds    []Kind
-	Holdings []Holding
+	Holdings []ItemStatus
 	Health   *Health
 	// Effective is the configuration that the agent runs with, by file name.
 	Effective map[string][]byte
@@ -62,7 +62,7 @@ func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) err
 }
 
 // ReportAndRead is Report and then Holdings, with one read of the store.
-func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Report) ([]Holding, error) {
+func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Report) ([]ItemStatus, error) {
 	effective, err := encodeEffective(r.Effective)
 	if err != nil {
 		return nil, err
@@ -98,7 +98,7 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 		if proto.Equal(before, st) {
 			return nil
 		}
-		tx.Then(func() { s.Store.Publish(store.PartitionOf(server.TenantID), store.Hint{Topic: topic}) })
+		tx.AfterCommit(func() { s.Store.Publish(store.PartitionOf(server.TenantID), store.Hint{Topic: topic}) })
 		return s.save(tx, standingKey(server), st)
 	})
 	return holdingsOf(st), err
@@ -151,17 +151,17 @@ func encodeEffective(files map[string][]byte) ([]byte, error) {
 	return proto.MarshalOptions{Deterministic: true}.Marshal(&recordv1.Effective{Files: kept})
 }
 
-// Holdings returns what was reported last for a server.
-func (s *Service) Holdings(ctx context.Context, server fleet.Server) ([]Holding, error) {
+// ItemStatuses returns what was reported last for a server.
+func (s *Service) ItemStatuses(ctx context.Context, server fleet.Server) ([]ItemStatus, error) {
 	standings, err := s.standings(ctx, server.TenantID, []string{server.ID})
 	return holdingsOf(standings[server.ID]), err
 }
 
 // holdingsOf is never nil.
-func holdingsOf(st *recordv1.Standing) []Holding {
-	holdings := make([]Holding, 0, len(st.GetHoldings()))
+func holdingsOf(st *recordv1.Standing) []ItemStatus {
+	holdings := make([]ItemStatus, 0, len(st.GetHoldings()))
 	for _, h := range st.GetHoldings() {
-		holdings = append(holdings, Holding{Kind(h.GetKind()), h.GetName(), Tag(h.GetTag()), Status(h.GetStatus()), h.GetMessage()})
+		holdings = append(holdings, ItemStatus{Kind(h.GetKind()), h.GetName(), Tag(h.GetTag()), Status(h.GetStatus()), h.GetMessage()})
 	}
 	return holdings
 }

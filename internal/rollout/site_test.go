@@ -156,8 +156,8 @@ type collector struct {
 
 func (s *site) add(env string) *collector {
 	c := &collector{site: s, name: fmt.Sprint("c", len(s.collectors))}
-	c.server = fleet.GuestServer(s.owner.TenantID, fleet.OpAMP, c.name)
-	expect.OK(s.Fleet.Admit(s.ctx, c.server, fleet.Guest{
+	c.server = fleet.ExternalServer(s.owner.TenantID, fleet.OpAMP, c.name)
+	expect.OK(s.Fleet.RegisterExternal(s.ctx, c.server, fleet.ExternalAgent{
 		Protocol: fleet.OpAMP, Labels: map[string]string{"env": env, "name": c.name},
 		Description: fleet.Description{Name: c.name, Interval: fleet.DefaultHeartbeat, Capabilities: []string{OpAMP.Capability(), Addon.Capability()}},
 	}))
@@ -173,7 +173,7 @@ func (c *collector) start() {
 		default:
 		}
 	}
-	claim := expect.Must(s.Fleet.Visit(s.ctx, fleet.Visit{Server: c.server, End: func(error) {}}))
+	claim := expect.Must(s.Fleet.ConnectExternal(s.ctx, fleet.ExternalConnection{Server: c.server, End: func(error) {}}))
 	ctx, stop := context.WithCancel(s.ctx)
 	c.stop = stop
 	unwatch := s.Watch(c.server, wake)
@@ -186,7 +186,7 @@ func (c *collector) start() {
 			case <-ctx.Done():
 				return
 			case <-beat:
-				claim.Heard()
+				claim.KeepAlive()
 			case <-woken:
 				c.converge(ctx)
 			}
@@ -208,7 +208,7 @@ func (c *collector) converge(ctx context.Context) {
 	c.hash, c.given = string(items.Hash()), append(c.given, text)
 	report := Report{Kinds: []Kind{OpAMP, Addon}, Health: &Health{Healthy: true}}
 	for _, item := range items {
-		h := Holding{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: Applied}
+		h := ItemStatus{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: Applied}
 		if strings.Contains(text, "bad") {
 			h.Status, h.Message = Failed, "cannot use password: hunter2"
 		}

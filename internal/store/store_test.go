@@ -85,7 +85,7 @@ func TestRacingUpdatesLoseNothingAndFinishOnce(t *testing.T) {
 				n.Value++
 				tx.Save("n", &n)
 				tx.Append(&n)
-				tx.Then(func() { finished <- true })
+				tx.AfterCommit(func() { finished <- true })
 				return err
 			}); err != nil {
 				t.Error(err)
@@ -107,7 +107,7 @@ func TestFailedUpdateWritesNothing(t *testing.T) {
 	refusal := errors.New("no")
 	if err := store.Update(t.Context(), s, 0, func(tx *store.Txn) error {
 		tx.Put("a", nil)
-		tx.Then(func() { t.Error("a failed update went on") })
+		tx.AfterCommit(func() { t.Error("a failed update went on") })
 		return refusal
 	}); !errors.Is(err, refusal) {
 		t.Errorf("got %v", err)
@@ -181,7 +181,7 @@ func TestExpectSavesTheReadOfANewRecord(t *testing.T) {
 	for reads, want := range []string{"", "first"} {
 		var saw string
 		must(t, store.Update(t.Context(), s, 0, func(tx *store.Txn) error {
-			tx.Expect("a")
+			tx.AssumeAbsent("a")
 			if saw = get(t, tx, "a"); saw == "" {
 				tx.Put("a", []byte("first"))
 			}

@@ -126,9 +126,9 @@ func (t *Txn) fill(c Cache) {
 	}
 }
 
-// Expect guesses that a record does not exist, which saves the read when it is
+// AssumeAbsent guesses that a record does not exist, which saves the read when it is
 // true. If it is false, fn runs again and reads it.
-func (t *Txn) Expect(absent string) {
+func (t *Txn) AssumeAbsent(absent string) {
 	if t.first {
 		t.absent = append(t.absent, absent)
 	}
@@ -233,8 +233,8 @@ func (t *Txn) Hint(topic string, payload []byte) {
 // one must before repeating a promise that an earlier commit made.
 func (t *Txn) Confirm() { t.confirm = true }
 
-// Then runs f after this round has succeeded, before Update returns.
-func (t *Txn) Then(f func()) { t.after = append(t.after, f) }
+// AfterCommit runs f after this round has succeeded, before Update returns.
+func (t *Txn) AfterCommit(f func()) { t.after = append(t.after, f) }
 
 func (t *Txn) write(w Write) {
 	if i, ok := t.written[w.Key]; ok {

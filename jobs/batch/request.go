@@ -102,10 +102,10 @@ func (d *draft) shownPlan(total int) *apiv1.BatchPlan {
 func (d *draft) vet(agents []*recordv1.Agent) (public []byte, err error) {
 	public, checked := []byte(d.req.GetArgsJson()), map[string]bool{}
 	for _, agent := range agents {
-		if spec, ok := fleet.Spec(agent, d.req.GetType()); ok && !fleet.IsGuest(agent.GetAgent()) && checked[spec.Proto().GetSchemaJson()] {
+		if spec, ok := fleet.Spec(agent, d.req.GetType()); ok && !fleet.IsExternal(agent.GetAgent()) && checked[spec.Proto().GetSchemaJson()] {
 			continue
 		}
-		spec, err := engine.Vet(agent, jobRequest(d.req))
+		spec, err := engine.ValidateForAgent(agent, jobRequest(d.req))
 		if err != nil {
 			return nil, err
 		}

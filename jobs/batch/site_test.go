@@ -161,7 +161,7 @@ func (s *site) enrol() *host {
 
 func (h *host) connect() {
 	s := h.site
-	claim := expect.Must(s.Fleet.Connect(s.ctx, fleet.Arrival{
+	claim := expect.Must(s.Fleet.Connect(s.ctx, fleet.Connection{
 		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
 	}))

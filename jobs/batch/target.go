@@ -132,8 +132,8 @@ func (s *Service) review(ctx context.Context, h header, job *apiv1.Job, agent *a
 	return outcome{state, clip(reason), job.GetId()}, nil
 }
 
-func sight(job *apiv1.Job, agent *apiv1.Agent) waves.Sighting {
-	seen := waves.Sighting{Phase: waves.Offered, Since: job.GetCreatedAt().AsTime(), Presence: fleet.PresenceOf(agent)}
+func sight(job *apiv1.Job, agent *apiv1.Agent) waves.Observation {
+	seen := waves.Observation{Phase: waves.Offered, Since: job.GetCreatedAt().AsTime(), Presence: fleet.PresenceOf(agent)}
 	if job.GetState() == lifecycle.Succeeded {
 		seen.Phase, seen.Since = waves.Applied, job.GetFinishedAt().AsTime()
 	} else if job.GetState() == lifecycle.Running {

@@ -62,7 +62,7 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		absent := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 		expect.OK(f.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
 		expect.OK(f.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
-		expect.Must(f.Connect(ctx, fleet.Arrival{
+		expect.Must(f.Connect(ctx, fleet.Connection{
 			Identity: connected, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 			Hello: &agentv1.AgentHello{InstanceId: "one", Host: host}, SentAt: time.Now(), End: func(error) {},
 		}))

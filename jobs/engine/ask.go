@@ -21,9 +21,9 @@ import (
 // askGrace is how long past its timeout a reader waits for a job.
 const askGrace = 3 * time.Second
 
-// NoteRequest writes the one audit event that stands for a request's transient jobs.
+// AuditRead writes the one audit event that stands for a request's transient jobs.
 // With the detail server_id it is among that server's events.
-func (s *Service) NoteRequest(ctx context.Context, p access.Principal, details map[string]string) error {
+func (s *Service) AuditRead(ctx context.Context, p access.Principal, details map[string]string) error {
 	event := &apiv1.Event{Type: audit.ReadRequested, Actor: p.Actor(), TenantId: p.TenantID, ServerId: details["server_id"], Details: details}
 	partition := store.PartitionOf(p.TenantID)
 	if event.GetServerId() != "" {
@@ -38,13 +38,13 @@ func (s *Service) NoteRequest(ctx context.Context, p access.Principal, details m
 	})
 }
 
-// Ask runs a job for a reader who is waiting now, and returns it when it is no longer
+// RunAndWait runs a job for a reader who is waiting now, and returns it when it is no longer
 // open. Its output goes to output, if that is not nil, and not into the result.
 //
 // It does not wait for an agent that is away, and the job is cancelled if the reader
 // gives up. A job that is read-only, and uses no other command's permission, is
 // transient: the caller covers it with NoteRequest.
-func (s *Service) Ask(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
+func (s *Service) RunAndWait(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
 	req = proto.CloneOf(req)
 	// The agent judges expiry by its own clock, which may be this far ahead.
 	req.ExpiresSec = int32(max(min(2*wirelimit.ClockSkew, s.JobRetention), time.Second) / time.Second)

@@ -60,7 +60,7 @@ func TestATransientJobLeavesNoTrace(t *testing.T) {
 		h.connect()
 		events := h.events()
 		done := begin(func() (*apiv1.Job, error) {
-			return s.Ask(ctx, operator, h.request("PING", ""), func(c *apiv1.OutputChunk) error { printed += string(c.GetData()); return nil })
+			return s.RunAndWait(ctx, operator, h.request("PING", ""), func(c *apiv1.OutputChunk) error { printed += string(c.GetData()); return nil })
 		})
 		h.finish("pong")
 		if got := <-done; got.err != nil || got.job.GetState() != lifecycle.Succeeded || printed != "pong" || !h.requests[0].GetTransient() {
@@ -82,7 +82,7 @@ func TestATransientJobLeavesNoTrace(t *testing.T) {
 func TestAskingDoesNotWaitForAnAgentThatIsAway(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
 		h, began := enrol(t, s, "web"), time.Now()
-		if _, err := s.Ask(t.Context(), operator, h.request("PING", ""), nil); !fault.Is(err, fault.Unavailable) || time.Since(began) > 0 {
+		if _, err := s.RunAndWait(t.Context(), operator, h.request("PING", ""), nil); !fault.Is(err, fault.Unavailable) || time.Since(began) > 0 {
 			t.Errorf("got %v after %s", err, time.Since(began))
 		}
 		if h.connect(); len(h.requests) > 0 {
@@ -95,11 +95,11 @@ func TestAJobIsCancelledWhenItsReaderGivesUp(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
 		h := enrol(t, s, "web")
 		h.connect()
-		if _, err := s.Ask(t.Context(), operator, h.request("PING", ""), nil); !fault.Is(err, fault.Timeout) {
+		if _, err := s.RunAndWait(t.Context(), operator, h.request("PING", ""), nil); !fault.Is(err, fault.Timeout) {
 			t.Errorf("a silent agent gave %v", err)
 		}
 		ctx, cancel := context.WithCancel(t.Context())
-		done := begin(func() (*apiv1.Job, error) { return s.Ask(ctx, operator, h.request("PING", ""), nil) })
+		done := begin(func() (*apiv1.Job, error) { return s.RunAndWait(ctx, operator, h.request("PING", ""), nil) })
 		cancel()
 		if <-done; len(h.requests) != 2 {
 			t.Fatalf("the agent got %v", h.requests)
@@ -121,7 +121,7 @@ func TestAQueryThatReachesAShellOrAFileIsNeverTransient(t *testing.T) {
 		for i, call := range []string{"shell", "read_file"} {
 			events := h.events()
 			done := begin(func() (*apiv1.Job, error) {
-				return s.Ask(t.Context(), operator, h.request("QUERY", beyondTables(call)), nil)
+				return s.RunAndWait(t.Context(), operator, h.request("QUERY", beyondTables(call)), nil)
 			})
 			h.finish("root")
 			if <-done; h.requests[i].GetTransient() || h.events() == events {
@@ -136,7 +136,7 @@ func TestAShellWhoseAnswerIsLostIsUnknownOnlyIfItWasGranted(t *testing.T) {
 		h := enrol(t, s, "web")
 		h.connect()
 		ask := func() (*apiv1.Job, error) {
-			return s.Ask(t.Context(), operator, h.request("QUERY", beyondTables("shell")), nil)
+			return s.RunAndWait(t.Context(), operator, h.request("QUERY", beyondTables("shell")), nil)
 		}
 		if _, err := ask(); !fault.Is(err, fault.Timeout) {
 			t.Errorf("one that never started gave %v", err)

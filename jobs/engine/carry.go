@@ -18,9 +18,9 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-// Errand is a running job of a guest. A guest has no journal and checks no
+// ExternalJob is a running job of a guest. A guest has no journal and checks no
 // signature, so the gateway checks the order and takes the one start in its name.
-type Errand struct {
+type ExternalJob struct {
 	ID, Type string
 	// Args is JSON, with any secrets.
 	Args string
@@ -30,11 +30,11 @@ type Errand struct {
 	Fresh bool
 }
 
-// Carry starts the next job of the guest whose turn has come, and once that is
+// StartNext starts the next job of the guest whose turn has come, and once that is
 // durable lists all that are running. It starts one at most, since a reply may have
 // room for no more.
-func (s *Service) Carry(ctx context.Context, claim *fleet.Claim) ([]Errand, error) {
-	var errands []Errand
+func (s *Service) StartNext(ctx context.Context, claim *fleet.Claim) ([]ExternalJob, error) {
+	var errands []ExternalJob
 	var inDoubt bool
 	err := s.update(ctx, claim.Server, func(ctx context.Context, t *txn) error {
 		if err := claim.Check(t.agent); err != nil {
@@ -69,7 +69,7 @@ func (s *Service) Carry(ctx context.Context, claim *fleet.Claim) ([]Errand, erro
 }
 
 // start reports whether the job is running afterwards.
-func (t *txn) start(e *entry) (Errand, bool) {
+func (t *txn) start(e *entry) (ExternalJob, bool) {
 	request, err := t.verifiedRequest(e)
 	fresh := e.state() != lifecycle.Running
 	if err == nil && fresh {
@@ -77,14 +77,14 @@ func (t *txn) start(e *entry) (Errand, bool) {
 	}
 	if err != nil {
 		t.apply(e, audit.ByGateway, lifecycle.Undeliverable{Reason: fault.From(err)})
-		return Errand{}, false
+		return ExternalJob{}, false
 	}
 	if fresh {
 		id := uuid.New()
-		t.apply(e, audit.ByGateway, lifecycle.Ask{Start: &agentv1.Start{Id: id[:]}})
+		t.apply(e, audit.ByGateway, lifecycle.StartRequested{Start: &agentv1.Start{Id: id[:]}})
 	}
 	started := e.GetJob().GetStartedAt().AsTime()
-	return Errand{
+	return ExternalJob{
 		ID: e.id, Type: request.GetType(), Args: cmp.Or(request.GetSecrets().GetArgsJson(), request.GetArgsJson()),
 		StartedAt: started, Deadline: started.Add(seconds(request.GetTimeoutSec())), Fresh: fresh,
 	}, e.state() == lifecycle.Running
@@ -102,9 +102,9 @@ func (t *txn) verifiedRequest(e *entry) (*agentv1.CommandRequest, error) {
 	return request, err
 }
 
-// Settle ends a guest's running or unknown job, which succeeded unless there is a
+// FinishExternal ends a guest's running or unknown job, which succeeded unless there is a
 // failure. Any other ID is ignored.
-func (s *Service) Settle(ctx context.Context, claim *fleet.Claim, id string, outcome *agentv1.Outcome, failure error) error {
+func (s *Service) FinishExternal(ctx context.Context, claim *fleet.Claim, id string, outcome *agentv1.Outcome, failure error) error {
 	if canonical, _, err := locate(id); err != nil || canonical != id {
 		return nil //nolint:nilerr // what a guest calls a job may be anything
 	}

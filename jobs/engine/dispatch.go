@@ -51,7 +51,7 @@ func (t *txn) dispatch(ctx context.Context) {
 		requests, sent, more = t.unsent(ctx)
 		out, more = append(out, requests...), more || stoppedShort
 	}
-	t.tx.Then(func() {
+	t.tx.AfterCommit(func() {
 		link.sent = sent
 		for _, o := range out {
 			if request, ok := o.message.(*agentv1.CommandRequest); ok {
@@ -185,10 +185,10 @@ func (t *txn) inquire(ctx context.Context) []outgoing {
 			inquiry.Keys[id], bytes = e.GetJob().GetIdempotencyKey(), bytes+e.weight()
 		}
 		if len(inquiry.Keys) == jobsPerCommit || bytes > bytesPerCommit { // the answer is one commit
-			t.tx.Then(func() { link.inquiring, link.inquired = true, record.Key })
+			t.tx.AfterCommit(func() { link.inquiring, link.inquired = true, record.Key })
 			return []outgoing{{agentv1.EventType_JOURNAL_INQUIRY, inquiry, nil}}
 		}
 	}
-	t.tx.Then(func() { link.inquiring, link.inquired = true, "" })
+	t.tx.AfterCommit(func() { link.inquiring, link.inquired = true, "" })
 	return []outgoing{{agentv1.EventType_JOURNAL_INQUIRY, inquiry, nil}}
 }

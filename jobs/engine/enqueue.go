@@ -145,7 +145,7 @@ func (s *Service) enqueue(ctx context.Context, server fleet.Server, q *enqueuein
 		if err := q.by.MayOrderWith(q.GetType(), q.GetArgsJson()); err != nil {
 			return err
 		}
-		t.tx.Expect(jobKey(id))
+		t.tx.AssumeAbsent(jobKey(id))
 		e := t.load(ctx, id)
 		if e != nil && !hmac.Equal(e.GetRequestDigest(), q.digest) {
 			return fault.New(fault.Conflict,
@@ -166,7 +166,7 @@ func (s *Service) enqueue(ctx context.Context, server fleet.Server, q *enqueuein
 }
 
 func (t *txn) create(id string, q *enqueueing) (*entry, error) {
-	spec, err := Vet(t.agent, q.EnqueueJobRequest)
+	spec, err := ValidateForAgent(t.agent, q.EnqueueJobRequest)
 	if err != nil {
 		return nil, err
 	}

@@ -83,7 +83,7 @@ func (h *host) Send(_ agentv1.EventType, m frames.Message, _ string) {
 // connect returns when the gateway has nothing more to send.
 func (h *host) connect() {
 	h.t.Helper()
-	h.link = h.Attach(must(h.Fleet.Connect(h.t.Context(), fleet.Arrival{
+	h.link = h.Attach(must(h.Fleet.Connect(h.t.Context(), fleet.Connection{
 		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
 	})), nil, h)
@@ -135,7 +135,7 @@ func TestJobsTooLargeForOneCommitAreRestoredAndSent(t *testing.T) {
 		for i := range n {
 			h.enqueue(&apiv1.EnqueueJobRequest{Type: "LOAD", Lane: fmt.Sprint(i), ArgsJson: `{"pin":"1234","text":"` + strings.Repeat("x", size) + `"}`})
 		}
-		if doubted := must(s.Doubt(ctx, time.Now(), false)); doubted != n {
+		if doubted := must(s.MarkRestored(ctx, time.Now(), false)); doubted != n {
 			t.Fatalf("%d of %d jobs are in doubt", doubted, n)
 		}
 		if h.connect(); len(h.requests) != n {

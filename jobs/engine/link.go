@@ -97,7 +97,7 @@ func (t *txn) report(ctx context.Context, r Report, acks map[string]uint64) {
 			start = m.GetStart()
 		}
 	case *agentv1.StartRequest:
-		event, start = lifecycle.Ask{Start: m.GetStart()}, m.GetStart()
+		event, start = lifecycle.StartRequested{Start: m.GetStart()}, m.GetStart()
 	case *agentv1.CommandProgress:
 		event = lifecycle.Progress{CommandProgress: m}
 	case *agentv1.CommandLog:
@@ -135,7 +135,7 @@ func (t *txn) report(ctx context.Context, r Report, acks map[string]uint64) {
 		t.decide(id, e.Job, effects.Decision)
 	}
 	if effects.Changed && len(outcome.GetSpans()) > 0 {
-		t.tx.Then(func() { t.relaySpans(e.Job, t.agent, outcome.GetSpans()) })
+		t.tx.AfterCommit(func() { t.relaySpans(e.Job, t.agent, outcome.GetSpans()) })
 	}
 }
 

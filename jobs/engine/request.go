@@ -96,14 +96,14 @@ func (s *Service) digest(req *apiv1.EnqueueJobRequest) []byte {
 	return s.Keys.MAC("job-request", []byte(strings.Join(parts, "\x00")))
 }
 
-// Vet checks a normalised request's type and args against the agent that would run
+// ValidateForAgent checks a normalised request's type and args against the agent that would run
 // it. Capabilities and the allowlist are the agent's to judge when the job's turn
 // comes: an earlier job may be about to install what this one needs. A guest
 // judges nothing, so that is done for it here.
-func Vet(agent *recordv1.Agent, req *apiv1.EnqueueJobRequest) (commandspec.Spec, error) {
+func ValidateForAgent(agent *recordv1.Agent, req *apiv1.EnqueueJobRequest) (commandspec.Spec, error) {
 	a := agent.GetAgent()
 	spec, ok := fleet.Spec(agent, req.GetType())
-	if fleet.IsGuest(a) {
+	if fleet.IsExternal(a) {
 		if err := carries(a, req.GetType(), req.GetRequiredCapabilities()); err != nil {
 			return spec, err
 		}

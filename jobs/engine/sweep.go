@@ -52,7 +52,7 @@ func (s *Service) sweepLoop(ctx context.Context) {
 }
 
 func (s *Service) sweep(ctx context.Context, p store.Partition) (full bool, err error) {
-	reviews, err := s.Store.Scan(ctx, p, store.Range{Prefix: fleet.ReviewPrefix, Limit: sweepBatch})
+	reviews, err := s.Store.Scan(ctx, p, store.Range{Prefix: fleet.ReconcilePrefix, Limit: sweepBatch})
 	if err != nil {
 		return false, err
 	}
@@ -63,7 +63,7 @@ func (s *Service) sweep(ctx context.Context, p store.Partition) (full bool, err 
 	var group errgroup.Group
 	group.SetLimit(parallelVisits)
 	for _, r := range reviews {
-		group.Go(func() error { return s.Review(ctx, fleet.ServerOfKey(r.Key)) })
+		group.Go(func() error { return s.ReconcileAgent(ctx, fleet.ServerOfKey(r.Key)) })
 	}
 	for _, r := range due {
 		group.Go(func() error {
@@ -96,7 +96,7 @@ func (s *Service) visit(ctx context.Context, id string) error {
 		tellOfPredecessor(t, e)
 		a := t.agent.GetAgent()
 		t.apply(e, audit.ByGateway, lifecycle.Timer{
-			Connected: a.GetConnected(), Guest: fleet.IsGuest(a), CmdID: uuid.NewString(),
+			Connected: a.GetConnected(), External: fleet.IsExternal(a), CmdID: uuid.NewString(),
 			Gone: a.GetState() != apiv1.AgentState_AGENT_STATE_ONLINE && a.GetState() != apiv1.AgentState_AGENT_STATE_DEGRADED,
 		})
 		if e.GetDue() != 0 && e.GetDue() <= t.now.UnixNano() {
@@ -134,10 +134,10 @@ func (t *txn) retire(ctx context.Context, e *entry) {
 	}
 }
 
-// Review settles or holds a server's open jobs after its agent was revoked or
+// ReconcileAgent settles or holds a server's open jobs after its agent was revoked or
 // replaced. The sweeper does it too, so a caller that dies leaves nothing undone.
-func (s *Service) Review(ctx context.Context, server fleet.Server) error {
-	key := fleet.ReviewPrefix + server.String()
+func (s *Service) ReconcileAgent(ctx context.Context, server fleet.Server) error {
+	key := fleet.ReconcilePrefix + server.String()
 	marker, err := s.Store.Get(ctx, server.Partition(), key)
 	if err != nil {
 		return err
@@ -205,12 +205,12 @@ func (s *Service) each(ctx context.Context, server fleet.Server, ids []string, f
 	return nil
 }
 
-// Doubt prepares a store that was restored from a backup: no server gets a job
+// MarkRestored prepares a store that was restored from a backup: no server gets a job
 // until its agent's journal has been asked about those that were waiting. With
 // hold, the ones that never ran then wait for an operator. It returns their number.
-func (s *Service) Doubt(ctx context.Context, backupAt time.Time, hold bool) (int, error) {
+func (s *Service) MarkRestored(ctx context.Context, backupAt time.Time, hold bool) (int, error) {
 	doubted := map[string]bool{}
-	event := lifecycle.Restore{BackupAt: backupAt, Patience: DefaultExpiry, Hold: hold}
+	event := lifecycle.Restore{BackupAt: backupAt, StartTimeout: DefaultExpiry, Hold: hold}
 	for p := range store.Partition(store.Partitions) {
 		for queue, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize}) {
 			if err == nil {

@@ -118,7 +118,7 @@ func (t *txn) begin(ctx context.Context, link *Link) error {
 	if link != nil && link.claim.Check(t.agent) == nil {
 		t.link = link
 	} else if link != nil {
-		t.tx.Then(link.claim.Verify)
+		t.tx.AfterCommit(link.claim.Recheck)
 	}
 	t.queue.Queue = new(recordv1.Queue)
 	_, err = t.tx.Load(ctx, srv.queueKey, t.queue.Queue)
@@ -230,7 +230,7 @@ func (t *txn) finish(ctx context.Context) error {
 	if t.queue.changed {
 		t.queue.save(t.tx, t.srv.queueKey)
 		hint = append(hint, queueMark...)
-		fleet.Nudge(t.tx, t.agent.GetAgent())
+		fleet.NotifyExternal(t.tx, t.agent.GetAgent())
 	}
 	if len(hint) > 0 && t.Store.Shared() {
 		t.tx.Hint(serverTopic(t.srv.id), hint)

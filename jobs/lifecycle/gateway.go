@@ -64,8 +64,8 @@ type Timer struct {
 	// Connected says that the agent can be asked, and Gone that it has been away
 	// too long to wait for. Neither holds while it may just be reconnecting.
 	Connected, Gone bool
-	// Guest says that the agent has no journal, so asking again could run it again.
-	Guest bool
+	// External says that the agent has no journal, so asking again could run it again.
+	External bool
 	// CmdID is for a new attempt, if there is one.
 	CmdID string
 }
@@ -84,7 +84,7 @@ func (e Timer) apply(s *step) {
 			s.record.NotBefore, s.Changed = nil, true
 		}
 	case !overdue:
-	case e.Guest && state == Running:
+	case e.External && state == Running:
 		s.lose("the command is past its timeout, and the agent has not said how it ended")
 	case state != Running && e.Connected:
 		s.attempt(e.CmdID, s.timeout()+s.Grace)
@@ -189,8 +189,8 @@ func (e Undeliverable) apply(s *step) {
 // that had started needs no doubt: its start is recorded, so it gets no other.
 type Restore struct {
 	BackupAt time.Time
-	// Patience is how long the agent has to come back and answer.
-	Patience time.Duration
+	// StartTimeout is how long the agent has to come back and answer.
+	StartTimeout time.Duration
 	// Hold keeps the job for an operator's decision, even if it never ran.
 	Hold bool
 }
@@ -202,7 +202,7 @@ func (e Restore) apply(s *step) {
 	if s.record.GetDoubt() == nil {
 		s.record.Doubt = &recordv1.Doubt{Since: timestamppb.New(e.BackupAt)}
 	}
-	s.record.Doubt.Until = timestamppb.New(s.now.Add(e.Patience))
+	s.record.Doubt.Until = timestamppb.New(s.now.Add(e.StartTimeout))
 	s.requeue("restored from a backup; the agent's journal is asked first", 0)
 	if e.Hold {
 		s.hold("it was restored from a backup with --hold")

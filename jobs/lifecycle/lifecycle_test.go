@@ -84,8 +84,8 @@ type after struct {
 
 func TestStories(t *testing.T) {
 	dispatch, connected := Dispatch{CmdID: "first"}, Timer{Connected: true, CmdID: "again"}
-	overdue, restore := after{2 * time.Minute, connected}, Restore{BackupAt: epoch, Patience: time.Hour}
-	resume := Ask{&agentv1.Start{Id: startID("b"), Replaces: startID("a"), Resume: true}}
+	overdue, restore := after{2 * time.Minute, connected}, Restore{BackupAt: epoch, StartTimeout: time.Hour}
+	resume := StartRequested{&agentv1.Start{Id: startID("b"), Replaces: startID("a"), Resume: true}}
 	for name, c := range map[string]struct {
 		readOnly bool
 		events   []Event

@@ -38,7 +38,7 @@ func (e Ack) apply(s *step) {
 	if e.GetStarted() {
 		s.seenRunning()
 	} else if e.GetStart() != nil {
-		Ask{e.GetStart()}.apply(s)
+		StartRequested{e.GetStart()}.apply(s)
 	}
 }
 
@@ -80,10 +80,10 @@ func (s *step) refused(ack *agentv1.CommandAck) {
 	}
 }
 
-// Ask is the agent's request to start a changing command.
-type Ask struct{ *agentv1.Start }
+// StartRequested is the agent's request to start a changing command.
+type StartRequested struct{ *agentv1.Start }
 
-func (e Ask) apply(s *step) {
+func (e StartRequested) apply(s *step) {
 	s.Decision = &Decision{StartID: e.GetId(), Refusal: s.decide(e.Start)}
 }
 

@@ -35,8 +35,8 @@ type Fleet interface {
 
 // Jobs is the part of engine.Service that runs transient jobs.
 type Jobs interface {
-	NoteRequest(ctx context.Context, p access.Principal, details map[string]string) error
-	Ask(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error)
+	AuditRead(ctx context.Context, p access.Principal, details map[string]string) error
+	RunAndWait(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error)
 }
 
 // Config is what a Service needs.
@@ -87,7 +87,7 @@ func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.Quer
 	if err := s.Admit(p); err != nil {
 		return err
 	}
-	if err := s.Jobs.NoteRequest(ctx, p, describe(req, job, targets)); err != nil {
+	if err := s.Jobs.AuditRead(ctx, p, describe(req, job, targets)); err != nil {
 		return err
 	}
 	if err := send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Targets{Targets: uint32(len(targets))}}); err != nil {
@@ -138,7 +138,7 @@ func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.Que
 	}
 	guests := 0
 	err = s.Fleet.EachMatch(ctx, engine.Caller(p), req.GetSelector(), func(a *apiv1.Agent) error {
-		if fleet.IsGuest(a) {
+		if fleet.IsExternal(a) {
 			guests++
 		} else if targets = append(targets, targetOf(a)); len(targets) > FanOutTargets {
 			return fault.Field("selector", "matches more than %d agents, which is the limit for a query; narrow it", FanOutTargets)
@@ -166,7 +166,7 @@ func (s *Service) one(ctx context.Context, p access.Principal, name string) (tar
 	}
 	t := targetOf(r.GetAgent())
 	switch a := r.GetAgent(); {
-	case fleet.IsGuest(a):
+	case fleet.IsExternal(a):
 		return t, fault.New(fault.CapabilityMissing, "%s speaks %s, and only yak-agent can be queried", t.name, a.GetProtocol())
 	case a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
 		return t, fault.New(fault.WrongState, "%s is revoked; enrol it again to query it", t.name)

@@ -80,14 +80,14 @@ func (s *site) EachMatch(_ context.Context, _ fleet.Caller, _ string, fn func(*a
 	return nil
 }
 
-func (s *site) NoteRequest(_ context.Context, _ access.Principal, details map[string]string) error {
+func (s *site) AuditRead(_ context.Context, _ access.Principal, details map[string]string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.notes = append(s.notes, details)
 	return nil
 }
 
-func (s *site) Ask(ctx context.Context, _ access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
+func (s *site) RunAndWait(ctx context.Context, _ access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
 	s.asked.Add(1)
 	return s.replies[req.GetServerId()](ctx, func(text string) error {
 		return output(&apiv1.OutputChunk{Stream: agentv1.OutputStream_OUTPUT_STREAM_STDOUT, Data: []byte(text)})

@@ -133,7 +133,7 @@ func (r *run) awaitRate(ctx context.Context) bool {
 func (r *run) collect(ctx context.Context, h *host) {
 	req := proto.CloneOf(r.job)
 	req.ServerId = h.serverID
-	job, err := r.Jobs.Ask(ctx, r.by, req, func(chunk *apiv1.OutputChunk) error {
+	job, err := r.Jobs.RunAndWait(ctx, r.by, req, func(chunk *apiv1.OutputChunk) error {
 		if chunk.GetSkippedBytes() > 0 {
 			return fault.New(fault.ExecutionFailed, "the agent's result has a gap of %d bytes", chunk.GetSkippedBytes())
 		}

@@ -49,7 +49,7 @@ func newSession() *frames.Session {
 
 func command(s *frames.Session, at time.Time) *agentv1.Frame {
 	key, _ := newKey(1)
-	return must(s.Seal(key, agentv1.EventType_COMMAND_REQUEST, &agentv1.CommandRequest{
+	return must(s.Sign(key, agentv1.EventType_COMMAND_REQUEST, &agentv1.CommandRequest{
 		CmdId: "c", JobId: "j", Type: "SHELL", ArgsJson: `{"command":"true"}`, TimeoutSec: 30, IdempotencyKey: "k",
 		RequiredCapabilities: []string{"nginx", "docker"}, Order: must(signing.SignOrder(key, &agentv1.Order{JobId: "j"})),
 	}, "trace", at))
@@ -57,7 +57,7 @@ func command(s *frames.Session, at time.Time) *agentv1.Frame {
 
 func open(s *frames.Session, f *agentv1.Frame, at time.Time) error {
 	_, public := newKey(1)
-	return s.Open(f, new(agentv1.CommandRequest), at, public)
+	return s.Verify(f, new(agentv1.CommandRequest), at, public)
 }
 
 // sketch describes the two messages that the protocol's specification gives, and
@@ -136,7 +136,7 @@ func TestChangingAnyOneByteOfAFrameIsRefused(t *testing.T) {
 	wantFault(t, open(s, &agentv1.Frame{Type: frame.GetType(), Message: append(slices.Clone(data), 0x12, 0)}, noon), fault.InvalidSignature, "")
 	wantFault(t, open(s, &agentv1.Frame{Type: agentv1.EventType_COMMAND_CANCEL, Message: data}, noon), fault.InvalidSignature, "changed")
 	_, other := newKey(2)
-	wantFault(t, s.Open(frame, new(agentv1.CommandRequest), noon, other, nil, []byte("short")), fault.InvalidSignature, "not trusted")
+	wantFault(t, s.Verify(frame, new(agentv1.CommandRequest), noon, other, nil, []byte("short")), fault.InvalidSignature, "not trusted")
 	if err := open(s, frame, noon); err != nil {
 		t.Errorf("the true frame: %v", err)
 	}

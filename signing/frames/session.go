@@ -44,17 +44,17 @@ type seenMessage struct {
 	sent int64
 }
 
-// Seal signs a message under a fresh envelope.
-func (s *Session) Seal(key crypto.Signer, t agentv1.EventType, m Message, traceID string, now time.Time) (*agentv1.Frame, error) {
+// Sign signs a message under a fresh envelope.
+func (s *Session) Sign(key crypto.Signer, t agentv1.EventType, m Message, traceID string, now time.Time) (*agentv1.Frame, error) {
 	return Sign(key, t, &agentv1.Envelope{
 		MessageId: uuid.NewString(), Timestamp: Timestamp(now), TraceId: traceID, Nonce: s.Nonce,
 		TenantId: s.Agent.TenantID, ServerId: s.Agent.ServerID, AgentId: s.Agent.AgentID,
 	}, m)
 }
 
-// Open verifies a frame against the peer's keys and decodes it. It refuses one
+// Verify verifies a frame against the peer's keys and decodes it. It refuses one
 // that is about another agent, from another connection, too old, or a repeat.
-func (s *Session) Open(f *agentv1.Frame, into Message, now time.Time, keys ...[]byte) error {
+func (s *Session) Verify(f *agentv1.Frame, into Message, now time.Time, keys ...[]byte) error {
 	if err := Verify(f, into, keys...); err != nil {
 		return err
 	}

@@ -15,11 +15,11 @@ import (
 func TestAFloodTakesBoundedMemoryAndMakesNoRoomForAReplay(t *testing.T) {
 	var s Session
 	key, now := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)), time.Now()
-	frame, err := s.Seal(key, agentv1.EventType_HEARTBEAT_REPLY, new(agentv1.HeartbeatReply), "", now)
+	frame, err := s.Sign(key, agentv1.EventType_HEARTBEAT_REPLY, new(agentv1.HeartbeatReply), "", now)
 	if err != nil {
 		t.Fatal(err)
 	}
-	open := func() error { return s.Open(frame, new(agentv1.HeartbeatReply), now, signing.PublicKey(key)) }
+	open := func() error { return s.Verify(frame, new(agentv1.HeartbeatReply), now, signing.PublicKey(key)) }
 	if err := open(); err != nil {
 		t.Fatal(err)
 	}

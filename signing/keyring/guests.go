@@ -15,18 +15,18 @@ import (
 // ours, so that neither kind opens the other's listener.
 const guestHost = "guest"
 
-// IssueGuest makes the client certificate of an agent of another protocol. Its
+// IssueExternal makes the client certificate of an agent of another protocol. Its
 // serial is greater than after.
-func (k *Keyring) IssueGuest(tenantID, serverID string, key crypto.PublicKey, ttl time.Duration, after []byte) (chain [][]byte, leaf *x509.Certificate, err error) {
+func (k *Keyring) IssueExternal(tenantID, serverID string, key crypto.PublicKey, ttl time.Duration, after []byte) (chain [][]byte, leaf *x509.Certificate, err error) {
 	name := &url.URL{Scheme: "yakgate", Host: guestHost, Path: "/" + tenantID + "/" + serverID}
 	template := leafTemplate("yakgate guest", name, x509.ExtKeyUsageClientAuth, ttl)
 	template.SerialNumber = k.nextSerial(new(big.Int).SetBytes(after))
 	return k.current.Load().issue(template, key)
 }
 
-// VerifyGuest says whom IssueGuest made a certificate for. One that has expired
+// VerifyExternal says whom IssueGuest made a certificate for. One that has expired
 // is good for as long again as grace.
-func (k *Keyring) VerifyGuest(cert *x509.Certificate, grace time.Duration) (tenantID, serverID string, err error) {
+func (k *Keyring) VerifyExternal(cert *x509.Certificate, grace time.Duration) (tenantID, serverID string, err error) {
 	at := time.Now()
 	if late := at.Sub(cert.NotAfter); late > 0 && late <= grace {
 		at = cert.NotAfter

@@ -277,7 +277,7 @@ func startLoad(t *testing.T, all []*harness.Gateway, agents ...*harness.Agent) *
 }
 
 func (l *load) run(req *apiv1.EnqueueJobRequest, turn int) {
-	ctx, cancel := context.WithTimeout(l.t.Context(), testbed.Patience)
+	ctx, cancel := context.WithTimeout(l.t.Context(), testbed.Timeout)
 	defer cancel()
 	for id := ""; ; turn++ {
 		c := l.clients[turn%len(l.clients)]

@@ -133,7 +133,7 @@ func follow(t *testing.T, name, dir string, env ...string) {
 	shell.Dir, shell.Env = dir, append(newUser(t), env...)
 	p := testbed.StartCmd(t, shell)
 	// A page may compile the programs.
-	for deadline := time.Now().Add(20 * testbed.Patience); p.Running() && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(20 * testbed.Timeout); p.Running() && time.Now().Before(deadline); {
 		time.Sleep(20 * time.Millisecond)
 	}
 	if code := p.Wait(); code != 0 {

@@ -63,7 +63,7 @@ func TestConnectionsThatSayNothingAreClosedAndHoldNobodyUp(t *testing.T) {
 	}
 
 	s.works(s.Agent("web-1"), "beside-them")
-	deadline := time.Now().Add(testbed.Patience)
+	deadline := time.Now().Add(testbed.Timeout)
 	for name, conn := range silent {
 		check(t, conn.SetReadDeadline(deadline))
 		if _, err := io.Copy(io.Discard, conn); errors.Is(err, os.ErrDeadlineExceeded) {

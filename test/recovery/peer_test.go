@@ -112,7 +112,7 @@ func (k keys) connect(s *site) (*peer, error) {
 }
 
 func (p *peer) say(kind agentv1.EventType, m frames.Message) error {
-	frame, err := p.signer.Seal(p.key, kind, m, "", time.Now())
+	frame, err := p.signer.Sign(p.key, kind, m, "", time.Now())
 	if err != nil {
 		return err
 	}

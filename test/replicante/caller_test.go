@@ -46,7 +46,7 @@ func callerOf(t *testing.T, g *harness.Gateway, node string) caller {
 	roots.AppendCertsFromPEM([]byte(profile.CA))
 	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}
 	t.Cleanup(transport.CloseIdleConnections)
-	return caller{t, &http.Client{Transport: transport, Timeout: testbed.Patience}, "https://" + g.APIAddr + "/replicante/" + node + "/api/unstable/", profile.APIKey}
+	return caller{t, &http.Client{Transport: transport, Timeout: testbed.Timeout}, "https://" + g.APIAddr + "/replicante/" + node + "/api/unstable/", profile.APIKey}
 }
 
 type reply struct {

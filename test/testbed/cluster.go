@@ -127,7 +127,7 @@ func (c *RedisCluster) MoveSlot(slot int, from, to *RedisServer, moved func()) {
 		if len(keys) == 0 {
 			break
 		}
-		from.Do("migrate", "127.0.0.1", to.port(), keys[0], 0, Patience.Milliseconds())
+		from.Do("migrate", "127.0.0.1", to.port(), keys[0], 0, Timeout.Milliseconds())
 	}
 	moved()
 	to.Do("cluster", "setslot", slot, "node", toID)

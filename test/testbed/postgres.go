@@ -128,7 +128,7 @@ func (p *PostgresServer) Query(sql string) string {
 }
 
 func (p *PostgresServer) query(sql string) (string, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), Timeout)
 	defer cancel()
 	conn, err := pgconn.Connect(ctx, p.URL)
 	if err != nil {

@@ -132,7 +132,7 @@ func (p *Process) Wait() int {
 	r := p.current()
 	select {
 	case <-r.exited:
-	case <-time.After(Patience):
+	case <-time.After(Timeout):
 		p.t.Fatalf("gave up waiting for %s to end", p.template)
 	}
 	return r.cmd.ProcessState.ExitCode()

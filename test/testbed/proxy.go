@@ -113,7 +113,7 @@ func (p *TCPProxy) set(open, future linkFault) {
 }
 
 func (p *TCPProxy) serve(client net.Conn) {
-	server, err := (&net.Dialer{Timeout: Patience}).DialContext(context.Background(), "tcp", p.target)
+	server, err := (&net.Dialer{Timeout: Timeout}).DialContext(context.Background(), "tcp", p.target)
 	if err != nil {
 		_ = client.Close()
 		return

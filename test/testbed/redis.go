@@ -57,7 +57,7 @@ func startRedis(t testing.TB, program, config string, args []string) *RedisServe
 		t.Fatal(err)
 	}
 	r.Process = Start(t, program, append([]string{file}, args...)...)
-	r.Client = redis.NewClient(&redis.Options{Addr: r.Addr, Protocol: 2, ReadTimeout: Patience, DialerRetries: 1, PoolSize: 1000})
+	r.Client = redis.NewClient(&redis.Options{Addr: r.Addr, Protocol: 2, ReadTimeout: Timeout, DialerRetries: 1, PoolSize: 1000})
 	t.Cleanup(func() { _ = r.Client.Close() })
 	r.awaitReady()
 	return r

@@ -115,7 +115,7 @@ func (g *SentinelGroup) Failover() *RedisServer {
 func (g *SentinelGroup) Settle() (primary *RedisServer) {
 	g.t.Helper()
 	// Each may need a full copy of the data, one after the other.
-	within(g.t, 3*Patience, "both replicas to follow the primary", func() bool {
+	within(g.t, 3*Timeout, "both replicas to follow the primary", func() bool {
 		primary = g.Primary()
 		return primary.acknowledgedBy(2)
 	})

@@ -16,15 +16,15 @@ import (
 	"time"
 )
 
-// Patience is how long a test waits for something that should happen at once. It
+// Timeout is how long a test waits for something that should happen at once. It
 // is long because the machine may be busy.
-const Patience = 60 * time.Second
+const Timeout = 60 * time.Second
 
 // Eventually waits until cond holds, and fails the test after Patience. The words
 // complete "gave up waiting for".
 func Eventually(t testing.TB, what string, cond func() bool) {
 	t.Helper()
-	within(t, Patience, what, cond)
+	within(t, Timeout, what, cond)
 }
 
 func within(t testing.TB, patience time.Duration, what string, cond func() bool) {

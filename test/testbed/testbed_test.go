@@ -70,7 +70,7 @@ func TestProxyFailsInEachWayAndHeals(t *testing.T) {
 		}
 	}
 	wantClosed := func() {
-		_ = client.SetReadDeadline(time.Now().Add(Patience))
+		_ = client.SetReadDeadline(time.Now().Add(Timeout))
 		if _, err := io.ReadAll(client); errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Fatal("the connection is still open")
 		}

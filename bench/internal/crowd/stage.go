@@ -125,7 +125,7 @@ func (s *Stage) await(all *sync.WaitGroup) error {
 		return nil
 	case err := <-s.failed:
 		return err
-	case <-time.After(lab.Patience):
+	case <-time.After(lab.Timeout):
 		return errors.New("gave up waiting for the agents")
 	}
 }

@@ -18,8 +18,8 @@ import (
 	"time"
 )
 
-// Patience is how long any one thing may take that should be quick.
-const Patience = 3 * time.Minute
+// Timeout is how long any one thing may take that should be quick.
+const Timeout = 3 * time.Minute
 
 // RoleVariable tells a copy of the benchmark's own program which part it plays.
 const RoleVariable = "YAKBENCH_ROLE"
@@ -116,7 +116,7 @@ func Sleep(ctx context.Context, d time.Duration) error {
 
 // Await waits until a condition holds, or fails. The words complete "gave up waiting for".
 func Await(ctx context.Context, what string, holds func() (bool, error)) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, Patience, errors.New("gave up waiting for "+what))
+	ctx, cancel := context.WithTimeoutCause(ctx, Timeout, errors.New("gave up waiting for "+what))
 	defer cancel()
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		if ok, err := holds(); ok || err != nil {

@@ -54,7 +54,7 @@ func (p *Process) Kill() {
 // Stop asks the process to end, and waits for that.
 func (p *Process) Stop() {
 	p.Signal(syscall.SIGTERM)
-	defer time.AfterFunc(Patience, p.Kill).Stop()
+	defer time.AfterFunc(Timeout, p.Kill).Stop()
 	<-p.exited
 }
 

@@ -52,7 +52,7 @@ func While(ctx context.Context, more func(n int) bool, callers int, call Call) (
 	var next atomic.Int64
 	go func() {
 		for seen := int64(-1); next.Load() != seen; {
-			if seen = next.Load(); lab.Sleep(ctx, lab.Patience) != nil {
+			if seen = next.Load(); lab.Sleep(ctx, lab.Timeout) != nil {
 				return
 			}
 		}

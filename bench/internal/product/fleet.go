@@ -130,7 +130,7 @@ func (f *Fleet) count(job *apiv1.Job, err error) error {
 
 // RunEverywhere runs one batch on all the agents, until each job has succeeded.
 func (f *Fleet) RunEverywhere(ctx context.Context, commandType string) error {
-	ctx, cancel := context.WithTimeout(ctx, lab.Patience)
+	ctx, cancel := context.WithTimeout(ctx, lab.Timeout)
 	defer cancel()
 	batch, err := f.Client(0).StartBatch(ctx, &apiv1.CreateBatchRequest{All: true, Type: commandType})
 	if err != nil {

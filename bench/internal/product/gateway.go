@@ -61,7 +61,7 @@ func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error)
 	if g.profile, err = client.LoadProfile(filepath.Join(g.Dir, "admin.json")); err != nil {
 		return nil, err
 	}
-	if g.Client, err = client.New(g.profile, client.WithRetry(lab.Patience)); err != nil {
+	if g.Client, err = client.New(g.profile, client.WithRetry(lab.Timeout)); err != nil {
 		return nil, err
 	}
 	s.Lab.Defer(func() { _ = g.Client.Close() })

@@ -39,7 +39,7 @@ func StartRedis(ctx context.Context, l *lab.Lab) (*Redis, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Redis{URL: "redis://" + addr, client: redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: lab.Patience})}
+	r := &Redis{URL: "redis://" + addr, client: redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: lab.Timeout})}
 	l.Defer(func() { _ = r.client.Close() })
 	return r, server.AwaitPort(ctx, addr)
 }

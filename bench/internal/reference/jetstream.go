@@ -109,11 +109,11 @@ func natsClient(keys *keyring.Keyring, number int) (func(addr string) (jetstream
 	id, _ := identity(number)
 	config, err := clientTLS(keys, id)
 	return func(addr string) (jetstream.JetStream, error) {
-		conn, err := nats.Connect("tls://"+addr, nats.Secure(config), nats.Timeout(lab.Patience), nats.NoReconnect())
+		conn, err := nats.Connect("tls://"+addr, nats.Secure(config), nats.Timeout(lab.Timeout), nats.NoReconnect())
 		if err != nil {
 			return nil, err
 		}
-		return jetstream.New(conn, jetstream.WithDefaultTimeout(lab.Patience))
+		return jetstream.New(conn, jetstream.WithDefaultTimeout(lab.Timeout))
 	}, err
 }
 
@@ -150,7 +150,7 @@ func (s *System) callOverJetStream(js jetstream.JetStream) error {
 	_, err := js.Conn().Subscribe(doneSubject+"*", func(m *nats.Msg) {
 		results.deliver(strings.TrimPrefix(m.Subject, doneSubject), m.Data)
 	})
-	return errors.Join(err, js.Conn().FlushTimeout(lab.Patience))
+	return errors.Join(err, js.Conn().FlushTimeout(lab.Timeout))
 }
 
 // JetStreamAgents is the crowd.Kind of JetStream's agents. Each has a durable consumer.
@@ -169,7 +169,7 @@ func JetStreamAgents(spec crowd.Spec) (func(context.Context, *crowd.Member) erro
 			return err
 		}
 		consumer, err := js.CreateOrUpdateConsumer(ctx, jobStream, jetstream.ConsumerConfig{
-			Durable: "agent-" + name, FilterSubject: jobSubject + name, AckPolicy: jetstream.AckExplicitPolicy, AckWait: lab.Patience,
+			Durable: "agent-" + name, FilterSubject: jobSubject + name, AckPolicy: jetstream.AckExplicitPolicy, AckWait: lab.Timeout,
 		})
 		if err != nil {
 			return err

@@ -88,14 +88,14 @@ func newParty(signed bool, agent signing.Identity, key crypto.Signer, peerKey []
 }
 
 func (p *party) seal(kind agentv1.EventType, m frames.Message) (*agentv1.Frame, error) {
-	return p.session.Seal(p.key, kind, m, "", time.Now())
+	return p.session.Sign(p.key, kind, m, "", time.Now())
 }
 
 func (p *party) open(f *agentv1.Frame, into frames.Message) error {
 	if !p.signed {
 		return proto.Unmarshal(f.GetMessage(), into)
 	}
-	return p.session.Open(f, into, time.Now(), p.peerKey)
+	return p.session.Verify(f, into, time.Now(), p.peerKey)
 }
 
 // order makes a job's request, with its signed order.

@@ -57,10 +57,10 @@ func (p *peer) busy() error {
 
 // door does TLS, at a pace, and bounds the connections that are not yet sessions.
 type door struct {
-	gateway *Gateway
+	gateway *Server
 	// admit paces those who are let in, and dismiss those who are told to come back.
 	admit, dismiss *rate.Limiter
-	strangers      *listen.Lobby
+	strangers      *listen.PreAuthLimiter
 	// places holds a value for each admitted peer that is not yet a session. So a
 	// machine that is slower than the pace finishes some handshakes, not none.
 	places chan struct{}
@@ -70,10 +70,10 @@ type door struct {
 	config atomic.Pointer[tls.Config]
 }
 
-func newDoor(g *Gateway) *door {
+func newDoor(g *Server) *door {
 	perSecond := rate.Limit(g.HandshakeRate)
 	return &door{
-		gateway: g, strangers: listen.NewLobby(2),
+		gateway: g, strangers: listen.NewPreAuthLimiter(2),
 		admit: rate.NewLimiter(perSecond, g.HandshakeRate), dismiss: rate.NewLimiter(max(perSecond/20, 50), 100),
 		places: make(chan struct{}, HandshakesPerCore*runtime.GOMAXPROCS(0)),
 		cores:  make(chan struct{}, runtime.GOMAXPROCS(0)),
@@ -135,7 +135,7 @@ func (p *peer) handshake(ctx context.Context) error {
 // Pacing here lets silent connections take nobody's turn.
 func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 	if wait, admitted := d.await(ctx, p); !admitted {
-		d.gateway.Fleet.TurnedAway(3 * wait)
+		d.gateway.Fleet.NoteRejection(3 * wait)
 		if ctx.Err() != nil || !d.dismiss.Allow() {
 			return nil, errors.New("too many handshakes")
 		}

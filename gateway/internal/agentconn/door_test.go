@@ -10,7 +10,7 @@ import (
 
 func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := newDoor(&Gateway{Config: Config{HandshakeRate: 1 << 30}})
+		d := newDoor(&Server{Config: Config{HandshakeRate: 1 << 30}})
 		enter := func() (*peer, time.Duration) {
 			p, began := &peer{leave: func() {}}, time.Now()
 			if _, admitted := d.await(t.Context(), p); !admitted {

@@ -18,7 +18,7 @@ type Packages interface {
 }
 
 // servePackage sends one of its tenant's packages to an agent, whole or in part.
-func (g *Gateway) servePackage(w http.ResponseWriter, r *http.Request) {
+func (g *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	p := httpPeer(r)
 	w.Header().Set("Connection", "close")
 	content, err := g.openPackage(r, p)
@@ -38,7 +38,7 @@ func (g *Gateway) servePackage(w http.ResponseWriter, r *http.Request) {
 	http.ServeContent(pacedWriter{w, p}, r, "", time.Time{}, content)
 }
 
-func (g *Gateway) openPackage(r *http.Request, p *peer) (io.ReadSeeker, error) {
+func (g *Server) openPackage(r *http.Request, p *peer) (io.ReadSeeker, error) {
 	if p.certificate() == nil {
 		return nil, errNoCertificate
 	}
@@ -49,7 +49,7 @@ func (g *Gateway) openPackage(r *http.Request, p *peer) (io.ReadSeeker, error) {
 	if err := p.busy(); err != nil {
 		return nil, err
 	}
-	if err := g.Fleet.Vouch(r.Context(), identity); err != nil {
+	if err := g.Fleet.VerifyIdentity(r.Context(), identity); err != nil {
 		return nil, err
 	}
 	sum, _ := hex.DecodeString(r.PathValue("sha256")) // what is not a hash is refused next

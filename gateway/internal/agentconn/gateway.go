@@ -41,8 +41,8 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// Gateway serves agents.
-type Gateway struct {
+// Server serves agents.
+type Server struct {
 	Config
 	door     *door
 	crew     crew
@@ -60,7 +60,7 @@ type Gateway struct {
 }
 
 // New returns a Gateway.
-func New(c Config) (*Gateway, error) {
+func New(c Config) (*Server, error) {
 	if c.HandshakeRate <= 0 {
 		c.HandshakeRate = HandshakesPerSecond
 	}
@@ -70,7 +70,7 @@ func New(c Config) (*Gateway, error) {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
-	g := &Gateway{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
+	g := &Server{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
 	g.door, g.downloads = newDoor(g), make(chan struct{}, Downloads)
 	g.crew.tasks = make(chan func())
 	var err error
@@ -80,7 +80,7 @@ func New(c Config) (*Gateway, error) {
 
 // Serve takes agents from a listener until ctx ends. It then moves them to the
 // other gateways, if there are any, and returns when all are gone.
-func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
+func (g *Server) Serve(ctx context.Context, listener net.Listener) error {
 	overGRPC, overHTTP := listen.New(listener.Addr()), listen.New(listener.Addr())
 	grpcServer, httpServer := g.newGRPCServer(), g.newHTTPServer()
 	var wg sync.WaitGroup
@@ -111,7 +111,7 @@ func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
 var errClosing = fault.Retry(fault.Unavailable, "the gateway is shutting down")
 
 // register counts a session in, unless it is too late.
-func (g *Gateway) register(s *session) bool {
+func (g *Server) register(s *session) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if !g.closed {
@@ -121,7 +121,7 @@ func (g *Gateway) register(s *session) bool {
 	return !g.closed
 }
 
-func (g *Gateway) unregister(s *session) {
+func (g *Server) unregister(s *session) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	delete(g.sessions, s)
@@ -129,7 +129,7 @@ func (g *Gateway) unregister(s *session) {
 }
 
 // snapshot lists the sessions, in no order.
-func (g *Gateway) snapshot() []*session {
+func (g *Server) snapshot() []*session {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	sessions := make([]*session, 0, len(g.sessions))
@@ -140,7 +140,7 @@ func (g *Gateway) snapshot() []*session {
 }
 
 // complain counts and logs a refusal, and returns it.
-func (g *Gateway) complain(what string, p *peer, err error) error {
+func (g *Server) complain(what string, p *peer, err error) error {
 	if err == nil {
 		return nil
 	}

@@ -19,7 +19,7 @@ import (
 // than an agent may have unacknowledged.
 const flowWindow = 1 << 20
 
-func (g *Gateway) newGRPCServer() *grpc.Server {
+func (g *Server) newGRPCServer() *grpc.Server {
 	server := grpc.NewServer(
 		grpc.Creds(doneByDoor{}),
 		grpc.MaxRecvMsgSize(wirelimit.FrameBytes), grpc.MaxConcurrentStreams(2), grpc.MaxHeaderListSize(16<<10),
@@ -71,7 +71,7 @@ func peerOf(ctx context.Context) *peer {
 
 type agentService struct {
 	agentv1.UnimplementedAgentServiceServer
-	gateway *Gateway
+	gateway *Server
 }
 
 func (s agentService) Enroll(ctx context.Context, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
@@ -88,7 +88,7 @@ func (s agentService) Connect(stream agentv1.AgentService_ConnectServer) error {
 	return fault.Status(s.gateway.connect(stream.Context(), peerOf(stream.Context()), "grpc", stream)).Err()
 }
 
-func (g *Gateway) enroll(ctx context.Context, p *peer, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
+func (g *Server) enroll(ctx context.Context, p *peer, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
 	if err := p.busy(); err != nil {
 		return nil, err
 	}
@@ -98,7 +98,7 @@ func (g *Gateway) enroll(ctx context.Context, p *peer, req *agentv1.EnrollReques
 
 // renew does not turn a peer away for a busy door: its handshake is paid for, and
 // an agent whose certificate runs out costs more.
-func (g *Gateway) renew(ctx context.Context, p *peer, req *agentv1.RenewRequest) (*agentv1.Certificate, error) {
+func (g *Server) renew(ctx context.Context, p *peer, req *agentv1.RenewRequest) (*agentv1.Certificate, error) {
 	certificate, err := g.Enrollment.Renew(ctx, req, p.RemoteAddr().String())
 	return certificate, g.complain("a renewal", p, err)
 }

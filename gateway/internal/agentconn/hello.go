@@ -30,7 +30,7 @@ type wire interface {
 }
 
 // connect runs one agent's stream to its end.
-func (g *Gateway) connect(ctx context.Context, p *peer, transport string, w wire) error {
+func (g *Server) connect(ctx context.Context, p *peer, transport string, w wire) error {
 	certificate := p.certificate()
 	if certificate == nil {
 		return g.complain("a connection", p, errNoCertificate)
@@ -82,7 +82,7 @@ func (s *session) open(ctx context.Context, transport string) error {
 	if err != nil {
 		return err
 	}
-	arrival := fleet.Arrival{
+	arrival := fleet.Connection{
 		Identity: s.signer.Agent, Certificate: certificate, Hello: hello, SentAt: sentAt,
 		Transport: transport, Remote: s.peer.RemoteAddr().String(), End: s.end,
 	}
@@ -130,7 +130,7 @@ func (s *session) readHello() (*agentv1.AgentHello, error) {
 	} else {
 		return nil, fault.Field("nonce", "a hello's must be %d random bytes", frames.NonceBytes)
 	}
-	return hello, s.signer.Open(frame, hello, time.Now(), s.signer.Agent.Key)
+	return hello, s.signer.Verify(frame, hello, time.Now(), s.signer.Agent.Key)
 }
 
 // negotiate picks the highest version that both ends have.

@@ -19,7 +19,7 @@ type peerKey struct{}
 
 // newHTTPServer serves the same calls and frames as gRPC, where only HTTP/1.1 gets
 // through.
-func (g *Gateway) newHTTPServer() *http.Server {
+func (g *Server) newHTTPServer() *http.Server {
 	mux := http.NewServeMux()
 	mux.Handle("POST /v1/enroll", unary(g.enroll))
 	mux.Handle("POST /v1/renew", unary(g.renew))
@@ -74,7 +74,7 @@ func reply(w http.ResponseWriter, status int, m proto.Message) {
 	_, _ = w.Write(body) // the agent asks again if it is lost
 }
 
-func (g *Gateway) serveWebSocket(w http.ResponseWriter, r *http.Request) {
+func (g *Server) serveWebSocket(w http.ResponseWriter, r *http.Request) {
 	p := httpPeer(r)
 	if p.certificate() == nil {
 		refuse(w, errNoCertificate)

@@ -112,7 +112,7 @@ func (s *session) take(frame *agentv1.Frame) error {
 	if size := len(frame.GetMessage()); size > most {
 		return fault.New(fault.LimitExceeded, "the %s frame has %d bytes, and the limit is %d", frame.GetType(), size, most)
 	}
-	if err := s.signer.Open(frame, m, time.Now(), s.signer.Agent.Key); err != nil {
+	if err := s.signer.Verify(frame, m, time.Now(), s.signer.Agent.Key); err != nil {
 		return err
 	}
 	if frame.GetType() == agentv1.EventType_AGENT_HELLO {

@@ -93,7 +93,7 @@ func mistakes(other *rawAgent) []mistake {
 		inFrame(fault.InvalidSignature, "was changed", func(f *agentv1.Frame) { f.Message[10] ^= 1 }),
 		inFrame(fault.InvalidSignature, "does not end in a signature", func(f *agentv1.Frame) { f.Message = f.Message[:len(f.Message)-68] }),
 		{fault.InvalidSignature, "not trusted", func(c *conn, kind agentv1.EventType, m frames.Message) *agentv1.Frame {
-			return must(c.session.Seal(other.key, kind, m, "", time.Now()))
+			return must(c.session.Sign(other.key, kind, m, "", time.Now()))
 		}},
 		inEnvelope(fault.Unauthorized, "names another", func(e *agentv1.Envelope) { e.TenantId = uuid.NewString() }),
 		inEnvelope(fault.Unauthorized, "names another", func(e *agentv1.Envelope) { e.ServerId = other.ServerID }),

@@ -231,7 +231,7 @@ func (a *rawAgent) connect() *conn {
 }
 
 func (c *conn) seal(kind agentv1.EventType, m frames.Message) *agentv1.Frame {
-	return must(c.session.Seal(c.key, kind, m, "", time.Now()))
+	return must(c.session.Sign(c.key, kind, m, "", time.Now()))
 }
 
 func (c *conn) send(f *agentv1.Frame) {
@@ -246,7 +246,7 @@ func (c *conn) verify(f *agentv1.Frame, kind agentv1.EventType, into frames.Mess
 	if f.GetType() != kind {
 		c.t.Fatalf("got a %s, want a %s: %q", f.GetType(), kind, f.GetMessage())
 	}
-	if err := c.session.Open(f, into, time.Now(), c.Keys.Trust().GetCommandKeys()...); err != nil {
+	if err := c.session.Verify(f, into, time.Now(), c.Keys.Trust().GetCommandKeys()...); err != nil {
 		c.t.Fatal(err)
 	}
 }

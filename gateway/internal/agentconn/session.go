@@ -28,7 +28,7 @@ const (
 // session is one agent's stream. At rest it has no goroutine but the reader's: the
 // writer and the handler run only while they have work.
 type session struct {
-	gateway *Gateway
+	gateway *Server
 	peer    *peer
 	wire    wire
 	// These are set before the welcome, and fixed from then on.
@@ -68,7 +68,7 @@ type outgoing struct {
 	bytes   int
 }
 
-func newSession(g *Gateway, p *peer, w wire, identity signing.Identity) *session {
+func newSession(g *Server, p *peer, w wire, identity signing.Identity) *session {
 	s := &session{gateway: g, peer: p, wire: w, signer: frames.Session{Agent: identity}, ended: make(chan struct{})}
 	s.room.L = &s.mu
 	return s
@@ -168,7 +168,7 @@ func (s *session) write() {
 			continue
 		}
 		signer := frames.Session{Agent: s.signer.Agent, Nonce: nonce}
-		frame, err := signer.Seal(key, o.kind, o.message, o.traceID, time.Now())
+		frame, err := signer.Sign(key, o.kind, o.message, o.traceID, time.Now())
 		if err == nil {
 			err = s.wire.Send(frame)
 		}

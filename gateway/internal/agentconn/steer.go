@@ -16,7 +16,7 @@ const balanceRounds = 10
 
 // steer asks agents to connect again whenever they would be better off for it,
 // until ctx ends.
-func (g *Gateway) steer(ctx context.Context) {
+func (g *Server) steer(ctx context.Context) {
 	interval := min(g.Fleet.Heartbeat, time.Second)
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -32,7 +32,7 @@ func (g *Gateway) steer(ctx context.Context) {
 			return
 		case <-ticker.C:
 		}
-		if g.Fleet.CutOff() {
+		if g.Fleet.Isolated() {
 			g.moveSome(math.MaxInt, "this gateway cannot reach its store", nil)
 			continue
 		}
@@ -54,7 +54,7 @@ func (g *Gateway) steer(ctx context.Context) {
 	}
 }
 
-func (g *Gateway) moveSome(n int, reason string, wanted func(*session) bool) {
+func (g *Server) moveSome(n int, reason string, wanted func(*session) bool) {
 	if n <= 0 {
 		return
 	}
@@ -93,7 +93,7 @@ func excess(gateways []*recordv1.Gateway) int {
 
 // drain moves the agents away at an even pace. The last fifth of the period is
 // for the last of them to arrive.
-func (g *Gateway) drain() {
+func (g *Server) drain() {
 	const step = 20 * time.Millisecond
 	sessions, start := g.snapshot(), time.Now()
 	for time.Since(start) < g.Drain && len(g.snapshot()) > 0 && len(takingAgents(g.Fleet.Gateways())) > 0 {

@@ -65,8 +65,8 @@ func TestAStormWithoutEndHidesADeadHostOnlyForAWhile(t *testing.T) {
 	onTransport(t, "grpc", 0, func(t *testing.T, r *rig) {
 		dead := r.enrol()
 		must(0, dead.connect().wire.(agentv1.AgentService_ConnectClient).CloseSend())
-		r.Fleet.TurnedAway(time.Hour)
-		time.Sleep(fleet.CrowdedDoor)
+		r.Fleet.NoteRejection(time.Hour)
+		time.Sleep(fleet.RejectionGrace)
 		if state := dead.described().GetState(); state != apiv1.AgentState_AGENT_STATE_ONLINE {
 			t.Errorf("while it may be at the door it is %s", state)
 		}

@@ -150,7 +150,7 @@ func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport,
 // settle makes up for what the store has forgotten, as far as that can be done.
 func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
 	madeAt := report.GetBackupMadeAt().AsTime()
-	doubted, err := to.Jobs.Doubt(ctx, madeAt, to.Hold)
+	doubted, err := to.Jobs.MarkRestored(ctx, madeAt, to.Hold)
 	if err == nil && to.Hold {
 		err = to.PauseBatches(ctx, "it was restored from a backup with --hold")
 	}

@@ -2,9 +2,9 @@ package listen
 
 // What a gateway takes from its agents.
 const (
-	// Strangers is how many connections may be open that have not yet become an
+	// UnauthenticatedConnections is how many connections may be open that have not yet become an
 	// agent's session, or half the limit on open files if that is less. Past it the
 	// oldest from the busiest address is closed. The API allows as many TLS
 	// handshakes, within an eighth of the files.
-	Strangers = 8192
+	UnauthenticatedConnections = 8192
 )

@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// Lobby bounds the connections that nobody has vouched for yet, in number and in time.
-type Lobby struct {
+// PreAuthLimiter bounds the connections that nobody has vouched for yet, in number and in time.
+type PreAuthLimiter struct {
 	most int
 
 	mu     sync.Mutex          // guards what follows
@@ -22,15 +22,15 @@ type guest struct {
 	life *time.Timer
 }
 
-// NewLobby returns a Lobby that takes at most one in so many of the files that the
+// NewPreAuthLimiter returns a Lobby that takes at most one in so many of the files that the
 // process may open, so that a flood leaves enough for the store and the other ports.
-func NewLobby(oneIn uint64) *Lobby {
-	return &Lobby{most: int(min(Strangers, max(openFiles()/oneIn, 1))), byHost: map[string][]*guest{}}
+func NewPreAuthLimiter(oneIn uint64) *PreAuthLimiter {
+	return &PreAuthLimiter{most: int(min(UnauthenticatedConnections, max(openFiles()/oneIn, 1))), byHost: map[string][]*guest{}}
 }
 
 // Enter lets a connection in. It is closed when its life is over or its room is
 // needed, unless leave is called first.
-func (l *Lobby) Enter(conn net.Conn, life time.Duration) (leave func()) {
+func (l *PreAuthLimiter) Enter(conn net.Conn, life time.Duration) (leave func()) {
 	g := &guest{conn: conn}
 	g.host, _, _ = net.SplitHostPort(conn.RemoteAddr().String())
 	l.mu.Lock()
@@ -45,7 +45,7 @@ func (l *Lobby) Enter(conn net.Conn, life time.Duration) (leave func()) {
 	return func() { l.remove(g) }
 }
 
-func (l *Lobby) remove(g *guest) (wasIn bool) {
+func (l *PreAuthLimiter) remove(g *guest) (wasIn bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	i := slices.Index(l.byHost[g.host], g)
@@ -60,7 +60,7 @@ func (l *Lobby) remove(g *guest) (wasIn bool) {
 	return true
 }
 
-func (l *Lobby) evict(g *guest) {
+func (l *PreAuthLimiter) evict(g *guest) {
 	if l.remove(g) {
 		_ = g.conn.Close()
 	}
@@ -68,7 +68,7 @@ func (l *Lobby) evict(g *guest) {
 
 // EvictOne closes the oldest connection of the host that has the most, so that a
 // flood costs its sender first. It reports whether there was one.
-func (l *Lobby) EvictOne() bool {
+func (l *PreAuthLimiter) EvictOne() bool {
 	var oldest *guest
 	most := 0
 	l.mu.Lock()
@@ -85,7 +85,7 @@ func (l *Lobby) EvictOne() bool {
 }
 
 // Clear closes every connection that is in the lobby.
-func (l *Lobby) Clear() {
+func (l *PreAuthLimiter) Clear() {
 	for more := true; more; {
 		more = l.EvictOne()
 	}

@@ -20,7 +20,7 @@ func (v *visitor) Close() error { v.closed.Store(true); return nil }
 
 func TestAFullLobbyClosesTheOldestOfTheBusiestHostAndTimeClosesTheRest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		lobby := NewLobby(1)
+		lobby := NewPreAuthLimiter(1)
 		lobby.most = 3
 		known, alone, first, second, third := &visitor{host: 1}, &visitor{host: 2}, &visitor{host: 1}, &visitor{host: 1}, &visitor{host: 1}
 		lobby.Enter(known, time.Minute)()

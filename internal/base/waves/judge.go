@@ -23,8 +23,8 @@ const (
 	Gone
 )
 
-// Sighting is what is known of an open target.
-type Sighting struct {
+// Observation is what is known of an open target.
+type Observation struct {
 	Phase Phase
 	// Since is when the phase began.
 	Since    time.Time
@@ -43,7 +43,7 @@ const (
 )
 
 // Judge decides whether a target has an outcome by now.
-func (p Plan) Judge(s Sighting, now time.Time) Verdict {
+func (p Plan) Judge(s Observation, now time.Time) Verdict {
 	elapsed := now.Sub(s.Since)
 	switch {
 	case s.Phase == Applied && (p.Soak == 0 || elapsed >= p.Soak && s.Presence == Present):

@@ -132,7 +132,7 @@ func TestAnOpenTargetIsJudgedByItsPhaseAndPresence(t *testing.T) {
 		"goes away while it soaks": {careful, Applied, Gone, time.Minute, Vanished},
 		"leaves, with no soak":     {Plan{}, Applied, Gone, 0, Succeeded},
 	} {
-		if got := c.plan.Judge(Sighting{c.phase, since, c.presence}, since.Add(c.after)); got != c.want {
+		if got := c.plan.Judge(Observation{c.phase, since, c.presence}, since.Add(c.after)); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)
 		}
 	}

@@ -36,8 +36,8 @@ const (
 	serversAtOnce = 32
 )
 
-// Courier is one gateway's. It serves the agents in the partitions that it owns.
-type Courier struct {
+// Reconciler is one gateway's. It serves the agents in the partitions that it owns.
+type Reconciler struct {
 	rollouts *rollout.Service
 	jobs     *engine.Service
 	fleet    *fleet.Fleet
@@ -53,8 +53,8 @@ type Courier struct {
 
 // New returns a Courier, and has rollouts use it to look at files. Call it before
 // rollouts runs.
-func New(rollouts *rollout.Service, queue *engine.Service) *Courier {
-	c := &Courier{
+func New(rollouts *rollout.Service, queue *engine.Service) *Reconciler {
+	c := &Reconciler{
 		rollouts: rollouts, jobs: queue, fleet: rollouts.Fleet, log: rollouts.Logger,
 		due: map[fleet.Server]bool{}, tenants: map[fleet.Server]bool{}, awaited: map[string]fleet.Server{},
 	}
@@ -63,14 +63,14 @@ func New(rollouts *rollout.Service, queue *engine.Service) *Courier {
 	return c
 }
 
-func (c *Courier) mark(server fleet.Server) {
+func (c *Reconciler) mark(server fleet.Server) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.due[server], c.tenants[fleet.Server{TenantID: server.TenantID}] = true, true
 }
 
 // Run delivers until ctx ends.
-func (c *Courier) Run(ctx context.Context) error {
+func (c *Reconciler) Run(ctx context.Context) error {
 	var owned [store.Partitions]bool
 	for swept := time.Now(); ; {
 		before := owned
@@ -97,7 +97,7 @@ func (c *Courier) Run(ctx context.Context) error {
 }
 
 // round looks at the servers that are due. Those on which it fails stay due.
-func (c *Courier) round(ctx context.Context, owned [store.Partitions]bool) error {
+func (c *Reconciler) round(ctx context.Context, owned [store.Partitions]bool) error {
 	if err := c.collect(ctx); err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func (c *Courier) round(ctx context.Context, owned [store.Partitions]bool) error
 }
 
 // collect makes due the servers whose jobs have ended.
-func (c *Courier) collect(ctx context.Context) error {
+func (c *Reconciler) collect(ctx context.Context) error {
 	c.mu.Lock()
 	ids := slices.Collect(maps.Keys(c.awaited))
 	c.mu.Unlock()
@@ -163,4 +163,6 @@ func isOpen(r *recordv1.Job) bool { return lifecycle.Open(r.GetJob().GetState())
 
 // reachable leaves an absent agent alone, so that it gets only what is desired when
 // it returns, and none of what was in between.
-func reachable(a *apiv1.Agent) bool { return !fleet.IsGuest(a) && fleet.PresenceOf(a) == waves.Present }
+func reachable(a *apiv1.Agent) bool {
+	return !fleet.IsExternal(a) && fleet.PresenceOf(a) == waves.Present
+}

@@ -42,7 +42,7 @@ const (
 var kinds = []rollout.Kind{rollout.File, rollout.YakAgent}
 
 // deliver brings a server's jobs in line with what is desired, and reports on them.
-func (c *Courier) deliver(ctx context.Context, server fleet.Server) error {
+func (c *Reconciler) deliver(ctx context.Context, server fleet.Server) error {
 	record, err := c.fleet.Record(ctx, server.TenantID, server.ID)
 	if fault.Is(err, fault.NotFound) {
 		return nil
@@ -53,7 +53,7 @@ func (c *Courier) deliver(ctx context.Context, server fleet.Server) error {
 	if err != nil {
 		return err
 	}
-	p := &plan{Courier: c, server: server, agent: record.GetAgent(), desired: desired.Of(kinds...)}
+	p := &plan{Reconciler: c, server: server, agent: record.GetAgent(), desired: desired.Of(kinds...)}
 	if err := store.Update(ctx, c.rollouts.Store, server.Partition(), func(tx *store.Txn) error { return p.make(ctx, tx) }); err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func (c *Courier) deliver(ctx context.Context, server fleet.Server) error {
 				d.Status, d.Message = int32(rollout.Failed), err.Error()
 			}
 		}
-		report.Holdings = append(report.Holdings, rollout.Holding{
+		report.Holdings = append(report.Holdings, rollout.ItemStatus{
 			Kind: rollout.Kind(d.GetKind()), Name: d.GetName(), Tag: rollout.Tag(d.GetTag()), Status: rollout.Status(d.GetStatus()), Message: d.GetMessage(),
 		})
 	}
@@ -80,7 +80,7 @@ func (c *Courier) deliver(ctx context.Context, server fleet.Server) error {
 
 // plan is one server's deliveries.
 type plan struct {
-	*Courier
+	*Reconciler
 	*recordv1.Deliveries
 	server  fleet.Server
 	agent   *apiv1.Agent
@@ -211,7 +211,7 @@ func request[A any](commandType string, args A) *apiv1.EnqueueJobRequest {
 }
 
 // inspect asks an agent how a file differs from what is desired.
-func (c *Courier) inspect(ctx context.Context, server fleet.Server, file rollout.Item) (text string, same bool, err error) {
+func (c *Reconciler) inspect(ctx context.Context, server fleet.Server, file rollout.Item) (text string, same bool, err error) {
 	system, sum := access.System(server.TenantID), sha256.Sum256(file.Body)
 	req := request(commandspec.ConfigRead, commandspec.ConfigReadArgs{Path: file.Name, SHA256: hex.EncodeToString(sum[:])})
 	req.ServerId, req.Metadata = server.ID, map[string]string{MetadataKey: file.Name}

@@ -245,7 +245,7 @@ func (s *Server) Fetch(ctx context.Context, url string, roots *x509.CertPool) (s
 }
 
 func fetch(ctx context.Context, transport *http.Transport, url string) (int, string, error) {
-	ctx, cancel := context.WithTimeout(ctx, testbed.Patience)
+	ctx, cancel := context.WithTimeout(ctx, testbed.Timeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {

@@ -47,7 +47,7 @@ func (a *app) mustDeploy(job *commandtest.Job, args string) command.Result {
 }
 
 func (a *app) page() string {
-	response, err := (&http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DisableKeepAlives: true}}).Get("http://" + a.addr)
+	response, err := (&http.Client{Timeout: testbed.Timeout, Transport: &http.Transport{DisableKeepAlives: true}}).Get("http://" + a.addr)
 	if err != nil {
 		return err.Error()
 	}

@@ -89,7 +89,7 @@ func (s *server) listens() bool {
 
 func (s *server) awaitPage(want string) {
 	s.t.Helper()
-	client := &http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	client := &http.Client{Timeout: testbed.Timeout, Transport: &http.Transport{DisableKeepAlives: true}}
 	testbed.Eventually(s.t, "the page "+want, func() bool {
 		response, err := client.Get("http://" + s.addr)
 		if err != nil {
@@ -232,7 +232,7 @@ func TestMariaDBIsTestedBeforeItIsRestarted(t *testing.T) {
 	s.awaitListening()
 	conn, err := net.Dial("tcp", s.addr)
 	must(t, err)
-	must(t, conn.SetDeadline(time.Now().Add(testbed.Patience)))
+	must(t, conn.SetDeadline(time.Now().Add(testbed.Timeout)))
 	if greeting, err := bufio.NewReader(conn).ReadString('B'); !strings.Contains(greeting, "MariaDB") {
 		t.Errorf("it said %q, %v", greeting, err)
 	}

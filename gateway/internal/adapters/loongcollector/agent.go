@@ -64,18 +64,18 @@ func (s *Server) describe(h *wire.Heartbeat, req request, instance string) (flee
 	}
 	// The instance ID changes at each restart, so it is no part of who the agent is.
 	key := strconv.Quote(d.Name) + strconv.Quote(d.Facts["ip"]) + strconv.Quote(d.Facts["agent_type"])
-	return fleet.GuestServer(s.config.TenantID, fleet.LoongCollector, key), d
+	return fleet.ExternalServer(s.config.TenantID, fleet.LoongCollector, key), d
 }
 
 // register is the visit of an agent that has described itself, and may be new.
-func (s *Server) register(ctx context.Context, v fleet.Visit, d fleet.Description) (*fleet.Claim, error) {
-	claim, err := s.config.Fleet.Visit(ctx, v)
+func (s *Server) register(ctx context.Context, v fleet.ExternalConnection, d fleet.Description) (*fleet.Claim, error) {
+	claim, err := s.config.Fleet.ConnectExternal(ctx, v)
 	if fault.Is(err, fault.NotFound) {
 		if !s.newAgents.Allow() {
 			return nil, fault.Retry(fault.Unavailable, "too many new agents are arriving; try again with the next heartbeat")
 		}
-		if err = s.config.Fleet.Admit(ctx, v.Server, fleet.Guest{Protocol: fleet.LoongCollector, Unauthenticated: true, Description: d}); err == nil {
-			claim, err = s.config.Fleet.Visit(ctx, v)
+		if err = s.config.Fleet.RegisterExternal(ctx, v.Server, fleet.ExternalAgent{Protocol: fleet.LoongCollector, Unauthenticated: true, Description: d}); err == nil {
+			claim, err = s.config.Fleet.ConnectExternal(ctx, v)
 		}
 	}
 	if err != nil {
@@ -86,7 +86,7 @@ func (s *Server) register(ctx context.Context, v fleet.Visit, d fleet.Descriptio
 
 // recognise is the visit of an agent that gives only its instance ID. It fails
 // with ERR_NOT_FOUND unless that is the one from an agent's last full state.
-func (s *Server) recognise(ctx context.Context, v fleet.Visit, instance string) (*fleet.Claim, error) {
+func (s *Server) recognise(ctx context.Context, v fleet.ExternalConnection, instance string) (*fleet.Claim, error) {
 	ours := fleet.Caller{TenantID: s.config.TenantID, MaySee: func(labels map[string]string) bool {
 		return labels["host/protocol"] == fleet.LoongCollector
 	}}
@@ -98,11 +98,11 @@ func (s *Server) recognise(ctx context.Context, v fleet.Visit, instance string) 
 		return nil, fault.New(fault.NotFound, "this instance is not known; send a heartbeat with the full state")
 	}
 	v.Server = fleet.Server{TenantID: s.config.TenantID, ID: r.GetAgent().GetServerId()}
-	return s.config.Fleet.Visit(ctx, v)
+	return s.config.Fleet.ConnectExternal(ctx, v)
 }
 
-func (req request) visit() fleet.Visit {
-	return fleet.Visit{Transport: "http", Remote: req.from.String()}
+func (req request) visit() fleet.ExternalConnection {
+	return fleet.ExternalConnection{Transport: "http", Remote: req.from.String()}
 }
 
 // inLedger lets fn change what the agent has been handed, and stores that if it did.

@@ -64,7 +64,7 @@ func (d Dialect) readStatuses(encoded [][]byte) ([]*wire.Held, error) {
 }
 
 // command names the command after its job, which is how a status finds its way back.
-func (d Dialect) command(e engine.Errand) ([]byte, error) {
+func (d Dialect) command(e engine.ExternalJob) ([]byte, error) {
 	var args struct {
 		Type   string          `json:"type"`
 		Detail json.RawMessage `json:"detail"`
@@ -83,13 +83,13 @@ func (d Dialect) command(e engine.Errand) ([]byte, error) {
 // expires: no other remembers whether it ran.
 func (s *Server) commands(ctx context.Context, claim *fleet.Claim) ([][]byte, error) {
 	instance := claim.Agent().GetInstanceId()
-	running, err := s.config.Jobs.Carry(ctx, claim)
+	running, err := s.config.Jobs.StartNext(ctx, claim)
 	if err != nil || len(running) == 0 {
 		return nil, err
 	}
-	var due []engine.Errand
+	var due []engine.ExternalJob
 	err = s.inLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
-		due = slices.DeleteFunc(slices.Clone(running), func(e engine.Errand) bool {
+		due = slices.DeleteFunc(slices.Clone(running), func(e engine.ExternalJob) bool {
 			return !e.Fresh && ledger.GetUnconfirmed()[e.ID] != instance || time.Now().After(e.Deadline)
 		})
 		ledger.Unconfirmed = map[string]string{}
@@ -118,10 +118,10 @@ func (s *Server) settle(ctx context.Context, claim *fleet.Claim, statuses []*wir
 		id, message := string(statuses[i].GetName()), text(statuses[i].GetMessage())
 		switch statuses[i].GetStatus() {
 		case wire.Status_STATUS_APPLIED:
-			err = s.config.Jobs.Settle(ctx, claim, id, &agentv1.Outcome{Summary: cmp.Or(message, "applied"), Changed: true}, nil)
+			err = s.config.Jobs.FinishExternal(ctx, claim, id, &agentv1.Outcome{Summary: cmp.Or(message, "applied"), Changed: true}, nil)
 		case wire.Status_STATUS_FAILED:
 			failure := fault.New(fault.ExecutionFailed, "%s", cmp.Or(message, "the agent says that the command failed, and not why"))
-			err = s.config.Jobs.Settle(ctx, claim, id, &agentv1.Outcome{ExitCode: 1}, failure)
+			err = s.config.Jobs.FinishExternal(ctx, claim, id, &agentv1.Outcome{ExitCode: 1}, failure)
 		}
 	}
 	return err

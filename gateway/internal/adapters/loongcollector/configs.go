@@ -26,21 +26,21 @@ func itemKey(kind rollout.Kind, name string) string { return string(kind) + "/" 
 // record stores the status of configurations. Unless the inventory is full, those
 // that it leaves out are unchanged. It returns all that the agent now holds, or nil
 // if there was nothing to store.
-func (s *Server) record(ctx context.Context, server fleet.Server, said inventory, full bool) ([]rollout.Holding, error) {
-	var earlier []rollout.Holding
+func (s *Server) record(ctx context.Context, server fleet.Server, said inventory, full bool) ([]rollout.ItemStatus, error) {
+	var earlier []rollout.ItemStatus
 	if !full {
 		if len(said[0])+len(said[1]) == 0 {
 			return nil, nil
 		}
 		var err error
-		if earlier, err = s.config.Rollouts.Holdings(ctx, server); err != nil {
+		if earlier, err = s.config.Rollouts.ItemStatuses(ctx, server); err != nil {
 			return nil, err
 		}
 	}
 	report, named := rollout.Report{Kinds: kinds[:]}, map[string]bool{}
 	for i, kind := range kinds {
 		for _, held := range said[i] {
-			h := rollout.Holding{Kind: kind, Name: text(held.GetName()), Tag: rollout.Tag(held.GetVersion()), Status: rollout.Applying, Message: text(held.GetMessage())}
+			h := rollout.ItemStatus{Kind: kind, Name: text(held.GetName()), Tag: rollout.Tag(held.GetVersion()), Status: rollout.Applying, Message: text(held.GetMessage())}
 			switch held.GetStatus() {
 			case wire.Status_STATUS_APPLIED:
 				h.Status = rollout.Applied
@@ -65,13 +65,13 @@ func (s *Server) record(ctx context.Context, server fleet.Server, said inventory
 // updates is what would give the agent the desired configurations, for each of
 // kinds. One that it has tried is not offered again, whatever came of it. One that
 // came from elsewhere is left alone. It reads the holdings if they are nil.
-func (s *Server) updates(ctx context.Context, server fleet.Server, holdings []rollout.Holding) (updates [2][]*wire.Update, err error) {
+func (s *Server) updates(ctx context.Context, server fleet.Server, holdings []rollout.ItemStatus) (updates [2][]*wire.Update, err error) {
 	desired, err := s.config.Rollouts.Desired(ctx, server)
 	if err != nil {
 		return updates, err
 	}
 	if holdings == nil {
-		if holdings, err = s.config.Rollouts.Holdings(ctx, server); err != nil {
+		if holdings, err = s.config.Rollouts.ItemStatuses(ctx, server); err != nil {
 			return updates, err
 		}
 	}

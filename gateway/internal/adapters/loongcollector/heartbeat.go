@@ -28,7 +28,7 @@ const (
 func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.Message, error) {
 	changed := make(chan struct{}, 1)
 	visit := req.visit()
-	visit.Wake = func() {
+	visit.Notify = func() {
 		select {
 		case changed <- struct{}{}:
 		default:
@@ -36,7 +36,7 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 	}
 	reply := &wire.HeartbeatReply{Capabilities: remembersAll}
 	var claim *fleet.Claim
-	var holdings []rollout.Holding
+	var holdings []rollout.ItemStatus
 	err := s.work(ctx, func() (err error) {
 		h := new(wire.Heartbeat)
 		if err := decode(req.body, h); err != nil {
@@ -54,7 +54,7 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 		return reply, nil
 	}
 	if wait {
-		defer s.config.Rollouts.Watch(claim.Server, visit.Wake)()
+		defer s.config.Rollouts.Watch(claim.Server, visit.Notify)()
 	}
 	for due := time.After(s.config.Interval); ; {
 		if err := s.work(ctx, func() error { return s.offer(ctx, claim, holdings, reply) }); err != nil {
@@ -76,7 +76,7 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 
 // hear stores what a heartbeat says. It returns no claim if the agent has left out
 // something that is not known.
-func (s *Server) hear(ctx context.Context, req request, visit fleet.Visit, h *wire.Heartbeat) (*fleet.Claim, []rollout.Holding, error) {
+func (s *Server) hear(ctx context.Context, req request, visit fleet.ExternalConnection, h *wire.Heartbeat) (*fleet.Claim, []rollout.ItemStatus, error) {
 	instance, err := instanceName(h.GetInstanceId())
 	if err != nil {
 		return nil, nil, err
@@ -109,7 +109,7 @@ func (s *Server) hear(ctx context.Context, req request, visit fleet.Visit, h *wi
 }
 
 // offer fills a reply with the updates and commands that the agent lacks.
-func (s *Server) offer(ctx context.Context, claim *fleet.Claim, holdings []rollout.Holding, reply *wire.HeartbeatReply) error {
+func (s *Server) offer(ctx context.Context, claim *fleet.Claim, holdings []rollout.ItemStatus, reply *wire.HeartbeatReply) error {
 	updates, err := s.updates(ctx, claim.Server, holdings)
 	if err != nil {
 		return err

@@ -153,7 +153,7 @@ func (a *agent) dial() *agent {
 // next is nil once the socket has closed.
 func (a *agent) next() *down {
 	a.t.Helper()
-	ctx, cancel := context.WithTimeout(a.t.Context(), testbed.Patience)
+	ctx, cancel := context.WithTimeout(a.t.Context(), testbed.Timeout)
 	defer cancel()
 	select {
 	case m := <-a.inbox:

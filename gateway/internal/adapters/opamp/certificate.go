@@ -77,7 +77,7 @@ func (s *session) certify(tx *store.Txn, r *record, interval time.Duration) (*pr
 		return nil, err
 	}
 	now, ttl, generation := time.Now(), s.config.CertTTL, s.Keys.Generation()
-	chain, leaf, err := s.Keys.IssueGuest(s.id.TenantID, s.id.ID, public, ttl, r.GetSerial())
+	chain, leaf, err := s.Keys.IssueExternal(s.id.TenantID, s.id.ID, public, ttl, r.GetSerial())
 	if err != nil {
 		return nil, err
 	}

@@ -62,7 +62,7 @@ func (s *Server) authenticate(ctx context.Context, p peer) (credential, error) {
 	var certificateErr, tokenErr error
 	who.address, _, _ = net.SplitHostPort(p.remote)
 	if p.certificate != nil {
-		if who.holder.TenantID, who.holder.ID, certificateErr = s.Keys.VerifyGuest(p.certificate, s.config.RecoveryWindow); certificateErr == nil {
+		if who.holder.TenantID, who.holder.ID, certificateErr = s.Keys.VerifyExternal(p.certificate, s.config.RecoveryWindow); certificateErr == nil {
 			who.serial = p.certificate.SerialNumber
 		}
 	}
@@ -108,7 +108,7 @@ func (s *Server) checkHolder(ctx context.Context, who credential) error {
 }
 
 func serverOf(tenantID string, uid wire.UID) fleet.Server {
-	return fleet.GuestServer(tenantID, fleet.OpAMP, string(uid.Bits[:]))
+	return fleet.ExternalServer(tenantID, fleet.OpAMP, string(uid.Bits[:]))
 }
 
 // narrow finds the server that a credential means by a UID, and drops a

@@ -35,8 +35,8 @@ var (
 // carry puts the agent's next job in a message that has nothing else.
 func (s *session) carry(ctx context.Context, r *record, out *protobufs.ServerToAgent) (reply, error) {
 	answer := reply{ServerToAgent: out}
-	errands, err := s.config.Jobs.Carry(ctx, s.claim)
-	i := slices.IndexFunc(errands, func(e engine.Errand) bool { return e.Fresh })
+	errands, err := s.config.Jobs.StartNext(ctx, s.claim)
+	i := slices.IndexFunc(errands, func(e engine.ExternalJob) bool { return e.Fresh })
 	if i < 0 {
 		return answer, err
 	}
@@ -53,11 +53,11 @@ func (s *session) carry(ctx context.Context, r *record, out *protobufs.ServerToA
 		return answer, nil
 	}
 	if out.CustomMessage, err = r.customMessage(errand.Args); err != nil {
-		return answer, s.config.Jobs.Settle(ctx, s.claim, errand.ID, nil, err)
+		return answer, s.config.Jobs.FinishExternal(ctx, s.claim, errand.ID, nil, err)
 	}
 	answer.sent = func(ctx context.Context) {
 		outcome := &agentv1.Outcome{Summary: "the message was sent; OpAMP has no acknowledgement for it"}
-		s.noteUnsettled(errand.ID, s.config.Jobs.Settle(ctx, s.claim, errand.ID, outcome, nil))
+		s.noteUnsettled(errand.ID, s.config.Jobs.FinishExternal(ctx, s.claim, errand.ID, outcome, nil))
 	}
 	return answer, nil
 }
@@ -93,7 +93,7 @@ func (s *session) settleRestart(ctx context.Context, m *protobufs.AgentToServer)
 	if err != nil || r.GetRestartJob() == "" || startedAt != 0 && startedAt == r.GetStartedAt() {
 		return err
 	}
-	if err := s.config.Jobs.Settle(ctx, s.claim, r.GetRestartJob(), &agentv1.Outcome{Summary: "the agent has started again", Changed: true}, nil); err != nil {
+	if err := s.config.Jobs.FinishExternal(ctx, s.claim, r.GetRestartJob(), &agentv1.Outcome{Summary: "the agent has started again", Changed: true}, nil); err != nil {
 		return err
 	}
 	_, err = s.update(ctx, s.id, func(_ *store.Txn, now *record) error {

@@ -32,7 +32,7 @@ func (s *Server) Rotate(ctx context.Context, p access.Principal, name string) (*
 		}
 		r.WantsCertificate = true
 		logEvent(tx, fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, audit.CertificateRequested, p.Actor(), nil)
-		fleet.Nudge(tx, a)
+		fleet.NotifyExternal(tx, a)
 		return nil
 	})
 }

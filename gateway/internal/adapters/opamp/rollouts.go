@@ -32,13 +32,13 @@ func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToSer
 	return s.config.Rollouts.Report(ctx, s.id, report)
 }
 
-func holding(item rollout.Item, status rollout.Status, message string) rollout.Holding {
-	return rollout.Holding{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: status, Message: message}
+func holding(item rollout.Item, status rollout.Status, message string) rollout.ItemStatus {
+	return rollout.ItemStatus{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: status, Message: message}
 }
 
 // configHoldings gives each file the one status that OpAMP has for them all. A
 // status for other files than these says nothing of them.
-func (r *record) configHoldings(files rollout.Items) (holdings []rollout.Holding, known bool) {
+func (r *record) configHoldings(files rollout.Items) (holdings []rollout.ItemStatus, known bool) {
 	reported := r.state.GetRemoteConfigStatus()
 	hash, status, message := reported.GetLastRemoteConfigHash(), rollout.Applying, reported.GetErrorMessage()
 	switch {
@@ -55,7 +55,7 @@ func (r *record) configHoldings(files rollout.Items) (holdings []rollout.Holding
 	return holdings, len(files) == 0 || bytes.Equal(hash, files.Hash())
 }
 
-func (s *session) packageHoldings(r *record, packages rollout.Items) (holdings []rollout.Holding) {
+func (s *session) packageHoldings(r *record, packages rollout.Items) (holdings []rollout.ItemStatus) {
 	all := r.state.GetPackageStatuses()
 	hasOffer := bytes.Equal(all.GetServerProvidedAllPackagesHash(), packages.Hash())
 	// The opamp-go of the ULIDs' time names only the first offer of each package.

@@ -142,7 +142,7 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 			return fault.Retry(fault.Unauthorized, "the credential that this connection used is no longer good")
 		}
 		if m != nil {
-			s.claim.Heard()
+			s.claim.KeepAlive()
 		}
 		return s.claim.Reload(ctx)
 	}
@@ -162,7 +162,7 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 		return errTaken
 	}
 	if !r.GetAdmitted() {
-		err = s.config.Fleet.Admit(ctx, id, fleet.Guest{
+		err = s.config.Fleet.RegisterExternal(ctx, id, fleet.ExternalAgent{
 			Protocol: fleet.OpAMP, Labels: who.token.GetLabels(), TokenID: who.token.GetId(),
 			Unauthenticated: who.anonymous(), AwaitsApproval: who.anonymous(), Description: s.describe(&record{state: m}),
 		})
@@ -174,9 +174,9 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 }
 
 func (s *session) visit(ctx context.Context) (err error) {
-	visit := fleet.Visit{Server: s.id, Transport: "http", Remote: s.peer.remote, Authenticated: !s.who.anonymous()}
+	visit := fleet.ExternalConnection{Server: s.id, Transport: "http", Remote: s.peer.remote, Authenticated: !s.who.anonymous()}
 	if s.socket == nil {
-		s.claim, err = s.config.Fleet.Visit(ctx, visit)
+		s.claim, err = s.config.Fleet.ConnectExternal(ctx, visit)
 	} else {
 		visit.Transport = "websocket"
 		err = s.socket.join(ctx, s, visit)

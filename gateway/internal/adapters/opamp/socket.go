@@ -126,7 +126,7 @@ func (k *socket) run(ctx context.Context, frames <-chan frame, pongs <-chan stru
 			open = more && k.handle(ctx, f)
 		case <-pongs:
 			for _, session := range k.sessions {
-				session.claim.Heard()
+				session.claim.KeepAlive()
 				k.wake(session, nil) // for what lost hints, time and revocations have brought
 			}
 		case <-k.woken:
@@ -171,7 +171,7 @@ func (k *socket) push(ctx context.Context) bool {
 		var answer reply
 		if err == nil {
 			answer, err = session.news(ctx)
-			if fault.Is(err, fault.Unavailable) && !k.server.config.Fleet.CutOff() {
+			if fault.Is(err, fault.Unavailable) && !k.server.config.Fleet.Isolated() {
 				session.unsure = true // the next ping tries again
 				continue
 			}
@@ -227,14 +227,14 @@ func (k *socket) wake(session *session, reason error) {
 }
 
 // join gives a session its claim, and has it hear of whatever concerns it.
-func (k *socket) join(ctx context.Context, session *session, visit fleet.Visit) (err error) {
+func (k *socket) join(ctx context.Context, session *session, visit fleet.ExternalConnection) (err error) {
 	s := k.server
-	visit.Wake = func() { k.wake(session, nil) }
+	visit.Notify = func() { k.wake(session, nil) }
 	visit.End = func(reason error) { k.wake(session, reason) }
-	if session.claim, err = s.config.Fleet.Visit(ctx, visit); err != nil {
+	if session.claim, err = s.config.Fleet.ConnectExternal(ctx, visit); err != nil {
 		return err
 	}
-	session.watches = []func(){s.config.Rollouts.Watch(visit.Server, visit.Wake), s.Watch(visit.Server.TenantID, visit.Wake)}
+	session.watches = []func(){s.config.Rollouts.Watch(visit.Server, visit.Notify), s.Watch(visit.Server.TenantID, visit.Notify)}
 	k.sessions[session.uid] = session
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -87,7 +87,7 @@ func (c *call) readDatastore(ctx context.Context) (*agentv1.Datastore, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := c.Jobs.NoteRequest(ctx, c.by, map[string]string{
+	if err := c.Jobs.AuditRead(ctx, c.by, map[string]string{
 		"protocol": "replicante", "type": commandspec.DatastoreInfo, "server_id": c.agent.GetServerId(), "datastore": d.GetName(),
 	}); err != nil {
 		return nil, err
@@ -96,7 +96,7 @@ func (c *call) readDatastore(ctx context.Context) (*agentv1.Datastore, error) {
 	if err != nil {
 		return nil, err
 	}
-	job, err := c.Jobs.Ask(ctx, c.by, &apiv1.EnqueueJobRequest{
+	job, err := c.Jobs.RunAndWait(ctx, c.by, &apiv1.EnqueueJobRequest{
 		ServerId: c.agent.GetServerId(), Type: commandspec.DatastoreInfo, ArgsJson: string(args), TimeoutSec: int32(ReplicanteRead / time.Second),
 	}, nil)
 	if err != nil {

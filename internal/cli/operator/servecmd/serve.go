@@ -116,7 +116,7 @@ func Init() *cobra.Command {
 // Serve returns `yakgate serve`.
 func Serve() *cobra.Command {
 	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c gateway.Config, _ []string) error {
-		gateway, err := gateway.NewPatiently(ctx, c)
+		gateway, err := gateway.NewWithRetry(ctx, c)
 		if err != nil {
 			return err
 		}

@@ -46,7 +46,7 @@ func driverURL(key, host string) string {
 
 func newCaller(t *testing.T, conn net.Conn) beeCaller {
 	t.Cleanup(func() { _ = conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(testbed.Patience))
+	_ = conn.SetDeadline(time.Now().Add(testbed.Timeout))
 	return beeCaller{Conn: conn}
 }
 
