@@ -32,7 +32,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
-	"github.com/yakgate/yakgate/internal/rollout/courier"
+	"github.com/yakgate/yakgate/internal/rollout/reconciler"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/certrenew"
@@ -204,7 +204,7 @@ func (s *Server) wire(ctx context.Context) error {
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
 	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Admit: s.access.Admit})
 	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Logger: log})
-	s.workers = append(s.workers, rollouts.Run, courier.New(rollouts, queue).Run)
+	s.workers = append(s.workers, rollouts.Run, reconciler.New(rollouts, queue).Run)
 	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
 	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
 

@@ -1,9 +1,9 @@
-// Package courier brings our own agents what package rollout desires for them, as
+// Package reconciler brings our own agents what package rollout desires for them, as
 // ordinary jobs, and reports the outcomes back.
 //
 // A job's key is stored before the job is, so any gateway can repeat any step. An
 // item that has failed on an agent is not sent again until what is desired changes.
-package courier
+package reconciler
 
 import (
 	"context"
