@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -273,7 +274,7 @@ func TestTheStoreNeitherShowsNorRevivesAToken(t *testing.T) {
 		if bytes.Contains(value, secret.Secret[1:]) || strings.Contains(fmt.Sprint(string(value), s.events(audit.TokenCreated), s.events(audit.TokenUsed)), token) {
 			t.Error("the store holds the token")
 		}
-		expect.OK(s.keys.OpenRecord(key, value, record))
+		expect.OK(macrecord.Decode(s.keys, key, value, record))
 		record.Token.Uses++
 		expect.OK(store.Update(s.ctx, s.store, p, func(tx *store.Txn) error {
 			tx.Put(key, append(expect.Must(proto.Marshal(record)), value[len(value)-32:]...))

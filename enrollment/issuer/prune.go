@@ -8,6 +8,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -18,7 +19,7 @@ import (
 func (s *Service) Prune(ctx context.Context, p store.Partition, before time.Time) error {
 	err := store.Prune(ctx, s.store, p, tokenRecords, func(r store.Record) (bool, error) {
 		record := new(recordv1.Token)
-		if genuine := s.keys.OpenRecord(r.Key, r.Value, record) == nil; !genuine || !s.obsolete(record.GetToken(), before) {
+		if genuine := macrecord.Decode(s.keys, r.Key, r.Value, record) == nil; !genuine || !s.obsolete(record.GetToken(), before) {
 			return false, nil
 		}
 		// The token goes last, since it is how the rest is found after a crash.

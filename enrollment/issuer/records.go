@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -53,7 +54,7 @@ func (r records) read(ctx context.Context, p store.Partition, key string, into p
 	if err != nil || stored[0].Version == 0 {
 		return false, err
 	}
-	return true, r.keys.OpenRecord(key, stored[0].Value, into)
+	return true, macrecord.Decode(r.keys, key, stored[0].Value, into)
 }
 
 func (r records) load(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
@@ -61,14 +62,14 @@ func (r records) load(ctx context.Context, tx *store.Txn, key string, into proto
 	if err != nil || !found {
 		return false, err
 	}
-	return true, r.keys.OpenRecord(key, value, into)
+	return true, macrecord.Decode(r.keys, key, value, into)
 }
 
 // save writes all the records or none.
 func (r records) save(tx *store.Txn, byKey map[string]proto.Message) (err error) {
 	values := make(map[string][]byte, len(byKey))
 	for key, m := range byKey {
-		if values[key], err = r.keys.SealRecord(key, m); err != nil {
+		if values[key], err = macrecord.Encode(r.keys, key, m); err != nil {
 			return err
 		}
 	}

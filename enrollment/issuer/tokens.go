@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -151,7 +152,7 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 			break
 		}
 		// A forged record is no token, and must not hide the real ones.
-		if record := new(recordv1.Token); s.keys.OpenRecord(found.Key, found.Value, record) == nil && reaches(p, record.GetToken()) {
+		if record := new(recordv1.Token); macrecord.Decode(s.keys, found.Key, found.Value, record) == nil && reaches(p, record.GetToken()) {
 			page.Tokens = append(page.Tokens, withState(record.GetToken()))
 		}
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -217,7 +218,7 @@ func (s *Service) load(ctx context.Context, p store.Partition, key string, into 
 	if err != nil || records[0].Version == 0 {
 		return false, err
 	}
-	return true, s.keys.OpenRecord(key, records[0].Value, into)
+	return true, macrecord.Decode(s.keys, key, records[0].Value, into)
 }
 
 func (s *Service) loadIn(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
@@ -225,11 +226,11 @@ func (s *Service) loadIn(ctx context.Context, tx *store.Txn, key string, into pr
 	if err != nil || !found {
 		return false, err
 	}
-	return true, s.keys.OpenRecord(key, value, into)
+	return true, macrecord.Decode(s.keys, key, value, into)
 }
 
 func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
-	value, err := s.keys.SealRecord(key, m)
+	value, err := macrecord.Encode(s.keys, key, m)
 	tx.Put(key, value)
 	return err
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -144,7 +145,7 @@ func (s *Service) ListKeys(ctx context.Context, p Principal, req *apiv1.ListKeys
 	page := &apiv1.ListKeysResponse{NextPageToken: next}
 	for _, r := range records {
 		// A forged record is no key, and must not hide the real ones.
-		if record := new(recordv1.Key); s.keys.OpenRecord(r.Key, r.Value, record) == nil && manages(p, record.GetKey()) {
+		if record := new(recordv1.Key); macrecord.Decode(s.keys, r.Key, r.Value, record) == nil && manages(p, record.GetKey()) {
 			page.Keys = append(page.Keys, withState(record.GetKey()))
 		}
 	}
@@ -192,7 +193,7 @@ func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeK
 func (s *Service) Prune(ctx context.Context, p store.Partition, before time.Time) error {
 	return store.Prune(ctx, s.store, p, keyRecords, func(r store.Record) (bool, error) {
 		record := new(recordv1.Key)
-		genuine := s.keys.OpenRecord(r.Key, r.Value, record) == nil
+		genuine := macrecord.Decode(s.keys, r.Key, r.Value, record) == nil
 		ended := cmp.Or(record.GetRevokedAt(), record.GetKey().GetExpiresAt())
 		return genuine && ended != nil && ended.AsTime().Before(before), nil
 	})

@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -131,7 +132,7 @@ func (s *Service) ListTenants(ctx context.Context, p Principal, req *apiv1.ListT
 	page := &apiv1.ListTenantsResponse{NextPageToken: next}
 	for _, r := range records {
 		tenant := new(apiv1.Tenant)
-		if err := s.keys.OpenRecord(r.Key, r.Value, tenant); err != nil {
+		if err := macrecord.Decode(s.keys, r.Key, r.Value, tenant); err != nil {
 			return nil, err
 		}
 		page.Tenants = append(page.Tenants, tenant)

@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -167,7 +168,7 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 // loadEntry reads an item, and takes the waves that it can from an older entry.
 func (s *Service) loadEntry(ctx context.Context, tenant string, record store.Record, old *entry) (e *entry, err error) {
 	e = &entry{Item: new(apiv1.Item), version: record.Version, reached: map[string]bool{}}
-	if err := s.Keys.OpenRecord(record.Key, record.Value, e.Item); err != nil {
+	if err := macrecord.Decode(s.Keys, record.Key, record.Value, e.Item); err != nil {
 		return nil, err
 	}
 	if e.stable, err = s.loadOffer(ctx, tenant, e, e.GetAssignment()); err != nil || !isOpen(e.GetRolloutState()) {

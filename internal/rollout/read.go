@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -36,7 +37,7 @@ func list[T any, P scoped[T]](ctx context.Context, s *Service, p access.Principa
 			return page, all.PageToken(records[i-1].Key), nil
 		}
 		m := P(new(T))
-		if err := s.Keys.OpenRecord(record.Key, record.Value, m); err != nil {
+		if err := macrecord.Decode(s.Keys, record.Key, record.Value, m); err != nil {
 			return nil, "", err
 		}
 		if sees(p, m.GetScope()) {

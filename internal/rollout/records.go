@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -80,7 +81,7 @@ func (s *Service) read(ctx context.Context, tenant, key string, into proto.Messa
 	if err != nil || records[0].Version == 0 {
 		return false, err
 	}
-	return true, s.Keys.OpenRecord(key, records[0].Value, into)
+	return true, macrecord.Decode(s.Keys, key, records[0].Value, into)
 }
 
 func (s *Service) readIn(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
@@ -88,11 +89,11 @@ func (s *Service) readIn(ctx context.Context, tx *store.Txn, key string, into pr
 	if !found || err != nil {
 		return false, err
 	}
-	return true, s.Keys.OpenRecord(key, value, into)
+	return true, macrecord.Decode(s.Keys, key, value, into)
 }
 
 func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
-	value, err := s.Keys.SealRecord(key, m)
+	value, err := macrecord.Encode(s.Keys, key, m)
 	tx.Put(key, value)
 	return err
 }

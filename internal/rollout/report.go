@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -175,7 +176,7 @@ func (s *Service) standings(ctx context.Context, tenant string, serverIDs []stri
 	standings := make(map[string]*recordv1.Standing, len(records))
 	for id, record := range records {
 		standings[id] = new(recordv1.Standing)
-		if err := s.Keys.OpenRecord(record.Key, record.Value, standings[id]); err != nil {
+		if err := macrecord.Decode(s.Keys, record.Key, record.Value, standings[id]); err != nil {
 			return nil, err
 		}
 	}

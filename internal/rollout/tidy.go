@@ -8,6 +8,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -20,7 +21,7 @@ func (s *Service) tidy(ctx context.Context, p store.Partition, now time.Time) er
 			return err
 		}
 		r := new(apiv1.Rollout)
-		if s.Keys.OpenRecord(record.Key, record.Value, r) != nil || isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < RolloutRetention {
+		if macrecord.Decode(s.Keys, record.Key, record.Value, r) != nil || isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < RolloutRetention {
 			continue
 		}
 		err := store.Update(ctx, s.Store, p, func(tx *store.Txn) error {

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 )
 
 // Decode reads a record's value into a message.
@@ -81,6 +82,26 @@ func Number(n uint64) string {
 	var raw [8]byte
 	binary.BigEndian.PutUint64(raw[:], n)
 	return hex.EncodeToString(raw[:])
+}
+
+// Page reads one page of a range from a partition, as a list request asks for it. It
+// returns the token of the next page, which is empty after the last. r.Limit is ignored.
+func Page(
+	ctx context.Context, s Store, p Partition, r Range, pageSize int32, pageToken string,
+) (records []Record, next string, err error) {
+	budget := paging.NewBudget(pageSize)
+	r.Limit = budget.Items + 1
+	if r, err = r.Resume(pageToken); err != nil {
+		return nil, "", err
+	}
+	if records, err = s.Scan(ctx, p, r); err != nil {
+		return nil, "", err
+	}
+	records, more := paging.Fit(budget, records, func(r Record) int { return len(r.Value) })
+	if more {
+		next = r.PageToken(records[len(records)-1].Key)
+	}
+	return records, next, nil
 }
 
 // atPrefix is the page token of a key that is the prefix itself, since an empty

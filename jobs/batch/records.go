@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -81,7 +82,7 @@ func (s *Service) read(ctx context.Context, at ref, key string, into proto.Messa
 	if records[0].Version == 0 {
 		return at.notFound()
 	}
-	return s.Keys.OpenRecord(key, records[0].Value, into)
+	return macrecord.Decode(s.Keys, key, records[0].Value, into)
 }
 
 func (s *Service) readIn(ctx context.Context, tx *store.Txn, at ref, key string, into proto.Message) error {
@@ -92,11 +93,11 @@ func (s *Service) readIn(ctx context.Context, tx *store.Txn, at ref, key string,
 	if !found {
 		return at.notFound()
 	}
-	return s.Keys.OpenRecord(key, value, into)
+	return macrecord.Decode(s.Keys, key, value, into)
 }
 
 func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
-	value, err := s.Keys.SealRecord(key, m)
+	value, err := macrecord.Encode(s.Keys, key, m)
 	tx.Put(key, value)
 	return err
 }
@@ -161,7 +162,7 @@ func (s *Service) targets(ctx context.Context, at ref, from, to int) ([]target, 
 			return nil, at.notFound()
 		}
 		targets[i] = target{new(recordv1.BatchTarget), from + i}
-		if err := s.Keys.OpenRecord(r.Key, r.Value, targets[i].BatchTarget); err != nil {
+		if err := macrecord.Decode(s.Keys, r.Key, r.Value, targets[i].BatchTarget); err != nil {
 			return nil, err
 		}
 	}

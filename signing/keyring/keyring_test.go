@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -227,17 +228,17 @@ func TestSecretsAndRecordsOpenOnlyUnchangedAndInTheirPlace(t *testing.T) {
 	k, _ := install(t)
 	other, _ := install(t)
 	plain, job := []byte("password"), []byte("job 1")
-	sealed, record := k.Encrypt(plain, job), expect.Must(k.SealRecord("a", &agentv1.Order{Type: "PING"}))
+	sealed, record := k.Encrypt(plain, job), expect.Must(macrecord.Encode(k, "a", &agentv1.Order{Type: "PING"}))
 	order := new(agentv1.Order)
-	expect.OK(k.OpenRecord("a", record, order))
+	expect.OK(macrecord.Decode(k, "a", record, order))
 	if !bytes.Equal(expect.Must(k.Decrypt(sealed, job)), plain) || bytes.Contains(sealed, plain) || bytes.Equal(sealed, k.Encrypt(plain, job)) || order.GetType() != "PING" {
 		t.Error("a secret must come back, and never look the same twice")
 	}
 	expect.Fault(t, expect.Err(k.Decrypt(sealed, []byte("job 2"))), fault.InvalidSignature, "changed")
 	expect.Fault(t, expect.Err(other.Decrypt(sealed, job)), fault.InvalidSignature, "other credentials")
 	expect.Fault(t, expect.Err(k.Decrypt([]byte{2}, job)), fault.UnsupportedVersion, "format 2")
-	expect.Fault(t, k.OpenRecord("b", record, order), fault.InvalidSignature, "not written by a gateway")
-	expect.Fault(t, other.OpenRecord("a", record, order), fault.InvalidSignature, "")
+	expect.Fault(t, macrecord.Decode(k, "b", record, order), fault.InvalidSignature, "not written by a gateway")
+	expect.Fault(t, macrecord.Decode(other, "a", record, order), fault.InvalidSignature, "")
 	damaged := func(data []byte) (all [][]byte) {
 		for i := range data {
 			flipped := slices.Clone(data)
@@ -250,7 +251,7 @@ func TestSecretsAndRecordsOpenOnlyUnchangedAndInTheirPlace(t *testing.T) {
 		expect.Fault(t, expect.Err(k.Decrypt(bad, job)), fault.InvalidSignature, "")
 	}
 	for _, bad := range damaged(record) {
-		expect.Fault(t, k.OpenRecord("a", bad, order), fault.InvalidSignature, "")
+		expect.Fault(t, macrecord.Decode(k, "a", bad, order), fault.InvalidSignature, "")
 	}
 	if bytes.Equal(k.MAC("ab", []byte("c")), k.MAC("a", []byte("bc"))) {
 		t.Error("bytes can move between a MAC's purpose and its data")

@@ -5,10 +5,8 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
-	"fmt"
 
 	"golang.org/x/crypto/chacha20poly1305"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -36,26 +34,6 @@ func (k *Keyring) MAC(purpose string, data []byte) []byte {
 	mac.Write(append(binary.AppendUvarint(nil, uint64(len(purpose))), purpose...))
 	mac.Write(data)
 	return mac.Sum(nil)
-}
-
-// SealRecord encodes a record from which the gateway takes authority, with a MAC
-// that ties it to its key in the store.
-func (k *Keyring) SealRecord(key string, m proto.Message) ([]byte, error) {
-	data, err := proto.Marshal(m)
-	if err != nil {
-		return nil, fmt.Errorf("encoding the record %q: %w", key, err)
-	}
-	return append(data, k.MAC("record "+key, data)...), nil
-}
-
-// OpenRecord decodes what SealRecord made for the same key.
-func (k *Keyring) OpenRecord(key string, value []byte, into proto.Message) error {
-	cut := len(value) - sha256.Size
-	if cut < 0 || !hmac.Equal(value[cut:], k.MAC("record "+key, value[:cut])) {
-		return fault.New(fault.InvalidSignature,
-			"the stored record %q was not written by a gateway with these credentials; check who can write to the store, and that every gateway has the same credentials/", key)
-	}
-	return proto.Unmarshal(value[:cut], into)
 }
 
 // Encrypt seals data that only Decrypt with the same context opens.

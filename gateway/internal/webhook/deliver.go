@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -252,7 +253,7 @@ func (d *delivery) save(ctx context.Context, now bool) {
 		if err != nil || stored.GetWebhook().GetState() == disabled {
 			return err
 		}
-		value, err = d.config.Keys.SealRecord(d.key, d.record)
+		value, err = macrecord.Encode(d.config.Keys, d.key, d.record)
 		tx.Put(d.key, value)
 		return err
 	})

@@ -24,6 +24,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -105,7 +106,7 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 	}
 	key, signingKey := prefixOf(p.TenantID)+w.Id, make([]byte, keyBytes)
 	_, _ = rand.Read(signingKey) // never fails
-	value, err := s.config.Keys.SealRecord(key, &recordv1.Webhook{
+	value, err := macrecord.Encode(s.config.Keys, key, &recordv1.Webhook{
 		Format: format, Webhook: w, CursorTime: w.CreatedAt,
 		SealedUrl: s.config.Keys.Encrypt([]byte(target.String()), []byte(key)),
 		SealedKey: s.config.Keys.Encrypt(signingKey, []byte(key)),
@@ -206,7 +207,7 @@ func (s *Service) show(p access.Principal, key string, value []byte) *apiv1.Webh
 
 func (s *Service) open(key string, value []byte) (*recordv1.Webhook, error) {
 	record := new(recordv1.Webhook)
-	if err := s.config.Keys.OpenRecord(key, value, record); err != nil {
+	if err := macrecord.Decode(s.config.Keys, key, value, record); err != nil {
 		return nil, err
 	}
 	if record.GetFormat() > format {

@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
@@ -109,7 +110,7 @@ func (l *ledger) load(ctx context.Context) (*recordv1.Seal, store.Version, error
 	if record.Version == 0 {
 		return empty, 0, nil
 	}
-	if l.Keys.OpenRecord(l.authority(), record.Value, seal) != nil {
+	if macrecord.Decode(l.Keys, l.authority(), record.Value, seal) != nil {
 		return empty, record.Version, errForged
 	}
 	return seal, record.Version, archive.CheckFormat("audit log's stored seal", seal.GetFormat())
@@ -117,7 +118,7 @@ func (l *ledger) load(ctx context.Context) (*recordv1.Seal, store.Version, error
 
 // save replaces the seal, along with whatever else the commit holds.
 func (l *ledger) save(ctx context.Context, seal *recordv1.Seal, c store.Commit) error {
-	value, err := l.Keys.SealRecord(l.authority(), seal)
+	value, err := macrecord.Encode(l.Keys, l.authority(), seal)
 	if err != nil {
 		return err
 	}

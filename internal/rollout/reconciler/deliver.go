@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -114,7 +115,7 @@ func (p *plan) make(ctx context.Context, tx *store.Txn) error {
 	p.Deliveries, p.obsolete = new(recordv1.Deliveries), nil
 	value, found, err := tx.Get(ctx, key)
 	if found {
-		err = p.rollouts.Keys.OpenRecord(key, value, p.Deliveries)
+		err = macrecord.Decode(p.rollouts.Keys, key, value, p.Deliveries)
 	}
 	if err != nil {
 		return err
@@ -137,7 +138,7 @@ func (p *plan) make(ctx context.Context, tx *store.Txn) error {
 	if proto.Equal(before, p.Deliveries) {
 		return nil
 	}
-	value, err = p.rollouts.Keys.SealRecord(key, p.Deliveries)
+	value, err = macrecord.Encode(p.rollouts.Keys, key, p.Deliveries)
 	tx.Put(key, value)
 	return err
 }

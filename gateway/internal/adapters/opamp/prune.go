@@ -6,6 +6,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
@@ -14,7 +15,7 @@ import (
 func (s *Server) Prune(ctx context.Context, p store.Partition) error {
 	return store.Prune(ctx, s.Store, p, recordPrefix, func(stored store.Record) (bool, error) {
 		id, kept := fleet.ServerOfKey(stored.Key), new(recordv1.OpampAgent)
-		if genuine := s.Keys.OpenRecord(stored.Key, stored.Value, kept) == nil; !genuine || kept.GetReported() == nil {
+		if genuine := macrecord.Decode(s.Keys, stored.Key, stored.Value, kept) == nil; !genuine || kept.GetReported() == nil {
 			return false, nil
 		}
 		if _, err := s.config.Fleet.Record(ctx, id.TenantID, id.ID); !fault.Is(err, fault.NotFound) {

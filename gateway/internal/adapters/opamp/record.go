@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -42,7 +43,7 @@ func (s *Server) update(ctx context.Context, id fleet.Server, fn func(*store.Txn
 		value, found, err := tx.Get(ctx, key)
 		r = &record{new(recordv1.OpampAgent), new(protobufs.AgentToServer), found}
 		if found {
-			err = cmp.Or(s.Keys.OpenRecord(key, value, r.OpampAgent), proto.Unmarshal(r.GetReported(), r.state))
+			err = cmp.Or(macrecord.Decode(s.Keys, key, value, r.OpampAgent), proto.Unmarshal(r.GetReported(), r.state))
 		}
 		if err != nil {
 			return err
@@ -51,7 +52,7 @@ func (s *Server) update(ctx context.Context, id fleet.Server, fn func(*store.Txn
 		if err := fn(tx, r); err != nil || proto.Equal(before, r.OpampAgent) {
 			return err
 		}
-		value, err = s.Keys.SealRecord(key, r.OpampAgent)
+		value, err = macrecord.Encode(s.Keys, key, r.OpampAgent)
 		tx.Put(key, value)
 		return err
 	})
