@@ -18,7 +18,7 @@ import (
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
-// Config is a gateway's settings. docs/configuration.md says what each means.
+// Config is a gateway's settings. docs/setup/configuration.md says what each means.
 type Config struct {
 	DataDir string
 	// Store is a Redis URL, or empty for the embedded store.

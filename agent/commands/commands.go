@@ -42,7 +42,7 @@ type Config struct {
 	Datastores map[string]datastore.Settings `yaml:"datastores"`
 }
 
-// The parts of a Config. docs/configuration.md lists their keys.
+// The parts of a Config. docs/setup/configuration.md lists their keys.
 type (
 	// Services says how to control each service, by name.
 	Services = service.Config

@@ -21,7 +21,7 @@ func queryAndPage(t *testing.T) (command.Command, string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	page, err := os.ReadFile("../../docs/sql.md")
+	page, err := os.ReadFile("../../docs/use/sql.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -307,7 +307,7 @@ func checkMethod(t *testing.T, ours, theirs *tenant, least, template string, lea
 
 func TestTheSecurityPageGivesEachMethodItsRole(t *testing.T) {
 	documented := map[protoreflect.Name]string{}
-	for line := range strings.Lines(string(must(os.ReadFile("../../docs/security.md")))) {
+	for line := range strings.Lines(string(must(os.ReadFile("../../docs/trust/security.md")))) {
 		if cells := strings.Split(line, "|"); len(cells) == 5 && slices.Contains(roles, strings.TrimSpace(cells[1])) {
 			for name := range strings.SplitSeq(cells[3], ",") {
 				documented[protoreflect.Name(strings.Trim(name, " `"))] = strings.TrimSpace(cells[1])
@@ -316,11 +316,11 @@ func TestTheSecurityPageGivesEachMethodItsRole(t *testing.T) {
 	}
 	for name, call := range calls {
 		if documented[name] != call.role {
-			t.Errorf("docs/security.md gives %s to %q, want %s", name, documented[name], call.role)
+			t.Errorf("docs/trust/security.md gives %s to %q, want %s", name, documented[name], call.role)
 		}
 	}
 	if len(documented) != len(calls) {
-		t.Errorf("docs/security.md has %d methods, want %d", len(documented), len(calls))
+		t.Errorf("docs/trust/security.md has %d methods, want %d", len(documented), len(calls))
 	}
 }
 

@@ -33,7 +33,7 @@ func TestDocsListEveryCommandAndSetting(t *testing.T) {
 	settings.WriteString("\n## The agent's commands\n\nThese keys are in the agent's file only. A dot stands for nesting.\n\n| key | value |\n|---|---|\n")
 	describeKeys(&settings, "", reflect.TypeFor[commands.Config]())
 
-	for path, want := range map[string]string{"../../docs/cli.md": reference.String(), "../../docs/configuration.md": settings.String()} {
+	for path, want := range map[string]string{"../../docs/cli.md": reference.String(), "../../docs/setup/configuration.md": settings.String()} {
 		page, err := os.ReadFile(path)
 		if err != nil {
 			t.Fatal(err)
@@ -64,7 +64,7 @@ func describeCommand(out *strings.Builder, cmd *cobra.Command) {
 	}
 	fmt.Fprintf(out, "\n### `%s %s`\n\n%s.\n", cmd.Parent().CommandPath(), cmd.Use, cmd.Short)
 	if cmd.Flag(config.FileFlag) != nil {
-		out.WriteString("Its settings are in [configuration](configuration.md).\n")
+		out.WriteString("Its settings are in [configuration](setup/configuration.md).\n")
 	}
 	heading := "\n| flag | meaning | default |\n|---|---|---|\n"
 	cmd.Flags().VisitAll(func(f *pflag.Flag) {

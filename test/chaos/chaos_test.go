@@ -1,6 +1,6 @@
 // Package chaos runs jobs through gateways, agents and Redis while it breaks them,
 // and checks the recorded history against the gateway's promises. It has only tests.
-// docs/chaos.md describes the method.
+// docs/trust/chaos.md describes the method.
 package chaos
 
 import (

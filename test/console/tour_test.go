@@ -22,7 +22,7 @@ import (
 )
 
 // pictures is a folder for a screenshot of every page, in each theme and on a phone.
-// The fleet is then a larger one, as in docs/console.png.
+// The fleet is then a larger one, as in docs/use/console.png.
 var pictures = os.Getenv("YAKGATE_TEST_SCREENSHOTS")
 
 // madeUpHost is a web server.

@@ -16,7 +16,7 @@ func builtPrograms(t *testing.T) string {
 
 func TestGuidesWorkWordForWord(t *testing.T) {
 	t.Parallel()
-	for _, page := range []string{"docs/rest.md", "docs/monitoring.md"} {
+	for _, page := range []string{"docs/integrate/rest.md", "docs/operate/monitoring.md"} {
 		t.Run(filepath.Base(page), func(t *testing.T) {
 			t.Parallel()
 			follow(t, page, t.TempDir(), builtPrograms(t))
@@ -47,6 +47,8 @@ func TestEveryPageNamesRealCommandsAndFlags(t *testing.T) {
 		return helps[key]
 	}
 	pages, _ := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
+	grouped, _ := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*", "*.md"))
+	pages = append(pages, grouped...)
 	examples, _ := filepath.Glob(filepath.Join(harness.Root(t), "examples", "*", "README.md"))
 	for _, page := range append(pages, examples...) {
 		page, _ = filepath.Rel(harness.Root(t), page)

@@ -88,9 +88,9 @@ func wantRelease(t *testing.T, bin string) {
 func TestGoInstallGivesProgramsThatRunAJob(t *testing.T) {
 	t.Parallel()
 	env, bin := published(t)
-	follow(t, "docs/install.md", t.TempDir(), env...)
+	follow(t, "docs/setup/install.md", t.TempDir(), env...)
 	wantRelease(t, bin)
-	follow(t, "docs/rest.md", t.TempDir(), firstOnPath(bin))
+	follow(t, "docs/integrate/rest.md", t.TempDir(), firstOnPath(bin))
 }
 
 func TestDebianPackagesRunAJob(t *testing.T) {

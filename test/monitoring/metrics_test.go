@@ -142,9 +142,9 @@ func checkNames(t *testing.T, page string) {
 		slices.Sort(names)
 		return names
 	}
-	served, described := found(`# TYPE (yakgate_\w+)`, page), found("\\| `(yakgate_\\w+)`", read(t, "docs/monitoring.md"))
+	served, described := found(`# TYPE (yakgate_\w+)`, page), found("\\| `(yakgate_\\w+)`", read(t, "docs/operate/monitoring.md"))
 	if !slices.Equal(served, described) {
-		t.Errorf("the gateway serves %v\ndocs/monitoring.md has %v", served, described)
+		t.Errorf("the gateway serves %v\ndocs/operate/monitoring.md has %v", served, described)
 	}
 	for _, use := range regexp.MustCompile(`(yakgate_\w+)(?:\{(\w+)=~?"([^"]+)"\})?`).FindAllStringSubmatch(read(t, "deploy/alerts.yml"), -1) {
 		pattern := `(?m)^` + use[1] + `[ {]`

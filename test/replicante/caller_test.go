@@ -191,7 +191,7 @@ func scripts(t *testing.T, pairs ...string) harness.Option {
 }
 
 func TestEveryTestThatThePageNamesExists(t *testing.T) {
-	page := expect.Must(os.ReadFile("../../docs/replicante.md"))
+	page := expect.Must(os.ReadFile("../../docs/adapters/replicante.md"))
 	var source []byte
 	for _, dir := range []string{".", "../../gateway/internal/adapters/replicante", "../../agent/internal/builtin/datastore"} {
 		files := expect.Must(filepath.Glob(dir + "/*_test.go"))

@@ -44,7 +44,7 @@ func SelfSigned(t testing.TB) (certFile, keyFile string) {
 // DocumentedUser creates the user of the manual, with the manual's own rule.
 func (r *RedisServer) DocumentedUser(password string, more ...any) {
 	r.t.Helper()
-	path := "docs/redis.md"
+	path := "docs/operate/redis.md"
 	manual, err := os.ReadFile(path)
 	for ; err != nil && len(path) < 64; manual, err = os.ReadFile(path) { // from a test's folder up to the module's
 		path = "../" + path

@@ -126,7 +126,7 @@ func explain(addr string, err error) error {
 	return fault.Retry(fault.Unavailable, "Redis at %s refused (%w); %s", addr, err, remedy)
 }
 
-const aclRemedy = "give its user the ACL rule in docs/redis.md"
+const aclRemedy = "give its user the ACL rule in docs/operate/redis.md"
 
 // signal wakes one goroutine. Signals that it has not seen yet count as one.
 type signal chan struct{}

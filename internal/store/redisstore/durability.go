@@ -64,7 +64,7 @@ func (b barrier) check(addr string, wait *redis.Cmd) error {
 		return explain(addr, wait.Err())
 	}
 	got, _ := wait.Int64()
-	remedy := "bring back the others, or have them forgotten as docs/redis.md describes"
+	remedy := "bring back the others, or have them forgotten as docs/operate/redis.md describes"
 	if b.disk {
 		counts, _ := wait.Int64Slice()
 		if len(counts) != 2 || counts[0] < 1 {

@@ -18,7 +18,7 @@ import (
 
 // Options says where Redis is, and how much to ask of it.
 type Options struct {
-	// URL has one of the forms in docs/redis.md.
+	// URL has one of the forms in docs/operate/redis.md.
 	URL        string
 	Durability Durability
 	// CAFile replaces the system's roots. CertFile and KeyFile are a client

@@ -19,7 +19,7 @@ import (
 )
 
 // program is the command line that answers for a kind of the operator's own.
-// docs/datastores.md says what it is asked.
+// docs/use/datastores.md says what it is asked.
 type program []string
 
 func (p program) with(words ...string) []string { return slices.Concat([]string(p), words) }
@@ -48,7 +48,7 @@ func (p program) ask(ctx context.Context, question string) (*agentv1.Datastore, 
 	default:
 		answer := new(agentv1.Datastore)
 		if err := protojson.Unmarshal(bytes.TrimPrefix(stdout.text, []byte("\uFEFF")), answer); err != nil {
-			return nil, fault.New(fault.ExecutionFailed, "%s did not print the JSON that docs/datastores.md describes: %w", what, err)
+			return nil, fault.New(fault.ExecutionFailed, "%s did not print the JSON that docs/use/datastores.md describes: %w", what, err)
 		}
 		return answer, nil
 	}

@@ -323,7 +323,7 @@ func TestEveryTestThatThePageNamesExists(t *testing.T) {
 		return all
 	}
 	source := bytes.Join([][]byte{read("*_test.go"), read("wire/*_test.go"), read("e2e/*_test.go")}, nil)
-	named := regexp.MustCompile("`((?:Test|Fuzz)\\w+)").FindAllSubmatch(read("../../../../docs/bee.md"), -1)
+	named := regexp.MustCompile("`((?:Test|Fuzz)\\w+)").FindAllSubmatch(read("../../../../docs/adapters/bee.md"), -1)
 	if len(named) == 0 {
 		t.Fatal("the page names none")
 	}

@@ -9,7 +9,7 @@ import (
 )
 
 func TestEveryTestThatThePageNamesExists(t *testing.T) {
-	page, err := os.ReadFile("../../../../docs/opamp.md")
+	page, err := os.ReadFile("../../../../docs/adapters/opamp.md")
 	check(t, err)
 	var source []byte
 	for _, pattern := range []string{"*_test.go", "*/*_test.go"} {

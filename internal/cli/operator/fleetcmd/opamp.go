@@ -90,7 +90,7 @@ func readDestinations(path string) (*apiv1.Destinations, error) {
 		if _, after, converted := strings.Cut(problem, "): "); converted && strings.HasPrefix(problem, "proto") {
 			problem = after // its position is in the JSON, which the user never saw
 		}
-		return nil, fault.New(fault.InvalidArgs, "%s: %s; docs/opamp.md shows the fields", path, problem)
+		return nil, fault.New(fault.InvalidArgs, "%s: %s; docs/adapters/opamp.md shows the fields", path, problem)
 	}
 	return d, nil
 }
