@@ -45,6 +45,7 @@ func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *
 	if c.TenantID, err = s.access.TenantID(ctx, s.config.LoongCollector.Tenant); err != nil {
 		return fault.Field("--loongcollector-tenant", "%w", err)
 	}
+	c.Presence = s.presence
 	c.Store, c.Fleet, c.Jobs, c.Rollouts, c.Logger = db, s.fleet, queue, rollouts, s.config.Logger
 	adapter, strangers := loongcollector.New(c), listen.NewPreAuthLimiter(8)
 	// A connection is a stranger until it has sent a request's headers.

@@ -14,6 +14,7 @@ import (
 func (s *Server) wireOpAMP(c opamp.Config) {
 	settings := &s.config
 	c.Keys, c.Fleet, c.Logger = s.keys, s.fleet, settings.Logger
+	c.Presence, c.Cluster = s.presence, s.cluster
 	c.Heartbeat, c.Rate = settings.OpAMPHeartbeat, settings.OpAMPRate
 	c.CertTTL, c.RecoveryWindow = settings.CertTTL, settings.RecoveryWindow
 	if settings.OpAMPTrustOnFirstUse {

@@ -14,7 +14,6 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
-	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -23,7 +22,7 @@ func (s *Server) notReady() error {
 	if s.draining.Load() {
 		return errors.New("the gateway is shutting down")
 	}
-	return s.fleet.StoreErr()
+	return s.cluster.StoreErr()
 }
 
 func (s *Server) serveOps(ctx context.Context) error {
@@ -65,7 +64,7 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 	expiry, errs[3] = meter.Int64ObservableGauge("yakgate.certificate.expiry.timestamp", metric.WithUnit("s"),
 		metric.WithDescription("When the first certificate of each kind expires: root, issuing_ca, gateway, api, agent (of those connected) and site."))
 	_, errs[4] = meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
-		o.ObserveInt64(connections, int64(s.fleet.Gateways()[0].GetConnections()))
+		o.ObserveInt64(connections, int64(s.cluster.Self().GetConnections()))
 		up, first := int64(0), s.ownExpiries()
 		if states, err := s.countAgents(ctx, first); err == nil {
 			up = 1
@@ -113,10 +112,7 @@ func (s *Server) countAgents(ctx context.Context, first expiries) (map[int32]int
 			states[state] = 0
 		}
 	}
-	for p := range store.Partition(store.Partitions) {
-		if !s.fleet.Owns(p) {
-			continue
-		}
+	for _, p := range s.cluster.Owned() {
 		err := s.fleet.Each(ctx, p, func(a *apiv1.Agent) error {
 			states[int32(a.GetState())]++
 			if a.GetConnected() {
@@ -133,5 +129,5 @@ func (s *Server) countAgents(ctx context.Context, first expiries) (map[int32]int
 			return nil, err
 		}
 	}
-	return states, s.fleet.StoreErr()
+	return states, s.cluster.StoreErr()
 }

@@ -56,7 +56,7 @@ func Restore(ctx context.Context, c Config, r io.Reader, hold bool) (*apiv1.Rest
 	}
 	defer s.Close()
 	queue, err := engine.New(engine.Config{
-		Store: s, Fleet: fleet.New(fleet.Config{Store: s}), Keys: keys, OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
+		Store: s, Fleet: fleet.NewDirectory(s, nil), Keys: keys, OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
 	})
 	if err != nil {
 		return nil, err

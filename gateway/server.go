@@ -30,10 +30,13 @@ import (
 	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/fleet/summary"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/rollout/reconciler"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/certrenew"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -50,16 +53,18 @@ type Server struct {
 	apiCertificate                          atomic.Pointer[tls.Certificate]
 	draining                                atomic.Bool
 
-	keys    *keyring.Keyring
-	store   store.Store
-	metrics *telemetry.Metrics
-	access  *access.Service
-	fleet   *fleet.Fleet
-	jobs    *engine.Service
-	gateway *agentconn.Server
-	opamp   *opamp.Server
-	queries *query.Service
-	api     *server.Server
+	keys     *keyring.Keyring
+	store    store.Store
+	metrics  *telemetry.Metrics
+	access   *access.Service
+	cluster  *cluster.Cluster
+	presence *fleet.Presence
+	fleet    *fleet.Directory
+	jobs     *engine.Service
+	gateway  *agentconn.Server
+	opamp    *opamp.Server
+	queries  *query.Service
+	api      *server.Server
 	// workers run until the listeners have drained.
 	workers []func(context.Context) error
 	// closers run last, in reverse.
@@ -101,7 +106,7 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 	if err := s.writeProfile(ctx, fresh); err != nil {
 		return nil, err
 	}
-	return s, s.fleet.Join(ctx)
+	return s, s.cluster.Join(ctx)
 }
 
 // port is a listener, and the setting that names its address.
@@ -181,9 +186,13 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	s.access = access.New(db, keys)
 	s.closers = append(s.closers, func() error { s.access.Close(); return nil })
-	s.fleet = fleet.New(fleet.Config{Store: db, Heartbeat: c.Heartbeat, Generation: keys.Generation, Logger: log})
+	s.cluster = cluster.New(cluster.Config{Store: db, Interval: min(c.Heartbeat/2, time.Second), Meter: meter, Logger: log})
+	s.cluster.Advertise(func(g *recordv1.Gateway) { g.CredentialsGeneration = keys.Generation() })
+	s.presence = fleet.NewPresence(fleet.PresenceConfig{Store: db, Cluster: s.cluster, Heartbeat: c.Heartbeat, Logger: log})
+	s.fleet = fleet.NewDirectory(db, s.presence)
+	summaries := summary.New(db, s.fleet)
 	queue, err := engine.New(engine.Config{
-		Store: db, Fleet: s.fleet, Keys: keys, Tracing: tracing, Meter: meter, Logger: log,
+		Store: db, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Heartbeat: c.Heartbeat, Keys: keys, Tracing: tracing, Meter: meter, Logger: log,
 		OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
 	})
 	if err != nil {
@@ -193,23 +202,23 @@ func (s *Server) wire(ctx context.Context) error {
 	enrol := issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.CertTTL, RecoveryWindow: c.RecoveryWindow})
 	events := audit.NewReader(db)
 	sealer := seal.New(seal.Config{
-		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Owns: s.fleet.Owns, TenantID: s.access.DefaultTenant(), Logger: log,
+		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Cluster: s.cluster, TenantID: s.access.DefaultTenant(), Logger: log,
 		Interval: min(seal.SealInterval, c.EventRetention),
 	})
 	networks, err := parseNetworks("--webhook-allow", c.WebhookAllow)
 	if err != nil {
 		return err
 	}
-	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Owns: s.fleet.Owns, Logger: log})
-	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Jobs: queue, Access: s.access, Logger: log})
+	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Cluster: s.cluster, Logger: log})
+	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Access: s.access, Logger: log})
 	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Admit: s.access.Admit})
-	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Logger: log})
+	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Logger: log})
 	s.workers = append(s.workers, rollouts.Run, reconciler.New(rollouts, queue).Run)
-	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
-	s.workers = append(s.workers, s.fleet.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
+	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
+	s.workers = append(s.workers, s.cluster.Run, s.presence.Run, summaries.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
 
 	s.gateway, err = agentconn.New(agentconn.Config{
-		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Jobs: queue, Packages: rollouts, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
+		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster, Jobs: queue, Packages: rollouts, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
 	})
 	if err != nil {
 		return err
@@ -217,8 +226,8 @@ func (s *Server) wire(ctx context.Context) error {
 	s.wireOpAMP(opamp.Config{Store: db, Jobs: queue, Enrollment: enrol, Rollouts: rollouts})
 	s.api, err = server.New(server.Config{
 		OpAMP: s.opamp, Queries: s.queries,
-		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Fleet: s.fleet},
-		Fleet: s.fleet, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
+		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Cluster: s.cluster, Store: db},
+		Fleet: s.fleet, Cluster: s.cluster, Summaries: summaries, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
 			return backup.Write(ctx, db, keys, by, w)
 		},
@@ -265,6 +274,9 @@ func (s *Server) Run(ctx context.Context) error {
 	if failure := workers.Wait(); !errors.Is(failure, context.Canceled) {
 		err = errors.Join(err, failure)
 	}
+	leaving, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*time.Second)
+	defer cancel()
+	s.cluster.Leave(leaving)
 	return errors.Join(err, s.close())
 }
 

@@ -1,4 +1,5 @@
-// Package jobs computes the ID of a job.
+// Package jobs answers two questions about a job without calling a gateway: what its ID
+// will be, and what its state means. To enqueue and follow jobs, use package api/client.
 package jobs
 
 import (

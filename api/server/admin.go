@@ -11,19 +11,19 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
-	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/cluster"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 type adminService struct {
 	apiv1.UnimplementedAdminServiceServer
-	fleet   *fleet.Fleet
+	cluster *cluster.Cluster
 	rotator *rotation.Rotator
 	backup  func(context.Context, access.Principal, io.Writer) error
 }
 
 func (s adminService) ListGateways(_ context.Context, req *apiv1.ListGatewaysRequest) (*apiv1.ListGatewaysResponse, error) {
-	gateways, first := s.fleet.Gateways(), 0
+	gateways, first := s.cluster.Gateways(), 0
 	if token := req.GetPageToken(); token != "" {
 		var err error
 		if first, err = strconv.Atoi(token); err != nil || first < 0 {

@@ -4,14 +4,16 @@ import (
 	"context"
 
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/fleet/summary"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 type fleetService struct {
 	apiv1.UnimplementedFleetServiceServer
-	fleet *fleet.Fleet
-	jobs  *engine.Service
+	fleet     *fleet.Directory
+	summaries *summary.Cache
+	jobs      *engine.Service
 }
 
 func (s fleetService) ListAgents(ctx context.Context, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
@@ -28,7 +30,7 @@ func (s fleetService) GetAgentLoad(ctx context.Context, req *apiv1.GetAgentLoadR
 
 func (s fleetService) SummarizeFleet(ctx context.Context, req *apiv1.SummarizeFleetRequest) (*apiv1.FleetSummary, error) {
 	p := caller(ctx)
-	return s.fleet.Summarize(ctx, p.TenantID, p.Selector, req)
+	return s.summaries.Summarize(ctx, p.TenantID, p.Selector, req)
 }
 
 func (s fleetService) WatchStatus(req *apiv1.WatchStatusRequest, stream apiv1.FleetService_WatchStatusServer) error {

@@ -30,7 +30,9 @@ import (
 	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/fleet/summary"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -43,7 +45,9 @@ type Config struct {
 	Access     *access.Service
 	Enrollment *issuer.Service
 	Rotator    *rotation.Rotator
-	Fleet      *fleet.Fleet
+	Fleet      *fleet.Directory
+	Cluster    *cluster.Cluster
+	Summaries  *summary.Cache
 	Jobs       *engine.Service
 	Batches    *batch.Service
 	Queries    *query.Service
@@ -104,11 +108,11 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterBatchServiceServer(s, batchService{batches: c.Batches})
 	apiv1.RegisterQueryServiceServer(s, queryService{queries: c.Queries})
 	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})
-	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, jobs: c.Jobs})
+	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, summaries: c.Summaries, jobs: c.Jobs})
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
 	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})
 	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access})
-	apiv1.RegisterAdminServiceServer(s, adminService{fleet: c.Fleet, rotator: c.Rotator, backup: c.Backup})
+	apiv1.RegisterAdminServiceServer(s, adminService{cluster: c.Cluster, rotator: c.Rotator, backup: c.Backup})
 	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs})
 	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})
 	apiv1.RegisterOpampServiceServer(s, opampService{opamp: c.OpAMP})

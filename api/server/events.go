@@ -17,7 +17,7 @@ import (
 type eventService struct {
 	apiv1.UnimplementedEventServiceServer
 	events *audit.Reader
-	fleet  *fleet.Fleet
+	fleet  *fleet.Directory
 }
 
 func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) (*apiv1.ListEventsResponse, error) {

@@ -20,6 +20,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -200,5 +201,5 @@ func (s *Server) status(ctx context.Context, method string, err error) error {
 			s.config.Logger.Error("a call failed", "method", method, "error", e.Message, "trace_id", trace.SpanContextFromContext(ctx).TraceID().String())
 		}
 	}
-	return fault.Status(e).Err()
+	return fault.Status(remedy.ForCLI(e)).Err()
 }

@@ -37,7 +37,7 @@ const (
 type Config struct {
 	Store store.Store
 	Keys  *keyring.Keyring
-	Fleet *fleet.Fleet
+	Fleet *fleet.Directory
 	// CertTTL is the life of an agent's certificate. The default is 24 hours.
 	CertTTL time.Duration
 	// RecoveryWindow is how long after its expiry a certificate can be renewed.
@@ -48,7 +48,7 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	records
-	fleet                   *fleet.Fleet
+	fleet                   *fleet.Directory
 	certTTL, recoveryWindow time.Duration
 	attempts                throttle
 	writers                 [store.Partitions]writer

@@ -70,7 +70,7 @@ func newStore(t *testing.T) store.Store {
 // gateway starts another gateway with the same credentials.
 func (s *site) gateway(db store.Store) *site {
 	other := *s
-	other.Service = New(Config{Store: db, Keys: expect.Must(keyring.Open(s.dataDir, nil)), Fleet: fleet.New(fleet.Config{Store: db}), RecoveryWindow: window})
+	other.Service = New(Config{Store: db, Keys: expect.Must(keyring.Open(s.dataDir, nil)), Fleet: fleet.NewDirectory(db, nil), RecoveryWindow: window})
 	return &other
 }
 

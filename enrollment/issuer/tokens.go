@@ -17,6 +17,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -167,7 +168,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 		id = secret.ID()
 	}
 	// The text is not repeated in the error: it may be most of a token.
-	missing := fault.New(fault.NotFound, "there is no token with that ID; `yakgate token list` shows them")
+	missing := remedy.NoSuchToken.Of(fault.New(fault.NotFound, "there is no token with that ID"))
 	if !isTokenID(id) {
 		return nil, missing
 	}

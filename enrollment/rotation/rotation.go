@@ -13,7 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -23,7 +23,8 @@ import (
 type Rotator struct {
 	DataDir string
 	Keys    *keyring.Keyring
-	Fleet   *fleet.Fleet
+	Cluster *cluster.Cluster
+	Store   store.Store
 
 	mu sync.Mutex // one phase at a time
 }
@@ -32,13 +33,13 @@ type Rotator struct {
 func (r *Rotator) Advance(ctx context.Context, p access.Principal) (*apiv1.RotateResponse, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.Fleet.StoreErr(); err != nil {
+	if err := r.Cluster.StoreErr(); err != nil {
 		return nil, err
 	}
 	if _, err := r.Keys.Reload(); err != nil {
 		return nil, err
 	}
-	for _, g := range r.Fleet.Gateways() {
+	for _, g := range r.Cluster.Gateways() {
 		if has, want := g.GetCredentialsGeneration(), r.Keys.Generation(); has != want {
 			return nil, fault.Retry(fault.WrongState,
 				"gateway %s has generation %d of the credentials, and this one has %d; copy the newer credentials/ folder to every gateway, which loads it within seconds, and try again",
@@ -53,7 +54,7 @@ func (r *Rotator) Advance(ctx context.Context, p access.Principal) (*apiv1.Rotat
 		return nil, err
 	}
 	done := &apiv1.RotateResponse{Phase: string(phase), CredentialsGeneration: r.Keys.Generation()}
-	err = store.Update(context.WithoutCancel(ctx), r.Fleet.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+	err = store.Update(context.WithoutCancel(ctx), r.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		audit.Append(tx, &apiv1.Event{Type: audit.CredentialsRotated, TenantId: p.TenantID, Actor: p.Actor(), Details: map[string]string{
 			"phase": done.GetPhase(), "generation": strconv.FormatUint(done.GetCredentialsGeneration(), 10),
 		}})

@@ -20,7 +20,7 @@ import (
 // Read returns one OpAMP agent, the OpAMP connection settings and the webhooks of the
 // owner's tenant, as the API would answer them. It starts no background work.
 func Read(
-	ctx context.Context, db store.Store, keys *keyring.Keyring, agents *fleet.Fleet, owner access.Principal, opampAgent string,
+	ctx context.Context, db store.Store, keys *keyring.Keyring, agents *fleet.Directory, owner access.Principal, opampAgent string,
 ) (map[string]proto.Message, error) {
 	adapter := opamp.New(opamp.Config{Store: db, Keys: keys, Fleet: agents})
 	agent, err := adapter.Agent(ctx, owner, opampAgent)

@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -159,7 +160,7 @@ func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeK
 		id = given.id()
 	}
 	// The text is not repeated in the error: it may be most of a key.
-	missing := fault.New(fault.NotFound, "there is no API key with that ID that this key may revoke; `yakgate key list` shows them")
+	missing := remedy.NoSuchKey.Of(fault.New(fault.NotFound, "there is no API key with that ID that this key may revoke"))
 	if checkName(id) != nil {
 		return nil, missing
 	}
@@ -207,7 +208,7 @@ func dropOwner(ctx context.Context, tx *store.Txn, id string) error {
 		return err
 	}
 	if len(others) == 0 {
-		return fault.New(fault.WrongState, "this is the last owner key that never expires; make another first, with `yakgate key create --owner`")
+		return remedy.LastOwnerKey.Of(fault.New(fault.WrongState, "this is the last owner key that never expires"))
 	}
 	// Reading it by key makes the commit depend on it, so that two owners cannot
 	// revoke each other at once.

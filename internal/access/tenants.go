@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -176,7 +177,7 @@ func (s *Service) findTenant(ctx context.Context, name string) (*apiv1.Tenant, e
 		return nil, err
 	}
 	if !found {
-		return nil, fault.New(fault.NotFound, "there is no tenant %.64q; `yakgate tenant list` shows them", name)
+		return nil, remedy.NoSuchTenant.Of(fault.New(fault.NotFound, "there is no tenant %.64q", name))
 	}
 	return tenant, nil
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -265,9 +266,9 @@ func (w *walk) fetch(ctx context.Context, p store.Partition, b *backlog) error {
 // following checks that events, read from the one at a place on, continue from it.
 func following(p store.Partition, at place, events []store.Event, log store.Log) ([]store.Event, error) {
 	if at.seq < log.Trimmed {
-		return nil, fault.New(fault.Expired,
-			"the cursor is too old: retention has dropped events %d to %d of partition %d; start again without a cursor, and find those in `yakgate audit export`",
-			at.seq+1, log.Trimmed, p).With("partition", strconv.Itoa(int(p)))
+		return nil, remedy.CursorTooOld.Of(fault.New(fault.Expired,
+			"the cursor is too old: retention has dropped events %d to %d of partition %d; start again without a cursor",
+			at.seq+1, log.Trimmed, p)).With("partition", strconv.Itoa(int(p)))
 	}
 	same := at.seq <= log.Head
 	if len(events) > 0 && events[0].Seq == at.seq {

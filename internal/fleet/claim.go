@@ -29,10 +29,10 @@ type Claim struct {
 	Fence         uint64
 	AgentID, Name string
 
-	fleet  *Fleet
-	polled bool // it is a guest's, which has no connection but its requests
+	presence *Presence
+	polled   bool // it is a guest's, which has no connection but its requests
 
-	// The rest is guarded by fleet.mu.
+	// The rest is guarded by presence.mu.
 	interval time.Duration
 	end      func(error) // nil once the connection is closed
 	heard    time.Duration
@@ -51,11 +51,11 @@ type Claim struct {
 	sequenced    bool // nextSequence comes from this connection
 }
 
-func (f *Fleet) newClaim(r *recordv1.Agent) *Claim {
+func (f *Presence) newClaim(r *recordv1.Agent) *Claim {
 	a, interval := r.GetAgent(), r.GetHeartbeatInterval().AsDuration()
 	c := &Claim{
 		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(), Name: a.GetName(),
-		fleet: f, interval: interval, heard: f.clock.Mark() - presence.LeastSilence(a.GetState(), interval),
+		presence: f, interval: interval, heard: f.clock.Mark() - presence.LeastSilence(a.GetState(), interval),
 		state: a.GetState(), version: a.GetAgentVersion(), services: a.GetServiceStates(),
 	}
 	if IsExternal(a) {
@@ -65,7 +65,7 @@ func (f *Fleet) newClaim(r *recordv1.Agent) *Claim {
 }
 
 // install makes c the server's claim here, unless a newer one got in first.
-func (f *Fleet) install(c *Claim) bool {
+func (f *Presence) install(c *Claim) bool {
 	if old := f.claims[c.Server]; old != nil {
 		if old.Fence > c.Fence {
 			return false
@@ -78,10 +78,10 @@ func (f *Fleet) install(c *Claim) bool {
 
 // drop forgets the claim, and ends its connection if it has one.
 func (c *Claim) drop(reason error) {
-	if c.fleet.claims[c.Server] == c {
-		delete(c.fleet.claims, c.Server)
+	if c.presence.claims[c.Server] == c {
+		delete(c.presence.claims, c.Server)
 	}
-	delete(c.fleet.dirty, c)
+	delete(c.presence.dirty, c)
 	c.disconnect(reason)
 }
 
@@ -94,9 +94,9 @@ func (c *Claim) disconnect(reason error) {
 
 // touch has the claim compared with the store, and any difference written.
 func (c *Claim) touch() {
-	if c.fleet.claims[c.Server] == c {
-		c.fleet.dirty[c] = struct{}{}
-		poke(c.fleet.wake)
+	if c.presence.claims[c.Server] == c {
+		c.presence.dirty[c] = struct{}{}
+		c.presence.wake.Notify()
 	}
 }
 
@@ -122,15 +122,15 @@ func (c *Claim) Lost(r *recordv1.Agent) error {
 
 // Recheck has the claim checked soon. Its connection ends if it has been lost.
 func (c *Claim) Recheck() {
-	c.fleet.mu.Lock()
-	defer c.fleet.mu.Unlock()
+	c.presence.mu.Lock()
+	defer c.presence.mu.Unlock()
 	c.touch()
 }
 
 // Close says that the connection has ended. The presence clock runs on.
 func (c *Claim) Close() {
-	c.fleet.mu.Lock()
-	defer c.fleet.mu.Unlock()
+	c.presence.mu.Lock()
+	defer c.presence.mu.Unlock()
 	c.end = nil
 	c.touch()
 }
@@ -146,7 +146,7 @@ func (c *Claim) Heartbeat(h *agentv1.AgentHeartbeat) error {
 
 // hear reports whether the connection is still open. Without h, all is as it was.
 func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
-	f := c.fleet
+	f := c.presence
 	f.mu.Lock()
 	if c.end == nil {
 		f.mu.Unlock()
@@ -157,11 +157,8 @@ func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
 	}
 	c.heard, c.seen, c.load, c.unsaved = f.clock.Mark(), time.Now(), h.GetSystemLoad(), true
 	c.report(h.GetAgentVersion(), h.GetServiceStates())
-	watched := f.watchers[c.Server.TenantID] > 0 || f.members.watched[c.Server.TenantID]
 	f.mu.Unlock()
-	if watched {
-		f.publishStatus(c, h)
-	}
+	f.feed.publish(c, h)
 	return true
 }
 
@@ -191,7 +188,7 @@ func (c *Claim) SetHost(ctx context.Context, m *agentv1.AgentStateChanged) error
 	if err := checkStatus("", m.GetCapabilityHash(), nil); err != nil {
 		return err
 	}
-	return c.fleet.update(ctx, c.Server, func(e *edit) error {
+	return update(ctx, c.presence.store, c.Server, func(e *edit) error {
 		if err := c.Check(e.Agent); err != nil {
 			return err
 		}
@@ -207,20 +204,20 @@ func (c *Claim) SetHost(ctx context.Context, m *agentv1.AgentStateChanged) error
 // NoteRejection says that the gateway had no room for an agent, and told it to stay away
 // for up to so long. Nobody knows which agent that was, so until it can be back the
 // clocks of all those without a connection stand still.
-func (f *Fleet) NoteRejection(longest time.Duration) {
+func (f *Presence) NoteRejection(longest time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if until := time.Now().Add(longest + f.Heartbeat); until.After(f.crowdedUntil) {
+	if until := time.Now().Add(longest + f.heartbeat); until.After(f.crowdedUntil) {
 		f.crowdedUntil = until
 	}
 }
 
 // tick advances the clock, and finds the agents whose silence has grown too long.
-func (f *Fleet) tick() {
+func (f *Presence) tick() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	now, before := time.Now(), f.clock.Mark()
-	f.clock.Advance(now, f.members.storeErr == nil)
+	f.clock.Advance(now, f.cluster.StoreErr() == nil)
 	crowded, passed := now.Before(f.crowdedUntil), f.clock.Mark()-before
 	for _, c := range f.claims {
 		if crowded && c.end == nil && c.record == nil && c.excused < RejectionGrace {
@@ -239,9 +236,9 @@ func (f *Fleet) tick() {
 }
 
 // onHint hears that a claim of this gateway has been voided, or nudged.
-func (f *Fleet) onHint(w store.Wake) {
+func (f *Presence) onHint(w store.Wake) {
 	if w.Missed {
-		poke(f.survey)
+		f.survey.Notify()
 		return
 	}
 	f.mu.Lock()
@@ -256,7 +253,7 @@ func (f *Fleet) onHint(w store.Wake) {
 
 // writeDirty brings the store up to date with the claims that have changed. What
 // fails stays dirty for the next round.
-func (f *Fleet) writeDirty(ctx context.Context) {
+func (f *Presence) writeDirty(ctx context.Context) {
 	f.mu.Lock()
 	dirty := f.dirty
 	f.dirty = map[*Claim]struct{}{}
@@ -283,13 +280,13 @@ func (f *Fleet) writeDirty(ctx context.Context) {
 		})
 	}
 	if err := group.Wait(); err != nil {
-		f.Logger.Debug("presence is not stored yet", "error", err)
+		f.log.Debug("presence is not stored yet", "error", err)
 	}
 }
 
 func (c *Claim) write(ctx context.Context) error {
-	f := c.fleet
-	return f.update(ctx, c.Server, func(e *edit) error {
+	f := c.presence
+	return update(ctx, f.store, c.Server, func(e *edit) error {
 		if err := e.loadStatus(ctx); err != nil {
 			return err
 		}

@@ -38,7 +38,7 @@ type Connection struct {
 
 // Connect gives the agent's claim to a new connection, and ends the one that had
 // it. ERR_NOT_FOUND means that the agent is not registered.
-func (f *Fleet) Connect(ctx context.Context, a Connection) (*Claim, error) {
+func (f *Presence) Connect(ctx context.Context, a Connection) (*Claim, error) {
 	if err := checkHello(a.Hello); err != nil {
 		return nil, err
 	}
@@ -56,13 +56,13 @@ func (f *Fleet) Connect(ctx context.Context, a Connection) (*Claim, error) {
 
 // take commits a change that gives this gateway the agent's claim, and installs
 // the claim once prepare has completed it.
-func (f *Fleet) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
+func (f *Presence) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
 	f.mu.Lock()
 	f.connecting[server]++
 	f.mu.Unlock()
 
 	var record *recordv1.Agent
-	err := f.update(ctx, server, func(e *edit) error {
+	err := update(ctx, f.store, server, func(e *edit) error {
 		record = e.Agent
 		if err := change(e); err != nil {
 			return err
@@ -122,7 +122,7 @@ func refusal(r *recordv1.Agent) error {
 }
 
 // VerifyIdentity checks an agent that comes for something other than a connection.
-func (f *Fleet) VerifyIdentity(ctx context.Context, id signing.Identity) error {
+func (f *Directory) VerifyIdentity(ctx context.Context, id signing.Identity) error {
 	r, err := f.Record(ctx, id.TenantID, id.ServerID)
 	if err != nil {
 		return err
@@ -174,16 +174,16 @@ func (e *edit) noteInstance(a Connection) bool {
 	return true
 }
 
-func (f *Fleet) claim(e *edit, a Connection) {
+func (f *Presence) claim(e *edit, a Connection) {
 	agent, hello := e.GetAgent(), a.Hello
 	details := map[string]string{
-		"remote_address": a.Remote, "transport": a.Transport, "gateway_id": f.id, "agent_version": hello.GetAgentVersion(),
+		"remote_address": a.Remote, "transport": a.Transport, "gateway_id": f.cluster.ID(), "agent_version": hello.GetAgentVersion(),
 	}
 	if fingerprint := hello.GetHost().GetFingerprint(); fingerprint != agent.GetFingerprint() {
 		details["fingerprint"], details["previous_fingerprint"] = fingerprint, agent.GetFingerprint()
 	}
-	e.fence(f.id)
-	e.HeartbeatInterval, e.CertificateSerial = durationpb.New(f.Heartbeat), a.Certificate.SerialNumber.Bytes()
+	e.fence(f.cluster.ID())
+	e.HeartbeatInterval, e.CertificateSerial = durationpb.New(f.heartbeat), a.Certificate.SerialNumber.Bytes()
 	agent.Connected, agent.Transport, agent.RemoteAddress = true, a.Transport, a.Remote
 	agent.AgentVersion, agent.ServiceStates = hello.GetAgentVersion(), hello.GetServiceStates()
 	agent.CertificateExpiresAt = timestamppb.New(a.Certificate.NotAfter)

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -21,10 +22,27 @@ import (
 // scanBudget is how many records one page may pass over before it ends short.
 const scanBudget = 10_000
 
+// Directory reads and changes the stored records of agents.
+type Directory struct {
+	store    store.Store
+	presence *Presence
+}
+
+// NewDirectory returns a Directory. It takes the latest load figures of this gateway's
+// agents from presence. With a nil presence it shows only what is stored.
+func NewDirectory(s store.Store, presence *Presence) *Directory {
+	return &Directory{store: s, presence: presence}
+}
+
+// Record reads an agent as it is stored, even a revoked or decommissioned one.
+func (f *Directory) Record(ctx context.Context, tenantID, serverID string) (*recordv1.Agent, error) {
+	return readAgent(ctx, f.store, Server{tenantID, serverID})
+}
+
 // Resolve finds an agent by server ID, agent ID or name, in any letter case. Of
 // several with one name, those that are revoked give way to one that is not, and
 // guests, which may call themselves anything, to a native agent.
-func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
+func (f *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
 	if id, err := uuid.Parse(name); err == nil {
 		r, err := f.Record(ctx, c.TenantID, id.String())
 		if err == nil && c.sees(r) {
@@ -40,7 +58,7 @@ func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.A
 	if name == "" || CheckName(name) != nil {
 		return nil, NoSuchAgent(name)
 	}
-	aliases, err := store.ScanAcross(ctx, f.Store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: paging.DefaultPageSize})
+	aliases, err := store.ScanAcross(ctx, f.store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: paging.DefaultPageSize})
 	if err != nil {
 		return nil, err
 	}
@@ -78,22 +96,22 @@ func (f *Fleet) Resolve(ctx context.Context, c Caller, name string) (*recordv1.A
 }
 
 // Get describes one agent.
-func (f *Fleet) Get(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+func (f *Directory) Get(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
 	r, err := f.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
-	return r.GetAgent(), f.complete(ctx, r)
+	return r.GetAgent(), f.Complete(ctx, r)
 }
 
 // List lists a page of agents, by server ID.
-func (f *Fleet) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
+func (f *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
 	wanted, err := selector.Parse(req.GetSelector())
 	if err != nil {
 		return nil, err
 	}
 	size := paging.Size(req.GetPageSize())
-	all := store.Range{Prefix: agentPrefix + c.TenantID + "/", Limit: max(size+1, paging.DefaultPageSize)}
+	all := store.Range{Prefix: AgentsOf(c.TenantID), Limit: max(size+1, paging.DefaultPageSize)}
 	var page []*recordv1.Agent
 	token := req.GetPageToken()
 	for seen := 0; len(page) < size && seen < scanBudget; {
@@ -101,7 +119,7 @@ func (f *Fleet) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest
 		if err != nil {
 			return nil, err
 		}
-		records, err := store.ScanAcross(ctx, f.Store, r)
+		records, err := store.ScanAcross(ctx, f.store, r)
 		if err != nil {
 			return nil, err
 		}
@@ -126,8 +144,8 @@ func (f *Fleet) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest
 	return f.page(ctx, all, page, token)
 }
 
-func (f *Fleet) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
-	if err := f.complete(ctx, records...); err != nil {
+func (f *Directory) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
+	if err := f.Complete(ctx, records...); err != nil {
 		return nil, err
 	}
 	page, bytes := &apiv1.ListAgentsResponse{NextPageToken: token}, 0
@@ -145,9 +163,9 @@ func serverOf(r *recordv1.Agent) Server {
 	return Server{r.GetAgent().GetTenantId(), r.GetAgent().GetServerId()}
 }
 
-// complete adds to agents what their records leave out: the inventory, and the
+// Complete adds to agents what their records leave out: the inventory, and the
 // latest figures, from memory where this gateway has them.
-func (f *Fleet) complete(ctx context.Context, agents ...*recordv1.Agent) error {
+func (f *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) error {
 	byPartition := map[store.Partition][]*recordv1.Agent{}
 	for _, r := range agents {
 		p := serverOf(r).Partition()
@@ -158,7 +176,7 @@ func (f *Fleet) complete(ctx context.Context, agents ...*recordv1.Agent) error {
 		for _, r := range agents {
 			keys = append(keys, serverOf(r).statusKey(), serverOf(r).inventoryKey())
 		}
-		records, err := f.Store.Get(ctx, p, keys...)
+		records, err := f.store.Get(ctx, p, keys...)
 		if err != nil {
 			return err
 		}
@@ -170,11 +188,9 @@ func (f *Fleet) complete(ctx context.Context, agents ...*recordv1.Agent) error {
 			if err := store.Decode(records[2*i+1], inventory); err != nil {
 				return err
 			}
-			f.mu.Lock()
-			if c := f.claims[serverOf(r)]; c != nil && c.Fence == r.GetFence() && !c.seen.IsZero() {
-				status = c.status()
+			if f.presence != nil {
+				status = cmp.Or(f.presence.latestStatus(r), status)
 			}
-			f.mu.Unlock()
 			a := r.GetAgent()
 			a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
 			a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
@@ -185,7 +201,7 @@ func (f *Fleet) complete(ctx context.Context, agents ...*recordv1.Agent) error {
 }
 
 // Commands lists the built-in commands, or the commands that one agent allows.
-func (f *Fleet) Commands(ctx context.Context, c Caller, req *apiv1.ListCommandsRequest) (*apiv1.ListCommandsResponse, error) {
+func (f *Directory) Commands(ctx context.Context, c Caller, req *apiv1.ListCommandsRequest) (*apiv1.ListCommandsResponse, error) {
 	specs := commandspec.Builtins()
 	if req.GetName() != "" {
 		r, err := f.Resolve(ctx, c, req.GetName())
@@ -229,10 +245,10 @@ func Spec(r *recordv1.Agent, commandType string) (commandspec.Spec, bool) {
 }
 
 // Each calls fn for every agent in a partition, of any tenant, with its inventory.
-func (f *Fleet) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
+func (f *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
 	r := store.Range{Prefix: agentPrefix, Limit: paging.PageSize}
 	for {
-		records, err := f.Store.Scan(ctx, p, r)
+		records, err := f.store.Scan(ctx, p, r)
 		if err != nil || len(records) == 0 {
 			return err
 		}
@@ -246,7 +262,7 @@ func (f *Fleet) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agen
 				agents = append(agents, agent)
 			}
 		}
-		if err := f.complete(ctx, agents...); err != nil {
+		if err := f.Complete(ctx, agents...); err != nil {
 			return err
 		}
 		for _, agent := range agents {
@@ -259,7 +275,7 @@ func (f *Fleet) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agen
 
 // ServerID is Resolve for a filter on history. A decommissioned server has none
 // of its names left, but its ID still finds its jobs and events.
-func (f *Fleet) ServerID(ctx context.Context, c Caller, name string) (string, error) {
+func (f *Directory) ServerID(ctx context.Context, c Caller, name string) (string, error) {
 	r, err := f.Resolve(ctx, c, name)
 	if id, notUUID := uuid.Parse(name); fault.Is(err, fault.NotFound) && notUUID == nil && c.MaySee == nil {
 		r, err = f.Record(ctx, c.TenantID, id.String())

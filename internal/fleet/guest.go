@@ -17,6 +17,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -68,9 +69,9 @@ type Description struct {
 }
 
 // RegisterExternal adds a guest to the fleet. Doing it again changes nothing.
-func (f *Fleet) RegisterExternal(ctx context.Context, server Server, g ExternalAgent) error {
-	d := g.bounded(f.Heartbeat)
-	return f.update(ctx, server, func(e *edit) error {
+func (f *Directory) RegisterExternal(ctx context.Context, server Server, g ExternalAgent) error {
+	d := g.bounded(DefaultHeartbeat)
+	return update(ctx, f.store, server, func(e *edit) error {
 		if e.found {
 			return nil
 		}
@@ -91,11 +92,11 @@ func (f *Fleet) RegisterExternal(ctx context.Context, server Server, g ExternalA
 }
 
 // Approve trusts a guest that came without a credential.
-func (f *Fleet) Approve(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+func (f *Directory) Approve(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
 	return f.operate(ctx, c, name, func(e *edit) error {
 		a := e.GetAgent()
 		if !a.GetAwaitingApproval() || a.GetState() == revoked {
-			return fault.New(fault.WrongState, "%q is not waiting for approval; `yakgate agent list` shows those that are as pending", name)
+			return remedy.AgentNotPending.Of(fault.New(fault.WrongState, "%q is not waiting for approval", name))
 		}
 		a.AwaitingApproval = false
 		e.log(audit.AgentApproved, c.Actor, map[string]string{"remote_address": a.GetRemoteAddress()})
@@ -113,8 +114,8 @@ func NotifyExternal(tx *store.Txn, a *apiv1.Agent) {
 
 // Describe stores what the guest now says of itself, if that is new.
 func (c *Claim) Describe(ctx context.Context, d Description) error {
-	f := c.fleet
-	d = d.bounded(f.Heartbeat)
+	f := c.presence
+	d = d.bounded(f.heartbeat)
 	f.mu.Lock()
 	c.report(d.Version, d.Services)
 	known := c.record
@@ -122,7 +123,7 @@ func (c *Claim) Describe(ctx context.Context, d Description) error {
 	if !d.applyTo(proto.CloneOf(known)) {
 		return nil
 	}
-	return f.update(ctx, c.Server, func(e *edit) error {
+	return update(ctx, f.store, c.Server, func(e *edit) error {
 		if err := c.Check(e.Agent); err != nil {
 			return err
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/signing"
@@ -20,7 +21,7 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer s.Close()
-	ctx, f, caller := t.Context(), fleet.New(fleet.Config{Store: s}), fleet.Caller{TenantID: "tenant"}
+	ctx, f, caller := t.Context(), fleet.NewDirectory(s, nil), fleet.Caller{TenantID: "tenant"}
 	native := signing.Identity{TenantID: caller.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 	if err := f.Register(ctx, fleet.Registration{Identity: native, Name: "web-1"}); err != nil {
 		t.Fatal(err)
@@ -34,11 +35,12 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 			t.Errorf("%s is %v: %v", name, a, err)
 		}
 	}
-	if _, err := f.ConnectExternal(ctx, fleet.ExternalConnection{Server: fleet.Server{TenantID: native.TenantID, ID: native.ServerID}}); !fault.Is(err, fault.NotFound) {
+	presence := fleet.NewPresence(fleet.PresenceConfig{Store: s, Cluster: cluster.New(cluster.Config{Store: s})})
+	if _, err := presence.ConnectExternal(ctx, fleet.ExternalConnection{Server: fleet.Server{TenantID: native.TenantID, ID: native.ServerID}}); !fault.Is(err, fault.NotFound) {
 		t.Errorf("a visit in the native agent's name gave %v", err)
 	}
 
-	claim, err := f.ConnectExternal(ctx, fleet.ExternalConnection{Server: guest})
+	claim, err := presence.ConnectExternal(ctx, fleet.ExternalConnection{Server: guest})
 	if err == nil {
 		err = claim.Describe(ctx, fleet.Description{Name: "--my host/\xff" + strings.Repeat("é", wirelimit.NameBytes)})
 	}

@@ -66,13 +66,13 @@ func withSample(histories []*recordv1.LoadHistory, s *recordv1.Status) []*record
 }
 
 // Load gives an agent's load over time.
-func (f *Fleet) Load(ctx context.Context, c Caller, name string) (*apiv1.GetAgentLoadResponse, error) {
+func (f *Directory) Load(ctx context.Context, c Caller, name string) (*apiv1.GetAgentLoadResponse, error) {
 	r, err := f.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
 	server, stored := serverOf(r), new(recordv1.Status)
-	if _, err := store.Load(ctx, f.Store, server.Partition(), server.statusKey(), stored); err != nil {
+	if _, err := store.Load(ctx, f.store, server.Partition(), server.statusKey(), stored); err != nil {
 		return nil, err
 	}
 	return describeLoad(stored.GetLoadHistory(), time.Now()), nil

@@ -14,13 +14,13 @@ import (
 )
 
 // operate changes one agent for an operator, and describes the result.
-func (f *Fleet) operate(ctx context.Context, c Caller, name string, change func(*edit) error) (*apiv1.Agent, error) {
+func (f *Directory) operate(ctx context.Context, c Caller, name string, change func(*edit) error) (*apiv1.Agent, error) {
 	r, err := f.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
 	var changed *recordv1.Agent
-	err = f.update(ctx, serverOf(r), func(e *edit) error {
+	err = update(ctx, f.store, serverOf(r), func(e *edit) error {
 		if !e.found || !c.sees(e.Agent) {
 			return NoSuchAgent(name)
 		}
@@ -35,11 +35,11 @@ func (f *Fleet) operate(ctx context.Context, c Caller, name string, change func(
 	if err != nil {
 		return nil, err
 	}
-	return changed.GetAgent(), f.complete(ctx, changed)
+	return changed.GetAgent(), f.Complete(ctx, changed)
 }
 
 // Label sets and removes an agent's labels.
-func (f *Fleet) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentRequest) (*apiv1.Agent, error) {
+func (f *Directory) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentRequest) (*apiv1.Agent, error) {
 	if c.MaySee != nil {
 		// Labels decide what every limited key reaches, its own included.
 		return nil, fault.New(fault.Forbidden, "a key that is limited to a selector may not change labels; use one that is not")
@@ -70,7 +70,7 @@ func (f *Fleet) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentReques
 }
 
 // Revoke cuts an agent off for good.
-func (f *Fleet) Revoke(ctx context.Context, c Caller, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {
+func (f *Directory) Revoke(ctx context.Context, c Caller, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {
 	return f.operate(ctx, c, req.GetName(), func(e *edit) error {
 		e.revoke(c.Actor, cmp.Or(req.GetReason(), "revoked by "+c.Actor))
 		return nil
@@ -84,7 +84,7 @@ func (e *edit) revoke(actor, reason string) {
 }
 
 // Decommission revokes an agent, and takes it out of every list.
-func (f *Fleet) Decommission(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+func (f *Directory) Decommission(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
 	return f.operate(ctx, c, name, func(e *edit) error {
 		e.revoke(c.Actor, "decommissioned by "+c.Actor)
 		e.Decommissioned = true
@@ -97,7 +97,7 @@ func (f *Fleet) Decommission(ctx context.Context, c Caller, name string) (*apiv1
 }
 
 // Release ends a quarantine. The next machine to connect is the agent.
-func (f *Fleet) Release(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+func (f *Directory) Release(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
 	return f.operate(ctx, c, name, func(e *edit) error {
 		if state := e.GetAgent().GetState(); state != quarantined {
 			return fault.New(fault.WrongState, "%q is not quarantined but %s", name, state)

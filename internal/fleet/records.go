@@ -15,7 +15,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// The fleet's keys. All but the last are in the server's partition.
+// The fleet's keys. All are in the server's partition.
 //
 //	agent/TENANT/SERVER           recordv1.Agent
 //	status/TENANT/SERVER          recordv1.Status
@@ -23,11 +23,9 @@ import (
 //	alias/TENANT/NAME/SERVER      for each name, agent ID and instance ID
 //	held/GATEWAY/TENANT/SERVER    who keeps the agent's presence clock
 //	review/TENANT/SERVER          the agent is gone or new, and its jobs must hear of it
-//	gateway/ID                    recordv1.Gateway, in the system partition
 const (
-	agentPrefix   = "agent/"
-	heldPrefix    = "held/"
-	gatewayPrefix = "gateway/"
+	agentPrefix = "agent/"
+	heldPrefix  = "held/"
 	// ReconcilePrefix begins the keys that ask the jobs package to look at a server's
 	// open jobs. It deletes each when it has.
 	ReconcilePrefix = "review/"
@@ -75,12 +73,13 @@ func (s Server) aliasKeys(a *apiv1.Agent) []string {
 
 func gatewayTopic(id string) string { return "gateway/" + id }
 
-const protocolLabel = selector.FactPrefix + "protocol"
+// ProtocolLabel is the fact that names the protocol of an agent.
+const ProtocolLabel = selector.FactPrefix + "protocol"
 
 // Labels is what selectors see of an agent: its labels, its facts and its protocol.
 func Labels(a *apiv1.Agent) map[string]string {
 	labels := selector.Labels(a.GetLabels(), a.GetFacts())
-	labels[protocolLabel] = cmp.Or(a.GetProtocol(), Native)
+	labels[ProtocolLabel] = cmp.Or(a.GetProtocol(), Native)
 	return labels
 }
 
@@ -101,8 +100,8 @@ func loadEdit(ctx context.Context, tx *store.Txn, server Server) (*edit, error) 
 }
 
 // update runs fn on a server's record, which may not exist.
-func (f *Fleet) update(ctx context.Context, server Server, fn func(*edit) error) error {
-	return store.Update(ctx, f.Store, server.Partition(), func(tx *store.Txn) error {
+func update(ctx context.Context, s store.Store, server Server, fn func(*edit) error) error {
+	return store.Update(ctx, s, server.Partition(), func(tx *store.Txn) error {
 		e, err := loadEdit(ctx, tx, server)
 		if err != nil {
 			return err
@@ -162,6 +161,17 @@ func (e *edit) hold(gatewayID string) {
 	}
 }
 
-// IsSignOfLife reports whether a record only says that a gateway is running, which
-// is no use in a backup.
-func IsSignOfLife(key string) bool { return strings.HasPrefix(key, gatewayPrefix) }
+func readAgent(ctx context.Context, s store.Store, server Server) (*recordv1.Agent, error) {
+	r := new(recordv1.Agent)
+	found, err := store.Load(ctx, s, server.Partition(), server.Key(), r)
+	if err != nil {
+		return nil, err
+	}
+	if !found {
+		return nil, NoSuchAgent(server.ID)
+	}
+	return r, nil
+}
+
+// AgentsOf is the prefix of the keys of a tenant's agents, in every partition.
+func AgentsOf(tenantID string) string { return agentPrefix + tenantID + "/" }

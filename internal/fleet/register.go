@@ -31,10 +31,10 @@ type Registration struct {
 }
 
 // Register adds an agent to the fleet. Doing it again changes nothing.
-func (f *Fleet) Register(ctx context.Context, r Registration) error {
+func (f *Directory) Register(ctx context.Context, r Registration) error {
 	id := r.Identity
 	server := Server{id.TenantID, id.ServerID}
-	return f.update(ctx, server, func(e *edit) error {
+	return update(ctx, f.store, server, func(e *edit) error {
 		labels := map[string]string{}
 		details := map[string]string{"token_id": id.TokenID, "fingerprint": r.Host.GetFingerprint()}
 		if old := e.GetAgent(); e.found {

@@ -2,11 +2,16 @@ package fleet
 
 import (
 	"context"
+	"maps"
+	"slices"
+	"sync"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -18,7 +23,46 @@ func statusTopic(tenantID string) (store.Partition, string) {
 	return store.PartitionOf(tenantID), "status/" + tenantID
 }
 
-func (f *Fleet) publishStatus(c *Claim, h *agentv1.AgentHeartbeat) {
+// statusFeed carries heartbeats to their watchers on any gateway. Each gateway advertises
+// the tenants that it watches, so heartbeats that nobody watches are not published.
+type statusFeed struct {
+	store   store.Store
+	cluster *cluster.Cluster
+
+	mu       sync.Mutex
+	watchers map[string]int // by tenant
+}
+
+func newStatusFeed(s store.Store, c *cluster.Cluster) *statusFeed {
+	f := &statusFeed{store: s, cluster: c, watchers: map[string]int{}}
+	c.Advertise(func(g *recordv1.Gateway) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		g.WatchedTenants = slices.Collect(maps.Keys(f.watchers))
+	})
+	return f
+}
+
+func (f *statusFeed) countWatcher(tenantID string, n int) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.watchers[tenantID] += n
+	if f.watchers[tenantID] == 0 {
+		delete(f.watchers, tenantID)
+	}
+}
+
+func (f *statusFeed) watched(tenantID string) bool {
+	f.mu.Lock()
+	here := f.watchers[tenantID] > 0
+	f.mu.Unlock()
+	return here || f.cluster.AnyPeer(func(g *recordv1.Gateway) bool { return slices.Contains(g.GetWatchedTenants(), tenantID) })
+}
+
+func (f *statusFeed) publish(c *Claim, h *agentv1.AgentHeartbeat) {
+	if !f.watched(c.Server.TenantID) {
+		return
+	}
 	payload, err := proto.Marshal(&apiv1.AgentStatus{
 		ServerId: c.Server.ID, AgentId: c.AgentID, Name: c.Name, Time: timestamppb.Now(),
 		AgentVersion: h.GetAgentVersion(), CapabilityHash: h.GetCapabilityHash(),
@@ -26,13 +70,13 @@ func (f *Fleet) publishStatus(c *Claim, h *agentv1.AgentHeartbeat) {
 	})
 	if err == nil {
 		p, topic := statusTopic(c.Server.TenantID)
-		f.Store.Publish(p, store.Hint{Topic: topic, Payload: payload})
+		f.store.Publish(p, store.Hint{Topic: topic, Payload: payload})
 	}
 }
 
 // WatchStatus passes on the heartbeats of the caller's agents, or of one, from
-// whichever gateway has them, until ctx ends or send fails.
-func (f *Fleet) WatchStatus(ctx context.Context, c Caller, name string, send func(*apiv1.AgentStatus) error) error {
+// whichever gateway has them, until ctx ends or send fails. The Directory needs a Presence.
+func (f *Directory) WatchStatus(ctx context.Context, c Caller, name string, send func(*apiv1.AgentStatus) error) error {
 	only := ""
 	if name != "" {
 		r, err := f.Resolve(ctx, c, name)
@@ -43,14 +87,14 @@ func (f *Fleet) WatchStatus(ctx context.Context, c Caller, name string, send fun
 	}
 	payloads := make(chan []byte, statusBacklog)
 	p, topic := statusTopic(c.TenantID)
-	defer f.Store.Subscribe(p, topic, func(w store.Wake) {
+	defer f.store.Subscribe(p, topic, func(w store.Wake) {
 		select {
 		case payloads <- w.Payload:
 		default:
 		}
 	})()
-	f.countWatcher(c.TenantID, 1)
-	defer f.countWatcher(c.TenantID, -1)
+	f.presence.feed.countWatcher(c.TenantID, 1)
+	defer f.presence.feed.countWatcher(c.TenantID, -1)
 	for {
 		var payload []byte
 		select {
@@ -70,13 +114,5 @@ func (f *Fleet) WatchStatus(ctx context.Context, c Caller, name string, send fun
 		if err := send(status); err != nil {
 			return err
 		}
-	}
-}
-
-func (f *Fleet) countWatcher(tenantID string, n int) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.watchers[tenantID] += n; f.watchers[tenantID] == 0 {
-		delete(f.watchers, tenantID)
 	}
 }

@@ -23,7 +23,7 @@ const (
 // surveyClaims does what hints and heartbeats leave undone: it saves the latest
 // figures, finds claims that were lost unnoticed, and takes over the agents whose
 // clocks nobody keeps.
-func (f *Fleet) surveyClaims(ctx context.Context) {
+func (f *Presence) surveyClaims(ctx context.Context) {
 	var claims [store.Partitions][]*Claim
 	f.mu.Lock()
 	for server, c := range f.claims {
@@ -42,12 +42,12 @@ func (f *Fleet) surveyClaims(ctx context.Context) {
 			err = f.adoptOrphans(ctx, p)
 		}
 		if err != nil && !errors.Is(err, context.Canceled) {
-			f.Logger.Debug("a survey of the agents failed", "partition", p, "error", err)
+			f.log.Debug("a survey of the agents failed", "partition", p, "error", err)
 		}
 	}
 }
 
-func (f *Fleet) flush(ctx context.Context, p store.Partition, claims []*Claim) error {
+func (f *Presence) flush(ctx context.Context, p store.Partition, claims []*Claim) error {
 	servers := make([]Server, len(claims))
 	for i, c := range claims {
 		servers[i] = c.Server
@@ -76,12 +76,12 @@ func (f *Fleet) flush(ctx context.Context, p store.Partition, claims []*Claim) e
 }
 
 // updateAll edits several agents of a partition in one commit.
-func (f *Fleet) updateAll(ctx context.Context, p store.Partition, servers []Server, fn func(i int, e *edit)) error {
+func (f *Presence) updateAll(ctx context.Context, p store.Partition, servers []Server, fn func(i int, e *edit)) error {
 	keys := make([]string, 0, 2*len(servers))
 	for _, server := range servers {
 		keys = append(keys, server.Key(), server.statusKey())
 	}
-	return store.Update(ctx, f.Store, p, func(tx *store.Txn) error {
+	return store.Update(ctx, f.store, p, func(tx *store.Txn) error {
 		if err := tx.Fetch(ctx, keys...); err != nil {
 			return err
 		}
@@ -102,13 +102,13 @@ func (f *Fleet) updateAll(ctx context.Context, p store.Partition, servers []Serv
 // adoptOrphans takes over the agents of dead gateways in a partition that this one
 // owns, and anywhere those that the store gives to this gateway without its
 // knowing: a commit whose reply was lost can leave one.
-func (f *Fleet) adoptOrphans(ctx context.Context, p store.Partition) error {
-	r := store.Range{Prefix: heldPrefix + f.id + "/", Limit: surveyBatch}
-	if f.Owns(p) {
+func (f *Presence) adoptOrphans(ctx context.Context, p store.Partition) error {
+	r := store.Range{Prefix: heldPrefix + f.cluster.ID() + "/", Limit: surveyBatch}
+	if f.cluster.Owns(p) {
 		r.Prefix = heldPrefix
 	}
 	for {
-		records, err := f.Store.Scan(ctx, p, r)
+		records, err := f.store.Scan(ctx, p, r)
 		if err != nil || len(records) == 0 {
 			return err
 		}
@@ -116,7 +116,7 @@ func (f *Fleet) adoptOrphans(ctx context.Context, p store.Partition) error {
 		f.mu.Lock()
 		for _, record := range records {
 			holder, _, _ := strings.Cut(strings.TrimPrefix(record.Key, heldPrefix), "/")
-			if holder != f.id && f.members.alive(holder) {
+			if holder != f.cluster.ID() && f.cluster.HasPeer(holder) {
 				r.After = heldPrefix + holder + "/\xff"
 				break
 			}
@@ -131,16 +131,16 @@ func (f *Fleet) adoptOrphans(ctx context.Context, p store.Partition) error {
 	}
 }
 
-func (f *Fleet) orphaned(server Server, holder string) bool {
-	return holder != "" && f.connecting[server] == 0 && f.claims[server] == nil && (holder == f.id || !f.members.alive(holder))
+func (f *Presence) orphaned(server Server, holder string) bool {
+	return holder != "" && f.connecting[server] == 0 && f.claims[server] == nil && (holder == f.cluster.ID() || !f.cluster.HasPeer(holder))
 }
 
-func (f *Fleet) adopt(ctx context.Context, p store.Partition, servers []Server) error {
+func (f *Presence) adopt(ctx context.Context, p store.Partition, servers []Server) error {
 	if len(servers) == 0 {
 		return nil
 	}
 	// A gateway that has only just joined may hold agents already.
-	if err := f.readMembers(ctx); err != nil {
+	if err := f.cluster.Refresh(ctx); err != nil {
 		return err
 	}
 	return f.updateAll(ctx, p, servers, func(_ int, e *edit) {
@@ -150,7 +150,7 @@ func (f *Fleet) adopt(ctx context.Context, p store.Partition, servers []Server) 
 			return
 		}
 		connected := e.GetAgent().GetConnected()
-		e.fence(f.id)
+		e.fence(f.cluster.ID())
 		if connected {
 			e.log(audit.AgentDisconnected, audit.ByGateway, map[string]string{"reason": "its gateway is gone"})
 		}
@@ -159,7 +159,7 @@ func (f *Fleet) adopt(ctx context.Context, p store.Partition, servers []Server) 
 	})
 }
 
-func (f *Fleet) installAdopted(r *recordv1.Agent) {
+func (f *Presence) installAdopted(r *recordv1.Agent) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.install(f.newClaim(r))

@@ -27,7 +27,7 @@ func PresenceOf(a *apiv1.Agent) waves.Presence {
 
 // EachMatch calls fn with the agents that match a selector and are not revoked, as
 // far as the caller sees them.
-func (f *Fleet) EachMatch(ctx context.Context, c Caller, matching string, fn func(*apiv1.Agent) error) error {
+func (f *Directory) EachMatch(ctx context.Context, c Caller, matching string, fn func(*apiv1.Agent) error) error {
 	req := &apiv1.ListAgentsRequest{Selector: matching, PageSize: paging.PageSize}
 	for {
 		page, err := f.List(ctx, c, req)
@@ -49,8 +49,8 @@ func (f *Fleet) EachMatch(ctx context.Context, c Caller, matching string, fn fun
 }
 
 // Records reads many agents, by server ID. It leaves out those that do not exist.
-func (f *Fleet) Records(ctx context.Context, tenantID string, serverIDs []string) (map[string]*recordv1.Agent, error) {
-	records, err := GetEach(ctx, f.Store, tenantID, serverIDs, Server.Key)
+func (f *Directory) Records(ctx context.Context, tenantID string, serverIDs []string) (map[string]*recordv1.Agent, error) {
+	records, err := GetEach(ctx, f.store, tenantID, serverIDs, Server.Key)
 	if err != nil {
 		return nil, err
 	}

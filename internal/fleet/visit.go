@@ -31,7 +31,7 @@ type ExternalConnection struct {
 //
 // A guest that polls counts as connected until it is degraded. Its claim follows
 // it to whichever gateway it polls, and while it stays with one, nothing is written.
-func (f *Fleet) ConnectExternal(ctx context.Context, v ExternalConnection) (*Claim, error) {
+func (f *Presence) ConnectExternal(ctx context.Context, v ExternalConnection) (*Claim, error) {
 	polled := v.End == nil
 	if polled {
 		if c := f.pollAgain(ctx, v); c != nil {
@@ -57,7 +57,7 @@ func (f *Fleet) ConnectExternal(ctx context.Context, v ExternalConnection) (*Cla
 		}
 		f.mu.Unlock()
 		onlyMoved := polled && a.GetConnected() && a.GetTransport() == v.Transport
-		e.fence(f.id)
+		e.fence(f.cluster.ID())
 		a.Connected, a.Transport, a.RemoteAddress = true, v.Transport, v.Remote
 		a.Unauthenticated = a.GetUnauthenticated() && !v.Authenticated
 		e.tx.Save(v.Server.statusKey(), &recordv1.Status{LastSeen: timestamppb.Now(), NextSequence: status.GetNextSequence()})
@@ -65,7 +65,7 @@ func (f *Fleet) ConnectExternal(ctx context.Context, v ExternalConnection) (*Cla
 		e.setState(online, by, "")
 		if !onlyMoved {
 			e.log(audit.AgentHello, by, map[string]string{
-				"remote_address": v.Remote, "transport": v.Transport, "gateway_id": f.id, "agent_version": a.GetAgentVersion(),
+				"remote_address": v.Remote, "transport": v.Transport, "gateway_id": f.cluster.ID(), "agent_version": a.GetAgentVersion(),
 			})
 		}
 		return nil
@@ -75,7 +75,7 @@ func (f *Fleet) ConnectExternal(ctx context.Context, v ExternalConnection) (*Cla
 }
 
 // pollAgain returns the claim of the guest's last poll, if it is here and current.
-func (f *Fleet) pollAgain(ctx context.Context, v ExternalConnection) *Claim {
+func (f *Presence) pollAgain(ctx context.Context, v ExternalConnection) *Claim {
 	f.mu.Lock()
 	c := f.claims[v.Server]
 	f.mu.Unlock()
@@ -93,14 +93,14 @@ func (c *Claim) KeepAlive() bool { return c.hear(nil) }
 
 // Agent is the guest as its record was when last read. It must not be changed.
 func (c *Claim) Agent() *apiv1.Agent {
-	c.fleet.mu.Lock()
-	defer c.fleet.mu.Unlock()
+	c.presence.mu.Lock()
+	defer c.presence.mu.Unlock()
 	return c.record.GetAgent()
 }
 
 // Reload reads the guest's record again, and says why if the claim has been lost.
 func (c *Claim) Reload(ctx context.Context) error {
-	r, err := c.fleet.Record(ctx, c.Server.TenantID, c.Server.ID)
+	r, err := readAgent(ctx, c.presence.store, c.Server)
 	if err != nil && !fault.Is(err, fault.NotFound) {
 		return err
 	}
@@ -113,8 +113,8 @@ func (c *Claim) Reload(ctx context.Context) error {
 }
 
 func (c *Claim) remember(r *recordv1.Agent) {
-	c.fleet.mu.Lock()
-	defer c.fleet.mu.Unlock()
+	c.presence.mu.Lock()
+	defer c.presence.mu.Unlock()
 	c.record, c.interval = r, r.GetHeartbeatInterval().AsDuration()
 }
 
@@ -124,8 +124,8 @@ func (c *Claim) Follows(sequence uint64) bool { return sequence != 0 && sequence
 
 // NextSequence is the number that the guest's next message should have, or 0.
 func (c *Claim) NextSequence() uint64 {
-	c.fleet.mu.Lock()
-	defer c.fleet.mu.Unlock()
+	c.presence.mu.Lock()
+	defer c.presence.mu.Unlock()
 	return c.nextSequence
 }
 
@@ -133,16 +133,16 @@ func (c *Claim) NextSequence() uint64 {
 // That is written at once only for other gateways: for each poll, and for the first
 // message of a connection.
 func (c *Claim) Processed(ctx context.Context, sequence uint64) error {
-	f := c.fleet
+	f := c.presence
 	f.mu.Lock()
 	wanted := c.polled || !c.sequenced
 	c.nextSequence, c.sequenced, c.unsaved = sequence+1, true, true
 	status := c.status()
 	f.mu.Unlock()
-	if !wanted || !f.Store.Shared() {
+	if !wanted || !f.store.Shared() {
 		return nil
 	}
-	return store.Update(ctx, f.Store, c.Server.Partition(), func(tx *store.Txn) error {
+	return store.Update(ctx, f.store, c.Server.Partition(), func(tx *store.Txn) error {
 		tx.Save(c.Server.statusKey(), status)
 		return nil
 	})

@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -149,7 +150,7 @@ func (s *Service) RollBackConfig(ctx context.Context, p access.Principal, req *a
 		case e.rollout.GetState() == rolledBack:
 			return fault.New(fault.WrongState, "the latest roll-out of %s was rolled back already; to go further back, name a version", e.item.GetName())
 		case e.item.GetPrevious() == nil:
-			return fault.New(fault.WrongState, "nothing was in force for %s before; `yakgate config delete` takes it away", e.item.GetName())
+			return remedy.NoEarlierConfig.Of(fault.New(fault.WrongState, "nothing was in force for %s before", e.item.GetName()))
 		}
 		return e.begin(e.item.GetPrevious(), req.GetPlan())
 	})

@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -63,7 +64,7 @@ func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1
 			return fault.New(fault.Conflict, "%s %s has other content or another signature, and a version never changes; give this one a new version", e.item.GetName(), v.GetVersion())
 		}
 		if len(e.item.GetVersions()) >= ItemVersions {
-			return fault.New(fault.LimitExceeded, "a package may have %d versions; `yakgate package drop %s VERSION` drops one", ItemVersions, e.item.GetName())
+			return remedy.PackagesFull.Of(fault.New(fault.LimitExceeded, "a package may have %d versions", ItemVersions))
 		}
 		size, err := blob.Use(ctx, e.tx, content)
 		e.addVersion(&apiv1.ItemVersion{Version: req.GetVersion(), Digest: content.String(), Size: size, Signature: req.GetSignature()})

@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -72,7 +73,7 @@ func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *api
 }
 
 func noSuchRollout(id string) error {
-	return fault.New(fault.NotFound, "there is no roll-out with the ID or the item %.140q, or it is past its retention; `yakgate rollout list` shows them", id)
+	return remedy.NoSuchRollout.Of(fault.New(fault.NotFound, "there is no roll-out with the ID or the item %.140q, or it is past its retention", id))
 }
 
 func (s *Service) rollout(ctx context.Context, tenant, id string) (*apiv1.Rollout, error) {

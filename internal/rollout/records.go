@@ -9,6 +9,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -66,7 +67,11 @@ func (r ref) bodyKey(version string) string {
 }
 
 func (r ref) notFound() error {
-	return fault.New(fault.NotFound, "there is no %s %.140q; `yakgate %[1]s list` shows them", r.class, r.name)
+	reason := remedy.NoSuchPackage
+	if r.class == configs {
+		reason = remedy.NoSuchConfig
+	}
+	return reason.Of(fault.New(fault.NotFound, "there is no %s %.140q", r.class, r.name))
 }
 
 // sees reports whether what was made in a scope is the caller's to see.

@@ -13,8 +13,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -31,10 +33,12 @@ const (
 
 // Config is what a Service needs. Only Logger is optional.
 type Config struct {
-	Store  store.Store
-	Keys   *keyring.Keyring
-	Fleet  *fleet.Fleet
-	Logger *slog.Logger
+	Store   store.Store
+	Keys    *keyring.Keyring
+	Fleet   *fleet.Directory
+	Cluster *cluster.Cluster
+	Access  *access.Service
+	Logger  *slog.Logger
 }
 
 // Service is safe for concurrent use.
@@ -51,6 +55,9 @@ type Service struct {
 
 // New returns a Service. Roll-outs advance, and watchers are woken, only while Run runs.
 func New(c Config) *Service {
+	if c.Cluster == nil {
+		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
+	}
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -131,7 +138,7 @@ func (t *tender) round(ctx context.Context) (open bool, trouble error) {
 			if !isOpen(e.GetRolloutState()) {
 				continue
 			}
-			if open = true; !t.Fleet.Owns(t.partition) {
+			if open = true; !t.Cluster.Owns(t.partition) {
 				continue
 			}
 			id := e.GetRolloutId()
@@ -143,7 +150,7 @@ func (t *tender) round(ctx context.Context) (open bool, trouble error) {
 			}
 		}
 	}
-	if trouble == nil && time.Since(t.tidied) > tidyInterval && t.Fleet.Owns(t.partition) {
+	if trouble == nil && time.Since(t.tidied) > tidyInterval && t.Cluster.Owns(t.partition) {
 		t.tidied = time.Now()
 		trouble = t.tidy(ctx, t.partition, t.tidied)
 	}

@@ -18,6 +18,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/testbed/expect"
+	"github.com/yakgate/yakgate/test/testbed/fleettest"
 )
 
 const (
@@ -39,6 +40,7 @@ func refused[T any](_ T, err error) func(*testing.T, fault.Code, string) {
 // site is a real store and fleet, on a clock that moves only when the test sleeps.
 type site struct {
 	*Service
+	presence   *fleet.Presence
 	t          *testing.T
 	ctx        context.Context
 	owner      access.Principal
@@ -61,10 +63,10 @@ func run(t *testing.T, collectors int, test func(*testing.T, *site)) {
 		s := &site{t: t, ctx: ctx, owner: access.System("tenant")}
 		defer s.wg.Wait()
 		defer cancel()
-		f := fleet.New(fleet.Config{Store: db})
-		s.Service = New(Config{Store: db, Keys: expect.Must(keyring.Open(dir, nil)), Fleet: f})
-		expect.OK(f.Join(ctx))
-		s.wg.Go(func() { _ = f.Run(ctx) })
+		f := fleettest.New(db)
+		s.Service = New(Config{Store: db, Keys: expect.Must(keyring.Open(dir, nil)), Fleet: f.Directory, Cluster: f.Cluster})
+		s.presence = f.Presence
+		s.wg.Go(func() { f.Run(ctx) })
 		s.stop = s.start(s.Service)
 		for range collectors {
 			s.add("prod").start()
@@ -173,7 +175,7 @@ func (c *collector) start() {
 		default:
 		}
 	}
-	claim := expect.Must(s.Fleet.ConnectExternal(s.ctx, fleet.ExternalConnection{Server: c.server, End: func(error) {}}))
+	claim := expect.Must(s.presence.ConnectExternal(s.ctx, fleet.ExternalConnection{Server: c.server, End: func(error) {}}))
 	ctx, stop := context.WithCancel(s.ctx)
 	c.stop = stop
 	unwatch := s.Watch(c.server, wake)

@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -120,7 +121,7 @@ func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 	case isOpen(state) && proto.Equal(to, e.item.GetCandidate()), state == succeeded && to != nil && proto.Equal(to, e.item.GetAssignment()):
 		return nil
 	case isOpen(state):
-		return fault.New(fault.WrongState, "%s has an open roll-out; let it end (`yakgate rollout status %[1]s --wait`), or undo it (`yakgate rollout abort %[1]s`)", e.item.GetName())
+		return remedy.RolloutOpen.Of(fault.New(fault.WrongState, "%s has an open roll-out", e.item.GetName()))
 	}
 	id, err := uuid.NewV7()
 	e.item.Candidate, e.rollout = to, &apiv1.Rollout{

@@ -16,6 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -37,12 +38,13 @@ const (
 
 // Config is what a Service needs. Only Logger is optional.
 type Config struct {
-	Store  store.Store
-	Keys   *keyring.Keyring
-	Fleet  *fleet.Fleet
-	Jobs   *engine.Service
-	Access *access.Service
-	Logger *slog.Logger
+	Store   store.Store
+	Keys    *keyring.Keyring
+	Fleet   *fleet.Directory
+	Cluster *cluster.Cluster
+	Jobs    *engine.Service
+	Access  *access.Service
+	Logger  *slog.Logger
 }
 
 // Service is safe for concurrent use.
@@ -50,6 +52,9 @@ type Service struct{ Config }
 
 // New returns a Service. Batches advance only while some gateway's Run runs.
 func New(c Config) *Service {
+	if c.Cluster == nil {
+		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
+	}
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -90,7 +95,7 @@ func (s *Service) tend(ctx context.Context, p store.Partition) {
 
 	var swept time.Time
 	for {
-		if !s.Fleet.Owns(p) {
+		if !s.Cluster.Owns(p) {
 			swept = time.Time{}
 		} else if time.Since(swept) >= sweepInterval {
 			open, err := s.open(ctx, p)

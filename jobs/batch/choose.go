@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -65,7 +66,7 @@ func (s *Service) lineUp(ctx context.Context, d *draft, serverIDs []string) ([]*
 // mistyped key, and then for a mistyped value.
 func (s *Service) noMatch(ctx context.Context, d *draft) error {
 	if d.req.GetAll() {
-		return fault.Field("all", "there is no agent to run on; `yakgate token create` makes a token to enrol one")
+		return remedy.NoAgents.Of(fault.Field("all", "there is no agent to run on"))
 	}
 	wanted, err := selector.Parse(d.req.GetSelector())
 	if err != nil {
@@ -93,5 +94,5 @@ func (s *Service) noMatch(ctx context.Context, d *draft) error {
 			hint = fault.Suggest(word, slices.Sorted(maps.Keys(known)))
 		}
 	}
-	return fault.Field("selector", "%q matches no agent%s; `yakgate agent list` shows their labels", wanted, hint)
+	return remedy.NoMatchingAgent.Of(fault.Field("selector", "%q matches no agent%s", wanted, hint))
 }

@@ -35,7 +35,7 @@ func (s *Service) drive(ctx context.Context, at ref) {
 
 	var wave uint32
 	waveSeen := time.Now()
-	for ctx.Err() == nil && s.Fleet.Owns(at.partition()) {
+	for ctx.Err() == nil && s.Cluster.Owns(at.partition()) {
 		began := time.Now()
 		h, err := s.step(ctx, at)
 		if h.ended() && err == nil || ctx.Err() != nil {

@@ -7,6 +7,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -52,7 +53,7 @@ func (s *Service) PauseAll(ctx context.Context, reason string) error {
 func (s *Service) ResumeBatch(ctx context.Context, p access.Principal, req *apiv1.ResumeBatchRequest) (*apiv1.Batch, error) {
 	return s.operate(ctx, p, req.GetId(), func(h header) error {
 		if h.state() != paused && h.state() != running {
-			return fault.New(fault.WrongState, "the batch is %s, and only a paused one can be resumed; `yakgate batch retry` runs what is left as a new batch", h.word())
+			return remedy.BatchNotPaused.Of(fault.New(fault.WrongState, "the batch is %s, and only a paused one can be resumed", h.word()))
 		}
 		h.batch().State, h.batch().StateReason = running, ""
 		return nil

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -43,7 +44,7 @@ func refFor(tenant, key string) ref {
 func parseRef(tenant, id string) (ref, error) {
 	parsed, err := uuid.Parse(id)
 	if err != nil {
-		return ref{}, fault.Field("id", "%.80q is not a batch's ID, which is a UUID; `yakgate batch list` shows them", id)
+		return ref{}, remedy.NoSuchBatch.Of(fault.Field("id", "%.80q is not a batch's ID, which is a UUID", id))
 	}
 	return ref{tenant, parsed.String()}, nil
 }
@@ -66,7 +67,7 @@ func (r ref) targetKey(position int) string {
 }
 
 func (r ref) notFound() error {
-	return fault.New(fault.NotFound, "there is no batch %s, or it is past its retention; `yakgate batch list` shows them", r.id)
+	return remedy.NoSuchBatch.Of(fault.New(fault.NotFound, "there is no batch %s, or it is past its retention", r.id))
 }
 
 // isLost reports whether a record is missing or forged, which no second try mends.

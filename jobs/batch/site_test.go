@@ -28,6 +28,7 @@ import (
 	"github.com/yakgate/yakgate/signing/frames"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/testbed/expect"
+	"github.com/yakgate/yakgate/test/testbed/fleettest"
 )
 
 // offlineAfter is long enough for a host that has left to be offline.
@@ -36,6 +37,7 @@ const offlineAfter = 8 * fleet.DefaultHeartbeat
 // site is a gateway's real services, with hosts whose every move a test makes.
 type site struct {
 	*Service
+	presence *fleet.Presence
 	t        *testing.T
 	ctx      context.Context
 	db       *counted
@@ -70,20 +72,20 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 		expect.Must(keyring.Init(dir))
 		keys, db := expect.Must(keyring.Open(dir, nil)), expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
 		defer db.Close()
-		rights, f := access.New(db, keys), fleet.New(fleet.Config{Store: db})
+		rights, f := access.New(db, keys), fleettest.New(db)
 		defer rights.Close()
 		ctx, cancel := context.WithCancel(t.Context())
 		s := &site{t: t, ctx: ctx, db: &counted{Store: db}}
 		defer s.wg.Wait()
 		defer cancel()
 		s.Service = New(Config{
-			Store: s.db, Keys: keys, Fleet: f, Access: rights,
-			Jobs: expect.Must(engine.New(engine.Config{Store: db, Fleet: f, Keys: keys, JobRetention: time.Hour})),
+			Store: s.db, Keys: keys, Fleet: f.Directory, Cluster: f.Cluster, Access: rights,
+			Jobs: expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Cluster: f.Cluster, Keys: keys, JobRetention: time.Hour})),
 		})
 		s.ownerKey = expect.Must(rights.Bootstrap(ctx))
 		s.owner = expect.Must(rights.Authenticate(ctx, s.ownerKey, ""))
-		expect.OK(f.Join(ctx))
-		s.wg.Go(func() { _ = f.Run(ctx) })
+		s.presence = f.Presence
+		s.wg.Go(func() { f.Run(ctx) })
 		s.wg.Go(func() { _ = s.Jobs.Run(ctx) })
 		for range hosts {
 			s.enrol().connect()
@@ -161,7 +163,7 @@ func (s *site) enrol() *host {
 
 func (h *host) connect() {
 	s := h.site
-	claim := expect.Must(s.Fleet.Connect(s.ctx, fleet.Connection{
+	claim := expect.Must(s.presence.Connect(s.ctx, fleet.Connection{
 		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
 	}))

@@ -19,6 +19,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs"
@@ -43,7 +44,8 @@ const (
 
 // Config is what a Service needs. Fleet and Jobs are required.
 type Config struct {
-	Fleet    *fleet.Fleet
+	Fleet    *fleet.Directory
+	Cluster  *cluster.Cluster
 	Jobs     *engine.Service
 	Interval time.Duration
 	Logger   *slog.Logger
@@ -72,7 +74,7 @@ func (s *Service) Run(ctx context.Context) error {
 		case <-ticker.C:
 		}
 		for p := range store.Partition(store.Partitions) {
-			if !s.Fleet.Owns(p) {
+			if !s.Cluster.Owns(p) {
 				continue
 			}
 			err := s.Fleet.Each(ctx, p, func(agent *apiv1.Agent) error {

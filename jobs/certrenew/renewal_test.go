@@ -23,6 +23,7 @@ import (
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/testbed/expect"
+	"github.com/yakgate/yakgate/test/testbed/fleettest"
 )
 
 const day = 24 * time.Hour
@@ -33,14 +34,14 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		expect.Must(keyring.Init(dir))
 		db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
 		defer db.Close()
-		f := fleet.New(fleet.Config{Store: db})
-		j := expect.Must(engine.New(engine.Config{Store: db, Fleet: f, Keys: expect.Must(keyring.Open(dir, nil))}))
+		f := fleettest.New(db)
+		j := expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Keys: expect.Must(keyring.Open(dir, nil))}))
 		var wg sync.WaitGroup
 		defer wg.Wait()
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
 		for range 2 { // as when two gateways overlap
-			wg.Go(func() { _ = New(Config{Fleet: f, Jobs: j, Interval: time.Hour}).Run(ctx) })
+			wg.Go(func() { _ = New(Config{Fleet: f.Directory, Cluster: j.Cluster, Jobs: j, Interval: time.Hour}).Run(ctx) })
 		}
 
 		certificate := func(name string, age time.Duration, auto bool) *agentv1.SiteCertificate {
@@ -60,9 +61,9 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		p := access.System(uuid.NewString())
 		connected := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 		absent := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
-		expect.OK(f.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
-		expect.OK(f.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
-		expect.Must(f.Connect(ctx, fleet.Connection{
+		expect.OK(f.Directory.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
+		expect.OK(f.Directory.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
+		expect.Must(f.Presence.Connect(ctx, fleet.Connection{
 			Identity: connected, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 			Hello: &agentv1.AgentHello{InstanceId: "one", Host: host}, SentAt: time.Now(), End: func(error) {},
 		}))

@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -51,7 +52,7 @@ func (s *Service) RunAndWait(ctx context.Context, p access.Principal, req *apiv1
 	q := &enqueueing{by: p, asked: true}
 	record, err := s.accept(ctx, q, req)
 	if q.changing && errors.Is(err, store.ErrUnknown) {
-		return nil, fault.New(fault.OutcomeUnknown, "%w, so the command may run; look in `yakgate job list` before you repeat it", store.ErrUnknown)
+		return nil, remedy.EnqueueUnconfirmed.Of(fault.New(fault.OutcomeUnknown, "%w, so the command may run", store.ErrUnknown))
 	}
 	if err != nil {
 		return nil, err
@@ -94,5 +95,5 @@ func (s *Service) RunAndWait(ctx context.Context, p access.Principal, req *apiv1
 }
 
 func notConnected(agent *recordv1.Agent) error {
-	return fault.Retry(fault.Unavailable, "%s is not connected; `yakgate agent get` shows since when", agent.GetAgent().GetName())
+	return remedy.AgentNotConnected.Of(fault.Retry(fault.Unavailable, "%s is not connected", agent.GetAgent().GetName()))
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -129,7 +130,7 @@ func carries(a *apiv1.Agent, commandType string, required []string) error {
 	}
 	for _, capability := range required {
 		if !slices.Contains(a.GetCapabilities(), capability) {
-			return fault.New(fault.CapabilityMissing, "%s lacks the capability %q; `yakgate agent get` shows those that it has", a.GetName(), capability)
+			return remedy.CapabilityMissing.Of(fault.New(fault.CapabilityMissing, "%s lacks the capability %q", a.GetName(), capability))
 		}
 	}
 	return nil

@@ -21,6 +21,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -48,11 +49,15 @@ type Keys interface {
 // Config is what a Service needs. Store, Fleet and Keys are required.
 type Config struct {
 	Store   store.Store
-	Fleet   *fleet.Fleet
-	Keys    Keys
-	Tracing *telemetry.Tracing
-	Meter   metric.Meter
-	Logger  *slog.Logger
+	Fleet   *fleet.Directory
+	Cluster *cluster.Cluster
+	Access  *access.Service
+	// Heartbeat is the interval that agents are given.
+	Heartbeat time.Duration
+	Keys      Keys
+	Tracing   *telemetry.Tracing
+	Meter     metric.Meter
+	Logger    *slog.Logger
 	// OutputRetention and JobRetention count from a job's end. A job's
 	// idempotency key lasts as long as the job.
 	OutputRetention, JobRetention time.Duration
@@ -74,6 +79,12 @@ type Service struct {
 
 // New returns a Service. Timeouts, expiry and retention work only while Run runs.
 func New(c Config) (*Service, error) {
+	if c.Cluster == nil {
+		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
+	}
+	if c.Heartbeat == 0 {
+		c.Heartbeat = fleet.DefaultHeartbeat
+	}
 	if c.Tracing == nil {
 		c.Tracing = telemetry.Disabled()
 	}
@@ -92,7 +103,7 @@ func New(c Config) (*Service, error) {
 	s := &Service{
 		Config: c, tracer: c.Tracing.Provider().Tracer("github.com/yakgate/yakgate/jobs/engine"),
 		rules: lifecycle.Rules{
-			Grace:           max(3*c.Fleet.Heartbeat, 5*time.Second),
+			Grace:           max(3*c.Heartbeat, 5*time.Second),
 			OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
 		},
 		followers: make(chan string, 4096), servers: map[fleet.Server]*server{},

@@ -25,6 +25,7 @@ import (
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
 	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/fleettest"
 )
 
 func must[T any](v T, err error) T {
@@ -43,13 +44,14 @@ func withService(t *testing.T, test func(*testing.T, *Service)) {
 		must(keyring.Init(dir))
 		db := must(boltstore.Open(filepath.Join(dir, "store.db")))
 		defer db.Close()
-		test(t, must(New(Config{Store: db, Fleet: fleet.New(fleet.Config{Store: db}), Keys: must(keyring.Open(dir, nil))})))
+		test(t, must(New(Config{Store: db, Fleet: fleet.NewDirectory(db, nil), Keys: must(keyring.Open(dir, nil))})))
 	})
 }
 
 // host is an agent that has never run anything, and starts nothing.
 type host struct {
 	*Service
+	presence *fleet.Presence
 	t        *testing.T
 	identity signing.Identity
 	requests []*agentv1.CommandRequest
@@ -59,7 +61,7 @@ type host struct {
 }
 
 func enrol(t *testing.T, s *Service, name string) *host {
-	h := &host{Service: s, t: t, identity: signing.Identity{TenantID: operator.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}}
+	h := &host{Service: s, presence: fleettest.New(s.Store).Presence, t: t, identity: signing.Identity{TenantID: operator.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}}
 	must(0, s.Fleet.Register(t.Context(), fleet.Registration{Identity: h.identity, Name: name}))
 	return h
 }
@@ -83,7 +85,7 @@ func (h *host) Send(_ agentv1.EventType, m frames.Message, _ string) {
 // connect returns when the gateway has nothing more to send.
 func (h *host) connect() {
 	h.t.Helper()
-	h.link = h.Attach(must(h.Fleet.Connect(h.t.Context(), fleet.Connection{
+	h.link = h.Attach(must(h.presence.Connect(h.t.Context(), fleet.Connection{
 		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
 	})), nil, h)

@@ -9,6 +9,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -89,7 +90,7 @@ func splitIndexKey(key string) (number uint64, id string) {
 func locate(text string) (id string, p store.Partition, err error) {
 	parsed, err := uuid.Parse(text)
 	if err != nil {
-		return "", 0, fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID; `yakgate job list` shows them", text)
+		return "", 0, remedy.NoSuchJob.Of(fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID", text))
 	}
 	return parsed.String(), store.PartitionOfShard(parsed[0]), nil
 }
@@ -99,5 +100,5 @@ func serverOf(r *recordv1.Job) fleet.Server {
 }
 
 func noSuchJob(id string) error {
-	return fault.New(fault.NotFound, "there is no job %.80s, or it is past its retention; `yakgate job list` shows them", id)
+	return remedy.NoSuchJob.Of(fault.New(fault.NotFound, "there is no job %.80s, or it is past its retention", id))
 }

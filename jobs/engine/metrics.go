@@ -72,7 +72,7 @@ type queueCount struct {
 
 func (s *Service) countQueues(ctx context.Context) (c queueCount, _ error) {
 	for p := range store.Partition(store.Partitions) {
-		if !s.Fleet.Owns(p) {
+		if !s.Cluster.Owns(p) {
 			continue
 		}
 		for r, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize}) {
@@ -91,7 +91,7 @@ func (s *Service) countQueues(ctx context.Context) (c queueCount, _ error) {
 			}
 		}
 	}
-	return c, s.Fleet.StoreErr()
+	return c, s.Cluster.StoreErr()
 }
 
 func (m *metrics) refused(err error, by string) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -113,7 +114,7 @@ func ValidateForAgent(agent *recordv1.Agent, req *apiv1.EnqueueJobRequest) (comm
 		for _, builtin := range commandspec.Builtins() {
 			known = append(known, builtin.Type)
 		}
-		return spec, fault.Field("type", "%s has no command %q%s; `yakgate commands` lists them", a.GetName(), req.GetType(), fault.Suggest(req.GetType(), known))
+		return spec, remedy.NoSuchCommand.Of(fault.Field("type", "%s has no command %q%s", a.GetName(), req.GetType(), fault.Suggest(req.GetType(), known)))
 	}
 	if err := spec.Check([]byte(req.GetArgsJson())); err != nil {
 		return spec, err

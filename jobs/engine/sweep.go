@@ -28,12 +28,12 @@ const (
 // sweepLoop acts on timeouts, expiry and retention, in the partitions that this
 // gateway owns.
 func (s *Service) sweepLoop(ctx context.Context) {
-	ticker := time.NewTicker(min(s.Fleet.Heartbeat, time.Second))
+	ticker := time.NewTicker(min(s.Heartbeat, time.Second))
 	defer ticker.Stop()
 	for ctx.Err() == nil {
 		more := false
 		for p := range store.Partition(store.Partitions) {
-			if !s.Fleet.Owns(p) {
+			if !s.Cluster.Owns(p) {
 				continue
 			}
 			full, err := s.sweep(ctx, p)

@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -154,9 +155,9 @@ func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.Que
 	case guests > 0:
 		return nil, fault.Field("selector", "matches only OpAMP and LoongCollector agents, which cannot be queried")
 	case selected:
-		return nil, fault.Field("selector", "%.200q matches no agent; `yakgate agent list` shows their labels", req.GetSelector())
+		return nil, remedy.NoMatchingAgent.Of(fault.Field("selector", "%.200q matches no agent", req.GetSelector()))
 	}
-	return nil, fault.Field("all", "there is no agent to ask; `yakgate token create` makes a token to enrol one")
+	return nil, remedy.NoAgents.Of(fault.Field("all", "there is no agent to ask"))
 }
 
 func (s *Service) one(ctx context.Context, p access.Principal, name string) (target, error) {

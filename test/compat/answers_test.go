@@ -113,7 +113,7 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 	for _, key := range expect.Must(callers.ListKeys(ctx, owner, nil)).GetKeys() {
 		a.add("key "+key.GetName(), key)
 	}
-	agents := fleet.New(fleet.Config{Store: db})
+	agents := fleet.NewDirectory(db, nil)
 	for _, token := range expect.Must(issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: agents}).ListTokens(ctx, owner, nil)).GetTokens() {
 		a.add("token "+token.GetId(), token, "state")
 	}

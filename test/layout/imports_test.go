@@ -33,7 +33,7 @@ var rows = [][]string{
 	{"internal/fleet/..."},
 	{"internal/access", "internal/audit/seal"},
 	{"signing/receipt"},
-	{"internal/audit/..."},
+	{"internal/audit/...", "internal/cluster"},
 	{"internal/store/...", "signing/keyring"},
 	// Libraries that users link into their own programs. They are below the store and the
 	// gateway's keys, so they cannot link either.

@@ -135,7 +135,7 @@ func (p *peer) handshake(ctx context.Context) error {
 // Pacing here lets silent connections take nobody's turn.
 func (d *door) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
 	if wait, admitted := d.await(ctx, p); !admitted {
-		d.gateway.Fleet.NoteRejection(3 * wait)
+		d.gateway.Presence.NoteRejection(3 * wait)
 		if ctx.Err() != nil || !d.dismiss.Allow() {
 			return nil, errors.New("too many handshakes")
 		}

@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -30,7 +31,9 @@ import (
 type Config struct {
 	Keys       *keyring.Keyring
 	Enrollment *issuer.Service
-	Fleet      *fleet.Fleet
+	Fleet      *fleet.Directory
+	Presence   *fleet.Presence
+	Cluster    *cluster.Cluster
 	Jobs       *engine.Service
 	Packages   Packages
 	// HandshakeRate is how many connections a second are let in.
@@ -90,7 +93,7 @@ func (g *Server) Serve(ctx context.Context, listener net.Listener) error {
 
 	g.steer(ctx)
 	err := listener.Close()
-	g.Fleet.Drain()
+	g.Cluster.Drain()
 	g.drain()
 
 	g.mu.Lock()

@@ -75,7 +75,7 @@ func (s *session) open(ctx context.Context, transport string) error {
 	if err := s.peer.busy(); err != nil {
 		return err
 	}
-	if err := g.Fleet.StoreErr(); err != nil {
+	if err := g.Cluster.StoreErr(); err != nil {
 		return err
 	}
 	sentAt, err := frames.CheckTimestamp(hello.GetEnvelope().GetTimestamp(), time.Now())
@@ -86,10 +86,10 @@ func (s *session) open(ctx context.Context, transport string) error {
 		Identity: s.signer.Agent, Certificate: certificate, Hello: hello, SentAt: sentAt,
 		Transport: transport, Remote: s.peer.RemoteAddr().String(), End: s.end,
 	}
-	claim, err := g.Fleet.Connect(ctx, arrival)
+	claim, err := g.Presence.Connect(ctx, arrival)
 	if fault.Is(err, fault.NotFound) {
 		if err = g.Enrollment.Bind(ctx, arrival.Identity); err == nil {
-			claim, err = g.Fleet.Connect(ctx, arrival)
+			claim, err = g.Presence.Connect(ctx, arrival)
 		}
 	}
 	if err != nil {
@@ -101,7 +101,7 @@ func (s *session) open(ctx context.Context, transport string) error {
 	// The bundle is read last, so it is at least as new as what is taken to be in it.
 	trust := g.Keys.Trust()
 	s.welcome(trust, &agentv1.Welcome{
-		SelectedVersion: version, HeartbeatInterval: durationpb.New(g.Fleet.Heartbeat), Bundle: g.Keys.Bundle(),
+		SelectedVersion: version, HeartbeatInterval: durationpb.New(g.Presence.Heartbeat()), Bundle: g.Keys.Bundle(),
 	})
 	s.Wake()
 	return nil

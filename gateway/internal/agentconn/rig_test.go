@@ -32,6 +32,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -97,15 +98,17 @@ func newRig(t *testing.T, transport string, heartbeat time.Duration, options ...
 	must(keyring.Init(dir))
 	db := must(boltstore.Open(filepath.Join(dir, "store.db")))
 	r.Keys = must(keyring.Open(dir, nil))
-	r.Fleet = fleet.New(fleet.Config{Store: db, Heartbeat: heartbeat})
-	r.Jobs = must(engine.New(engine.Config{Store: db, Fleet: r.Fleet, Keys: r.Keys}))
+	r.Cluster = cluster.New(cluster.Config{Store: db})
+	r.Presence = fleet.NewPresence(fleet.PresenceConfig{Store: db, Cluster: r.Cluster, Heartbeat: heartbeat})
+	r.Fleet = fleet.NewDirectory(db, r.Presence)
+	r.Jobs = must(engine.New(engine.Config{Store: db, Fleet: r.Fleet, Cluster: r.Cluster, Heartbeat: heartbeat, Keys: r.Keys}))
 	r.Enrollment = issuer.New(issuer.Config{Store: db, Keys: r.Keys, Fleet: r.Fleet, CertTTL: 24 * time.Hour})
 	for _, option := range options {
 		option(r)
 	}
 	g := must(agentconn.New(r.Config))
 	var running sync.WaitGroup
-	running.Go(func() { _ = r.Fleet.Run(t.Context()) })
+	running.Go(func() { _ = r.Presence.Run(t.Context()) })
 	running.Go(func() { _ = r.Jobs.Run(t.Context()) })
 	running.Go(func() { _ = g.Serve(t.Context(), listener{r.listener}) })
 	t.Cleanup(func() { running.Wait(); _ = db.Close() })

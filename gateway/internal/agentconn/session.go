@@ -186,7 +186,7 @@ func (s *session) trusts(key []byte) bool {
 // whether it asked.
 func (s *session) move(reason string) bool {
 	s.mu.Lock()
-	ask := s.welcomed && time.Since(s.movedAt) >= s.gateway.Fleet.Heartbeat
+	ask := s.welcomed && time.Since(s.movedAt) >= s.gateway.Presence.Heartbeat()
 	if ask {
 		s.movedAt = time.Now()
 	}

@@ -17,7 +17,7 @@ const balanceRounds = 10
 // steer asks agents to connect again whenever they would be better off for it,
 // until ctx ends.
 func (g *Server) steer(ctx context.Context) {
-	interval := min(g.Fleet.Heartbeat, time.Second)
+	interval := min(g.Presence.Heartbeat(), time.Second)
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	// A quarter of the door's rate, so that those who move hold up no newcomer.
@@ -32,7 +32,7 @@ func (g *Server) steer(ctx context.Context) {
 			return
 		case <-ticker.C:
 		}
-		if g.Fleet.Isolated() {
+		if g.Cluster.Isolated() {
 			g.moveSome(math.MaxInt, "this gateway cannot reach its store", nil)
 			continue
 		}
@@ -42,7 +42,7 @@ func (g *Server) steer(ctx context.Context) {
 				current = version
 			}
 		}
-		gateways := takingAgents(g.Fleet.Gateways())
+		gateways := takingAgents(g.Cluster.Gateways())
 		if now := names(gateways); now != members {
 			members, rounds = now, balanceRounds
 		}
@@ -96,7 +96,7 @@ func excess(gateways []*recordv1.Gateway) int {
 func (g *Server) drain() {
 	const step = 20 * time.Millisecond
 	sessions, start := g.snapshot(), time.Now()
-	for time.Since(start) < g.Drain && len(g.snapshot()) > 0 && len(takingAgents(g.Fleet.Gateways())) > 0 {
+	for time.Since(start) < g.Drain && len(g.snapshot()) > 0 && len(takingAgents(g.Cluster.Gateways())) > 0 {
 		due := int(float64(len(sessions)) * 1.25 * float64(time.Since(start)) / float64(g.Drain))
 		for _, s := range sessions[:min(due+1, len(sessions))] {
 			s.move("this gateway is shutting down")

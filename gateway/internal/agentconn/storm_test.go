@@ -65,12 +65,12 @@ func TestAStormWithoutEndHidesADeadHostOnlyForAWhile(t *testing.T) {
 	onTransport(t, "grpc", 0, func(t *testing.T, r *rig) {
 		dead := r.enrol()
 		must(0, dead.connect().wire.(agentv1.AgentService_ConnectClient).CloseSend())
-		r.Fleet.NoteRejection(time.Hour)
+		r.Presence.NoteRejection(time.Hour)
 		time.Sleep(fleet.RejectionGrace)
 		if state := dead.described().GetState(); state != apiv1.AgentState_AGENT_STATE_ONLINE {
 			t.Errorf("while it may be at the door it is %s", state)
 		}
-		time.Sleep(7 * r.Fleet.Heartbeat)
+		time.Sleep(7 * r.Presence.Heartbeat())
 		if state := dead.described().GetState(); state != apiv1.AgentState_AGENT_STATE_OFFLINE {
 			t.Errorf("past the limit it is %s", state)
 		}

@@ -18,7 +18,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -95,7 +95,7 @@ func writePartition(ctx context.Context, p store.Partition, view store.View, put
 			return err
 		}
 		for _, record := range records {
-			if r.After = record.Key; fleet.IsSignOfLife(record.Key) {
+			if r.After = record.Key; cluster.IsMemberKey(record.Key) {
 				continue
 			}
 			entry := &recordv1.BackupRecord{Key: []byte(record.Key), Value: record.Value}

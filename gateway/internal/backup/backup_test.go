@@ -19,6 +19,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
@@ -72,7 +73,7 @@ func small(t testing.TB, keys *keyring.Keyring) []byte {
 func target(s store.Store, keys *keyring.Keyring) Target {
 	return Target{
 		Store: s, Keys: keys, TenantID: tenant,
-		Jobs:       expect.Must(engine.New(engine.Config{Store: s, Fleet: fleet.New(fleet.Config{Store: s}), Keys: keys})),
+		Jobs:       expect.Must(engine.New(engine.Config{Store: s, Fleet: fleet.NewDirectory(s, nil), Keys: keys})),
 		VoidTokens: func(context.Context) (int, error) { return 0, nil },
 	}
 }
@@ -150,7 +151,7 @@ func TestOnlyARestoreWithHoldPausesBatchesBeforeTheStoreIsServed(t *testing.T) {
 func TestBackupLeavesOutTheGatewaysThatWereAlive(t *testing.T) {
 	t.Parallel()
 	keys, from, to := newKeys(t), newStore(t), newStore(t)
-	if err := fleet.New(fleet.Config{Store: shared{from}}).Join(t.Context()); err != nil {
+	if err := cluster.New(cluster.Config{Store: shared{from}}).Join(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	expect.Must(Restore(t.Context(), bytes.NewReader(write(t, from, keys)), target(to, keys)))

@@ -23,6 +23,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -49,6 +50,7 @@ type Config struct {
 	Reader *audit.Reader
 	// AllowNetworks may be reached although they are not public, and by plain HTTP.
 	AllowNetworks []netip.Prefix
+	Cluster       *cluster.Cluster
 	// Owns says which partitions' webhooks this gateway delivers just now; nil is all.
 	// While two gateways overlap, receivers may get an event twice.
 	Owns   func(store.Partition) bool
@@ -66,9 +68,12 @@ type Service struct {
 
 // New returns a Service that is safe for concurrent use.
 func New(c Config) *Service {
+	if c.Cluster == nil {
+		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
+	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.Owns == nil {
-		c.Owns = func(store.Partition) bool { return true }
+		c.Owns = c.Cluster.Owns
 	}
 	return &Service{config: c, firstWait: time.Second, sweep: audit.EventPoll}
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	offline "github.com/yakgate/yakgate/signing/receipt"
 
@@ -34,10 +35,10 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 		return nil, fault.Field("id", "%.64q is not a job's ID", job.GetId())
 	}
 	if record.GetTransient() {
-		return nil, fault.New(fault.WrongState, "job %s is transient, so it has no receipt; for one, run the same with `yakgate run`", id)
+		return nil, remedy.JobTransient.Of(fault.New(fault.WrongState, "job %s is transient, so it has no receipt", id))
 	}
 	if job.GetState() < apiv1.JobState_JOB_STATE_SUCCEEDED {
-		return nil, fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet; wait for it with `yakgate job wait`", id)
+		return nil, remedy.JobNotEnded.Of(fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet", id))
 	}
 	partition := store.PartitionOfShard(id[0])
 	_, history, err := s.ledgers[partition].settle(ctx)
@@ -149,9 +150,9 @@ func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job)
 		}
 	}
 	if !j.complete() {
-		return nil, fault.New(fault.NotFound,
-			"this gateway's sealed log has no events that match the record of job %s: its audit folder lacks them (`yakgate audit export` shows gaps), or its record was changed in the store",
-			job.GetId())
+		return nil, remedy.EventsMissing.Of(fault.New(fault.NotFound,
+			"this gateway's sealed log has no events that match the record of job %s: its audit folder lacks them, or its record was changed in the store",
+			job.GetId()))
 	}
 	events := []*recordv1.ProvenEvent{j.enqueue, cmp.Or(j.answer, j.end), j.end}
 	slices.SortFunc(events, func(a, b *recordv1.ProvenEvent) int { return cmp.Compare(a.GetSeq(), b.GetSeq()) })

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -33,6 +34,7 @@ type Config struct {
 	Dir string
 	// Retention is how long events stay in the store. The default is EventRetention.
 	Retention time.Duration
+	Cluster   *cluster.Cluster
 	// Owns says which partitions this gateway seals and trims just now; nil is all.
 	// It only saves work: any number of gateways may do the same at once.
 	Owns func(store.Partition) bool
@@ -55,11 +57,14 @@ type Sealer struct {
 // New returns a Sealer, whose methods are safe for concurrent use and work
 // with or without Run.
 func New(c Config) *Sealer {
+	if c.Cluster == nil {
+		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
+	}
 	c.Retention = cmp.Or(c.Retention, EventRetention)
 	c.Interval = cmp.Or(c.Interval, SealInterval)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.Owns == nil {
-		c.Owns = func(store.Partition) bool { return true }
+		c.Owns = c.Cluster.Owns
 	}
 	keys := func() archive.Keys {
 		return archive.Keys{Signer: c.Keys.AuditKey(), Trusted: c.Keys.Trust().GetAuditKeys()}

@@ -18,6 +18,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -56,7 +57,7 @@ func (r Ref) chunkKey(offset int64) string {
 }
 
 func (r Ref) missing() error {
-	return fault.New(fault.NotFound, "no whole package has the SHA-256 %s; `yakgate package add` uploads one", r.sha256)
+	return remedy.NoSuchUpload.Of(fault.New(fault.NotFound, "no whole package has the SHA-256 %s", r.sha256))
 }
 
 func whole(b *recordv1.Blob) bool { return b.GetSize() > 0 && b.GetReceived() == b.GetSize() }
@@ -143,8 +144,8 @@ func reserve(ctx context.Context, tx *store.Txn, tenant string, size int64) erro
 		size += b.GetSize()
 	}
 	if size > TenantPackageBytes || len(records) == Uploads {
-		return fault.New(fault.LimitExceeded, "a tenant's packages and uploads may be %d in number and %d bytes in all; `yakgate package drop` makes room",
-			Uploads, int64(TenantPackageBytes))
+		return remedy.PackagesFull.Of(fault.New(fault.LimitExceeded, "a tenant's packages and uploads may be %d in number and %d bytes in all",
+			Uploads, int64(TenantPackageBytes)))
 	}
 	return nil
 }

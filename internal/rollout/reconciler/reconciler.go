@@ -40,7 +40,7 @@ const (
 type Reconciler struct {
 	rollouts *rollout.Service
 	jobs     *engine.Service
-	fleet    *fleet.Fleet
+	fleet    *fleet.Directory
 	log      *slog.Logger
 
 	mu sync.Mutex // guards what follows
@@ -75,7 +75,7 @@ func (c *Reconciler) Run(ctx context.Context) error {
 	for swept := time.Now(); ; {
 		before := owned
 		for p := range store.Partition(store.Partitions) {
-			owned[p] = c.fleet.Owns(p)
+			owned[p] = c.rollouts.Cluster.Owns(p)
 		}
 		if owned != before || time.Since(swept) > sweepInterval {
 			c.mu.Lock()

@@ -69,13 +69,13 @@ func (s *Server) describe(h *wire.Heartbeat, req request, instance string) (flee
 
 // register is the visit of an agent that has described itself, and may be new.
 func (s *Server) register(ctx context.Context, v fleet.ExternalConnection, d fleet.Description) (*fleet.Claim, error) {
-	claim, err := s.config.Fleet.ConnectExternal(ctx, v)
+	claim, err := s.config.Presence.ConnectExternal(ctx, v)
 	if fault.Is(err, fault.NotFound) {
 		if !s.newAgents.Allow() {
 			return nil, fault.Retry(fault.Unavailable, "too many new agents are arriving; try again with the next heartbeat")
 		}
 		if err = s.config.Fleet.RegisterExternal(ctx, v.Server, fleet.ExternalAgent{Protocol: fleet.LoongCollector, Unauthenticated: true, Description: d}); err == nil {
-			claim, err = s.config.Fleet.ConnectExternal(ctx, v)
+			claim, err = s.config.Presence.ConnectExternal(ctx, v)
 		}
 	}
 	if err != nil {
@@ -98,7 +98,7 @@ func (s *Server) recognise(ctx context.Context, v fleet.ExternalConnection, inst
 		return nil, fault.New(fault.NotFound, "this instance is not known; send a heartbeat with the full state")
 	}
 	v.Server = fleet.Server{TenantID: s.config.TenantID, ID: r.GetAgent().GetServerId()}
-	return s.config.Fleet.ConnectExternal(ctx, v)
+	return s.config.Presence.ConnectExternal(ctx, v)
 }
 
 func (req request) visit() fleet.ExternalConnection {

@@ -44,7 +44,8 @@ type Config struct {
 	Interval time.Duration
 
 	Store    store.Store
-	Fleet    *fleet.Fleet
+	Fleet    *fleet.Directory
+	Presence *fleet.Presence
 	Jobs     *engine.Service
 	Rollouts *rollout.Service
 	Logger   *slog.Logger

@@ -58,7 +58,7 @@ func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
 	if !paceOf(r).Allow() {
 		return p, errBusy
 	}
-	if err := s.config.Fleet.StoreErr(); err != nil {
+	if err := s.config.Cluster.StoreErr(); err != nil {
 		return p, err
 	}
 	who, err := s.authenticate(r.Context(), p)

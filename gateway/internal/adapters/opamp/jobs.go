@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -77,7 +78,7 @@ func (r *record) customMessage(argsJSON string) (*protobufs.CustomMessage, error
 		return nil, fault.Field("args", "%w", err)
 	}
 	if !slices.Contains(r.state.GetCustomCapabilities().GetCapabilities(), args.Capability) {
-		return nil, fault.New(fault.CapabilityMissing, "the agent lacks the custom capability %.80q, so nothing was sent; `yakgate agent get` shows those that it has", args.Capability)
+		return nil, remedy.CapabilityMissing.Of(fault.New(fault.CapabilityMissing, "the agent lacks the custom capability %.80q, so nothing was sent", args.Capability))
 	}
 	return &protobufs.CustomMessage{Capability: args.Capability, Type: args.Type, Data: append(args.Bytes, args.Data...)}, nil
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/connections"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
@@ -41,7 +42,9 @@ const (
 type Config struct {
 	Store      store.Store
 	Keys       *keyring.Keyring
-	Fleet      *fleet.Fleet
+	Fleet      *fleet.Directory
+	Presence   *fleet.Presence
+	Cluster    *cluster.Cluster
 	Jobs       *engine.Service
 	Enrollment *issuer.Service
 	Rollouts   *rollout.Service

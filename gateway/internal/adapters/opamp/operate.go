@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -44,7 +45,7 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	}
 	a := found.GetAgent()
 	if a.GetProtocol() != fleet.OpAMP {
-		return nil, fault.New(fault.WrongState, "%s is not an OpAMP agent; `yakgate agent list -l host/protocol=opamp` shows those", a.GetName())
+		return nil, remedy.AgentNotOpAMP.Of(fault.New(fault.WrongState, "%s is not an OpAMP agent", a.GetName()))
 	}
 	id, shown := fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, &apiv1.OpampAgent{ServerId: a.GetServerId(), Name: a.GetName()}
 	components := new(protobufs.AvailableComponents)

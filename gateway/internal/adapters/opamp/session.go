@@ -176,7 +176,7 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 func (s *session) visit(ctx context.Context) (err error) {
 	visit := fleet.ExternalConnection{Server: s.id, Transport: "http", Remote: s.peer.remote, Authenticated: !s.who.anonymous()}
 	if s.socket == nil {
-		s.claim, err = s.config.Fleet.ConnectExternal(ctx, visit)
+		s.claim, err = s.config.Presence.ConnectExternal(ctx, visit)
 	} else {
 		visit.Transport = "websocket"
 		err = s.socket.join(ctx, s, visit)

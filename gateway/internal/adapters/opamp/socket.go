@@ -171,7 +171,7 @@ func (k *socket) push(ctx context.Context) bool {
 		var answer reply
 		if err == nil {
 			answer, err = session.news(ctx)
-			if fault.Is(err, fault.Unavailable) && !k.server.config.Fleet.Isolated() {
+			if fault.Is(err, fault.Unavailable) && !k.server.config.Cluster.Isolated() {
 				session.unsure = true // the next ping tries again
 				continue
 			}
@@ -231,7 +231,7 @@ func (k *socket) join(ctx context.Context, session *session, visit fleet.Externa
 	s := k.server
 	visit.Notify = func() { k.wake(session, nil) }
 	visit.End = func(reason error) { k.wake(session, reason) }
-	if session.claim, err = s.config.Fleet.ConnectExternal(ctx, visit); err != nil {
+	if session.claim, err = s.config.Presence.ConnectExternal(ctx, visit); err != nil {
 		return err
 	}
 	session.watches = []func(){s.config.Rollouts.Watch(visit.Server, visit.Notify), s.Watch(visit.Server.TenantID, visit.Notify)}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -48,7 +49,7 @@ func (c *call) agentInfo(context.Context) (any, error) {
 }
 
 func (c *call) notConnected() error {
-	return fault.Retry(fault.Unavailable, "%s is not connected; `yakgate agent get` shows since when", c.agent.GetName())
+	return remedy.AgentNotConnected.Of(fault.Retry(fault.Unavailable, "%s is not connected", c.agent.GetName()))
 }
 
 func (c *call) findDatastore(name string) (*agentv1.Datastore, error) {

@@ -34,7 +34,7 @@ const Prefix = "/replicante/"
 // Config is what the endpoint needs. Every field is required.
 type Config struct {
 	Access *access.Service
-	Fleet  *fleet.Fleet
+	Fleet  *fleet.Directory
 	Jobs   *engine.Service
 	// Authorize is the API's table of who may call which of its methods.
 	Authorize func(p access.Principal, method string) error

@@ -108,7 +108,7 @@ func TestATenantsCallsInFlightAreLimited(t *testing.T) {
 	rights := access.New(db, expect.Must(keyring.Open(dir, nil)))
 	defer rights.Close()
 	key := expect.Must(rights.Bootstrap(t.Context()))
-	e := New(Config{Access: rights, Fleet: fleet.New(fleet.Config{Store: db}), Authorize: func(access.Principal, string) error { return nil }})
+	e := New(Config{Access: rights, Fleet: fleet.NewDirectory(db, nil), Authorize: func(access.Principal, string) error { return nil }})
 	status := func() int {
 		w, r := httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodGet, Prefix+"db1/api/unstable/info/agent", nil)
 		r.SetBasicAuth("core", key)

@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -77,7 +78,7 @@ func (s Service) replace(ctx context.Context, p access.Principal, name string, s
 			all.Settings = slices.Insert(all.Settings, i, set)
 			event.Type, event.Details["selector"] = audit.ConnectionSettingsSet, set.GetSelector()
 		} else if !found {
-			return fault.New(fault.NotFound, "no connection settings are named %.80q; `yakgate opamp connections list` shows them", name)
+			return remedy.NoSuchConnectionSettings.Of(fault.New(fault.NotFound, "no connection settings are named %.80q", name))
 		}
 		plain, err := proto.Marshal(all)
 		if err != nil {

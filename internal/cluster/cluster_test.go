@@ -1,4 +1,4 @@
-package fleet
+package cluster
 
 import (
 	"context"
@@ -34,7 +34,7 @@ func (s *ailingStore) Commit(ctx context.Context, c store.Commit) error {
 	return s.Store.Commit(ctx, c)
 }
 
-func TestAGatewayIsCutOffOnlyWhileTheStoreDoesNotAnswer(t *testing.T) {
+func TestAGatewayIsIsolatedOnlyWhileTheStoreDoesNotAnswer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		file, err := boltstore.Open(filepath.Join(t.TempDir(), "store.db"))
 		if err != nil {
@@ -52,9 +52,9 @@ func TestAGatewayIsCutOffOnlyWhileTheStoreDoesNotAnswer(t *testing.T) {
 		}{{"all works", nil, nil}, {"a replica is missing", nil, away}, {"nothing answers", away, away}, {"reads are back", nil, away}} {
 			s.scanErr, s.commitErr = step.scanErr, step.commitErr
 			f.beat(t.Context())
-			time.Sleep(2 * f.beatInterval())
+			time.Sleep(2 * f.config.Interval)
 			if f.Isolated() != (step.scanErr != nil) || (f.StoreErr() != nil) != (step.commitErr != nil) {
-				t.Errorf("when %s, CutOff is %v and StoreErr is %v", step.what, f.Isolated(), f.StoreErr())
+				t.Errorf("when %s, Isolated is %v and StoreErr is %v", step.what, f.Isolated(), f.StoreErr())
 			}
 		}
 	})

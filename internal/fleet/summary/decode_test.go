@@ -1,4 +1,4 @@
-package fleet
+package summary
 
 import (
 	"maps"
@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -15,8 +16,8 @@ import (
 
 func FuzzSkimmingAgreesWithDecoding(f *testing.F) {
 	f.Add("web-1", "env", "prod", "", int32(1), true, false)
-	f.Add("", "protocol", "native", OpAMP, int32(3), false, false)
-	f.Add("\x0a\x05", "", "", Native, int32(5), false, true)
+	f.Add("", "protocol", "native", fleet.OpAMP, int32(3), false, false)
+	f.Add("\x0a\x05", "", "", fleet.Native, int32(5), false, true)
 	f.Fuzz(func(t *testing.T, name, key, value, protocol string, state int32, connected, gone bool) {
 		skim := skimmer{}
 		_, _ = skim.member(store.Record{Value: []byte(name)}) // whatever it holds, it must not panic
@@ -28,7 +29,7 @@ func FuzzSkimmingAgreesWithDecoding(f *testing.F) {
 		if err != nil || strings.HasPrefix(key, selector.FactPrefix) {
 			return // no such record is stored
 		}
-		m, err := skim.member(store.Record{Key: Server{"tenant", "server"}.Key(), Value: data})
+		m, err := skim.member(store.Record{Key: fleet.Server{TenantID: "tenant", ID: "server"}.Key(), Value: data})
 		if err != nil || (m == nil) != gone {
 			t.Fatal(m, err)
 		}
@@ -39,7 +40,7 @@ func FuzzSkimmingAgreesWithDecoding(f *testing.F) {
 		for _, l := range m.labels {
 			labels[l.Value().key] = m.label(l.Value().key)
 		}
-		if m.id != "server" || m.name != name || m.condition != conditionOf(a.GetState(), connected) || !maps.Equal(labels, Labels(a)) {
+		if m.id != "server" || m.name != name || m.condition != conditionOf(a.GetState(), connected) || !maps.Equal(labels, fleet.Labels(a)) {
 			t.Errorf("%v reads as %+v with %v", a, m, labels)
 		}
 	})

@@ -1,4 +1,4 @@
-package fleet_test
+package summary_test
 
 import (
 	"context"
@@ -15,7 +15,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/fleet/summary"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -48,10 +50,22 @@ func must[T any](value T, err error) T {
 }
 
 // enrolled is a fleet of n agents that have never connected.
-func enrolled(t *testing.T, n int) (*fleet.Fleet, *countingStore, []signing.Identity) {
+type site struct {
+	*fleet.Directory
+	*fleet.Presence
+	*summary.Cache
+}
+
+func newSite(s store.Store) site {
+	presence := fleet.NewPresence(fleet.PresenceConfig{Store: s, Cluster: cluster.New(cluster.Config{Store: s})})
+	directory := fleet.NewDirectory(s, presence)
+	return site{directory, presence, summary.New(s, directory)}
+}
+
+func enrolled(t *testing.T, n int) (site, *countingStore, []signing.Identity) {
 	s := &countingStore{Store: must(boltstore.Open(filepath.Join(t.TempDir(), "store")))}
 	t.Cleanup(func() { _ = s.Close() })
-	f, ids := fleet.New(fleet.Config{Store: s}), make([]signing.Identity, n)
+	f, ids := newSite(s), make([]signing.Identity, n)
 	var group errgroup.Group
 	for i := range ids {
 		ids[i] = signing.Identity{TenantID: "tenant", ServerID: uuid.NewString(), AgentID: uuid.NewString()}
@@ -66,7 +80,7 @@ func enrolled(t *testing.T, n int) (*fleet.Fleet, *countingStore, []signing.Iden
 	return f, s, ids
 }
 
-func connect(t *testing.T, f *fleet.Fleet, id signing.Identity, cpu float64) {
+func connect(t *testing.T, f site, id signing.Identity, cpu float64) {
 	must(f.Connect(t.Context(), fleet.Connection{
 		Identity: id, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)}, End: func(error) {}, SentAt: time.Now(),
 		Hello: &agentv1.AgentHello{InstanceId: "one", SystemLoad: &agentv1.SystemLoad{CpuPercent: cpu}},

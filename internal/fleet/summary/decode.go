@@ -1,4 +1,4 @@
-package fleet
+package summary
 
 import (
 	"cmp"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -70,7 +71,7 @@ func (s skimmer) member(record store.Record) (*member, error) {
 			gone = f.number != 0
 		}
 	})
-	m, labels := &member{id: ServerOfKey(record.Key).ID, version: record.Version}, room[:0]
+	m, labels := &member{id: fleet.ServerOfKey(record.Key).ID, version: record.Version}, room[:0]
 	sound = sound && eachField(agent, func(f field) {
 		switch f.id {
 		case nameField:
@@ -82,7 +83,7 @@ func (s skimmer) member(record store.Record) (*member, error) {
 		case protocolField:
 			protocol = string(f.bytes)
 		case labelField, factField:
-			if l := s.label(f); l.Value().key != protocolLabel { // which no agent may claim
+			if l := s.label(f); l.Value().key != fleet.ProtocolLabel { // which no agent may claim
 				labels = append(labels, l)
 			}
 		}
@@ -94,7 +95,7 @@ func (s skimmer) member(record store.Record) (*member, error) {
 		return nil, nil
 	}
 	m.condition = conditionOf(state, connected)
-	m.labels = slices.Clone(append(labels, unique.Make(label{protocolLabel, cmp.Or(protocol, Native)})))
+	m.labels = slices.Clone(append(labels, unique.Make(label{fleet.ProtocolLabel, cmp.Or(protocol, fleet.Native)})))
 	return m, nil
 }
 

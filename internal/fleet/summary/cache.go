@@ -1,4 +1,4 @@
-package fleet
+package summary
 
 import (
 	"cmp"
@@ -12,7 +12,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -25,10 +27,27 @@ const (
 	rosterHints = 2000
 )
 
-// rosters holds a roster for each tenant whose fleet somebody has lately looked at.
-type rosters struct {
+// Cache holds a roster for each tenant whose fleet somebody has lately looked at.
+type Cache struct {
+	store     store.Store
+	directory *fleet.Directory
+
 	mu       sync.Mutex // guards byTenant, and each roster's used
 	byTenant map[string]*roster
+}
+
+// New returns an empty Cache.
+func New(s store.Store, directory *fleet.Directory) *Cache {
+	return &Cache{store: s, directory: directory, byTenant: map[string]*roster{}}
+}
+
+// Run drops the tenants that nobody looks at, until ctx ends.
+func (f *Cache) Run(ctx context.Context) error {
+	for backoff.Sleep(ctx, rosterIdle) == nil {
+		f.drop(time.Now().Add(-rosterIdle))
+	}
+	f.drop(time.Now())
+	return nil
 }
 
 // roster is what a summary needs to know of each agent of a tenant. It reads them
@@ -59,31 +78,28 @@ type member struct {
 	labels    []unique.Handle[label]
 }
 
-func (rs *rosters) get(s store.Store, tenantID string) *roster {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	r := rs.byTenant[tenantID]
+func (f *Cache) get(tenantID string) *roster {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	r := f.byTenant[tenantID]
 	if r == nil {
 		r = &roster{tenantID: tenantID, hinted: map[string]struct{}{}}
 		for p := range store.Partition(store.Partitions) {
-			r.unsubscribe = append(r.unsubscribe, s.Subscribe(p, ChangesTopic, r.onHint))
+			r.unsubscribe = append(r.unsubscribe, f.store.Subscribe(p, fleet.ChangesTopic, r.onHint))
 		}
-		if rs.byTenant == nil {
-			rs.byTenant = map[string]*roster{}
-		}
-		rs.byTenant[tenantID] = r
+		f.byTenant[tenantID] = r
 	}
 	r.used = time.Now()
 	return r
 }
 
 // drop forgets the rosters that have not been used since a time.
-func (rs *rosters) drop(since time.Time) {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	for tenantID, r := range rs.byTenant {
+func (f *Cache) drop(since time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for tenantID, r := range f.byTenant {
 		if !r.used.After(since) {
-			delete(rs.byTenant, tenantID)
+			delete(f.byTenant, tenantID)
 			for _, cancel := range r.unsubscribe {
 				cancel()
 			}
@@ -96,7 +112,7 @@ func (r *roster) onHint(w store.Wake) {
 	defer r.hintsMu.Unlock()
 	if w.Missed || len(r.hinted) >= rosterHints {
 		r.missed = true
-	} else if server := ServerOfKey(string(w.Payload)); server.TenantID == r.tenantID {
+	} else if server := fleet.ServerOfKey(string(w.Payload)); server.TenantID == r.tenantID {
 		r.hinted[server.ID] = struct{}{}
 	}
 }
@@ -115,7 +131,7 @@ func (r *roster) refresh(ctx context.Context, s store.Store) (err error) {
 	if missed || time.Since(r.swept) > rosterSweep {
 		return r.sweep(ctx, s)
 	}
-	records, err := GetEach(ctx, s, r.tenantID, slices.Collect(maps.Keys(hinted)), Server.Key)
+	records, err := fleet.GetEach(ctx, s, r.tenantID, slices.Collect(maps.Keys(hinted)), fleet.Server.Key)
 	if err != nil {
 		return err
 	}
@@ -138,7 +154,7 @@ func (r *roster) sweep(ctx context.Context, s store.Store) error {
 	for p := range store.Partition(store.Partitions) {
 		group.Go(func() error {
 			skim := skimmer{}
-			for record, err := range store.All(ctx, s, p, store.Range{Prefix: agentPrefix + r.tenantID + "/", Limit: paging.PageSize}) {
+			for record, err := range store.All(ctx, s, p, store.Range{Prefix: fleet.AgentsOf(r.tenantID), Limit: paging.PageSize}) {
 				var m *member
 				if err == nil {
 					m, err = r.memberOf(record, skim)
@@ -169,7 +185,7 @@ func (r *roster) memberOf(record store.Record, skim skimmer) (*member, error) {
 	if record.Version == 0 {
 		return nil, nil
 	}
-	if known := r.members[ServerOfKey(record.Key).ID]; known != nil && known.version == record.Version {
+	if known := r.members[fleet.ServerOfKey(record.Key).ID]; known != nil && known.version == record.Version {
 		return known, nil
 	}
 	return skim.member(record)

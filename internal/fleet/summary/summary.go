@@ -1,4 +1,7 @@
-package fleet
+// Package summary counts and groups a tenant's agents, for the console's fleet page. It
+// caches the little that it needs of each agent, so its cost follows what has changed, and
+// not the size of the fleet.
+package summary
 
 import (
 	"cmp"
@@ -12,6 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -21,6 +25,13 @@ const (
 	oneGroup = "-"
 	// keptViews bounds the views that a roster remembers.
 	keptViews = 32
+)
+
+const (
+	online      = apiv1.AgentState_AGENT_STATE_ONLINE
+	offline     = apiv1.AgentState_AGENT_STATE_OFFLINE
+	quarantined = apiv1.AgentState_AGENT_STATE_QUARANTINED
+	revoked     = apiv1.AgentState_AGENT_STATE_REVOKED
 )
 
 // conditions are the tallies of a summary, in their order.
@@ -55,7 +66,7 @@ type view struct {
 
 // Summarize counts the agents of a tenant that are within reach, and lists a page
 // of them. Its cost follows what has changed, and not the size of the fleet.
-func (f *Fleet) Summarize(ctx context.Context, tenantID string, reach selector.Selector, req *apiv1.SummarizeFleetRequest) (*apiv1.FleetSummary, error) {
+func (f *Cache) Summarize(ctx context.Context, tenantID string, reach selector.Selector, req *apiv1.SummarizeFleetRequest) (*apiv1.FleetSummary, error) {
 	wanted, err := selector.Parse(req.GetSelector())
 	if err != nil {
 		return nil, err
@@ -79,17 +90,17 @@ func (f *Fleet) Summarize(ctx context.Context, tenantID string, reach selector.S
 		skip -= len(v.members[i]) - len(rest)
 		summary.Matched += uint32(len(v.members[i]))
 	}
-	records, err := f.Records(ctx, tenantID, ids)
+	records, err := f.directory.Records(ctx, tenantID, ids)
 	if err != nil {
 		return nil, err
 	}
 	var page []*recordv1.Agent
 	for _, id := range ids {
-		if r := records[id]; r != nil && !r.GetDecommissioned() && wanted.Matches(Labels(r.GetAgent())) {
+		if r := records[id]; r != nil && !r.GetDecommissioned() && wanted.Matches(fleet.Labels(r.GetAgent())) {
 			page = append(page, r)
 		}
 	}
-	if err := f.complete(ctx, page...); err != nil {
+	if err := f.directory.Complete(ctx, page...); err != nil {
 		return nil, err
 	}
 	bytes := 0
@@ -102,11 +113,11 @@ func (f *Fleet) Summarize(ctx context.Context, tenantID string, reach selector.S
 	return summary, nil
 }
 
-func (f *Fleet) view(ctx context.Context, tenantID string, wanted selector.Selector, groupBy string) (*view, error) {
-	r := f.rosters.get(f.Store, tenantID)
+func (f *Cache) view(ctx context.Context, tenantID string, wanted selector.Selector, groupBy string) (*view, error) {
+	r := f.get(tenantID)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.refresh(ctx, f.Store); err != nil {
+	if err := r.refresh(ctx, f.store); err != nil {
 		return nil, err
 	}
 	all, key := r.inOrder(), viewKey{wanted.String(), groupBy}
@@ -155,13 +166,13 @@ func newView(members []*member, groupBy string) *view {
 		if v.groupBy != "" {
 			value = m.label(v.groupBy)
 		}
-		if groups[value] == nil && len(groups) < FleetGroups {
+		if groups[value] == nil && len(groups) < fleet.FleetGroups {
 			groups[value] = &apiv1.FleetGroup{Value: value}
 		}
 		v.members[m.condition] = append(v.members[m.condition], m)
 		count(&v.tallies, m)
 		tally := count(&cmp.Or(groups[value], rest).Tallies, m)
-		if names < FleetNames && (conditions[m.condition].trouble || len(members) <= FleetNames) {
+		if names < fleet.FleetNames && (conditions[m.condition].trouble || len(members) <= fleet.FleetNames) {
 			tally.Agents, names = append(tally.Agents, &apiv1.AgentName{ServerId: m.id, Name: m.name}), names+1
 		}
 	}
