@@ -106,6 +106,58 @@ func (JobState) EnumDescriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{0}
 }
 
+type JobOwnerKind int32
+
+const (
+	JobOwnerKind_JOB_OWNER_KIND_UNSPECIFIED JobOwnerKind = 0
+	JobOwnerKind_JOB_OWNER_KIND_BATCH       JobOwnerKind = 1
+	JobOwnerKind_JOB_OWNER_KIND_ROLLOUT     JobOwnerKind = 2
+	JobOwnerKind_JOB_OWNER_KIND_RENEWAL     JobOwnerKind = 3
+)
+
+// Enum value maps for JobOwnerKind.
+var (
+	JobOwnerKind_name = map[int32]string{
+		0: "JOB_OWNER_KIND_UNSPECIFIED",
+		1: "JOB_OWNER_KIND_BATCH",
+		2: "JOB_OWNER_KIND_ROLLOUT",
+		3: "JOB_OWNER_KIND_RENEWAL",
+	}
+	JobOwnerKind_value = map[string]int32{
+		"JOB_OWNER_KIND_UNSPECIFIED": 0,
+		"JOB_OWNER_KIND_BATCH":       1,
+		"JOB_OWNER_KIND_ROLLOUT":     2,
+		"JOB_OWNER_KIND_RENEWAL":     3,
+	}
+)
+
+func (x JobOwnerKind) Enum() *JobOwnerKind {
+	p := new(JobOwnerKind)
+	*p = x
+	return p
+}
+
+func (x JobOwnerKind) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (JobOwnerKind) Descriptor() protoreflect.EnumDescriptor {
+	return file_yakgate_api_v1_jobs_proto_enumTypes[1].Descriptor()
+}
+
+func (JobOwnerKind) Type() protoreflect.EnumType {
+	return &file_yakgate_api_v1_jobs_proto_enumTypes[1]
+}
+
+func (x JobOwnerKind) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use JobOwnerKind.Descriptor instead.
+func (JobOwnerKind) EnumDescriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{1}
+}
+
 type Job struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Id             string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -134,11 +186,13 @@ type Job struct {
 	// Why the job waits for ReleaseJob or CancelJob, if it does.
 	HoldReason string `protobuf:"bytes,20,opt,name=hold_reason,json=holdReason,proto3" json:"hold_reason,omitempty"`
 	// Who settled the job while it was unknown, if an operator did.
-	ResolvedBy    string                 `protobuf:"bytes,21,opt,name=resolved_by,json=resolvedBy,proto3" json:"resolved_by,omitempty"`
-	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,23,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
-	StartedAt     *timestamppb.Timestamp `protobuf:"bytes,24,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
-	FinishedAt    *timestamppb.Timestamp `protobuf:"bytes,25,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
+	ResolvedBy string                 `protobuf:"bytes,21,opt,name=resolved_by,json=resolvedBy,proto3" json:"resolved_by,omitempty"`
+	CreatedAt  *timestamppb.Timestamp `protobuf:"bytes,22,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	ExpiresAt  *timestamppb.Timestamp `protobuf:"bytes,23,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	StartedAt  *timestamppb.Timestamp `protobuf:"bytes,24,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
+	FinishedAt *timestamppb.Timestamp `protobuf:"bytes,25,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
+	// What made the job, if a caller did not enqueue it directly.
+	Owner         *JobOwner `protobuf:"bytes,26,opt,name=owner,proto3" json:"owner,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -348,6 +402,67 @@ func (x *Job) GetFinishedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Job) GetOwner() *JobOwner {
+	if x != nil {
+		return x.Owner
+	}
+	return nil
+}
+
+// JobOwner is the batch, roll-out or certificate renewal that made a job.
+type JobOwner struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  JobOwnerKind           `protobuf:"varint,1,opt,name=kind,proto3,enum=yakgate.api.v1.JobOwnerKind" json:"kind,omitempty"`
+	// Tells owners of one kind apart. For a batch it is the batch's ID.
+	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JobOwner) Reset() {
+	*x = JobOwner{}
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JobOwner) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JobOwner) ProtoMessage() {}
+
+func (x *JobOwner) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JobOwner.ProtoReflect.Descriptor instead.
+func (*JobOwner) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *JobOwner) GetKind() JobOwnerKind {
+	if x != nil {
+		return x.Kind
+	}
+	return JobOwnerKind_JOB_OWNER_KIND_UNSPECIFIED
+}
+
+func (x *JobOwner) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
 type JobResult struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	ExitCode int32                  `protobuf:"varint,1,opt,name=exit_code,json=exitCode,proto3" json:"exit_code,omitempty"`
@@ -368,7 +483,7 @@ type JobResult struct {
 
 func (x *JobResult) Reset() {
 	*x = JobResult{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -380,7 +495,7 @@ func (x *JobResult) String() string {
 func (*JobResult) ProtoMessage() {}
 
 func (x *JobResult) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -393,7 +508,7 @@ func (x *JobResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobResult.ProtoReflect.Descriptor instead.
 func (*JobResult) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *JobResult) GetExitCode() int32 {
@@ -486,7 +601,7 @@ type EnqueueJobRequest struct {
 
 func (x *EnqueueJobRequest) Reset() {
 	*x = EnqueueJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -498,7 +613,7 @@ func (x *EnqueueJobRequest) String() string {
 func (*EnqueueJobRequest) ProtoMessage() {}
 
 func (x *EnqueueJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -511,7 +626,7 @@ func (x *EnqueueJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnqueueJobRequest.ProtoReflect.Descriptor instead.
 func (*EnqueueJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *EnqueueJobRequest) GetServerId() string {
@@ -621,7 +736,7 @@ type GetJobRequest struct {
 
 func (x *GetJobRequest) Reset() {
 	*x = GetJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -633,7 +748,7 @@ func (x *GetJobRequest) String() string {
 func (*GetJobRequest) ProtoMessage() {}
 
 func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -646,7 +761,7 @@ func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobRequest.ProtoReflect.Descriptor instead.
 func (*GetJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *GetJobRequest) GetId() string {
@@ -667,7 +782,7 @@ type WaitJobRequest struct {
 
 func (x *WaitJobRequest) Reset() {
 	*x = WaitJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -679,7 +794,7 @@ func (x *WaitJobRequest) String() string {
 func (*WaitJobRequest) ProtoMessage() {}
 
 func (x *WaitJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -692,7 +807,7 @@ func (x *WaitJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WaitJobRequest.ProtoReflect.Descriptor instead.
 func (*WaitJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *WaitJobRequest) GetId() string {
@@ -726,7 +841,7 @@ type ListJobsRequest struct {
 
 func (x *ListJobsRequest) Reset() {
 	*x = ListJobsRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -738,7 +853,7 @@ func (x *ListJobsRequest) String() string {
 func (*ListJobsRequest) ProtoMessage() {}
 
 func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -751,7 +866,7 @@ func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsRequest.ProtoReflect.Descriptor instead.
 func (*ListJobsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListJobsRequest) GetPageSize() int32 {
@@ -806,7 +921,7 @@ type ListJobsResponse struct {
 
 func (x *ListJobsResponse) Reset() {
 	*x = ListJobsResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -818,7 +933,7 @@ func (x *ListJobsResponse) String() string {
 func (*ListJobsResponse) ProtoMessage() {}
 
 func (x *ListJobsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -831,7 +946,7 @@ func (x *ListJobsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsResponse.ProtoReflect.Descriptor instead.
 func (*ListJobsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListJobsResponse) GetJobs() []*Job {
@@ -859,7 +974,7 @@ type WatchJobRequest struct {
 
 func (x *WatchJobRequest) Reset() {
 	*x = WatchJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -871,7 +986,7 @@ func (x *WatchJobRequest) String() string {
 func (*WatchJobRequest) ProtoMessage() {}
 
 func (x *WatchJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -884,7 +999,7 @@ func (x *WatchJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchJobRequest.ProtoReflect.Descriptor instead.
 func (*WatchJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{7}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *WatchJobRequest) GetId() string {
@@ -914,7 +1029,7 @@ type WatchJobResponse struct {
 
 func (x *WatchJobResponse) Reset() {
 	*x = WatchJobResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -926,7 +1041,7 @@ func (x *WatchJobResponse) String() string {
 func (*WatchJobResponse) ProtoMessage() {}
 
 func (x *WatchJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -939,7 +1054,7 @@ func (x *WatchJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchJobResponse.ProtoReflect.Descriptor instead.
 func (*WatchJobResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{8}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *WatchJobResponse) GetUpdate() isWatchJobResponse_Update {
@@ -998,7 +1113,7 @@ type OutputChunk struct {
 
 func (x *OutputChunk) Reset() {
 	*x = OutputChunk{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1010,7 +1125,7 @@ func (x *OutputChunk) String() string {
 func (*OutputChunk) ProtoMessage() {}
 
 func (x *OutputChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1023,7 +1138,7 @@ func (x *OutputChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OutputChunk.ProtoReflect.Descriptor instead.
 func (*OutputChunk) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{9}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *OutputChunk) GetSeq() uint64 {
@@ -1065,7 +1180,7 @@ type GetJobOutputRequest struct {
 
 func (x *GetJobOutputRequest) Reset() {
 	*x = GetJobOutputRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1077,7 +1192,7 @@ func (x *GetJobOutputRequest) String() string {
 func (*GetJobOutputRequest) ProtoMessage() {}
 
 func (x *GetJobOutputRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1090,7 +1205,7 @@ func (x *GetJobOutputRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobOutputRequest.ProtoReflect.Descriptor instead.
 func (*GetJobOutputRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{10}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *GetJobOutputRequest) GetId() string {
@@ -1126,7 +1241,7 @@ type GetJobOutputResponse struct {
 
 func (x *GetJobOutputResponse) Reset() {
 	*x = GetJobOutputResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1138,7 +1253,7 @@ func (x *GetJobOutputResponse) String() string {
 func (*GetJobOutputResponse) ProtoMessage() {}
 
 func (x *GetJobOutputResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1151,7 +1266,7 @@ func (x *GetJobOutputResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobOutputResponse.ProtoReflect.Descriptor instead.
 func (*GetJobOutputResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{11}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *GetJobOutputResponse) GetChunks() []*OutputChunk {
@@ -1185,7 +1300,7 @@ type CancelJobRequest struct {
 
 func (x *CancelJobRequest) Reset() {
 	*x = CancelJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1197,7 +1312,7 @@ func (x *CancelJobRequest) String() string {
 func (*CancelJobRequest) ProtoMessage() {}
 
 func (x *CancelJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1210,7 +1325,7 @@ func (x *CancelJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelJobRequest.ProtoReflect.Descriptor instead.
 func (*CancelJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{12}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CancelJobRequest) GetId() string {
@@ -1239,7 +1354,7 @@ type ResolveJobRequest struct {
 
 func (x *ResolveJobRequest) Reset() {
 	*x = ResolveJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1251,7 +1366,7 @@ func (x *ResolveJobRequest) String() string {
 func (*ResolveJobRequest) ProtoMessage() {}
 
 func (x *ResolveJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1264,7 +1379,7 @@ func (x *ResolveJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveJobRequest.ProtoReflect.Descriptor instead.
 func (*ResolveJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{13}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ResolveJobRequest) GetId() string {
@@ -1297,7 +1412,7 @@ type ReleaseJobRequest struct {
 
 func (x *ReleaseJobRequest) Reset() {
 	*x = ReleaseJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1309,7 +1424,7 @@ func (x *ReleaseJobRequest) String() string {
 func (*ReleaseJobRequest) ProtoMessage() {}
 
 func (x *ReleaseJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1322,7 +1437,7 @@ func (x *ReleaseJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseJobRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{14}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ReleaseJobRequest) GetId() string {
@@ -1341,7 +1456,7 @@ type ExplainJobRequest struct {
 
 func (x *ExplainJobRequest) Reset() {
 	*x = ExplainJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1353,7 +1468,7 @@ func (x *ExplainJobRequest) String() string {
 func (*ExplainJobRequest) ProtoMessage() {}
 
 func (x *ExplainJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1366,7 +1481,7 @@ func (x *ExplainJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainJobRequest.ProtoReflect.Descriptor instead.
 func (*ExplainJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{15}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ExplainJobRequest) GetId() string {
@@ -1388,7 +1503,7 @@ type ExplainJobResponse struct {
 
 func (x *ExplainJobResponse) Reset() {
 	*x = ExplainJobResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1400,7 +1515,7 @@ func (x *ExplainJobResponse) String() string {
 func (*ExplainJobResponse) ProtoMessage() {}
 
 func (x *ExplainJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1413,7 +1528,7 @@ func (x *ExplainJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainJobResponse.ProtoReflect.Descriptor instead.
 func (*ExplainJobResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{16}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ExplainJobResponse) GetJob() *Job {
@@ -1450,7 +1565,7 @@ type TimelineEntry struct {
 
 func (x *TimelineEntry) Reset() {
 	*x = TimelineEntry{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1462,7 +1577,7 @@ func (x *TimelineEntry) String() string {
 func (*TimelineEntry) ProtoMessage() {}
 
 func (x *TimelineEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1475,7 +1590,7 @@ func (x *TimelineEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TimelineEntry.ProtoReflect.Descriptor instead.
 func (*TimelineEntry) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{17}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *TimelineEntry) GetTime() *timestamppb.Timestamp {
@@ -1510,7 +1625,7 @@ var File_yakgate_api_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x8d\b\n" +
+	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xbd\b\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12.\n" +
@@ -1545,10 +1660,14 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\n" +
 	"started_at\x18\x18 \x01(\v2\x1a.google.protobuf.TimestampR\tstartedAt\x12;\n" +
 	"\vfinished_at\x18\x19 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"finishedAt\x1a;\n" +
+	"finishedAt\x12.\n" +
+	"\x05owner\x18\x1a \x01(\v2\x18.yakgate.api.v1.JobOwnerR\x05owner\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9f\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"L\n" +
+	"\bJobOwner\x120\n" +
+	"\x04kind\x18\x01 \x01(\x0e2\x1c.yakgate.api.v1.JobOwnerKindR\x04kind\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\x9f\x02\n" +
 	"\tJobResult\x12\x1b\n" +
 	"\texit_code\x18\x01 \x01(\x05R\bexitCode\x12\x18\n" +
 	"\asummary\x18\x02 \x01(\tR\asummary\x12\x16\n" +
@@ -1654,7 +1773,12 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x13JOB_STATE_CANCELLED\x10\b\x12\x15\n" +
 	"\x11JOB_STATE_EXPIRED\x10\t\x12\x15\n" +
 	"\x11JOB_STATE_UNKNOWN\x10\n" +
-	"2\x89\b\n" +
+	"*\x80\x01\n" +
+	"\fJobOwnerKind\x12\x1e\n" +
+	"\x1aJOB_OWNER_KIND_UNSPECIFIED\x10\x00\x12\x18\n" +
+	"\x14JOB_OWNER_KIND_BATCH\x10\x01\x12\x1a\n" +
+	"\x16JOB_OWNER_KIND_ROLLOUT\x10\x02\x12\x1a\n" +
+	"\x16JOB_OWNER_KIND_RENEWAL\x10\x032\x89\b\n" +
 	"\n" +
 	"JobService\x12Y\n" +
 	"\n" +
@@ -1685,93 +1809,97 @@ func file_yakgate_api_v1_jobs_proto_rawDescGZIP() []byte {
 	return file_yakgate_api_v1_jobs_proto_rawDescData
 }
 
-var file_yakgate_api_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_api_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_yakgate_api_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_yakgate_api_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_yakgate_api_v1_jobs_proto_goTypes = []any{
 	(JobState)(0),                 // 0: yakgate.api.v1.JobState
-	(*Job)(nil),                   // 1: yakgate.api.v1.Job
-	(*JobResult)(nil),             // 2: yakgate.api.v1.JobResult
-	(*EnqueueJobRequest)(nil),     // 3: yakgate.api.v1.EnqueueJobRequest
-	(*GetJobRequest)(nil),         // 4: yakgate.api.v1.GetJobRequest
-	(*WaitJobRequest)(nil),        // 5: yakgate.api.v1.WaitJobRequest
-	(*ListJobsRequest)(nil),       // 6: yakgate.api.v1.ListJobsRequest
-	(*ListJobsResponse)(nil),      // 7: yakgate.api.v1.ListJobsResponse
-	(*WatchJobRequest)(nil),       // 8: yakgate.api.v1.WatchJobRequest
-	(*WatchJobResponse)(nil),      // 9: yakgate.api.v1.WatchJobResponse
-	(*OutputChunk)(nil),           // 10: yakgate.api.v1.OutputChunk
-	(*GetJobOutputRequest)(nil),   // 11: yakgate.api.v1.GetJobOutputRequest
-	(*GetJobOutputResponse)(nil),  // 12: yakgate.api.v1.GetJobOutputResponse
-	(*CancelJobRequest)(nil),      // 13: yakgate.api.v1.CancelJobRequest
-	(*ResolveJobRequest)(nil),     // 14: yakgate.api.v1.ResolveJobRequest
-	(*ReleaseJobRequest)(nil),     // 15: yakgate.api.v1.ReleaseJobRequest
-	(*ExplainJobRequest)(nil),     // 16: yakgate.api.v1.ExplainJobRequest
-	(*ExplainJobResponse)(nil),    // 17: yakgate.api.v1.ExplainJobResponse
-	(*TimelineEntry)(nil),         // 18: yakgate.api.v1.TimelineEntry
-	nil,                           // 19: yakgate.api.v1.Job.MetadataEntry
-	nil,                           // 20: yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	nil,                           // 21: yakgate.api.v1.ListJobsRequest.MetadataEntry
-	(*v1.Error)(nil),              // 22: yakpanel.agent.v1.Error
-	(*structpb.Struct)(nil),       // 23: google.protobuf.Struct
-	(*timestamppb.Timestamp)(nil), // 24: google.protobuf.Timestamp
-	(*v1.Artifact)(nil),           // 25: yakpanel.agent.v1.Artifact
-	(*v1.SignedOrder)(nil),        // 26: yakpanel.agent.v1.SignedOrder
-	(*durationpb.Duration)(nil),   // 27: google.protobuf.Duration
-	(v1.OutputStream)(0),          // 28: yakpanel.agent.v1.OutputStream
+	(JobOwnerKind)(0),             // 1: yakgate.api.v1.JobOwnerKind
+	(*Job)(nil),                   // 2: yakgate.api.v1.Job
+	(*JobOwner)(nil),              // 3: yakgate.api.v1.JobOwner
+	(*JobResult)(nil),             // 4: yakgate.api.v1.JobResult
+	(*EnqueueJobRequest)(nil),     // 5: yakgate.api.v1.EnqueueJobRequest
+	(*GetJobRequest)(nil),         // 6: yakgate.api.v1.GetJobRequest
+	(*WaitJobRequest)(nil),        // 7: yakgate.api.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),       // 8: yakgate.api.v1.ListJobsRequest
+	(*ListJobsResponse)(nil),      // 9: yakgate.api.v1.ListJobsResponse
+	(*WatchJobRequest)(nil),       // 10: yakgate.api.v1.WatchJobRequest
+	(*WatchJobResponse)(nil),      // 11: yakgate.api.v1.WatchJobResponse
+	(*OutputChunk)(nil),           // 12: yakgate.api.v1.OutputChunk
+	(*GetJobOutputRequest)(nil),   // 13: yakgate.api.v1.GetJobOutputRequest
+	(*GetJobOutputResponse)(nil),  // 14: yakgate.api.v1.GetJobOutputResponse
+	(*CancelJobRequest)(nil),      // 15: yakgate.api.v1.CancelJobRequest
+	(*ResolveJobRequest)(nil),     // 16: yakgate.api.v1.ResolveJobRequest
+	(*ReleaseJobRequest)(nil),     // 17: yakgate.api.v1.ReleaseJobRequest
+	(*ExplainJobRequest)(nil),     // 18: yakgate.api.v1.ExplainJobRequest
+	(*ExplainJobResponse)(nil),    // 19: yakgate.api.v1.ExplainJobResponse
+	(*TimelineEntry)(nil),         // 20: yakgate.api.v1.TimelineEntry
+	nil,                           // 21: yakgate.api.v1.Job.MetadataEntry
+	nil,                           // 22: yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	nil,                           // 23: yakgate.api.v1.ListJobsRequest.MetadataEntry
+	(*v1.Error)(nil),              // 24: yakpanel.agent.v1.Error
+	(*structpb.Struct)(nil),       // 25: google.protobuf.Struct
+	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
+	(*v1.Artifact)(nil),           // 27: yakpanel.agent.v1.Artifact
+	(*v1.SignedOrder)(nil),        // 28: yakpanel.agent.v1.SignedOrder
+	(*durationpb.Duration)(nil),   // 29: google.protobuf.Duration
+	(v1.OutputStream)(0),          // 30: yakpanel.agent.v1.OutputStream
 }
 var file_yakgate_api_v1_jobs_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Job.state:type_name -> yakgate.api.v1.JobState
-	2,  // 1: yakgate.api.v1.Job.result:type_name -> yakgate.api.v1.JobResult
-	22, // 2: yakgate.api.v1.Job.error:type_name -> yakpanel.agent.v1.Error
-	23, // 3: yakgate.api.v1.Job.args:type_name -> google.protobuf.Struct
-	19, // 4: yakgate.api.v1.Job.metadata:type_name -> yakgate.api.v1.Job.MetadataEntry
-	24, // 5: yakgate.api.v1.Job.created_at:type_name -> google.protobuf.Timestamp
-	24, // 6: yakgate.api.v1.Job.expires_at:type_name -> google.protobuf.Timestamp
-	24, // 7: yakgate.api.v1.Job.started_at:type_name -> google.protobuf.Timestamp
-	24, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
-	25, // 9: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
-	23, // 10: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
-	23, // 11: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
-	20, // 12: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	26, // 13: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
-	27, // 14: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
-	27, // 15: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
-	0,  // 16: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
-	21, // 17: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
-	1,  // 18: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
-	1,  // 19: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
-	10, // 20: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
-	28, // 21: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
-	10, // 22: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
-	0,  // 23: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
-	1,  // 24: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
-	18, // 25: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	24, // 26: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	0,  // 27: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
-	3,  // 28: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
-	4,  // 29: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
-	5,  // 30: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
-	6,  // 31: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
-	8,  // 32: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
-	11, // 33: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
-	13, // 34: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
-	14, // 35: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
-	15, // 36: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
-	16, // 37: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
-	1,  // 38: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
-	1,  // 39: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
-	1,  // 40: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
-	7,  // 41: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
-	9,  // 42: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
-	12, // 43: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
-	1,  // 44: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
-	1,  // 45: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
-	1,  // 46: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
-	17, // 47: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
-	38, // [38:48] is the sub-list for method output_type
-	28, // [28:38] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	4,  // 1: yakgate.api.v1.Job.result:type_name -> yakgate.api.v1.JobResult
+	24, // 2: yakgate.api.v1.Job.error:type_name -> yakpanel.agent.v1.Error
+	25, // 3: yakgate.api.v1.Job.args:type_name -> google.protobuf.Struct
+	21, // 4: yakgate.api.v1.Job.metadata:type_name -> yakgate.api.v1.Job.MetadataEntry
+	26, // 5: yakgate.api.v1.Job.created_at:type_name -> google.protobuf.Timestamp
+	26, // 6: yakgate.api.v1.Job.expires_at:type_name -> google.protobuf.Timestamp
+	26, // 7: yakgate.api.v1.Job.started_at:type_name -> google.protobuf.Timestamp
+	26, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
+	3,  // 9: yakgate.api.v1.Job.owner:type_name -> yakgate.api.v1.JobOwner
+	1,  // 10: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
+	27, // 11: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	25, // 12: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
+	25, // 13: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
+	22, // 14: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	28, // 15: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
+	29, // 16: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
+	29, // 17: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
+	0,  // 18: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
+	23, // 19: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
+	2,  // 20: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
+	2,  // 21: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
+	12, // 22: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
+	30, // 23: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
+	12, // 24: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
+	0,  // 25: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
+	2,  // 26: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
+	20, // 27: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	26, // 28: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	0,  // 29: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
+	5,  // 30: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
+	6,  // 31: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
+	7,  // 32: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
+	8,  // 33: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
+	10, // 34: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
+	13, // 35: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
+	15, // 36: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
+	16, // 37: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
+	17, // 38: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
+	18, // 39: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
+	2,  // 40: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
+	2,  // 41: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
+	2,  // 42: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
+	9,  // 43: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
+	11, // 44: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
+	14, // 45: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
+	2,  // 46: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
+	2,  // 47: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
+	2,  // 48: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
+	19, // 49: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
+	40, // [40:50] is the sub-list for method output_type
+	30, // [30:40] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_jobs_proto_init() }
@@ -1779,7 +1907,7 @@ func file_yakgate_api_v1_jobs_proto_init() {
 	if File_yakgate_api_v1_jobs_proto != nil {
 		return
 	}
-	file_yakgate_api_v1_jobs_proto_msgTypes[8].OneofWrappers = []any{
+	file_yakgate_api_v1_jobs_proto_msgTypes[9].OneofWrappers = []any{
 		(*WatchJobResponse_Job)(nil),
 		(*WatchJobResponse_Output)(nil),
 	}
@@ -1788,8 +1916,8 @@ func file_yakgate_api_v1_jobs_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_jobs_proto_rawDesc), len(file_yakgate_api_v1_jobs_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   21,
+			NumEnums:      2,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
