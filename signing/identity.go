@@ -12,16 +12,16 @@ import (
 
 const uriScheme = "yakgate"
 
-// Identity is who an agent's certificate says that it is. Nothing else is asked.
+// Identity is who an agent is. It comes from the agent's certificate, and from nothing else that the agent sends.
 type Identity struct {
 	TenantID, ServerID, AgentID string
-	// Key is the Ed25519 key that signs the agent's messages.
+	// Key is the Ed25519 public key that verifies the agent's messages.
 	Key []byte
 	// TokenID names the token that the agent enrolled with.
 	TokenID string
 }
 
-// URI is the identity as a certificate's subject alternative name.
+// URI returns the identity as a certificate's subject alternative name.
 func (id Identity) URI() *url.URL {
 	return &url.URL{
 		Scheme: uriScheme, Host: "agent",
@@ -30,10 +30,7 @@ func (id Identity) URI() *url.URL {
 	}
 }
 
-// GatewayURI is the name that only gateways' certificates have.
-func GatewayURI() *url.URL { return &url.URL{Scheme: uriScheme, Host: "gateway"} }
-
-// IdentityOf reads an agent's certificate. The caller verifies its chain.
+// IdentityOf reads the identity in an agent's certificate. The caller must verify the certificate's chain.
 func IdentityOf(cert *x509.Certificate) (Identity, error) {
 	for _, u := range cert.URIs {
 		parts := strings.Split(u.Path, "/")

@@ -21,7 +21,7 @@ const (
 	SaltBytes = 32
 )
 
-// SignOrder serialises an order and signs it.
+// SignOrder serialises an order and signs it with an Ed25519 key.
 func SignOrder(key crypto.Signer, order *agentv1.Order) (*agentv1.SignedOrder, error) {
 	data, err := proto.Marshal(order)
 	if err != nil {
@@ -30,7 +30,7 @@ func SignOrder(key crypto.Signer, order *agentv1.Order) (*agentv1.SignedOrder, e
 	return Countersign(key, &agentv1.SignedOrder{Order: data})
 }
 
-// Countersign returns the order with one more signature.
+// Countersign returns a copy of a signed order with one more signature. It does not verify the existing ones.
 func Countersign(key crypto.Signer, signed *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
 	sig, err := signature.Sign(key, orderKind, signed.GetOrder())
 	if err != nil {
@@ -43,11 +43,12 @@ func Countersign(key crypto.Signer, signed *agentv1.SignedOrder) (*agentv1.Signe
 	}, nil
 }
 
-// OpenOrder decodes an order that one of the keys has signed.
+// OpenOrder verifies that one of the Ed25519 public keys has signed an order, and then decodes the order. The
+// caller must still check that the order names the right server and has not expired.
 func OpenOrder(signed *agentv1.SignedOrder, keys ...[]byte) (*agentv1.Order, error) {
 	signatures := signed.GetSignatures()
 	for _, key := range keys {
-		// Only a key's first signature counts, so a long list cannot buy more work.
+		// Only a key's first signature is verified, so a long list of signatures cannot cause more work.
 		i := slices.IndexFunc(signatures, func(s *agentv1.OrderSignature) bool { return bytes.Equal(s.GetPublicKey(), key) })
 		if i >= 0 && signature.Verify(orderKind, signed.GetOrder(), signatures[i].GetSignature(), key) {
 			return ReadOrder(signed)
@@ -56,7 +57,7 @@ func OpenOrder(signed *agentv1.SignedOrder, keys ...[]byte) (*agentv1.Order, err
 	return nil, fault.New(fault.InvalidSignature, "the order was changed, or no trusted key signed it")
 }
 
-// ReadOrder decodes an order without verifying it, for display.
+// ReadOrder decodes an order without verifying it. Use [OpenOrder] before you act on an order.
 func ReadOrder(signed *agentv1.SignedOrder) (*agentv1.Order, error) {
 	order := new(agentv1.Order)
 	if err := proto.Unmarshal(signed.GetOrder(), order); err != nil {
@@ -65,15 +66,15 @@ func ReadOrder(signed *agentv1.SignedOrder) (*agentv1.Order, error) {
 	return order, nil
 }
 
-// NewSecrets wraps whole args under a fresh salt.
+// NewSecrets pairs a command's complete args, secrets included, with a new random salt.
 func NewSecrets(args []byte) *agentv1.Secrets {
 	salt := make([]byte, SaltBytes)
 	_, _ = rand.Read(salt) // never fails
 	return &agentv1.Secrets{Salt: salt, ArgsJson: string(args)}
 }
 
-// SecretsHash is what an order holds in place of its secrets. It is nil for none,
-// and for a salt of the wrong size, which could shift bytes in or out of the args.
+// SecretsHash returns the hash that an order holds in place of its secrets. It returns nil if s is nil. It also
+// returns nil if the salt has the wrong size, because bytes could then be moved between the salt and the args.
 func SecretsHash(s *agentv1.Secrets) []byte {
 	if len(s.GetSalt()) != SaltBytes {
 		return nil

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"crypto/x509"
+	"encoding/pem"
 	"net/url"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -15,6 +17,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/signature"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 func TestAnOrderOpensOnlyUnchangedAndUnderAKeyThatSignedIt(t *testing.T) {
@@ -48,10 +51,38 @@ func TestTheHashOfSecretsIsSaltedAndUnambiguous(t *testing.T) {
 	}
 }
 
+func TestAPinIsReadAsPeoplePasteIt(t *testing.T) {
+	pin := signing.Pin{0xab, 0xcd, 31: 1}
+	text := pin.String()
+	for _, good := range []string{text, " " + strings.ToUpper(text) + "\r\n", "ab:cd:" + text[4:]} {
+		if got, err := signing.ParsePin(good); got != pin || err != nil {
+			t.Errorf("%q gives %s, %v", good, got, err)
+		}
+	}
+	for _, bad := range []string{"", text[2:], text + "00", "x" + text[1:]} {
+		_, err := signing.ParsePin(bad)
+		wantFault(t, err, fault.InvalidArgs, "64 hex digits")
+	}
+}
+
+func TestThePinOfAChainIsThatOfItsRoot(t *testing.T) {
+	dir := t.TempDir()
+	must(keyring.Init(dir))
+	keys := must(keyring.Open(dir, nil))
+	issuer := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: keys.Trust().GetIssuingCas()[0]})
+	if got := must(signing.PinOfPEM(slices.Concat(issuer, keys.RootPEM()))); got != keys.Pin() {
+		t.Errorf("got %s, want %s", got, keys.Pin())
+	}
+	for _, bad := range [][]byte{nil, issuer, keys.Root().Raw} {
+		_, err := signing.PinOfPEM(bad)
+		wantFault(t, err, fault.InvalidArgs, "no root certificate")
+	}
+}
+
 func FuzzIdentityOf(f *testing.F) {
 	_, key := newKey(1)
 	f.Add(signing.Identity{TenantID: "t", ServerID: "s", AgentID: "a", Key: key, TokenID: "ab"}.URI().String())
-	f.Add(signing.GatewayURI().String())
+	f.Add("yakgate://gateway")
 	f.Fuzz(func(t *testing.T, text string) {
 		u, err := url.Parse(text)
 		if err != nil {

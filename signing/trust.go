@@ -1,13 +1,8 @@
 package signing
 
 import (
-	"crypto"
 	"crypto/ecdsa"
-	"crypto/rand"
-	"crypto/sha256"
 	"crypto/x509"
-	"encoding/hex"
-	"fmt"
 	"net/url"
 	"slices"
 	"time"
@@ -19,19 +14,9 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-const bundleKind = "trust-bundle"
-
-// Pin is the SHA-256 of the root's public key, in its certificate's encoding.
-type Pin [sha256.Size]byte
-
-// PinOf is the pin of a root.
-func PinOf(root *x509.Certificate) Pin { return sha256.Sum256(root.RawSubjectPublicKeyInfo) }
-
-func (p Pin) String() string { return hex.EncodeToString(p[:]) }
-
-// VerifyGateway checks the chain that a server presents: it leads to the pinned
-// root, and its leaf is a gateway's. The host name plays no part, so any address
-// of a gateway works. It returns the leaf, the issuing CA and the root.
+// VerifyGateway checks the certificate chain that a TLS server presents. The chain must lead to the pinned root,
+// and its leaf must be a gateway's. The host name is not checked, so any address of a gateway works. VerifyGateway
+// returns the leaf, the issuing CA and the root.
 func VerifyGateway(presented []*x509.Certificate, pin Pin, now time.Time) ([]*x509.Certificate, error) {
 	if len(presented) == 0 || PinOf(presented[len(presented)-1]) != pin {
 		return nil, fault.New(fault.Unauthorized,
@@ -57,32 +42,21 @@ func VerifyGateway(presented []*x509.Certificate, pin Pin, now time.Time) ([]*x5
 	if err != nil {
 		return nil, fault.New(fault.Unauthorized, "the server's certificate does not lead to the pinned root: %w", err)
 	}
-	const links = 3
-	if len(chains[0]) != links || !slices.ContainsFunc(leaf.URIs, func(u *url.URL) bool { return *u == *GatewayURI() }) {
+	const chainLength = 3 // the leaf, the issuing CA and the root
+	if len(chains[0]) != chainLength || !slices.ContainsFunc(leaf.URIs, isGatewayURI) {
 		return nil, fault.New(fault.Unauthorized, "the server's certificate is not a gateway's; check the address")
 	}
 	return chains[0], nil
 }
 
-// SignBundle signs a trust bundle with the root's P-256 key.
-func SignBundle(root crypto.Signer, bundle *agentv1.TrustBundle) (*agentv1.SignedBundle, error) {
-	data, err := proto.Marshal(bundle)
-	if err != nil {
-		return nil, fmt.Errorf("encoding the trust bundle: %w", err)
-	}
-	sum := sha256.Sum256(signature.Covered(bundleKind, data))
-	sig, err := root.Sign(rand.Reader, sum[:], crypto.SHA256)
-	if err != nil {
-		return nil, fmt.Errorf("signing the trust bundle: %w", err)
-	}
-	return &agentv1.SignedBundle{Bundle: data, Signature: sig}, nil
-}
+// isGatewayURI recognises the subject alternative name that only gateways' certificates have.
+func isGatewayURI(u *url.URL) bool { return *u == url.URL{Scheme: uriScheme, Host: "gateway"} }
 
-// OpenBundle decodes a trust bundle that the root has signed.
+// OpenBundle verifies that the root has signed a trust bundle, and then decodes the bundle. A bundle lists the
+// installation's issuing CAs, and the public keys that verify its orders and its audit log.
 func OpenBundle(signed *agentv1.SignedBundle, root *x509.Certificate) (*agentv1.TrustBundle, error) {
 	key, ok := root.PublicKey.(*ecdsa.PublicKey)
-	sum := sha256.Sum256(signature.Covered(bundleKind, signed.GetBundle()))
-	if !ok || !ecdsa.VerifyASN1(key, sum[:], signed.GetSignature()) {
+	if !ok || !ecdsa.VerifyASN1(key, signature.BundleDigest(signed.GetBundle()), signed.GetSignature()) {
 		return nil, fault.New(fault.InvalidSignature, "the trust bundle is not signed by the root")
 	}
 	bundle := new(agentv1.TrustBundle)

@@ -21,6 +21,7 @@ import (
 )
 
 const (
+	uriScheme  = "yakgate"
 	serverLife = 30 * 24 * time.Hour
 	// backdate lets a peer whose clock is behind get far enough to be told so.
 	backdate = time.Hour
@@ -41,7 +42,8 @@ func (k *Keyring) ServerCertificate() (*tls.Certificate, error) {
 	if err != nil {
 		return nil, fmt.Errorf("making the gateway's key: %w", err)
 	}
-	template := leafTemplate("yakgate gateway", signing.GatewayURI(), x509.ExtKeyUsageServerAuth, serverLife)
+	name := &url.URL{Scheme: uriScheme, Host: "gateway"} // signing.VerifyGateway requires this name
+	template := leafTemplate("yakgate gateway", name, x509.ExtKeyUsageServerAuth, serverLife)
 	for _, host := range slices.Compact(slices.Sorted(slices.Values(append(machineHosts(), k.hosts...)))) {
 		if ip := net.ParseIP(host); ip != nil {
 			template.IPAddresses = append(template.IPAddresses, ip)

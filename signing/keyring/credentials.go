@@ -5,18 +5,22 @@ import (
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/signature"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -62,11 +66,16 @@ func credentialsPath(dataDir string) string {
 func (c credentials) encode(rootKey crypto.Signer, trust *agentv1.TrustBundle) ([]byte, error) {
 	trust.Version++
 	trust.IssuedAt = timestamppb.New(time.Now())
-	signed, err := signing.SignBundle(rootKey, trust)
+	bundle, err := proto.Marshal(trust)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("encoding the trust bundle: %w", err)
 	}
-	c.Format, c.Bundle, c.BundleSignature = format, signed.GetBundle(), signed.GetSignature()
+	c.Format = format
+	c.Bundle = bundle
+	c.BundleSignature, err = rootKey.Sign(rand.Reader, signature.BundleDigest(bundle), crypto.SHA256)
+	if err != nil {
+		return nil, fmt.Errorf("signing the trust bundle: %w", err)
+	}
 	text, err := json.MarshalIndent(c, "", "  ") //nolint:gosec // this file is where the secrets belong
 	return append(text, '\n'), err
 }

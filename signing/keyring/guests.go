@@ -18,7 +18,7 @@ const guestHost = "guest"
 // IssueExternal makes the client certificate of an agent of another protocol. Its
 // serial is greater than after.
 func (k *Keyring) IssueExternal(tenantID, serverID string, key crypto.PublicKey, ttl time.Duration, after []byte) (chain [][]byte, leaf *x509.Certificate, err error) {
-	name := &url.URL{Scheme: "yakgate", Host: guestHost, Path: "/" + tenantID + "/" + serverID}
+	name := &url.URL{Scheme: uriScheme, Host: guestHost, Path: "/" + tenantID + "/" + serverID}
 	template := leafTemplate("yakgate guest", name, x509.ExtKeyUsageClientAuth, ttl)
 	template.SerialNumber = k.nextSerial(new(big.Int).SetBytes(after))
 	return k.current.Load().issue(template, key)

@@ -1,4 +1,10 @@
-// Package receipt verifies a receipt or an audit export offline.
+// Package receipt verifies a job's receipt or an export of the audit log, with no gateway and no network.
+//
+// A receipt proves who ordered one job, what the agent answered, and how the job ended. An export holds the whole
+// audit log. Get them with `yakgate job receipt` and `yakgate audit export`, or from the API's AuditService.
+//
+// The only thing that [Verify] trusts is the installation's [signing.Pin]. Get the pin from a source other than the
+// file: `yakgate audit status` shows it, and [signing.PinOfPEM] computes it from the gateway's ca.pem.
 package receipt
 
 import (
@@ -11,7 +17,6 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
-	"regexp"
 	"slices"
 
 	"golang.org/x/text/encoding/unicode"
@@ -29,23 +34,31 @@ import (
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-// Verify checks an export or a receipt against the root's pin, with no gateway and
-// in bounded memory. Whatever was done to the file is a finding of the report. An
-// error means that it is neither, cannot be read, or has another root.
+// Verify checks a receipt or an export against an installation's pin. It uses bounded memory.
+//
+// A nil error does not mean that the file passed: check the report's Ok. If the file was edited or cut off, Ok is
+// false and the report's Findings say what is wrong. Verify returns an error if the file cannot be read, is neither
+// a receipt nor an export, has a newer format, or does not have the pinned root.
 func Verify(r io.Reader, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	return VerifyEvents(r, pin, nil)
 }
 
-// VerifyEvents is Verify, and gives each event of an export that passes to each, one
-// partition after another. abandoned marks those that a fork left behind.
+// VerifyEvents is like [Verify], and also calls each for every event of an export that it has verified, one
+// partition after another. It stops at the first error from each, and returns that error. A later part of the
+// export can still fail, so check the report too.
+//
+// The log forks when the store loses recent writes, as in a restore from a backup. The argument abandoned is true
+// for an event on a branch that the log did not continue.
 func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abandoned bool) error) (*apiv1.VerifyReport, error) {
 	lines := archive.Lines(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
 	var text []byte
 	for len(text) <= archive.AuditLineBytes && lines.Scan() {
 		if len(text) == 0 {
-			if export, err := archive.ReadHeading(archive.ExportSort, lines.Bytes()); err != nil {
+			isExport, err := archive.ReadHeading(archive.ExportSort, lines.Bytes())
+			if err != nil {
 				return nil, err
-			} else if export {
+			}
+			if isExport {
 				return archive.VerifyExport(lines, pin, each)
 			}
 		}
@@ -60,22 +73,9 @@ func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abando
 	return verifyReceipt(text, pin)
 }
 
-// ClaimedPin is of the root that an export or a receipt carries. It is zero if
-// there is none, and then verifying says what is wrong with the file.
-func ClaimedPin(file io.Reader) signing.Pin {
-	head, _ := io.ReadAll(transform.NewReader(io.LimitReader(file, 2*archive.AuditLineBytes), unicode.BOMOverride(transform.Nop)))
-	if match := regexp.MustCompile(`"root"\s*:\s*"([^"]+)"`).FindSubmatch(head); match != nil {
-		der, _ := base64.StdEncoding.DecodeString(string(match[1]))
-		if root, err := x509.ParseCertificate(der); err == nil {
-			return signing.PinOf(root)
-		}
-	}
-	return signing.Pin{}
-}
-
 func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	report := &apiv1.VerifyReport{Kind: "receipt"}
-	found := func(kind apiv1.FindingKind, message string) (*apiv1.VerifyReport, error) {
+	fail := func(kind apiv1.FindingKind, message string) (*apiv1.VerifyReport, error) {
 		report.Findings = []*apiv1.Finding{{Kind: kind, Message: message}}
 		return report, nil
 	}
@@ -83,7 +83,7 @@ func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
 		Format uint32 `json:"yakgate_receipt"`
 	}
 	if err := json.NewDecoder(bytes.NewReader(text)).Decode(&heading); errors.Is(err, io.ErrUnexpectedEOF) {
-		return found(apiv1.FindingKind_FINDING_KIND_CUT_OFF, "the receipt is cut off")
+		return fail(apiv1.FindingKind_FINDING_KIND_CUT_OFF, "the receipt is cut off")
 	} else if err == nil {
 		if err := archive.CheckFormat("receipt", heading.Format); err != nil {
 			return nil, err
@@ -91,7 +91,7 @@ func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	}
 	r := new(recordv1.Receipt)
 	if wellFormed := protojson.Unmarshal(text, r) == nil; !wellFormed {
-		return found(apiv1.FindingKind_FINDING_KIND_EDITED, "the receipt was edited: it is malformed, or has fields that no receipt has")
+		return fail(apiv1.FindingKind_FINDING_KIND_EDITED, "the receipt was edited: it is malformed, or has fields that no receipt has")
 	}
 	root, err := archive.OpenRoot(r.GetRoot(), pin)
 	if err != nil {
@@ -99,10 +99,12 @@ func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	}
 	job, checkpoint, flaw := checkReceipt(r, root)
 	if flaw != "" {
-		return found(apiv1.FindingKind_FINDING_KIND_EDITED, "the receipt was edited: "+flaw)
+		return fail(apiv1.FindingKind_FINDING_KIND_EDITED, "the receipt was edited: "+flaw)
 	}
-	report.Ok, report.Intact, report.Job = true, true, job
-	report.SignedAt, report.Events = checkpoint.GetTime(), uint64(len(r.GetEvents()))
+	report.Ok, report.Intact = true, true
+	report.Job = job
+	report.SignedAt = checkpoint.GetTime()
+	report.Events = uint64(len(r.GetEvents()))
 	return report, nil
 }
 
@@ -130,8 +132,8 @@ func checkReceipt(r *recordv1.Receipt, root *x509.Certificate) (_ *apiv1.ProvenJ
 }
 
 func checkOrder(signed *agentv1.SignedOrder, bundle *agentv1.TrustBundle) (_ *apiv1.ProvenJob, flaw string) {
-	ours := slices.Concat(bundle.GetCommandKeys(), bundle.GetRetiredCommandKeys())
-	order, err := signing.OpenOrder(signed, ours...)
+	commandKeys := slices.Concat(bundle.GetCommandKeys(), bundle.GetRetiredCommandKeys())
+	order, err := signing.OpenOrder(signed, commandKeys...)
 	if err != nil {
 		return nil, "the order is not signed by a command key"
 	}
@@ -141,7 +143,8 @@ func checkOrder(signed *agentv1.SignedOrder, bundle *agentv1.TrustBundle) (_ *ap
 	}
 	for _, s := range signed.GetSignatures() {
 		key := s.GetPublicKey()
-		if _, err := signing.OpenOrder(signed, key); err == nil && !slices.ContainsFunc(ours, func(k []byte) bool { return bytes.Equal(k, key) }) {
+		isCommandKey := slices.ContainsFunc(commandKeys, func(k []byte) bool { return bytes.Equal(k, key) })
+		if _, err := signing.OpenOrder(signed, key); err == nil && !isCommandKey {
 			job.BackendKeys = append(job.BackendKeys, base64.StdEncoding.EncodeToString(key))
 		}
 	}
@@ -177,7 +180,8 @@ func checkAnswer(r *recordv1.Receipt, job *apiv1.ProvenJob, bundle *agentv1.Trus
 	if message.GetJobId() != job.GetId() {
 		return nil, "the answer is to another job"
 	}
-	outcome, orderHash := message.GetOutcome(), sha256.Sum256(r.GetOrder().GetOrder())
+	outcome := message.GetOutcome()
+	orderHash := sha256.Sum256(r.GetOrder().GetOrder())
 	return &apiv1.ProvenAnswer{
 		AgentId: agent.AgentID, ExitCode: outcome.GetExitCode(), Summary: outcome.GetSummary(), Error: failure.GetError(),
 		OutputSha256: hex.EncodeToString(outcome.GetOutputSha256()),
@@ -189,10 +193,13 @@ func checkAnswer(r *recordv1.Receipt, job *apiv1.ProvenJob, bundle *agentv1.Trus
 	}, ""
 }
 
-// checkEvents ties the order and the answer to the log, and takes the job's end from there.
+// checkEvents verifies that the audit log records this order and this answer. It copies the job's final state from
+// the last event into job.
 func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) (flaw string) {
-	ordered, answered := false, r.GetAnswer() == nil
-	orderHash, answerHash := archive.HexHash(r.GetOrder().GetOrder()), archive.HexHash(r.GetAnswer().GetMessage())
+	ordered := false
+	answered := r.GetAnswer() == nil
+	orderHash := archive.HexHash(r.GetOrder().GetOrder())
+	answerHash := archive.HexHash(r.GetAnswer().GetMessage())
 	for _, proven := range r.GetEvents() {
 		e := new(apiv1.Event)
 		if !archive.Proves(tree, proven) || proto.Unmarshal(proven.GetEvent(), e) != nil {
@@ -202,8 +209,9 @@ func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) 
 			return "an event is of another job"
 		}
 		if e.GetType() == audit.JobEnqueued && e.GetDetails()[audit.OrderHash] == orderHash {
-			// The log has the key that called. A backend's own order may name anybody.
-			ordered, job.OrderedBy = true, e.GetActor()
+			// The log records the API key that made the call. An order that a backend signed could name anybody.
+			job.OrderedBy = e.GetActor()
+			ordered = true
 		}
 		answered = answered || e.GetDetails()[audit.AnswerHash] == answerHash
 		job.State, job.EndedBy, job.EndedAt = e.GetJobState(), e.GetActor(), e.GetTime()

@@ -5,6 +5,7 @@ package signature
 import (
 	"crypto"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"fmt"
 )
 
@@ -34,4 +35,10 @@ func Verify(kind string, data, signature []byte, keys ...[]byte) bool {
 		}
 	}
 	return false
+}
+
+// BundleDigest returns the hash of a trust bundle that the root signs. The root's key is ECDSA, not Ed25519.
+func BundleDigest(bundle []byte) []byte {
+	sum := sha256.Sum256(Covered("trust-bundle", bundle))
+	return sum[:]
 }

@@ -5,16 +5,19 @@ import (
 	"cmp"
 	"context"
 	"crypto/x509"
-	"encoding/hex"
-	"encoding/pem"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
+	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/cli"
@@ -41,7 +44,8 @@ func verifyAudit() *cobra.Command {
 		var whole io.Reader = file
 		if !trusted {
 			var head bytes.Buffer
-			pin, whole = receipt.ClaimedPin(io.TeeReader(file, &head)), io.MultiReader(&head, file)
+			pin = claimedPin(io.TeeReader(file, &head))
+			whole = io.MultiReader(&head, file)
 		}
 		report, err := receipt.Verify(whole, pin)
 		if err != nil {
@@ -68,33 +72,40 @@ func trustedPin(s *operator.Session, pinText, rootFile string) (pin signing.Pin,
 	case pinText != "" && rootFile != "":
 		return pin, false, cli.Usage("give --pin or --root, not both")
 	case pinText != "":
-		raw, err := hex.DecodeString(strings.ReplaceAll(strings.TrimSpace(pinText), ":", ""))
-		if err != nil || len(raw) != len(pin) {
-			return pin, false, cli.Usage("--pin: a pin is %d hex digits, as `yakgate audit status` shows them", 2*len(pin))
+		if pin, err = signing.ParsePin(pinText); err != nil {
+			return pin, false, cli.Usage("--pin: %w, as `yakgate audit status` shows them", err)
 		}
-		return signing.Pin(raw), true, nil
+		return pin, true, nil
 	case rootFile != "":
 		text, err := textfile.Read(rootFile, textfile.SettingsFileBytes)
-		if pin, found = rootIn(text); err == nil && !found {
-			err = cli.Usage("--root: %s holds no root certificate in PEM", rootFile)
+		if err != nil {
+			return pin, false, err
 		}
-		return pin, found, err
+		if pin, err = signing.PinOfPEM(text); err != nil {
+			return pin, false, cli.Usage("--root: %s holds no root certificate in PEM", rootFile)
+		}
+		return pin, true, nil
 	}
 	profile, err := s.Profile()
 	if errors.Is(err, operator.ErrNoProfile) {
 		return pin, false, nil
 	}
-	pin, found = rootIn([]byte(profile.CA))
-	return pin, found, err
+	pin, noRoot := signing.PinOfPEM([]byte(profile.CA)) // a profile may rely on the system's roots
+	return pin, noRoot == nil, err
 }
 
-func rootIn(text []byte) (signing.Pin, bool) {
-	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
-		if cert, err := x509.ParseCertificate(block.Bytes); err == nil && cert.CheckSignatureFrom(cert) == nil {
-			return signing.PinOf(cert), true
+// claimedPin returns the pin of the root certificate that an export or a receipt itself contains. If there is none,
+// it returns the zero pin, and receipt.Verify then reports what is wrong with the file.
+func claimedPin(file io.Reader) signing.Pin {
+	start := io.LimitReader(file, 2*archive.AuditLineBytes)
+	head, _ := io.ReadAll(transform.NewReader(start, unicode.BOMOverride(transform.Nop)))
+	if match := regexp.MustCompile(`"root"\s*:\s*"([^"]+)"`).FindSubmatch(head); match != nil {
+		der, _ := base64.StdEncoding.DecodeString(string(match[1]))
+		if root, err := x509.ParseCertificate(der); err == nil {
+			return signing.PinOf(root)
 		}
 	}
-	return signing.Pin{}, false
+	return signing.Pin{}
 }
 
 func describeReport(t term.Table, report *apiv1.VerifyReport, pin signing.Pin) {
