@@ -92,7 +92,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 		grpc.WithUserAgent("yakgate/"+version.String()),
 		grpc.WithDisableServiceConfig(),
 		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: firstPause, Multiplier: 2, Jitter: 0.2, MaxDelay: longestPause},
+			Backoff:           backoff.Config{BaseDelay: retryDelay.First, Multiplier: 2, Jitter: 0.2, MaxDelay: retryDelay.Max},
 			MinConnectTimeout: wirelimit.Handshake,
 		}),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: wirelimit.Keepalive, Timeout: wirelimit.Handshake}),

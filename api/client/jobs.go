@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -19,7 +18,9 @@ import (
 // ERR_OUTCOME_UNKNOWN means that the job may have been stored. Enqueue it again
 // with the key in the error's Details[KeyDetail].
 func (c *Client) Enqueue(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
-	req = withKey(req)
+	if req.GetIdempotencyKey() == "" {
+		req = copyWithKey(req)
+	}
 	if c.orderKey != nil && req.GetOrder() == nil {
 		var err error
 		if req, err = c.Sign(ctx, c.orderKey, req); err != nil {
@@ -29,13 +30,13 @@ func (c *Client) Enqueue(ctx context.Context, req *apiv1.EnqueueJobRequest) (*ap
 	return c.Jobs.EnqueueJob(ctx, req)
 }
 
-func withKey(req *apiv1.EnqueueJobRequest) *apiv1.EnqueueJobRequest {
-	if req.GetIdempotencyKey() != "" {
-		return req
+// copyWithKey copies a request, and gives the copy a random idempotency key if it has none.
+func copyWithKey(req *apiv1.EnqueueJobRequest) *apiv1.EnqueueJobRequest {
+	req = clone(req)
+	if req.GetIdempotencyKey() == "" {
+		req.IdempotencyKey = uuid.NewString()
 	}
-	keyed := &apiv1.EnqueueJobRequest{IdempotencyKey: uuid.NewString()}
-	proto.Merge(keyed, req)
-	return keyed
+	return req
 }
 
 // Run is Enqueue and then Wait, in one call if the job is quick. A job that fails is
@@ -46,10 +47,9 @@ func (c *Client) Run(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.
 	if deadline, ok := ctx.Deadline(); ok { // the job's ID should come before it
 		wait = min(wait, max(time.Until(deadline)/4, 0))
 	}
-	waiting := &apiv1.EnqueueJobRequest{IdempotencyKey: uuid.NewString()}
-	proto.Merge(waiting, req)
-	waiting.Wait = durationpb.New(wait)
-	job, err := c.Enqueue(ctx, waiting)
+	req = copyWithKey(req)
+	req.Wait = durationpb.New(wait)
+	job, err := c.Enqueue(ctx, req)
 	if err != nil || Settled(job) {
 		return job, err
 	}

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
+	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -23,24 +24,18 @@ func All[Request interface {
 ) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		next := clone(req)
-		for {
+		fetch := func(token string) ([]Item, string, error) {
+			if token != "" { // the first call keeps the request's own token
+				m := next.ProtoReflect()
+				m.Set(m.Descriptor().Fields().ByName("page_token"), protoreflect.ValueOfString(token))
+			}
 			page, err := list(ctx, next)
 			if err != nil {
-				var none Item
-				yield(none, err)
-				return
+				return nil, "", err
 			}
-			for _, item := range items(page) {
-				if !yield(item, nil) {
-					return
-				}
-			}
-			if page.GetNextPageToken() == "" {
-				return
-			}
-			m := next.ProtoReflect()
-			m.Set(m.Descriptor().Fields().ByName("page_token"), protoreflect.ValueOfString(page.GetNextPageToken()))
+			return items(page), page.GetNextPageToken(), nil
 		}
+		paging.All(fetch)(yield)
 	}
 }
 

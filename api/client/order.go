@@ -102,7 +102,7 @@ func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.
 	if err != nil {
 		return nil, err
 	}
-	req = clone(withKey(req))
+	req = copyWithKey(req)
 	req.ServerId, req.Args, req.ArgsJson, req.OrderSalt = serverID, nil, string(whole), nil
 	order := &agentv1.Order{
 		TenantId:             tenantID,

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"math/rand/v2"
 	"path"
 	"strings"
 	"time"
@@ -15,22 +14,21 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-const (
-	firstPause   = 100 * time.Millisecond
-	longestPause = 2 * time.Second
-)
+// retryDelay paces the attempts of a call. Its First and Max also pace gRPC's attempts to reconnect.
+var retryDelay = backoff.Policy{First: 100 * time.Millisecond, Max: 2 * time.Second, Jitter: 0.5}
 
 // KeyDetail is the detail in which a failed enqueue gives its idempotency key.
 const KeyDetail = "idempotency_key"
 
 // patience paces the tries that follow a failure, and ends them.
 type patience struct {
-	budget time.Duration
-	since  time.Time
-	pause  time.Duration
+	budget   time.Duration
+	since    time.Time
+	failures int
 }
 
 // again waits until the next try, or reports that there should be none.
@@ -38,20 +36,15 @@ func (p *patience) again(ctx context.Context, failure *Error) bool {
 	if p.since.IsZero() {
 		p.since = time.Now()
 	}
-	p.pause = min(max(2*p.pause, firstPause), longestPause)
-	wait := failure.RetryAfter() + p.pause/2 + rand.N(p.pause/2)
+	p.failures++
+	wait := failure.RetryAfter() + retryDelay.Delay(p.failures)
 	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < failure.RetryAfter() {
 		return false
 	}
 	if !failure.Retryable || time.Since(p.since)+wait > p.budget {
 		return false
 	}
-	select {
-	case <-time.After(wait):
-		return true
-	case <-ctx.Done():
-		return false
-	}
+	return backoff.Sleep(ctx, wait) == nil
 }
 
 // call makes a unary call. It tries again when the gateway certainly did

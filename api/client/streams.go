@@ -123,7 +123,7 @@ func (w watch[M]) read(ctx context.Context, yield func(*M, error) bool) (worked 
 			err = fault.Retry(fault.Unavailable, "the gateway ended the stream; check that it is running")
 		}
 		if err != nil {
-			return worked || time.Since(began) > longestPause, err
+			return worked || time.Since(began) > retryDelay.Max, err
 		}
 		worked = true
 		if (w.note == nil || w.note(message)) && !yield(message, nil) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli/term"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -99,13 +100,12 @@ func (s *Session) explainStall(ctx context.Context, id string) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var explainer sync.WaitGroup
 	explainer.Go(func() {
-		select {
-		case <-ctx.Done():
-		case <-time.After(stalledAfter):
-			why, err := s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: id})
-			if err == nil && why.GetJob().GetState() < apiv1.JobState_JOB_STATE_RUNNING {
-				s.Note("waiting: %s", why.GetExplanation())
-			}
+		if backoff.Sleep(ctx, stalledAfter) != nil {
+			return
+		}
+		why, err := s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: id})
+		if err == nil && why.GetJob().GetState() < apiv1.JobState_JOB_STATE_RUNNING {
+			s.Note("waiting: %s", why.GetExplanation())
 		}
 	})
 	return func() { cancel(); explainer.Wait() }

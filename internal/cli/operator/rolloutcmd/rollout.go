@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
@@ -111,10 +112,7 @@ func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
 			shown = line
 			s.Note("%s", line)
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(pollInterval):
-		}
+		_ = backoff.Sleep(ctx, pollInterval) // if ctx has ended, GetRollout fails
 		latest, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: r.GetId()})
 		if err == nil {
 			r = latest
