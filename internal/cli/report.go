@@ -45,18 +45,8 @@ func Report(w io.Writer, checks []Check, asJSON bool) error {
 
 // WriteJSON prints a value that has no message in the API.
 func WriteJSON[T any](w io.Writer, value T) error {
-	encoder := json.NewEncoder(jsonWriter{w})
+	encoder := json.NewEncoder(term.JSONWriter{To: w})
 	encoder.SetEscapeHTML(false)
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(value)
-}
-
-// jsonWriter takes whole JSON texts, and makes each safe for a terminal.
-type jsonWriter struct{ to io.Writer }
-
-func (w jsonWriter) Write(text []byte) (int, error) {
-	if _, err := w.to.Write(term.JSON(text)); err != nil {
-		return 0, err
-	}
-	return len(text), nil
 }

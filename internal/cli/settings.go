@@ -52,7 +52,7 @@ func (s *Settings) Load(cmd *cobra.Command) (*slog.Logger, error) {
 func NewLogger(w io.Writer, level slog.Level, format string) *slog.Logger {
 	options := &slog.HandlerOptions{Level: level}
 	if format == "json" {
-		return slog.New(slog.NewJSONHandler(jsonWriter{w}, options))
+		return slog.New(slog.NewJSONHandler(term.JSONWriter{To: w}, options))
 	}
 	return slog.New(slog.NewTextHandler(textWriter{w}, options))
 }

@@ -73,6 +73,16 @@ func JSON(text []byte) []byte {
 	return out
 }
 
+// JSONWriter applies JSON to what is written to it. No write may end in the middle of a character.
+type JSONWriter struct{ To io.Writer }
+
+func (w JSONWriter) Write(text []byte) (int, error) {
+	if _, err := w.To.Write(JSON(text)); err != nil {
+		return 0, err
+	}
+	return len(text), nil
+}
+
 // Writer is Text for a stream, however that is cut into writes. A carriage
 // return begins a new line, so that no output can hide what came before it.
 type Writer struct {

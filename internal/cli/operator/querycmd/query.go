@@ -108,7 +108,7 @@ func (q *query) run(ctx context.Context, s *operator.Session, _ []string) error 
 func (q *query) printer(out io.Writer, asJSON bool) printer {
 	switch {
 	case asJSON:
-		return answer.NewJSON(inert{out})
+		return answer.NewJSON(term.JSONWriter{To: out})
 	case q.csv:
 		return newCSV(out)
 	}
@@ -129,12 +129,4 @@ func list(s *operator.Session, hosts []*apiv1.QueryHost, why func(*apiv1.QueryHo
 	for _, reason := range reasons {
 		s.Note("%s: %s", strings.Join(names[reason], ", "), reason)
 	}
-}
-
-// inert makes JSON safe for a terminal.
-type inert struct{ to io.Writer }
-
-func (i inert) Write(text []byte) (int, error) {
-	_, err := i.to.Write(term.JSON(text))
-	return len(text), err
 }
