@@ -15,10 +15,10 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// StartBatch is to CreateBatch what Enqueue is to EnqueueJob: it makes a key if
-// there is none, and signs the orders if the client has a key for that.
+// StartBatch calls CreateBatch. Like [Client.Enqueue], it adds a random idempotency key if the request has none,
+// and it signs the orders if the client has an order key.
 func (c *Client) StartBatch(ctx context.Context, req *apiv1.CreateBatchRequest) (*apiv1.Batch, error) {
-	req = withBatchKey(req)
+	req = copyBatchWithKey(req)
 	if c.orderKey != nil && len(req.GetOrders()) == 0 {
 		var err error
 		if req, err = c.SignBatch(ctx, c.orderKey, req); err != nil {
@@ -28,18 +28,19 @@ func (c *Client) StartBatch(ctx context.Context, req *apiv1.CreateBatchRequest) 
 	return c.Batches.CreateBatch(ctx, req)
 }
 
-func withBatchKey(req *apiv1.CreateBatchRequest) *apiv1.CreateBatchRequest {
-	if req = clone(req); req.GetIdempotencyKey() == "" {
+func copyBatchWithKey(req *apiv1.CreateBatchRequest) *apiv1.CreateBatchRequest {
+	req = clone(req)
+	if req.GetIdempotencyKey() == "" {
 		req.IdempotencyKey = uuid.NewString()
 	}
 	return req
 }
 
-// SignBatch returns a copy of a request with a signed order, good for a day, for
-// each target that the gateway previews. To choose the servers without trusting
-// the gateway, call [SignRequest] for each yourself.
+// SignBatch returns a copy of a request with a signed order for each target that the gateway previews. Each order
+// is valid for a day. To choose the servers without trusting the gateway, call [SignRequest] for each of them
+// yourself.
 func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.CreateBatchRequest) (*apiv1.CreateBatchRequest, error) {
-	req = withBatchKey(req)
+	req = copyBatchWithKey(req)
 	req.Orders = nil
 	preview, err := c.Batches.PreviewBatch(ctx, &apiv1.PreviewBatchRequest{Batch: req})
 	if err != nil {
@@ -48,7 +49,7 @@ func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.Cr
 	one := &apiv1.EnqueueJobRequest{
 		Type: req.GetType(), Args: req.GetArgs(), ArgsJson: req.GetArgsJson(), TimeoutSec: req.GetTimeoutSec(),
 		RequiredCapabilities: req.GetRequiredCapabilities(), Lane: req.GetLane(),
-		// Derived, so that signing the same batch again orders the same jobs.
+		// The key is derived from the batch's, so that signing the same batch again orders the same jobs.
 		IdempotencyKey: "batch-" + uuid.NewSHA1(uuid.Nil, []byte(req.GetIdempotencyKey())).String(),
 	}
 	for _, target := range preview.GetTargets() {
@@ -65,7 +66,7 @@ func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.Cr
 	return req, nil
 }
 
-// BatchEnded reports whether a batch will change no more.
+// BatchEnded reports whether a batch has reached a final state.
 func BatchEnded(batch *apiv1.Batch) bool {
 	return batch.GetState() >= apiv1.BatchState_BATCH_STATE_SUCCEEDED
 }
@@ -78,7 +79,10 @@ func (c *Client) WatchBatch(ctx context.Context, id string) iter.Seq2[*apiv1.Bat
 			open: func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Batch], error) {
 				return c.Batches.WatchBatch(ctx, &apiv1.WatchBatchRequest{Id: id})
 			},
-			note: func(batch *apiv1.Batch) bool { ended = BatchEnded(batch); return true },
+			accept: func(batch *apiv1.Batch) bool {
+				ended = BatchEnded(batch)
+				return true
+			},
 			done: func() bool { return ended },
 		})
 	}
@@ -91,11 +95,13 @@ func (c *Client) WholeBatch(ctx context.Context, id string) (*apiv1.Batch, error
 		return nil, err
 	}
 	for batch.GetNextPageToken() != "" {
-		page, err := c.Batches.ListBatchTargets(ctx, &apiv1.ListBatchTargetsRequest{Id: id, PageToken: batch.GetNextPageToken(), PageSize: paging.PageSize})
+		next := &apiv1.ListBatchTargetsRequest{Id: id, PageToken: batch.GetNextPageToken(), PageSize: paging.PageSize}
+		page, err := c.Batches.ListBatchTargets(ctx, next)
 		if err != nil {
 			return nil, err
 		}
-		batch.Targets, batch.Jobs = append(batch.Targets, page.GetTargets()...), append(batch.Jobs, page.GetJobs()...)
+		batch.Targets = append(batch.Targets, page.GetTargets()...)
+		batch.Jobs = append(batch.Jobs, page.GetJobs()...)
 		batch.NextPageToken = page.GetNextPageToken()
 	}
 	return batch, nil

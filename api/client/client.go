@@ -1,7 +1,7 @@
 // Package client is the Go client of a yakgate gateway.
 //
-// It always speaks TLS and checks the gateway's certificate. It repeats only
-// what is safe to repeat, and for a bounded time. Every failure is an [*Error].
+// The client always uses TLS and checks the gateway's certificate. It retries only calls that are safe to repeat,
+// and only for a bounded time. Every failure is an [*Error].
 package client
 
 import (
@@ -61,8 +61,8 @@ func WithTenant(tenant string) Option { return func(c *Client) { c.tenant = tena
 // first fails. The default is 30 s, and 0 means one try.
 func WithRetry(d time.Duration) Option { return func(c *Client) { c.retryFor = d } }
 
-// WithResume sets how long an outage a wait or a stream sits out once it has
-// begun. The default is 5 min.
+// WithResume sets how long a wait or a stream that has begun keeps trying to reconnect during an outage. The
+// default is 5 min.
 func WithResume(d time.Duration) Option { return func(c *Client) { c.resumeFor = d } }
 
 // WithOrderKey makes Enqueue, Run and StartBatch sign each order with the backend's own
@@ -71,7 +71,7 @@ func WithOrderKey(key crypto.Signer) Option { return func(c *Client) { c.orderKe
 
 // New returns a client. It connects at the first call.
 func New(profile Profile, options ...Option) (*Client, error) {
-	profile, config, err := profile.checked()
+	profile, config, err := profile.validate()
 	if err != nil {
 		return nil, err
 	}
@@ -79,7 +79,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	for _, option := range options {
 		option(c)
 	}
-	if !fitsHeader(c.tenant) {
+	if !isHeaderSafe(c.tenant) {
 		return nil, fault.Field("tenant", "%.64q is not a tenant's name or ID", c.tenant)
 	}
 	if c.orderKey != nil {
@@ -117,13 +117,13 @@ func New(profile Profile, options ...Option) (*Client, error) {
 	return c, nil
 }
 
-// Conn is the connection, for a generated client that has no field here.
+// Conn returns the connection. Use it to make a generated client for a service that Client has no field for.
 func (c *Client) Conn() grpc.ClientConnInterface { return c.conn }
 
-// Close ends the connection and every call on it. Jobs go on.
+// Close ends the connection and every call on it. It does not stop any job.
 func (c *Client) Close() error { return c.conn.Close() }
 
-// outgoing adds who is calling, for which tenant, and as part of which trace.
+// outgoing adds the API key, the tenant and the trace context to a call's metadata.
 func (c *Client) outgoing(ctx context.Context) context.Context {
 	md, ok := metadata.FromOutgoingContext(ctx)
 	if !ok {

@@ -39,12 +39,11 @@ func copyWithKey(req *apiv1.EnqueueJobRequest) *apiv1.EnqueueJobRequest {
 	return req
 }
 
-// Run is Enqueue and then Wait, in one call if the job is quick. A job that fails is
-// not an error here: see [Outcome]. If the job is known to be stored, it is returned
-// beside any error.
+// Run enqueues a job and waits for it. A quick job takes only one call to the gateway. A job that fails is not an
+// error here: see [Outcome]. If the job is known to be stored, Run returns it even with an error.
 func (c *Client) Run(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
 	wait := time.Second
-	if deadline, ok := ctx.Deadline(); ok { // the job's ID should come before it
+	if deadline, ok := ctx.Deadline(); ok { // leave time to learn the job's ID before the deadline
 		wait = min(wait, max(time.Until(deadline)/4, 0))
 	}
 	req = copyWithKey(req)
@@ -56,8 +55,8 @@ func (c *Client) Run(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.
 	return c.wait(ctx, job)
 }
 
-// Wait returns a job once it has ended or become unknown. If ctx ends first, the
-// job goes on, and is returned as last seen beside the error.
+// Wait returns a job once it has ended or become unknown. If ctx ends first, the job continues, and Wait returns
+// the job as it was last seen together with the error.
 func (c *Client) Wait(ctx context.Context, id string) (*apiv1.Job, error) {
 	job, err := c.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: id})
 	if err != nil || Settled(job) {
@@ -67,15 +66,17 @@ func (c *Client) Wait(ctx context.Context, id string) (*apiv1.Job, error) {
 }
 
 func (c *Client) wait(ctx context.Context, job *apiv1.Job) (*apiv1.Job, error) {
-	for tries := (patience{budget: c.resumeFor}); ; {
+	retry := retrier{budget: c.resumeFor}
+	for {
 		latest, err := c.Jobs.WaitJob(ctx, &apiv1.WaitJobRequest{Id: job.GetId()})
 		switch {
 		case err == nil && Settled(latest):
 			return latest, nil
 		case err == nil:
-			job, tries = latest, patience{budget: c.resumeFor}
-		case !tries.again(ctx, fault.From(err)):
-			return job, conclude(ctx, fault.From(err), "", false)
+			job = latest
+			retry = retrier{budget: c.resumeFor}
+		case !retry.wait(ctx, fault.From(err)):
+			return job, finalError(ctx, fault.From(err), "", false)
 		}
 	}
 }
@@ -83,8 +84,8 @@ func (c *Client) wait(ctx context.Context, job *apiv1.Job) (*apiv1.Job, error) {
 // Settled reports whether a job has ended or become unknown.
 func Settled(job *apiv1.Job) bool { return job.GetState() >= apiv1.JobState_JOB_STATE_SUCCEEDED }
 
-// Outcome is nil for a job that succeeded, and else says why not. Its code is
-// ERR_OUTCOME_UNKNOWN for a job that is unknown or has not ended.
+// Outcome returns nil for a job that succeeded. For any other job it returns an error that says why not. The
+// error's code is ERR_OUTCOME_UNKNOWN if the job is unknown or has not ended.
 func Outcome(job *apiv1.Job) error {
 	switch state := job.GetState(); {
 	case state == apiv1.JobState_JOB_STATE_SUCCEEDED:

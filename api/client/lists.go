@@ -39,7 +39,7 @@ func All[Request interface {
 	}
 }
 
-// clone copies a request, so that the caller's is never changed. Nil reads as empty.
+// clone copies a request, so that the caller's is never changed. For nil it returns an empty request.
 func clone[M proto.Message](m M) M {
 	c := m.ProtoReflect().New().Interface()
 	proto.Merge(c, m)

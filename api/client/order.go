@@ -24,7 +24,8 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-// The API's defaults. An order has none: it says all that the agent may do.
+// These are the API's defaults. The client writes them into each order, because an order must state everything that
+// the agent may do.
 const (
 	defaultTimeoutSec = 300
 	defaultExpiresSec = 24 * 60 * 60
@@ -46,8 +47,8 @@ func LoadOrderKey(path string) (ed25519.PrivateKey, error) {
 	return nil, fault.New(fault.InvalidArgs, "%s is not an unencrypted Ed25519 private key in PEM; make one with `yakgate key order`", path)
 }
 
-// Spec describes a command that an agent may have. For a built-in type it is this
-// client's own, so that a gateway cannot talk it out of keeping an arg secret.
+// Spec returns the spec of a command that an agent may have. For a built-in type it returns this client's own spec,
+// so that a gateway cannot make the client reveal an arg that should be secret.
 func (c *Client) Spec(ctx context.Context, agent, commandType string) (commandspec.Spec, error) {
 	commandType = strings.ToUpper(commandType)
 	if spec, ok := commandspec.Builtin(commandType); ok {
@@ -69,9 +70,8 @@ func (c *Client) Spec(ctx context.Context, agent, commandType string) (commandsp
 	return commandspec.Spec{}, fault.Field("type", "there is no command %.64q%s", commandType, fault.Suggest(commandType, known))
 }
 
-// Sign looks up a request's agent and command, and calls [SignRequest]. The
-// gateway says which server a name stands for; to trust it with less, give a
-// server ID, or call SignRequest with IDs from your own records.
+// Sign looks up a request's agent and command, and calls [SignRequest]. Sign trusts the gateway to say which server
+// has a name. To trust the gateway less, give a server ID, or call SignRequest with IDs from your own records.
 func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.EnqueueJobRequest) (*apiv1.EnqueueJobRequest, error) {
 	agent, err := c.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: req.GetServerId()})
 	if err != nil {
@@ -90,26 +90,28 @@ func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.Enqueue
 // SignRequest returns a copy of a request that carries its own signed order for
 // one server. It calls no gateway. A request with no key gets a random one.
 func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.Spec, req *apiv1.EnqueueJobRequest, now time.Time) (*apiv1.EnqueueJobRequest, error) {
-	whole, err := canonicalArgs(req)
+	complete, err := canonicalArgs(req)
 	if err != nil {
 		return nil, err
 	}
 	// A secret under a mistyped name would not be redacted.
-	if err := spec.Check(whole); err != nil {
+	if err := spec.Check(complete); err != nil {
 		return nil, err
 	}
-	public, _, err := spec.Redact(whole)
+	redacted, _, err := spec.Redact(complete)
 	if err != nil {
 		return nil, err
 	}
 	req = copyWithKey(req)
-	req.ServerId, req.Args, req.ArgsJson, req.OrderSalt = serverID, nil, string(whole), nil
+	req.ServerId = serverID
+	req.Args, req.ArgsJson = nil, string(complete)
+	req.OrderSalt = nil
 	order := &agentv1.Order{
 		TenantId:             tenantID,
 		ServerId:             serverID,
 		JobId:                jobs.ID(tenantID, serverID, req.GetIdempotencyKey()),
 		Type:                 strings.ToUpper(req.GetType()),
-		ArgsJson:             string(public),
+		ArgsJson:             string(redacted),
 		TimeoutSec:           cmp.Or(req.GetTimeoutSec(), defaultTimeoutSec),
 		IdempotencyKey:       req.GetIdempotencyKey(),
 		RequiredCapabilities: req.GetRequiredCapabilities(),
@@ -118,11 +120,13 @@ func SignRequest(key crypto.Signer, tenantID, serverID string, spec commandspec.
 		IssuedAt:             timestamppb.New(now),
 		ExpiresAt:            timestamppb.New(now.Add(time.Duration(cmp.Or(req.GetExpiresSec(), defaultExpiresSec)) * time.Second)),
 	}
-	if !bytes.Equal(public, whole) {
-		salted := signing.NewSecrets(whole)
-		order.SecretsHash, req.OrderSalt = signing.SecretsHash(salted), salted.GetSalt()
+	if !bytes.Equal(redacted, complete) {
+		salted := signing.NewSecrets(complete)
+		order.SecretsHash = signing.SecretsHash(salted)
+		req.OrderSalt = salted.GetSalt()
 	}
-	if req.Order, err = signing.SignOrder(key, order); err != nil {
+	req.Order, err = signing.SignOrder(key, order)
+	if err != nil {
 		return nil, fault.From(err)
 	}
 	return req, nil

@@ -19,12 +19,14 @@ func (c *Client) Upload(ctx context.Context, content io.ReaderAt, size int64) ([
 		return nil, fault.New(fault.InvalidArgs, "reading the package: %w", err)
 	}
 	req := &apiv1.UploadPackageRequest{Sha256: hex.EncodeToString(hash.Sum(nil)), Size: size}
-	for piece := make([]byte, min(size, wirelimit.UploadBytes/2)); ; {
+	piece := make([]byte, min(size, wirelimit.UploadBytes/2))
+	for {
 		reply, err := c.Rollouts.UploadPackage(ctx, req)
 		if err != nil {
 			return nil, err
 		}
-		if req.Offset = reply.GetReceived(); req.GetOffset() >= size {
+		req.Offset = reply.GetReceived()
+		if req.GetOffset() >= size {
 			return hash.Sum(nil), nil
 		}
 		req.Data = piece[:min(int64(len(piece)), size-req.GetOffset())]

@@ -23,12 +23,12 @@ import (
 type Profile struct {
 	// Address is the API listener's HOST:PORT.
 	Address string `json:"address"`
-	// CA is the PEM of the certificates to trust. If empty, the system's are.
+	// CA is the PEM text of the certificates to trust. If it is empty, the system's roots are trusted.
 	CA     string `json:"ca"`
 	APIKey string `json:"api_key"`
 }
 
-// String leaves the key out, so that logging a profile gives nothing away.
+// String leaves out the API key, so that a profile is safe to log.
 func (p Profile) String() string { return "profile for " + p.Address }
 
 // LoadProfile reads a profile. The error for a missing file matches fs.ErrNotExist.
@@ -69,12 +69,12 @@ func parseProfile(text []byte) (p Profile, err error) {
 			return p, fault.Field(key, "expected a string")
 		}
 	}
-	p, _, err = p.checked()
+	p, _, err = p.validate()
 	return p, err
 }
 
-// checkFormat takes "format" out of the fields. People write profiles too, so one
-// that names no format has the first.
+// checkFormat checks the field "format" and removes it from fields. The field is optional, because people write
+// profiles by hand. A profile without it has format 1.
 func checkFormat(fields map[string]json.RawMessage) error {
 	const newest = 1
 	for key, value := range fields {
@@ -119,15 +119,16 @@ func replaceFile(path string, data []byte) error {
 	return os.Rename(f.Name(), path)
 }
 
-// checked returns the profile without what pasting adds, and its TLS settings.
-func (p Profile) checked() (Profile, *tls.Config, error) {
+// validate checks the profile. It returns the profile without stray white space or a URL scheme, and the TLS
+// configuration for it.
+func (p Profile) validate() (Profile, *tls.Config, error) {
 	p.APIKey = strings.TrimSpace(p.APIKey)
 	p.Address = strings.TrimSuffix(strings.TrimPrefix(strings.TrimSpace(p.Address), "https://"), "/")
 	host, port, err := net.SplitHostPort(p.Address)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || host == "" {
 		return p, nil, fault.Field("address", "%.64q is not HOST:PORT, such as gateway.example.com:7444", p.Address)
 	}
-	if p.APIKey == "" || !fitsHeader(p.APIKey) {
+	if p.APIKey == "" || !isHeaderSafe(p.APIKey) {
 		return p, nil, fault.Field("api_key", "is missing or damaged; make one with `yakgate key create`")
 	}
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
@@ -140,6 +141,6 @@ func (p Profile) checked() (Profile, *tls.Config, error) {
 	return p, config, nil
 }
 
-func fitsHeader(s string) bool {
+func isHeaderSafe(s string) bool {
 	return !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' })
 }

@@ -12,12 +12,10 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Query yields the parts of a query's answer as they arrive. A server that does not
-// answer is not an error here: check each part's Host. An error is the last thing
-// yielded.
+// Query yields the parts of a query's answer as they arrive. A server that does not answer is not an error here:
+// check each part's Host. An error is the last thing yielded.
 //
-// It tries again only while no server can have been asked, since a statement may
-// run a shell.
+// Query retries only while it is certain that no server has been asked, because a statement may run a shell.
 func (c *Client) Query(ctx context.Context, req *apiv1.QueryRequest) iter.Seq2[*apiv1.QueryResponse, error] {
 	return func(yield func(*apiv1.QueryResponse, error) bool) {
 		ctx, cancel := context.WithCancel(ctx)
@@ -25,12 +23,14 @@ func (c *Client) Query(ctx context.Context, req *apiv1.QueryRequest) iter.Seq2[*
 		var part *apiv1.QueryResponse
 		var parts apiv1.QueryService_QueryClient
 		var err error
-		for tries := (patience{budget: c.retryFor}); ; {
-			if parts, err = c.Queries.Query(ctx, req); err == nil {
+		retry := retrier{budget: c.retryFor}
+		for {
+			parts, err = c.Queries.Query(ctx, req)
+			if err == nil {
 				part, err = parts.Recv()
 			}
 			failure, failed := errors.AsType[*Error](err)
-			if !failed || parts != nil && leavesDoubt(failure) || !tries.again(ctx, failure) {
+			if !failed || parts != nil && mayHaveTakenEffect(failure) || !retry.wait(ctx, failure) {
 				break
 			}
 		}
@@ -43,7 +43,7 @@ func (c *Client) Query(ctx context.Context, req *apiv1.QueryRequest) iter.Seq2[*
 		if errors.Is(err, io.EOF) {
 			return
 		}
-		if failure := fault.From(err); (begun || parts != nil && leavesDoubt(failure)) && runsShell(req) {
+		if failure := fault.From(err); (begun || parts != nil && mayHaveTakenEffect(failure)) && runsShell(req) {
 			err = fault.New(fault.OutcomeUnknown, "%w; the statement's shell may have run, so look at the servers' jobs before you repeat it", failure)
 		}
 		yield(nil, err)

@@ -24,31 +24,30 @@ var retryDelay = backoff.Policy{First: 100 * time.Millisecond, Max: 2 * time.Sec
 // KeyDetail is the detail in which a failed enqueue gives its idempotency key.
 const KeyDetail = "idempotency_key"
 
-// patience paces the tries that follow a failure, and ends them.
-type patience struct {
-	budget   time.Duration
-	since    time.Time
-	failures int
+// retrier paces the attempts that follow a failure. It allows none later than budget after the first failure.
+type retrier struct {
+	budget       time.Duration
+	firstFailure time.Time
+	failures     int
 }
 
-// again waits until the next try, or reports that there should be none.
-func (p *patience) again(ctx context.Context, failure *Error) bool {
-	if p.since.IsZero() {
-		p.since = time.Now()
+// wait sleeps until the next attempt is due. It returns false if there should be no further attempt.
+func (r *retrier) wait(ctx context.Context, failure *Error) bool {
+	if r.firstFailure.IsZero() {
+		r.firstFailure = time.Now()
 	}
-	p.failures++
-	wait := failure.RetryAfter() + retryDelay.Delay(p.failures)
+	r.failures++
+	delay := failure.RetryAfter() + retryDelay.Delay(r.failures)
 	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < failure.RetryAfter() {
 		return false
 	}
-	if !failure.Retryable || time.Since(p.since)+wait > p.budget {
+	if !failure.Retryable || time.Since(r.firstFailure)+delay > r.budget {
 		return false
 	}
-	return backoff.Sleep(ctx, wait) == nil
+	return backoff.Sleep(ctx, delay) == nil
 }
 
-// call makes a unary call. It tries again when the gateway certainly did
-// nothing, or when doing it twice is the same as once.
+// call makes a unary call. It retries if the gateway certainly did nothing, or if repeating the call is harmless.
 func (c *Client) call(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
 	ctx = c.outgoing(ctx)
 	var key string
@@ -59,8 +58,10 @@ func (c *Client) call(ctx context.Context, method string, req, reply any, conn *
 	if waiting, ok := req.(interface{ GetTimeout() *durationpb.Duration }); ok {
 		limit += max(waiting.GetTimeout().AsDuration(), clientAttempt)
 	}
-	harmless, inDoubt := repeatable(method), false
-	for tries := (patience{budget: c.retryFor}); ; {
+	idempotent := isIdempotent(method)
+	outcomeUnknown := false // set once any attempt may have taken effect
+	retry := retrier{budget: c.retryFor}
+	for {
 		var reached peer.Peer
 		attempt, cancel := context.WithTimeout(ctx, limit)
 		err := invoke(attempt, method, req, reply, conn, append([]grpc.CallOption{grpc.Peer(&reached)}, options...)...)
@@ -68,15 +69,17 @@ func (c *Client) call(ctx context.Context, method string, req, reply any, conn *
 		if err == nil {
 			return nil
 		}
-		failure := c.failure(err)
-		inDoubt = inDoubt || !harmless && reached.Addr != nil && leavesDoubt(failure)
-		if (inDoubt && key == "") || !tries.again(ctx, failure) {
-			return conclude(ctx, failure, key, inDoubt)
+		failure := c.translate(err)
+		if !idempotent && reached.Addr != nil && mayHaveTakenEffect(failure) {
+			outcomeUnknown = true
+		}
+		if (outcomeUnknown && key == "") || !retry.wait(ctx, failure) {
+			return finalError(ctx, failure, key, outcomeUnknown)
 		}
 	}
 }
 
-func repeatable(method string) bool {
+func isIdempotent(method string) bool {
 	for _, verb := range []string{"Get", "List", "Wait", "Explain", "Preview", "Diff", "Upload", "WhoAmI"} {
 		if strings.HasPrefix(path.Base(method), verb) {
 			return true
@@ -85,25 +88,26 @@ func repeatable(method string) bool {
 	return false
 }
 
-// leavesDoubt reports whether a request that was sent may have taken effect.
-func leavesDoubt(failure *Error) bool {
+// mayHaveTakenEffect reports whether a request that was sent may have taken effect.
+func mayHaveTakenEffect(failure *Error) bool {
 	switch failure.Code {
 	case fault.OutcomeUnknown, fault.Timeout, fault.Cancelled:
 		return true
 	case fault.Unavailable, fault.Internal:
-		return failure.Unwrap() != nil // not the gateway's own verdict
+		return failure.Unwrap() != nil // the transport failed; the gateway did not send this error
 	}
 	return false
 }
 
-func conclude(ctx context.Context, failure *Error, key string, inDoubt bool) error {
+// finalError returns the error for a call that is not retried any more. key is its idempotency key, if it has one.
+func finalError(ctx context.Context, failure *Error, key string, outcomeUnknown bool) error {
 	if ctx.Err() != nil {
 		failure = fault.From(ctx.Err())
 	}
 	switch {
-	case inDoubt && key == "":
+	case outcomeUnknown && key == "":
 		return fault.New(fault.OutcomeUnknown, "%w; the request may have been carried out, so look before you repeat it", failure)
-	case inDoubt && failure.Code != fault.Conflict:
+	case outcomeUnknown && failure.Code != fault.Conflict:
 		return fault.Retry(fault.OutcomeUnknown, "%w; the request may have been stored, and is safe to repeat with the idempotency key %q", failure, key).With(KeyDetail, key)
 	case key != "":
 		return failure.With(KeyDetail, key)
@@ -111,8 +115,8 @@ func conclude(ctx context.Context, failure *Error, key string, inDoubt bool) err
 	return failure
 }
 
-// failure gives an error that the gateway did not word a cause and a remedy.
-func (c *Client) failure(err error) *Error {
+// translate converts an error from gRPC. It adds a cause and a remedy to one that the gateway did not send.
+func (c *Client) translate(err error) *Error {
 	st, ok := status.FromError(err)
 	if !ok || len(st.Details()) > 0 {
 		return fault.FromStatus(err)
@@ -137,14 +141,15 @@ func (c *Client) failure(err error) *Error {
 }
 
 func (c *Client) openStream(ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, options ...grpc.CallOption) (grpc.ClientStream, error) {
+	translate := func(err error) error { return finalError(ctx, c.translate(err), "", false) }
 	s, err := open(c.outgoing(ctx), desc, conn, method, options...)
 	if err != nil {
-		return nil, conclude(ctx, c.failure(err), "", false)
+		return nil, translate(err)
 	}
-	return stream{s, func(err error) error { return conclude(ctx, c.failure(err), "", false) }}, nil
+	return stream{s, translate}, nil
 }
 
-// stream makes a stream's failures Errors.
+// stream converts the errors of a gRPC stream to the type Error.
 type stream struct {
 	grpc.ClientStream
 	translate func(error) error

@@ -13,7 +13,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// cursorHeader is where a gateway may say at which cursor a watch begins.
+// cursorHeader is the response header in which a gateway may give the cursor at which a watch begins.
 const cursorHeader = "yakgate-cursor"
 
 // WatchJob yields a job as it changes, and its output after req.AfterSeq, until
@@ -21,12 +21,13 @@ const cursorHeader = "yakgate-cursor"
 // repeat in the output. An error is the last thing yielded.
 func (c *Client) WatchJob(ctx context.Context, req *apiv1.WatchJobRequest) iter.Seq2[*apiv1.WatchJobResponse, error] {
 	return func(yield func(*apiv1.WatchJobResponse, error) bool) {
-		next, settled := clone(req), false
+		next := clone(req)
+		settled := false
 		follow(ctx, c, yield, watch[apiv1.WatchJobResponse]{
 			open: func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.WatchJobResponse], error) {
 				return c.Jobs.WatchJob(ctx, next)
 			},
-			note: func(update *apiv1.WatchJobResponse) bool {
+			accept: func(update *apiv1.WatchJobResponse) bool {
 				next.AfterSeq = max(next.GetAfterSeq(), update.GetOutput().GetSeq())
 				settled = settled || Settled(update.GetJob())
 				return true
@@ -46,8 +47,10 @@ func (c *Client) WatchEvents(ctx context.Context, req *apiv1.WatchEventsRequest)
 		follow(ctx, c, yield, watch[apiv1.Event]{
 			open: func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Event], error) {
 				if next.GetFromNow() && next.GetCursor() == "" && !opened.IsZero() {
-					// It broke before it had a cursor, and "now" has moved on.
-					next.FromNow, skipBefore = false, opened
+					// The stream broke before it gave a cursor. Asking "from now" again would miss events, so read
+					// the log from its start and skip what is older than the first stream.
+					next.FromNow = false
+					skipBefore = opened
 				}
 				s, err := c.Events.WatchEvents(ctx, next)
 				if err != nil {
@@ -59,7 +62,7 @@ func (c *Client) WatchEvents(ctx context.Context, req *apiv1.WatchEventsRequest)
 				}
 				return s, nil
 			},
-			note: func(event *apiv1.Event) bool {
+			accept: func(event *apiv1.Event) bool {
 				next.Cursor = event.GetCursor()
 				return !event.GetTime().AsTime().Before(skipBefore)
 			},
@@ -82,23 +85,24 @@ func (c *Client) WatchStatus(ctx context.Context, req *apiv1.WatchStatusRequest)
 // watch is a stream that can be opened again where it broke off.
 type watch[M any] struct {
 	open func(context.Context) (grpc.ServerStreamingClient[M], error)
-	// note, if set, records the position, and says whether the caller gets the message.
-	note func(*M) bool
-	// done, if set, says whether the end of a stream is the end of the watch.
+	// accept is optional. It records the position of a message, and reports whether to yield the message.
+	accept func(*M) bool
+	// done is optional. When a stream ends, it reports whether the watch is over. If not, the stream is reopened.
 	done func() bool
 }
 
 func follow[M any](ctx context.Context, c *Client, yield func(*M, error) bool, w watch[M]) {
-	for tries := (patience{budget: c.retryFor}); ; {
+	retry := retrier{budget: c.retryFor}
+	for {
 		worked, err := w.read(ctx, yield)
 		if err == nil {
 			return
 		}
 		if worked {
-			tries = patience{budget: c.resumeFor}
+			retry = retrier{budget: c.resumeFor}
 		}
-		if failure := fault.From(err); !tries.again(ctx, failure) {
-			yield(nil, conclude(ctx, failure, "", false))
+		if failure := fault.From(err); !retry.wait(ctx, failure) {
+			yield(nil, finalError(ctx, failure, "", false))
 			return
 		}
 	}
@@ -126,7 +130,7 @@ func (w watch[M]) read(ctx context.Context, yield func(*M, error) bool) (worked 
 			return worked || time.Since(began) > retryDelay.Max, err
 		}
 		worked = true
-		if (w.note == nil || w.note(message)) && !yield(message, nil) {
+		if (w.accept == nil || w.accept(message)) && !yield(message, nil) {
 			return true, nil
 		}
 	}

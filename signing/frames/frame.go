@@ -21,9 +21,9 @@ import (
 // ProtocolVersion is the newest version of the agent protocol.
 const ProtocolVersion = 1
 
-// trailerHead opens field 1, the envelope, a second time and then its field 7,
-// the signature. Protobuf merges the two envelopes, so any decoder finds the
-// signature in its place, though it was appended after signing.
+// A signed frame ends in trailerHead and then the signature. In protobuf's encoding, trailerHead starts a second
+// copy of field 1 (the envelope) that holds only field 7 (the signature). Decoders merge the two envelopes, so they
+// find the signature in the envelope although it was appended after signing.
 const (
 	trailerHead  = "\x0a\x42\x3a\x40"
 	trailerBytes = len(trailerHead) + ed25519.SignatureSize
@@ -60,8 +60,8 @@ func Sign(key crypto.Signer, t agentv1.EventType, envelope *agentv1.Envelope, m 
 	return &agentv1.Frame{Type: t, Message: append(append(data, trailerHead...), sig...)}, nil
 }
 
-// Verify checks that one of the keys signed the frame, and only then decodes
-// it. It says nothing about replays: a live connection uses a Session.
+// Verify checks that one of the keys signed the frame, and only then decodes it. It does not detect replays; for a
+// live connection, use a Session.
 func Verify(f *agentv1.Frame, into Message, keys ...[]byte) error {
 	cut := len(f.GetMessage()) - trailerBytes
 	if cut < 0 || !bytes.HasPrefix(f.GetMessage()[cut:], []byte(trailerHead)) {

@@ -1,8 +1,8 @@
 package frames
 
-// The agent's stream.
+// Replay protection on an agent's connection.
 const (
-	// MessagesInWindow is how many message IDs a connection remembers. Past it,
-	// the oldest are forgotten and messages as old as they are refused.
+	// MessagesInWindow is how many message IDs a connection remembers. Beyond that, the oldest IDs are forgotten,
+	// and any message as old as those is refused.
 	MessagesInWindow = 8192
 )

@@ -24,16 +24,16 @@ func NewNonce() []byte {
 	return nonce
 }
 
-// Session signs and checks the frames of one connection, for either end. Seal is
-// safe for concurrent use; Open belongs to the connection's one reader.
+// Session signs and verifies the frames of one connection, at either end. Sign is safe for concurrent use. Only the
+// connection's one reader may call Verify.
 type Session struct {
 	// Agent is the connection's agent, from its certificate.
 	Agent signing.Identity
 	// Nonce must be in every envelope. It may change only during the handshake.
 	Nonce []byte
 
-	// seen holds the IDs of the messages in order, which is the order of arrival.
-	// A message no newer than floor may have been forgotten, and is refused.
+	// order lists the remembered messages in the order of their arrival, and seen holds their IDs. floor is the
+	// latest timestamp of a forgotten message. A message that is no newer could be a replay, so it is refused.
 	seen  map[uuid.UUID]struct{}
 	order []seenMessage
 	floor int64

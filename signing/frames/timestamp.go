@@ -7,7 +7,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// Timestamp spells a time as envelopes and proofs carry it.
+// Timestamp formats a time as envelopes and proofs carry it.
 func Timestamp(t time.Time) string { return t.UTC().Format(time.RFC3339Nano) }
 
 // CheckTimestamp reads a peer's timestamp, and refuses one that is too far from now.

@@ -23,14 +23,14 @@ import (
 const (
 	uriScheme  = "yakgate"
 	serverLife = 30 * 24 * time.Hour
-	// backdate lets a peer whose clock is behind get far enough to be told so.
+	// backdate lets a peer whose clock is behind finish the TLS handshake, so that it can be told about its clock.
 	backdate = time.Hour
-	// serialBytes leaves room to grow within the 20 that X.509 allows.
+	// serialBytes is the size of a serial number. It leaves room to grow within the 20 bytes that X.509 allows.
 	serialBytes = 16
 )
 
-// ServerCertificate is the gateway's own, with its chain. Its key is only ever in
-// memory. It is made anew at half its life, and for each generation.
+// ServerCertificate returns the gateway's own certificate and chain. Its private key is never written to disk. A
+// new certificate is issued when half of its lifetime has passed, and for each generation of the credentials.
 func (k *Keyring) ServerCertificate() (*tls.Certificate, error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -59,9 +59,9 @@ func (k *Keyring) ServerCertificate() (*tls.Certificate, error) {
 	return k.server, nil
 }
 
-// Issue makes an agent's certificate for the key of a PKCS #10 request. It lasts
-// at least ttl. Its serial is greater than after, and than any that this Keyring
-// gave before; between gateways, serials follow the clock.
+// Issue makes an agent's certificate for the key of a PKCS #10 request. The certificate is valid for at least ttl.
+// Its serial is greater than after, and greater than any serial that this Keyring has issued. Serials from
+// different gateways are ordered by their clocks.
 func (k *Keyring) Issue(id signing.Identity, csr []byte, ttl time.Duration, after []byte) (chain [][]byte, leaf *x509.Certificate, err error) {
 	key, err := requestedKey(csr)
 	if err != nil {
@@ -75,9 +75,8 @@ func (k *Keyring) Issue(id signing.Identity, csr []byte, ttl time.Duration, afte
 	return k.current.Load().issue(template, key)
 }
 
-// VerifyAgent checks that one of our CAs, even a retired one, issued an agent's
-// certificate. It ignores expiry. A certificate is public, so this says nothing
-// about who sent it.
+// VerifyAgent checks that one of this installation's CAs, even a retired one, issued an agent's certificate. It
+// ignores expiry. A certificate is public, so success proves nothing about who sent it.
 func (k *Keyring) VerifyAgent(der []byte) (*x509.Certificate, signing.Identity, error) {
 	if len(der) > CertificateBytes {
 		return nil, signing.Identity{}, fault.Field("certificate", "has %d bytes, and %d is the most", len(der), CertificateBytes)
@@ -86,7 +85,8 @@ func (k *Keyring) VerifyAgent(der []byte) (*x509.Certificate, signing.Identity, 
 	if err != nil {
 		return nil, signing.Identity{}, fault.Field("certificate", "is not a DER certificate: %w", err)
 	}
-	if !slices.ContainsFunc(k.current.Load().everyCA, func(ca *x509.Certificate) bool { return cert.CheckSignatureFrom(ca) == nil }) {
+	isIssuer := func(ca *x509.Certificate) bool { return cert.CheckSignatureFrom(ca) == nil }
+	if !slices.ContainsFunc(k.current.Load().everyCA, isIssuer) {
 		return nil, signing.Identity{}, fault.New(fault.Unauthorized,
 			"the certificate was not issued by this installation; check the gateway's address, or enrol the host again with a new token")
 	}
@@ -115,8 +115,8 @@ func requestedKey(csr []byte) (*ecdsa.PublicKey, error) {
 	return key, nil
 }
 
-// nextSerial is the time in nanoseconds followed by 64 random bits, or if that is
-// not enough, a little more than it must exceed.
+// nextSerial returns the time in nanoseconds followed by 64 random bits. If that does not exceed both after and the
+// previous serial, it returns the larger of those plus a small random step.
 func (k *Keyring) nextSerial(after *big.Int) *big.Int {
 	above := func(serial, floor *big.Int) *big.Int {
 		if serial.Cmp(floor) > 0 {

@@ -35,7 +35,7 @@ const (
 	byteOrderMark   = "\uFEFF"
 )
 
-// credentials is the file. Certificates are DER, and Ed25519 keys are seeds.
+// credentials is the content of keyring.json. Certificates are in DER, and Ed25519 keys are stored as their seeds.
 type credentials struct {
 	Format          int    `json:"format"`
 	Phase           Phase  `json:"phase"`
@@ -48,7 +48,7 @@ type credentials struct {
 	// Next is set while a rotation is prepared.
 	Next     *keyPair `json:"next,omitempty"`
 	AuditKey []byte   `json:"audit_key"`
-	// Secret is where the keys for MACs and encryption come from.
+	// Secret is the value from which the keys for MACs and for encryption are derived.
 	Secret []byte `json:"secret"`
 }
 
@@ -103,16 +103,16 @@ func readCredentials(path string) ([]byte, error) {
 
 func parse(path string, text []byte) (*generation, error) {
 	g := &generation{text: text}
-	// A field of the wrong type does not stop the rest from being read, so a
-	// newer format is known as such whatever it has changed.
+	// Unmarshal reads the remaining fields after one of the wrong type. So a newer format is recognised, whatever
+	// else it has changed.
 	err := json.Unmarshal(bytes.TrimPrefix(text, []byte(byteOrderMark)), &g.file)
 	if g.file.Format > format {
 		return nil, fault.New(fault.UnsupportedVersion, "%s has format %d, and this yakgate reads up to %d; upgrade it", path, g.file.Format, format)
 	}
 	if err != nil {
-		err = errors.New("it is not the JSON that was written") // the decoder's words may quote a key
-	} else if err = g.readPublic(); err == nil {
-		err = g.readPrivate()
+		err = errors.New("it is not the JSON that was written") // the decoder's message may quote a key
+	} else {
+		err = g.readKeys()
 	}
 	if err != nil {
 		return nil, fault.New(fault.Internal, "%s is damaged (%w); copy it from another gateway or a backup", path, err)
@@ -120,17 +120,22 @@ func parse(path string, text []byte) (*generation, error) {
 	return g, nil
 }
 
-func (g *generation) readPublic() (err error) {
-	if g.root, err = x509.ParseCertificate(g.file.Root); err != nil {
+// readKeys parses the certificates and keys in g.file, and checks that they agree with each other.
+func (g *generation) readKeys() (err error) {
+	g.root, err = x509.ParseCertificate(g.file.Root)
+	if err != nil {
 		return err
 	}
 	g.pin = signing.PinOf(g.root)
 	g.bundle = &agentv1.SignedBundle{Bundle: g.file.Bundle, Signature: g.file.BundleSignature}
-	if g.trust, err = signing.OpenBundle(g.bundle, g.root); err != nil {
+	g.trust, err = signing.OpenBundle(g.bundle, g.root)
+	if err != nil {
 		return err
 	}
 	cas := g.trust.GetIssuingCas()
-	if n, known := g.file.Phase.trustedKeys(); !known || len(cas) != n || len(g.trust.GetCommandKeys()) != n || (g.file.Next != nil) != (g.file.Phase == Prepared) {
+	n, known := g.file.Phase.trustedKeys()
+	hasNext := g.file.Next != nil
+	if !known || len(cas) != n || len(g.trust.GetCommandKeys()) != n || hasNext != (g.file.Phase == Prepared) {
 		return errors.New("its keys do not fit its phase")
 	}
 	g.clientCAs = x509.NewCertPool()
@@ -148,15 +153,16 @@ func (g *generation) readPublic() (err error) {
 		}
 	}
 	g.issuer = g.everyCA[0]
-	return nil
+	return g.readPrivateKeys()
 }
 
-func (g *generation) readPrivate() (err error) {
+func (g *generation) readPrivateKeys() (err error) {
 	if len(g.file.Secret) != secretBytes || len(g.file.AuditKey) != ed25519.SeedSize {
 		return errors.New("a key has the wrong size")
 	}
 	g.audit = ed25519.NewKeyFromSeed(g.file.AuditKey)
-	if !slices.ContainsFunc(g.trust.GetAuditKeys(), func(key []byte) bool { return bytes.Equal(key, signing.PublicKey(g.audit)) }) {
+	isAuditKey := func(key []byte) bool { return bytes.Equal(key, signing.PublicKey(g.audit)) }
+	if !slices.ContainsFunc(g.trust.GetAuditKeys(), isAuditKey) {
 		return errors.New("the audit key is not the bundle's")
 	}
 	if g.file.Next != nil {

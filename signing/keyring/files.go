@@ -11,9 +11,9 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// writeFile replaces a file durably and at once. Only its owner can read it.
+// writeFile replaces a file durably and atomically. Only the file's owner can read it.
 func writeFile(path string, data []byte) error {
-	temporary, err := writeBeside(path, data)
+	temporary, err := writeTemporary(path, data)
 	if err != nil {
 		return err
 	}
@@ -21,14 +21,15 @@ func writeFile(path string, data []byte) error {
 	return rename(temporary, path)
 }
 
-// writeBeside writes a temporary file in path's folder.
-func writeBeside(path string, data []byte) (string, error) {
+// writeTemporary writes a temporary file in path's folder.
+func writeTemporary(path string, data []byte) (string, error) {
 	f, err := os.CreateTemp(filepath.Dir(path), ".writing-")
 	if err != nil {
 		return "", err
 	}
 	_, err = f.Write(data)
-	if err = errors.Join(err, inheritOwner(f), f.Sync(), f.Close()); err != nil {
+	err = errors.Join(err, inheritOwner(f), f.Sync(), f.Close())
+	if err != nil {
 		_ = os.Remove(f.Name())
 	}
 	return f.Name(), err
@@ -42,7 +43,7 @@ func rename(from, to string) error {
 	return nil
 }
 
-// syncDir does what it can: Windows and some network file systems refuse.
+// syncDir ignores errors, because Windows and some network file systems cannot sync a folder.
 func syncDir(path string) {
 	if dir, err := os.Open(path); err == nil {
 		_ = dir.Sync()

@@ -19,8 +19,8 @@ import (
 // hostsFile, in credentials/, has a name or an address on each line.
 const hostsFile = "hosts"
 
-// SaveHosts adds names and addresses to those that the certificate of every
-// gateway with these credentials covers, from its next start.
+// SaveHosts records host names and addresses in credentials/. From its next start, every gateway with these
+// credentials includes them in its certificate.
 func SaveHosts(dataDir string, hosts []string) error {
 	all, err := withSavedHosts(dataDir, hosts)
 	if err != nil || len(hosts) == 0 {
@@ -32,7 +32,7 @@ func SaveHosts(dataDir string, hosts []string) error {
 	return nil
 }
 
-// CheckHosts refuses what SaveHosts and Open would, before anything is created.
+// CheckHosts returns the error that SaveHosts and Open would return for a malformed host. It creates nothing.
 func CheckHosts(hosts []string) error {
 	_, err := cleanHosts(hosts)
 	return err
@@ -54,16 +54,17 @@ func withSavedHosts(dataDir string, hosts []string) ([]string, error) {
 func cleanHosts(hosts []string) ([]string, error) {
 	clean := make([]string, len(hosts))
 	for i, host := range hosts {
-		var ok bool
-		if clean[i], ok = cleanHost(host); !ok {
+		name, ok := cleanHost(host)
+		if !ok {
 			return nil, fault.Field("host", "%.80q is neither a host name nor an IP address; give it with no scheme and no port", host)
 		}
+		clean[i] = name
 	}
 	slices.Sort(clean)
 	return slices.Compact(clean), nil
 }
 
-// cleanHost spells a host as a certificate does.
+// cleanHost normalises a host name or an address for use in a certificate, and reports whether it is valid.
 func cleanHost(host string) (string, bool) {
 	host = strings.TrimSpace(host)
 	if ip, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil {
@@ -72,7 +73,9 @@ func cleanHost(host string) (string, bool) {
 	name, wildcard := strings.CutPrefix(strings.TrimSuffix(host, "."), "*.")
 	// Strict names have no underscore, but those of containers often do.
 	name, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.VerifyDNSLength(true)).ToASCII(name)
-	if err != nil || !utf8.ValidString(host) || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" || slices.Contains(strings.Split(name, "."), "") {
+	badCharacter := strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != ""
+	emptyLabel := slices.Contains(strings.Split(name, "."), "")
+	if err != nil || !utf8.ValidString(host) || badCharacter || emptyLabel {
 		return "", false
 	}
 	if wildcard {
@@ -81,7 +84,7 @@ func cleanHost(host string) (string, bool) {
 	return name, true
 }
 
-// machineHosts is what this machine knows itself by, without asking DNS.
+// machineHosts returns this machine's own names and addresses. It does not query DNS.
 func machineHosts() []string {
 	hosts := []string{"localhost", "127.0.0.1", "::1"}
 	if name, err := os.Hostname(); err == nil {
@@ -90,7 +93,7 @@ func machineHosts() []string {
 			hosts = append(hosts, name, short)
 		}
 	}
-	addresses, _ := net.InterfaceAddrs() // a sandbox may refuse, and the rest still serve
+	addresses, _ := net.InterfaceAddrs() // if a sandbox forbids this, the names above are still useful
 	for _, address := range addresses {
 		if network, ok := address.(*net.IPNet); ok && network.IP.IsGlobalUnicast() {
 			hosts = append(hosts, network.IP.String())

@@ -21,23 +21,23 @@ import (
 )
 
 const (
-	// stagingDir holds a whole root/ and credentials/ until they are moved out.
+	// stagingDir holds a complete root/ and credentials/ until Init moves them into the data folder.
 	stagingDir = ".new-keys"
 	// rootYears outlasts any installation: every agent has pinned the root.
 	rootYears = 100
 )
 
-// Init creates root/ and credentials/, unless credentials/ exists. It finishes
-// the work of a run that was cut short, and overwrites nothing.
+// Init creates root/ and credentials/, unless credentials/ exists. It completes an earlier Init that was
+// interrupted, and overwrites nothing.
 func Init(dataDir string) (created bool, err error) {
 	in := func(names ...string) string { return filepath.Join(dataDir, filepath.Join(names...)) }
-	// Another run can only move things on, so looking in the order in which they
-	// move never takes its work for a loss.
-	orphan := exists(in(rootDir)) && !exists(in(stagingDir, credentialsDir))
+	// A concurrent Init moves root/ and then credentials/ out of stagingDir. The checks below follow the same
+	// order, so they never mistake its progress for lost credentials.
+	credentialsLost := exists(in(rootDir)) && !exists(in(stagingDir, credentialsDir))
 	if exists(in(credentialsDir)) {
 		return false, nil
 	}
-	if orphan {
+	if credentialsLost {
 		return false, fault.New(fault.WrongState,
 			"%s has root/ but no credentials/, and new ones would lock out every agent and API key; "+
 				"copy credentials/ from another gateway or a backup, or move root/ away to start a new installation", dataDir)
@@ -46,7 +46,8 @@ func Init(dataDir string) (created bool, err error) {
 		err = stage(dataDir)
 	}
 	if err == nil {
-		if err = rename(in(stagingDir, rootDir), in(rootDir)); errors.Is(err, fs.ErrNotExist) {
+		err = rename(in(stagingDir, rootDir), in(rootDir))
+		if errors.Is(err, fs.ErrNotExist) {
 			err = nil // moved already
 		}
 	}
@@ -60,7 +61,7 @@ func Init(dataDir string) (created bool, err error) {
 	return err == nil, nil
 }
 
-// stage makes stagingDir appear whole, unless another run gets there first.
+// stage creates stagingDir with all of its content atomically, unless a concurrent Init creates it first.
 func stage(dataDir string) error {
 	rootKey, text, err := newInstallation()
 	if err != nil {
@@ -102,7 +103,8 @@ func newInstallation() (rootKeyPEM, text []byte, err error) {
 	}
 	c := credentials{Phase: Steady, Root: root.Raw, AuditKey: random(ed25519.SeedSize), Secret: random(secretBytes)}
 	trust := &agentv1.TrustBundle{AuditKeys: [][]byte{signing.PublicKey(ed25519.NewKeyFromSeed(c.AuditKey))}}
-	if c.Active, err = addKeys(trust, root, rootKey); err != nil {
+	c.Active, err = addKeys(trust, root, rootKey)
+	if err != nil {
 		return nil, nil, err
 	}
 	text, err = c.encode(rootKey, trust)
@@ -122,7 +124,7 @@ func addKeys(trust *agentv1.TrustBundle, root *x509.Certificate, rootKey crypto.
 	return pair, err
 }
 
-// newCA makes a CA under the root, or with no root, the root.
+// newCA makes a CA that root signs. If root is nil, it makes a self-signed root.
 func newCA(name string, root *x509.Certificate, rootKey crypto.Signer) (*x509.Certificate, *ecdsa.PrivateKey, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -136,9 +138,11 @@ func newCA(name string, root *x509.Certificate, rootKey crypto.Signer) (*x509.Ce
 		KeyUsage: x509.KeyUsageCertSign, IsCA: true, BasicConstraintsValid: true,
 	}
 	if root == nil {
-		template.MaxPathLen, root, rootKey = 1, template, key
+		template.MaxPathLen = 1
+		root, rootKey = template, key
 	} else {
-		template.MaxPathLenZero, template.NotAfter = true, root.NotAfter
+		template.MaxPathLenZero = true
+		template.NotAfter = root.NotAfter
 	}
 	cert, err := create(template, root, key.Public(), rootKey)
 	return cert, key, err

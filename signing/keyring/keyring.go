@@ -1,9 +1,8 @@
 // Package keyring holds a gateway's private keys, and issues its certificates.
 //
-// A data folder has root/, which only Init and Rotate use and which can go
-// offline, and credentials/, which every gateway has a copy of. The credentials
-// are one file that is replaced whole, so a reader sees one generation or the
-// next, and a Keyring never goes back to an earlier one.
+// A data folder has two folders of keys. Only Init and Rotate use root/, so it can be kept offline. Every gateway
+// has a copy of credentials/. The credentials are one file that is replaced atomically, and each version of that
+// file is a generation. A Keyring never goes back to an earlier generation.
 //
 // This package is not a public API, and carries no promise.
 package keyring
@@ -34,7 +33,7 @@ type Keyring struct {
 	cipher  cipher.AEAD
 	current atomic.Pointer[generation]
 
-	mu         sync.Mutex // guards what follows, and changes of current
+	mu         sync.Mutex // guards server and lastSerial, and is held to change current
 	server     *tls.Certificate
 	lastSerial *big.Int
 }
@@ -55,17 +54,17 @@ type generation struct {
 	audit     ed25519.PrivateKey
 }
 
-// Open loads the credentials. The gateway's certificate will cover the hosts,
-// beside those that SaveHosts recorded.
+// Open loads the credentials. The gateway's certificate will cover hosts, and also those that SaveHosts recorded.
 func Open(dataDir string, hosts []string) (*Keyring, error) {
 	g, err := load(dataDir)
 	if err != nil {
 		return nil, err
 	}
-	k := &Keyring{dataDir: dataDir, lastSerial: new(big.Int)}
-	if k.hosts, err = withSavedHosts(dataDir, hosts); err != nil {
+	allHosts, err := withSavedHosts(dataDir, hosts)
+	if err != nil {
 		return nil, err
 	}
+	k := &Keyring{dataDir: dataDir, hosts: allHosts, lastSerial: new(big.Int)}
 	if err := k.deriveKeys(g.file.Secret); err != nil {
 		return nil, err
 	}
@@ -73,8 +72,7 @@ func Open(dataDir string, hosts []string) (*Keyring, error) {
 	return k, nil
 }
 
-// Reload takes up a newer generation, if there is one on disk. After an error
-// the Keyring goes on with the one that it has.
+// Reload switches to a newer generation, if there is one on disk. After an error the Keyring keeps its current one.
 func (k *Keyring) Reload() (changed bool, err error) {
 	path := credentialsPath(k.dataDir)
 	text, err := readCredentials(path)
@@ -134,9 +132,9 @@ func (k *Keyring) AuditKey() crypto.Signer { return k.current.Load().audit }
 // ClientCAs holds the CAs whose agents may connect.
 func (k *Keyring) ClientCAs() *x509.CertPool { return k.current.Load().clientCAs }
 
-// Refresh returns an order that bears the active key's signature, so that a
-// waiting job survives a rotation. One that claims to bear it already is returned
-// as it is: the agent verifies it. Any other must be signed by one of our keys.
+// Refresh returns the order with a signature by the active command key, so that a waiting job survives a rotation.
+// An order that already claims such a signature is returned unverified, because the agent verifies it. Any other
+// order must be signed by one of this installation's command keys, current or retired.
 func (k *Keyring) Refresh(order *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
 	g := k.current.Load()
 	for _, s := range order.GetSignatures() {

@@ -1,8 +1,8 @@
 package keyring
 
-// Keys and enrolment.
+// Agents' certificates.
 const (
-	// CertificateBytes bounds a certificate or a request for one, which are read
-	// before their sender is known. Ours are under 1 KiB.
+	// CertificateBytes bounds a certificate or a certificate request, because the gateway parses those before it
+	// knows their sender. The ones that yakgate makes are under 1 KiB.
 	CertificateBytes = 8 << 10
 )

@@ -4,5 +4,5 @@ package keyring
 
 import "os"
 
-// inheritOwner has nothing to do where a file takes its rights from its folder.
+// inheritOwner does nothing on systems where a file inherits its permissions from its folder.
 func inheritOwner(*os.File) error { return nil }

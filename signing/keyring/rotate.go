@@ -19,7 +19,7 @@ import (
 // Phase is how far a rotation of the issuing CA and the command key has come.
 type Phase string
 
-// The phases, in the order in which Rotate goes round them.
+// Rotate cycles through the phases in this order.
 const (
 	// Steady has one CA and one command key. Any earlier ones are retired.
 	Steady Phase = "steady"
@@ -36,8 +36,8 @@ func (p Phase) trustedKeys() (n int, known bool) {
 	return 2, p == Prepared || p == Activated
 }
 
-// Rotate writes the next generation, one phase on, and returns its phase. The
-// caller first makes sure that every gateway has the present one.
+// Rotate advances the rotation by one phase, writes the result as the next generation, and returns the new phase.
+// The caller must first make sure that every gateway has loaded the current generation.
 func Rotate(dataDir string) (Phase, error) {
 	g, err := load(dataDir)
 	if err != nil {
@@ -47,20 +47,24 @@ func Rotate(dataDir string) (Phase, error) {
 	if err != nil {
 		return "", err
 	}
-	c, trust := g.file, proto.CloneOf(g.trust)
+	c := g.file
+	trust := proto.CloneOf(g.trust)
 	switch c.Phase {
 	case Steady:
 		next, err := addKeys(trust, g.root, rootKey)
 		if err != nil {
 			return "", err
 		}
-		c.Phase, c.Next = Prepared, &next
+		c.Phase = Prepared
+		c.Next = &next
 	case Prepared:
-		c.Phase, c.Active, c.Next = Activated, *c.Next, nil
+		c.Phase = Activated
+		c.Active, c.Next = *c.Next, nil
 		slices.Reverse(trust.IssuingCas)
 		slices.Reverse(trust.CommandKeys)
 	case Activated:
-		c.Phase, c.RetiredCAs = Steady, append(c.RetiredCAs, trust.IssuingCas[1])
+		c.Phase = Steady
+		c.RetiredCAs = append(c.RetiredCAs, trust.IssuingCas[1])
 		trust.RetiredCommandKeys = append(trust.RetiredCommandKeys, trust.CommandKeys[1])
 		trust.IssuingCas, trust.CommandKeys = trust.IssuingCas[:1], trust.CommandKeys[:1]
 	}
@@ -74,12 +78,12 @@ func Rotate(dataDir string) (Phase, error) {
 	return c.Phase, nil
 }
 
-// publish installs a generation. Two runs at once must not hand out different
-// keys under one number, so the first to link its file under that number decides
-// what the generation is. That also finishes a run that was cut short.
+// publish installs a generation. Two concurrent rotations must not publish different keys under one version. So
+// each tries to hard-link its file to a name that contains the version, and whichever file has that name is
+// installed. This also completes a rotation that was interrupted after making the link.
 func publish(dataDir string, version uint64, text []byte) error {
 	path := credentialsPath(dataDir)
-	temporary, err := writeBeside(path, text)
+	temporary, err := writeTemporary(path, text)
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,8 @@ import (
 const cipherFormat = 1
 
 func (k *Keyring) deriveKeys(secret []byte) (err error) {
-	if k.macKey, err = hkdf.Expand(sha256.New, secret, "yakgate mac", sha256.Size); err != nil {
+	k.macKey, err = hkdf.Expand(sha256.New, secret, "yakgate mac", sha256.Size)
+	if err != nil {
 		return err
 	}
 	key, err := hkdf.Expand(sha256.New, secret, "yakgate encryption", chacha20poly1305.KeySize)
@@ -27,8 +28,8 @@ func (k *Keyring) deriveKeys(secret []byte) (err error) {
 	return err
 }
 
-// MAC is an HMAC-SHA256 that is the same on every gateway and in every
-// generation. One made for a purpose is of no use for another.
+// MAC returns an HMAC-SHA256 of data, which is the same on every gateway and in every generation. A MAC that was
+// made for one purpose is not valid for another.
 func (k *Keyring) MAC(purpose string, data []byte) []byte {
 	mac := hmac.New(sha256.New, k.macKey)
 	mac.Write(append(binary.AppendUvarint(nil, uint64(len(purpose))), purpose...))
@@ -36,19 +37,19 @@ func (k *Keyring) MAC(purpose string, data []byte) []byte {
 	return mac.Sum(nil)
 }
 
-// Encrypt seals data that only Decrypt with the same context opens.
+// Encrypt encrypts and authenticates data. Decrypt must be given the same context.
 func (k *Keyring) Encrypt(plain, context []byte) []byte {
 	nonce := random(k.cipher.NonceSize())
 	return k.cipher.Seal(append([]byte{cipherFormat}, nonce...), nonce, plain, context)
 }
 
-// Decrypt opens what Encrypt made.
-func (k *Keyring) Decrypt(sealed, context []byte) ([]byte, error) {
-	if len(sealed) > 0 && sealed[0] > cipherFormat {
-		return nil, fault.New(fault.UnsupportedVersion, "a stored secret has format %d, and this yakgate reads up to %d; upgrade it", sealed[0], cipherFormat)
+// Decrypt verifies and decrypts the result of Encrypt.
+func (k *Keyring) Decrypt(encrypted, context []byte) ([]byte, error) {
+	if len(encrypted) > 0 && encrypted[0] > cipherFormat {
+		return nil, fault.New(fault.UnsupportedVersion, "a stored secret has format %d, and this yakgate reads up to %d; upgrade it", encrypted[0], cipherFormat)
 	}
-	if head := 1 + k.cipher.NonceSize(); len(sealed) >= head && sealed[0] == cipherFormat {
-		if plain, err := k.cipher.Open(nil, sealed[1:head], sealed[head:], context); err == nil {
+	if head := 1 + k.cipher.NonceSize(); len(encrypted) >= head && encrypted[0] == cipherFormat {
+		if plain, err := k.cipher.Open(nil, encrypted[1:head], encrypted[head:], context); err == nil {
 			return plain, nil
 		}
 	}

@@ -1,8 +1,8 @@
 // Package redact hides what looks like a secret in a configuration or a message.
 //
-// It goes by the names of settings and by a few well-known shapes, in YAML, JSON,
-// INI and the like, and needs no valid syntax. In doubt it hides more. A secret
-// under a name that says nothing stays visible.
+// It recognises secrets by the names of settings and by a few well-known patterns. It works on YAML, JSON, INI and
+// similar formats, and the syntax need not be valid. It hides too much rather than too little, but a secret whose
+// name does not suggest one stays visible.
 package redact
 
 import (
@@ -13,12 +13,12 @@ import (
 // Hidden stands in for what was hidden.
 const Hidden = "[REDACTED]"
 
-const telltales = `pass(?:w|ph|code|\b|_)|pwd|secret|token|key|credential|auth|bearer|cookie|headers?|dsn|datasource|connection.?string|signature|salt|community|webhook` //nolint:gosec // the names that secrets go by
+const secretNames = `pass(?:w|ph|code|\b|_)|pwd|secret|token|key|credential|auth|bearer|cookie|headers?|dsn|datasource|connection.?string|signature|salt|community|webhook` //nolint:gosec // names of secrets, not secrets
 
 var (
-	secretWord = regexp.MustCompile(`(?i)` + telltales)
-	// setting is a name and what divides it from its value. White space alone does
-	// so only at the start of a line, as in "requirepass x".
+	secretWord = regexp.MustCompile(`(?i)` + secretNames)
+	// setting matches a name and the separator before its value. White space alone counts as a separator only after
+	// the first word of a line, as in "requirepass x".
 	setting = regexp.MustCompile(`([\w.-]+)\\?["']?[ \t]*[:=]>?[ \t]*|^[ \t]*([\w.-]+)[ \t]+|<([\w.-]+)>`)
 	quoted  = regexp.MustCompile(`^(?:"(?:[^"\\]|\\.)*"|'(?:[^']|'')*')[ \t]*(?:[,;}\]]|$)`)
 
@@ -31,7 +31,8 @@ var (
 func Text(text string) string {
 	var out strings.Builder
 	// Lines that are indented more than a secret setting belong to its value.
-	secretIndent, named := -1, false
+	secretIndent := -1
+	afterSecretName := false
 	for line := range strings.Lines(privateKey.ReplaceAllString(text, Hidden)) {
 		body := strings.TrimRight(line, "\r\n")
 		rest := strings.TrimLeft(body, " \t")
@@ -39,8 +40,10 @@ func Text(text string) string {
 		if secretIndent >= 0 && (rest == "" || indent > secretIndent || indent == secretIndent && strings.HasPrefix(rest, "- ")) {
 			continue
 		}
-		shown, open := hideValues(body, named)
-		if secretIndent, named = -1, secretWord.MatchString(body); open {
+		shown, continues := hideValues(body, afterSecretName)
+		afterSecretName = secretWord.MatchString(body)
+		secretIndent = -1
+		if continues {
 			secretIndent = len(body) - len(strings.TrimLeft(rest, "- "))
 		}
 		shown = userInfo.ReplaceAllString(shown, "${1}"+Hidden+"@")
@@ -49,18 +52,21 @@ func Text(text string) string {
 	return out.String()
 }
 
-// hideValues hides the secret values of one line, and reports whether the last may
-// go on in later lines. A "value" is secret where a secret has just been named.
-func hideValues(line string, named bool) (shown string, open bool) {
+// hideValues hides the secret values of one line, and reports whether the last of them may continue on later lines.
+// A setting called "value" is secret if a secret's name comes before it, as in "name: DB_PASSWORD, value: x". That
+// name may be on the same line, or on the previous one (afterSecretName).
+func hideValues(line string, afterSecretName bool) (shown string, continues bool) {
 	var out strings.Builder
-	done, mention := 0, secretWord.FindStringIndex(line)
+	done := 0
+	mention := secretWord.FindStringIndex(line)
 	for _, at := range setting.FindAllStringSubmatchIndex(line, -1) {
 		if at[0] < done {
 			continue
 		}
 		name := line[max(at[2], at[4], at[6]):max(at[3], at[5], at[7])]
-		isValue := strings.EqualFold(name, "value") && (named || mention != nil && mention[0] < at[0])
-		if !isValue && (!secretWord.MatchString(name) || strings.HasSuffix(name, "_pass") && strings.Contains(line, "://")) {
+		isValue := strings.EqualFold(name, "value") && (afterSecretName || mention != nil && mention[0] < at[0])
+		isUpstream := strings.HasSuffix(name, "_pass") && strings.Contains(line, "://") // such as nginx's proxy_pass
+		if !isValue && (!secretWord.MatchString(name) || isUpstream) {
 			continue
 		}
 		out.WriteString(line[done:at[1]])

@@ -10,8 +10,8 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// FactPrefix is where selectors find what an agent reports about its host. No
-// operator's label has it, so an agent cannot give itself one.
+// FactPrefix begins the keys under which selectors see the facts that an agent reports about its host. An
+// operator's label cannot have this prefix, so an agent cannot pass a fact off as such a label.
 const FactPrefix = "host/"
 
 const wordRule = `letters, digits, "-", "_" and ".", with a letter or digit at each end`
@@ -35,8 +35,7 @@ func CheckLabels(labels map[string]string) error {
 	return nil
 }
 
-// Labels is what selectors see of an agent: its operator's labels, and each of
-// its facts as host/NAME.
+// Labels returns what selectors match against: the labels that an operator set, and each fact as host/NAME.
 func Labels(operator, facts map[string]string) map[string]string {
 	labels := make(map[string]string, len(operator)+len(facts))
 	maps.Copy(labels, operator)

@@ -23,7 +23,8 @@ func Parse(text string) (Selector, error) {
 	}
 	p := parser{text: strings.TrimPrefix(text, "\uFEFF")}
 	var s Selector
-	if p.advance(); p.token == "" {
+	p.advance()
+	if p.token == "" {
 		return s, nil
 	}
 	for {
@@ -76,8 +77,8 @@ func (p *parser) atWord() bool {
 }
 
 func (p *parser) term() (term, error) {
-	var t term
-	if t.negated = p.token == "!"; t.negated {
+	t := term{negated: p.token == "!"}
+	if t.negated {
 		p.advance()
 	}
 	if !p.atWord() {
@@ -87,7 +88,8 @@ func (p *parser) term() (term, error) {
 	if err := checkKey(t.key); err != nil {
 		return t, p.fail("%w", err)
 	}
-	if p.advance(); t.negated || p.token == "" || p.token == "," {
+	p.advance()
+	if t.negated || p.token == "" || p.token == "," {
 		return t, nil
 	}
 	var err error
@@ -107,8 +109,8 @@ func (p *parser) term() (term, error) {
 	return t, err
 }
 
-// value reads a value, which may be empty. It is more lenient than a label's,
-// because facts are whatever a host reports.
+// value reads a value, which may be empty. It accepts more than a label's value may contain, because a selector
+// also matches facts, and a host can report any text as a fact.
 func (p *parser) value() (string, error) {
 	if !p.atWord() {
 		return "", nil
@@ -127,7 +129,8 @@ func (p *parser) list() ([]string, error) {
 	}
 	var values []string
 	for p.token != ")" {
-		if p.advance(); !p.atWord() {
+		p.advance()
+		if !p.atWord() {
 			return nil, p.expected("a value")
 		}
 		value, err := p.value()

@@ -12,8 +12,8 @@ import (
 // Selector is a list of terms. The zero Selector matches everything.
 type Selector struct{ terms []term }
 
-// term says that a label is there and, if there are values, has one of them.
-// Negated, it holds exactly when that does not.
+// term matches if the label key is present and, when values is not empty, has one of those values. negated inverts
+// the result.
 type term struct {
 	key     string
 	values  []string // sorted, without repeats
@@ -59,11 +59,10 @@ func (s Selector) And(other Selector) Selector {
 	return Selector{terms}
 }
 
-// Within reports whether s has every term of outer, and so matches nothing that
-// outer does not.
+// Within reports whether s has every term of outer. If so, whatever s matches, outer matches too.
 func (s Selector) Within(outer Selector) bool { return len(s.And(outer).terms) == len(s.terms) }
 
-// String spells the selector in its shortest form.
+// String formats the selector in its shortest form.
 func (s Selector) String() string {
 	parts := make([]string, len(s.terms))
 	for i, t := range s.terms {

@@ -9,7 +9,7 @@ import (
 	"fmt"
 )
 
-// Covered returns what a signature of some kind of bytes is made over.
+// Covered returns the bytes that a signature covers: a prefix that names the kind, and then the data.
 func Covered(kind string, data []byte) []byte {
 	const prefix = "yakpanel.agent.v1/"
 	covered := make([]byte, 0, len(prefix)+len(kind)+1+len(data))

@@ -20,8 +20,8 @@ const (
 	overGRPC = "grpc"
 	overHTTP = "http/protobuf"
 	grpcPort = "4317"
-	// complaintGap keeps a dead collector from filling the log.
-	complaintGap = 10 * time.Minute
+	// warningInterval is the least time between warnings about failed exports, so that they do not fill the log.
+	warningInterval = 10 * time.Minute
 )
 
 // otlpSetting reads the variable for traces, or else the one for all signals.
@@ -51,8 +51,8 @@ func wantsOTLP(log *slog.Logger) bool {
 	return false
 }
 
-// protocolFromEnv also checks the endpoint: the exporters would take a malformed
-// one in silence and send nothing. No error quotes it, as it may hold a password.
+// protocolFromEnv chooses the OTLP protocol. It also checks the endpoint, because the exporters would silently
+// accept a malformed one and send nothing. Errors do not quote the endpoint, since it may contain a password.
 func protocolFromEnv() (string, error) {
 	protocol := overHTTP
 	if name, endpoint := otlpSetting("ENDPOINT"); endpoint != "" {
@@ -97,39 +97,40 @@ func exporterFromEnv(ctx context.Context, log *slog.Logger) (sdktrace.SpanExport
 	return otlptracehttp.New(ctx)
 }
 
-// quietExporter keeps failures from OpenTelemetry's global handler, which would
-// print each one. The SDK never calls it from two goroutines at once.
+// quietExporter logs failed exports at a limited rate. It hides them from OpenTelemetry's global handler, which
+// would print each one. The SDK never calls it from two goroutines at once.
 type quietExporter struct {
-	otlp       sdktrace.SpanExporter
-	log        *slog.Logger
-	patient    context.Context
-	giveUp     context.CancelFunc
-	complained time.Time
-	dropped    int
+	otlp        sdktrace.SpanExporter
+	log         *slog.Logger
+	lifetime    context.Context // ends when abort is called, which cancels any export
+	abort       context.CancelFunc
+	lastWarning time.Time
+	dropped     int
 }
 
 func newQuietExporter(otlp sdktrace.SpanExporter, log *slog.Logger) *quietExporter {
 	e := &quietExporter{otlp: otlp, log: log}
-	e.patient, e.giveUp = context.WithCancel(context.Background())
+	e.lifetime, e.abort = context.WithCancel(context.Background())
 	return e
 }
 
 func (e *quietExporter) ExportSpans(ctx context.Context, spans []sdktrace.ReadOnlySpan) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(e.patient, cancel)()
+	defer context.AfterFunc(e.lifetime, cancel)()
 	if err := e.otlp.ExportSpans(ctx, spans); err != nil {
 		e.dropped += len(spans)
-		if time.Since(e.complained) > complaintGap {
+		if time.Since(e.lastWarning) > warningInterval {
 			e.log.Warn("the trace collector is not taking spans; jobs are not affected; check it and OTEL_EXPORTER_OTLP_ENDPOINT",
 				"dropped", e.dropped, "error", err)
-			e.complained, e.dropped = time.Now(), 0
+			e.lastWarning = time.Now()
+			e.dropped = 0
 		}
 	}
 	return nil
 }
 
 func (e *quietExporter) Shutdown(context.Context) error {
-	_ = e.otlp.Shutdown(e.patient) // nothing is left to lose
+	_ = e.otlp.Shutdown(e.lifetime) // the queue is already flushed, so a failure loses nothing
 	return nil
 }

@@ -4,9 +4,9 @@ import "time"
 
 // Tracing.
 const (
-	// SpanAttributes is for one span of an agent.
+	// SpanAttributes is how many attributes of an agent's span are exported. The rest are dropped.
 	SpanAttributes = 32
-	// SpanTextBytes cuts the name, the error and each attribute of an agent's span.
+	// SpanTextBytes is the length to which the name, the error and each attribute of an agent's span are truncated.
 	SpanTextBytes = 512
 	// TraceFlush is how long a gateway that is stopping waits for its collector.
 	TraceFlush = 1500 * time.Millisecond

@@ -19,7 +19,7 @@ type Metrics struct {
 	handler http.Handler
 }
 
-// NewMetrics returns a registry of its own, with the Go runtime's and the process's figures.
+// NewMetrics returns a new registry that includes the metrics of the Go runtime and of the process.
 func NewMetrics() (*Metrics, error) {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))

@@ -22,22 +22,22 @@ const agentService = "yak-agent"
 // AgentResource says which agent made some spans.
 type AgentResource struct{ ServerID, AgentID, Name, Version string }
 
-// Relay queues an agent's finished spans for export under their own IDs. It does
-// not wait. Spans without an ID or times are dropped, and so is any excess.
+// Relay queues an agent's finished spans for export, and keeps their IDs. It does not block. It drops spans that
+// lack an ID or a time, and spans beyond the limit for one job.
 func (t *Tracing) Relay(traceID trace.TraceID, agent AgentResource, spans []*agentv1.Span) {
 	if !t.Enabled() || !traceID.IsValid() || len(spans) == 0 {
 		return
 	}
 	service := resource.NewSchemaless(
 		attribute.String("service.name", agentService),
-		attribute.String("service.version", cut(agent.Version)),
-		attribute.String("service.instance.id", cut(agent.AgentID)),
-		attribute.String("host.name", cut(agent.Name)),
-		attribute.String("yakgate.server_id", cut(agent.ServerID)))
+		attribute.String("service.version", truncate(agent.Version)),
+		attribute.String("service.instance.id", truncate(agent.AgentID)),
+		attribute.String("host.name", truncate(agent.Name)),
+		attribute.String("yakgate.server_id", truncate(agent.ServerID)))
 	for _, s := range spans[:min(len(spans), wirelimit.RelayedSpans)] {
 		// A stub is the SDK's only way to make a span with a given ID and resource.
 		stub := tracetest.SpanStub{
-			Name:                 cut(s.GetName()),
+			Name:                 truncate(s.GetName()),
 			SpanContext:          spanContext(traceID, s.GetSpanId()),
 			Parent:               spanContext(traceID, s.GetParentSpanId()),
 			SpanKind:             trace.SpanKindInternal,
@@ -53,11 +53,11 @@ func (t *Tracing) Relay(traceID trace.TraceID, agent AgentResource, spans []*age
 			stub.EndTime = stub.StartTime
 		}
 		if s.GetError() != "" {
-			stub.Status = sdktrace.Status{Code: codes.Error, Description: cut(s.GetError())}
+			stub.Status = sdktrace.Status{Code: codes.Error, Description: truncate(s.GetError())}
 		}
 		keys := slices.Sorted(maps.Keys(s.GetAttributes()))
 		for _, key := range keys[:min(len(keys), SpanAttributes)] {
-			stub.Attributes = append(stub.Attributes, attribute.String(cut(key), cut(s.GetAttributes()[key])))
+			stub.Attributes = append(stub.Attributes, attribute.String(truncate(key), truncate(s.GetAttributes()[key])))
 		}
 		stub.DroppedAttributes = len(keys) - len(stub.Attributes)
 		t.queue.OnEnd(stub.Snapshot())
@@ -71,8 +71,8 @@ func spanContext(traceID trace.TraceID, id []byte) trace.SpanContext {
 	return trace.NewSpanContext(trace.SpanContextConfig{TraceID: traceID, SpanID: trace.SpanID(id), TraceFlags: trace.FlagsSampled})
 }
 
-// cut keeps text valid UTF-8, without which OTLP would refuse the whole batch. It
-// copies, so that a queued span does not hold on to a long original.
-func cut(text string) string {
+// truncate shortens text and keeps it valid UTF-8, because OTLP refuses a whole batch that contains invalid text.
+// It returns a copy, so that a queued span does not keep a long original in memory.
+func truncate(text string) string {
 	return strings.Clone(strings.ToValidUTF8(text[:min(len(text), SpanTextBytes)], ""))
 }

@@ -1,5 +1,5 @@
-// Package telemetry exports traces and metrics. It sets no globals, and a
-// collector that is slow or dead costs spans and nothing else.
+// Package telemetry exports traces and metrics. It sets no globals. If the collector is slow or down, spans are
+// lost and nothing else is affected.
 package telemetry
 
 import (
@@ -68,34 +68,32 @@ func (t *Tracing) Provider() trace.TracerProvider {
 	return t.provider
 }
 
-// Shutdown sends what is queued, and drops what the collector has not taken
-// within TraceFlush or by ctx's deadline. A ctx that is merely cancelled,
-// as after a signal, does not cut that short.
+// Shutdown exports the queued spans. It drops those that the collector has not accepted within TraceFlush or by
+// ctx's deadline. Cancelling ctx, as a signal does, does not shorten the wait.
 func (t *Tracing) Shutdown(ctx context.Context) {
 	if !t.Enabled() {
 		return
 	}
-	patience := TraceFlush
+	timeout := TraceFlush
 	if deadline, ok := ctx.Deadline(); ok {
-		patience = min(patience, time.Until(deadline))
+		timeout = min(timeout, time.Until(deadline))
 	}
-	timer := time.AfterFunc(patience, t.exporter.giveUp)
+	timer := time.AfterFunc(timeout, t.exporter.abort)
 	defer timer.Stop()
 	_ = t.provider.Shutdown(context.WithoutCancel(ctx)) // the exporter logs its own failures
-	t.exporter.giveUp()
+	t.exporter.abort()
 }
 
 const traceparentHeader = "traceparent"
 
-// Traceparent spells a span's context as W3C Trace Context does. It is empty for
-// one that is not valid.
+// Traceparent formats a span's context as a W3C traceparent header. It returns "" for an invalid context.
 func Traceparent(span trace.SpanContext) string {
 	carrier := propagation.MapCarrier{}
 	propagation.TraceContext{}.Inject(trace.ContextWithSpanContext(context.Background(), span), carrier)
 	return carrier[traceparentHeader]
 }
 
-// ParseTraceparent reads a remote span's context, which is not valid if the text is not.
+// ParseTraceparent reads a W3C traceparent header. For invalid text it returns an invalid context.
 func ParseTraceparent(text string) trace.SpanContext {
 	carrier := propagation.MapCarrier{traceparentHeader: text}
 	return trace.SpanContextFromContext(propagation.TraceContext{}.Extract(context.Background(), carrier))

@@ -27,14 +27,14 @@ func Read(path string, limit int) ([]byte, error) {
 	return ReadFrom(f, path, limit)
 }
 
-// ReadFrom is Read for a stream, which errors call by name.
+// ReadFrom is like Read, for a stream. Errors refer to the stream by name.
 func ReadFrom(r io.Reader, name string, limit int) ([]byte, error) {
-	most := 2*int64(limit) + 2 // as UTF-16
-	data, err := io.ReadAll(io.LimitReader(r, most+1))
+	rawLimit := 2*int64(limit) + 2 // as UTF-16
+	data, err := io.ReadAll(io.LimitReader(r, rawLimit+1))
 	if err != nil {
 		return nil, unreadable(name, err)
 	}
-	if int64(len(data)) <= most {
+	if int64(len(data)) <= rawLimit {
 		text, err := decode(data)
 		if err != nil {
 			return nil, fault.New(fault.InvalidArgs, "%s: %w", name, err)
@@ -107,10 +107,12 @@ func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
 	for ; len(data) > 0; data = data[2:] {
 		r := rune(order.Uint16(data))
 		if utf16.IsSurrogate(r) {
-			if data = data[2:]; len(data) == 0 {
+			data = data[2:]
+			if len(data) == 0 {
 				return nil, damaged
 			}
-			if r = utf16.DecodeRune(r, rune(order.Uint16(data))); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, rune(order.Uint16(data)))
+			if r == utf8.RuneError {
 				return nil, damaged
 			}
 		}

@@ -25,7 +25,7 @@ func ParseAmount(text string) (Amount, error) {
 	return Amount{n: int(n), percent: percent, set: true}, nil
 }
 
-// String spells the amount as ParseAmount reads it.
+// String formats the amount as ParseAmount reads it.
 func (a Amount) String() string {
 	switch {
 	case !a.set:
@@ -39,7 +39,8 @@ func (a Amount) String() string {
 // None reports whether the amount was given as 0 or 0%.
 func (a Amount) None() bool { return a.set && a.n == 0 }
 
-// of rounds down, which errs on the careful side for a wave and for a budget.
+// of returns the amount as a number out of total, or unset if the amount is unset. A percentage is rounded down,
+// which is the cautious choice both for a wave's size and for a failure budget.
 func (a Amount) of(total, unset int) int {
 	switch {
 	case !a.set:

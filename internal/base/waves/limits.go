@@ -1,8 +1,8 @@
 package waves
 
-// Batches.
+// Waves of batches and roll-outs.
 const (
-	// WaveTargets is the largest wave, since a running batch keeps reading the
-	// jobs of its present one.
+	// WaveTargets is the most targets in one wave. It bounds the number of jobs that a running batch tracks at
+	// once.
 	WaveTargets = 1000
 )

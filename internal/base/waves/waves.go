@@ -1,9 +1,9 @@
-// Package waves plans a change to many targets: which go next, and when to stop.
-// It does no I/O, takes the time as an argument, and does not know what the change is.
+// Package waves plans a change to many targets: which go next, and when to stop. It does no I/O, takes the time as
+// an argument, and does not know what the change is.
 //
-// Targets are numbered from 0 and go in that order. Each is in exactly one wave.
-// No wave starts while another is open, after a canary has gone wrong, or once the
-// budget is spent.
+// Targets are numbered from 0 and start in that order. Each is in exactly one wave. A target is open from its start
+// until it has an outcome. No wave starts while a target is open, after a canary has failed, or once the failure
+// budget is exceeded.
 package waves
 
 import (
@@ -18,13 +18,13 @@ type Plan struct {
 	Canary int
 	// Parallel is the largest wave, and at least 1.
 	Parallel int
-	// Budget is how many may go wrong. One more spends it.
+	// Budget is how many targets may fail. One more failure halts the change.
 	Budget int
 	// IgnoreUnreachable keeps unreachable targets out of the budget.
 	IgnoreUnreachable bool
-	// Patience is how long a target may take to begin. Zero is for ever.
+	// Patience is how long a target may take to begin. Zero means no limit.
 	Patience time.Duration
-	// Soak is how long after the change a target must still be there.
+	// Soak is how long after the change a target must still be connected.
 	Soak time.Duration
 }
 
@@ -47,8 +47,7 @@ func (p Plan) wavesFor(targets int) int { return (targets + p.Parallel - 1) / p.
 // Waves is how many waves there are.
 func (p Plan) Waves() int { return p.wavesFor(p.Canary) + p.wavesFor(p.Total-p.Canary) }
 
-// Wave gives the targets of a wave, which counts from 1: from the first up to,
-// and without, the second.
+// Wave returns the targets of wave n as the half-open range [from, to). Waves are numbered from 1.
 func (p Plan) Wave(n int) (from, to int) { return p.through(n - 1), p.through(n) }
 
 // through is how many targets the first n waves hold.
@@ -73,12 +72,12 @@ type Progress struct {
 	Wave int
 	// Open counts the targets that have started and have no outcome.
 	Open int
-	// Failed counts those where the change went wrong, and Unreachable those that
-	// were not there or whose outcome nobody knows.
+	// Failed counts the targets on which the change failed. Unreachable counts those that could not be reached, or
+	// whose outcome is unknown.
 	Failed, Unreachable int
 }
 
-// Spent says why no further target may start, or is empty if they may.
+// Spent returns the reason why no further target may start, or "" if more may start.
 func (p Plan) Spent(at Progress) string {
 	bad := at.Failed + at.Unreachable
 	if bad > 0 && at.Wave <= p.wavesFor(p.Canary) {
@@ -102,9 +101,9 @@ const (
 	Wait Step = iota
 	// Start the next wave.
 	Start
-	// Halt for the reason that Spent gives, and leave the other targets alone.
+	// Halt without starting the remaining targets, because too many have failed.
 	Halt
-	// Finish, since every target has had its turn.
+	// Finish, because every target has an outcome.
 	Finish
 )
 

@@ -2,7 +2,7 @@ package waves
 
 import "time"
 
-// Phase is how far an open target has come. One that has failed needs no judging.
+// Phase is how far an open target has come. There is no phase for failure, because a failed target is not open.
 type Phase int
 
 // The phases.
@@ -18,7 +18,7 @@ type Presence int
 // The kinds of presence.
 const (
 	Present Presence = iota
-	// Away may be back in a moment, as after a gateway's restart.
+	// Away is a target that has no connection but may reconnect soon, as after a gateway's restart.
 	Away
 	Gone
 )
@@ -31,10 +31,10 @@ type Observation struct {
 	Presence Presence
 }
 
-// Verdict is what to make of an open target.
+// Verdict is the outcome of an open target, or Undecided.
 type Verdict int
 
-// The verdicts. Vanished and Late count as unreachable.
+// The verdicts. A target that went offline or did not begin in time counts as unreachable.
 const (
 	Undecided Verdict = iota
 	Succeeded
@@ -43,14 +43,14 @@ const (
 )
 
 // Judge decides whether a target has an outcome by now.
-func (p Plan) Judge(s Observation, now time.Time) Verdict {
-	elapsed := now.Sub(s.Since)
+func (p Plan) Judge(o Observation, now time.Time) Verdict {
+	elapsed := now.Sub(o.Since)
 	switch {
-	case s.Phase == Applied && (p.Soak == 0 || elapsed >= p.Soak && s.Presence == Present):
+	case o.Phase == Applied && (p.Soak == 0 || elapsed >= p.Soak && o.Presence == Present):
 		return Succeeded
-	case s.Presence == Gone:
+	case o.Presence == Gone:
 		return Vanished
-	case s.Phase == Offered && p.Patience > 0 && elapsed >= p.Patience:
+	case o.Phase == Offered && p.Patience > 0 && elapsed >= p.Patience:
 		return Late
 	}
 	return Undecided
