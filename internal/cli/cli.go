@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -35,8 +36,7 @@ type usageError struct{ error }
 
 func (u usageError) Unwrap() error { return u.error }
 
-// Usage returns an error for a command line that cannot be right. The format may
-// wrap a cause with %w.
+// Usage returns an error for a mistake in the command line. The format may wrap a cause with %w.
 func Usage(format string, args ...any) error {
 	return usageError{fault.New(fault.InvalidArgs, format, args...)}
 }
@@ -105,9 +105,15 @@ func Args(names ...string) cobra.PositionalArgs {
 	}
 }
 
+// ExactlyOne reports whether exactly one of some alternative flags was given.
+func ExactlyOne(given ...bool) bool {
+	first := slices.Index(given, true)
+	return first >= 0 && !slices.Contains(given[first+1:], true)
+}
+
 // Execute runs the command that the arguments name, and returns the exit code.
 func Execute(ctx context.Context, root *cobra.Command) int {
-	// Left to itself, cobra answers a mistyped shell with its help and exit code 0.
+	// By default, cobra answers `completion` with a mistyped shell by printing its help and exiting with 0.
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {
 		if cmd.Name() == "completion" {
@@ -118,7 +124,8 @@ func Execute(ctx context.Context, root *cobra.Command) int {
 	if err == nil {
 		return ExitDone
 	}
-	stderr, failure := root.ErrOrStderr(), fault.From(err)
+	stderr := root.ErrOrStderr()
+	failure := fault.From(err)
 	if _, ok := errors.AsType[usageError](err); ok {
 		fmt.Fprintf(stderr, "%s: %s\nSee `%s --help`.\n", root.Name(), term.Text(failure.Message), cmd.CommandPath())
 		return ExitUsage
@@ -127,16 +134,17 @@ func Execute(ctx context.Context, root *cobra.Command) int {
 	if _, ok := errors.AsType[*fault.Error](err); ok {
 		code = failure.Code.String() + ": "
 	}
-	// Later lines are indented, so that none can pass for a message of ours.
-	fmt.Fprintf(stderr, "%s: %s%s\n", root.Name(), code, strings.ReplaceAll(strings.TrimSpace(term.Text(failure.Message)), "\n", "\n  "))
+	// Later lines are indented, so that text from a server cannot be mistaken for another message of this program.
+	message := strings.ReplaceAll(strings.TrimSpace(term.Text(failure.Message)), "\n", "\n  ")
+	fmt.Fprintf(stderr, "%s: %s%s\n", root.Name(), code, message)
 	if failure.Code == fault.OutcomeUnknown {
 		return ExitUnknown
 	}
 	return ExitFailed
 }
 
-// Interruptible returns a context that ends at SIGINT or SIGTERM. A second signal
-// ends the process at once. Until it is called, the first does.
+// Interruptible returns a context that ends at SIGINT or SIGTERM. A second signal ends the process at once. Before
+// Interruptible is called, the first signal ends the process.
 func Interruptible(ctx context.Context, stderr io.Writer) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	signals := make(chan os.Signal, 2)

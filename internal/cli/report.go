@@ -43,7 +43,7 @@ func Report(w io.Writer, checks []Check, asJSON bool) error {
 	return err
 }
 
-// WriteJSON prints a value that has no message in the API.
+// WriteJSON prints a value that is not a protobuf message of the API, as JSON that is safe for a terminal.
 func WriteJSON[T any](w io.Writer, value T) error {
 	encoder := json.NewEncoder(term.JSONWriter{To: w})
 	encoder.SetEscapeHTML(false)

@@ -11,24 +11,24 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
-// Settings is what a long-running command has besides its own flags: a file and
-// variables to fill them from, and a log.
+// Settings gives a long-running command a configuration file, environment variables and a log.
 type Settings struct {
-	// Sources lacks Environ, which Load takes from the process.
+	// Sources.Environ is ignored, because Load reads the process's environment.
 	Sources       config.Sources
 	level, format string
 }
 
 // Declare adds --config, --log-level and --log-format.
 func (s *Settings) Declare(cmd *cobra.Command) {
-	s.level, s.format = "info", "text"
+	s.level = "info"
+	s.format = "text"
 	flags := cmd.Flags()
 	flags.String(config.FileFlag, "", "read settings from this YAML `FILE`")
-	flags.Var(config.Choice(&s.level, "debug", "info", "warn", "error"), "log-level", "the least that is logged")
-	flags.Var(config.Choice(&s.format, "text", "json"), "log-format", "how the log on standard error is written")
+	flags.Var(config.Choice(&s.level, "debug", "info", "warn", "error"), "log-level", "the lowest level that is logged")
+	flags.Var(config.Choice(&s.format, "text", "json"), "log-format", "the format of the log on standard error")
 }
 
-// Load fills the flags that the command line left alone, and opens the log.
+// Load fills the flags that were not given on the command line, and returns the log.
 func (s *Settings) Load(cmd *cobra.Command) (*slog.Logger, error) {
 	sources := s.Sources
 	sources.Environ = os.Environ()

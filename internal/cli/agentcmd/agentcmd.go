@@ -35,13 +35,14 @@ type options struct {
 	tokenFile, transport   string
 	orderKeys, releaseKeys []string
 	updater                update.Updater
-	// noToken is why the token file gave none, which matters only before enrolment.
-	noToken error
+	// tokenFileErr is why the token file gave no token. It matters only if the agent has not enrolled yet.
+	tokenFileErr error
 }
 
 func declare(cmd *cobra.Command) *options {
 	o := &options{transport: "auto"}
-	o.agent.ShutdownGrace, o.updater.Proof = wirelimit.ShutdownGrace, wirelimit.UpdateProof
+	o.agent.ShutdownGrace = wirelimit.ShutdownGrace
+	o.updater.Proof = wirelimit.UpdateProof
 	o.settings.Sources = config.Sources{Prefix: Prefix, Rest: &o.commands}
 	flags := cmd.Flags()
 	flags.StringVar(&o.agent.StateDir, "state-dir", "", "the `FOLDER` for the agent's keys and journal")
@@ -51,7 +52,7 @@ func declare(cmd *cobra.Command) *options {
 	flags.StringVar(&o.agent.Name, "name", "", "the `NAME` to enrol under (default the host's)")
 	flags.Var(config.List(&o.agent.Allow), "allow", "add this command `TYPE` to the allowlist, which has all but SHELL and AGENT_UPDATE")
 	flags.Var(config.List(&o.agent.Deny), "deny", "take this command `TYPE` off the allowlist")
-	flags.Var(config.List(&o.agent.AllowCapabilities), "allow-capability", "advertise and accept only this `CAPABILITY`, and others so named")
+	flags.Var(config.List(&o.agent.AllowCapabilities), "allow-capability", "advertise and accept only the capabilities named with this flag, one `CAPABILITY` each")
 	flags.Var(config.List(&o.orderKeys), "order-key", "run only orders that this public `KEY` has signed: base64, hex, or the path of a file")
 	flags.Var(config.List(&o.releaseKeys), "release-key", "update only to packages that this public `KEY` has signed, given as for --order-key")
 	flags.Var(config.Positive(&o.updater.Proof), "update-proof", "how long a new binary has to show a healthy connection")
@@ -62,7 +63,8 @@ func declare(cmd *cobra.Command) *options {
 }
 
 func (o *options) load(cmd *cobra.Command) (err error) {
-	if o.agent.Logger, err = o.settings.Load(cmd); err != nil {
+	o.agent.Logger, err = o.settings.Load(cmd)
+	if err != nil {
 		return err
 	}
 	if err := os.Unsetenv(config.Variable(Prefix, "token")); err != nil { // so that no child inherits it
@@ -71,32 +73,38 @@ func (o *options) load(cmd *cobra.Command) (err error) {
 	if o.agent.StateDir == "" {
 		return cli.Usage("name a folder for the agent's keys, with --state-dir")
 	}
-	if o.agent.Transport, err = agent.ParseTransport(o.transport); err != nil {
+	o.agent.Transport, err = agent.ParseTransport(o.transport)
+	if err != nil {
 		return cli.Usage("%w", err)
 	}
-	if o.agent.OrderKeys, err = readKeys("order-key", o.orderKeys); err != nil {
+	o.agent.OrderKeys, err = readKeys("order-key", o.orderKeys)
+	if err != nil {
 		return err
 	}
-	if o.updater.ReleaseKeys, err = readKeys("release-key", o.releaseKeys); err != nil {
+	o.updater.ReleaseKeys, err = readKeys("release-key", o.releaseKeys)
+	if err != nil {
 		return err
 	}
 	if o.agent.Token == "" && o.tokenFile != "" {
 		var text []byte
-		text, o.noToken = textfile.Read(o.tokenFile, textfile.SettingsFileBytes)
-		if o.agent.Token = strings.TrimSpace(string(text)); o.noToken == nil && o.agent.Token == "" {
-			o.noToken = fmt.Errorf("%s is empty", o.tokenFile)
+		text, o.tokenFileErr = textfile.Read(o.tokenFile, textfile.SettingsFileBytes)
+		o.agent.Token = strings.TrimSpace(string(text))
+		if o.tokenFileErr == nil && o.agent.Token == "" {
+			o.tokenFileErr = fmt.Errorf("%s is empty", o.tokenFile)
 		}
 	}
-	if o.agent.Commands, o.agent.Host, err = commands.New(o.commands, o.agent.StateDir); err != nil {
+	o.agent.Commands, o.agent.Host, err = commands.New(o.commands, o.agent.StateDir)
+	if err != nil {
 		return cli.Usage("%w", err)
 	}
-	o.updater.StateDir, o.agent.Commands = o.agent.StateDir, append(o.agent.Commands, o.updater.Command())
+	o.updater.StateDir = o.agent.StateDir
+	o.agent.Commands = append(o.agent.Commands, o.updater.Command())
 	return nil
 }
 
 func readKeys(flag string, given []string) (keys [][]byte, err error) {
 	for _, text := range given {
-		key, err := readOrderKey(text)
+		key, err := readPublicKey(text)
 		if err != nil {
 			return nil, cli.Usage("%s: %w", flag, err)
 		}
@@ -107,7 +115,7 @@ func readKeys(flag string, given []string) (keys [][]byte, err error) {
 
 func run() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "run", Short: "Enrol if need be, connect to a gateway, and run what it sends", Args: cli.Args(),
+		Use: "run", Short: "Enrol if necessary, connect to a gateway, and run what it sends", Args: cli.Args(),
 		Example: "  yak-agent run --state-dir /var/lib/yak-agent --gateway gateway.example.com:7443 --token-file token",
 	}
 	o := declare(cmd)
@@ -121,8 +129,9 @@ func run() *cobra.Command {
 		}
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
 		defer stop()
-		if err = o.updater.Run(ctx, a, o.agent.Logger); o.noToken != nil && fault.Is(err, fault.Unauthorized) {
-			return fmt.Errorf("%w (token-file: %w)", err, o.noToken)
+		err = o.updater.Run(ctx, a, o.agent.Logger)
+		if o.tokenFileErr != nil && fault.Is(err, fault.Unauthorized) {
+			return fmt.Errorf("%w (token-file: %w)", err, o.tokenFileErr)
 		}
 		return err
 	}
@@ -141,8 +150,8 @@ func doctor() *cobra.Command {
 			return cli.Usage("%w", err)
 		}
 		var checks []cli.Check
-		if o.noToken != nil && !errors.Is(o.noToken, fs.ErrNotExist) {
-			checks = append(checks, cli.Check{Name: "token", Status: string(agent.StatusWarning), Message: o.noToken.Error()})
+		if o.tokenFileErr != nil && !errors.Is(o.tokenFileErr, fs.ErrNotExist) {
+			checks = append(checks, cli.Check{Name: "token", Status: string(agent.StatusWarning), Message: o.tokenFileErr.Error()})
 		}
 		for _, f := range agent.Doctor(cmd.Context(), o.agent) {
 			checks = append(checks, cli.Check{Name: f.Check, Subject: f.Gateway, Status: string(f.Status), Message: f.Message})

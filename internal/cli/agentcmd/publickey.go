@@ -14,13 +14,13 @@ import (
 	"github.com/yakgate/yakgate/internal/base/textfile"
 )
 
-// readOrderKey takes an Ed25519 public key, or the path of a file with one.
-func readOrderKey(given string) ([]byte, error) {
-	if key := parseOrderKey(given); key != nil {
+// readPublicKey takes an Ed25519 public key, or the path of a file with one.
+func readPublicKey(given string) ([]byte, error) {
+	if key := parsePublicKey(given); key != nil {
 		return key, nil
 	}
 	text, err := textfile.Read(given, textfile.SettingsFileBytes)
-	switch key := parseOrderKey(string(text)); {
+	switch key := parsePublicKey(string(text)); {
 	case key != nil:
 		return key, nil
 	case strings.Contains(given+string(text), "PRIVATE KEY"):
@@ -33,8 +33,8 @@ func readOrderKey(given string) ([]byte, error) {
 	return nil, err
 }
 
-// parseOrderKey reads base64, hex or PEM. It is nil for anything else.
-func parseOrderKey(text string) []byte {
+// parsePublicKey reads base64, hex or PEM. It is nil for anything else.
+func parsePublicKey(text string) []byte {
 	if block, _ := pem.Decode([]byte(text)); block != nil {
 		parsed, _ := x509.ParsePKIXPublicKey(block.Bytes) // nil on failure
 		key, _ := parsed.(ed25519.PublicKey)

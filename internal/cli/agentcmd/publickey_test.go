@@ -17,13 +17,13 @@ func FuzzOrderKey(f *testing.F) {
 		hex.EncodeToString(public), base64.StdEncoding.EncodeToString(public) + "\n",
 		string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})),
 	} {
-		if !bytes.Equal(parseOrderKey(text), public) {
+		if !bytes.Equal(parsePublicKey(text), public) {
 			f.Errorf("misread %s", text)
 		}
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if key := parseOrderKey(text); key != nil && len(key) != ed25519.PublicKeySize {
+		if key := parsePublicKey(text); key != nil && len(key) != ed25519.PublicKeySize {
 			t.Fatalf("%q gave %d bytes", text, len(key))
 		}
 	})

@@ -1,7 +1,7 @@
 // Package config fills a program's flags from its environment and a YAML file.
 //
-// A flag on the command line beats a variable, which beats the file. A list is
-// taken whole from one source. Every mistake is named with its place.
+// A flag on the command line overrides a variable, and a variable overrides the file. A list is taken whole from
+// one source. Every error names the flag, the variable or the line that caused it.
 package config
 
 import (
@@ -22,7 +22,7 @@ const FileFlag = "config"
 type Sources struct {
 	// Prefix begins the name of each variable: "YAKGATE_".
 	Prefix string
-	// Environ is as from os.Environ. An empty variable counts as unset.
+	// Environ has the form of os.Environ. An empty variable counts as unset.
 	Environ []string
 	// Unrelated names variables with the prefix that something else reads.
 	Unrelated []string
@@ -36,9 +36,9 @@ func Variable(prefix, flag string) string {
 	return prefix + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
-// Load sets the flags that the command line left alone. The warnings are about
-// variables that look mistyped. Those are not errors, because container
-// platforms invent variables from the names of services.
+// Load sets the flags that were not given on the command line. It returns a warning for each variable that looks
+// mistyped. Such a variable is not an error, because container platforms generate variables from the names of
+// services.
 func Load(flags *pflag.FlagSet, from Sources) (warnings []string, err error) {
 	if warnings, err = loadEnvironment(flags, from); err != nil {
 		return nil, err
@@ -58,9 +58,10 @@ func loadEnvironment(flags *pflag.FlagSet, from Sources) (warnings []string, err
 	names := settings(flags)
 	for _, entry := range from.Environ {
 		variable, value, _ := strings.Cut(entry, "=")
-		suffix, ours := strings.CutPrefix(variable, from.Prefix)
+		suffix, hasPrefix := strings.CutPrefix(variable, from.Prefix)
 		// An environment file saved on Windows leaves a CR on each value.
-		if value = strings.TrimSpace(value); !ours || value == "" || slices.Contains(from.Unrelated, variable) {
+		value = strings.TrimSpace(value)
+		if !hasPrefix || value == "" || slices.Contains(from.Unrelated, variable) {
 			continue
 		}
 		name := Normalize(suffix)
@@ -88,7 +89,7 @@ func nearest(typed string, known []string) string {
 	return ""
 }
 
-// Normalize spells a flag or a key in the one way that flags are declared.
+// Normalize converts the name of a flag or a key to the form in which flags are declared: lower case, with dashes.
 func Normalize(name string) string {
 	return strings.ReplaceAll(strings.ToLower(strings.TrimSpace(name)), "_", "-")
 }

@@ -17,8 +17,7 @@ const day = 24 * time.Hour
 
 var errEmpty = errors.New("is empty; give it a value, or leave it out")
 
-// Duration is a flag for a length of time, which may be given in days: 90s, 7d.
-// What p holds is the default.
+// Duration is a flag for a length of time, which may be given in days: 90s, 7d. The value of *p is the default.
 func Duration(p *time.Duration) pflag.Value { return (*duration)(p) }
 
 type duration time.Duration
@@ -35,7 +34,7 @@ func (d *duration) Set(text string) error {
 	return err
 }
 
-// FormatDuration spells a duration as a person would type it.
+// FormatDuration formats a duration as a person would type it.
 func FormatDuration(d time.Duration) string {
 	switch {
 	case d == 0:
@@ -59,7 +58,9 @@ func parseDuration(text string) (time.Duration, error) {
 		if err != nil {
 			return 0, bad
 		}
-		if whole, rest = time.Duration(days)*day, after; rest == "" {
+		whole = time.Duration(days) * day
+		rest = after
+		if rest == "" {
 			return whole, nil
 		}
 	}
@@ -70,7 +71,7 @@ func parseDuration(text string) (time.Duration, error) {
 	return whole + d, nil
 }
 
-// Positive is Duration for a flag to which 0 would mean its default.
+// Positive is like Duration, but refuses 0. Use it where 0 would silently select the default.
 func Positive(p *time.Duration) pflag.Value { return positive{(*duration)(p)} }
 
 type positive struct{ *duration }
@@ -82,8 +83,8 @@ func (p positive) Set(text string) error {
 	return p.duration.Set(text)
 }
 
-// List is a flag that may be repeated, and whose values may hold several items
-// with commas between them. The first value replaces what p holds.
+// List is a flag that may be repeated. Each value may hold several items separated by commas. The first value
+// replaces the default in *p.
 func List(p *[]string) pflag.Value { return &list{items: p} }
 
 type list struct {
@@ -100,7 +101,8 @@ func (l *list) Set(text string) error {
 		return errEmpty
 	}
 	if !l.given {
-		*l.items, l.given = nil, true
+		*l.items = nil
+		l.given = true
 	}
 	for item := range strings.SplitSeq(text, ",") {
 		if item = strings.TrimSpace(item); item != "" {
@@ -148,7 +150,7 @@ func (c *choice) Set(text string) error {
 	return err
 }
 
-// Choose finds text among lower-case words, or says what it could have been.
+// Choose returns the one of the lower-case words that text matches, ignoring case. Its error lists the words.
 func Choose(text string, words []string) (string, error) {
 	if word := strings.ToLower(strings.TrimSpace(text)); slices.Contains(words, word) {
 		return word, nil
@@ -185,5 +187,5 @@ func valueError(flag *pflag.Flag, value string, err error) error {
 	if flag.Value.Type() == "bool" {
 		return fmt.Errorf("%.40q is neither true nor false", value)
 	}
-	return fmt.Errorf("%.40q is not a whole number in the range that it takes", value)
+	return fmt.Errorf("%.40q is not a whole number in the allowed range", value)
 }

@@ -40,16 +40,16 @@ func parseYAML(text []byte) (root *yaml.Node, err error) {
 			return nil, fmt.Errorf("%s%s", strings.TrimPrefix(err.Error(), "yaml: "), pasteHint(text))
 		case len(document.Content) == 0 || isNull(document.Content[0]):
 		case root != nil:
-			return nil, at(&document, "a second YAML document begins here; keep all settings in one")
+			return nil, errorAt(&document, "a second YAML document begins here; keep all settings in one")
 		case document.Content[0].Kind != yaml.MappingNode:
-			return nil, at(document.Content[0], `expected "key: value" lines%s`, pasteHint(text))
+			return nil, errorAt(document.Content[0], `expected "key: value" lines%s`, pasteHint(text))
 		default:
 			root = document.Content[0]
 		}
 	}
 }
 
-// pasteHint points at what pasting leaves in a file, and an editor hardly shows.
+// pasteHint names the first of some characters that pasting leaves in a file and that are hard to see in an editor.
 func pasteHint(text []byte) string {
 	for _, suspect := range []struct{ mark, hint string }{
 		{"\u00a0", "has a no-break space; type a plain one"},
@@ -90,10 +90,10 @@ func eachKey(mapping *yaml.Node, known []string, visit func(name string, value *
 		key, value := pair[0], resolve(pair[1])
 		name := Normalize(key.Value)
 		if !slices.Contains(known, name) {
-			return at(key, "unknown key %.64q%s", key.Value, fault.Suggest(name, known))
+			return errorAt(key, "unknown key %.64q%s", key.Value, fault.Suggest(name, known))
 		}
 		if first, repeated := lines[name]; repeated {
-			return at(key, "%s is already set on line %d", key.Value, first)
+			return errorAt(key, "%s is already set on line %d", key.Value, first)
 		}
 		lines[name] = key.Line
 		if isNull(value) {
@@ -113,17 +113,17 @@ func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {
 	}
 	for _, item := range items {
 		if item = resolve(item); item.Kind != yaml.ScalarNode {
-			return at(item, "%s: expected a single value", flag.Name)
+			return errorAt(item, "%s: expected a single value", flag.Name)
 		}
 		if err := set(flag, strings.TrimSpace(item.Value)); err != nil {
-			return at(item, "%s: %w", flag.Name, err)
+			return errorAt(item, "%s: %w", flag.Name, err)
 		}
 	}
 	return nil
 }
 
-// decodeInto walks structs itself, where the YAML library would, so that nested
-// keys are spelled as freely as flags and their mistakes get a suggestion.
+// decodeInto decodes a node into target. It walks structs itself and does not leave that to the YAML library, so
+// that nested keys accept the same spellings as flags, and a mistyped key gets a suggestion.
 func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
 	_, decodesItself := target.Addr().Interface().(yaml.Unmarshaler)
 	switch kind := target.Kind(); {
@@ -131,7 +131,7 @@ func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
 	case target.Type() == reflect.TypeFor[time.Duration]():
 		d, err := parseDuration(node.Value)
 		if err != nil {
-			return at(node, "%s: %w", name, err)
+			return errorAt(node, "%s: %w", name, err)
 		}
 		target.SetInt(int64(d))
 		return nil
@@ -158,10 +158,10 @@ func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
 	}
 	err := node.Decode(target.Addr().Interface())
 	if _, mismatch := errors.AsType[*yaml.TypeError](err); mismatch {
-		return at(node, "%s: expected %s", name, shape(target.Kind()))
+		return errorAt(node, "%s: expected %s", name, shape(target.Kind()))
 	}
 	if err != nil {
-		return at(node, "%s: %w", name, err)
+		return errorAt(node, "%s: %w", name, err)
 	}
 	return nil
 }
@@ -171,7 +171,7 @@ func decodeMap(target reflect.Value, name string, node *yaml.Node) error {
 	for pair := range slices.Chunk(node.Content, 2) {
 		key := reflect.ValueOf(pair[0].Value).Convert(target.Type().Key())
 		if target.MapIndex(key).IsValid() {
-			return at(pair[0], "%s: %.64q is there twice", name, pair[0].Value)
+			return errorAt(pair[0], "%s: %.64q is there twice", name, pair[0].Value)
 		}
 		value := reflect.New(target.Type().Elem()).Elem()
 		if err := decodeInto(value, name+"."+pair[0].Value, resolve(pair[1])); err != nil {
@@ -221,6 +221,6 @@ func resolve(node *yaml.Node) *yaml.Node {
 
 func isNull(node *yaml.Node) bool { return node.ShortTag() == "!!null" }
 
-func at(node *yaml.Node, format string, args ...any) error {
+func errorAt(node *yaml.Node, format string, args ...any) error {
 	return fmt.Errorf("line %d: %w", node.Line, fmt.Errorf(format, args...))
 }

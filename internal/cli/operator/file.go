@@ -12,8 +12,8 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
-// Save writes what fill gives to a private file, or for "-" to standard output.
-// A failure leaves any earlier file as it was.
+// Save calls fill to write a file that only its owner can read, or standard output if path is "-". After a failure,
+// any earlier file at path is unchanged.
 func (s *Session) Save(path string, fill func(io.Writer) error) error {
 	if path == "-" {
 		s.printed = true
@@ -22,7 +22,7 @@ func (s *Session) Save(path string, fill func(io.Writer) error) error {
 		}
 		return fill(s.Out)
 	}
-	if err := writeWhole(path, fill); err != nil {
+	if err := writeAtomically(path, fill); err != nil {
 		return err
 	}
 	if s.JSON {
@@ -32,16 +32,16 @@ func (s *Session) Save(path string, fill func(io.Writer) error) error {
 	return nil
 }
 
-// WriteNew makes a private file, whole or not at all, and replaces none.
+// WriteNew atomically creates a file that only its owner can read. It refuses to replace an existing file.
 func WriteNew(path string, fill func(io.Writer) error) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fault.New(fault.Conflict, "%s exists, and is left as it is; name a new file", path)
 	}
-	return writeWhole(path, fill)
+	return writeAtomically(path, fill)
 }
 
-// writeWhole makes a private file that takes its name only once it is complete.
-func writeWhole(path string, fill func(io.Writer) error) error {
+// writeAtomically writes a temporary file that only its owner can read, and renames it to path once it is complete.
+func writeAtomically(path string, fill func(io.Writer) error) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return fault.New(fault.InvalidArgs, "%s is not a plain file; name one", path)
 	}

@@ -1,7 +1,6 @@
 package operator
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -59,13 +58,13 @@ func (o *Output) Write(chunk *apiv1.OutputChunk) error {
 // EndLine leaves a terminal at the start of a line.
 func (o *Output) EndLine() {
 	if o.escaped != nil && o.midLine {
-		_, _ = io.WriteString(o.escaped, "\n") // a terminal that is gone needs none
+		_, _ = io.WriteString(o.escaped, "\n") // if the terminal is gone, the newline does not matter
 		o.midLine = false
 	}
 }
 
-// Follow shows a job's steps and output until it settles. It returns the job as
-// last seen, also beside an error.
+// Follow shows a job's steps and output until the job ends or becomes unknown. It returns the job as it was last
+// seen, even with an error.
 func (s *Session) Follow(ctx context.Context, job *apiv1.Job, out *Output) (*apiv1.Job, error) {
 	defer s.explainStall(ctx, job.GetId())()
 	defer out.EndLine()
@@ -90,12 +89,13 @@ func (s *Session) Follow(ctx context.Context, job *apiv1.Job, out *Output) (*api
 	return job, nil
 }
 
-// Await is Follow with nothing shown but the reason for a long wait.
+// Await waits as Follow does, but shows nothing except the reason for a long wait.
 func (s *Session) Await(ctx context.Context, id string) (*apiv1.Job, error) {
 	defer s.explainStall(ctx, id)()
 	return s.Wait(ctx, id)
 }
 
+// explainStall tells the user why a job has not started, if it is still waiting after stalledAfter.
 func (s *Session) explainStall(ctx context.Context, id string) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var explainer sync.WaitGroup
@@ -111,13 +111,13 @@ func (s *Session) explainStall(ctx context.Context, id string) (stop func()) {
 	return func() { cancel(); explainer.Wait() }
 }
 
-// IsProcess reports whether a command's result is its output and nothing else.
-// Any other command's is its summary.
+// IsProcess reports whether a command only runs a process, so that its output is its result. The result of any
+// other command is its summary.
 func IsProcess(commandType string) bool {
 	return commandType == commandspec.Shell || commandType == commandspec.ScriptRun
 }
 
-// Summarize says how a job that was followed went.
+// Summarize prints the result of a job after Follow.
 func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 	result := job.GetResult()
 	if result.GetOutputExpired() {
@@ -136,10 +136,11 @@ func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 		If(result.GetReplayed(), " (the agent's record of an earlier run with this key)"))
 }
 
-// Verdict turns the end of a wait into the command's error, and so into its exit
-// code. The job is as last seen, and err is why the wait ended early, if it did.
+// Verdict returns the error with which a command that waited for a job exits, which decides its exit code. job is
+// the job as it was last seen. err is why the wait ended early, if it did.
 func (s *Session) Verdict(job *apiv1.Job, err error) error {
-	id, state := job.GetId(), Word(job.GetState())
+	id := job.GetId()
+	state := Word(job.GetState())
 	switch {
 	case job == nil:
 		return err
@@ -155,10 +156,13 @@ func (s *Session) Verdict(job *apiv1.Job, err error) error {
 	case job.GetState() == apiv1.JobState_JOB_STATE_SUCCEEDED:
 		return err
 	}
-	// Whatever code the job's error has, its outcome is known.
+	// The job has ended, so the exit code must not say "unknown", even if the job's own error has that code.
 	failure := fault.From(client.Outcome(job))
 	if failure.Code == fault.OutcomeUnknown {
 		failure.Code = fault.ExecutionFailed
 	}
-	return fmt.Errorf("job %s %s: %w", id, cmp.Or(If(state == "failed" || state == "expired", state), "was "+state), failure)
+	if state != "failed" && state != "expired" {
+		state = "was " + state
+	}
+	return fmt.Errorf("job %s %s: %w", id, state, failure)
 }

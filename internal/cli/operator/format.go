@@ -15,8 +15,8 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/config"
 )
 
-// Word is an enum's value for people: "succeeded" for JOB_STATE_SUCCEEDED. It is
-// empty for the unspecified value.
+// Word formats an enum's value for people: "succeeded" for JOB_STATE_SUCCEEDED. It returns "" for the unspecified
+// value.
 func Word(e protoreflect.Enum) string { return word(e.Descriptor().Values(), e.Number()) }
 
 func word(values protoreflect.EnumValueDescriptors, number protoreflect.EnumNumber) string {
@@ -34,7 +34,7 @@ func prefix(values protoreflect.EnumValueDescriptors) string {
 	return strings.TrimSuffix(string(values.ByNumber(0).Name()), "UNSPECIFIED")
 }
 
-// Enums reads the values of a flag, spelled as tables or as JSON show them.
+// Enums parses the values of a flag as enum values. It accepts both "succeeded" and JOB_STATE_SUCCEEDED.
 func Enums[E interface {
 	~int32
 	protoreflect.Enum
@@ -55,7 +55,7 @@ func Enums[E interface {
 	return enums, nil
 }
 
-// CommandType spells a command's type as the API does: site-create is SITE_CREATE.
+// CommandType converts a command's type to the API's form: site-create becomes SITE_CREATE.
 func CommandType(typed string) string { return strings.ToUpper(strings.ReplaceAll(typed, "-", "_")) }
 
 // ParsePairs reads the K=V values of a flag.
@@ -74,7 +74,7 @@ func ParsePairs(flag string, texts []string) (map[string]string, error) {
 	return pairs, nil
 }
 
-// Pairs spells a map as sorted K=V pairs.
+// Pairs formats a map as sorted K=V pairs.
 func Pairs(pairs map[string]string) string {
 	var texts []string
 	for _, key := range slices.Sorted(maps.Keys(pairs)) {
@@ -83,10 +83,10 @@ func Pairs(pairs map[string]string) string {
 	return strings.Join(texts, ",")
 }
 
-// Seconds rounds a flag's duration up, so that a short one is not taken for none.
+// Seconds rounds a flag's duration up to whole seconds, so that a short one does not become 0, which means unset.
 func Seconds(d time.Duration) int32 { return int32(min(math.Ceil(d.Seconds()), math.MaxInt32)) }
 
-// Time spells a moment in the user's zone, or nothing for none.
+// Time formats a time in the user's zone. It returns "" for nil.
 func Time(t *timestamppb.Timestamp) string {
 	if t == nil {
 		return ""
@@ -94,18 +94,20 @@ func Time(t *timestamppb.Timestamp) string {
 	return t.AsTime().Local().Format(time.RFC3339)
 }
 
-// Relative spells a moment roughly, as "5m ago" or "in 3h", or nothing for none.
+// Relative formats a time roughly, as "5m ago" or "in 3h". It returns "" for nil.
 func Relative(t *timestamppb.Timestamp) string {
 	if t == nil {
 		return ""
 	}
-	d, unit := time.Until(t.AsTime()), time.Second
+	d := time.Until(t.AsTime())
+	unit := time.Second
 	for _, larger := range []time.Duration{time.Minute, time.Hour, 24 * time.Hour} {
 		if d.Abs() >= 2*larger {
 			unit = larger
 		}
 	}
-	switch d = d.Round(unit); {
+	d = d.Round(unit)
+	switch {
 	case d == 0:
 		return "now"
 	case d > 0:
@@ -114,7 +116,7 @@ func Relative(t *timestamppb.Timestamp) string {
 	return config.FormatDuration(-d) + " ago"
 }
 
-// If is text when a condition holds, and else nothing.
+// If returns text if the condition holds, and otherwise "".
 func If(condition bool, text string) string {
 	if condition {
 		return text

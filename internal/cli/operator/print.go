@@ -87,8 +87,8 @@ func List[M proto.Message](s *Session, key string, items iter.Seq2[M, error], he
 	return table.Flush()
 }
 
-// listJSON holds one item at a time. After a failure the JSON is left open, so
-// that no program takes a part for the whole.
+// listJSON prints each item as it arrives. After a failure it leaves the JSON unterminated, so that no program
+// mistakes a partial list for a complete one.
 func listJSON[M proto.Message](s *Session, key string, items iter.Seq2[M, error]) error {
 	before, end := fmt.Sprintf("{\n  %q: [\n    ", key), fmt.Sprintf("{\n  %q: []\n}\n", key)
 	for item, err := range items {
@@ -108,7 +108,7 @@ func listJSON[M proto.Message](s *Session, key string, items iter.Seq2[M, error]
 	return err
 }
 
-// Stream prints each item on a line as it comes. Ctrl-C is its usual end.
+// Stream prints each item on its own line as it arrives. It returns nil when ctx ends, as it does at Ctrl-C.
 func Stream[M proto.Message](ctx context.Context, s *Session, items iter.Seq2[M, error], line func(M) string) error {
 	for item, err := range items {
 		if ctx.Err() != nil {
@@ -131,7 +131,7 @@ func Stream[M proto.Message](ctx context.Context, s *Session, items iter.Seq2[M,
 	return nil
 }
 
-// Each is for List, when the items are all at hand.
+// Each adapts a slice to the sequence that List takes.
 func Each[M proto.Message](items []M) iter.Seq2[M, error] {
 	return func(yield func(M, error) bool) {
 		for _, item := range items {

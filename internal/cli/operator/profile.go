@@ -21,11 +21,11 @@ const adminProfile = "admin.json"
 // ErrNoProfile is wrapped by the error of a command that has no profile to use.
 var ErrNoProfile = errors.New("no gateway to talk to")
 
-// Profile finds the profile: the one that is named, or that of a running
-// `yakgate dev`, or the user's own. Dev comes before the user's own so that the
-// commands which it suggests cannot reach a real fleet.
+// Profile returns the first of these profiles: the one that --profile or its variable names, that of a running
+// `yakgate dev`, and the user's own. The development gateway comes before the user's own profile, so that the
+// commands which `yakgate dev` suggests cannot reach a real fleet.
 func (s *Session) Profile() (client.Profile, error) {
-	if path := cmp.Or(s.profile, variable(ProfileVariable)); path != "" {
+	if path := cmp.Or(s.profile, getenv(ProfileVariable)); path != "" {
 		if info, err := os.Stat(path); err == nil && info.IsDir() {
 			path = filepath.Join(path, adminProfile)
 		}
@@ -51,9 +51,8 @@ func devFolder() (string, error) {
 	return filepath.Join(dir, "yakgate", "dev"), err
 }
 
-// Announce lets this user's commands find a development gateway with no flags,
-// until withdraw is called.
-func Announce(profilePath string) (withdraw func(), err error) {
+// Announce lets this user's commands find a development gateway with no flags, until unregister is called.
+func Announce(profilePath string) (unregister func(), err error) {
 	dir, err := devFolder()
 	if err != nil {
 		return nil, err
@@ -69,8 +68,8 @@ func Announce(profilePath string) (withdraw func(), err error) {
 	return func() { _ = os.Remove(pointer) }, os.WriteFile(pointer, []byte(profilePath), 0o600)
 }
 
-// devProfile returns the newest development gateway that is listening. One that
-// was killed has had no chance to withdraw.
+// devProfile returns the profile of the newest development gateway that is listening. It has to check, because a
+// gateway that was killed leaves its file behind.
 func devProfile() (client.Profile, bool) {
 	dir, err := devFolder()
 	if err != nil {

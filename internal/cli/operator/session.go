@@ -31,28 +31,29 @@ const (
 	TenantVariable  = "YAKGATE_TENANT"
 )
 
-// retryFor is short, because a person would rather hear that the gateway is down.
+// retryFor is how long a command retries a call. It is short, because a person would rather be told that the
+// gateway is down than wait.
 const retryFor = 3 * time.Second
 
-// Session is one command's dealings with a gateway and with its user.
+// Session holds one command's connection to a gateway and its output streams.
 type Session struct {
 	// Client is nil in an offline command.
 	*client.Client
-	// JSON says that results are for a program.
+	// JSON is set by --json.
 	JSON bool
 	Out  io.Writer
 	Err  io.Writer
 
 	profile, tenant string
-	printed         bool
+	printed         bool       // a result is on standard output, so an error must not be added there
 	notes           sync.Mutex // keeps the lines of Note whole
 }
 
 // Action is the body of a command.
 type Action func(ctx context.Context, s *Session, args []string) error
 
-// Command returns a command that talks to a gateway. Use is its name and then
-// those of its arguments, as cli.Args reads them.
+// Command returns a command that talks to a gateway. use is the command's name followed by the names of its
+// arguments, in the form that cli.Args takes.
 func Command(use, short string, action Action) *cobra.Command {
 	return Offline(use, short, func(ctx context.Context, s *Session, args []string) error {
 		if err := s.connect(); err != nil {
@@ -63,7 +64,7 @@ func Command(use, short string, action Action) *cobra.Command {
 	})
 }
 
-// Offline is Command for one that needs no gateway.
+// Offline is like Command, but does not connect to a gateway.
 func Offline(use, short string, action Action) *cobra.Command {
 	s := new(Session)
 	cmd := s.command(use, short, action)
@@ -86,12 +87,12 @@ func (s *Session) command(use, short string, action Action) *cobra.Command {
 			ctx, stop := cli.Interruptible(cmd.Context(), s.Err)
 			defer stop()
 			ctx = propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{
-				"traceparent": variable("TRACEPARENT"), "tracestate": variable("TRACESTATE"),
+				"traceparent": getenv("TRACEPARENT"), "tracestate": getenv("TRACESTATE"),
 			})
 			err := action(ctx, s, args)
 			if err != nil && s.JSON && !s.printed {
-				// The same place as in a Job, so that a program looks in one.
-				_ = s.printUnder("error", fault.From(err).Proto()) // err is the news
+				// A Job has its error under the same key, so a program needs to look in only one place.
+				_ = s.printUnder("error", fault.From(err).Proto()) // err matters more than a failure to print it
 			}
 			return err
 		},
@@ -105,7 +106,8 @@ func (s *Session) connect() error {
 	if err != nil {
 		return err
 	}
-	s.Client, err = client.New(profile, client.WithRetry(retryFor), client.WithTenant(cmp.Or(s.tenant, variable(TenantVariable))))
+	tenant := cmp.Or(s.tenant, getenv(TenantVariable))
+	s.Client, err = client.New(profile, client.WithRetry(retryFor), client.WithTenant(tenant))
 	return err
 }
 
@@ -116,7 +118,7 @@ func (s *Session) Note(format string, args ...any) {
 	fmt.Fprintln(s.Err, term.Line(fmt.Sprintf(format, args...)))
 }
 
-// Hint spells a command that reaches the same gateway and tenant as this one.
+// Hint formats a command to suggest to the user. The command reaches the same gateway and tenant as this one.
 func (s *Session) Hint(words ...string) string {
 	if s.profile != "" {
 		words = append(words, "--profile", Quote(s.profile))
@@ -127,7 +129,7 @@ func (s *Session) Hint(words ...string) string {
 	return "`yakgate " + strings.Join(words, " ") + "`"
 }
 
-// Quote makes text one word for a shell.
+// Quote quotes text, if necessary, so that a shell reads it as one word.
 func Quote(text string) string {
 	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-./:@=,+"
 	if text != "" && strings.Trim(text, plain) == "" {
@@ -136,7 +138,7 @@ func Quote(text string) string {
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
-// Complete offers the words that a gateway knows for an argument or a flag.
+// Complete returns a shell completion for an argument or a flag. words fetches the candidates from the gateway.
 func Complete(words func(ctx context.Context, c *client.Client) []string) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, _ []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		s := Session{profile: cmd.Flag("profile").Value.String(), tenant: cmd.Flag("tenant").Value.String()}
@@ -146,13 +148,13 @@ func Complete(words func(ctx context.Context, c *client.Client) []string) cobra.
 		defer s.Close()
 		ctx, cancel := context.WithTimeout(cmd.Context(), retryFor)
 		defer cancel()
-		// An agent chooses its own name, and completion scripts evaluate what they get.
+		// Drop words that need quoting: an agent chooses its own name, and completion scripts evaluate their input.
 		offered := slices.DeleteFunc(words(ctx, s.Client), func(word string) bool { return Quote(word) != word })
 		return offered, cobra.ShellCompDirectiveNoFileComp
 	}
 }
 
-// AgentNames is for Complete.
+// AgentNames lists the names of all agents, for Complete.
 func AgentNames(ctx context.Context, c *client.Client) (names []string) {
 	for agent, err := range c.ListAgents(ctx, nil) {
 		if err == nil {
@@ -162,8 +164,8 @@ func AgentNames(ctx context.Context, c *client.Client) (names []string) {
 	return names
 }
 
-// ServerNames returns a function that gives a server's name, or its ID if the name
-// cannot be had. It asks once for each server.
+// ServerNames returns a function that gives a server's name, or its ID if the lookup fails. The function asks the
+// gateway once for each server.
 func (s *Session) ServerNames(ctx context.Context) func(serverID string) string {
 	names := map[string]string{"": ""}
 	return func(id string) string {
@@ -175,4 +177,4 @@ func (s *Session) ServerNames(ctx context.Context) func(serverID string) string 
 	}
 }
 
-func variable(name string) string { return strings.TrimSpace(os.Getenv(name)) }
+func getenv(name string) string { return strings.TrimSpace(os.Getenv(name)) }

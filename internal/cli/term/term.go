@@ -1,6 +1,6 @@
-// Package term makes text from elsewhere safe to show. Nothing that has passed
-// through it can move the cursor, change colours or the title, set the
-// clipboard, or reorder what is beside it: such characters appear as escapes.
+// Package term makes untrusted text safe to show on a terminal. Text that has passed through it cannot move the
+// cursor, change colours or the title, set the clipboard, or reorder the text around it. Characters that could do
+// so appear as escapes.
 package term
 
 import (
@@ -21,7 +21,7 @@ func IsTerminal(w io.Writer) bool {
 	return ok && xterm.IsTerminal(int(f.Fd()))
 }
 
-func unsafe(r rune) bool {
+func isUnsafe(r rune) bool {
 	return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || r == '\u2028' || r == '\u2029'
 }
 
@@ -33,9 +33,9 @@ func appendRune(out, text []byte) (_ []byte, size int) {
 		return append(out, `\n`...), size
 	case r == '\t':
 		return append(out, `\t`...), size
-	case size == 1 && (r == utf8.RuneError || unsafe(r)):
+	case size == 1 && (r == utf8.RuneError || isUnsafe(r)):
 		return fmt.Appendf(out, `\x%02x`, text[0]), size
-	case unsafe(r):
+	case isUnsafe(r):
 		return fmt.Appendf(out, `\u%04x`, r), size
 	}
 	return append(out, text[:size]...), size
@@ -64,7 +64,7 @@ func Text(s string) string {
 func JSON(text []byte) []byte {
 	out := make([]byte, 0, len(text))
 	for _, r := range string(text) {
-		if r >= 0x7f && unsafe(r) {
+		if r >= 0x7f && isUnsafe(r) {
 			out = fmt.Appendf(out, `\u%04x`, r)
 		} else {
 			out = utf8.AppendRune(out, r)
@@ -83,8 +83,8 @@ func (w JSONWriter) Write(text []byte) (int, error) {
 	return len(text), nil
 }
 
-// Writer is Text for a stream, however that is cut into writes. A carriage
-// return begins a new line, so that no output can hide what came before it.
+// Writer applies Text to a stream, even if a write ends in the middle of a character. A carriage return begins a
+// new line, so that no output can overwrite what came before it.
 type Writer struct {
 	to      io.Writer
 	partial []byte // the start of a character whose rest has not come
@@ -101,7 +101,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Flush shows the bytes of a character that never became whole.
+// Flush writes, as escapes, the bytes of a final character that is incomplete.
 func (w *Writer) Flush() error { return w.write(w.partial, true) }
 
 func (w *Writer) write(text []byte, final bool) error {
@@ -117,7 +117,8 @@ func (w *Writer) write(text []byte, final bool) error {
 		default:
 			out, size = appendRune(out, text)
 		}
-		w.afterCR, text = text[0] == '\r', text[size:]
+		w.afterCR = text[0] == '\r'
+		text = text[size:]
 	}
 	w.partial = bytes.Clone(text)
 	if len(out) == 0 {

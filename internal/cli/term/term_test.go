@@ -56,7 +56,7 @@ func FuzzNothingUnsafeGetsThrough(f *testing.F) {
 			t.Fatalf("JSON changed %q to %q, %v", before, after, err)
 		}
 		for _, out := range []string{Line(in), string(JSON(encoded)), strings.NewReplacer("\n", "", "\t", "").Replace(Text(in))} {
-			if !utf8.ValidString(out) || strings.ContainsFunc(out, unsafe) {
+			if !utf8.ValidString(out) || strings.ContainsFunc(out, isUnsafe) {
 				t.Fatalf("%q became %q", in, out)
 			}
 		}

@@ -34,7 +34,7 @@ func exportAudit() *cobra.Command {
 }
 
 func auditStatus() *cobra.Command {
-	return operator.Command("status", "Say how far the log is sealed, with an owner key", func(ctx context.Context, s *operator.Session, _ []string) error {
+	return operator.Command("status", "Show how much of the log is sealed, with an owner key", func(ctx context.Context, s *operator.Session, _ []string) error {
 		status, err := s.Audit.GetAuditStatus(ctx, &apiv1.GetAuditStatusRequest{})
 		if err != nil {
 			return err

@@ -19,7 +19,7 @@ func requireOut(cmd *cobra.Command, out *string) {
 	}
 }
 
-// download joins the chunks of a stream.
+// download writes the chunks of a stream to w.
 func download[Chunk interface{ GetData() []byte }](w io.Writer, next func() (Chunk, error)) error {
 	for {
 		chunk, err := next()

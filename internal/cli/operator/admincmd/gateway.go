@@ -26,12 +26,12 @@ func Gateway() *cobra.Command {
 			}
 		})
 	})
-	return cli.Group("gateway", "Look at the gateways that share a store", list)
+	return cli.Group("gateway", "List the gateways that share a store", list)
 }
 
 // Rotate returns `yakgate rotate`.
 func Rotate() *cobra.Command {
-	return operator.Command("rotate", "Take the rotation of the issuing CA and the command key one phase on", func(ctx context.Context, s *operator.Session, _ []string) error {
+	return operator.Command("rotate", "Advance the rotation of the issuing CA and the command key by one phase", func(ctx context.Context, s *operator.Session, _ []string) error {
 		done, err := s.Admin.Rotate(ctx, &apiv1.RotateRequest{})
 		if err != nil {
 			return err

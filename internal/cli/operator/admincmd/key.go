@@ -37,7 +37,7 @@ func createKey() *cobra.Command {
 		role, out string
 		ttl       time.Duration
 	)
-	cmd := operator.Command("create NAME", "Make an API key, and print it this once", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("create NAME", "Make an API key and print it; it cannot be shown again", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Name = args[0]
 		if role == "" && !req.GetOwner() {
 			return cli.Usage("say what the key may do, with --role viewer, enqueuer, operator or admin")
@@ -59,7 +59,7 @@ func createKey() *cobra.Command {
 		return s.Say(created, "%s", created.GetSecret())
 	})
 	flags := cmd.Flags()
-	flags.Var(config.Choice(&role, "viewer", "enqueuer", "operator", "admin"), "role", "what it may do; each `ROLE` of viewer, enqueuer, operator and admin includes those before")
+	flags.Var(config.Choice(&role, "viewer", "enqueuer", "operator", "admin"), "role", "the key's `ROLE`: viewer, enqueuer, operator or admin; each includes the ones before it")
 	flags.Var(config.List(&req.CommandTypes), "command", "limit it to commands of this `TYPE`")
 	flags.VarP(config.NotEmpty(&req.Selector), "selector", "l", "limit it to the agents that match this `SELECTOR`")
 	flags.Var(config.Positive(&ttl), "ttl", "let it expire after this long")
@@ -68,7 +68,8 @@ func createKey() *cobra.Command {
 	return cmd
 }
 
-// createProfile opens the file first, so that no key is made that cannot be kept.
+// createProfile makes an API key and saves it in a new profile. It opens the file first, so that it does not make a
+// key that it cannot save.
 func createProfile(ctx context.Context, s *operator.Session, req *apiv1.CreateKeyRequest, path string) error {
 	profile, err := s.Profile()
 	if err != nil {
@@ -76,7 +77,8 @@ func createProfile(ctx context.Context, s *operator.Session, req *apiv1.CreateKe
 	}
 	var created *apiv1.CreateKeyResponse
 	err = operator.WriteNew(path, func(w io.Writer) (err error) {
-		if created, err = s.Access.CreateKey(ctx, req); err != nil {
+		created, err = s.Access.CreateKey(ctx, req)
+		if err != nil {
 			return err
 		}
 		profile.APIKey = created.GetSecret()
@@ -106,7 +108,7 @@ func listKeys() *cobra.Command {
 }
 
 func revokeKey() *cobra.Command {
-	return operator.Command("revoke ID", "End an API key at once", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("revoke ID", "Revoke an API key at once", func(ctx context.Context, s *operator.Session, args []string) error {
 		key, err := s.Access.RevokeKey(ctx, &apiv1.RevokeKeyRequest{Id: args[0]})
 		if err != nil {
 			return err
@@ -120,7 +122,8 @@ func orderKey() *cobra.Command {
 		path := args[0]
 		key, err := client.LoadOrderKey(path)
 		if errors.Is(err, fs.ErrNotExist) {
-			if key, err = newOrderKey(path); err == nil {
+			key, err = newOrderKey(path)
+			if err == nil {
 				s.Note("wrote the private key to %s; sign with `yakgate run --sign-key`, and give the public half to `yak-agent run --order-key`", path)
 			}
 		}

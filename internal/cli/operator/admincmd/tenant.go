@@ -1,6 +1,5 @@
-// Package admincmd holds the commands about the installation itself: tenants,
-// keys, webhooks, the audit log, gateways and backups. A file that one of them
-// writes is whole or absent, and only its owner can read it.
+// Package admincmd holds the commands about the installation itself: tenants, keys, webhooks, the audit log,
+// gateways and backups. They write each file atomically, and so that only its owner can read it.
 package admincmd
 
 import (

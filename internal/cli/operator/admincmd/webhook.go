@@ -23,7 +23,7 @@ func Webhook() *cobra.Command {
 func createWebhook() *cobra.Command {
 	const defaultTypes = "the ends of jobs, and changes of batches and agents"
 	var req apiv1.CreateWebhookRequest
-	cmd := operator.Command("create URL", "Post events from now on, and print the signing secret this once", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("create URL", "Post future events to a URL, and print the signing secret; it cannot be shown again", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Url = args[0]
 		created, err := s.Webhooks.CreateWebhook(ctx, &req)
 		if err != nil {
@@ -37,7 +37,7 @@ func createWebhook() *cobra.Command {
 }
 
 func listWebhooks() *cobra.Command {
-	return operator.Command("list", "List webhooks, and how far each has got", func(ctx context.Context, s *operator.Session, _ []string) error {
+	return operator.Command("list", "List webhooks and their delivery status", func(ctx context.Context, s *operator.Session, _ []string) error {
 		hooks := client.All(ctx, s.Webhooks.ListWebhooks, &apiv1.ListWebhooksRequest{}, (*apiv1.ListWebhooksResponse).GetWebhooks)
 		return operator.List(s, "webhooks", hooks, []string{"ID", "URL", "STATE", "DELIVERED", "LAST", "PROBLEM"}, func(w *apiv1.Webhook) []string {
 			var problems []string

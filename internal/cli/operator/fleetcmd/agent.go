@@ -1,5 +1,4 @@
-// Package fleetcmd holds the commands about the fleet: token, agent, commands
-// and events.
+// Package fleetcmd holds the commands about the fleet: token, agent, opamp, commands and events.
 package fleetcmd
 
 import (
@@ -26,7 +25,7 @@ func Agent() *cobra.Command {
 	for _, cmd := range named {
 		cmd.ValidArgsFunction = operator.Complete(operator.AgentNames)
 	}
-	return cli.Group("agent", "Look at agents, label them, and cut them off", append(named, listAgents())...)
+	return cli.Group("agent", "Inspect, label and revoke agents", append(named, listAgents())...)
 }
 
 func listAgents() *cobra.Command {
@@ -35,7 +34,8 @@ func listAgents() *cobra.Command {
 		states []string
 	)
 	cmd := operator.Command("list", "List agents", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
-		if req.States, err = operator.Enums[apiv1.AgentState]("--state", states...); err != nil {
+		req.States, err = operator.Enums[apiv1.AgentState]("--state", states...)
+		if err != nil {
 			return err
 		}
 		var agents []*apiv1.Agent
@@ -147,10 +147,10 @@ func getAgent() *cobra.Command {
 func watchAgents() *cobra.Command {
 	return operator.Command("watch [NAME]", "Print each heartbeat as it arrives", func(ctx context.Context, s *operator.Session, args []string) error {
 		req := &apiv1.WatchStatusRequest{Name: strings.Join(args, "")}
-		return operator.Stream(ctx, s, s.WatchStatus(ctx, req), func(beat *apiv1.AgentStatus) string {
-			cpu, memory, disk := load(beat.GetSystemLoad())
+		return operator.Stream(ctx, s, s.WatchStatus(ctx, req), func(status *apiv1.AgentStatus) string {
+			cpu, memory, disk := load(status.GetSystemLoad())
 			return strings.TrimSpace(fmt.Sprintf("%s  %s  cpu %s  mem %s  disk %s  %s",
-				operator.Time(beat.GetTime()), beat.GetName(), cpu, memory, disk, services(beat.GetServiceStates())))
+				operator.Time(status.GetTime()), status.GetName(), cpu, memory, disk, services(status.GetServiceStates())))
 		})
 	})
 }
@@ -166,7 +166,8 @@ func labelAgent() *cobra.Command {
 				pairs = append(pairs, arg)
 			}
 		}
-		if req.Set, err = operator.ParsePairs("label", pairs); err != nil {
+		req.Set, err = operator.ParsePairs("label", pairs)
+		if err != nil {
 			return err
 		}
 		agent, err := s.Fleet.LabelAgent(ctx, req)
@@ -178,7 +179,7 @@ func labelAgent() *cobra.Command {
 }
 
 func approveAgent() *cobra.Command {
-	return operator.Command("approve NAME", "Trust a pending agent, which came without a credential", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("approve NAME", "Trust a pending agent, which connected without a credential", func(ctx context.Context, s *operator.Session, args []string) error {
 		agent, err := s.Fleet.ApproveAgent(ctx, &apiv1.ApproveAgentRequest{Name: args[0]})
 		if err != nil {
 			return err
@@ -189,7 +190,7 @@ func approveAgent() *cobra.Command {
 
 func revokeAgent() *cobra.Command {
 	var reason string
-	cmd := operator.Command("revoke NAME", "Cut an agent off for good, and settle its jobs", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("revoke NAME", "Revoke an agent permanently, and end its unfinished jobs or mark them unknown", func(ctx context.Context, s *operator.Session, args []string) error {
 		agent, err := s.Fleet.RevokeAgent(ctx, &apiv1.RevokeAgentRequest{Name: args[0], Reason: reason})
 		if err != nil {
 			return err
@@ -201,7 +202,7 @@ func revokeAgent() *cobra.Command {
 }
 
 func releaseAgent() *cobra.Command {
-	return operator.Command("release NAME", "End an agent's quarantine, once its copy is stopped", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("release NAME", "End an agent's quarantine, once its duplicate has been stopped", func(ctx context.Context, s *operator.Session, args []string) error {
 		agent, err := s.Fleet.ReleaseAgent(ctx, &apiv1.ReleaseAgentRequest{Name: args[0]})
 		if err != nil {
 			return err

@@ -32,7 +32,7 @@ func Commands() *cobra.Command {
 			return []string{spec.GetType(), kind(spec), strings.Join(spec.GetCapabilities(), ","), spec.GetDescription()}
 		})
 	})
-	cmd.Flags().StringVar(&req.Name, "agent", "", "those that the agent with this `NAME` allows, its own included")
+	cmd.Flags().StringVar(&req.Name, "agent", "", "only the commands that the agent with this `NAME` allows, including its custom ones")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.Complete(operator.AgentNames)))
 	return cmd
 }

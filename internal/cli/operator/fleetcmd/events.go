@@ -42,7 +42,7 @@ func Events() *cobra.Command {
 		return operator.Stream(ctx, s, events, line)
 	})
 	flags := cmd.Flags()
-	flags.BoolVarP(&follow, "follow", "f", false, "go on printing events as they happen")
+	flags.BoolVarP(&follow, "follow", "f", false, "keep printing events as they happen")
 	flags.BoolVar(&onlyNew, "new", false, "with --follow, skip what is in the log already")
 	flags.StringVar(&cursor, "cursor", "", "begin after the event with this `CURSOR`, which --json shows")
 	flags.Var(config.List(&filter.Types), "type", "only events of this `TYPE`, such as COMMAND_RESULT")

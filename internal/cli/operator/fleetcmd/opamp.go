@@ -25,7 +25,7 @@ func OpAMP() *cobra.Command {
 		cmd.ValidArgsFunction = operator.Complete(operator.AgentNames)
 	}
 	connections := cli.Group("connections", "Choose the connection settings that OpAMP agents are offered", setConnections(), listConnections(), deleteConnections())
-	return cli.Group("opamp", "Manage what only OpAMP agents have", append(named, connections)...)
+	return cli.Group("opamp", "Manage the status, certificates and connection settings of OpAMP agents", append(named, connections)...)
 }
 
 func opamp(s *operator.Session) apiv1.OpampServiceClient {
@@ -54,12 +54,13 @@ func opampRotate() *cobra.Command {
 
 func setConnections() *cobra.Command {
 	var req apiv1.SetConnectionSettingsRequest
-	cmd := operator.Command("set NAME FILE", "Create or replace a set, from a file of YAML or JSON", func(ctx context.Context, s *operator.Session, args []string) (err error) {
-		if (req.GetSelector() == "") != req.GetAll() {
+	cmd := operator.Command("set NAME FILE", "Create or replace a set of connection settings, from a YAML or JSON file", func(ctx context.Context, s *operator.Session, args []string) (err error) {
+		if !cli.ExactlyOne(req.GetSelector() != "", req.GetAll()) {
 			return cli.Usage("choose the agents, with either -l SELECTOR or --all")
 		}
 		req.Name = args[0]
-		if req.Destinations, err = readDestinations(args[1]); err != nil {
+		req.Destinations, err = readDestinations(args[1])
+		if err != nil {
 			return err
 		}
 		set, err := opamp(s).SetConnectionSettings(ctx, &req)
@@ -78,7 +79,8 @@ func readDestinations(path string) (*apiv1.Destinations, error) {
 	if err != nil {
 		return nil, err
 	}
-	if text, err = document.Check(string(text), document.YAML, true); err == nil {
+	text, err = document.Check(string(text), document.YAML, true)
+	if err == nil {
 		text, err = document.ToJSON(text)
 	}
 	d := new(apiv1.Destinations)
@@ -88,7 +90,7 @@ func readDestinations(path string) (*apiv1.Destinations, error) {
 	if err != nil {
 		problem := err.Error()
 		if _, after, converted := strings.Cut(problem, "): "); converted && strings.HasPrefix(problem, "proto") {
-			problem = after // its position is in the JSON, which the user never saw
+			problem = after // drop the position, which refers to JSON that the user never saw
 		}
 		return nil, fault.New(fault.InvalidArgs, "%s: %s; docs/adapters/opamp.md shows the fields", path, problem)
 	}
@@ -108,7 +110,7 @@ func destinations(set *apiv1.ConnectionSettings) string {
 }
 
 func listConnections() *cobra.Command {
-	return operator.Command("list", "List the sets, without their secrets", func(ctx context.Context, s *operator.Session, _ []string) error {
+	return operator.Command("list", "List the sets of connection settings, without their secrets", func(ctx context.Context, s *operator.Session, _ []string) error {
 		all, err := opamp(s).ListConnectionSettings(ctx, &apiv1.ListConnectionSettingsRequest{})
 		if err != nil {
 			return err
@@ -120,7 +122,7 @@ func listConnections() *cobra.Command {
 }
 
 func deleteConnections() *cobra.Command {
-	return operator.Command("delete NAME", "Stop offering a set; agents keep what they have", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("delete NAME", "Stop offering a set of connection settings; agents keep what they have", func(ctx context.Context, s *operator.Session, args []string) error {
 		set, err := opamp(s).DeleteConnectionSettings(ctx, &apiv1.DeleteConnectionSettingsRequest{Name: args[0]})
 		if err != nil {
 			return err

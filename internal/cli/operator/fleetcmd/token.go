@@ -26,11 +26,12 @@ func createToken() *cobra.Command {
 		labels []string
 	)
 	ttl := time.Hour
-	cmd := operator.Command("create", "Make a token, and print it this once", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
+	cmd := operator.Command("create", "Make a token and print it; it cannot be shown again", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
 		if req.GetUses() == 0 {
 			return cli.Usage("--uses must be more than 0")
 		}
-		if req.Labels, err = operator.ParsePairs("--label", labels); err != nil {
+		req.Labels, err = operator.ParsePairs("--label", labels)
+		if err != nil {
 			return err
 		}
 		req.Ttl = durationpb.New(ttl)
@@ -43,10 +44,10 @@ func createToken() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Var(config.Positive(&ttl), "ttl", "how long it can be used")
 	flags.Uint32Var(&req.Uses, "uses", 1, "let `N` agents enrol with it")
-	flags.StringArrayVar(&labels, "label", nil, "a `K=V` label for each agent that does")
+	flags.StringArrayVar(&labels, "label", nil, "a `K=V` label for each agent that enrols with it")
 	flags.Var(config.NotEmpty(&req.ServerId), "server-id", "the `UUID` that the server gets, to match your own records")
-	flags.StringVar(&req.Protocol, "protocol", "native", "the `PROTOCOL` of those agents: native or opamp")
-	flags.BoolVar(&req.Replace, "replace", false, "if that ID is in use: revoke its agent, keep its labels and history, and hold its waiting jobs")
+	flags.StringVar(&req.Protocol, "protocol", "native", "the `PROTOCOL` of the agents that enrol with it: native or opamp")
+	flags.BoolVar(&req.Replace, "replace", false, "if --server-id is in use: revoke its agent, keep its labels and history, and hold its waiting jobs")
 	return cmd
 }
 
@@ -63,7 +64,7 @@ func listTokens() *cobra.Command {
 }
 
 func revokeToken() *cobra.Command {
-	return operator.Command("revoke ID", "Stop further enrolments with a token, and cut off the OpAMP agents that still use it", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("revoke ID", "Stop further enrolments with a token, and lock out the OpAMP agents that still use it", func(ctx context.Context, s *operator.Session, args []string) error {
 		token, err := s.Tokens.RevokeToken(ctx, &apiv1.RevokeTokenRequest{Id: args[0]})
 		if err != nil {
 			return err

@@ -19,7 +19,7 @@ import (
 
 // Batch returns `yakgate batch`.
 func Batch() *cobra.Command {
-	return cli.Group("batch", "Watch and steer commands that run on many servers",
+	return cli.Group("batch", "Watch and control commands that run on many servers",
 		listBatches(), getBatch(), watchBatch(), pauseBatch(), resumeBatch(), cancelBatch(), retryBatch())
 }
 
@@ -32,7 +32,7 @@ func listBatches() *cobra.Command {
 		}
 		batches := client.All(ctx, s.Batches.ListBatches, &apiv1.ListBatchesRequest{States: wanted}, (*apiv1.ListBatchesResponse).GetBatches)
 		return operator.List(s, "batches", batches, []string{"ID", "TYPE", "SELECTOR", "STATE", "CREATED", "SERVERS"}, func(b *apiv1.Batch) []string {
-			return []string{b.GetId(), b.GetType(), b.GetSelector(), operator.Word(b.GetState()), operator.Relative(b.GetCreatedAt()), tally(b.GetCounts())}
+			return []string{b.GetId(), b.GetType(), b.GetSelector(), operator.Word(b.GetState()), operator.Relative(b.GetCreatedAt()), formatCounts(b.GetCounts())}
 		})
 	})
 	cmd.Flags().Var(config.List(&states), "state", "only batches in this `STATE`, such as running or halted")
@@ -54,7 +54,7 @@ func getBatch() *cobra.Command {
 
 func watchBatch() *cobra.Command {
 	var timeout time.Duration
-	cmd := operator.Command("watch ID", "Follow a batch to its end; the exit code says how it did", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("watch ID", "Follow a batch to its end; the exit code gives its outcome", func(ctx context.Context, s *operator.Session, args []string) error {
 		batch, err := s.Batches.GetBatch(ctx, &apiv1.GetBatchRequest{Id: args[0]})
 		if err != nil {
 			return err
@@ -69,15 +69,19 @@ func watchBatch() *cobra.Command {
 func followBatch(ctx context.Context, s *operator.Session, batch *apiv1.Batch, timeout time.Duration) error {
 	id := batch.GetId()
 	s.Note("batch %s: %s on %d server%s", id, batch.GetType(), batch.GetCounts().GetTotal(), operator.If(batch.GetCounts().GetTotal() != 1, "s"))
-	waiting, cancel := within(ctx, timeout)
+	waiting, cancel := withOptionalTimeout(ctx, timeout)
 	defer cancel()
-	why, shown := "stopped waiting", ""
+	why := "stopped waiting"
+	shown := ""
 	for latest, err := range s.WatchBatch(waiting, id) {
 		if err != nil {
-			why = cmp.Or(operator.If(waiting.Err() == nil, err.Error()), why)
+			if waiting.Err() == nil {
+				why = err.Error()
+			}
 			break
 		}
-		if batch = latest; progress(batch) != shown {
+		batch = latest
+		if progress(batch) != shown {
 			shown = progress(batch)
 			s.Note("%s", shown)
 		}
@@ -94,12 +98,14 @@ func followBatch(ctx context.Context, s *operator.Session, batch *apiv1.Batch, t
 	if err != nil {
 		return fmt.Errorf("batch %s has ended, and its outcomes could not be read: %w", id, err)
 	}
-	return cmp.Or(showBatch(s, batch), batchVerdict(batch))
+	return cmp.Or(showBatch(s, batch), batchError(batch))
 }
 
-// batchVerdict is nil only if every server has succeeded.
-func batchVerdict(batch *apiv1.Batch) error {
-	counts, code := batch.GetCounts(), fault.ExecutionFailed
+// batchError returns the error with which a command that followed a batch exits. It is nil only if the batch
+// succeeded on every server.
+func batchError(batch *apiv1.Batch) error {
+	counts := batch.GetCounts()
+	code := fault.ExecutionFailed
 	switch {
 	case batch.GetState() == apiv1.BatchState_BATCH_STATE_SUCCEEDED:
 		return nil
@@ -108,10 +114,10 @@ func batchVerdict(batch *apiv1.Batch) error {
 	case counts.GetUnknown() > 0 && counts.GetSucceeded()+counts.GetUnknown() == counts.GetTotal():
 		code = fault.OutcomeUnknown
 	}
-	return fault.New(code, "batch %s did not succeed on every server: %s", batch.GetId(), tally(counts))
+	return fault.New(code, "batch %s did not succeed on every server: %s", batch.GetId(), formatCounts(counts))
 }
 
-func steer(use, short string, call func(context.Context, apiv1.BatchServiceClient, string) (*apiv1.Batch, error)) *cobra.Command {
+func controlCommand(use, short string, call func(context.Context, apiv1.BatchServiceClient, string) (*apiv1.Batch, error)) *cobra.Command {
 	return operator.Command(use, short, func(ctx context.Context, s *operator.Session, args []string) error {
 		batch, err := call(ctx, s.Batches, args[0])
 		if err != nil {
@@ -122,20 +128,20 @@ func steer(use, short string, call func(context.Context, apiv1.BatchServiceClien
 }
 
 func pauseBatch() *cobra.Command {
-	return steer("pause ID", "Let the present wave finish, and start no other", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
+	return controlCommand("pause ID", "Let the current wave finish, and start no other", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
 		return batches.PauseBatch(ctx, &apiv1.PauseBatchRequest{Id: id})
 	})
 }
 
 func resumeBatch() *cobra.Command {
-	return steer("resume ID", "Go on with a paused batch", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
+	return controlCommand("resume ID", "Resume a paused batch", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
 		return batches.ResumeBatch(ctx, &apiv1.ResumeBatchRequest{Id: id})
 	})
 }
 
 func cancelBatch() *cobra.Command {
 	var reason string
-	cmd := steer("cancel ID", "Cancel the present wave's jobs, and skip the other servers", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
+	cmd := controlCommand("cancel ID", "Cancel the current wave's jobs, and skip the other servers", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
 		return batches.CancelBatch(ctx, &apiv1.CancelBatchRequest{Id: id, Reason: reason})
 	})
 	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log")
@@ -148,7 +154,8 @@ func retryBatch() *cobra.Command {
 		detach bool
 	)
 	cmd := operator.Command("retry ID", "Run a new batch on the servers that failed or could not be reached", func(ctx context.Context, s *operator.Session, args []string) error {
-		req.Id, req.IdempotencyKey = args[0], cmp.Or(req.GetIdempotencyKey(), uuid.NewString())
+		req.Id = args[0]
+		req.IdempotencyKey = cmp.Or(req.GetIdempotencyKey(), uuid.NewString())
 		batch, err := s.Batches.RetryBatch(ctx, &req)
 		if err != nil {
 			return withKeyHint(err)

@@ -25,7 +25,7 @@ import (
 
 // Job returns `yakgate job`.
 func Job() *cobra.Command {
-	return cli.Group("job", "Look at jobs, wait for them, and settle them",
+	return cli.Group("job", "Inspect, wait for, cancel and resolve jobs",
 		list(), get(), logs(), wait(), cancel(), resolve(), release(), explain(), receipt())
 }
 
@@ -38,10 +38,12 @@ func list() *cobra.Command {
 		cmd          *cobra.Command
 	)
 	cmd = operator.Command("list", "List jobs, newest first", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
-		if req.States, err = operator.Enums[apiv1.JobState]("--state", states...); err != nil {
+		req.States, err = operator.Enums[apiv1.JobState]("--state", states...)
+		if err != nil {
 			return err
 		}
-		if req.Metadata, err = operator.ParsePairs("--meta", meta); err != nil {
+		req.Metadata, err = operator.ParsePairs("--meta", meta)
+		if err != nil {
 			return err
 		}
 		req.Type = operator.CommandType(req.GetType())
@@ -52,7 +54,8 @@ func list() *cobra.Command {
 		jobs := func(yield func(*apiv1.Job, error) bool) {
 			shown := uint(0)
 			for job, err := range s.ListJobs(ctx, &req) {
-				if more = limit > 0 && shown == limit; more || !yield(job, err) {
+				more = limit > 0 && shown == limit
+				if more || !yield(job, err) {
 					return
 				}
 				shown++
@@ -99,7 +102,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("type", job.GetType())
 		t.Field("state", state(job))
 		t.Field("server", s.ServerNames(ctx)(job.GetServerId()))
-		t.Field("args", object(job.GetArgs().AsMap()))
+		t.Field("args", compactJSON(job.GetArgs().AsMap()))
 		t.Field("key", job.GetIdempotencyKey())
 		t.Field("lane", job.GetLane())
 		t.Field("after", job.GetAfter())
@@ -122,7 +125,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 			t.Field("summary", result.GetSummary())
 			t.Field("changed", operator.If(result.GetChanged(), "yes"))
 			t.Field("replayed", operator.If(result.GetReplayed(), "from the agent's record of an earlier run"))
-			t.Field("data", object(result.GetData().AsMap()))
+			t.Field("data", compactJSON(result.GetData().AsMap()))
 			t.Field("output", operator.If(result.GetOutputExpired(), "older than its retention, and gone"))
 		}
 		for _, artifact := range result.GetArtifacts() {
@@ -135,12 +138,12 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 	return err
 }
 
-// indent sets output off, so that none of its lines can pass for one of ours.
+// indent indents a job's output, so that none of its lines can be mistaken for a line that yakgate printed.
 func indent(output string) string {
 	return "  " + strings.ReplaceAll(strings.TrimRight(term.Text(output), "\n"), "\n", "\n  ")
 }
 
-func object(fields map[string]any) string {
+func compactJSON(fields map[string]any) string {
 	var text strings.Builder
 	encoder := json.NewEncoder(&text)
 	encoder.SetEscapeHTML(false)
@@ -181,7 +184,7 @@ func logs() *cobra.Command {
 		}
 		return nil
 	})
-	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on until the job ends")
+	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing until the job ends")
 	declareStream(cmd, &stream)
 	return cmd
 }
@@ -217,25 +220,25 @@ func liveOutput(ctx context.Context, s *operator.Session, id string) iter.Seq2[*
 
 func wait() *cobra.Command {
 	var timeout time.Duration
-	cmd := operator.Command("wait ID", "Wait for a job to end; the exit code says how it did", func(ctx context.Context, s *operator.Session, args []string) error {
-		// Outside the timeout, so that however short it is there is a job to show.
+	cmd := operator.Command("wait ID", "Wait for a job to end; the exit code gives its outcome", func(ctx context.Context, s *operator.Session, args []string) error {
+		// The timeout does not cover this call, so there is a job to show however short the timeout is.
 		job, err := s.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: args[0]})
 		if err != nil {
 			return err
 		}
-		job, err = settle(ctx, s, job, timeout)
+		job, err = waitUntilSettled(ctx, s, job, timeout)
 		return cmp.Or(show(ctx, s, job), s.Verdict(job, err))
 	})
 	cmd.Flags().Var(config.Positive(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
 	return cmd
 }
 
-// settle waits for a job, and returns it as last seen.
-func settle(ctx context.Context, s *operator.Session, job *apiv1.Job, timeout time.Duration) (*apiv1.Job, error) {
+// waitUntilSettled waits until a job has ended or become unknown, and returns the job as it was last seen.
+func waitUntilSettled(ctx context.Context, s *operator.Session, job *apiv1.Job, timeout time.Duration) (*apiv1.Job, error) {
 	if client.Settled(job) {
 		return job, nil
 	}
-	ctx, cancel := within(ctx, timeout)
+	ctx, cancel := withOptionalTimeout(ctx, timeout)
 	defer cancel()
 	latest, err := s.Await(ctx, job.GetId())
 	return cmp.Or(latest, job), err
@@ -244,13 +247,14 @@ func settle(ctx context.Context, s *operator.Session, job *apiv1.Job, timeout ti
 func cancel() *cobra.Command {
 	var reason string
 	timeout := 30 * time.Second
-	cmd := operator.Command("cancel ID", "Cancel a job, and say what really happened", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("cancel ID", "Cancel a job, and report whether it ran", func(ctx context.Context, s *operator.Session, args []string) error {
 		job, err := s.Jobs.CancelJob(ctx, &apiv1.CancelJobRequest{Id: args[0], Reason: reason})
 		if err != nil {
 			return err
 		}
-		job, _ = settle(ctx, s, job, timeout) // the state says all that is known
-		id, word := job.GetId(), operator.Word(job.GetState())
+		job, _ = waitUntilSettled(ctx, s, job, timeout) // if the wait fails, the last known state is reported below
+		id := job.GetId()
+		word := operator.Word(job.GetState())
 		switch job.GetState() {
 		case apiv1.JobState_JOB_STATE_CANCELLED:
 			return s.Say(job, "job %s is cancelled; it %s", id, cmp.Or(operator.If(job.GetStartedAt() != nil, "had started"), "never started"))
@@ -304,7 +308,7 @@ func release() *cobra.Command {
 }
 
 func explain() *cobra.Command {
-	return operator.Command("explain ID", "Say why a job is where it is, above its timeline", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("explain ID", "Explain a job's state, and show its timeline", func(ctx context.Context, s *operator.Session, args []string) error {
 		why, err := s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: args[0]})
 		if err != nil {
 			return err
@@ -323,7 +327,7 @@ func explain() *cobra.Command {
 
 func receipt() *cobra.Command {
 	var out string
-	cmd := operator.Command("receipt ID", "Print the proof of who ordered a job and what came of it", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("receipt ID", "Print the proof of who ordered a job and what its outcome was", func(ctx context.Context, s *operator.Session, args []string) error {
 		proof, err := s.Audit.GetReceipt(ctx, &apiv1.GetReceiptRequest{Id: args[0]})
 		if err != nil {
 			return err

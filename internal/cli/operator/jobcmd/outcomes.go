@@ -13,7 +13,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-func tally(c *apiv1.BatchCounts) string {
+func formatCounts(c *apiv1.BatchCounts) string {
 	var parts []string
 	for _, count := range []struct {
 		n    uint32
@@ -30,18 +30,18 @@ func tally(c *apiv1.BatchCounts) string {
 }
 
 func progress(b *apiv1.Batch) string {
-	return fmt.Sprintf("%s, wave %d of %d: %s%s", operator.Word(b.GetState()), b.GetWave(), b.GetPlan().GetWaves(), tally(b.GetCounts()),
+	return fmt.Sprintf("%s, wave %d of %d: %s%s", operator.Word(b.GetState()), b.GetWave(), b.GetPlan().GetWaves(), formatCounts(b.GetCounts()),
 		operator.If(b.GetStateReason() != "", " ("+b.GetStateReason()+")"))
 }
 
-// outcome is what makes two servers of a batch the same to a reader.
+// outcome is the key by which showBatch groups the servers of a batch.
 type outcome struct {
 	state          apiv1.TargetState
 	reason, output string
 }
 
-// showBatch names every server once. Successes come first and common outcomes
-// before rare ones, so that what needs attention is left on the screen.
+// showBatch lists every server once, grouped by outcome. Successes come first, and common outcomes come before rare
+// ones, so that the ones that need attention stay on the screen.
 func showBatch(s *operator.Session, batch *apiv1.Batch) error {
 	if s.JSON {
 		return s.PrintJSON(batch)
@@ -66,7 +66,8 @@ func showBatch(s *operator.Session, batch *apiv1.Batch) error {
 	for _, o := range slices.SortedFunc(maps.Keys(names), func(a, b outcome) int {
 		return cmp.Or(cmp.Compare(a.state, b.state), len(names[b])-len(names[a]), slices.Compare(names[a], names[b]))
 	}) {
-		fmt.Fprintln(out, term.Line(fmt.Sprintf("%d %s: %s%s", len(names[o]), operator.Word(o.state), strings.Join(names[o], ", "), operator.If(o.reason != "", " ("+o.reason+")"))))
+		line := fmt.Sprintf("%d %s: %s", len(names[o]), operator.Word(o.state), strings.Join(names[o], ", "))
+		fmt.Fprintln(out, term.Line(line+operator.If(o.reason != "", " ("+o.reason+")")))
 		if o.output != "" {
 			fmt.Fprintln(out, indent(o.output))
 		}

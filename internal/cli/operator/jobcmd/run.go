@@ -1,5 +1,5 @@
-// Package jobcmd holds the commands that start work and look after it: run, job
-// and batch. Leaving one of them never stops the work.
+// Package jobcmd holds the commands that start and manage jobs: run, job and batch. Interrupting one of these
+// commands never stops a job.
 package jobcmd
 
 import (
@@ -43,7 +43,7 @@ func Run() *cobra.Command {
   yakgate run SHELL --to web-1 --args '{"command": "uptime"}'
   yakgate run SITE_CREATE --to web-1 --args @site.json --key order-1042
   yakgate run SERVICE_RELOAD -l env=prod --args '{"service": "nginx"}' --canary 1 --max-parallel 25% --max-failures 2`
-	// Before signals are caught, so that Ctrl-C ends a read of standard input.
+	// prepare runs before signals are caught, so that Ctrl-C can interrupt its read of standard input.
 	cmd.PreRunE = r.prepare
 	flags := cmd.Flags()
 	flags.StringVar(&r.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
@@ -56,7 +56,7 @@ func Run() *cobra.Command {
 	flags.Var(config.NotEmpty(&r.request.After), "after", "the ID of a `JOB` that must succeed first")
 	flags.StringArrayVar(&r.meta, "meta", nil, "a `K=V` pair to find the job by")
 	flags.BoolVar(&r.detach, "detach", false, "print the ID, and do not wait")
-	flags.Var(config.Positive(&r.wait), "wait-timeout", "stop waiting after this long, with exit code 3; the work goes on")
+	flags.Var(config.Positive(&r.wait), "wait-timeout", "stop waiting after this long, with exit code 3; the job or batch continues")
 	flags.BoolVar(&r.dryRun, "dry-run", false, "have the agent report what it would change, and change nothing")
 	flags.Var(config.NotEmpty(&r.keyFile), "sign-key", "sign the order with the private key in this `FILE`")
 	declareStream(cmd, &r.stream)
@@ -78,15 +78,19 @@ func (r *run) prepare(cmd *cobra.Command, words []string) (err error) {
 		return err
 	}
 	r.request.Type = operator.CommandType(words[0])
-	r.request.TimeoutSec, r.request.ExpiresSec = operator.Seconds(r.timeout), operator.Seconds(r.expires)
-	if r.request.Metadata, err = operator.ParsePairs("--meta", r.meta); err != nil {
+	r.request.TimeoutSec = operator.Seconds(r.timeout)
+	r.request.ExpiresSec = operator.Seconds(r.expires)
+	r.request.Metadata, err = operator.ParsePairs("--meta", r.meta)
+	if err != nil {
 		return err
 	}
-	if r.request.ArgsJson, err = readArgs(r.args, cmd.InOrStdin()); err != nil {
+	r.request.ArgsJson, err = readArgs(r.args, cmd.InOrStdin())
+	if err != nil {
 		return err
 	}
 	if r.keyFile != "" {
-		if r.orderKey, err = client.LoadOrderKey(r.keyFile); err != nil {
+		r.orderKey, err = client.LoadOrderKey(r.keyFile)
+		if err != nil {
 			return cli.Usage("--sign-key: %w", err)
 		}
 	}
@@ -94,13 +98,14 @@ func (r *run) prepare(cmd *cobra.Command, words []string) (err error) {
 }
 
 func readArgs(given string, stdin io.Reader) (string, error) {
-	text, place := []byte(given), "--args"
+	text := []byte(given)
+	source := "--args"
 	var err error
 	if given == "-" || given == "@-" {
-		place = "standard input"
-		text, err = textfile.ReadFrom(stdin, place, wirelimit.ArgsBytes)
+		source = "standard input"
+		text, err = textfile.ReadFrom(stdin, source, wirelimit.ArgsBytes)
 	} else if path, ok := strings.CutPrefix(given, "@"); ok {
-		place = path
+		source = path
 		text, err = textfile.Read(path, wirelimit.ArgsBytes)
 	}
 	if err != nil {
@@ -108,8 +113,8 @@ func readArgs(given string, stdin io.Reader) (string, error) {
 	}
 	canonical, err := commandspec.Canonical(text)
 	if err != nil {
-		hint := operator.If(place == "--args" && strings.HasSuffix(given, ".json"), "; to read a file, put @ before its name")
-		return "", fault.New(fault.From(err).Code, "%s: %s%s", place, strings.TrimPrefix(err.Error(), "args: "), hint)
+		hint := operator.If(source == "--args" && strings.HasSuffix(given, ".json"), "; to read a file, put @ before its name")
+		return "", fault.New(fault.From(err).Code, "%s: %s%s", source, strings.TrimPrefix(err.Error(), "args: "), hint)
 	}
 	return string(canonical), nil
 }
@@ -119,7 +124,7 @@ func readArgs(given string, stdin io.Reader) (string, error) {
 func withDryRun(spec commandspec.Spec, args string) (string, error) {
 	var schema struct{ Properties map[string]json.RawMessage }
 	if json.Unmarshal([]byte(spec.Schema), &schema) != nil || schema.Properties["dry_run"] == nil {
-		return "", cli.Usage("--dry-run: %s cannot say what it would do without doing it; nothing was run", spec.Type)
+		return "", cli.Usage("--dry-run: %s does not support a dry run; nothing was run", spec.Type)
 	}
 	var fields map[string]json.RawMessage
 	if err := json.Unmarshal([]byte(args), &fields); err != nil {
@@ -146,7 +151,7 @@ func (r *run) run(ctx context.Context, s *operator.Session, _ []string) error {
 	} else {
 		s.Note("job %s: %s on %s", job.GetId(), job.GetType(), r.request.GetServerId())
 	}
-	ctx, cancel := within(ctx, r.wait)
+	ctx, cancel := withOptionalTimeout(ctx, r.wait)
 	defer cancel()
 	if s.JSON {
 		latest, err := s.Await(ctx, job.GetId())
@@ -166,7 +171,8 @@ func (r *run) enqueue(ctx context.Context, s *operator.Session) (job *apiv1.Job,
 		if err != nil {
 			return nil, err
 		}
-		if req.ArgsJson, err = withDryRun(spec, req.GetArgsJson()); err != nil {
+		req.ArgsJson, err = withDryRun(spec, req.GetArgsJson())
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -186,8 +192,8 @@ func withKeyHint(err error) error {
 	return fmt.Errorf("%w\nrun the same command with --key %s", err, operator.Quote(fault.From(err).Details[client.KeyDetail]))
 }
 
-// within limits a context to a flag's duration, if it was given one.
-func within(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+// withOptionalTimeout is context.WithTimeout, except that 0 means no timeout.
+func withOptionalTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
 	if d == 0 {
 		return context.WithCancel(ctx)
 	}

@@ -16,7 +16,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// fanOut is the part of run that is about many servers.
+// fanOut holds the flags of `yakgate run` that apply only to a batch.
 type fanOut struct {
 	request *apiv1.CreateBatchRequest
 	soak    time.Duration
@@ -39,11 +39,9 @@ func declareFanOut(cmd *cobra.Command) *fanOut {
 	return f
 }
 
-// checkTarget makes sure that there is one kind of target, and that no option is
-// given which that kind would ignore.
+// checkTarget requires exactly one of --to, -l and --all. It also refuses flags that do not apply to that choice.
 func (f *fanOut) checkTarget(cmd *cobra.Command, to string) (err error) {
-	selected := f.request.GetSelector() != ""
-	if (to != "") == (selected || f.request.GetAll()) || selected && f.request.GetAll() {
+	if !cli.ExactlyOne(to != "", f.request.GetSelector() != "", f.request.GetAll()) {
 		return cli.Usage("say where to run it, with one of --to NAME, -l SELECTOR and --all")
 	}
 	if to != "" {
@@ -63,16 +61,23 @@ func (f *fanOut) checkTarget(cmd *cobra.Command, to string) (err error) {
 }
 
 func (r *run) runBatch(ctx context.Context, s *operator.Session) (err error) {
-	req, one := r.fanOut.request, r.request
-	req.Type, req.ArgsJson, req.IdempotencyKey, req.Metadata = one.GetType(), one.GetArgsJson(), one.GetIdempotencyKey(), one.GetMetadata()
-	req.TimeoutSec, req.ExpiresSec, req.SoakSec = one.GetTimeoutSec(), one.GetExpiresSec(), operator.Seconds(r.fanOut.soak)
-	req.RequiredCapabilities, req.Lane = one.GetRequiredCapabilities(), one.GetLane()
+	req := r.fanOut.request
+	req.Type = r.request.GetType()
+	req.ArgsJson = r.request.GetArgsJson()
+	req.IdempotencyKey = r.request.GetIdempotencyKey()
+	req.Metadata = r.request.GetMetadata()
+	req.TimeoutSec = r.request.GetTimeoutSec()
+	req.ExpiresSec = r.request.GetExpiresSec()
+	req.RequiredCapabilities = r.request.GetRequiredCapabilities()
+	req.Lane = r.request.GetLane()
+	req.SoakSec = operator.Seconds(r.fanOut.soak)
 	if r.dryRun {
 		spec, ok := commandspec.Builtin(req.GetType())
 		if !ok {
 			return cli.Usage("--dry-run: in a batch it is for built-in commands only, since each agent defines its own; use --to")
 		}
-		if req.ArgsJson, err = withDryRun(spec, req.GetArgsJson()); err != nil {
+		req.ArgsJson, err = withDryRun(spec, req.GetArgsJson())
+		if err != nil {
 			return err
 		}
 	}

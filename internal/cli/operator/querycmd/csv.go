@@ -10,9 +10,9 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// formula finds where a spreadsheet could begin one: at the start of a cell, or
-// after a character at which one that was not told of commas begins another. Some
-// take the wide forms of the signs too.
+// formula matches text that a spreadsheet could run as a formula. A formula can begin at the start of a cell. It
+// can also begin after a semicolon, a tab or a newline, because a spreadsheet that does not split on commas starts
+// a new cell there. Some spreadsheets accept the full-width forms of the signs too.
 var formula = regexp.MustCompile(`(^|[;\t\n])([ \r\f\v\p{Z}\x{FEFF}"]*[=+\-@＝＋－＠])`)
 
 type csvPrinter struct{ out *csv.Writer }
@@ -22,7 +22,7 @@ func newCSV(to io.Writer) csvPrinter { return csvPrinter{csv.NewWriter(to)} }
 func (p csvPrinter) Add(part *apiv1.QueryResponse) error {
 	var cells []string
 	for _, column := range part.GetColumns().GetColumns() {
-		cells = append(cells, asText(column.GetName()))
+		cells = append(cells, escapeFormula(column.GetName()))
 	}
 	if cells != nil {
 		_ = p.out.Write(cells) // Error reports any failure
@@ -32,7 +32,7 @@ func (p csvPrinter) Add(part *apiv1.QueryResponse) error {
 		for _, value := range row.GetValues() {
 			// A number is left alone, so that a negative one stays a number.
 			if text, ok := value.GetValue().(*apiv1.QueryValue_Text); ok {
-				cells = append(cells, asText(text.Text))
+				cells = append(cells, escapeFormula(text.Text))
 			} else {
 				cells = append(cells, answer.Text(value))
 			}
@@ -45,4 +45,4 @@ func (p csvPrinter) Add(part *apiv1.QueryResponse) error {
 
 func (csvPrinter) Close(error) error { return nil }
 
-func asText(text string) string { return formula.ReplaceAllString(term.Text(text), "$1'$2") }
+func escapeFormula(text string) string { return formula.ReplaceAllString(term.Text(text), "$1'$2") }

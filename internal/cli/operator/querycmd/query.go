@@ -1,5 +1,5 @@
-// Package querycmd is `yakgate query`. What servers answer is not trusted: no cell
-// acts on a terminal or in a spreadsheet.
+// Package querycmd is `yakgate query`. It does not trust what servers answer: every cell is escaped so that it
+// cannot control a terminal or run as a formula in a spreadsheet.
 package querycmd
 
 import (
@@ -32,17 +32,17 @@ type query struct {
 // printer is one form of output. Close gets the error that ended the stream, if any.
 type printer interface {
 	Add(*apiv1.QueryResponse) error
-	Close(broken error) error
+	Close(streamErr error) error
 }
 
 // Query returns `yakgate query`.
 func Query() *cobra.Command {
 	q := &query{request: new(apiv1.QueryRequest)}
-	cmd := operator.Command("query SQL", "Ask one server or many in SQL, which may also be @FILE, or - for standard input", q.run)
+	cmd := operator.Command("query SQL", "Query one server or many; SQL is a statement, @FILE, or - for standard input", q.run)
 	cmd.Example = `  yakgate query --to web-1 'SELECT * FROM cpu_usage()'
   yakgate query -l env=prod 'SELECT mount_on FROM filesystem() WHERE used_bytes > 0.9 * total_bytes'
   yakgate query --all --csv @report.sql > report.csv`
-	// Before signals are caught, so that Ctrl-C ends a read of standard input.
+	// prepare runs before signals are caught, so that Ctrl-C can interrupt its read of standard input.
 	cmd.PreRunE = q.prepare
 	flags := cmd.Flags()
 	flags.StringVar(&q.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
@@ -56,8 +56,8 @@ func Query() *cobra.Command {
 
 func (q *query) prepare(cmd *cobra.Command, args []string) (err error) {
 	req := q.request
-	if selected := req.GetSelector() != ""; (req.GetServerId() != "") == (selected || req.GetAll()) || selected && req.GetAll() {
-		return cli.Usage("say whom to ask, with one of --to NAME, -l SELECTOR and --all")
+	if !cli.ExactlyOne(req.GetServerId() != "", req.GetSelector() != "", req.GetAll()) {
+		return cli.Usage("say which servers to query, with one of --to NAME, -l SELECTOR and --all")
 	}
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && q.csv {
 		return cli.Usage("give --json or --csv, not both")
@@ -73,36 +73,37 @@ func (q *query) prepare(cmd *cobra.Command, args []string) (err error) {
 	} else if !utf8.Valid(sql) {
 		err = cli.Usage("SQL must be UTF-8")
 	}
-	req.Sql, req.TimeoutSec = string(sql), operator.Seconds(q.timeout)
+	req.Sql = string(sql)
+	req.TimeoutSec = operator.Seconds(q.timeout)
 	return err
 }
 
 func (q *query) run(ctx context.Context, s *operator.Session, _ []string) error {
 	next, stop := iter.Pull2(s.Query(ctx, q.request))
 	defer stop()
-	// A request that is refused prints as any other command's does.
-	part, broken, more := next()
-	if broken != nil {
-		return broken
+	// Read the first part before printing anything, so that a refused request is reported like any other error.
+	part, streamErr, more := next()
+	if streamErr != nil {
+		return streamErr
 	}
 	var tally answer.Tally
 	err := s.Save("-", func(out io.Writer) error {
 		p := q.printer(out, s.JSON)
-		for ; more && broken == nil; part, broken, more = next() {
+		for ; more && streamErr == nil; part, streamErr, more = next() {
 			tally.Add(part)
 			if err := p.Add(part); err != nil {
 				return err
 			}
 		}
-		return p.Close(broken)
+		return p.Close(streamErr)
 	})
 	if q.request.GetServerId() == "" {
-		list(s, tally.Failed, func(h *apiv1.QueryHost) string {
+		noteServers(s, tally.Failed, func(h *apiv1.QueryHost) string {
 			return h.GetError().GetCode().String() + ": " + h.GetError().GetMessage()
 		})
-		list(s, tally.CutOff, func(h *apiv1.QueryHost) string { return "cut off: " + h.GetCutOff() })
+		noteServers(s, tally.CutOff, func(h *apiv1.QueryHost) string { return "cut off: " + h.GetCutOff() })
 	}
-	return cmp.Or(err, broken, tally.Err())
+	return cmp.Or(err, streamErr, tally.Err())
 }
 
 func (q *query) printer(out io.Writer, asJSON bool) printer {
@@ -115,8 +116,8 @@ func (q *query) printer(out io.Writer, asJSON bool) printer {
 	return &table{to: out}
 }
 
-// list names servers with their reasons, on one line for those that share one.
-func list(s *operator.Session, hosts []*apiv1.QueryHost, why func(*apiv1.QueryHost) string) {
+// noteServers tells the user a reason for each server. Servers with the same reason share a line.
+func noteServers(s *operator.Session, hosts []*apiv1.QueryHost, why func(*apiv1.QueryHost) string) {
 	var reasons []string
 	names := map[string][]string{}
 	for _, h := range hosts {

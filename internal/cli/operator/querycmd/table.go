@@ -44,7 +44,8 @@ func (t *table) Add(part *apiv1.QueryResponse) error {
 	for _, row := range part.GetRows().GetRows() {
 		cells := make([]string, len(row.GetValues()))
 		for i, value := range row.GetValues() {
-			if cells[i] = cell(answer.Text(value)); value.GetValue() == nil {
+			cells[i] = cell(answer.Text(value))
+			if value.GetValue() == nil {
 				cells[i] = "NULL"
 			}
 		}
@@ -66,7 +67,7 @@ func (t *table) Close(error) error {
 	return t.err
 }
 
-// cell is never empty, so that awk counts columns right.
+// cell escapes text for a table. It never returns "", so that awk counts the columns correctly.
 func cell(text string) string { return cmp.Or(term.Line(text), "-") }
 
 func (t *table) flush() {

@@ -53,18 +53,23 @@ func printText(s *operator.Session, m proto.Message, text string) error {
 
 func apply() *cobra.Command {
 	var req apiv1.ApplyConfigRequest
-	cmd := starting("apply NAME FILE", "Store a version of a configuration, from a file or -, and roll it out",
-		func(ctx context.Context, s *operator.Session, f *starter, args []string) (_ *apiv1.Rollout, err error) {
-			if req.Content, err = readText(f.cmd, args[1]); err != nil {
+	cmd := newStartCommand("apply NAME FILE", "Store a version of a configuration, from a file or -, and roll it out",
+		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (_ *apiv1.Rollout, err error) {
+			req.Content, err = readText(f.cmd, args[1])
+			if err != nil {
 				return nil, err
 			}
-			req.Name, req.Format = args[0], cmp.Or(req.GetFormat(), string(document.FormatOf(args[1])))
-			req.Selector, req.All, req.Again, req.Priority, req.Plan = f.selector, f.all, f.again, f.givenPriority(), &f.options
+			req.Name = args[0]
+			req.Format = cmp.Or(req.GetFormat(), string(document.FormatOf(args[1])))
+			req.Selector, req.All = f.selector, f.all
+			req.Again = f.again
+			req.Priority = f.givenPriority()
+			req.Plan = &f.options
 			return s.Rollouts.ApplyConfig(ctx, &req)
-		}).aimed()
+		}).withTargetFlags()
 	cmd.Example = "  yakgate config apply limits limits.conf --path nginx/limits.conf -l role=web --wait\n  yakgate config apply traces traces.yaml --kind opamp --all"
 	flags := cmd.Flags()
-	flags.Var(config.Choice(&req.Kind, "file", "opamp", "pipeline", "instance"), "kind", "who takes it; needed the first time, unless --path is given")
+	flags.Var(config.Choice(&req.Kind, "file", "opamp", "pipeline", "instance"), "kind", "the kind of configuration; needed the first time, unless --path is given")
 	flags.Var(config.NotEmpty(&req.Path), "path", "what agents call it: `FOLDER/FILE` for a file (default NAME for other kinds)")
 	flags.Var(config.Choice(&req.Format, "yaml", "json", "text"), "format", "the syntax to check (default by the extension and the kind)")
 	return cmd
@@ -98,13 +103,19 @@ func history() *cobra.Command {
 		}
 		item := reply.GetConfig()
 		return operator.List(s, "versions", operator.Each(item.GetVersions()), []string{"VERSION", "BYTES", "CREATED", "BY", "STATE"}, func(v *apiv1.ItemVersion) []string {
-			return []string{v.GetVersion(), fmt.Sprint(v.GetSize()), operator.Relative(v.GetCreatedAt()), v.GetCreatedBy(), use(item, v)}
+			return []string{v.GetVersion(), fmt.Sprint(v.GetSize()), operator.Relative(v.GetCreatedAt()), v.GetCreatedBy(), versionState(item, v)}
 		})
 	})
 }
 
-func use(item *apiv1.Item, v *apiv1.ItemVersion) string {
-	return cmp.Or(operator.If(v.GetVersion() == item.GetAssignment().GetVersion(), "in force"), operator.If(v.GetVersion() == item.GetCandidate().GetVersion(), "going out"))
+func versionState(item *apiv1.Item, v *apiv1.ItemVersion) string {
+	switch v.GetVersion() {
+	case item.GetAssignment().GetVersion():
+		return "in force"
+	case item.GetCandidate().GetVersion():
+		return "going out"
+	}
+	return ""
 }
 
 func diff() *cobra.Command {
@@ -114,13 +125,14 @@ func diff() *cobra.Command {
 		cmd         *cobra.Command
 	)
 	cmd = operator.Command("diff NAME", "Show how agents differ from a configuration, or compare its versions", func(ctx context.Context, s *operator.Session, args []string) (err error) {
-		switch texts := file+req.GetFromVersion()+req.GetToVersion() != ""; {
-		case !texts:
+		switch compareTexts := file+req.GetFromVersion()+req.GetToVersion() != ""; {
+		case !compareTexts:
 			return drift(ctx, s, &apiv1.ListDriftRequest{Name: args[0], Agent: agent})
 		case agent != "", file != "" && req.GetToVersion() != "":
 			return cli.Usage("compare with one of --agent, --file and --to")
 		case file != "":
-			if req.Content, err = readText(cmd, file); err != nil {
+			req.Content, err = readText(cmd, file)
+			if err != nil {
 				return err
 			}
 			if req.GetContent() == "" {
@@ -177,10 +189,12 @@ func effective() *cobra.Command {
 
 func rollBack() *cobra.Command {
 	var version string
-	cmd := starting("rollback NAME", "Undo the open roll-out, or else go back to what was in force before",
-		func(ctx context.Context, s *operator.Session, f *starter, args []string) (*apiv1.Rollout, error) {
+	cmd := newStartCommand("rollback NAME", "Undo the open roll-out, or else go back to what was in force before",
+		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
 			r, err := s.Rollouts.RollBackConfig(ctx, &apiv1.RollBackConfigRequest{Name: args[0], Version: version, Plan: &f.options})
-			f.wait = f.wait && r.GetState() != apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK // here that is a success
+			if r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK {
+				f.wait = false // --wait would report this as a failure, but it is what the user asked for
+			}
 			return r, err
 		}).cmd
 	cmd.Flags().Var(config.NotEmpty(&version), "to", "go back to this `VERSION`")
@@ -188,8 +202,8 @@ func rollBack() *cobra.Command {
 }
 
 func deleteConfig() *cobra.Command {
-	return starting("delete NAME", "Take a configuration from its agents, in waves, and drop it",
-		func(ctx context.Context, s *operator.Session, f *starter, args []string) (*apiv1.Rollout, error) {
+	return newStartCommand("delete NAME", "Remove a configuration from its agents in waves, and then delete it",
+		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
 			return s.Rollouts.DeleteConfig(ctx, &apiv1.DeleteConfigRequest{Name: args[0], Plan: &f.options})
 		}).cmd
 }

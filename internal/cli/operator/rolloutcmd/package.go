@@ -53,7 +53,8 @@ func add() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		req.Name, req.Sha256 = args[0], hex.EncodeToString(sum)
+		req.Name = args[0]
+		req.Sha256 = hex.EncodeToString(sum)
 		item, err := s.Rollouts.AddPackage(ctx, &req)
 		if err != nil {
 			return err
@@ -63,14 +64,14 @@ func add() *cobra.Command {
 	cmd.Example = "  yakgate package add yak-agent ./yak-agent --version 1.4.0"
 	flags := cmd.Flags()
 	flags.Var(config.NotEmpty(&req.Version), "version", "the package's `VERSION`, which never changes")
-	flags.Var(config.Choice(&req.Kind, "yak-agent", "top-level", "addon"), "kind", "who takes it; needed the first time, unless NAME is yak-agent")
+	flags.Var(config.Choice(&req.Kind, "yak-agent", "top-level", "addon"), "kind", "the kind of package; needed the first time, unless NAME is yak-agent")
 	flags.Var(config.NotEmpty(&req.Path), "path", "the `NAME` by which agents know it (default its own)")
 	flags.Var(config.NotEmpty(&keyFile), "sign-key", "sign it with the private key in this `FILE`, for agents with --release-key")
 	flags.Var(config.NotEmpty(&signatureFile), "signature", "pass on the detached signature in this `FILE`")
 	return cmd
 }
 
-func openPlain(path string) (*os.File, int64, error) {
+func openRegularFile(path string) (*os.File, int64, error) {
 	info, err := os.Stat(path)
 	if err == nil && (!info.Mode().IsRegular() || info.Size() == 0) {
 		return nil, 0, fault.New(fault.InvalidArgs, "%s is empty, or not a plain file", path)
@@ -83,7 +84,7 @@ func openPlain(path string) (*os.File, int64, error) {
 }
 
 func readSignature(path string) ([]byte, error) {
-	file, _, err := openPlain(path)
+	file, _, err := openRegularFile(path)
 	if err != nil {
 		return nil, err
 	}
@@ -92,7 +93,7 @@ func readSignature(path string) ([]byte, error) {
 }
 
 func upload(ctx context.Context, s *operator.Session, path string) ([]byte, error) {
-	file, size, err := openPlain(path)
+	file, size, err := openRegularFile(path)
 	if err != nil {
 		return nil, err
 	}
@@ -102,11 +103,11 @@ func upload(ctx context.Context, s *operator.Session, path string) ([]byte, erro
 
 func assign() *cobra.Command {
 	var version string
-	cmd := starting("assign NAME", "Roll a version of a package out", func(ctx context.Context, s *operator.Session, f *starter, args []string) (*apiv1.Rollout, error) {
+	cmd := newStartCommand("assign NAME", "Roll a version of a package out", func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
 		return s.Rollouts.AssignPackage(ctx, &apiv1.AssignPackageRequest{
 			Name: args[0], Version: version, Selector: f.selector, All: f.all, Again: f.again, Priority: f.givenPriority(), Plan: &f.options,
 		})
-	}).aimed()
+	}).withTargetFlags()
 	cmd.Flags().Var(config.NotEmpty(&version), "version", "this `VERSION` (default the one added last)")
 	return cmd
 }
@@ -123,8 +124,8 @@ func listPackages() *cobra.Command {
 				return err
 			}
 			for _, v := range item.GetVersions() {
-				agents := operator.If(v.GetVersion() == item.GetAssignment().GetVersion(), reach(item.GetAssignment()))
-				table.Row(item.GetName(), item.GetKind(), v.GetVersion(), fmt.Sprint(v.GetSize()), use(item, v), agents, v.GetDigest())
+				agents := operator.If(v.GetVersion() == item.GetAssignment().GetVersion(), assignedAgents(item.GetAssignment()))
+				table.Row(item.GetName(), item.GetKind(), v.GetVersion(), fmt.Sprint(v.GetSize()), versionState(item, v), agents, v.GetDigest())
 			}
 		}
 		return table.Flush()
@@ -142,8 +143,8 @@ func dropVersion() *cobra.Command {
 }
 
 func deletePackage() *cobra.Command {
-	return starting("delete NAME", "Take a package from its agents, in waves, and drop all its versions",
-		func(ctx context.Context, s *operator.Session, f *starter, args []string) (*apiv1.Rollout, error) {
+	return newStartCommand("delete NAME", "Remove a package from its agents in waves, and then delete all its versions",
+		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
 			return s.Rollouts.DeletePackage(ctx, &apiv1.DeletePackageRequest{Name: args[0], Plan: &f.options})
 		}).cmd
 }

@@ -20,24 +20,24 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// pollInterval is how often a waiting command asks.
+// pollInterval is how often a command with --wait reads the roll-out.
 const pollInterval = 250 * time.Millisecond
 
 // Rollout returns `yakgate rollout`.
 func Rollout() *cobra.Command {
-	return cli.Group("rollout", "Watch and steer changes to configurations and packages", listRollouts(), status(), targets(),
-		steer("pause NAME", "Let the present wave finish, and start no other", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
+	return cli.Group("rollout", "Watch and control changes to configurations and packages", listRollouts(), status(), targets(),
+		controlCommand("pause NAME", "Let the current wave finish, and start no other", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
 			return s.Rollouts.PauseRollout(ctx, &apiv1.PauseRolloutRequest{Id: id})
 		}),
-		steer("resume NAME", "Go on with a paused roll-out", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
+		controlCommand("resume NAME", "Resume a paused roll-out", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
 			return s.Rollouts.ResumeRollout(ctx, &apiv1.ResumeRolloutRequest{Id: id})
 		}),
-		steer("abort NAME", "Roll an open roll-out back", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
+		controlCommand("abort NAME", "Roll an open roll-out back", func(ctx context.Context, s *operator.Session, id string) (*apiv1.Rollout, error) {
 			return s.Rollouts.AbortRollout(ctx, &apiv1.AbortRolloutRequest{Id: id})
 		}))
 }
 
-func steer(use, short string, call func(context.Context, *operator.Session, string) (*apiv1.Rollout, error)) *cobra.Command {
+func controlCommand(use, short string, call func(context.Context, *operator.Session, string) (*apiv1.Rollout, error)) *cobra.Command {
 	return operator.Command(use, short, func(ctx context.Context, s *operator.Session, args []string) error {
 		r, err := call(ctx, s, args[0])
 		if err != nil {
@@ -57,7 +57,7 @@ func listRollouts() *cobra.Command {
 }
 
 func targets() *cobra.Command {
-	return operator.Command("targets NAME", "List a roll-out's agents, in the order of their turns", func(ctx context.Context, s *operator.Session, args []string) error {
+	return operator.Command("targets NAME", "List a roll-out's agents, in the order in which they are changed", func(ctx context.Context, s *operator.Session, args []string) error {
 		r, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: args[0]})
 		if err != nil {
 			return err
@@ -93,7 +93,7 @@ func show(s *operator.Session, r *apiv1.Rollout) error {
 		t.Field("id", r.GetId())
 		t.Field("name", r.GetName())
 		t.Field("change", change(r))
-		t.Field("agents", reach(r.GetTo()))
+		t.Field("agents", assignedAgents(r.GetTo()))
 		t.Field("state", progress(r))
 		t.Field("plan", fmt.Sprintf("canary %s, max-parallel %s, max-failures %s, soak %ds, timeout %ds",
 			plan.GetCanary(), plan.GetMaxParallel(), plan.GetMaxFailures(), plan.GetSoakSec(), plan.GetTimeoutSec()))
@@ -118,7 +118,9 @@ func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
 			r = latest
 		} else if ctx.Err() != nil || !fault.IsRetryable(err) {
 			why := cmp.Or(operator.If(ctx.Err() == nil, err.Error()), "stopped waiting")
-			return cmp.Or(show(s, r), error(fault.New(fault.OutcomeUnknown, "%s; the roll-out goes on\nfollow it with %s", why, s.Hint("rollout status", r.GetId(), "--wait"))))
+			hint := s.Hint("rollout status", r.GetId(), "--wait")
+			err = fault.New(fault.OutcomeUnknown, "%s; the roll-out goes on\nfollow it with %s", why, hint)
+			return cmp.Or(show(s, r), err)
 		}
 	}
 	if err := show(s, r); err != nil || r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED {
@@ -134,7 +136,8 @@ func change(r *apiv1.Rollout) string {
 }
 
 func progress(r *apiv1.Rollout) string {
-	c, parts := r.GetCounts(), []string{operator.Word(r.GetState())}
+	c := r.GetCounts()
+	parts := []string{operator.Word(r.GetState())}
 	if reason := r.GetStateReason(); reason != "" {
 		parts[0] += " (" + reason + ")"
 	}
@@ -151,16 +154,16 @@ func progress(r *apiv1.Rollout) string {
 	return strings.Join(parts, ", ")
 }
 
-// reach says whom an assignment is for.
-func reach(a *apiv1.Assignment) string {
+// assignedAgents describes the agents that an assignment is for.
+func assignedAgents(a *apiv1.Assignment) string {
 	if a == nil {
 		return ""
 	}
 	return cmp.Or(a.GetSelector(), "all") + operator.If(a.GetPriority() != 0, fmt.Sprintf(" (priority %d)", a.GetPriority()))
 }
 
-// starter is the flags of a command that starts a roll-out.
-type starter struct {
+// startCommand is a command that starts a roll-out, with the values of its flags.
+type startCommand struct {
 	cmd           *cobra.Command
 	options       apiv1.RolloutPlan
 	soak, timeout time.Duration
@@ -171,14 +174,15 @@ type starter struct {
 	priority   int32
 }
 
-// starting returns a command that starts a roll-out, and then reports or follows it.
-func starting(use, short string, start func(context.Context, *operator.Session, *starter, []string) (*apiv1.Rollout, error)) *starter {
-	f := new(starter)
+// newStartCommand returns a command that calls start, and then reports or follows the roll-out.
+func newStartCommand(use, short string, start func(context.Context, *operator.Session, *startCommand, []string) (*apiv1.Rollout, error)) *startCommand {
+	f := new(startCommand)
 	f.cmd = operator.Command(use, short, func(ctx context.Context, s *operator.Session, args []string) error {
 		if f.all && f.selector != "" {
 			return cli.Usage("give -l or --all, not both")
 		}
-		if f.options.TimeoutSec = operator.Seconds(f.timeout); f.cmd.Flag("soak").Changed {
+		f.options.TimeoutSec = operator.Seconds(f.timeout)
+		if f.cmd.Flag("soak").Changed {
 			f.options.SoakSec = new(operator.Seconds(f.soak))
 		}
 		r, err := start(ctx, s, f, args)
@@ -203,17 +207,17 @@ func starting(use, short string, start func(context.Context, *operator.Session, 
 	return f
 }
 
-// aimed adds the flags that say where a version goes.
-func (f *starter) aimed() *cobra.Command {
+// withTargetFlags adds the flags that choose which agents get a version.
+func (f *startCommand) withTargetFlags() *cobra.Command {
 	flags := f.cmd.Flags()
 	flags.VarP(config.NotEmpty(&f.selector), "selector", "l", "for the agents that match this `SELECTOR` (default as before)")
 	flags.BoolVar(&f.all, "all", false, "for every agent that takes its kind")
-	flags.Int32Var(&f.priority, "priority", 0, "where two compete for an agent, the higher `N` wins (default as before, or 0)")
+	flags.Int32Var(&f.priority, "priority", 0, "if two assignments match one agent, the higher `N` wins (default as before, or 0)")
 	flags.BoolVar(&f.again, "again", false, "send it even to agents that have it, or on which it failed")
 	return f.cmd
 }
 
-func (f *starter) givenPriority() *int32 {
+func (f *startCommand) givenPriority() *int32 {
 	if !f.cmd.Flag("priority").Changed {
 		return nil
 	}
@@ -224,7 +228,7 @@ var itemHeadings = []string{"NAME", "KIND", "PATH", "IN FORCE", "AGENTS", "ROLL-
 
 func itemRow(item *apiv1.Item) []string {
 	return []string{
-		item.GetName(), item.GetKind(), item.GetPath(), item.GetAssignment().GetVersion(), reach(item.GetAssignment()),
+		item.GetName(), item.GetKind(), item.GetPath(), item.GetAssignment().GetVersion(), assignedAgents(item.GetAssignment()),
 		operator.If(item.GetRolloutId() != "", operator.Word(item.GetRolloutState())),
 	}
 }
