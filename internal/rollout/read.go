@@ -69,7 +69,10 @@ func (s *Service) ListPackages(ctx context.Context, p access.Principal, req *api
 func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest) (*apiv1.ListRolloutsResponse, error) {
 	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true, Limit: paging.Size(req.GetPageSize())}
 	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageToken())
-	return &apiv1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, err
+	if err != nil {
+		return nil, err
+	}
+	return &apiv1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, s.setRevertible(ctx, p.TenantID, rollouts...)
 }
 
 func noSuchRollout(id string) error {
@@ -104,7 +107,10 @@ func (s *Service) GetRollout(ctx context.Context, p access.Principal, req *apiv1
 	if fault.Is(err, fault.NotFound) || err == nil && !sees(p, r.GetScope()) {
 		return nil, noSuchRollout(req.GetId())
 	}
-	return r, err
+	if err != nil {
+		return nil, err
+	}
+	return r, s.setRevertible(ctx, p.TenantID, r)
 }
 
 // ListRolloutTargets lists one wave a page.

@@ -178,13 +178,13 @@ func (s *Service) launch(ctx context.Context, p access.Principal, c class, name 
 		return nil, err
 	}
 	if e.rollout.GetState() != running || e.rollout.GetWave() > 0 {
-		return e.rollout, nil
+		return e.rollout, s.setRevertible(ctx, p.TenantID, e.rollout)
 	}
 	d := &driver{Service: s, tenant: p.TenantID, id: e.rollout.GetId(), since: time.Now()}
 	if err := d.step(ctx); err != nil {
 		s.Logger.Warn("a roll-out's first step is left to the background", "rollout_id", d.id, "error", err)
 	}
-	return s.rollout(ctx, p.TenantID, d.id)
+	return s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: d.id})
 }
 
 // PauseRollout lets the present wave finish, and starts no other.

@@ -554,6 +554,11 @@ type Rollout struct {
 	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,15,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	WaveStartedAt *timestamppb.Timestamp `protobuf:"bytes,16,opt,name=wave_started_at,json=waveStartedAt,proto3" json:"wave_started_at,omitempty"`
 	FinishedAt    *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
+	// Whether rolling `from.version` out again would undo this roll-out. That is so
+	// if it succeeded, changed only the version, is the latest roll-out of its item,
+	// and the old version is still kept. To revert, pass that version to
+	// RollBackConfig or AssignPackage.
+	Revertible    bool `protobuf:"varint,18,opt,name=revertible,proto3" json:"revertible,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -705,6 +710,13 @@ func (x *Rollout) GetFinishedAt() *timestamppb.Timestamp {
 		return x.FinishedAt
 	}
 	return nil
+}
+
+func (x *Rollout) GetRevertible() bool {
+	if x != nil {
+		return x.Revertible
+	}
+	return false
 }
 
 // RolloutCounts counts targets. Those that it leaves out of `total` have not had their turn.
@@ -2662,7 +2674,7 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\bsoak_sec\x18\x04 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00H\x00R\asoakSec\x88\x01\x01\x12,\n" +
 	"\vtimeout_sec\x18\x05 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00R\n" +
 	"timeoutSecB\v\n" +
-	"\t_soak_sec\"\xb2\x05\n" +
+	"\t_soak_sec\"\xd2\x05\n" +
 	"\aRollout\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x122\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1c.yakgate.api.v1.RolloutStateR\x05state\x12!\n" +
@@ -2684,7 +2696,10 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"created_at\x18\x0f \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12B\n" +
 	"\x0fwave_started_at\x18\x10 \x01(\v2\x1a.google.protobuf.TimestampR\rwaveStartedAt\x12;\n" +
 	"\vfinished_at\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"finishedAt\"\xa7\x01\n" +
+	"finishedAt\x12\x1e\n" +
+	"\n" +
+	"revertible\x18\x12 \x01(\bR\n" +
+	"revertible\"\xa7\x01\n" +
 	"\rRolloutCounts\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\rR\x05total\x12\x18\n" +
 	"\arunning\x18\x02 \x01(\rR\arunning\x12\x1c\n" +
