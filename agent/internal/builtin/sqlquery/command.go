@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"reflect"
 	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"modernc.org/sqlite"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
@@ -19,10 +22,10 @@ import (
 	"github.com/yakgate/yakgate/internal/base/sqltext"
 )
 
-// Command returns QUERY over some tables, beside shell and read_file. It does not
-// touch SQLite until a query runs.
+// Command returns QUERY over the given tables, plus shell and read_file. Command checks the SQLite driver's type, but
+// opens no database. If the driver is incompatible, every query fails with an error that says so.
 func Command(tables ...Table) command.Command {
-	return newEngine(tables).command()
+	return newEngine(tables, reflect.TypeFor[sqlite.Backup]()).command()
 }
 
 type engine struct {
@@ -30,12 +33,16 @@ type engine struct {
 	// idle holds a database for each query that may run now.
 	idle          chan *database
 	time, overrun time.Duration
+	// driverErr is set if the SQLite driver is incompatible. Every query then fails with it.
+	driverErr error
 }
 
-func newEngine(tables []Table) *engine {
+// newEngine passes connHolder to findHandleField.
+func newEngine(tables []Table, connHolder reflect.Type) *engine {
+	handle, driverErr := findHandleField(connHolder)
 	e := &engine{
 		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, SQLQueries),
-		time: SQLTime, overrun: SQLOverrun,
+		time: SQLTime, overrun: SQLOverrun, driverErr: driverErr,
 	}
 	sources := tableFunctions()
 	for _, t := range tables {
@@ -46,7 +53,7 @@ func newEngine(tables []Table) *engine {
 	}
 	sources = append(sources, catalog(sources))
 	for range SQLQueries {
-		e.idle <- &database{sources: sources}
+		e.idle <- &database{sources: sources, handle: handle}
 	}
 	return e
 }
@@ -72,6 +79,9 @@ type query struct {
 }
 
 func (e *engine) run(ctx context.Context, job command.Job, args commandspec.QueryArgs) (command.Result, error) {
+	if e.driverErr != nil {
+		return command.Result{}, e.driverErr
+	}
 	statements := sqltext.Statements(args.SQL)
 	if len(statements) != 1 {
 		return command.Result{}, fault.Field("sql", "a query is one statement, and this has %d", len(statements))

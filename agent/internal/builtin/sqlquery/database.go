@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"reflect"
 	"strings"
 	"sync"
 
@@ -43,6 +42,7 @@ var limitHeap = sync.OnceValue(func() error {
 // because the library never forgets what was registered on one.
 type database struct {
 	sources []source
+	handle  handleField
 	driver  *sqlite.Driver
 	current *query
 }
@@ -95,7 +95,13 @@ func (d *database) run(q *query) error {
 			return err
 		}
 	}
-	return d.explain(conn.Raw(func(raw any) error { return q.stream(raw.(connection)) }))
+	return d.explain(conn.Raw(func(raw any) error {
+		handle, err := d.handle.read(raw)
+		if err != nil {
+			return err
+		}
+		return q.stream(raw.(connection), handle)
+	}))
 }
 
 // setup is the SQL that makes the tables that a query may mean, and then locks the
@@ -111,31 +117,13 @@ func (d *database) setup(q *query) string {
 	return script.String() + "PRAGMA query_only = 1"
 }
 
-// interruptWith stops a connection's statement when ctx ends, until stop is called.
-// The driver does so only up to the first row, and has no accessor for the handle.
-func interruptWith(ctx context.Context, conn connection) (stop func()) {
-	handle := uintptr(reflect.ValueOf(conn).Elem().FieldByName("db").Uint())
-	sent := make(chan struct{})
-	unsent := context.AfterFunc(ctx, func() {
-		defer close(sent)
-		tls := libc.NewTLS()
-		defer tls.Close()
-		sqlite3.Xsqlite3_interrupt(tls, handle)
-	})
-	return func() {
-		if !unsent() {
-			<-sent
-		}
-	}
-}
-
 // connection is the driver's own. database/sql would copy each value once more.
 type connection interface {
 	driver.QueryerContext
 	sqlite.AuthorizerRegisterer
 }
 
-func (q *query) stream(conn connection) error {
+func (q *query) stream(conn connection, handle uintptr) error {
 	if err := conn.RegisterAuthorizer(q.authorize); err != nil {
 		return err
 	}
@@ -144,7 +132,7 @@ func (q *query) stream(conn connection) error {
 		return err
 	}
 	defer found.Close()
-	defer interruptWith(q.ctx, conn)()
+	defer interruptWith(q.ctx, handle)()
 	var columns []rows.Column
 	for i, name := range found.Columns() {
 		column := rows.Column{Name: name, Type: rows.Unknown}

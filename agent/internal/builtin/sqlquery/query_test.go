@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -15,6 +16,7 @@ import (
 	"time"
 
 	"modernc.org/libc"
+	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
 
 	"github.com/yakgate/yakgate/agent/command"
@@ -46,7 +48,7 @@ func wantFault(t *testing.T, sql string, err error, code fault.Code, says string
 
 // patient is a QUERY that reaches its other limits before the one on time, however busy the machine.
 func patient(tables ...Table) command.Command {
-	e := newEngine(tables)
+	e := newEngine(tables, reflect.TypeFor[sqlite.Backup]())
 	e.time = 5 * time.Minute
 	return e.command()
 }
@@ -185,7 +187,7 @@ func TestAnEndlessResultIsCutOffAndSaysSo(t *testing.T) {
 
 func TestAnEndlessQueryEndsAtTheTimeLimit(t *testing.T) {
 	slow(t)
-	e := newEngine(nil)
+	e := newEngine(nil, reflect.TypeFor[sqlite.Backup]())
 	e.time, e.overrun = time.Second, 20*time.Second
 	_, err := querytest.Try(t, e.command(), endless+"SELECT count(*) FROM r")
 	wantFault(t, "no row", err, fault.Timeout, "limit of 1s")
@@ -208,7 +210,7 @@ func TestQueriesWaitTheirTurnAndAJobEndsEvenIfItsQueryHangs(t *testing.T) {
 		began <- struct{}{}
 		<-release
 		return nil
-	})})
+	})}, reflect.TypeFor[sqlite.Backup]())
 	e.overrun = time.Millisecond
 	ctx, cancel := context.WithCancel(t.Context())
 	var jobs sync.WaitGroup
