@@ -92,31 +92,46 @@ func Builtins() []Spec {
 	return specs
 }
 
-// checkBuiltin applies the rules that a schema cannot state, or would word badly.
-func checkBuiltin(commandType string, args []byte) error {
+// checkBuiltin applies the rules that a schema cannot express, or for which a schema would give a poor message.
+func checkBuiltin(commandType string, args []byte) (err error) {
 	switch commandType {
 	case Shell:
-		return checkAs(args, ShellArgs.check)
+		err = checkAs(args, ShellArgs.check)
 	case ScriptRun:
-		return checkAs(args, ScriptRunArgs.check)
+		err = checkAs(args, ScriptRunArgs.check)
 	case ServiceReload, ServiceStart, ServiceStop, ServiceRestart:
-		return checkAs(args, ServiceArgs.check)
+		err = checkAs(args, ServiceArgs.check)
 	case ConfigApply:
-		return checkAs(args, ConfigApplyArgs.check)
+		err = checkAs(args, ConfigApplyArgs.check)
 	case ConfigRead:
-		return checkAs(args, ConfigReadArgs.check)
+		err = checkAs(args, ConfigReadArgs.check)
 	case Query:
-		return checkAs(args, QueryArgs.check)
+		err = checkAs(args, QueryArgs.check)
 	case DockerDeploy:
-		return checkAs(args, DockerDeployArgs.check)
+		err = checkAs(args, DockerDeployArgs.check)
+	case SiteCreate:
+		_, err = ParseSiteCreate(args)
+	case SiteDelete:
+		_, err = ParseSiteDelete(args)
+	case SSLIssue:
+		_, err = ParseSSLIssue(args)
+	case SSLApply:
+		_, err = ParseSSLApply(args)
 	}
-	return checkHosting(commandType, args)
+	return err
 }
 
 func checkAs[A any](raw []byte, check func(A) error) error {
-	var args A
-	if err := json.Unmarshal(raw, &args); err != nil {
-		return fault.Field("args", "%w", err)
+	args, err := unmarshalArgs[A](raw)
+	if err != nil {
+		return err
 	}
 	return check(args)
+}
+
+func unmarshalArgs[A any](raw []byte) (args A, err error) {
+	if err := json.Unmarshal(raw, &args); err != nil {
+		return args, fault.Field("args", "%w", err)
+	}
+	return args, nil
 }

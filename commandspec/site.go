@@ -23,30 +23,6 @@ const (
 	SSLApply   = "SSL_APPLY"
 )
 
-// checkHosting makes the checks on sites and certificates that a schema cannot.
-func checkHosting(commandType string, args []byte) error {
-	var err error
-	switch commandType {
-	case SiteCreate:
-		_, err = ParseSiteCreate(args)
-	case SiteDelete:
-		_, err = ParseSiteDelete(args)
-	case SSLIssue:
-		_, err = ParseSSLIssue(args)
-	case SSLApply:
-		_, err = ParseSSLApply(args)
-	}
-	return err
-}
-
-func decodeHosting[A any](args []byte) (A, error) {
-	var a A
-	if err := json.Unmarshal(args, &a); err != nil {
-		return a, fault.Field("args", "%w", err)
-	}
-	return a, nil
-}
-
 // SiteCreateArgs are the args of SITE_CREATE.
 type SiteCreateArgs struct {
 	Domain  string   `json:"domain"`
@@ -78,7 +54,7 @@ func (p *PHPPool) UnmarshalJSON(data []byte) error {
 // ParseSiteCreate returns the args in their clean form, in which no value can end
 // a quoted string or name a variable in a web server's configuration.
 func ParseSiteCreate(args []byte) (SiteCreateArgs, error) {
-	a, err := decodeHosting[SiteCreateArgs](args)
+	a, err := unmarshalArgs[SiteCreateArgs](args)
 	if err != nil {
 		return a, err
 	}
@@ -180,7 +156,7 @@ type SiteDeleteArgs struct {
 
 // ParseSiteDelete returns the args in their clean form.
 func ParseSiteDelete(args []byte) (SiteDeleteArgs, error) {
-	a, err := decodeHosting[SiteDeleteArgs](args)
+	a, err := unmarshalArgs[SiteDeleteArgs](args)
 	if err == nil {
 		a.Domain, err = domainField("domain", a.Domain)
 	}

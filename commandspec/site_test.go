@@ -31,7 +31,7 @@ func TestHostingArgsThatCouldBecomeADirectiveAreRefusedByField(t *testing.T) {
 	refused := func(commandType, field string, args map[string]any) {
 		t.Helper()
 		data, _ := json.Marshal(args)
-		if err := checkHosting(commandType, data); !fault.Is(err, fault.InvalidArgs) || fault.From(err).Details["field"] != field {
+		if err := checkBuiltin(commandType, data); !fault.Is(err, fault.InvalidArgs) || fault.From(err).Details["field"] != field {
 			t.Errorf("%s %s: got %v, want a refusal of %s", commandType, data, err, field)
 		}
 	}

@@ -30,7 +30,7 @@ type SSLIssueArgs struct {
 
 // ParseSSLIssue returns the args in their clean form, with the domains sorted.
 func ParseSSLIssue(args []byte) (SSLIssueArgs, error) {
-	a, err := decodeHosting[SSLIssueArgs](args)
+	a, err := unmarshalArgs[SSLIssueArgs](args)
 	if err != nil {
 		return a, err
 	}
@@ -70,7 +70,7 @@ type SSLApplyArgs struct {
 
 // ParseSSLApply returns the args in their clean form. The agent judges the PEM.
 func ParseSSLApply(args []byte) (SSLApplyArgs, error) {
-	a, err := decodeHosting[SSLApplyArgs](args)
+	a, err := unmarshalArgs[SSLApplyArgs](args)
 	if err != nil {
 		return a, err
 	}

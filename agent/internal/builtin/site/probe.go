@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -138,10 +139,8 @@ func (t *turn) await(ctx context.Context, check func(context.Context) error) err
 		case time.Since(goodSince) >= settle:
 			return nil
 		}
-		select {
-		case <-time.After(probePause):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := backoff.Sleep(ctx, probePause); err != nil {
+			return err
 		}
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -111,14 +112,19 @@ func (t *turn) refuseBusyPort(ctx context.Context) error {
 		return nil
 	}
 	address := t.cfg.address(t.cfg.HTTPSPort)
-	for deadline := time.Now().Add(probeTimeout); ; time.Sleep(probePause) {
+	deadline := time.Now().Add(probeTimeout)
+	for {
 		conn, err := (&net.Dialer{Timeout: probeTimeout}).DialContext(ctx, "tcp", address)
 		if err != nil {
 			return ctx.Err()
 		}
-		// Just after a recovery, Apache itself may not have let go of the port yet.
-		if _ = conn.Close(); len(t.repairs) == 0 || time.Now().After(deadline) {
+		_ = conn.Close()
+		// Retry only after a repair, because Apache itself may not have released the port yet.
+		if len(t.repairs) == 0 || time.Now().After(deadline) {
 			return fault.New(fault.Conflict, "another program listens on %s, where Apache must serve TLS; stop it, or set the agent's https_port", address)
+		}
+		if err := backoff.Sleep(ctx, probePause); err != nil {
+			return err
 		}
 	}
 }

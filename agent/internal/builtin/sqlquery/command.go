@@ -141,11 +141,6 @@ func (e *engine) await(db *database, q *query) error {
 			e.idle <- db
 		}()
 		done <- db.run(q)
-		// An idle agent would otherwise keep a large query's garbage for minutes.
-		const large = 2 << 20
-		if q.read = nil; q.readBytes+q.out.copied > large {
-			debug.FreeOSMemory()
-		}
 	}()
 	select {
 	case err := <-done:
@@ -164,8 +159,6 @@ func (e *engine) await(db *database, q *query) error {
 type result struct {
 	to      io.Writer
 	maxRows int
-	// copied counts the bytes that came out of SQLite, written or not.
-	copied int
 
 	mu     sync.Mutex // guards the rest
 	writer *rows.Writer

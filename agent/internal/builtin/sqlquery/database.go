@@ -154,7 +154,6 @@ func (q *query) stream(conn connection, handle uintptr) error {
 		}
 		for i := range raw {
 			row[i], raw[i] = fromDriver(raw[i]), nil
-			q.out.copied += len(row[i].Text())
 		}
 		if err := q.out.write(columns, row); err != nil {
 			return err

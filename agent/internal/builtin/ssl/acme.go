@@ -21,6 +21,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/undo"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
@@ -233,23 +234,17 @@ func (p *purchase) finalize(ctx context.Context, order acme.ExtendedOrder) (chai
 	return string(raw.Cert), keyPEM, nil
 }
 
-// poll asks less and less often, and no sooner than the CA wants, until the job ends.
+// poll calls done until it reports true or fails, or until ctx ends. Between calls, poll backs off and honours the
+// CA's Retry-After header.
 func (p *purchase) poll(ctx context.Context, done func() (bool, error)) error {
-	for wait := 100 * time.Millisecond; ; wait = min(2*wait, 5*time.Second) {
+	policy := backoff.Policy{First: 100 * time.Millisecond, Max: 5 * time.Second}
+	for attempts := 1; ; attempts++ {
 		if ok, err := done(); ok || err != nil {
 			return err
 		}
-		if err := pause(ctx, max(wait, min(p.line.retryAfter, time.Minute))); err != nil {
+		requested := min(p.line.retryAfter, ACMERetryAfter)
+		if err := backoff.Sleep(ctx, max(policy.Delay(attempts), requested)); err != nil {
 			return err
 		}
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -48,7 +49,7 @@ func (c *Certificates) publish(ctx context.Context, job command.Job, proofs []pr
 		}
 	}
 	if len(proofs) > 0 && proofs[0].Type == commandspec.ChallengeDNS {
-		return pause(ctx, c.cfg.DNSWait)
+		return backoff.Sleep(ctx, c.cfg.DNSWait)
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/builtin/site"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -130,12 +131,7 @@ func (c *Certificates) wanted(args commandspec.SSLIssueArgs, jobID string) (have
 }
 
 func (c *Certificates) inUse(name string) bool {
-	for _, cert := range c.sites.Certificates() {
-		if cert.Name == name {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(c.sites.Certificates(), func(cert site.Certificate) bool { return cert.Name == name })
 }
 
 // refuseUnprovable spares the CA, which counts failures against the account.

@@ -2,13 +2,15 @@ package ssl
 
 import "time"
 
-// Sites and their certificates.
+// Issuing and applying certificates.
 const (
-	// CertificateChain is how many certificates one pasted chain may hold: ordering
-	// them costs a signature check for each pair.
+	// CertificateChain is how many certificates one pasted chain may hold. Putting them in order costs a signature
+	// check for each pair.
 	CertificateChain = 16
-	// ACMERequest is for one request to a CA.
+	// ACMERequest is how long a CA has to answer one request.
 	ACMERequest = time.Minute
-	// ACMEReplyBytes is for one reply from a CA, which a job may name.
+	// ACMERetryAfter is the longest Retry-After that the agent honours while it polls a CA.
+	ACMERetryAfter = time.Minute
+	// ACMEReplyBytes is the largest reply that the agent reads from a CA. A job may name any server as its CA.
 	ACMEReplyBytes = 1 << 20
 )

@@ -8,9 +8,11 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -107,11 +109,7 @@ func digest(text string) string {
 
 // FileNames lists the files that Files makes for a site with these names.
 func FileNames(names []string) []string {
-	var files []string
-	for file := range groups(names) {
-		files = append(files, file)
-	}
-	return files
+	return slices.Collect(maps.Keys(groups(names)))
 }
 
 // groups spreads a site's names over files, so that reading the files in order
