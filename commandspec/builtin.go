@@ -24,8 +24,8 @@ const (
 	DockerDeploy   = "DOCKER_DEPLOY"
 )
 
-// Each schemas/TYPE.json is one built-in command. Beside "description", its
-// keywords "x-read-only", "x-convergent" and "x-capabilities" fill the Spec.
+// Each schemas/TYPE.json defines one built-in command. Its keywords "description", "x-read-only", "x-convergent" and
+// "x-capabilities" fill the Spec.
 //
 //go:embed schemas/*.json
 var schemaFiles embed.FS

@@ -14,10 +14,9 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// Canonical returns the one spelling of args: sorted keys, no white space, the
-// fewest escapes, and exact numbers in plain decimals. Args are one JSON object,
-// and nothing at all means {}. An error gives a line and column, and quotes no
-// value, since any may be secret.
+// Canonical returns the canonical form of args: sorted keys, no white space, the fewest escapes, and exact numbers in
+// plain decimals. Args must be one JSON object, and empty input means {}. An error gives a line and a column.
+// It quotes no value, because any value may be secret.
 func Canonical(raw []byte) ([]byte, error) { return canonical("args", raw) }
 
 func canonical(what string, raw []byte) ([]byte, error) {
@@ -35,7 +34,8 @@ func canonical(what string, raw []byte) ([]byte, error) {
 	if err := p.value(1); err != nil {
 		return nil, err
 	}
-	if p.peek(); p.pos < len(p.in) {
+	p.peek() // Skip trailing white space.
+	if p.pos < len(p.in) {
 		return nil, p.fail("there is more text after the object")
 	}
 	if len(p.out) > wirelimit.ArgsBytes {
@@ -44,8 +44,7 @@ func canonical(what string, raw []byte) ([]byte, error) {
 	return p.out, nil
 }
 
-// parser copies JSON from in to out. encoding/json cannot do this: it lets
-// duplicate keys and broken text through.
+// parser copies JSON from in to out. It replaces encoding/json, which accepts duplicate keys and invalid UTF-8.
 type parser struct {
 	what    string
 	in, out []byte
@@ -176,7 +175,7 @@ func (p *parser) sort(members []member) error {
 	for i := 1; i < len(members); i++ {
 		if a, b := members[i-1], members[i]; byKey(a, b) == 0 {
 			p.pos = max(a.source, b.source)
-			return p.fail("the key %q appears twice", clip(string(key(a))))
+			return p.fail("the key %q appears twice", truncate(string(key(a))))
 		}
 	}
 	if sorted {
@@ -224,7 +223,8 @@ func (p *parser) escape() error {
 	rest := p.in[p.pos:]
 	r, size := codeUnit(rest), 6
 	if utf16.IsSurrogate(r) {
-		if r, size = utf16.DecodeRune(r, codeUnit(rest[6:])), 12; r == utf8.RuneError {
+		r, size = utf16.DecodeRune(r, codeUnit(rest[6:])), 12
+		if r == utf8.RuneError {
 			return p.fail("half of a UTF-16 surrogate pair is not a character")
 		}
 	}
@@ -270,14 +270,15 @@ func (p *parser) number() error {
 	if !ok {
 		return p.fail("a number may have %d characters when written out in full; send it as a string", numberBytes)
 	}
-	if p.out = append(p.out, plain...); len(p.out) > wirelimit.ArgsBytes {
+	p.out = append(p.out, plain...)
+	if len(p.out) > wirelimit.ArgsBytes {
 		return p.tooLong()
 	}
 	p.pos += len(written)
 	return nil
 }
 
-// decimal spells a valid JSON number with no exponent and no needless zero.
+// decimal formats a valid JSON number with no exponent and no needless zero.
 func decimal(number []byte) (plain []byte, ok bool) {
 	if len(number) > numberBytes {
 		return nil, false
@@ -300,8 +301,8 @@ func decimal(number []byte) (plain []byte, ok bool) {
 	return plain, len(plain) <= numberBytes
 }
 
-// clip shortens a user's word for an error message.
-func clip(s string) string {
+// truncate shortens a user's text for an error message.
+func truncate(s string) string {
 	if short := fmt.Sprintf("%.64s", s); len(short) < len(s) {
 		return short + "…"
 	}

@@ -58,13 +58,18 @@ func firstCause(e *jsonschema.ValidationError) *jsonschema.ValidationError {
 		return "2"
 	}
 	return slices.MinFunc(causes, func(a, b *jsonschema.ValidationError) int {
-		return cmp.Or(cmp.Compare(rank(a), rank(b)), slices.Compare(a.InstanceLocation, b.InstanceLocation), cmp.Compare(a.SchemaURL, b.SchemaURL))
+		return cmp.Or(
+			cmp.Compare(rank(a), rank(b)),
+			slices.Compare(a.InstanceLocation, b.InstanceLocation),
+			cmp.Compare(a.SchemaURL, b.SchemaURL),
+		)
 	})
 }
 
-// explain words a failure itself, since the library's messages quote values.
+// explain builds the error for a failure. It does not use the library's messages, because they quote values.
 func (c *schema) explain(e *jsonschema.ValidationError, value any) error {
-	at, field := placeOf(c.root), ""
+	at := schemasFor(c.root)
+	field := ""
 	for _, step := range e.InstanceLocation {
 		if at.secret() {
 			break
@@ -72,10 +77,14 @@ func (c *schema) explain(e *jsonschema.ValidationError, value any) error {
 		switch v := value.(type) {
 		case []any:
 			if i, err := strconv.Atoi(step); err == nil && i < len(v) {
-				at, value, field = at.item(i), v[i], fmt.Sprintf("%s[%d]", field, i)
+				at = at.item(i)
+				value = v[i]
+				field = fmt.Sprintf("%s[%d]", field, i)
 			}
 		case map[string]any:
-			at, value, field = at.property(step), v[step], child(field, step)
+			at = at.property(step)
+			value = v[step]
+			field = child(field, step)
 		}
 	}
 	switch k := e.ErrorKind.(type) {
@@ -90,14 +99,15 @@ func (c *schema) explain(e *jsonschema.ValidationError, value any) error {
 	}
 	switch k := e.ErrorKind.(type) {
 	case *kind.AdditionalProperties:
-		key, known := slices.Min(k.Properties), at.names()
+		key := slices.Min(k.Properties)
+		known := at.names()
 		hint := fault.Suggest(key, known)
 		if hint == "" {
 			hint = fmt.Sprintf("; the fields are: %.500s", cmp.Or(strings.Join(known, ", "), "none"))
 		}
 		return fault.Field(child(field, key), "there is no such field%s", hint)
 	case *kind.PropertyNames:
-		return fault.Field(self, "the key %q is not allowed", clip(k.Property))
+		return fault.Field(self, "the key %q is not allowed", truncate(k.Property))
 	case *kind.Enum:
 		if typed, ok := k.Got.(string); ok {
 			return fault.Field(self, "%s%s", rule(k), fault.Suggest(typed, words(k.Want)))
@@ -106,7 +116,7 @@ func (c *schema) explain(e *jsonschema.ValidationError, value any) error {
 	return fault.Field(self, "%s", rule(e.ErrorKind))
 }
 
-// rule says what the schema asks for, and nothing of what it got.
+// rule describes what the schema requires. It never quotes the value.
 func rule(failure jsonschema.ErrorKind) string {
 	number := func(r *big.Rat) string {
 		places, _ := r.FloatPrec()
@@ -145,7 +155,7 @@ func rule(failure jsonschema.ErrorKind) string {
 	case *kind.FalseSchema, *kind.Not:
 		return "is not allowed in this form"
 	}
-	return fmt.Sprintf("breaks the schema's %q rule", clip(strings.Join(failure.KeywordPath(), "/")))
+	return fmt.Sprintf("breaks the schema's %q rule", truncate(strings.Join(failure.KeywordPath(), "/")))
 }
 
 func words(values []any) []string {
@@ -156,9 +166,9 @@ func words(values []any) []string {
 	return out
 }
 
-// child names a field inside another. An odd key is quoted, so that it stays text.
+// child returns the path of a field inside parent. It quotes a key that is empty or has special characters.
 func child(parent, key string) string {
-	key = clip(key)
+	key = truncate(key)
 	if quoted := strconv.Quote(key); key == "" || quoted[1:len(quoted)-1] != key {
 		key = quoted
 	}

@@ -1,6 +1,6 @@
 package commandspec
 
-// The types of the commands for datastores. Their schemas say all about their args.
+// The types of the commands for datastores. Their args have no checks beyond their schemas.
 const (
 	DatastoreInfo   = "DATASTORE_INFO"
 	DatastoreAction = "DATASTORE_ACTION"

@@ -102,7 +102,7 @@ func (a DockerDeployArgs) check() error {
 	}
 	ports, portsErr := a.ParsePorts()
 	_, volumesErr := a.ParseVolumes()
-	return cmp.Or(portsErr, volumesErr, checkWords("command", a.Command),
+	return cmp.Or(portsErr, volumesErr, checkProgramArgs("command", a.Command),
 		checkEnv(dockerVariable(), a.Env, a.SecretEnv), a.Health.check(ports, a.Network))
 }
 
@@ -118,7 +118,7 @@ func (h DockerHealth) check(ports []DockerPort, network string) error {
 	case h.Path != "" && (h.Path[0] != '/' || strings.ContainsFunc(h.Path, func(r rune) bool { return r <= ' ' || r > '~' })):
 		return fault.Field("health.path", "must be a URL's path, such as /healthz")
 	}
-	return checkWords("health.command", h.Command)
+	return checkProgramArgs("health.command", h.Command)
 }
 
 // ParsePorts reads each [ADDRESS:]HOST:CONTAINER[/udp].
@@ -137,12 +137,14 @@ func (a DockerDeployArgs) ParsePorts() ([]DockerPort, error) {
 		}
 		p := DockerPort{Host: uint16(host), Container: uint16(container), Protocol: cmp.Or(m[5], "tcp")}
 		if address := m[1] + m[2]; address != "" {
-			var err error
-			if p.Address, err = netip.ParseAddr(address); err != nil {
-				return nil, fault.Field(field, "%q is not an IP address", clip(address))
+			parsed, err := netip.ParseAddr(address)
+			if err != nil {
+				return nil, fault.Field(field, "%q is not an IP address", truncate(address))
 			}
+			p.Address = parsed
 		}
-		if slices.ContainsFunc(ports, func(q DockerPort) bool { return q.Address == p.Address && q.Host == p.Host && q.Protocol == p.Protocol }) {
+		samePort := func(q DockerPort) bool { return q.Address == p.Address && q.Host == p.Host && q.Protocol == p.Protocol }
+		if slices.ContainsFunc(ports, samePort) {
 			return nil, fault.Field(field, "the host's port %d is listed twice", p.Host)
 		}
 		ports = append(ports, p)

@@ -12,10 +12,9 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// Domain returns a host name as it travels in DNS, HTTP and certificates: in lower
-// case and punycode, with no final dot. It may begin with "*.". Past that, the
-// result holds only letters, digits, dots and inner hyphens, so it is plain text
-// in any file name, directive or argument.
+// Domain returns a host name in the form that DNS, HTTP and certificates use: lower case punycode, with no final dot.
+// The result may begin with "*.". The rest holds only letters, digits, dots and inner hyphens, so it needs no
+// escaping in a file name, directive or argument.
 func Domain(name string) (string, error) {
 	// Room for a name whose every character takes four bytes.
 	if len(name) > 4*wirelimit.NameBytes {

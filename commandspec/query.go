@@ -30,9 +30,8 @@ func (a QueryArgs) check() error {
 	return checkNoNUL("sql", a.SQL)
 }
 
-// For returns the spec that holds for a job with these args, which for most
-// commands is s. A QUERY that calls read_file or shell also uses SHELL, and one
-// that calls shell is not read-only.
+// For returns the spec that applies to a job with these args. For most commands that is s itself. A QUERY that calls
+// read_file or shell also uses SHELL, and a QUERY that calls shell is not read-only.
 func (s Spec) For(args []byte) Spec {
 	if s.Type != Query {
 		return s
@@ -41,8 +40,8 @@ func (s Spec) For(args []byte) Spec {
 	if clean, err := Canonical(args); err != nil || json.Unmarshal(clean, &query) != nil {
 		return s // Check refuses these args.
 	}
-	// An agent offers these two tables only where they were found here, so a call
-	// that is missed fails, and gets round nothing.
+	// An agent offers each of these two tables only if a call to it was detected here.
+	// So an undetected call fails, and bypasses no permission.
 	shell, readFile := sqltext.Calls(query.SQL, "shell"), sqltext.Calls(query.SQL, "read_file")
 	if shell || readFile {
 		s.Uses = slices.Concat(s.Uses, []string{Shell})

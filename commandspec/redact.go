@@ -12,10 +12,9 @@ import (
 // Redacted stands for a secret value wherever args are shown.
 const Redacted = "[secret]"
 
-// Redact returns canonical args in which each "writeOnly" value is Redacted, and
-// the texts that it took out: sorted, distinct and never empty. A value with no
-// text in it, such as "" or {}, stays. With no secrets, public is the canonical
-// args.
+// Redact returns canonical args in which each "writeOnly" value is replaced by Redacted. It also returns the texts
+// that it removed, which are sorted, distinct and never empty. A value with no text in it, such as "" or {}, is kept.
+// If there are no secrets, public is the canonical args.
 func (s Spec) Redact(args []byte) (public []byte, secrets []string, err error) {
 	c, err := s.compiled()
 	if err != nil {
@@ -29,7 +28,8 @@ func (s Spec) Redact(args []byte) (public []byte, secrets []string, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	if redactInside(placeOf(c.root), value, &secrets); len(secrets) == 0 {
+	redactInside(schemasFor(c.root), value, &secrets)
+	if len(secrets) == 0 {
 		return clean, nil, nil
 	}
 	var encoded bytes.Buffer
@@ -38,14 +38,15 @@ func (s Spec) Redact(args []byte) (public []byte, secrets []string, err error) {
 	if err := encoder.Encode(value); err != nil {
 		return nil, nil, fault.Field("args", "%w", err)
 	}
-	if public, err = Canonical(bytes.TrimSpace(encoded.Bytes())); err != nil {
+	public, err = Canonical(bytes.TrimSpace(encoded.Bytes()))
+	if err != nil {
 		return nil, nil, err
 	}
 	slices.Sort(secrets)
 	return public, slices.Compact(secrets), nil
 }
 
-func redactInside(at place, value any, secrets *[]string) {
+func redactInside(at schemaSet, value any, secrets *[]string) {
 	switch v := value.(type) {
 	case map[string]any:
 		for key, inner := range v {
@@ -58,7 +59,7 @@ func redactInside(at place, value any, secrets *[]string) {
 	}
 }
 
-func redact(at place, value any, secrets *[]string) any {
+func redact(at schemaSet, value any, secrets *[]string) any {
 	if len(at) == 0 {
 		return value
 	}
@@ -67,7 +68,8 @@ func redact(at place, value any, secrets *[]string) any {
 		return value
 	}
 	before := len(*secrets)
-	if *secrets = appendTexts(*secrets, value); len(*secrets) == before {
+	*secrets = appendTexts(*secrets, value)
+	if len(*secrets) == before {
 		return value
 	}
 	return Redacted

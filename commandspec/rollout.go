@@ -51,9 +51,10 @@ var pathPart = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._+@-]*$`)
 // SplitConfigPath reads FOLDER/FILE, and refuses whatever could leave the folder.
 func SplitConfigPath(path string) (folder, file string, err error) {
 	parts := strings.Split(path, "/")
-	if len(parts) < 2 || len(path) > wirelimit.NameBytes || slices.ContainsFunc(parts, func(part string) bool { return !pathPart.MatchString(part) }) {
+	invalid := func(part string) bool { return !pathPart.MatchString(part) }
+	if len(parts) < 2 || len(path) > wirelimit.NameBytes || slices.ContainsFunc(parts, invalid) {
 		return "", "", fault.Field("path", "%q must be FOLDER/FILE, where FOLDER is a name in the agent's settings; "+
-			"each part has only letters, digits and _ . + @ -, and begins with one of the first three, so that it stays inside the folder", clip(path))
+			"each part has only letters, digits and _ . + @ -, and begins with one of the first three, so that it stays inside the folder", truncate(path))
 	}
 	return parts[0], strings.Join(parts[1:], "/"), nil
 }

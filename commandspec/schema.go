@@ -17,13 +17,12 @@ import (
 
 var typeName = regexp.MustCompile(`^[A-Z][A-Z0-9_]{0,63}$`)
 
-// Validate reports what is wrong with a spec. A schema stands alone: it can load
-// no file or URL, and cannot be recursive, because the gateway compiles whatever
-// an agent publishes. An empty schema takes any object.
+// Validate reports what is wrong with a spec. A schema must not load a file or URL, and must not be recursive,
+// because the gateway compiles whatever an agent publishes. An empty schema accepts any object.
 func (s Spec) Validate() error {
 	switch {
 	case !typeName.MatchString(s.Type):
-		return fault.Field("type", "%q is not a command type: use up to 64 capitals, digits and underscores, as in CACHE_CLEAR", clip(s.Type))
+		return fault.Field("type", "%q is not a command type: use up to 64 capitals, digits and underscores, as in CACHE_CLEAR", truncate(s.Type))
 	case len(s.Description) > wirelimit.MessageBytes:
 		return fault.Field("description", "that of %s is over the limit of %d bytes", s.Type, wirelimit.MessageBytes)
 	case len(s.Capabilities) > wirelimit.RequiredCapabilities:
@@ -41,30 +40,29 @@ type schema struct {
 	hasSecrets bool
 }
 
-// memo holds the results of compile, a pure function, so nothing but speed
-// depends on it.
-var memo struct {
+// schemaCache holds the results of compile. compile is a pure function, so the cache affects only speed.
+var schemaCache struct {
 	sync.RWMutex
 	byText map[string]*schema
 }
 
 func (s Spec) compiled() (*schema, error) {
-	memo.RLock()
-	c := memo.byText[s.Schema]
-	memo.RUnlock()
+	schemaCache.RLock()
+	c := schemaCache.byText[s.Schema]
+	schemaCache.RUnlock()
 	if c != nil {
 		return c, nil
 	}
 	c, err := compile(s.Schema)
 	if err != nil {
-		return nil, fault.New(fault.InvalidArgs, "command %s: %w", clip(s.Type), err)
+		return nil, fault.New(fault.InvalidArgs, "command %s: %w", truncate(s.Type), err)
 	}
-	memo.Lock()
-	defer memo.Unlock()
-	if memo.byText == nil || len(memo.byText) >= compiledSchemas {
-		memo.byText = map[string]*schema{}
+	schemaCache.Lock()
+	defer schemaCache.Unlock()
+	if schemaCache.byText == nil || len(schemaCache.byText) >= compiledSchemas {
+		schemaCache.byText = map[string]*schema{}
 	}
-	memo.byText[s.Schema] = c
+	schemaCache.byText[s.Schema] = c
 	return c, nil
 }
 
@@ -103,7 +101,8 @@ func compile(text string) (*schema, error) {
 	c := &schema{root: root}
 	for queue, seen := []*jsonschema.Schema{root}, 0; len(queue) > 0; queue = queue[1:] {
 		part := queue[0]
-		if seen++; seen+len(queue) > schemaNodes {
+		seen++
+		if seen+len(queue) > schemaNodes {
 			return nil, fault.Field("schema", "it is recursive, or has over %d parts with each $ref written out", schemaNodes)
 		}
 		if part.DynamicRef != nil || part.RecursiveRef != nil {
@@ -134,8 +133,8 @@ func subschemas(fields ...any) []*jsonschema.Schema {
 	return found
 }
 
-// alongside lists the schemas that may apply to the same value as s.
-func alongside(s *jsonschema.Schema) []*jsonschema.Schema {
+// inPlaceSchemas lists the subschemas that may apply to the same value as s.
+func inPlaceSchemas(s *jsonschema.Schema) []*jsonschema.Schema {
 	return slices.Concat(
 		subschemas(s.Ref, s.AllOf, s.AnyOf, s.OneOf, s.Not, s.If, s.Then, s.Else),
 		subschemas(slices.Collect(maps.Values(s.Dependencies))...),
@@ -146,7 +145,7 @@ func alongside(s *jsonschema.Schema) []*jsonschema.Schema {
 // parts lists every schema directly inside s.
 func parts(s *jsonschema.Schema) []*jsonschema.Schema {
 	return slices.Concat(
-		alongside(s),
+		inPlaceSchemas(s),
 		slices.Collect(maps.Values(s.Properties)),
 		slices.Collect(maps.Values(s.PatternProperties)),
 		subschemas(s.AdditionalProperties, s.UnevaluatedProperties, s.PropertyNames, s.ContentSchema,
@@ -154,22 +153,22 @@ func parts(s *jsonschema.Schema) []*jsonschema.Schema {
 	)
 }
 
-// place is every schema that may apply to one value. It errs towards too many,
-// so that a secret in any branch of an anyOf is a secret.
-type place []*jsonschema.Schema
+// schemaSet holds every schema that may apply to one value. It includes all branches of a choice, so that a value
+// that is secret in any branch of an anyOf is treated as secret.
+type schemaSet []*jsonschema.Schema
 
-func placeOf(schemas ...*jsonschema.Schema) place {
+func schemasFor(schemas ...*jsonschema.Schema) schemaSet {
 	for i := 0; i < len(schemas); i++ {
-		schemas = append(schemas, alongside(schemas[i])...)
+		schemas = append(schemas, inPlaceSchemas(schemas[i])...)
 	}
 	return schemas
 }
 
-func (p place) secret() bool {
+func (p schemaSet) secret() bool {
 	return slices.ContainsFunc(p, func(s *jsonschema.Schema) bool { return s.WriteOnly })
 }
 
-func (p place) property(name string) place {
+func (p schemaSet) property(name string) schemaSet {
 	var found []*jsonschema.Schema
 	for _, s := range p {
 		named := subschemas(s.Properties[name])
@@ -183,10 +182,10 @@ func (p place) property(name string) place {
 		}
 		found = append(found, named...)
 	}
-	return placeOf(found...)
+	return schemasFor(found...)
 }
 
-func (p place) item(i int) place {
+func (p schemaSet) item(i int) schemaSet {
 	var found []*jsonschema.Schema
 	for _, s := range p {
 		tuple, isTuple := s.Items.([]*jsonschema.Schema)
@@ -201,11 +200,11 @@ func (p place) item(i int) place {
 		}
 		found = append(found, subschemas(s.Contains)...)
 	}
-	return placeOf(found...)
+	return schemasFor(found...)
 }
 
 // names lists the properties that are declared here, sorted.
-func (p place) names() []string {
+func (p schemaSet) names() []string {
 	var names []string
 	for _, s := range p {
 		names = slices.AppendSeq(names, maps.Keys(s.Properties))
@@ -214,12 +213,14 @@ func (p place) names() []string {
 	return slices.Compact(names)
 }
 
-// decode reads args as the schema library wants them, numbers exact.
+// decode parses args into the form that the schema library needs, with exact numbers.
 func decode(args []byte) (clean []byte, value any, err error) {
-	if clean, err = Canonical(args); err != nil {
+	clean, err = Canonical(args)
+	if err != nil {
 		return nil, nil, err
 	}
-	if value, err = jsonschema.UnmarshalJSON(bytes.NewReader(clean)); err != nil {
+	value, err = jsonschema.UnmarshalJSON(bytes.NewReader(clean))
+	if err != nil {
 		return nil, nil, fault.Field("args", "%w", err)
 	}
 	return clean, value, nil

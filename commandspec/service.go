@@ -17,9 +17,8 @@ type ServiceArgs struct {
 
 var versionedPHP = regexp.MustCompile(`^php[0-9]{1,2}\.[0-9]{1,2}-fpm$`)
 
-// ServiceName returns our name for a service, which may be given in any letter
-// case or by a distribution's name for it. One of several PHP versions is named
-// as in php8.2-fpm.
+// ServiceName returns the canonical name of a service. It accepts any letter case, and a distribution's name for the
+// service. A specific PHP version is named as in php8.2-fpm.
 func ServiceName(typed string) (string, error) {
 	name := strings.ToLower(strings.TrimSpace(typed))
 	switch name {
@@ -38,7 +37,7 @@ func ServiceName(typed string) (string, error) {
 	if slices.Contains(known, name) || versionedPHP.MatchString(name) {
 		return name, nil
 	}
-	return "", fault.Field("service", "%q is not one of %s%s", clip(typed), strings.Join(known, ", "), fault.Suggest(name, known))
+	return "", fault.Field("service", "%q is not one of %s%s", truncate(typed), strings.Join(known, ", "), fault.Suggest(name, known))
 }
 
 func (a ServiceArgs) check() error {

@@ -36,17 +36,14 @@ type ScriptRunArgs struct {
 	ProcessArgs
 }
 
-// wordBytes stays under the 128 KiB that Linux allows one argument or variable.
-const wordBytes = 127 << 10
-
 var (
 	variableName = lazyPattern(`^[A-Za-z_][A-Za-z0-9_]{0,254}$`)
 	scriptName   = lazyPattern(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,254}$`)
 	userName     = lazyPattern(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,254}$`)
 )
 
-// lazyPattern compiles a pattern at its first use. One with a long counted repeat
-// takes about 200 KiB, which an idle agent need not hold.
+// lazyPattern compiles a pattern on first use. A pattern with a long counted repeat takes about 200 KiB, which an
+// agent that never runs the command does not need.
 func lazyPattern(text string) func() *regexp.Regexp {
 	return sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(text) })
 }
@@ -62,12 +59,12 @@ func (a ScriptRunArgs) check() error {
 	if !scriptName().MatchString(a.Name) {
 		return fault.Field("name", "must be the name of a file in the agent's scripts folder, such as backup.sh, and not a path")
 	}
-	return cmp.Or(checkWords("args", a.Args), a.ProcessArgs.check(),
+	return cmp.Or(checkProgramArgs("args", a.Args), a.ProcessArgs.check(),
 		checkScriptEnv("env", a.Env), checkScriptEnv("secret_env", a.SecretEnv))
 }
 
-// codeVariable matches the variables by which a loader or a common interpreter
-// runs other code. With them SCRIPT_RUN would be as strong as SHELL.
+// codeVariable matches the variables that make a loader or a common interpreter run other code.
+// A caller who could set them would get the power of SHELL from SCRIPT_RUN.
 var codeVariable = regexp.MustCompile(`^((LD_|DYLD_|BASH|PYTHON|PERL5|PERLLIB|RUBY|LUA_|GIT_CONFIG|GIT_SSH).*|` +
 	`PATH|HOME|ENV|IFS|CDPATH|SHELLOPTS|PS4|ZDOTDIR|GCONV_PATH|GLIBC_TUNABLES|NODE_OPTIONS|NODE_PATH|PHPRC|PHP_INI_SCAN_DIR|_?JAVA_(TOOL_)?OPTIONS)$`)
 
@@ -87,7 +84,7 @@ func (a ProcessArgs) check() error {
 	if a.Dir != "" && !path.IsAbs(a.Dir) {
 		return fault.Field("dir", "must be an absolute path")
 	}
-	return cmp.Or(checkWord("dir", a.Dir), checkEnv(variableName(), a.Env, a.SecretEnv))
+	return cmp.Or(checkProgramArg("dir", a.Dir), checkEnv(variableName(), a.Env, a.SecretEnv))
 }
 
 func checkEnv(valid *regexp.Regexp, env, secretEnv map[string]string) error {
@@ -98,7 +95,7 @@ func checkEnv(valid *regexp.Regexp, env, secretEnv map[string]string) error {
 				shown, _, _ := strings.Cut(name, "=")
 				return fault.Field(child(field, shown), "a variable's name has letters, digits and underscores, and starts with no digit")
 			}
-			if err := checkWord(child(field, name), variables[name]); err != nil {
+			if err := checkProgramArg(child(field, name), variables[name]); err != nil {
 				return err
 			}
 		}
@@ -112,17 +109,17 @@ func checkEnv(valid *regexp.Regexp, env, secretEnv map[string]string) error {
 	return cmp.Or(check("env", env), check("secret_env", secretEnv))
 }
 
-func checkWords(field string, list []string) error {
+func checkProgramArgs(field string, list []string) error {
 	for i, word := range list {
-		if err := checkWord(fmt.Sprintf("%s[%d]", field, i), word); err != nil {
+		if err := checkProgramArg(fmt.Sprintf("%s[%d]", field, i), word); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// checkWord refuses what the kernel would not pass to a program.
-func checkWord(field, word string) error {
+// checkProgramArg refuses an argument or variable that the kernel would not pass to a program.
+func checkProgramArg(field, word string) error {
 	if len(word) > wordBytes {
 		return fault.Field(field, "is over the limit of %d bytes for one argument or variable", wordBytes)
 	}

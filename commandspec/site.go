@@ -51,17 +51,19 @@ func (p *PHPPool) UnmarshalJSON(data []byte) error {
 	return json.Unmarshal(data, (*string)(p))
 }
 
-// ParseSiteCreate returns the args in their clean form, in which no value can end
-// a quoted string or name a variable in a web server's configuration.
+// ParseSiteCreate validates and normalises the args. No value in the result can end a quoted string or name a
+// variable in a web server's configuration.
 func ParseSiteCreate(args []byte) (SiteCreateArgs, error) {
 	a, err := unmarshalArgs[SiteCreateArgs](args)
 	if err != nil {
 		return a, err
 	}
-	if a.Domain, err = domainField("domain", a.Domain); err != nil {
+	a.Domain, err = domainField("domain", a.Domain)
+	if err != nil {
 		return a, err
 	}
-	if a.Aliases, err = domainsField("aliases", a.Aliases); err != nil {
+	a.Aliases, err = domainsField("aliases", a.Aliases)
+	if err != nil {
 		return a, err
 	}
 	a.Aliases = slices.DeleteFunc(a.Aliases, func(alias string) bool { return alias == a.Domain })
@@ -69,12 +71,14 @@ func ParseSiteCreate(args []byte) (SiteCreateArgs, error) {
 		if a.Root != "" || a.PHPFPM != "" {
 			return a, fault.Field("proxy_to", "a proxy site serves no files; leave out root and php_fpm")
 		}
-		if a.ProxyTo, err = cleanProxyTarget(a.ProxyTo); err != nil {
+		a.ProxyTo, err = cleanProxyTarget(a.ProxyTo)
+		if err != nil {
 			return a, fault.Field("proxy_to", "%w", err)
 		}
 	}
 	if a.Root != "" {
-		if a.Root, err = cleanSiteRoot(a.Root); err != nil {
+		a.Root, err = cleanSiteRoot(a.Root)
+		if err != nil {
 			return a, fault.Field("root", "%w", err)
 		}
 	}
@@ -105,7 +109,8 @@ func cleanSiteRoot(root string) (string, error) {
 
 // cleanProxyTarget returns scheme://host:port.
 func cleanProxyTarget(target string) (string, error) {
-	if target = strings.Trim(target, " "); !strings.Contains(target, "://") {
+	target = strings.Trim(target, " ")
+	if !strings.Contains(target, "://") {
 		target = "http://" + target
 	}
 	u, err := url.Parse(target)
@@ -135,7 +140,8 @@ func cleanProxyTarget(target string) (string, error) {
 
 func cleanProxyHost(host string) (string, error) {
 	if addr, err := netip.ParseAddr(host); err == nil {
-		if addr = addr.Unmap(); !addr.IsLoopback() && !addr.IsGlobalUnicast() {
+		addr = addr.Unmap()
+		if !addr.IsLoopback() && !addr.IsGlobalUnicast() {
 			return "", errors.New("a link-local, multicast or unspecified address cannot be a site's upstream")
 		}
 		return addr.String(), nil
@@ -154,7 +160,7 @@ type SiteDeleteArgs struct {
 	DryRun bool   `json:"dry_run"`
 }
 
-// ParseSiteDelete returns the args in their clean form.
+// ParseSiteDelete validates and normalises the args.
 func ParseSiteDelete(args []byte) (SiteDeleteArgs, error) {
 	a, err := unmarshalArgs[SiteDeleteArgs](args)
 	if err == nil {

@@ -12,15 +12,15 @@ type Spec struct {
 	// Schema is a JSON Schema for the args. A property with "writeOnly": true is
 	// secret: it is stored encrypted, and shown nowhere.
 	Schema string
-	// ReadOnly commands change nothing. They need no grant and run side by side.
+	// ReadOnly commands change nothing. They need no start grant, and run concurrently.
 	ReadOnly bool
 	// Convergent commands end in the same state however often they run, so they
 	// resume after a crash.
 	Convergent bool
 	// Capabilities are what the host must have.
 	Capabilities []string
-	// Uses are other commands that a job needs leave to run, from its key and from
-	// the agent's allowlist. For sets them. An agent does not publish them.
+	// Uses lists other commands that both the job's key and the agent's allowlist must permit.
+	// The method For sets it. An agent does not publish it.
 	Uses []string
 }
 

@@ -166,9 +166,9 @@ func TestCompiledSchemasAreBounded(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	memo.RLock()
-	defer memo.RUnlock()
-	if n := len(memo.byText); n > compiledSchemas {
+	schemaCache.RLock()
+	defer schemaCache.RUnlock()
+	if n := len(schemaCache.byText); n > compiledSchemas {
 		t.Errorf("%d schemas are kept", n)
 	}
 }

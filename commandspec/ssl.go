@@ -28,24 +28,27 @@ type SSLIssueArgs struct {
 	DryRun bool   `json:"dry_run"`
 }
 
-// ParseSSLIssue returns the args in their clean form, with the domains sorted.
+// ParseSSLIssue validates and normalises the args, and sorts the domains.
 func ParseSSLIssue(args []byte) (SSLIssueArgs, error) {
 	a, err := unmarshalArgs[SSLIssueArgs](args)
 	if err != nil {
 		return a, err
 	}
-	if a.Domains, err = domainsField("domains", a.Domains); err != nil {
+	a.Domains, err = domainsField("domains", a.Domains)
+	if err != nil {
 		return a, err
 	}
 	if len(a.Domains) == 0 {
 		return a, fault.Field("domains", "name at least one domain")
 	}
-	if a.Email = strings.Trim(a.Email, " "); a.Email != "" {
+	a.Email = strings.Trim(a.Email, " ")
+	if a.Email != "" {
 		if address, err := mail.ParseAddress(a.Email); err != nil || address.Address != a.Email {
 			return a, fault.Field("email", "%q is not one plain address, such as ops@example.com", a.Email)
 		}
 	}
-	if a.DirectoryURL = strings.Trim(a.DirectoryURL, " "); a.DirectoryURL != "" {
+	a.DirectoryURL = strings.Trim(a.DirectoryURL, " ")
+	if a.DirectoryURL != "" {
 		if u, err := url.Parse(a.DirectoryURL); err != nil || u.Scheme != "https" || u.Hostname() == "" || u.User != nil {
 			return a, fault.Field("directory_url", "give the https:// URL of an ACME directory, with no password in it")
 		}
@@ -68,13 +71,14 @@ type SSLApplyArgs struct {
 	DryRun      bool   `json:"dry_run"`
 }
 
-// ParseSSLApply returns the args in their clean form. The agent judges the PEM.
+// ParseSSLApply validates and normalises the args. It leaves checking the PEM to the agent.
 func ParseSSLApply(args []byte) (SSLApplyArgs, error) {
 	a, err := unmarshalArgs[SSLApplyArgs](args)
 	if err != nil {
 		return a, err
 	}
-	if a.Domain, err = domainField("domain", a.Domain); err != nil {
+	a.Domain, err = domainField("domain", a.Domain)
+	if err != nil {
 		return a, err
 	}
 	switch {

@@ -1,5 +1,5 @@
-// Package commands puts the built-in commands together for an agent. Making them
-// creates nothing on the host: a command does that when it first needs to.
+// Package commands assembles the built-in commands for an agent. Building the commands creates nothing on the host.
+// Each command creates its files when it first needs them.
 package commands
 
 import (
@@ -60,8 +60,8 @@ type (
 	Datastore = datastore.Settings
 )
 
-// New returns every built-in command but the one in package update, and the host
-// that they run on. Commands keep their own records under stateDir.
+// New returns the built-in commands, except for the one in package update, and the host that they run on.
+// The commands keep their records under stateDir.
 func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	scriptsDir, err := filepath.Abs(cmp.Or(cfg.ScriptsDir, DefaultScriptsDir))
 	if err != nil {
@@ -85,10 +85,12 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	services := service.NewSet(cfg.Services)
 	sites := site.New(cfg.Sites, stateDir, services)
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
-	all := slices.Concat([]command.Command{Ping()}, shell.Commands(scriptsDir),
-		sites.InTurn(services.Commands()), sites.Commands(), certificates.Commands(), engine.Commands(), files.Commands(), stores.Commands())
+	all := slices.Concat(
+		[]command.Command{Ping()}, shell.Commands(scriptsDir), sites.Serialize(services.Commands()), sites.Commands(),
+		certificates.Commands(), engine.Commands(), files.Commands(), stores.Commands(),
+	)
 	reporter := host.New(host.Config{
-		Services: services, Docker: engine.State, ScriptsDir: scriptsDir, Survey: stores.Survey,
+		Services: services, Docker: engine.State, ScriptsDir: scriptsDir, Survey: stores.Refresh,
 		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe, stores.Describe},
 	})
 	machine := hosttables.New(reporter)
@@ -104,7 +106,7 @@ type recoverable struct {
 
 var _ command.Recoverer = recoverable{}
 
-// Recover puts back a change to a file or to the web server that a crash cut short.
+// Recover undoes any change to a file or to the web server that a crash interrupted.
 func (r recoverable) Recover(ctx context.Context) error {
 	return errors.Join(r.files.Recover(ctx), r.sites.Recover(ctx))
 }

@@ -40,7 +40,7 @@ func TestThePageListsEveryTableWithItsColumns(t *testing.T) {
 			}
 		}
 	}
-	for _, row := range querytest.Ask(t, query, "SELECT table_name, name, extra FROM table_columns").Rows {
+	for _, row := range querytest.MustRun(t, query, "SELECT table_name, name, extra FROM table_columns").Rows {
 		offered = append(offered, fmt.Sprint(row[0].Text(), ".", row[1].Text(), " ", row[2]))
 	}
 	byTable := func(a, b string) int { return strings.Compare(strings.Split(a, ".")[0], strings.Split(b, ".")[0]) }
@@ -54,8 +54,8 @@ func TestThePageListsEveryTableWithItsColumns(t *testing.T) {
 func TestEveryTableAnswersWithValuesOfItsColumnsTypes(t *testing.T) {
 	query, _ := queryAndPage(t)
 	const tables = "SELECT table_name, group_concat(name) FROM table_columns WHERE table_name NOT IN ('shell', 'read_file') GROUP BY 1"
-	for _, table := range querytest.Ask(t, query, tables).Rows {
-		got := querytest.Ask(t, query, "SELECT "+table[1].Text()+" FROM "+table[0].Text()+"()")
+	for _, table := range querytest.MustRun(t, query, tables).Rows {
+		got := querytest.MustRun(t, query, "SELECT "+table[1].Text()+" FROM "+table[0].Text()+"()")
 		for _, row := range got.Rows {
 			for i, v := range row {
 				if !v.IsNull() && v.Type() != got.Columns[i].Type {
@@ -73,6 +73,6 @@ func TestThePagesExamplesRun(t *testing.T) {
 		t.Error("the page has no examples")
 	}
 	for _, sql := range examples {
-		querytest.Ask(t, query, sql)
+		querytest.MustRun(t, query, sql)
 	}
 }

@@ -15,20 +15,19 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 )
 
-// What every Job answers for its ID and its trace context.
+// The ID and the trace context of every Job.
 const (
 	JobID       = "7d0e2a52-3c1f-8b6e-9a41-5f2c8d1e6b30"
 	Traceparent = "00-5b8aa5a2d2c872e8321cf37308d69df2-051581bf3cb55c13-01"
 )
 
-// Job is a command.Job that records what a command reports. The zero value is
-// ready, and is good for one run.
+// Job is a command.Job that records what a command reports. The zero value is ready to use. Use a Job for one run only.
 type Job struct {
 	// Resume marks the run as one after a crash.
 	Resume bool
 	// OnStep is called as each step begins, on the command's goroutine.
 	OnStep func(name string)
-	// OnTrack stands for the journal's record of a process group.
+	// OnTrack is called where the agent would record a process group in its journal.
 	OnTrack func(pgid int) error
 
 	args           []byte
@@ -55,7 +54,8 @@ func Run(ctx context.Context, c command.Command, args string) (command.Result, e
 // Run checks the JSON args and runs the command as this job.
 func (j *Job) Run(ctx context.Context, c command.Command, args string) (command.Result, error) {
 	var err error
-	if j.args, err = commandspec.Canonical([]byte(args)); err != nil {
+	j.args, err = commandspec.Canonical([]byte(args))
+	if err != nil {
 		return command.Result{}, err
 	}
 	if err := c.Spec.Check(j.args); err != nil {
@@ -64,10 +64,9 @@ func (j *Job) Run(ctx context.Context, c command.Command, args string) (command.
 	return c.Run(ctx, j)
 }
 
-// Crash runs a command until the first step for which at is true, and freezes it
-// there until the test ends. As in a real crash, nothing that it deferred runs
-// and no lock is released, so resume with a newly made command. Crash reports
-// whether the step was reached.
+// Crash runs a command until the first step for which at returns true, and blocks it there until the test ends. As in
+// a real crash, the command runs no deferred call and releases no lock, so resume with a newly built command.
+// Crash reports whether the step was reached.
 func Crash(t testing.TB, c command.Command, args string, at func(step string) bool) bool {
 	ctx := t.Context()
 	frozen, done := make(chan struct{}), make(chan struct{})

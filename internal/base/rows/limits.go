@@ -2,13 +2,13 @@ package rows
 
 import "github.com/yakgate/yakgate/internal/base/wirelimit"
 
-// SQL on an agent.
+// The result of a query on one agent.
 const (
-	// SQLRows is for one agent's result. A result that reaches it is cut off, and says so.
+	// SQLRows is how many rows one agent's result may have. A longer result is truncated, and marked as such.
 	SQLRows = 50_000
-	// SQLResultBytes is for one agent's result as JSON lines. It is all the output
-	// that a job keeps without a gap.
+	// SQLResultBytes is the size of one agent's result as JSON lines. It is the most output that a job keeps
+	// without a gap.
 	SQLResultBytes = wirelimit.OutputBytes
-	// SQLColumns is for one result, and is the most that Bee's protocol can carry.
+	// SQLColumns is how many columns a result may have. Bee's protocol can carry no more.
 	SQLColumns = 255
 )

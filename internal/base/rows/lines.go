@@ -56,7 +56,7 @@ func (w *Writer) Write(row []Value) error {
 		if i > 0 {
 			w.line = append(w.line, ',')
 		}
-		// The first test spares spelling out a value that cannot fit.
+		// The first check avoids encoding a value that cannot fit.
 		fits := len(w.line)+len(v.bytes) <= w.room
 		if fits {
 			w.line = v.appendJSON(w.line)
@@ -73,11 +73,11 @@ func (w *Writer) Write(row []Value) error {
 	return err
 }
 
-// Summary tells of what has been written so far.
+// Summary describes what has been written so far.
 func (w *Writer) Summary() Summary { return w.summary }
 
-// Reader reads one result from chunks that may split anywhere. It trusts nothing
-// in them, and holds at most one line. The zero Reader is ready.
+// Reader reads one result from chunks that may be split anywhere. It validates all its input, and buffers at most
+// one line. The zero Reader is ready to use.
 type Reader struct {
 	columns    []Column
 	partial    []byte
@@ -85,21 +85,23 @@ type Reader struct {
 	err        error
 }
 
-// Columns is nil until the first line is whole.
+// Columns returns nil until the first line has been read.
 func (r *Reader) Columns() []Column { return r.columns }
 
-// Feed returns the rows that a chunk completes, each as wide as Columns. Beside an
-// error it returns the good rows before it, and every later call returns that error.
+// Feed returns the rows that a chunk completes. Each row has one value for each column. On an error, Feed also
+// returns the valid rows before the error. Every later call returns the same error.
 func (r *Reader) Feed(chunk []byte) ([][]Value, error) {
 	var complete [][]Value
 	for line := range bytes.Lines(chunk) {
-		if r.size += len(line); r.err == nil && r.size > SQLResultBytes {
+		r.size += len(line)
+		if r.err == nil && r.size > SQLResultBytes {
 			r.fail(fmt.Errorf("it is over the limit of %d bytes", SQLResultBytes))
 		}
 		if r.err != nil {
 			break
 		}
-		if r.partial = append(r.partial, line...); line[len(line)-1] != '\n' {
+		r.partial = append(r.partial, line...)
+		if line[len(line)-1] != '\n' {
 			break
 		}
 		if r.columns == nil {
@@ -140,8 +142,7 @@ func (r *Reader) readRow() []Value {
 	return nil
 }
 
-// End takes the result data of a job that succeeded, and fails unless the Reader
-// has had every row that the agent wrote.
+// End takes the result data of a job that succeeded. It fails unless the Reader got every row that the agent wrote.
 func (r *Reader) End(data []byte) (Summary, error) {
 	var s Summary
 	switch err := json.Unmarshal(data, &s); {

@@ -1,12 +1,11 @@
-// Package rows is the form in which a query's result leaves an agent: a job's
-// standard output, as lines of JSON. The first line is the columns, and each line
-// after it is one row:
+// Package rows encodes a query's result as JSON lines, which an agent sends as the job's standard output.
+// The first line lists the columns, and each later line is one row:
 //
 //	{"columns":[{"name":"n","type":"integer"},{"name":"data","type":"blob"}]}
 //	[1,{"blob":"AQI="}]
 //
-// A number with a point or an exponent is a real, and 9e999 is infinity. What a
-// Writer writes, a Reader reads back exactly, but for text that was not UTF-8.
+// A number with a point or an exponent is a real, and 9e999 is infinity. A Reader reads back exactly what a Writer
+// wrote, except for text that was not valid UTF-8.
 package rows
 
 import (
@@ -27,7 +26,7 @@ const (
 	Real    Type = "real"
 	Text    Type = "text"
 	Blob    Type = "blob"
-	// Unknown is the type of NULL, and of a column whose type nothing shows.
+	// Unknown is the type of NULL, and of a column with no declared type and no first value to infer one from.
 	Unknown Type = "unknown"
 )
 
@@ -119,7 +118,7 @@ func spellReal(f float64) string {
 	return strconv.FormatFloat(f, 'f', -1, 64)
 }
 
-// appendText leaves <, > and & alone, which encoding/json would make six bytes each.
+// appendText appends a JSON string. Unlike encoding/json, it does not expand <, > and & to six bytes each.
 func appendText(to []byte, s string) []byte {
 	to = append(to, '"')
 	for i := range len(s) {
@@ -174,7 +173,7 @@ func (v *Value) UnmarshalJSON(data []byte) error {
 // Limit names what cut a result off.
 type Limit string
 
-// The limits. A query that reaches the one on time or memory before its first row fails.
+// The limits. A query that reaches the time or memory limit before its first row fails instead.
 const (
 	RowLimit    Limit = "rows"
 	ByteLimit   Limit = "bytes"

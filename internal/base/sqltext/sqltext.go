@@ -1,6 +1,5 @@
-// Package sqltext finds things in the text of SQL without a database, so that a
-// gateway and an agent judge a query alike. It tells names from strings and
-// comments as SQLite does, and takes any bytes.
+// Package sqltext scans SQL text without a database, so that a gateway and an agent reach the same verdict on a
+// query. It distinguishes names, strings and comments as SQLite does, and accepts any bytes.
 package sqltext
 
 import "strings"
@@ -13,7 +12,8 @@ func Calls(sql, name string) bool {
 			return true
 		}
 		token, size := nextToken(sql)
-		if sql = sql[size:]; token != "" {
+		sql = sql[size:]
+		if token != "" {
 			named = len(token) == len(name) && strings.EqualFold(token, name)
 		}
 	}
@@ -30,12 +30,14 @@ func Statements(sql string) []string {
 			if from >= 0 {
 				all = append(all, sql[from:to])
 			}
-			from, at = -1, at+1
+			from = -1
+			at++
 			continue
 		}
 		token, size := nextToken(sql[at:])
 		if token != "" {
-			if to = at + size; from < 0 {
+			to = at + size
+			if from < 0 {
 				from = at
 			}
 		}

@@ -21,15 +21,15 @@ import (
 
 const format = 1
 
-// origin is what a path held before the agent first wrote there. Nil is no file.
-type origin struct {
+// original is what a path held before the agent first wrote there. Content is nil if there was no file.
+type original struct {
 	Format  int    `json:"format"`
 	Path    string `json:"path"`
 	Content []byte `json:"content"`
 }
 
-// pendingPath holds an undo.Record while a change is under way. Its first edit is
-// the file's, and its Server the folder's name.
+// pendingPath is the file that holds an undo.Record while a change is in progress. The record's first edit is for
+// the configuration file, and its Server field holds the folder's name.
 func (f *Files) pendingPath() string { return filepath.Join(f.dir, "pending.json") }
 
 func (f *Files) apply(ctx context.Context, job command.Job, args commandspec.ConfigApplyArgs) (command.Result, error) {
@@ -45,25 +45,27 @@ func (f *Files) apply(ctx context.Context, job command.Job, args commandspec.Con
 	if change == nil {
 		return command.Result{Summary: "the agent has not written " + args.Path}, nil
 	}
-	folder, file, ledger := f.folders[change.Server], change.Edits[0], change.Edits[1]
+	folder := f.folders[change.Server]
+	file, record := change.Edits[0], change.Edits[1]
 	if !file.Changes() {
-		return command.Result{Summary: args.Path + " is already as asked"}, ledger.Apply()
+		return command.Result{Summary: args.Path + " is already as asked"}, record.Apply()
 	}
 	if err := change.Save(f.pendingPath()); err != nil {
 		return command.Result{}, err
 	}
 	job.Step("write", file.Path)
-	reloaded := false
-	if err = keepingAccess(file, file.Apply); err == nil && len(folder.Check) > 0 {
+	err = writeKeepingAccess(file, file.Apply)
+	if err == nil && len(folder.Check) > 0 {
 		job.Step("check", folder.Check[0])
 		err = run(ctx, "check", folder.Check)
 	}
-	if reloaded = err == nil && len(folder.Reload) > 0; reloaded {
+	reloaded := err == nil && len(folder.Reload) > 0
+	if reloaded {
 		job.Step("reload", folder.Reload[0])
 		err = run(ctx, "reload", folder.Reload)
 	}
 	if err == nil {
-		err = ledger.Apply()
+		err = record.Apply()
 	}
 	if err == nil {
 		return command.Result{Summary: "changed " + file.Path, Changed: true}, undo.Write(f.pendingPath(), 0, nil)
@@ -75,10 +77,11 @@ func (f *Files) apply(ctx context.Context, job command.Job, args commandspec.Con
 	return command.Result{}, fault.New(fault.ExecutionFailed, "%w; %s is as it was", err, file.Path)
 }
 
-// plan returns the edits of the file and of its origin, or nil if there is nothing to remove.
+// plan returns two edits: one for the file, and one for the record of its original content.
+// It returns nil if args ask to remove a file that the agent never wrote.
 func (f *Files) plan(args commandspec.ConfigApplyArgs) (*undo.Record, error) {
-	first := origin{Format: format, Path: args.Path}
-	ours, err := undo.ReadJSON(f.originPath(args.Path), format, &first)
+	first := original{Format: format, Path: args.Path}
+	ours, err := undo.ReadJSON(f.originalPath(args.Path), format, &first)
 	if err != nil || args.Remove && !ours {
 		return nil, err
 	}
@@ -102,13 +105,14 @@ func (f *Files) plan(args commandspec.ConfigApplyArgs) (*undo.Record, error) {
 		return nil, err
 	}
 	if args.Remove {
-		file.New, kept = first.Content, nil
+		file.New = first.Content
+		kept = nil
 	}
-	ledger, err := undo.NewEdit(f.originPath(args.Path), 0o600, kept)
-	return &undo.Record{Server: name, Edits: []undo.Edit{file, ledger}}, err
+	record, err := undo.NewEdit(f.originalPath(args.Path), 0o600, kept)
+	return &undo.Record{Server: name, Edits: []undo.Edit{file, record}}, err
 }
 
-// Recover puts back a change that a crash cut short.
+// Recover undoes a change that a crash interrupted.
 func (f *Files) Recover(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -121,7 +125,7 @@ func (f *Files) revert(ctx context.Context, reload bool) error {
 	if pending == nil || len(pending.Edits) == 0 {
 		return err
 	}
-	if err := keepingAccess(pending.Edits[0], pending.Revert); err != nil {
+	if err := writeKeepingAccess(pending.Edits[0], pending.Revert); err != nil {
 		return err
 	}
 	if argv := f.folders[pending.Server].Reload; reload && len(argv) > 0 {
@@ -132,17 +136,17 @@ func (f *Files) revert(ctx context.Context, reload bool) error {
 	return errors.Join(err, undo.Write(f.pendingPath(), 0, nil))
 }
 
-// keepingAccess gives the file that write leaves the edit's mode, whatever the
-// umask, and the owner of the file that it replaces.
-func keepingAccess(edit undo.Edit, write func() error) error {
-	before, missing := os.Lstat(edit.Path)
+// writeKeepingAccess calls write, and then gives the file the edit's mode, whatever the umask is.
+// If write replaced a file, the new file gets the old file's owner.
+func writeKeepingAccess(edit undo.Edit, write func() error) error {
+	before, statErr := os.Lstat(edit.Path)
 	if err := write(); err != nil {
 		return err
 	}
 	if after, err := os.Lstat(edit.Path); errors.Is(err, fs.ErrNotExist) || err == nil && !after.Mode().IsRegular() {
 		return nil
 	}
-	if missing == nil {
+	if statErr == nil {
 		if err := copyOwner(edit.Path, before); err != nil {
 			return err
 		}
@@ -156,7 +160,8 @@ func run(ctx context.Context, what string, argv []string) error {
 		return fmt.Errorf("the %s, %s, did not run to its end: %w", what, argv[0], err)
 	}
 	if code != 0 {
-		return errors.New(strings.TrimSuffix(fmt.Sprintf("the %s, %s, exited with code %d: %s", what, argv[0], code, redact.Text(output)), ": "))
+		message := fmt.Sprintf("the %s, %s, exited with code %d: %s", what, argv[0], code, redact.Text(output))
+		return errors.New(strings.TrimSuffix(message, ": "))
 	}
 	return nil
 }

@@ -28,11 +28,10 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// Folder is a place where orders may write.
+// Folder is a directory that CONFIG_APPLY may write to.
 type Folder struct {
 	Dir string `yaml:"dir"`
-	// Check runs once the new file is in place, and Reload if that has passed. Each
-	// is a program and its arguments.
+	// Check runs once the new file is in place. Reload runs if Check has passed. Each is a program and its arguments.
 	Check  []string `yaml:"check"`
 	Reload []string `yaml:"reload"`
 	// Mode is for new files, in octal. A file that is there keeps its mode and owner.
@@ -51,7 +50,7 @@ type Files struct {
 	mu      sync.Mutex // one change at a time, whatever its lane
 }
 
-// New checks the folders, which are by name. It creates nothing.
+// New checks the folders' names and settings. It creates nothing.
 func New(folders map[string]Folder, stateDir string) (*Files, error) {
 	for name, folder := range folders {
 		if found, _, err := commandspec.SplitConfigPath(name + "/file"); err != nil || found != name {
@@ -75,7 +74,7 @@ func (f *Files) Commands() []command.Command {
 	}
 }
 
-// locate finds a path on this host, and refuses one that a link leads out of its folder.
+// locate resolves FOLDER/FILE to a path on this host. It fails if a link leads the path out of its folder.
 func (f *Files) locate(path string) (name, file string, err error) {
 	name, rest, err := commandspec.SplitConfigPath(path)
 	if err != nil {
@@ -100,9 +99,9 @@ func (f *Files) locate(path string) (name, file string, err error) {
 	return name, filepath.Join(parent, filepath.Base(rest)), nil
 }
 
-// originPath is where the agent keeps what a path held before it first wrote there.
-// Having one makes a file the agent's.
-func (f *Files) originPath(path string) string {
+// originalPath is the file that records what a path held before the agent first wrote there.
+// The agent manages a path only if this record exists.
+func (f *Files) originalPath(path string) string {
 	sum := sha256.Sum256([]byte(path))
 	return filepath.Join(f.dir, hex.EncodeToString(sum[:16])+".json")
 }
@@ -112,7 +111,7 @@ func (f *Files) read(_ context.Context, _ command.Job, args commandspec.ConfigRe
 	if err != nil {
 		return command.Result{}, err
 	}
-	if _, err := os.Stat(f.originPath(args.Path)); err != nil {
+	if _, err := os.Stat(f.originalPath(args.Path)); err != nil {
 		return command.Result{}, fault.New(fault.NotFound, "the agent has not written %s, and shows no other files", args.Path)
 	}
 	var found commandspec.ConfigReadData
@@ -122,16 +121,20 @@ func (f *Files) read(_ context.Context, _ command.Job, args commandspec.ConfigRe
 	case err != nil:
 		return command.Result{}, err
 	case !info.Mode().IsRegular() || info.Size() > 2*wirelimit.ConfigBytes:
-		found.Exists, summary = true, args.Path+" is too large to show, or no plain file"
+		found.Exists = true
+		summary = args.Path + " is too large to show, or no plain file"
 	default:
 		text, err := os.ReadFile(file)
 		if err != nil {
 			return command.Result{}, err
 		}
 		sum := sha256.Sum256(text)
-		found.Exists, found.Same, summary = true, strings.EqualFold(hex.EncodeToString(sum[:]), args.SHA256), args.Path+" is as expected"
+		found.Exists = true
+		found.Same = strings.EqualFold(hex.EncodeToString(sum[:]), args.SHA256)
+		summary = args.Path + " is as expected"
 		if !found.Same {
-			found.Text, summary = redact.Text(string(text)), args.Path+" has "+strconv.Itoa(len(text))+" bytes"
+			found.Text = redact.Text(string(text))
+			summary = args.Path + " has " + strconv.Itoa(len(text)) + " bytes"
 		}
 	}
 	data, err := json.Marshal(found)

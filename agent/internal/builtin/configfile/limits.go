@@ -2,8 +2,8 @@ package configfile
 
 import "time"
 
-// Configurations and roll-outs.
+// Writing configuration files.
 const (
-	// ConfigUndo is how long the reload has that follows putting a file back.
+	// ConfigUndo is how long the reload may take after a file has been restored.
 	ConfigUndo = 30 * time.Second
 )

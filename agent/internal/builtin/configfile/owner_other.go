@@ -4,5 +4,5 @@ package configfile
 
 import "io/fs"
 
-// copyOwner has nothing to do where a file's access follows from its folder.
+// copyOwner does nothing on systems where a file inherits its access rights from its folder.
 func copyOwner(string, fs.FileInfo) error { return nil }

@@ -31,20 +31,20 @@ type Config map[string]Settings
 
 // Settings say where one datastore is. It has either a URL or a Program.
 type Settings struct {
-	// Kind follows from the URL's scheme, but for a Program's.
+	// Kind is derived from the URL's scheme. It is required with a Program.
 	Kind string `yaml:"kind"`
 	URL  string `yaml:"url"`
 	// PasswordFile is read for each connection, so a new password needs no restart.
 	PasswordFile string `yaml:"password_file"`
 	// CAFile replaces the system's roots for a connection over TLS.
 	CAFile string `yaml:"ca_file"`
-	// Program, with its first arguments, answers for any other kind.
+	// Program is the command line of an adapter for any other kind of datastore.
 	Program []string `yaml:"program"`
 	// Service has no default: a guess could restart another instance.
 	Service string `yaml:"service"`
 	// Actions are those that DATASTORE_ACTION may run.
 	Actions []string `yaml:"actions"`
-	// These replace what the datastore says of itself.
+	// ClusterID, ClusterDisplayName and NodeID override what the datastore reports.
 	ClusterID          string `yaml:"cluster_id"`
 	ClusterDisplayName string `yaml:"cluster_display_name"`
 	NodeID             string `yaml:"node_id"`
@@ -57,7 +57,7 @@ func New(config Config) (*Set, error) {
 	}
 	set := new(Set)
 	for _, name := range slices.Sorted(maps.Keys(config)) {
-		taken := slices.ContainsFunc(set.stores, func(s store) bool { return strings.EqualFold(s.given.GetName(), name) })
+		taken := slices.ContainsFunc(set.stores, func(s store) bool { return strings.EqualFold(s.configured.GetName(), name) })
 		if taken || !isName(name, 64, "-_") {
 			return nil, fault.Field("datastores", "%.80q must be a name of its own, of up to 64 letters, digits, - and _", name)
 		}
@@ -73,14 +73,16 @@ func New(config Config) (*Set, error) {
 func (s Settings) open(name string) (_ store, err error) {
 	at := "datastores." + name
 	given := &agentv1.Datastore{
-		Name: name, Kind: strings.ToLower(strings.TrimSpace(s.Kind)), Actions: slices.Compact(slices.Sorted(slices.Values(s.Actions))),
+		Name: name, Kind: strings.ToLower(strings.TrimSpace(s.Kind)),
+		Actions:   slices.Compact(slices.Sorted(slices.Values(s.Actions))),
 		ClusterId: s.ClusterID, ClusterDisplayName: s.ClusterDisplayName, NodeId: s.NodeID,
 	}
-	if err := checkWords(given.GetKind(), s.ClusterID, s.ClusterDisplayName, s.NodeID); err != nil {
+	if err := checkShortLines(given.GetKind(), s.ClusterID, s.ClusterDisplayName, s.NodeID); err != nil {
 		return store{}, fault.Field(at, "%w", err)
 	}
 	if s.Service != "" {
-		if given.Service, err = commandspec.ServiceName(s.Service); err != nil {
+		given.Service, err = commandspec.ServiceName(s.Service)
+		if err != nil {
 			return store{}, fault.Field(at, "%w", err)
 		}
 	}
@@ -96,10 +98,12 @@ func (s Settings) open(name string) (_ store, err error) {
 	kind := redisKind
 	switch to.url.Scheme {
 	case "redis", "rediss", "unix":
-		d, known = redis{to}, []string{redisPromote, redisSave}
+		d = redis{to}
+		known = []string{redisPromote, redisSave}
 		err = checkRedis(to)
 	case "postgres", "postgresql":
-		kind, known = postgresKind, []string{postgresCheckpoint, postgresPromote}
+		kind = postgresKind
+		known = []string{postgresCheckpoint, postgresPromote}
 		d, err = newPostgres(to)
 	default:
 		return store{}, fault.Field(at+".url", "must begin with redis://, rediss://, unix:// or postgresql://; any other kind needs a program")
@@ -138,16 +142,16 @@ func (s Settings) checkProgram(at string) error {
 	return nil
 }
 
-// isName reports whether a text is ASCII letters and digits, with marks after the first.
-func isName(text string, most int, marks string) bool {
-	odd := func(r rune) bool {
+// isName reports whether text consists of ASCII letters, digits and the given marks, and does not start with a mark.
+func isName(text string, maxLen int, marks string) bool {
+	invalid := func(r rune) bool {
 		return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(marks, r)
 	}
-	return text != "" && len(text) <= most && !strings.ContainsFunc(text, odd) && !strings.Contains(marks, text[:1])
+	return text != "" && len(text) <= maxLen && !strings.ContainsFunc(text, invalid) && !strings.Contains(marks, text[:1])
 }
 
-// checkWords keeps the host's description small, and fit to be sent.
-func checkWords(words ...string) error {
+// checkShortLines requires each text to be one short line of UTF-8, so that the host's description can be sent.
+func checkShortLines(words ...string) error {
 	for _, word := range words {
 		if len(word) > wirelimit.NameBytes || !utf8.ValidString(word) || strings.ContainsFunc(word, unicode.IsControl) {
 			return fault.New(fault.ExecutionFailed, "%.40q is not one line of text of at most %d bytes", word, wirelimit.NameBytes)
@@ -163,7 +167,7 @@ type target struct {
 	password, passwordFile, caFile string
 }
 
-// target never quotes the URL, which may hold a password in any place if it is malformed.
+// target parses the URL. Its errors never quote the URL, because a malformed URL may hold a password anywhere.
 func (s Settings) target(at string) (target, error) {
 	text := strings.TrimSpace(s.URL)
 	if text == "" {
@@ -179,10 +183,12 @@ func (s Settings) target(at string) (target, error) {
 		}
 	}
 	t := target{url: u, passwordFile: s.PasswordFile, caFile: s.CAFile}
-	if t.password, _ = u.User.Password(); t.password != "" && t.passwordFile != "" {
+	t.password, _ = u.User.Password()
+	if t.password != "" && t.passwordFile != "" {
 		return target{}, fault.Field(at+".password_file", "the url has a password too; keep one of them")
 	}
-	if u.User = url.User(u.User.Username()); u.User.Username() == "" {
+	u.User = url.User(u.User.Username())
+	if u.User.Username() == "" {
 		u.User = nil
 	}
 	return t, nil
@@ -199,8 +205,7 @@ func (t target) readPassword() (string, error) {
 	return strings.Trim(string(text), "\r\n"), nil
 }
 
-// nodeID names a server as the rest of its cluster might: by this host's name, if
-// it is reached here.
+// nodeID returns host:port as the rest of the cluster would see it, with this host's name in place of a local address.
 func nodeID(host, port string) string {
 	if isLocal(host) {
 		host = hostname()
@@ -208,8 +213,8 @@ func nodeID(host, port string) string {
 	return net.JoinHostPort(host, port)
 }
 
-// mayLogInAt keeps a password off a network that the settings did not choose. A
-// primary at loopback is on the replica's host, which need not be this one.
+// mayLogInAt reports whether the password may be sent to a replica's primary. It must not travel unencrypted to a host
+// that the settings do not name. A loopback primary is on the replica's host, which may not be this host.
 func mayLogInAt(primaryHost, replicaHost string, overTLS bool) bool {
 	if isLocal(primaryHost) {
 		return isLocal(replicaHost)

@@ -1,7 +1,6 @@
-// Package datastore reports on the databases that an agent's settings name, and has
-// DATASTORE_INFO and DATASTORE_ACTION. It holds no connection between two
-// questions, each question has a time limit, and no password leaves it. An action
-// runs only if the settings list it.
+// Package datastore reports on the databases in an agent's settings, and has DATASTORE_INFO and DATASTORE_ACTION.
+// It keeps no connection open between requests, every request has a time limit, and it never reports a password.
+// An action runs only if the settings list it.
 package datastore
 
 import (
@@ -33,16 +32,16 @@ const (
 type driver interface {
 	// info fills in the version, the cluster's ID, the node's ID and the role.
 	info(ctx context.Context) (*agentv1.Datastore, error)
-	// shards may leave an ID empty, for a shard that is all of its cluster's data.
+	// shards may leave a shard's ID empty if that shard holds all of the cluster's data.
 	shards(ctx context.Context) ([]*agentv1.Shard, error)
 	act(ctx context.Context, job command.Job, action string, args json.RawMessage) (command.Result, error)
 }
 
 // store is one configured datastore.
 type store struct {
-	// given is what the settings say of it.
-	given  *agentv1.Datastore
-	driver driver
+	// configured holds the fields that come from the settings.
+	configured *agentv1.Datastore
+	driver     driver
 }
 
 // Set is the datastores of one host. It is safe for concurrent use.
@@ -50,19 +49,19 @@ type Set struct {
 	// stores are sorted by name.
 	stores []store
 
-	mu         sync.Mutex // guards the next two
-	surveyed   []*agentv1.Datastore
-	surveyedAt time.Time
+	mu       sync.Mutex // guards cached and cachedAt
+	cached   []*agentv1.Datastore
+	cachedAt time.Time
 }
 
-// read asks the datastore. If that fails, the answer says why.
+// read queries the datastore. If that fails, the Error field of the result says why.
 func (s store) read(ctx context.Context, withShards bool) *agentv1.Datastore {
 	ctx, cancel := context.WithTimeout(ctx, DatastoreRead)
 	defer cancel()
-	d := proto.CloneOf(s.given)
+	d := proto.CloneOf(s.configured)
 	found, err := s.driver.info(ctx)
 	if err == nil {
-		err = checkWords(found.GetVersion(), found.GetClusterId(), found.GetClusterDisplayName(), found.GetNodeId(), found.GetRole())
+		err = checkShortLines(found.GetVersion(), found.GetClusterId(), found.GetClusterDisplayName(), found.GetNodeId(), found.GetRole())
 	}
 	if err == nil && cmp.Or(d.GetClusterId(), found.GetClusterId()) == "" {
 		err = fault.New(fault.ExecutionFailed, "it names no cluster; set cluster_id in its settings")
@@ -77,8 +76,11 @@ func (s store) read(ctx context.Context, withShards bool) *agentv1.Datastore {
 		d.Error = strings.ToValidUTF8(err.Error(), "\uFFFD")
 		return d
 	}
-	d.Reachable, d.Version, d.Role = true, found.GetVersion(), found.GetRole()
-	d.ClusterId, d.NodeId = cmp.Or(d.GetClusterId(), found.GetClusterId()), cmp.Or(d.GetNodeId(), found.GetNodeId(), hostname())
+	d.Reachable = true
+	d.Version = found.GetVersion()
+	d.Role = found.GetRole()
+	d.ClusterId = cmp.Or(d.GetClusterId(), found.GetClusterId())
+	d.NodeId = cmp.Or(d.GetNodeId(), found.GetNodeId(), hostname())
 	d.ClusterDisplayName = cmp.Or(d.GetClusterDisplayName(), found.GetClusterDisplayName())
 	for _, shard := range d.GetShards() {
 		shard.Id = cmp.Or(shard.GetId(), d.GetClusterId())
@@ -86,7 +88,7 @@ func (s store) read(ctx context.Context, withShards bool) *agentv1.Datastore {
 	return d
 }
 
-// readAll asks them side by side, so that one that hangs takes no time from the rest.
+// readAll queries the datastores concurrently, so that one that hangs does not delay the others.
 func readAll(ctx context.Context, stores []store, withShards bool) []*agentv1.Datastore {
 	all := make([]*agentv1.Datastore, len(stores))
 	var reading sync.WaitGroup
@@ -97,32 +99,33 @@ func readAll(ctx context.Context, stores []store, withShards bool) []*agentv1.Da
 	return all
 }
 
-// Survey looks at each datastore for Describe, unless it has just done so.
-func (set *Set) Survey(ctx context.Context) {
+// Refresh queries each datastore and caches the answers for Describe. It does nothing while the cache is fresh.
+func (set *Set) Refresh(ctx context.Context) {
 	set.mu.Lock()
-	fresh := time.Since(set.surveyedAt) < DatastoreSurvey
+	fresh := time.Since(set.cachedAt) < DatastoreSurvey
 	set.mu.Unlock()
 	if fresh || len(set.stores) == 0 {
 		return
 	}
 	all := readAll(ctx, set.stores, false)
 	for _, d := range all {
-		d.Error = "" // it can differ each time, as by a local port
+		d.Error = "" // An error can differ on every attempt, for example in its local port.
 	}
 	set.mu.Lock()
 	defer set.mu.Unlock()
-	set.surveyed, set.surveyedAt = all, time.Now()
+	set.cached = all
+	set.cachedAt = time.Now()
 }
 
-// Describe adds what the last Survey found, and asks nobody. It adds nothing that
-// changes while a datastore merely works.
+// Describe adds what the last Refresh found, and makes no request. It leaves out values that change during normal
+// operation.
 func (set *Set) Describe(host *agentv1.Host) {
 	set.mu.Lock()
 	defer set.mu.Unlock()
 	for i, s := range set.stores {
-		known := s.given
-		if set.surveyed != nil {
-			known = set.surveyed[i]
+		known := s.configured
+		if set.cached != nil {
+			known = set.cached[i]
 		}
 		host.Datastores = append(host.Datastores, proto.CloneOf(known))
 	}
@@ -143,7 +146,7 @@ type request struct {
 	Args      json.RawMessage `json:"args"`
 }
 
-// choose returns the datastore of a name, or all for none.
+// choose returns the named datastore, or all datastores if the name is empty.
 func (set *Set) choose(name string) ([]store, error) {
 	if len(set.stores) == 0 {
 		return nil, fault.New(fault.CapabilityMissing, "this agent has no datastore; name one under `datastores` in its configuration")
@@ -153,9 +156,10 @@ func (set *Set) choose(name string) ([]store, error) {
 	}
 	var names []string
 	for _, s := range set.stores {
-		if names = append(names, s.given.GetName()); strings.EqualFold(name, s.given.GetName()) {
+		if strings.EqualFold(name, s.configured.GetName()) {
 			return []store{s}, nil
 		}
+		names = append(names, s.configured.GetName())
 	}
 	return nil, fault.Field("datastore", "%q is not one of %s%s", name, strings.Join(names, ", "), fault.Suggest(name, names))
 }
@@ -201,14 +205,14 @@ func (set *Set) runAction(ctx context.Context, job command.Job, req request) (co
 		return command.Result{}, fault.Field("datastore", "is required, because this agent has %d; `yakgate agent get` shows them", len(stores))
 	}
 	s := stores[0]
-	if actions := s.given.GetActions(); !slices.Contains(actions, req.Action) {
+	if actions := s.configured.GetActions(); !slices.Contains(actions, req.Action) {
 		return command.Result{}, fault.Field("action", "%q is not listed under datastores.%s.actions in the agent's configuration%s",
-			req.Action, s.given.GetName(), fault.Suggest(req.Action, actions))
+			req.Action, s.configured.GetName(), fault.Suggest(req.Action, actions))
 	}
 	if _, external := s.driver.(program); !external && !slices.Contains([]string{"", "null", "{}"}, string(req.Args)) {
 		return command.Result{}, fault.Field("args", "%s takes none", req.Action)
 	}
-	job.Step("act", "running "+req.Action+" on "+s.given.GetName())
+	job.Step("act", "running "+req.Action+" on "+s.configured.GetName())
 	return s.driver.act(ctx, job, req.Action, req.Args)
 }
 

@@ -205,7 +205,7 @@ func TestAHungDatastoreHoldsUpNoDescription(t *testing.T) {
 	set := expect.Must(New(Config{"r": {URL: "redis://" + listener.Addr().String()}, "p": {URL: "postgres://u@" + listener.Addr().String()}}))
 	ctx, cancel := context.WithCancel(t.Context())
 	surveyed := make(chan struct{})
-	go func() { defer close(surveyed); set.Survey(ctx) }()
+	go func() { defer close(surveyed); set.Refresh(ctx) }()
 	for range 2 { // both are asked at once
 		conn := expect.Must(listener.Accept())
 		defer conn.Close()
@@ -247,8 +247,8 @@ func TestWritesDoNotChangeTheHostsDescriptionAndAFailoverDoes(t *testing.T) {
 	replica := first.Replica()
 	set := only(t, Settings{URL: replica.URL, ClusterID: "shop", Actions: []string{redisPromote, redisSave}})
 	look := func() *agentv1.Host {
-		set.surveyedAt = time.Time{}
-		set.Survey(t.Context())
+		set.cachedAt = time.Time{}
+		set.Refresh(t.Context())
 		return described(set)
 	}
 	before := look()

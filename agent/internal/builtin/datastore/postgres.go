@@ -27,14 +27,14 @@ const (
 const postgresInfo = `SELECT split_part(current_setting('server_version'), ' ', 1), system_identifier,
 	current_setting('port'), pg_is_in_recovery() FROM pg_control_system()`
 
-// postgresPlace is a node's role, its place in the log, and its cluster.
-const postgresPlace = `SELECT pg_is_in_recovery(),
+// postgresPosition selects a node's role, its position in the write-ahead log, and its cluster's ID.
+const postgresPosition = `SELECT pg_is_in_recovery(),
 	CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0',
 	system_identifier FROM pg_control_system()`
 
-// postgresStream is what a standby knows of its lag: where it streams from, what it
-// has heard of and not replayed, and the age of its last transaction. A live stream
-// is never silent for its timeout. Most of this is null to a role without pg_monitor.
+// postgresStream selects what a standby knows of its lag: the host and port that it streams from, the bytes that it
+// knows of and has not replayed, and the age of its last transaction. The bytes are NULL if the stream has been silent
+// for longer than its timeout. Most of these values are NULL for a role without pg_monitor.
 const postgresStream = `SELECT sender_host, sender_port,
 	CASE WHEN pid IS NOT NULL AND (now() - last_msg_receipt_time > nullif(current_setting('wal_receiver_timeout')::interval, '0')) IS NOT TRUE
 		THEN greatest(pg_last_wal_receive_lsn(), latest_end_lsn) - pg_last_wal_replay_lsn() END,
@@ -46,7 +46,7 @@ type postgres struct {
 	host string
 }
 
-// newPostgres settles the sslmode, since the usual default verifies nothing.
+// newPostgres always sets the sslmode, because PostgreSQL's default verifies no certificate.
 func newPostgres(t target) (postgres, error) {
 	options := t.url.Query()
 	host := cmp.Or(options.Get("host"), t.url.Hostname())
@@ -60,25 +60,28 @@ func newPostgres(t target) (postgres, error) {
 	if isLocal(host) && !options.Has("sslrootcert") {
 		mode = "disable"
 	}
-	if mode = cmp.Or(options.Get("sslmode"), mode); !slices.Contains([]string{"disable", "verify-ca", "verify-full"}, mode) {
+	mode = cmp.Or(options.Get("sslmode"), mode)
+	if !slices.Contains([]string{"disable", "verify-ca", "verify-full"}, mode) {
 		return postgres{}, errors.New("its sslmode must be verify-full, verify-ca or disable; the others check no certificate")
 	}
 	options.Set("sslmode", mode)
 	options.Set("application_name", cmp.Or(options.Get("application_name"), "yak-agent"))
-	if t.url = withOptions(t.url, options); strings.Trim(t.url.Path, "/") == "" {
-		t.url.Path = "/postgres" // the default is the user's name, which a monitoring role has no database of
+	t.url = withOptions(t.url, options)
+	if strings.Trim(t.url.Path, "/") == "" {
+		// By default the database has the user's name, and a monitoring role has no such database.
+		t.url.Path = "/postgres"
 	}
 	return postgres{t, host}, nil
 }
 
 func withOptions(u *url.URL, options url.Values) *url.URL {
 	changed := *u
-	changed.RawQuery = strings.ReplaceAll(options.Encode(), "+", "%20") // to PostgreSQL a + is no space
+	changed.RawQuery = strings.ReplaceAll(options.Encode(), "+", "%20") // PostgreSQL does not read + as a space.
 	return &changed
 }
 
-// query runs one statement on a connection of its own, and returns its first row, if
-// it has one. NULL is empty.
+// query runs one statement on a new connection. Unless columns is 0, it returns the statement's single row, with ""
+// for NULL.
 func (p postgres) query(ctx context.Context, sql string, columns int) ([]string, error) {
 	config, err := pgconn.ParseConfig(p.url.String())
 	if malformed, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
@@ -127,7 +130,7 @@ func (p postgres) info(ctx context.Context) (*agentv1.Datastore, error) {
 	return &agentv1.Datastore{Version: row[0], ClusterId: row[1], NodeId: nodeID(p.host, row[2]), Role: postgresRole(row[3])}, nil
 }
 
-// offsetIn is nil for NULL.
+// offsetIn parses an offset. It returns nil for NULL.
 func offsetIn(unit func(int64) *agentv1.Offset, text string) *agentv1.Offset {
 	if n, err := strconv.ParseInt(text, 10, 64); err == nil {
 		return unit(n)
@@ -136,11 +139,11 @@ func offsetIn(unit func(int64) *agentv1.Offset, text string) *agentv1.Offset {
 }
 
 func (p postgres) shards(ctx context.Context) ([]*agentv1.Shard, error) {
-	place, err := p.query(ctx, postgresPlace, 3)
+	position, err := p.query(ctx, postgresPosition, 3)
 	if err != nil {
 		return nil, err
 	}
-	shard := &agentv1.Shard{Role: postgresRole(place[0]), CommitOffset: offsetIn(bytesOffset, place[1])}
+	shard := &agentv1.Shard{Role: postgresRole(position[0]), CommitOffset: offsetIn(bytesOffset, position[1])}
 	if shard.GetRole() == primary {
 		return []*agentv1.Shard{shard}, nil
 	}
@@ -149,15 +152,15 @@ func (p postgres) shards(ctx context.Context) ([]*agentv1.Shard, error) {
 		return nil, err
 	}
 	shard.Lag = cmp.Or(offsetIn(bytesOffset, stream[2]), offsetIn(secondsOffset, stream[3]))
-	if theirs := p.askPrimary(ctx, stream[0], stream[1]); theirs != nil && theirs[2] == place[2] {
+	if theirs := p.queryPrimary(ctx, stream[0], stream[1]); theirs != nil && theirs[2] == position[2] {
 		shard.Lag = bytesOffset(offsetIn(bytesOffset, theirs[1]).GetValue() - shard.GetCommitOffset().GetValue())
 	}
 	return []*agentv1.Shard{shard}, nil
 }
 
-// askPrimary returns the primary's place, or nil. A standby does not know what it
-// has not been sent.
-func (p postgres) askPrimary(ctx context.Context, host, port string) []string {
+// queryPrimary returns the primary's row for postgresPosition, or nil. Only the primary knows how much it has not
+// yet sent to the standby.
+func (p postgres) queryPrimary(ctx context.Context, host, port string) []string {
 	options := p.url.Query()
 	if host == "" || !mayLogInAt(host, p.host, options.Get("sslmode") != "disable") {
 		return nil
@@ -167,8 +170,8 @@ func (p postgres) askPrimary(ctx context.Context, host, port string) []string {
 	options.Set("host", host)
 	options.Set("port", port)
 	p.url = withOptions(p.url, options)
-	place, _ := p.query(ctx, postgresPlace, 3)
-	return place
+	position, _ := p.query(ctx, postgresPosition, 3)
+	return position
 }
 
 func (p postgres) act(ctx context.Context, _ command.Job, action string, _ json.RawMessage) (command.Result, error) {
@@ -182,15 +185,15 @@ func (p postgres) act(ctx context.Context, _ command.Job, action string, _ json.
 	_, unreached := errors.AsType[*pgconn.ConnectError](err)
 	refused, _ := errors.AsType[*pgconn.PgError](err)
 	switch {
-	// Class 57 is a statement that was cut short, which may have signalled the server first.
+	// Error class 57 means that the statement was interrupted. It may have signalled the server before that.
 	case err != nil && !unreached && (refused == nil || strings.HasPrefix(refused.Code, "57")):
-		return promotionInDoubt(err)
+		return promotionUnknown(err)
 	case err != nil:
 		return command.Result{}, err
 	case row[0] == "":
 		return command.Result{Summary: "it is a primary already"}, nil
 	case row[0] != "t":
-		return command.Result{Changed: true}, fault.New(fault.ExecutionFailed, "PostgreSQL was told to become a primary, and is none yet after a minute; see its log")
+		return command.Result{Changed: true}, fault.New(fault.ExecutionFailed, "PostgreSQL was told to become a primary, and is still a standby after a minute; see its log")
 	}
 	return command.Result{Summary: "it is a primary now", Changed: true}, nil
 }

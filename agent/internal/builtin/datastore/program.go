@@ -18,31 +18,32 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// program is the command line that answers for a kind of the operator's own.
-// docs/use/datastores.md says what it is asked.
+// program is the command line of the operator's adapter for another kind of datastore.
+// docs/use/datastores.md describes its protocol.
 type program []string
 
 func (p program) with(words ...string) []string { return slices.Concat([]string(p), words) }
 
-// head keeps the beginning of what is written to it, up to one byte past a limit.
-type head struct {
+// limitedBuffer keeps the first limit+1 bytes that are written to it. The extra byte reveals an overflow.
+type limitedBuffer struct {
 	text  []byte
 	limit int
 }
 
-func (h *head) Write(p []byte) (int, error) {
+func (h *limitedBuffer) Write(p []byte) (int, error) {
 	h.text = append(h.text, p[:min(len(p), h.limit+1-len(h.text))]...)
 	return len(p), nil
 }
 
-func (p program) ask(ctx context.Context, question string) (*agentv1.Datastore, error) {
-	stdout, stderr := &head{limit: DatastoreReplyBytes}, &head{limit: service.ServiceOutputBytes}
-	exitCode, err := process.Run(ctx, process.Program{Argv: p.with(question), Dir: "/", Stdout: stdout, Stderr: stderr})
-	switch what := fmt.Sprintf("`%s %s`", p[0], question); {
+func (p program) query(ctx context.Context, subcommand string) (*agentv1.Datastore, error) {
+	stdout, stderr := &limitedBuffer{limit: DatastoreReplyBytes}, &limitedBuffer{limit: service.ServiceOutputBytes}
+	exitCode, err := process.Run(ctx, process.Program{Argv: p.with(subcommand), Dir: "/", Stdout: stdout, Stderr: stderr})
+	switch what := fmt.Sprintf("`%s %s`", p[0], subcommand); {
 	case err != nil:
 		return nil, err
 	case exitCode != 0:
-		return nil, fault.New(fault.ExecutionFailed, "%s exited with code %d: %s", what, exitCode, strings.Join(strings.Fields(redact.Text(string(stderr.text))), " "))
+		oneLine := strings.Join(strings.Fields(redact.Text(string(stderr.text))), " ")
+		return nil, fault.New(fault.ExecutionFailed, "%s exited with code %d: %s", what, exitCode, oneLine)
 	case len(stdout.text) > stdout.limit:
 		return nil, fault.New(fault.LimitExceeded, "%s printed more than the limit of %d bytes", what, stdout.limit)
 	default:
@@ -55,7 +56,7 @@ func (p program) ask(ctx context.Context, question string) (*agentv1.Datastore, 
 }
 
 func (p program) info(ctx context.Context) (*agentv1.Datastore, error) {
-	answer, err := p.ask(ctx, "info")
+	answer, err := p.query(ctx, "info")
 	if err == nil {
 		answer.Role = roleOf(answer.GetRole())
 	}
@@ -63,11 +64,12 @@ func (p program) info(ctx context.Context) (*agentv1.Datastore, error) {
 }
 
 func (p program) shards(ctx context.Context) ([]*agentv1.Shard, error) {
-	answer, err := p.ask(ctx, "shards")
+	answer, err := p.query(ctx, "shards")
 	for _, shard := range answer.GetShards() {
 		shard.Role = roleOf(shard.GetRole())
 		unitless := func(o *agentv1.Offset) bool { return o != nil && o.GetUnit() == "" }
-		if shard.GetRole() == "" || unitless(shard.GetLag()) || unitless(shard.GetCommitOffset()) || shard.GetId() == "" && len(answer.GetShards()) > 1 {
+		missingID := shard.GetId() == "" && len(answer.GetShards()) > 1
+		if missingID || shard.GetRole() == "" || unitless(shard.GetLag()) || unitless(shard.GetCommitOffset()) {
 			return nil, fault.New(fault.ExecutionFailed, "`%s shards` must give each shard an id and a role, and each offset a unit", p[0])
 		}
 	}

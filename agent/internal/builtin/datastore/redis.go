@@ -24,8 +24,7 @@ const (
 	redisPromote = "redis/promote"
 )
 
-// redis is Redis or Valkey. A replica takes on its primary's replication ID, which
-// therefore serves as the cluster's.
+// redis is the driver for Redis and Valkey. A replica adopts its primary's replication ID, so that is the cluster's ID.
 type redis struct{ target }
 
 func checkRedis(t target) error {
@@ -56,7 +55,8 @@ func (r redis) dial(ctx context.Context, network, address string, logIn bool) (r
 		config := &tls.Config{MinVersion: tls.VersionTLS12}
 		if r.caFile != "" {
 			pem, err := textfile.Read(r.caFile, textfile.SettingsFileBytes)
-			if config.RootCAs = x509.NewCertPool(); err != nil || !config.RootCAs.AppendCertsFromPEM(pem) {
+			config.RootCAs = x509.NewCertPool()
+			if err != nil || !config.RootCAs.AppendCertsFromPEM(pem) {
 				return respConn{}, fault.Field("ca_file", "%w", cmp.Or(err, errors.New("it holds no PEM certificate")))
 			}
 		}
@@ -80,7 +80,7 @@ func (r redis) dial(ctx context.Context, network, address string, logIn bool) (r
 	if logIn {
 		_, err = conn.do(ctx, words...)
 	}
-	if _, refused := errors.AsType[refusal](err); refused { // its words may quote the password
+	if _, refused := errors.AsType[redisError](err); refused { // Redis's message may quote the password.
 		err = fault.New(fault.ExecutionFailed, "Redis refuses the user or the password, or wants none; correct them in the agent's settings")
 	}
 	if err != nil {
@@ -120,16 +120,18 @@ func (r redis) shards(ctx context.Context) ([]*agentv1.Shard, error) {
 		shard.Id = f["master_replid"]
 	}
 	if shard.GetRole() == secondary {
-		shard.CommitOffset, shard.Lag = bytesOffset(f.number("slave_repl_offset")), r.lag(ctx, f)
+		shard.CommitOffset = bytesOffset(f.number("slave_repl_offset"))
+		shard.Lag = r.lag(ctx, f)
 	}
 	return []*agentv1.Shard{shard}, nil
 }
 
-// lag asks the primary, because a replica does not know what it has not been sent.
-// Failing that, it goes by what the replica has not applied, or else by its silence.
+// lag compares the replica's offset with the primary's, because only the primary knows what it has not yet sent.
+// If the primary does not answer, lag returns the bytes that the replica has received and not applied.
+// If there are none, it returns the seconds since the replica last heard from the primary.
 func (r redis) lag(ctx context.Context, replica fields) *agentv1.Offset {
 	applied := replica.number("slave_repl_offset")
-	if theirs := r.askPrimary(ctx, replica); len(theirs) > 0 && theirs["master_replid"] == replica["master_replid"] {
+	if theirs := r.queryPrimary(ctx, replica); len(theirs) > 0 && theirs["master_replid"] == replica["master_replid"] {
 		return bytesOffset(theirs.number("master_repl_offset") - applied)
 	}
 	silence := replica.number("master_link_down_since_seconds")
@@ -139,21 +141,22 @@ func (r redis) lag(ctx context.Context, replica fields) *agentv1.Offset {
 		}
 		silence = replica.number("master_last_io_seconds_ago")
 	}
-	if silence < 0 { // it has never reached its primary
+	if silence < 0 { // The replica has never reached its primary.
 		return nil
 	}
 	return secondsOffset(silence)
 }
 
-// askPrimary returns nothing if the primary does not answer.
-func (r redis) askPrimary(ctx context.Context, replica fields) fields {
+// queryPrimary returns the primary's INFO, which is empty if the primary does not answer.
+func (r redis) queryPrimary(ctx context.Context, replica fields) fields {
 	ctx, cancel := context.WithTimeout(ctx, DatastorePrimary)
 	defer cancel()
 	host := replica["master_host"]
 	if isLocal(host) && !isLocal(r.url.Hostname()) { // that is the replica's loopback, not ours
 		return nil
 	}
-	conn, err := r.dial(ctx, "tcp", net.JoinHostPort(host, replica["master_port"]), mayLogInAt(host, r.url.Hostname(), r.url.Scheme == "rediss"))
+	logIn := mayLogInAt(host, r.url.Hostname(), r.url.Scheme == "rediss")
+	conn, err := r.dial(ctx, "tcp", net.JoinHostPort(host, replica["master_port"]), logIn)
 	if err != nil {
 		return nil
 	}
@@ -179,22 +182,22 @@ func (r redis) act(ctx context.Context, _ command.Job, action string, _ json.Raw
 		return command.Result{Summary: "it is a primary already"}, nil
 	}
 	_, err = conn.do(ctx, "REPLICAOF", "NO", "ONE")
-	if _, refused := errors.AsType[refusal](err); refused {
+	if _, refused := errors.AsType[redisError](err); refused {
 		return command.Result{}, err
 	} else if err != nil {
-		return promotionInDoubt(err)
+		return promotionUnknown(err)
 	}
 	return command.Result{Summary: "it is a primary now", Changed: true}, nil
 }
 
-// promotionInDoubt is the end of a promotion that was sent and not answered.
-func promotionInDoubt(cause error) (command.Result, error) {
-	const doubt = "it may be a primary now: read DATASTORE_INFO before you promote another"
-	// The summary says so too, since a timeout or a cancel takes the error's place.
-	return command.Result{Summary: doubt, Changed: true}, fault.New(fault.ExecutionFailed, "%w; %s", cause, doubt)
+// promotionUnknown returns the result of a promotion that was sent and got no answer.
+func promotionUnknown(cause error) (command.Result, error) {
+	const warning = "it may be a primary now: read DATASTORE_INFO before you promote another"
+	// The summary repeats the warning, because a timeout or a cancellation replaces the error.
+	return command.Result{Summary: warning, Changed: true}, fault.New(fault.ExecutionFailed, "%w; %s", cause, warning)
 }
 
-// save has a snapshot written in the background, and waits for its outcome.
+// save starts a background snapshot, and waits for its outcome.
 func save(ctx context.Context, conn respConn) (command.Result, error) {
 	if _, err := conn.do(ctx, "BGSAVE"); err != nil {
 		return command.Result{}, err

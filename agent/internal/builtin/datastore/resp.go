@@ -13,17 +13,17 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// respConn speaks the little of Redis's protocol that is needed here: commands whose
-// reply is one text. The gateway's client would cost every agent megabytes.
+// respConn implements the small part of Redis's protocol that this package needs: commands whose reply is one string.
+// Linking the gateway's Redis client would add megabytes to every agent.
 type respConn struct {
 	net.Conn
 	replies *bufio.Reader
 }
 
-// refusal is an error that Redis answered with.
-type refusal string //nolint:errname // the word says it
+// redisError is an error reply from Redis.
+type redisError string
 
-func (r refusal) Error() string { return "Redis answers " + string(r) }
+func (r redisError) Error() string { return "Redis answers " + string(r) }
 
 func (c respConn) do(ctx context.Context, words ...string) (string, error) {
 	defer context.AfterFunc(ctx, func() { _ = c.SetDeadline(time.Unix(1, 0)) })()
@@ -37,7 +37,7 @@ func (c respConn) do(ctx context.Context, words ...string) (string, error) {
 	return readReply(c.replies)
 }
 
-// readReply quotes nothing but a refusal: what is not Redis may echo a password.
+// readReply reads one reply. Its errors quote only a Redis error reply, because another server may echo a password.
 func readReply(r *bufio.Reader) (string, error) {
 	raw, err := r.ReadSlice('\n')
 	if err != nil {
@@ -48,7 +48,7 @@ func readReply(r *bufio.Reader) (string, error) {
 	case kind == '+':
 		return line, nil
 	case kind == '-':
-		return "", refusal(line)
+		return "", redisError(line)
 	case kind != '$' || err != nil || size < 0:
 		return "", fault.New(fault.ExecutionFailed, "what answers there is not Redis; check the address")
 	case size > DatastoreReplyBytes:
@@ -76,7 +76,7 @@ func (c respConn) info(ctx context.Context) (fields, error) {
 	return found, err
 }
 
-// number is -1 for a field that is missing, as Redis itself says "unknown".
+// number returns -1 for a missing field. Redis itself uses -1 for "unknown".
 func (f fields) number(name string) int64 {
 	n, err := strconv.ParseInt(f[name], 10, 64)
 	if err != nil {

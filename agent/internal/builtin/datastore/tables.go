@@ -8,8 +8,8 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// Tables returns `datastores` and `shards`. A datastore that does not answer has a
-// row that says so in the first, and none in the second.
+// Tables returns the tables `datastores` and `shards`. A datastore that does not answer has a row with its error in
+// `datastores`, and no row in `shards`.
 func (set *Set) Tables() []sqlquery.Table {
 	return []sqlquery.Table{{
 		Name: "datastores", Rows: set.datastoreRows,

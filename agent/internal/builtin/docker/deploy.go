@@ -17,7 +17,7 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// candidateSuffix ends the name of a container that has not yet taken its place.
+// candidateSuffix ends the name of a candidate: a new container that has not yet replaced the old one.
 const candidateSuffix = ".yakgate-new"
 
 // deployment is one run of DOCKER_DEPLOY.
@@ -26,15 +26,15 @@ type deployment struct {
 	config  Config
 	job     command.Job
 	args    commandspec.DockerDeployArgs
-	want    shape
+	want    containerSpec
 	changed bool
 }
 
 func (d *deployment) run(ctx context.Context) (command.Result, error) {
 	d.job.Step("inspect", "looking at the container "+d.args.Name)
 	if !d.args.DryRun {
-		// Before anything that can fail, so that a stopped forerunner serves again.
-		if err := d.settle(ctx); err != nil {
+		// This comes before anything else that can fail, so that a stopped old container serves again.
+		if err := d.resolveCandidate(ctx); err != nil {
 			return command.Result{}, err
 		}
 	}
@@ -45,7 +45,8 @@ func (d *deployment) run(ctx context.Context) (command.Result, error) {
 	if err := d.checkNetwork(ctx); err != nil {
 		return command.Result{}, err
 	}
-	if d.want.ImageID, err = d.image(ctx); err != nil {
+	d.want.ImageID, err = d.image(ctx)
+	if err != nil {
 		return command.Result{}, err
 	}
 	changes := d.want.differences(old)
@@ -56,7 +57,8 @@ func (d *deployment) run(ctx context.Context) (command.Result, error) {
 	for _, line := range changes {
 		fmt.Fprintln(d.job.Stdout(), line)
 	}
-	id, summary := "", "deployed %s from %s"
+	var id string
+	summary := "deployed %s from %s"
 	if len(changes) == 0 {
 		summary = "%s runs %s already"
 	} else if d.args.DryRun {
@@ -65,7 +67,8 @@ func (d *deployment) run(ctx context.Context) (command.Result, error) {
 	switch {
 	case d.args.DryRun:
 	case same:
-		id, err = old.ID, d.keep(ctx, old)
+		id = old.ID
+		err = d.ensureRunning(ctx, old)
 	default:
 		id, err = d.replace(ctx, old)
 	}
@@ -93,17 +96,17 @@ func (d *deployment) result(summary, id string, changes []string) (command.Resul
 }
 
 // find returns the container of exactly that name, or nil.
-func (d *deployment) find(ctx context.Context, name string) (*owned, error) {
+func (d *deployment) find(ctx context.Context, name string) (*managedContainer, error) {
 	found, err := d.api.ContainerInspect(ctx, name, client.ContainerInspectOptions{})
-	// An engine also takes a name such as "db" for the start of an ID.
+	// An engine also matches a name such as "db" against the start of container IDs.
 	if errdefs.IsNotFound(err) || err == nil && strings.TrimPrefix(found.Container.Name, "/") != name {
 		return nil, nil
 	}
 	if err != nil {
-		return nil, failed("inspect "+name, err)
+		return nil, engineError("inspect "+name, err)
 	}
 	found.Container.Name = name
-	return own(found.Container, d.args.Name)
+	return asManaged(found.Container, d.args.Name)
 }
 
 func (d *deployment) checkNetwork(ctx context.Context) error {
@@ -118,11 +121,11 @@ func (d *deployment) checkNetwork(ctx context.Context) error {
 	case err == nil && found.Network.Driver == "host":
 		return fault.Field("network", `%q is the host's network; call it "host"`, d.args.Network)
 	}
-	return failed("inspect the network", err)
+	return engineError("inspect the network", err)
 }
 
-// keep makes sure of a container that is as it should be.
-func (d *deployment) keep(ctx context.Context, c *owned) error {
+// ensureRunning starts an up-to-date container if it is stopped, and waits until it is healthy.
+func (d *deployment) ensureRunning(ctx context.Context, c *managedContainer) error {
 	if !c.running() {
 		d.job.Step("start", "starting "+d.args.Name)
 		if err := d.start(ctx, c.ID); err != nil {
@@ -133,17 +136,18 @@ func (d *deployment) keep(ctx context.Context, c *owned) error {
 	return d.awaitHealth(ctx, c.ID)
 }
 
-func (d *deployment) replace(ctx context.Context, old *owned) (string, error) {
+func (d *deployment) replace(ctx context.Context, old *managedContainer) (string, error) {
 	id, err := d.tryCandidate(ctx, old)
-	// Half of what follows is worse than either end, so it outlives the job's context.
+	// The remaining steps must not be left half done, so they outlive the job's context.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), ContainerCleanup+d.config.StopTimeout)
 	defer cancel()
 	if err == nil && old != nil {
 		d.job.Step("remove-old", "removing the old container")
-		if err = d.stop(ctx, old.ID); err == nil {
+		err = d.stop(ctx, old.ID)
+		if err == nil {
 			// Its anonymous volumes stay: they may hold somebody's data.
 			_, err = d.api.ContainerRemove(ctx, old.ID, client.ContainerRemoveOptions{Force: true})
-			err = failed("remove the old container", err)
+			err = engineError("remove the old container", err)
 		}
 	}
 	if err != nil {
@@ -154,22 +158,23 @@ func (d *deployment) replace(ctx context.Context, old *owned) (string, error) {
 	return id, d.promote(ctx, id)
 }
 
-// tryCandidate brings a new container up to healthy.
-func (d *deployment) tryCandidate(ctx context.Context, old *owned) (string, error) {
+// tryCandidate creates and starts a new container, and waits until it is healthy.
+func (d *deployment) tryCandidate(ctx context.Context, old *managedContainer) (string, error) {
 	d.job.Step("create", "creating a container of "+d.args.Image)
 	options, err := d.want.options(d.args.Name, old)
 	if err != nil {
 		return "", err
 	}
-	// An engine finishes a request whose caller has gone, which would race with the undoing.
+	// An engine finishes a request even if the caller has gone, which would race with the rollback.
+	// So these requests are not cancelled with the job.
 	finish, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*ContainerCleanup+d.config.StopTimeout)
 	defer cancel()
 	created, err := d.api.ContainerCreate(finish, options)
 	if err != nil {
-		return "", failed("create the container", err)
+		return "", engineError("create the container", err)
 	}
 	if old != nil && old.running() && ctx.Err() == nil {
-		if reason := d.want.clash(old.shape); reason != "" {
+		if reason := d.want.conflict(old.spec); reason != "" {
 			d.job.Step("stop-old", "stopping the old container first, since "+reason)
 			if err := d.stop(finish, old.ID); err != nil {
 				return "", err
@@ -186,10 +191,10 @@ func (d *deployment) tryCandidate(ctx context.Context, old *owned) (string, erro
 	return created.ID, d.awaitHealth(ctx, created.ID)
 }
 
-func (d *deployment) rollBack(ctx context.Context, old *owned, cause error) error {
+func (d *deployment) rollBack(ctx context.Context, old *managedContainer, cause error) error {
 	d.job.Step("roll-back", "removing the new container")
 	changedBefore := d.changed
-	if err := d.settle(ctx); err != nil {
+	if err := d.resolveCandidate(ctx); err != nil {
 		d.changed = true
 		return fmt.Errorf("%w; undoing it failed too, so look at the server: %w", cause, err)
 	}
@@ -208,9 +213,9 @@ func (d *deployment) rollBack(ctx context.Context, old *owned, cause error) erro
 	return cause
 }
 
-// settle leaves no candidate. It may itself be cut short at any point, since the
-// candidate, which is the record of what to put back, goes last.
-func (d *deployment) settle(ctx context.Context) error {
+// resolveCandidate promotes or removes a leftover candidate. It is safe to interrupt at any point: the candidate's
+// labels record what to restore, and the candidate is removed last.
+func (d *deployment) resolveCandidate(ctx context.Context) error {
 	candidate, err := d.find(ctx, d.args.Name+candidateSuffix)
 	if candidate == nil {
 		return err
@@ -222,7 +227,7 @@ func (d *deployment) settle(ctx context.Context) error {
 	d.changed = true
 	replaces := candidate.Config.Labels[replacesLabel]
 	if old == nil && replaces != replacesNothing {
-		// A forerunner is removed only after its successor was found healthy.
+		// The old container is removed only after the candidate was found healthy.
 		return d.promote(ctx, candidate.ID)
 	}
 	if err := d.stop(ctx, candidate.ID); err != nil {
@@ -230,20 +235,21 @@ func (d *deployment) settle(ctx context.Context) error {
 	}
 	var startErr error
 	if old != nil && replaces == replacesRunning && !old.running() {
-		// If it will not start, the candidate goes all the same, or no deployment could ever mend it.
-		if startErr = d.revive(ctx, old.ID); ctx.Err() != nil {
+		// The candidate is removed even if the old container does not start. Otherwise every later deployment
+		// would fail here.
+		startErr = d.startWithRetry(ctx, old.ID)
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}
 	if _, err := d.api.ContainerRemove(ctx, candidate.ID, client.ContainerRemoveOptions{Force: true, RemoveVolumes: true}); err != nil {
-		return failed("remove the new container", err)
+		return engineError("remove the new container", err)
 	}
 	return startErr
 }
 
-// revive keeps trying, since Podman holds the ports of a container that failed to
-// start for a while longer.
-func (d *deployment) revive(ctx context.Context, id string) (err error) {
+// startWithRetry retries because Podman briefly keeps the ports of a container that failed to start.
+func (d *deployment) startWithRetry(ctx context.Context, id string) (err error) {
 	_, _ = process.Await(ctx, ContainerCleanup/2, func() (bool, error) {
 		err = d.start(ctx, id)
 		return err == nil, nil
@@ -253,22 +259,22 @@ func (d *deployment) revive(ctx context.Context, id string) (err error) {
 
 func (d *deployment) promote(ctx context.Context, id string) error {
 	_, err := d.api.ContainerRename(ctx, id, client.ContainerRenameOptions{NewName: d.args.Name})
-	return failed("rename the new container", err)
+	return engineError("rename the new container", err)
 }
 
 func (d *deployment) start(ctx context.Context, id string) error {
 	_, err := d.api.ContainerStart(ctx, id, client.ContainerStartOptions{})
-	return failed("start the container", err)
+	return engineError("start the container", err)
 }
 
 func (d *deployment) stop(ctx context.Context, id string) error {
 	seconds := int(math.Ceil(d.config.StopTimeout.Seconds()))
 	_, err := d.api.ContainerStop(ctx, id, client.ContainerStopOptions{Timeout: &seconds})
-	return failed("stop the container", err)
+	return engineError("stop the container", err)
 }
 
-// failed words an engine's error, and is nil for nil.
-func failed(doing string, err error) error {
+// engineError wraps an engine's error in a fault. It returns nil for nil.
+func engineError(doing string, err error) error {
 	if err == nil {
 		return nil
 	}

@@ -90,7 +90,7 @@ func TestDeployOnARealEngine(t *testing.T) {
 			!slices.Equal(job.Steps(), []string{"inspect", "pull", "create", "start", "health", "rename"}) {
 			t.Fatalf("page %q, result %+v, steps %q, output %q", page, first, job.Steps(), progress)
 		}
-		listed := querytest.Ask(t, sqlquery.Command((&Engine{config: p.config}).Table()),
+		listed := querytest.MustRun(t, sqlquery.Command((&Engine{config: p.config}).Table()),
 			"SELECT id, image, state, managed, created_at > datetime('now', '-1 hour') FROM containers WHERE name = '"+a.name+"'")
 		if want := `[["` + a.inspect().ID + `" "` + a.image("v1") + `" "running" 1 1]]`; listed.String() != want {
 			t.Errorf("the table has %s, want %s", listed, want)

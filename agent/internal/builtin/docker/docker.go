@@ -1,7 +1,6 @@
-// Package docker has DOCKER_DEPLOY. A new container runs under a temporary name
-// until it is healthy, and the one that it replaces exists until then. The engine's
-// own names and labels are the only record, so any later deployment can settle
-// one that was cut short. Containers that the agent did not make are never touched.
+// Package docker has DOCKER_DEPLOY. A new container runs under a temporary name until it is healthy, and the old
+// container is kept until then. The engine's names and labels are the only record, so any later deployment can
+// finish or undo an interrupted one. The package never touches a container that the agent did not create.
 package docker
 
 import (
@@ -26,8 +25,8 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// Config says where the engine is, and how much of the host a job may give to a
-// container. The zero value gives none of it.
+// Config says where the engine is, and what access to the host a job may give a container.
+// The zero value allows no such access.
 type Config struct {
 	// Socket is the path of the Engine API's socket. The default is Docker's.
 	Socket           string `yaml:"socket"`
@@ -42,14 +41,14 @@ type Config struct {
 // Engine is a host's container engine. It is safe for concurrent use.
 type Engine struct {
 	config Config
-	// busy holds the names that are being deployed, since jobs in two lanes may share one.
+	// busy holds the names of the containers being deployed, because jobs in two lanes may deploy the same name.
 	busy sync.Map
 }
 
 // New connects to nothing until a command runs.
 func New(config Config) (*Engine, error) {
 	config.Socket = cmp.Or(config.Socket, "/var/run/docker.sock")
-	config.StopTimeout = cmp.Or(config.StopTimeout, 10*time.Second)
+	config.StopTimeout = cmp.Or(config.StopTimeout, ContainerStop)
 	switch {
 	case config.Socket[0] != '/' && !filepath.IsAbs(config.Socket):
 		return nil, fault.Field("docker.socket", "must be an absolute path, such as /var/run/docker.sock")
@@ -80,7 +79,7 @@ func (e *Engine) Commands() []command.Command {
 }
 
 func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.DockerDeployArgs) (command.Result, error) {
-	want, err := e.permit(args)
+	want, err := e.allowedSpec(args)
 	if err != nil {
 		return command.Result{}, err
 	}
@@ -103,11 +102,12 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 	return result, err
 }
 
-// connect returns a client that the engine has answered. The caller closes it.
+// connect returns a client after a successful ping. The caller closes the client.
 func (e *Engine) connect(ctx context.Context) (*client.Client, error) {
 	api, err := client.New(client.WithHost("unix://" + e.config.Socket))
 	if err == nil {
-		if _, err = api.Ping(ctx, client.PingOptions{NegotiateAPIVersion: true}); err == nil {
+		_, err = api.Ping(ctx, client.PingOptions{NegotiateAPIVersion: true})
+		if err == nil {
 			return api, nil
 		}
 		_ = api.Close()
@@ -115,17 +115,17 @@ func (e *Engine) connect(ctx context.Context) (*client.Client, error) {
 	return nil, fault.New(fault.ExecutionFailed, "the container engine does not answer at %s; start it, or set docker.socket in the agent's configuration: %w", e.config.Socket, err)
 }
 
-// permit returns the container that args ask for, if this agent allows it.
-func (e *Engine) permit(args commandspec.DockerDeployArgs) (shape, error) {
+// allowedSpec returns the spec of the container that args ask for, if this agent allows it.
+func (e *Engine) allowedSpec(args commandspec.DockerDeployArgs) (containerSpec, error) {
 	if args.Privileged && !e.config.AllowPrivileged {
-		return shape{}, forbidden("privileged", "a privileged container", "allow_privileged")
+		return containerSpec{}, forbidden("privileged", "a privileged container", "allow_privileged")
 	}
 	if args.Network == "host" && !e.config.AllowHostNetwork {
-		return shape{}, forbidden("network", "the host's network", "allow_host_network")
+		return containerSpec{}, forbidden("network", "the host's network", "allow_host_network")
 	}
-	want, err := shapeOf(args)
+	want, err := specOf(args)
 	if err != nil {
-		return shape{}, err
+		return containerSpec{}, err
 	}
 	for i, v := range want.Volumes {
 		if v.Source[0] != '/' {
@@ -135,13 +135,13 @@ func (e *Engine) permit(args commandspec.DockerDeployArgs) (shape, error) {
 		// The engine follows links, so it is given the path that was checked.
 		resolved, err := filepath.EvalSymlinks(v.Source)
 		if !e.mayMount(cmp.Or(resolved, v.Source)) {
-			return shape{}, forbidden(field, fmt.Sprintf("mounting %q", v.Source), "allow_mounts")
+			return containerSpec{}, forbidden(field, fmt.Sprintf("mounting %q", v.Source), "allow_mounts")
 		}
 		if err != nil {
-			return shape{}, fault.Field(field, "%q is not on this server; create it first", v.Source)
+			return containerSpec{}, fault.Field(field, "%q is not on this server; create it first", v.Source)
 		}
 		if strings.ContainsAny(resolved, ",:") {
-			return shape{}, fault.Field(field, "it leads to %q, and an engine may read a comma or colon there as an option", resolved)
+			return containerSpec{}, fault.Field(field, "it leads to %q, and an engine may read a comma or colon there as an option", resolved)
 		}
 		want.Volumes[i].Source = resolved
 	}

@@ -86,17 +86,17 @@ func TestContainersThatShareAPortOrAWritableVolumeDoNotOverlap(t *testing.T) {
 		{args{Volumes: []string{"data:/a"}}, args{Volumes: []string{"data:/b"}}, true},
 		{args{Volumes: []string{"data:/a:ro"}}, args{Volumes: []string{"data:/a:ro"}}, false},
 	} {
-		old, _ := shapeOf(c.old)
-		next, _ := shapeOf(c.next)
-		if reason := next.clash(old); (reason != "") != c.clash {
+		old, _ := specOf(c.old)
+		next, _ := specOf(c.next)
+		if reason := next.conflict(old); (reason != "") != c.clash {
 			t.Errorf("%v then %v: %q", c.old, c.next, reason)
 		}
 	}
 }
 
 func TestLabelsOfANewerAgentAreRefused(t *testing.T) {
-	labels := map[string]string{nameLabel: "a", shapeLabel: `{"format":2}`}
-	_, err := own(container.InspectResponse{State: &container.State{}, Config: &container.Config{Labels: labels}}, "a")
+	labels := map[string]string{nameLabel: "a", specLabel: `{"format":2}`}
+	_, err := asManaged(container.InspectResponse{State: &container.State{}, Config: &container.Config{Labels: labels}}, "a")
 	if !fault.Is(err, fault.UnsupportedVersion) {
 		t.Error(err)
 	}

@@ -19,14 +19,13 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// awaitHealth waits until a check passes, and gives up at once on a container that
-// ends. The agent runs the checks itself: Podman runs none without systemd, and
-// Docker's first comes only after a whole interval.
+// awaitHealth waits until a health check passes, and fails at once if the container exits. The agent runs the checks
+// itself, because Podman runs none without systemd, and Docker runs its first only after a whole interval.
 func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 	d.job.Step("health", "waiting until the container is healthy")
 	wait := cmp.Or(time.Duration(d.args.Health.TimeoutSec)*time.Second, ContainerHealthWait)
 	began := time.Now()
-	var unwell error
+	var probeErr error
 	healthy, err := process.Await(ctx, wait, func() (bool, error) {
 		c, err := d.alive(ctx, id, began)
 		if err != nil {
@@ -34,7 +33,8 @@ func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 		}
 		probeCtx, cancel := context.WithTimeout(ctx, ContainerProbe)
 		defer cancel()
-		if unwell = d.probe(probeCtx, c, min(wait, ContainerSettle)); unwell != nil {
+		probeErr = d.probe(probeCtx, c, min(wait, ContainerSettle))
+		if probeErr != nil {
 			return false, ctx.Err()
 		}
 		// Something else may have answered on the port of a container that has just died.
@@ -48,18 +48,18 @@ func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	return fault.New(fault.ExecutionFailed, "the container was not healthy within %s: %s", wait, unwell.Error())
+	return fault.New(fault.ExecutionFailed, "the container was not healthy within %s: %s", wait, probeErr.Error())
 }
 
-// alive inspects a container that should have run without a break since a time.
+// alive inspects a container, and fails unless it has run without interruption since the given time.
 func (d *deployment) alive(ctx context.Context, id string, since time.Time) (container.InspectResponse, error) {
 	found, err := d.api.ContainerInspect(ctx, id, client.ContainerInspectOptions{})
 	c := found.Container
 	switch {
 	case err != nil:
-		return c, failed("inspect the container", err)
+		return c, engineError("inspect the container", err)
 	case c.State == nil:
-		return c, failed("inspect the container", errors.New("the engine gave no state"))
+		return c, engineError("inspect the container", errors.New("the engine gave no state"))
 	case c.State.Paused:
 		return c, fault.New(fault.ExecutionFailed, "the container is paused; unpause or remove it")
 	case !c.State.Running || c.State.Restarting:
@@ -75,9 +75,8 @@ func startedAt(c container.InspectResponse) time.Time {
 	return at
 }
 
-// probe applies the job's check, or else the image's, or else asks only that the
-// container has been up for a while.
-func (d *deployment) probe(ctx context.Context, c container.InspectResponse, settle time.Duration) error {
+// probe runs the job's health check, or else the image's. With neither, the container must have been up for minUptime.
+func (d *deployment) probe(ctx context.Context, c container.InspectResponse, minUptime time.Duration) error {
 	var test []string
 	if c.Config != nil && c.Config.Healthcheck != nil {
 		test = c.Config.Healthcheck.Test
@@ -91,7 +90,7 @@ func (d *deployment) probe(ctx context.Context, c container.InspectResponse, set
 		return d.probeCommand(ctx, c.ID, test[1:])
 	case len(test) > 1 && test[0] == "CMD-SHELL":
 		return d.probeCommand(ctx, c.ID, []string{"/bin/sh", "-c", test[1]})
-	case time.Since(startedAt(c)) < settle:
+	case time.Since(startedAt(c)) < minUptime:
 		return errors.New("it has only just started")
 	}
 	return nil
@@ -124,12 +123,14 @@ func (d *deployment) probeCommand(ctx context.Context, id string, argv []string)
 }
 
 func (d *deployment) probeHTTP(ctx context.Context) error {
-	address, port := netip.AddrFrom4([4]byte{127, 0, 0, 1}), d.args.Health.Port
+	address := netip.AddrFrom4([4]byte{127, 0, 0, 1})
+	port := d.args.Health.Port
 	for _, p := range d.want.Ports {
 		if p.Container != d.args.Health.Port || p.Protocol != "tcp" {
 			continue
 		}
-		if port = p.Host; p.Address == netip.IPv6Unspecified() {
+		port = p.Host
+		if p.Address == netip.IPv6Unspecified() {
 			address = netip.IPv6Loopback()
 		} else if p.Address.IsValid() && !p.Address.IsUnspecified() {
 			address = p.Address
@@ -153,7 +154,7 @@ func (d *deployment) probeHTTP(ctx context.Context) error {
 	return nil
 }
 
-// showLog passes on the last words of a container, before they are removed with it.
+// showLog copies the end of a container's log to the job's output, before the log is removed with the container.
 func (d *deployment) showLog(ctx context.Context, id string) {
 	ctx, cancel := context.WithTimeout(ctx, ContainerProbe)
 	defer cancel()

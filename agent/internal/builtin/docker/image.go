@@ -13,14 +13,13 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// image pulls the image if it should, and returns its ID. A dry run pulls
-// nothing, and gets "" for an image that is not here.
+// image pulls the image if needed, and returns its ID. A dry run pulls nothing, and returns "" for a missing image.
 func (d *deployment) image(ctx context.Context) (string, error) {
 	found, err := d.api.ImageInspect(ctx, d.args.Image)
 	missing := errdefs.IsNotFound(err)
 	switch {
 	case err != nil && !missing:
-		return "", failed("inspect the image", err)
+		return "", engineError("inspect the image", err)
 	case missing && d.args.Pull == "never":
 		return "", fault.Field("image", `%s is not on this server, and pull is "never"`, d.args.Image)
 	case !missing && d.args.Pull != "always":
@@ -31,26 +30,27 @@ func (d *deployment) image(ctx context.Context) (string, error) {
 	}
 	d.job.Step("pull", "pulling "+d.args.Image)
 	if err := d.pull(ctx); err != nil {
-		return "", failed("pull "+d.args.Image, err)
+		return "", engineError("pull "+d.args.Image, err)
 	}
 	found, err = d.api.ImageInspect(ctx, d.args.Image)
-	return found.ID, failed("inspect the image that was pulled", err)
+	return found.ID, engineError("inspect the image that was pulled", err)
 }
 
 func (d *deployment) pull(ctx context.Context) error {
 	var options client.ImagePullOptions
 	if login := d.args.Registry; login.Username != "" {
-		var err error
-		if options.RegistryAuth, err = authconfig.Encode(registry.AuthConfig{Username: login.Username, Password: login.Password}); err != nil {
+		auth, err := authconfig.Encode(registry.AuthConfig{Username: login.Username, Password: login.Password})
+		if err != nil {
 			return err
 		}
+		options.RegistryAuth = auth
 	}
 	stream, err := d.api.ImagePull(ctx, d.args.Image, options)
 	if err != nil {
 		return err
 	}
 	defer stream.Close()
-	// An engine reports many times a second. A line is kept for each tenth of a layer.
+	// An engine reports progress many times a second. Print one line for each tenth of a layer.
 	shown := map[string]string{}
 	for m, err := range stream.JSONMessages(ctx) {
 		if err != nil {

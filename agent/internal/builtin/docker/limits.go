@@ -2,16 +2,17 @@ package docker
 
 import "time"
 
-// Containers.
+// Deploying containers.
 const (
-	// ContainerHealthWait is how long a new container has to become healthy,
-	// unless its job says otherwise.
+	// ContainerHealthWait is how long a new container has to become healthy, unless its job says otherwise.
 	ContainerHealthWait = time.Minute
-	// ContainerProbe is for one health check, so that one that hangs is tried again.
+	// ContainerProbe is how long one health check may take, so that a check that hangs is tried again.
 	ContainerProbe = 10 * time.Second
 	// ContainerSettle is how long a container with no health check must stay up.
 	ContainerSettle = 3 * time.Second
-	// ContainerCleanup is for finishing or undoing a deployment, beyond the time
-	// that a container has to stop. It runs on after the job's own time is up.
+	// ContainerStop is how long a container has between SIGTERM and SIGKILL, unless docker.stop_timeout is set.
+	ContainerStop = 10 * time.Second
+	// ContainerCleanup is how long finishing or undoing a deployment may take, in addition to the time that a
+	// container has to stop. The cleanup continues after the job's own timeout.
 	ContainerCleanup = time.Minute
 )

@@ -33,7 +33,7 @@ func (set *Set) Commands() []command.Command {
 	return commands
 }
 
-// plan returns what a command must do from a state, and the state that it leaves.
+// plan returns the actions that a command must take from a state, and the resulting state.
 func plan(commandType string, from agentv1.ServiceState) (actions []action, to agentv1.ServiceState) {
 	start, stop := action{"start", (*Service).Start}, action{"stop", (*Service).Stop}
 	switch {
@@ -74,7 +74,7 @@ func (s *Service) run(ctx context.Context, job command.Job, commandType string, 
 		After   string   `json:"after"`
 		Actions []string `json:"actions"`
 		DryRun  bool     `json:"dry_run"`
-	}{s.name, word(from), word(to), names, dryRun})
+	}{s.name, stateName(from), stateName(to), names, dryRun})
 	if err != nil {
 		return command.Result{}, err
 	}
@@ -84,10 +84,10 @@ func (s *Service) run(ctx context.Context, job command.Job, commandType string, 
 	}
 	switch {
 	case len(actions) == 0:
-		result.Summary = fmt.Sprintf("%s is %s already", s.name, word(from))
+		result.Summary = fmt.Sprintf("%s is %s already", s.name, stateName(from))
 		return result, nil
 	case dryRun:
-		result.Summary = fmt.Sprintf("would %s %s, which is %s", strings.Join(names, " and "), s.name, word(from))
+		result.Summary = fmt.Sprintf("would %s %s, which is %s", strings.Join(names, " and "), s.name, stateName(from))
 		fmt.Fprintln(job.Stdout(), result.Summary)
 		return result, nil
 	}
@@ -98,11 +98,12 @@ func (s *Service) run(ctx context.Context, job command.Job, commandType string, 
 		}
 	}
 	done := map[string]string{"reload": "reloaded", "start": "started", "stop": "stopped", "stop start": "restarted"}
-	result.Changed, result.Summary = true, done[strings.Join(names, " ")]+" "+s.name
+	result.Changed = true
+	result.Summary = done[strings.Join(names, " ")] + " " + s.name
 	return result, nil
 }
 
-func word(state agentv1.ServiceState) string {
+func stateName(state agentv1.ServiceState) string {
 	if state == Unknown {
 		return "unknown"
 	}

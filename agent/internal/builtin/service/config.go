@@ -32,9 +32,9 @@ const (
 // Config overrides the defaults, by a service's name. Nil is valid.
 type Config map[string]Settings
 
-// Settings say where one service is. What is left out is found in the usual
-// places. But a service with its own ConfigFile, PIDFile or control commands is
-// not the distribution's, so that one's unit, init script and pid file are not used.
+// Settings say where one service is. A setting that is left out is looked up in the default locations. A service with
+// its own ConfigFile, PIDFile or control commands is not the distribution's instance, so the distribution's unit,
+// init script and pid file are not used for it.
 type Settings struct {
 	Binary     string `yaml:"binary"`
 	ConfigFile string `yaml:"config_file"`
@@ -79,7 +79,7 @@ func (c Config) Validate() error {
 // Set is the services of one host. It is safe for concurrent use.
 type Set struct {
 	config Config
-	// root is the folder in which the usual places lie.
+	// root is the folder that the default locations are relative to.
 	root string
 }
 
@@ -93,15 +93,17 @@ func (set *Set) Get(name string) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	k, given := kindOf(name), set.config[name]
+	k := kindOf(name)
+	given := set.config[name]
 	controlled := len(given.Reload)+len(given.Start)+len(given.Stop)+len(given.Status) > 0
-	s := &Service{name: name, kind: k, given: given, usual: given.ConfigFile == "" && given.PIDFile == "" && !controlled}
+	s := &Service{name: name, kind: k, settings: given}
+	s.isDefault = given.ConfigFile == "" && given.PIDFile == "" && !controlled
 	s.binary = cmp.Or(given.Binary, set.find(k.binaries...))
 	if !exists(s.binary) && !controlled && given.Unit == "" {
 		return nil, fault.New(fault.CapabilityMissing, "%s is not installed at %s; install it, or set services.%[1]s.binary in the agent's configuration",
 			name, cmp.Or(given.Binary, strings.Join(k.binaries, " or ")))
 	}
-	// The rest must be of the same PHP as the binary: a removed one leaves its files.
+	// Use the files of the binary's own PHP version, because an uninstalled version leaves its files behind.
 	if version, ok := strings.CutPrefix(filepath.Base(s.binary), "php-fpm"); ok && name == PHPFPM {
 		k = phpKind("php" + version + "-fpm")
 	}
@@ -109,12 +111,13 @@ func (set *Set) Get(name string) (*Service, error) {
 	if given.Binary == "" && k.wrapper != "" && s.configFile == set.find(k.configFiles[0]) {
 		s.binary = cmp.Or(set.find(k.wrapper), s.binary)
 	}
-	s.systemctl, s.unit = cmp.Or(set.find("/usr/bin/systemctl", "/bin/systemctl"), "systemctl"), given.Unit
-	if !s.usual {
+	s.systemctl = cmp.Or(set.find("/usr/bin/systemctl", "/bin/systemctl"), "systemctl")
+	s.unit = given.Unit
+	if !s.isDefault {
 		return s, nil
 	}
 	for _, p := range k.pidFiles {
-		s.usualPIDFiles = append(s.usualPIDFiles, filepath.Join(set.root, p))
+		s.defaultPIDFiles = append(s.defaultPIDFiles, filepath.Join(set.root, p))
 	}
 	systemd := set.HasSystemd()
 	if name == PostgreSQL && systemd && s.unit == "" {
@@ -138,8 +141,8 @@ func (set *Set) findUnit(unit string) string {
 	return unit
 }
 
-// clusterUnit is Debian's unit for the PostgreSQL of /etc/postgresql/VERSION/NAME.
-// Its unit "postgresql" only groups those, and is active even when all are down.
+// clusterUnit returns Debian's unit for the PostgreSQL cluster in /etc/postgresql/VERSION/NAME. Debian's unit
+// "postgresql" only groups the clusters' units, and is active even when all of them are down.
 func (set *Set) clusterUnit(configFile string) string {
 	cluster, ok := strings.CutPrefix(filepath.Dir(configFile), filepath.Join(set.root, "/etc/postgresql")+"/")
 	if !ok || set.findUnit("postgresql@") == "" {
@@ -148,7 +151,7 @@ func (set *Set) clusterUnit(configFile string) string {
 	return "postgresql@" + strings.Replace(cluster, "/", "-", 1)
 }
 
-// HasSystemd reports whether systemd runs the host, not merely is installed.
+// HasSystemd reports whether systemd is the running init system.
 func (set *Set) HasSystemd() bool { return set.find("/run/systemd/system") != "" }
 
 // Installed lists the services that the host has, sorted.
@@ -161,8 +164,8 @@ func (set *Set) Installed() []string {
 	})
 }
 
-// find returns the first of the usual places that exists. Of several versions
-// that a pattern matches, it takes the last.
+// find returns a path that matches the first pattern with any match, or "". If that pattern matches several versions,
+// find returns the last.
 func (set *Set) find(patterns ...string) string {
 	for _, pattern := range patterns {
 		if matches, _ := filepath.Glob(filepath.Join(set.root, pattern)); len(matches) > 0 {

@@ -5,30 +5,29 @@ import (
 	"strings"
 )
 
-// kind is what we know of one piece of software. Its lists hold the usual
-// places, Debian's first and then Red Hat's.
+// kind describes one piece of software. Its lists hold the default locations, Debian's first and then Red Hat's.
 type kind struct {
 	binaries, configFiles, pidFiles, units []string
 	// wrapper runs the binary with the variables that the first of configFiles needs.
 	wrapper string
-	// processes are the beginnings of its main process's name.
+	// processes are the possible prefixes of the main process's name.
 	processes []string
 	// pidSetting names the pid file in its configuration, in lower case.
 	pidSetting []string
 	// test is nil if it has no test of its configuration.
 	test, start func(binary, configFile string) []string
 	// reloadSignal is empty if it cannot reload.
-	reloadSignal string
-	reloadSign   sign
+	reloadSignal    string
+	reloadIndicator reloadIndicator
 	// stopSignal defaults to SIGTERM.
 	stopSignal string
 }
 
-// sign is how a service shows that a reload has happened.
-type sign int
+// reloadIndicator is how a service shows that it has reloaded.
+type reloadIndicator int
 
 const (
-	staysUp sign = iota
+	staysUp reloadIndicator = iota
 	newWorkers
 	newPIDFile
 )
@@ -60,7 +59,7 @@ func kindOf(name string) kind {
 			units:       []string{"nginx"},
 			processes:   []string{"nginx"}, pidSetting: []string{"pid"},
 			test: withConfig("-c", "-t", "-q"), start: withConfig("-c"),
-			reloadSignal: "SIGHUP", reloadSign: newWorkers,
+			reloadSignal: "SIGHUP", reloadIndicator: newWorkers,
 		}
 	case Apache:
 		return kind{
@@ -70,7 +69,7 @@ func kindOf(name string) kind {
 			units:       []string{"apache2", "httpd"},
 			processes:   []string{"apache2", "httpd", "/usr/sbin/apach", "/usr/sbin/httpd"}, pidSetting: []string{"pidfile"},
 			test: withConfig("-f", "-t"), start: withConfig("-f", "-k", "start"),
-			reloadSignal: "SIGUSR1", reloadSign: newWorkers,
+			reloadSignal: "SIGUSR1", reloadIndicator: newWorkers,
 		}
 	case OLS:
 		return kind{
@@ -137,7 +136,7 @@ func phpKind(name string) kind {
 		units:       []string{"php-fpm"},
 		processes:   []string{"php-fpm"}, pidSetting: []string{"pid"},
 		test: withConfig("-y", "-t"), start: withConfig("-y", "--daemonize"),
-		reloadSignal: "SIGUSR2", reloadSign: newPIDFile,
+		reloadSignal: "SIGUSR2", reloadIndicator: newPIDFile,
 	}
 	if version := strings.TrimSuffix(strings.TrimPrefix(name, "php"), "-fpm"); version != "" {
 		remi := "php" + strings.ReplaceAll(version, ".", "")

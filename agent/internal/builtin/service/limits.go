@@ -2,19 +2,15 @@ package service
 
 import "time"
 
-// Programs that commands start.
+// Controlling services.
 const (
 	// ServiceWait is how long a service has to reach the state that was asked for.
 	ServiceWait = 90 * time.Second
-	// ReloadWait is how long a service has to show that it took a new configuration.
+	// ReloadWait is how long a service has to show that it loaded a new configuration.
 	ReloadWait = 30 * time.Second
-	// ServiceOutputBytes is kept of what a service's own tools print.
+	// ServiceOutputBytes is how much output of a service's own tools is kept for an error message.
 	ServiceOutputBytes = 2048
-)
-
-// Looking at the host.
-const (
-	// HostProbe bounds the questions put to services, so that one that hangs
-	// cannot hold back a heartbeat.
+	// HostProbe is how long a service or a mounted file system has to report its state, so that one that hangs
+	// cannot delay a heartbeat or a query.
 	HostProbe = 2 * time.Second
 )

@@ -15,18 +15,17 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// Service is one installed service, as Get found it. For each action it uses
-// the first that it has: a configured command, systemd, an init script (to start
-// and stop), or the program itself and signals.
+// Service is one installed service, as Get found it. Each action uses the first method that is available:
+// a configured command, systemd, an init script (only to start and stop), or the program itself and signals.
 type Service struct {
-	name  string
-	kind  kind
-	given Settings
-	// usual is true of the distribution's own instance.
-	usual                       bool
+	name     string
+	kind     kind
+	settings Settings
+	// isDefault says that this is the distribution's own instance.
+	isDefault                   bool
 	binary, configFile          string
 	systemctl, unit, initScript string
-	usualPIDFiles               []string
+	defaultPIDFiles             []string
 }
 
 // Name is the service's name, such as "nginx".
@@ -39,7 +38,7 @@ func (s *Service) Binary() string { return s.binary }
 func (s *Service) ConfigFile() string { return s.configFile }
 
 func (s *Service) hasTest() bool {
-	return len(s.given.Test) > 0 || s.kind.test != nil && s.binary != ""
+	return len(s.settings.Test) > 0 || s.kind.test != nil && s.binary != ""
 }
 
 // Test runs the service's own test of its configuration, if it has one. The
@@ -48,16 +47,16 @@ func (s *Service) Test(ctx context.Context) error {
 	if !s.hasTest() {
 		return nil
 	}
-	argv := s.given.Test
+	argv := s.settings.Test
 	if len(argv) == 0 {
 		argv = s.kind.test(s.binary, s.configFile)
 		if s.name == MySQL {
-			// Its complaints would be lost among a thousand lines of help.
+			// Discard the help text, which would bury the error messages.
 			argv = append([]string{"/bin/sh", "-c", `exec "$@" >/dev/null`, "sh"}, argv...)
 		}
 	}
 	failure := "the configuration of " + s.name + " fails its test, and was not loaded"
-	err := s.tool(ctx, failure, argv)
+	err := s.runTool(ctx, failure, argv)
 	if s.name != Docker || err == nil || !strings.Contains(err.Error(), "unknown flag: --validate") {
 		return err
 	}
@@ -78,26 +77,27 @@ func (s *Service) Reload(ctx context.Context) error {
 	workers := children(pid)
 	var err error
 	switch failure := s.name + " could not be reloaded"; {
-	case len(s.given.Reload) > 0:
-		// Only its author knows what sign to expect of it.
-		return s.tool(ctx, failure, s.given.Reload)
+	case len(s.settings.Reload) > 0:
+		// The agent cannot know how a custom command shows its effect, so it does not wait for one.
+		return s.runTool(ctx, failure, s.settings.Reload)
 	case s.unit != "":
-		err = s.tool(ctx, failure, s.unitCommand("reload"))
+		err = s.runTool(ctx, failure, s.unitCommand("reload"))
 	default:
 		err = s.signal(pid, s.kind.reloadSignal)
 	}
 	if err != nil || pid == 0 {
 		return err
 	}
-	// A server that passed its test can still refuse, as when a new port is taken.
-	reloaded, err := process.Await(ctx, cmp.Or(s.given.Wait, ReloadWait), func() (bool, error) {
+	// A server that passed its test can still reject the configuration, for example if a new port is taken.
+	reloaded, err := process.Await(ctx, cmp.Or(s.settings.Wait, ReloadWait), func() (bool, error) {
 		now, nowFile := s.pidAndFile()
-		switch s.kind.reloadSign {
+		switch s.kind.reloadIndicator {
 		case newWorkers:
 			if _, alive := process.Find(pid); !alive {
 				return false, fault.New(fault.ExecutionFailed, "%s stopped when it was reloaded; see its error log", s.name)
 			}
-			return len(workers) == 0 || slices.ContainsFunc(children(pid), func(w int) bool { return !slices.Contains(workers, w) }), nil
+			isNew := func(worker int) bool { return !slices.Contains(workers, worker) }
+			return len(workers) == 0 || slices.ContainsFunc(children(pid), isNew), nil
 		case newPIDFile:
 			return now != 0 && (now != pid || !nowFile.ModTime().Equal(pidFile.ModTime())), nil
 		}
@@ -110,7 +110,7 @@ func (s *Service) Reload(ctx context.Context) error {
 }
 
 func (s *Service) checkReload(ctx context.Context) error {
-	if s.kind.reloadSignal == "" && len(s.given.Reload) == 0 {
+	if s.kind.reloadSignal == "" && len(s.settings.Reload) == 0 {
 		return fault.Field("service", "%s cannot reload its configuration; use SERVICE_RESTART, which interrupts its clients", s.name)
 	}
 	if s.State(ctx) == Stopped {
@@ -131,7 +131,7 @@ func children(parent int) []int {
 
 // Start starts a stopped service, and waits until it runs. Call Test first.
 func (s *Service) Start(ctx context.Context) error {
-	argv := s.given.Start
+	argv := s.settings.Start
 	switch {
 	case len(argv) > 0:
 	case s.unit != "":
@@ -139,11 +139,11 @@ func (s *Service) Start(ctx context.Context) error {
 	case s.initScript != "":
 		argv = []string{s.initScript, "start"}
 	case s.binary == "" || s.State(ctx) == Unknown:
-		return s.lost()
+		return s.unknownProcessError()
 	default:
 		argv = s.kind.start(s.binary, s.configFile)
 	}
-	// A file, since a server would die of a pipe that the agent no longer reads.
+	// The output goes to a file, because a server would get SIGPIPE from a pipe that the agent has closed.
 	output, err := os.CreateTemp("", "yak-agent-start-")
 	if err != nil {
 		return fault.New(fault.ExecutionFailed, "start %s: %w", s.name, err)
@@ -154,22 +154,24 @@ func (s *Service) Start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// systemd and init scripts return when the service is ready, so they get to finish.
-	finished, patient := false, len(s.given.Start) == 0 && (s.unit != "" || s.initScript != "")
-	wait := cmp.Or(s.given.Wait, ServiceWait)
+	// systemd and init scripts exit when the service is ready, so wait for them to exit.
+	waitForExit := len(s.settings.Start) == 0 && (s.unit != "" || s.initScript != "")
+	finished := false
+	wait := cmp.Or(s.settings.Wait, ServiceWait)
 	started, err := process.Await(ctx, wait, func() (bool, error) {
 		select {
 		case exitCode := <-exited:
-			if finished = true; exitCode != 0 {
+			finished = true
+			if exitCode != 0 {
 				return false, failed(s.name+" could not be started", exitCode, tailOf(output))
 			}
 		default:
 		}
-		if patient && !finished {
+		if waitForExit && !finished {
 			return false, nil
 		}
 		state := s.State(ctx)
-		return state == Running && (patient || s.ready(ctx)) || state == Unknown && finished, nil
+		return state == Running && (waitForExit || s.ready(ctx)) || state == Unknown && finished, nil
 	})
 	if err == nil && !started {
 		return fault.New(fault.ExecutionFailed, "%s is not running %s after it was started; see its log. %s", s.name, wait, tailOf(output))
@@ -186,25 +188,25 @@ func tailOf(f *os.File) string {
 	return strings.TrimSpace(string(text))
 }
 
-// Stop stops a running service, and waits until it is gone. It never kills one:
-// a database may need its time.
+// Stop stops a running service, and waits until it has exited. It never kills a service, because a database may need
+// a long time to shut down.
 func (s *Service) Stop(ctx context.Context) error {
 	pid := s.pid()
 	var err error
 	switch failure := s.name + " could not be stopped"; {
-	case len(s.given.Stop) > 0:
-		err = s.tool(ctx, failure, s.given.Stop)
+	case len(s.settings.Stop) > 0:
+		err = s.runTool(ctx, failure, s.settings.Stop)
 	case s.unit != "":
-		err = s.tool(ctx, failure, s.unitCommand("stop"))
+		err = s.runTool(ctx, failure, s.unitCommand("stop"))
 	case s.initScript != "":
-		err = s.tool(ctx, failure, []string{s.initScript, "stop"})
+		err = s.runTool(ctx, failure, []string{s.initScript, "stop"})
 	default:
 		err = s.signal(pid, cmp.Or(s.kind.stopSignal, "SIGTERM"))
 	}
 	if err != nil {
 		return err
 	}
-	wait := cmp.Or(s.given.Wait, ServiceWait)
+	wait := cmp.Or(s.settings.Wait, ServiceWait)
 	stopped, err := process.Await(ctx, wait, func() (bool, error) {
 		// A server removes its pid file before it lets go of its ports.
 		_, alive := process.Find(pid)
@@ -222,7 +224,7 @@ func (s *Service) unitCommand(verb string) []string {
 
 func (s *Service) signal(pid int, name string) error {
 	if pid == 0 {
-		return s.lost()
+		return s.unknownProcessError()
 	}
 	if err := process.Signal(pid, name); err != nil {
 		return fault.New(fault.ExecutionFailed, "signal %s (process %d): %w; the agent must run as root or as that service's user", s.name, pid, err)
@@ -230,11 +232,11 @@ func (s *Service) signal(pid int, name string) error {
 	return nil
 }
 
-func (s *Service) lost() error {
+func (s *Service) unknownProcessError() error {
 	return fault.New(fault.ExecutionFailed, "the agent cannot tell which process is %s; set pid_file or unit under services.%[1]s in its configuration", s.name)
 }
 
-func (s *Service) tool(ctx context.Context, failure string, argv []string) error {
+func (s *Service) runTool(ctx context.Context, failure string, argv []string) error {
 	output, exitCode, err := process.Output(ctx, argv, ServiceOutputBytes)
 	if err != nil || exitCode == 0 {
 		return err

@@ -24,9 +24,8 @@ const (
 	Unknown = agentv1.ServiceState_SERVICE_STATE_UNSPECIFIED
 )
 
-// States reports the services of a heartbeat. A service with the usual settings
-// is running if the host has a process of its name, however that was started, and
-// no program is run to find that out.
+// States returns the states of services for a heartbeat. A service with the default settings counts as running if the
+// host has a process of its name, however that process was started. States runs no program for such a service.
 func (set *Set) States(ctx context.Context) map[string]agentv1.ServiceState {
 	states := map[string]agentv1.ServiceState{}
 	processes := sync.OnceValue(process.List)
@@ -35,7 +34,7 @@ func (set *Set) States(ctx context.Context) map[string]agentv1.ServiceState {
 		switch {
 		case err != nil:
 			states[name] = Absent
-		case !s.usual || s.given.Unit != "":
+		case !s.isDefault || s.settings.Unit != "":
 			states[name] = s.State(ctx)
 		default:
 			states[name] = stateOf(s.pid() != 0 ||
@@ -48,12 +47,12 @@ func (set *Set) States(ctx context.Context) map[string]agentv1.ServiceState {
 // State asks the status command, or else the pid file and systemd.
 func (s *Service) State(ctx context.Context) agentv1.ServiceState {
 	switch {
-	case len(s.given.Status) > 0:
-		return ask(ctx, s.given.Status...)
+	case len(s.settings.Status) > 0:
+		return stateFromCommand(ctx, s.settings.Status...)
 	case s.pid() != 0:
 		return Running
 	case s.unit != "":
-		return ask(ctx, s.unitCommand("is-active")...)
+		return stateFromCommand(ctx, s.unitCommand("is-active")...)
 	case len(s.pidFiles()) == 0:
 		return Unknown
 	}
@@ -73,7 +72,7 @@ func (s *Service) ready(ctx context.Context) bool {
 	socket := pathSetting(string(config), []string{"socket"})
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
 	if err != nil {
-		// It listens before it writes its pid file, so this is not its socket.
+		// MariaDB listens before it writes its pid file, so a failure means that this is not its socket.
 		return true
 	}
 	defer conn.Close()
@@ -82,8 +81,8 @@ func (s *Service) ready(ctx context.Context) bool {
 	return err == nil
 }
 
-// stillStarting reads PostgreSQL's own pid file, whose eighth line is its state.
-// The one that external_pid_file names has only the first.
+// stillStarting reads PostgreSQL's own pid file, whose eighth line is the server's state.
+// The file that external_pid_file names has only one line, and never counts as starting.
 func stillStarting(file string) bool {
 	const stateLine = 7
 	text, _ := readPIDFile(file)
@@ -91,7 +90,7 @@ func stillStarting(file string) bool {
 	return len(lines) > 1 && (len(lines) <= stateLine || strings.TrimSpace(lines[stateLine]) == "starting")
 }
 
-func ask(ctx context.Context, argv ...string) agentv1.ServiceState {
+func stateFromCommand(ctx context.Context, argv ...string) agentv1.ServiceState {
 	_, exitCode, err := process.Output(ctx, argv, 0)
 	if err != nil {
 		return Unknown
@@ -126,7 +125,7 @@ func (s *Service) pidAndFile() (int, os.FileInfo) {
 }
 
 func readPIDFile(file string) (string, os.FileInfo) {
-	// A pid file is often the service user's to replace, with a pipe for instance.
+	// The service's user can often replace the pid file, for example with a pipe that would block a read.
 	info, err := os.Stat(file)
 	if err != nil || !info.Mode().IsRegular() || info.Size() > 4096 {
 		return "", nil
@@ -136,21 +135,21 @@ func readPIDFile(file string) (string, os.FileInfo) {
 }
 
 func (s *Service) owns(p process.Info) bool {
-	const nameBytes = 15
+	const nameBytes = 15 // Linux truncates a process's name to this length.
 	own := filepath.Base(s.binary)
 	return p.Name == own[:min(len(own), nameBytes)] ||
 		slices.ContainsFunc(s.kind.processes, func(name string) bool { return strings.HasPrefix(p.Name, name) })
 }
 
 func (s *Service) pidFiles() []string {
-	if s.given.PIDFile != "" {
-		return []string{s.given.PIDFile}
+	if s.settings.PIDFile != "" {
+		return []string{s.settings.PIDFile}
 	}
 	config, _ := os.ReadFile(s.configFile)
 	if named := pathSetting(string(config), s.kind.pidSetting); named != "" {
 		return []string{named}
 	}
-	return s.usualPIDFiles
+	return s.defaultPIDFiles
 }
 
 // pathSetting finds a setting whose value is a plain absolute path, in any of

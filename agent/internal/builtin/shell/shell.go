@@ -38,13 +38,13 @@ func Commands(scriptsDir string) []command.Command {
 	}
 }
 
-// Run runs a text as SHELL does when it is given nothing else.
+// Run runs a script as SHELL does with default options.
 func Run(ctx context.Context, job command.Job, text string) (command.Result, error) {
 	return run(ctx, job, "the command", shellArgv(text), commandspec.ProcessArgs{})
 }
 
-// shellArgv passes a long text in pieces for the shell to join, since Linux
-// allows one argument only 128 KiB.
+// shellArgv returns the command line that runs a script. Linux limits one argument to 128 KiB, so a longer script is
+// passed in pieces, which the shell joins.
 func shellArgv(text string) []string {
 	const pieceBytes = 100 << 10
 	// A script that was saved on Windows ends every line with CRLF.
@@ -97,16 +97,18 @@ func run(ctx context.Context, job command.Job, what string, argv []string, args 
 	if err != nil && args.User != "" {
 		return command.Result{}, err
 	}
-	if p.User = account; account != nil {
+	if account != nil {
+		p.User = account
 		p.Env = []string{"HOME=" + account.Home, "USER=" + account.Name, "LOGNAME=" + account.Name}
 		if isDir(account.Home) {
 			p.Dir = account.Home
 		}
 	}
 	if args.Dir != "" {
-		if p.Dir = args.Dir; !isDir(p.Dir) {
-			return command.Result{}, fault.Field("dir", "%q is not a folder on this server", p.Dir)
+		if !isDir(args.Dir) {
+			return command.Result{}, fault.Field("dir", "%q is not a folder on this server", args.Dir)
 		}
+		p.Dir = args.Dir
 	}
 	for _, variables := range []map[string]string{args.Env, args.SecretEnv} {
 		for name, value := range variables {
@@ -118,10 +120,10 @@ func run(ctx context.Context, job command.Job, what string, argv []string, args 
 	job.Step("run", "running "+what)
 	exitCode, err := process.Run(ctx, p)
 	if err != nil {
-		// A program that was ended has an exit code; one that never began has none.
+		// A program that was killed has an exit code. One that never started has none, and changed nothing.
 		return command.Result{ExitCode: exitCode, Changed: exitCode != 0}, err
 	}
-	// Nobody can tell what a program changed, so it counts as a change.
+	// The agent cannot tell what a program changed, so every run counts as a change.
 	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", what, exitCode)}, nil
 }
 

@@ -32,20 +32,19 @@ const (
 	trialFile = ".yakgate-trial"
 )
 
-// change takes one site from one record to another. Its edits are in three
-// groups, so that the configuration on disk is valid after each single one.
+// change takes one site from one record to another. Its edits are grouped and ordered so that the configuration on
+// disk is valid after every single edit.
 type change struct {
-	*turn
+	*operation
 	old  *record // Nil unless the site is live.
 	next record
-	// content is what must be made in the sites folder.
+	// content lists the folders and files to create in the sites folder.
 	content []undo.Made
-	// stage puts in place what the new files refer to, swap replaces the files
-	// that the server reads, and commit clears up and writes the record.
+	// stage writes what the new files refer to. swap replaces the files that the web server reads.
+	// commit removes what is obsolete, and writes the record.
 	stage, swap, commit []undo.Edit
 	artifacts           []*agentv1.Artifact
-	// swapped says that the server may have read the new files, and reloaded that
-	// it was told to.
+	// swapped says that the web server may have read the new files. reloaded says that it was told to reload.
 	swapped, reloaded bool
 }
 
@@ -55,7 +54,7 @@ type report struct {
 	WebServer vhost.Server `json:"web_server"`
 	Kind      string       `json:"kind,omitempty"`
 	Root      string       `json:"root,omitempty"`
-	// Uncovered are the site's names that its certificate is not for.
+	// Uncovered lists the site's names that its certificate does not cover.
 	Uncovered   []string `json:"uncovered,omitempty"`
 	Repairs     []string `json:"repairs,omitempty"`
 	DryRun      bool     `json:"dry_run,omitempty"`
@@ -63,11 +62,14 @@ type report struct {
 	Diff        string   `json:"diff,omitempty"`
 }
 
-func (t *turn) vhost(r record) vhost.Site {
-	logs := filepath.Join(t.cfg.LogDir, "yakgate-"+vhost.Stem(r.Domain))
-	s := vhost.Site{Names: r.names(), PHP: r.PHP, ProxyTo: r.ProxyTo, AccessLog: logs + ".access.log", ErrorLog: logs + ".error.log"}
+func (op *operation) vhost(r record) vhost.Site {
+	logs := filepath.Join(op.cfg.LogDir, "yakgate-"+vhost.Stem(r.Domain))
+	s := vhost.Site{
+		Names: r.names(), PHP: r.PHP, ProxyTo: r.ProxyTo,
+		AccessLog: logs + ".access.log", ErrorLog: logs + ".error.log",
+	}
 	if r.Root != "" {
-		s.Root = filepath.Join(t.cfg.SitesDir, r.Root)
+		s.Root = filepath.Join(op.cfg.SitesDir, r.Root)
 	}
 	if r.Certificate != nil {
 		s.TLSFile = r.Certificate.File
@@ -75,30 +77,31 @@ func (t *turn) vhost(r record) vhost.Site {
 	return s
 }
 
-// plan works out the edits, and makes none. The key pair is for a new certificate.
-func (t *turn) plan(next record, keyPair []byte) (*change, error) {
+// plan computes the edits without making any. keyPair is the PEM of a new certificate and its key, or nil.
+func (op *operation) plan(next record, keyPair []byte) (*change, error) {
 	next.Format = recordFormat
-	c := &change{turn: t, old: t.site(next.Domain), next: next}
+	c := &change{operation: op, old: op.site(next.Domain), next: next}
 	var err error
 	add := func(group *[]undo.Edit, path string, mode fs.FileMode, content []byte) {
 		edit, editErr := undo.NewEdit(path, mode, content)
 		if editErr == nil && group == &c.swap && edit.Old != nil && !vhost.Owns(edit.Old) {
 			editErr = fault.New(fault.Conflict, "%s is not a file that the agent wrote; move it away", path)
 		}
-		if err = errors.Join(err, editErr); edit.Changes() {
+		err = errors.Join(err, editErr)
+		if edit.Changes() {
 			*group = append(*group, edit)
 		}
 	}
 	if keyPair != nil {
 		add(&c.stage, next.Certificate.File, privateFile, keyPair)
 	}
-	// The shared file gains what the new site needs before the site's own files
-	// change, and loses what the old one needed only after.
-	base := filepath.Join(t.cfg.ConfigDir, vhost.BaseFile)
+	// The shared file is written twice. Before the site's own files change, it gains what the new version needs.
+	// After they have changed, it loses what only the old version needed.
+	base := filepath.Join(op.cfg.ConfigDir, vhost.BaseFile)
 	files, during, after := c.files()
 	add(&c.swap, base, publicFile, during)
 	for _, name := range slices.Sorted(maps.Keys(files)) {
-		path := filepath.Join(t.cfg.ConfigDir, name)
+		path := filepath.Join(op.cfg.ConfigDir, name)
 		add(&c.swap, path, publicFile, files[name])
 		if files[name] != nil {
 			sum := sha256.Sum256(files[name])
@@ -108,16 +111,16 @@ func (t *turn) plan(next record, keyPair []byte) (*change, error) {
 	if last := (undo.Edit{Path: base, Mode: publicFile, Old: during, New: after}); last.Changes() {
 		c.swap = append(c.swap, last)
 	}
-	if c.old != nil && c.old.Certificate != nil && t.vhost(next).TLSFile != c.old.Certificate.File {
+	if c.old != nil && c.old.Certificate != nil && op.vhost(next).TLSFile != c.old.Certificate.File {
 		add(&c.commit, c.old.Certificate.File, privateFile, nil)
 	}
 	text, jsonErr := json.MarshalIndent(next, "", "  ")
-	add(&c.commit, t.sites.recordPath(next.Domain), privateFile, text)
+	add(&c.commit, op.sites.recordPath(next.Domain), privateFile, text)
 	return c, errors.Join(err, jsonErr)
 }
 
-// files returns the site's files as they should be, nil for those that should
-// go, and the shared file for during and after the change.
+// files returns the desired content of the site's files, with nil for a file to remove. It also returns the content
+// of the shared file during the change and after it.
 func (c *change) files() (files map[string][]byte, during, after []byte) {
 	files = map[string][]byte{}
 	var all []vhost.Site
@@ -142,11 +145,11 @@ func (c *change) files() (files map[string][]byte, during, after []byte) {
 
 func (c *change) edits() []undo.Edit { return slices.Concat(c.stage, c.swap, c.commit) }
 
-// run makes the change, or shows it. The summary tells of a change that was made.
+// run makes the change, or only shows it in a dry run. The result has summary if something was changed.
 func (c *change) run(ctx context.Context, summary string) (command.Result, error) {
 	differs := len(c.edits())+len(c.content)+len(c.repairs) > 0
 	if c.dryRun {
-		return c.show(differs, "")
+		return c.showDiff(differs, "")
 	}
 	if !differs && c.verifyOnce(ctx) == nil {
 		return c.result(c.next.Domain+" is already as asked", false, c.report())
@@ -159,7 +162,7 @@ func (c *change) run(ctx context.Context, summary string) (command.Result, error
 		if ctx.Err() != nil {
 			err = ctx.Err()
 		}
-		if undoErr := c.putBack(ctx, pending); undoErr != nil {
+		if undoErr := c.rollBack(ctx, pending); undoErr != nil {
 			return command.Result{Changed: true}, fmt.Errorf("%w; putting things back failed too, and the next change tries again: %s", err, undoErr.Error())
 		}
 		return command.Result{}, fmt.Errorf("%w; everything was put back", err)
@@ -172,7 +175,7 @@ func (c *change) undoRecord() undo.Record {
 	home := filepath.Dir(c.server.ConfigFile())
 	r.Made = append(r.Made, undo.Made{Dir: home, Name: trialFile})
 	if site := c.vhost(c.next); c.old == nil {
-		// The server makes these itself, even when it only tests.
+		// The web server creates the log files itself, even when it only tests its configuration.
 		for _, log := range []string{site.AccessLog, site.ErrorLog} {
 			if !exists(log) {
 				r.Made = append(r.Made, undo.Made{Dir: c.cfg.LogDir, Name: filepath.Base(log)})
@@ -190,7 +193,7 @@ func (c *change) steps(ctx context.Context) error {
 	}{
 		{"stage", "preparing folders and files", c.prepare},
 		{"test", "having " + name + " test a trial copy of its configuration", c.test},
-		{"swap", "replacing the live files", func(context.Context) error { c.swapped = true; return apply(c.swap) }},
+		{"swap", "replacing the live files", c.swapFiles},
 		{"reload", "reloading " + name, c.reload},
 		{"verify", "asking " + name + " for " + c.next.Domain, c.verify},
 		{"commit", "recording the site", func(context.Context) error { return apply(c.commit) }},
@@ -225,6 +228,11 @@ func (c *change) prepare(context.Context) error {
 	return apply(c.stage)
 }
 
+func (c *change) swapFiles(context.Context) error {
+	c.swapped = true
+	return apply(c.swap)
+}
+
 func (c *change) test(ctx context.Context) error {
 	files := map[string][]byte{}
 	for _, edit := range c.swap {
@@ -236,15 +244,15 @@ func (c *change) test(ctx context.Context) error {
 		return err
 	}
 	name := c.server.Name()
-	twin, err := service.NewSet(service.Config{name: {Binary: c.server.Binary(), ConfigFile: trial}}).Get(name)
+	trialServer, err := service.NewSet(service.Config{name: {Binary: c.server.Binary(), ConfigFile: trial}}).Get(name)
 	if err != nil {
 		return err
 	}
-	return twin.Test(ctx)
+	return trialServer.Test(ctx)
 }
 
-// reload tests once more: the operator may have a test of their own, or may have
-// just saved a file.
+// reload tests the live configuration before reloading it. The operator may have configured a different test, or
+// may have just saved a file.
 func (c *change) reload(ctx context.Context) error {
 	if err := c.server.Test(ctx); err != nil {
 		return err
@@ -253,8 +261,8 @@ func (c *change) reload(ctx context.Context) error {
 	return c.server.Reload(ctx)
 }
 
-// putBack undoes the change, even when the job's time is up.
-func (c *change) putBack(ctx context.Context, pending undo.Record) error {
+// rollBack undoes the change, even if ctx has ended.
+func (c *change) rollBack(ctx context.Context, pending undo.Record) error {
 	c.job.Step("undo", "putting everything back")
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), SiteUndo)
 	defer cancel()
@@ -262,20 +270,20 @@ func (c *change) putBack(ctx context.Context, pending undo.Record) error {
 		return err
 	}
 	if c.swapped {
-		if err := c.loadOld(ctx); err != nil {
+		if err := c.reloadOldConfig(ctx); err != nil {
 			return err
 		}
 	}
 	return undo.Write(c.sites.undoPath(), 0, nil)
 }
 
-func (c *change) loadOld(ctx context.Context) error {
+func (c *change) reloadOldConfig(ctx context.Context) error {
 	err := c.server.Test(ctx)
 	if err != nil && c.reloaded {
 		return err
 	}
 	if err != nil || (!c.reloaded && !running(ctx, c.server)) {
-		return ctx.Err() // The fault is somebody else's, and the server never saw ours.
+		return ctx.Err() // The web server never loaded the change, so the change did not break or stop it.
 	}
 	if running(ctx, c.server) {
 		err = c.server.Reload(ctx)
@@ -284,14 +292,14 @@ func (c *change) loadOld(ctx context.Context) error {
 	if c.reloaded && !running(ctx, c.server) {
 		err = c.server.Start(ctx)
 	}
-	if err != nil || c.next.Deleted || (c.old != nil && c.vhost(*c.old).Mark() == c.vhost(c.next).Mark()) {
+	if err != nil || c.next.Deleted || (c.old != nil && c.vhost(*c.old).VersionURL() == c.vhost(c.next).VersionURL()) {
 		return err
 	}
-	return c.await(ctx, func(ctx context.Context) error { return c.gone(ctx, c.next) })
+	return c.await(ctx, func(ctx context.Context) error { return c.checkGone(ctx, c.next) })
 }
 
-// show prints the difference that the change would make. It leaves out keys.
-func (c *change) show(differs bool, more string) (command.Result, error) {
+// showDiff prints what the change would do, and returns the result of a dry run. It prints no private key.
+func (c *change) showDiff(differs bool, more string) (command.Result, error) {
 	var text strings.Builder
 	for _, repair := range c.repairs {
 		fmt.Fprintf(&text, "repair: %s\n", repair)
@@ -308,7 +316,9 @@ func (c *change) show(differs bool, more string) (command.Result, error) {
 	text.WriteString(more)
 	fmt.Fprint(c.job.Stdout(), text.String())
 	r := c.report()
-	r.DryRun, r.WouldChange, r.Diff = true, differs, text.String()
+	r.DryRun = true
+	r.WouldChange = differs
+	r.Diff = text.String()
 	c.artifacts = nil
 	if differs {
 		return c.result("dry run: "+c.next.Domain+" would change", false, r)
@@ -319,7 +329,8 @@ func (c *change) show(differs bool, more string) (command.Result, error) {
 func (c *change) report() report {
 	r := report{Domain: c.next.Domain, WebServer: c.layout.Server, Repairs: c.repairs}
 	if !c.next.Deleted {
-		r.Kind, r.Root = c.next.kind(), c.vhost(c.next).Root
+		r.Kind = c.next.kind()
+		r.Root = c.vhost(c.next).Root
 	}
 	if c.next.Certificate != nil {
 		r.Uncovered = slices.DeleteFunc(c.next.names(), c.next.Certificate.Covers)

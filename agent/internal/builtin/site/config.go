@@ -41,8 +41,7 @@ type Config struct {
 	// Resolvers are the DNS servers that nginx asks for a proxy's upstream. The
 	// default is those of /etc/resolv.conf.
 	Resolvers []string `yaml:"resolvers"`
-	// UpstreamRoots is a PEM file of the CAs that vouch for https upstreams. The
-	// default is the system's.
+	// UpstreamRoots is a PEM file of the CAs that are trusted for https upstreams. The default is the system's file.
 	UpstreamRoots string `yaml:"upstream_roots"`
 	// FollowOwnedLinks lets sites serve through a link whose owner also owns its target.
 	FollowOwnedLinks bool `yaml:"follow_owned_links"`
@@ -58,7 +57,7 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// forServer fills in the folders, from the place of the server's main file.
+// forServer fills in the default folders, which depend on the location of the web server's main file.
 func (c Config) forServer(server vhost.Server, mainFile string) (Config, error) {
 	home := filepath.Dir(mainFile)
 	configDir, logDir := filepath.Join(home, "conf.d"), "/var/log/nginx"
@@ -69,11 +68,14 @@ func (c Config) forServer(server vhost.Server, mainFile string) (Config, error) 
 	if server == vhost.Apache {
 		logDir = "/var/log/apache2"
 		if filepath.Base(home) == "conf" {
-			configDir, modulesDir = filepath.Join(home, "..", "conf.d"), filepath.Join(home, "..", "modules")
+			configDir = filepath.Join(home, "..", "conf.d")
+			modulesDir = filepath.Join(home, "..", "modules")
 			logDir = "/var/log/httpd"
 		}
 	}
-	c.ConfigDir, c.LogDir, c.ModulesDir = cmp.Or(c.ConfigDir, configDir), cmp.Or(c.LogDir, logDir), cmp.Or(c.ModulesDir, modulesDir)
+	c.ConfigDir = cmp.Or(c.ConfigDir, configDir)
+	c.LogDir = cmp.Or(c.LogDir, logDir)
+	c.ModulesDir = cmp.Or(c.ModulesDir, modulesDir)
 	c.TLSDir = cmp.Or(c.TLSDir, filepath.Join(home, "yakgate-tls"))
 	if c.UpstreamRoots == "" {
 		c.UpstreamRoots = "/etc/ssl/certs/ca-certificates.crt"
@@ -89,8 +91,8 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// plain reports whether text means only itself between quotes in a configuration file.
-func plain(text string) bool {
+// isLiteral reports whether text has no character that is special between quotes in a configuration file.
+func isLiteral(text string) bool {
 	return !strings.ContainsAny(text, `"'\$;{}|*?`) && !strings.ContainsFunc(text, unicode.IsControl)
 }
 
@@ -102,7 +104,7 @@ func (c Config) check() error {
 		{"sites_dir", c.SitesDir}, {"config_dir", c.ConfigDir}, {"tls_dir", c.TLSDir},
 		{"log_dir", c.LogDir}, {"modules_dir", c.ModulesDir}, {"upstream_roots", c.UpstreamRoots},
 	} {
-		if path := setting[1]; !filepath.IsAbs(path) || !plain(path) || filepath.Dir(path) == path {
+		if path := setting[1]; !filepath.IsAbs(path) || !isLiteral(path) || filepath.Dir(path) == path {
 			return bad(setting[0], path, "an absolute path with no quotes or pattern characters")
 		}
 	}
@@ -117,7 +119,7 @@ func (c Config) check() error {
 	return nil
 }
 
-// challengeDir is out of every site's reach: no site's folder begins with a dot.
+// challengeDir cannot overlap a site's folder, because no site's folder begins with a dot.
 func (c Config) challengeDir() string { return filepath.Join(c.SitesDir, ".acme") }
 
 func (c Config) layout(server vhost.Server) vhost.Layout {
@@ -157,7 +159,7 @@ func (c Config) resolvers() []string {
 	return resolvers
 }
 
-// resolverAddress returns ip:port, or "" for what nginx could not use.
+// resolverAddress returns ip:port, or "" if nginx could not use the address.
 func resolverAddress(text string) string {
 	address, err := netip.ParseAddrPort(text)
 	if ip, ipErr := netip.ParseAddr(text); ipErr == nil {
@@ -169,8 +171,8 @@ func resolverAddress(text string) string {
 	return address.String()
 }
 
-// phpAddress finds a pool among the host's own, so that a job cannot aim FastCGI
-// at just any socket.
+// phpAddress returns the address of one of the host's pools. It accepts no other address, so that a job cannot send
+// FastCGI requests to an arbitrary socket.
 func (c Config) phpAddress(pool commandspec.PHPPool) (string, error) {
 	pools := c.PHPPools
 	if len(pools) == 0 {
@@ -182,7 +184,8 @@ func (c Config) phpAddress(pool commandspec.PHPPool) (string, error) {
 			}
 		}
 	}
-	names, asked := slices.Sorted(maps.Keys(pools)), strings.TrimPrefix(string(pool), "unix:")
+	names := slices.Sorted(maps.Keys(pools))
+	asked := strings.TrimPrefix(string(pool), "unix:")
 	address := cmp.Or(pools[asked], pools["php"+asked+"-fpm"])
 	switch {
 	case address != "":
@@ -198,7 +201,7 @@ func (c Config) phpAddress(pool commandspec.PHPPool) (string, error) {
 		return "", fault.Field("php_fpm", "this host has no PHP-FPM pool; start PHP-FPM, or list its pools in the agent's php_pools")
 	case address == "":
 		return "", fault.Field("php_fpm", "this host has no pool %q; it has %s", pool, strings.Join(names, ", "))
-	case !plain(address):
+	case !isLiteral(address):
 		return "", fault.New(fault.WrongState, "the address %q of a PHP pool cannot go in a configuration file", address)
 	}
 	return address, nil

@@ -19,16 +19,16 @@ const separator = string(filepath.Separator)
 // within reports whether a clean path is dir or lies under it.
 func within(path, dir string) bool { return path == dir || strings.HasPrefix(path, dir+separator) }
 
-// placeRoot returns the folder that a site owns and the one that it serves, both
-// relative to the sites folder.
-func (t *turn) placeRoot(domain, asked string) (folder, root string, err error) {
-	folder, asked = vhost.Stem(domain), filepath.FromSlash(asked)
+// resolveRoot returns the folder that a site owns and the folder that it serves, both relative to the sites folder.
+func (op *operation) resolveRoot(domain, asked string) (folder, root string, err error) {
+	folder = vhost.Stem(domain)
+	asked = filepath.FromSlash(asked)
 	if !strings.HasPrefix(asked, separator) {
 		return folder, filepath.Join(folder, cmp.Or(asked, "public")), nil
 	}
-	root, inside := strings.CutPrefix(asked, t.cfg.SitesDir+separator)
+	root, inside := strings.CutPrefix(asked, op.cfg.SitesDir+separator)
 	if !inside || strings.HasPrefix(root, ".") {
-		return "", "", fault.Field("root", "%s is not a folder for a site; give a path inside %s, or a relative one", asked, t.cfg.SitesDir)
+		return "", "", fault.Field("root", "%s is not a folder for a site; give a path inside %s, or a relative one", asked, op.cfg.SitesDir)
 	}
 	if within(root, folder) {
 		return folder, root, nil
@@ -37,19 +37,18 @@ func (t *turn) placeRoot(domain, asked string) (folder, root string, err error) 
 }
 
 // refuseSharedFolder keeps one site from serving or purging another's files.
-func (t *turn) refuseSharedFolder(domain, folder string) error {
-	for _, other := range t.others(domain) {
+func (op *operation) refuseSharedFolder(domain, folder string) error {
+	for _, other := range op.others(domain) {
 		if folder != "" && other.Folder != "" && (within(folder, other.Folder) || within(other.Folder, folder)) {
 			return fault.New(fault.Conflict, "the folder %s overlaps that of the site %s; each site needs its own",
-				filepath.Join(t.cfg.SitesDir, folder), other.Domain).With("site", other.Domain)
+				filepath.Join(op.cfg.SitesDir, folder), other.Domain).With("site", other.Domain)
 		}
 	}
 	return nil
 }
 
-// missingContent lists the folders of a root that do not exist yet. A root that is
-// new gets a first page.
-func (t *turn) missingContent(r record) ([]undo.Made, error) {
+// missingContent lists the folders of a site's root that do not exist yet. A new root also gets a placeholder page.
+func (op *operation) missingContent(r record) ([]undo.Made, error) {
 	if r.Root == "" {
 		return nil, nil
 	}
@@ -57,29 +56,28 @@ func (t *turn) missingContent(r record) ([]undo.Made, error) {
 	var name string
 	for part := range strings.SplitSeq(r.Root, separator) {
 		name = filepath.Join(name, part)
-		path := filepath.Join(t.cfg.SitesDir, name)
+		path := filepath.Join(op.cfg.SitesDir, name)
 		info, err := os.Lstat(path)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
-			missing = append(missing, undo.Made{Dir: t.cfg.SitesDir, Name: name})
+			missing = append(missing, undo.Made{Dir: op.cfg.SitesDir, Name: name})
 		case err != nil:
 			return nil, fault.Field("root", "%w", err)
-		case !info.IsDir() && !t.allowedLink(path, r):
+		case !info.IsDir() && !op.allowedLink(path, r):
 			return nil, fault.Field("root", "%s is a link or a file, not a folder", path)
 		}
 	}
 	if len(missing) > 0 {
 		page := fmt.Sprintf("<!doctype html>\n<title>%s</title>\n<p>%[1]s is ready.</p>\n", r.Domain)
-		missing = append(missing, undo.Made{Dir: t.cfg.SitesDir, Name: filepath.Join(r.Root, "index.html"), Content: []byte(page)})
+		missing = append(missing, undo.Made{Dir: op.cfg.SitesDir, Name: filepath.Join(r.Root, "index.html"), Content: []byte(page)})
 	}
 	return missing, nil
 }
 
-// allowedLink reports whether path leads to a folder within the site's own, on a
-// host that serves through links.
-func (t *turn) allowedLink(path string, r record) bool {
-	sites, err := filepath.EvalSymlinks(t.cfg.SitesDir)
-	if err != nil || !t.cfg.FollowOwnedLinks {
+// allowedLink reports whether the host allows links, and path leads to a folder inside the site's own folder.
+func (op *operation) allowedLink(path string, r record) bool {
+	sites, err := filepath.EvalSymlinks(op.cfg.SitesDir)
+	if err != nil || !op.cfg.FollowOwnedLinks {
 		return false
 	}
 	target, err := filepath.EvalSymlinks(path + separator + ".")
@@ -100,8 +98,8 @@ func makeContent(sitesDir string, content []undo.Made) error {
 	return nil
 }
 
-// makeOne sets modes through the open file: the umask must not apply, and a
-// customer may be swapping names for links.
+// makeOne creates one folder or file. It sets the mode explicitly, so that the umask does not apply. It does so
+// through the open file, because a customer could replace the name with a link.
 func makeOne(root *os.Root, made undo.Made) error {
 	flags, mode := os.O_CREATE|os.O_EXCL|os.O_WRONLY, publicFile
 	if made.Content == nil {
@@ -120,8 +118,8 @@ func makeOne(root *os.Root, made undo.Made) error {
 	return errors.Join(err, f.Chmod(mode), f.Close())
 }
 
-// removeFolder removes a site's folder. It follows no link on the way there or
-// inside, not even one that stays within the sites folder.
+// removeFolder removes a site's folder. It follows no link, either in the folder's path or inside the folder, even
+// if the link stays within the sites folder.
 func removeFolder(sitesDir, folder string) error {
 	root, err := os.OpenRoot(sitesDir)
 	if errors.Is(err, fs.ErrNotExist) {

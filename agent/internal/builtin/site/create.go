@@ -16,20 +16,21 @@ func (s *Sites) create(ctx context.Context, job command.Job) (command.Result, er
 	if err != nil {
 		return command.Result{}, err
 	}
-	return s.inTurn(ctx, job, args.DryRun, func(t *turn) (command.Result, error) {
-		next, err := t.wanted(args)
+	return s.runExclusive(ctx, job, args.DryRun, func(op *operation) (command.Result, error) {
+		next, err := op.desiredRecord(args)
 		if err != nil {
 			return command.Result{}, err
 		}
-		c, err := t.plan(next, nil)
+		c, err := op.plan(next, nil)
 		if err != nil {
 			return command.Result{}, err
 		}
-		if c.content, err = t.missingContent(next); err != nil {
+		c.content, err = op.missingContent(next)
+		if err != nil {
 			return command.Result{}, err
 		}
 		if next.Root != "" {
-			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "root", Kind: "directory", Ref: t.vhost(next).Root})
+			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "root", Kind: "directory", Ref: op.vhost(next).Root})
 		}
 		verb := "created"
 		if c.old != nil {
@@ -39,36 +40,36 @@ func (s *Sites) create(ctx context.Context, job command.Job) (command.Result, er
 	})
 }
 
-// wanted returns the record that the args ask for, if this host can give it.
-func (t *turn) wanted(args commandspec.SiteCreateArgs) (record, error) {
-	next := record{Domain: args.Domain, Aliases: args.Aliases, Server: t.layout.Server, ProxyTo: args.ProxyTo}
-	if old := t.site(args.Domain); old != nil {
+// desiredRecord returns the record that the args ask for, or an error if this host cannot provide the site.
+func (op *operation) desiredRecord(args commandspec.SiteCreateArgs) (record, error) {
+	next := record{Domain: args.Domain, Aliases: args.Aliases, Server: op.layout.Server, ProxyTo: args.ProxyTo}
+	if old := op.site(args.Domain); old != nil {
 		next.Certificate, next.Folder = old.Certificate, old.Folder
 	}
-	err := t.refuseTakenNames(next)
+	err := op.refuseTakenNames(next)
 	if err == nil && args.PHPFPM != "" {
-		next.PHP, err = t.cfg.phpAddress(args.PHPFPM)
+		next.PHP, err = op.cfg.phpAddress(args.PHPFPM)
 	}
 	if err == nil && args.ProxyTo == "" {
-		next.Folder, next.Root, err = t.placeRoot(args.Domain, args.Root)
+		next.Folder, next.Root, err = op.resolveRoot(args.Domain, args.Root)
 	}
 	if err == nil {
-		err = t.refuseSharedFolder(next.Domain, next.Folder)
+		err = op.refuseSharedFolder(next.Domain, next.Folder)
 	}
 	return next, err
 }
 
-// refuseTakenNames does what the servers' own tests do not: they let two sites
-// have one name, and serve the first.
-func (t *turn) refuseTakenNames(next record) error {
-	others := t.others(next.Domain)
+// refuseTakenNames fails if another site has one of the names. The web servers' own tests accept a duplicate name,
+// and the first site with that name is served.
+func (op *operation) refuseTakenNames(next record) error {
+	others := op.others(next.Domain)
 	for _, name := range next.names() {
 		for _, other := range others {
 			if other.Domain == name || slices.Contains(other.Aliases, name) {
 				return fault.New(fault.Conflict, "%s already belongs to the site %s; remove it there first", name, other.Domain).With("site", other.Domain)
 			}
 		}
-		if file, taken := t.tree.Names[name]; taken {
+		if file, taken := op.tree.Names[name]; taken {
 			return fault.New(fault.Conflict, "%s already belongs to a site in %s, which the agent did not write; remove it there first", name, file).With("file", file)
 		}
 	}

@@ -17,17 +17,17 @@ func (s *Sites) delete(ctx context.Context, job command.Job) (command.Result, er
 	if err != nil {
 		return command.Result{}, err
 	}
-	return s.inTurn(ctx, job, args.DryRun, func(t *turn) (command.Result, error) {
-		known := t.find(args.Domain)
+	return s.runExclusive(ctx, job, args.DryRun, func(op *operation) (command.Result, error) {
+		known := op.find(args.Domain)
 		if known == nil || (known.Deleted && !args.Purge) {
-			return t.nothingToDelete(args.Domain)
+			return op.nothingToDelete(args.Domain)
 		}
 		if args.Purge {
-			if err := t.refuseSharedFolder(known.Domain, known.Folder); err != nil {
+			if err := op.refuseSharedFolder(known.Domain, known.Folder); err != nil {
 				return command.Result{}, err
 			}
 		}
-		c, err := t.plan(record{Domain: known.Domain, Folder: known.Folder, Deleted: true}, nil)
+		c, err := op.plan(record{Domain: known.Domain, Folder: known.Folder, Deleted: true}, nil)
 		if err != nil {
 			return command.Result{}, err
 		}
@@ -37,24 +37,24 @@ func (s *Sites) delete(ctx context.Context, job command.Job) (command.Result, er
 		if known.Folder == "" {
 			return c.run(ctx, "deleted the site "+known.Domain)
 		}
-		kept := filepath.Join(t.cfg.SitesDir, known.Folder)
+		kept := filepath.Join(op.cfg.SitesDir, known.Folder)
 		c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "content", Kind: "directory", Ref: kept})
 		return c.run(ctx, fmt.Sprintf("deleted the site %s, and kept %s", known.Domain, kept))
 	})
 }
 
-func (t *turn) nothingToDelete(domain string) (command.Result, error) {
-	if err := t.refuseAlias(domain); err != nil {
+func (op *operation) nothingToDelete(domain string) (command.Result, error) {
+	if err := op.refuseAlias(domain); err != nil {
 		return command.Result{}, err
 	}
-	c := &change{turn: t, next: record{Domain: domain, Deleted: true}}
+	c := &change{operation: op, next: record{Domain: domain, Deleted: true}}
 	r := c.report()
-	r.DryRun = t.dryRun
+	r.DryRun = op.dryRun
 	return c.result("the agent has no site "+domain, false, r)
 }
 
-// purge deletes the site and then its files. That cannot be undone, so it comes
-// after the commit, and the record goes last: a second try still knows the folder.
+// purge deletes the site and then its files. Removing the files cannot be undone, so it happens after the commit.
+// The record is removed last, so that a retry still knows the folder.
 func (c *change) purge(ctx context.Context) (command.Result, error) {
 	site, folder := c.vhost(c.next), c.next.Folder
 	if c.dryRun {
@@ -62,7 +62,7 @@ func (c *change) purge(ctx context.Context) (command.Result, error) {
 		if folder != "" {
 			removals += fmt.Sprintf("remove %s\n", filepath.Join(c.cfg.SitesDir, folder))
 		}
-		return c.show(true, removals)
+		return c.showDiff(true, removals)
 	}
 	if c.old != nil {
 		if result, err := c.run(ctx, ""); err != nil {

@@ -20,11 +20,11 @@ import (
 )
 
 const (
-	probeTimeout = 5 * time.Second
-	probePause   = 25 * time.Millisecond
-	// settle is how long the answer must stay right. After a reload old and new
-	// workers take connections side by side for a moment.
-	settle = 200 * time.Millisecond
+	probeTimeout  = 5 * time.Second
+	probeInterval = 25 * time.Millisecond
+	// stableFor is how long a check must keep passing. After a reload, old and new workers both accept connections
+	// for a moment.
+	stableFor = 200 * time.Millisecond
 )
 
 // address is where this host's own web server listens.
@@ -32,28 +32,28 @@ func (c Config) address(port int) string {
 	return net.JoinHostPort(cmp.Or(c.Address, "127.0.0.1"), strconv.Itoa(port))
 }
 
-// answer is the start of a web server's response.
-type answer struct {
+// probeResponse is the start of a web server's response.
+type probeResponse struct {
 	status         int
 	location, body string
 }
 
-// get asks the local web server, on a new connection, whatever DNS says of the name.
-func (c Config) get(ctx context.Context, name, path string) (answer, error) {
+// get requests a path from the local web server on a new connection. It does not look the name up in DNS.
+func (c Config) get(ctx context.Context, name, path string) (probeResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+c.address(c.HTTPPort)+path, nil)
 	if err != nil {
-		return answer{}, err
+		return probeResponse{}, err
 	}
-	request.Host = vhost.Example(name)
+	request.Host = vhost.SampleHost(name)
 	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
 	if err != nil {
-		return answer{}, err
+		return probeResponse{}, err
 	}
 	defer response.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(response.Body, 1024))
-	return answer{status: response.StatusCode, location: response.Header.Get("Location"), body: string(body)}, err
+	return probeResponse{status: response.StatusCode, location: response.Header.Get("Location"), body: string(body)}, err
 }
 
 // handshake succeeds if the local web server shows exactly this certificate for the name.
@@ -61,7 +61,7 @@ func (c Config) handshake(ctx context.Context, name string, want *Certificate) e
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	dialer := tls.Dialer{Config: &tls.Config{
-		ServerName:         vhost.Example(name),
+		ServerName:         vhost.SampleHost(name),
 		InsecureSkipVerify: true, //nolint:gosec // The certificate is pinned instead: its CA may be private.
 		VerifyConnection: func(state tls.ConnectionState) error {
 			leaf := state.PeerCertificates[0]
@@ -79,20 +79,20 @@ func (c Config) handshake(ctx context.Context, name string, want *Certificate) e
 	return nil
 }
 
-// serving checks that each of a site's names reaches this version of it.
-func (t *turn) serving(ctx context.Context, r record) error {
-	mark := t.vhost(r).Mark()
+// checkServing checks that each of a site's names reaches this version of the site.
+func (op *operation) checkServing(ctx context.Context, r record) error {
+	mark := op.vhost(r).VersionURL()
 	for _, name := range r.names() {
-		got, err := t.cfg.get(ctx, name, vhost.ProbePath)
+		got, err := op.cfg.get(ctx, name, vhost.ProbePath)
 		if err != nil {
 			return fmt.Errorf("asking for %s: %w", name, err)
 		}
 		if got.location != mark {
 			return fmt.Errorf("something else answers for %s on %s, with status %d; look for another virtual host that matches it, and at the server's error log",
-				name, t.cfg.address(t.cfg.HTTPPort), got.status)
+				name, op.cfg.address(op.cfg.HTTPPort), got.status)
 		}
 		if r.Certificate != nil {
-			if err := t.cfg.handshake(ctx, name, r.Certificate); err != nil {
+			if err := op.cfg.handshake(ctx, name, r.Certificate); err != nil {
 				return err
 			}
 		}
@@ -100,13 +100,13 @@ func (t *turn) serving(ctx context.Context, r record) error {
 	return nil
 }
 
-// gone checks that the server runs and no longer has this version of a site.
-func (t *turn) gone(ctx context.Context, r record) error {
-	got, err := t.cfg.get(ctx, r.Domain, vhost.ProbePath)
-	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" && running(ctx, t.server) {
-		return nil // The last site took the port with it.
+// checkGone checks that the web server is running and does not serve this version of a site.
+func (op *operation) checkGone(ctx context.Context, r record) error {
+	got, err := op.cfg.get(ctx, r.Domain, vhost.ProbePath)
+	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" && running(ctx, op.server) {
+		return nil // The web server closed the port, because no site is left on it.
 	}
-	if err == nil && got.location == t.vhost(r).Mark() {
+	if err == nil && got.location == op.vhost(r).VersionURL() {
 		return fmt.Errorf("it still serves %s; look at its error log", r.Domain)
 	}
 	return err
@@ -114,32 +114,32 @@ func (t *turn) gone(ctx context.Context, r record) error {
 
 func (c *change) verifyOnce(ctx context.Context) error {
 	if c.next.Deleted {
-		return c.gone(ctx, *c.old)
+		return c.checkGone(ctx, *c.old)
 	}
-	return c.serving(ctx, c.next)
+	return c.checkServing(ctx, c.next)
 }
 
 func (c *change) verify(ctx context.Context) error { return c.await(ctx, c.verifyOnce) }
 
-// await waits until check passes and goes on passing.
-func (t *turn) await(ctx context.Context, check func(context.Context) error) error {
-	deadline := time.Now().Add(t.cfg.AnswerTimeout)
+// await waits until check has passed without interruption for stableFor.
+func (op *operation) await(ctx context.Context, check func(context.Context) error) error {
+	deadline := time.Now().Add(op.cfg.AnswerTimeout)
 	var goodSince time.Time
 	for {
 		err := check(ctx)
 		switch {
 		case err != nil && time.Now().After(deadline):
-			return fault.New(fault.ExecutionFailed, "%s did not take the change within %s: %s", t.layout.Server, t.cfg.AnswerTimeout, err.Error())
-		case err != nil && !running(ctx, t.server) && ctx.Err() == nil:
-			return fault.New(fault.ExecutionFailed, "%s stopped after the reload; look at its error log", t.layout.Server)
+			return fault.New(fault.ExecutionFailed, "%s did not take the change within %s: %s", op.layout.Server, op.cfg.AnswerTimeout, err.Error())
+		case err != nil && !running(ctx, op.server) && ctx.Err() == nil:
+			return fault.New(fault.ExecutionFailed, "%s stopped after the reload; look at its error log", op.layout.Server)
 		case err != nil:
 			goodSince = time.Time{}
 		case goodSince.IsZero():
 			goodSince = time.Now()
-		case time.Since(goodSince) >= settle:
+		case time.Since(goodSince) >= stableFor:
 			return nil
 		}
-		if err := backoff.Sleep(ctx, probePause); err != nil {
+		if err := backoff.Sleep(ctx, probeInterval); err != nil {
 			return err
 		}
 	}

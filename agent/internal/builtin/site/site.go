@@ -1,9 +1,8 @@
 // Package site creates, secures and deletes web sites on nginx and Apache.
 //
-// One change runs at a time. It reaches the live configuration only after the web
-// server has accepted a trial copy, it counts only once the server answers for the
-// site, and until then an undo record on disk can put everything back. No file
-// that the agent did not write is changed.
+// One change runs at a time. A change reaches the live configuration only after the web server has accepted a trial
+// copy. It is committed only once the web server answers for the site. Until then, an undo record on disk can
+// restore everything. The package never changes a file that the agent did not write.
 package site
 
 import (
@@ -28,17 +27,20 @@ type Sites struct {
 	cfg      Config
 	dir      string
 	services *service.Set
-	// turn is held by the one change that runs, whatever its job's lane.
-	turn chan struct{}
+	// changeLock is held by the one change that is running, whatever its job's lane.
+	changeLock chan struct{}
 
-	// mu guards known, which is the live sites, or nil until they are read again.
+	// mu guards cache. cache holds the live sites, or is nil if they must be read again.
 	mu    sync.Mutex
-	known []record
+	cache []record
 }
 
 // New returns the sites whose records are under stateDir. It touches nothing.
 func New(cfg Config, stateDir string, services *service.Set) *Sites {
-	return &Sites{cfg: cfg.withDefaults(), dir: filepath.Join(stateDir, "sites"), services: services, turn: make(chan struct{}, 1)}
+	return &Sites{
+		cfg: cfg.withDefaults(), dir: filepath.Join(stateDir, "sites"), services: services,
+		changeLock: make(chan struct{}, 1),
+	}
 }
 
 // Commands returns SITE_CREATE and SITE_DELETE.
@@ -63,22 +65,22 @@ func (s *Sites) Describe(host *agentv1.Host) {
 func (s *Sites) live() []record {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.known != nil {
-		return s.known
+	if s.cache != nil {
+		return s.cache
 	}
-	// A record that cannot be read hides only itself here. The next change reports it.
+	// A record that cannot be read is skipped here. The next change reports the error.
 	all, err := s.records()
 	live := slices.DeleteFunc(all, func(r record) bool { return r.Deleted })
 	if err == nil {
-		s.known = live
+		s.cache = live
 	}
 	return live
 }
 
-func (s *Sites) forget() {
+func (s *Sites) invalidateCache() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.known = nil
+	s.cache = nil
 }
 
 const recordFormat = 1
@@ -89,8 +91,8 @@ type record struct {
 	Domain  string       `json:"domain"`
 	Aliases []string     `json:"aliases,omitempty"`
 	Server  vhost.Server `json:"web_server,omitempty"`
-	// Folder is what belongs to the site and goes with a purge, and Root is the
-	// part that is served. Both are relative to the sites folder.
+	// Folder belongs to the site, and a purge removes it. Root is the part of Folder that is served.
+	// Both are relative to the sites folder.
 	Folder      string       `json:"folder,omitempty"`
 	Root        string       `json:"root,omitempty"`
 	PHP         string       `json:"php_fpm,omitempty"`
@@ -118,7 +120,7 @@ func (s *Sites) recordPath(domain string) string {
 
 func (s *Sites) undoPath() string { return filepath.Join(s.dir, "undo") }
 
-// records returns all that can be read, even beside an error.
+// records returns every readable record, even if it also returns an error.
 func (s *Sites) records() ([]record, error) {
 	all := []record{}
 	files, err := os.ReadDir(s.dir)
@@ -131,7 +133,8 @@ func (s *Sites) records() ([]record, error) {
 		}
 		var r record
 		found, readErr := undo.ReadJSON(filepath.Join(s.dir, file.Name()), recordFormat, &r)
-		if err = errors.Join(err, readErr); found {
+		err = errors.Join(err, readErr)
+		if found {
 			all = append(all, r)
 		}
 	}

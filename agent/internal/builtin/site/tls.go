@@ -30,11 +30,11 @@ type Certificate struct {
 	Serial    string    `json:"serial"`
 	// SHA256 is the hash of its DER, in hex.
 	SHA256 string `json:"sha256"`
-	// File is a site's own copy. Secure chooses it.
+	// File is the path of a site's own copy. Secure sets it.
 	File string `json:"file,omitempty"`
 }
 
-// Covers reports whether the certificate is for a name, or for a whole wildcard.
+// Covers reports whether the certificate is valid for a name. The name may be a wildcard.
 func (c *Certificate) Covers(name string) bool {
 	_, parent, _ := strings.Cut(name, ".")
 	return slices.Contains(c.Domains, name) || slices.Contains(c.Domains, "*."+parent)
@@ -61,10 +61,10 @@ func (s *Sites) Certificates() []Certificate {
 // Secure does the work of SSL_APPLY. The caller has checked keyPair, the PEM of
 // the chain and its key; Secure checks the names against the site's.
 func (s *Sites) Secure(ctx context.Context, job command.Job, args commandspec.SSLApplyArgs, cert Certificate, keyPair []byte) (command.Result, error) {
-	return s.inTurn(ctx, job, args.DryRun, func(t *turn) (command.Result, error) {
-		old := t.site(args.Domain)
+	return s.runExclusive(ctx, job, args.DryRun, func(op *operation) (command.Result, error) {
+		old := op.site(args.Domain)
 		if old == nil {
-			if err := t.refuseAlias(args.Domain); err != nil {
+			if err := op.refuseAlias(args.Domain); err != nil {
 				return command.Result{}, err
 			}
 			return command.Result{}, fault.New(fault.NotFound, "the agent has no site %s; create it with SITE_CREATE", args.Domain)
@@ -72,16 +72,16 @@ func (s *Sites) Secure(ctx context.Context, job command.Job, args commandspec.SS
 		if err := refuseWrongNames(args, *old, &cert); err != nil {
 			return command.Result{}, err
 		}
-		if err := t.refuseBusyPort(ctx); err != nil {
+		if err := op.refuseBusyPort(ctx); err != nil {
 			return command.Result{}, err
 		}
 		// Each version has its own file, so one rename of the site's configuration
 		// switches chain and key together.
 		sum := sha256.Sum256(keyPair)
-		cert.File = filepath.Join(t.cfg.TLSDir, fmt.Sprintf("%s.%x.pem", vhost.Stem(old.Domain), sum[:8]))
+		cert.File = filepath.Join(op.cfg.TLSDir, fmt.Sprintf("%s.%x.pem", vhost.Stem(old.Domain), sum[:8]))
 		next := *old
 		next.Certificate = &cert
-		c, err := t.plan(next, keyPair)
+		c, err := op.plan(next, keyPair)
 		if err != nil {
 			return command.Result{}, err
 		}
@@ -90,7 +90,7 @@ func (s *Sites) Secure(ctx context.Context, job command.Job, args commandspec.SS
 	})
 }
 
-// refuseWrongNames lets an alias go uncovered, unless it is covered now.
+// refuseWrongNames fails unless the certificate covers the domain, and each alias that the current one covers.
 func refuseWrongNames(args commandspec.SSLApplyArgs, site record, cert *Certificate) error {
 	field := "certificate"
 	if args.Artifact != "" {
@@ -104,14 +104,14 @@ func refuseWrongNames(args commandspec.SSLApplyArgs, site record, cert *Certific
 	return nil
 }
 
-// refuseBusyPort keeps Apache from a port that another program holds. Its test
-// would pass, and the reload would end it.
-func (t *turn) refuseBusyPort(ctx context.Context) error {
-	secured := slices.ContainsFunc(t.records, func(r record) bool { return r.Certificate != nil })
-	if t.layout.Server != vhost.Apache || t.tree.LoadsSSL || secured {
+// refuseBusyPort fails if Apache would have to listen on a port that another program holds. Apache's configuration
+// test would pass, and Apache would then exit on the reload.
+func (op *operation) refuseBusyPort(ctx context.Context) error {
+	secured := slices.ContainsFunc(op.records, func(r record) bool { return r.Certificate != nil })
+	if op.layout.Server != vhost.Apache || op.tree.LoadsSSL || secured {
 		return nil
 	}
-	address := t.cfg.address(t.cfg.HTTPSPort)
+	address := op.cfg.address(op.cfg.HTTPSPort)
 	deadline := time.Now().Add(probeTimeout)
 	for {
 		conn, err := (&net.Dialer{Timeout: probeTimeout}).DialContext(ctx, "tcp", address)
@@ -120,10 +120,10 @@ func (t *turn) refuseBusyPort(ctx context.Context) error {
 		}
 		_ = conn.Close()
 		// Retry only after a repair, because Apache itself may not have released the port yet.
-		if len(t.repairs) == 0 || time.Now().After(deadline) {
+		if len(op.repairs) == 0 || time.Now().After(deadline) {
 			return fault.New(fault.Conflict, "another program listens on %s, where Apache must serve TLS; stop it, or set the agent's https_port", address)
 		}
-		if err := backoff.Sleep(ctx, probePause); err != nil {
+		if err := backoff.Sleep(ctx, probeInterval); err != nil {
 			return err
 		}
 	}
@@ -145,8 +145,8 @@ func (s *Sites) Serves(name string) bool {
 	})
 }
 
-// Publish has every site answer an HTTP-01 challenge, and checks that it does so
-// for the domain. It changes no configuration, so it needs no turn.
+// Publish makes every site answer an HTTP-01 challenge, and checks the answer for the domain.
+// It changes no configuration, so it does not take the change lock.
 func (s *Sites) Publish(ctx context.Context, domain, token, proof string) error {
 	path, err := s.challengeFile(token)
 	if err != nil {

@@ -17,15 +17,15 @@ import (
 	"github.com/yakgate/yakgate/internal/base/rows"
 )
 
-// tableFunctions are those of Bee's tables that take arguments.
+// tableFunctions returns the tables of Bee's SQL dialect that take arguments.
 func tableFunctions() []source {
-	onlyIf := func(may bool, usage string) error {
-		if may {
+	onlyIf := func(allowed bool, usage string) error {
+		if allowed {
 			return nil
 		}
 		return fault.Field("sql", "this table takes its arguments in parentheses: %s", usage)
 	}
-	leftToJobs := func(name string) source {
+	unsupported := func(name string) source {
 		return source{Table: Table{Name: name}, refuse: func(*query) error {
 			return fault.Field("sql", "%s changes the server, which a query does not; run a job, such as CONFIG_APPLY or SHELL", name)
 		}}
@@ -41,12 +41,12 @@ func tableFunctions() []source {
 			params: []string{"path", "start_index", "size"}, call: readFile,
 			refuse: func(q *query) error { return onlyIf(q.mayRead, "read_file('/etc/hosts', 0, 1024)") },
 		},
-		leftToJobs("write_file"), leftToJobs("mkdir"),
+		unsupported("write_file"), unsupported("mkdir"),
 	}
 }
 
-// whole reads an argument that is a whole number, if it was given.
-func whole(v rows.Value, what string, otherwise int64) (int64, error) {
+// intArg parses an integer argument. It returns otherwise if the argument was left out.
+func intArg(v rows.Value, what string, otherwise int64) (int64, error) {
 	if v.IsNull() {
 		return otherwise, nil
 	}
@@ -62,7 +62,7 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	if strings.TrimSpace(script) == "" || strings.ContainsRune(script, 0) {
 		return fault.Field("sql", "shell takes a text to run, with no NUL in it: shell('uptime', 10)")
 	}
-	seconds, err := whole(args[1], "the timeout of shell", 0)
+	seconds, err := intArg(args[1], "the timeout of shell", 0)
 	if err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	if seconds > 0 && seconds < int64(SQLTime/time.Second) {
 		defer time.AfterFunc(time.Duration(seconds)*time.Second, cancel).Stop()
 	}
-	out := &captured{Job: q.job, room: SQLTableBytes - q.readBytes, stop: cancel}
+	out := &capturingJob{Job: q.job, room: SQLTableBytes - q.readBytes, stop: cancel}
 	q.ran.Store(true)
 	_, err = shell.Run(ctx, out, script)
 	switch {
@@ -94,19 +94,20 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	return nil
 }
 
-// captured is a job whose output is kept, since the real job's is the query's result.
-type captured struct {
+// capturingJob buffers a script's output, because the real job's standard output carries the query's result.
+type capturingJob struct {
 	command.Job
 	text []byte
-	room int
+	room int // how many more bytes fit, or -1 once the output has overflowed
 	stop func()
 }
 
-func (c *captured) Stdout() io.Writer { return c }
-func (c *captured) Stderr() io.Writer { return io.Discard }
+func (c *capturingJob) Stdout() io.Writer { return c }
+func (c *capturingJob) Stderr() io.Writer { return io.Discard }
 
-func (c *captured) Write(p []byte) (int, error) {
-	if c.room = max(c.room-len(p), -1); c.room < 0 {
+func (c *capturingJob) Write(p []byte) (int, error) {
+	c.room = max(c.room-len(p), -1)
+	if c.room < 0 {
 		c.stop()
 	} else {
 		c.text = append(c.text, p...)
@@ -119,15 +120,15 @@ func readFile(_ *query, args []rows.Value, yield yielder) error {
 	if !filepath.IsAbs(path) {
 		return fault.Field("sql", "read_file takes an absolute path: read_file('/etc/hosts', 0, 1024)")
 	}
-	start, err := whole(args[1], "the start of read_file", 0)
+	start, err := intArg(args[1], "the start of read_file", 0)
 	if err != nil {
 		return err
 	}
-	size, err := whole(args[2], "the size of read_file", -1)
+	size, err := intArg(args[2], "the size of read_file", -1)
 	if err != nil {
 		return err
 	}
-	// Opening a device can act on it, and opening a pipe waits for a writer.
+	// Check the type before opening: opening a device can have side effects, and opening a pipe blocks.
 	info, err := os.Stat(path)
 	if err != nil {
 		return err
@@ -143,7 +144,7 @@ func readFile(_ *query, args []rows.Value, yield yielder) error {
 	if start < 0 {
 		start = max(0, info.Size()+start)
 	}
-	// The stated size is no guide: a file in /proc has none.
+	// Read one byte past the limit to detect a larger file. Stat cannot tell, because files in /proc report size 0.
 	if size < 0 || size > SQLValueBytes {
 		size = SQLValueBytes + 1
 	}

@@ -23,7 +23,7 @@ func TestShellGivesLinesAndRunsOnceForEachScript(t *testing.T) {
 		`SELECT line FROM shell('echo ' || p.n, 5), pair p`:                         `[["1"] ["2"]]`,
 		`SELECT line FROM pair CROSS JOIN shell('echo x | tee -a ` + witness + `')`: `[["x"] ["x"]]`,
 	} {
-		if got := querytest.Ask(t, query, sql); got.String() != want || !got.Changed {
+		if got := querytest.MustRun(t, query, sql); got.String() != want || !got.Changed {
 			t.Errorf("%s: got %s, %+v", sql, got, got.Result)
 		}
 	}
@@ -52,7 +52,7 @@ func TestShellAndReadFileAreOfferedOnlyToAJobThatHadLeaveForThem(t *testing.T) {
 		`SELECT * FROM read_file('/proc/version'), shell WHERE script = 'touch ` + witness + `'`,
 		`SELECT * FROM read_file WHERE path = '/proc/version'`,
 	} {
-		_, err := querytest.Try(t, Command(), sql)
+		_, err := querytest.Run(t, Command(), sql)
 		wantFault(t, sql, err, fault.InvalidArgs, "in parentheses")
 	}
 	if _, err := os.Stat(witness); err == nil {
@@ -74,12 +74,12 @@ func TestReadFileGivesAPartOfARegularFile(t *testing.T) {
 	for args, want := range map[string]string{
 		"": "0123456789", ", 2, 3": "234", ", -4, 99": "6789", ", -99, 2": "01", ", 8, -1": "89", ", 9223372036854775000, 5": "",
 	} {
-		got := querytest.Ask(t, query, "SELECT * FROM read_file('"+dir+"/digits'"+args+")")
+		got := querytest.MustRun(t, query, "SELECT * FROM read_file('"+dir+"/digits'"+args+")")
 		if row := got.Rows[0]; row[0].Text() != dir+"/digits" || row[1].Int() != 10 || row[2].Text() != want || got.Changed {
 			t.Errorf("%s: got %s", args, got)
 		}
 	}
-	if got := querytest.Ask(t, query, "SELECT content FROM read_file('/proc/self/stat')"); !strings.HasPrefix(got.Rows[0][0].Text(), strconv.Itoa(os.Getpid())+" (") {
+	if got := querytest.MustRun(t, query, "SELECT content FROM read_file('/proc/self/stat')"); !strings.HasPrefix(got.Rows[0][0].Text(), strconv.Itoa(os.Getpid())+" (") {
 		t.Errorf("a file with no size gave %s", got)
 	}
 	for args, want := range map[string]struct {
@@ -94,7 +94,7 @@ func TestReadFileGivesAPartOfARegularFile(t *testing.T) {
 		"":                  {fault.InvalidArgs, "absolute path"},
 		"'DIR/digits', 'a'": {fault.InvalidArgs, "whole number"},
 	} {
-		_, err := querytest.Try(t, query, fmt.Sprintf("SELECT * FROM read_file(%s)", strings.ReplaceAll(args, "DIR", dir)))
+		_, err := querytest.Run(t, query, fmt.Sprintf("SELECT * FROM read_file(%s)", strings.ReplaceAll(args, "DIR", dir)))
 		wantFault(t, args, err, want.code, want.says)
 	}
 }

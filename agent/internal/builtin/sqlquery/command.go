@@ -31,8 +31,8 @@ func Command(tables ...Table) command.Command {
 type engine struct {
 	spec commandspec.Spec
 	// idle holds a database for each query that may run now.
-	idle          chan *database
-	time, overrun time.Duration
+	idle             chan *database
+	timeout, overrun time.Duration
 	// driverErr is set if the SQLite driver is incompatible. Every query then fails with it.
 	driverErr error
 }
@@ -42,7 +42,7 @@ func newEngine(tables []Table, connHolder reflect.Type) *engine {
 	handle, driverErr := findHandleField(connHolder)
 	e := &engine{
 		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, SQLQueries),
-		time: SQLTime, overrun: SQLOverrun, driverErr: driverErr,
+		timeout: SQLTime, overrun: SQLOverrun, driverErr: driverErr,
 	}
 	sources := tableFunctions()
 	for _, t := range tables {
@@ -62,20 +62,20 @@ func (e *engine) command() command.Command { return command.New(e.spec, e.run) }
 
 // query is one run of one statement.
 type query struct {
-	// ctx is kept here because SQLite calls back with none.
+	// ctx is stored because SQLite's callbacks receive no context.
 	ctx context.Context
 	job command.Job
 	sql string
-	// mayRead and mayRun say whether the job had leave for read_file and for shell.
+	// mayRead and mayRun say whether the job is authorised to call read_file and shell.
 	mayRead, mayRun bool
-	ran             atomic.Bool
+	ran             atomic.Bool // whether shell ran a script
 	out             result
 
-	// The rest belongs to the goroutine that runs SQLite.
-	read      map[string][][]rows.Value // by table and arguments
+	// Only the goroutine that runs SQLite uses the remaining fields.
+	cache     map[string][][]rows.Value // by table and arguments
 	readBytes int
-	// refusal is our reason for an error, which SQLite would pass on as bare text.
-	refusal error
+	// callbackErr keeps the error of one of our callbacks, because SQLite would reduce it to plain text.
+	callbackErr error
 }
 
 func (e *engine) run(ctx context.Context, job command.Job, args commandspec.QueryArgs) (command.Result, error) {
@@ -92,11 +92,11 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 	case <-ctx.Done():
 		return command.Result{}, ctx.Err()
 	}
-	limited, cancel := context.WithTimeout(ctx, e.time)
+	limited, cancel := context.WithTimeout(ctx, e.timeout)
 	defer cancel()
 	spec := e.spec.For(job.Args())
 	q := &query{
-		ctx: limited, job: job, sql: statements[0], read: map[string][][]rows.Value{},
+		ctx: limited, job: job, sql: statements[0], cache: map[string][][]rows.Value{},
 		mayRead: slices.Contains(spec.Uses, commandspec.Shell), mayRun: !spec.ReadOnly,
 		out: result{to: job.Stdout(), maxRows: args.MaxRows},
 	}
@@ -109,7 +109,7 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 		err = ctx.Err()
 	case limited.Err() != nil:
 		summary.Truncated = rows.TimeLimit
-		err = fault.New(fault.Timeout, "the query was stopped at the limit of %s; ask for less", e.time)
+		err = fault.New(fault.Timeout, "the query was stopped at the limit of %s; ask for less", e.timeout)
 	case errors.Is(err, errNoMemory):
 		summary.Truncated = rows.MemoryLimit
 		err = fault.New(fault.LimitExceeded, "%w: this agent's queries may use %d MiB together; ask for less", err, SQLHeapBytes>>20)
@@ -118,7 +118,8 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 	if err != nil && (summary.Truncated == "" || summary.Rows == 0) {
 		return outcome, err
 	}
-	if outcome.Summary = fmt.Sprintf("%d rows", summary.Rows); summary.Rows == 1 {
+	outcome.Summary = fmt.Sprintf("%d rows", summary.Rows)
+	if summary.Rows == 1 {
 		outcome.Summary = "1 row"
 	}
 	if summary.Truncated != "" {
@@ -128,9 +129,9 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 	return outcome, err
 }
 
-// await runs a query, and gives its database back. SQLite looks for an interrupt
-// only between rows, so a job need not wait for ever: a query that overruns keeps
-// its database, which bounds how many can, and can no longer write or read.
+// await runs a query, and returns db to the pool when the query ends. SQLite checks for an interrupt only between
+// rows, so await gives up e.overrun after the query's context ends. An abandoned query can neither read nor write.
+// It keeps its database until it ends, which bounds the number of abandoned queries.
 func (e *engine) await(db *database, q *query) error {
 	done := make(chan error, 1)
 	go func() {
@@ -155,18 +156,18 @@ func (e *engine) await(db *database, q *query) error {
 	}
 }
 
-// result is a query's output, which its job can close while the query still runs.
+// result is a query's output. The job may close it while the query is still running.
 type result struct {
 	to      io.Writer
 	maxRows int
 
-	mu     sync.Mutex // guards the rest
+	mu     sync.Mutex // guards writer and closed
 	writer *rows.Writer
 	closed bool
 }
 
-// write writes the columns if it has not yet, and then the row unless that is nil.
-// A column of no declared type takes the type of its first value.
+// write writes the header on its first call, and then the row unless the row is nil.
+// A column with no declared type takes the type of its first value.
 func (r *result) write(columns []rows.Column, row []rows.Value) (err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -190,7 +191,8 @@ func (r *result) write(columns []rows.Column, row []rows.Value) (err error) {
 func (r *result) close() rows.Summary {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.closed = true; r.writer == nil {
+	r.closed = true
+	if r.writer == nil {
 		return rows.Summary{}
 	}
 	return r.writer.Summary()

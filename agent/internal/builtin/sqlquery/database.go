@@ -18,14 +18,13 @@ import (
 	"github.com/yakgate/yakgate/internal/base/rows"
 )
 
-// These are SQLite's words.
+// tooBig and errNoMemory repeat SQLite's own messages.
 const tooBig = "string or blob too big"
 
 var errNoMemory = errors.New("out of memory")
 
-// limitHeap sets the limit on memory, which SQLite has only for a whole process.
-// It holds only if SQLite counts its memory, and this build does not unless it is
-// told to before its first use.
+// limitHeap sets SQLite's memory limit, which applies to the whole process. The limit works only with memory
+// statistics, and this build of SQLite keeps those only if they are enabled before its first use.
 var limitHeap = sync.OnceValue(func() error {
 	tls := libc.NewTLS()
 	defer tls.Close()
@@ -38,8 +37,8 @@ var limitHeap = sync.OnceValue(func() error {
 	return nil
 })
 
-// database runs one query at a time, each on a new connection. Its driver is kept,
-// because the library never forgets what was registered on one.
+// database runs one query at a time, each on a new connection. It reuses its driver, because the library never frees
+// the modules and functions that are registered on a driver.
 type database struct {
 	sources []source
 	handle  handleField
@@ -104,20 +103,20 @@ func (d *database) run(q *query) error {
 	}))
 }
 
-// setup is the SQL that makes the tables that a query may mean, and then locks the
-// database. Making all of them would be most of the cost of a small query.
+// setup returns SQL that creates each table whose name occurs in the query, and then makes the database read-only.
+// Creating every table would be most of the cost of a small query.
 func (d *database) setup(q *query) string {
 	var script strings.Builder
 	text := strings.ToLower(q.sql)
 	for _, s := range d.sources {
-		if strings.Contains(text, s.Name) && s.refusal(q) == nil {
+		if strings.Contains(text, s.Name) && s.checkAllowed(q) == nil {
 			fmt.Fprintf(&script, "CREATE VIRTUAL TABLE %q USING %[1]q;", s.Name)
 		}
 	}
 	return script.String() + "PRAGMA query_only = 1"
 }
 
-// connection is the driver's own. database/sql would copy each value once more.
+// connection is the driver's own connection. Reading rows through database/sql would copy each value once more.
 type connection interface {
 	driver.QueryerContext
 	sqlite.AuthorizerRegisterer
@@ -136,7 +135,8 @@ func (q *query) stream(conn connection, handle uintptr) error {
 	var columns []rows.Column
 	for i, name := range found.Columns() {
 		column := rows.Column{Name: name, Type: rows.Unknown}
-		switch declared := rows.Type(strings.ToLower(found.(driver.RowsColumnTypeDatabaseTypeName).ColumnTypeDatabaseTypeName(i))); declared {
+		typeName := found.(driver.RowsColumnTypeDatabaseTypeName).ColumnTypeDatabaseTypeName(i)
+		switch declared := rows.Type(strings.ToLower(typeName)); declared {
 		case rows.Integer, rows.Real, rows.Text, rows.Blob:
 			column.Type = declared
 		}
@@ -153,7 +153,8 @@ func (q *query) stream(conn connection, handle uintptr) error {
 			return err
 		}
 		for i := range raw {
-			row[i], raw[i] = fromDriver(raw[i]), nil
+			row[i] = fromDriver(raw[i])
+			raw[i] = nil
 		}
 		if err := q.out.write(columns, row); err != nil {
 			return err
@@ -165,27 +166,28 @@ func onlySelect() error {
 	return fault.New(fault.InvalidArgs, "not authorized: a query can only SELECT, with no ATTACH, pragma or write; to change a server, run a job").With("field", "sql")
 }
 
-// authorize is asked about everything that a statement would do, before it does any.
+// authorize is SQLite's authorizer callback. SQLite calls it for each action of a statement, before running any.
 func (q *query) authorize(action sqlite.AuthorizerActionCode, table, function, _, _ string) sqlite.AuthorizerReturnCode {
 	switch action {
 	case sqlite.AuthSelect, sqlite.AuthRecursive:
 		return sqlite.AuthorizerOK
 	case sqlite.AuthRead:
 		// These built-in tables run pragmas, or show the database's raw pages.
-		if table = strings.ToLower(table); !strings.HasPrefix(table, "pragma_") && table != "sqlite_dbpage" && table != "dbstat" {
+		table = strings.ToLower(table)
+		if !strings.HasPrefix(table, "pragma_") && table != "sqlite_dbpage" && table != "dbstat" {
 			return sqlite.AuthorizerOK
 		}
 	case sqlite.AuthFunction:
-		if withheld(strings.ToLower(function)) {
+		if isForbiddenFunction(strings.ToLower(function)) {
 			return sqlite.AuthorizerDeny // SQLite's message names the function.
 		}
 		return sqlite.AuthorizerOK
 	}
-	q.refusal = onlySelect()
+	q.callbackErr = onlySelect()
 	return sqlite.AuthorizerDeny
 }
 
-// explain turns the driver's error into SQLite's own words.
+// explain turns the driver's error into a fault. The fault keeps SQLite's message, without the driver's additions.
 func (d *database) explain(err error) error {
 	e, ok := errors.AsType[*sqlite.Error](err)
 	switch {
@@ -193,8 +195,8 @@ func (d *database) explain(err error) error {
 		return fault.Field("sql", "%w; a query takes no parameters, so write the value itself", err)
 	case !ok:
 		return err
-	case d.current.refusal != nil:
-		return d.current.refusal
+	case d.current.callbackErr != nil:
+		return d.current.callbackErr
 	case e.Code()&0xff == sqlite3.SQLITE_NOMEM:
 		return errNoMemory
 	case e.Code() == sqlite3.SQLITE_TOOBIG || strings.HasSuffix(e.Error(), ": "+tooBig+" (1)"):
@@ -204,7 +206,7 @@ func (d *database) explain(err error) error {
 	if typed, ok := strings.CutPrefix(message, "no such table: "); ok {
 		var names []string
 		for _, s := range d.sources {
-			if err := s.refusal(d.current); err != nil && strings.EqualFold(strings.TrimPrefix(typed, "main."), s.Name) {
+			if err := s.checkAllowed(d.current); err != nil && strings.EqualFold(strings.TrimPrefix(typed, "main."), s.Name) {
 				return err
 			}
 			names = append(names, s.Name)

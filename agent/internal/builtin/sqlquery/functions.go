@@ -13,16 +13,17 @@ import (
 	"modernc.org/sqlite"
 )
 
-// withheld says which of SQLite's functions a query may not call: those that load
-// code or belong to extensions, and those that can take minutes over one value.
-func withheld(name string) bool {
+// isForbiddenFunction reports whether a query may not call one of SQLite's functions. The forbidden functions load
+// code, belong to extensions, or can take minutes over one value.
+func isForbiddenFunction(name string) bool {
+	hasPrefix := func(prefix string) bool { return strings.HasPrefix(name, prefix) }
 	return slices.Contains([]string{"load_extension", "sqlite_log", "json_patch", "jsonb_patch", "unhex"}, name) ||
-		slices.ContainsFunc([]string{"fts", "rtree", "geopoly"}, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+		slices.ContainsFunc([]string{"fts", "rtree", "geopoly"}, hasPrefix)
 }
 
 type function func(args []driver.Value) (driver.Value, error)
 
-// registerFunctions adds functions that all give NULL if an argument is NULL.
+// registerFunctions adds our scalar functions. Each returns NULL if any argument is NULL.
 func registerFunctions(d *sqlite.Driver) (err error) {
 	add := func(name string, arity int32, f function) {
 		err = errors.Join(err, d.RegisterDeterministicScalarFunction(name, arity,
@@ -33,14 +34,14 @@ func registerFunctions(d *sqlite.Driver) (err error) {
 				return f(args)
 			}))
 	}
-	// SQLite's own take time in the product of their arguments' lengths, and cannot
-	// be interrupted. These give the same answers in time that grows with the sum.
+	// SQLite's own versions of these take quadratic time, and cannot be interrupted.
+	// The replacements give the same answers in linear time.
 	add("instr", 2, instr)
 	add("replace", 3, replace)
 	add("trim", 2, trimWith(strings.TrimFunc))
 	add("ltrim", 2, trimWith(strings.TrimLeftFunc))
 	add("rtrim", 2, trimWith(strings.TrimRightFunc))
-	// Bee's queries take the lines of shell apart with these.
+	// Bee's queries use these to parse the output of shell.
 	add("split_space", 1, splitWith(strings.Fields))
 	add("split_csv", 1, splitWith(splitCSV))
 	add("split_timespan", 1, splitTimespan)
@@ -89,7 +90,7 @@ func trimWith(trim func(string, func(rune) bool) string) function {
 	}
 }
 
-// splitWith gives a JSON array, which SQLite's own functions can read too.
+// splitWith makes a function that returns a JSON array, so SQLite's JSON functions can read the result too.
 func splitWith(split func(string) []string) function {
 	return func(args []driver.Value) (driver.Value, error) {
 		list, err := json.Marshal(split(asText(args[0])))
@@ -120,12 +121,13 @@ func splitTimespan(args []driver.Value) (driver.Value, error) {
 		if err != nil || unit == 0 {
 			return nil, fmt.Errorf("split_timespan: %.40q is not HOURS:MINUTES:SECONDS", asText(args[0]))
 		}
-		seconds, unit = seconds+n*unit, unit/60
+		seconds += n * unit
+		unit /= 60
 	}
 	return seconds, nil
 }
 
-// get is get(list, index, type, default).
+// get implements get(list, index, type, default). A negative index counts from the end of the list.
 func get(args []driver.Value) (driver.Value, error) {
 	var list []string
 	index, err := strconv.Atoi(asText(args[1]))

@@ -44,7 +44,7 @@ func TestAnIncompatibleDriverRefusesQueriesAndOpensNoDatabase(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			e := newEngine(nil, c.holder)
-			_, err := querytest.Try(t, e.command(), "SELECT 1")
+			_, err := querytest.Run(t, e.command(), "SELECT 1")
 			wantFault(t, "SELECT 1", err, fault.CapabilityMissing, c.cause)
 			wantFault(t, "SELECT 1", err, fault.CapabilityMissing, driverRemedy)
 			for range SQLQueries {
@@ -66,6 +66,6 @@ func TestTheHandleIsReadOnlyFromTheTypeThatWasChecked(t *testing.T) {
 		t.Errorf("got %d, %v", handle, err)
 	}
 	// The check at start passes, and then the real driver opens a connection of another type.
-	_, err = querytest.Try(t, newEngine(nil, holder).command(), "SELECT 1")
+	_, err = querytest.Run(t, newEngine(nil, holder).command(), "SELECT 1")
 	wantFault(t, "SELECT 1", err, fault.CapabilityMissing, "a connection of an unexpected type")
 }

@@ -2,22 +2,21 @@ package sqlquery
 
 import "time"
 
-// SQL on an agent.
+// Running SQL on an agent.
 const (
-	// SQLTime is how long one query may run, unless its job's timeout is shorter. It is
-	// under a fleet query's usual timeout, so that a result can say that it was cut off.
+	// SQLTime is how long one query may run, unless its job's timeout is shorter. It is less than a fleet query's
+	// default timeout, so that the agent has time to report a truncated result.
 	SQLTime = 25 * time.Second
-	// SQLOverrun is how long a job waits for a query that has been told to stop. It
-	// is more than ending a program takes.
+	// SQLOverrun is how long a job waits for an interrupted query to stop. It is longer than killing a program takes.
 	SQLOverrun = 10 * time.Second
-	// SQLValueBytes is for one text or blob, also one that a query only works on.
+	// SQLValueBytes is the size of the largest text or blob, including intermediate values.
 	SQLValueBytes = 1 << 20
-	// SQLPatternBytes is for a LIKE or GLOB pattern, whose match cannot be interrupted.
+	// SQLPatternBytes is the size of the largest LIKE or GLOB pattern. A match cannot be interrupted.
 	SQLPatternBytes = 512
 	// SQLHeapBytes is all the memory that SQLite may hold in one agent's process.
 	SQLHeapBytes = 32 << 20
-	// SQLTableBytes is what one query may read from tables, files and programs.
+	// SQLTableBytes is how much one query may read from tables, files and programs.
 	SQLTableBytes = 16 << 20
-	// SQLQueries is how many queries one agent runs at once. The others wait their turn.
+	// SQLQueries is how many queries one agent runs at once. Further queries wait.
 	SQLQueries = 4
 )

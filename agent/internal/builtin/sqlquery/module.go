@@ -20,13 +20,13 @@ type yielder = func(row ...rows.Value) bool
 type source struct {
 	Table
 	params []string
-	// refuse, if set, says why the table is not offered to a query.
+	// refuse, if set, returns an error if the query may not use the table.
 	refuse func(q *query) error
-	// call gets NULL for an argument that was left out.
+	// call yields the table's rows. An argument that was left out is NULL.
 	call func(q *query, args []rows.Value, yield yielder) error
 }
 
-func (s *source) refusal(q *query) error {
+func (s *source) checkAllowed(q *query) error {
 	if s.refuse == nil {
 		return nil
 	}
@@ -36,16 +36,16 @@ func (s *source) refusal(q *query) error {
 // rowsOf reads a table once for each list of arguments, however often a join scans it.
 func (q *query) rowsOf(s *source, args []rows.Value) (all [][]rows.Value, err error) {
 	key := fmt.Sprint(s.Name, args)
-	if known, ok := q.read[key]; ok {
+	if known, ok := q.cache[key]; ok {
 		return known, nil
 	}
-	// A panic that passed through SQLite would leave its memory allocated for ever.
+	// A panic that unwound through SQLite would leak SQLite's memory.
 	defer func() {
 		if p := recover(); p != nil {
 			err = fault.New(fault.Internal, "the table %s panicked: %v", s.Name, p)
 		}
 	}()
-	const valueBytes = 48 // what a value takes beside its text
+	const valueBytes = 48 // the memory that a value uses, not counting its text
 	q.readBytes += len(key) + valueBytes
 	stop := func() error {
 		if q.readBytes > SQLTableBytes {
@@ -60,23 +60,23 @@ func (q *query) rowsOf(s *source, args []rows.Value) (all [][]rows.Value, err er
 		for _, v := range row {
 			q.readBytes += valueBytes + len(v.Text())
 		}
-		// A row that is short has NULL in its last columns.
-		whole := make([]rows.Value, len(s.Columns))
-		copy(whole, row)
-		all = append(all, whole)
+		// A short row is padded with NULL.
+		padded := make([]rows.Value, len(s.Columns))
+		copy(padded, row)
+		all = append(all, padded)
 		return stop() == nil
 	})
 	if _, ours := errors.AsType[*fault.Error](err); err != nil && !ours {
 		err = fault.New(fault.ExecutionFailed, "read the table %s: %w", s.Name, err)
 	}
-	if err = cmp.Or(stop(), err); err != nil {
+	if err := cmp.Or(stop(), err); err != nil {
 		return nil, err
 	}
-	q.read[key] = all
+	q.cache[key] = all
 	return all, nil
 }
 
-// catalog is the table that describes the others, since a query can run no pragma.
+// catalog returns the table that describes the other tables. It is needed because a query cannot run a pragma.
 func catalog(sources []source) source {
 	return source{
 		Table: Table{Name: "table_columns", Columns: Columns("table_name text, name text, type text, extra integer")},
@@ -93,14 +93,14 @@ func catalog(sources []source) source {
 
 func (s *source) isExtra(column int) bool { return column >= len(s.Columns)-s.Extra }
 
-// module shows a source to SQLite, as a virtual table.
+// module exposes a source to SQLite as a virtual table.
 type module struct {
 	source
 	db *database
 }
 
 func (m *module) fail(err error) error {
-	m.db.current.refusal = err
+	m.db.current.callbackErr = err
 	return err
 }
 
@@ -133,10 +133,10 @@ func (m *module) Create(ctx vtab.Context, _ []string) (vtab.Table, error) {
 	return m, nil
 }
 
-// unusable marks a plan in which an argument's value is not known in time.
+// unusable marks a plan in which an argument's value is not yet known when the table is read.
 const unusable = -1
 
-// BestIndex asks for the arguments, and numbers the plan with a bit for each that was given.
+// BestIndex asks SQLite to pass the arguments to Filter. The plan's number has one bit for each given argument.
 func (m *module) BestIndex(info *vtab.IndexInfo) error {
 	info.EstimatedCost, info.EstimatedRows = 100, 100
 	given := 0
@@ -144,11 +144,13 @@ func (m *module) BestIndex(info *vtab.IndexInfo) error {
 		names := func(c vtab.Constraint) bool { return c.Column == column && c.Op == vtab.OpEQ }
 		i := slices.IndexFunc(info.Constraints, func(c vtab.Constraint) bool { return names(c) && c.Usable })
 		if i >= 0 {
-			info.Constraints[i].ArgIndex, info.Constraints[i].Omit = given, true
+			info.Constraints[i].ArgIndex = given
+			info.Constraints[i].Omit = true
 			info.IdxNum |= 1 << column
 			given++
 		} else if slices.ContainsFunc(info.Constraints, names) {
-			info.IdxNum, info.EstimatedCost, info.EstimatedRows = unusable, 1e50, math.MaxInt32
+			info.IdxNum = unusable
+			info.EstimatedCost, info.EstimatedRows = 1e50, math.MaxInt32
 			break
 		}
 	}
@@ -167,13 +169,16 @@ func (c *cursor) Filter(plan int, _ string, given []vtab.Value) (err error) {
 	if plan == unusable {
 		return m.fail(fault.Field("sql", "the arguments of %s come from a table that is read after it; put that table first", m.Name))
 	}
-	c.args, c.at = make([]rows.Value, len(m.params)), 0
+	c.args = make([]rows.Value, len(m.params))
+	c.at = 0
 	for i := range c.args {
 		if plan&(1<<i) != 0 {
-			c.args[i], given = fromDriver(given[0]), given[1:]
+			c.args[i] = fromDriver(given[0])
+			given = given[1:]
 		}
 	}
-	if c.rows, err = m.db.current.rowsOf(&m.source, c.args); err != nil {
+	c.rows, err = m.db.current.rowsOf(&m.source, c.args)
+	if err != nil {
 		return m.fail(err)
 	}
 	return nil

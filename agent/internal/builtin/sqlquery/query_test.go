@@ -46,10 +46,10 @@ func wantFault(t *testing.T, sql string, err error, code fault.Code, says string
 	}
 }
 
-// patient is a QUERY that reaches its other limits before the one on time, however busy the machine.
-func patient(tables ...Table) command.Command {
+// withLongTimeout returns a QUERY that reaches its other limits before the time limit, however busy the machine is.
+func withLongTimeout(tables ...Table) command.Command {
 	e := newEngine(tables, reflect.TypeFor[sqlite.Backup]())
-	e.time = 5 * time.Minute
+	e.timeout = 5 * time.Minute
 	return e.command()
 }
 
@@ -71,7 +71,7 @@ func TestSelectsGiveTheirRows(t *testing.T) {
 		`VALUES (9223372036854775807, 1e999, 2.0, x'', x'00ff', NULL)`: `[[9223372036854775807 9e999 2.0 {"blob":""} {"blob":"AP8="} null]]`,
 		`SELECT CAST(x'61ff0062' AS TEXT), '2020-01-02 03:04:05'`:      `[["a�\u0000b" "2020-01-02 03:04:05"]]`,
 	} {
-		if got := querytest.Ask(t, query, sql); got.String() != want || got.Truncated != "" || got.Changed {
+		if got := querytest.MustRun(t, query, sql); got.String() != want || got.Truncated != "" || got.Changed {
 			t.Errorf("%s: got %s, %+v", sql, got, got.Result)
 		}
 	}
@@ -83,7 +83,7 @@ func TestAColumnHasItsDeclaredTypeOrThatOfItsFirstValue(t *testing.T) {
 		"n = 2": "[{n integer} {label text} {rare real} {half real} {NULL unknown}]",
 		"n = 3": "[{n integer} {label text} {rare real} {half unknown} {NULL unknown}]",
 	} {
-		if got := querytest.Ask(t, query, "SELECT *, rare, n/2.0 AS half, NULL FROM pair WHERE "+where).Columns; fmt.Sprint(got) != want {
+		if got := querytest.MustRun(t, query, "SELECT *, rare, n/2.0 AS half, NULL FROM pair WHERE "+where).Columns; fmt.Sprint(got) != want {
 			t.Errorf("%s: got %v", where, got)
 		}
 	}
@@ -95,9 +95,9 @@ func TestATableIsReadOnlyIfUsedAndOnceAQuery(t *testing.T) {
 		yield(rows.Int(reads.Add(1)))
 		return nil
 	}))
-	querytest.Ask(t, query, "SELECT * FROM pair")
+	querytest.MustRun(t, query, "SELECT * FROM pair")
 	for _, want := range []string{"[[1 1] [1 1]]", "[[2 2] [2 2]]"} {
-		if got := querytest.Ask(t, query, "SELECT a.n, b.n FROM pair CROSS JOIN counted a CROSS JOIN counted b"); got.String() != want {
+		if got := querytest.MustRun(t, query, "SELECT a.n, b.n FROM pair CROSS JOIN counted a CROSS JOIN counted b"); got.String() != want {
 			t.Errorf("got %s, want %s", got, want)
 		}
 	}
@@ -112,7 +112,7 @@ func TestAnErrorComesInSQLitesWords(t *testing.T) {
 		`SELECT * FROM pairs`:   `no such table: pairs (did you mean "pair"?)`,
 		`SELECT abs(-9223372036854775806 - n) FROM pair`: `integer overflow`,
 	} {
-		if _, err := querytest.Try(t, query, sql); !fault.Is(err, fault.InvalidArgs) || err.Error() != want {
+		if _, err := querytest.Run(t, query, sql); !fault.Is(err, fault.InvalidArgs) || err.Error() != want {
 			t.Errorf("%s: got %v", sql, err)
 		}
 	}
@@ -123,12 +123,12 @@ func TestABrokenTableFailsOnlyItsQuery(t *testing.T) {
 		table("failing", func(context.Context, yielder) error { return errors.New("no disk") }),
 		table("panicking", func(context.Context, yielder) error { panic("oops") }))
 	for range SQLQueries + 1 {
-		_, err := querytest.Try(t, query, "SELECT * FROM failing")
+		_, err := querytest.Run(t, query, "SELECT * FROM failing")
 		wantFault(t, "failing", err, fault.ExecutionFailed, "read the table failing: no disk")
-		_, err = querytest.Try(t, query, "SELECT * FROM panicking")
+		_, err = querytest.Run(t, query, "SELECT * FROM panicking")
 		wantFault(t, "panicking", err, fault.Internal, "oops")
 	}
-	querytest.Ask(t, query, "SELECT * FROM pair")
+	querytest.MustRun(t, query, "SELECT * FROM pair")
 }
 
 func TestAQueryCanOnlySelect(t *testing.T) {
@@ -162,7 +162,7 @@ func TestAQueryCanOnlySelect(t *testing.T) {
 		"SELECT " + strings.Repeat("(", 50_000):            "",
 		"SELECT 'a' LIKE '" + strings.Repeat("%", SQLPatternBytes+1) + "'": "pattern too complex",
 	} {
-		_, err := querytest.Try(t, query, sql)
+		_, err := querytest.Run(t, query, sql)
 		wantFault(t, sql, err, fault.InvalidArgs, says)
 	}
 	if made, _ := os.ReadDir(dir); len(made) > 0 {
@@ -171,11 +171,11 @@ func TestAQueryCanOnlySelect(t *testing.T) {
 }
 
 func TestAnEndlessResultIsCutOffAndSaysSo(t *testing.T) {
-	query := patient()
-	if got := querytest.Ask(t, query, endless+"SELECT n FROM r"); len(got.Rows) != rows.SQLRows || got.Truncated != rows.RowLimit {
+	query := withLongTimeout()
+	if got := querytest.MustRun(t, query, endless+"SELECT n FROM r"); len(got.Rows) != rows.SQLRows || got.Truncated != rows.RowLimit {
 		t.Errorf("%d rows, cut by %q", len(got.Rows), got.Truncated)
 	}
-	got := querytest.Ask(t, query, endless+"SELECT zeroblob(300000) FROM r")
+	got := querytest.MustRun(t, query, endless+"SELECT zeroblob(300000) FROM r")
 	if got.Truncated != rows.ByteLimit || got.Summary != "2 rows, cut off at the limit on bytes" {
 		t.Errorf("got %+v", got.Result)
 	}
@@ -188,10 +188,10 @@ func TestAnEndlessResultIsCutOffAndSaysSo(t *testing.T) {
 func TestAnEndlessQueryEndsAtTheTimeLimit(t *testing.T) {
 	slow(t)
 	e := newEngine(nil, reflect.TypeFor[sqlite.Backup]())
-	e.time, e.overrun = time.Second, 20*time.Second
-	_, err := querytest.Try(t, e.command(), endless+"SELECT count(*) FROM r")
+	e.timeout, e.overrun = time.Second, 20*time.Second
+	_, err := querytest.Run(t, e.command(), endless+"SELECT count(*) FROM r")
 	wantFault(t, "no row", err, fault.Timeout, "limit of 1s")
-	if got := querytest.Ask(t, e.command(), endless+"SELECT n FROM r WHERE n < 3"); got.String() != "[[1] [2]]" || got.Truncated != rows.TimeLimit {
+	if got := querytest.MustRun(t, e.command(), endless+"SELECT n FROM r WHERE n < 3"); got.String() != "[[1] [2]]" || got.Truncated != rows.TimeLimit {
 		t.Errorf("got %s, cut by %q", got, got.Truncated)
 	}
 	// A query that had only been left behind would never give its database back.
@@ -230,14 +230,14 @@ func TestQueriesWaitTheirTurnAndAJobEndsEvenIfItsQueryHangs(t *testing.T) {
 		t.Errorf("one query too many gave %v", err)
 	}
 	close(release)
-	querytest.Ask(t, e.command(), "SELECT 1")
+	querytest.MustRun(t, e.command(), "SELECT 1")
 	for range SQLQueries {
 		<-e.idle
 	}
 }
 
 func TestHugeValuesAndTablesEndAtTheirLimits(t *testing.T) {
-	query := patient(table("flood", func(_ context.Context, yield yielder) error {
+	query := withLongTimeout(table("flood", func(_ context.Context, yield yielder) error {
 		for label := rows.String(strings.Repeat("x", 1000)); yield(rows.Int(1), label); {
 			continue
 		}
@@ -250,19 +250,19 @@ func TestHugeValuesAndTablesEndAtTheirLimits(t *testing.T) {
 		"WITH RECURSIVE r(s) AS (SELECT 'x' UNION ALL SELECT s||s FROM r) SELECT max(s) FROM r": "string or blob too big",
 		"SELECT count(*) FROM flood":                                                            "from its tables",
 	} {
-		_, err := querytest.Try(t, query, sql)
+		_, err := querytest.Run(t, query, sql)
 		wantFault(t, sql, err, fault.LimitExceeded, says)
 	}
 }
 
 func TestMemoryIsLimitedAndGivenBack(t *testing.T) {
 	slow(t)
-	query := patient()
+	query := withLongTimeout()
 	// It is finite, and would succeed if a sort could spill to a file.
 	const sort = "SELECT n, zeroblob(100000)||n FROM (SELECT n FROM r LIMIT 2000) ORDER BY 2"
-	_, err := querytest.Try(t, query, endless+sort)
+	_, err := querytest.Run(t, query, endless+sort)
 	wantFault(t, sort, err, fault.LimitExceeded, "out of memory")
-	if got := querytest.Ask(t, query, endless+"SELECT 0, 0 UNION ALL SELECT * FROM ("+sort+" LIMIT 1999)"); len(got.Rows) != 1 || got.Truncated != rows.MemoryLimit {
+	if got := querytest.MustRun(t, query, endless+"SELECT 0, 0 UNION ALL SELECT * FROM ("+sort+" LIMIT 1999)"); len(got.Rows) != 1 || got.Truncated != rows.MemoryLimit {
 		t.Errorf("%d rows, cut by %q", len(got.Rows), got.Truncated)
 	}
 	tls := libc.NewTLS()
@@ -278,7 +278,7 @@ func TestTheReplacedFunctionsAnswerAsSQLitesOwn(t *testing.T) {
 	for _, call := range []string{"instr(a,b)", "replace(a,b,'<>')", "trim(a,b)", "ltrim(a,b)", "rtrim(a,b)", "trim(a)"} {
 		list := "(VALUES (" + strings.Join(values, "),(") + "))"
 		sql := "SELECT group_concat(quote(" + call + "), ' ') FROM (SELECT x.column1 a, y.column1 b FROM " + list + " x CROSS JOIN " + list + " y)"
-		got := querytest.Ask(t, query, sql).Rows[0][0].Text()
+		got := querytest.MustRun(t, query, sql).Rows[0][0].Text()
 		var want string
 		if err := own.QueryRow(sql).Scan(&want); err != nil || !slices.Equal(strings.Fields(got), strings.Fields(want)) {
 			t.Errorf("%s: %v\n got %s\nwant %s", call, err, got, want)
@@ -289,7 +289,7 @@ func TestTheReplacedFunctionsAnswerAsSQLitesOwn(t *testing.T) {
 func TestSearchingALongTextForALongTextEnds(t *testing.T) {
 	const sql = `SELECT instr(a, b), length(replace(a, b, '')), length(trim(a, c)) FROM (SELECT
 		hex(zeroblob(500000)) a, hex(zeroblob(250000))||'1' b, printf('%.*c0', 80000, 'x') c)`
-	if got := querytest.Ask(t, Command(), sql); got.String() != "[[0 1000000 0]]" {
+	if got := querytest.MustRun(t, Command(), sql); got.String() != "[[0 1000000 0]]" {
 		t.Errorf("got %s", got)
 	}
 }
@@ -297,10 +297,10 @@ func TestSearchingALongTextForALongTextEnds(t *testing.T) {
 func TestBeesFunctionsTakeALineApart(t *testing.T) {
 	const sql = `SELECT get(l, 0, 'TEXT', ''), get(l, 1, 'INT', 0), get(l, -1, 'REAL', 0), get(l, 9, 'INT', 7),
 		split_csv('a, ''b,c'',,d'), split_timespan(' 01:02:03') FROM (SELECT split_space(' sda  12 0.5') l)`
-	if got := querytest.Ask(t, Command(), sql); got.String() != `[["sda" 12 0.5 7 "[\"a\",\"b,c\",\"\",\"d\"]" 3723]]` {
+	if got := querytest.MustRun(t, Command(), sql); got.String() != `[["sda" 12 0.5 7 "[\"a\",\"b,c\",\"\",\"d\"]" 3723]]` {
 		t.Errorf("got %s", got)
 	}
-	_, err := querytest.Try(t, Command(), `SELECT get(split_space('a'), 0, 'INT', 0)`)
+	_, err := querytest.Run(t, Command(), `SELECT get(split_space('a'), 0, 'INT', 0)`)
 	wantFault(t, "get", err, fault.InvalidArgs, `"a" is not of type INT`)
 }
 

@@ -18,12 +18,12 @@ type Table struct {
 	Columns []rows.Column
 	// Extra is how many of the last columns SELECT * leaves out.
 	Extra int
-	// Rows passes each row to yield, a value for each column, and stops when that
-	// returns false or ctx ends. Its error fails the query. Queries run side by side.
+	// Rows passes each row to yield, with a value for each column. It stops when yield returns false or ctx ends.
+	// An error from Rows fails the query. Rows must be safe for concurrent use.
 	Rows func(ctx context.Context, yield func(row ...rows.Value) bool) error
 }
 
-// Columns reads a list such as "name text, size integer".
+// Columns parses a list such as "name text, size integer".
 func Columns(list string) []rows.Column {
 	var columns []rows.Column
 	for item := range strings.SplitSeq(list, ",") {
@@ -33,10 +33,10 @@ func Columns(list string) []rows.Column {
 	return columns
 }
 
-// Time spells a moment as SQLite's datetime() does, so that the two compare.
+// Time formats a time as SQLite's datetime() does, so that a query can compare the two.
 func Time(t time.Time) rows.Value { return rows.String(t.UTC().Format(time.DateTime)) }
 
-// Optional is a text, or NULL if that is empty.
+// Optional returns a text value, or NULL for the empty string.
 func Optional(text string) rows.Value {
 	if text == "" {
 		return rows.Value{}

@@ -26,41 +26,41 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// purchase is one order at a CA. It drives lego's protocol layer itself, because
-// the layer above logs to stdout, asks the system's DNS and cannot be cancelled.
-type purchase struct {
+// acmeOrder is one order at a CA. It uses lego's protocol layer directly, because lego's higher layer logs to stdout,
+// queries the system's DNS and cannot be cancelled.
+type acmeOrder struct {
 	*Certificates
-	job  command.Job
-	want issued
-	line *line
-	ca   *api.Core
+	job       command.Job
+	want      issued
+	transport *caTransport
+	ca        *api.Core
 }
 
 // obtain gets a new certificate, with a new key.
-func (c *Certificates) obtain(ctx context.Context, job command.Job, want issued) (pair, error) {
+func (c *Certificates) obtain(ctx context.Context, job command.Job, want issued) (keyPair, error) {
 	roots, err := c.roots()
 	if err != nil {
-		return pair{}, err
+		return keyPair{}, err
 	}
-	p := &purchase{Certificates: c, job: job, want: want, line: newLine(ctx, roots)}
-	defer p.line.transport.CloseIdleConnections()
+	p := &acmeOrder{Certificates: c, job: job, want: want, transport: newCATransport(ctx, roots)}
+	defer p.transport.base.CloseIdleConnections()
 	chain, key, err := p.run(ctx)
 	if err != nil {
-		return pair{}, p.line.explain(err, c.now())
+		return keyPair{}, p.transport.explain(err, c.now())
 	}
-	got, err := checkPair(chain, key, roots, c.now())
+	got, err := checkKeyPair(chain, key, roots, c.now())
 	if err == nil && !slices.Equal(got.describe("").Domains, want.Domains) {
 		err = fmt.Errorf("it is for %q", got.describe("").Domains)
 	}
 	if err != nil {
-		return pair{}, fault.New(fault.ExecutionFailed, "the CA sent a certificate that cannot be used: %s", err.Error())
+		return keyPair{}, fault.New(fault.ExecutionFailed, "the CA sent a certificate that cannot be used: %s", err.Error())
 	}
 	return got, nil
 }
 
-func (p *purchase) run(ctx context.Context) (chain, key string, err error) {
+func (p *acmeOrder) run(ctx context.Context) (chain, key string, err error) {
 	p.job.Step("account", "signing in at "+p.want.Directory)
-	if err := p.signIn(ctx); err != nil {
+	if err := p.register(ctx); err != nil {
 		return "", "", err
 	}
 	p.job.Step("order", "ordering a certificate for "+p.want.Name)
@@ -68,29 +68,30 @@ func (p *purchase) run(ctx context.Context) (chain, key string, err error) {
 	if err != nil {
 		return "", "", err
 	}
-	err = p.prove(ctx, order.Authorizations)
-	if err = errors.Join(err, p.withdraw(ctx, p.job)); err != nil {
+	err = p.authorize(ctx, order.Authorizations)
+	if err := errors.Join(err, p.withdraw(ctx, p.job)); err != nil {
 		return "", "", err
 	}
 	p.job.Step("finalize", "asking the CA to sign")
 	return p.finalize(ctx, order)
 }
 
-// account is the key by which a CA knows this host and one contact address.
+// account is the stored key of an ACME account. The host has one for each CA and contact address.
 type account struct {
 	Format int    `json:"format"`
 	Key    string `json:"key"`
 }
 
-// signIn registers the account's key. A CA that knows the key answers with the
-// account that it has, so nothing else need be stored.
-func (p *purchase) signIn(ctx context.Context) error {
+// register registers the account's key. A CA that already knows the key returns the existing account, so only the
+// key has to be stored.
+func (p *acmeOrder) register(ctx context.Context) error {
 	key, err := p.accountKey()
 	if err != nil {
 		return err
 	}
-	client := &http.Client{Transport: p.line}
-	if p.ca, err = api.New(client, "yak-agent", p.want.Directory, "", key); err != nil {
+	client := &http.Client{Transport: p.transport}
+	p.ca, err = api.New(client, "yak-agent", p.want.Directory, "", key)
+	if err != nil {
 		return err
 	}
 	request := acme.Account{TermsOfServiceAgreed: true}
@@ -101,7 +102,7 @@ func (p *purchase) signIn(ctx context.Context) error {
 	return err
 }
 
-func (p *purchase) accountKey() (crypto.Signer, error) {
+func (p *acmeOrder) accountKey() (crypto.Signer, error) {
 	sum := sha256.Sum256([]byte(p.want.Directory + " " + strings.ToLower(p.want.Email)))
 	path := filepath.Join(p.dir, "accounts", fmt.Sprintf("%x.json", sum[:12]))
 	var stored account
@@ -132,8 +133,8 @@ func newKey() (crypto.Signer, string, error) {
 	return key, text, err
 }
 
-// prove meets the challenge of each authorization that is not valid already.
-func (p *purchase) prove(ctx context.Context, authorizations []string) error {
+// authorize completes the challenge of each authorization that is not yet valid.
+func (p *acmeOrder) authorize(ctx context.Context, authorizations []string) error {
 	if len(authorizations) > wirelimit.SiteNames {
 		return fmt.Errorf("it asks for %d authorizations", len(authorizations))
 	}
@@ -147,7 +148,7 @@ func (p *purchase) prove(ctx context.Context, authorizations []string) error {
 		if authz.Status == acme.StatusValid {
 			continue
 		}
-		// The name goes to the hook, so it must be one of ours and not the CA's choice.
+		// The name is passed to the DNS hook, so the CA must not be able to choose it.
 		domain := authz.Identifier.Value
 		if !slices.Contains(p.want.Domains, domain) && !slices.Contains(p.want.Domains, "*."+domain) {
 			return fmt.Errorf("it asks for a proof of %.253q, which was not ordered", domain)
@@ -162,7 +163,8 @@ func (p *purchase) prove(ctx context.Context, authorizations []string) error {
 			return err
 		}
 		proofs = append(proofs, proof{Type: challenge.Type, Domain: domain, Token: challenge.Token, KeyAuthorization: answer})
-		if pending = append(pending, url); challenge.Status == acme.StatusPending {
+		pending = append(pending, url)
+		if challenge.Status == acme.StatusPending {
 			challenges = append(challenges, challenge.URL)
 		}
 	}
@@ -184,20 +186,20 @@ func (p *purchase) prove(ctx context.Context, authorizations []string) error {
 	return nil
 }
 
-func (p *purchase) validated(ctx context.Context, url string) (bool, error) {
+func (p *acmeOrder) validated(ctx context.Context, url string) (bool, error) {
 	authz, err := p.ca.Authorizations.Get(ctx, url)
 	if err != nil || authz.Status == acme.StatusValid || authz.Status == acme.StatusPending || authz.Status == acme.StatusProcessing {
 		return authz.Status == acme.StatusValid, err
 	}
 	for _, challenge := range authz.Challenges {
 		if challenge.Error != nil {
-			return false, &refusal{domain: authz.Identifier.Value, ProblemDetails: challenge.Error}
+			return false, &challengeError{domain: authz.Identifier.Value, ProblemDetails: challenge.Error}
 		}
 	}
 	return false, fmt.Errorf("the authorization for %q is %q", authz.Identifier.Value, authz.Status)
 }
 
-func (p *purchase) finalize(ctx context.Context, order acme.ExtendedOrder) (chain, keyPEM string, err error) {
+func (p *acmeOrder) finalize(ctx context.Context, order acme.ExtendedOrder) (chain, keyPEM string, err error) {
 	key, keyPEM, err := newKey()
 	if err != nil {
 		return "", "", err
@@ -206,13 +208,14 @@ func (p *purchase) finalize(ctx context.Context, order acme.ExtendedOrder) (chai
 	if err != nil {
 		return "", "", err
 	}
-	var now acme.ExtendedOrder
+	var current acme.ExtendedOrder
 	leaves := func(statuses ...string) func() (bool, error) {
 		return func() (done bool, err error) {
-			if now, err = p.ca.Orders.Get(ctx, order.Location); err == nil {
-				err = now.Err()
+			current, err = p.ca.Orders.Get(ctx, order.Location)
+			if err != nil {
+				return false, err
 			}
-			return !slices.Contains(statuses, now.Status), err
+			return !slices.Contains(statuses, current.Status), current.Err()
 		}
 	}
 	if err := p.poll(ctx, leaves(acme.StatusPending)); err != nil {
@@ -224,10 +227,10 @@ func (p *purchase) finalize(ctx context.Context, order acme.ExtendedOrder) (chai
 	if err := p.poll(ctx, leaves(acme.StatusReady, acme.StatusProcessing)); err != nil {
 		return "", "", err
 	}
-	if now.Status != acme.StatusValid {
-		return "", "", fmt.Errorf("the order is %q", now.Status)
+	if current.Status != acme.StatusValid {
+		return "", "", fmt.Errorf("the order is %q", current.Status)
 	}
-	raw, err := p.ca.Certificates.Get(ctx, now.Certificate, true)
+	raw, err := p.ca.Certificates.Get(ctx, current.Certificate, true)
 	if err != nil {
 		return "", "", err
 	}
@@ -236,13 +239,13 @@ func (p *purchase) finalize(ctx context.Context, order acme.ExtendedOrder) (chai
 
 // poll calls done until it reports true or fails, or until ctx ends. Between calls, poll backs off and honours the
 // CA's Retry-After header.
-func (p *purchase) poll(ctx context.Context, done func() (bool, error)) error {
+func (p *acmeOrder) poll(ctx context.Context, done func() (bool, error)) error {
 	policy := backoff.Policy{First: 100 * time.Millisecond, Max: 5 * time.Second}
 	for attempts := 1; ; attempts++ {
 		if ok, err := done(); ok || err != nil {
 			return err
 		}
-		requested := min(p.line.retryAfter, ACMERetryAfter)
+		requested := min(p.transport.retryAfter, ACMERetryAfter)
 		if err := backoff.Sleep(ctx, max(policy.Delay(attempts), requested)); err != nil {
 			return err
 		}

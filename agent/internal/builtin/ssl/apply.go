@@ -15,11 +15,13 @@ func (c *Certificates) apply(ctx context.Context, job command.Job) (command.Resu
 		return command.Result{}, err
 	}
 	job.Step("inspect", "checking the chain, the key and the dates")
-	// No issued certificate has such a name: theirs end in hex.
-	name, source := vhost.Stem(args.Domain)+"-own", issued{Chain: args.Certificate, Key: args.PrivateKey}
+	// This name cannot collide with an issued certificate's, which ends in hex digits.
+	name := vhost.Stem(args.Domain) + "-own"
+	source := issued{Chain: args.Certificate, Key: args.PrivateKey}
 	if args.Artifact != "" {
 		name = args.Artifact
-		if source, err = c.named(name); err != nil {
+		source, err = c.lookup(name)
+		if err != nil {
 			return command.Result{}, err
 		}
 	}
@@ -27,7 +29,7 @@ func (c *Certificates) apply(ctx context.Context, job command.Job) (command.Resu
 	if err != nil {
 		return command.Result{}, err
 	}
-	p, err := checkPair(source.Chain, source.Key, roots, c.now())
+	p, err := checkKeyPair(source.Chain, source.Key, roots, c.now())
 	if err != nil && args.Artifact != "" {
 		err = fault.Field("artifact", "%s cannot be used (%s); run SSL_ISSUE again", name, err.Error())
 	}
@@ -47,7 +49,7 @@ func (c *Certificates) apply(ctx context.Context, job command.Job) (command.Resu
 	return result, err
 }
 
-func (c *Certificates) named(name string) (issued, error) {
+func (c *Certificates) lookup(name string) (issued, error) {
 	cert, found, err := c.store.get(name)
 	if err == nil && !found {
 		var names []string

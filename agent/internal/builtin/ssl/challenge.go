@@ -24,8 +24,8 @@ type proof struct {
 	KeyAuthorization string `json:"key_authorization"`
 }
 
-// published is on disk before any of its proofs is out, so that the job after a
-// crash can withdraw them.
+// published lists the proofs in place. Each proof is recorded here before it is published, so that the next job can
+// withdraw it after a crash.
 type published struct {
 	Format int     `json:"format"`
 	Proofs []proof `json:"proofs"`
@@ -54,8 +54,8 @@ func (c *Certificates) publish(ctx context.Context, job command.Job, proofs []pr
 	return nil
 }
 
-// withdraw removes what is published, even when the job's time is up. A proof that
-// stays is harmless, so that is told in the job's output and fails nothing.
+// withdraw removes the published proofs, even if ctx has ended. A leftover proof is harmless, so a failure to remove
+// one is only reported in the job's output.
 func (c *Certificates) withdraw(ctx context.Context, job command.Job) error {
 	var out published
 	if found, err := undo.ReadJSON(c.publishedPath(), format, &out); !found {
@@ -85,7 +85,7 @@ func (c *Certificates) hook(ctx context.Context, job command.Job, action string,
 		Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup,
 	})
 	if err == nil && exitCode != 0 {
-		return fault.New(fault.ExecutionFailed, "the DNS hook %s exited with %d for %s %s; its words are in the job's output", c.cfg.DNSHook, exitCode, action, record)
+		return fault.New(fault.ExecutionFailed, "the DNS hook %s exited with %d for %s %s; see the job's output", c.cfg.DNSHook, exitCode, action, record)
 	}
 	return err
 }

@@ -42,21 +42,25 @@ func (c *Certificates) issue(ctx context.Context, job command.Job) (command.Resu
 	case <-ctx.Done():
 		return command.Result{}, fmt.Errorf("waiting for another SSL_ISSUE: %w", ctx.Err())
 	}
-	have, want, err := c.wanted(args, job.ID())
+	have, want, err := c.desired(args, job.ID())
 	if err != nil {
 		return command.Result{}, err
 	}
 	good := have.Chain != "" && c.now().Before(have.renewAt())
 	if !good {
-		if err := c.refuseUnprovable(want); err != nil {
+		if err := c.checkChallengePossible(want); err != nil {
 			return command.Result{}, err
 		}
 	}
 	diff := difference(have, want, good)
 	if args.DryRun {
 		fmt.Fprint(job.Stdout(), diff)
-		r, summary := reportOn(want, good), " would change"
-		if r.DryRun, r.WouldChange, r.Diff = true, diff != "", diff; diff == "" {
+		r := reportOn(want, good)
+		r.DryRun = true
+		r.WouldChange = diff != ""
+		r.Diff = diff
+		summary := " would change"
+		if diff == "" {
 			summary = " is already as asked"
 		}
 		data, err := json.Marshal(r)
@@ -71,15 +75,18 @@ func (c *Certificates) issue(ctx context.Context, job command.Job) (command.Resu
 		if err != nil {
 			return command.Result{}, err
 		}
-		verb, want.Certificate, want.Chain, want.Key = "issued", p.describe(want.Name), encodeChain(p.chain), p.key
+		verb = "issued"
+		want.Certificate = p.describe(want.Name)
+		want.Chain, want.Key = encodeChain(p.chain), p.key
 	}
 	if diff != "" {
 		job.Step("store", "saving "+want.Name)
-		// SSL_APPLY may have marked it meanwhile.
-		if want, err = c.store.update(want.Name, func(cert *issued) {
+		want, err = c.store.update(want.Name, func(cert *issued) {
+			// SSL_APPLY may have set Applied since the certificate was read.
 			want.Applied = want.Applied || (cert.Applied && !have.Applied)
 			*cert = want
-		}); err != nil {
+		})
+		if err != nil {
 			return command.Result{}, err
 		}
 	}
@@ -97,11 +104,12 @@ func reportOn(cert issued, reused bool) report {
 	}
 }
 
-// wanted returns the stored certificate, if any, and the same with the job's settings.
-func (c *Certificates) wanted(args commandspec.SSLIssueArgs, jobID string) (have, want issued, err error) {
-	name, directory := args.Renew, cmp.Or(args.DirectoryURL, c.cfg.DirectoryURL, letsEncrypt)
+// desired returns the stored certificate, if any, and a copy of it with the job's settings applied.
+func (c *Certificates) desired(args commandspec.SSLIssueArgs, jobID string) (have, want issued, err error) {
+	name := args.Renew
+	directory := cmp.Or(args.DirectoryURL, c.cfg.DirectoryURL, letsEncrypt)
 	if name != "" {
-		have, err = c.named(name)
+		have, err = c.lookup(name)
 		if err == nil && !slices.Equal(have.Domains, args.Domains) {
 			err = fault.Field("domains", "%s is for %s; renew it with just those", name, strings.Join(have.Domains, ", "))
 		}
@@ -112,20 +120,25 @@ func (c *Certificates) wanted(args commandspec.SSLIssueArgs, jobID string) (have
 	if err != nil {
 		return have, want, err
 	}
-	usual := commandspec.ChallengeHTTP
+	defaultChallenge := commandspec.ChallengeHTTP
 	if slices.ContainsFunc(args.Domains, commandspec.IsWildcard) {
-		usual = commandspec.ChallengeDNS
+		defaultChallenge = commandspec.ChallengeDNS
 	}
 	want = have
-	want.Name, want.Domains, want.Directory = name, args.Domains, cmp.Or(have.Directory, directory)
-	want.Email, want.Challenge = cmp.Or(args.Email, have.Email), cmp.Or(args.Challenge, have.Challenge, usual)
+	want.Name = name
+	want.Domains = args.Domains
+	want.Directory = cmp.Or(have.Directory, directory)
+	want.Email = cmp.Or(args.Email, have.Email)
+	want.Challenge = cmp.Or(args.Challenge, have.Challenge, defaultChallenge)
 	switch {
 	case args.AutoRenew == nil:
 	case *args.AutoRenew:
-		want.AutoRenew, want.IssuedByJob = true, cmp.Or(have.IssuedByJob, jobID)
+		want.AutoRenew = true
+		want.IssuedByJob = cmp.Or(have.IssuedByJob, jobID)
 		want.Applied = have.Applied && c.inUse(name)
 	default:
-		want.AutoRenew, want.IssuedByJob = false, ""
+		want.AutoRenew = false
+		want.IssuedByJob = ""
 	}
 	return have, want, nil
 }
@@ -134,8 +147,8 @@ func (c *Certificates) inUse(name string) bool {
 	return slices.ContainsFunc(c.sites.Certificates(), func(cert site.Certificate) bool { return cert.Name == name })
 }
 
-// refuseUnprovable spares the CA, which counts failures against the account.
-func (c *Certificates) refuseUnprovable(want issued) error {
+// checkChallengePossible fails early if the host cannot answer the challenge. A CA counts failures against the account.
+func (c *Certificates) checkChallengePossible(want issued) error {
 	if want.Challenge == commandspec.ChallengeDNS {
 		if c.cfg.DNSHook == "" {
 			return fault.New(fault.CapabilityMissing, "%s, which wildcards need, takes a hook script; set dns_hook in the agent's configuration", want.Challenge)

@@ -19,41 +19,42 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
-// pair is a chain and its key that a web server can load and a browser can use.
-type pair struct {
-	// chain runs from the leaf towards the root, which it leaves out.
+// keyPair is a chain and its key that a web server can load and a browser can use.
+type keyPair struct {
+	// chain starts at the leaf, and leaves out the root.
 	chain []*x509.Certificate
 	key   string
 	// trusted says that the chain ends at a root that this host knows.
 	trusted bool
 }
 
-// checkPair makes the checks that the web servers' own tests leave out. Apache
+// checkKeyPair makes the checks that the web servers' own tests leave out. Apache
 // exits at a reload over some of these faults.
-func checkPair(chainPEM, keyPEM string, roots *x509.CertPool, now time.Time) (pair, error) {
+func checkKeyPair(chainPEM, keyPEM string, roots *x509.CertPool, now time.Time) (keyPair, error) {
 	certs, err := parseCertificates(chainPEM)
 	if err != nil {
-		return pair{}, fault.Field("certificate", "%w", err)
+		return keyPair{}, fault.Field("certificate", "%w", err)
 	}
 	key, err := parseKey(keyPEM)
 	if err != nil {
-		return pair{}, fault.Field("private_key", "%w", err)
+		return keyPair{}, fault.Field("private_key", "%w", err)
 	}
-	// Of several for one key, or one issuer, the longest-lived counts.
+	// If several certificates have the same key or subject, prefer the one that expires last.
 	slices.SortStableFunc(certs, func(a, b *x509.Certificate) int { return b.NotAfter.Compare(a.NotAfter) })
 	public, _ := key.Public().(interface{ Equal(crypto.PublicKey) bool })
 	leaf := slices.IndexFunc(certs, func(c *x509.Certificate) bool { return public != nil && public.Equal(c.PublicKey) })
 	if leaf < 0 {
-		return pair{}, fault.Field("private_key", "it is not the key of the certificate; give the one that the certificate was requested with")
+		return keyPair{}, fault.Field("private_key", "it is not the key of the certificate; give the one that the certificate was requested with")
 	}
-	var p pair
-	if p.key, err = encodeKey(key); err != nil {
-		return pair{}, fault.Field("private_key", "it is not an RSA or ECDSA key")
+	var p keyPair
+	p.key, err = encodeKey(key)
+	if err != nil {
+		return keyPair{}, fault.Field("private_key", "it is not an RSA or ECDSA key")
 	}
 	var rooted bool
-	p.chain, rooted = order(certs[leaf], certs)
+	p.chain, rooted = buildChain(certs[leaf], certs)
 	if err := p.check(now); err != nil {
-		return pair{}, fault.Field("certificate", "%w", err)
+		return keyPair{}, fault.Field("certificate", "%w", err)
 	}
 	intermediates := x509.NewCertPool()
 	for _, cert := range p.chain[1:] {
@@ -64,14 +65,15 @@ func checkPair(chainPEM, keyPEM string, roots *x509.CertPool, now time.Time) (pa
 		at = p.chain[0].NotBefore
 	}
 	_, err = p.chain[0].Verify(x509.VerifyOptions{Roots: roots, Intermediates: intermediates, CurrentTime: at})
-	if p.trusted = err == nil; !p.trusted && !rooted && len(p.chain) == 1 {
-		return pair{}, fault.Field("certificate", "the chain is incomplete; add the certificate of its issuer, %q", p.chain[0].Issuer)
+	p.trusted = err == nil
+	if !p.trusted && !rooted && len(p.chain) == 1 {
+		return keyPair{}, fault.Field("certificate", "the chain is incomplete; add the certificate of its issuer, %q", p.chain[0].Issuer)
 	}
 	return p, nil
 }
 
-// order follows the signatures up from the leaf, and reports whether they reach a root.
-func order(leaf *x509.Certificate, certs []*x509.Certificate) (chain []*x509.Certificate, rooted bool) {
+// buildChain follows the signatures up from the leaf, and reports whether they reach a root.
+func buildChain(leaf *x509.Certificate, certs []*x509.Certificate) (chain []*x509.Certificate, rooted bool) {
 	chain = []*x509.Certificate{leaf}
 	for last := leaf; !selfIssued(last); {
 		var next *x509.Certificate
@@ -88,14 +90,15 @@ func order(leaf *x509.Certificate, certs []*x509.Certificate) (chain []*x509.Cer
 		if next == nil {
 			return chain, rooted
 		}
-		chain, last = append(chain, next), next
+		chain = append(chain, next)
+		last = next
 	}
 	return chain, true
 }
 
 func selfIssued(c *x509.Certificate) bool { return bytes.Equal(c.RawIssuer, c.RawSubject) }
 
-func (p pair) check(now time.Time) error {
+func (p keyPair) check(now time.Time) error {
 	leaf := p.chain[0]
 	if len(leaf.DNSNames) == 0 {
 		return errors.New("it lists no domain among its alternative names, and browsers look nowhere else")
@@ -134,7 +137,7 @@ func strong(cert *x509.Certificate) bool {
 	return false
 }
 
-func (p pair) describe(name string) site.Certificate {
+func (p keyPair) describe(name string) site.Certificate {
 	leaf := p.chain[0]
 	var domains []string
 	for _, domain := range leaf.DNSNames {

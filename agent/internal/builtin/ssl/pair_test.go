@@ -33,7 +33,7 @@ func TestPEMAsPeoplePasteItReadsLikeTheCleanForm(t *testing.T) {
 		"out of order":      {root.PEM + upper.PEM + leaf.PEM + lower.PEM, same},
 		"repeats and stray": {leaf.PEM + clean + Make(t, nil, nil, nil).PEM, same},
 	} {
-		p, err := checkPair(c.spoil(c.chain), c.spoil(oldKey), x509.NewCertPool(), time.Now())
+		p, err := checkKeyPair(c.spoil(c.chain), c.spoil(oldKey), x509.NewCertPool(), time.Now())
 		if err != nil || encodeChain(p.chain) != clean || p.key != leaf.KeyPEM {
 			t.Errorf("%s: a chain of %d, %v", name, len(p.chain), err)
 		}
@@ -46,7 +46,7 @@ func TestAPairThatCannotBeServedIsRefusedByField(t *testing.T) {
 	leaf := Make(t, issuer, nil, nil, "a.test")
 	refused := func(chain, key, want string) {
 		t.Helper()
-		_, err := checkPair(chain, key, x509.NewCertPool(), time.Now())
+		_, err := checkKeyPair(chain, key, x509.NewCertPool(), time.Now())
 		if !fault.Is(err, fault.InvalidArgs) || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
@@ -92,7 +92,7 @@ func FuzzAnAcceptedPairIsWrittenInAFormThatReadsTheSame(f *testing.F) {
 	f.Add(leaf.PEM, leaf.KeyPEM)
 	f.Add("\ufeffx"+leaf.PEM+"-----BEGIN ", leaf.PEM+leaf.KeyPEM)
 	f.Fuzz(func(t *testing.T, chain, key string) {
-		p, err := checkPair(chain, key, x509.NewCertPool(), leaf.Cert.NotBefore)
+		p, err := checkKeyPair(chain, key, x509.NewCertPool(), leaf.Cert.NotBefore)
 		if err != nil {
 			if !fault.Is(err, fault.InvalidArgs) {
 				t.Fatal(err)

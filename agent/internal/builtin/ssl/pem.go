@@ -11,10 +11,11 @@ import (
 	"strings"
 )
 
-// tidyPEM undoes what editors, mail and cat do to PEM: byte order marks, other
-// line ends, indentation, and markers that share a line with something else.
-func tidyPEM(text string) string {
-	text = strings.NewReplacer("\ufeff", "", "\r\n", "\n", "\r", "\n", "-----BEGIN ", "\n-----BEGIN ", "-----END ", "\n-----END ").Replace(text)
+// normalizePEM repairs what editors, mail and cat do to PEM: byte order marks, other line endings, indentation, and
+// markers that share a line with something else.
+func normalizePEM(text string) string {
+	text = strings.NewReplacer("\ufeff", "", "\r\n", "\n", "\r", "\n",
+		"-----BEGIN ", "\n-----BEGIN ", "-----END ", "\n-----END ").Replace(text)
 	var out strings.Builder
 	for line := range strings.Lines(text) {
 		line = strings.TrimSpace(line)
@@ -31,9 +32,9 @@ func tidyPEM(text string) string {
 	return out.String()
 }
 
-// pemBlocks refuses a broken block, which pem.Decode would pass over in silence.
+// pemBlocks decodes every block. It fails on a broken block, which pem.Decode would silently skip.
 func pemBlocks(text string) ([]*pem.Block, error) {
-	text = tidyPEM(text)
+	text = normalizePEM(text)
 	var blocks []*pem.Block
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		blocks = append(blocks, block)
@@ -72,7 +73,7 @@ func parseCertificates(text string) ([]*x509.Certificate, error) {
 	return certs, nil
 }
 
-// parseKey gives errors that quote nothing of their input.
+// parseKey parses one private key. Its errors never quote the input.
 func parseKey(text string) (crypto.Signer, error) {
 	blocks, err := pemBlocks(text)
 	if err != nil {

@@ -1,6 +1,6 @@
-// Package ssl obtains certificates by ACME and puts them, or a customer's own, on
-// sites. Keys never leave the host, nothing is written before a chain and its key
-// have passed every check, and a site keeps its copy until SSL_APPLY replaces it.
+// Package ssl obtains certificates by ACME, and installs them or a customer's own certificates on sites. Keys never
+// leave the host. A chain and its key are written only after they have passed every check. A site keeps its copy of
+// a certificate until SSL_APPLY replaces it.
 package ssl
 
 import (
@@ -65,8 +65,8 @@ func (c *Certificates) Commands() []command.Command {
 	}
 }
 
-// Describe adds the certificates to a host's description. Of each it gives the
-// oldest copy in use, so one stays due until its renewal is applied everywhere.
+// Describe adds the certificates to a host's description. For each certificate it reports the oldest copy in use,
+// so a certificate stays due for renewal until the renewed copy is applied to every site.
 func (c *Certificates) Describe(host *agentv1.Host) {
 	shown := map[string]site.Certificate{}
 	for _, inUse := range c.sites.Certificates() {
@@ -80,7 +80,7 @@ func (c *Certificates) Describe(host *agentv1.Host) {
 		if !inUse {
 			shown[stored.Name] = stored.Certificate
 		}
-		// One that its sites have given up would fail to renew, for ever.
+		// Stop renewing a certificate that its sites have dropped, because every renewal would fail.
 		if stored.AutoRenew && (inUse || !stored.Applied) {
 			renewedFor[stored.Name] = stored.IssuedByJob
 		}
@@ -106,7 +106,7 @@ func (c *Certificates) roots() (*x509.CertPool, error) {
 		if err != nil {
 			return nil, fault.New(fault.WrongState, "the agent's setting ca_roots: %w", err)
 		}
-		if !pool.AppendCertsFromPEM([]byte(tidyPEM(string(text)))) {
+		if !pool.AppendCertsFromPEM([]byte(normalizePEM(string(text)))) {
 			return nil, fault.New(fault.WrongState, "the agent's setting ca_roots: %s holds no PEM certificate", path)
 		}
 	}

@@ -18,11 +18,11 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/undo"
 )
 
-// format is that of every file that this package keeps.
+// format is the version of every file that this package stores.
 const format = 1
 
-// issued is a certificate from ACME with all that its renewal needs. It is one
-// file, so a crash cannot part a chain from its key.
+// issued is a certificate from ACME, with everything that its renewal needs. It is stored as one file, so a crash
+// cannot separate a chain from its key.
 type issued struct {
 	Format int `json:"format"`
 	site.Certificate
@@ -42,8 +42,8 @@ func (i issued) renewAt() time.Time {
 	return i.NotBefore.Add(i.NotAfter.Sub(i.NotBefore) / 3 * 2)
 }
 
-// certificateName is the same for the same sorted domains from the same CA, and
-// for nothing else: a renewal must never bring a site other names or a test CA.
+// certificateName derives a certificate's name from its sorted domains and its ACME directory. So a renewal can never
+// give a site a certificate for other names, or from a test CA.
 func certificateName(domains []string, directory string) string {
 	shortest := slices.MinFunc(domains, func(a, b string) int { return cmp.Compare(len(a), len(b)) })
 	sum := sha256.Sum256([]byte(directory + " " + strings.Join(domains, " ")))
@@ -54,10 +54,10 @@ func certificateName(domains []string, directory string) string {
 type store struct {
 	dir string
 
-	// mu guards the files, and known: the certificates without their PEM, or nil
-	// until they are read again.
+	// mu guards the files and cache. cache holds the certificates without their PEM, or is nil if they must be
+	// read again.
 	mu    sync.Mutex
-	known []issued
+	cache []issued
 }
 
 func (s *store) path(name string) string { return filepath.Join(s.dir, name+".json") }
@@ -76,16 +76,17 @@ func (s *store) update(name string, edit func(*issued)) (issued, error) {
 		return cert, err
 	}
 	edit(&cert)
-	cert.Format, s.known = format, nil
+	cert.Format = format
+	s.cache = nil
 	return cert, undo.WriteJSON(s.path(name), cert)
 }
 
-// list leaves out what cannot be read. A job that needs such a file reports it.
+// list skips a file that cannot be read. A job that needs that file reports the error.
 func (s *store) list() []issued {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.known != nil {
-		return s.known
+	if s.cache != nil {
+		return s.cache
 	}
 	all := []issued{}
 	files, err := os.ReadDir(s.dir)
@@ -93,14 +94,15 @@ func (s *store) list() []issued {
 	for _, file := range files {
 		if name, ok := strings.CutSuffix(file.Name(), ".json"); ok {
 			cert, found, _ := s.get(name)
-			if complete = complete && found; found {
+			complete = complete && found
+			if found {
 				cert.Chain, cert.Key = "", ""
 				all = append(all, cert)
 			}
 		}
 	}
 	if complete {
-		s.known = all
+		s.cache = all
 	}
 	return all
 }

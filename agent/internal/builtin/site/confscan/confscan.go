@@ -15,7 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// Tree is a configuration. Its fields tell of the files that the agent did not write.
+// Tree is a scanned configuration. Its exported fields describe only the files that the agent did not write.
 type Tree struct {
 	// Names maps each server name to a file that claims it.
 	Names map[string]string
@@ -42,7 +42,7 @@ type file struct {
 type include struct {
 	directive
 	files map[string]*file
-	// direct says that the pattern itself takes in the agent's files.
+	// direct says that the include's own pattern matches the agent's files.
 	direct bool
 }
 
@@ -51,7 +51,8 @@ type include struct {
 func Read(server vhost.Server, main, dir string) (*Tree, error) {
 	t := &Tree{Names: map[string]string{}, server: server, dir: dir, base: filepath.Dir(main)}
 	var err error
-	if t.main, err = t.read(main, 0); err != nil {
+	t.main, err = t.read(main, 0)
+	if err != nil {
 		return nil, err
 	}
 	if len(t.main.includes) == 0 {
@@ -66,9 +67,10 @@ func (t *Tree) read(path string, depth int) (*file, error) {
 	if err != nil && depth == 0 {
 		return nil, fault.New(fault.WrongState, "cannot read %s's configuration: %w", t.server, err)
 	}
-	// An include that cannot be read counts as empty: it may be behind a condition.
-	// Each read has a cost, so that includes which multiply come to an end.
-	if t.bytes += max(len(data), 512); t.bytes > WebConfigBytes || depth > WebConfigDepth {
+	// An include that cannot be read counts as empty, because it may be behind a condition that is false.
+	// Each read counts as at least 512 bytes, which bounds the number of reads when includes multiply.
+	t.bytes += max(len(data), 512)
+	if t.bytes > WebConfigBytes || depth > WebConfigDepth {
 		return nil, fault.New(fault.LimitExceeded, "at %s the configuration is over %d bytes or %d includes deep; look for a cycle",
 			path, WebConfigBytes, WebConfigDepth)
 	}
@@ -82,7 +84,7 @@ func (t *Tree) read(path string, depth int) (*file, error) {
 	}
 	for _, d := range split(f.text) {
 		if len(d.words) != 2 || (d.words[0] != "include" && d.words[0] != "includeoptional") {
-			t.note(path, d.words[0], d.words[1:])
+			t.recordDirective(path, d.words[0], d.words[1:])
 			continue
 		}
 		inc, leads, err := t.follow(d, depth)
@@ -104,8 +106,9 @@ func (t *Tree) follow(d directive, depth int) (inc include, leads bool, err erro
 	if info, err := os.Stat(pattern); err == nil && info.IsDir() {
 		pattern = filepath.Join(pattern, "*")
 	}
-	takesOurs, _ := filepath.Match(filepath.Base(pattern), vhost.BaseFile)
-	inc = include{directive: d, files: map[string]*file{}, direct: takesOurs && sameFile(filepath.Dir(pattern), t.dir)}
+	matchesOurs, _ := filepath.Match(filepath.Base(pattern), vhost.BaseFile)
+	inc = include{directive: d, files: map[string]*file{}}
+	inc.direct = matchesOurs && sameFile(filepath.Dir(pattern), t.dir)
 	leads = inc.direct
 	paths, _ := filepath.Glob(pattern)
 	for _, path := range paths {
@@ -132,7 +135,7 @@ func sameFile(a, b string) bool {
 	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
-func (t *Tree) note(path, name string, args []string) {
+func (t *Tree) recordDirective(path, name string, args []string) {
 	if name == "<virtualhost" || name == "</virtualhost>" {
 		t.inVirtualHost = name == "<virtualhost"
 	}
@@ -168,9 +171,8 @@ func (t *Tree) note(path, name string, args []string) {
 	}
 }
 
-// Trial returns a main file that reads as the configuration would if these files
-// of the agent's folder were written, or removed where nil. It belongs in the
-// folder of the real main file.
+// Trial returns a main file that is equivalent to the configuration after some changes to the agent's folder.
+// changes maps a file's name to its new content, or to nil to remove it. Write the result beside the real main file.
 func (t *Tree) Trial(changes map[string][]byte) []byte {
 	var out strings.Builder
 	t.expand(&out, t.main, changes)

@@ -8,8 +8,7 @@ type directive struct {
 	start, end int
 }
 
-// nginxDirectives splits a file into statements. It never fails: whether a file
-// is valid is for the web server to say.
+// nginxDirectives splits a file into statements. It never fails, because the web server decides what is valid.
 func nginxDirectives(text string) []directive {
 	var all []directive
 	var d directive

@@ -1,10 +1,9 @@
 package confscan
 
-// Sites and their certificates.
+// Reading a web server's configuration.
 const (
-	// WebConfigBytes bounds all the files of a web server's configuration, which are
-	// read before each change.
+	// WebConfigBytes is the total size of a web server's configuration files. The agent reads them before each change.
 	WebConfigBytes = 64 << 20
-	// WebConfigDepth is how deep its includes may nest. It also ends a cycle.
+	// WebConfigDepth is how deeply includes may nest. It also ends a cycle of includes.
 	WebConfigDepth = 16
 )

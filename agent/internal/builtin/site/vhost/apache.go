@@ -11,7 +11,8 @@ import (
 // apacheBase loads the modules that the sites need and the operator has not
 // loaded, so that no file of the distribution's has to change.
 func (l Layout) apacheBase(w *writer, sites []Site) {
-	modules, listenTLS := []string{"alias", "dir"}, false
+	modules := []string{"alias", "dir"}
+	listenTLS := false
 	for _, s := range sites {
 		if s.PHP != "" {
 			modules = append(modules, "proxy", "proxy_fcgi")
@@ -29,7 +30,7 @@ func (l Layout) apacheBase(w *writer, sites []Site) {
 		w.open("<IfModule !%s_module>", module)
 		w.line(`LoadModule %s_module "%s/mod_%s.so"`, module, l.ModulesDir, module)
 		if module == "ssl" && listenTLS {
-			// Both families of distribution listen for TLS when they load the module.
+			// Debian and Red Hat both add a TLS listener where they load the module, so this file does too.
 			w.line("Listen %s", strings.TrimPrefix(l.apacheAddress(l.HTTPSPort), "*:"))
 		}
 		w.close("</IfModule>")
@@ -57,9 +58,9 @@ func (l Layout) apacheHost(w *writer, s Site, names []string, tls bool) {
 		port, scheme = l.HTTPSPort, "https"
 	}
 	w.open("<VirtualHost %s>", l.apacheAddress(port))
-	w.line("ServerName %s", Example(names[0]))
+	w.line("ServerName %s", SampleHost(names[0]))
 	for _, name := range names {
-		if name != Example(names[0]) {
+		if name != SampleHost(names[0]) {
 			w.line("ServerAlias %s", name)
 		}
 	}
@@ -71,7 +72,7 @@ func (l Layout) apacheHost(w *writer, s Site, names []string, tls bool) {
 	}
 	w.line(`CustomLog "%s" "%s"`, s.AccessLog, `%h %l %u %t \"%r\" %>s %b \"%{Referer}i\" \"%{User-Agent}i\"`)
 	w.line(`ErrorLog "%s"`, s.ErrorLog)
-	w.line("Redirect 302 %s %s", ProbePath, s.Mark())
+	w.line("Redirect 302 %s %s", ProbePath, s.VersionURL())
 	w.line(`Alias %s "%s/"`, ChallengePath, l.ChallengeDir)
 	// An .htaccess file could switch links or proxying back on.
 	w.open(`<Directory "%s">`, l.SitesDir)
@@ -110,7 +111,7 @@ func apacheFiles(w *writer, s Site) {
 	w.line("Require all denied")
 	w.close("</LocationMatch>")
 	if s.PHP == "" {
-		// The operator's configuration may run all of these, for every site.
+		// The operator's configuration may execute files with these extensions as PHP on every site.
 		w.open(`<FilesMatch "(?i)\.ph(p|ar|tml)$">`)
 		w.line("Require all denied")
 		w.close("</FilesMatch>")

@@ -10,7 +10,7 @@ import (
 const (
 	// nginxBucketSize holds the longest domain. nginx's default may hold only 14 characters.
 	nginxBucketSize = 512
-	// nginxBucketOverhead is what a bucket needs beside a name: two pointers and a length.
+	// nginxBucketOverhead is the space that a bucket needs in addition to a name: two pointers and a length.
 	nginxBucketOverhead = 18
 )
 
@@ -38,8 +38,8 @@ func (l Layout) nginxListen(w *writer, port int, options string) {
 	}
 }
 
-// nginxName gives a name that the operator's hash buckets cannot hold as a
-// pattern, since their size may be set only once.
+// nginxName returns a name for server_name. A name that is too long for the operator's hash buckets becomes a regular
+// expression, because nginx allows the bucket size to be set only once.
 func (l Layout) nginxName(name string) string {
 	if l.BucketSize == 0 || len(name)+nginxBucketOverhead <= l.BucketSize {
 		return name
@@ -66,7 +66,7 @@ func (l Layout) nginxSite(w *writer, s Site, names []string) {
 	w.line(`error_log "%s";`, s.ErrorLog)
 	w.open("location = %s {", ProbePath)
 	w.line("access_log off;")
-	w.line("return 302 %s;", s.Mark())
+	w.line("return 302 %s;", s.VersionURL())
 	w.close("}")
 	w.open("location ^~ %s {", ChallengePath)
 	w.line(`alias "%s/";`, l.ChallengeDir)

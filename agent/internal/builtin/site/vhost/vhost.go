@@ -1,6 +1,5 @@
-// Package vhost turns sites into the configuration files of nginx or Apache. It does
-// no I/O, and equal sites give equal bytes. Every value must be plain text
-// already: commandspec sees to a customer's, and package site to the operator's.
+// Package vhost turns sites into the configuration files of nginx or Apache. It does no I/O, and equal sites give
+// equal bytes. It escapes nothing: commandspec validates a customer's values, and package site the operator's.
 package vhost
 
 import (
@@ -34,24 +33,24 @@ const (
 	FilePrefix = "zz-yakgate-"
 	// BaseFile holds what the sites share, and comes before them.
 	BaseFile = FilePrefix + "base.conf"
-	// ProbePath is where every site redirects to its Mark.
+	// ProbePath is where every site redirects to its VersionURL.
 	ProbePath = "/.well-known/yakgate-site"
 	// ChallengePath is where every site serves the Layout's ChallengeDir.
 	ChallengePath = "/.well-known/acme-challenge/"
 
 	marker = "# Written by yak-agent (format 1). Edits are lost at the next change.\n"
-	// viaHeader lets a proxy site recognise a request that has come round to it
-	// again. A loop would use up the connections of every site.
+	// viaHeader lets a proxy site recognise a request that it has already forwarded.
+	// A proxy loop would use up the connections of every site.
 	viaHeader = "X-Yakgate-Via"
 )
 
-// Owns reports whether a file's content is this package's work.
+// Owns reports whether this package generated a file's content.
 func Owns(content []byte) bool { return bytes.HasPrefix(content, []byte("# Written by yak-agent ")) }
 
 // Layout is what sites need to know of their host.
 type Layout struct {
 	Server Server
-	// Host tells this machine from others in a chain of proxies.
+	// Host distinguishes this machine from others in a chain of proxies.
 	Host string
 	// Address is the IP address to listen on, or empty for all.
 	Address             string
@@ -60,7 +59,7 @@ type Layout struct {
 	SitesDir            string
 	ChallengeDir        string
 	FollowOwnedLinks    bool
-	// UpstreamRoots is the file of CAs that vouch for https upstreams.
+	// UpstreamRoots is the file of CAs that are trusted for https upstreams.
 	UpstreamRoots string
 	// Resolvers and BucketSize are for nginx. BucketSize is 0 if the operator set none.
 	Resolvers  []string
@@ -83,7 +82,7 @@ type Site struct {
 	AccessLog, ErrorLog string
 }
 
-// Stem is a domain as part of a file's name. No two domains share one.
+// Stem returns a form of a domain for use in file names. No two domains have the same stem.
 func Stem(domain string) string {
 	stem := strings.Replace(domain, "*", "_", 1)
 	if len(stem) > 128 {
@@ -92,13 +91,13 @@ func Stem(domain string) string {
 	return stem
 }
 
-// Example is a host name that a name or wildcard matches, and no other site does.
-func Example(name string) string {
+// SampleHost returns a host name that matches a name or wildcard, and matches no other site.
+func SampleHost(name string) string {
 	return strings.Replace(name, "*", "_", 1)
 }
 
-// Mark is a URL that only this version of this site answers ProbePath with.
-func (s Site) Mark() string {
+// VersionURL returns the URL that the site redirects ProbePath to. It is unique to this version of this site.
+func (s Site) VersionURL() string {
 	return "http://" + digest(fmt.Sprintf("%q", s)) + ".invalid/"
 }
 
@@ -166,7 +165,7 @@ type Upstream struct {
 	Named bool
 }
 
-// Upstream is the zero value for a site that is no proxy.
+// Upstream returns the zero value if the site is not a proxy.
 func (s Site) Upstream() Upstream {
 	u, err := url.Parse(s.ProxyTo)
 	if err != nil || u.Host == "" {

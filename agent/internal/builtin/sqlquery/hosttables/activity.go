@@ -50,7 +50,7 @@ func listeningPorts(ctx context.Context, yield yielder) error {
 		return err
 	}
 	sockets = slices.DeleteFunc(sockets, func(s gonet.ConnectionStat) bool {
-		// UDP has no listening state: a socket with no peer takes from anyone.
+		// UDP has no listening state. A UDP socket with no peer accepts packets from anyone, so it counts.
 		return s.Status != "LISTEN" && (s.Type != syscall.SOCK_DGRAM || s.Raddr.Port != 0)
 	})
 	slices.SortStableFunc(sockets, func(a, b gonet.ConnectionStat) int { return cmp.Compare(a.Laddr.Port, b.Laddr.Port) })
@@ -62,7 +62,8 @@ func listeningPorts(ctx context.Context, yield yielder) error {
 		var pid, name rows.Value
 		if s.Pid != 0 {
 			owner, _ := process.Find(int(s.Pid))
-			pid, name = rows.Int(int64(s.Pid)), sqlquery.Optional(owner.Name)
+			pid = rows.Int(int64(s.Pid))
+			name = sqlquery.Optional(owner.Name)
 		}
 		if !yield(rows.String(protocol), rows.String(s.Laddr.IP), rows.Int(int64(s.Laddr.Port)), pid, name) {
 			break
@@ -82,12 +83,13 @@ func network(ctx context.Context, yield yielder) error {
 	}
 	for _, i := range interfaces {
 		var addresses []string
-		found, _ := i.Addrs() // One that has just gone has none.
+		found, _ := i.Addrs() // An interface that was just removed has no addresses.
 		for _, address := range found {
 			addresses = append(addresses, address.String())
 		}
 		row := []rows.Value{
-			rows.String(i.Name), sqlquery.Bool(i.Flags&net.FlagUp != 0), sqlquery.Optional(i.HardwareAddr.String()), rows.Int(int64(i.MTU)), list(addresses),
+			rows.String(i.Name), sqlquery.Bool(i.Flags&net.FlagUp != 0), sqlquery.Optional(i.HardwareAddr.String()),
+			rows.Int(int64(i.MTU)), list(addresses),
 		}
 		if at := slices.IndexFunc(counters, func(c gonet.IOCountersStat) bool { return c.Name == i.Name }); at >= 0 {
 			c := counters[at]

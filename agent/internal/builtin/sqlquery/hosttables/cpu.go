@@ -19,8 +19,8 @@ type cpuReading struct {
 	at    time.Time
 }
 
-// cpuReadings keeps two readings, so that there is always one at least a second
-// old to compare with. The kernel counts in ticks, and less would be mostly noise.
+// cpuReadings keeps two readings, so that one of them is always at least a second old. The kernel counts in ticks,
+// so a comparison over a shorter interval would be mostly noise.
 type cpuReadings struct {
 	mu           sync.Mutex
 	older, newer cpuReading
@@ -35,11 +35,11 @@ func (c *cpuReadings) read(ctx context.Context) (from, to cpuReading, err error)
 	}
 	t := times[0]
 	to = cpuReading{[...]float64{t.Idle, t.User + t.Nice, t.System + t.Irq + t.Softirq, t.Iowait, t.Steal}, time.Now()}
-	return c.note(to), to, nil
+	return c.record(to), to, nil
 }
 
-// note returns the reading to compare a new one with.
-func (c *cpuReadings) note(now cpuReading) cpuReading {
+// record stores a new reading if the last one is at least a second old. It returns the reading to compare with.
+func (c *cpuReadings) record(now cpuReading) cpuReading {
 	if now.at.Sub(c.newer.at) >= time.Second {
 		c.older, c.newer = c.newer, now
 	}

@@ -12,9 +12,9 @@ import (
 	"github.com/yakgate/yakgate/internal/base/rows"
 )
 
-// storesNothing lists the kernel's own file systems, which are not worth asking, and
-// autofs, where asking would mount something. Images such as squashfs are always full.
-func storesNothing(kind string) bool {
+// isIgnored reports whether the filesystem table leaves out a type of file system. The kernel's virtual file systems
+// store nothing, measuring autofs would mount something, and images such as squashfs are always full.
+func isIgnored(kind string) bool {
 	return slices.Contains([]string{
 		"autofs", "binfmt_misc", "bpf", "cgroup", "cgroup2", "configfs", "debugfs", "devfs", "devpts", "devtmpfs", "efivarfs", "fusectl",
 		"hugetlbfs", "iso9660", "mqueue", "nsfs", "proc", "pstore", "securityfs", "squashfs", "sysfs", "tracefs",
@@ -29,7 +29,7 @@ func visible(all []disk.PartitionStat) []disk.PartitionStat {
 	}
 	var shown []disk.PartitionStat
 	for i, p := range all {
-		if last[p.Mountpoint] == i && !storesNothing(p.Fstype) {
+		if last[p.Mountpoint] == i && !isIgnored(p.Fstype) {
 			shown = append(shown, p)
 		}
 	}
@@ -45,8 +45,8 @@ func (m *Machine) filesystems(ctx context.Context, yield yielder) error {
 	return nil
 }
 
-// measure gives NULL for the figures of a mount that does not answer. Asking a dead
-// NFS server cannot be interrupted, so each mount has at most one question open.
+// measure yields a row for each mount, with NULL sizes for a mount that does not answer in time. A call to a dead
+// NFS server cannot be interrupted, so each mount has at most one call in flight.
 func (m *Machine) measure(ctx context.Context, mounts []disk.PartitionStat, usageOf func(string) (*disk.UsageStat, error), yield yielder) {
 	ctx, cancel := context.WithTimeout(ctx, service.HostProbe)
 	defer cancel()
@@ -69,7 +69,8 @@ func (m *Machine) measure(ctx context.Context, mounts []disk.PartitionStat, usag
 				continue
 			}
 			// As in df, what is reserved for root counts neither as used nor as free.
-			total, used, free, full = count(u.Total), count(u.Used), count(u.Free), percent(u.Used, u.Used+u.Free)
+			total, used, free = count(u.Total), count(u.Used), count(u.Free)
+			full = percent(u.Used, u.Used+u.Free)
 			inodes, inodesUsed = count(u.InodesTotal), count(u.InodesUsed)
 		}
 		if !yield(rows.String(p.Device), rows.String(p.Mountpoint), total, used, free, full, rows.String(p.Fstype), inodes, inodesUsed) {
@@ -78,8 +79,8 @@ func (m *Machine) measure(ctx context.Context, mounts []disk.PartitionStat, usag
 	}
 }
 
-// mounts are the agent's own. gopsutil would prefer those of process 1, which under
-// systemd's sandboxing or in a container the agent may not see.
+// mounts lists the agent's own mounts. By default gopsutil lists those of process 1, which the agent may not see in
+// a container or in systemd's sandbox.
 func mounts(ctx context.Context) ([]disk.PartitionStat, error) {
 	own := common.EnvMap{common.HostProcMountinfo: "/proc/self/mountinfo"}
 	return disk.PartitionsWithContext(context.WithValue(ctx, common.EnvKey, own), true)

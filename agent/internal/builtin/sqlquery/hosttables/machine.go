@@ -1,6 +1,5 @@
-// Package hosttables has the tables that describe the machine that an agent runs
-// on. They only read, never sleep to take a sample, and show no secret. Under
-// SELECT *, a table that Bee has gives exactly Bee's columns.
+// Package hosttables has the tables that describe the machine that an agent runs on. The tables only read, never
+// sleep to take a sample, and show no secret. For a table that Bee also has, SELECT * returns exactly Bee's columns.
 package hosttables
 
 import (
@@ -24,18 +23,18 @@ import (
 
 type yielder = func(row ...rows.Value) bool
 
-// Machine is a command.Host with tables. Give it to the agent in place of the one
-// that it wraps, so that each heartbeat leaves a reading for cpu_usage to start from.
+// Machine wraps a command.Host and adds tables. Give the Machine to the agent in place of the wrapped host, so that
+// each heartbeat records a CPU reading for cpu_usage to compare with.
 type Machine struct {
 	command.Host
 	cpu    cpuReadings
 	mounts singleflight.Group
 }
 
-// New reads nothing until it is asked.
+// New wraps a host. It reads nothing.
 func New(host command.Host) *Machine { return &Machine{Host: host} }
 
-// Status is the wrapped host's.
+// Status records a CPU reading, and returns the wrapped host's status.
 func (m *Machine) Status(ctx context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
 	_, _, _ = m.cpu.read(ctx) // A query that needs the figures reports the error.
 	return m.Host.Status(ctx)
@@ -47,7 +46,8 @@ func (m *Machine) Tables() []sqlquery.Table {
 		t := sqlquery.Table{Name: name, Rows: read, Columns: sqlquery.Columns(columns)}
 		if extra != "" {
 			more := sqlquery.Columns(extra)
-			t.Columns, t.Extra = append(t.Columns, more...), len(more)
+			t.Columns = append(t.Columns, more...)
+			t.Extra = len(more)
 		}
 		return t
 	}
@@ -73,7 +73,7 @@ func (m *Machine) Tables() []sqlquery.Table {
 
 func count(n uint64) rows.Value { return rows.Int(int64(n)) }
 
-// percent is NULL for a share of nothing.
+// percent returns NULL if part and whole are both 0.
 func percent(part, whole uint64) rows.Value { return share(float64(part), float64(whole)) }
 
 func share(part, whole float64) rows.Value { return rows.Float(math.Round(10_000*part/whole) / 100) }
@@ -112,14 +112,15 @@ func (m *Machine) hostBasic(ctx context.Context, yield yielder) error {
 	if cpus, _ := cpu.InfoWithContext(ctx); len(cpus) > 0 {
 		model = cpus[0].ModelName
 	}
-	yield(rows.String(m.Describe(ctx).GetFacts()["hostname"]), rows.Int(int64(runtime.NumCPU())), rows.String(model), count(uptime), count(memory.Total))
+	hostname := m.Describe(ctx).GetFacts()["hostname"]
+	yield(rows.String(hostname), rows.Int(int64(runtime.NumCPU())), rows.String(model), count(uptime), count(memory.Total))
 	return nil
 }
 
 func (m *Machine) osInfo(ctx context.Context, yield yielder) error {
 	facts := m.Describe(ctx).GetFacts()
 	fact := func(name string) rows.Value { return sqlquery.Optional(facts[name]) }
-	// Bee has it as uname does: Linux, Darwin.
+	// Bee capitalises the name as uname does: Linux, Darwin.
 	system := strings.ToUpper(runtime.GOOS[:1]) + runtime.GOOS[1:]
 	yield(rows.String(system), fact("kernel"), fact("hostname"), fact("distro"), fact("distro_version"), fact("arch"))
 	return nil
@@ -128,7 +129,8 @@ func (m *Machine) osInfo(ctx context.Context, yield yielder) error {
 func (m *Machine) services(ctx context.Context, yield yielder) error {
 	_, states := m.Status(ctx)
 	for _, name := range slices.Sorted(maps.Keys(states)) {
-		if !yield(rows.String(name), rows.String(strings.ToLower(strings.TrimPrefix(states[name].String(), "SERVICE_STATE_")))) {
+		state := strings.ToLower(strings.TrimPrefix(states[name].String(), "SERVICE_STATE_"))
+		if !yield(rows.String(name), rows.String(state)) {
 			break
 		}
 	}
@@ -139,7 +141,8 @@ func list(items []string) rows.Value { return rows.String(strings.Join(items, ",
 
 func (m *Machine) sites(ctx context.Context, yield yielder) error {
 	for _, s := range m.Describe(ctx).GetSites() {
-		if !yield(rows.String(s.GetDomain()), list(s.GetAliases()), rows.String(s.GetWebServer()), rows.String(s.GetKind()), sqlquery.Optional(s.GetCertificate())) {
+		if !yield(rows.String(s.GetDomain()), list(s.GetAliases()), rows.String(s.GetWebServer()),
+			rows.String(s.GetKind()), sqlquery.Optional(s.GetCertificate())) {
 			break
 		}
 	}
@@ -148,8 +151,8 @@ func (m *Machine) sites(ctx context.Context, yield yielder) error {
 
 func (m *Machine) certificates(ctx context.Context, yield yielder) error {
 	for _, c := range m.Describe(ctx).GetCertificates() {
-		if !yield(rows.String(c.GetName()), list(c.GetDomains()), sqlquery.Time(c.GetNotBefore().AsTime()), sqlquery.Time(c.GetNotAfter().AsTime()),
-			rows.String(c.GetSerial()), sqlquery.Bool(c.GetAutoRenew())) {
+		if !yield(rows.String(c.GetName()), list(c.GetDomains()), sqlquery.Time(c.GetNotBefore().AsTime()),
+			sqlquery.Time(c.GetNotAfter().AsTime()), rows.String(c.GetSerial()), sqlquery.Bool(c.GetAutoRenew())) {
 			break
 		}
 	}

@@ -32,7 +32,7 @@ func queryOf(config host.Config) command.Command {
 
 func ask(t *testing.T, format string, args ...any) querytest.Answer {
 	t.Helper()
-	return querytest.Ask(t, queryOf(host.Config{}), fmt.Sprintf(format, args...))
+	return querytest.MustRun(t, queryOf(host.Config{}), fmt.Sprintf(format, args...))
 }
 
 func output(t *testing.T, argv ...string) string {
@@ -121,7 +121,7 @@ func TestCPUIsMeasuredFromAReadingAtLeastASecondOld(t *testing.T) {
 		want       string
 	}{{10_000, 90, 10, "90.0"}, {20_000, 91, 19, "10.0"}, {20_500, 92, 19, "18.18"}, {21_000, 92, 20, "50.0"}} {
 		now := cpuReading{[5]float64{c.idle, c.user}, time.UnixMilli(c.ms)}
-		if got := shares(readings.note(now), now); got[0].String() != c.want {
+		if got := shares(readings.record(now), now); got[0].String() != c.want {
 			t.Errorf("at %d ms: got %v, want %s idle", c.ms, got, c.want)
 		}
 	}
@@ -217,7 +217,7 @@ func TestServicesSitesAndCertificatesAreThoseThatTheAgentReports(t *testing.T) {
 		"SELECT * FROM sites":                                                      `[["a.test" "b.test,c.test" "nginx" "php" null]]`,
 		"SELECT * FROM certificates WHERE not_after < datetime('now', '+14 days')": `[["a" "a.test" "1970-01-01 00:00:01" "1970-01-02 00:00:00" "0f" 1]]`,
 	} {
-		if got := querytest.Ask(t, query, sql); got.String() != want {
+		if got := querytest.MustRun(t, query, sql); got.String() != want {
 			t.Errorf("%s: got %s", sql, got)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/rows"
 )
 
-// Answer is what a query gave.
+// Answer is a query's result.
 type Answer struct {
 	command.Result
 	Columns   []rows.Column
@@ -23,12 +23,13 @@ type Answer struct {
 // String shows the rows, as in [[1 "a"] [2 null]].
 func (a Answer) String() string { return fmt.Sprint(a.Rows) }
 
-// Try runs a query that may fail.
-func Try(t testing.TB, query command.Command, sql string) (a Answer, err error) {
+// Run runs a query that may fail.
+func Run(t testing.TB, query command.Command, sql string) (a Answer, err error) {
 	t.Helper()
 	args, _ := json.Marshal(commandspec.QueryArgs{SQL: sql})
 	job := new(commandtest.Job)
-	if a.Result, err = job.Run(t.Context(), query, string(args)); err != nil {
+	a.Result, err = job.Run(t.Context(), query, string(args))
+	if err != nil {
 		return a, err
 	}
 	var reader rows.Reader
@@ -38,14 +39,15 @@ func Try(t testing.TB, query command.Command, sql string) (a Answer, err error) 
 	if err != nil || stderr != "" {
 		t.Errorf("%.200s: %v, and on standard error %q", sql, err, stderr)
 	}
-	a.Columns, a.Truncated = reader.Columns(), summary.Truncated
+	a.Columns = reader.Columns()
+	a.Truncated = summary.Truncated
 	return a, nil
 }
 
-// Ask runs a query that must succeed.
-func Ask(t testing.TB, query command.Command, sql string) Answer {
+// MustRun runs a query, and fails the test if the query fails.
+func MustRun(t testing.TB, query command.Command, sql string) Answer {
 	t.Helper()
-	a, err := Try(t, query, sql)
+	a, err := Run(t, query, sql)
 	if err != nil {
 		t.Fatalf("%.200s: %v", sql, err)
 	}

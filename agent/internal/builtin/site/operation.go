@@ -16,8 +16,8 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// turn is one job's hold on the web server, and the host as the job found it.
-type turn struct {
+// operation is one job's exclusive access to the web server, with the state of the host as the job found it.
+type operation struct {
 	sites   *Sites
 	job     command.Job
 	dryRun  bool
@@ -26,45 +26,47 @@ type turn struct {
 	layout  vhost.Layout
 	tree    *confscan.Tree
 	records []record
-	// repairs are what had to be mended before the change. The server must read
-	// its files again after them.
+	// repairs describe what had to be fixed before the change. The web server must be reloaded after a repair.
 	repairs []string
 }
 
-// inTurn runs work when no other change runs, on a host that is fit for one.
-func (s *Sites) inTurn(ctx context.Context, job command.Job, dryRun bool, work func(*turn) (command.Result, error)) (command.Result, error) {
+// runExclusive takes the change lock, checks that the host is ready for a change, and runs work.
+func (s *Sites) runExclusive(ctx context.Context, job command.Job, dryRun bool, work func(*operation) (command.Result, error)) (command.Result, error) {
 	job.Step("check", "checking the web server and its configuration")
-	release, err := s.take(ctx)
+	release, err := s.lock(ctx)
 	if err != nil {
 		return command.Result{}, err
 	}
 	defer release()
-	t := &turn{sites: s, job: job, dryRun: dryRun}
+	op := &operation{sites: s, job: job, dryRun: dryRun}
 	var result command.Result
-	if err = t.begin(ctx); err == nil {
-		result, err = work(t)
+	err = op.begin(ctx)
+	if err == nil {
+		result, err = work(op)
 	}
-	result.Changed = result.Changed || (len(t.repairs) > 0 && !dryRun)
+	result.Changed = result.Changed || (len(op.repairs) > 0 && !dryRun)
 	return result, err
 }
 
-func (s *Sites) take(ctx context.Context) (release func(), err error) {
+func (s *Sites) lock(ctx context.Context) (release func(), err error) {
 	select {
-	case s.turn <- struct{}{}:
-		return func() { s.forget(); <-s.turn }, nil
+	case s.changeLock <- struct{}{}:
+		return func() {
+			s.invalidateCache()
+			<-s.changeLock
+		}, nil
 	case <-ctx.Done():
 		return nil, fmt.Errorf("waiting for another change to the web server: %w", ctx.Err())
 	}
 }
 
-// InTurn wraps the SERVICE_ commands, so that one for a web server does not run in
-// the middle of a change to a site.
-func (s *Sites) InTurn(commands []command.Command) []command.Command {
+// Serialize wraps the SERVICE_ commands, so that a command for a web server never runs during a change to a site.
+func (s *Sites) Serialize(commands []command.Command) []command.Command {
 	wrapped := slices.Clone(commands)
 	for i, c := range commands {
 		wrapped[i] = command.New(c.Spec, func(ctx context.Context, job command.Job, args commandspec.ServiceArgs) (command.Result, error) {
 			if name, _ := commandspec.ServiceName(args.Service); name == service.Nginx || name == service.Apache {
-				release, err := s.take(ctx)
+				release, err := s.lock(ctx)
 				if err != nil {
 					return command.Result{}, err
 				}
@@ -76,10 +78,10 @@ func (s *Sites) InTurn(commands []command.Command) []command.Command {
 	return wrapped
 }
 
-// Recover puts back a change that a crash cut short. Every change begins with
-// this; an agent calls it when it starts, for a job that is never resumed.
+// Recover undoes a change that a crash interrupted. Every change starts by doing the same. An agent also calls
+// Recover when it starts, in case the interrupted job is never resumed.
 func (s *Sites) Recover(ctx context.Context) error {
-	release, err := s.take(ctx)
+	release, err := s.lock(ctx)
 	if err != nil {
 		return err
 	}
@@ -99,8 +101,8 @@ func (s *Sites) recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// A server that is stopped, or broken by somebody else, reads the old files
-	// once the operator has seen to it.
+	// A web server that is stopped, or whose configuration somebody else broke, is not reloaded.
+	// It reads the restored files once the operator has fixed it.
 	if running(ctx, server) && server.Test(ctx) == nil {
 		if err := server.Reload(ctx); err != nil {
 			return fmt.Errorf("cannot undo an interrupted change: %w", err)
@@ -112,54 +114,57 @@ func (s *Sites) recover(ctx context.Context) error {
 	return undo.Write(s.undoPath(), 0, nil)
 }
 
-// running gives a server whose state cannot be told the benefit of the doubt.
+// running reports whether a web server is running. An unknown state counts as running.
 func running(ctx context.Context, server *service.Service) bool {
 	return server.State(ctx) != service.Stopped
 }
 
-func (t *turn) begin(ctx context.Context) error {
-	if exists(t.sites.undoPath()) {
-		if t.dryRun {
+func (op *operation) begin(ctx context.Context) error {
+	if exists(op.sites.undoPath()) {
+		if op.dryRun {
 			return fault.Retry(fault.WrongState, "an interrupted change has yet to be undone; any change that is not a dry run does that")
 		}
-		t.job.Step("recover", "undoing an interrupted change")
-		if err := t.sites.recover(ctx); err != nil {
+		op.job.Step("recover", "undoing an interrupted change")
+		if err := op.sites.recover(ctx); err != nil {
 			return err
 		}
-		t.repairs = append(t.repairs, "undid an interrupted change")
+		op.repairs = append(op.repairs, "undid an interrupted change")
 	}
 	var err error
-	if t.records, err = t.sites.records(); err != nil {
-		return err
-	}
-	name, err := t.pickServer(ctx)
+	op.records, err = op.sites.records()
 	if err != nil {
 		return err
 	}
-	if t.cfg, err = t.sites.cfg.forServer(name, t.server.ConfigFile()); err != nil {
+	name, err := op.pickServer(ctx)
+	if err != nil {
 		return err
 	}
-	if err := t.checkLive(ctx, name); err != nil {
+	op.cfg, err = op.sites.cfg.forServer(name, op.server.ConfigFile())
+	if err != nil {
 		return err
 	}
-	if t.tree, err = confscan.Read(name, t.server.ConfigFile(), t.cfg.ConfigDir); err != nil {
+	if err := op.checkLive(ctx, name); err != nil {
 		return err
 	}
-	t.layout = t.cfg.layout(name)
-	t.layout.BucketSize = t.tree.BucketSize
+	op.tree, err = confscan.Read(name, op.server.ConfigFile(), op.cfg.ConfigDir)
+	if err != nil {
+		return err
+	}
+	op.layout = op.cfg.layout(name)
+	op.layout.BucketSize = op.tree.BucketSize
 	return nil
 }
 
-func (t *turn) pickServer(ctx context.Context) (vhost.Server, error) {
+func (op *operation) pickServer(ctx context.Context) (vhost.Server, error) {
 	choices := []vhost.Server{vhost.Nginx, vhost.Apache}
-	if set := vhost.Server(t.sites.cfg.WebServer); set != "" {
+	if set := vhost.Server(op.sites.cfg.WebServer); set != "" {
 		if !slices.Contains(choices, set) {
 			return "", fault.New(fault.WrongState, "the agent's setting web_server is %q; it must be nginx or apache", set)
 		}
 		choices = []vhost.Server{set}
 	}
-	if i := slices.IndexFunc(t.records, func(r record) bool { return !r.Deleted }); i >= 0 {
-		r := t.records[i]
+	if i := slices.IndexFunc(op.records, func(r record) bool { return !r.Deleted }); i >= 0 {
+		r := op.records[i]
 		if !slices.Contains(choices, r.Server) {
 			return "", fault.New(fault.WrongState, "%s is on %s, but the agent's web_server is %s; set it back and delete the sites before you switch",
 				r.Domain, r.Server, choices[0])
@@ -167,8 +172,8 @@ func (t *turn) pickServer(ctx context.Context) (vhost.Server, error) {
 		choices = []vhost.Server{r.Server}
 	}
 	for _, name := range choices {
-		if server, err := t.sites.services.Get(string(name)); err == nil && running(ctx, server) {
-			t.server = server
+		if server, err := op.sites.services.Get(string(name)); err == nil && running(ctx, server) {
+			op.server = server
 			return name, nil
 		}
 	}
@@ -181,23 +186,22 @@ func (t *turn) pickServer(ctx context.Context) (vhost.Server, error) {
 	return "", fault.Retry(fault.WrongState, "neither nginx nor apache is running; start one with SERVICE_START")
 }
 
-// checkLive tests the configuration as it stands, so that a fault in it is not
-// blamed on the change.
-func (t *turn) checkLive(ctx context.Context, name vhost.Server) error {
-	if !exists(t.cfg.LogDir) {
-		t.repairs = append(t.repairs, "made the missing log folder "+t.cfg.LogDir)
-		if t.dryRun {
+// checkLive tests the current configuration, so that an existing fault is not blamed on the change.
+func (op *operation) checkLive(ctx context.Context, name vhost.Server) error {
+	if !exists(op.cfg.LogDir) {
+		op.repairs = append(op.repairs, "made the missing log folder "+op.cfg.LogDir)
+		if op.dryRun {
 			return nil // Without the folder the test would fail for that alone.
 		}
-		if err := makeDir(t.cfg.LogDir); err != nil {
+		if err := makeDir(op.cfg.LogDir); err != nil {
 			return err
 		}
 	}
-	err := t.server.Test(ctx)
+	err := op.server.Test(ctx)
 	if err == nil || ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return fault.New(fault.WrongState, "%s's configuration was already broken, and is left as it was; mend it and try again: %w", name, err).
+	return fault.New(fault.WrongState, "%s's configuration was already broken, and is left as it was; fix it and try again: %w", name, err).
 		With("reason", "already_broken")
 }
 
@@ -216,29 +220,29 @@ func makeDir(dir string) error {
 }
 
 // find returns a domain's record, or nil. It may be that of a deleted site.
-func (t *turn) find(domain string) *record {
-	if i := slices.IndexFunc(t.records, func(r record) bool { return r.Domain == domain }); i >= 0 {
-		return &t.records[i]
+func (op *operation) find(domain string) *record {
+	if i := slices.IndexFunc(op.records, func(r record) bool { return r.Domain == domain }); i >= 0 {
+		return &op.records[i]
 	}
 	return nil
 }
 
 // site returns a live site's record, or nil.
-func (t *turn) site(domain string) *record {
-	if r := t.find(domain); r != nil && !r.Deleted {
+func (op *operation) site(domain string) *record {
+	if r := op.find(domain); r != nil && !r.Deleted {
 		return r
 	}
 	return nil
 }
 
-// others returns the live sites but one.
-func (t *turn) others(domain string) []record {
-	return slices.DeleteFunc(slices.Clone(t.records), func(r record) bool { return r.Deleted || r.Domain == domain })
+// others returns every live site except the domain's.
+func (op *operation) others(domain string) []record {
+	return slices.DeleteFunc(slices.Clone(op.records), func(r record) bool { return r.Deleted || r.Domain == domain })
 }
 
 // refuseAlias stops a job that names a site by one of its aliases.
-func (t *turn) refuseAlias(domain string) error {
-	for _, r := range t.others(domain) {
+func (op *operation) refuseAlias(domain string) error {
+	for _, r := range op.others(domain) {
 		if slices.Contains(r.Aliases, domain) {
 			return fault.Field("domain", "%s is an alias of the site %s; name that", domain, r.Domain)
 		}

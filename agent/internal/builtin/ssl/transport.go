@@ -19,26 +19,26 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// line carries one job's requests to a CA, one at a time.
-type line struct {
-	// job ends every request, since lego fetches the directory without a context.
-	job       context.Context
-	transport *http.Transport
-	// retryAfter is from the latest reply. lego keeps it for one kind of error only.
+// caTransport carries one job's requests to a CA, one at a time.
+type caTransport struct {
+	// jobCtx cancels every request, because lego fetches the directory without a context.
+	jobCtx context.Context
+	base   *http.Transport
+	// retryAfter is the Retry-After header of the latest reply. lego keeps that header for only one kind of error.
 	retryAfter time.Duration
 }
 
-func newLine(job context.Context, roots *x509.CertPool) *line {
-	return &line{job: job, transport: &http.Transport{
+func newCATransport(job context.Context, roots *x509.CertPool) *caTransport {
+	return &caTransport{jobCtx: job, base: &http.Transport{
 		Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
 	}}
 }
 
-func (l *line) RoundTrip(request *http.Request) (*http.Response, error) {
-	l.retryAfter = 0
-	ctx, cancel := context.WithTimeout(l.job, ACMERequest)
+func (t *caTransport) RoundTrip(request *http.Request) (*http.Response, error) {
+	t.retryAfter = 0
+	ctx, cancel := context.WithTimeout(t.jobCtx, ACMERequest)
 	defer cancel()
-	response, err := l.transport.RoundTrip(request.WithContext(ctx))
+	response, err := t.base.RoundTrip(request.WithContext(ctx))
 	if err != nil {
 		return nil, err
 	}
@@ -49,26 +49,26 @@ func (l *line) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 	header := response.Header.Get("Retry-After")
 	if seconds, err := strconv.ParseInt(header, 10, 32); err == nil {
-		l.retryAfter = time.Duration(seconds) * time.Second
+		t.retryAfter = time.Duration(seconds) * time.Second
 	} else if at, err := http.ParseTime(header); err == nil {
-		l.retryAfter = time.Until(at)
+		t.retryAfter = time.Until(at)
 	}
 	response.Body = io.NopCloser(bytes.NewReader(body))
 	return response, nil
 }
 
-// refusal is a challenge that the CA did not accept.
-type refusal struct {
+// challengeError reports a challenge that the CA did not accept.
+type challengeError struct {
 	domain string
 	*acme.ProblemDetails
 }
 
-func (r *refusal) Unwrap() error { return r.ProblemDetails }
+func (r *challengeError) Unwrap() error { return r.ProblemDetails }
 
 // explain turns a failed order into a fault with the CA's own reason and retry time.
-func (l *line) explain(err error, now time.Time) error {
-	if l.job.Err() != nil {
-		return l.job.Err()
+func (t *caTransport) explain(err error, now time.Time) error {
+	if t.jobCtx.Err() != nil {
+		return t.jobCtx.Err()
 	}
 	if _, ours := errors.AsType[*fault.Error](err); ours {
 		return err
@@ -81,24 +81,26 @@ func (l *line) explain(err error, now time.Time) error {
 	} else if _, ok := errors.AsType[*url.Error](err); ok {
 		e.Retryable = true
 	}
-	if l.retryAfter > 0 {
-		at := now.Add(l.retryAfter).UTC().Format(time.RFC3339)
-		e = e.After(l.retryAfter).With("retry_at", at)
+	if t.retryAfter > 0 {
+		at := now.Add(t.retryAfter).UTC().Format(time.RFC3339)
+		e = e.After(t.retryAfter).With("retry_at", at)
 		e.Message += "; try again at " + at
 	}
 	return e
 }
 
 func explainProblem(problem *acme.ProblemDetails, err error) *fault.Error {
-	what, reason := "the order", problem.Detail
-	if r, ok := errors.AsType[*refusal](err); ok {
+	what := "the order"
+	reason := problem.Detail
+	if r, ok := errors.AsType[*challengeError](err); ok {
 		what = "the proof for " + r.domain
 	}
 	for _, sub := range problem.SubProblems {
 		reason += fmt.Sprintf("; %s: %s", sub.Identifier.Value, sub.Detail)
 	}
 	kind := strings.TrimPrefix(problem.Type, "urn:ietf:params:acme:error:")
-	e := fault.New(fault.ExecutionFailed, "the CA refused %s with %.100q: %.1000q", what, kind, reason).With("acme_type", fmt.Sprintf("%.200s", problem.Type))
+	e := fault.New(fault.ExecutionFailed, "the CA refused %s with %.100q: %.1000q", what, kind, reason).
+		With("acme_type", fmt.Sprintf("%.200s", problem.Type))
 	e.Retryable = problem.Type == acme.RateLimitedErrorType || problem.HTTPStatus >= http.StatusInternalServerError
 	return e
 }

@@ -19,11 +19,11 @@ import (
 
 // The labels of a container that the agent made.
 const (
-	// nameLabel is the name that it has, or is to have.
+	// nameLabel holds the container's final name.
 	nameLabel = "yakgate.name"
-	// shapeLabel is its shape, as JSON.
-	shapeLabel = "yakgate.shape"
-	// replacesLabel is the state in which its forerunner was, if it had one.
+	// specLabel holds the containerSpec as JSON.
+	specLabel = "yakgate.shape"
+	// replacesLabel holds the state that the previous container was in, if there was one.
 	replacesLabel = "yakgate.replaces"
 )
 
@@ -34,12 +34,11 @@ const (
 	replacesRunning = "running"
 )
 
-const shapeFormat = 1
+const specFormat = 1
 
-// shape is all that makes one container differ from another. An engine fills in
-// and respells what it is given, so the shape is kept as a label. It leaves out
-// the values of variables, which may be secret.
-type shape struct {
+// containerSpec is everything that distinguishes one container from another. An engine adds defaults and normalises
+// what it is given, so the spec is stored in a label. The label leaves out variables' values, which may be secret.
+type containerSpec struct {
 	Format     int                        `json:"format"`
 	Image      string                     `json:"image"`
 	ImageID    string                     `json:"image_id"`
@@ -54,42 +53,42 @@ type shape struct {
 	env map[string]string
 }
 
-func shapeOf(args commandspec.DockerDeployArgs) (shape, error) {
+func specOf(args commandspec.DockerDeployArgs) (containerSpec, error) {
 	ports, portsErr := args.ParsePorts()
 	volumes, volumesErr := args.ParseVolumes()
 	env := map[string]string{}
 	maps.Copy(env, args.Env)
 	maps.Copy(env, args.SecretEnv)
-	return shape{
-		Format: shapeFormat, Image: args.Image, Command: args.Command, Variables: slices.Sorted(maps.Keys(env)), env: env,
+	return containerSpec{
+		Format: specFormat, Image: args.Image, Command: args.Command, Variables: slices.Sorted(maps.Keys(env)), env: env,
 		Ports: ports, Volumes: volumes, Network: args.Network, Restart: cmp.Or(args.Restart, "unless-stopped"), Privileged: args.Privileged,
 	}, cmp.Or(portsErr, volumesErr)
 }
 
-// owned is a container that the agent made.
-type owned struct {
+// managedContainer is a container that the agent created.
+type managedContainer struct {
 	container.InspectResponse
-	shape shape
+	spec containerSpec
 }
 
-// running counts one that the engine is about to restart.
-func (c *owned) running() bool { return c.State.Running || c.State.Restarting }
+// running also reports true for a container that the engine is about to restart.
+func (c *managedContainer) running() bool { return c.State.Running || c.State.Restarting }
 
-// own returns found if the agent made it as the container called name.
-func own(found container.InspectResponse, name string) (*owned, error) {
-	c := &owned{InspectResponse: found}
+// asManaged fails unless the agent created the container for a deployment of this name.
+func asManaged(found container.InspectResponse, name string) (*managedContainer, error) {
+	c := &managedContainer{InspectResponse: found}
 	if c.Config == nil || c.State == nil || c.Config.Labels[nameLabel] != name ||
-		json.Unmarshal([]byte(c.Config.Labels[shapeLabel]), &c.shape) != nil {
+		json.Unmarshal([]byte(c.Config.Labels[specLabel]), &c.spec) != nil {
 		return nil, fault.New(fault.Conflict, "the container %q was not deployed by the agent, which leaves it alone; remove it, or choose another name", found.Name).With("field", "name")
 	}
-	if c.shape.Format > shapeFormat {
-		return nil, fault.New(fault.UnsupportedVersion, "the container %q has labels of format %d, and this agent reads format %d; upgrade the agent", name, c.shape.Format, shapeFormat)
+	if c.spec.Format > specFormat {
+		return nil, fault.New(fault.UnsupportedVersion, "the container %q has labels of format %d, and this agent reads format %d; upgrade the agent", name, c.spec.Format, specFormat)
 	}
 	return c, nil
 }
 
 // differences lists what must change to turn old, which may be nil, into s.
-func (s shape) differences(old *owned) []string {
+func (s containerSpec) differences(old *managedContainer) []string {
 	if old == nil {
 		return []string{"new container of " + s.Image}
 	}
@@ -99,7 +98,7 @@ func (s shape) differences(old *owned) []string {
 			lines = append(lines, fmt.Sprintf("%s: %s -> %s", what, cmp.Or(before, "default"), cmp.Or(after, "default")))
 		}
 	}
-	was := old.shape
+	was := old.spec
 	compare("image", was.Image, s.Image)
 	if was.Image == s.Image {
 		compare("image ID", was.ImageID, cmp.Or(s.ImageID, "to be pulled"))
@@ -134,27 +133,29 @@ func sortedText[T fmt.Stringer](items []T) string {
 	return fmt.Sprintf("%q", words)
 }
 
-// clash says why two containers cannot run side by side, or is "".
-func (s shape) clash(other shape) string {
+// conflict returns the reason why two containers cannot run at the same time, or "" if they can.
+func (s containerSpec) conflict(other containerSpec) string {
 	if s.Network == "host" || other.Network == "host" {
 		return "they may need the same ports of the host"
 	}
 	for _, p := range s.Ports {
-		if slices.ContainsFunc(other.Ports, func(q commandspec.DockerPort) bool { return q.Host == p.Host && q.Protocol == p.Protocol }) {
+		samePort := func(q commandspec.DockerPort) bool { return q.Host == p.Host && q.Protocol == p.Protocol }
+		if slices.ContainsFunc(other.Ports, samePort) {
 			return fmt.Sprintf("both need port %d", p.Host)
 		}
 	}
-	// Two databases on one folder would ruin it.
+	// Two databases that write to one folder would corrupt it.
 	for _, v := range s.Volumes {
-		if slices.ContainsFunc(other.Volumes, func(w commandspec.DockerVolume) bool { return w.Source == v.Source && !w.ReadOnly && !v.ReadOnly }) {
+		bothWrite := func(w commandspec.DockerVolume) bool { return w.Source == v.Source && !w.ReadOnly && !v.ReadOnly }
+		if slices.ContainsFunc(other.Volumes, bothWrite) {
 			return fmt.Sprintf("both write to %q", v.Source)
 		}
 	}
 	return ""
 }
 
-// options describes the candidate for name to the engine.
-func (s shape) options(name string, old *owned) (client.ContainerCreateOptions, error) {
+// options returns the request that creates the candidate for name.
+func (s containerSpec) options(name string, old *managedContainer) (client.ContainerCreateOptions, error) {
 	label, err := json.Marshal(s)
 	if err != nil {
 		return client.ContainerCreateOptions{}, err
@@ -162,10 +163,11 @@ func (s shape) options(name string, old *owned) (client.ContainerCreateOptions, 
 	config := &container.Config{
 		Image: s.Image, Cmd: s.Command, ExposedPorts: network.PortSet{},
 		// All three are set, so that none is inherited from the image.
-		Labels: map[string]string{nameLabel: name, shapeLabel: string(label), replacesLabel: replacesNothing},
+		Labels: map[string]string{nameLabel: name, specLabel: string(label), replacesLabel: replacesNothing},
 	}
 	if old != nil {
-		if config.Labels[replacesLabel] = replacesStopped; old.running() {
+		config.Labels[replacesLabel] = replacesStopped
+		if old.running() {
 			config.Labels[replacesLabel] = replacesRunning
 		}
 	}
@@ -179,7 +181,8 @@ func (s shape) options(name string, old *owned) (client.ContainerCreateOptions, 
 	for _, p := range s.Ports {
 		port, _ := network.PortFrom(p.Container, network.IPProtocol(p.Protocol))
 		config.ExposedPorts[port] = struct{}{}
-		host.PortBindings[port] = append(host.PortBindings[port], network.PortBinding{HostIP: p.Address, HostPort: strconv.Itoa(int(p.Host))})
+		binding := network.PortBinding{HostIP: p.Address, HostPort: strconv.Itoa(int(p.Host))}
+		host.PortBindings[port] = append(host.PortBindings[port], binding)
 	}
 	for _, v := range s.Volumes {
 		m := mount.Mount{Type: mount.TypeVolume, Source: v.Source, Target: v.Target, ReadOnly: v.ReadOnly}
