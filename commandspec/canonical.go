@@ -168,18 +168,12 @@ func (p *parser) sort(members []member) error {
 	key := func(m member) []byte { return p.out[m.start+1 : m.keyEnd] }
 	byKey := func(a, b member) int { return bytes.Compare(key(a), key(b)) }
 	start := members[0].start
-	sorted := slices.IsSortedFunc(members, byKey)
-	if !sorted {
-		slices.SortFunc(members, byKey)
-	}
+	slices.SortFunc(members, byKey)
 	for i := 1; i < len(members); i++ {
 		if a, b := members[i-1], members[i]; byKey(a, b) == 0 {
 			p.pos = max(a.source, b.source)
 			return p.fail("the key %q appears twice", truncate(string(key(a))))
 		}
-	}
-	if sorted {
-		return nil
 	}
 	written := bytes.Clone(p.out[start:])
 	p.out = p.out[:start]

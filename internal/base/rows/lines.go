@@ -56,12 +56,8 @@ func (w *Writer) Write(row []Value) error {
 		if i > 0 {
 			w.line = append(w.line, ',')
 		}
-		// The first check avoids encoding a value that cannot fit.
-		fits := len(w.line)+len(v.bytes) <= w.room
-		if fits {
-			w.line = v.appendJSON(w.line)
-		}
-		if !fits || len(w.line)+len("]\n") > w.room {
+		w.line = v.appendJSON(w.line)
+		if len(w.line)+len("]\n") > w.room {
 			w.summary.Truncated = ByteLimit
 			return ErrCutOff
 		}
