@@ -20,6 +20,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/builtin/site"
 
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
@@ -180,8 +181,10 @@ func TestARenewedCertificateStaysDueUntilEverySiteHasIt(t *testing.T) {
 	a.Refused(t, fault.InvalidArgs, "domains: ", issue, args{"domains": domains[:1], "renew": old.Name})
 	a.Refused(t, fault.NotFound, "no certificate", issue, args{"domains": domains, "renew": "other"})
 	certificates := ssl.New(ca.SSL, s.StateDir(), sitesOf(s))
-	a.Commands = append(certificates.Commands(), a.Commands...)
-	if certificates.SetClock(59 * day); a.Must(t, issue, renew).Changed {
+	// Replace only SSL_ISSUE. SSL_APPLY must change the same Sites that a.Host describes, which caches its records.
+	a.Commands = append([]command.Command{commandtest.Find(t, certificates.Commands(), issue)}, a.Commands...)
+	certificates.SetClock(59 * day)
+	if a.Must(t, issue, renew).Changed {
 		t.Error("renewed before two thirds of its life")
 	}
 	testbed.Eventually(t, "the next second", func() bool { return time.Since(old.NotBefore.AsTime()) > time.Second })
