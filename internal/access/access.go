@@ -43,6 +43,7 @@ type Service struct {
 	// revocation is not cached after it.
 	epoch    uint64
 	limiters map[string]*rate.Limiter // by tenant
+	admitted map[string]int           // by tenant: the calls of Admit that no Charge has used yet
 }
 
 // lookup is a key, by its hash or its ID, and the tenant that was asked for.
@@ -61,7 +62,7 @@ func New(s store.Store, keys *keyring.Keyring) *Service {
 	pin := keys.Pin()
 	a := &Service{
 		store: s, keys: keys, defaultTenant: uuid.NewHash(sha256.New(), uuid.Nil, pin[:], 8).String(),
-		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{},
+		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{}, admitted: map[string]int{},
 	}
 	a.unsubscribe = s.Subscribe(store.System, changedTopic, func(store.Wake) { a.forget() })
 	return a
@@ -104,30 +105,6 @@ func (s *Service) Principal(ctx context.Context, tenantID, keyID string) (Princi
 		}
 		return s.principal(ctx, key, tenantID)
 	})
-}
-
-// Admit counts one enqueue against the tenant's rate on this gateway.
-func (s *Service) Admit(p Principal) error {
-	if p.enqueueRate == 0 {
-		return nil
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	now, limit := time.Now(), rate.Limit(p.enqueueRate)
-	limiter := s.limiters[p.TenantID]
-	if limiter == nil {
-		limiter = rate.NewLimiter(limit, int(p.enqueueRate))
-		s.limiters[p.TenantID] = limiter
-	} else if limiter.Limit() != limit {
-		limiter.SetLimitAt(now, limit)
-		limiter.SetBurstAt(now, int(p.enqueueRate))
-	}
-	if limiter.AllowN(now, 1) {
-		return nil
-	}
-	wait := time.Duration((1-limiter.TokensAt(now))/float64(limit)*float64(time.Second)) + time.Millisecond
-	return fault.New(fault.LimitExceeded,
-		"the tenant may enqueue %d jobs a second; slow down, or ask an owner to raise its enqueue_rate", p.enqueueRate).After(wait)
 }
 
 // WhoAmI describes the caller's key, and the tenant in which it acts.

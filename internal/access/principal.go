@@ -21,7 +21,7 @@ type Principal struct {
 	KeyID, Name string
 	Role        apiv1.Role
 	Owner       bool
-	// CommandTypes are those that it may run, sorted. Empty is all.
+	// CommandTypes are those that it may run, sorted. A key with none may run every type.
 	CommandTypes []string
 	// Selector matches the agents that it may see and use.
 	Selector selector.Selector
@@ -30,7 +30,20 @@ type Principal struct {
 	// MaxWaiting is how many jobs the tenant may have waiting for one server.
 	MaxWaiting int
 
+	// service is the name of a part of the gateway that acts for no key.
+	service     string
 	enqueueRate uint32
+	// charged says that the enqueue rate has been charged for the job that is about to be enqueued.
+	charged bool
+}
+
+// ServicePrincipal is a named part of the gateway that acts in a tenant for no key. It sees all
+// of the tenant's agents, and may run only the given command types. It has no enqueue rate.
+func ServicePrincipal(tenantID, name string, commandTypes ...string) Principal {
+	return Principal{
+		TenantID: tenantID, Role: apiv1.Role_ROLE_ENQUEUER, MaxWaiting: WaitingJobs,
+		CommandTypes: slices.Sorted(slices.Values(commandTypes)), service: name,
+	}
 }
 
 // System is the gateway itself, acting in a tenant with every right.
@@ -40,6 +53,9 @@ func System(tenantID string) Principal {
 
 // Actor is the principal's name in orders and in the audit log.
 func (p Principal) Actor() string {
+	if p.service != "" {
+		return "service:" + p.service
+	}
 	if p.KeyID == "" {
 		return audit.ByGateway
 	}
@@ -55,9 +71,8 @@ func (p Principal) MaySee(labels map[string]string) bool { return p.Selector.Mat
 // MayRun checks a command against the key's command types and selector. Its role
 // is checked with the method that was called.
 func (p Principal) MayRun(commandType string, labels map[string]string) error {
-	if !p.allows(commandType) {
-		return fault.New(fault.Forbidden, "the API key %q may run only %s, not %.64q; use another key",
-			p.Name, strings.Join(p.CommandTypes, ", "), commandType)
+	if err := p.MayOrder(commandType); err != nil {
+		return err
 	}
 	if !p.MaySee(labels) {
 		return fault.New(fault.Forbidden, "the API key %q reaches only the agents that match %q; use another key", p.Name, p.Selector)
@@ -67,8 +82,14 @@ func (p Principal) MayRun(commandType string, labels map[string]string) error {
 
 // MayOrder checks a command type alone, where what the caller may see is checked apart.
 func (p Principal) MayOrder(commandType string) error {
-	p.Selector = selector.Selector{}
-	return p.MayRun(commandType, nil)
+	switch {
+	case p.allows(commandType):
+		return nil
+	case p.service != "":
+		return fault.New(fault.Forbidden, "the gateway's %s service may not run %.64q", p.service, commandType)
+	}
+	return fault.New(fault.Forbidden, "the API key %q may run only %s, not %.64q; use another key",
+		p.Name, strings.Join(p.CommandTypes, ", "), commandType)
 }
 
 // MayOrderWith is MayOrder for a command and for all that it uses with these args.
@@ -83,13 +104,15 @@ func (p Principal) MayOrderWith(commandType, args string) error {
 }
 
 func (p Principal) allows(commandType string) bool {
-	return len(p.CommandTypes) == 0 || slices.Contains(p.CommandTypes, commandType)
+	return p.allowsAll() || slices.Contains(p.CommandTypes, commandType)
 }
+
+func (p Principal) allowsAll() bool { return len(p.CommandTypes) == 0 && p.service == "" }
 
 // covers reports whether p has every right that other has, for as long as both last.
 func (p Principal) covers(other Principal) bool {
 	return (p.Owner || !other.Owner) && p.Role >= other.Role && other.Selector.Within(p.Selector) &&
-		(len(p.CommandTypes) == 0 || len(other.CommandTypes) > 0) &&
+		(p.allowsAll() || !other.allowsAll()) &&
 		!slices.ContainsFunc(other.CommandTypes, func(t string) bool { return !p.allows(t) })
 }
 

@@ -35,6 +35,7 @@ var errNotAServerID = errors.New("no server has this ID")
 type enqueueing struct {
 	*apiv1.EnqueueJobRequest
 	by          access.Principal
+	owner       *apiv1.JobOwner // nil for a job that a caller enqueues directly
 	digest      []byte
 	traceID     string
 	traceparent string
@@ -88,9 +89,17 @@ func (s *Service) EnqueueAndWait(ctx context.Context, p access.Principal, req *a
 
 func (s *Service) accept(ctx context.Context, q *enqueueing, req *apiv1.EnqueueJobRequest) (record *recordv1.Job, err error) {
 	p := q.by
+	if s.Access != nil {
+		if _, err := s.Access.Charge(p); err != nil {
+			return nil, err
+		}
+	}
 	ctx, end := s.traceEnqueue(ctx, q)
 	defer func() { end(record.GetJob(), err) }()
 	if q.EnqueueJobRequest, err = s.Normalize(req); err != nil {
+		return nil, err
+	}
+	if err := checkKeyIsFree(p, q.owner, q.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
 	q.digest = s.digest(q.EnqueueJobRequest)
@@ -188,7 +197,7 @@ func (t *txn) create(id string, q *enqueueing) (*entry, error) {
 		Job: &apiv1.Job{
 			Id: id, Type: q.GetType(), TenantId: t.srv.id.TenantID, ServerId: t.srv.id.ID, IdempotencyKey: q.GetIdempotencyKey(),
 			TraceId: q.traceID, TimeoutSec: q.GetTimeoutSec(), RequiredCapabilities: q.GetRequiredCapabilities(),
-			Lane: q.GetLane(), After: q.GetAfter(), Metadata: q.GetMetadata(), OrderedBy: q.by.Actor(),
+			Lane: q.GetLane(), After: q.GetAfter(), Metadata: q.GetMetadata(), OrderedBy: q.by.Actor(), Owner: q.owner,
 			ExpiresAt: timestamppb.New(t.now.Add(seconds(q.GetExpiresSec()))),
 		},
 	}}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -44,21 +45,31 @@ func (s *Service) operate(ctx context.Context, p access.Principal, id string, ev
 	if err := p.MayOrderWith(record.GetJob().GetType(), order.GetArgsJson()); err != nil {
 		return nil, err
 	}
-	id = record.GetJob().GetId()
-	err = s.update(ctx, serverOf(record), func(ctx context.Context, t *txn) error {
+	record, err = s.applyAs(ctx, p, record, event)
+	if err != nil {
+		return nil, err
+	}
+	return s.describe(ctx, record, true)
+}
+
+// applyAs applies a principal's event to a job, and returns the job's record as it was committed.
+func (s *Service) applyAs(
+	ctx context.Context, p access.Principal, job *recordv1.Job, event func(*txn) lifecycle.Event,
+) (*recordv1.Job, error) {
+	id := job.GetJob().GetId()
+	var committed *recordv1.Job
+	err := s.update(ctx, serverOf(job), func(ctx context.Context, t *txn) error {
 		e := t.load(ctx, id)
-		if e == nil {
+		// The server's labels may have changed since the caller read the job.
+		if e == nil || !p.MaySee(fleet.Labels(t.agent.GetAgent())) {
 			return noSuchJob(id)
 		}
-		if err := p.MayRun(e.GetJob().GetType(), fleet.Labels(t.agent.GetAgent())); err != nil {
-			return err
-		}
 		t.tx.Confirm()
-		record = e.Job
+		committed = e.Job
 		return t.apply(e, p.Actor(), event(t)).Err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return s.describe(ctx, record, true)
+	return committed, nil
 }

@@ -131,6 +131,9 @@ func (t *txn) retire(ctx context.Context, e *entry) {
 		for _, key := range append(listKeys(e.Job), jobKey(e.id), dueKey(e.GetDue(), e.id)) {
 			t.tx.Delete(key)
 		}
+		if e.GetJob().GetOwner() != nil {
+			t.tx.Delete(outboxKey(e.GetJob()))
+		}
 	}
 }
 

@@ -222,6 +222,9 @@ func (t *txn) finish(ctx context.Context) error {
 		if e.changed && !e.deleted {
 			t.schedule(e)
 			t.tx.Save(jobKey(e.id), e.Job)
+			if e.ended && e.GetJob().GetOwner() != nil {
+				writeOutboxEntry(t.tx, e.GetJob())
+			}
 			if hint = append(hint, e.id...); !lifecycle.Open(e.state()) {
 				hint = append(hint, endMark...)
 			}

@@ -9,12 +9,17 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // Cancel ends a job that cannot have started, and asks the agent to stop any
 // other. A job that has ended stays as it is.
-type Cancel struct{ By, Reason string }
+type Cancel struct {
+	By, Reason string
+	// Cause is set when the job's owner cancels it.
+	Cause recordv1.CancelCause
+}
 
 func (e Cancel) apply(s *step) {
 	state := s.job.GetState()
@@ -22,6 +27,7 @@ func (e Cancel) apply(s *step) {
 		return
 	}
 	s.job.CancelRequested = true
+	s.record.CancelCause = e.Cause
 	why := strings.TrimSuffix("by "+e.By+": "+e.Reason, ": ")
 	if state == Unknown || s.mayHaveStarted() {
 		s.Stop = state == Unknown

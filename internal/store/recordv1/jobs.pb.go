@@ -24,6 +24,70 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// CancelCause is why an owner withdrew its job.
+type CancelCause int32
+
+const (
+	CancelCause_CANCEL_CAUSE_UNSPECIFIED CancelCause = 0
+	// The server went offline before the job was sent.
+	CancelCause_CANCEL_CAUSE_SERVER_OFFLINE CancelCause = 1
+	// The server went offline after the job was sent, and before it started.
+	CancelCause_CANCEL_CAUSE_SERVER_LOST CancelCause = 2
+	// The job did not start in time.
+	CancelCause_CANCEL_CAUSE_START_TIMEOUT CancelCause = 3
+	// The owner itself was cancelled.
+	CancelCause_CANCEL_CAUSE_OWNER_CANCELLED CancelCause = 4
+	// The owner has gone on without the job, or wants something else.
+	CancelCause_CANCEL_CAUSE_SUPERSEDED CancelCause = 5
+)
+
+// Enum value maps for CancelCause.
+var (
+	CancelCause_name = map[int32]string{
+		0: "CANCEL_CAUSE_UNSPECIFIED",
+		1: "CANCEL_CAUSE_SERVER_OFFLINE",
+		2: "CANCEL_CAUSE_SERVER_LOST",
+		3: "CANCEL_CAUSE_START_TIMEOUT",
+		4: "CANCEL_CAUSE_OWNER_CANCELLED",
+		5: "CANCEL_CAUSE_SUPERSEDED",
+	}
+	CancelCause_value = map[string]int32{
+		"CANCEL_CAUSE_UNSPECIFIED":     0,
+		"CANCEL_CAUSE_SERVER_OFFLINE":  1,
+		"CANCEL_CAUSE_SERVER_LOST":     2,
+		"CANCEL_CAUSE_START_TIMEOUT":   3,
+		"CANCEL_CAUSE_OWNER_CANCELLED": 4,
+		"CANCEL_CAUSE_SUPERSEDED":      5,
+	}
+)
+
+func (x CancelCause) Enum() *CancelCause {
+	p := new(CancelCause)
+	*p = x
+	return p
+}
+
+func (x CancelCause) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (CancelCause) Descriptor() protoreflect.EnumDescriptor {
+	return file_yakgate_record_v1_jobs_proto_enumTypes[0].Descriptor()
+}
+
+func (CancelCause) Type() protoreflect.EnumType {
+	return &file_yakgate_record_v1_jobs_proto_enumTypes[0]
+}
+
+func (x CancelCause) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use CancelCause.Descriptor instead.
+func (CancelCause) EnumDescriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{0}
+}
+
 // Job is the stored form of a job.
 type Job struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -74,7 +138,9 @@ type Job struct {
 	// It has no audit events and is in no list, and is dropped soon after its end.
 	Transient bool `protobuf:"varint,28,opt,name=transient,proto3" json:"transient,omitempty"`
 	// What a caller of another protocol sent, in its adapter's own form.
-	Origin        []byte `protobuf:"bytes,29,opt,name=origin,proto3" json:"origin,omitempty"`
+	Origin []byte `protobuf:"bytes,29,opt,name=origin,proto3" json:"origin,omitempty"`
+	// Why the job's owner asked to cancel it. Unspecified if nobody asked, or if a caller asked first.
+	CancelCause   CancelCause `protobuf:"varint,30,opt,name=cancel_cause,json=cancelCause,proto3,enum=yakgate.record.v1.CancelCause" json:"cancel_cause,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -312,6 +378,82 @@ func (x *Job) GetOrigin() []byte {
 	return nil
 }
 
+func (x *Job) GetCancelCause() CancelCause {
+	if x != nil {
+		return x.CancelCause
+	}
+	return CancelCause_CANCEL_CAUSE_UNSPECIFIED
+}
+
+// OutboxEntry tells a job's owner that the job has ended.
+type OutboxEntry struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	OwnerId       string                 `protobuf:"bytes,1,opt,name=owner_id,json=ownerId,proto3" json:"owner_id,omitempty"`
+	TenantId      string                 `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	ServerId      string                 `protobuf:"bytes,3,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	JobId         string                 `protobuf:"bytes,4,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OutboxEntry) Reset() {
+	*x = OutboxEntry{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OutboxEntry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OutboxEntry) ProtoMessage() {}
+
+func (x *OutboxEntry) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OutboxEntry.ProtoReflect.Descriptor instead.
+func (*OutboxEntry) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *OutboxEntry) GetOwnerId() string {
+	if x != nil {
+		return x.OwnerId
+	}
+	return ""
+}
+
+func (x *OutboxEntry) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *OutboxEntry) GetServerId() string {
+	if x != nil {
+		return x.ServerId
+	}
+	return ""
+}
+
+func (x *OutboxEntry) GetJobId() string {
+	if x != nil {
+		return x.JobId
+	}
+	return ""
+}
+
 // Doubt marks a job that comes from a backup, until the agent's journal has said
 // whether it ran.
 type Doubt struct {
@@ -326,7 +468,7 @@ type Doubt struct {
 
 func (x *Doubt) Reset() {
 	*x = Doubt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -338,7 +480,7 @@ func (x *Doubt) String() string {
 func (*Doubt) ProtoMessage() {}
 
 func (x *Doubt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -351,7 +493,7 @@ func (x *Doubt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Doubt.ProtoReflect.Descriptor instead.
 func (*Doubt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Doubt) GetSince() *timestamppb.Timestamp {
@@ -384,7 +526,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -396,7 +538,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -409,7 +551,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Queue) GetLastPosition() uint64 {
@@ -455,7 +597,7 @@ type Lane struct {
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -467,7 +609,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -480,7 +622,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Lane) GetName() string {
@@ -522,7 +664,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -534,7 +676,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -547,7 +689,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Attempt) GetJobId() string {
@@ -575,7 +717,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xa0\b\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xe3\b\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -608,7 +750,13 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\bagent_id\x18\x1a \x01(\tR\aagentId\x12%\n" +
 	"\x0eoutput_expired\x18\x1b \x01(\bR\routputExpired\x12\x1c\n" +
 	"\ttransient\x18\x1c \x01(\bR\ttransient\x12\x16\n" +
-	"\x06origin\x18\x1d \x01(\fR\x06origin\"k\n" +
+	"\x06origin\x18\x1d \x01(\fR\x06origin\x12A\n" +
+	"\fcancel_cause\x18\x1e \x01(\x0e2\x1e.yakgate.record.v1.CancelCauseR\vcancelCause\"y\n" +
+	"\vOutboxEntry\x12\x19\n" +
+	"\bowner_id\x18\x01 \x01(\tR\aownerId\x12\x1b\n" +
+	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x1b\n" +
+	"\tserver_id\x18\x03 \x01(\tR\bserverId\x12\x15\n" +
+	"\x06job_id\x18\x04 \x01(\tR\x05jobId\"k\n" +
 	"\x05Doubt\x120\n" +
 	"\x05since\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
 	"\x05until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\x8a\x01\n" +
@@ -625,7 +773,14 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\aAttempt\x12\x15\n" +
 	"\x06job_id\x18\x01 \x01(\tR\x05jobId\x12\x15\n" +
 	"\x06cmd_id\x18\x02 \x01(\tR\x05cmdId\x12\x16\n" +
-	"\x06cancel\x18\x03 \x01(\bR\x06cancelB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"\x06cancel\x18\x03 \x01(\bR\x06cancel*\xc9\x01\n" +
+	"\vCancelCause\x12\x1c\n" +
+	"\x18CANCEL_CAUSE_UNSPECIFIED\x10\x00\x12\x1f\n" +
+	"\x1bCANCEL_CAUSE_SERVER_OFFLINE\x10\x01\x12\x1c\n" +
+	"\x18CANCEL_CAUSE_SERVER_LOST\x10\x02\x12\x1e\n" +
+	"\x1aCANCEL_CAUSE_START_TIMEOUT\x10\x03\x12 \n" +
+	"\x1cCANCEL_CAUSE_OWNER_CANCELLED\x10\x04\x12\x1b\n" +
+	"\x17CANCEL_CAUSE_SUPERSEDED\x10\x05B4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_jobs_proto_rawDescOnce sync.Once
@@ -639,36 +794,40 @@ func file_yakgate_record_v1_jobs_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_jobs_proto_rawDescData
 }
 
-var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_yakgate_record_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_yakgate_record_v1_jobs_proto_goTypes = []any{
-	(*Job)(nil),                   // 0: yakgate.record.v1.Job
-	(*Doubt)(nil),                 // 1: yakgate.record.v1.Doubt
-	(*Queue)(nil),                 // 2: yakgate.record.v1.Queue
-	(*Lane)(nil),                  // 3: yakgate.record.v1.Lane
-	(*Attempt)(nil),               // 4: yakgate.record.v1.Attempt
-	(*v1.Job)(nil),                // 5: yakgate.api.v1.Job
-	(*v11.SignedOrder)(nil),       // 6: yakpanel.agent.v1.SignedOrder
-	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
-	(*v11.Frame)(nil),             // 8: yakpanel.agent.v1.Frame
-	(*v1.TimelineEntry)(nil),      // 9: yakgate.api.v1.TimelineEntry
+	(CancelCause)(0),              // 0: yakgate.record.v1.CancelCause
+	(*Job)(nil),                   // 1: yakgate.record.v1.Job
+	(*OutboxEntry)(nil),           // 2: yakgate.record.v1.OutboxEntry
+	(*Doubt)(nil),                 // 3: yakgate.record.v1.Doubt
+	(*Queue)(nil),                 // 4: yakgate.record.v1.Queue
+	(*Lane)(nil),                  // 5: yakgate.record.v1.Lane
+	(*Attempt)(nil),               // 6: yakgate.record.v1.Attempt
+	(*v1.Job)(nil),                // 7: yakgate.api.v1.Job
+	(*v11.SignedOrder)(nil),       // 8: yakpanel.agent.v1.SignedOrder
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*v11.Frame)(nil),             // 10: yakpanel.agent.v1.Frame
+	(*v1.TimelineEntry)(nil),      // 11: yakgate.api.v1.TimelineEntry
 }
 var file_yakgate_record_v1_jobs_proto_depIdxs = []int32{
-	5,  // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
-	6,  // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
-	7,  // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
-	1,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
-	7,  // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
-	8,  // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
-	9,  // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	7,  // 7: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
-	7,  // 8: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
-	3,  // 9: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
-	4,  // 10: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	7,  // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
+	8,  // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
+	9,  // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
+	3,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
+	9,  // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
+	10, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
+	11, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	0,  // 7: yakgate.record.v1.Job.cancel_cause:type_name -> yakgate.record.v1.CancelCause
+	9,  // 8: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
+	9,  // 9: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
+	5,  // 10: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
+	6,  // 11: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_jobs_proto_init() }
@@ -681,13 +840,14 @@ func file_yakgate_record_v1_jobs_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_jobs_proto_rawDesc), len(file_yakgate_record_v1_jobs_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   5,
+			NumEnums:      1,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_yakgate_record_v1_jobs_proto_goTypes,
 		DependencyIndexes: file_yakgate_record_v1_jobs_proto_depIdxs,
+		EnumInfos:         file_yakgate_record_v1_jobs_proto_enumTypes,
 		MessageInfos:      file_yakgate_record_v1_jobs_proto_msgTypes,
 	}.Build()
 	File_yakgate_record_v1_jobs_proto = out.File
