@@ -2,15 +2,11 @@ package agent
 
 import (
 	"context"
-	"crypto/x509"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/frames"
 )
 
 // renewal says when to ask for a certificate.
@@ -106,62 +102,52 @@ func (k *keeper) certify(ctx context.Context) (next time.Time, err error) {
 	return r.due(), nil //nolint:nilerr // any other failure is tried again
 }
 
-// obtain gets a certificate for a new TLS key, and puts the two to use.
+// obtain enrols or renews at one gateway, and puts the new credentials to use.
 func (k *keeper) obtain(ctx context.Context, address string, enrolling bool) error {
-	key, csr, err := state.NewRequest()
-	if err != nil {
-		return err
-	}
-	proof, err := frames.Prove(k.identity.Key, csr, k.config.Now())
-	if err != nil {
-		return err
-	}
-	old := k.credentials.Load()
-	var issued *agentv1.Certificate
-	var issuer *x509.Certificate
+	client := enrollment.Client{Address: address, IdentityKey: k.identity.Key, Transport: k.dialer, Now: k.config.Now}
+	request := k.renew
 	if enrolling {
-		var token enrollment.Token
-		if token, err = enrollment.ParseToken(k.config.Token); err != nil {
-			return err
-		}
-		issued, issuer, err = k.dialer.Enroll(ctx, address, &agentv1.EnrollRequest{
-			Token: token.Text(), IdentityKey: signing.PublicKey(k.identity.Key), Csr: csr, Proof: proof,
-			Name: k.config.Name, Host: k.host.described.Load().host,
-		})
-	} else {
-		issued, issuer, err = k.dialer.Renew(ctx, address, &agentv1.RenewRequest{Certificate: old.Leaf().Raw, Csr: csr, Proof: proof})
+		request = k.enroll
 	}
+	if err := request(ctx, client); err != nil {
+		return err
+	}
+	k.renewal.at = time.Now().Add(k.credentials.Load().RenewAt.Sub(k.config.Now()))
+	return nil
+}
+
+func (k *keeper) enroll(ctx context.Context, client enrollment.Client) error {
+	token, err := enrollment.ParseToken(k.config.Token)
 	if err != nil {
 		return err
 	}
-	c, err := state.Accept(k.identity, key, issued)
-	if err == nil && old != nil {
-		c.Bound = old.Bound
-		c, err = c.Follow(old.Signed)
+	request := enrollment.Request{Token: token, Name: k.config.Name, Host: k.host.described.Load().host}
+	if lapsed := k.credentials.Load(); lapsed != nil {
+		request.Previous = lapsed.Credentials
 	}
+	issued, err := client.Enroll(ctx, request)
 	if err != nil {
-		return fault.Retry(fault.InvalidSignature, "the gateway %s issued a certificate that the agent cannot use: %w", address, err)
-	}
-	if err := c.CheckIssuer(issuer); err != nil {
 		return err
 	}
-	life := c.Leaf().NotAfter.Sub(c.Leaf().NotBefore)
-	wait := life / 2
-	if ms := issued.GetRenewAfterMs(); ms > 0 && ms < life.Milliseconds() {
-		wait = time.Duration(ms) * time.Millisecond
+	// Connecting spends the token, so this certificate must be on disk first.
+	saved := &state.Credentials{Credentials: issued}
+	if err := k.folder.SaveCredentials(saved); err != nil {
+		return err
 	}
-	c.RenewAt = k.config.Now().Add(wait)
-	if enrolling {
-		// Connecting spends the token, so this certificate must be on disk first.
-		if err := k.folder.SaveCredentials(c); err != nil {
-			return err
-		}
-		k.credentials.Store(c)
-		k.config.Logger.Info("enrolled", "agent_id", c.Agent.AgentID, "server_id", c.Agent.ServerID, "tenant_id", c.Agent.TenantID)
-	} else {
-		k.adopt(c)
-		k.config.Logger.Info("renewed the certificate", "expires", c.Leaf().NotAfter)
+	k.credentials.Store(saved)
+	id := issued.Agent
+	k.config.Logger.Info("enrolled", "agent_id", id.AgentID, "server_id", id.ServerID, "tenant_id", id.TenantID)
+	return nil
+}
+
+func (k *keeper) renew(ctx context.Context, client enrollment.Client) error {
+	current := k.credentials.Load()
+	issued, err := client.Renew(ctx, current.Credentials)
+	if err != nil {
+		return err
 	}
-	k.renewal.at = time.Now().Add(wait)
+	renewed := &state.Credentials{Credentials: issued, Bound: current.Bound}
+	k.adopt(renewed)
+	k.config.Logger.Info("renewed the certificate", "expires", renewed.Leaf().NotAfter)
 	return nil
 }

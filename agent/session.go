@@ -78,12 +78,12 @@ func (s *session) readWelcome(f *agentv1.Frame, credentials *state.Credentials, 
 	if f.GetType() != agentv1.EventType_WELCOME || proto.Unmarshal(f.GetMessage(), welcome) != nil {
 		return fault.Retry(fault.InvalidArgs, "the gateway answered the hello with a %s that is not a welcome", f.GetType())
 	}
-	newest, err := credentials.Follow(welcome.GetBundle())
+	newest, err := credentials.WithBundle(welcome.GetBundle())
 	if err != nil {
 		return refusedFrame(err)
 	}
-	if newest != credentials {
-		adopt(newest)
+	if newest != credentials.Credentials {
+		adopt(&state.Credentials{Credentials: newest, Bound: credentials.Bound})
 	}
 	if err := newest.CheckIssuer(s.stream.Issuer()); err != nil {
 		return err

@@ -1,4 +1,3 @@
-// Package enrollment reads enrolment tokens.
 package enrollment
 
 import (
