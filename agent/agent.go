@@ -26,6 +26,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -38,7 +39,7 @@ type Agent struct {
 	host     *hostWatch
 	ready    chan struct{}
 	// proved is set only during Prove, and is told of each answered heartbeat.
-	proved chan struct{}
+	proved notify.Signal
 	used   atomic.Bool
 	// These are replaced only by the goroutine that keeps the connection.
 	credentials atomic.Pointer[state.Credentials]
@@ -142,7 +143,7 @@ func (a *Agent) Run(ctx context.Context) error {
 // Prove is Run for a binary on trial. It takes no job, and returns nil only once a
 // gateway has answered a heartbeat.
 func (a *Agent) Prove(ctx context.Context) error {
-	a.proved = make(chan struct{}, 1)
+	a.proved = notify.New()
 	return cmp.Or(a.Run(ctx), ctx.Err())
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -30,7 +31,7 @@ type hostWatch struct {
 	described atomic.Pointer[description]
 	status    atomic.Pointer[status]
 	// wanted asks for a refresh, and changed tells the writer of a new description.
-	wanted, changed chan struct{}
+	wanted, changed notify.Signal
 	// describing keeps an older description from replacing a newer.
 	describing sync.Mutex
 }
@@ -48,7 +49,7 @@ type status struct {
 func newHostWatch(config Config, commands map[string]command.Command, allowed map[string]bool) *hostWatch {
 	h := &hostWatch{
 		source: config.Host, capabilities: words(config.AllowCapabilities), allowed: slices.Sorted(maps.Keys(allowed)),
-		log: config.Logger, wanted: make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		log: config.Logger, wanted: notify.New(), changed: notify.New(),
 	}
 	for _, name := range slices.Sorted(maps.Keys(commands)) {
 		if _, builtin := commandspec.Builtin(name); !builtin {
@@ -135,12 +136,5 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 		h.log.Warn("the host's sites and certificates, and if need be its datastores and scripts, are not reported, being too many or not valid text", "limit_bytes", wirelimit.HostBytes)
 	}
 	h.described.Store(&description{host, hash})
-	nudge(h.changed)
-}
-
-func nudge(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	h.changed.Notify()
 }

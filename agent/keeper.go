@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -78,11 +79,12 @@ func newKeeper(a *Agent) *keeper {
 // heartbeat interval, so that a live agent is back before it has missed three.
 func (k *keeper) pause(failures int, err error) time.Duration {
 	longest := min(max(k.heartbeat, firstRetry), maxBackoff)
-	pause := min(firstRetry<<min(failures, 16), longest)
+	policy := backoff.Policy{First: firstRetry, Max: longest, Jitter: 0.5}
 	if err != nil && !fault.IsRetryable(err) {
-		pause = slowRetries * longest
+		policy.Max *= slowRetries
+		policy.First = policy.Max
 	}
-	return pause/2 + rand.N(pause/2)
+	return policy.Delay(failures + 1)
 }
 
 // pick chooses at random among the gateways that are due, and the shunned one only

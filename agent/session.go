@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/runner"
 	"github.com/yakgate/yakgate/agent/internal/state"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/version"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -35,7 +36,8 @@ type session struct {
 	// hostHash is of the description that this gateway has. It is the writer's.
 	hostHash string
 
-	move, leaving chan struct{}
+	move    notify.Signal
+	leaving chan struct{}
 	// done is closed when the session has failed, and err then says why.
 	done    chan struct{}
 	err     error
@@ -49,7 +51,7 @@ func (a *Agent) greet(ctx context.Context, address string, adopt func(*state.Cre
 	credentials, host, status := a.credentials.Load(), a.host.described.Load(), a.host.status.Load()
 	s := &session{
 		agent: a, signer: frames.Session{Agent: credentials.Agent, Nonce: frames.NewNonce()}, hostHash: host.hash,
-		move: make(chan struct{}, 1), leaving: make(chan struct{}), done: make(chan struct{}),
+		move: notify.New(), leaving: make(chan struct{}), done: make(chan struct{}),
 	}
 	hello, err := s.signer.Sign(a.identity.Key, agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{
 		ProtocolVersions: []uint32{frames.ProtocolVersion}, AgentVersion: version.String(), InstanceId: a.instance,
@@ -221,7 +223,7 @@ func (s *session) handle(f *agentv1.Frame) error {
 			}
 		})
 	case agentv1.EventType_HEARTBEAT_REPLY:
-		refused = on(s, f, func(*agentv1.HeartbeatReply) { nudge(s.agent.proved) })
+		refused = on(s, f, func(*agentv1.HeartbeatReply) { s.agent.proved.Notify() })
 	case agentv1.EventType_START_DECISION:
 		refused = on(s, f, jobs.Decide)
 	case agentv1.EventType_COMMAND_CANCEL:
@@ -237,7 +239,7 @@ func (s *session) handle(f *agentv1.Frame) error {
 	case agentv1.EventType_MOVE:
 		refused = on(s, f, func(m *agentv1.Move) {
 			s.agent.config.Logger.Info("the gateway asks the agent to connect again", "reason", m.GetReason())
-			nudge(s.move)
+			s.move.Notify()
 		})
 	case agentv1.EventType_GOODBYE:
 		refused = on(s, f, func(m *agentv1.Goodbye) { failed = goodbyeError(m) })
@@ -265,7 +267,7 @@ func (s *session) write() {
 	}
 	beat := func() error {
 		if probed = !probed; probed {
-			nudge(host.wanted)
+			host.wanted.Notify()
 			pulse.Reset(lead)
 			return nil
 		}

@@ -26,6 +26,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/signing"
@@ -187,10 +188,8 @@ func (u *Updater) fetch(ctx context.Context, agent command.Agent, hash string) e
 		if !fault.IsRetryable(err) {
 			return err
 		}
-		select {
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, fault.From(err).RetryAfter()+rand.N(time.Second)) != nil {
 			return fmt.Errorf("the download did not finish: %s", err.Error())
-		case <-time.After(fault.From(err).RetryAfter() + rand.N(time.Second)):
 		}
 	}
 	got, err := hashOf(path)

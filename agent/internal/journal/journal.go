@@ -17,6 +17,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
@@ -34,7 +35,7 @@ const (
 type Journal struct {
 	path string
 	log  *slog.Logger
-	wake chan struct{}
+	wake notify.Signal
 	stop chan struct{}
 	done chan struct{}
 
@@ -64,7 +65,7 @@ func Open(path string, log *slog.Logger) (*Journal, error) {
 	}
 	j := &Journal{
 		path: path, log: log, pending: map[string]*Entry{},
-		wake: make(chan struct{}, 1), stop: make(chan struct{}), done: make(chan struct{}),
+		wake: notify.New(), stop: make(chan struct{}), done: make(chan struct{}),
 	}
 	var err error
 	if j.file, err = openFile(path); isDamage(err) {
@@ -314,10 +315,7 @@ func (b *Book) Put(jobID string, e *Entry) error {
 	c := j.next
 	c.keys = append(c.keys, key)
 	j.mu.Unlock()
-	select {
-	case j.wake <- struct{}{}:
-	default:
-	}
+	j.wake.Notify()
 	<-c.done
 	return c.err
 }

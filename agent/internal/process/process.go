@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -101,15 +102,14 @@ func (t *tail) Write(p []byte) (int, error) {
 // time is up. It reports whether it became true.
 func Await(ctx context.Context, limit time.Duration, done func() (bool, error)) (bool, error) {
 	deadline := time.Now().Add(limit)
-	for pause := 5 * time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
+	pause := backoff.Policy{First: 5 * time.Millisecond, Max: 250 * time.Millisecond}
+	for tries := 1; ; tries++ {
 		late := time.Now().After(deadline)
 		if ok, err := done(); ok || err != nil || late {
 			return ok, err
 		}
-		select {
-		case <-ctx.Done():
-			return false, ctx.Err()
-		case <-time.After(pause):
+		if err := pause.Wait(ctx, tries); err != nil {
+			return false, err
 		}
 	}
 }

@@ -115,7 +115,7 @@ func (x *execution) run(ctx context.Context) {
 	j.entry = entry
 	r.running--
 	r.end(j, end)
-	nudge(r.progress)
+	r.progress.Notify()
 }
 
 func (x *execution) call(ctx context.Context) (result command.Result, err error) {

@@ -143,5 +143,5 @@ func (r *Runner) drop(j *job, cause error) {
 func (r *Runner) forget(j *job) {
 	delete(r.jobs, j.id)
 	r.leaveLane(j)
-	nudge(r.progress)
+	r.progress.Notify()
 }

@@ -58,7 +58,7 @@ func (r *Runner) Detach() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.out = outbox{}
-	nudge(r.progress)
+	r.progress.Notify()
 }
 
 // Wake tells the connection's writer that Next may have more.
@@ -113,14 +113,14 @@ func (r *Runner) Next() (Message, bool) {
 func (r *Runner) reply(m Message) {
 	if r.out.attached {
 		r.out.replies = append(r.out.replies, m)
-		nudge(r.wake)
+		r.wake.Notify()
 	}
 }
 
 func (r *Runner) lineUp(j *job) {
 	if r.out.attached && !j.inLine && j.sent < len(j.events) {
 		r.out.line, j.inLine = append(r.out.line, j), true
-		nudge(r.wake)
+		r.wake.Notify()
 	}
 }
 
@@ -171,7 +171,7 @@ func (r *Runner) acknowledge(j *job, through uint64) {
 		j.events = j.events[1:]
 	}
 	if len(r.out.line)+len(r.out.answers) > 0 {
-		nudge(r.wake)
+		r.wake.Notify()
 	}
 	if j.phase == ended && len(j.events) == 0 {
 		if !j.entry.Delivered && !j.transient {

@@ -199,6 +199,6 @@ func (r *Runner) Inquire(agent signing.Identity, m *agentv1.JournalInquiry) erro
 	}
 	a.body.CompleteSince = timestamppb.New(since)
 	r.out.answers = append(r.out.answers, a)
-	nudge(r.wake)
+	r.wake.Notify()
 	return nil
 }

@@ -60,7 +60,7 @@ func (x *execution) suspend() bool {
 	r.stopping = true
 	r.running--
 	delete(r.jobs, x.job.id)
-	nudge(r.progress)
+	r.progress.Notify()
 	close(r.restart)
 	return true
 }

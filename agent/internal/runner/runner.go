@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -45,7 +46,7 @@ type Config struct {
 // Runner holds one agent's jobs.
 type Runner struct {
 	Config
-	wake    chan struct{}
+	wake    notify.Signal
 	closing chan struct{}
 	restart chan struct{}
 	// watchers are the goroutines that wait for the processes of an earlier run.
@@ -65,7 +66,7 @@ type Runner struct {
 	// alone is the job, if any, beside which no new one is taken.
 	alone *job
 	// progress, while Shutdown waits, is told when a job or the connection ends.
-	progress chan struct{}
+	progress notify.Signal
 	out      outbox
 }
 
@@ -104,7 +105,7 @@ type job struct {
 // New returns a runner that has picked up what the journal left unsettled.
 func New(config Config) (*Runner, error) {
 	r := &Runner{
-		Config: config, wake: make(chan struct{}, 1), closing: make(chan struct{}), restart: make(chan struct{}),
+		Config: config, wake: notify.New(), closing: make(chan struct{}), restart: make(chan struct{}),
 		jobs: map[string]*job{}, lanes: map[string]*lane{}, unused: map[string][]byte{}, unwanted: map[string]bool{},
 	}
 	return r, r.recoverJobs()
@@ -248,7 +249,7 @@ func (r *Runner) Shutdown(grace time.Duration) {
 	const lastWord = 2 * time.Second
 	deadline := time.Now().Add(grace)
 	r.mu.Lock()
-	r.stopping, r.progress = true, make(chan struct{}, 1)
+	r.stopping, r.progress = true, notify.New()
 	for _, j := range r.jobs {
 		switch {
 		case j.phase >= running:
@@ -295,12 +296,5 @@ func (r *Runner) await(limit time.Duration, holds func() bool) bool {
 		case <-timer.C:
 			return false
 		}
-	}
-}
-
-func nudge(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }
