@@ -1,9 +1,8 @@
-// Package agent is the program on a managed server, as a library: it enrols, keeps
-// a connection to a gateway, and runs the commands that it is given.
+// Package agent is the program on a managed server, as a library: it enrols, keeps a connection to a gateway, and
+// runs the commands that it is given.
 //
-// It opens no port. It runs only what a trusted key has ordered and its own
-// allowlist permits, and starts no changing command twice. Once enrolled it keeps
-// its keys and keeps trying, whatever a gateway says.
+// An agent opens no port. It runs only what a trusted key has ordered and its own allowlist permits, and starts no
+// changing command twice. Once enrolled, it keeps its keys and keeps reconnecting, even if a gateway refuses it.
 package agent
 
 import (
@@ -36,12 +35,12 @@ type Agent struct {
 	commands map[string]command.Command
 	allowed  map[string]bool
 	folder   state.Folder
-	host     *hostWatch
+	host     *hostCache
 	ready    chan struct{}
-	// proved is set only during Prove, and is told of each answered heartbeat.
-	proved notify.Signal
-	used   atomic.Bool
-	// These are replaced only by the goroutine that keeps the connection.
+	// heartbeatAnswered is nil except during Prove. It is notified of each answered heartbeat.
+	heartbeatAnswered notify.Signal
+	started           atomic.Bool
+	// Once the agent runs, only the connector's goroutine replaces credentials and instance.
 	credentials atomic.Pointer[state.Credentials]
 	instance    string
 
@@ -53,15 +52,18 @@ type Agent struct {
 
 // New checks a configuration. It touches neither the disk nor the network.
 func New(config Config) (*Agent, error) {
-	config, err := config.complete()
+	config, err := config.withDefaults()
 	if err != nil {
 		return nil, err
 	}
-	a := &Agent{config: config, folder: state.Folder(config.StateDir), instance: uuid.NewString(), ready: make(chan struct{})}
-	if a.commands, a.allowed, err = config.commands(); err != nil {
+	a := &Agent{
+		config: config, folder: state.Folder(config.StateDir), instance: uuid.NewString(), ready: make(chan struct{}),
+	}
+	a.commands, a.allowed, err = config.commands()
+	if err != nil {
 		return nil, err
 	}
-	a.host = newHostWatch(config, a.commands, a.allowed)
+	a.host = newHostCache(config, a.commands, a.allowed)
 	return a, nil
 }
 
@@ -82,11 +84,11 @@ func (a *Agent) Identity() Identity {
 // Run works until ctx ends, lets running commands finish within the grace, and
 // returns nil. It returns an error if the agent cannot start or may not enrol.
 func (a *Agent) Run(ctx context.Context) error {
-	if a.used.Swap(true) {
+	if a.started.Swap(true) {
 		return fault.New(fault.WrongState, "this Agent has run already; make another with New")
 	}
-	// A first look, before the lock, so that a start that cannot work creates nothing.
-	if _, _, err := a.config.keys(); err != nil {
+	// The keys are checked before the folder is locked, so that a start that cannot work creates nothing.
+	if _, _, err := a.config.readKeys(); err != nil {
 		return err
 	}
 	unlock, err := a.folder.Lock()
@@ -99,7 +101,8 @@ func (a *Agent) Run(ctx context.Context) error {
 	}
 	j := a.config.Journal
 	if j == nil {
-		if j, err = OpenJournal(a.folder.JournalPath(), a.config.Logger); err != nil {
+		j, err = OpenJournal(a.folder.JournalPath(), a.config.Logger)
+		if err != nil {
 			return err
 		}
 		defer func() {
@@ -110,7 +113,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	}
 
 	if host, ok := a.config.Host.(command.Recoverer); ok {
-		// An agent that stayed away for this could not be told to mend it.
+		// A failure is only logged, because an agent that did not connect could not be sent a job to repair it.
 		if err := host.Recover(ctx); err != nil {
 			a.config.Logger.Error("cannot undo what a crash left half done", "error", err)
 		}
@@ -126,13 +129,13 @@ func (a *Agent) Run(ctx context.Context) error {
 	var workers sync.WaitGroup
 	failed := make(chan error, 1)
 	workers.Go(func() { a.host.run(online) })
-	workers.Go(func() { failed <- newKeeper(a).run(online) })
+	workers.Go(func() { failed <- newConnector(a).run(online) })
 	select {
 	case <-ctx.Done():
 	case err = <-failed:
 	case <-a.runner.Restart():
 		err = command.ErrRestart
-	case <-a.proved:
+	case <-a.heartbeatAnswered:
 	}
 	a.runner.Shutdown(a.config.ShutdownGrace)
 	disconnect()
@@ -140,10 +143,10 @@ func (a *Agent) Run(ctx context.Context) error {
 	return err
 }
 
-// Prove is Run for a binary on trial. It takes no job, and returns nil only once a
-// gateway has answered a heartbeat.
+// Prove is Run for a new binary that an update is testing. It takes no job, and returns nil only once a gateway has
+// answered a heartbeat.
 func (a *Agent) Prove(ctx context.Context) error {
-	a.proved = notify.New()
+	a.heartbeatAnswered = notify.New()
 	return cmp.Or(a.Run(ctx), ctx.Err())
 }
 
@@ -151,16 +154,17 @@ func (a *Agent) Prove(ctx context.Context) error {
 func (a *Agent) download(ctx context.Context, sha256 string, offset int64) (content io.ReadCloser, err error) {
 	credentials, dialer := a.credentials.Load(), a.config.dialer(a.identity.Pin)
 	for _, i := range rand.Perm(len(a.config.Gateways)) {
-		if content, err = dialer.Download(ctx, a.config.Gateways[i], credentials.TLS(), sha256, offset); !fault.IsRetryable(err) {
+		content, err = dialer.Download(ctx, a.config.Gateways[i], credentials.TLS(), sha256, offset)
+		if !fault.IsRetryable(err) {
 			break
 		}
 	}
 	return content, err
 }
 
-// keys reads the state folder, and changes nothing. Before enrolment there are no
+// readKeys reads the state folder, and changes nothing. Before enrolment there are no
 // credentials, and the identity has the token's pin and may not be on disk yet.
-func (c Config) keys() (*state.Identity, *state.Credentials, error) {
+func (c Config) readKeys() (*state.Identity, *state.Credentials, error) {
 	folder := state.Folder(c.StateDir)
 	identity, err := folder.Identity()
 	if err != nil {
@@ -171,7 +175,8 @@ func (c Config) keys() (*state.Identity, *state.Credentials, error) {
 		return identity, credentials, err
 	}
 	if c.Token == "" {
-		return nil, nil, fault.New(fault.Unauthorized, "the agent in %s is not enrolled and has no token; make one with `yakgate token create`, and pass it with --token", folder)
+		return nil, nil, fault.New(fault.Unauthorized, "the agent in %s is not enrolled and has no token; "+
+			"make one with `yakgate token create`, and pass it with --token", folder)
 	}
 	token, err := enrollment.ParseToken(c.Token)
 	if err != nil {
@@ -185,11 +190,12 @@ func (c Config) keys() (*state.Identity, *state.Credentials, error) {
 }
 
 func (a *Agent) loadKeys() error {
-	identity, credentials, err := a.config.keys()
+	identity, credentials, err := a.config.readKeys()
 	if err != nil {
 		return err
 	}
-	a.identity, a.dialer = identity, a.config.dialer(identity.Pin)
+	a.identity = identity
+	a.dialer = a.config.dialer(identity.Pin)
 	a.credentials.Store(credentials)
 	if credentials == nil {
 		return a.folder.SaveIdentity(identity)
@@ -205,10 +211,10 @@ func (a *Agent) startRunner(ctx context.Context, j *journal.Journal) error {
 	const nameBytes = 12
 	a.runner, err = runner.New(runner.Config{
 		Commands: a.commands, Allowed: a.allowed, DigestKey: digestKey,
-		Book:         j.Book(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
+		Journal:      j.Namespace(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
 		OrderKeys:    a.orderKeys,
 		Pinned:       len(a.config.OrderKeys) > 0,
-		Capabilities: func() []string { return a.host.described.Load().host.GetCapabilities() },
+		Capabilities: func() []string { return a.host.description.Load().host.GetCapabilities() },
 		Download:     a.download,
 		Changed:      func() { a.host.describe(ctx) },
 		Log:          a.config.Logger, Now: a.config.Now,

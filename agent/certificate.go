@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/state"
@@ -11,118 +12,123 @@ import (
 
 // renewal says when to ask for a certificate.
 type renewal struct {
-	// at is when one is wanted, and backoff when it may next be asked for.
-	at, backoff time.Time
-	// tries counts requests since the last welcome, the successful too, so that a
-	// gateway that refuses its own certificates makes no loop.
+	// at is when the next certificate is due. retryAt is the earliest time for the next request.
+	at, retryAt time.Time
+	// tries counts the requests since the last welcome. Successful requests count too, so that a gateway which
+	// refuses its own certificates does not cause a tight loop.
 	tries int
-	// void says that the enrolment never took effect, and must be done again.
-	void bool
+	// lapsed says that the enrolment never took effect, and must be done again.
+	lapsed bool
 	// failedAt is the gateway of the last request that failed.
-	failedAt *gateway
-	// chased is the newest bundle for whose new CA the agent has renewed.
-	chased uint64
+	failedAt *endpoint
+	// renewedForBundle is the version of the newest trust bundle whose new CA has caused a renewal.
+	renewedForBundle uint64
 }
 
 func (r *renewal) due() time.Time {
-	if r.void {
-		return r.backoff
+	if r.lapsed {
+		return r.retryAt
 	}
-	return later(r.at, r.backoff)
+	return later(r.at, r.retryAt)
 }
 
-// voids reports whether a refusal means that an enrolment has lapsed before its
-// first connection, and the token may be tried again.
-func (k *keeper) voids(e *fault.Error) bool {
-	c := k.credentials.Load()
-	if c == nil || c.Bound || e.Retryable || k.config.Token == "" {
+// enrolmentLapsed reports whether a refusal means that the enrolment lapsed before the first connection. The token
+// may then be tried again.
+func (c *connector) enrolmentLapsed(e *fault.Error) bool {
+	credentials := c.credentials.Load()
+	if credentials == nil || credentials.Bound || e.Retryable || c.config.Token == "" {
 		return false
 	}
-	return e.Code == fault.Unauthorized || e.Code == fault.NotFound || e.Code == fault.Expired || e.Code == fault.WrongState
+	return slices.Contains([]fault.Code{fault.Unauthorized, fault.NotFound, fault.Expired, fault.WrongState}, e.Code)
 }
 
-// welcomed follows each welcome.
-func (k *keeper) welcomed() {
-	c := k.credentials.Load()
-	if !c.Bound {
-		bound := *c
-		bound.Bound = true
-		k.adopt(&bound)
+// handleWelcome records that the token is spent, and brings the renewal forward if the issuing CA has been rotated.
+func (c *connector) handleWelcome() {
+	credentials := c.credentials.Load()
+	if !credentials.Bound {
+		c.useCredentials(&state.Credentials{Credentials: credentials.Credentials, Bound: true})
 	}
-	r := &k.renewal
-	r.tries, r.void = 0, false
-	if c.Superseded() {
-		at := time.Now()
-		if r.chased == c.Bundle.GetVersion() {
-			at = at.Add(maxBackoff) // some gateway still issues from the old CA
-		}
-		if r.chased = c.Bundle.GetVersion(); at.Before(r.at) {
-			r.at = at
-		}
+	r := &c.renewal
+	r.tries = 0
+	r.lapsed = false
+	if !credentials.Superseded() {
+		return
+	}
+	at, version := time.Now(), credentials.Bundle.GetVersion()
+	if r.renewedForBundle == version {
+		at = at.Add(maxBackoff) // some gateway still issues from the old CA
+	}
+	r.renewedForBundle = version
+	if at.Before(r.at) {
+		r.at = at
 	}
 }
 
-// certify enrols or renews, if that is due, and says when to call again. It fails
-// only when enrolment is refused for good.
-func (k *keeper) certify(ctx context.Context) (next time.Time, err error) {
-	r := &k.renewal
+// ensureCertificate enrols or renews, if that is due, and returns when to call it again. It fails only when
+// enrolment is refused for good.
+func (c *connector) ensureCertificate(ctx context.Context) (next time.Time, err error) {
+	r := &c.renewal
 	if time.Now().Before(r.due()) {
 		return r.due(), nil
 	}
-	g, next := k.pick(func(g *gateway) time.Time { return g.asked }, r.failedAt)
-	if g == nil {
-		r.backoff = next
+	gw, next := c.pick(func(gw *endpoint) time.Time { return gw.notBefore }, r.failedAt)
+	if gw == nil {
+		r.retryAt = next
 		return next, nil
 	}
-	// A gateway that is known to work goes first, unless it wants to be rid of us.
-	if k.current != nil && k.at != r.failedAt && k.at != k.shun && !k.at.asked.After(time.Now()) {
-		g = k.at
+	// Prefer the connected gateway, unless it failed the last request, or has asked the agent to move or to wait.
+	if to := c.connectedTo; c.session != nil && to != r.failedAt && to != c.avoid && !to.notBefore.After(time.Now()) {
+		gw = to
 	}
-	enrolling := r.void || k.credentials.Load() == nil
+	enrolling := r.lapsed || c.credentials.Load() == nil
 	what := "cannot renew the certificate"
 	if enrolling {
 		what = "cannot enrol"
 	}
-	err = k.obtain(ctx, g.address, enrolling)
+	err = c.requestCertificate(ctx, gw.address, enrolling)
 	switch e := fault.From(err); {
 	case ctx.Err() != nil:
 	case e == nil:
-		r.void, r.failedAt = false, nil
-		g.backoff, k.redialAt = time.Time{}, time.Now()
+		r.lapsed = false
+		r.failedAt = nil
+		// Connect with the new certificate at once.
+		gw.retryAt = time.Time{}
+		c.redialAt = time.Now()
 	case enrolling && !e.Retryable:
 		return next, err
-	case k.voids(e):
-		r.void, err = true, nil
+	case c.enrolmentLapsed(e):
+		r.lapsed = true
+		err = nil // enrol again after the usual delay, not the one for a final refusal
 	default:
-		r.failedAt = g
-		k.report(g, what, e)
+		r.failedAt = gw
+		c.recordFailure(gw, what, e)
 	}
-	r.backoff = time.Now().Add(k.pause(r.tries, err))
+	r.retryAt = time.Now().Add(c.retryDelay(r.tries, err))
 	r.tries++
 	return r.due(), nil //nolint:nilerr // any other failure is tried again
 }
 
-// obtain enrols or renews at one gateway, and puts the new credentials to use.
-func (k *keeper) obtain(ctx context.Context, address string, enrolling bool) error {
-	client := enrollment.Client{Address: address, IdentityKey: k.identity.Key, Transport: k.dialer, Now: k.config.Now}
-	request := k.renew
+// requestCertificate enrols or renews at one gateway, and puts the new credentials to use.
+func (c *connector) requestCertificate(ctx context.Context, address string, enrolling bool) error {
+	client := enrollment.Client{Address: address, IdentityKey: c.identity.Key, Transport: c.dialer, Now: c.config.Now}
+	request := c.renew
 	if enrolling {
-		request = k.enroll
+		request = c.enroll
 	}
 	if err := request(ctx, client); err != nil {
 		return err
 	}
-	k.renewal.at = time.Now().Add(k.credentials.Load().RenewAt.Sub(k.config.Now()))
+	c.renewal.at = time.Now().Add(c.credentials.Load().RenewAt.Sub(c.config.Now()))
 	return nil
 }
 
-func (k *keeper) enroll(ctx context.Context, client enrollment.Client) error {
-	token, err := enrollment.ParseToken(k.config.Token)
+func (c *connector) enroll(ctx context.Context, client enrollment.Client) error {
+	token, err := enrollment.ParseToken(c.config.Token)
 	if err != nil {
 		return err
 	}
-	request := enrollment.Request{Token: token, Name: k.config.Name, Host: k.host.described.Load().host}
-	if lapsed := k.credentials.Load(); lapsed != nil {
+	request := enrollment.Request{Token: token, Name: c.config.Name, Host: c.host.description.Load().host}
+	if lapsed := c.credentials.Load(); lapsed != nil {
 		request.Previous = lapsed.Credentials
 	}
 	issued, err := client.Enroll(ctx, request)
@@ -131,23 +137,23 @@ func (k *keeper) enroll(ctx context.Context, client enrollment.Client) error {
 	}
 	// Connecting spends the token, so this certificate must be on disk first.
 	saved := &state.Credentials{Credentials: issued}
-	if err := k.folder.SaveCredentials(saved); err != nil {
+	if err := c.folder.SaveCredentials(saved); err != nil {
 		return err
 	}
-	k.credentials.Store(saved)
+	c.credentials.Store(saved)
 	id := issued.Agent
-	k.config.Logger.Info("enrolled", "agent_id", id.AgentID, "server_id", id.ServerID, "tenant_id", id.TenantID)
+	c.config.Logger.Info("enrolled", "agent_id", id.AgentID, "server_id", id.ServerID, "tenant_id", id.TenantID)
 	return nil
 }
 
-func (k *keeper) renew(ctx context.Context, client enrollment.Client) error {
-	current := k.credentials.Load()
+func (c *connector) renew(ctx context.Context, client enrollment.Client) error {
+	current := c.credentials.Load()
 	issued, err := client.Renew(ctx, current.Credentials)
 	if err != nil {
 		return err
 	}
 	renewed := &state.Credentials{Credentials: issued, Bound: current.Bound}
-	k.adopt(renewed)
-	k.config.Logger.Info("renewed the certificate", "expires", renewed.Leaf().NotAfter)
+	c.useCredentials(renewed)
+	c.config.Logger.Info("renewed the certificate", "expires", renewed.Leaf().NotAfter)
 	return nil
 }

@@ -39,12 +39,12 @@ type Config struct {
 	// Allow adds to the default allowlist, which is every command but SHELL and
 	// AGENT_UPDATE: those two run whatever they are given.
 	Allow []string
-	// Deny removes from it, and wins over Allow.
+	// Deny removes from the allowlist, and wins over Allow.
 	Deny []string
 	// AllowCapabilities, if set, are the only ones that the agent advertises and accepts.
 	AllowCapabilities []string
-	// OrderKeys, if set, are Ed25519 keys of which one must have signed each order.
-	// The gateway's own signature is then not enough.
+	// OrderKeys, if set, are Ed25519 public keys. One of them must have signed each order, and the gateway's own
+	// signature is then not enough.
 	OrderKeys [][]byte
 
 	// Host reports on the machine. Its methods must return when their context ends.
@@ -90,8 +90,8 @@ func ParseTransport(name string) (Transport, error) {
 	return Auto, fault.Field("transport", "%.40q is not auto, grpc or websocket%s", name, fault.Suggest(name, transportNames()))
 }
 
-// complete checks what is needed to reach a gateway, and fills in the defaults.
-func (c Config) complete() (Config, error) {
+// withDefaults checks what is needed to reach a gateway, and fills in the defaults.
+func (c Config) withDefaults() (Config, error) {
 	if c.StateDir == "" {
 		return c, fault.Field("state-dir", "is required: name a folder for the agent's keys")
 	}
@@ -99,7 +99,7 @@ func (c Config) complete() (Config, error) {
 		return c, fault.Field("transport", "is not auto, grpc or websocket")
 	}
 	var gateways []string
-	for _, given := range words(c.Gateways) {
+	for _, given := range trimmed(c.Gateways) {
 		address, err := parseGateway(given)
 		if err != nil {
 			return c, err
@@ -108,10 +108,12 @@ func (c Config) complete() (Config, error) {
 			gateways = append(gateways, address)
 		}
 	}
-	if c.Gateways = gateways; len(gateways) == 0 {
+	c.Gateways = gateways
+	if len(gateways) == 0 {
 		return c, fault.Field("gateway", "is required: give the HOST:PORT of a gateway's agent listener")
 	}
-	if c.Name = strings.TrimSpace(c.Name); c.Name == "" {
+	c.Name = strings.TrimSpace(c.Name)
+	if c.Name == "" {
 		c.Name, _ = os.Hostname() // without one, the gateway chooses
 	}
 	if len(c.Name) > wirelimit.NameBytes || !utf8.ValidString(c.Name) {
@@ -119,7 +121,8 @@ func (c Config) complete() (Config, error) {
 	}
 	for i, key := range c.OrderKeys {
 		if len(key) != ed25519.PublicKeySize {
-			return c, fault.Field("order-key", "key %d has %d bytes, and an Ed25519 public key has %d", i+1, len(key), ed25519.PublicKeySize)
+			return c, fault.Field("order-key",
+				"key %d has %d bytes, and an Ed25519 public key has %d", i+1, len(key), ed25519.PublicKeySize)
 		}
 	}
 	if c.ShutdownGrace < 0 {
@@ -138,11 +141,12 @@ func (c Config) complete() (Config, error) {
 	return c, nil
 }
 
-// words trims a list's items and drops the empty ones.
-func words(list []string) []string {
+// trimmed trims a list's items and drops the empty ones.
+func trimmed(list []string) []string {
 	var out []string
 	for _, item := range list {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			out = append(out, item)
 		}
 	}
@@ -155,7 +159,8 @@ func parseGateway(address string) (string, error) {
 		host, err = idna.New(idna.MapForLookup(), idna.StrictDomainName(false)).ToASCII(host)
 	}
 	number, badPort := strconv.ParseUint(port, 10, 16)
-	if err != nil || badPort != nil || number == 0 || host == "" || strings.ContainsFunc(host, func(r rune) bool { return r <= ' ' || strings.ContainsRune("/@?#\\\x7f", r) }) {
+	forbidden := func(r rune) bool { return r <= ' ' || strings.ContainsRune("/@?#\\\x7f", r) }
+	if err != nil || badPort != nil || number == 0 || host == "" || strings.ContainsFunc(host, forbidden) {
 		return "", fault.Field("gateway", "%.100q is not HOST:PORT, such as gateway.example.com:7443", address)
 	}
 	return net.JoinHostPort(host, port), nil
@@ -172,7 +177,8 @@ func (c Config) commands() (all map[string]command.Command, allowed map[string]b
 		if _, twice := all[name]; twice || cmd.Run == nil {
 			return nil, nil, fault.Field("commands", "%s must be registered once, with a Run function", name)
 		}
-		if all[name] = cmd; name != commandspec.Shell && name != commandspec.AgentUpdate {
+		all[name] = cmd
+		if name != commandspec.Shell && name != commandspec.AgentUpdate {
 			allowed[name] = true
 		}
 	}
@@ -180,10 +186,11 @@ func (c Config) commands() (all map[string]command.Command, allowed map[string]b
 		field string
 		names []string
 	}{{"allow", c.Allow}, {"deny", c.Deny}} {
-		for _, given := range words(list.names) {
+		for _, given := range trimmed(list.names) {
 			name := strings.ToUpper(given)
 			if _, known := all[name]; !known {
-				return nil, nil, fault.Field(list.field, "this agent has no command %.64q%s", given, fault.Suggest(name, slices.Sorted(maps.Keys(all))))
+				suggestion := fault.Suggest(name, slices.Sorted(maps.Keys(all)))
+				return nil, nil, fault.Field(list.field, "this agent has no command %.64q%s", given, suggestion)
 			}
 			allowed[name] = list.field == "allow"
 		}

@@ -119,7 +119,7 @@ func TestAMistakeInTheConfigurationIsNamed(t *testing.T) {
 	}
 }
 
-func TestAVoidEnrolmentIsDoneAgainWithTheSameKey(t *testing.T) {
+func TestALapsedEnrolmentIsDoneAgainWithTheSameKey(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, script{hello: goodbyeAt(1, fault.New(fault.Unauthorized, "the enrolment is void"))})
 	r.connect()
@@ -205,14 +205,14 @@ func TestShortCertificatesRenewWhileAJobRunsEvenIfTheyCannotBeSaved(t *testing.T
 	receive(t, "a restart from the old certificate", r.start().Ready())
 }
 
-func TestTheAgentFollowsARotationAndThenShunsAGatewayThatDidNot(t *testing.T) {
+func TestTheAgentFollowsARotationAndThenRefusesAGatewayThatDidNot(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, script{})
 	stale := gatewayOn(t, r.dir, script{trusting: true})
 	a, c := r.connect()
 	issuer := c.cert.AuthorityKeyId
 	for phase := range 3 {
-		move := c.seal(&agentv1.Move{})
+		move := c.sign(&agentv1.Move{})
 		r.rotate()
 		c.sendFrame(move)
 		if c = r.accept(); phase == 1 {
@@ -330,10 +330,10 @@ func TestAForgedOrReplayedFrameRunsNothingAndEndsTheConnection(t *testing.T) {
 	r := newRig(t, script{})
 	_, c := r.connect()
 	read := r.request(order("k", "READ", "{}"))
-	stolen := c.seal(read)
+	stolen := c.sign(read)
 	for name, frame := range map[string]func() *agentv1.Frame{
 		"repeated": func() *agentv1.Frame {
-			f := c.seal(&agentv1.HeartbeatReply{})
+			f := c.sign(&agentv1.HeartbeatReply{})
 			c.sendFrame(f)
 			return f
 		},

@@ -304,7 +304,7 @@ var messages = map[agentv1.EventType]proto.Message{
 
 func nameOf(m proto.Message) protoreflect.Name { return m.ProtoReflect().Descriptor().Name() }
 
-func (c *conn) seal(m frames.Message) *agentv1.Frame {
+func (c *conn) sign(m frames.Message) *agentv1.Frame {
 	for kind, example := range messages {
 		if nameOf(example) == nameOf(m) {
 			return must(c.session.Sign(c.g.keys.CommandKey(), kind, m, "", time.Now()))
@@ -313,7 +313,7 @@ func (c *conn) seal(m frames.Message) *agentv1.Frame {
 	panic(m)
 }
 
-func (c *conn) send(m frames.Message) { c.sendFrame(c.seal(m)) }
+func (c *conn) send(m frames.Message) { c.sendFrame(c.sign(m)) }
 
 func (c *conn) sendFrame(f *agentv1.Frame) {
 	c.mu.Lock()

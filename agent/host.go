@@ -20,20 +20,20 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// hostWatch keeps the latest word on the host, so that no heartbeat waits for it.
-type hostWatch struct {
+// hostCache holds the latest description and status of the host, so that no heartbeat waits for a probe.
+type hostCache struct {
 	source       command.Host
 	capabilities []string
 	allowed      []string
 	custom       []*agentv1.CommandSpec
 	log          *slog.Logger
 
-	described atomic.Pointer[description]
-	status    atomic.Pointer[status]
-	// wanted asks for a refresh, and changed tells the writer of a new description.
-	wanted, changed notify.Signal
-	// describing keeps an older description from replacing a newer.
-	describing sync.Mutex
+	description atomic.Pointer[description]
+	status      atomic.Pointer[status]
+	// refreshWanted wakes run. changed tells the session's writer of a new description.
+	refreshWanted, changed notify.Signal
+	// describeMu keeps an older description from replacing a newer.
+	describeMu sync.Mutex
 }
 
 type description struct {
@@ -46,10 +46,11 @@ type status struct {
 	services map[string]agentv1.ServiceState
 }
 
-func newHostWatch(config Config, commands map[string]command.Command, allowed map[string]bool) *hostWatch {
-	h := &hostWatch{
-		source: config.Host, capabilities: words(config.AllowCapabilities), allowed: slices.Sorted(maps.Keys(allowed)),
-		log: config.Logger, wanted: notify.New(), changed: notify.New(),
+func newHostCache(config Config, commands map[string]command.Command, allowed map[string]bool) *hostCache {
+	h := &hostCache{
+		source: config.Host, capabilities: trimmed(config.AllowCapabilities),
+		allowed: slices.Sorted(maps.Keys(allowed)),
+		log:     config.Logger, refreshWanted: notify.New(), changed: notify.New(),
 	}
 	for _, name := range slices.Sorted(maps.Keys(commands)) {
 		if _, builtin := commandspec.Builtin(name); !builtin {
@@ -61,10 +62,10 @@ func newHostWatch(config Config, commands map[string]command.Command, allowed ma
 	return h
 }
 
-func (h *hostWatch) run(ctx context.Context) {
+func (h *hostCache) run(ctx context.Context) {
 	for h.source != nil {
 		select {
-		case <-h.wanted:
+		case <-h.refreshWanted:
 			h.refresh(ctx)
 		case <-ctx.Done():
 			return
@@ -72,44 +73,48 @@ func (h *hostWatch) run(ctx context.Context) {
 	}
 }
 
-func (h *hostWatch) refresh(ctx context.Context) {
+func (h *hostCache) refresh(ctx context.Context) {
 	if h.source == nil {
 		return
 	}
 	defer h.describe(ctx) // last, since it reports some of what Status finds out
 	ctx, cancel := context.WithTimeout(ctx, hostReportInterval)
 	defer cancel()
-	// What a probe says after its time is up may be only part of the truth.
+	// A probe that timed out may be incomplete, so its result is dropped.
 	if load, services := h.source.Status(ctx); ctx.Err() == nil {
 		h.status.Store(&status{load, services})
 	}
 }
 
-func (h *hostWatch) describe(ctx context.Context) {
+func (h *hostCache) describe(ctx context.Context) {
 	if h.source == nil {
 		return
 	}
-	h.describing.Lock()
-	defer h.describing.Unlock()
+	h.describeMu.Lock()
+	defer h.describeMu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, hostReportInterval)
 	defer cancel()
-	if host := h.source.Describe(ctx); host != nil && (ctx.Err() == nil || h.described.Load().host.GetFingerprint() == "") {
+	host := h.source.Describe(ctx)
+	// A description that timed out may be incomplete. It is used only if there is no earlier one.
+	if host != nil && (ctx.Err() == nil || h.description.Load().host.GetFingerprint() == "") {
 		h.publish(host)
 	}
 }
 
-func (h *hostWatch) publish(found *agentv1.Host) {
+func (h *hostCache) publish(found *agentv1.Host) {
 	text := func(s string) string { return strings.ToValidUTF8(s, "\uFFFD") }
 	host := &agentv1.Host{
 		Fingerprint: text(found.GetFingerprint()), Facts: make(map[string]string, len(found.GetFacts())),
-		AllowedCommands: h.allowed, CustomCommands: h.custom, Sites: found.GetSites(), Certificates: found.GetCertificates(),
+		AllowedCommands: h.allowed, CustomCommands: h.custom,
+		Sites: found.GetSites(), Certificates: found.GetCertificates(),
 		Datastores: found.GetDatastores(), Scripts: found.GetScripts(),
 	}
 	for name, value := range found.GetFacts() {
 		host.Facts[text(name)] = text(value)
 	}
 	for _, name := range found.GetCapabilities() {
-		if len(h.capabilities) == 0 || slices.ContainsFunc(h.capabilities, func(ok string) bool { return strings.EqualFold(ok, name) }) {
+		sameName := func(allowed string) bool { return strings.EqualFold(allowed, name) }
+		if len(h.capabilities) == 0 || slices.ContainsFunc(h.capabilities, sameName) {
 			host.Capabilities = append(host.Capabilities, text(name))
 		}
 	}
@@ -129,12 +134,13 @@ func (h *hostWatch) publish(found *agentv1.Host) {
 	}
 	sum := sha256.Sum256(data)
 	hash := hex.EncodeToString(sum[:16])
-	if last := h.described.Load(); last != nil && last.hash == hash {
+	if last := h.description.Load(); last != nil && last.hash == hash {
 		return
 	}
 	if cut {
-		h.log.Warn("the host's sites and certificates, and if need be its datastores and scripts, are not reported, being too many or not valid text", "limit_bytes", wirelimit.HostBytes)
+		h.log.Warn("the host's sites and certificates, and if need be its datastores and scripts, are not reported, "+
+			"because they are too many or not valid text", "limit_bytes", wirelimit.HostBytes)
 	}
-	h.described.Store(&description{host, hash})
+	h.description.Store(&description{host, hash})
 	h.changed.Notify()
 }

@@ -88,7 +88,7 @@ func TestACommandCutShortByACrashIsUnknownForGood(t *testing.T) {
 	r.wantStarts(1)
 }
 
-func TestAConvergentCommandResumesOnlyWithLeave(t *testing.T) {
+func TestAConvergentCommandResumesOnlyWithAGrant(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, script{})
 	a, c := r.connect()

@@ -58,11 +58,13 @@ func ParseToken(text string) (Token, error) {
 	text = strings.TrimSpace(strings.TrimPrefix(text, "\uFEFF"))
 	body, ok := strings.CutPrefix(text, tokenPrefix)
 	if !ok {
-		return t, fault.New(fault.Unauthorized, "that is not an enrolment token, which begins with %q; make one with `yakgate token create`", tokenPrefix)
+		return t, fault.New(fault.Unauthorized,
+			"that is not an enrolment token, which begins with %q; make one with `yakgate token create`", tokenPrefix)
 	}
 	data, err := base64.RawURLEncoding.DecodeString(body)
 	size := len(t.Pin) + len(t.Secret)
-	if err != nil || len(data) != size+crc32.Size || binary.BigEndian.Uint32(data[size:]) != crc32.ChecksumIEEE(data[:size]) {
+	if err != nil || len(data) != size+crc32.Size ||
+		binary.BigEndian.Uint32(data[size:]) != crc32.ChecksumIEEE(data[:size]) {
 		return t, fault.New(fault.Unauthorized, "the token is mistyped or cut short; copy it again, whole")
 	}
 	copy(t.Pin[:], data)

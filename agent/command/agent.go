@@ -6,17 +6,15 @@ import (
 	"io"
 )
 
-// Agent is what a running agent's Job offers besides, to a command that works on
+// Agent is an extra interface of the Job that a running agent passes to a command. It is for commands that work on
 // the agent itself.
 type Agent interface {
-	// Download reads a package from a gateway, from an offset on. The bytes are
-	// the caller's to verify.
+	// Download reads a package from a gateway, starting at an offset. The caller must verify the bytes.
 	Download(ctx context.Context, sha256 string, offset int64) (io.ReadCloser, error)
-	// Quiesce has new jobs wait at the gateway until this one ends, and returns
-	// once no other is running.
+	// Quiesce makes new jobs wait at the gateway until this job ends. It returns once no other job is running.
 	Quiesce(ctx context.Context) error
 }
 
-// ErrRestart from a convergent command that has quiesced the agent leaves its job
-// unfinished and stops the agent, whose Run returns it. The next run resumes the job.
+// ErrRestart asks for the agent to be started again. A convergent command may return it after Quiesce. The job then
+// stays unfinished, the agent's Run returns ErrRestart, and the next run resumes the job.
 var ErrRestart = errors.New("a command has asked for the agent to be started again")

@@ -15,9 +15,8 @@ import (
 // Command is something that an agent can run.
 type Command struct {
 	Spec commandspec.Spec
-	// Run does the work. The args have passed the spec's schema. When the job is
-	// cancelled or out of time, ctx ends, and Run must clean up and return. The
-	// Result counts beside an error too: it holds the exit code.
+	// Run does the work. The args have passed the spec's schema. When the job is cancelled or times out, ctx ends,
+	// and Run must clean up and return. The Result is reported even with an error, because it holds the exit code.
 	Run func(ctx context.Context, job Job) (Result, error)
 }
 
@@ -59,7 +58,7 @@ type Result struct {
 	ExitCode int
 	// Summary is one line for a person.
 	Summary string
-	// Changed says that the host is not as it was.
+	// Changed says that the command modified the host.
 	Changed   bool
 	Artifacts []*agentv1.Artifact
 	// Data is a JSON object of findings for a program, or nil.
@@ -80,8 +79,8 @@ type Host interface {
 	Status(ctx context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState)
 }
 
-// Recoverer is a Host that can put right what a crash left half done. The agent
-// calls it once, when it holds its state folder and has not yet run a job.
+// Recoverer is a Host that can repair what a crash left half done. The agent calls Recover once, after it has
+// locked its state folder and before it runs a job.
 type Recoverer interface {
 	Recover(ctx context.Context) error
 }

@@ -24,8 +24,10 @@ func main() {
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, agent.Config{Gateways: []string{*gateway}, StateDir: *stateDir, Name: *name, Token: os.Getenv("YAK_AGENT_TOKEN")}, *file)
-	if stop(); err != nil {
+	token := os.Getenv("YAK_AGENT_TOKEN")
+	err := run(ctx, agent.Config{Gateways: []string{*gateway}, StateDir: *stateDir, Name: *name, Token: token}, *file)
+	stop()
+	if err != nil {
 		log.Fatal(err)
 	}
 }
@@ -36,7 +38,8 @@ func run(ctx context.Context, config agent.Config, file string) error {
 		return err
 	}
 	all = append(all, maintenance(file))
-	config.Commands, config.Host = all, host
+	config.Commands = all
+	config.Host = host
 	a, err := agent.New(config)
 	if err != nil {
 		return err

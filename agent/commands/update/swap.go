@@ -22,11 +22,11 @@ import (
 // creates once it has passed. Every version must keep to this.
 const trialVariable = "YAK_UPDATE_TRIAL"
 
-// Run runs an agent that has the Updater's Command. After an update, good or bad,
-// it does not return: the process starts again, with the same arguments.
+// Run runs an agent that has the Updater's Command. After an update, successful or not, Run does not return: the
+// process starts again, with the same arguments.
 func (u *Updater) Run(ctx context.Context, a *agent.Agent, log *slog.Logger) error {
 	if passed := os.Getenv(trialVariable); passed != "" {
-		ctx, cancel := context.WithTimeout(ctx, u.proof())
+		ctx, cancel := context.WithTimeout(ctx, u.proofTimeout())
 		defer cancel()
 		if err := a.Prove(ctx); err != nil {
 			return err
@@ -39,9 +39,9 @@ func (u *Updater) Run(ctx context.Context, a *agent.Agent, log *slog.Logger) err
 		log.Error("cannot tell how the latest update ended", "error", err)
 	}
 	if last.Phase == swapped && last.Starts > updateStarts {
-		return u.goBack(log, fmt.Errorf("it started %d times, and never connected", updateStarts))
+		return u.rollBack(log, fmt.Errorf("it started %d times, and never connected", updateStarts))
 	}
-	unproved, err := u.watch(ctx, a, last.Phase == swapped, log)
+	unproved, err := u.runAgent(ctx, a, last.Phase == swapped, log)
 	switch {
 	case ctx.Err() != nil && errors.Is(err, command.ErrRestart):
 		return nil
@@ -50,14 +50,17 @@ func (u *Updater) Run(ctx context.Context, a *agent.Agent, log *slog.Logger) err
 	case errors.Is(err, command.ErrRestart):
 		return u.replace(ctx, log)
 	case unproved:
-		return u.goBack(log, errors.Join(fmt.Errorf("it did not connect within %s of taking the old one's place", u.proof()), err))
+		timeout := fmt.Errorf("it did not connect within %s of taking the old one's place", u.proofTimeout())
+		return u.rollBack(log, errors.Join(timeout, err))
 	}
 	return err
 }
 
-// resume settles an update that the last run left open, or counts this start of it.
+// resume updates the record of an update that the last run left unfinished. If this process is the new binary,
+// resume counts its start. Otherwise it marks the update as ended.
 func (u *Updater) resume() (last record, err error) {
-	if last, err = u.load(); err != nil || last.Phase == settled {
+	last, err = u.load()
+	if err != nil || last.Phase == settled {
 		return record{}, err
 	}
 	unlock, err := state.Folder(u.StateDir).Lock()
@@ -65,7 +68,7 @@ func (u *Updater) resume() (last record, err error) {
 		return record{}, err
 	}
 	defer unlock()
-	running, err := hashOf(self)
+	running, err := hashOf(runningBinary)
 	if err != nil {
 		return record{}, err
 	}
@@ -83,8 +86,8 @@ func (u *Updater) resume() (last record, err error) {
 	return last, err
 }
 
-// watch runs the agent. A binary that is new must connect in time, or is stopped.
-func (u *Updater) watch(ctx context.Context, a *agent.Agent, isNew bool, log *slog.Logger) (unproved bool, err error) {
+// runAgent runs the agent. It stops a new binary that does not connect in time, and then reports it as unproved.
+func (u *Updater) runAgent(ctx context.Context, a *agent.Agent, isNew bool, log *slog.Logger) (unproved bool, err error) {
 	if !isNew {
 		return false, a.Run(ctx)
 	}
@@ -94,7 +97,7 @@ func (u *Updater) watch(ctx context.Context, a *agent.Agent, isNew bool, log *sl
 	watcher.Go(func() {
 		select {
 		case <-ctx.Done():
-		case <-time.After(u.proof()):
+		case <-time.After(u.proofTimeout()):
 			stop()
 		case <-a.Ready():
 			unproved = false
@@ -109,15 +112,18 @@ func (u *Updater) watch(ctx context.Context, a *agent.Agent, isNew bool, log *sl
 	return unproved, err
 }
 
-// replace tries the staged binary, and starts it or the old one again. Even the old
-// one needs a new process: to a gateway, one that comes back after another has
-// connected is a clone.
+// replace runs the staged binary's trial, and then restarts the process with the new binary or the old one. Even
+// the old binary needs a new process, because a gateway treats an instance that returns after another has connected
+// as a clone.
 func (u *Updater) replace(ctx context.Context, log *slog.Logger) error {
 	var staged string
-	err := u.edit(func(r *record) { r.Phase, staged = onTrial, u.staged(r.SHA256) })
+	err := u.edit(func(r *record) {
+		r.Phase = onTrial
+		staged = u.staged(r.SHA256)
+	})
 	if err == nil {
 		log.Info("trying the new binary", "path", staged)
-		err = u.try(ctx, staged)
+		err = u.runTrial(ctx, staged)
 	}
 	if ctx.Err() != nil {
 		return u.edit(func(r *record) { r.Phase = settled }) // the next run resumes the job
@@ -127,38 +133,39 @@ func (u *Updater) replace(ctx context.Context, log *slog.Logger) error {
 	}
 	if err != nil {
 		log.Error("the update has failed; going on with the old binary", "error", err)
-		_ = os.Remove(staged) // else the next update does
+		_ = os.Remove(staged) // if this fails, the next update removes it
 		if err := u.edit(func(r *record) { r.fail(err) }); err != nil {
 			log.Error("cannot record that the update has failed", "error", err)
 		}
 		return u.restart()
 	}
 	log.Info("starting the new binary", "path", u.binary)
-	return u.goBack(log, u.restart())
+	return u.rollBack(log, u.restart())
 }
 
-func (u *Updater) try(ctx context.Context, staged string) error {
+func (u *Updater) runTrial(ctx context.Context, staged string) error {
 	passed := filepath.Join(u.StateDir, "update.passed")
 	if err := removeIfThere(passed); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, u.proof())
+	ctx, cancel := context.WithTimeout(ctx, u.proofTimeout())
 	defer cancel()
 	trial := exec.CommandContext(ctx, staged, os.Args[1:]...)
-	trial.Env, trial.Stderr = append(os.Environ(), trialVariable+"="+passed), os.Stderr
+	trial.Env = append(os.Environ(), trialVariable+"="+passed)
+	trial.Stderr = os.Stderr
 	err := trial.Run()
 	switch notPassed := os.Remove(passed); {
 	case err != nil && ctx.Err() != nil:
-		return fmt.Errorf("it showed no healthy connection within %s", u.proof())
+		return fmt.Errorf("it showed no healthy connection within %s", u.proofTimeout())
 	case err != nil:
-		return fmt.Errorf("it ended before it showed a healthy connection (%w); the agent's log has its last words", err)
+		return fmt.Errorf("it ended before it showed a healthy connection (%w); the agent's log has its output", err)
 	case notPassed != nil:
 		return errors.New("it ended without showing a healthy connection, so it is no agent")
 	}
 	return nil
 }
 
-// swap keeps the old binary under a second name, so the first is never missing.
+// swap puts the staged binary in place. It keeps the old one as a hard link, so the binary's path is never missing.
 func (u *Updater) swap(staged string) error {
 	err := removeIfThere(u.previous())
 	if err == nil {
@@ -173,7 +180,7 @@ func (u *Updater) swap(staged string) error {
 	return err
 }
 
-func (u *Updater) goBack(log *slog.Logger, why error) error {
+func (u *Updater) rollBack(log *slog.Logger, why error) error {
 	log.Error("the update has failed; going back to the old binary", "error", why)
 	if err := errors.Join(os.Rename(u.previous(), u.binary), u.edit(func(r *record) { r.fail(why) })); err != nil {
 		return fmt.Errorf("the update has failed (%w), and so has going back: %w", why, err)

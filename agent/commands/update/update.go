@@ -1,19 +1,15 @@
 // Package update lets an agent replace its own binary, by the job AGENT_UPDATE.
 //
-// The old binary stays in place until the new one, run as its child with the same
-// settings, has had a heartbeat answered. So a crash at any moment leaves a binary
-// that has connected. The process ID never changes, and no service manager is needed.
+// The new binary first runs a trial, as a child of the old one with the same settings. The old binary stays in
+// place until a gateway has answered a heartbeat of the new one. So a crash at any moment leaves a binary that has
+// connected. The process ID never changes, and no service manager is needed.
 package update
 
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"encoding/hex"
-	"errors"
 	"fmt"
-	"io"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -26,7 +22,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/signing"
@@ -34,19 +29,19 @@ import (
 
 const (
 	format = 1
-	// self is the running binary, even if another has taken its name.
-	self = "/proc/self/exe"
+	// runningBinary names this process's binary, even after another file has taken its path.
+	runningBinary = "/proc/self/exe"
 )
 
 // Updater updates the program that it is part of. Use Run in place of the agent's own.
 type Updater struct {
 	StateDir string
-	// ReleaseKeys, if set, are Ed25519 keys of which one must have signed each package.
+	// ReleaseKeys, if set, are Ed25519 public keys. One of them must have signed each package.
 	ReleaseKeys [][]byte
 	// Proof is how long a new binary has to show a healthy connection.
 	Proof time.Duration
 
-	// binary is set by Run, before any swap can change what the system says.
+	// binary is the program's path. Run sets it before a swap can change what os.Executable returns.
 	binary string
 	mu     sync.Mutex // guards the record on disk
 	busy   sync.Mutex // held by the one job that is updating
@@ -56,7 +51,7 @@ type phase string
 
 const (
 	settled phase = ""
-	// onTrial has the old binary in place, and swapped the new one.
+	// During onTrial the old binary is in place. After swapped, the new one is.
 	onTrial phase = "trial"
 	swapped phase = "swapped"
 )
@@ -74,14 +69,15 @@ type record struct {
 }
 
 func (r *record) fail(why error) {
-	r.Phase, r.Error = settled, why.Error()
+	r.Phase = settled
+	r.Error = why.Error()
 	r.Failed = append(r.Failed[max(0, len(r.Failed)-failedUpdates+1):], r.SHA256)
 }
 
 func (u *Updater) recordPath() string { return filepath.Join(u.StateDir, "update.json") }
 func (u *Updater) previous() string   { return u.binary + ".previous" }
 
-// staged is beside the binary, so that the swap is a rename.
+// staged is the path of a download. It is beside the binary, so that the swap is a rename.
 func (u *Updater) staged(hash string) string { return u.binary + ".new-" + hash }
 
 func (u *Updater) load() (r record, err error) {
@@ -109,7 +105,8 @@ func (u *Updater) Command() command.Command {
 func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.AgentUpdateArgs) (command.Result, error) {
 	agent, ok := job.(command.Agent)
 	if !ok || u.binary == "" || runtime.GOOS != "linux" {
-		return command.Result{}, fault.New(fault.CapabilityMissing, "this agent cannot replace itself; that needs Linux, and a program that runs it with Updater.Run")
+		return command.Result{}, fault.New(fault.CapabilityMissing,
+			"this agent cannot replace itself; that needs Linux, and a program that runs it with Updater.Run")
 	}
 	if !u.busy.TryLock() {
 		return command.Result{}, fault.New(fault.WrongState, "another update is under way")
@@ -117,7 +114,7 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 	defer u.busy.Unlock()
 	hash := strings.ToLower(args.SHA256)
 	name := cmp.Or(args.Version, hash)
-	running, err := hashOf(self)
+	running, err := hashOf(runningBinary)
 	if err != nil {
 		return command.Result{}, err
 	}
@@ -128,11 +125,13 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 	case running == hash:
 		return command.Result{Summary: "running " + name, Changed: last.Job == job.ID()}, nil
 	case last.Job == job.ID() && last.Error != "":
-		return command.Result{}, wentBack(name, last.Error)
+		return command.Result{}, rolledBackError(name, last.Error)
 	case slices.Contains(last.Failed, hash) && !args.Again:
-		return command.Result{}, fault.New(fault.WrongState, "%s has failed on this server before, and is not tried again unasked; ask with `again`", name)
+		return command.Result{}, fault.New(fault.WrongState,
+			"%s has failed on this server before, and is not tried again unasked; ask with `again`", name)
 	case len(u.ReleaseKeys) > 0 && !signing.VerifyPackage(sum, args.Signature, u.ReleaseKeys...):
-		return command.Result{}, fault.New(fault.InvalidSignature, "none of this agent's release keys has signed %s; add the package with --sign-key", name)
+		return command.Result{}, fault.New(fault.InvalidSignature,
+			"none of this agent's release keys has signed %s; add the package with --sign-key", name)
 	}
 
 	job.Step("download", name)
@@ -145,8 +144,12 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 		return command.Result{}, err
 	}
 	err = u.edit(func(r *record) {
-		r.Job, r.SHA256, r.Starts, r.Error = job.ID(), hash, 0, ""
-		if r.Failed = slices.DeleteFunc(r.Failed, func(h string) bool { return h == hash }); broken != nil {
+		r.Job = job.ID()
+		r.SHA256 = hash
+		r.Starts = 0
+		r.Error = ""
+		r.Failed = slices.DeleteFunc(r.Failed, func(h string) bool { return h == hash })
+		if broken != nil {
 			r.fail(broken)
 		}
 	})
@@ -154,8 +157,8 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 		return command.Result{}, err
 	}
 	if broken != nil {
-		_ = os.Remove(u.staged(hash)) // else the next update does
-		return command.Result{}, wentBack(name, broken.Error())
+		_ = os.Remove(u.staged(hash)) // if this fails, the next update removes it
+		return command.Result{}, rolledBackError(name, broken.Error())
 	}
 	job.Step("wait", "for the other jobs to end")
 	if err := agent.Quiesce(ctx); err != nil {
@@ -165,71 +168,14 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 	return command.Result{}, command.ErrRestart
 }
 
-func wentBack(name, why string) error {
+func rolledBackError(name, why string) error {
 	return fault.New(fault.ExecutionFailed, "%s does not work here, and the agent runs its old binary: %s", name, why)
 }
 
-// fetch leaves the verified binary staged. It goes on from what an earlier try has
-// left, and through any break, until ctx ends.
-func (u *Updater) fetch(ctx context.Context, agent command.Agent, hash string) error {
-	dir, stale := filepath.Split(u.staged(""))
-	entries, _ := os.ReadDir(dir) // opening the file says what is wrong with the folder
-	for _, entry := range entries {
-		if strings.HasPrefix(entry.Name(), stale) && entry.Name() != stale+hash {
-			_ = os.Remove(filepath.Join(dir, entry.Name())) // it only takes room
-		}
-	}
-	path := u.staged(hash)
-	for {
-		err := extend(ctx, agent, path, hash)
-		if err == nil {
-			break
-		}
-		if !fault.IsRetryable(err) {
-			return err
-		}
-		if backoff.Sleep(ctx, fault.From(err).RetryAfter()+rand.N(time.Second)) != nil {
-			return fmt.Errorf("the download did not finish: %s", err.Error())
-		}
-	}
-	got, err := hashOf(path)
-	if err != nil {
-		return err
-	}
-	if got != hash {
-		return errors.Join(fault.New(fault.InvalidSignature, "the download has the hash %s, which is not the one ordered, and was dropped", got), os.Remove(path))
-	}
-	info, err := os.Stat(self)
-	if err != nil {
-		return err
-	}
-	return os.Chmod(path, info.Mode().Perm())
-}
-
-func extend(ctx context.Context, agent command.Agent, path, hash string) error {
-	file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o600)
-	if err != nil {
-		return fault.New(fault.ExecutionFailed, "%w; to update itself, the agent must be able to write to its binary's folder", err)
-	}
-	defer file.Close()
-	offset, err := file.Seek(0, io.SeekEnd)
-	if err != nil {
-		return err
-	}
-	rest, err := agent.Download(ctx, hash, offset)
-	if err != nil {
-		return err
-	}
-	defer rest.Close()
-	if _, err := io.Copy(file, io.LimitReader(rest, wirelimit.PackageBytes-offset)); err != nil {
-		return err
-	}
-	return file.Sync()
-}
-
-// check finds a binary for another system without taking the agent off line.
+// check runs the staged binary with --version. That detects a binary for another system without taking the agent
+// offline.
 func (u *Updater) check(ctx context.Context, hash string) error {
-	ctx, cancel := context.WithTimeout(ctx, u.proof())
+	ctx, cancel := context.WithTimeout(ctx, u.proofTimeout())
 	defer cancel()
 	output, code, err := process.Output(ctx, []string{u.staged(hash), "--version"}, wirelimit.RolloutReasonBytes/2)
 	if err == nil && code != 0 {
@@ -241,15 +187,4 @@ func (u *Updater) check(ctx context.Context, hash string) error {
 	return nil
 }
 
-func (u *Updater) proof() time.Duration { return cmp.Or(u.Proof, wirelimit.UpdateProof) }
-
-func hashOf(path string) (string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	hash := sha256.New()
-	_, err = io.Copy(hash, file)
-	return hex.EncodeToString(hash.Sum(nil)), err
-}
+func (u *Updater) proofTimeout() time.Duration { return cmp.Or(u.Proof, wirelimit.UpdateProof) }

@@ -1,5 +1,5 @@
-// Package host reports the machine that an agent runs on: who it is, what it can
-// do and how it is doing. It only reads, and is cheap enough to ask after every job.
+// Package host reports the identity, capabilities and load of the machine that an agent runs on. It only reads, and
+// is cheap enough to call after every job.
 package host
 
 import (
@@ -31,8 +31,8 @@ type Config struct {
 	Docker func(ctx context.Context) agentv1.ServiceState
 	// Describers add to each description: sites, certificates, capabilities.
 	Describers []func(*agentv1.Host)
-	// Survey, if set, does the slow work behind a Describer. It runs with Status,
-	// since a job's result waits for a description and nothing waits for that.
+	// Survey, if set, does the slow probing whose results a Describer reports. It runs with Status and not with
+	// Describe, because a job's result waits for Describe and nothing waits for Status.
 	Survey func(ctx context.Context)
 	// ScriptsDir, if set, is the folder whose executables are listed.
 	ScriptsDir string
@@ -43,8 +43,8 @@ type Host struct {
 	config      Config
 	fingerprint func() string
 
-	surveyMu sync.Mutex // guards the next three
-	surveyed time.Time
+	cacheMu  sync.Mutex // guards cachedAt, caps and facts
+	cachedAt time.Time
 	caps     []string
 	facts    map[string]string
 
@@ -60,15 +60,18 @@ func New(config Config) *Host {
 	return &Host{config: config, fingerprint: sync.OnceValue(func() string { return fingerprint("/") })}
 }
 
-// Describe sees a change of capabilities or facts within HostSurvey, and
-// what the Describers add at once.
+// Describe reuses the capabilities and facts for up to HostSurvey. It calls the Describers every time.
 func (h *Host) Describe(ctx context.Context) *agentv1.Host {
-	h.surveyMu.Lock()
-	if time.Since(h.surveyed) >= HostSurvey {
-		h.caps, h.facts, h.surveyed = h.capabilities(ctx), facts(ctx), time.Now()
+	h.cacheMu.Lock()
+	if time.Since(h.cachedAt) >= HostSurvey {
+		h.caps = h.capabilities(ctx)
+		h.facts = facts(ctx)
+		h.cachedAt = time.Now()
 	}
-	described := &agentv1.Host{Fingerprint: h.fingerprint(), Capabilities: slices.Clone(h.caps), Facts: maps.Clone(h.facts)}
-	h.surveyMu.Unlock()
+	described := &agentv1.Host{
+		Fingerprint: h.fingerprint(), Capabilities: slices.Clone(h.caps), Facts: maps.Clone(h.facts),
+	}
+	h.cacheMu.Unlock()
 	described.Scripts = scripts(h.config.ScriptsDir)
 	for _, describe := range h.config.Describers {
 		describe(described)
@@ -78,7 +81,7 @@ func (h *Host) Describe(ctx context.Context) *agentv1.Host {
 	return described
 }
 
-// Status measures the load, and looks at each service, anew.
+// Status measures the load and probes each service. It caches nothing.
 func (h *Host) Status(ctx context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
 	ctx, cancel := context.WithTimeout(ctx, service.HostProbe)
 	defer cancel()
@@ -124,7 +127,8 @@ func scripts(dir string) (names []string) {
 	entries, _ := os.ReadDir(dir) // most hosts have no such folder
 	for _, entry := range entries {
 		info, err := entry.Info()
-		if err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0 && utf8.ValidString(entry.Name()) && entry.Name()[0] != '.' {
+		executable := err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
+		if executable && utf8.ValidString(entry.Name()) && entry.Name()[0] != '.' {
 			names = append(names, entry.Name())
 		}
 	}
@@ -143,7 +147,8 @@ func facts(ctx context.Context) map[string]string {
 		}
 	}
 	for name, value := range found {
-		if found[name] = strings.ToValidUTF8(value, "?"); value == "" {
+		found[name] = strings.ToValidUTF8(value, "?")
+		if value == "" {
 			delete(found, name)
 		}
 	}
@@ -160,8 +165,8 @@ func parseOSRelease(text string) map[string]string {
 	return values
 }
 
-// fingerprint hashes what outlasts a reboot and a new name. The firmware's UUID
-// tells apart two machines made from one disk image. The host's name is the last resort.
+// fingerprint hashes the identifiers that survive a reboot and a rename. The firmware's UUID tells apart two
+// machines made from one disk image. The host's name is used only if there is no other identifier.
 func fingerprint(root string) string {
 	read := func(file string) string {
 		text, _ := os.ReadFile(root + file)

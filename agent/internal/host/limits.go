@@ -2,15 +2,11 @@ package host
 
 import "time"
 
-// Looking at the host.
+// An agent's description of its host.
 const (
 	// HostSurvey is how long capabilities and facts are reused, so that a burst
 	// of jobs does not search the disk for each.
 	HostSurvey = time.Second
-)
-
-// Datastores.
-const (
-	// ListedScripts is how many of its scripts an agent reports.
+	// ListedScripts is how many of its scripts an agent reports, so that the description stays small.
 	ListedScripts = 1024
 )

@@ -10,7 +10,7 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// load leaves at zero a figure that the system will not give.
+// load measures CPU, memory and disk use. A figure that cannot be read stays zero.
 func (h *Host) load(ctx context.Context) *agentv1.SystemLoad {
 	load := &agentv1.SystemLoad{}
 	h.loadMu.Lock()
@@ -27,8 +27,8 @@ func (h *Host) load(ctx context.Context) *agentv1.SystemLoad {
 	return load
 }
 
-// cpuMeter gives the busy share of the time since its last reading, or at first
-// since boot. gopsutil's own is shared by all the agents in a process.
+// cpuMeter measures the share of time that the CPUs were busy since its last reading, or since boot at first.
+// gopsutil's own meter is not used, because all the agents in a process would share its state.
 type cpuMeter struct{ busy, total, percent float64 }
 
 func (m *cpuMeter) read(t cpu.TimesStat) float64 {

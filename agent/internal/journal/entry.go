@@ -11,7 +11,7 @@ import (
 )
 
 // Entry is what is known of one job. It holds no args and no secret. An entry
-// that has been given to a Book, or taken from one, is never changed.
+// that has been given to a Namespace, or taken from one, is never changed.
 type Entry struct {
 	// Digest is a keyed hash of the type and args. The key is not in the journal.
 	Digest      []byte `json:"digest"`
@@ -23,7 +23,7 @@ type Entry struct {
 	StartedAt time.Time `json:"started"`
 	// Deadline is when the job's timeout passes.
 	Deadline time.Time `json:"deadline,omitzero"`
-	// Groups may still be running.
+	// Groups are the job's process groups that may still be running.
 	Groups []ProcessGroup `json:"groups,omitempty"`
 	// Unacked are the events before End that the gateway has not acknowledged.
 	Unacked []Event `json:"unacked,omitempty"`
@@ -53,8 +53,8 @@ type ProcessGroup struct {
 // settled reports whether a restarted agent has nothing left to do for the job.
 func (e *Entry) settled() bool { return e.Delivered && len(e.Groups) == 0 }
 
-// A stored value is a checksum, the start time and the entry's JSON. bbolt sums
-// only its own headers, and the sweep wants the time without decoding.
+// A stored value is a checksum, the start time and the entry's JSON. The checksum is needed because bbolt checks
+// only its own headers. The start time lets the sweep skip decoding the JSON.
 const headBytes = 4 + 8
 
 var errChecksum = errors.New("an entry does not match its checksum")

@@ -29,7 +29,7 @@ const (
 	sinceKey      = "complete_since"
 )
 
-// damageError says that the file cannot be believed.
+// damageError says that the file is corrupt.
 type damageError struct{ error }
 
 func isDamage(err error) bool {
@@ -37,9 +37,8 @@ func isDamage(err error) bool {
 	return ok
 }
 
-// guard turns what bbolt does on a damaged page, a panic or a memory fault, into
-// an error.
-func guard(do func() error) (err error) {
+// catchDamage turns a panic or a memory fault into a damageError. bbolt causes either when it reads a damaged page.
+func catchDamage(do func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if p := recover(); p != nil {
@@ -65,8 +64,9 @@ func openFile(path string) (*file, error) {
 			return f.handle, err
 		},
 	}
-	err := guard(func() (err error) {
-		if f.db, err = bolt.Open(path, 0o600, options); err != nil {
+	err := catchDamage(func() (err error) {
+		f.db, err = bolt.Open(path, 0o600, options)
+		if err != nil {
 			return openError(path, err)
 		}
 		var empty bool
@@ -86,7 +86,7 @@ func openFile(path string) (*file, error) {
 		return f, nil
 	}
 	if f.db != nil {
-		_ = guard(f.db.Close)
+		_ = catchDamage(f.db.Close)
 	}
 	_ = f.handle.Close()
 	return nil, err
@@ -99,7 +99,8 @@ func openError(path string, err error) error {
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return fault.New(fault.Conflict, "another process has the journal %s open; stop it, or use another file", path)
 	case system || onPath:
-		return fault.Retry(fault.Unavailable, "cannot open the journal %s: %w; check the disk's free space and the folder's permissions", path, err)
+		return fault.Retry(fault.Unavailable,
+			"cannot open the journal %s: %w; check the disk's free space and the folder's permissions", path, err)
 	}
 	return damageError{err}
 }
@@ -111,7 +112,10 @@ func (f *file) create() error {
 				return err
 			}
 		}
-		return errors.Join(tx.Bucket([]byte(metaBucket)).Put([]byte(formatKey), []byte(strconv.Itoa(format))), setSince(tx, time.Now()))
+		if err := tx.Bucket([]byte(metaBucket)).Put([]byte(formatKey), []byte(strconv.Itoa(format))); err != nil {
+			return err
+		}
+		return setSince(tx, time.Now())
 	})
 	if err != nil {
 		return fault.Retry(fault.Unavailable, "cannot create the journal %s: %w; free some disk space", f.db.Path(), err)
@@ -136,7 +140,8 @@ func (f *file) verify(tx *bolt.Tx) error {
 		return damageError{err}
 	}
 	if found > format {
-		return fault.New(fault.UnsupportedVersion, "the journal %s has format %d, and this agent reads up to %d; run a newer agent", f.db.Path(), found, format)
+		return fault.New(fault.UnsupportedVersion,
+			"the journal %s has format %d, and this agent reads up to %d; run a newer agent", f.db.Path(), found, format)
 	}
 	if _, err := since(tx); err != nil {
 		return err

@@ -1,16 +1,14 @@
-// Package journal is the agent's memory of which jobs it has started and how they
-// ended. It is one of the two guards against a second start.
+// Package journal records which jobs an agent has started and how they ended. It is one of the two guards against a
+// second start; the other is the gateway's start grant.
 //
-// A write that returned nil is on disk. A read sees every earlier write, synced or
-// not. A damaged file is set aside and replaced, and CompleteSince then says so.
+// A Put that returned nil is on disk. A read sees every earlier write, synced or not. A damaged file is set aside
+// and replaced by an empty one, and CompleteSince then returns the time of the replacement.
 package journal
 
 import (
-	"bytes"
 	"log/slog"
 	"maps"
 	"os"
-	"strings"
 	"sync"
 	"time"
 
@@ -22,10 +20,9 @@ import (
 )
 
 const (
-	// lazyDelay is how long a write that nobody waits for may stay in memory, and
-	// how often a failed one is tried again.
-	lazyDelay  = time.Second
-	sweepEvery = 6 * time.Hour
+	// asyncFlushInterval is how long a PutAsync may stay in memory, and how often a failed write is retried.
+	asyncFlushInterval = time.Second
+	sweepEvery         = 6 * time.Hour
 	// sweepBatch keeps a sweep from holding up a synced write for long.
 	sweepBatch = 1024
 )
@@ -51,7 +48,7 @@ type Journal struct {
 	closed  bool
 }
 
-// commit is the writes that wait for the next sync.
+// commit is a group of writes that wait for the same sync.
 type commit struct {
 	keys []string
 	done chan struct{}
@@ -68,7 +65,8 @@ func Open(path string, log *slog.Logger) (*Journal, error) {
 		wake: notify.New(), stop: make(chan struct{}), done: make(chan struct{}),
 	}
 	var err error
-	if j.file, err = openFile(path); isDamage(err) {
+	j.file, err = openFile(path)
+	if isDamage(err) {
 		j.setAside(err)
 		j.file, err = openFile(path)
 	}
@@ -108,19 +106,21 @@ func (j *Journal) setAside(cause error) {
 		j.log.Error("cannot set the damaged journal aside; delete it", "path", j.path, "error", err)
 		return
 	}
-	j.log.Error("THE JOURNAL IS DAMAGED, and has been replaced by an empty one: jobs that were running will be reported as unknown, and old results cannot be replayed; check the disk",
+	j.log.Error("THE JOURNAL IS DAMAGED, and has been replaced by an empty one: "+
+		"jobs that were running will be reported as unknown, and old results cannot be replayed; check the disk",
 		"cause", cause, "kept_as", aside)
 }
 
-// use runs a transaction. If the file proves damaged, it runs it again on a new one.
-func (j *Journal) use(do func(*bolt.DB) error) error {
+// transact runs a transaction. If the file proves damaged, transact replaces the file and runs the transaction
+// again.
+func (j *Journal) transact(do func(*bolt.DB) error) error {
 	try := func() (*file, error) {
 		j.fileMu.RLock()
 		defer j.fileMu.RUnlock()
 		if j.file == nil {
 			return nil, damageError{os.ErrClosed}
 		}
-		return j.file, guard(func() error { return do(j.file.db) })
+		return j.file, catchDamage(func() error { return do(j.file.db) })
 	}
 	used, err := try()
 	if !isDamage(err) {
@@ -150,14 +150,14 @@ func (j *Journal) replace(damaged *file, cause error) (err error) {
 
 func (j *Journal) run() {
 	defer close(j.done)
-	lazy, sweep := time.NewTicker(lazyDelay), time.NewTimer(time.Minute)
-	defer lazy.Stop()
+	async, sweep := time.NewTicker(asyncFlushInterval), time.NewTimer(time.Minute)
+	defer async.Stop()
 	defer sweep.Stop()
 	for {
 		select {
 		case <-j.wake:
 			j.flush(false)
-		case <-lazy.C:
+		case <-async.C:
 			j.flush(true)
 		case <-sweep.C:
 			if err := j.sweep(time.Now().Add(-wirelimit.JournalRetention)); err != nil {
@@ -171,7 +171,7 @@ func (j *Journal) run() {
 	}
 }
 
-// flush commits the writes that somebody waits for, or all.
+// flush commits the writes that a Put is waiting for. With all, it commits every pending write.
 func (j *Journal) flush(all bool) {
 	j.mu.Lock()
 	c := j.next
@@ -191,11 +191,12 @@ func (j *Journal) flush(all bool) {
 
 	var err error
 	if len(batch) > 0 {
-		err = j.use(func(db *bolt.DB) error {
+		err = j.transact(func(db *bolt.DB) error {
 			return db.Update(func(tx *bolt.Tx) error { return write(tx, batch) })
 		})
 		if err != nil {
-			err = fault.Retry(fault.Unavailable, "the agent's journal %s cannot be written: %w; free some disk space, or repair the disk", j.path, err)
+			err = fault.Retry(fault.Unavailable,
+				"the agent's journal %s cannot be written: %w; free some disk space, or repair the disk", j.path, err)
 		}
 		j.mu.Lock()
 		j.failure = err
@@ -210,169 +211,4 @@ func (j *Journal) flush(all bool) {
 		c.err = err
 		close(c.done)
 	}
-}
-
-// sweep forgets the jobs that started before the cutoff.
-func (j *Journal) sweep(cutoff time.Time) error {
-	for _, name := range []string{openBucket, settledBucket} {
-		for from := []byte{}; from != nil; j.flush(false) {
-			err := j.use(func(db *bolt.DB) (err error) {
-				from, err = sweepFrom(db, name, from, cutoff)
-				return err
-			})
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// sweepFrom sweeps one batch, and returns where the next begins, or nil.
-func sweepFrom(db *bolt.DB, bucket string, from []byte, cutoff time.Time) (next []byte, err error) {
-	old := map[string]*Entry{}
-	err = db.View(func(tx *bolt.Tx) error {
-		c := tx.Bucket([]byte(bucket)).Cursor()
-		key, value := c.Seek(from)
-		for n := 0; key != nil && n < sweepBatch; n++ {
-			started, err := startedAt(value)
-			if err != nil {
-				return err
-			}
-			if started.Add(time.Second).Before(cutoff) {
-				old[string(key)] = nil
-			}
-			key, value = c.Next()
-		}
-		next = bytes.Clone(key)
-		return nil
-	})
-	if err != nil || len(old) == 0 {
-		return next, err
-	}
-	return next, db.Update(func(tx *bolt.Tx) error {
-		was, err := since(tx)
-		if err == nil && cutoff.After(was) {
-			err = setSince(tx, cutoff)
-		}
-		if err != nil {
-			return err
-		}
-		return write(tx, old)
-	})
-}
-
-// Book is one agent's part of a journal.
-type Book struct {
-	j      *Journal
-	prefix string
-}
-
-// Book returns the part of the journal that has the name.
-func (j *Journal) Book(name string) *Book { return &Book{j: j, prefix: name + "\x00"} }
-
-// Get returns a job's entry, or nil.
-func (b *Book) Get(jobID string) (*Entry, error) {
-	key := b.prefix + jobID
-	b.j.mu.Lock()
-	e, ok := b.j.pending[key]
-	b.j.mu.Unlock()
-	if ok {
-		return e, nil
-	}
-	err := b.view(func(tx *bolt.Tx) (err error) {
-		for _, name := range []string{openBucket, settledBucket} {
-			if value := tx.Bucket([]byte(name)).Get([]byte(key)); value != nil {
-				e, err = decode(value)
-				break
-			}
-		}
-		return err
-	})
-	return e, err
-}
-
-func (b *Book) view(read func(*bolt.Tx) error) error {
-	if err := b.j.use(func(db *bolt.DB) error { return db.View(read) }); err != nil {
-		return fault.Retry(fault.Unavailable, "the agent's journal %s cannot be read: %w; check the disk", b.j.path, err)
-	}
-	return nil
-}
-
-// Put stores a job's entry and waits for the disk. After an error the entry stays
-// pending, as if it had been noted.
-func (b *Book) Put(jobID string, e *Entry) error {
-	j, key := b.j, b.prefix+jobID
-	j.mu.Lock()
-	if j.closed {
-		j.mu.Unlock()
-		return j.closedError()
-	}
-	j.pending[key] = e
-	if j.next == nil {
-		j.next = &commit{done: make(chan struct{})}
-	}
-	c := j.next
-	c.keys = append(c.keys, key)
-	j.mu.Unlock()
-	j.wake.Notify()
-	<-c.done
-	return c.err
-}
-
-// Note stores a job's entry within about a second, without waiting. A nil entry
-// forgets the job.
-func (b *Book) Note(jobID string, e *Entry) {
-	b.j.mu.Lock()
-	defer b.j.mu.Unlock()
-	b.j.pending[b.prefix+jobID] = e
-}
-
-// Err says why the journal cannot be written, until a write succeeds again.
-func (b *Book) Err() error {
-	b.j.mu.Lock()
-	defer b.j.mu.Unlock()
-	if b.j.closed {
-		return b.j.closedError()
-	}
-	return b.j.failure
-}
-
-func (j *Journal) closedError() error {
-	return fault.Retry(fault.Unavailable, "the agent's journal %s is closed; restart the agent", j.path)
-}
-
-// Unsettled returns, by job ID, the entries that a starting agent must act on:
-// not finished, not delivered, or with processes that may be alive.
-func (b *Book) Unsettled() (map[string]*Entry, error) {
-	// Pending writes are read first, because they move from there to the disk.
-	found := map[string]*Entry{}
-	b.j.mu.Lock()
-	for key, e := range b.j.pending {
-		if id, ok := strings.CutPrefix(key, b.prefix); ok {
-			found[id] = e
-		}
-	}
-	b.j.mu.Unlock()
-	err := b.view(func(tx *bolt.Tx) (err error) {
-		c, prefix := tx.Bucket([]byte(openBucket)).Cursor(), []byte(b.prefix)
-		for key, value := c.Seek(prefix); err == nil && bytes.HasPrefix(key, prefix); key, value = c.Next() {
-			id := string(key[len(prefix):])
-			if _, newer := found[id]; !newer {
-				found[id], err = decode(value)
-			}
-		}
-		return err
-	})
-	maps.DeleteFunc(found, func(_ string, e *Entry) bool { return e == nil || e.settled() })
-	return found, err
-}
-
-// CompleteSince is the time before which the journal can vouch for nothing.
-func (b *Book) CompleteSince() (t time.Time, err error) {
-	err = b.view(func(tx *bolt.Tx) error {
-		t, err = since(tx)
-		return err
-	})
-	return t, err
 }

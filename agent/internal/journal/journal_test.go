@@ -34,7 +34,7 @@ func open(t *testing.T, path string) *Journal {
 	return j
 }
 
-func get(t *testing.T, b *Book, id string) *Entry {
+func get(t *testing.T, b *Namespace, id string) *Entry {
 	t.Helper()
 	e, err := b.Get(id)
 	check(t, err)
@@ -52,7 +52,7 @@ func TestWhatAgentsPutAtOnceIsOnDiskAndKeptApart(t *testing.T) {
 	var agents sync.WaitGroup
 	for i := range 20 {
 		agents.Go(func() {
-			if err := j.Book(fmt.Sprint(i)).Put("job", &Entry{Lane: fmt.Sprint(i)}); err != nil {
+			if err := j.Namespace(fmt.Sprint(i)).Put("job", &Entry{Lane: fmt.Sprint(i)}); err != nil {
 				t.Error(err)
 			}
 		})
@@ -63,24 +63,24 @@ func TestWhatAgentsPutAtOnceIsOnDiskAndKeptApart(t *testing.T) {
 	check(t, os.WriteFile(path+"-crashed", data, 0o600))
 	j = open(t, path+"-crashed")
 	for i := range 20 {
-		found, err := j.Book(fmt.Sprint(i)).Unsettled()
+		found, err := j.Namespace(fmt.Sprint(i)).Unsettled()
 		if err != nil || len(found) != 1 || found["job"].Lane != fmt.Sprint(i) {
 			t.Fatalf("agent %d has %v, %v", i, found, err)
 		}
 	}
 }
 
-func TestANoteIsSeenAtOnceAndSavedByClose(t *testing.T) {
+func TestAnAsyncWriteIsSeenAtOnceAndSavedByClose(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "j")
 	j := open(t, path)
 	done := entry(true)
-	check(t, j.Book("a").Put("done", entry(false)))
-	check(t, j.Book("a").Put("gone", entry(false)))
-	j.Book("a").Note("done", done)
-	j.Book("a").Note("gone", nil)
+	check(t, j.Namespace("a").Put("done", entry(false)))
+	check(t, j.Namespace("a").Put("gone", entry(false)))
+	j.Namespace("a").PutAsync("done", done)
+	j.Namespace("a").PutAsync("gone", nil)
 	for range 2 {
-		b := j.Book("a")
+		b := j.Namespace("a")
 		if found, err := b.Unsettled(); len(found) != 0 || err != nil || !reflect.DeepEqual(get(t, b, "done"), done) || get(t, b, "gone") != nil {
 			t.Fatalf("got %v, %v, %v", found, err, get(t, b, "done"))
 		}
@@ -98,7 +98,7 @@ func TestAFullJournalSaysSoKeepsTheWriteAndRecovers(t *testing.T) {
 		j.file.db.MaxSize = size
 	}
 	limit(64 << 10)
-	b, big := j.Book("a"), &Entry{Unacked: []Event{{Message: make([]byte, 1<<20)}}}
+	b, big := j.Namespace("a"), &Entry{Unacked: []Event{{Message: make([]byte, 1<<20)}}}
 	if err := b.Put("job", big); !fault.IsRetryable(err) || !strings.Contains(err.Error(), j.path) || b.Err() == nil || get(t, b, "job") != big {
 		t.Fatalf("Put gave %v, and Err %v", err, b.Err())
 	}
@@ -107,7 +107,7 @@ func TestAFullJournalSaysSoKeepsTheWriteAndRecovers(t *testing.T) {
 		testbed.Eventually(t, "the journal to recover", func() bool { return b.Err() == nil })
 	}
 	check(t, j.Close())
-	if get(t, open(t, j.path).Book("a"), "job") == nil {
+	if get(t, open(t, j.path).Namespace("a"), "job") == nil {
 		t.Fatal("the write was dropped")
 	}
 }
@@ -115,15 +115,15 @@ func TestAFullJournalSaysSoKeepsTheWriteAndRecovers(t *testing.T) {
 func TestASweepForgetsOldJobsAndSaysSinceWhenItIsComplete(t *testing.T) {
 	t.Parallel()
 	j := open(t, filepath.Join(t.TempDir(), "j"))
-	b, cutoff := j.Book("a"), time.Now().Add(time.Hour)
+	b, cutoff := j.Namespace("a"), time.Now().Add(time.Hour)
 	for i := range 2*sweepBatch + 1 {
-		b.Note(fmt.Sprint(i), entry(i%9 != 0))
+		b.PutAsync(fmt.Sprint(i), entry(i%9 != 0))
 	}
-	b.Note("new", &Entry{StartedAt: cutoff})
+	b.PutAsync("new", &Entry{StartedAt: cutoff})
 	check(t, j.Close())
 	j = open(t, j.path)
 	check(t, j.sweep(cutoff))
-	b = j.Book("a")
+	b = j.Namespace("a")
 	for i := range 2*sweepBatch + 1 {
 		if get(t, b, fmt.Sprint(i)) != nil {
 			t.Fatalf("job %d is still there", i)
@@ -138,7 +138,7 @@ func filled(t *testing.T) (path string, data []byte) {
 	path = filepath.Join(t.TempDir(), "j")
 	j := open(t, path)
 	for i := range 200 {
-		j.Book("a").Note(fmt.Sprint(i), entry(i%2 == 0))
+		j.Namespace("a").PutAsync(fmt.Sprint(i), entry(i%2 == 0))
 	}
 	check(t, j.Close())
 	data, err := os.ReadFile(path)
@@ -168,10 +168,10 @@ func TestADamagedFileIsSetAsideLoudly(t *testing.T) {
 			t.Fatalf("%s: %v", name, err)
 		}
 		kept, _ := os.ReadFile(path + ".damaged")
-		if since, _ := j.Book("a").CompleteSince(); since.Before(before) || !bytes.Equal(kept, data) || !strings.Contains(log.String(), "level=ERROR") {
+		if since, _ := j.Namespace("a").CompleteSince(); since.Before(before) || !bytes.Equal(kept, data) || !strings.Contains(log.String(), "level=ERROR") {
 			t.Errorf("%s: complete since %s, and logged %q", name, since, &log)
 		}
-		check(t, j.Book("a").Put("job", entry(false)))
+		check(t, j.Namespace("a").Put("job", entry(false)))
 		check(t, j.Close())
 	}
 }
@@ -179,7 +179,7 @@ func TestADamagedFileIsSetAsideLoudly(t *testing.T) {
 func TestDamageWhileItIsOpenIsNoCrash(t *testing.T) {
 	t.Parallel()
 	path, _ := filled(t)
-	b := open(t, path).Book("a")
+	b := open(t, path).Namespace("a")
 	check(t, os.Truncate(path, int64(2*os.Getpagesize())))
 	if e := get(t, b, "1"); e != nil {
 		t.Fatalf("got %v", e)

@@ -24,8 +24,9 @@ func (d *Dialer) Download(ctx context.Context, address string, cert *tls.Certifi
 		}
 		request.Header.Set("Range", fmt.Sprintf("bytes=%d-", offset))
 		_ = request.Write(c) // if that failed, reading says why
-		//nolint:bodyclose // closing the connection ends the body
-		if response, err = http.ReadResponse(bufio.NewReader(io.LimitReader(c, wirelimit.PackageBytes+wirelimit.HeaderBytes)), request); err != nil {
+		reader := bufio.NewReader(io.LimitReader(c, wirelimit.PackageBytes+wirelimit.HeaderBytes))
+		response, err = http.ReadResponse(reader, request) //nolint:bodyclose // closing the connection ends the body
+		if err != nil {
 			return blocked(address, err)
 		}
 		switch response.StatusCode {

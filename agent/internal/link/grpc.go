@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// A static window spares the pings by which gRPC would size it.
+	// A static window avoids the pings that gRPC sends to size a dynamic one.
 	windowBytes      = 1 << 20
 	writeBufferBytes = 8 << 10
 )
@@ -45,7 +45,7 @@ func newClient(c *Conn) (*grpc.ClientConn, error) {
 	)
 }
 
-// grpcError tells the gateway's own refusal from a failure on the way.
+// grpcError returns the gateway's refusal if the status holds one, and otherwise a blockedError.
 func grpcError(c *Conn, err error) error {
 	if errors.Is(err, io.EOF) {
 		return blocked(c.address, errors.New("it closed the stream"))
@@ -77,7 +77,7 @@ type grpcFrames struct {
 	conn   *Conn
 }
 
-func openGRPC(c *Conn) (frames, error) {
+func openGRPC(c *Conn) (frameStream, error) {
 	client, err := newClient(c)
 	if err != nil {
 		return nil, blocked(c.address, err)

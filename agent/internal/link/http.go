@@ -47,7 +47,8 @@ func post(c *Conn, path string, req, reply proto.Message) error {
 	if response.StatusCode != http.StatusOK {
 		return httpError(c, response)
 	}
-	if body, err = io.ReadAll(response.Body); err == nil {
+	body, err = io.ReadAll(response.Body)
+	if err == nil {
 		err = proto.Unmarshal(body, reply)
 	}
 	if err != nil {
@@ -56,7 +57,7 @@ func post(c *Conn, path string, req, reply proto.Message) error {
 	return nil
 }
 
-// httpError tells the gateway's own refusal from a failure on the way.
+// httpError returns the gateway's refusal if the response holds one, and otherwise a blockedError.
 func httpError(c *Conn, response *http.Response) error {
 	if response.Body != nil && strings.HasPrefix(response.Header.Get("Content-Type"), protobufType) {
 		e := new(agentv1.Error)
@@ -72,7 +73,7 @@ type socketFrames struct {
 	conn   *Conn
 }
 
-func openWebSocket(c *Conn) (frames, error) {
+func openWebSocket(c *Conn) (frameStream, error) {
 	client := &http.Client{
 		Transport:     &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return c, nil }},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },

@@ -1,7 +1,6 @@
-// Package link carries an agent's bytes to a gateway: through a proxy if there is
-// one, over TLS 1.3 to a server that the pinned root vouches for, by gRPC or else
-// by HTTP/1.1. Each call makes a connection of its own and tries nothing twice on
-// one transport; the caller decides when to try again.
+// Package link connects an agent to a gateway, through a proxy if there is one. It uses TLS 1.3, verifies the
+// gateway against the pinned root, and speaks gRPC or else HTTP/1.1. Each call makes its own connection and tries
+// each transport at most once. The caller decides when to try again.
 package link
 
 import (
@@ -44,13 +43,14 @@ type Dialer struct {
 // RetryGRPC is when gRPC is worth another try, after it did not get through.
 func (d *Dialer) RetryGRPC() time.Time { return d.retryGRPC }
 
-// blockedError is a failure that another transport might not meet.
+// blockedError is a failure that the other transport might not have.
 type blockedError struct{ error }
 
 func (e blockedError) Unwrap() error { return e.error }
 
 func blocked(address string, cause error) error {
-	return blockedError{fault.Retry(fault.Unavailable, "the gateway %s did not answer: %w; `yak-agent doctor` checks the way there", address, cause)}
+	return blockedError{fault.Retry(fault.Unavailable,
+		"the gateway %s did not answer: %w; `yak-agent doctor` checks the connection", address, cause)}
 }
 
 // Conn is a TLS connection to a verified gateway.
@@ -64,8 +64,8 @@ type Conn struct {
 	alert    atomic.Pointer[net.OpError]
 }
 
-// Read notes an alert. In TLS 1.3 that is how a client learns that its certificate
-// was refused, and the libraries above keep only the words.
+// Read counts the bytes, and records a TLS alert. In TLS 1.3 an alert is how a client learns that its certificate
+// was refused, and the gRPC and WebSocket libraries keep only its text.
 func (c *Conn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	c.received.Add(int64(n))
@@ -78,22 +78,22 @@ func (c *Conn) Read(p []byte) (int, error) {
 // abort closes the socket, which ends every read and write at once.
 func (c *Conn) abort() { _ = c.NetConn().Close() }
 
-// Secure runs the TLS handshake for a transport on a connection from Reach, and
-// closes the connection if that fails. The certificate may be nil.
-func (d *Dialer) Secure(ctx context.Context, raw net.Conn, address, transport string, cert *tls.Certificate) (*Conn, error) {
+// handshake runs the TLS handshake for a transport on a connection from DialTCP, and closes the connection if that
+// fails. The certificate may be nil.
+func (d *Dialer) handshake(ctx context.Context, raw net.Conn, address, transport string, cert *tls.Certificate) (*Conn, error) {
 	c := &Conn{address: address}
 	if cert == nil {
 		cert = new(tls.Certificate)
 	}
-	var distrust error
+	var verifyErr error
 	host, _, _ := net.SplitHostPort(address)
 	c.Conn = tls.Client(raw, &tls.Config{
 		MinVersion: tls.VersionTLS13, ServerName: host, NextProtos: []string{transport},
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return cert, nil },
 		InsecureSkipVerify:   true, //nolint:gosec // VerifyConnection checks the pin and the role instead of the host name
 		VerifyConnection: func(s tls.ConnectionState) error {
-			c.Chain, distrust = signing.VerifyGateway(s.PeerCertificates, d.Pin, d.Now())
-			return distrust
+			c.Chain, verifyErr = signing.VerifyGateway(s.PeerCertificates, d.Pin, d.Now())
+			return verifyErr
 		},
 	})
 	ctx, cancel := context.WithTimeout(ctx, wirelimit.Handshake)
@@ -106,19 +106,21 @@ func (d *Dialer) Secure(ctx context.Context, raw net.Conn, address, transport st
 		return c, nil
 	}
 	c.abort()
-	if distrust != nil {
-		return nil, distrust
+	if verifyErr != nil {
+		return nil, verifyErr
 	}
-	// That is how a gateway turns a peer away when it has no time even to say why.
-	// Another transport would only double the crowd.
-	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && alert.Err.Error() == "tls: internal error" {
-		return nil, fault.Retry(fault.Unavailable, "the gateway %s is too busy for a handshake, or failed in it (%w); its log says which", address, err).After(wirelimit.HandshakeQueue)
+	// An overloaded gateway rejects a peer with this alert. Trying the other transport would only double its load.
+	alert, ok := errors.AsType[*net.OpError](err)
+	if ok && alert.Op == "remote error" && alert.Err.Error() == "tls: internal error" {
+		busy := fault.Retry(fault.Unavailable,
+			"the gateway %s is too busy for a handshake, or failed in it (%w); its log says which", address, err)
+		return nil, busy.After(wirelimit.HandshakeQueue)
 	}
 	return nil, blocked(address, err)
 }
 
-// exchange runs talk on a new connection of each transport in turn, until the
-// gateway has answered. After a success the connection is the caller's.
+// exchange runs talk on a new connection of each transport, one after the other, until the gateway has answered.
+// After a success the caller owns the connection.
 func (d *Dialer) exchange(ctx context.Context, address string, cert *tls.Certificate, talk func(*Conn, string) error) (*Conn, error) {
 	transports := []string{GRPC, WebSocket}
 	if d.Only != "" {
@@ -149,11 +151,11 @@ func (d *Dialer) exchange(ctx context.Context, address string, cert *tls.Certifi
 }
 
 func (d *Dialer) try(ctx context.Context, address, transport string, cert *tls.Certificate, talk func(*Conn, string) error) (*Conn, error) {
-	raw, err := d.Reach(ctx, address)
+	raw, err := d.DialTCP(ctx, address)
 	if err != nil {
 		return nil, err
 	}
-	c, err := d.Secure(ctx, raw, address, transport, cert)
+	c, err := d.handshake(ctx, raw, address, transport, cert)
 	if err != nil {
 		return nil, err
 	}
@@ -166,7 +168,8 @@ func (d *Dialer) try(ctx context.Context, address, transport string, cert *tls.C
 	}
 	c.abort()
 	if alert := c.alert.Load(); alert != nil && cert != nil {
-		return nil, fault.Retry(fault.Unauthorized, "the gateway %s refused this agent's certificate: %w", address, alert).With("renew", "true")
+		refusal := fault.Retry(fault.Unauthorized, "the gateway %s refused this agent's certificate: %w", address, alert)
+		return nil, refusal.With("renew", "true")
 	}
 	if ctx.Err() != nil {
 		return nil, blocked(address, ctx.Err())
@@ -197,63 +200,4 @@ func (d *Dialer) certificate(ctx context.Context, address, method, path string, 
 	}
 	c.abort()
 	return issued, c.Chain[1], nil
-}
-
-// frames is a stream of one transport.
-type frames interface {
-	Send(*agentv1.Frame) error
-	Recv() (*agentv1.Frame, error)
-	// CloseSend tells the gateway, after all that was sent, that no more follows.
-	CloseSend() error
-	release()
-}
-
-// Stream is an agent's connection. One goroutine may send while another receives.
-type Stream struct {
-	frames
-	Transport string
-	conn      *Conn
-}
-
-// Issuer is the CA of the gateway's certificate.
-func (s *Stream) Issuer() *x509.Certificate { return s.conn.Chain[1] }
-
-// Received counts the bytes that have arrived, whole frames or not.
-func (s *Stream) Received() int64 { return s.conn.received.Load() }
-
-// Close ends the stream at once. It may be called at any time, and again.
-func (s *Stream) Close() {
-	s.conn.abort()
-	s.release()
-}
-
-// Connect opens a stream, sends the hello and returns the gateway's first frame.
-// The stream outlives ctx.
-func (d *Dialer) Connect(ctx context.Context, address string, cert *tls.Certificate, hello *agentv1.Frame) (*Stream, *agentv1.Frame, error) {
-	var s *Stream
-	var first *agentv1.Frame
-	_, err := d.exchange(ctx, address, cert, func(c *Conn, transport string) error {
-		if s != nil {
-			s.Close()
-		}
-		open := openGRPC
-		if transport == WebSocket {
-			open = openWebSocket
-		}
-		f, err := open(c)
-		if err != nil {
-			return err
-		}
-		s = &Stream{frames: f, Transport: transport, conn: c}
-		_ = s.Send(hello) // if that failed, Recv says why
-		first, err = s.Recv()
-		return err
-	})
-	if err != nil {
-		if s != nil {
-			s.Close()
-		}
-		return nil, nil, err
-	}
-	return s, first, nil
 }

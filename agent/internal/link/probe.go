@@ -38,7 +38,7 @@ func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 		}
 		return err
 	}
-	p.GRPC = try(GRPC, func(c *Conn, _ string) error { return settle(ctx, c) })
+	p.GRPC = try(GRPC, func(c *Conn, _ string) error { return awaitHTTP2(ctx, c) })
 	p.HTTP = try(WebSocket, func(c *Conn, _ string) error {
 		request, err := http.NewRequest(http.MethodHead, endpoint(c, "/v1/none"), nil)
 		if err == nil {
@@ -52,14 +52,16 @@ func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 			return blocked(address, err)
 		}
 		if told, err := http.ParseTime(response.Header.Get("Date")); err == nil {
-			p.Skew, p.Timed = d.Now().Sub(told), true
+			p.Skew = d.Now().Sub(told)
+			p.Timed = true
 		}
-		// The API has the same certificate. Only it refuses a route in JSON.
+		// The API's port has the same certificate, but only the API answers an unknown route in JSON.
 		isAPI = response.Header.Get("Content-Type") == "application/json"
 		return response.Body.Close()
 	})
 	if isAPI {
-		return p, fault.New(fault.InvalidArgs, "%s is the gateway's API; give its port for agents (--agent-listen, by default 7443)", address)
+		return p, fault.New(fault.InvalidArgs,
+			"%s is the gateway's API; give its port for agents (--agent-listen, by default 7443)", address)
 	}
 	if p.GRPC != nil && p.HTTP != nil {
 		return p, p.GRPC
@@ -67,8 +69,8 @@ func (d *Dialer) Probe(ctx context.Context, address string) (Probe, error) {
 	return p, nil
 }
 
-// settle waits until the two ends have exchanged their HTTP/2 settings.
-func settle(ctx context.Context, c *Conn) error {
+// awaitHTTP2 waits until the two ends have exchanged their HTTP/2 settings.
+func awaitHTTP2(ctx context.Context, c *Conn) error {
 	client, err := newClient(c)
 	if err != nil {
 		return blocked(c.address, err)

@@ -16,7 +16,7 @@ const masked = "***"
 type Mask struct {
 	// whole holds each secret, also trimmed and quoted as programs print it.
 	whole [][]byte
-	// lines adds the long lines of each, since a summary often quotes one line.
+	// lines holds whole, and also each long line of each secret, because a summary often quotes one line.
 	lines [][]byte
 }
 
@@ -107,11 +107,11 @@ func (m Mask) JSON(data []byte) (string, bool) {
 	}
 }
 
-// filter masks a stream. It holds back an end that could be the start of a secret.
+// filter masks a stream. It holds back trailing bytes that could be the start of a secret.
 type filter struct {
 	secrets [][]byte
 	held    []byte
-	// hidden is how much of held a mask that has been written stands for.
+	// hidden is how many leading bytes of held are covered by a mask that has already been written.
 	hidden int
 }
 
@@ -153,6 +153,7 @@ func (f *filter) next(p []byte, last bool) []byte {
 	if done < cut {
 		out = append(out, text[done:cut]...)
 	}
-	f.held, f.hidden = bytes.Clone(text[cut:]), max(0, done-cut)
+	f.held = bytes.Clone(text[cut:])
+	f.hidden = max(0, done-cut)
 	return out
 }

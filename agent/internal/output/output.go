@@ -1,6 +1,5 @@
-// Package output turns what a command prints into log events. However much that
-// is, memory and the number of events stay bounded, a write never waits for the
-// network, and no secret value gets through.
+// Package output turns what a command prints into log events. However much the command prints, memory and the
+// number of events stay bounded. A write never waits for the network, and secret values are masked.
 package output
 
 import (
@@ -17,16 +16,16 @@ import (
 const (
 	half     = wirelimit.OutputBytes / 2
 	coalesce = 50 * time.Millisecond
-	// Past these numbers of chunks, a change of stream begins no new one, and the
-	// order between the two streams is kept only roughly.
+	// Once the live or tail buffer has this many chunks, a switch between stdout and stderr begins no new chunk.
+	// The order between the two streams is then kept only roughly.
 	liveSwitches = 16
 	tailSwitches = 1024
 	// liveChunks leaves room for the tail.
 	liveChunks = wirelimit.OutputChunks - 2*tailSwitches
 )
 
-// Log is one job's output. The first half of the limit is emitted as it comes; of
-// the rest, Close emits the latest half.
+// Log is one job's output. The first half of the output limit is "live": it is emitted as it is written. Later
+// output goes to the "tail", which keeps only the last half of the limit, and which Close emits.
 type Log struct {
 	emit func(*agentv1.CommandLog)
 
@@ -68,7 +67,7 @@ func (w writer) Write(p []byte) (int, error) {
 		rest = rest[n:]
 	}
 	if l.timer == nil && l.live.size > 0 {
-		// A command that drips for hours must not use up its chunks.
+		// The delay grows, so that a command which prints slowly for hours does not use up its chunks.
 		l.timer = time.AfterFunc(coalesce*time.Duration(1+l.emitted/1024), l.Flush)
 	}
 	return len(p), nil
@@ -85,7 +84,7 @@ func (l *Log) add(stream agentv1.OutputStream, p []byte) {
 	l.skipped += uint64(l.tail.trim(half))
 }
 
-// Flush emits the live output that is waiting for more to join it.
+// Flush emits the live output that is being held to coalesce with later writes.
 func (l *Log) Flush() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -156,7 +155,8 @@ func (c *chunks) trim(size int) int {
 		first := c.list[0]
 		n := min(c.size-size, len(first.GetData()))
 		c.size -= n
-		if first.Data = first.Data[n:]; len(first.GetData()) == 0 {
+		first.Data = first.Data[n:]
+		if len(first.GetData()) == 0 {
 			c.list[0] = nil
 			c.list = c.list[1:]
 		}

@@ -7,13 +7,13 @@ import (
 	"time"
 )
 
-// Details are what a process is and uses. They leave out its arguments and its
-// environment, which often hold secrets.
+// Details describe a process and its use of resources. They leave out its arguments and its environment, which
+// often hold secrets.
 type Details struct {
 	Name string
 	// State is the kernel's letter: R, S, D, Z, T or I.
 	State string
-	// Executable is empty where the agent may not look.
+	// Executable is empty if the agent lacks permission to read it.
 	Executable                          string
 	Parent, UID, Threads, ResidentBytes int64
 	// Started counts from the host's boot.

@@ -1,6 +1,6 @@
-// Package process starts the programs that commands need. Each gets a session of
-// its own and none of the agent's environment, does nothing before its group is
-// on record, and is ended together with its children.
+// Package process starts the programs that commands need. Each program gets a session of its own, and none of the
+// agent's environment but its locale and time zone. It does not run until its process group has been recorded, and
+// it is stopped together with its children.
 package process
 
 import (
@@ -31,7 +31,7 @@ type Program struct {
 	Stdin string
 	// Stdout and Stderr are written from two goroutines. Nil discards.
 	Stdout, Stderr io.Writer
-	// Track, if set, is given the process group before the program is let go. If
+	// Track, if set, is given the process group before the program runs. If
 	// it fails, the program never runs.
 	Track func(pgid int) error
 }
@@ -58,7 +58,8 @@ func BaseEnv() []string {
 func LookupUser(name string) (*User, error) {
 	account, err := user.Lookup(name)
 	if err != nil {
-		if account, err = user.LookupId(name); err != nil {
+		account, err = user.LookupId(name)
+		if err != nil {
 			return nil, fault.Field("user", "this server has no user %q", name)
 		}
 	}
@@ -98,8 +99,8 @@ func (t *tail) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Await asks done, less and less often, until it is true or fails, or the
-// time is up. It reports whether it became true.
+// Await polls done, with a growing delay, until it is true, it fails, or the limit has passed. It reports whether
+// done became true.
 func Await(ctx context.Context, limit time.Duration, done func() (bool, error)) (bool, error) {
 	deadline := time.Now().Add(limit)
 	pause := backoff.Policy{First: 5 * time.Millisecond, Max: 250 * time.Millisecond}

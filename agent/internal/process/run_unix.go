@@ -18,9 +18,9 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// gate holds a program back until a line arrives on descriptor 3. If the agent
+// startGate holds a program back until a line arrives on descriptor 3. If the agent
 // dies first, the pipe closes and the program never runs.
-const gate = `read -r _ <&3 || exit 125; exec 3<&-; exec "$@"`
+const startGate = `read -r _ <&3 || exit 125; exec 3<&-; exec "$@"`
 
 // Run runs a program to its end, and returns its exit code, which is 128+N after
 // signal N. If ctx ends first, the whole group is ended and the error is ctx's.
@@ -29,8 +29,9 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 	if err := ctx.Err(); err != nil {
 		return 0, err
 	}
-	cmd := exec.Command("/bin/sh", append([]string{"-c", gate, "sh"}, p.Argv...)...)
-	cmd.Dir, cmd.Env = p.Dir, append(BaseEnv(), p.Env...)
+	cmd := exec.Command("/bin/sh", append([]string{"-c", startGate, "sh"}, p.Argv...)...)
+	cmd.Dir = p.Dir
+	cmd.Env = append(BaseEnv(), p.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if u := p.User; u != nil && int(u.UID) != os.Geteuid() {
 		if os.Geteuid() != 0 {
@@ -108,7 +109,8 @@ func startWithPipes(cmd *exec.Cmd) (ours []*os.File, err error) {
 			_ = their.Chown(int(user.Uid), int(user.Gid))
 		}
 	}
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.ExtraFiles = theirs[0], theirs[1], theirs[2], theirs[3:]
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = theirs[0], theirs[1], theirs[2]
+	cmd.ExtraFiles = theirs[3:]
 	return ours, cmd.Start()
 }
 
@@ -158,14 +160,14 @@ func endGroup(pgid int) {
 		if errors.Is(syscall.Kill(-pgid, 0), syscall.ESRCH) {
 			return true, nil
 		}
-		// Where nobody reaps orphans, zombies keep a group in being.
+		// Where nobody reaps orphans, a group of only zombies still exists.
 		all := List()
 		return len(all) > 0 && !slices.ContainsFunc(all, func(p Info) bool { return p.Group == pgid }), nil
 	}
 	_ = syscall.Kill(-pgid, syscall.SIGTERM)
 	_ = syscall.Kill(-pgid, syscall.SIGCONT)
 	_, _ = Await(context.Background(), KillGrace, gone)
-	// Sent in any case: a listing can miss a child that is forked during it.
+	// SIGKILL is sent even if the group seems gone, because a listing can miss a child that is forked during it.
 	if syscall.Kill(-pgid, syscall.SIGKILL) == nil {
 		_, _ = Await(context.Background(), KillGrace, gone)
 	}
@@ -179,7 +181,9 @@ func Signal(pid int, name string) error { return syscall.Kill(pid, unix.SignalNu
 // that was started, which for some servers comes only when they stop.
 func Detach(argv []string, output *os.File) (<-chan int, error) {
 	cmd := exec.Command("/bin/sh", append([]string{"-c", `exec "$@"`, "sh"}, argv...)...)
-	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = "/", BaseEnv(), output, output
+	cmd.Dir = "/"
+	cmd.Env = BaseEnv()
+	cmd.Stdout, cmd.Stderr = output, output
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return nil, fault.New(fault.ExecutionFailed, "start %s: %w", argv[0], err)

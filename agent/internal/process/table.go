@@ -35,14 +35,18 @@ func splitStat(stat string) (name string, fields []string) {
 func parseStat(pid int, stat string) (Info, bool) {
 	name, fields := splitStat(stat)
 	const state, parentID, groupID, threads = 0, 1, 2, 17
-	// A process whose first thread has ended shows as a zombie while the others
-	// still hold its ports and locks.
-	if len(fields) <= threads || fields[state] == "X" || fields[state] == "Z" && (fields[threads] == "1" || fields[threads] == "0") {
+	if len(fields) <= threads || exited(fields[state], fields[threads]) {
 		return Info{}, false
 	}
 	parent, parentErr := strconv.Atoi(fields[parentID])
 	group, groupErr := strconv.Atoi(fields[groupID])
 	return Info{PID: pid, Parent: parent, Group: group, Name: name}, parentErr == nil && groupErr == nil
+}
+
+// exited reports whether a process has ended. One whose first thread has ended shows as a zombie while its other
+// threads still hold its ports and locks.
+func exited(state, threads string) bool {
+	return state == "X" || state == "Z" && (threads == "1" || threads == "0")
 }
 
 // List returns the live processes. It is empty where there is no /proc.

@@ -19,13 +19,15 @@ import (
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-// launch runs a job that may start. Shutdown waits for it by the count.
+// launch runs a job's command in a goroutine. Shutdown waits for that goroutine through r.running.
 func (r *Runner) launch(j *job) {
 	ctx, stop := context.WithCancelCause(context.Background())
-	j.phase, j.stop = running, stop
+	j.phase = running
+	j.stop = stop
 	now := r.Now()
 	if !j.resumed {
-		j.entry.StartID, j.entry.StartedAt = j.start.GetId(), now
+		j.entry.StartID = j.start.GetId()
+		j.entry.StartedAt = now
 	}
 	j.entry.Deadline = now.Add(j.task.timeout())
 	r.running++
@@ -36,12 +38,14 @@ func (r *Runner) launch(j *job) {
 	}()
 }
 
-// end offers a job's last event and frees its lane.
+// end queues a job's final event and frees its lane.
 func (r *Runner) end(j *job, last event) {
-	if j.phase, j.task = ended, nil; r.alone == j {
-		r.alone = nil
+	j.phase = ended
+	j.task = nil
+	if r.exclusive == j {
+		r.exclusive = nil
 	}
-	r.offer(j, last)
+	r.queueEvent(j, last)
 	r.leaveLane(j)
 }
 
@@ -52,32 +56,25 @@ type execution struct {
 	task *task
 	log  *output.Log
 
-	// mu guards all below. It is taken before the log's lock and the runner's.
+	// mu guards the fields below. Lock order: mu, then the log's lock, then the runner's.
 	mu    sync.Mutex
 	entry journal.Entry
 	spans spans
 	steps int
-	over  bool
+	// closed says that the command has returned. Its later calls are ignored.
+	closed bool
 }
 
 func (x *execution) run(ctx context.Context) {
-	r, j, t := x.r, x.job, x.task
-	changing := !t.command.Spec.ReadOnly
-	// A resumed job is on record already, and a refusal would deny that it started.
-	if changing {
-		if err := r.Book.Put(j.id, new(x.entry)); err != nil && !j.resumed {
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			r.Book.Note(j.id, nil)
-			r.running--
-			r.drop(j, err)
-			return
-		}
+	if !x.recordStart() {
+		return
 	}
+	r, j, t := x.r, x.job, x.task
 	x.log = output.New(t.mask, func(m *agentv1.CommandLog) { x.emit(m) })
 	began := r.Now()
 	x.spans.begin(t.trace, t.order.GetType(), j.id, began)
-	r.Log.Debug("started a job", "job_id", j.id, "trace_id", x.entry.TraceID, "type", t.order.GetType(), "resumed", j.resumed)
+	r.Log.Debug("started a job",
+		"job_id", j.id, "trace_id", x.entry.TraceID, "type", t.order.GetType(), "resumed", j.resumed)
 
 	ctx, cancel := context.WithTimeout(ctx, t.timeout())
 	defer cancel()
@@ -86,29 +83,13 @@ func (x *execution) run(ctx context.Context) {
 		return
 	}
 	last, failure := x.conclude(result, failureOf(ctx, t, result, err))
-
-	r.mu.Lock()
-	end := j.number(last)
-	unacked := slices.Clone(j.events)
-	r.mu.Unlock()
-	entry := x.entry
-	entry.Groups, entry.Deadline, entry.End = nil, time.Time{}, new(end.stored())
-	for _, e := range unacked {
-		entry.Unacked = append(entry.Unacked, e.stored())
-	}
-	if changing {
-		if err := r.Book.Put(j.id, &entry); err != nil {
-			r.Log.Error("a result is kept only in memory for now", "job_id", j.id, "trace_id", entry.TraceID, "error", err)
-		}
-		r.Changed()
-	} else if !j.transient {
-		r.Book.Note(j.id, &entry)
-	}
-	verdict := "succeeded"
+	end, entry := x.recordEnd(last)
+	outcome := "succeeded"
 	if failure != nil {
-		verdict = failure.GetCode().String()
+		outcome = failure.GetCode().String()
 	}
-	r.Log.Info("finished a job", "job_id", j.id, "trace_id", entry.TraceID, "type", t.order.GetType(), "outcome", verdict, "took", r.Now().Sub(began))
+	r.Log.Info("finished a job", "job_id", j.id, "trace_id", entry.TraceID,
+		"type", t.order.GetType(), "outcome", outcome, "took", r.Now().Sub(began))
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -118,6 +99,54 @@ func (x *execution) run(ctx context.Context) {
 	r.progress.Notify()
 }
 
+// recordStart syncs a changing job's start to the journal, and reports whether the command may run.
+// If it may not, the job has been refused.
+func (x *execution) recordStart() bool {
+	r, j := x.r, x.job
+	if x.task.command.Spec.ReadOnly {
+		return true
+	}
+	err := r.Journal.Put(j.id, new(x.entry))
+	// A resumed job runs even if the write failed: it is on record already, and a refusal would deny that it started.
+	if err == nil || j.resumed {
+		return true
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.Journal.PutAsync(j.id, nil)
+	r.running--
+	r.drop(j, err)
+	return false
+}
+
+// recordEnd numbers the job's final event, and writes it to the journal with the unacknowledged events before it.
+func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
+	r, j := x.r, x.job
+	r.mu.Lock()
+	end := j.nextEvent(last)
+	unacked := slices.Clone(j.events)
+	r.mu.Unlock()
+
+	entry := x.entry
+	entry.Groups = nil
+	entry.Deadline = time.Time{}
+	entry.End = new(end.stored())
+	for _, e := range unacked {
+		entry.Unacked = append(entry.Unacked, e.stored())
+	}
+	if !x.task.command.Spec.ReadOnly {
+		if err := r.Journal.Put(j.id, &entry); err != nil {
+			r.Log.Error("a result is kept only in memory for now",
+				"job_id", j.id, "trace_id", entry.TraceID, "error", err)
+		}
+		r.Changed()
+	} else if !j.transient {
+		r.Journal.PutAsync(j.id, &entry)
+	}
+	return end, entry
+}
+
+// call runs the command, and turns a panic into an error.
 func (x *execution) call(ctx context.Context) (result command.Result, err error) {
 	if ctx.Err() != nil {
 		return result, ctx.Err()
@@ -125,7 +154,8 @@ func (x *execution) call(ctx context.Context) (result command.Result, err error)
 	defer func() {
 		if p := recover(); p != nil {
 			text := x.task.mask.Text(fmt.Sprint(p), wirelimit.MessageBytes)
-			x.r.Log.Error("a command panicked", "job_id", x.job.id, "trace_id", x.task.trace.traceID, "panic", text, "stack", string(debug.Stack()))
+			x.r.Log.Error("a command panicked",
+				"job_id", x.job.id, "trace_id", x.task.trace.traceID, "panic", text, "stack", string(debug.Stack()))
 			err = fault.New(fault.ExecutionFailed, "the command panicked: %s; the agent's log has the stack", text)
 		}
 	}()
@@ -135,7 +165,7 @@ func (x *execution) call(ctx context.Context) (result command.Result, err error)
 func (x *execution) emit(body frames.Message) {
 	x.r.mu.Lock()
 	defer x.r.mu.Unlock()
-	x.r.offer(x.job, x.job.number(body))
+	x.r.queueEvent(x.job, x.job.nextEvent(body))
 }
 
 func (x *execution) ID() string          { return x.job.id }
@@ -152,7 +182,7 @@ func (x *execution) Stderr() io.Writer {
 func (x *execution) Step(name, message string) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.over || x.steps >= wirelimit.ProgressEvents {
+	if x.closed || x.steps >= wirelimit.ProgressEvents {
 		return
 	}
 	x.steps++
@@ -169,10 +199,11 @@ func (x *execution) TrackProcessGroup(pgid int) error {
 		return fault.New(fault.Internal, "%d is not a command's process group", pgid)
 	}
 	// A read-only command leaves nothing that a later job must wait for.
-	if x.over || x.task.command.Spec.ReadOnly {
+	if x.closed || x.task.command.Spec.ReadOnly {
 		return nil
 	}
-	alive := slices.DeleteFunc(slices.Clone(x.entry.Groups), func(g journal.ProcessGroup) bool { return !groupAlive(g) })
+	gone := func(g journal.ProcessGroup) bool { return !groupAlive(g) }
+	alive := slices.DeleteFunc(slices.Clone(x.entry.Groups), gone)
 	x.entry.Groups = slices.Concat(alive, []journal.ProcessGroup{identifyGroup(pgid)})
-	return x.r.Book.Put(x.job.id, new(x.entry))
+	return x.r.Journal.Put(x.job.id, new(x.entry))
 }

@@ -90,7 +90,7 @@ func (f *fixture) boot(path string) {
 		commands[spec.Type] = command.Command{Spec: spec, Run: f.runCommand}
 	}
 	r := expect.Must(New(Config{
-		Commands: commands, Allowed: f.allowed, Book: f.journal.Book("agent"), DigestKey: []byte("digest key"),
+		Commands: commands, Allowed: f.allowed, Journal: f.journal.Namespace("agent"), DigestKey: []byte("digest key"),
 		OrderKeys:    func() [][]byte { return [][]byte{signing.PublicKey(orderKey)} },
 		Capabilities: func() []string { return nil },
 		Changed:      func() {},

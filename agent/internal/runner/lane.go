@@ -14,10 +14,10 @@ const startIDBytes = 16
 // lane runs its jobs one at a time, in order.
 type lane struct {
 	name string
-	// jobs holds first the one whose turn it is.
+	// jobs[0] is the job that is running, or is the next to run.
 	jobs []*job
-	// strays counts the jobs of an earlier run whose processes are still alive.
-	strays int
+	// orphans counts the jobs of an earlier run whose processes are still alive. The lane waits for them.
+	orphans int
 }
 
 func (r *Runner) laneNamed(name string) *lane {
@@ -27,9 +27,9 @@ func (r *Runner) laneNamed(name string) *lane {
 	return r.lanes[name]
 }
 
-// enqueue accepts a job, and begins it if its turn has come.
+// enqueue accepts a job. If nothing is ahead of the job, it launches a read-only one, or asks for a start grant.
 func (r *Runner) enqueue(j *job) {
-	if err := r.expired(j); err != nil {
+	if err := r.checkExpiry(j); err != nil {
 		r.refuse(j, err)
 		return
 	}
@@ -38,11 +38,13 @@ func (r *Runner) enqueue(j *job) {
 	if !readOnly || j.entry.Lane != "" {
 		l := r.laneNamed(j.entry.Lane)
 		at := len(l.jobs)
-		for j.resumed && at > 0 && l.jobs[at-1].phase == waiting {
+		// A resumed job goes ahead of the queued ones, because it was ahead of them before the crash.
+		for j.resumed && at > 0 && l.jobs[at-1].phase == queued {
 			at--
 		}
-		j.lane, l.jobs = l, slices.Insert(l.jobs, at, j)
-		if at > 0 || l.strays > 0 {
+		j.lane = l
+		l.jobs = slices.Insert(l.jobs, at, j)
+		if at > 0 || l.orphans > 0 {
 			r.accept(j, j.resumed)
 			return
 		}
@@ -52,26 +54,29 @@ func (r *Runner) enqueue(j *job) {
 		r.launch(j)
 		return
 	}
-	r.ask(j)
+	r.prepareStart(j)
 	r.accept(j, false)
 }
 
-// ask gives a job the start for which it needs the gateway's leave.
-func (r *Runner) ask(j *job) {
-	j.phase, j.start = asking, &agentv1.Start{Id: make([]byte, startIDBytes), Replaces: r.unused[j.id]}
+// prepareStart makes the start that the gateway must grant before the job runs.
+func (r *Runner) prepareStart(j *job) {
+	j.phase = awaitingGrant
+	j.start = &agentv1.Start{Id: make([]byte, startIDBytes), Replaces: r.returnedStarts[j.id]}
 	_, _ = rand.Read(j.start.Id) // never fails
 	if j.resumed {
-		j.start.Replaces, j.start.Resume = j.entry.StartID, true
+		j.start.Replaces = j.entry.StartID
+		j.start.Resume = true
 	}
 }
 
 func (r *Runner) requestStart(j *job) {
-	r.reply(Message{agentv1.EventType_START_REQUEST, &agentv1.StartRequest{JobId: j.id, Start: j.start}, j.entry.TraceID})
+	request := &agentv1.StartRequest{JobId: j.id, Start: j.start}
+	r.reply(Message{agentv1.EventType_START_REQUEST, request, j.entry.TraceID})
 }
 
-// advance gives the turn to a lane's first job, if that is waiting for it.
+// advance moves a lane's first job towards its start, if that job is still queued.
 func (r *Runner) advance(l *lane) {
-	if l.strays > 0 {
+	if l.orphans > 0 {
 		return
 	}
 	if len(l.jobs) == 0 {
@@ -79,24 +84,25 @@ func (r *Runner) advance(l *lane) {
 		return
 	}
 	j := l.jobs[0]
-	if j.phase != waiting || r.stopping {
+	if j.phase != queued || r.stopping {
 		return
 	}
-	switch err := r.expired(j); {
+	switch err := r.checkExpiry(j); {
 	case err != nil:
 		r.drop(j, err)
 	case j.task.command.Spec.ReadOnly:
 		r.accept(j, true)
 		r.launch(j)
 	default:
-		r.ask(j)
+		r.prepareStart(j)
 		r.requestStart(j)
 	}
 }
 
 func (r *Runner) leaveLane(j *job) {
 	if l := j.lane; l != nil {
-		j.lane, l.jobs = nil, slices.DeleteFunc(l.jobs, func(other *job) bool { return other == j })
+		j.lane = nil
+		l.jobs = slices.DeleteFunc(l.jobs, func(other *job) bool { return other == j })
 		r.advance(l)
 	}
 }
@@ -106,35 +112,37 @@ func (r *Runner) Decide(d *agentv1.StartDecision) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	j := r.jobs[d.GetJobId()]
-	if j == nil || j.phase != asking || !bytes.Equal(d.GetStartId(), j.start.GetId()) {
+	if j == nil || j.phase != awaitingGrant || !bytes.Equal(d.GetStartId(), j.start.GetId()) {
 		return
 	}
 	if !d.GetGranted() {
 		r.drop(j, fault.FromProto(d.GetError()))
 		return
 	}
-	delete(r.unused, j.id)
-	if err := r.expired(j); err != nil {
+	delete(r.returnedStarts, j.id)
+	if err := r.checkExpiry(j); err != nil {
 		r.drop(j, err)
 		return
 	}
 	r.launch(j)
 }
 
-// drop gives up a job that this run has not started.
+// drop gives up a job that this run has not started. A resumed job did start in an earlier run, so it ends as
+// unknown. Any other job is refused.
 func (r *Runner) drop(j *job, cause error) {
 	if j.resumed {
 		r.endUnknown(j, "it may not resume: "+cause.Error())
 		return
 	}
-	if j.start != nil && r.unused[j.id] == nil {
-		for id := range r.unused {
-			if len(r.unused) < AgentJobs {
+	if j.start != nil && r.returnedStarts[j.id] == nil {
+		// Evict arbitrary entries to keep the map bounded.
+		for id := range r.returnedStarts {
+			if len(r.returnedStarts) < AgentJobs {
 				break
 			}
-			delete(r.unused, id)
+			delete(r.returnedStarts, id)
 		}
-		r.unused[j.id] = j.start.GetId()
+		r.returnedStarts[j.id] = j.start.GetId()
 	}
 	r.refuse(j, cause)
 	r.forget(j)

@@ -1,9 +1,6 @@
 package runner
 
 import (
-	"google.golang.org/protobuf/proto"
-
-	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -17,37 +14,30 @@ type Message struct {
 	TraceID string
 }
 
-// event is one numbered message of a job. It never changes.
-type event struct {
-	kind agentv1.EventType
-	body frames.Message
-	seq  uint64
-	size int
-}
-
-// outbox is what waits for the present connection.
+// outbox holds what is waiting to be sent on the current connection.
 type outbox struct {
 	attached bool
 	// replies go ahead of events. They are lost with the connection, and the
 	// gateway then asks again.
 	replies []Message
-	// line holds the jobs with events to send, which take turns.
-	line    []*job
+	// ready holds the jobs with events to send. They are served round-robin, one event at a time.
+	ready   []*job
 	answers []*answer
 	// events and bytes are in flight: sent, and not acknowledged.
 	events, bytes int
 }
 
 // Attach begins a connection. Every unanswered request to start and every
-// unacknowledged event is offered again.
+// unacknowledged event is sent again.
 func (r *Runner) Attach() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.out = outbox{attached: true}
 	for _, j := range r.jobs {
-		j.sent, j.inLine = 0, false
-		r.lineUp(j)
-		if j.phase == asking {
+		j.sent = 0
+		j.scheduled = false
+		r.schedule(j)
+		if j.phase == awaitingGrant {
 			r.requestStart(j)
 		}
 	}
@@ -64,7 +54,7 @@ func (r *Runner) Detach() {
 // Wake tells the connection's writer that Next may have more.
 func (r *Runner) Wake() <-chan struct{} { return r.wake }
 
-// Backlog fails if the gateway keeps asking and does not read the answers.
+// Backlog fails if the gateway keeps sending requests and does not read the replies.
 func (r *Runner) Backlog() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -90,24 +80,30 @@ func (r *Runner) Next() (Message, bool) {
 		o.answers = o.answers[1:]
 		return m, true
 	}
-	for len(o.line) > 0 {
-		j := o.line[0]
-		if j.sent == len(j.events) {
-			o.line, j.inLine = o.line[1:], false
-			continue
-		}
-		e := j.events[j.sent]
-		if o.events > 0 && (o.events >= wirelimit.UnackedEvents || o.bytes+e.size > wirelimit.UnackedBytes) {
+	for len(o.ready) > 0 {
+		j := o.ready[0]
+		pending := j.events[j.sent:]
+		if len(pending) > 0 && !o.hasRoomFor(pending[0]) {
 			break
 		}
+		o.ready = o.ready[1:]
+		j.scheduled = false
+		if len(pending) == 0 {
+			continue
+		}
+		e := pending[0]
 		o.events++
 		o.bytes += e.size
 		j.sent++
-		o.line, j.inLine = o.line[1:], false
-		r.lineUp(j)
+		r.schedule(j)
 		return Message{e.kind, e.body, j.entry.TraceID}, true
 	}
 	return Message{}, false
+}
+
+// hasRoomFor reports whether an event fits in the window. An event of any size fits in an empty window.
+func (o *outbox) hasRoomFor(e event) bool {
+	return o.events == 0 || o.events < wirelimit.UnackedEvents && o.bytes+e.size <= wirelimit.UnackedBytes
 }
 
 func (r *Runner) reply(m Message) {
@@ -117,36 +113,18 @@ func (r *Runner) reply(m Message) {
 	}
 }
 
-func (r *Runner) lineUp(j *job) {
-	if r.out.attached && !j.inLine && j.sent < len(j.events) {
-		r.out.line, j.inLine = append(r.out.line, j), true
+// schedule adds a job to the ready queue, if it has events to send.
+func (r *Runner) schedule(j *job) {
+	if r.out.attached && !j.scheduled && j.sent < len(j.events) {
+		r.out.ready = append(r.out.ready, j)
+		j.scheduled = true
 		r.wake.Notify()
 	}
 }
 
-// number makes a message the job's next event.
-func (j *job) number(body frames.Message) event {
-	// envelopeBytes is a generous size of what signing adds.
-	const envelopeBytes = 400
-	j.seq++
-	e := event{body: body, seq: j.seq}
-	switch m := body.(type) {
-	case *agentv1.CommandProgress:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_PROGRESS, j.id, j.seq
-	case *agentv1.CommandLog:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_LOG, j.id, j.seq
-	case *agentv1.CommandResult:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_RESULT, j.id, j.seq
-	case *agentv1.CommandError:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_ERROR, j.id, j.seq
-	}
-	e.size = proto.Size(body) + envelopeBytes
-	return e
-}
-
-func (r *Runner) offer(j *job, e event) {
+func (r *Runner) queueEvent(j *job, e event) {
 	j.events = append(j.events, e)
-	r.lineUp(j)
+	r.schedule(j)
 }
 
 // Acknowledge drops the events that the gateway has stored.
@@ -170,37 +148,15 @@ func (r *Runner) acknowledge(j *job, through uint64) {
 		j.events[0] = event{}
 		j.events = j.events[1:]
 	}
-	if len(r.out.line)+len(r.out.answers) > 0 {
+	if len(r.out.ready)+len(r.out.answers) > 0 {
 		r.wake.Notify()
 	}
 	if j.phase == ended && len(j.events) == 0 {
 		if !j.entry.Delivered && !j.transient {
-			j.entry.Delivered, j.entry.Unacked = true, nil
-			r.Book.Note(j.id, new(j.entry))
+			j.entry.Delivered = true
+			j.entry.Unacked = nil
+			r.Journal.PutAsync(j.id, new(j.entry))
 		}
 		r.forget(j)
 	}
-}
-
-func (e event) stored() journal.Event {
-	data, _ := proto.Marshal(e.body) // its strings are valid UTF-8, so it cannot fail
-	return journal.Event{Type: e.kind, Seq: e.seq, Message: data}
-}
-
-// restore decodes an event of the journal.
-func restore(e journal.Event) (frames.Message, error) {
-	var body frames.Message
-	switch e.Type {
-	case agentv1.EventType_COMMAND_PROGRESS:
-		body = new(agentv1.CommandProgress)
-	case agentv1.EventType_COMMAND_LOG:
-		body = new(agentv1.CommandLog)
-	case agentv1.EventType_COMMAND_RESULT:
-		body = new(agentv1.CommandResult)
-	case agentv1.EventType_COMMAND_ERROR:
-		body = new(agentv1.CommandError)
-	default:
-		return nil, fault.New(fault.Internal, "the journal holds an event of the unknown type %d", e.Type)
-	}
-	return body, proto.Unmarshal(e.Message, body)
 }

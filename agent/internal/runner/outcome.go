@@ -18,7 +18,7 @@ import (
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-// failureOf says how a command failed. One that succeeded has not, even if it was
+// failureOf returns why a command failed, or nil if it succeeded. A success counts even if the command had been
 // told to stop.
 func failureOf(ctx context.Context, t *task, result command.Result, err error) *fault.Error {
 	if err == nil && result.ExitCode == 0 {
@@ -27,7 +27,8 @@ func failureOf(ctx context.Context, t *task, result command.Result, err error) *
 	if ctx.Err() != nil {
 		stopped, ok := errors.AsType[*fault.Error](context.Cause(ctx))
 		if !ok {
-			stopped = fault.New(fault.Timeout, "the command was stopped at its timeout of %s; give it longer if it needs that", t.timeout())
+			stopped = fault.New(fault.Timeout,
+				"the command was stopped at its timeout of %s; give it longer if it needs that", t.timeout())
 		}
 		if err != nil && !errors.Is(err, ctx.Err()) && !errors.Is(err, context.Cause(ctx)) {
 			return stopped.With("command_error", err.Error())
@@ -35,7 +36,8 @@ func failureOf(ctx context.Context, t *task, result command.Result, err error) *
 		return stopped
 	}
 	if err == nil {
-		return fault.New(fault.ExecutionFailed, "the command exited with code %d; see its output", result.ExitCode).With("exit_code", strconv.Itoa(result.ExitCode))
+		failure := fault.New(fault.ExecutionFailed, "the command exited with code %d; see its output", result.ExitCode)
+		return failure.With("exit_code", strconv.Itoa(result.ExitCode))
 	}
 	if _, ours := errors.AsType[*fault.Error](err); ours {
 		return fault.From(err)
@@ -43,12 +45,15 @@ func failureOf(ctx context.Context, t *task, result command.Result, err error) *
 	return fault.New(fault.ExecutionFailed, "%w", err)
 }
 
-// wireError is an error masked, and cut to the limits.
+// wireError returns an error's wire form, with secrets masked and each part cut to its limit.
 func wireError(e *fault.Error, mask output.Mask) *agentv1.Error {
 	if e == nil {
 		return nil
 	}
-	p := &agentv1.Error{Code: e.Code, Retryable: e.Retryable, Message: mask.Text(e.Message, wirelimit.MessageBytes), Details: map[string]string{}}
+	p := &agentv1.Error{
+		Code: e.Code, Retryable: e.Retryable,
+		Message: mask.Text(e.Message, wirelimit.MessageBytes), Details: map[string]string{},
+	}
 	keys := slices.Sorted(maps.Keys(e.Details))
 	for _, key := range keys[:min(len(keys), wirelimit.MetadataPairs)] {
 		p.Details[mask.Text(key, wirelimit.NameBytes)] = mask.Text(e.Details[key], wirelimit.MessageBytes)
@@ -56,14 +61,16 @@ func wireError(e *fault.Error, mask output.Mask) *agentv1.Error {
 	return p
 }
 
-// conclude closes the run to the command, and returns its last event and its error.
+// conclude closes the execution to further calls from the command. It returns the job's final event, and the error
+// in that event, if any.
 func (x *execution) conclude(result command.Result, failure *fault.Error) (frames.Message, *agentv1.Error) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.over = true
+	x.closed = true
 	mask, now := x.task.mask, x.r.Now()
 	o := &agentv1.Outcome{
-		ExitCode: int32(result.ExitCode), Changed: result.Changed, Summary: mask.Text(result.Summary, wirelimit.MessageBytes),
+		ExitCode: int32(result.ExitCode), Changed: result.Changed,
+		Summary:      mask.Text(result.Summary, wirelimit.MessageBytes),
 		OutputSha256: x.log.Close(), OrderSha256: x.entry.OrderSHA256,
 		StartedAt: timestamppb.New(x.entry.StartedAt), FinishedAt: timestamppb.New(now),
 	}
@@ -76,20 +83,23 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	var loss *fault.Error
 	if len(result.Data) > 0 {
 		var ok bool
-		if o.DataJson, ok = mask.JSON(result.Data); !ok {
+		o.DataJson, ok = mask.JSON(result.Data)
+		if !ok {
 			loss = fault.New(fault.ExecutionFailed, "the command's data is not a JSON object, and was left out")
 		}
 	}
-	// frameBytes is room for the envelope, the job's ID and a note of what was lost.
+	// frameBytes is reserved for the envelope, the job's ID and a note of what was lost.
 	const frameBytes = 2048
-	room := wirelimit.OutcomeBytes - frameBytes - proto.Size(wireError(failure, mask))
-	if proto.Size(o) > room {
-		loss = fault.New(fault.LimitExceeded, "the command's data is larger than %d bytes, and was left out; ask for less", wirelimit.OutcomeBytes)
-		if o.DataJson = ""; proto.Size(o) > room {
+	maxSize := wirelimit.OutcomeBytes - frameBytes - proto.Size(wireError(failure, mask))
+	if proto.Size(o) > maxSize {
+		loss = fault.New(fault.LimitExceeded,
+			"the command's data is larger than %d bytes, and was left out; ask for less", wirelimit.OutcomeBytes)
+		o.DataJson = ""
+		if proto.Size(o) > maxSize {
 			o.Artifacts = nil
 		}
 	}
-	// Data is all that a read-only command is for. A change that was made stays a success.
+	// A read-only command exists for its data, so losing the data fails it. A change that was made stays a success.
 	switch {
 	case loss == nil:
 	case failure == nil && x.task.command.Spec.ReadOnly:
@@ -98,14 +108,15 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 		o.Summary = mask.Text("("+loss.Message+") "+o.GetSummary(), wirelimit.MessageBytes)
 	}
 	e := wireError(failure, mask)
-	if o.Spans = x.spans.finish(e.GetMessage(), now); o.Spans != nil && proto.Size(o) > room {
+	o.Spans = x.spans.finish(e.GetMessage(), now)
+	if o.Spans != nil && proto.Size(o) > maxSize {
 		o.Spans = nil
 	}
 	if e == nil {
 		return &agentv1.CommandResult{Outcome: o}, nil
 	}
 	if o.ExitCode == 0 {
-		o.ExitCode = -1 // nobody should read 0 beside a failure
+		o.ExitCode = -1 // a failure never reports exit code 0
 	}
 	return &agentv1.CommandError{Outcome: o, Error: e}, e
 }

@@ -5,7 +5,7 @@ import (
 	"io"
 
 	"github.com/yakgate/yakgate/agent/command"
-	processes "github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
@@ -19,19 +19,19 @@ func (x *execution) Download(ctx context.Context, sha256 string, offset int64) (
 func (x *execution) Quiesce(ctx context.Context) error {
 	r := x.r
 	r.mu.Lock()
-	taken := r.alone != nil
+	taken := r.exclusive != nil
 	if !taken {
-		r.alone = x.job
+		r.exclusive = x.job
 	}
 	r.mu.Unlock()
 	if taken {
 		return fault.New(fault.WrongState, "another job is about to restart the agent")
 	}
-	_, err := processes.Await(ctx, wirelimit.JobTimeout, func() (bool, error) {
+	_, err := process.Await(ctx, wirelimit.JobTimeout, func() (bool, error) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		for _, j := range r.jobs {
-			if j != x.job && (j.phase == asking || j.phase == running) {
+			if j != x.job && (j.phase == awaitingGrant || j.phase == running) {
 				return false, nil
 			}
 		}
@@ -40,18 +40,18 @@ func (x *execution) Quiesce(ctx context.Context) error {
 	return err
 }
 
-// suspend leaves a job as a crash would, started and not finished, if it has
-// quiesced the agent.
+// suspend leaves the job started and unfinished, as a crash would, and asks for a restart. It does nothing and
+// reports false unless the job has quiesced the agent.
 func (x *execution) suspend() bool {
 	r := x.r
 	r.mu.Lock()
-	alone := r.alone == x.job
+	quiesced := r.exclusive == x.job
 	r.mu.Unlock()
-	if !alone {
+	if !quiesced {
 		return false
 	}
 	x.mu.Lock()
-	x.over = true
+	x.closed = true
 	x.log.Close()
 	x.mu.Unlock()
 

@@ -50,7 +50,7 @@ func TestTheStartIsOnDiskBeforeTheCommandBegins(t *testing.T) {
 			return command.Result{}, nil
 		})
 		f.start("a", change)
-		entry := expect.Must(f.openJournal(<-copies).Book("agent").Get(jobID("a")))
+		entry := expect.Must(f.openJournal(<-copies).Namespace("agent").Get(jobID("a")))
 		if entry == nil || !bytes.Equal(entry.StartID, f.starts["a"].GetId()) || entry.End != nil {
 			f.t.Fatalf("when the command began, the disk had %+v", entry)
 		}

@@ -31,7 +31,8 @@ func isID(s string, size int) bool { return isHex(s, size) && strings.Trim(s, "0
 
 func parseTraceparent(header string) traceContext {
 	parts := strings.SplitN(header, "-", 5)
-	if len(parts) < 4 || !isHex(parts[0], 1) || parts[0] == "ff" || !isID(parts[1], traceIDBytes) || !isID(parts[2], spanIDBytes) || !isHex(parts[3], 1) {
+	if len(parts) < 4 || !isHex(parts[0], 1) || parts[0] == "ff" ||
+		!isID(parts[1], traceIDBytes) || !isID(parts[2], spanIDBytes) || !isHex(parts[3], 1) {
 		return traceContext{}
 	}
 	flags, _ := hex.DecodeString(parts[3])
@@ -68,7 +69,9 @@ func (s *spans) begin(trace traceContext, commandType, jobID string, now time.Ti
 }
 
 func (s *spans) add(name string, parent []byte, now time.Time) *agentv1.Span {
-	span := &agentv1.Span{SpanId: make([]byte, spanIDBytes), ParentSpanId: parent, Name: name, StartedAt: timestamppb.New(now)}
+	span := &agentv1.Span{
+		SpanId: make([]byte, spanIDBytes), ParentSpanId: parent, Name: name, StartedAt: timestamppb.New(now),
+	}
 	_, _ = rand.Read(span.SpanId) // never fails
 	s.list = append(s.list, span)
 	return span
@@ -90,7 +93,8 @@ func (s *spans) step(name string, now time.Time) {
 func (s *spans) finish(failure string, now time.Time) []*agentv1.Span {
 	for _, span := range s.list {
 		if span.EndedAt == nil {
-			span.EndedAt, span.Error = timestamppb.New(now), failure
+			span.EndedAt = timestamppb.New(now)
+			span.Error = failure
 		}
 	}
 	return s.list

@@ -27,7 +27,7 @@ const (
 	journalFile     = "journal.db"
 )
 
-// Identity is what outlasts certificates.
+// Identity is the agent's identity key and its installation's pin. Neither changes when a certificate is renewed.
 type Identity struct {
 	Key ed25519.PrivateKey
 	Pin signing.Pin
@@ -61,17 +61,23 @@ func (f Folder) Lock() (unlock func(), err error) {
 		if err != nil {
 			return nil, f.unusable(err)
 		}
-		return nil, fault.New(fault.Conflict, "another agent is running on the state folder %s; stop it, or give this one its own folder", f)
+		return nil, fault.New(fault.Conflict,
+			"another agent is running on the state folder %s; stop it, or give this one its own folder", f)
 	}
-	// A folder that many share, such as /tmp, is not ours to close. The files are private anyway.
-	if info, err := os.Stat(string(f)); err == nil && info.Mode().Perm() != 0o700 && info.Mode()&fs.ModeSticky == 0 {
+	// The mode of a shared folder, which has the sticky bit, is left alone. The agent's files are private anyway.
+	info, err := os.Stat(string(f))
+	if err == nil && info.Mode().Perm() != 0o700 && info.Mode()&fs.ModeSticky == 0 {
 		_ = os.Chmod(string(f), 0o700) //nolint:gosec // a folder needs its x bit
 	}
-	return func() { release(file); _ = file.Close() }, nil
+	return func() {
+		unlockFile(file)
+		_ = file.Close()
+	}, nil
 }
 
 func (f Folder) unusable(err error) error {
-	return fault.Retry(fault.Unavailable, "cannot write to the state folder %s: %w; check its permissions and the disk's free space", f, err)
+	return fault.Retry(fault.Unavailable,
+		"cannot write to the state folder %s: %w; check its permissions and the disk's free space", f, err)
 }
 
 // Identity reads the identity. It is nil if there is none yet.
@@ -99,7 +105,8 @@ func (f Folder) SaveIdentity(id *Identity) error {
 }
 
 func (f Folder) damaged(name string, cause error) error {
-	return fault.New(fault.InvalidArgs, "%s is damaged: %w; restore it from a backup, or empty the folder and enrol again with a new token", f.path(name), cause)
+	return fault.New(fault.InvalidArgs,
+		"%s is damaged: %w; restore it from a backup, or empty the folder and enrol again with a new token", f.path(name), cause)
 }
 
 type document interface {
@@ -112,7 +119,8 @@ func readJSON[T document](f Folder, name string, into *T) (found bool, err error
 		return false, nil
 	}
 	if err != nil {
-		return false, fault.New(fault.Unavailable, "cannot read the agent's state: %w; run as the user who owns the folder", err)
+		return false, fault.New(fault.Unavailable,
+			"cannot read the agent's state: %w; run as the user who owns the folder", err)
 	}
 	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
 	var head struct {
@@ -122,7 +130,8 @@ func readJSON[T document](f Folder, name string, into *T) (found bool, err error
 		return false, f.damaged(name, err)
 	}
 	if head.Format > format {
-		return false, fault.New(fault.UnsupportedVersion, "%s has format %d, and this agent reads up to %d; run a newer agent", f.path(name), head.Format, format)
+		return false, fault.New(fault.UnsupportedVersion,
+			"%s has format %d, and this agent reads up to %d; run a newer agent", f.path(name), head.Format, format)
 	}
 	if err := json.Unmarshal(data, into); err != nil {
 		return false, f.damaged(name, err)
@@ -141,7 +150,8 @@ func writeJSON[T document](f Folder, name string, value T) error {
 		return f.unusable(err)
 	}
 	_, err = file.Write(append(data, '\n'))
-	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err == nil {
 		err = os.Rename(draft, f.path(name))
 	}
 	if err != nil {

@@ -17,8 +17,8 @@ func tryLock(file *os.File) (taken bool, err error) {
 	return false, err
 }
 
-// release unlocks at once. Closing would not, while a forked child has the file.
-func release(file *os.File) { _ = unix.Flock(int(file.Fd()), unix.LOCK_UN) }
+// unlockFile releases the lock at once. Closing the file would not, while a forked child has it open.
+func unlockFile(file *os.File) { _ = unix.Flock(int(file.Fd()), unix.LOCK_UN) }
 
 func syncFolder(path string) error {
 	dir, err := os.Open(path)
@@ -28,9 +28,9 @@ func syncFolder(path string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// Room returns how many bytes this user may still write in an existing folder, or
-// why none, without writing any.
-func Room(path string) (uint64, error) {
+// FreeSpace returns how many bytes this user may still write in an existing folder. It fails if the folder is not
+// writable. It writes nothing.
+func FreeSpace(path string) (uint64, error) {
 	var fs unix.Statfs_t
 	if err := errors.Join(unix.Access(path, unix.W_OK), unix.Statfs(path, &fs)); err != nil {
 		return 0, err

@@ -16,16 +16,16 @@ func TestAfterACrashTheLaneWaitsForTheOldProcessesUntilTheirTimeout(t *testing.T
 	r := newRig(t, script{})
 	var ahead atomic.Int64
 	r.config.Now = func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) }
-	stray := exec.Command("sleep", "600")
-	stray.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	check(t, stray.Start())
-	t.Cleanup(func() { _ = stray.Process.Kill() })
+	orphan := exec.Command("sleep", "600")
+	orphan.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	check(t, orphan.Start())
+	t.Cleanup(func() { _ = orphan.Process.Kill() })
 
 	a, c := r.connect()
 	o := order("cut short", "CHANGE", `{"wait":true}`)
 	o.TimeoutSec = 120
 	c.begin(r.request(o))
-	check(t, receive(t, "the command", r.waiting).TrackProcessGroup(stray.Process.Pid))
+	check(t, receive(t, "the command", r.waiting).TrackProcessGroup(orphan.Process.Pid))
 	_, c = r.crash(a, c)
 	c.ask(r.request(o))
 	if e := c.finish(); e.err.GetCode() != fault.OutcomeUnknown {
@@ -38,7 +38,7 @@ func TestAfterACrashTheLaneWaitsForTheOldProcessesUntilTheirTimeout(t *testing.T
 
 	ahead.Store(int64(3 * time.Minute))
 	expect[*agentv1.StartRequest](c)
-	if err := stray.Wait(); err == nil {
+	if err := orphan.Wait(); err == nil {
 		t.Fatal("the old process was not killed")
 	}
 }

@@ -26,10 +26,11 @@ type task struct {
 	// args are canonical, and hold the secret values.
 	args  []byte
 	trace traceContext
-	// distrust is set if the order was verified once, and its key has been retired.
-	distrust error
+	// signatureErr is set if the journal shows that the order was verified before, but its key is no longer
+	// trusted.
+	signatureErr error
 
-	// Set by check.
+	// Set by validate.
 	command command.Command
 	mask    output.Mask
 }
@@ -45,19 +46,21 @@ func (t *task) timeout() time.Duration {
 	return min(time.Duration(t.order.GetTimeoutSec())*time.Second, wirelimit.JobTimeout)
 }
 
-// authenticate establishes what was ordered, and that it is meant for this agent.
+// authenticate verifies the order's signature, that the order is for this agent, and that the request matches it.
 func (r *Runner) authenticate(agent signing.Identity, req *agentv1.CommandRequest) (*task, error) {
 	sum := sha256.Sum256(req.GetOrder().GetOrder())
 	t := &task{orderSum: sum[:], trace: parseTraceparent(req.GetTraceparent())}
 	order, err := signing.OpenOrder(req.GetOrder(), r.OrderKeys()...)
 	if err != nil {
-		// A job may outlast the key of its order. Refusing it then would deny a start
+		// A key may be retired while a job that it signed is still under way. Refusing that job would deny a start
 		// that has happened.
-		if e, _ := r.Book.Get(req.GetJobId()); e != nil && bytes.Equal(e.OrderSHA256, t.orderSum) {
-			t.distrust = err
+		if e, _ := r.Journal.Get(req.GetJobId()); e != nil && bytes.Equal(e.OrderSHA256, t.orderSum) {
+			t.signatureErr = err
 			order, err = signing.ReadOrder(req.GetOrder())
 		} else if r.Pinned {
-			err = fault.New(fault.InvalidSignature, "this agent runs only orders that a key in its --order-key has signed; sign with `yakgate run --sign-key`, or client.WithOrderKey")
+			err = fault.New(fault.InvalidSignature,
+				"this agent runs only orders that a key in its --order-key has signed; "+
+					"sign with `yakgate run --sign-key`, or client.WithOrderKey")
 		}
 	}
 	if err != nil {
@@ -65,22 +68,24 @@ func (r *Runner) authenticate(agent signing.Identity, req *agentv1.CommandReques
 	}
 	t.order = order
 	if order.GetTenantId() != agent.TenantID || order.GetServerId() != agent.ServerID {
-		return nil, fault.New(fault.Unauthorized, "the order is for another tenant or server than this one, %s", agent.ServerID)
+		return nil, fault.New(fault.Unauthorized,
+			"the order is for another tenant or server than this one, %s", agent.ServerID)
 	}
 	if order.GetJobId() != jobs.ID(agent.TenantID, agent.ServerID, order.GetIdempotencyKey()) {
-		return nil, fault.New(fault.InvalidSignature, "the order's job ID does not follow from its idempotency key").With("field", "job_id")
+		return nil, mismatch("job_id", "the order's job ID does not follow from its idempotency key")
 	}
-	if field := disagreement(req, order); field != "" {
-		return nil, fault.New(fault.InvalidSignature, "the request's %s is not what the signed order says", field).With("field", field)
+	if field := mismatchedField(req, order); field != "" {
+		return nil, mismatch(field, "the request's "+field+" is not what the signed order says")
 	}
 	args := order.GetArgsJson()
 	if hash := order.GetSecretsHash(); len(hash) > 0 || req.GetSecrets() != nil {
 		if len(hash) == 0 || !hmac.Equal(hash, signing.SecretsHash(req.GetSecrets())) {
-			return nil, fault.New(fault.InvalidSignature, "the secret args are missing, or are not those that the order was signed for").With("field", "secrets")
+			return nil, mismatch("secrets", "the secret args are missing, or are not those that the order was signed for")
 		}
 		args = req.GetSecrets().GetArgsJson()
 	}
-	if t.args, err = commandspec.Canonical([]byte(args)); err != nil {
+	t.args, err = commandspec.Canonical([]byte(args))
+	if err != nil {
 		return nil, err
 	}
 	mac := hmac.New(sha256.New, r.DigestKey)
@@ -90,8 +95,13 @@ func (r *Runner) authenticate(agent signing.Identity, req *agentv1.CommandReques
 	return t, nil
 }
 
-// disagreement names a field in which a request differs from its order.
-func disagreement(req *agentv1.CommandRequest, order *agentv1.Order) string {
+// mismatch is the error for a field that the order's signature does not support.
+func mismatch(field, message string) error {
+	return fault.New(fault.InvalidSignature, "%s", message).With("field", field)
+}
+
+// mismatchedField names a field in which a request differs from its order.
+func mismatchedField(req *agentv1.CommandRequest, order *agentv1.Order) string {
 	switch {
 	case req.GetJobId() != order.GetJobId():
 		return "job_id"
@@ -109,11 +119,11 @@ func disagreement(req *agentv1.CommandRequest, order *agentv1.Order) string {
 	return ""
 }
 
-// check says why this agent will not run a task. Expiry is judged when a job is
-// queued and when it starts, since it does not apply to one that has run before.
-func (r *Runner) check(t *task) error {
-	if t.distrust != nil {
-		return t.distrust
+// validate fails if this agent will not run a task. It leaves expiry to checkExpiry, because expiry does not apply
+// to a job that has run before.
+func (r *Runner) validate(t *task) error {
+	if t.signatureErr != nil {
+		return t.signatureErr
 	}
 	name := t.order.GetType()
 	c, known := r.Commands[name]
@@ -122,12 +132,14 @@ func (r *Runner) check(t *task) error {
 			name, fault.Suggest(name, slices.Sorted(maps.Keys(r.Commands)))).With("field", "type")
 	}
 	if !r.Allowed[name] {
-		return fault.New(fault.Unauthorized, "%s is not on this agent's allowlist; start the agent with --allow %s", name, name)
+		return fault.New(fault.Unauthorized,
+			"%s is not on this agent's allowlist; start the agent with --allow %s", name, name)
 	}
 	c.Spec = c.Spec.For(t.args)
 	for _, used := range c.Spec.Uses {
 		if !r.Allowed[used] {
-			return fault.New(fault.Unauthorized, "this %s needs %s, which is not on this agent's allowlist; start the agent with --allow %[2]s", name, used)
+			return fault.New(fault.Unauthorized,
+				"this %s needs %s, which is not on this agent's allowlist; start the agent with --allow %[2]s", name, used)
 		}
 	}
 	has := r.Capabilities()
@@ -136,7 +148,9 @@ func (r *Runner) check(t *task) error {
 	if len(missing) > 0 {
 		slices.Sort(missing)
 		list := strings.Join(slices.Compact(missing), ",")
-		return fault.New(fault.CapabilityMissing, "this host lacks %s, or the agent may not use it; install or allow it, or choose another server", list).With("missing", list)
+		return fault.New(fault.CapabilityMissing,
+			"this host lacks %s, or the agent may not use it; install or allow it, or choose another server",
+			list).With("missing", list)
 	}
 	if t.timeout() <= 0 {
 		return fault.Field("timeout_sec", "must be at least 1")
@@ -145,11 +159,13 @@ func (r *Runner) check(t *task) error {
 	if err != nil {
 		return err
 	}
-	t.command, t.mask = c, output.NewMask(secrets)
+	t.command = c
+	t.mask = output.NewMask(secrets)
 	if len(t.order.GetSecretsHash()) > 0 {
-		// Otherwise a receipt could show one command while another ran.
-		if shown, err := commandspec.Canonical([]byte(t.order.GetArgsJson())); err != nil || !bytes.Equal(shown, public) {
-			return fault.New(fault.InvalidSignature, "the secret args differ from the order's args in more than the secret values").With("field", "secrets")
+		// Without this check, a receipt could show one command while another ran.
+		shown, err := commandspec.Canonical([]byte(t.order.GetArgsJson()))
+		if err != nil || !bytes.Equal(shown, public) {
+			return mismatch("secrets", "the secret args differ from the order's args in more than the secret values")
 		}
 	}
 	if err := c.Spec.Check(t.args); err != nil {
@@ -158,12 +174,14 @@ func (r *Runner) check(t *task) error {
 	return nil
 }
 
-// expired refuses a job that may no longer start.
-func (r *Runner) expired(j *job) error {
+// checkExpiry fails if a job's order has expired. It is called when the job is queued, when it reaches the head of
+// its lane, and when its start is granted.
+func (r *Runner) checkExpiry(j *job) error {
 	at, now := j.task.order.GetExpiresAt(), r.Now()
 	if j.resumed || at == nil || !now.After(at.AsTime()) {
 		return nil
 	}
-	return fault.New(fault.Expired, "the order expired at %s, and this host's clock says %s; enqueue the job again under a new key",
+	return fault.New(fault.Expired,
+		"the order expired at %s, and this host's clock says %s; enqueue the job again under a new key",
 		at.AsTime().Format(time.RFC3339), now.UTC().Format(time.RFC3339))
 }

@@ -1,0 +1,129 @@
+package journal
+
+import (
+	"bytes"
+	"maps"
+	"strings"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+)
+
+// Namespace is one agent's part of a journal.
+type Namespace struct {
+	j      *Journal
+	prefix string
+}
+
+// Namespace returns the part of the journal that has the name.
+func (j *Journal) Namespace(name string) *Namespace {
+	return &Namespace{j: j, prefix: name + "\x00"}
+}
+
+// Get returns a job's entry, or nil.
+func (n *Namespace) Get(jobID string) (*Entry, error) {
+	key := n.prefix + jobID
+	n.j.mu.Lock()
+	e, ok := n.j.pending[key]
+	n.j.mu.Unlock()
+	if ok {
+		return e, nil
+	}
+	err := n.view(func(tx *bolt.Tx) (err error) {
+		for _, name := range []string{openBucket, settledBucket} {
+			if value := tx.Bucket([]byte(name)).Get([]byte(key)); value != nil {
+				e, err = decode(value)
+				break
+			}
+		}
+		return err
+	})
+	return e, err
+}
+
+func (n *Namespace) view(read func(*bolt.Tx) error) error {
+	if err := n.j.transact(func(db *bolt.DB) error { return db.View(read) }); err != nil {
+		return fault.Retry(fault.Unavailable, "the agent's journal %s cannot be read: %w; check the disk", n.j.path, err)
+	}
+	return nil
+}
+
+// Put stores a job's entry and waits for the disk. After an error the entry stays
+// pending, as after PutAsync.
+func (n *Namespace) Put(jobID string, e *Entry) error {
+	j, key := n.j, n.prefix+jobID
+	j.mu.Lock()
+	if j.closed {
+		j.mu.Unlock()
+		return j.closedError()
+	}
+	j.pending[key] = e
+	if j.next == nil {
+		j.next = &commit{done: make(chan struct{})}
+	}
+	c := j.next
+	c.keys = append(c.keys, key)
+	j.mu.Unlock()
+	j.wake.Notify()
+	<-c.done
+	return c.err
+}
+
+// PutAsync stores a job's entry within about a second, without waiting. A nil entry
+// forgets the job.
+func (n *Namespace) PutAsync(jobID string, e *Entry) {
+	n.j.mu.Lock()
+	defer n.j.mu.Unlock()
+	n.j.pending[n.prefix+jobID] = e
+}
+
+// Err says why the journal cannot be written, until a write succeeds again.
+func (n *Namespace) Err() error {
+	n.j.mu.Lock()
+	defer n.j.mu.Unlock()
+	if n.j.closed {
+		return n.j.closedError()
+	}
+	return n.j.failure
+}
+
+func (j *Journal) closedError() error {
+	return fault.Retry(fault.Unavailable, "the agent's journal %s is closed; restart the agent", j.path)
+}
+
+// Unsettled returns, by job ID, the entries that a starting agent must act on:
+// not finished, not delivered, or with processes that may be alive.
+func (n *Namespace) Unsettled() (map[string]*Entry, error) {
+	// Pending writes are read first, because they move from there to the disk.
+	found := map[string]*Entry{}
+	n.j.mu.Lock()
+	for key, e := range n.j.pending {
+		if id, ok := strings.CutPrefix(key, n.prefix); ok {
+			found[id] = e
+		}
+	}
+	n.j.mu.Unlock()
+	err := n.view(func(tx *bolt.Tx) (err error) {
+		c, prefix := tx.Bucket([]byte(openBucket)).Cursor(), []byte(n.prefix)
+		for key, value := c.Seek(prefix); err == nil && bytes.HasPrefix(key, prefix); key, value = c.Next() {
+			id := string(key[len(prefix):])
+			if _, newer := found[id]; !newer {
+				found[id], err = decode(value)
+			}
+		}
+		return err
+	})
+	maps.DeleteFunc(found, func(_ string, e *Entry) bool { return e == nil || e.settled() })
+	return found, err
+}
+
+// CompleteSince is the time from which the journal has every job. It may lack jobs that started earlier.
+func (n *Namespace) CompleteSince() (t time.Time, err error) {
+	err = n.view(func(tx *bolt.Tx) error {
+		t, err = since(tx)
+		return err
+	})
+	return t, err
+}

@@ -1,0 +1,139 @@
+package runner
+
+import (
+	"bytes"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
+)
+
+// Request answers an attempt to deliver a job to the agent with this identity.
+func (r *Runner) Request(agent signing.Identity, req *agentv1.CommandRequest) {
+	t, err := r.authenticate(agent, req)
+	// A validation error refuses only a job that has never started, so it is kept until that is known.
+	var invalid error
+	if err == nil {
+		invalid = r.validate(t)
+	}
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	j := &job{id: req.GetJobId(), cmdID: req.GetCmdId(), seq: req.GetLastEvent()}
+	j.entry.TraceID = traceIDOf(req)
+	if err != nil {
+		r.refuse(j, err)
+		return
+	}
+	if held := r.jobs[j.id]; held != nil && held.phase == ended && held.seq <= j.seq {
+		// The gateway already has an event with the final event's number, and would drop that one as a repeat.
+		// Forget the job, so that it is replayed below under a new number.
+		r.acknowledge(held, held.seq)
+	}
+	if held := r.jobs[j.id]; held != nil {
+		if bytes.Equal(t.digest, held.entry.Digest) {
+			r.acceptRepeat(held, j, t)
+		} else {
+			r.refuse(j, keyReused(t))
+		}
+		return
+	}
+	recorded, err := r.Journal.Get(j.id)
+	switch {
+	case err != nil:
+		r.refuse(j, err)
+	case recorded == nil && invalid != nil:
+		r.refuse(j, invalid)
+	case recorded == nil:
+		j.transient = req.GetTransient() && t.command.Spec.ReadOnly
+		r.admit(j, t)
+	case !bytes.Equal(t.digest, recorded.Digest):
+		r.refuse(j, keyReused(t))
+	case recorded.End != nil:
+		r.accept(j, true)
+		r.replay(j, recorded, j.seq+1)
+	default:
+		r.resumeOrEnd(j, t, recorded, invalid)
+	}
+}
+
+func keyReused(t *task) error {
+	return fault.New(fault.Conflict,
+		"this agent has seen the idempotency key %q with another type or other args; use a new key for new work",
+		t.order.GetIdempotencyKey())
+}
+
+// acceptRepeat answers another attempt at a job that the runner holds.
+func (r *Runner) acceptRepeat(held, attempt *job, t *task) {
+	held.cmdID = attempt.cmdID
+	if held.phase < running {
+		held.seq = max(held.seq, attempt.seq)
+		held.task.trace = t.trace
+	}
+	r.accept(held, held.phase >= running || held.phase == queued && held.resumed)
+}
+
+// admit takes on a valid job that has never started here.
+func (r *Runner) admit(j *job, t *task) {
+	if err := r.checkCapacity(); err != nil {
+		r.refuse(j, err)
+		return
+	}
+	j.task = t
+	j.entry.Digest = t.digest
+	j.entry.OrderSHA256 = t.orderSum
+	j.entry.Lane = t.order.GetLane()
+	r.enqueue(j)
+}
+
+// checkCapacity fails if the runner cannot take a new job now.
+func (r *Runner) checkCapacity() error {
+	switch {
+	case r.stopping, r.exclusive != nil:
+		return shuttingDown()
+	case len(r.jobs) >= AgentJobs:
+		return fault.Retry(fault.LimitExceeded,
+			"the agent already holds %d jobs; this one must wait for some to end", AgentJobs)
+	}
+	return r.Journal.Err()
+}
+
+func (r *Runner) accept(j *job, started bool) {
+	ack := &agentv1.CommandAck{CmdId: j.cmdID, JobId: j.id, Accepted: true, Started: started}
+	if j.phase == awaitingGrant {
+		ack.Start = j.start
+	}
+	r.reply(Message{agentv1.EventType_COMMAND_ACK, ack, j.entry.TraceID})
+}
+
+// refuse tells the gateway that the job has not started, and hands back any start that the job asked for.
+func (r *Runner) refuse(j *job, cause error) {
+	e := fault.From(cause)
+	r.Log.Warn("refused a job",
+		"job_id", j.id, "trace_id", j.entry.TraceID, "code", e.Code.String(), "error", e.Message)
+	ack := &agentv1.CommandAck{CmdId: j.cmdID, JobId: j.id, Error: wireError(e, j.task.maskOrNone()), Start: j.start}
+	if id := r.returnedStarts[j.id]; ack.Start == nil && id != nil {
+		ack.Start = &agentv1.Start{Id: id}
+	}
+	r.reply(Message{agentv1.EventType_COMMAND_ACK, ack, j.entry.TraceID})
+}
+
+// Cancel stops a running command, or drops one that has not started.
+func (r *Runner) Cancel(m *agentv1.CommandCancel) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	cause := fault.New(fault.Cancelled, "the job was cancelled")
+	if m.GetReason() != "" {
+		cause = fault.New(fault.Cancelled, "the job was cancelled: %s", m.GetReason())
+	}
+	if _, hasOrphans := r.orphanCancelled[m.GetJobId()]; hasOrphans {
+		r.orphanCancelled[m.GetJobId()] = true
+	}
+	switch j := r.jobs[m.GetJobId()]; {
+	case j == nil || j.phase == ended:
+	case j.phase == running:
+		j.stop(cause)
+	default:
+		r.drop(j, cause)
+	}
+}
