@@ -31,11 +31,10 @@ func Inspect(pid int) (Details, bool) {
 }
 
 func parseDetails(stat, status string) (Details, bool) {
-	const state, parent, userTime, systemTime, threads, startTime = 0, 1, 11, 12, 17, 19
 	// Linux reports times in hundredths of a second, whatever its own clock does.
 	const tick = 10 * time.Millisecond
 	name, fields := splitStat(stat)
-	if len(fields) <= startTime {
+	if len(fields) <= startTimeField {
 		return Details{}, false
 	}
 	number := func(text string) int64 {
@@ -43,9 +42,10 @@ func parseDetails(stat, status string) (Details, bool) {
 		return n
 	}
 	d := Details{
-		Name: name, State: fields[state], Parent: number(fields[parent]), Threads: number(fields[threads]),
-		CPU:     time.Duration(number(fields[userTime])+number(fields[systemTime])) * tick,
-		Started: time.Duration(number(fields[startTime])) * tick,
+		Name: name, State: fields[stateField], Parent: number(fields[parentField]),
+		Threads: number(fields[threadsField]),
+		CPU:     time.Duration(number(fields[userTimeField])+number(fields[systemTimeField])) * tick,
+		Started: time.Duration(number(fields[startTimeField])) * tick,
 	}
 	for line := range strings.Lines(status) {
 		key, rest, _ := strings.Cut(line, ":")

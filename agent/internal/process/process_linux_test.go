@@ -34,12 +34,23 @@ func TestOutputKeepsTheEnd(t *testing.T) {
 
 func TestAProcessCannotDisguiseItselfByItsName(t *testing.T) {
 	rest := strings.Repeat(" 1", 20)
-	if got, ok := parseStat(9, "9 (a) Z 1 1 (b) S 7 8"+rest); !ok || got != (Info{PID: 9, Parent: 7, Group: 8, Name: "a) Z 1 1 (b"}) {
+	if got, ok := parseStat(9, "9 (a) Z 1 1 (b) S 7 8"+rest); !ok || got != (Info{PID: 9, Parent: 7, Group: 8, Session: 1, StartTicks: 1, Name: "a) Z 1 1 (b"}) {
 		t.Errorf("got %+v, %v", got, ok)
 	}
-	if _, ok := parseStat(9, "9 (a) Z 7 8"+rest); ok {
+	if got, ok := parseStat(9, "9 (a) Z 7 8"+rest); !ok || !got.Exited {
 		t.Error("a zombie counts as alive")
 	}
+}
+
+func FuzzAProcessNameCannotChangeItsStat(f *testing.F) {
+	f.Add("sh")
+	f.Add("a) Z 1 2 3 (\n")
+	f.Fuzz(func(t *testing.T, name string) {
+		got, ok := parseStat(9, "9 ("+name+") S 1 7 8 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 4242 0 0\n")
+		if want := (Info{PID: 9, Parent: 1, Group: 7, Session: 8, Name: name, StartTicks: 4242}); !ok || got != want {
+			t.Fatalf("got %+v", got)
+		}
+	})
 }
 
 func FuzzParseStat(f *testing.F) {

@@ -1,26 +1,46 @@
 package process
 
 import (
+	"errors"
 	"os"
 	"strconv"
 	"strings"
 )
 
-// Info is one live process, as Linux's /proc shows it.
+// Info is one process, as Linux's /proc shows it.
 type Info struct {
-	PID, Parent, Group int
+	PID, Parent, Group, Session int
 	// Name is the first 15 bytes of the program's name.
 	Name string
+	// StartTicks is when the process started, in clock ticks since the boot.
+	StartTicks uint64
+	// Exited says that the process has ended, and its parent has not yet reaped it.
+	Exited bool
 }
 
-// Find returns a process, unless it is gone or a zombie.
+// Find returns a process, unless it is gone or has exited.
 func Find(pid int) (Info, bool) {
+	if p, ok := Stat(pid); ok && !p.Exited {
+		return p, true
+	}
+	return Info{}, false
+}
+
+// Stat returns a process, even one that has exited, unless it is gone.
+func Stat(pid int) (Info, bool) {
 	stat, err := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/stat")
 	if err != nil {
 		return Info{}, false
 	}
 	return parseStat(pid, string(stat))
 }
+
+// The fields of /proc/PID/stat, counted from the one after the name.
+const (
+	stateField, parentField, groupField, sessionField = 0, 1, 2, 3
+	userTimeField, systemTimeField                    = 11, 12
+	threadsField, startTimeField                      = 17, 19
+)
 
 // splitStat returns a process's name, and the fields after it.
 func splitStat(stat string) (name string, fields []string) {
@@ -34,19 +54,18 @@ func splitStat(stat string) (name string, fields []string) {
 
 func parseStat(pid int, stat string) (Info, bool) {
 	name, fields := splitStat(stat)
-	const state, parentID, groupID, threads = 0, 1, 2, 17
-	if len(fields) <= threads || exited(fields[state], fields[threads]) {
+	if len(fields) <= startTimeField {
 		return Info{}, false
 	}
-	parent, parentErr := strconv.Atoi(fields[parentID])
-	group, groupErr := strconv.Atoi(fields[groupID])
-	return Info{PID: pid, Parent: parent, Group: group, Name: name}, parentErr == nil && groupErr == nil
-}
-
-// exited reports whether a process has ended. One whose first thread has ended shows as a zombie while its other
-// threads still hold its ports and locks.
-func exited(state, threads string) bool {
-	return state == "X" || state == "Z" && (threads == "1" || threads == "0")
+	// A process whose first thread has ended shows as a zombie while its other threads still hold its ports and locks.
+	state, threads := fields[stateField], fields[threadsField]
+	p := Info{PID: pid, Name: name, Exited: state == "X" || state == "Z" && (threads == "1" || threads == "0")}
+	var errs [4]error
+	p.Parent, errs[0] = strconv.Atoi(fields[parentField])
+	p.Group, errs[1] = strconv.Atoi(fields[groupField])
+	p.Session, errs[2] = strconv.Atoi(fields[sessionField])
+	p.StartTicks, errs[3] = strconv.ParseUint(fields[startTimeField], 10, 64)
+	return p, errors.Join(errs[:]...) == nil
 }
 
 // List returns the live processes. It is empty where there is no /proc.

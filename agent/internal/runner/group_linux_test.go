@@ -32,15 +32,3 @@ func TestAProcessGroupIsNotMistakenForAnotherWithItsID(t *testing.T) {
 	killGroup(g)
 	testbed.Eventually(t, "the group to go", func() bool { return !groupAlive(g) })
 }
-
-func FuzzAProcessNameCannotChangeItsStat(f *testing.F) {
-	f.Add("sh")
-	f.Add("a) Z 1 2 3 (\n")
-	f.Fuzz(func(t *testing.T, name string) {
-		parseStat(name)
-		got, ok := parseStat("9 (" + name + ") S 1 7 8 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 4242 0 0\n")
-		if want := (procStat{group: 7, session: 8, startTicks: 4242}); !ok || got != want {
-			t.Fatalf("got %+v", got)
-		}
-	})
-}
