@@ -5,6 +5,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/jobs/attention"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -36,7 +37,7 @@ func (s jobService) WaitJob(ctx context.Context, req *apiv1.WaitJobRequest) (*ap
 }
 
 func (s jobService) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) (*apiv1.ListJobsResponse, error) {
-	return s.jobs.List(ctx, caller(ctx), req)
+	return attention.ListJobs(ctx, s.jobs, caller(ctx), req)
 }
 
 func (s jobService) WatchJob(req *apiv1.WatchJobRequest, stream apiv1.JobService_WatchJobServer) error {

@@ -26,7 +26,7 @@ var rows = [][]string{
 	// Rules that span jobs or agents.
 	{
 		"enrollment/issuer/...", "enrollment/rotation", "jobs/batch", "jobs/query/...", "jobs/certrenew",
-		"internal/rollout/...", "gateway/internal/backup",
+		"jobs/attention", "internal/rollout/...", "gateway/internal/backup",
 	},
 	{"jobs/engine/..."},
 	{"jobs/lifecycle"},

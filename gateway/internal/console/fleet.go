@@ -1,17 +1,12 @@
 package console
 
 import (
-	"cmp"
-	"slices"
 	"strconv"
 	"time"
 
 	"google.golang.org/protobuf/proto"
 
-	"google.golang.org/protobuf/types/known/timestamppb"
-
 	"github.com/yakgate/yakgate/gateway/internal/console/look"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -79,95 +74,4 @@ func (d *drawnMap) due(s *apiv1.FleetSummary, agents uint32) bool {
 	}
 	*d = drawnMap{now, time.Now()}
 	return true
-}
-
-const (
-	// stuckAfter is how long a job waits before it is worth a look.
-	stuckAfter = time.Minute
-	// recently is how long a halt or a roll-back stays worth one.
-	recently = 24 * time.Hour
-	// stuckShown is for each kind.
-	stuckShown = 4
-)
-
-// stuck is the work that will not move, or did not end well, without somebody.
-type stuck struct {
-	Jobs     []*apiv1.ExplainJobResponse
-	Names    map[string]string
-	MoreJobs int
-	// Partly is set if there are older jobs than were looked at.
-	Partly   bool
-	Batches  []*apiv1.Batch
-	Rollouts []*apiv1.Rollout
-	// These count the ones that are not shown.
-	MoreBatches, MoreRollouts int
-}
-
-// firstFew keeps the ones to show. Those that have not ended go first, since they
-// are waiting for somebody.
-func firstFew[T interface{ GetFinishedAt() *timestamppb.Timestamp }](all []T) (shown []T, more int) {
-	ended := func(x T) int64 { return min(x.GetFinishedAt().GetSeconds(), 1) }
-	slices.SortStableFunc(all, func(a, b T) int { return cmp.Compare(ended(a), ended(b)) })
-	more = max(len(all)-stuckShown, 0)
-	return all[:len(all)-more], more
-}
-
-func (v *visit) findStuck() (*stuck, error) {
-	jobs, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: paging.PageSize, States: []apiv1.JobState{
-		apiv1.JobState_JOB_STATE_QUEUED, apiv1.JobState_JOB_STATE_DISPATCHED, apiv1.JobState_JOB_STATE_ACCEPTED,
-	}})
-	if err != nil {
-		return nil, err
-	}
-	// These have a page of their own, so that a crowd of new jobs cannot fill it.
-	unknown, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{PageSize: paging.PageSize, States: []apiv1.JobState{apiv1.JobState_JOB_STATE_UNKNOWN}})
-	if err != nil {
-		return nil, err
-	}
-	patient := func(job *apiv1.Job) int { // those that only a person can move come first
-		if job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN || job.GetHoldReason() != "" {
-			return 0
-		}
-		return 1
-	}
-	waiting := slices.DeleteFunc(append(unknown.GetJobs(), jobs.GetJobs()...), func(job *apiv1.Job) bool {
-		return patient(job) == 1 && time.Since(job.GetCreatedAt().AsTime()) < stuckAfter
-	})
-	slices.SortFunc(waiting, func(a, b *apiv1.Job) int {
-		return cmp.Or(patient(a)-patient(b), a.GetCreatedAt().AsTime().Compare(b.GetCreatedAt().AsTime()))
-	})
-	found := &stuck{MoreJobs: max(len(waiting)-stuckShown, 0), Partly: jobs.GetNextPageToken()+unknown.GetNextPageToken() != ""}
-	waiting = waiting[:len(waiting)-found.MoreJobs]
-	found.Names = v.names(serversOf(waiting))
-	for _, job := range waiting {
-		why, err := v.jobs.ExplainJob(v.ctx, &apiv1.ExplainJobRequest{Id: job.GetId()})
-		if err != nil {
-			return nil, err
-		}
-		found.Jobs = append(found.Jobs, why)
-	}
-
-	batches, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: paging.PageSize, States: []apiv1.BatchState{
-		apiv1.BatchState_BATCH_STATE_PAUSED, apiv1.BatchState_BATCH_STATE_STOPPING, apiv1.BatchState_BATCH_STATE_HALTED,
-	}})
-	if err != nil {
-		return nil, err
-	}
-	for _, b := range batches.GetBatches() {
-		if b.GetFinishedAt() == nil || time.Since(b.GetFinishedAt().AsTime()) < recently {
-			found.Batches = append(found.Batches, b)
-		}
-	}
-	rollouts, err := v.rollouts.ListRollouts(v.ctx, &apiv1.ListRolloutsRequest{PageSize: paging.PageSize})
-	latest := map[string]bool{}
-	for _, r := range rollouts.GetRollouts() {
-		undone := r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK && time.Since(r.GetFinishedAt().AsTime()) < recently && !latest[r.GetName()]
-		if undone || r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_PAUSED {
-			found.Rollouts = append(found.Rollouts, r)
-		}
-		latest[r.GetName()] = true
-	}
-	found.Batches, found.MoreBatches = firstFew(found.Batches)
-	found.Rollouts, found.MoreRollouts = firstFew(found.Rollouts)
-	return found, err
 }

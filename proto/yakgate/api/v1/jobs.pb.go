@@ -106,6 +106,63 @@ func (JobState) EnumDescriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{0}
 }
 
+// AttentionReason says why a job is stuck. ExplainJob says what to do about it.
+type AttentionReason int32
+
+const (
+	// The job needs no attention.
+	AttentionReason_ATTENTION_REASON_UNSPECIFIED AttentionReason = 0
+	// The job may have run. It stays unknown until a late result or ResolveJob settles it.
+	AttentionReason_ATTENTION_REASON_OUTCOME_UNKNOWN AttentionReason = 1
+	// The job waits for ReleaseJob or CancelJob.
+	AttentionReason_ATTENTION_REASON_HELD AttentionReason = 2
+	// The job was enqueued at least a minute ago, and has not started.
+	AttentionReason_ATTENTION_REASON_NOT_STARTED AttentionReason = 3
+)
+
+// Enum value maps for AttentionReason.
+var (
+	AttentionReason_name = map[int32]string{
+		0: "ATTENTION_REASON_UNSPECIFIED",
+		1: "ATTENTION_REASON_OUTCOME_UNKNOWN",
+		2: "ATTENTION_REASON_HELD",
+		3: "ATTENTION_REASON_NOT_STARTED",
+	}
+	AttentionReason_value = map[string]int32{
+		"ATTENTION_REASON_UNSPECIFIED":     0,
+		"ATTENTION_REASON_OUTCOME_UNKNOWN": 1,
+		"ATTENTION_REASON_HELD":            2,
+		"ATTENTION_REASON_NOT_STARTED":     3,
+	}
+)
+
+func (x AttentionReason) Enum() *AttentionReason {
+	p := new(AttentionReason)
+	*p = x
+	return p
+}
+
+func (x AttentionReason) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (AttentionReason) Descriptor() protoreflect.EnumDescriptor {
+	return file_yakgate_api_v1_jobs_proto_enumTypes[1].Descriptor()
+}
+
+func (AttentionReason) Type() protoreflect.EnumType {
+	return &file_yakgate_api_v1_jobs_proto_enumTypes[1]
+}
+
+func (x AttentionReason) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use AttentionReason.Descriptor instead.
+func (AttentionReason) EnumDescriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{1}
+}
+
 type JobOwnerKind int32
 
 const (
@@ -142,11 +199,11 @@ func (x JobOwnerKind) String() string {
 }
 
 func (JobOwnerKind) Descriptor() protoreflect.EnumDescriptor {
-	return file_yakgate_api_v1_jobs_proto_enumTypes[1].Descriptor()
+	return file_yakgate_api_v1_jobs_proto_enumTypes[2].Descriptor()
 }
 
 func (JobOwnerKind) Type() protoreflect.EnumType {
-	return &file_yakgate_api_v1_jobs_proto_enumTypes[1]
+	return &file_yakgate_api_v1_jobs_proto_enumTypes[2]
 }
 
 func (x JobOwnerKind) Number() protoreflect.EnumNumber {
@@ -155,7 +212,7 @@ func (x JobOwnerKind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use JobOwnerKind.Descriptor instead.
 func (JobOwnerKind) EnumDescriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{2}
 }
 
 type Job struct {
@@ -192,9 +249,11 @@ type Job struct {
 	StartedAt  *timestamppb.Timestamp `protobuf:"bytes,24,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
 	FinishedAt *timestamppb.Timestamp `protobuf:"bytes,25,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
 	// What made the job, if a caller did not enqueue it directly.
-	Owner         *JobOwner `protobuf:"bytes,26,opt,name=owner,proto3" json:"owner,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Owner *JobOwner `protobuf:"bytes,26,opt,name=owner,proto3" json:"owner,omitempty"`
+	// Why the job needs an operator's attention, if it does. Only ListJobs sets it.
+	AttentionReason AttentionReason `protobuf:"varint,27,opt,name=attention_reason,json=attentionReason,proto3,enum=yakgate.api.v1.AttentionReason" json:"attention_reason,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Job) Reset() {
@@ -407,6 +466,13 @@ func (x *Job) GetOwner() *JobOwner {
 		return x.Owner
 	}
 	return nil
+}
+
+func (x *Job) GetAttentionReason() AttentionReason {
+	if x != nil {
+		return x.AttentionReason
+	}
+	return AttentionReason_ATTENTION_REASON_UNSPECIFIED
 }
 
 // JobOwner is the batch, roll-out or certificate renewal that made a job.
@@ -834,9 +900,11 @@ type ListJobsRequest struct {
 	States   []JobState `protobuf:"varint,4,rep,packed,name=states,proto3,enum=yakgate.api.v1.JobState" json:"states,omitempty"`
 	Type     string     `protobuf:"bytes,5,opt,name=type,proto3" json:"type,omitempty"`
 	// Every pair must match.
-	Metadata      map[string]string `protobuf:"bytes,6,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Metadata map[string]string `protobuf:"bytes,6,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// List only the jobs that have an `attention_reason`. The other filters still apply.
+	NeedsAttention bool `protobuf:"varint,7,opt,name=needs_attention,json=needsAttention,proto3" json:"needs_attention,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ListJobsRequest) Reset() {
@@ -909,6 +977,13 @@ func (x *ListJobsRequest) GetMetadata() map[string]string {
 		return x.Metadata
 	}
 	return nil
+}
+
+func (x *ListJobsRequest) GetNeedsAttention() bool {
+	if x != nil {
+		return x.NeedsAttention
+	}
+	return false
 }
 
 type ListJobsResponse struct {
@@ -1625,7 +1700,7 @@ var File_yakgate_api_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xbd\b\n" +
+	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x89\t\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12.\n" +
@@ -1661,7 +1736,8 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"started_at\x18\x18 \x01(\v2\x1a.google.protobuf.TimestampR\tstartedAt\x12;\n" +
 	"\vfinished_at\x18\x19 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"finishedAt\x12.\n" +
-	"\x05owner\x18\x1a \x01(\v2\x18.yakgate.api.v1.JobOwnerR\x05owner\x1a;\n" +
+	"\x05owner\x18\x1a \x01(\v2\x18.yakgate.api.v1.JobOwnerR\x05owner\x12J\n" +
+	"\x10attention_reason\x18\x1b \x01(\x0e2\x1f.yakgate.api.v1.AttentionReasonR\x0fattentionReason\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"L\n" +
@@ -1704,7 +1780,7 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\"h\n" +
 	"\x0eWaitJobRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12=\n" +
-	"\atimeout\x18\x02 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x022\x00R\atimeout\"\xd0\x02\n" +
+	"\atimeout\x18\x02 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x022\x00R\atimeout\"\xf9\x02\n" +
 	"\x0fListJobsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
@@ -1713,7 +1789,8 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x06states\x18\x04 \x03(\x0e2\x18.yakgate.api.v1.JobStateB\r\xbaH\n" +
 	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\x12\x12\n" +
 	"\x04type\x18\x05 \x01(\tR\x04type\x12I\n" +
-	"\bmetadata\x18\x06 \x03(\v2-.yakgate.api.v1.ListJobsRequest.MetadataEntryR\bmetadata\x1a;\n" +
+	"\bmetadata\x18\x06 \x03(\v2-.yakgate.api.v1.ListJobsRequest.MetadataEntryR\bmetadata\x12'\n" +
+	"\x0fneeds_attention\x18\a \x01(\bR\x0eneedsAttention\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"c\n" +
@@ -1773,7 +1850,12 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x13JOB_STATE_CANCELLED\x10\b\x12\x15\n" +
 	"\x11JOB_STATE_EXPIRED\x10\t\x12\x15\n" +
 	"\x11JOB_STATE_UNKNOWN\x10\n" +
-	"*\x80\x01\n" +
+	"*\x96\x01\n" +
+	"\x0fAttentionReason\x12 \n" +
+	"\x1cATTENTION_REASON_UNSPECIFIED\x10\x00\x12$\n" +
+	" ATTENTION_REASON_OUTCOME_UNKNOWN\x10\x01\x12\x19\n" +
+	"\x15ATTENTION_REASON_HELD\x10\x02\x12 \n" +
+	"\x1cATTENTION_REASON_NOT_STARTED\x10\x03*\x80\x01\n" +
 	"\fJobOwnerKind\x12\x1e\n" +
 	"\x1aJOB_OWNER_KIND_UNSPECIFIED\x10\x00\x12\x18\n" +
 	"\x14JOB_OWNER_KIND_BATCH\x10\x01\x12\x1a\n" +
@@ -1809,97 +1891,99 @@ func file_yakgate_api_v1_jobs_proto_rawDescGZIP() []byte {
 	return file_yakgate_api_v1_jobs_proto_rawDescData
 }
 
-var file_yakgate_api_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_yakgate_api_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_yakgate_api_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_yakgate_api_v1_jobs_proto_goTypes = []any{
 	(JobState)(0),                 // 0: yakgate.api.v1.JobState
-	(JobOwnerKind)(0),             // 1: yakgate.api.v1.JobOwnerKind
-	(*Job)(nil),                   // 2: yakgate.api.v1.Job
-	(*JobOwner)(nil),              // 3: yakgate.api.v1.JobOwner
-	(*JobResult)(nil),             // 4: yakgate.api.v1.JobResult
-	(*EnqueueJobRequest)(nil),     // 5: yakgate.api.v1.EnqueueJobRequest
-	(*GetJobRequest)(nil),         // 6: yakgate.api.v1.GetJobRequest
-	(*WaitJobRequest)(nil),        // 7: yakgate.api.v1.WaitJobRequest
-	(*ListJobsRequest)(nil),       // 8: yakgate.api.v1.ListJobsRequest
-	(*ListJobsResponse)(nil),      // 9: yakgate.api.v1.ListJobsResponse
-	(*WatchJobRequest)(nil),       // 10: yakgate.api.v1.WatchJobRequest
-	(*WatchJobResponse)(nil),      // 11: yakgate.api.v1.WatchJobResponse
-	(*OutputChunk)(nil),           // 12: yakgate.api.v1.OutputChunk
-	(*GetJobOutputRequest)(nil),   // 13: yakgate.api.v1.GetJobOutputRequest
-	(*GetJobOutputResponse)(nil),  // 14: yakgate.api.v1.GetJobOutputResponse
-	(*CancelJobRequest)(nil),      // 15: yakgate.api.v1.CancelJobRequest
-	(*ResolveJobRequest)(nil),     // 16: yakgate.api.v1.ResolveJobRequest
-	(*ReleaseJobRequest)(nil),     // 17: yakgate.api.v1.ReleaseJobRequest
-	(*ExplainJobRequest)(nil),     // 18: yakgate.api.v1.ExplainJobRequest
-	(*ExplainJobResponse)(nil),    // 19: yakgate.api.v1.ExplainJobResponse
-	(*TimelineEntry)(nil),         // 20: yakgate.api.v1.TimelineEntry
-	nil,                           // 21: yakgate.api.v1.Job.MetadataEntry
-	nil,                           // 22: yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	nil,                           // 23: yakgate.api.v1.ListJobsRequest.MetadataEntry
-	(*v1.Error)(nil),              // 24: yakpanel.agent.v1.Error
-	(*structpb.Struct)(nil),       // 25: google.protobuf.Struct
-	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
-	(*v1.Artifact)(nil),           // 27: yakpanel.agent.v1.Artifact
-	(*v1.SignedOrder)(nil),        // 28: yakpanel.agent.v1.SignedOrder
-	(*durationpb.Duration)(nil),   // 29: google.protobuf.Duration
-	(v1.OutputStream)(0),          // 30: yakpanel.agent.v1.OutputStream
+	(AttentionReason)(0),          // 1: yakgate.api.v1.AttentionReason
+	(JobOwnerKind)(0),             // 2: yakgate.api.v1.JobOwnerKind
+	(*Job)(nil),                   // 3: yakgate.api.v1.Job
+	(*JobOwner)(nil),              // 4: yakgate.api.v1.JobOwner
+	(*JobResult)(nil),             // 5: yakgate.api.v1.JobResult
+	(*EnqueueJobRequest)(nil),     // 6: yakgate.api.v1.EnqueueJobRequest
+	(*GetJobRequest)(nil),         // 7: yakgate.api.v1.GetJobRequest
+	(*WaitJobRequest)(nil),        // 8: yakgate.api.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),       // 9: yakgate.api.v1.ListJobsRequest
+	(*ListJobsResponse)(nil),      // 10: yakgate.api.v1.ListJobsResponse
+	(*WatchJobRequest)(nil),       // 11: yakgate.api.v1.WatchJobRequest
+	(*WatchJobResponse)(nil),      // 12: yakgate.api.v1.WatchJobResponse
+	(*OutputChunk)(nil),           // 13: yakgate.api.v1.OutputChunk
+	(*GetJobOutputRequest)(nil),   // 14: yakgate.api.v1.GetJobOutputRequest
+	(*GetJobOutputResponse)(nil),  // 15: yakgate.api.v1.GetJobOutputResponse
+	(*CancelJobRequest)(nil),      // 16: yakgate.api.v1.CancelJobRequest
+	(*ResolveJobRequest)(nil),     // 17: yakgate.api.v1.ResolveJobRequest
+	(*ReleaseJobRequest)(nil),     // 18: yakgate.api.v1.ReleaseJobRequest
+	(*ExplainJobRequest)(nil),     // 19: yakgate.api.v1.ExplainJobRequest
+	(*ExplainJobResponse)(nil),    // 20: yakgate.api.v1.ExplainJobResponse
+	(*TimelineEntry)(nil),         // 21: yakgate.api.v1.TimelineEntry
+	nil,                           // 22: yakgate.api.v1.Job.MetadataEntry
+	nil,                           // 23: yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	nil,                           // 24: yakgate.api.v1.ListJobsRequest.MetadataEntry
+	(*v1.Error)(nil),              // 25: yakpanel.agent.v1.Error
+	(*structpb.Struct)(nil),       // 26: google.protobuf.Struct
+	(*timestamppb.Timestamp)(nil), // 27: google.protobuf.Timestamp
+	(*v1.Artifact)(nil),           // 28: yakpanel.agent.v1.Artifact
+	(*v1.SignedOrder)(nil),        // 29: yakpanel.agent.v1.SignedOrder
+	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
+	(v1.OutputStream)(0),          // 31: yakpanel.agent.v1.OutputStream
 }
 var file_yakgate_api_v1_jobs_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Job.state:type_name -> yakgate.api.v1.JobState
-	4,  // 1: yakgate.api.v1.Job.result:type_name -> yakgate.api.v1.JobResult
-	24, // 2: yakgate.api.v1.Job.error:type_name -> yakpanel.agent.v1.Error
-	25, // 3: yakgate.api.v1.Job.args:type_name -> google.protobuf.Struct
-	21, // 4: yakgate.api.v1.Job.metadata:type_name -> yakgate.api.v1.Job.MetadataEntry
-	26, // 5: yakgate.api.v1.Job.created_at:type_name -> google.protobuf.Timestamp
-	26, // 6: yakgate.api.v1.Job.expires_at:type_name -> google.protobuf.Timestamp
-	26, // 7: yakgate.api.v1.Job.started_at:type_name -> google.protobuf.Timestamp
-	26, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
-	3,  // 9: yakgate.api.v1.Job.owner:type_name -> yakgate.api.v1.JobOwner
-	1,  // 10: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
-	27, // 11: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
-	25, // 12: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
-	25, // 13: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
-	22, // 14: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	28, // 15: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
-	29, // 16: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
-	29, // 17: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
-	0,  // 18: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
-	23, // 19: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
-	2,  // 20: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
-	2,  // 21: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
-	12, // 22: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
-	30, // 23: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
-	12, // 24: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
-	0,  // 25: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
-	2,  // 26: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
-	20, // 27: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	26, // 28: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	0,  // 29: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
-	5,  // 30: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
-	6,  // 31: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
-	7,  // 32: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
-	8,  // 33: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
-	10, // 34: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
-	13, // 35: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
-	15, // 36: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
-	16, // 37: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
-	17, // 38: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
-	18, // 39: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
-	2,  // 40: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
-	2,  // 41: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
-	2,  // 42: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
-	9,  // 43: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
-	11, // 44: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
-	14, // 45: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
-	2,  // 46: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
-	2,  // 47: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
-	2,  // 48: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
-	19, // 49: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
-	40, // [40:50] is the sub-list for method output_type
-	30, // [30:40] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	5,  // 1: yakgate.api.v1.Job.result:type_name -> yakgate.api.v1.JobResult
+	25, // 2: yakgate.api.v1.Job.error:type_name -> yakpanel.agent.v1.Error
+	26, // 3: yakgate.api.v1.Job.args:type_name -> google.protobuf.Struct
+	22, // 4: yakgate.api.v1.Job.metadata:type_name -> yakgate.api.v1.Job.MetadataEntry
+	27, // 5: yakgate.api.v1.Job.created_at:type_name -> google.protobuf.Timestamp
+	27, // 6: yakgate.api.v1.Job.expires_at:type_name -> google.protobuf.Timestamp
+	27, // 7: yakgate.api.v1.Job.started_at:type_name -> google.protobuf.Timestamp
+	27, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
+	4,  // 9: yakgate.api.v1.Job.owner:type_name -> yakgate.api.v1.JobOwner
+	1,  // 10: yakgate.api.v1.Job.attention_reason:type_name -> yakgate.api.v1.AttentionReason
+	2,  // 11: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
+	28, // 12: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	26, // 13: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
+	26, // 14: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
+	23, // 15: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	29, // 16: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
+	30, // 17: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
+	30, // 18: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
+	0,  // 19: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
+	24, // 20: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
+	3,  // 21: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
+	3,  // 22: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
+	13, // 23: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
+	31, // 24: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
+	13, // 25: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
+	0,  // 26: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
+	3,  // 27: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
+	21, // 28: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	27, // 29: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	0,  // 30: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
+	6,  // 31: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
+	7,  // 32: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
+	8,  // 33: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
+	9,  // 34: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
+	11, // 35: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
+	14, // 36: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
+	16, // 37: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
+	17, // 38: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
+	18, // 39: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
+	19, // 40: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
+	3,  // 41: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
+	3,  // 42: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
+	3,  // 43: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
+	10, // 44: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
+	12, // 45: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
+	15, // 46: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
+	3,  // 47: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
+	3,  // 48: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
+	3,  // 49: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
+	20, // 50: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
+	41, // [41:51] is the sub-list for method output_type
+	31, // [31:41] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_jobs_proto_init() }
@@ -1916,7 +2000,7 @@ func file_yakgate_api_v1_jobs_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_jobs_proto_rawDesc), len(file_yakgate_api_v1_jobs_proto_rawDesc)),
-			NumEnums:      2,
+			NumEnums:      3,
 			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
