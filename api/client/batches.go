@@ -66,7 +66,8 @@ func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.Cr
 	return req, nil
 }
 
-// BatchEnded reports whether a batch has reached a final state.
+// BatchEnded reports whether a batch has reached a final state. A state that only a newer gateway knows counts as
+// final.
 func BatchEnded(batch *apiv1.Batch) bool {
 	return batch.GetState() >= apiv1.BatchState_BATCH_STATE_SUCCEEDED
 }

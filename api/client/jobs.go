@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -81,8 +82,13 @@ func (c *Client) wait(ctx context.Context, job *apiv1.Job) (*apiv1.Job, error) {
 	}
 }
 
-// Settled reports whether a job has ended or become unknown.
-func Settled(job *apiv1.Job) bool { return job.GetState() >= apiv1.JobState_JOB_STATE_SUCCEEDED }
+// Settled reports whether a job has ended or become unknown. A state that only a newer gateway knows counts as
+// settled, so that no caller waits for ever.
+func Settled(job *apiv1.Job) bool {
+	state := job.GetState()
+	isSet := state > 0
+	return isSet && !jobs.Open(state)
+}
 
 // Outcome returns nil for a job that succeeded. For any other job it returns an error that says why not. The
 // error's code is ERR_OUTCOME_UNKNOWN if the job is unknown or has not ended.

@@ -28,6 +28,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -221,7 +222,7 @@ func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) 
 		return "the order is not the one in the log"
 	case !answered:
 		return "the answer is not the one in the log"
-	case job.State < apiv1.JobState_JOB_STATE_SUCCEEDED:
+	case !jobs.Ended(job.GetState()):
 		return "the job's last event is not its end"
 	}
 	return ""

@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli/term"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -104,11 +105,16 @@ func (s *Session) explainStall(ctx context.Context, id string) (stop func()) {
 			return
 		}
 		why, err := s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: id})
-		if err == nil && why.GetJob().GetState() < apiv1.JobState_JOB_STATE_RUNNING {
+		if err == nil && WaitingToStart(why.GetJob()) {
 			s.Note("waiting: %s", why.GetExplanation())
 		}
 	})
 	return func() { cancel(); explainer.Wait() }
+}
+
+// WaitingToStart reports whether a job is open and its command is not running yet.
+func WaitingToStart(job *apiv1.Job) bool {
+	return jobs.Open(job.GetState()) && job.GetState() != apiv1.JobState_JOB_STATE_RUNNING
 }
 
 // IsProcess reports whether a command only runs a process, so that its output is its result. The result of any

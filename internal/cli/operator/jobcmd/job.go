@@ -111,7 +111,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("ordered by", job.GetOrderedBy())
 		t.Field("trace", job.GetTraceId())
 		t.Field("created", operator.Time(job.GetCreatedAt()))
-		t.Field("expires", operator.If(job.GetState() < apiv1.JobState_JOB_STATE_RUNNING, operator.Time(job.GetExpiresAt())))
+		t.Field("expires", operator.If(operator.WaitingToStart(job), operator.Time(job.GetExpiresAt())))
 		t.Field("started", operator.Time(job.GetStartedAt()))
 		t.Field("finished", operator.Time(job.GetFinishedAt()))
 		t.Field("step", operator.If(job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED, job.GetStep()))
