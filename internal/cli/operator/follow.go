@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/cli/term"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -153,7 +154,7 @@ func (s *Session) Verdict(job *apiv1.Job, err error) error {
 	case !client.Settled(job):
 		why := "stopped waiting"
 		if err != nil && !fault.Is(err, fault.Cancelled) && !fault.Is(err, fault.Timeout) {
-			why = err.Error()
+			why = remedy.ForCLI(err).Error()
 		}
 		return fault.New(fault.OutcomeUnknown, "%s; job %s was %s, and goes on\nfollow it with %s\nstop it with %s",
 			why, id, state, s.Hint("job logs -f", id), s.Hint("job cancel", id))

@@ -19,6 +19,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/term"
@@ -89,7 +90,7 @@ func (s *Session) command(use, short string, action Action) *cobra.Command {
 			ctx = propagation.TraceContext{}.Extract(ctx, propagation.MapCarrier{
 				"traceparent": getenv("TRACEPARENT"), "tracestate": getenv("TRACESTATE"),
 			})
-			err := action(ctx, s, args)
+			err := remedy.ForCLI(action(ctx, s, args))
 			if err != nil && s.JSON && !s.printed {
 				// A Job has its error under the same key, so a program needs to look in only one place.
 				_ = s.printUnder("error", fault.From(err).Proto()) // err matters more than a failure to print it

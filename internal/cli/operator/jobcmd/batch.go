@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -76,7 +77,7 @@ func followBatch(ctx context.Context, s *operator.Session, batch *apiv1.Batch, t
 	for latest, err := range s.WatchBatch(waiting, id) {
 		if err != nil {
 			if waiting.Err() == nil {
-				why = err.Error()
+				why = remedy.ForCLI(err).Error()
 			}
 			break
 		}

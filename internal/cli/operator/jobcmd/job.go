@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -118,7 +119,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("held", job.GetHoldReason())
 		t.Field("resolved by", job.GetResolvedBy())
 		if e := job.GetError(); e != nil {
-			t.Field("error", e.GetCode().String()+": "+e.GetMessage())
+			t.Field("error", e.GetCode().String()+": "+remedy.ForCLI(fault.FromProto(e)).Error())
 		}
 		if result != nil {
 			t.Field("exit code", fmt.Sprint(result.GetExitCode()))

@@ -13,6 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
@@ -90,12 +92,15 @@ func (q *query) run(ctx context.Context, s *operator.Session, _ []string) error 
 	err := s.Save("-", func(out io.Writer) error {
 		p := q.printer(out, s.JSON)
 		for ; more && streamErr == nil; part, streamErr, more = next() {
+			if host := part.GetHost(); host.GetError() != nil {
+				host.Error = fault.From(remedy.ForCLI(fault.FromProto(host.GetError()))).Proto()
+			}
 			tally.Add(part)
 			if err := p.Add(part); err != nil {
 				return err
 			}
 		}
-		return p.Close(streamErr)
+		return p.Close(remedy.ForCLI(streamErr))
 	})
 	if q.request.GetServerId() == "" {
 		noteServers(s, tally.Failed, func(h *apiv1.QueryHost) string {

@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -117,7 +118,7 @@ func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
 		if err == nil {
 			r = latest
 		} else if ctx.Err() != nil || !fault.IsRetryable(err) {
-			why := cmp.Or(operator.If(ctx.Err() == nil, err.Error()), "stopped waiting")
+			why := cmp.Or(operator.If(ctx.Err() == nil, remedy.ForCLI(err).Error()), "stopped waiting")
 			hint := s.Hint("rollout status", r.GetId(), "--wait")
 			err = fault.New(fault.OutcomeUnknown, "%s; the roll-out goes on\nfollow it with %s", why, hint)
 			return cmp.Or(show(s, r), err)
