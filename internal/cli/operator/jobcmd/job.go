@@ -110,6 +110,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("requires", strings.Join(job.GetRequiredCapabilities(), ","))
 		t.Field("metadata", operator.Pairs(job.GetMetadata()))
 		t.Field("ordered by", job.GetOrderedBy())
+		t.Field("owner", strings.TrimSpace(operator.Word(job.GetOwner().GetKind())+" "+job.GetOwner().GetId()))
 		t.Field("trace", job.GetTraceId())
 		t.Field("created", operator.Time(job.GetCreatedAt()))
 		t.Field("expires", operator.If(operator.WaitingToStart(job), operator.Time(job.GetExpiresAt())))
