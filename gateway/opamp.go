@@ -16,7 +16,6 @@ func (s *Server) wireOpAMP(c opamp.Config) {
 	c.Keys, c.Fleet, c.Logger = s.keys, s.fleet, settings.Logger
 	c.Presence, c.Cluster = s.presence, s.cluster
 	c.Heartbeat, c.Rate = settings.OpAMPHeartbeat, settings.OpAMPRate
-	c.CertTTL, c.RecoveryWindow = settings.CertTTL, settings.RecoveryWindow
 	if settings.OpAMPTrustOnFirstUse {
 		c.TrustTenant = s.access.DefaultTenant()
 	}

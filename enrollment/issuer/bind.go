@@ -5,12 +5,12 @@ import (
 	"context"
 	"fmt"
 
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -21,7 +21,7 @@ import (
 func (s *Service) Bind(ctx context.Context, id signing.Identity) error {
 	// The reservation is read first: if it is bound, the agent was registered before.
 	reservation := new(recordv1.Reservation)
-	reserved, err := s.read(ctx, store.PartitionOf(id.TenantID), reservationKey(id), reservation)
+	reserved, err := macrecord.Read(ctx, s.keys, s.store, store.PartitionOf(id.TenantID), reservationKey(id), reservation)
 	if err != nil {
 		return err
 	}
@@ -51,13 +51,13 @@ func (s *Service) Bind(ctx context.Context, id signing.Identity) error {
 		}
 		record.Token.Bound++
 		reservation.Bound, reservation.Name, reservation.Host = true, "", nil
-		return s.save(tx, map[string]proto.Message{tokenRecords + id.TokenID: record, reservationKey(id): reservation})
+		return s.saveUse(tx, id, record, reservation)
 	})
 }
 
 func (s *Service) register(ctx context.Context, id signing.Identity, reservation *recordv1.Reservation, holder *recordv1.Agent) error {
 	record := new(recordv1.Token)
-	found, err := s.read(ctx, store.PartitionOf(id.TenantID), tokenRecords+id.TokenID, record)
+	found, err := macrecord.Read(ctx, s.keys, s.store, store.PartitionOf(id.TenantID), tokenRecords+id.TokenID, record)
 	switch token := record.GetToken(); {
 	case err != nil:
 		return err

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/audit"
@@ -71,11 +70,15 @@ func (s *Service) enroll(ctx context.Context, secret enrollment.Token, req *agen
 		if err != nil {
 			return err
 		}
-		// The event is not in the server's partition, so it names it only as a detail.
-		event := certificateEvent(eventType, id, leaf, remote)
-		event.Details["token_id"], event.Details["server_id"] = id.TokenID, id.ServerID
-		event.Details["name"], event.Details["fingerprint"] = req.GetName(), req.GetHost().GetFingerprint()
-		audit.Append(tx, event)
+		// The event is not in the server's partition, so it names the server only in a detail.
+		details := certificateDetails(leaf, remote)
+		details["token_id"] = id.TokenID
+		details["server_id"] = id.ServerID
+		details["name"] = req.GetName()
+		details["fingerprint"] = req.GetHost().GetFingerprint()
+		audit.Append(tx, &apiv1.Event{
+			Type: eventType, TenantId: id.TenantID, Actor: audit.ByAgent(id.AgentID), Details: details,
+		})
 		return nil
 	})
 	if err != nil {
@@ -115,9 +118,9 @@ func (s *Service) reserve(ctx context.Context, tx *store.Txn, id signing.Identit
 	case reservation.GetBound():
 		return "", refuse("used", "this host has enrolled with token %s already; restore its state folder, or %s", token.GetId(), newToken)
 	case reservation == nil && token.GetReserved() >= token.GetUses():
-		return "", refuse("used", "token %s is used up: it was good for %d; %s", token.GetId(), token.GetUses(), newToken)
+		return "", usedUpToken(token)
 	case isExpired(token, grace):
-		return "", refuse("expired", "token %s expired at %s; %s", token.GetId(), token.GetExpiresAt().AsTime().Format(time.RFC3339), newToken)
+		return "", expiredToken(token)
 	case holder != nil && !token.GetReplace() && holder.GetAgent().GetAgentId() != id.AgentID:
 		return "", inUse(id.ServerID, holder)
 	case reservation != nil:
@@ -125,27 +128,12 @@ func (s *Service) reserve(ctx context.Context, tx *store.Txn, id signing.Identit
 	}
 	token.Reserved++
 	host := req.GetHost()
-	return audit.TokenUsed, s.save(tx, map[string]proto.Message{
-		tokenRecords + id.TokenID: record,
-		reservationKey(id): &recordv1.Reservation{
-			ServerId: id.ServerID, IdentityKey: id.Key, Name: req.GetName(), Replaces: holder.GetAgent().GetAgentId(),
-			// The rest may be large, and comes with the first hello.
-			Host: &agentv1.Host{
-				Fingerprint: host.GetFingerprint(), Capabilities: host.GetCapabilities(),
-				Facts: host.GetFacts(), AllowedCommands: host.GetAllowedCommands(),
-			},
+	return audit.TokenUsed, s.saveUse(tx, id, record, &recordv1.Reservation{
+		ServerId: id.ServerID, IdentityKey: id.Key, Name: req.GetName(), Replaces: holder.GetAgent().GetAgentId(),
+		// The host's other fields may be large. They come with the agent's first hello.
+		Host: &agentv1.Host{
+			Fingerprint: host.GetFingerprint(), Capabilities: host.GetCapabilities(),
+			Facts: host.GetFacts(), AllowedCommands: host.GetAllowedCommands(),
 		},
 	})
-}
-
-// loadUse reads an agent's token, and its reservation or nil.
-func (s *Service) loadUse(ctx context.Context, tx *store.Txn, id signing.Identity) (*recordv1.Token, *recordv1.Reservation, error) {
-	record, reservation := new(recordv1.Token), new(recordv1.Reservation)
-	if found, err := s.load(ctx, tx, tokenRecords+id.TokenID, record); err != nil || !found {
-		return nil, nil, cmp.Or(err, unknownToken())
-	}
-	if found, err := s.load(ctx, tx, reservationKey(id), reservation); err != nil || !found {
-		return record, nil, err
-	}
-	return record, reservation, nil
 }

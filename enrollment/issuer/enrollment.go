@@ -16,14 +16,11 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
@@ -47,7 +44,8 @@ type Config struct {
 
 // Service is safe for concurrent use.
 type Service struct {
-	records
+	store                   store.Store
+	keys                    *keyring.Keyring
 	fleet                   *fleet.Directory
 	certTTL, recoveryWindow time.Duration
 	attempts                throttle
@@ -57,7 +55,7 @@ type Service struct {
 // New returns a Service.
 func New(c Config) *Service {
 	return &Service{
-		records: records{c.Store, c.Keys}, fleet: c.Fleet,
+		store: c.Store, keys: c.Keys, fleet: c.Fleet,
 		certTTL: cmp.Or(c.CertTTL, defaultCertTTL), recoveryWindow: c.RecoveryWindow,
 	}
 }
@@ -71,17 +69,21 @@ func (s *Service) agentAt(ctx context.Context, tenantID, serverID string) (*reco
 	return record, err
 }
 
-// answer asks for renewal at 40 to 60% of the certificate's life, so that agents
-// that enrolled together drift apart.
+// renewAfter returns when a new certificate should be renewed. That is at 40 to 60% of its life, so that agents that
+// enrolled together drift apart.
+func renewAfter(ttl time.Duration) time.Duration { return ttl*2/5 + rand.N(ttl/5+1) }
+
 func (s *Service) answer(chain [][]byte, ttl time.Duration) *agentv1.Certificate {
-	renewAfter := ttl*2/5 + rand.N(ttl/5+1)
-	return &agentv1.Certificate{Chain: chain, Bundle: s.keys.Bundle(), RenewAfterMs: max(renewAfter.Milliseconds(), 1)}
+	return &agentv1.Certificate{Chain: chain, Bundle: s.keys.Bundle(), RenewAfterMs: max(renewAfter(ttl).Milliseconds(), 1)}
 }
 
-func certificateEvent(eventType string, id signing.Identity, cert *x509.Certificate, remote string) *apiv1.Event {
-	return &apiv1.Event{Type: eventType, TenantId: id.TenantID, Actor: audit.ByAgent(id.AgentID), Details: map[string]string{
-		"serial": cert.SerialNumber.Text(16), "expires_at": cert.NotAfter.UTC().Format(time.RFC3339), "remote_address": remote,
-	}}
+// certificateDetails describes a new certificate for its audit event.
+func certificateDetails(cert *x509.Certificate, remote string) map[string]string {
+	return map[string]string{
+		"serial":         cert.SerialNumber.Text(16),
+		"expires_at":     cert.NotAfter.UTC().Format(time.RFC3339),
+		"remote_address": remote,
+	}
 }
 
 // refuse returns a final error, with a reason that programs can tell apart.

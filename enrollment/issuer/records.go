@@ -1,16 +1,15 @@
 package issuer
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // A token and its reservations are in the partition of its tenant, which the
@@ -43,38 +42,29 @@ func isTokenID(id string) bool {
 	return err == nil && len(data) == idBytes
 }
 
-// records reads and writes the records that carry a MAC.
-type records struct {
-	store store.Store
-	keys  *keyring.Keyring
+// loadUse reads an agent's token, and its reservation or nil.
+func (s *Service) loadUse(
+	ctx context.Context, tx *store.Txn, id signing.Identity,
+) (*recordv1.Token, *recordv1.Reservation, error) {
+	token, reservation := new(recordv1.Token), new(recordv1.Reservation)
+	if found, err := macrecord.Load(ctx, s.keys, tx, tokenRecords+id.TokenID, token); err != nil || !found {
+		return nil, nil, cmp.Or(err, unknownToken())
+	}
+	if found, err := macrecord.Load(ctx, s.keys, tx, reservationKey(id), reservation); err != nil || !found {
+		return token, nil, err
+	}
+	return token, reservation, nil
 }
 
-func (r records) read(ctx context.Context, p store.Partition, key string, into proto.Message) (found bool, err error) {
-	stored, err := r.store.Get(ctx, p, key)
-	if err != nil || stored[0].Version == 0 {
-		return false, err
+// saveUse writes an agent's token and its reservation. If it fails it has written neither, as changeUse requires.
+func (s *Service) saveUse(tx *store.Txn, id signing.Identity, token *recordv1.Token, r *recordv1.Reservation) error {
+	value, err := macrecord.Encode(s.keys, tokenRecords+id.TokenID, token)
+	if err != nil {
+		return err
 	}
-	return true, macrecord.Decode(r.keys, key, stored[0].Value, into)
-}
-
-func (r records) load(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
-	value, found, err := tx.Get(ctx, key)
-	if err != nil || !found {
-		return false, err
+	if err := macrecord.Save(s.keys, tx, reservationKey(id), r); err != nil {
+		return err
 	}
-	return true, macrecord.Decode(r.keys, key, value, into)
-}
-
-// save writes all the records or none.
-func (r records) save(tx *store.Txn, byKey map[string]proto.Message) (err error) {
-	values := make(map[string][]byte, len(byKey))
-	for key, m := range byKey {
-		if values[key], err = macrecord.Encode(r.keys, key, m); err != nil {
-			return err
-		}
-	}
-	for key, value := range values {
-		tx.Put(key, value)
-	}
+	tx.Put(tokenRecords+id.TokenID, value)
 	return nil
 }

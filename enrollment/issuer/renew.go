@@ -54,8 +54,10 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 	if err != nil {
 		return nil, err
 	}
-	event := certificateEvent(audit.CertificateIssued, id, leaf, remote)
-	event.ServerId = id.ServerID
+	event := &apiv1.Event{
+		Type: audit.CertificateIssued, TenantId: id.TenantID, ServerId: id.ServerID, Actor: audit.ByAgent(id.AgentID),
+		Details: certificateDetails(leaf, remote),
+	}
 	if late > 0 {
 		event.Details["expired_for"] = late.Round(time.Second).String()
 	}

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/enrollment"
@@ -73,7 +72,7 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		tx.Put(indexKey(token), []byte(token.Id))
 		audit.Append(tx, &apiv1.Event{Type: audit.TokenCreated, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
-		return s.save(tx, map[string]proto.Message{tokenRecords + token.Id: &recordv1.Token{Token: token, Hash: secret.Hash()}})
+		return macrecord.Save(s.keys, tx, tokenRecords+token.Id, &recordv1.Token{Token: token, Hash: secret.Hash()})
 	})
 	if err != nil {
 		return nil, err
@@ -125,16 +124,13 @@ func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 // ListTokens returns a page of tokens, newest first. A key with a selector sees
 // those whose labels match it, so its pages may be short.
 func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1.ListTokensRequest) (*apiv1.ListTokensResponse, error) {
-	size, partition := paging.Size(req.GetPageSize()), store.PartitionOf(p.TenantID)
-	r, err := store.Range{Prefix: tokensOf(p.TenantID), Reverse: true, Limit: size + 1}.Resume(req.GetPageToken())
+	partition := store.PartitionOf(p.TenantID)
+	r := store.Range{Prefix: tokensOf(p.TenantID), Reverse: true}
+	index, next, err := store.Page(ctx, s.store, partition, r, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
-	index, err := s.store.Scan(ctx, partition, r)
-	if err != nil {
-		return nil, err
-	}
-	page := new(apiv1.ListTokensResponse)
+	page := &apiv1.ListTokensResponse{NextPageToken: next}
 	if len(index) == 0 {
 		return page, nil
 	}
@@ -146,12 +142,11 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 	if err != nil {
 		return nil, err
 	}
-	var bytes int
-	for i, found := range stored {
-		if bytes += len(found.Value); i == size || i > 0 && bytes > paging.PageBytes {
-			page.NextPageToken = r.PageToken(index[i-1].Key)
-			break
-		}
+	stored, more := paging.Fit(paging.NewBudget(req.GetPageSize()), stored, func(r store.Record) int { return len(r.Value) })
+	if more {
+		page.NextPageToken = r.PageToken(index[len(stored)-1].Key)
+	}
+	for _, found := range stored {
 		// A forged record is no token, and must not hide the real ones.
 		if record := new(recordv1.Token); macrecord.Decode(s.keys, found.Key, found.Value, record) == nil && reaches(p, record.GetToken()) {
 			page.Tokens = append(page.Tokens, withState(record.GetToken()))
@@ -174,7 +169,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 	}
 	record := new(recordv1.Token)
 	err := store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
-		found, err := s.load(ctx, tx, tokenRecords+id, record)
+		found, err := macrecord.Load(ctx, s.keys, tx, tokenRecords+id, record)
 		switch {
 		case err != nil:
 			return err
@@ -184,7 +179,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 			tx.Confirm()
 			return nil
 		}
-		return s.revoke(tx, record, p.Actor(), "asked")
+		return revoke(s.keys, tx, record, p.Actor(), "asked")
 	})
 	if err != nil {
 		return nil, err
@@ -196,7 +191,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 // them. A restored store needs it: it has forgotten later uses and revocations. A
 // token that guests go on using is made to expire instead.
 func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int, error) {
-	r, voided := records{s, keys}, 0
+	voided := 0
 	for p := range store.Partition(store.Partitions) {
 		for found, err := range store.All(ctx, s, p, store.Range{Prefix: tokenRecords, Limit: paging.PageSize}) {
 			if err != nil {
@@ -204,7 +199,7 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 			}
 			err := store.Update(ctx, s, p, func(tx *store.Txn) error {
 				record := new(recordv1.Token)
-				_, err := r.load(ctx, tx, found.Key, record)
+				_, err := macrecord.Load(ctx, keys, tx, found.Key, record)
 				if token := record.GetToken(); err != nil || isRevoked(token) || token.GetBound() >= token.GetUses() ||
 					isExpired(token, 0) && token.GetBound() == token.GetReserved() {
 					return err
@@ -212,9 +207,9 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 				tx.AfterCommit(func() { voided++ })
 				if protocolOf(record.GetToken()) != fleet.Native {
 					record.Token.ExpiresAt = timestamppb.Now()
-					return r.save(tx, map[string]proto.Message{found.Key: record})
+					return macrecord.Save(keys, tx, found.Key, record)
 				}
-				return r.revoke(tx, record, audit.ByGateway, "restore")
+				return revoke(keys, tx, record, audit.ByGateway, "restore")
 			})
 			if err != nil && !fault.Is(err, fault.InvalidSignature) { // a forged token is void already
 				return voided, err
@@ -224,14 +219,14 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 	return voided, nil
 }
 
-func (r records) revoke(tx *store.Txn, record *recordv1.Token, actor, reason string) error {
+func revoke(keys *keyring.Keyring, tx *store.Txn, record *recordv1.Token, actor, reason string) error {
 	token := record.GetToken()
 	token.State = apiv1.TokenState_TOKEN_STATE_REVOKED
 	audit.Append(tx, &apiv1.Event{
 		Type: audit.TokenRevoked, TenantId: token.GetTenantId(), Actor: actor,
 		Details: map[string]string{"token_id": token.GetId(), "reason": reason},
 	})
-	return r.save(tx, map[string]proto.Message{tokenRecords + token.GetId(): record})
+	return macrecord.Save(keys, tx, tokenRecords+token.GetId(), record)
 }
 
 // genuine reads a token that a gateway of this installation made.
@@ -248,12 +243,37 @@ func (s *Service) genuine(text string) (enrollment.Token, error) {
 	return secret, nil
 }
 
+// find reads a token's record. A token is good for one protocol.
+func (s *Service) find(ctx context.Context, secret enrollment.Token, protocol string) (*apiv1.Token, error) {
+	record := new(recordv1.Token)
+	partition := store.PartitionOfShard(secret.Secret[0])
+	if _, err := macrecord.Read(ctx, s.keys, s.store, partition, tokenRecords+secret.ID(), record); err != nil {
+		return nil, err
+	}
+	if !hmac.Equal(record.GetHash(), secret.Hash()) {
+		return nil, unknownToken()
+	}
+	if token := record.GetToken(); protocolOf(token) != protocol {
+		return nil, refuse("other_protocol", "token %s is for %s agents; make one with `yakgate token create --protocol %s`", token.GetId(), protocolOf(token), protocol)
+	}
+	return record.GetToken(), nil
+}
+
 func unknownToken() error {
 	return refuse("unknown", "this gateway does not know the token, which was spent or expired long ago, or is newer than a backup that was restored; %s", newToken)
 }
 
 func revokedToken(token *apiv1.Token) error {
 	return refuse("revoked", "token %s was revoked, by an operator or by a restore; %s", token.GetId(), newToken)
+}
+
+func usedUpToken(token *apiv1.Token) error {
+	return refuse("used", "token %s is used up: it was good for %d; %s", token.GetId(), token.GetUses(), newToken)
+}
+
+func expiredToken(token *apiv1.Token) error {
+	at := token.GetExpiresAt().AsTime().Format(time.RFC3339)
+	return refuse("expired", "token %s expired at %s; %s", token.GetId(), at, newToken)
 }
 
 func reaches(p access.Principal, token *apiv1.Token) bool {

@@ -77,7 +77,7 @@ func (s *session) describe(r *record) fleet.Description {
 // interval is how often the agent is heard from. A socket is pinged, so only an
 // agent that polls goes by the interval that it was offered.
 func (s *session) interval(r *record) time.Duration {
-	if s.peer.polls && r.can(reportsHeartbeat) && s.who.serial != nil && r.GetInterval() != nil {
+	if s.peer.polls && r.can(reportsHeartbeat) && s.who.HasCertificate() && r.GetInterval() != nil {
 		return r.GetInterval().AsDuration()
 	}
 	return s.config.Heartbeat

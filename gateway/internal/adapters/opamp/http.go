@@ -16,6 +16,7 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -28,6 +29,29 @@ const (
 )
 
 var errBusy = fault.Retry(fault.LimitExceeded, "this gateway is taking all the requests that it can; come back later")
+
+// peer is the other end of a poll or a WebSocket.
+type peer struct {
+	external.Peer
+	polls bool
+	// host is the gateway's address as the agent dialled it.
+	host string
+	// verified holds the credential that a poll's request has just proved. It is nil on a WebSocket, which is
+	// authenticated again for each message.
+	verified *external.Credential
+}
+
+func (s *Server) authenticate(ctx context.Context, p peer) (external.Credential, error) {
+	if p.verified != nil {
+		return *p.verified, nil
+	}
+	who, err := s.enrollment.Authenticate(ctx, p.Peer)
+	if errors.Is(err, external.ErrNoToken) {
+		err = fault.New(fault.Unauthorized,
+			"send the header `Authorization: Bearer TOKEN`, with a token from `yakgate token create --protocol opamp`")
+	}
+	return who, err
+}
 
 func (s *Server) serveAgent(w http.ResponseWriter, r *http.Request) {
 	contentType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type"))
@@ -54,7 +78,12 @@ func paceOf(r *http.Request) *rate.Limiter {
 
 // letIn refuses overload before the upgrade, the only place where clients heed it.
 func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
-	p := peerOf(r, polls)
+	p := peer{polls: polls, host: r.Host}
+	p.Remote = r.RemoteAddr
+	p.Authorization = r.Header.Get("Authorization")
+	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+		p.Certificate = r.TLS.PeerCertificates[0]
+	}
 	if !paceOf(r).Allow() {
 		return p, errBusy
 	}
@@ -66,18 +95,16 @@ func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
 		return p, err
 	}
 	limiter := s.known
-	if who.anonymous() {
+	if who.Anonymous() {
 		limiter = s.anonymous
 	}
 	if !limiter.Allow() {
 		return p, errBusy
 	}
-	if who.serial != nil && !polls { // only a certificate says before the upgrade whose socket it is
-		if err := s.checkHolder(r.Context(), who); err != nil {
-			return p, err
-		}
+	if !polls {
+		return p, s.enrollment.CheckNotRevoked(r.Context(), who)
 	}
-	p.first = &who
+	p.verified = &who
 	return p, nil
 }
 

@@ -9,8 +9,8 @@ import (
 	"github.com/open-telemetry/opamp-go/protobufs"
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/gateway"
-	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -227,7 +227,7 @@ func TestOnlySoManyAgentsWaitForApproval(t *testing.T) {
 		a.web = first.web
 		return a
 	}
-	for range opamp.OpAMPPending - 1 {
+	for range external.OpAMPPending - 1 {
 		stranger().begin()
 	}
 	last := stranger()

@@ -90,7 +90,7 @@ func (s *session) settleRestart(ctx context.Context, m *protobufs.AgentToServer)
 	if startedAt == 0 && !isStart(m) {
 		return nil
 	}
-	r, err := s.read(ctx, s.id)
+	r, err := s.update(ctx, s.id, func(*store.Txn, *record) error { return nil })
 	if err != nil || r.GetRestartJob() == "" || startedAt != 0 && startedAt == r.GetStartedAt() {
 		return err
 	}

@@ -24,9 +24,4 @@ const (
 	// OpAMPTransfer is how long an agent has to send a message, or to read one or
 	// the next piece of a package.
 	OpAMPTransfer = 30 * time.Second
-	// OpAMPPending is how many agents may wait for approval. Anybody can add one.
-	OpAMPPending = 256
-	// OpAMPReoffer is the least time before a certificate that was not taken up is
-	// followed by another, so that an agent that cannot use one does not loop.
-	OpAMPReoffer = 10 * time.Minute
 )

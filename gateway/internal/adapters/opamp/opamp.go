@@ -1,9 +1,8 @@
 // Package opamp is the server side of OpAMP, over WebSocket and plain HTTP.
 //
-// An instance UID is bound to the credential that first used it. All that is known
-// of an agent, and what it has been offered, is in the store, so any gateway can
-// answer its next message. An offer is recorded before it is sent, and made again
-// only if it may have been lost.
+// The adapter turns messages into calls. Package enrollment/issuer/external decides who may join and which certificates
+// they get. Everything that is known about an agent, and what it has been offered, is in the store, so any gateway can
+// answer its next message. An offer is recorded before it is sent, and is repeated only if it may have been lost.
 package opamp
 
 import (
@@ -19,6 +18,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/connections"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cluster"
@@ -50,9 +50,6 @@ type Config struct {
 	Rollouts   *rollout.Service
 	// Heartbeat is the interval of agents that have not been given another.
 	Heartbeat time.Duration
-	// CertTTL is the life of a client certificate, and RecoveryWindow how long after
-	// that it is still good for getting the next.
-	CertTTL, RecoveryWindow time.Duration
 	// Rate is how many polls and new WebSockets are taken in a second.
 	Rate int
 	// TrustTenant, if set, is where agents without a credential wait for approval.
@@ -64,6 +61,7 @@ type Config struct {
 type Server struct {
 	connections.Service
 	config           Config
+	enrollment       *external.Service
 	known, anonymous *rate.Limiter
 	complaints       *rate.Limiter
 	inFlight         chan struct{}
@@ -77,6 +75,9 @@ func New(c Config) *Server {
 	strangers := max(c.Rate/100, 10)
 	return &Server{
 		Service: connections.Service{Store: c.Store, Keys: c.Keys}, config: c,
+		enrollment: &external.Service{
+			Store: c.Store, Keys: c.Keys, Fleet: c.Fleet, Issuer: c.Enrollment, TrustTenant: c.TrustTenant,
+		},
 		known: rate.NewLimiter(rate.Limit(c.Rate), c.Rate), anonymous: rate.NewLimiter(rate.Limit(strangers), strangers),
 		complaints: rate.NewLimiter(1, 20), inFlight: make(chan struct{}, OpAMPInFlight),
 		sockets: map[fleet.Server]*socket{},

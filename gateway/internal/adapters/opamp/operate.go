@@ -10,7 +10,6 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
 	"github.com/yakgate/yakgate/internal/base/remedy"
@@ -31,8 +30,7 @@ func (s *Server) Rotate(ctx context.Context, p access.Principal, name string) (*
 		if !r.can(acceptsOpAMPSettings) {
 			return fault.New(fault.CapabilityMissing, "%s cannot be offered a certificate; turn on accepts_opamp_connection_settings in its own configuration", a.GetName())
 		}
-		r.WantsCertificate = true
-		logEvent(tx, fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, audit.CertificateRequested, p.Actor(), nil)
+		r.RotateCertificate(tx, p.Actor())
 		fleet.NotifyExternal(tx, a)
 		return nil
 	})

@@ -9,27 +9,22 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-const recordPrefix = "opamp/agent/"
-
-// An agent's keys, in its server's partition.
-func recordKey(id fleet.Server) string     { return recordPrefix + id.String() }
+// The keys of an agent's components and custom messages, in its server's partition.
 func componentsKey(id fleet.Server) string { return "opamp/components/" + id.String() }
 func inboxKey(id fleet.Server) string      { return "opamp/inbox/" + id.String() }
 
 // record is a stored agent, with its report decoded.
 type record struct {
-	*recordv1.OpampAgent
+	*external.Agent
 	state *protobufs.AgentToServer
-	found bool
 }
 
 func (r *record) can(capability protobufs.AgentCapabilities) bool {
@@ -38,29 +33,22 @@ func (r *record) can(capability protobufs.AgentCapabilities) bool {
 
 // update runs fn on an agent's record, and writes it only if fn changed it.
 func (s *Server) update(ctx context.Context, id fleet.Server, fn func(*store.Txn, *record) error) (r *record, err error) {
-	key := recordKey(id)
-	err = store.Update(ctx, s.Store, id.Partition(), func(tx *store.Txn) error {
-		value, found, err := tx.Get(ctx, key)
-		r = &record{new(recordv1.OpampAgent), new(protobufs.AgentToServer), found}
-		if found {
-			err = cmp.Or(macrecord.Decode(s.Keys, key, value, r.OpampAgent), proto.Unmarshal(r.GetReported(), r.state))
-		}
-		if err != nil {
+	err = s.enrollment.Update(ctx, id, func(tx *store.Txn, a *external.Agent) error {
+		r = &record{a, new(protobufs.AgentToServer)}
+		if err := proto.Unmarshal(r.GetReported(), r.state); err != nil {
 			return err
 		}
-		before := proto.CloneOf(r.OpampAgent)
-		if err := fn(tx, r); err != nil || proto.Equal(before, r.OpampAgent) {
-			return err
-		}
-		value, err = macrecord.Encode(s.Keys, key, r.OpampAgent)
-		tx.Put(key, value)
-		return err
+		return fn(tx, r)
 	})
 	return r, err
 }
 
-func (s *Server) read(ctx context.Context, id fleet.Server) (*record, error) {
-	return s.update(ctx, id, func(*store.Txn, *record) error { return nil })
+// Prune drops what a partition holds of the agents that the fleet has dropped.
+func (s *Server) Prune(ctx context.Context, p store.Partition) error {
+	return s.enrollment.Prune(ctx, p, func(tx *store.Txn, id fleet.Server) {
+		tx.Delete(componentsKey(id))
+		tx.Delete(inboxKey(id))
+	})
 }
 
 // isStart reports whether a message is the first of a process. The poll that the
@@ -100,7 +88,7 @@ func (s *session) keepComponents(tx *store.Txn, r *record, c *protobufs.Availabl
 	case len(c.GetComponents()) > 0:
 		r.ComponentsHash = c.GetHash()
 		tx.Save(componentsKey(s.id), c)
-	case s.unsure || !bytes.Equal(c.GetHash(), r.GetComponentsAsked()):
+	case s.delivery.Uncertain || !bytes.Equal(c.GetHash(), r.GetComponentsAsked()):
 		r.ComponentsAsked = c.GetHash()
 		return true
 	}
@@ -133,8 +121,4 @@ func (s *session) keepCustomMessage(ctx context.Context, tx *store.Txn, m *proto
 	plain, err := proto.Marshal(inbox)
 	tx.Put(inboxKey(s.id), s.Keys.Encrypt(plain, []byte(inboxKey(s.id))))
 	return err
-}
-
-func logEvent(tx *store.Txn, id fleet.Server, eventType, actor string, details map[string]string) {
-	audit.Append(tx, &apiv1.Event{Type: eventType, TenantId: id.TenantID, ServerId: id.ID, Actor: actor, Details: details})
 }

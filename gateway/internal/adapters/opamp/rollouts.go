@@ -9,6 +9,7 @@ import (
 
 	"github.com/open-telemetry/opamp-go/protobufs"
 
+	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
 )
@@ -109,7 +110,8 @@ func (s *session) offer(ctx context.Context, desired rollout.Items, out *protobu
 	if err != nil {
 		return err
 	}
-	s.unsure, s.started, s.tookCertificate = false, false, false
+	s.delivery = external.Delivery{}
+	s.tookCertificate = false
 	if out.GetRemoteConfig() != nil && !r.can(reportsConfig) || out.GetPackagesAvailable() != nil && !r.can(reportsPackages) {
 		_ = s.report(ctx, r, nil, desired) // the offer must go out, and the next message reports again
 	}
@@ -122,7 +124,7 @@ func (s *session) isDue(wanted, reported []byte, offered *[]byte) bool {
 	if bytes.Equal(*offered, reported) {
 		*offered = nil
 	}
-	if wanted == nil || bytes.Equal(wanted, reported) || bytes.Equal(wanted, *offered) && !s.unsure {
+	if wanted == nil || bytes.Equal(wanted, reported) || bytes.Equal(wanted, *offered) && !s.delivery.Uncertain {
 		return false
 	}
 	*offered = wanted

@@ -8,8 +8,8 @@ import (
 	"github.com/open-telemetry/opamp-go/protobufs"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -37,13 +37,12 @@ type session struct {
 	socket *socket // nil for a poll
 
 	// These are set once the agent is identified.
-	who     credential
+	who     external.Credential
 	id      fleet.Server
 	claim   *fleet.Claim
 	watches []func()
-	// unsure says that earlier offers may not have arrived, and started that the
-	// agent's process is new. Both last until offers are next made.
-	unsure, started bool
+	// delivery says why the agent may lack earlier offers. It is reset when offers are next made.
+	delivery external.Delivery
 	// tookCertificate says that this connection is the first to use its certificate.
 	tookCertificate bool
 }
@@ -60,7 +59,7 @@ type reply struct {
 // newSession takes a message that has been decoded, and so has a valid UID.
 func (s *Server) newSession(p peer, m *protobufs.AgentToServer, k *socket) *session {
 	uid, _ := wire.ParseUID(m.GetInstanceUid())
-	return &session{Server: s, peer: p, uid: uid, socket: k, unsure: k != nil}
+	return &session{Server: s, peer: p, uid: uid, socket: k, delivery: external.Delivery{Uncertain: k != nil}}
 }
 
 func (s *session) acknowledgement() *protobufs.ServerToAgent {
@@ -71,7 +70,7 @@ func (s *session) acknowledgement() *protobufs.ServerToAgent {
 func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (reply, error) {
 	out := s.acknowledgement()
 	out.InstanceUid = m.GetInstanceUid()
-	if m.GetFlags()&wantsUID != 0 && !s.assigned(s.uid) {
+	if m.GetFlags()&wantsUID != 0 && !s.enrollment.IsAssigned(s.uid.Bits) {
 		return s.reassign(out), nil
 	}
 	var r *record
@@ -82,8 +81,8 @@ func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (repl
 	if err == nil {
 		r, err = s.take(ctx, m, out)
 	}
-	if errors.Is(err, errTaken) {
-		return s.reassignDuplicate(ctx, out)
+	if errors.Is(err, external.ErrUIDTaken) {
+		return s.reassign(out), s.enrollment.AuditDuplicate(ctx, s.who, s.id, s.uid.String())
 	}
 	if err != nil {
 		return reply{}, err
@@ -96,7 +95,7 @@ func (s *session) news(ctx context.Context) (reply, error) {
 	if err := s.identify(ctx, nil); err != nil {
 		return reply{}, err
 	}
-	r, err := s.update(ctx, s.id, func(_ *store.Txn, r *record) error { return r.admits(s.who) })
+	r, err := s.update(ctx, s.id, func(_ *store.Txn, r *record) error { return r.Authorize(s.who) })
 	if err != nil {
 		return reply{}, err
 	}
@@ -109,21 +108,10 @@ func (s *session) news(ctx context.Context) (reply, error) {
 
 // reassign also asks for full state, so that the agent comes back at once.
 func (s *session) reassign(out *protobufs.ServerToAgent) reply {
-	out.AgentIdentification = &protobufs.AgentIdentification{NewInstanceUid: s.newUID(s.uid.ULID).Bytes()}
+	uid := wire.UID{Bits: s.enrollment.NewUID(), ULID: s.uid.ULID}
+	out.AgentIdentification = &protobufs.AgentIdentification{NewInstanceUid: uid.Bytes()}
 	out.Flags = reportFullState
 	return reply{ServerToAgent: out}
-}
-
-func (s *session) reassignDuplicate(ctx context.Context, out *protobufs.ServerToAgent) (reply, error) {
-	if s.who.anonymous() { // strangers do not get to fill the log
-		return s.reassign(out), nil
-	}
-	return s.reassign(out), store.Update(ctx, s.Store, s.id.Partition(), func(tx *store.Txn) error {
-		logEvent(tx, s.id, audit.AgentDuplicated, audit.ByGateway, map[string]string{
-			"instance_id": s.uid.String(), "remote_address": s.peer.remote, "token_id": s.who.token.GetId(),
-		})
-		return nil
-	})
 }
 
 // identify checks the peer's credentials, which may have been revoked since its
@@ -133,7 +121,7 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 	if err != nil {
 		return err
 	}
-	who, id, err := s.narrow(who, s.uid)
+	who, id, err := s.enrollment.Resolve(who, s.uid.Bits, s.uid.String())
 	if err != nil {
 		return err
 	}
@@ -147,34 +135,16 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 		return s.claim.Reload(ctx)
 	}
 	s.id = id
-	r, err := s.read(ctx, id)
-	switch {
-	case err != nil:
-	case r.found:
-		err = r.admits(who)
-	default:
-		err = s.bind(ctx, who)
-	}
-	if err != nil {
+	connected := func() bool { return s.isLive(ctx, id) }
+	describe := func() fleet.Description { return s.describe(&record{new(external.Agent), m}) }
+	if err := s.enrollment.Admit(ctx, who, id, connected, describe); err != nil {
 		return err
-	}
-	if s.isLive(ctx, id) {
-		return errTaken
-	}
-	if !r.GetAdmitted() {
-		err = s.config.Fleet.RegisterExternal(ctx, id, fleet.ExternalAgent{
-			Protocol: fleet.OpAMP, Labels: who.token.GetLabels(), TokenID: who.token.GetId(),
-			Unauthenticated: who.anonymous(), AwaitsApproval: who.anonymous(), Description: s.describe(&record{state: m}),
-		})
-		if err != nil {
-			return err
-		}
 	}
 	return s.visit(ctx)
 }
 
 func (s *session) visit(ctx context.Context) (err error) {
-	visit := fleet.ExternalConnection{Server: s.id, Transport: "http", Remote: s.peer.remote, Authenticated: !s.who.anonymous()}
+	visit := fleet.ExternalConnection{Server: s.id, Transport: "http", Remote: s.peer.Remote, Authenticated: !s.who.Anonymous()}
 	if s.socket == nil {
 		s.claim, err = s.config.Presence.ConnectExternal(ctx, visit)
 	} else {
@@ -192,18 +162,19 @@ func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *pro
 	sequence, pending := m.GetSequenceNum(), s.claim.Agent().GetAwaitingApproval()
 	follows := s.claim.Follows(sequence)
 	gap := !follows && sequence != 0
-	s.started = s.started || isStart(m)
-	s.unsure = s.unsure || gap || isStart(m)
-	var twin bool
+	s.delivery.Restarted = s.delivery.Restarted || isStart(m)
+	s.delivery.Uncertain = s.delivery.Uncertain || gap || isStart(m)
+	var duplicated bool
 	r, err := s.update(ctx, s.id, func(tx *store.Txn, r *record) error {
-		serial := string(r.GetSerial())
-		if err := r.admits(s.who); err != nil {
+		newCertificate, err := r.AcceptMessage(s.who)
+		if err != nil {
 			return err
 		}
-		s.unsure = s.unsure || r.GetIncomplete()
-		r.Admitted, s.tookCertificate = true, s.tookCertificate || serial != string(r.GetSerial())
-		if twin = r.betraysTwin(sequence, s.claim.NextSequence(), s.interval(r), time.Now()); twin {
-			return nil
+		s.tookCertificate = s.tookCertificate || newCertificate
+		s.delivery.Uncertain = s.delivery.Uncertain || r.GetIncomplete()
+		duplicated = r.LooksDuplicated(sequence, s.claim.NextSequence(), s.interval(r), time.Now())
+		if duplicated {
+			return nil // commit the record, but none of the message
 		}
 		if err := r.merge(m); err != nil {
 			return err
@@ -213,16 +184,21 @@ func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *pro
 		if out.Flags = 0; gap || r.state.GetAgentDescription() == nil {
 			out.Flags = reportFullState
 		}
-		if err := r.noteRequest(m.GetConnectionSettingsRequest()); err != nil || pending {
-			return err
+		if request := m.GetConnectionSettingsRequest().GetOpamp().GetCertificateRequest(); request != nil {
+			if err := r.RequestCertificate(request.GetCsr()); err != nil {
+				return err
+			}
+		}
+		if pending {
+			return nil
 		}
 		if s.keepComponents(tx, r, m.GetAvailableComponents()) {
 			out.Flags |= reportComponents
 		}
 		return s.keepCustomMessage(ctx, tx, m.GetCustomMessage())
 	})
-	if twin && err == nil {
-		err = errTaken
+	if duplicated && err == nil {
+		err = external.ErrUIDTaken
 	}
 	return r, err
 }

@@ -25,13 +25,15 @@ func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations)
 	restHash, ownHash := s.hash(rest), s.hash(&apiv1.Destinations{Opamp: d.GetOpamp(), HeartbeatSec: d.GetHeartbeatSec()})
 	reported := r.state.GetConnectionSettingsStatus().GetLastConnectionSettingsHash()
 	// A new process may have forgotten them, unless the last offer is why it is new.
-	lost := !bytes.Equal(reported, r.GetSettingsOffered()) && !s.tookCertificate && (s.started || s.unsure && r.can(reportsSettingsStatus))
+	lost := !bytes.Equal(reported, r.GetSettingsOffered()) && !s.tookCertificate && (s.delivery.Restarted || s.delivery.Uncertain && r.can(reportsSettingsStatus))
 
 	offer := new(protobufs.ConnectionSettingsOffers)
 	if lost || !bytes.Equal(restHash, r.GetOtherPart()) {
 		offer, r.OtherPart = rest, restHash
 	}
-	if s.needsCertificate(r, ownHash, time.Now()) {
+	// The settings for the gateway itself and a new certificate are always offered together.
+	ownChanged := ownHash != nil && !bytes.Equal(ownHash, r.GetOpampPart())
+	if r.can(acceptsOpAMPSettings) && (ownChanged || s.enrollment.NeedsCertificate(r.Agent, s.who, s.delivery, time.Now())) {
 		own, err := s.ownSettings(tx, r, d)
 		if err != nil {
 			return nil, err
@@ -43,7 +45,10 @@ func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations)
 	}
 	offer.Hash = s.Keys.MAC("opamp settings", slices.Concat(restHash, []byte("/"), r.GetCertificate().GetSerial()))
 	r.SettingsOffered = offer.GetHash()
-	logEvent(tx, s.id, audit.ConnectionSettingsOffered, audit.ByGateway, map[string]string{"hash": hex.EncodeToString(offer.GetHash())})
+	audit.Append(tx, &apiv1.Event{
+		Type: audit.ConnectionSettingsOffered, TenantId: s.id.TenantID, ServerId: s.id.ID, Actor: audit.ByGateway,
+		Details: map[string]string{"hash": hex.EncodeToString(offer.GetHash())},
+	})
 	return offer, nil
 }
 
@@ -90,19 +95,19 @@ func (s *session) ownSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (
 		scheme = "https://"
 	}
 	sent := map[string]string{}
-	if s.who.token != nil {
-		sent["Authorization"] = s.peer.authorization
+	if s.who.HasToken() {
+		sent["Authorization"] = s.peer.Authorization
 	}
 	for name, value := range d.GetOpamp().GetHeaders() {
 		sent[http.CanonicalHeaderKey(name)] = value
 	}
 	seconds := cmp.Or(uint64(d.GetHeartbeatSec()), uint64((s.config.Heartbeat+time.Second-1)/time.Second))
-	certificate, err := s.certify(tx, r, time.Duration(seconds)*time.Second)
+	chain, key, err := s.enrollment.Certify(tx, r.Agent, s.who, time.Duration(seconds)*time.Second)
 	if err != nil {
 		return nil, err
 	}
 	ca := cmp.Or(d.GetOpamp().GetCaCertificate(), string(s.Keys.RootPEM()))
-	certificate.CaCert = []byte(ca)
+	certificate := &protobufs.TLSCertificate{Cert: chain, PrivateKey: key, CaCert: []byte(ca)}
 	return &protobufs.OpAMPConnectionSettings{
 		DestinationEndpoint: cmp.Or(d.GetOpamp().GetEndpoint(), scheme+s.peer.host+Path),
 		Headers:             headers(sent), Certificate: certificate, Tls: trusting(ca), HeartbeatIntervalSeconds: seconds,

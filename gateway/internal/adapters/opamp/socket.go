@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/fleet/presence"
@@ -28,7 +29,7 @@ type socket struct {
 	peer   peer
 	// sessions belongs to that goroutine.
 	sessions map[wire.UID]*session
-	woken    chan struct{}
+	woken    notify.Signal
 
 	mu sync.Mutex // guards due
 	// due holds the sessions that may have news, with the reason if they must end.
@@ -46,13 +47,12 @@ func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request, p peer) {
 		return // Accept has answered
 	}
 	conn.SetReadLimit(wirelimit.FrameBytes) // which counts after decompression
-	p.first = nil
-	k := &socket{server: s, conn: conn, peer: p, sessions: map[wire.UID]*session{}, woken: make(chan struct{}, 1), due: map[*session]error{}}
+	k := &socket{server: s, conn: conn, peer: p, sessions: map[wire.UID]*session{}, woken: notify.New(), due: map[*session]error{}}
 
 	// A read that is cancelled drops the connection, so the close frame goes first.
 	reading, stop := context.WithCancel(context.WithoutCancel(r.Context()))
 	var wg sync.WaitGroup
-	frames, pongs := make(chan frame), make(chan struct{}, 1)
+	frames, pongs := make(chan frame), notify.New()
 	wg.Go(func() { k.read(reading, paceOf(r), frames) })
 	wg.Go(func() { k.ping(reading, pongs) })
 	k.run(r.Context(), frames, pongs)
@@ -82,7 +82,7 @@ func (k *socket) read(ctx context.Context, pace *rate.Limiter, frames chan<- fra
 }
 
 // ping stands in for the heartbeats that older agents do not send.
-func (k *socket) ping(ctx context.Context, pongs chan<- struct{}) {
+func (k *socket) ping(ctx context.Context, pongs notify.Signal) {
 	interval := k.server.config.Heartbeat
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -93,7 +93,7 @@ func (k *socket) ping(ctx context.Context, pongs chan<- struct{}) {
 		case <-ticker.C:
 		}
 		if k.answers(ctx, presence.MissedForDegraded*interval) {
-			poke(pongs)
+			pongs.Notify()
 		}
 	}
 }
@@ -102,13 +102,6 @@ func (k *socket) answers(ctx context.Context, within time.Duration) bool {
 	ctx, cancel := context.WithTimeout(ctx, within)
 	defer cancel()
 	return k.conn.Ping(ctx) == nil
-}
-
-func poke(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // run returns when the socket should close. One with no agent on it stays for a
@@ -172,7 +165,7 @@ func (k *socket) push(ctx context.Context) bool {
 		if err == nil {
 			answer, err = session.news(ctx)
 			if fault.Is(err, fault.Unavailable) && !k.server.config.Cluster.Isolated() {
-				session.unsure = true // the next ping tries again
+				session.delivery.Uncertain = true // the next ping tries again
 				continue
 			}
 		}
@@ -197,7 +190,7 @@ func (k *socket) push(ctx context.Context) bool {
 // in a way that it heeds how long to wait.
 func (k *socket) send(ctx context.Context, uid []byte, answer reply, err error) bool {
 	if err != nil {
-		k.server.complain(k.peer.remote, err)
+		k.server.complain(k.peer.Remote, err)
 		answer = reply{ServerToAgent: k.server.failure(uid, err)}
 	}
 	return k.write(ctx, answer) && !fault.IsRetryable(err)
@@ -223,7 +216,7 @@ func (k *socket) wake(session *session, reason error) {
 	if k.due[session] == nil {
 		k.due[session] = reason
 	}
-	poke(k.woken)
+	k.woken.Notify()
 }
 
 // join gives a session its claim, and has it hear of whatever concerns it.
