@@ -12,22 +12,22 @@ import (
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 )
 
-// ailingStore is a shared store whose scans or commits can be made to fail.
-type ailingStore struct {
+// failingStore is a shared store whose scans or commits can be made to fail.
+type failingStore struct {
 	store.Store
 	scanErr, commitErr error
 }
 
-func (s *ailingStore) Shared() bool { return true }
+func (s *failingStore) Shared() bool { return true }
 
-func (s *ailingStore) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
+func (s *failingStore) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
 	if s.scanErr != nil {
 		return nil, s.scanErr
 	}
 	return s.Store.Scan(ctx, p, r)
 }
 
-func (s *ailingStore) Commit(ctx context.Context, c store.Commit) error {
+func (s *failingStore) Commit(ctx context.Context, c store.Commit) error {
 	if s.commitErr != nil {
 		return s.commitErr
 	}
@@ -41,7 +41,7 @@ func TestAGatewayIsIsolatedOnlyWhileTheStoreDoesNotAnswer(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer file.Close()
-		s := &ailingStore{Store: file}
+		s := &failingStore{Store: file}
 		if err := New(Config{Store: s}).Join(t.Context()); err != nil {
 			t.Fatal(err)
 		}

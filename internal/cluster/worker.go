@@ -124,8 +124,10 @@ func (r *runner) runLease(ctx context.Context, p store.Partition) {
 		default:
 			failures++
 			r.logFailure(ctx, p, err)
-			// A failing round is never repeated without a pause, whatever it asked for.
-			l.next = min(max(l.next, retry.First), retry.Delay(failures), r.Interval)
+			if l.next == 0 {
+				l.next = r.Interval // A failed round is not repeated without a pause, even if it asked.
+			}
+			l.next = min(l.next, retry.Delay(failures))
 		}
 		select {
 		case <-ctx.Done():

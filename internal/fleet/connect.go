@@ -20,8 +20,8 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-// formerInstances is how many replaced processes a record remembers. A clone
-// comes back within seconds, long before so many restarts.
+// formerInstances is how many replaced agent processes a record remembers. A clone reconnects
+// within seconds, long before the original could restart so often.
 const formerInstances = 8
 
 // Connection is a connection whose certificate and hello have been verified.
@@ -38,31 +38,34 @@ type Connection struct {
 
 // Connect gives the agent's claim to a new connection, and ends the one that had
 // it. ERR_NOT_FOUND means that the agent is not registered.
-func (f *Presence) Connect(ctx context.Context, a Connection) (*Claim, error) {
+func (p *Presence) Connect(ctx context.Context, a Connection) (*Claim, error) {
 	if err := checkHello(a.Hello); err != nil {
 		return nil, err
 	}
-	return f.take(ctx, Server{a.Identity.TenantID, a.Identity.ServerID}, func(e *edit) error {
+	return p.take(ctx, Server{a.Identity.TenantID, a.Identity.ServerID}, func(e *edit) error {
 		if err := e.loadStatus(ctx); err != nil {
 			return err
 		}
-		err := admit(e, a)
+		err := checkConnection(e, a)
 		if err == nil && e.noteInstance(a) {
-			f.claim(e, a)
+			p.claim(e, a)
 		}
 		return err
-	}, func(c *Claim) { c.end, c.load = a.End, a.Hello.GetSystemLoad() })
+	}, func(c *Claim) {
+		c.end = a.End
+		c.load = a.Hello.GetSystemLoad()
+	})
 }
 
 // take commits a change that gives this gateway the agent's claim, and installs
 // the claim once prepare has completed it.
-func (f *Presence) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
-	f.mu.Lock()
-	f.connecting[server]++
-	f.mu.Unlock()
+func (p *Presence) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
+	p.mu.Lock()
+	p.connecting[server]++
+	p.mu.Unlock()
 
 	var record *recordv1.Agent
-	err := update(ctx, f.store, server, func(e *edit) error {
+	err := update(ctx, p.store, server, func(e *edit) error {
 		record = e.Agent
 		if err := change(e); err != nil {
 			return err
@@ -74,18 +77,19 @@ func (f *Presence) take(ctx context.Context, server Server, change func(*edit) e
 		err = refusal(record)
 	}
 
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.connecting[server]--; f.connecting[server] == 0 {
-		delete(f.connecting, server)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.connecting[server]--
+	if p.connecting[server] == 0 {
+		delete(p.connecting, server)
 	}
 	if err != nil {
 		return nil, err
 	}
-	c := f.newClaim(record)
+	c := p.newClaim(record)
 	c.seen = time.Now()
 	prepare(c)
-	if !f.install(c) {
+	if !p.install(c) {
 		return nil, errSuperseded
 	}
 	return c, nil
@@ -103,7 +107,8 @@ func checkHello(h *agentv1.AgentHello) error {
 	return CheckHost(h.GetHost())
 }
 
-// refusal is why an agent in this state may not be connected, or nil.
+// refusal returns why a revoked or quarantined agent may not connect, or nil. The text is for the
+// operator of the host, who reads it in the agent's log.
 func refusal(r *recordv1.Agent) error {
 	switch a := r.GetAgent(); a.GetState() {
 	case revoked:
@@ -121,19 +126,7 @@ func refusal(r *recordv1.Agent) error {
 	return nil
 }
 
-// VerifyIdentity checks an agent that comes for something other than a connection.
-func (f *Directory) VerifyIdentity(ctx context.Context, id signing.Identity) error {
-	r, err := f.Record(ctx, id.TenantID, id.ServerID)
-	if err != nil {
-		return err
-	}
-	if r.GetAgent().GetAgentId() != id.AgentID || !bytes.Equal(r.GetIdentityKey(), id.Key) {
-		return NoSuchAgent(id.AgentID)
-	}
-	return refusal(r)
-}
-
-func admit(e *edit, a Connection) error {
+func checkConnection(e *edit, a Connection) error {
 	if !e.found || e.GetAgent().GetAgentId() != a.Identity.AgentID {
 		return NoSuchAgent(a.Identity.AgentID)
 	}
@@ -143,11 +136,11 @@ func admit(e *edit, a Connection) error {
 	if err := refusal(e.Agent); err != nil {
 		return err
 	}
-	// Any newer certificate is good too, because the store may have gone back.
+	// A certificate newer than the recorded one is accepted, because the store may have lost writes.
 	if a.Certificate.SerialNumber.Cmp(new(big.Int).SetBytes(e.GetCertificateSerial())) < 0 {
 		return fault.Retry(fault.Unauthorized, "this certificate has been replaced by a newer one; renew it").With("renew", "true")
 	}
-	// A hello from before the one that is recorded sat in a buffer somewhere.
+	// A hello that is older than the recorded one was delayed in the network.
 	former := slices.Contains(e.GetFormerInstances(), a.Hello.GetInstanceId())
 	if !a.SentAt.After(e.GetHelloAt().AsTime()) && (e.GetAgent().GetConnected() || former) {
 		return fault.Retry(fault.ReplayDetected, "this hello is no newer than the last one of this agent")
@@ -155,9 +148,9 @@ func admit(e *edit, a Connection) error {
 	return nil
 }
 
-// noteInstance records which process connects, and reports whether it may. A
-// restart never brings an old process back: one that returns after another took
-// its place has been running all along, on a second machine.
+// noteInstance records which process connects, and reports whether it may. Each run
+// of an agent has a new instance ID. So if a replaced instance connects again, it has been
+// running all along on a second machine, and the agent is quarantined.
 func (e *edit) noteInstance(a Connection) bool {
 	instance := a.Hello.GetInstanceId()
 	if slices.Contains(e.GetFormerInstances(), instance) {
@@ -170,21 +163,24 @@ func (e *edit) noteInstance(a Connection) bool {
 		e.FormerInstances = append(e.FormerInstances, old)
 		e.FormerInstances = e.FormerInstances[max(len(e.FormerInstances)-formerInstances, 0):]
 	}
-	e.InstanceId, e.HelloAt = instance, timestamppb.New(a.SentAt)
+	e.InstanceId = instance
+	e.HelloAt = timestamppb.New(a.SentAt)
 	return true
 }
 
-func (f *Presence) claim(e *edit, a Connection) {
+func (p *Presence) claim(e *edit, a Connection) {
 	agent, hello := e.GetAgent(), a.Hello
 	details := map[string]string{
-		"remote_address": a.Remote, "transport": a.Transport, "gateway_id": f.cluster.ID(), "agent_version": hello.GetAgentVersion(),
+		"remote_address": a.Remote, "transport": a.Transport, "gateway_id": p.cluster.ID(), "agent_version": hello.GetAgentVersion(),
 	}
 	if fingerprint := hello.GetHost().GetFingerprint(); fingerprint != agent.GetFingerprint() {
 		details["fingerprint"], details["previous_fingerprint"] = fingerprint, agent.GetFingerprint()
 	}
-	e.fence(f.cluster.ID())
-	e.HeartbeatInterval, e.CertificateSerial = durationpb.New(f.heartbeat), a.Certificate.SerialNumber.Bytes()
-	agent.Connected, agent.Transport, agent.RemoteAddress = true, a.Transport, a.Remote
+	e.fence(p.cluster.ID())
+	e.HeartbeatInterval = durationpb.New(p.heartbeat)
+	e.CertificateSerial = a.Certificate.SerialNumber.Bytes()
+	agent.Connected = true
+	agent.Transport, agent.RemoteAddress = a.Transport, a.Remote
 	agent.AgentVersion, agent.ServiceStates = hello.GetAgentVersion(), hello.GetServiceStates()
 	agent.CertificateExpiresAt = timestamppb.New(a.Certificate.NotAfter)
 	if hash := hello.GetCapabilityHash(); hash == "" || hash != agent.GetCapabilityHash() {

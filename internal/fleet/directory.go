@@ -19,7 +19,7 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// scanBudget is how many records one page may pass over before it ends short.
+// scanBudget is how many records List examines for one page. It then returns a short page.
 const scanBudget = 10_000
 
 // Directory reads and changes the stored records of agents.
@@ -35,20 +35,21 @@ func NewDirectory(s store.Store, presence *Presence) *Directory {
 }
 
 // Record reads an agent as it is stored, even a revoked or decommissioned one.
-func (f *Directory) Record(ctx context.Context, tenantID, serverID string) (*recordv1.Agent, error) {
-	return readAgent(ctx, f.store, Server{tenantID, serverID})
+func (d *Directory) Record(ctx context.Context, tenantID, serverID string) (*recordv1.Agent, error) {
+	return readAgent(ctx, d.store, Server{tenantID, serverID})
 }
 
-// Resolve finds an agent by server ID, agent ID or name, in any letter case. Of
-// several with one name, those that are revoked give way to one that is not, and
-// guests, which may call themselves anything, to a native agent.
-func (f *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
+// Resolve finds an agent by server ID, agent ID or name, in any letter case. If several agents
+// have the name, it ignores the revoked ones unless all are. It then prefers a native agent to
+// external ones, because an external agent can claim any name.
+func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
 	if id, err := uuid.Parse(name); err == nil {
-		r, err := f.Record(ctx, c.TenantID, id.String())
+		r, err := d.Record(ctx, c.TenantID, id.String())
 		if err == nil && c.sees(r) {
 			return r, nil
 		}
-		if err == nil { // a host that names itself after this server must not get its jobs
+		if err == nil {
+			// Do not try the names: a host that is named after this server must not get its jobs.
 			return nil, NoSuchAgent(name)
 		}
 		if !fault.Is(err, fault.NotFound) {
@@ -58,21 +59,22 @@ func (f *Directory) Resolve(ctx context.Context, c Caller, name string) (*record
 	if name == "" || CheckName(name) != nil {
 		return nil, NoSuchAgent(name)
 	}
-	aliases, err := store.ScanAcross(ctx, f.store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: paging.DefaultPageSize})
+	aliases, err := store.ScanAcross(ctx, d.store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: paging.DefaultPageSize})
 	if err != nil {
 		return nil, err
 	}
 	var all, live []*recordv1.Agent
 	for _, alias := range aliases {
 		_, serverID := cutLast(alias.Key)
-		r, err := f.Record(ctx, c.TenantID, serverID)
+		r, err := d.Record(ctx, c.TenantID, serverID)
 		if err != nil {
 			return nil, err
 		}
 		if !c.sees(r) {
 			continue
 		}
-		if all = append(all, r); r.GetAgent().GetState() != revoked {
+		all = append(all, r)
+		if r.GetAgent().GetState() != revoked {
 			live = append(live, r)
 		}
 	}
@@ -96,16 +98,16 @@ func (f *Directory) Resolve(ctx context.Context, c Caller, name string) (*record
 }
 
 // Get describes one agent.
-func (f *Directory) Get(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
-	r, err := f.Resolve(ctx, c, name)
+func (d *Directory) Get(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+	r, err := d.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
-	return r.GetAgent(), f.Complete(ctx, r)
+	return r.GetAgent(), d.Complete(ctx, r)
 }
 
 // List lists a page of agents, by server ID.
-func (f *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
+func (d *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
 	wanted, err := selector.Parse(req.GetSelector())
 	if err != nil {
 		return nil, err
@@ -119,7 +121,7 @@ func (f *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsReq
 		if err != nil {
 			return nil, err
 		}
-		records, err := store.ScanAcross(ctx, f.store, r)
+		records, err := store.ScanAcross(ctx, d.store, r)
 		if err != nil {
 			return nil, err
 		}
@@ -129,43 +131,47 @@ func (f *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsReq
 				return nil, err
 			}
 			a := agent.GetAgent()
-			if c.sees(agent) && wanted.Matches(Labels(a)) && (len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), a.GetState())) {
+			inState := len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), a.GetState())
+			if inState && c.sees(agent) && wanted.Matches(Labels(a)) {
 				page = append(page, agent)
 			}
-			seen, token = seen+1, all.PageToken(record.Key)
+			seen++
+			token = all.PageToken(record.Key)
 			if len(page) == size && i < len(records)-1 {
-				return f.page(ctx, all, page, token)
+				return d.page(ctx, all, page, token)
 			}
 		}
 		if len(records) < r.Limit {
-			return f.page(ctx, all, page, "")
+			return d.page(ctx, all, page, "")
 		}
 	}
-	return f.page(ctx, all, page, token)
+	return d.page(ctx, all, page, token)
 }
 
-func (f *Directory) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
-	if err := f.Complete(ctx, records...); err != nil {
+func (d *Directory) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
+	if err := d.Complete(ctx, records...); err != nil {
 		return nil, err
 	}
-	page, bytes := &apiv1.ListAgentsResponse{NextPageToken: token}, 0
-	for i, r := range records {
-		if bytes += proto.Size(r.GetAgent()); bytes > paging.PageBytes && i > 0 {
-			page.NextPageToken = all.PageToken(serverOf(records[i-1]).Key())
-			break
-		}
+	page := &apiv1.ListAgentsResponse{NextPageToken: token}
+	records, more := paging.Fit(paging.NewBudget(paging.PageSize), records, agentSize)
+	if more {
+		page.NextPageToken = all.PageToken(serverOf(records[len(records)-1]).Key())
+	}
+	for _, r := range records {
 		page.Agents = append(page.Agents, r.GetAgent())
 	}
 	return page, nil
 }
 
+func agentSize(r *recordv1.Agent) int { return proto.Size(r.GetAgent()) }
+
 func serverOf(r *recordv1.Agent) Server {
 	return Server{r.GetAgent().GetTenantId(), r.GetAgent().GetServerId()}
 }
 
-// Complete adds to agents what their records leave out: the inventory, and the
-// latest figures, from memory where this gateway has them.
-func (f *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) error {
+// Complete adds what is stored apart from an agent's record: its inventory and its latest load
+// figures. The figures come from memory if the agent is connected to this gateway.
+func (d *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) error {
 	byPartition := map[store.Partition][]*recordv1.Agent{}
 	for _, r := range agents {
 		p := serverOf(r).Partition()
@@ -176,7 +182,7 @@ func (f *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) err
 		for _, r := range agents {
 			keys = append(keys, serverOf(r).statusKey(), serverOf(r).inventoryKey())
 		}
-		records, err := f.store.Get(ctx, p, keys...)
+		records, err := d.store.Get(ctx, p, keys...)
 		if err != nil {
 			return err
 		}
@@ -188,8 +194,8 @@ func (f *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) err
 			if err := store.Decode(records[2*i+1], inventory); err != nil {
 				return err
 			}
-			if f.presence != nil {
-				status = cmp.Or(f.presence.latestStatus(r), status)
+			if d.presence != nil {
+				status = cmp.Or(d.presence.latestStatus(r), status)
 			}
 			a := r.GetAgent()
 			a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
@@ -201,10 +207,10 @@ func (f *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) err
 }
 
 // Commands lists the built-in commands, or the commands that one agent allows.
-func (f *Directory) Commands(ctx context.Context, c Caller, req *apiv1.ListCommandsRequest) (*apiv1.ListCommandsResponse, error) {
+func (d *Directory) Commands(ctx context.Context, c Caller, req *apiv1.ListCommandsRequest) (*apiv1.ListCommandsResponse, error) {
 	specs := commandspec.Builtins()
 	if req.GetName() != "" {
-		r, err := f.Resolve(ctx, c, req.GetName())
+		r, err := d.Resolve(ctx, c, req.GetName())
 		if err != nil {
 			return nil, err
 		}
@@ -231,7 +237,7 @@ func (f *Directory) Commands(ctx context.Context, c Caller, req *apiv1.ListComma
 }
 
 // Spec finds what a command type means on an agent. A built-in type always means
-// the built-in command, so that an agent cannot unmark its secrets.
+// the built-in command, so that an agent cannot redefine which args are secret.
 func Spec(r *recordv1.Agent, commandType string) (commandspec.Spec, bool) {
 	if spec, ok := commandspec.Builtin(commandType); ok {
 		return spec, true
@@ -245,10 +251,10 @@ func Spec(r *recordv1.Agent, commandType string) (commandspec.Spec, bool) {
 }
 
 // Each calls fn for every agent in a partition, of any tenant, with its inventory.
-func (f *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
+func (d *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
 	r := store.Range{Prefix: agentPrefix, Limit: paging.PageSize}
 	for {
-		records, err := f.store.Scan(ctx, p, r)
+		records, err := d.store.Scan(ctx, p, r)
 		if err != nil || len(records) == 0 {
 			return err
 		}
@@ -258,11 +264,12 @@ func (f *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.
 			if err := store.Decode(record, agent); err != nil {
 				return err
 			}
-			if r.After = record.Key; !agent.GetDecommissioned() {
+			r.After = record.Key
+			if !agent.GetDecommissioned() {
 				agents = append(agents, agent)
 			}
 		}
-		if err := f.Complete(ctx, agents...); err != nil {
+		if err := d.Complete(ctx, agents...); err != nil {
 			return err
 		}
 		for _, agent := range agents {
@@ -273,12 +280,12 @@ func (f *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.
 	}
 }
 
-// ServerID is Resolve for a filter on history. A decommissioned server has none
-// of its names left, but its ID still finds its jobs and events.
-func (f *Directory) ServerID(ctx context.Context, c Caller, name string) (string, error) {
-	r, err := f.Resolve(ctx, c, name)
+// ServerID resolves a name for a filter on jobs or events. Unlike Resolve, it also accepts the ID
+// of a decommissioned server, whose history still exists.
+func (d *Directory) ServerID(ctx context.Context, c Caller, name string) (string, error) {
+	r, err := d.Resolve(ctx, c, name)
 	if id, notUUID := uuid.Parse(name); fault.Is(err, fault.NotFound) && notUUID == nil && c.MaySee == nil {
-		r, err = f.Record(ctx, c.TenantID, id.String())
+		r, err = d.Record(ctx, c.TenantID, id.String())
 	}
 	return r.GetAgent().GetServerId(), err
 }

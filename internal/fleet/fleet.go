@@ -1,9 +1,10 @@
-// Package fleet knows which agents exist, and where they are connected.
+// Package fleet knows which agents exist, and where they are connected. A Directory reads
+// and changes the agents' stored records. A Presence tracks this gateway's connections.
 //
 // An agent's newest connection holds its claim, which has a fencing number. Every
 // write on the agent's behalf checks that number, so an old connection, or a
-// gateway that was paused, can change nothing. Heartbeats update memory; the
-// store sees only changes.
+// gateway that was paused, can change nothing. Heartbeats update only memory. The store
+// is written when an agent's state changes, and periodically for its load figures.
 package fleet
 
 import (
@@ -25,7 +26,7 @@ const (
 	revoked     = apiv1.AgentState_AGENT_STATE_REVOKED
 )
 
-// Caller is who asks, as far as the fleet cares.
+// Caller is the part of a principal that the fleet needs.
 type Caller struct {
 	TenantID, Actor string
 	// MaySee, if set, hides the agents whose labels it refuses.
@@ -36,7 +37,7 @@ func (c Caller) sees(r *recordv1.Agent) bool {
 	return !r.GetDecommissioned() && (c.MaySee == nil || c.MaySee(Labels(r.GetAgent())))
 }
 
-// NoSuchAgent is the error for a name that the caller's fleet does not have.
+// NoSuchAgent is the error for an agent that does not exist, or that the caller may not see.
 func NoSuchAgent(name string) error {
 	return remedy.NoSuchAgent.Of(fault.New(fault.NotFound, "no agent has the name or ID %.300q", name))
 }

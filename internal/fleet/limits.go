@@ -2,21 +2,21 @@ package fleet
 
 import "time"
 
-// The console, and the summaries that it shows.
+// Agents and their presence.
 const (
-	// FleetGroups is how many groups a summary of the fleet has. Further values of
-	// the label share one more.
-	FleetGroups = 24
-	// FleetNames is how many agents its tallies name.
-	FleetNames = 600
+	// HostEntries is the most capabilities that an agent may report. It is also the most
+	// commands, facts and services.
+	HostEntries = 256
+	// RejectionGrace is how much longer the gateway waits before it marks a disconnected agent
+	// degraded or offline, while it is rejecting connections. A flood hides a dead host for no longer.
+	RejectionGrace = 5 * time.Minute
 )
 
-// What a gateway takes from its agents.
+// The summary of the fleet.
 const (
-	// HostEntries bounds an agent's capabilities, its commands, its facts and its
-	// services, each.
-	HostEntries = 256
-	// RejectionGrace is how much of an absent agent's silence is put down to a gateway
-	// that keeps turning agents away. A flood hides a dead host for no longer.
-	RejectionGrace = 5 * time.Minute
+	// FleetGroups is how many groups a summary has. All further values of the label share one
+	// more group.
+	FleetGroups = 24
+	// FleetNames is how many agents a summary lists by name.
+	FleetNames = 600
 )

@@ -14,10 +14,11 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// An agent's load history rides in its status record, about 350 bytes of it. So it
-// costs no write of its own, and no memory while nobody looks.
+// loadSeries are the resolutions of an agent's load history. The history takes about 350 bytes in
+// the status record, so it needs no write of its own, and no memory while nobody reads it.
 var loadSeries = [...]struct{ stepSec, steps int64 }{{60, 60}, {1800, 48}}
 
+// A sample has one byte each for CPU, memory and disk: the peak percentage plus one, or 0 for no data.
 const sampleBytes = 3
 
 // loadStatus reads what saveStatus needs.
@@ -48,7 +49,7 @@ func withSample(histories []*recordv1.LoadHistory, s *recordv1.Status) []*record
 			if n := len(old.GetSamples()); old.GetStepSec() != h.StepSec || n == 0 || n%sampleBytes != 0 || max(gap, -gap) >= series.steps {
 				continue
 			}
-			// A clock that is behind another gateway's adds to the newest step.
+			// If this gateway's clock is behind the last writer's, the sample joins the newest step.
 			h.LastStep = max(step, old.GetLastStep())
 			h.Samples = slices.Concat(old.GetSamples(), make([]byte, max(gap, 0)*sampleBytes))
 			h.Samples = h.Samples[max(len(h.Samples)-int(series.steps)*sampleBytes, 0):]
@@ -66,13 +67,13 @@ func withSample(histories []*recordv1.LoadHistory, s *recordv1.Status) []*record
 }
 
 // Load gives an agent's load over time.
-func (f *Directory) Load(ctx context.Context, c Caller, name string) (*apiv1.GetAgentLoadResponse, error) {
-	r, err := f.Resolve(ctx, c, name)
+func (d *Directory) Load(ctx context.Context, c Caller, name string) (*apiv1.GetAgentLoadResponse, error) {
+	r, err := d.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
 	server, stored := serverOf(r), new(recordv1.Status)
-	if _, err := store.Load(ctx, f.store, server.Partition(), server.statusKey(), stored); err != nil {
+	if _, err := store.Load(ctx, d.store, server.Partition(), server.statusKey(), stored); err != nil {
 		return nil, err
 	}
 	return describeLoad(stored.GetLoadHistory(), time.Now()), nil
@@ -86,7 +87,8 @@ func describeLoad(histories []*recordv1.LoadHistory, now time.Time) *apiv1.GetAg
 		for _, h := range histories {
 			at := h.GetLastStep() - int64(len(h.GetSamples())/sampleBytes)
 			for s := range slices.Chunk(h.GetSamples(), sampleBytes) {
-				if at++; int64(h.GetStepSec()) != series.stepSec || len(s) < sampleBytes || s[0] == 0 || at <= now.Unix()/series.stepSec-series.steps {
+				at++
+				if int64(h.GetStepSec()) != series.stepSec || len(s) < sampleBytes || s[0] == 0 || at <= now.Unix()/series.stepSec-series.steps {
 					continue
 				}
 				out.Samples = append(out.Samples, &apiv1.LoadSample{

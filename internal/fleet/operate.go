@@ -14,13 +14,13 @@ import (
 )
 
 // operate changes one agent for an operator, and describes the result.
-func (f *Directory) operate(ctx context.Context, c Caller, name string, change func(*edit) error) (*apiv1.Agent, error) {
-	r, err := f.Resolve(ctx, c, name)
+func (d *Directory) operate(ctx context.Context, c Caller, name string, change func(*edit) error) (*apiv1.Agent, error) {
+	r, err := d.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
 	}
 	var changed *recordv1.Agent
-	err = update(ctx, f.store, serverOf(r), func(e *edit) error {
+	err = update(ctx, d.store, serverOf(r), func(e *edit) error {
 		if !e.found || !c.sees(e.Agent) {
 			return NoSuchAgent(name)
 		}
@@ -35,16 +35,16 @@ func (f *Directory) operate(ctx context.Context, c Caller, name string, change f
 	if err != nil {
 		return nil, err
 	}
-	return changed.GetAgent(), f.Complete(ctx, changed)
+	return changed.GetAgent(), d.Complete(ctx, changed)
 }
 
 // Label sets and removes an agent's labels.
-func (f *Directory) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentRequest) (*apiv1.Agent, error) {
+func (d *Directory) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentRequest) (*apiv1.Agent, error) {
 	if c.MaySee != nil {
-		// Labels decide what every limited key reaches, its own included.
+		// Labels decide which agents a key with a selector reaches, so it could widen its own reach.
 		return nil, fault.New(fault.Forbidden, "a key that is limited to a selector may not change labels; use one that is not")
 	}
-	return f.operate(ctx, c, req.GetName(), func(e *edit) error {
+	return d.operate(ctx, c, req.GetName(), func(e *edit) error {
 		labels, details := map[string]string{}, map[string]string{}
 		maps.Copy(labels, e.GetAgent().GetLabels())
 		var removed []string
@@ -58,7 +58,8 @@ func (f *Directory) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentRe
 			details["removed"] = strings.Join(removed, ",")
 		}
 		for key, value := range req.GetSet() {
-			labels[key], details["label."+key] = value, value
+			labels[key] = value
+			details["label."+key] = value
 		}
 		if err := selector.CheckLabels(labels); err != nil {
 			return err
@@ -69,9 +70,9 @@ func (f *Directory) Label(ctx context.Context, c Caller, req *apiv1.LabelAgentRe
 	})
 }
 
-// Revoke cuts an agent off for good.
-func (f *Directory) Revoke(ctx context.Context, c Caller, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {
-	return f.operate(ctx, c, req.GetName(), func(e *edit) error {
+// Revoke disconnects an agent and refuses it from then on.
+func (d *Directory) Revoke(ctx context.Context, c Caller, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {
+	return d.operate(ctx, c, req.GetName(), func(e *edit) error {
 		e.revoke(c.Actor, cmp.Or(req.GetReason(), "revoked by "+c.Actor))
 		return nil
 	})
@@ -84,8 +85,8 @@ func (e *edit) revoke(actor, reason string) {
 }
 
 // Decommission revokes an agent, and takes it out of every list.
-func (f *Directory) Decommission(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
-	return f.operate(ctx, c, name, func(e *edit) error {
+func (d *Directory) Decommission(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+	return d.operate(ctx, c, name, func(e *edit) error {
 		e.revoke(c.Actor, "decommissioned by "+c.Actor)
 		e.Decommissioned = true
 		for _, key := range append(e.server.aliasKeys(e.GetAgent()), e.server.statusKey(), e.server.inventoryKey()) {
@@ -97,12 +98,12 @@ func (f *Directory) Decommission(ctx context.Context, c Caller, name string) (*a
 }
 
 // Release ends a quarantine. The next machine to connect is the agent.
-func (f *Directory) Release(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
-	return f.operate(ctx, c, name, func(e *edit) error {
+func (d *Directory) Release(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+	return d.operate(ctx, c, name, func(e *edit) error {
 		if state := e.GetAgent().GetState(); state != quarantined {
 			return fault.New(fault.WrongState, "%q is not quarantined but %s", name, state)
 		}
-		// Either machine may be the one that stays, whichever certificate it has.
+		// Forget the instances and the certificate, because the operator may keep either machine.
 		e.InstanceId, e.FormerInstances, e.CertificateSerial = "", nil, nil
 		e.setState(offline, c.Actor, "")
 		return nil

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet/presence"
@@ -31,8 +32,8 @@ type Presence struct {
 	heartbeat time.Duration
 	log       *slog.Logger
 	feed      *statusFeed
-	// wake starts writeDirty, and survey starts surveyClaims.
-	wake, survey notify.Signal
+	// wake starts writeDirty, and reconcile starts reconcileClaims.
+	wake, reconcile notify.Signal
 
 	mu         sync.Mutex // guards the fields below, and the fields of Claim that are marked so
 	clock      presence.Clock
@@ -40,37 +41,37 @@ type Presence struct {
 	dirty      map[*Claim]struct{}
 	connecting map[Server]int
 	// Until crowdedUntil, an agent may be disconnected only because it was told to wait.
-	crowdedUntil time.Time
+	rejectingUntil time.Time
 }
 
 // NewPresence returns a Presence. It judges silence and writes to the store only while Run runs.
 func NewPresence(c PresenceConfig) *Presence {
 	heartbeat := cmp.Or(c.Heartbeat, DefaultHeartbeat)
-	f := &Presence{
+	p := &Presence{
 		store: c.Store, cluster: c.Cluster, heartbeat: heartbeat, log: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
-		feed: newStatusFeed(c.Store, c.Cluster), wake: notify.New(), survey: notify.New(),
+		feed: newStatusFeed(c.Store, c.Cluster), wake: notify.New(), reconcile: notify.New(),
 		clock:  presence.Clock{Tick: min(max(heartbeat/10, 10*time.Millisecond), time.Second)},
 		claims: map[Server]*Claim{}, dirty: map[*Claim]struct{}{}, connecting: map[Server]int{},
 	}
-	c.Cluster.Advertise(f.countConnections)
-	return f
+	c.Cluster.Advertise(p.countConnections)
+	return p
 }
 
 // Heartbeat returns the interval that agents are given.
-func (f *Presence) Heartbeat() time.Duration { return f.heartbeat }
+func (p *Presence) Heartbeat() time.Duration { return p.heartbeat }
 
 // Run keeps the claims until ctx ends. It then records the connections that have closed.
-func (f *Presence) Run(ctx context.Context) error {
-	for p := range store.Partition(store.Partitions) {
-		defer f.store.Subscribe(p, gatewayTopic(f.cluster.ID()), f.onHint)()
+func (p *Presence) Run(ctx context.Context) error {
+	for partition := range store.Partition(store.Partitions) {
+		defer p.store.Subscribe(partition, gatewayTopic(p.cluster.ID()), p.onHint)()
 	}
 	var wg sync.WaitGroup
-	wg.Go(func() { every(ctx, f.clock.Tick, nil, f.tick) })
-	wg.Go(func() { every(ctx, min(f.heartbeat/2, time.Second), f.wake, func() { f.writeDirty(ctx) }) })
-	wg.Go(func() { every(ctx, surveyBeats*f.heartbeat, f.survey, func() { f.surveyClaims(ctx) }) })
+	wg.Go(func() { every(ctx, p.clock.Tick, nil, p.tick) })
+	wg.Go(func() { every(ctx, min(p.heartbeat/2, time.Second), p.wake, func() { p.writeDirty(ctx) }) })
+	wg.Go(func() { every(ctx, reconcileBeats*p.heartbeat, p.reconcile, func() { p.reconcileClaims(ctx) }) })
 	for ctx.Err() == nil {
-		changed := f.cluster.Changed()
-		f.survey.Notify()
+		changed := p.cluster.Changed()
+		p.reconcile.Notify()
 		select {
 		case <-ctx.Done():
 		case <-changed:
@@ -80,7 +81,7 @@ func (f *Presence) Run(ctx context.Context) error {
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*time.Second)
 	defer cancel()
-	f.writeDirty(ctx)
+	p.writeDirty(ctx)
 	return nil
 }
 
@@ -100,10 +101,10 @@ func every(ctx context.Context, interval time.Duration, wake notify.Signal, f fu
 
 // countConnections leaves out external agents, because they cannot be moved to another
 // gateway to even the load.
-func (f *Presence) countConnections(g *recordv1.Gateway) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, c := range f.claims {
+func (p *Presence) countConnections(g *recordv1.Gateway) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range p.claims {
 		if c.end != nil && c.record == nil {
 			g.Connections++
 		}
@@ -112,11 +113,65 @@ func (f *Presence) countConnections(g *recordv1.Gateway) {
 
 // latestStatus returns what the agent's last heartbeat said, or nil if this gateway has
 // nothing newer than the store.
-func (f *Presence) latestStatus(r *recordv1.Agent) *recordv1.Status {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if c := f.claims[serverOf(r)]; c != nil && c.Fence == r.GetFence() && !c.seen.IsZero() {
+func (p *Presence) latestStatus(r *recordv1.Agent) *recordv1.Status {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if c := p.claims[serverOf(r)]; c != nil && c.Fence == r.GetFence() && !c.seen.IsZero() {
 		return c.status()
 	}
 	return nil
+}
+
+// NoteRejection records that the gateway was too busy for an agent, and told it to wait for
+// up to longest. The gateway does not know which agent that was. So until that agent can be back,
+// no disconnected agent's silence is counted, for at most RejectionGrace each.
+func (p *Presence) NoteRejection(longest time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if until := time.Now().Add(longest + p.heartbeat); until.After(p.rejectingUntil) {
+		p.rejectingUntil = until
+	}
+}
+
+// tick advances the clock, and finds the agents whose silence has grown too long.
+func (p *Presence) tick() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	now := time.Now()
+	before := p.clock.Mark()
+	p.clock.Advance(now, p.cluster.StoreErr() == nil)
+	rejecting := now.Before(p.rejectingUntil)
+	passed := p.clock.Mark() - before
+	for _, c := range p.claims {
+		if rejecting && c.end == nil && c.record == nil && c.excused < RejectionGrace {
+			c.heard += passed
+			c.excused += passed
+		}
+		state := presence.State(p.clock.Since(c.heard), c.interval)
+		if state == c.state {
+			continue
+		}
+		c.state = state
+		c.markDirty()
+		if state != online {
+			c.disconnect(fault.Retry(fault.Timeout, "no heartbeat came for %d intervals", presence.MissedForDegraded))
+		}
+	}
+}
+
+// onHint is called when a claim of this gateway has been voided, or when there is something new
+// for an external agent.
+func (p *Presence) onHint(w store.Wake) {
+	if w.Missed {
+		p.reconcile.Notify()
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if c := p.claims[ServerOfKey(string(w.Payload))]; c != nil {
+		c.markDirty()
+		if c.wake != nil && c.end != nil {
+			c.wake()
+		}
+	}
 }

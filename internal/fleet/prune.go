@@ -8,10 +8,10 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// Prune drops a partition's decommissioned agents that were cut off before a time,
+// Prune drops a partition's decommissioned agents that were revoked before a time,
 // unless something else still refers to them.
-func (f *Directory) Prune(ctx context.Context, p store.Partition, before time.Time, needed func(context.Context, Server) (bool, error)) error {
-	return store.Prune(ctx, f.store, p, agentPrefix, func(stored store.Record) (bool, error) {
+func (d *Directory) Prune(ctx context.Context, p store.Partition, before time.Time, needed func(context.Context, Server) (bool, error)) error {
+	return store.Prune(ctx, d.store, p, agentPrefix, func(stored store.Record) (bool, error) {
 		r := new(recordv1.Agent)
 		if err := store.Decode(stored, r); err != nil || !r.GetDecommissioned() || !r.GetAgent().GetStateSince().AsTime().Before(before) {
 			return false, err

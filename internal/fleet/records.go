@@ -21,13 +21,13 @@ import (
 //	status/TENANT/SERVER          recordv1.Status
 //	inventory/TENANT/SERVER       agentv1.Host, with sites and certificates only
 //	alias/TENANT/NAME/SERVER      for each name, agent ID and instance ID
-//	held/GATEWAY/TENANT/SERVER    who keeps the agent's presence clock
-//	review/TENANT/SERVER          the agent is gone or new, and its jobs must hear of it
+//	held/GATEWAY/TENANT/SERVER    which gateway measures the agent's silence
+//	review/TENANT/SERVER          the agent was revoked or replaced, and its jobs are not yet reconciled
 const (
 	agentPrefix = "agent/"
 	heldPrefix  = "held/"
-	// ReconcilePrefix begins the keys that ask the jobs package to look at a server's
-	// open jobs. It deletes each when it has.
+	// ReconcilePrefix begins the keys that ask the job engine to reconcile a server's
+	// open jobs. The engine deletes the key when it is done.
 	ReconcilePrefix = "review/"
 )
 
@@ -51,7 +51,7 @@ func (s Server) String() string { return s.TenantID + "/" + s.ID }
 // Partition holds all of the server's records.
 func (s Server) Partition() store.Partition { return store.PartitionOf(s.TenantID, s.ID) }
 
-// Key is that of the server's recordv1.Agent.
+// Key returns the key of the server's recordv1.Agent.
 func (s Server) Key() string { return agentPrefix + s.TenantID + "/" + s.ID }
 
 func (s Server) statusKey() string    { return "status/" + s.String() }
@@ -134,13 +134,14 @@ func (e *edit) setState(state apiv1.AgentState, actor, reason string) {
 	if reason != "" {
 		details["reason"] = reason
 	}
-	a.State, a.StateReason, a.StateSince = state, reason, timestamppb.Now()
+	a.State, a.StateReason = state, reason
+	a.StateSince = timestamppb.Now()
 	e.log(audit.AgentStateChanged, actor, details)
 }
 
-// fence voids the present claim, tells its holder, and gives the next one to a
-// gateway, or to nobody. The number comes from the time where that is higher, so
-// it is not used twice even if the store goes back.
+// fence voids the current claim, and notifies the gateway that holds it. It gives the next claim
+// to gatewayID, which may be empty. The new fencing number is at least the time in nanoseconds, so
+// no number is used twice even if the store loses writes.
 func (e *edit) fence(gatewayID string) {
 	a := e.GetAgent()
 	if a.GetGatewayId() != "" {
@@ -156,7 +157,8 @@ func (e *edit) hold(gatewayID string) {
 	if a.GetGatewayId() != "" {
 		e.tx.Delete(e.server.heldKey(a.GetGatewayId()))
 	}
-	if a.GatewayId = gatewayID; gatewayID != "" {
+	a.GatewayId = gatewayID
+	if gatewayID != "" {
 		e.tx.Put(e.server.heldKey(gatewayID), nil)
 	}
 }

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"bytes"
 	"context"
 	"maps"
 	"slices"
@@ -31,10 +32,10 @@ type Registration struct {
 }
 
 // Register adds an agent to the fleet. Doing it again changes nothing.
-func (f *Directory) Register(ctx context.Context, r Registration) error {
+func (d *Directory) Register(ctx context.Context, r Registration) error {
 	id := r.Identity
 	server := Server{id.TenantID, id.ServerID}
-	return update(ctx, f.store, server, func(e *edit) error {
+	return update(ctx, d.store, server, func(e *edit) error {
 		labels := map[string]string{}
 		details := map[string]string{"token_id": id.TokenID, "fingerprint": r.Host.GetFingerprint()}
 		if old := e.GetAgent(); e.found {
@@ -72,8 +73,8 @@ func (f *Directory) Register(ctx context.Context, r Registration) error {
 	})
 }
 
-// setHost keeps the sites and other lists apart, because each commit for a job
-// reads the agent's record, and they can be many.
+// setHost stores the sites and other long lists in a record of their own. That keeps the agent's
+// record small, which matters because every commit for a job reads it.
 func (e *edit) setHost(h *agentv1.Host, hash string) {
 	a := e.GetAgent()
 	a.Fingerprint, a.Capabilities, a.Facts = h.GetFingerprint(), h.GetCapabilities(), h.GetFacts()
@@ -113,4 +114,16 @@ func CheckHost(h *agentv1.Host) error {
 		}
 	}
 	return nil
+}
+
+// VerifyIdentity checks that an agent is registered and allowed, for a request outside its stream.
+func (d *Directory) VerifyIdentity(ctx context.Context, id signing.Identity) error {
+	r, err := d.Record(ctx, id.TenantID, id.ServerID)
+	if err != nil {
+		return err
+	}
+	if r.GetAgent().GetAgentId() != id.AgentID || !bytes.Equal(r.GetIdentityKey(), id.Key) {
+		return NoSuchAgent(id.AgentID)
+	}
+	return refusal(r)
 }

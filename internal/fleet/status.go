@@ -76,10 +76,10 @@ func (f *statusFeed) publish(c *Claim, h *agentv1.AgentHeartbeat) {
 
 // WatchStatus passes on the heartbeats of the caller's agents, or of one, from
 // whichever gateway has them, until ctx ends or send fails. The Directory needs a Presence.
-func (f *Directory) WatchStatus(ctx context.Context, c Caller, name string, send func(*apiv1.AgentStatus) error) error {
+func (d *Directory) WatchStatus(ctx context.Context, c Caller, name string, send func(*apiv1.AgentStatus) error) error {
 	only := ""
 	if name != "" {
-		r, err := f.Resolve(ctx, c, name)
+		r, err := d.Resolve(ctx, c, name)
 		if err != nil {
 			return err
 		}
@@ -87,14 +87,14 @@ func (f *Directory) WatchStatus(ctx context.Context, c Caller, name string, send
 	}
 	payloads := make(chan []byte, statusBacklog)
 	p, topic := statusTopic(c.TenantID)
-	defer f.store.Subscribe(p, topic, func(w store.Wake) {
+	defer d.store.Subscribe(p, topic, func(w store.Wake) {
 		select {
 		case payloads <- w.Payload:
 		default:
 		}
 	})()
-	f.presence.feed.countWatcher(c.TenantID, 1)
-	defer f.presence.feed.countWatcher(c.TenantID, -1)
+	d.presence.feed.countWatcher(c.TenantID, 1)
+	defer d.presence.feed.countWatcher(c.TenantID, -1)
 	for {
 		var payload []byte
 		select {
@@ -107,7 +107,7 @@ func (f *Directory) WatchStatus(ctx context.Context, c Caller, name string, send
 			continue
 		}
 		if c.MaySee != nil {
-			if r, err := f.Record(ctx, c.TenantID, status.GetServerId()); err != nil || !c.sees(r) {
+			if r, err := d.Record(ctx, c.TenantID, status.GetServerId()); err != nil || !c.sees(r) {
 				continue
 			}
 		}

@@ -10,8 +10,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// ChangesTopic is hinted in a server's partition, with the server as its payload,
-// by each of the fleet's events.
+// ChangesTopic is the hint that goes with every event about an agent. It is sent in the server's
+// partition, and its payload is the server.
 const ChangesTopic = "agents"
 
 // PresenceOf is whether a change that goes out in waves can reach an agent.
@@ -27,30 +27,24 @@ func PresenceOf(a *apiv1.Agent) waves.Presence {
 
 // EachMatch calls fn with the agents that match a selector and are not revoked, as
 // far as the caller sees them.
-func (f *Directory) EachMatch(ctx context.Context, c Caller, matching string, fn func(*apiv1.Agent) error) error {
-	req := &apiv1.ListAgentsRequest{Selector: matching, PageSize: paging.PageSize}
-	for {
-		page, err := f.List(ctx, c, req)
+func (d *Directory) EachMatch(ctx context.Context, c Caller, matching string, fn func(*apiv1.Agent) error) error {
+	for agent, err := range paging.All(func(token string) ([]*apiv1.Agent, string, error) {
+		page, err := d.List(ctx, c, &apiv1.ListAgentsRequest{Selector: matching, PageSize: paging.PageSize, PageToken: token})
+		return page.GetAgents(), page.GetNextPageToken(), err
+	}) {
+		if err == nil && agent.GetState() != revoked {
+			err = fn(agent)
+		}
 		if err != nil {
 			return err
 		}
-		for _, agent := range page.GetAgents() {
-			if agent.GetState() == revoked {
-				continue
-			}
-			if err := fn(agent); err != nil {
-				return err
-			}
-		}
-		if req.PageToken = page.GetNextPageToken(); req.GetPageToken() == "" {
-			return nil
-		}
 	}
+	return nil
 }
 
 // Records reads many agents, by server ID. It leaves out those that do not exist.
-func (f *Directory) Records(ctx context.Context, tenantID string, serverIDs []string) (map[string]*recordv1.Agent, error) {
-	records, err := GetEach(ctx, f.store, tenantID, serverIDs, Server.Key)
+func (d *Directory) Records(ctx context.Context, tenantID string, serverIDs []string) (map[string]*recordv1.Agent, error) {
+	records, err := GetEach(ctx, d.store, tenantID, serverIDs, Server.Key)
 	if err != nil {
 		return nil, err
 	}
@@ -65,7 +59,7 @@ func (f *Directory) Records(ctx context.Context, tenantID string, serverIDs []st
 }
 
 // GetEach reads one record for each of many servers, in one call for each
-// partition. The key must end in the server. Those that exist come by server ID.
+// partition. Each key must end in its server. It returns the records that exist, by server ID.
 func GetEach(ctx context.Context, s store.Store, tenantID string, serverIDs []string, key func(Server) string) (map[string]store.Record, error) {
 	keys := map[store.Partition][]string{}
 	for _, id := range serverIDs {

@@ -14,7 +14,7 @@ const (
 	MissedForOffline  = 6
 )
 
-// State is that of an agent that has been silent for so long.
+// State returns the state of an agent that has been silent for so long.
 func State(silence, interval time.Duration) apiv1.AgentState {
 	switch {
 	case silence > MissedForOffline*interval:
@@ -26,7 +26,7 @@ func State(silence, interval time.Duration) apiv1.AgentState {
 }
 
 // LeastSilence is the shortest silence that gives a state. A gateway that takes
-// over an agent's clock starts from it, since it cannot know the rest.
+// over an agent's clock starts from it, because the true silence is not stored.
 func LeastSilence(state apiv1.AgentState, interval time.Duration) time.Duration {
 	switch state {
 	case apiv1.AgentState_AGENT_STATE_OFFLINE:
@@ -38,7 +38,7 @@ func LeastSilence(state apiv1.AgentState, interval time.Duration) time.Duration 
 }
 
 // Clock counts only the time in which its owner was able to listen. Silence is
-// measured on it, so a gateway's own stall or outage is held against nobody.
+// measured on it, so a gateway's own stall or outage makes no agent look silent.
 type Clock struct {
 	// Tick is how often the owner means to call Advance.
 	Tick time.Duration
@@ -47,8 +47,8 @@ type Clock struct {
 	elapsed time.Duration
 }
 
-// Advance moves the clock on. Of a gap between calls it counts two ticks at most,
-// and nothing if the owner was not listening.
+// Advance moves the clock on. A gap between calls counts for two ticks at most. It counts
+// for nothing if the owner was not listening.
 func (c *Clock) Advance(now time.Time, listening bool) {
 	if listening && !c.last.IsZero() {
 		c.elapsed += min(max(now.Sub(c.last), 0), 2*c.Tick)
@@ -56,8 +56,8 @@ func (c *Clock) Advance(now time.Time, listening bool) {
 	c.last = now
 }
 
-// Mark notes that something was heard. It lies a tick ahead, because that may
-// have been just before the next Advance, and silence must never be overstated.
+// Mark returns the time to record when something is heard. It is one tick ahead of the clock,
+// because the next Advance may be about to happen, and silence must never be overstated.
 func (c *Clock) Mark() time.Duration { return c.elapsed + c.Tick }
 
 // Since is the silence since a mark.

@@ -16,52 +16,53 @@ import (
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
 const (
-	// rosterIdle is how long a roster outlasts its last use, at least.
-	rosterIdle = 2 * time.Minute
-	// rosterSweep is how long a lost hint can leave a roster wrong.
-	rosterSweep = 30 * time.Second
-	// rosterHints is how many changed agents are read one by one, in place of all.
-	rosterHints = 2000
+	// idleTime is the least time that a tenant stays cached after its last use.
+	idleTime = 2 * time.Minute
+	// sweepInterval is how often all agents are read again, in case a hint was lost.
+	sweepInterval = 30 * time.Second
+	// maxHints is how many changed agents are read by key. Past it, all agents are read.
+	maxHints = 2000
 )
 
-// Cache holds a roster for each tenant whose fleet somebody has lately looked at.
+// Cache holds the agents of each tenant whose summary was asked for lately.
 type Cache struct {
 	store     store.Store
 	directory *fleet.Directory
 
-	mu       sync.Mutex // guards byTenant, and each roster's used
-	byTenant map[string]*roster
+	mu       sync.Mutex // guards byTenant, and the field used of each tenantCache
+	byTenant map[string]*tenantCache
 }
 
 // New returns an empty Cache.
 func New(s store.Store, directory *fleet.Directory) *Cache {
-	return &Cache{store: s, directory: directory, byTenant: map[string]*roster{}}
+	return &Cache{store: s, directory: directory, byTenant: map[string]*tenantCache{}}
 }
 
 // Run drops the tenants that nobody looks at, until ctx ends.
-func (f *Cache) Run(ctx context.Context) error {
-	for backoff.Sleep(ctx, rosterIdle) == nil {
-		f.drop(time.Now().Add(-rosterIdle))
+func (c *Cache) Run(ctx context.Context) error {
+	for backoff.Sleep(ctx, idleTime) == nil {
+		c.drop(time.Now().Add(-idleTime))
 	}
-	f.drop(time.Now())
+	c.drop(time.Now())
 	return nil
 }
 
-// roster is what a summary needs to know of each agent of a tenant. It reads them
+// tenantCache is what a summary needs to know of each agent of a tenant. It reads them
 // once, and then only those that hints say have changed.
-type roster struct {
+type tenantCache struct {
 	tenantID    string
 	used        time.Time
 	unsubscribe []func()
 
-	hintsMu sync.Mutex // guards the next two
+	hintsMu sync.Mutex // guards hinted and missed
 	hinted  map[string]struct{}
 	missed  bool
 
-	mu      sync.Mutex // guards the rest, and is held while the store is read
+	mu      sync.Mutex // guards the fields below, and is held while the store is read
 	swept   time.Time
 	members map[string]*member // by server ID
 	sorted  []*member          // nil if members has changed
@@ -70,7 +71,7 @@ type roster struct {
 
 type label struct{ key, value string }
 
-// member never changes.
+// member is one agent. It is never changed, and agents share the memory of equal labels.
 type member struct {
 	id, name  string
 	version   store.Version
@@ -78,28 +79,28 @@ type member struct {
 	labels    []unique.Handle[label]
 }
 
-func (f *Cache) get(tenantID string) *roster {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	r := f.byTenant[tenantID]
+func (c *Cache) get(tenantID string) *tenantCache {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r := c.byTenant[tenantID]
 	if r == nil {
-		r = &roster{tenantID: tenantID, hinted: map[string]struct{}{}}
+		r = &tenantCache{tenantID: tenantID, hinted: map[string]struct{}{}}
 		for p := range store.Partition(store.Partitions) {
-			r.unsubscribe = append(r.unsubscribe, f.store.Subscribe(p, fleet.ChangesTopic, r.onHint))
+			r.unsubscribe = append(r.unsubscribe, c.store.Subscribe(p, fleet.ChangesTopic, r.onHint))
 		}
-		f.byTenant[tenantID] = r
+		c.byTenant[tenantID] = r
 	}
 	r.used = time.Now()
 	return r
 }
 
-// drop forgets the rosters that have not been used since a time.
-func (f *Cache) drop(since time.Time) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for tenantID, r := range f.byTenant {
+// drop forgets the tenants that have not been used since a time.
+func (c *Cache) drop(since time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for tenantID, r := range c.byTenant {
 		if !r.used.After(since) {
-			delete(f.byTenant, tenantID)
+			delete(c.byTenant, tenantID)
 			for _, cancel := range r.unsubscribe {
 				cancel()
 			}
@@ -107,10 +108,10 @@ func (f *Cache) drop(since time.Time) {
 	}
 }
 
-func (r *roster) onHint(w store.Wake) {
+func (r *tenantCache) onHint(w store.Wake) {
 	r.hintsMu.Lock()
 	defer r.hintsMu.Unlock()
-	if w.Missed || len(r.hinted) >= rosterHints {
+	if w.Missed || len(r.hinted) >= maxHints {
 		r.missed = true
 	} else if server := fleet.ServerOfKey(string(w.Payload)); server.TenantID == r.tenantID {
 		r.hinted[server.ID] = struct{}{}
@@ -118,46 +119,46 @@ func (r *roster) onHint(w store.Wake) {
 }
 
 // refresh brings the members up to date. Its caller holds mu.
-func (r *roster) refresh(ctx context.Context, s store.Store) (err error) {
+func (r *tenantCache) refresh(ctx context.Context, s store.Store) (err error) {
 	r.hintsMu.Lock()
 	hinted, missed := r.hinted, r.missed
 	r.hinted, r.missed = map[string]struct{}{}, false
 	r.hintsMu.Unlock()
 	defer func() {
 		if err != nil {
-			r.swept = time.Time{} // the hints are spent
+			r.swept = time.Time{} // The hints were taken above, so read everything next time.
 		}
 	}()
-	if missed || time.Since(r.swept) > rosterSweep {
+	if missed || time.Since(r.swept) > sweepInterval {
 		return r.sweep(ctx, s)
 	}
 	records, err := fleet.GetEach(ctx, s, r.tenantID, slices.Collect(maps.Keys(hinted)), fleet.Server.Key)
 	if err != nil {
 		return err
 	}
-	skim := skimmer{}
 	for id := range hinted {
-		m, err := r.memberOf(records[id], skim)
+		m, err := r.memberOf(records[id])
 		if err != nil {
 			return err
 		}
-		if r.members[id], r.sorted = m, nil; m == nil {
+		r.members[id] = m
+		r.sorted = nil
+		if m == nil {
 			delete(r.members, id)
 		}
 	}
 	return nil
 }
 
-func (r *roster) sweep(ctx context.Context, s store.Store) error {
+func (r *tenantCache) sweep(ctx context.Context, s store.Store) error {
 	var found [store.Partitions][]*member
 	group, ctx := errgroup.WithContext(ctx)
 	for p := range store.Partition(store.Partitions) {
 		group.Go(func() error {
-			skim := skimmer{}
 			for record, err := range store.All(ctx, s, p, store.Range{Prefix: fleet.AgentsOf(r.tenantID), Limit: paging.PageSize}) {
 				var m *member
 				if err == nil {
-					m, err = r.memberOf(record, skim)
+					m, err = r.memberOf(record)
 				}
 				if err != nil {
 					return err
@@ -173,26 +174,37 @@ func (r *roster) sweep(ctx context.Context, s store.Store) error {
 		return err
 	}
 	all := slices.Concat(found[:]...)
-	r.members, r.sorted, r.swept = make(map[string]*member, len(all)), nil, time.Now()
+	r.members = make(map[string]*member, len(all))
+	r.sorted = nil
+	r.swept = time.Now()
 	for _, m := range all {
 		r.members[m.id] = m
 	}
 	return nil
 }
 
-// memberOf is nil for an agent that is not in the fleet.
-func (r *roster) memberOf(record store.Record, skim skimmer) (*member, error) {
+// memberOf returns nil for an agent that does not exist or is decommissioned.
+func (r *tenantCache) memberOf(record store.Record) (*member, error) {
 	if record.Version == 0 {
 		return nil, nil
 	}
 	if known := r.members[fleet.ServerOfKey(record.Key).ID]; known != nil && known.version == record.Version {
 		return known, nil
 	}
-	return skim.member(record)
+	stored := new(recordv1.Agent)
+	if err := store.Decode(record, stored); err != nil || stored.GetDecommissioned() {
+		return nil, err
+	}
+	a := stored.GetAgent()
+	m := &member{id: a.GetServerId(), name: a.GetName(), version: record.Version, condition: conditionOf(a.GetState(), a.GetConnected())}
+	for key, value := range fleet.Labels(a) {
+		m.labels = append(m.labels, unique.Make(label{key, value}))
+	}
+	return m, nil
 }
 
-// inOrder returns the members, the worst off first. Its caller holds mu.
-func (r *roster) inOrder() []*member {
+// inOrder returns the members, in the order of conditions and then by name. Its caller holds mu.
+func (r *tenantCache) inOrder() []*member {
 	if r.sorted == nil {
 		r.views = map[viewKey]*view{}
 		r.sorted = slices.SortedFunc(maps.Values(r.members), func(a, b *member) int {

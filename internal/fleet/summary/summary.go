@@ -23,7 +23,7 @@ import (
 const (
 	// oneGroup is what a request groups by if it wants no groups.
 	oneGroup = "-"
-	// keptViews bounds the views that a roster remembers.
+	// keptViews bounds the views that are cached for one tenant.
 	keptViews = 32
 )
 
@@ -34,7 +34,7 @@ const (
 	revoked     = apiv1.AgentState_AGENT_STATE_REVOKED
 )
 
-// conditions are the tallies of a summary, in their order.
+// conditions are the tallies of a summary, the most serious first.
 var conditions = [...]struct {
 	state              apiv1.AgentState
 	connected, trouble bool
@@ -54,8 +54,8 @@ func conditionOf(state apiv1.AgentState, connected bool) int {
 
 type viewKey struct{ selector, groupBy string }
 
-// view is the part of a roster that a selector matches. It never changes, and is
-// shared by all who ask until an agent does.
+// view is the agents of a tenant that a selector matches. It is never changed. All callers share
+// it until one of the tenant's agents changes.
 type view struct {
 	members [len(conditions)][]*member
 	tallies []*apiv1.FleetTally
@@ -65,22 +65,22 @@ type view struct {
 }
 
 // Summarize counts the agents of a tenant that are within reach, and lists a page
-// of them. Its cost follows what has changed, and not the size of the fleet.
-func (f *Cache) Summarize(ctx context.Context, tenantID string, reach selector.Selector, req *apiv1.SummarizeFleetRequest) (*apiv1.FleetSummary, error) {
+// of them.
+func (c *Cache) Summarize(ctx context.Context, tenantID string, reach selector.Selector, req *apiv1.SummarizeFleetRequest) (*apiv1.FleetSummary, error) {
 	wanted, err := selector.Parse(req.GetSelector())
 	if err != nil {
 		return nil, err
 	}
 	wanted = wanted.And(reach)
-	v, err := f.view(ctx, tenantID, wanted, req.GetGroupBy())
+	v, err := c.view(ctx, tenantID, wanted, req.GetGroupBy())
 	if err != nil {
 		return nil, err
 	}
 	summary := &apiv1.FleetSummary{Tallies: v.tallies, GroupBy: v.groupBy, Groups: v.groups, GroupChoices: v.choices}
 	var ids []string
 	skip, size := int(req.GetOffset()), paging.Size(req.GetPageSize())
-	for i, c := range conditions {
-		if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), c.state) || req.Connected != nil && req.GetConnected() != c.connected {
+	for i, condition := range conditions {
+		if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), condition.state) || req.Connected != nil && req.GetConnected() != condition.connected {
 			continue
 		}
 		rest := v.members[i][min(skip, len(v.members[i])):]
@@ -90,7 +90,7 @@ func (f *Cache) Summarize(ctx context.Context, tenantID string, reach selector.S
 		skip -= len(v.members[i]) - len(rest)
 		summary.Matched += uint32(len(v.members[i]))
 	}
-	records, err := f.directory.Records(ctx, tenantID, ids)
+	records, err := c.directory.Records(ctx, tenantID, ids)
 	if err != nil {
 		return nil, err
 	}
@@ -100,24 +100,21 @@ func (f *Cache) Summarize(ctx context.Context, tenantID string, reach selector.S
 			page = append(page, r)
 		}
 	}
-	if err := f.directory.Complete(ctx, page...); err != nil {
+	if err := c.directory.Complete(ctx, page...); err != nil {
 		return nil, err
 	}
-	bytes := 0
-	for i, r := range page {
-		if bytes += proto.Size(r.GetAgent()); bytes > paging.PageBytes && i > 0 {
-			break
-		}
+	page, _ = paging.Fit(paging.NewBudget(paging.PageSize), page, func(r *recordv1.Agent) int { return proto.Size(r.GetAgent()) })
+	for _, r := range page {
 		summary.Agents = append(summary.Agents, r.GetAgent())
 	}
 	return summary, nil
 }
 
-func (f *Cache) view(ctx context.Context, tenantID string, wanted selector.Selector, groupBy string) (*view, error) {
-	r := f.get(tenantID)
+func (c *Cache) view(ctx context.Context, tenantID string, wanted selector.Selector, groupBy string) (*view, error) {
+	r := c.get(tenantID)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.refresh(ctx, f.store); err != nil {
+	if err := r.refresh(ctx, c.store); err != nil {
 		return nil, err
 	}
 	all, key := r.inOrder(), viewKey{wanted.String(), groupBy}
@@ -152,14 +149,15 @@ func matching(all []*member, wanted selector.Selector) []*member {
 
 func newView(members []*member, groupBy string) *view {
 	v := &view{groupBy: groupBy}
-	var natural string
-	switch v.choices, natural = groupChoices(members); groupBy {
+	var byDefault string
+	v.choices, byDefault = groupChoices(members)
+	switch groupBy {
 	case "":
-		v.groupBy = natural
+		v.groupBy = byDefault
 	case oneGroup:
 		v.groupBy = ""
 	}
-	// Members come with the worst off first, so trouble is what gets a group and a name.
+	// Members in trouble come first, so they get the limited groups and names.
 	groups, rest, names := map[string]*apiv1.FleetGroup{}, &apiv1.FleetGroup{Rest: true}, 0
 	for _, m := range members {
 		value := ""
@@ -173,7 +171,8 @@ func newView(members []*member, groupBy string) *view {
 		count(&v.tallies, m)
 		tally := count(&cmp.Or(groups[value], rest).Tallies, m)
 		if names < fleet.FleetNames && (conditions[m.condition].trouble || len(members) <= fleet.FleetNames) {
-			tally.Agents, names = append(tally.Agents, &apiv1.AgentName{ServerId: m.id, Name: m.name}), names+1
+			tally.Agents = append(tally.Agents, &apiv1.AgentName{ServerId: m.id, Name: m.name})
+			names++
 		}
 	}
 	for _, value := range slices.Sorted(maps.Keys(groups)) {
@@ -185,7 +184,7 @@ func newView(members []*member, groupBy string) *view {
 	return v
 }
 
-// count adds a member to the last tally, or to a new one if that is not its own.
+// count adds a member to the last tally, or to a new tally if its condition differs.
 func count(tallies *[]*apiv1.FleetTally, m *member) *apiv1.FleetTally {
 	c := conditions[m.condition]
 	if n := len(*tallies); n == 0 || (*tallies)[n-1].GetState() != c.state || (*tallies)[n-1].GetConnected() != c.connected {
@@ -196,10 +195,10 @@ func count(tallies *[]*apiv1.FleetTally, m *member) *apiv1.FleetTally {
 	return last
 }
 
-// groupChoices lists the labels that would divide the members, and picks the one
-// to use unasked: an operator's, that most members have, with the most values that
-// still make a readable map.
-func groupChoices(members []*member) (choices []string, natural string) {
+// groupChoices lists the labels that would divide the members into groups, and picks a default.
+// The default is a label, not a fact, that most members have. Of those it is the one with the most
+// values, up to the number that still makes a readable map.
+func groupChoices(members []*member) (choices []string, byDefault string) {
 	const readable = 8
 	uses := map[unique.Handle[label]]int{}
 	for _, m := range members {
@@ -220,10 +219,10 @@ func groupChoices(members []*member) (choices []string, natural string) {
 	slices.SortFunc(choices, func(a, b string) int { return cmp.Or(agents[b]-agents[a], values[a]-values[b], strings.Compare(a, b)) })
 	choices = choices[:min(len(choices), selector.MaxLabels)]
 	for _, key := range choices {
-		if !strings.HasPrefix(key, selector.FactPrefix) && 2*agents[key] > len(members) && values[key] <= readable && values[key] > values[natural] {
-			natural = key
+		if !strings.HasPrefix(key, selector.FactPrefix) && 2*agents[key] > len(members) && values[key] <= readable && values[key] > values[byDefault] {
+			byDefault = key
 		}
 	}
 	slices.Sort(choices)
-	return choices, natural
+	return choices, byDefault
 }

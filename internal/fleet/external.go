@@ -25,20 +25,20 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// The protocols by which agents connect. An agent of any but the first is a guest.
+// The protocols by which agents connect. An agent whose protocol is not Native is external.
 const (
 	Native         = "native"
 	OpAMP          = "opamp"
 	LoongCollector = "loongcollector"
 )
 
-// IsExternal reports whether an agent speaks another protocol than ours.
+// IsExternal reports whether an agent speaks a protocol other than the native one.
 func IsExternal(a *apiv1.Agent) bool { return cmp.Or(a.GetProtocol(), Native) != Native }
 
-// ExternalServer is the server of the guest that a protocol knows by a key. Its ID is
-// a hash, so no guest can choose that of another agent.
+// ExternalServer returns the server of an external agent, given the key that identifies it in
+// its protocol. The ID is a hash, so an external agent cannot choose another agent's ID.
 func ExternalServer(tenantID, protocol, key string) Server {
-	const version = 4 // which every backend's validator accepts
+	const version = 4 // Some backends accept only this version of UUID.
 	return Server{tenantID, uuid.NewHash(sha256.New(), uuid.Nil, []byte(tenantID+"\x00"+protocol+"\x00"+key), version).String()}
 }
 
@@ -46,7 +46,7 @@ func ExternalServer(tenantID, protocol, key string) Server {
 type ExternalAgent struct {
 	Protocol string
 	Labels   map[string]string
-	// Unauthenticated says that anybody could speak in its name.
+	// Unauthenticated means that the agent has shown no credential.
 	Unauthenticated bool
 	// AwaitsApproval leaves it without capabilities and commands until Approve.
 	AwaitsApproval bool
@@ -55,8 +55,8 @@ type ExternalAgent struct {
 	Description
 }
 
-// Description is what a guest says of itself. Whatever is past the limits is left
-// out, since a guest cannot be asked to put it differently.
+// Description is what an external agent reports about itself. Parts that exceed the limits are
+// dropped and not refused, because these protocols cannot ask the agent for less.
 type Description struct {
 	Name, InstanceID, Version string
 	Facts                     map[string]string
@@ -64,14 +64,14 @@ type Description struct {
 	// Commands are the jobs that its protocol can carry to it.
 	Commands []commandspec.Spec
 	Services map[string]agentv1.ServiceState
-	// Interval is how often it is expected to be heard from.
+	// Interval is how often the agent is expected to report.
 	Interval time.Duration
 }
 
-// RegisterExternal adds a guest to the fleet. Doing it again changes nothing.
-func (f *Directory) RegisterExternal(ctx context.Context, server Server, g ExternalAgent) error {
-	d := g.bounded(DefaultHeartbeat)
-	return update(ctx, f.store, server, func(e *edit) error {
+// RegisterExternal adds an external agent to the fleet. Doing it again changes nothing.
+func (d *Directory) RegisterExternal(ctx context.Context, server Server, g ExternalAgent) error {
+	description := g.bounded()
+	return update(ctx, d.store, server, func(e *edit) error {
 		if e.found {
 			return nil
 		}
@@ -79,9 +79,9 @@ func (f *Directory) RegisterExternal(ctx context.Context, server Server, g Exter
 		e.Agent.Agent = &apiv1.Agent{
 			TenantId: server.TenantID, ServerId: server.ID, AgentId: server.ID, Labels: g.Labels,
 			Protocol: g.Protocol, Unauthenticated: g.Unauthenticated, AwaitingApproval: g.AwaitsApproval,
-			State: offline, StateSince: now, EnrolledAt: now, AgentVersion: d.Version, ServiceStates: d.Services,
+			State: offline, StateSince: now, EnrolledAt: now, AgentVersion: description.Version, ServiceStates: description.Services,
 		}
-		d.applyTo(e.Agent)
+		description.applyTo(e.Agent)
 		for _, key := range server.aliasKeys(e.GetAgent()) {
 			e.tx.Put(key, nil)
 		}
@@ -91,9 +91,9 @@ func (f *Directory) RegisterExternal(ctx context.Context, server Server, g Exter
 	})
 }
 
-// Approve trusts a guest that came without a credential.
-func (f *Directory) Approve(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
-	return f.operate(ctx, c, name, func(e *edit) error {
+// Approve trusts an external agent that came without a credential.
+func (d *Directory) Approve(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+	return d.operate(ctx, c, name, func(e *edit) error {
 		a := e.GetAgent()
 		if !a.GetAwaitingApproval() || a.GetState() == revoked {
 			return remedy.AgentNotPending.Of(fault.New(fault.WrongState, "%q is not waiting for approval", name))
@@ -104,66 +104,35 @@ func (f *Directory) Approve(ctx context.Context, c Caller, name string) (*apiv1.
 	})
 }
 
-// NotifyExternal has the Wake of a guest's visit called, on whichever gateway, once a commit
-// in its partition is applied. It is only a hint.
+// NotifyExternal calls the Notify of an external agent's connection, on whichever gateway
+// has it, after tx is committed. It is only a hint.
 func NotifyExternal(tx *store.Txn, a *apiv1.Agent) {
 	if IsExternal(a) && a.GetGatewayId() != "" {
 		tx.Hint(gatewayTopic(a.GetGatewayId()), []byte(Server{a.GetTenantId(), a.GetServerId()}.String()))
 	}
 }
 
-// Describe stores what the guest now says of itself, if that is new.
-func (c *Claim) Describe(ctx context.Context, d Description) error {
-	f := c.presence
-	d = d.bounded(f.heartbeat)
-	f.mu.Lock()
-	c.report(d.Version, d.Services)
-	known := c.record
-	f.mu.Unlock()
-	if !d.applyTo(proto.CloneOf(known)) {
-		return nil
-	}
-	return update(ctx, f.store, c.Server, func(e *edit) error {
-		if err := c.Check(e.Agent); err != nil {
-			return err
-		}
-		e.tx.AfterCommit(func() { c.remember(e.Agent) })
-		aliases := c.Server.aliasKeys(e.GetAgent())
-		if !d.applyTo(e.Agent) {
-			return nil
-		}
-		for _, key := range aliases {
-			e.tx.Delete(key)
-		}
-		for _, key := range c.Server.aliasKeys(e.GetAgent()) {
-			e.tx.Put(key, nil)
-		}
-		e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), map[string]string{
-			"changed": "host", "capabilities": strings.Join(e.GetAgent().GetCapabilities(), ","),
-		})
-		e.save()
-		return nil
-	})
-}
-
-// applyTo reports whether it changed the record. The version and the services
-// are left to the claim, which writes them with the presence.
+// applyTo copies the description into a record, and reports whether that changed it. It leaves
+// out the version and the services, which Claim.write stores.
 func (d Description) applyTo(r *recordv1.Agent) bool {
 	before, a := proto.CloneOf(r), r.GetAgent()
 	if a.GetAwaitingApproval() {
 		d.Capabilities, d.Commands = nil, nil
 	}
 	a.Name, a.InstanceId = cmp.Or(d.Name, a.GetAgentId()), d.InstanceID
-	a.Facts, a.Capabilities, a.AllowedCommands = d.Facts, d.Capabilities, nil
-	r.HeartbeatInterval, r.CustomCommands = durationpb.New(d.Interval), nil
+	a.Facts, a.Capabilities = d.Facts, d.Capabilities
+	r.HeartbeatInterval = durationpb.New(d.Interval)
+	a.AllowedCommands, r.CustomCommands = nil, nil
 	for _, spec := range d.Commands {
-		a.AllowedCommands, r.CustomCommands = append(a.AllowedCommands, spec.Type), append(r.CustomCommands, spec.Proto())
+		a.AllowedCommands = append(a.AllowedCommands, spec.Type)
+		r.CustomCommands = append(r.CustomCommands, spec.Proto())
 	}
 	return !proto.Equal(before, r)
 }
 
-func (d Description) bounded(interval time.Duration) Description {
-	d.Name, d.InstanceID, d.Interval = asName(d.Name), asName(d.InstanceID), cmp.Or(d.Interval, interval)
+func (d Description) bounded() Description {
+	d.Name, d.InstanceID = asName(d.Name), asName(d.InstanceID)
+	d.Interval = cmp.Or(d.Interval, DefaultHeartbeat)
 	if !fits(d.Version) {
 		d.Version = ""
 	}

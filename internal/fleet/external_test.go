@@ -15,7 +15,7 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
+func TestAnExternalAgentCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 	s, err := boltstore.Open(filepath.Join(t.TempDir(), "store"))
 	if err != nil {
 		t.Fatal(err)
@@ -26,8 +26,8 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 	if err := f.Register(ctx, fleet.Registration{Identity: native, Name: "web-1"}); err != nil {
 		t.Fatal(err)
 	}
-	guest := fleet.ExternalServer(caller.TenantID, fleet.OpAMP, native.ServerID)
-	if err := f.RegisterExternal(ctx, guest, fleet.ExternalAgent{Protocol: fleet.OpAMP, Description: fleet.Description{Name: "web-1", InstanceID: native.AgentID}}); err != nil {
+	external := fleet.ExternalServer(caller.TenantID, fleet.OpAMP, native.ServerID)
+	if err := f.RegisterExternal(ctx, external, fleet.ExternalAgent{Protocol: fleet.OpAMP, Description: fleet.Description{Name: "web-1", InstanceID: native.AgentID}}); err != nil {
 		t.Fatal(err)
 	}
 	for _, name := range []string{"web-1", native.AgentID, native.ServerID} {
@@ -40,7 +40,7 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 		t.Errorf("a visit in the native agent's name gave %v", err)
 	}
 
-	claim, err := presence.ConnectExternal(ctx, fleet.ExternalConnection{Server: guest})
+	claim, err := presence.ConnectExternal(ctx, fleet.ExternalConnection{Server: external})
 	if err == nil {
 		err = claim.Describe(ctx, fleet.Description{Name: "--my host/\xff" + strings.Repeat("é", wirelimit.NameBytes)})
 	}
@@ -48,7 +48,7 @@ func TestAGuestCannotTakeANativeAgentsNameOrClaim(t *testing.T) {
 		t.Fatal(err)
 	}
 	name := claim.Agent().GetName()
-	if a, err := f.Get(ctx, caller, name); err != nil || a.GetServerId() != guest.ID || !strings.HasPrefix(name, "my-host-") {
+	if a, err := f.Get(ctx, caller, name); err != nil || a.GetServerId() != external.ID || !strings.HasPrefix(name, "my-host-") {
 		t.Errorf("its new name %q finds %v: %v", name, a, err)
 	}
 }
