@@ -8,14 +8,16 @@ import (
 	"github.com/google/uuid"
 )
 
-// ID derives a job's ID from what makes it unique, so creating the job is the
-// dedupe. The first byte is the server's shard, which says where it is stored.
+// ID returns the ID of the job that has an idempotency key on a server. The same three values
+// always give the same ID, which is how the gateway recognises a repeated request.
+//
+// tenantID and serverID are the lower-case UUIDs that the API returns, not names.
 func ID(tenantID, serverID, idempotencyKey string) string {
 	server := tenantID + "\x00" + serverID + "\x00"
 	sum := sha256.Sum256([]byte(server + idempotencyKey))
 	id := uuid.UUID(sum[:16])
-	id[0] = sha256.Sum256([]byte(server))[0]
-	id[6] = id[6]&0x0f | 0x80 // version 8
-	id[8] = id[8]&0x3f | 0x80
+	id[0] = sha256.Sum256([]byte(server))[0] // the server's shard, which says where the job is stored
+	id[6] = id[6]&0x0f | 0x80                // version 8
+	id[8] = id[8]&0x3f | 0x80                // the variant of RFC 9562
 	return id.String()
 }

@@ -31,6 +31,11 @@ func (r *run) query(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		private, err := agent.PrivateMemory()
+		if err != nil {
+			return err
+		}
+		r.Add("agent.private_mb", private/1e6)
 		r.Add("agent.resident_mb", usage.Resident/1e6)
 	}
 	for round, key := 0, "query.first_ms"; round <= r.Rounds; round, key = round+1, "query.ms" {

@@ -99,6 +99,17 @@ type Usage struct {
 	Resident float64
 }
 
+// PrivateMemory returns the resident bytes that only this process uses. It leaves out the pages
+// of mapped files, such as the binary, which the kernel shares and can drop at any time.
+func (p *Process) PrivateMemory() (float64, error) {
+	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", p.cmd.Process.Pid))
+	var size, resident, shared int
+	if err == nil {
+		_, err = fmt.Sscan(string(statm), &size, &resident, &shared)
+	}
+	return float64((resident - shared) * os.Getpagesize()), p.Blame(err)
+}
+
 // Usage asks the system about the process.
 func (p *Process) Usage() (Usage, error) {
 	stat := &process.Process{Pid: int32(p.cmd.Process.Pid)}

@@ -43,7 +43,8 @@ func (r Report) Tables() []Table {
 			pair{"console.ms", "The same after that, ms"},
 			pair{"query.first_ms", "One query over 100 `yak-agent` processes, their first, ms"},
 			pair{"query.ms", "The same after that, ms"},
-			pair{"agent.resident_mb", "Memory of an idle `yak-agent` that has run no query, MB"},
+			pair{"agent.private_mb", "Private memory of an idle `yak-agent` that has run no query, MB"},
+			pair{"agent.resident_mb", "The same with the mapped pages of its binary, MB"},
 			pair{"logs.mib_per_s", "Output stored and returned, MiB a second"})},
 		{"redis", r.grid("gateways", []pair{
 			{"job_commands", "commands a job"}, {"job_bytes", "bytes a job"}, {"job_cpu_us", "CPU a job, µs"}, {"job_kept_bytes", "bytes kept a job"},
