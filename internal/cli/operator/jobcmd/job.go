@@ -63,8 +63,15 @@ func list() *cobra.Command {
 			}
 		}
 		name := s.ServerNames(ctx)
-		err = operator.List(s, "jobs", jobs, []string{"ID", "TYPE", "SERVER", "STATE", "CREATED", "KEY"}, func(job *apiv1.Job) []string {
-			return []string{job.GetId(), job.GetType(), name(job.GetServerId()), state(job), operator.Relative(job.GetCreatedAt()), job.GetIdempotencyKey()}
+		headings := []string{"ID", "TYPE", "SERVER", "STATE", "CREATED", "KEY"}
+		if req.GetNeedsAttention() {
+			headings = append(headings, "ATTENTION")
+		}
+		err = operator.List(s, "jobs", jobs, headings, func(job *apiv1.Job) []string {
+			return []string{
+				job.GetId(), job.GetType(), name(job.GetServerId()), state(job), operator.Relative(job.GetCreatedAt()),
+				job.GetIdempotencyKey(), operator.Word(job.GetAttentionReason()),
+			}[:len(headings)]
 		})
 		if more {
 			s.Note("these are the newest %d; --limit 0 lists all", limit)
@@ -76,6 +83,7 @@ func list() *cobra.Command {
 	flags.Var(config.List(&states), "state", "only jobs in this `STATE`, such as running or unknown")
 	flags.StringVar(&req.Type, "type", "", "only jobs of this command `TYPE`")
 	flags.StringArrayVar(&meta, "meta", nil, "only jobs with this `K=V` pair")
+	flags.BoolVar(&req.NeedsAttention, "needs-attention", false, "only jobs that are unknown, held, or slow to start")
 	flags.UintVar(&limit, "limit", 0, fmt.Sprintf("at most `N` jobs, or 0 for all (default %d in a table, all in JSON)", tableRows))
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.Complete(operator.AgentNames)))
 	return cmd

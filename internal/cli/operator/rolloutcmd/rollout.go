@@ -101,6 +101,7 @@ func show(s *operator.Session, r *apiv1.Rollout) error {
 		t.Field("ordered by", r.GetOrderedBy())
 		t.Field("created", operator.Time(r.GetCreatedAt()))
 		t.Field("finished", operator.Time(r.GetFinishedAt()))
+		t.Field("revertible", operator.If(r.GetRevertible(), "yes, to version "+r.GetFrom().GetVersion()))
 		for _, failure := range r.GetFailures() {
 			t.Field(operator.Word(failure.GetState()), failure.GetName()+": "+failure.GetReason())
 		}
