@@ -20,10 +20,11 @@ import (
 func (c *Client) StartBatch(ctx context.Context, req *apiv1.CreateBatchRequest) (*apiv1.Batch, error) {
 	req = copyBatchWithKey(req)
 	if c.orderKey != nil && len(req.GetOrders()) == 0 {
-		var err error
-		if req, err = c.SignBatch(ctx, c.orderKey, req); err != nil {
+		signed, err := c.SignBatch(ctx, c.orderKey, req)
+		if err != nil {
 			return nil, err
 		}
+		req = signed
 	}
 	return c.Batches.CreateBatch(ctx, req)
 }

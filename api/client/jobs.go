@@ -23,10 +23,11 @@ func (c *Client) Enqueue(ctx context.Context, req *apiv1.EnqueueJobRequest) (*ap
 		req = copyWithKey(req)
 	}
 	if c.orderKey != nil && req.GetOrder() == nil {
-		var err error
-		if req, err = c.Sign(ctx, c.orderKey, req); err != nil {
+		signed, err := c.Sign(ctx, c.orderKey, req)
+		if err != nil {
 			return nil, err
 		}
+		req = signed
 	}
 	return c.Jobs.EnqueueJob(ctx, req)
 }

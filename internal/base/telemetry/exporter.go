@@ -26,12 +26,11 @@ const (
 
 // otlpSetting reads the variable for traces, or else the one for all signals.
 func otlpSetting(suffix string) (name, value string) {
-	for _, name = range []string{"OTEL_EXPORTER_OTLP_TRACES_" + suffix, "OTEL_EXPORTER_OTLP_" + suffix} {
-		if value = strings.TrimSpace(os.Getenv(name)); value != "" {
-			break
-		}
+	name = "OTEL_EXPORTER_OTLP_TRACES_" + suffix
+	if strings.TrimSpace(os.Getenv(name)) == "" {
+		name = "OTEL_EXPORTER_OTLP_" + suffix
 	}
-	return name, value
+	return name, strings.TrimSpace(os.Getenv(name))
 }
 
 func wantsOTLP(log *slog.Logger) bool {

@@ -62,10 +62,11 @@ func unreadable(name string, err error) error {
 
 func decode(data []byte) ([]byte, error) {
 	if order := byteOrder(data); order != nil {
-		var err error
-		if data, err = fromUTF16(data, order); err != nil {
+		converted, err := fromUTF16(data, order)
+		if err != nil {
 			return nil, err
 		}
+		data = converted
 	}
 	data = bytes.TrimLeft(data, "\uFEFF")
 	// A file that was converted twice has CR CR LF.

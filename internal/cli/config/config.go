@@ -40,7 +40,8 @@ func Variable(prefix, flag string) string {
 // mistyped. Such a variable is not an error, because container platforms generate variables from the names of
 // services.
 func Load(flags *pflag.FlagSet, from Sources) (warnings []string, err error) {
-	if warnings, err = loadEnvironment(flags, from); err != nil {
+	warnings, err = loadEnvironment(flags, from)
+	if err != nil {
 		return nil, err
 	}
 	file := flags.Lookup(FileFlag)

@@ -105,8 +105,8 @@ func (l *list) Set(text string) error {
 		l.given = true
 	}
 	for item := range strings.SplitSeq(text, ",") {
-		if item = strings.TrimSpace(item); item != "" {
-			*l.items = append(*l.items, item)
+		if trimmed := strings.TrimSpace(item); trimmed != "" {
+			*l.items = append(*l.items, trimmed)
 		}
 	}
 	return nil

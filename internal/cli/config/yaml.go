@@ -112,7 +112,8 @@ func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {
 		items = value.Content
 	}
 	for _, item := range items {
-		if item = resolve(item); item.Kind != yaml.ScalarNode {
+		item = resolve(item)
+		if item.Kind != yaml.ScalarNode {
 			return errorAt(item, "%s: expected a single value", flag.Name)
 		}
 		if err := set(flag, strings.TrimSpace(item.Value)); err != nil {

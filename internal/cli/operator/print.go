@@ -118,9 +118,12 @@ func Stream[M proto.Message](ctx context.Context, s *Session, items iter.Seq2[M,
 			return err
 		}
 		var text []byte
-		if !s.JSON {
+		if s.JSON {
+			text, err = encode(item)
+		} else {
 			text = []byte(term.Line(line(item)))
-		} else if text, err = encode(item); err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		s.printed = true

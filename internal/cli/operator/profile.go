@@ -57,7 +57,8 @@ func Announce(profilePath string) (unregister func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	if profilePath, err = filepath.Abs(profilePath); err != nil {
+	profilePath, err = filepath.Abs(profilePath)
+	if err != nil {
 		return nil, err
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {

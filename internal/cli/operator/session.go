@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -139,30 +138,22 @@ func Quote(text string) string {
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
-// Complete returns a shell completion for an argument or a flag. words fetches the candidates from the gateway.
-func Complete(words func(ctx context.Context, c *client.Client) []string) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, _ []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
-		s := Session{profile: cmd.Flag("profile").Value.String(), tenant: cmd.Flag("tenant").Value.String()}
-		if s.connect() != nil {
-			return nil, cobra.ShellCompDirectiveNoFileComp
-		}
-		defer s.Close()
-		ctx, cancel := context.WithTimeout(cmd.Context(), retryFor)
-		defer cancel()
-		// Drop words that need quoting: an agent chooses its own name, and completion scripts evaluate their input.
-		offered := slices.DeleteFunc(words(ctx, s.Client), func(word string) bool { return Quote(word) != word })
-		return offered, cobra.ShellCompDirectiveNoFileComp
+// CompleteAgent is a shell completion that offers the names of the gateway's agents.
+func CompleteAgent(cmd *cobra.Command, _ []string, _ string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
+	s := Session{profile: cmd.Flag("profile").Value.String(), tenant: cmd.Flag("tenant").Value.String()}
+	if s.connect() != nil {
+		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
-}
-
-// AgentNames lists the names of all agents, for Complete.
-func AgentNames(ctx context.Context, c *client.Client) (names []string) {
-	for agent, err := range c.ListAgents(ctx, nil) {
-		if err == nil {
-			names = append(names, agent.GetName())
+	defer s.Close()
+	ctx, cancel := context.WithTimeout(cmd.Context(), retryFor)
+	defer cancel()
+	for agent, err := range s.ListAgents(ctx, nil) {
+		// Skip a name that needs quoting: an agent chooses its own name, and completion scripts evaluate their input.
+		if name := agent.GetName(); err == nil && Quote(name) == name {
+			names = append(names, name)
 		}
 	}
-	return names
+	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
 // ServerNames returns a function that gives a server's name, or its ID if the lookup fails. The function asks the

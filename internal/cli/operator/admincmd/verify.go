@@ -72,7 +72,8 @@ func trustedPin(s *operator.Session, pinText, rootFile string) (pin signing.Pin,
 	case pinText != "" && rootFile != "":
 		return pin, false, cli.Usage("give --pin or --root, not both")
 	case pinText != "":
-		if pin, err = signing.ParsePin(pinText); err != nil {
+		pin, err = signing.ParsePin(pinText)
+		if err != nil {
 			return pin, false, cli.Usage("--pin: %w, as `yakgate audit status` shows them", err)
 		}
 		return pin, true, nil
@@ -81,7 +82,8 @@ func trustedPin(s *operator.Session, pinText, rootFile string) (pin signing.Pin,
 		if err != nil {
 			return pin, false, err
 		}
-		if pin, err = signing.PinOfPEM(text); err != nil {
+		pin, err = signing.PinOfPEM(text)
+		if err != nil {
 			return pin, false, cli.Usage("--root: %s holds no root certificate in PEM", rootFile)
 		}
 		return pin, true, nil

@@ -23,7 +23,7 @@ import (
 func Agent() *cobra.Command {
 	named := []*cobra.Command{getAgent(), watchAgents(), labelAgent(), approveAgent(), revokeAgent(), releaseAgent(), decommissionAgent()}
 	for _, cmd := range named {
-		cmd.ValidArgsFunction = operator.Complete(operator.AgentNames)
+		cmd.ValidArgsFunction = operator.CompleteAgent
 	}
 	return cli.Group("agent", "Inspect, label and revoke agents", append(named, listAgents())...)
 }

@@ -33,7 +33,7 @@ func Commands() *cobra.Command {
 		})
 	})
 	cmd.Flags().StringVar(&req.Name, "agent", "", "only the commands that the agent with this `NAME` allows, including its custom ones")
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.Complete(operator.AgentNames)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.CompleteAgent))
 	return cmd
 }
 

@@ -48,7 +48,7 @@ func Events() *cobra.Command {
 	flags.Var(config.List(&filter.Types), "type", "only events of this `TYPE`, such as COMMAND_RESULT")
 	flags.StringVar(&filter.ServerId, "agent", "", "only events about the agent with this `NAME`")
 	flags.StringVar(&filter.JobId, "job", "", "only events about the job with this `ID`")
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.Complete(operator.AgentNames)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.CompleteAgent))
 	return cmd
 }
 

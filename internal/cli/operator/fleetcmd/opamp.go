@@ -22,7 +22,7 @@ import (
 func OpAMP() *cobra.Command {
 	named := []*cobra.Command{opampStatus(), opampRotate()}
 	for _, cmd := range named {
-		cmd.ValidArgsFunction = operator.Complete(operator.AgentNames)
+		cmd.ValidArgsFunction = operator.CompleteAgent
 	}
 	connections := cli.Group("connections", "Choose the connection settings that OpAMP agents are offered", setConnections(), listConnections(), deleteConnections())
 	return cli.Group("opamp", "Manage the status, certificates and connection settings of OpAMP agents", append(named, connections)...)

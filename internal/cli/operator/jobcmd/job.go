@@ -85,7 +85,7 @@ func list() *cobra.Command {
 	flags.StringArrayVar(&meta, "meta", nil, "only jobs with this `K=V` pair")
 	flags.BoolVar(&req.NeedsAttention, "needs-attention", false, "only jobs that are unknown, held, or slow to start")
 	flags.UintVar(&limit, "limit", 0, fmt.Sprintf("at most `N` jobs, or 0 for all (default %d in a table, all in JSON)", tableRows))
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.Complete(operator.AgentNames)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.CompleteAgent))
 	return cmd
 }
 

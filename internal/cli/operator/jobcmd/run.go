@@ -64,7 +64,7 @@ func Run() *cobra.Command {
 	for _, spec := range commandspec.Builtins() {
 		cmd.ValidArgs = append(cmd.ValidArgs, spec.Type)
 	}
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.Complete(operator.AgentNames)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.CompleteAgent))
 	return cmd
 }
 
@@ -177,7 +177,8 @@ func (r *run) enqueue(ctx context.Context, s *operator.Session) (job *apiv1.Job,
 		}
 	}
 	if r.orderKey != nil {
-		if req, err = s.Sign(ctx, r.orderKey, req); err != nil {
+		req, err = s.Sign(ctx, r.orderKey, req)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -85,7 +85,8 @@ func (r *run) runBatch(ctx context.Context, s *operator.Session) (err error) {
 		return preview(ctx, s, req)
 	}
 	if r.orderKey != nil {
-		if req, err = s.SignBatch(ctx, r.orderKey, req); err != nil {
+		req, err = s.SignBatch(ctx, r.orderKey, req)
+		if err != nil {
 			return err
 		}
 	}

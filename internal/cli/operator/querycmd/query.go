@@ -52,7 +52,7 @@ func Query() *cobra.Command {
 	flags.BoolVar(&q.request.All, "all", false, "ask every agent")
 	flags.Var(config.Positive(&q.timeout), "timeout", "how long each server may take (default 30s)")
 	flags.BoolVar(&q.csv, "csv", false, "print CSV")
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.Complete(operator.AgentNames)))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.CompleteAgent))
 	return cmd
 }
 
