@@ -14,7 +14,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/test/bufconn"
 
-	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/api/server/rest"
 	"github.com/yakgate/yakgate/gateway/internal/console"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -80,7 +80,7 @@ func dialAPI() (*grpc.ClientConn, net.Listener, error) {
 // routes is all that the API's listener serves over HTTP. Each part reaches the
 // domain by calling the gRPC server over conn.
 func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
-	rest, err := server.NewREST(ctx, conn)
+	api, err := rest.New(ctx, conn)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +89,7 @@ func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handle
 		return nil, err
 	}
 	mux := http.NewServeMux()
-	mux.Handle("/", rest)
+	mux.Handle("/", api)
 	s.mountReplicante(mux)
 	mux.Handle("GET /{$}", pages)
 	mux.Handle(console.Path, pages)

@@ -10,29 +10,31 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// admission bounds what each tenant's calls hold, so that one tenant cannot take
-// the gateway's memory, or get ahead of the others by making more calls at once.
-type admission struct {
-	mu      sync.Mutex // guards tenants, and their counts
+// Admission limits each tenant's concurrent calls and their bytes. So one tenant can neither
+// use up the gateway's memory, nor delay other tenants by making more calls at once.
+// The zero value is ready to use.
+type Admission struct {
+	mu      sync.Mutex // guards tenants, and the counts in each tenantLoad
 	tenants map[string]*tenantLoad
 }
 
 type tenantLoad struct {
 	calls, bytes int
-	// turns has a value for each call that is being read or worked on.
-	turns chan struct{}
+	// working is a semaphore. A call holds it while its request is read or worked on.
+	working chan struct{}
 }
 
-// pass is one call's share of its tenant's load. It belongs to the call's goroutine.
-type pass struct {
-	admission *admission
-	load      *tenantLoad
-	bytes     int
-	hasTurn   bool
+// Ticket is one call's share of its tenant's load. Only the call's goroutine may use it.
+type Ticket struct {
+	admission      *Admission
+	load           *tenantLoad
+	bytes          int
+	holdsSemaphore bool
 }
 
-// enter counts a call in, unless its tenant has too many. The call must then leave.
-func (a *admission) enter(tenantID string) (*pass, error) {
+// Enter counts a call, or refuses it if its tenant has too many. The caller must call Leave
+// on the ticket when the call ends.
+func (a *Admission) Enter(tenantID string) (*Ticket, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.tenants == nil {
@@ -40,23 +42,24 @@ func (a *admission) enter(tenantID string) (*pass, error) {
 	}
 	load := a.tenants[tenantID]
 	if load == nil {
-		load = &tenantLoad{turns: make(chan struct{}, CallsAtWork)}
+		load = &tenantLoad{working: make(chan struct{}, CallsAtWork)}
 		a.tenants[tenantID] = load
 	}
 	if load.calls >= CallsInFlight {
 		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d calls in flight on this gateway, which is the limit; make fewer at once", CallsInFlight).After(time.Second)
+			"the tenant has %d calls in flight on this gateway, which is the limit; make fewer at once",
+			CallsInFlight).After(time.Second)
 	}
 	load.calls++
-	return &pass{admission: a, load: load}, nil
+	return &Ticket{admission: a, load: load}, nil
 }
 
-// read waits for a turn, and only then has the request decoded. Until then, flow
-// control leaves all but its first bytes with the caller.
-func (p *pass) read(ctx context.Context, request any, decode func(any) error) error {
+// read acquires the tenant's semaphore, and only then decodes the request. Until then, flow
+// control keeps all but the first SmallRequestBytes of the request on the caller's side.
+func (t *Ticket) read(ctx context.Context, request any, decode func(any) error) error {
 	select {
-	case p.load.turns <- struct{}{}:
-		p.hasTurn = true
+	case t.load.working <- struct{}{}:
+		t.holdsSemaphore = true
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -64,33 +67,37 @@ func (p *pass) read(ctx context.Context, request any, decode func(any) error) er
 		return err
 	}
 	m, _ := request.(proto.Message)
-	return p.hold(proto.Size(m))
+	return t.Reserve(proto.Size(m))
 }
 
-// hold counts bytes against the tenant until the call leaves.
-func (p *pass) hold(size int) error {
-	p.admission.mu.Lock()
-	defer p.admission.mu.Unlock()
-	if size > SmallRequestBytes && p.load.bytes+size > BytesInFlight {
+// Reserve counts a request's bytes against the tenant until Leave, or refuses them.
+func (t *Ticket) Reserve(size int) error {
+	t.admission.mu.Lock()
+	defer t.admission.mu.Unlock()
+	if size > SmallRequestBytes && t.load.bytes+size > BytesInFlight {
 		return fault.New(fault.LimitExceeded,
 			"the tenant has %d bytes of requests in flight on this gateway, and the limit is %d; make fewer large calls at once",
-			p.load.bytes, BytesInFlight).After(time.Second)
+			t.load.bytes, BytesInFlight).After(time.Second)
 	}
-	p.bytes, p.load.bytes = p.bytes+size, p.load.bytes+size
+	t.bytes += size
+	t.load.bytes += size
 	return nil
 }
 
-// yield gives up the turn, as a call does that goes on to wait.
-func (p *pass) yield() {
-	if p.hasTurn {
-		p.hasTurn = false
-		<-p.load.turns
+// releaseSemaphore lets another call of the tenant be worked on. A call does this before it
+// begins a long wait.
+func (t *Ticket) releaseSemaphore() {
+	if t.holdsSemaphore {
+		t.holdsSemaphore = false
+		<-t.load.working
 	}
 }
 
-func (p *pass) leave() {
-	p.yield()
-	p.admission.mu.Lock()
-	defer p.admission.mu.Unlock()
-	p.load.calls, p.load.bytes = p.load.calls-1, p.load.bytes-p.bytes
+// Leave gives back everything that the call holds.
+func (t *Ticket) Leave() {
+	t.releaseSemaphore()
+	t.admission.mu.Lock()
+	defer t.admission.mu.Unlock()
+	t.load.calls--
+	t.load.bytes -= t.bytes
 }

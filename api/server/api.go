@@ -73,7 +73,7 @@ type Server struct {
 	closing context.Context
 	close   context.CancelFunc
 
-	admission admission
+	admission Admission
 }
 
 // New returns a Server.

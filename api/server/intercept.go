@@ -34,8 +34,8 @@ type admittedKey struct{}
 
 // admitted is a call that has been let in.
 type admitted struct {
-	by   access.Principal
-	pass *pass
+	by     access.Principal
+	ticket *Ticket
 }
 
 func callOf(ctx context.Context) *admitted { return ctx.Value(admittedKey{}).(*admitted) }
@@ -116,20 +116,20 @@ func (s *Server) serve(ctx context.Context, method string, waits bool, call func
 	if err := Authorize(p, method); err != nil {
 		return err
 	}
-	pass, err := s.admission.enter(p.TenantID)
+	ticket, err := s.admission.Enter(p.TenantID)
 	if err != nil {
 		return err
 	}
-	defer pass.leave()
-	ctx = context.WithValue(ctx, admittedKey{}, &admitted{p, pass})
+	defer ticket.Leave()
+	ctx = context.WithValue(ctx, admittedKey{}, &admitted{p, ticket})
 	if text := header(ctx, "traceparent"); text != "" && !trace.SpanContextFromContext(ctx).IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, telemetry.ParseTraceparent(text))
 	}
 	read := func(request any, decode func(any) error) error {
 		if waits {
-			defer pass.yield()
+			defer ticket.releaseSemaphore()
 		}
-		if err := pass.read(ctx, request, decode); err != nil {
+		if err := ticket.read(ctx, request, decode); err != nil {
 			return err
 		}
 		return s.validate(request)

@@ -25,7 +25,7 @@ func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest
 	if req.IdempotencyKey, err = idempotencyKey(ctx, req.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
-	return s.jobs.EnqueueAndWait(ctx, p, req, callOf(ctx).pass.yield)
+	return s.jobs.EnqueueAndWait(ctx, p, req, callOf(ctx).ticket.releaseSemaphore)
 }
 
 func (s jobService) GetJob(ctx context.Context, req *apiv1.GetJobRequest) (*apiv1.Job, error) {
@@ -64,9 +64,13 @@ func (s jobService) ExplainJob(ctx context.Context, req *apiv1.ExplainJobRequest
 	return s.jobs.Explain(ctx, caller(ctx), req.GetId())
 }
 
+// IdempotencyMetadata is the metadata key that carries REST's Idempotency-Key header. It is
+// binary metadata, because an idempotency key may hold any text.
+const IdempotencyMetadata = "idempotency-key-bin"
+
 // idempotencyKey takes a request's key from its body or from REST's header.
 func idempotencyKey(ctx context.Context, inBody string) (string, error) {
-	inHeader := header(ctx, idempotencyMetadata)
+	inHeader := header(ctx, IdempotencyMetadata)
 	if inHeader == "" {
 		return inBody, nil
 	}

@@ -1,4 +1,8 @@
-package server
+// Package rest serves the API as JSON under /v1. It turns each request into a call of the
+// gRPC server, so REST and gRPC callers pass the same checks.
+//
+// This package is not a public API, and carries no promise.
+package rest
 
 import (
 	"context"
@@ -14,20 +18,17 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/encoding/protojson"
 
+	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// idempotencyMetadata carries the Idempotency-Key header. It is binary metadata,
-// because a key may hold any text.
-const idempotencyMetadata = "idempotency-key-bin"
-
 // jsonOptions are those of `--json` too.
 var jsonOptions = protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}
 
-// NewREST serves the API as JSON under /v1, by calling a Server over conn.
-func NewREST(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
+// New returns the handler of every route. conn is a connection to the gRPC server.
+func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	routes := runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, &restJSON{runtime.JSONPb{MarshalOptions: jsonOptions}}),
 		runtime.WithIncomingHeaderMatcher(func(string) (string, bool) { return "", false }),
@@ -98,7 +99,7 @@ func checkHeaders(r *http.Request) error {
 func callMetadata(r *http.Request) metadata.MD {
 	md := metadata.MD{}
 	for name, key := range map[string]string{
-		"Authorization": "authorization", "Yakgate-Tenant": "yakgate-tenant", "Idempotency-Key": idempotencyMetadata,
+		"Authorization": "authorization", "Yakgate-Tenant": "yakgate-tenant", "Idempotency-Key": server.IdempotencyMetadata,
 	} {
 		if value := r.Header.Get(name); value != "" {
 			md.Set(key, value)

@@ -1,4 +1,4 @@
-package server
+package rest
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/grpc/metadata"
 
+	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -19,7 +20,7 @@ import (
 // the key's tenant.
 type bodies struct {
 	access apiv1.AccessServiceClient
-	large  admission
+	large  server.Admission
 }
 
 // read reads the body whole, so that its size and its time have limits that a long
@@ -34,14 +35,14 @@ func (b *bodies) read(w http.ResponseWriter, r *http.Request) (done func(), err 
 	defer control.SetReadDeadline(time.Time{})                         //nolint:errcheck // as above
 	var body bytes.Buffer
 	source := http.MaxBytesReader(w, r.Body, wirelimit.RequestBytes)
-	n, err := body.ReadFrom(io.LimitReader(source, SmallRequestBytes+1))
-	if err == nil && n > SmallRequestBytes {
-		pass, refusal := b.admit(r)
+	n, err := body.ReadFrom(io.LimitReader(source, server.SmallRequestBytes+1))
+	if err == nil && n > server.SmallRequestBytes {
+		ticket, refusal := b.admit(r)
 		if refusal != nil {
 			_, _ = io.Copy(io.Discard, source) // many clients read no answer until they have sent it all
 			return done, refusal
 		}
-		done = pass.leave
+		done = ticket.Leave
 		_, err = body.ReadFrom(source)
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
@@ -54,12 +55,12 @@ func (b *bodies) read(w http.ResponseWriter, r *http.Request) (done func(), err 
 	return done, nil
 }
 
-func (b *bodies) admit(r *http.Request) (*pass, error) {
+func (b *bodies) admit(r *http.Request) (*server.Ticket, error) {
 	who, err := b.access.WhoAmI(metadata.NewOutgoingContext(r.Context(), callMetadata(r)), new(apiv1.WhoAmIRequest))
 	if err != nil {
 		return nil, fault.FromStatus(err)
 	}
-	p, err := b.large.enter(who.GetTenant().GetId())
+	ticket, err := b.large.Enter(who.GetTenant().GetId())
 	if err != nil {
 		return nil, err
 	}
@@ -67,9 +68,9 @@ func (b *bodies) admit(r *http.Request) (*pass, error) {
 	if r.ContentLength > 0 {
 		size = min(size, int(r.ContentLength))
 	}
-	if err := p.hold(size); err != nil {
-		p.leave()
+	if err := ticket.Reserve(size); err != nil {
+		ticket.Leave()
 		return nil, err
 	}
-	return p, nil
+	return ticket, nil
 }
