@@ -201,5 +201,5 @@ func (s *Server) status(ctx context.Context, method string, err error) error {
 			s.config.Logger.Error("a call failed", "method", method, "error", e.Message, "trace_id", trace.SpanContextFromContext(ctx).TraceID().String())
 		}
 	}
-	return fault.Status(remedy.ForCLI(e)).Err()
+	return fault.Status(remedy.ForGRPC(e)).Err()
 }

@@ -25,7 +25,7 @@ func serveQuery(w http.ResponseWriter, r *http.Request, queries apiv1.QueryServi
 	if strings.Contains(r.Header.Get("Accept"), "text/event-stream") {
 		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.QueryResponse], error) {
 			return queries.Query(ctx, req)
-		}, func(part *apiv1.QueryResponse) event { return event{data: part} })
+		}, func(part *apiv1.QueryResponse) event { return event{data: withRESTRemedy(part)} })
 		return
 	}
 	var part *apiv1.QueryResponse
@@ -34,22 +34,30 @@ func serveQuery(w http.ResponseWriter, r *http.Request, queries apiv1.QueryServi
 		part, err = stream.Recv()
 	}
 	if err != nil {
-		writeError(w, fault.FromStatus(err))
+		writeError(w, err)
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Accel-Buffering", "no")
 	document := answer.NewJSON(flushing{w})
 	for ; err == nil; part, err = stream.Recv() {
-		if document.Add(part) != nil {
+		if document.Add(withRESTRemedy(part)) != nil {
 			return
 		}
 	}
 	var broken error
 	if !errors.Is(err, io.EOF) {
-		broken = fault.FromStatus(err)
+		broken = forREST(err)
 	}
 	_ = document.Close(broken) // a failure means that the caller has gone
+}
+
+// withRESTRemedy makes the remedy in one server's error name a route.
+func withRESTRemedy(part *apiv1.QueryResponse) *apiv1.QueryResponse {
+	if host := part.GetHost(); host.GetError() != nil {
+		host.Error = forREST(fault.FromProto(host.GetError())).Proto()
+	}
+	return part
 }
 
 // flushing sends each write at once, and drops a reader that has stopped.

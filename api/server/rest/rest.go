@@ -7,9 +7,7 @@ package rest
 import (
 	"context"
 	"errors"
-	"math"
 	"net/http"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -35,7 +33,7 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 		runtime.WithOutgoingHeaderMatcher(func(string) (string, bool) { return "", false }),
 		runtime.WithMetadata(func(_ context.Context, r *http.Request) metadata.MD { return callMetadata(r) }),
 		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request, err error) {
-			writeError(w, fault.FromStatus(err))
+			writeError(w, err)
 		}),
 		runtime.WithRoutingErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, _ int) {
 			writeError(w, fault.New(fault.NotFound, "there is no route %.20s %.200s; the API is under /v1, as in GET /v1/agents", r.Method, r.URL.EscapedPath()))
@@ -109,22 +107,4 @@ func callMetadata(r *http.Request) metadata.MD {
 		md.Set("traceparent", telemetry.Traceparent(traceparent))
 	}
 	return md
-}
-
-func errorJSON(err error) []byte {
-	body, _ := jsonLine(&apiv1.ErrorResponse{Error: fault.From(err).Proto()}) // Proto is always valid
-	return body
-}
-
-func writeError(w http.ResponseWriter, err error) {
-	e := fault.From(err)
-	if wait := e.RetryAfter(); wait > 0 {
-		w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
-	}
-	if e.Code == fault.Unauthorized {
-		w.Header().Set("WWW-Authenticate", "Bearer")
-	}
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(fault.HTTPStatus(e))
-	_, _ = w.Write(errorJSON(e)) //nolint:gosec // it is JSON, sent with nosniff; a failure means that the caller has gone
 }

@@ -137,9 +137,9 @@ func serveEvents[M any](
 				return
 			}
 			if !begun {
-				writeError(w, fault.FromStatus(err))
+				writeError(w, err)
 			} else {
-				_, _ = w.Write(eventText("error", "", errorJSON(fault.FromStatus(err)))) // the stream ends either way
+				_, _ = w.Write(eventText("error", "", errorJSON(err))) // the stream ends either way
 			}
 			return
 		}
@@ -185,6 +185,6 @@ func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M
 	case begun:
 		panic(http.ErrAbortHandler) // so that the caller does not take a part for the whole
 	default:
-		writeError(w, fault.FromStatus(err))
+		writeError(w, err)
 	}
 }

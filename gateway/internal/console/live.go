@@ -106,7 +106,7 @@ func (v *visit) stream(load handler) {
 	out := &eventWriter{w: v.w, end: end}
 	// The browser asks again when a stream ends, so any failure may end it.
 	fail := func(err error) {
-		if e := fault.FromStatus(err); e.Code == fault.Unauthorized {
+		if e := forConsole(err); e.Code == fault.Unauthorized {
 			send(out, "signed-out", e.Message)
 		} else if ctx.Err() == nil {
 			send(out, "stale", e.Message)

@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -58,6 +59,9 @@ func runQuery(v *visit) (view, error) {
 		case host.GetError() == nil && host.GetCutOff() == "":
 			page.Whole++
 		case len(page.Lacking) < rowsPerPage:
+			if host.GetError() != nil {
+				host.Error = forConsole(fault.FromProto(host.GetError())).Proto()
+			}
 			page.Lacking = append(page.Lacking, host)
 		default:
 			page.MoreLacking++

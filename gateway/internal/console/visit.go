@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/console/session"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -137,9 +138,15 @@ func (f *frame) framed() *frame { return f }
 
 // refuse shows an error on the page, which keeps what the user has typed.
 func (f *frame) refuse(err error) {
-	e := fault.FromStatus(err)
-	f.Problem, f.status, f.Pace = e.Message, fault.HTTPStatus(e), 0
+	e := forConsole(err)
+	f.Problem = e.Message
+	f.status = fault.HTTPStatus(e)
+	f.Pace = 0
 }
+
+// forConsole converts an error from the API. Its remedy names a CLI command, because the
+// console's user is a person, and the console has no page for some of the remedies.
+func forConsole(err error) *fault.Error { return fault.From(remedy.ForCLI(fault.FromStatus(err))) }
 
 // orRefused is page, with err on it if the user can mend that there.
 func orRefused(page view, err error) (view, error) {
