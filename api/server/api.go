@@ -104,7 +104,7 @@ func New(c Config) (*Server, error) {
 		)))
 	}
 	s.Server = grpc.NewServer(options...)
-	apiv1.RegisterJobServiceServer(s, jobService{access: c.Access, jobs: c.Jobs})
+	apiv1.RegisterJobServiceServer(s, jobService{jobs: c.Jobs})
 	apiv1.RegisterBatchServiceServer(s, batchService{batches: c.Batches})
 	apiv1.RegisterQueryServiceServer(s, queryService{queries: c.Queries})
 	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})

@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 
-	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/jobs/attention"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -12,20 +11,15 @@ import (
 
 type jobService struct {
 	apiv1.UnimplementedJobServiceServer
-	access *access.Service
-	jobs   *engine.Service
+	jobs *engine.Service
 }
 
 func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
-	p := caller(ctx)
-	if err := s.access.Admit(p); err != nil {
-		return nil, err
-	}
 	var err error
 	if req.IdempotencyKey, err = idempotencyKey(ctx, req.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
-	return s.jobs.EnqueueAndWait(ctx, p, req, callOf(ctx).ticket.releaseSemaphore)
+	return s.jobs.EnqueueAndWait(ctx, caller(ctx), req, callOf(ctx).ticket.releaseSemaphore)
 }
 
 func (s jobService) GetJob(ctx context.Context, req *apiv1.GetJobRequest) (*apiv1.Job, error) {

@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/console/look"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -47,10 +48,6 @@ type jobView struct {
 	OutputExpired bool
 }
 
-func settled(job *apiv1.Job) bool {
-	return job.GetFinishedAt() != nil && job.GetState() != apiv1.JobState_JOB_STATE_UNKNOWN
-}
-
 func jobPage(v *visit) (view, error) {
 	why, err := v.jobs.ExplainJob(v.ctx, &apiv1.ExplainJobRequest{Id: v.r.PathValue("id")})
 	if err != nil {
@@ -58,7 +55,7 @@ func jobPage(v *visit) (view, error) {
 	}
 	job := why.GetJob()
 	page := &jobView{
-		frame: v.liveFrame("job", job.GetType(), quick), ExplainJobResponse: why, Settled: settled(job),
+		frame: v.liveFrame("job", job.GetType(), quick), ExplainJobResponse: why, Settled: jobs.Final(job.GetState()),
 		Agent: v.names([]string{job.GetServerId()})[job.GetServerId()], Phases: look.PhasesOf(why.GetTimeline(), job.GetFinishedAt() != nil),
 	}
 	if page.Settled {
@@ -114,7 +111,7 @@ func (c *Console) follow(ctx context.Context, id string, out *eventWriter) error
 		if !errors.Is(err, io.EOF) {
 			return err
 		}
-		if settled(job) {
+		if jobs.Final(job.GetState()) {
 			show(text.Flush())
 			return nil
 		}

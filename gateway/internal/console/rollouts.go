@@ -29,20 +29,10 @@ type rolloutView struct {
 	Waves   []look.Wave
 	Next    string
 	Diff    []look.DiffLine
-	// Revertible is set if it is in force, and has replaced another version.
-	Revertible bool
 }
 
 func isPackage(r *apiv1.Rollout) bool {
 	return slices.Contains([]string{"yak-agent", "top-level", "addon"}, r.GetKind())
-}
-
-// onlyNewVersion reports whether a roll-out has changed the version and nothing else,
-// so that sending the old one to the same agents undoes it.
-func onlyNewVersion(r *apiv1.Rollout) bool {
-	from, to := r.GetFrom(), r.GetTo()
-	return r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED && from.GetVersion() != "" && to.GetVersion() != "" &&
-		from.GetVersion() != to.GetVersion() && from.GetSelector() == to.GetSelector() && from.GetPriority() == to.GetPriority()
 }
 
 func rolloutPage(v *visit) (view, error) {
@@ -71,10 +61,6 @@ func rolloutPage(v *visit) (view, error) {
 	}
 	page.Waves = look.WavesOf(targets)
 	from, to := r.GetFrom().GetVersion(), r.GetTo().GetVersion()
-	if onlyNewVersion(r) {
-		latest, _ := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: r.GetName()}) // without it there is no button
-		page.Revertible = latest.GetId() == r.GetId()
-	}
 	if isPackage(r) || to == "" {
 		return page, nil
 	}
@@ -122,19 +108,23 @@ func (v *visit) revert(id string) (*apiv1.Rollout, error) {
 	if err != nil {
 		return nil, err
 	}
-	latest, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: r.GetName()})
-	switch version := r.GetFrom().GetVersion(); {
-	case err != nil:
-		return nil, err
-	case !onlyNewVersion(r):
-		return nil, fault.New(fault.WrongState, "this roll-out is not a finished change of version alone; use `yakgate config rollback` or `yakgate package assign`")
-	case latest.GetId() != r.GetId() && latest.GetTo().GetVersion() == version: // a second click
-		return latest, nil
-	case latest.GetId() != r.GetId():
-		return nil, fault.New(fault.WrongState, "%s has had another roll-out since this one; look at that first", r.GetName())
-	case isPackage(r):
+	version := r.GetFrom().GetVersion()
+	switch {
+	case r.GetRevertible() && isPackage(r):
 		return v.rollouts.AssignPackage(v.ctx, &apiv1.AssignPackageRequest{Name: r.GetName(), Version: version, Plan: r.GetPlan()})
-	default:
+	case r.GetRevertible():
 		return v.rollouts.RollBackConfig(v.ctx, &apiv1.RollBackConfigRequest{Name: r.GetName(), Version: version, Plan: r.GetPlan()})
 	}
+	latest, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: r.GetName()})
+	switch {
+	case err != nil:
+		return nil, err
+	case latest.GetId() == r.GetId():
+		return nil, fault.New(fault.WrongState,
+			"this roll-out is not a finished change from a version that is still kept, or it changed more than the version; "+
+				"use `yakgate config rollback` or `yakgate package assign`")
+	case r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED && version != "" && latest.GetTo().GetVersion() == version:
+		return latest, nil // This is a second click, and the first has reverted the roll-out.
+	}
+	return nil, fault.New(fault.WrongState, "%s has had another roll-out since this one; look at that first", r.GetName())
 }

@@ -23,17 +23,6 @@ func TestALinkExpires(t *testing.T) {
 	})
 }
 
-func TestARolloutThatReachedOtherAgentsIsNotRolledBackByVersion(t *testing.T) {
-	r := &apiv1.Rollout{State: apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED, From: &apiv1.Assignment{Version: "1", Selector: "env=staging"}}
-	for to, want := range map[*apiv1.Assignment]bool{
-		{Version: "2", Selector: "env=staging"}: true, {Version: "2"}: false, {Version: "2", Selector: "env=staging", Priority: 1}: false,
-	} {
-		if r.To = to; onlyNewVersion(r) != want {
-			t.Errorf("to %v: want %v", to, want)
-		}
-	}
-}
-
 func TestWhatWaitsForSomebodyIsShownBeforeWhatHasEnded(t *testing.T) {
 	var batches []*apiv1.Batch
 	for range stuckShown {
