@@ -4,20 +4,21 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"net/url"
-	"sync"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -34,67 +35,44 @@ const (
 )
 
 // Run delivers the webhooks of the partitions that this gateway owns, until ctx ends.
+// While two gateways both own a partition, its receivers may get an event twice.
 func (s *Service) Run(ctx context.Context) error {
-	var deliveries sync.WaitGroup
-	defer deliveries.Wait()
-	changed := make(chan struct{}, 1)
-	var running [store.Partitions]map[string]context.CancelFunc
-	for p := range store.Partition(store.Partitions) {
-		running[p] = map[string]context.CancelFunc{}
-		defer s.config.Store.Subscribe(p, changedTopic, func(store.Wake) {
-			select {
-			case changed <- struct{}{}:
-			default:
-			}
-		})()
-	}
-	sweep := time.NewTicker(s.sweep)
-	defer sweep.Stop()
-	for {
-		for p := range store.Partition(store.Partitions) {
-			due, err := s.due(ctx, p)
-			if err != nil {
-				continue // the store is away, and /readyz says so
-			}
-			for key, stop := range running[p] {
-				if due[key] == nil {
-					stop()
-					delete(running[p], key)
-				}
-			}
-			for key, record := range due {
-				if running[p][key] == nil {
-					ctx, stop := context.WithCancel(ctx)
-					running[p][key] = stop
-					deliveries.Go(func() { s.deliver(ctx, p, key, record) })
-				}
-			}
-		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-changed:
-		case <-sweep.C:
-		}
-	}
+	return s.config.Cluster.RunWorker(ctx, cluster.Worker{
+		Name: "webhooks", Interval: s.rescanInterval, Topics: []string{changedTopic}, Round: s.reconcileDeliveries,
+	})
 }
 
-// due returns, by key, the webhooks of a partition that this gateway should deliver.
-// A record that no gateway wrote is never one of them.
-func (s *Service) due(ctx context.Context, p store.Partition) (map[string]*recordv1.Webhook, error) {
-	if !s.config.Owns(p) {
-		return nil, nil
+// reconcileDeliveries starts a delivery for each enabled webhook of a partition, and stops the others.
+func (s *Service) reconcileDeliveries(ctx context.Context, l *cluster.Lease) error {
+	enabled, err := s.enabledWebhooks(ctx, l.Partition)
+	if err != nil {
+		return err
 	}
-	due := map[string]*recordv1.Webhook{}
+	l.Stop(func(key string) bool { return enabled[key] == nil })
+	for key, record := range enabled {
+		l.Go(ctx, key, func(ctx context.Context) {
+			s.deliver(ctx, l.Partition, key, record)
+			// deliver returns early if the webhook can never be delivered. Keep the task until it is
+			// stopped, or every round would start the delivery again.
+			<-ctx.Done()
+		})
+	}
+	return nil
+}
+
+// enabledWebhooks returns a partition's webhooks that are not disabled, by their keys in the store.
+// It leaves out any record whose MAC is wrong.
+func (s *Service) enabledWebhooks(ctx context.Context, p store.Partition) (map[string]*recordv1.Webhook, error) {
+	enabled := map[string]*recordv1.Webhook{}
 	for stored, err := range store.All(ctx, s.config.Store, p, store.Range{Prefix: recordPrefix, Limit: paging.PageSize}) {
 		if err != nil {
 			return nil, err
 		}
 		if record, err := s.open(stored.Key, stored.Value); err == nil && record.GetWebhook().GetState() != disabled {
-			due[stored.Key] = record
+			enabled[stored.Key] = record
 		}
 	}
-	return due, nil
+	return enabled, nil
 }
 
 // delivery is one webhook's way through the log. Its record is ahead of the store's.
@@ -137,7 +115,7 @@ func (s *Service) deliver(ctx context.Context, p store.Partition, key string, re
 		if fault.Is(err, fault.Expired) || fault.Is(err, fault.Conflict) {
 			d.repair(ctx, err)
 		}
-		if !sleep(ctx, s.firstWait) {
+		if backoff.Sleep(ctx, s.retry.First) != nil {
 			break
 		}
 	}
@@ -155,7 +133,7 @@ func isOutcome(e *apiv1.Event) bool {
 	case audit.CommandLog, audit.CommandProgress, audit.JobCancelRequested:
 		return false
 	}
-	return e.GetJobState() >= apiv1.JobState_JOB_STATE_SUCCEEDED
+	return jobs.Ended(e.GetJobState())
 }
 
 func (d *delivery) page(ctx context.Context, events []*apiv1.Event, next string, more bool) error {
@@ -185,7 +163,7 @@ func (d *delivery) post(ctx context.Context, e *apiv1.Event) error {
 		return nil
 	}
 	for {
-		if w.NextTryAt != nil && !sleep(ctx, min(time.Until(w.NextTryAt.AsTime()), WebhookRetryAfter)) {
+		if w.NextTryAt != nil && backoff.Sleep(ctx, min(time.Until(w.NextTryAt.AsTime()), WebhookRetryAfter)) != nil {
 			return ctx.Err()
 		}
 		err := d.sender.send(ctx, id, body)
@@ -201,7 +179,7 @@ func (d *delivery) post(ctx context.Context, e *apiv1.Event) error {
 			d.log.Warn("a webhook's receiver is failing; its events wait for it", "error", err)
 		}
 		w.State, w.Failures, w.LastError = failing, w.Failures+1, err.Error()
-		w.NextTryAt = timestamppb.New(time.Now().Add(max(d.backoff(w.Failures), fault.From(err).RetryAfter())))
+		w.NextTryAt = timestamppb.New(time.Now().Add(max(d.retry.Delay(int(w.Failures)), fault.From(err).RetryAfter())))
 		if errors.Is(err, errGone) {
 			w.State, w.NextTryAt = disabled, nil
 		}
@@ -210,12 +188,6 @@ func (d *delivery) post(ctx context.Context, e *apiv1.Event) error {
 			return err
 		}
 	}
-}
-
-func (s *Service) backoff(failures uint32) time.Duration {
-	const doublings = 20 // more would only overflow
-	wait := min(s.firstWait<<min(failures-1, doublings), WebhookBackoff)
-	return wait - rand.N(wait/4+1)
 }
 
 // repair moves a cursor that the log can no longer serve. After the store has gone
@@ -253,20 +225,9 @@ func (d *delivery) save(ctx context.Context, now bool) {
 		if err != nil || stored.GetWebhook().GetState() == disabled {
 			return err
 		}
-		value, err = macrecord.Encode(d.config.Keys, d.key, d.record)
-		tx.Put(d.key, value)
-		return err
+		return macrecord.Save(d.config.Keys, tx, d.key, d.record)
 	})
 	if d.savedAt = time.Now(); err == nil {
 		d.moved, d.news = false, false
 	}
-}
-
-// sleep reports whether the whole time passed.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
 }

@@ -56,7 +56,7 @@ func TestTheSignatureIsAnHMACOfIDTimeAndBody(t *testing.T) {
 func TestWaitsDoubleUpToTheLimit(t *testing.T) {
 	s := New(Config{})
 	for failures, most := range map[uint32]time.Duration{1: time.Second, 4: 8 * time.Second, 70: WebhookBackoff} {
-		if wait := s.backoff(failures); wait > most || wait < most*3/4 {
+		if wait := s.retry.Delay(int(failures)); wait > most || wait < most*3/4 {
 			t.Errorf("after %d failures the wait is %s", failures, wait)
 		}
 	}

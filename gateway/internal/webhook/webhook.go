@@ -21,8 +21,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -51,31 +51,26 @@ type Config struct {
 	// AllowNetworks may be reached although they are not public, and by plain HTTP.
 	AllowNetworks []netip.Prefix
 	Cluster       *cluster.Cluster
-	// Owns says which partitions' webhooks this gateway delivers just now; nil is all.
-	// While two gateways overlap, receivers may get an event twice.
-	Owns   func(store.Partition) bool
-	Logger *slog.Logger
+	Logger        *slog.Logger
 }
 
 // Service manages webhooks, and delivers to them while it runs.
 type Service struct {
 	config Config
-	// firstWait follows a first failure, and doubles with each further one.
-	firstWait time.Duration
-	// sweep is how soon a change of owner, or one whose hint was lost, takes effect.
-	sweep time.Duration
+	// retry is the wait after a receiver has failed.
+	retry backoff.Policy
+	// rescanInterval is how soon a created or deleted webhook takes effect if its hint was lost.
+	rescanInterval time.Duration
 }
 
 // New returns a Service that is safe for concurrent use.
 func New(c Config) *Service {
-	if c.Cluster == nil {
-		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
-	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
-	if c.Owns == nil {
-		c.Owns = c.Cluster.Owns
+	return &Service{
+		config:         c,
+		retry:          backoff.Policy{First: time.Second, Max: WebhookBackoff, Jitter: 0.25},
+		rescanInterval: audit.EventPoll,
 	}
-	return &Service{config: c, firstWait: time.Second, sweep: audit.EventPoll}
 }
 
 func prefixOf(tenantID string) string { return recordPrefix + tenantID + "/" }
@@ -111,13 +106,10 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 	}
 	key, signingKey := prefixOf(p.TenantID)+w.Id, make([]byte, keyBytes)
 	_, _ = rand.Read(signingKey) // never fails
-	value, err := macrecord.Encode(s.config.Keys, key, &recordv1.Webhook{
+	record := &recordv1.Webhook{
 		Format: format, Webhook: w, CursorTime: w.CreatedAt,
 		SealedUrl: s.config.Keys.Encrypt([]byte(target.String()), []byte(key)),
 		SealedKey: s.config.Keys.Encrypt(signingKey, []byte(key)),
-	})
-	if err != nil {
-		return nil, err
 	}
 	err = store.Update(ctx, s.config.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		if err := tx.Fetch(ctx, countPrefix+p.TenantID); err != nil {
@@ -131,10 +123,9 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 			return fault.New(fault.LimitExceeded, "the tenant has %d webhooks, which is the most; delete one first", Webhooks)
 		}
 		tx.Put(countPrefix+p.TenantID, nil)
-		tx.Put(key, value)
 		// Only the host, since some receivers keep a secret in the path.
 		announce(tx, p, audit.WebhookCreated, map[string]string{"webhook_id": w.Id, "host": target.Host, "types": strings.Join(w.Types, ",")})
-		return nil
+		return macrecord.Save(s.config.Keys, tx, key, record)
 	})
 	if err != nil {
 		return nil, err
@@ -147,19 +138,12 @@ func (s *Service) ListWebhooks(ctx context.Context, p access.Principal, req *api
 	if err := checkReach(p); err != nil {
 		return nil, err
 	}
-	size := paging.Size(req.GetPageSize())
-	r, err := store.Range{Prefix: prefixOf(p.TenantID), Limit: size + 1}.Resume(req.GetPageToken())
+	all := store.Range{Prefix: prefixOf(p.TenantID)}
+	records, next, err := store.Page(ctx, s.config.Store, store.PartitionOf(p.TenantID), all, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
-	records, err := s.config.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
-	if err != nil {
-		return nil, err
-	}
-	reply := new(apiv1.ListWebhooksResponse)
-	if len(records) > size {
-		records, reply.NextPageToken = records[:size], r.PageToken(records[size-1].Key)
-	}
+	reply := &apiv1.ListWebhooksResponse{NextPageToken: next}
 	for _, record := range records {
 		reply.Webhooks = append(reply.Webhooks, s.show(p, record.Key, record.Value))
 	}

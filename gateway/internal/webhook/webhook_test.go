@@ -5,9 +5,11 @@ import (
 	"context"
 	"encoding/base64"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
@@ -28,8 +30,10 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -38,8 +42,8 @@ import (
 
 const (
 	tenant = "acme"
-	// jobs is the partition in which the tests' jobs end.
-	jobs store.Partition = 5
+	// jobPartition is the partition in which the tests' jobs end.
+	jobPartition store.Partition = 5
 )
 
 type rig struct {
@@ -66,9 +70,34 @@ func newRig(t *testing.T) *rig {
 // with is another gateway.
 func (r *rig) with(c Config) *rig {
 	c.Reader = audit.NewReader(c.Store)
+	c.Cluster = cluster.New(cluster.Config{Store: sharedStore{c.Store}})
 	s := New(c)
-	s.firstWait, s.sweep = 10*time.Millisecond, 50*time.Millisecond
+	s.retry.First = 10 * time.Millisecond
+	s.rescanInterval = 50 * time.Millisecond
 	return &rig{s, r.t, access.System(tenant)}
+}
+
+// sharedStore makes the clusters on one file divide its partitions.
+type sharedStore struct{ store.Store }
+
+func (sharedStore) Shared() bool { return true }
+
+// handOver returns a new gateway that has taken the tenant's partition from r, and left r some other.
+func (r *rig) handOver() *rig {
+	ctx, own := r.t.Context(), r.config.Cluster
+	for { // Ownership follows from the gateways' random IDs.
+		peer := r.with(r.config)
+		if err := errors.Join(own.Join(ctx), peer.config.Cluster.Join(ctx)); err != nil {
+			r.t.Fatal(err)
+		}
+		if c := peer.config.Cluster; c.Owns(store.PartitionOf(tenant)) && len(c.Owned()) < store.Partitions {
+			if err := own.Refresh(ctx); err != nil {
+				r.t.Fatal(err)
+			}
+			return peer
+		}
+		peer.config.Cluster.Leave(ctx)
+	}
 }
 
 func (r *rig) run() (stop func()) {
@@ -101,7 +130,7 @@ func (r *rig) update(p store.Partition, fn func(*store.Txn)) {
 }
 
 func (r *rig) log(events ...*apiv1.Event) {
-	r.update(jobs, func(tx *store.Txn) {
+	r.update(jobPartition, func(tx *store.Txn) {
 		for _, e := range events {
 			audit.Append(tx, e)
 		}
@@ -293,18 +322,14 @@ func TestAReceiverThatHangsDelaysNoOther(t *testing.T) {
 func TestAnotherGatewayGoesOnWhereTheOwnerStopped(t *testing.T) {
 	r := newRig(t)
 	to := receive(t, nil)
-	var moved atomic.Bool
-	config := r.config
-	config.Owns = func(store.Partition) bool { return !moved.Load() }
 	r.create(to.URL)
-	r.with(config).run()
+	r.run()
 	r.finish("first")
 	r.await("the first event", func(w *apiv1.Webhook) bool {
 		r.log(&apiv1.Event{}) // a busy log saves the wait for a poll
 		return w.GetDelivered() == 1
 	})
-	moved.Store(true)
-	r.run()
+	r.handOver().run()
 	r.finish("second")
 	testbed.Eventually(t, "the second event", func() bool { got, _ := to.got(); return slices.Contains(got, "second") })
 	if got, _ := to.got(); slices.Index(got, "second") != 1 {
@@ -312,19 +337,62 @@ func TestAnotherGatewayGoesOnWhereTheOwnerStopped(t *testing.T) {
 	}
 }
 
-func TestAGatewayDeliversOnlyWhatItOwnsAndAGatewayWrote(t *testing.T) {
+func TestAGatewayDeliversOnlyInThePartitionsThatItOwns(t *testing.T) {
+	r := newRig(t)
+	theirs, ours := receive(t, nil), receive(t, nil)
+	r.create(theirs.URL)
+	r.finish("first")
+	r.handOver()
+	for i := 0; !r.config.Cluster.Owns(store.PartitionOf(r.admin.TenantID)); i++ {
+		r.admin.TenantID = fmt.Sprint(tenant, i)
+	}
+	r.run()
+	r.create(ours.URL)
+	r.log(&apiv1.Event{Type: audit.AgentStateChanged, TenantId: r.admin.TenantID})
+	ours.expect("")
+	theirs.expect()
+}
+
+// countingWriter counts log lines.
+type countingWriter struct{ lines atomic.Int32 }
+
+func (w *countingWriter) Write(line []byte) (int, error) {
+	w.lines.Add(1)
+	return len(line), nil
+}
+
+func TestAWebhookThatCannotBeDecryptedIsReportedOnce(t *testing.T) {
+	r := newRig(t)
+	stored := r.record(r.create(receive(t, nil).URL).GetWebhook().GetId())
+	record := expect.Must(r.open(stored.Key, stored.Value))
+	record.SealedKey = nil
+	r.update(store.PartitionOf(tenant), func(tx *store.Txn) {
+		tx.Put(stored.Key, expect.Must(macrecord.Encode(r.config.Keys, stored.Key, record)))
+	})
+	var logged countingWriter
+	r.config.Logger = slog.New(slog.NewTextHandler(&logged, nil))
+	r.run()
+	testbed.Eventually(t, "the error to be logged", func() bool { return logged.lines.Load() > 0 })
+	witness := receive(t, nil) // only a later round can start its delivery
+	r.create(witness.URL)
+	r.finish("first")
+	witness.expect("first")
+	if n := logged.lines.Load(); n != 1 {
+		t.Fatalf("%d lines were logged", n)
+	}
+}
+
+func TestAWebhookThatNoGatewayWroteIsNotDelivered(t *testing.T) {
 	r := newRig(t)
 	id, partition := r.create(receive(t, nil).URL).GetWebhook().GetId(), store.PartitionOf(tenant)
-	config := r.config
-	config.Owns = func(store.Partition) bool { return false }
-	if mine, theirs := expect.Must(r.due(t.Context(), partition)), expect.Must(r.with(config).due(t.Context(), partition)); len(mine) != 1 || len(theirs) != 0 {
-		t.Fatalf("the owner has %v, and another gateway %v", mine, theirs)
+	if enabled := expect.Must(r.enabledWebhooks(t.Context(), partition)); len(enabled) != 1 {
+		t.Fatalf("got %v", enabled)
 	}
 	record := r.record(id)
 	r.update(partition, func(tx *store.Txn) {
 		tx.Put(record.Key, bytes.Replace(record.Value, []byte(tenant), []byte("bank"), 1))
 	})
-	if due, w := expect.Must(r.due(t.Context(), partition)), r.list()[0]; len(due) != 0 || w.GetState() != disabled || w.GetId() != id {
+	if due, w := expect.Must(r.enabledWebhooks(t.Context(), partition)), r.list()[0]; len(due) != 0 || w.GetState() != disabled || w.GetId() != id {
 		t.Fatalf("got %v and %v", due, w)
 	}
 	if expect.Must(r.DeleteWebhook(t.Context(), r.admin, &apiv1.DeleteWebhookRequest{Id: id})); len(r.list()) != 0 {
@@ -353,8 +421,8 @@ func TestAWebhookBehindRetentionSaysSoAndGoesOn(t *testing.T) {
 	to := receive(t, nil)
 	r.create(to.URL)
 	r.finish("dropped", "kept")
-	_, bounds, _ := r.config.Store.Events(t.Context(), jobs, 0, 1)
-	r.update(jobs, func(tx *store.Txn) { tx.TrimThrough(bounds.Head - 1) })
+	_, bounds, _ := r.config.Store.Events(t.Context(), jobPartition, 0, 1)
+	r.update(jobPartition, func(tx *store.Txn) { tx.TrimThrough(bounds.Head - 1) })
 	r.run()
 	to.expect("kept")
 	r.await("the gap", func(w *apiv1.Webhook) bool { return w.GetGapAt() != nil })
