@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
@@ -331,5 +332,12 @@ func TestEveryTestThatThePageNamesExists(t *testing.T) {
 		if !bytes.Contains(source, []byte("func "+string(name[1])+"(")) {
 			t.Errorf("there is no %s", name[1])
 		}
+	}
+}
+
+func TestAnErrorWithAReasonNamesACommand(t *testing.T) {
+	got := failure(remedy.NoSuchAgent.Of(fault.New(fault.NotFound, "there is no such agent")))
+	if got.Code != int32(fault.NotFound) || !strings.Contains(got.Message, "`yakgate agent list`") {
+		t.Errorf("got %+v", got)
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 )
 
 const (
@@ -196,9 +197,10 @@ func (c *connection) write(packets ...wire.Packet) error {
 	return err
 }
 
-// failure is an error with its code's number, which is never 0.
+// failure is the wire form of an error. Its code is never 0. The remedy is for the command line, because the callers are
+// operators.
 func failure(err error) wire.Failure {
-	e := fault.From(err)
+	e := fault.From(remedy.ForCLI(err))
 	if e.Code == 0 {
 		e.Code = fault.Internal
 	}

@@ -8,6 +8,7 @@ import (
 
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
 )
@@ -26,14 +27,9 @@ const (
 // heartbeat answers with what the agent lacks. With wait, an empty answer is held
 // back until there is a change, or the next heartbeat is due.
 func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.Message, error) {
-	changed := make(chan struct{}, 1)
+	changed := notify.New()
 	visit := req.visit()
-	visit.Notify = func() {
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
-	}
+	visit.Notify = changed.Notify
 	reply := &wire.HeartbeatReply{Capabilities: remembersAll}
 	var claim *fleet.Claim
 	var holdings []rollout.ItemStatus

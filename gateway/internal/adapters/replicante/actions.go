@@ -11,8 +11,9 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/jobs"
-	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -29,11 +30,11 @@ var errNoAction = fault.New(fault.NotFound, "there is no such action")
 
 func stateOf(s apiv1.JobState) string {
 	switch {
-	case s == lifecycle.Succeeded:
+	case s == apiv1.JobState_JOB_STATE_SUCCEEDED:
 		return stateDone
-	case s == lifecycle.Running:
+	case s == apiv1.JobState_JOB_STATE_RUNNING:
 		return stateRunning
-	case lifecycle.Open(s):
+	case jobs.Open(s):
 		return stateNew
 	}
 	return stateFailed
@@ -47,42 +48,45 @@ type listed struct {
 
 // queue lists the actions that have not ended, in the order in which they run.
 func (c *call) queue(ctx context.Context) (any, error) {
-	all, err := c.list(ctx, true, access.WaitingJobs)
+	all, err := c.list(ctx, jobs.Open, access.WaitingJobs)
 	slices.Reverse(all)
 	return all[:min(len(all), ReplicanteList)], err
 }
 
 // finished lists the newest first.
 func (c *call) finished(ctx context.Context) (any, error) {
-	return c.list(ctx, false, ReplicanteList)
+	return c.list(ctx, jobs.Ended, ReplicanteList)
 }
 
 // list returns actions, newest first. Under a datastore's path they are that one's only.
-func (c *call) list(ctx context.Context, open bool, most int) ([]listed, error) {
+func (c *call) list(ctx context.Context, inState func(apiv1.JobState) bool, limit int) ([]listed, error) {
 	req := &apiv1.ListJobsRequest{ServerId: c.agent.GetServerId(), Metadata: map[string]string{serverKey: c.agent.GetServerId()}, PageSize: ReplicanteList}
 	if c.named != nil {
 		req.Metadata[datastoreKey] = c.named.GetName()
 	}
 	for number := range apiv1.JobState_name {
-		if state := apiv1.JobState(number); lifecycle.Open(state) == open {
+		if state := apiv1.JobState(number); inState(state) {
 			req.States = append(req.States, state)
 		}
 	}
-	all := []listed{}
-	for {
+	fetch := func(token string) ([]*apiv1.Job, string, error) {
+		req.PageToken = token
 		page, err := c.Jobs.List(ctx, c.by, req)
+		return page.GetJobs(), page.GetNextPageToken(), err
+	}
+	all := []listed{}
+	for job, err := range paging.All(fetch) {
 		if err != nil {
 			return nil, err
 		}
-		for _, job := range page.GetJobs() {
-			if id, ok := strings.CutPrefix(job.GetIdempotencyKey(), keyPrefix); ok && uuid.Validate(id) == nil {
-				all = append(all, listed{id, job.GetMetadata()[kindKey], stateOf(job.GetState())})
-			}
+		if id, ok := strings.CutPrefix(job.GetIdempotencyKey(), keyPrefix); ok && uuid.Validate(id) == nil {
+			all = append(all, listed{id, job.GetMetadata()[kindKey], stateOf(job.GetState())})
 		}
-		if req.PageToken = page.GetNextPageToken(); req.GetPageToken() == "" || len(all) >= most {
-			return all[:min(len(all), most)], nil
+		if len(all) == limit {
+			break
 		}
 	}
+	return all, nil
 }
 
 type action struct {
@@ -134,7 +138,8 @@ func (c *call) actionInfo(ctx context.Context) (any, error) {
 	}
 	history := historyOf(a.ID, job, record.GetTimeline())
 	latest := history[0]
-	if a.StatePayload = latest.StatePayload; !lifecycle.Open(job.GetState()) {
+	a.StatePayload = latest.StatePayload
+	if jobs.Ended(job.GetState()) {
 		a.FinishedTS = &latest.Timestamp
 		if err := c.addOutcome(ctx, a.StatePayload, job, record.GetOutputChunks() > 0); err != nil {
 			return nil, err
@@ -171,7 +176,8 @@ func historyOf(id string, job *apiv1.Job, timeline []*apiv1.TimelineEntry) []tra
 
 func (c *call) addOutcome(ctx context.Context, p *payload, job *apiv1.Job, hasOutput bool) (err error) {
 	if failure := job.GetError(); failure != nil {
-		p.Error, p.ErrorCode = failure.GetMessage(), failure.GetCode().String()
+		p.Error = remedy.ForCLI(fault.FromProto(failure)).Error()
+		p.ErrorCode = failure.GetCode().String()
 	}
 	if job.GetResult() == nil {
 		return nil

@@ -21,6 +21,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -150,7 +151,9 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once", ReplicanteCalls).After(time.Second)
 	}
 	if route.like == apiv1.JobService_EnqueueJob_FullMethodName {
-		if err := c.Access.Admit(c.by); err != nil {
+		// Charge before the engine would, so that a read that is over the rate writes no audit event.
+		c.by, err = c.Access.Charge(c.by)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -205,8 +208,9 @@ func (r refusalError) Unwrap() error { return r.error }
 
 func refuse(status int, variant string, err error) error { return refusalError{err, status, variant} }
 
+// writeError adds a remedy for the command line, because the callers are operators.
 func writeError(w http.ResponseWriter, err error) {
-	e := fault.From(err)
+	e := fault.From(remedy.ForCLI(err))
 	r, ok := errors.AsType[refusalError](err)
 	if !ok {
 		switch r.status, r.variant = fault.HTTPStatus(e), freeForm; {

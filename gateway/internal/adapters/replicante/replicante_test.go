@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
@@ -36,6 +37,20 @@ func TestEveryEndButSuccessIsFailed(t *testing.T) {
 		if latest.State != want[strings.TrimPrefix(name, "JOB_STATE_")] || latest.State != stateNew && latest.StatePayload.JobState != name {
 			t.Errorf("%s: %+v", name, latest)
 		}
+	}
+}
+
+func TestAnErrorWithAReasonNamesACommand(t *testing.T) {
+	failure := remedy.NoSuchAgent.Of(fault.New(fault.NotFound, "there is no such agent"))
+	w := httptest.NewRecorder()
+	writeError(w, refuse(http.StatusBadRequest, actionNotAvailable, failure))
+	if w.Code != http.StatusBadRequest || !strings.Contains(w.Body.String(), "`yakgate agent list`") {
+		t.Errorf("a refusal is HTTP %d: %s", w.Code, w.Body)
+	}
+	var p payload
+	expect.OK(new(call).addOutcome(t.Context(), &p, &apiv1.Job{Error: failure.Proto()}, false))
+	if !strings.Contains(p.Error, "`yakgate agent list`") {
+		t.Errorf("an action's error is %q", p.Error)
 	}
 }
 
