@@ -24,9 +24,11 @@ type LoongCollector struct {
 
 func (l LoongCollector) parse() (c loongcollector.Config, err error) {
 	if l.Listen != "" && len(l.Allow) == 0 {
-		return c, fault.Field("--loongcollector-allow", "is required, because these agents have no credentials; name their network, such as 10.0.0.0/8")
+		return c, fault.Field("--loongcollector-allow",
+			"is required, because these agents have no credentials; name their network, such as 10.0.0.0/8")
 	}
-	if c.Allow, err = parseNetworks("--loongcollector-allow", l.Allow); err != nil {
+	c.Allow, err = parseNetworks("--loongcollector-allow", l.Allow)
+	if err != nil {
 		return c, err
 	}
 	c.Interval = l.Interval
@@ -42,20 +44,26 @@ func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *
 	if err != nil {
 		return err
 	}
-	if c.TenantID, err = s.access.TenantID(ctx, s.config.LoongCollector.Tenant); err != nil {
+	c.TenantID, err = s.access.TenantID(ctx, s.config.LoongCollector.Tenant)
+	if err != nil {
 		return fault.Field("--loongcollector-tenant", "%w", err)
 	}
+	c.Store = db
+	c.Fleet = s.fleet
 	c.Presence = s.presence
-	c.Store, c.Fleet, c.Jobs, c.Rollouts, c.Logger = db, s.fleet, queue, rollouts, s.config.Logger
-	adapter, strangers := loongcollector.New(c), listen.NewPreAuthLimiter(8)
-	// A connection is a stranger until it has sent a request's headers.
-	type leaveKey struct{}
+	c.Jobs = queue
+	c.Rollouts = rollouts
+	c.Logger = s.config.Logger
+	adapter := loongcollector.New(c)
+	// A connection stays in the limiter until it has sent a request's headers.
+	preAuth := listen.NewPreAuthLimiter(8)
+	type releaseKey struct{}
 	web := s.newHTTPServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		r.Context().Value(leaveKey{}).(func())()
+		r.Context().Value(releaseKey{}).(func())()
 		adapter.ServeHTTP(w, r)
 	}))
 	web.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
-		return context.WithValue(ctx, leaveKey{}, strangers.Enter(conn, wirelimit.Handshake))
+		return context.WithValue(ctx, releaseKey{}, preAuth.Enter(conn, wirelimit.Handshake))
 	}
 	s.workers = append(s.workers, func(ctx context.Context) error { return serveUntil(ctx, web, s.loongListener) })
 	return nil

@@ -9,13 +9,17 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 )
 
-// wireOpAMP completes c from the gateway's settings. The API needs the adapter
-// even where its listener is off, since another gateway's may be on.
+// wireOpAMP completes c from the gateway's settings. The API needs the adapter even if this gateway's OpAMP listener is
+// off, because another gateway's may be on.
 func (s *Server) wireOpAMP(c opamp.Config) {
 	settings := &s.config
-	c.Keys, c.Fleet, c.Logger = s.keys, s.fleet, settings.Logger
-	c.Presence, c.Cluster = s.presence, s.cluster
-	c.Heartbeat, c.Rate = settings.OpAMPHeartbeat, settings.OpAMPRate
+	c.Keys = s.keys
+	c.Fleet = s.fleet
+	c.Presence = s.presence
+	c.Cluster = s.cluster
+	c.Logger = settings.Logger
+	c.Heartbeat = settings.OpAMPHeartbeat
+	c.Rate = settings.OpAMPRate
 	if settings.OpAMPTrustOnFirstUse {
 		c.TrustTenant = s.access.DefaultTenant()
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/replicante"
 )
 
-// mountReplicante needs no switch: it opens no port, and permits what the API does.
+// mountReplicante has no flag to turn it off, because it opens no port and permits only what the API permits.
 func (s *Server) mountReplicante(mux *http.ServeMux) {
 	mux.Handle(replicante.Prefix, replicante.New(replicante.Config{
 		Access: s.access, Fleet: s.fleet, Jobs: s.jobs, Authorize: server.Authorize, Logger: s.config.Logger,

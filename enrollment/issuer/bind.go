@@ -16,10 +16,11 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-// Bind puts the holder of a certificate into the fleet, and spends its use of the
-// token. For an agent that is there already it only finishes that.
+// Bind registers the holder of a certificate in the fleet, and spends its use of the token. If the agent is registered
+// already, Bind only spends the use.
 func (s *Service) Bind(ctx context.Context, id signing.Identity) error {
-	// The reservation is read first: if it is bound, the agent was registered before.
+	// The reservation is read before the agent. If the reservation is bound, the agent was registered before both
+	// reads.
 	reservation := new(recordv1.Reservation)
 	reserved, err := macrecord.Read(ctx, s.keys, s.store, store.PartitionOf(id.TenantID), reservationKey(id), reservation)
 	if err != nil {
@@ -38,7 +39,8 @@ func (s *Service) Bind(ctx context.Context, id signing.Identity) error {
 	case !reserved || reservation.GetBound() && holder == nil:
 		return s.unrecognised(ctx, id)
 	case reservation.GetBound():
-		return refuse("replaced", "agent %s was replaced: %q has its server ID now; stop this agent, or %s", id.AgentID, holder.GetAgent().GetName(), enrolAgain(id))
+		return refuse("replaced", "agent %s was replaced: %q has its server ID now; stop this agent, or %s",
+			id.AgentID, holder.GetAgent().GetName(), enrolAgain(id))
 	default:
 		if err := s.register(ctx, id, reservation, holder); err != nil {
 			return err
@@ -50,7 +52,9 @@ func (s *Service) Bind(ctx context.Context, id signing.Identity) error {
 			return err
 		}
 		record.Token.Bound++
-		reservation.Bound, reservation.Name, reservation.Host = true, "", nil
+		reservation.Bound = true
+		reservation.Name = ""
+		reservation.Host = nil
 		return s.saveUse(tx, id, record, reservation)
 	})
 }
@@ -64,21 +68,24 @@ func (s *Service) register(ctx context.Context, id signing.Identity, reservation
 	case !found:
 		return s.unrecognised(ctx, id)
 	case isRevoked(token):
-		return refuse("revoked", "token %s was revoked, by an operator or by a restore, before this agent connected; %s", id.TokenID, enrolAgain(id))
+		return refuse("revoked", "token %s was revoked, by an operator or by a restore, before this agent connected; %s",
+			id.TokenID, enrolAgain(id))
 	case holder != nil && holder.GetAgent().GetAgentId() != reservation.GetReplaces():
-		// Even with replace: this holder came later, and may be what replaced this agent.
+		// This holds even for a token that may replace an agent. The holder enrolled later, and may have replaced this
+		// one.
 		return inUse(id.ServerID, holder)
 	}
 	return s.fleet.Register(ctx, fleet.Registration{
-		Identity: id, Name: reservation.GetName(), Labels: record.GetToken().GetLabels(), Host: reservation.GetHost(), Replace: holder != nil,
+		Identity: id, Name: reservation.GetName(), Labels: record.GetToken().GetLabels(),
+		Host: reservation.GetHost(), Replace: holder != nil,
 	})
 }
 
-// unrecognised refuses a true certificate of which the store knows nothing, and
-// tells the operator once.
+// unrecognised refuses a genuine certificate of which the store has no record. It writes one audit event for each
+// agent.
 func (s *Service) unrecognised(ctx context.Context, id signing.Identity) error {
 	err := store.Update(ctx, s.store, store.PartitionOf(id.TenantID, id.ServerID), func(tx *store.Txn) error {
-		if _, told, err := tx.Get(ctx, unrecognisedKey(id)); told || err != nil {
+		if _, reported, err := tx.Get(ctx, unrecognisedKey(id)); reported || err != nil {
 			return err
 		}
 		tx.Save(unrecognisedKey(id), timestamppb.Now())
@@ -91,14 +98,16 @@ func (s *Service) unrecognised(ctx context.Context, id signing.Identity) error {
 	if err != nil {
 		return err
 	}
-	return refuse("unrecognised", "the store has no record of agent %s, which enrolled after a backup that was restored, or was replaced or decommissioned long ago; %s", id.AgentID, enrolAgain(id))
+	return refuse("unrecognised", "the store has no record of agent %s, which enrolled after a backup that was restored, "+
+		"or was replaced or decommissioned long ago; %s", id.AgentID, enrolAgain(id))
 }
 
 func isAgent(record *recordv1.Agent, id signing.Identity) bool {
 	return record != nil && record.GetAgent().GetAgentId() == id.AgentID && bytes.Equal(record.GetIdentityKey(), id.Key)
 }
 
-// enrolAgain is the remedy for a host whose identity is of no more use.
+// enrolAgain is the remedy for a host whose identity cannot be used any more.
 func enrolAgain(id signing.Identity) string {
-	return fmt.Sprintf("enrol the host again, with an empty state folder and a token from `yakgate token create --server-id %s --replace`", id.ServerID)
+	return fmt.Sprintf("enrol the host again, with an empty state folder "+
+		"and a token from `yakgate token create --server-id %s --replace`", id.ServerID)
 }

@@ -39,7 +39,7 @@ func (s *Service) Enroll(ctx context.Context, req *agentv1.EnrollRequest, remote
 	}
 	certificate, err := s.enroll(ctx, secret, req, remote)
 	if err != nil && !fault.IsRetryable(err) && ctx.Err() == nil {
-		_ = s.attempts.spend(from) // this attempt was let in, so it gets its own error
+		_ = s.attempts.spend(from) // this attempt was within the limit, so its own error is returned
 	}
 	return certificate, err
 }
@@ -91,7 +91,8 @@ func (s *Service) enroll(ctx context.Context, secret enrollment.Token, req *agen
 func (s *Service) identity(token *apiv1.Token, key []byte) signing.Identity {
 	derive := func(purpose string) string {
 		id := uuid.UUID(s.keys.MAC(purpose, append([]byte(token.GetId()), key...))[:16])
-		id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80 // version 4, which every backend's validator accepts
+		id[6] = id[6]&0x0f | 0x40 // version 4, which every backend's validator accepts
+		id[8] = id[8]&0x3f | 0x80
 		return id.String()
 	}
 	return signing.Identity{
@@ -100,8 +101,8 @@ func (s *Service) identity(token *apiv1.Token, key []byte) signing.Identity {
 	}
 }
 
-// reserve takes a use unless the key has one, and returns the type of the event
-// that tells of it. holder is the agent that has the server ID now.
+// reserve takes a use of the token, unless the identity key has one already. It returns the type of the audit event to
+// write. holder is the agent that has the server ID at present, or nil.
 func (s *Service) reserve(ctx context.Context, tx *store.Txn, id signing.Identity, req *agentv1.EnrollRequest, holder *recordv1.Agent) (string, error) {
 	record, reservation, err := s.loadUse(ctx, tx, id)
 	if err != nil {
@@ -110,13 +111,14 @@ func (s *Service) reserve(ctx context.Context, tx *store.Txn, id signing.Identit
 	token := record.GetToken()
 	var grace time.Duration
 	if reservation != nil {
-		grace = EnrolmentCertificate + s.recoveryWindow // as if the lost reply had arrived
+		grace = EnrolmentCertificate + s.recoveryWindow // as long as the certificate of a lost reply could be renewed
 	}
 	switch {
 	case isRevoked(token):
 		return "", revokedToken(token)
 	case reservation.GetBound():
-		return "", refuse("used", "this host has enrolled with token %s already; restore its state folder, or %s", token.GetId(), newToken)
+		return "", refuse("used", "this host has enrolled with token %s already; restore its state folder, or %s",
+			token.GetId(), newToken)
 	case reservation == nil && token.GetReserved() >= token.GetUses():
 		return "", usedUpToken(token)
 	case isExpired(token, grace):

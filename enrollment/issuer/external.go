@@ -44,8 +44,8 @@ func (s *Service) IssueExternal(
 	}, nil
 }
 
-// Bearer checks a token that an external agent sends with every request. It ignores the token's expiry and its number of
-// uses, which limit only Spend.
+// Bearer checks a token that an external agent sends with every request. It ignores the token's expiry and its number
+// of uses, which limit only Spend.
 func (s *Service) Bearer(ctx context.Context, text, protocol string) (*apiv1.Token, error) {
 	secret, err := s.genuine(text)
 	if err != nil {
@@ -58,7 +58,7 @@ func (s *Service) Bearer(ctx context.Context, text, protocol string) (*apiv1.Tok
 	return token, err
 }
 
-// Spend takes one use of a token for a guest, unless it has one.
+// Spend takes one use of a token for an external agent, unless that agent has taken one already.
 func (s *Service) Spend(ctx context.Context, token *apiv1.Token, serverID, remote string) error {
 	id := signing.Identity{TenantID: token.GetTenantId(), TokenID: token.GetId(), AgentID: serverID}
 	return s.changeUse(ctx, id, func(ctx context.Context, tx *store.Txn) error {

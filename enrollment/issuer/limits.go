@@ -2,7 +2,7 @@ package issuer
 
 import "time"
 
-// Keys and enrolment.
+// Enrolment and certificate renewal.
 const (
 	// EnrolmentCertificate is the longest life of a first certificate, which
 	// only has to last until the agent connects.
@@ -13,10 +13,10 @@ const (
 	// EnrolmentAttempts is how many failed enrolments and renewals one address
 	// may have in a row, and how many certificates one agent may ask for.
 	EnrolmentAttempts = 100
-	// EnrolmentRefill is how long it takes to earn one more attempt.
+	// EnrolmentRefill is how long it takes to regain one of those attempts.
 	EnrolmentRefill = 200 * time.Millisecond
-	// EnrolmentSources bounds the memory in which those attempts are counted.
+	// EnrolmentSources is how many addresses and agents have their attempts counted. It bounds the memory for that.
 	EnrolmentSources = 16_384
-	// WaitingEnrolments is how many may wait for one partition of the store.
+	// WaitingEnrolments is how many enrolments may wait for a commit in one partition of the store.
 	WaitingEnrolments = 8192
 )

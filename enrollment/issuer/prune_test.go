@@ -48,16 +48,16 @@ func TestATokenIsKeptWhileAnybodyCanNeedIt(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		open := s.token(&apiv1.CreateTokenRequest{Ttl: durationpb.New(365 * day), Uses: 2})
 		s.bound(open)
-		halfUsed, guests := s.token(nil), s.token(&apiv1.CreateTokenRequest{Protocol: fleet.OpAMP})
+		halfUsed, opampToken := s.token(nil), s.token(&apiv1.CreateTokenRequest{Protocol: fleet.OpAMP})
 		slow := s.reserved(halfUsed)
-		expect.OK(s.Spend(s.ctx, expect.Must(s.Bearer(s.ctx, guests, fleet.OpAMP)), serverID, remote))
+		expect.OK(s.Spend(s.ctx, expect.Must(s.Bearer(s.ctx, opampToken, fleet.OpAMP)), serverID, remote))
 
 		s.pruneAfter(window)
 		expect.OK(slow.enroll(s, halfUsed))
 		s.pruneAfter(window)
 		expect.OK(slow.renew(s))
 		s.bound(open)
-		expect.Must(s.Bearer(s.ctx, guests, fleet.OpAMP))
+		expect.Must(s.Bearer(s.ctx, opampToken, fleet.OpAMP))
 	})
 }
 

@@ -20,8 +20,7 @@ const (
 	idBytes             = 8
 )
 
-// tokensOf is the prefix of a tenant's index, whose keys end in a time and whose
-// values are IDs.
+// tokensOf is the prefix of a tenant's index of tokens. Its keys sort by creation time, and its values are token IDs.
 func tokensOf(tenantID string) string { return "enrollment/tokens-of/" + tenantID + "/" }
 
 func indexKey(token *apiv1.Token) string {

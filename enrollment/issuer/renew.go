@@ -13,9 +13,9 @@ import (
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-// Renew issues the next certificate to whoever proves an agent's identity key.
-// Any of that agent's certificates will do, also one that has expired within the
-// recovery window or whose CA is retired. It does not end the earlier ones.
+// Renew issues the next certificate to a caller that proves an agent's identity key. The caller may present any of that
+// agent's certificates, even one whose CA is retired or one that expired within the recovery window. Renew does not
+// invalidate the earlier certificates.
 func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote string) (*agentv1.Certificate, error) {
 	old, id, err := s.keys.VerifyAgent(req.GetCertificate())
 	if err == nil {
@@ -29,7 +29,8 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 	}
 	late := time.Since(old.NotAfter)
 	if late > s.recoveryWindow {
-		return nil, refuse("expired", "the certificate expired %s ago, and the recovery window is %s; start the gateway with a longer --recovery-window, or %s",
+		return nil, refuse("expired", "the certificate expired %s ago, and the recovery window is %s; "+
+			"start the gateway with a longer --recovery-window, or %s",
 			late.Round(time.Second), s.recoveryWindow, enrolAgain(id))
 	}
 	if err := s.Bind(ctx, id); err != nil {
@@ -44,8 +45,8 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 	case record.GetDecommissioned() || record.GetAgent().GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
 		return nil, refuse("revoked", "agent %s was revoked; stop it, or %s", id.AgentID, enrolAgain(id))
 	}
-	// The gateway refuses a serial below the last that it saw, and the gateway that
-	// issued either of these may have had a fast clock.
+	// A gateway refuses a serial number below the last one that it saw. Serial numbers come from the clock, which may
+	// have been fast on an earlier issuer. So the new one must exceed both the presented one and the recorded one.
 	after := old.SerialNumber
 	if recorded := new(big.Int).SetBytes(record.GetCertificateSerial()); recorded.Cmp(after) > 0 {
 		after = recorded

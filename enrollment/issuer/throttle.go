@@ -9,9 +9,9 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// source is whom attempts are counted against. Many agents may share an address,
-// behind NAT or a load balancer, so only what shows no credential of ours counts
-// against the address alone, and one that does is never refused for that count.
+// source is what attempts are counted against. Many agents may share an address, behind NAT or a load balancer. So only
+// an attempt without a genuine credential counts against the address alone. An attempt with a genuine credential is
+// never refused because of that count.
 type source struct {
 	network netip.Addr
 	// credential is a token's or an agent's ID.
@@ -22,14 +22,15 @@ func sourceOf(remote string) source {
 	if host, _, err := net.SplitHostPort(remote); err == nil {
 		remote = host
 	}
-	address, _ := netip.ParseAddr(remote) // what is no address shares the zero one
-	if address = address.Unmap(); address.Is6() {
+	address, _ := netip.ParseAddr(remote) // all malformed addresses share the zero value
+	address = address.Unmap()
+	if address.Is6() {
 		address = netip.PrefixFrom(address, 64).Masked().Addr() // one machine may own a /64
 	}
 	return source{network: address}
 }
 
-// throttle is a leaky bucket for each source, kept as the time when it is empty.
+// throttle is a leaky bucket for each source, stored as the time at which the bucket will be empty.
 type throttle struct {
 	mu      sync.Mutex
 	emptyAt map[source]time.Time
@@ -42,7 +43,7 @@ func (t *throttle) check(s source) error {
 	return t.refusal(s)
 }
 
-// spend is check, and counts an attempt that it lets through.
+// spend counts an attempt, or refuses a source that has none left.
 func (t *throttle) spend(s source) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -66,7 +67,7 @@ func (t *throttle) spend(s source) error {
 	return nil
 }
 
-// fail counts a failure, and returns it, or the limit in its place.
+// fail counts a failed attempt and returns its error. If the source had no attempts left, fail returns that refusal.
 func (t *throttle) fail(s source, failure error) error {
 	if err := t.spend(s); err != nil {
 		limit := fault.From(err)
@@ -79,7 +80,8 @@ func (t *throttle) fail(s source, failure error) error {
 func (t *throttle) refusal(s source) error {
 	const allowance = (EnrolmentAttempts - 1) * EnrolmentRefill
 	if owed := time.Until(t.emptyAt[s]); owed > allowance {
-		return fault.New(fault.LimitExceeded, "too many attempts to get a certificate; wait before the next").After(owed - allowance + time.Millisecond)
+		wait := owed - allowance + time.Millisecond
+		return fault.New(fault.LimitExceeded, "too many attempts to get a certificate; wait before the next").After(wait)
 	}
 	return nil
 }

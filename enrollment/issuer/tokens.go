@@ -28,8 +28,8 @@ import (
 
 const (
 	defaultTokenTTL = time.Hour
-	// tagAt is where a token's random bytes end and a MAC of them begins, by
-	// which a made-up token is refused without asking the store.
+	// tagAt is where a token's random bytes end and a MAC of them begins. The MAC lets a gateway refuse a forged token
+	// without reading the store.
 	tagAt = 18
 )
 
@@ -39,7 +39,7 @@ func (s *Service) tag(t enrollment.Token) []byte {
 
 // CreateToken makes a token for the caller's tenant.
 func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
-	token, err := describe(p, req)
+	token, err := tokenFor(p, req)
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		switch {
 		case err != nil:
 			return nil, err
-		case holder != nil && p.Restricted(): // which may not learn the agent's name
+		case holder != nil && p.Restricted(): // a restricted key may not learn the agent's name
 			return nil, fault.New(fault.Conflict, "the server ID %s is in use; choose another", token.ServerId)
 		case holder != nil:
 			return nil, inUse(token.ServerId, holder)
@@ -64,7 +64,8 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		details["protocol"] = token.Protocol
 	}
 	if token.ServerId != "" {
-		details["server_id"], details["replace"] = token.ServerId, fmt.Sprint(token.Replace)
+		details["server_id"] = token.ServerId
+		details["replace"] = fmt.Sprint(token.Replace)
 	}
 	for key, value := range token.Labels {
 		details["label/"+key] = value
@@ -80,15 +81,17 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 	return &apiv1.CreateTokenResponse{Token: token, Secret: secret.Text()}, nil
 }
 
-// describe works out the token that a request asks for, or why p may not make it.
-func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, error) {
-	now, ttl := time.Now(), defaultTokenTTL
+// tokenFor returns the token that a request asks for, without an ID. It fails if p may not make that token.
+func tokenFor(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, error) {
+	now := time.Now()
+	ttl := defaultTokenTTL
 	if req.GetTtl() != nil {
 		ttl = req.GetTtl().AsDuration()
 	}
 	token := &apiv1.Token{
 		TenantId: p.TenantID, State: apiv1.TokenState_TOKEN_STATE_ACTIVE, Labels: req.GetLabels(),
-		Uses: cmp.Or(req.GetUses(), 1), Replace: req.GetReplace(), Protocol: cmp.Or(strings.ToLower(strings.TrimSpace(req.GetProtocol())), fleet.Native),
+		Uses: cmp.Or(req.GetUses(), 1), Replace: req.GetReplace(),
+		Protocol:  cmp.Or(strings.ToLower(strings.TrimSpace(req.GetProtocol())), fleet.Native),
 		CreatedBy: p.Actor(), CreatedAt: timestamppb.New(now), ExpiresAt: timestamppb.New(now.Add(ttl)),
 	}
 	if req.GetServerId() != "" {
@@ -113,7 +116,7 @@ func describe(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 	case token.ServerId == "" && token.Replace:
 		return nil, fault.Field("replace", "needs the server_id of the host that is replaced")
 	case p.Restricted() && token.Replace:
-		// By the time that the token is used, that server may be out of its reach.
+		// By the time that the token is used, that server may not match the key's selector.
 		return nil, fault.New(fault.Forbidden, "an API key with a selector cannot replace an agent; use one without")
 	case !p.MaySee(token.Labels):
 		return nil, fault.New(fault.Forbidden, "the API key %q reaches only agents that match %q; give the token labels that do", p.Name, p.Selector)
@@ -147,16 +150,17 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 		page.NextPageToken = r.PageToken(index[len(stored)-1].Key)
 	}
 	for _, found := range stored {
-		// A forged record is no token, and must not hide the real ones.
-		if record := new(recordv1.Token); macrecord.Decode(s.keys, found.Key, found.Value, record) == nil && reaches(p, record.GetToken()) {
+		// A forged record is skipped, so that it cannot hide the genuine ones.
+		record := new(recordv1.Token)
+		if macrecord.Decode(s.keys, found.Key, found.Value, record) == nil && maySee(p, record.GetToken()) {
 			page.Tokens = append(page.Tokens, withState(record.GetToken()))
 		}
 	}
 	return page, nil
 }
 
-// RevokeToken stops enrolments, those that hold a certificate and have not
-// connected included. It may be repeated.
+// RevokeToken stops enrolments with a token. That includes the agents that have a certificate but have not yet
+// connected. It may be repeated.
 func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv1.RevokeTokenRequest) (*apiv1.Token, error) {
 	id := strings.ToLower(strings.TrimSpace(req.GetId()))
 	if secret, err := enrollment.ParseToken(req.GetId()); err == nil {
@@ -173,7 +177,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 		switch {
 		case err != nil:
 			return err
-		case !found || !reaches(p, record.GetToken()):
+		case !found || !maySee(p, record.GetToken()):
 			return missing
 		case isRevoked(record.GetToken()):
 			tx.Confirm()
@@ -187,9 +191,9 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 	return record.GetToken(), nil
 }
 
-// VoidTokens revokes every token that could still let an agent in, and counts
-// them. A restored store needs it: it has forgotten later uses and revocations. A
-// token that guests go on using is made to expire instead.
+// VoidTokens revokes every token that could still enrol an agent, and returns their number. It is for a restored store,
+// which has lost later uses and revocations. A token for external agents is made to expire instead, because the agents
+// that have enrolled go on sending it.
 func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int, error) {
 	voided := 0
 	for p := range store.Partition(store.Partitions) {
@@ -199,9 +203,7 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 			}
 			err := store.Update(ctx, s, p, func(tx *store.Txn) error {
 				record := new(recordv1.Token)
-				_, err := macrecord.Load(ctx, keys, tx, found.Key, record)
-				if token := record.GetToken(); err != nil || isRevoked(token) || token.GetBound() >= token.GetUses() ||
-					isExpired(token, 0) && token.GetBound() == token.GetReserved() {
+				if _, err := macrecord.Load(ctx, keys, tx, found.Key, record); err != nil || !canEnrol(record.GetToken()) {
 					return err
 				}
 				tx.AfterCommit(func() { voided++ })
@@ -219,6 +221,14 @@ func VoidTokens(ctx context.Context, s store.Store, keys *keyring.Keyring) (int,
 	return voided, nil
 }
 
+// canEnrol reports whether another agent could still bind with a token. A reserved use outlasts the token's expiry.
+func canEnrol(token *apiv1.Token) bool {
+	if isRevoked(token) || token.GetBound() >= token.GetUses() {
+		return false
+	}
+	return !isExpired(token, 0) || token.GetBound() != token.GetReserved()
+}
+
 func revoke(keys *keyring.Keyring, tx *store.Txn, record *recordv1.Token, actor, reason string) error {
 	token := record.GetToken()
 	token.State = apiv1.TokenState_TOKEN_STATE_REVOKED
@@ -229,7 +239,7 @@ func revoke(keys *keyring.Keyring, tx *store.Txn, record *recordv1.Token, actor,
 	return macrecord.Save(keys, tx, tokenRecords+token.GetId(), record)
 }
 
-// genuine reads a token that a gateway of this installation made.
+// genuine parses a token, and checks without the store that a gateway of this installation made it.
 func (s *Service) genuine(text string) (enrollment.Token, error) {
 	secret, err := enrollment.ParseToken(text)
 	switch {
@@ -243,7 +253,7 @@ func (s *Service) genuine(text string) (enrollment.Token, error) {
 	return secret, nil
 }
 
-// find reads a token's record. A token is good for one protocol.
+// find reads a token's record. It refuses a token that is for another protocol.
 func (s *Service) find(ctx context.Context, secret enrollment.Token, protocol string) (*apiv1.Token, error) {
 	record := new(recordv1.Token)
 	partition := store.PartitionOfShard(secret.Secret[0])
@@ -254,13 +264,15 @@ func (s *Service) find(ctx context.Context, secret enrollment.Token, protocol st
 		return nil, unknownToken()
 	}
 	if token := record.GetToken(); protocolOf(token) != protocol {
-		return nil, refuse("other_protocol", "token %s is for %s agents; make one with `yakgate token create --protocol %s`", token.GetId(), protocolOf(token), protocol)
+		return nil, refuse("other_protocol", "token %s is for %s agents; make one with `yakgate token create --protocol %s`",
+			token.GetId(), protocolOf(token), protocol)
 	}
 	return record.GetToken(), nil
 }
 
 func unknownToken() error {
-	return refuse("unknown", "this gateway does not know the token, which was spent or expired long ago, or is newer than a backup that was restored; %s", newToken)
+	return refuse("unknown", "this gateway does not know the token, which was spent or expired long ago, "+
+		"or is newer than a backup that was restored; %s", newToken)
 }
 
 func revokedToken(token *apiv1.Token) error {
@@ -276,7 +288,7 @@ func expiredToken(token *apiv1.Token) error {
 	return refuse("expired", "token %s expired at %s; %s", token.GetId(), at, newToken)
 }
 
-func reaches(p access.Principal, token *apiv1.Token) bool {
+func maySee(p access.Principal, token *apiv1.Token) bool {
 	return token.GetTenantId() == p.TenantID && p.MaySee(token.GetLabels())
 }
 

@@ -1,6 +1,6 @@
-// Package rotation moves the installation to a new issuing CA and command key, in
-// phases. No phase begins until every live gateway has loaded the one before, so
-// none ever signs with a key that another's agents have not been offered.
+// Package rotation moves the installation to a new issuing CA and command key, in phases. No phase begins until every
+// live gateway has loaded the previous one. So a gateway never signs with a key that another gateway's agents have not
+// been offered.
 //
 // This package is not a public API, and carries no promise.
 package rotation
@@ -42,7 +42,8 @@ func (r *Rotator) Advance(ctx context.Context, p access.Principal) (*apiv1.Rotat
 	for _, g := range r.Cluster.Gateways() {
 		if has, want := g.GetCredentialsGeneration(), r.Keys.Generation(); has != want {
 			return nil, fault.Retry(fault.WrongState,
-				"gateway %s has generation %d of the credentials, and this one has %d; copy the newer credentials/ folder to every gateway, which loads it within seconds, and try again",
+				"gateway %s has generation %d of the credentials, and this one has %d; "+
+					"copy the newer credentials/ folder to every gateway, which loads it within seconds, and try again",
 				g.GetId(), has, want)
 		}
 	}
@@ -61,7 +62,8 @@ func (r *Rotator) Advance(ctx context.Context, p access.Principal) (*apiv1.Rotat
 		return nil
 	})
 	if err != nil { // not retryable: another call would begin the next phase
-		return nil, fault.New(fault.Internal, "the rotation has reached the phase %q, but its audit event was not stored: %s", phase, err.Error())
+		return nil, fault.New(fault.Internal, "the rotation has reached the phase %q, but its audit event was not stored: %s",
+			phase, err.Error())
 	}
 	return done, nil
 }

@@ -185,7 +185,7 @@ func TestALostHeartbeatOrReplyIsMadeUpFor(t *testing.T) {
 		if c.updates != 1 || (c.askedForAll == 1) != spec {
 			t.Errorf("the agent took %d updates, and was asked for its full state %d times", c.updates, c.askedForAll)
 		}
-		if reply := c.call("/Agent/Heartbeat", build(1, "r", 2, 1, 4, "a-stranger")); reply.number(7) != 1 || reply.number(3) != 15 {
+		if reply := c.call("/Agent/Heartbeat", build(1, "r", 2, 1, 4, "unknown-instance")); reply.number(7) != 1 || reply.number(3) != 15 {
 			t.Errorf("an unknown instance should be asked for its full state: %q", reply)
 		}
 	})

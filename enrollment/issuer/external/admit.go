@@ -17,8 +17,9 @@ import (
 // ErrUIDTaken means that the UID belongs to another agent, so this agent must be given a new one.
 var ErrUIDTaken = errors.New("the instance UID is in use")
 
-// Admit checks that a credential may speak for a server. It binds a new UID to the credential, and registers its agent in
-// the fleet with the description that describe returns. connected reports whether another live connection has the UID.
+// Admit checks that a credential may speak for a server. It binds a new UID to the credential, and registers its agent
+// in the fleet with the description that describe returns. connected reports whether another live connection has the
+// UID.
 func (s *Service) Admit(
 	ctx context.Context, who Credential, server fleet.Server, connected func() bool, describe func() fleet.Description,
 ) error {
@@ -46,8 +47,8 @@ func (s *Service) Admit(
 	})
 }
 
-// Authorize checks a credential against the UID's binding. The first use of a newer certificate changes the record: from
-// then on, older certificates and the address that was trusted on first use are refused.
+// Authorize checks a credential against the UID's binding. The first use of a newer certificate changes the record:
+// from then on, older certificates and the address that was trusted on first use are refused.
 func (a *Agent) Authorize(who Credential) error {
 	if who.HasCertificate() {
 		switch who.serial.Cmp(new(big.Int).SetBytes(a.GetSerial())) {
@@ -74,8 +75,8 @@ func (a *Agent) Authorize(who Credential) error {
 	return ErrUIDTaken
 }
 
-// AcceptMessage is Authorize for a message of an agent that is in the fleet. It records that the agent has been admitted,
-// and reports whether the message is the first to use its certificate.
+// AcceptMessage is Authorize for a message of an agent that is in the fleet. It records that the agent has been
+// admitted, and reports whether the message is the first to use its certificate.
 func (a *Agent) AcceptMessage(who Credential) (newCertificate bool, err error) {
 	previous := a.GetSerial()
 	if err := a.Authorize(who); err != nil {
@@ -111,8 +112,8 @@ func (s *Service) bind(ctx context.Context, who Credential, server fleet.Server)
 	})
 }
 
-// queueForApproval bounds what anonymous peers can add to the store. When the queue is full, a new agent replaces one that
-// an operator has approved or revoked since it was queued.
+// queueForApproval bounds what anonymous peers can add to the store. When the queue is full, a new agent replaces one
+// that an operator has approved or revoked since it was queued.
 func (s *Service) queueForApproval(ctx context.Context, server fleet.Server) error {
 	prefix := "opamp/pending/" + server.TenantID + "/"
 	return store.Update(ctx, s.Store, store.PartitionOf(server.TenantID), func(tx *store.Txn) error {

@@ -78,8 +78,8 @@ func (s *Service) NeedsCertificate(a *Agent, who Credential, d Delivery, now tim
 	return now.Sub(last.GetOfferedAt().AsTime()) > OpAMPReoffer && (d.Uncertain || renewalDue)
 }
 
-// Certify issues a certificate for the key that the agent asked for. If it asked for none, Certify makes a key, which is
-// returned and never stored. interval is the heartbeat interval that is offered together with the certificate.
+// Certify issues a certificate for the key that the agent asked for. If it asked for none, Certify makes a key, which
+// is returned and never stored. interval is the heartbeat interval that is offered together with the certificate.
 func (s *Service) Certify(
 	tx *store.Txn, a *Agent, who Credential, interval time.Duration,
 ) (chainPEM, keyPEM []byte, err error) {

@@ -99,8 +99,8 @@ func (s *Service) CheckNotRevoked(ctx context.Context, who Credential) error {
 	return err
 }
 
-// Resolve returns the server that a UID stands for in the credential's tenant. If the certificate was issued for another
-// UID, the returned credential has only the token. uidText is the UID as the agent's own logs show it.
+// Resolve returns the server that a UID stands for in the credential's tenant. If the certificate was issued for
+// another UID, the returned credential has only the token. uidText is the UID as the agent's own logs show it.
 func (s *Service) Resolve(who Credential, uid [16]byte, uidText string) (Credential, fleet.Server, error) {
 	serverIn := func(tenantID string) fleet.Server { return fleet.ExternalServer(tenantID, fleet.OpAMP, string(uid[:])) }
 	switch {

@@ -14,9 +14,9 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// A sequence number that is too low is a sign that two processes share a UID. A single process shows such signs too, but
-// rarely: it repeats a number when a reply is lost, and it seems to go backward when the first message after its restart
-// is lost. So each sign has a weight, and the weights add up for suspicionIntervals heartbeat intervals.
+// A sequence number that is too low is a sign that two processes share a UID. A single process shows such signs too,
+// but rarely: it repeats a number when a reply is lost, and it seems to go backward when the first message after its
+// restart is lost. So each sign has a weight, and the weights add up for suspicionIntervals heartbeat intervals.
 const (
 	repeatWeight       = 1
 	backwardWeight     = 2
@@ -24,8 +24,8 @@ const (
 	suspicionIntervals = 10
 )
 
-// LooksDuplicated compares a message's sequence number with the expected one, and reports whether there are enough signs
-// of a second process. It finds the duplicates that poll, or that are connected to another gateway.
+// LooksDuplicated compares a message's sequence number with the expected one, and reports whether there are enough
+// signs of a second process. It finds the duplicates that poll, or that are connected to another gateway.
 func (a *Agent) LooksDuplicated(sequence, expected uint64, interval time.Duration, now time.Time) bool {
 	if sequence == 0 || sequence >= expected {
 		return false

@@ -59,8 +59,9 @@ func (s *Service) Update(ctx context.Context, server fleet.Server, fn func(*stor
 	})
 }
 
-// Prune empties a partition's records of the agents that the fleet has dropped. Only the binding stays, because it keeps
-// a decommissioned UID out. In the same commit, Prune calls deleteRest to delete the adapter's other keys for the agent.
+// Prune empties a partition's records of the agents that the fleet has dropped. Only the binding stays, because it
+// keeps a decommissioned UID out. In the same commit, Prune calls deleteRest to delete the adapter's other keys for the
+// agent.
 func (s *Service) Prune(ctx context.Context, p store.Partition, deleteRest func(*store.Txn, fleet.Server)) error {
 	return store.Prune(ctx, s.Store, p, recordPrefix, func(stored store.Record) (bool, error) {
 		record := new(recordv1.OpampAgent)

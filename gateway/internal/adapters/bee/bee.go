@@ -1,6 +1,6 @@
-// Package bee is a door for callers of Bee's protocol. A connection logs in with an
-// API key and names one server, and each of its statements is a query of that server.
-// The key is checked again for every statement, and never reaches a log or a reply.
+// Package bee serves SQL queries over Bee's protocol. A connection logs in with an API key and names one server, and
+// each of its statements is a query of that server. The key is checked again for every statement, and never reaches a
+// log or a reply.
 package bee
 
 import (
@@ -29,10 +29,9 @@ type Queries interface {
 	Query(ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error
 }
 
-// Lobby closes a connection when its life is over or its room is needed, unless it
-// has left.
-type Lobby interface {
-	Enter(conn net.Conn, life time.Duration) (leave func())
+// PreAuthLimiter bounds the connections that have not logged in, in number and in time.
+type PreAuthLimiter interface {
+	Enter(conn net.Conn, life time.Duration) (release func())
 }
 
 // Config is what a Server needs. Only TLS may be nil.
@@ -41,7 +40,7 @@ type Config struct {
 	Queries Queries
 	// Authorize refuses a caller whom the API would refuse a query for its role.
 	Authorize func(access.Principal) error
-	Lobby     Lobby
+	Lobby     PreAuthLimiter
 	TLS       *tls.Config
 	Logger    *slog.Logger
 }
@@ -49,7 +48,7 @@ type Config struct {
 // Server serves one listener.
 type Server struct {
 	config Config
-	logins logins
+	logins loginThrottle
 
 	mu          sync.Mutex     // guards connections
 	connections map[string]int // by tenant
@@ -83,12 +82,13 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	}
 }
 
-// seat counts a connection against its tenant, until it calls leave.
-func (s *Server) seat(tenantID string) (leave func(), err error) {
+// countConnection counts a connection against its tenant, until release is called.
+func (s *Server) countConnection(tenantID string) (release func(), err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.connections[tenantID] >= BeeConnections {
-		return nil, fault.Retry(fault.LimitExceeded, "the tenant has %d Bee connections to this gateway, which is the limit; close some", BeeConnections)
+		return nil, fault.Retry(fault.LimitExceeded, "the tenant has %d Bee connections to this gateway, which is the limit; close some",
+			BeeConnections)
 	}
 	s.connections[tenantID]++
 	return func() {

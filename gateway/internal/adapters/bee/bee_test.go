@@ -170,8 +170,8 @@ func TestABadPacketGetsAnErrorAndACloseAndCostsNobodyElse(t *testing.T) {
 				r.t.Errorf("%q took %s", bad.words, time.Since(began))
 			}
 		}
-		stranger := r.dial("192.0.2.1")
-		if answer := stranger.connect(strings.Repeat("x", BeeConnectBytes)); answer.Failure.Code != int32(fault.LimitExceeded) {
+		unauthenticated := r.dial("192.0.2.1")
+		if answer := unauthenticated.connect(strings.Repeat("x", BeeConnectBytes)); answer.Failure.Code != int32(fault.LimitExceeded) {
 			r.t.Errorf("a large connect request got %v", answer)
 		}
 		other.ask(1, "quick")
@@ -281,13 +281,13 @@ func TestWhatLoginsRememberIsBounded(t *testing.T) {
 func TestATenantsConnectionsAreLimited(t *testing.T) {
 	inRig(t, func(r *rig) {
 		for range BeeConnections - 1 {
-			_, _ = r.server.seat("acme")
+			_, _ = r.server.countConnection("acme")
 		}
 		last := r.login("")
 		if got := r.dial("192.0.2.1").connect("agent://u:good@web-1"); got.Failure.Code != int32(fault.LimitExceeded) {
 			r.t.Errorf("one too many got %v", got)
 		}
-		if _, err := r.server.seat("another"); err != nil {
+		if _, err := r.server.countConnection("another"); err != nil {
 			r.t.Error(err)
 		}
 		_ = last.conn.Close()
@@ -306,7 +306,7 @@ func TestAShutdownFailsOpenStatementsAndWaitsForNobody(t *testing.T) {
 		r.stop()
 		reading.expectFailure(1, fault.Unavailable, "shutting down")
 		reading.expectClose()
-		time.Sleep(farewell + time.Millisecond)
+		time.Sleep(closeGrace + time.Millisecond)
 		stalled.expectClose()
 	})
 }

@@ -21,20 +21,21 @@ import (
 const (
 	// keyCheckInterval is how long a connection outlasts the revocation of its key.
 	keyCheckInterval = time.Second
-	// farewell is how long a connection that is ending has to say why, and then how
-	// long its caller has to read that.
-	farewell = time.Second
+	// closeGrace is how long a connection that is ending has to send its last error, and then how long the caller has
+	// to read that error.
+	closeGrace = time.Second
 )
 
 // connection is one caller. Its login sets the last four fields, before any statement runs.
 type connection struct {
 	*Server
-	raw, conn  net.Conn // the same, without TLS
-	in         *bufio.Reader
-	leaveLobby func()
+	conn           net.Conn
+	raw            net.Conn // conn without its TLS
+	in             *bufio.Reader
+	releasePreAuth func()
 	// end ends the connection. Its open statements fail with the cause.
 	end context.CancelCauseFunc
-	// writing has a value while packets are being written.
+	// writing is the lock for writes. It is a channel because testing/synctest cannot wait on a mutex.
 	writing chan struct{}
 
 	tenantID, keyID, serverID string
@@ -46,12 +47,13 @@ func newConnection(s *Server, raw net.Conn) *connection {
 	if s.config.TLS != nil {
 		c.conn = tls.Server(raw, s.config.TLS)
 	}
-	c.in, c.leaveLobby = bufio.NewReader(c.conn), s.config.Lobby.Enter(raw, BeeLogin)
+	c.in = bufio.NewReader(c.conn)
+	c.releasePreAuth = s.config.Lobby.Enter(raw, BeeLogin)
 	return c
 }
 
 func (c *connection) run(serving context.Context) {
-	defer c.leaveLobby()
+	defer c.releasePreAuth()
 	defer c.raw.Close()
 	ctx, end := context.WithCancelCause(serving)
 	c.end = end
@@ -62,13 +64,13 @@ func (c *connection) run(serving context.Context) {
 		_ = c.raw.SetReadDeadline(time.Now()) // it fails only if the connection is closed
 		select {
 		case <-finished:
-		case <-time.After(farewell):
+		case <-time.After(closeGrace):
 			_ = c.raw.Close()
 		}
 	})
-	if leave, err := c.login(ctx); err == nil {
-		defer leave()
-		c.leaveLobby()
+	if release, err := c.login(ctx); err == nil {
+		defer release()
+		c.releasePreAuth()
 		helpers.Go(func() { c.watchKey(ctx) })
 		c.serve(ctx)
 	} else if !errors.Is(err, io.EOF) {
@@ -80,13 +82,13 @@ func (c *connection) run(serving context.Context) {
 	helpers.Wait()
 	// Closing with input unread would reset the connection, and could lose the last reply.
 	if half, ok := c.conn.(interface{ CloseWrite() error }); ok && serving.Err() == nil && half.CloseWrite() == nil {
-		_ = c.raw.SetReadDeadline(time.Now().Add(farewell))
+		_ = c.raw.SetReadDeadline(time.Now().Add(closeGrace))
 		_, _ = io.Copy(io.Discard, c.raw)
 	}
 }
 
-// login takes the connect request. If it succeeds, the caller must call leave in the end.
-func (c *connection) login(ctx context.Context) (leave func(), err error) {
+// login handles the connect request. If it succeeds, the caller must call release in the end.
+func (c *connection) login(ctx context.Context) (release func(), err error) {
 	packet, err := c.request(ctx, BeeConnectBytes)
 	if err != nil {
 		return nil, err
@@ -109,17 +111,21 @@ func (c *connection) login(ctx context.Context) (leave func(), err error) {
 	if err := c.config.Authorize(p); err != nil {
 		return nil, err
 	}
-	if c.serverID, err = c.config.Queries.ServerID(ctx, p, a.server); err != nil {
+	c.serverID, err = c.config.Queries.ServerID(ctx, p, a.server)
+	if err != nil {
 		return nil, err
 	}
-	c.tenantID, c.keyID, c.dialect = p.TenantID, p.KeyID, a.dialect
-	if leave, err = c.seat(p.TenantID); err == nil {
+	c.tenantID = p.TenantID
+	c.keyID = p.KeyID
+	c.dialect = a.dialect
+	release, err = c.countConnection(p.TenantID)
+	if err == nil {
 		_ = c.write(wire.Connected{}.Packet()) // a failure ends ctx
 	}
-	return leave, err
+	return release, err
 }
 
-// caller is the key's present rights. A key that no longer works ends the connection.
+// caller returns the API key's current rights. A key that no longer works ends the connection.
 func (c *connection) caller(ctx context.Context) (access.Principal, error) {
 	p, err := c.config.Keys.Principal(ctx, c.tenantID, c.keyID)
 	if fault.Is(err, fault.Unauthorized) {
@@ -156,7 +162,8 @@ func (c *connection) request(ctx context.Context, limit int) (wire.Packet, error
 }
 
 func (c *connection) read(ctx context.Context, limit int) (packet wire.Packet, err error) {
-	// The end of ctx wakes the reader by a deadline, which a later one must not undo.
+	// When ctx ends, run sets a deadline that wakes the reader. within may overwrite that deadline, so it checks ctx
+	// after setting its own.
 	within := func(d time.Duration, late string, read func() error) error {
 		err := c.raw.SetReadDeadline(time.Now().Add(d))
 		if err == nil && ctx.Err() == nil {
@@ -197,8 +204,8 @@ func (c *connection) write(packets ...wire.Packet) error {
 	return err
 }
 
-// failure is the wire form of an error. Its code is never 0. The remedy is for the command line, because the callers are
-// operators.
+// failure is the wire form of an error. Its code is never 0. The remedy is for the command line, because the callers
+// are operators.
 func failure(err error) wire.Failure {
 	e := fault.From(remedy.ForCLI(err))
 	if e.Code == 0 {

@@ -4,10 +4,10 @@ import "time"
 
 // The Bee listener.
 const (
-	// BeeConnectBytes is for the data of a packet from a caller who has not logged
-	// in: a URL and a name.
+	// BeeConnectBytes bounds the data of a packet from a caller who has not logged in. Such a packet holds a URL and a
+	// name.
 	BeeConnectBytes = 16 << 10
-	// BeePacketBytes is for the data of a later packet: a statement.
+	// BeePacketBytes bounds the data of a packet after the login, which holds a statement.
 	BeePacketBytes = 256 << 10
 	// BeeLogin is how long a new connection has for TLS and its connect request.
 	BeeLogin = 10 * time.Second
@@ -21,13 +21,12 @@ const (
 	// BeeStatements is how many of one connection's statements are open at once.
 	// The next is read when one has ended.
 	BeeStatements = 32
-	// BeeConnections is for one tenant on one gateway. A caller needs one for each
-	// server that it asks.
+	// BeeConnections is how many connections one tenant may have to one gateway. A caller needs one for each server
+	// that it queries.
 	BeeConnections = 4096
-	// BeeLoginFailures is how many logins in a row may fail from one address. Past
-	// it, one more is checked each second, and any with a key that has worked before.
+	// BeeLoginFailures is how many logins in a row may fail from one address. After that, one login a second is
+	// checked. A login with a key that has worked before is always checked.
 	BeeLoginFailures = 20
-	// BeeLoginMemory is how many such addresses, and how many such keys, a gateway
-	// remembers.
+	// BeeLoginMemory is how many failing addresses, and how many working keys, a gateway remembers.
 	BeeLoginMemory = 10_000
 )

@@ -23,7 +23,7 @@ type address struct {
 	dialect                wire.Dialect
 }
 
-// port is -1 where the JDBC driver was given none.
+// port matches the end of a URL's host. The JDBC driver writes -1 if it was given no port.
 var port = regexp.MustCompile(`:(-1|\d*)$`)
 
 // parseAddress reads a URL as Bee's clients write it, which net/url does not: the
@@ -38,14 +38,16 @@ func parseAddress(text string) (a address, err error) {
 	authority, _, _ := strings.Cut(rest, "/")
 	at := strings.LastIndexByte(authority, '@')
 	_, a.apiKey, _ = strings.Cut(authority[:max(at, 0)], ":")
-	if a.apiKey = unescape(a.apiKey); a.apiKey == "" {
+	a.apiKey = unescape(a.apiKey)
+	if a.apiKey == "" {
 		return a, fault.New(fault.Unauthorized, "the URL has no credentials; use sqlite:remote:password://USER:API_KEY@SERVER")
 	}
 	a.server = port.ReplaceAllString(authority[at+1:], "")
 	if strings.HasPrefix(a.server, "[") && strings.HasSuffix(a.server, "]") {
 		a.server = a.server[1 : len(a.server)-1]
 	}
-	if a.server = unescape(a.server); a.server == "" || strings.Contains(a.server, a.apiKey) {
+	a.server = unescape(a.server)
+	if a.server == "" || strings.Contains(a.server, a.apiKey) {
 		return a, fault.New(fault.InvalidArgs, "the URL's host must be the name or the ID of the server to ask")
 	}
 	for parameter := range strings.SplitSeq(parameters, "&") {
@@ -69,21 +71,23 @@ func unescape(text string) string {
 	return text
 }
 
-// logins slows down the addresses whose logins fail. Keys that have worked pass all
-// the same, so that one caller with a stale key does not lock out its neighbours.
-type logins struct {
+// loginThrottle slows down the addresses whose logins fail. Keys that have worked before are exempt, so that one caller
+// with a stale key does not lock out its neighbours.
+type loginThrottle struct {
 	mu       sync.Mutex // guards both
 	failures map[netip.Prefix]*rate.Limiter
 	worked   map[[sha256.Size]byte]bool
 }
 
-func (l *logins) authenticate(ctx context.Context, keys Keys, from net.Addr, a address) (access.Principal, error) {
-	source, hash := networkOf(from), sha256.Sum256([]byte(a.apiKey))
+func (l *loginThrottle) authenticate(ctx context.Context, keys Keys, from net.Addr, a address) (access.Principal, error) {
+	source := networkOf(from)
+	hash := sha256.Sum256([]byte(a.apiKey))
 	l.mu.Lock()
-	spent := !l.worked[hash] && l.failures[source] != nil && l.failures[source].Tokens() < 1
+	throttled := !l.worked[hash] && l.failures[source] != nil && l.failures[source].Tokens() < 1
 	l.mu.Unlock()
-	if spent {
-		return access.Principal{}, fault.Retry(fault.LimitExceeded, "too many logins from this address have failed; check the API key, and wait before the next")
+	if throttled {
+		return access.Principal{}, fault.Retry(fault.LimitExceeded,
+			"too many logins from this address have failed; check the API key, and wait before the next")
 	}
 	p, err := keys.Authenticate(ctx, a.apiKey, a.tenant)
 
@@ -119,7 +123,7 @@ func remember[K comparable, V any](m *map[K]V, key K, value V) {
 
 // networkOf is an address, or for IPv6 its /64, which one machine may own.
 func networkOf(from net.Addr) netip.Prefix {
-	remote, _ := netip.ParseAddrPort(from.String()) // what is no address shares the zero one
+	remote, _ := netip.ParseAddrPort(from.String()) // all malformed addresses share the zero value
 	ip := remote.Addr().Unmap()
 	network, _ := ip.Prefix(min(ip.BitLen(), 64))
 	return network

@@ -22,7 +22,7 @@ const _ uint = wire.MaxColumns - rows.SQLColumns
 // until the connection must end.
 func (c *connection) serve(ctx context.Context) {
 	var running sync.WaitGroup
-	var order turns
+	var order sequencer
 	open := make(chan struct{}, BeeStatements)
 	for {
 		open <- struct{}{}
@@ -33,27 +33,30 @@ func (c *connection) serve(ctx context.Context) {
 			if callersFault {
 				c.end(err)
 			}
-			if running.Wait(); callersFault {
-				_ = c.write(wire.Reply{ID: statement.ID, Kind: wire.Failed, Failure: failure(err)}.Packet(c.dialect)) // it closes either way
+			running.Wait()
+			if callersFault {
+				last := wire.Reply{ID: statement.ID, Kind: wire.Failed, Failure: failure(err)}
+				_ = c.write(last.Packet(c.dialect)) // it closes either way
 			}
 			return
 		}
 		// Answers that the caller could not tell apart must not interleave.
-		mark := statement.ID
+		key := statement.ID
 		if c.dialect == wire.Spec {
-			mark = 0
+			key = 0
 		}
-		turn, pass := order.take(mark)
+		ready, done := order.add(key)
 		running.Go(func() {
 			defer func() { <-open }()
-			defer pass()
-			<-turn
+			defer done()
+			<-ready
 			last := wire.Reply{ID: statement.ID, Kind: wire.End}
 			if err := c.execute(ctx, statement); err != nil {
 				if ctx.Err() != nil {
 					err = context.Cause(ctx)
 				}
-				last.Kind, last.Failure = wire.Failed, failure(err)
+				last.Kind = wire.Failed
+				last.Failure = failure(err)
 			}
 			_ = c.write(last.Packet(c.dialect)) // a failure ends ctx
 		})
@@ -99,7 +102,8 @@ func (c *connection) execute(ctx context.Context, s wire.Statement) (err error) 
 	if err != nil {
 		return err
 	}
-	req := &apiv1.QueryRequest{Sql: s.SQL, ServerId: c.serverID, TimeoutSec: int32(min(s.Timeout, int64(wirelimit.FanOutTimeout/time.Second)))}
+	timeout := min(s.Timeout, int64(wirelimit.FanOutTimeout/time.Second))
+	req := &apiv1.QueryRequest{Sql: s.SQL, ServerId: c.serverID, TimeoutSec: int32(timeout)}
 	return c.config.Queries.Query(ctx, p, req, func(part *apiv1.QueryResponse) error {
 		// The first column is the agent's name, which Bee's callers do not expect.
 		switch part := part.GetPart().(type) {
@@ -123,29 +127,32 @@ func (c *connection) execute(ctx context.Context, s wire.Statement) (err error) 
 	})
 }
 
-// turns lines up the statements that share a mark.
-type turns struct {
+// sequencer runs the statements that share a key one after another.
+type sequencer struct {
 	mu   sync.Mutex               // guards last
-	last map[uint32]chan struct{} // closed when the latest with that mark has ended
+	last map[uint32]chan struct{} // closed when the latest statement with that key has ended
 }
 
-// take returns a channel that is closed when the turn has come, and what ends the turn.
-func (t *turns) take(mark uint32) (turn <-chan struct{}, pass func()) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.last == nil {
-		t.last = map[uint32]chan struct{}{}
+// add queues a statement. ready is closed when the statement may run, and done must be called when it has ended.
+func (s *sequencer) add(key uint32) (ready <-chan struct{}, done func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.last == nil {
+		s.last = map[uint32]chan struct{}{}
 	}
-	before, mine := t.last[mark], make(chan struct{})
-	if t.last[mark] = mine; before == nil {
-		before = make(chan struct{})
-		close(before)
+	previous := s.last[key]
+	if previous == nil {
+		previous = make(chan struct{})
+		close(previous)
 	}
-	return before, func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		if close(mine); t.last[mark] == mine {
-			delete(t.last, mark)
+	mine := make(chan struct{})
+	s.last[key] = mine
+	return previous, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		close(mine)
+		if s.last[key] == mine {
+			delete(s.last, key)
 		}
 	}
 }

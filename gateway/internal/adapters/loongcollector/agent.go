@@ -25,7 +25,7 @@ const (
 	acceptsCommands
 )
 
-// instanceName is an instance ID, which may be any bytes, as the fleet can hold it.
+// instanceName turns an instance ID, which may be any bytes, into a name that the fleet accepts.
 func instanceName(id []byte) (string, error) {
 	if len(id) == 0 {
 		return "", fault.Field("instance_id", "is required")
@@ -41,7 +41,9 @@ func instanceName(id []byte) (string, error) {
 // never labels, so that an agent cannot put itself in an operator's group.
 func (s *Server) describe(h *wire.Heartbeat, req request, instance string) (fleet.Server, fleet.Description) {
 	a := h.GetAttributes()
-	d := fleet.Description{Name: text(a.GetHostname()), InstanceID: instance, Version: text(a.GetVersion()), Interval: s.config.Interval}
+	d := fleet.Description{
+		Name: text(a.GetHostname()), InstanceID: instance, Version: text(a.GetVersion()), Interval: s.config.Interval,
+	}
 	d.Facts = map[string]string{
 		"ip": cmp.Or(text(a.GetIp()), req.from.Addr().String()), "hostname": d.Name, "agent_type": text(h.GetAgentType()),
 		"running_status": text(h.GetRunningStatus()), "started_at": strconv.FormatInt(h.GetStartedAt(), 10),
@@ -62,21 +64,23 @@ func (s *Server) describe(h *wire.Heartbeat, req request, instance string) (flee
 	if h.GetCapabilities()&acceptsCommands != 0 {
 		d.Commands = []commandspec.Spec{customCommand}
 	}
-	// The instance ID changes at each restart, so it is no part of who the agent is.
+	// The instance ID changes at each restart, so it is not part of the agent's identity.
 	key := strconv.Quote(d.Name) + strconv.Quote(d.Facts["ip"]) + strconv.Quote(d.Facts["agent_type"])
 	return fleet.ExternalServer(s.config.TenantID, fleet.LoongCollector, key), d
 }
 
-// register is the visit of an agent that has described itself, and may be new.
-func (s *Server) register(ctx context.Context, v fleet.ExternalConnection, d fleet.Description) (*fleet.Claim, error) {
-	claim, err := s.config.Presence.ConnectExternal(ctx, v)
+// connectDescribed connects an agent that has described itself. It registers the agent first if it is new.
+func (s *Server) connectDescribed(ctx context.Context, conn fleet.ExternalConnection, d fleet.Description) (*fleet.Claim, error) {
+	claim, err := s.config.Presence.ConnectExternal(ctx, conn)
 	if fault.Is(err, fault.NotFound) {
 		if !s.newAgents.Allow() {
 			return nil, fault.Retry(fault.Unavailable, "too many new agents are arriving; try again with the next heartbeat")
 		}
-		if err = s.config.Fleet.RegisterExternal(ctx, v.Server, fleet.ExternalAgent{Protocol: fleet.LoongCollector, Unauthenticated: true, Description: d}); err == nil {
-			claim, err = s.config.Presence.ConnectExternal(ctx, v)
+		agent := fleet.ExternalAgent{Protocol: fleet.LoongCollector, Unauthenticated: true, Description: d}
+		if err := s.config.Fleet.RegisterExternal(ctx, conn.Server, agent); err != nil {
+			return nil, err
 		}
+		claim, err = s.config.Presence.ConnectExternal(ctx, conn)
 	}
 	if err != nil {
 		return nil, err
@@ -84,29 +88,29 @@ func (s *Server) register(ctx context.Context, v fleet.ExternalConnection, d fle
 	return claim, claim.Describe(ctx, d)
 }
 
-// recognise is the visit of an agent that gives only its instance ID. It fails
-// with ERR_NOT_FOUND unless that is the one from an agent's last full state.
-func (s *Server) recognise(ctx context.Context, v fleet.ExternalConnection, instance string) (*fleet.Claim, error) {
-	ours := fleet.Caller{TenantID: s.config.TenantID, MaySee: func(labels map[string]string) bool {
+// connectKnown connects an agent that gives only its instance ID. It fails with ERR_NOT_FOUND unless some agent had
+// that ID in its last full state.
+func (s *Server) connectKnown(ctx context.Context, conn fleet.ExternalConnection, instance string) (*fleet.Claim, error) {
+	caller := fleet.Caller{TenantID: s.config.TenantID, MaySee: func(labels map[string]string) bool {
 		return labels["host/protocol"] == fleet.LoongCollector
 	}}
-	r, err := s.config.Fleet.Resolve(ctx, ours, instance)
+	r, err := s.config.Fleet.Resolve(ctx, caller, instance)
 	if fault.IsRetryable(err) {
 		return nil, err
 	}
 	if err != nil || r.GetAgent().GetInstanceId() != instance {
 		return nil, fault.New(fault.NotFound, "this instance is not known; send a heartbeat with the full state")
 	}
-	v.Server = fleet.Server{TenantID: s.config.TenantID, ID: r.GetAgent().GetServerId()}
-	return s.config.Presence.ConnectExternal(ctx, v)
+	conn.Server = fleet.Server{TenantID: s.config.TenantID, ID: r.GetAgent().GetServerId()}
+	return s.config.Presence.ConnectExternal(ctx, conn)
 }
 
-func (req request) visit() fleet.ExternalConnection {
+func (req request) connection() fleet.ExternalConnection {
 	return fleet.ExternalConnection{Transport: "http", Remote: req.from.String()}
 }
 
-// inLedger lets fn change what the agent has been handed, and stores that if it did.
-func (s *Server) inLedger(ctx context.Context, server fleet.Server, fn func(*recordv1.LoongCollectorLedger)) error {
+// updateLedger runs fn on the record of what the agent has been sent. It writes the record only if fn changed it.
+func (s *Server) updateLedger(ctx context.Context, server fleet.Server, fn func(*recordv1.LoongCollectorLedger)) error {
 	key := "loongcollector/" + server.String()
 	return store.Update(ctx, s.config.Store, server.Partition(), func(tx *store.Txn) error {
 		ledger := new(recordv1.LoongCollectorLedger)
@@ -114,7 +118,8 @@ func (s *Server) inLedger(ctx context.Context, server fleet.Server, fn func(*rec
 			return err
 		}
 		before := proto.CloneOf(ledger)
-		switch fn(ledger); {
+		fn(ledger)
+		switch {
 		case proto.Equal(before, ledger):
 		case proto.Size(ledger) == 0:
 			tx.Delete(key)

@@ -26,8 +26,7 @@ var customCommand = commandspec.Spec{
 		"detail": {"type": "object", "description": "What the agent is given."}}}`,
 }
 
-// Dialect is how commands look on the wire, where released agents and the
-// specification cannot both be served.
+// Dialect is the wire format of commands. Released agents and the specification disagree about it.
 type Dialect string
 
 // The dialects.
@@ -51,7 +50,7 @@ func (d Dialect) readStatuses(encoded [][]byte) ([]*wire.Held, error) {
 		var err error
 		if d == Spec {
 			err = decode(data, typed)
-			status.Name, status.Status, status.Message = typed.GetName(), typed.GetStatus(), typed.GetMessage()
+			status = &wire.Held{Name: typed.GetName(), Status: typed.GetStatus(), Message: typed.GetMessage()}
 		} else {
 			err = decode(data, status)
 		}
@@ -63,7 +62,7 @@ func (d Dialect) readStatuses(encoded [][]byte) ([]*wire.Held, error) {
 	return statuses, nil
 }
 
-// command names the command after its job, which is how a status finds its way back.
+// command encodes a job. The command's name is the job's ID, so that a status can be matched with its job.
 func (d Dialect) command(e engine.ExternalJob) ([]byte, error) {
 	var args struct {
 		Type   string          `json:"type"`
@@ -73,14 +72,15 @@ func (d Dialect) command(e engine.ExternalJob) ([]byte, error) {
 		return nil, err
 	}
 	if d == Spec {
-		return proto.Marshal(&wire.TypedCommand{Type: cmp.Or(args.Type, "custom"), Name: e.ID, Detail: args.Detail, ExpiresAt: e.Deadline.Unix()})
+		return proto.Marshal(&wire.TypedCommand{
+			Type: cmp.Or(args.Type, "custom"), Name: e.ID, Detail: args.Detail, ExpiresAt: e.Deadline.Unix(),
+		})
 	}
 	return proto.Marshal(&wire.Command{Name: e.ID, Detail: args.Detail, ExpiresAt: e.Deadline.Unix()})
 }
 
-// commands starts the agent's jobs, and returns those that it has not confirmed.
-// One is repeated only to the process that was first sent it, and only until it
-// expires: no other remembers whether it ran.
+// commands starts the agent's jobs, and returns those that it has not confirmed. A command is repeated only until it
+// expires, and only to the process that was first sent it. No other process knows whether the command has run.
 func (s *Server) commands(ctx context.Context, claim *fleet.Claim) ([][]byte, error) {
 	instance := claim.Agent().GetInstanceId()
 	running, err := s.config.Jobs.StartNext(ctx, claim)
@@ -88,7 +88,7 @@ func (s *Server) commands(ctx context.Context, claim *fleet.Claim) ([][]byte, er
 		return nil, err
 	}
 	var due []engine.ExternalJob
-	err = s.inLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
+	err = s.updateLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
 		due = slices.DeleteFunc(slices.Clone(running), func(e engine.ExternalJob) bool {
 			return !e.Fresh && ledger.GetUnconfirmed()[e.ID] != instance || time.Now().After(e.Deadline)
 		})
@@ -104,21 +104,23 @@ func (s *Server) commands(ctx context.Context, claim *fleet.Claim) ([][]byte, er
 	return commands, err
 }
 
-// settle notes the commands that the agent has, and ends the jobs of those that are done.
-func (s *Server) settle(ctx context.Context, claim *fleet.Claim, statuses []*wire.Held) error {
+// confirmCommands records which commands the agent has received, and ends the jobs of the finished ones.
+func (s *Server) confirmCommands(ctx context.Context, claim *fleet.Claim, statuses []*wire.Held) error {
 	if len(statuses) == 0 {
 		return nil
 	}
-	err := s.inLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
+	err := s.updateLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
 		for _, status := range statuses {
 			delete(ledger.GetUnconfirmed(), string(status.GetName()))
 		}
 	})
 	for i := 0; i < len(statuses) && err == nil; i++ {
-		id, message := string(statuses[i].GetName()), text(statuses[i].GetMessage())
+		id := string(statuses[i].GetName())
+		message := text(statuses[i].GetMessage())
 		switch statuses[i].GetStatus() {
 		case wire.Status_STATUS_APPLIED:
-			err = s.config.Jobs.FinishExternal(ctx, claim, id, &agentv1.Outcome{Summary: cmp.Or(message, "applied"), Changed: true}, nil)
+			outcome := &agentv1.Outcome{Summary: cmp.Or(message, "applied"), Changed: true}
+			err = s.config.Jobs.FinishExternal(ctx, claim, id, outcome, nil)
 		case wire.Status_STATUS_FAILED:
 			failure := fault.New(fault.ExecutionFailed, "%s", cmp.Or(message, "the agent says that the command failed, and not why"))
 			err = s.config.Jobs.FinishExternal(ctx, claim, id, &agentv1.Outcome{ExitCode: 1}, failure)

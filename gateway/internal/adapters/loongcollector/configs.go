@@ -12,10 +12,10 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// deleted is the version that removes a configuration, and that says it is gone.
+// deleted is the version that tells an agent to remove a configuration. The agent confirms with the same version.
 const deleted = -1
 
-// kinds is in the order of every message's two lists.
+// kinds are the two kinds of configuration, in the order in which every message lists them.
 var kinds = [2]rollout.Kind{rollout.Pipeline, rollout.Instance}
 
 // inventory is the configurations that a message names, for each of kinds.
@@ -23,13 +23,13 @@ type inventory [2][]*wire.Held
 
 func itemKey(kind rollout.Kind, name string) string { return string(kind) + "/" + name }
 
-// record stores the status of configurations. Unless the inventory is full, those
-// that it leaves out are unchanged. It returns all that the agent now holds, or nil
-// if there was nothing to store.
-func (s *Server) record(ctx context.Context, server fleet.Server, said inventory, full bool) ([]rollout.ItemStatus, error) {
+// storeStatuses stores the statuses of configurations. Unless the inventory is full, the ones that it leaves out are
+// unchanged. It returns all the agent's statuses, so that the caller need not read them again. It returns nil if there
+// was nothing to store.
+func (s *Server) storeStatuses(ctx context.Context, server fleet.Server, reported inventory, full bool) ([]rollout.ItemStatus, error) {
 	var earlier []rollout.ItemStatus
 	if !full {
-		if len(said[0])+len(said[1]) == 0 {
+		if len(reported[0])+len(reported[1]) == 0 {
 			return nil, nil
 		}
 		var err error
@@ -37,21 +37,25 @@ func (s *Server) record(ctx context.Context, server fleet.Server, said inventory
 			return nil, err
 		}
 	}
-	report, named := rollout.Report{Kinds: kinds[:]}, map[string]bool{}
+	report := rollout.Report{Kinds: kinds[:]}
+	named := map[string]bool{}
 	for i, kind := range kinds {
-		for _, held := range said[i] {
-			h := rollout.ItemStatus{Kind: kind, Name: text(held.GetName()), Tag: rollout.Tag(held.GetVersion()), Status: rollout.Applying, Message: text(held.GetMessage())}
+		for _, held := range reported[i] {
+			h := rollout.ItemStatus{
+				Kind: kind, Name: text(held.GetName()), Tag: rollout.Tag(held.GetVersion()),
+				Status: rollout.Applying, Message: text(held.GetMessage()),
+			}
 			switch held.GetStatus() {
 			case wire.Status_STATUS_APPLIED:
 				h.Status = rollout.Applied
 			case wire.Status_STATUS_FAILED:
 				h.Status = rollout.Failed
 			}
-			if key := itemKey(kind, h.Name); !named[key] {
-				if named[key] = true; h.Tag != deleted {
-					report.Holdings = append(report.Holdings, h)
-				}
+			key := itemKey(kind, h.Name)
+			if !named[key] && h.Tag != deleted {
+				report.Holdings = append(report.Holdings, h)
 			}
+			named[key] = true
 		}
 	}
 	for _, h := range earlier {
@@ -62,25 +66,25 @@ func (s *Server) record(ctx context.Context, server fleet.Server, said inventory
 	return s.config.Rollouts.ReportAndRead(ctx, server, report)
 }
 
-// updates is what would give the agent the desired configurations, for each of
-// kinds. One that it has tried is not offered again, whatever came of it. One that
-// came from elsewhere is left alone. It reads the holdings if they are nil.
-func (s *Server) updates(ctx context.Context, server fleet.Server, holdings []rollout.ItemStatus) (updates [2][]*wire.Update, err error) {
+// updates returns, for each of kinds, the changes that would give the agent its desired configurations. A version that
+// the agent has tried is not offered again, even if it failed. A configuration that did not come from the gateway is
+// left alone. If statuses is nil, updates reads them from the store.
+func (s *Server) updates(ctx context.Context, server fleet.Server, statuses []rollout.ItemStatus) (updates [2][]*wire.Update, err error) {
 	desired, err := s.config.Rollouts.Desired(ctx, server)
 	if err != nil {
 		return updates, err
 	}
-	if holdings == nil {
-		if holdings, err = s.config.Rollouts.ItemStatuses(ctx, server); err != nil {
+	if statuses == nil {
+		if statuses, err = s.config.Rollouts.ItemStatuses(ctx, server); err != nil {
 			return updates, err
 		}
 	}
-	err = s.inLedger(ctx, server, func(ledger *recordv1.LoongCollectorLedger) {
+	err = s.updateLedger(ctx, server, func(ledger *recordv1.LoongCollectorLedger) {
 		wasGiven := ledger.GetGiven()
 		ledger.Given = nil
 		for i, kind := range kinds {
 			held := map[string]rollout.Tag{}
-			for _, h := range holdings {
+			for _, h := range statuses {
 				if h.Kind == kind {
 					held[h.Name] = h.Tag
 				}
@@ -121,7 +125,7 @@ func (s *Server) fetch(ctx context.Context, req request) (proto.Message, error) 
 	})
 }
 
-// details confirms the deletions too, since an agent that fetches applies only
+// details returns the updates that were asked for. It includes deletions, because an agent that fetches applies only
 // what it has fetched.
 func details(asked []*wire.Held, desired rollout.Items) (updates []*wire.Update) {
 	versions := map[string]int64{}
@@ -143,21 +147,21 @@ func details(asked []*wire.Held, desired rollout.Items) (updates []*wire.Update)
 }
 
 func (s *Server) reportStatus(ctx context.Context, req request) (proto.Message, error) {
-	return s.onInventory(ctx, req, func(claim *fleet.Claim, said *wire.Inventory, _ *wire.InventoryReply) error {
-		commands, err := s.config.Dialect.readStatuses(said.GetCommands())
+	return s.onInventory(ctx, req, func(claim *fleet.Claim, reported *wire.Inventory, _ *wire.InventoryReply) error {
+		commands, err := s.config.Dialect.readStatuses(reported.GetCommands())
 		if err != nil {
 			return err
 		}
-		if _, err := s.record(ctx, claim.Server, inventory{said.GetPipelines(), said.GetInstances()}, false); err != nil {
+		if _, err := s.storeStatuses(ctx, claim.Server, inventory{reported.GetPipelines(), reported.GetInstances()}, false); err != nil {
 			return err
 		}
-		return s.settle(ctx, claim, commands)
+		return s.confirmCommands(ctx, claim, commands)
 	})
 }
 
 func (s *Server) onInventory(ctx context.Context, req request, fn func(*fleet.Claim, *wire.Inventory, *wire.InventoryReply) error) (proto.Message, error) {
 	reply := new(wire.InventoryReply)
-	return reply, s.work(ctx, func() error {
+	return reply, s.limited(ctx, func() error {
 		m := new(wire.Inventory)
 		if err := decode(req.body, m); err != nil {
 			return err
@@ -166,7 +170,7 @@ func (s *Server) onInventory(ctx context.Context, req request, fn func(*fleet.Cl
 		if err != nil {
 			return err
 		}
-		claim, err := s.recognise(ctx, req.visit(), instance)
+		claim, err := s.connectKnown(ctx, req.connection(), instance)
 		if err != nil {
 			return err
 		}

@@ -14,32 +14,32 @@ import (
 )
 
 const (
-	// flagFullState is a request's, and the others are a reply's.
+	// flagFullState is a flag of a request. The other two are flags of a reply.
 	flagFullState       = 1
 	flagReportFullState = 1
 	// flagsFetch is for both kinds at once: some agents read only the first bit.
 	flagsFetch = 2 | 4
-	// remembersAll is our capabilities: attributes, and the status of pipelines,
+	// serverCapabilities says that the gateway remembers an agent's attributes, and the statuses of its pipelines,
 	// instance configurations and commands.
-	remembersAll = 1 | 2 | 4 | 8
+	serverCapabilities = 1 | 2 | 4 | 8
 )
 
 // heartbeat answers with what the agent lacks. With wait, an empty answer is held
 // back until there is a change, or the next heartbeat is due.
 func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.Message, error) {
 	changed := notify.New()
-	visit := req.visit()
-	visit.Notify = changed.Notify
-	reply := &wire.HeartbeatReply{Capabilities: remembersAll}
+	connection := req.connection()
+	connection.Notify = changed.Notify
+	reply := &wire.HeartbeatReply{Capabilities: serverCapabilities}
 	var claim *fleet.Claim
-	var holdings []rollout.ItemStatus
-	err := s.work(ctx, func() (err error) {
+	var statuses []rollout.ItemStatus
+	err := s.limited(ctx, func() (err error) {
 		h := new(wire.Heartbeat)
 		if err := decode(req.body, h); err != nil {
 			return err
 		}
 		reply.RequestId = h.GetRequestId()
-		claim, holdings, err = s.hear(ctx, req, visit, h)
+		claim, statuses, err = s.receive(ctx, req, connection, h)
 		return err
 	})
 	if err != nil {
@@ -50,10 +50,10 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 		return reply, nil
 	}
 	if wait {
-		defer s.config.Rollouts.Watch(claim.Server, visit.Notify)()
+		defer s.config.Rollouts.Watch(claim.Server, connection.Notify)()
 	}
 	for due := time.After(s.config.Interval); ; {
-		if err := s.work(ctx, func() error { return s.offer(ctx, claim, holdings, reply) }); err != nil {
+		if err := s.limited(ctx, func() error { return s.offer(ctx, claim, statuses, reply) }); err != nil {
 			return nil, err
 		}
 		if !wait || len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) > 0 {
@@ -61,7 +61,7 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 		}
 		select {
 		case <-changed:
-			holdings = nil // the agent may have reported since
+			statuses = nil // the agent may have reported since
 		case <-due:
 			return reply, nil
 		case <-ctx.Done():
@@ -70,9 +70,8 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 	}
 }
 
-// hear stores what a heartbeat says. It returns no claim if the agent has left out
-// something that is not known.
-func (s *Server) hear(ctx context.Context, req request, visit fleet.ExternalConnection, h *wire.Heartbeat) (*fleet.Claim, []rollout.ItemStatus, error) {
+// receive stores what a heartbeat says. It returns no claim if the heartbeat is partial and the gateway lacks the rest.
+func (s *Server) receive(ctx context.Context, req request, connection fleet.ExternalConnection, h *wire.Heartbeat) (*fleet.Claim, []rollout.ItemStatus, error) {
 	instance, err := instanceName(h.GetInstanceId())
 	if err != nil {
 		return nil, nil, err
@@ -86,31 +85,35 @@ func (s *Server) hear(ctx context.Context, req request, visit fleet.ExternalConn
 	var claim *fleet.Claim
 	if full {
 		var d fleet.Description
-		visit.Server, d = s.describe(h, req, instance)
-		claim, err = s.register(ctx, visit, d)
-	} else if claim, err = s.recognise(ctx, visit, instance); fault.Is(err, fault.NotFound) || err == nil && !claim.Follows(h.GetSequence()) {
-		return nil, nil, nil
+		connection.Server, d = s.describe(h, req, instance)
+		claim, err = s.connectDescribed(ctx, connection, d)
+	} else {
+		claim, err = s.connectKnown(ctx, connection, instance)
+		if fault.Is(err, fault.NotFound) || err == nil && !claim.Follows(h.GetSequence()) {
+			return nil, nil, nil
+		}
 	}
 	if err != nil {
 		return nil, nil, err
 	}
-	holdings, err := s.record(ctx, claim.Server, inventory{h.GetPipelines(), h.GetInstances()}, full)
+	statuses, err := s.storeStatuses(ctx, claim.Server, inventory{h.GetPipelines(), h.GetInstances()}, full)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := s.settle(ctx, claim, commands); err != nil {
+	if err := s.confirmCommands(ctx, claim, commands); err != nil {
 		return nil, nil, err
 	}
-	return claim, holdings, claim.Processed(ctx, h.GetSequence())
+	return claim, statuses, claim.Processed(ctx, h.GetSequence())
 }
 
 // offer fills a reply with the updates and commands that the agent lacks.
-func (s *Server) offer(ctx context.Context, claim *fleet.Claim, holdings []rollout.ItemStatus, reply *wire.HeartbeatReply) error {
-	updates, err := s.updates(ctx, claim.Server, holdings)
+func (s *Server) offer(ctx context.Context, claim *fleet.Claim, statuses []rollout.ItemStatus, reply *wire.HeartbeatReply) error {
+	updates, err := s.updates(ctx, claim.Server, statuses)
 	if err != nil {
 		return err
 	}
-	reply.Pipelines, reply.Instances = updates[0], updates[1]
+	reply.Pipelines = updates[0]
+	reply.Instances = updates[1]
 	if proto.Size(reply) > LoongInlineBytes {
 		reply.Flags = flagsFetch
 		for _, u := range append(updates[0], updates[1]...) {

@@ -54,14 +54,14 @@ type Config struct {
 // Server is an http.Handler.
 type Server struct {
 	config    Config
-	working   chan struct{} // holds a value for each request that is being worked on
+	inFlight  chan struct{} // a semaphore for the requests that are being processed
 	newAgents *rate.Limiter
 }
 
 // New returns a Server.
 func New(c Config) *Server {
 	return &Server{
-		config: c, working: make(chan struct{}, LoongRequests),
+		config: c, inFlight: make(chan struct{}, LoongRequests),
 		newAgents: rate.NewLimiter(LoongNewAgentsPerSecond, LoongNewAgentsPerSecond),
 	}
 }
@@ -86,8 +86,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := proto.Marshal(reply) // its strings are ours, and valid
 	w.Header().Set("Content-Type", "application/x-protobuf")
 	w.WriteHeader(status)
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(wirelimit.RequestTime)) // a reader that has stopped is dropped
-	_, _ = w.Write(body)                                                                      // the agent will ask again
+	// The deadline drops an agent that has stopped reading. After any failure, the agent asks again.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(wirelimit.RequestTime))
+	_, _ = w.Write(body)
 }
 
 func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, error) {
@@ -106,7 +107,8 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, 
 	case "POST /agent/reportstatus":
 		handle = s.reportStatus
 	default:
-		return nil, fault.New(fault.NotFound, "there is no route %.20s %.200s; an agent begins with POST /Agent/Heartbeat", r.Method, r.URL.EscapedPath())
+		return nil, fault.New(fault.NotFound, "there is no route %.20s %.200s; an agent begins with POST /Agent/Heartbeat",
+			r.Method, r.URL.EscapedPath())
 	}
 	body, err := readBody(w, r)
 	if err != nil {
@@ -133,7 +135,8 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 		body, err = io.ReadAll(http.MaxBytesReader(w, from, LoongRequestBytes))
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return nil, fault.New(fault.LimitExceeded, "the request is larger than %d bytes; report fewer configurations, or shorter messages", LoongRequestBytes)
+		return nil, fault.New(fault.LimitExceeded,
+			"the request is larger than %d bytes; report fewer configurations, or shorter messages", LoongRequestBytes)
 	}
 	if err != nil {
 		return nil, fault.New(fault.InvalidArgs, "the request's body cannot be read: %w", err)
@@ -141,11 +144,11 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	return body, nil
 }
 
-// work runs fn when it is this request's turn.
-func (s *Server) work(ctx context.Context, fn func() error) error {
+// limited runs fn once fewer than LoongRequests others are running. It fails if that takes too long.
+func (s *Server) limited(ctx context.Context, fn func() error) error {
 	select {
-	case s.working <- struct{}{}:
-		defer func() { <-s.working }()
+	case s.inFlight <- struct{}{}:
+		defer func() { <-s.inFlight }()
 		return fn()
 	case <-ctx.Done():
 	case <-time.After(wirelimit.HandshakeQueue):

@@ -47,11 +47,11 @@ func (g *site) agent(name, token string) *agent {
 	return &agent{site: g, name: name, secret: token, uid: uid[:], capabilities: everyCapability}
 }
 
-// twin is another process with the same UID.
-func (a *agent) twin(token string) *agent {
-	twin := a.agent(a.name, token)
-	twin.uid = a.uid
-	return twin
+// duplicate is another process with the same UID.
+func (a *agent) duplicate(token string) *agent {
+	duplicate := a.agent(a.name, token)
+	duplicate.uid = a.uid
+	return duplicate
 }
 
 // use switches to the certificate of an offer, and drops the token.

@@ -187,8 +187,8 @@ func testJobs(t *testing.T, l library) {
 
 func testIdentity(t *testing.T, l library) {
 	first := l.join("a")
-	twin := l.start("twin", first.token, "-uid", l.awaitAgent("a", connected).GetInstanceId())
-	testbed.Eventually(t, "one of the two to get a new UID", func() bool { return strings.Contains(first.Log()+twin.Log(), "assigned") })
+	duplicate := l.start("duplicate", first.token, "-uid", l.awaitAgent("a", connected).GetInstanceId())
+	testbed.Eventually(t, "one of the two to get a new UID", func() bool { return strings.Contains(first.Log()+duplicate.Log(), "assigned") })
 	testbed.Eventually(t, "both to be in the fleet", func() bool {
 		page, err := l.Fleet.ListAgents(t.Context(), new(apiv1.ListAgentsRequest))
 		return err == nil && len(page.GetAgents()) == 2 && page.GetAgents()[0].GetName() != page.GetAgents()[1].GetName()

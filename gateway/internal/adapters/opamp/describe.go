@@ -40,11 +40,12 @@ var capabilityWords = [...]string{
 	"reports_heartbeat", "reports_available_components", "reports_connection_settings_status",
 }
 
-// describe is an agent as the fleet shows it.
+// describe turns an agent's record into what the fleet shows.
 func (s *session) describe(r *record) fleet.Description {
 	d := fleet.Description{InstanceID: s.uid.String(), Facts: facts(r.state.GetAgentDescription()), Interval: s.interval(r)}
 	service, host := d.Facts["service.name"], d.Facts["host.name"]
-	d.Name, d.Version = cmp.Or(strings.Trim(service+"@"+host, "@"), d.InstanceID), d.Facts["service.version"]
+	d.Name = cmp.Or(strings.Trim(service+"@"+host, "@"), d.InstanceID)
+	d.Version = d.Facts["service.version"]
 	for bit, word := range capabilityWords {
 		if r.can(1 << bit) {
 			d.Capabilities = append(d.Capabilities, word)
@@ -74,8 +75,8 @@ func (s *session) describe(r *record) fleet.Description {
 	return d
 }
 
-// interval is how often the agent is heard from. A socket is pinged, so only an
-// agent that polls goes by the interval that it was offered.
+// interval is how often the gateway expects to hear from the agent. The interval that the agent was offered counts only
+// if it polls, because the gateway pings a socket at its own interval.
 func (s *session) interval(r *record) time.Duration {
 	if s.peer.polls && r.can(reportsHeartbeat) && s.who.HasCertificate() && r.GetInterval() != nil {
 		return r.GetInterval().AsDuration()
@@ -90,8 +91,8 @@ func serviceState(health *protobufs.ComponentHealth) agentv1.ServiceState {
 	return agentv1.ServiceState_SERVICE_STATE_STOPPED
 }
 
-// facts has the attributes with plain values, and three of them also under the
-// names that our own agents use, so that one selector finds both kinds.
+// facts returns the attributes that have scalar values. Three of them are repeated under the names that native agents
+// use, so that one selector finds both kinds of agent.
 func facts(d *protobufs.AgentDescription) map[string]string {
 	all := map[string]string{}
 	for _, attribute := range slices.Concat(d.GetNonIdentifyingAttributes(), d.GetIdentifyingAttributes()) {
@@ -106,9 +107,9 @@ func facts(d *protobufs.AgentDescription) map[string]string {
 			all[attribute.GetKey()] = strconv.FormatFloat(value.DoubleValue, 'g', -1, 64)
 		}
 	}
-	for ours, theirs := range map[string]string{"hostname": "host.name", "os": "os.type", "arch": "host.arch"} {
-		if value, ok := all[theirs]; ok {
-			all[ours] = value
+	for native, attribute := range map[string]string{"hostname": "host.name", "os": "os.type", "arch": "host.arch"} {
+		if value, ok := all[attribute]; ok {
+			all[native] = value
 		}
 	}
 	return all

@@ -17,8 +17,8 @@ import (
 
 const packagesPath = Path + "/packages/"
 
-// downloadURL carries its own proof, because clients download without their
-// credentials, and older ones cannot be given a header.
+// downloadURL includes a MAC of its path, called the proof. Clients download without their credentials, and older
+// clients cannot be given a header to send.
 func (s *session) downloadURL(item rollout.Item) string {
 	path := packagesPath + s.id.String() + "/" + hex.EncodeToString(item.SHA256)
 	return "https://" + s.peer.host + path + "?proof=" + s.proof(path)
@@ -26,7 +26,8 @@ func (s *session) downloadURL(item rollout.Item) string {
 
 var proofs = regexp.MustCompile(`\?proof=\w+`)
 
-// dropProofs keeps download URLs, which clients quote in their errors, from viewers.
+// dropProofs removes the proofs from the URLs that clients quote in their errors, so that a viewer cannot use those
+// URLs.
 func dropProofs(statuses *protobufs.PackageStatuses) {
 	for _, status := range statuses.GetPackages() {
 		if status != nil {
@@ -46,7 +47,8 @@ func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 		s.refuse(w, r, fault.New(fault.Unauthorized, "this is not a URL that an agent was offered; use the whole of it, query included"))
 		return
 	}
-	id, hash := fleet.Server{TenantID: r.PathValue("tenant"), ID: r.PathValue("server")}, r.PathValue("sha256")
+	id := fleet.Server{TenantID: r.PathValue("tenant"), ID: r.PathValue("server")}
+	hash := r.PathValue("sha256")
 	desired, err := s.config.Rollouts.Desired(r.Context(), id)
 	i := slices.IndexFunc(desired, func(item rollout.Item) bool { return hex.EncodeToString(item.SHA256) == hash })
 	if i < 0 {
@@ -63,13 +65,13 @@ func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	}
 	w.Header().Set("Content-Type", "application/octet-stream")
 	w.Header().Set("ETag", `"`+hash+`"`)
-	http.ServeContent(patientWriter{w}, r, "", time.Time{}, content)
+	http.ServeContent(deadlineWriter{w}, r, "", time.Time{}, content)
 }
 
-// patientWriter lets a download take as long as it keeps moving.
-type patientWriter struct{ http.ResponseWriter }
+// deadlineWriter extends the deadline at each write, so that a download may take any time while it makes progress.
+type deadlineWriter struct{ http.ResponseWriter }
 
-func (w patientWriter) Write(data []byte) (int, error) {
+func (w deadlineWriter) Write(data []byte) (int, error) {
 	if err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(OpAMPTransfer)); err != nil {
 		return 0, err
 	}

@@ -24,8 +24,8 @@ import (
 
 const (
 	protobufType = "application/x-protobuf"
-	// worthCompressing leaves out acknowledgements, which gzip would make longer.
-	worthCompressing = 256
+	// minCompressBytes leaves out acknowledgements, which gzip would make longer.
+	minCompressBytes = 256
 )
 
 var errBusy = fault.Retry(fault.LimitExceeded, "this gateway is taking all the requests that it can; come back later")
@@ -60,7 +60,7 @@ func (s *Server) serveAgent(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "This is an OpAMP endpoint: open a WebSocket, or POST "+protobufType+".", http.StatusBadRequest)
 		return
 	}
-	p, err := s.letIn(r, polls)
+	p, err := s.admitRequest(r, polls)
 	switch {
 	case err != nil:
 		s.refuse(w, r, err)
@@ -71,20 +71,21 @@ func (s *Server) serveAgent(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func paceOf(r *http.Request) *rate.Limiter {
-	pace, _ := r.Context().Value(paceKey{}).(*rate.Limiter)
-	return pace
+func limiterOf(r *http.Request) *rate.Limiter {
+	limiter, _ := r.Context().Value(limiterKey{}).(*rate.Limiter)
+	return limiter
 }
 
-// letIn refuses overload before the upgrade, the only place where clients heed it.
-func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
+// admitRequest authenticates a request and applies the rate limits. It runs before the upgrade to a WebSocket, because
+// clients obey Retry-After only there.
+func (s *Server) admitRequest(r *http.Request, polls bool) (peer, error) {
 	p := peer{polls: polls, host: r.Host}
 	p.Remote = r.RemoteAddr
 	p.Authorization = r.Header.Get("Authorization")
 	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
 		p.Certificate = r.TLS.PeerCertificates[0]
 	}
-	if !paceOf(r).Allow() {
+	if !limiterOf(r).Allow() {
 		return p, errBusy
 	}
 	if err := s.config.Cluster.StoreErr(); err != nil {
@@ -94,7 +95,7 @@ func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
 	if err != nil {
 		return p, err
 	}
-	limiter := s.known
+	limiter := s.authenticated
 	if who.Anonymous() {
 		limiter = s.anonymous
 	}
@@ -109,7 +110,7 @@ func (s *Server) letIn(r *http.Request, polls bool) (peer, error) {
 }
 
 func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) {
-	s.complain(r.RemoteAddr, err)
+	s.logRefusal(r.RemoteAddr, err)
 	status := http.StatusInternalServerError
 	switch e := fault.From(err); {
 	case e.Code == fault.Unauthorized:
@@ -118,17 +119,17 @@ func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	case e.Code == fault.NotFound:
 		status = http.StatusNotFound
 	case e.Retryable || e.Code == fault.Cancelled:
-		if status = http.StatusServiceUnavailable; e.Code == fault.LimitExceeded {
+		status = http.StatusServiceUnavailable
+		if e.Code == fault.LimitExceeded {
 			status = http.StatusTooManyRequests
 		}
-		w.Header().Set("Retry-After", strconv.Itoa(int(s.comeBack()/time.Second)))
+		w.Header().Set("Retry-After", strconv.Itoa(int(s.retryAfter()/time.Second)))
 	}
 	http.Error(w, err.Error(), status)
 }
 
-// comeBack spreads those who are turned away over one interval, so that none is
-// away for long enough to count as degraded.
-func (s *Server) comeBack() time.Duration { return time.Second + rand.N(s.config.Heartbeat) }
+// retryAfter spreads the retries of refused agents over one heartbeat interval. A longer wait would mark them degraded.
+func (s *Server) retryAfter() time.Duration { return time.Second + rand.N(s.config.Heartbeat) }
 
 // failure is an error in the protocol's own form.
 func (s *Server) failure(uid []byte, err error) *protobufs.ServerToAgent {
@@ -137,7 +138,8 @@ func (s *Server) failure(uid []byte, err error) *protobufs.ServerToAgent {
 	switch {
 	case e.Retryable:
 		response.Type = protobufs.ServerErrorResponseType_ServerErrorResponseType_Unavailable
-		response.Details = &protobufs.ServerErrorResponse_RetryInfo{RetryInfo: &protobufs.RetryInfo{RetryAfterNanoseconds: uint64(s.comeBack())}}
+		retry := &protobufs.RetryInfo{RetryAfterNanoseconds: uint64(s.retryAfter())}
+		response.Details = &protobufs.ServerErrorResponse_RetryInfo{RetryInfo: retry}
 	case e.Code == fault.InvalidArgs || e.Code == fault.Unauthorized:
 		response.Type = protobufs.ServerErrorResponseType_ServerErrorResponseType_BadRequest
 	}
@@ -155,8 +157,9 @@ func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
 	}
 	// Clients read the protocol's own error only from a reply with status 200.
 	if fault.Is(err, fault.InvalidArgs) {
-		s.complain(r.RemoteAddr, err)
-		answer, err = reply{ServerToAgent: s.failure(answer.GetInstanceUid(), err)}, nil
+		s.logRefusal(r.RemoteAddr, err)
+		answer = reply{ServerToAgent: s.failure(answer.GetInstanceUid(), err)}
+		err = nil
 	}
 	if err == nil {
 		body, err = proto.Marshal(answer.ServerToAgent)
@@ -170,7 +173,7 @@ func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
 	}
 }
 
-// poll returns the agent's UID even with an error, if it got that far.
+// poll answers one request. If it fails after decoding the message, the reply still has the agent's UID.
 func (s *Server) poll(ctx context.Context, p peer, encoding string, body []byte) (answer reply, err error) {
 	select {
 	case s.inFlight <- struct{}{}:
@@ -193,7 +196,8 @@ func (s *Server) poll(ctx context.Context, p peer, encoding string, body []byte)
 		return answer, err
 	}
 	session := s.newSession(p, m, nil)
-	if answer, err = session.receive(ctx, m); err != nil {
+	answer, err = session.receive(ctx, m)
+	if err != nil {
 		answer.ServerToAgent = &protobufs.ServerToAgent{InstanceUid: m.GetInstanceUid()}
 	}
 	if m.GetAgentDisconnect() != nil && session.claim != nil {
@@ -204,7 +208,7 @@ func (s *Server) poll(ctx context.Context, p peer, encoding string, body []byte)
 
 func writeBody(w http.ResponseWriter, r *http.Request, body []byte) (err error) {
 	w.Header().Set("Content-Type", protobufType)
-	if len(body) >= worthCompressing && acceptsGzip(r) {
+	if len(body) >= minCompressBytes && acceptsGzip(r) {
 		w.Header().Set("Content-Encoding", "gzip")
 		zipped := gzip.NewWriter(w)
 		_, err = zipped.Write(body)

@@ -89,7 +89,7 @@ func TestAnotherAgentsUIDGetsNoneOfItsConfiguration(t *testing.T) {
 		t.Fatal("the agent itself got no configuration")
 	}
 	for _, token := range []string{b.secret, ""} {
-		if m := a.twin(token).begin(); hasConfig(m) || newUID(m) == nil {
+		if m := a.duplicate(token).begin(); hasConfig(m) || newUID(m) == nil {
 			t.Errorf("with another credential the UID got %v", m)
 		}
 	}
@@ -129,13 +129,13 @@ func TestADuplicateOfAConnectedAgentGetsANewUID(t *testing.T) {
 		g := start(t)
 		a := g.agent("a", g.token("a")).dial()
 		a.begin()
-		twin := connect(a.twin(a.secret))
-		if twin.uid = newUID(twin.begin()); twin.uid == nil {
+		duplicate := connect(a.duplicate(a.secret))
+		if duplicate.uid = newUID(duplicate.begin()); duplicate.uid == nil {
 			t.Fatal("it kept the UID")
 		}
-		twin.name = "twin"
-		twin.say(twin.full())
-		g.awaitAgent("twin", connected)
+		duplicate.name = "duplicate"
+		duplicate.say(duplicate.full())
+		g.awaitAgent("duplicate", connected)
 		wantNothing(t, a.poll())
 		if n := g.count(audit.AgentDuplicated); n != 1 {
 			t.Errorf("%d events tell of it", n)
@@ -154,13 +154,13 @@ func TestDuplicatesThatPollAreToldApartByTheirNumbers(t *testing.T) {
 			for range lead {
 				a.poll()
 			}
-			twin := a.twin(a.secret)
-			twin.begin()
+			duplicate := a.duplicate(a.secret)
+			duplicate.begin()
 			for round := 0; ; round++ {
 				if newUID(a.poll()) != nil || round > 4 {
 					t.Fatalf("the wrong one, or none, has a new UID in round %d", round)
 				}
-				if newUID(twin.poll()) != nil {
+				if newUID(duplicate.poll()) != nil {
 					return
 				}
 			}
@@ -210,7 +210,7 @@ func TestTrustOnFirstUseGivesNothingUntilApproval(t *testing.T) {
 	a.use(offer)
 	wantNothing(t, a.poll())
 	g.awaitAgent("a", func(a *apiv1.Agent) bool { return !a.GetUnauthenticated() })
-	if m := a.twin("").begin(); newUID(m) == nil {
+	if m := a.duplicate("").begin(); newUID(m) == nil {
 		t.Errorf("its address alone still gets %v", m)
 	}
 	_, err = g.Fleet.ApproveAgent(t.Context(), &apiv1.ApproveAgentRequest{Name: "a"})
@@ -222,15 +222,15 @@ func TestOnlySoManyAgentsWaitForApproval(t *testing.T) {
 	g := start(t, trustOnFirstUse, func(c *gateway.Config) { c.OpAMPRate, c.Store = 1_000_000, testbed.Redis(t).URL })
 	first := g.agent("first", "")
 	first.begin()
-	stranger := func() *agent {
-		a := g.agent("stranger", "")
+	unknown := func() *agent {
+		a := g.agent("unknown", "")
 		a.web = first.web
 		return a
 	}
 	for range external.OpAMPPending - 1 {
-		stranger().begin()
+		unknown().begin()
 	}
-	last := stranger()
+	last := unknown()
 	last.web = nil
 	if r := last.post(last.encode(last.full())); r.status != http.StatusTooManyRequests || !bytes.Contains(r.body, []byte("approval")) {
 		t.Fatalf("one more got HTTP %d: %s", r.status, r.body)
@@ -278,10 +278,10 @@ func TestTheOldCertificateWorksUntilTheNewIsUsed(t *testing.T) {
 	a.use(old)
 	a.wantRefusal("replaced")
 
-	stranger := start(t).agent("a", "")
-	stranger.uid = a.uid
-	stranger.use(fresh)
-	stranger.wantRefusal("not accepted")
+	unknown := start(t).agent("a", "")
+	unknown.uid = a.uid
+	unknown.use(fresh)
+	unknown.wantRefusal("not accepted")
 }
 
 func TestACertificateIsRenewedEvenAfterItHasExpired(t *testing.T) {

@@ -33,39 +33,41 @@ var (
 	}
 )
 
-// carry puts the agent's next job in a message that has nothing else.
-func (s *session) carry(ctx context.Context, r *record, out *protobufs.ServerToAgent) (reply, error) {
+// addNextJob starts the agent's next job and puts it in out, which must hold nothing else.
+func (s *session) addNextJob(ctx context.Context, r *record, out *protobufs.ServerToAgent) (reply, error) {
 	answer := reply{ServerToAgent: out}
-	errands, err := s.config.Jobs.StartNext(ctx, s.claim)
-	i := slices.IndexFunc(errands, func(e engine.ExternalJob) bool { return e.Fresh })
+	running, err := s.config.Jobs.StartNext(ctx, s.claim)
+	i := slices.IndexFunc(running, func(e engine.ExternalJob) bool { return e.Fresh })
 	if i < 0 {
 		return answer, err
 	}
-	// From here on the job has started, so nothing may keep its message back.
-	errand := errands[i]
+	// From here on the job has started, so no failure may stop its message from being sent.
+	job := running[i]
 	answer.more = true
-	if errand.Type == restartCommand.Type {
+	if job.Type == restartCommand.Type {
 		out.Command = &protobufs.ServerToAgentCommand{Type: protobufs.CommandType_CommandType_Restart}
 		_, err := s.update(ctx, s.id, func(_ *store.Txn, r *record) error {
-			r.RestartJob = errand.ID
+			r.RestartJob = job.ID
 			return nil
 		})
-		s.noteUnsettled(errand.ID, err)
+		s.logUnrecorded(job.ID, err)
 		return answer, nil
 	}
-	if out.CustomMessage, err = r.customMessage(errand.Args); err != nil {
-		return answer, s.config.Jobs.FinishExternal(ctx, s.claim, errand.ID, nil, err)
+	out.CustomMessage, err = r.customMessage(job.Args)
+	if err != nil {
+		return answer, s.config.Jobs.FinishExternal(ctx, s.claim, job.ID, nil, err)
 	}
 	answer.sent = func(ctx context.Context) {
 		outcome := &agentv1.Outcome{Summary: "the message was sent; OpAMP has no acknowledgement for it"}
-		s.noteUnsettled(errand.ID, s.config.Jobs.FinishExternal(ctx, s.claim, errand.ID, outcome, nil))
+		s.logUnrecorded(job.ID, s.config.Jobs.FinishExternal(ctx, s.claim, job.ID, outcome, nil))
 	}
 	return answer, nil
 }
 
-func (s *session) noteUnsettled(jobID string, err error) {
+func (s *session) logUnrecorded(jobID string, err error) {
 	if err != nil {
-		s.config.Logger.Warn("a job went to an OpAMP agent, but that could not be stored; it will become unknown", "job_id", jobID, "error", err)
+		s.config.Logger.Warn("a job went to an OpAMP agent, but that could not be stored; it will become unknown",
+			"job_id", jobID, "error", err)
 	}
 }
 
@@ -78,14 +80,15 @@ func (r *record) customMessage(argsJSON string) (*protobufs.CustomMessage, error
 		return nil, fault.Field("args", "%w", err)
 	}
 	if !slices.Contains(r.state.GetCustomCapabilities().GetCapabilities(), args.Capability) {
-		return nil, remedy.CapabilityMissing.Of(fault.New(fault.CapabilityMissing, "the agent lacks the custom capability %.80q, so nothing was sent", args.Capability))
+		return nil, remedy.CapabilityMissing.Of(fault.New(fault.CapabilityMissing,
+			"the agent lacks the custom capability %.80q, so nothing was sent", args.Capability))
 	}
 	return &protobufs.CustomMessage{Capability: args.Capability, Type: args.Type, Data: append(args.Bytes, args.Data...)}, nil
 }
 
-// settleRestart ends the job that told the agent to restart, if the message shows
-// that it has. A supervisor stays up, and only the start time in its health changes.
-func (s *session) settleRestart(ctx context.Context, m *protobufs.AgentToServer) error {
+// finishRestartJob ends the job that told the agent to restart, if the message shows a restart. A supervisor stays up
+// while its collector restarts, so then only the start time in the health changes.
+func (s *session) finishRestartJob(ctx context.Context, m *protobufs.AgentToServer) error {
 	startedAt := m.GetHealth().GetStartTimeUnixNano()
 	if startedAt == 0 && !isStart(m) {
 		return nil
@@ -94,12 +97,13 @@ func (s *session) settleRestart(ctx context.Context, m *protobufs.AgentToServer)
 	if err != nil || r.GetRestartJob() == "" || startedAt != 0 && startedAt == r.GetStartedAt() {
 		return err
 	}
-	if err := s.config.Jobs.FinishExternal(ctx, s.claim, r.GetRestartJob(), &agentv1.Outcome{Summary: "the agent has started again", Changed: true}, nil); err != nil {
+	outcome := &agentv1.Outcome{Summary: "the agent has started again", Changed: true}
+	if err := s.config.Jobs.FinishExternal(ctx, s.claim, r.GetRestartJob(), outcome, nil); err != nil {
 		return err
 	}
-	_, err = s.update(ctx, s.id, func(_ *store.Txn, now *record) error {
-		if now.GetRestartJob() == r.GetRestartJob() {
-			now.RestartJob = ""
+	_, err = s.update(ctx, s.id, func(_ *store.Txn, current *record) error {
+		if current.GetRestartJob() == r.GetRestartJob() {
+			current.RestartJob = ""
 		}
 		return nil
 	})

@@ -2,26 +2,26 @@ package opamp
 
 import "time"
 
-// OpAMP.
+// The OpAMP listener.
 const (
-	// OpAMPStateBytes bounds an agent's description, health and statuses together,
-	// which are read for each of its messages.
+	// OpAMPStateBytes bounds an agent's description, health and statuses together. They are read from the store for
+	// each of its messages.
 	OpAMPStateBytes = 512 << 10
-	// OpAMPCustomBytes is for one custom message from an agent.
+	// OpAMPCustomBytes bounds one custom message from an agent.
 	OpAMPCustomBytes = 64 << 10
-	// OpAMPCustomMessages is how many of those are kept for an agent.
+	// OpAMPCustomMessages is how many of an agent's latest custom messages are kept.
 	OpAMPCustomMessages = 16
-	// OpAMPAgentsPerSocket is for a proxy that carries many agents on one WebSocket.
+	// OpAMPAgentsPerSocket is how many agents a proxy may carry on one WebSocket.
 	OpAMPAgentsPerSocket = 1024
-	// OpAMPMessagesPerSecond is for one connection. Past it a WebSocket is read more
-	// slowly, and a poll gets HTTP 429.
+	// OpAMPMessagesPerSecond is the rate of one connection. Above it, a WebSocket is read more slowly, and a poll gets
+	// HTTP 429.
 	OpAMPMessagesPerSecond = 200
-	// OpAMPRequestsPerSecond is how many polls and new WebSockets one gateway takes
-	// by default. Agents without a credential have a hundredth as many again.
+	// OpAMPRequestsPerSecond is how many polls and new WebSockets one gateway accepts by default. Agents without a
+	// credential have a separate limit, which is a hundredth of this.
 	OpAMPRequestsPerSecond = 2000
-	// OpAMPInFlight is how many polls one gateway unpacks and answers at once.
+	// OpAMPInFlight is how many polls one gateway decodes and answers at once.
 	OpAMPInFlight = 128
-	// OpAMPTransfer is how long an agent has to send a message, or to read one or
-	// the next piece of a package.
+	// OpAMPTransfer is how long an agent has to send a message, to read a message, or to read the next piece of a
+	// package.
 	OpAMPTransfer = 30 * time.Second
 )

@@ -34,8 +34,8 @@ const (
 	Path = "/v1/opamp"
 	// DefaultHeartbeat is the protocol's interval, for polls and heartbeats alike.
 	DefaultHeartbeat = 30 * time.Second
-	// farewell is how long requests in flight get to finish at shutdown.
-	farewell = 3 * time.Second
+	// shutdownGrace is how long requests in flight get to finish at shutdown.
+	shutdownGrace = 3 * time.Second
 )
 
 // Config is what a Server needs. Every field but TrustTenant is required.
@@ -50,7 +50,7 @@ type Config struct {
 	Rollouts   *rollout.Service
 	// Heartbeat is the interval of agents that have not been given another.
 	Heartbeat time.Duration
-	// Rate is how many polls and new WebSockets are taken in a second.
+	// Rate is how many polls and new WebSockets are accepted in a second.
 	Rate int
 	// TrustTenant, if set, is where agents without a credential wait for approval.
 	TrustTenant string
@@ -60,11 +60,12 @@ type Config struct {
 // Server is safe for concurrent use. Its methods for operators work without Serve.
 type Server struct {
 	connections.Service
-	config           Config
-	enrollment       *external.Service
-	known, anonymous *rate.Limiter
-	complaints       *rate.Limiter
-	inFlight         chan struct{}
+	config     Config
+	enrollment *external.Service
+	// authenticated and anonymous limit the requests of the peers with and without a credential.
+	authenticated, anonymous *rate.Limiter
+	refusalLogs              *rate.Limiter
+	inFlight                 chan struct{} // a semaphore for polls
 
 	mu      sync.Mutex // guards sockets
 	sockets map[fleet.Server]*socket
@@ -72,20 +73,23 @@ type Server struct {
 
 // New returns a Server.
 func New(c Config) *Server {
-	strangers := max(c.Rate/100, 10)
+	anonymousRate := max(c.Rate/100, 10)
 	return &Server{
-		Service: connections.Service{Store: c.Store, Keys: c.Keys}, config: c,
+		Service: connections.Service{Store: c.Store, Keys: c.Keys},
+		config:  c,
 		enrollment: &external.Service{
 			Store: c.Store, Keys: c.Keys, Fleet: c.Fleet, Issuer: c.Enrollment, TrustTenant: c.TrustTenant,
 		},
-		known: rate.NewLimiter(rate.Limit(c.Rate), c.Rate), anonymous: rate.NewLimiter(rate.Limit(strangers), strangers),
-		complaints: rate.NewLimiter(1, 20), inFlight: make(chan struct{}, OpAMPInFlight),
-		sockets: map[fleet.Server]*socket{},
+		authenticated: rate.NewLimiter(rate.Limit(c.Rate), c.Rate),
+		anonymous:     rate.NewLimiter(rate.Limit(anonymousRate), anonymousRate),
+		refusalLogs:   rate.NewLimiter(1, 20),
+		inFlight:      make(chan struct{}, OpAMPInFlight),
+		sockets:       map[fleet.Server]*socket{},
 	}
 }
 
-// TLS asks for a client certificate, which each request then checks: that way a
-// refusal has a reason, and an agent can fall back on its token.
+// TLS asks for a client certificate but does not verify it. Each request does that instead, so that a refusal can give
+// a reason, and an agent can fall back on its token.
 func (s *Server) TLS() *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}, ClientAuth: tls.RequestClientCert,
@@ -93,12 +97,13 @@ func (s *Server) TLS() *tls.Config {
 	}
 }
 
-// paceKey finds the limiter of a request's connection in its context.
-type paceKey struct{}
+// limiterKey finds the limiter of a request's connection in its context.
+type limiterKey struct{}
 
 // Serve answers a listener of TLS connections until ctx ends.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
-	// The HTTP server forgets a connection that has become a WebSocket.
+	// The HTTP server does not wait for a connection that has become a WebSocket. So each handler holds a read lock,
+	// and shutdown takes the write lock.
 	var running sync.RWMutex
 	mux := http.NewServeMux()
 	mux.HandleFunc(Path, func(w http.ResponseWriter, r *http.Request) {
@@ -110,21 +115,22 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	web := &http.Server{
-		Handler: mux, ReadHeaderTimeout: wirelimit.Handshake, IdleTimeout: wirelimit.IdleConnection, MaxHeaderBytes: wirelimit.HeaderBytes,
+		Handler: mux, MaxHeaderBytes: wirelimit.HeaderBytes,
+		ReadHeaderTimeout: wirelimit.Handshake, IdleTimeout: wirelimit.IdleConnection,
 		ReadTimeout: OpAMPTransfer, WriteTimeout: 2 * OpAMPTransfer,
 		ErrorLog:    slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
-			return context.WithValue(ctx, paceKey{}, rate.NewLimiter(OpAMPMessagesPerSecond, OpAMPMessagesPerSecond))
+			return context.WithValue(ctx, limiterKey{}, rate.NewLimiter(OpAMPMessagesPerSecond, OpAMPMessagesPerSecond))
 		},
 	}
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		<-ctx.Done()
-		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewell)
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 		defer cancel()
 		if web.Shutdown(grace) != nil {
-			_ = web.Close() // the requests that are left have had their time
+			_ = web.Close() // this cuts off the remaining requests
 		}
 		running.Lock()
 		defer running.Unlock()
@@ -138,9 +144,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	return err
 }
 
-// complain logs a refusal, since most agents do not show the reason.
-func (s *Server) complain(remote string, err error) {
-	if !errors.Is(err, context.Canceled) && s.complaints.Allow() {
+// logRefusal logs at a limited rate. It is needed because most agents do not show why they were refused.
+func (s *Server) logRefusal(remote string, err error) {
+	if !errors.Is(err, context.Canceled) && s.refusalLogs.Allow() {
 		s.config.Logger.Warn("refused an OpAMP agent", "remote_address", remote, "error", err)
 	}
 }

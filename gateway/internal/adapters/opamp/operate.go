@@ -24,11 +24,12 @@ func (s *Server) Agent(ctx context.Context, p access.Principal, name string) (*a
 	return s.operate(ctx, p, name, func(*store.Txn, *record, *apiv1.Agent) error { return nil })
 }
 
-// Rotate has an agent offered a new certificate.
+// Rotate makes the gateway offer an agent a new certificate.
 func (s *Server) Rotate(ctx context.Context, p access.Principal, name string) (*apiv1.OpampAgent, error) {
 	return s.operate(ctx, p, name, func(tx *store.Txn, r *record, a *apiv1.Agent) error {
 		if !r.can(acceptsOpAMPSettings) {
-			return fault.New(fault.CapabilityMissing, "%s cannot be offered a certificate; turn on accepts_opamp_connection_settings in its own configuration", a.GetName())
+			return fault.New(fault.CapabilityMissing, "%s cannot be offered a certificate; "+
+				"turn on accepts_opamp_connection_settings in its own configuration", a.GetName())
 		}
 		r.RotateCertificate(tx, p.Actor())
 		fleet.NotifyExternal(tx, a)
@@ -36,6 +37,7 @@ func (s *Server) Rotate(ctx context.Context, p access.Principal, name string) (*
 	})
 }
 
+// operate applies a change to an agent's record, and returns the record as the caller may see it.
 func (s *Server) operate(ctx context.Context, p access.Principal, name string, change func(*store.Txn, *record, *apiv1.Agent) error) (*apiv1.OpampAgent, error) {
 	found, err := s.config.Fleet.Resolve(ctx, engine.Caller(p), name)
 	if err != nil {
@@ -45,14 +47,19 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	if a.GetProtocol() != fleet.OpAMP {
 		return nil, remedy.AgentNotOpAMP.Of(fault.New(fault.WrongState, "%s is not an OpAMP agent", a.GetName()))
 	}
-	id, shown := fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}, &apiv1.OpampAgent{ServerId: a.GetServerId(), Name: a.GetName()}
+	id := fleet.Server{TenantID: a.GetTenantId(), ID: a.GetServerId()}
+	shown := &apiv1.OpampAgent{ServerId: a.GetServerId(), Name: a.GetName()}
 	components := new(protobufs.AvailableComponents)
 	r, err := s.update(ctx, id, func(tx *store.Txn, r *record) error {
 		inbox, err := s.loadInbox(ctx, tx, id)
-		if shown.CustomMessages = inbox.GetMessages(); err == nil {
-			_, err = tx.Load(ctx, componentsKey(id), components)
+		if err != nil {
+			return err
 		}
-		return cmp.Or(err, change(tx, r, a))
+		shown.CustomMessages = inbox.GetMessages()
+		if _, err := tx.Load(ctx, componentsKey(id), components); err != nil {
+			return err
+		}
+		return change(tx, r, a)
 	})
 	if err != nil {
 		return nil, err
@@ -66,13 +73,15 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	if len(components.GetComponents()) > 0 {
 		r.state.AvailableComponents = components
 	}
-	shown.TokenId, shown.CertificateSerial, shown.OfferedSerial = r.GetTokenId(), serialText(r.GetSerial()), serialText(r.GetCertificate().GetSerial())
+	shown.TokenId = r.GetTokenId()
+	shown.CertificateSerial = serialText(r.GetSerial())
+	shown.OfferedSerial = serialText(r.GetCertificate().GetSerial())
 	shown.Reported = new(structpb.Struct)
 	text, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(r.state)
 	return shown, cmp.Or(err, shown.Reported.UnmarshalJSON(text))
 }
 
-// hideSecrets covers the agent's complaints, which often quote its configuration.
+// hideSecrets redacts the agent's error messages, which often quote its configuration.
 func hideSecrets(state *protobufs.AgentToServer) {
 	if status := state.GetRemoteConfigStatus(); status != nil {
 		status.ErrorMessage = redact.Text(status.GetErrorMessage())

@@ -51,13 +51,13 @@ func (s *Server) Prune(ctx context.Context, p store.Partition) error {
 	})
 }
 
-// isStart reports whether a message is the first of a process. The poll that the
-// spec describes has no number either, but it has no description.
+// isStart reports whether a message is the first of a process. The empty poll that the specification describes also has
+// the sequence number 0, but it has no description.
 func isStart(m *protobufs.AgentToServer) bool {
 	return m.GetSequenceNum() == 0 && m.GetAgentDescription() != nil
 }
 
-// merge takes the parts that a message has, and keeps those that it leaves out.
+// merge replaces the parts of the state that a message has, and keeps the parts that the message leaves out.
 func (r *record) merge(m *protobufs.AgentToServer) (err error) {
 	dropProofs(m.GetPackageStatuses())
 	old := r.state
@@ -73,16 +73,18 @@ func (r *record) merge(m *protobufs.AgentToServer) (err error) {
 		CustomCapabilities:       cmp.Or(m.GetCustomCapabilities(), old.GetCustomCapabilities()),
 		ConnectionSettingsStatus: cmp.Or(m.GetConnectionSettingsStatus(), old.GetConnectionSettingsStatus()),
 	}
-	if r.Reported, err = (proto.MarshalOptions{Deterministic: true}).Marshal(r.state); err == nil && len(r.GetReported()) > OpAMPStateBytes {
-		err = fault.New(fault.InvalidArgs, "the description, health and statuses have %d bytes together, and the limit is %d", len(r.GetReported()), OpAMPStateBytes)
+	r.Reported, err = proto.MarshalOptions{Deterministic: true}.Marshal(r.state)
+	if size := len(r.GetReported()); err == nil && size > OpAMPStateBytes {
+		return fault.New(fault.InvalidArgs, "the description, health and statuses have %d bytes together, and the limit is %d",
+			size, OpAMPStateBytes)
 	}
 	r.StartedAt = cmp.Or(m.GetHealth().GetStartTimeUnixNano(), r.GetStartedAt())
 	return err
 }
 
-// keepComponents stores a list of components, or given only a hash that is new,
-// reports that the list should be asked for.
-func (s *session) keepComponents(tx *store.Txn, r *record, c *protobufs.AvailableComponents) (ask bool) {
+// storeComponents stores a new list of components. If the message has only the hash of a new list, it reports that the
+// agent should be asked for the list.
+func (s *session) storeComponents(tx *store.Txn, r *record, c *protobufs.AvailableComponents) (ask bool) {
 	switch {
 	case c == nil || bytes.Equal(c.GetHash(), r.GetComponentsHash()):
 	case len(c.GetComponents()) > 0:
@@ -97,15 +99,15 @@ func (s *session) keepComponents(tx *store.Txn, r *record, c *protobufs.Availabl
 
 func (s *Server) loadInbox(ctx context.Context, tx *store.Txn, id fleet.Server) (*recordv1.OpampInbox, error) {
 	inbox := new(recordv1.OpampInbox)
-	sealed, found, err := tx.Get(ctx, inboxKey(id))
+	encrypted, found, err := tx.Get(ctx, inboxKey(id))
 	if err != nil || !found {
 		return inbox, err
 	}
-	plain, err := s.Keys.Decrypt(sealed, []byte(inboxKey(id)))
+	plain, err := s.Keys.Decrypt(encrypted, []byte(inboxKey(id)))
 	return inbox, cmp.Or(err, proto.Unmarshal(plain, inbox))
 }
 
-func (s *session) keepCustomMessage(ctx context.Context, tx *store.Txn, m *protobufs.CustomMessage) error {
+func (s *session) storeCustomMessage(ctx context.Context, tx *store.Txn, m *protobufs.CustomMessage) error {
 	if m == nil {
 		return nil
 	}
@@ -116,8 +118,10 @@ func (s *session) keepCustomMessage(ctx context.Context, tx *store.Txn, m *proto
 	if err != nil {
 		return err
 	}
-	inbox.Messages = append(inbox.Messages[max(len(inbox.Messages)+1-OpAMPCustomMessages, 0):],
-		&apiv1.CustomMessage{Capability: m.GetCapability(), Type: m.GetType(), Data: m.GetData(), ReceivedAt: timestamppb.Now()})
+	inbox.Messages = append(inbox.Messages, &apiv1.CustomMessage{
+		Capability: m.GetCapability(), Type: m.GetType(), Data: m.GetData(), ReceivedAt: timestamppb.Now(),
+	})
+	inbox.Messages = inbox.Messages[max(len(inbox.Messages)-OpAMPCustomMessages, 0):]
 	plain, err := proto.Marshal(inbox)
 	tx.Put(inboxKey(s.id), s.Keys.Encrypt(plain, []byte(inboxKey(s.id))))
 	return err

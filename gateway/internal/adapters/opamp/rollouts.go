@@ -20,9 +20,11 @@ var packageKinds = []rollout.Kind{rollout.TopLevel, rollout.Addon}
 
 // report tells the roll-outs how far the agent has got. The message may be nil.
 func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToServer, desired rollout.Items) error {
-	report := rollout.Report{Kinds: slices.Clone(packageKinds), Holdings: s.packageHoldings(r, desired.Of(packageKinds...)), Health: r.health(m)}
-	if holdings, known := r.configHoldings(desired.Of(rollout.OpAMP)); known {
-		report.Kinds, report.Holdings = append(report.Kinds, rollout.OpAMP), append(report.Holdings, holdings...)
+	report := rollout.Report{Kinds: slices.Clone(packageKinds), Health: r.health(m)}
+	report.Holdings = s.packageStatuses(r, desired.Of(packageKinds...))
+	if statuses, known := r.configStatuses(desired.Of(rollout.OpAMP)); known {
+		report.Kinds = append(report.Kinds, rollout.OpAMP)
+		report.Holdings = append(report.Holdings, statuses...)
 	}
 	if effective := m.GetEffectiveConfig(); effective != nil {
 		report.Effective = map[string][]byte{}
@@ -33,63 +35,68 @@ func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToSer
 	return s.config.Rollouts.Report(ctx, s.id, report)
 }
 
-func holding(item rollout.Item, status rollout.Status, message string) rollout.ItemStatus {
+func itemStatus(item rollout.Item, status rollout.Status, message string) rollout.ItemStatus {
 	return rollout.ItemStatus{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: status, Message: message}
 }
 
-// configHoldings gives each file the one status that OpAMP has for them all. A
-// status for other files than these says nothing of them.
-func (r *record) configHoldings(files rollout.Items) (holdings []rollout.ItemStatus, known bool) {
+// configStatuses gives each file the single status that OpAMP reports for the whole configuration. known is false if
+// the reported status is about a different set of files.
+func (r *record) configStatuses(files rollout.Items) (statuses []rollout.ItemStatus, known bool) {
 	reported := r.state.GetRemoteConfigStatus()
-	hash, status, message := reported.GetLastRemoteConfigHash(), rollout.Applying, reported.GetErrorMessage()
+	hash := reported.GetLastRemoteConfigHash()
+	message := reported.GetErrorMessage()
+	status := rollout.Applying
 	switch {
 	case reported.GetStatus() == protobufs.RemoteConfigStatuses_RemoteConfigStatuses_APPLIED:
 		status = rollout.Applied
 	case reported.GetStatus() == protobufs.RemoteConfigStatuses_RemoteConfigStatuses_FAILED:
 		status = rollout.Failed
 	case len(hash) == 0 && !r.can(reportsConfig):
-		hash, status, message = r.GetConfigOffered(), rollout.Applied, unconfirmed
+		hash = r.GetConfigOffered()
+		message = unconfirmed
+		status = rollout.Applied
 	}
 	for _, file := range files {
-		holdings = append(holdings, holding(file, status, message))
+		statuses = append(statuses, itemStatus(file, status, message))
 	}
-	return holdings, len(files) == 0 || bytes.Equal(hash, files.Hash())
+	return statuses, len(files) == 0 || bytes.Equal(hash, files.Hash())
 }
 
-func (s *session) packageHoldings(r *record, packages rollout.Items) (holdings []rollout.ItemStatus) {
+func (s *session) packageStatuses(r *record, packages rollout.Items) (statuses []rollout.ItemStatus) {
 	all := r.state.GetPackageStatuses()
 	hasOffer := bytes.Equal(all.GetServerProvidedAllPackagesHash(), packages.Hash())
-	// The opamp-go of the ULIDs' time names only the first offer of each package.
+	// The versions of opamp-go that use ULIDs go on reporting the hash of the first offer of each package.
 	staleHashes := s.uid.ULID && hasOffer
 	for _, item := range packages {
 		switch status := all.GetPackages()[item.Name]; {
 		case bytes.Equal(status.GetAgentHasHash(), item.Hash):
-			// Whatever its status: opamp-go leaves that of a later offer that failed.
-			holdings = append(holdings, holding(item, rollout.Applied, ""))
+			// The status is ignored, because opamp-go keeps the status of a later offer that failed.
+			statuses = append(statuses, itemStatus(item, rollout.Applied, ""))
 		case all.GetErrorMessage() != "" && hasOffer:
-			holdings = append(holdings, holding(item, rollout.Failed, all.GetErrorMessage()))
+			statuses = append(statuses, itemStatus(item, rollout.Failed, all.GetErrorMessage()))
 		case !r.can(reportsPackages) && status == nil && bytes.Equal(r.GetPackagesOffered(), packages.Hash()):
-			holdings = append(holdings, holding(item, rollout.Applied, unconfirmed))
+			statuses = append(statuses, itemStatus(item, rollout.Applied, unconfirmed))
 		case !bytes.Equal(status.GetServerOfferedHash(), item.Hash) && !staleHashes:
 		case status.GetStatus() == protobufs.PackageStatusEnum_PackageStatusEnum_InstallFailed:
-			holdings = append(holdings, holding(item, rollout.Failed, status.GetErrorMessage()))
+			statuses = append(statuses, itemStatus(item, rollout.Failed, status.GetErrorMessage()))
 		default:
-			holdings = append(holdings, holding(item, rollout.Applying, ""))
+			statuses = append(statuses, itemStatus(item, rollout.Applying, ""))
 		}
 	}
-	return holdings
+	return statuses
 }
 
-// health is nil for a collector that is only on its way up or down. One whose
-// configuration has no status says that it is unhealthy at each change of it.
+// health returns nil for a collector that is unhealthy only because it is starting or stopping. That includes a
+// collector that reports no configuration status, since it says that it is unhealthy at each change of its
+// configuration.
 func (r *record) health(m *protobufs.AgentToServer) *rollout.Health {
 	h := m.GetHealth()
-	passing := slices.Contains([]string{"StatusNone", "StatusStarting", "StatusStopping", "StatusStopped"}, h.GetStatus()) ||
+	transient := slices.Contains([]string{"StatusNone", "StatusStarting", "StatusStopping", "StatusStopped"}, h.GetStatus()) ||
 		h.GetStatus() == "" && (isStart(m) || r.can(acceptsConfig) && !r.can(reportsConfig))
 	switch {
 	case h.GetHealthy():
 		return &rollout.Health{Healthy: true}
-	case h == nil || h.GetLastError() == "" && passing:
+	case h == nil || h.GetLastError() == "" && transient:
 		return nil
 	}
 	return &rollout.Health{Message: cmp.Or(h.GetLastError(), h.GetStatus())}
@@ -111,15 +118,15 @@ func (s *session) offer(ctx context.Context, desired rollout.Items, out *protobu
 		return err
 	}
 	s.delivery = external.Delivery{}
-	s.tookCertificate = false
+	s.newCertificate = false
 	if out.GetRemoteConfig() != nil && !r.can(reportsConfig) || out.GetPackagesAvailable() != nil && !r.can(reportsPackages) {
 		_ = s.report(ctx, r, nil, desired) // the offer must go out, and the next message reports again
 	}
 	return nil
 }
 
-// isDue reports whether to offer what has the wanted hash, and notes that in offered.
-// Only hashes count, so an offer that the agent failed to apply is not repeated.
+// isDue reports whether to offer what has the wanted hash, and records the offer in offered. Only hashes count, so an
+// offer that the agent failed to apply is not repeated.
 func (s *session) isDue(wanted, reported []byte, offered *[]byte) bool {
 	if bytes.Equal(*offered, reported) {
 		*offered = nil
@@ -133,7 +140,8 @@ func (s *session) isDue(wanted, reported []byte, offered *[]byte) bool {
 
 // offerConfig never offers an empty configuration, which would stop a collector.
 func (s *session) offerConfig(r *record, files rollout.Items) *protobufs.AgentRemoteConfig {
-	if !r.can(acceptsConfig) || !s.isDue(files.Hash(), r.state.GetRemoteConfigStatus().GetLastRemoteConfigHash(), &r.ConfigOffered) {
+	reported := r.state.GetRemoteConfigStatus().GetLastRemoteConfigHash()
+	if !r.can(acceptsConfig) || !s.isDue(files.Hash(), reported, &r.ConfigOffered) {
 		return nil
 	}
 	byName := map[string]*protobufs.AgentConfigObject{}
@@ -143,14 +151,14 @@ func (s *session) offerConfig(r *record, files rollout.Items) *protobufs.AgentRe
 	return &protobufs.AgentRemoteConfig{Config: &protobufs.AgentConfigMap{ConfigMap: byName}, ConfigHash: files.Hash()}
 }
 
-// offerPackages offers an empty set only to take add-ons away, since an agent
-// deletes whatever it is not offered.
+// offerPackages offers an empty set only to remove add-ons, since an agent deletes whatever it is not offered.
 func (s *session) offerPackages(r *record, packages rollout.Items) *protobufs.PackagesAvailable {
 	hash := packages.Hash()
 	if len(packages) == 0 && r.GetHasAddons() {
 		hash = sha256.New().Sum(nil)
 	}
-	if !r.can(acceptsPackages) || !s.isDue(hash, r.state.GetPackageStatuses().GetServerProvidedAllPackagesHash(), &r.PackagesOffered) {
+	reported := r.state.GetPackageStatuses().GetServerProvidedAllPackagesHash()
+	if !r.can(acceptsPackages) || !s.isDue(hash, reported, &r.PackagesOffered) {
 		return nil
 	}
 	r.HasAddons = len(packages.Of(rollout.TopLevel)) == 0

@@ -29,7 +29,7 @@ const (
 	reportComponents = uint64(protobufs.ServerToAgentFlags_ServerToAgentFlags_ReportAvailableComponents)
 )
 
-// session is one agent on a socket, or for the length of one poll.
+// session is one agent's exchange with the gateway. It lasts as long as the agent is on a socket, or for one poll.
 type session struct {
 	*Server
 	peer   peer
@@ -43,8 +43,8 @@ type session struct {
 	watches []func()
 	// delivery says why the agent may lack earlier offers. It is reset when offers are next made.
 	delivery external.Delivery
-	// tookCertificate says that this connection is the first to use its certificate.
-	tookCertificate bool
+	// newCertificate says that this connection is the first to use its certificate.
+	newCertificate bool
 }
 
 // reply is a message for the agent.
@@ -76,10 +76,10 @@ func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (repl
 	var r *record
 	err := s.identify(ctx, m)
 	if err == nil {
-		err = s.settleRestart(ctx, m)
+		err = s.finishRestartJob(ctx, m)
 	}
 	if err == nil {
-		r, err = s.take(ctx, m, out)
+		r, err = s.storeMessage(ctx, m, out)
 	}
 	if errors.Is(err, external.ErrUIDTaken) {
 		return s.reassign(out), s.enrollment.AuditDuplicate(ctx, s.who, s.id, s.uid.String())
@@ -90,8 +90,8 @@ func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (repl
 	return s.answer(ctx, r, m, out)
 }
 
-// news returns what a connected agent should be told unasked, which may be nothing.
-func (s *session) news(ctx context.Context) (reply, error) {
+// unsolicited returns the message to push to a connected agent. Its ServerToAgent is nil if there is nothing to say.
+func (s *session) unsolicited(ctx context.Context) (reply, error) {
 	if err := s.identify(ctx, nil); err != nil {
 		return reply{}, err
 	}
@@ -106,7 +106,8 @@ func (s *session) news(ctx context.Context) (reply, error) {
 	return answer, err
 }
 
-// reassign also asks for full state, so that the agent comes back at once.
+// reassign gives the agent a new UID. It also asks for the full state, so that the agent sends its next message at
+// once.
 func (s *session) reassign(out *protobufs.ServerToAgent) reply {
 	uid := wire.UID{Bits: s.enrollment.NewUID(), ULID: s.uid.ULID}
 	out.AgentIdentification = &protobufs.AgentIdentification{NewInstanceUid: uid.Bytes()}
@@ -125,7 +126,8 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 	if err != nil {
 		return err
 	}
-	if s.who = who; s.claim != nil {
+	s.who = who
+	if s.claim != nil {
 		if id != s.id {
 			return fault.Retry(fault.Unauthorized, "the credential that this connection used is no longer good")
 		}
@@ -140,16 +142,19 @@ func (s *session) identify(ctx context.Context, m *protobufs.AgentToServer) erro
 	if err := s.enrollment.Admit(ctx, who, id, connected, describe); err != nil {
 		return err
 	}
-	return s.visit(ctx)
+	return s.connect(ctx)
 }
 
-func (s *session) visit(ctx context.Context) (err error) {
-	visit := fleet.ExternalConnection{Server: s.id, Transport: "http", Remote: s.peer.Remote, Authenticated: !s.who.Anonymous()}
+// connect marks the agent as connected to this gateway.
+func (s *session) connect(ctx context.Context) (err error) {
+	connection := fleet.ExternalConnection{
+		Server: s.id, Transport: "http", Remote: s.peer.Remote, Authenticated: !s.who.Anonymous(),
+	}
 	if s.socket == nil {
-		s.claim, err = s.config.Presence.ConnectExternal(ctx, visit)
+		s.claim, err = s.config.Presence.ConnectExternal(ctx, connection)
 	} else {
-		visit.Transport = "websocket"
-		err = s.socket.join(ctx, s, visit)
+		connection.Transport = "websocket"
+		err = s.socket.join(ctx, s, connection)
 	}
 	if fault.Is(err, fault.NotFound) {
 		return fault.New(fault.Unauthorized, "this agent was decommissioned; it can come back only under a new instance UID")
@@ -157,11 +162,11 @@ func (s *session) visit(ctx context.Context) (err error) {
 	return err
 }
 
-// take stores a message, and sets the flags that ask for more.
-func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *protobufs.ServerToAgent) (*record, error) {
-	sequence, pending := m.GetSequenceNum(), s.claim.Agent().GetAwaitingApproval()
-	follows := s.claim.Follows(sequence)
-	gap := !follows && sequence != 0
+// storeMessage merges a message into the agent's record, and sets the flags in out that ask for what is missing.
+func (s *session) storeMessage(ctx context.Context, m *protobufs.AgentToServer, out *protobufs.ServerToAgent) (*record, error) {
+	sequence := m.GetSequenceNum()
+	pending := s.claim.Agent().GetAwaitingApproval()
+	gap := !s.claim.Follows(sequence) && sequence != 0
 	s.delivery.Restarted = s.delivery.Restarted || isStart(m)
 	s.delivery.Uncertain = s.delivery.Uncertain || gap || isStart(m)
 	var duplicated bool
@@ -170,7 +175,7 @@ func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *pro
 		if err != nil {
 			return err
 		}
-		s.tookCertificate = s.tookCertificate || newCertificate
+		s.newCertificate = s.newCertificate || newCertificate
 		s.delivery.Uncertain = s.delivery.Uncertain || r.GetIncomplete()
 		duplicated = r.LooksDuplicated(sequence, s.claim.NextSequence(), s.interval(r), time.Now())
 		if duplicated {
@@ -179,9 +184,12 @@ func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *pro
 		if err := r.merge(m); err != nil {
 			return err
 		}
-		// Much of what a pending agent says is not kept, so it is asked again later.
-		r.Incomplete = pending || gap || r.state.GetAgentDescription() == nil || r.GetIncomplete() && m.GetAgentDescription() == nil
-		if out.Flags = 0; gap || r.state.GetAgentDescription() == nil {
+		missing := gap || r.state.GetAgentDescription() == nil
+		stillIncomplete := r.GetIncomplete() && m.GetAgentDescription() == nil
+		// Much of what an agent says while it waits for approval is not stored, so it is asked again afterwards.
+		r.Incomplete = missing || stillIncomplete || pending
+		out.Flags = 0 // the transaction may be repeated
+		if missing {
 			out.Flags = reportFullState
 		}
 		if request := m.GetConnectionSettingsRequest().GetOpamp().GetCertificateRequest(); request != nil {
@@ -192,10 +200,10 @@ func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *pro
 		if pending {
 			return nil
 		}
-		if s.keepComponents(tx, r, m.GetAvailableComponents()) {
+		if s.storeComponents(tx, r, m.GetAvailableComponents()) {
 			out.Flags |= reportComponents
 		}
-		return s.keepCustomMessage(ctx, tx, m.GetCustomMessage())
+		return s.storeCustomMessage(ctx, tx, m.GetCustomMessage())
 	})
 	if duplicated && err == nil {
 		err = external.ErrUIDTaken
@@ -203,8 +211,8 @@ func (s *session) take(ctx context.Context, m *protobufs.AgentToServer, out *pro
 	return r, err
 }
 
-// answer passes on what the record now says, and adds offers or a job to out. The
-// message is nil if there was none.
+// answer passes the agent's state on to the fleet and the roll-outs, and adds offers or a job to out. m is nil if the
+// agent has sent nothing.
 func (s *session) answer(ctx context.Context, r *record, m *protobufs.AgentToServer, out *protobufs.ServerToAgent) (reply, error) {
 	if err := s.claim.Describe(ctx, s.describe(r)); err != nil {
 		return reply{}, err
@@ -222,11 +230,12 @@ func (s *session) answer(ctx context.Context, r *record, m *protobufs.AgentToSer
 	if err != nil || m.GetAgentDisconnect() != nil {
 		return reply{ServerToAgent: out}, err
 	}
-	if m.GetCustomCapabilities() != nil { // any message is kept for the backend to read
+	if m.GetCustomCapabilities() != nil { // every capability is accepted, since messages are only stored for the backend
 		out.CustomCapabilities = m.GetCustomCapabilities()
 	}
 	if r.GetIncomplete() {
-		if out.Flags |= reportFullState; m.GetAgentDescription() == nil {
+		out.Flags |= reportFullState
+		if m.GetAgentDescription() == nil {
 			return reply{ServerToAgent: out}, nil
 		}
 	}
@@ -236,10 +245,11 @@ func (s *session) answer(ctx context.Context, r *record, m *protobufs.AgentToSer
 	if len(s.claim.Agent().GetAllowedCommands()) == 0 {
 		return reply{ServerToAgent: out}, nil
 	}
-	if proto.Size(out) > proto.Size(s.acknowledgement()) { // clients read nothing else of a message with a command
+	// Clients ignore the rest of a message that has a command, so a job waits for a message of its own.
+	if proto.Size(out) > proto.Size(s.acknowledgement()) {
 		return reply{ServerToAgent: out, more: true}, nil
 	}
-	return s.carry(ctx, r, out)
+	return s.addNextJob(ctx, r, out)
 }
 
 func (s *session) processed(ctx context.Context, m *protobufs.AgentToServer) error {

@@ -22,14 +22,17 @@ import (
 // is left out of an offer that changes only the rest.
 func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (*protobufs.ConnectionSettingsOffers, error) {
 	rest := r.otherSettings(d)
-	restHash, ownHash := s.hash(rest), s.hash(&apiv1.Destinations{Opamp: d.GetOpamp(), HeartbeatSec: d.GetHeartbeatSec()})
+	restHash := s.hash(rest)
+	ownHash := s.hash(&apiv1.Destinations{Opamp: d.GetOpamp(), HeartbeatSec: d.GetHeartbeatSec()})
 	reported := r.state.GetConnectionSettingsStatus().GetLastConnectionSettingsHash()
-	// A new process may have forgotten them, unless the last offer is why it is new.
-	lost := !bytes.Equal(reported, r.GetSettingsOffered()) && !s.tookCertificate && (s.delivery.Restarted || s.delivery.Uncertain && r.can(reportsSettingsStatus))
+	// A new process may have forgotten the settings, unless it restarted in order to use the last offer's certificate.
+	mayLack := s.delivery.Restarted || s.delivery.Uncertain && r.can(reportsSettingsStatus)
+	lost := mayLack && !s.newCertificate && !bytes.Equal(reported, r.GetSettingsOffered())
 
 	offer := new(protobufs.ConnectionSettingsOffers)
 	if lost || !bytes.Equal(restHash, r.GetOtherPart()) {
-		offer, r.OtherPart = rest, restHash
+		offer = rest
+		r.OtherPart = restHash
 	}
 	// The settings for the gateway itself and a new certificate are always offered together.
 	ownChanged := ownHash != nil && !bytes.Equal(ownHash, r.GetOpampPart())
@@ -38,7 +41,8 @@ func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations)
 		if err != nil {
 			return nil, err
 		}
-		offer.Opamp, r.OpampPart = own, ownHash
+		offer.Opamp = own
+		r.OpampPart = ownHash
 	}
 	if proto.Size(offer) == 0 {
 		return nil, nil
@@ -67,7 +71,8 @@ func (r *record) otherSettings(d *apiv1.Destinations) *protobufs.ConnectionSetti
 			return nil
 		}
 		return &protobufs.TelemetryConnectionSettings{
-			DestinationEndpoint: to.GetEndpoint(), Headers: headers(to.GetHeaders()), Certificate: keyPair(to), Tls: trusting(to.GetCaCertificate()),
+			DestinationEndpoint: to.GetEndpoint(), Headers: headers(to.GetHeaders()), Certificate: keyPair(to),
+			Tls: tlsSettings(to.GetCaCertificate()),
 		}
 	}
 	offer := &protobufs.ConnectionSettingsOffers{
@@ -80,15 +85,15 @@ func (r *record) otherSettings(d *apiv1.Destinations) *protobufs.ConnectionSetti
 		for name, to := range d.GetOtherConnections() {
 			offer.OtherConnections[name] = &protobufs.OtherConnectionSettings{
 				DestinationEndpoint: to.GetEndpoint(), Headers: headers(to.GetHeaders()), Certificate: keyPair(to),
-				Tls: trusting(to.GetCaCertificate()), OtherSettings: to.GetSettings(),
+				Tls: tlsSettings(to.GetCaCertificate()), OtherSettings: to.GetSettings(),
 			}
 		}
 	}
 	return offer
 }
 
-// ownSettings is complete, because it replaces all that the agent has. It always
-// has a certificate: without one, opampsupervisor stops verifying the gateway.
+// ownSettings returns the settings for the gateway itself. They are complete, because they replace all that the agent
+// has. They always include a certificate: without one, opampsupervisor stops verifying the gateway.
 func (s *session) ownSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (*protobufs.OpAMPConnectionSettings, error) {
 	scheme := "wss://"
 	if s.peer.polls {
@@ -110,7 +115,7 @@ func (s *session) ownSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (
 	certificate := &protobufs.TLSCertificate{Cert: chain, PrivateKey: key, CaCert: []byte(ca)}
 	return &protobufs.OpAMPConnectionSettings{
 		DestinationEndpoint: cmp.Or(d.GetOpamp().GetEndpoint(), scheme+s.peer.host+Path),
-		Headers:             headers(sent), Certificate: certificate, Tls: trusting(ca), HeartbeatIntervalSeconds: seconds,
+		Headers:             headers(sent), Certificate: certificate, Tls: tlsSettings(ca), HeartbeatIntervalSeconds: seconds,
 	}, nil
 }
 
@@ -129,10 +134,12 @@ func keyPair(to *apiv1.Destination) *protobufs.TLSCertificate {
 	if to.GetCertificate()+to.GetCaCertificate() == "" {
 		return nil
 	}
-	return &protobufs.TLSCertificate{Cert: []byte(to.GetCertificate()), PrivateKey: []byte(to.GetPrivateKey()), CaCert: []byte(to.GetCaCertificate())}
+	return &protobufs.TLSCertificate{
+		Cert: []byte(to.GetCertificate()), PrivateKey: []byte(to.GetPrivateKey()), CaCert: []byte(to.GetCaCertificate()),
+	}
 }
 
-func trusting(ca string) *protobufs.TLSConnectionSettings {
+func tlsSettings(ca string) *protobufs.TLSConnectionSettings {
 	if ca == "" {
 		return nil
 	}

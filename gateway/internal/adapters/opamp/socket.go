@@ -17,9 +17,8 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet/presence"
 )
 
-// probeWait is how long a socket has to show that it is alive, when another
-// connection claims one of its UIDs.
-const probeWait = 5 * time.Second
+// probeTimeout is how long a socket has to show that it is alive, when another connection claims one of its UIDs.
+const probeTimeout = 5 * time.Second
 
 // socket is one WebSocket, which may carry many agents. One goroutine handles and
 // writes everything, so a slow agent slows only its own socket.
@@ -27,12 +26,13 @@ type socket struct {
 	server *Server
 	conn   *websocket.Conn
 	peer   peer
-	// sessions belongs to that goroutine.
+	// sessions is used only by that goroutine.
 	sessions map[wire.UID]*session
 	woken    notify.Signal
 
 	mu sync.Mutex // guards due
-	// due holds the sessions that may have news, with the reason if they must end.
+	// due holds the sessions that may have something to push. A value that is not nil is the reason why the session
+	// must end.
 	due map[*session]error
 }
 
@@ -47,32 +47,36 @@ func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request, p peer) {
 		return // Accept has answered
 	}
 	conn.SetReadLimit(wirelimit.FrameBytes) // which counts after decompression
-	k := &socket{server: s, conn: conn, peer: p, sessions: map[wire.UID]*session{}, woken: notify.New(), due: map[*session]error{}}
+	k := &socket{
+		server: s, conn: conn, peer: p,
+		sessions: map[wire.UID]*session{}, woken: notify.New(), due: map[*session]error{},
+	}
 
-	// A read that is cancelled drops the connection, so the close frame goes first.
+	// Cancelling a read drops the connection. So the reader's context ends only after the close frame has been sent.
 	reading, stop := context.WithCancel(context.WithoutCancel(r.Context()))
 	var wg sync.WaitGroup
-	frames, pongs := make(chan frame), notify.New()
-	wg.Go(func() { k.read(reading, paceOf(r), frames) })
+	frames := make(chan frame)
+	pongs := notify.New()
+	wg.Go(func() { k.read(reading, limiterOf(r), frames) })
 	wg.Go(func() { k.ping(reading, pongs) })
 	k.run(r.Context(), frames, pongs)
 	for _, session := range k.sessions {
 		k.drop(session)
 	}
-	cut := time.AfterFunc(farewell, stop)
+	forceClose := time.AfterFunc(shutdownGrace, stop)
 	wg.Go(func() {
 		for range frames { // the reader must get as far as the peer's close frame
 		}
 	})
 	_ = conn.Close(websocket.StatusGoingAway, "") // it may be gone already
-	cut.Stop()
+	forceClose.Stop()
 	stop()
 	wg.Wait()
 }
 
-func (k *socket) read(ctx context.Context, pace *rate.Limiter, frames chan<- frame) {
+func (k *socket) read(ctx context.Context, limiter *rate.Limiter, frames chan<- frame) {
 	defer close(frames)
-	for pace.Wait(ctx) == nil {
+	for limiter.Wait(ctx) == nil {
 		kind, data, err := k.conn.Read(ctx)
 		if err != nil {
 			return
@@ -92,20 +96,20 @@ func (k *socket) ping(ctx context.Context, pongs notify.Signal) {
 			return
 		case <-ticker.C:
 		}
-		if k.answers(ctx, presence.MissedForDegraded*interval) {
+		if k.answersPing(ctx, presence.MissedForDegraded*interval) {
 			pongs.Notify()
 		}
 	}
 }
 
-func (k *socket) answers(ctx context.Context, within time.Duration) bool {
+func (k *socket) answersPing(ctx context.Context, within time.Duration) bool {
 	ctx, cancel := context.WithTimeout(ctx, within)
 	defer cancel()
 	return k.conn.Ping(ctx) == nil
 }
 
-// run returns when the socket should close. One with no agent on it stays for a
-// while, since a client that is closed on dials again at once.
+// run returns when the socket should close. A socket without agents stays open for a while, because a client whose
+// socket is closed dials again at once.
 func (k *socket) run(ctx context.Context, frames <-chan frame, pongs <-chan struct{}) {
 	idle := time.NewTicker(max(k.server.config.Heartbeat, wirelimit.Handshake))
 	defer idle.Stop()
@@ -120,7 +124,7 @@ func (k *socket) run(ctx context.Context, frames <-chan frame, pongs <-chan stru
 		case <-pongs:
 			for _, session := range k.sessions {
 				session.claim.KeepAlive()
-				k.wake(session, nil) // for what lost hints, time and revocations have brought
+				k.wake(session, nil) // this catches up on lost hints, due renewals and revocations
 			}
 		case <-k.woken:
 			open = k.push(ctx)
@@ -128,7 +132,7 @@ func (k *socket) run(ctx context.Context, frames <-chan frame, pongs <-chan stru
 	}
 }
 
-// handle reports whether the socket stays open, as do push and send.
+// handle answers one frame, and reports whether the socket stays open.
 func (k *socket) handle(ctx context.Context, f frame) bool {
 	m, err := wire.DecodeFrame(f.data)
 	if f.kind != websocket.MessageBinary {
@@ -141,7 +145,8 @@ func (k *socket) handle(ctx context.Context, f frame) bool {
 	if known := k.sessions[session.uid]; known != nil {
 		session = known
 	} else if len(k.sessions) >= OpAMPAgentsPerSocket {
-		return k.send(ctx, m.GetInstanceUid(), reply{}, fault.New(fault.InvalidArgs, "one WebSocket may carry %d agents; open another", OpAMPAgentsPerSocket))
+		err := fault.New(fault.InvalidArgs, "one WebSocket may carry %d agents; open another", OpAMPAgentsPerSocket)
+		return k.send(ctx, m.GetInstanceUid(), reply{}, err)
 	}
 	answer, err := session.receive(ctx, m)
 	if m.GetAgentDisconnect() != nil || answer.GetAgentIdentification() != nil || fault.Is(err, fault.Unauthorized) {
@@ -152,6 +157,7 @@ func (k *socket) handle(ctx context.Context, f frame) bool {
 	return k.send(ctx, m.GetInstanceUid(), answer, err)
 }
 
+// push sends what the due sessions have to say, and reports whether the socket stays open.
 func (k *socket) push(ctx context.Context) bool {
 	k.mu.Lock()
 	due := k.due
@@ -163,7 +169,7 @@ func (k *socket) push(ctx context.Context) bool {
 		}
 		var answer reply
 		if err == nil {
-			answer, err = session.news(ctx)
+			answer, err = session.unsolicited(ctx)
 			if fault.Is(err, fault.Unavailable) && !k.server.config.Cluster.Isolated() {
 				session.delivery.Uncertain = true // the next ping tries again
 				continue
@@ -186,11 +192,11 @@ func (k *socket) push(ctx context.Context) bool {
 	return true
 }
 
-// send closes on an error that may pass: the client then dials again, and is told
-// in a way that it heeds how long to wait.
+// send writes an answer or an error, and reports whether the socket stays open. A retryable error closes it. The client
+// then dials again, and obeys the Retry-After of that request.
 func (k *socket) send(ctx context.Context, uid []byte, answer reply, err error) bool {
 	if err != nil {
-		k.server.complain(k.peer.Remote, err)
+		k.server.logRefusal(k.peer.Remote, err)
 		answer = reply{ServerToAgent: k.server.failure(uid, err)}
 	}
 	return k.write(ctx, answer) && !fault.IsRetryable(err)
@@ -209,7 +215,7 @@ func (k *socket) write(ctx context.Context, answer reply) bool {
 	return err == nil
 }
 
-// wake has a session looked at, or with a reason ended. It does not block.
+// wake marks a session as due for push. If reason is not nil, push ends the session. wake does not block.
 func (k *socket) wake(session *session, reason error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -219,19 +225,23 @@ func (k *socket) wake(session *session, reason error) {
 	k.woken.Notify()
 }
 
-// join gives a session its claim, and has it hear of whatever concerns it.
-func (k *socket) join(ctx context.Context, session *session, visit fleet.ExternalConnection) (err error) {
+// join adds a session to the socket, gives it its claim, and subscribes it to changes of roll-outs and settings.
+func (k *socket) join(ctx context.Context, session *session, connection fleet.ExternalConnection) (err error) {
 	s := k.server
-	visit.Notify = func() { k.wake(session, nil) }
-	visit.End = func(reason error) { k.wake(session, reason) }
-	if session.claim, err = s.config.Presence.ConnectExternal(ctx, visit); err != nil {
+	connection.Notify = func() { k.wake(session, nil) }
+	connection.End = func(reason error) { k.wake(session, reason) }
+	session.claim, err = s.config.Presence.ConnectExternal(ctx, connection)
+	if err != nil {
 		return err
 	}
-	session.watches = []func(){s.config.Rollouts.Watch(visit.Server, visit.Notify), s.Watch(visit.Server.TenantID, visit.Notify)}
+	session.watches = []func(){
+		s.config.Rollouts.Watch(connection.Server, connection.Notify),
+		s.Watch(connection.Server.TenantID, connection.Notify),
+	}
 	k.sessions[session.uid] = session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.sockets[visit.Server] = k
+	s.sockets[connection.Server] = k
 	return nil
 }
 
@@ -260,5 +270,5 @@ func (s *Server) isLive(ctx context.Context, agent fleet.Server) bool {
 		return s.sockets[agent]
 	}
 	k := holder()
-	return k != nil && k.answers(ctx, probeWait) && holder() == k
+	return k != nil && k.answersPing(ctx, probeTimeout) && holder() == k
 }

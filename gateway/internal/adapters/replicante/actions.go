@@ -58,9 +58,12 @@ func (c *call) finished(ctx context.Context) (any, error) {
 	return c.list(ctx, jobs.Ended, ReplicanteList)
 }
 
-// list returns actions, newest first. Under a datastore's path they are that one's only.
+// list returns actions, newest first. If the path names a datastore, it returns only that datastore's.
 func (c *call) list(ctx context.Context, inState func(apiv1.JobState) bool, limit int) ([]listed, error) {
-	req := &apiv1.ListJobsRequest{ServerId: c.agent.GetServerId(), Metadata: map[string]string{serverKey: c.agent.GetServerId()}, PageSize: ReplicanteList}
+	req := &apiv1.ListJobsRequest{
+		ServerId: c.agent.GetServerId(), PageSize: ReplicanteList,
+		Metadata: map[string]string{serverKey: c.agent.GetServerId()},
+	}
 	if c.named != nil {
 		req.Metadata[datastoreKey] = c.named.GetName()
 	}
@@ -104,14 +107,14 @@ type transition struct {
 	Timestamp    time.Time `json:"timestamp"`
 }
 
-// payload says what the four states cannot.
+// payload has the details of a job that an action's four states cannot express.
 type payload struct {
 	JobID    string `json:"job_id"`
 	JobState string `json:"job_state"`
 	TraceID  string `json:"trace_id"`
 	Message  string `json:"message,omitempty"`
 
-	// These are only in the last one of an action that has ended.
+	// These fields are set only in the last payload of an action that has ended.
 	Error     string          `json:"error,omitempty"`
 	ErrorCode string          `json:"error_code,omitempty"`
 	ExitCode  *int32          `json:"exit_code,omitempty"`
@@ -151,8 +154,8 @@ func (c *call) actionInfo(ctx context.Context) (any, error) {
 	}{a, history}, nil
 }
 
-// historyOf makes an action's history, newest first, of its job's timeline. It has
-// one NEW for all that happens before the start, and an entry for each step after it.
+// historyOf turns a job's timeline into an action's history, newest first. The history has one NEW entry for everything
+// before the start, and an entry for each step after it.
 func historyOf(id string, job *apiv1.Job, timeline []*apiv1.TimelineEntry) []transition {
 	history := []transition{{ActionID: id, State: stateNew, Timestamp: job.GetCreatedAt().AsTime()}}
 	for _, entry := range timeline {
@@ -162,13 +165,14 @@ func historyOf(id string, job *apiv1.Job, timeline []*apiv1.TimelineEntry) []tra
 			}, entry.GetTime().AsTime()})
 		}
 	}
-	// A read-only command's first output shows that it runs, and leaves no entry.
+	// A read-only job becomes running with its first output, which adds no entry to the timeline.
 	if state := stateOf(job.GetState()); history[len(history)-1].State != state {
 		at := job.GetStartedAt()
 		if job.GetFinishedAt() != nil {
 			at = job.GetFinishedAt()
 		}
-		history = append(history, transition{id, state, &payload{JobID: job.GetId(), JobState: job.GetState().String(), TraceID: job.GetTraceId()}, at.AsTime()})
+		p := &payload{JobID: job.GetId(), JobState: job.GetState().String(), TraceID: job.GetTraceId()}
+		history = append(history, transition{id, state, p, at.AsTime()})
 	}
 	slices.Reverse(history)
 	return history
@@ -184,7 +188,8 @@ func (c *call) addOutcome(ctx context.Context, p *payload, job *apiv1.Job, hasOu
 	}
 	p.ExitCode = new(job.GetResult().GetExitCode())
 	if data := job.GetResult().GetData(); data != nil {
-		if p.Data, err = data.MarshalJSON(); err != nil {
+		p.Data, err = data.MarshalJSON()
+		if err != nil {
 			return err
 		}
 	}

@@ -16,10 +16,13 @@ var (
 	secretValue = regexp.MustCompile(`(?i)^(bearer|basic)\s+[\w.~+/=-]{8,}$|://[^/\s]*@`)
 )
 
-// keptHeaders are an action's: those of its request, less what only carried the
-// request here, and whatever looks like a credential.
+// keptHeaders returns the request's headers that are stored with an action. It leaves out the transport's own headers,
+// and any that look like a credential.
 func keptHeaders(all http.Header, apiKey string) map[string]string {
-	transport := []string{"accept", "accept-encoding", "connection", "content-length", "content-type", "expect", "keep-alive", "te", "user-agent", "yakgate-tenant"}
+	transport := []string{
+		"accept", "accept-encoding", "connection", "content-length", "content-type", "expect", "keep-alive", "te",
+		"user-agent", "yakgate-tenant",
+	}
 	kept := map[string]string{}
 	for name, values := range all {
 		name, value := strings.ToLower(name), strings.Join(values, ", ")
@@ -38,7 +41,8 @@ func traceOf(h http.Header) trace.SpanContext {
 		return w3c
 	}
 	const shortID = 16
-	id, flags := h.Get("X-B3-Traceid"), "01"
+	id := h.Get("X-B3-Traceid")
+	flags := "01"
 	if len(id) == shortID {
 		id = strings.Repeat("0", shortID) + id
 	}

@@ -23,7 +23,7 @@ type agentVersion struct {
 	Taint    string `json:"taint"`
 }
 
-// commit ends the version that Go gives to a build that is no release.
+// commit matches the end of a Go pseudo-version, which a build has if it is not a release.
 var commit = regexp.MustCompile(`[0-9]{14}-([0-9a-f]{12})$`)
 
 func versionOf(text string) agentVersion {
@@ -40,7 +40,7 @@ func versionOf(text string) agentVersion {
 	return v
 }
 
-// agentInfo fails for an agent that is away, which is how a caller learns of that.
+// agentInfo fails for an agent that is not connected. Callers use it as a health check.
 func (c *call) agentInfo(context.Context) (any, error) {
 	if !c.agent.GetConnected() {
 		return nil, c.notConnected()
@@ -55,9 +55,10 @@ func (c *call) notConnected() error {
 func (c *call) findDatastore(name string) (*agentv1.Datastore, error) {
 	var names []string
 	for _, d := range c.agent.GetDatastores() {
-		if names = append(names, d.GetName()); strings.EqualFold(d.GetName(), name) {
+		if strings.EqualFold(d.GetName(), name) {
 			return d, nil
 		}
+		names = append(names, d.GetName())
 	}
 	return nil, fault.New(fault.NotFound, "%s has no datastore %.80q%s", c.agent.GetName(), name, fault.Suggest(name, names))
 }
@@ -72,11 +73,12 @@ func (c *call) datastore() (*agentv1.Datastore, error) {
 	case len(all) == 0:
 		return nil, fault.New(fault.NotFound, "%s has no datastore; name one under `datastores` in its agent's configuration", name)
 	default:
-		return nil, fault.New(fault.InvalidArgs, "%s has %d datastores; name one in the path, as in %s%[1]s/%[4]s/api/unstable/", name, len(all), Prefix, all[0].GetName())
+		return nil, fault.New(fault.InvalidArgs, "%s has %d datastores; name one in the path, as in %s%[1]s/%[4]s/api/unstable/",
+			name, len(all), Prefix, all[0].GetName())
 	}
 }
 
-// readDatastore has the agent ask the datastore now.
+// readDatastore runs a transient job in which the agent queries the datastore.
 func (c *call) readDatastore(ctx context.Context) (*agentv1.Datastore, error) {
 	if err := c.by.MayOrder(commandspec.DatastoreInfo); err != nil {
 		return nil, err
@@ -98,7 +100,8 @@ func (c *call) readDatastore(ctx context.Context) (*agentv1.Datastore, error) {
 		return nil, err
 	}
 	job, err := c.Jobs.RunAndWait(ctx, c.by, &apiv1.EnqueueJobRequest{
-		ServerId: c.agent.GetServerId(), Type: commandspec.DatastoreInfo, ArgsJson: string(args), TimeoutSec: int32(ReplicanteRead / time.Second),
+		ServerId: c.agent.GetServerId(), Type: commandspec.DatastoreInfo, ArgsJson: string(args),
+		TimeoutSec: int32(ReplicanteRead / time.Second),
 	}, nil)
 	if err != nil {
 		return nil, err
@@ -108,7 +111,10 @@ func (c *call) readDatastore(ctx context.Context) (*agentv1.Datastore, error) {
 	}
 	report := new(agentv1.DatastoreReport)
 	data, err := protojson.Marshal(job.GetResult().GetData())
-	if err != nil || (protojson.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(data, report) != nil || len(report.GetDatastores()) != 1 {
+	if err == nil {
+		err = protojson.UnmarshalOptions{DiscardUnknown: true}.Unmarshal(data, report)
+	}
+	if err != nil || len(report.GetDatastores()) != 1 {
 		return nil, refuse(http.StatusInternalServerError, storeOpFailed,
 			fault.New(fault.ExecutionFailed, "the answer of %s is no report on one datastore; update its agent", c.agent.GetName()))
 	}

@@ -20,13 +20,12 @@ type kind struct {
 	Kind        string `json:"kind"`
 	Description string `json:"description"`
 	command     string
-	// args makes the command's.
+	// args makes the command's args from the caller's request.
 	args func(origin) (any, error)
 }
 
-// kinds lists the server's actions, whether or not its agent allows their commands.
-// Of two with one name the first counts, so a datastore's program can stand in for
-// a service that the agent does not know.
+// kinds lists the server's actions, whether or not its agent allows their commands. If two have the same name, the
+// first wins. So a datastore's own action can control a service that the agent does not know.
 func (c *call) kinds() []kind {
 	var all []kind
 	d, noDatastore := c.datastore()
@@ -39,10 +38,12 @@ func (c *call) kinds() []kind {
 		_, err := object(o.Args)
 		return struct{}{}, err
 	}})
-	for _, service := range [][3]string{
-		{"start", "Start", commandspec.ServiceStart}, {"stop", "Stop", commandspec.ServiceStop}, {"restart", "Stop and start", commandspec.ServiceRestart},
+	for _, s := range []struct{ verb, description, command string }{
+		{"start", "Start the datastore's service", commandspec.ServiceStart},
+		{"stop", "Stop the datastore's service", commandspec.ServiceStop},
+		{"restart", "Stop and start the datastore's service", commandspec.ServiceRestart},
 	} {
-		all = append(all, kind{"replicante.io/service." + service[0], service[1] + " the datastore's service", service[2], func(o origin) (any, error) {
+		all = append(all, kind{"replicante.io/service." + s.verb, s.description, s.command, func(o origin) (any, error) {
 			args, err := object(o.Args)
 			if _, named := args["service"]; err != nil || named {
 				return args, err
@@ -86,7 +87,8 @@ func (c *call) allows(k kind) bool { return slices.Contains(c.agent.GetAllowedCo
 func (c *call) findKind(name string) (kind, error) {
 	var names []string
 	for _, k := range c.kinds() {
-		if names = append(names, k.Kind); k.Kind != name {
+		names = append(names, k.Kind)
+		if k.Kind != name {
 			continue
 		}
 		if !c.allows(k) {

@@ -4,11 +4,10 @@ import "time"
 
 // The Replicante endpoint.
 const (
-	// ReplicanteCalls is how many calls one tenant may have in flight on a gateway.
-	// With ReplicanteRequestBytes it bounds what they hold.
+	// ReplicanteCalls is how many calls one tenant may have in flight on a gateway. With ReplicanteRequestBytes it
+	// bounds the memory that they use.
 	ReplicanteCalls = 1024
-	// ReplicanteRequestBytes is for the body that schedules an action, which is
-	// kept with its job.
+	// ReplicanteRequestBytes bounds the body that schedules an action, which is kept with its job.
 	ReplicanteRequestBytes = 128 << 10
 	// ReplicanteRead is how long a call waits for an agent's report on a datastore.
 	ReplicanteRead = 12 * time.Second

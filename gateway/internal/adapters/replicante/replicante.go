@@ -1,7 +1,6 @@
-// Package replicante lets Replicante's callers reach an enrolled agent as if it were
-// one of Replicante's own. A read is a transient job and an action is an ordinary
-// one, of the command that does the same, so a key and an allowlist permit here
-// just what they permit in the API. Every refusal has Replicante's error body.
+// Package replicante lets Replicante's callers reach an enrolled agent as if it were one of Replicante's own. A read is
+// a transient job, and an action is an ordinary job. Each runs the equivalent command, so an API key and an allowlist
+// permit the same here as in the API. Every refusal has Replicante's error body.
 package replicante
 
 import (
@@ -47,7 +46,7 @@ type Endpoint struct {
 	config Config
 
 	mu sync.Mutex // guards calls
-	// calls counts those in flight, by tenant.
+	// calls counts the calls in flight, by tenant.
 	calls map[string]int
 }
 
@@ -67,12 +66,12 @@ type call struct {
 	rest string
 }
 
-// route is one call of the protocol. One whose path ends in a slash takes more.
+// route is one call of the protocol. If its path ends in a slash, an ID or a kind follows.
 type route struct {
 	method, path string
-	// like is the API's method whose permission it needs.
-	like  string
-	serve func(*call, context.Context) (any, error)
+	// apiMethod is the method of the API whose permission the route needs.
+	apiMethod string
+	serve     func(*call, context.Context) (any, error)
 }
 
 func findRoute(method, path string) (_ route, rest string, err error) {
@@ -93,7 +92,8 @@ func findRoute(method, path string) (_ route, rest string, err error) {
 			continue
 		}
 		if method != r.method {
-			return r, "", refuse(http.StatusMethodNotAllowed, freeForm, fault.New(fault.InvalidArgs, "%s takes %s, not %.20s", r.path, r.method, method))
+			return r, "", refuse(http.StatusMethodNotAllowed, freeForm,
+				fault.New(fault.InvalidArgs, "%s takes %s, not %.20s", r.path, r.method, method))
 		}
 		return r, rest, nil
 	}
@@ -104,7 +104,8 @@ func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
 	if r.Body != http.NoBody {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // without it, the server's own limits hold
+		// If the deadline cannot be set, the server's own limits still apply.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(wirelimit.RequestTime))
 		r.Body = http.MaxBytesReader(w, r.Body, ReplicanteRequestBytes)
 	}
 	reply, err := e.serve(w, r)
@@ -126,7 +127,7 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 	if err := new(http.CrossOriginProtection).Check(r); err != nil {
 		return nil, fault.New(fault.Forbidden, "a page of another site may not schedule actions")
 	}
-	place, path, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, Prefix), "/api/unstable/")
+	target, path, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, Prefix), "/api/unstable/")
 	route, rest, err := findRoute(r.Method, path)
 	if err != nil {
 		if route.method != "" {
@@ -139,30 +140,34 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 	if c.apiKey == "" {
 		return nil, fault.New(fault.Unauthorized, "the call has no API key; send it as a bearer token, or as the password of basic authentication")
 	}
-	if c.by, err = c.Access.Authenticate(ctx, c.apiKey, r.Header.Get("Yakgate-Tenant")); err != nil {
+	c.by, err = c.Access.Authenticate(ctx, c.apiKey, r.Header.Get("Yakgate-Tenant"))
+	if err != nil {
 		return nil, err
 	}
-	if err := c.Authorize(c.by, route.like); err != nil {
+	if err := c.Authorize(c.by, route.apiMethod); err != nil {
 		return nil, err
 	}
 	defer e.count(c.by.TenantID, -1)
 	if e.count(c.by.TenantID, 1) > ReplicanteCalls {
 		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once", ReplicanteCalls).After(time.Second)
+			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once",
+			ReplicanteCalls).After(time.Second)
 	}
-	if route.like == apiv1.JobService_EnqueueJob_FullMethodName {
+	if route.apiMethod == apiv1.JobService_EnqueueJob_FullMethodName {
 		// Charge before the engine would, so that a read that is over the rate writes no audit event.
 		c.by, err = c.Access.Charge(c.by)
 		if err != nil {
 			return nil, err
 		}
 	}
-	server, datastore, _ := strings.Cut(place, "/")
-	if c.agent, err = c.Fleet.Get(ctx, engine.Caller(c.by), server); err != nil {
+	server, datastore, _ := strings.Cut(target, "/")
+	c.agent, err = c.Fleet.Get(ctx, engine.Caller(c.by), server)
+	if err != nil {
 		return nil, err
 	}
 	if datastore != "" {
-		if c.named, err = c.findDatastore(datastore); err != nil {
+		c.named, err = c.findDatastore(datastore)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -176,7 +181,8 @@ func (e *Endpoint) count(tenantID string, change int) int {
 	return e.calls[tenantID]
 }
 
-// apiKey also takes a basic user with no password, as in https://KEY@host.
+// apiKey reads a bearer token or a basic password. It also accepts a basic user with no password, as in
+// https://KEY@host.
 func apiKey(r *http.Request) string {
 	if user, password, ok := r.BasicAuth(); ok {
 		return cmp.Or(password, user)
@@ -213,13 +219,14 @@ func writeError(w http.ResponseWriter, err error) {
 	e := fault.From(remedy.ForCLI(err))
 	r, ok := errors.AsType[refusalError](err)
 	if !ok {
-		switch r.status, r.variant = fault.HTTPStatus(e), freeForm; {
+		r = refusalError{status: fault.HTTPStatus(e), variant: freeForm}
+		switch {
 		case e.Code == fault.InvalidArgs:
 			r.variant = invalidArgs
 		case e.Code == fault.Unavailable, e.Code == fault.Timeout:
-			r.status, r.variant = http.StatusInternalServerError, connection
+			r = refusalError{status: http.StatusInternalServerError, variant: connection}
 		case r.status == http.StatusConflict, r.status > http.StatusInternalServerError:
-			r.status = http.StatusInternalServerError // the protocol has one for all that is not the caller's fault
+			r.status = http.StatusInternalServerError // the protocol's only status for a failure that is not the caller's
 		}
 	}
 	if wait := e.RetryAfter(); wait > 0 {

@@ -20,12 +20,13 @@ import (
 const (
 	// keyPrefix and an action's ID are its job's idempotency key.
 	keyPrefix = "replicante:"
-	// lane is that of changing commands. Naming it puts a ping in order among them.
+	// lane is the default lane of commands that change a host. It is named so that a ping, too, runs in order with
+	// them.
 	lane = "default"
 )
 
-// The metadata of an action's job. A list walks the index of its least key, which
-// must be the server's.
+// The metadata of an action's job. A list of jobs uses the index of the key that sorts first, and that must be
+// serverKey.
 const (
 	serverKey    = "replicante.server"
 	datastoreKey = "replicante.store"
@@ -42,8 +43,8 @@ type origin struct {
 	Requester string            `json:"requester"`
 }
 
-// parseSchedule reads the body of a request to schedule. As in Replicante's agents,
-// any field may be missing or null, and an unknown one is passed over.
+// parseSchedule reads the body of a request to schedule. As in Replicante's agents, any field may be missing or null,
+// and an unknown one is ignored.
 func parseSchedule(body []byte, now time.Time) (origin, error) {
 	var given struct {
 		ActionID  *string         `json:"action_id"`
@@ -75,13 +76,15 @@ func parseSchedule(body []byte, now time.Time) (origin, error) {
 	}
 	if given.CreatedTS != nil {
 		at, err := time.Parse(time.RFC3339, strings.Replace(strings.ToUpper(*given.CreatedTS), " ", "T", 1))
-		if o.CreatedTS = at.UTC(); err != nil || o.CreatedTS.Year() < 0 || o.CreatedTS.Year() > 9999 {
+		o.CreatedTS = at.UTC()
+		if err != nil || o.CreatedTS.Year() < 0 || o.CreatedTS.Year() > 9999 {
 			return origin{}, fault.Field("created_ts", "%.80q is not an RFC 3339 time, such as 2030-01-31T12:00:00Z", *given.CreatedTS)
 		}
 	}
 	if given.Requester != nil {
 		known := []string{"AGENT_API", "CORE_API", "CORE_PLAYBOOK", "CORE_DECLARATIVE"}
-		if o.Requester = *given.Requester; !slices.Contains(known, o.Requester) {
+		o.Requester = *given.Requester
+		if !slices.Contains(known, o.Requester) {
 			return origin{}, fault.Field("requester", "%.80q is not one of %s", o.Requester, strings.Join(known, ", "))
 		}
 	}
@@ -105,7 +108,8 @@ func (c *call) schedule(ctx context.Context) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.Kind, o.Headers = k.Kind, keptHeaders(c.request.Header, c.apiKey)
+	o.Kind = k.Kind
+	o.Headers = keptHeaders(c.request.Header, c.apiKey)
 	req, err := c.jobFor(k, o)
 	if err != nil {
 		return nil, err
@@ -116,7 +120,8 @@ func (c *call) schedule(ctx context.Context) (any, error) {
 	}
 	err = c.Jobs.EnqueueNew(ctx, c.by, req, kept)
 	if fault.Is(err, fault.Conflict) {
-		return nil, refuse(http.StatusConflict, actionAlreadyExists, fault.New(fault.Conflict, "there is an action %s already; actions/info shows it", o.ID))
+		return nil, refuse(http.StatusConflict, actionAlreadyExists,
+			fault.New(fault.Conflict, "there is an action %s already; actions/info shows it", o.ID))
 	}
 	return map[string]string{"id": o.ID}, err
 }

@@ -70,8 +70,8 @@ func ParseStatement(data []byte) (Statement, error) {
 	})
 }
 
-// parseRequest also takes what the JDBC driver sends: strings in UTF-8 whose lengths
-// count UTF-16 units. Only a reading that uses up the data exactly counts.
+// parseRequest also accepts what the JDBC driver sends: strings in UTF-8 whose lengths count UTF-16 units. It tries
+// lengths in bytes first. An attempt succeeds only if it uses up the data exactly.
 func parseRequest[T any](data []byte, read func(*decoder) T) (T, error) {
 	inBytes := decoder{rest: data}
 	request := read(&inBytes)
@@ -150,14 +150,16 @@ func (r Reply) Packet(dialect Dialect) Packet {
 	var b []byte
 	longestName := math.MaxUint8
 	if dialect == Released {
-		b, longestName = binary.BigEndian.AppendUint32(b, r.ID), signedLength
+		b = binary.BigEndian.AppendUint32(b, r.ID)
+		longestName = signedLength
 	}
 	b = append(b, byte(r.Kind))
 	switch r.Kind {
 	case Columns:
 		b = append(b, byte(len(r.Columns)))
 		for _, column := range r.Columns {
-			b = append(appendShort(b, column.GetName(), longestName), byte(max(slices.Index(types, column.GetType()), 0)))
+			b = appendShort(b, column.GetName(), longestName)
+			b = append(b, byte(max(slices.Index(types, column.GetType()), 0)))
 		}
 	case Row:
 		b = append(b, byte(len(r.Values)))
@@ -176,10 +178,12 @@ func ParseReply(data []byte, dialect Dialect) (r Reply, err error) {
 	if dialect == Released {
 		r.ID = uint32(d.number(4))
 	}
-	switch r.Kind = Kind(d.byte()); r.Kind {
+	r.Kind = Kind(d.byte())
+	switch r.Kind {
 	case Columns:
 		for range d.byte() {
-			name, tag := d.utf8(d.number(1)), d.byte()
+			name := d.utf8(d.number(1))
+			tag := d.byte()
 			if int(tag) >= len(types) {
 				d.fail("there is no type of column %02x", tag)
 				break

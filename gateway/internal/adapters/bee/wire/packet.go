@@ -51,19 +51,19 @@ func (p Packet) Append(b []byte) []byte {
 // between packets. With any other error it returns the data that it has read.
 func Read(r io.Reader, limit int) (p Packet, err error) {
 	var buffer [10]byte
-	// Byte by byte, so that a caller who speaks something else hears of it at once.
+	// The head is read byte by byte, so that a caller with another protocol gets an error at once.
 	for i := range len(head) {
 		if _, err := io.ReadFull(r, buffer[:1]); err != nil && i == 0 {
 			return p, err
 		} else if err != nil {
-			return p, midway(err)
+			return p, truncated(err)
 		}
 		if buffer[0] != head[i] {
 			return p, fault.New(fault.InvalidArgs, "a packet must begin with ff ff; this port speaks Bee's protocol")
 		}
 	}
 	if _, err := io.ReadFull(r, buffer[:9]); err != nil {
-		return p, midway(err)
+		return p, truncated(err)
 	}
 	p.Command = Command(buffer[0])
 	size := binary.BigEndian.Uint64(buffer[1:])
@@ -72,12 +72,13 @@ func Read(r io.Reader, limit int) (p Packet, err error) {
 	}
 	var data bytes.Buffer
 	_, err = io.CopyN(&data, r, int64(size))
-	if p.Data = data.Bytes(); err == nil {
+	p.Data = data.Bytes()
+	if err == nil {
 		_, err = io.ReadFull(r, buffer[:])
 	}
 	switch check := binary.BigEndian.Uint64(buffer[:]); {
 	case err != nil:
-		return p, midway(err)
+		return p, truncated(err)
 	case check != size+overhead:
 		return p, fault.New(fault.InvalidArgs, "the packet's check value is %d, and must be its whole length, %d", check, size+overhead)
 	case string(buffer[8:]) != tail:
@@ -86,7 +87,7 @@ func Read(r io.Reader, limit int) (p Packet, err error) {
 	return p, nil
 }
 
-func midway(err error) error {
+func truncated(err error) error {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return fault.New(fault.InvalidArgs, "the stream ended within a packet")
 	}

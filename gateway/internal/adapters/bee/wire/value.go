@@ -54,7 +54,7 @@ func appendValue(b []byte, value *apiv1.QueryValue) []byte {
 	return append(b, tagNil)
 }
 
-// appendShort appends text after a length of one byte, cut at a character.
+// appendShort appends text after a length of one byte. Longer text is cut at a character boundary.
 func appendShort(b []byte, text string, most int) []byte {
 	if len(text) > most {
 		for most > 0 && !utf8.RuneStart(text[most]) {
@@ -74,7 +74,8 @@ type decoder struct {
 }
 
 func (d *decoder) fail(format string, args ...any) {
-	if d.rest = nil; d.err == nil {
+	d.rest = nil
+	if d.err == nil {
 		d.err = fault.New(fault.InvalidArgs, format, args...)
 	}
 }
@@ -107,12 +108,13 @@ func (d *decoder) utf8(n uint64) string {
 	return string(text)
 }
 
-// unitsToBytes is how many of the next bytes make so many UTF-16 units.
+// unitsToBytes returns how many of the next bytes encode this number of UTF-16 units.
 func (d *decoder) unitsToBytes(units uint64) (size uint64) {
 	left := int64(units)
 	for left > 0 && size < uint64(len(d.rest)) {
 		r, n := utf8.DecodeRune(d.rest[size:])
-		size, left = size+uint64(n), left-int64(utf16.RuneLen(r))
+		size += uint64(n)
+		left -= int64(utf16.RuneLen(r))
 	}
 	if left != 0 {
 		return math.MaxUint64

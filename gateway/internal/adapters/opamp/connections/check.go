@@ -19,10 +19,10 @@ import (
 )
 
 const (
-	hidden        = "[hidden]"
-	gatewayField  = "opamp"
-	othersPrefix  = "other_connections."
-	longestPeriod = 24 * time.Hour
+	hidden       = "[hidden]"
+	gatewayField = "opamp"
+	othersPrefix = "other_connections."
+	maxHeartbeat = 24 * time.Hour
 )
 
 // byField returns the destinations that are set, by the path of their field.
@@ -38,14 +38,15 @@ func byField(d *apiv1.Destinations) map[string]*apiv1.Destination {
 }
 
 func check(set *apiv1.ConnectionSettings) error {
-	d, all := set.GetDestinations(), byField(set.GetDestinations())
+	d := set.GetDestinations()
+	all := byField(d)
 	switch {
 	case set.GetName() == "" || fleet.CheckName(set.GetName()) != nil:
 		return fault.Field("name", "must have 1 to %d bytes, with no space, slash or leading dash", wirelimit.NameBytes)
 	case d.GetHeartbeatSec() > 0 && d.GetOpamp() == nil:
 		return fault.Field("heartbeat_sec", "travels with the settings for the gateway itself; add `opamp: {}`")
-	case time.Duration(d.GetHeartbeatSec())*time.Second > longestPeriod:
-		return fault.Field("heartbeat_sec", "must be at most %d", longestPeriod/time.Second)
+	case time.Duration(d.GetHeartbeatSec())*time.Second > maxHeartbeat:
+		return fault.Field("heartbeat_sec", "must be at most %d", maxHeartbeat/time.Second)
 	case len(all) == 0:
 		return fault.Field("destinations", "there is none; give opamp, own_metrics, own_traces, own_logs or other_connections")
 	}
@@ -58,7 +59,8 @@ func check(set *apiv1.ConnectionSettings) error {
 }
 
 func checkDestination(field string, d *apiv1.Destination) error {
-	other, hasPair := strings.HasPrefix(field, othersPrefix), d.GetCertificate()+d.GetPrivateKey() != ""
+	other := strings.HasPrefix(field, othersPrefix)
+	hasPair := d.GetCertificate()+d.GetPrivateKey() != ""
 	switch {
 	case field == othersPrefix:
 		return fault.Field("other_connections", "each needs a name")
@@ -89,8 +91,8 @@ func isURL(text string, schemes ...string) bool {
 	return err == nil && u.Host != "" && u.User == nil && slices.Contains(schemes, u.Scheme)
 }
 
-// public is a set without whatever may be secret.
-func public(set *apiv1.ConnectionSettings) *apiv1.ConnectionSettings {
+// redacted returns a copy of a set in which everything that may be secret is hidden.
+func redacted(set *apiv1.ConnectionSettings) *apiv1.ConnectionSettings {
 	set = proto.CloneOf(set)
 	for _, d := range byField(set.GetDestinations()) {
 		for _, values := range []map[string]string{d.GetHeaders(), d.GetSettings()} {

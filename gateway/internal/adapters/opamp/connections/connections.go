@@ -39,11 +39,11 @@ func key(tenantID string) string { return "opamp/connections/" + tenantID }
 
 func (s Service) load(ctx context.Context, tx *store.Txn, tenantID string) (*sets, error) {
 	all := new(sets)
-	sealed, found, err := tx.Get(ctx, key(tenantID))
+	encrypted, found, err := tx.Get(ctx, key(tenantID))
 	if err != nil || !found {
 		return all, err
 	}
-	plain, err := s.Keys.Decrypt(sealed, []byte(key(tenantID)))
+	plain, err := s.Keys.Decrypt(encrypted, []byte(key(tenantID)))
 	if err != nil {
 		return nil, err
 	}
@@ -58,8 +58,7 @@ func (s Service) read(ctx context.Context, tenantID string) (all *sets, err erro
 	return all, err
 }
 
-// replace puts a set in the place of the one with that name, or with nil removes
-// it. It returns the set that was there.
+// replace stores a set under a name. If set is nil, it deletes the set with that name. It returns the previous set.
 func (s Service) replace(ctx context.Context, p access.Principal, name string, set *apiv1.ConnectionSettings) (old *apiv1.ConnectionSettings, err error) {
 	if p.Restricted() {
 		return nil, fault.New(fault.Forbidden, "a key that is limited to a selector may not change connection settings; use one that is not")
@@ -69,14 +68,22 @@ func (s Service) replace(ctx context.Context, p access.Principal, name string, s
 		if err != nil {
 			return err
 		}
-		i, found := slices.BinarySearchFunc(all.Settings, name, func(set *apiv1.ConnectionSettings, name string) int { return strings.Compare(set.GetName(), name) })
-		if old = nil; found {
-			old, all.Settings = all.Settings[i], slices.Delete(slices.Clone(all.Settings), i, i+1)
+		i, found := slices.BinarySearchFunc(all.Settings, name, func(set *apiv1.ConnectionSettings, name string) int {
+			return strings.Compare(set.GetName(), name)
+		})
+		old = nil // the transaction may be repeated
+		if found {
+			old = all.Settings[i]
+			all.Settings = slices.Delete(slices.Clone(all.Settings), i, i+1)
 		}
-		event := &apiv1.Event{Type: audit.ConnectionSettingsDeleted, TenantId: p.TenantID, Actor: p.Actor(), Details: map[string]string{"name": name}}
+		event := &apiv1.Event{
+			Type: audit.ConnectionSettingsDeleted, TenantId: p.TenantID, Actor: p.Actor(),
+			Details: map[string]string{"name": name},
+		}
 		if set != nil {
 			all.Settings = slices.Insert(all.Settings, i, set)
-			event.Type, event.Details["selector"] = audit.ConnectionSettingsSet, set.GetSelector()
+			event.Type = audit.ConnectionSettingsSet
+			event.Details["selector"] = set.GetSelector()
 		} else if !found {
 			return remedy.NoSuchConnectionSettings.Of(fault.New(fault.NotFound, "no connection settings are named %.80q", name))
 		}
@@ -85,7 +92,8 @@ func (s Service) replace(ctx context.Context, p access.Principal, name string, s
 			return fault.Field("destinations", "%w", err)
 		}
 		if len(all.Settings) > ConnectionSettings || len(plain) > wirelimit.ConnectionSettingsBytes {
-			return fault.New(fault.LimitExceeded, "a tenant may have %d sets of connection settings, of %d bytes in all; delete some", ConnectionSettings, wirelimit.ConnectionSettingsBytes)
+			return fault.New(fault.LimitExceeded, "a tenant may have %d sets of connection settings, of %d bytes in all; delete some",
+				ConnectionSettings, wirelimit.ConnectionSettingsBytes)
 		}
 		tx.Put(key(p.TenantID), s.Keys.Encrypt(plain, []byte(key(p.TenantID))))
 		tx.Hint(key(p.TenantID), nil)
@@ -98,7 +106,8 @@ func (s Service) replace(ctx context.Context, p access.Principal, name string, s
 // SetConnectionSettings creates or replaces a set.
 func (s Service) SetConnectionSettings(ctx context.Context, p access.Principal, req *apiv1.SetConnectionSettingsRequest) (*apiv1.ConnectionSettings, error) {
 	set := &apiv1.ConnectionSettings{
-		TenantId: p.TenantID, Name: strings.ToLower(req.GetName()), Destinations: req.GetDestinations(), SetBy: p.Actor(), SetAt: timestamppb.Now(),
+		TenantId: p.TenantID, Name: strings.ToLower(req.GetName()), Destinations: req.GetDestinations(),
+		SetBy: p.Actor(), SetAt: timestamppb.Now(),
 	}
 	matching, err := selector.Parse(req.GetSelector())
 	if err != nil {
@@ -114,7 +123,7 @@ func (s Service) SetConnectionSettings(ctx context.Context, p access.Principal, 
 	if _, err := s.replace(ctx, p, set.GetName(), set); err != nil {
 		return nil, err
 	}
-	return public(set), nil
+	return redacted(set), nil
 }
 
 // DeleteConnectionSettings removes a set.
@@ -123,25 +132,26 @@ func (s Service) DeleteConnectionSettings(ctx context.Context, p access.Principa
 	if err != nil {
 		return nil, err
 	}
-	return public(old), nil
+	return redacted(old), nil
 }
 
 // ListConnectionSettings lists the tenant's sets by name.
 func (s Service) ListConnectionSettings(ctx context.Context, p access.Principal) (*apiv1.ListConnectionSettingsResponse, error) {
 	all, err := s.read(ctx, p.TenantID)
 	for i, set := range all.GetSettings() {
-		all.Settings[i] = public(set)
+		all.Settings[i] = redacted(set)
 	}
 	return all, err
 }
 
-// For merges the sets that match an agent.
+// For merges the sets that match an agent. Where two sets have the same destination, the later name wins.
 func (s Service) For(ctx context.Context, agent *apiv1.Agent) (*apiv1.Destinations, error) {
 	all, err := s.read(ctx, agent.GetTenantId())
 	if err != nil {
 		return nil, err
 	}
-	merged, labels := &apiv1.Destinations{OtherConnections: map[string]*apiv1.Destination{}}, fleet.Labels(agent)
+	merged := &apiv1.Destinations{OtherConnections: map[string]*apiv1.Destination{}}
+	labels := fleet.Labels(agent)
 	for _, set := range all.GetSettings() {
 		matching, err := selector.Parse(set.GetSelector())
 		if err != nil {
@@ -149,7 +159,8 @@ func (s Service) For(ctx context.Context, agent *apiv1.Agent) (*apiv1.Destinatio
 		}
 		if d := set.GetDestinations(); matching.Matches(labels) {
 			if d.GetOpamp() != nil {
-				merged.Opamp, merged.HeartbeatSec = d.GetOpamp(), d.GetHeartbeatSec()
+				merged.Opamp = d.GetOpamp()
+				merged.HeartbeatSec = d.GetHeartbeatSec()
 			}
 			merged.OwnMetrics = cmp.Or(d.GetOwnMetrics(), merged.GetOwnMetrics())
 			merged.OwnTraces = cmp.Or(d.GetOwnTraces(), merged.GetOwnTraces())

@@ -1,7 +1,7 @@
 package connections
 
-// OpAMP.
+// OpAMP connection settings.
 const (
-	// ConnectionSettings is how many sets a tenant may have.
+	// ConnectionSettings is how many sets of connection settings a tenant may have. They are stored in one record.
 	ConnectionSettings = 64
 )

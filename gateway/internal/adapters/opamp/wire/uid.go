@@ -16,8 +16,8 @@ const (
 	bigDigits  = "0123456789abcdefghijklmnopqrstuv"
 )
 
-// UID is an agent's instance UID. Both forms spell 128 bits, so an agent that is
-// upgraded from one to the other stays who it was.
+// UID is an agent's instance UID. Both forms spell 128 bits, so an agent that is upgraded from one to the other keeps
+// its identity.
 type UID struct {
 	Bits [16]byte
 	// ULID says that the agent writes it as 26 characters, and not as 16 bytes.
@@ -58,7 +58,7 @@ func (u UID) String() string {
 	return strings.Repeat("0", ulidLength-len(digits)) + digits
 }
 
-// translate drops what is not a digit.
+// translate rewrites text from one alphabet of digits to another. It drops the characters that are not in from.
 func translate(text, from, to string) string {
 	return strings.Map(func(r rune) rune {
 		if i := strings.IndexRune(from, r); i >= 0 {

@@ -17,15 +17,17 @@ import (
 )
 
 // ErrTooLarge is for a message past the limit, compressed or not.
-var ErrTooLarge = fault.New(fault.InvalidArgs, "the message has more than %d bytes, which is the limit after decompression", wirelimit.FrameBytes)
+var ErrTooLarge = fault.New(fault.InvalidArgs,
+	"the message has more than %d bytes, which is the limit after decompression", wirelimit.FrameBytes)
 
 // Decode reads the body of a plain HTTP request.
 func Decode(data []byte) (*protobufs.AgentToServer, error) {
 	if len(data) > wirelimit.FrameBytes {
 		return nil, ErrTooLarge
 	}
-	m, budget := new(protobufs.AgentToServer), OpAMPElements
-	if err := count(data, m.ProtoReflect().Descriptor(), OpAMPDepth, &budget); err != nil {
+	m := new(protobufs.AgentToServer)
+	budget := OpAMPElements
+	if err := checkLimits(data, m.ProtoReflect().Descriptor(), OpAMPDepth, &budget); err != nil {
 		return nil, err
 	}
 	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(data, m); err != nil {
@@ -51,7 +53,7 @@ func EncodeFrame(m *protobufs.ServerToAgent) ([]byte, error) {
 	return proto.MarshalOptions{}.MarshalAppend([]byte{0}, m)
 }
 
-// Gunzip stops at the limit.
+// Gunzip decompresses a request's body. It stops with ErrTooLarge at the limit of a message.
 func Gunzip(data []byte) ([]byte, error) {
 	r, err := gzip.NewReader(bytes.NewReader(data))
 	if err == nil {
@@ -66,8 +68,9 @@ func Gunzip(data []byte) ([]byte, error) {
 	return data, nil
 }
 
-// count walks a message before anything is allocated for it.
-func count(data []byte, message protoreflect.MessageDescriptor, depth int, budget *int) error {
+// checkLimits enforces OpAMPElements and OpAMPDepth. It parses the protobuf by hand because proto.Unmarshal would
+// allocate every field before they could be counted. budget is the number of fields that are still allowed.
+func checkLimits(data []byte, message protoreflect.MessageDescriptor, depth int, budget *int) error {
 	if depth == 0 {
 		return fault.New(fault.InvalidArgs, "the message nests more than %d deep, which is the limit", OpAMPDepth)
 	}
@@ -76,13 +79,14 @@ func count(data []byte, message protoreflect.MessageDescriptor, depth int, budge
 		if n < 0 {
 			return malformed(protowire.ParseError(n))
 		}
-		if *budget--; *budget < 0 {
+		*budget--
+		if *budget < 0 {
 			return fault.New(fault.InvalidArgs, "the message has more than %d fields, which is the limit", OpAMPElements)
 		}
 		if field := message.Fields().ByNumber(number); field != nil && field.Message() != nil && kind == protowire.BytesType {
 			_, _, tag := protowire.ConsumeTag(data)
 			inner, _ := protowire.ConsumeBytes(data[tag:])
-			if err := count(inner, field.Message(), depth-1, budget); err != nil {
+			if err := checkLimits(inner, field.Message(), depth-1, budget); err != nil {
 				return err
 			}
 		}

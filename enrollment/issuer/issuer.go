@@ -1,10 +1,9 @@
-// Package issuer turns a token into an agent, and keeps that agent in
-// certificates.
+// Package issuer turns a token into an agent, and issues and renews that agent's certificates. The rules that only
+// external agents have are in the subpackage external.
 //
-// Enroll reserves one use of a token for an identity key, and Bind spends it when
-// the agent first connects. Every step may be repeated, on any gateway, so a lost
-// reply or a crash between two of them costs nothing. No certificate leaves
-// before the store has recorded it, and a bound agent never binds again.
+// Enroll reserves one use of a token for an identity key, and Bind spends that use when the agent first connects. Every
+// step may be repeated, on any gateway, so a lost reply or a crash between two steps costs nothing. No certificate is
+// returned before the store has recorded it, and a bound agent never binds again.
 //
 // This package is not a public API, and carries no promise.
 package issuer
@@ -37,8 +36,8 @@ type Config struct {
 	Fleet *fleet.Directory
 	// CertTTL is the life of an agent's certificate. The default is 24 hours.
 	CertTTL time.Duration
-	// RecoveryWindow is how long after its expiry a certificate can be renewed.
-	// With zero, an agent that lets one expire must enrol again.
+	// RecoveryWindow is how long after its expiry a certificate can be renewed. With zero, an agent that lets one
+	// expire must enrol again.
 	RecoveryWindow time.Duration
 }
 
@@ -49,7 +48,7 @@ type Service struct {
 	fleet                   *fleet.Directory
 	certTTL, recoveryWindow time.Duration
 	attempts                throttle
-	writers                 [store.Partitions]writer
+	committers              [store.Partitions]groupCommitter
 }
 
 // New returns a Service.
@@ -86,13 +85,14 @@ func certificateDetails(cert *x509.Certificate, remote string) map[string]string
 	}
 }
 
-// refuse returns a final error, with a reason that programs can tell apart.
+// refuse returns an error that is not retryable. The reason lets programs tell refusals apart.
 func refuse(reason, format string, args ...any) error {
 	return fault.New(fault.Unauthorized, format, args...).With("reason", reason)
 }
 
 func inUse(serverID string, holder *recordv1.Agent) error {
 	return fault.New(fault.Conflict,
-		"the server ID %s belongs to the agent %q; if this is that host, reinstalled, make a token with `yakgate token create --server-id %[1]s --replace`",
+		"the server ID %s belongs to the agent %q; if this is that host, reinstalled, "+
+			"make a token with `yakgate token create --server-id %[1]s --replace`",
 		serverID, holder.GetAgent().GetName())
 }
