@@ -30,22 +30,22 @@ type OpampAgent struct {
 	// What the UID is bound to: a token, or with trust on first use an address.
 	TokenId string `protobuf:"bytes,1,opt,name=token_id,json=tokenId,proto3" json:"token_id,omitempty"`
 	Address string `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
-	// The newest certificate that it has used. Older ones are refused.
+	// The newest certificate that the agent has used. Older ones are refused.
 	Serial []byte `protobuf:"bytes,3,opt,name=serial,proto3" json:"serial,omitempty"`
-	// It has been in the fleet, so it is not let in a second time.
+	// The agent has been in the fleet, so it is never registered a second time.
 	Admitted bool `protobuf:"varint,4,opt,name=admitted,proto3" json:"admitted,omitempty"`
-	// An AgentToServer message with the latest of each part that it may leave out.
+	// An AgentToServer message with the latest of each part that the agent may omit.
 	Reported []byte `protobuf:"bytes,5,opt,name=reported,proto3" json:"reported,omitempty"`
 	// Some of its messages were missed, and it has not reported in full since.
 	Incomplete bool `protobuf:"varint,6,opt,name=incomplete,proto3" json:"incomplete,omitempty"`
-	// The hash of the components that are stored, and of those last asked for.
+	// The hash of the components that are stored, and of those that the gateway last asked for.
 	ComponentsHash  []byte `protobuf:"bytes,7,opt,name=components_hash,json=componentsHash,proto3" json:"components_hash,omitempty"`
 	ComponentsAsked []byte `protobuf:"bytes,8,opt,name=components_asked,json=componentsAsked,proto3" json:"components_asked,omitempty"`
 	// The latest start time in its health.
 	StartedAt uint64 `protobuf:"varint,9,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
-	// The job for which it was told to restart, until it is seen to.
+	// The job that told the agent to restart. It is cleared when the restart is seen.
 	RestartJob string `protobuf:"bytes,10,opt,name=restart_job,json=restartJob,proto3" json:"restart_job,omitempty"`
-	// Signs of a second process with this UID, and the time of the first.
+	// The summed weight of the signs of a second process with this UID, and the time of the first sign.
 	Suspicion      uint32                 `protobuf:"varint,11,opt,name=suspicion,proto3" json:"suspicion,omitempty"`
 	SuspectedSince *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=suspected_since,json=suspectedSince,proto3" json:"suspected_since,omitempty"`
 	// The hashes of offers that it has not confirmed yet.
@@ -58,7 +58,7 @@ type OpampAgent struct {
 	OpampPart       []byte            `protobuf:"bytes,17,opt,name=opamp_part,json=opampPart,proto3" json:"opamp_part,omitempty"`
 	OtherPart       []byte            `protobuf:"bytes,18,opt,name=other_part,json=otherPart,proto3" json:"other_part,omitempty"`
 	Certificate     *OpampCertificate `protobuf:"bytes,19,opt,name=certificate,proto3" json:"certificate,omitempty"`
-	// It gets a new certificate with its next message.
+	// The agent is offered a new certificate in the next reply.
 	WantsCertificate bool `protobuf:"varint,20,opt,name=wants_certificate,json=wantsCertificate,proto3" json:"wants_certificate,omitempty"`
 	// The key that it asked to have certified, in PKIX form.
 	RequestedKey []byte `protobuf:"bytes,21,opt,name=requested_key,json=requestedKey,proto3" json:"requested_key,omitempty"`
@@ -252,13 +252,13 @@ func (x *OpampAgent) GetInterval() *durationpb.Duration {
 	return nil
 }
 
-// OpampCertificate is the last that an agent was offered. Its key is not kept.
+// OpampCertificate is the last certificate that an agent was offered. Its key is not kept.
 type OpampCertificate struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Serial    []byte                 `protobuf:"bytes,1,opt,name=serial,proto3" json:"serial,omitempty"`
 	OfferedAt *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=offered_at,json=offeredAt,proto3" json:"offered_at,omitempty"`
 	RenewAt   *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=renew_at,json=renewAt,proto3" json:"renew_at,omitempty"`
-	// Of the gateway's credentials.
+	// The generation of the gateway's credentials that issued the certificate.
 	Generation uint64 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
 	// The heartbeat interval of the same offer.
 	Interval      *durationpb.Duration `protobuf:"bytes,5,opt,name=interval,proto3" json:"interval,omitempty"`
