@@ -328,3 +328,24 @@ func TestPruningKeepsOnlyTheBindingThatKeepsADroppedAgentOut(t *testing.T) {
 		}
 	})
 }
+
+func TestAFullApprovalQueueHasRoomOnceAnAgentIsRevoked(t *testing.T) {
+	run(t, func(r *rig) {
+		r.TrustTenant = tenantID
+		ctx, first := r.t.Context(), uuid.New()
+		expect.OK(r.join(Peer{Remote: remote}, first))
+		for range OpAMPPending - 1 {
+			expect.OK(r.join(Peer{Remote: remote}, uuid.New()))
+		}
+		r.wantError(r.join(Peer{Remote: remote}, uuid.New()), "waiting for approval")
+
+		certified, _ := r.certify(first)
+		who := expect.Must(r.Authenticate(ctx, certified))
+		expect.OK(r.CheckNotRevoked(ctx, who))
+		expect.Must(r.Fleet.Revoke(ctx, fleet.Caller{TenantID: tenantID}, &apiv1.RevokeAgentRequest{Name: serverOf(first).ID}))
+		r.wantError(r.CheckNotRevoked(ctx, who), "revoked")
+
+		expect.OK(r.join(Peer{Remote: remote}, uuid.New()))
+		r.wantError(r.join(Peer{Remote: remote}, uuid.New()), "waiting for approval")
+	})
+}
