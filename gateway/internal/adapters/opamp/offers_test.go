@@ -235,5 +235,5 @@ func TestConnectionSettingsAreCheckedAndKeepTheirSecrets(t *testing.T) {
 	check(t, err)
 	wantNothing(t, g.agent("a", g.token("a")).begin())
 	_, err = g.opamp.DeleteConnectionSettings(t.Context(), &apiv1.DeleteConnectionSettingsRequest{Name: "db"})
-	wantCode(t, err, fault.NotFound, "connections list")
+	wantCode(t, err, fault.NotFound, "ListConnectionSettings")
 }
