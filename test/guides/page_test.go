@@ -47,11 +47,17 @@ func parse(page string) (blocks []block) {
 
 func readPage(t *testing.T, name string) []block {
 	t.Helper()
+	return parse(readFile(t, name))
+}
+
+// readFile reads a file by its path from the root of the repository.
+func readFile(t *testing.T, name string) string {
+	t.Helper()
 	text, err := os.ReadFile(filepath.Join(harness.Root(t), name))
 	if err != nil {
 		t.Fatal(err)
 	}
-	return parse(string(text))
+	return string(text)
 }
 
 // foreground lists the commands that do not return, and what each prints once the
