@@ -35,7 +35,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: A job has waited for over an hour. Find it with `yakgate job list --state queued`, and ask `yakgate job explain`.
+          summary: A job has waited for over an hour. Find it with `yakgate job list --state queued`, and run `yakgate job explain` on it.
 
       - alert: YakgateJobUnknown
         expr: sum(increase(yakgate_jobs_ended_total{state="unknown"}[1h])) > 0
@@ -55,7 +55,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: API calls keep failing by no fault of the caller. See the gateways' logs.
+          summary: API calls keep failing with server-side errors. See the gateways' logs.
 
       - alert: YakgateAgentsRefused
         expr: sum by (code) (rate(yakgate_agent_refusals_total[10m])) > 0
@@ -64,7 +64,7 @@ groups:
         annotations:
           summary: Agents keep being refused. The gateways' logs have their addresses and the reason.
 
-      # A gateway's and an agent's own certificates are short-lived, and renewed unasked.
+      # A gateway's and an agent's own certificates are short-lived, and are renewed automatically.
       - alert: YakgateCertificateExpiring
         expr: min by (kind) (yakgate_certificate_expiry_timestamp_seconds{kind=~"root|issuing_ca|api|site"}) - time() < 14 * 86400
         for: 10m
