@@ -10,9 +10,12 @@ package batch
 
 import (
 	"context"
+	"errors"
 	"log/slog"
-	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/paging"
@@ -20,6 +23,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
@@ -29,11 +33,14 @@ const (
 	// MetadataKey holds the batch's ID in the metadata of each of its jobs.
 	MetadataKey = "batch"
 
-	// pollInterval is how late a deadline, a lost hint about an open batch or a
-	// change of a partition's owner may be noticed.
+	// pollInterval is how often all running targets of a batch are read. That finds what no hint
+	// announces: a deadline, a server that went offline, and a job that a v0.1.0 gateway made or ended.
 	pollInterval = time.Second
-	// sweepInterval is the same for a new batch's lost hint, and for retention.
+	// sweepInterval is how late a new batch may be noticed if its hint is lost. Retention is checked as often.
 	sweepInterval = 15 * time.Second
+
+	// serviceName is the principal that acts where no API key does.
+	serviceName = "batch"
 )
 
 // Config is what a Service needs. Only Logger is optional.
@@ -48,7 +55,11 @@ type Config struct {
 }
 
 // Service is safe for concurrent use.
-type Service struct{ Config }
+type Service struct {
+	Config
+	// driverErrors passes the latest failure of a partition's drivers to its next round, which returns it.
+	driverErrors [store.Partitions]atomic.Pointer[error]
+}
 
 // New returns a Service. Batches advance only while some gateway's Run runs.
 func New(c Config) *Service {
@@ -58,76 +69,58 @@ func New(c Config) *Service {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
-	return &Service{c}
+	return &Service{Config: c}
 }
 
 // Run drives the batches of the partitions that this gateway owns, and drops
 // those past their retention, until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	var wg sync.WaitGroup
-	for p := range store.Partition(store.Partitions) {
-		wg.Go(func() { s.tend(ctx, p) })
+	group, ctx := errgroup.WithContext(ctx)
+	for _, w := range []cluster.Worker{
+		{Name: "batches", Interval: sweepInterval, Topics: []string{createdTopic}, Round: s.startDrivers},
+		{Name: "batch-outbox", Interval: sweepInterval, Topics: []string{s.outbox().Topic()}, Round: s.forwardJobEnds},
+	} {
+		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })
 	}
-	wg.Wait()
-	return nil
+	return group.Wait()
 }
 
-// bell wakes one goroutine. Rings that it has not heard yet count as one.
-type bell chan struct{}
-
-func newBell() bell { return make(bell, 1) }
-
-func (b bell) ring(store.Wake) {
-	select {
-	case b <- struct{}{}:
-	default:
+// startDrivers gives each open batch of a partition a driver, and prunes the ended batches.
+func (s *Service) startDrivers(ctx context.Context, l *cluster.Lease) error {
+	open, err := s.open(ctx, l.Partition)
+	if err != nil {
+		return err
 	}
+	driverErr := s.driverErrors[l.Partition].Swap(nil)
+	for _, at := range open {
+		l.Go(ctx, at.path(), func(ctx context.Context) { s.newDriver(at).run(ctx) })
+	}
+	err = s.prune(ctx, l.Partition, time.Now())
+	if driverErr != nil {
+		return errors.Join(*driverErr, err)
+	}
+	return err
 }
 
-// tend keeps one driver going for each open batch of a partition.
-func (s *Service) tend(ctx context.Context, p store.Partition) {
-	var drivers sync.WaitGroup
-	defer drivers.Wait()
-	created, finished, driven := newBell(), make(chan ref), map[ref]bool{}
-	defer s.Store.Subscribe(p, createdTopic, created.ring)()
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
+func (s *Service) outbox() engine.Outbox {
+	return s.Jobs.Outbox(apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH)
+}
 
-	var swept time.Time
-	for {
-		if !s.Cluster.Owns(p) {
-			swept = time.Time{}
-		} else if time.Since(swept) >= sweepInterval {
-			open, err := s.open(ctx, p)
-			for _, at := range open {
-				if !driven[at] {
-					driven[at] = true
-					drivers.Go(func() {
-						s.drive(ctx, at)
-						select {
-						case finished <- at:
-						case <-ctx.Done():
-						}
-					})
-				}
-			}
-			if err == nil {
-				swept, err = time.Now(), s.dropOld(ctx, p, time.Now())
-			}
-			if err != nil && ctx.Err() == nil {
-				s.Logger.Warn("cannot sweep batches; trying again", "partition", p, "error", err)
-			}
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case at := <-finished:
-			delete(driven, at)
-		case <-created:
-			swept = time.Time{}
-		case <-poll.C:
-		}
+// forwardJobEnds tells drivers which of their jobs have ended. An outbox entry is in its job's
+// partition, so the driver may be on another gateway.
+func (s *Service) forwardJobEnds(ctx context.Context, l *cluster.Lease) error {
+	entries, more, err := s.outbox().Read(ctx, l.Partition)
+	if err != nil {
+		return err
 	}
+	for _, entry := range entries {
+		at := ref{entry.Server.TenantID, entry.OwnerID}
+		s.Store.Publish(at.partition(), store.Hint{Topic: at.jobEndedTopic(), Payload: []byte(entry.JobID)})
+	}
+	if more {
+		l.RunAgain(0)
+	}
+	return s.outbox().Ack(ctx, l.Partition, entries...)
 }
 
 func (s *Service) open(ctx context.Context, p store.Partition) ([]ref, error) {
@@ -141,8 +134,8 @@ func (s *Service) open(ctx context.Context, p store.Partition) ([]ref, error) {
 	return open, nil
 }
 
-// dropOld deletes the batches that ended longer ago than jobs are kept.
-func (s *Service) dropOld(ctx context.Context, p store.Partition, now time.Time) error {
+// prune deletes the batches that ended longer ago than jobs are kept.
+func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) error {
 	old := store.Range{Prefix: endedPrefix, Before: endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention)), Limit: paging.DefaultPageSize}
 	for entry, err := range store.All(ctx, s.Store, p, old) {
 		if err != nil {

@@ -14,7 +14,9 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -116,7 +118,7 @@ func needsRetry(state apiv1.TargetState, job *apiv1.Job, req *apiv1.RetryBatchRe
 	switch {
 	case state == targetSucceeded, job.GetState() == lifecycle.Succeeded:
 		return false
-	case job == nil && (state == targetSilent || state == targetUnknown), job != nil && !lifecycle.Settled(job.GetState()):
+	case job == nil && (state == targetSilent || state == targetUnknown), job != nil && !jobs.Final(job.GetState()):
 		return req.GetIncludeUnknown()
 	case state == targetSkipped, state == targetCancelled:
 		return req.GetIncludeSkipped()
@@ -206,7 +208,7 @@ func (s *Service) freeze(tx *store.Txn, d *draft, h header, agents []*recordv1.A
 				return err
 			}
 		}
-		if err := s.save(tx, d.targetKey(i), t); err != nil {
+		if err := macrecord.Save(s.Keys, tx, d.targetKey(i), t); err != nil {
 			return err
 		}
 	}
@@ -219,7 +221,7 @@ func (s *Service) freeze(tx *store.Txn, d *draft, h header, agents []*recordv1.A
 	tx.Hint(createdTopic, nil)
 	audit.Append(tx, h.event(audit.BatchCreated, d.by.Actor()))
 	return errors.Join(
-		s.save(tx, d.requestKey(), &recordv1.BatchRequest{SealedRequest: sealed, PublicArgsJson: string(public)}),
-		s.save(tx, d.key(), h.record),
+		macrecord.Save(s.Keys, tx, d.requestKey(), &recordv1.BatchRequest{SealedRequest: sealed, PublicArgsJson: string(public)}),
+		macrecord.Save(s.Keys, tx, d.key(), h.record),
 	)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -42,8 +43,8 @@ func TestBadRequestsAreRefusedByNameAndStoreNothing(t *testing.T) {
 			"canary":                          {Canary: "120%"},
 			"metadata":                        {Metadata: map[string]string{MetadataKey: "x"}},
 		} {
-			expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(req))), fault.InvalidArgs, words)
-			expect.Fault(t, expect.Err(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req})), fault.InvalidArgs, words)
+			expect.Fault(t, remedy.ForCLI(expect.Err(s.CreateBatch(s.ctx, s.owner, shell(req)))), fault.InvalidArgs, words)
+			expect.Fault(t, remedy.ForCLI(expect.Err(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req}))), fault.InvalidArgs, words)
 		}
 		if s.db.writes > 0 {
 			t.Errorf("%d records were written", s.db.writes)
@@ -182,7 +183,7 @@ func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 		}
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "5"})
 		s.db.writes = 0
-		expect.Must(s.step(s.ctx, ref{s.owner.TenantID, id}))
+		expect.Must(s.newDriver(ref{s.owner.TenantID, id}).step(s.ctx))
 		if s.db.writes != 6 {
 			t.Errorf("a wave of 5 wrote %d records", s.db.writes)
 		}

@@ -1,8 +1,12 @@
 package batch
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -11,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -22,67 +27,97 @@ import (
 // so that they share the store's syncs.
 const callsAtOnce = 32
 
-// drive advances a batch until it ends, or is no longer this gateway's.
-func (s *Service) drive(ctx context.Context, at ref) {
-	changed, logged := newBell(), newBell()
-	defer s.Store.Subscribe(at.partition(), at.key(), changed.ring)()
-	// Whatever happens to a job or an agent is an event in its partition's log.
-	for p := range store.Partition(store.Partitions) {
-		defer s.Store.Subscribe(p, store.LogTopic, logged.ring)()
-	}
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
+// driver advances one batch. Two drivers of one batch do nothing that one would not.
+type driver struct {
+	*Service
+	ref
+	wake notify.Signal
 
-	var wave uint32
-	waveSeen := time.Now()
-	for ctx.Err() == nil && s.Cluster.Owns(at.partition()) {
-		began := time.Now()
-		h, err := s.step(ctx, at)
-		if h.ended() && err == nil || ctx.Err() != nil {
+	// running holds the targets that were running when the whole wave was last read, and readAt
+	// is the batch as it was then.
+	running []target
+	readAt  header
+
+	mu        sync.Mutex // guards endedJobs
+	endedJobs map[string]bool
+}
+
+func (s *Service) newDriver(at ref) *driver {
+	return &driver{Service: s, ref: at, wake: notify.New(), endedJobs: map[string]bool{}}
+}
+
+// run advances the batch until the batch or ctx ends, or until the batch's records are found to be lost.
+func (d *driver) run(ctx context.Context) {
+	defer d.Store.Subscribe(d.partition(), d.key(), func(store.Wake) { d.wake.Notify() })()
+	defer d.Store.Subscribe(d.partition(), d.jobEndedTopic(), d.noteJobEnd)()
+	for poll := time.Tick(pollInterval); ; {
+		h, err := d.step(ctx)
+		if ctx.Err() != nil || err == nil && h.ended() {
 			return
 		}
-		news := logged
-		switch {
-		case isLost(err):
-			s.Logger.Error("a batch cannot go on", "batch_id", at.id, "error", err)
+		if err != nil {
+			d.driverErrors[d.partition()].Store(new(fmt.Errorf("batch %s: %w", d.id, err)))
+		}
+		if isLost(err) {
 			return
-		case err != nil:
-			s.Logger.Warn("a batch is held up; trying again", "batch_id", at.id, "error", err)
-			news = nil
-		case h.counts().GetRunning() == 0:
-			news = nil
 		}
-		if h.batch().GetWave() != wave {
-			wave, waveSeen = h.batch().GetWave(), time.Now()
-		}
-		// On a busy gateway the log never rests, so a wave that is large or slow is
-		// looked at less often.
-		rest := time.Now().Add(min(max(time.Since(began), time.Since(waveSeen)/10, 5*time.Millisecond), pollInterval/2))
 		select {
 		case <-ctx.Done():
-		case <-poll.C:
-		case <-changed:
-		case <-news:
-			select {
-			case <-ctx.Done():
-			case <-changed:
-			case <-time.After(time.Until(rest)):
-			}
+			return
+		case <-d.wake:
+		case <-poll:
+			d.readAt = header{} // makes the next step read the whole wave
 		}
 	}
 }
 
+func (d *driver) noteJobEnd(w store.Wake) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.endedJobs[string(w.Payload)] = true
+	d.wake.Notify()
+}
+
 // step does what can be done now, and returns the batch as it then is. Each commit
-// that it makes rings for the next step.
-func (s *Service) step(ctx context.Context, at ref) (header, error) {
-	h, err := s.load(ctx, at)
-	if err == nil && h.counts().GetRunning() > 0 {
-		h, err = s.tendWave(ctx, h)
+// that it makes sends the hint that starts the next step.
+func (d *driver) step(ctx context.Context) (header, error) {
+	h, err := d.load(ctx, d.ref)
+	if err != nil {
+		return h, err
+	}
+	due, err := d.dueTargets(ctx, h)
+	if err == nil && len(due) > 0 {
+		h, err = d.checkTargets(ctx, h, due)
 	}
 	if err == nil && h.mayStart() {
-		h, err = s.startWave(ctx, h)
+		h, err = d.startWave(ctx, h)
 	}
 	return h, err
+}
+
+// dueTargets returns the running targets that a step must check. Usually those are the targets whose
+// jobs have ended. All are due when a wave is new, when the batch has been cancelled, and at each poll.
+func (d *driver) dueTargets(ctx context.Context, h header) ([]target, error) {
+	d.mu.Lock()
+	ended := d.endedJobs
+	d.endedJobs = map[string]bool{}
+	d.mu.Unlock()
+
+	if h.counts().GetRunning() == 0 {
+		return nil, nil
+	}
+	if h.batch().GetWave() == d.readAt.batch().GetWave() && h.cancelling() == d.readAt.cancelling() {
+		stillOpen := func(t target) bool { return !ended[t.GetTarget().GetJobId()] }
+		return slices.DeleteFunc(slices.Clone(d.running), stillOpen), nil
+	}
+	from, to := h.plan().Wave(h.progress().Wave)
+	wave, err := d.targets(ctx, h.ref, from, to)
+	if err != nil {
+		return nil, err
+	}
+	d.running = slices.DeleteFunc(wave, func(t target) bool { return t.GetTarget().GetState() != targetRunning })
+	d.readAt = h
+	return d.running, nil
 }
 
 func (h header) mayStart() bool {
@@ -92,7 +127,7 @@ func (h header) mayStart() bool {
 // creator returns the present rights of whoever made the batch.
 func (s *Service) creator(ctx context.Context, h header) (access.Principal, error) {
 	if h.record.GetKeyId() == "" {
-		return access.System(h.tenant), nil
+		return access.ServicePrincipal(h.tenant, serviceName, h.batch().GetType()), nil
 	}
 	return s.Access.Principal(ctx, h.tenant, h.record.GetKeyId())
 }
@@ -144,61 +179,63 @@ func (s *Service) startWave(ctx context.Context, seen header) (header, error) {
 	})
 }
 
-// tendWave gives each running target its job, and records the outcomes there are.
-func (s *Service) tendWave(ctx context.Context, h header) (header, error) {
-	from, to := h.plan().Wave(h.progress().Wave)
-	open, err := s.targets(ctx, h.ref, from, to)
+// checkTargets enqueues the job of each target that has none, and records the outcomes of the others.
+func (s *Service) checkTargets(ctx context.Context, h header, targets []target) (header, error) {
+	// Agents are read before jobs. Otherwise a server that answered and then went
+	// offline could be taken for silent.
+	agents, err := s.Fleet.Records(ctx, h.tenant, serverIDs(targets))
 	if err != nil {
 		return h, err
 	}
-	open = slices.DeleteFunc(open, func(t target) bool { return t.GetTarget().GetState() != targetRunning })
-	// Agents are read before jobs, so that a host that answered and then left is
-	// not taken for silent.
-	agents, err := s.Fleet.Records(ctx, h.tenant, serverIDs(open))
-	if err != nil {
-		return h, err
-	}
-	records, err := s.jobsOf(ctx, open)
+	records, err := s.jobsOf(ctx, targets)
 	if err != nil {
 		return h, err
 	}
 
 	launch := s.launcher(ctx, h)
-	outcomes := make([]outcome, len(open))
+	outcomes := make([]outcome, len(targets))
 	var calls errgroup.Group
 	calls.SetLimit(callsAtOnce)
-	for i, t := range open {
+	for i, t := range targets {
 		calls.Go(func() (err error) {
 			if job := records[i].GetJob(); job == nil {
 				outcomes[i], err = launch(t)
 			} else {
-				outcomes[i], err = s.review(ctx, h, job, agents[job.GetServerId()].GetAgent())
+				outcomes[i], err = s.review(ctx, h, records[i], agents[job.GetServerId()].GetAgent())
 			}
 			return err
 		})
 	}
-	trouble := calls.Wait()
-	if !slices.ContainsFunc(outcomes, outcome.final) {
-		return h, trouble
+	callErr := calls.Wait()
+	final := map[int]outcome{}
+	for i, o := range outcomes {
+		if o.final() {
+			final[targets[i].position] = o
+		}
 	}
-	h, err = s.update(ctx, h.ref, audit.ByGateway, func(tx *store.Txn, h header) error {
-		current, err := s.targets(ctx, h.ref, from, to)
+	if len(final) > 0 {
+		h, err = s.recordOutcomes(ctx, h.ref, final)
+	}
+	return h, cmp.Or(err, callErr)
+}
+
+// recordOutcomes commits outcomes, given by position, for the targets that are still running.
+func (s *Service) recordOutcomes(ctx context.Context, at ref, outcomes map[int]outcome) (header, error) {
+	return s.update(ctx, at, audit.ByGateway, func(tx *store.Txn, h header) error {
+		current, err := s.targetsAt(ctx, at, slices.Sorted(maps.Keys(outcomes)))
 		if err != nil {
 			return err
 		}
-		for i, o := range outcomes {
-			if t := current[open[i].position-from]; o.final() && t.GetTarget().GetState() == targetRunning {
-				if err := s.move(tx, h, t, o); err != nil {
-					return err
-				}
+		for _, t := range current {
+			if t.GetTarget().GetState() != targetRunning {
+				continue
+			}
+			if err := s.move(tx, h, t, outcomes[t.position]); err != nil {
+				return err
 			}
 		}
 		return nil
 	})
-	if err != nil {
-		return h, err
-	}
-	return h, trouble
 }
 
 // jobsOf reads the targets' jobs, in their order. It is nil or empty where there is none.

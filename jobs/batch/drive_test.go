@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
@@ -170,7 +171,9 @@ func TestAGatewayThatWasOvertakenStartsNothing(t *testing.T) {
 func TestAJobThatMayHaveBeenForgottenIsNotEnqueuedAgain(t *testing.T) {
 	run(t, 1, func(_ *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{})
-		expect.Must(s.tendWave(s.ctx, expect.Must(s.step(s.ctx, ref{s.owner.TenantID, id}))))
+		d := s.newDriver(ref{s.owner.TenantID, id})
+		expect.Must(d.step(s.ctx)) // starts the wave
+		expect.Must(d.step(s.ctx)) // enqueues its job
 		s.hosts[0].succeed()
 		time.Sleep(s.Jobs.JobRetention + time.Minute)
 		s.start()
@@ -193,16 +196,21 @@ func TestABatchHaltsWhenItsKeyIsRevoked(t *testing.T) {
 }
 
 func TestAnotherJobUnderATargetsKeyIsNotTakenForItsOwn(t *testing.T) {
-	run(t, 2, func(_ *testing.T, s *site) {
+	run(t, 3, func(_ *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{})
-		expect.Must(s.Jobs.Enqueue(s.ctx, s.owner, &apiv1.EnqueueJobRequest{ServerId: "h0", Type: "PING", IdempotencyKey: "batch/" + id}))
-		expect.Must(s.Jobs.Enqueue(s.ctx, s.key(&apiv1.CreateKeyRequest{CommandTypes: []string{"PING"}}), &apiv1.EnqueueJobRequest{
+		other := access.ServicePrincipal(s.owner.TenantID, "other", "PING")
+		expect.Must(s.Jobs.EnqueueOwned(s.ctx, other, ref{id: "another batch"}.owner(), &apiv1.EnqueueJobRequest{
+			ServerId: "h2", Type: "PING", IdempotencyKey: "batch/" + id, Metadata: map[string]string{MetadataKey: id},
+		}))
+		s.hosts[2].succeed()
+		expect.Must(s.Jobs.Enqueue(s.ctx, other, &apiv1.EnqueueJobRequest{ServerId: "h0", Type: "PING", IdempotencyKey: "batch/" + id}))
+		expect.Must(s.Jobs.Enqueue(s.ctx, other, &apiv1.EnqueueJobRequest{
 			ServerId: "h1", Type: "PING", IdempotencyKey: "batch/" + id, Metadata: map[string]string{MetadataKey: id},
 		}))
 		s.hosts[0].succeed()
 		s.hosts[1].succeed()
 		s.start()
-		s.expect(id, "failed: h0=failed h1=failed")
+		s.expect(id, "failed: h0=failed h1=failed h2=failed")
 	})
 }
 
@@ -267,5 +275,72 @@ func TestAnEndedBatchLeavesNothingAfterItsRetention(t *testing.T) {
 		if left := expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "batch", Limit: 10})); len(left) > 0 {
 			t.Errorf("%s is left", left[0].Key)
 		}
+	})
+}
+
+func TestAJobsEndReachesItsBatchThroughTheOutbox(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		s.start()
+		id := s.submit(&apiv1.CreateBatchRequest{})
+		if owner := s.hosts[0].jobs()[0].GetOwner(); owner.GetKind() != apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH || owner.GetId() != id {
+			t.Errorf("the job's owner is %v", owner)
+		}
+		s.hosts[0].succeed()
+		time.Sleep(pollInterval / 10)
+		synctest.Wait()
+		if h := expect.Must(s.find(s.ctx, s.owner, id)); h.state() != succeeded {
+			t.Errorf("the batch is %s", h.word())
+		}
+		if left := expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "outbox/", Limit: 1})); len(left) > 0 {
+			t.Errorf("%s was not acknowledged", left[0].Key)
+		}
+	})
+}
+
+func TestJobsThatV010MadeOrWithdrewStillDecideTheirTargets(t *testing.T) {
+	run(t, 2, func(_ *testing.T, s *site) {
+		s.hosts[1].leave()
+		synctest.Wait()
+		// Only a service can enqueue a batch's key without an owner, so the batch is a service's too.
+		old := access.ServicePrincipal(s.owner.TenantID, "old", "PING")
+		id := expect.Must(s.CreateBatch(s.ctx, old, &apiv1.CreateBatchRequest{All: true, Type: "PING"})).GetId()
+		expect.Must(s.newDriver(ref{s.owner.TenantID, id}).step(s.ctx))
+		for _, name := range []string{"h0", "h1"} {
+			expect.Must(s.Jobs.Enqueue(s.ctx, old, &apiv1.EnqueueJobRequest{
+				ServerId: name, Type: "PING", IdempotencyKey: "batch/" + id, Metadata: map[string]string{MetadataKey: id},
+			}))
+		}
+		expect.Must(s.Jobs.Cancel(s.ctx, s.owner, &apiv1.CancelJobRequest{Id: s.hosts[1].jobs()[0].GetId()}))
+		s.hosts[0].begin()
+		time.Sleep(offlineAfter)
+		s.start()
+		s.expect(id, "running: h0=running h1=offline")
+		s.hosts[0].succeed()
+		s.expect(id, "failed: h0=succeeded h1=offline")
+	})
+}
+
+func TestAnOperatorsCancelIsAFailureWhateverItsReasonSays(t *testing.T) {
+	run(t, 1, func(_ *testing.T, s *site) {
+		s.start()
+		id := s.submit(&apiv1.CreateBatchRequest{})
+		expect.Must(s.Jobs.Cancel(s.ctx, s.owner, &apiv1.CancelJobRequest{Id: s.hosts[0].jobs()[0].GetId(), Reason: reasons[serverOffline]}))
+		s.expect(id, "failed: h0=failed")
+	})
+}
+
+func TestTheTenantsRateSlowsAWaveAndFailsNothing(t *testing.T) {
+	run(t, 3, func(t *testing.T, s *site) {
+		expect.Must(s.Access.UpdateTenant(s.ctx, s.owner, &apiv1.UpdateTenantRequest{Name: s.owner.TenantID, EnqueueRate: new(uint32(1))}))
+		s.start()
+		id := s.submit(&apiv1.CreateBatchRequest{})
+		if enqueued := len(s.hosts[0].jobs()) + len(s.hosts[1].jobs()) + len(s.hosts[2].jobs()); enqueued != 1 {
+			t.Errorf("%d jobs were enqueued at once", enqueued)
+		}
+		time.Sleep(3 * pollInterval)
+		for _, h := range s.hosts {
+			h.succeed()
+		}
+		s.expect(id, "succeeded: h0=succeeded h1=succeeded h2=succeeded")
 	})
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
@@ -72,14 +73,16 @@ func (s *Service) ListBatchTargets(ctx context.Context, p access.Principal, req 
 	return s.page(ctx, p, h, req, paging.PageBytes)
 }
 
-// page fills about room bytes. Its token is the position of the next target.
-func (s *Service) page(ctx context.Context, p access.Principal, h header, req *apiv1.ListBatchTargetsRequest, room int) (*apiv1.ListBatchTargetsResponse, error) {
+// page fills about maxBytes. Its token is the position of the next target.
+func (s *Service) page(ctx context.Context, p access.Principal, h header, req *apiv1.ListBatchTargetsRequest, maxBytes int) (*apiv1.ListBatchTargetsResponse, error) {
 	first, err := strconv.ParseUint(cmp.Or(req.GetPageToken(), "0"), 10, 30)
 	if err != nil {
 		return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
 	}
-	page, size, total := new(apiv1.ListBatchTargetsResponse), paging.Size(req.GetPageSize()), h.plan().Total
-	stride := max(size+1, paging.DefaultPageSize)
+	page := new(apiv1.ListBatchTargetsResponse)
+	budget := paging.Budget{Items: paging.Size(req.GetPageSize()), Bytes: maxBytes}
+	total := h.plan().Total
+	stride := max(budget.Items+1, paging.DefaultPageSize)
 	for from := int(first); from < total; from += stride {
 		targets, err := s.targets(ctx, h.ref, from, min(from+stride, total))
 		if err != nil {
@@ -94,11 +97,12 @@ func (s *Service) page(ctx context.Context, p access.Principal, h header, req *a
 			if err != nil {
 				return nil, err
 			}
-			if room -= proto.Size(t) + proto.Size(job); len(page.Targets) == size || room < 0 && len(page.Targets) > 0 {
+			if !budget.Take(proto.Size(t) + proto.Size(job)) {
 				page.NextPageToken = strconv.Itoa(stored.position)
 				return page, nil
 			}
-			if page.Targets = append(page.Targets, t); job != nil {
+			page.Targets = append(page.Targets, t)
+			if job != nil {
 				page.Jobs = append(page.Jobs, job)
 			}
 		}
@@ -124,29 +128,28 @@ func (s *Service) shownJob(ctx context.Context, p access.Principal, h header, t 
 
 // ListBatches lists a page of batches, newest first.
 func (s *Service) ListBatches(ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest) (*apiv1.ListBatchesResponse, error) {
-	r, err := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true, Limit: paging.PageSize + 1}.Resume(req.GetPageToken())
+	r := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true}
+	index, next, err := store.Page(ctx, s.Store, store.PartitionOf(p.TenantID), r, paging.PageSize, req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
-	index, err := s.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
-	if err != nil {
-		return nil, err
-	}
-	page, bytes := new(apiv1.ListBatchesResponse), 0
+	page := &apiv1.ListBatchesResponse{NextPageToken: next}
+	budget := paging.NewBudget(req.GetPageSize())
 	for i, entry := range index {
-		if i == paging.PageSize || len(page.Batches) == paging.Size(req.GetPageSize()) || bytes > paging.PageBytes {
-			page.NextPageToken = r.PageToken(index[i-1].Key)
-			break
-		}
 		h, err := s.find(ctx, p, refOfKey(entry.Key).id)
 		if isLost(err) {
 			continue
 		} else if err != nil {
 			return nil, err
 		}
-		if len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), h.state()) {
-			page.Batches, bytes = append(page.Batches, h.batch()), bytes+proto.Size(h.batch())
+		if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), h.state()) {
+			continue
 		}
+		if !budget.Take(proto.Size(h.batch())) {
+			page.NextPageToken = r.PageToken(index[i-1].Key)
+			break
+		}
+		page.Batches = append(page.Batches, h.batch())
 	}
 	return page, nil
 }
@@ -157,8 +160,8 @@ func (s *Service) WatchBatch(ctx context.Context, p access.Principal, req *apiv1
 	if err != nil {
 		return err
 	}
-	changed := newBell()
-	defer s.Store.Subscribe(at.partition(), at.key(), changed.ring)()
+	changed := notify.New()
+	defer s.Store.Subscribe(at.partition(), at.key(), func(store.Wake) { changed.Notify() })()
 	poll := time.NewTicker(pollInterval)
 	defer poll.Stop()
 	var sent *apiv1.Batch

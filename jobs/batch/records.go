@@ -62,6 +62,14 @@ func (r ref) partition() store.Partition { return store.PartitionOf(r.tenant) }
 func (r ref) key() string                { return "batch/" + r.path() }
 func (r ref) requestKey() string         { return "batch-request/" + r.path() }
 
+// jobEndedTopic is hinted, with a job's ID as the payload, when a job of the batch has ended.
+func (r ref) jobEndedTopic() string { return "batch-job-ended/" + r.path() }
+
+// owner is what the batch's jobs have as their owner.
+func (r ref) owner() *apiv1.JobOwner {
+	return &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH, Id: r.id}
+}
+
 func (r ref) targetKey(position int) string {
 	return "batch-target/" + r.path() + "/" + store.Number(uint64(position))
 }
@@ -75,32 +83,16 @@ func isLost(err error) bool {
 	return fault.Is(err, fault.NotFound) || fault.Is(err, fault.InvalidSignature)
 }
 
-func (s *Service) read(ctx context.Context, at ref, key string, into proto.Message) error {
-	records, err := s.Store.Get(ctx, at.partition(), key)
-	if err != nil {
-		return err
+// require turns the result of reading one of a batch's records into an error if the record is missing.
+func (r ref) require(found bool, err error) error {
+	if err == nil && !found {
+		return r.notFound()
 	}
-	if records[0].Version == 0 {
-		return at.notFound()
-	}
-	return macrecord.Decode(s.Keys, key, records[0].Value, into)
-}
-
-func (s *Service) readIn(ctx context.Context, tx *store.Txn, at ref, key string, into proto.Message) error {
-	value, found, err := tx.Get(ctx, key)
-	if err != nil {
-		return err
-	}
-	if !found {
-		return at.notFound()
-	}
-	return macrecord.Decode(s.Keys, key, value, into)
-}
-
-func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
-	value, err := macrecord.Encode(s.Keys, key, m)
-	tx.Put(key, value)
 	return err
+}
+
+func (s *Service) read(ctx context.Context, at ref, key string, into proto.Message) error {
+	return at.require(macrecord.Read(ctx, s.Keys, s.Store, at.partition(), key, into))
 }
 
 func (s *Service) load(ctx context.Context, at ref) (header, error) {
@@ -110,7 +102,7 @@ func (s *Service) load(ctx context.Context, at ref) (header, error) {
 
 func (s *Service) loadIn(ctx context.Context, tx *store.Txn, at ref) (header, error) {
 	h := header{at, new(recordv1.Batch)}
-	return h, s.readIn(ctx, tx, at, at.key(), h.record)
+	return h, at.require(macrecord.Load(ctx, s.Keys, tx, at.key(), h.record))
 }
 
 // request returns a batch's normalised request, secrets included.
@@ -146,12 +138,20 @@ type target struct {
 
 // targets reads the targets from one position up to, and without, another.
 func (s *Service) targets(ctx context.Context, at ref, from, to int) ([]target, error) {
-	if from >= to {
+	var positions []int
+	for position := from; position < to; position++ {
+		positions = append(positions, position)
+	}
+	return s.targetsAt(ctx, at, positions)
+}
+
+func (s *Service) targetsAt(ctx context.Context, at ref, positions []int) ([]target, error) {
+	if len(positions) == 0 {
 		return nil, nil
 	}
-	keys := make([]string, to-from)
-	for i := range keys {
-		keys[i] = at.targetKey(from + i)
+	keys := make([]string, len(positions))
+	for i, position := range positions {
+		keys[i] = at.targetKey(position)
 	}
 	records, err := s.Store.Get(ctx, at.partition(), keys...)
 	if err != nil {
@@ -162,7 +162,7 @@ func (s *Service) targets(ctx context.Context, at ref, from, to int) ([]target, 
 		if r.Version == 0 {
 			return nil, at.notFound()
 		}
-		targets[i] = target{new(recordv1.BatchTarget), from + i}
+		targets[i] = target{new(recordv1.BatchTarget), positions[i]}
 		if err := macrecord.Decode(s.Keys, r.Key, r.Value, targets[i].BatchTarget); err != nil {
 			return nil, err
 		}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
@@ -80,7 +81,7 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 		defer cancel()
 		s.Service = New(Config{
 			Store: s.db, Keys: keys, Fleet: f.Directory, Cluster: f.Cluster, Access: rights,
-			Jobs: expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Cluster: f.Cluster, Keys: keys, JobRetention: time.Hour})),
+			Jobs: expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Cluster: f.Cluster, Keys: keys, Access: rights, JobRetention: time.Hour})),
 		})
 		s.ownerKey = expect.Must(rights.Bootstrap(ctx))
 		s.owner = expect.Must(rights.Authenticate(ctx, s.ownerKey, ""))
@@ -140,21 +141,21 @@ func (s *site) expect(id, want string) *apiv1.Batch {
 	return b
 }
 
-// host speaks for an agent at the jobs package's door.
+// host speaks for an agent to the job engine.
 type host struct {
 	site     *site
 	identity signing.Identity
 	link     *engine.Link
-	woken    bell
+	woken    notify.Signal
 	leave    func()
 }
 
 func (h *host) Send(agentv1.EventType, frames.Message, string) {}
 func (h *host) Busy() bool                                     { return false }
-func (h *host) Wake()                                          { h.woken.ring(store.Wake{}) }
+func (h *host) Wake()                                          { h.woken.Notify() }
 
 func (s *site) enrol() *host {
-	h := &host{site: s, woken: newBell(), identity: signing.Identity{TenantID: s.owner.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}}
+	h := &host{site: s, woken: notify.New(), identity: signing.Identity{TenantID: s.owner.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}}
 	name := fmt.Sprint("h", len(s.hosts))
 	expect.OK(s.Fleet.Register(s.ctx, fleet.Registration{Identity: h.identity, Name: name, Labels: map[string]string{"env": "prod", "name": name}}))
 	s.hosts = append(s.hosts, h)
@@ -201,6 +202,9 @@ func (h *host) report(m frames.Message) {
 func (h *host) begin() bool {
 	if len(h.jobs()) == 0 {
 		h.site.t.Fatal("the host has no job yet")
+	}
+	if h.jobs()[0].GetState() == lifecycle.Running {
+		return true // a second start would say that the agent has lost the first
 	}
 	start := &agentv1.Start{Id: []byte(rand.Text()[:16])}
 	h.report(&agentv1.CommandAck{JobId: h.jobs()[0].GetId(), Accepted: true, Start: start})

@@ -2,6 +2,7 @@ package batch
 
 import (
 	"context"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -45,16 +47,22 @@ type header struct {
 func (h header) batch() *apiv1.Batch        { return h.record.GetBatch() }
 func (h header) state() apiv1.BatchState    { return h.batch().GetState() }
 func (h header) counts() *apiv1.BatchCounts { return h.batch().GetCounts() }
-func (h header) ended() bool                { return h.state() >= succeeded }
 func (h header) cancelling() bool           { return h.record.GetEnding() == cancelled }
+
+func (h header) ended() bool {
+	return slices.Contains([]apiv1.BatchState{succeeded, failed, halted, cancelled}, h.state())
+}
 
 func (h header) word() string {
 	return strings.ToLower(strings.TrimPrefix(h.state().String(), "BATCH_STATE_"))
 }
 
-// owns tells the batch's own job from one that another caller put under its key.
-// Anybody can write the metadata, but not the caller's name.
+// owns tells the batch's own job from one that another caller enqueued with the same idempotency key.
 func (h header) owns(job *apiv1.Job) bool {
+	if job.GetOwner() != nil {
+		return proto.Equal(job.GetOwner(), h.owner())
+	}
+	// v0.1.0 stored no owner. Any caller can write the metadata, so ordered_by is compared too.
 	return job.GetMetadata()[MetadataKey] == h.id && job.GetOrderedBy() == h.batch().GetOrderedBy()
 }
 
@@ -158,7 +166,7 @@ func (s *Service) update(ctx context.Context, at ref, actor string, change func(
 			tx.Put(endedPrefix+timeKey(now)+"/"+at.path(), nil)
 		}
 		tx.Hint(at.key(), nil)
-		return s.save(tx, at.key(), h.record)
+		return macrecord.Save(s.Keys, tx, at.key(), h.record)
 	})
 	return h, err
 }
@@ -168,5 +176,5 @@ func (s *Service) move(tx *store.Txn, h header, t target, to outcome) error {
 	*h.count(t.GetTarget().GetState())--
 	*h.count(to.state)++
 	t.Target.State, t.Target.Reason, t.Target.JobId = to.state, to.reason, to.jobID
-	return s.save(tx, h.targetKey(t.position), t.BatchTarget)
+	return macrecord.Save(s.Keys, tx, h.targetKey(t.position), t.BatchTarget)
 }

@@ -3,6 +3,7 @@ package batch
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync"
@@ -12,18 +13,32 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Why a batch withdraws a job. The job keeps the reason, which is how a gateway
-// that takes over tells a withdrawn job from one that an operator cancelled.
+// The causes for which a batch withdraws a job.
 const (
-	whyOffline   = "the host went offline before its job was sent"
-	whyVanished  = "the host went away before its job started"
-	whyLate      = "the job did not start in time"
-	whyCancelled = "its batch was cancelled"
+	noCause        = recordv1.CancelCause_CANCEL_CAUSE_UNSPECIFIED
+	serverOffline  = recordv1.CancelCause_CANCEL_CAUSE_SERVER_OFFLINE
+	serverLost     = recordv1.CancelCause_CANCEL_CAUSE_SERVER_LOST
+	startTimeout   = recordv1.CancelCause_CANCEL_CAUSE_START_TIMEOUT
+	batchCancelled = recordv1.CancelCause_CANCEL_CAUSE_OWNER_CANCELLED
+	superseded     = recordv1.CancelCause_CANCEL_CAUSE_SUPERSEDED
 )
+
+// reasons has the text of each cause. Do not reword the first three: a v0.1.0 gateway that
+// shares the store recognises a withdrawn job by them.
+var reasons = map[recordv1.CancelCause]string{
+	serverOffline:  "the host went offline before its job was sent",
+	serverLost:     "the host went away before its job started",
+	startTimeout:   "the job did not start in time",
+	batchCancelled: "its batch was cancelled",
+	superseded:     "its batch has gone on without it",
+}
 
 // reasonRunes bounds a target's reason. Its job has the whole error.
 const reasonRunes = 300
@@ -34,7 +49,9 @@ type outcome struct {
 	reason, jobID string
 }
 
-func (o outcome) final() bool { return o.state > targetRunning }
+func (o outcome) final() bool {
+	return o.state != apiv1.TargetState_TARGET_STATE_UNSPECIFIED && o.state != targetRunning
+}
 
 func clip(reason string) string { return fmt.Sprintf("%.*s", reasonRunes, reason) }
 
@@ -61,7 +78,7 @@ func (s *Service) launcher(ctx context.Context, h header) func(target) (outcome,
 			return outcome{state: targetUnknown, reason: "no gateway ran the batch for longer than jobs are kept"}, nil
 		}
 		if h.cancelling() {
-			return outcome{state: targetCancelled, reason: whyCancelled}, nil
+			return outcome{state: targetCancelled, reason: reasons[batchCancelled]}, nil
 		}
 		req, err := request()
 		if err != nil {
@@ -71,6 +88,9 @@ func (s *Service) launcher(ctx context.Context, h header) func(target) (outcome,
 		if err == nil {
 			err = s.enqueue(ctx, h, p, req, t)
 		}
+		if errors.Is(err, access.ErrEnqueueRate) {
+			return outcome{}, nil // a later step tries again
+		}
 		if err == nil || ctx.Err() != nil || fault.Is(err, fault.Unavailable) {
 			return outcome{}, err
 		}
@@ -79,9 +99,6 @@ func (s *Service) launcher(ctx context.Context, h header) func(target) (outcome,
 }
 
 func (s *Service) enqueue(ctx context.Context, h header, p access.Principal, req *apiv1.CreateBatchRequest, t target) error {
-	if s.Access.Admit(p) != nil {
-		return nil //nolint:nilerr // past the tenant's rate, it is left to a later step
-	}
 	one := jobRequest(req)
 	one.ServerId, one.IdempotencyKey = t.GetTarget().GetServerId(), t.GetJobKey()
 	if h.batch().GetSigned() {
@@ -91,28 +108,29 @@ func (s *Service) enqueue(ctx context.Context, h header, p access.Principal, req
 		}
 		one.Order, one.OrderSalt = order.GetOrder(), order.GetOrderSalt()
 	}
-	job, err := s.Jobs.Enqueue(ctx, p, one)
+	job, err := s.Jobs.EnqueueOwned(ctx, p, h.owner(), one)
 	if err != nil {
 		return err
 	}
 	// Another gateway may have closed the target meanwhile, as one that has no job.
 	current, err := s.targets(ctx, h.ref, t.position, t.position+1)
 	if err == nil && current[0].GetTarget().GetJobId() == "" && h.owns(job) {
-		_, err = s.withdraw(ctx, h, job, "its batch has gone on without it")
+		_, err = s.withdraw(ctx, h, job, superseded)
 	}
 	return err
 }
 
-func (s *Service) withdraw(ctx context.Context, h header, job *apiv1.Job, why string) (*apiv1.Job, error) {
-	if job.GetCancelRequested() {
-		return job, nil
-	}
-	return s.Jobs.Cancel(ctx, access.System(h.tenant), &apiv1.CancelJobRequest{Id: job.GetId(), Reason: why})
+func (s *Service) withdraw(
+	ctx context.Context, h header, job *apiv1.Job, cause recordv1.CancelCause,
+) (*recordv1.Job, error) {
+	return s.Jobs.Withdraw(ctx, access.ServicePrincipal(h.tenant, serviceName),
+		engine.Withdrawal{Owner: h.owner(), JobID: job.GetId(), Cause: cause, Reason: reasons[cause]})
 }
 
-// review judges a target by its job. One that has not started is withdrawn before
-// its host is given up, so that it cannot start later.
-func (s *Service) review(ctx context.Context, h header, job *apiv1.Job, agent *apiv1.Agent) (outcome, error) {
+// review decides a target's state from its job. Before it gives up on a server, it withdraws
+// a job that has not started, so that the job cannot start later.
+func (s *Service) review(ctx context.Context, h header, record *recordv1.Job, agent *apiv1.Agent) (outcome, error) {
+	job := record.GetJob()
 	if !h.owns(job) {
 		return outcome{state: targetFailed, reason: "its idempotency key already belongs to job " + job.GetId()}, nil
 	}
@@ -120,68 +138,90 @@ func (s *Service) review(ctx context.Context, h header, job *apiv1.Job, agent *a
 	if h.cancelling() {
 		plan.Soak = 0
 	}
-	verdict := plan.Judge(sight(job, agent), time.Now())
-	if why := whyWithdraw(h, job, verdict); why != "" {
+	verdict := plan.Judge(observe(job, agent), time.Now())
+	if cause := causeToWithdraw(h, job, verdict); cause != noCause {
 		var err error
-		if job, err = s.withdraw(ctx, h, job, why); err != nil {
+		if record, err = s.withdraw(ctx, h, job, cause); err != nil {
 			return outcome{}, err
 		}
-		verdict = plan.Judge(sight(job, agent), time.Now())
+		verdict = plan.Judge(observe(record.GetJob(), agent), time.Now())
 	}
-	state, reason := classify(job, verdict, h.cancelling())
+	state, reason := classify(record, verdict, h.cancelling())
 	return outcome{state, clip(reason), job.GetId()}, nil
 }
 
-func sight(job *apiv1.Job, agent *apiv1.Agent) waves.Observation {
-	seen := waves.Observation{Phase: waves.Offered, Since: job.GetCreatedAt().AsTime(), Presence: fleet.PresenceOf(agent)}
-	if job.GetState() == lifecycle.Succeeded {
-		seen.Phase, seen.Since = waves.Applied, job.GetFinishedAt().AsTime()
-	} else if job.GetState() == lifecycle.Running {
-		seen.Phase, seen.Since = waves.Working, job.GetStartedAt().AsTime()
+func observe(job *apiv1.Job, agent *apiv1.Agent) waves.Observation {
+	presence := fleet.PresenceOf(agent)
+	switch job.GetState() {
+	case lifecycle.Succeeded:
+		return waves.Observation{Phase: waves.Applied, Since: job.GetFinishedAt().AsTime(), Presence: presence}
+	case lifecycle.Running:
+		return waves.Observation{Phase: waves.Working, Since: job.GetStartedAt().AsTime(), Presence: presence}
+	default:
+		return waves.Observation{Phase: waves.Offered, Since: job.GetCreatedAt().AsTime(), Presence: presence}
 	}
-	return seen
 }
 
-func whyWithdraw(h header, job *apiv1.Job, verdict waves.Verdict) string {
+// causeToWithdraw returns why a job must be withdrawn now, or noCause.
+func causeToWithdraw(h header, job *apiv1.Job, verdict waves.Verdict) recordv1.CancelCause {
 	switch {
-	case !lifecycle.Open(job.GetState()):
-		return ""
+	case !jobs.Open(job.GetState()), job.GetCancelRequested():
+		return noCause
 	case h.cancelling():
-		return whyCancelled
+		return batchCancelled
 	case job.GetState() == lifecycle.Running:
-		return "" // a command that outlives its connection is left to finish
-	case verdict == waves.Late:
-		return whyLate
-	case verdict == waves.Vanished && job.GetAttempts() == 0:
-		return whyOffline
-	case verdict == waves.Vanished:
-		return whyVanished
+		return noCause // a command that outlives its connection is left to finish
 	}
-	return ""
+	return causeOf(job, verdict)
 }
 
-func classify(job *apiv1.Job, verdict waves.Verdict, cancelling bool) (apiv1.TargetState, string) {
+// causeOf returns why a verdict gives up on a job that has not started, or noCause.
+func causeOf(job *apiv1.Job, verdict waves.Verdict) recordv1.CancelCause {
+	switch {
+	case verdict == waves.Late:
+		return startTimeout
+	case verdict == waves.Vanished && job.GetAttempts() == 0:
+		return serverOffline
+	case verdict == waves.Vanished:
+		return serverLost
+	}
+	return noCause
+}
+
+// withdrawnFor returns the cause for which the batch cancelled a job before it started, or noCause.
+func withdrawnFor(record *recordv1.Job, verdict waves.Verdict) recordv1.CancelCause {
+	job := record.GetJob()
+	switch {
+	case job.GetState() != lifecycle.Cancelled, job.GetStartedAt() != nil:
+		return noCause
+	case record.GetCancelCause() == noCause && job.GetOwner() == nil:
+		return causeOf(job, verdict) // v0.1.0 stored no cause, so it is worked out again
+	}
+	return record.GetCancelCause()
+}
+
+func classify(record *recordv1.Job, verdict waves.Verdict, cancelling bool) (apiv1.TargetState, string) {
+	job, cause := record.GetJob(), withdrawnFor(record, verdict)
 	state, message := job.GetState(), job.GetError().GetMessage()
-	withdrawn := func(why string) bool { return state == lifecycle.Cancelled && strings.HasSuffix(message, why) }
 	switch {
 	case verdict == waves.Succeeded:
 		return targetSucceeded, ""
 	case verdict == waves.Vanished && state == lifecycle.Succeeded:
 		return targetSilent, "the host went away after its job had succeeded"
-	case verdict == waves.Vanished && lifecycle.Open(state):
+	case verdict == waves.Vanished && jobs.Open(state):
 		return targetSilent, "the host went away, and its job may be running still"
-	case state == lifecycle.Succeeded, lifecycle.Open(state):
+	case state == lifecycle.Succeeded, jobs.Open(state):
 		return targetRunning, ""
 	case state == lifecycle.Unknown:
 		return targetUnknown, message
-	case state == lifecycle.Expired, withdrawn(whyLate):
-		return targetSilent, whyLate
-	case withdrawn(whyVanished):
-		return targetSilent, whyVanished
-	case withdrawn(whyOffline):
-		return targetOffline, whyOffline
+	case state == lifecycle.Expired:
+		return targetSilent, reasons[startTimeout]
+	case cause == startTimeout, cause == serverLost:
+		return targetSilent, reasons[cause]
+	case cause == serverOffline:
+		return targetOffline, reasons[cause]
 	case state == lifecycle.Cancelled && cancelling:
-		return targetCancelled, whyCancelled
+		return targetCancelled, reasons[batchCancelled]
 	}
 	return targetFailed, cmp.Or(message, job.GetResult().GetSummary())
 }
