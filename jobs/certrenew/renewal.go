@@ -21,7 +21,6 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -42,7 +41,7 @@ const (
 	issueTimeout = 15 * time.Minute
 )
 
-// Config is what a Service needs. Fleet and Jobs are required.
+// Config is what a Service needs. Fleet, Cluster and Jobs are required.
 type Config struct {
 	Fleet    *fleet.Directory
 	Cluster  *cluster.Cluster
@@ -63,40 +62,25 @@ func New(c Config) *Service {
 	return &Service{c}
 }
 
-// Run looks at this gateway's partitions each interval, until ctx ends.
+// Run checks the certificates in this gateway's partitions once in each interval, until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	ticker := time.NewTicker(s.Interval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker.C:
-		}
-		for p := range store.Partition(store.Partitions) {
-			if !s.Cluster.Owns(p) {
-				continue
-			}
-			err := s.Fleet.Each(ctx, p, func(agent *apiv1.Agent) error {
-				s.look(ctx, agent, time.Now())
-				return ctx.Err()
-			})
-			if err != nil && ctx.Err() == nil {
-				s.Logger.Warn("cannot look for certificates to renew; trying again", "partition", p, "error", err)
-			}
-		}
-	}
+	return s.Cluster.RunWorker(ctx, cluster.Worker{Name: "certificate-renewal", Interval: s.Interval, Round: s.round})
 }
 
-func (s *Service) look(ctx context.Context, agent *apiv1.Agent, now time.Time) {
-	if !agent.GetConnected() {
-		return
-	}
-	for _, cert := range agent.GetCertificates() {
-		if err := s.renew(ctx, agent, cert, now); err != nil && ctx.Err() == nil {
-			s.Logger.Warn("cannot enqueue a certificate's renewal", "server_id", agent.GetServerId(), "certificate", cert.GetName(), "error", err)
+func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
+	return s.Fleet.Each(ctx, l.Partition, func(agent *apiv1.Agent) error {
+		if !agent.GetConnected() {
+			return nil
 		}
-	}
+		for _, cert := range agent.GetCertificates() {
+			// An agent can report a certificate that can never be renewed. That must not fail the round.
+			if err := s.renew(ctx, agent, cert, time.Now()); err != nil && ctx.Err() == nil {
+				s.Logger.Warn("cannot enqueue a certificate's renewal",
+					"server_id", agent.GetServerId(), "certificate", cert.GetName(), "error", err)
+			}
+		}
+		return ctx.Err()
+	})
 }
 
 // slot says which try is due, and how long a slot lasts. The first begins when two
@@ -113,6 +97,10 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	if !due {
 		return nil
 	}
+	renewer := access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
+	// Nothing reads the renewals' outbox, because the agent's inventory shows the result.
+	// The entries are deleted with their jobs.
+	owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL, Id: cert.GetName()}
 	// enqueue returns the slot's job of a type for a domain, whether or not it is new.
 	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", cert.GetName(), cert.GetSerial(), domain))
@@ -122,15 +110,7 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 			"reason": "auto_renew", "certificate": cert.GetName(), "serial": cert.GetSerial(),
 			"not_after": cert.GetNotAfter().AsTime().Format(time.RFC3339), "asked_by_job": cert.GetIssuedByJob(),
 		}
-		// A read is cheaper than the commit that confirms a repeat.
-		known, err := s.Jobs.Records(ctx, []string{jobs.ID(agent.GetTenantId(), agent.GetServerId(), req.GetIdempotencyKey())})
-		if err != nil {
-			return nil, err
-		}
-		if job := known[0].GetJob(); job != nil {
-			return job, nil
-		}
-		return s.Jobs.Enqueue(ctx, access.System(agent.GetTenantId()), req)
+		return s.Jobs.EnqueueOwned(ctx, renewer, owner, req)
 	}
 
 	args, err := json.Marshal(struct {
@@ -141,7 +121,7 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 		return err
 	}
 	issue, err := enqueue(&apiv1.EnqueueJobRequest{Type: commandspec.SSLIssue, ArgsJson: string(args), TimeoutSec: int32(issueTimeout / time.Second)}, "")
-	if err != nil || !lifecycle.Open(issue.GetState()) && issue.GetState() != lifecycle.Succeeded {
+	if err != nil || !jobs.Open(issue.GetState()) && issue.GetState() != lifecycle.Succeeded {
 		return err
 	}
 	var failures []error

@@ -41,7 +41,7 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
 		for range 2 { // as when two gateways overlap
-			wg.Go(func() { _ = New(Config{Fleet: f.Directory, Cluster: j.Cluster, Jobs: j, Interval: time.Hour}).Run(ctx) })
+			wg.Go(func() { _ = New(Config{Fleet: f.Directory, Cluster: f.Cluster, Jobs: j, Interval: time.Hour}).Run(ctx) })
 		}
 
 		certificate := func(name string, age time.Duration, auto bool) *agentv1.SiteCertificate {
@@ -83,6 +83,9 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		var waiting, asked []string
 		for _, job := range after(time.Hour, 3) {
 			asked = append(asked, job.GetType()+expect.Must(signing.ReadOrder(expect.Must(j.Record(ctx, p, job.GetId())).GetOrder())).GetArgsJson())
+			if owner := job.GetOwner(); job.GetOrderedBy() != "service:renewal" || owner.GetKind() != apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL || owner.GetId() != "due" {
+				t.Errorf("the job was ordered by %q for %v", job.GetOrderedBy(), owner)
+			}
 			if job.GetAfter() == "" {
 				issue = job.GetId()
 			} else {

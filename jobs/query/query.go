@@ -44,7 +44,10 @@ type Jobs interface {
 type Config struct {
 	Fleet Fleet
 	Jobs  Jobs
-	// Admit counts one job against the tenant's enqueue rate.
+	// Charge counts one job against the tenant's enqueue rate. It returns the principal with
+	// which to enqueue that job, so that the job is not counted twice.
+	Charge func(access.Principal) (access.Principal, error)
+	// Admit is used if Charge is nil.
 	Admit func(access.Principal) error
 }
 
@@ -58,6 +61,9 @@ type Service struct {
 
 // New returns a Service.
 func New(c Config) *Service {
+	if c.Charge == nil {
+		c.Charge = func(p access.Principal) (access.Principal, error) { return p, c.Admit(p) }
+	}
 	return &Service{Config: c, mostRows: FanOutRows, mostBytes: FanOutBytes}
 }
 
@@ -84,8 +90,9 @@ func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.Quer
 	if err != nil {
 		return err
 	}
-	// This is for the first job. The others wait for the rate.
-	if err := s.Admit(p); err != nil {
+	// If the rate does not allow the first job, the query is refused. The other jobs wait for the rate.
+	paid, err := s.Charge(p)
+	if err != nil {
 		return err
 	}
 	if err := s.Jobs.AuditRead(ctx, p, describe(req, job, targets)); err != nil {
@@ -94,7 +101,7 @@ func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.Quer
 	if err := send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Targets{Targets: uint32(len(targets))}}); err != nil {
 		return err
 	}
-	return (&run{Service: s, by: p, job: job, load: load, send: send}).ask(ctx, targets)
+	return (&run{Service: s, by: p, job: job, load: load, send: send}).ask(ctx, targets, paid)
 }
 
 // ServerID finds a server that the caller may query.

@@ -63,7 +63,7 @@ func newSite(replies ...reply) *site {
 		name := fmt.Sprintf("h%05d", i)
 		s.agents, s.replies[name] = append(s.agents, &apiv1.Agent{Name: name, ServerId: name}), r
 	}
-	s.Service = New(Config{Fleet: s, Jobs: s, Admit: func(access.Principal) error { return nil }})
+	s.Service = New(Config{Fleet: s, Jobs: s, Charge: func(p access.Principal) (access.Principal, error) { return p, nil }})
 	return s
 }
 
@@ -252,12 +252,12 @@ func TestEachServerCountsAgainstTheEnqueueRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, began := newSite(slices.Repeat([]reply{counts(1)}, 5)...), time.Now()
 		next := began
-		s.Admit = func(access.Principal) error {
+		s.Charge = func(p access.Principal) (access.Principal, error) {
 			if wait := time.Until(next); wait > 0 {
-				return fault.New(fault.LimitExceeded, "slow down").After(wait)
+				return p, fault.New(fault.LimitExceeded, "slow down").After(wait)
 			}
 			next = time.Now().Add(time.Second)
-			return nil
+			return p, nil
 		}
 		if s.outcomes(t); time.Since(began) != 4*time.Second {
 			t.Errorf("five servers at one a second took %s", time.Since(began))
@@ -268,13 +268,13 @@ func TestEachServerCountsAgainstTheEnqueueRate(t *testing.T) {
 	})
 }
 
-func TestGuestsAreLeftOut(t *testing.T) {
+func TestExternalAgentsAreLeftOut(t *testing.T) {
 	s := newSite(counts(1), counts(1))
 	s.agents[0].Protocol = fleet.LoongCollector
 	if hosts := s.outcomes(t); len(hosts) != 1 || hosts[0].GetName() != s.agents[1].GetName() {
 		t.Errorf("asked %v", hosts)
 	}
-	if _, err := s.ServerID(t.Context(), access.Principal{}, "guest"); !fault.Is(err, fault.CapabilityMissing) {
+	if _, err := s.ServerID(t.Context(), access.Principal{}, "external"); !fault.Is(err, fault.CapabilityMissing) {
 		t.Errorf("by name, got %v", err)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -58,7 +59,8 @@ type update struct {
 	err   error
 }
 
-func (r *run) ask(ctx context.Context, targets []target) error {
+// ask queries the targets and sends their answers. paid has been charged for the first job.
+func (r *run) ask(ctx context.Context, targets []target, paid access.Principal) error {
 	window := make(chan struct{}, min(len(targets), FanOutWindow))
 	r.news = make(chan *host, cap(window))
 	ctx, cancel := context.WithCancel(ctx)
@@ -80,10 +82,14 @@ func (r *run) ask(ctx context.Context, targets []target) error {
 				r.tell(h, func(u *update) { u.ended = true })
 				continue
 			}
-			if i > 0 && !r.awaitRate(ctx) || !acquire(ctx, r.load.jobs) {
+			by := paid
+			if i > 0 {
+				by = r.awaitRate(ctx)
+			}
+			if !acquire(ctx, r.load.jobs) {
 				return
 			}
-			wg.Go(func() { r.collect(ctx, h) })
+			wg.Go(func() { r.collect(ctx, by, h) })
 		}
 	})
 	for left := len(targets); left > 0; {
@@ -116,24 +122,23 @@ func acquire(ctx context.Context, places chan struct{}) bool {
 	}
 }
 
-// awaitRate waits until the tenant's enqueue rate allows one more job.
-func (r *run) awaitRate(ctx context.Context) bool {
-	for err := r.Admit(r.by); err != nil; err = r.Admit(r.by) {
-		select {
-		case <-time.After(max(fault.From(err).RetryAfter(), time.Millisecond)):
-		case <-ctx.Done():
-			return false
+// awaitRate waits until the tenant's enqueue rate allows one more job, or until ctx ends.
+// It returns the principal that has been charged for the job.
+func (r *run) awaitRate(ctx context.Context) access.Principal {
+	for {
+		paid, err := r.Charge(r.by)
+		if err == nil || backoff.Sleep(ctx, max(fault.From(err).RetryAfter(), time.Millisecond)) != nil {
+			return paid
 		}
 	}
-	return true
 }
 
 // collect asks one server. It never waits for the caller, whose slowness would
 // otherwise count against the server's timeout.
-func (r *run) collect(ctx context.Context, h *host) {
+func (r *run) collect(ctx context.Context, by access.Principal, h *host) {
 	req := proto.CloneOf(r.job)
 	req.ServerId = h.serverID
-	job, err := r.Jobs.RunAndWait(ctx, r.by, req, func(chunk *apiv1.OutputChunk) error {
+	job, err := r.Jobs.RunAndWait(ctx, by, req, func(chunk *apiv1.OutputChunk) error {
 		if chunk.GetSkippedBytes() > 0 {
 			return fault.New(fault.ExecutionFailed, "the agent's result has a gap of %d bytes", chunk.GetSkippedBytes())
 		}
