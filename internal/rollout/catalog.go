@@ -20,9 +20,11 @@ import (
 
 // catalog is a tenant's items at one instant. It never changes.
 type catalog struct {
-	// entries are sorted by name, and slots holds those that compete.
-	entries []*entry
-	slots   map[slot][]*entry
+	revision store.Version
+	// entries are sorted by name. open holds the entries that have an open roll-out.
+	entries, open []*entry
+	// slots holds the entries that compete for each slot.
+	slots map[slot][]*entry
 }
 
 // slot is the place on an agent that one item can have.
@@ -75,11 +77,16 @@ func (e *entry) offerTo(labels map[string]string, changed bool) *offer {
 	return o
 }
 
-// winner applies the rule for overlaps: the highest priority, then the first name.
-// The agent is taken to have been reached by the roll-out of assumed, which may be nil.
-func (c *catalog) winner(at slot, a *apiv1.Agent, labels map[string]string, assumed *entry) (best *offer) {
+// winner returns what an agent should have in a slot. Of several offers the highest priority wins, and
+// then the first name. If toggled is not nil, winner answers a what-if: it takes that entry's open
+// roll-out to have reached the agent if it has not, and not to have reached it if it has.
+func (c *catalog) winner(at slot, a *apiv1.Agent, labels map[string]string, toggled *entry) (best *offer) {
 	for _, e := range c.slots[at] {
-		if o := e.offerTo(labels, e == assumed || e.reached[a.GetServerId()]); o != nil && (best == nil || o.priority > best.priority) {
+		reached := e.reached[a.GetServerId()]
+		if e == toggled {
+			reached = !reached
+		}
+		if o := e.offerTo(labels, reached); o != nil && (best == nil || o.priority > best.priority) {
 			best = o
 		}
 	}
@@ -113,9 +120,8 @@ func (s *Service) Desired(ctx context.Context, server fleet.Server) (Items, erro
 }
 
 type cached struct {
-	mu       sync.Mutex // held while loading, so that a crowd loads once
-	revision store.Version
-	catalog  *catalog
+	mu      sync.Mutex // held while loading, so that a crowd loads once
+	catalog *catalog
 }
 
 func (s *Service) catalog(ctx context.Context, tenant string) (*catalog, error) {
@@ -140,7 +146,7 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
-	if cache.revision == revision {
+	if cache.catalog.revision == revision {
 		return cache.catalog, nil
 	}
 	records, err := s.Store.Scan(ctx, store.PartitionOf(tenant), store.Range{Prefix: itemPrefix(tenant), Limit: MaxItems})
@@ -151,7 +157,7 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 	for _, e := range cache.catalog.entries {
 		old[refOf(tenant, e.GetKind(), e.GetName()).key()] = e
 	}
-	c := &catalog{slots: map[slot][]*entry{}}
+	c := &catalog{revision: revision, slots: map[slot][]*entry{}}
 	for _, record := range records {
 		e := old[record.Key]
 		if e == nil || e.version != record.Version {
@@ -159,9 +165,13 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 				return nil, err
 			}
 		}
-		c.entries, c.slots[e.slot()] = append(c.entries, e), append(c.slots[e.slot()], e)
+		c.entries = append(c.entries, e)
+		c.slots[e.slot()] = append(c.slots[e.slot()], e)
+		if isOpen(e.GetRolloutState()) {
+			c.open = append(c.open, e)
+		}
 	}
-	cache.revision, cache.catalog = revision, c
+	cache.catalog = c
 	return c, nil
 }
 

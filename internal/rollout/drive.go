@@ -11,8 +11,10 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -31,6 +33,10 @@ type driver struct {
 	lookAgain time.Time
 }
 
+func (s *Service) newDriver(tenant, id string) *driver {
+	return &driver{Service: s, tenant: tenant, id: id, since: time.Now()}
+}
+
 // step does the next thing that can be done. Each commit rings for another step.
 func (d *driver) step(ctx context.Context) error {
 	c, err := d.catalog(ctx, d.tenant)
@@ -42,9 +48,22 @@ func (d *driver) step(ctx context.Context) error {
 		return nil
 	}
 	r, err := d.rollout(ctx, d.tenant, d.id)
-	switch {
-	case err != nil || !isOpen(r.GetState()) || r.GetWave() != item.GetRolloutWave():
+	if err != nil || !isOpen(r.GetState()) || r.GetWave() != item.GetRolloutWave() {
 		return err
+	}
+	_, keyErr := d.keyOf(ctx, d.tenant, r)
+	if keyErr != nil {
+		// The wave's remaining jobs cannot be enqueued, so this time must not count against its targets.
+		d.since = time.Now()
+	}
+	switch {
+	case keyErr != nil && !keyIsInvalid(keyErr):
+		return keyErr
+	case keyErr != nil && r.GetState() == running:
+		return d.commit(ctx, r, func(e *edit) error {
+			e.setState(paused, "it can go on only if another key resumes it, because "+fault.From(keyErr).Message)
+			return nil
+		})
 	case r.GetCounts().GetRunning() > 0:
 		return d.tendWave(ctx, c, item, r)
 	case r.GetState() == paused:
@@ -135,7 +154,7 @@ func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.R
 			if n == 0 {
 				e.startWave(wave, func(string) bool { return false })
 			}
-			if err := d.save(e.tx, waveKey(d.tenant, d.id, n+1), wave); err != nil {
+			if err := macrecord.Save(d.Keys, e.tx, waveKey(d.tenant, d.id, n+1), wave); err != nil {
 				return err
 			}
 		}
@@ -203,7 +222,7 @@ func (d *driver) nextWave(ctx context.Context, r *apiv1.Rollout) error {
 	}
 	return d.commit(ctx, r, func(e *edit) error {
 		e.startWave(wave, func(id string) bool { return fleet.PresenceOf(agents[id].GetAgent()) == waves.Gone })
-		return d.save(e.tx, waveKey(d.tenant, d.id, e.rollout.GetWave()), wave)
+		return macrecord.Save(d.Keys, e.tx, waveKey(d.tenant, d.id, e.rollout.GetWave()), wave)
 	})
 }
 
@@ -248,6 +267,6 @@ func (d *driver) tendWave(ctx context.Context, c *catalog, item *entry, r *apiv1
 				e.rollout.Failures = append(e.rollout.Failures, t)
 			}
 		}
-		return d.save(e.tx, waveKey(d.tenant, d.id, r.GetWave()), wave)
+		return macrecord.Save(d.Keys, e.tx, waveKey(d.tenant, d.id, r.GetWave()), wave)
 	})
 }

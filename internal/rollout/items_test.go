@@ -201,7 +201,7 @@ func TestEndedRollOutsAndDecommissionedServersLeaveNothing(t *testing.T) {
 		expect.Must(s.Fleet.Decommission(s.ctx, fleet.Caller{TenantID: s.owner.TenantID}, "c0"))
 		left := func(now time.Time, prefix string) int {
 			for p := range store.Partition(store.Partitions) {
-				expect.OK(s.tidy(s.ctx, p, now))
+				expect.OK(s.prune(s.ctx, p, now))
 			}
 			return len(expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: prefix, Limit: 10})))
 		}

@@ -10,7 +10,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -24,19 +23,15 @@ type scoped[T any] interface {
 	GetScope() string
 }
 
-// list reads one page of sealed records, and leaves out what the caller may not see.
-func list[T any, P scoped[T]](ctx context.Context, s *Service, p access.Principal, all store.Range, token string) (page []P, next string, err error) {
-	r, err := all.Resume(token)
+// list reads one page of records, and leaves out those that the caller may not see.
+func list[T any, P scoped[T]](
+	ctx context.Context, s *Service, p access.Principal, r store.Range, pageSize int32, pageToken string,
+) (page []P, next string, err error) {
+	records, next, err := store.Page(ctx, s.Store, store.PartitionOf(p.TenantID), r, pageSize, pageToken)
 	if err != nil {
 		return nil, "", err
 	}
-	r.Limit++
-	records, err := s.Store.Scan(ctx, store.PartitionOf(p.TenantID), r)
-	size := 0
-	for i, record := range records {
-		if size += len(record.Value); i == all.Limit || i > 0 && size > paging.PageBytes {
-			return page, all.PageToken(records[i-1].Key), nil
-		}
+	for _, record := range records {
 		m := P(new(T))
 		if err := macrecord.Decode(s.Keys, record.Key, record.Value, m); err != nil {
 			return nil, "", err
@@ -45,13 +40,13 @@ func list[T any, P scoped[T]](ctx context.Context, s *Service, p access.Principa
 			page = append(page, m)
 		}
 	}
-	return page, "", err
+	return page, next, nil
 }
 
 // ListConfigs lists configurations by name, without their versions.
 func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv1.ListConfigsRequest) (*apiv1.ListConfigsResponse, error) {
-	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key(), Limit: paging.Size(req.GetPageSize())}
-	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageToken())
+	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key()}
+	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	for _, item := range items {
 		item.Versions = nil
 	}
@@ -60,15 +55,15 @@ func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv
 
 // ListPackages lists packages by name.
 func (s *Service) ListPackages(ctx context.Context, p access.Principal, req *apiv1.ListPackagesRequest) (*apiv1.ListPackagesResponse, error) {
-	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key(), Limit: paging.Size(req.GetPageSize())}
-	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageToken())
+	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key()}
+	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	return &apiv1.ListPackagesResponse{Packages: items, NextPageToken: next}, err
 }
 
 // ListRollouts lists roll-outs, the newest first.
 func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest) (*apiv1.ListRolloutsResponse, error) {
-	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true, Limit: paging.Size(req.GetPageSize())}
-	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageToken())
+	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true}
+	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}

@@ -80,27 +80,9 @@ func sees(p access.Principal, scope string) bool {
 	return err == nil && made.Within(p.Selector)
 }
 
-// read loads a sealed record of a tenant.
+// read reads a record with a MAC from a tenant's partition.
 func (s *Service) read(ctx context.Context, tenant, key string, into proto.Message) (found bool, err error) {
-	records, err := s.Store.Get(ctx, store.PartitionOf(tenant), key)
-	if err != nil || records[0].Version == 0 {
-		return false, err
-	}
-	return true, macrecord.Decode(s.Keys, key, records[0].Value, into)
-}
-
-func (s *Service) readIn(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
-	value, found, err := tx.Get(ctx, key)
-	if !found || err != nil {
-		return false, err
-	}
-	return true, macrecord.Decode(s.Keys, key, value, into)
-}
-
-func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
-	value, err := macrecord.Encode(s.Keys, key, m)
-	tx.Put(key, value)
-	return err
+	return macrecord.Read(ctx, s.Keys, s.Store, store.PartitionOf(tenant), key, into)
 }
 
 // item reads an item that the caller may see.
@@ -142,6 +124,8 @@ type edit struct {
 	ref
 	tx    *store.Txn
 	actor string
+	// keyID is the caller's API key. It is empty in a driver's commit.
+	keyID string
 	// item has no name if there is none yet, and rollout no ID.
 	item    *apiv1.Item
 	rollout *apiv1.Rollout
@@ -152,10 +136,10 @@ type edit struct {
 func (s *Service) update(ctx context.Context, at ref, actor string, change func(*edit) error) (e *edit, err error) {
 	err = store.Update(ctx, s.Store, store.PartitionOf(at.tenant), func(tx *store.Txn) error {
 		e = &edit{Service: s, ref: at, tx: tx, actor: actor, item: new(apiv1.Item), rollout: new(apiv1.Rollout)}
-		if _, err := s.readIn(ctx, tx, at.key(), e.item); err != nil {
+		if _, err := macrecord.Load(ctx, s.Keys, tx, at.key(), e.item); err != nil {
 			return err
 		}
-		if _, err := s.readIn(ctx, tx, rolloutKey(at.tenant, e.item.GetRolloutId()), e.rollout); err != nil {
+		if _, err := macrecord.Load(ctx, s.Keys, tx, rolloutKey(at.tenant, e.item.GetRolloutId()), e.rollout); err != nil {
 			return err
 		}
 		item, rollout := proto.CloneOf(e.item), proto.CloneOf(e.rollout)
@@ -166,7 +150,7 @@ func (s *Service) update(ctx context.Context, at ref, actor string, change func(
 		if r := e.rollout; !proto.Equal(rollout, r) {
 			e.item.RolloutId, e.item.RolloutState, e.item.RolloutWave = r.GetId(), r.GetState(), r.GetWave()
 			tx.Hint(topic, nil)
-			if err := s.save(tx, rolloutKey(at.tenant, r.GetId()), r); err != nil {
+			if err := macrecord.Save(s.Keys, tx, rolloutKey(at.tenant, r.GetId()), r); err != nil {
 				return err
 			}
 		}
@@ -179,7 +163,7 @@ func (s *Service) update(ctx context.Context, at ref, actor string, change func(
 			tx.Delete(at.key())
 			return nil
 		}
-		return s.save(tx, at.key(), e.item)
+		return macrecord.Save(s.Keys, tx, at.key(), e.item)
 	})
 	return e, err
 }
@@ -193,6 +177,7 @@ func (s *Service) change(ctx context.Context, p access.Principal, c class, name 
 		return nil, err
 	}
 	return s.update(ctx, ref{p.TenantID, c, name}, p.Actor(), func(e *edit) error {
+		e.keyID = p.KeyID
 		switch isNew := e.item.GetName() == ""; {
 		case isNew && create:
 			e.item.Name, e.item.Scope = name, p.Selector.String()

@@ -72,7 +72,7 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 	err = store.Update(ctx, s.Store, server.Partition(), func(tx *store.Txn) error {
 		now := timestamppb.Now()
 		st = new(recordv1.Standing)
-		if _, err := s.readIn(ctx, tx, standingKey(server), st); err != nil {
+		if _, err := macrecord.Load(ctx, s.Keys, tx, standingKey(server), st); err != nil {
 			return err
 		}
 		before := proto.CloneOf(st)
@@ -100,7 +100,7 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 			return nil
 		}
 		tx.AfterCommit(func() { s.Store.Publish(store.PartitionOf(server.TenantID), store.Hint{Topic: topic}) })
-		return s.save(tx, standingKey(server), st)
+		return macrecord.Save(s.Keys, tx, standingKey(server), st)
 	})
 	return holdingsOf(st), err
 }

@@ -8,13 +8,16 @@
 package rollout
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -25,10 +28,10 @@ import (
 const (
 	// pollInterval is how late an open roll-out may notice a deadline.
 	pollInterval = 500 * time.Millisecond
-	// sweepInterval is how late a lost hint, or a partition's new owner, may be noticed.
+	// sweepInterval is how late a change whose hint was lost may be noticed.
 	sweepInterval = 15 * time.Second
-	// tidyInterval is the same for retention.
-	tidyInterval = time.Hour
+	// pruneInterval is how often records that are past their retention are deleted.
+	pruneInterval = time.Hour
 )
 
 // Config is what a Service needs. Only Logger is optional.
@@ -64,95 +67,89 @@ func New(c Config) *Service {
 	return &Service{Config: c, catalogs: map[string]*cached{}, watchers: map[fleet.Server]map[*watcher]struct{}{}}
 }
 
-// Run drives the roll-outs of the partitions that this gateway owns, until ctx ends.
+// Run drives the roll-outs of the partitions that this gateway owns, and notifies this
+// gateway's watchers, until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	var wg sync.WaitGroup
+	agentChanged := func(w store.Wake) { s.notifyServer(fleet.ServerOfKey(string(w.Payload))) }
 	for p := range store.Partition(store.Partitions) {
-		wg.Go(func() { s.tend(ctx, p) })
+		defer s.Store.Subscribe(p, fleet.ChangesTopic, agentChanged)()
 	}
-	wg.Wait()
-	return nil
+	r := &rounds{Service: s}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, w := range []cluster.Worker{
+		{Name: "rollouts", Interval: sweepInterval, Topics: []string{topic}, Round: r.stepRollouts},
+		{Name: "rollout-watchers", Interval: sweepInterval, Topics: []string{topic}, AllPartitions: true, Round: r.notifyWatchers},
+		{Name: "rollout-prune", Interval: pruneInterval, Round: func(ctx context.Context, l *cluster.Lease) error {
+			return s.prune(ctx, l.Partition, time.Now())
+		}},
+	} {
+		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })
+	}
+	return group.Wait()
 }
 
-// tender is what one partition's goroutine remembers.
-type tender struct {
+// rounds is what the workers remember of each partition between rounds.
+type rounds struct {
 	*Service
-	partition store.Partition
-	revisions map[string]store.Version // by tenant
-	drivers   map[string]*driver       // by roll-out
-	tidied    time.Time
+	revisions [store.Partitions]map[string]store.Version // by tenant
+	drivers   [store.Partitions]map[driverKey]*driver
 }
 
-func (s *Service) tend(ctx context.Context, p store.Partition) {
-	news := make(chan struct{}, 1)
-	defer s.Store.Subscribe(p, topic, func(store.Wake) {
-		select {
-		case news <- struct{}{}:
-		default:
-		}
-	})()
-	defer s.Store.Subscribe(p, fleet.ChangesTopic, func(w store.Wake) { s.wake(fleet.ServerOfKey(string(w.Payload))) })()
-	t := &tender{Service: s, partition: p, revisions: map[string]store.Version{}}
-	for warned := (time.Time{}); ; {
-		began, wait := time.Now(), sweepInterval
-		open, err := t.round(ctx)
-		if err != nil && ctx.Err() == nil && time.Since(warned) >= sweepInterval {
-			warned = time.Now()
-			s.Logger.Warn("roll-outs are held up; trying again", "partition", p, "error", err)
-		}
-		if open || fault.IsRetryable(err) {
-			wait = pollInterval
-		}
-		// A large wave's reports come without a pause, so a round is followed by as long a rest.
-		rest := time.After(min(time.Since(began), pollInterval))
-		select {
-		case <-ctx.Done():
-			return
-		case <-news:
-			<-rest
-		case <-time.After(wait):
-		}
+// driverKey includes the lease, so that a gateway that regains a partition starts with new drivers.
+type driverKey struct {
+	lease     *cluster.Lease
+	rolloutID string
+}
+
+// notifyWatchers notifies the watchers of each tenant whose items have changed.
+func (r *rounds) notifyWatchers(ctx context.Context, l *cluster.Lease) error {
+	if r.revisions[l.Partition] == nil {
+		r.revisions[l.Partition] = map[string]store.Version{}
 	}
+	notified := r.revisions[l.Partition]
+	return r.eachCatalog(ctx, l, func(tenant string, c *catalog) error {
+		if notified[tenant] != c.revision {
+			notified[tenant] = c.revision
+			r.notifyTenant(tenant)
+		}
+		return nil
+	})
 }
 
-// round wakes the watchers of the tenants whose items have changed, and steps their
-// open roll-outs. One that fails holds up no other.
-func (t *tender) round(ctx context.Context) (open bool, trouble error) {
-	drivers := map[string]*driver{}
-	defer func() { t.drivers = drivers }()
-	for record, err := range store.All(ctx, t.Store, t.partition, store.Range{Prefix: revisionPrefix, Limit: paging.PageSize}) {
+// stepRollouts takes one step in each open roll-out.
+func (r *rounds) stepRollouts(ctx context.Context, l *cluster.Lease) error {
+	previous, current := r.drivers[l.Partition], map[driverKey]*driver{}
+	r.drivers[l.Partition] = current
+	return r.eachCatalog(ctx, l, func(tenant string, c *catalog) (failure error) {
+		for _, e := range c.open {
+			key := driverKey{l, e.GetRolloutId()}
+			current[key] = cmp.Or(previous[key], r.newDriver(tenant, e.GetRolloutId()))
+			failure = cmp.Or(current[key].step(ctx), failure)
+		}
+		return failure
+	})
+}
+
+// eachCatalog is the body of a round. It calls fn for each tenant of the partition that has had items.
+// A failure in one tenant does not hold up the others.
+func (s *Service) eachCatalog(ctx context.Context, l *cluster.Lease, fn func(tenant string, c *catalog) error) error {
+	began := time.Now()
+	var failure error
+	for record, err := range store.All(ctx, s.Store, l.Partition, store.Range{Prefix: revisionPrefix, Limit: paging.PageSize}) {
 		if err != nil {
-			return open, err
+			return err
 		}
 		tenant := record.Key[len(revisionPrefix):]
-		c, err := t.catalogAt(ctx, tenant, record.Version)
-		if err != nil {
-			trouble = err
-			continue
+		c, err := s.catalogAt(ctx, tenant, record.Version)
+		if err == nil {
+			if len(c.open) > 0 {
+				l.RunAgain(pollInterval)
+			}
+			err = fn(tenant, c)
 		}
-		if t.revisions[tenant] != record.Version {
-			t.revisions[tenant] = record.Version
-			t.wakeTenant(tenant)
-		}
-		for _, e := range c.entries {
-			if !isOpen(e.GetRolloutState()) {
-				continue
-			}
-			if open = true; !t.Cluster.Owns(t.partition) {
-				continue
-			}
-			id := e.GetRolloutId()
-			if drivers[id] = t.drivers[id]; drivers[id] == nil {
-				drivers[id] = &driver{Service: t.Service, tenant: tenant, id: id, since: time.Now()}
-			}
-			if err := drivers[id].step(ctx); err != nil {
-				trouble = err
-			}
-		}
+		failure = cmp.Or(err, failure)
 	}
-	if trouble == nil && time.Since(t.tidied) > tidyInterval && t.Cluster.Owns(t.partition) {
-		t.tidied = time.Now()
-		trouble = t.tidy(ctx, t.partition, t.tidied)
-	}
-	return open, trouble
+	// Each agent's report is a hint, so a large wave would cause rounds without a break.
+	// Resting for as long as the round took leaves half of the time to other work.
+	return cmp.Or(failure, backoff.Sleep(ctx, min(time.Since(began), pollInterval)))
 }

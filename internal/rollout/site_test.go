@@ -13,6 +13,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -31,7 +32,7 @@ const (
 func refused[T any](_ T, err error) func(*testing.T, fault.Code, string) {
 	return func(t *testing.T, code fault.Code, words string) {
 		t.Helper()
-		if !fault.Is(err, code) || !strings.Contains(err.Error(), words) {
+		if !fault.Is(err, code) || !strings.Contains(remedy.ForCLI(err).Error(), words) {
 			t.Errorf("got %v, want %s with %q", err, code, words)
 		}
 	}

@@ -124,9 +124,11 @@ func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 		return remedy.RolloutOpen.Of(fault.New(fault.WrongState, "%s has an open roll-out", e.item.GetName()))
 	}
 	id, err := uuid.NewV7()
-	e.item.Candidate, e.rollout = to, &apiv1.Rollout{
+	e.item.Candidate = to
+	e.rollout = &apiv1.Rollout{
 		Id: id.String(), State: running, Name: e.item.GetName(), Kind: e.item.GetKind(), Scope: e.item.GetScope(),
-		From: e.item.GetAssignment(), To: to, Plan: options, Counts: new(apiv1.RolloutCounts), OrderedBy: e.actor, CreatedAt: timestamppb.Now(),
+		From: e.item.GetAssignment(), To: to, Plan: options, Counts: new(apiv1.RolloutCounts),
+		OrderedBy: e.actor, KeyId: e.keyID, CreatedAt: timestamppb.Now(),
 	}
 	e.logRollout(audit.RolloutStarted)
 	return err
@@ -180,7 +182,7 @@ func (s *Service) launch(ctx context.Context, p access.Principal, c class, name 
 	if e.rollout.GetState() != running || e.rollout.GetWave() > 0 {
 		return e.rollout, s.setRevertible(ctx, p.TenantID, e.rollout)
 	}
-	d := &driver{Service: s, tenant: p.TenantID, id: e.rollout.GetId(), since: time.Now()}
+	d := s.newDriver(p.TenantID, e.rollout.GetId())
 	if err := d.step(ctx); err != nil {
 		s.Logger.Warn("a roll-out's first step is left to the background", "rollout_id", d.id, "error", err)
 	}
@@ -192,7 +194,8 @@ func (s *Service) PauseRollout(ctx context.Context, p access.Principal, req *api
 	return s.operate(ctx, p, req.GetId(), paused, "paused by "+p.Actor())
 }
 
-// ResumeRollout undoes PauseRollout.
+// ResumeRollout undoes PauseRollout. If the roll-out's key has been revoked or has expired, the
+// caller's key takes its place.
 func (s *Service) ResumeRollout(ctx context.Context, p access.Principal, req *apiv1.ResumeRolloutRequest) (*apiv1.Rollout, error) {
 	return s.operate(ctx, p, req.GetId(), running, "")
 }
@@ -216,7 +219,15 @@ func (s *Service) operate(ctx context.Context, p access.Principal, id string, st
 			return ended
 		}
 		e.setState(state, reason)
-		return nil
+		if state != running {
+			return nil
+		}
+		_, err := s.keyOf(ctx, p.TenantID, e.rollout)
+		if keyIsInvalid(err) {
+			e.rollout.KeyId = p.KeyID
+			return nil
+		}
+		return err
 	})
 	if err != nil {
 		return nil, err

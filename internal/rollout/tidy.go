@@ -13,9 +13,9 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// tidy drops the roll-outs and uploads that are past their retention, and what is
+// prune deletes the roll-outs and uploads that are past their retention, and what is
 // kept about servers that have left the fleet.
-func (s *Service) tidy(ctx context.Context, p store.Partition, now time.Time) error {
+func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) error {
 	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: rolloutPrefix, Limit: paging.DefaultPageSize}) {
 		if err != nil {
 			return err

@@ -33,8 +33,8 @@ func (s *Service) watch(server fleet.Server, wake func(fleet.Server)) (cancel fu
 	}
 }
 
-// wake tells of a change to one agent, if its tenant has items.
-func (s *Service) wake(server fleet.Server) {
+// notifyServer tells watchers of a change to one agent, if its tenant has items.
+func (s *Service) notifyServer(server fleet.Server) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.catalogs[server.TenantID] == nil {
@@ -47,7 +47,7 @@ func (s *Service) wake(server fleet.Server) {
 	}
 }
 
-func (s *Service) wakeTenant(tenant string) {
+func (s *Service) notifyTenant(tenant string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for watched, watchers := range s.watchers {

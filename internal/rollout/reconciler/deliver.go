@@ -6,11 +6,11 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"maps"
 	"slices"
 	"time"
 
-	"github.com/google/uuid"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
@@ -23,6 +23,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -42,41 +43,55 @@ const (
 
 var kinds = []rollout.Kind{rollout.File, rollout.YakAgent}
 
-// deliver brings a server's jobs in line with what is desired, and reports on them.
-func (c *Reconciler) deliver(ctx context.Context, server fleet.Server) error {
+// reconcile brings a server's jobs in line with what is desired, and reports on them.
+// It returns the IDs of the jobs that are still open.
+func (c *Reconciler) reconcile(ctx context.Context, server fleet.Server) (open []string, err error) {
 	record, err := c.fleet.Record(ctx, server.TenantID, server.ID)
 	if fault.Is(err, fault.NotFound) {
-		return nil
+		return nil, nil
 	} else if err != nil || !reachable(record.GetAgent()) {
-		return err
+		return nil, err
 	}
 	desired, err := c.rollouts.Desired(ctx, server)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	p := &plan{Reconciler: c, server: server, agent: record.GetAgent(), desired: desired.Of(kinds...)}
-	if err := store.Update(ctx, c.rollouts.Store, server.Partition(), func(tx *store.Txn) error { return p.make(ctx, tx) }); err != nil {
-		return err
+	err = store.Update(ctx, c.store, server.Partition(), func(tx *store.Txn) error { return p.update(ctx, tx) })
+	if err != nil {
+		return nil, err
 	}
-	for _, id := range p.obsolete {
-		if _, err := c.jobs.Cancel(ctx, access.System(server.TenantID), &apiv1.CancelJobRequest{Id: id, Reason: "something else is desired now"}); fault.IsRetryable(err) {
-			return err
+	for _, job := range p.obsolete {
+		_, err := c.jobs.Withdraw(ctx, access.ServicePrincipal(server.TenantID, rollout.ServiceName), engine.Withdrawal{
+			Owner: job.GetOwner(), JobID: job.GetId(),
+			Cause: recordv1.CancelCause_CANCEL_CAUSE_SUPERSEDED, Reason: "something else is desired now",
+		})
+		if fault.IsRetryable(err) {
+			return nil, err
 		}
 	}
 	report := rollout.Report{Kinds: kinds, Health: p.health()}
 	for _, d := range p.GetDeliveries() {
-		if d.GetStatus() == applying {
-			if err := p.send(ctx, d); fault.IsRetryable(err) || ctx.Err() != nil {
-				return err
-			} else if err != nil {
-				d.Status, d.Message = int32(rollout.Failed), err.Error()
+		status := rollout.ItemStatus{
+			Kind: rollout.Kind(d.GetKind()), Name: d.GetName(), Tag: rollout.Tag(d.GetTag()),
+			Status: rollout.Status(d.GetStatus()), Message: d.GetMessage(),
+		}
+		if status.Status == rollout.Applying {
+			switch err := p.ensureJob(ctx, d); {
+			case err == nil:
+				open = append(open, p.jobID(d))
+			case errors.Is(err, rollout.ErrOnHold):
+			// NotFound means that the agent has just left the fleet or the key's selector.
+			case fault.IsRetryable(err), fault.Is(err, fault.NotFound), ctx.Err() != nil:
+				return nil, err
+			default:
+				status.Status = rollout.Failed
+				status.Message = err.Error()
 			}
 		}
-		report.Holdings = append(report.Holdings, rollout.ItemStatus{
-			Kind: rollout.Kind(d.GetKind()), Name: d.GetName(), Tag: rollout.Tag(d.GetTag()), Status: rollout.Status(d.GetStatus()), Message: d.GetMessage(),
-		})
+		report.Holdings = append(report.Holdings, status)
 	}
-	return c.rollouts.Report(ctx, server, report)
+	return open, c.rollouts.Report(ctx, server, report)
 }
 
 // plan is one server's deliveries.
@@ -87,7 +102,7 @@ type plan struct {
 	agent   *apiv1.Agent
 	desired rollout.Items
 	// obsolete are the jobs that have not started, and bring what is no longer desired.
-	obsolete []string
+	obsolete []*apiv1.Job
 }
 
 func (p *plan) jobID(d *recordv1.Delivery) string {
@@ -108,16 +123,13 @@ func (p *plan) item(d *recordv1.Delivery) rollout.Item {
 	return rollout.Item{}
 }
 
-// make records the outcomes of jobs, and the keys of those that are to follow.
-func (p *plan) make(ctx context.Context, tx *store.Txn) error {
+// update records the outcomes of jobs, and the keys of those that are to follow.
+func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 	// By agent: one that takes over a server may have none of its files.
 	key := rollout.NotesPrefix(p.server) + p.agent.GetAgentId()
-	p.Deliveries, p.obsolete = new(recordv1.Deliveries), nil
-	value, found, err := tx.Get(ctx, key)
-	if found {
-		err = macrecord.Decode(p.rollouts.Keys, key, value, p.Deliveries)
-	}
-	if err != nil {
+	p.Deliveries = new(recordv1.Deliveries)
+	p.obsolete = nil
+	if _, err := macrecord.Load(ctx, p.keys, tx, key, p.Deliveries); err != nil {
 		return err
 	}
 	before := proto.CloneOf(p.Deliveries)
@@ -138,9 +150,7 @@ func (p *plan) make(ctx context.Context, tx *store.Txn) error {
 	if proto.Equal(before, p.Deliveries) {
 		return nil
 	}
-	value, err = macrecord.Encode(p.rollouts.Keys, key, p.Deliveries)
-	tx.Put(key, value)
-	return err
+	return macrecord.Save(p.keys, tx, key, p.Deliveries)
 }
 
 func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
@@ -154,12 +164,14 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 	}
 	switch tag, state := int64(p.item(d).Tag()), job.GetState(); {
 	case tag != d.GetTag(), state == lifecycle.Expired:
-		if lifecycle.Open(state) && state != lifecycle.Running {
-			p.obsolete = append(p.obsolete, job.GetId())
+		if jobs.Open(state) && state != lifecycle.Running {
+			p.obsolete = append(p.obsolete, job)
 		}
-		d.Tag, d.JobKey, d.Status, d.Message = tag, "rollout-"+uuid.NewString(), applying, ""
+		d.Tag = tag
+		d.JobKey = engine.NewRolloutKey()
+		d.Status, d.Message = applying, ""
 		p.Services = slices.DeleteFunc(slices.Sorted(maps.Keys(p.agent.GetServiceStates())), func(name string) bool { return !p.runs(name) })
-	case job == nil || lifecycle.Open(state):
+	case job == nil || jobs.Open(state):
 	// An agent that refuses to take a file away has not taken it from this gateway.
 	case state == lifecycle.Succeeded, state == lifecycle.Rejected && tag == 0:
 		d.Status = int32(rollout.Applied)
@@ -183,26 +195,30 @@ func (p *plan) health() *rollout.Health {
 	return &rollout.Health{Healthy: true}
 }
 
-// send enqueues a delivery's job. For one that is there already it only waits.
-func (p *plan) send(ctx context.Context, d *recordv1.Delivery) error {
-	id, item := p.jobID(d), p.item(d)
-	records, err := p.jobs.Records(ctx, []string{id})
-	if err == nil && records[0].GetJob() == nil {
-		req := request(commandspec.ConfigApply, commandspec.ConfigApplyArgs{Path: d.GetName(), Content: string(item.Body), Remove: d.GetTag() == 0})
-		if item.Kind == rollout.YakAgent {
-			req = request(commandspec.AgentUpdate, commandspec.AgentUpdateArgs{
-				SHA256: hex.EncodeToString(item.SHA256), Version: item.Version, Signature: item.Signature, Again: item.Again,
-			})
-			req.TimeoutSec = int32(updateTimeout / time.Second)
-		}
-		req.ServerId, req.IdempotencyKey, req.Metadata = p.server.ID, d.GetJobKey(), map[string]string{MetadataKey: d.GetName(), "version": item.Version}
-		_, err = p.jobs.Enqueue(ctx, access.System(p.server.TenantID), req)
+// ensureJob enqueues a delivery's job, unless it exists.
+func (p *plan) ensureJob(ctx context.Context, d *recordv1.Delivery) error {
+	records, err := p.jobs.Records(ctx, []string{p.jobID(d)})
+	if err != nil || records[0].GetJob() != nil {
+		return err
 	}
-	if err == nil {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		p.awaited[id] = p.server
+	by, rolloutID, err := p.rollouts.PrincipalFor(ctx, p.agent, rollout.Kind(d.GetKind()), d.GetName(), rollout.Tag(d.GetTag()))
+	if err != nil {
+		return err
 	}
+	item := p.item(d)
+	req := request(commandspec.ConfigApply, commandspec.ConfigApplyArgs{
+		Path: d.GetName(), Content: string(item.Body), Remove: d.GetTag() == 0,
+	})
+	if item.Kind == rollout.YakAgent {
+		req = request(commandspec.AgentUpdate, commandspec.AgentUpdateArgs{
+			SHA256: hex.EncodeToString(item.SHA256), Version: item.Version, Signature: item.Signature, Again: item.Again,
+		})
+		req.TimeoutSec = int32(updateTimeout / time.Second)
+	}
+	req.ServerId = p.server.ID
+	req.IdempotencyKey = d.GetJobKey()
+	req.Metadata = map[string]string{MetadataKey: d.GetName(), "version": item.Version}
+	_, err = p.jobs.EnqueueOwned(ctx, by, &apiv1.JobOwner{Kind: ownerKind, Id: rolloutID}, req)
 	return err
 }
 
@@ -213,13 +229,15 @@ func request[A any](commandType string, args A) *apiv1.EnqueueJobRequest {
 
 // inspect asks an agent how a file differs from what is desired.
 func (c *Reconciler) inspect(ctx context.Context, server fleet.Server, file rollout.Item) (text string, same bool, err error) {
-	system, sum := access.System(server.TenantID), sha256.Sum256(file.Body)
+	// A viewer may ask for drift, so the job cannot be the caller's.
+	reader := access.ServicePrincipal(server.TenantID, rollout.ServiceName, commandspec.ConfigRead)
+	sum := sha256.Sum256(file.Body)
 	req := request(commandspec.ConfigRead, commandspec.ConfigReadArgs{Path: file.Name, SHA256: hex.EncodeToString(sum[:])})
 	req.ServerId, req.Metadata = server.ID, map[string]string{MetadataKey: file.Name}
 	req.ExpiresSec = int32(min(inspectTimeout, max(c.jobs.JobRetention, time.Second)) / time.Second)
-	job, err := c.jobs.Enqueue(ctx, system, req)
+	job, err := c.jobs.Enqueue(ctx, reader, req)
 	if err == nil {
-		job, err = c.jobs.Wait(ctx, system, &apiv1.WaitJobRequest{Id: job.GetId(), Timeout: durationpb.New(inspectTimeout)})
+		job, err = c.jobs.Wait(ctx, reader, &apiv1.WaitJobRequest{Id: job.GetId(), Timeout: durationpb.New(inspectTimeout)})
 	}
 	if err != nil {
 		return "", false, err

@@ -7,7 +7,7 @@ package reconciler
 
 import (
 	"context"
-	"log/slog"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -15,151 +15,200 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/waves"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/engine"
-	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 const (
-	// pollInterval is how late a change or a job's end may be noticed.
-	pollInterval = 200 * time.Millisecond
-	// retryInterval follows a round in which something failed.
-	retryInterval = 5 * time.Second
-	// sweepInterval is how late a lost hint about an agent may be made up for.
+	ownerKind = apiv1.JobOwnerKind_JOB_OWNER_KIND_ROLLOUT
+
+	// sweepInterval is how often every agent is reconciled, in case a hint about one was lost.
 	sweepInterval = 5 * time.Minute
-	// serversAtOnce lets the jobs of a wave share the store's syncs.
-	serversAtOnce = 32
+	// recheckInterval is how often open jobs are read. That finds the jobs that end without
+	// an outbox entry, because a v0.1.0 gateway made or ended them.
+	recheckInterval = 2 * time.Second
+	// serversAtOnce is how many servers of one partition are reconciled together, so that the
+	// jobs of a wave share the store's syncs.
+	serversAtOnce = 8
 )
 
-// Reconciler is one gateway's. It serves the agents in the partitions that it owns.
+// Reconciler serves the agents in the partitions that its gateway owns.
 type Reconciler struct {
 	rollouts *rollout.Service
 	jobs     *engine.Service
 	fleet    *fleet.Directory
-	log      *slog.Logger
+	store    store.Store
+	keys     macrecord.Keys
 
-	mu sync.Mutex // guards what follows
-	// due holds the servers to look at. One without an ID stands for its tenant's.
-	due     map[fleet.Server]bool
-	tenants map[fleet.Server]bool
-	// awaited holds the server of each open job.
-	awaited map[string]fleet.Server
+	mu sync.Mutex // guards tenants, partitions, and each partition's due
+	// tenants holds the ID of each tenant that has items.
+	tenants map[string]bool
+	// partitions has the state of the latest lease of each partition.
+	partitions map[store.Partition]*partition
 }
 
-// New returns a Courier, and has rollouts use it to look at files. Call it before
+// partition is what a Reconciler remembers during one lease.
+type partition struct {
+	lease *cluster.Lease
+	// due holds the servers to reconcile. A server without an ID stands for all of its tenant's.
+	due map[fleet.Server]bool
+
+	// openJobs has the server of each open job, by the job's ID.
+	openJobs             map[string]fleet.Server
+	sweptAt, recheckedAt time.Time
+}
+
+// New returns a Reconciler, and makes rollouts use it to read files on agents. Call it before
 // rollouts runs.
 func New(rollouts *rollout.Service, queue *engine.Service) *Reconciler {
 	c := &Reconciler{
-		rollouts: rollouts, jobs: queue, fleet: rollouts.Fleet, log: rollouts.Logger,
-		due: map[fleet.Server]bool{}, tenants: map[fleet.Server]bool{}, awaited: map[string]fleet.Server{},
+		rollouts: rollouts, jobs: queue, fleet: rollouts.Fleet, store: rollouts.Store, keys: rollouts.Keys,
+		tenants: map[string]bool{}, partitions: map[store.Partition]*partition{},
 	}
 	rollouts.Inspect = c.inspect
-	rollouts.WatchAll(c.mark)
+	rollouts.WatchAll(c.markDue)
 	return c
 }
 
-func (c *Reconciler) mark(server fleet.Server) {
+// markDue starts a round for a server, or for all servers of a tenant.
+func (c *Reconciler) markDue(server fleet.Server) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.due[server], c.tenants[fleet.Server{TenantID: server.TenantID}] = true, true
+	c.tenants[server.TenantID] = true
+	for number, p := range c.partitions {
+		if server.ID == "" || server.Partition() == number {
+			p.due[server] = true
+			p.lease.Notify()
+		}
+	}
 }
 
-// Run delivers until ctx ends.
+// Run reconciles until ctx ends.
 func (c *Reconciler) Run(ctx context.Context) error {
-	var owned [store.Partitions]bool
-	for swept := time.Now(); ; {
-		before := owned
-		for p := range store.Partition(store.Partitions) {
-			owned[p] = c.rollouts.Cluster.Owns(p)
-		}
-		if owned != before || time.Since(swept) > sweepInterval {
-			c.mu.Lock()
-			maps.Copy(c.due, c.tenants)
-			c.mu.Unlock()
-			swept = time.Now()
-		}
-		pause := pollInterval
-		if err := c.round(ctx, owned); err != nil && ctx.Err() == nil {
-			c.log.Warn("cannot deliver configurations and packages; trying again", "error", err)
-			pause = retryInterval
-		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(pause):
-		}
-	}
+	return c.rollouts.Cluster.RunWorker(ctx, cluster.Worker{
+		Name: "rollout-reconciler", Interval: sweepInterval, Topics: []string{c.jobs.Outbox(ownerKind).Topic()}, Round: c.round,
+	})
 }
 
-// round looks at the servers that are due. Those on which it fails stay due.
-func (c *Reconciler) round(ctx context.Context, owned [store.Partitions]bool) error {
-	if err := c.collect(ctx); err != nil {
+// round reconciles the servers that are due, and those with a job that has ended.
+func (c *Reconciler) round(ctx context.Context, l *cluster.Lease) error {
+	outbox := c.jobs.Outbox(ownerKind)
+	entries, more, err := outbox.Read(ctx, l.Partition)
+	if err != nil {
 		return err
 	}
-	c.mu.Lock()
-	due := c.due
-	c.due = map[fleet.Server]bool{}
-	c.mu.Unlock()
+	p, due := c.takeDue(l)
+	for _, entry := range entries {
+		due[entry.Server] = true
+		delete(p.openJobs, entry.JobID)
+	}
+	err = errors.Join(c.recheckJobs(ctx, p, due), c.expandTenants(ctx, l.Partition, due), c.reconcileAll(ctx, p, due))
 
-	var trouble error
-	for _, tenant := range slices.Collect(maps.Keys(due)) {
-		if tenant.ID != "" {
-			continue
-		}
-		delete(due, tenant)
-		err := c.fleet.EachMatch(ctx, fleet.Caller{TenantID: tenant.TenantID}, "", func(a *apiv1.Agent) error {
-			if reachable(a) {
-				due[fleet.Server{TenantID: tenant.TenantID, ID: a.GetServerId()}] = true
-			}
-			return nil
-		})
-		if err != nil {
-			c.mark(tenant)
-			trouble = err
-		}
+	c.mu.Lock()
+	maps.Copy(p.due, due) // what has failed stays due
+	c.mu.Unlock()
+	l.RunAgain(time.Until(p.sweptAt.Add(sweepInterval)))
+	if len(p.openJobs) > 0 {
+		l.RunAgain(recheckInterval)
 	}
-	var group errgroup.Group
-	group.SetLimit(serversAtOnce)
-	for server := range due {
-		if owned[server.Partition()] {
-			group.Go(func() error {
-				err := c.deliver(ctx, server)
-				if err != nil {
-					c.mark(server)
-				}
-				return err
-			})
-		}
+	if more {
+		l.RunAgain(0)
 	}
-	if err := group.Wait(); err != nil {
-		return err
-	}
-	return trouble
+	return errors.Join(err, outbox.Ack(ctx, l.Partition, entries...))
 }
 
-// collect makes due the servers whose jobs have ended.
-func (c *Reconciler) collect(ctx context.Context) error {
-	c.mu.Lock()
-	ids := slices.Collect(maps.Keys(c.awaited))
-	c.mu.Unlock()
-	records, err := c.jobs.Records(ctx, ids)
+// takeDue returns a lease's state, and takes the servers that are due out of it. All servers are
+// due when a lease begins, and after each sweepInterval.
+func (c *Reconciler) takeDue(l *cluster.Lease) (*partition, map[fleet.Server]bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	p := c.partitions[l.Partition]
+	if p == nil || p.lease != l {
+		p = &partition{lease: l, due: map[fleet.Server]bool{}, openJobs: map[string]fleet.Server{}}
+		c.partitions[l.Partition] = p
+	}
+	due := p.due
+	p.due = map[fleet.Server]bool{}
+	if time.Since(p.sweptAt) >= sweepInterval {
+		p.sweptAt = time.Now()
+		for tenant := range c.tenants {
+			due[fleet.Server{TenantID: tenant}] = true
+		}
+	}
+	return p, due
+}
+
+// recheckJobs adds to due the servers with a job that has ended without an outbox entry.
+func (c *Reconciler) recheckJobs(ctx context.Context, p *partition, due map[fleet.Server]bool) error {
+	if time.Since(p.recheckedAt) < recheckInterval {
+		return nil
+	}
+	p.recheckedAt = time.Now()
+	ids := slices.Collect(maps.Keys(p.openJobs))
+	records, err := c.jobs.Records(ctx, ids)
 	for i, record := range records {
-		if !isOpen(record) {
-			c.due[c.awaited[ids[i]]] = true
-			delete(c.awaited, ids[i])
+		if !jobs.Open(record.GetJob().GetState()) {
+			due[p.openJobs[ids[i]]] = true
+			delete(p.openJobs, ids[i])
 		}
 	}
 	return err
 }
 
-func isOpen(r *recordv1.Job) bool { return lifecycle.Open(r.GetJob().GetState()) }
+// expandTenants replaces each tenant in due by its reachable servers in one partition.
+func (c *Reconciler) expandTenants(ctx context.Context, p store.Partition, due map[fleet.Server]bool) error {
+	for _, tenant := range slices.Collect(maps.Keys(due)) {
+		if tenant.ID != "" {
+			continue
+		}
+		for record, err := range store.All(ctx, c.store, p, store.Range{Prefix: tenant.Key(), Limit: paging.PageSize}) {
+			if err != nil {
+				return err
+			}
+			// If the record cannot be decoded, reconciling that one server reports the error.
+			if agent := new(recordv1.Agent); store.Decode(record, agent) != nil || reachable(agent.GetAgent()) {
+				due[fleet.ServerOfKey(record.Key)] = true
+			}
+		}
+		delete(due, tenant)
+	}
+	return nil
+}
+
+// reconcileAll reconciles the servers in due, and deletes from it those that succeed.
+func (c *Reconciler) reconcileAll(ctx context.Context, p *partition, due map[fleet.Server]bool) error {
+	var mu sync.Mutex // guards due and p.openJobs
+	var group errgroup.Group
+	group.SetLimit(serversAtOnce)
+	for _, server := range slices.Collect(maps.Keys(due)) {
+		if server.ID == "" { // a tenant that could not be expanded
+			continue
+		}
+		group.Go(func() error {
+			open, err := c.reconcile(ctx, server)
+			if err != nil {
+				return err
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			delete(due, server)
+			for _, id := range open {
+				p.openJobs[id] = server
+			}
+			return nil
+		})
+	}
+	return group.Wait()
+}
 
 // reachable leaves an absent agent alone, so that it gets only what is desired when
 // it returns, and none of what was in between.

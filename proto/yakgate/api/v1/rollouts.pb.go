@@ -558,7 +558,11 @@ type Rollout struct {
 	// if it succeeded, changed only the version, is the latest roll-out of its item,
 	// and the old version is still kept. To revert, pass that version to
 	// RollBackConfig or AssignPackage.
-	Revertible    bool `protobuf:"varint,18,opt,name=revertible,proto3" json:"revertible,omitempty"`
+	Revertible bool `protobuf:"varint,18,opt,name=revertible,proto3" json:"revertible,omitempty"`
+	// The API key on whose behalf its jobs are enqueued. That is the key that started
+	// it. If that key is revoked or expires, the roll-out pauses, and the key that
+	// resumes it takes over. It is empty in a roll-out that v0.1.0 started.
+	KeyId         string `protobuf:"bytes,19,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -717,6 +721,13 @@ func (x *Rollout) GetRevertible() bool {
 		return x.Revertible
 	}
 	return false
+}
+
+func (x *Rollout) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
 }
 
 // RolloutCounts counts targets. Those that it leaves out of `total` have not had their turn.
@@ -2674,7 +2685,7 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\bsoak_sec\x18\x04 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00H\x00R\asoakSec\x88\x01\x01\x12,\n" +
 	"\vtimeout_sec\x18\x05 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00R\n" +
 	"timeoutSecB\v\n" +
-	"\t_soak_sec\"\xd2\x05\n" +
+	"\t_soak_sec\"\xe9\x05\n" +
 	"\aRollout\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x122\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1c.yakgate.api.v1.RolloutStateR\x05state\x12!\n" +
@@ -2699,7 +2710,8 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"finishedAt\x12\x1e\n" +
 	"\n" +
 	"revertible\x18\x12 \x01(\bR\n" +
-	"revertible\"\xa7\x01\n" +
+	"revertible\x12\x15\n" +
+	"\x06key_id\x18\x13 \x01(\tR\x05keyId\"\xa7\x01\n" +
 	"\rRolloutCounts\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\rR\x05total\x12\x18\n" +
 	"\arunning\x18\x02 \x01(\rR\arunning\x12\x1c\n" +
