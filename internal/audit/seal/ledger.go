@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -30,6 +30,9 @@ var (
 	// errStale means that the store changed under a step, which must start over.
 	errStale = store.ErrConflict
 )
+
+// staleBackoff separates the tries of gateways that keep losing races with each other.
+var staleBackoff = backoff.Policy{First: time.Millisecond, Max: 20 * time.Millisecond, Jitter: 1}
 
 // ledger seals one partition. Each of its writes to the store is conditional on the
 // seal that it read, and a group reaches the folder only after its tree is stored.
@@ -49,6 +52,26 @@ type ledger struct {
 	// What Status reports.
 	archived, missing atomic.Uint64
 	problem           atomic.Pointer[string]
+}
+
+// sealRound seals the events that are new in the store.
+func (l *ledger) sealRound(ctx context.Context) error {
+	return l.do(ctx, false, func() error { return l.extend(ctx) })
+}
+
+// trimRound seals, and then drops from the store the events that are past retention.
+func (l *ledger) trimRound(ctx context.Context) error {
+	return l.do(ctx, true, func() error {
+		if err := l.extend(ctx); err != nil {
+			return err
+		}
+		return l.trim(ctx)
+	})
+}
+
+// folderRound only reconciles. It copies what other gateways have sealed into this gateway's folder.
+func (l *ledger) folderRound(ctx context.Context) error {
+	return l.do(ctx, true, func() error { return nil })
 }
 
 // do runs a step in its turn, after a review if one is asked for or needed. A step
@@ -74,7 +97,9 @@ func (l *ledger) do(ctx context.Context, review bool, step func() error) (err er
 		if !errors.Is(err, errStale) && !errors.Is(err, archive.ErrDamaged) {
 			break
 		}
-		time.Sleep(rand.N(time.Duration(try+1) * time.Millisecond))
+		if err := staleBackoff.Wait(ctx, try+1); err != nil {
+			return err
+		}
 	}
 	if errors.Is(err, errStale) {
 		err = fault.Retry(fault.Unavailable, "other gateways keep sealing partition %d first; try again", l.partition)

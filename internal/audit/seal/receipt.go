@@ -7,12 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
-
-	"github.com/yakgate/yakgate/internal/base/remedy"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
-	offline "github.com/yakgate/yakgate/signing/receipt"
 
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/encoding/protojson"
@@ -21,9 +16,13 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/remedy"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	offline "github.com/yakgate/yakgate/signing/receipt"
 )
 
 // Receipt proves who ordered a job that has ended, what its agent answered, and that
@@ -37,7 +36,7 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	if record.GetTransient() {
 		return nil, remedy.JobTransient.Of(fault.New(fault.WrongState, "job %s is transient, so it has no receipt", id))
 	}
-	if job.GetState() < apiv1.JobState_JOB_STATE_SUCCEEDED {
+	if !jobs.Ended(job.GetState()) {
 		return nil, remedy.JobNotEnded.Of(fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet", id))
 	}
 	partition := store.PartitionOfShard(id[0])
@@ -74,13 +73,16 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 		return nil, err
 	}
 	if !report.GetOk() {
-		return nil, altered(job, strings.TrimPrefix(report.GetFindings()[0].GetMessage(), "the receipt was edited: "))
+		return nil, altered(job, report.GetFindings()[0].GetMessage())
 	}
 	return append(text.Bytes(), '\n'), nil
 }
 
+// altered is the error for a job record that no gateway can have written.
 func altered(job *apiv1.Job, flaw string) error {
-	return fault.New(fault.InvalidSignature, "the stored record of job %s does not stand up: %s; check who can write to the store", job.GetId(), flaw)
+	return fault.New(fault.InvalidSignature,
+		"a receipt made from the stored record of job %s would not verify (%s); check who can write to the store",
+		job.GetId(), flaw)
 }
 
 // jobEvents gathers the events that a receipt shows.

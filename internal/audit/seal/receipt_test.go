@@ -17,13 +17,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/jobs"
-	"github.com/yakgate/yakgate/signing/frames"
-	offline "github.com/yakgate/yakgate/signing/receipt"
-
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/signing/frames"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
@@ -34,6 +33,7 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/keyring"
+	offline "github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -120,7 +120,7 @@ func (j *testJob) prove(s *Sealer) *apiv1.ProvenJob {
 func TestAReceiptProvesTheOrderAndTheAnswerAndShowsNobodyElse(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	s := r.gateway(Config{Owns: ownsNothing})
+	s := r.gateway(Config{})
 	theirs := &apiv1.Event{TenantId: "other-tenant"}
 	r.append(part, theirs)
 	j := r.enqueue("deploy-7", time.Now())

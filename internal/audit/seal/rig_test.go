@@ -3,6 +3,7 @@ package seal
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -11,13 +12,13 @@ import (
 	"sync/atomic"
 	"testing"
 
-	offline "github.com/yakgate/yakgate/signing/receipt"
-
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
+	offline "github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -64,6 +65,10 @@ func (r *rig) newStore() *boltstore.Store {
 
 func (r *rig) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
 	return r.current.Load().Get(ctx, p, keys...)
+}
+
+func (r *rig) Scan(ctx context.Context, p store.Partition, keys store.Range) ([]store.Record, error) {
+	return r.current.Load().Scan(ctx, p, keys)
 }
 
 func (r *rig) Events(ctx context.Context, p store.Partition, after uint64, limit int) ([]store.Event, store.Log, error) {
@@ -143,13 +148,28 @@ func (r *rig) gateway(c Config) *Sealer {
 	return New(c)
 }
 
-func ownsNothing(store.Partition) bool { return false }
+// twoMembers returns two gateways' views of one cluster, in which each owns some partition.
+func (r *rig) twoMembers() (a, b *cluster.Cluster) {
+	ctx := r.t.Context()
+	for {
+		a = cluster.New(cluster.Config{Store: r})
+		b = cluster.New(cluster.Config{Store: r})
+		check(r.t, errors.Join(a.Join(ctx), b.Join(ctx), a.Refresh(ctx)))
+		if len(a.Owned()) > 0 && len(b.Owned()) > 0 {
+			return a, b
+		}
+		a.Leave(ctx)
+		b.Leave(ctx)
+	}
+}
 
-// round is a round with a review, on each gateway in turn.
+// round does all the work of a partition's owner, on one gateway after another.
 func (r *rig) round(gateways ...*Sealer) {
 	r.t.Helper()
 	for _, s := range gateways {
-		check(r.t, s.round(r.t.Context(), true))
+		for _, l := range s.ledgers {
+			check(r.t, l.trimRound(r.t.Context()))
+		}
 	}
 }
 

@@ -11,6 +11,8 @@ import (
 	"log/slog"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
@@ -35,9 +37,6 @@ type Config struct {
 	// Retention is how long events stay in the store. The default is EventRetention.
 	Retention time.Duration
 	Cluster   *cluster.Cluster
-	// Owns says which partitions this gateway seals and trims just now; nil is all.
-	// It only saves work: any number of gateways may do the same at once.
-	Owns func(store.Partition) bool
 	// TenantID is the tenant whose event stream shows LOG_FORKED.
 	TenantID string
 	// Interval is the time between rounds. The default is SealInterval.
@@ -63,9 +62,6 @@ func New(c Config) *Sealer {
 	c.Retention = cmp.Or(c.Retention, EventRetention)
 	c.Interval = cmp.Or(c.Interval, SealInterval)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
-	if c.Owns == nil {
-		c.Owns = c.Cluster.Owns
-	}
 	keys := func() archive.Keys {
 		return archive.Keys{Signer: c.Keys.AuditKey(), Trusted: c.Keys.Trust().GetAuditKeys()}
 	}
@@ -76,46 +72,26 @@ func New(c Config) *Sealer {
 	return s
 }
 
-// Run seals until ctx ends, and once more then. Failures are logged and tried again.
+// Run seals and trims the partitions that this gateway owns, and keeps this gateway's folder
+// complete in all of them. When ctx ends it seals once more, and returns.
 func (s *Sealer) Run(ctx context.Context) error {
-	tick := time.NewTicker(s.config.Interval)
-	defer tick.Stop()
-	var complained time.Time
-	for n := 0; ; n++ {
-		if err := s.round(ctx, n%reviewRounds == 0); err != nil && ctx.Err() == nil && time.Since(complained) > time.Minute {
-			s.config.Logger.Warn("the audit log is not being sealed in full; its events stay in the store meanwhile", "error", err)
-			complained = time.Now()
-		}
-		select {
-		case <-tick.C:
-		case <-ctx.Done():
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastRound)
-			defer cancel()
-			_ = s.round(ctx, false) // the next start does what is left
-			return nil
-		}
+	workers, running := errgroup.WithContext(ctx)
+	start := func(w cluster.Worker, round func(*ledger, context.Context) error) {
+		w.Round = func(ctx context.Context, l *cluster.Lease) error { return round(s.ledgers[l.Partition], ctx) }
+		workers.Go(func() error { return s.config.Cluster.RunWorker(running, w) })
 	}
-}
+	slow := reviewRounds * s.config.Interval
+	start(cluster.Worker{Name: "audit-seal", Interval: s.config.Interval}, (*ledger).sealRound)
+	start(cluster.Worker{Name: "audit-trim", Interval: slow}, (*ledger).trimRound)
+	start(cluster.Worker{Name: "audit-folder", Interval: slow, AllPartitions: true}, (*ledger).folderRound)
+	err := workers.Wait()
 
-// round returns its first failure.
-func (s *Sealer) round(ctx context.Context, review bool) (failure error) {
-	for _, l := range s.ledgers {
-		owned := s.config.Owns(l.partition)
-		if !owned && !review {
-			continue
-		}
-		err := l.do(ctx, review, func() error {
-			if !owned {
-				return nil
-			}
-			if err := l.extend(ctx); err != nil || !review {
-				return err
-			}
-			return l.trim(ctx)
-		})
-		failure = cmp.Or(failure, err)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastRound)
+	defer cancel()
+	for _, p := range s.config.Cluster.Owned() {
+		_ = s.ledgers[p].sealRound(ctx) // The partition's next owner seals what is left.
 	}
-	return failure
+	return err
 }
 
 // Status says how far each partition is sealed, and what is wrong with this

@@ -12,9 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/internal/store/macrecord"
-	offline "github.com/yakgate/yakgate/signing/receipt"
-
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -22,8 +19,10 @@ import (
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	offline "github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/testbed"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
@@ -65,13 +64,41 @@ func TestRunSealsInTheBackgroundAndOnceMoreWhenItStops(t *testing.T) {
 func TestOnlyOwnedPartitionsAreSealedUntilAnExport(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	s := r.gateway(Config{Owns: ownsNothing})
-	r.write(part, 3)
-	r.round(s)
-	if status := expect.Must(s.Status(t.Context())); status.GetUnsealed() != 3 {
-		t.Fatalf("got %v", status)
+	self, peer := r.twoMembers()
+	s := r.gateway(Config{Cluster: self, Interval: 5 * time.Millisecond})
+	r.write(self.Owned()[0], 2)
+	r.write(peer.Owned()[0], 3)
+	stop := r.run(s)
+	unsealed := func() uint64 { return expect.Must(s.Status(t.Context())).GetUnsealed() }
+	testbed.Eventually(t, "the owned partition to be sealed", func() bool { return unsealed() <= 3 })
+	stop()
+	if got := unsealed(); got != 3 {
+		t.Fatalf("%d events are unsealed, want the peer's 3", got)
 	}
-	r.expect(s, "", actors(1, 3), nil)
+	if v := r.verify(r.export(s)); !v.GetOk() || len(v.kept) != 5 {
+		t.Fatalf("got %v", v.VerifyReport)
+	}
+}
+
+func TestRunFillsTheFolderInAPeersPartitionAndTrimsOnlyItsOwn(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	self, peer := r.twoMembers()
+	own, theirs := self.Owned()[0], peer.Owned()[0]
+	s := r.gateway(Config{Cluster: self, Interval: 5 * time.Millisecond, Retention: time.Nanosecond})
+	stop := r.run(s)
+	r.write(own, 2)
+	r.write(theirs, 3)
+	check(t, r.gateway(Config{}).ledgers[theirs].sealRound(t.Context()))
+	status := func(p store.Partition) *apiv1.AuditPartition {
+		return expect.Must(s.Status(t.Context())).GetPartitions()[p]
+	}
+	testbed.Eventually(t, "the folder to be filled", func() bool { return status(theirs).GetArchived() == 3 })
+	testbed.Eventually(t, "the owned partition to be trimmed", func() bool { return status(own).GetTrimmed() == 2 })
+	stop()
+	if got := status(theirs); got.GetTrimmed() != 0 {
+		t.Fatalf("the peer's partition is %v", got)
+	}
 }
 
 func TestACrashInMidWriteLosesAndRepeatsNothing(t *testing.T) {
@@ -123,7 +150,7 @@ func TestNothingIsDroppedWhileTheFolderCannotBeWritten(t *testing.T) {
 	s := r.gateway(Config{Dir: blocked, Retention: time.Nanosecond})
 	r.write(part, 3)
 	for range 2 {
-		if err := s.round(t.Context(), true); !fault.Is(err, fault.Unavailable) || r.log().Trimmed != 0 {
+		if err := s.ledgers[part].trimRound(t.Context()); !fault.Is(err, fault.Unavailable) || r.log().Trimmed != 0 {
 			t.Fatalf("got %v, and the log is %+v", err, r.log())
 		}
 	}
@@ -182,10 +209,11 @@ func TestADeletedFileIsWrittenAgainFromTheStore(t *testing.T) {
 func TestEachGatewayFillsAFolderOfItsOwn(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	a, b := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{Owns: ownsNothing})
+	a, b := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{})
 	r.write(part, 1500)
-	check(t, a.round(t.Context(), false))
-	r.round(b, a)
+	check(t, a.ledgers[part].sealRound(t.Context()))
+	check(t, b.ledgers[part].folderRound(t.Context()))
+	r.round(a)
 	r.write(part, 5)
 	r.expect(b, "", actors(1, 1505), nil)
 	r.expect(a, "", actors(1, 1505), nil)
@@ -198,7 +226,7 @@ func TestALateGatewaySaysWhatItLacksUntilItIsCopiedIn(t *testing.T) {
 	r.write(part, 5)
 	r.round(early)
 	r.write(part, 2)
-	check(t, early.round(t.Context(), false))
+	check(t, early.ledgers[part].sealRound(t.Context()))
 	r.expect(late, "MISSING 3:1-5", actors(6, 7), nil)
 	if status := expect.Must(late.Status(t.Context())).GetPartitions()[part]; status.GetMissing() != 5 {
 		t.Fatalf("got %v", status)
@@ -274,7 +302,7 @@ func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
 			r.round(s)
 			r.current.Store(backup)
 			r.write(part, regrown)
-			check(t, s.round(t.Context(), false))
+			check(t, s.ledgers[part].sealRound(t.Context()))
 			events, _, _, err := audit.NewReader(r).List(t.Context(), audit.Filter{TenantID: tenant, Types: []string{audit.LogForked}}, "", 10)
 			if err != nil || len(events) != 1 || events[0].GetDetails()["abandoned_seq"] != "7" {
 				t.Fatalf("got %v, %v", events, err)
@@ -298,8 +326,7 @@ func TestAGatewayThatKnowsBetterReportsAForkThatAnotherSealedOver(t *testing.T) 
 	r.current.Store(backup)
 	r.write(part, 5)
 	r.round(unaware)
-	witness.config.Owns = ownsNothing
-	r.round(witness)
+	check(t, witness.ledgers[part].folderRound(t.Context()))
 	r.expect(unaware, "FORKED", actors(1, 4, 8, 12, 0), nil)
 	r.expect(witness, "FORKED 3:5-7", actors(1, 4, 8, 12, 0), actors(5, 7))
 }
@@ -388,13 +415,13 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	r.round(s)
 	path := files(s)[0]
 	check(t, os.WriteFile(path, bytes.Replace(expect.Must(os.ReadFile(path)), []byte(":1}"), []byte(":12}"), 1), 0o600))
-	fileErr := s.round(t.Context(), true)
+	fileErr := s.ledgers[part].trimRound(t.Context())
 	r.tamper(func(c *store.Commit) {
 		c.Writes[0].Value = expect.Must(macrecord.Encode(r.keys, s.ledgers[part].authority(), &recordv1.Seal{Format: 12}))
 	})
 	_, exportErr := offline.Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
 	_, receiptErr := offline.Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())
-	for _, err := range []error{fileErr, r.gateway(Config{}).round(t.Context(), true), exportErr, receiptErr} {
+	for _, err := range []error{fileErr, r.gateway(Config{}).ledgers[part].trimRound(t.Context()), exportErr, receiptErr} {
 		if !fault.Is(err, fault.UnsupportedVersion) || !strings.Contains(err.Error(), "format 12") {
 			t.Errorf("got %v", err)
 		}
@@ -430,7 +457,11 @@ func TestNoSealedEventIsLostThroughRandomFailovers(t *testing.T) {
 				r.current.Store(backup)
 				backup, live = r.backup(nil), slices.Clone(backedUp)
 			case 3, 4, 5:
-				check(t, gateways[i].round(t.Context(), random.IntN(2) == 0))
+				if l := gateways[i].ledgers[part]; random.IntN(2) == 0 {
+					check(t, l.trimRound(t.Context()))
+				} else {
+					check(t, l.sealRound(t.Context()))
+				}
 				sealed = append(sealed, live...)
 			default:
 				n, before := 1+random.IntN(4), int(r.written.Load())

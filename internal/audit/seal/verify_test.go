@@ -10,8 +10,6 @@ import (
 	"testing"
 	"time"
 
-	offline "github.com/yakgate/yakgate/signing/receipt"
-
 	"golang.org/x/text/encoding/unicode"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
@@ -22,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
+	offline "github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
