@@ -40,6 +40,10 @@ type review struct {
 // review leaves the folder holding every sealed event that the store has, and the
 // seal naming every branch of the folder that the store has left.
 func (l *ledger) review(ctx context.Context) error {
+	before, err := l.bounds(ctx)
+	if err != nil {
+		return err
+	}
 	// The folder is read first: it follows the store, so it cannot then be ahead.
 	if err := l.folder.Refresh(); err != nil {
 		return err
@@ -56,6 +60,11 @@ func (l *ledger) review(ctx context.Context) error {
 	}
 	if err := r.compare(ctx); err != nil {
 		return err
+	}
+	if r.log.Trimmed != before.Trimmed {
+		// Another gateway has trimmed meanwhile. If it shares this folder, it may have written
+		// those events after the folder was listed, and they would wrongly count as missing.
+		return errStale
 	}
 	if r.changed {
 		err = r.commit(ctx, seal.GetForks()[reported:])

@@ -289,6 +289,33 @@ func TestAStaleOwnerCannotMoveTheSealBack(t *testing.T) {
 	r.expect(stale, "", actors(1, 5), nil)
 }
 
+// stalled is a store in which something else happens just before the next read of a record.
+type stalled struct {
+	store.Store
+	meanwhile func()
+}
+
+func (s *stalled) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
+	if meanwhile := s.meanwhile; meanwhile != nil && p == part {
+		s.meanwhile = nil
+		meanwhile()
+	}
+	return s.Store.Get(ctx, p, keys...)
+}
+
+func TestAnExportHasWhatAPeerMovesToTheSharedFolderMeanwhile(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	owner := r.gateway(Config{Retention: time.Nanosecond})
+	exporter := r.gateway(Config{Dir: owner.config.Dir})
+	r.write(part, 2)
+	r.round(owner)
+	r.write(part, 3)
+	// The exporter has listed the folder by then, and has yet to read the seal.
+	exporter.config.Store = &stalled{r, func() { r.round(owner) }}
+	r.expect(exporter, "", actors(1, 5), nil)
+}
+
 func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
 	t.Parallel()
 	for name, regrown := range map[string]int{"shorter": 1, "as long": 3, "longer": 6} {
