@@ -79,6 +79,8 @@ func TestChaos(t *testing.T) {
 	stopSwapping()
 	took := time.Since(began)
 
+	redis.endFailovers()
+	s.awaitSealedLog()
 	h := s.conclude()
 	h.promotions = redis.promotions(t)
 	v := h.check()

@@ -3,6 +3,7 @@ package chaos
 import (
 	"bufio"
 	"cmp"
+	"context"
 	"io"
 	"net"
 	"regexp"
@@ -10,6 +11,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/yakgate/yakgate/test/testbed"
 )
@@ -118,6 +121,22 @@ func translate(t *testing.T, target string, lines map[string]string) string {
 		}
 	})
 	return listener.Addr().String()
+}
+
+// endFailovers waits for a failover that is under way, and prevents further ones. During the
+// run the Sentinels replace a primary after two silent seconds, which a busy machine can cause
+// with no fault injected.
+func (g *redisGroup) endFailovers() {
+	for _, s := range g.Sentinels {
+		s.Do("sentinel", "set", testbed.SentinelName, "down-after-milliseconds", time.Hour.Milliseconds())
+	}
+	for _, s := range g.Sentinels {
+		s.Await("the Sentinel to be done with failovers", func() bool {
+			state := redis.NewMapStringStringCmd(context.Background(), "sentinel", "master", testbed.SentinelName)
+			return s.Client.Process(context.Background(), state) == nil && state.Val()["flags"] == "master"
+		})
+	}
+	g.Settle()
 }
 
 // promotions is when a replica became primary, whether or not the schedule meant it to.

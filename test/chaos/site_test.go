@@ -1,7 +1,6 @@
 package chaos
 
 import (
-	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -151,6 +150,16 @@ func (s *site) record(change func(*history)) {
 	change(&s.history)
 }
 
+// awaitSealedLog waits until the first gateway reads the store and finds every event sealed.
+// An export must otherwise seal the rest itself, and that commit fails whenever a replica of
+// Redis is slow to answer.
+func (s *site) awaitSealedLog() {
+	testbed.Eventually(s.t, "the audit log to be sealed", func() bool {
+		status, err := s.gateways[0].Client.Audit.GetAuditStatus(s.t.Context(), new(apiv1.GetAuditStatusRequest))
+		return err == nil && status.GetUnsealed() == 0
+	})
+}
+
 // conclude waits for the jobs that are still open, and completes the history with the
 // witness file and the audit log. The clients must have stopped.
 func (s *site) conclude() *history {
@@ -191,15 +200,7 @@ func (s *site) readAuditLog(ctx context.Context, c *client.Client) {
 	file, err := os.Create(filepath.Join(s.t.ArtifactDir(), "audit.jsonl"))
 	must(s.t, err)
 	defer file.Close()
-	// A busy machine can make Sentinel fail over once more by itself.
-	for tries := 1; ; tries++ {
-		if err = export(ctx, c, file); err == nil || tries == 10 {
-			break
-		}
-		s.t.Logf("exporting the audit log: %v", err)
-		time.Sleep(3 * time.Second)
-	}
-	must(s.t, err)
+	must(s.t, export(ctx, c, file))
 	report, err := receipt.VerifyEvents(file, signing.Pin(pin), func(e *apiv1.Event, abandoned bool) error {
 		if !abandoned {
 			s.history.events = append(s.history.events, e)
@@ -210,18 +211,17 @@ func (s *site) readAuditLog(ctx context.Context, c *client.Client) {
 	s.history.flaws = report.GetFindings()
 }
 
-// export replaces the file's content, and leaves it ready to be read.
+// export writes the audit log to an empty file, and leaves the file ready to be read.
 func export(ctx context.Context, c *client.Client, file *os.File) error {
-	rewind := func() error { _, err := file.Seek(0, io.SeekStart); return err }
 	stream, err := c.Audit.ExportAudit(ctx, new(apiv1.ExportAuditRequest))
-	for err = cmp.Or(err, file.Truncate(0), rewind()); err == nil; {
+	for err == nil {
 		var chunk *apiv1.ExportAuditResponse
 		if chunk, err = stream.Recv(); err == nil {
 			_, err = file.Write(chunk.GetData())
 		}
 	}
 	if errors.Is(err, io.EOF) {
-		return rewind()
+		_, err = file.Seek(0, io.SeekStart)
 	}
 	return err
 }
