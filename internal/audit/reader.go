@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
@@ -65,14 +66,11 @@ func (r *Reader) Follow(ctx context.Context, f Filter, cursor string, page func(
 		return err
 	}
 	var hinted atomic.Uint32
-	wake := make(chan struct{}, 1)
+	wake := notify.New()
 	for p := range store.Partition(store.Partitions) {
 		defer r.store.Subscribe(p, store.LogTopic, func(store.Wake) {
 			hinted.Or(1 << p)
-			select {
-			case wake <- struct{}{}:
-			default:
-			}
+			wake.Notify()
 		})()
 	}
 	poll := time.NewTicker(EventPoll)

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 )
@@ -300,4 +301,71 @@ func FuzzPageTokenOnlyNarrowsARange(f *testing.F) {
 			t.Fatalf("%+v has the bounds %q and %q", r, start, end)
 		}
 	})
+}
+
+// pages reads a range of partition 0 to its end, and spells the pages' keys as "a b|c".
+func pages(t *testing.T, s store.Store, r store.Range, size int32) string {
+	t.Helper()
+	var all []string
+	for token := ""; len(all) < 10; {
+		records, next, err := store.Page(t.Context(), s, 0, r, size, token)
+		must(t, err)
+		var keys []string
+		for _, record := range records {
+			keys = append(keys, record.Key)
+		}
+		all = append(all, strings.Join(keys, " "))
+		if next == "" {
+			break
+		}
+		token = next
+	}
+	return strings.Join(all, "|")
+}
+
+func putAll(t *testing.T, s store.Store, valueBytes int, keys ...string) {
+	t.Helper()
+	must(t, store.Update(t.Context(), s, 0, func(tx *store.Txn) error {
+		for _, key := range keys {
+			tx.Put(key, make([]byte, valueBytes))
+		}
+		return nil
+	}))
+}
+
+func TestPageGivesEachRecordOnceAndNoTokenAfterTheLast(t *testing.T) {
+	s := open(t)
+	putAll(t, s, 1, "j", "k/", "k/a", "k/b", "k/c", "l")
+	for _, c := range []struct {
+		r    store.Range
+		size int32
+		want string
+	}{
+		{store.Range{Prefix: "k/"}, 1, "k/|k/a|k/b|k/c"},
+		{store.Range{Prefix: "k/"}, 2, "k/ k/a|k/b k/c"},
+		{store.Range{Prefix: "k/"}, 0, "k/ k/a k/b k/c"},
+		{store.Range{Prefix: "k/", Limit: 1}, 3, "k/ k/a k/b|k/c"},
+		{store.Range{Prefix: "k/", Reverse: true}, 3, "k/c k/b k/a|k/"},
+		{store.Range{Prefix: "none/"}, 2, ""},
+	} {
+		if got := pages(t, s, c.r, c.size); got != c.want {
+			t.Errorf("pages of %d in %+v are %q, want %q", c.size, c.r, got, c.want)
+		}
+	}
+}
+
+func TestPageEndsAtItsBytesButHoldsAtLeastOneRecord(t *testing.T) {
+	s := open(t)
+	putAll(t, s, paging.PageBytes/2, "a", "b", "c")
+	putAll(t, s, paging.PageBytes+1, "d")
+	if got, want := pages(t, s, store.Range{}, 10), "a b|c|d"; got != want {
+		t.Errorf("the pages are %q, want %q", got, want)
+	}
+}
+
+func TestPageRefusesAMalformedToken(t *testing.T) {
+	_, _, err := store.Page(t.Context(), open(t), 0, store.Range{}, 1, "not a token")
+	if !fault.Is(err, fault.InvalidArgs) {
+		t.Errorf("got %v", err)
+	}
 }

@@ -6,19 +6,22 @@ import (
 	"errors"
 	"maps"
 	"math"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // conflictTries bounds how often Update starts over. Each round lets at least one
 // competitor through, so only a crowd on one record can use them up.
 const conflictTries = 100
+
+// conflictBackoff separates the tries of an Update, after the first three.
+var conflictBackoff = backoff.Policy{First: time.Millisecond, Max: 50 * time.Millisecond, Jitter: 1}
 
 // Txn gathers one commit. Every record that it reads by key becomes a check, so
 // what it decides holds at the instant that it is applied.
@@ -72,10 +75,8 @@ func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) e
 			return err
 		}
 		if try > 1 {
-			select {
-			case <-ctx.Done():
-				return ctx.Err()
-			case <-time.After(rand.N(time.Duration(try) * time.Millisecond)):
+			if err := conflictBackoff.Wait(ctx, try-1); err != nil {
+				return err
 			}
 		}
 	}

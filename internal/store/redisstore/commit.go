@@ -66,8 +66,7 @@ func unknown(cause error) error {
 func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 	k := &s.keys[c.Partition]
 	versions := make([]byte, 0, versionBytes*len(c.Checks))
-	args := s.commitScript.args(a, 14+len(c.Checks)+2*len(c.Writes)+len(c.Events)+2*len(c.Hints),
-		k.records, k.index, k.log, k.recent)
+	args := s.commitScript.args(a, k.records, k.index, k.log, k.recent)
 	header := len(args)
 	args = append(args, appendVersion(nil, c.ID), nil, nil, "")
 	exists := make(map[string]bool, len(c.Checks))

@@ -12,7 +12,9 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 )
 
 // conn is a client with exactly one connection, which it never replaces and on
@@ -128,18 +130,6 @@ func explain(addr string, err error) error {
 
 const aclRemedy = "give its user the ACL rule in docs/operate/redis.md"
 
-// signal wakes one goroutine. Signals that it has not seen yet count as one.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) send() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
 const (
 	// pollEvery is how often the store asks who the primaries are and how they are.
 	pollEvery = time.Second
@@ -148,10 +138,10 @@ const (
 )
 
 // poll calls f now and then, and when signalled, until ctx ends.
-func poll(ctx context.Context, sooner signal, f func(signalled bool)) {
+func poll(ctx context.Context, sooner notify.Signal, f func(signalled bool)) {
 	tick := time.NewTicker(pollEvery)
 	defer tick.Stop()
-	for sleep(ctx, retryPause) {
+	for backoff.Sleep(ctx, retryPause) == nil {
 		select {
 		case <-ctx.Done():
 		case <-tick.C:
@@ -159,14 +149,5 @@ func poll(ctx context.Context, sooner signal, f func(signalled bool)) {
 		case <-sooner:
 			f(true)
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) (completed bool) {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }

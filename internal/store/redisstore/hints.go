@@ -12,6 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -47,7 +48,7 @@ func (s *Store) Subscribe(p store.Partition, topic string, wake func(store.Wake)
 	defer t.mu.Unlock()
 	if _, known := t.subscribers[topic]; !known {
 		t.fresh[topic] = true
-		s.owner(p).subscribe.send()
+		s.owner(p).subscribe.Notify()
 	}
 	t.subscribers[topic]++
 	delete(t.idle, topic)
@@ -69,20 +70,24 @@ func (s *Store) Subscribe(p store.Partition, topic string, wake func(store.Wake)
 
 // listen keeps a pub/sub connection for the partitions that the node owns.
 func (n *node) listen() {
-	for pause := retryPause; n.ctx.Err() == nil; {
+	reconnect := backoff.Policy{First: retryPause, Max: pollEvery}
+	failures := 0
+	for n.ctx.Err() == nil {
 		began := time.Now()
-		if err := n.session(); err != nil && n.ctx.Err() == nil {
-			n.s.log.Debug("the pub/sub connection broke", "address", n.addr, "error", err)
-			n.s.relocate.send()
-			if time.Since(began) > 5*pollEvery {
-				pause = retryPause
-			}
-			select {
-			case <-n.ctx.Done():
-			case <-n.reassigned:
-			case <-time.After(pause):
-			}
-			pause = min(2*pause, pollEvery)
+		err := n.session()
+		if err == nil || n.ctx.Err() != nil {
+			continue
+		}
+		n.s.log.Debug("the pub/sub connection broke", "address", n.addr, "error", err)
+		n.s.relocate.Notify()
+		if time.Since(began) > 5*pollEvery {
+			failures = 0
+		}
+		failures++
+		select {
+		case <-n.ctx.Done():
+		case <-n.reassigned:
+		case <-time.After(reconnect.Delay(failures)):
 		}
 	}
 }
@@ -149,10 +154,9 @@ type listener struct {
 // join subscribes to the fresh topics, or to all.
 func (l *listener) join(all bool) error {
 	return l.eachPartition(l.pubsub.SSubscribe, func(t *topics) (names []string) {
+		names = slices.Collect(maps.Keys(t.fresh))
 		if all {
 			names = slices.Collect(maps.Keys(t.subscribers))
-		} else if len(t.fresh) > 0 {
-			names = slices.Collect(maps.Keys(t.fresh))
 		}
 		clear(t.fresh)
 		return names
@@ -173,24 +177,24 @@ func (l *listener) leaveIdle() error {
 	})
 }
 
-// eachPartition sends the channels of the topics that pick chooses. A Cluster
-// takes only one slot's in a command.
+// eachPartition sends the channels of the topics that pick chooses. It sends one command for
+// each partition, because a Cluster refuses channels of different slots in one command.
 func (l *listener) eachPartition(send func(context.Context, ...string) error, pick func(*topics) []string) error {
-	var together []string
 	for p := range store.Partition(store.Partitions) {
+		var channels []string
 		t := &l.s.topics[p]
 		t.mu.Lock()
 		if l.s.owner(p) == l.node {
 			for _, name := range pick(t) {
-				together = append(together, l.s.keys[p].channel+name)
+				channels = append(channels, l.s.keys[p].channel+name)
 			}
 		}
 		t.mu.Unlock()
-		if len(together) > 0 && (l.s.deployment == cluster || p == store.Partitions-1) {
-			if err := send(l.ctx, together...); err != nil {
-				return err
-			}
-			together = nil
+		if len(channels) == 0 {
+			continue
+		}
+		if err := send(l.ctx, channels...); err != nil {
+			return err
 		}
 	}
 	return nil

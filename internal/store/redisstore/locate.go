@@ -71,8 +71,8 @@ func (s *Store) adopt(l layout) {
 		}
 	}
 	for _, n := range changed {
-		n.reassigned.send()
-		n.recheck.send()
+		n.reassigned.Notify()
+		n.recheck.Notify()
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

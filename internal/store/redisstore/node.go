@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 )
 
 // node is one Redis server that is, or lately was, a primary.
@@ -26,7 +27,7 @@ type node struct {
 	// replicas is how many replicas Sentinel or the Cluster knows, connected or not.
 	replicas atomic.Int64
 
-	recheck, reassigned, subscribe signal
+	recheck, reassigned, subscribe notify.Signal
 }
 
 // health is what the last probe of a node found.
@@ -122,7 +123,7 @@ func (s *Store) node(addr string) *node {
 		n = &node{
 			s: s, addr: addr,
 			reads: make(chan *call, RedisQueue), commits: make(chan *call, RedisQueue), snapshots: make(chan *call),
-			recheck: newSignal(), reassigned: newSignal(), subscribe: newSignal(),
+			recheck: notify.New(), reassigned: notify.New(), subscribe: notify.New(),
 		}
 		n.ctx, n.retire = context.WithCancel(s.ctx)
 		n.health.Store(&health{replaced: make(chan struct{})})
@@ -207,7 +208,7 @@ func (n *node) usable(ctx context.Context) error {
 	if !h.away {
 		return nil
 	}
-	n.recheck.send()
+	n.recheck.Notify()
 	select {
 	case <-h.replaced:
 	case <-ctx.Done():

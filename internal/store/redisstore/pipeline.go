@@ -12,9 +12,13 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 )
+
+// callBackoff separates the tries of a request, after the first two.
+var callBackoff = backoff.Policy{First: retryPause, Max: 4 * retryPause}
 
 // call is one try of a request, on its way through a node's pipeline.
 type call struct {
@@ -179,7 +183,7 @@ func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build fu
 		}
 		n := cmp.Or(redirect, s.owner(p))
 		if err := n.usable(ctx); err != nil {
-			s.relocate.send()
+			s.relocate.Notify()
 			if redirect == nil && s.owner(p) != n {
 				continue
 			}
@@ -208,14 +212,14 @@ func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build fu
 		if !passing || (tries > 1 && time.Since(began) > RedisRetry) {
 			return r, explain(n.addr, o.err)
 		}
-		s.relocate.send()
-		n.recheck.send()
+		s.relocate.Notify()
+		n.recheck.Notify()
 		follow := redirect == nil && s.deployment == cluster && (code == "MOVED" || code == "ASK")
 		if redirect, asking = nil, false; follow {
 			words := strings.Fields(o.err.Error())
 			redirect, asking = s.node(sameHost(words[len(words)-1], n.addr)), code == "ASK"
 		} else if tries > 1 {
-			sleep(ctx, retryPause*time.Duration(min(tries-1, 4)))
+			_ = callBackoff.Wait(ctx, tries-1) // The next try notices if ctx has ended.
 		}
 	}
 }

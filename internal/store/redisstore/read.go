@@ -65,7 +65,7 @@ func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) ([]s
 		verb, from, to = "ZREVRANGEBYLEX", to, from
 	}
 	reply, err := s.read(ctx, p, func(k *keys, a attempt) []any {
-		return append(s.readScript.args(a, 4, k.records, k.index), verb, from, to, r.Limit)
+		return append(s.readScript.args(a, k.records, k.index), verb, from, to, r.Limit)
 	})
 	if err != nil {
 		return nil, err
@@ -84,7 +84,7 @@ func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) ([]s
 // Events implements store.Store.
 func (s *Store) Events(ctx context.Context, p store.Partition, after uint64, limit int) ([]store.Event, store.Log, error) {
 	reply, err := s.read(ctx, p, func(k *keys, a attempt) []any {
-		return append(s.readScript.args(a, 3, k.log), "events", after, limit)
+		return append(s.readScript.args(a, k.log), "events", after, limit)
 	})
 	log := store.Log{Trimmed: uint64(element[int64](reply, 0)), Head: uint64(element[int64](reply, 1))}
 	return numbered(element[[]any](reply, 2), max(after, log.Trimmed)), log, err

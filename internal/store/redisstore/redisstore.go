@@ -22,7 +22,9 @@ import (
 	"github.com/redis/go-redis/v9/logging"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/internal/hub"
 )
@@ -58,7 +60,7 @@ type Store struct {
 	wg   sync.WaitGroup
 
 	owners   [store.Partitions]atomic.Pointer[node]
-	relocate signal
+	relocate notify.Signal
 	mu       sync.Mutex // guards nodes, and orders their start before Close
 	nodes    map[string]*node
 }
@@ -91,7 +93,7 @@ func configure(o Options) (s *Store, err error) {
 		log:          cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
 		commitScript: newScript(commitSource), readScript: newScript(readSource),
 		sender:   string(appendVersion(nil, store.NewVersion())),
-		relocate: newSignal(), nodes: map[string]*node{},
+		relocate: notify.New(), nodes: map[string]*node{},
 	}
 	if s.durability, err = ParseDurability(string(o.Durability)); err != nil {
 		return nil, err
@@ -112,7 +114,7 @@ func configure(o Options) (s *Store, err error) {
 func (s *Store) start() error {
 	locate := s.locator()
 	l, err := s.survey(locate)
-	if fault.IsRetryable(err) && sleep(s.ctx, retryPause) {
+	if fault.IsRetryable(err) && backoff.Sleep(s.ctx, retryPause) == nil {
 		l, err = s.survey(locate)
 	}
 	if err != nil {
@@ -229,12 +231,11 @@ type script struct{ source, hash string }
 
 func newScript(source string) script { return script{source, redis.NewScript(source).Hash()} }
 
-// args begins a call of the script, with room for more arguments. Sending the
-// source to a server that has forgotten the script also loads it again.
-func (s script) args(a attempt, more int, keys ...any) []any {
-	args := append(make([]any, 0, 3+len(keys)+more), "evalsha", s.hash, len(keys))
+// args begins a call of the script. Sending the source to a server that has forgotten the
+// script also loads it again.
+func (s script) args(a attempt, keys ...any) []any {
 	if a.noScript {
-		args[0], args[1] = "eval", s.source
+		return append([]any{"eval", s.source, len(keys)}, keys...)
 	}
-	return append(args, keys...)
+	return append([]any{"evalsha", s.hash, len(keys)}, keys...)
 }

@@ -53,9 +53,6 @@ func (part *partition) remove(topic string, s *subscriber) {
 	part.topics[topic] = slices.Concat(all[:i], all[i+1:])
 }
 
-// Wanted reports whether the topic has a subscriber.
-func (h *Hub) Wanted(p store.Partition, topic string) bool { return len(h.subscribers(p, topic)) > 0 }
-
 // Wake calls the topic's subscribers, each with a payload of its own.
 func (h *Hub) Wake(p store.Partition, topic string, w store.Wake) {
 	for _, s := range h.subscribers(p, topic) {
