@@ -15,24 +15,25 @@ const (
 	maxCursorBytes = 1 + store.Partitions*(binary.MaxVarintLen64+4) + crc32.Size
 )
 
-// place is the last event of a partition that a reader has passed.
-type place struct {
+// offset is the last event of a partition that a reader has passed.
+type offset struct {
 	seq uint64
-	// mark recognises that event, in case the store went back and has since reused
-	// its number. It is 0 if the event was never seen.
-	mark uint32
+	// checksum identifies that event, in case the store went back and has since reused its number. It
+	// is 0 if the reader never saw the event.
+	checksum uint32
 }
 
-func placeOf(e store.Event) place { return place{e.Seq, crc32.ChecksumIEEE(e.Data) | 1} }
+func offsetOf(e store.Event) offset { return offset{e.Seq, crc32.ChecksumIEEE(e.Data) | 1} }
 
-// position is a place in every partition. A cursor is its text.
-type position [store.Partitions]place
+// position is an offset in every partition. A cursor is a position encoded as text.
+type position [store.Partitions]offset
 
 func (p *position) cursor() string {
 	data := append(make([]byte, 0, maxCursorBytes), cursorFormat)
 	for _, at := range p {
-		if data = binary.AppendUvarint(data, at.seq); at.seq > 0 {
-			data = binary.BigEndian.AppendUint32(data, at.mark)
+		data = binary.AppendUvarint(data, at.seq)
+		if at.seq > 0 {
+			data = binary.BigEndian.AppendUint32(data, at.checksum)
 		}
 	}
 	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)))
@@ -41,7 +42,8 @@ func (p *position) cursor() string {
 func parseCursor(cursor string) (position, error) {
 	var p position
 	malformed := func() (position, error) {
-		return position{}, fault.Field("cursor", "is mistyped, cut short or not from a gateway; pass an event's cursor unchanged")
+		return position{}, fault.Field("cursor",
+			"is mistyped, cut short or not from a gateway; pass an event's cursor unchanged")
 	}
 	cursor = strings.TrimSpace(strings.TrimPrefix(cursor, "\uFEFF"))
 	if len(cursor) > 4*maxCursorBytes {
@@ -61,8 +63,10 @@ func parseCursor(cursor string) (position, error) {
 		if n <= 0 || seq > 0 && len(data) < n+4 {
 			return malformed()
 		}
-		if data = data[n:]; seq > 0 {
-			p[i], data = place{seq, binary.BigEndian.Uint32(data)}, data[4:]
+		data = data[n:]
+		if seq > 0 {
+			p[i] = offset{seq, binary.BigEndian.Uint32(data)}
+			data = data[4:]
 		}
 	}
 	if len(data) > 0 {

@@ -1,6 +1,6 @@
 // Package audit is the append-only log: who did what, in a gapless sequence for
 // each partition. An event is appended in the same commit as the change that it
-// tells of, so neither exists without the other. No event holds a secret, and
+// records, so neither exists without the other. No event holds a secret, and
 // output enters only as a hash.
 package audit
 

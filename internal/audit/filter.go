@@ -20,10 +20,10 @@ type Filter struct {
 	// Types may be in any letter case.
 	Types           []string
 	ServerID, JobID string
-	// Sees, if set, hides the events of the servers that it refuses, and those of
-	// none. Its error ends the reading, which so leaves no gap.
+	// Sees, if set, says whether the caller may see a server's events. Events of no server are then
+	// hidden too. An error from Sees ends the read, so that no event is skipped.
 	Sees func(serverID string) (bool, error)
-	// Allow has the last word on an event that the other fields select.
+	// Allow, if set, can reject an event that the other fields select.
 	Allow func(*apiv1.Event) bool
 }
 
@@ -54,11 +54,13 @@ func ParseTypes(names []string) ([]string, error) {
 	return slices.Compact(types), nil
 }
 
-// Match decodes an event if the filter, whose types are parsed, selects it. Bytes
-// that do not decode belong to no tenant; verifying an export reports them.
+// Match returns the decoded event if the filter selects it, and nil otherwise. Types must have been
+// through ParseTypes. Bytes that do not decode match no tenant; verifying an export reports them.
 func (f *Filter) Match(data []byte) *apiv1.Event {
-	// Most events are somebody else's, and this tells without decoding them.
-	if !bytes.Contains(data, []byte(f.TenantID)) || !bytes.Contains(data, []byte(f.JobID)) || !bytes.Contains(data, []byte(f.ServerID)) {
+	// Most events belong to somebody else, and a search for the IDs rejects them without decoding.
+	if !bytes.Contains(data, []byte(f.TenantID)) ||
+		!bytes.Contains(data, []byte(f.JobID)) ||
+		!bytes.Contains(data, []byte(f.ServerID)) {
 		return nil
 	}
 	e := new(apiv1.Event)

@@ -15,15 +15,15 @@ import (
 )
 
 const (
-	// A page reads a few events of each partition, and more of those that it uses up.
+	// A page first fetches a few events of each partition. It fetches more each time it uses them up.
 	firstFetch, largestFetch = 32, 512
-	// watchPause gathers the hints of a busy log into one read.
+	// watchPause lets the hints of a busy log accumulate, so that one read serves them all.
 	watchPause    = 10 * time.Millisecond
 	allPartitions = 1<<store.Partitions - 1
 )
 
 // Reader reads the events that are still in the store, as one stream. It never
-// skips one in silence: a cursor behind what retention has dropped gets
+// skips an event silently: a cursor behind what retention has dropped gets
 // ERR_EXPIRED, and one from a history that the store has lost gets ERR_CONFLICT.
 type Reader struct{ store store.Store }
 
@@ -33,8 +33,10 @@ func NewReader(s store.Store) *Reader { return &Reader{s} }
 // List returns the events after a cursor, or from the oldest if it is empty. They
 // are merged by time, and each partition's keep their order. next is always set.
 // A page can be short, or even empty, while more is true.
-func (r *Reader) List(ctx context.Context, f Filter, cursor string, limit int) (events []*apiv1.Event, next string, more bool, err error) {
-	w, err := r.walk(f, cursor)
+func (r *Reader) List(
+	ctx context.Context, f Filter, cursor string, limit int,
+) (events []*apiv1.Event, next string, more bool, err error) {
+	w, err := r.newScan(f, cursor)
 	if err != nil {
 		return nil, "", false, err
 	}
@@ -58,10 +60,12 @@ func (r *Reader) Watch(ctx context.Context, f Filter, cursor string, send func(*
 	})
 }
 
-// Follow is Watch by pages, as List returns them. One comes at every poll, if only
-// an empty one, so that a cursor can keep up with a log in which nothing matches.
-func (r *Reader) Follow(ctx context.Context, f Filter, cursor string, page func(events []*apiv1.Event, next string, more bool) error) error {
-	w, err := r.walk(f, cursor)
+// Follow is Watch, but delivers pages as List returns them. It delivers a page at every poll, even an
+// empty one, so that the caller's cursor keeps up with a log in which nothing matches.
+func (r *Reader) Follow(
+	ctx context.Context, f Filter, cursor string, page func(events []*apiv1.Event, next string, more bool) error,
+) error {
+	w, err := r.newScan(f, cursor)
 	if err != nil {
 		return err
 	}
@@ -77,14 +81,15 @@ func (r *Reader) Follow(ctx context.Context, f Filter, cursor string, page func(
 	defer poll.Stop()
 	for unread := uint32(allPartitions); ctx.Err() == nil; {
 		var events []*apiv1.Event
-		if events, unread, err = w.page(ctx, unread|hinted.Swap(0), paging.PageSize); err != nil {
+		events, unread, err = w.page(ctx, unread|hinted.Swap(0), paging.PageSize)
+		if err != nil {
 			return err
 		}
 		if err := page(events, w.at.cursor(), unread != 0); err != nil {
 			return err
 		}
 		if unread != 0 {
-			unread = allPartitions // no poll comes while catching up
+			unread = allPartitions // The poll is not read while catching up, so read every partition.
 			continue
 		}
 		select {
@@ -106,16 +111,17 @@ func (r *Reader) Now(ctx context.Context) (cursor string, err error) {
 		if err != nil {
 			return "", err
 		}
-		if at[p], err = r.placeAt(ctx, p, log.Head); err != nil {
+		at[p], err = r.offsetAt(ctx, p, log.Head)
+		if err != nil {
 			return "", err
 		}
 	}
 	return at.cursor(), nil
 }
 
-// Repair makes a cursor usable again. Where retention has passed it, it moves to the
-// oldest event, and gap is set. Where the store went back, it moves to before the
-// events that are not older than since.
+// Repair makes a cursor usable again. In a partition where retention has passed the cursor, Repair
+// moves it to the oldest event and sets gap. In a partition where the store went back, Repair moves it
+// to just before the first event at or after since.
 func (r *Reader) Repair(ctx context.Context, cursor string, since time.Time) (repaired string, gap bool, err error) {
 	at, err := parseCursor(cursor)
 	if err != nil {
@@ -142,26 +148,27 @@ func (r *Reader) Repair(ctx context.Context, cursor string, since time.Time) (re
 				high = middle
 			}
 		}
-		if at[p], err = r.placeAt(ctx, p, low); err != nil {
+		at[p], err = r.offsetAt(ctx, p, low)
+		if err != nil {
 			return "", false, err
 		}
 	}
 	return at.cursor(), gap, nil
 }
 
-func (r *Reader) placeAt(ctx context.Context, p store.Partition, seq uint64) (place, error) {
+func (r *Reader) offsetAt(ctx context.Context, p store.Partition, seq uint64) (offset, error) {
 	if seq == 0 {
-		return place{}, nil
+		return offset{}, nil
 	}
 	events, _, err := r.store.Events(ctx, p, seq-1, 1)
 	if err != nil || len(events) == 0 || events[0].Seq != seq {
-		return place{seq: seq}, err
+		return offset{seq: seq}, err
 	}
-	return placeOf(events[0]), nil
+	return offsetOf(events[0]), nil
 }
 
-// walk is one reader's way through the log.
-type walk struct {
+// scan is one reader's progress through the log.
+type scan struct {
 	store  store.Store
 	filter Filter
 	at     position
@@ -169,12 +176,13 @@ type walk struct {
 	fresh bool
 }
 
-func (r *Reader) walk(f Filter, cursor string) (*walk, error) {
+func (r *Reader) newScan(f Filter, cursor string) (*scan, error) {
 	var err error
-	if f.Types, err = ParseTypes(f.Types); err != nil {
+	f.Types, err = ParseTypes(f.Types)
+	if err != nil {
 		return nil, err
 	}
-	w := &walk{store: r.store, filter: f, fresh: cursor == ""}
+	w := &scan{store: r.store, filter: f, fresh: cursor == ""}
 	if !w.fresh {
 		w.at, err = parseCursor(cursor)
 	}
@@ -189,9 +197,9 @@ type backlog struct {
 	head   uint64
 }
 
-// page reads on in the partitions whose bits are set, and returns the bits of
-// those that have more.
-func (w *walk) page(ctx context.Context, partitions uint32, limit int) (events []*apiv1.Event, unread uint32, err error) {
+// page reads the next events of the partitions whose bits are set. It also returns the bits of the
+// partitions that have more.
+func (w *scan) page(ctx context.Context, partitions uint32, limit int) (events []*apiv1.Event, unread uint32, err error) {
 	var backlogs [store.Partitions]backlog
 	for p := range store.Partition(store.Partitions) {
 		if partitions&(1<<p) != 0 {
@@ -201,24 +209,28 @@ func (w *walk) page(ctx context.Context, partitions uint32, limit int) (events [
 		}
 	}
 	w.fresh = false
-	for examined, size := 0, 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
+	size := 0
+	for examined := 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
 		p, b := earliest(&backlogs)
 		if b == nil {
 			break
 		}
 		stored := b.events[0]
-		w.at[p] = placeOf(stored)
+		w.at[p] = offsetOf(stored)
 		if e := w.filter.Match(stored.Data); e != nil {
-			e.Partition, e.Seq, e.Cursor = uint32(p), stored.Seq, w.at.cursor()
+			e.Partition, e.Seq = uint32(p), stored.Seq
+			e.Cursor = w.at.cursor()
 			allowed, err := w.filter.allows(e)
 			if err != nil {
 				return nil, 0, err
 			}
 			if allowed {
-				events, size = append(events, e), size+len(stored.Data)+len(e.Cursor)
+				events = append(events, e)
+				size += len(stored.Data) + len(e.Cursor)
 			}
 		}
-		if b.events = b.events[1:]; len(b.events) > 0 {
+		b.events = b.events[1:]
+		if len(b.events) > 0 {
 			b.next = TimeOf(b.events[0].Data)
 		} else if stored.Seq < b.head {
 			if err := w.fetch(ctx, p, b); err != nil {
@@ -243,7 +255,7 @@ func earliest(backlogs *[store.Partitions]backlog) (p store.Partition, first *ba
 	return p, first
 }
 
-func (w *walk) fetch(ctx context.Context, p store.Partition, b *backlog) error {
+func (w *scan) fetch(ctx context.Context, p store.Partition, b *backlog) error {
 	b.fetch = min(max(firstFetch, 4*b.fetch), largestFetch)
 	at := w.at[p]
 	events, log, err := w.store.Events(ctx, p, max(at.seq, 1)-1, b.fetch)
@@ -251,18 +263,21 @@ func (w *walk) fetch(ctx context.Context, p store.Partition, b *backlog) error {
 		return err
 	}
 	if w.fresh {
-		w.at[p] = place{seq: log.Trimmed}
+		w.at[p] = offset{seq: log.Trimmed}
 	} else if events, err = following(p, at, events, log); err != nil {
 		return err
 	}
-	if b.events, b.head = events, log.Head; len(events) > 0 {
+	b.events = events
+	b.head = log.Head
+	if len(events) > 0 {
 		b.next = TimeOf(events[0].Data)
 	}
 	return nil
 }
 
-// following checks that events, read from the one at a place on, continue from it.
-func following(p store.Partition, at place, events []store.Event, log store.Log) ([]store.Event, error) {
+// following checks that the store still has the history that an offset is from, and returns the events
+// after the offset. events must have been read starting with the event at the offset.
+func following(p store.Partition, at offset, events []store.Event, log store.Log) ([]store.Event, error) {
 	if at.seq < log.Trimmed {
 		return nil, remedy.CursorTooOld.Of(fault.New(fault.Expired,
 			"the cursor is too old: retention has dropped events %d to %d of partition %d; start again without a cursor",
@@ -270,11 +285,13 @@ func following(p store.Partition, at place, events []store.Event, log store.Log)
 	}
 	same := at.seq <= log.Head
 	if len(events) > 0 && events[0].Seq == at.seq {
-		same, events = at.mark == 0 || placeOf(events[0]) == at, events[1:]
+		same = at.checksum == 0 || offsetOf(events[0]) == at
+		events = events[1:]
 	}
 	if !same {
 		return nil, fault.New(fault.Conflict,
-			"the store no longer has event %d of partition %d, which the cursor follows: it went back in time (a failover or a restore), or is another one; start again without a cursor",
+			"the store no longer has event %d of partition %d, which the cursor follows: "+
+				"it went back in time (a failover or a restore), or is another one; start again without a cursor",
 			at.seq, p).With("partition", strconv.Itoa(int(p)))
 	}
 	return events, nil

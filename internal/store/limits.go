@@ -1,9 +1,9 @@
 package store
 
-// The stores.
+// Commits, in either store.
 const (
-	// CommitBytes bounds the keys, values and events of one commit, during which
-	// its partition serves nobody else.
+	// CommitBytes bounds the keys, values and events of one commit, because its partition serves
+	// nobody else while the commit is applied.
 	CommitBytes = 64 << 20
 	// RecentCommits is how many commit IDs a partition remembers at least, so that
 	// a commit that is sent again is applied once. That is many seconds at full rate.

@@ -65,7 +65,7 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 		records = append(records, some...)
 		r.sort(records)
 		if len(records) >= r.Limit {
-			// Nothing past the last record can make the page any more.
+			// The page is full, so later partitions need not return keys beyond its last one.
 			records = records[:r.Limit]
 			if last := records[r.Limit-1].Key; r.Reverse {
 				r.After = last
@@ -77,7 +77,7 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 	return records, nil
 }
 
-// Number spells n so that keys sort by it.
+// Number encodes n so that keys sort in numeric order.
 func Number(n uint64) string {
 	var raw [8]byte
 	binary.BigEndian.PutUint64(raw[:], n)
@@ -108,7 +108,7 @@ func Page(
 // token means the first page.
 const atPrefix = "."
 
-// PageToken lets a later request go on after a key of the range.
+// PageToken returns the token with which a later request resumes after a key of the range.
 func (r Range) PageToken(key string) string {
 	if key == r.Prefix {
 		return atPrefix

@@ -30,8 +30,8 @@ type Partition uint8
 // System is the partition of the few records that belong to no tenant.
 const System Partition = 0
 
-// Shard hashes names to one byte. An ID that begins with it carries its
-// partition, however many there are.
+// Shard hashes names to one byte. An ID that begins with this byte identifies its partition, whatever
+// the number of partitions.
 func Shard(names ...string) byte {
 	var text []byte
 	for _, name := range names {
@@ -54,7 +54,7 @@ type Version uint64
 // NewVersion returns an ID for a commit.
 func NewVersion() Version { return Version(rand.Uint64() | 1) }
 
-// Record is a key and its value, both any bytes. The value may be empty.
+// Record is a key and its value. Both may hold any bytes. The value may be empty.
 type Record struct {
 	Key     string
 	Value   []byte
@@ -62,7 +62,7 @@ type Record struct {
 }
 
 // Range selects the keys that have Prefix and, where those are set, sort after
-// After and before Before. Both bounds are whole keys, and are left out.
+// After and before Before. Both bounds are whole keys, and are exclusive.
 type Range struct {
 	Prefix, After, Before string
 	// Reverse starts from the highest key.
@@ -109,8 +109,8 @@ type Commit struct {
 	Checks    []Check
 	// Writes names each key at most once.
 	Writes []Write
-	// TrimThrough drops the events up to this one, before Events are appended.
-	// Past the head it moves the head, which is how a restored log keeps its numbers.
+	// TrimThrough drops the events up to this one, before Events are appended. A number past the log's
+	// head moves the head there, which is how a restored log keeps its numbers.
 	TrimThrough uint64
 	Events      [][]byte
 	// Hints go out once the commit is applied.
@@ -120,7 +120,7 @@ type Commit struct {
 // Wake is a hint as a subscriber gets it.
 type Wake struct {
 	Payload []byte
-	// Local is set if the hint came through this very Store.
+	// Local is set if the hint was sent through the same Store value.
 	Local bool
 	// Missed is set in place of a hint when some may have been lost: when a
 	// subscription has just taken effect, or has come back after a break.
@@ -142,10 +142,10 @@ type Store interface {
 	Get(ctx context.Context, p Partition, keys ...string) ([]Record, error)
 	// Scan reads a range at one instant, in byte order of the keys.
 	Scan(ctx context.Context, p Partition, r Range) ([]Record, error)
-	// Commit returns nil once the commit is as durable as the store is set to
-	// make it. One with no writes does the same for the records that it checks.
-	// When a reply is lost the store sends the commit again, and reports
-	// ErrUnknown only if it still cannot tell.
+	// Commit returns nil once the commit is as durable as the store is set to make it. A commit with
+	// no writes waits until the records that it checks are that durable. When a reply is lost the
+	// store sends the commit again, and reports ErrUnknown only if it still cannot tell whether the
+	// commit was applied.
 	Commit(ctx context.Context, c Commit) error
 	// Events reads up to limit events that follow after, and the log's bounds.
 	Events(ctx context.Context, p Partition, after uint64, limit int) ([]Event, Log, error)

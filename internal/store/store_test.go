@@ -177,7 +177,7 @@ func TestCacheSavesReadsAndNeverDecides(t *testing.T) {
 	}))
 }
 
-func TestExpectSavesTheReadOfANewRecord(t *testing.T) {
+func TestAssumeAbsentSavesTheReadOfANewRecord(t *testing.T) {
 	s := &counting{Store: open(t)}
 	for reads, want := range []string{"", "first"} {
 		var saw string

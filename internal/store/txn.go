@@ -16,8 +16,8 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// conflictTries bounds how often Update starts over. Each round lets at least one
-// competitor through, so only a crowd on one record can use them up.
+// conflictTries bounds how often Update starts over. Each conflict means that another writer
+// succeeded, so only very many writers of one record can use the tries up.
 const conflictTries = 100
 
 // conflictBackoff separates the tries of an Update, after the first three.
@@ -32,10 +32,10 @@ type Txn struct {
 	written map[string]int // index into commit.Writes
 	after   []func()
 	cache   Cache
-	absent  []string // what Expect guessed
-	first   bool     // only the first round guesses
+	absent  []string // the keys given to AssumeAbsent
+	first   bool     // set in the first try, the only one that uses the cache and AssumeAbsent
 	guessed bool     // some read did not come from the store
-	trips   int      // reads of the store, each at an instant of its own
+	trips   int      // how many separate reads of the store were made
 	confirm bool
 	err     error
 }
@@ -46,13 +46,13 @@ func Update(ctx context.Context, s Store, p Partition, fn func(*Txn) error) erro
 	return Cache(nil).Update(ctx, s, p, fn)
 }
 
-// Cache remembers records between updates, to save reading them. A stale entry
-// only costs a second round: nothing is decided on it without a check. Its owner
-// must not use it from two goroutines at once.
+// Cache remembers records between updates, to save reading them. A stale entry only costs a second
+// try, because every entry that is used is checked against the store. A Cache is not safe for
+// concurrent use.
 type Cache map[string]Record
 
-// Update is the package's Update, with reads served from the cache. It leaves
-// there the records that fn read.
+// Update is the package's Update, with reads served from the cache. It adds the records that fn read
+// to the cache.
 func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) error) error {
 	for try := range conflictTries {
 		t := &Txn{
@@ -60,7 +60,8 @@ func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) e
 			read: map[string]Record{}, written: map[string]int{},
 		}
 		if try == 0 {
-			t.cache, t.first = c, true
+			t.cache = c
+			t.first = true
 		}
 		err := t.run(ctx, fn)
 		if err == nil {
@@ -101,8 +102,8 @@ func (t *Txn) run(ctx context.Context, fn func(*Txn) error) error {
 	return t.store.Commit(ctx, t.commit)
 }
 
-// verify stands in for the checks when there is no commit: an answer or a refusal
-// must not rest on a guess, or on records that never held at the same instant.
+// verify checks the versions that were read, for a Txn that makes no commit. Its result or error must
+// not rest on a cached or assumed record, or on records that were never current at the same instant.
 func (t *Txn) verify(ctx context.Context) error {
 	records, err := t.store.Get(ctx, t.commit.Partition, slices.Collect(maps.Keys(t.read))...)
 	if slices.ContainsFunc(records, func(r Record) bool { return r.Version != t.read[r.Key].Version }) {
@@ -144,7 +145,8 @@ func (t *Txn) Fetch(ctx context.Context, keys ...string) error {
 		}
 		if r, ok := t.cache[key]; ok || slices.Contains(t.absent, key) {
 			r.Key = key
-			t.read[key], t.guessed = r, true
+			t.read[key] = r
+			t.guessed = true
 			continue
 		}
 		missing = append(missing, key)
@@ -160,7 +162,7 @@ func (t *Txn) Fetch(ctx context.Context, keys ...string) error {
 	return err
 }
 
-// Get reads a record as this Txn has left it. The caller must not change the value.
+// Get reads a record with this Txn's writes applied. The caller must not change the value.
 func (t *Txn) Get(ctx context.Context, key string) (value []byte, found bool, err error) {
 	if i, ok := t.written[key]; ok {
 		w := t.commit.Writes[i]
@@ -182,7 +184,7 @@ func (t *Txn) Load(ctx context.Context, key string, into proto.Message) (found b
 	return true, Decode(Record{Key: key, Value: value}, into)
 }
 
-// Scan reads a range as this Txn has left it. A range is not checked at commit:
+// Scan reads a range with this Txn's writes applied. A range is not checked at commit:
 // guard it with a record that all its writers change.
 func (t *Txn) Scan(ctx context.Context, r Range) ([]Record, error) {
 	if err := r.Validate(); err != nil {
@@ -230,11 +232,11 @@ func (t *Txn) Hint(topic string, payload []byte) {
 	t.commit.Hints = append(t.commit.Hints, Hint{topic, payload})
 }
 
-// Confirm makes a Txn that writes nothing wait until what it read is durable, as
-// one must before repeating a promise that an earlier commit made.
+// Confirm makes a Txn that writes nothing wait until what it read is durable. Call it before
+// acknowledging again what an earlier commit wrote, as for a duplicate request.
 func (t *Txn) Confirm() { t.confirm = true }
 
-// AfterCommit runs f after this round has succeeded, before Update returns.
+// AfterCommit runs f after this try has succeeded, before Update returns.
 func (t *Txn) AfterCommit(f func()) { t.after = append(t.after, f) }
 
 func (t *Txn) write(w Write) {

@@ -56,8 +56,8 @@ func (r Range) Validate() error {
 	return nil
 }
 
-// Bounds gives the range as its lowest possible key, and the lowest key past it.
-// An empty end means that nothing is past it.
+// Bounds returns the lowest key that can be in the range, and the lowest key above the range. An empty
+// end means that the range has no upper bound.
 func (r Range) Bounds() (start, end string) {
 	start = max(r.Prefix, r.After+"\x00")
 	for i := len(r.Prefix) - 1; i >= 0 && end == ""; i-- {

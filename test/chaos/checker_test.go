@@ -156,13 +156,13 @@ func (h *history) checkOutcome(v *verdict, s *submission, log []*apiv1.Event) {
 	end, told := log[len(log)-1].GetJobState(), s.answers[len(s.answers)-1]
 	switch {
 	case s.failure != nil:
-		v.report(lostJob, "the client gave up on %s (%v): %s", s.key, s.failure, story(log))
+		v.report(lostJob, "the client gave up on %s (%v): %s", s.key, s.failure, formatEvents(log))
 	case stage(end) < stage(unknown):
-		v.report(lostJob, "%s never ended: %s", s.key, story(log))
+		v.report(lostJob, "%s never ended: %s", s.key, formatEvents(log))
 	case end == succeeded && h.starts[s.key] == 0:
 		v.report(lostJob, "%s succeeded, and the witness never saw it", s.key)
 	case end != succeeded && end != unknown, backwards(told.state, end):
-		v.report(wrongOutcome, "the client was told that %s is %s: %s", s.key, told.state, story(log))
+		v.report(wrongOutcome, "the client was told that %s is %s: %s", s.key, told.state, formatEvents(log))
 	}
 	i := slices.IndexFunc(log, func(e *apiv1.Event) bool { return e.GetJobState() == unknown })
 	if i < 0 {
@@ -173,11 +173,11 @@ func (h *history) checkOutcome(v *verdict, s *submission, log []*apiv1.Event) {
 	if slices.ContainsFunc(h.faultsOf(s.serverID, sent, log[i]), func(f injected) bool { return f.crash }) {
 		v.unknowns++
 	} else {
-		v.report(unexplainedUnknown, "%s: %s", s.key, story(log))
+		v.report(unexplainedUnknown, "%s: %s", s.key, formatEvents(log))
 	}
 }
 
-// faultsOf lists the faults that befell an agent between two events.
+// faultsOf lists the faults that happened to an agent between two events.
 func (h *history) faultsOf(serverID string, from, to *apiv1.Event) (faults []injected) {
 	for _, f := range h.faults {
 		if slices.Contains(f.serverIDs, serverID) && !f.began.After(to.GetTime().AsTime()) && !f.ended.Before(from.GetTime().AsTime()) {
@@ -212,7 +212,7 @@ func checkLogOrder(v *verdict, s *submission, log []*apiv1.Event) {
 	for i := 1; i < len(log); i++ {
 		before, e := log[i-1], log[i]
 		if e.GetType() == audit.JobEnqueued || backwards(before.GetJobState(), e.GetJobState()) {
-			v.report(wentBackwards, "%s in the log: %s", s.key, story(log))
+			v.report(wentBackwards, "%s in the log: %s", s.key, formatEvents(log))
 			return
 		}
 	}
@@ -240,7 +240,7 @@ func (h *history) checkPresence(v *verdict) {
 	}
 }
 
-func story(log []*apiv1.Event) string {
+func formatEvents(log []*apiv1.Event) string {
 	text := log[0].GetJobId()
 	for _, e := range log {
 		text += fmt.Sprintf("\n\t%s %s %s %s", clock(e.GetTime().AsTime()), e.GetType(), e.GetJobState(), e.GetDetails()["reason"])

@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// jobPatience is how long a client follows one job. It is less than a job's timeout,
+	// followTimeout is how long a client follows one job. It is less than a job's timeout,
 	// so a job that only its timeout would move on counts as lost.
-	jobPatience = 4 * time.Minute
+	followTimeout = 4 * time.Minute
 	// longPoll is how long one call waits for a job to end.
 	longPoll = 4 * time.Second
 )
@@ -82,7 +82,7 @@ type caller struct {
 func (s *site) caller(serverID, key string, seed uint64) *caller {
 	return &caller{
 		site: s, submission: submission{key: key, serverID: serverID},
-		random: rand.New(rand.NewPCG(seed, 0)), deadline: time.Now().Add(jobPatience),
+		random: rand.New(rand.NewPCG(seed, 0)), deadline: time.Now().Add(followTimeout),
 	}
 }
 
@@ -114,11 +114,11 @@ func (c *caller) follow() {
 }
 
 // ask enqueues the job or waits for it, again and again until there is an answer, a
-// final refusal, or no patience left.
+// final refusal, or no time left.
 func (c *caller) ask(enqueue bool) {
 	wait := &apiv1.WaitJobRequest{Id: c.job.GetId(), Timeout: durationpb.New(longPoll)}
-	for patience := longPoll + 2*time.Second; ; patience += time.Second / 4 {
-		ctx, cancel := context.WithTimeout(c.t.Context(), patience)
+	for timeout := longPoll + 2*time.Second; ; timeout += time.Second / 4 {
+		ctx, cancel := context.WithTimeout(c.t.Context(), timeout)
 		var err error
 		if via := c.gateways[c.at].caller; enqueue {
 			c.job, err = via.Enqueue(ctx, c.request)
@@ -131,7 +131,7 @@ func (c *caller) ask(enqueue bool) {
 			if client.Settled(c.job) || time.Now().Before(c.deadline) {
 				return
 			}
-			err = fmt.Errorf("it has not ended within %s", jobPatience)
+			err = fmt.Errorf("it has not ended within %s", followTimeout)
 		}
 		if time.Now().After(c.deadline) || !fault.IsRetryable(err) && !fault.Is(err, fault.Timeout) {
 			c.job, c.failure = nil, err

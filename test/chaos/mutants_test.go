@@ -99,7 +99,7 @@ func (s *site) crashDuringAJob() *verdict {
 	s.t.Cleanup(client.Wait)
 	client.Go(func() { defer close(done); s.caller(s.serverIDs[0], key, 0).run(time.Hour) })
 	testbed.Eventually(s.t, "the job to start", func() bool { return s.witness.Count(key) == 1 })
-	s.suffer(s.killHost(), 0, func() {})
+	s.runFault(s.killHost(), 0, func() {})
 	testbed.Eventually(s.t, "the job to end or to start again", func() bool {
 		select {
 		case <-done:
@@ -149,7 +149,7 @@ func (s *site) outliveAGateway(afterwards func()) *verdict {
 	h, server, other := s.hosts[0], s.serverIDs[0], s.gateways[1]
 	s.caller(server, "before", 0).run(0)
 	first := other.AwaitAgent(server, (*apiv1.Agent).GetConnected).GetGatewayId()
-	s.suffer(s.pauseGateway(), 0, func() {
+	s.runFault(s.pauseGateway(), 0, func() {
 		h.toGateways[1].Heal()
 		h.toGateways[0].Cut()
 		other.AwaitAgent(server, func(now *apiv1.Agent) bool { return now.GetConnected() && now.GetGatewayId() != first })

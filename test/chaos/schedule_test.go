@@ -11,10 +11,10 @@ import (
 )
 
 // kind is a way to break something. inject breaks the target that pick selects, names
-// it in the record, and returns what mends it.
+// it in the record, and returns what heals it.
 type kind struct {
 	name   string
-	inject func(pick int, record *injected) (mend func())
+	inject func(pick int, record *injected) (heal func())
 }
 
 // track is faults that happen one after another. The tracks run side by side.
@@ -60,9 +60,9 @@ func (s *site) pauseGateway() kind {
 }
 
 // revive starts a gateway as a supervisor would: again and again, since one that
-// finds Redis away at its start gives up.
+// cannot reach Redis at its start gives up.
 func (s *site) revive(g *gateway) {
-	for deadline := time.Now().Add(jobPatience); time.Now().Before(deadline); time.Sleep(250 * time.Millisecond) {
+	for deadline := time.Now().Add(followTimeout); time.Now().Before(deadline); time.Sleep(250 * time.Millisecond) {
 		if !g.Running() {
 			g.Restart()
 		} else if status, _ := g.Ops("/readyz"); status == http.StatusOK {
@@ -72,16 +72,16 @@ func (s *site) revive(g *gateway) {
 	s.t.Error("a gateway did not come back")
 }
 
-// onPrimary is a fault that lasts until a replica has been promoted, and is mended
+// onPrimary is a fault that lasts until a replica has been promoted, and is healed
 // once both others follow that.
 func (g *redisGroup) onPrimary(name string, inject func(*testbed.RedisServer) func(), replaced func(old *testbed.RedisServer)) kind {
 	return kind{name, func(_ int, record *injected) func() {
 		old := g.Settle()
 		record.target = old.Addr
-		mend := inject(old)
+		heal := inject(old)
 		return func() {
 			defer g.Settle()
-			defer mend()
+			defer heal()
 			replaced(old)
 		}
 	}}
@@ -91,8 +91,8 @@ func (g *redisGroup) onReplica(name string, inject func(*testbed.RedisServer) fu
 	return kind{name, func(pick int, record *injected) func() {
 		replica := g.Replicas()[pick%2]
 		record.target = replica.Addr
-		mend := inject(replica)
-		return func() { mend(); g.Settle() }
+		heal := inject(replica)
+		return func() { heal(); g.Settle() }
 	}}
 }
 
@@ -168,8 +168,8 @@ func (s *site) serverFaults(redis *redisGroup) []kind {
 	}
 }
 
-// suffer injects one fault, calls meanwhile, and mends it.
-func (s *site) suffer(k kind, pick int, meanwhile func()) {
+// runFault injects one fault, calls meanwhile, and heals it.
+func (s *site) runFault(k kind, pick int, meanwhile func()) {
 	record := injected{kind: k.name, began: time.Now()}
 	defer s.record(func(h *history) {
 		record.ended = time.Now()
@@ -212,7 +212,7 @@ func (s *site) play(p plan, tracks []track, l *load, over func() bool) {
 				if over() {
 					return
 				}
-				s.suffer(tr.kinds[n%len(tr.kinds)], pick, func() { time.Sleep(lasts) })
+				s.runFault(tr.kinds[n%len(tr.kinds)], pick, func() { time.Sleep(lasts) })
 			}
 		})
 	}

@@ -35,7 +35,7 @@ type layout struct {
 	gatewayProgram, agentProgram string
 }
 
-// site is an installation with a proxy on every link, and the record of what befell it.
+// site is an installation with a proxy on every link, and the record of what happened to it.
 type site struct {
 	t        *testing.T
 	gateways []*gateway
@@ -168,7 +168,7 @@ func (s *site) conclude() *history {
 	c := s.gateways[0].Client
 	// A client may have read an end that a failover then dropped, and the agent sends again.
 	open := &apiv1.ListJobsRequest{PageSize: 1000, States: []apiv1.JobState{queued, dispatched, accepted, running}}
-	waiting, stop := context.WithTimeout(ctx, jobPatience)
+	waiting, stop := context.WithTimeout(ctx, followTimeout)
 	defer stop()
 	for job, err := range c.ListJobs(waiting, open) {
 		if err == nil {

@@ -37,7 +37,7 @@ func withCredentials(t *testing.T, g *harness.Gateway) (dir string) {
 // successor is a gateway at the address of a dead one, with only its credentials.
 func successor(t *testing.T, dead *harness.Gateway, url string) *harness.Gateway {
 	t.Helper()
-	g := harness.New(t, harness.Store(url), brisk())
+	g := harness.New(t, harness.Store(url), fastHeartbeat())
 	g.Dir, g.AgentAddr = withCredentials(t, dead), dead.AgentAddr
 	g.Profile = filepath.Join(g.Dir, "admin.json")
 	return g
@@ -52,7 +52,7 @@ func TestYesterdaysBackupDoesNotRunYesterdaysWorkAgain(t *testing.T) {
 			if strings.HasPrefix(name, "Redis") {
 				from, to = to, from
 			}
-			old, w := harness.Start(t, harness.Store(from), brisk()), harness.NewWitness(t)
+			old, w := harness.Start(t, harness.Store(from), fastHeartbeat()), harness.NewWitness(t)
 			web, away, doomed := old.Agent("web"), old.Agent("away"), old.Agent("doomed")
 			away.Stop()
 			wait, open := gate(t)
@@ -112,7 +112,7 @@ func TestYesterdaysBackupDoesNotRunYesterdaysWorkAgain(t *testing.T) {
 
 func TestARestoredJobIsNotSentToAnAgentThatCannotVouchForIt(t *testing.T) {
 	t.Parallel()
-	old, w := harness.Start(t, brisk()), harness.NewWitness(t)
+	old, w := harness.Start(t, fastHeartbeat()), harness.NewWitness(t)
 	a := old.Agent("web")
 	a.Stop()
 	job := old.Enqueue(marking(a, w, "job"))
@@ -138,7 +138,7 @@ func TestARestoredJobIsNotSentToAnAgentThatCannotVouchForIt(t *testing.T) {
 
 func TestARestoreWithHoldKeepsWaitingJobsForADecision(t *testing.T) {
 	t.Parallel()
-	old, w := harness.Start(t, brisk()), harness.NewWitness(t)
+	old, w := harness.Start(t, fastHeartbeat()), harness.NewWitness(t)
 	a := old.Agent("web")
 	a.Stop()
 	regretted, wanted := old.Enqueue(marking(a, w, "regretted")), old.Enqueue(marking(a, w, "wanted"))
@@ -162,7 +162,7 @@ func TestARestoreWithHoldKeepsWaitingJobsForADecision(t *testing.T) {
 
 func TestABackupUnderLoadRestoresToJobsThatAllSettleWithoutASecondStart(t *testing.T) {
 	t.Parallel()
-	all := gateways(t, 2, testbed.Redis(t).URL, brisk())
+	all := gateways(t, 2, testbed.Redis(t).URL, fastHeartbeat())
 	l := startLoad(t, all, roaming(all, "web-1"), roaming(all, "web-2"))
 	before := l.count()
 	file := backUp(t, all[1])
@@ -198,7 +198,7 @@ func listJobs(t *testing.T, g *harness.Gateway) (jobs []*apiv1.Job) {
 
 func TestOneGatewayBecomesThreeAndNothingIsLostOnTheWay(t *testing.T) {
 	t.Parallel()
-	g, w, url := harness.Start(t, brisk()), harness.NewWitness(t), testbed.Redis(t).URL
+	g, w, url := harness.Start(t, fastHeartbeat()), harness.NewWitness(t), testbed.Redis(t).URL
 	a, late := g.Agent("web"), g.NewAgent("late")
 	wait, open := gate(t)
 	across, behind := g.Enqueue(marking(a, w, "across", wait)), g.Enqueue(marking(a, w, "behind"))

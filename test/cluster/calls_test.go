@@ -95,7 +95,7 @@ func TestAnyGatewayTakesAnyCallOverTLSAsAnACLUser(t *testing.T) {
 	_, port, _ := net.SplitHostPort(addr)
 	r := testbed.Redis(t, "--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert)
 	r.DocumentedUser("s3cret")
-	all := gateways(t, 3, "rediss://yakgate:s3cret@"+addr, brisk(),
+	all := gateways(t, 3, "rediss://yakgate:s3cret@"+addr, fastHeartbeat(),
 		harness.Flags("--store-ca-file", cert, "--store-cert-file", cert, "--store-key-file", key))
 	anyCall(t, all)
 	backUp(t, all[1])
@@ -109,13 +109,13 @@ func TestAnyGatewayTakesAnyCallOverTLSAsAnACLUser(t *testing.T) {
 
 func TestAnyGatewayTakesAnyCallOnValkey(t *testing.T) {
 	t.Parallel()
-	anyCall(t, gateways(t, 2, testbed.Valkey(t).URL, brisk()))
+	anyCall(t, gateways(t, 2, testbed.Valkey(t).URL, fastHeartbeat()))
 }
 
 func TestAnyGatewayTakesAnyCallOnAClusterWhoseSlotsMove(t *testing.T) {
 	t.Parallel()
 	c := testbed.Cluster(t)
-	all := gateways(t, 2, c.URL, brisk())
+	all := gateways(t, 2, c.URL, fastHeartbeat())
 	c.KeepMovingSlots()
 	testbed.Eventually(t, "a gateway to meet a slot that has moved", func() bool {
 		return slices.ContainsFunc(c.Masters, func(m *testbed.RedisServer) bool { return m.Info("errorstat_MOVED") != "" })
@@ -128,7 +128,7 @@ func TestLoadSpreadsOverAClustersMasters(t *testing.T) {
 	c := testbed.Cluster(t)
 	all := gateways(t, 1, c.URL)
 	// So many that a master is left without one about once in a million runs.
-	for _, a := range crowd(all, 40) {
+	for _, a := range libraryAgents(all, 40) {
 		run(t, all[0], ping(a.Config.Name))
 	}
 	for _, m := range c.Masters {

@@ -30,7 +30,7 @@ func TestAGatewayThatComesBackLeavesTheAgentsThatItLostAlone(t *testing.T) {
 			t.Parallel()
 			r, w := testbed.Redis(t), harness.NewWitness(t)
 			link := testbed.Proxy(t, r.Addr)
-			spare := harness.Start(t, harness.Store(r.URL), brisk())
+			spare := harness.Start(t, harness.Store(r.URL), fastHeartbeat())
 			home := spare.Peer(harness.Store("redis://" + link.Addr))
 			a := agentWithSpare(t, home, spare)
 			wait, open := gate(t)
@@ -56,7 +56,7 @@ func TestAGatewayThatComesBackLeavesTheAgentsThatItLostAlone(t *testing.T) {
 
 func TestAGatewayThatWasTakenForDeadDispatchesNothingOnItsOldStream(t *testing.T) {
 	t.Parallel()
-	spare := harness.Start(t, harness.Store(testbed.Redis(t).URL), brisk())
+	spare := harness.Start(t, harness.Store(testbed.Redis(t).URL), fastHeartbeat())
 	// With so slow a heartbeat the agent keeps its stream to the paused gateway.
 	home := spare.Peer(harness.Flags("--heartbeat", "5m"))
 	a, w := home.Agent("web"), harness.NewWitness(t)
@@ -78,8 +78,8 @@ func TestAGatewayThatWasTakenForDeadDispatchesNothingOnItsOldStream(t *testing.T
 
 func TestAStallOfEveryGatewayIsHeldAgainstNoAgent(t *testing.T) {
 	t.Parallel()
-	all := gateways(t, 2, testbed.Redis(t).URL, brisk())
-	agents := crowd(all, 6)
+	all := gateways(t, 2, testbed.Redis(t).URL, fastHeartbeat())
+	agents := libraryAgents(all, 6)
 	for _, g := range all {
 		g.Pause()
 	}
@@ -96,10 +96,10 @@ func TestAStallOfEveryGatewayIsHeldAgainstNoAgent(t *testing.T) {
 
 func TestASurvivorTakesOverPresenceTimeoutsExpiryAndSealing(t *testing.T) {
 	t.Parallel()
-	all := gateways(t, 2, testbed.Redis(t).URL, brisk())
+	all := gateways(t, 2, testbed.Redis(t).URL, fastHeartbeat())
 	dead, survivor := all[0], all[1]
 	// They know only the one gateway, and are enough to be in partitions that it owns.
-	agents := crowd(all[:1], 12)
+	agents := libraryAgents(all[:1], 12)
 	a, w := dead.Agent("web"), harness.NewWitness(t)
 	wait, _ := gate(t)
 	req := marking(a, w, "stranded", wait)

@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
-func TestWhileRedisIsAwayStreamsAndCommandsGoOnAndEverythingCatchesUp(t *testing.T) {
+func TestWhileRedisIsUnreachableStreamsAndCommandsGoOnAndEverythingCatchesUp(t *testing.T) {
 	t.Parallel()
 	for name, fail := range map[string]func(*testbed.RedisServer) (mend func()){
 		"killed": func(r *testbed.RedisServer) func() { r.Kill(); return r.Restart },
@@ -23,7 +23,7 @@ func TestWhileRedisIsAwayStreamsAndCommandsGoOnAndEverythingCatchesUp(t *testing
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r, w := testbed.Redis(t, "--appendonly", "yes", "--appendfsync", "always"), harness.NewWitness(t)
-			all := gateways(t, 2, r.URL, brisk())
+			all := gateways(t, 2, r.URL, fastHeartbeat())
 			g, a := all[0], roaming(all, "web")
 			wait, open := gate(t)
 			across := g.Enqueue(marking(a, w, "across", wait, "echo meanwhile", w.Mark("ended")))
@@ -38,14 +38,14 @@ func TestWhileRedisIsAwayStreamsAndCommandsGoOnAndEverythingCatchesUp(t *testing
 
 			mend := fail(r)
 			for _, g := range all {
-				g.Process.Await("/readyz to name the Redis that is away", func() bool {
+				g.Process.Await("/readyz to name the Redis that is unreachable", func() bool {
 					status, why := g.Ops("/readyz")
 					return status == http.StatusServiceUnavailable && strings.Contains(why, r.Addr)
 				})
 				if status, _ := g.Ops("/healthz"); status != http.StatusOK {
 					t.Errorf("/healthz answers %d, which would have the gateway restarted", status)
 				}
-				_, err := impatient(t, g).Enqueue(g.Context(), marking(a, w, "refused"))
+				_, err := clientWithoutRetry(t, g).Enqueue(g.Context(), marking(a, w, "refused"))
 				if !fault.IsRetryable(err) || !strings.Contains(err.Error(), r.Addr) {
 					t.Errorf("an enqueue gave %v, want a retryable error that names Redis", err)
 				}
@@ -89,7 +89,7 @@ func TestAGatewayThatStartsBeforeRedisWaitsForIt(t *testing.T) {
 func TestWritesFollowTheReplicaThatSentinelPromotes(t *testing.T) {
 	t.Parallel()
 	group := testbed.Sentinel(t)
-	all := gateways(t, 2, group.URL, brisk(), harness.Flags("--store-durability", "all"))
+	all := gateways(t, 2, group.URL, fastHeartbeat(), harness.Flags("--store-durability", "all"))
 	a := roaming(all, "web")
 	l := startLoad(t, all, a)
 	group.Failover()

@@ -34,7 +34,7 @@ func TestADrainMovesAgentsOverItsPeriodAndTheyReturnAfterwards(t *testing.T) {
 	const period, n = 10 * time.Second, 24
 	all := gateways(t, 2, testbed.Redis(t).URL, harness.Flags("--drain", period.String()))
 	leaving, staying := all[0], all[1]
-	agents, backend := crowd(all, n), impatient(t, leaving)
+	agents, backend := libraryAgents(all, n), clientWithoutRetry(t, leaving)
 	awaitSpread(t, all, n)
 
 	before, signalled := connections(t, staying), time.Now()
@@ -67,8 +67,8 @@ func TestADrainMovesAgentsOverItsPeriodAndTheyReturnAfterwards(t *testing.T) {
 func TestARollingRestartUnderLoadFailsNoJobAndMarksNobodyOffline(t *testing.T) {
 	t.Parallel()
 	const idle = 24
-	all := gateways(t, 3, testbed.Redis(t).URL, brisk(), harness.Flags("--drain", "2s"))
-	crowd(all, idle)
+	all := gateways(t, 3, testbed.Redis(t).URL, fastHeartbeat(), harness.Flags("--drain", "2s"))
+	libraryAgents(all, idle)
 	busy := []*harness.Agent{roaming(all, "web-1"), roaming(all, "web-2"), roaming(all, "web-3")}
 	w := harness.NewWitness(t)
 	wait, open := gate(t)
@@ -109,7 +109,7 @@ func TestACrowdAfterARestartIsPacedAndThoseInsideStayHealthy(t *testing.T) {
 	g.Kill()
 	restarted := time.Now()
 	g.Start(harness.Flags("--handshake-rate", strconv.Itoa(rate)))
-	g.Process.Await("the whole crowd to get in", func() bool { return connections(t, g) == n })
+	g.Process.Await("the whole libraryAgents to get in", func() bool { return connections(t, g) == n })
 
 	inside := map[string]bool{}
 	for _, e := range events(g, audit.AgentHello, audit.AgentStateChanged) {

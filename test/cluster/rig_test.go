@@ -54,8 +54,8 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// brisk is for the tests of presence.
-func brisk() harness.Option { return harness.Flags("--heartbeat", heartbeat.String()) }
+// fastHeartbeat is for the tests of presence.
+func fastHeartbeat() harness.Option { return harness.Flags("--heartbeat", heartbeat.String()) }
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -118,8 +118,8 @@ func roaming(all []*harness.Gateway, name string) *harness.Agent {
 	return all[0].Agent(name, harness.Flags("--gateway", strings.Join(agentAddrs(all), ",")))
 }
 
-// crowd enrols n agents, which run in this process and know every gateway.
-func crowd(all []*harness.Gateway, n int) []*harness.LibraryAgent {
+// libraryAgents enrols n agents, which run in this process and know every gateway.
+func libraryAgents(all []*harness.Gateway, n int) []*harness.LibraryAgent {
 	return all[0].LibraryAgents(n, func(_ int, c *agent.Config) { c.Gateways = agentAddrs(all) })
 }
 
@@ -234,8 +234,8 @@ func wantExit(t *testing.T, r harness.Result, code int, words ...string) {
 	}
 }
 
-// impatient is a client of g that tries each call once.
-func impatient(t *testing.T, g *harness.Gateway) *client.Client {
+// clientWithoutRetry is a client of g that tries each call once.
+func clientWithoutRetry(t *testing.T, g *harness.Gateway) *client.Client {
 	t.Helper()
 	profile, err := client.LoadProfile(g.Profile)
 	check(t, err)
@@ -262,7 +262,7 @@ func startLoad(t *testing.T, all []*harness.Gateway, agents ...*harness.Agent) *
 	t.Helper()
 	l := &load{t: t, witness: harness.NewWitness(t)}
 	for _, g := range all {
-		l.clients = append(l.clients, impatient(t, g))
+		l.clients = append(l.clients, clientWithoutRetry(t, g))
 	}
 	t.Cleanup(l.workers.Wait)
 	for _, a := range agents {

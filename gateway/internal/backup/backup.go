@@ -1,9 +1,9 @@
-// Package backup copies a store to a file while it serves, and back into an empty
-// store of either kind.
+// Package backup copies a store to a file while it serves, and back into an empty store of either
+// kind.
 //
-// Each partition is copied at one instant, so every server's records agree with
-// each other. A restore checks the whole file before it writes anything, and
-// leaves every job that was waiting in doubt until its agent has been asked.
+// Each partition is copied at one instant, so every server's records agree with each other. A restore
+// checks the whole file before it writes anything. A job that was waiting may have run since the
+// backup, so it is not sent again until its agent has been asked.
 package backup
 
 import (
@@ -26,7 +26,7 @@ import (
 )
 
 // A file is one line with the format's name and version, and then a gzip stream of
-// recordv1.BackupEntry.
+// recordv1.BackupEntry. The last entry is a MAC of the others, in the field named seal.
 const (
 	firstLine  = "yakgate-backup %d\n"
 	format     = 1
@@ -52,7 +52,8 @@ func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.W
 		return err
 	}
 	zipped, _ := gzip.NewWriterLevel(w, gzip.BestSpeed) // the level is valid
-	hash, pin := sha256.New(), keys.Pin()
+	hash := sha256.New()
+	pin := keys.Pin()
 	put := func(e *recordv1.BackupEntry) error {
 		_, err := protodelim.MarshalTo(io.MultiWriter(zipped, hash), e)
 		return err
@@ -72,7 +73,9 @@ func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.W
 	return zipped.Close()
 }
 
-func writePartition(ctx context.Context, p store.Partition, view store.View, put func(*recordv1.BackupEntry) error) error {
+func writePartition(
+	ctx context.Context, p store.Partition, view store.View, put func(*recordv1.BackupEntry) error,
+) error {
 	events, log, err := view.Events(ctx, 0, batch)
 	if err == nil {
 		err = put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Partition{
@@ -95,7 +98,8 @@ func writePartition(ctx context.Context, p store.Partition, view store.View, put
 			return err
 		}
 		for _, record := range records {
-			if r.After = record.Key; cluster.IsMemberKey(record.Key) {
+			r.After = record.Key
+			if cluster.IsMemberKey(record.Key) {
 				continue
 			}
 			entry := &recordv1.BackupRecord{Key: []byte(record.Key), Value: record.Value}

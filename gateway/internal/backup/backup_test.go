@@ -232,9 +232,9 @@ func TestBadBackupsAreRefusedWithCauseAndRemedy(t *testing.T) {
 		"newer file":        {bytes.Replace(file, []byte("backup 1"), []byte("backup 2"), 1), fault.UnsupportedVersion, "format 2, and this yakgate reads up to 1; upgrade"},
 		"newer store":       {zip(newerStore.Bytes()), fault.UnsupportedVersion, "store of format 2"},
 		"other credentials": {small(t, newKeys(t)), fault.Unauthorized, "other credentials; put the credentials/ folder"},
-		"edited":            {zip(bytes.Replace(entries, []byte("value"), []byte("VALUE"), 1)), fault.InvalidArgs, "seal does not match"},
+		"edited":            {zip(bytes.Replace(entries, []byte("value"), []byte("VALUE"), 1)), fault.InvalidArgs, "MAC does not match"},
 		"no header":         {zip(entries[1+entries[0]:]), fault.InvalidArgs, "no header"},
-		"two in one":        {zip(bytes.Repeat(entries, 2)), fault.InvalidArgs, "does not end after its seal"},
+		"two in one":        {zip(bytes.Repeat(entries, 2)), fault.InvalidArgs, "does not end after its MAC"},
 		"huge entry":        {zip(binary.AppendUvarint(nil, entryBytes+1)), fault.InvalidArgs, "an entry claims"},
 	} {
 		if err := Check(bytes.NewReader(c.file), keys); !fault.Is(err, c.code) || !strings.Contains(err.Error(), c.want) {
@@ -295,7 +295,7 @@ func FuzzRead(f *testing.F) {
 				return err
 			})
 			if err == nil && (!bytes.HasPrefix(entries, seen.Bytes()) || !bytes.Contains(seen.Bytes(), []byte("value"))) {
-				t.Fatal("entries that these credentials never sealed were accepted")
+				t.Fatal("entries without a MAC from these credentials were accepted")
 			}
 			if err != nil && (fault.Is(err, fault.Internal) || fault.IsRetryable(err)) {
 				t.Fatalf("the refusal does not blame the file: %v", err)

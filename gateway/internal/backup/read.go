@@ -23,26 +23,29 @@ import (
 const entryBytes = 8 * wirelimit.FrameBytes
 
 func damaged(cause error) error {
-	return fault.New(fault.InvalidArgs, "the backup is cut short or damaged (%w); use another copy of it, or an earlier backup", cause)
+	return fault.New(fault.InvalidArgs,
+		"the backup is cut short or damaged (%w); use another copy of it, or an earlier backup", cause)
 }
 
-// read passes each entry of a backup to visit. Only when it returns nil were they
-// all whole, and written by this installation.
+// read passes each entry of a backup to visit. The entries are known to be complete, and written by
+// this installation, only after read has returned nil.
 func read(file io.Reader, keys *keyring.Keyring, visit func(*recordv1.BackupEntry) error) error {
 	buffered := bufio.NewReader(file)
 	var version int
-	line, _ := buffered.ReadSlice('\n') // too long or missing, it fails below
+	line, _ := buffered.ReadSlice('\n') // A line that is too long or missing fails below.
 	if _, err := fmt.Sscanf(string(line), firstLine, &version); err != nil {
 		return fault.New(fault.InvalidArgs, "the file is not a backup; `yakgate backup` makes one")
 	}
 	if version > format {
-		return fault.New(fault.UnsupportedVersion, "the backup has format %d, and this yakgate reads up to %d; upgrade it", version, format)
+		return fault.New(fault.UnsupportedVersion,
+			"the backup has format %d, and this yakgate reads up to %d; upgrade it", version, format)
 	}
 	unzipped, err := gzip.NewReader(buffered)
 	if err != nil {
 		return damaged(err)
 	}
-	entries, hash := bufio.NewReader(unzipped), sha256.New()
+	entries := bufio.NewReader(unzipped)
+	hash := sha256.New()
 	for first := true; ; first = false {
 		data, entry, err := readEntry(entries)
 		if err != nil {
@@ -53,12 +56,12 @@ func read(file io.Reader, keys *keyring.Keyring, visit func(*recordv1.BackupEntr
 				return err
 			}
 		}
-		if seal := entry.GetSeal(); seal != nil {
-			if !hmac.Equal(seal, keys.MAC(macPurpose, hash.Sum(nil))) {
-				return damaged(errors.New("its seal does not match its contents"))
+		if mac := entry.GetSeal(); mac != nil {
+			if !hmac.Equal(mac, keys.MAC(macPurpose, hash.Sum(nil))) {
+				return damaged(errors.New("its MAC does not match its contents"))
 			}
 			if _, err := entries.ReadByte(); !errors.Is(err, io.EOF) {
-				return damaged(errors.New("it does not end after its seal"))
+				return damaged(errors.New("it does not end after its MAC"))
 			}
 			return nil
 		}
@@ -78,10 +81,11 @@ func readEntry(r *bufio.Reader) ([]byte, *recordv1.BackupEntry, error) {
 	if size > entryBytes {
 		return nil, nil, fmt.Errorf("an entry claims %d bytes", size)
 	}
-	data, entry := make([]byte, size), new(recordv1.BackupEntry)
+	data := make([]byte, size)
 	if _, err := io.ReadFull(r, data); err != nil {
 		return nil, nil, err
 	}
+	entry := new(recordv1.BackupEntry)
 	return data, entry, proto.Unmarshal(data, entry)
 }
 
@@ -90,9 +94,12 @@ func checkHeader(h *recordv1.BackupHeader, keys *keyring.Keyring) error {
 	case h == nil:
 		return damaged(errors.New("it has no header"))
 	case h.GetStoreFormat() > store.Format:
-		return fault.New(fault.UnsupportedVersion, "the backup holds a store of format %d, and this yakgate reads up to %d; upgrade it", h.GetStoreFormat(), store.Format)
+		return fault.New(fault.UnsupportedVersion,
+			"the backup holds a store of format %d, and this yakgate reads up to %d; upgrade it",
+			h.GetStoreFormat(), store.Format)
 	case string(h.GetPin()) != string(pin[:]):
-		return fault.New(fault.Unauthorized, "the backup belongs to other credentials; put the credentials/ folder that was saved with it in the data folder")
+		return fault.New(fault.Unauthorized,
+			"the backup belongs to other credentials; put the credentials/ folder that was saved with it in the data folder")
 	}
 	return nil
 }

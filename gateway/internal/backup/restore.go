@@ -17,8 +17,8 @@ import (
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
-// unfinishedKey is in the system partition from a restore's first write to its
-// last. Until then the store holds jobs that would run again.
+// unfinishedKey exists in the system partition from a restore's first write to its last. While it
+// exists, the store may hold jobs that would run a second time.
 const unfinishedKey = "meta/restoring"
 
 // Target is the store that a backup goes into, with no gateway running on it.
@@ -26,13 +26,15 @@ type Target struct {
 	Store store.Store
 	Keys  *keyring.Keyring
 	Jobs  *engine.Service
-	// VoidTokens revokes the open tokens, whose uses since the backup are lost.
+	// VoidTokens revokes the open tokens, because the store has lost how often they were used since
+	// the backup.
 	VoidTokens func(context.Context) (int, error)
 	// TenantID is the tenant whose events show the restore.
 	TenantID string
 	// Hold keeps jobs that never ran for an operator's decision.
 	Hold bool
-	// PauseBatches does the same for the waves that have no jobs yet.
+	// PauseBatches is called if Hold is set, so that waves which have no jobs yet wait for an operator
+	// too.
 	PauseBatches func(ctx context.Context, reason string) error
 }
 
@@ -40,7 +42,8 @@ type Target struct {
 func CheckFinished(ctx context.Context, s store.Store) error {
 	records, err := s.Get(ctx, store.System, unfinishedKey)
 	if err == nil && records[0].Version != 0 {
-		err = fault.New(fault.WrongState, "a restore into this store is under way or was cut short; if it was, empty the store and restore again")
+		err = fault.New(fault.WrongState,
+			"a restore into this store is under way or was cut short; if it was, empty the store and restore again")
 	}
 	return err
 }
@@ -52,22 +55,25 @@ func Check(file io.Reader, keys *keyring.Keyring) error {
 
 // Restore fills an empty store from a backup that has passed Check.
 func Restore(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport, error) {
-	return fill(ctx, file, to, settle)
+	return fill(ctx, file, to, finishRestore)
 }
 
-// Copy fills an empty store from one that no gateway is using, or will use again.
-// Nothing has been forgotten, so no job is in doubt and tokens stay good.
+// Copy fills an empty store from one that no gateway is using, or will use again. The copy lacks
+// nothing, so its jobs need no check with their agents, and its tokens stay valid.
 func Copy(ctx context.Context, from, to store.Store, keys *keyring.Keyring) (*apiv1.RestoreReport, error) {
 	r, w := io.Pipe()
 	var writer sync.WaitGroup
 	defer writer.Wait()
 	defer r.Close()
 	writer.Go(func() { w.CloseWithError(writeFile(ctx, from, keys, w)) })
-	return fill(ctx, r, Target{Store: to, Keys: keys}, func(context.Context, Target, *apiv1.RestoreReport) error { return nil })
+	finish := func(context.Context, Target, *apiv1.RestoreReport) error { return nil }
+	return fill(ctx, r, Target{Store: to, Keys: keys}, finish)
 }
 
 // fill keeps gateways off the store until the file is loaded and finish has run.
-func fill(ctx context.Context, file io.Reader, to Target, finish func(context.Context, Target, *apiv1.RestoreReport) error) (*apiv1.RestoreReport, error) {
+func fill(
+	ctx context.Context, file io.Reader, to Target, finish func(context.Context, Target, *apiv1.RestoreReport) error,
+) (*apiv1.RestoreReport, error) {
 	if err := checkEmpty(ctx, to.Store); err != nil {
 		return nil, err
 	}
@@ -89,7 +95,8 @@ func fill(ctx context.Context, file io.Reader, to Target, finish func(context.Co
 		})
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w. The store is half restored, and no gateway will serve it: empty it and restore again", err)
+		return nil, fmt.Errorf(
+			"%w. The store is half restored, and no gateway will serve it: empty it and restore again", err)
 	}
 	return report, nil
 }
@@ -106,7 +113,8 @@ func checkEmpty(ctx context.Context, s store.Store) error {
 		}
 		if len(records) > 0 || log.Head > 0 {
 			return fault.New(fault.WrongState,
-				"the store is not empty, and a restore never overwrites; move the data folder's store.db aside, or name an empty Redis or another ?prefix= with --store")
+				"the store is not empty, and a restore never overwrites; "+
+					"move the data folder's store.db aside, or name an empty Redis or another ?prefix= with --store")
 		}
 	}
 	return nil
@@ -114,10 +122,14 @@ func checkEmpty(ctx context.Context, s store.Store) error {
 
 func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport, error) {
 	const bytesPerCommit = 4 << 20
-	report, pending, bytes := new(apiv1.RestoreReport), store.Commit{}, 0
+	report := new(apiv1.RestoreReport)
+	var pending store.Commit
+	bytes := 0
 	flush := func() error {
 		c := pending
-		c.ID, pending, bytes = store.NewVersion(), store.Commit{Partition: c.Partition}, 0
+		c.ID = store.NewVersion()
+		pending = store.Commit{Partition: c.Partition}
+		bytes = 0
 		return to.Store.Commit(ctx, c)
 	}
 	err := read(file, to.Keys, func(entry *recordv1.BackupEntry) error {
@@ -136,7 +148,8 @@ func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport,
 			report.Events++
 			pending.Events = append(pending.Events, e.Event)
 		}
-		if bytes += len(entry.GetEvent()) + len(entry.GetRecord().GetValue()); bytes > bytesPerCommit || len(pending.Writes)+len(pending.Events) >= batch {
+		bytes += len(entry.GetEvent()) + len(entry.GetRecord().GetValue())
+		if bytes > bytesPerCommit || len(pending.Writes)+len(pending.Events) >= batch {
 			return flush()
 		}
 		return nil
@@ -147,10 +160,11 @@ func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport,
 	return report, flush()
 }
 
-// settle makes up for what the store has forgotten, as far as that can be done.
-func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
+// finishRestore guards against what happened after the backup was made, and warns of what it cannot
+// guard against.
+func finishRestore(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
 	madeAt := report.GetBackupMadeAt().AsTime()
-	doubted, err := to.Jobs.MarkRestored(ctx, madeAt, to.Hold)
+	marked, err := to.Jobs.MarkRestored(ctx, madeAt, to.Hold)
 	if err == nil && to.Hold {
 		err = to.PauseBatches(ctx, "it was restored from a backup with --hold")
 	}
@@ -162,15 +176,20 @@ func settle(ctx context.Context, to Target, report *apiv1.RestoreReport) error {
 		return err
 	}
 	since := madeAt.Format(time.RFC3339)
-	report.JobsInDoubt, report.TokensVoided, report.Warnings = uint32(doubted), uint32(voided), []string{
+	report.JobsInDoubt = uint32(marked)
+	report.TokensVoided = uint32(voided)
+	report.Warnings = []string{
 		"Agents and API keys that were revoked after " + since + " work again: revoke them again. The audit folder lists them.",
 		"Jobs and batches that were cancelled after " + since + " are waiting again; --hold keeps them for a decision.",
 		"Agents that enrolled after " + since + " are refused, and each shows as an AGENT_UNRECOGNISED event: enrol them again.",
 	}
 	return store.Update(ctx, to.Store, store.PartitionOf(to.TenantID), func(tx *store.Txn) error {
-		audit.Append(tx, &apiv1.Event{Type: audit.StoreRestored, TenantId: to.TenantID, Actor: audit.ByGateway, Details: map[string]string{
-			"backup_made_at": since, "jobs_in_doubt": strconv.Itoa(doubted), "tokens_voided": strconv.Itoa(voided),
-		}})
+		audit.Append(tx, &apiv1.Event{
+			Type: audit.StoreRestored, TenantId: to.TenantID, Actor: audit.ByGateway,
+			Details: map[string]string{
+				"backup_made_at": since, "jobs_in_doubt": strconv.Itoa(marked), "tokens_voided": strconv.Itoa(voided),
+			},
+		})
 		return nil
 	})
 }

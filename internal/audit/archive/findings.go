@@ -20,13 +20,14 @@ const (
 	unreadable = apiv1.FindingKind_FINDING_KIND_UNREADABLE
 )
 
-// findings works out what was done to an export. An event that is not in its place
-// may turn up later, so the verdict waits for the end of the file.
+// findings works out what was done to an export. An event that is missing from its group may appear
+// later in the file, so events are classified only at the end.
 type findings struct {
-	// notes have their words, and spans name events.
+	// notes have their message already. spans are ranges of events, and get theirs in list.
 	notes, spans []*apiv1.Finding
 	absent       []absence
-	strays       []entry
+	// unexpected is the lines that no checkpoint lists where they are.
+	unexpected []entry
 }
 
 // absence is a signed event that was not in its group.
@@ -34,13 +35,15 @@ type absence struct {
 	partition uint32
 	seq       uint64
 	mark      Mark
-	// usurper is the line that stands in its place, or 0.
-	usurper int
+	// replacedBy is the number of the line that is where the event should be, or 0.
+	replacedBy int
 }
 
 func blank(line []byte) bool { return len(bytes.TrimSpace(line)) == 0 }
 
-func (f *findings) count() int { return len(f.notes) + len(f.spans) + len(f.absent) + len(f.strays) }
+func (f *findings) count() int {
+	return len(f.notes) + len(f.spans) + len(f.absent) + len(f.unexpected)
+}
 
 func (f *findings) full() bool { return f.count() > AuditFaults }
 
@@ -58,18 +61,20 @@ func (f *findings) span(kind apiv1.FindingKind, partition uint32, first, last ui
 	f.spans = append(f.spans, &apiv1.Finding{Kind: kind, Partition: partition, First: first, Last: last})
 }
 
-func (f *findings) stray(entries ...entry) {
+func (f *findings) addUnexpected(entries ...entry) {
 	for _, e := range entries {
-		f.strays = append(f.strays, entry{line: e.line, leaf: e.leaf})
+		f.unexpected = append(f.unexpected, entry{line: e.line, leaf: e.leaf})
 	}
 }
 
-// late reports whether a group was thought dropped, and then takes it for moved.
-func (f *findings) late(partition uint32, first, last uint64) bool {
+// markMoved reports whether a group of events was recorded as dropped. If so, it records the group as
+// reordered instead.
+func (f *findings) markMoved(partition uint32, first, last uint64) bool {
 	for _, s := range f.spans {
 		if s.Kind == dropped && s.Partition == partition && s.First <= first && last <= s.Last {
 			before, after := s.First, s.Last
-			s.Kind, s.First, s.Last = reordered, first, last
+			s.Kind = reordered
+			s.First, s.Last = first, last
 			if before < first {
 				f.span(dropped, partition, before, first-1)
 			}
@@ -82,8 +87,8 @@ func (f *findings) late(partition uint32, first, last uint64) bool {
 	return false
 }
 
-// compare lines up a group's entries with the marks of the events from first on. It
-// returns each entry's number, or 0 for one that does not belong.
+// compare matches a group's entries with the marks of the events from first on. It returns each
+// entry's event number, or 0 for an entry that matches no mark.
 func (f *findings) compare(partition uint32, first uint64, marks []byte, entries []entry) []uint64 {
 	unclaimed := map[Mark][]uint64{}
 	for i := 0; i < len(marks); i += MarkBytes {
@@ -92,14 +97,18 @@ func (f *findings) compare(partition uint32, first uint64, marks []byte, entries
 	}
 	seqs := make([]uint64, len(entries))
 	var found []uint64
-	usurpers, previous := map[uint64]int{}, first-1
+	replacements := map[uint64]int{}
+	previous := first - 1
 	for i, e := range entries {
 		if free := unclaimed[Mark(e.leaf)]; len(free) > 0 {
-			seqs[i], previous, found, unclaimed[Mark(e.leaf)] = free[0], free[0], append(found, free[0]), free[1:]
+			seqs[i] = free[0]
+			previous = free[0]
+			found = append(found, free[0])
+			unclaimed[Mark(e.leaf)] = free[1:]
 		} else {
 			previous++
-			usurpers[previous] = e.line
-			f.stray(e)
+			replacements[previous] = e.line
+			f.addUnexpected(e)
 		}
 	}
 	for i, seq := range slices.Sorted(slices.Values(found)) {
@@ -109,20 +118,22 @@ func (f *findings) compare(partition uint32, first uint64, marks []byte, entries
 	}
 	for mark, free := range unclaimed {
 		for _, seq := range free {
-			f.absent = append(f.absent, absence{partition, seq, mark, usurpers[seq]})
+			f.absent = append(f.absent, absence{partition, seq, mark, replacements[seq]})
 		}
 	}
 	return seqs
 }
 
-// list gives the verdict on each absence and stray, and puts it all into words.
+// list classifies each absent event and unexpected line, and returns all findings with their messages.
 func (f *findings) list() []*apiv1.Finding {
 	if f.full() {
 		f.note(edited, "checking stopped after %d faults", AuditFaults)
 	}
-	lineOf, unexplained := map[Mark]int{}, map[int]bool{}
-	for _, e := range f.strays {
-		lineOf[Mark(e.leaf)], unexplained[e.line] = e.line, true
+	lineOf := map[Mark]int{}
+	unexplained := map[int]bool{}
+	for _, e := range f.unexpected {
+		lineOf[Mark(e.leaf)] = e.line
+		unexplained[e.line] = true
 	}
 	for _, a := range f.absent {
 		delete(unexplained, lineOf[a.mark])
@@ -134,13 +145,13 @@ func (f *findings) list() []*apiv1.Finding {
 		kind := dropped
 		if lineOf[a.mark] != 0 {
 			kind = reordered
-		} else if unexplained[a.usurper] {
+		} else if unexplained[a.replacedBy] {
 			kind = edited
-			delete(unexplained, a.usurper)
+			delete(unexplained, a.replacedBy)
 		}
 		f.span(kind, a.partition, a.seq, a.seq)
 	}
-	for _, e := range f.strays {
+	for _, e := range f.unexpected {
 		if unexplained[e.line] {
 			f.note(added, "line %d was added", e.line)
 		}

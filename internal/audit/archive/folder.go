@@ -20,7 +20,7 @@ import (
 
 const segmentSuffix = ".jsonl"
 
-// Keys signs checkpoints, and says whose checkpoints count.
+// Keys holds the key that signs checkpoints, and the public keys whose checkpoints are accepted.
 type Keys struct {
 	Signer  crypto.Signer
 	Trusted [][]byte
@@ -38,27 +38,29 @@ type Folder struct {
 }
 
 type file struct {
-	// The size and time at which it was read; it is read again if either changes.
+	// size and modified are from when the file was read. It is read again if either changes.
 	size     int64
 	modified time.Time
-	// segment is nil if it is damaged, or has no events yet.
+	// segment is nil if the file is damaged, or has no events yet.
 	segment *Segment
 	damage  error
 	trees   map[uint64]*Tree
 }
 
-// NewFolder touches nothing until it is used.
+// NewFolder returns a Folder. It does not touch the disk.
 func NewFolder(root string, partition uint32, keys func() Keys) *Folder {
-	return &Folder{dir: filepath.Join(root, fmt.Sprintf("%02d", partition)), partition: partition, keys: keys, files: map[string]*file{}}
+	dir := filepath.Join(root, fmt.Sprintf("%02d", partition))
+	return &Folder{dir: dir, partition: partition, keys: keys, files: map[string]*file{}}
 }
 
-// Refresh takes note of what others have written, copied in or taken away.
+// Refresh lists the folder again, to find the files that others have written, copied in or removed.
 func (f *Folder) Refresh() error {
 	entries, err := os.ReadDir(f.dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return unusable(err)
 	}
-	files, trusted := make(map[string]*file, len(entries)), f.keys().Trusted
+	files := make(map[string]*file, len(entries))
+	trusted := f.keys().Trusted
 	for _, entry := range entries {
 		if !strings.HasSuffix(entry.Name(), segmentSuffix) || entry.Name()[0] == '.' {
 			continue
@@ -71,7 +73,8 @@ func (f *Folder) Refresh() error {
 		known := f.files[path]
 		if known == nil || known.size != info.Size() || !known.modified.Equal(info.ModTime()) {
 			known = &file{size: info.Size(), modified: info.ModTime()}
-			if known.segment, err = readSegment(path, info.Size(), f.partition, trusted); errors.Is(err, ErrDamaged) {
+			known.segment, err = readSegment(path, info.Size(), f.partition, trusted)
+			if errors.Is(err, ErrDamaged) {
 				known.damage = err
 			} else if err != nil {
 				return err
@@ -83,7 +86,7 @@ func (f *Folder) Refresh() error {
 	return nil
 }
 
-// Damage tells of a file that is left out because it is not what was signed.
+// Damage returns the error of the first file that is ignored because it is not what was signed.
 func (f *Folder) Damage() error {
 	for _, path := range slices.Sorted(maps.Keys(f.files)) {
 		if err := f.files[path].damage; err != nil {
@@ -93,7 +96,7 @@ func (f *Folder) Damage() error {
 	return nil
 }
 
-// Replay is the segment's, and leaves the segment out from then on if it is damaged.
+// Replay calls Segment.Replay. If the segment is damaged, the Folder ignores it from then on.
 func (f *Folder) Replay(s *Segment, each func(b *Builder, event []byte) error) (*Tree, error) {
 	end, err := s.Replay(each)
 	if known := f.files[s.path]; known != nil && errors.Is(err, ErrDamaged) {
@@ -121,7 +124,7 @@ func (f *Folder) TreeAt(s *Segment, seq uint64) (*Tree, error) {
 	if tree == nil {
 		tree = end
 	}
-	// Every look at the folder asks for the same few: where files overlap or fork.
+	// Every call of History asks for the same few trees, where files overlap or fork.
 	const remembered = 256
 	if known != nil {
 		if known.trees == nil || len(known.trees) >= remembered {
@@ -132,7 +135,7 @@ func (f *Folder) TreeAt(s *Segment, seq uint64) (*Tree, error) {
 	return tree, nil
 }
 
-// Group is events that one checkpoint closes.
+// Group is the events that one checkpoint covers.
 type Group struct {
 	// Both trees have their frontiers.
 	From, To       *Tree
@@ -143,23 +146,26 @@ type Group struct {
 
 // Append signs a group and returns once it is on disk.
 func (f *Folder) Append(g Group) error {
-	own, key := f.own, f.keys().Signer
-	f.own = nil // after a failure the file's end is in doubt, so it is left for good
+	key := f.keys().Signer
+	own := f.own
+	f.own = nil // A failure may leave half a group at the file's end, so the next Append starts a new file.
 	var text []byte
 	var s Segment
 	last := &recordv1.Checkpoint{
 		Partition: f.partition, Tree: Bare(g.To), Time: timestamppb.Now(),
 		Marks: g.Marks, Oldest: g.Oldest.Unix(), Newest: g.Newest.Unix(),
 	}
-	if own != nil && own.segment != nil && f.files[own.segment.path] == own && Same(own.segment.End(), g.From) && own.size < SegmentBytes {
+	unchanged := own != nil && own.segment != nil && f.files[own.segment.path] == own
+	if unchanged && Same(own.segment.End(), g.From) && own.size < SegmentBytes {
 		s = *own.segment
-		last.Oldest, last.Newest = min(last.Oldest, s.last.GetOldest()), max(last.Newest, s.last.GetNewest())
+		last.Oldest = min(last.Oldest, s.last.GetOldest())
+		last.Newest = max(last.Newest, s.last.GetNewest())
 	} else {
 		first, err := Sign(key, CheckpointLine, &recordv1.Checkpoint{Partition: f.partition, Tree: g.From, Time: last.Time})
 		if err != nil {
 			return err
 		}
-		text = AppendLine(Heading(segmentSort), CheckpointLine, first)
+		text = AppendLine(Heading(segmentFileType), CheckpointLine, first)
 		name := fmt.Sprintf("%015d-%s%s", g.From.GetSeq()+1, strings.ToLower(rand.Text()[:12]), segmentSuffix)
 		s = Segment{path: filepath.Join(f.dir, name), body: int64(len(text)), Start: g.From}
 	}
@@ -179,7 +185,8 @@ func (f *Folder) Append(g Group) error {
 		return unusable(err)
 	}
 	last.Marks = nil
-	s.size, s.last = s.size+int64(len(text)), last
+	s.size += int64(len(text))
+	s.last = last
 	f.own = &file{size: s.size, modified: info.ModTime(), segment: &s, trees: map[uint64]*Tree{g.To.GetSeq(): g.To}}
 	f.files[s.path] = f.own
 	return nil
@@ -201,7 +208,7 @@ func (f *Folder) write(path string, offset int64, text []byte) error {
 	_, err = out.WriteAt(text, offset)
 	err = errors.Join(err, out.Sync(), out.Close())
 	if offset == 0 && err != nil {
-		_ = os.Remove(path) // or a full disk would leave one at every try
+		_ = os.Remove(path) // On a full disk, every try would otherwise leave a file behind.
 	} else if offset == 0 {
 		root := filepath.Dir(f.dir)
 		syncDirs(f.dir, root, filepath.Dir(root))

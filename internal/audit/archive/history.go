@@ -8,23 +8,23 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// Piece is a segment's events after one number and through another.
+// Piece is the events of a segment whose numbers are above After, and at most Through.
 type Piece struct {
 	*Segment
 	After, Through uint64
 }
 
-// Run is an unbroken series of events, each once. A folder has one, unless the log
-// has forked or files are missing.
+// Run is a series of consecutive events, without repeats. A folder has one Run, unless the log has
+// forked or files are missing.
 type Run struct{ Pieces []Piece }
 
-// Start is the tree before its first event.
+// Start is the tree before the run's first event.
 func (r *Run) Start() *Tree { return r.Pieces[0].Start }
 
-// End is the tree after its last.
+// End is the tree after the run's last event.
 func (r *Run) End() *Tree { return r.Pieces[len(r.Pieces)-1].End() }
 
-// Copy writes its events and their checkpoints as the files have them.
+// Copy writes the run's events and their checkpoints as the files have them.
 func (r *Run) Copy(w io.Writer) error {
 	for _, p := range r.Pieces {
 		if err := p.copyAfter(w, p.After); err != nil {
@@ -43,8 +43,8 @@ func PieceWith(pieces []Piece, seq uint64) (Piece, bool) {
 	return pieces[i], true
 }
 
-// passes reports whether the tree is a state of the pieces after one of their events.
-func (f *Folder) passes(pieces []Piece, t *Tree) (bool, error) {
+// reaches reports whether t is the tree after one of the events in the pieces.
+func (f *Folder) reaches(pieces []Piece, t *Tree) (bool, error) {
 	p, ok := PieceWith(pieces, t.GetSeq())
 	if !ok || t.GetSeq() == p.End().GetSeq() {
 		return ok && Same(t, p.End()), nil
@@ -53,8 +53,8 @@ func (f *Folder) passes(pieces []Piece, t *Tree) (bool, error) {
 	return Same(t, there), err
 }
 
-// Runs joins the segments. Two gateways may have written the same events, in files
-// that begin and end at different places.
+// Runs joins the segments into runs. Segments can overlap, because two gateways may have written the
+// same events to files that begin and end at different events.
 func (f *Folder) Runs() ([]*Run, error) {
 	var segments []*Segment
 	for _, known := range f.files {
@@ -63,7 +63,10 @@ func (f *Folder) Runs() ([]*Run, error) {
 		}
 	}
 	slices.SortFunc(segments, func(a, b *Segment) int {
-		return cmp.Or(cmp.Compare(a.Start.GetSeq(), b.Start.GetSeq()), cmp.Compare(b.End().GetSeq(), a.End().GetSeq()), cmp.Compare(a.path, b.path))
+		return cmp.Or(
+			cmp.Compare(a.Start.GetSeq(), b.Start.GetSeq()),
+			cmp.Compare(b.End().GetSeq(), a.End().GetSeq()),
+			cmp.Compare(a.path, b.path))
 	})
 	var runs []*Run
 	for _, s := range segments {
@@ -78,9 +81,10 @@ func (f *Folder) Runs() ([]*Run, error) {
 func (f *Folder) join(runs []*Run, s *Segment) ([]*Run, error) {
 	whole := []Piece{{s, s.Start.GetSeq(), s.End().GetSeq()}}
 	for _, r := range runs {
-		repeat, err := f.passes(r.Pieces, s.End())
+		repeat, err := f.reaches(r.Pieces, s.End())
 		if repeat {
-			// It may have been written to replace the very file that would stand for it.
+			// The segment only repeats events of this run. It may have been written to replace a
+			// damaged file, so check the file that would be used instead of it.
 			p, _ := PieceWith(r.Pieces, s.End().GetSeq())
 			_, err = f.TreeAt(p.Segment, p.Through)
 		}
@@ -89,7 +93,7 @@ func (f *Folder) join(runs []*Run, s *Segment) ([]*Run, error) {
 		}
 	}
 	for _, r := range runs {
-		continues, err := f.passes(whole, r.End())
+		continues, err := f.reaches(whole, r.End())
 		if err != nil {
 			return nil, err
 		}
@@ -104,11 +108,11 @@ func (f *Folder) join(runs []*Run, s *Segment) ([]*Run, error) {
 // History is a folder as seen from one tree, its head.
 type History struct {
 	Runs []*Run
-	// Line is the events that provably lead from the tree Origin to the head.
-	Line   []Piece
-	Origin *Tree
-	// Kept says, for each run, up to which event it is part of the head's past. What
-	// lies before a gap gets the benefit of the doubt.
+	// Lineage is the events that provably lead from the tree Origin to the head.
+	Lineage []Piece
+	Origin  *Tree
+	// Kept says, for each run, up to which event it is part of the head's past. Events before a gap
+	// cannot be linked to the head, and are assumed to be part of it.
 	Kept map[*Run]uint64
 	Gaps []*recordv1.Gap
 }
@@ -116,7 +120,7 @@ type History struct {
 // Abandoned reports whether the run ends on another branch than the head.
 func (h *History) Abandoned(r *Run) bool { return h.Kept[r] < r.End().GetSeq() }
 
-// History traces the way back from a head.
+// History follows the runs backwards from a head.
 func (f *Folder) History(head *Tree) (*History, error) {
 	runs, err := f.Runs()
 	if err != nil {
@@ -126,7 +130,8 @@ func (f *Folder) History(head *Tree) (*History, error) {
 	for _, r := range runs {
 		h.Kept[r] = r.Start().GetSeq()
 	}
-	for at, linked := head, true; at.GetSeq() > 0; {
+	linked := true // until the first gap
+	for at := head; at.GetSeq() > 0; {
 		seq := at.GetSeq()
 		r, err := f.leadingTo(runs, at)
 		if err != nil {
@@ -134,7 +139,8 @@ func (f *Folder) History(head *Tree) (*History, error) {
 		}
 		if r == nil {
 			linked = false
-			if r, seq = lastBefore(runs, seq); seq < at.GetSeq() {
+			r, seq = lastBefore(runs, seq)
+			if seq < at.GetSeq() {
 				h.Gaps = slices.Insert(h.Gaps, 0, &recordv1.Gap{First: seq + 1, Last: at.GetSeq()})
 			}
 			if r == nil {
@@ -142,23 +148,25 @@ func (f *Folder) History(head *Tree) (*History, error) {
 			}
 		}
 		if linked {
-			h.Line, h.Origin = append(clip(r.Pieces, seq), h.Line...), r.Start()
+			h.Lineage = append(clip(r.Pieces, seq), h.Lineage...)
+			h.Origin = r.Start()
 		}
-		h.Kept[r], at = seq, r.Start()
+		h.Kept[r] = seq
+		at = r.Start()
 	}
 	return h, nil
 }
 
 func (f *Folder) leadingTo(runs []*Run, t *Tree) (*Run, error) {
 	for _, r := range runs {
-		if found, err := f.passes(r.Pieces, t); found || err != nil {
+		if found, err := f.reaches(r.Pieces, t); found || err != nil {
 			return r, err
 		}
 	}
 	return nil, nil
 }
 
-// lastBefore finds the run that comes closest to an event, and how close.
+// lastBefore finds the run that comes closest to event seq from below, and the event that it reaches.
 func lastBefore(runs []*Run, seq uint64) (best *Run, reached uint64) {
 	for _, r := range runs {
 		if end := min(r.End().GetSeq(), seq); r.Start().GetSeq() < seq && end >= reached {

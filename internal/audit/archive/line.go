@@ -19,10 +19,10 @@ import (
 // Format is the version of segments, exports, receipts and the stored seal.
 const Format = 1
 
-// The sorts of files, as their headings name them.
+// The types of files, as their headings name them.
 const (
-	ExportSort  = "yakgate_audit_export"
-	segmentSort = "yakgate_audit_segment"
+	ExportSort      = "yakgate_audit_export"
+	segmentFileType = "yakgate_audit_segment"
 )
 
 // The kinds of lines. After its heading, each line of a segment or an export is
@@ -35,16 +35,16 @@ const (
 	ManifestLine   = "manifest"
 )
 
-// Heading is the first line of a file of some sort.
-func Heading(sort string) []byte { return fmt.Appendf(nil, "{%q:%d}\n", sort, Format) }
+// Heading returns the first line of a file of the given type.
+func Heading(fileType string) []byte { return fmt.Appendf(nil, "{%q:%d}\n", fileType, Format) }
 
-// ReadHeading reports whether a line opens a file of that sort, and refuses
-// another format.
-func ReadHeading(sort string, line []byte) (bool, error) {
-	rest, ok := bytes.CutPrefix(bytes.TrimSpace(line), []byte(`{"`+sort+`":`))
+// ReadHeading reports whether a line is the heading of that type of file. A heading with an unknown
+// format is an error.
+func ReadHeading(fileType string, line []byte) (bool, error) {
+	rest, ok := bytes.CutPrefix(bytes.TrimSpace(line), []byte(`{"`+fileType+`":`))
 	number, closed := bytes.CutSuffix(rest, []byte("}"))
 	if format, err := strconv.ParseUint(string(number), 10, 32); ok && closed && err == nil {
-		return true, CheckFormat(sort, uint32(format))
+		return true, CheckFormat(fileType, uint32(format))
 	}
 	return false, nil
 }
@@ -54,7 +54,8 @@ func CheckFormat(what string, format uint32) error {
 	if format == Format {
 		return nil
 	}
-	return fault.New(fault.UnsupportedVersion, "the %s has format %d, and this yakgate reads format %d; upgrade it", what, format, Format)
+	return fault.New(fault.UnsupportedVersion,
+		"the %s has format %d, and this yakgate reads format %d; upgrade it", what, format, Format)
 }
 
 // AppendLine adds a line to a file's text.
@@ -92,8 +93,10 @@ func Sign(key crypto.Signer, kind string, m proto.Message) ([]byte, error) {
 	return append(data, signature...), err
 }
 
-// Open decodes what Sign made with one of the keys, and reports whether it did.
+// Open verifies and decodes what Sign made. It reports false unless one of the keys signed it.
 func Open(kind string, signed []byte, into proto.Message, keys [][]byte) bool {
 	cut := len(signed) - ed25519.SignatureSize
-	return cut >= 0 && signature.Verify("audit-"+kind, signed[:cut], signed[cut:], keys...) && proto.Unmarshal(signed[:cut], into) == nil
+	return cut >= 0 &&
+		signature.Verify("audit-"+kind, signed[:cut], signed[cut:], keys...) &&
+		proto.Unmarshal(signed[:cut], into) == nil
 }

@@ -11,16 +11,18 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// Prove gives inclusion proofs to events of a line, which are in order, and returns
-// the tree that ends in the last of them. It reads the files that have the events,
-// and between those one file for each doubling of the distance.
-func Prove(line []Piece, events []*recordv1.ProvenEvent) (*Tree, error) {
-	base, last := line[0].Start.GetBase(), events[len(events)-1].GetSeq()
+// Prove sets the inclusion proof of each event, and returns the tree that ends with the last event.
+// The events must be in order, and in the lineage. Prove reads the files that have the events, and one
+// more file for each doubling of the distance between them.
+func Prove(lineage []Piece, events []*recordv1.ProvenEvent) (*Tree, error) {
+	base := lineage[0].Start.GetBase()
+	last := events[len(events)-1].GetSeq()
 	paths := make([]proof.Nodes, len(events))
 	hashes := map[compact.NodeID][]byte{}
 	for i, e := range events {
 		var err error
-		if paths[i], err = proof.Inclusion(e.GetSeq()-base-1, last-base); err != nil {
+		paths[i], err = proof.Inclusion(e.GetSeq()-base-1, last-base)
+		if err != nil {
 			return nil, err
 		}
 		for _, id := range paths[i].IDs {
@@ -36,9 +38,9 @@ func Prove(line []Piece, events []*recordv1.ProvenEvent) (*Tree, error) {
 	var done []*Segment
 	// read collects the nodes that an event's file starts from or completes.
 	read := func(seq uint64) error {
-		p, ok := PieceWith(line, seq)
+		p, ok := PieceWith(lineage, seq)
 		if !ok {
-			return fmt.Errorf("event %d is not on the line of its proof", seq)
+			return fmt.Errorf("event %d is not in the history that should prove it", seq)
 		}
 		if slices.Contains(done, p.Segment) {
 			return nil
@@ -46,7 +48,8 @@ func Prove(line []Piece, events []*recordv1.ProvenEvent) (*Tree, error) {
 		done = append(done, p.Segment)
 		end, err := p.Replay(func(b *Builder, _ []byte) error {
 			// A file may go on along an abandoned branch, whose nodes are not wanted.
-			if b.Visit = nil; b.Seq() < p.Through {
+			b.Visit = nil
+			if b.Seq() < p.Through {
 				b.Visit = visit
 			}
 			if b.Seq() == last && last <= p.Through {
@@ -81,7 +84,8 @@ func Prove(line []Piece, events []*recordv1.ProvenEvent) (*Tree, error) {
 			path = append(path, hashes[id])
 		}
 		var err error
-		if e.Proof, err = paths[i].Rehash(path, rfc6962.DefaultHasher.HashChildren); err != nil {
+		e.Proof, err = paths[i].Rehash(path, rfc6962.DefaultHasher.HashChildren)
+		if err != nil {
 			return nil, err
 		}
 	}

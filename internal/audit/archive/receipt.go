@@ -8,14 +8,14 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// HexHash is the SHA-256 of data, as the details of an event spell it.
+// HexHash returns the SHA-256 of data in hex, as an event's details hold it.
 func HexHash(data []byte) string {
 	sum := sha256.Sum256(data)
 	return hex.EncodeToString(sum[:])
 }
 
-// ReceiptHash covers the parts of a receipt that could be taken out or swapped with
-// every other signature still good, such as a backend's signature of the order.
+// ReceiptHash covers the parts of a receipt that could be removed or swapped without breaking any
+// other signature, such as a backend's signature of the order.
 func ReceiptHash(r *recordv1.Receipt) []byte {
 	h := sha256.New()
 	add := func(parts ...[]byte) {

@@ -22,33 +22,34 @@ type Segment struct {
 	path string
 	// The events and their checkpoints are the bytes from body to size.
 	body, size int64
-	// Start has its frontier.
+	// Start is the tree before the first event, with its frontier.
 	Start *Tree
 	last  *recordv1.Checkpoint
 }
 
-// End is the tree after its last event.
+// End is the tree after the segment's last event.
 func (s *Segment) End() *Tree { return s.last.GetTree() }
 
-// SealedAt is when its last checkpoint was signed.
+// SealedAt is when the segment's last checkpoint was signed.
 func (s *Segment) SealedAt() time.Time { return s.last.GetTime().AsTime() }
 
-// Overlaps reports whether it may have an event from that period.
+// Overlaps reports whether the segment may have an event from that period.
 func (s *Segment) Overlaps(from, to time.Time) bool {
 	return s.last.GetOldest() <= to.Unix() && from.Unix() <= s.last.GetNewest()
 }
 
 func damaged(path, how string) error {
 	return fault.New(fault.Internal,
-		"the audit file %s %w: %s; move it away, and put back a copy if its events have left the store", path, ErrDamaged, how)
+		"the audit file %s %w: %s; move it away, and put back a copy if its events have left the store",
+		path, ErrDamaged, how)
 }
 
 func unusable(err error) error {
 	return fault.Retry(fault.Unavailable, "cannot use the audit folder: %w; check its disk and its permissions", err)
 }
 
-// readSegment reads a file's two ends. It returns nil for one that has no whole
-// group of events, as while it is first written.
+// readSegment reads a file's first and last checkpoints. It returns nil for a file that has no
+// complete group of events yet.
 func readSegment(path string, size int64, partition uint32, keys [][]byte) (*Segment, error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -64,17 +65,18 @@ func readSegment(path string, size int64, partition uint32, keys [][]byte) (*Seg
 	if len(lines) < 3 {
 		return nil, nil
 	}
-	ours, err := ReadHeading(segmentSort, lines[0])
+	ours, err := ReadHeading(segmentFileType, lines[0])
 	if err != nil {
 		return nil, fault.From(err).With("file", path)
 	}
 	s := &Segment{path: path, body: int64(len(lines[0]) + len(lines[1])), last: new(recordv1.Checkpoint)}
 	var first recordv1.Checkpoint
-	if _, signed := ParseLine(lines[1]); !ours || !Open(CheckpointLine, signed, &first, keys) || first.GetPartition() != partition {
+	_, signed := ParseLine(lines[1])
+	if !ours || !Open(CheckpointLine, signed, &first, keys) || first.GetPartition() != partition {
 		return nil, damaged(path, "it does not begin with this installation's checkpoint of this partition")
 	}
 	s.Start = first.GetTree()
-	signed, err := s.findEnd(file, size)
+	signed, err = s.findEnd(file, size)
 	if err != nil || signed == nil {
 		return nil, err
 	}
@@ -82,12 +84,12 @@ func readSegment(path string, size int64, partition uint32, keys [][]byte) (*Seg
 		s.End().GetBase() != s.Start.GetBase() || s.End().GetSeq() <= s.Start.GetSeq() {
 		return nil, damaged(path, "its last checkpoint is not one of its own")
 	}
-	s.last.Marks = nil // every segment stays in memory
+	s.last.Marks = nil // Every segment stays in memory, so it must be small.
 	return s, nil
 }
 
-// findEnd sets the size from the last whole checkpoint, which it returns. What
-// follows is being written, or was cut short by a crash.
+// findEnd returns the file's last complete checkpoint, and sets the segment's size to end there.
+// Anything after that is still being written, or was cut short by a crash.
 func (s *Segment) findEnd(file *os.File, size int64) ([]byte, error) {
 	for window := int64(32 << 10); ; window *= 4 {
 		from := max(s.body, size-window)
@@ -110,9 +112,9 @@ func (s *Segment) findEnd(file *os.File, size int64) ([]byte, error) {
 	}
 }
 
-// Replay adds the segment's events to the tree that it starts from, and calls each
-// before adding each one, which is then number b.Seq()+1. The events are known to
-// be the signed ones only once it has returned nil.
+// Replay adds the segment's events to its Start tree. Before it adds an event it passes that event to
+// each, so the event's number is b.Seq()+1. The events are known to be the signed ones only after
+// Replay has returned without an error.
 func (s *Segment) Replay(each func(b *Builder, event []byte) error) (*Tree, error) {
 	b, err := Extend(s.Start)
 	if err != nil {
@@ -141,7 +143,7 @@ func (s *Segment) Replay(each func(b *Builder, event []byte) error) (*Tree, erro
 	return nil, damaged(s.path, "its events are not those that were sealed")
 }
 
-// copyAfter writes the lines that follow an event as they are, damaged or not.
+// copyAfter writes the lines that follow event seq, unchanged even if they are damaged.
 func (s *Segment) copyAfter(w io.Writer, seq uint64) error {
 	file, err := os.Open(s.path)
 	if err != nil {
@@ -159,7 +161,7 @@ func (s *Segment) copyAfter(w io.Writer, seq uint64) error {
 		}
 	}
 	if next, _ := body.Peek(len(CheckpointLine) + 2); bytes.HasSuffix(next, []byte(CheckpointLine)) {
-		if _, err := body.ReadBytes('\n'); err != nil { // it closes events that were skipped
+		if _, err := body.ReadBytes('\n'); err != nil { // This checkpoint covers only skipped events.
 			return unusable(err)
 		}
 	}

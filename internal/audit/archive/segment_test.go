@@ -74,7 +74,7 @@ func TestOverlappingFilesJoinAndProveAnyTwoEvents(t *testing.T) {
 	for last := range events {
 		for first := range last {
 			pair := []*recordv1.ProvenEvent{{Seq: uint64(base + first + 1), Event: events[first]}, {Seq: uint64(base + last + 1), Event: events[last]}}
-			if tree, err := Prove(h.Line, pair); err != nil || !Proves(tree, pair[0]) || !Proves(tree, pair[1]) {
+			if tree, err := Prove(h.Lineage, pair); err != nil || !Proves(tree, pair[0]) || !Proves(tree, pair[1]) {
 				t.Fatalf("events %d and %d are not proved: %v", first, last, err)
 			}
 		}

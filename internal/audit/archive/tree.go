@@ -16,14 +16,15 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// MarkBytes is how much of a leaf's hash a checkpoint lists. Finding other bytes
-// with a given mark takes 2^128 tries.
+// MarkBytes is how much of each leaf's hash a checkpoint lists. Finding another event with the same
+// mark takes 2^128 tries.
 const MarkBytes = 16
 
-// Tree is the state of a partition's history after some event. Nobody changes one.
+// Tree is the state of a partition's history after some event. A Tree is never modified. Its frontier,
+// if it has one, is the roots of its complete subtrees, which are needed to extend it.
 type Tree = recordv1.Tree
 
-// Mark recognises an event.
+// Mark is the start of an event's leaf hash. It identifies the event.
 type Mark [MarkBytes]byte
 
 // Leaf is the hash of an event in a tree.

@@ -24,7 +24,8 @@ const pendingEvents = 4 * CheckpointEvents
 func OpenRoot(der []byte, pin signing.Pin) (*x509.Certificate, error) {
 	root, err := x509.ParseCertificate(der)
 	if err != nil || root.CheckSignatureFrom(root) != nil {
-		return nil, fault.New(fault.InvalidSignature, "the file's root certificate was edited or is missing; get the file again")
+		return nil, fault.New(fault.InvalidSignature,
+			"the file's root certificate was edited or is missing; get the file again")
 	}
 	if signing.PinOf(root) != pin {
 		return nil, fault.New(fault.InvalidSignature,
@@ -33,8 +34,8 @@ func OpenRoot(der []byte, pin signing.Pin) (*x509.Certificate, error) {
 	return root, nil
 }
 
-// Each is given an event of an export once it is verified, with its partition and
-// seq, and whether it is on a branch that the log has abandoned.
+// Each receives every verified event of an export, with its partition and seq set. abandoned is true
+// for an event on a branch that the log has abandoned.
 type Each func(e *apiv1.Event, abandoned bool) error
 
 // run is how far one of the manifest's runs has been read.
@@ -42,15 +43,15 @@ type run struct {
 	*recordv1.Run
 	partition uint32
 	at        uint64
-	// tree is nil once an event has gone astray. Marks vouch for the later ones.
+	// tree is nil after the first event that does not match. Later events are checked by their marks.
 	tree *Builder
 }
 
-// entry is a line that stands where an event should.
+// entry is a line in a position where an event is expected.
 type entry struct {
 	line int
 	leaf []byte
-	// event is nil if the bytes are none.
+	// event is nil if the line does not decode as an event.
 	event *apiv1.Event
 }
 
@@ -72,14 +73,19 @@ func VerifyExport(lines *bufio.Scanner, pin signing.Pin, each Each) (*apiv1.Veri
 	next := func() (kind string, data []byte, ok bool) {
 		for lines.Scan() {
 			number++
-			if kind, data = ParseLine(lines.Bytes()); kind != "" || !blank(lines.Bytes()) {
+			kind, data = ParseLine(lines.Bytes())
+			if kind != "" || !blank(lines.Bytes()) {
 				return kind, data, true
 			}
 		}
 		return "", nil, false
 	}
 	manifest, err := v.open(next, pin)
-	for kind, data, ok := next(); ok && manifest != nil && err == nil && !v.full(); kind, data, ok = next() {
+	for {
+		kind, data, ok := next()
+		if !ok || manifest == nil || err != nil || v.full() {
+			break
+		}
 		var c recordv1.Checkpoint
 		switch {
 		case kind == EventLine:
@@ -104,13 +110,17 @@ func VerifyExport(lines *bufio.Scanner, pin signing.Pin, each Each) (*apiv1.Veri
 		return nil, err
 	}
 	v.report.Findings = v.list()
-	v.report.Intact = !slices.ContainsFunc(v.report.Findings, func(f *apiv1.Finding) bool { return f.GetKind() != unreadable })
+	v.report.Intact = !slices.ContainsFunc(v.report.Findings, func(f *apiv1.Finding) bool {
+		return f.GetKind() != unreadable
+	})
 	v.report.Findings = append(v.report.Findings, declared(manifest)...)
-	v.report.Ok, v.report.SignedAt = len(v.report.Findings) == 0, manifest.GetTime()
+	v.report.Ok = len(v.report.Findings) == 0
+	v.report.SignedAt = manifest.GetTime()
 	return v.report, nil
 }
 
-// open reads from the root to the manifest, which is nil after a finding.
+// open reads the root, the trust bundle and the manifest. If one is not as it should be, it records a
+// finding and returns no manifest.
 func (v *verifier) open(next func() (string, []byte, bool), pin signing.Pin) (*recordv1.Manifest, error) {
 	var parts [3][]byte
 	for i, want := range []string{RootLine, BundleLine, ManifestLine} {
@@ -132,7 +142,7 @@ func (v *verifier) open(next func() (string, []byte, bool), pin signing.Pin) (*r
 	var signed agentv1.SignedBundle
 	manifest := new(recordv1.Manifest)
 	if proto.Unmarshal(parts[1], &signed) == nil {
-		bundle, _ := signing.OpenBundle(&signed, root) // without one there are no keys
+		bundle, _ := signing.OpenBundle(&signed, root) // A bad bundle gives no keys, so the manifest fails below.
 		v.keys = bundle.GetAuditKeys()
 	}
 	if !Open(ManifestLine, parts[2], manifest, v.keys) {
@@ -153,13 +163,14 @@ func (v *verifier) open(next func() (string, []byte, bool), pin signing.Pin) (*r
 
 func (v *verifier) hold(line int, data []byte) {
 	if len(v.pending) == pendingEvents || v.size > 16*AuditLineBytes {
-		v.stray(v.take()...)
+		v.addUnexpected(v.take()...)
 	}
 	e := entry{line: line, leaf: Leaf(data), event: new(apiv1.Event)}
 	if proto.Unmarshal(data, e.event) != nil {
 		e.event = nil
 	}
-	v.pending, v.size = append(v.pending, e), v.size+len(data)
+	v.pending = append(v.pending, e)
+	v.size += len(data)
 }
 
 func (v *verifier) take() []entry {
@@ -168,12 +179,14 @@ func (v *verifier) take() []entry {
 	return entries
 }
 
-// runOf finds the run that a checkpoint continues, looking ahead before behind.
+// runOf finds the run that a checkpoint continues. It tries the current and later runs before the
+// earlier ones.
 func (v *verifier) runOf(c *recordv1.Checkpoint) *run {
 	for i := range v.runs {
 		i = (v.current + i) % len(v.runs)
 		r, t := v.runs[i], c.GetTree()
-		if r.partition == c.GetPartition() && r.GetEnd().GetBase() == t.GetBase() && r.at < t.GetSeq() && t.GetSeq() <= r.GetEnd().GetSeq() {
+		sameLog := r.partition == c.GetPartition() && r.GetEnd().GetBase() == t.GetBase()
+		if sameLog && r.at < t.GetSeq() && t.GetSeq() <= r.GetEnd().GetSeq() {
 			if i < v.current {
 				v.span(reordered, r.partition, r.at+1, t.GetSeq())
 			}
@@ -189,13 +202,14 @@ func (v *verifier) checkpoint(line int, c *recordv1.Checkpoint) error {
 	count := uint64(len(marks) / MarkBytes)
 	r := v.runOf(c)
 	if r == nil || count == 0 || count > seq {
-		if entries := v.take(); !v.late(c.GetPartition(), seq-count+1, seq) {
-			v.stray(entries...)
+		if entries := v.take(); !v.markMoved(c.GetPartition(), seq-count+1, seq) {
+			v.addUnexpected(entries...)
 			v.note(added, "the checkpoint on line %d is a repeat, or from another export", line)
 		}
 		return nil
 	}
-	entries, first := v.take(), max(seq-count, r.at)+1
+	entries := v.take()
+	first := max(seq-count, r.at) + 1
 	marks = marks[len(marks)-int(seq-first+1)*MarkBytes:]
 	whole := r.tree != nil && uint64(len(entries)) == seq-r.at
 	if whole {
@@ -204,8 +218,10 @@ func (v *verifier) checkpoint(line int, c *recordv1.Checkpoint) error {
 		}
 		whole = Same(r.tree.Tree(), c.GetTree())
 	}
-	after, linked := r.at, r.tree != nil
-	if r.at = seq; seq == r.GetEnd().GetSeq() && !Same(c.GetTree(), r.GetEnd()) {
+	after := r.at
+	linked := r.tree != nil
+	r.at = seq
+	if seq == r.GetEnd().GetSeq() && !Same(c.GetTree(), r.GetEnd()) {
 		v.note(edited, "partition %d does not end in the history that the manifest names", r.partition)
 		return nil
 	}
@@ -222,7 +238,7 @@ func (v *verifier) checkpoint(line int, c *recordv1.Checkpoint) error {
 	}
 	r.tree = nil
 	if first > after+1 {
-		// Whatever stands for events whose checkpoint is gone cannot be judged.
+		// The checkpoint of the earlier events is gone, so their lines cannot be checked.
 		v.span(dropped, r.partition, after+1, first-1)
 		entries = entries[max(0, len(entries)-int(seq-first+1)):]
 	}
@@ -247,10 +263,12 @@ func (v *verifier) accept(r *run, seq uint64, e entry) error {
 		v.span(unreadable, r.partition, seq, seq)
 		return nil
 	}
-	if v.report.Events++; v.each == nil {
+	v.report.Events++
+	if v.each == nil {
 		return nil
 	}
-	e.event.Partition, e.event.Seq, e.event.Cursor = r.partition, seq, ""
+	e.event.Partition, e.event.Seq = r.partition, seq
+	e.event.Cursor = ""
 	return v.each(e.event, seq > r.GetKept())
 }
 
@@ -263,16 +281,17 @@ func (v *verifier) end() {
 		}
 		kind := dropped
 		if i >= v.current {
-			kind, cut = cutOff, true
+			kind = cutOff
+			cut = true
 		}
 		v.span(kind, r.partition, r.at+1, r.GetEnd().GetSeq())
 	}
 	if !cut {
-		v.stray(v.take()...)
+		v.addUnexpected(v.take()...)
 	}
 }
 
-// declared lists what the gateway itself has signed as being wrong with the log.
+// declared lists the forks and gaps that the gateway itself reported in the manifest.
 func declared(manifest *recordv1.Manifest) (list []*apiv1.Finding) {
 	for partition, p := range manifest.GetPartitions() {
 		add := func(kind apiv1.FindingKind, first, last uint64, format string, args ...any) {
@@ -285,24 +304,30 @@ func declared(manifest *recordv1.Manifest) (list []*apiv1.Finding) {
 		for _, r := range p.GetRuns() {
 			if first, last := r.GetKept()+1, r.GetEnd().GetSeq(); first <= last {
 				reason := "the store left a sealed history"
-				if i := slices.IndexFunc(forks, func(f *recordv1.Fork) bool { return Same(f.GetAbandoned(), r.GetEnd()) }); i >= 0 {
-					reason, forks = why(forks[i]), slices.Delete(forks, i, i+1)
+				i := slices.IndexFunc(forks, func(f *recordv1.Fork) bool { return Same(f.GetAbandoned(), r.GetEnd()) })
+				if i >= 0 {
+					reason = describeFork(forks[i])
+					forks = slices.Delete(forks, i, i+1)
 				}
-				add(forked, first, last, " forked after event %d: %s; the file has both branches, and the abandoned one holds %s", first-1, reason, events(first, last))
+				add(forked, first, last,
+					" forked after event %d: %s; the file has both branches, and the abandoned one holds %s",
+					first-1, reason, events(first, last))
 			}
 		}
 		for _, f := range forks {
-			add(forked, 0, 0, " forked when it was sealed through event %d: %s; any abandoned branch is in another gateway's audit folder",
-				f.GetAbandoned().GetSeq(), why(f))
+			add(forked, 0, 0,
+				" forked when it was sealed through event %d: %s; any abandoned branch is in another gateway's audit folder",
+				f.GetAbandoned().GetSeq(), describeFork(f))
 		}
 		for _, gap := range p.GetGaps() {
-			add(missing, gap.GetFirst(), gap.GetLast(), ": the gateway's audit folder lacks %s; copy in the files of another gateway or of a backup, and export again",
+			add(missing, gap.GetFirst(), gap.GetLast(),
+				": the gateway's audit folder lacks %s; copy in the files of another gateway or of a backup, and export again",
 				events(gap.GetFirst(), gap.GetLast()))
 		}
 	}
 	return list
 }
 
-func why(f *recordv1.Fork) string {
+func describeFork(f *recordv1.Fork) string {
 	return fmt.Sprintf("%s (noticed at %s)", f.GetReason(), f.GetNoticedAt().AsTime().Format("2006-01-02 15:04:05 MST"))
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -17,15 +18,14 @@ import (
 // one message of a stream.
 const exportWrite = 256 << 10
 
-// Export seals the log up to now, and writes all of it that the folder has, for
-// every tenant. The signed manifest comes first, so that even a file that is cut
-// short says what it should have held. Events and checkpoints are copied as they
-// are: Verify judges them, not the gateway.
+// Export seals the log up to now, and writes all of it that the folder has, for every tenant. The
+// signed manifest comes first, so that even a file that is cut short says what it should have held.
+// Export copies events and checkpoints without checking them; whoever verifies the export does that.
 func (s *Sealer) Export(ctx context.Context, w io.Writer) error {
 	manifest := &recordv1.Manifest{Time: timestamppb.Now()}
 	var runs []*archive.Run
-	for _, l := range s.ledgers {
-		seal, h, err := l.settle(ctx)
+	for _, ps := range s.partitions {
+		seal, h, err := ps.sealNow(ctx)
 		if err != nil {
 			return err
 		}
@@ -33,7 +33,8 @@ func (s *Sealer) Export(ctx context.Context, w io.Writer) error {
 		for _, r := range h.Runs {
 			p.Runs = append(p.Runs, &recordv1.Run{Start: r.Start(), End: r.End(), Kept: h.Kept[r]})
 		}
-		manifest.Partitions, runs = append(manifest.Partitions, p), append(runs, h.Runs...)
+		manifest.Partitions = append(manifest.Partitions, p)
+		runs = append(runs, h.Runs...)
 	}
 	keys := s.config.Keys
 	signed, err := archive.Sign(keys.AuditKey(), archive.ManifestLine, manifest)
@@ -46,7 +47,7 @@ func (s *Sealer) Export(ctx context.Context, w io.Writer) error {
 	}
 	opening := archive.AppendLine(archive.Heading(archive.ExportSort), archive.RootLine, keys.Root().Raw)
 	opening = archive.AppendLine(opening, archive.BundleLine, bundle)
-	out := bufio.NewWriterSize(pacedWriter{ctx, w}, exportWrite)
+	out := bufio.NewWriterSize(chunkWriter{ctx, w}, exportWrite)
 	if _, err := out.Write(archive.AppendLine(opening, archive.ManifestLine, signed)); err != nil {
 		return err
 	}
@@ -58,19 +59,22 @@ func (s *Sealer) Export(ctx context.Context, w io.Writer) error {
 	return out.Flush()
 }
 
-// pacedWriter splits large writes, and stops when its context ends.
-type pacedWriter struct {
+// chunkWriter splits large writes, and stops when its context ends.
+type chunkWriter struct {
 	ctx context.Context
 	w   io.Writer
 }
 
-func (p pacedWriter) Write(data []byte) (written int, err error) {
-	for written < len(data) && err == nil {
-		if err = p.ctx.Err(); err == nil {
-			var n int
-			n, err = p.w.Write(data[written:min(len(data), written+exportWrite)])
-			written += n
+func (p chunkWriter) Write(data []byte) (written int, err error) {
+	for chunk := range slices.Chunk(data, exportWrite) {
+		if err := p.ctx.Err(); err != nil {
+			return written, err
+		}
+		n, err := p.w.Write(chunk)
+		written += n
+		if err != nil {
+			return written, err
 		}
 	}
-	return written, err
+	return written, nil
 }

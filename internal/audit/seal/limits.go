@@ -2,11 +2,12 @@ package seal
 
 import "time"
 
-// Sealing the audit log.
+// Sealing and trimming the audit log.
 const (
-	// SealInterval is the usual time for which an event is in the log unsealed.
+	// SealInterval is how often new events are sealed, so an event usually stays unsealed no longer
+	// than this.
 	SealInterval = 5 * time.Second
-	// EventRetention is how long a sealed event stays in the store by default, for
-	// watchers and webhooks to catch up. The audit folder keeps it for good.
+	// EventRetention is how long a sealed event stays in the store by default, so that watchers and
+	// webhooks can catch up. The audit folder keeps the event permanently.
 	EventRetention = 7 * 24 * time.Hour
 )

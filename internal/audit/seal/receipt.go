@@ -25,10 +25,11 @@ import (
 	offline "github.com/yakgate/yakgate/signing/receipt"
 )
 
-// Receipt proves who ordered a job that has ended, what its agent answered, and that
-// both are in the log. Of other events it holds only hashes of subtrees.
+// Receipt proves who ordered a job that has ended, what its agent answered, and that both are in the
+// log. It reveals no other event, only hashes of subtrees.
 func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, error) {
-	job, keys := record.GetJob(), s.config.Keys
+	job := record.GetJob()
+	keys := s.config.Keys
 	id, err := uuid.Parse(job.GetId())
 	if err != nil {
 		return nil, fault.Field("id", "%.64q is not a job's ID", job.GetId())
@@ -40,27 +41,33 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 		return nil, remedy.JobNotEnded.Of(fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet", id))
 	}
 	partition := store.PartitionOfShard(id[0])
-	_, history, err := s.ledgers[partition].settle(ctx)
+	_, history, err := s.partitions[partition].sealNow(ctx)
 	if err != nil {
 		return nil, err
 	}
-	receipt := &recordv1.Receipt{YakgateReceipt: archive.Format, Root: keys.Root().Raw, Bundle: keys.Bundle(), Order: record.GetOrder()}
+	receipt := &recordv1.Receipt{
+		YakgateReceipt: archive.Format, Root: keys.Root().Raw, Bundle: keys.Bundle(), Order: record.GetOrder(),
+	}
 	if record.GetAnswer() != nil {
-		// Only a gateway still knows a retired CA, so it must check for the reader.
+		// The certificate's CA may be retired, and then only a gateway can check the certificate.
 		if _, _, err := keys.VerifyAgent(record.GetAgentCertificate()); err != nil {
 			return nil, altered(job, err.Error())
 		}
 		receipt.Answer, receipt.AgentCertificate = record.GetAnswer(), record.GetAgentCertificate()
 	}
-	if receipt.Events, err = findEvents(ctx, history.Line, record); err != nil {
-		return nil, err
-	}
-	tree, err := archive.Prove(history.Line, receipt.Events)
+	receipt.Events, err = findEvents(ctx, history.Lineage, record)
 	if err != nil {
 		return nil, err
 	}
-	checkpoint := &recordv1.Checkpoint{Partition: uint32(partition), Tree: tree, Time: timestamppb.Now(), ReceiptSha256: archive.ReceiptHash(receipt)}
-	if receipt.Checkpoint, err = archive.Sign(keys.AuditKey(), archive.CheckpointLine, checkpoint); err != nil {
+	tree, err := archive.Prove(history.Lineage, receipt.Events)
+	if err != nil {
+		return nil, err
+	}
+	checkpoint := &recordv1.Checkpoint{
+		Partition: uint32(partition), Tree: tree, Time: timestamppb.Now(), ReceiptSha256: archive.ReceiptHash(receipt),
+	}
+	receipt.Checkpoint, err = archive.Sign(keys.AuditKey(), archive.CheckpointLine, checkpoint)
+	if err != nil {
 		return nil, err
 	}
 	compact, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(receipt)
@@ -68,6 +75,7 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	if err = cmp.Or(err, json.Indent(&text, compact, "", "  ")); err != nil {
 		return nil, fmt.Errorf("encoding the receipt: %w", err)
 	}
+	// The job's record comes from the store, so check the receipt as its reader will.
 	report, err := offline.Verify(bytes.NewReader(compact), keys.Pin())
 	if err != nil {
 		return nil, err
@@ -93,7 +101,7 @@ type jobEvents struct {
 	enqueue, answer, end  *recordv1.ProvenEvent
 }
 
-func (j *jobEvents) see(seq uint64, data []byte) {
+func (j *jobEvents) add(seq uint64, data []byte) {
 	e := j.filter.Match(data)
 	if e == nil {
 		return
@@ -101,7 +109,8 @@ func (j *jobEvents) see(seq uint64, data []byte) {
 	proven := &recordv1.ProvenEvent{Seq: seq, Event: data}
 	switch e.GetType() {
 	case audit.JobEnqueued:
-		// A key that is used again after its retention gives the same job ID.
+		// An idempotency key that is reused after its retention gives the same job ID, so the order
+		// must match too.
 		if e.GetDetails()[audit.OrderHash] == j.orderHash && seq > j.enqueue.GetSeq() {
 			j.enqueue = proven
 		}
@@ -120,11 +129,16 @@ func (j *jobEvents) complete() bool {
 	return j.enqueue != nil && j.end.GetSeq() >= j.enqueue.GetSeq() && (j.answerHash == "" || j.answer != nil)
 }
 
-// findEvents reads the files whose events span the job's two times, and others of
-// the job's lifetime only if that is not enough.
-func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job) ([]*recordv1.ProvenEvent, error) {
+// findEvents returns the events for a job's receipt. It first reads the files that cover the times at
+// which the job was created and finished. Only if that is not enough does it read the other files of
+// the job's lifetime.
+func findEvents(ctx context.Context, lineage []archive.Piece, record *recordv1.Job) ([]*recordv1.ProvenEvent, error) {
 	job := record.GetJob()
-	j := &jobEvents{filter: audit.Filter{TenantID: job.GetTenantId(), JobID: job.GetId()}, state: job.GetState(), orderHash: archive.HexHash(record.GetOrder().GetOrder())}
+	j := &jobEvents{
+		filter:    audit.Filter{TenantID: job.GetTenantId(), JobID: job.GetId()},
+		state:     job.GetState(),
+		orderHash: archive.HexHash(record.GetOrder().GetOrder()),
+	}
 	if record.GetAnswer() != nil {
 		j.answerHash = archive.HexHash(record.GetAnswer().GetMessage())
 	}
@@ -132,17 +146,21 @@ func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job)
 	if job.GetFinishedAt() != nil {
 		finished = job.GetFinishedAt().AsTime()
 	}
-	periods := [][2]time.Time{{created, created}, {finished, finished}, {created.Add(-wirelimit.ClockSkew), finished.Add(wirelimit.ClockSkew)}}
-	read := make([]bool, len(line))
+	periods := [][2]time.Time{
+		{created, created},
+		{finished, finished},
+		{created.Add(-wirelimit.ClockSkew), finished.Add(wirelimit.ClockSkew)},
+	}
+	read := make([]bool, len(lineage))
 	for _, period := range periods {
-		for i, p := range line {
+		for i, p := range lineage {
 			if read[i] || j.complete() || !p.Overlaps(period[0], period[1]) {
 				continue
 			}
 			read[i] = true
 			_, err := p.Replay(func(b *archive.Builder, event []byte) error {
 				if p.After <= b.Seq() && b.Seq() < p.Through {
-					j.see(b.Seq()+1, event)
+					j.add(b.Seq()+1, event)
 				}
 				return nil
 			})
@@ -153,7 +171,8 @@ func findEvents(ctx context.Context, line []archive.Piece, record *recordv1.Job)
 	}
 	if !j.complete() {
 		return nil, remedy.EventsMissing.Of(fault.New(fault.NotFound,
-			"this gateway's sealed log has no events that match the record of job %s: its audit folder lacks them, or its record was changed in the store",
+			"this gateway's sealed log has no events that match the record of job %s: "+
+				"its audit folder lacks them, or its record was changed in the store",
 			job.GetId()))
 	}
 	events := []*recordv1.ProvenEvent{j.enqueue, cmp.Or(j.answer, j.end), j.end}

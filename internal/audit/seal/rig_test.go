@@ -167,7 +167,7 @@ func (r *rig) twoMembers() (a, b *cluster.Cluster) {
 func (r *rig) round(gateways ...*Sealer) {
 	r.t.Helper()
 	for _, s := range gateways {
-		for _, l := range s.ledgers {
+		for _, l := range s.partitions {
 			check(r.t, l.trimRound(r.t.Context()))
 		}
 	}

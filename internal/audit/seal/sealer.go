@@ -1,7 +1,8 @@
-// Package seal makes the audit log provable. It signs each partition's events into a
-// Merkle tree, keeps them in the audit folder, and makes and checks exports and
-// receipts. No event leaves the store before it is in a folder, and a store that has
-// lost or changed sealed events is recorded as a fork.
+// Package seal makes the audit log provable. To seal events is to add them to their partition's Merkle
+// tree, and to sign that tree in the audit folder. The package also makes exports and receipts.
+//
+// No event leaves the store before it is in an audit folder. A store that has lost or changed sealed
+// events is recorded as a fork.
 package seal
 
 import (
@@ -21,11 +22,11 @@ import (
 )
 
 const (
-	// reviewRounds is how many rounds pass between two reviews of a partition, in
-	// which every gateway compares its folder with the store.
-	reviewRounds = 6
-	// lastRound is how long a gateway that is stopping may spend on sealing.
-	lastRound = 2 * time.Second
+	// reconcileRounds is how many sealing intervals pass between two comparisons of this gateway's
+	// folder with the store. Trimming runs at the same pace.
+	reconcileRounds = 6
+	// lastRoundTimeout is how long a gateway that is stopping may spend on sealing.
+	lastRoundTimeout = 2 * time.Second
 )
 
 // Config is what a Sealer needs.
@@ -44,13 +45,12 @@ type Config struct {
 	Logger   *slog.Logger
 }
 
-// Sealer makes the log provable. It adds each partition's events to a Merkle tree,
-// records the tree in the store, and keeps the events and signed checkpoints in the
-// audit folder. The folder is its memory: a store that no longer extends what is
-// there has forked, and the Sealer says so before it signs anything more.
+// Sealer adds each partition's events to a Merkle tree, records the tree in the store, and keeps the
+// events and signed checkpoints in the audit folder. If the store's log does not continue what is in
+// the folder, the Sealer records a fork before it signs anything more.
 type Sealer struct {
-	config  Config
-	ledgers [store.Partitions]*ledger
+	config     Config
+	partitions [store.Partitions]*partitionSealer
 }
 
 // New returns a Sealer, whose methods are safe for concurrent use and work
@@ -67,7 +67,10 @@ func New(c Config) *Sealer {
 	}
 	s := &Sealer{config: c}
 	for p := range store.Partition(store.Partitions) {
-		s.ledgers[p] = &ledger{Config: &s.config, partition: p, folder: archive.NewFolder(c.Dir, uint32(p), keys), turn: make(chan struct{}, 1)}
+		s.partitions[p] = &partitionSealer{
+			Config: &s.config, partition: p,
+			folder: archive.NewFolder(c.Dir, uint32(p), keys), lock: make(chan struct{}, 1),
+		}
 	}
 	return s
 }
@@ -76,43 +79,43 @@ func New(c Config) *Sealer {
 // complete in all of them. When ctx ends it seals once more, and returns.
 func (s *Sealer) Run(ctx context.Context) error {
 	workers, running := errgroup.WithContext(ctx)
-	start := func(w cluster.Worker, round func(*ledger, context.Context) error) {
-		w.Round = func(ctx context.Context, l *cluster.Lease) error { return round(s.ledgers[l.Partition], ctx) }
+	start := func(w cluster.Worker, round func(*partitionSealer, context.Context) error) {
+		w.Round = func(ctx context.Context, l *cluster.Lease) error { return round(s.partitions[l.Partition], ctx) }
 		workers.Go(func() error { return s.config.Cluster.RunWorker(running, w) })
 	}
-	slow := reviewRounds * s.config.Interval
-	start(cluster.Worker{Name: "audit-seal", Interval: s.config.Interval}, (*ledger).sealRound)
-	start(cluster.Worker{Name: "audit-trim", Interval: slow}, (*ledger).trimRound)
-	start(cluster.Worker{Name: "audit-folder", Interval: slow, AllPartitions: true}, (*ledger).folderRound)
+	slow := reconcileRounds * s.config.Interval
+	start(cluster.Worker{Name: "audit-seal", Interval: s.config.Interval}, (*partitionSealer).sealRound)
+	start(cluster.Worker{Name: "audit-trim", Interval: slow}, (*partitionSealer).trimRound)
+	start(cluster.Worker{Name: "audit-folder", Interval: slow, AllPartitions: true}, (*partitionSealer).folderRound)
 	err := workers.Wait()
 
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastRound)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastRoundTimeout)
 	defer cancel()
 	for _, p := range s.config.Cluster.Owned() {
-		_ = s.ledgers[p].sealRound(ctx) // The partition's next owner seals what is left.
+		_ = s.partitions[p].sealRound(ctx) // The partition's next owner seals what is left.
 	}
 	return err
 }
 
-// Status says how far each partition is sealed, and what is wrong with this
-// gateway's folder as of its last review.
+// Status says how far each partition is sealed, and what was wrong with this gateway's folder when it
+// was last compared with the store.
 func (s *Sealer) Status(ctx context.Context) (*apiv1.AuditStatus, error) {
 	status := &apiv1.AuditStatus{Pin: s.config.Keys.Pin().String()}
-	for _, l := range s.ledgers {
-		seal, _, sealErr := l.load(ctx)
+	for _, ps := range s.partitions {
+		seal, _, sealErr := ps.load(ctx)
 		if sealErr != nil && !errors.Is(sealErr, errForged) {
 			return nil, sealErr
 		}
-		log, err := l.bounds(ctx)
+		log, err := ps.bounds(ctx)
 		if err != nil {
 			return nil, err
 		}
 		p := &apiv1.AuditPartition{
-			Partition: uint32(l.partition), Head: log.Head, Trimmed: log.Trimmed,
+			Partition: uint32(ps.partition), Head: log.Head, Trimmed: log.Trimmed,
 			Sealed: seal.GetHead().GetSeq(), SealedAt: seal.GetSealedAt(), Forks: uint32(len(seal.GetForks())),
-			Archived: l.archived.Load(), Missing: l.missing.Load(),
+			Archived: ps.archived.Load(), Missing: ps.missing.Load(),
 		}
-		if problem := l.problem.Load(); problem != nil {
+		if problem := ps.problem.Load(); problem != nil {
 			p.Problem = *problem
 		}
 		status.Events += p.Head

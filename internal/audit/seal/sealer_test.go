@@ -89,7 +89,7 @@ func TestRunFillsTheFolderInAPeersPartitionAndTrimsOnlyItsOwn(t *testing.T) {
 	stop := r.run(s)
 	r.write(own, 2)
 	r.write(theirs, 3)
-	check(t, r.gateway(Config{}).ledgers[theirs].sealRound(t.Context()))
+	check(t, r.gateway(Config{}).partitions[theirs].sealRound(t.Context()))
 	status := func(p store.Partition) *apiv1.AuditPartition {
 		return expect.Must(s.Status(t.Context())).GetPartitions()[p]
 	}
@@ -150,7 +150,7 @@ func TestNothingIsDroppedWhileTheFolderCannotBeWritten(t *testing.T) {
 	s := r.gateway(Config{Dir: blocked, Retention: time.Nanosecond})
 	r.write(part, 3)
 	for range 2 {
-		if err := s.ledgers[part].trimRound(t.Context()); !fault.Is(err, fault.Unavailable) || r.log().Trimmed != 0 {
+		if err := s.partitions[part].trimRound(t.Context()); !fault.Is(err, fault.Unavailable) || r.log().Trimmed != 0 {
 			t.Fatalf("got %v, and the log is %+v", err, r.log())
 		}
 	}
@@ -211,8 +211,8 @@ func TestEachGatewayFillsAFolderOfItsOwn(t *testing.T) {
 	r := newRig(t)
 	a, b := r.gateway(Config{Retention: time.Nanosecond}), r.gateway(Config{})
 	r.write(part, 1500)
-	check(t, a.ledgers[part].sealRound(t.Context()))
-	check(t, b.ledgers[part].folderRound(t.Context()))
+	check(t, a.partitions[part].sealRound(t.Context()))
+	check(t, b.partitions[part].folderRound(t.Context()))
 	r.round(a)
 	r.write(part, 5)
 	r.expect(b, "", actors(1, 1505), nil)
@@ -226,7 +226,7 @@ func TestALateGatewaySaysWhatItLacksUntilItIsCopiedIn(t *testing.T) {
 	r.write(part, 5)
 	r.round(early)
 	r.write(part, 2)
-	check(t, early.ledgers[part].sealRound(t.Context()))
+	check(t, early.partitions[part].sealRound(t.Context()))
 	r.expect(late, "MISSING 3:1-5", actors(6, 7), nil)
 	if status := expect.Must(late.Status(t.Context())).GetPartitions()[part]; status.GetMissing() != 5 {
 		t.Fatalf("got %v", status)
@@ -329,7 +329,7 @@ func TestAStoreThatGoesBackIsReportedOnceWithBothBranches(t *testing.T) {
 			r.round(s)
 			r.current.Store(backup)
 			r.write(part, regrown)
-			check(t, s.ledgers[part].sealRound(t.Context()))
+			check(t, s.partitions[part].sealRound(t.Context()))
 			events, _, _, err := audit.NewReader(r).List(t.Context(), audit.Filter{TenantID: tenant, Types: []string{audit.LogForked}}, "", 10)
 			if err != nil || len(events) != 1 || events[0].GetDetails()["abandoned_seq"] != "7" {
 				t.Fatalf("got %v, %v", events, err)
@@ -353,7 +353,7 @@ func TestAGatewayThatKnowsBetterReportsAForkThatAnotherSealedOver(t *testing.T) 
 	r.current.Store(backup)
 	r.write(part, 5)
 	r.round(unaware)
-	check(t, witness.ledgers[part].folderRound(t.Context()))
+	check(t, witness.partitions[part].folderRound(t.Context()))
 	r.expect(unaware, "FORKED", actors(1, 4, 8, 12, 0), nil)
 	r.expect(witness, "FORKED 3:5-7", actors(1, 4, 8, 12, 0), actors(5, 7))
 }
@@ -442,13 +442,13 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	r.round(s)
 	path := files(s)[0]
 	check(t, os.WriteFile(path, bytes.Replace(expect.Must(os.ReadFile(path)), []byte(":1}"), []byte(":12}"), 1), 0o600))
-	fileErr := s.ledgers[part].trimRound(t.Context())
+	fileErr := s.partitions[part].trimRound(t.Context())
 	r.tamper(func(c *store.Commit) {
-		c.Writes[0].Value = expect.Must(macrecord.Encode(r.keys, s.ledgers[part].authority(), &recordv1.Seal{Format: 12}))
+		c.Writes[0].Value = expect.Must(macrecord.Encode(r.keys, s.partitions[part].macKey(), &recordv1.Seal{Format: 12}))
 	})
 	_, exportErr := offline.Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
 	_, receiptErr := offline.Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())
-	for _, err := range []error{fileErr, r.gateway(Config{}).ledgers[part].trimRound(t.Context()), exportErr, receiptErr} {
+	for _, err := range []error{fileErr, r.gateway(Config{}).partitions[part].trimRound(t.Context()), exportErr, receiptErr} {
 		if !fault.Is(err, fault.UnsupportedVersion) || !strings.Contains(err.Error(), "format 12") {
 			t.Errorf("got %v", err)
 		}
@@ -484,7 +484,7 @@ func TestNoSealedEventIsLostThroughRandomFailovers(t *testing.T) {
 				r.current.Store(backup)
 				backup, live = r.backup(nil), slices.Clone(backedUp)
 			case 3, 4, 5:
-				if l := gateways[i].ledgers[part]; random.IntN(2) == 0 {
+				if l := gateways[i].partitions[part]; random.IntN(2) == 0 {
 					check(t, l.trimRound(t.Context()))
 				} else {
 					check(t, l.sealRound(t.Context()))

@@ -1,14 +1,14 @@
-// Package boltstore keeps a store in one bbolt file, for one process. No commit
-// is acknowledged before it is synced to disk, and commits that queue up during
-// one sync share the next.
+// Package boltstore keeps a store in one bbolt file, for one process. No commit is acknowledged before
+// it is synced to disk, and commits that queue up during one sync share the next.
 //
-// Each partition has two buckets. One maps a key to its version and value. The
-// other maps a number to an event, and the bucket's sequence is the log's head.
+// Each partition has two buckets. One maps a key to its version and value. The other maps a number to
+// an event, and the bucket's sequence is the log's head.
 //
-// A commit does not go there at once, which would rewrite a path of pages for each
-// of its keys. It is appended to one more bucket, and shown to reads from memory
-// once that is synced. Many are filed together later, by when most of their
-// records have been replaced or deleted.
+// Writing a commit straight to those buckets would rewrite a path of pages for each of its keys. So a
+// commit is appended to a write-ahead log (WAL), which is one more bucket. Once the WAL is synced, the
+// commit is applied to its partition's memtable, where reads see it. A checkpoint later moves many
+// commits to the partitions' buckets at once. By then most of their records have been replaced or
+// deleted.
 package boltstore
 
 import (
@@ -52,8 +52,8 @@ type Store struct {
 	stop    sync.Once
 
 	partitions [store.Partitions]partition
-	// unfiledBytes is the writer's.
-	unfiledBytes int
+	// walBytes is the size of the commits in the WAL. Only the writer uses it.
+	walBytes int
 }
 
 var _ store.Store = (*Store)(nil)
@@ -110,12 +110,12 @@ func (s *Store) inspect() error {
 			return fault.New(fault.UnsupportedVersion,
 				"%s has format %d, and this yakgate reads format %d at most; upgrade yakgate", s.path, format, store.Format)
 		}
-		// Opening for writing walks every page too, but meets damage with a panic
-		// that cannot be caught.
+		// Opening the file for writing also walks every page, but damage then causes a panic that
+		// cannot be recovered. So the walk is done here first.
 		if err := tx.ForEach(func(_ []byte, b *bolt.Bucket) error { return s.walk(b) }); err != nil {
 			return err
 		}
-		return s.load(tx)
+		return s.replayWAL(tx)
 	})
 }
 
@@ -126,7 +126,8 @@ func (s *Store) walk(b *bolt.Bucket) error {
 		if found, _ := search.Seek(key); string(key) <= string(last) || string(found) != string(key) {
 			return s.damaged(errors.New("its keys are out of order"))
 		}
-		if last = key; value == nil && b.Bucket(key) != nil {
+		last = key
+		if value == nil && b.Bucket(key) != nil {
 			return s.walk(b.Bucket(key))
 		}
 		return nil
@@ -147,7 +148,7 @@ func (s *Store) open() (err error) {
 	}
 	// This commit also syncs whatever a killed process left in the page cache.
 	err = s.db.Update(func(tx *bolt.Tx) error {
-		if _, err := tx.CreateBucketIfNotExists([]byte(unfiledBucket)); err != nil {
+		if _, err := tx.CreateBucketIfNotExists([]byte(walBucket)); err != nil {
 			return err
 		}
 		for p := range store.Partition(store.Partitions) {
@@ -161,7 +162,7 @@ func (s *Store) open() (err error) {
 		if err != nil {
 			return err
 		}
-		return errors.Join(meta.Put([]byte(formatKey), []byte(strconv.Itoa(store.Format))), s.load(tx))
+		return errors.Join(meta.Put([]byte(formatKey), []byte(strconv.Itoa(store.Format))), s.replayWAL(tx))
 	})
 	if err != nil || runtime.GOOS == "windows" {
 		return err
@@ -174,8 +175,9 @@ func (s *Store) open() (err error) {
 	return dir.Sync()
 }
 
-// mapBytes is address space, not memory. Until the file outgrows it, a writer
-// never waits for a reader. Windows would make the file itself that large.
+// mapBytes is how much address space to map the file into, which costs no memory. Until the file
+// outgrows the mapping, a writer never waits for a reader. On Windows it is 0, because there the file
+// itself would grow to that size.
 func mapBytes() int {
 	if runtime.GOOS == "windows" {
 		return 0
@@ -206,8 +208,8 @@ func (s *Store) Close() error {
 	return s.explain(s.db.Close())
 }
 
-// guard runs f, which touches the mapped file, and explains its failure. bbolt
-// panics on a page that makes no sense.
+// guard runs f, which touches the mapped file, and explains its failure. It also turns a panic into an
+// error, because bbolt panics on a damaged page.
 func (s *Store) guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {

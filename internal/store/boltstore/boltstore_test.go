@@ -61,7 +61,7 @@ func head(t *testing.T, s *Store) uint64 {
 // groups is how many groups of commits the store has ever synced.
 func groups(t *testing.T, s *Store) (n uint64) {
 	t.Helper()
-	must(t, s.db.View(func(tx *bolt.Tx) error { n = tx.Bucket([]byte(unfiledBucket)).Sequence(); return nil }))
+	must(t, s.db.View(func(tx *bolt.Tx) error { n = tx.Bucket([]byte(walBucket)).Sequence(); return nil }))
 	return n
 }
 

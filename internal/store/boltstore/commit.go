@@ -17,14 +17,14 @@ import (
 // groupCommits is the most commits that share a sync, and the most that queue for one.
 const groupCommits = 1024
 
-// fileAfter is how long the writer must be idle to file less than UnfiledBytes.
-const fileAfter = time.Second
+// checkpointAfter is how long the writer must be idle before it checkpoints a WAL that is not full.
+const checkpointAfter = time.Second
 
 // request is a commit on its way to the writer.
 type request struct {
 	store.Commit
-	// claimed is set by the writer when it takes the request, or by the caller when
-	// it gives up first. So a caller that gives up knows whether it was in time.
+	// claimed is set by the writer when it takes the request, or by the caller when it gives up.
+	// Whoever sets it first wins, so a caller that gives up knows whether the commit may be applied.
 	claimed atomic.Bool
 	done    chan error
 
@@ -39,7 +39,9 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	r := &request{Commit: c, done: make(chan error, 1)}
 	stall := time.NewTimer(DiskStall)
 	defer stall.Stop()
-	for queue, cancelled, stopped := s.queue, ctx.Done(), s.stopped; ; {
+	// Each channel is set to nil once its case has been handled.
+	queue, cancelled, stopped := s.queue, ctx.Done(), s.stopped
+	for {
 		select {
 		case queue <- r:
 			queue = nil
@@ -49,7 +51,7 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 			if !r.claimed.Swap(true) {
 				return ctx.Err()
 			}
-			cancelled = nil // the answer is one sync away
+			cancelled = nil // The writer has the request, and answers after one sync.
 		case <-stopped:
 			if !r.claimed.Swap(true) {
 				return s.explain(bolterrors.ErrDatabaseNotOpen)
@@ -74,13 +76,13 @@ type writer struct {
 	*Store
 	group  []*request
 	recent [store.Partitions]recentIDs
-	// changes are the group's commits so far that passed their checks and change
-	// something, and versions is what they make of their records.
+	// changes is the group's commits so far that passed their checks and change something. versions is
+	// the version of each record that those commits write.
 	changes  []store.Commit
 	versions map[recordKey]store.Version
 	// unsynced is set while readers see a transaction whose last sync failed.
 	unsynced bool
-	// lastGroup is how many commits were answered last, and answered is when.
+	// lastGroup is how many commits the previous group had, and answered is when they were answered.
 	lastGroup int
 	answered  time.Time
 }
@@ -93,36 +95,37 @@ type recordKey struct {
 func (s *Store) write() {
 	defer close(s.stopped)
 	w := &writer{Store: s, versions: map[recordKey]store.Version{}}
-	idle := time.NewTimer(fileAfter)
+	idle := time.NewTimer(checkpointAfter)
 	defer idle.Stop()
 	for {
 		select {
 		case <-s.closing:
-			_ = s.fileAll() // nothing is lost if it fails
+			_ = s.checkpoint() // If this fails, the next Open reads the WAL.
 			return
 		case <-idle.C:
-			_ = s.fileAll() // commits fail with the cause once too much is unfiled
+			_ = s.checkpoint() // If this keeps failing, commits report the cause once the WAL is full.
 		case first := <-s.queue:
 			var err error
-			if s.unfiledBytes >= UnfiledBytes {
-				err = s.fileAll()
+			if s.walBytes >= UnfiledBytes {
+				err = s.checkpoint()
 			}
-			w.gather()
-			for bytes := w.take(first); len(s.queue) > 0 && len(w.group) < groupCommits && bytes < UnfiledBytes; {
+			w.linger()
+			bytes := w.take(first)
+			for len(s.queue) > 0 && len(w.group) < groupCommits && bytes < UnfiledBytes {
 				bytes += w.take(<-s.queue)
 			}
 			if err == nil {
 				err = w.flush()
 			}
 			w.answer(err)
-			idle.Reset(fileAfter)
+			idle.Reset(checkpointAfter)
 		}
 	}
 }
 
-// gather gives a busy store's commits a moment to queue up. A transaction costs as
-// much CPU as ten commits that share it, and a few callers never wait.
-func (w *writer) gather() {
+// linger waits a moment for more commits, if the previous group was large. A transaction costs as much
+// CPU as ten commits that share it. With only a few callers it never waits.
+func (w *writer) linger() {
 	const fewest, each, longest = 4, 500 * time.Microsecond, 5 * time.Millisecond
 	if w.lastGroup >= fewest && len(w.queue) < w.lastGroup {
 		time.Sleep(min(time.Duration(w.lastGroup)*each, longest) - time.Since(w.answered))
@@ -130,10 +133,11 @@ func (w *writer) gather() {
 }
 
 func (w *writer) take(r *request) (bytes int) {
-	if !r.claimed.Swap(true) {
-		w.group, bytes = append(w.group, r), r.Bytes()
+	if r.claimed.Swap(true) {
+		return 0
 	}
-	return bytes
+	w.group = append(w.group, r)
+	return r.Bytes()
 }
 
 // flush saves the group in one transaction, and syncs unless nothing changed.
@@ -154,16 +158,17 @@ func (w *writer) flush() error {
 			return nil
 		}
 		group = encodeGroup(w.changes)
-		if err := saveGroup(tx, group); err != nil {
+		if err := appendToWAL(tx, group); err != nil {
 			return err
 		}
 		return tx.Commit()
 	})
 	if err == nil || w.visible(id) {
-		if w.unsynced = err != nil; w.unsynced {
+		w.unsynced = err != nil
+		if w.unsynced {
 			err = unknown(err)
 		}
-		return cmp.Or(w.showGroup(group), err)
+		return cmp.Or(w.applyGroup(group), err)
 	}
 	for _, r := range w.group {
 		if !r.repeated {
@@ -184,11 +189,13 @@ func (w *writer) visible(id int) (visible bool) {
 // admit runs a request's checks, and notes what it changes.
 func (w *writer) admit(tx *bolt.Tx, r *request) {
 	recent := &w.recent[r.Partition]
-	if r.repeated = recent.has(r.ID); r.repeated {
+	r.repeated = recent.has(r.ID)
+	if r.repeated {
 		return
 	}
 	for _, check := range r.Checks {
-		if r.conflict = w.version(tx, recordKey{r.Partition, check.Key}) != check.Version; r.conflict {
+		if w.version(tx, recordKey{r.Partition, check.Key}) != check.Version {
+			r.conflict = true
 			return
 		}
 	}
@@ -230,11 +237,13 @@ func (w *writer) answer(err error) {
 			r.done <- nil
 		}
 	}
-	w.lastGroup, w.answered = len(w.group), time.Now()
+	w.lastGroup = len(w.group)
+	w.answered = time.Now()
 	clear(w.group)
 	clear(w.changes)
 	clear(w.versions)
-	w.group, w.changes = w.group[:0], w.changes[:0]
+	w.group = w.group[:0]
+	w.changes = w.changes[:0]
 }
 
 // recentIDs remembers the last store.RecentCommits IDs, and at most twice that.

@@ -2,10 +2,10 @@ package boltstore
 
 import "time"
 
-// The stores.
+// The embedded store.
 const (
-	// UnfiledBytes is how much the embedded store commits before it sorts that into
-	// its place. Until then it is in memory too, and commits wait while it is sorted.
+	// UnfiledBytes is how large the embedded store's write-ahead log grows before a checkpoint empties
+	// it. The log's contents are also held in memory, and commits wait during a checkpoint.
 	UnfiledBytes = 8 << 20
 	// DiskStall is how long a commit waits for a disk that does not answer.
 	DiskStall = 20 * time.Second

@@ -18,11 +18,11 @@ type view struct {
 	s  *Store
 	tx *bolt.Tx
 	p  store.Partition
-	layer
+	memtable
 }
 
-// view calls read, and holds the partition's layer still meanwhile. A read that may
-// take long gets a copy of the layer instead.
+// view calls read with the partition's memtable locked. If long is set, read gets a copy of the
+// memtable instead, so that it does not hold up commits.
 func (s *Store) view(ctx context.Context, p store.Partition, long bool, read func(view) error) error {
 	if err := errors.Join(ctx.Err(), p.Validate()); err != nil {
 		return err
@@ -35,7 +35,7 @@ func (s *Store) view(ctx context.Context, p store.Partition, long bool, read fun
 		defer part.mu.RUnlock()
 	}
 	tx, err := s.db.Begin(false)
-	v := view{s, tx, p, part.layer}
+	v := view{s, tx, p, part.memtable}
 	if long {
 		v.records = v.records.Copy()
 		part.mu.Unlock()
@@ -79,7 +79,9 @@ func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) (rec
 }
 
 // Events implements store.Store. It returns no event that a power cut could undo.
-func (s *Store) Events(ctx context.Context, p store.Partition, after uint64, limit int) (events []store.Event, log store.Log, err error) {
+func (s *Store) Events(
+	ctx context.Context, p store.Partition, after uint64, limit int,
+) (events []store.Event, log store.Log, err error) {
 	err = s.view(ctx, p, false, func(v view) error {
 		events, log, err = v.Events(ctx, after, limit)
 		return err
@@ -107,8 +109,9 @@ func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, 
 		} else {
 			key, stored = cursor.Seek([]byte(start))
 		}
-		// takeFiled takes the bucket's records up to a key, or with "" to the range's end.
-		takeFiled := func(until string) {
+		// takeFromBucket takes the bucket's records up to a key. An empty key means the end of the
+		// range.
+		takeFromBucket := func(until string) {
 			for ; key != nil && len(records) < r.Limit && r.Contains(string(key)); key, stored = step() {
 				if until != "" && (string(key) == until || string(key) < until == r.Reverse) {
 					return
@@ -116,24 +119,25 @@ func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, 
 				records = append(records, decode(string(key), stored))
 			}
 		}
-		v.eachUnfiled(r, func(unfiled store.Record) bool {
-			if takeFiled(unfiled.Key); string(key) == unfiled.Key {
+		v.scanMemtable(r, func(newer store.Record) bool {
+			takeFromBucket(newer.Key)
+			if string(key) == newer.Key {
 				key, stored = step()
 			}
-			if unfiled.Version != 0 && len(records) < r.Limit {
-				unfiled.Value = bytes.Clone(unfiled.Value)
-				records = append(records, unfiled)
+			if newer.Version != 0 && len(records) < r.Limit {
+				newer.Value = bytes.Clone(newer.Value)
+				records = append(records, newer)
 			}
 			return len(records) < r.Limit
 		})
-		takeFiled("")
+		takeFromBucket("")
 		return nil
 	})
 	return records, err
 }
 
-// eachUnfiled passes on the layer's records in a range, in its order.
-func (v view) eachUnfiled(r store.Range, yield func(store.Record) bool) {
+// scanMemtable yields the memtable's records in a range, in the range's order.
+func (v view) scanMemtable(r store.Range, yield func(store.Record) bool) {
 	start, end := r.Bounds()
 	each := func(key string, record store.Record) bool {
 		return r.Reverse && key == end || r.Contains(key) && yield(record)
@@ -161,7 +165,8 @@ func (v view) Events(ctx context.Context, after uint64, limit int) (events []sto
 	if err := ctx.Err(); err != nil {
 		return nil, log, err
 	}
-	if after = max(after, v.log.Trimmed); after >= v.log.Head {
+	after = max(after, v.log.Trimmed)
+	if after >= v.log.Head {
 		return nil, v.log, nil
 	}
 	err = v.s.guard(func() error {
@@ -172,8 +177,8 @@ func (v view) Events(ctx context.Context, after uint64, limit int) (events []sto
 		}
 		return nil
 	})
-	for after = max(after, v.lastFiled()); after < v.log.Head && len(events) < limit; after++ {
-		events = append(events, store.Event{Seq: after + 1, Data: bytes.Clone(v.events[after-v.lastFiled()])})
+	for after = max(after, v.lastCheckpointed()); after < v.log.Head && len(events) < limit; after++ {
+		events = append(events, store.Event{Seq: after + 1, Data: bytes.Clone(v.events[after-v.lastCheckpointed()])})
 	}
 	return events, v.log, err
 }

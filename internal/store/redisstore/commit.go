@@ -16,26 +16,26 @@ const (
 	replyForgotten = -2
 )
 
-// firstSending stands in for the count of commits when no earlier try can have run.
-const firstSending = -1
+// firstTry is sent in place of the count of commits when no earlier try can have run.
+const firstTry = -1
 
 // Commit implements store.Store.
 func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	if err := c.Validate(); err != nil {
 		return err
 	}
-	// If an earlier try ran, it ran after this many commits. So the script can
-	// tell whether it would still remember the ID.
+	// Any try of this commit runs after this many commits. From that count, the script can tell
+	// whether an earlier try's ID would still be among the recent ones.
 	counted := &s.counts[c.Partition]
 	before := counted.Load()
 	r, err := s.do(ctx, c.Partition, forCommit, func(a attempt) []*redis.Cmd {
-		if a.inDoubt {
+		if a.mayHaveRun {
 			return []*redis.Cmd{s.encode(c, a, before)}
 		}
-		return []*redis.Cmd{s.encode(c, a, firstSending)}
+		return []*redis.Cmd{s.encode(c, a, firstTry)}
 	})
 	if err != nil {
-		if r.inDoubt {
+		if r.mayHaveRun {
 			return unknown(err)
 		}
 		return err
@@ -46,7 +46,8 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	case count == replyConflict:
 		return store.ErrConflict
 	case count == replyForgotten:
-		return unknown(fault.Retry(fault.Unavailable, "a reply from Redis at %s was lost; try again", s.owner(c.Partition).addr))
+		return unknown(fault.Retry(fault.Unavailable,
+			"a reply from Redis at %s was lost; try again", s.primaryOf(c.Partition).addr))
 	default:
 		counted.Store(count)
 	}
@@ -61,8 +62,8 @@ func unknown(cause error) error {
 	return fault.Retry(fault.Unavailable, "%w: %w", store.ErrUnknown, cause)
 }
 
-// encode spells a commit as commit.lua reads it. The command shares no bytes with
-// the caller, who may give up while it is being sent.
+// encode builds the call of commit.lua. The command shares no bytes with the caller, who may give up
+// and reuse them while it is being sent.
 func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 	k := &s.keys[c.Partition]
 	versions := make([]byte, 0, versionBytes*len(c.Checks))
@@ -72,15 +73,17 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 	exists := make(map[string]bool, len(c.Checks))
 	for _, check := range c.Checks {
 		exists[check.Key] = check.Version != 0
-		args, versions = append(args, check.Key), appendVersion(versions, check.Version)
+		args = append(args, check.Key)
+		versions = appendVersion(versions, check.Version)
 	}
 
-	// Records that may be new go first: only they need a place in the index.
+	// Records that may be new go first: only they must be added to the index.
 	args = append(args, "", "")
 	puts := func(old bool) (count int) {
 		for _, w := range c.Writes {
 			if !w.Delete && exists[w.Key] == old {
-				args = append(args, w.Key, append(appendVersion(make([]byte, 0, versionBytes+len(w.Value)), c.ID), w.Value...))
+				stored := appendVersion(make([]byte, 0, versionBytes+len(w.Value)), c.ID)
+				args = append(args, w.Key, append(stored, w.Value...))
 				count++
 			}
 		}
@@ -101,7 +104,8 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 		args = append(args, k.channel+h.Topic, s.sender+string(h.Payload))
 	}
 	if len(c.Events) > 0 {
-		args, hints = append(args, k.channel+store.LogTopic, s.sender), hints+1
+		args = append(args, k.channel+store.LogTopic, s.sender)
+		hints++
 	}
 
 	sizes := make([]byte, 1, 48)
@@ -114,6 +118,7 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 	for _, n := range [...]int{len(c.Checks), put, fresh, len(c.Writes) - put, len(c.Events), hints} {
 		sizes = binary.BigEndian.AppendUint32(sizes, uint32(n))
 	}
-	args[header+1], args[header+2] = versions, sizes
+	args[header+1] = versions
+	args[header+2] = sizes
 	return command(args...)
 }

@@ -26,21 +26,21 @@ type conn struct {
 	release func() bool
 }
 
-// socket fails when the peer is silent, however long a large reply takes.
+// socket fails when no bytes move for idleTimeout. A large reply may take longer than that in all.
 type socket struct {
 	net.Conn
-	silence time.Duration
+	idleTimeout time.Duration
 }
 
 func (s *socket) Read(p []byte) (int, error) {
-	_ = s.SetReadDeadline(time.Now().Add(s.silence))
+	_ = s.SetReadDeadline(time.Now().Add(s.idleTimeout))
 	return s.Conn.Read(p)
 }
 
 func (s *socket) Write(p []byte) (written int, err error) {
 	for written < len(p) && err == nil {
 		var n int
-		_ = s.SetWriteDeadline(time.Now().Add(s.silence))
+		_ = s.SetWriteDeadline(time.Now().Add(s.idleTimeout))
 		n, err = s.Conn.Write(p[written:min(len(p), written+64<<10)])
 		written += n
 	}
@@ -109,15 +109,19 @@ func explain(addr string, err error) error {
 	case "":
 		if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 			return fault.Retry(fault.Unavailable,
-				"the certificate of Redis at %s is not trusted (%w); set the CA file, and use a name that the certificate has", addr, err)
+				"the certificate of Redis at %s is not trusted (%w); "+
+					"set the CA file, and use a name that the certificate has", addr, err)
 		}
-		// The cause is not wrapped: a dial's timeout must not pass for the caller's own.
+		// The cause is not wrapped, so that a dial's timeout is not mistaken for the caller's
+		// deadline.
 		return fault.Retry(fault.Unavailable,
-			"cannot reach Redis at %s (%s); check that it runs there, and that the URL begins with rediss if it uses TLS", addr, err.Error()).
+			"cannot reach Redis at %s (%s); check that it runs there, and that the URL begins with rediss if it uses TLS",
+			addr, err.Error()).
 			With(Unreachable, addr)
 	case "WRONGPASS", "NOAUTH":
 		return fault.Retry(fault.Unavailable,
-			"Redis at %s did not accept the user and password; correct them in the URL, as in redis://user:password@host", addr)
+			"Redis at %s did not accept the user and password; "+
+				"correct them in the URL, as in redis://user:password@host", addr)
 	case "NOPERM":
 		remedy = aclRemedy
 	case "OOM":
@@ -131,13 +135,13 @@ func explain(addr string, err error) error {
 const aclRemedy = "give its user the ACL rule in docs/operate/redis.md"
 
 const (
-	// pollEvery is how often the store asks who the primaries are and how they are.
+	// pollEvery is how often the store asks which servers are primaries, and probes their health.
 	pollEvery = time.Second
 	// retryPause separates tries, so that an outage is not a busy loop.
 	retryPause = 25 * time.Millisecond
 )
 
-// poll calls f now and then, and when signalled, until ctx ends.
+// poll calls f at every pollEvery, and also when signalled, until ctx ends.
 func poll(ctx context.Context, sooner notify.Signal, f func(signalled bool)) {
 	tick := time.NewTicker(pollEvery)
 	defer tick.Stop()

@@ -9,16 +9,15 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// barrier is what a pipeline of commits waits for at its end. Redis waits only
-// for the connection's own last write, so each commit makes one, even if it has
-// nothing to change.
+// barrier is what a pipeline of commits waits for at its end. Redis waits only for the connection's
+// own last write, so every commit writes something, even one that changes no record.
 type barrier struct {
 	replicas int64
 	disk     bool
 }
 
-// barrier is what the level asks of this node now. server is what the node said
-// when the connection was made, which may be before its first probe.
+// barrier returns what the durability level requires of this node at present. server is the node's
+// INFO from when the connection was made. It is used unless a probe has found something newer.
 func (n *node) barrier(level Durability, server info) barrier {
 	switch level {
 	case Replica:
@@ -27,7 +26,7 @@ func (n *node) barrier(level Durability, server info) barrier {
 		if h := n.health.Load(); h.err == nil && h.primary {
 			server = h.info
 		}
-		// Redis counts acknowledgements and does not say whose, so only all will do.
+		// Redis counts acknowledgements and does not say whose, so every replica must answer.
 		return barrier{replicas: max(n.replicas.Load(), int64(server.replicas)), disk: server.confirmsDisk()}
 	default:
 		return barrier{}
@@ -68,13 +67,16 @@ func (b barrier) check(addr string, wait *redis.Cmd) error {
 	if b.disk {
 		counts, _ := wait.Int64Slice()
 		if len(counts) != 2 || counts[0] < 1 {
-			return fault.Retry(fault.Unavailable, "Redis at %s did not sync its disk within %v; set appendfsync to always", addr, b.timeout())
+			return fault.Retry(fault.Unavailable,
+				"Redis at %s did not sync its disk within %v; set appendfsync to always", addr, b.timeout())
 		}
-		got, remedy = counts[1], "each needs appendonly yes; "+remedy
+		got = counts[1]
+		remedy = "each needs appendonly yes; " + remedy
 	}
 	if got < b.replicas {
 		return fault.Retry(fault.Unavailable,
-			"%d of the %d replicas needed by Redis at %s answered within %v; %s", got, b.replicas, addr, b.timeout(), remedy)
+			"%d of the %d replicas needed by Redis at %s answered within %v; %s",
+			got, b.replicas, addr, b.timeout(), remedy)
 	}
 	return nil
 }

@@ -58,7 +58,7 @@ func TestAllRemembersAReplicaThatDroppedOff(t *testing.T) {
 	s := open(t, Options{URL: primary.URL, Durability: All})
 	replica.Kill()
 	testbed.Eventually(t, "the store to see it gone", func() bool {
-		h := s.owner(0).health.Load()
+		h := s.primaryOf(0).health.Load()
 		return h.primary && h.replicas == 0
 	})
 	wantUnknown(t, s.Commit(t.Context(), creation(0, "key")), "0 of the 1 replicas")

@@ -74,7 +74,7 @@ func TestNextCallWorksAfterARestartOrAFlush(t *testing.T) {
 	wantHead(t, s, 0, 1)
 }
 
-func TestCallsFailWhileRedisIsAwayAndRecover(t *testing.T) {
+func TestCallsFailWhileRedisIsUnreachableAndRecover(t *testing.T) {
 	for name, leave := range map[string]func(*testbed.TCPProxy){"closed": (*testbed.TCPProxy).Cut, "silent": (*testbed.TCPProxy).Blackhole} {
 		t.Run(name, func(t *testing.T) {
 			s, direct, proxy, _ := proxied(t)
@@ -83,7 +83,7 @@ func TestCallsFailWhileRedisIsAwayAndRecover(t *testing.T) {
 			leave(proxy)
 			_, err := s.Get(t.Context(), 0, "key")
 			wantError(t, err, fault.Unavailable, proxy.Addr)
-			testbed.Eventually(t, "the store to know", func() bool { return s.owner(0).health.Load().away })
+			testbed.Eventually(t, "the store to know", func() bool { return s.primaryOf(0).health.Load().unreachable })
 			err = s.Commit(t.Context(), creation(0, "key"))
 			if wantError(t, err, fault.Unavailable, proxy.Addr); errors.Is(err, store.ErrUnknown) {
 				t.Errorf("a commit that was never sent gave %v", err)

@@ -16,39 +16,40 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// topics is what this handle wants to hear of one partition.
+// topics is this handle's subscriptions in one partition.
 type topics struct {
 	mu sync.Mutex
-	// subscribers counts them by topic. A topic with none is in idle too.
+	// subscribers counts the subscribers of each topic. idle says since when a topic has had none.
 	subscribers map[string]int
 	idle        map[string]time.Time
-	// fresh is the topics that Redis has not been asked for yet.
-	fresh map[string]bool
+	// pending is the topics that Redis has not been asked for yet.
+	pending map[string]bool
 }
 
 // Publish implements store.Store.
 func (s *Store) Publish(p store.Partition, h store.Hint) {
 	s.hub.Wake(p, h.Topic, store.Wake{Payload: h.Payload, Local: true})
-	n := s.owner(p)
-	if n.health.Load().away {
+	n := s.primaryOf(p)
+	if n.health.Load().unreachable {
 		return
 	}
+	publish := command("spublish", s.keys[p].channel+h.Topic, s.sender+string(h.Payload))
 	select {
-	case n.reads <- &call{commands: []*redis.Cmd{command("spublish", s.keys[p].channel+h.Topic, s.sender+string(h.Payload))}}:
+	case n.reads <- &call{commands: []*redis.Cmd{publish}}:
 	default:
 	}
 }
 
-// Subscribe implements store.Store. Local hints arrive from now on. Those of
-// other handles do too if the topic was wanted lately, and else after a Missed wake.
+// Subscribe implements store.Store. Local hints arrive at once. So do other handles' hints, if this
+// handle is still subscribed to the topic in Redis. Otherwise they arrive after a Missed wake.
 func (s *Store) Subscribe(p store.Partition, topic string, wake func(store.Wake)) (cancel func()) {
 	leave := s.hub.Subscribe(p, topic, wake)
 	t := &s.topics[p]
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if _, known := t.subscribers[topic]; !known {
-		t.fresh[topic] = true
-		s.owner(p).subscribe.Notify()
+		t.pending[topic] = true
+		s.primaryOf(p).subscribe.Notify()
 	}
 	t.subscribers[topic]++
 	delete(t.idle, topic)
@@ -56,11 +57,12 @@ func (s *Store) Subscribe(p store.Partition, topic string, wake func(store.Wake)
 		leave()
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if t.subscribers[topic]--; t.subscribers[topic] > 0 {
+		t.subscribers[topic]--
+		if t.subscribers[topic] > 0 {
 			return
 		}
-		if t.fresh[topic] {
-			delete(t.fresh, topic)
+		if t.pending[topic] {
+			delete(t.pending, topic)
 			delete(t.subscribers, topic)
 		} else {
 			t.idle[topic] = time.Now()
@@ -96,12 +98,12 @@ func (n *node) listen() {
 // the node gains or loses a partition.
 func (n *node) session() error {
 	select {
-	case <-n.reassigned: // what follows reads the owners afresh
+	case <-n.reassigned: // Drop a pending notification, because the primaries are read next.
 	default:
 	}
 	owns := false
 	for p := range store.Partition(store.Partitions) {
-		owns = owns || n.s.owner(p) == n
+		owns = owns || n.s.primaryOf(p) == n
 	}
 	if !owns {
 		select {
@@ -114,7 +116,7 @@ func (n *node) session() error {
 	if err != nil {
 		return err
 	}
-	c.socket.silence = pollEvery + 2*RedisSilence
+	c.socket.idleTimeout = pollEvery + 2*RedisSilence
 	l := &listener{node: n, pubsub: c.SSubscribe(n.ctx)}
 	var reader sync.WaitGroup
 	defer func() {
@@ -151,14 +153,14 @@ type listener struct {
 	leaving atomic.Int64
 }
 
-// join subscribes to the fresh topics, or to all.
+// join subscribes to the pending topics, or to all.
 func (l *listener) join(all bool) error {
 	return l.eachPartition(l.pubsub.SSubscribe, func(t *topics) (names []string) {
-		names = slices.Collect(maps.Keys(t.fresh))
+		names = slices.Collect(maps.Keys(t.pending))
 		if all {
 			names = slices.Collect(maps.Keys(t.subscribers))
 		}
-		clear(t.fresh)
+		clear(t.pending)
 		return names
 	})
 }
@@ -184,7 +186,7 @@ func (l *listener) eachPartition(send func(context.Context, ...string) error, pi
 		var channels []string
 		t := &l.s.topics[p]
 		t.mu.Lock()
-		if l.s.owner(p) == l.node {
+		if l.s.primaryOf(p) == l.node {
 			for _, name := range pick(t) {
 				channels = append(channels, l.s.keys[p].channel+name)
 			}

@@ -7,7 +7,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// slotOf is the Cluster slot of a partition: the middle of its share of them.
+// slotOf is the Cluster slot of a partition: the middle of the partition's share of the slots.
 func slotOf(p store.Partition) int {
 	const share = 16384 / store.Partitions
 	return int(p)*share + share/2
@@ -34,8 +34,8 @@ type keys struct {
 	recent string
 	// format holds the store's format, in the system partition.
 	format string
-	// channel is followed by a topic. Channels are not kept apart by database as
-	// keys are, so it names the database.
+	// channel is the prefix of the partition's pub/sub channels, to which a topic is added. It
+	// includes the database number, because Redis shares channels among databases.
 	channel string
 }
 

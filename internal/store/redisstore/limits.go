@@ -2,23 +2,24 @@ package redisstore
 
 import "time"
 
-// Redis.
+// The Redis store.
 const (
-	// RedisSilence is how long a connection that owes a reply may be silent. A call
-	// has two tries, so it fails within twice this.
+	// RedisSilence is how long Redis may send nothing while a reply is due. A call has two tries, so
+	// it fails within twice this time.
 	RedisSilence = 1200 * time.Millisecond
-	// RedisRetry is how long a call keeps trying, which rides out a restart.
+	// RedisRetry is how long a call keeps trying, which is enough for Redis to restart.
 	RedisRetry = 2 * time.Second
 	// RedisReplicaWait is how long a commit waits for replicas.
 	RedisReplicaWait = 1500 * time.Millisecond
-	// RedisDiskWait is the same when they must sync too, which they may do only once a second.
+	// RedisDiskWait is how long a commit waits for replicas that must also sync their disks, which
+	// they may do only once a second.
 	RedisDiskWait = 3 * time.Second
 	// RedisPipeline is the most calls that share a round trip.
 	RedisPipeline = 512
-	// RedisQueue is how many calls may wait for a connection. Past it, callers
+	// RedisQueue is how many calls may be queued for a connection. When the queue is full, callers
 	// wait and hints are dropped.
 	RedisQueue = 4096
-	// RedisLinger is how long a subscription outlives its last subscriber, since
-	// the next often comes soon.
+	// RedisLinger is how long a subscription outlives its last subscriber, because another subscriber
+	// often follows soon.
 	RedisLinger = 5 * time.Second
 )

@@ -31,15 +31,15 @@ func everywhere(at primary) (l layout) {
 	return l
 }
 
-// locator finds the primaries. suspect says that a call has failed since the last time.
-type locator func(suspect bool) (layout, error)
+// locator finds the primaries. callFailed says that a call has failed since the last time.
+type locator func(callFailed bool) (layout, error)
 
 func (s *Store) locator() locator {
 	switch s.deployment {
 	case sentinel:
-		sentinels := make([]*informant, len(s.addrs))
+		sentinels := make([]*layoutSource, len(s.addrs))
 		for i, addr := range s.addrs {
-			sentinels[i] = &informant{addr: addr, login: s.sentinelLogin}
+			sentinels[i] = &layoutSource{addr: addr, login: s.sentinelLogin}
 		}
 		return func(bool) (layout, error) { return s.askSentinels(sentinels) }
 	case cluster:
@@ -50,20 +50,21 @@ func (s *Store) locator() locator {
 	}
 }
 
-func (s *Store) owner(p store.Partition) *node { return s.owners[p].Load() }
+func (s *Store) primaryOf(p store.Partition) *node { return s.primaries[p].Load() }
 
-// adopt routes calls by a layout, and retires the nodes that have long been out of it.
-func (s *Store) adopt(l layout) {
-	const unwanted = time.Minute
+// applyLayout routes calls by a layout, and retires the nodes that have been out of use for a while.
+func (s *Store) applyLayout(l layout) {
+	const retireAfter = time.Minute
 	var changed []*node
 	for p, at := range l {
 		n := s.node(at.addr)
 		if s.deployment == standalone {
-			// Nobody else knows of a replica that has dropped off.
+			// Without Sentinel or a Cluster, only this handle remembers a replica that has
+			// disconnected.
 			at.replicas = max(at.replicas, n.replicas.Load(), int64(n.health.Load().replicas))
 		}
 		n.replicas.Store(at.replicas)
-		if old := s.owners[p].Swap(n); old != n {
+		if old := s.primaries[p].Swap(n); old != n {
 			changed = append(changed, n, cmp.Or(old, n))
 			if old != nil {
 				s.log.Debug("a partition has a new primary", "partition", p, "address", n.addr)
@@ -77,65 +78,70 @@ func (s *Store) adopt(l layout) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for addr, n := range s.nodes {
-		if time.Since(n.wanted) > unwanted && !slices.ContainsFunc(l[:], func(at primary) bool { return at.addr == addr }) {
+		inLayout := slices.ContainsFunc(l[:], func(at primary) bool { return at.addr == addr })
+		if !inLayout && time.Since(n.lastUsed) > retireAfter {
 			n.retire()
 			delete(s.nodes, addr)
 		}
 	}
 }
 
-// informant is a server that is asked for the layout, over a connection that is kept.
-type informant struct {
+// layoutSource is a Sentinel or a Cluster member that is asked for the layout. Its connection stays
+// open.
+type layoutSource struct {
 	busy  sync.Mutex
 	addr  string
 	login login
 	conn  *conn
 }
 
-func (i *informant) ask(s *Store, queue func(context.Context, redis.Pipeliner)) (err error) {
+func (i *layoutSource) ask(s *Store, queue func(context.Context, redis.Pipeliner)) (err error) {
 	if i.conn == nil {
-		if i.conn, err = s.connect(s.ctx, i.addr, i.login, 0); err != nil {
+		i.conn, err = s.connect(s.ctx, i.addr, i.login, 0)
+		if err != nil {
 			return err
 		}
 	}
 	pipe := i.conn.Pipeline()
 	queue(s.ctx, pipe)
 	if _, err = pipe.Exec(s.ctx); err != nil {
-		i.hangUp()
+		i.disconnect()
 	}
 	return err
 }
 
-func (i *informant) hangUp() {
+func (i *layoutSource) disconnect() {
 	i.conn.close()
 	i.conn = nil
 }
 
-// opinion is one Sentinel's answer.
-type opinion struct {
+// sentinelReply is one Sentinel's answer.
+type sentinelReply struct {
 	primary
 	epoch int64
 	err   error
 }
 
-// askSentinels believes the newest configuration that a majority has seen, or
-// that any has if most are away.
-func (s *Store) askSentinels(sentinels []*informant) (layout, error) {
-	opinions := make(chan opinion, len(sentinels))
+// askSentinels waits until a majority of the Sentinels has answered, or all that can. It returns the
+// newest configuration among their answers.
+func (s *Store) askSentinels(sentinels []*layoutSource) (layout, error) {
+	replies := make(chan sentinelReply, len(sentinels))
 	for _, i := range sentinels {
-		s.wg.Go(func() { opinions <- s.askSentinel(i) })
+		s.wg.Go(func() { replies <- s.askSentinel(i) })
 	}
-	var best opinion
+	var best sentinelReply
 	var failure error
-	for heard, left := 0, len(sentinels); left > 0 && heard <= len(sentinels)/2; left-- {
-		o := <-opinions
+	heard := 0
+	for left := len(sentinels); left > 0 && heard <= len(sentinels)/2; left-- {
+		o := <-replies
 		if o.err != nil {
 			if failure == nil || !fault.IsRetryable(o.err) {
 				failure = o.err
 			}
 			continue
 		}
-		if heard++; heard == 1 || cmp.Or(cmp.Compare(o.epoch, best.epoch), cmp.Compare(o.replicas, best.replicas)) > 0 {
+		heard++
+		if heard == 1 || cmp.Or(cmp.Compare(o.epoch, best.epoch), cmp.Compare(o.replicas, best.replicas)) > 0 {
 			best = o
 		}
 	}
@@ -145,9 +151,10 @@ func (s *Store) askSentinels(sentinels []*informant) (layout, error) {
 	return everywhere(best.primary), nil
 }
 
-func (s *Store) askSentinel(i *informant) (o opinion) {
+func (s *Store) askSentinel(i *layoutSource) (o sentinelReply) {
 	if !i.busy.TryLock() {
-		return opinion{err: fault.Retry(fault.Unavailable, "the Sentinel at %s does not answer; check that it runs", i.addr)}
+		return sentinelReply{err: fault.Retry(fault.Unavailable,
+			"the Sentinel at %s does not answer; check that it runs", i.addr)}
 	}
 	defer i.busy.Unlock()
 	var state *redis.MapStringStringCmd
@@ -166,7 +173,8 @@ func (s *Store) askSentinel(i *informant) (o opinion) {
 	switch code := errorCode(err); {
 	case code == "NOAUTH" || code == "WRONGPASS":
 		o.err = fault.New(fault.Unauthorized,
-			"the Sentinel at %s did not accept the user and password; set sentinel_username and sentinel_password in the URL", i.addr)
+			"the Sentinel at %s did not accept the user and password; "+
+				"set sentinel_username and sentinel_password in the URL", i.addr)
 	case code == "ERR" || (err == nil && len(addr.Val()) != 2):
 		o.err = fault.New(fault.InvalidArgs,
 			"%s is not a Sentinel that knows a primary named %q; SENTINEL MASTERS lists the names", i.addr, s.master)
@@ -181,25 +189,26 @@ func (s *Store) askSentinel(i *informant) (o opinion) {
 	return o
 }
 
-// clusterMap asks one member of a Cluster, and turns to the next when in doubt.
+// clusterMap asks one member of a Cluster for the layout. After any failure it asks the next member.
 type clusterMap struct {
 	s       *Store
 	members []string
-	turn    int
-	asked   informant
+	next    int
+	source  layoutSource
 }
 
-func (c *clusterMap) locate(suspect bool) (l layout, err error) {
+func (c *clusterMap) locate(callFailed bool) (l layout, err error) {
 	for range len(c.members) {
-		if suspect || c.asked.conn == nil {
-			c.asked.hangUp()
-			c.asked.addr, c.asked.login = c.members[c.turn%len(c.members)], c.s.login
-			c.turn++
+		if callFailed || c.source.conn == nil {
+			c.source.disconnect()
+			c.source.addr = c.members[c.next%len(c.members)]
+			c.source.login = c.s.login
+			c.next++
 		}
 		if l, err = c.ask(); err == nil {
 			break
 		}
-		suspect = true
+		callFailed = true
 	}
 	return l, err
 }
@@ -207,9 +216,10 @@ func (c *clusterMap) locate(suspect bool) (l layout, err error) {
 func (c *clusterMap) ask() (l layout, err error) {
 	var slots *redis.ClusterSlotsCmd
 	var nodes *redis.StringCmd
-	from := c.asked.addr
-	err = c.asked.ask(c.s, func(ctx context.Context, pipe redis.Pipeliner) {
-		slots, nodes = pipe.ClusterSlots(ctx), pipe.ClusterNodes(ctx)
+	from := c.source.addr
+	err = c.source.ask(c.s, func(ctx context.Context, pipe redis.Pipeliner) {
+		slots = pipe.ClusterSlots(ctx)
+		nodes = pipe.ClusterNodes(ctx)
 	})
 	if errorCode(err) == "ERR" {
 		return l, fault.New(fault.InvalidArgs, "Redis at %s is not a Cluster (%w); begin the URL with redis://", from, err)
@@ -219,9 +229,12 @@ func (c *clusterMap) ask() (l layout, err error) {
 	members := slices.Clone(c.s.addrs)
 	for p := range l {
 		slot := slotOf(store.Partition(p))
-		i := slices.IndexFunc(slots.Val(), func(r redis.ClusterSlot) bool { return r.Start <= slot && slot <= r.End && len(r.Nodes) > 0 })
+		i := slices.IndexFunc(slots.Val(), func(r redis.ClusterSlot) bool {
+			return r.Start <= slot && slot <= r.End && len(r.Nodes) > 0
+		})
 		if i < 0 {
-			return l, fault.Retry(fault.Unavailable, "the Cluster at %s has no master for slot %d; run redis-cli --cluster check", from, slot)
+			return l, fault.Retry(fault.Unavailable,
+				"the Cluster at %s has no master for slot %d; run redis-cli --cluster check", from, slot)
 		}
 		servers := slots.Val()[i].Nodes
 		l[p] = primary{sameHost(servers[0].Addr, from), knownReplicas(nodes.Val(), servers[0].ID)}
@@ -234,9 +247,9 @@ func (c *clusterMap) ask() (l layout, err error) {
 	return l, nil
 }
 
-// knownReplicas counts a master's replicas in the reply to CLUSTER NODES, which
-// unlike CLUSTER SLOTS has the failed ones. A master that was replaced and is
-// still down is nobody's replica, so where replicas are in use one is the least.
+// knownReplicas counts a master's replicas in the reply to CLUSTER NODES, which unlike CLUSTER SLOTS
+// lists the failed ones too. A master that was replaced and is still down is listed as nobody's
+// replica. So the count is at least one if the Cluster has any replica or any such master.
 func knownReplicas(nodes, master string) int64 {
 	const flags, follows, firstSlot = 2, 3, 8
 	var count, least int64

@@ -16,9 +16,9 @@ type node struct {
 	s    *Store
 	addr string
 	// ctx ends with the node's goroutines: when it is retired, or the store closes.
-	ctx    context.Context
-	retire context.CancelFunc
-	wanted time.Time // guarded by Store.mu
+	ctx      context.Context
+	retire   context.CancelFunc
+	lastUsed time.Time // guarded by Store.mu
 
 	// Reads have a connection of their own, so that none waits behind a WAIT.
 	reads, commits, snapshots chan *call
@@ -34,10 +34,10 @@ type node struct {
 type health struct {
 	info
 	err error
-	// failingSince is when the first of the probes that failed in a row began.
+	// failingSince is when the first of the consecutive failed probes began.
 	failingSince time.Time
-	// away is set once several probes have failed, for longer than a call would try.
-	away bool
+	// unreachable is set once probes have kept failing for longer than a call would try.
+	unreachable bool
 	// replaced is closed when the next probe has ended.
 	replaced chan struct{}
 }
@@ -63,7 +63,8 @@ func parseInfo(text string) (i info) {
 			i.major, _ = strconv.Atoi(major)
 			i.minor, _ = strconv.Atoi(minor)
 		case "redis_mode", "server_mode":
-			i.clustered, i.sentinel = value == "cluster", value == "sentinel"
+			i.clustered = value == "cluster"
+			i.sentinel = value == "sentinel"
 		case "role":
 			i.primary = value == "master"
 		case "aof_enabled":
@@ -89,7 +90,8 @@ func inspect(ctx context.Context, c *conn) (info, error) {
 	if err != nil {
 		return info{}, err
 	}
-	i, addr := parseInfo(text), c.Options().Addr
+	i := parseInfo(text)
+	addr := c.Options().Addr
 	switch {
 	case i.sentinel:
 		return i, fault.New(fault.InvalidArgs, "%s is a Sentinel; write the URL as redis+sentinel://%[1]s/NAME", addr)
@@ -132,20 +134,20 @@ func (s *Store) node(addr string) *node {
 			n.start()
 		}
 	}
-	n.wanted = time.Now()
+	n.lastUsed = time.Now()
 	return n
 }
 
 func (n *node) start() {
-	// snapshotSilence lets Redis gather a whole partition before it sends any of it.
-	const snapshotSilence = time.Minute
+	// snapshotTimeout lets Redis gather a whole partition before it sends any of it.
+	const snapshotTimeout = time.Minute
 	// waitingWriters keeps commits flowing while earlier ones wait for replicas.
 	const waitingWriters = 4
 	wg := &n.s.wg
-	wg.Go(n.watch)
+	wg.Go(n.probeHealth)
 	wg.Go(n.listen)
 	wg.Go(func() { n.serve(n.reads, RedisSilence, Memory) })
-	wg.Go(func() { n.serve(n.snapshots, snapshotSilence, Memory) })
+	wg.Go(func() { n.serve(n.snapshots, snapshotTimeout, Memory) })
 	writers := 1
 	if n.s.durability != Memory {
 		writers = waitingWriters
@@ -155,12 +157,13 @@ func (n *node) start() {
 	}
 }
 
-// watch keeps the node's health up to date.
-func (n *node) watch() {
+// probeHealth keeps the node's health up to date.
+func (n *node) probeHealth() {
 	var c *conn
 	defer func() { c.close() }()
 	probe := func(bool) {
-		old, began := n.health.Load(), time.Now()
+		old := n.health.Load()
+		began := time.Now()
 		now := &health{replaced: make(chan struct{})}
 		if c != nil {
 			now.info, now.err = inspect(n.ctx, c)
@@ -169,9 +172,13 @@ func (n *node) watch() {
 		}
 		if now.err != nil {
 			c.close()
-			c, now.info, now.err, now.failingSince = nil, old.info, explain(n.addr, now.err), began
+			c = nil
+			now.info = old.info
+			now.err = explain(n.addr, now.err)
+			now.failingSince = began
 			if old.err != nil {
-				now.failingSince, now.away = old.failingSince, time.Since(old.failingSince) > RedisRetry
+				now.failingSince = old.failingSince
+				now.unreachable = time.Since(old.failingSince) > RedisRetry
 			}
 		}
 		n.health.Store(now)
@@ -186,7 +193,7 @@ func (n *node) report(old, now *health) {
 	switch log := n.s.log; {
 	case n.ctx.Err() != nil:
 	case now.err != nil && old.err == nil:
-		log.Warn("Redis is away", "address", n.addr, "error", now.err)
+		log.Warn("Redis is unreachable", "address", n.addr, "error", now.err)
 	case now.err == nil && old.err != nil:
 		log.Info("Redis is back", "address", n.addr)
 	}
@@ -197,22 +204,23 @@ func (n *node) report(old, now *health) {
 
 func evicting(addr string, i info) error {
 	return fault.New(fault.InvalidArgs,
-		"Redis at %s has maxmemory-policy %s, which drops keys when memory is short; set maxmemory-policy to noeviction", addr, i.eviction)
+		"Redis at %s has maxmemory-policy %s, which drops keys when memory is short; "+
+			"set maxmemory-policy to noeviction", addr, i.eviction)
 }
 
-// usable fails quickly if the node is known to be away. It first gives a fresh
-// probe a moment, so that the first call after Redis has returned works.
+// usable fails quickly if the node is known to be unreachable. It first waits briefly for a new probe,
+// so that the first call after Redis has returned works.
 func (n *node) usable(ctx context.Context) error {
-	const moment = 250 * time.Millisecond
+	const probeWait = 250 * time.Millisecond
 	h := n.health.Load()
-	if !h.away {
+	if !h.unreachable {
 		return nil
 	}
 	n.recheck.Notify()
 	select {
 	case <-h.replaced:
 	case <-ctx.Done():
-	case <-time.After(moment):
+	case <-time.After(probeWait):
 	}
 	return n.health.Load().err
 }

@@ -89,8 +89,10 @@ func parseURL(text string) (target, error) {
 	scheme, rest, found := strings.Cut(strings.TrimSpace(text), "://")
 	base, kind, hasKind := strings.Cut(strings.ToLower(scheme), "+")
 	t.deployment = map[string]deployment{"sentinel": sentinel, "cluster": cluster}[kind]
-	if t.secure = base == "rediss"; !found || (base != "redis" && !t.secure) || (hasKind && t.deployment == standalone) {
-		return t, badURL("must begin with redis://, redis+sentinel:// or redis+cluster://, or with rediss in place of redis for TLS")
+	t.secure = base == "rediss"
+	if !found || (base != "redis" && !t.secure) || (hasKind && t.deployment == standalone) {
+		return t, badURL("must begin with redis://, redis+sentinel:// or redis+cluster://, " +
+			"or with rediss in place of redis for TLS")
 	}
 	if at := strings.LastIndexByte(rest, '@'); at >= 0 {
 		u, err := url.Parse("redis://" + rest[:at] + "@host")
@@ -98,7 +100,8 @@ func parseURL(text string) (target, error) {
 			return t, badURL("has a user or password with a character that must be percent-encoded, such as / ? # @ or %%")
 		}
 		t.login.user = u.User.Username()
-		if t.login.password, found = u.User.Password(); !found {
+		t.login.password, found = u.User.Password()
+		if !found {
 			return t, badURL("has no colon before its @; write user:password@ or :password@")
 		}
 		rest = rest[at+1:]
@@ -125,7 +128,8 @@ func (t *target) parseHosts(hosts string) error {
 			}
 		}
 		host, port, err := net.SplitHostPort(addr)
-		if n, badPort := strconv.ParseUint(port, 10, 16); err != nil || badPort != nil || n == 0 || !hostPattern.MatchString(host) {
+		n, badPort := strconv.ParseUint(port, 10, 16)
+		if err != nil || badPort != nil || n == 0 || !hostPattern.MatchString(host) {
 			return badURL("needs each address as host or host:port")
 		}
 		t.addrs = append(t.addrs, net.JoinHostPort(host, port))
@@ -140,7 +144,8 @@ func (t *target) parsePath(path string) error {
 	if t.deployment == sentinel {
 		var err error
 		t.master, path, _ = strings.Cut(path, "/")
-		if t.master, err = url.PathUnescape(t.master); err != nil || t.master == "" {
+		t.master, err = url.PathUnescape(t.master)
+		if err != nil || t.master == "" {
 			return badURL("must give Sentinel's name for the primary, as in redis+sentinel://host:26379/NAME")
 		}
 	}
@@ -151,7 +156,8 @@ func (t *target) parsePath(path string) error {
 	if err != nil {
 		return badURL("must end with a database number, or with none")
 	}
-	if t.db = int(db); db != 0 && t.deployment == cluster {
+	t.db = int(db)
+	if db != 0 && t.deployment == cluster {
 		return badURL("names a database, and a Cluster has only one; use ?prefix= to share it")
 	}
 	return nil
@@ -165,7 +171,8 @@ func (t *target) parseQuery(query string) error {
 	for name := range values {
 		switch value := values.Get(name); {
 		case name == "prefix":
-			if t.prefix = value; !prefixPattern.MatchString(value) {
+			t.prefix = value
+			if !prefixPattern.MatchString(value) {
 				return badURL("needs a prefix of 1 to 64 letters, digits and _ . : -")
 			}
 		case name == "sentinel_username" && t.deployment == sentinel:
@@ -173,7 +180,8 @@ func (t *target) parseQuery(query string) error {
 		case name == "sentinel_password" && t.deployment == sentinel:
 			t.sentinelLogin.password = value
 		default:
-			return badURL("has an unknown option; it takes prefix, and for Sentinel also sentinel_username and sentinel_password")
+			return badURL("has an unknown option; it takes prefix, " +
+				"and for Sentinel also sentinel_username and sentinel_password")
 		}
 	}
 	return nil

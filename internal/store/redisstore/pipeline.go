@@ -24,8 +24,8 @@ var callBackoff = backoff.Policy{First: retryPause, Max: 4 * retryPause}
 type call struct {
 	// commands go out together. The last one's reply is the result.
 	commands []*redis.Cmd
-	// claimed is set by the pipeline before it sends the call, or by the caller
-	// when it gives up first. So a caller knows whether the call may have run.
+	// claimed is set by the pipeline before it sends the call, or by the caller when it gives up.
+	// Whoever sets it first wins, so a caller knows whether the call may have run.
 	claimed atomic.Bool
 	done    chan outcome // nil if nobody waits
 }
@@ -44,9 +44,9 @@ func (c *call) finish(o outcome) {
 	}
 }
 
-// serve sends a queue's calls over one connection. Those that gather during one
-// round trip share the next.
-func (n *node) serve(queue chan *call, silence time.Duration, level Durability) {
+// serve sends a queue's calls over one connection. The calls that queue up during one round trip share
+// the next.
+func (n *node) serve(queue chan *call, idleTimeout time.Duration, level Durability) {
 	var (
 		c      *conn
 		server info
@@ -64,11 +64,12 @@ func (n *node) serve(queue chan *call, silence time.Duration, level Durability) 
 		if c == nil {
 			c, server, err = n.s.connectPrimary(n.ctx, n.addr)
 		}
-		if batch = gather(batch, queue); err != nil {
+		batch = fillBatch(batch, queue)
+		if err != nil {
 			for _, call := range batch {
 				call.finish(outcome{err: err})
 			}
-		} else if len(batch) > 0 && !n.exchange(c, batch, n.barrier(level, server), silence) {
+		} else if len(batch) > 0 && !n.exchange(c, batch, n.barrier(level, server), idleTimeout) {
 			c.close()
 			c = nil
 		}
@@ -77,8 +78,8 @@ func (n *node) serve(queue chan *call, silence time.Duration, level Durability) 
 	}
 }
 
-// gather fills the batch with what is queued, and claims the calls that are still wanted.
-func gather(batch []*call, queue chan *call) []*call {
+// fillBatch adds the queued calls to the batch, and drops those whose callers have given up.
+func fillBatch(batch []*call, queue chan *call) []*call {
 	for more := true; more && len(batch) < RedisPipeline; {
 		select {
 		case c := <-queue:
@@ -91,7 +92,7 @@ func gather(batch []*call, queue chan *call) []*call {
 }
 
 // exchange makes one round trip, and reports whether the connection is still good.
-func (n *node) exchange(c *conn, batch []*call, b barrier, silence time.Duration) (good bool) {
+func (n *node) exchange(c *conn, batch []*call, b barrier, idleTimeout time.Duration) (good bool) {
 	pipe := c.Pipeline()
 	for _, call := range batch {
 		for _, command := range call.commands {
@@ -99,7 +100,7 @@ func (n *node) exchange(c *conn, batch []*call, b barrier, silence time.Duration
 		}
 	}
 	wait := b.queue(n.ctx, pipe)
-	c.socket.silence = silence + b.timeout()
+	c.socket.idleTimeout = idleTimeout + b.timeout()
 	_, _ = pipe.Exec(n.ctx) // each command has its own error
 
 	good = true
@@ -121,11 +122,13 @@ func (n *node) exchange(c *conn, batch []*call, b barrier, silence time.Duration
 	return good
 }
 
-// try sends a call to the node once. It waits for as long as the node is not
-// known to be away, since each round trip ahead of it ends in a reply or in silence.
+// try sends a call to the node once, and waits until it is answered or the node is found unreachable.
+// It needs no timeout of its own, because each round trip ahead of it has one.
 func (n *node) try(ctx context.Context, why purpose, c *call) outcome {
-	queue, h := [...]chan *call{n.reads, n.commits, n.snapshots}[why], n.health.Load()
-	for retired := n.ctx.Done(); ; {
+	queue := [...]chan *call{n.reads, n.commits, n.snapshots}[why]
+	h := n.health.Load()
+	retired := n.ctx.Done()
+	for {
 		select {
 		case queue <- c:
 			queue = nil
@@ -134,12 +137,14 @@ func (n *node) try(ctx context.Context, why purpose, c *call) outcome {
 		case <-ctx.Done():
 			return outcome{err: ctx.Err(), sent: c.claimed.Swap(true)}
 		case <-retired:
-			if retired = nil; !c.claimed.Swap(true) {
+			retired = nil
+			if !c.claimed.Swap(true) {
 				return outcome{err: net.ErrClosed}
 			}
 		case <-h.replaced:
-			// A large snapshot is itself a reason for Redis not to answer probes.
-			if h = n.health.Load(); h.away && why != forSnapshot {
+			h = n.health.Load()
+			// A snapshot keeps waiting, because a large one can itself keep Redis from answering probes.
+			if h.unreachable && why != forSnapshot {
 				return outcome{err: h.err, sent: c.claimed.Swap(true)}
 			}
 		}
@@ -156,8 +161,8 @@ const (
 
 // attempt is what earlier tries of a request have shown.
 type attempt struct {
-	// inDoubt is set once a try may have run.
-	inDoubt bool
+	// mayHaveRun is set once a try was sent and not clearly refused.
+	mayHaveRun bool
 	// noScript is set once the server has said that it forgot the script.
 	noScript bool
 }
@@ -169,22 +174,25 @@ type result struct {
 	unconfirmed error
 }
 
-// do runs a request on the partition's primary, wherever that is by now, and
-// tries again for as long as that may help. build makes one try's commands.
-func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build func(attempt) []*redis.Cmd) (r result, err error) {
+// do runs a request on the partition's current primary, and repeats it after a transient failure.
+// build makes the commands of one try.
+func (s *Store) do(
+	ctx context.Context, p store.Partition, why purpose, build func(attempt) []*redis.Cmd,
+) (r result, err error) {
 	if err := cmp.Or(ctx.Err(), p.Validate()); err != nil {
 		return r, err
 	}
 	var redirect *node
 	var asking bool
-	for began, tries := time.Now(), 1; ; tries++ {
+	began := time.Now()
+	for tries := 1; ; tries++ {
 		if s.ctx.Err() != nil {
 			return r, fault.Retry(fault.Unavailable, "the store is closed, because the gateway is stopping")
 		}
-		n := cmp.Or(redirect, s.owner(p))
+		n := cmp.Or(redirect, s.primaryOf(p))
 		if err := n.usable(ctx); err != nil {
 			s.relocate.Notify()
-			if redirect == nil && s.owner(p) != n {
+			if redirect == nil && s.primaryOf(p) != n {
 				continue
 			}
 			return r, err
@@ -195,12 +203,13 @@ func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build fu
 		}
 		o := n.try(ctx, why, c)
 		if o.err == nil {
-			r.Cmd, r.unconfirmed = c.commands[len(c.commands)-1], o.unconfirmed
+			r.Cmd = c.commands[len(c.commands)-1]
+			r.unconfirmed = o.unconfirmed
 			return r, nil
 		}
 		code := errorCode(o.err)
-		refused, passing := classify(code)
-		r.inDoubt = r.inDoubt || (o.sent && !refused)
+		refused, transient := classify(code)
+		r.mayHaveRun = r.mayHaveRun || (o.sent && !refused)
 		if ctx.Err() != nil {
 			return r, ctx.Err()
 		}
@@ -208,25 +217,27 @@ func (s *Store) do(ctx context.Context, p store.Partition, why purpose, build fu
 			r.noScript = true
 			continue
 		}
-		// The second try is owed even if this process was paused past its time.
-		if !passing || (tries > 1 && time.Since(began) > RedisRetry) {
+		// There is always a second try, even if this process was paused for longer than RedisRetry.
+		if !transient || (tries > 1 && time.Since(began) > RedisRetry) {
 			return r, explain(n.addr, o.err)
 		}
 		s.relocate.Notify()
 		n.recheck.Notify()
 		follow := redirect == nil && s.deployment == cluster && (code == "MOVED" || code == "ASK")
-		if redirect, asking = nil, false; follow {
+		redirect = nil
+		asking = follow && code == "ASK"
+		if follow {
 			words := strings.Fields(o.err.Error())
-			redirect, asking = s.node(sameHost(words[len(words)-1], n.addr)), code == "ASK"
+			redirect = s.node(sameHost(words[len(words)-1], n.addr))
 		} else if tries > 1 {
 			_ = callBackoff.Wait(ctx, tries-1) // The next try notices if ctx has ended.
 		}
 	}
 }
 
-// classify tells of an error's code whether the command surely changed nothing,
-// and whether the trouble may soon pass.
-func classify(code string) (refused, passing bool) {
+// classify says, for an error's code, whether the command certainly changed nothing, and whether
+// trying again soon may work.
+func classify(code string) (refused, transient bool) {
 	switch code {
 	case "":
 		return false, true

@@ -21,7 +21,7 @@ func (s *Store) read(ctx context.Context, p store.Partition, args func(*keys, at
 	return r.Slice()
 }
 
-// element is an array's i-th reply, or the zero value if it has no such one.
+// element is an array's i-th reply, or the zero value if that is absent or of another type.
 func element[T string | int64 | []any](array []any, i int) (reply T) {
 	if i < len(array) {
 		reply, _ = array[i].(T)
@@ -82,7 +82,9 @@ func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) ([]s
 }
 
 // Events implements store.Store.
-func (s *Store) Events(ctx context.Context, p store.Partition, after uint64, limit int) ([]store.Event, store.Log, error) {
+func (s *Store) Events(
+	ctx context.Context, p store.Partition, after uint64, limit int,
+) ([]store.Event, store.Log, error) {
 	reply, err := s.read(ctx, p, func(k *keys, a attempt) []any {
 		return append(s.readScript.args(a, k.log), "events", after, limit)
 	})
@@ -106,7 +108,9 @@ func (s *Store) Snapshot(ctx context.Context, p store.Partition, read func(store
 	}
 	k := &s.keys[p]
 	r, err := s.do(ctx, p, forSnapshot, func(attempt) []*redis.Cmd {
-		return []*redis.Cmd{command("multi"), command("hgetall", k.records), command("lrange", k.log, 0, -1), command("exec")}
+		return []*redis.Cmd{
+			command("multi"), command("hgetall", k.records), command("lrange", k.log, 0, -1), command("exec"),
+		}
 	})
 	if err != nil {
 		return err
@@ -114,11 +118,12 @@ func (s *Store) Snapshot(ctx context.Context, p store.Partition, read func(store
 	reply, _ := r.Slice()
 	for _, part := range reply {
 		if err, failed := part.(error); failed {
-			return explain(s.owner(p).addr, err)
+			return explain(s.primaryOf(p).addr, err)
 		}
 	}
 	var v snapshot
-	for fields, i := element[[]any](reply, 0), 0; i < len(fields); i += 2 {
+	fields := element[[]any](reply, 0)
+	for i := 0; i < len(fields); i += 2 {
 		v.records = append(v.records, field{element[string](fields, i), element[string](fields, i+1)})
 	}
 	slices.SortFunc(v.records, func(a, b field) int { return strings.Compare(a.key, b.key) })

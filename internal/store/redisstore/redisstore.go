@@ -1,10 +1,10 @@
-// Package redisstore keeps a store in Redis or Valkey, for many gateways: one
-// server, a primary under Sentinel, or a Cluster.
+// Package redisstore keeps a store in Redis or Valkey, for many gateways: one server, a primary under
+// Sentinel, or a Cluster.
 //
-// A partition is four keys in one slot, and a commit is one script. The package
-// routes calls itself, over connections that go-redis may neither replace nor
-// retry on, because only then does it know which connection wrote and whether a
-// commit may have run. Nothing is written to a server before it has been vetted.
+// A partition is four keys in one slot, and a commit is one script. The package routes calls itself,
+// over connections that go-redis may neither replace nor retry on. Only in that way does it know which
+// connection wrote, and whether a commit may have run. Open checks each primary's version and settings
+// before it writes anything.
 package redisstore
 
 import (
@@ -52,17 +52,18 @@ type Store struct {
 
 	hub    hub.Hub
 	topics [store.Partitions]topics
-	// sender begins each of this handle's messages, so that it knows their echo.
+	// sender is the prefix of each hint that this handle publishes, so that it can ignore its own
+	// hints when Redis delivers them back.
 	sender string
 
 	ctx  context.Context
 	stop context.CancelFunc
 	wg   sync.WaitGroup
 
-	owners   [store.Partitions]atomic.Pointer[node]
-	relocate notify.Signal
-	mu       sync.Mutex // guards nodes, and orders their start before Close
-	nodes    map[string]*node
+	primaries [store.Partitions]atomic.Pointer[node]
+	relocate  notify.Signal
+	mu        sync.Mutex // guards nodes, and keeps a node from starting after Close
+	nodes     map[string]*node
 }
 
 var _ store.Store = (*Store)(nil)
@@ -95,65 +96,70 @@ func configure(o Options) (s *Store, err error) {
 		sender:   string(appendVersion(nil, store.NewVersion())),
 		relocate: notify.New(), nodes: map[string]*node{},
 	}
-	if s.durability, err = ParseDurability(string(o.Durability)); err != nil {
+	s.durability, err = ParseDurability(string(o.Durability))
+	if err != nil {
 		return nil, err
 	}
-	if s.target, err = parseURL(o.URL); err != nil {
+	s.target, err = parseURL(o.URL)
+	if err != nil {
 		return nil, err
 	}
-	if s.tls, err = o.tlsConfig(s.secure); err != nil {
+	s.tls, err = o.tlsConfig(s.secure)
+	if err != nil {
 		return nil, err
 	}
 	for p := range store.Partition(store.Partitions) {
 		s.keys[p] = keysOf(s.target, p)
-		s.topics[p] = topics{subscribers: map[string]int{}, idle: map[string]time.Time{}, fresh: map[string]bool{}}
+		s.topics[p] = topics{subscribers: map[string]int{}, idle: map[string]time.Time{}, pending: map[string]bool{}}
 	}
 	return s, nil
 }
 
 func (s *Store) start() error {
 	locate := s.locator()
-	l, err := s.survey(locate)
+	l, err := s.discover(locate)
 	if fault.IsRetryable(err) && backoff.Sleep(s.ctx, retryPause) == nil {
-		l, err = s.survey(locate)
+		l, err = s.discover(locate)
 	}
 	if err != nil {
 		return err
 	}
-	s.adopt(l)
+	s.applyLayout(l)
 	s.wg.Go(func() {
-		poll(s.ctx, s.relocate, func(suspect bool) {
-			if l, err := locate(suspect); err != nil {
+		poll(s.ctx, s.relocate, func(callFailed bool) {
+			if l, err := locate(callFailed); err != nil {
 				s.log.Debug("cannot tell which Redis is primary, so the last known stays in use", "error", err)
 			} else {
-				s.adopt(l)
+				s.applyLayout(l)
 			}
 		})
 	})
 	return s.prepare()
 }
 
-// survey finds the primaries, and vets each.
-func (s *Store) survey(locate locator) (layout, error) {
+// discover finds the primaries, and checks each.
+func (s *Store) discover(locate locator) (layout, error) {
 	l, err := locate(false)
 	if err != nil {
 		return l, err
 	}
-	vetted := map[string]bool{}
+	checked := map[string]bool{}
 	for p, at := range l {
-		if vetted[at.addr] {
+		if checked[at.addr] {
 			continue
 		}
-		i, err := s.vet(at)
+		i, err := s.checkServer(at)
 		if err != nil {
 			return l, err
 		}
-		vetted[at.addr], l[p].replicas = true, max(at.replicas, int64(i.replicas))
+		checked[at.addr] = true
+		l[p].replicas = max(at.replicas, int64(i.replicas))
 	}
 	return l, nil
 }
 
-func (s *Store) vet(at primary) (info, error) {
+// checkServer refuses a server that cannot hold the store, and warns of risky settings.
+func (s *Store) checkServer(at primary) (info, error) {
 	c, i, err := s.connectPrimary(s.ctx, at.addr)
 	c.close()
 	switch code := errorCode(err); {
@@ -162,9 +168,11 @@ func (s *Store) vet(at primary) (info, error) {
 	case err != nil:
 		return i, explain(at.addr, err)
 	case i.major < 7:
-		return i, fault.New(fault.UnsupportedVersion, "Redis at %s has version %q; upgrade it to 7.0 or later", at.addr, i.version)
+		return i, fault.New(fault.UnsupportedVersion,
+			"Redis at %s has version %q; upgrade it to 7.0 or later", at.addr, i.version)
 	case i.clustered && s.deployment != cluster:
-		return i, fault.New(fault.InvalidArgs, "Redis at %s is part of a Cluster; begin the URL with redis+cluster://", at.addr)
+		return i, fault.New(fault.InvalidArgs,
+			"Redis at %s is part of a Cluster; begin the URL with redis+cluster://", at.addr)
 	case i.evicts():
 		return i, evicting(at.addr, i)
 	}
@@ -175,7 +183,8 @@ func (s *Store) vet(at primary) (info, error) {
 		s.log.Warn("Redis has no AOF, so its restart loses recent jobs; set appendonly to yes", "address", at.addr)
 	}
 	if s.durability != Memory && i.replicas == 0 {
-		s.log.Warn("Redis has no connected replica for commits to wait for", "address", at.addr, "durability", string(s.durability))
+		s.log.Warn("Redis has no connected replica for commits to wait for",
+			"address", at.addr, "durability", string(s.durability))
 	}
 	return i, nil
 }
@@ -193,14 +202,16 @@ func (s *Store) prepare() error {
 	reply, _ := r.Slice()
 	stored := element[string](reply, 0)
 	if format, err := strconv.Atoi(stored); stored != "" && (err != nil || format > store.Format) {
-		return fault.New(fault.UnsupportedVersion, "the store in Redis at %s has format %.20q, and this yakgate reads format %d at most; upgrade yakgate",
-			s.owner(store.System).addr, stored, store.Format)
+		return fault.New(fault.UnsupportedVersion,
+			"the store in Redis at %s has format %.20q, and this yakgate reads format %d at most; upgrade yakgate",
+			s.primaryOf(store.System).addr, stored, store.Format)
 	}
 	var partitions errgroup.Group
 	for p := range store.Partition(store.Partitions) {
 		partitions.Go(func() error {
 			k := &s.keys[p]
-			r, err := ask(p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent, k.channel+store.LogTopic, string(s.durability))
+			r, err := ask(p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent,
+				k.channel+store.LogTopic, string(s.durability))
 			if err != nil {
 				return err
 			}

@@ -12,7 +12,7 @@ import (
 func Benchmark(b *testing.B, s store.Store) {
 	value, event := make([]byte, 600), make([]byte, 200)
 	var serial atomic.Uint64
-	for name, callers := range map[string]int{"alone": 1, "crowd": 64} {
+	for name, callers := range map[string]int{"alone": 1, "concurrent": 64} {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
 			var wg sync.WaitGroup

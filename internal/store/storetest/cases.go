@@ -158,7 +158,8 @@ func scansAgreeWithModel(t *testing.T, s store.Store) {
 		}
 		version := commit(t, s, c)
 		for _, w := range c.Writes {
-			if model[w.Key] = (store.Record{Key: w.Key, Value: w.Value, Version: version}); w.Delete {
+			model[w.Key] = store.Record{Key: w.Key, Value: w.Value, Version: version}
+			if w.Delete {
 				delete(model, w.Key)
 			}
 		}

@@ -35,11 +35,11 @@ func Linearizable(t *testing.T, disturb func(), handles ...store.Store) {
 	t.Helper()
 	const clients, rounds = 6, 25
 	var (
-		wg      sync.WaitGroup
-		calm    atomic.Bool
-		clock   atomic.Int64
-		mu      sync.Mutex
-		history []porcupine.Operation
+		wg         sync.WaitGroup
+		faultsOver atomic.Bool
+		clock      atomic.Int64
+		mu         sync.Mutex
+		history    []porcupine.Operation
 	)
 	record := func(c *call, do func() error) error {
 		began := clock.Add(1)
@@ -64,7 +64,7 @@ func Linearizable(t *testing.T, disturb func(), handles ...store.Store) {
 		s, random := handles[client%len(handles)], rand.New(rand.NewPCG(3, uint64(client)))
 		wg.Go(func() {
 			for left := rounds; left > 0 && !t.Failed(); {
-				if calm.Load() {
+				if faultsOver.Load() {
 					left--
 				} else {
 					time.Sleep(2 * time.Millisecond) // keeps the history small enough to check
@@ -79,13 +79,13 @@ func Linearizable(t *testing.T, disturb func(), handles ...store.Store) {
 	}
 	func() {
 		defer wg.Wait()
-		defer calm.Store(true)
+		defer faultsOver.Store(true)
 		if disturb != nil {
 			disturb()
 		}
 	}()
 	for p := range store.Partition(store.Partitions) {
-		if !porcupine.CheckOperations(pairModel(), settle(t, handles[0], p, history)) {
+		if !porcupine.CheckOperations(pairModel(), resolveUnknown(t, handles[0], p, history)) {
 			t.Errorf("no order of the calls explains the answers of partition %d", p)
 		}
 	}
@@ -107,8 +107,8 @@ func (c *call) commit(t *testing.T, s store.Store) error {
 	})
 }
 
-// settle picks a partition's calls, and learns from its log how the unknown ones ended.
-func settle(t *testing.T, s store.Store, p store.Partition, history []porcupine.Operation) (settled []porcupine.Operation) {
+// resolveUnknown picks a partition's calls, and learns from its log how the unknown ones ended.
+func resolveUnknown(t *testing.T, s store.Store, p store.Partition, history []porcupine.Operation) (resolved []porcupine.Operation) {
 	t.Helper()
 	log, _, err := s.Events(t.Context(), p, 0, math.MaxInt)
 	must(t, err)
@@ -130,17 +130,18 @@ func settle(t *testing.T, s store.Store, p store.Partition, history []porcupine.
 			c.outcome = nil
 		}
 		if c.id != 0 && c.outcome == nil {
-			if applied++; times != 1 {
+			applied++
+			if times != 1 {
 				t.Errorf("the applied commit %x is in the log %d times", c.id, times)
 			}
 		}
 		op.Input = c
-		settled = append(settled, op)
+		resolved = append(resolved, op)
 	}
 	if len(log) != applied {
 		t.Errorf("partition %d has %d events of %d applied commits", p, len(log), applied)
 	}
-	return settled
+	return resolved
 }
 
 func pairModel() porcupine.Model {

@@ -27,34 +27,36 @@ const (
 	forkForged   = "the store's record of the seal was overwritten"
 )
 
-// review is one comparison of a partition's folder with the store. It edits a copy
-// of the seal, and stores that only if the original is still there.
-type review struct {
-	*ledger
+// reconciliation is one comparison of a partition's folder with the store. It edits a copy of the
+// seal, and stores the copy only if the original is unchanged.
+type reconciliation struct {
+	*partitionSealer
 	next    *recordv1.Seal
 	log     store.Log
 	history *archive.History
 	changed bool
 }
 
-// review leaves the folder holding every sealed event that the store has, and the
-// seal naming every branch of the folder that the store has left.
-func (l *ledger) review(ctx context.Context) error {
-	before, err := l.bounds(ctx)
+// reconcile copies into the folder every sealed event that the store has and the folder lacks. It also
+// records a fork in the seal for each branch in the folder that the store has abandoned.
+func (s *partitionSealer) reconcile(ctx context.Context) error {
+	before, err := s.bounds(ctx)
 	if err != nil {
 		return err
 	}
-	// The folder is read first: it follows the store, so it cannot then be ahead.
-	if err := l.folder.Refresh(); err != nil {
+	// Events reach the folder after their seal is stored. Listing the folder before reading the seal
+	// means that the folder is ahead only if the store really went back.
+	if err := s.folder.Refresh(); err != nil {
 		return err
 	}
-	seal, version, err := l.load(ctx)
+	seal, version, err := s.load(ctx)
 	forged := errors.Is(err, errForged)
 	if err != nil && !forged {
 		return err
 	}
-	l.version = version
-	r, reported := &review{ledger: l, next: seal}, len(seal.GetForks())
+	s.version = version
+	r := &reconciliation{partitionSealer: s, next: seal}
+	knownForks := len(seal.GetForks())
 	if forged {
 		r.noteFork(seal.GetHead(), forkForged)
 	}
@@ -67,85 +69,93 @@ func (l *ledger) review(ctx context.Context) error {
 		return errStale
 	}
 	if r.changed {
-		err = r.commit(ctx, seal.GetForks()[reported:])
+		err = r.commit(ctx, seal.GetForks()[knownForks:])
 	} else {
-		l.seal = seal
+		s.seal = seal
 	}
 	var missing uint64
 	for _, gap := range r.history.Gaps {
 		missing += gap.GetLast() - gap.GetFirst() + 1
 	}
-	l.archived.Store(seal.GetHead().GetSeq())
-	l.missing.Store(missing)
+	s.archived.Store(seal.GetHead().GetSeq())
+	s.missing.Store(missing)
 	return err
 }
 
-func (r *review) compare(ctx context.Context) (err error) {
-	var holds bool
-	if holds, r.log, err = r.holds(ctx, r.next); err != nil {
+func (r *reconciliation) compare(ctx context.Context) error {
+	matches, log, err := r.logMatches(ctx, r.next)
+	if err != nil {
 		return err
 	}
-	if err := r.trace(); err != nil {
+	r.log = log
+	if err := r.loadHistory(); err != nil {
 		return err
 	}
 	recovered, err := r.recoverHead(ctx)
 	if err != nil {
 		return err
 	}
-	if head := r.next.GetHead().GetSeq(); !holds && !recovered {
+	if head := r.next.GetHead().GetSeq(); !matches && !recovered {
 		reason := forkChanged
 		if head < r.log.Trimmed {
 			reason = forkUnsealed
 		}
-		if err := r.branch(ctx, min(head, r.log.Head), reason); err != nil {
+		if err := r.abandonHead(ctx, min(head, r.log.Head), reason); err != nil {
 			return err
 		}
 	}
-	for origin := r.history.Origin; origin.GetSeq() > max(r.log.Trimmed, origin.GetBase()); origin = r.history.Origin {
-		filled, err := r.fill(ctx, origin)
+	// Extend the folder's history backwards, for as long as the store has earlier events.
+	for r.history.Origin.GetSeq() > max(r.log.Trimmed, r.history.Origin.GetBase()) {
+		origin := r.history.Origin
+		filled, err := r.backfill(ctx, origin)
 		if err == nil && !filled {
-			err = r.branch(ctx, origin.GetSeq(), forkChanged)
+			err = r.abandonHead(ctx, origin.GetSeq(), forkChanged)
 		}
 		if err != nil {
 			return err
 		}
 		if archive.Same(r.history.Origin, origin) {
-			return errStale // files went away meanwhile
+			return errStale // Files were removed meanwhile.
 		}
 	}
 	for _, run := range r.history.Runs {
-		if r.history.Abandoned(run) && !r.reported(run.End()) {
+		if r.history.Abandoned(run) && !r.hasFork(run.End()) {
 			r.noteFork(run.End(), forkWentBack)
 		}
 	}
 	return nil
 }
 
-func (r *review) trace() (err error) {
+func (r *reconciliation) loadHistory() (err error) {
 	r.history, err = r.folder.History(r.next.GetHead())
 	return err
 }
 
-func (r *review) moveHead(to *archive.Tree) error {
-	r.next.Head, r.next.LastMark, r.changed = to, nil, true
-	return r.trace()
+func (r *reconciliation) moveHead(to *archive.Tree) error {
+	r.next.Head = to
+	r.next.LastMark = nil
+	r.changed = true
+	return r.loadHistory()
 }
 
-func (r *review) reported(t *archive.Tree) bool {
-	return slices.ContainsFunc(r.next.GetForks(), func(f *recordv1.Fork) bool { return archive.Same(f.GetAbandoned(), t) })
+func (r *reconciliation) hasFork(t *archive.Tree) bool {
+	return slices.ContainsFunc(r.next.GetForks(), func(f *recordv1.Fork) bool {
+		return archive.Same(f.GetAbandoned(), t)
+	})
 }
 
-func (r *review) noteFork(abandoned *archive.Tree, reason string) {
-	r.next.Forks = append(r.next.Forks, &recordv1.Fork{Abandoned: archive.Bare(abandoned), Reason: reason, NoticedAt: timestamppb.Now()})
+func (r *reconciliation) noteFork(abandoned *archive.Tree, reason string) {
+	fork := &recordv1.Fork{Abandoned: archive.Bare(abandoned), Reason: reason, NoticedAt: timestamppb.Now()}
+	r.next.Forks = append(r.next.Forks, fork)
 	r.changed = true
 }
 
-// recoverHead moves the head forward again if the store lost a seal but none of
-// the events under it. That is no fork.
-func (r *review) recoverHead(ctx context.Context) (recovered bool, err error) {
+// recoverHead moves the head forward again if the store lost a newer seal but kept all the events that
+// it covered. That is not a fork.
+func (r *reconciliation) recoverHead(ctx context.Context) (recovered bool, err error) {
 	for _, run := range r.history.Runs {
 		from, end := r.next.GetHead(), run.End()
-		if end.GetSeq() <= from.GetSeq() || end.GetSeq() > r.log.Head || r.reported(end) {
+		if end.GetSeq() <= from.GetSeq() || end.GetSeq() > r.log.Head || r.hasFork(end) {
 			continue
 		}
 		if from.GetSeq() < r.log.Trimmed && run.Start().GetSeq() == r.log.Trimmed {
@@ -176,18 +186,19 @@ func (r *review) recoverHead(ctx context.Context) (recovered bool, err error) {
 	return recovered, nil
 }
 
-// branch gives up the head for the last tree, up to limit, that the store agrees with.
-func (r *review) branch(ctx context.Context, limit uint64, reason string) error {
-	to, err := r.agreed(ctx, limit)
+// abandonHead records a fork, and moves the head back to the last tree, up to limit, on which the
+// folder and the store agree.
+func (r *reconciliation) abandonHead(ctx context.Context, limit uint64, reason string) error {
+	to, err := r.commonTree(ctx, limit)
 	if err != nil {
 		return err
 	}
 	r.noteFork(r.next.GetHead(), reason)
-	return r.moveHead(cmp.Or(to, r.floor(), archive.Empty(r.log.Trimmed)))
+	return r.moveHead(cmp.Or(to, r.trimmedTree(), archive.Empty(r.log.Trimmed)))
 }
 
-// floor is the tree that the store's oldest event follows, or nil if it is not known.
-func (r *review) floor() *archive.Tree {
+// trimmedTree returns the tree just before the store's oldest event, or nil if it is not known.
+func (r *reconciliation) trimmedTree() *archive.Tree {
 	if base := r.next.GetHead().GetBase(); r.log.Trimmed <= base && base <= r.log.Head {
 		return archive.Empty(base)
 	}
@@ -197,13 +208,13 @@ func (r *review) floor() *archive.Tree {
 	return nil
 }
 
-// fill copies events from the store to the folder, if they lead to the sealed tree.
-// It starts from as late as it can.
-func (r *review) fill(ctx context.Context, sealed *archive.Tree) (filled bool, err error) {
+// backfill copies events from the store to the folder, if they lead to the sealed tree. It tries the
+// latest starting point first, to copy as little as possible.
+func (r *reconciliation) backfill(ctx context.Context, sealed *archive.Tree) (filled bool, err error) {
 	starts := []func() (*archive.Tree, error){
 		func() (*archive.Tree, error) { return r.lastEnd(sealed.GetSeq()) },
-		func() (*archive.Tree, error) { return r.agreed(ctx, sealed.GetSeq()) },
-		func() (*archive.Tree, error) { return r.floor(), nil },
+		func() (*archive.Tree, error) { return r.commonTree(ctx, sealed.GetSeq()) },
+		func() (*archive.Tree, error) { return r.trimmedTree(), nil },
 	}
 	for _, start := range starts {
 		from, err := start()
@@ -225,40 +236,46 @@ func (r *review) fill(ctx context.Context, sealed *archive.Tree) (filled bool, e
 }
 
 // replay adds the store's events to a tree, and notes the root after each group.
-func (r *review) replay(ctx context.Context, from *archive.Tree, through uint64) (_ *archive.Tree, roots [][]byte, _ error) {
+func (r *reconciliation) replay(ctx context.Context, from *archive.Tree, through uint64) (*archive.Tree, [][]byte, error) {
+	var roots [][]byte
 	for from.GetSeq() < through {
 		g, err := r.nextGroup(ctx, from, through)
 		if err != nil {
 			return nil, nil, err
 		}
-		from, roots = g.To, append(roots, g.To.GetRoot())
+		from = g.To
+		roots = append(roots, g.To.GetRoot())
 	}
 	return from, roots, nil
 }
 
-// copy reads again what replay has proved, and signs only what is still the same.
-func (r *review) copy(ctx context.Context, from *archive.Tree, through uint64, roots [][]byte) error {
+// copy reads the events that replay checked a second time, and signs them into the folder only if they
+// still give the same roots.
+func (r *reconciliation) copy(ctx context.Context, from *archive.Tree, through uint64, roots [][]byte) error {
 	for _, root := range roots {
 		g, err := r.nextGroup(ctx, from, through)
 		if err != nil {
 			return err
 		}
-		if from = g.To; !bytes.Equal(from.GetRoot(), root) {
+		from = g.To
+		if !bytes.Equal(from.GetRoot(), root) {
 			return errStale
 		}
 		if err := r.folder.Append(g); err != nil {
 			return err
 		}
 	}
-	return r.trace()
+	return r.loadHistory()
 }
 
-// lastEnd is the latest end of a run that is before seq, and not before the store's events.
-func (r *review) lastEnd(seq uint64) (*archive.Tree, error) {
+// lastEnd returns the latest tree before seq at which a run of the folder ends, and from which the
+// store can continue. It returns nil if there is none.
+func (r *reconciliation) lastEnd(seq uint64) (*archive.Tree, error) {
 	var last *archive.Piece
 	for _, run := range r.history.Runs {
 		p := &run.Pieces[len(run.Pieces)-1]
-		if r.log.Trimmed <= p.Through && p.Through < seq && !r.reported(run.End()) && (last == nil || p.Through > last.Through) {
+		usable := r.log.Trimmed <= p.Through && p.Through < seq && !r.hasFork(run.End())
+		if usable && (last == nil || p.Through > last.Through) {
 			last = p
 		}
 	}
@@ -268,9 +285,9 @@ func (r *review) lastEnd(seq uint64) (*archive.Tree, error) {
 	return r.folder.TreeAt(last.Segment, last.Through)
 }
 
-// agreed is the folder's latest tree, up to limit, whose last events the store has
-// too. It is nil if there is none.
-func (r *review) agreed(ctx context.Context, limit uint64) (best *archive.Tree, _ error) {
+// commonTree returns the folder's latest tree, up to limit, whose last events the store has too. It
+// returns nil if there is none.
+func (r *reconciliation) commonTree(ctx context.Context, limit uint64) (best *archive.Tree, _ error) {
 	var pieces []archive.Piece
 	for _, run := range r.history.Runs {
 		pieces = append(pieces, run.Pieces...)
@@ -280,7 +297,7 @@ func (r *review) agreed(ctx context.Context, limit uint64) (best *archive.Tree, 
 		if p.After >= limit || p.Through < r.log.Trimmed || best != nil && p.Through <= best.GetSeq() {
 			continue
 		}
-		t, err := r.agreedIn(ctx, p.Segment, limit)
+		t, err := r.commonTreeIn(ctx, p.Segment, limit)
 		if err != nil {
 			return nil, err
 		}
@@ -291,8 +308,9 @@ func (r *review) agreed(ctx context.Context, limit uint64) (best *archive.Tree, 
 	return best, nil
 }
 
-// agreedIn is the tree before the segment's first event that the store has otherwise.
-func (r *review) agreedIn(ctx context.Context, s *archive.Segment, limit uint64) (agreed *archive.Tree, _ error) {
+// commonTreeIn returns the tree just before the first event on which a segment and the store differ.
+func (r *reconciliation) commonTreeIn(ctx context.Context, s *archive.Segment, limit uint64) (*archive.Tree, error) {
+	var agreed *archive.Tree
 	var stored []store.Event
 	end, err := r.folder.Replay(s, func(b *archive.Builder, event []byte) (err error) {
 		if agreed != nil || b.Seq() < min(r.log.Trimmed, limit) {
@@ -314,7 +332,7 @@ func (r *review) agreedIn(ctx context.Context, s *archive.Segment, limit uint64)
 }
 
 // commit stores the edited seal, with an event for each new fork.
-func (r *review) commit(ctx context.Context, forks []*recordv1.Fork) error {
+func (r *reconciliation) commit(ctx context.Context, forks []*recordv1.Fork) error {
 	var c store.Commit
 	for _, f := range forks {
 		event, err := proto.Marshal(&apiv1.Event{
@@ -334,7 +352,8 @@ func (r *review) commit(ctx context.Context, forks []*recordv1.Fork) error {
 		return err
 	}
 	for _, f := range forks {
-		r.Logger.Error("the audit log has forked, and the audit folder keeps both branches; unless a failover or a restore explains it, check who can write to the store",
+		r.Logger.Error("the audit log has forked, and the audit folder keeps both branches; "+
+			"unless a failover or a restore explains it, check who can write to the store",
 			"partition", r.partition, "reason", f.GetReason(), "sealed_through", f.GetAbandoned().GetSeq())
 	}
 	return nil

@@ -12,40 +12,41 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// The bucket of unfiled commits has a bucket for each group, which holds the group
-// as its one value. As plain values, each would be written again with the next few.
+// The WAL's bucket has a nested bucket for each group of commits, which holds the group as its only
+// value. If groups were plain values they would share pages, and each would be written again with the
+// next few.
 const (
-	unfiledBucket = "unfiled"
-	groupKey      = "commits"
+	walBucket = "unfiled" // Part of the file format.
+	groupKey  = "commits"
 )
 
-// layer is what a partition's unfiled commits have changed. Reads see it on top of
-// the partition's buckets.
-type layer struct {
-	// records has the version 0 for one that was deleted.
+// memtable is what the commits in the WAL have changed in one partition. Reads see it on top of the
+// partition's buckets.
+type memtable struct {
+	// records holds a deleted record with version 0.
 	records *btree.Map[string, store.Record]
 	log     store.Log
-	// events are the last of the log. The bucket has those before them.
+	// events is the newest events of the log. The partition's bucket has the earlier ones.
 	events [][]byte
 }
 
-// partition is changed by the writer alone, which so needs no lock to read it.
+// partition is changed only by the writer, so the writer reads it without the lock.
 type partition struct {
 	mu sync.RWMutex
-	layer
+	memtable
 }
 
-// lastFiled is the number of the event before the layer's first.
-func (l layer) lastFiled() uint64 { return l.log.Head - uint64(len(l.events)) }
+// lastCheckpointed is the number of the event before the memtable's first.
+func (m memtable) lastCheckpointed() uint64 { return m.log.Head - uint64(len(m.events)) }
 
-// reset empties the layer, once the buckets hold it all.
+// reset empties the memtable, once the buckets hold all of its contents.
 func (p *partition) reset(log store.Log) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.layer = layer{records: new(btree.Map[string, store.Record]), log: log}
+	p.memtable = memtable{records: new(btree.Map[string, store.Record]), log: log}
 }
 
-// add keeps the commit's bytes.
+// add applies a commit to the memtable. It does not copy the commit's bytes.
 func (p *partition) add(c store.Commit) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -57,16 +58,18 @@ func (p *partition) add(c store.Commit) {
 		p.records.Set(w.Key, r)
 	}
 	if c.TrimThrough > p.log.Head {
-		p.log.Head, p.events = c.TrimThrough, nil
+		p.log.Head = c.TrimThrough
+		p.events = nil
 	}
 	p.log.Trimmed = max(p.log.Trimmed, c.TrimThrough)
-	p.log.Head, p.events = p.log.Head+uint64(len(c.Events)), append(p.events, c.Events...)
+	p.log.Head += uint64(len(c.Events))
+	p.events = append(p.events, c.Events...)
 }
 
-// file writes the layer into a partition's buckets. Doing so twice does no harm.
-func (l layer) file(tx *bolt.Tx, p store.Partition) (err error) {
+// writeTo writes the memtable into a partition's buckets. Doing so twice does no harm.
+func (m memtable) writeTo(tx *bolt.Tx, p store.Partition) (err error) {
 	records, events := tx.Bucket(recordsOf(p)), tx.Bucket(eventsOf(p))
-	l.records.Scan(func(key string, r store.Record) bool {
+	m.records.Scan(func(key string, r store.Record) bool {
 		if r.Version == 0 {
 			err = records.Delete([]byte(key))
 		} else {
@@ -75,26 +78,26 @@ func (l layer) file(tx *bolt.Tx, p store.Partition) (err error) {
 		}
 		return err == nil
 	})
-	filed := bounds(events)
-	if err != nil || filed == l.log {
+	stored := bounds(events)
+	if err != nil || stored == m.log {
 		return err
 	}
 	events.FillPercent = 1 // nothing is ever inserted between events
-	for seq := filed.Trimmed + 1; seq <= min(l.log.Trimmed, filed.Head); seq++ {
+	for seq := stored.Trimmed + 1; seq <= min(m.log.Trimmed, stored.Head); seq++ {
 		if err := events.Delete(seqKey(seq)); err != nil {
 			return err
 		}
 	}
-	for seq := max(l.lastFiled(), l.log.Trimmed) + 1; seq <= l.log.Head; seq++ {
-		if err := events.Put(seqKey(seq), l.events[seq-l.lastFiled()-1]); err != nil {
+	for seq := max(m.lastCheckpointed(), m.log.Trimmed) + 1; seq <= m.log.Head; seq++ {
+		if err := events.Put(seqKey(seq), m.events[seq-m.lastCheckpointed()-1]); err != nil {
 			return err
 		}
 	}
-	return events.SetSequence(l.log.Head)
+	return events.SetSequence(m.log.Head)
 }
 
-// encodeGroup spells what commits change, in numbers and counted bytes. A deleted
-// record is its key and 0, and any other its key, 1 and its value.
+// encodeGroup encodes what commits change, as varints and length-prefixed bytes. A deleted record is
+// its key and 0. Any other record is its key, 1 and its value.
 func encodeGroup(commits []store.Commit) []byte {
 	const perCommit, perItem = 5 * binary.MaxVarintLen64, 1 + 2*binary.MaxVarintLen32
 	size := 0
@@ -103,11 +106,16 @@ func encodeGroup(commits []store.Commit) []byte {
 	}
 	data := make([]byte, 0, size)
 	for _, c := range commits {
-		for _, n := range [...]uint64{uint64(c.ID), uint64(c.Partition), c.TrimThrough, uint64(len(c.Writes)), uint64(len(c.Events))} {
+		header := [...]uint64{
+			uint64(c.ID), uint64(c.Partition), c.TrimThrough, uint64(len(c.Writes)), uint64(len(c.Events)),
+		}
+		for _, n := range header {
 			data = protowire.AppendVarint(data, n)
 		}
 		for _, w := range c.Writes {
-			if data = protowire.AppendVarint(protowire.AppendString(data, w.Key), protowire.EncodeBool(!w.Delete)); !w.Delete {
+			data = protowire.AppendString(data, w.Key)
+			data = protowire.AppendVarint(data, protowire.EncodeBool(!w.Delete))
+			if !w.Delete {
 				data = protowire.AppendBytes(data, w.Value)
 			}
 		}
@@ -124,7 +132,8 @@ var errMalformedGroup = errors.New("a group of commits is malformed")
 func decodeGroup(data []byte) (commits []store.Commit, err error) {
 	skip := func(n int) {
 		if n < 0 {
-			n, err = len(data), errMalformedGroup
+			err = errMalformedGroup
+			n = len(data)
 		}
 		data = data[n:]
 	}
@@ -141,7 +150,9 @@ func decodeGroup(data []byte) (commits []store.Commit, err error) {
 		}
 		for i := range c.Writes {
 			w := &c.Writes[i]
-			if w.Key, w.Delete = string(counted()), number() == 0; !w.Delete {
+			w.Key = string(counted())
+			w.Delete = number() == 0
+			if !w.Delete {
 				w.Value = counted()
 			}
 		}
@@ -156,22 +167,22 @@ func decodeGroup(data []byte) (commits []store.Commit, err error) {
 	return commits, nil
 }
 
-// saveGroup adds a group to the unfiled ones in the file.
-func saveGroup(tx *bolt.Tx, group []byte) error {
-	unfiled := tx.Bucket([]byte(unfiledBucket))
-	seq, err := unfiled.NextSequence()
+// appendToWAL adds an encoded group of commits to the WAL.
+func appendToWAL(tx *bolt.Tx, group []byte) error {
+	wal := tx.Bucket([]byte(walBucket))
+	seq, err := wal.NextSequence()
 	if err != nil {
 		return err
 	}
-	own, err := unfiled.CreateBucket(seqKey(seq))
+	own, err := wal.CreateBucket(seqKey(seq))
 	if err != nil {
 		return err
 	}
 	return own.Put([]byte(groupKey), group)
 }
 
-// showGroup lets reads see a group that is in the file. It keeps the bytes.
-func (s *Store) showGroup(group []byte) error {
+// applyGroup applies a group that is in the WAL to the memtables, which keep its bytes.
+func (s *Store) applyGroup(group []byte) error {
 	commits, err := decodeGroup(group)
 	if err != nil {
 		return s.damaged(err)
@@ -179,52 +190,52 @@ func (s *Store) showGroup(group []byte) error {
 	for _, c := range commits {
 		s.partitions[c.Partition].add(c)
 	}
-	s.unfiledBytes += len(group)
+	s.walBytes += len(group)
 	return nil
 }
 
-// load makes the layers from the file.
-func (s *Store) load(tx *bolt.Tx) error {
-	s.unfiledBytes = 0
+// replayWAL builds the memtables from the file.
+func (s *Store) replayWAL(tx *bolt.Tx) error {
+	s.walBytes = 0
 	for p := range store.Partition(store.Partitions) {
 		s.partitions[p].reset(bounds(tx.Bucket(eventsOf(p))))
 	}
-	unfiled := tx.Bucket([]byte(unfiledBucket))
-	if unfiled == nil {
+	wal := tx.Bucket([]byte(walBucket))
+	if wal == nil {
 		return nil
 	}
-	return unfiled.ForEachBucket(func(seq []byte) error {
-		return s.showGroup(append([]byte{}, unfiled.Bucket(seq).Get([]byte(groupKey))...))
+	return wal.ForEachBucket(func(seq []byte) error {
+		return s.applyGroup(append([]byte{}, wal.Bucket(seq).Get([]byte(groupKey))...))
 	})
 }
 
-// fileAll moves every unfiled commit into its partition's buckets, in one transaction.
-func (s *Store) fileAll() error {
-	if s.unfiledBytes == 0 {
+// checkpoint writes the memtables to the partitions' buckets and empties the WAL, in one transaction.
+func (s *Store) checkpoint() error {
+	if s.walBytes == 0 {
 		return nil
 	}
 	err := s.guard(func() error {
 		return s.db.Update(func(tx *bolt.Tx) error {
 			for p := range store.Partition(store.Partitions) {
-				if err := s.partitions[p].file(tx, p); err != nil {
+				if err := s.partitions[p].writeTo(tx, p); err != nil {
 					return err
 				}
 			}
-			groups := tx.Bucket([]byte(unfiledBucket)).Sequence()
-			if err := tx.DeleteBucket([]byte(unfiledBucket)); err != nil {
+			groups := tx.Bucket([]byte(walBucket)).Sequence()
+			if err := tx.DeleteBucket([]byte(walBucket)); err != nil {
 				return err
 			}
-			unfiled, err := tx.CreateBucket([]byte(unfiledBucket))
+			wal, err := tx.CreateBucket([]byte(walBucket))
 			if err != nil {
 				return err
 			}
-			return unfiled.SetSequence(groups)
+			return wal.SetSequence(groups)
 		})
 	})
 	if err != nil {
 		return err
 	}
-	s.unfiledBytes = 0
+	s.walBytes = 0
 	for p := range s.partitions {
 		s.partitions[p].reset(s.partitions[p].log)
 	}

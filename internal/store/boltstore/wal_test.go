@@ -92,7 +92,7 @@ func crashed(t *testing.T, s *Store) string {
 	return path
 }
 
-func TestReadsAreTheSameWhateverIsFiled(t *testing.T) {
+func TestReadsAreTheSameBeforeAndAfterACheckpoint(t *testing.T) {
 	random, m := rand.New(rand.NewPCG(1, 2)), &model{records: map[string]store.Record{}}
 	s := open(t, newPath(t))
 	commit := func() {
@@ -119,7 +119,7 @@ func TestReadsAreTheSameWhateverIsFiled(t *testing.T) {
 	}
 }
 
-func TestABusyStoreFilesItsCommitsUnderAnOpenSnapshot(t *testing.T) {
+func TestABusyStoreCheckpointsUnderAnOpenSnapshot(t *testing.T) {
 	s := open(t, newPath(t))
 	must(t, s.Commit(t.Context(), creation("first", 1)))
 	must(t, s.Snapshot(t.Context(), 0, func(v store.View) error {
@@ -134,7 +134,7 @@ func TestABusyStoreFilesItsCommitsUnderAnOpenSnapshot(t *testing.T) {
 	}))
 	must(t, s.db.View(func(tx *bolt.Tx) error {
 		if tx.Bucket(recordsOf(0)).Get([]byte("1")) == nil {
-			t.Error("more than the limit is unfiled")
+			t.Error("the WAL has grown past its limit")
 		}
 		return nil
 	}))
@@ -145,7 +145,7 @@ func TestAMalformedGroupIsRefusedAsDamage(t *testing.T) {
 	db, err := bolt.Open(path, 0o600, nil)
 	must(t, err)
 	group := encodeGroup([]store.Commit{creation("a", 10)})
-	must(t, db.Update(func(tx *bolt.Tx) error { return saveGroup(tx, group[:len(group)-1]) }))
+	must(t, db.Update(func(tx *bolt.Tx) error { return appendToWAL(tx, group[:len(group)-1]) }))
 	must(t, db.Close())
 	refusedUnchanged(t, path, fault.Internal, "damaged")
 }

@@ -10,8 +10,11 @@ import (
 
 // ListBack is List from the newest event to the oldest that the store has. A page
 // can be short, or even empty, while next is set.
-func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int) (events []*apiv1.Event, next string, err error) {
-	if f.Types, err = ParseTypes(f.Types); err != nil {
+func (r *Reader) ListBack(
+	ctx context.Context, f Filter, token string, limit int,
+) (events []*apiv1.Event, next string, err error) {
+	f.Types, err = ParseTypes(f.Types)
+	if err != nil {
 		return nil, "", err
 	}
 	if token == "" {
@@ -19,19 +22,21 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 			return nil, "", err
 		}
 	}
-	// Here a place is the newest event that has not been passed, and 0 the end.
+	// In this direction an offset is the newest event that is still to be read, and 0 means that none
+	// is left.
 	at, err := parseCursor(token)
 	if err != nil {
 		return nil, "", err
 	}
-	if f.ServerID != "" { // all of its events are in one partition
+	if f.ServerID != "" { // All of a server's events are in one partition.
 		p := store.PartitionOf(f.TenantID, f.ServerID)
 		only := at[p]
 		at = position{}
 		at[p] = only
 	}
 	var backlogs [store.Partitions]backlog
-	for examined, size := 0, 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
+	size := 0
+	for examined := 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
 		var latest *backlog
 		var from store.Partition
 		for p := range store.Partition(store.Partitions) {
@@ -49,7 +54,7 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 			break
 		}
 		stored := latest.pop()
-		at[from] = place{seq: stored.Seq - 1}
+		at[from] = offset{seq: stored.Seq - 1}
 		if e := f.Match(stored.Data); e != nil {
 			e.Partition, e.Seq = uint32(from), stored.Seq
 			allowed, err := f.allows(e)
@@ -57,7 +62,8 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 				return nil, "", err
 			}
 			if allowed {
-				events, size = append(events, e), size+len(stored.Data)
+				events = append(events, e)
+				size += len(stored.Data)
 			}
 		}
 	}
@@ -67,8 +73,8 @@ func (r *Reader) ListBack(ctx context.Context, f Filter, token string, limit int
 	return events, next, nil
 }
 
-// fetchBack reads the events up to a place, or moves it to the end if there are none.
-func (r *Reader) fetchBack(ctx context.Context, p store.Partition, at *place, b *backlog) error {
+// fetchBack reads the events up to an offset. If there are none, it sets the offset to 0.
+func (r *Reader) fetchBack(ctx context.Context, p store.Partition, at *offset, b *backlog) error {
 	b.fetch = min(max(firstFetch, 4*b.fetch), largestFetch)
 	events, _, err := r.store.Events(ctx, p, at.seq-min(at.seq, uint64(b.fetch)), b.fetch)
 	if err != nil {
@@ -77,8 +83,9 @@ func (r *Reader) fetchBack(ctx context.Context, p store.Partition, at *place, b 
 	for len(events) > 0 && events[len(events)-1].Seq > at.seq {
 		events = events[:len(events)-1]
 	}
-	if b.events = events; len(events) == 0 {
-		*at = place{}
+	b.events = events
+	if len(events) == 0 {
+		*at = offset{}
 	} else {
 		b.next = TimeOf(events[len(events)-1].Data)
 	}
@@ -89,7 +96,8 @@ func (r *Reader) fetchBack(ctx context.Context, p store.Partition, at *place, b 
 func (b *backlog) pop() store.Event {
 	last := len(b.events) - 1
 	e := b.events[last]
-	if b.events = b.events[:last]; last > 0 {
+	b.events = b.events[:last]
+	if last > 0 {
 		b.next = TimeOf(b.events[last-1].Data)
 	}
 	return e
