@@ -25,7 +25,7 @@ type mutation struct{ file, function, begins string }
 
 var (
 	grantEveryStart = mutation{"jobs/lifecycle/start.go", "func (s *step) decide(", `s.grant(start, ""); return nil`}
-	forgetJournal   = mutation{"agent/internal/journal/journal.go", "func (b *Book) Get(", "return nil, nil"}
+	forgetJournal   = mutation{"agent/internal/journal/namespace.go", "func (n *Namespace) Get(", "return nil, nil"}
 	ignoreFences    = mutation{"internal/fleet/claim.go", "func (c *Claim) Check(", "return nil"}
 )
 

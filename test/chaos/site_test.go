@@ -2,7 +2,6 @@ package chaos
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -195,13 +194,13 @@ func (s *site) conclude() *history {
 func (s *site) readAuditLog(ctx context.Context, c *client.Client) {
 	status, err := c.Audit.GetAuditStatus(ctx, new(apiv1.GetAuditStatusRequest))
 	must(s.t, err)
-	pin, err := hex.DecodeString(status.GetPin())
+	pin, err := signing.ParsePin(status.GetPin())
 	must(s.t, err)
 	file, err := os.Create(filepath.Join(s.t.ArtifactDir(), "audit.jsonl"))
 	must(s.t, err)
 	defer file.Close()
 	must(s.t, export(ctx, c, file))
-	report, err := receipt.VerifyEvents(file, signing.Pin(pin), func(e *apiv1.Event, abandoned bool) error {
+	report, err := receipt.VerifyEvents(file, pin, func(e *apiv1.Event, abandoned bool) error {
 		if !abandoned {
 			s.history.events = append(s.history.events, e)
 		}
