@@ -27,7 +27,7 @@ func goCommand(ctx context.Context, args ...string) (string, error) {
 	return strings.TrimSpace(string(out)), nil
 }
 
-// build compiles the servers.
+// build compiles the servers that the chosen rows need, and puts their paths into c.
 func build(ctx context.Context, root string, c *experiment.Config) (err error) {
 	if c.Gateway == "" {
 		c.Gateway = filepath.Join(root, ".cache", "bench-bin", "yakgate")

@@ -16,9 +16,9 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/yakgate/yakgate/bench/internal/crowd"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/experiment"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 	"github.com/yakgate/yakgate/bench/internal/report"
@@ -27,9 +27,9 @@ import (
 
 func main() {
 	var err error
-	switch os.Getenv(lab.RoleVariable) {
-	case crowd.Role:
-		err = crowd.Serve(map[string]crowd.Kind{
+	switch os.Getenv(env.RoleVariable) {
+	case loadgen.Role:
+		err = loadgen.Serve(map[string]loadgen.Factory{
 			product.Kind: product.Agents, reference.JetStream: reference.JetStreamAgents,
 			reference.GRPC: reference.RelayAgents, reference.TLS: reference.RelayAgents,
 		})

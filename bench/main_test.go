@@ -8,13 +8,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/bench/internal/crowd"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	"github.com/yakgate/yakgate/bench/internal/report"
 )
 
 func TestMain(m *testing.M) {
-	if os.Getenv(lab.RoleVariable) != "" {
+	if os.Getenv(env.RoleVariable) != "" {
 		main()
 		return
 	}
@@ -48,11 +48,11 @@ func TestATinyRunFillsEveryTable(t *testing.T) {
 
 func TestALostOrRepeatedJobFailsTheCheck(t *testing.T) {
 	for _, c := range []struct {
-		tally crowd.Tally
-		fails bool
-	}{{crowd.Tally{Jobs: 2}, false}, {crowd.Tally{Jobs: 1}, true}, {crowd.Tally{Jobs: 3}, true}, {crowd.Tally{Jobs: 2, Repeats: 1}, true}} {
-		if err := c.tally.Check(2); (err != nil) != c.fails {
-			t.Errorf("%+v for 2 jobs gave %v", c.tally, err)
+		starts loadgen.Starts
+		fails  bool
+	}{{loadgen.Starts{Jobs: 2}, false}, {loadgen.Starts{Jobs: 1}, true}, {loadgen.Starts{Jobs: 3}, true}, {loadgen.Starts{Jobs: 2, Repeats: 1}, true}} {
+		if err := c.starts.Check(2); (err != nil) != c.fails {
+			t.Errorf("%+v for 2 jobs gave %v", c.starts, err)
 		}
 	}
 }

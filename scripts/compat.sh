@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Checks that the .proto files break nothing that a release has had. With --release
-# VERSION it then brings all baselines up to date, and stores that version's data.
+# Checks that the .proto files are compatible with the last release. With --release
+# VERSION it then updates all baselines, and saves that version's stored-data fixture.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

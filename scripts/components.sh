@@ -49,7 +49,7 @@ static_program() { program "$1" && ! ldd "$(program "$1")"; }
 php_extension() { php -r "exit(extension_loaded('$1') ? 0 : 1);"; }
 python_module() { /usr/bin/python3 -c "import $1" || "$tools/conda/bin/python3" -c "import $1"; }
 
-stop() {
+fail() {
 	echo "components: $*" >&2
 	exit 1
 }
@@ -67,7 +67,7 @@ find_missing() {
 }
 
 # Debian starts a service as it installs it, and enables it for the next boot,
-# unless these two files forbid it. Both are there only while apt runs.
+# unless these two files forbid it. Both exist only while apt runs.
 from_debian() (
 	policy=/usr/sbin/policy-rc.d preset=/run/systemd/system-preset/00-yakgate-tests.preset
 	trap 'rm -f "$preset" "$policy"; [[ ! -e $policy.yakgate ]] || mv "$policy.yakgate" "$policy"' EXIT
@@ -99,7 +99,7 @@ packages() {
 		from_conda "$tools/conda" "${conda[@]}"
 	fi
 	find_missing
-	((${#debian[@]} == 0)) || stop "the tests need these Debian packages, or their like on PATH: ${debian[*]}
+	((${#debian[@]} == 0)) || fail "the tests need these Debian packages, or equivalent programs on PATH: ${debian[*]}
 Install them with \`sudo scripts/components.sh packages\`, or run \`go test -short ./...\`, which needs none."
 }
 
@@ -107,7 +107,7 @@ Install them with \`sudo scripts/components.sh packages\`, or run \`go test -sho
 store() {
 	[[ ! -x $tools/$1/bin/$2 ]] || return 0
 	program micromamba >/dev/null ||
-		stop "the tests need conda-forge's $3 as $tools/$1/bin/$2; install micromamba, or put the program there"
+		fail "the tests need conda-forge's $3 as $tools/$1/bin/$2; install micromamba, or put the program there"
 	echo "components: installing $3 into $tools/$1"
 	from_conda "$tools/$1" "$3"
 }
@@ -117,9 +117,9 @@ stores() {
 	store valkey valkey-server valkey-server
 }
 
-# peer NAME MODULE COST ARGUMENT... builds a program from a module in tools/, unless
-# nothing in that has changed since it last did.
-peer() {
+# build_tool NAME MODULE COST ARGUMENT... builds a program from a module in tools/,
+# unless the module is unchanged since the last build.
+build_tool() {
 	local name=$1 module=tools/$2 cost=$3 version
 	shift 3
 	version=$(find "$module" -type f \( -name '*.mod' -o -name '*.go' \) | LC_ALL=C sort | xargs cat | cksum)
@@ -131,19 +131,19 @@ peer() {
 	echo "$version" >"$tools/$name.version"
 }
 
-jaeger() { peer jaeger jaeger 'about ten CPU-minutes' github.com/jaegertracing/jaeger/cmd/jaeger; }
+jaeger() { build_tool jaeger jaeger 'about ten CPU-minutes' github.com/jaegertracing/jaeger/cmd/jaeger; }
 
 opamp() {
-	peer opampclient opampclient seconds .
-	peer opampclient-old opampclient seconds -modfile old.mod -tags old .
-	peer otelcol otel 'about two CPU-minutes' ./otelcol
-	peer opampsupervisor otel 'about two CPU-minutes' github.com/open-telemetry/opentelemetry-collector-contrib/cmd/opampsupervisor
+	build_tool opampclient opampclient seconds .
+	build_tool opampclient-old opampclient seconds -modfile old.mod -tags old .
+	build_tool otelcol otel 'about two CPU-minutes' ./otelcol
+	build_tool opampsupervisor otel 'about two CPU-minutes' github.com/open-telemetry/opentelemetry-collector-contrib/cmd/opampsupervisor
 }
 
 (($#)) || set -- packages stores jaeger opamp
 for part; do
 	case $part in
 	packages | stores | jaeger | opamp) "$part" ;;
-	*) stop "there is no part \"$part\"; name packages, stores, jaeger or opamp" ;;
+	*) fail "there is no part \"$part\"; name packages, stores, jaeger or opamp" ;;
 	esac
 done

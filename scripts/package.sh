@@ -8,7 +8,7 @@ dist=${DIST:+$(mkdir -p "$DIST" && cd "$DIST" && pwd)}
 cd "$(dirname "$0")/.."
 dist=${dist:-$PWD/dist}
 
-stop() {
+fail() {
 	echo "package: $*" >&2
 	exit 2
 }
@@ -16,14 +16,14 @@ stop() {
 (($#)) || set -- linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64
 for target; do
 	[[ $target =~ ^(linux|darwin|windows)/(amd64|arm64)$ ]] ||
-		stop "\"$target\" is not a target; name linux, darwin or windows, a slash, and amd64 or arm64"
+		fail "\"$target\" is not a target; name linux, darwin or windows, a slash, and amd64 or arm64"
 done
 
 # A commit that has no tag sorts by its time, and before any release.
 untagged() { TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M%S --format=v0.0.0-%cd.g%h; }
 VERSION=${VERSION:-$(git describe --tags --exact-match --match 'v[0-9]*' 2>/dev/null || untagged || true)}
 [[ $VERSION =~ ^v?[0-9]+\.[0-9]+\.[0-9]+(-[0-9A-Za-z.]+)?$ ]] ||
-	stop "\"$VERSION\" is not a version; set VERSION to one such as v1.2.3 or v1.2.3-rc.1"
+	fail "\"$VERSION\" is not a version; set VERSION to one such as v1.2.3 or v1.2.3-rc.1"
 export VERSION
 
 work=$(mktemp -d)

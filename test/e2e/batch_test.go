@@ -27,7 +27,7 @@ type batchFleet struct {
 	starts []atomic.Int32
 }
 
-// newBatchFleet names its agents so that they take their turns in order. WORK
+// newBatchFleet names its agents so that a batch reaches them in order. WORK
 // exits with what work returns.
 func newBatchFleet(g *harness.Gateway, n int, gateways []string, work func(ctx context.Context, host int) int) *batchFleet {
 	f := &batchFleet{starts: make([]atomic.Int32, n)}

@@ -41,15 +41,14 @@ func (g *Gateway) Agent(name string, options ...Option) *Agent {
 	return a
 }
 
-// NewAgent is an agent with a token that has not been started.
+// NewAgent returns an agent that has a token and has not been started.
 func (g *Gateway) NewAgent(name string, options ...Option) *Agent {
 	g.t.Helper()
 	return &Agent{Name: name, Dir: g.t.TempDir(), Gateways: []string{g.AgentAddr}, Token: g.Token(), t: g.t, settings: settings{}.with(options)}
 }
 
-// Start starts the agent, or starts it again after Kill or Stop, with more options
-// from now on. It does not wait for a connection. A --gateway among the flags
-// takes the place of Gateways.
+// Start starts the agent, or starts it again after Kill or Stop. The options also apply to later starts. It does
+// not wait for a connection. A --gateway among the flags overrides Gateways.
 func (a *Agent) Start(options ...Option) {
 	a.t.Helper()
 	a.settings = a.settings.with(options)
@@ -57,7 +56,7 @@ func (a *Agent) Start(options ...Option) {
 	if !slices.Contains(a.settings.flags, "--gateway") {
 		args = append(args, "--gateway", strings.Join(a.Gateways, ","))
 	}
-	// A socket that is not there keeps the agent away from the machine's own Docker.
+	// Naming a socket that does not exist keeps the agent from using the machine's own Docker.
 	dir := a.t.TempDir()
 	config := filepath.Join(dir, "agent.yaml")
 	if err := os.WriteFile(config, fmt.Appendf(nil, "docker: {socket: %q}\n%s", filepath.Join(dir, "docker.sock"), a.settings.config), 0o600); err != nil {
@@ -126,20 +125,20 @@ func (g *Gateway) LibraryAgents(n int, configure func(i int, c *agent.Config)) [
 	return agents
 }
 
-// Witness is a file outside the system, to which commands append a line when they
-// start. It says what really ran, whatever the gateway believes.
+// Witness is a file to which commands append a line when they start. It shows what really ran, independently of
+// what the gateway reports.
 type Witness struct {
 	Path string
 	t    testing.TB
 }
 
-// NewWitness returns a Witness that has seen nothing.
+// NewWitness returns an empty Witness.
 func NewWitness(t testing.TB) *Witness { return &Witness{filepath.Join(t.TempDir(), "witness"), t} }
 
-// Mark is a shell command that notes a start. The word must need no quoting.
+// Mark returns a shell command that appends the word to the file. The word must need no quoting.
 func (w *Witness) Mark(word string) string { return fmt.Sprintf("echo %s >> '%s'", word, w.Path) }
 
-// Count is how often the word has been noted.
+// Count returns how often the word has been appended.
 func (w *Witness) Count(word string) (n int) {
 	w.t.Helper()
 	text, err := os.ReadFile(w.Path)

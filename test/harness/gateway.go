@@ -15,10 +15,10 @@ import (
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
-// patience is how long any one wait may take, on a machine that is very busy.
-const patience = 90 * time.Second
+// waitTimeout bounds each call or wait. It is long because the machine may be very busy.
+const waitTimeout = 90 * time.Second
 
-// Gateway is a running `yakgate serve`. Its ports and folder outlast a restart.
+// Gateway is a running `yakgate serve`. It keeps its ports and folder across a restart.
 type Gateway struct {
 	*testbed.Process
 	Dir, Profile                string
@@ -38,7 +38,7 @@ func Start(t testing.TB, options ...Option) *Gateway {
 	return g
 }
 
-// New is a gateway that has not been started, with an empty folder.
+// New returns a gateway that has an empty folder and has not been started.
 func New(t testing.TB, options ...Option) *Gateway {
 	t.Helper()
 	g := &Gateway{
@@ -49,8 +49,8 @@ func New(t testing.TB, options ...Option) *Gateway {
 	return g
 }
 
-// Peer starts another gateway with a copy of this one's credentials, and its
-// options followed by these.
+// Peer starts another gateway with a copy of this one's credentials. It has this gateway's options, followed by
+// the given ones.
 func (g *Gateway) Peer(options ...Option) *Gateway {
 	g.t.Helper()
 	peer := New(g.t)
@@ -62,8 +62,8 @@ func (g *Gateway) Peer(options ...Option) *Gateway {
 	return peer
 }
 
-// Start starts the gateway, or starts it again after Kill or Stop, with more
-// options from now on. It waits until the gateway is ready.
+// Start starts the gateway, or starts it again after Kill or Stop. The options also apply to later starts. It
+// waits until the gateway is ready.
 func (g *Gateway) Start(options ...Option) {
 	g.t.Helper()
 	g.settings = g.settings.with(options)
@@ -80,7 +80,7 @@ func (g *Gateway) Start(options ...Option) {
 	if err != nil {
 		g.t.Fatal(err)
 	}
-	// A new one, which has no back-off left from the time when the gateway was down.
+	// Use a new client. The old one may still be backing off from the time when the gateway was down.
 	c, err := client.New(profile)
 	if err != nil {
 		g.t.Fatal(err)
@@ -100,14 +100,14 @@ func (g *Gateway) Ops(path string) (status int, body string) {
 	return reply.StatusCode, string(text)
 }
 
-// For is the same gateway for a subtest, which then owns what it starts and what fails.
+// For returns the same gateway for use in a subtest. Failures and clean-ups then belong to the subtest.
 func (g *Gateway) For(t testing.TB) *Gateway {
 	shared := *g
 	shared.t = t
 	return &shared
 }
 
-// As is the same gateway for a caller with another API key, and no retries.
+// As returns the same gateway with a client that uses another API key and does not retry.
 func (g *Gateway) As(apiKey string) *Gateway {
 	g.t.Helper()
 	profile := must[client.Profile](g.t, "reading the profile")(client.LoadProfile(g.Profile))
@@ -128,9 +128,9 @@ func (g *Gateway) CLI(args ...string) Result {
 	return Run(g.t, "yakgate", Flags(args...), Env("YAKGATE_PROFILE="+g.Profile))
 }
 
-// Context is for one call or wait.
+// Context returns a context with the timeout for one call or wait.
 func (g *Gateway) Context() context.Context {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
 	g.t.Cleanup(cancel)
 	return ctx
 }

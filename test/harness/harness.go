@@ -46,7 +46,7 @@ func Flags(flags ...string) Option { return func(s *settings) { s.flags = append
 // Env adds NAME=VALUE pairs to the environment.
 func Env(pairs ...string) Option { return func(s *settings) { s.env = append(s.env, pairs...) } }
 
-// AgentConfig adds YAML to an agent's configuration file, which has `docker` already.
+// AgentConfig adds YAML to an agent's configuration file. The file already has the key `docker`.
 func AgentConfig(yaml string) Option { return func(s *settings) { s.config += yaml + "\n" } }
 
 // Executable runs another build of the program.
@@ -115,8 +115,9 @@ var built = sync.OnceValues(func() (string, error) {
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
 		return "", err
 	}
-	// The test cache knows only the files that a test opens, so open the sources.
-	if err := filepath.WalkDir(module, touchSource); err != nil {
+	// Go's test cache tracks only the files that a test accesses. Access the sources, so that a change to them
+	// runs the tests again.
+	if err := filepath.WalkDir(module, statSource); err != nil {
 		return "", err
 	}
 	build := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/", "./cmd/yakgate", "./cmd/yak-agent")
@@ -127,7 +128,7 @@ var built = sync.OnceValues(func() (string, error) {
 	return dir, nil
 })
 
-func touchSource(path string, entry fs.DirEntry, err error) error {
+func statSource(path string, entry fs.DirEntry, err error) error {
 	if err != nil || entry.IsDir() && strings.HasPrefix(entry.Name(), ".") {
 		return cmp.Or(err, fs.SkipDir)
 	}
@@ -151,7 +152,7 @@ func Binary(t testing.TB, name string) string {
 	return filepath.Join(dir, name)
 }
 
-// command leaves out whatever in the developer's environment would steer the program.
+// command prepares a run of the program, without the developer's environment variables that would configure it.
 func (s settings) command(t testing.TB, name string, args ...string) *exec.Cmd {
 	cmd := exec.Command(cmp.Or(s.binary, Binary(t, name)), args...)
 	for _, pair := range os.Environ() {
@@ -179,7 +180,7 @@ func Run(t testing.TB, name string, options ...Option) Result {
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	err := cmd.Start()
 	if err == nil {
-		defer time.AfterFunc(2*patience, func() { _ = cmd.Process.Kill() }).Stop()
+		defer time.AfterFunc(2*waitTimeout, func() { _ = cmd.Process.Kill() }).Stop()
 		err = cmd.Wait()
 	}
 	if exit := new(exec.ExitError); err != nil && !errors.As(err, &exit) {

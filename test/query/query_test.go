@@ -1,4 +1,4 @@
-// Package query_test asks real agents, through each door of a real gateway.
+// Package query_test queries real agents through each interface of a real gateway.
 package query_test
 
 import (
@@ -81,7 +81,7 @@ func gate(t *testing.T) (command string, open func()) {
 	return fmt.Sprintf("until [ -e %s ]; do sleep 0.05; done", path), func() { expect.OK(os.WriteFile(path, nil, 0o600)) }
 }
 
-func TestOneQueryReachesTheFleetThroughEveryDoor(t *testing.T) {
+func TestOneQueryReachesTheFleetThroughEveryInterface(t *testing.T) {
 	t.Parallel()
 	harness.Stores(t, func(t *testing.T, store harness.Option) {
 		g := harness.Start(t, store)
@@ -138,7 +138,7 @@ func TestAQuickServersRowsComeWhileASlowOneIsAtWork(t *testing.T) {
 	g.Agent("quick")
 	slow := g.Agent("slow")
 	wait, open := gate(t)
-	// A statement that runs a shell takes its turn behind this job.
+	// A statement that runs a shell waits in the lane behind this job.
 	g.Await(g.Enqueue(slow.Shell(wait)).GetId(), apiv1.JobState_JOB_STATE_RUNNING)
 	sql := fmt.Sprintf("SELECT count(*) FROM shell('%s')", strings.ReplaceAll(witness.Mark("ran"), "'", "''"))
 	var order []string

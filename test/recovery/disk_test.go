@@ -250,7 +250,7 @@ func TestACommandThatPrints500MBTakesLittleMemoryAndBlocksNothing(t *testing.T) 
 	s := newSite(t)
 	a := s.Agent("web-1")
 	id := s.send(a, "flood", "echo head", "yes | head -c 500000000", "echo tail")
-	_, err := s.Client.Wait(t.Context(), id) // as long as the job may take, which is longer than the usual patience
+	_, err := s.Client.Wait(t.Context(), id) // as long as the job may take, which is longer than the harness's timeout
 	check(t, err)
 	s.works(a, "next")
 	output := s.Await(id, succeeded).GetResult().GetOutput()

@@ -93,7 +93,7 @@ func (c *RedisCluster) KeepMovingSlots() {
 	})
 }
 
-// moveSlots asks before each slot whether to go on.
+// moveSlots calls proceed before each slot, and stops if it returns false.
 func (c *RedisCluster) moveSlots(proceed func() bool) {
 	c.t.Helper()
 	ctx := context.Background()
@@ -116,7 +116,7 @@ func (c *RedisCluster) moveSlots(proceed func() bool) {
 	}
 }
 
-// MoveSlot moves one slot. It calls moved when the keys have gone and the slot has not.
+// MoveSlot moves one slot. It calls moved after the keys have moved, and before the slot changes its owner.
 func (c *RedisCluster) MoveSlot(slot int, from, to *RedisServer, moved func()) {
 	c.t.Helper()
 	ctx, toID := context.Background(), to.clusterID()

@@ -41,7 +41,7 @@ func SelfSigned(t testing.TB) (certFile, keyFile string) {
 	return certFile, keyFile
 }
 
-// DocumentedUser creates the user of the manual, with the manual's own rule.
+// DocumentedUser runs the ACL SETUSER command that the manual gives, followed by more rules.
 func (r *RedisServer) DocumentedUser(password string, more ...any) {
 	r.t.Helper()
 	path := "docs/operate/redis.md"

@@ -24,12 +24,11 @@ type PostgresServer struct {
 	URL, Addr, Dir, Bin string
 
 	port int
-	// owner runs it, if that is not the test's own user.
+	// owner is the user that runs the server. It is nil for the test's own user.
 	owner *syscall.Credential
 }
 
-// Postgres makes a new cluster and starts it. Under root, which PostgreSQL refuses,
-// it runs as nobody.
+// Postgres makes a new cluster and starts it. PostgreSQL refuses to run as root, so under root it runs as nobody.
 func Postgres(t testing.TB) *PostgresServer {
 	t.Helper()
 	p := newPostgres(t)
@@ -99,13 +98,14 @@ func (p *PostgresServer) run(t testing.TB, name string, args ...string) {
 
 func (p *PostgresServer) start(t testing.TB) {
 	t.Helper()
-	file := filepath.Join(p.Dir, "postgresql.conf") // it exists, and so keeps its owner
+	file := filepath.Join(p.Dir, "postgresql.conf") // the file exists, so writing it keeps its owner
 	config := fmt.Appendf(nil, "listen_addresses = '127.0.0.1'\nport = %d\nunix_socket_directories = ''\nfsync = off\nshared_buffers = 8MB\nwal_keep_size = 32MB\n", p.port)
 	if err := os.WriteFile(file, config, 0o600); err != nil {
 		t.Fatal(err)
 	}
 	p.Process = StartCmd(t, p.command(t, "postgres", "-D", p.Dir))
-	// Its children leave its process group, and its shared memory outlasts a kill.
+	// Stop PostgreSQL with SIGQUIT, because a kill would leave its shared memory behind, and also its children,
+	// which leave its process group.
 	t.Cleanup(func() {
 		p.Resume()
 		p.Signal(syscall.SIGQUIT)

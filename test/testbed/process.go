@@ -28,7 +28,7 @@ type Process struct {
 	run *run
 }
 
-// run is one life of a Process.
+// run is a Process from one start until its exit.
 type run struct {
 	cmd    *exec.Cmd
 	exited chan struct{}
@@ -74,7 +74,7 @@ func (p *Process) start() {
 	}}
 	started := make(chan error)
 	go func() {
-		// The parent whose death the child follows is this thread.
+		// Linux kills the child when the thread that started it ends, so keep the thread until the child exits.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		defer close(r.exited)
@@ -101,7 +101,7 @@ func (p *Process) current() *run {
 // Pid is the ID of the process, and of its group.
 func (p *Process) Pid() int { return p.current().cmd.Process.Pid }
 
-// Running reports whether the process has not ended. A paused one has not.
+// Running reports whether the process is alive. A paused process counts as alive.
 func (p *Process) Running() bool {
 	select {
 	case <-p.current().exited:

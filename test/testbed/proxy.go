@@ -97,7 +97,7 @@ func (p *TCPProxy) Heal() {
 // Accepted counts the connections so far.
 func (p *TCPProxy) Accepted() int { return int(p.accepted.Load()) }
 
-// Dropped counts the bytes that faults have swallowed so far.
+// Dropped counts the bytes that faults have discarded so far.
 func (p *TCPProxy) Dropped() int { return int(p.dropped.Load()) }
 
 func (p *TCPProxy) set(open, future linkFault) {
@@ -139,7 +139,7 @@ func (p *TCPProxy) serve(client net.Conn) {
 	delete(p.links, l)
 }
 
-// forward copies one direction, which loses its bytes under lossy and worse faults.
+// forward copies one direction. It discards the bytes while the link's fault is lossy or a more severe one.
 func (p *TCPProxy) forward(l *link, from, to net.Conn, lossy linkFault) {
 	buf := make([]byte, 16<<10)
 	for {

@@ -44,8 +44,8 @@ func Valkey(t testing.TB, args ...string) *RedisServer {
 	return startRedis(t, Program(t, "valkey/bin/valkey-server"), "", args)
 }
 
-// startRedis puts config in a file that the server may rewrite, so that the role
-// which Sentinel gave it outlasts a restart.
+// startRedis puts config in a file that the server may rewrite, so that the server keeps the role that Sentinel
+// gave it across a restart.
 func startRedis(t testing.TB, program, config string, args []string) *RedisServer {
 	t.Helper()
 	logging.Disable() // go-redis prints each failed dial

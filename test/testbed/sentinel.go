@@ -46,14 +46,14 @@ func Sentinel(t testing.TB, args ...string) *SentinelGroup {
 	return g
 }
 
-// Hurry speeds up a Sentinel until it restarts. At its own pace one takes ten
-// seconds to notice most things.
+// Hurry shortens a Sentinel's polling periods until it restarts. With the defaults, a Sentinel takes ten seconds
+// to notice most changes.
 func (r *RedisServer) Hurry() {
 	r.t.Helper()
 	r.Do("sentinel", "debug", "info-period", 250, "publish-period", 200, "ask-period", 200, "tilt-period", 1000)
 }
 
-// Primary waits until most Sentinels name one server, which runs and agrees.
+// Primary waits until most Sentinels name one server, and that server is running as the primary.
 func (g *SentinelGroup) Primary() (primary *RedisServer) {
 	g.t.Helper()
 	Eventually(g.t, "the Sentinels to agree on a primary", func() bool {
@@ -103,7 +103,7 @@ func (g *SentinelGroup) Failover() *RedisServer {
 		state := redis.NewMapStringStringCmd(ctx, "sentinel", "master", SentinelName)
 		_ = leader.Client.Process(ctx, state)
 		if state.Val()["port"] == old.port() && state.Val()["flags"] == "master" {
-			_ = leader.Client.Do(ctx, "sentinel", "failover", SentinelName) // refused until it knows a fit replica
+			_ = leader.Client.Do(ctx, "sentinel", "failover", SentinelName) // refused until it knows a suitable replica
 		}
 		now := g.Elected()
 		return now != nil && now != old

@@ -20,16 +20,15 @@ import (
 // is long because the machine may be busy.
 const Timeout = 60 * time.Second
 
-// Eventually waits until cond holds, and fails the test after Patience. The words
-// complete "gave up waiting for".
+// Eventually waits until cond holds. After Timeout it fails the test with "gave up waiting for" and what.
 func Eventually(t testing.TB, what string, cond func() bool) {
 	t.Helper()
 	within(t, Timeout, what, cond)
 }
 
-func within(t testing.TB, patience time.Duration, what string, cond func() bool) {
+func within(t testing.TB, timeout time.Duration, what string, cond func() bool) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(timeout)
 	for pause := time.Millisecond; !cond(); pause = min(2*pause, 50*time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
@@ -38,26 +37,25 @@ func within(t testing.TB, patience time.Duration, what string, cond func() bool)
 	}
 }
 
-// FreePort returns a TCP port that is this test's until it ends, even while
-// nothing listens on it.
+// FreePort returns a TCP port that is reserved until the test ends, even while nothing listens on it.
 //
-// The port is below the range from which the system serves outgoing connections.
-// Test processes keep out of each other's way by holding its twin, 10,000 higher.
+// The port is below the range that the system uses for outgoing connections. The reservation is a listener on the
+// port 10,000 higher, which every test process takes before it uses a port.
 func FreePort(t testing.TB) int {
 	t.Helper()
 	const lowest, count = 12_000, 10_000
 	var err error
 	for range 1000 {
 		port := lowest + rand.N(count)
-		var twin net.Listener
-		if twin, err = listen(loopback(port + count)); err != nil {
+		var reservation net.Listener
+		if reservation, err = listen(loopback(port + count)); err != nil {
 			continue
 		}
 		if err = probe(port); err != nil {
-			_ = twin.Close()
+			_ = reservation.Close()
 			continue
 		}
-		t.Cleanup(func() { _ = twin.Close() })
+		t.Cleanup(func() { _ = reservation.Close() })
 		return port
 	}
 	t.Fatalf("found no free port: %v", err)
@@ -72,8 +70,8 @@ func FreeAddr(t testing.TB) string {
 
 func probe(port int) error {
 	if runtime.GOOS == "linux" {
-		// A child forked meanwhile would keep the port until it execs. On other
-		// systems listening takes this lock itself.
+		// A child that is forked during the probe would keep the port until it execs. On other systems, listening
+		// takes this lock itself.
 		syscall.ForkLock.RLock()
 		defer syscall.ForkLock.RUnlock()
 	}
@@ -110,12 +108,12 @@ func Program(t testing.TB, name string) string {
 	if testing.Short() {
 		t.Skipf("needs %s", name)
 	}
-	places := []string{name, filepath.Join("/usr/sbin", name), filepath.Join(ToolsDir(t), "bin", name)}
+	candidates := []string{name, filepath.Join("/usr/sbin", name), filepath.Join(ToolsDir(t), "bin", name)}
 	if filepath.Base(name) != name {
-		places = []string{filepath.Join(ToolsDir(t), name)}
+		candidates = []string{filepath.Join(ToolsDir(t), name)}
 	}
-	for _, place := range places {
-		if path, err := exec.LookPath(place); err == nil {
+	for _, candidate := range candidates {
+		if path, err := exec.LookPath(candidate); err == nil {
 			return path
 		}
 	}

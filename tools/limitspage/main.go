@@ -51,7 +51,7 @@ func render(module fs.FS) (string, error) {
 		return "", err
 	}
 	fset := token.NewFileSet()
-	config := &types.Config{Importer: importer.ForCompiler(fset, "gc", compiled)}
+	config := &types.Config{Importer: importer.ForCompiler(fset, "gc", exportData)}
 	var page strings.Builder
 	page.WriteString(heading)
 	for _, name := range names {
@@ -113,7 +113,7 @@ func writeSections(page io.Writer, name string, file *ast.File, scope *types.Sco
 				if spec.Doc == nil {
 					return fmt.Errorf("%s: %s has no comment; give its reason", name, limit)
 				}
-				fmt.Fprintf(page, "| `%s` | %s | %s |\n", limit, spell(scope.Lookup(limit.Name).(*types.Const)), oneLine(spec.Doc))
+				fmt.Fprintf(page, "| `%s` | %s | %s |\n", limit, formatValue(scope.Lookup(limit.Name).(*types.Const)), oneLine(spec.Doc))
 			}
 		}
 	}
@@ -129,7 +129,7 @@ type unit struct {
 	name string
 }
 
-func spell(c *types.Const) string {
+func formatValue(c *types.Const) string {
 	n, whole := constant.Int64Val(constant.ToInt(c.Val()))
 	if !whole {
 		return c.Val().String()
@@ -146,22 +146,22 @@ func spell(c *types.Const) string {
 	}
 	for _, u := range units {
 		if n%u.size == 0 {
-			return grouped(n/u.size) + u.name
+			return groupDigits(n/u.size) + u.name
 		}
 	}
-	return grouped(n)
+	return groupDigits(n)
 }
 
-func grouped(n int64) string {
+func groupDigits(n int64) string {
 	if n < 1000 {
 		return strconv.FormatInt(n, 10)
 	}
-	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+	return fmt.Sprintf("%s,%03d", groupDigits(n/1000), n%1000)
 }
 
-// compiled opens a package's export data. It asks the go command, because a program
-// that was built with -trimpath does not know where Go is installed.
-func compiled(path string) (io.ReadCloser, error) {
+// exportData opens a package's export data. It asks the go command, because a program that was built with
+// -trimpath does not know where Go is installed.
+func exportData(path string) (io.ReadCloser, error) {
 	file, err := exec.Command("go", "list", "-export", "-f", "{{.Export}}", path).Output()
 	if err != nil {
 		return nil, err

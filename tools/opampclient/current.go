@@ -26,7 +26,7 @@ func formatUID(uid []byte) string { return uuid.UUID(uid).String() }
 
 func certificates(c *protobufs.TLSCertificate) (own, ca []byte) { return c.GetCert(), c.GetCaCert() }
 
-func (a *agent) complete(s *types.StartSettings) {
+func (a *agent) addReleaseSettings(s *types.StartSettings) {
 	s.InstanceUid = types.InstanceUid(a.uid)
 	s.Callbacks = types.Callbacks{
 		OnMessage: a.onMessage, OnCommand: a.onCommand, GetEffectiveConfig: a.effectiveConfig,

@@ -1,9 +1,9 @@
-// Command opampclient is an agent made of opamp-go's own client, for the OpAMP
-// tests. It prints a line for each thing that it is told. With the tag old and
-// old.mod it is built on the last release whose instance UIDs are ULIDs.
+// Command opampclient is an external agent built on opamp-go's own client, for the OpAMP tests. It prints a line
+// for each instruction from the server. With the tag old and old.mod, it is built on the last release of opamp-go
+// whose instance UIDs are ULIDs.
 //
-// A configuration that has the word "refuse" fails, and one that has "crash" is
-// applied and makes it unhealthy. A package that has "refuse" is not installed.
+// A configuration that contains the word "refuse" fails. One that contains "crash" is applied, and makes the agent
+// unhealthy. A package that contains "refuse" is not installed.
 package main
 
 import (
@@ -46,8 +46,8 @@ type agent struct {
 	name     string
 	askUID   bool
 	packages *packages
-	// moves asks main to connect again with other settings.
-	moves chan connection
+	// reconnect asks main to connect again with other settings.
+	reconnect chan connection
 
 	mu        sync.Mutex // guards what follows
 	client    client.OpAMPClient
@@ -66,25 +66,27 @@ func check(err error) {
 
 func main() {
 	log.SetFlags(0)
-	a := &agent{uid: newUID(), packages: newPackages(), moves: make(chan connection, 1), startedAt: time.Now()}
-	url, token, ca := flag.String("url", "", "the server"), flag.String("token", "", "a bearer token"), flag.String("ca", "", "the server's CA, in PEM")
+	a := &agent{uid: newUID(), packages: newPackages(), reconnect: make(chan connection, 1), startedAt: time.Now()}
+	url := flag.String("url", "", "the server")
+	token := flag.String("token", "", "a bearer token")
+	ca := flag.String("ca", "", "the server's CA, in PEM")
 	csr := flag.Bool("csr", false, "ask for a certificate")
 	flag.StringVar(&a.name, "name", "", "its service.name")
 	flag.BoolVar(&a.askUID, "ask-uid", false, "ask for an instance UID")
 	flag.Func("uid", "its instance UID", func(text string) (err error) { a.uid, err = parseUID(text); return err })
 	flag.Parse()
 
-	to := connection{url: *url, header: http.Header{}, tls: trusting([]byte(*ca))}
+	to := connection{url: *url, header: http.Header{}, tls: clientTLS([]byte(*ca))}
 	if *token != "" {
 		to.header.Set("Authorization", "Bearer "+*token)
 	}
-	http.DefaultClient.Transport = &http.Transport{TLSClientConfig: trusting([]byte(*ca))} // for packages
+	http.DefaultClient.Transport = &http.Transport{TLSClientConfig: clientTLS([]byte(*ca))} // for packages
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	for ctx.Err() == nil {
 		c := a.connect(to, *csr)
 		select {
-		case to = <-a.moves:
+		case to = <-a.reconnect:
 			*csr = false
 		case <-ctx.Done():
 		}
@@ -92,7 +94,7 @@ func main() {
 	}
 }
 
-func trusting(ca []byte) *tls.Config {
+func clientTLS(ca []byte) *tls.Config {
 	config := &tls.Config{RootCAs: x509.NewCertPool(), MinVersion: tls.VersionTLS12}
 	config.RootCAs.AppendCertsFromPEM(ca)
 	return config
@@ -116,7 +118,7 @@ func (a *agent) connect(to connection, csr bool) client.OpAMPClient {
 		OpAMPServerURL: to.url, Header: to.header, TLSConfig: to.tls, EnableCompression: true,
 		RemoteConfigStatus: a.status, PackagesStateProvider: a.packages,
 	}
-	a.complete(&settings)
+	a.addReleaseSettings(&settings)
 	log.Printf("uid %s", formatUID(a.uid))
 	a.mu.Unlock()
 	check(c.Start(context.Background(), settings))
@@ -147,7 +149,8 @@ func (a *agent) onMessage(ctx context.Context, m *types.MessageData) {
 	a.mu.Lock()
 	c := a.client
 	if m.AgentIdentification != nil {
-		a.uid, a.askUID = append([]byte(nil), m.AgentIdentification.GetNewInstanceUid()...), false // a string in the old release
+		a.uid = append([]byte(nil), m.AgentIdentification.GetNewInstanceUid()...) // a string in the old release
+		a.askUID = false
 		log.Printf("assigned %s", formatUID(a.uid))
 	}
 	if m.RemoteConfig != nil {
@@ -183,7 +186,8 @@ func (a *agent) apply(config *protobufs.AgentRemoteConfig) {
 	}
 	a.status = &protobufs.RemoteConfigStatus{LastRemoteConfigHash: config.GetConfigHash(), Status: protobufs.RemoteConfigStatuses_RemoteConfigStatuses_APPLIED}
 	if bytes.Contains(all, []byte("refuse")) {
-		a.status.Status, a.status.ErrorMessage = protobufs.RemoteConfigStatuses_RemoteConfigStatuses_FAILED, "it says to refuse"
+		a.status.Status = protobufs.RemoteConfigStatuses_RemoteConfigStatuses_FAILED
+		a.status.ErrorMessage = "it says to refuse"
 	} else {
 		a.effective = config.GetConfig()
 	}
@@ -203,7 +207,7 @@ func header(headers *protobufs.Headers) http.Header {
 	return all
 }
 
-// onSettings goes by the offer alone, as opampsupervisor does.
+// onSettings reconnects with only the offered settings, and keeps none of the old ones, as opampsupervisor does.
 func (a *agent) onSettings(_ context.Context, offer *protobufs.OpAMPConnectionSettings) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -215,10 +219,10 @@ func (a *agent) onSettings(_ context.Context, offer *protobufs.OpAMPConnectionSe
 	pair, err := tls.X509KeyPair(certificate, key)
 	check(err)
 	log.Printf("certificate for %s", whose)
-	to := connection{url: offer.GetDestinationEndpoint(), header: header(offer.GetHeaders()), tls: trusting(ca)}
+	to := connection{url: offer.GetDestinationEndpoint(), header: header(offer.GetHeaders()), tls: clientTLS(ca)}
 	to.tls.Certificates = []tls.Certificate{pair}
 	select {
-	case a.moves <- to:
+	case a.reconnect <- to:
 		return nil
 	default:
 		return errors.New("the last offer is still being tried")

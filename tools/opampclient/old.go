@@ -21,7 +21,7 @@ func certificates(c *protobufs.TLSCertificate) (own, ca []byte) {
 	return c.GetPublicKey(), c.GetCaPublicKey()
 }
 
-func (a *agent) complete(s *types.StartSettings) {
+func (a *agent) addReleaseSettings(s *types.StartSettings) {
 	s.InstanceUid = string(a.uid)
 	s.Callbacks = types.CallbacksStruct{
 		OnMessageFunc: a.onMessage, OnCommandFunc: a.onCommand, GetEffectiveConfigFunc: a.effectiveConfig,

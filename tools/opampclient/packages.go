@@ -15,7 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// packages is where the client installs: it keeps only their hashes.
+// packages is the client's store of installed packages. It keeps only their hashes.
 type packages struct {
 	mu       sync.Mutex // guards everything
 	hash     []byte
@@ -71,7 +71,8 @@ func (p *packages) PackageState(name string) (types.PackageState, error) {
 
 func (p *packages) SetPackageState(name string, state types.PackageState) error {
 	defer p.locked()()
-	state.Exists, state.Type = true, p.states[name].Type
+	state.Exists = true
+	state.Type = p.states[name].Type
 	p.states[name] = state
 	return nil
 }

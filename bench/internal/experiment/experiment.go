@@ -1,5 +1,5 @@
-// Package experiment is the measurements. Each experiment has a lab of its own, lets
-// the systems that it compares take turns, and fails if a job was lost or repeated.
+// Package experiment takes the measurements. Each experiment has its own environment, measures the systems that it
+// compares one after another in each round, and fails if a job was lost or repeated.
 package experiment
 
 import (
@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
-	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/callers"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 	"github.com/yakgate/yakgate/bench/internal/report"
@@ -24,7 +24,7 @@ type Config struct {
 	Size
 	// Rows are among those that Rows lists.
 	Rows []string
-	// Gateway, Agent and NATS are binaries.
+	// Gateway, Agent and NATS are the paths of binaries.
 	Gateway, Agent, NATS string
 	// Dir is a folder on the disk that is to be measured.
 	Dir string
@@ -65,7 +65,7 @@ func Rows() (rows []string) {
 type run struct {
 	Config
 	report.Samples
-	lab *lab.Lab
+	env *env.Env
 }
 
 // Run measures the rows. An experiment that fails adds no sample, and the rest go on.
@@ -78,8 +78,8 @@ func Run(ctx context.Context, c Config) (all report.Samples, failures error) {
 		}
 		name, began := strings.Join(e.rows, ", "), time.Now()
 		var err error
-		if r.lab, err = lab.New(c.Dir); err == nil {
-			err = errors.Join(e.run(r, ctx), r.lab.Close())
+		if r.env, err = env.New(c.Dir); err == nil {
+			err = errors.Join(e.run(r, ctx), r.env.Close())
 		}
 		if err != nil {
 			fmt.Fprintf(c.Progress, "%s: failed: %v\n", name, err)
@@ -98,11 +98,11 @@ func (r *run) wants(rows ...string) bool {
 	return slices.ContainsFunc(rows, func(row string) bool { return slices.Contains(r.Rows, row) })
 }
 
-// inTurns gives each of n contenders its turn in each round. Who goes first rotates.
-func inTurns(rounds, n int, turn func(i int) error) error {
+// runRounds measures each of n systems once in each round. Each round begins with a different system.
+func runRounds(rounds, n int, measure func(i int) error) error {
 	for round := range rounds {
 		for i := range n {
-			if err := turn((round + i) % n); err != nil {
+			if err := measure((round + i) % n); err != nil {
 				return err
 			}
 		}
@@ -111,14 +111,14 @@ func inTurns(rounds, n int, turn func(i int) error) error {
 }
 
 func (r *run) setup(store string) product.Setup {
-	s := product.Setup{Lab: r.lab, Binary: r.Gateway, Store: store}
+	s := product.Setup{Env: r.env, Binary: r.Gateway, Store: store}
 	if r.Profiles != "" {
 		s.Flags = []string{"--pprof"}
 	}
 	return s
 }
 
-// newFleet is a new gateway with agents that have not enrolled.
+// newFleet starts a gateway, and prepares agents that have not enrolled yet.
 func (r *run) newFleet(ctx context.Context, store string, agents int) (*product.Fleet, error) {
 	g, err := r.setup(store).Start(ctx, "")
 	if err != nil {
@@ -127,7 +127,7 @@ func (r *run) newFleet(ctx context.Context, store string, agents int) (*product.
 	return product.NewFleet(ctx, agents, g)
 }
 
-// connectedFleet is a new gateway with the usual number of agents, connected.
+// connectedFleet starts a gateway, and connects Size.Agents agents to it.
 func (r *run) connectedFleet(ctx context.Context, name, store string) (*product.Fleet, error) {
 	f, err := r.newFleet(ctx, store, r.Agents)
 	if err != nil {
@@ -136,13 +136,13 @@ func (r *run) connectedFleet(ctx context.Context, name, store string) (*product.
 	if r.Profiles != "" {
 		f.Profile = filepath.Join(r.Profiles, name+".agents.pprof")
 	}
-	_, err = f.Connect(ctx, product.Calmly)
-	r.lab.Defer(f.Disconnect) // which writes that profile
+	_, err = f.Connect(ctx, product.DialLimit)
+	r.env.Defer(f.Disconnect) // disconnecting writes the agents' profile
 	return f, err
 }
 
 func (r *run) startReference(ctx context.Context, s reference.Setup, agents int) (*reference.System, error) {
-	s.Lab, s.NATSBinary, s.Agents = r.lab, r.NATS, agents
+	s.Env, s.NATSBinary, s.Agents = r.env, r.NATS, agents
 	return s.Start(ctx)
 }
 
@@ -154,8 +154,8 @@ func (r *run) saveProfile(ctx context.Context, g *product.Gateway, profile, name
 	return g.SaveProfile(ctx, profile, filepath.Join(r.Profiles, name+".pprof"))
 }
 
-// jobsOf runs one type of job on a fleet.
-func jobsOf(f *product.Fleet, commandType string) load.Call {
+// jobsOf returns a call that runs one job of the given type on the fleet.
+func jobsOf(f *product.Fleet, commandType string) callers.Call {
 	return func(ctx context.Context, n int) error {
 		_, err := f.Run(ctx, n, commandType)
 		return err

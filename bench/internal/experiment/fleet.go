@@ -10,15 +10,15 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
-	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/callers"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// largeFleet is all that needs the largest fleet, which is slow to enrol.
+// largeFleet measures every row that needs the largest fleet. They share one, because it is slow to enrol.
 func (r *run) largeFleet(ctx context.Context) error {
 	f, err := r.newFleet(ctx, "", r.LargeFleet)
 	if err != nil {
@@ -27,7 +27,7 @@ func (r *run) largeFleet(ctx context.Context) error {
 	if r.wants("growth_agents") {
 		err = r.growthAgents(ctx, f)
 	} else {
-		_, err = f.Connect(ctx, product.Calmly)
+		_, err = f.Connect(ctx, product.DialLimit)
 	}
 	if err != nil {
 		return err
@@ -66,15 +66,15 @@ func (r *run) console(ctx context.Context, f *product.Fleet) error {
 		if !strings.Contains(page, "agent-1") {
 			return errors.New("the fleet page does not list the agents")
 		}
-		if err := lab.Sleep(ctx, r.Turn/3); err != nil {
+		if err := env.Sleep(ctx, r.LoadTime/3); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// growthAgents lets a small and a large fleet idle in turn, each with a gateway of
-// its own that has just started. It leaves the large one connected.
+// growthAgents measures a small idle fleet and then a large one, each on its own gateway that has just started. It
+// leaves the large fleet connected.
 func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
 	small, err := r.newFleet(ctx, "", r.SmallFleet)
 	if err != nil {
@@ -94,7 +94,7 @@ func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
 			if err := f.Gateways[0].Start(ctx); err != nil {
 				return err
 			}
-			if _, err := f.Connect(ctx, product.Calmly); err != nil {
+			if _, err := f.Connect(ctx, product.DialLimit); err != nil {
 				return err
 			}
 			cpu, resident, err := r.idleCPU(ctx, f)
@@ -110,11 +110,12 @@ func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
 	return nil
 }
 
-// restart keeps the fleet under full load for longer than it takes to be degraded,
-// kills the gateway, and goes on until the fleet is back and as long has passed.
+// restart counts the live agents that are wrongly marked degraded. It keeps the fleet under full load for longer
+// than a gateway takes to mark a silent agent, and then kills and restarts the gateway. The load continues until
+// all agents are back and the same time has passed again.
 func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 	g, began, jobs := f.Gateways[0], time.Now(), jobsOf(f, product.Change)
-	steady, err := load.For(ctx, r.Survey+r.Settle, r.Callers, jobs)
+	steady, err := callers.For(ctx, r.PresenceTime+r.CheckpointTime, r.Callers, jobs)
 	if err != nil {
 		return err
 	}
@@ -123,12 +124,12 @@ func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 	var over atomic.Bool
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error {
-		_, err := load.While(running, func(int) bool { return !over.Load() }, r.Callers, jobs)
+		_, err := callers.While(running, func(int) bool { return !over.Load() }, r.Callers, jobs)
 		return err
 	})
 	group.Go(func() error {
 		defer over.Store(true)
-		if err := lab.Sleep(running, r.Turn/3); err != nil {
+		if err := env.Sleep(running, r.LoadTime/3); err != nil {
 			return err
 		}
 		killed := time.Now()
@@ -141,7 +142,7 @@ func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 			return err
 		}
 		r.Add("large_fleet.restart_s", time.Since(killed).Seconds())
-		return lab.Sleep(running, r.Survey+r.Settle-time.Since(ready))
+		return env.Sleep(running, r.PresenceTime+r.CheckpointTime-time.Since(ready))
 	})
 	if err := group.Wait(); err != nil {
 		return err
@@ -162,7 +163,7 @@ func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 }
 
 func awaitConnections(ctx context.Context, g *product.Gateway, agents int) error {
-	return lab.Await(ctx, fmt.Sprint(agents, " agents to connect"), func() (bool, error) {
+	return env.Await(ctx, fmt.Sprint(agents, " agents to connect"), func() (bool, error) {
 		list, err := g.Client.Admin.ListGateways(ctx, new(apiv1.ListGatewaysRequest))
 		connected := 0
 		for _, g := range list.GetGateways() {

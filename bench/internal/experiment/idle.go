@@ -8,20 +8,20 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 )
 
-// empty is a server that has just started, and whose agents have yet to dial.
-type empty struct {
-	server  *lab.Process
+// freshServer is a server that has just started, and whose agents have not dialled yet.
+type freshServer struct {
+	server  *env.Process
 	connect func(ctx context.Context, atOnce int) (time.Duration, error)
 	close   func() error
 }
 
-// idle lets each system's agents dial at once, and reads its memory when they have
-// sent heartbeats for a while. Each round has new processes.
+// idle has all agents of a system dial at once, and reads the server's memory when they have sent heartbeats for a
+// while. Each round starts new processes.
 func (r *run) idle(ctx context.Context) error {
 	f, err := r.newFleet(ctx, "", r.IdleAgents)
 	if err != nil {
@@ -42,10 +42,10 @@ func (r *run) idle(ctx context.Context) error {
 	if r.wants("references") {
 		names = append(names, reference.TLS)
 	}
-	start := func(name string) (empty, error) {
+	start := func(name string) (freshServer, error) {
 		if name == "yakgate" {
 			err := g.Start(ctx)
-			return empty{g.Process, f.Connect, func() error {
+			return freshServer{g.Process, f.Connect, func() error {
 				defer g.Stop()
 				defer f.Disconnect()
 				return errors.Join(r.saveProfile(ctx, g, "heap?gc=1", "idle.heap"), r.saveProfile(ctx, g, "goroutine", "idle.goroutines"))
@@ -53,9 +53,9 @@ func (r *run) idle(ctx context.Context) error {
 		}
 		s, err := r.startReference(ctx, reference.Setup{Kind: name}, r.IdleAgents)
 		if err != nil {
-			return empty{}, err
+			return freshServer{}, err
 		}
-		return empty{s.Process, s.Connect, func() error { s.Close(); return nil }}, nil
+		return freshServer{s.Process, s.Connect, func() error { s.Close(); return nil }}, nil
 	}
 	for round := range r.LongRounds {
 		first := round % len(names)
@@ -69,8 +69,9 @@ func (r *run) idle(ctx context.Context) error {
 	return nil
 }
 
-// idleRound has one storm at a time. The systems idle side by side, each for as long.
-func (r *run) idleRound(ctx context.Context, names []string, start func(string) (empty, error)) (err error) {
+// idleRound connects the agents of one system at a time. The systems then idle concurrently, each for the same
+// length of time.
+func (r *run) idleRound(ctx context.Context, names []string, start func(string) (freshServer, error)) (err error) {
 	var mu sync.Mutex // guards the samples
 	var idling errgroup.Group
 	var closers []func() error
@@ -95,7 +96,7 @@ func (r *run) idleRound(ctx context.Context, names []string, start func(string) 
 		}
 		closers = append(closers, e.close)
 		idling.Go(func() error {
-			if err := lab.Sleep(ctx, r.Beat); err != nil {
+			if err := env.Sleep(ctx, r.HeartbeatTime); err != nil {
 				return err
 			}
 			after, err := e.server.Usage()
@@ -109,13 +110,14 @@ func (r *run) idleRound(ctx context.Context, names []string, start func(string) 
 	return nil
 }
 
-// idleCPU is a gateway's CPU for each agent, in µs a second, over one survey.
+// idleCPU measures a gateway for PresenceTime. It returns the CPU for each agent, in µs a second, and the
+// gateway's resident bytes.
 func (r *run) idleCPU(ctx context.Context, f *product.Fleet) (cpu, resident float64, _ error) {
 	g := f.Gateways[0]
 	before, err := g.Usage()
-	if err := errors.Join(err, lab.Sleep(ctx, r.Survey)); err != nil {
+	if err := errors.Join(err, env.Sleep(ctx, r.PresenceTime)); err != nil {
 		return 0, 0, err
 	}
 	after, err := g.Usage()
-	return microseconds(after.CPU-before.CPU) / r.Survey.Seconds() / float64(len(f.ServerIDs)), after.Resident, err
+	return microseconds(after.CPU-before.CPU) / r.PresenceTime.Seconds() / float64(len(f.ServerIDs)), after.Resident, err
 }

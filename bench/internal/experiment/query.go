@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// query asks agents that are each a process of the real binary. Their memory is read
-// before any has run a query.
+// query times a query over agents that are each a process of the real binary. It reads their memory before any of
+// them has run a query.
 func (r *run) query(ctx context.Context) error {
 	f, err := r.newFleet(ctx, "", r.Agents)
 	if err != nil {
@@ -23,7 +23,7 @@ func (r *run) query(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(awaitConnections(ctx, g, r.Agents), lab.Sleep(ctx, r.Survey)); err != nil {
+	if err := errors.Join(awaitConnections(ctx, g, r.Agents), env.Sleep(ctx, r.PresenceTime)); err != nil {
 		return err
 	}
 	for _, agent := range agents {
@@ -40,7 +40,7 @@ func (r *run) query(ctx context.Context) error {
 	}
 	for round, key := 0, "query.first_ms"; round <= r.Rounds; round, key = round+1, "query.ms" {
 		began := time.Now()
-		if err := askEveryone(ctx, g, r.Agents); err != nil {
+		if err := queryAll(ctx, g, r.Agents); err != nil {
 			return err
 		}
 		r.Add(key, 1e3*time.Since(began).Seconds())
@@ -48,12 +48,12 @@ func (r *run) query(ctx context.Context) error {
 	return nil
 }
 
-func askEveryone(ctx context.Context, g *product.Gateway, agents int) error {
+func queryAll(ctx context.Context, g *product.Gateway, agents int) error {
 	const sql = "SELECT max(100.0 * f.used_bytes / f.total_bytes), m.used_bytes FROM filesystem() f, memory_usage() m"
 	answered := 0
 	for part, err := range g.Client.Query(ctx, &apiv1.QueryRequest{All: true, Sql: sql}) {
 		if err != nil {
-			return g.Blame(err)
+			return g.WithLog(err)
 		}
 		if host := part.GetHost(); host != nil {
 			if answered++; host.GetError() != nil || host.GetRows() != 1 {

@@ -11,55 +11,55 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
-	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/callers"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 )
 
-// contender is a system whose agents are connected.
-type contender struct {
+// system is yakgate or a reference, with its agents connected.
+type system struct {
 	name   string
-	server *lab.Process
-	call   load.Call
+	server *env.Process
+	call   callers.Call
 	check  func() error
 	// gateway is nil for a reference.
 	gateway *product.Gateway
 
-	// The server's CPU when its last turn began, and the jobs of that turn.
+	// cpu is the server's CPU time when its last period of load began. jobs counts the jobs of that period.
 	cpu  time.Duration
 	jobs int
 }
 
-func (r *run) yakgate(ctx context.Context, name, store, commandType string) (*contender, error) {
+func (r *run) yakgateSystem(ctx context.Context, name, store, commandType string) (*system, error) {
 	f, err := r.connectedFleet(ctx, name, store)
 	if err != nil {
 		return nil, err
 	}
 	g := f.Gateways[0]
-	return &contender{name: name, server: g.Process, call: jobsOf(f, commandType), check: f.Check, gateway: g}, nil
+	return &system{name: name, server: g.Process, call: jobsOf(f, commandType), check: f.Check, gateway: g}, nil
 }
 
-func (r *run) reference(ctx context.Context, name string, setup reference.Setup) (*contender, error) {
+func (r *run) referenceSystem(ctx context.Context, name string, setup reference.Setup) (*system, error) {
 	s, err := r.startReference(ctx, setup, r.Agents)
 	if err != nil {
 		return nil, err
 	}
-	_, err = s.Connect(ctx, product.Calmly)
-	return &contender{name: name, server: s.Process, call: s.Run, check: s.Check}, err
+	_, err = s.Connect(ctx, product.DialLimit)
+	return &system{name: name, server: s.Process, call: s.Run, check: s.Check}, err
 }
 
-func (r *run) contenders(ctx context.Context) (all []*contender, err error) {
-	add := func(c *contender, failure error) { all, err = append(all, c), errors.Join(err, failure) }
+func (r *run) startSystems(ctx context.Context) (all []*system, err error) {
+	add := func(c *system, failure error) { all, err = append(all, c), errors.Join(err, failure) }
 	if r.wants("durable_jobs", "cpu_per_job") {
-		add(r.yakgate(ctx, "yakgate", "", product.Change))
+		add(r.yakgateSystem(ctx, "yakgate", "", product.Change))
 	}
 	if r.wants("redis_jobs") {
-		redis, err := product.StartRedis(ctx, r.lab)
+		redis, err := product.StartRedis(ctx, r.env)
 		if err != nil {
 			return nil, err
 		}
-		add(r.yakgate(ctx, "yakgate_redis", redis.URL, product.Ping))
+		add(r.yakgateSystem(ctx, "yakgate_redis", redis.URL, product.Ping))
 	}
 	for _, ref := range []struct {
 		name, row string
@@ -73,25 +73,25 @@ func (r *run) contenders(ctx context.Context) (all []*contender, err error) {
 		{"tls", "references", reference.Setup{Kind: reference.TLS}},
 	} {
 		if r.wants(ref.row) {
-			add(r.reference(ctx, ref.name, ref.Setup))
+			add(r.referenceSystem(ctx, ref.name, ref.Setup))
 		}
 	}
 	return all, err
 }
 
-// rates puts each system under full load in turn.
+// rates puts the systems under full load, one after another.
 func (r *run) rates(ctx context.Context) error {
-	all, err := r.contenders(ctx)
+	all, err := r.startSystems(ctx)
 	if err != nil {
 		return err
 	}
 	for _, c := range all {
-		if _, err := load.For(ctx, r.Turn/6, r.Callers, c.call); err != nil { // to warm it up
+		if _, err := callers.For(ctx, r.LoadTime/6, r.Callers, c.call); err != nil { // to warm it up
 			return err
 		}
 	}
-	err = inTurns(r.Rounds, len(all), func(i int) error { return r.underLoad(ctx, all[i]) })
-	if err = cmp.Or(err, lab.Sleep(ctx, r.Settle)); err != nil {
+	err = runRounds(r.Rounds, len(all), func(i int) error { return r.measureRate(ctx, all[i]) })
+	if err = cmp.Or(err, env.Sleep(ctx, r.CheckpointTime)); err != nil {
 		return err
 	}
 	for _, c := range all {
@@ -105,11 +105,11 @@ func (r *run) rates(ctx context.Context) error {
 	return nil
 }
 
-func (r *run) underLoad(ctx context.Context, c *contender) error {
+func (r *run) measureRate(ctx context.Context, c *system) error {
 	if err := r.countCPU(c); err != nil {
 		return err
 	}
-	result, err := load.For(ctx, r.Turn, r.Callers, c.call)
+	result, err := callers.For(ctx, r.LoadTime, r.Callers, c.call)
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.name, err)
 	}
@@ -119,9 +119,9 @@ func (r *run) underLoad(ctx context.Context, c *contender) error {
 	return nil
 }
 
-// countCPU charges a turn with all the CPU until the next, so that work which a
-// server puts off counts too.
-func (r *run) countCPU(c *contender) error {
+// countCPU records the CPU for each job of the last period of load. It counts all CPU until the next period
+// begins, so that work which the server defers is included.
+func (r *run) countCPU(c *system) error {
 	usage, err := c.server.Usage()
 	if c.jobs > 0 {
 		r.Add(c.name+".cpu_us", microseconds(usage.CPU-c.cpu)/float64(c.jobs))
@@ -130,8 +130,8 @@ func (r *run) countCPU(c *contender) error {
 	return err
 }
 
-// profileLoad gives a gateway one more turn, under the profiler.
-func (r *run) profileLoad(ctx context.Context, c *contender) error {
+// profileLoad puts a gateway under load once more, with the profiler on.
+func (r *run) profileLoad(ctx context.Context, c *system) error {
 	if r.Profiles == "" || c.gateway == nil {
 		return nil
 	}
@@ -140,7 +140,7 @@ func (r *run) profileLoad(ctx context.Context, c *contender) error {
 	group.Go(func() error {
 		return r.saveProfile(ctx, c.gateway, fmt.Sprint("profile?seconds=", seconds), c.name+".cpu")
 	})
-	result, err := load.For(ctx, seconds*time.Second, r.Callers, c.call)
+	result, err := callers.For(ctx, seconds*time.Second, r.Callers, c.call)
 	fmt.Fprintf(r.Progress, "%s: the CPU profile covers %d jobs\n", c.name, result.Calls())
 	return errors.Join(err, group.Wait(), r.saveProfile(ctx, c.gateway, "allocs", c.name+".allocs"))
 }
@@ -152,11 +152,11 @@ const syncsPerJob = 2 * (3 + 2)
 
 // latency times one job at a time.
 func (r *run) latency(ctx context.Context) error {
-	ours, err := r.yakgate(ctx, "alone", "", product.Change)
+	ours, err := r.yakgateSystem(ctx, "alone", "", product.Change)
 	if err != nil {
 		return err
 	}
-	relay, err := r.reference(ctx, "relay", reference.Setup{Kind: reference.GRPC, Signed: true})
+	relay, err := r.referenceSystem(ctx, "relay", reference.Setup{Kind: reference.GRPC, Signed: true})
 	if err != nil {
 		return err
 	}
@@ -164,9 +164,9 @@ func (r *run) latency(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	keys, calls := []string{"yakgate.median_ms", "grpc_signed.median_ms", "disk.sync_ms"}, []load.Call{ours.call, relay.call, sync}
-	err = inTurns(r.Rounds, len(calls), func(i int) error {
-		result, err := load.Times(ctx, r.Alone, 1, calls[i])
+	keys, calls := []string{"yakgate.median_ms", "grpc_signed.median_ms", "disk.sync_ms"}, []callers.Call{ours.call, relay.call, sync}
+	err = runRounds(r.Rounds, len(calls), func(i int) error {
+		result, err := callers.Times(ctx, r.SerialCalls, 1, calls[i])
 		if err == nil {
 			r.Add(keys[i], 1e3*result.Quantile(0.5))
 		}
@@ -181,9 +181,9 @@ func (r *run) latency(ctx context.Context) error {
 	return errors.Join(ours.check(), relay.check())
 }
 
-// diskSync is the cheapest durable write: one page, over one that is there already.
-func (r *run) diskSync() (load.Call, error) {
-	dir, err := r.lab.Folder("disk")
+// diskSync returns a call that makes the cheapest durable write: it overwrites one page, and syncs it.
+func (r *run) diskSync() (callers.Call, error) {
+	dir, err := r.env.Folder("disk")
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +191,7 @@ func (r *run) diskSync() (load.Call, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.lab.Defer(func() { _ = file.Close() })
+	r.env.Defer(func() { _ = file.Close() })
 	page := make([]byte, os.Getpagesize())
 	return func(context.Context, int) error {
 		_, err := file.WriteAt(page, 0)
@@ -206,7 +206,7 @@ func (r *run) logs(ctx context.Context) error {
 		return err
 	}
 	for range r.LongRounds {
-		result, err := load.For(ctx, r.Turn/2, max(r.Callers/4, 1), func(ctx context.Context, n int) error {
+		result, err := callers.For(ctx, r.LoadTime/2, max(r.Callers/4, 1), func(ctx context.Context, n int) error {
 			job, err := f.Run(ctx, n, product.Print)
 			if got := len(job.GetResult().GetOutput()); err == nil && got != product.PrintBytes {
 				return fmt.Errorf("job %s printed %d bytes, and its result has %d", job.GetId(), product.PrintBytes, got)

@@ -6,25 +6,25 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
-	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/callers"
+	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 )
 
-// site is some gateways on a Redis of their own.
-type site struct {
+// deployment is some gateways that share their own Redis.
+type deployment struct {
 	name  string
 	redis *product.Redis
 	fleet *product.Fleet
 }
 
-// tab is what a site has used so far.
-type tab struct {
+// usage is what a deployment has used so far.
+type usage struct {
 	product.RedisCounts
 	gatewayCPU time.Duration
 }
 
-func (s site) tab(ctx context.Context) (t tab, err error) {
+func (s deployment) usage(ctx context.Context) (t usage, err error) {
 	t.RedisCounts, err = s.redis.Counts(ctx)
 	for _, g := range s.fleet.Gateways {
 		usage, failure := g.Usage()
@@ -33,10 +33,10 @@ func (s site) tab(ctx context.Context) (t tab, err error) {
 	return t, err
 }
 
-// startSite gives each gateway the same number of agents, as a fleet that grows would.
-func (r *run) startSite(ctx context.Context, gateways int) (s site, err error) {
+// startDeployment gives each gateway the same number of agents, as in a fleet that adds gateways as it grows.
+func (r *run) startDeployment(ctx context.Context, gateways int) (s deployment, err error) {
 	s.name = fmt.Sprint("redis_", gateways)
-	if s.redis, err = product.StartRedis(ctx, r.lab); err != nil {
+	if s.redis, err = product.StartRedis(ctx, r.env); err != nil {
 		return s, err
 	}
 	var all []*product.Gateway
@@ -50,42 +50,42 @@ func (r *run) startSite(ctx context.Context, gateways int) (s site, err error) {
 	if s.fleet, err = product.NewFleet(ctx, gateways*r.SmallFleet/2, all...); err != nil {
 		return s, err
 	}
-	_, err = s.fleet.Connect(ctx, product.Calmly)
+	_, err = s.fleet.Connect(ctx, product.DialLimit)
 	return s, err
 }
 
 // redisCounts counts what Redis does for an idle agent and for a changing job.
 func (r *run) redisCounts(ctx context.Context) error {
-	var sites []site
+	var deployments []deployment
 	for _, gateways := range []int{1, 2, 4} {
-		s, err := r.startSite(ctx, gateways)
+		s, err := r.startDeployment(ctx, gateways)
 		if err != nil {
 			return err
 		}
-		sites = append(sites, s)
+		deployments = append(deployments, s)
 	}
-	if err := errors.Join(lab.Sleep(ctx, r.Settle), r.countIdle(ctx, sites)); err != nil {
+	if err := errors.Join(env.Sleep(ctx, r.CheckpointTime), r.countIdle(ctx, deployments)); err != nil {
 		return err
 	}
-	return inTurns(r.LongRounds, len(sites), func(i int) error { return r.countJobs(ctx, sites[i]) })
+	return runRounds(r.LongRounds, len(deployments), func(i int) error { return r.countJobs(ctx, deployments[i]) })
 }
 
-func (r *run) countIdle(ctx context.Context, sites []site) (err error) {
-	before := make([]tab, len(sites))
-	for i, s := range sites {
-		if before[i], err = s.tab(ctx); err != nil {
+func (r *run) countIdle(ctx context.Context, deployments []deployment) (err error) {
+	before := make([]usage, len(deployments))
+	for i, s := range deployments {
+		if before[i], err = s.usage(ctx); err != nil {
 			return err
 		}
 	}
-	if err := lab.Sleep(ctx, r.Survey); err != nil {
+	if err := env.Sleep(ctx, r.PresenceTime); err != nil {
 		return err
 	}
-	for i, s := range sites {
-		after, err := s.tab(ctx)
+	for i, s := range deployments {
+		after, err := s.usage(ctx)
 		if err != nil {
 			return err
 		}
-		agentMinutes := float64(len(s.fleet.ServerIDs)) * r.Survey.Minutes()
+		agentMinutes := float64(len(s.fleet.ServerIDs)) * r.PresenceTime.Minutes()
 		r.Add(s.name+".agent_commands_per_min", (after.Commands-before[i].Commands)/agentMinutes)
 		r.Add(s.name+".agent_bytes_per_min", (after.Bytes-before[i].Bytes)/agentMinutes)
 		r.Add(s.name+".agent_cpu_us_per_min", 1e6*(after.CPUSeconds-before[i].CPUSeconds)/agentMinutes)
@@ -93,16 +93,16 @@ func (r *run) countIdle(ctx context.Context, sites []site) (err error) {
 	return nil
 }
 
-func (r *run) countJobs(ctx context.Context, s site) error {
-	before, err := s.tab(ctx)
+func (r *run) countJobs(ctx context.Context, s deployment) error {
+	before, err := s.usage(ctx)
 	if err != nil {
 		return err
 	}
-	result, err := load.Times(ctx, 4*r.SmallFleet, r.Callers, jobsOf(s.fleet, product.Change))
+	result, err := callers.Times(ctx, 4*r.SmallFleet, r.Callers, jobsOf(s.fleet, product.Change))
 	if err != nil {
 		return err
 	}
-	after, err := s.tab(ctx)
+	after, err := s.usage(ctx)
 	jobs := float64(result.Calls())
 	r.Add(s.name+".job_commands", (after.Commands-before.Commands)/jobs)
 	r.Add(s.name+".job_bytes", (after.Bytes-before.Bytes)/jobs)

@@ -8,19 +8,19 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/callers"
 	"github.com/yakgate/yakgate/bench/internal/product"
 )
 
-// Each slow agent is first sent so many large jobs, in lanes of their own. That is
-// several times its flow-control window, so the gateway's writer to it blocks.
+// Each slow agent is first sent blockingJobs jobs of blockingBytes, each in its own lane. That is several times
+// the agent's flow-control window, so the gateway's writes to it block.
 const (
-	cloggingJobs  = 8
-	cloggingBytes = 256 << 10
+	blockingJobs  = 8
+	blockingBytes = 256 << 10
 )
 
-// slowAgent freezes the load process of a tenth of the agents. They get their share
-// of the jobs in either case, and no caller waits for those.
+// slowAgent compares the latency of the other agents with and without a tenth of the agents frozen. That tenth
+// gets its share of the jobs in both cases, but no timed caller waits for those jobs.
 func (r *run) slowAgent(ctx context.Context) error {
 	f, err := r.newFleet(ctx, "", r.Agents)
 	if err != nil {
@@ -28,12 +28,12 @@ func (r *run) slowAgent(ctx context.Context) error {
 	}
 	others := r.Agents - r.Agents/10
 	f.PerProcess = others
-	if _, err := f.Connect(ctx, product.Calmly); err != nil {
+	if _, err := f.Connect(ctx, product.DialLimit); err != nil {
 		return err
 	}
 	keys := []string{"all_reading.p99_ms", "some_stalled.p99_ms"}
-	err = inTurns(r.Rounds, len(keys), func(i int) error {
-		p99, err := r.besideSlow(ctx, f, others, i == 1)
+	err = runRounds(r.Rounds, len(keys), func(i int) error {
+		p99, err := r.measureOthers(ctx, f, others, i == 1)
 		r.Add(keys[i], 1e3*p99)
 		return err
 	})
@@ -41,7 +41,7 @@ func (r *run) slowAgent(ctx context.Context) error {
 	return errors.Join(err, f.Check())
 }
 
-func (r *run) besideSlow(ctx context.Context, f *product.Fleet, others int, stall bool) (p99 float64, _ error) {
+func (r *run) measureOthers(ctx context.Context, f *product.Fleet, others int, stall bool) (p99 float64, _ error) {
 	var mu sync.Mutex // guards unawaited
 	var unawaited []string
 	enqueue := func(ctx context.Context, n int, lane, args string) error {
@@ -54,42 +54,42 @@ func (r *run) besideSlow(ctx context.Context, f *product.Fleet, others int, stal
 		return err
 	}
 	await := func() error {
-		_, err := load.Times(ctx, len(unawaited), 1, func(ctx context.Context, n int) error { return f.Wait(ctx, unawaited[n]) })
+		_, err := callers.Times(ctx, len(unawaited), 1, func(ctx context.Context, n int) error { return f.Wait(ctx, unawaited[n]) })
 		unawaited = nil
 		return err
 	}
 
-	slow := f.Crowds[1]
+	slow := f.Generators[1]
 	if stall {
 		slow.Signal(syscall.SIGSTOP)
 		defer slow.Signal(syscall.SIGCONT)
-		large := `{"text":"` + strings.Repeat("x", cloggingBytes) + `"}`
-		if _, err := load.Times(ctx, cloggingJobs*(r.Agents-others), 1, func(ctx context.Context, n int) error {
+		large := `{"text":"` + strings.Repeat("x", blockingBytes) + `"}`
+		if _, err := callers.Times(ctx, blockingJobs*(r.Agents-others), 1, func(ctx context.Context, n int) error {
 			return enqueue(ctx, n, "clog-"+strconv.Itoa(n), large)
 		}); err != nil {
 			return 0, err
 		}
 	}
 	// One caller in ten sends to the slow agents, at the pace of the others' jobs.
-	share, fed := make(chan int, r.Callers), make(chan error, 1)
+	due, sent := make(chan int, r.Callers), make(chan error, 1)
 	go func() {
-		_, err := load.While(ctx, func(int) bool { _, more := <-share; return more }, max(r.Callers/10, 1),
+		_, err := callers.While(ctx, func(int) bool { _, more := <-due; return more }, max(r.Callers/10, 1),
 			func(ctx context.Context, n int) error { return enqueue(ctx, n, "", "") })
-		fed <- err
+		sent <- err
 	}()
-	result, err := load.For(ctx, r.Turn, r.Callers, func(ctx context.Context, n int) error {
+	result, err := callers.For(ctx, r.LoadTime, r.Callers, func(ctx context.Context, n int) error {
 		if n%9 == 0 {
 			select {
-			case share <- n:
+			case due <- n:
 			default:
 			}
 		}
 		_, err := f.Run(ctx, n%others, product.Change)
 		return err
 	})
-	close(share)
+	close(due)
 	slow.Signal(syscall.SIGCONT)
-	if err := errors.Join(err, <-fed); err != nil {
+	if err := errors.Join(err, <-sent); err != nil {
 		return 0, err
 	}
 	return result.Quantile(0.99), await()

@@ -7,13 +7,13 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/yakgate/yakgate/bench/internal/load"
+	"github.com/yakgate/yakgate/bench/internal/callers"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// backlog enqueues for agents that are away, and times them from their return. Each
+// backlog enqueues jobs for disconnected agents, and times how long the jobs take once the agents connect. Each
 // round adds to the same store.
 func (r *run) backlog(ctx context.Context) error {
 	f, err := r.newFleet(ctx, "", r.Agents)
@@ -29,7 +29,7 @@ func (r *run) backlog(ctx context.Context) error {
 		}
 	}
 	g := f.Gateways[0]
-	g.Stop() // it seals its log
+	g.Stop() // stopping writes the last checkpoint of the audit log
 	size, err := g.StoredBytes()
 	r.Add("backlog.job_bytes", float64(size)/float64(r.SlowRounds*r.Backlog))
 	return err
@@ -37,7 +37,7 @@ func (r *run) backlog(ctx context.Context) error {
 
 func (r *run) drain(ctx context.Context, f *product.Fleet) error {
 	ids := make([]string, r.Backlog)
-	filled, err := load.Times(ctx, len(ids), 4*r.Callers, func(ctx context.Context, n int) error {
+	filled, err := callers.Times(ctx, len(ids), 4*r.Callers, func(ctx context.Context, n int) error {
 		job, err := f.Client(n).Enqueue(ctx, f.Request(n, product.Change))
 		ids[n] = job.GetId()
 		return err
@@ -51,10 +51,11 @@ func (r *run) drain(ctx context.Context, f *product.Fleet) error {
 		return err
 	}
 	defer f.Disconnect()
-	wait := func(ids []string) (load.Result, error) {
-		return load.Times(ctx, len(ids), r.Agents, func(ctx context.Context, n int) error { return f.Wait(ctx, ids[n]) })
+	wait := func(ids []string) (callers.Result, error) {
+		return callers.Times(ctx, len(ids), r.Agents, func(ctx context.Context, n int) error { return f.Wait(ctx, ids[n]) })
 	}
-	// An agent runs its jobs in order, but concurrent callers enqueued them only nearly so.
+	// Time only the wait for the last jobs. An agent runs its jobs in order, but concurrent callers enqueued them
+	// only roughly in the order of ids, so the wait includes a margin.
 	last := max(len(ids)-8*r.Callers-r.Agents, 0)
 	drained, err := wait(ids[last:])
 	if err != nil {
@@ -65,22 +66,22 @@ func (r *run) drain(ctx context.Context, f *product.Fleet) error {
 	return errors.Join(err, f.Check())
 }
 
-// stocked is a gateway with the IDs of its stored jobs.
-type stocked struct {
+// filledStore is a gateway with the IDs of its stored jobs.
+type filledStore struct {
 	name string
 	*product.Gateway
 	ids []string
 }
 
-// growthJobs times the same calls on a small and a large store, one call at a time.
-// The agents are away, so nothing else goes on.
+// growthJobs times the same calls on a small and a large store, one call at a time. The agents are disconnected,
+// so the gateways do nothing else.
 func (r *run) growthJobs(ctx context.Context) error {
 	f, err := r.connectedFleet(ctx, "stored", "")
 	if err != nil {
 		return err
 	}
 	originals := make([]string, 5*r.Agents)
-	if _, err := load.Times(ctx, len(originals), r.Callers, func(ctx context.Context, n int) error {
+	if _, err := callers.Times(ctx, len(originals), r.Callers, func(ctx context.Context, n int) error {
 		job, err := f.Run(ctx, n, product.Change)
 		originals[n] = job.GetId()
 		return err
@@ -91,9 +92,9 @@ func (r *run) growthJobs(ctx context.Context) error {
 		return err
 	}
 	f.Disconnect()
-	small := stocked{"small_store", f.Gateways[0], originals}
+	small := filledStore{"small_store", f.Gateways[0], originals}
 	small.Stop()
-	large := stocked{name: "large_store", ids: originals}
+	large := filledStore{name: "large_store", ids: originals}
 	if large.Gateway, err = small.Setup.Start(ctx, small.Dir); err != nil {
 		return err
 	}
@@ -101,24 +102,24 @@ func (r *run) growthJobs(ctx context.Context) error {
 	if err := errors.Join(small.fill(ctx, r.SmallStore), large.fill(ctx, r.LargeStore)); err != nil {
 		return err
 	}
-	stores := []stocked{small, large}
-	err = inTurns(r.Rounds, len(stores), func(i int) error { return r.useStore(ctx, f, stores[i]) })
+	stores := []filledStore{small, large}
+	err = runRounds(r.Rounds, len(stores), func(i int) error { return r.timeStoreCalls(ctx, f, stores[i]) })
 	r.Divide("growth_jobs", "large_store.all_ms", "small_store.all_ms")
 	return err
 }
 
-func (s *stocked) fill(ctx context.Context, jobs int) (err error) {
+func (s *filledStore) fill(ctx context.Context, jobs int) (err error) {
 	if s.ids, err = s.Fill(ctx, s.ids, jobs-len(s.ids)); err != nil {
 		return err
 	}
 	return s.Start(ctx)
 }
 
-func (r *run) useStore(ctx context.Context, f *product.Fleet, s stocked) error {
+func (r *run) timeStoreCalls(ctx context.Context, f *product.Fleet, s filledStore) error {
 	var all time.Duration
 	for _, op := range []struct {
 		name string
-		call load.Call
+		call callers.Call
 	}{
 		{"enqueue", func(ctx context.Context, n int) error {
 			_, err := s.Client.Enqueue(ctx, f.Request(n, product.Change))
@@ -136,9 +137,9 @@ func (r *run) useStore(ctx context.Context, f *product.Fleet, s stocked) error {
 			return err
 		}},
 	} {
-		result, err := load.Times(ctx, r.Alone, 1, op.call)
+		result, err := callers.Times(ctx, r.SerialCalls, 1, op.call)
 		if err != nil {
-			return s.Blame(err)
+			return s.WithLog(err)
 		}
 		r.Add(s.name+"."+op.name+"_ms", 1e3*result.Quantile(0.5))
 		all += result.Took / time.Duration(result.Calls())

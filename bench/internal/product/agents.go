@@ -13,18 +13,18 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/commands"
-	"github.com/yakgate/yakgate/bench/internal/crowd"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	"github.com/yakgate/yakgate/commandspec"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// Kind names yakgate's agents in a crowd.
+// Kind is the loadgen.Spec.Kind of yakgate's agents.
 const Kind = "yakgate"
 
 // The commands that the agents have.
 const (
 	Ping = commandspec.Ping
-	// Change does nothing, but takes the whole path, with grant and journal.
+	// Change does nothing, but is handled as a changing command, with a start grant and journal entries.
 	Change = "CHANGE"
 	// Print writes PrintBytes of output.
 	Print = "PRINT"
@@ -33,8 +33,8 @@ const (
 // PrintBytes is the most output that streams while a command runs.
 const PrintBytes = 512 << 10
 
-// Agents is the crowd.Kind of the real agent library. The agents share one journal.
-func Agents(spec crowd.Spec) (func(context.Context, *crowd.Member) error, error) {
+// Agents is the loadgen.Factory for agents of the real library. The agents share one journal.
+func Agents(spec loadgen.Spec) (func(context.Context, *loadgen.Agent) error, error) {
 	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 	shared, err := agent.OpenJournal(filepath.Join(spec.Dir, fmt.Sprintf("journal-%d", spec.First)), log)
 	if err != nil {
@@ -51,15 +51,15 @@ func Agents(spec crowd.Spec) (func(context.Context, *crowd.Member) error, error)
 			return command.Result{}, err
 		}},
 	}
-	return func(ctx context.Context, m *crowd.Member) error {
-		name := "agent-" + strconv.Itoa(m.Number)
+	return func(ctx context.Context, simulated *loadgen.Agent) error {
+		name := "agent-" + strconv.Itoa(simulated.Number)
 		config := agent.Config{
-			StateDir: filepath.Join(spec.Dir, name), Gateways: []string{m.Addr}, Token: spec.Token, Name: name,
-			Host: host{m}, Journal: shared, Logger: log,
+			StateDir: filepath.Join(spec.Dir, name), Gateways: []string{simulated.Addr}, Token: spec.Token, Name: name,
+			Host: host{simulated}, Journal: shared, Logger: log,
 		}
 		for _, c := range known {
 			config.Commands = append(config.Commands, command.Command{Spec: c.Spec, Run: func(ctx context.Context, job command.Job) (command.Result, error) {
-				m.Started(job.ID())
+				simulated.Started(job.ID())
 				return c.Run(ctx, job)
 			}})
 		}
@@ -69,28 +69,28 @@ func Agents(spec crowd.Spec) (func(context.Context, *crowd.Member) error, error)
 		}
 		go func() {
 			<-a.Ready()
-			m.Connected(a.Identity().ServerID)
+			simulated.Connected(a.Identity().ServerID)
 		}()
 		return a.Run(ctx)
 	}, nil
 }
 
-// host is a usual web server, since thousands of agents cannot all probe this machine.
-type host struct{ member *crowd.Member }
+// host reports fixed facts of a typical web server, since thousands of agents cannot all probe this machine.
+type host struct{ simulated *loadgen.Agent }
 
 // Recover is the agent's last step before it dials.
 func (h host) Recover(context.Context) error {
-	h.member.Wait()
+	h.simulated.AwaitDial()
 	return nil
 }
 
-func (h host) Describe(context.Context) *agentv1.Host { return Host(h.member.Number) }
+func (h host) Describe(context.Context) *agentv1.Host { return Host(h.simulated.Number) }
 
 func (host) Status(context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
 	return Status()
 }
 
-// Host is what an agent says of its machine, in every system.
+// Host is what an agent reports about its machine. The reference systems send the same.
 func Host(number int) *agentv1.Host {
 	return &agentv1.Host{
 		Fingerprint: fmt.Sprintf("%064x", number), Capabilities: []string{"mysql", "nginx", "shell", "systemd", "webserver"},
@@ -101,7 +101,7 @@ func Host(number int) *agentv1.Host {
 	}
 }
 
-// Status is what a heartbeat carries, in every system.
+// Status is what a heartbeat carries. The reference systems send the same.
 func Status() (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
 	const running, absent = agentv1.ServiceState_SERVICE_STATE_RUNNING, agentv1.ServiceState_SERVICE_STATE_ABSENT
 	return &agentv1.SystemLoad{CpuPercent: 12, MemoryPercent: 40, DiskPercent: 55, MemoryTotalBytes: 8 << 30, DiskTotalBytes: 80 << 30},
@@ -110,8 +110,8 @@ func Status() (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
 		}
 }
 
-// renewAtStart makes each agent in a folder renew its certificate when it next
-// starts. A first certificate lasts minutes, and its renewal is no part of idling.
+// renewAtStart makes each agent in a folder renew its certificate when it next starts. A first certificate lasts
+// only minutes, and its renewal must not be measured as a cost of idling.
 func renewAtStart(dir string) error {
 	files, err := filepath.Glob(filepath.Join(dir, "*", "credentials.json"))
 	if err != nil {

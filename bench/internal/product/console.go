@@ -30,7 +30,7 @@ func (g *Gateway) SignIn(ctx context.Context) (*Browser, error) {
 		Jar: jar, Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS13}},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
-	g.Lab.Defer(b.client.CloseIdleConnections)
+	g.Env.Defer(b.client.CloseIdleConnections)
 	_, err = b.fetch(ctx, http.MethodPost, "sign-in", url.Values{"key": {g.profile.APIKey}}.Encode(), http.StatusSeeOther)
 	return b, err
 }

@@ -61,7 +61,7 @@ func fill(ctx context.Context, s store.Store, p store.Partition, originals []str
 		original := originals[i%len(originals)]
 		jobs[i] = job{original[:2] + uuid.NewString()[2:], original} // the first byte is the partition
 	}
-	// In order, so that no commit rewrites the pages of those before it.
+	// Write the jobs in key order, so that no commit rewrites the pages of earlier commits.
 	slices.SortFunc(jobs, func(a, b job) int { return strings.Compare(a.id, b.id) })
 	const perCommit = 5000
 	for some := range slices.Chunk(jobs, perCommit) {

@@ -9,36 +9,36 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/bench/internal/crowd"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 const (
-	// perProcess keeps a load process under the usual limit on open files: each
-	// agent has a socket and a lock.
+	// perProcess keeps a load generator under the usual limit on open files. Each agent has a socket and a lock
+	// file.
 	perProcess = 2500
-	// Calmly is how many agents of a process connect at a time when no storm is wanted.
-	Calmly = 64
+	// DialLimit is how many agents of a load generator connect at a time, except in a reconnection storm.
+	DialLimit = 64
 )
 
-// Fleet is agents, with the gateways that they share.
+// Fleet is a set of agents, with the gateways that they share.
 type Fleet struct {
 	Gateways []*Gateway
-	// ServerIDs has one for each agent.
+	// ServerIDs holds the server ID of each agent.
 	ServerIDs []string
-	// Crowds are the load processes of the last Connect.
-	Crowds []*crowd.Crowd
-	// PerProcess is how many agents share a load process.
+	// Generators are the load generators that the last Connect started.
+	Generators []*loadgen.Generator
+	// PerProcess is how many agents share a load generator.
 	PerProcess int
-	// Profile names a file for a CPU profile of the first load process.
+	// Profile names a file for a CPU profile of the first load generator.
 	Profile string
 
 	dir, token string
 	succeeded  atomic.Int64
 }
 
-// NewFleet is so many agents, which enrol when they first connect.
+// NewFleet prepares a number of agents, which enrol when they first connect.
 func NewFleet(ctx context.Context, agents int, gateways ...*Gateway) (*Fleet, error) {
 	g := gateways[0]
 	token, err := g.Client.Tokens.CreateToken(ctx, &apiv1.CreateTokenRequest{Uses: uint32(agents)})
@@ -46,64 +46,64 @@ func NewFleet(ctx context.Context, agents int, gateways ...*Gateway) (*Fleet, er
 		return nil, err
 	}
 	f := &Fleet{Gateways: gateways, ServerIDs: make([]string, agents), PerProcess: perProcess, token: token.GetSecret()}
-	f.dir, err = g.Lab.Folder("agents")
+	f.dir, err = g.Env.Folder("agents")
 	return f, err
 }
 
 // Connect starts the agents, and says how long they took from the first dial until
 // all were welcomed. With atOnce zero, all dial at the same moment.
 func (f *Fleet) Connect(ctx context.Context, atOnce int) (time.Duration, error) {
-	spec := crowd.Spec{Kind: Kind, AtOnce: atOnce, Dir: f.dir, Token: f.token, Profile: f.Profile}
+	spec := loadgen.Spec{Kind: Kind, AtOnce: atOnce, Dir: f.dir, Token: f.token, Profile: f.Profile}
 	for _, g := range f.Gateways {
 		spec.Addrs = append(spec.Addrs, g.agentAddr)
 	}
-	f.Crowds = nil
+	f.Generators = nil
 	f.succeeded.Store(0)
 	for ; spec.First < len(f.ServerIDs); spec.First, spec.Profile = spec.First+f.PerProcess, "" {
 		spec.Count = min(f.PerProcess, len(f.ServerIDs)-spec.First)
-		c, err := crowd.Start(ctx, f.Gateways[0].Lab, spec)
+		c, err := loadgen.Start(ctx, f.Gateways[0].Env, spec)
 		if err != nil {
 			return 0, err
 		}
-		f.Crowds = append(f.Crowds, c)
+		f.Generators = append(f.Generators, c)
 	}
 	var group errgroup.Group
 	began := time.Now()
-	for i, c := range f.Crowds {
+	for i, c := range f.Generators {
 		group.Go(func() error {
-			arrival, err := c.Dial()
-			copy(f.ServerIDs[i*f.PerProcess:], arrival.ServerIDs)
+			dialed, err := c.Dial()
+			copy(f.ServerIDs[i*f.PerProcess:], dialed.ServerIDs)
 			return err
 		})
 	}
 	err := group.Wait()
-	return time.Since(began), f.Gateways[0].Blame(err)
+	return time.Since(began), f.Gateways[0].WithLog(err)
 }
 
 // Disconnect ends the agents.
 func (f *Fleet) Disconnect() {
-	for _, c := range f.Crowds {
+	for _, c := range f.Generators {
 		c.Close()
 	}
 }
 
-// Enrol connects the agents once, and ends them. When they next start they renew
-// their short first certificates, if asked to.
+// Enrol connects the agents once, and stops them. If renew is set, they renew their short-lived first certificates
+// when they next start.
 func (f *Fleet) Enrol(ctx context.Context, renew bool) error {
-	_, err := f.Connect(ctx, Calmly)
+	_, err := f.Connect(ctx, DialLimit)
 	if f.Disconnect(); err != nil || !renew {
 		return err
 	}
 	return renewAtStart(f.dir)
 }
 
-// Request is call number n's job. The agents take turns.
+// Request returns the job for call number n. Calls go to the agents in round-robin order.
 func (f *Fleet) Request(n int, commandType string) *apiv1.EnqueueJobRequest {
 	return &apiv1.EnqueueJobRequest{ServerId: f.ServerIDs[n%len(f.ServerIDs)], Type: commandType}
 }
 
-// Client is call number n's. Where there are several gateways it is never that of
-// the job's agent, which is the costliest case.
+// Client returns the client for call number n. With several gateways, it is never the client of the gateway that
+// the job's agent is connected to, so that the costliest case is measured.
 func (f *Fleet) Client(n int) *client.Client {
 	return f.Gateways[(n%len(f.ServerIDs)+1)%len(f.Gateways)].Client
 }
@@ -122,7 +122,7 @@ func (f *Fleet) count(job *apiv1.Job, err error) error {
 		err = client.Outcome(job)
 	}
 	if err != nil {
-		return f.Gateways[0].Blame(fmt.Errorf("job %s: %w", job.GetId(), err))
+		return f.Gateways[0].WithLog(fmt.Errorf("job %s: %w", job.GetId(), err))
 	}
 	f.succeeded.Add(1)
 	return nil
@@ -130,7 +130,7 @@ func (f *Fleet) count(job *apiv1.Job, err error) error {
 
 // RunEverywhere runs one batch on all the agents, until each job has succeeded.
 func (f *Fleet) RunEverywhere(ctx context.Context, commandType string) error {
-	ctx, cancel := context.WithTimeout(ctx, lab.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, env.Timeout)
 	defer cancel()
 	batch, err := f.Client(0).StartBatch(ctx, &apiv1.CreateBatchRequest{All: true, Type: commandType})
 	if err != nil {
@@ -149,4 +149,4 @@ func (f *Fleet) RunEverywhere(ctx context.Context, commandType string) error {
 }
 
 // Check fails if a job was lost or repeated since the agents started.
-func (f *Fleet) Check() error { return crowd.Check(int(f.succeeded.Load()), f.Crowds...) }
+func (f *Fleet) Check() error { return loadgen.Check(int(f.succeeded.Load()), f.Generators...) }

@@ -11,12 +11,12 @@ import (
 	"path/filepath"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
 )
 
 // Setup is how gateways are started.
 type Setup struct {
-	Lab    *lab.Lab
+	Env    *env.Env
 	Binary string
 	// Store is a Redis URL, or empty for the embedded store.
 	Store string
@@ -24,9 +24,9 @@ type Setup struct {
 	Flags []string
 }
 
-// Gateway is a `yakgate serve`. Its folder and ports outlast a restart.
+// Gateway is a `yakgate serve` process. It keeps its folder and ports across a restart.
 type Gateway struct {
-	*lab.Process
+	*env.Process
 	Setup
 	Dir string
 	// Client has the owner's key.
@@ -36,22 +36,22 @@ type Gateway struct {
 	agentAddr, apiAddr, opsAddr string
 }
 
-// Start starts a gateway. Its folder begins as a copy of another's, if one is named.
+// Start starts a gateway. If copyOf names another gateway's folder, the new folder begins as a copy of it.
 func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error) {
 	g = &Gateway{Setup: s}
-	if g.Dir, err = s.Lab.Folder("gateway"); err != nil {
+	if g.Dir, err = s.Env.Folder("gateway"); err != nil {
 		return nil, err
 	}
 	if copyOf != "" {
 		if err := os.CopyFS(g.Dir, os.DirFS(copyOf)); err != nil {
 			return nil, err
 		}
-		if err := os.Remove(filepath.Join(g.Dir, "admin.json")); err != nil { // it has the other's address
+		if err := os.Remove(filepath.Join(g.Dir, "admin.json")); err != nil { // the profile has the other gateway's address
 			return nil, err
 		}
 	}
 	for _, addr := range []*string{&g.agentAddr, &g.apiAddr, &g.opsAddr} {
-		if *addr, err = s.Lab.Addr(ctx); err != nil {
+		if *addr, err = s.Env.Addr(ctx); err != nil {
 			return nil, err
 		}
 	}
@@ -61,10 +61,10 @@ func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error)
 	if g.profile, err = client.LoadProfile(filepath.Join(g.Dir, "admin.json")); err != nil {
 		return nil, err
 	}
-	if g.Client, err = client.New(g.profile, client.WithRetry(lab.Timeout)); err != nil {
+	if g.Client, err = client.New(g.profile, client.WithRetry(env.Timeout)); err != nil {
 		return nil, err
 	}
-	s.Lab.Defer(func() { _ = g.Client.Close() })
+	s.Env.Defer(func() { _ = g.Client.Close() })
 	return g, nil
 }
 
@@ -74,7 +74,7 @@ func (g *Gateway) Start(ctx context.Context) (err error) {
 	if g.Store != "" {
 		args = append(args, "--store", g.Store)
 	}
-	if g.Process, err = g.Lab.Start("the gateway", lab.Command(ctx, g.Binary, append(args, g.Flags...)...)); err != nil {
+	if g.Process, err = g.Env.Start("the gateway", env.Command(ctx, g.Binary, append(args, g.Flags...)...)); err != nil {
 		return err
 	}
 	return g.Await(ctx, "the gateway to be ready", func() bool {

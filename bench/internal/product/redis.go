@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
 )
 
 // Redis is a redis-server that appends to a file, and syncs it every second.
@@ -20,37 +20,37 @@ type Redis struct {
 }
 
 // StartRedis starts the redis-server that is on PATH.
-func StartRedis(ctx context.Context, l *lab.Lab) (*Redis, error) {
+func StartRedis(ctx context.Context, e *env.Env) (*Redis, error) {
 	program, err := exec.LookPath("redis-server")
 	if err != nil {
 		return nil, fmt.Errorf("%w; `make components` installs it", err)
 	}
-	dir, err := l.Folder("redis")
+	dir, err := e.Folder("redis")
 	if err != nil {
 		return nil, err
 	}
-	addr, err := l.Addr(ctx)
+	addr, err := e.Addr(ctx)
 	if err != nil {
 		return nil, err
 	}
 	host, port, _ := net.SplitHostPort(addr)
-	server, err := l.Start("Redis", lab.Command(ctx, program,
+	server, err := e.Start("Redis", env.Command(ctx, program,
 		"--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "yes", "--appendfsync", "everysec"))
 	if err != nil {
 		return nil, err
 	}
-	r := &Redis{URL: "redis://" + addr, client: redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: lab.Timeout})}
-	l.Defer(func() { _ = r.client.Close() })
+	r := &Redis{URL: "redis://" + addr, client: redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: env.Timeout})}
+	e.Defer(func() { _ = r.client.Close() })
 	return r, server.AwaitPort(ctx, addr)
 }
 
-// RedisCounts is what Redis has done since its start, by its own account.
+// RedisCounts is what Redis reports having done since its start.
 type RedisCounts struct {
-	// Commands has those that scripts call too.
+	// Commands includes the commands that scripts call.
 	Commands, Bytes, CPUSeconds, MemoryBytes float64
 }
 
-// Counts asks Redis.
+// Counts reads the counts from INFO.
 func (r *Redis) Counts(ctx context.Context) (RedisCounts, error) {
 	info, err := r.client.Info(ctx, "stats", "cpu", "memory").Result()
 	field := func(name string) float64 {

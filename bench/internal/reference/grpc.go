@@ -44,7 +44,7 @@ func newClient(addr string, config *tls.Config, more ...grpc.DialOption) (*grpc.
 		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window))...)
 }
 
-func dialGRPC(ctx context.Context, addr string, config *tls.Config) (wire, error) {
+func dialGRPC(ctx context.Context, addr string, config *tls.Config) (frameStream, error) {
 	conn, err := newClient(addr, config, grpc.WithReadBufferSize(0))
 	if err != nil {
 		return nil, err
@@ -57,7 +57,7 @@ func (s *System) callOverGRPC(addr string, config *tls.Config) error {
 	if err != nil {
 		return err
 	}
-	s.Lab.Defer(func() { _ = conn.Close() })
+	s.Env.Defer(func() { _ = conn.Close() })
 	jobs := apiv1.NewJobServiceClient(conn)
 	s.run = func(ctx context.Context, agent int) error {
 		_, err := jobs.EnqueueJob(ctx, jobFor(agent))

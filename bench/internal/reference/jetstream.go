@@ -15,8 +15,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/yakgate/yakgate/bench/internal/crowd"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -43,7 +43,7 @@ func (s *System) startJetStream(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.Process, err = s.Lab.Start("the NATS server", lab.Command(ctx, s.NATSBinary, "--config", config)); err != nil {
+	if s.Process, err = s.Env.Start("the NATS server", env.Command(ctx, s.NATSBinary, "--config", config)); err != nil {
 		return err
 	}
 	if err := s.AwaitPort(ctx, s.addr); err != nil {
@@ -55,16 +55,16 @@ func (s *System) startJetStream(ctx context.Context) error {
 	}
 	js, err := connect(s.addr)
 	if err != nil {
-		return s.Blame(err)
+		return s.WithLog(err)
 	}
-	s.Lab.Defer(js.Conn().Close)
-	const mostConsumers = 10_000 // one for each agent; the server's default is lower
+	s.Env.Defer(js.Conn().Close)
+	const maxConsumers = 10_000 // one for each agent; the server's default is lower
 	for _, stream := range []jetstream.StreamConfig{
-		{Name: jobStream, Subjects: []string{jobSubject + "*"}, Retention: jetstream.WorkQueuePolicy, MaxConsumers: mostConsumers},
+		{Name: jobStream, Subjects: []string{jobSubject + "*"}, Retention: jetstream.WorkQueuePolicy, MaxConsumers: maxConsumers},
 		{Name: "RESULTS", Subjects: []string{resultSubject + "*"}, RePublish: &jetstream.RePublish{Source: resultSubject + ">", Destination: doneSubject + ">"}},
 	} {
 		if _, err := js.CreateStream(ctx, stream); err != nil {
-			return s.Blame(err)
+			return s.WithLog(err)
 		}
 	}
 	return s.callOverJetStream(js)
@@ -104,33 +104,33 @@ tls { cert_file: %q, key_file: %q, ca_file: %q, verify: true, timeout: 60 }
 	return path, err
 }
 
-// natsClient makes a certificate, and returns the way to connect with it.
+// natsClient makes a certificate, and returns a function that connects with it.
 func natsClient(keys *keyring.Keyring, number int) (func(addr string) (jetstream.JetStream, error), error) {
 	id, _ := identity(number)
 	config, err := clientTLS(keys, id)
 	return func(addr string) (jetstream.JetStream, error) {
-		conn, err := nats.Connect("tls://"+addr, nats.Secure(config), nats.Timeout(lab.Timeout), nats.NoReconnect())
+		conn, err := nats.Connect("tls://"+addr, nats.Secure(config), nats.Timeout(env.Timeout), nats.NoReconnect())
 		if err != nil {
 			return nil, err
 		}
-		return jetstream.New(conn, jetstream.WithDefaultTimeout(lab.Timeout))
+		return jetstream.New(conn, jetstream.WithDefaultTimeout(env.Timeout))
 	}, err
 }
 
 func (s *System) callOverJetStream(js jetstream.JetStream) error {
 	var results waiters[[]byte]
-	parties := make([]*party, s.Agents)
-	for i := range parties {
+	endpoints := make([]*endpoint, s.Agents)
+	for i := range endpoints {
 		id, _ := identity(i)
-		parties[i] = newParty(s.Signed, id, s.keys.CommandKey(), id.Key)
+		endpoints[i] = newEndpoint(s.Signed, id, s.keys.CommandKey(), id.Key)
 	}
 	s.run = func(ctx context.Context, agent int) error {
-		p := parties[agent]
+		p := endpoints[agent]
 		request, err := p.order(product.Ping, uuid.NewString())
 		if err != nil {
 			return err
 		}
-		frame, err := p.seal(agentv1.EventType_COMMAND_REQUEST, request)
+		frame, err := p.sign(agentv1.EventType_COMMAND_REQUEST, request)
 		if err != nil {
 			return err
 		}
@@ -142,34 +142,34 @@ func (s *System) callOverJetStream(js jetstream.JetStream) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		case message := <-done:
-			// Callers verify side by side, so each has a session of its own.
-			mine := party{p.signed, p.key, p.peerKey, frames.Session{Agent: p.session.Agent, Nonce: p.session.Nonce}}
-			return mine.open(&agentv1.Frame{Type: agentv1.EventType_COMMAND_RESULT, Message: message}, new(agentv1.CommandResult))
+			// Callers verify concurrently, so each needs its own session.
+			verifier := endpoint{p.signed, p.key, p.peerKey, frames.Session{Agent: p.session.Agent, Nonce: p.session.Nonce}}
+			return verifier.verify(&agentv1.Frame{Type: agentv1.EventType_COMMAND_RESULT, Message: message}, new(agentv1.CommandResult))
 		}
 	}
 	_, err := js.Conn().Subscribe(doneSubject+"*", func(m *nats.Msg) {
 		results.deliver(strings.TrimPrefix(m.Subject, doneSubject), m.Data)
 	})
-	return errors.Join(err, js.Conn().FlushTimeout(lab.Timeout))
+	return errors.Join(err, js.Conn().FlushTimeout(env.Timeout))
 }
 
-// JetStreamAgents is the crowd.Kind of JetStream's agents. Each has a durable consumer.
-func JetStreamAgents(spec crowd.Spec) (func(context.Context, *crowd.Member) error, error) {
+// JetStreamAgents is the loadgen.Factory for JetStream's agents. Each agent has a durable consumer.
+func JetStreamAgents(spec loadgen.Spec) (func(context.Context, *loadgen.Agent) error, error) {
 	keys, err := keyring.Open(spec.Dir, nil)
-	return func(ctx context.Context, m *crowd.Member) error {
-		connect, err := natsClient(keys, m.Number)
+	return func(ctx context.Context, agent *loadgen.Agent) error {
+		connect, err := natsClient(keys, agent.Number)
 		if err != nil {
 			return err
 		}
-		id, key := identity(m.Number)
-		p, name := newParty(spec.Signed, id, key, signing.PublicKey(keys.CommandKey())), strconv.Itoa(m.Number)
-		m.Wait()
-		js, err := connect(m.Addr)
+		id, key := identity(agent.Number)
+		p, name := newEndpoint(spec.Signed, id, key, signing.PublicKey(keys.CommandKey())), strconv.Itoa(agent.Number)
+		agent.AwaitDial()
+		js, err := connect(agent.Addr)
 		if err != nil {
 			return err
 		}
 		consumer, err := js.CreateOrUpdateConsumer(ctx, jobStream, jetstream.ConsumerConfig{
-			Durable: "agent-" + name, FilterSubject: jobSubject + name, AckPolicy: jetstream.AckExplicitPolicy, AckWait: lab.Timeout,
+			Durable: "agent-" + name, FilterSubject: jobSubject + name, AckPolicy: jetstream.AckExplicitPolicy, AckWait: env.Timeout,
 		})
 		if err != nil {
 			return err
@@ -178,15 +178,15 @@ func JetStreamAgents(spec crowd.Spec) (func(context.Context, *crowd.Member) erro
 		if err != nil {
 			return err
 		}
-		go beat(func(h *agentv1.AgentHeartbeat) error {
-			frame, err := p.seal(agentv1.EventType_AGENT_HEARTBEAT, h)
+		go sendHeartbeats(func(h *agentv1.AgentHeartbeat) error {
+			frame, err := p.sign(agentv1.EventType_AGENT_HEARTBEAT, h)
 			return errors.Join(err, js.Conn().Publish("heartbeats."+name, frame.GetMessage()))
 		})
-		m.Connected(id.ServerID)
+		agent.Connected(id.ServerID)
 		for {
 			job, err := jobs.Next()
 			if err == nil {
-				err = work(ctx, m, p, js, job)
+				err = runJob(ctx, agent, p, js, job)
 			}
 			if err != nil && !errors.Is(err, jetstream.ErrNoHeartbeat) {
 				return err
@@ -195,14 +195,14 @@ func JetStreamAgents(spec crowd.Spec) (func(context.Context, *crowd.Member) erro
 	}, err
 }
 
-func work(ctx context.Context, m *crowd.Member, p *party, js jetstream.JetStream, job jetstream.Msg) error {
-	request, err := p.openRequest(&agentv1.Frame{Type: agentv1.EventType_COMMAND_REQUEST, Message: job.Data()})
+func runJob(ctx context.Context, agent *loadgen.Agent, p *endpoint, js jetstream.JetStream, job jetstream.Msg) error {
+	request, err := p.verifyRequest(&agentv1.Frame{Type: agentv1.EventType_COMMAND_REQUEST, Message: job.Data()})
 	if err != nil {
 		return err
 	}
 	id := request.GetJobId()
-	m.Started(id)
-	frame, err := p.seal(agentv1.EventType_COMMAND_RESULT, result(id))
+	agent.Started(id)
+	frame, err := p.sign(agentv1.EventType_COMMAND_RESULT, result(id))
 	if err != nil {
 		return err
 	}

@@ -34,14 +34,14 @@ const tenantID = "00000000-0000-4000-8000-000000000000"
 
 func serverID(number int) string { return fmt.Sprintf("00000000-0000-4000-8000-%012d", number) }
 
-// identity is agent number's. Its key is derived, so that both ends know it.
+// identity returns an agent's identity and key. The key is derived from the number, so that both ends know it.
 func identity(number int) (signing.Identity, ed25519.PrivateKey) {
 	seed := sha256.Sum256([]byte(serverID(number)))
 	key := ed25519.NewKeyFromSeed(seed[:])
 	return signing.Identity{TenantID: tenantID, ServerID: serverID(number), AgentID: serverID(number), Key: signing.PublicKey(key)}, key
 }
 
-// clientTLS has a new certificate, and checks the server as yakgate's agent does.
+// clientTLS issues a client certificate, and returns settings that check the server as yakgate's agent does.
 func clientTLS(keys *keyring.Keyring, id signing.Identity) (*tls.Config, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -65,9 +65,9 @@ func clientTLS(keys *keyring.Keyring, id signing.Identity) (*tls.Config, error) 
 	}, nil
 }
 
-// party is one end of the talk with an agent. Unsigned, it sends the same bytes
-// with zeros for signatures, and checks nothing.
-type party struct {
+// endpoint signs and verifies the messages of one side of an agent's session. If signed is false, it sends
+// messages of the same size with zeros for signatures, and verifies nothing.
+type endpoint struct {
 	signed  bool
 	key     crypto.Signer
 	peerKey []byte
@@ -80,18 +80,18 @@ func (blankSigner) Sign(io.Reader, []byte, crypto.SignerOpts) ([]byte, error) {
 	return make([]byte, ed25519.SignatureSize), nil
 }
 
-func newParty(signed bool, agent signing.Identity, key crypto.Signer, peerKey []byte) *party {
+func newEndpoint(signed bool, agent signing.Identity, key crypto.Signer, peerKey []byte) *endpoint {
 	if !signed {
 		key = blankSigner{key}
 	}
-	return &party{signed, key, peerKey, frames.Session{Agent: agent, Nonce: make([]byte, 2*frames.NonceBytes)}}
+	return &endpoint{signed, key, peerKey, frames.Session{Agent: agent, Nonce: make([]byte, 2*frames.NonceBytes)}}
 }
 
-func (p *party) seal(kind agentv1.EventType, m frames.Message) (*agentv1.Frame, error) {
+func (p *endpoint) sign(kind agentv1.EventType, m frames.Message) (*agentv1.Frame, error) {
 	return p.session.Sign(p.key, kind, m, "", time.Now())
 }
 
-func (p *party) open(f *agentv1.Frame, into frames.Message) error {
+func (p *endpoint) verify(f *agentv1.Frame, into frames.Message) error {
 	if !p.signed {
 		return proto.Unmarshal(f.GetMessage(), into)
 	}
@@ -99,7 +99,7 @@ func (p *party) open(f *agentv1.Frame, into frames.Message) error {
 }
 
 // order makes a job's request, with its signed order.
-func (p *party) order(commandType, idempotencyKey string) (*agentv1.CommandRequest, error) {
+func (p *endpoint) order(commandType, idempotencyKey string) (*agentv1.CommandRequest, error) {
 	const timeoutSec = 300
 	agent, now := p.session.Agent, time.Now()
 	request := &agentv1.CommandRequest{
@@ -114,10 +114,10 @@ func (p *party) order(commandType, idempotencyKey string) (*agentv1.CommandReque
 	return request, err
 }
 
-// openRequest checks both of a request's signatures.
-func (p *party) openRequest(f *agentv1.Frame) (*agentv1.CommandRequest, error) {
+// verifyRequest checks the signatures of a request's frame and of its order.
+func (p *endpoint) verifyRequest(f *agentv1.Frame) (*agentv1.CommandRequest, error) {
 	request := new(agentv1.CommandRequest)
-	err := p.open(f, request)
+	err := p.verify(f, request)
 	switch {
 	case err != nil:
 	case p.signed:
@@ -133,8 +133,8 @@ func result(jobID string) *agentv1.CommandResult {
 	return &agentv1.CommandResult{JobId: jobID, Seq: 1, Outcome: &agentv1.Outcome{OutputSha256: sum, OrderSha256: sum, StartedAt: now, FinishedAt: now}}
 }
 
-// beat sends heartbeats as yakgate's agent does, until one fails.
-func beat(send func(*agentv1.AgentHeartbeat) error) {
+// sendHeartbeats sends heartbeats as yakgate's agent does, until one fails.
+func sendHeartbeats(send func(*agentv1.AgentHeartbeat) error) {
 	for time.Sleep(mathrand.N(fleet.DefaultHeartbeat)); ; time.Sleep(fleet.DefaultHeartbeat) {
 		load, services := product.Status()
 		if send(&agentv1.AgentHeartbeat{SystemLoad: load, ServiceStates: services}) != nil {

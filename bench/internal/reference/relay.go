@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/yakgate/yakgate/bench/internal/crowd"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -18,30 +18,30 @@ import (
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
-// RelayRole is the role of the relay's process.
+// RelayRole is the value of env.RoleVariable that makes this program a relay.
 const RelayRole = "relay"
 
-// wire is an agent's stream.
-type wire interface {
+// frameStream is an agent's stream, over gRPC or plain TLS.
+type frameStream interface {
 	Send(*agentv1.Frame) error
 	Recv() (*agentv1.Frame, error)
 }
 
 // link is one end of a stream.
 type link struct {
-	*party
-	wire wire
-	mu   sync.Mutex // one sender at a time
+	*endpoint
+	stream frameStream
+	mu     sync.Mutex // one sender at a time
 }
 
 func (l *link) send(kind agentv1.EventType, m frames.Message) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	frame, err := l.seal(kind, m)
+	frame, err := l.sign(kind, m)
 	if err != nil {
 		return err
 	}
-	return l.wire.Send(frame)
+	return l.stream.Send(frame)
 }
 
 // relay exchanges the five messages of a changing job with an agent: request,
@@ -58,15 +58,15 @@ type relay struct {
 }
 
 func (s *System) startRelay(ctx context.Context) error {
-	apiAddr, err := s.Lab.Addr(ctx)
+	apiAddr, err := s.Env.Addr(ctx)
 	if err != nil {
 		return err
 	}
-	cmd, err := lab.Self(ctx, RelayRole, s.Kind, strconv.FormatBool(s.Signed), s.dir, s.addr, apiAddr)
+	cmd, err := env.Self(ctx, RelayRole, s.Kind, strconv.FormatBool(s.Signed), s.dir, s.addr, apiAddr)
 	if err != nil {
 		return err
 	}
-	if s.Process, err = s.Lab.Start("the relay", cmd); err != nil {
+	if s.Process, err = s.Env.Start("the relay", cmd); err != nil {
 		return err
 	}
 	id, _ := identity(0)
@@ -81,7 +81,7 @@ func (s *System) startRelay(ctx context.Context) error {
 	return errors.Join(s.AwaitPort(ctx, apiAddr), dial(apiAddr, config))
 }
 
-// ServeRelay is the relay's process.
+// ServeRelay is the main function of the relay's process.
 func ServeRelay(ctx context.Context, args []string) error {
 	kind, signed, dir, addrs := args[0], args[1] == "true", args[2], args[3:]
 	keys, err := keyring.Open(dir, nil)
@@ -136,17 +136,17 @@ func (r *relay) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest) (*
 	}
 }
 
-// serve is the relay's end of an agent's stream.
-func (r *relay) serve(w wire, state tls.ConnectionState) error {
+// serve answers the frames of one agent until its stream fails.
+func (r *relay) serve(w frameStream, state tls.ConnectionState) error {
 	id, err := signing.IdentityOf(state.PeerCertificates[0])
 	if err != nil {
 		return err
 	}
-	l := &link{party: newParty(r.signed, id, r.keys.CommandKey(), id.Key), wire: w}
+	l := &link{endpoint: newEndpoint(r.signed, id, r.keys.CommandKey(), id.Key), stream: w}
 	for {
 		frame, err := w.Recv()
 		if err == nil {
-			err = r.answer(l, frame)
+			err = r.answerAgent(l, frame)
 		}
 		if err != nil {
 			return err
@@ -154,69 +154,69 @@ func (r *relay) serve(w wire, state tls.ConnectionState) error {
 	}
 }
 
-func (r *relay) answer(l *link, frame *agentv1.Frame) error {
+func (r *relay) answerAgent(l *link, frame *agentv1.Frame) error {
 	switch frame.GetType() {
 	case agentv1.EventType_AGENT_HELLO:
 		r.mu.Lock()
 		r.links[l.session.Agent.ServerID] = l
 		r.mu.Unlock()
-		return errors.Join(l.open(frame, new(agentv1.AgentHello)), l.send(agentv1.EventType_WELCOME, &agentv1.Welcome{Bundle: r.keys.Bundle()}))
+		return errors.Join(l.verify(frame, new(agentv1.AgentHello)), l.send(agentv1.EventType_WELCOME, &agentv1.Welcome{Bundle: r.keys.Bundle()}))
 	case agentv1.EventType_COMMAND_ACK:
 		ack := new(agentv1.CommandAck)
-		if err := l.open(frame, ack); err != nil {
+		if err := l.verify(frame, ack); err != nil {
 			return err
 		}
 		return l.send(agentv1.EventType_START_DECISION, &agentv1.StartDecision{JobId: ack.GetJobId(), StartId: ack.GetStart().GetId(), Granted: true})
 	case agentv1.EventType_COMMAND_RESULT:
 		result := new(agentv1.CommandResult)
-		if err := l.open(frame, result); err != nil {
+		if err := l.verify(frame, result); err != nil {
 			return err
 		}
 		r.results.deliver(result.GetJobId(), result)
 		return l.send(agentv1.EventType_EVENT_ACK, &agentv1.EventAck{Through: map[string]uint64{result.GetJobId(): result.GetSeq()}})
 	}
-	return errors.Join(l.open(frame, new(agentv1.AgentHeartbeat)), l.send(agentv1.EventType_HEARTBEAT_REPLY, new(agentv1.HeartbeatReply)))
+	return errors.Join(l.verify(frame, new(agentv1.AgentHeartbeat)), l.send(agentv1.EventType_HEARTBEAT_REPLY, new(agentv1.HeartbeatReply)))
 }
 
-// RelayAgents is the crowd.Kind of the relay's agents.
-func RelayAgents(spec crowd.Spec) (func(context.Context, *crowd.Member) error, error) {
+// RelayAgents is the loadgen.Factory for the relay's agents.
+func RelayAgents(spec loadgen.Spec) (func(context.Context, *loadgen.Agent) error, error) {
 	keys, err := keyring.Open(spec.Dir, nil)
 	dial := dialGRPC
 	if spec.Kind == TLS {
 		dial = dialTLS
 	}
-	return func(ctx context.Context, m *crowd.Member) error {
-		id, key := identity(m.Number)
+	return func(ctx context.Context, agent *loadgen.Agent) error {
+		id, key := identity(agent.Number)
 		config, err := clientTLS(keys, id)
 		if err != nil {
 			return err
 		}
-		l := &link{party: newParty(spec.Signed, id, key, signing.PublicKey(keys.CommandKey()))}
-		m.Wait()
-		if l.wire, err = dial(ctx, m.Addr, config); err != nil {
+		l := &link{endpoint: newEndpoint(spec.Signed, id, key, signing.PublicKey(keys.CommandKey()))}
+		agent.AwaitDial()
+		if l.stream, err = dial(ctx, agent.Addr, config); err != nil {
 			return err
 		}
 		load, services := product.Status()
-		err = l.send(agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{Host: product.Host(m.Number), SystemLoad: load, ServiceStates: services})
+		err = l.send(agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{Host: product.Host(agent.Number), SystemLoad: load, ServiceStates: services})
 		for err == nil {
 			var frame *agentv1.Frame
-			if frame, err = l.wire.Recv(); err == nil {
-				err = obey(m, l, frame)
+			if frame, err = l.stream.Recv(); err == nil {
+				err = answerRelay(agent, l, frame)
 			}
 		}
 		return err
 	}, err
 }
 
-// obey is the agent's answer to a frame.
-func obey(m *crowd.Member, l *link, frame *agentv1.Frame) error {
+// answerRelay is the agent's handler for a frame from the relay.
+func answerRelay(agent *loadgen.Agent, l *link, frame *agentv1.Frame) error {
 	switch frame.GetType() {
 	case agentv1.EventType_WELCOME:
-		go beat(func(h *agentv1.AgentHeartbeat) error { return l.send(agentv1.EventType_AGENT_HEARTBEAT, h) })
-		defer m.Connected(l.session.Agent.ServerID)
-		return l.open(frame, new(agentv1.Welcome))
+		go sendHeartbeats(func(h *agentv1.AgentHeartbeat) error { return l.send(agentv1.EventType_AGENT_HEARTBEAT, h) })
+		defer agent.Connected(l.session.Agent.ServerID)
+		return l.verify(frame, new(agentv1.Welcome))
 	case agentv1.EventType_COMMAND_REQUEST:
-		request, err := l.openRequest(frame)
+		request, err := l.verifyRequest(frame)
 		if err != nil {
 			return err
 		}
@@ -225,11 +225,11 @@ func obey(m *crowd.Member, l *link, frame *agentv1.Frame) error {
 		})
 	case agentv1.EventType_START_DECISION:
 		grant := new(agentv1.StartDecision)
-		if err := l.open(frame, grant); err != nil {
+		if err := l.verify(frame, grant); err != nil {
 			return err
 		}
-		m.Started(grant.GetJobId())
+		agent.Started(grant.GetJobId())
 		return l.send(agentv1.EventType_COMMAND_RESULT, result(grant.GetJobId()))
 	}
-	return l.open(frame, new(agentv1.EventAck)) // a heartbeat's reply is one with no events
+	return l.verify(frame, new(agentv1.EventAck)) // a heartbeat's reply decodes as an empty EventAck
 }

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/yakgate/yakgate/bench/internal/crowd"
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/bench/internal/loadgen"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
@@ -20,7 +20,7 @@ const (
 
 // Setup is how a reference is started.
 type Setup struct {
-	Lab    *lab.Lab
+	Env    *env.Env
 	Kind   string
 	Signed bool
 	Agents int
@@ -31,20 +31,20 @@ type Setup struct {
 
 // System is a reference's server, with its callers and, once connected, its agents.
 type System struct {
-	*lab.Process
+	*env.Process
 	Setup
 
 	keys      *keyring.Keyring
 	dir, addr string
 	run       func(ctx context.Context, agent int) error
-	crowd     *crowd.Crowd
+	generator *loadgen.Generator
 	succeeded atomic.Int64
 }
 
 // Start starts the server.
 func (setup Setup) Start(ctx context.Context) (s *System, err error) {
 	s = &System{Setup: setup}
-	if s.dir, err = s.Lab.Folder(s.Kind); err != nil {
+	if s.dir, err = s.Env.Folder(s.Kind); err != nil {
 		return nil, err
 	}
 	if _, err := keyring.Init(s.dir); err != nil {
@@ -53,7 +53,7 @@ func (setup Setup) Start(ctx context.Context) (s *System, err error) {
 	if s.keys, err = keyring.Open(s.dir, nil); err != nil {
 		return nil, err
 	}
-	if s.addr, err = s.Lab.Addr(ctx); err != nil {
+	if s.addr, err = s.Env.Addr(ctx); err != nil {
 		return nil, err
 	}
 	if s.Kind == JetStream {
@@ -65,35 +65,35 @@ func (setup Setup) Start(ctx context.Context) (s *System, err error) {
 // Connect starts the agents, and says how long they took from the first dial until
 // all were connected. With atOnce zero, all dial at the same moment.
 func (s *System) Connect(ctx context.Context, atOnce int) (_ time.Duration, err error) {
-	s.crowd, err = crowd.Start(ctx, s.Lab, crowd.Spec{
+	s.generator, err = loadgen.Start(ctx, s.Env, loadgen.Spec{
 		Kind: s.Kind, Count: s.Agents, AtOnce: atOnce, Addrs: []string{s.addr}, Dir: s.dir, Signed: s.Signed,
 	})
 	if err != nil {
 		return 0, err
 	}
-	arrival, err := s.crowd.Dial()
-	return arrival.Took, s.Blame(err)
+	dialed, err := s.generator.Dial()
+	return dialed.Took, s.WithLog(err)
 }
 
 // Run sends call number n's job, and returns once it has the result.
 func (s *System) Run(ctx context.Context, n int) error {
 	if err := s.run(ctx, n%s.Agents); err != nil {
-		return s.crowd.Blame(s.Blame(err))
+		return s.generator.WithLog(s.WithLog(err))
 	}
 	s.succeeded.Add(1)
 	return nil
 }
 
 // Check fails if a job was lost or repeated.
-func (s *System) Check() error { return crowd.Check(int(s.succeeded.Load()), s.crowd) }
+func (s *System) Check() error { return loadgen.Check(int(s.succeeded.Load()), s.generator) }
 
 // Close ends the agents and the server.
 func (s *System) Close() {
-	s.crowd.Close()
+	s.generator.Close()
 	s.Kill()
 }
 
-// waiters brings each job's result to the caller that waits for it.
+// waiters delivers each job's result to the caller that waits for it.
 type waiters[T any] struct {
 	mu    sync.Mutex
 	byJob map[string]chan T

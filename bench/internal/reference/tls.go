@@ -14,18 +14,18 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// bare carries messages straight on TLS, each after its length.
-type bare struct {
+// tlsStream carries length-prefixed messages directly over TLS.
+type tlsStream struct {
 	*tls.Conn
 	reader *bufio.Reader
 }
 
-func newBare(conn *tls.Conn) *bare {
+func newTLSStream(conn *tls.Conn) *tlsStream {
 	const lengthAhead = 16 // TLS has the real buffer
-	return &bare{conn, bufio.NewReaderSize(conn, lengthAhead)}
+	return &tlsStream{conn, bufio.NewReaderSize(conn, lengthAhead)}
 }
 
-func (b *bare) write(m proto.Message) error {
+func (b *tlsStream) write(m proto.Message) error {
 	size := proto.Size(m)
 	data, err := proto.MarshalOptions{}.MarshalAppend(binary.AppendUvarint(make([]byte, 0, binary.MaxVarintLen32+size), uint64(size)), m)
 	if err == nil {
@@ -34,18 +34,18 @@ func (b *bare) write(m proto.Message) error {
 	return err
 }
 
-func (b *bare) read(into proto.Message) error { return protodelim.UnmarshalFrom(b.reader, into) }
+func (b *tlsStream) read(into proto.Message) error { return protodelim.UnmarshalFrom(b.reader, into) }
 
-func (b *bare) Send(f *agentv1.Frame) error { return b.write(f) }
+func (b *tlsStream) Send(f *agentv1.Frame) error { return b.write(f) }
 
-func (b *bare) Recv() (*agentv1.Frame, error) {
+func (b *tlsStream) Recv() (*agentv1.Frame, error) {
 	f := new(agentv1.Frame)
 	return f, b.read(f)
 }
 
 func (r *relay) serveTLS(ctx context.Context, agents, callers net.Listener, config *tls.Config) error {
 	failed := make(chan error, 2)
-	accept := func(l net.Listener, serve func(*bare) error) {
+	accept := func(l net.Listener, serve func(*tlsStream) error) {
 		for {
 			raw, err := l.Accept()
 			if err != nil {
@@ -53,16 +53,16 @@ func (r *relay) serveTLS(ctx context.Context, agents, callers net.Listener, conf
 				return
 			}
 			go func() {
-				b := newBare(tls.Server(raw, config))
+				b := newTLSStream(tls.Server(raw, config))
 				defer b.Close()
 				if b.HandshakeContext(ctx) == nil {
-					_ = serve(b) // its peer notices
+					_ = serve(b) // the peer sees the connection close
 				}
 			}()
 		}
 	}
-	go accept(agents, func(b *bare) error { return r.serve(b, b.ConnectionState()) })
-	go accept(callers, func(b *bare) error {
+	go accept(agents, func(b *tlsStream) error { return r.serve(b, b.ConnectionState()) })
+	go accept(callers, func(b *tlsStream) error {
 		for {
 			req := new(apiv1.EnqueueJobRequest)
 			if err := b.read(req); err != nil {
@@ -80,31 +80,31 @@ func (r *relay) serveTLS(ctx context.Context, agents, callers net.Listener, conf
 	return <-failed
 }
 
-func dialBare(ctx context.Context, addr string, config *tls.Config) (*bare, error) {
+func dialTLSStream(ctx context.Context, addr string, config *tls.Config) (*tlsStream, error) {
 	conn, err := (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", addr)
 	if err != nil {
 		return nil, err
 	}
-	return newBare(conn.(*tls.Conn)), nil
+	return newTLSStream(conn.(*tls.Conn)), nil
 }
 
-func dialTLS(ctx context.Context, addr string, config *tls.Config) (wire, error) {
-	return dialBare(ctx, addr, config)
+func dialTLS(ctx context.Context, addr string, config *tls.Config) (frameStream, error) {
+	return dialTLSStream(ctx, addr, config)
 }
 
 // callOverTLS gives each caller a connection of its own.
 func (s *System) callOverTLS(addr string, config *tls.Config) error {
-	const mostCallers = 1024
-	idle := make(chan *bare, mostCallers)
+	const maxCallers = 1024
+	idle := make(chan *tlsStream, maxCallers)
 	s.run = func(ctx context.Context, agent int) (err error) {
-		var b *bare
+		var b *tlsStream
 		select {
 		case b = <-idle:
 		default:
-			if b, err = dialBare(ctx, addr, config); err != nil {
+			if b, err = dialTLSStream(ctx, addr, config); err != nil {
 				return err
 			}
-			s.Lab.Defer(func() { _ = b.Close() })
+			s.Env.Defer(func() { _ = b.Close() })
 		}
 		defer context.AfterFunc(ctx, func() { _ = b.Close() })()
 		if err := b.write(jobFor(agent)); err != nil {

@@ -12,7 +12,7 @@ import (
 	"strings"
 )
 
-// The files that Write keeps, from the checkout's root.
+// The files that Write updates, relative to the checkout's root.
 const (
 	FiguresFile = "bench/figures.json"
 	PageFile    = "docs/performance.md"
@@ -32,8 +32,8 @@ func Load(root string) (Report, error) {
 	return r, err
 }
 
-// Write puts the report's figures into the page and its chart. Those that it lacks
-// are kept, unless they are another machine's.
+// Write puts the report's figures into the page and its chart. Earlier figures that the report lacks are kept,
+// unless they were measured on another machine.
 func (r Report) Write(root string) error {
 	all, err := Load(root)
 	if err != nil {

@@ -12,10 +12,10 @@ import (
 // Samples has, for each key, one value for each round. A key ends in its unit.
 type Samples map[string][]float64
 
-// Add notes a round's value.
+// Add records a round's value.
 func (s Samples) Add(key string, value float64) { s[key] = append(s[key], value) }
 
-// Divide gives key the ratio of two others, round by round, if both were measured.
+// Divide records the ratio of two keys under a third, round by round, if both were measured.
 func (s Samples) Divide(key, over, under string) {
 	for i := range min(len(s[over]), len(s[under])) {
 		s.Add(key, s[over][i]/s[under][i])
@@ -38,8 +38,8 @@ type Report struct {
 	Machine string             `json:"machine"`
 }
 
-// New sums up samples. It leaves out a value that is no number, such as a ratio to
-// a time that was too short for the system to count.
+// New summarises samples. It leaves out NaN and infinite values, such as a ratio to a time that was too short for
+// the system to count.
 func New(samples Samples, machine string) Report {
 	r := Report{Ratios: map[string]float64{}, Figures: map[string]Figure{}, Machine: machine}
 	for key, values := range samples {

@@ -12,50 +12,50 @@ type Table struct{ Name, Text string }
 func (r Report) Tables() []Table {
 	return []Table{
 		{"ratios", r.ratios()},
-		{"rates", r.grid("100 agents, 64 callers", []pair{{"jobs_per_s", "jobs a second"}, {"cpu_us", "server's CPU a job, µs"}, {"p99_ms", "p99, ms"}},
-			pair{"yakgate", "yakgate, embedded store, changing job"},
-			pair{"jetstream_always", "JetStream, `sync_interval: always`, unsigned"},
-			pair{"yakgate_redis", "yakgate, Redis `everysec`, `PING`"},
-			pair{"jetstream_signed", "JetStream, default sync, signed"},
-			pair{"jetstream", "JetStream, default sync, unsigned"},
-			pair{"grpc_signed", "gRPC relay, signed"}, pair{"grpc", "gRPC relay, unsigned"}, pair{"tls", "bare TLS relay, unsigned"})},
-		{"idle", r.grid("2,000 agents", []pair{{"agent_kib", "memory for each, KiB"}, {"storm_s", "all connected after, s"}},
-			pair{"yakgate", "yakgate"}, pair{"jetstream", "JetStream"}, pair{"grpc", "gRPC relay"}, pair{"tls", "bare TLS relay"})},
-		{"stored", r.grid("stored jobs", []pair{{"enqueue_ms", "enqueue, ms"}, {"get_ms", "get, ms"}, {"list_ms", "list 100, ms"}},
-			pair{"small_store", "100,000"}, pair{"large_store", "1,000,000"})},
+		{"rates", r.grid("100 agents, 64 callers", []labeled{{"jobs_per_s", "jobs a second"}, {"cpu_us", "server's CPU a job, µs"}, {"p99_ms", "p99, ms"}},
+			labeled{"yakgate", "yakgate, embedded store, changing job"},
+			labeled{"jetstream_always", "JetStream, `sync_interval: always`, unsigned"},
+			labeled{"yakgate_redis", "yakgate, Redis `everysec`, `PING`"},
+			labeled{"jetstream_signed", "JetStream, default sync, signed"},
+			labeled{"jetstream", "JetStream, default sync, unsigned"},
+			labeled{"grpc_signed", "gRPC relay, signed"}, labeled{"grpc", "gRPC relay, unsigned"}, labeled{"tls", "bare TLS relay, unsigned"})},
+		{"idle", r.grid("2,000 agents", []labeled{{"agent_kib", "memory for each, KiB"}, {"storm_s", "all connected after, s"}},
+			labeled{"yakgate", "yakgate"}, labeled{"jetstream", "JetStream"}, labeled{"grpc", "gRPC relay"}, labeled{"tls", "bare TLS relay"})},
+		{"stored", r.grid("stored jobs", []labeled{{"enqueue_ms", "enqueue, ms"}, {"get_ms", "get, ms"}, {"list_ms", "list 100, ms"}},
+			labeled{"small_store", "100,000"}, labeled{"large_store", "1,000,000"})},
 		{"others", r.list(
-			pair{"yakgate.median_ms", "One changing job alone, ms"},
-			pair{"grpc_signed.median_ms", "The same on the signed gRPC relay, ms"},
-			pair{"disk.sync_ms", "One write and sync of the disk alone, ms"},
-			pair{"all_reading.p99_ms", "The others' p99 while all agents read, ms"},
-			pair{"some_stalled.p99_ms", "The others' p99 while a tenth do not, ms"},
-			pair{"small_fleet.agent_cpu_us_per_s", "CPU for an idle agent at 1,000, µs a second"},
-			pair{"large_fleet.agent_cpu_us_per_s", "CPU for an idle agent at 10,000, µs a second"},
-			pair{"large_fleet.resident_mib", "The gateway's memory with 10,000 idle agents, MiB"},
-			pair{"large_fleet.fan_out_s", "One batch to 10,000 agents, from enqueue to last result, s"},
-			pair{"large_fleet.jobs_per_s", "Changing jobs a second over 10,000 agents"},
-			pair{"large_fleet.restart_s", "From `kill -9` under that load until all 10,000 are back, s"},
-			pair{"large_fleet.degraded_agents", "Agents marked degraded under that load and through that restart"},
-			pair{"backlog.enqueue_per_s", "Enqueues a second for agents that are away"},
-			pair{"backlog.drain_s", "Draining a backlog of 100,000 changing jobs over 100 agents, s"},
-			pair{"backlog.job_bytes", "Bytes on disk for each finished job, with its audit events"},
-			pair{"console.first_ms", "The console's fleet page with 10,000 agents, the first time, ms"},
-			pair{"console.ms", "The same after that, ms"},
-			pair{"query.first_ms", "One query over 100 `yak-agent` processes, their first, ms"},
-			pair{"query.ms", "The same after that, ms"},
-			pair{"agent.private_mb", "Private memory of an idle `yak-agent` that has run no query, MB"},
-			pair{"agent.resident_mb", "The same with the mapped pages of its binary, MB"},
-			pair{"logs.mib_per_s", "Output stored and returned, MiB a second"})},
-		{"redis", r.grid("gateways", []pair{
+			labeled{"yakgate.median_ms", "One changing job alone, ms"},
+			labeled{"grpc_signed.median_ms", "The same on the signed gRPC relay, ms"},
+			labeled{"disk.sync_ms", "One write and sync of the disk alone, ms"},
+			labeled{"all_reading.p99_ms", "The others' p99 while all agents read, ms"},
+			labeled{"some_stalled.p99_ms", "The others' p99 while a tenth do not, ms"},
+			labeled{"small_fleet.agent_cpu_us_per_s", "CPU for an idle agent at 1,000, µs a second"},
+			labeled{"large_fleet.agent_cpu_us_per_s", "CPU for an idle agent at 10,000, µs a second"},
+			labeled{"large_fleet.resident_mib", "The gateway's memory with 10,000 idle agents, MiB"},
+			labeled{"large_fleet.fan_out_s", "One batch to 10,000 agents, from enqueue to last result, s"},
+			labeled{"large_fleet.jobs_per_s", "Changing jobs a second over 10,000 agents"},
+			labeled{"large_fleet.restart_s", "From `kill -9` under that load until all 10,000 are back, s"},
+			labeled{"large_fleet.degraded_agents", "Agents marked degraded under that load and through that restart"},
+			labeled{"backlog.enqueue_per_s", "Enqueues a second for agents that are away"},
+			labeled{"backlog.drain_s", "Draining a backlog of 100,000 changing jobs over 100 agents, s"},
+			labeled{"backlog.job_bytes", "Bytes on disk for each finished job, with its audit events"},
+			labeled{"console.first_ms", "The console's fleet page with 10,000 agents, the first time, ms"},
+			labeled{"console.ms", "The same after that, ms"},
+			labeled{"query.first_ms", "One query over 100 `yak-agent` processes, their first, ms"},
+			labeled{"query.ms", "The same after that, ms"},
+			labeled{"agent.private_mb", "Private memory of an idle `yak-agent` that has run no query, MB"},
+			labeled{"agent.resident_mb", "The same with the mapped pages of its binary, MB"},
+			labeled{"logs.mib_per_s", "Output stored and returned, MiB a second"})},
+		{"redis", r.grid("gateways", []labeled{
 			{"job_commands", "commands a job"}, {"job_bytes", "bytes a job"}, {"job_cpu_us", "CPU a job, µs"}, {"job_kept_bytes", "bytes kept a job"},
 			{"agent_commands_per_min", "commands an idle agent, a minute"}, {"agent_bytes_per_min", "bytes, the same"}, {"agent_cpu_us_per_min", "CPU µs, the same"},
-		}, pair{"redis_1", "1"}, pair{"redis_2", "2"}, pair{"redis_4", "4"})},
+		}, labeled{"redis_1", "1"}, labeled{"redis_2", "2"}, labeled{"redis_4", "4"})},
 		{"capacity", r.capacity()},
 	}
 }
 
-// pair is a key, or a part of one, and its words.
-type pair struct{ key, label string }
+// labeled is a figure's key, or a part of one, with its label in a table.
+type labeled struct{ key, label string }
 
 func markdown(head []string, rows [][]string) string {
 	if len(rows) == 0 {
@@ -82,8 +82,8 @@ func (r Report) ratios() string {
 	return markdown([]string{"key", "ratio", "measured", "target", ""}, rows)
 }
 
-// grid has the figure ROW.COLUMN in each cell, and leaves out a row that lacks one.
-func (r Report) grid(corner string, columns []pair, subjects ...pair) string {
+// grid makes a table whose cells are the figures with the keys ROW.COLUMN. It leaves out a row that lacks one.
+func (r Report) grid(corner string, columns []labeled, subjects ...labeled) string {
 	head := []string{corner}
 	for _, c := range columns {
 		head = append(head, c.label)
@@ -103,7 +103,7 @@ func (r Report) grid(corner string, columns []pair, subjects ...pair) string {
 	return markdown(head, rows)
 }
 
-func (r Report) list(figures ...pair) string {
+func (r Report) list(figures ...labeled) string {
 	var rows [][]string
 	for _, p := range figures {
 		if f, ok := r.Figures[p.key]; ok {
@@ -113,7 +113,7 @@ func (r Report) list(figures ...pair) string {
 	return markdown([]string{"figure", "measured"}, rows)
 }
 
-// capacity multiplies out the costs that were measured with four gateways.
+// capacity extrapolates the costs that were measured with four gateways to larger fleets.
 func (r Report) capacity() string {
 	const jobsPerAgentPerS, keptSeconds, gib = 1.0 / 3600, 7 * 24 * 3600, 1 << 30
 	complete := true

@@ -28,7 +28,7 @@ import (
 // Args are a job's args.
 type Args map[string]any
 
-// settings are all that another process needs to be the same agent.
+// settings are what another process needs to build the same agent.
 type settings struct {
 	Services commands.Services
 	Sites    commands.Sites
@@ -116,12 +116,12 @@ type crash struct {
 // begins. TestMain must call RunCrash. Go on with a new Agent.
 func (a *Agent) Crash(t testing.TB, step, commandType string, args Args) {
 	t.Helper()
-	order, err := json.Marshal(crash{Settings: a.settings, Step: step, Type: commandType, Args: args})
+	request, err := json.Marshal(crash{Settings: a.settings, Step: step, Type: commandType, Args: args})
 	check(t, err)
 	self, err := os.Executable()
 	check(t, err)
 	cmd := exec.CommandContext(t.Context(), self)
-	cmd.Env = append(os.Environ(), crashVariable+"="+string(order))
+	cmd.Env = append(os.Environ(), crashVariable+"="+string(request))
 	output, err := cmd.CombinedOutput()
 	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || exit.ExitCode() != -1 {
 		t.Fatalf("%s was not killed at %s: %v\n%s", commandType, step, err, output)
@@ -134,15 +134,15 @@ func RunCrash() {
 	if text == "" {
 		return
 	}
-	var order crash
-	err := json.Unmarshal([]byte(text), &order)
+	var request crash
+	err := json.Unmarshal([]byte(text), &request)
 	if err == nil {
-		_, err = newAgent(order.Settings).Run(context.Background(), &commandtest.Job{OnStep: func(name string) {
-			if name == order.Step {
+		_, err = newAgent(request.Settings).Run(context.Background(), &commandtest.Job{OnStep: func(name string) {
+			if name == request.Step {
 				_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
 				select {}
 			}
-		}}, order.Type, order.Args)
+		}}, request.Type, request.Args)
 	}
 	fmt.Println("the command ended:", err)
 	os.Exit(1)
@@ -151,8 +151,8 @@ func RunCrash() {
 // Files is the state of a Server's folder: each file's content, by its path.
 type Files map[string]string
 
-// Files reads the configuration, the content, the agent's records and the names
-// of the logs. Of folders it lists those of sites alone.
+// Files reads the configuration, the content, the agent's records and the names of the logs. The only folders that
+// it lists are those of sites.
 func (s *Server) Files(t testing.TB) Files {
 	t.Helper()
 	files, root := Files{}, os.DirFS(s.Dir)

@@ -46,7 +46,7 @@ type Server struct {
 	Process  *testbed.Process
 }
 
-// Each runs a test on nginx and, beside it, on Apache.
+// Each runs a test on nginx and on Apache, in parallel.
 func Each(t *testing.T, test func(t *testing.T, s *Server)) {
 	t.Helper()
 	for _, name := range []string{nginx, apache} {
@@ -90,7 +90,7 @@ func start(t testing.TB, name, mainFile, includeDir string) *Server {
 	for _, sub := range []string{filepath.Dir(mainFile), includeDir, "run", "log", "empty"} {
 		check(t, os.MkdirAll(filepath.Join(dir, sub), 0o755)) //nolint:gosec // The workers are another user.
 	}
-	t.Cleanup(func() { s.stopSuccessor(t, pidFile) })
+	t.Cleanup(func() { s.stopReplacement(t, pidFile) })
 	if name == nginx {
 		s.writeNginx(t)
 		s.Process = testbed.Start(t, binary, "-c", s.MainFile, "-g", "daemon off;")
@@ -106,8 +106,8 @@ func start(t testing.TB, name, mainFile, includeDir string) *Server {
 	return s
 }
 
-// stopSuccessor ends a server that the agent started in place of the test's own.
-func (s *Server) stopSuccessor(t testing.TB, pidFile string) {
+// stopReplacement stops a server that the agent started to replace the test's own.
+func (s *Server) stopReplacement(t testing.TB, pidFile string) {
 	text, _ := os.ReadFile(pidFile)
 	if pid, _ := strconv.Atoi(strings.TrimSpace(string(text))); pid > 1 && s.Process != nil && pid != s.Process.Pid() && syscall.Kill(pid, syscall.SIGTERM) == nil {
 		testbed.Eventually(t, s.Name+" to stop", func() bool {

@@ -1,6 +1,6 @@
-// Package load is the callers: each makes one call at a time, and the next as soon
-// as it has the result.
-package load
+// Package callers makes calls concurrently and times them. Each caller makes one call at a time, and makes the
+// next as soon as it has the result.
+package callers
 
 import (
 	"context"
@@ -12,16 +12,16 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/yakgate/yakgate/bench/internal/lab"
+	"github.com/yakgate/yakgate/bench/internal/env"
 )
 
-// Call is call number n of a run.
+// Call makes call number n of a run.
 type Call func(ctx context.Context, n int) error
 
 // Result is a run in which every call succeeded.
 type Result struct {
 	Took time.Duration
-	// Times has each call's, shortest first.
+	// Times holds the duration of each call, shortest first.
 	Times []time.Duration
 }
 
@@ -31,28 +31,28 @@ func (r Result) Calls() int { return len(r.Times) }
 // Rate is the calls a second.
 func (r Result) Rate() float64 { return float64(r.Calls()) / r.Took.Seconds() }
 
-// Quantile is the time, in seconds, within which that share of the calls ended.
+// Quantile returns the time, in seconds, within which the share q of the calls ended.
 func (r Result) Quantile(q float64) float64 { return r.Times[int(q*float64(len(r.Times)-1))].Seconds() }
 
-// For calls for a time, and each caller at least once.
+// For makes calls for the duration d, and at least as many calls as there are callers.
 func For(ctx context.Context, d time.Duration, callers int, call Call) (Result, error) {
 	end := time.Now().Add(d)
 	return While(ctx, func(n int) bool { return n < callers || time.Now().Before(end) }, callers, call)
 }
 
-// Times makes so many calls.
+// Times makes a fixed number of calls.
 func Times(ctx context.Context, calls, callers int, call Call) (Result, error) {
 	return While(ctx, func(n int) bool { return n < calls }, callers, call)
 }
 
-// While makes each call that more allows. It fails if none ends for a long time.
+// While makes calls for as long as more returns true. It fails if no call ends within env.Timeout.
 func While(ctx context.Context, more func(n int) bool, callers int, call Call) (Result, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	var next atomic.Int64
 	go func() {
 		for seen := int64(-1); next.Load() != seen; {
-			if seen = next.Load(); lab.Sleep(ctx, lab.Timeout) != nil {
+			if seen = next.Load(); env.Sleep(ctx, env.Timeout) != nil {
 				return
 			}
 		}

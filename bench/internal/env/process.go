@@ -1,4 +1,4 @@
-package lab
+package env
 
 import (
 	"context"
@@ -21,9 +21,9 @@ type Process struct {
 	exited  chan struct{}
 }
 
-// Start runs a command. What it prints goes to a file, and into the errors about it.
-func (l *Lab) Start(name string, cmd *exec.Cmd) (*Process, error) {
-	dir, err := l.Folder("log")
+// Start runs a command. Its output goes to a log file, which WithLog quotes.
+func (e *Env) Start(name string, cmd *exec.Cmd) (*Process, error) {
+	dir, err := e.Folder("log")
 	if err != nil {
 		return nil, err
 	}
@@ -39,15 +39,15 @@ func (l *Lab) Start(name string, cmd *exec.Cmd) (*Process, error) {
 	}
 	go func() {
 		defer close(p.exited)
-		_ = cmd.Wait() // its log says more
+		_ = cmd.Wait() // the log explains a failure better than the exit status
 	}()
-	l.Defer(p.Kill)
+	e.Defer(p.Kill)
 	return p, nil
 }
 
 // Kill ends the process as a crash would, and waits for that.
 func (p *Process) Kill() {
-	_ = p.cmd.Process.Kill() // it may have ended
+	_ = p.cmd.Process.Kill() // the process may have ended already
 	<-p.exited
 }
 
@@ -61,8 +61,8 @@ func (p *Process) Stop() {
 // Signal signals the process, unless it has ended.
 func (p *Process) Signal(s syscall.Signal) { _ = p.cmd.Process.Signal(s) }
 
-// Blame adds the end of the process's log to an error.
-func (p *Process) Blame(err error) error {
+// WithLog adds the end of the process's log to an error. It returns nil for nil.
+func (p *Process) WithLog(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -73,7 +73,7 @@ func (p *Process) Blame(err error) error {
 
 // Await waits until a condition holds, and fails if the process ends first.
 func (p *Process) Await(ctx context.Context, what string, holds func() bool) error {
-	return p.Blame(Await(ctx, what, func() (bool, error) {
+	return p.WithLog(Await(ctx, what, func() (bool, error) {
 		select {
 		case <-p.exited:
 			return false, fmt.Errorf("%s ended during the wait for %s", p.name, what)
@@ -91,11 +91,11 @@ func (p *Process) AwaitPort(ctx context.Context, addr string) error {
 	})
 }
 
-// Usage is what a process has taken.
+// Usage is the resources that a process has used.
 type Usage struct {
 	// CPU is user and system time since its start.
 	CPU time.Duration
-	// Resident is its memory now, in bytes, with the files that it has mapped.
+	// Resident is its current memory in bytes, including the files that it has mapped.
 	Resident float64
 }
 
@@ -107,7 +107,7 @@ func (p *Process) PrivateMemory() (float64, error) {
 	if err == nil {
 		_, err = fmt.Sscan(string(statm), &size, &resident, &shared)
 	}
-	return float64((resident - shared) * os.Getpagesize()), p.Blame(err)
+	return float64((resident - shared) * os.Getpagesize()), p.WithLog(err)
 }
 
 // Usage asks the system about the process.
@@ -115,11 +115,11 @@ func (p *Process) Usage() (Usage, error) {
 	stat := &process.Process{Pid: int32(p.cmd.Process.Pid)}
 	times, err := stat.Times()
 	if err != nil {
-		return Usage{}, p.Blame(err)
+		return Usage{}, p.WithLog(err)
 	}
 	memory, err := stat.MemoryInfo()
 	if err != nil {
-		return Usage{}, p.Blame(err)
+		return Usage{}, p.WithLog(err)
 	}
 	return Usage{time.Duration((times.User + times.System) * float64(time.Second)), float64(memory.RSS)}, nil
 }

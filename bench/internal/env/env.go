@@ -1,6 +1,6 @@
-// Package lab starts and watches the processes of one experiment. Each listens on
-// loopback, keeps its files in the lab's folder, and ends when the lab is closed.
-package lab
+// Package env is the environment of one experiment: its processes, ports and files. Each process listens on
+// loopback, keeps its files in the environment's folder, and ends when the environment is closed.
+package env
 
 import (
 	"context"
@@ -18,14 +18,14 @@ import (
 	"time"
 )
 
-// Timeout is how long any one thing may take that should be quick.
+// Timeout bounds each wait for something that should happen quickly.
 const Timeout = 3 * time.Minute
 
-// RoleVariable tells a copy of the benchmark's own program which part it plays.
+// RoleVariable tells a child copy of the benchmark's program what to run as: a load generator or a relay.
 const RoleVariable = "YAKBENCH_ROLE"
 
-// Lab is safe for concurrent use.
-type Lab struct {
+// Env is one environment. It is safe for concurrent use.
+type Env struct {
 	dir string
 
 	mu      sync.Mutex // guards what follows
@@ -33,37 +33,37 @@ type Lab struct {
 	closers []func()
 }
 
-// New makes a folder under parent, whose disk is then the one that is measured.
-func New(parent string) (*Lab, error) {
+// New makes an environment with a folder under parent. The benchmark thus measures the disk of parent.
+func New(parent string) (*Env, error) {
 	dir, err := os.MkdirTemp(parent, "yakgate-bench-")
-	return &Lab{dir: dir}, err
+	return &Env{dir: dir}, err
 }
 
 // Folder returns a new empty folder.
-func (l *Lab) Folder(name string) (string, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.folders++
-	dir := filepath.Join(l.dir, fmt.Sprintf("%s-%d", name, l.folders))
+func (e *Env) Folder(name string) (string, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.folders++
+	dir := filepath.Join(e.dir, fmt.Sprintf("%s-%d", name, e.folders))
 	return dir, os.Mkdir(dir, 0o700)
 }
 
-// Defer has Close call f.
-func (l *Lab) Defer(f func()) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.closers = append(l.closers, f)
+// Defer registers f to be called by Close.
+func (e *Env) Defer(f func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.closers = append(e.closers, f)
 }
 
 // Close ends every process and removes every file.
-func (l *Lab) Close() error {
-	for _, closer := range slices.Backward(l.closers) {
+func (e *Env) Close() error {
+	for _, closer := range slices.Backward(e.closers) {
 		closer()
 	}
-	return os.RemoveAll(l.dir)
+	return os.RemoveAll(e.dir)
 }
 
-// Command leaves out whatever in the environment would change a program's defaults.
+// Command is exec.CommandContext without the environment variables that would change a program's defaults.
 func Command(ctx context.Context, path string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(pair string) bool {
@@ -74,7 +74,7 @@ func Command(ctx context.Context, path string, args ...string) *exec.Cmd {
 	return cmd
 }
 
-// Self is this program in another role.
+// Self returns a command that runs this program in another role.
 func Self(ctx context.Context, role string, args ...string) (*exec.Cmd, error) {
 	path, err := os.Executable()
 	cmd := Command(ctx, path, args...)
@@ -82,21 +82,21 @@ func Self(ctx context.Context, role string, args ...string) (*exec.Cmd, error) {
 	return cmd, err
 }
 
-// Addr returns a free address that is the lab's until it is closed. The port is
-// below those of outgoing connections, so a server that restarts finds it free.
-// Holding its twin keeps other labs and the project's tests away from it.
-func (l *Lab) Addr(ctx context.Context) (string, error) {
+// Addr returns a free address that is reserved until the environment is closed. The port is below the range of
+// outgoing connections, so a server that restarts finds it free. The reservation is a listener on the port 10,000
+// higher, which other environments and the project's tests also respect.
+func (e *Env) Addr(ctx context.Context) (string, error) {
 	const lowest, count = 12_000, 10_000
 	listen := func(port int) (net.Listener, error) {
 		return new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:"+strconv.Itoa(port))
 	}
 	for range 1000 {
 		port := lowest + rand.N(count)
-		twin, err := listen(port + count)
+		reservation, err := listen(port + count)
 		if err != nil {
 			continue
 		}
-		l.Defer(func() { _ = twin.Close() })
+		e.Defer(func() { _ = reservation.Close() })
 		if probe, err := listen(port); err == nil {
 			return probe.Addr().String(), probe.Close()
 		}
@@ -114,7 +114,8 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// Await waits until a condition holds, or fails. The words complete "gave up waiting for".
+// Await waits until a condition holds or returns an error. After Timeout it fails with "gave up waiting for" and
+// what.
 func Await(ctx context.Context, what string, holds func() (bool, error)) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, Timeout, errors.New("gave up waiting for "+what))
 	defer cancel()
