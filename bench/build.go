@@ -29,17 +29,19 @@ func goCommand(ctx context.Context, args ...string) (string, error) {
 
 // build compiles the servers that the chosen rows need, and puts their paths into c.
 func build(ctx context.Context, root string, c *experiment.Config) (err error) {
-	if c.Gateway == "" {
-		c.Gateway = filepath.Join(root, ".cache", "bench-bin", "yakgate")
-		if _, err := goCommand(ctx, "-C", root, "build", "-buildvcs=false", "-o", c.Gateway, "./cmd/yakgate"); err != nil {
-			return err
-		}
+	compile := func(program string) (string, error) {
+		binary := filepath.Join(root, ".cache", "bench-bin", program)
+		_, err := goCommand(ctx, "-C", root, "build", "-buildvcs=false", "-o", binary, "./cmd/"+program)
+		return binary, err
 	}
-	if slices.Contains(c.Rows, "query") {
-		c.Agent = filepath.Join(root, ".cache", "bench-bin", "yak-agent")
-		if _, err := goCommand(ctx, "-C", root, "build", "-buildvcs=false", "-o", c.Agent, "./cmd/yak-agent"); err != nil {
-			return err
-		}
+	if c.Gateway == "" {
+		c.Gateway, err = compile("yakgate")
+	}
+	if err == nil && slices.Contains(c.Rows, "query") {
+		c.Agent, err = compile("yak-agent")
+	}
+	if err != nil {
+		return err
 	}
 	c.NATS, err = goCommand(ctx, "tool", "-n", "nats-server")
 	return err

@@ -66,7 +66,9 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	if err := flags.Parse(args); err != nil {
 		return o, err
 	}
-	o.Size, o.Rows, o.Progress = experiment.Full(), experiment.Rows(), stderr
+	o.Size = experiment.Full()
+	o.Rows = experiment.Rows()
+	o.Progress = stderr
 	switch {
 	case flags.NArg() > 0:
 		return o, fmt.Errorf("%q is not a flag; choose rows with --only", flags.Arg(0))
@@ -76,12 +78,14 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 		o.Size = experiment.Tiny()
 		fmt.Fprintln(stderr, "The sizes are not those that the tables name, and the figures mean nothing.")
 	case *quick:
-		o.Size, o.Rows = experiment.Quick(), nil
+		o.Size = experiment.Quick()
+		o.Rows = nil
 		for _, t := range report.Targets()[:7] {
 			o.Rows = append(o.Rows, t.Key)
 		}
 	}
-	if chosen := strings.FieldsFunc(strings.ToLower(*only), func(r rune) bool { return r == ',' || r == ' ' }); len(chosen) > 0 {
+	chosen := strings.FieldsFunc(strings.ToLower(*only), func(r rune) bool { return r == ',' || r == ' ' })
+	if len(chosen) > 0 {
 		o.Rows = slices.DeleteFunc(chosen, func(row string) bool { return row == "none" })
 	}
 	for _, row := range o.Rows {
@@ -110,8 +114,9 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 		return err
 	}
 	samples, failure := experiment.Run(ctx, o.Config)
-	r := report.New(samples, machine(context.WithoutCancel(ctx))) // an interrupted run is still this machine's
-	if o.write {                                                  // what did succeed took long to measure
+	// A run that failed or was interrupted still writes the rows that succeeded, since they took long to measure.
+	r := report.New(samples, machine(context.WithoutCancel(ctx)))
+	if o.write {
 		failure = errors.Join(failure, r.Write(root))
 	}
 	if failure != nil {

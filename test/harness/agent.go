@@ -59,7 +59,8 @@ func (a *Agent) Start(options ...Option) {
 	// Naming a socket that does not exist keeps the agent from using the machine's own Docker.
 	dir := a.t.TempDir()
 	config := filepath.Join(dir, "agent.yaml")
-	if err := os.WriteFile(config, fmt.Appendf(nil, "docker: {socket: %q}\n%s", filepath.Join(dir, "docker.sock"), a.settings.config), 0o600); err != nil {
+	yaml := fmt.Appendf(nil, "docker: {socket: %q}\n%s", filepath.Join(dir, "docker.sock"), a.settings.config)
+	if err := os.WriteFile(config, yaml, 0o600); err != nil {
 		a.t.Fatal(err)
 	}
 	cmd := a.settings.command(a.t, "yak-agent", append(args, a.settings.flags...)...)
@@ -86,7 +87,8 @@ type LibraryAgent struct {
 func (g *Gateway) LibraryAgents(n int, configure func(i int, c *agent.Config)) []*LibraryAgent {
 	t := g.t
 	t.Helper()
-	dir, token := t.TempDir(), g.Token(&apiv1.CreateTokenRequest{Uses: uint32(n)})
+	dir := t.TempDir()
+	token := g.Token(&apiv1.CreateTokenRequest{Uses: uint32(n)})
 	shared := must[*agent.Journal](t, "opening a journal")(agent.OpenJournal(filepath.Join(dir, "journal"), nil))
 	t.Cleanup(func() { _ = shared.Close() })
 	all, stopAll := context.WithCancel(context.Background())

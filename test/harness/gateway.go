@@ -11,12 +11,16 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // waitTimeout bounds each call or wait. It is long because the machine may be very busy.
 const waitTimeout = 90 * time.Second
+
+// pollInterval is the pause between two reads of a job or an agent that a test waits for.
+const pollInterval = 15 * time.Millisecond
 
 // Gateway is a running `yakgate serve`. It keeps its ports and folder across a restart.
 type Gateway struct {
@@ -149,7 +153,7 @@ func must[T any](t testing.TB, what string) func(T, error) T {
 func (g *Gateway) Token(request ...*apiv1.CreateTokenRequest) string {
 	g.t.Helper()
 	req := append(request, new(apiv1.CreateTokenRequest))[0]
-	return must[*apiv1.CreateTokenResponse](g.t, "making a token")(apiv1.NewTokenServiceClient(g.Client.Conn()).CreateToken(g.Context(), req)).GetSecret()
+	return must[*apiv1.CreateTokenResponse](g.t, "making a token")(g.Client.Tokens.CreateToken(g.Context(), req)).GetSecret()
 }
 
 // Enqueue enqueues a job that must be accepted.
@@ -162,15 +166,16 @@ func (g *Gateway) Enqueue(req *apiv1.EnqueueJobRequest) *apiv1.Job {
 // ended in another.
 func (g *Gateway) Await(id string, states ...apiv1.JobState) *apiv1.Job {
 	g.t.Helper()
-	jobs, ctx := apiv1.NewJobServiceClient(g.Client.Conn()), g.Context()
-	for ; ; time.Sleep(15 * time.Millisecond) {
-		job, err := jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: id})
+	ctx := g.Context()
+	for ; ; time.Sleep(pollInterval) {
+		job, err := g.Client.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: id})
 		if err == nil && slices.Contains(states, job.GetState()) {
 			return job
 		}
-		if ctx.Err() != nil || job.GetFinishedAt() != nil && job.GetState() != apiv1.JobState_JOB_STATE_UNKNOWN {
-			why, _ := jobs.ExplainJob(g.Context(), &apiv1.ExplainJobRequest{Id: id})
-			g.t.Fatalf("job %s is %s (%v), and should be in %v: %s\n%v", id, why.GetJob().GetState(), err, states, why.GetExplanation(), why.GetTimeline())
+		if ctx.Err() != nil || jobs.Final(job.GetState()) {
+			why, _ := g.Client.Jobs.ExplainJob(g.Context(), &apiv1.ExplainJobRequest{Id: id})
+			g.t.Fatalf("job %s is %s (%v), and should be in %v: %s\n%v",
+				id, why.GetJob().GetState(), err, states, why.GetExplanation(), why.GetTimeline())
 		}
 	}
 }
@@ -178,12 +183,13 @@ func (g *Gateway) Await(id string, states ...apiv1.JobState) *apiv1.Job {
 // AwaitAgent waits until an agent exists and meets a condition.
 func (g *Gateway) AwaitAgent(name string, cond func(*apiv1.Agent) bool) *apiv1.Agent {
 	g.t.Helper()
-	fleet, ctx := apiv1.NewFleetServiceClient(g.Client.Conn()), g.Context()
+	ctx := g.Context()
 	var last *apiv1.Agent
-	for ; ; time.Sleep(15 * time.Millisecond) {
-		agent, err := fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: name})
+	for ; ; time.Sleep(pollInterval) {
+		agent, err := g.Client.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: name})
 		if err == nil {
-			if last = agent; cond(agent) {
+			last = agent
+			if cond(agent) {
 				return agent
 			}
 		}

@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -30,7 +31,8 @@ type settings struct {
 }
 
 func (s settings) with(options []Option) settings {
-	s.flags, s.env = append([]string(nil), s.flags...), append([]string(nil), s.env...)
+	s.flags = slices.Clone(s.flags)
+	s.env = slices.Clone(s.env)
 	for _, option := range options {
 		option(&s)
 	}
@@ -81,28 +83,19 @@ func Stores(t *testing.T, test func(t *testing.T, store Option)) {
 	}
 }
 
-// Root is the module's folder.
-func Root(t testing.TB) string {
-	t.Helper()
-	dir, err := root()
-	if err != nil {
-		t.Fatal(err)
-	}
-	return dir
+// Root is testbed.Root.
+func Root(t testing.TB) string { return testbed.Root(t) }
+
+// built holds the result of build, which runs once in each test process.
+var built struct {
+	once sync.Once
+	dir  string
+	err  error
 }
 
-var root = sync.OnceValues(func() (string, error) {
-	out, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/yakgate/yakgate").Output()
-	return strings.TrimSpace(string(out)), err
-})
-
-// built compiles both programs once for each test process. They go in the checkout,
-// where the go command finds them up to date for the next process, and links nothing.
-var built = sync.OnceValues(func() (string, error) {
-	module, err := root()
-	if err != nil {
-		return "", err
-	}
+// build compiles both programs, and returns their folder. The folder is in the checkout, so that the
+// next test process finds the programs up to date and links nothing.
+func build(module string) (string, error) {
 	dir := filepath.Join(module, ".cache", "test-bin")
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return "", err
@@ -120,19 +113,20 @@ var built = sync.OnceValues(func() (string, error) {
 	if err := filepath.WalkDir(module, statSource); err != nil {
 		return "", err
 	}
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/", "./cmd/yakgate", "./cmd/yak-agent")
-	build.Dir = module
-	if out, err := build.CombinedOutput(); err != nil {
+	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/", "./cmd/yakgate", "./cmd/yak-agent")
+	cmd.Dir = module
+	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building the programs: %w\n%s", err, out)
 	}
 	return dir, nil
-})
+}
 
 func statSource(path string, entry fs.DirEntry, err error) error {
 	if err != nil || entry.IsDir() && strings.HasPrefix(entry.Name(), ".") {
 		return cmp.Or(err, fs.SkipDir)
 	}
-	if ext := filepath.Ext(path); ext == ".go" || ext == ".json" || ext == ".lua" || ext == ".mod" || ext == ".html" || ext == ".css" || ext == ".js" {
+	switch filepath.Ext(path) {
+	case ".go", ".json", ".lua", ".mod", ".html", ".css", ".js":
 		_, err = os.Stat(path)
 	}
 	return err
@@ -145,11 +139,12 @@ func Binary(t testing.TB, name string) string {
 	if testing.Short() {
 		t.Skip("needs the built binaries")
 	}
-	dir, err := built()
-	if err != nil {
-		t.Fatal(err)
+	module := testbed.Root(t)
+	built.once.Do(func() { built.dir, built.err = build(module) })
+	if built.err != nil {
+		t.Fatal(built.err)
 	}
-	return filepath.Join(dir, name)
+	return filepath.Join(built.dir, name)
 }
 
 // command prepares a run of the program, without the developer's environment variables that would configure it.

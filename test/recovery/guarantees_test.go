@@ -9,12 +9,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func TestEachGuaranteeNamesTestsThatExist(t *testing.T) {
 	t.Parallel()
-	root := harness.Root(t)
+	root := testbed.Root(t)
 	var tests strings.Builder
 	check(t, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && path != root && entry.IsDir() && strings.HasPrefix(entry.Name(), ".") {

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 const clusterSlots, masters = 16384, 3
@@ -59,7 +61,9 @@ func (c *RedisCluster) join() *RedisServer {
 // AddReplica gives a master its first replica, and waits until all masters know of it.
 func (c *RedisCluster) AddReplica(master *RedisServer) *RedisServer {
 	c.t.Helper()
-	ctx, replica, id := context.Background(), c.join(), master.clusterID()
+	ctx := context.Background()
+	replica := c.join()
+	id := master.clusterID()
 	replica.Await("the replica to meet its master", func() bool { return replica.Client.ClusterReplicate(ctx, id).Err() == nil })
 	master.awaitReplicas(1)
 	for _, m := range c.Masters {
@@ -76,19 +80,12 @@ func (c *RedisCluster) MoveSlots() {
 
 // KeepMovingSlots is MoveSlots over and over, in the background, until the test ends.
 func (c *RedisCluster) KeepMovingSlots() {
-	rest := func() bool {
-		select {
-		case <-c.t.Context().Done():
-			return false
-		case <-time.After(100 * time.Millisecond):
-			return true
-		}
-	}
+	pause := func() bool { return backoff.Sleep(c.t.Context(), 100*time.Millisecond) == nil }
 	var mover sync.WaitGroup
 	c.t.Cleanup(mover.Wait)
 	mover.Go(func() {
-		for rest() {
-			c.moveSlots(rest)
+		for pause() {
+			c.moveSlots(pause)
 		}
 	})
 }
@@ -119,7 +116,8 @@ func (c *RedisCluster) moveSlots(proceed func() bool) {
 // MoveSlot moves one slot. It calls moved after the keys have moved, and before the slot changes its owner.
 func (c *RedisCluster) MoveSlot(slot int, from, to *RedisServer, moved func()) {
 	c.t.Helper()
-	ctx, toID := context.Background(), to.clusterID()
+	ctx := context.Background()
+	toID := to.clusterID()
 	to.Do("cluster", "setslot", slot, "importing", from.clusterID())
 	from.Do("cluster", "setslot", slot, "migrating", toID)
 	for {

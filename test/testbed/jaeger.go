@@ -19,7 +19,8 @@ type JaegerServer struct {
 // Jaeger starts one that opens only the ports that it is given.
 func Jaeger(t testing.TB) *JaegerServer {
 	t.Helper()
-	program, config := Program(t, "jaeger"), filepath.Join(t.TempDir(), "jaeger.yaml")
+	program := Program(t, "jaeger")
+	config := filepath.Join(t.TempDir(), "jaeger.yaml")
 	overGRPC, overHTTP, query := FreeAddr(t), FreeAddr(t), FreeAddr(t)
 	text := fmt.Appendf(nil, `service:
   extensions: [jaeger_storage, jaeger_query]

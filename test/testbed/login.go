@@ -28,10 +28,11 @@ func SelfSigned(t testing.TB) (certFile, keyFile string) {
 	template := &x509.Certificate{
 		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
 	}
-	template.Subject.CommonName = "redis"
+	template.Subject.CommonName = "loopback"
 	cert, certErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	keyDER, keyErr := x509.MarshalPKCS8PrivateKey(key)
-	certFile, keyFile = filepath.Join(t.TempDir(), "cert.pem"), filepath.Join(t.TempDir(), "key.pem")
+	certFile = filepath.Join(t.TempDir(), "cert.pem")
+	keyFile = filepath.Join(t.TempDir(), "key.pem")
 	err = errors.Join(certErr, keyErr,
 		os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600),
 		os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), 0o600))
@@ -44,11 +45,7 @@ func SelfSigned(t testing.TB) (certFile, keyFile string) {
 // DocumentedUser runs the ACL SETUSER command that the manual gives, followed by more rules.
 func (r *RedisServer) DocumentedUser(password string, more ...any) {
 	r.t.Helper()
-	path := "docs/operate/redis.md"
-	manual, err := os.ReadFile(path)
-	for ; err != nil && len(path) < 64; manual, err = os.ReadFile(path) { // from a test's folder up to the module's
-		path = "../" + path
-	}
+	manual, err := os.ReadFile(filepath.Join(Root(r.t), "docs/operate/redis.md"))
 	if err != nil {
 		r.t.Fatal(err)
 	}

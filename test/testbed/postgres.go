@@ -77,14 +77,16 @@ func newPostgres(t testing.TB) *PostgresServer {
 		}
 		p.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 	}
-	p.Dir, p.Addr = dir, loopback(p.port)
+	p.Dir = dir
+	p.Addr = loopback(p.port)
 	p.URL = "postgresql://postgres@" + p.Addr + "/postgres?sslmode=disable"
 	return p
 }
 
 func (p *PostgresServer) command(t testing.TB, name string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), filepath.Join(p.Bin, name), args...)
-	cmd.Dir, cmd.Env = "/", []string{"LC_ALL=C"}
+	cmd.Dir = "/"
+	cmd.Env = []string{"LC_ALL=C"}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: p.owner}
 	return cmd
 }

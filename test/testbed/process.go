@@ -79,7 +79,8 @@ func (p *Process) start() {
 		defer runtime.UnlockOSThread()
 		defer close(r.exited)
 		err := r.cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = r.cmd.Wait()
 			_ = syscall.Kill(-r.cmd.Process.Pid, syscall.SIGKILL)
 		}

@@ -13,10 +13,9 @@ type TCPProxy struct {
 	// Addr is where to connect.
 	Addr string
 
-	target   string
-	wg       sync.WaitGroup
-	accepted atomic.Int64
-	dropped  atomic.Int64
+	target  string
+	wg      sync.WaitGroup
+	dropped atomic.Int64
 
 	mu    sync.Mutex
 	fault linkFault // of new connections
@@ -56,7 +55,6 @@ func Proxy(t testing.TB, target string) *TCPProxy {
 			if err != nil {
 				return
 			}
-			p.accepted.Add(1)
 			p.wg.Go(func() { p.serve(client) })
 		}
 	})
@@ -93,9 +91,6 @@ func (p *TCPProxy) Heal() {
 		}
 	}
 }
-
-// Accepted counts the connections so far.
-func (p *TCPProxy) Accepted() int { return int(p.accepted.Load()) }
 
 // Dropped counts the bytes that faults have discarded so far.
 func (p *TCPProxy) Dropped() int { return int(p.dropped.Load()) }

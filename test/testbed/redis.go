@@ -117,7 +117,8 @@ func (r *RedisServer) awaitReplicas(count int) {
 }
 
 func (r *RedisServer) acknowledgedBy(replicas int) bool {
-	ctx, pipe := context.Background(), r.Client.Pipeline()
+	ctx := context.Background()
+	pipe := r.Client.Pipeline()
 	pipe.Publish(ctx, "testbed", "") // replicated, and leaves no key
 	wait := pipe.Do(ctx, "wait", replicas, 100)
 	_, _ = pipe.Exec(ctx)

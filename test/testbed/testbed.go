@@ -11,9 +11,13 @@ import (
 	"path/filepath"
 	"runtime"
 	"strconv"
+	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // Timeout is how long a test waits for something that should happen at once. It
@@ -29,11 +33,12 @@ func Eventually(t testing.TB, what string, cond func() bool) {
 func within(t testing.TB, timeout time.Duration, what string, cond func() bool) {
 	t.Helper()
 	deadline := time.Now().Add(timeout)
-	for pause := time.Millisecond; !cond(); pause = min(2*pause, 50*time.Millisecond) {
+	poll := backoff.Policy{First: time.Millisecond, Max: 50 * time.Millisecond}
+	for attempt := 1; !cond(); attempt++ {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}
-		time.Sleep(pause)
+		time.Sleep(poll.Delay(attempt))
 	}
 }
 
@@ -48,10 +53,12 @@ func FreePort(t testing.TB) int {
 	for range 1000 {
 		port := lowest + rand.N(count)
 		var reservation net.Listener
-		if reservation, err = listen(loopback(port + count)); err != nil {
+		reservation, err = listen(loopback(port + count))
+		if err != nil {
 			continue
 		}
-		if err = probe(port); err != nil {
+		err = probe(port)
+		if err != nil {
 			_ = reservation.Close()
 			continue
 		}
@@ -87,6 +94,20 @@ func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 func listen(addr string) (net.Listener, error) {
 	return new(net.ListenConfig).Listen(context.Background(), "tcp", addr)
 }
+
+// Root returns the module's folder.
+func Root(t testing.TB) string {
+	t.Helper()
+	dir, err := listRoot()
+	if err != nil {
+		t.Fatalf("asking the go command for the module's folder: %v", err)
+	}
+	return strings.TrimSpace(string(dir))
+}
+
+var listRoot = sync.OnceValues(func() ([]byte, error) {
+	return exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/yakgate/yakgate").Output()
+})
 
 // ToolsDir is where `make test` installs what the system does not have.
 func ToolsDir(t testing.TB) string {

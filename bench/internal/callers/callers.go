@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // Call makes call number n of a run.
@@ -52,7 +53,8 @@ func While(ctx context.Context, more func(n int) bool, callers int, call Call) (
 	var next atomic.Int64
 	go func() {
 		for seen := int64(-1); next.Load() != seen; {
-			if seen = next.Load(); env.Sleep(ctx, env.Timeout) != nil {
+			seen = next.Load()
+			if backoff.Sleep(ctx, env.Timeout) != nil {
 				return
 			}
 		}

@@ -16,6 +16,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // Timeout bounds each wait for something that should happen quickly.
@@ -104,27 +106,18 @@ func (e *Env) Addr(ctx context.Context) (string, error) {
 	return "", errors.New("found no free port on loopback")
 }
 
-// Sleep waits, unless ctx ends.
-func Sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(d):
-		return nil
-	}
-}
-
 // Await waits until a condition holds or returns an error. After Timeout it fails with "gave up waiting for" and
 // what.
 func Await(ctx context.Context, what string, holds func() (bool, error)) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, Timeout, errors.New("gave up waiting for "+what))
 	defer cancel()
-	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
+	poll := backoff.Policy{First: time.Millisecond, Max: 100 * time.Millisecond}
+	for attempt := 1; ; attempt++ {
 		if ok, err := holds(); ok || err != nil {
 			return err
 		}
-		if err := Sleep(ctx, pause); err != nil {
-			return err
+		if poll.Wait(ctx, attempt) != nil {
+			return context.Cause(ctx)
 		}
 	}
 }

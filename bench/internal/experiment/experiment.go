@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 	"github.com/yakgate/yakgate/bench/internal/report"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // Config says what to run, and with what.
@@ -76,9 +78,11 @@ func Run(ctx context.Context, c Config) (all report.Samples, failures error) {
 		if !r.wants(e.rows...) || ctx.Err() != nil {
 			continue
 		}
-		name, began := strings.Join(e.rows, ", "), time.Now()
+		name := strings.Join(e.rows, ", ")
+		began := time.Now()
 		var err error
-		if r.env, err = env.New(c.Dir); err == nil {
+		r.env, err = env.New(c.Dir)
+		if err == nil {
 			err = errors.Join(e.run(r, ctx), r.env.Close())
 		}
 		if err != nil {
@@ -87,9 +91,7 @@ func Run(ctx context.Context, c Config) (all report.Samples, failures error) {
 			continue
 		}
 		fmt.Fprintf(c.Progress, "%s: measured in %s\n", name, time.Since(began).Round(time.Second))
-		for key, values := range r.Samples {
-			all[key] = values
-		}
+		maps.Copy(all, r.Samples)
 	}
 	return all, errors.Join(failures, ctx.Err())
 }
@@ -105,6 +107,24 @@ func runRounds(rounds, n int, measure func(i int) error) error {
 			if err := measure((round + i) % n); err != nil {
 				return err
 			}
+		}
+	}
+	return nil
+}
+
+// timeFirstAndRest records the time of a first call as NAME.first_ms, and of one more call for each round
+// as NAME.ms. It pauses after each call.
+func (r *run) timeFirstAndRest(ctx context.Context, name string, pause time.Duration, call func() error) error {
+	key := name + ".first_ms"
+	for range 1 + r.Rounds {
+		began := time.Now()
+		if err := call(); err != nil {
+			return err
+		}
+		r.Add(key, 1e3*time.Since(began).Seconds())
+		key = name + ".ms"
+		if err := backoff.Sleep(ctx, pause); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -142,7 +162,9 @@ func (r *run) connectedFleet(ctx context.Context, name, store string) (*product.
 }
 
 func (r *run) startReference(ctx context.Context, s reference.Setup, agents int) (*reference.System, error) {
-	s.Env, s.NATSBinary, s.Agents = r.env, r.NATS, agents
+	s.Env = r.env
+	s.NATSBinary = r.NATS
+	s.Agents = agents
 	return s.Start(ctx)
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -56,21 +57,13 @@ func (r *run) console(ctx context.Context, f *product.Fleet) error {
 	if err != nil {
 		return err
 	}
-	for round, key := 0, "console.first_ms"; round <= r.Rounds; round, key = round+1, "console.ms" {
-		began := time.Now()
+	return r.timeFirstAndRest(ctx, "console", r.LoadTime/3, func() error {
 		page, err := browser.FleetPage(ctx)
-		if err != nil {
-			return err
-		}
-		r.Add(key, 1e3*time.Since(began).Seconds())
-		if !strings.Contains(page, "agent-1") {
+		if err == nil && !strings.Contains(page, "agent-1") {
 			return errors.New("the fleet page does not list the agents")
 		}
-		if err := env.Sleep(ctx, r.LoadTime/3); err != nil {
-			return err
-		}
-	}
-	return nil
+		return err
+	})
 }
 
 // growthAgents measures a small idle fleet and then a large one, each on its own gateway that has just started. It
@@ -80,14 +73,15 @@ func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
 	if err != nil {
 		return err
 	}
-	for _, f := range []*product.Fleet{small, large} {
+	fleets := []*product.Fleet{small, large}
+	for _, f := range fleets {
 		if err := f.Enrol(ctx, true); err != nil {
 			return err
 		}
 	}
 	for range r.SlowRounds {
-		for i, f := range []*product.Fleet{small, large} {
-			for _, f := range []*product.Fleet{small, large} {
+		for i, f := range fleets {
+			for _, f := range fleets {
 				f.Gateways[0].Kill()
 				f.Disconnect()
 			}
@@ -114,7 +108,9 @@ func (r *run) growthAgents(ctx context.Context, large *product.Fleet) error {
 // than a gateway takes to mark a silent agent, and then kills and restarts the gateway. The load continues until
 // all agents are back and the same time has passed again.
 func (r *run) restart(ctx context.Context, f *product.Fleet) error {
-	g, began, jobs := f.Gateways[0], time.Now(), jobsOf(f, product.Change)
+	g := f.Gateways[0]
+	jobs := jobsOf(f, product.Change)
+	began := time.Now()
 	steady, err := callers.For(ctx, r.PresenceTime+r.CheckpointTime, r.Callers, jobs)
 	if err != nil {
 		return err
@@ -129,7 +125,7 @@ func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 	})
 	group.Go(func() error {
 		defer over.Store(true)
-		if err := env.Sleep(running, r.LoadTime/3); err != nil {
+		if err := backoff.Sleep(running, r.LoadTime/3); err != nil {
 			return err
 		}
 		killed := time.Now()
@@ -142,15 +138,15 @@ func (r *run) restart(ctx context.Context, f *product.Fleet) error {
 			return err
 		}
 		r.Add("large_fleet.restart_s", time.Since(killed).Seconds())
-		return env.Sleep(running, r.PresenceTime+r.CheckpointTime-time.Since(ready))
+		return backoff.Sleep(running, r.PresenceTime+r.CheckpointTime-time.Since(ready))
 	})
 	if err := group.Wait(); err != nil {
 		return err
 	}
 
 	degraded := map[string]bool{}
-	changes := &apiv1.ListEventsRequest{PageSize: paging.PageSize, Filter: &apiv1.EventFilter{Types: []string{audit.AgentStateChanged}}}
-	for e, err := range g.Client.ListEvents(ctx, changes) {
+	changes := &apiv1.EventFilter{Types: []string{audit.AgentStateChanged}}
+	for e, err := range g.Client.ListEvents(ctx, &apiv1.ListEventsRequest{PageSize: paging.PageSize, Filter: changes}) {
 		if err != nil {
 			return err
 		}

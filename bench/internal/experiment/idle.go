@@ -3,6 +3,7 @@ package experiment
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // freshServer is a server that has just started, and whose agents have not dialled yet.
@@ -59,7 +61,7 @@ func (r *run) idle(ctx context.Context) error {
 	}
 	for round := range r.LongRounds {
 		first := round % len(names)
-		if err := r.idleRound(ctx, append(names[first:len(names):len(names)], names[:first]...), start); err != nil {
+		if err := r.idleRound(ctx, slices.Concat(names[first:], names[:first]), start); err != nil {
 			return err
 		}
 	}
@@ -96,7 +98,7 @@ func (r *run) idleRound(ctx context.Context, names []string, start func(string) 
 		}
 		closers = append(closers, e.close)
 		idling.Go(func() error {
-			if err := env.Sleep(ctx, r.HeartbeatTime); err != nil {
+			if err := backoff.Sleep(ctx, r.HeartbeatTime); err != nil {
 				return err
 			}
 			after, err := e.server.Usage()
@@ -115,7 +117,7 @@ func (r *run) idleRound(ctx context.Context, names []string, start func(string) 
 func (r *run) idleCPU(ctx context.Context, f *product.Fleet) (cpu, resident float64, _ error) {
 	g := f.Gateways[0]
 	before, err := g.Usage()
-	if err := errors.Join(err, env.Sleep(ctx, r.PresenceTime)); err != nil {
+	if err := errors.Join(err, backoff.Sleep(ctx, r.PresenceTime)); err != nil {
 		return 0, 0, err
 	}
 	after, err := g.Usage()

@@ -4,10 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
-	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -23,7 +22,7 @@ func (r *run) query(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(awaitConnections(ctx, g, r.Agents), env.Sleep(ctx, r.PresenceTime)); err != nil {
+	if err := errors.Join(awaitConnections(ctx, g, r.Agents), backoff.Sleep(ctx, r.PresenceTime)); err != nil {
 		return err
 	}
 	for _, agent := range agents {
@@ -38,14 +37,7 @@ func (r *run) query(ctx context.Context) error {
 		r.Add("agent.private_mb", private/1e6)
 		r.Add("agent.resident_mb", usage.Resident/1e6)
 	}
-	for round, key := 0, "query.first_ms"; round <= r.Rounds; round, key = round+1, "query.ms" {
-		began := time.Now()
-		if err := queryAll(ctx, g, r.Agents); err != nil {
-			return err
-		}
-		r.Add(key, 1e3*time.Since(began).Seconds())
-	}
-	return nil
+	return r.timeFirstAndRest(ctx, "query", 0, func() error { return queryAll(ctx, g, r.Agents) })
 }
 
 func queryAll(ctx context.Context, g *product.Gateway, agents int) error {
@@ -56,7 +48,8 @@ func queryAll(ctx context.Context, g *product.Gateway, agents int) error {
 			return g.WithLog(err)
 		}
 		if host := part.GetHost(); host != nil {
-			if answered++; host.GetError() != nil || host.GetRows() != 1 {
+			answered++
+			if host.GetError() != nil || host.GetRows() != 1 {
 				return fmt.Errorf("an agent answered %v", host)
 			}
 		}

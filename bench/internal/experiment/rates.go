@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // system is yakgate or a reference, with its agents connected.
@@ -50,7 +51,10 @@ func (r *run) referenceSystem(ctx context.Context, name string, setup reference.
 }
 
 func (r *run) startSystems(ctx context.Context) (all []*system, err error) {
-	add := func(c *system, failure error) { all, err = append(all, c), errors.Join(err, failure) }
+	add := func(c *system, failure error) {
+		all = append(all, c)
+		err = errors.Join(err, failure)
+	}
 	if r.wants("durable_jobs", "cpu_per_job") {
 		add(r.yakgateSystem(ctx, "yakgate", "", product.Change))
 	}
@@ -91,7 +95,7 @@ func (r *run) rates(ctx context.Context) error {
 		}
 	}
 	err = runRounds(r.Rounds, len(all), func(i int) error { return r.measureRate(ctx, all[i]) })
-	if err = cmp.Or(err, env.Sleep(ctx, r.CheckpointTime)); err != nil {
+	if err := cmp.Or(err, backoff.Sleep(ctx, r.CheckpointTime)); err != nil {
 		return err
 	}
 	for _, c := range all {
@@ -126,7 +130,8 @@ func (r *run) countCPU(c *system) error {
 	if c.jobs > 0 {
 		r.Add(c.name+".cpu_us", microseconds(usage.CPU-c.cpu)/float64(c.jobs))
 	}
-	c.cpu, c.jobs = usage.CPU, 0
+	c.cpu = usage.CPU
+	c.jobs = 0
 	return err
 }
 
@@ -164,7 +169,8 @@ func (r *run) latency(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	keys, calls := []string{"yakgate.median_ms", "grpc_signed.median_ms", "disk.sync_ms"}, []callers.Call{ours.call, relay.call, sync}
+	keys := []string{"yakgate.median_ms", "grpc_signed.median_ms", "disk.sync_ms"}
+	calls := []callers.Call{ours.call, relay.call, sync}
 	err = runRounds(r.Rounds, len(calls), func(i int) error {
 		result, err := callers.Times(ctx, r.SerialCalls, 1, calls[i])
 		if err == nil {

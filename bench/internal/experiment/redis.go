@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/bench/internal/callers"
-	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 )
 
 // deployment is some gateways that share their own Redis.
@@ -24,47 +24,53 @@ type usage struct {
 	gatewayCPU time.Duration
 }
 
-func (s deployment) usage(ctx context.Context) (t usage, err error) {
-	t.RedisCounts, err = s.redis.Counts(ctx)
-	for _, g := range s.fleet.Gateways {
-		usage, failure := g.Usage()
-		t.gatewayCPU, err = t.gatewayCPU+usage.CPU, errors.Join(err, failure)
+func (d deployment) usage(ctx context.Context) (usage, error) {
+	counts, err := d.redis.Counts(ctx)
+	total := usage{RedisCounts: counts}
+	for _, g := range d.fleet.Gateways {
+		used, failure := g.Usage()
+		total.gatewayCPU += used.CPU
+		err = errors.Join(err, failure)
 	}
-	return t, err
+	return total, err
 }
 
 // startDeployment gives each gateway the same number of agents, as in a fleet that adds gateways as it grows.
-func (r *run) startDeployment(ctx context.Context, gateways int) (s deployment, err error) {
-	s.name = fmt.Sprint("redis_", gateways)
-	if s.redis, err = product.StartRedis(ctx, r.env); err != nil {
-		return s, err
+func (r *run) startDeployment(ctx context.Context, gateways int) (d deployment, err error) {
+	d.name = fmt.Sprint("redis_", gateways)
+	d.redis, err = product.StartRedis(ctx, r.env)
+	if err != nil {
+		return d, err
 	}
 	var all []*product.Gateway
-	for first := ""; len(all) < gateways; first = all[0].Dir {
-		g, err := r.setup(s.redis.URL).Start(ctx, first)
+	copyOf := "" // the others copy the first gateway's keys
+	for range gateways {
+		g, err := r.setup(d.redis.URL).Start(ctx, copyOf)
 		if err != nil {
-			return s, err
+			return d, err
 		}
 		all = append(all, g)
+		copyOf = all[0].Dir
 	}
-	if s.fleet, err = product.NewFleet(ctx, gateways*r.SmallFleet/2, all...); err != nil {
-		return s, err
+	d.fleet, err = product.NewFleet(ctx, gateways*r.SmallFleet/2, all...)
+	if err != nil {
+		return d, err
 	}
-	_, err = s.fleet.Connect(ctx, product.DialLimit)
-	return s, err
+	_, err = d.fleet.Connect(ctx, product.DialLimit)
+	return d, err
 }
 
 // redisCounts counts what Redis does for an idle agent and for a changing job.
 func (r *run) redisCounts(ctx context.Context) error {
 	var deployments []deployment
 	for _, gateways := range []int{1, 2, 4} {
-		s, err := r.startDeployment(ctx, gateways)
+		d, err := r.startDeployment(ctx, gateways)
 		if err != nil {
 			return err
 		}
-		deployments = append(deployments, s)
+		deployments = append(deployments, d)
 	}
-	if err := errors.Join(env.Sleep(ctx, r.CheckpointTime), r.countIdle(ctx, deployments)); err != nil {
+	if err := errors.Join(backoff.Sleep(ctx, r.CheckpointTime), r.countIdle(ctx, deployments)); err != nil {
 		return err
 	}
 	return runRounds(r.LongRounds, len(deployments), func(i int) error { return r.countJobs(ctx, deployments[i]) })
@@ -72,42 +78,43 @@ func (r *run) redisCounts(ctx context.Context) error {
 
 func (r *run) countIdle(ctx context.Context, deployments []deployment) (err error) {
 	before := make([]usage, len(deployments))
-	for i, s := range deployments {
-		if before[i], err = s.usage(ctx); err != nil {
-			return err
-		}
-	}
-	if err := env.Sleep(ctx, r.PresenceTime); err != nil {
-		return err
-	}
-	for i, s := range deployments {
-		after, err := s.usage(ctx)
+	for i, d := range deployments {
+		before[i], err = d.usage(ctx)
 		if err != nil {
 			return err
 		}
-		agentMinutes := float64(len(s.fleet.ServerIDs)) * r.PresenceTime.Minutes()
-		r.Add(s.name+".agent_commands_per_min", (after.Commands-before[i].Commands)/agentMinutes)
-		r.Add(s.name+".agent_bytes_per_min", (after.Bytes-before[i].Bytes)/agentMinutes)
-		r.Add(s.name+".agent_cpu_us_per_min", 1e6*(after.CPUSeconds-before[i].CPUSeconds)/agentMinutes)
+	}
+	if err := backoff.Sleep(ctx, r.PresenceTime); err != nil {
+		return err
+	}
+	for i, d := range deployments {
+		after, err := d.usage(ctx)
+		if err != nil {
+			return err
+		}
+		agentMinutes := float64(len(d.fleet.ServerIDs)) * r.PresenceTime.Minutes()
+		r.Add(d.name+".agent_commands_per_min", (after.Commands-before[i].Commands)/agentMinutes)
+		r.Add(d.name+".agent_bytes_per_min", (after.Bytes-before[i].Bytes)/agentMinutes)
+		r.Add(d.name+".agent_cpu_us_per_min", 1e6*(after.CPUSeconds-before[i].CPUSeconds)/agentMinutes)
 	}
 	return nil
 }
 
-func (r *run) countJobs(ctx context.Context, s deployment) error {
-	before, err := s.usage(ctx)
+func (r *run) countJobs(ctx context.Context, d deployment) error {
+	before, err := d.usage(ctx)
 	if err != nil {
 		return err
 	}
-	result, err := callers.Times(ctx, 4*r.SmallFleet, r.Callers, jobsOf(s.fleet, product.Change))
+	result, err := callers.Times(ctx, 4*r.SmallFleet, r.Callers, jobsOf(d.fleet, product.Change))
 	if err != nil {
 		return err
 	}
-	after, err := s.usage(ctx)
+	after, err := d.usage(ctx)
 	jobs := float64(result.Calls())
-	r.Add(s.name+".job_commands", (after.Commands-before.Commands)/jobs)
-	r.Add(s.name+".job_bytes", (after.Bytes-before.Bytes)/jobs)
-	r.Add(s.name+".job_cpu_us", 1e6*(after.CPUSeconds-before.CPUSeconds)/jobs)
-	r.Add(s.name+".job_kept_bytes", (after.MemoryBytes-before.MemoryBytes)/jobs)
-	r.Add(s.name+".job_gateway_cpu_us", microseconds(after.gatewayCPU-before.gatewayCPU)/jobs)
-	return errors.Join(err, s.fleet.Check())
+	r.Add(d.name+".job_commands", (after.Commands-before.Commands)/jobs)
+	r.Add(d.name+".job_bytes", (after.Bytes-before.Bytes)/jobs)
+	r.Add(d.name+".job_cpu_us", 1e6*(after.CPUSeconds-before.CPUSeconds)/jobs)
+	r.Add(d.name+".job_kept_bytes", (after.MemoryBytes-before.MemoryBytes)/jobs)
+	r.Add(d.name+".job_gateway_cpu_us", microseconds(after.gatewayCPU-before.gatewayCPU)/jobs)
+	return errors.Join(err, d.fleet.Check())
 }

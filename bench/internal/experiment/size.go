@@ -44,7 +44,8 @@ func Full() Size {
 // Quick has the same fleets, in fewer and shorter rounds.
 func Quick() Size {
 	s := Full()
-	s.Rounds, s.LongRounds, s.LoadTime = 3, 2, 2*time.Second
+	s.Rounds, s.LongRounds = 3, 2
+	s.LoadTime = 2 * time.Second
 	return s
 }
 

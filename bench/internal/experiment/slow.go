@@ -41,21 +41,19 @@ func (r *run) slowAgent(ctx context.Context) error {
 	return errors.Join(err, f.Check())
 }
 
+// measureOthers returns the p99, in seconds, of jobs on the agents numbered below others. If stall is set,
+// the remaining agents are frozen meanwhile.
 func (r *run) measureOthers(ctx context.Context, f *product.Fleet, others int, stall bool) (p99 float64, _ error) {
 	var mu sync.Mutex // guards unawaited
 	var unawaited []string
 	enqueue := func(ctx context.Context, n int, lane, args string) error {
 		req := f.Request(others+n%(r.Agents-others), product.Change)
-		req.Lane, req.ArgsJson = lane, args
+		req.Lane = lane
+		req.ArgsJson = args
 		job, err := f.Client(n).Enqueue(ctx, req)
 		mu.Lock()
 		defer mu.Unlock()
 		unawaited = append(unawaited, job.GetId())
-		return err
-	}
-	await := func() error {
-		_, err := callers.Times(ctx, len(unawaited), 1, func(ctx context.Context, n int) error { return f.Wait(ctx, unawaited[n]) })
-		unawaited = nil
 		return err
 	}
 
@@ -71,7 +69,8 @@ func (r *run) measureOthers(ctx context.Context, f *product.Fleet, others int, s
 		}
 	}
 	// One caller in ten sends to the slow agents, at the pace of the others' jobs.
-	due, sent := make(chan int, r.Callers), make(chan error, 1)
+	due := make(chan int, r.Callers)
+	sent := make(chan error, 1)
 	go func() {
 		_, err := callers.While(ctx, func(int) bool { _, more := <-due; return more }, max(r.Callers/10, 1),
 			func(ctx context.Context, n int) error { return enqueue(ctx, n, "", "") })
@@ -92,5 +91,8 @@ func (r *run) measureOthers(ctx context.Context, f *product.Fleet, others int, s
 	if err := errors.Join(err, <-sent); err != nil {
 		return 0, err
 	}
-	return result.Quantile(0.99), await()
+	_, err = callers.Times(ctx, len(unawaited), 1, func(ctx context.Context, n int) error {
+		return f.Wait(ctx, unawaited[n])
+	})
+	return result.Quantile(0.99), err
 }

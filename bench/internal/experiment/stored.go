@@ -95,7 +95,8 @@ func (r *run) growthJobs(ctx context.Context) error {
 	small := filledStore{"small_store", f.Gateways[0], originals}
 	small.Stop()
 	large := filledStore{name: "large_store", ids: originals}
-	if large.Gateway, err = small.Setup.Start(ctx, small.Dir); err != nil {
+	large.Gateway, err = small.Setup.Start(ctx, small.Dir)
+	if err != nil {
 		return err
 	}
 	large.Stop()
@@ -109,7 +110,8 @@ func (r *run) growthJobs(ctx context.Context) error {
 }
 
 func (s *filledStore) fill(ctx context.Context, jobs int) (err error) {
-	if s.ids, err = s.Fill(ctx, s.ids, jobs-len(s.ids)); err != nil {
+	s.ids, err = s.Fill(ctx, s.ids, jobs-len(s.ids))
+	if err != nil {
 		return err
 	}
 	return s.Start(ctx)

@@ -66,7 +66,8 @@ func Start(ctx context.Context, e *env.Env, spec Spec) (*Generator, error) {
 	e.Defer(func() { _ = errors.Join(in.Close(), out.Close()) })
 	cmd.ExtraFiles = []*os.File{childIn, childOut}
 	g := &Generator{calls: rpc.NewClient(pipes{in, out})}
-	if g.Process, err = e.Start("the "+spec.Kind+" agents", cmd); err != nil {
+	g.Process, err = e.Start("the "+spec.Kind+" agents", cmd)
+	if err != nil {
 		return nil, err
 	}
 	_ = childOut.Close() // so that reads from the pipe end when the process does
@@ -107,7 +108,8 @@ func Check(succeeded int, generators ...*Generator) error {
 		if err != nil {
 			return err
 		}
-		sum.Jobs, sum.Repeats = sum.Jobs+starts.Jobs, sum.Repeats+starts.Repeats
+		sum.Jobs += starts.Jobs
+		sum.Repeats += starts.Repeats
 	}
 	return sum.Check(succeeded)
 }
@@ -115,7 +117,8 @@ func Check(succeeded int, generators ...*Generator) error {
 // Check fails unless exactly the jobs that succeeded were started, each of them once.
 func (starts Starts) Check(succeeded int) error {
 	if starts.Jobs != succeeded || starts.Repeats > 0 {
-		return fmt.Errorf("jobs were lost or repeated: callers saw %d succeed, and agents started %d, with %d second starts", succeeded, starts.Jobs, starts.Repeats)
+		return fmt.Errorf("jobs were lost or repeated: callers saw %d succeed, and agents started %d, with %d second starts",
+			succeeded, starts.Jobs, starts.Repeats)
 	}
 	return nil
 }

@@ -25,7 +25,8 @@ func Serve(factories map[string]Factory) error {
 	debug.SetGCPercent(400)
 	debug.SetMemoryLimit(2 << 30)
 	server := rpc.NewServer()
-	if err := server.Register(&Service{factories: factories, seed: maphash.MakeSeed(), started: map[uint64]struct{}{}}); err != nil {
+	service := &Service{factories: factories, seed: maphash.MakeSeed(), started: map[uint64]struct{}{}}
+	if err := server.Register(service); err != nil {
 		return err
 	}
 	server.ServeConn(pipes{os.NewFile(3, "requests"), os.NewFile(4, "replies")})
@@ -100,8 +101,10 @@ func (s *Service) Prepare(spec Spec, _ *bool) error {
 	if err != nil {
 		return err
 	}
-	s.mayDial, s.dialSlots = make(chan struct{}), make(chan struct{}, cmp.Or(spec.AtOnce, spec.Count))
-	s.failed, s.serverIDs = make(chan error, spec.Count), make([]string, spec.Count)
+	s.mayDial = make(chan struct{})
+	s.dialSlots = make(chan struct{}, cmp.Or(spec.AtOnce, spec.Count))
+	s.failed = make(chan error, spec.Count)
+	s.serverIDs = make([]string, spec.Count)
 	s.waiting.Add(spec.Count)
 	s.connected.Add(spec.Count)
 	for i := range spec.Count {

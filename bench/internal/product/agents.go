@@ -127,7 +127,8 @@ func renewAtStart(dir string) error {
 			return err
 		}
 		fields["renew_at"] = json.RawMessage(`"2000-01-01T00:00:00Z"`)
-		if text, err = json.Marshal(fields); err != nil {
+		text, err = json.Marshal(fields)
+		if err != nil {
 			return err
 		}
 		if err := os.WriteFile(file, text, 0o600); err != nil {

@@ -14,7 +14,8 @@ import (
 // of Connect. It does not wait for them.
 func (f *Fleet) StartAgents(ctx context.Context, binary string) (agents []*env.Process, err error) {
 	// Naming a socket that does not exist keeps the agents from using this machine's own Docker.
-	g, config := f.Gateways[0], filepath.Join(f.dir, "agent.yaml")
+	g := f.Gateways[0]
+	config := filepath.Join(f.dir, "agent.yaml")
 	if err := os.WriteFile(config, fmt.Appendf(nil, "docker: {socket: %q}\n", filepath.Join(f.dir, "docker.sock")), 0o600); err != nil {
 		return nil, err
 	}

@@ -4,8 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"fmt"
-	"io"
 	"net/http"
 	"net/http/cookiejar"
 	"net/url"
@@ -31,29 +29,21 @@ func (g *Gateway) SignIn(ctx context.Context) (*Browser, error) {
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
 	g.Env.Defer(b.client.CloseIdleConnections)
-	_, err = b.fetch(ctx, http.MethodPost, "sign-in", url.Values{"key": {g.profile.APIKey}}.Encode(), http.StatusSeeOther)
+	_, err = b.send(ctx, http.MethodPost, "sign-in", url.Values{"key": {g.profile.APIKey}}.Encode(), http.StatusSeeOther)
 	return b, err
 }
 
 // FleetPage returns the console's first page.
 func (b *Browser) FleetPage(ctx context.Context) (string, error) {
-	return b.fetch(ctx, http.MethodGet, "", "", http.StatusOK)
+	return b.send(ctx, http.MethodGet, "", "", http.StatusOK)
 }
 
-func (b *Browser) fetch(ctx context.Context, method, path, form string, status int) (string, error) {
+func (b *Browser) send(ctx context.Context, method, path, form string, status int) (string, error) {
 	request, err := http.NewRequestWithContext(ctx, method, b.base+path, strings.NewReader(form))
 	if err != nil {
 		return "", err
 	}
 	request.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	reply, err := b.client.Do(request)
-	if err != nil {
-		return "", err
-	}
-	defer reply.Body.Close()
-	if reply.StatusCode != status {
-		return "", fmt.Errorf("%s answers %s", request.URL, reply.Status)
-	}
-	page, err := io.ReadAll(reply.Body)
+	page, err := fetch(b.client, request, status)
 	return string(page), err
 }

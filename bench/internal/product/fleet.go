@@ -59,19 +59,20 @@ func (f *Fleet) Connect(ctx context.Context, atOnce int) (time.Duration, error) 
 	}
 	f.Generators = nil
 	f.succeeded.Store(0)
-	for ; spec.First < len(f.ServerIDs); spec.First, spec.Profile = spec.First+f.PerProcess, "" {
+	for ; spec.First < len(f.ServerIDs); spec.First += f.PerProcess {
 		spec.Count = min(f.PerProcess, len(f.ServerIDs)-spec.First)
-		c, err := loadgen.Start(ctx, f.Gateways[0].Env, spec)
+		generator, err := loadgen.Start(ctx, f.Gateways[0].Env, spec)
 		if err != nil {
 			return 0, err
 		}
-		f.Generators = append(f.Generators, c)
+		f.Generators = append(f.Generators, generator)
+		spec.Profile = "" // only the first generator is profiled
 	}
 	var group errgroup.Group
 	began := time.Now()
-	for i, c := range f.Generators {
+	for i, generator := range f.Generators {
 		group.Go(func() error {
-			dialed, err := c.Dial()
+			dialed, err := generator.Dial()
 			copy(f.ServerIDs[i*f.PerProcess:], dialed.ServerIDs)
 			return err
 		})
@@ -82,8 +83,8 @@ func (f *Fleet) Connect(ctx context.Context, atOnce int) (time.Duration, error) 
 
 // Disconnect ends the agents.
 func (f *Fleet) Disconnect() {
-	for _, c := range f.Generators {
-		c.Close()
+	for _, generator := range f.Generators {
+		generator.Close()
 	}
 }
 
@@ -91,7 +92,8 @@ func (f *Fleet) Disconnect() {
 // when they next start.
 func (f *Fleet) Enrol(ctx context.Context, renew bool) error {
 	_, err := f.Connect(ctx, DialLimit)
-	if f.Disconnect(); err != nil || !renew {
+	f.Disconnect()
+	if err != nil || !renew {
 		return err
 	}
 	return renewAtStart(f.dir)

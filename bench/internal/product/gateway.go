@@ -39,7 +39,8 @@ type Gateway struct {
 // Start starts a gateway. If copyOf names another gateway's folder, the new folder begins as a copy of it.
 func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error) {
 	g = &Gateway{Setup: s}
-	if g.Dir, err = s.Env.Folder("gateway"); err != nil {
+	g.Dir, err = s.Env.Folder("gateway")
+	if err != nil {
 		return nil, err
 	}
 	if copyOf != "" {
@@ -51,17 +52,20 @@ func (s Setup) Start(ctx context.Context, copyOf string) (g *Gateway, err error)
 		}
 	}
 	for _, addr := range []*string{&g.agentAddr, &g.apiAddr, &g.opsAddr} {
-		if *addr, err = s.Env.Addr(ctx); err != nil {
+		*addr, err = s.Env.Addr(ctx)
+		if err != nil {
 			return nil, err
 		}
 	}
 	if err := g.Start(ctx); err != nil {
 		return nil, err
 	}
-	if g.profile, err = client.LoadProfile(filepath.Join(g.Dir, "admin.json")); err != nil {
+	g.profile, err = client.LoadProfile(filepath.Join(g.Dir, "admin.json"))
+	if err != nil {
 		return nil, err
 	}
-	if g.Client, err = client.New(g.profile, client.WithRetry(env.Timeout)); err != nil {
+	g.Client, err = client.New(g.profile, client.WithRetry(env.Timeout))
+	if err != nil {
 		return nil, err
 	}
 	s.Env.Defer(func() { _ = g.Client.Close() })
@@ -74,36 +78,42 @@ func (g *Gateway) Start(ctx context.Context) (err error) {
 	if g.Store != "" {
 		args = append(args, "--store", g.Store)
 	}
-	if g.Process, err = g.Env.Start("the gateway", env.Command(ctx, g.Binary, append(args, g.Flags...)...)); err != nil {
+	g.Process, err = g.Env.Start("the gateway", env.Command(ctx, g.Binary, append(args, g.Flags...)...))
+	if err != nil {
 		return err
 	}
 	return g.Await(ctx, "the gateway to be ready", func() bool {
-		_, err := g.Ops(ctx, "/readyz")
+		_, err := g.ops(ctx, "/readyz")
 		return err == nil
 	})
 }
 
-// Ops gets a page from the ops listener.
-func (g *Gateway) Ops(ctx context.Context, path string) ([]byte, error) {
+// ops gets a page from the ops listener.
+func (g *Gateway) ops(ctx context.Context, path string) ([]byte, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+g.opsAddr+path, nil)
 	if err != nil {
 		return nil, err
 	}
 	request.Close = true
-	reply, err := http.DefaultClient.Do(request)
+	return fetch(http.DefaultClient, request, http.StatusOK)
+}
+
+// fetch returns the body of a reply, which must have the given status.
+func fetch(c *http.Client, request *http.Request, status int) ([]byte, error) {
+	reply, err := c.Do(request)
 	if err != nil {
 		return nil, err
 	}
 	defer reply.Body.Close()
-	if reply.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("%s answers %s", path, reply.Status)
+	if reply.StatusCode != status {
+		return nil, fmt.Errorf("%s answers %s", request.URL, reply.Status)
 	}
 	return io.ReadAll(reply.Body)
 }
 
 // SaveProfile writes one of pprof's profiles to a file. The gateway needs --pprof.
 func (g *Gateway) SaveProfile(ctx context.Context, name, file string) error {
-	profile, err := g.Ops(ctx, "/debug/pprof/"+name)
+	profile, err := g.ops(ctx, "/debug/pprof/"+name)
 	if err != nil {
 		return err
 	}

@@ -23,7 +23,8 @@ func (r *relay) serveGRPC(agents, callers net.Listener, config *tls.Config) erro
 	newServer := func(tuning grpc.ServerOption) *grpc.Server {
 		return grpc.NewServer(grpc.Creds(credentials.NewTLS(config)), grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window), tuning)
 	}
-	forAgents, forCallers := newServer(grpc.ReadBufferSize(0)), newServer(grpc.NumStreamWorkers(128))
+	forAgents := newServer(grpc.ReadBufferSize(0))
+	forCallers := newServer(grpc.NumStreamWorkers(128))
 	agentv1.RegisterAgentServiceServer(forAgents, r)
 	apiv1.RegisterJobServiceServer(forCallers, r)
 	failed := make(chan error, 2)

@@ -43,7 +43,8 @@ func (s *System) startJetStream(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.Process, err = s.Env.Start("the NATS server", env.Command(ctx, s.NATSBinary, "--config", config)); err != nil {
+	s.Process, err = s.Env.Start("the NATS server", env.Command(ctx, s.NATSBinary, "--config", config))
+	if err != nil {
 		return err
 	}
 	if err := s.AwaitPort(ctx, s.addr); err != nil {
@@ -95,12 +96,14 @@ func (s *System) writeNATSConfig() (path string, err error) {
 	if s.SyncAlways {
 		sync = ", sync_interval: always"
 	}
+	chainFile := writePEM("chain.pem", "CERTIFICATE", certificate.Certificate...)
+	keyFile := writePEM("key.pem", "PRIVATE KEY", key)
+	caFile := writePEM("ca.pem", "CERTIFICATE", s.keys.Trust().GetIssuingCas()...)
 	// The timeouts leave room for a storm on a small machine.
 	path = write("nats.conf", fmt.Appendf(nil, `listen: %q
 jetstream { store_dir: %q%s }
 tls { cert_file: %q, key_file: %q, ca_file: %q, verify: true, timeout: 60 }
-`, s.addr, s.dir, sync, writePEM("chain.pem", "CERTIFICATE", certificate.Certificate...), writePEM("key.pem", "PRIVATE KEY", key),
-		writePEM("ca.pem", "CERTIFICATE", s.keys.Trust().GetIssuingCas()...)))
+`, s.addr, s.dir, sync, chainFile, keyFile, caFile))
 	return path, err
 }
 
@@ -162,7 +165,8 @@ func JetStreamAgents(spec loadgen.Spec) (func(context.Context, *loadgen.Agent) e
 			return err
 		}
 		id, key := identity(agent.Number)
-		p, name := newEndpoint(spec.Signed, id, key, signing.PublicKey(keys.CommandKey())), strconv.Itoa(agent.Number)
+		p := newEndpoint(spec.Signed, id, key, signing.PublicKey(keys.CommandKey()))
+		name := strconv.Itoa(agent.Number)
 		agent.AwaitDial()
 		js, err := connect(agent.Addr)
 		if err != nil {

@@ -101,7 +101,8 @@ func (p *endpoint) verify(f *agentv1.Frame, into frames.Message) error {
 // order makes a job's request, with its signed order.
 func (p *endpoint) order(commandType, idempotencyKey string) (*agentv1.CommandRequest, error) {
 	const timeoutSec = 300
-	agent, now := p.session.Agent, time.Now()
+	agent := p.session.Agent
+	now := time.Now()
 	request := &agentv1.CommandRequest{
 		CmdId: uuid.NewString(), JobId: jobs.ID(agent.TenantID, agent.ServerID, idempotencyKey),
 		Type: commandType, ArgsJson: "{}", TimeoutSec: timeoutSec, IdempotencyKey: idempotencyKey,
@@ -129,16 +130,19 @@ func (p *endpoint) verifyRequest(f *agentv1.Frame) (*agentv1.CommandRequest, err
 }
 
 func result(jobID string) *agentv1.CommandResult {
-	now, sum := timestamppb.Now(), make([]byte, sha256.Size)
+	now := timestamppb.Now()
+	sum := make([]byte, sha256.Size)
 	return &agentv1.CommandResult{JobId: jobID, Seq: 1, Outcome: &agentv1.Outcome{OutputSha256: sum, OrderSha256: sum, StartedAt: now, FinishedAt: now}}
 }
 
 // sendHeartbeats sends heartbeats as yakgate's agent does, until one fails.
 func sendHeartbeats(send func(*agentv1.AgentHeartbeat) error) {
-	for time.Sleep(mathrand.N(fleet.DefaultHeartbeat)); ; time.Sleep(fleet.DefaultHeartbeat) {
+	time.Sleep(mathrand.N(fleet.DefaultHeartbeat))
+	for {
 		load, services := product.Status()
 		if send(&agentv1.AgentHeartbeat{SystemLoad: load, ServiceStates: services}) != nil {
 			return
 		}
+		time.Sleep(fleet.DefaultHeartbeat)
 	}
 }

@@ -66,7 +66,8 @@ func (s *System) startRelay(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.Process, err = s.Env.Start("the relay", cmd); err != nil {
+	s.Process, err = s.Env.Start("the relay", cmd)
+	if err != nil {
 		return err
 	}
 	id, _ := identity(0)
@@ -98,7 +99,8 @@ func ServeRelay(ctx context.Context, args []string) error {
 	}
 	var listeners [2]net.Listener
 	for i := range listeners {
-		if listeners[i], err = new(net.ListenConfig).Listen(ctx, "tcp", addrs[i]); err != nil {
+		listeners[i], err = new(net.ListenConfig).Listen(ctx, "tcp", addrs[i])
+		if err != nil {
 			return err
 		}
 	}
@@ -193,14 +195,16 @@ func RelayAgents(spec loadgen.Spec) (func(context.Context, *loadgen.Agent) error
 		}
 		l := &link{endpoint: newEndpoint(spec.Signed, id, key, signing.PublicKey(keys.CommandKey()))}
 		agent.AwaitDial()
-		if l.stream, err = dial(ctx, agent.Addr, config); err != nil {
+		l.stream, err = dial(ctx, agent.Addr, config)
+		if err != nil {
 			return err
 		}
 		load, services := product.Status()
 		err = l.send(agentv1.EventType_AGENT_HELLO, &agentv1.AgentHello{Host: product.Host(agent.Number), SystemLoad: load, ServiceStates: services})
 		for err == nil {
 			var frame *agentv1.Frame
-			if frame, err = l.stream.Recv(); err == nil {
+			frame, err = l.stream.Recv()
+			if err == nil {
 				err = answerRelay(agent, l, frame)
 			}
 		}

@@ -44,16 +44,19 @@ type System struct {
 // Start starts the server.
 func (setup Setup) Start(ctx context.Context) (s *System, err error) {
 	s = &System{Setup: setup}
-	if s.dir, err = s.Env.Folder(s.Kind); err != nil {
+	s.dir, err = s.Env.Folder(s.Kind)
+	if err != nil {
 		return nil, err
 	}
 	if _, err := keyring.Init(s.dir); err != nil {
 		return nil, err
 	}
-	if s.keys, err = keyring.Open(s.dir, nil); err != nil {
+	s.keys, err = keyring.Open(s.dir, nil)
+	if err != nil {
 		return nil, err
 	}
-	if s.addr, err = s.Env.Addr(ctx); err != nil {
+	s.addr, err = s.Env.Addr(ctx)
+	if err != nil {
 		return nil, err
 	}
 	if s.Kind == JetStream {

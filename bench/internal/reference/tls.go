@@ -101,7 +101,8 @@ func (s *System) callOverTLS(addr string, config *tls.Config) error {
 		select {
 		case b = <-idle:
 		default:
-			if b, err = dialTLSStream(ctx, addr, config); err != nil {
+			b, err = dialTLSStream(ctx, addr, config)
+			if err != nil {
 				return err
 			}
 			s.Env.Defer(func() { _ = b.Close() })

@@ -100,7 +100,8 @@ func (r Report) Chart() string {
 		if !ok {
 			continue
 		}
-		end, colour := x(t.margin(f.Median)), "#2a7ab0"
+		end := x(t.margin(f.Median))
+		colour := "#2a7ab0"
 		if end < middle {
 			colour = "#d9702e"
 		}

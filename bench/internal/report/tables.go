@@ -1,7 +1,6 @@
 package report
 
 import (
-	"fmt"
 	"strings"
 )
 
@@ -150,7 +149,7 @@ func (r Report) Text() string {
 	text := r.Machine + "\n"
 	for _, t := range r.Tables() {
 		if t.Text != "" {
-			text += fmt.Sprintf("\n%s", t.Text)
+			text += "\n" + t.Text
 		}
 	}
 	return text

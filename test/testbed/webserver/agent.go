@@ -16,13 +16,12 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/yakgate/yakgate/agent/commands"
-	"github.com/yakgate/yakgate/test/testbed/expect"
-
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 // Args are a job's args.

@@ -3,14 +3,9 @@
 package webserver
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -19,7 +14,6 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/commands"
-
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
@@ -44,14 +38,14 @@ func (s *Server) StartCA(t testing.TB, life time.Duration) *CA {
 	dir := t.TempDir()
 	file := func(name string) string { return filepath.Join(dir, name) }
 	acmeAddr, adminAddr, dnsAdminAddr := testbed.FreeAddr(t), testbed.FreeAddr(t), testbed.FreeAddr(t)
+	certFile, keyFile := testbed.SelfSigned(t) // for Pebble's own listeners
 	ca := &CA{DNSAddr: testbed.FreeAddr(t), HookLog: file("hook.log"), Roots: x509.NewCertPool(), SSL: commands.SSL{
-		DirectoryURL: "https://" + acmeAddr + "/dir", CARoots: []string{file("tls.pem"), file("root.pem")}, DNSHook: file("hook"),
+		DirectoryURL: "https://" + acmeAddr + "/dir", CARoots: []string{certFile, file("root.pem")}, DNSHook: file("hook"),
 	}}
 	dnsServer := testbed.Start(t, dns, "-dns01", ca.DNSAddr, "-management", dnsAdminAddr, "-http01", "", "-https01", "", "-tlsalpn01", "", "-defaultIPv6", "")
-	own := writeOwnCertificate(t, file("tls.pem"), file("tls.key"))
 	WriteFile(t, file("pebble.json"), fmt.Sprintf(`{"pebble": {"listenAddress": %q, "managementListenAddress": %q, "certificate": %q, "privateKey": %q,
 		"httpPort": %d, "tlsPort": %d, "certificateValidityPeriod": %d, "domainBlocklist": ["blocked.test"]}}`,
-		acmeAddr, adminAddr, file("tls.pem"), file("tls.key"), s.Sites.HTTPPort, s.Sites.HTTPSPort, int(life.Seconds())))
+		acmeAddr, adminAddr, certFile, keyFile, s.Sites.HTTPPort, s.Sites.HTTPSPort, int(life.Seconds())))
 	cmd := exec.CommandContext(t.Context(), pebble, "-config", file("pebble.json"), "-dnsserver", ca.DNSAddr)
 	cmd.Env = []string{"PEBBLE_VA_NOSLEEP=1", "PEBBLE_WFE_NONCEREJECT=0", "PEBBLE_AUTHZREUSE=0"}
 	ca.Process = testbed.StartCmd(t, cmd)
@@ -65,30 +59,15 @@ exec %s -qfsS --noproxy '*' -d "{\"host\": \"$2\", \"value\": \"$3\"}" http://%s
 	dnsServer.AwaitPort(ca.DNSAddr)
 	ca.Process.AwaitPort(adminAddr)
 	ca.Process.AwaitPort(acmeAddr)
-	_, root, err := fetch(t.Context(), &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{RootCAs: own, MinVersion: tls.VersionTLS12}},
-		"https://"+adminAddr+"/roots/0")
+	certPEM, err := os.ReadFile(certFile)
+	check(t, err)
+	config := &tls.Config{RootCAs: x509.NewCertPool(), MinVersion: tls.VersionTLS12}
+	config.RootCAs.AppendCertsFromPEM(certPEM)
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: config}
+	_, root, err := fetch(t.Context(), transport, "https://"+adminAddr+"/roots/0")
 	if err != nil || !ca.Roots.AppendCertsFromPEM([]byte(root)) {
 		t.Fatalf("Pebble's root: %q, %v", root, err)
 	}
 	WriteFile(t, file("root.pem"), root)
 	return ca
-}
-
-// writeOwnCertificate makes the certificate of Pebble's own listeners.
-func writeOwnCertificate(t testing.TB, certFile, keyFile string) *x509.CertPool {
-	t.Helper()
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(t, err)
-	template := &x509.Certificate{NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	template.Subject.CommonName, template.DNSNames = "Pebble on loopback", []string{"localhost"}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	check(t, err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	check(t, err)
-	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
-	WriteFile(t, certFile, string(certPEM))
-	WriteFile(t, keyFile, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})))
-	pool := x509.NewCertPool()
-	pool.AppendCertsFromPEM(certPEM)
-	return pool
 }

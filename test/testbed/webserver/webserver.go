@@ -22,7 +22,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/commands"
-
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
@@ -109,7 +109,9 @@ func start(t testing.TB, name, mainFile, includeDir string) *Server {
 // stopReplacement stops a server that the agent started to replace the test's own.
 func (s *Server) stopReplacement(t testing.TB, pidFile string) {
 	text, _ := os.ReadFile(pidFile)
-	if pid, _ := strconv.Atoi(strings.TrimSpace(string(text))); pid > 1 && s.Process != nil && pid != s.Process.Pid() && syscall.Kill(pid, syscall.SIGTERM) == nil {
+	pid, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+	replaced := pid > 1 && s.Process != nil && pid != s.Process.Pid()
+	if replaced && syscall.Kill(pid, syscall.SIGTERM) == nil {
 		testbed.Eventually(t, s.Name+" to stop", func() bool {
 			_, err := os.Stat(pidFile)
 			return err != nil
@@ -263,26 +265,24 @@ func fetch(ctx context.Context, transport *http.Transport, url string) (int, str
 // Poll fetches a URL again and again until the test ends or stop is called, and
 // fails the test at the first answer that is not 200 with want in its body.
 func (s *Server) Poll(t testing.TB, url, want string) (stop func()) {
-	done := make(chan struct{})
+	ctx, cancel := context.WithCancel(context.Background())
 	var poller sync.WaitGroup
 	poller.Go(func() {
 		for n := 1; ; n++ {
-			status, body, err := s.Fetch(context.WithoutCancel(t.Context()), url, nil)
+			status, body, err := s.Fetch(context.WithoutCancel(ctx), url, nil)
 			if err != nil || status != http.StatusOK || !strings.Contains(body, want) {
 				t.Errorf("request %d for %s: status %d, body %q, error %v", n, url, status, body, err)
 				return
 			}
-			select {
-			case <-done:
+			if backoff.Sleep(ctx, 10*time.Millisecond) != nil {
 				return
-			case <-time.After(10 * time.Millisecond):
 			}
 		}
 	})
-	stop = sync.OnceFunc(func() {
-		close(done)
+	stop = func() {
+		cancel()
 		poller.Wait()
-	})
+	}
 	t.Cleanup(stop)
 	return stop
 }
