@@ -1,10 +1,7 @@
 package engine
 
 import (
-	"crypto/x509"
 	"fmt"
-	"math/big"
-	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -12,97 +9,16 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/frames"
-	"github.com/yakgate/yakgate/signing/keyring"
-	"github.com/yakgate/yakgate/test/testbed/fleettest"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-var operator = access.System(uuid.NewString())
-
-// withService runs a test on a real store and a clock that stands still.
-func withService(t *testing.T, test func(*testing.T, *Service)) {
-	synctest.Test(t, func(t *testing.T) {
-		dir := t.TempDir()
-		must(keyring.Init(dir))
-		db := must(boltstore.Open(filepath.Join(dir, "store.db")))
-		defer db.Close()
-		test(t, must(New(Config{Store: db, Fleet: fleet.NewDirectory(db, nil), Keys: must(keyring.Open(dir, nil))})))
-	})
-}
-
-// host is an agent that has never run anything, and starts nothing.
-type host struct {
-	*Service
-	presence *fleet.Presence
-	t        *testing.T
-	identity signing.Identity
-	requests []*agentv1.CommandRequest
-	answers  []Report
-	woken    bool
-	link     *Link
-}
-
-func enrol(t *testing.T, s *Service, name string) *host {
-	h := &host{Service: s, presence: fleettest.New(s.Store).Presence, t: t, identity: signing.Identity{TenantID: operator.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}}
-	must(0, s.Fleet.Register(t.Context(), fleet.Registration{Identity: h.identity, Name: name}))
-	return h
-}
-
-func (h *host) Busy() bool { return false }
-func (h *host) Wake()      { h.woken = true }
-
-func (h *host) Send(_ agentv1.EventType, m frames.Message, _ string) {
-	switch m := m.(type) {
-	case *agentv1.CommandRequest:
-		h.requests = append(h.requests, m)
-	case *agentv1.JournalInquiry:
-		answer := &agentv1.JournalAnswer{Started: map[string]bool{}}
-		for id := range m.GetKeys() {
-			answer.Started[id] = false
-		}
-		h.answers, h.woken = append(h.answers, Report{Message: answer}), true
-	}
-}
-
-// connect returns when the gateway has nothing more to send.
-func (h *host) connect() {
-	h.t.Helper()
-	h.link = h.Attach(must(h.presence.Connect(h.t.Context(), fleet.Connection{
-		Identity: h.identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
-		Hello: &agentv1.AgentHello{InstanceId: "one"}, SentAt: time.Now(), End: func(error) {},
-	})), nil, h)
-	for range 100 {
-		reports := h.answers
-		h.answers, h.woken = nil, false
-		if must(0, h.link.Handle(h.t.Context(), reports)); !h.woken {
-			return
-		}
-	}
-	h.t.Fatal("the connection is woken without end")
-}
-
-func (h *host) enqueue(req *apiv1.EnqueueJobRequest) string {
-	req.ServerId = h.identity.ServerID
-	return must(h.Enqueue(h.t.Context(), operator, req)).GetId()
-}
 
 func TestLanesThatWaitHoldUpNoOther(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
@@ -187,5 +103,117 @@ func TestACallThatPanicsDoesNotBlockItsServer(t *testing.T) {
 			t.Error("a nil function was called with no panic")
 		}()
 		h.enqueue(&apiv1.EnqueueJobRequest{Type: "PING"})
+	})
+}
+
+func TestALaneRunsItsJobsOneAtATimeInOrder(t *testing.T) {
+	withHost(t, func(_ *testing.T, h *host) {
+		first, second, third := h.enqueue(h.shell()), h.enqueue(h.shell()), h.enqueue(h.shell())
+		req := h.shell()
+		req.Lane = "other"
+		other := h.enqueue(req)
+		h.wantSent(first, other)
+		h.succeed(other)
+		h.wantSent()
+		h.succeed(first)
+		h.wantSent(second)
+		h.succeed(second)
+		h.wantSent(third)
+	})
+}
+
+func TestReadsRunInParallelUpToTheLimit(t *testing.T) {
+	withHost(t, func(_ *testing.T, h *host) {
+		h.wantSent(h.enqueue(h.shell()))
+		var reads []string
+		for range ParallelReads + 1 {
+			reads = append(reads, h.enqueue(h.request("PING", "")))
+		}
+		h.wantSent(reads[:ParallelReads]...)
+		h.succeed(reads[3])
+		h.wantSent(reads[ParallelReads])
+	})
+}
+
+func TestOnlyOneStartIsGranted(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id, waiting := h.enqueue(h.shell()), h.enqueue(h.shell())
+		if h.start(waiting, 1) || h.start(uuid.NewString(), 1) {
+			t.Error("a job that was never sent may start")
+		}
+		if first, repeated := h.start(id, 1), h.start(id, 1); !first || !repeated {
+			t.Errorf("the first start: %t, and its repeat: %t", first, repeated)
+		}
+		if h.connect(); h.start(id, 2) {
+			t.Error("a second start was granted")
+		}
+		h.wantState(lifecycle.Unknown, id)
+	})
+}
+
+func TestNothingIsSentBeforeItsCommit(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id := h.enqueue(h.shell())
+		h.wantSent(id)
+		h.spy().onCommit = func(store.Commit) error { return errStoreDown }
+		expect.Fault(t, h.link.Handle(t.Context(), []Report{{Message: startRequest(id, 1)}}), fault.Unavailable, "down")
+		expect.Fault(t, expect.Err(h.Enqueue(t.Context(), operator, h.request("PING", ""))), fault.Unavailable, "down")
+		if h.wantSent(); len(h.decisions) > 0 {
+			t.Errorf("the agent got %v", h.decisions)
+		}
+		h.wantState(lifecycle.Dispatched, id)
+	})
+}
+
+func TestAConnectionThatLostItsClaimIsFencedOff(t *testing.T) {
+	withHost(t, func(t *testing.T, old *host) {
+		id := old.enqueue(old.shell())
+		old.wantSent(id)
+		// The agent connects to a second gateway, and the first is not told.
+		current := &host{Service: must(New(old.Config)), presence: old.presence, t: t, identity: old.identity}
+		current.connect()
+		current.wantSent(id)
+
+		if err := old.link.Handle(t.Context(), []Report{{Message: startRequest(id, 1)}}); err == nil || len(old.decisions) > 0 {
+			t.Errorf("the old connection got %v and %v", err, old.decisions)
+		}
+		old.wantState(lifecycle.Queued, old.enqueue(old.request("PING", "")))
+		if old.wantSent(); !current.start(id, 2) {
+			t.Error("the current connection may not start the job")
+		}
+	})
+}
+
+func TestAJobWaitsForItsPredecessorOnAnotherServer(t *testing.T) {
+	withHost(t, func(_ *testing.T, web *host) {
+		defer web.runInBackground()()
+		db := enrol(web.t, web.Service, "db")
+		db.connect()
+		good, bad := db.enqueue(db.shell()), db.enqueue(db.shell())
+		after := func(id string) string {
+			req := web.shell()
+			req.After = id
+			return web.enqueue(req)
+		}
+		afterGood, afterBad := after(good), after(bad)
+		web.wantSent()
+		db.succeed(good)
+		synctest.Wait()
+		web.wantSent(afterGood)
+		db.cancel(bad)
+		synctest.Wait()
+		web.wantState(lifecycle.Cancelled, afterBad, after(bad))
+	})
+}
+
+func TestAFollowerThatWasNotWokenFindsOutByItself(t *testing.T) {
+	withHost(t, func(_ *testing.T, h *host) {
+		req := h.shell()
+		req.After = h.enqueue(h.request("PING", ""))
+		follower := h.enqueue(req)
+		h.succeed(req.GetAfter())
+		h.wantSent(req.GetAfter())
+		h.pass(time.Minute + time.Second)
+		h.wantSent(follower)
 	})
 }

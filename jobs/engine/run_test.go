@@ -3,56 +3,15 @@ package engine
 import (
 	"context"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
-
-type answer struct {
-	job *apiv1.Job
-	err error
-}
-
-// begin makes a call, and returns once it has ended or waits.
-func begin(call func() (*apiv1.Job, error)) chan answer {
-	done := make(chan answer, 1)
-	go func() {
-		job, err := call()
-		done <- answer{job, err}
-	}()
-	synctest.Wait()
-	return done
-}
-
-func (h *host) request(commandType, args string) *apiv1.EnqueueJobRequest {
-	return &apiv1.EnqueueJobRequest{ServerId: h.identity.ServerID, Type: commandType, ArgsJson: args, TimeoutSec: 10}
-}
-
-func (h *host) partition() store.Partition {
-	return fleet.Server{TenantID: operator.TenantID, ID: h.identity.ServerID}.Partition()
-}
-
-// finish reports the output and the success of the latest request.
-func (h *host) finish(output string) {
-	id := h.requests[len(h.requests)-1].GetJobId()
-	must(0, h.link.Handle(h.t.Context(), []Report{
-		{Message: &agentv1.CommandLog{JobId: id, Seq: 1, Data: []byte(output)}},
-		{Message: &agentv1.CommandResult{JobId: id, Seq: 2}, Frame: new(agentv1.Frame)},
-	}))
-}
-
-func (h *host) events() uint64 {
-	_, log, err := h.Store.Events(h.t.Context(), h.partition(), 0, 1)
-	return must(log.Head, err)
-}
 
 func TestATransientJobLeavesNoTrace(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
@@ -69,13 +28,8 @@ func TestATransientJobLeavesNoTrace(t *testing.T) {
 		if listed := must(s.List(ctx, operator, new(apiv1.ListJobsRequest))); len(listed.GetJobs()) > 0 || h.events() != events {
 			t.Errorf("it is listed (%v), or has %d events", listed, h.events()-events)
 		}
-		time.Sleep(lifecycle.TransientRetention + time.Second)
-		must(s.sweep(ctx, h.partition()))
-		for _, prefix := range []string{jobPrefix, "output/", duePrefix, "list/"} {
-			if left := must(s.Store.Scan(ctx, h.partition(), store.Range{Prefix: prefix, Limit: 1})); len(left) > 0 {
-				t.Errorf("%s is still stored", left[0].Key)
-			}
-		}
+		h.pass(lifecycle.TransientRetention + time.Second)
+		h.wantNothingStored()
 	})
 }
 
