@@ -4,57 +4,45 @@ import (
 	"context"
 	"slices"
 
-	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/store/recordv1"
-	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// A job and the one that it comes after may be in different partitions, so no one
-// commit covers both. The follower asks to be woken, and its own timer covers
-// every way in which that can fail.
+// A follower is a job that comes after another job, its predecessor. The two may be in different
+// partitions, so no one commit covers both. The follower asks to be woken when its predecessor
+// ends. If that fails in any way, the sweeper finds the follower by its own timer.
 
-// follow asks a blocked job's predecessor to wake it.
-func (s *Service) follow(ctx context.Context, follower *recordv1.Job) {
-	id, after := follower.GetJob().GetId(), follower.GetJob().GetAfter()
-	before, err := s.read(ctx, after)
+// followerBacklog bounds the followers that wait to be woken. Any more are left to their timers.
+const followerBacklog = 4096
+
+const followerNotWoken = "cannot wake a job at its predecessor's end; the sweeper will do it"
+
+// follow asks a blocked job's predecessor to wake the job when the predecessor ends.
+func (s *Service) follow(ctx context.Context, follower *apiv1.Job) {
+	id, after := follower.GetId(), follower.GetAfter()
+	predecessor, err := readJob(ctx, s.Store, after)
 	if err == nil {
-		err = s.update(ctx, serverOf(before), func(ctx context.Context, t *txn) error {
-			// Marking it changed wakes its followers if it has ended meanwhile.
-			if e := t.load(ctx, after); e != nil && len(e.GetFollowers()) < Followers && !slices.Contains(e.GetFollowers(), id) {
-				e.Followers, e.changed = append(e.Followers, id), true
+		err = s.queues.each(ctx, serverOf(predecessor), []string{after}, func(_ *txn, e *entry) {
+			if len(e.GetFollowers()) < Followers && !slices.Contains(e.GetFollowers(), id) {
+				e.Followers = append(e.Followers, id)
+				e.changed = true // if the predecessor has ended meanwhile, this wakes its followers
 			}
-			return nil
 		})
 	}
 	if err != nil {
-		s.Logger.Debug("a job will look for its predecessor's end by itself", "job_id", id, "error", err)
+		s.Logger.Debug(followerNotWoken, "job_id", id, "error", err)
 	}
 }
 
-func (s *Service) followLoop(ctx context.Context) {
+// wakeFollowers visits each job whose predecessor has just ended, until ctx ends.
+func (s *Service) wakeFollowers(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case id := <-s.followers:
-			if err := s.visit(ctx, id); err != nil {
-				s.Logger.Debug("a job will look for its predecessor's end by itself", "job_id", id, "error", err)
+		case id := <-s.queues.env.followers:
+			if err := s.sweeper.visit(ctx, id); err != nil {
+				s.Logger.Debug(followerNotWoken, "job_id", id, "error", err)
 			}
 		}
 	}
-}
-
-// predecessor reads how the job that a blocked one comes after stands.
-func (s *Service) predecessor(ctx context.Context, follower *recordv1.Job) (func(*txn, *entry), error) {
-	if !follower.GetBlocked() {
-		return func(*txn, *entry) {}, nil
-	}
-	before, err := s.read(ctx, follower.GetJob().GetAfter())
-	if err != nil && !fault.Is(err, fault.NotFound) {
-		return nil, err
-	}
-	return func(t *txn, e *entry) {
-		t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: before.GetJob().GetState()})
-	}, nil
 }

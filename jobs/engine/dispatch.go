@@ -5,190 +5,197 @@ import (
 	"slices"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
-)
-
-const (
-	// jobsPerCommit bounds the work of a commit that could go on through a whole
-	// queue. The rest is left to the next.
-	jobsPerCommit = 64
-	// bytesPerCommit does the same for the jobs that a commit rewrites, and for the
-	// requests that it sends.
-	bytesPerCommit = 8 << 20
 )
 
 // outgoing is a message for the agent.
 type outgoing struct {
 	kind    agentv1.EventType
 	message frames.Message
-	job     *recordv1.Job
+	job     *recordv1.Job // nil if the message belongs to no job's trace
 }
 
-// dispatch moves the first jobs of free lanes to the agent, and then sends what
-// the queue shows that this connection has not had. So a new connection, a retry
-// and another gateway's cancel all need nothing of their own.
-func (t *txn) dispatch(ctx context.Context) {
-	link, out := t.link, t.replies
-	for _, id := range t.queue.GetStop() {
-		out = append(out, outgoing{agentv1.EventType_COMMAND_CANCEL, &agentv1.CommandCancel{JobId: id, Reason: "the job is no longer wanted"}, nil})
-		t.queue.Stop, t.queue.changed = nil, true
+func cancelMessage(jobID, reason string) outgoing {
+	return outgoing{kind: agentv1.EventType_COMMAND_CANCEL, message: &agentv1.CommandCancel{JobId: jobID, Reason: reason}}
+}
+
+// dispatch hands the first jobs of the free lanes to the agent. After the commit it sends whatever
+// the lanes hold that this connection has not been sent. That one rule also covers a new
+// connection, a retry, and a cancel that another gateway stored.
+func (l *Link) dispatch(ctx context.Context, t *txn) error {
+	for _, id := range t.lanes.takeStops() {
+		t.outgoing = append(t.outgoing, cancelMessage(id, "the job is no longer wanted"))
 	}
-	sent, more := link.sent, false
-	if t.queue.GetInDoubt() > 0 {
-		out = append(out, t.inquire(ctx)...)
-	} else {
-		var requests []outgoing
-		stoppedShort := t.promote(ctx)
-		requests, sent, more = t.unsent(ctx)
-		out, more = append(out, requests...), more || stoppedShort
+	next, err := l.nextDelivery(ctx, t)
+	if err != nil {
+		return err
 	}
+	t.outgoing = append(t.outgoing, next.messages...)
 	t.tx.AfterCommit(func() {
-		link.sent = sent
-		for _, o := range out {
+		l.sent = next.sent
+		for _, o := range t.outgoing {
 			if request, ok := o.message.(*agentv1.CommandRequest); ok {
-				request.Traceparent = t.traceDispatch(o.job)
+				request.Traceparent = t.observer.traceDispatch(o.job)
 			}
-			link.out.Send(o.kind, o.message, o.job.GetJob().GetTraceId())
+			l.conn.Send(o.kind, o.message, o.job.GetJob().GetTraceId())
 		}
-		if more {
-			link.wake()
+		if next.more {
+			l.conn.Wake()
 		}
 	})
+	return nil
 }
 
-// promote reports whether it stopped short. A lane that cannot move costs nothing,
-// or enough of them would keep it from ever reaching the rest.
-func (t *txn) promote(ctx context.Context) (more bool) {
+// delivery is what one commit sends to a connection.
+type delivery struct {
+	messages []outgoing
+	// sent holds the active attempts that the connection will have had once the messages are sent.
+	sent []*recordv1.Attempt
+	// more says that work is left for another commit.
+	more bool
+}
+
+func (l *Link) nextDelivery(ctx context.Context, t *txn) (delivery, error) {
+	if t.lanes.GetInDoubt() > 0 {
+		inquiry, err := l.inquire(ctx, t)
+		return delivery{messages: inquiry, sent: l.sent}, err
+	}
+	stoppedEarly, err := t.promote(ctx)
+	if err != nil {
+		return delivery{}, err
+	}
+	d, err := l.unsent(ctx, t)
+	d.more = d.more || stoppedEarly
+	return d, err
+}
+
+// promote applies Dispatch to the first jobs of each lane that has a free slot. It reports whether
+// it stopped early because the commit is full. A job that is not ready uses none of the budget.
+// Otherwise enough blocked lanes would keep promote from ever reaching the other lanes.
+func (t *txn) promote(ctx context.Context) (stoppedEarly bool, _ error) {
 	budget := jobsPerCommit
-	for _, lane := range slices.Clone(t.queue.GetLanes()) {
-	lane:
-		for lane.GetWaiting() > 0 && room(lane) > 0 && t.broken == nil {
-			heads := t.waiting(ctx, lane, room(lane))
+nextLane:
+	for _, lane := range slices.Clone(t.lanes.GetLanes()) {
+		for lane.GetWaiting() > 0 && freeSlots(lane) > 0 {
+			heads, err := t.firstWaiting(ctx, lane, freeSlots(lane))
+			if err != nil {
+				return false, err
+			}
+			if len(heads) == 0 {
+				continue nextLane
+			}
 			for _, head := range heads {
 				if budget == 0 || t.full() {
-					return true
+					return true, nil
 				}
 				_, id := splitIndexKey(head.Key)
-				e := t.load(ctx, id)
+				e, err := t.loadAndReconcile(ctx, id)
+				if err != nil {
+					return false, err
+				}
 				if e == nil {
-					break lane
+					continue nextLane
 				}
 				t.apply(e, audit.ByGateway, lifecycle.Dispatch{CmdID: uuid.NewString()})
-				if p := placeOf(e.Job); p.waiting && p.lane == lane.GetName() {
-					break lane // it is not ready, and those behind it keep their order
+				if status := laneStatusOf(e.Job); status.waiting && status.lane == lane.GetName() {
+					continue nextLane // the job is not ready, and the jobs behind it must keep their order
 				}
 				budget--
 			}
-			if len(heads) == 0 {
-				break
-			}
 		}
 	}
-	return false
+	return false, nil
 }
 
-// unsent returns the requests and cancels that the connection lacks, and what it
-// will have had once they are sent. With more, another round has work to do.
-func (t *txn) unsent(ctx context.Context) (out []outgoing, sent []*recordv1.Attempt, more bool) {
-	bytes := 0
-	for _, attempt := range t.queue.attempts() {
-		var had *recordv1.Attempt
-		if i := slices.IndexFunc(t.link.sent, func(a *recordv1.Attempt) bool { return a.GetJobId() == attempt.GetJobId() }); i >= 0 {
-			had = t.link.sent[i]
-		}
-		if had.GetCmdId() != attempt.GetCmdId() {
-			if bytes > bytesPerCommit || t.link.out.Busy() {
-				more = more || bytes > bytesPerCommit
+// unsent returns the requests and cancels of the active attempts that the connection lacks.
+func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
+	var d delivery
+	size := 0
+	for _, attempt := range t.lanes.attempts() {
+		previous := l.sentAttempt(attempt.GetJobId())
+		if previous.GetCmdId() != attempt.GetCmdId() {
+			if size > bytesPerCommit {
+				d.more = true
 				continue
 			}
-			e := t.load(ctx, attempt.GetJobId())
+			if l.conn.Busy() {
+				continue // the connection wakes itself when it has room
+			}
+			e, err := t.loadAndReconcile(ctx, attempt.GetJobId())
+			if err != nil {
+				return d, err
+			}
 			if e == nil {
 				continue
 			}
-			request, err := t.request(e)
+			request, err := t.orders.request(e)
 			if err != nil {
 				t.apply(e, audit.ByGateway, lifecycle.Undeliverable{Reason: fault.From(err)})
 			}
-			if !lifecycle.Active(e.state()) {
-				more = true // its lane is free again
+			if !jobs.Active(e.state()) {
+				d.more = true // the job's lane is free again
 				continue
 			}
-			out, had = append(out, outgoing{agentv1.EventType_COMMAND_REQUEST, request, e.Job}), nil
-			bytes += len(request.GetArgsJson()) + len(request.GetSecrets().GetArgsJson())
+			d.messages = append(d.messages, outgoing{agentv1.EventType_COMMAND_REQUEST, request, e.Job})
+			size += len(request.GetArgsJson()) + len(request.GetSecrets().GetArgsJson())
+			previous = nil // a cancel must follow the new request too
 		}
-		if attempt.GetCancel() && !had.GetCancel() {
-			out = append(out, outgoing{agentv1.EventType_COMMAND_CANCEL, &agentv1.CommandCancel{JobId: attempt.GetJobId(), Reason: "the job was cancelled"}, nil})
+		if attempt.GetCancel() && !previous.GetCancel() {
+			d.messages = append(d.messages, cancelMessage(attempt.GetJobId(), "the job was cancelled"))
 		}
-		sent = append(sent, attempt)
+		d.sent = append(d.sent, attempt)
 	}
-	return out, sent, more
+	return d, nil
 }
 
-// request takes everything that the agent acts on from the signed order, so that
-// a change to the rest of the record changes nothing that runs.
-func (t *txn) request(e *entry) (*agentv1.CommandRequest, error) {
-	signed, err := t.Keys.Refresh(e.GetOrder())
-	if err != nil {
-		return nil, err
-	}
-	order, err := signing.ReadOrder(signed)
-	if err != nil {
-		return nil, err
-	}
-	request := &agentv1.CommandRequest{
-		CmdId: e.GetCmdId(), JobId: order.GetJobId(), Type: order.GetType(), ArgsJson: order.GetArgsJson(),
-		TimeoutSec: order.GetTimeoutSec(), IdempotencyKey: order.GetIdempotencyKey(),
-		RequiredCapabilities: order.GetRequiredCapabilities(), Order: signed, LastEvent: e.GetLastEvent(),
-		Transient: e.GetTransient(),
-	}
-	if len(order.GetSecretsHash()) > 0 {
-		request.Secrets = new(agentv1.Secrets)
-		plain, err := t.Keys.Decrypt(e.GetSealedSecrets(), t.secretsContext(e))
-		if err == nil {
-			err = proto.Unmarshal(plain, request.Secrets)
-		}
-		if err != nil {
-			return nil, fault.New(fault.Internal, "the job's stored secrets cannot be read; enqueue it again under a new key")
+// sentAttempt returns the attempt of a job that this connection was last sent, or nil.
+func (l *Link) sentAttempt(jobID string) *recordv1.Attempt {
+	for _, attempt := range l.sent {
+		if attempt.GetJobId() == jobID {
+			return attempt
 		}
 	}
-	return request, nil
+	return nil
 }
 
-// secretsContext ties secrets to their server, so that a record that somebody
-// copies into another's queue does not take them there.
-func (t *txn) secretsContext(e *entry) []byte { return []byte(t.srv.id.String() + "/" + e.id) }
-
-// inquire asks the agent's journal about the next jobs that are in doubt, unless
-// a question is still open.
-func (t *txn) inquire(ctx context.Context) []outgoing {
-	link := t.link
-	if link.inquiring && !t.answered {
-		return nil
+// inquire asks the agent's journal about the next jobs that were restored from a backup. It asks
+// nothing while an earlier inquiry is unanswered.
+func (l *Link) inquire(ctx context.Context, t *txn) ([]outgoing, error) {
+	if l.inquiring && !t.inquiryAnswered {
+		return nil, nil
 	}
-	inquiry, bytes := &agentv1.JournalInquiry{Keys: map[string]string{}}, 0
-	for record, err := range store.All(ctx, t.Store, t.srv.partition, store.Range{Prefix: lanesPrefix(t.srv.id), After: link.inquired, Limit: jobsPerCommit}) {
+	inquiry := &agentv1.JournalInquiry{Keys: map[string]string{}}
+	size, stoppedAt := 0, ""
+	queued := store.Range{Prefix: lanesPrefix(t.server), After: l.inquiredThrough, Limit: jobsPerCommit}
+	for record, err := range store.All(ctx, t.store, t.server.Partition(), queued) {
 		if err != nil {
-			t.broken = err
-			return nil
+			return nil, err
 		}
 		_, id := splitIndexKey(record.Key)
-		if e := t.load(ctx, id); e != nil && e.GetDoubt() != nil {
-			inquiry.Keys[id], bytes = e.GetJob().GetIdempotencyKey(), bytes+e.weight()
+		e, err := t.loadAndReconcile(ctx, id)
+		if err != nil {
+			return nil, err
 		}
-		if len(inquiry.Keys) == jobsPerCommit || bytes > bytesPerCommit { // the answer is one commit
-			t.tx.AfterCommit(func() { link.inquiring, link.inquired = true, record.Key })
-			return []outgoing{{agentv1.EventType_JOURNAL_INQUIRY, inquiry, nil}}
+		if e != nil && e.GetDoubt() != nil {
+			inquiry.Keys[id] = e.GetJob().GetIdempotencyKey()
+			size += e.weight()
+		}
+		if len(inquiry.Keys) == jobsPerCommit || size > bytesPerCommit { // the answer must fit one commit
+			stoppedAt = record.Key
+			break
 		}
 	}
-	t.tx.AfterCommit(func() { link.inquiring, link.inquired = true, "" })
-	return []outgoing{{agentv1.EventType_JOURNAL_INQUIRY, inquiry, nil}}
+	t.tx.AfterCommit(func() {
+		l.inquiring = true
+		l.inquiredThrough = stoppedAt
+	})
+	return []outgoing{{kind: agentv1.EventType_JOURNAL_INQUIRY, message: inquiry}}, nil
 }

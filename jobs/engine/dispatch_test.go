@@ -66,7 +66,7 @@ func TestSecretsDoNotFollowARecordToAnotherServer(t *testing.T) {
 	withService(t, func(t *testing.T, s *Service) {
 		meant, other, ctx := enrol(t, s, "db"), enrol(t, s, "web"), t.Context()
 		id := meant.enqueue(&apiv1.EnqueueJobRequest{Type: "SHELL", ArgsJson: `{"command": "cat", "stdin": "hunter2"}`})
-		record := must(s.read(ctx, id))
+		record := must(readJob(ctx, s.Store, id))
 		record.Job.ServerId, record.Job.State, record.AgentId, record.CmdId = other.identity.ServerID, lifecycle.Dispatched, other.identity.AgentID, "copy"
 		server := serverOf(record)
 		if meant.connect(); len(meant.requests) != 1 || !strings.Contains(meant.requests[0].GetSecrets().GetArgsJson(), "hunter2") {
@@ -99,7 +99,7 @@ func TestACallThatPanicsDoesNotBlockItsServer(t *testing.T) {
 		h := enrol(t, s, "web")
 		func() {
 			defer func() { _ = recover() }()
-			_ = s.update(t.Context(), fleet.Server{TenantID: operator.TenantID, ID: h.identity.ServerID}, nil)
+			_ = s.queues.update(t.Context(), fleet.Server{TenantID: operator.TenantID, ID: h.identity.ServerID}, nil)
 			t.Error("a nil function was called with no panic")
 		}()
 		h.enqueue(&apiv1.EnqueueJobRequest{Type: "PING"})

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/hmac"
@@ -10,204 +9,222 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing"
 )
 
 // errNotAServerID means that the request's server must be looked up as a name.
 var errNotAServerID = errors.New("no server has this ID")
 
-// enqueueing is one request on its way into the store.
-type enqueueing struct {
-	*apiv1.EnqueueJobRequest
-	by          access.Principal
-	owner       *apiv1.JobOwner // nil for a job that a caller enqueues directly
-	digest      []byte
-	traceID     string
-	traceparent string
-	// predecessor is the state of the job named by After.
-	predecessor apiv1.JobState
-	// asked says that the job is for one reader who is waiting now.
-	asked bool
-	// changing is set once the command is known to be.
-	changing bool
-	// origin is kept with a new job, and repeat says that the key had one already.
+// submission is one enqueue on its way into the store.
+type submission struct {
+	// The caller sets these fields.
+	by    access.Principal
+	owner *apiv1.JobOwner // nil for a job that a caller enqueues directly
+	// interactive says that the job is for one caller who is waiting now, as in RunAndWait.
+	interactive bool
+	// origin is stored with a new job.
 	origin []byte
+	// wait is how long the caller will wait for the job's end.
+	wait time.Duration
+
+	// submit sets these fields.
+	*apiv1.EnqueueJobRequest
+	digest               []byte
+	traceID, traceparent string
+	// predecessor is the state of the job that After names.
+	predecessor apiv1.JobState
+	// changing says that the command is known not to be read-only.
+	changing bool
+	// repeat says that the idempotency key had a job already.
 	repeat bool
-	// With a wait, watcher is listening from before the commit, so it misses nothing.
-	wait    time.Duration
+	// watcher is set if there is a wait. It listens from before the commit, so it misses nothing.
 	watcher *watcher
 }
 
-// Enqueue stores a job, and returns it once that is durable. The same key and the
-// same request return the first job.
+// Enqueue stores a job, and returns it once it is durable. A repeat of the same request with the
+// same idempotency key returns the first job.
 func (s *Service) Enqueue(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
 	return s.EnqueueAndWait(ctx, p, req, func() {})
 }
 
-// EnqueueNew is Enqueue for an adapter whose protocol refuses a repeat: a key that
-// has a job is a conflict, whatever the request. The job's record keeps origin,
-// which must hold no secret.
-func (s *Service) EnqueueNew(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, origin []byte) error {
-	q := &enqueueing{by: p, origin: origin}
-	record, err := s.accept(ctx, q, req)
-	if id := record.GetJob().GetId(); err == nil && q.repeat {
-		return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s", q.GetIdempotencyKey(), id).With("job_id", id)
+// EnqueueNew is Enqueue for an adapter whose protocol refuses a repeat. An idempotency key that
+// has a job is a conflict, whatever the request. The job's record keeps origin, which must hold
+// no secret.
+func (s *Service) EnqueueNew(
+	ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, origin []byte,
+) error {
+	sub := &submission{by: p, origin: origin}
+	record, err := s.submit(ctx, sub, req)
+	if err != nil || !sub.repeat {
+		return err
 	}
-	return err
+	key, id := sub.GetIdempotencyKey(), record.GetJob().GetId()
+	return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s", key, id).With("job_id", id)
 }
 
-// EnqueueAndWait is Enqueue, and calls idle if it goes on to wait as the request
-// asks. Nothing that happens during the wait hides that the job is stored.
-func (s *Service) EnqueueAndWait(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, idle func()) (*apiv1.Job, error) {
-	q := &enqueueing{by: p, wait: min(req.GetWait().AsDuration(), EnqueueWait)}
-	defer func() { s.unwatch(q.watcher) }()
-	record, err := s.accept(ctx, q, req)
+// EnqueueAndWait is Enqueue, and calls beforeWait if it goes on to wait for the job's end as the
+// request asks. If the wait fails, the job is still returned, because it is stored.
+func (s *Service) EnqueueAndWait(
+	ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, beforeWait func(),
+) (*apiv1.Job, error) {
+	sub := &submission{by: p, wait: min(req.GetWait().AsDuration(), EnqueueWait)}
+	defer func() { sub.watcher.stop() }()
+	record, err := s.submit(ctx, sub, req)
 	if err != nil {
 		return nil, err
 	}
-	if q.watcher != nil && lifecycle.Open(record.GetJob().GetState()) {
-		idle()
-		record = s.awaitEnd(ctx, q.watcher, record, q.wait)
+	if sub.watcher != nil && jobs.Open(record.GetJob().GetState()) {
+		beforeWait()
+		record = s.awaitEnd(ctx, sub.watcher, record, sub.wait)
 	}
-	return s.describe(ctx, record, true)
+	return s.describeWithOutput(ctx, record)
 }
 
-func (s *Service) accept(ctx context.Context, q *enqueueing, req *apiv1.EnqueueJobRequest) (record *recordv1.Job, err error) {
-	p := q.by
+// submit is the one path of every enqueue. It charges the tenant's rate, checks the request, and
+// stores the job.
+func (s *Service) submit(
+	ctx context.Context, sub *submission, req *apiv1.EnqueueJobRequest,
+) (record *recordv1.Job, err error) {
 	if s.Access != nil {
-		if _, err := s.Access.Charge(p); err != nil {
+		if _, err := s.Access.Charge(sub.by); err != nil {
 			return nil, err
 		}
 	}
-	ctx, end := s.traceEnqueue(ctx, q)
-	defer func() { end(record.GetJob(), err) }()
-	if q.EnqueueJobRequest, err = s.Normalize(req); err != nil {
+	ctx, endSpan := s.observer.traceEnqueue(ctx, sub)
+	defer func() { endSpan(record.GetJob(), err) }()
+	sub.EnqueueJobRequest, err = s.Normalize(req)
+	if err != nil {
 		return nil, err
 	}
-	if err := checkKeyIsFree(p, q.owner, q.GetIdempotencyKey()); err != nil {
+	if err := checkKeyIsFree(sub.by, sub.owner, sub.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
-	q.digest = s.digest(q.EnqueueJobRequest)
-	if q.GetAfter() != "" {
-		before, err := s.Record(ctx, p, q.GetAfter())
+	sub.digest = requestDigest(s.Keys, sub.EnqueueJobRequest)
+	if sub.GetAfter() != "" {
+		predecessor, err := s.Record(ctx, sub.by, sub.GetAfter())
 		if err != nil && !fault.Is(err, fault.NotFound) {
 			return nil, err
 		}
-		q.predecessor = before.GetJob().GetState()
+		sub.predecessor = predecessor.GetJob().GetState()
 	}
 
+	// Most callers give a server's ID, so trying that first saves a lookup.
 	err = errNotAServerID
-	if id, parseErr := uuid.Parse(q.GetServerId()); parseErr == nil {
-		record, err = s.enqueue(ctx, fleet.Server{TenantID: p.TenantID, ID: id.String()}, q)
+	if id, parseErr := uuid.Parse(sub.GetServerId()); parseErr == nil {
+		record, err = s.submitTo(ctx, id.String(), sub)
 	}
 	if errors.Is(err, errNotAServerID) {
 		var agent *recordv1.Agent
-		if agent, err = s.Fleet.Resolve(ctx, Caller(p), q.GetServerId()); err == nil {
-			record, err = s.enqueue(ctx, fleet.Server{TenantID: p.TenantID, ID: agent.GetAgent().GetServerId()}, q)
+		agent, err = s.Fleet.Resolve(ctx, Caller(sub.by), sub.GetServerId())
+		if err == nil {
+			record, err = s.submitTo(ctx, agent.GetAgent().GetServerId(), sub)
 		}
 	}
 	switch {
 	case errors.Is(err, errNotAServerID):
-		return nil, fleet.NoSuchAgent(q.GetServerId())
+		return nil, fleet.NoSuchAgent(sub.GetServerId())
 	case errors.Is(err, store.ErrUnknown):
-		return nil, fault.Retry(fault.Unavailable, "%w. The job may or may not be stored: enqueue it again with the same idempotency key", err).
-			With("idempotency_key", q.GetIdempotencyKey())
+		return nil, fault.Retry(fault.Unavailable,
+			"%w. The job may or may not be stored: enqueue it again with the same idempotency key", err,
+		).With("idempotency_key", sub.GetIdempotencyKey())
 	case err != nil:
 		return nil, err
 	}
 	if record.GetBlocked() {
-		s.follow(ctx, record)
+		s.follow(ctx, record.GetJob())
 	}
 	return record, nil
 }
 
-func (s *Service) enqueue(ctx context.Context, server fleet.Server, q *enqueueing) (*recordv1.Job, error) {
-	id := jobs.ID(server.TenantID, server.ID, q.GetIdempotencyKey())
-	if q.wait > 0 {
-		s.unwatch(q.watcher)
-		q.watcher = s.watch(server, id, true)
+// submitTo stores the job on a server, or returns the job that already has its idempotency key.
+func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission) (*recordv1.Job, error) {
+	server := fleet.Server{TenantID: sub.by.TenantID, ID: serverID}
+	id := jobs.ID(server.TenantID, server.ID, sub.GetIdempotencyKey())
+	if sub.wait > 0 {
+		sub.watcher.stop() // that of an earlier try, with the server's name taken for an ID
+		sub.watcher = s.queues.watch(server, id, true)
 	}
 	var record *recordv1.Job
-	err := s.update(ctx, server, func(ctx context.Context, t *txn) error {
-		labels := map[string]string(nil)
-		if q.by.Restricted() {
-			labels = fleet.Labels(t.agent.GetAgent())
-		}
-		if t.agent == nil || t.agent.GetDecommissioned() || !q.by.MaySee(labels) {
+	err := s.queues.update(ctx, server, func(ctx context.Context, t *txn) error {
+		if t.agent == nil || t.agent.GetDecommissioned() || !maySee(sub.by, t.agent) {
 			return errNotAServerID
 		}
-		if err := q.by.MayOrderWith(q.GetType(), q.GetArgsJson()); err != nil {
+		if err := sub.by.MayOrderWith(sub.GetType(), sub.GetArgsJson()); err != nil {
 			return err
 		}
 		t.tx.AssumeAbsent(jobKey(id))
-		e := t.load(ctx, id)
-		if e != nil && !hmac.Equal(e.GetRequestDigest(), q.digest) {
-			return fault.New(fault.Conflict,
-				"the idempotency key %q belongs to job %s, whose type, args or options differ; repeat that request exactly, or use a new key",
-				q.GetIdempotencyKey(), id).With("job_id", id)
+		e, err := t.loadAndReconcile(ctx, id)
+		if err != nil {
+			return err
 		}
-		if q.repeat = e != nil; e == nil {
-			var err error
-			if e, err = t.create(id, q); err != nil {
+		sub.repeat = e != nil
+		if !sub.repeat {
+			e, err = t.create(id, sub)
+			if err != nil {
 				return err
 			}
+		} else if !hmac.Equal(e.GetRequestDigest(), sub.digest) {
+			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, whose type, args or options "+
+				"differ; repeat that request exactly, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)
 		}
-		t.tx.Confirm() // a repeat is acknowledged no more lightly than the first
+		t.tx.Confirm() // a repeat too is answered only when the job is durable
 		record = e.Job
 		return nil
 	})
 	return record, err
 }
 
-func (t *txn) create(id string, q *enqueueing) (*entry, error) {
-	spec, err := ValidateForAgent(t.agent, q.EnqueueJobRequest)
+// create adds a new job to the transaction. It changes nothing if it fails.
+func (t *txn) create(id string, sub *submission) (*entry, error) {
+	agent := t.agent.GetAgent()
+	spec, err := ValidateForAgent(t.agent, sub.EnqueueJobRequest)
 	if err != nil {
 		return nil, err
 	}
-	if q.GetAfter() != "" && q.predecessor == apiv1.JobState_JOB_STATE_UNSPECIFIED {
-		return nil, fault.Field("after", "%w", noSuchJob(q.GetAfter()))
+	if sub.GetAfter() != "" && sub.predecessor == apiv1.JobState_JOB_STATE_UNSPECIFIED {
+		return nil, fault.Field("after", "%w", noSuchJob(sub.GetAfter()))
 	}
-	if q.asked && !t.agent.GetAgent().GetConnected() {
-		return nil, notConnected(t.agent)
+	if sub.interactive && !agent.GetConnected() {
+		return nil, notConnected(agent)
 	}
-	q.changing = !spec.ReadOnly
-	lane := laneOf(q.EnqueueJobRequest, spec)
-	if err := t.checkRoom(lane, cmp.Or(q.by.MaxWaiting, access.WaitingJobs)); err != nil {
+	sub.changing = !spec.ReadOnly
+	lane := laneOf(sub.EnqueueJobRequest, spec)
+	if err := t.lanes.checkRoom(agent.GetName(), lane, cmp.Or(sub.by.MaxWaiting, access.WaitingJobs)); err != nil {
 		return nil, err
+	}
+	job := &apiv1.Job{
+		Id: id, TenantId: t.server.TenantID, ServerId: t.server.ID, IdempotencyKey: sub.GetIdempotencyKey(),
+		Type: sub.GetType(), TimeoutSec: sub.GetTimeoutSec(), RequiredCapabilities: sub.GetRequiredCapabilities(),
+		Lane: sub.GetLane(), After: sub.GetAfter(), Metadata: sub.GetMetadata(),
+		OrderedBy: sub.by.Actor(), Owner: sub.owner, TraceId: sub.traceID,
+		ExpiresAt: timestamppb.New(t.now.Add(seconds(sub.GetExpiresSec()))),
 	}
 	e := &entry{id: id, Job: &recordv1.Job{
-		RequestDigest: q.digest, Traceparent: q.traceparent, ReadOnly: spec.ReadOnly, AgentId: t.agent.GetAgent().GetAgentId(),
-		Lane: lane, Position: max(t.queue.GetLastPosition()+1, uint64(t.now.UnixNano())), Blocked: q.GetAfter() != "",
-		Transient: q.asked && spec.ReadOnly && len(spec.Uses) == 0, Origin: q.origin,
-		Job: &apiv1.Job{
-			Id: id, Type: q.GetType(), TenantId: t.srv.id.TenantID, ServerId: t.srv.id.ID, IdempotencyKey: q.GetIdempotencyKey(),
-			TraceId: q.traceID, TimeoutSec: q.GetTimeoutSec(), RequiredCapabilities: q.GetRequiredCapabilities(),
-			Lane: q.GetLane(), After: q.GetAfter(), Metadata: q.GetMetadata(), OrderedBy: q.by.Actor(), Owner: q.owner,
-			ExpiresAt: timestamppb.New(t.now.Add(seconds(q.GetExpiresSec()))),
-		},
+		Job: job, AgentId: agent.GetAgentId(), RequestDigest: sub.digest, Traceparent: sub.traceparent,
+		Origin: sub.origin, ReadOnly: spec.ReadOnly, Lane: lane,
+		Position:  max(t.lanes.GetLastPosition()+1, uint64(t.now.UnixNano())),
+		Blocked:   sub.GetAfter() != "",
+		Transient: sub.interactive && spec.ReadOnly && len(spec.Uses) == 0,
 	}}
-	if err := t.sign(e, q, spec); err != nil {
+	if err := t.orders.sign(e, sub.EnqueueJobRequest, spec, t.now); err != nil {
 		return nil, err
 	}
-	t.jobs, t.queue.LastPosition = append(t.jobs, e), e.GetPosition()
+	t.jobs = append(t.jobs, e)
+	t.lanes.LastPosition = e.GetPosition()
 	hash := sha256.Sum256(e.GetOrder().GetOrder())
-	t.apply(e, q.by.Actor(), lifecycle.Enqueue{OrderHash: hash[:]})
-	t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: q.predecessor})
+	t.apply(e, job.GetOrderedBy(), lifecycle.Enqueue{OrderHash: hash[:]})
+	t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: sub.predecessor})
 	for _, key := range listKeys(e.Job) {
 		t.tx.Put(key, nil)
 	}
@@ -220,78 +237,8 @@ func laneOf(req *apiv1.EnqueueJobRequest, spec commandspec.Spec) string {
 		return req.GetLane()
 	case !spec.ReadOnly:
 		return changeLane
-	case req.GetAfter() != "": // so that its wait holds up no other read
+	case req.GetAfter() != "": // a lane apart, so that the job's wait holds up no other read
 		return " after " + req.GetAfter()
 	}
 	return readLane
-}
-
-func (t *txn) checkRoom(lane string, most int) error {
-	name := t.agent.GetAgent().GetName()
-	if n := t.queue.waiting(); n >= most {
-		return fault.New(fault.LimitExceeded, "%s has %d jobs waiting, which is the limit; let it catch up, or cancel some", name, n).After(time.Second)
-	}
-	if n := len(t.queue.GetLanes()); n >= Lanes && t.queue.find(lane) == nil {
-		return fault.New(fault.LimitExceeded, "%s has open jobs in %d lanes, which is the limit; use fewer lanes", name, n).After(time.Second)
-	}
-	return nil
-}
-
-// sign gives the job its order, and seals its secrets.
-func (t *txn) sign(e *entry, q *enqueueing, spec commandspec.Spec) error {
-	job := e.GetJob()
-	public, secretValues, err := spec.Redact([]byte(q.GetArgsJson()))
-	if err != nil {
-		return err
-	}
-	order := &agentv1.Order{
-		TenantId: job.GetTenantId(), ServerId: job.GetServerId(), JobId: e.id, Type: job.GetType(), ArgsJson: string(public),
-		TimeoutSec: job.GetTimeoutSec(), IdempotencyKey: job.GetIdempotencyKey(), RequiredCapabilities: job.GetRequiredCapabilities(),
-		Lane: job.GetLane(), After: job.GetAfter(), IssuedAt: timestamppb.New(t.now), ExpiresAt: job.GetExpiresAt(), OrderedBy: job.GetOrderedBy(),
-	}
-	if len(secretValues) > 0 || !bytes.Equal(public, []byte(q.GetArgsJson())) {
-		secrets := signing.NewSecrets([]byte(q.GetArgsJson()))
-		if q.GetOrder() != nil {
-			secrets.Salt = q.GetOrderSalt()
-		}
-		if order.SecretsHash = signing.SecretsHash(secrets); order.SecretsHash == nil {
-			return fault.Field("order_salt", "the args hold secrets, so the order needs a salt of %d bytes", signing.SaltBytes)
-		}
-		plain, err := proto.Marshal(secrets)
-		if err != nil {
-			return fault.Field("args", "%w", err)
-		}
-		e.SealedSecrets = t.Keys.Encrypt(plain, t.secretsContext(e))
-	}
-	if q.GetOrder() == nil {
-		e.Order, err = signing.SignOrder(t.Keys.CommandKey(), order)
-		return err
-	}
-	theirs, err := t.checkBackendOrder(q.GetOrder(), order)
-	if err != nil {
-		return err
-	}
-	job.ExpiresAt = theirs.GetExpiresAt()
-	e.Order, err = signing.Countersign(t.Keys.CommandKey(), q.GetOrder())
-	return err
-}
-
-// checkBackendOrder makes sure that an order says just what the request does, since
-// the gateway is about to put its own signature on it. Whether the backend's key
-// is to be trusted is for the agent to say.
-func (t *txn) checkBackendOrder(signed *agentv1.SignedOrder, ours *agentv1.Order) (*agentv1.Order, error) {
-	if len(signed.GetSignatures()) != 1 || len(signed.GetOrder()) > proto.Size(ours)+wirelimit.MessageBytes {
-		return nil, fault.Field("order", "must have one signature, and hold no more than the request does")
-	}
-	theirs, err := signing.OpenOrder(signed, signed.GetSignatures()[0].GetPublicKey())
-	if err != nil {
-		return nil, fault.Field("order", "its signature does not match its key")
-	}
-	if !sameOrder(theirs, ours) {
-		return nil, fault.Field("order", "does not say the same as the request; sign the tenant, server ID, job ID, canonical redacted args and options that are sent")
-	}
-	if wait := theirs.GetExpiresAt().AsTime().Sub(t.now); wait <= 0 || wait > t.JobRetention+wirelimit.ClockSkew {
-		return nil, fault.Field("order", "its expires_at must lie within the next %s; check the backend's clock", t.JobRetention)
-	}
-	return theirs, nil
 }

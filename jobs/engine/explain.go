@@ -7,43 +7,42 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // Explain says in a sentence why a job is where it is, and what to do.
-func (s *Service) Explain(ctx context.Context, p access.Principal, id string) (*apiv1.ExplainJobResponse, error) {
-	record, err := s.Record(ctx, p, id)
+func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*apiv1.ExplainJobResponse, error) {
+	record, err := r.Record(ctx, p, id)
 	if err != nil {
 		return nil, err
 	}
 	server := serverOf(record)
-	agent, err := s.Fleet.Record(ctx, server.TenantID, server.ID)
+	agent, err := r.fleet.Record(ctx, server.TenantID, server.ID)
 	if err != nil {
 		return nil, err
 	}
-	q := queue{Queue: new(recordv1.Queue)}
-	if _, err := store.Load(ctx, s.Store, server.Partition(), queueKey(server), q.Queue); err != nil {
+	lanes, err := readLanes(ctx, r.store, server)
+	if err != nil {
 		return nil, err
 	}
-	job, err := s.describe(ctx, record, false)
+	job, err := describe(record)
 	if err != nil {
 		return nil, err
 	}
 	return &apiv1.ExplainJobResponse{
-		Job: job, Timeline: record.GetTimeline(), Explanation: explain(record, agent.GetAgent(), &q, time.Now()),
+		Job: job, Timeline: record.GetTimeline(), Explanation: explain(record, agent.GetAgent(), lanes, time.Now()),
 	}, nil
 }
 
-func explain(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) string {
+func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
 	job, name := record.GetJob(), a.GetName()
 	expiry := "the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
 	ran := lifecycle.Roughly(job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime()))
 	switch job.GetState() {
 	case lifecycle.Queued:
-		return whyQueued(record, a, q, now) + "; " + expiry
+		return whyQueued(record, a, lanes, now) + "; " + expiry
 	case lifecycle.Dispatched:
 		return cmp.Or(absence(a, now), "it was sent to "+name+", which has not answered yet") + "; " + expiry
 	case lifecycle.Accepted:
@@ -77,20 +76,20 @@ func explain(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) stri
 	return "it is " + lifecycle.Word(job.GetState()) + ": " + job.GetError().GetMessage()
 }
 
-func whyQueued(record *recordv1.Job, a *apiv1.Agent, q *queue, now time.Time) string {
-	job, lane := record.GetJob(), q.find(record.GetLane())
+func whyQueued(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
+	job, lane := record.GetJob(), lanes.find(record.GetLane())
 	switch away := absence(a, now); {
 	case job.GetHoldReason() != "":
 		return "it is held because " + job.GetHoldReason() + ": use `yakgate job release` or `yakgate job cancel`"
 	case away != "":
 		return away
-	case q.GetInDoubt() > 0:
+	case lanes.GetInDoubt() > 0:
 		return "the gateway was restored from a backup, and is asking " + a.GetName() + " which jobs it has run already"
 	case record.GetBlocked():
 		return "it waits for job " + job.GetAfter() + " to succeed"
 	case record.GetNotBefore() != nil:
 		return fmt.Sprintf("%s put it off (%s), and it is sent again in %s", a.GetName(), job.GetError().GetMessage(), lifecycle.Roughly(record.GetNotBefore().AsTime().Sub(now)))
-	case len(lane.GetActive()) > 0 && room(lane) <= 0:
+	case len(lane.GetActive()) > 0 && freeSlots(lane) <= 0:
 		return fmt.Sprintf("it waits for its turn on %s, where job %s is running and %d wait in its lane", a.GetName(), lane.GetActive()[0].GetJobId(), lane.GetWaiting())
 	case lane.GetHead() != record.GetPosition():
 		return "it waits behind an earlier job in its lane on " + a.GetName()

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
@@ -217,7 +218,7 @@ func (h *host) finish(output string) {
 // pass lets time pass, and then sweeps the host's partition once.
 func (h *host) pass(d time.Duration) {
 	time.Sleep(d)
-	must(h.sweep(h.t.Context(), h.partition()))
+	must(0, h.sweeper.round(h.t.Context(), &cluster.Lease{Partition: h.partition()}))
 }
 
 // lose starts a job and stays silent until the gateway stops waiting for its result.

@@ -15,7 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// The keys of jobs, all in the server's partition.
+// The store keys of a job are all in its server's partition.
 //
 //	job/ID                                recordv1.Job
 //	output/ID/SEQ                         apiv1.OutputChunk
@@ -30,12 +30,14 @@ const (
 	duePrefix   = "due/"
 )
 
-// The lanes that callers do not name. Theirs cannot hold a space.
+// The lanes that the gateway chooses. A name with a space cannot collide with a caller's lane,
+// because a caller's lane may not contain one.
 const (
+	// changeLane takes the changing jobs that name no lane.
 	changeLane = "default"
-	// readLane runs several jobs at once.
+	// readLane takes the read-only jobs that name no lane, and runs several at once.
 	readLane = " read"
-	// heldLane runs none.
+	// heldLane takes the jobs that wait for an operator, and runs none.
 	heldLane = " held"
 )
 
@@ -49,10 +51,6 @@ func lanesPrefix(s fleet.Server) string { return "lane/" + s.String() + "/" }
 
 func lanePrefix(s fleet.Server, lane string) string { return lanesPrefix(s) + lane + "/" }
 
-func laneKey(s fleet.Server, lane string, position uint64, id string) string {
-	return lanePrefix(s, lane) + store.Number(position) + "/" + id
-}
-
 func dueKey(due int64, id string) string { return duePrefix + store.Number(uint64(due)) + "/" + id }
 
 func listPrefix(tenantID, facet string) string { return "list/" + tenantID + "/" + facet + "/" }
@@ -64,15 +62,18 @@ func metadataFacet(key, value string) string {
 	return hex.EncodeToString(sum[:8])
 }
 
-// listKeys are the job's entries in the lists: all, its server's, and one for each
-// pair of its metadata. A transient job has none.
+// listKeys returns the job's keys in the list index. A job is listed under allFacet, under its
+// server, and under each pair of its metadata. A transient job is not listed.
 func listKeys(record *recordv1.Job) []string {
 	if record.GetTransient() {
 		return nil
 	}
 	job := record.GetJob()
 	suffix := store.Number(uint64(job.GetCreatedAt().AsTime().UnixNano())) + "/" + job.GetId()
-	keys := []string{listPrefix(job.GetTenantId(), allFacet) + suffix, listPrefix(job.GetTenantId(), job.GetServerId()) + suffix}
+	keys := []string{
+		listPrefix(job.GetTenantId(), allFacet) + suffix,
+		listPrefix(job.GetTenantId(), job.GetServerId()) + suffix,
+	}
 	for key, value := range job.GetMetadata() {
 		keys = append(keys, listPrefix(job.GetTenantId(), metadataFacet(key, value))+suffix)
 	}
@@ -87,13 +88,28 @@ func splitIndexKey(key string) (number uint64, id string) {
 	return number, key[cut+1:]
 }
 
-// locate reads a job's ID in any letter case, and the partition that it carries.
-func locate(text string) (id string, p store.Partition, err error) {
+// jobIDsOf returns the IDs of the jobs that index records name.
+func jobIDsOf(index []store.Record) []string {
+	ids := make([]string, len(index))
+	for i, r := range index {
+		_, ids[i] = splitIndexKey(r.Key)
+	}
+	return ids
+}
+
+// parseJobID takes a job's ID in any letter case. It returns the canonical form and the job's partition.
+func parseJobID(text string) (id string, p store.Partition, err error) {
 	parsed, err := uuid.Parse(text)
 	if err != nil {
 		return "", 0, remedy.NoSuchJob.Of(fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID", text))
 	}
 	return parsed.String(), store.PartitionOfShard(parsed[0]), nil
+}
+
+// isJobID reports whether text is a job's ID in its canonical form.
+func isJobID(text string) bool {
+	id, _, err := parseJobID(text)
+	return err == nil && id == text
 }
 
 func serverOf(r *recordv1.Job) fleet.Server {

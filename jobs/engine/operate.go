@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -18,7 +17,7 @@ func (s *Service) Cancel(ctx context.Context, p access.Principal, req *apiv1.Can
 	})
 }
 
-// Resolve settles an unknown job.
+// Resolve gives an unknown job the outcome that an operator found.
 func (s *Service) Resolve(ctx context.Context, p access.Principal, req *apiv1.ResolveJobRequest) (*apiv1.Job, error) {
 	return s.operate(ctx, p, req.GetId(), func(*txn) lifecycle.Event {
 		return lifecycle.Resolve{State: req.GetState(), By: p.Actor(), Reason: req.GetReason()}
@@ -33,7 +32,9 @@ func (s *Service) Release(ctx context.Context, p access.Principal, req *apiv1.Re
 }
 
 // operate applies a caller's event to a job that the caller could have enqueued.
-func (s *Service) operate(ctx context.Context, p access.Principal, id string, event func(*txn) lifecycle.Event) (*apiv1.Job, error) {
+func (s *Service) operate(
+	ctx context.Context, p access.Principal, id string, event func(*txn) lifecycle.Event,
+) (*apiv1.Job, error) {
 	record, err := s.Record(ctx, p, id)
 	if err != nil {
 		return nil, err
@@ -49,7 +50,7 @@ func (s *Service) operate(ctx context.Context, p access.Principal, id string, ev
 	if err != nil {
 		return nil, err
 	}
-	return s.describe(ctx, record, true)
+	return s.describeWithOutput(ctx, record)
 }
 
 // applyAs applies a principal's event to a job, and returns the job's record as it was committed.
@@ -58,10 +59,13 @@ func (s *Service) applyAs(
 ) (*recordv1.Job, error) {
 	id := job.GetJob().GetId()
 	var committed *recordv1.Job
-	err := s.update(ctx, serverOf(job), func(ctx context.Context, t *txn) error {
-		e := t.load(ctx, id)
+	err := s.queues.update(ctx, serverOf(job), func(ctx context.Context, t *txn) error {
+		e, err := t.loadAndReconcile(ctx, id)
+		if err != nil {
+			return err
+		}
 		// The server's labels may have changed since the caller read the job.
-		if e == nil || !p.MaySee(fleet.Labels(t.agent.GetAgent())) {
+		if e == nil || !maySee(p, t.agent) {
 			return noSuchJob(id)
 		}
 		t.tx.Confirm()

@@ -20,11 +20,11 @@ import (
 func (s *Service) EnqueueOwned(
 	ctx context.Context, p access.Principal, owner *apiv1.JobOwner, req *apiv1.EnqueueJobRequest,
 ) (*apiv1.Job, error) {
-	record, err := s.accept(ctx, &enqueueing{by: p, owner: owner}, req)
+	record, err := s.submit(ctx, &submission{by: p, owner: owner}, req)
 	if err != nil {
 		return nil, err
 	}
-	return s.describe(ctx, record, true)
+	return s.describeWithOutput(ctx, record)
 }
 
 // Withdrawal is an owner's request to cancel one of its jobs.

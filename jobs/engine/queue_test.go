@@ -2,10 +2,13 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -82,4 +85,78 @@ func TestAJobOnAnIdleServerTakesThreeCommitsAndNoRead(t *testing.T) {
 			t.Errorf("it took %d reads and %d commits", reads, commits)
 		}
 	})
+}
+
+func TestACallerThatGivesUpWhileItWaitsLeavesTheQueue(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		proceed, _ := h.holdCommits()
+		ctx, cancel := context.WithCancel(t.Context())
+		first := h.beginEnqueue(t.Context(), h.request("PING", ""))
+		impatient := h.beginEnqueue(ctx, h.request("PING", ""))
+		last := h.beginEnqueue(t.Context(), h.request("PING", ""))
+		cancel()
+		synctest.Wait()
+		if len(impatient) == 0 {
+			t.Error("the caller still waits after its context has ended")
+		}
+		close(proceed)
+		if err := (<-impatient).err; !errors.Is(err, context.Canceled) {
+			t.Errorf("the caller got %v", err)
+		}
+		h.wantSent((<-first).job.GetId(), (<-last).job.GetId())
+	})
+}
+
+func TestACallerThatGivesUpDuringItsCommitLearnsTheOutcome(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		proceed, _ := h.holdCommits()
+		ctx, cancel := context.WithCancel(t.Context())
+		var calls []chan answer
+		for range 3 {
+			calls = append(calls, h.beginEnqueue(ctx, h.request("PING", "")))
+		}
+		proceed <- struct{}{}
+		synctest.Wait() // the second call leads a commit, and the third has joined it
+		cancel()
+		synctest.Wait()
+		close(proceed)
+		var ids []string
+		for _, done := range calls {
+			got := <-done
+			ids = append(ids, must(got.job, got.err).GetId())
+		}
+		h.wantSent(ids...)
+	})
+}
+
+func TestALostHintDelaysAJobOnlyUntilTheNextCheck(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		// The connection was attached while the store was not shared, so it gets no hints.
+		h.spy().shared = true
+		must(must(New(h.Config)).Enqueue(t.Context(), operator, h.shell()))
+		if h.woken {
+			t.Fatal("the connection got a hint")
+		}
+		if h.maintain(); !h.woken {
+			t.Error("the connection was not woken")
+		}
+	})
+}
+
+func TestAnIdleQueueIsFreedOnceItsAgentHasDisconnected(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		h.maintain()
+		h.maintain()
+		h.wantSent(h.enqueue(h.shell()))
+		h.link.Detach()
+		h.maintain()
+		h.maintain()
+		if n := len(h.queues.byServer) + len(h.queues.byPartition[h.partition()]); n > 0 {
+			t.Errorf("%d entries are left", n)
+		}
+	})
+}
+
+func (h *host) maintain() {
+	must(0, h.queues.maintain(h.t.Context(), &cluster.Lease{Partition: h.partition()}))
 }

@@ -3,14 +3,15 @@ package engine
 import (
 	"context"
 	"crypto/rand"
+	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -24,13 +25,14 @@ import (
 //	   └─ dispatch        one for each send
 //	      └─ execute …    the agent's, with its steps
 //
-// No span stays open while a job waits. The record holds the enqueue's context,
-// and the rest is made afterwards, by whichever gateway is there then.
+// No span stays open while a job waits. The job's record holds the context of the enqueue span.
+// Each later span is made after the fact, by the gateway that commits that step.
 
-// traceEnqueue begins a job's trace. Without an exporter the job still gets a trace
-// ID, the caller's if there is one, to find it by in logs and events.
-func (s *Service) traceEnqueue(ctx context.Context, q *enqueueing) (_ context.Context, end func(*apiv1.Job, error)) {
-	ctx, span := s.tracer.Start(ctx, "enqueue", trace.WithSpanKind(trace.SpanKindProducer))
+// traceEnqueue begins a job's trace, and returns the function that ends the span. Even without an
+// exporter the job gets a trace ID, by which it can be found in logs and events. That is the
+// caller's trace ID if the caller has one.
+func (o *observer) traceEnqueue(ctx context.Context, sub *submission) (context.Context, func(*apiv1.Job, error)) {
+	ctx, span := o.tracer.Start(ctx, "enqueue", trace.WithSpanKind(trace.SpanKindProducer))
 	sc := span.SpanContext()
 	if !sc.IsValid() {
 		var ids trace.SpanContextConfig
@@ -38,10 +40,11 @@ func (s *Service) traceEnqueue(ctx context.Context, q *enqueueing) (_ context.Co
 		_, _ = rand.Read(ids.SpanID[:])
 		sc = trace.NewSpanContext(ids)
 	}
-	q.traceID, q.traceparent = sc.TraceID().String(), telemetry.Traceparent(sc)
+	sub.traceID = sc.TraceID().String()
+	sub.traceparent = telemetry.Traceparent(sc)
 	return ctx, func(job *apiv1.Job, err error) {
 		if err != nil {
-			s.metrics.refused(err, "gateway")
+			o.refused(err, "gateway")
 			span.SetStatus(codes.Error, err.Error())
 		} else if span.IsRecording() {
 			span.SetAttributes(jobAttributes(job)...)
@@ -52,46 +55,49 @@ func (s *Service) traceEnqueue(ctx context.Context, q *enqueueing) (_ context.Co
 
 func jobAttributes(job *apiv1.Job) []attribute.KeyValue {
 	return []attribute.KeyValue{
-		attribute.String("yakgate.job.id", job.GetId()), attribute.String("yakgate.job.type", job.GetType()),
-		attribute.String("yakgate.server.id", job.GetServerId()), attribute.String("yakgate.tenant.id", job.GetTenantId()),
+		attribute.String("yakgate.job.id", job.GetId()),
+		attribute.String("yakgate.job.type", job.GetType()),
+		attribute.String("yakgate.server.id", job.GetServerId()),
+		attribute.String("yakgate.tenant.id", job.GetTenantId()),
 	}
 }
 
-func (s *Service) startSpan(record *recordv1.Job, name string, options ...trace.SpanStartOption) trace.Span {
+func (o *observer) startSpan(record *recordv1.Job, name string, options ...trace.SpanStartOption) trace.Span {
 	ctx := trace.ContextWithSpanContext(context.Background(), telemetry.ParseTraceparent(record.GetTraceparent()))
-	_, span := s.tracer.Start(ctx, name, append(options, trace.WithAttributes(jobAttributes(record.GetJob())...))...)
+	options = append(options, trace.WithAttributes(jobAttributes(record.GetJob())...))
+	_, span := o.tracer.Start(ctx, name, options...)
 	return span
 }
 
 // traceDispatch records one send, and returns the context for the agent's spans.
-func (s *Service) traceDispatch(record *recordv1.Job) string {
-	if !s.Tracing.Enabled() {
+func (o *observer) traceDispatch(record *recordv1.Job) string {
+	if !o.tracing.Enabled() {
 		return record.GetTraceparent()
 	}
-	span := s.startSpan(record, "dispatch", trace.WithSpanKind(trace.SpanKindProducer), trace.WithAttributes(
-		attribute.String("yakgate.cmd.id", record.GetCmdId()), attribute.Int("yakgate.attempt", int(record.GetJob().GetAttempts()))))
+	span := o.startSpan(record, "dispatch", trace.WithSpanKind(trace.SpanKindProducer), trace.WithAttributes(
+		attribute.String("yakgate.cmd.id", record.GetCmdId()),
+		attribute.Int("yakgate.attempt", int(record.GetJob().GetAttempts())),
+	))
 	defer span.End()
 	return telemetry.Traceparent(span.SpanContext())
 }
 
-// traceWait records the wait in the queue, once it is over.
-func (t *txn) traceWait(e *entry, step lifecycle.Entry) {
-	dispatched := step.Type == audit.JobDispatched && step.Details["attempt"] == "1"
-	neverSent := !lifecycle.Open(step.State) && e.GetJob().GetAttempts() == 0
-	if !t.Tracing.Enabled() || !dispatched && !neverSent {
+// traceWait records the job's wait in the queue, if this event ends it.
+func (o *observer) traceWait(record *recordv1.Job, event lifecycle.Entry, now time.Time) {
+	neverSent := !jobs.Open(event.State) && record.GetJob().GetAttempts() == 0
+	if !o.tracing.Enabled() || !isFirstAttempt(event) && !neverSent {
 		return
 	}
-	span := t.startSpan(e.Job, "queue", trace.WithTimestamp(e.GetJob().GetCreatedAt().AsTime()))
+	span := o.startSpan(record, "queue", trace.WithTimestamp(record.GetJob().GetCreatedAt().AsTime()))
 	if neverSent {
-		span.SetStatus(codes.Error, e.GetJob().GetError().GetMessage())
+		span.SetStatus(codes.Error, record.GetJob().GetError().GetMessage())
 	}
-	span.End(trace.WithTimestamp(t.now))
+	span.End(trace.WithTimestamp(now))
 }
 
-func (s *Service) relaySpans(record *recordv1.Job, agent *recordv1.Agent, spans []*agentv1.Span) {
+func (o *observer) relaySpans(record *recordv1.Job, a *apiv1.Agent, spans []*agentv1.Span) {
 	if sc := telemetry.ParseTraceparent(record.GetTraceparent()); sc.IsSampled() {
-		a := agent.GetAgent()
-		s.Tracing.Relay(sc.TraceID(), telemetry.AgentResource{
+		o.tracing.Relay(sc.TraceID(), telemetry.AgentResource{
 			ServerID: a.GetServerId(), AgentID: a.GetAgentId(), Name: a.GetName(), Version: a.GetAgentVersion(),
 		}, spans)
 	}

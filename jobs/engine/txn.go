@@ -13,157 +13,175 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// txn is one commit on one server's jobs. Callers apply events to jobs; it keeps
-// the queue and the indexes in step, and dispatches whatever has become ready.
+const (
+	// jobsPerCommit bounds the work of a commit that could otherwise go through all of a server's
+	// jobs. The rest is left to the next commit.
+	jobsPerCommit = 64
+	// bytesPerCommit bounds the jobs that a commit rewrites, and the requests that it sends.
+	bytesPerCommit = 8 << 20
+)
+
+// txnEnv is what all transactions share. It never changes.
+type txnEnv struct {
+	store    store.Store
+	rules    lifecycle.Rules
+	orders   orderSigner
+	observer *observer
+	// followers takes the IDs of the jobs whose predecessor has just ended.
+	followers chan string
+}
+
+// txnFunc is one caller's part of a transaction. It may run more than once.
+//
+// A readError aborts the whole transaction. Any other error refuses only this caller, and the
+// transaction is committed for the others. So a txnFunc must refuse before it applies its event.
+type txnFunc func(context.Context, *txn) error
+
+// readError is a failed read of the store inside a transaction.
+type readError struct{ error }
+
+func (e readError) Unwrap() error { return e.error }
+
+// txn is one commit on one server's jobs. Callers apply events to jobs. The txn keeps the lanes
+// and the indexes in step with the jobs, and dispatches the jobs that have become ready.
 type txn struct {
-	*Service
-	tx  *store.Txn
-	srv *server
-	now time.Time
+	*txnEnv
+	tx     *store.Txn
+	server fleet.Server
+	cache  *serverCache
+	now    time.Time
 	// agent is nil if the server has none. It is shared, and must not be changed.
 	agent *recordv1.Agent
 	// link is nil unless this gateway has the agent's current connection.
 	link  *Link
-	queue queue
+	lanes laneSet
 	jobs  []*entry
-	// rewritten is the weight of the jobs that events have changed.
+	// rewritten is the total weight of the jobs that events have changed.
 	rewritten int
-	// replies go to the agent after the commit, before any new request.
-	replies []outgoing
-	// answered says that the agent has answered the open inquiry.
-	answered bool
-	// broken is a failure of the store, which spoils the whole commit.
-	broken error
+	// outgoing is sent to the agent after the commit. Replies to its reports come first.
+	outgoing []outgoing
+	// inquiryAnswered says that the agent has answered the open journal inquiry.
+	inquiryAnswered bool
 }
 
 // entry is a job inside a txn.
 type entry struct {
 	*recordv1.Job
 	id string
-	// indexed is the key under which the store has it in a lane, if any.
+	// indexed is the job's key in the lane index, or empty if the index does not have the job.
 	indexed          string
 	changed, deleted bool
-	// passed is its audit events in this txn, and ended says that they took it to
-	// a new state that is not open.
-	passed []lifecycle.Entry
-	ended  bool
+	// ended says that this txn took the job to a new state that is not open.
+	ended bool
+	// events holds the job's audit events in this txn.
+	events []lifecycle.Entry
 }
 
 func (e *entry) state() apiv1.JobState { return e.GetJob().GetState() }
 
-// weight is the size of what can be large in an open job.
+// weight is the size of the parts of an open job that can be large.
 func (e *entry) weight() int { return len(e.GetOrder().GetOrder()) + len(e.GetSealedSecrets()) }
+
+// laneKey returns the key that the job should have in the lane index, or "" if it is not queued.
+func (e *entry) laneKey() string {
+	if status := laneStatusOf(e.Job); status.waiting {
+		return lanePrefix(serverOf(e.Job), status.lane) + store.Number(e.GetPosition()) + "/" + e.id
+	}
+	return ""
+}
 
 // full reports whether work that can wait should be left to the next commit.
 func (t *txn) full() bool { return t.rewritten > bytesPerCommit }
 
-func (s *Service) commit(ctx context.Context, srv *server, link *Link, ops []*op) error {
-	if srv.cache == nil {
-		srv.cache, srv.agentKey, srv.queueKey = store.Cache{}, srv.id.Key(), queueKey(srv.id)
-	}
-	var t *txn
-	err := srv.cache.Update(ctx, s.Store, srv.partition, func(tx *store.Txn) error {
-		t = &txn{Service: s, tx: tx, srv: srv, now: time.Now()}
-		if err := t.begin(ctx, link); err != nil {
-			return err
-		}
-		for _, o := range ops {
-			if o.err = o.fn(ctx, t); t.broken != nil {
-				return t.broken
-			}
-		}
-		return t.finish(ctx)
-	})
-	if err != nil {
-		if link != nil {
-			link.wake() // the commit may have been applied, with a request still to send
-		}
-		return err
-	}
-	for key := range srv.cache {
-		if id, ok := strings.CutPrefix(key, jobPrefix); ok && !t.queue.isActive(id) {
-			delete(srv.cache, key)
-		}
-	}
-	if t.queue.deleted {
-		srv.cache[srv.queueKey] = store.Record{Key: srv.queueKey}
-	}
-	t.announce()
-	return nil
-}
-
+// begin reads the server's agent and lanes. Reading the agent's record makes the commit depend
+// on it, which is what fences off a connection that has lost its claim.
 func (t *txn) begin(ctx context.Context, link *Link) error {
-	srv := t.srv
-	if err := t.tx.Fetch(ctx, srv.agentKey, srv.queueKey); err != nil {
+	cache := t.cache
+	if err := t.tx.Fetch(ctx, cache.agentKey, cache.queueKey); err != nil {
 		return err
 	}
-	data, found, err := t.tx.Get(ctx, srv.agentKey)
+	data, found, err := t.tx.Get(ctx, cache.agentKey)
 	if err != nil {
 		return err
 	}
-	if found && !bytes.Equal(data, srv.agentBytes) {
+	if found && !bytes.Equal(data, cache.agentBytes) {
 		agent := new(recordv1.Agent)
-		if err := store.Decode(store.Record{Key: srv.agentKey, Value: data}, agent); err != nil {
+		if err := store.Decode(store.Record{Key: cache.agentKey, Value: data}, agent); err != nil {
 			return err
 		}
-		srv.agent, srv.agentBytes = agent, data
+		cache.agent = agent
+		cache.agentBytes = data
 	}
 	if found {
-		t.agent = srv.agent
+		t.agent = cache.agent
 	}
 	if link != nil && link.claim.Check(t.agent) == nil {
 		t.link = link
 	} else if link != nil {
 		t.tx.AfterCommit(link.claim.Recheck)
 	}
-	t.queue.Queue = new(recordv1.Queue)
-	_, err = t.tx.Load(ctx, srv.queueKey, t.queue.Queue)
+	t.lanes.Queue = new(recordv1.Queue)
+	_, err = t.tx.Load(ctx, cache.queueKey, t.lanes.Queue)
 	return err
 }
 
-// load returns a job of this server, or nil. A job whose agent has gone is told
-// so first, so that nothing acts on it in ignorance.
-func (t *txn) load(ctx context.Context, id string) *entry {
+// load returns a job of this server, or nil if there is none. It applies no event.
+func (t *txn) load(ctx context.Context, id string) (*entry, error) {
 	if i := slices.IndexFunc(t.jobs, func(e *entry) bool { return e.id == id }); i >= 0 {
 		if t.jobs[i].deleted {
-			return nil
+			return nil, nil
 		}
-		return t.jobs[i]
+		return t.jobs[i], nil
 	}
 	e := &entry{Job: new(recordv1.Job), id: id}
 	found, err := t.tx.Load(ctx, jobKey(id), e.Job)
 	if err != nil {
-		t.broken = err
+		return nil, readError{err}
 	}
-	if err != nil || !found || serverOf(e.Job) != t.srv.id {
-		return nil
+	if !found || serverOf(e.Job) != t.server {
+		return nil, nil
 	}
-	e.indexed = t.laneKey(e)
+	e.indexed = e.laneKey()
 	t.jobs = append(t.jobs, e)
+	return e, nil
+}
+
+// reconcile applies AgentGone to a job whose agent has been revoked or replaced. Revoking an agent
+// does not change its jobs, so this must come before any other event. It may be repeated.
+func (t *txn) reconcile(e *entry) {
 	switch a := t.agent.GetAgent(); {
 	case a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
 		t.apply(e, audit.ByGateway, lifecycle.AgentGone{})
 	case a.GetAgentId() != e.GetAgentId():
 		t.apply(e, audit.ByGateway, lifecycle.AgentGone{Replaced: true})
 	}
-	return e
 }
 
-// laneKey is the job's place among those that wait, or "".
-func (t *txn) laneKey(e *entry) string {
-	if p := placeOf(e.Job); p.waiting {
-		return laneKey(t.srv.id, p.lane, e.GetPosition(), e.id)
+// loadAndReconcile is load and then reconcile, for a caller that is about to act on the job.
+func (t *txn) loadAndReconcile(ctx context.Context, id string) (*entry, error) {
+	e, err := t.load(ctx, id)
+	if e != nil {
+		t.reconcile(e)
 	}
-	return ""
+	return e, err
 }
 
-// apply is the one way in which a job changes.
+func (t *txn) scan(ctx context.Context, r store.Range) ([]store.Record, error) {
+	records, err := t.tx.Scan(ctx, r)
+	if err != nil {
+		return nil, readError{err}
+	}
+	return records, nil
+}
+
+// apply applies an event to a job. A job's state changes in no other way.
 func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Effects {
-	before, was := placeOf(e.Job), e.state()
+	oldStatus, oldState := laneStatusOf(e.Job), e.state()
 	effects := t.rules.Apply(e.Job, event, t.now)
 	if !effects.Changed {
 		return effects
@@ -171,15 +189,18 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	if !e.changed {
 		t.rewritten += e.weight()
 	}
-	e.changed, e.ended = true, e.ended || e.state() != was && !lifecycle.Open(e.state())
-	t.queue.move(e.id, e.GetPosition(), before, placeOf(e.Job))
+	e.changed = true
+	if e.state() != oldState && !jobs.Open(e.state()) {
+		e.ended = true
+	}
+	t.lanes.move(e.id, e.GetPosition(), oldStatus, laneStatusOf(e.Job))
 	if effects.Stop {
-		t.queue.stop(e.id)
+		t.lanes.addStop(e.id)
 	}
 	if effects.Output != nil {
 		t.tx.Save(outputPrefix(e.id)+store.Number(effects.Output.GetSeq()), effects.Output)
 	}
-	e.passed = append(e.passed, effects.Log...)
+	e.events = append(e.events, effects.Log...)
 	if e.GetTransient() {
 		return effects
 	}
@@ -193,131 +214,111 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	return effects
 }
 
-// index brings the lanes' keys up to date. A job that is dispatched in the commit
-// that creates it never gets one.
-func (t *txn) index() {
-	for _, e := range t.jobs {
-		if key := t.laneKey(e); key != e.indexed {
-			if e.indexed != "" {
-				t.tx.Delete(e.indexed)
-			}
-			if e.indexed = key; key != "" {
-				t.tx.Put(key, nil)
-			}
-		}
-	}
-}
-
+// finish dispatches the jobs that are ready, and writes everything that has changed.
 func (t *txn) finish(ctx context.Context) error {
 	if t.link != nil {
-		t.dispatch(ctx)
+		if err := t.link.dispatch(ctx, t); err != nil {
+			return err
+		}
 	}
-	t.index()
-	t.findHeads(ctx)
-	if t.broken != nil {
-		return t.broken
+	t.updateLaneIndex()
+	if err := t.updateLaneHeads(ctx); err != nil {
+		return err
 	}
 	var hint []byte
 	for _, e := range t.jobs {
-		if e.changed && !e.deleted {
-			t.schedule(e)
-			t.tx.Save(jobKey(e.id), e.Job)
-			if e.ended && e.GetJob().GetOwner() != nil {
-				writeOutboxEntry(t.tx, e.GetJob())
-			}
-			if hint = append(hint, e.id...); !lifecycle.Open(e.state()) {
-				hint = append(hint, endMark...)
-			}
+		if !e.changed {
+			continue
+		}
+		t.schedule(e)
+		t.tx.Save(jobKey(e.id), e.Job)
+		if e.ended && e.GetJob().GetOwner() != nil {
+			writeOutboxEntry(t.tx, e.GetJob())
+		}
+		hint = append(hint, e.id...)
+		if !jobs.Open(e.state()) {
+			hint = append(hint, endMark...)
 		}
 	}
-	if t.queue.changed {
-		t.queue.save(t.tx, t.srv.queueKey)
+	if t.lanes.changed {
+		t.lanes.save(t.tx, t.cache.queueKey)
 		hint = append(hint, queueMark...)
 		fleet.NotifyExternal(t.tx, t.agent.GetAgent())
 	}
-	if len(hint) > 0 && t.Store.Shared() {
-		t.tx.Hint(serverTopic(t.srv.id), hint)
+	if len(hint) > 0 && t.store.Shared() {
+		t.tx.Hint(serverTopic(t.server), hint)
 	}
 	return nil
 }
 
-// schedule keeps the job's entry for the sweeper. An entry that is early does no
-// harm, so that of an open job moves only when it must.
+// schedule updates the job's key in the sweeper's index. A key that is due too early does no
+// harm, so the key of an open job moves only if it has passed or would be too late.
 func (t *txn) schedule(e *entry) {
 	var due int64
 	if at := t.rules.Due(e.Job, t.now); !at.IsZero() {
 		due = at.UnixNano()
 	}
 	old := e.GetDue()
-	if due == old || lifecycle.Open(e.state()) && old > t.now.UnixNano() && old <= due {
+	if due == old || jobs.Open(e.state()) && old > t.now.UnixNano() && old <= due {
 		return
 	}
 	if old != 0 {
 		t.tx.Delete(dueKey(old, e.id))
 	}
-	if e.Due = due; due != 0 {
+	e.Due = due
+	if due != 0 {
 		t.tx.Put(dueKey(due, e.id), nil)
 	}
 }
 
-// waiting lists up to limit of a lane's queued jobs, first to last.
-func (t *txn) waiting(ctx context.Context, lane *recordv1.Lane, limit int) []store.Record {
-	var known []store.Record
+// updateLaneIndex writes the lane keys that have changed. A job that is dispatched in the commit
+// that creates it never gets one.
+func (t *txn) updateLaneIndex() {
 	for _, e := range t.jobs {
-		if p := placeOf(e.Job); p.waiting && p.lane == lane.GetName() {
-			known = append(known, store.Record{Key: t.laneKey(e)})
+		key := e.laneKey()
+		if key == e.indexed {
+			continue
 		}
-	}
-	if len(known) == int(lane.GetWaiting()) { // all are at hand, as for a new job on an idle server
-		slices.SortFunc(known, func(a, b store.Record) int { return strings.Compare(a.Key, b.Key) })
-		return known[:min(len(known), limit)]
-	}
-	t.index()
-	records, err := t.tx.Scan(ctx, store.Range{Prefix: lanePrefix(t.srv.id, lane.GetName()), Limit: limit})
-	if err != nil {
-		t.broken = err
-	}
-	return records
-}
-
-// findHeads notes the first waiting job of each lane that has lost its own.
-func (t *txn) findHeads(ctx context.Context) {
-	for _, lane := range t.queue.GetLanes() {
-		if lane.GetWaiting() > 0 && lane.GetHead() == 0 {
-			for _, first := range t.waiting(ctx, lane, 1) {
-				lane.Head, _ = splitIndexKey(first.Key)
-			}
+		if e.indexed != "" {
+			t.tx.Delete(e.indexed)
 		}
+		if key != "" {
+			t.tx.Put(key, nil)
+		}
+		e.indexed = key
 	}
 }
 
-// announce tells everyone what the commit did.
-func (t *txn) announce() {
-	var changed []*entry
+// updateLaneHeads finds the first waiting job of each lane whose head has left it.
+func (t *txn) updateLaneHeads(ctx context.Context) error {
+	for _, lane := range t.lanes.GetLanes() {
+		if lane.GetWaiting() == 0 || lane.GetHead() != 0 {
+			continue
+		}
+		first, err := t.firstWaiting(ctx, lane, 1)
+		if err != nil {
+			return err
+		}
+		if len(first) > 0 {
+			lane.Head, _ = splitIndexKey(first[0].Key)
+		}
+	}
+	return nil
+}
+
+// firstWaiting returns the index records of up to limit of a lane's queued jobs, in their order.
+func (t *txn) firstWaiting(ctx context.Context, lane *recordv1.Lane, limit int) ([]store.Record, error) {
+	var loaded []store.Record
 	for _, e := range t.jobs {
-		if e.changed {
-			changed = append(changed, e)
-			t.observe(e)
+		if status := laneStatusOf(e.Job); status.waiting && status.lane == lane.GetName() {
+			loaded = append(loaded, store.Record{Key: e.laneKey()})
 		}
 	}
-	if len(changed) == 0 {
-		return
+	// No scan is needed if they are all loaded, as for a new job on an idle server.
+	if len(loaded) == int(lane.GetWaiting()) {
+		slices.SortFunc(loaded, func(a, b store.Record) int { return strings.Compare(a.Key, b.Key) })
+		return loaded[:min(len(loaded), limit)], nil
 	}
-	t.mu.Lock()
-	for _, w := range t.srv.watchers {
-		if i := slices.IndexFunc(changed, func(e *entry) bool { return e.id == w.id }); i >= 0 {
-			w.notify(changed[i].Job)
-		}
-	}
-	t.mu.Unlock()
-	for _, e := range changed {
-		if !lifecycle.Open(e.state()) {
-			for _, follower := range e.GetFollowers() {
-				select {
-				case t.followers <- follower:
-				default:
-				}
-			}
-		}
-	}
+	t.updateLaneIndex()
+	return t.scan(ctx, store.Range{Prefix: lanePrefix(t.server, lane.GetName()), Limit: limit})
 }

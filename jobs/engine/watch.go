@@ -10,12 +10,12 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
-	"github.com/yakgate/yakgate/jobs/lifecycle"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 const (
-	// DefaultWait is how long Wait blocks unless told.
+	// DefaultWait is how long Wait blocks if the request has no timeout.
 	DefaultWait = 30 * time.Second
 	// watchPoll is how long a lost hint can keep a watcher waiting.
 	watchPoll = 2 * time.Second
@@ -23,17 +23,24 @@ const (
 
 // watcher waits for changes to one job.
 type watcher struct {
-	id   string
-	home *server
-	// endOnly spares it the changes that leave the job open.
+	jobID string
+	queue *serverQueue
+	// endOnly says to skip the changes that leave the job open.
 	endOnly bool
-	// changed holds the job as this gateway has just committed it, or nil when it
-	// must be read. Only notify sends, under Service.mu.
+	// changed holds the job as this gateway has just committed it, or nil if the job must be read.
 	changed chan *recordv1.Job
 }
 
+func (qs *queueSet) watch(server fleet.Server, jobID string, endOnly bool) *watcher {
+	w := &watcher{jobID: jobID, endOnly: endOnly, changed: make(chan *recordv1.Job, 1)}
+	w.queue = qs.listen(server, func(q *serverQueue) { q.watchers = append(q.watchers, w) })
+	return w
+}
+
+// notify replaces any notification that is still unread. It is called with the queue's mutex
+// held, so there is one sender at a time and the send never blocks.
 func (w *watcher) notify(record *recordv1.Job) {
-	if w.endOnly && record != nil && lifecycle.Open(record.GetJob().GetState()) {
+	if w.endOnly && record != nil && jobs.Open(record.GetJob().GetState()) {
 		return
 	}
 	select {
@@ -43,37 +50,31 @@ func (w *watcher) notify(record *recordv1.Job) {
 	w.changed <- record
 }
 
-func (s *Service) watch(id fleet.Server, jobID string, endOnly bool) *watcher {
-	w := &watcher{id: jobID, endOnly: endOnly, changed: make(chan *recordv1.Job, 1)}
-	s.listen(id, func(srv *server) { w.home, srv.watchers = srv, append(srv.watchers, w) })
-	return w
-}
-
-// unwatch takes nil too.
-func (s *Service) unwatch(w *watcher) {
+// stop removes the watcher. It does nothing if w is nil.
+func (w *watcher) stop() {
 	if w == nil {
 		return
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	w.home.watchers = slices.DeleteFunc(w.home.watchers, func(other *watcher) bool { return other == w })
+	w.queue.mu.Lock()
+	defer w.queue.mu.Unlock()
+	w.queue.watchers = slices.DeleteFunc(w.queue.watchers, func(other *watcher) bool { return other == w })
 }
 
-// awaitEnd returns a job that has ended, or the latest known of it when the time is
-// up or the store fails.
-func (s *Service) awaitEnd(ctx context.Context, w *watcher, last *recordv1.Job, patience time.Duration) *recordv1.Job {
-	timer := time.NewTimer(patience)
+// awaitEnd returns a job when it has ended. If the time is up first, or the store fails, it
+// returns the last record that it knows.
+func (r *Reader) awaitEnd(ctx context.Context, w *watcher, last *recordv1.Job, timeout time.Duration) *recordv1.Job {
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
-	for over := false; !over && lifecycle.Open(last.GetJob().GetState()); {
-		var record *recordv1.Job
+	for timedOut := false; !timedOut && jobs.Open(last.GetJob().GetState()); {
+		var notified *recordv1.Job
 		select {
 		case <-ctx.Done():
 			return last
 		case <-timer.C:
-			over = true
-		case record = <-w.changed:
+			timedOut = true
+		case notified = <-w.changed:
 		}
-		record, err := s.latest(ctx, w, record)
+		record, err := r.latest(ctx, w.jobID, notified)
 		if err != nil {
 			break
 		}
@@ -82,104 +83,92 @@ func (s *Service) awaitEnd(ctx context.Context, w *watcher, last *recordv1.Job, 
 	return last
 }
 
-// latest takes only an end on trust: any other news may be older than the last read.
-func (s *Service) latest(ctx context.Context, w *watcher, news *recordv1.Job) (*recordv1.Job, error) {
-	if news != nil && lifecycle.Settled(news.GetJob().GetState()) {
-		return news, nil
+// latest uses the notified record only if it is final. Otherwise it reads the job again, because
+// a notification can be older than the last read.
+func (r *Reader) latest(ctx context.Context, id string, notified *recordv1.Job) (*recordv1.Job, error) {
+	if jobs.Final(notified.GetJob().GetState()) {
+		return notified, nil
 	}
-	return s.read(ctx, w.id)
+	return readJob(ctx, r.store, id)
 }
 
-// track calls fn with a job, and again after each change, until the job is no
-// longer open, fn fails, or ctx ends.
-func (s *Service) track(ctx context.Context, p access.Principal, id string, endOnly bool, fn func(*recordv1.Job) error) error {
-	record, err := s.Record(ctx, p, id)
+// track calls fn with a job, and again after each change. It returns when the job has ended, fn
+// fails, or ctx ends.
+func (r *Reader) track(
+	ctx context.Context, p access.Principal, id string, endOnly bool, fn func(*recordv1.Job) error,
+) error {
+	record, err := r.Record(ctx, p, id)
 	if err != nil {
 		return err
 	}
-	if err := fn(record); err != nil || !lifecycle.Open(record.GetJob().GetState()) {
+	if err := fn(record); err != nil || !jobs.Open(record.GetJob().GetState()) {
 		return err
 	}
-	w := s.watch(serverOf(record), record.GetJob().GetId(), endOnly)
-	defer s.unwatch(w)
-	s.mu.Lock()
-	w.notify(nil) // it may have changed since it was read
-	s.mu.Unlock()
+	w := r.queues.watch(serverOf(record), record.GetJob().GetId(), endOnly)
+	defer w.stop()
 	poll := time.NewTicker(watchPoll)
 	defer poll.Stop()
-	for lifecycle.Open(record.GetJob().GetState()) {
+	// The first pass reads the job again, because it may have changed before the watcher was added.
+	var notified *recordv1.Job
+	for {
+		record, err := r.latest(ctx, w.jobID, notified)
+		if err != nil {
+			return err
+		}
+		if err := fn(record); err != nil || !jobs.Open(record.GetJob().GetState()) {
+			return err
+		}
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-poll.C:
-			record = nil
-		case record = <-w.changed:
-		}
-		if record, err = s.latest(ctx, w, record); err != nil {
-			return err
-		}
-		if err := fn(record); err != nil {
-			return err
+			notified = nil
+		case notified = <-w.changed:
 		}
 	}
-	return nil
 }
 
-// Wait returns a job when it is no longer open, or as it is when the time is up.
-func (s *Service) Wait(ctx context.Context, p access.Principal, req *apiv1.WaitJobRequest) (*apiv1.Job, error) {
-	patience := DefaultWait
+// Wait returns a job when it has ended, or as it stands when the time is up.
+func (r *Reader) Wait(ctx context.Context, p access.Principal, req *apiv1.WaitJobRequest) (*apiv1.Job, error) {
+	timeout := DefaultWait
 	if req.GetTimeout() != nil {
-		patience = min(req.GetTimeout().AsDuration(), Wait)
+		timeout = min(req.GetTimeout().AsDuration(), Wait)
 	}
-	waiting, cancel := context.WithTimeout(ctx, patience)
+	waiting, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var last *recordv1.Job
-	err := s.track(waiting, p, req.GetId(), true, func(record *recordv1.Job) error {
+	err := r.track(waiting, p, req.GetId(), true, func(record *recordv1.Job) error {
 		last = record
 		return nil
 	})
 	if err != nil && waiting.Err() != nil && ctx.Err() == nil {
-		return s.Get(ctx, p, req.GetId())
+		return r.Get(ctx, p, req.GetId())
 	}
 	if err != nil {
 		return nil, err
 	}
-	return s.describe(ctx, last, true)
+	return r.describeWithOutput(ctx, last)
 }
 
-// Watch sends a job's changes and output until it is no longer open. All of the
-// output comes before the job's last state.
-func (s *Service) Watch(ctx context.Context, p access.Principal, req *apiv1.WatchJobRequest, send func(*apiv1.WatchJobResponse) error) error {
+// Watch sends a job's changes and output until the job has ended. All of the output comes before
+// the job's last state.
+func (r *Reader) Watch(
+	ctx context.Context, p access.Principal, req *apiv1.WatchJobRequest, send func(*apiv1.WatchJobResponse) error,
+) error {
 	var sent *apiv1.Job
-	read := outputReader{Service: s, after: req.GetAfterSeq()}
-	return s.track(ctx, p, req.GetId(), false, func(record *recordv1.Job) error {
-		err := read.more(ctx, record, func(chunk *apiv1.OutputChunk) error {
+	cursor := outputCursor{store: r.store, after: req.GetAfterSeq()}
+	return r.track(ctx, p, req.GetId(), false, func(record *recordv1.Job) error {
+		err := cursor.advance(ctx, record, func(chunk *apiv1.OutputChunk) error {
 			return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Output{Output: chunk}})
 		})
 		if err != nil || proto.Equal(sent, record.GetJob()) {
 			return err
 		}
 		sent = record.GetJob()
-		job, err := s.describe(ctx, record, false)
+		job, err := describe(record)
 		if err != nil {
 			return err
 		}
 		return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Job{Job: job}})
 	})
-}
-
-// outputReader follows one job's output.
-type outputReader struct {
-	*Service
-	after  uint64
-	chunks uint32
-}
-
-// more passes on what the job has printed since the last call.
-func (r *outputReader) more(ctx context.Context, record *recordv1.Job, fn func(*apiv1.OutputChunk) error) (err error) {
-	if record.GetOutputChunks() != r.chunks && !record.GetOutputExpired() {
-		r.chunks = record.GetOutputChunks()
-		r.after, err = r.eachChunk(ctx, record, r.after, fn)
-	}
-	return err
 }

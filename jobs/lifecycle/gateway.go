@@ -10,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -54,7 +55,7 @@ func (s *step) expire() bool {
 	if last := s.job.GetError(); last != nil {
 		reason = reason.With("last_refusal", last.GetMessage())
 	}
-	s.Stop = Active(s.job.GetState())
+	s.Stop = jobs.Active(s.job.GetState())
 	s.end(Expired, audit.JobExpired, reason)
 	return true
 }
@@ -73,7 +74,7 @@ type Timer struct {
 func (e Timer) apply(s *step) {
 	state, overdue := s.job.GetState(), s.passed(s.record.GetDeadline())
 	switch {
-	case !Open(state):
+	case !jobs.Open(state):
 	case s.record.GetDoubt() != nil:
 		if s.passed(s.record.GetDoubt().GetUntil()) {
 			s.lose("the job comes from a backup, and the agent has not come back to say whether it ran")
@@ -130,7 +131,7 @@ type Predecessor struct{ State apiv1.JobState }
 
 func (e Predecessor) apply(s *step) {
 	switch {
-	case !s.record.GetBlocked() || s.record.GetDoubt() != nil || Open(e.State):
+	case !s.record.GetBlocked() || s.record.GetDoubt() != nil || jobs.Open(e.State):
 	case e.State == Succeeded:
 		s.record.Blocked, s.Changed = false, true
 	default:
@@ -151,7 +152,7 @@ type AgentGone struct {
 
 func (e AgentGone) apply(s *step) {
 	switch {
-	case !Open(s.job.GetState()):
+	case !jobs.Open(s.job.GetState()):
 	case s.mayHaveStarted():
 		s.lose("the agent was revoked or replaced before it said how the command ended")
 	case e.Replaced:
@@ -177,7 +178,7 @@ type Undeliverable struct{ Reason *fault.Error }
 
 func (e Undeliverable) apply(s *step) {
 	switch {
-	case !Open(s.job.GetState()):
+	case !jobs.Open(s.job.GetState()):
 	case s.mayHaveStarted():
 		s.lose(e.Reason.Message)
 	default:
@@ -196,7 +197,7 @@ type Restore struct {
 }
 
 func (e Restore) apply(s *step) {
-	if state := s.job.GetState(); !Open(state) || state == Running {
+	if state := s.job.GetState(); !jobs.Open(state) || state == Running {
 		return
 	}
 	if s.record.GetDoubt() == nil {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -36,14 +37,11 @@ const (
 	Unknown    = apiv1.JobState_JOB_STATE_UNKNOWN
 )
 
-// Active reports whether a job in this state is with the agent.
-func Active(s apiv1.JobState) bool { return s == Dispatched || s == Accepted || s == Running }
+// Open is jobs.Open.
+func Open(s apiv1.JobState) bool { return jobs.Open(s) }
 
-// Open reports whether a job in this state has a place in a lane.
-func Open(s apiv1.JobState) bool { return s == Queued || Active(s) }
-
-// Settled reports whether a job in this state has ended with a known outcome.
-func Settled(s apiv1.JobState) bool { return !Open(s) && s != Unknown }
+// Settled is jobs.Final.
+func Settled(s apiv1.JobState) bool { return jobs.Final(s) }
 
 // Rules holds the settings that the rules depend on.
 type Rules struct {

@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -50,9 +51,9 @@ func (s *story) apply(e Event) Effects {
 		s.t.Fatalf("%T changed the job and did not say so", e)
 	case s.state() != was && len(effects.Log) == 0 && !s.record.GetReadOnly():
 		s.t.Fatalf("%T took the job from %s to %s with no audit event", e, was, s.state())
-	case s.state() != was && was != apiv1.JobState_JOB_STATE_UNSPECIFIED && Settled(was) && !isResult:
+	case s.state() != was && was != apiv1.JobState_JOB_STATE_UNSPECIFIED && jobs.Final(was) && !isResult:
 		s.t.Fatalf("%T took the job from %s to %s", e, was, s.state())
-	case Open(s.state()) && rules.Due(s.record, s.now).Before(epoch):
+	case jobs.Open(s.state()) && rules.Due(s.record, s.now).Before(epoch):
 		s.t.Fatalf("%T left the job %s with no timer", e, s.state())
 	}
 	return effects

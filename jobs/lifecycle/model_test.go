@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -108,7 +109,7 @@ func (w *world) finish() {
 // offer dispatches the job if it is ready, and sends its attempt again if it is active.
 func (w *world) offer(refusal *fault.Error) {
 	w.gateway(Dispatch{CmdID: w.newID()})
-	if cmdID := w.record.GetCmdId(); Active(w.state()) {
+	if cmdID := w.record.GetCmdId(); jobs.Active(w.state()) {
 		w.toAgent = append(w.toAgent, func() { w.requested(cmdID, refusal) })
 	}
 }
@@ -165,7 +166,7 @@ func (w *world) step() {
 
 // heal lets every message through, until the job has had time to end.
 func (w *world) heal() {
-	for round := 0; round < 3 || round < 40 && (Open(w.state()) || w.running); round++ {
+	for round := 0; round < 3 || round < 40 && (jobs.Open(w.state()) || w.running); round++ {
 		w.offer(nil)
 		for len(w.toAgent)+len(w.toGateway) > 0 {
 			toAgent, toGateway := w.toAgent, w.toGateway
@@ -220,7 +221,7 @@ func TestNoOrderOfMessagesStartsAJobTwice(t *testing.T) {
 		}
 		w.heal()
 		check(w.untruth())
-		if Open(w.state()) || w.finished && w.state() != Succeeded {
+		if jobs.Open(w.state()) || w.finished && w.state() != Succeeded {
 			check("the job did not reach its true end once the network had healed")
 		}
 		endings[w.state()]++

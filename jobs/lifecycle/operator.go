@@ -10,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -23,7 +24,7 @@ type Cancel struct {
 
 func (e Cancel) apply(s *step) {
 	state := s.job.GetState()
-	if Settled(state) || s.job.GetCancelRequested() {
+	if jobs.Final(state) || s.job.GetCancelRequested() {
 		return
 	}
 	s.job.CancelRequested = true
@@ -34,7 +35,7 @@ func (e Cancel) apply(s *step) {
 		s.log(audit.JobCancelRequested, why, map[string]string{"reason": e.Reason})
 		return
 	}
-	s.Stop = Active(state)
+	s.Stop = jobs.Active(state)
 	s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "cancelled before it started, %s", why))
 }
 

@@ -11,13 +11,14 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 // next takes a numbered event, and reports whether it is new and still wanted.
 func (s *step) next(seq uint64) bool {
-	if seq <= s.record.GetLastEvent() || s.answered() || Settled(s.job.GetState()) && s.record.GetReadOnly() {
+	if seq <= s.record.GetLastEvent() || s.answered() || jobs.Final(s.job.GetState()) && s.record.GetReadOnly() {
 		return false
 	}
 	s.record.LastEvent, s.Changed = seq, true
@@ -89,7 +90,7 @@ func (e Finish) apply(s *step) {
 			state = Unknown
 		}
 	}
-	if s.answered() || Settled(before) && s.record.GetReadOnly() || state == Unknown && !Open(before) {
+	if s.answered() || jobs.Final(before) && s.record.GetReadOnly() || state == Unknown && !jobs.Open(before) {
 		return
 	}
 	s.record.LastEvent = max(s.record.GetLastEvent(), e.Seq)
@@ -115,7 +116,7 @@ func (e Finish) apply(s *step) {
 	if reason != nil {
 		details["code"], detail = reason.Code.String(), reason.Message
 	}
-	if Settled(before) {
+	if jobs.Final(before) {
 		details["late_after"], details["agent_says"] = before.String(), state.String()
 	}
 	// An operator's verdict stands, since others may have acted on it. The gateway's

@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -44,11 +45,11 @@ func (e Ack) apply(s *step) {
 
 func (s *step) refused(ack *agentv1.CommandAck) {
 	state, reason := s.job.GetState(), agentError(ack.GetError())
-	current := Active(state) && ack.GetCmdId() == s.record.GetCmdId()
+	current := jobs.Active(state) && ack.GetCmdId() == s.record.GetCmdId()
 	granted := len(s.record.GetStartId()) > 0
 	handedBack := granted && bytes.Equal(ack.GetStart().GetId(), s.record.GetStartId()) && len(s.record.GetFirstStartId()) == 0
 	switch {
-	case Settled(state):
+	case jobs.Final(state):
 		return
 	case handedBack:
 		s.record.StartId, s.job.StartedAt = nil, nil
@@ -98,7 +99,7 @@ func (s *step) decide(start *agentv1.Start) *fault.Error {
 		return fault.Field("start", "its IDs must have %d bytes", startIDBytes)
 	case state == Queued:
 		return fault.Retry(fault.WrongState, "the job is back in the queue, and will be sent again")
-	case !Active(state):
+	case !jobs.Active(state):
 		return fault.New(fault.WrongState, "the job is %s", Word(state))
 	case bytes.Equal(start.GetId(), r.GetStartId()):
 		return nil // the same grant again
@@ -150,7 +151,7 @@ func (s *step) run() {
 // seenRunning takes the agent's word that the command runs. For a changing job
 // that the store does not know to be running, the store has gone back in time.
 func (s *step) seenRunning() {
-	if state := s.job.GetState(); !Open(state) || state == Running {
+	if state := s.job.GetState(); !jobs.Open(state) || state == Running {
 		return
 	}
 	s.run()

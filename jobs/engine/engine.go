@@ -1,9 +1,16 @@
-// Package engine takes one job from enqueue to result. The rules are in lifecycle;
-// this package stores their effects and delivers them.
+// Package engine takes each job from its enqueue to its result. The rules are in package
+// lifecycle. This package stores their effects, and delivers them to agents and callers.
 //
-// A change of state and its audit event are one commit, and nothing is sent to an
-// agent or a caller before that commit is durable. Any gateway may change any
-// job, but only the one whose claim on the agent is current dispatches.
+// A change of state and its audit event are one commit. Nothing is sent to an agent or a caller
+// before that commit is durable. Any gateway may change any job, but only the gateway whose claim
+// on the agent is current dispatches jobs.
+//
+// The parts are:
+//   - Service, which takes the calls that change jobs, and Reader, which takes those that do not;
+//   - Link, which joins an agent's connection to its server's jobs;
+//   - serverQueue, which runs one server's transactions in order, and txn, which is one of them;
+//   - sweeper, which acts on timeouts, expiry and retention;
+//   - Outbox, which tells a job's owner that the job has ended.
 //
 // This package is not a public API, and carries no promise.
 package engine
@@ -12,12 +19,11 @@ import (
 	"context"
 	"crypto"
 	"log/slog"
-	"sync"
 	"time"
 
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/metric/noop"
-	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
@@ -36,10 +42,10 @@ const (
 	DefaultJobRetention    = 7 * 24 * time.Hour
 )
 
-// Keys is what jobs need of the gateway's credentials.
+// Keys is the part of the gateway's credentials that jobs need.
 type Keys interface {
 	CommandKey() crypto.Signer
-	// Refresh makes sure that an order of ours bears the active key's signature.
+	// Refresh returns an order that the gateway signed earlier, with the active key's signature.
 	Refresh(*agentv1.SignedOrder) (*agentv1.SignedOrder, error)
 	MAC(purpose string, data []byte) []byte
 	Encrypt(plain, context []byte) []byte
@@ -51,8 +57,9 @@ type Config struct {
 	Store   store.Store
 	Fleet   *fleet.Directory
 	Cluster *cluster.Cluster
-	Access  *access.Service
-	// Heartbeat is the interval that agents are given.
+	// Access charges each enqueue to its tenant's rate. Without it there is no rate limit.
+	Access *access.Service
+	// Heartbeat is the interval at which agents are told to send heartbeats.
 	Heartbeat time.Duration
 	Keys      Keys
 	Tracing   *telemetry.Tracing
@@ -63,18 +70,13 @@ type Config struct {
 	OutputRetention, JobRetention time.Duration
 }
 
-// Service is safe for concurrent use.
+// Service enqueues and changes jobs. It is safe for concurrent use.
 type Service struct {
 	Config
-	rules   lifecycle.Rules
-	tracer  trace.Tracer
-	metrics *metrics
-	// followers holds jobs whose predecessor has just ended. When it is full they
-	// are left to their timers.
-	followers chan string
-
-	mu      sync.Mutex // guards servers, and what each says so of
-	servers map[fleet.Server]*server
+	*Reader
+	queues   *queueSet
+	sweeper  *sweeper
+	observer *observer
 }
 
 // New returns a Service. Timeouts, expiry and retention work only while Run runs.
@@ -100,30 +102,47 @@ func New(c Config) (*Service, error) {
 	if c.JobRetention == 0 {
 		c.JobRetention = DefaultJobRetention
 	}
-	s := &Service{
-		Config: c, tracer: c.Tracing.Provider().Tracer("github.com/yakgate/yakgate/jobs/engine"),
+	observer, err := newObserver(c)
+	if err != nil {
+		return nil, err
+	}
+	env := &txnEnv{
+		store: c.Store,
 		rules: lifecycle.Rules{
 			Grace:           max(3*c.Heartbeat, 5*time.Second),
 			OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
 		},
-		followers: make(chan string, 4096), servers: map[fleet.Server]*server{},
+		orders:    orderSigner{keys: c.Keys, maxExpiry: c.JobRetention},
+		observer:  observer,
+		followers: make(chan string, followerBacklog),
 	}
-	var err error
-	s.metrics, err = s.newMetrics()
-	return s, err
+	queues := &queueSet{env: env, byServer: map[fleet.Server]*serverQueue{}}
+	return &Service{
+		Config:   c,
+		Reader:   &Reader{store: c.Store, fleet: c.Fleet, queues: queues},
+		queues:   queues,
+		sweeper:  &sweeper{store: c.Store, queues: queues},
+		observer: observer,
+	}, nil
 }
 
-// Run does the work that no request starts, until ctx ends.
+// Run does the background work until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	var wg sync.WaitGroup
-	wg.Go(func() { s.sweepLoop(ctx) })
-	wg.Go(func() { s.tidyLoop(ctx) })
-	wg.Go(func() { s.followLoop(ctx) })
-	wg.Wait()
-	return nil
+	group, ctx := errgroup.WithContext(ctx)
+	for _, w := range []cluster.Worker{
+		{Name: "job-sweeper", Interval: min(s.Heartbeat, time.Second), Round: s.sweeper.round},
+		{Name: "job-queues", Interval: idleInterval, AllPartitions: true, Round: s.queues.maintain},
+	} {
+		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })
+	}
+	group.Go(func() error {
+		s.wakeFollowers(ctx)
+		return nil
+	})
+	return group.Wait()
 }
 
-// Caller is a principal as the fleet sees it.
+// Caller converts a principal to the form that package fleet takes.
 func Caller(p access.Principal) fleet.Caller {
 	c := fleet.Caller{TenantID: p.TenantID, Actor: p.Actor()}
 	if p.Restricted() {
