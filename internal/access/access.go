@@ -1,8 +1,8 @@
 // Package access knows who may do what: tenants, API keys and their limits.
 //
-// A key acts in one tenant, unless it is an owner's, and never makes a key with
-// more rights than its own. The store holds only a key's hash, in a record with a
-// MAC, so neither reading nor writing the store yields a key that works.
+// A key acts only in its own tenant, unless it is an owner key. No key can make a key with more
+// rights than its own. The store holds only a key's hash, in a record with a MAC. So neither
+// reading nor writing the store yields a key that works.
 package access
 
 import (
@@ -15,10 +15,8 @@ import (
 
 	"github.com/google/uuid"
 	"golang.org/x/time/rate"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -30,14 +28,14 @@ import (
 // have gone stale.
 const changedTopic = "access"
 
-// Service is safe for concurrent use.
+// Service authenticates callers, and manages their keys and tenants. It is safe for concurrent use.
 type Service struct {
 	store         store.Store
 	keys          *keyring.Keyring
 	defaultTenant string
 	unsubscribe   func()
 
-	mu    sync.RWMutex // guards what follows
+	mu    sync.RWMutex // guards the fields below
 	cache map[lookup]cached
 	// epoch grows when the cache is cleared, so that a read from before a
 	// revocation is not cached after it.
@@ -46,7 +44,7 @@ type Service struct {
 	admitted map[string]int           // by tenant: the calls of Admit that no Charge has used yet
 }
 
-// lookup is a key, by its hash or its ID, and the tenant that was asked for.
+// lookup identifies a cached principal: an API key, by its hash or its ID, and the tenant that was asked for.
 type lookup struct {
 	hash          [sha256.Size]byte
 	keyID, tenant string
@@ -64,7 +62,7 @@ func New(s store.Store, keys *keyring.Keyring) *Service {
 		store: s, keys: keys, defaultTenant: uuid.NewHash(sha256.New(), uuid.Nil, pin[:], 8).String(),
 		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{}, admitted: map[string]int{},
 	}
-	a.unsubscribe = s.Subscribe(store.System, changedTopic, func(store.Wake) { a.forget() })
+	a.unsubscribe = s.Subscribe(store.System, changedTopic, func(store.Wake) { a.clearCache() })
 	return a
 }
 
@@ -74,22 +72,25 @@ func (s *Service) Close() { s.unsubscribe() }
 // DefaultTenant is the ID of the tenant that every installation has.
 func (s *Service) DefaultTenant() string { return s.defaultTenant }
 
-// Authenticate finds who holds an API key. The tenant, a name or an ID, is where
-// the caller wants to act; empty is the key's own, and only an owner has another.
+// Authenticate returns the principal that holds an API key. tenant is the name or the ID of the
+// tenant in which the caller wants to act. Empty means the key's own tenant. Only an owner key may
+// name another.
 func (s *Service) Authenticate(ctx context.Context, apiKey, tenant string) (Principal, error) {
 	given, err := parseSecret(apiKey)
 	if err != nil {
 		return Principal{}, err
 	}
-	hash, tenant := given.hash(), cleanTenantName(tenant)
+	hash := given.hash()
+	tenant = cleanTenantName(tenant)
 	return s.resolve(lookup{hash: hash, tenant: tenant}, func() (Principal, error) {
 		record, err := s.loadKey(ctx, given.tenant.String(), given.id())
 		if err != nil {
 			return Principal{}, err
 		}
 		if subtle.ConstantTimeCompare(record.GetHash(), hash[:]) != 1 {
-			return Principal{}, fault.New(fault.Unauthorized,
-				"this gateway does not know the API key; check the address, or if the store was replaced, remove admin.json and restart the gateway to get a new owner key")
+			return Principal{}, fault.New(fault.Unauthorized, "this gateway does not know the API key; "+
+				"check the address, or if the store was replaced, "+
+				"remove admin.json and restart the gateway to get a new owner key")
 		}
 		return s.principal(ctx, record.GetKey(), tenant)
 	})
@@ -120,6 +121,7 @@ func (s *Service) WhoAmI(ctx context.Context, p Principal, _ *apiv1.WhoAmIReques
 	return &apiv1.WhoAmIResponse{Key: withState(key), Tenant: tenant}, nil
 }
 
+// resolve returns a principal from the cache, or else calls read and caches the result.
 func (s *Service) resolve(l lookup, read func() (Principal, error)) (Principal, error) {
 	now := time.Now()
 	s.mu.RLock()
@@ -147,9 +149,11 @@ func (s *Service) resolve(l lookup, read func() (Principal, error)) (Principal, 
 	return entry.principal, nil
 }
 
+// principal returns a key's rights and limits in the tenant that its caller asked for.
 func (s *Service) principal(ctx context.Context, key *apiv1.Key, tenantName string) (Principal, error) {
 	if key.GetState() != apiv1.KeyState_KEY_STATE_ACTIVE {
-		return Principal{}, fault.New(fault.Unauthorized, "the API key %q was revoked; ask an admin for a new one", key.GetName())
+		return Principal{}, fault.New(fault.Unauthorized,
+			"the API key %q was revoked; ask an admin for a new one", key.GetName())
 	}
 	p, err := rightsOf(key)
 	if err != nil {
@@ -160,19 +164,24 @@ func (s *Service) principal(ctx context.Context, key *apiv1.Key, tenantName stri
 		return Principal{}, err
 	}
 	if name := cleanTenantName(tenantName); name != "" && name != tenant.GetId() && name != tenant.GetName() {
-		// Whether that tenant exists is not for this caller to learn.
+		// This check comes first, so that the caller cannot learn whether that tenant exists.
 		if !p.Owner {
-			return Principal{}, fault.New(fault.Forbidden, "the API key %q belongs to the tenant %q, and only an owner key may act in another", p.Name, tenant.GetName())
+			return Principal{}, fault.New(fault.Forbidden,
+				"the API key %q belongs to the tenant %q, and only an owner key may act in another",
+				p.Name, tenant.GetName())
 		}
-		if tenant, err = s.findTenant(ctx, name); err != nil {
+		tenant, err = s.findTenant(ctx, name)
+		if err != nil {
 			return Principal{}, err
 		}
 	}
-	p.TenantID, p.MaxWaiting, p.enqueueRate = tenant.GetId(), int(tenant.GetMaxWaiting()), tenant.GetEnqueueRate()
+	p.TenantID = tenant.GetId()
+	p.MaxWaiting = int(tenant.GetMaxWaiting())
+	p.enqueueRate = tenant.GetEnqueueRate()
 	return p, nil
 }
 
-// findKey finds a key that may act in a tenant: one of its own, or an owner's.
+// findKey finds a key that may act in a tenant: one of the tenant's own, or an owner key.
 func (s *Service) findKey(ctx context.Context, tenantID, keyID string) (*apiv1.Key, error) {
 	for _, home := range []string{tenantID, s.defaultTenant} {
 		record, err := s.loadKey(ctx, home, keyID)
@@ -186,59 +195,18 @@ func (s *Service) findKey(ctx context.Context, tenantID, keyID string) (*apiv1.K
 // loadKey returns an empty record if there is none.
 func (s *Service) loadKey(ctx context.Context, tenantID, keyID string) (*recordv1.Key, error) {
 	record := new(recordv1.Key)
-	_, err := s.load(ctx, store.PartitionOf(tenantID), keysOf(tenantID)+keyID, record)
+	_, err := macrecord.Read(ctx, s.keys, s.store, store.PartitionOf(tenantID), keysOf(tenantID)+keyID, record)
 	return record, err
 }
 
-func (s *Service) load(ctx context.Context, p store.Partition, key string, into proto.Message) (found bool, err error) {
-	records, err := s.store.Get(ctx, p, key)
-	if err != nil || records[0].Version == 0 {
-		return false, err
-	}
-	return true, macrecord.Decode(s.keys, key, records[0].Value, into)
-}
-
-func (s *Service) loadIn(ctx context.Context, tx *store.Txn, key string, into proto.Message) (found bool, err error) {
-	value, found, err := tx.Get(ctx, key)
-	if err != nil || !found {
-		return false, err
-	}
-	return true, macrecord.Decode(s.keys, key, value, into)
-}
-
-func (s *Service) save(tx *store.Txn, key string, m proto.Message) error {
-	value, err := macrecord.Encode(s.keys, key, m)
-	tx.Put(key, value)
-	return err
-}
-
-// page reads one page of the records under a prefix.
-func (s *Service) page(ctx context.Context, p store.Partition, prefix string, size int32, token string) (records []store.Record, next string, err error) {
-	limit := paging.Size(size)
-	r, err := store.Range{Prefix: prefix, Limit: limit + 1}.Resume(token)
-	if err != nil {
-		return nil, "", err
-	}
-	if records, err = s.store.Scan(ctx, p, r); err != nil {
-		return nil, "", err
-	}
-	var bytes int
-	for i, record := range records {
-		if bytes += len(record.Value); i == limit || i > 0 && bytes > paging.PageBytes {
-			return records[:i], r.PageToken(records[i-1].Key), nil
-		}
-	}
-	return records, "", nil
-}
-
-// changed makes every gateway read its principals again. It follows a commit
-// that failed too, since one whose reply was lost may have been applied.
-func (s *Service) changed() {
-	s.forget()
+// clearAllCaches makes every gateway read its principals again. Call it after a failed commit
+// too, because a commit whose reply was lost may have been applied.
+func (s *Service) clearAllCaches() {
+	s.clearCache()
 	s.store.Publish(store.System, store.Hint{Topic: changedTopic})
 }
 
-func (s *Service) forget() {
+func (s *Service) clearCache() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.epoch++

@@ -293,7 +293,7 @@ func TestATenantsLimitsBindItAlone(t *testing.T) {
 			return expect.Must(s.Authenticate(s.ctx, s.ownerKey, "acme"))
 		}
 		admitted := func(p Principal) (n int) {
-			for n < 50_000 && s.Admit(p) == nil {
+			for n < 50_000 && expect.Err(s.Charge(p)) == nil {
 				n++
 			}
 			return n
@@ -303,7 +303,7 @@ func TestATenantsLimitsBindItAlone(t *testing.T) {
 		if n := admitted(acme); n != 10 || acme.MaxWaiting != 7 || admitted(s.owner) != 50_000 {
 			t.Errorf("%d were admitted for %+v", n, acme)
 		}
-		err := s.Admit(acme)
+		err := expect.Err(s.Charge(acme))
 		expect.Fault(t, err, fault.LimitExceeded, "10 jobs a second")
 		if time.Sleep(fault.From(err).RetryAfter()); admitted(acme) != 1 {
 			t.Error("the wait that the error names does not earn one job")

@@ -31,10 +31,11 @@ const keyRecords = "access/key/"
 // keysOf is the prefix of a tenant's keys, in its partition.
 func keysOf(tenantID string) string { return keyRecords + tenantID + "/" }
 
-// CreateKey makes a key in the caller's tenant. Whatever limits the caller limits
-// the new key too.
-func (s *Service) CreateKey(ctx context.Context, p Principal, req *apiv1.CreateKeyRequest) (*apiv1.CreateKeyResponse, error) {
-	key, err := s.describe(p, req)
+// CreateKey makes a key in the caller's tenant. The new key inherits every restriction of the caller.
+func (s *Service) CreateKey(
+	ctx context.Context, p Principal, req *apiv1.CreateKeyRequest,
+) (*apiv1.CreateKeyResponse, error) {
+	key, err := s.keyFor(p, req)
 	if err != nil {
 		return nil, err
 	}
@@ -57,8 +58,8 @@ func (s *Service) CreateKey(ctx context.Context, p Principal, req *apiv1.CreateK
 	return &apiv1.CreateKeyResponse{Key: key, Secret: made.text()}, nil
 }
 
-// describe works out the key that a request asks for, or why p may not make it.
-func (s *Service) describe(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key, error) {
+// keyFor returns the key that a request asks for, or the reason why p may not make it.
+func (s *Service) keyFor(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key, error) {
 	key := &apiv1.Key{
 		TenantId: p.TenantID, Name: req.GetName(), State: apiv1.KeyState_KEY_STATE_ACTIVE,
 		Role: req.GetRole(), Owner: req.GetOwner(), CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(),
@@ -77,12 +78,15 @@ func (s *Service) describe(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key
 	if _, err := selector.Parse(key.Selector); err != nil { // the two together may be too long
 		return nil, err
 	}
-	if key.CommandTypes, err = commandTypes(p, req.GetCommandTypes()); err != nil {
+	key.CommandTypes, err = commandTypes(p, req.GetCommandTypes())
+	if err != nil {
 		return nil, err
 	}
-	if key.ExpiresAt, err = expiry(p, req); err != nil {
+	key.ExpiresAt, err = expiry(p, req)
+	if err != nil {
 		return nil, err
 	}
+	restricted := key.Role != apiv1.Role_ROLE_ADMIN || key.Selector != "" || len(key.CommandTypes) > 0
 	switch {
 	case key.Role < apiv1.Role_ROLE_VIEWER || key.Role > apiv1.Role_ROLE_ADMIN:
 		return nil, fault.Field("role", "must be ROLE_VIEWER, ROLE_ENQUEUER, ROLE_OPERATOR or ROLE_ADMIN")
@@ -90,8 +94,9 @@ func (s *Service) describe(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key
 		return nil, fault.New(fault.Forbidden, "a key with %s cannot make one with %s", p.Role, key.Role)
 	case key.Owner && !p.Owner:
 		return nil, fault.New(fault.Forbidden, "only an owner key can make another")
-	case key.Owner && (key.Role != apiv1.Role_ROLE_ADMIN || key.Selector != "" || len(key.CommandTypes) > 0 || p.TenantID != s.defaultTenant):
-		return nil, fault.Field("owner", "an owner key is an admin of the default tenant, with no selector and no command types; leave those out")
+	case key.Owner && (restricted || p.TenantID != s.defaultTenant):
+		return nil, fault.Field("owner",
+			"an owner key is an admin of the default tenant, with no selector and no command types; leave those out")
 	}
 	return key, nil
 }
@@ -108,10 +113,12 @@ func commandTypes(p Principal, asked []string) ([]string, error) {
 	for i, t := range asked {
 		t = strings.ToUpper(strings.TrimSpace(t))
 		if t == "" || len(t) > longest || strings.Trim(t, "ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-") != "" {
-			return nil, fault.Field("command_types", "%.80q is not a command type, such as SITE_CREATE; list each by itself", asked[i])
+			return nil, fault.Field("command_types",
+				"%.80q is not a command type, such as SITE_CREATE; list each by itself", asked[i])
 		}
 		if !p.allows(t) {
-			return nil, fault.New(fault.Forbidden, "the API key %q may not run %s, so it cannot make a key that may", p.Name, t)
+			return nil, fault.New(fault.Forbidden,
+				"the API key %q may not run %s, so it cannot make a key that may", p.Name, t)
 		}
 		types[i] = t
 	}
@@ -124,10 +131,13 @@ func expiry(p Principal, req *apiv1.CreateKeyRequest) (*timestamppb.Timestamp, e
 	if req.GetTtl() != nil {
 		ttl := req.GetTtl().AsDuration()
 		if ttl <= 0 || ttl > CredentialLife {
-			return nil, fault.Field("ttl", "must be positive and at most %s; leave it out for a key that lasts", CredentialLife)
+			return nil, fault.Field("ttl",
+				"must be positive and at most %s; leave it out for a key that lasts", CredentialLife)
 		}
-		if at = time.Now().Add(ttl); !p.ExpiresAt.IsZero() && at.After(p.ExpiresAt) {
-			return nil, fault.New(fault.Forbidden, "the API key %q expires at %s and cannot make one that outlasts it; shorten the ttl, or leave it out",
+		at = time.Now().Add(ttl)
+		if !p.ExpiresAt.IsZero() && at.After(p.ExpiresAt) {
+			return nil, fault.New(fault.Forbidden,
+				"the API key %q expires at %s and cannot make one that outlasts it; shorten the ttl, or leave it out",
 				p.Name, p.ExpiresAt.Format(time.RFC3339))
 		}
 	}
@@ -137,37 +147,42 @@ func expiry(p Principal, req *apiv1.CreateKeyRequest) (*timestamppb.Timestamp, e
 	return timestamppb.New(at), nil
 }
 
-// ListKeys returns a page of the keys that have no right that the caller lacks.
-func (s *Service) ListKeys(ctx context.Context, p Principal, req *apiv1.ListKeysRequest) (*apiv1.ListKeysResponse, error) {
-	records, next, err := s.page(ctx, store.PartitionOf(p.TenantID), keysOf(p.TenantID), req.GetPageSize(), req.GetPageToken())
+// ListKeys returns a page of the keys that the caller manages: those whose rights the caller has too.
+func (s *Service) ListKeys(
+	ctx context.Context, p Principal, req *apiv1.ListKeysRequest,
+) (*apiv1.ListKeysResponse, error) {
+	partition, all := store.PartitionOf(p.TenantID), store.Range{Prefix: keysOf(p.TenantID)}
+	records, next, err := store.Page(ctx, s.store, partition, all, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
 	page := &apiv1.ListKeysResponse{NextPageToken: next}
 	for _, r := range records {
-		// A forged record is no key, and must not hide the real ones.
-		if record := new(recordv1.Key); macrecord.Decode(s.keys, r.Key, r.Value, record) == nil && manages(p, record.GetKey()) {
+		// A forged record is skipped, so that it cannot make the real keys unlistable.
+		record := new(recordv1.Key)
+		if macrecord.Decode(s.keys, r.Key, r.Value, record) == nil && manages(p, record.GetKey()) {
 			page.Keys = append(page.Keys, withState(record.GetKey()))
 		}
 	}
 	return page, nil
 }
 
-// RevokeKey ends a key that ListKeys shows. It may be repeated.
+// RevokeKey revokes a key that ListKeys shows. It may be repeated.
 func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeKeyRequest) (*apiv1.Key, error) {
 	id := strings.ToLower(strings.TrimSpace(req.GetId()))
 	if given, err := parseSecret(req.GetId()); err == nil {
 		id = given.id()
 	}
-	// The text is not repeated in the error: it may be most of a key.
-	missing := remedy.NoSuchKey.Of(fault.New(fault.NotFound, "there is no API key with that ID that this key may revoke"))
+	// The error does not quote the ID, because a mistyped one may be most of a secret.
+	missing := remedy.NoSuchKey.Of(
+		fault.New(fault.NotFound, "there is no API key with that ID that this key may revoke"))
 	if checkName(id) != nil {
 		return nil, missing
 	}
 	record := new(recordv1.Key)
-	defer s.changed()
+	defer s.clearAllCaches()
 	err := store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
-		found, err := s.loadIn(ctx, tx, keysOf(p.TenantID)+id, record)
+		found, err := macrecord.Load(ctx, s.keys, tx, keysOf(p.TenantID)+id, record)
 		switch key := record.GetKey(); {
 		case err != nil:
 			return err
@@ -181,7 +196,8 @@ func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeK
 				return err
 			}
 		}
-		record.Key.State, record.RevokedAt = apiv1.KeyState_KEY_STATE_REVOKED, timestamppb.Now()
+		record.Key.State = apiv1.KeyState_KEY_STATE_REVOKED
+		record.RevokedAt = timestamppb.Now()
 		return s.saveKey(tx, p, audit.KeyRevoked, record)
 	})
 	if err != nil {
@@ -210,8 +226,8 @@ func dropOwner(ctx context.Context, tx *store.Txn, id string) error {
 	if len(others) == 0 {
 		return remedy.LastOwnerKey.Of(fault.New(fault.WrongState, "this is the last owner key that never expires"))
 	}
-	// Reading it by key makes the commit depend on it, so that two owners cannot
-	// revoke each other at once.
+	// Reading the other entry by its key makes the commit depend on that entry. So two owners
+	// cannot revoke each other at once.
 	_, stillThere, err := tx.Get(ctx, others[0].Key)
 	if err == nil && !stillThere {
 		return store.ErrConflict
@@ -222,15 +238,16 @@ func dropOwner(ctx context.Context, tx *store.Txn, id string) error {
 func (s *Service) saveKey(tx *store.Txn, p Principal, event string, record *recordv1.Key) error {
 	key := record.GetKey()
 	details := map[string]string{
-		"key_id": key.GetId(), "name": key.GetName(), "role": key.GetRole().String(), "owner": strconv.FormatBool(key.GetOwner()),
-		"command_types": strings.Join(key.GetCommandTypes(), ","), "selector": key.GetSelector(),
+		"key_id": key.GetId(), "name": key.GetName(), "role": key.GetRole().String(),
+		"owner": strconv.FormatBool(key.GetOwner()), "selector": key.GetSelector(),
+		"command_types": strings.Join(key.GetCommandTypes(), ","),
 	}
 	if key.GetExpiresAt() != nil {
 		details["expires_at"] = key.GetExpiresAt().AsTime().Format(time.RFC3339)
 	}
 	maps.DeleteFunc(details, func(_, value string) bool { return value == "" })
 	audit.Append(tx, &apiv1.Event{Type: event, TenantId: key.GetTenantId(), Actor: p.Actor(), Details: details})
-	return s.save(tx, keysOf(key.GetTenantId())+key.GetId(), record)
+	return macrecord.Save(s.keys, tx, keysOf(key.GetTenantId())+key.GetId(), record)
 }
 
 func manages(p Principal, key *apiv1.Key) bool {
@@ -240,8 +257,10 @@ func manages(p Principal, key *apiv1.Key) bool {
 
 func isLastingOwner(key *apiv1.Key) bool { return key.GetOwner() && key.GetExpiresAt() == nil }
 
+// withState sets the state of a key that has expired. That state is never stored.
 func withState(key *apiv1.Key) *apiv1.Key {
-	if key.GetState() == apiv1.KeyState_KEY_STATE_ACTIVE && key.GetExpiresAt() != nil && !time.Now().Before(key.GetExpiresAt().AsTime()) {
+	expired := key.GetExpiresAt() != nil && !time.Now().Before(key.GetExpiresAt().AsTime())
+	if expired && key.GetState() == apiv1.KeyState_KEY_STATE_ACTIVE {
 		key.State = apiv1.KeyState_KEY_STATE_EXPIRED
 	}
 	return key

@@ -13,17 +13,17 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Principal is a caller, in the tenant where it acts. To act for it later, store
-// TenantID and KeyID, and ask Service.Principal.
+// Principal is a caller, in the tenant where it acts. To act for an API key later, store TenantID
+// and KeyID, and pass them to Service.Principal.
 type Principal struct {
 	TenantID string
-	// KeyID and Name are the API key's, and empty for the gateway itself.
+	// KeyID and Name are those of the API key. They are empty if the gateway itself acts.
 	KeyID, Name string
 	Role        apiv1.Role
 	Owner       bool
-	// CommandTypes are those that it may run, sorted. A key with none may run every type.
+	// CommandTypes are the types that the principal may run, sorted. A key with none may run every type.
 	CommandTypes []string
-	// Selector matches the agents that it may see and use.
+	// Selector matches the agents that the principal may see and use.
 	Selector selector.Selector
 	// ExpiresAt is zero if the key never expires.
 	ExpiresAt time.Time
@@ -62,25 +62,26 @@ func (p Principal) Actor() string {
 	return "key:" + p.Name + "/" + p.KeyID
 }
 
-// Restricted reports whether some of the tenant's agents may be hidden from it.
+// Restricted reports whether some of the tenant's agents may be hidden from the principal.
 func (p Principal) Restricted() bool { return !p.Selector.Empty() }
 
-// MaySee reports whether an agent, by its selector.Labels, is within reach.
+// MaySee reports whether the principal may see an agent that has these labels.
 func (p Principal) MaySee(labels map[string]string) bool { return p.Selector.Matches(labels) }
 
-// MayRun checks a command against the key's command types and selector. Its role
-// is checked with the method that was called.
+// MayRun checks a command against the principal's command types and selector. It does not check
+// the role, which the API checks for each method.
 func (p Principal) MayRun(commandType string, labels map[string]string) error {
 	if err := p.MayOrder(commandType); err != nil {
 		return err
 	}
 	if !p.MaySee(labels) {
-		return fault.New(fault.Forbidden, "the API key %q reaches only the agents that match %q; use another key", p.Name, p.Selector)
+		return fault.New(fault.Forbidden,
+			"the API key %q reaches only the agents that match %q; use another key", p.Name, p.Selector)
 	}
 	return nil
 }
 
-// MayOrder checks a command type alone, where what the caller may see is checked apart.
+// MayOrder checks only a command type. The caller checks MaySee separately.
 func (p Principal) MayOrder(commandType string) error {
 	switch {
 	case p.allows(commandType):
@@ -92,7 +93,7 @@ func (p Principal) MayOrder(commandType string) error {
 		p.Name, strings.Join(p.CommandTypes, ", "), commandType)
 }
 
-// MayOrderWith is MayOrder for a command and for all that it uses with these args.
+// MayOrderWith is MayOrder for a command, and for each other command that it uses with these args.
 func (p Principal) MayOrderWith(commandType, args string) error {
 	err := p.MayOrder(commandType)
 	if len(p.CommandTypes) > 0 {
@@ -109,7 +110,7 @@ func (p Principal) allows(commandType string) bool {
 
 func (p Principal) allowsAll() bool { return len(p.CommandTypes) == 0 && p.service == "" }
 
-// covers reports whether p has every right that other has, for as long as both last.
+// covers reports whether p has every right that other has. It ignores when either expires.
 func (p Principal) covers(other Principal) bool {
 	return (p.Owner || !other.Owner) && p.Role >= other.Role && other.Selector.Within(p.Selector) &&
 		(p.allowsAll() || !other.allowsAll()) &&
@@ -120,10 +121,11 @@ func (p Principal) checkExpiry(now time.Time) error {
 	if p.ExpiresAt.IsZero() || now.Before(p.ExpiresAt) {
 		return nil
 	}
-	return fault.New(fault.Unauthorized, "the API key %q expired at %s; ask an admin for a new one", p.Name, p.ExpiresAt.Format(time.RFC3339))
+	return fault.New(fault.Unauthorized, "the API key %q expired at %s; ask an admin for a new one",
+		p.Name, p.ExpiresAt.Format(time.RFC3339))
 }
 
-// rightsOf is a key as a principal in its own tenant, without that tenant's limits.
+// rightsOf returns a key's principal in the key's own tenant, without that tenant's limits.
 func rightsOf(key *apiv1.Key) (Principal, error) {
 	p := Principal{
 		TenantID: key.GetTenantId(), KeyID: key.GetId(), Name: key.GetName(),

@@ -61,6 +61,6 @@ func (s *Service) takeToken(p Principal) error {
 		return nil
 	}
 	wait := time.Duration((1-limiter.TokensAt(now))/float64(limit)*float64(time.Second)) + time.Millisecond
-	refusal := fault.New(fault.LimitExceeded, "the tenant may enqueue %d jobs a second; %w", p.enqueueRate, ErrEnqueueRate)
-	return refusal.After(wait)
+	return fault.New(fault.LimitExceeded,
+		"the tenant may enqueue %d jobs a second; %w", p.enqueueRate, ErrEnqueueRate).After(wait)
 }

@@ -17,7 +17,7 @@ import (
 
 const secretPrefix = "yakk1_"
 
-// secret is an API key. It names its tenant, which says where its record is.
+// secret is an API key. It contains its tenant's ID, which locates the key's record.
 type secret struct {
 	tenant uuid.UUID
 	random [24]byte
@@ -39,19 +39,21 @@ func (s secret) id() string {
 
 func (s secret) text() string {
 	data := slices.Concat(s.tenant[:], s.random[:])
-	return secretPrefix + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)))
+	data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))
+	return secretPrefix + base64.RawURLEncoding.EncodeToString(data)
 }
 
 func parseSecret(text string) (secret, error) {
 	var s secret
 	body, ok := strings.CutPrefix(strings.TrimSpace(strings.TrimPrefix(text, "\uFEFF")), secretPrefix)
 	if !ok {
-		return s, fault.New(fault.Unauthorized,
-			"an API key is needed, which begins with %q; the first is in admin.json in the gateway's data folder", secretPrefix)
+		return s, fault.New(fault.Unauthorized, "an API key is needed, which begins with %q; "+
+			"the first is in admin.json in the gateway's data folder", secretPrefix)
 	}
 	const size = len(s.tenant) + len(s.random)
 	data, err := base64.RawURLEncoding.Strict().DecodeString(body)
-	if err != nil || len(data) != size+crc32.Size || binary.BigEndian.Uint32(data[size:]) != crc32.ChecksumIEEE(data[:size]) {
+	complete := err == nil && len(data) == size+crc32.Size
+	if !complete || binary.BigEndian.Uint32(data[size:]) != crc32.ChecksumIEEE(data[:size]) {
 		return s, fault.New(fault.Unauthorized, "the API key is mistyped or cut short; copy it again, whole")
 	}
 	copy(s.tenant[:], data)

@@ -29,13 +29,14 @@ const (
 
 // Bootstrap makes the default tenant if there is none, and a new owner key.
 func (s *Service) Bootstrap(ctx context.Context) (ownerKey string, err error) {
-	p := System(s.defaultTenant)
+	p := Principal{TenantID: s.defaultTenant, Role: apiv1.Role_ROLE_ADMIN, Owner: true} // the gateway itself
 	err = s.addTenant(ctx, p, &apiv1.Tenant{Id: s.defaultTenant, Name: defaultName, MaxWaiting: WaitingJobs})
 	if fault.Is(err, fault.Conflict) {
-		// Made before, unless by a gateway of another installation.
-		if _, err = s.findTenant(ctx, defaultName); fault.Is(err, fault.InvalidSignature) {
-			err = fault.New(fault.WrongState,
-				"the store belongs to another installation; copy credentials/ from one of its gateways into an empty data folder, or use another store")
+		// The tenant exists already. Its MAC shows whether this installation made it.
+		_, err = s.findTenant(ctx, defaultName)
+		if fault.Is(err, fault.InvalidSignature) {
+			err = fault.New(fault.WrongState, "the store belongs to another installation; "+
+				"copy credentials/ from one of its gateways into an empty data folder, or use another store")
 		}
 	}
 	if err != nil {
@@ -45,8 +46,10 @@ func (s *Service) Bootstrap(ctx context.Context) (ownerKey string, err error) {
 	return created.GetSecret(), err
 }
 
-// CreateTenant makes a tenant with no keys. An owner then acts in it to make one.
-func (s *Service) CreateTenant(ctx context.Context, p Principal, req *apiv1.CreateTenantRequest) (*apiv1.Tenant, error) {
+// CreateTenant makes a tenant with no keys. An owner key can then act in the tenant to make its first key.
+func (s *Service) CreateTenant(
+	ctx context.Context, p Principal, req *apiv1.CreateTenantRequest,
+) (*apiv1.Tenant, error) {
 	name := cleanTenantName(req.GetName())
 	if err := cmp.Or(checkOwner(p), checkName(name)); err != nil {
 		return nil, err
@@ -72,9 +75,11 @@ func (s *Service) addTenant(ctx context.Context, p Principal, tenant *apiv1.Tena
 			return err
 		}
 		if taken {
-			return fault.New(fault.Conflict, "there is a tenant named %q already; choose another name", tenant.GetName())
+			return fault.New(fault.Conflict,
+				"there is a tenant named %q already; choose another name", tenant.GetName())
 		}
-		if err := s.save(tx, tenantsByName+tenant.GetName(), &apiv1.Tenant{Id: tenant.GetId()}); err != nil {
+		idOnly := &apiv1.Tenant{Id: tenant.GetId()}
+		if err := macrecord.Save(s.keys, tx, tenantsByName+tenant.GetName(), idOnly); err != nil {
 			return err
 		}
 		return s.saveTenant(tx, p, audit.TenantCreated, tenant)
@@ -82,7 +87,9 @@ func (s *Service) addTenant(ctx context.Context, p Principal, tenant *apiv1.Tena
 }
 
 // UpdateTenant changes a tenant's limits, on every gateway.
-func (s *Service) UpdateTenant(ctx context.Context, p Principal, req *apiv1.UpdateTenantRequest) (*apiv1.Tenant, error) {
+func (s *Service) UpdateTenant(
+	ctx context.Context, p Principal, req *apiv1.UpdateTenantRequest,
+) (*apiv1.Tenant, error) {
 	if err := checkOwner(p); err != nil {
 		return nil, err
 	}
@@ -90,9 +97,9 @@ func (s *Service) UpdateTenant(ctx context.Context, p Principal, req *apiv1.Upda
 	if err != nil {
 		return nil, err
 	}
-	defer s.changed()
+	defer s.clearAllCaches()
 	err = store.Update(ctx, s.store, store.System, func(tx *store.Txn) error {
-		if _, err := s.loadIn(ctx, tx, tenantsByID+tenant.GetId(), tenant); err != nil {
+		if _, err := macrecord.Load(ctx, s.keys, tx, tenantsByID+tenant.GetId(), tenant); err != nil {
 			return err
 		}
 		before := proto.Clone(tenant)
@@ -116,17 +123,22 @@ func (s *Service) UpdateTenant(ctx context.Context, p Principal, req *apiv1.Upda
 
 func (s *Service) saveTenant(tx *store.Txn, p Principal, event string, tenant *apiv1.Tenant) error {
 	audit.Append(tx, &apiv1.Event{Type: event, TenantId: tenant.GetId(), Actor: p.Actor(), Details: map[string]string{
-		"name": tenant.GetName(), "enqueue_rate": fmt.Sprint(tenant.GetEnqueueRate()), "max_waiting": fmt.Sprint(tenant.GetMaxWaiting()),
+		"name":         tenant.GetName(),
+		"enqueue_rate": fmt.Sprint(tenant.GetEnqueueRate()),
+		"max_waiting":  fmt.Sprint(tenant.GetMaxWaiting()),
 	}})
-	return s.save(tx, tenantsByID+tenant.GetId(), tenant)
+	return macrecord.Save(s.keys, tx, tenantsByID+tenant.GetId(), tenant)
 }
 
 // ListTenants returns a page of tenants.
-func (s *Service) ListTenants(ctx context.Context, p Principal, req *apiv1.ListTenantsRequest) (*apiv1.ListTenantsResponse, error) {
+func (s *Service) ListTenants(
+	ctx context.Context, p Principal, req *apiv1.ListTenantsRequest,
+) (*apiv1.ListTenantsResponse, error) {
 	if err := checkOwner(p); err != nil {
 		return nil, err
 	}
-	records, next, err := s.page(ctx, store.System, tenantsByID, req.GetPageSize(), req.GetPageToken())
+	all := store.Range{Prefix: tenantsByID}
+	records, next, err := store.Page(ctx, s.store, store.System, all, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
 		return nil, err
 	}
@@ -144,7 +156,8 @@ func (s *Service) ListTenants(ctx context.Context, p Principal, req *apiv1.ListT
 // Tenants lists the IDs of all tenants.
 func (s *Service) Tenants(ctx context.Context) ([]string, error) {
 	var ids []string
-	for r, err := range store.All(ctx, s.store, store.System, store.Range{Prefix: tenantsByID, Limit: paging.PageSize}) {
+	all := store.Range{Prefix: tenantsByID, Limit: paging.PageSize}
+	for r, err := range store.All(ctx, s.store, store.System, all) {
 		if err != nil {
 			return nil, err
 		}
@@ -153,7 +166,7 @@ func (s *Service) Tenants(ctx context.Context) ([]string, error) {
 	return ids, nil
 }
 
-// TenantID is the ID of the tenant with a name, or of the default one for no name.
+// TenantID returns the ID of a named tenant. An empty name means the default tenant.
 func (s *Service) TenantID(ctx context.Context, name string) (string, error) {
 	if name == "" {
 		return s.defaultTenant, nil
@@ -166,12 +179,13 @@ func (s *Service) TenantID(ctx context.Context, name string) (string, error) {
 func (s *Service) findTenant(ctx context.Context, name string) (*apiv1.Tenant, error) {
 	name = cleanTenantName(name)
 	tenant := &apiv1.Tenant{Id: name}
-	found, err := checkName(name) == nil, error(nil)
+	var err error
+	found := checkName(name) == nil
 	if found && uuid.Validate(name) != nil {
-		found, err = s.load(ctx, store.System, tenantsByName+name, tenant)
+		found, err = macrecord.Read(ctx, s.keys, s.store, store.System, tenantsByName+name, tenant)
 	}
 	if found && err == nil {
-		found, err = s.load(ctx, store.System, tenantsByID+tenant.GetId(), tenant)
+		found, err = macrecord.Read(ctx, s.keys, s.store, store.System, tenantsByID+tenant.GetId(), tenant)
 	}
 	if err != nil {
 		return nil, err
@@ -186,7 +200,8 @@ func cleanTenantName(name string) string { return strings.ToLower(strings.TrimSp
 
 func checkOwner(p Principal) error {
 	if !p.Owner {
-		return fault.New(fault.Forbidden, "only an owner key may manage tenants; admin.json in the gateway's data folder has one")
+		return fault.New(fault.Forbidden,
+			"only an owner key may manage tenants; admin.json in the gateway's data folder has one")
 	}
 	return nil
 }
@@ -194,8 +209,11 @@ func checkOwner(p Principal) error {
 // checkName keeps the names of tenants and keys plain, for logs, headers and URLs.
 func checkName(name string) error {
 	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
-	if name == "" || len(name) > selector.LabelBytes || strings.Trim(name, plain) != "" || name[0] == '-' || name[0] == '.' {
-		return fault.Field("name", `%.80q must be 1 to %d letters, digits, "-", "_" or ".", and not begin with "-" or "."`, name, selector.LabelBytes)
+	badLength := name == "" || len(name) > selector.LabelBytes
+	if badLength || strings.Trim(name, plain) != "" || name[0] == '-' || name[0] == '.' {
+		return fault.Field("name",
+			`%.80q must be 1 to %d letters, digits, "-", "_" or ".", and not begin with "-" or "."`,
+			name, selector.LabelBytes)
 	}
 	return nil
 }

@@ -24,7 +24,8 @@ type outgoing struct {
 }
 
 func cancelMessage(jobID, reason string) outgoing {
-	return outgoing{kind: agentv1.EventType_COMMAND_CANCEL, message: &agentv1.CommandCancel{JobId: jobID, Reason: reason}}
+	cancel := &agentv1.CommandCancel{JobId: jobID, Reason: reason}
+	return outgoing{kind: agentv1.EventType_COMMAND_CANCEL, message: cancel}
 }
 
 // dispatch hands the first jobs of the free lanes to the agent. After the commit it sends whatever

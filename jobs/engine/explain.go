@@ -32,21 +32,23 @@ func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*a
 		return nil, err
 	}
 	return &apiv1.ExplainJobResponse{
-		Job: job, Timeline: record.GetTimeline(), Explanation: explain(record, agent.GetAgent(), lanes, time.Now()),
+		Job: job, Timeline: record.GetTimeline(),
+		Explanation: explain(record, agent.GetAgent(), lanes, time.Now()),
 	}, nil
 }
 
 func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
-	job, name := record.GetJob(), a.GetName()
-	expiry := "the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
-	ran := lifecycle.Roughly(job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime()))
+	job, name, problem := record.GetJob(), a.GetName(), record.GetJob().GetError().GetMessage()
+	unreachable := whyUnreachable(a, now)
+	expiry := "; the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
 	switch job.GetState() {
 	case lifecycle.Queued:
-		return whyQueued(record, a, lanes, now) + "; " + expiry
+		return whyQueued(record, a, lanes, now) + expiry
 	case lifecycle.Dispatched:
-		return cmp.Or(absence(a, now), "it was sent to "+name+", which has not answered yet") + "; " + expiry
+		return cmp.Or(unreachable, "it was sent to "+name+", which has not answered yet") + expiry
 	case lifecycle.Accepted:
-		return cmp.Or(absence(a, now), name+" has accepted it, and an earlier command in its lane is still running there") + "; " + expiry
+		accepted := name + " has accepted it, and an earlier command in its lane is still running there"
+		return cmp.Or(unreachable, accepted) + expiry
 	case lifecycle.Running:
 		text := fmt.Sprintf("it has been running on %s for %s, of at most %s", name,
 			lifecycle.Roughly(now.Sub(job.GetStartedAt().AsTime())), lifecycle.Roughly(seconds(job.GetTimeoutSec())))
@@ -56,8 +58,8 @@ func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time
 		if job.GetCancelRequested() {
 			text += "; the agent is being asked to stop it"
 		}
-		if away := absence(a, now); away != "" {
-			text += "; " + away + ", and reports the result when it is back"
+		if unreachable != "" {
+			text += "; " + unreachable + ", and reports the result when it is back"
 		}
 		return text
 	case lifecycle.Succeeded:
@@ -65,45 +67,50 @@ func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time
 			return "its outcome was unknown, and " + job.GetResolvedBy() + " found that it had succeeded"
 		}
 		if job.GetResult().GetReplayed() {
-			return "it had succeeded on " + name + " before, so the agent answered from its journal and did not run it again"
+			return "it had succeeded on " + name + " before, " +
+				"so the agent answered from its journal and did not run it again"
 		}
-		return "it succeeded on " + name + " in " + ran
+		took := job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime())
+		return "it succeeded on " + name + " in " + lifecycle.Roughly(took)
 	case lifecycle.Failed:
-		return "it failed on " + name + ": " + job.GetError().GetMessage() + "; `yakgate job logs` shows its output, and a new key runs it again"
+		return "it failed on " + name + ": " + problem + "; read its output, or enqueue it again under a new key"
 	case lifecycle.Rejected:
-		return name + " refused it, and it never started: " + job.GetError().GetMessage()
+		return name + " refused it, and it never started: " + problem
 	}
-	return "it is " + lifecycle.Word(job.GetState()) + ": " + job.GetError().GetMessage()
+	return "it is " + lifecycle.Word(job.GetState()) + ": " + problem
 }
 
 func whyQueued(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
-	job, lane := record.GetJob(), lanes.find(record.GetLane())
-	switch away := absence(a, now); {
+	job, name, lane := record.GetJob(), a.GetName(), lanes.find(record.GetLane())
+	switch unreachable := whyUnreachable(a, now); {
 	case job.GetHoldReason() != "":
-		return "it is held because " + job.GetHoldReason() + ": use `yakgate job release` or `yakgate job cancel`"
-	case away != "":
-		return away
+		return "it is held because " + job.GetHoldReason() + ": release or cancel the job"
+	case unreachable != "":
+		return unreachable
 	case lanes.GetInDoubt() > 0:
-		return "the gateway was restored from a backup, and is asking " + a.GetName() + " which jobs it has run already"
+		return "the gateway was restored from a backup, and is asking " + name + " which jobs it has run already"
 	case record.GetBlocked():
 		return "it waits for job " + job.GetAfter() + " to succeed"
 	case record.GetNotBefore() != nil:
-		return fmt.Sprintf("%s put it off (%s), and it is sent again in %s", a.GetName(), job.GetError().GetMessage(), lifecycle.Roughly(record.GetNotBefore().AsTime().Sub(now)))
+		return fmt.Sprintf("%s deferred it (%s), and it is sent again in %s",
+			name, job.GetError().GetMessage(), lifecycle.Roughly(record.GetNotBefore().AsTime().Sub(now)))
 	case len(lane.GetActive()) > 0 && freeSlots(lane) <= 0:
-		return fmt.Sprintf("it waits for its turn on %s, where job %s is running and %d wait in its lane", a.GetName(), lane.GetActive()[0].GetJobId(), lane.GetWaiting())
+		return fmt.Sprintf("it is queued on %s, where job %s is running and %d wait in its lane",
+			name, lane.GetActive()[0].GetJobId(), lane.GetWaiting())
 	case lane.GetHead() != record.GetPosition():
-		return "it waits behind an earlier job in its lane on " + a.GetName()
+		return "it waits behind an earlier job in its lane on " + name
 	}
-	return "it is about to be sent to " + a.GetName()
+	return "it is about to be sent to " + name
 }
 
-// absence says why an agent cannot be reached, or is empty.
-func absence(a *apiv1.Agent, now time.Time) string {
+// whyUnreachable returns "" for an agent that can be reached.
+func whyUnreachable(a *apiv1.Agent, now time.Time) string {
 	switch a.GetState() {
 	case apiv1.AgentState_AGENT_STATE_QUARANTINED:
-		return a.GetName() + " is quarantined (" + a.GetStateReason() + "): stop the copy and use `yakgate agent release`"
+		return a.GetName() + " is quarantined (" + a.GetStateReason() + "): stop the copy and release the agent"
 	case apiv1.AgentState_AGENT_STATE_OFFLINE:
-		return a.GetName() + " has been offline for " + lifecycle.Roughly(now.Sub(a.GetStateSince().AsTime())) + " (`yak-agent doctor` on the host finds out why)"
+		return a.GetName() + " has been offline for " + lifecycle.Roughly(now.Sub(a.GetStateSince().AsTime())) +
+			" (`yak-agent doctor` on the host finds out why)"
 	}
 	if !a.GetConnected() {
 		return a.GetName() + " has just lost its connection"

@@ -101,7 +101,8 @@ func jobIDsOf(index []store.Record) []string {
 func parseJobID(text string) (id string, p store.Partition, err error) {
 	parsed, err := uuid.Parse(text)
 	if err != nil {
-		return "", 0, remedy.NoSuchJob.Of(fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID", text))
+		invalid := fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID", text)
+		return "", 0, remedy.NoSuchJob.Of(invalid)
 	}
 	return parsed.String(), store.PartitionOfShard(parsed[0]), nil
 }

@@ -4,9 +4,9 @@ import "time"
 
 // Jobs.
 const (
-	// IdempotencyKeyBytes fits a class name, a UUID and a hash together.
+	// IdempotencyKeyBytes is the longest idempotency key. It has room for a class name, a UUID and a hash.
 	IdempotencyKeyBytes = 256
-	// MetadataBytes is for one key or value.
+	// MetadataBytes is the longest key or value in a job's metadata.
 	MetadataBytes = 256
 	// Lanes is how many lanes of one server may have open jobs at once.
 	Lanes = 256
@@ -15,13 +15,9 @@ const (
 	// Wait is the longest that one WaitJob call blocks.
 	Wait = 5 * time.Minute
 	// EnqueueWait is the longest that EnqueueJob waits for the job's end. A gateway
-	// that is stopping gives its calls more than that.
+	// that is stopping gives its calls longer than that to finish.
 	EnqueueWait = 2 * time.Second
-)
-
-// What a gateway takes from its agents.
-const (
-	// Followers is how many jobs are woken at once by the end of the job that they
-	// come after. Any more find out within a minute.
+	// Followers is how many jobs are woken at once when the job that they come after ends.
+	// Any others learn of that end within a minute.
 	Followers = 256
 )

@@ -88,5 +88,6 @@ func checkKeyIsFree(p access.Principal, owner *apiv1.JobOwner, key string) error
 		}
 	}
 	return fault.Field("idempotency_key",
-		"%q has a form that is reserved for the jobs of batches, roll-outs and certificate renewals; use another key", key)
+		"%q has a form that is reserved for the jobs of batches, roll-outs and certificate renewals; use another key",
+		key)
 }

@@ -22,9 +22,11 @@ const maxOverdue = 3
 type Enqueue struct{ OrderHash []byte }
 
 func (e Enqueue) apply(s *step) {
-	s.job.State, s.job.CreatedAt = Queued, timestamppb.New(s.now)
+	s.job.State = Queued
+	s.job.CreatedAt = timestamppb.New(s.now)
 	s.log(audit.JobEnqueued, "by "+s.job.GetOrderedBy(), map[string]string{
-		"type": s.job.GetType(), "idempotency_key": s.job.GetIdempotencyKey(), audit.OrderHash: hex.EncodeToString(e.OrderHash),
+		"type": s.job.GetType(), "idempotency_key": s.job.GetIdempotencyKey(),
+		audit.OrderHash: hex.EncodeToString(e.OrderHash),
 	})
 }
 
@@ -38,20 +40,21 @@ func (e Dispatch) apply(s *step) {
 	}
 }
 
-func (s *step) attempt(cmdID string, patience time.Duration) {
+func (s *step) attempt(cmdID string, timeout time.Duration) {
 	s.record.CmdId = cmdID
 	s.job.Attempts++
-	s.wait(patience)
+	s.setDeadline(timeout)
 	n := strconv.FormatUint(uint64(s.job.GetAttempts()), 10)
 	s.log(audit.JobDispatched, "attempt "+n, map[string]string{"cmd_id": cmdID, "attempt": n})
 }
 
-// expire ends a job that has waited too long. No start can be granted after it.
+// expire ends a job that is past its expiry, and reports whether it did. Such a job gets no start.
 func (s *step) expire() bool {
 	if !s.passed(s.job.GetExpiresAt()) {
 		return false
 	}
-	reason := fault.New(fault.Expired, "the job waited until its expiry and never started; enqueue it again under a new key")
+	reason := fault.New(fault.Expired,
+		"the job waited until its expiry and never started; enqueue it again under a new key")
 	if last := s.job.GetError(); last != nil {
 		reason = reason.With("last_refusal", last.GetMessage())
 	}
@@ -60,12 +63,12 @@ func (s *step) expire() bool {
 	return true
 }
 
-// Timer is time passing. It may come early.
+// Timer says that time has passed. It may come before anything is due.
 type Timer struct {
-	// Connected says that the agent can be asked, and Gone that it has been away
-	// too long to wait for. Neither holds while it may just be reconnecting.
+	// Connected says that the agent can be asked. Gone says that it has been disconnected for too
+	// long to wait for. Neither is set while the agent may only be reconnecting.
 	Connected, Gone bool
-	// External says that the agent has no journal, so asking again could run it again.
+	// External says that the agent has no journal, so a second request could run the command twice.
 	External bool
 	// CmdID is for a new attempt, if there is one.
 	CmdID string
@@ -77,24 +80,25 @@ func (e Timer) apply(s *step) {
 	case !jobs.Open(state):
 	case s.record.GetDoubt() != nil:
 		if s.passed(s.record.GetDoubt().GetUntil()) {
-			s.lose("the job comes from a backup, and the agent has not come back to say whether it ran")
+			s.giveUp("the job comes from a backup, and the agent has not come back to say whether it ran")
 		}
 	case state != Running && s.expire():
 	case state == Queued:
 		if s.passed(s.record.GetNotBefore()) {
-			s.record.NotBefore, s.Changed = nil, true
+			s.record.NotBefore = nil
+			s.Changed = true
 		}
 	case !overdue:
 	case e.External && state == Running:
-		s.lose("the command is past its timeout, and the agent has not said how it ended")
+		s.giveUp("the command is past its timeout, and the agent has not said how it ended")
 	case state != Running && e.Connected:
 		s.attempt(e.CmdID, s.timeout()+s.Grace)
 	case state != Running:
-		s.requeue("the agent went away before it started the command", 0)
+		s.requeue("the agent disconnected before it started the command", 0)
 	case e.Gone:
-		s.lose("the command is past its timeout, and the agent is away")
+		s.giveUp("the command is past its timeout, and the agent is offline")
 	case !e.Connected:
-		s.wait(s.Grace)
+		s.setDeadline(s.Grace)
 		s.Changed = true
 	case s.record.GetOverdue() < maxOverdue:
 		// The agent answers a known key from its journal, so this repairs a lost
@@ -103,27 +107,29 @@ func (e Timer) apply(s *step) {
 		s.attempt(e.CmdID, s.Grace)
 	default:
 		s.Stop = true
-		s.lose("the command is past its timeout, and the agent does not report its end")
+		s.giveUp("the command is past its timeout, and the agent does not report its end")
 	}
 }
 
 func (s *step) requeue(reason string, pause time.Duration) {
-	s.job.State, s.job.StartedAt, s.record.Deadline = Queued, nil, nil
+	s.job.State = Queued
+	s.job.StartedAt = nil
+	s.record.Deadline = nil
 	if pause > 0 {
 		s.record.NotBefore = timestamppb.New(s.now.Add(pause))
 	}
 	s.log(audit.JobRequeued, reason, map[string]string{"reason": reason})
 }
 
-// lose gives up on learning a job's outcome. For a read-only job that is a plain
-// failure, since nothing depends on whether it ran.
-func (s *step) lose(why string) {
+// giveUp stops trying to learn a job's outcome, which makes the job unknown. A read-only job
+// fails instead, because nothing depends on whether it ran.
+func (s *step) giveUp(why string) {
 	if s.record.GetReadOnly() {
 		s.end(Failed, audit.JobTimedOut, fault.Retry(fault.Timeout, "%s", why))
 		return
 	}
 	s.end(Unknown, audit.JobUnknown, fault.New(fault.OutcomeUnknown,
-		"%s. It may have run: a late result settles it, or look at the host and use `yakgate job resolve`", why))
+		"%s. It may have run: a late result settles it, or look at the host and resolve the job", why))
 }
 
 // Predecessor is the state of the job that this one comes after.
@@ -133,14 +139,16 @@ func (e Predecessor) apply(s *step) {
 	switch {
 	case !s.record.GetBlocked() || s.record.GetDoubt() != nil || jobs.Open(e.State):
 	case e.State == Succeeded:
-		s.record.Blocked, s.Changed = false, true
+		s.record.Blocked = false
+		s.Changed = true
 	default:
 		outcome := "is no longer stored"
 		if e.State != apiv1.JobState_JOB_STATE_UNSPECIFIED {
 			outcome = "is " + Word(e.State)
 		}
 		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled,
-			"it was to run after job %s succeeded, and that job %s", s.job.GetAfter(), outcome).With("after", s.job.GetAfter()))
+			"it was to run after job %s succeeded, and that job %s", s.job.GetAfter(), outcome,
+		).With("after", s.job.GetAfter()))
 	}
 }
 
@@ -154,11 +162,13 @@ func (e AgentGone) apply(s *step) {
 	switch {
 	case !jobs.Open(s.job.GetState()):
 	case s.mayHaveStarted():
-		s.lose("the agent was revoked or replaced before it said how the command ended")
+		s.giveUp("the agent was revoked or replaced before it said how the command ended")
 	case e.Replaced:
-		// The new agent cannot answer for a read-only job, and would get no other meanwhile.
+		// Only a read-only job can be in doubt here. The new agent's journal cannot answer for it,
+		// and the doubt would keep every other job from being sent.
 		if s.record.GetDoubt() != nil {
-			s.record.Doubt, s.Changed = nil, true
+			s.record.Doubt = nil
+			s.Changed = true
 		}
 		s.hold("it was enqueued before the host was reinstalled")
 	default:
@@ -168,7 +178,9 @@ func (e AgentGone) apply(s *step) {
 
 func (s *step) hold(reason string) {
 	if s.job.GetHoldReason() == "" {
-		s.job.State, s.job.HoldReason, s.record.Deadline = Queued, reason, nil
+		s.job.State = Queued
+		s.job.HoldReason = reason
+		s.record.Deadline = nil
 		s.log(audit.JobHeld, reason, map[string]string{"reason": reason})
 	}
 }
@@ -180,14 +192,14 @@ func (e Undeliverable) apply(s *step) {
 	switch {
 	case !jobs.Open(s.job.GetState()):
 	case s.mayHaveStarted():
-		s.lose(e.Reason.Message)
+		s.giveUp(e.Reason.Message)
 	default:
 		s.end(Rejected, audit.JobCancelled, e.Reason)
 	}
 }
 
-// Restore says that the job comes from a backup, and may have run since. A job
-// that had started needs no doubt: its start is recorded, so it gets no other.
+// Restore says that the job comes from a backup, and may have run since. A job that
+// was already running is left alone, because its start is recorded and it can get no other.
 type Restore struct {
 	BackupAt time.Time
 	// StartTimeout is how long the agent has to come back and answer.
@@ -206,6 +218,6 @@ func (e Restore) apply(s *step) {
 	s.record.Doubt.Until = timestamppb.New(s.now.Add(e.StartTimeout))
 	s.requeue("restored from a backup; the agent's journal is asked first", 0)
 	if e.Hold {
-		s.hold("it was restored from a backup with --hold")
+		s.hold("it was restored from a backup, and the restore asked for a hold")
 	}
 }

@@ -1,11 +1,11 @@
-// Package lifecycle is the rules of one job: state + event → state + effects. It
-// does no I/O and takes the time as an argument.
+// Package lifecycle is the state machine of one job: state + event → state + effects. It does no
+// I/O, and takes the time as an argument.
 //
 // Whatever the order of events, and however often each is repeated:
 //   - a changing job has at most one granted start that was not handed back,
 //     apart from resumes;
 //   - a job is rejected, expired, or cancelled before its start only while no
-//     granted start is out;
+//     start is granted, or after the agent has handed that start back;
 //   - only the agent's own result changes the state of a job that has ended.
 //
 // This package is not a public API, and carries no promise.
@@ -45,8 +45,8 @@ func Settled(s apiv1.JobState) bool { return jobs.Final(s) }
 
 // Rules holds the settings that the rules depend on.
 type Rules struct {
-	// Grace is how long past its timeout an attempt may stay silent, and how long
-	// the gateway waits after asking again.
+	// Grace is how long past its timeout an attempt may go unanswered. It is also how long the
+	// gateway waits for an answer after it asks again.
 	Grace time.Duration
 	// OutputRetention and JobRetention count from a job's end.
 	OutputRetention, JobRetention time.Duration
@@ -90,11 +90,11 @@ func (r Rules) Apply(job *recordv1.Job, e Event, now time.Time) Effects {
 	return s.Effects
 }
 
-// recheckBlocked is how often a job that comes after another looks for itself.
+// recheckBlocked is how often a blocked job checks its predecessor without being woken.
 const recheckBlocked = time.Minute
 
-// Due is when a job next needs a Timer, or retention, or the zero time for never.
-// An unknown job is kept until somebody settles it.
+// Due returns when a job next needs a Timer event, or reaches the end of a retention. It returns
+// the zero time for an unknown job, which is kept until somebody settles it.
 func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 	job := record.GetJob()
 	due := job.GetExpiresAt().AsTime()
@@ -124,9 +124,10 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 	return job.GetFinishedAt().AsTime().Add(whole)
 }
 
-// Retention is how long after its end a job's output is kept, and the job itself.
+// Retention returns how long after a job's end its output is kept, and how long the whole job is.
 func (r Rules) Retention(record *recordv1.Job) (output, whole time.Duration) {
-	if whole = r.JobRetention; record.GetTransient() {
+	whole = r.JobRetention
+	if record.GetTransient() {
 		whole = min(whole, TransientRetention)
 	}
 	return min(r.OutputRetention, whole), whole
@@ -155,7 +156,8 @@ type step struct {
 	now    time.Time
 }
 
-// log notes an audit event, and puts it on the job's timeline with one detail.
+// log adds an audit event, and a timeline entry with a short detail. A full timeline keeps its
+// first entries and its latest ones.
 func (s *step) log(eventType, detail string, details map[string]string) {
 	s.Changed = true
 	s.Log = append(s.Log, Entry{eventType, s.job.GetState(), details})
@@ -168,14 +170,25 @@ func (s *step) log(eventType, detail string, details map[string]string) {
 	})
 }
 
-// leave takes the job out of its lane, for good.
+// leave gives the job a state that is not open, which takes it out of its lane.
 func (s *step) leave(state apiv1.JobState, reason *fault.Error) {
-	s.job.State, s.job.Error, s.job.HoldReason, s.job.FinishedAt = state, reason.Proto(), "", timestamppb.New(s.now)
-	r := s.record
-	r.SealedSecrets, r.Deadline, r.NotBefore, r.Doubt, r.Blocked = nil, nil, nil, nil, false
+	s.job.State = state
+	s.job.Error = reason.Proto()
+	s.job.FinishedAt = timestamppb.New(s.now)
+	s.record.SealedSecrets = nil
+	s.record.Deadline = nil
+	s.clearWaits()
 }
 
-// end is leave by the gateway's own decision, with its audit event.
+// clearWaits removes everything that keeps a queued job from being Ready.
+func (s *step) clearWaits() {
+	s.job.HoldReason = ""
+	s.record.NotBefore = nil
+	s.record.Doubt = nil
+	s.record.Blocked = false
+}
+
+// end is leave with an audit event, for an end that the gateway itself decides.
 func (s *step) end(state apiv1.JobState, eventType string, reason *fault.Error) {
 	s.leave(state, reason)
 	s.log(eventType, reason.Message, map[string]string{"code": reason.Code.String(), "reason": reason.Message})
@@ -187,7 +200,7 @@ func (s *step) mayHaveStarted() bool {
 	return s.job.GetState() == Running || s.record.GetDoubt() != nil && !s.record.GetReadOnly()
 }
 
-func (s *step) wait(d time.Duration) { s.record.Deadline = timestamppb.New(s.now.Add(d)) }
+func (s *step) setDeadline(d time.Duration) { s.record.Deadline = timestamppb.New(s.now.Add(d)) }
 
 func (s *step) timeout() time.Duration { return time.Duration(s.job.GetTimeoutSec()) * time.Second }
 

@@ -2,15 +2,11 @@ package lifecycle
 
 import "time"
 
-// Jobs.
+// Job records.
 const (
 	// TransientRetention is how long a transient job, such as a query, is stored
-	// after its end, for its one reader.
+	// after its end, so that its one caller can read the result.
 	TransientRetention = time.Minute
-)
-
-// What a gateway takes from its agents.
-const (
-	// TimelineEntries is for one job. The audit log has the rest.
+	// TimelineEntries is how many events one job's timeline keeps. The audit log has all of them.
 	TimelineEntries = 32
 )

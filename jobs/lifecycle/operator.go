@@ -14,8 +14,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Cancel ends a job that cannot have started, and asks the agent to stop any
-// other. A job that has ended stays as it is.
+// Cancel ends a job that cannot have started. If the job may have started, it asks the agent to
+// stop the command. A job that is final stays as it is.
 type Cancel struct {
 	By, Reason string
 	// Cause is set when the job's owner cancels it.
@@ -75,19 +75,21 @@ type Release struct{ By, AgentID string }
 
 func (e Release) apply(s *step) {
 	if s.job.GetHoldReason() == "" {
-		s.Err = fault.New(fault.WrongState, "the job is %s and not held, so there is nothing to release", Word(s.job.GetState()))
+		s.Err = fault.New(fault.WrongState,
+			"the job is %s and not held, so there is nothing to release", Word(s.job.GetState()))
 		return
 	}
-	s.job.HoldReason, s.record.AgentId = "", e.AgentID
+	s.job.HoldReason = ""
+	s.record.AgentId = e.AgentID
 	s.log(audit.JobReleased, "by "+e.By, nil)
 }
 
-// Word is a state as a sentence has it: "queued".
+// Word returns a state's name for use in a sentence, such as "queued".
 func Word(s apiv1.JobState) string {
 	return strings.ToLower(strings.TrimPrefix(s.String(), "JOB_STATE_"))
 }
 
-// Roughly spells a duration in its one largest useful unit.
+// Roughly formats a duration in one unit, such as "3 min".
 func Roughly(d time.Duration) string {
 	switch d = max(d, 0); {
 	case d < time.Second:
@@ -102,7 +104,7 @@ func Roughly(d time.Duration) string {
 	return fmt.Sprintf("%d days", d/(24*time.Hour))
 }
 
-// clip cuts text to n bytes, between characters.
+// clip cuts text to at most n bytes, at a character boundary.
 func clip(text string, n int) string {
 	if len(text) <= n {
 		return text

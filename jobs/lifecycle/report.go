@@ -16,12 +16,13 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// next takes a numbered event, and reports whether it is new and still wanted.
+// next reports whether a numbered event from the agent is new and still wanted. If so, it notes the number.
 func (s *step) next(seq uint64) bool {
 	if seq <= s.record.GetLastEvent() || s.answered() || jobs.Final(s.job.GetState()) && s.record.GetReadOnly() {
 		return false
 	}
-	s.record.LastEvent, s.Changed = seq, true
+	s.record.LastEvent = seq
+	s.Changed = true
 	s.seenRunning()
 	return true
 }
@@ -31,7 +32,7 @@ func (s *step) answered() bool {
 	return s.record.GetAnswer() != nil && s.job.GetResult() != nil
 }
 
-// Progress is the start of a step.
+// Progress says that the command has begun one of its steps.
 type Progress struct{ *agentv1.CommandProgress }
 
 func (e Progress) apply(s *step) {
@@ -50,8 +51,8 @@ func (e Progress) apply(s *step) {
 	}
 }
 
-// Log is a piece of output. An agent keeps to the limit by itself; what one sends
-// past it is dropped, and the gap stated.
+// Log is a piece of output. An agent should keep to the output limit by itself. The gateway drops
+// output past the limit, and stores a chunk that states the gap.
 type Log struct{ *agentv1.CommandLog }
 
 func (e Log) apply(s *step) {
@@ -59,11 +60,15 @@ func (e Log) apply(s *step) {
 	if !s.next(e.GetSeq()) || r.GetOutputBytes() > wirelimit.OutputBytes {
 		return
 	}
-	s.Output = &apiv1.OutputChunk{Seq: e.GetSeq(), Stream: e.GetStream(), Data: e.GetData(), SkippedBytes: e.GetSkippedBytes()}
+	s.Output = &apiv1.OutputChunk{
+		Seq: e.GetSeq(), Stream: e.GetStream(), Data: e.GetData(), SkippedBytes: e.GetSkippedBytes(),
+	}
 	r.OutputBytes += uint64(len(e.GetData()))
-	if r.OutputChunks++; r.GetOutputBytes() > wirelimit.OutputBytes || r.GetOutputChunks() > wirelimit.OutputChunks {
+	r.OutputChunks++
+	if r.GetOutputBytes() > wirelimit.OutputBytes || r.GetOutputChunks() > wirelimit.OutputChunks {
 		r.OutputBytes = max(r.GetOutputBytes(), wirelimit.OutputBytes+1)
-		s.Output.Data, s.Output.SkippedBytes = nil, e.GetSkippedBytes()+uint64(len(e.GetData()))
+		s.Output.Data = nil
+		s.Output.SkippedBytes += uint64(len(e.GetData()))
 	}
 }
 
@@ -73,16 +78,18 @@ type Finish struct {
 	Outcome *agentv1.Outcome
 	// Error is nil for a result.
 	Error *agentv1.Error
-	// Frame is the message as the agent signed it, and Certificate the agent's.
+	// Frame is the message as the agent signed it. Certificate is the agent's certificate.
 	Frame       *agentv1.Frame
 	Certificate []byte
 }
 
 func (e Finish) apply(s *step) {
 	before := s.job.GetState()
-	state, eventType, reason := Succeeded, audit.CommandResult, (*fault.Error)(nil)
+	state, eventType := Succeeded, audit.CommandResult
+	var reason *fault.Error
 	if e.Error != nil {
-		state, eventType, reason = Failed, audit.CommandError, agentError(e.Error)
+		state, eventType = Failed, audit.CommandError
+		reason = agentError(e.Error)
 		switch reason.Code {
 		case fault.Cancelled:
 			state = Cancelled
@@ -114,13 +121,15 @@ func (e Finish) apply(s *step) {
 	}
 	detail := s.job.GetResult().GetSummary()
 	if reason != nil {
-		details["code"], detail = reason.Code.String(), reason.Message
+		details["code"] = reason.Code.String()
+		detail = reason.Message
 	}
 	if jobs.Final(before) {
-		details["late_after"], details["agent_says"] = before.String(), state.String()
+		details["late_after"] = before.String()
+		details["agent_says"] = state.String()
 	}
-	// An operator's verdict stands, since others may have acted on it. The gateway's
-	// own "it never started" gives way: it can be wrong if the store went back.
+	// An operator's verdict stands, because others may have acted on it. The agent's result does
+	// replace the gateway's own "it never started", which can be wrong if the store lost a commit.
 	if s.job.GetResolvedBy() == "" {
 		s.leave(state, reason)
 	} else {
@@ -134,7 +143,8 @@ func result(o *agentv1.Outcome) *apiv1.JobResult {
 		ExitCode: o.GetExitCode(), Summary: clip(o.GetSummary(), wirelimit.MessageBytes),
 		Artifacts: o.GetArtifacts(), Changed: o.GetChanged(), Replayed: o.GetReplayed(),
 	}
-	if data := new(structpb.Struct); o.GetDataJson() != "" && shallow(o.GetDataJson()) && data.UnmarshalJSON([]byte(o.GetDataJson())) == nil {
+	text, data := o.GetDataJson(), new(structpb.Struct)
+	if text != "" && shallow(text) && data.UnmarshalJSON([]byte(text)) == nil {
 		r.Data = data
 	}
 	return r

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs"
@@ -17,12 +18,13 @@ import (
 
 const (
 	startIDBytes = 16
-	// unrecordedStart stands for a start that the agent has shown and the store
-	// has lost. No agent can ask for it, as it has the wrong length.
+	// unrecordedStart is the ID of a start that the agent has reported and the store has lost.
+	// No agent can ask for this ID, because it has the wrong length.
 	unrecordedStart = "unrecorded"
-	// longestPause caps the wait after a retryable refusal, which doubles from 1 s.
-	longestPause = 32 * time.Second
 )
+
+// refusalBackoff is the wait before the next attempt, after a retryable refusal.
+var refusalBackoff = backoff.Policy{First: time.Second, Max: 32 * time.Second}
 
 // Ack is the agent's acceptance or refusal of an attempt.
 type Ack struct{ *agentv1.CommandAck }
@@ -33,7 +35,8 @@ func (e Ack) apply(s *step) {
 		return
 	}
 	if s.job.GetState() == Dispatched {
-		s.job.State, s.job.Error = Accepted, nil
+		s.job.State = Accepted
+		s.job.Error = nil
 		s.log(audit.CommandAck, "", map[string]string{"cmd_id": s.record.GetCmdId(), "accepted": "true"})
 	}
 	if e.GetStarted() {
@@ -47,33 +50,38 @@ func (s *step) refused(ack *agentv1.CommandAck) {
 	state, reason := s.job.GetState(), agentError(ack.GetError())
 	current := jobs.Active(state) && ack.GetCmdId() == s.record.GetCmdId()
 	granted := len(s.record.GetStartId()) > 0
-	handedBack := granted && bytes.Equal(ack.GetStart().GetId(), s.record.GetStartId()) && len(s.record.GetFirstStartId()) == 0
+	resumed := len(s.record.GetFirstStartId()) > 0
+	// An agent hands a start back by naming it in a refusal. That proves that the start was not used.
+	handedBack := granted && !resumed && bytes.Equal(ack.GetStart().GetId(), s.record.GetStartId())
 	switch {
 	case jobs.Final(state):
 		return
 	case handedBack:
-		s.record.StartId, s.job.StartedAt = nil, nil
+		s.record.StartId = nil
+		s.job.StartedAt = nil
 	case !current:
 		return
 	case granted:
-		// Whoever refuses now has no memory of the start, so its word that nothing
-		// ran is worth nothing.
+		// The agent does not remember the granted start, so its refusal does not prove that nothing ran.
 		if !reason.Retryable {
-			s.lose("the command was granted its start, and the agent now refuses it (" + reason.Message + ")")
+			s.giveUp("the command was granted its start, and the agent now refuses it (" + reason.Message + ")")
 		}
 		return
 	}
-	details := map[string]string{"cmd_id": ack.GetCmdId(), "accepted": "false", "code": reason.Code.String(), "reason": reason.Message}
+	details := map[string]string{
+		"cmd_id": ack.GetCmdId(), "accepted": "false", "code": reason.Code.String(), "reason": reason.Message,
+	}
 	switch {
 	case s.job.GetCancelRequested():
 		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "cancelled before it started"))
-	case state == Unknown: // its lane has moved on, so it cannot go back
-		s.leave(Rejected, fault.Retry(fault.Timeout, "the agent was away until the timeout had passed, and never started the command; enqueue it again under a new key"))
+	case state == Unknown: // the job's lane has moved on, so the job cannot be queued again
+		s.leave(Rejected, fault.Retry(fault.Timeout, "the agent was unreachable until the timeout had passed, "+
+			"and never started the command; enqueue it again under a new key"))
 		s.log(audit.CommandAck, "never started", details)
 	case reason.Retryable:
 		s.job.Error = reason.Proto()
 		s.log(audit.CommandAck, reason.Message, details)
-		s.requeue(reason.Message, min(time.Second<<min(max(s.job.GetAttempts(), 1)-1, 8), longestPause))
+		s.requeue(reason.Message, refusalBackoff.Delay(int(max(s.job.GetAttempts(), 1))))
 	default:
 		s.job.StartedAt = nil
 		s.leave(Rejected, reason)
@@ -88,6 +96,7 @@ func (e StartRequested) apply(s *step) {
 	s.Decision = &Decision{StartID: e.GetId(), Refusal: s.decide(e.Start)}
 }
 
+// decide grants a start and returns nil, or returns the reason for refusing it.
 func (s *step) decide(start *agentv1.Start) *fault.Error {
 	r, state := s.record, s.job.GetState()
 	first := r.GetFirstStartId()
@@ -105,7 +114,7 @@ func (s *step) decide(start *agentv1.Start) *fault.Error {
 		return nil // the same grant again
 	case start.GetResume():
 		if s.job.GetCancelRequested() {
-			s.lose("a crash of the agent cut the command short, and it was cancelled before it could resume")
+			s.giveUp("a crash of the agent cut the command short, and it was cancelled before it could resume")
 			return fault.New(fault.Cancelled, "the job was cancelled")
 		}
 		if len(first) == 0 || string(first) == unrecordedStart || bytes.Equal(first, start.GetReplaces()) {
@@ -119,11 +128,12 @@ func (s *step) decide(start *agentv1.Start) *fault.Error {
 		}
 		s.grant(start, "")
 		return nil
-	case len(r.GetFirstStartId()) == 0 && len(start.GetReplaces()) == startIDBytes && bytes.Equal(start.GetReplaces(), r.GetStartId()):
+	case len(r.GetFirstStartId()) == 0 && len(start.GetReplaces()) == startIDBytes &&
+		bytes.Equal(start.GetReplaces(), r.GetStartId()):
 		s.grant(start, "in place of a start that was never used")
 		return nil
 	}
-	s.lose("the command was granted its start, and the agent no longer knows of it")
+	s.giveUp("the command was granted its start, and the agent no longer knows of it")
 	return fault.New(fault.Conflict, "another start of this job was granted")
 }
 
@@ -138,18 +148,19 @@ func (s *step) grant(start *agentv1.Start, note string) {
 }
 
 func (s *step) run() {
-	s.job.State, s.job.Error, s.job.HoldReason = Running, nil, ""
+	s.job.State = Running
+	s.job.Error = nil
 	if s.job.GetStartedAt() == nil {
 		s.job.StartedAt = timestamppb.New(s.now)
 	}
-	r := s.record
-	r.NotBefore, r.Doubt, r.Blocked, r.Overdue = nil, nil, false, 0
-	r.CmdId = cmp.Or(r.GetCmdId(), s.job.GetId())
-	s.wait(s.timeout() + s.Grace)
+	s.clearWaits()
+	s.record.Overdue = 0
+	s.record.CmdId = cmp.Or(s.record.GetCmdId(), s.job.GetId())
+	s.setDeadline(s.timeout() + s.Grace)
 }
 
-// seenRunning takes the agent's word that the command runs. For a changing job
-// that the store does not know to be running, the store has gone back in time.
+// seenRunning marks a job as running because the agent reports that it is. A changing job starts
+// only with a grant. So if such a job is not running already, the store has lost that grant.
 func (s *step) seenRunning() {
 	if state := s.job.GetState(); !jobs.Open(state) || state == Running {
 		return
@@ -162,9 +173,10 @@ func (s *step) seenRunning() {
 	}
 }
 
-// Journal is the agent's answer about a job that is in doubt.
+// Journal is the answer of the agent's journal about a job that was restored from a backup.
 type Journal struct {
-	Started       bool
+	Started bool
+	// CompleteSince is the time since which the journal holds every start.
 	CompleteSince time.Time
 }
 
@@ -174,7 +186,7 @@ func (e Journal) apply(s *step) {
 	case e.Started:
 		s.seenRunning()
 	case e.CompleteSince.After(doubt.GetSince().AsTime()) && !s.record.GetReadOnly():
-		s.lose("the job comes from a backup, and the agent's journal does not reach back that far")
+		s.giveUp("the job comes from a backup, and the agent's journal does not reach back that far")
 	case s.job.GetCancelRequested():
 		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "cancelled before it started"))
 	default:
@@ -183,15 +195,15 @@ func (e Journal) apply(s *step) {
 	}
 }
 
-// agentError reads an error from an agent, within the limits.
+// agentError converts an error from an agent, and cuts it to the limits.
 func agentError(p *agentv1.Error) *fault.Error {
-	const mostDetails = 32
+	const maxDetails = 32
 	e := fault.FromProto(p)
 	e.Message = clip(e.Message, wirelimit.MessageBytes)
 	details := e.Details
 	e.Details = nil
 	for key, value := range details {
-		if len(e.Details) < mostDetails {
+		if len(e.Details) < maxDetails {
 			e = e.With(clip(key, wirelimit.NameBytes), clip(value, wirelimit.MessageBytes))
 		}
 	}

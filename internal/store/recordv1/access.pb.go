@@ -26,7 +26,7 @@ const (
 // Key is the stored form of an API key. A MAC follows it.
 type Key struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Its state is active or revoked: expiry is worked out when it is read.
+	// The stored state is active or revoked. Expiry is worked out when the key is read.
 	Key *v1.Key `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	// SHA-256 of the key's secret.
 	Hash          []byte                 `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`

@@ -101,41 +101,41 @@ type Job struct {
 	// The W3C trace context of the enqueue span.
 	Traceparent string `protobuf:"bytes,5,opt,name=traceparent,proto3" json:"traceparent,omitempty"`
 	ReadOnly    bool   `protobuf:"varint,6,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
-	// The lane that it queues in, and its place there.
+	// The lane in which the job queues, and its position there.
 	Lane     string `protobuf:"bytes,7,opt,name=lane,proto3" json:"lane,omitempty"`
 	Position uint64 `protobuf:"varint,8,opt,name=position,proto3" json:"position,omitempty"`
 	// The job that it comes after has not succeeded yet.
 	Blocked bool `protobuf:"varint,9,opt,name=blocked,proto3" json:"blocked,omitempty"`
 	// Jobs that wait for this one, so that they learn of its end at once.
 	Followers []string `protobuf:"bytes,10,rep,name=followers,proto3" json:"followers,omitempty"`
-	// The agent put it off until then.
+	// After a retryable refusal by the agent, the job is not sent again before this time.
 	NotBefore *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=not_before,json=notBefore,proto3" json:"not_before,omitempty"`
 	Doubt     *Doubt                 `protobuf:"bytes,12,opt,name=doubt,proto3" json:"doubt,omitempty"`
-	// The current attempt, and when it has been silent for too long.
+	// The current attempt, and the time by which the agent must have answered it.
 	CmdId    string                 `protobuf:"bytes,13,opt,name=cmd_id,json=cmdId,proto3" json:"cmd_id,omitempty"`
 	Deadline *timestamppb.Timestamp `protobuf:"bytes,14,opt,name=deadline,proto3" json:"deadline,omitempty"`
 	// How often the deadline has passed since the command started.
 	Overdue uint32 `protobuf:"varint,15,opt,name=overdue,proto3" json:"overdue,omitempty"`
-	// The start that was granted last, and the one under which it first ran if it
-	// has resumed since.
+	// The start that was granted last. If the command has resumed, first_start_id is
+	// the start under which it first ran.
 	StartId      []byte `protobuf:"bytes,16,opt,name=start_id,json=startId,proto3" json:"start_id,omitempty"`
 	FirstStartId []byte `protobuf:"bytes,17,opt,name=first_start_id,json=firstStartId,proto3" json:"first_start_id,omitempty"`
-	// The last of the agent's events that is stored.
+	// The sequence number of the last stored event from the agent.
 	LastEvent      uint64 `protobuf:"varint,18,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
 	OutputBytes    uint64 `protobuf:"varint,19,opt,name=output_bytes,json=outputBytes,proto3" json:"output_bytes,omitempty"`
 	OutputChunks   uint32 `protobuf:"varint,20,opt,name=output_chunks,json=outputChunks,proto3" json:"output_chunks,omitempty"`
 	ProgressEvents uint32 `protobuf:"varint,21,opt,name=progress_events,json=progressEvents,proto3" json:"progress_events,omitempty"`
-	// The agent's signed result or error, and its certificate then, for receipts.
+	// The agent's signed result or error, and its certificate at that time, for receipts.
 	Answer           *v11.Frame          `protobuf:"bytes,22,opt,name=answer,proto3" json:"answer,omitempty"`
 	AgentCertificate []byte              `protobuf:"bytes,23,opt,name=agent_certificate,json=agentCertificate,proto3" json:"agent_certificate,omitempty"`
 	Timeline         []*v1.TimelineEntry `protobuf:"bytes,24,rep,name=timeline,proto3" json:"timeline,omitempty"`
-	// When the sweeper looks at it next, in Unix nanoseconds.
+	// When the sweeper next visits the job, in Unix nanoseconds.
 	Due int64 `protobuf:"varint,25,opt,name=due,proto3" json:"due,omitempty"`
-	// The agent that it is meant for. Another on the same server does not get it.
+	// The agent that the job is meant for. A later agent of the same server does not get it.
 	AgentId string `protobuf:"bytes,26,opt,name=agent_id,json=agentId,proto3" json:"agent_id,omitempty"`
-	// Its output is past its retention, and gone or going.
+	// The output is past its retention, and has been deleted or is being deleted.
 	OutputExpired bool `protobuf:"varint,27,opt,name=output_expired,json=outputExpired,proto3" json:"output_expired,omitempty"`
-	// It has no audit events and is in no list, and is dropped soon after its end.
+	// The job has no audit events, is in no list, and is deleted soon after its end.
 	Transient bool `protobuf:"varint,28,opt,name=transient,proto3" json:"transient,omitempty"`
 	// What a caller of another protocol sent, in its adapter's own form.
 	Origin []byte `protobuf:"bytes,29,opt,name=origin,proto3" json:"origin,omitempty"`
