@@ -23,10 +23,12 @@ type adminService struct {
 }
 
 func (s adminService) ListGateways(_ context.Context, req *apiv1.ListGatewaysRequest) (*apiv1.ListGatewaysResponse, error) {
-	gateways, first := s.cluster.Gateways(), 0
+	gateways := s.cluster.Gateways()
+	first := 0
 	if token := req.GetPageToken(); token != "" {
 		var err error
-		if first, err = strconv.Atoi(token); err != nil || first < 0 {
+		first, err = strconv.Atoi(token)
+		if err != nil || first < 0 {
 			return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
 		}
 	}
@@ -57,7 +59,7 @@ func (s adminService) Backup(_ *apiv1.BackupRequest, stream apiv1.AdminService_B
 
 const chunkBytes = 256 << 10
 
-// inChunks sends a file as messages of a size that any client takes.
+// inChunks sends a file as messages that are small enough for any gRPC client.
 func inChunks(write func(io.Writer) error, send chunkWriter) error {
 	w := bufio.NewWriterSize(send, chunkBytes)
 	if err := write(w); err != nil {

@@ -43,7 +43,7 @@ func (s fleetService) LabelAgent(ctx context.Context, req *apiv1.LabelAgentReque
 
 func (s fleetService) RevokeAgent(ctx context.Context, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {
 	agent, err := s.fleet.Revoke(ctx, fleetCaller(ctx), req)
-	return s.settle(ctx, agent, err)
+	return s.reconcileJobs(ctx, agent, err)
 }
 
 func (s fleetService) ReleaseAgent(ctx context.Context, req *apiv1.ReleaseAgentRequest) (*apiv1.Agent, error) {
@@ -56,16 +56,16 @@ func (s fleetService) ApproveAgent(ctx context.Context, req *apiv1.ApproveAgentR
 
 func (s fleetService) DecommissionAgent(ctx context.Context, req *apiv1.DecommissionAgentRequest) (*apiv1.Agent, error) {
 	agent, err := s.fleet.Decommission(ctx, fleetCaller(ctx), req.GetName())
-	return s.settle(ctx, agent, err)
+	return s.reconcileJobs(ctx, agent, err)
 }
 
 func (s fleetService) ListCommands(ctx context.Context, req *apiv1.ListCommandsRequest) (*apiv1.ListCommandsResponse, error) {
 	return s.fleet.Commands(ctx, fleetCaller(ctx), req)
 }
 
-// settle deals with a revoked agent's jobs before the caller hears of success. If
-// that fails the revocation still stands, and the sweeper does it.
-func (s fleetService) settle(ctx context.Context, agent *apiv1.Agent, err error) (*apiv1.Agent, error) {
+// reconcileJobs updates the jobs of a revoked or decommissioned agent before the call returns.
+// If that fails, the call still succeeds, and the engine's sweep updates the jobs later.
+func (s fleetService) reconcileJobs(ctx context.Context, agent *apiv1.Agent, err error) (*apiv1.Agent, error) {
 	if err != nil {
 		return nil, err
 	}

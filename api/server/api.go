@@ -1,7 +1,7 @@
-// Package server serves backends and operators, over gRPC and REST. It turns a call
-// into a call of the domain, and holds no rule but one: a method is denied unless
-// the table in permissions.go grants it. REST passes through the gRPC server, so
-// both get the same checks.
+// Package server serves the gRPC API to backends and operators. It turns each call into a
+// call of the domain. Its own rules are who may call what, and how much at once: a method is
+// denied unless the table in permissions.go grants it, and Admission limits each tenant's calls.
+// REST and the console call this server too, so every caller passes the same checks.
 //
 // This package is not a public API, and carries no promise.
 package server
@@ -62,14 +62,14 @@ type Config struct {
 	Logger     *slog.Logger
 }
 
-// Server is the API. Its caller does TLS, and gives it the connections.
+// Server is the gRPC server of the API. Its caller terminates TLS, and passes it the connections.
 type Server struct {
 	*grpc.Server
 	config    Config
 	health    *health.Server
 	validator protovalidate.Validator
 	refusals  metric.Int64Counter
-	// closing ends the calls that only wait, so that a shutdown need not.
+	// closing is cancelled by Drain. That ends waits and streams, so that they do not delay a shutdown.
 	closing context.Context
 	close   context.CancelFunc
 
@@ -78,15 +78,16 @@ type Server struct {
 
 // New returns a Server.
 func New(c Config) (*Server, error) {
-	s := &Server{config: c, health: health.NewServer()}
+	validator, err := protovalidate.New()
+	if err != nil {
+		return nil, err
+	}
+	refusals, err := c.Meter.Int64Counter("yakgate.api.refusals", metric.WithDescription("API calls that failed, by code."))
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{config: c, health: health.NewServer(), validator: validator, refusals: refusals}
 	s.closing, s.close = context.WithCancel(context.Background())
-	var err error
-	if s.validator, err = protovalidate.New(); err != nil {
-		return nil, err
-	}
-	if s.refusals, err = c.Meter.Int64Counter("yakgate.api.refusals", metric.WithDescription("API calls that failed, by code.")); err != nil {
-		return nil, err
-	}
 	const flowWindow = 4 << 20
 	options := []grpc.ServerOption{
 		grpc.StreamInterceptor(s.interceptStream),
@@ -133,7 +134,7 @@ func (s *Server) SetReady(ready bool) {
 	}
 }
 
-// Drain refuses new calls, and ends those that wait, as retryable.
+// Drain refuses new calls, and ends waits and streams. Their callers get a retryable error.
 func (s *Server) Drain() {
 	s.health.Shutdown()
 	s.close()

@@ -13,10 +13,11 @@ type batchService struct {
 }
 
 func (s batchService) CreateBatch(ctx context.Context, req *apiv1.CreateBatchRequest) (*apiv1.Batch, error) {
-	var err error
-	if req.IdempotencyKey, err = idempotencyKey(ctx, req.GetIdempotencyKey()); err != nil {
+	key, err := idempotencyKey(ctx, req.GetIdempotencyKey())
+	if err != nil {
 		return nil, err
 	}
+	req.IdempotencyKey = key
 	return s.batches.CreateBatch(ctx, caller(ctx), req)
 }
 
@@ -53,9 +54,10 @@ func (s batchService) CancelBatch(ctx context.Context, req *apiv1.CancelBatchReq
 }
 
 func (s batchService) RetryBatch(ctx context.Context, req *apiv1.RetryBatchRequest) (*apiv1.Batch, error) {
-	var err error
-	if req.IdempotencyKey, err = idempotencyKey(ctx, req.GetIdempotencyKey()); err != nil {
+	key, err := idempotencyKey(ctx, req.GetIdempotencyKey())
+	if err != nil {
 		return nil, err
 	}
+	req.IdempotencyKey = key
 	return s.batches.RetryBatch(ctx, caller(ctx), req)
 }

@@ -36,17 +36,17 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// door calls any method from its descriptor, with none of the Go client's help.
-type door struct {
+// rawClient calls any method from its descriptor, with none of the Go client's help.
+type rawClient struct {
 	g    *harness.Gateway
 	conn *grpc.ClientConn
 	web  *http.Transport
 }
 
-func newDoor(t *testing.T, g *harness.Gateway) door {
+func newRawClient(t *testing.T, g *harness.Gateway) rawClient {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	config.RootCAs.AppendCertsFromPEM([]byte(must(client.LoadProfile(g.Profile)).CA))
-	d := door{g, must(grpc.NewClient(g.APIAddr, grpc.WithTransportCredentials(credentials.NewTLS(config)))), &http.Transport{TLSClientConfig: config}}
+	d := rawClient{g, must(grpc.NewClient(g.APIAddr, grpc.WithTransportCredentials(credentials.NewTLS(config)))), &http.Transport{TLSClientConfig: config}}
 	t.Cleanup(func() { _ = d.conn.Close(); d.web.CloseIdleConnections() })
 	return d
 }
@@ -59,7 +59,7 @@ type attempt struct {
 	messages int
 }
 
-func (d door) overGRPC(a attempt) (reply string, err error) {
+func (d rawClient) overGRPC(a attempt) (reply string, err error) {
 	ctx, cancel := context.WithCancel(metadata.NewOutgoingContext(d.g.Context(), metadata.New(a.headers)))
 	defer cancel()
 	req := dynamicpb.NewMessage(a.method.Input())
@@ -81,7 +81,7 @@ func (d door) overGRPC(a attempt) (reply string, err error) {
 }
 
 // route spells an attempt as the method's annotation says.
-func (d door) route(ctx context.Context, a attempt) *http.Request {
+func (d rawClient) route(ctx context.Context, a attempt) *http.Request {
 	rule := proto.GetExtension(a.method.Options(), annotations.E_Http).(*annotations.HttpRule)
 	pattern := rule.ProtoReflect().WhichOneof(rule.ProtoReflect().Descriptor().Oneofs().ByName("pattern"))
 	path, query, body := rule.ProtoReflect().Get(pattern).String(), url.Values{}, ""
@@ -100,7 +100,7 @@ func (d door) route(ctx context.Context, a attempt) *http.Request {
 	return must(http.NewRequestWithContext(ctx, strings.ToUpper(string(pattern.Name())), "https://"+d.g.APIAddr+path+"?"+query.Encode(), strings.NewReader(body)))
 }
 
-func (d door) overREST(a attempt) (reply string, err error) {
+func (d rawClient) overREST(a attempt) (reply string, err error) {
 	req := d.route(d.g.Context(), a)
 	for name, value := range a.headers {
 		req.Header.Set(name, value)

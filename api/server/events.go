@@ -43,14 +43,18 @@ func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsReque
 func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.EventService_WatchEventsServer) error {
 	ctx, cursor := stream.Context(), req.GetCursor()
 	filter, err := s.filter(ctx, req.GetFilter())
-	if err == nil && cursor == "" && req.GetFromNow() {
-		// A caller whose stream breaks before the first event resumes from the header.
-		if cursor, err = s.events.Now(ctx); err == nil {
-			err = stream.SendHeader(metadata.Pairs("yakgate-cursor", cursor))
-		}
-	}
 	if err != nil {
 		return err
+	}
+	if cursor == "" && req.GetFromNow() {
+		cursor, err = s.events.Now(ctx)
+		if err != nil {
+			return err
+		}
+		// A caller whose stream breaks before the first event resumes from this header.
+		if err := stream.SendHeader(metadata.Pairs("yakgate-cursor", cursor)); err != nil {
+			return err
+		}
 	}
 	return s.events.Watch(ctx, filter, cursor, stream.Send)
 }
@@ -63,19 +67,21 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 	}
 	if p.Restricted() {
 		// A key with a selector sees the events of its own servers, and no others.
-		seen, since := map[string]bool{}, time.Now()
+		visible := map[string]bool{}
+		cachedAt := time.Now()
 		f.Sees = func(id string) (bool, error) {
-			if time.Since(since) > keyCheckInterval { // labels change
-				seen, since = map[string]bool{}, time.Now()
+			if time.Since(cachedAt) > keyCheckInterval { // Labels may have changed.
+				clear(visible)
+				cachedAt = time.Now()
 			}
-			if _, known := seen[id]; !known {
+			if _, known := visible[id]; !known {
 				agent, err := s.fleet.Record(ctx, p.TenantID, id)
 				if err != nil && !fault.Is(err, fault.NotFound) {
 					return false, err
 				}
-				seen[id] = err == nil && p.MaySee(fleet.Labels(agent.GetAgent()))
+				visible[id] = err == nil && p.MaySee(fleet.Labels(agent.GetAgent()))
 			}
-			return seen[id], nil
+			return visible[id], nil
 		}
 	}
 	return f, err

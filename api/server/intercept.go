@@ -25,14 +25,14 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// keyCheckInterval is how long a stream or a wait outlasts the revocation of its key.
+// keyCheckInterval is how often a stream or a wait checks that its key has not been revoked.
 const keyCheckInterval = time.Second
 
-var errDraining = fault.Retry(fault.Unavailable, "this gateway is shutting down; call again, which reaches another or its successor")
+var errDraining = fault.Retry(fault.Unavailable, "this gateway is shutting down; call again to reach another gateway, or this one after its restart")
 
 type admittedKey struct{}
 
-// admitted is a call that has been let in.
+// admitted is what the context of a call holds once the call is authorized and admitted.
 type admitted struct {
 	by     access.Principal
 	ticket *Ticket
@@ -40,7 +40,7 @@ type admitted struct {
 
 func callOf(ctx context.Context) *admitted { return ctx.Value(admittedKey{}).(*admitted) }
 
-// caller is who makes the call that ctx belongs to.
+// caller returns the principal that makes the call.
 func caller(ctx context.Context) access.Principal { return callOf(ctx).by }
 
 func header(ctx context.Context, name string) string {
@@ -50,8 +50,8 @@ func header(ctx context.Context, name string) string {
 	return ""
 }
 
-// RegisterService puts each unary method behind serve. An interceptor would come
-// too late for that: by then the request has been read.
+// RegisterService wraps each unary method in serve. A unary interceptor cannot do this, because
+// gRPC reads the whole request before it calls one, and a call must be admitted before that.
 func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
 	guarded := *service
 	guarded.Methods = slices.Clone(service.Methods)
@@ -93,11 +93,11 @@ func (c checkedStream) Context() context.Context { return c.ctx }
 
 func (c checkedStream) RecvMsg(m any) error { return c.read(m, c.ServerStream.RecvMsg) }
 
-// reader has a call's request decoded when its turn has come, and checks it.
+// reader waits for the tenant's semaphore, decodes a call's request and validates it.
 type reader func(request any, decode func(any) error) error
 
-// serve is what every call with a key passes through, and the one place where an
-// error becomes a status.
+// serve authenticates, authorizes, admits and runs every call that needs a key. It is the only
+// place where an error becomes a gRPC status. waits is set for streams and long polls.
 func (s *Server) serve(ctx context.Context, method string, waits bool, call func(context.Context, reader) error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -168,7 +168,8 @@ func (s *Server) whileAllowed(ctx context.Context, call func(context.Context) er
 
 func (s *Server) authenticate(ctx context.Context) (access.Principal, error) {
 	scheme, key, _ := strings.Cut(header(ctx, "authorization"), " ")
-	if key = strings.TrimSpace(key); !strings.EqualFold(scheme, "bearer") || key == "" {
+	key = strings.TrimSpace(key)
+	if !strings.EqualFold(scheme, "bearer") || key == "" {
 		return access.Principal{}, fault.New(fault.Unauthorized, `the call has no API key; send the header "Authorization: Bearer KEY"`)
 	}
 	return s.config.Access.Authenticate(ctx, key, header(ctx, "yakgate-tenant"))
@@ -192,13 +193,14 @@ func (s *Server) status(ctx context.Context, method string, err error) error {
 		return nil
 	}
 	e := fault.From(err)
-	if _, isStatus := status.FromError(err); isStatus { // from a send or a receive
+	if _, isStatus := status.FromError(err); isStatus { // The stream failed to send or receive.
 		e = fault.FromStatus(err)
 	}
 	if ctx.Err() == nil {
 		s.refusals.Add(ctx, 1, metric.WithAttributes(attribute.String("code", e.Code.String())))
 		if e.Code == fault.Internal {
-			s.config.Logger.Error("a call failed", "method", method, "error", e.Message, "trace_id", trace.SpanContextFromContext(ctx).TraceID().String())
+			s.config.Logger.Error("a call failed", "method", method, "error", e.Message,
+				"trace_id", trace.SpanContextFromContext(ctx).TraceID().String())
 		}
 	}
 	return fault.Status(remedy.ForGRPC(e)).Err()

@@ -15,10 +15,11 @@ type jobService struct {
 }
 
 func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
-	var err error
-	if req.IdempotencyKey, err = idempotencyKey(ctx, req.GetIdempotencyKey()); err != nil {
+	key, err := idempotencyKey(ctx, req.GetIdempotencyKey())
+	if err != nil {
 		return nil, err
 	}
+	req.IdempotencyKey = key
 	return s.jobs.EnqueueAndWait(ctx, caller(ctx), req, callOf(ctx).ticket.releaseSemaphore)
 }
 

@@ -29,7 +29,7 @@ func TestAKeyListsOnlyItsOwnJobsThatNeedAttention(t *testing.T) {
 	other := must(g.Client.Access.CreateTenant(g.Context(), &apiv1.CreateTenantRequest{Name: "other"})).GetId()
 	own := must(g.Client.Access.WhoAmI(g.Context(), new(apiv1.WhoAmIRequest))).GetTenant().GetId()
 	method := apiv1.File_yakgate_api_v1_jobs_proto.Services().ByName("JobService").Methods().ByName("ListJobs")
-	raw := newDoor(t, g)
+	raw := newRawClient(t, g)
 
 	for name, c := range map[string]struct {
 		tenant, selector string

@@ -1,16 +1,16 @@
 package server
 
-// What a gateway takes from callers of the API.
+// Concurrent calls of the API.
 const (
-	// CallsInFlight is for one tenant on one gateway, waits and streams included,
-	// so that one tenant cannot take the memory of the others.
+	// CallsInFlight is how many calls one tenant may have open on one gateway, including waits
+	// and streams. It keeps one tenant from using up the memory that the others need.
 	CallsInFlight = 10_000
-	// CallsAtWork is how many of those are being read or worked on. The rest wait
-	// their turn, so other tenants' calls are never behind more than so many.
+	// CallsAtWork is how many of a tenant's calls are read or worked on at once. Its other calls
+	// queue, so another tenant's call never waits behind more than this many.
 	CallsAtWork = 256
-	// BytesInFlight is for the requests of those calls together.
+	// BytesInFlight is the total size of the requests of one tenant's open calls on one gateway.
 	BytesInFlight = 64 << 20
-	// SmallRequestBytes is how much of a request is taken before its turn. One
-	// that small is never refused for the bytes in flight.
+	// SmallRequestBytes is how much of a request the gateway receives while the call is queued.
+	// A request of at most this size is never refused because of the bytes in flight.
 	SmallRequestBytes = 64 << 10
 )

@@ -7,7 +7,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// OpAMP keeps what only OpAMP agents have.
+// OpAMP manages what is specific to OpAMP agents: their certificates and connection settings.
 type OpAMP interface {
 	Agent(ctx context.Context, p access.Principal, name string) (*apiv1.OpampAgent, error)
 	Rotate(ctx context.Context, p access.Principal, name string) (*apiv1.OpampAgent, error)

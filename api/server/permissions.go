@@ -8,13 +8,13 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// permission is who may call a method.
+// permission says who may call a method.
 type permission struct {
-	// role is the lowest that may.
+	// role is the lowest role that may call it.
 	role apiv1.Role
-	// owner asks for an owner key, whatever its role.
+	// owner requires an owner key as well.
 	owner bool
-	// public needs no key.
+	// public methods need no key.
 	public bool
 }
 
@@ -125,7 +125,7 @@ var permissions = map[string]permission{
 	apiv1.AdminService_Backup_FullMethodName:       owner,
 }
 
-// Authorize refuses a caller whom the table does not grant a method.
+// Authorize returns an error unless the table of permissions lets the caller call the method.
 func Authorize(p access.Principal, method string) error {
 	name := method[strings.LastIndexByte(method, '/')+1:]
 	switch need, listed := permissions[method]; {
@@ -134,7 +134,8 @@ func Authorize(p access.Principal, method string) error {
 	case need.owner && !p.Owner:
 		return fault.New(fault.Forbidden, "%s needs an owner key, such as the one in the gateway's admin.json", name)
 	case p.Role < need.role:
-		return fault.New(fault.Forbidden, "%s needs a key with the role %s or higher, and this one's is %s", name, roleWord(need.role), roleWord(p.Role))
+		return fault.New(fault.Forbidden, "%s needs a key with the role %s or higher, and this one's is %s",
+			name, roleWord(need.role), roleWord(p.Role))
 	}
 	return nil
 }

@@ -205,7 +205,7 @@ func (n *tenant) shows(reply string) bool {
 }
 
 // served asks the gateway, by reflection and with no key, for its API's methods.
-func served(d door) (methods []protoreflect.MethodDescriptor) {
+func served(d rawClient) (methods []protoreflect.MethodDescriptor) {
 	stream := must(reflectionpb.NewServerReflectionClient(d.conn).ServerReflectionInfo(d.g.Context()))
 	ask := func(req *reflectionpb.ServerReflectionRequest) *reflectionpb.ServerReflectionResponse {
 		_ = stream.Send(req) // Recv reports any failure
@@ -238,7 +238,7 @@ func TestEveryMethodAndRouteKeepsToItsRoleAndTenant(t *testing.T) {
 	receiver := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	t.Cleanup(receiver.Close)
 	g := harness.Start(t, harness.Flags("--heartbeat", "300ms", "--webhook-allow", "127.0.0.1"))
-	d, ours, theirs := newDoor(t, g), newTenant(g, "ours", receiver.URL), newTenant(g, "theirs", receiver.URL)
+	d, ours, theirs := newRawClient(t, g), newTenant(g, "ours", receiver.URL), newTenant(g, "theirs", receiver.URL)
 	methods := served(d)
 	if len(methods) != len(calls) {
 		t.Errorf("the gateway serves %d methods, and the table has %d", len(methods), len(calls))
@@ -328,7 +328,7 @@ func TestHealthNeedsNoKeyAndFollowsTheStore(t *testing.T) {
 	t.Parallel()
 	network := testbed.Proxy(t, testbed.Redis(t).Addr)
 	g := harness.Start(t, harness.Store("redis://"+network.Addr), harness.Flags("--heartbeat", "200ms"))
-	health := healthpb.NewHealthClient(newDoor(t, g).conn)
+	health := healthpb.NewHealthClient(newRawClient(t, g).conn)
 	await := func(want healthpb.HealthCheckResponse_ServingStatus) {
 		for _, service := range []string{"", apiv1.JobService_ServiceDesc.ServiceName} {
 			g.Process.Await(want.String(), func() bool {

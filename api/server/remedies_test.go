@@ -18,7 +18,7 @@ func TestEachTransportNamesItsOwnRemedy(t *testing.T) {
 	g := harness.Start(t)
 	g.Agent("web").Stop()
 	g.AwaitAgent("web", func(a *apiv1.Agent) bool { return !a.GetConnected() })
-	raw, key := newDoor(t, g), must(client.LoadProfile(g.Profile)).APIKey
+	raw, key := newRawClient(t, g), must(client.LoadProfile(g.Profile)).APIKey
 	for _, c := range []struct{ method, accept, request, overGRPC, overREST string }{
 		{"FleetService.GetAgent", "", `{"name": "db"}`, "; ListAgents shows", "; GET /v1/agents shows"},
 		{"JobService.WatchJob", "", `{"id": "7"}`, "; ListJobs shows", "; GET /v1/jobs shows"},

@@ -7,7 +7,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Webhooks keeps a tenant's webhooks.
+// Webhooks manages a tenant's webhooks.
 type Webhooks interface {
 	CreateWebhook(context.Context, access.Principal, *apiv1.CreateWebhookRequest) (*apiv1.CreateWebhookResponse, error)
 	ListWebhooks(context.Context, access.Principal, *apiv1.ListWebhooksRequest) (*apiv1.ListWebhooksResponse, error)

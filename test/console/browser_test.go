@@ -1,5 +1,5 @@
 // Package console_test uses the console of the built binaries as an operator does,
-// in Chromium, and as a stranger or a script does, over plain HTTP calls.
+// in Chromium, and as an anonymous user or a script does, over plain HTTP calls.
 package console_test
 
 import (

@@ -42,13 +42,13 @@ func newCaller(t *testing.T, base, ca string) *caller {
 	}}
 }
 
-func stranger(t *testing.T, g *harness.Gateway) *caller {
+func anonymous(t *testing.T, g *harness.Gateway) *caller {
 	return newCaller(t, "https://"+g.APIAddr, must(client.LoadProfile(g.Profile)).CA)
 }
 
 func signIn(t *testing.T, g *harness.Gateway, key string) *caller {
 	t.Helper()
-	c := stranger(t, g)
+	c := anonymous(t, g)
 	r, body := c.post("/console/sign-in", url.Values{"key": {key}})
 	if r.status != http.StatusSeeOther {
 		t.Fatalf("signing in gave %d: %s", r.status, body)
@@ -205,7 +205,7 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 				t.Errorf("%s gave %d: %s", path, r.status, page)
 			}
 		}
-		nobody := stranger(t, g)
+		nobody := anonymous(t, g)
 		for key, want := range map[string]int{"": 401, "yak\nx": 401, ownerKey(g)[1:]: 401, strings.Repeat("x", limitConsoleSignInBytes): 400} {
 			if r, _ := nobody.post("/console/sign-in", url.Values{"key": {key}}); r.status != want || r.header.Get("Set-Cookie") != "" {
 				t.Errorf("the key %.20q gave %d", key, r.status)
@@ -220,7 +220,7 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 			}
 		}
 		if _, events := nobody.get("/console/", "Accept", "text/event-stream"); !strings.HasPrefix(events, "event: signed-out") {
-			t.Errorf("a stranger's stream has %s", events)
+			t.Errorf("an anonymous user's stream has %s", events)
 		}
 	})
 

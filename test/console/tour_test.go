@@ -83,8 +83,8 @@ func madeUpFleet(g *harness.Gateway, n int) []*harness.LibraryAgent {
 	})
 }
 
-// look checks that the page fits a desktop and a phone, and has names on its controls.
-func (b *tab) look(name string) {
+// checkLayout checks that the page fits a desktop and a phone, and has names on its controls.
+func (b *tab) checkLayout(name string) {
 	b.t.Helper()
 	if b.count("#link") > 0 {
 		b.see("#link", "live")
@@ -120,7 +120,7 @@ func (b *tab) visit(name, path, selector, text string) {
 	b.t.Helper()
 	b.open("/console/" + path)
 	b.see(selector, text)
-	b.look(name)
+	b.checkLayout(name)
 }
 
 func TestEveryPageSaysWhatToDoWhileItIsEmpty(t *testing.T) {
@@ -137,7 +137,7 @@ func TestEveryPageSaysWhatToDoWhileItIsEmpty(t *testing.T) {
 	b.fill("[name=labels]", "env=prod")
 	b.click("button.primary")
 	b.see("#line", "--token")
-	b.look("tokens")
+	b.checkLayout("tokens")
 	line := strings.Fields(b.text("#line"))
 	a := g.NewAgent("pasted", harness.Flags("--gateway", line[len(line)-3]))
 	a.Token = line[len(line)-1]
@@ -156,7 +156,7 @@ func TestEveryPageSaysWhatToDoWhileItIsEmpty(t *testing.T) {
 	eval[bool](b, "(localStorage.clear(), true)")
 	b.click("header form button")
 	b.see("h1", "Sign in")
-	b.look("signin")
+	b.checkLayout("signin")
 }
 
 func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
@@ -177,7 +177,7 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	b.open("/console/batches/" + batch)
 	b.until("its end", func() bool { return b.count("#cancel") == 0 })
 	b.see("#live-targets", "unknown directive")
-	b.look("batch")
+	b.checkLayout("batch")
 
 	failed, running, unknown := reload(agents[3], "nginx"), reload(agents[0], "mysql"), reload(agents[5], "mysql")
 	g.Await(unknown, apiv1.JobState_JOB_STATE_RUNNING)
@@ -212,7 +212,7 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 		t.Errorf("a page from before this roll-out can roll back: %s", page)
 	}
 	b.click("#abort summary")
-	b.look("rollout")
+	b.checkLayout("rollout")
 
 	if pictures != "" {
 		for _, wave := range [][]int{{31, 38, 45, 52, 64}, {80, 94}} {
@@ -229,7 +229,7 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	b.visit("agent", "agents/"+agents[3].Config.Name, "#live-work", "expiring")
 	b.inert("#live-about")
 	b.see("#live-load", "peak 55%")
-	b.visit("agent-away", "agents/"+agents[1].Config.Name+"?range=day", ".notice", "not connected")
+	b.visit("agent-disconnected", "agents/"+agents[1].Config.Name+"?range=day", ".notice", "not connected")
 	b.visit("jobs", "jobs", "table", "nginx refuses its configuration")
 	b.visit("job", "jobs/"+failed, "#output", "unknown directive")
 	b.visit("batches", "batches", "table", "role=web")
@@ -250,21 +250,21 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	b.fill(`[name="args/ports"]`, "8080:8080")
 	b.click("button.primary")
 	b.see("pre", `"port": 8080`)
-	b.look("preview")
+	b.checkLayout("preview")
 
 	b.open("/console/query?to=" + configured.Name)
 	b.fill("[name=sql]", "SELECT 6 * 7 AS answer, NULL AS nothing_, '"+strings.ReplaceAll(markup, "'", "''")+"' AS markup")
 	b.click("button.primary")
 	b.see("#answer .num + td", "NULL")
 	b.inert("#answer")
-	b.look("query")
+	b.checkLayout("query")
 	b.fill("[name=sql]", "SELEKT")
 	b.click("button.primary")
 	b.see("main", "syntax error")
 
 	b.open("/console/jobs/" + unknown)
 	b.click("#resolve summary")
-	b.look("job-unknown")
+	b.checkLayout("job-unknown")
 	b.click("[value=failed]")
 	b.click("#resolve button")
 	b.see(".head .state", "failed")

@@ -188,7 +188,7 @@ func TestATenantsCallsQueueBehindItsOwnOnly(t *testing.T) {
 		r.unsent(slow)
 	}
 	// The other tenant's call is made later, so it shows that the gateway has had time.
-	testbed.Eventually(t, "a call to wait for its turn", func() bool {
+	testbed.Eventually(t, "a call to be queued", func() bool {
 		ctx, cancel := context.WithCancel(r.Context())
 		ended := make(chan error)
 		go func() { ended <- r.list(ctx, "") }()
@@ -202,16 +202,16 @@ func TestATenantsCallsQueueBehindItsOwnOnly(t *testing.T) {
 	must(t, r.list(r.Context(), ""))
 }
 
-func TestACrowdAtTheDoorIsPacedAndThoseInsideAreServed(t *testing.T) {
+func TestHandshakesArePacedWhileConnectedAgentsAreServed(t *testing.T) {
 	t.Parallel()
-	const perSecond, crowd = 2, 8
+	const perSecond, connections = 2, 8
 	g := harness.Start(t, harness.Flags("--handshake-rate", "2"))
 	g.LibraryAgents(1, nil)
 	config, _ := trusting(t, g)
 	began := time.Now()
 	var in atomic.Int32
 	var dialling sync.WaitGroup
-	for range crowd {
+	for range connections {
 		dialling.Go(func() {
 			conn, err := (&tls.Dialer{Config: config}).DialContext(g.Context(), "tcp", g.AgentAddr)
 			if err != nil {
@@ -221,13 +221,13 @@ func TestACrowdAtTheDoorIsPacedAndThoseInsideAreServed(t *testing.T) {
 			defer conn.Close()
 			// A slow machine only lowers the count.
 			if n, most := in.Add(1), perSecond*(1+time.Since(began).Seconds()); float64(n) > most {
-				t.Errorf("%d were let in, and %.1f is the most by now", n, most)
+				t.Errorf("%d were accepted, and %.1f is the most by now", n, most)
 			}
 		})
 	}
 	g.Await(g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: "lib-0", Type: "PING"}).GetId(), apiv1.JobState_JOB_STATE_SUCCEEDED)
 	dialling.Wait()
 	if lost := g.Events(&apiv1.EventFilter{Types: []string{audit.AgentDisconnected}}); len(lost) > 0 {
-		t.Errorf("the agent inside was disconnected: %v", lost)
+		t.Errorf("the connected agent was disconnected: %v", lost)
 	}
 }

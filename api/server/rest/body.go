@@ -7,39 +7,38 @@ import (
 	"net/http"
 	"time"
 
-	"google.golang.org/grpc/metadata"
-
 	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// bodies reads REST's requests, which happens before the Server has seen their keys.
-// So it reads a large one only for a caller who has a key, and within the limit of
-// the key's tenant.
-type bodies struct {
+// bodyReader reads request bodies. That happens before the gRPC server has checked the caller's
+// key. So bodyReader reads a large body only after it has checked the key itself, and has counted
+// the body against the limits of the key's tenant.
+type bodyReader struct {
 	access apiv1.AccessServiceClient
 	large  server.Admission
 }
 
-// read reads the body whole, so that its size and its time have limits that a long
-// reply does not share. The caller must call done once it has answered.
-func (b *bodies) read(w http.ResponseWriter, r *http.Request) (done func(), err error) {
+// read reads the whole body into memory. That way the body has a size limit and a deadline,
+// and a long reply has neither. The caller must call done once it has answered.
+func (b *bodyReader) read(w http.ResponseWriter, r *http.Request) (done func(), err error) {
 	done = func() {}
 	if r.Body == http.NoBody {
 		return done, nil
 	}
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // without it, the server's own limits hold
-	defer control.SetReadDeadline(time.Time{})                         //nolint:errcheck // as above
+	// If the deadline cannot be set, the HTTP server's own timeouts apply.
+	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime))
+	defer control.SetReadDeadline(time.Time{}) //nolint:errcheck // as above
 	var body bytes.Buffer
 	source := http.MaxBytesReader(w, r.Body, wirelimit.RequestBytes)
 	n, err := body.ReadFrom(io.LimitReader(source, server.SmallRequestBytes+1))
 	if err == nil && n > server.SmallRequestBytes {
 		ticket, refusal := b.admit(r)
 		if refusal != nil {
-			_, _ = io.Copy(io.Discard, source) // many clients read no answer until they have sent it all
+			_, _ = io.Copy(io.Discard, source) // Many clients read no answer until they have sent the whole body.
 			return done, refusal
 		}
 		done = ticket.Leave
@@ -55,8 +54,8 @@ func (b *bodies) read(w http.ResponseWriter, r *http.Request) (done func(), err 
 	return done, nil
 }
 
-func (b *bodies) admit(r *http.Request) (*server.Ticket, error) {
-	who, err := b.access.WhoAmI(metadata.NewOutgoingContext(r.Context(), callMetadata(r)), new(apiv1.WhoAmIRequest))
+func (b *bodyReader) admit(r *http.Request) (*server.Ticket, error) {
+	who, err := b.access.WhoAmI(outgoing(r), new(apiv1.WhoAmIRequest))
 	if err != nil {
 		return nil, fault.FromStatus(err)
 	}

@@ -19,8 +19,8 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// restJSON is protojson, with a request's args taken as they were written and its
-// mistakes explained.
+// restJSON is protojson with two changes for requests: it keeps the text of args as it was
+// written, and its errors name the field that is wrong.
 type restJSON struct{ runtime.JSONPb }
 
 func (j *restJSON) Marshal(v any) ([]byte, error) {
@@ -30,8 +30,8 @@ func (j *restJSON) Marshal(v any) ([]byte, error) {
 	return j.JSONPb.Marshal(v)
 }
 
-// jsonLine is a message as one line. protojson adds spaces that differ from build
-// to build, which would break scripts that use sed.
+// jsonLine encodes a message as one compact line. protojson alone adds spaces that differ from
+// build to build, which would break scripts that use sed.
 func jsonLine(m proto.Message) ([]byte, error) {
 	spaced, err := jsonOptions.Marshal(m)
 	if err != nil {
@@ -54,8 +54,8 @@ func (j *restJSON) NewDecoder(r io.Reader) runtime.Decoder {
 	})
 }
 
-// readObject returns the members of a body. One that is given twice is refused, as
-// other readers of the same body may take the other.
+// readObject returns the members of a JSON object. It refuses a name that occurs twice, because
+// another reader of the same body, such as a proxy, might use the other value.
 func readObject(body []byte) (members map[string]json.RawMessage, err error) {
 	if err := json.Unmarshal(body, &members); err != nil || members == nil {
 		if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
@@ -63,19 +63,22 @@ func readObject(body []byte) (members map[string]json.RawMessage, err error) {
 		}
 		return nil, errors.New("the body must be a JSON object")
 	}
-	seen, tokens := map[json.Token]bool{}, json.NewDecoder(bytes.NewReader(body))
-	for _, err = tokens.Token(); err == nil && tokens.More(); err = tokens.Decode(new(json.RawMessage)) {
-		name, _ := tokens.Token() // it is JSON
+	seen := map[json.Token]bool{}
+	tokens := json.NewDecoder(bytes.NewReader(body))
+	_, err = tokens.Token() // the opening brace
+	for err == nil && tokens.More() {
+		name, _ := tokens.Token() // Unmarshal has shown that the body is valid.
 		if seen[name] {
 			return nil, fmt.Errorf("the body has the field %.80q twice", name)
 		}
 		seen[name] = true
+		err = tokens.Decode(new(json.RawMessage))
 	}
 	return members, err
 }
 
-// unwanted is what to leave out of protojson's errors: the value, which may be a
-// secret, and its place in a text that the caller never saw.
+// unwanted matches what is cut from protojson's errors. The value is cut because it may be a
+// secret. The line and column are cut because they refer to a text that the caller never saw.
 var unwanted = regexp.MustCompile(`(?s)^proto:.|(?:syntax error )?\(line \d+:\d+\): |(invalid value for [^:]*): .*|(unexpected token|invalid google\.protobuf\.\w+).*`)
 
 // explain finds the member that protojson refused.
@@ -83,7 +86,8 @@ func explain(err error, members map[string]json.RawMessage, into proto.Message) 
 	field := "the body"
 	for _, name := range slices.Sorted(maps.Keys(members)) {
 		if alone := protojson.Unmarshal(fmt.Appendf(nil, "{%q:%s}", name, members[name]), into); alone != nil {
-			field, err = name, alone
+			field = name
+			err = alone
 			break
 		}
 	}
@@ -105,15 +109,17 @@ func decodeRequest(body []byte, into proto.Message) error {
 			return fmt.Errorf("the body has an unknown field %.80q%s", name, fault.Suggest(name, known))
 		}
 	}
-	// A Struct would round large integers, so args go on as text.
-	args, argsJSON := members["args"], fields.ByName("args_json")
+	// A Struct would round large integers, so args is passed on as text, in args_json.
+	args := members["args"]
+	argsJSON := fields.ByName("args_json")
 	asText := len(args) > 0 && string(args) != "null" && argsJSON != nil
 	if asText {
-		if string(args) == "[]" { // how PHP spells an empty map
+		if string(args) == "[]" { // PHP encodes an empty map this way.
 			args = []byte("{}")
 		}
 		delete(members, "args")
-		if body, err = json.Marshal(members); err != nil {
+		body, err = json.Marshal(members)
+		if err != nil {
 			return err
 		}
 	}

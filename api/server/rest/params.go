@@ -30,8 +30,8 @@ func withQuery(r *http.Request) (*http.Request, error) {
 	return r.WithContext(context.WithValue(r.Context(), queryKey{}, query)), nil
 }
 
-// strictConn refuses a call whose query has a parameter that its request lacks.
-// grpc-gateway would drop it, so that a mistyped filter would match everything.
+// strictConn refuses a call if its URL has a query parameter that is not a field of the request.
+// grpc-gateway would ignore the parameter, so a mistyped filter would match everything.
 type strictConn struct{ grpc.ClientConnInterface }
 
 func (c strictConn) Invoke(ctx context.Context, method string, req, reply any, options ...grpc.CallOption) error {
@@ -46,7 +46,8 @@ func checkQuery(ctx context.Context, req proto.Message) error {
 	for name := range query {
 		path, _, _ := strings.Cut(name, "[") // the rest is a map's key
 		if message := req.ProtoReflect().Descriptor(); !hasField(message, path) {
-			return fault.New(fault.InvalidArgs, "the query has an unknown parameter %.80q%s", name, fault.Suggest(path, parameters(message)))
+			return fault.New(fault.InvalidArgs, "the query has an unknown parameter %.80q%s",
+				name, fault.Suggest(path, parameters(message)))
 		}
 	}
 	return nil

@@ -6,7 +6,6 @@ import (
 	"io"
 	"net/http"
 	"strings"
-	"time"
 
 	"google.golang.org/grpc"
 
@@ -15,7 +14,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// serveQuery answers with one JSON document that grows as rows arrive, or with events.
+// serveQuery answers a SQL query with one JSON document, which it writes as the rows arrive.
+// If the caller accepts server-sent events, it answers with those instead.
 func serveQuery(w http.ResponseWriter, r *http.Request, queries apiv1.QueryServiceClient) {
 	req := new(apiv1.QueryRequest)
 	if err := new(restJSON).NewDecoder(r.Body).Decode(req); err != nil {
@@ -39,7 +39,7 @@ func serveQuery(w http.ResponseWriter, r *http.Request, queries apiv1.QueryServi
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Accel-Buffering", "no")
-	document := answer.NewJSON(flushing{w})
+	document := answer.NewJSON(flushingWriter{w})
 	for ; err == nil; part, err = stream.Recv() {
 		if document.Add(withRESTRemedy(part)) != nil {
 			return
@@ -49,7 +49,7 @@ func serveQuery(w http.ResponseWriter, r *http.Request, queries apiv1.QueryServi
 	if !errors.Is(err, io.EOF) {
 		broken = forREST(err)
 	}
-	_ = document.Close(broken) // a failure means that the caller has gone
+	_ = document.Close(broken) // A failure means that the caller has gone.
 }
 
 // withRESTRemedy makes the remedy in one server's error name a route.
@@ -58,17 +58,4 @@ func withRESTRemedy(part *apiv1.QueryResponse) *apiv1.QueryResponse {
 		host.Error = forREST(fault.FromProto(host.GetError())).Proto()
 	}
 	return part
-}
-
-// flushing sends each write at once, and drops a reader that has stopped.
-type flushing struct{ to http.ResponseWriter }
-
-func (f flushing) Write(data []byte) (int, error) {
-	control := http.NewResponseController(f.to)
-	_ = control.SetWriteDeadline(time.Now().Add(4 * pingInterval)) // without it, the server's own limits hold
-	n, err := f.to.Write(data)
-	if err == nil {
-		err = control.Flush()
-	}
-	return n, err
 }

@@ -22,7 +22,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// jsonOptions are those of `--json` too.
+// jsonOptions are the same as the CLI uses for `--json`.
 var jsonOptions = protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}
 
 // New returns the handler of every route. conn is a connection to the gRPC server.
@@ -36,7 +36,8 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 			writeError(w, err)
 		}),
 		runtime.WithRoutingErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, _ int) {
-			writeError(w, fault.New(fault.NotFound, "there is no route %.20s %.200s; the API is under /v1, as in GET /v1/agents", r.Method, r.URL.EscapedPath()))
+			writeError(w, fault.New(fault.NotFound, "there is no route %.20s %.200s; the API is under /v1, as in GET /v1/agents",
+				r.Method, r.URL.EscapedPath()))
 		}),
 		runtime.WithDisablePathLengthFallback(), runtime.WithDisableHTTPMethodOverride(),
 	)
@@ -59,7 +60,7 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	mux := http.NewServeMux()
 	mux.Handle("/", routes)
 	addStreams(mux, conn)
-	bodies := &bodies{access: apiv1.NewAccessServiceClient(conn)}
+	bodies := &bodyReader{access: apiv1.NewAccessServiceClient(conn)}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
@@ -70,7 +71,7 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 		done, err := bodies.read(w, r)
 		defer done()
 		if err == nil {
-			r.Header.Del("Content-Type") // it is JSON, also when curl -d calls it a form
+			r.Header.Del("Content-Type") // The body is JSON, although curl -d labels it as a form.
 			r, err = withQuery(r)
 		}
 		if err != nil {
@@ -82,8 +83,9 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 }
 
 func checkHeaders(r *http.Request) error {
-	// An empty one comes from an unset variable, and must not switch deduplication off.
-	if keys := r.Header.Values("Idempotency-Key"); len(keys) > 1 || len(keys) == 1 && (keys[0] == "" || !utf8.ValidString(keys[0])) {
+	// An empty key usually comes from an unset variable. It must not silently turn deduplication off.
+	keys := r.Header.Values("Idempotency-Key")
+	if len(keys) > 1 || len(keys) == 1 && (keys[0] == "" || !utf8.ValidString(keys[0])) {
 		return fault.Field("Idempotency-Key", "must be given once, in UTF-8, and not be empty")
 	}
 	for _, name := range []string{"Authorization", "Yakgate-Tenant"} {

@@ -23,11 +23,13 @@ import (
 )
 
 const (
-	// firstMessageWait is how long a stream's headers wait, so that a call that is
-	// refused gets its own status.
+	// firstMessageWait is how long a stream holds back its headers. A call that is refused
+	// within that time gets an HTTP error status, instead of 200 and an error event.
 	firstMessageWait = 500 * time.Millisecond
-	// pingInterval keeps proxies from closing a quiet stream.
+	// pingInterval is how often an idle stream sends a comment, so that proxies do not close it.
 	pingInterval = 15 * time.Second
+	// writeTimeout is how long one write may block before the caller is disconnected.
+	writeTimeout = 4 * pingInterval
 )
 
 // addStreams serves the streaming methods in the forms that HTTP clients know:
@@ -45,10 +47,11 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.WatchJobResponse], error) {
 			req.Id = r.PathValue("id")
 			if last := r.Header.Get("Last-Event-ID"); last != "" {
-				var err error
-				if req.AfterSeq, err = strconv.ParseUint(last, 10, 64); err != nil {
+				seq, err := strconv.ParseUint(last, 10, 64)
+				if err != nil {
 					return nil, fault.Field("Last-Event-ID", "must be the id of one of this job's output events")
 				}
+				req.AfterSeq = seq
 			}
 			return apiv1.NewJobServiceClient(conn).WatchJob(ctx, req)
 		}, func(m *apiv1.WatchJobResponse) event {
@@ -71,7 +74,9 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 			return apiv1.NewFleetServiceClient(conn).WatchStatus(ctx, req)
 		}, func(s *apiv1.AgentStatus) event { return event{data: s} })
 	})
-	mux.HandleFunc("POST /v1/query", func(w http.ResponseWriter, r *http.Request) { serveQuery(w, r, apiv1.NewQueryServiceClient(conn)) })
+	mux.HandleFunc("POST /v1/query", func(w http.ResponseWriter, r *http.Request) {
+		serveQuery(w, r, apiv1.NewQueryServiceClient(conn))
+	})
 	mux.HandleFunc("GET /v1/audit/export", func(w http.ResponseWriter, r *http.Request) {
 		stream, err := apiv1.NewAuditServiceClient(conn).ExportAudit(outgoing(r), new(apiv1.ExportAuditRequest))
 		serveFile(w, stream, err, (*apiv1.ExportAuditResponse).GetData)
@@ -92,6 +97,7 @@ type event struct {
 	data     proto.Message
 }
 
+// serveEvents fills req from the URL's query, opens the gRPC stream, and sends each message as an event.
 func serveEvents[M any](
 	w http.ResponseWriter, r *http.Request, req proto.Message,
 	open func(context.Context) (grpc.ServerStreamingClient[M], error), describe func(*M) event,
@@ -113,7 +119,8 @@ func serveEvents[M any](
 		stream, err := open(ctx)
 		for err == nil {
 			var m *M
-			if m, err = stream.Recv(); err == nil {
+			m, err = stream.Recv()
+			if err == nil {
 				select {
 				case messages <- m:
 				case <-ctx.Done():
@@ -122,7 +129,8 @@ func serveEvents[M any](
 		}
 		ended <- err
 	})
-	ping, begun := time.NewTicker(firstMessageWait), false
+	begun := false
+	ping := time.NewTicker(firstMessageWait)
 	defer ping.Stop()
 	for {
 		text := []byte(":\n\n")
@@ -130,7 +138,7 @@ func serveEvents[M any](
 		case <-ping.C:
 		case m := <-messages:
 			e := describe(m)
-			data, _ := jsonLine(e.data) // it has just been decoded, so it is valid
+			data, _ := jsonLine(e.data) // The message has just been decoded, so it is valid.
 			text = eventText(e.name, e.id, data)
 		case err := <-ended:
 			if errors.Is(err, io.EOF) {
@@ -149,9 +157,7 @@ func serveEvents[M any](
 			begun = true
 		}
 		ping.Reset(pingInterval)
-		control := http.NewResponseController(w)
-		_ = control.SetWriteDeadline(time.Now().Add(4 * pingInterval)) // a reader that has stopped is dropped
-		if _, err := w.Write(text); err != nil || control.Flush() != nil {
+		if _, err := (flushingWriter{w}).Write(text); err != nil {
 			return
 		}
 	}
@@ -169,22 +175,37 @@ func eventText(name, id string, line []byte) []byte {
 	return text.Bytes()
 }
 
+// serveFile sends the data of a gRPC stream as one download. err is the error from opening the stream.
 func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M], err error, data func(*M) []byte) {
 	begun := false
 	for err == nil {
 		var m *M
-		if m, err = stream.Recv(); err == nil {
+		m, err = stream.Recv()
+		if err == nil {
 			w.Header().Set("Content-Type", "application/octet-stream")
 			begun = true
-			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(4 * pingInterval)) // a reader that has stopped is dropped
-			_, err = w.Write(data(m))
+			_, err = flushingWriter{w}.Write(data(m))
 		}
 	}
 	switch {
 	case errors.Is(err, io.EOF):
 	case begun:
-		panic(http.ErrAbortHandler) // so that the caller does not take a part for the whole
+		panic(http.ErrAbortHandler) // Break the connection, so that the caller cannot mistake a part for the whole.
 	default:
 		writeError(w, err)
 	}
+}
+
+// flushingWriter sends each write at once. A write fails if the caller has stopped reading.
+type flushingWriter struct{ to http.ResponseWriter }
+
+func (f flushingWriter) Write(data []byte) (int, error) {
+	control := http.NewResponseController(f.to)
+	// If the deadline cannot be set, the HTTP server's own timeouts apply.
+	_ = control.SetWriteDeadline(time.Now().Add(writeTimeout))
+	n, err := f.to.Write(data)
+	if err == nil {
+		err = control.Flush()
+	}
+	return n, err
 }

@@ -31,7 +31,7 @@ type stuck struct {
 	Partly bool
 }
 
-func (v *visit) findStuck() (*stuck, error) {
+func (v *request) findStuck() (*stuck, error) {
 	found := &stuck{}
 	if err := v.addStuckJobs(found); err != nil {
 		return nil, err
@@ -42,7 +42,7 @@ func (v *visit) findStuck() (*stuck, error) {
 	return found, v.addStoppedRollouts(found)
 }
 
-func (v *visit) addStuckJobs(found *stuck) error {
+func (v *request) addStuckJobs(found *stuck) error {
 	var jobs []*apiv1.Job
 	// Unknown jobs are listed separately, so that many newer jobs cannot push them off the page.
 	for _, states := range [][]apiv1.JobState{
@@ -79,7 +79,7 @@ func (v *visit) addStuckJobs(found *stuck) error {
 	return nil
 }
 
-func (v *visit) addStoppedBatches(found *stuck) error {
+func (v *request) addStoppedBatches(found *stuck) error {
 	page, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: paging.PageSize, States: []apiv1.BatchState{
 		apiv1.BatchState_BATCH_STATE_PAUSED, apiv1.BatchState_BATCH_STATE_STOPPING, apiv1.BatchState_BATCH_STATE_HALTED,
 	}})
@@ -95,7 +95,7 @@ func (v *visit) addStoppedBatches(found *stuck) error {
 	return nil
 }
 
-func (v *visit) addStoppedRollouts(found *stuck) error {
+func (v *request) addStoppedRollouts(found *stuck) error {
 	page, err := v.rollouts.ListRollouts(v.ctx, &apiv1.ListRolloutsRequest{PageSize: paging.PageSize})
 	if err != nil {
 		return err

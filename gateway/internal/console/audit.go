@@ -9,11 +9,11 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// eventCalls is how many short pages of the log one table may take.
+// eventCalls is the most calls of ListEvents that may be made to fill one table.
 const eventCalls = 3
 
 type auditView struct {
-	frame
+	basePage
 	Types  []string
 	Events []*apiv1.Event
 	Names  map[string]string
@@ -26,25 +26,29 @@ type seal struct {
 	*apiv1.AuditStatus
 	Latest  *timestamppb.Timestamp
 	Missing uint64
-	// Troubled are the partitions with a problem.
-	Troubled []*apiv1.AuditPartition
+	// Damaged are the partitions that have a problem.
+	Damaged []*apiv1.AuditPartition
 }
 
-func (v *visit) newestEvents(filter *apiv1.EventFilter, token string, n int) (events []*apiv1.Event, next string, err error) {
+func (v *request) newestEvents(filter *apiv1.EventFilter, token string, n int) (events []*apiv1.Event, next string, err error) {
 	for range eventCalls {
-		page, err := v.events.ListEvents(v.ctx, &apiv1.ListEventsRequest{Filter: filter, NewestFirst: true, PageToken: token, PageSize: int32(n - len(events))})
+		page, err := v.events.ListEvents(v.ctx, &apiv1.ListEventsRequest{
+			Filter: filter, NewestFirst: true, PageToken: token, PageSize: int32(n - len(events)),
+		})
 		if err != nil {
 			return nil, "", err
 		}
-		if events, token = append(events, page.GetEvents()...), page.GetNextPageToken(); token == "" || len(events) >= n {
+		events = append(events, page.GetEvents()...)
+		token = page.GetNextPageToken()
+		if token == "" || len(events) >= n {
 			break
 		}
 	}
 	return events, token, nil
 }
 
-func auditPage(v *visit) (_ view, err error) {
-	page := &auditView{frame: v.liveFrame("audit", "Audit log", steady), Types: slices.Sorted(slices.Values(audit.Types()))}
+func auditPage(v *request) (_ view, err error) {
+	page := &auditView{basePage: v.livePage("audit", "Audit log", steady), Types: slices.Sorted(slices.Values(audit.Types()))}
 	if page.May("AuditService/GetAuditStatus") {
 		status, err := v.audit.GetAuditStatus(v.ctx, new(apiv1.GetAuditStatusRequest))
 		if err != nil {
@@ -52,8 +56,9 @@ func auditPage(v *visit) (_ view, err error) {
 		}
 		page.Seal = &seal{AuditStatus: status}
 		for _, p := range status.GetPartitions() {
-			if page.Seal.Missing += p.GetMissing(); p.GetProblem() != "" {
-				page.Seal.Troubled = append(page.Seal.Troubled, p)
+			page.Seal.Missing += p.GetMissing()
+			if p.GetProblem() != "" {
+				page.Seal.Damaged = append(page.Seal.Damaged, p)
 			}
 			if p.GetSealedAt().GetSeconds() > page.Seal.Latest.GetSeconds() {
 				page.Seal.Latest = p.GetSealedAt()
@@ -64,9 +69,10 @@ func auditPage(v *visit) (_ view, err error) {
 	if v.text("type") != "" {
 		filter.Types = []string{v.text("type")}
 	}
-	if page.Events, page.Next, err = v.newestEvents(filter, v.text("page"), rowsPerPage); v.text("agent")+v.text("job")+v.text("type")+v.text("page") != "" {
-		page.Pace = slow // a filter may have to pass over much of the log
+	page.Events, page.Next, err = v.newestEvents(filter, v.text("page"), rowsPerPage)
+	if v.text("agent")+v.text("job")+v.text("type")+v.text("page") != "" {
+		page.Refresh = slow // A filter may have to scan much of the log.
 	}
 	page.Names = v.names(serversOf(page.Events))
-	return orRefused(page, err)
+	return withError(page, err)
 }

@@ -1,56 +1,59 @@
 package console
 
 import (
-	"github.com/yakgate/yakgate/gateway/internal/console/look"
+	"github.com/yakgate/yakgate/gateway/internal/console/ui"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 type batchesView struct {
-	frame
+	basePage
 	*apiv1.ListBatchesResponse
 }
 
-func batchesPage(v *visit) (view, error) {
+func batchesPage(v *request) (view, error) {
 	list, err := v.batches.ListBatches(v.ctx, &apiv1.ListBatchesRequest{PageSize: rowsPerPage, PageToken: v.text("page")})
-	return &batchesView{v.liveFrame("batches", "Batches", steady), list}, err
+	return &batchesView{v.livePage("batches", "Batches", steady), list}, err
 }
 
 type batchView struct {
-	frame
+	basePage
 	Batch    *apiv1.Batch
-	Waves    []look.Wave
-	Outcomes []look.Outcome
-	// Spent is how many targets count against the budget.
+	Waves    []ui.Wave
+	Outcomes []ui.Outcome
+	// Spent is how many targets count against the failure budget.
 	Spent   uint32
 	Targets *apiv1.ListBatchTargetsResponse
 }
 
-func batchPage(v *visit) (view, error) {
+func batchPage(v *request) (view, error) {
 	b, err := v.batches.GetBatch(v.ctx, &apiv1.GetBatchRequest{Id: v.r.PathValue("id")})
 	if err != nil {
 		return nil, err
 	}
 	counts := b.GetCounts()
 	page := &batchView{
-		frame: v.liveFrame("batch", "Batch of "+b.GetType(), quick), Batch: b,
-		Waves: look.WavesOf(b.GetTargets()), Outcomes: look.OutcomesOf(b), Spent: counts.GetFailed(),
+		basePage: v.livePage("batch", "Batch of "+b.GetType(), quick), Batch: b,
+		Waves: ui.WavesOf(b.GetTargets()), Outcomes: ui.OutcomesOf(b), Spent: counts.GetFailed(),
 	}
 	if !b.GetPlan().GetIgnoreUnreachable() {
 		page.Spent += counts.GetOffline() + counts.GetSilent() + counts.GetUnknown()
 	}
 	if b.GetFinishedAt() != nil {
-		page.Pace = slow
+		page.Refresh = slow
 	} else if counts.GetTotal() > rowsPerPage {
-		page.Pace = steady
+		page.Refresh = steady
 	}
-	req := &apiv1.ListBatchTargetsRequest{Id: b.GetId(), PageSize: rowsPerPage, PageToken: v.text("page")}
-	if req.States, err = enums[apiv1.TargetState](v, "state", "TARGET_STATE_", apiv1.TargetState_value); err == nil {
-		page.Targets, err = v.batches.ListBatchTargets(v.ctx, req)
+	states, err := enums[apiv1.TargetState](v, "state", "TARGET_STATE_", apiv1.TargetState_value)
+	if err != nil {
+		return nil, err
 	}
+	page.Targets, err = v.batches.ListBatchTargets(v.ctx, &apiv1.ListBatchTargetsRequest{
+		Id: b.GetId(), States: states, PageSize: rowsPerPage, PageToken: v.text("page"),
+	})
 	return page, err
 }
 
-func actOnBatch(v *visit) (_ view, err error) {
+func actOnBatch(v *request) (_ view, err error) {
 	var b *apiv1.Batch
 	switch id := v.r.PathValue("id"); v.r.PathValue("action") {
 	case "pause":

@@ -1,7 +1,6 @@
-// Package console serves the web console. It is a caller of the API like any other:
-// each page is made of calls with the user's own key, so the API's table decides
-// what is allowed, and the console only leaves out the buttons that would be refused.
-// No GET changes anything.
+// Package console serves the web console. It is an ordinary caller of the API: each page is built
+// from calls with the user's own key, so the API's table of permissions decides what is allowed.
+// The console only hides the buttons whose calls would be refused. No GET changes anything.
 package console
 
 import (
@@ -16,8 +15,8 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/yakgate/yakgate/gateway/internal/console/look"
 	"github.com/yakgate/yakgate/gateway/internal/console/session"
+	"github.com/yakgate/yakgate/gateway/internal/console/ui"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -26,11 +25,11 @@ import (
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
-// Path is where the console is. The templates spell it out.
+// Path is the prefix of every console URL. The templates repeat it literally.
 const Path = "/console/"
 
-// policy allows nothing inline, and nothing from elsewhere. The stylesheet has its
-// few shapes as data.
+// policy is the Content-Security-Policy. It allows no inline script or style, and nothing from
+// another origin. It allows data: images, because the stylesheet draws its shapes with them.
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; connect-src 'self'; " +
 	"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 
@@ -43,20 +42,20 @@ type Config struct {
 	Store     store.Store
 	// AgentAddr is where the agents' listener is bound.
 	AgentAddr string
-	// JaegerURL may be empty.
+	// JaegerURL is where a job's page links to for its trace. It may be empty.
 	JaegerURL string
-	// LoopbackAddr is set if the console is served there without TLS. It then
-	// answers under no other name.
+	// LoopbackAddr is set if the console is served on that address without TLS. The console
+	// then answers only requests whose Host is 127.0.0.1 or localhost.
 	LoopbackAddr string
 	Logger       *slog.Logger
 }
 
-// Console is an http.Handler for all under Path.
+// Console is an http.Handler for everything under Path.
 type Console struct {
 	config    Config
 	closing   context.Context
-	sessions  *session.Keeper
-	templates *look.Templates
+	sessions  *session.Service
+	templates *ui.Templates
 	mux       *http.ServeMux
 	origins   http.CrossOriginProtection
 
@@ -70,29 +69,35 @@ type Console struct {
 	rollouts apiv1.RolloutServiceClient
 	tokens   apiv1.TokenServiceClient
 
-	mu      sync.Mutex     // guards what follows
-	streams map[string]int // by tenant
-	link    *link
+	mu      sync.Mutex     // guards the fields below
+	streams map[string]int // the number of open live pages, by tenant
+	link    *signInLink
 }
 
 // New returns a Console, whose live pages end with ctx.
 func New(ctx context.Context, config Config) (*Console, error) {
-	templates, err := look.Parse()
+	templates, err := ui.Parse()
 	if err != nil {
 		return nil, err
 	}
 	conn := config.API
 	c := &Console{
 		config: config, closing: ctx, templates: templates, mux: http.NewServeMux(), streams: map[string]int{},
-		sessions: session.NewKeeper(config.Keys, config.Store, config.LoopbackAddr == ""),
-		access:   apiv1.NewAccessServiceClient(conn), audit: apiv1.NewAuditServiceClient(conn), batches: apiv1.NewBatchServiceClient(conn),
-		events: apiv1.NewEventServiceClient(conn), fleet: apiv1.NewFleetServiceClient(conn), jobs: apiv1.NewJobServiceClient(conn),
-		queries: apiv1.NewQueryServiceClient(conn), rollouts: apiv1.NewRolloutServiceClient(conn), tokens: apiv1.NewTokenServiceClient(conn),
+		sessions: session.NewService(config.Keys, config.Store, config.LoopbackAddr == ""),
+		access:   apiv1.NewAccessServiceClient(conn),
+		audit:    apiv1.NewAuditServiceClient(conn),
+		batches:  apiv1.NewBatchServiceClient(conn),
+		events:   apiv1.NewEventServiceClient(conn),
+		fleet:    apiv1.NewFleetServiceClient(conn),
+		jobs:     apiv1.NewJobServiceClient(conn),
+		queries:  apiv1.NewQueryServiceClient(conn),
+		rollouts: apiv1.NewRolloutServiceClient(conn),
+		tokens:   apiv1.NewTokenServiceClient(conn),
 	}
 	c.mux.Handle("GET "+Path+"assets/{name}", templates.Assets())
 	c.mux.HandleFunc("GET "+Path+"sign-in", c.signInPage)
 	c.mux.HandleFunc("POST "+Path+"sign-in", c.signIn)
-	c.mux.HandleFunc("GET "+Path+"enter/{code}", c.enter)
+	c.mux.HandleFunc("GET "+Path+"enter/{code}", c.followLink)
 	for path, load := range map[string]handler{
 		"{$}":                fleetPage,
 		"agents/{name}":      agentPage,
@@ -141,7 +146,7 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case c.config.LoopbackAddr != "" && !isLoopbackHost(r.Host):
 		http.Error(w, "This console answers only at http://"+c.config.LoopbackAddr+Path, http.StatusMisdirectedRequest)
 	case c.origins.Check(r) != nil:
-		c.fail(w, frame{}, fault.New(fault.Forbidden, "this form was sent from another site, so nothing was done"))
+		c.fail(w, basePage{}, fault.New(fault.Forbidden, "this form was sent from another site, so nothing was done"))
 	case r.URL.Path == "/":
 		http.Redirect(w, r, Path, http.StatusSeeOther)
 	default:
@@ -149,7 +154,7 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// isLoopbackHost keeps out a page whose own name has been pointed at this machine.
+// isLoopbackHost guards against DNS rebinding, where another site's name is pointed at this machine.
 func isLoopbackHost(host string) bool {
 	name := (&url.URL{Host: host}).Hostname()
 	return name == "127.0.0.1" || name == "localhost"
@@ -157,19 +162,20 @@ func isLoopbackHost(host string) bool {
 
 // handler answers a signed-in user with a page, or with nil if it has written the
 // reply itself.
-type handler func(*visit) (view, error)
+type handler func(*request) (view, error)
 
 func (c *Console) serve(handle handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		v := &visit{Console: c, w: w, r: r, form: r.URL.Query()}
+		v := &request{Console: c, w: w, r: r, form: r.URL.Query()}
 		if r.Method == http.MethodGet && r.Header.Get("Accept") == "text/event-stream" {
 			v.stream(handle)
 			return
 		}
 		var page view
-		err := v.identify(r.Context())
+		err := v.authenticate(r.Context())
 		if err == nil && r.Method == http.MethodPost {
-			if v.form, err = readForm(w, r, ConsoleFormBytes); err == nil {
+			v.form, err = readForm(w, r, ConsoleFormBytes)
+			if err == nil {
 				err = c.sessions.CheckFormToken(v.session, v.form.Get("csrf"))
 			}
 		}
@@ -183,20 +189,20 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 		case err != nil && fault.FromStatus(err).Code == fault.Unauthorized:
 			c.sendToSignIn(w, r)
 		case err != nil:
-			c.fail(w, v.frame("", ""), err)
+			c.fail(w, v.basePage("", ""), err)
 		case page != nil:
 			c.render(w, page)
 		}
 	}
 }
 
-func readForm(w http.ResponseWriter, r *http.Request, most int64) (url.Values, error) {
+func readForm(w http.ResponseWriter, r *http.Request, maxBytes int64) (url.Values, error) {
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // net/http's own writers all can
-	r.Body = http.MaxBytesReader(w, r.Body, most)
+	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // Every writer of net/http supports this.
+	r.Body = http.MaxBytesReader(w, r.Body, maxBytes)
 	err := r.ParseForm()
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return nil, fault.New(fault.InvalidArgs, "the form is over the limit of %d bytes", most)
+		return nil, fault.New(fault.InvalidArgs, "the form is over the limit of %d bytes", maxBytes)
 	}
 	if err != nil {
 		return nil, fault.New(fault.InvalidArgs, "the form did not arrive whole; send it again")
@@ -205,19 +211,20 @@ func readForm(w http.ResponseWriter, r *http.Request, most int64) (url.Values, e
 	return r.PostForm, nil
 }
 
-func noSuchPage(*visit) (view, error) {
+func noSuchPage(*request) (view, error) {
 	return nil, fault.New(fault.NotFound, "the console has no page at this address")
 }
 
-func (c *Console) fail(w http.ResponseWriter, f frame, err error) {
-	f.refuse(err)
-	f.Page, f.Title = "error", http.StatusText(f.status)
+func (c *Console) fail(w http.ResponseWriter, f basePage, err error) {
+	f.showError(err)
+	f.Page = "error"
+	f.Title = http.StatusText(f.status)
 	c.render(w, &f)
 }
 
 func (c *Console) render(w http.ResponseWriter, page view) {
 	var html bytes.Buffer
-	f := page.framed()
+	f := page.base()
 	if err := c.templates.Page(f.Page).Execute(&html, page); err != nil {
 		c.config.Logger.Error("a page of the console failed", "page", f.Page, "error", err)
 		http.Error(w, "The page failed; the gateway's log has the cause.", http.StatusInternalServerError)

@@ -6,24 +6,25 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/yakgate/yakgate/gateway/internal/console/look"
+	"github.com/yakgate/yakgate/gateway/internal/console/ui"
 	"github.com/yakgate/yakgate/internal/fleet"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 type fleetView struct {
-	frame
+	basePage
 	Summary *apiv1.FleetSummary
-	Map     look.Map
-	// First and Last number the table's rows, and the others are its neighbours' pages.
-	First, Last    int
+	Map     ui.Map
+	// First and Last are the numbers of the table's first and last rows.
+	First, Last int
+	// Previous and Next are the URLs of the table's neighbouring pages.
 	Previous, Next string
-	// Stuck is nil until the stream brings it, so that the page does not wait for it.
+	// Stuck is nil until the page's stream has loaded it, so that the page does not wait for it.
 	Stuck *stuck
 }
 
-func fleetPage(v *visit) (view, error) {
-	page := &fleetView{frame: v.liveFrame("fleet", "Fleet", quick)}
+func fleetPage(v *request) (view, error) {
+	page := &fleetView{basePage: v.livePage("fleet", "Fleet", quick)}
 	req := &apiv1.SummarizeFleetRequest{Selector: v.text("selector"), GroupBy: v.text("by"), PageSize: rowsPerPage}
 	offset, err := v.number("page")
 	if err != nil {
@@ -31,31 +32,35 @@ func fleetPage(v *visit) (view, error) {
 	}
 	req.Offset = uint32(offset)
 	switch state := v.text("state"); state {
-	case "online", look.Stale:
-		req.States, req.Connected = []apiv1.AgentState{apiv1.AgentState_AGENT_STATE_ONLINE}, new(state == "online")
+	case "online", ui.Stale:
+		req.States = []apiv1.AgentState{apiv1.AgentState_AGENT_STATE_ONLINE}
+		req.Connected = new(state == "online")
 	default:
-		if req.States, err = enums[apiv1.AgentState](v, "state", "AGENT_STATE_", apiv1.AgentState_value); err != nil {
+		req.States, err = enums[apiv1.AgentState](v, "state", "AGENT_STATE_", apiv1.AgentState_value)
+		if err != nil {
 			return nil, err
 		}
 	}
-	if page.Summary, err = v.fleet.SummarizeFleet(v.ctx, req); err != nil {
-		return orRefused(page, err)
+	page.Summary, err = v.fleet.SummarizeFleet(v.ctx, req)
+	if err != nil {
+		return withError(page, err)
 	}
-	page.Map = look.MapOf(page.Summary)
-	page.First, page.Last = int(offset)+1, int(offset)+len(page.Summary.GetAgents())
+	page.Map = ui.MapOf(page.Summary)
+	page.First = int(offset) + 1
+	page.Last = int(offset) + len(page.Summary.GetAgents())
 	if offset > 0 {
 		page.Previous = page.Here("page", strconv.Itoa(max(int(offset)-rowsPerPage, 0)))
 	}
 	if page.Last < int(page.Summary.GetMatched()) {
 		page.Next = page.Here("page", strconv.Itoa(page.Last))
 	}
-	if v.memory == nil {
+	if v.cache == nil {
 		return page, nil
 	}
-	if !v.memory.drawn.due(page.Summary, page.Map.Total) {
+	if !v.cache.drawn.due(page.Summary, page.Map.Total) {
 		page.unchanged = "live-map"
 	}
-	page.Stuck, err = v.memory.stuck.get("", v.findStuck)
+	page.Stuck, err = v.cache.stuck.get(v.findStuck)
 	return page, err
 }
 
@@ -65,11 +70,12 @@ type drawnMap struct {
 	at time.Time
 }
 
-// due reports whether to draw the map again: if it has changed, and is small or
-// has had a rest.
+// due reports whether the map must be drawn again, and if so records it as drawn. An unchanged
+// map is never drawn again, and a large one at most once in each steady interval.
 func (d *drawnMap) due(s *apiv1.FleetSummary, agents uint32) bool {
 	now := &apiv1.FleetSummary{GroupBy: s.GetGroupBy(), Groups: s.GetGroups()}
-	if agents > fleet.FleetNames && time.Since(d.at) < steady || d.of != nil && proto.Equal(d.of, now) {
+	tooSoon := agents > fleet.FleetNames && time.Since(d.at) < steady
+	if tooSoon || d.of != nil && proto.Equal(d.of, now) {
 		return false
 	}
 	*d = drawnMap{now, time.Now()}

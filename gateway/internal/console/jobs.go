@@ -6,9 +6,9 @@ import (
 	"io"
 	"mime"
 	"strings"
-	"time"
 
-	"github.com/yakgate/yakgate/gateway/internal/console/look"
+	"github.com/yakgate/yakgate/gateway/internal/console/ui"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/jobs"
@@ -16,58 +16,62 @@ import (
 )
 
 type jobsView struct {
-	frame
+	basePage
 	Jobs  []*apiv1.Job
 	Names map[string]string
 	Next  string
 }
 
-func jobsPage(v *visit) (_ view, err error) {
-	page := &jobsView{frame: v.liveFrame("jobs", "Jobs", steady)}
+func jobsPage(v *request) (_ view, err error) {
+	page := &jobsView{basePage: v.livePage("jobs", "Jobs", steady)}
 	req := &apiv1.ListJobsRequest{ServerId: v.text("agent"), Type: v.text("type"), PageSize: rowsPerPage, PageToken: v.text("page")}
-	if req.States, err = enums[apiv1.JobState](v, "state", "JOB_STATE_", apiv1.JobState_value); err != nil {
+	req.States, err = enums[apiv1.JobState](v, "state", "JOB_STATE_", apiv1.JobState_value)
+	if err != nil {
 		return nil, err
 	}
 	if len(req.GetStates()) > 0 || req.GetType() != "" {
-		page.Pace = slow // these filters have no index
+		page.Refresh = slow // these filters have no index
 	}
 	list, err := v.jobs.ListJobs(v.ctx, req)
-	page.Jobs, page.Names, page.Next = list.GetJobs(), v.names(serversOf(list.GetJobs())), list.GetNextPageToken()
-	return orRefused(page, err)
+	page.Jobs = list.GetJobs()
+	page.Names = v.names(serversOf(page.Jobs))
+	page.Next = list.GetNextPageToken()
+	return withError(page, err)
 }
 
 type jobView struct {
-	frame
+	basePage
 	*apiv1.ExplainJobResponse
 	Agent    string
-	Phases   []look.Phase
+	Phases   []ui.Phase
 	TraceURL string
 	// Settled is set once the job can no longer change.
 	Settled       bool
-	Output        []look.Piece
+	Output        []ui.Piece
 	OutputExpired bool
 }
 
-func jobPage(v *visit) (view, error) {
+func jobPage(v *request) (view, error) {
 	why, err := v.jobs.ExplainJob(v.ctx, &apiv1.ExplainJobRequest{Id: v.r.PathValue("id")})
 	if err != nil {
 		return nil, err
 	}
 	job := why.GetJob()
 	page := &jobView{
-		frame: v.liveFrame("job", job.GetType(), quick), ExplainJobResponse: why, Settled: jobs.Final(job.GetState()),
-		Agent: v.names([]string{job.GetServerId()})[job.GetServerId()], Phases: look.PhasesOf(why.GetTimeline(), job.GetFinishedAt() != nil),
+		basePage: v.livePage("job", job.GetType(), quick), ExplainJobResponse: why, Settled: jobs.Final(job.GetState()),
+		Agent:  v.names([]string{job.GetServerId()})[job.GetServerId()],
+		Phases: ui.PhasesOf(why.GetTimeline(), job.GetFinishedAt() != nil),
 	}
 	if page.Settled {
-		page.Pace = slow
+		page.Refresh = slow
 	}
 	if v.config.JaegerURL != "" && job.GetTraceId() != "" {
 		page.TraceURL = strings.TrimRight(v.config.JaegerURL, "/") + "/trace/" + job.GetTraceId()
 	}
-	if v.memory != nil {
-		return page, nil // follow sends the output
+	if v.cache != nil {
+		return page, nil // In a stream, follow sends the output.
 	}
-	var text look.Output
+	var text ui.Output
 	for req := (&apiv1.GetJobOutputRequest{Id: job.GetId(), PageSize: paging.PageSize}); ; {
 		output, err := v.jobs.GetJobOutput(v.ctx, req)
 		if err != nil {
@@ -76,19 +80,22 @@ func jobPage(v *visit) (view, error) {
 		for _, chunk := range output.GetChunks() {
 			page.Output = append(page.Output, text.Add(chunk)...)
 		}
-		if req.PageToken = output.GetNextPageToken(); req.GetPageToken() == "" {
-			page.Output, page.OutputExpired = append(page.Output, text.Flush()...), output.GetExpired()
+		req.PageToken = output.GetNextPageToken()
+		if req.GetPageToken() == "" {
+			page.Output = append(page.Output, text.Flush()...)
+			page.OutputExpired = output.GetExpired()
 			return page, nil
 		}
 	}
 }
 
-// follow sends a job's output from its start, until the job is settled.
+// follow sends a job's output from its start, until the job's state is final.
 func (c *Console) follow(ctx context.Context, id string, out *eventWriter) error {
-	var text look.Output
+	var text ui.Output
 	var job *apiv1.Job
-	rewound, req := false, &apiv1.WatchJobRequest{Id: id}
-	show := func(pieces []look.Piece) {
+	rewound := false
+	req := &apiv1.WatchJobRequest{Id: id}
+	show := func(pieces []ui.Piece) {
 		for _, piece := range pieces {
 			if !rewound {
 				rewound = true
@@ -101,7 +108,8 @@ func (c *Console) follow(ctx context.Context, id string, out *eventWriter) error
 		stream, err := c.jobs.WatchJob(ctx, req)
 		for err == nil {
 			var update *apiv1.WatchJobResponse
-			if update, err = stream.Recv(); update.GetJob() != nil {
+			update, err = stream.Recv()
+			if update.GetJob() != nil {
 				job = update.GetJob()
 			} else if chunk := update.GetOutput(); chunk != nil {
 				req = &apiv1.WatchJobRequest{Id: id, AfterSeq: chunk.GetSeq()}
@@ -115,16 +123,15 @@ func (c *Console) follow(ctx context.Context, id string, out *eventWriter) error
 			show(text.Flush())
 			return nil
 		}
-		select { // it is unknown, and a late result may bring more
-		case <-ctx.Done():
-			return nil
-		case <-time.After(steady):
+		// The job is unknown, and a late result may bring more output.
+		if err := backoff.Sleep(ctx, steady); err != nil {
+			return err
 		}
 	}
 }
 
-func receipt(v *visit) (view, error) {
-	if v.memory != nil {
+func receipt(v *request) (view, error) {
+	if v.cache != nil {
 		return nil, nil
 	}
 	reply, err := v.audit.GetReceipt(v.ctx, &apiv1.GetReceiptRequest{Id: v.r.PathValue("id")})
@@ -132,12 +139,13 @@ func receipt(v *visit) (view, error) {
 		return nil, err
 	}
 	v.w.Header().Set("Content-Type", "application/json")
-	v.w.Header().Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": "receipt-" + v.r.PathValue("id") + ".json"}))
+	filename := "receipt-" + v.r.PathValue("id") + ".json"
+	v.w.Header().Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": filename}))
 	_, _ = v.w.Write(reply.GetReceipt()) // a failure means that the user has gone
 	return nil, nil
 }
 
-func actOnJob(v *visit) (_ view, err error) {
+func actOnJob(v *request) (_ view, err error) {
 	id := v.r.PathValue("id")
 	switch v.r.PathValue("action") {
 	case "cancel":

@@ -2,20 +2,21 @@ package console
 
 import "time"
 
-// The console, and the summaries that it shows.
+// The console's pages and forms.
 const (
-	// ConsoleLink is how long the sign-in link of `yakgate dev` works, since one that
-	// nobody follows stays in a terminal or a log.
+	// ConsoleLink is how long the sign-in link of `yakgate dev` works. It expires because a link
+	// that nobody follows stays readable in a terminal or a log.
 	ConsoleLink = time.Hour
 	// ConsoleStreams is how many live pages one tenant may have open on a gateway.
-	// A tab that is out of sight has none.
+	// A hidden browser tab does not count.
 	ConsoleStreams = 200
-	// ConsoleSignInBytes is for the one form that a stranger can send.
+	// ConsoleSignInBytes is the largest sign-in form, which is the only form that needs no session.
 	ConsoleSignInBytes = 8 << 10
-	// ConsoleFormBytes is for any other form. The largest args fit, escaped and encrypted.
+	// ConsoleFormBytes is the largest size of any other form. It has room for the largest args,
+	// after they are escaped and encrypted.
 	ConsoleFormBytes = 6 << 20
 	// ConsoleQueryRows is how many rows of a query's answer a page shows.
 	ConsoleQueryRows = 2000
-	// ConsoleQueryBytes is for the text of those rows.
+	// ConsoleQueryBytes is the total size of the rows that a page shows of a query's answer.
 	ConsoleQueryBytes = 4 << 20
 )

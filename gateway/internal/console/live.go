@@ -10,62 +10,56 @@ import (
 	"sync"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// A page is live by asking for its own address again, as an event stream. The page
-// is then made over and over, and those of its regions that have changed are sent:
+// A live page requests its own URL again, as an event stream. The stream renders the page
+// repeatedly, and sends the regions that have changed. These are its events, and their data:
 //
 //	region      {"id", "html"}
-//	fresh       each second in which the page is as true as its pace allows
-//	stale       why it is not
-//	signed-out  why; the stream ends
-//	rewind      a job's output starts over
+//	fresh       none; sent each second while the page is up to date
+//	stale       why the page is out of date
+//	signed-out  why the session ended; the stream ends too
+//	rewind      none; the job's output starts again from its beginning
 //	output      {"text", "stderr"}
 
-// memory is what a stream keeps from one making of its page to the next.
-type memory struct {
+// streamCache is what a stream keeps between two renderings of its page.
+type streamCache struct {
 	names    map[string]string
 	drawn    drawnMap
-	stuck    kept[*stuck]
-	presence kept[[]*apiv1.Event]
-	diff     kept[string]
+	stuck    cached[*stuck]
+	presence cached[[]*apiv1.Event]
+	diff     cached[string]
 }
 
-func (m *memory) name(serverID string) string {
-	if m == nil {
-		return ""
-	}
-	return m.names[serverID]
-}
-
-// kept is a part of a page that is too costly to make at the page's pace.
-type kept[T any] struct {
+// cached is a part of a page that is too expensive to load for every rendering.
+type cached[T any] struct {
 	value T
 	key   string
 	at    time.Time
 }
 
-// get makes the value again if it is old, or the key has changed.
-func (k *kept[T]) get(key string, load func() (T, error)) (T, error) {
-	if time.Since(k.at) >= slow {
-		k.at = time.Time{}
+// get loads the value again once it is as old as the slow interval.
+func (c *cached[T]) get(load func() (T, error)) (T, error) {
+	if time.Since(c.at) >= slow {
+		c.at = time.Time{}
 	}
-	return k.until(key, load)
+	return c.getByKey("", load)
 }
 
-// until makes the value again only if the key has changed.
-func (k *kept[T]) until(key string, load func() (T, error)) (T, error) {
-	if key != k.key || k.at.IsZero() {
+// getByKey loads the value again only if the key has changed.
+func (c *cached[T]) getByKey(key string, load func() (T, error)) (T, error) {
+	if key != c.key || c.at.IsZero() {
 		value, err := load()
 		if err != nil {
 			return value, err
 		}
-		*k = kept[T]{value, key, time.Now()}
+		*c = cached[T]{value, key, time.Now()}
 	}
-	return k.value, nil
+	return c.value, nil
 }
 
 // eventWriter is safe for concurrent use. It ends the stream when a write fails.
@@ -79,7 +73,7 @@ func send[T any](e *eventWriter, event string, data T) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	control := http.NewResponseController(e.w)
-	_ = control.SetWriteDeadline(time.Now().Add(wirelimit.RequestTime)) // net/http's own writers all can
+	_ = control.SetWriteDeadline(time.Now().Add(wirelimit.RequestTime)) // Every writer of net/http supports this.
 	fmt.Fprintf(e.w, "event: %s\ndata: ", event)
 	encoder := json.NewEncoder(e.w)
 	encoder.SetEscapeHTML(false)
@@ -95,7 +89,7 @@ type region struct {
 	HTML string `json:"html"`
 }
 
-func (v *visit) stream(load handler) {
+func (v *request) stream(load handler) {
 	ctx, end := context.WithCancel(v.r.Context())
 	var following sync.WaitGroup
 	defer following.Wait()
@@ -104,7 +98,7 @@ func (v *visit) stream(load handler) {
 	v.w.Header().Set("Content-Type", "text/event-stream")
 	v.w.Header().Set("X-Accel-Buffering", "no")
 	out := &eventWriter{w: v.w, end: end}
-	// The browser asks again when a stream ends, so any failure may end it.
+	// The browser reconnects when a stream ends, so it is safe to end the stream after any failure.
 	fail := func(err error) {
 		if e := forConsole(err); e.Code == fault.Unauthorized {
 			send(out, "signed-out", e.Message)
@@ -113,7 +107,7 @@ func (v *visit) stream(load handler) {
 		}
 		end()
 	}
-	if err := v.identify(ctx); err != nil {
+	if err := v.authenticate(ctx); err != nil {
 		fail(err)
 		return
 	}
@@ -123,18 +117,20 @@ func (v *visit) stream(load handler) {
 		return
 	}
 	defer leave()
-	if asUser, id := v.ctx, v.r.PathValue("id"); v.form.Has("follow") && id != "" {
+	if id := v.r.PathValue("id"); v.form.Has("follow") && id != "" {
+		asUser := v.ctx // authenticate replaces v.ctx each second
 		following.Go(func() {
 			if err := v.follow(asUser, id, out); err != nil {
 				fail(err)
 			}
 		})
 	}
-	v.memory = new(memory)
-	fail(v.keepFresh(ctx, load, out))
+	v.cache = new(streamCache)
+	fail(v.sendUpdates(ctx, load, out))
 }
 
-func (v *visit) keepFresh(ctx context.Context, load handler, out *eventWriter) error {
+// sendUpdates sends the page's changed regions until ctx ends or rendering fails.
+func (v *request) sendUpdates(ctx context.Context, load handler, out *eventWriter) error {
 	sent := map[string][sha256.Size]byte{}
 	for due := time.Now(); ; {
 		if !time.Now().Before(due) {
@@ -142,11 +138,11 @@ func (v *visit) keepFresh(ctx context.Context, load handler, out *eventWriter) e
 			if err != nil {
 				return err
 			}
-			if page == nil || page.framed().Pace == 0 {
+			if page == nil || page.base().Refresh == 0 {
 				return fault.New(fault.InvalidArgs, "this page is not a live one")
 			}
-			for _, t := range v.templates.Regions(page.framed().Page) {
-				if t.Name() == page.framed().unchanged {
+			for _, t := range v.templates.Regions(page.base().Page) {
+				if t.Name() == page.base().unchanged {
 					continue
 				}
 				var html strings.Builder
@@ -158,31 +154,32 @@ func (v *visit) keepFresh(ctx context.Context, load handler, out *eventWriter) e
 					send(out, "region", region{t.Name(), html.String()})
 				}
 			}
-			due = time.Now().Add(page.framed().Pace - quick/2)
+			due = time.Now().Add(page.base().Refresh - quick/2)
 		}
 		send(out, "fresh", "")
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(quick):
+		if err := backoff.Sleep(ctx, quick); err != nil {
+			return err
 		}
-		if err := v.identify(ctx); err != nil {
+		if err := v.authenticate(ctx); err != nil {
 			return err
 		}
 	}
 }
 
+// countStream counts a stream against its tenant's limit, until leave is called.
 func (c *Console) countStream(tenantID string) (leave func(), err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.streams[tenantID] >= ConsoleStreams {
-		return nil, fault.New(fault.LimitExceeded, "the tenant has %d live pages open on this gateway, which is the limit; close some", ConsoleStreams)
+		return nil, fault.New(fault.LimitExceeded,
+			"the tenant has %d live pages open on this gateway, which is the limit; close some", ConsoleStreams)
 	}
 	c.streams[tenantID]++
 	return func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if c.streams[tenantID]--; c.streams[tenantID] == 0 {
+		c.streams[tenantID]--
+		if c.streams[tenantID] == 0 {
 			delete(c.streams, tenantID)
 		}
 	}, nil

@@ -14,29 +14,30 @@ import (
 )
 
 type queryView struct {
-	frame
-	Targets, Whole uint32
-	Columns        []*apiv1.QueryColumn
-	Rows           []*apiv1.QueryRow
-	// Lacking are the first servers whose answers are not whole, and MoreLacking the rest.
-	Lacking     []*apiv1.QueryHost
-	MoreLacking int
-	// CutOff is set if the page stopped reading.
+	basePage
+	// Targets is how many servers were asked, and Complete is how many answered in full.
+	Targets, Complete uint32
+	Columns           []*apiv1.QueryColumn
+	Rows              []*apiv1.QueryRow
+	// Incomplete are the first servers that failed or were cut off. MoreIncomplete counts the others.
+	Incomplete     []*apiv1.QueryHost
+	MoreIncomplete int
+	// CutOff is set if the answer has more rows or bytes than a page shows.
 	CutOff bool
 }
 
-func queryPage(v *visit) (view, error) {
-	return &queryView{frame: v.frame("query", "Query")}, v.may("QueryService/Query")
+func queryPage(v *request) (view, error) {
+	return &queryView{basePage: v.basePage("query", "Query")}, v.may("QueryService/Query")
 }
 
-func runQuery(v *visit) (view, error) {
+func runQuery(v *request) (view, error) {
 	if err := v.may("QueryService/Query"); err != nil {
 		return nil, err
 	}
-	page := &queryView{frame: v.frame("query", "Query")}
+	page := &queryView{basePage: v.basePage("query", "Query")}
 	t, err := v.target()
 	if err != nil {
-		return orRefused(page, err)
+		return withError(page, err)
 	}
 	ctx, stop := context.WithCancel(v.ctx)
 	defer stop()
@@ -49,7 +50,8 @@ func runQuery(v *visit) (view, error) {
 		page.Columns = append(page.Columns, part.GetColumns().GetColumns()...)
 		for _, row := range part.GetRows().GetRows() {
 			size += proto.Size(row)
-			if page.CutOff = len(page.Rows) == ConsoleQueryRows || size > ConsoleQueryBytes; page.CutOff {
+			if len(page.Rows) == ConsoleQueryRows || size > ConsoleQueryBytes {
+				page.CutOff = true
 				break
 			}
 			page.Rows = append(page.Rows, row)
@@ -57,21 +59,21 @@ func runQuery(v *visit) (view, error) {
 		switch host := part.GetHost(); {
 		case host == nil:
 		case host.GetError() == nil && host.GetCutOff() == "":
-			page.Whole++
-		case len(page.Lacking) < rowsPerPage:
+			page.Complete++
+		case len(page.Incomplete) < rowsPerPage:
 			if host.GetError() != nil {
 				host.Error = forConsole(fault.FromProto(host.GetError())).Proto()
 			}
-			page.Lacking = append(page.Lacking, host)
+			page.Incomplete = append(page.Incomplete, host)
 		default:
-			page.MoreLacking++
+			page.MoreIncomplete++
 		}
 	}
 	slices.SortStableFunc(page.Rows, func(a, b *apiv1.QueryRow) int { return strings.Compare(agentOf(a), agentOf(b)) })
 	if errors.Is(err, io.EOF) {
 		err = nil
 	}
-	return orRefused(page, err)
+	return withError(page, err)
 }
 
 func agentOf(row *apiv1.QueryRow) string {

@@ -4,50 +4,51 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/yakgate/yakgate/gateway/internal/console/look"
+	"github.com/yakgate/yakgate/gateway/internal/console/ui"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// wavesPerPage bounds the calls for one page, of which each brings one wave.
+// wavesPerPage is the most waves on one page. Each wave takes one call of the API.
 const wavesPerPage = 20
 
 type rolloutsView struct {
-	frame
+	basePage
 	*apiv1.ListRolloutsResponse
 }
 
-func rolloutsPage(v *visit) (view, error) {
+func rolloutsPage(v *request) (view, error) {
 	list, err := v.rollouts.ListRollouts(v.ctx, &apiv1.ListRolloutsRequest{PageSize: rowsPerPage, PageToken: v.text("page")})
-	return &rolloutsView{v.liveFrame("rollouts", "Roll-outs", steady), list}, err
+	return &rolloutsView{v.livePage("rollouts", "Roll-outs", steady), list}, err
 }
 
 type rolloutView struct {
-	frame
+	basePage
 	Rollout *apiv1.Rollout
-	Spent   uint32
-	Waves   []look.Wave
-	Next    string
-	Diff    []look.DiffLine
+	// Spent is how many targets count against the failure budget.
+	Spent uint32
+	Waves []ui.Wave
+	Next  string
+	Diff  []ui.DiffLine
 }
 
 func isPackage(r *apiv1.Rollout) bool {
 	return slices.Contains([]string{"yak-agent", "top-level", "addon"}, r.GetKind())
 }
 
-func rolloutPage(v *visit) (view, error) {
+func rolloutPage(v *request) (view, error) {
 	r, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: v.r.PathValue("id")})
 	if err != nil {
 		return nil, err
 	}
 	page := &rolloutView{
-		frame: v.liveFrame("rollout", "Roll-out of "+r.GetName(), quick), Rollout: r, Next: v.text("page"),
+		basePage: v.livePage("rollout", "Roll-out of "+r.GetName(), quick), Rollout: r, Next: v.text("page"),
 		Spent: r.GetCounts().GetFailed() + r.GetCounts().GetSilent(),
 	}
 	if r.GetFinishedAt() != nil {
-		page.Pace = slow
+		page.Refresh = slow
 	} else if r.GetCounts().GetTotal() > rowsPerPage {
-		page.Pace = steady
+		page.Refresh = steady
 	}
 	var targets []*apiv1.RolloutTarget
 	for range min(r.GetWaves(), wavesPerPage) {
@@ -55,33 +56,35 @@ func rolloutPage(v *visit) (view, error) {
 		if err != nil {
 			return nil, err
 		}
-		if targets, page.Next = append(targets, wave.GetTargets()...), wave.GetNextPageToken(); page.Next == "" || len(targets) >= 10*rowsPerPage {
+		targets = append(targets, wave.GetTargets()...)
+		page.Next = wave.GetNextPageToken()
+		if page.Next == "" || len(targets) >= 10*rowsPerPage {
 			break
 		}
 	}
-	page.Waves = look.WavesOf(targets)
+	page.Waves = ui.WavesOf(targets)
 	from, to := r.GetFrom().GetVersion(), r.GetTo().GetVersion()
 	if isPackage(r) || to == "" {
 		return page, nil
 	}
-	diff, err := cmp.Or(v.memory, new(memory)).diff.get("", func() (string, error) { return v.diff(r.GetName(), from, to) })
-	page.Diff = look.DiffLines(diff)
-	if err != nil && fault.FromStatus(err).Code == fault.NotFound { // the version has been dropped since
+	diff, err := cmp.Or(v.cache, new(streamCache)).diff.get(func() (string, error) { return v.diff(r.GetName(), from, to) })
+	page.Diff = ui.DiffLines(diff)
+	if err != nil && fault.FromStatus(err).Code == fault.NotFound { // The version is not kept any more.
 		err = nil
 	}
 	return page, err
 }
 
-func (v *visit) diff(name, from, to string) (string, error) {
+func (v *request) diff(name, from, to string) (string, error) {
 	if from == "" {
 		first, err := v.rollouts.GetConfig(v.ctx, &apiv1.GetConfigRequest{Name: name, Version: to})
-		return look.AllAdded(first.GetContent()), err
+		return ui.AllAdded(first.GetContent()), err
 	}
 	reply, err := v.rollouts.DiffConfig(v.ctx, &apiv1.DiffConfigRequest{Name: name, FromVersion: from, ToVersion: to})
 	return reply.GetDiff(), err
 }
 
-func actOnRollout(v *visit) (_ view, err error) {
+func actOnRollout(v *request) (_ view, err error) {
 	var r *apiv1.Rollout
 	switch id := v.r.PathValue("id"); v.r.PathValue("action") {
 	case "pause":
@@ -98,9 +101,9 @@ func actOnRollout(v *visit) (_ view, err error) {
 	return v.goTo(err, "rollouts", r.GetId())
 }
 
-// revert names the version to go back to. Without one, a second click would undo
-// the first.
-func (v *visit) revert(id string) (*apiv1.Rollout, error) {
+// revert rolls out the version that a roll-out replaced. It names that version in its request,
+// because a request for "the previous version" would make a second click undo the first.
+func (v *request) revert(id string) (*apiv1.Rollout, error) {
 	if err := v.may("RolloutService/RollBackConfig"); err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package console
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
@@ -17,31 +18,33 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// A run takes two steps. The preview seals the form, with an idempotency key and a
-// digest of the targets, and the confirmation sends that back. So what runs is what
-// was shown, secrets stay out of the page, and confirming twice makes one job.
+// Running a command takes two steps. The preview encrypts the form, together with an idempotency
+// key and a digest of the targets. The confirmation sends that back. So what runs is what was
+// shown, secrets stay out of the page, and confirming twice makes one job.
 
 // previewNames is how many targets a preview names.
 const previewNames = 200
 
 type runView struct {
-	frame
+	basePage
 	Commands []*agentv1.CommandSpec
 	Command  *agentv1.CommandSpec
 	Fields   []argsform.Field
 }
 
 type previewView struct {
-	frame
+	basePage
 	Command *agentv1.CommandSpec
-	// Args has no secrets.
+	// Args is the command's args as JSON, with secrets redacted.
 	Args string
-	// Targets begin with those that cannot be reached, of which there are Away.
-	Targets           []*apiv1.PreviewTarget
-	Total, Away, More int
+	// Targets lists the first targets, beginning with the disconnected ones.
+	Targets []*apiv1.PreviewTarget
+	// More counts the targets that are not listed.
+	Total, Disconnected, More int
 	// Plan is nil for a single job.
-	Plan   *apiv1.BatchPlan
-	Sealed string
+	Plan *apiv1.BatchPlan
+	// EncryptedForm is the form that the confirmation sends back.
+	EncryptedForm string
 
 	job    *apiv1.EnqueueJobRequest
 	batch  *apiv1.CreateBatchRequest
@@ -54,7 +57,7 @@ type target struct {
 	all             bool
 }
 
-func (v *visit) target() (target, error) {
+func (v *request) target() (target, error) {
 	switch v.text("target") {
 	case "all":
 		return target{all: true}, nil
@@ -70,21 +73,22 @@ func (v *visit) target() (target, error) {
 	return target{agent: v.text("to")}, nil
 }
 
-func runPage(v *visit) (view, error) {
+func runPage(v *request) (view, error) {
 	page, err := v.runForm()
 	if page == nil {
 		return nil, err
 	}
 	for _, f := range page.Fields {
-		if f.Secret && v.r.Method != http.MethodPost { // a link must not fill in what no page will show
+		if f.Secret && v.r.Method != http.MethodPost { // A link must not set a secret, which no page shows.
 			v.form.Del(f.Name)
 		}
 	}
-	return orRefused(page, err)
+	return withError(page, err)
 }
 
-// runForm may return a form together with an error that belongs on it.
-func (v *visit) runForm() (*runView, error) {
+// runForm builds the form for the chosen command. If it returns both a form and an error, the
+// error should be shown on the form.
+func (v *request) runForm() (*runView, error) {
 	if err := v.may("JobService/EnqueueJob"); err != nil {
 		return nil, err
 	}
@@ -92,45 +96,50 @@ func (v *visit) runForm() (*runView, error) {
 	if err != nil {
 		return nil, err
 	}
-	page, wanted := &runView{frame: v.frame("run", "Run a command"), Commands: list.GetCommands()}, strings.ToUpper(v.text("type"))
-	if wanted == "" {
-		wanted = commandspec.Ping
-	}
+	page := &runView{basePage: v.basePage("run", "Run a command"), Commands: list.GetCommands()}
+	wanted := cmp.Or(strings.ToUpper(v.text("type")), commandspec.Ping)
 	known := page.Commands
 	if t, _ := v.target(); t.agent != "" {
-		if list, err = v.fleet.ListCommands(v.ctx, &apiv1.ListCommandsRequest{Name: t.agent, PageSize: paging.PageSize}); err == nil {
-			page.Commands, known = list.GetCommands(), append(known, list.GetCommands()...)
+		list, err = v.fleet.ListCommands(v.ctx, &apiv1.ListCommandsRequest{Name: t.agent, PageSize: paging.PageSize})
+		if err == nil {
+			page.Commands = list.GetCommands()
+			known = append(known, list.GetCommands()...)
 		}
 	}
 	if allowed := v.who.GetKey().GetCommandTypes(); len(allowed) > 0 {
-		page.Commands = slices.DeleteFunc(slices.Clone(page.Commands), func(c *agentv1.CommandSpec) bool { return !slices.Contains(allowed, c.GetType()) })
+		page.Commands = slices.DeleteFunc(slices.Clone(page.Commands), func(c *agentv1.CommandSpec) bool {
+			return !slices.Contains(allowed, c.GetType())
+		})
 	}
 	if i := slices.IndexFunc(known, func(c *agentv1.CommandSpec) bool { return c.GetType() == wanted }); i >= 0 {
-		page.Command, page.Fields = known[i], argsform.Fields(known[i].GetSchemaJson())
+		page.Command = known[i]
+		page.Fields = argsform.Fields(known[i].GetSchemaJson())
 	} else if err == nil {
-		err = fault.Field("type", "%.64q is not a built-in command, nor one of that agent's own; choose one from the list", wanted)
+		err = fault.Field("type",
+			"%.64q is not a built-in command, nor one of that agent's own; choose one from the list", wanted)
 	}
 	return page, err
 }
 
-// preview works out what the form asks for. If it cannot, it returns what to show.
-func (v *visit) preview() (*previewView, view, error) {
+// preview turns the form into a request, and finds its targets. If that fails, preview returns
+// the page or the error to show instead.
+func (v *request) preview() (*previewView, view, error) {
 	form, err := v.runForm()
 	if form == nil {
 		return nil, nil, err
 	}
-	page := &previewView{frame: v.frame("preview", "Confirm"), Command: form.Command}
+	page := &previewView{basePage: v.basePage("preview", "Confirm"), Command: form.Command}
 	if err == nil {
 		err = page.fill(v, form.Fields)
 	}
 	if err != nil {
-		instead, err := orRefused(form, err)
+		instead, err := withError(form, err)
 		return nil, instead, err
 	}
 	return page, nil, nil
 }
 
-func (p *previewView) fill(v *visit, fields []argsform.Field) error {
+func (p *previewView) fill(v *request, fields []argsform.Field) error {
 	t, err := v.target()
 	if err != nil {
 		return err
@@ -150,7 +159,8 @@ func (p *previewView) fill(v *visit, fields []argsform.Field) error {
 	p.Args = string(public)
 	var timeout, expires, soak int32
 	for name, seconds := range map[string]*int32{"timeout": &timeout, "expires": &expires, "soak": &soak} {
-		if *seconds, err = v.number(name); err != nil {
+		*seconds, err = v.number(name)
+		if err != nil {
 			return err
 		}
 	}
@@ -161,13 +171,17 @@ func (p *previewView) fill(v *visit, fields []argsform.Field) error {
 			return err
 		}
 		p.job = &apiv1.EnqueueJobRequest{
-			ServerId: a.GetServerId(), Type: spec.Type, ArgsJson: string(args), TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
+			ServerId: a.GetServerId(), Type: spec.Type, ArgsJson: string(args),
+			TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
 		}
-		p.setTargets([]*apiv1.PreviewTarget{{ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected()}})
+		p.setTargets([]*apiv1.PreviewTarget{
+			{ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected()},
+		})
 		return nil
 	}
 	p.batch = &apiv1.CreateBatchRequest{
-		Selector: t.selector, All: t.all, Type: spec.Type, ArgsJson: string(args), TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
+		Selector: t.selector, All: t.all, Type: spec.Type, ArgsJson: string(args),
+		TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
 		Canary: v.text("canary"), MaxParallel: v.text("max_parallel"), MaxFailures: v.text("max_failures"), SoakSec: soak,
 	}
 	preview, err := v.batches.PreviewBatch(v.ctx, &apiv1.PreviewBatchRequest{Batch: p.batch})
@@ -177,54 +191,58 @@ func (p *previewView) fill(v *visit, fields []argsform.Field) error {
 }
 
 func (p *previewView) setTargets(targets []*apiv1.PreviewTarget) {
-	digest := sha256.Sum256([]byte(strings.Join(slices.Sorted(slices.Values(serversOf(targets))), ",")))
-	var away, present []*apiv1.PreviewTarget
+	ids := slices.Sorted(slices.Values(serversOf(targets)))
+	digest := sha256.Sum256([]byte(strings.Join(ids, ",")))
+	p.digest = hex.EncodeToString(digest[:])
+	var disconnected, connected []*apiv1.PreviewTarget
 	for _, t := range targets {
 		if t.GetConnected() {
-			present = append(present, t)
+			connected = append(connected, t)
 		} else {
-			away = append(away, t)
+			disconnected = append(disconnected, t)
 		}
 	}
-	p.Total, p.Away, p.More, p.digest = len(targets), len(away), max(len(targets)-previewNames, 0), hex.EncodeToString(digest[:])
-	p.Targets = slices.Concat(away, present)[:p.Total-p.More]
+	p.Total = len(targets)
+	p.Disconnected = len(disconnected)
+	p.More = max(len(targets)-previewNames, 0)
+	p.Targets = slices.Concat(disconnected, connected)[:p.Total-p.More]
 }
 
-func (p *previewView) seal(v *visit, key string) *previewView {
+func (p *previewView) encryptForm(v *request, key string) *previewView {
 	v.form.Set("key", key)
 	v.form.Set("targets", p.digest)
-	p.Sealed = v.sessions.Seal(v.session, []byte(v.form.Encode()))
+	p.EncryptedForm = v.sessions.Encrypt(v.session, []byte(v.form.Encode()))
 	return p
 }
 
-func (v *visit) unseal() error {
-	text, err := v.sessions.Open(v.session, v.form.Get("sealed"))
+func (v *request) decryptForm() error {
+	text, err := v.sessions.Decrypt(v.session, v.form.Get("sealed"))
 	if err == nil {
 		v.form, err = url.ParseQuery(string(text))
 	}
 	return err
 }
 
-func previewRun(v *visit) (view, error) {
+func previewRun(v *request) (view, error) {
 	page, instead, err := v.preview()
 	if page == nil {
 		return instead, err
 	}
-	return page.seal(v, "console-"+rand.Text()), nil
+	return page.encryptForm(v, "console-"+rand.Text()), nil
 }
 
-func editRun(v *visit) (view, error) {
-	if err := v.unseal(); err != nil {
+func editRun(v *request) (view, error) {
+	if err := v.decryptForm(); err != nil {
 		return nil, err
 	}
 	return runPage(v)
 }
 
-func confirmRun(v *visit) (view, error) {
+func confirmRun(v *request) (view, error) {
 	if err := v.may("JobService/EnqueueJob"); err != nil {
 		return nil, err
 	}
-	if err := v.unseal(); err != nil {
+	if err := v.decryptForm(); err != nil {
 		return nil, err
 	}
 	page, instead, err := v.preview()
@@ -232,19 +250,22 @@ func confirmRun(v *visit) (view, error) {
 		return instead, err
 	}
 	var made interface{ GetId() string }
-	key, section := v.form.Get("key"), "jobs"
+	key := v.form.Get("key")
+	section := "jobs"
 	switch {
 	case page.digest != v.form.Get("targets"):
-		err = fault.New(fault.Conflict, "the targets have changed since the preview, so this click started nothing; look them over and confirm again")
+		err = fault.New(fault.Conflict,
+			"the targets have changed since the preview, so this click started nothing; look them over and confirm again")
 	case page.job != nil:
 		page.job.IdempotencyKey = key
 		made, err = v.jobs.EnqueueJob(v.ctx, page.job)
 	default:
-		page.batch.IdempotencyKey, section = key, "batches"
+		section = "batches"
+		page.batch.IdempotencyKey = key
 		made, err = v.batches.CreateBatch(v.ctx, page.batch)
 	}
-	if err != nil { // the key stays, since the job may have been stored after all
-		return orRefused(page.seal(v, key), err)
+	if err != nil { // Keep the idempotency key, because the job may have been stored after all.
+		return withError(page.encryptForm(v, key), err)
 	}
 	return v.goTo(nil, section, made.GetId())
 }

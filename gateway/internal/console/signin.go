@@ -13,7 +13,9 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-func signInFrame(form url.Values) *frame { return &frame{Page: "signin", Title: "Sign in", Form: form} }
+func signInForm(form url.Values) *basePage {
+	return &basePage{Page: "signin", Title: "Sign in", Form: form}
+}
 
 func (c *Console) sendToSignIn(w http.ResponseWriter, r *http.Request) {
 	query := url.Values{}
@@ -27,30 +29,31 @@ func (c *Console) sendToSignIn(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *Console) signInPage(w http.ResponseWriter, r *http.Request) {
-	c.render(w, signInFrame(r.URL.Query()))
+	c.render(w, signInForm(r.URL.Query()))
 }
 
 func (c *Console) signIn(w http.ResponseWriter, r *http.Request) {
 	form, err := readForm(w, r, ConsoleSignInBytes)
 	// The quotes and the comma come along when a key is copied from admin.json.
-	key, tenant := strings.Trim(form.Get("key"), "\uFEFF \t\r\n\","), strings.TrimSpace(form.Get("tenant"))
+	key := strings.Trim(form.Get("key"), "\uFEFF \t\r\n\",")
+	tenant := strings.TrimSpace(form.Get("tenant"))
 	if err == nil && (key == "" || strings.ContainsFunc(key+tenant, func(r rune) bool { return r <= ' ' || r > '~' })) {
 		err = fault.New(fault.Unauthorized, "that is not an API key and a tenant's name; paste the key alone")
 	}
 	if err == nil {
-		_, err = c.access.WhoAmI(asHolder(r.Context(), key, tenant), new(apiv1.WhoAmIRequest))
+		_, err = c.access.WhoAmI(withKey(r.Context(), key, tenant), new(apiv1.WhoAmIRequest))
 	}
 	if err != nil {
-		f := signInFrame(form)
-		f.refuse(err)
+		f := signInForm(form)
+		f.showError(err)
 		c.render(w, f)
 		return
 	}
 	c.sessions.Begin(w, key, tenant)
-	http.Redirect(w, r, ownPage(form.Get("next")), http.StatusSeeOther) //nolint:gosec // ownPage keeps it here
+	http.Redirect(w, r, ownPage(form.Get("next")), http.StatusSeeOther) //nolint:gosec // ownPage keeps the redirect inside the console
 }
 
-// ownPage is an address if it is one of the console's, and else its first page.
+// ownPage returns the address if it is inside the console, and otherwise the console's first page.
 func ownPage(address string) string {
 	u, err := url.Parse(address)
 	if err != nil || !strings.HasPrefix(address, Path) || !strings.HasPrefix(path.Clean(u.Path)+"/", Path) {
@@ -59,36 +62,39 @@ func ownPage(address string) string {
 	return u.RequestURI()
 }
 
-func signOut(v *visit) (view, error) {
+func signOut(v *request) (view, error) {
 	return v.goTo(v.sessions.End(v.ctx, v.w, v.session), "sign-in", "")
 }
 
-// link signs one browser in.
-type link struct {
+// signInLink signs one browser in.
+type signInLink struct {
 	code, apiKey string
 	made         time.Time
 }
 
 // NewLink returns the path of a page that signs its first visitor in with a key.
-// It takes the place of any earlier one.
+// It replaces any earlier link.
 func (c *Console) NewLink(apiKey string) string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.link = &link{rand.Text(), apiKey, time.Now()}
+	c.link = &signInLink{rand.Text(), apiKey, time.Now()}
 	return Path + "enter/" + c.link.code
 }
 
+// spendLink returns the API key of the link with this code, once. It returns "" for any other code.
 func (c *Console) spendLink(code string) (apiKey string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.link != nil && time.Since(c.link.made) < ConsoleLink && subtle.ConstantTimeCompare([]byte(code), []byte(c.link.code)) == 1 {
-		apiKey, c.link = c.link.apiKey, nil
+	if c.link != nil && time.Since(c.link.made) < ConsoleLink &&
+		subtle.ConstantTimeCompare([]byte(code), []byte(c.link.code)) == 1 {
+		apiKey = c.link.apiKey
+		c.link = nil
 	}
 	return apiKey
 }
 
-func (c *Console) enter(w http.ResponseWriter, r *http.Request) {
-	// A browser may fetch an address while it is still being typed, and throw the answer away.
+func (c *Console) followLink(w http.ResponseWriter, r *http.Request) {
+	// A browser may prefetch an address while it is being typed. That must not use up the link.
 	if r.Method == http.MethodHead || r.Header.Get("Sec-Purpose") != "" {
 		w.WriteHeader(http.StatusServiceUnavailable)
 		return
@@ -96,8 +102,9 @@ func (c *Console) enter(w http.ResponseWriter, r *http.Request) {
 	if key := c.spendLink(r.PathValue("code")); key != "" {
 		c.sessions.Begin(w, key, "")
 	} else if _, err := c.sessions.Read(r.Context(), r); err != nil {
-		f := signInFrame(nil)
-		f.refuse(fault.New(fault.Unauthorized, "this link has been used, has expired, or is from an earlier run; sign in with the api_key in the profile that `yakgate dev` names"))
+		f := signInForm(nil)
+		f.showError(fault.New(fault.Unauthorized, "this link has been used, has expired, or is from an earlier run; "+
+			"sign in with the api_key in the profile that `yakgate dev` names"))
 		c.render(w, f)
 		return
 	}

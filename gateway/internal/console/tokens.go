@@ -15,55 +15,62 @@ import (
 )
 
 type tokensView struct {
-	frame
+	basePage
 	*apiv1.ListTokensResponse
-	// Secret and Gateway are set once, after a token has been made.
+	// Secret and Gateway are set only on the page that follows the creation of a token.
 	Secret, Gateway string
 }
 
-func (v *visit) listTokens() (*tokensView, error) {
+func (v *request) listTokens() (*tokensView, error) {
 	list, err := v.tokens.ListTokens(v.ctx, &apiv1.ListTokensRequest{PageSize: paging.DefaultPageSize, PageToken: v.text("page")})
-	slices.SortFunc(list.GetTokens(), func(a, b *apiv1.Token) int { return b.GetCreatedAt().AsTime().Compare(a.GetCreatedAt().AsTime()) })
-	return &tokensView{frame: v.liveFrame("tokens", "Tokens", steady), ListTokensResponse: list}, err
+	slices.SortFunc(list.GetTokens(), func(a, b *apiv1.Token) int {
+		return b.GetCreatedAt().AsTime().Compare(a.GetCreatedAt().AsTime())
+	})
+	return &tokensView{basePage: v.livePage("tokens", "Tokens", steady), ListTokensResponse: list}, err
 }
 
-func tokensPage(v *visit) (view, error) { return v.listTokens() }
+func tokensPage(v *request) (view, error) { return v.listTokens() }
 
-func createToken(v *visit) (view, error) {
-	page, err := v.listTokens() // first, so that a failure cannot lose the secret
+func createToken(v *request) (view, error) {
+	page, err := v.listTokens() // List first, so that a failure to list cannot lose the new secret.
 	if err != nil {
 		return nil, err
 	}
 	req := new(apiv1.CreateTokenRequest)
-	if req.Labels, err = argsform.ParsePairs("labels", v.text("labels")); err != nil {
-		return orRefused(page, err)
+	req.Labels, err = argsform.ParsePairs("labels", v.text("labels"))
+	if err != nil {
+		return withError(page, err)
 	}
 	uses, err := v.number("uses")
 	if err != nil {
-		return orRefused(page, err)
+		return withError(page, err)
 	}
 	hours, err := v.number("hours")
 	if err != nil {
-		return orRefused(page, err)
+		return withError(page, err)
 	}
-	if req.Uses = uint32(uses); hours > 0 {
+	req.Uses = uint32(uses)
+	if hours > 0 {
 		req.Ttl = &durationpb.Duration{Seconds: int64(hours) * int64(time.Hour/time.Second)}
 	}
 	made, err := v.tokens.CreateToken(v.ctx, req)
 	if err == nil {
-		page.Secret, page.Gateway, page.Tokens = made.GetSecret(), v.gatewayForAgents(), slices.Insert(page.Tokens, 0, made.GetToken())
+		page.Secret = made.GetSecret()
+		page.Gateway = v.gatewayForAgents()
+		page.Tokens = slices.Insert(page.Tokens, 0, made.GetToken())
 	}
-	return orRefused(page, err)
+	return withError(page, err)
 }
 
 var plainHost = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._:-]*$|^::1$`)
 
-// gatewayForAgents is the agents' listener, under the name by which the user came
-// if it is bound to every address. It goes into a shell command.
-func (v *visit) gatewayForAgents() string {
+// gatewayForAgents returns the address of the agents' listener, in a form that is safe in a shell
+// command. If the listener is bound to every address, it uses the host that the user's browser used.
+func (v *request) gatewayForAgents() string {
 	host, port, _ := net.SplitHostPort(v.config.AgentAddr)
 	if net.ParseIP(host).IsUnspecified() {
-		if host = (&url.URL{Host: v.r.Host}).Hostname(); !plainHost.MatchString(host) {
+		host = (&url.URL{Host: v.r.Host}).Hostname()
+		if !plainHost.MatchString(host) {
 			host = "GATEWAY"
 		}
 	}
@@ -74,7 +81,7 @@ func (v *visit) gatewayForAgents() string {
 	return address
 }
 
-func revokeToken(v *visit) (view, error) {
+func revokeToken(v *request) (view, error) {
 	_, err := v.tokens.RevokeToken(v.ctx, &apiv1.RevokeTokenRequest{Id: v.r.PathValue("id")})
 	return v.goTo(err, "tokens", "")
 }

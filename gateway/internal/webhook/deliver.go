@@ -23,11 +23,13 @@ import (
 )
 
 const (
-	// A position is stored this often while events flow, which bounds what a crash
-	// repeats, and this often while the cursor only passes events of no interest.
-	busySave, idleSave = time.Second, time.Minute
-	// lastSave is how long a delivery that is stopping may spend on that.
-	lastSave = 2 * time.Second
+	// busySaveInterval is how often progress is stored while events are being delivered. It bounds
+	// how many events are repeated after a crash.
+	busySaveInterval = time.Second
+	// idleSaveInterval is how often progress is stored while the cursor only skips events.
+	idleSaveInterval = time.Minute
+	// finalSaveTimeout is how long a delivery that is stopping may take to store its progress.
+	finalSaveTimeout = 2 * time.Second
 
 	active   = apiv1.WebhookState_WEBHOOK_STATE_ACTIVE
 	failing  = apiv1.WebhookState_WEBHOOK_STATE_FAILING
@@ -68,14 +70,14 @@ func (s *Service) enabledWebhooks(ctx context.Context, p store.Partition) (map[s
 		if err != nil {
 			return nil, err
 		}
-		if record, err := s.open(stored.Key, stored.Value); err == nil && record.GetWebhook().GetState() != disabled {
+		if record, err := s.decode(stored.Key, stored.Value); err == nil && record.GetWebhook().GetState() != disabled {
 			enabled[stored.Key] = record
 		}
 	}
 	return enabled, nil
 }
 
-// delivery is one webhook's way through the log. Its record is ahead of the store's.
+// delivery follows the event log for one webhook. Its record may be newer than the stored one.
 type delivery struct {
 	*Service
 	partition store.Partition
@@ -84,11 +86,14 @@ type delivery struct {
 	webhook   *apiv1.Webhook
 	sender    *sender
 	log       *slog.Logger
-	// moved is set if the cursor has changed since savedAt, and news if more has.
-	moved, news bool
-	savedAt     time.Time
+	// cursorMoved is set if the cursor has moved since the last save.
+	cursorMoved bool
+	// statusChanged is set if there has been a delivery, a failure or a repair since the last save.
+	statusChanged bool
+	savedAt       time.Time
 }
 
+// deliver posts a webhook's events until ctx ends or the receiver disables the webhook.
 func (s *Service) deliver(ctx context.Context, p store.Partition, key string, record *recordv1.Webhook) {
 	w := record.GetWebhook()
 	d := &delivery{
@@ -99,7 +104,8 @@ func (s *Service) deliver(ctx context.Context, p store.Partition, key string, re
 	signingKey, keyErr := s.config.Keys.Decrypt(record.GetSealedKey(), []byte(key))
 	target, parseErr := url.Parse(string(address))
 	if urlErr != nil || keyErr != nil || parseErr != nil {
-		d.log.Error("a webhook's URL or secret cannot be read; delete it and create another", "error", errors.Join(urlErr, keyErr))
+		d.log.Error("a webhook's URL or secret cannot be read; delete it and create another",
+			"error", errors.Join(urlErr, keyErr))
 		return
 	}
 	d.sender = newSender(target, signingKey, s.config.AllowNetworks)
@@ -110,16 +116,16 @@ func (s *Service) deliver(ctx context.Context, p store.Partition, key string, re
 	}
 	for w.GetState() != disabled {
 		err := s.config.Reader.Follow(ctx, filter, w.GetCursor(), func(events []*apiv1.Event, next string, more bool) error {
-			return d.page(ctx, events, next, more)
+			return d.postPage(ctx, events, next, more)
 		})
 		if fault.Is(err, fault.Expired) || fault.Is(err, fault.Conflict) {
-			d.repair(ctx, err)
+			d.repairCursor(ctx, err)
 		}
 		if backoff.Sleep(ctx, s.retry.First) != nil {
 			break
 		}
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastSave)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), finalSaveTimeout)
 	defer cancel()
 	d.save(ctx, true)
 }
@@ -136,17 +142,20 @@ func isOutcome(e *apiv1.Event) bool {
 	return jobs.Ended(e.GetJobState())
 }
 
-func (d *delivery) page(ctx context.Context, events []*apiv1.Event, next string, more bool) error {
+// postPage posts one page of the log in order, and moves the cursor to next.
+func (d *delivery) postPage(ctx context.Context, events []*apiv1.Event, next string, more bool) error {
 	readAt := timestamppb.Now()
 	for _, e := range events {
 		if err := d.post(ctx, e); err != nil {
 			return err
 		}
-		d.webhook.Cursor, d.record.CursorTime = e.GetCursor(), e.GetTime()
+		d.webhook.Cursor = e.GetCursor()
+		d.record.CursorTime = e.GetTime()
 		d.save(ctx, false)
 	}
-	d.moved = d.moved || d.webhook.Cursor != next
-	if d.webhook.Cursor = next; !more {
+	d.cursorMoved = d.cursorMoved || d.webhook.Cursor != next
+	d.webhook.Cursor = next
+	if !more {
 		d.record.CursorTime = readAt
 	}
 	d.save(ctx, false)
@@ -155,65 +164,94 @@ func (d *delivery) page(ctx context.Context, events []*apiv1.Event, next string,
 
 // post tries until the receiver accepts the event, or says that it never will.
 func (d *delivery) post(ctx context.Context, e *apiv1.Event) error {
-	w, id := d.webhook, messageID(e)
+	w := d.webhook
 	body, err := payload(e)
 	if err != nil {
-		// Only a writer other than a gateway can log one, and it must not stop the rest.
-		d.log.Error("an event cannot be put into JSON, and is not sent", "partition", e.GetPartition(), "seq", e.GetSeq(), "error", err)
+		// No gateway writes such an event. It is skipped, so that it cannot block the later ones.
+		d.log.Error("an event cannot be put into JSON, and is not sent",
+			"partition", e.GetPartition(), "seq", e.GetSeq(), "error", err)
 		return nil
 	}
 	for {
-		if w.NextTryAt != nil && backoff.Sleep(ctx, min(time.Until(w.NextTryAt.AsTime()), WebhookRetryAfter)) != nil {
-			return ctx.Err()
+		if w.NextTryAt != nil {
+			if err := backoff.Sleep(ctx, min(time.Until(w.NextTryAt.AsTime()), WebhookRetryAfter)); err != nil {
+				return err
+			}
 		}
-		err := d.sender.send(ctx, id, body)
+		err := d.sender.send(ctx, messageID(e), body)
 		if err == nil {
-			w.State, w.Failures, w.LastError, w.NextTryAt = active, 0, "", nil
-			w.Delivered, w.LastDeliveredAt, d.news = w.Delivered+1, timestamppb.Now(), true
+			d.recordSuccess()
 			return nil
 		}
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if w.LastError == "" {
-			d.log.Warn("a webhook's receiver is failing; its events wait for it", "error", err)
-		}
-		w.State, w.Failures, w.LastError = failing, w.Failures+1, err.Error()
-		w.NextTryAt = timestamppb.New(time.Now().Add(max(d.retry.Delay(int(w.Failures)), fault.From(err).RetryAfter())))
-		if errors.Is(err, errGone) {
-			w.State, w.NextTryAt = disabled, nil
-		}
-		d.news = true
-		if d.save(ctx, true); w.State == disabled {
+		d.recordFailure(err)
+		d.save(ctx, true)
+		if w.State == disabled {
 			return err
 		}
 	}
 }
 
-// repair moves a cursor that the log can no longer serve. After the store has gone
-// back, it prefers to repeat some events to missing one.
-func (d *delivery) repair(ctx context.Context, cause error) {
+func (d *delivery) recordSuccess() {
+	w := d.webhook
+	w.State = active
+	w.Failures = 0
+	w.LastError = ""
+	w.NextTryAt = nil
+	w.Delivered++
+	w.LastDeliveredAt = timestamppb.Now()
+	d.statusChanged = true
+}
+
+func (d *delivery) recordFailure(err error) {
+	w := d.webhook
+	if w.LastError == "" {
+		d.log.Warn("a webhook's receiver is failing; its events wait for it", "error", err)
+	}
+	w.Failures++
+	w.LastError = err.Error()
+	d.statusChanged = true
+	if errors.Is(err, errGone) {
+		w.State = disabled
+		w.NextTryAt = nil
+		return
+	}
+	wait := max(d.retry.Delay(int(w.Failures)), fault.From(err).RetryAfter())
+	w.State = failing
+	w.NextTryAt = timestamppb.New(time.Now().Add(wait))
+}
+
+// repairCursor moves a cursor that the log cannot serve, because its events have expired or the
+// store was restored to an earlier state. It prefers repeating events to missing one.
+func (d *delivery) repairCursor(ctx context.Context, cause error) {
 	since := d.record.GetCursorTime().AsTime().Add(-wirelimit.ClockSkew)
 	if created := d.webhook.GetCreatedAt().AsTime(); since.Before(created) {
 		since = created
 	}
 	cursor, gap, err := d.config.Reader.Repair(ctx, d.webhook.GetCursor(), since)
 	if err != nil {
-		return // the next read fails in the same way, and comes here again
+		return // The next read fails in the same way, and the repair is tried again.
 	}
-	if d.webhook.Cursor, d.news = cursor, true; gap {
+	d.webhook.Cursor = cursor
+	d.statusChanged = true
+	if gap {
 		d.webhook.GapAt = timestamppb.Now()
 	}
-	d.log.Warn("a webhook lost its place in the log, and goes on from the nearest", "may_have_missed_events", gap, "cause", cause)
+	d.log.Warn("a webhook's cursor is not in the event log, so delivery continues from the nearest event",
+		"may_have_missed_events", gap, "cause", cause)
 	d.save(ctx, true)
 }
 
-// save stores the progress if it is time to. A failure only means repeats after a
-// crash, so delivery goes on. Whatever another gateway stored is replaced: each
-// cursor is behind only what was delivered.
-func (d *delivery) save(ctx context.Context, now bool) {
+// save stores the delivery's progress when that is due, or at once if force is set. A failed save
+// only means that events are repeated after a crash, so delivery continues. It is safe to replace
+// what another gateway has stored, because no cursor ever passes an event that was not delivered.
+func (d *delivery) save(ctx context.Context, force bool) {
 	age := time.Since(d.savedAt)
-	if due := d.news && (now || age >= busySave) || d.moved && (now || age >= idleSave); !due {
+	statusDue := d.statusChanged && (force || age >= busySaveInterval)
+	cursorDue := d.cursorMoved && (force || age >= idleSaveInterval)
+	if !statusDue && !cursorDue {
 		return
 	}
 	err := store.Update(ctx, d.config.Store, d.partition, func(tx *store.Txn) error {
@@ -221,13 +259,15 @@ func (d *delivery) save(ctx context.Context, now bool) {
 		if !found || err != nil {
 			return err
 		}
-		stored, err := d.open(d.key, value)
+		stored, err := d.decode(d.key, value)
 		if err != nil || stored.GetWebhook().GetState() == disabled {
 			return err
 		}
 		return macrecord.Save(d.config.Keys, tx, d.key, d.record)
 	})
-	if d.savedAt = time.Now(); err == nil {
-		d.moved, d.news = false, false
+	d.savedAt = time.Now()
+	if err == nil {
+		d.cursorMoved = false
+		d.statusChanged = false
 	}
 }

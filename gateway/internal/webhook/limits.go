@@ -4,17 +4,17 @@ import "time"
 
 // Webhooks.
 const (
-	// Webhooks is for one tenant. Each reads the log for itself.
+	// Webhooks is how many webhooks one tenant may have. Each reads the event log by itself.
 	Webhooks = 16
-	// WebhookURLBytes is what every web server takes.
+	// WebhookURLBytes is the longest URL of a webhook. Every web server accepts this length.
 	WebhookURLBytes = 2048
 	// WebhookTimeout is how long a receiver has to answer one event.
 	WebhookTimeout = 20 * time.Second
-	// WebhookReplyBytes is the most that is read of a reply's header, and of its body.
+	// WebhookReplyBytes is how much the gateway reads of a reply's header, and also of its body.
 	WebhookReplyBytes = 64 << 10
-	// WebhookBackoff is the longest wait between tries, so that a receiver that is
-	// mended soon gets its events.
+	// WebhookBackoff is the longest wait between tries, so that a receiver gets its events soon
+	// after it is fixed.
 	WebhookBackoff = 5 * time.Minute
-	// WebhookRetryAfter is the longest wait that a receiver can ask for.
+	// WebhookRetryAfter is the longest wait that a receiver can ask for with Retry-After.
 	WebhookRetryAfter = time.Hour
 )

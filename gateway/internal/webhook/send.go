@@ -25,7 +25,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-var errGone = errors.New("the receiver answered 410 Gone, so nothing more is sent; delete the webhook, and create another if that was a mistake")
+var errGone = errors.New("the receiver answered 410 Gone, so nothing more is sent; " +
+	"delete the webhook, and create another if that was a mistake")
 
 // sender posts to one receiver.
 type sender struct {
@@ -35,8 +36,8 @@ type sender struct {
 }
 
 func newSender(target *url.URL, key []byte, allowed []netip.Prefix) *sender {
-	// Control sees the address that is really dialled, whatever DNS said earlier. So
-	// there is no proxy, which would dial in our place, and no redirect is followed.
+	// Control checks the address that is really dialled, whatever DNS answered earlier. The client
+	// uses no proxy, because a proxy would dial without this check. It follows no redirect either.
 	dialer := &net.Dialer{Control: func(_, address string, _ syscall.RawConn) error {
 		dialled, err := netip.ParseAddrPort(address)
 		if err != nil {
@@ -54,10 +55,11 @@ func newSender(target *url.URL, key []byte, allowed []netip.Prefix) *sender {
 	}}
 }
 
-// messageID is the same whenever, and by whichever gateway, an event is sent. The
-// time tells apart two events that got one number because the store went back.
+// messageID returns the same ID for an event on every try and on every gateway. It covers the
+// event's time, because two events can have one sequence number after the store is restored.
 func messageID(e *apiv1.Event) string {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%d %d %d %s", e.GetPartition(), e.GetSeq(), e.GetTime().AsTime().UnixNano(), e.GetType()))
+	at := e.GetTime().AsTime().UnixNano()
+	sum := sha256.Sum256(fmt.Appendf(nil, "%d %d %d %s", e.GetPartition(), e.GetSeq(), at, e.GetType()))
 	return fmt.Sprintf("evt_%x", sum[:16])
 }
 
@@ -99,14 +101,15 @@ func (s *sender) send(ctx context.Context, id string, body []byte) error {
 		return explain(err)
 	}
 	defer reply.Body.Close()
-	_, _ = io.CopyN(io.Discard, reply.Body, WebhookReplyBytes) // to use the connection again
+	_, _ = io.CopyN(io.Discard, reply.Body, WebhookReplyBytes) // Read the body, so that the connection can be reused.
 	switch status := reply.StatusCode; {
 	case status/100 == 2:
 		return nil
 	case status == http.StatusGone:
 		return errGone
 	case status/100 == 3:
-		return fault.Retry(fault.Unavailable, "the receiver answered %d, and redirects are not followed; create a webhook with the final URL", status)
+		return fault.Retry(fault.Unavailable,
+			"the receiver answered %d, and redirects are not followed; create a webhook with the final URL", status)
 	}
 	failure := fault.Retry(fault.Unavailable, "the receiver answered %d %s", reply.StatusCode, http.StatusText(reply.StatusCode))
 	if wait := retryAfter(reply.Header.Get("Retry-After")); wait > 0 {
@@ -125,6 +128,7 @@ func retryAfter(header string) time.Duration {
 	return 0
 }
 
+// explain turns an HTTP client's error into one that does not quote the URL.
 func explain(err error) error {
 	if refusal, ok := errors.AsType[*fault.Error](err); ok {
 		return refusal

@@ -11,15 +11,16 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// parseTarget reads a webhook's URL, and refuses at once an address that could never
-// be dialled. What a name resolves to is checked at each dial. No error quotes the
-// URL, which may hold a secret.
+// parseTarget parses a webhook's URL, and refuses an IP address that checkAddress would never
+// allow. The addresses of a host name are checked later, at each dial. No error quotes the URL,
+// because it may hold a secret.
 func parseTarget(text string, allowed []netip.Prefix) (*url.URL, error) {
 	if len(text) > WebhookURLBytes {
 		return nil, fault.Field("url", "has %d bytes, and %d is the most", len(text), WebhookURLBytes)
 	}
 	u, err := url.Parse(strings.TrimSpace(text))
-	if err != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" || !utf8.ValidString(u.Host) || strings.Contains(u.RawQuery, " ") {
+	if err != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" ||
+		!utf8.ValidString(u.Host) || strings.Contains(u.RawQuery, " ") {
 		return nil, fault.Field("url", "must be a URL such as https://panel.example.com/hooks/yakgate")
 	}
 	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
@@ -28,7 +29,7 @@ func parseTarget(text string, allowed []netip.Prefix) (*url.URL, error) {
 	if addr, notAddress := netip.ParseAddr(u.Hostname()); notAddress == nil {
 		err = checkAddress(addr, u.Scheme, allowed)
 	} else if u.Scheme == "http" && len(allowed) == 0 {
-		err = plainRefused()
+		err = errPlainHTTP
 	}
 	if err != nil {
 		return nil, fault.Field("url", "%w", err)
@@ -36,36 +37,36 @@ func parseTarget(text string, allowed []netip.Prefix) (*url.URL, error) {
 	return u, nil
 }
 
-func plainRefused() error {
-	return fault.New(fault.Forbidden, "plain HTTP goes only to networks that the gateway's operator has allowed for webhooks; use https://")
-}
+var errPlainHTTP = fault.New(fault.Forbidden,
+	"plain HTTP goes only to networks that the gateway's operator has allowed for webhooks; use https://")
 
-// checkAddress keeps a tenant from reaching, through the gateway, what only the
-// gateway can reach. It does not name the address, lest it tell what a name resolves to.
+// checkAddress keeps a tenant from using a webhook to reach the gateway's private networks.
+// Its errors do not name the address, because that would reveal what an internal name resolves to.
 func checkAddress(addr netip.Addr, scheme string, allowed []netip.Prefix) error {
 	addr = addr.WithZone("").Unmap()
 	switch {
 	case slices.ContainsFunc(allowed, func(p netip.Prefix) bool { return p.Contains(addr) }):
 		return nil
-	case !public(addr):
+	case !isPublic(addr):
 		return fault.New(fault.Forbidden,
-			"the receiver has a private, loopback, link-local or reserved address; the gateway's operator must allow its network, with --webhook-allow")
+			"the receiver has a private, loopback, link-local or reserved address; "+
+				"the gateway's operator must allow its network, with --webhook-allow")
 	case scheme != "https":
-		return plainRefused()
+		return errPlainHTTP
 	}
 	return nil
 }
 
-func public(addr netip.Addr) bool {
+func isPublic(addr netip.Addr) bool {
 	within := func(prefixes ...string) bool {
 		return slices.ContainsFunc(prefixes, func(p string) bool { return netip.MustParsePrefix(p).Contains(addr) })
 	}
 	switch {
 	case within("64:ff9b::/96"): // NAT64, which carries an IPv4 address
 		bytes := addr.As16()
-		return public(netip.AddrFrom4([4]byte(bytes[12:])))
+		return isPublic(netip.AddrFrom4([4]byte(bytes[12:])))
 	case addr.Is6():
-		// Of the global block: protocol assignments (with Teredo), 6to4, and examples.
+		// Global unicast, except for protocol assignments (which include Teredo), 6to4 and examples.
 		return within("2000::/3") && !within("2001::/23", "2002::/16", "2001:db8::/32", "3fff::/20")
 	}
 	return addr.IsGlobalUnicast() && !addr.IsPrivate() && !within(

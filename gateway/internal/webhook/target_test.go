@@ -70,7 +70,7 @@ func FuzzParseTarget(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if addr, err := netip.ParseAddr(u.Hostname()); u.Scheme != "https" || err == nil && !public(addr.WithZone("").Unmap()) {
+		if addr, err := netip.ParseAddr(u.Hostname()); u.Scheme != "https" || err == nil && !isPublic(addr.WithZone("").Unmap()) {
 			t.Fatalf("%q passes", text)
 		}
 	})

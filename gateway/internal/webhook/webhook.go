@@ -1,8 +1,8 @@
 // Package webhook posts a tenant's events to its URLs.
 //
-// A webhook is a cursor in the event log, and moves only past what its receiver has
-// accepted: events arrive in order, at least once. Each webhook has a goroutine and
-// connections of its own, so a dead receiver delays no other.
+// Each webhook has a cursor in the event log. The cursor passes an event only after the receiver
+// has accepted it, so events arrive in order, at least once. Each webhook has its own goroutine
+// and connections, so a dead receiver delays no other webhook.
 package webhook
 
 import (
@@ -35,7 +35,8 @@ const (
 	format = 1
 	// A tenant's webhooks are in its partition, at recordPrefix + TENANT/ID.
 	recordPrefix = "webhook/"
-	// Each creation rewrites countPrefix + TENANT, so that two cannot both take the last place.
+	// Each creation rewrites countPrefix + TENANT, so that concurrent creations conflict and
+	// cannot exceed the limit together.
 	countPrefix = "webhook-count/"
 	// changedTopic is hinted when a webhook is created or deleted.
 	changedTopic = "webhooks"
@@ -48,7 +49,7 @@ type Config struct {
 	Store  store.Store
 	Keys   *keyring.Keyring
 	Reader *audit.Reader
-	// AllowNetworks may be reached although they are not public, and by plain HTTP.
+	// AllowNetworks lists networks where a receiver may have a private address, and may use plain HTTP.
 	AllowNetworks []netip.Prefix
 	Cluster       *cluster.Cluster
 	Logger        *slog.Logger
@@ -75,36 +76,42 @@ func New(c Config) *Service {
 
 func prefixOf(tenantID string) string { return recordPrefix + tenantID + "/" }
 
-// checkReach keeps a key with a selector from seeing, through a webhook, the agents
-// that it may not.
-func checkReach(p access.Principal) error {
+// requireWholeTenant refuses a key that has a selector. A webhook would show that key the
+// events of agents outside its selector.
+func requireWholeTenant(p access.Principal) error {
 	if p.Restricted() {
-		return fault.New(fault.Forbidden, "webhooks cover the whole tenant, and the API key %q reaches only some agents; use a key with no selector", p.Name)
+		return fault.New(fault.Forbidden,
+			"webhooks cover the whole tenant, and the API key %q reaches only some agents; use a key with no selector",
+			p.Name)
 	}
 	return nil
 }
 
 // CreateWebhook starts a webhook at the present end of the log.
 func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *apiv1.CreateWebhookRequest) (*apiv1.CreateWebhookResponse, error) {
-	if err := checkReach(p); err != nil {
+	if err := requireWholeTenant(p); err != nil {
 		return nil, err
 	}
 	target, err := parseTarget(req.GetUrl(), s.config.AllowNetworks)
 	if err != nil {
 		return nil, err
 	}
+	types, err := audit.ParseTypes(req.GetTypes())
+	if err != nil {
+		return nil, err
+	}
+	cursor, err := s.config.Reader.Now(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// The URL that is shown leaves out the password and the query, which may be secret.
 	shown := url.URL{Scheme: target.Scheme, Host: target.Host, Path: target.Path, RawPath: target.RawPath}
 	w := &apiv1.Webhook{
-		Id: uuid.NewString(), TenantId: p.TenantID, Url: shown.String(),
-		CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(), State: apiv1.WebhookState_WEBHOOK_STATE_ACTIVE,
+		Id: uuid.NewString(), TenantId: p.TenantID, Url: shown.String(), Types: types, Cursor: cursor,
+		CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(), State: active,
 	}
-	if w.Types, err = audit.ParseTypes(req.GetTypes()); err != nil {
-		return nil, err
-	}
-	if w.Cursor, err = s.config.Reader.Now(ctx); err != nil {
-		return nil, err
-	}
-	key, signingKey := prefixOf(p.TenantID)+w.Id, make([]byte, keyBytes)
+	key := prefixOf(p.TenantID) + w.Id
+	signingKey := make([]byte, keyBytes)
 	_, _ = rand.Read(signingKey) // never fails
 	record := &recordv1.Webhook{
 		Format: format, Webhook: w, CursorTime: w.CreatedAt,
@@ -123,8 +130,10 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 			return fault.New(fault.LimitExceeded, "the tenant has %d webhooks, which is the most; delete one first", Webhooks)
 		}
 		tx.Put(countPrefix+p.TenantID, nil)
-		// Only the host, since some receivers keep a secret in the path.
-		announce(tx, p, audit.WebhookCreated, map[string]string{"webhook_id": w.Id, "host": target.Host, "types": strings.Join(w.Types, ",")})
+		// The event has only the URL's host, because some receivers keep a secret in the path.
+		recordChange(tx, p, audit.WebhookCreated, map[string]string{
+			"webhook_id": w.Id, "host": target.Host, "types": strings.Join(w.Types, ","),
+		})
 		return macrecord.Save(s.config.Keys, tx, key, record)
 	})
 	if err != nil {
@@ -133,9 +142,9 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 	return &apiv1.CreateWebhookResponse{Webhook: w, Secret: secretPrefix + base64.StdEncoding.EncodeToString(signingKey)}, nil
 }
 
-// ListWebhooks shows each webhook's position and trouble.
+// ListWebhooks lists a tenant's webhooks, with each one's cursor and last error.
 func (s *Service) ListWebhooks(ctx context.Context, p access.Principal, req *apiv1.ListWebhooksRequest) (*apiv1.ListWebhooksResponse, error) {
-	if err := checkReach(p); err != nil {
+	if err := requireWholeTenant(p); err != nil {
 		return nil, err
 	}
 	all := store.Range{Prefix: prefixOf(p.TenantID)}
@@ -145,14 +154,14 @@ func (s *Service) ListWebhooks(ctx context.Context, p access.Principal, req *api
 	}
 	reply := &apiv1.ListWebhooksResponse{NextPageToken: next}
 	for _, record := range records {
-		reply.Webhooks = append(reply.Webhooks, s.show(p, record.Key, record.Value))
+		reply.Webhooks = append(reply.Webhooks, s.describe(p, record.Key, record.Value))
 	}
 	return reply, nil
 }
 
-// DeleteWebhook ends deliveries, within moments.
+// DeleteWebhook deletes a webhook. Its delivery stops shortly afterwards.
 func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *apiv1.DeleteWebhookRequest) (w *apiv1.Webhook, err error) {
-	if err := checkReach(p); err != nil {
+	if err := requireWholeTenant(p); err != nil {
 		return nil, err
 	}
 	notFound := fault.New(fault.NotFound, "the tenant has no webhook %.64q; list its webhooks for their IDs", req.GetId())
@@ -169,38 +178,41 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		if !found {
 			return notFound
 		}
-		w = s.show(p, key, value)
+		w = s.describe(p, key, value)
 		tx.Delete(key)
-		announce(tx, p, audit.WebhookDeleted, map[string]string{"webhook_id": id.String()})
+		recordChange(tx, p, audit.WebhookDeleted, map[string]string{"webhook_id": id.String()})
 		return nil
 	})
 	return w, err
 }
 
-func announce(tx *store.Txn, p access.Principal, eventType string, details map[string]string) {
+// recordChange logs an audit event, and hints the gateway that delivers the tenant's webhooks.
+func recordChange(tx *store.Txn, p access.Principal, eventType string, details map[string]string) {
 	audit.Append(tx, &apiv1.Event{Type: eventType, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
 	tx.Hint(changedTopic, nil)
 }
 
-// show presents a record that cannot be used as disabled, so that it can be found and deleted.
-func (s *Service) show(p access.Principal, key string, value []byte) *apiv1.Webhook {
-	record, err := s.open(key, value)
+// describe returns the webhook in a stored record. A record that cannot be decoded is described
+// as a disabled webhook, so that it can be found and deleted.
+func (s *Service) describe(p access.Principal, key string, value []byte) *apiv1.Webhook {
+	record, err := s.decode(key, value)
 	if err != nil {
 		return &apiv1.Webhook{
 			Id: strings.ToValidUTF8(strings.TrimPrefix(key, prefixOf(p.TenantID)), "?"), TenantId: p.TenantID,
-			State: apiv1.WebhookState_WEBHOOK_STATE_DISABLED, LastError: err.Error(),
+			State: disabled, LastError: err.Error(),
 		}
 	}
 	return record.GetWebhook()
 }
 
-func (s *Service) open(key string, value []byte) (*recordv1.Webhook, error) {
+func (s *Service) decode(key string, value []byte) (*recordv1.Webhook, error) {
 	record := new(recordv1.Webhook)
 	if err := macrecord.Decode(s.config.Keys, key, value, record); err != nil {
 		return nil, err
 	}
 	if record.GetFormat() > format {
-		return nil, fault.New(fault.UnsupportedVersion, "the webhook is stored in format %d, and this yakgate reads up to %d; upgrade it", record.GetFormat(), format)
+		return nil, fault.New(fault.UnsupportedVersion,
+			"the webhook is stored in format %d, and this yakgate reads up to %d; upgrade it", record.GetFormat(), format)
 	}
 	return record, nil
 }

@@ -248,9 +248,9 @@ func TestAWebhookCanChooseItsTypes(t *testing.T) {
 
 func TestAFailedEventIsTriedAgainUnderOneIDAndHoldsBackTheNext(t *testing.T) {
 	r := newRig(t)
-	var mended atomic.Bool
+	var fixed atomic.Bool
 	to := receive(t, func(w http.ResponseWriter, _ *http.Request) {
-		if !mended.Load() {
+		if !fixed.Load() {
 			w.WriteHeader(http.StatusBadGateway)
 		}
 	})
@@ -262,7 +262,7 @@ func TestAFailedEventIsTriedAgainUnderOneIDAndHoldsBackTheNext(t *testing.T) {
 	if w.GetState() != failing || !strings.Contains(w.GetLastError(), "502") || w.GetNextTryAt() == nil || len(waiting) != 2 {
 		t.Fatalf("got %v, with %v waiting: %v", w, waiting, err)
 	}
-	mended.Store(true)
+	fixed.Store(true)
 	testbed.Eventually(t, "the second event", func() bool { got, _ := to.got(); return slices.Contains(got, "second") })
 	stop()
 	got, messages := to.got()
@@ -364,7 +364,7 @@ func (w *countingWriter) Write(line []byte) (int, error) {
 func TestAWebhookThatCannotBeDecryptedIsReportedOnce(t *testing.T) {
 	r := newRig(t)
 	stored := r.record(r.create(receive(t, nil).URL).GetWebhook().GetId())
-	record := expect.Must(r.open(stored.Key, stored.Value))
+	record := expect.Must(r.decode(stored.Key, stored.Value))
 	record.SealedKey = nil
 	r.update(store.PartitionOf(tenant), func(tx *store.Txn) {
 		tx.Put(stored.Key, expect.Must(macrecord.Encode(r.config.Keys, stored.Key, record)))
@@ -495,11 +495,11 @@ func TestWebhooksStayWithinATenantAndItsLimit(t *testing.T) {
 	}
 
 	deletion := &apiv1.DeleteWebhookRequest{Id: first.GetWebhooks()[0].GetId()}
-	stranger := access.System("")
-	for i := 0; stranger.TenantID == "" || store.PartitionOf(stranger.TenantID) != store.PartitionOf(tenant); i++ {
-		stranger.TenantID = fmt.Sprint(tenant, i)
+	otherTenant := access.System("")
+	for i := 0; otherTenant.TenantID == "" || store.PartitionOf(otherTenant.TenantID) != store.PartitionOf(tenant); i++ {
+		otherTenant.TenantID = fmt.Sprint(tenant, i)
 	}
-	if _, err := r.DeleteWebhook(t.Context(), stranger, deletion); !fault.Is(err, fault.NotFound) || len(expect.Must(r.ListWebhooks(t.Context(), stranger, nil)).GetWebhooks()) > 0 {
+	if _, err := r.DeleteWebhook(t.Context(), otherTenant, deletion); !fault.Is(err, fault.NotFound) || len(expect.Must(r.ListWebhooks(t.Context(), otherTenant, nil)).GetWebhooks()) > 0 {
 		t.Fatalf("another tenant gets %v", err)
 	}
 	narrow := r.admin

@@ -1,7 +1,7 @@
-// Package argsform makes a form of a command's JSON Schema, and args of the filled
-// form. It checks only spelling: the schema itself has the last word. Whatever has
-// no simpler field is typed as JSON, so every command can be run. No error quotes a
-// value, since any may be secret.
+// Package argsform turns a command's JSON Schema into form fields, and a filled form into args.
+// It checks only the syntax of each value; the caller validates the args against the schema.
+// A property that no simpler field fits is entered as JSON, so every command can be run. No error
+// quotes a value, because any value may be secret.
 package argsform
 
 import (
@@ -14,13 +14,13 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// Kind is how a field is typed.
+// Kind says how a field's value is entered.
 type Kind string
 
 // The kinds of field.
 const (
 	Text Kind = "text"
-	// Word is a short text, in which white space at the ends is a slip.
+	// Word is a short text. White space at its ends is removed.
 	Word Kind = "word"
 	// Either is a word, or true or false.
 	Either Kind = "either"
@@ -37,9 +37,9 @@ const (
 // longestWord is the highest maxLength of a Word.
 const longestWord = 2048
 
-// Field is one input. One that is left empty is left out of the args.
+// Field is one input. A field that is left empty is left out of the args.
 type Field struct {
-	// Name is the input's, and Label is for people.
+	// Name is the name of the HTML input, and Label is what the user sees.
 	Name, Label, Help string
 	Kind              Kind
 	Required, Secret  bool
@@ -61,7 +61,7 @@ type schema struct {
 }
 
 func parse(text []byte) (s schema) {
-	_ = json.Unmarshal(text, &s) // what is not understood is typed as JSON
+	_ = json.Unmarshal(text, &s) // A schema that cannot be parsed gets a JSON field.
 	return s
 }
 
@@ -71,13 +71,13 @@ func (s schema) types() []string {
 	if json.Unmarshal(s.Type, &one) == nil {
 		return []string{one}
 	}
-	_ = json.Unmarshal(s.Type, &many) // there may be none
+	_ = json.Unmarshal(s.Type, &many) // The schema may have no type.
 	return many
 }
 
 func (s schema) is(typ string) bool { return slices.Equal(s.types(), []string{typ}) }
 
-// Fields lists a schema's inputs, in its own order.
+// Fields lists a schema's inputs, in the order of its properties.
 func Fields(schemaJSON string) []Field {
 	root := parse([]byte(schemaJSON))
 	fields := root.fields(nil, true)
@@ -99,7 +99,8 @@ func (s schema) fields(parent []string, required bool) (fields []Field) {
 		if err != nil || !isName || properties.Decode(&text) != nil {
 			break
 		}
-		p, path := parse(text), append(slices.Clone(parent), name)
+		p := parse(text)
+		path := append(slices.Clone(parent), name)
 		needed := required && slices.Contains(s.Required, name)
 		if parent == nil && p.is("object") && !p.WriteOnly {
 			if inner := p.fields(path, needed); len(inner) > 0 {
@@ -143,7 +144,8 @@ func (s schema) kind() (Kind, []string) {
 
 // Args makes a JSON object of a filled form.
 func Args(fields []Field, form url.Values) ([]byte, error) {
-	args, inner := map[string]json.RawMessage{}, map[string]map[string]json.RawMessage{}
+	args := map[string]json.RawMessage{}
+	inner := map[string]map[string]json.RawMessage{} // the properties that are objects
 	for _, f := range fields {
 		typed := clean(form.Get(f.Name))
 		if strings.TrimSpace(typed) == "" {
@@ -168,8 +170,8 @@ func Args(fields []Field, form url.Values) ([]byte, error) {
 	return json.Marshal(args)
 }
 
-// clean undoes what browsers and editors add. A shell must not see the CRLF with
-// which every line of a form is sent.
+// clean removes a byte order mark, and turns CRLF into LF. Browsers send every line of a form
+// with CRLF, which would break a shell script.
 func clean(typed string) string {
 	return strings.ReplaceAll(strings.TrimPrefix(typed, "\uFEFF"), "\r\n", "\n")
 }
@@ -213,7 +215,8 @@ func (f Field) value(typed string) (json.RawMessage, error) {
 
 func lines(typed string) (list []string) {
 	for line := range strings.Lines(typed) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			list = append(list, line)
 		}
 	}
@@ -225,7 +228,8 @@ func ParsePairs(label, typed string) (map[string]string, error) {
 	pairs := map[string]string{}
 	for i, line := range lines(clean(typed)) {
 		name, value, ok := strings.Cut(line, "=")
-		if name = strings.TrimSpace(name); !ok || name == "" {
+		name = strings.TrimSpace(name)
+		if !ok || name == "" {
 			return nil, fault.Field(label, "entry %d is not NAME=VALUE; put one on each line", i+1)
 		}
 		if _, repeated := pairs[name]; repeated {

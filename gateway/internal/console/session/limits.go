@@ -2,8 +2,9 @@ package session
 
 import "time"
 
-// The console, and the summaries that it shows.
+// Console sessions.
 const (
-	// ConsoleSession is how long a sign-in lasts: a shift, and not a forgotten week.
+	// ConsoleSession is how long a sign-in lasts. It covers a working day, and a browser that
+	// is left signed in does not stay so for long.
 	ConsoleSession = 12 * time.Hour
 )

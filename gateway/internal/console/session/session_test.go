@@ -27,8 +27,8 @@ func TestASessionExpiresAndSoDoesTheMarkOfItsEnd(t *testing.T) {
 		must(keyring.Init(dir))
 		keys, db := must(keyring.Open(dir, nil)), must(boltstore.Open(filepath.Join(dir, "store")))
 		defer db.Close()
-		k := NewKeeper(keys, db, true)
-		signIn := func(k *Keeper) *http.Cookie {
+		k := NewService(keys, db, true)
+		signIn := func(k *Service) *http.Cookie {
 			w := httptest.NewRecorder()
 			k.Begin(w, "key", "")
 			return must(http.ParseSetCookie(w.Header().Get("Set-Cookie")))
@@ -44,7 +44,7 @@ func TestASessionExpiresAndSoDoesTheMarkOfItsEnd(t *testing.T) {
 			}
 		}
 		cookie := signIn(k).Value
-		for name, value := range map[string]string{"cut short": cookie[:len(cookie)-4], "empty": "", "sent without TLS": signIn(NewKeeper(keys, db, false)).Value} {
+		for name, value := range map[string]string{"cut short": cookie[:len(cookie)-4], "empty": "", "sent without TLS": signIn(NewService(keys, db, false)).Value} {
 			if _, err := read(value); !fault.Is(err, fault.Unauthorized) {
 				t.Errorf("a cookie that is %s gives %v", name, err)
 			}

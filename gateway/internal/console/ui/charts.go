@@ -1,4 +1,4 @@
-package look
+package ui
 
 import (
 	"cmp"
@@ -16,10 +16,10 @@ type Tally struct {
 	Count uint32
 }
 
-// Map has one mark for each agent.
+// Map is the fleet page's picture of the fleet. It has one mark for each agent.
 type Map struct {
 	Total uint32
-	// Tallies has the usual states even if they are empty, so that they keep their places.
+	// Tallies includes the common states even with a count of 0, so that the layout does not shift.
 	Tallies []Tally
 	// Size is the class that sets the size of the marks.
 	Size   string
@@ -29,12 +29,13 @@ type Map struct {
 // MapGroup is the agents with one value of a label.
 type MapGroup struct {
 	*apiv1.FleetGroup
-	// Named are drawn large, so that trouble stands out however small the Others are.
+	// Named are the agents that the summary names. They are drawn large, so that an agent in trouble
+	// stands out however small the Others are.
 	Named, Others []Mark
 }
 
-// Mark is one agent, or a row of Ten that are alike. Rows keep the page small, and
-// each begins at a multiple of ten, as each line of the map does.
+// Mark is one agent or, if Ten is set, a row of ten agents in the same state. Rows keep the HTML
+// small. A row begins at a multiple of ten, as each line of the map does, so it never wraps.
 type Mark struct {
 	State, Tone string
 	Agent       *apiv1.AgentName
@@ -45,7 +46,8 @@ type Mark struct {
 func MapOf(s *apiv1.FleetSummary) (m Map) {
 	counts := map[string]uint32{}
 	for _, t := range s.GetTallies() {
-		counts[presence(t)], m.Total = t.GetCount(), m.Total+t.GetCount()
+		counts[presence(t)] = t.GetCount()
+		m.Total += t.GetCount()
 	}
 	for i, state := range []string{"online", Stale, "degraded", "offline", "quarantined", "revoked"} {
 		if i < 4 || counts[state] > 0 {
@@ -61,7 +63,8 @@ func MapOf(s *apiv1.FleetSummary) (m Map) {
 		m.Size = "small"
 	}
 	for _, group := range s.GetGroups() {
-		g, at := MapGroup{FleetGroup: group}, 0
+		g := MapGroup{FleetGroup: group}
+		at := 0
 		for _, t := range group.GetTallies() {
 			mark := Mark{State: presence(t), Tone: tone(presence(t))}
 			for _, agent := range t.GetAgents() {
@@ -69,10 +72,13 @@ func MapOf(s *apiv1.FleetSummary) (m Map) {
 			}
 			for left := int(t.GetCount()) - len(t.GetAgents()); left > 0; {
 				n := 1
-				if mark.Ten = at%10 == 0 && left >= 10; mark.Ten {
+				mark.Ten = at%10 == 0 && left >= 10
+				if mark.Ten {
 					n = 10
 				}
-				g.Others, at, left = append(g.Others, mark), at+n, left-n
+				g.Others = append(g.Others, mark)
+				at += n
+				left -= n
 			}
 		}
 		m.Groups = append(m.Groups, g)
@@ -80,16 +86,16 @@ func MapOf(s *apiv1.FleetSummary) (m Map) {
 	return m
 }
 
-// Chart is one figure over time, as bars in a box that is Width by 100.
+// Chart shows one measurement over time, as bars in a box that is Width by 100.
 type Chart struct {
 	Name, Bars, Span string
 	Width            int
 	Peak             uint32
-	// Latest is -1 unless the agent is connected, and has said.
+	// Latest is the current value, or -1 if the agent is disconnected or has not reported one.
 	Latest int
 }
 
-// ChartsOf draws an agent's load. It returns none if there never was any.
+// ChartsOf draws an agent's load. It returns no charts if the agent has never reported its load.
 func ChartsOf(series *apiv1.LoadSeries, a *apiv1.Agent) []Chart {
 	load := a.GetSystemLoad()
 	if load == nil && len(series.GetSamples()) == 0 {
@@ -97,7 +103,8 @@ func ChartsOf(series *apiv1.LoadSeries, a *apiv1.Agent) []Chart {
 	}
 	const pitch = 5
 	step, length := series.GetStep().AsDuration(), series.GetSpan().AsDuration()
-	steps, newest := int(length/step), time.Now().Truncate(step)
+	steps := int(length / step)
+	newest := time.Now().Truncate(step)
 	charts := []Chart{
 		{Name: "CPU", Latest: percent(load.GetCpuPercent())},
 		{Name: "Memory", Latest: percent(load.GetMemoryPercent())},
@@ -105,7 +112,9 @@ func ChartsOf(series *apiv1.LoadSeries, a *apiv1.Agent) []Chart {
 	}
 	for i := range charts {
 		c := &charts[i]
-		if c.Width, c.Span = steps*pitch, span(length); load == nil || !a.GetConnected() {
+		c.Width = steps * pitch
+		c.Span = span(length)
+		if load == nil || !a.GetConnected() {
 			c.Latest = -1
 		}
 		var bars strings.Builder
@@ -126,9 +135,11 @@ type Phase struct {
 	From, Width float64
 }
 
-// PhasesOf finds the phases in a timeline. An end is not one.
+// PhasesOf finds the phases in a timeline. The state in which a job ended is not a phase.
 func PhasesOf(timeline []*apiv1.TimelineEntry, ended bool) (phases []Phase) {
-	changes := slices.CompactFunc(slices.Clone(timeline), func(a, b *apiv1.TimelineEntry) bool { return a.GetState() == b.GetState() })
+	changes := slices.CompactFunc(slices.Clone(timeline), func(a, b *apiv1.TimelineEntry) bool {
+		return a.GetState() == b.GetState()
+	})
 	var times []time.Time
 	for _, change := range changes {
 		times = append(times, change.GetTime().AsTime())
@@ -137,7 +148,8 @@ func PhasesOf(timeline []*apiv1.TimelineEntry, ended bool) (phases []Phase) {
 		times = append(times, time.Now())
 	}
 	for i := range len(times) - 1 {
-		whole, d := float64(max(times[len(times)-1].Sub(times[0]), 1)), max(times[i+1].Sub(times[i]), 0)
+		whole := float64(max(times[len(times)-1].Sub(times[0]), 1))
+		d := max(times[i+1].Sub(times[i]), 0)
 		from := min(max(100*float64(times[i].Sub(times[0]))/whole, 0), 99)
 		phases = append(phases, Phase{word(changes[i].GetState()), span(d), from, max(100*float64(d)/whole, 1)})
 	}
@@ -153,13 +165,13 @@ type Target interface {
 	GetWave() uint32
 }
 
-// Wave is the targets that go together.
+// Wave is the targets that run at the same time.
 type Wave struct {
 	Number  uint32
 	Targets []Target
 }
 
-// WavesOf splits targets that are in the order in which they run.
+// WavesOf groups targets by wave. They must be in the order in which they run.
 func WavesOf[T Target](targets []T) (waves []Wave) {
 	for _, t := range targets {
 		if len(waves) == 0 || waves[len(waves)-1].Number != t.GetWave() {
@@ -171,11 +183,12 @@ func WavesOf[T Target](targets []T) (waves []Wave) {
 	return waves
 }
 
-// begun leaves out all but the first few of the waves that have not had their turn.
-func begun(waves []Wave) []Wave {
+// visibleWaves returns the waves that have started, and the next few.
+func visibleWaves(waves []Wave) []Wave {
 	const ahead = 3
 	for i, w := range waves {
-		if state := w.Targets[0].GetState(); state == apiv1.TargetState_TARGET_STATE_PENDING || state == apiv1.TargetState_TARGET_STATE_SKIPPED {
+		state := w.Targets[0].GetState()
+		if state == apiv1.TargetState_TARGET_STATE_PENDING || state == apiv1.TargetState_TARGET_STATE_SKIPPED {
 			return waves[:min(i+ahead, len(waves))]
 		}
 	}
@@ -184,8 +197,9 @@ func begun(waves []Wave) []Wave {
 
 func batchTallies(c *apiv1.BatchCounts) []Tally {
 	return slices.DeleteFunc([]Tally{
-		{"succeeded", c.GetSucceeded()}, {"failed", c.GetFailed()}, {"unknown", c.GetUnknown()}, {"silent", c.GetSilent()},
-		{"offline", c.GetOffline()}, {"running", c.GetRunning()}, {"pending", c.GetPending()}, {"cancelled", c.GetCancelled()}, {"skipped", c.GetSkipped()},
+		{"succeeded", c.GetSucceeded()}, {"failed", c.GetFailed()}, {"unknown", c.GetUnknown()},
+		{"silent", c.GetSilent()}, {"offline", c.GetOffline()}, {"running", c.GetRunning()},
+		{"pending", c.GetPending()}, {"cancelled", c.GetCancelled()}, {"skipped", c.GetSkipped()},
 	}, func(t Tally) bool { return t.Count == 0 })
 }
 
@@ -197,10 +211,12 @@ type Outcome struct {
 	Count, More int
 }
 
-// OutcomesOf shows how a batch's answers differ, the commonest first.
+// OutcomesOf groups a batch's targets by their answers. The most common answer comes first.
 func OutcomesOf(b *apiv1.Batch) (outcomes []Outcome) {
 	const named, outputRunes = 8, 2000
-	jobs, index := map[string]*apiv1.Job{}, map[[3]string]int{}
+	type answer struct{ state, summary, output string }
+	index := map[answer]int{}
+	jobs := map[string]*apiv1.Job{}
 	for _, job := range b.GetJobs() {
 		jobs[job.GetId()] = job
 	}
@@ -209,12 +225,16 @@ func OutcomesOf(b *apiv1.Batch) (outcomes []Outcome) {
 		if job.GetFinishedAt() == nil {
 			continue
 		}
-		answer := [3]string{word(job.GetState()), cmp.Or(job.GetError().GetMessage(), job.GetResult().GetSummary()), job.GetResult().GetOutput()}
-		if _, known := index[answer]; !known {
-			index[answer], outcomes = len(outcomes), append(outcomes, Outcome{State: answer[0], Summary: answer[1], Output: shown(clip(outputRunes, answer[2]))})
+		summary := cmp.Or(job.GetError().GetMessage(), job.GetResult().GetSummary())
+		a := answer{word(job.GetState()), summary, job.GetResult().GetOutput()}
+		if _, known := index[a]; !known {
+			index[a] = len(outcomes)
+			output := displayText(clip(outputRunes, a.output))
+			outcomes = append(outcomes, Outcome{State: a.state, Summary: a.summary, Output: output})
 		}
-		o := &outcomes[index[answer]]
-		if o.Count++; o.Count <= named {
+		o := &outcomes[index[a]]
+		o.Count++
+		if o.Count <= named {
 			o.Targets = append(o.Targets, t)
 		} else {
 			o.More++

@@ -1,12 +1,12 @@
 // @ts-check
-// Keeps a page true, or says that it is not. The gateway sends the regions that have
-// changed, and a sign of life each second. Silence counts as a lost connection.
+// Keeps a page up to date, or marks it as stale. The gateway sends the regions that have
+// changed, and a heartbeat each second. Missing heartbeats count as a lost connection.
 
-const patience = 6000;
+const heartbeatTimeout = 6000;
 const retryAfter = 2000;
 /** How much of a running job's output a page holds. */
-const mostCharacters = 2 << 20;
-const mostPieces = 20000;
+const maxCharacters = 2 << 20;
+const maxPieces = 20000;
 
 /** @param {string} id of an element that the layout always has */
 const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -15,14 +15,14 @@ const output = /** @type {HTMLElement | null} */ (document.querySelector("[data-
 /** @type {EventSource | undefined} */
 let source;
 let timer = 0;
-let trueAt = new Date();
+let freshAt = new Date();
 let characters = 0;
 
 /** @param {string} why is empty if the page is live */
 function show(why) {
   const link = why ? "stale" : "live";
   if (why) {
-    part("stale-why").textContent = `This page is as of ${trueAt.toISOString().slice(11, 19)} UTC: ${why}.`;
+    part("stale-why").textContent = `This page is as of ${freshAt.toISOString().slice(11, 19)} UTC: ${why}.`;
   }
   if (document.documentElement.dataset.link === link) return;
   document.documentElement.dataset.link = link;
@@ -103,35 +103,35 @@ function append({ text, stderr }) {
   span.textContent = text;
   span.classList.toggle("stderr", stderr);
   characters += text.length;
-  while (output.firstChild && (characters > mostCharacters || output.childNodes.length > mostPieces)) {
+  while (output.firstChild && (characters > maxCharacters || output.childNodes.length > maxPieces)) {
     characters -= output.firstChild.textContent?.length ?? 0;
     output.firstChild.remove();
     output.classList.add("cut");
   }
 }
 
-function hangUp() {
+function disconnect() {
   source?.close();
   clearTimeout(timer);
 }
 
 /** @param {string} why */
 function lose(why) {
-  hangUp();
+  disconnect();
   show(why);
   timer = setTimeout(connect, retryAfter);
 }
 
-function expectMore() {
+function awaitHeartbeat() {
   clearTimeout(timer);
-  timer = setTimeout(() => lose("the gateway has stopped answering"), patience);
+  timer = setTimeout(() => lose("the gateway has stopped answering"), heartbeatTimeout);
 }
 
 function connect() {
-  hangUp();
-  // A browser allows six connections to a host, so a tab that is out of sight has none.
+  disconnect();
+  // A browser allows six connections to a host, so a hidden tab keeps none open.
   if (document.hidden) return;
-  if (Date.now() - trueAt.getTime() > patience && document.documentElement.dataset.link !== "stale") show("it is catching up");
+  if (Date.now() - freshAt.getTime() > heartbeatTimeout && document.documentElement.dataset.link !== "stale") show("it is catching up");
   const url = new URL(location.href);
   if (output) url.searchParams.set("follow", "1");
   const events = (source = new EventSource(url));
@@ -147,22 +147,22 @@ function connect() {
     output?.replaceChildren();
   });
   on("fresh", () => {
-    trueAt = new Date();
+    freshAt = new Date();
     part("stale-sign-in").hidden = true;
     show("");
-    expectMore();
+    awaitHeartbeat();
   });
   on("stale", lose);
   on("signed-out", (why) => {
-    hangUp();
+    disconnect();
     show(why);
     part("stale-sign-in").hidden = false;
   });
   events.onerror = () => lose("the connection to the gateway is lost");
-  expectMore();
+  awaitHeartbeat();
 }
 
 document.addEventListener("visibilitychange", connect);
-addEventListener("pagehide", hangUp);
+addEventListener("pagehide", disconnect);
 addEventListener("pageshow", (event) => event.persisted && connect());
 connect();

@@ -1,4 +1,4 @@
-package look
+package ui
 
 import (
 	"fmt"
@@ -12,7 +12,7 @@ import (
 
 var (
 	colour = regexp.MustCompile(`\x1b\[[0-9;]{0,32}[mK]`)
-	// unfinished is an end that the next bytes may give another meaning.
+	// unfinished matches the end of a chunk that may be the start of a CRLF or an escape sequence.
 	unfinished = regexp.MustCompile(`(\r|\x1b(\[[0-9;]{0,32})?)$`)
 )
 
@@ -22,9 +22,12 @@ type Piece struct {
 	Stderr bool   `json:"stderr"`
 }
 
-// Output makes text of a job's output, however that is cut into chunks. A carriage
-// return begins a new line, so that nothing can hide what came before it.
-type Output struct{ held [2]string }
+// Output converts a job's output to text. The text is the same however the output is cut into
+// chunks. A carriage return begins a new line, so that output cannot hide what came before it.
+type Output struct {
+	// held is the incomplete end of standard output and of standard error.
+	held [2]string
+}
 
 // Add takes the next chunk.
 func (o *Output) Add(chunk *apiv1.OutputChunk) (pieces []Piece) {
@@ -45,23 +48,24 @@ func (o *Output) Add(chunk *apiv1.OutputChunk) (pieces []Piece) {
 	}
 	o.held[stream] = text[end:]
 	if end > 0 {
-		pieces = append(pieces, Piece{shown(text[:end]), stream == 1})
+		pieces = append(pieces, Piece{displayText(text[:end]), stream == 1})
 	}
 	return pieces
 }
 
-// Flush gives what Add has held back.
+// Flush returns what Add has held back.
 func (o *Output) Flush() (pieces []Piece) {
 	for stream, text := range o.held {
 		if text != "" {
-			pieces = append(pieces, Piece{shown(text), stream == 1})
+			pieces = append(pieces, Piece{displayText(text), stream == 1})
 		}
 	}
 	o.held = [2]string{}
 	return pieces
 }
 
-func shown(text string) string {
+// displayText removes colour codes, normalises line ends, and makes control characters visible.
+func displayText(text string) string {
 	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
 	var out strings.Builder
 	for _, part := range colour.Split(text, -1) {

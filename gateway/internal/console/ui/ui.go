@@ -1,7 +1,7 @@
-// Package look is what the console looks like: its templates, its style and script,
-// and the arithmetic of its pictures. All of it is embedded. It makes no call, and
-// marks no text as safe, so html/template escapes whatever an agent has said.
-package look
+// Package ui holds the console's templates, stylesheets and scripts, which are all embedded, and
+// computes what its charts and tables show. It never calls the API. It marks no text as safe,
+// so html/template escapes everything that comes from an agent.
+package ui
 
 import (
 	"bytes"
@@ -21,11 +21,11 @@ import (
 //go:embed templates assets
 var files embed.FS
 
-// regionPrefix begins the names of the templates that a live page makes again. Each
-// fills the element that has its name as ID.
+// regionPrefix begins the names of the templates that a live page renders again. Each
+// fills the element whose ID is the template's name.
 const regionPrefix = "live-"
 
-// version changes with any asset, so that browsers may keep them for good.
+// version changes with any asset, so that browsers may cache the assets for ever.
 var version = sync.OnceValue(func() string {
 	hash := sha256.New()
 	names, _ := fs.Glob(files, "assets/*") // the pattern is valid, and the files are embedded
@@ -63,19 +63,20 @@ func Parse() (*Templates, error) {
 	return t, nil
 }
 
-// Page is a whole page.
+// Page returns the template of a whole page.
 func (t *Templates) Page(name string) *template.Template { return t.pages[name] }
 
-// Regions are the parts of a page that change while it is open.
+// Regions returns the parts of a page that change while it is open.
 func (t *Templates) Regions(name string) []*template.Template {
 	return slices.DeleteFunc(t.pages[name].Templates(), func(part *template.Template) bool {
-		return !strings.HasPrefix(part.Name(), regionPrefix) || strings.Contains(part.Name(), "$") // the escaper's own copies
+		// A name with "$" is a copy that html/template has made for escaping.
+		return !strings.HasPrefix(part.Name(), regionPrefix) || strings.Contains(part.Name(), "$")
 	})
 }
 
 // Assets serves the file that a route's {name} names.
 func (t *Templates) Assets() http.Handler {
-	// The system's own table may be missing, or wrong.
+	// The system's table of MIME types may be missing or wrong.
 	types := map[string]string{".css": "text/css; charset=utf-8", ".js": "text/javascript; charset=utf-8", ".svg": "image/svg+xml"}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		name := r.PathValue("name")

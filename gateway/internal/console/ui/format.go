@@ -1,4 +1,4 @@
-package look
+package ui
 
 import (
 	"bytes"
@@ -28,16 +28,17 @@ const Stale = "stale"
 
 func functions() template.FuncMap {
 	return template.FuncMap{
-		"version": version, "word": word, "presence": presence, "tone": tone, "ago": ago, "utc": utc, "took": took, "span": span,
-		"number": number, "percent": percent, "sentence": sentence, "short": short, "clip": clip, "json": structJSON, "indent": indent, "expiry": expiry,
-		"tallies": batchTallies, "begun": begun, "cell": cell, "text": plain, "hasPrefix": strings.HasPrefix,
+		"version": version, "word": word, "presence": presence, "tone": tone, "expiry": expiry,
+		"ago": ago, "utc": utc, "took": took, "span": span, "number": number, "percent": percent,
+		"sentence": sentence, "short": short, "clip": clip, "json": structJSON, "indent": indent, "text": plain,
+		"tallies": batchTallies, "visibleWaves": visibleWaves, "cell": cell, "hasPrefix": strings.HasPrefix,
 		"list":    func(words ...string) []string { return words },
 		"seconds": func(n int32) string { return span(time.Duration(n) * time.Second) },
 		"spaced":  func(s string) string { return strings.ToLower(strings.ReplaceAll(s, "_", " ")) },
 	}
 }
 
-// word is a state for people: "rolled back" for ROLLOUT_STATE_ROLLED_BACK.
+// word returns a state as the console shows it: "rolled back" for ROLLOUT_STATE_ROLLED_BACK.
 func word(e protoreflect.Enum) string {
 	value := e.Descriptor().Values().ByNumber(e.Number())
 	if value == nil || e.Number() == 0 {
@@ -47,19 +48,19 @@ func word(e protoreflect.Enum) string {
 	return strings.ToLower(strings.ReplaceAll(name, "_", " "))
 }
 
-type present interface {
+type agentState interface {
 	GetState() apiv1.AgentState
 	GetConnected() bool
 }
 
-func presence(a present) string {
+func presence(a agentState) string {
 	if a.GetState() == apiv1.AgentState_AGENT_STATE_ONLINE && !a.GetConnected() {
 		return Stale
 	}
 	return word(a.GetState())
 }
 
-// tone is the class that gives a state its colour and its shape.
+// tone returns the CSS class that gives a state its colour and its shape.
 func tone(state string) string {
 	switch state {
 	case "online", "succeeded", "active", "valid", "sealed", "connected":
@@ -80,7 +81,7 @@ func tone(state string) string {
 	return "off"
 }
 
-// expiry is the state of a certificate.
+// expiry returns the state of a certificate that expires at notAfter.
 func expiry(notAfter *timestamppb.Timestamp) string {
 	const soon = 14 * 24 * time.Hour
 	switch left := time.Until(notAfter.AsTime()); {
@@ -117,7 +118,7 @@ func took(from, to *timestamppb.Timestamp) string {
 
 func utc(t *timestamppb.Timestamp) string { return t.AsTime().Format(time.DateTime) }
 
-// number spells a count of any integer type, with commas.
+// number formats a count of any integer type, with commas.
 func number(n reflect.Value) string {
 	digits := fmt.Sprint(n)
 	for at := len(digits) - 3; at > 0; at -= 3 {
@@ -133,14 +134,14 @@ func percent(p float64) int {
 	return int(math.Round(min(max(p, 0), 100)))
 }
 
-// fragment is a piece of a message, which is code if it stood in backquotes.
+// fragment is a piece of a message, which is shown as code if it was in backquotes.
 type fragment struct {
 	Text string
 	Code bool
 }
 
-// sentence prepares one of the gateway's messages. It adds a capital only where the
-// first word cannot be a name.
+// sentence splits one of the gateway's messages into text and code. It capitalises the first
+// word only if that word cannot be a name.
 func sentence(message string) (fragments []fragment) {
 	first, _, _ := strings.Cut(message, " ")
 	if slices.Contains(strings.Fields("it its the this that a an no nothing your there"), first) {
@@ -171,7 +172,7 @@ func plain(s string) string {
 	}, s)
 }
 
-// clip cuts a text to so many characters, and shows that it has.
+// clip cuts a text to at most so many characters, and marks a cut with an ellipsis.
 func clip(most int, text string) string {
 	if start := fmt.Sprintf("%.*s", most, text); len(start) < len(text) {
 		return start + "…"
@@ -179,7 +180,7 @@ func clip(most int, text string) string {
 	return text
 }
 
-// short is the start of an ID, or of an actor's.
+// short abbreviates an ID, or an actor such as key:NAME/ID.
 func short(id string) string {
 	if kind, rest, ok := strings.Cut(id, ":"); ok {
 		if name, _, named := strings.Cut(rest, "/"); named {

@@ -1,5 +1,5 @@
 // @ts-check
-// Small comforts. Every page works without them. This file is loaded before the
+// Optional conveniences. Every page works without them. This file is loaded before the
 // page is drawn, so that a chosen theme does not flash.
 "use strict";
 
