@@ -58,7 +58,7 @@ const uuidV8 = `[0-9a-f]{8}-[0-9a-f]{4}-8[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{
 // reservedKey matches exactly the idempotency keys that owners make. A caller's key that only
 // begins like one, such as "batch/7", cannot collide with them and is allowed.
 var reservedKey = regexp.MustCompile(
-	`^(?:rollout-` + uuidV8 + `|auto_renew/SSL_(?:ISSUE|APPLY)/[0-9a-f]{32}/[0-9]+)$`)
+	`^(?:(?:batch/|rollout-)` + uuidV8 + `|auto_renew/SSL_(?:ISSUE|APPLY)/[0-9a-f]{32}/[0-9]+)$`)
 
 // NewRolloutKey returns a random idempotency key that no caller can use.
 func NewRolloutKey() string {

@@ -113,7 +113,8 @@ func TestOnlyKeysThatCouldCollideWithAnOwnersAreReserved(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		req := h.shell()
 		for key, owner := range map[string]*apiv1.JobOwner{
-			NewRolloutKey(): someRollout,
+			"batch/" + someBatch.GetId(): someBatch,
+			NewRolloutKey():              someRollout,
 			"auto_renew/SSL_ISSUE/" + strings.Repeat("0f", 16) + "/12": someRenewal,
 		} {
 			req.IdempotencyKey = key

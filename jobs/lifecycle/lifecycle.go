@@ -19,7 +19,6 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
-	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -36,12 +35,6 @@ const (
 	Expired    = apiv1.JobState_JOB_STATE_EXPIRED
 	Unknown    = apiv1.JobState_JOB_STATE_UNKNOWN
 )
-
-// Open is jobs.Open.
-func Open(s apiv1.JobState) bool { return jobs.Open(s) }
-
-// Settled is jobs.Final.
-func Settled(s apiv1.JobState) bool { return jobs.Final(s) }
 
 // Rules holds the settings that the rules depend on.
 type Rules struct {
