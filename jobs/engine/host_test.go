@@ -48,6 +48,11 @@ type spyStore struct {
 
 func (s *spyStore) Shared() bool { return s.shared }
 
+// Subscribe passes every hint on as if it came from another gateway.
+func (s *spyStore) Subscribe(p store.Partition, topic string, wake func(store.Wake)) func() {
+	return s.Store.Subscribe(p, topic, func(w store.Wake) { wake(store.Wake{Payload: w.Payload}) })
+}
+
 func (s *spyStore) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
 	if s.onGet != nil {
 		if err := s.onGet(keys); err != nil {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cluster"
@@ -126,6 +127,26 @@ func TestACallerThatGivesUpDuringItsCommitLearnsTheOutcome(t *testing.T) {
 			ids = append(ids, must(got.job, got.err).GetId())
 		}
 		h.wantSent(ids...)
+	})
+}
+
+func TestAHintWakesAnotherGatewaysConnectionAndWatchers(t *testing.T) {
+	withService(t, func(t *testing.T, s *Service) {
+		h, other := enrol(t, s, "web"), must(New(s.Config))
+		h.spy().shared = true
+		h.connect()
+		id, began := must(other.Enqueue(t.Context(), operator, h.shell())).GetId(), time.Now()
+		if !h.woken {
+			t.Error("the connection was not woken")
+		}
+		must(0, h.link.Handle(t.Context(), nil))
+		h.wantSent(id)
+
+		done := begin(func() (*apiv1.Job, error) { return other.Wait(t.Context(), operator, &apiv1.WaitJobRequest{Id: id}) })
+		h.succeed(id)
+		if got := <-done; got.job.GetState() != lifecycle.Succeeded || time.Since(began) > 0 {
+			t.Errorf("got %v after %s", got, time.Since(began))
+		}
 	})
 }
 
