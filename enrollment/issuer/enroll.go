@@ -55,7 +55,8 @@ func (s *Service) enroll(ctx context.Context, secret enrollment.Token, req *agen
 	}
 	var holder *recordv1.Agent
 	if token.GetServerId() != "" {
-		if holder, err = s.agentAt(ctx, id.TenantID, id.ServerID); err != nil {
+		holder, err = s.agentAt(ctx, id.TenantID, id.ServerID)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -145,7 +145,9 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 	if err != nil {
 		return nil, err
 	}
-	stored, more := paging.Fit(paging.NewBudget(req.GetPageSize()), stored, func(r store.Record) int { return len(r.Value) })
+	// The tokens are much larger than their index entries, so they may not all fit on the page.
+	budget := paging.NewBudget(req.GetPageSize())
+	stored, more := paging.Fit(budget, stored, func(r store.Record) int { return len(r.Value) })
 	if more {
 		page.NextPageToken = r.PageToken(index[len(stored)-1].Key)
 	}

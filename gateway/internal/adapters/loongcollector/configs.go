@@ -33,7 +33,8 @@ func (s *Server) storeStatuses(ctx context.Context, server fleet.Server, reporte
 			return nil, nil
 		}
 		var err error
-		if earlier, err = s.config.Rollouts.ItemStatuses(ctx, server); err != nil {
+		earlier, err = s.config.Rollouts.ItemStatuses(ctx, server)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -75,7 +76,8 @@ func (s *Server) updates(ctx context.Context, server fleet.Server, statuses []ro
 		return updates, err
 	}
 	if statuses == nil {
-		if statuses, err = s.config.Rollouts.ItemStatuses(ctx, server); err != nil {
+		statuses, err = s.config.Rollouts.ItemStatuses(ctx, server)
+		if err != nil {
 			return updates, err
 		}
 	}

@@ -106,8 +106,7 @@ func (s *session) unsolicited(ctx context.Context) (reply, error) {
 	return answer, err
 }
 
-// reassign gives the agent a new UID. It also asks for the full state, so that the agent sends its next message at
-// once.
+// reassign gives the agent a new UID. It also asks for the full state, so that the agent answers at once.
 func (s *session) reassign(out *protobufs.ServerToAgent) reply {
 	uid := wire.UID{Bits: s.enrollment.NewUID(), ULID: s.uid.ULID}
 	out.AgentIdentification = &protobufs.AgentIdentification{NewInstanceUid: uid.Bytes()}
