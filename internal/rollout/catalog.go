@@ -27,22 +27,24 @@ type catalog struct {
 	slots map[slot][]*entry
 }
 
-// slot is the place on an agent that one item can have.
+// slot is a kind and a path on an agent. An agent has at most one item in each slot.
 type slot struct {
 	kind Kind
 	name string
 }
 
 func slotOf(kind Kind, name string) slot {
-	if kinds[kind].sole {
+	if kinds[kind].onePerAgent {
 		name = ""
 	}
 	return slot{kind, name}
 }
 
+// entry is an item in a catalog.
 type entry struct {
 	*apiv1.Item
-	version           store.Version
+	version store.Version
+	// stable is what is in force, and candidate is what the open roll-out brings.
 	stable, candidate *offer
 	// reached holds the servers whose wave of the open roll-out has started.
 	reached map[string]bool
@@ -50,7 +52,7 @@ type entry struct {
 
 func (e *entry) slot() slot { return slotOf(Kind(e.GetKind()), e.GetPath()) }
 
-// offer is an assignment, ready to be matched. The nil offer matches nobody.
+// offer is an assignment, ready to be matched. The nil offer matches no agent.
 type offer struct {
 	Item
 	of       *entry
@@ -93,8 +95,8 @@ func (c *catalog) winner(at slot, a *apiv1.Agent, labels map[string]string, togg
 	return best
 }
 
-// Desired returns what a server should have. For one that may be given nothing it
-// returns an error, since an empty answer takes items away.
+// Desired returns what a server should have. For a revoked or quarantined server it returns
+// an error, because an empty answer would remove the server's items.
 func (s *Service) Desired(ctx context.Context, server fleet.Server) (Items, error) {
 	record, err := s.Fleet.Record(ctx, server.TenantID, server.ID)
 	if err != nil {
@@ -120,7 +122,7 @@ func (s *Service) Desired(ctx context.Context, server fleet.Server) (Items, erro
 }
 
 type cached struct {
-	mu      sync.Mutex // held while loading, so that a crowd loads once
+	mu      sync.Mutex // held while loading, so that concurrent callers share one load
 	catalog *catalog
 }
 
@@ -161,7 +163,8 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 	for _, record := range records {
 		e := old[record.Key]
 		if e == nil || e.version != record.Version {
-			if e, err = s.loadEntry(ctx, tenant, record, e); err != nil {
+			e, err = s.loadEntry(ctx, tenant, record, e)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -175,18 +178,22 @@ func (s *Service) catalogAt(ctx context.Context, tenant string, revision store.V
 	return c, nil
 }
 
-// loadEntry reads an item, and takes the waves that it can from an older entry.
+// loadEntry decodes an item, and reads its texts and its started waves. It does not read again the waves
+// that old has. old may be nil.
 func (s *Service) loadEntry(ctx context.Context, tenant string, record store.Record, old *entry) (e *entry, err error) {
 	e = &entry{Item: new(apiv1.Item), version: record.Version, reached: map[string]bool{}}
 	if err := macrecord.Decode(s.Keys, record.Key, record.Value, e.Item); err != nil {
 		return nil, err
 	}
-	if e.stable, err = s.loadOffer(ctx, tenant, e, e.GetAssignment()); err != nil || !isOpen(e.GetRolloutState()) {
+	e.stable, err = s.loadOffer(ctx, tenant, e, e.GetAssignment())
+	if err != nil || !isOpen(e.GetRolloutState()) {
 		return e, err
 	}
 	var known uint32
-	if old != nil && old.GetRolloutId() == e.GetRolloutId() && isOpen(old.GetRolloutState()) && old.GetRolloutWave() <= e.GetRolloutWave() {
-		known, e.reached = old.GetRolloutWave(), maps.Clone(old.reached)
+	sameRollout := old != nil && old.GetRolloutId() == e.GetRolloutId() && isOpen(old.GetRolloutState())
+	if sameRollout && old.GetRolloutWave() <= e.GetRolloutWave() {
+		known = old.GetRolloutWave()
+		e.reached = maps.Clone(old.reached)
 	}
 	for n := known + 1; n <= e.GetRolloutWave(); n++ {
 		wave, err := s.wave(ctx, tenant, e.GetRolloutId(), n)
@@ -209,13 +216,15 @@ func (s *Service) loadOffer(ctx context.Context, tenant string, e *entry, a *api
 	if err != nil {
 		return nil, err
 	}
-	o := &offer{of: e, priority: a.GetPriority(), Item: Item{Kind: Kind(e.GetKind()), Name: e.GetPath(), Version: v.GetVersion(), Again: a.GetAttempt() != ""}}
+	o := &offer{of: e, priority: a.GetPriority()}
+	o.Item = Item{Kind: Kind(e.GetKind()), Name: e.GetPath(), Version: v.GetVersion(), Again: a.GetAttempt() != ""}
 	parts := []string{e.GetKind(), e.GetPath(), v.GetDigest(), a.GetAttempt()}
 	if kinds[o.Kind].class == configs {
 		o.ContentType = document.Format(v.GetFormat()).ContentType()
 		o.Body, err = s.body(ctx, refOf(tenant, e.GetKind(), e.GetName()), v)
 	} else {
-		parts, o.Size, o.Signature = append(parts, v.GetVersion(), string(v.GetSignature())), v.GetSize(), v.GetSignature()
+		parts = append(parts, v.GetVersion(), string(v.GetSignature()))
+		o.Size, o.Signature = v.GetSize(), v.GetSignature()
 		o.SHA256, err = hex.DecodeString(v.GetDigest())
 	}
 	if err != nil {
@@ -226,7 +235,7 @@ func (s *Service) loadOffer(ctx context.Context, tenant string, e *entry, a *api
 	return o, err
 }
 
-// findVersion finds a version of an item. Blank is the newest.
+// findVersion finds a version of an item. An empty version means the newest.
 func findVersion(item *apiv1.Item, version string) (*apiv1.ItemVersion, error) {
 	var known []string
 	for _, v := range slices.Backward(item.GetVersions()) {
@@ -235,7 +244,9 @@ func findVersion(item *apiv1.Item, version string) (*apiv1.ItemVersion, error) {
 		}
 		known = append(known, v.GetVersion())
 	}
-	return nil, fault.New(fault.NotFound, "%s has no version %.140q; it has %.300s", item.GetName(), version, cmp.Or(strings.Join(known, ", "), "none"))
+	return nil, fault.New(fault.NotFound,
+		"%s has no version %.140q; it has %.300s",
+		item.GetName(), version, cmp.Or(strings.Join(known, ", "), "none"))
 }
 
 func (c *catalog) find(match func(*entry) bool) *entry {

@@ -20,24 +20,26 @@ import (
 )
 
 // ApplyConfig stores a version of a configuration, and starts its roll-out.
-func (s *Service) ApplyConfig(ctx context.Context, p access.Principal, req *apiv1.ApplyConfigRequest) (*apiv1.Rollout, error) {
+func (s *Service) ApplyConfig(
+	ctx context.Context, p access.Principal, req *apiv1.ApplyConfigRequest,
+) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, configs, req.GetName(), true, func(e *edit) error {
 		kind := req.GetKind()
 		if kind == "" && e.item.GetKind() == "" && req.GetPath() != "" {
 			kind = string(File)
 		}
-		if err := e.describe(kind, req.GetPath()); err != nil {
+		if err := e.setKindAndPath(kind, req.GetPath()); err != nil {
 			return err
 		}
 		text, format, err := prepare(e.item, req.GetContent(), req.GetFormat())
 		if err != nil {
 			return err
 		}
-		version, err := e.keepText(ctx, text, format)
+		version, err := e.storeText(ctx, text, format)
 		if err != nil {
 			return err
 		}
-		to, err := e.assignment(version, aim{req.GetSelector(), req.GetAll(), req.GetAgain(), req.Priority})
+		to, err := e.assignment(version, placement{req.GetSelector(), req.GetAll(), req.GetAgain(), req.Priority})
 		if err != nil {
 			return err
 		}
@@ -45,16 +47,19 @@ func (s *Service) ApplyConfig(ctx context.Context, p access.Principal, req *apiv
 	})
 }
 
-// describe gives a new item its kind and path, which then never change.
-func (e *edit) describe(kindText, path string) error {
+// setKindAndPath gives a new item its kind and path, which then never change.
+func (e *edit) setKindAndPath(kindText, path string) error {
 	item := e.item
 	kind, err := e.class.parseKind(cmp.Or(kindText, item.GetKind()))
 	if err != nil {
 		return err
 	}
-	switch path = cmp.Or(path, item.GetPath()); {
+	path = cmp.Or(path, item.GetPath())
+	switch {
 	case item.GetKind() != "" && (string(kind) != item.GetKind() || path != item.GetPath()):
-		return fault.New(fault.Conflict, "%s has the kind %s and the path %s, which cannot change; delete it first, or use another name", item.GetName(), item.GetKind(), item.GetPath())
+		return fault.New(fault.Conflict,
+			"%s has the kind %s and the path %s, which cannot change; delete it first, or use another name",
+			item.GetName(), item.GetKind(), item.GetPath())
 	case kind == File:
 		_, _, err = commandspec.SplitConfigPath(path)
 	default:
@@ -78,7 +83,8 @@ func prepare(item *apiv1.Item, content, formatName string) ([]byte, document.For
 	if format == "" && !kind.object {
 		format = document.FormatOf(item.GetPath())
 	}
-	if format = cmp.Or(format, kind.format); kind.object && format == document.Text {
+	format = cmp.Or(format, kind.format)
+	if kind.object && format == document.Text {
 		return nil, "", fault.Field("format", "a configuration of the kind %s is YAML or JSON", item.GetKind())
 	}
 	text, err := document.Check(content, format, kind.format != document.Text)
@@ -89,10 +95,10 @@ func prepare(item *apiv1.Item, content, formatName string) ([]byte, document.For
 	return text, format, err
 }
 
-// keepText returns the version that has a text. It is a new one unless the text is
-// that of the newest, or of an assigned one.
-func (e *edit) keepText(ctx context.Context, text []byte, format document.Format) (version string, err error) {
-	// Keyed, so that a viewer cannot test guesses of a hidden secret.
+// storeText stores a text as a new version, and returns the version. If the newest version or an
+// assigned one has the same text, it returns that version instead.
+func (e *edit) storeText(ctx context.Context, text []byte, format document.Format) (version string, err error) {
+	// The digest is keyed, so that a viewer cannot use it to test guesses of a hidden secret.
 	digest := hex.EncodeToString(e.Keys.MAC("config "+string(format), text))
 	number := 1
 	for _, known := range []string{e.item.GetCandidate().GetVersion(), e.item.GetAssignment().GetVersion(), ""} {
@@ -100,7 +106,7 @@ func (e *edit) keepText(ctx context.Context, text []byte, format document.Format
 			if v.GetDigest() == digest {
 				return v.GetVersion(), nil
 			}
-			number, _ = strconv.Atoi(v.GetVersion()) // the newest comes last
+			number, _ = strconv.Atoi(v.GetVersion()) // the last pass of the loop finds the newest version
 			number++
 		}
 	}
@@ -139,16 +145,19 @@ func (e *edit) dropVersion(ctx context.Context, v *apiv1.ItemVersion) error {
 }
 
 // RollBackConfig undoes the open roll-out, or else starts one of an earlier version.
-func (s *Service) RollBackConfig(ctx context.Context, p access.Principal, req *apiv1.RollBackConfigRequest) (*apiv1.Rollout, error) {
+func (s *Service) RollBackConfig(
+	ctx context.Context, p access.Principal, req *apiv1.RollBackConfigRequest,
+) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, configs, req.GetName(), false, func(e *edit) error {
 		switch {
 		case req.GetVersion() != "":
-			return e.assign(req.GetVersion(), aim{}, req.GetPlan())
+			return e.assign(req.GetVersion(), placement{}, req.GetPlan())
 		case isOpen(e.rollout.GetState()):
 			e.setState(rolledBack, "aborted by "+e.actor)
 			return nil
 		case e.rollout.GetState() == rolledBack:
-			return fault.New(fault.WrongState, "the latest roll-out of %s was rolled back already; to go further back, name a version", e.item.GetName())
+			return fault.New(fault.WrongState,
+				"the latest roll-out of %s was rolled back already; to go further back, name a version", e.item.GetName())
 		case e.item.GetPrevious() == nil:
 			return remedy.NoEarlierConfig.Of(fault.New(fault.WrongState, "nothing was in force for %s before", e.item.GetName()))
 		}
@@ -156,8 +165,8 @@ func (s *Service) RollBackConfig(ctx context.Context, p access.Principal, req *a
 	})
 }
 
-// assign begins the roll-out of a version that is there already.
-func (e *edit) assign(version string, a aim, options *apiv1.RolloutPlan) error {
+// assign begins the roll-out of an existing version.
+func (e *edit) assign(version string, a placement, options *apiv1.RolloutPlan) error {
 	v, err := findVersion(e.item, version)
 	if err != nil {
 		return err
@@ -169,7 +178,9 @@ func (e *edit) assign(version string, a aim, options *apiv1.RolloutPlan) error {
 	return e.begin(to, options)
 }
 
-// DeleteConfig takes a configuration from its agents, and then drops it.
-func (s *Service) DeleteConfig(ctx context.Context, p access.Principal, req *apiv1.DeleteConfigRequest) (*apiv1.Rollout, error) {
+// DeleteConfig removes a configuration from its agents, and then deletes it.
+func (s *Service) DeleteConfig(
+	ctx context.Context, p access.Principal, req *apiv1.DeleteConfigRequest,
+) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, configs, req.GetName(), false, func(e *edit) error { return e.begin(nil, req.GetPlan()) })
 }

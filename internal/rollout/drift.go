@@ -19,7 +19,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// driftPage is how many agents one page looks at. All are asked at once.
+// driftPage is how many agents one page of drift covers. They are all asked at the same time.
 const driftPage = 64
 
 // shownTo hides a text's secrets from a caller who could not have written it.
@@ -31,7 +31,9 @@ func shownTo(p access.Principal, text string) string {
 }
 
 // GetConfig returns a configuration, with the text of one version.
-func (s *Service) GetConfig(ctx context.Context, p access.Principal, req *apiv1.GetConfigRequest) (*apiv1.GetConfigResponse, error) {
+func (s *Service) GetConfig(
+	ctx context.Context, p access.Principal, req *apiv1.GetConfigRequest,
+) (*apiv1.GetConfigResponse, error) {
 	item, err := s.item(ctx, p, configs, req.GetName())
 	if err != nil {
 		return nil, err
@@ -45,7 +47,9 @@ func (s *Service) GetConfig(ctx context.Context, p access.Principal, req *apiv1.
 }
 
 // DiffConfig compares a version with another, or with a text.
-func (s *Service) DiffConfig(ctx context.Context, p access.Principal, req *apiv1.DiffConfigRequest) (*apiv1.DiffConfigResponse, error) {
+func (s *Service) DiffConfig(
+	ctx context.Context, p access.Principal, req *apiv1.DiffConfigRequest,
+) (*apiv1.DiffConfigResponse, error) {
 	from, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: req.GetName(), Version: req.GetFromVersion()})
 	if err != nil {
 		return nil, err
@@ -56,19 +60,23 @@ func (s *Service) DiffConfig(ctx context.Context, p access.Principal, req *apiv1
 		if err != nil {
 			return nil, err
 		}
-		label, text = "given", shownTo(p, string(prepared))
+		label = "given"
+		text = shownTo(p, string(prepared))
 	} else {
 		to, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: req.GetName(), Version: req.GetToVersion()})
 		if err != nil {
 			return nil, err
 		}
-		label, text = "version "+to.GetVersion(), to.GetContent()
+		label = "version " + to.GetVersion()
+		text = to.GetContent()
 	}
 	return &apiv1.DiffConfigResponse{Diff: document.Diff("version "+from.GetVersion(), from.GetContent(), label, text)}, nil
 }
 
 // GetEffectiveConfig returns the configuration that an agent says it runs with.
-func (s *Service) GetEffectiveConfig(ctx context.Context, p access.Principal, req *apiv1.GetEffectiveConfigRequest) (*apiv1.GetEffectiveConfigResponse, error) {
+func (s *Service) GetEffectiveConfig(
+	ctx context.Context, p access.Principal, req *apiv1.GetEffectiveConfigRequest,
+) (*apiv1.GetEffectiveConfigResponse, error) {
 	agent, err := s.Fleet.Resolve(ctx, engine.Caller(p), req.GetName())
 	if err != nil {
 		return nil, err
@@ -81,7 +89,9 @@ func (s *Service) GetEffectiveConfig(ctx context.Context, p access.Principal, re
 }
 
 // ListDrift compares what a configuration's agents should have with what they have.
-func (s *Service) ListDrift(ctx context.Context, p access.Principal, req *apiv1.ListDriftRequest) (*apiv1.ListDriftResponse, error) {
+func (s *Service) ListDrift(
+	ctx context.Context, p access.Principal, req *apiv1.ListDriftRequest,
+) (*apiv1.ListDriftResponse, error) {
 	if _, err := s.item(ctx, p, configs, req.GetName()); err != nil {
 		return nil, err
 	}
@@ -104,7 +114,7 @@ func (s *Service) ListDrift(ctx context.Context, p access.Principal, req *apiv1.
 		return nil, err
 	}
 	page := &apiv1.ListDriftResponse{NextPageToken: agents.GetNextPageToken()}
-	var asking errgroup.Group
+	var checks errgroup.Group
 	for _, a := range agents.GetAgents() {
 		labels := fleet.Labels(a)
 		mine := item.offerTo(labels, item.reached[a.GetServerId()])
@@ -116,24 +126,24 @@ func (s *Service) ListDrift(ctx context.Context, p access.Principal, req *apiv1.
 		if best := c.winner(item.slot(), a, labels, nil); best != mine {
 			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_OVERRIDDEN, "by "+best.of.GetName()
 		} else {
-			asking.Go(func() error { return s.measure(ctx, p, a, mine, d) })
+			checks.Go(func() error { return s.fillDrift(ctx, p, a, mine, d) })
 		}
 	}
-	return page, asking.Wait()
+	return page, checks.Wait()
 }
 
-// measure fills in an agent's drift from an offer.
-func (s *Service) measure(ctx context.Context, p access.Principal, a *apiv1.Agent, o *offer, d *apiv1.Drift) error {
+// fillDrift fills in d with how an agent differs from an offer.
+func (s *Service) fillDrift(ctx context.Context, p access.Principal, a *apiv1.Agent, o *offer, d *apiv1.Drift) error {
 	server := fleet.Server{TenantID: p.TenantID, ID: a.GetServerId()}
-	standings, err := s.standings(ctx, server.TenantID, []string{server.ID})
+	statuses, err := s.agentStatuses(ctx, server.TenantID, []string{server.ID})
 	if err != nil {
 		return err
 	}
-	switch held := holdingAt(standings[server.ID], o.of.slot()); {
-	case Tag(held.GetTag()) != o.Tag() || Status(held.GetStatus()) == Applying:
+	switch reported := itemStatusAt(statuses[server.ID], o.of.slot()); {
+	case Tag(reported.GetTag()) != o.Tag() || Status(reported.GetStatus()) == Applying:
 		d.State = apiv1.DriftState_DRIFT_STATE_PENDING
-	case Status(held.GetStatus()) == Failed:
-		d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_FAILED, held.GetMessage()
+	case Status(reported.GetStatus()) == Failed:
+		d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_FAILED, reported.GetMessage()
 	default:
 		d.State = apiv1.DriftState_DRIFT_STATE_IN_SYNC
 	}
@@ -144,12 +154,17 @@ func (s *Service) measure(ctx context.Context, p access.Principal, a *apiv1.Agen
 			return err
 		}
 		want, have = align(o, files)
-		want, have, same = shownTo(p, want), shownTo(p, have), want == have
+		same = want == have
+		want, have = shownTo(p, want), shownTo(p, have)
 	} else if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
 		if s.Inspect == nil || fleet.PresenceOf(a) != waves.Present {
 			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_UNKNOWN, "the agent is not connected"
-		} else if have, same, err = s.Inspect(ctx, server, o.Item); err != nil {
-			d.State, d.Reason, same = apiv1.DriftState_DRIFT_STATE_UNKNOWN, reason(err.Error()), true
+			return nil
+		}
+		have, same, err = s.Inspect(ctx, server, o.Item)
+		if err != nil {
+			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_UNKNOWN, safeMessage(err.Error())
+			return nil //nolint:nilerr // the error is this agent's drift
 		}
 		want = redact.Text(string(o.Body))
 	}
@@ -158,15 +173,17 @@ func (s *Service) measure(ctx context.Context, p access.Principal, a *apiv1.Agen
 	}
 	d.Diff = clip(document.Diff("desired", want, "effective", have), paging.PageBytes/driftPage)
 	if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
-		if d.State = apiv1.DriftState_DRIFT_STATE_DRIFTED; d.GetDiff() == "" {
+		d.State = apiv1.DriftState_DRIFT_STATE_DRIFTED
+		if d.GetDiff() == "" {
 			d.Reason = "only hidden values differ"
 		}
 	}
 	return nil
 }
 
-// align finds a configuration among an agent's effective files: under its name, or
-// else merged into the others. Both texts are empty if the agent reports none.
+// align returns the desired and the effective text in comparable forms. It looks for the configuration
+// in the agent's file of the same name, or else in each other file, into which the agent may have merged it.
+// Both texts are empty if the agent reports none.
 func align(o *offer, files map[string]string) (want, have string) {
 	names := slices.Sorted(maps.Keys(files))
 	if _, ok := files[o.Name]; ok {
@@ -177,7 +194,8 @@ func align(o *offer, files map[string]string) (want, have string) {
 		format = document.Text
 	}
 	for _, name := range slices.Backward(names) {
-		if want, have = document.Align(string(o.Body), files[name], format); want == have {
+		want, have = document.Align(string(o.Body), files[name], format)
+		if want == have {
 			break
 		}
 	}

@@ -19,25 +19,25 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// shownFailures is how many failures a roll-out's own record names.
+// shownFailures is how many failed targets are listed in the roll-out's own record.
 const shownFailures = 10
 
-// driver advances one roll-out. Two at once do nothing that one would not.
+// driver advances one roll-out. Two drivers of one roll-out do nothing that one would not.
 type driver struct {
 	*Service
 	tenant, id string
-	// since is when this gateway began to watch. Time before it is not held against
-	// a target, and does not count as its soak.
+	// since is when this driver began to watch. Earlier time counts neither towards a target's
+	// timeout nor towards its soak.
 	since time.Time
-	// lookAgain spaces out the searches for a first agent.
-	lookAgain time.Time
+	// nextSearch is when to search the fleet again, while none of the affected agents is connected.
+	nextSearch time.Time
 }
 
 func (s *Service) newDriver(tenant, id string) *driver {
 	return &driver{Service: s, tenant: tenant, id: id, since: time.Now()}
 }
 
-// step does the next thing that can be done. Each commit rings for another step.
+// step does the next thing that can be done. Each commit sends the hint that starts the next step.
 func (d *driver) step(ctx context.Context) error {
 	c, err := d.catalog(ctx, d.tenant)
 	if err != nil {
@@ -65,16 +65,17 @@ func (d *driver) step(ctx context.Context) error {
 			return nil
 		})
 	case r.GetCounts().GetRunning() > 0:
-		return d.tendWave(ctx, c, item, r)
+		return d.checkWave(ctx, c, item, r)
 	case r.GetState() == paused:
 		return nil
 	case r.GetWave() == 0:
-		return d.lineUp(ctx, c, item, r)
+		return d.freezeTargets(ctx, c, item, r)
 	}
 	return d.nextWave(ctx, r)
 }
 
-// commit changes a roll-out that is still as it was seen, and draws the consequences.
+// commit changes a roll-out, unless it has changed since it was seen. Then it rolls the roll-out back if
+// too many targets have failed, or promotes it if the last wave has ended.
 func (d *driver) commit(ctx context.Context, seen *apiv1.Rollout, change func(*edit) error) error {
 	_, err := d.update(ctx, refOf(d.tenant, seen.GetKind(), seen.GetName()), audit.ByGateway, func(e *edit) error {
 		if !proto.Equal(e.rollout, seen) {
@@ -88,7 +89,10 @@ func (d *driver) commit(ctx context.Context, seen *apiv1.Rollout, change func(*e
 		if err != nil {
 			return err
 		}
-		at := waves.Progress{Wave: int(r.GetWave()), Open: int(counts.GetRunning()), Failed: int(counts.GetFailed()), Unreachable: int(counts.GetSilent())}
+		at := waves.Progress{
+			Wave: int(r.GetWave()), Open: int(counts.GetRunning()),
+			Failed: int(counts.GetFailed()), Unreachable: int(counts.GetSilent()),
+		}
 		if why := plan.Spent(at); why != "" {
 			e.setState(rolledBack, why)
 		} else if plan.Next(at) == waves.Finish {
@@ -99,12 +103,12 @@ func (d *driver) commit(ctx context.Context, seen *apiv1.Rollout, change func(*e
 	return err
 }
 
-// lineUp freezes the targets: the agents for which the change makes a difference,
-// and that are not offline. Canaries are the first by name that are connected and
-// healthy, since any other could prove nothing.
-func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.Rollout) error {
+// freezeTargets stores the waves, and starts the first. The targets are the agents for which the change
+// makes a difference, except those that are offline. Connected and healthy agents come first, by name,
+// because any other agent would prove nothing as a canary.
+func (d *driver) freezeTargets(ctx context.Context, c *catalog, item *entry, r *apiv1.Rollout) error {
 	began := time.Now()
-	if began.Before(d.lookAgain) {
+	if began.Before(d.nextSearch) {
 		return nil
 	}
 	targets, ready, affected, err := d.affected(ctx, c, item)
@@ -112,25 +116,27 @@ func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.R
 		return err
 	}
 	if affected > 0 && len(ready) == 0 {
-		d.lookAgain = time.Now().Add(20 * time.Since(began))
+		d.nextSearch = time.Now().Add(20 * time.Since(began))
 		const waiting = "waiting for one of its agents to connect"
 		if r.GetStateReason() == waiting {
 			return nil
 		}
 		return d.commit(ctx, r, func(e *edit) error { e.rollout.StateReason = waiting; return nil })
 	}
-	standings, err := d.standings(ctx, d.tenant, ready)
+	statuses, err := d.agentStatuses(ctx, d.tenant, ready)
 	if err != nil {
 		return err
 	}
 	rank := map[string]int{}
 	for _, id := range ready {
-		if rank[id] = 2; standings[id].GetUnhealthy() {
+		rank[id] = 2
+		if statuses[id].GetUnhealthy() {
 			rank[id] = 1
 		}
 	}
 	slices.SortFunc(targets, func(a, b *apiv1.RolloutTarget) int {
-		return cmp.Or(rank[b.GetServerId()]-rank[a.GetServerId()], cmp.Compare(a.GetName(), b.GetName()), cmp.Compare(a.GetServerId(), b.GetServerId()))
+		return cmp.Or(rank[b.GetServerId()]-rank[a.GetServerId()],
+			cmp.Compare(a.GetName(), b.GetName()), cmp.Compare(a.GetServerId(), b.GetServerId()))
 	})
 	plan, err := planOf(r.GetPlan(), uint32(len(targets)))
 	if err != nil {
@@ -144,12 +150,15 @@ func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.R
 			e.setState(rolledBack, fmt.Sprintf("it has more than %d targets, which is the limit; widen the selector in steps", RolloutTargets))
 			return nil
 		}
-		e.rollout.StateReason, e.rollout.Counts.Total, e.rollout.Waves = "", uint32(len(targets)), uint32(plan.Waves())
+		e.rollout.StateReason = ""
+		e.rollout.Counts.Total = uint32(len(targets))
+		e.rollout.Waves = uint32(plan.Waves())
 		for n := range e.rollout.GetWaves() {
 			from, to := plan.Wave(int(n + 1))
 			wave := &recordv1.Wave{Targets: targets[from:to]}
 			for _, t := range wave.GetTargets() {
-				t.Wave, t.State = n+1, targetPending
+				t.Wave = n + 1
+				t.State = targetPending
 			}
 			if n == 0 {
 				e.startWave(wave, func(string) bool { return false })
@@ -163,13 +172,15 @@ func (d *driver) lineUp(ctx context.Context, c *catalog, item *entry, r *apiv1.R
 }
 
 // affected counts the agents for which an item's open roll-out makes a difference.
-// Those not offline are its targets, and those connected are ready.
-func (d *driver) affected(ctx context.Context, c *catalog, item *entry) (targets []*apiv1.RolloutTarget, ready []string, all int, err error) {
+// targets has those that are not offline, and ready has the IDs of those that are connected.
+func (d *driver) affected(
+	ctx context.Context, c *catalog, item *entry,
+) (targets []*apiv1.RolloutTarget, ready []string, all int, err error) {
 	err = d.Fleet.EachMatch(ctx, fleet.Caller{TenantID: d.tenant}, "", func(a *apiv1.Agent) error {
 		at, labels := item.slot(), fleet.Labels(a)
 		before, after := c.winner(at, a, labels, nil), c.winner(at, a, labels, item)
-		// Nothing takes an agent's own binary away.
-		if !at.kind.TakenBy(a) || before.tag() == after.tag() || after == nil && kinds[at.kind].sole {
+		// An agent's own binary is never removed.
+		if !at.kind.TakenBy(a) || before.tag() == after.tag() || after == nil && kinds[at.kind].onePerAgent {
 			return nil
 		}
 		all++
@@ -185,11 +196,11 @@ func (d *driver) affected(ctx context.Context, c *catalog, item *entry) (targets
 	return targets, ready, all, err
 }
 
-func (e *edit) startWave(wave *recordv1.Wave, gone func(serverID string) bool) {
+func (e *edit) startWave(wave *recordv1.Wave, offline func(serverID string) bool) {
 	e.rollout.Wave++
 	e.rollout.WaveStartedAt = timestamppb.Now()
 	for _, t := range wave.GetTargets() {
-		if gone(t.GetServerId()) {
+		if offline(t.GetServerId()) {
 			t.State, t.Reason = targetOffline, "it catches up when it returns"
 			e.rollout.Counts.Offline++
 		} else {
@@ -200,7 +211,9 @@ func (e *edit) startWave(wave *recordv1.Wave, gone func(serverID string) bool) {
 }
 
 // waveAndAgents reads a wave, and the agents of its targets that are in a state.
-func (d *driver) waveAndAgents(ctx context.Context, n uint32, state apiv1.TargetState) (*recordv1.Wave, []string, map[string]*recordv1.Agent, error) {
+func (d *driver) waveAndAgents(
+	ctx context.Context, n uint32, state apiv1.TargetState,
+) (*recordv1.Wave, []string, map[string]*recordv1.Agent, error) {
 	wave, err := d.wave(ctx, d.tenant, d.id, n)
 	if err != nil {
 		return nil, nil, nil, err
@@ -226,8 +239,8 @@ func (d *driver) nextWave(ctx context.Context, r *apiv1.Rollout) error {
 	})
 }
 
-// tendWave records the outcomes that there are in the present wave.
-func (d *driver) tendWave(ctx context.Context, c *catalog, item *entry, r *apiv1.Rollout) error {
+// checkWave records the outcomes that the targets of the present wave have reached.
+func (d *driver) checkWave(ctx context.Context, c *catalog, item *entry, r *apiv1.Rollout) error {
 	plan, err := planOf(r.GetPlan(), r.GetCounts().GetTotal())
 	if err != nil {
 		return err
@@ -237,7 +250,7 @@ func (d *driver) tendWave(ctx context.Context, c *catalog, item *entry, r *apiv1
 	if err != nil {
 		return err
 	}
-	standings, err := d.standings(ctx, d.tenant, open)
+	statuses, err := d.agentStatuses(ctx, d.tenant, open)
 	if err != nil {
 		return err
 	}
@@ -248,10 +261,12 @@ func (d *driver) tendWave(ctx context.Context, c *catalog, item *entry, r *apiv1
 		}
 		a := agents[t.GetServerId()].GetAgent()
 		o := observation{
-			slot: item.slot(), want: c.winner(item.slot(), a, fleet.Labels(a), nil).tag(), standing: standings[t.GetServerId()],
-			presence: fleet.PresenceOf(a), offered: r.GetWaveStartedAt().AsTime(), watched: d.since,
+			slot: item.slot(), want: c.winner(item.slot(), a, fleet.Labels(a), nil).tag(),
+			agentStatus: statuses[t.GetServerId()], presence: fleet.PresenceOf(a),
+			offered: r.GetWaveStartedAt().AsTime(), watched: d.since,
 		}
-		if t.State, t.Reason = o.judge(plan, now); t.GetState() != targetRunning {
+		t.State, t.Reason = o.evaluate(plan, now)
+		if t.GetState() != targetRunning {
 			decided = append(decided, t)
 		}
 	}
@@ -262,8 +277,16 @@ func (d *driver) tendWave(ctx context.Context, c *catalog, item *entry, r *apiv1
 		counts := e.rollout.GetCounts()
 		for _, t := range decided {
 			counts.Running--
-			*map[apiv1.TargetState]*uint32{targetSucceeded: &counts.Succeeded, targetFailed: &counts.Failed, targetSilent: &counts.Silent}[t.GetState()]++
-			if t.GetState() != targetSucceeded && len(e.rollout.GetFailures()) < shownFailures {
+			switch t.GetState() {
+			case targetSucceeded:
+				counts.Succeeded++
+				continue
+			case targetSilent:
+				counts.Silent++
+			default:
+				counts.Failed++
+			}
+			if len(e.rollout.GetFailures()) < shownFailures {
 				e.rollout.Failures = append(e.rollout.Failures, t)
 			}
 		}

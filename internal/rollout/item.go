@@ -14,12 +14,12 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Kind says who takes an item.
+// Kind says which agents take an item, and what they do with it.
 type Kind string
 
 // The kinds of configurations.
 const (
-	// File is a file in a folder of our own agent.
+	// File is a file in one of the folders that yak-agent manages.
 	File Kind = "file"
 	// OpAMP is an entry of a collector's configuration map.
 	OpAMP Kind = "opamp"
@@ -30,14 +30,14 @@ const (
 
 // The kinds of packages.
 const (
-	// YakAgent is the binary of our own agent.
+	// YakAgent is the binary of yak-agent.
 	YakAgent Kind = "yak-agent"
-	// TopLevel is another agent itself, and Addon one of its parts.
+	// TopLevel is an external agent's own program, and Addon is one of its parts.
 	TopLevel Kind = "top-level"
 	Addon    Kind = "addon"
 )
 
-// class is whether an item is a configuration or a package. Each has its own names.
+// class is whether an item is a configuration or a package. Each class has its own namespace.
 type class string
 
 const (
@@ -45,16 +45,16 @@ const (
 	packages class = "package"
 )
 
-// traits are all that the engine knows of a kind.
+// traits are all that this package knows of a kind.
 type traits struct {
 	class class
-	// command is what our own agent must allow. Other agents advertise a capability.
+	// command is what yak-agent must allow. It is empty for the kinds of external agents.
 	command string
-	// format is the default, and object says that agents get a JSON object.
+	// format is the default format. object says that agents get a JSON object.
 	format document.Format
 	object bool
-	// sole says that an agent has at most one item of the kind.
-	sole bool
+	// onePerAgent says that an agent has at most one item of the kind.
+	onePerAgent bool
 }
 
 var kinds = map[Kind]traits{
@@ -62,12 +62,12 @@ var kinds = map[Kind]traits{
 	OpAMP:    {class: configs, format: document.YAML},
 	Pipeline: {class: configs, format: document.YAML, object: true},
 	Instance: {class: configs, format: document.YAML, object: true},
-	YakAgent: {class: packages, command: commandspec.AgentUpdate, sole: true},
-	TopLevel: {class: packages, sole: true},
+	YakAgent: {class: packages, command: commandspec.AgentUpdate, onePerAgent: true},
+	TopLevel: {class: packages, onePerAgent: true},
 	Addon:    {class: packages},
 }
 
-// Capability is what an agent of another protocol has if it takes the kind.
+// Capability is what an external agent advertises if it takes the kind.
 func (k Kind) Capability() string { return "accepts:" + string(k) }
 
 // TakenBy reports whether an agent takes the kind.
@@ -78,7 +78,7 @@ func (k Kind) TakenBy(a *apiv1.Agent) bool {
 	return slices.Contains(a.GetCapabilities(), k.Capability())
 }
 
-// command is the right that a key needs to change items of the class.
+// command is the command type that a key must be allowed in order to change items of the class.
 func (c class) command() string {
 	if c == configs {
 		return commandspec.ConfigApply
@@ -100,7 +100,8 @@ func (c class) parseKind(text string) (Kind, error) {
 	if kind == "" {
 		return "", fault.Field("kind", "a new %s needs one of %s", c, strings.Join(known, ", "))
 	}
-	return "", fault.Field("kind", "%.40q is not one of %s%s", text, strings.Join(known, ", "), fault.Suggest(string(kind), known))
+	return "", fault.Field("kind",
+		"%.40q is not one of %s%s", text, strings.Join(known, ", "), fault.Suggest(string(kind), known))
 }
 
 var safeName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._+-]*$`)
@@ -108,7 +109,8 @@ var safeName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._+-]*$`)
 // checkName refuses what an agent could not use as one file's name.
 func checkName(field, name string) error {
 	if len(name) > ItemNameBytes || !safeName.MatchString(name) || strings.Contains(name, "..") {
-		return fault.Field(field, `%.140q must be 1 to %d letters, digits and . _ + -, with a letter or digit first and no "..", since agents make a file name of it`,
+		return fault.Field(field,
+			`%.140q must be 1 to %d letters, digits and . _ + -, with a letter or digit first and no "..", since agents make a file name of it`,
 			name, ItemNameBytes)
 	}
 	return nil
@@ -123,7 +125,7 @@ type Item struct {
 	Version string
 	// Hash is the same for the same content, on every gateway and at any time.
 	Hash []byte
-	// Again says that an operator has asked for it even where it failed before.
+	// Again says that an operator has asked to send the item even to agents on which it failed.
 	Again bool
 
 	// Body and ContentType are a configuration's.
@@ -136,10 +138,10 @@ type Item struct {
 	Signature []byte
 }
 
-// Tag names a Hash in reports. It is positive, and 0 names nothing.
+// Tag is a short form of a Hash, for reports. It is positive, and 0 stands for no item.
 type Tag int64
 
-// Tag is that of the item's hash.
+// Tag returns the tag of the item's hash.
 func (i Item) Tag() Tag { return TagOf(i.Hash) }
 
 // TagOf is the tag of a hash, and 0 for one that is too short.
@@ -153,12 +155,12 @@ func TagOf(hash []byte) Tag {
 // Items are sorted by kind, and then by name.
 type Items []Item
 
-// Of returns those of some kinds.
+// Of returns the items of the given kinds.
 func (s Items) Of(kinds ...Kind) Items {
 	return slices.DeleteFunc(slices.Clone(s), func(i Item) bool { return !slices.Contains(kinds, i.Kind) })
 }
 
-// Hash covers all the items, and is nil for none.
+// Hash returns one hash of all the items. It is nil if there are none.
 func (s Items) Hash() []byte {
 	if len(s) == 0 {
 		return nil

@@ -150,7 +150,7 @@ func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.
 			t.Error("an abandoned upload was kept")
 		}
 		expect.Must(upload(0, content[:blob.ChunkBytes]))
-		refused(add("1.0"))(t, fault.NotFound, "no whole package")
+		refused(add("1.0"))(t, fault.NotFound, "no completely uploaded package")
 		if repeated := expect.Must(upload(0, content[:blob.ChunkBytes])); repeated != blob.ChunkBytes {
 			t.Fatalf("a repeated piece left it at %d", repeated)
 		}
@@ -172,7 +172,7 @@ func TestAPackageIsUploadedInPiecesCheckedAndFreedWithItsLastVersion(t *testing.
 		if !bytes.Equal(expect.Must(io.ReadAll(reader)), content[blob.ChunkBytes-3:]) {
 			t.Error("the range is not what was uploaded")
 		}
-		refused(s.OpenPackage(s.ctx, "another", sum[:]))(t, fault.NotFound, "no whole package")
+		refused(s.OpenPackage(s.ctx, "another", sum[:]))(t, fault.NotFound, "no completely uploaded package")
 		s.after(ages, expect.Must(s.DeletePackage(s.ctx, s.owner, &apiv1.DeletePackageRequest{Name: "plugin", Plan: plan()})), "succeeded: c0=succeeded")
 		if chunks() != 0 {
 			t.Error("the content outlived its package")

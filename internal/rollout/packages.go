@@ -16,7 +16,9 @@ import (
 )
 
 // UploadPackage stores the next piece of a package's content.
-func (s *Service) UploadPackage(ctx context.Context, p access.Principal, req *apiv1.UploadPackageRequest) (*apiv1.UploadPackageResponse, error) {
+func (s *Service) UploadPackage(
+	ctx context.Context, p access.Principal, req *apiv1.UploadPackageRequest,
+) (*apiv1.UploadPackageResponse, error) {
 	if err := p.MayOrder(packages.command()); err != nil {
 		return nil, err
 	}
@@ -38,7 +40,9 @@ func (s *Service) OpenPackage(ctx context.Context, tenantID string, sha256 []byt
 }
 
 // AddPackage makes uploaded content a version of a package.
-func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1.AddPackageRequest) (*apiv1.Item, error) {
+func (s *Service) AddPackage(
+	ctx context.Context, p access.Principal, req *apiv1.AddPackageRequest,
+) (*apiv1.Item, error) {
 	content, err := blob.Parse(p.TenantID, req.GetSha256())
 	if err != nil {
 		return nil, err
@@ -47,21 +51,24 @@ func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1
 		return nil, err
 	}
 	if len(req.GetSignature()) > wirelimit.PackageSignatureBytes {
-		return nil, fault.Field("signature", "has %d bytes, and the limit is %d", len(req.GetSignature()), wirelimit.PackageSignatureBytes)
+		return nil, fault.Field("signature",
+			"has %d bytes, and the limit is %d", len(req.GetSignature()), wirelimit.PackageSignatureBytes)
 	}
 	e, err := s.change(ctx, p, packages, req.GetName(), true, func(e *edit) error {
 		kind := req.GetKind()
 		if kind == "" && e.item.GetKind() == "" && strings.EqualFold(req.GetName(), string(YakAgent)) {
 			kind = string(YakAgent)
 		}
-		if err := e.describe(kind, req.GetPath()); err != nil {
+		if err := e.setKindAndPath(kind, req.GetPath()); err != nil {
 			return err
 		}
 		if v, err := findVersion(e.item, req.GetVersion()); err == nil {
 			if v.GetDigest() == content.String() && bytes.Equal(v.GetSignature(), req.GetSignature()) {
 				return nil
 			}
-			return fault.New(fault.Conflict, "%s %s has other content or another signature, and a version never changes; give this one a new version", e.item.GetName(), v.GetVersion())
+			return fault.New(fault.Conflict,
+				"%s %s has other content or another signature, and a version never changes; give this one a new version",
+				e.item.GetName(), v.GetVersion())
 		}
 		if len(e.item.GetVersions()) >= ItemVersions {
 			return remedy.PackagesFull.Of(fault.New(fault.LimitExceeded, "a package may have %d versions", ItemVersions))
@@ -77,19 +84,25 @@ func (s *Service) AddPackage(ctx context.Context, p access.Principal, req *apiv1
 }
 
 // AssignPackage starts the roll-out of a version.
-func (s *Service) AssignPackage(ctx context.Context, p access.Principal, req *apiv1.AssignPackageRequest) (*apiv1.Rollout, error) {
+func (s *Service) AssignPackage(
+	ctx context.Context, p access.Principal, req *apiv1.AssignPackageRequest,
+) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, packages, req.GetName(), false, func(e *edit) error {
-		return e.assign(req.GetVersion(), aim{req.GetSelector(), req.GetAll(), req.GetAgain(), req.Priority}, req.GetPlan())
+		return e.assign(req.GetVersion(), placement{req.GetSelector(), req.GetAll(), req.GetAgain(), req.Priority}, req.GetPlan())
 	})
 }
 
-// DeletePackage takes a package from its agents, and then drops it.
-func (s *Service) DeletePackage(ctx context.Context, p access.Principal, req *apiv1.DeletePackageRequest) (*apiv1.Rollout, error) {
+// DeletePackage removes a package from its agents, and then deletes it.
+func (s *Service) DeletePackage(
+	ctx context.Context, p access.Principal, req *apiv1.DeletePackageRequest,
+) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, packages, req.GetName(), false, func(e *edit) error { return e.begin(nil, req.GetPlan()) })
 }
 
-// DeletePackageVersion drops a version that is not assigned.
-func (s *Service) DeletePackageVersion(ctx context.Context, p access.Principal, req *apiv1.DeletePackageVersionRequest) (*apiv1.Item, error) {
+// DeletePackageVersion deletes a version that is not assigned.
+func (s *Service) DeletePackageVersion(
+	ctx context.Context, p access.Principal, req *apiv1.DeletePackageVersionRequest,
+) (*apiv1.Item, error) {
 	if err := checkName("version", req.GetVersion()); err != nil {
 		return nil, err
 	}
@@ -99,7 +112,9 @@ func (s *Service) DeletePackageVersion(ctx context.Context, p access.Principal, 
 			return err
 		}
 		if e.assigned(v) {
-			return fault.New(fault.WrongState, "%s %s is assigned; assign another version first, or delete the whole package", e.item.GetName(), v.GetVersion())
+			return fault.New(fault.WrongState,
+				"%s %s is assigned; assign another version first, or delete the whole package",
+				e.item.GetName(), v.GetVersion())
 		}
 		return e.dropVersion(ctx, v)
 	})

@@ -16,7 +16,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// scoped is a record that says who may see it.
+// scoped is a record with a scope, which says which keys may see it.
 type scoped[T any] interface {
 	*T
 	proto.Message
@@ -44,7 +44,9 @@ func list[T any, P scoped[T]](
 }
 
 // ListConfigs lists configurations by name, without their versions.
-func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv1.ListConfigsRequest) (*apiv1.ListConfigsResponse, error) {
+func (s *Service) ListConfigs(
+	ctx context.Context, p access.Principal, req *apiv1.ListConfigsRequest,
+) (*apiv1.ListConfigsResponse, error) {
 	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key()}
 	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	for _, item := range items {
@@ -54,14 +56,18 @@ func (s *Service) ListConfigs(ctx context.Context, p access.Principal, req *apiv
 }
 
 // ListPackages lists packages by name.
-func (s *Service) ListPackages(ctx context.Context, p access.Principal, req *apiv1.ListPackagesRequest) (*apiv1.ListPackagesResponse, error) {
+func (s *Service) ListPackages(
+	ctx context.Context, p access.Principal, req *apiv1.ListPackagesRequest,
+) (*apiv1.ListPackagesResponse, error) {
 	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key()}
 	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	return &apiv1.ListPackagesResponse{Packages: items, NextPageToken: next}, err
 }
 
 // ListRollouts lists roll-outs, the newest first.
-func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest) (*apiv1.ListRolloutsResponse, error) {
+func (s *Service) ListRollouts(
+	ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest,
+) (*apiv1.ListRolloutsResponse, error) {
 	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true}
 	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
@@ -71,7 +77,8 @@ func (s *Service) ListRollouts(ctx context.Context, p access.Principal, req *api
 }
 
 func noSuchRollout(id string) error {
-	return remedy.NoSuchRollout.Of(fault.New(fault.NotFound, "there is no roll-out with the ID or the item %.140q, or it is past its retention", id))
+	return remedy.NoSuchRollout.Of(fault.New(fault.NotFound,
+		"there is no roll-out with the ID or the item %.140q, or it is past its retention", id))
 }
 
 func (s *Service) rollout(ctx context.Context, tenant, id string) (*apiv1.Rollout, error) {
@@ -83,8 +90,10 @@ func (s *Service) rollout(ctx context.Context, tenant, id string) (*apiv1.Rollou
 	return r, err
 }
 
-// GetRollout finds a roll-out by its ID, or the latest by its item's name.
-func (s *Service) GetRollout(ctx context.Context, p access.Principal, req *apiv1.GetRolloutRequest) (*apiv1.Rollout, error) {
+// GetRollout finds a roll-out by its ID. Given an item's name instead, it finds that item's latest roll-out.
+func (s *Service) GetRollout(
+	ctx context.Context, p access.Principal, req *apiv1.GetRolloutRequest,
+) (*apiv1.Rollout, error) {
 	id := ""
 	if parsed, err := uuid.Parse(req.GetId()); err == nil {
 		id = parsed.String()
@@ -109,7 +118,9 @@ func (s *Service) GetRollout(ctx context.Context, p access.Principal, req *apiv1
 }
 
 // ListRolloutTargets lists one wave a page.
-func (s *Service) ListRolloutTargets(ctx context.Context, p access.Principal, req *apiv1.ListRolloutTargetsRequest) (*apiv1.ListRolloutTargetsResponse, error) {
+func (s *Service) ListRolloutTargets(
+	ctx context.Context, p access.Principal, req *apiv1.ListRolloutTargetsRequest,
+) (*apiv1.ListRolloutTargetsResponse, error) {
 	r, err := s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: req.GetId()})
 	if err != nil || r.GetWaves() == 0 {
 		return new(apiv1.ListRolloutTargetsResponse), err
@@ -121,10 +132,11 @@ func (s *Service) ListRolloutTargets(ctx context.Context, p access.Principal, re
 	wave, err := s.wave(ctx, p.TenantID, r.GetId(), uint32(n))
 	page := &apiv1.ListRolloutTargetsResponse{Targets: wave.GetTargets()}
 	for _, t := range page.GetTargets() {
-		if r.GetState() == rolledBack {
-			t.State = cmp.Or(map[apiv1.TargetState]apiv1.TargetState{
-				targetPending: apiv1.TargetState_TARGET_STATE_SKIPPED, targetRunning: apiv1.TargetState_TARGET_STATE_CANCELLED,
-			}[t.GetState()], t.GetState())
+		// A roll-back does not rewrite the stored waves.
+		if r.GetState() == rolledBack && t.GetState() == targetPending {
+			t.State = apiv1.TargetState_TARGET_STATE_SKIPPED
+		} else if r.GetState() == rolledBack && t.GetState() == targetRunning {
+			t.State = apiv1.TargetState_TARGET_STATE_CANCELLED
 		}
 	}
 	if uint32(n) < r.GetWaves() {

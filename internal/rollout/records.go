@@ -18,31 +18,32 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// The keys of roll-outs. Each value has a MAC or is encrypted. The last three are in
-// the server's partition, and the others in the tenant's.
+// The keys of roll-outs. Each value has a MAC or is encrypted. The last three keys are in
+// the server's partition, and the others are in the tenant's.
 //
-//	item-revision/TENANT             written with every item, to date the cached ones
+//	item-revision/TENANT             rewritten with any item; its version invalidates cached catalogs
 //	item/TENANT/CLASS/NAME           apiv1.Item
 //	item-body/TENANT/NAME/VERSION    a configuration's text
 //	rollout/TENANT/ID                apiv1.Rollout; IDs sort by time
 //	rollout-wave/TENANT/ID/WAVE      recordv1.Wave
 //	standing/TENANT/SERVER           recordv1.Standing
 //	effective/TENANT/SERVER          recordv1.Effective
-//	item-note/TENANT/SERVER/…        whatever those who deliver items keep
+//	item-note/TENANT/SERVER/…        records of the code that delivers items
 const (
-	standingPrefix = "standing/"
-	revisionPrefix = "item-revision/"
-	rolloutPrefix  = "rollout/"
-	// topic is hinted in a tenant's partition by all that may move its roll-outs.
+	agentStatusPrefix = "standing/"
+	revisionPrefix    = "item-revision/"
+	rolloutPrefix     = "rollout/"
+	// topic is hinted in a tenant's partition by every change that may let one of its roll-outs advance.
 	topic = "rollouts"
 )
 
-func itemPrefix(tenant string) string         { return "item/" + tenant + "/" }
-func rolloutKey(tenant, id string) string     { return rolloutPrefix + tenant + "/" + id }
-func standingKey(server fleet.Server) string  { return standingPrefix + server.String() }
-func effectiveKey(server fleet.Server) string { return "effective/" + server.String() }
+func itemPrefix(tenant string) string           { return "item/" + tenant + "/" }
+func rolloutKey(tenant, id string) string       { return rolloutPrefix + tenant + "/" + id }
+func agentStatusKey(server fleet.Server) string { return agentStatusPrefix + server.String() }
+func effectiveKey(server fleet.Server) string   { return "effective/" + server.String() }
 
-// NotesPrefix begins the keys that go when a server that has reported leaves the fleet.
+// NotesPrefix begins the keys in which the code that delivers items may keep records about a server.
+// They are deleted when the server leaves the fleet, provided that it has made a report.
 func NotesPrefix(server fleet.Server) string { return "item-note/" + server.String() + "/" }
 
 func waveKey(tenant, id string, wave uint32) string {
@@ -74,7 +75,7 @@ func (r ref) notFound() error {
 	return reason.Of(fault.New(fault.NotFound, "there is no %s %.140q", r.class, r.name))
 }
 
-// sees reports whether what was made in a scope is the caller's to see.
+// sees reports whether the caller may see an item or a roll-out that has the given scope.
 func sees(p access.Principal, scope string) bool {
 	made, err := selector.Parse(scope)
 	return err == nil && made.Within(p.Selector)
@@ -104,7 +105,9 @@ func (s *Service) body(ctx context.Context, at ref, v *apiv1.ItemVersion) ([]byt
 		return nil, err
 	}
 	if records[0].Version == 0 {
-		return nil, fault.Retry(fault.Unavailable, "the text of %s version %s is gone from the store; if it was not just deleted, restore a backup", at.name, v.GetVersion())
+		return nil, fault.Retry(fault.Unavailable,
+			"the text of %s version %s is gone from the store; if it was not just deleted, restore a backup",
+			at.name, v.GetVersion())
 	}
 	return s.Keys.Decrypt(records[0].Value, []byte(records[0].Key+v.GetDigest()))
 }
@@ -126,7 +129,7 @@ type edit struct {
 	actor string
 	// keyID is the caller's API key. It is empty in a driver's commit.
 	keyID string
-	// item has no name if there is none yet, and rollout no ID.
+	// If there is no item yet, item has no name. If there is no roll-out, rollout has no ID.
 	item    *apiv1.Item
 	rollout *apiv1.Rollout
 	dropped bool
@@ -148,7 +151,9 @@ func (s *Service) update(ctx context.Context, at ref, actor string, change func(
 		}
 		tx.Confirm()
 		if r := e.rollout; !proto.Equal(rollout, r) {
-			e.item.RolloutId, e.item.RolloutState, e.item.RolloutWave = r.GetId(), r.GetState(), r.GetWave()
+			e.item.RolloutId = r.GetId()
+			e.item.RolloutState = r.GetState()
+			e.item.RolloutWave = r.GetWave()
 			tx.Hint(topic, nil)
 			if err := macrecord.Save(s.Keys, tx, rolloutKey(at.tenant, r.GetId()), r); err != nil {
 				return err
@@ -168,8 +173,10 @@ func (s *Service) update(ctx context.Context, at ref, actor string, change func(
 	return e, err
 }
 
-// change is update for a caller. With create unset, the item must exist.
-func (s *Service) change(ctx context.Context, p access.Principal, c class, name string, create bool, change func(*edit) error) (*edit, error) {
+// change is update with the checks of a caller's rights. Unless create is set, the item must exist.
+func (s *Service) change(
+	ctx context.Context, p access.Principal, c class, name string, create bool, change func(*edit) error,
+) (*edit, error) {
 	if err := checkName("name", name); err != nil {
 		return nil, err
 	}
@@ -180,8 +187,9 @@ func (s *Service) change(ctx context.Context, p access.Principal, c class, name 
 		e.keyID = p.KeyID
 		switch isNew := e.item.GetName() == ""; {
 		case isNew && create:
-			e.item.Name, e.item.Scope = name, p.Selector.String()
-			if err := e.checkRoom(ctx); err != nil {
+			e.item.Name = name
+			e.item.Scope = p.Selector.String()
+			if err := e.checkItemLimit(ctx); err != nil {
 				return err
 			}
 		case !isNew && sees(p, e.item.GetScope()):
@@ -194,7 +202,7 @@ func (s *Service) change(ctx context.Context, p access.Principal, c class, name 
 	})
 }
 
-func (e *edit) checkRoom(ctx context.Context) error {
+func (e *edit) checkItemLimit(ctx context.Context) error {
 	if err := e.tx.Fetch(ctx, revisionPrefix+e.tenant); err != nil {
 		return err
 	}
@@ -205,7 +213,7 @@ func (e *edit) checkRoom(ctx context.Context) error {
 	return err
 }
 
-// log adds an event about the item. What agents have said stays out of it.
+// log adds an event about the item. The details must not quote what agents have said.
 func (e *edit) log(eventType string, details map[string]string) {
 	details["name"], details["kind"] = e.item.GetName(), e.item.GetKind()
 	audit.Append(e.tx, &apiv1.Event{Type: eventType, TenantId: e.tenant, Actor: e.actor, Details: details})

@@ -31,7 +31,10 @@ const (
 	Failed
 )
 
-// ItemStatus is an item that an agent has, or tried last.
+// statusEvents has the audit event for each status that ends an attempt.
+var statusEvents = map[Status]string{Applied: audit.ItemApplied, Failed: audit.ItemFailed}
+
+// ItemStatus describes an item that an agent has, or that it tried last.
 type ItemStatus struct {
 	Kind    Kind
 	Name    string
@@ -40,7 +43,7 @@ type ItemStatus struct {
 	Message string
 }
 
-// Health is an agent's word on itself. One that gives none counts as healthy.
+// Health is what an agent says of its own health. An agent that says nothing counts as healthy.
 type Health struct {
 	Healthy bool
 	Message string
@@ -48,7 +51,7 @@ type Health struct {
 
 // Report is what an agent has said. A field that is nil changes nothing.
 type Report struct {
-	// Holdings replaces all that is recorded for the Kinds.
+	// Holdings replaces all item statuses that are recorded for the Kinds.
 	Kinds    []Kind
 	Holdings []ItemStatus
 	Health   *Health
@@ -62,7 +65,7 @@ func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) err
 	return err
 }
 
-// ReportAndRead is Report and then Holdings, with one read of the store.
+// ReportAndRead is Report and then ItemStatuses, with one read of the store.
 func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Report) ([]ItemStatus, error) {
 	effective, err := encodeEffective(r.Effective)
 	if err != nil {
@@ -72,26 +75,19 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 	err = store.Update(ctx, s.Store, server.Partition(), func(tx *store.Txn) error {
 		now := timestamppb.Now()
 		st = new(recordv1.Standing)
-		if _, err := macrecord.Load(ctx, s.Keys, tx, standingKey(server), st); err != nil {
+		if _, err := macrecord.Load(ctx, s.Keys, tx, agentStatusKey(server), st); err != nil {
 			return err
 		}
 		before := proto.CloneOf(st)
-		for _, h := range replaceHoldings(st, r, now) {
-			if eventType := map[Status]string{Applied: audit.ItemApplied, Failed: audit.ItemFailed}[Status(h.GetStatus())]; eventType != "" {
+		for _, h := range replaceItemStatuses(st, r, now) {
+			if eventType := statusEvents[Status(h.GetStatus())]; eventType != "" {
 				audit.Append(tx, &apiv1.Event{
 					Type: eventType, TenantId: server.TenantID, ServerId: server.ID, Actor: audit.ByGateway,
 					Details: map[string]string{"kind": h.GetKind(), "path": h.GetName()},
 				})
 			}
 		}
-		if r.Health != nil && r.Health.Healthy == st.GetUnhealthy() {
-			if st.Unhealthy, st.HealthSince = !r.Health.Healthy, now; st.GetUnhealthy() {
-				st.Complaint = reason(r.Health.Message)
-			}
-			if st.GetUnhealthy() && !slices.ContainsFunc(st.GetHoldings(), func(h *recordv1.Holding) bool { return Status(h.GetStatus()) == Applying }) {
-				st.BrokeAt = now
-			}
-		}
+		updateHealth(st, r.Health, now)
 		if digest := s.Keys.MAC("effective", effective); r.Effective != nil && !bytes.Equal(digest, st.GetEffectiveDigest()) {
 			st.EffectiveDigest = digest
 			tx.Put(effectiveKey(server), s.Keys.Encrypt(effective, []byte(effectiveKey(server))))
@@ -100,17 +96,34 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 			return nil
 		}
 		tx.AfterCommit(func() { s.Store.Publish(store.PartitionOf(server.TenantID), store.Hint{Topic: topic}) })
-		return macrecord.Save(s.Keys, tx, standingKey(server), st)
+		return macrecord.Save(s.Keys, tx, agentStatusKey(server), st)
 	})
-	return holdingsOf(st), err
+	return itemStatusesOf(st), err
 }
 
-// replaceHoldings returns the holdings that are new.
-func replaceHoldings(st *recordv1.Standing, r Report, now *timestamppb.Timestamp) (changed []*recordv1.Holding) {
+// updateHealth records a change of health, if there is one.
+func updateHealth(st *recordv1.Standing, health *Health, now *timestamppb.Timestamp) {
+	if health == nil || health.Healthy != st.GetUnhealthy() {
+		return
+	}
+	st.Unhealthy = !health.Healthy
+	st.HealthSince = now
+	if health.Healthy {
+		return
+	}
+	st.Complaint = safeMessage(health.Message)
+	if !slices.ContainsFunc(st.GetHoldings(), func(h *recordv1.Holding) bool { return Status(h.GetStatus()) == Applying }) {
+		st.BrokeAt = now
+	}
+}
+
+// replaceItemStatuses applies a report's item statuses to st, and returns those that have changed.
+func replaceItemStatuses(st *recordv1.Standing, r Report, now *timestamppb.Timestamp) (changed []*recordv1.Holding) {
 	old, next := map[slot]*recordv1.Holding{}, map[slot]*recordv1.Holding{}
 	for _, h := range st.GetHoldings() {
 		at := slotOf(Kind(h.GetKind()), h.GetName())
-		if old[at] = h; !slices.Contains(r.Kinds, at.kind) {
+		old[at] = h
+		if !slices.Contains(r.Kinds, at.kind) {
 			next[at] = h
 		}
 	}
@@ -120,13 +133,18 @@ func replaceHoldings(st *recordv1.Standing, r Report, now *timestamppb.Timestamp
 		if next[at] != nil || len(next) == MaxItems || !slices.Contains(r.Kinds, h.Kind) {
 			continue
 		}
-		if next[at] = old[at]; next[at] == nil || Tag(next[at].GetTag()) != h.Tag || Status(next[at].GetStatus()) != h.Status {
-			next[at] = &recordv1.Holding{Kind: string(h.Kind), Name: name, Tag: int64(h.Tag), Status: int32(h.Status), Message: reason(h.Message), Since: now}
+		next[at] = old[at]
+		if next[at] == nil || Tag(next[at].GetTag()) != h.Tag || Status(next[at].GetStatus()) != h.Status {
+			next[at] = &recordv1.Holding{
+				Kind: string(h.Kind), Name: name, Tag: int64(h.Tag),
+				Status: int32(h.Status), Message: safeMessage(h.Message), Since: now,
+			}
 			changed = append(changed, next[at])
 		}
 	}
 	if len(changed) > 0 || len(next) != len(old) {
-		st.HoldingsSince, st.Holdings = now, slices.SortedFunc(maps.Values(next), func(a, b *recordv1.Holding) int {
+		st.HoldingsSince = now
+		st.Holdings = slices.SortedFunc(maps.Values(next), func(a, b *recordv1.Holding) int {
 			return cmp.Or(cmp.Compare(a.GetKind(), b.GetKind()), cmp.Compare(a.GetName(), b.GetName()))
 		})
 	}
@@ -135,8 +153,9 @@ func replaceHoldings(st *recordv1.Standing, r Report, now *timestamppb.Timestamp
 
 func clip(text string, size int) string { return strings.ToValidUTF8(text[:min(len(text), size)], "") }
 
-// reason is an agent's message as viewers may see it. It often quotes a configuration.
-func reason(message string) string {
+// safeMessage shortens an agent's message and hides its secrets. Such a message often quotes a
+// configuration, and viewers can read it.
+func safeMessage(message string) string {
 	return clip(redact.Text(clip(message, wirelimit.MessageBytes)), wirelimit.RolloutReasonBytes)
 }
 
@@ -147,43 +166,46 @@ func encodeEffective(files map[string][]byte) ([]byte, error) {
 			break
 		}
 		text := clip(string(files[name]), room)
-		kept[clip(name, wirelimit.NameBytes)], room = text, room-len(text)
+		kept[clip(name, wirelimit.NameBytes)] = text
+		room -= len(text)
 	}
 	return proto.MarshalOptions{Deterministic: true}.Marshal(&recordv1.Effective{Files: kept})
 }
 
 // ItemStatuses returns what was reported last for a server.
 func (s *Service) ItemStatuses(ctx context.Context, server fleet.Server) ([]ItemStatus, error) {
-	standings, err := s.standings(ctx, server.TenantID, []string{server.ID})
-	return holdingsOf(standings[server.ID]), err
+	statuses, err := s.agentStatuses(ctx, server.TenantID, []string{server.ID})
+	return itemStatusesOf(statuses[server.ID]), err
 }
 
-// holdingsOf is never nil.
-func holdingsOf(st *recordv1.Standing) []ItemStatus {
-	holdings := make([]ItemStatus, 0, len(st.GetHoldings()))
+// itemStatusesOf never returns nil.
+func itemStatusesOf(st *recordv1.Standing) []ItemStatus {
+	statuses := make([]ItemStatus, 0, len(st.GetHoldings()))
 	for _, h := range st.GetHoldings() {
-		holdings = append(holdings, ItemStatus{Kind(h.GetKind()), h.GetName(), Tag(h.GetTag()), Status(h.GetStatus()), h.GetMessage()})
+		statuses = append(statuses, ItemStatus{Kind(h.GetKind()), h.GetName(), Tag(h.GetTag()), Status(h.GetStatus()), h.GetMessage()})
 	}
-	return holdings
+	return statuses
 }
 
-// standings reads those that there are, by server ID.
-func (s *Service) standings(ctx context.Context, tenant string, serverIDs []string) (map[string]*recordv1.Standing, error) {
-	records, err := fleet.GetEach(ctx, s.Store, tenant, serverIDs, standingKey)
+// agentStatuses reads what each server has reported, by server ID. It leaves out servers with no report.
+func (s *Service) agentStatuses(
+	ctx context.Context, tenant string, serverIDs []string,
+) (map[string]*recordv1.Standing, error) {
+	records, err := fleet.GetEach(ctx, s.Store, tenant, serverIDs, agentStatusKey)
 	if err != nil {
 		return nil, err
 	}
-	standings := make(map[string]*recordv1.Standing, len(records))
+	statuses := make(map[string]*recordv1.Standing, len(records))
 	for id, record := range records {
-		standings[id] = new(recordv1.Standing)
-		if err := macrecord.Decode(s.Keys, record.Key, record.Value, standings[id]); err != nil {
+		statuses[id] = new(recordv1.Standing)
+		if err := macrecord.Decode(s.Keys, record.Key, record.Value, statuses[id]); err != nil {
 			return nil, err
 		}
 	}
-	return standings, nil
+	return statuses, nil
 }
 
-func holdingAt(st *recordv1.Standing, at slot) *recordv1.Holding {
+func itemStatusAt(st *recordv1.Standing, at slot) *recordv1.Holding {
 	for _, h := range st.GetHoldings() {
 		if slotOf(Kind(h.GetKind()), h.GetName()) == at {
 			return h
@@ -198,7 +220,8 @@ func (s *Service) effective(ctx context.Context, server fleet.Server) (map[strin
 		return nil, err
 	}
 	record, effective := records[0], new(recordv1.Effective)
-	if record.Value, err = s.Keys.Decrypt(record.Value, []byte(record.Key)); err == nil {
+	record.Value, err = s.Keys.Decrypt(record.Value, []byte(record.Key))
+	if err == nil {
 		err = store.Decode(record, effective)
 	}
 	return effective.GetFiles(), err

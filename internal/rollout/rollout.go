@@ -1,10 +1,10 @@
-// Package rollout keeps versioned configurations and packages, says which each
-// agent should have, and moves a fleet from one assignment to the next in waves.
+// Package rollout keeps versioned configurations and packages, which it calls items. It says
+// which items each agent should have, and moves a fleet from one assignment to the next in waves.
 //
-// It knows no protocol: whoever talks to an agent asks what is desired, and reports
-// what the agent says. What is desired follows from the stored items alone, so a
-// wave, a promotion and a rollback are each one commit, and an agent that joins or
-// returns needs no step of its own.
+// The package knows no protocol. The code that talks to an agent asks what is desired, and
+// reports what the agent says. What is desired is computed from the stored items alone. So a
+// wave, a promotion and a rollback are each one commit, and an agent that joins or returns
+// needs no step of its own.
 package rollout
 
 import (
@@ -34,7 +34,8 @@ const (
 	pruneInterval = time.Hour
 )
 
-// Config is what a Service needs. Only Logger is optional.
+// Config is what a Service needs. Cluster and Logger are optional. Access is needed only for
+// roll-outs that an API key starts.
 type Config struct {
 	Store   store.Store
 	Keys    *keyring.Keyring
@@ -47,16 +48,16 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	Config
-	// Inspect, if it is set before the Service is used, asks an agent for a File as
-	// it is now. The text has its secrets hidden.
+	// Inspect asks an agent for the present text of a File, with its secrets hidden. It is
+	// optional, and must be set before the Service is used.
 	Inspect func(ctx context.Context, server fleet.Server, file Item) (text string, same bool, err error)
 
-	mu       sync.Mutex // guards what follows
+	mu       sync.Mutex // guards the fields below
 	catalogs map[string]*cached
 	watchers map[fleet.Server]map[*watcher]struct{}
 }
 
-// New returns a Service. Roll-outs advance, and watchers are woken, only while Run runs.
+// New returns a Service. Roll-outs advance, and watchers are notified, only while Run runs.
 func New(c Config) *Service {
 	if c.Cluster == nil {
 		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
@@ -78,7 +79,8 @@ func (s *Service) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for _, w := range []cluster.Worker{
 		{Name: "rollouts", Interval: sweepInterval, Topics: []string{topic}, Round: r.stepRollouts},
-		{Name: "rollout-watchers", Interval: sweepInterval, Topics: []string{topic}, AllPartitions: true, Round: r.notifyWatchers},
+		{Name: "rollout-watchers", Interval: sweepInterval, Topics: []string{topic}, Round: r.notifyWatchers,
+			AllPartitions: true},
 		{Name: "rollout-prune", Interval: pruneInterval, Round: func(ctx context.Context, l *cluster.Lease) error {
 			return s.prune(ctx, l.Partition, time.Now())
 		}},

@@ -44,20 +44,24 @@ const (
 
 func isOpen(state apiv1.RolloutState) bool { return state == running || state == paused }
 
-// planOf works out options for a number of targets.
+// planOf works out the waves and the failure budget that a roll-out's options mean for a number of targets.
 func planOf(o *apiv1.RolloutPlan, total uint32) (waves.Plan, error) {
 	var amounts [3]waves.Amount
-	for i, option := range [][2]string{{"canary", o.GetCanary()}, {"max_parallel", o.GetMaxParallel()}, {"max_failures", o.GetMaxFailures()}} {
-		var err error
-		if amounts[i], err = waves.ParseAmount(option[1]); err != nil {
+	for i, option := range [][2]string{
+		{"canary", o.GetCanary()}, {"max_parallel", o.GetMaxParallel()}, {"max_failures", o.GetMaxFailures()},
+	} {
+		amount, err := waves.ParseAmount(option[1])
+		if err != nil {
 			return waves.Plan{}, fault.Field(option[0], "%w", err)
 		}
+		amounts[i] = amount
 	}
 	if amounts[1].None() {
 		return waves.Plan{}, fault.Field("max_parallel", "a wave needs at least one target")
 	}
 	plan := waves.New(int(total), amounts[0], amounts[1], amounts[2])
-	plan.Soak, plan.Patience = time.Duration(o.GetSoakSec())*time.Second, time.Duration(o.GetTimeoutSec())*time.Second
+	plan.Soak = time.Duration(o.GetSoakSec()) * time.Second
+	plan.Patience = time.Duration(o.GetTimeoutSec()) * time.Second
 	return plan, nil
 }
 
@@ -66,7 +70,8 @@ func withDefaults(o *apiv1.RolloutPlan) *apiv1.RolloutPlan {
 		Canary:      cmp.Or(strings.TrimSpace(o.GetCanary()), DefaultCanary),
 		MaxParallel: cmp.Or(strings.TrimSpace(o.GetMaxParallel()), DefaultMaxParallel),
 		MaxFailures: cmp.Or(strings.TrimSpace(o.GetMaxFailures()), DefaultMaxFailures),
-		SoakSec:     new(int32(DefaultSoak / time.Second)), TimeoutSec: cmp.Or(o.GetTimeoutSec(), int32(DefaultTimeout/time.Second)),
+		SoakSec:     new(int32(DefaultSoak / time.Second)),
+		TimeoutSec:  cmp.Or(o.GetTimeoutSec(), int32(DefaultTimeout/time.Second)),
 	}
 	if o != nil && o.SoakSec != nil {
 		full.SoakSec = new(o.GetSoakSec())
@@ -74,15 +79,16 @@ func withDefaults(o *apiv1.RolloutPlan) *apiv1.RolloutPlan {
 	return full
 }
 
-// aim is where a caller wants a version to go.
-type aim struct {
+// placement is where a caller wants a version to go.
+type placement struct {
 	selector   string
 	all, again bool
 	priority   *int32
 }
 
-// assignment fills in from the item what an aim leaves out.
-func (e *edit) assignment(version string, a aim) (*apiv1.Assignment, error) {
+// assignment makes the assignment of a version. What the placement leaves out is taken from the item's
+// present assignment.
+func (e *edit) assignment(version string, a placement) (*apiv1.Assignment, error) {
 	base := cmp.Or(e.item.GetCandidate(), e.item.GetAssignment())
 	wanted, err := selector.Parse(a.selector)
 	switch {
@@ -91,9 +97,12 @@ func (e *edit) assignment(version string, a aim) (*apiv1.Assignment, error) {
 	case a.all && !wanted.Empty():
 		return nil, fault.Field("all", "give a selector or all, not both")
 	case !a.all && wanted.Empty() && base == nil:
-		return nil, fault.Field("selector", "%s is assigned to nobody yet; give a selector, or all for every agent that takes its kind", e.item.GetName())
+		return nil, fault.Field("selector",
+			"%s is assigned to nobody yet; give a selector, or all for every agent that takes its kind",
+			e.item.GetName())
 	case !a.all && wanted.Empty():
-		if wanted, err = selector.Parse(base.GetSelector()); err != nil {
+		wanted, err = selector.Parse(base.GetSelector())
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -110,15 +119,16 @@ func (e *edit) assignment(version string, a aim) (*apiv1.Assignment, error) {
 	return to, err
 }
 
-// begin opens a roll-out towards an assignment, or towards none, which deletes the
-// item. It does nothing if that is in force or on its way already.
+// begin opens a roll-out of an assignment. A nil assignment deletes the item. begin does nothing if the
+// assignment is in force already, or if the open roll-out brings it.
 func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 	options = withDefaults(options)
 	if _, err := planOf(options, 0); err != nil {
 		return err
 	}
 	switch state := e.rollout.GetState(); {
-	case isOpen(state) && proto.Equal(to, e.item.GetCandidate()), state == succeeded && to != nil && proto.Equal(to, e.item.GetAssignment()):
+	case isOpen(state) && proto.Equal(to, e.item.GetCandidate()),
+		state == succeeded && to != nil && proto.Equal(to, e.item.GetAssignment()):
 		return nil
 	case isOpen(state):
 		return remedy.RolloutOpen.Of(fault.New(fault.WrongState, "%s has an open roll-out", e.item.GetName()))
@@ -146,8 +156,11 @@ func (e *edit) setState(state apiv1.RolloutState, reason string) {
 	if e.rollout.GetState() == state {
 		return
 	}
-	if e.rollout.State, e.rollout.StateReason = state, reason; !isOpen(state) {
-		e.item.Candidate, e.rollout.FinishedAt, e.rollout.Counts.Running = nil, timestamppb.Now(), 0
+	e.rollout.State, e.rollout.StateReason = state, reason
+	if !isOpen(state) {
+		e.item.Candidate = nil
+		e.rollout.FinishedAt = timestamppb.Now()
+		e.rollout.Counts.Running = 0
 	}
 	e.logRollout(audit.RolloutStateChanged)
 }
@@ -158,7 +171,8 @@ func (e *edit) promote(ctx context.Context) error {
 	e.setState(succeeded, "")
 	if to != nil {
 		if !proto.Equal(to, e.item.GetAssignment()) {
-			e.item.Previous, e.item.Assignment = e.item.GetAssignment(), to
+			e.item.Previous = e.item.GetAssignment()
+			e.item.Assignment = to
 		}
 		return nil
 	}
@@ -173,8 +187,10 @@ func (e *edit) promote(ctx context.Context) error {
 }
 
 // launch makes a change that may begin a roll-out, and takes that roll-out's first
-// step, so that the answer has its targets.
-func (s *Service) launch(ctx context.Context, p access.Principal, c class, name string, create bool, change func(*edit) error) (*apiv1.Rollout, error) {
+// step, so that the reply can count its targets.
+func (s *Service) launch(
+	ctx context.Context, p access.Principal, c class, name string, create bool, change func(*edit) error,
+) (*apiv1.Rollout, error) {
 	e, err := s.change(ctx, p, c, name, create, change)
 	if err != nil {
 		return nil, err
@@ -184,33 +200,42 @@ func (s *Service) launch(ctx context.Context, p access.Principal, c class, name 
 	}
 	d := s.newDriver(p.TenantID, e.rollout.GetId())
 	if err := d.step(ctx); err != nil {
-		s.Logger.Warn("a roll-out's first step is left to the background", "rollout_id", d.id, "error", err)
+		s.Logger.Warn("a roll-out's first step failed, and will be tried again", "rollout_id", d.id, "error", err)
 	}
 	return s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: d.id})
 }
 
 // PauseRollout lets the present wave finish, and starts no other.
-func (s *Service) PauseRollout(ctx context.Context, p access.Principal, req *apiv1.PauseRolloutRequest) (*apiv1.Rollout, error) {
+func (s *Service) PauseRollout(
+	ctx context.Context, p access.Principal, req *apiv1.PauseRolloutRequest,
+) (*apiv1.Rollout, error) {
 	return s.operate(ctx, p, req.GetId(), paused, "paused by "+p.Actor())
 }
 
 // ResumeRollout undoes PauseRollout. If the roll-out's key has been revoked or has expired, the
 // caller's key takes its place.
-func (s *Service) ResumeRollout(ctx context.Context, p access.Principal, req *apiv1.ResumeRolloutRequest) (*apiv1.Rollout, error) {
+func (s *Service) ResumeRollout(
+	ctx context.Context, p access.Principal, req *apiv1.ResumeRolloutRequest,
+) (*apiv1.Rollout, error) {
 	return s.operate(ctx, p, req.GetId(), running, "")
 }
 
 // AbortRollout rolls an open roll-out back.
-func (s *Service) AbortRollout(ctx context.Context, p access.Principal, req *apiv1.AbortRolloutRequest) (*apiv1.Rollout, error) {
+func (s *Service) AbortRollout(
+	ctx context.Context, p access.Principal, req *apiv1.AbortRolloutRequest,
+) (*apiv1.Rollout, error) {
 	return s.operate(ctx, p, req.GetId(), rolledBack, "aborted by "+p.Actor())
 }
 
-func (s *Service) operate(ctx context.Context, p access.Principal, id string, state apiv1.RolloutState, reason string) (*apiv1.Rollout, error) {
+func (s *Service) operate(
+	ctx context.Context, p access.Principal, id string, state apiv1.RolloutState, reason string,
+) (*apiv1.Rollout, error) {
 	r, err := s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: id})
 	if err != nil || r.GetState() == state {
 		return r, err
 	}
-	ended := fault.New(fault.WrongState, "this roll-out of %s has ended; apply, assign or roll back to start another", r.GetName())
+	ended := fault.New(fault.WrongState,
+		"this roll-out of %s has ended; apply, assign or roll back to start another", r.GetName())
 	if !isOpen(r.GetState()) {
 		return nil, ended
 	}

@@ -2,24 +2,24 @@ package rollout
 
 import "github.com/yakgate/yakgate/internal/fleet"
 
-type watcher struct{ wake func(fleet.Server) }
+type watcher struct{ notify func(fleet.Server) }
 
-// Watch calls wake, which must not block, when what a server should have may have
-// changed. Watch first, then read.
-func (s *Service) Watch(server fleet.Server, wake func()) (cancel func()) {
-	return s.watch(server, func(fleet.Server) { wake() })
+// Watch calls notify when a server's desired items may have changed. notify must not block.
+// Call Watch before Desired, so that no change is missed.
+func (s *Service) Watch(server fleet.Server, notify func()) (cancel func()) {
+	return s.watch(server, func(fleet.Server) { notify() })
 }
 
-// WatchAll is Watch for every server. One without an ID stands for all of its
-// tenant's, and each tenant with items is named once after Run has begun.
-func (s *Service) WatchAll(wake func(fleet.Server)) (cancel func()) {
-	return s.watch(fleet.Server{}, wake)
+// WatchAll is Watch for every server. A server without an ID stands for all servers of its tenant.
+// After Run has begun, notify is called in that way once for each tenant that has items.
+func (s *Service) WatchAll(notify func(fleet.Server)) (cancel func()) {
+	return s.watch(fleet.Server{}, notify)
 }
 
-func (s *Service) watch(server fleet.Server, wake func(fleet.Server)) (cancel func()) {
+func (s *Service) watch(server fleet.Server, notify func(fleet.Server)) (cancel func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	w := &watcher{wake}
+	w := &watcher{notify}
 	if s.watchers[server] == nil {
 		s.watchers[server] = map[*watcher]struct{}{}
 	}
@@ -27,7 +27,8 @@ func (s *Service) watch(server fleet.Server, wake func(fleet.Server)) (cancel fu
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if delete(s.watchers[server], w); len(s.watchers[server]) == 0 {
+		delete(s.watchers[server], w)
+		if len(s.watchers[server]) == 0 {
 			delete(s.watchers, server)
 		}
 	}
@@ -42,7 +43,7 @@ func (s *Service) notifyServer(server fleet.Server) {
 	}
 	for _, watched := range []fleet.Server{server, {}} {
 		for w := range s.watchers[watched] {
-			w.wake(server)
+			w.notify(server)
 		}
 	}
 }
@@ -53,7 +54,7 @@ func (s *Service) notifyTenant(tenant string) {
 	for watched, watchers := range s.watchers {
 		if watched.TenantID == tenant || watched.TenantID == "" {
 			for w := range watchers {
-				w.wake(fleet.Server{TenantID: tenant})
+				w.notify(fleet.Server{TenantID: tenant})
 			}
 		}
 	}

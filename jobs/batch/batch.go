@@ -1,8 +1,8 @@
 // Package batch runs one command on many servers, in the waves that package waves plans.
 //
 // A batch's targets never change. A wave is committed before its jobs are
-// enqueued, and each job's key is fixed beforehand, so any gateway can repeat any
-// step, and two at once start nothing that one would not. Every target is in
+// enqueued, and each job's idempotency key is fixed beforehand. So any gateway can repeat
+// any step, and two gateways at once start nothing that one would not. Every target is in
 // exactly one of the batch's counts.
 //
 // This package is not a public API, and carries no promise.
@@ -43,7 +43,7 @@ const (
 	serviceName = "batch"
 )
 
-// Config is what a Service needs. Only Logger is optional.
+// Config is what a Service needs. Cluster and Logger are optional.
 type Config struct {
 	Store   store.Store
 	Keys    *keyring.Keyring
@@ -72,7 +72,7 @@ func New(c Config) *Service {
 	return &Service{Config: c}
 }
 
-// Run drives the batches of the partitions that this gateway owns, and drops
+// Run drives the batches of the partitions that this gateway owns, and deletes
 // those past their retention, until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
@@ -136,14 +136,15 @@ func (s *Service) open(ctx context.Context, p store.Partition) ([]ref, error) {
 
 // prune deletes the batches that ended longer ago than jobs are kept.
 func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) error {
-	old := store.Range{Prefix: endedPrefix, Before: endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention)), Limit: paging.DefaultPageSize}
+	cutoff := endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention))
+	old := store.Range{Prefix: endedPrefix, Before: cutoff, Limit: paging.DefaultPageSize}
 	for entry, err := range store.All(ctx, s.Store, p, old) {
 		if err != nil {
 			return err
 		}
 		at := refOfKey(entry.Key)
 		err = store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
-			// If another gateway has dropped it, the ID may be a new batch's by now.
+			// If another gateway has deleted the batch, a new batch may have its ID by now.
 			if _, found, err := tx.Get(ctx, entry.Key); !found {
 				return err
 			}

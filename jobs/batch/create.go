@@ -21,24 +21,28 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// PreviewBatch checks a request, and says whom it would reach in which wave.
-func (s *Service) PreviewBatch(ctx context.Context, p access.Principal, req *apiv1.PreviewBatchRequest) (*apiv1.PreviewBatchResponse, error) {
+// PreviewBatch checks a request, and says which servers it would reach in which wave.
+func (s *Service) PreviewBatch(
+	ctx context.Context, p access.Principal, req *apiv1.PreviewBatchRequest,
+) (*apiv1.PreviewBatchResponse, error) {
 	d, err := s.newDraft(p, req.GetBatch())
 	if err != nil {
 		return nil, err
 	}
-	agents, err := s.choose(ctx, d)
+	agents, err := s.selectTargets(ctx, d)
 	if err != nil {
 		return nil, err
 	}
-	if _, err := d.vet(agents); err != nil {
+	if _, err := d.validateForAgents(agents); err != nil {
 		return nil, err
 	}
-	preview, plan := &apiv1.PreviewBatchResponse{Plan: d.shownPlan(len(agents)), TenantId: p.TenantID}, d.plan(len(agents))
+	preview := &apiv1.PreviewBatchResponse{Plan: d.shownPlan(len(agents)), TenantId: p.TenantID}
+	plan := d.plan(len(agents))
 	for i, agent := range agents {
 		a := agent.GetAgent()
 		preview.Targets = append(preview.Targets, &apiv1.PreviewTarget{
-			ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected(), Wave: uint32(plan.WaveOf(i)),
+			ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected(),
+			Wave: uint32(plan.WaveOf(i)),
 		})
 	}
 	return preview, nil
@@ -46,28 +50,35 @@ func (s *Service) PreviewBatch(ctx context.Context, p access.Principal, req *api
 
 // CreateBatch stores a batch, and returns it once that is durable. The same key
 // and the same request return the first batch.
-func (s *Service) CreateBatch(ctx context.Context, p access.Principal, req *apiv1.CreateBatchRequest) (*apiv1.Batch, error) {
+func (s *Service) CreateBatch(
+	ctx context.Context, p access.Principal, req *apiv1.CreateBatchRequest,
+) (*apiv1.Batch, error) {
 	d, err := s.newDraft(p, req)
 	if err != nil {
 		return nil, err
 	}
 	return s.create(ctx, d, func(orders map[string]signedOrder) ([]*recordv1.Agent, error) {
-		agents, err := s.choose(ctx, d)
+		agents, err := s.selectTargets(ctx, d)
 		if err == nil && len(orders) > len(agents) {
-			err = fault.Field("orders", "are %d, and the selector matches %d agents; preview the batch again, and sign one for each target", len(orders), len(agents))
+			err = fault.Field("orders",
+				"are %d, and the selector matches %d agents; preview the batch again, and sign one for each target",
+				len(orders), len(agents))
 		}
 		return agents, err
 	})
 }
 
-// RetryBatch makes a new batch of those targets of an ended one that need another go.
-func (s *Service) RetryBatch(ctx context.Context, p access.Principal, req *apiv1.RetryBatchRequest) (*apiv1.Batch, error) {
+// RetryBatch makes a new batch from the targets of an ended batch that need a retry.
+func (s *Service) RetryBatch(
+	ctx context.Context, p access.Principal, req *apiv1.RetryBatchRequest,
+) (*apiv1.Batch, error) {
 	old, err := s.find(ctx, p, req.GetId())
 	if err != nil {
 		return nil, err
 	}
 	if !old.ended() {
-		return nil, fault.New(fault.WrongState, "the batch is %s, and only one that has ended can be retried; wait for it, or cancel it", old.word())
+		return nil, fault.New(fault.WrongState,
+			"the batch is %s, and only one that has ended can be retried; wait for it, or cancel it", old.stateName())
 	}
 	if old.batch().GetSigned() && len(req.GetOrders()) == 0 {
 		return nil, fault.Field("orders", "the batch's orders were signed by the backend, so its retry needs new ones")
@@ -76,7 +87,8 @@ func (s *Service) RetryBatch(ctx context.Context, p access.Principal, req *apiv1
 	if err != nil {
 		return nil, err
 	}
-	again.IdempotencyKey, again.Orders = req.GetIdempotencyKey(), req.GetOrders()
+	again.IdempotencyKey = req.GetIdempotencyKey()
+	again.Orders = req.GetOrders()
 	delete(again.Metadata, MetadataKey)
 	d, err := s.newDraft(p, again)
 	if err != nil {
@@ -99,21 +111,23 @@ func (s *Service) RetryBatch(ctx context.Context, p access.Principal, req *apiv1
 			if !needsRetry(t.GetState(), records[i].GetJob(), req) {
 				continue
 			}
-			if orders[t.GetServerId()].says.GetIdempotencyKey() == stored.GetJobKey() {
-				return nil, fault.Field("orders", "the one for %s has the key of the first try; sign it with a new key", t.GetName())
+			if orders[t.GetServerId()].content.GetIdempotencyKey() == stored.GetJobKey() {
+				return nil, fault.Field("orders",
+					"the one for %s has the key of the first try; sign it with a new key", t.GetName())
 			}
 			ids = append(ids, t.GetServerId())
 		}
-		agents, err := s.lineUp(ctx, d, ids)
+		agents, err := s.orderTargets(ctx, d, ids)
 		if err == nil && len(agents) == 0 {
-			err = fault.New(fault.WrongState, "no target of the batch needs a retry; those that were skipped, or on which the command may have run, are taken only with include_skipped or include_unknown")
+			err = fault.New(fault.WrongState, "no target of the batch needs a retry; those that were skipped, "+
+				"or on which the command may have run, are taken only with include_skipped or include_unknown")
 		}
 		return agents, err
 	})
 }
 
-// needsRetry goes by the job as it is now: its result may have come after the
-// batch gave it up.
+// needsRetry decides by the job's present state, because its result may have come after the
+// batch gave up on it.
 func needsRetry(state apiv1.TargetState, job *apiv1.Job, req *apiv1.RetryBatchRequest) bool {
 	switch {
 	case state == targetSucceeded, job.GetState() == lifecycle.Succeeded:
@@ -126,12 +140,15 @@ func needsRetry(state apiv1.TargetState, job *apiv1.Job, req *apiv1.RetryBatchRe
 	return true
 }
 
-// create stores a draft, unless its key has a batch. Only then are targets
-// chosen, so a repeat works whatever has become of the fleet.
-func (s *Service) create(ctx context.Context, d *draft, choose func(map[string]signedOrder) ([]*recordv1.Agent, error)) (*apiv1.Batch, error) {
+// create stores a draft, unless its idempotency key already has a batch. Targets are chosen only for
+// a new batch, so a repeat works whatever has become of the fleet.
+func (s *Service) create(
+	ctx context.Context, d *draft, choose func(map[string]signedOrder) ([]*recordv1.Agent, error),
+) (*apiv1.Batch, error) {
 	var h header
 	err := store.Update(ctx, s.Store, d.partition(), func(tx *store.Txn) (err error) {
-		if h, err = s.loadIn(ctx, tx, d.ref); !fault.Is(err, fault.NotFound) {
+		h, err = s.loadIn(ctx, tx, d.ref)
+		if !fault.Is(err, fault.NotFound) {
 			if err == nil && !hmac.Equal(h.record.GetRequestDigest(), d.digest) {
 				err = fault.New(fault.Conflict,
 					"the idempotency key %q belongs to batch %s, whose selector, command or options differ; repeat that request exactly, or use a new key",
@@ -140,7 +157,7 @@ func (s *Service) create(ctx context.Context, d *draft, choose func(map[string]s
 			tx.Confirm()
 			return err
 		}
-		if err := checkRoom(ctx, tx, d.tenant); err != nil {
+		if err := checkOpenLimit(ctx, tx, d.tenant); err != nil {
 			return err
 		}
 		orders, err := d.readOrders()
@@ -152,10 +169,11 @@ func (s *Service) create(ctx context.Context, d *draft, choose func(map[string]s
 			return err
 		}
 		h = d.header(len(agents))
-		return s.freeze(tx, d, h, agents, orders)
+		return s.saveNew(tx, d, h, agents, orders)
 	})
 	if errors.Is(err, store.ErrUnknown) {
-		return nil, fault.Retry(fault.Unavailable, "%w. The batch may or may not be stored: send it again with the same idempotency key", err).
+		return nil, fault.Retry(fault.Unavailable,
+			"%w. The batch may or may not be stored: send it again with the same idempotency key", err).
 			With("idempotency_key", d.req.GetIdempotencyKey())
 	}
 	if err != nil {
@@ -164,10 +182,12 @@ func (s *Service) create(ctx context.Context, d *draft, choose func(map[string]s
 	return s.describe(ctx, d.by, h)
 }
 
-func checkRoom(ctx context.Context, tx *store.Txn, tenant string) error {
+func checkOpenLimit(ctx context.Context, tx *store.Txn, tenant string) error {
 	open, err := tx.Scan(ctx, store.Range{Prefix: openPrefix + tenant + "/", Limit: OpenBatches})
 	if len(open) == OpenBatches {
-		return fault.New(fault.LimitExceeded, "the tenant has %d batches running or paused, which is the limit; wait for one, or cancel some", len(open)).After(time.Second)
+		return fault.New(fault.LimitExceeded,
+			"the tenant has %d batches running or paused, which is the limit; wait for one, or cancel some",
+			len(open)).After(time.Second)
 	}
 	return err
 }
@@ -186,25 +206,31 @@ func (d *draft) header(total int) header {
 	}}
 }
 
-// freeze writes all of a new batch.
-func (s *Service) freeze(tx *store.Txn, d *draft, h header, agents []*recordv1.Agent, orders map[string]signedOrder) error {
-	public, err := d.vet(agents)
+// saveNew writes all the records of a new batch.
+func (s *Service) saveNew(
+	tx *store.Txn, d *draft, h header, agents []*recordv1.Agent, orders map[string]signedOrder,
+) error {
+	public, err := d.validateForAgents(agents)
 	if err != nil {
 		return err
 	}
-	plan, now := h.plan(), time.Now()
+	plan := h.plan()
+	now := time.Now()
 	for i, agent := range agents {
 		a := agent.GetAgent()
 		t := &recordv1.BatchTarget{
 			JobKey: "batch/" + d.id,
-			Target: &apiv1.BatchTarget{ServerId: a.GetServerId(), Name: a.GetName(), State: targetPending, Wave: uint32(plan.WaveOf(i))},
+			Target: &apiv1.BatchTarget{
+				ServerId: a.GetServerId(), Name: a.GetName(), State: targetPending, Wave: uint32(plan.WaveOf(i)),
+			},
 		}
 		if order := orders[a.GetServerId()]; len(orders) > 0 {
 			if err := d.checkOrder(order, agent, now); err != nil {
 				return err
 			}
-			t.JobKey = order.says.GetIdempotencyKey()
-			if t.SealedOrder, err = s.encrypt(d.targetKey(i), order.BatchOrder); err != nil {
+			t.JobKey = order.content.GetIdempotencyKey()
+			t.SealedOrder, err = s.encrypt(d.targetKey(i), order.BatchOrder)
+			if err != nil {
 				return err
 			}
 		}
@@ -212,7 +238,7 @@ func (s *Service) freeze(tx *store.Txn, d *draft, h header, agents []*recordv1.A
 			return err
 		}
 	}
-	sealed, err := s.encrypt(d.requestKey(), d.req)
+	encrypted, err := s.encrypt(d.requestKey(), d.req)
 	if err != nil {
 		return err
 	}
@@ -221,7 +247,7 @@ func (s *Service) freeze(tx *store.Txn, d *draft, h header, agents []*recordv1.A
 	tx.Hint(createdTopic, nil)
 	audit.Append(tx, h.event(audit.BatchCreated, d.by.Actor()))
 	return errors.Join(
-		macrecord.Save(s.Keys, tx, d.requestKey(), &recordv1.BatchRequest{SealedRequest: sealed, PublicArgsJson: string(public)}),
+		macrecord.Save(s.Keys, tx, d.requestKey(), &recordv1.BatchRequest{SealedRequest: encrypted, PublicArgsJson: string(public)}),
 		macrecord.Save(s.Keys, tx, d.key(), h.record),
 	)
 }

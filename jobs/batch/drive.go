@@ -124,7 +124,8 @@ func (h header) mayStart() bool {
 	return h.state() == running && h.plan().Next(h.progress()) == waves.Start
 }
 
-// creator returns the present rights of whoever made the batch.
+// creator returns the present rights of the API key that made the batch. A batch that no key made
+// acts as the named service.
 func (s *Service) creator(ctx context.Context, h header) (access.Principal, error) {
 	if h.record.GetKeyId() == "" {
 		return access.ServicePrincipal(h.tenant, serviceName, h.batch().GetType()), nil
@@ -162,7 +163,7 @@ func (s *Service) startWave(ctx context.Context, seen header) (header, error) {
 			agent := agents[t.GetTarget().GetServerId()].GetAgent()
 			if fleet.PresenceOf(agent) != waves.Gone {
 				present = append(present, t)
-			} else if err := s.move(tx, h, t, outcome{state: targetOffline, reason: absence(agent)}); err != nil {
+			} else if err := s.move(tx, h, t, outcome{state: targetOffline, reason: offlineReason(agent)}); err != nil {
 				return err
 			}
 		}
@@ -238,7 +239,7 @@ func (s *Service) recordOutcomes(ctx context.Context, at ref, outcomes map[int]o
 	})
 }
 
-// jobsOf reads the targets' jobs, in their order. It is nil or empty where there is none.
+// jobsOf reads the targets' jobs, in their order. The record is nil or empty for a target with no job.
 func (s *Service) jobsOf(ctx context.Context, targets []target) ([]*recordv1.Job, error) {
 	var ids []string
 	for _, t := range targets {

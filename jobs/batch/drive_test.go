@@ -289,7 +289,7 @@ func TestAJobsEndReachesItsBatchThroughTheOutbox(t *testing.T) {
 		time.Sleep(pollInterval / 10)
 		synctest.Wait()
 		if h := expect.Must(s.find(s.ctx, s.owner, id)); h.state() != succeeded {
-			t.Errorf("the batch is %s", h.word())
+			t.Errorf("the batch is %s", h.stateName())
 		}
 		if left := expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "outbox/", Limit: 1})); len(left) > 0 {
 			t.Errorf("%s was not acknowledged", left[0].Key)

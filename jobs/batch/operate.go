@@ -13,14 +13,16 @@ import (
 )
 
 // PauseBatch lets the present wave finish, and starts no other.
-func (s *Service) PauseBatch(ctx context.Context, p access.Principal, req *apiv1.PauseBatchRequest) (*apiv1.Batch, error) {
+func (s *Service) PauseBatch(
+	ctx context.Context, p access.Principal, req *apiv1.PauseBatchRequest,
+) (*apiv1.Batch, error) {
 	return s.operate(ctx, p, req.GetId(), func(h header) error {
 		switch h.state() {
 		case running:
 			h.batch().State, h.batch().StateReason = paused, "paused by "+p.Actor()
 		case paused:
 		default:
-			return fault.New(fault.WrongState, "the batch is %s, so it has no wave left to hold back", h.word())
+			return fault.New(fault.WrongState, "the batch is %s, so it has no wave left to hold back", h.stateName())
 		}
 		return nil
 	})
@@ -50,19 +52,24 @@ func (s *Service) PauseAll(ctx context.Context, reason string) error {
 }
 
 // ResumeBatch undoes PauseBatch.
-func (s *Service) ResumeBatch(ctx context.Context, p access.Principal, req *apiv1.ResumeBatchRequest) (*apiv1.Batch, error) {
+func (s *Service) ResumeBatch(
+	ctx context.Context, p access.Principal, req *apiv1.ResumeBatchRequest,
+) (*apiv1.Batch, error) {
 	return s.operate(ctx, p, req.GetId(), func(h header) error {
 		if h.state() != paused && h.state() != running {
-			return remedy.BatchNotPaused.Of(fault.New(fault.WrongState, "the batch is %s, and only a paused one can be resumed", h.word()))
+			return remedy.BatchNotPaused.Of(fault.New(fault.WrongState,
+				"the batch is %s, and only a paused one can be resumed", h.stateName()))
 		}
 		h.batch().State, h.batch().StateReason = running, ""
 		return nil
 	})
 }
 
-// CancelBatch has the present wave's jobs cancelled, and skips the other targets.
+// CancelBatch cancels the jobs of the present wave, and skips the other targets.
 // A batch that has ended stays as it is.
-func (s *Service) CancelBatch(ctx context.Context, p access.Principal, req *apiv1.CancelBatchRequest) (*apiv1.Batch, error) {
+func (s *Service) CancelBatch(
+	ctx context.Context, p access.Principal, req *apiv1.CancelBatchRequest,
+) (*apiv1.Batch, error) {
 	return s.operate(ctx, p, req.GetId(), func(h header) error {
 		if !h.ended() && !h.cancelling() {
 			h.stop(cancelled, strings.TrimSuffix("cancelled by "+p.Actor()+": "+req.GetReason(), ": "))
@@ -71,14 +78,16 @@ func (s *Service) CancelBatch(ctx context.Context, p access.Principal, req *apiv
 	})
 }
 
-// operate changes a batch that the caller could have made.
-func (s *Service) operate(ctx context.Context, p access.Principal, id string, change func(header) error) (*apiv1.Batch, error) {
+// operate changes a batch, if the caller has the right to run its command.
+func (s *Service) operate(
+	ctx context.Context, p access.Principal, id string, change func(header) error,
+) (*apiv1.Batch, error) {
 	h, err := s.find(ctx, p, id)
 	if err != nil {
 		return nil, err
 	}
 	var args string
-	if len(p.CommandTypes) > 0 { // any other key can stop even a batch whose request is lost
+	if len(p.CommandTypes) > 0 { // a key with no such limit can stop even a batch whose request is lost
 		req, err := s.request(ctx, h.ref)
 		if err != nil {
 			return nil, err
@@ -88,7 +97,8 @@ func (s *Service) operate(ctx context.Context, p access.Principal, id string, ch
 	if err := p.MayOrderWith(h.batch().GetType(), args); err != nil {
 		return nil, err
 	}
-	if h, err = s.update(ctx, h.ref, p.Actor(), func(_ *store.Txn, h header) error { return change(h) }); err != nil {
+	h, err = s.update(ctx, h.ref, p.Actor(), func(_ *store.Txn, h header) error { return change(h) })
+	if err != nil {
 		return nil, err
 	}
 	return s.describe(ctx, p, h)

@@ -20,7 +20,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// find returns a batch. To a caller who may not see it, it does not exist.
+// find returns a batch. A caller who may not see the batch is told that it does not exist.
 func (s *Service) find(ctx context.Context, p access.Principal, id string) (header, error) {
 	at, err := parseRef(p.TenantID, id)
 	if err != nil {
@@ -30,7 +30,7 @@ func (s *Service) find(ctx context.Context, p access.Principal, id string) (head
 	if err != nil {
 		return header{}, err
 	}
-	// A key with a selector sees the batches that cannot have reached beyond it.
+	// A key with a selector sees only the batches whose scope lies within that selector.
 	if scope, err := selector.Parse(h.record.GetScope()); p.Restricted() && (err != nil || !scope.Within(p.Selector)) {
 		return header{}, at.notFound()
 	}
@@ -51,10 +51,11 @@ func (s *Service) describe(ctx context.Context, p access.Principal, h header) (*
 	if err := s.read(ctx, h.ref, h.requestKey(), stored); err != nil {
 		return nil, err
 	}
-	// Args that no Struct can hold, or that would crowd out the jobs, are left to
-	// the jobs' own records.
-	if b.Args = new(structpb.Struct); b.Args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) != nil || proto.Size(b.GetArgs()) > paging.PageBytes/4 {
-		b.Args = nil
+	// The args are left out if a Struct cannot hold them, or if they would leave too little room
+	// for the jobs. Each job's own record has them.
+	args := new(structpb.Struct)
+	if args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) == nil && proto.Size(args) <= paging.PageBytes/4 {
+		b.Args = args
 	}
 	page, err := s.page(ctx, p, h, &apiv1.ListBatchTargetsRequest{PageSize: paging.PageSize}, paging.PageBytes-proto.Size(b))
 	if err != nil {
@@ -65,7 +66,9 @@ func (s *Service) describe(ctx context.Context, p access.Principal, h header) (*
 }
 
 // ListBatchTargets lists a page of targets and their jobs.
-func (s *Service) ListBatchTargets(ctx context.Context, p access.Principal, req *apiv1.ListBatchTargetsRequest) (*apiv1.ListBatchTargetsResponse, error) {
+func (s *Service) ListBatchTargets(
+	ctx context.Context, p access.Principal, req *apiv1.ListBatchTargetsRequest,
+) (*apiv1.ListBatchTargetsResponse, error) {
 	h, err := s.find(ctx, p, req.GetId())
 	if err != nil {
 		return nil, err
@@ -73,8 +76,10 @@ func (s *Service) ListBatchTargets(ctx context.Context, p access.Principal, req 
 	return s.page(ctx, p, h, req, paging.PageBytes)
 }
 
-// page fills about maxBytes. Its token is the position of the next target.
-func (s *Service) page(ctx context.Context, p access.Principal, h header, req *apiv1.ListBatchTargetsRequest, maxBytes int) (*apiv1.ListBatchTargetsResponse, error) {
+// page returns targets and their jobs, up to about maxBytes. Its token is the position of the next target.
+func (s *Service) page(
+	ctx context.Context, p access.Principal, h header, req *apiv1.ListBatchTargetsRequest, maxBytes int,
+) (*apiv1.ListBatchTargetsResponse, error) {
 	first, err := strconv.ParseUint(cmp.Or(req.GetPageToken(), "0"), 10, 30)
 	if err != nil {
 		return nil, fault.Field("page_token", "is not one that this gateway gave; pass next_page_token unchanged")
@@ -110,8 +115,10 @@ func (s *Service) page(ctx context.Context, p access.Principal, h header, req *a
 	return page, nil
 }
 
-// shownJob is nil if the target has no job yet, or none any more.
-func (s *Service) shownJob(ctx context.Context, p access.Principal, h header, t *apiv1.BatchTarget) (*apiv1.Job, error) {
+// shownJob returns a target's job. It is nil if the job has not been enqueued, or is past its retention.
+func (s *Service) shownJob(
+	ctx context.Context, p access.Principal, h header, t *apiv1.BatchTarget,
+) (*apiv1.Job, error) {
 	if t.GetJobId() == "" {
 		return nil, nil
 	}
@@ -127,7 +134,9 @@ func (s *Service) shownJob(ctx context.Context, p access.Principal, h header, t 
 }
 
 // ListBatches lists a page of batches, newest first.
-func (s *Service) ListBatches(ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest) (*apiv1.ListBatchesResponse, error) {
+func (s *Service) ListBatches(
+	ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest,
+) (*apiv1.ListBatchesResponse, error) {
 	r := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true}
 	index, next, err := store.Page(ctx, s.Store, store.PartitionOf(p.TenantID), r, paging.PageSize, req.GetPageToken())
 	if err != nil {
@@ -155,7 +164,9 @@ func (s *Service) ListBatches(ctx context.Context, p access.Principal, req *apiv
 }
 
 // WatchBatch sends a batch as it is and as it changes, until it has ended.
-func (s *Service) WatchBatch(ctx context.Context, p access.Principal, req *apiv1.WatchBatchRequest, send func(*apiv1.Batch) error) error {
+func (s *Service) WatchBatch(
+	ctx context.Context, p access.Principal, req *apiv1.WatchBatchRequest, send func(*apiv1.Batch) error,
+) error {
 	at, err := parseRef(p.TenantID, req.GetId())
 	if err != nil {
 		return err

@@ -23,8 +23,8 @@ import (
 //	batch-request/TENANT/ID           recordv1.BatchRequest
 //	batch-target/TENANT/ID/POSITION   recordv1.BatchTarget
 //	batch-list/TENANT/CREATED/ID      for each batch
-//	batch-open/TENANT/ID              for each that has not ended
-//	batch-ended/TIME/TENANT/ID        for each that has
+//	batch-open/TENANT/ID              for each batch that has not ended
+//	batch-ended/TIME/TENANT/ID        for each batch that has ended
 const (
 	listPrefix  = "batch-list/"
 	openPrefix  = "batch-open/"
@@ -36,7 +36,7 @@ const (
 // ref names a batch.
 type ref struct{ tenant, id string }
 
-// refFor derives the ID from the idempotency key, so that creating is the dedupe.
+// refFor derives the ID from the idempotency key, so that a repeat finds the same batch.
 func refFor(tenant, key string) ref {
 	return ref{tenant, uuid.NewHash(sha256.New(), uuid.Nil, []byte("batch\x00"+tenant+"\x00"+key), 8).String()}
 }
@@ -78,7 +78,7 @@ func (r ref) notFound() error {
 	return remedy.NoSuchBatch.Of(fault.New(fault.NotFound, "there is no batch %s, or it is past its retention", r.id))
 }
 
-// isLost reports whether a record is missing or forged, which no second try mends.
+// isLost reports whether a record is missing or forged, which a retry cannot repair.
 func isLost(err error) bool {
 	return fault.Is(err, fault.NotFound) || fault.Is(err, fault.InvalidSignature)
 }
@@ -122,21 +122,21 @@ func (s *Service) encrypt(key string, m proto.Message) ([]byte, error) {
 	return s.Keys.Encrypt(plain, []byte(key)), nil
 }
 
-func (s *Service) decrypt(key string, sealed []byte, into proto.Message) error {
-	plain, err := s.Keys.Decrypt(sealed, []byte(key))
+func (s *Service) decrypt(key string, encrypted []byte, into proto.Message) error {
+	plain, err := s.Keys.Decrypt(encrypted, []byte(key))
 	if err != nil {
 		return err
 	}
 	return store.Decode(store.Record{Key: key, Value: plain}, into)
 }
 
-// target is a stored target and its place in the batch.
+// target is a stored target and its position in the batch.
 type target struct {
 	*recordv1.BatchTarget
 	position int
 }
 
-// targets reads the targets from one position up to, and without, another.
+// targets reads the targets at the positions in [from, to).
 func (s *Service) targets(ctx context.Context, at ref, from, to int) ([]target, error) {
 	var positions []int
 	for position := from; position < to; position++ {

@@ -24,11 +24,11 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-// draft is a batch on its way into the store.
+// draft is a checked request for a batch that is not stored yet.
 type draft struct {
 	ref
 	by access.Principal
-	// req is in one spelling, and has no orders.
+	// req is normalised, and has no orders.
 	req                      *apiv1.CreateBatchRequest
 	orders                   []*apiv1.BatchOrder
 	scope                    selector.Selector
@@ -50,27 +50,34 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	}
 	key := cmp.Or(req.GetIdempotencyKey(), uuid.NewString())
 	d := &draft{ref: refFor(p.TenantID, key), by: p, orders: req.GetOrders(), scope: wanted.And(p.Selector)}
-	if d.canary, err = waves.ParseAmount(req.GetCanary()); err != nil {
+	d.canary, err = waves.ParseAmount(req.GetCanary())
+	if err != nil {
 		return nil, fault.Field("canary", "%w", err)
 	}
-	if d.budget, err = waves.ParseAmount(req.GetMaxFailures()); err != nil {
+	d.budget, err = waves.ParseAmount(req.GetMaxFailures())
+	if err != nil {
 		return nil, fault.Field("max_failures", "%w", err)
 	}
-	if d.parallel, err = waves.ParseAmount(req.GetMaxParallel()); err != nil {
+	d.parallel, err = waves.ParseAmount(req.GetMaxParallel())
+	if err != nil {
 		return nil, fault.Field("max_parallel", "%w", err)
 	}
 	if d.parallel.None() {
 		return nil, fault.Field("max_parallel", "is zero, so nothing would run; leave it out to run on all targets at once")
 	}
 	if _, taken := req.GetMetadata()[MetadataKey]; taken || len(req.GetMetadata()) >= wirelimit.MetadataPairs {
-		return nil, fault.Field("metadata", "may have %d pairs, and no key %q, which each job gets with the batch's ID", wirelimit.MetadataPairs-1, MetadataKey)
+		return nil, fault.Field("metadata",
+			"may have %d pairs, and no key %q, which each job gets with the batch's ID",
+			wirelimit.MetadataPairs-1, MetadataKey)
 	}
 
 	job := jobRequest(req)
-	job.IdempotencyKey, job.Metadata = key, map[string]string{MetadataKey: d.id}
+	job.IdempotencyKey = key
+	job.Metadata = map[string]string{MetadataKey: d.id}
 	job.ExpiresSec = cmp.Or(job.GetExpiresSec(), int32(max(min(DefaultExpiry, s.Jobs.JobRetention)/time.Second, 1)))
 	maps.Copy(job.Metadata, req.GetMetadata())
-	if job, err = s.Jobs.Normalize(job); err != nil {
+	job, err = s.Jobs.Normalize(job)
+	if err != nil {
 		return nil, err
 	}
 	d.req = &apiv1.CreateBatchRequest{
@@ -79,8 +86,8 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 		Lane: job.GetLane(), Metadata: job.GetMetadata(), Canary: d.canary.String(), MaxParallel: d.parallel.String(),
 		MaxFailures: d.budget.String(), IgnoreUnreachable: req.GetIgnoreUnreachable(), SoakSec: req.GetSoakSec(),
 	}
-	// As for a job, metadata and expiry may differ in a repeat. So may orders,
-	// which are signed afresh.
+	// The digest leaves out the metadata and the expiry, which may differ in a repeat, as for a job.
+	// It also leaves out the orders, because a backend signs them again for a repeat.
 	d.digest = s.Keys.MAC("batch-request", fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
 		d.scope, job.GetType(), job.GetArgsJson(), job.GetTimeoutSec(), job.GetRequiredCapabilities(), job.GetLane(),
 		d.canary, d.parallel, d.budget, req.GetIgnoreUnreachable(), req.GetSoakSec(), len(d.orders) > 0))
@@ -97,12 +104,14 @@ func (d *draft) shownPlan(total int) *apiv1.BatchPlan {
 	}
 }
 
-// vet checks the command against every target, and returns its args without
-// anything that any of them holds secret.
-func (d *draft) vet(agents []*recordv1.Agent) (public []byte, err error) {
-	public, checked := []byte(d.req.GetArgsJson()), map[string]bool{}
+// validateForAgents checks the command against every target, and returns its args with every
+// value redacted that is secret on any target.
+func (d *draft) validateForAgents(agents []*recordv1.Agent) (public []byte, err error) {
+	public = []byte(d.req.GetArgsJson())
+	checked := map[string]bool{} // by schema
 	for _, agent := range agents {
-		if spec, ok := fleet.Spec(agent, d.req.GetType()); ok && !fleet.IsExternal(agent.GetAgent()) && checked[spec.Proto().GetSchemaJson()] {
+		spec, ok := fleet.Spec(agent, d.req.GetType())
+		if ok && !fleet.IsExternal(agent.GetAgent()) && checked[spec.Proto().GetSchemaJson()] {
 			continue
 		}
 		spec, err := engine.ValidateForAgent(agent, jobRequest(d.req))
@@ -110,17 +119,18 @@ func (d *draft) vet(agents []*recordv1.Agent) (public []byte, err error) {
 			return nil, err
 		}
 		checked[spec.Proto().GetSchemaJson()] = true
-		if public, _, err = spec.Redact(public); err != nil {
+		public, _, err = spec.Redact(public)
+		if err != nil {
 			return nil, err
 		}
 	}
 	return public, nil
 }
 
-// signedOrder is a backend's order, and what it says.
+// signedOrder is a backend's order with its decoded content.
 type signedOrder struct {
 	*apiv1.BatchOrder
-	says *agentv1.Order
+	content *agentv1.Order
 }
 
 // readOrders returns the draft's orders by server ID.
@@ -134,22 +144,22 @@ func (d *draft) readOrders() (map[string]signedOrder, error) {
 		if len(signatures) != 1 {
 			return nil, fault.Field("orders", "order %d must have one signature", i)
 		}
-		says, err := signing.OpenOrder(o.GetOrder(), signatures[0].GetPublicKey())
+		content, err := signing.OpenOrder(o.GetOrder(), signatures[0].GetPublicKey())
 		if err != nil {
 			return nil, fault.Field("orders", "the signature of order %d does not match its key", i)
 		}
-		if _, twice := orders[says.GetServerId()]; twice {
-			return nil, fault.Field("orders", "two are for the server %.64q; give one for each target", says.GetServerId())
+		if _, twice := orders[content.GetServerId()]; twice {
+			return nil, fault.Field("orders", "two are for the server %.64q; give one for each target", content.GetServerId())
 		}
-		orders[says.GetServerId()] = signedOrder{o, says}
+		orders[content.GetServerId()] = signedOrder{o, content}
 	}
 	return orders, nil
 }
 
-// checkOrder refuses now what jobs would refuse when the target's wave has come.
+// checkOrder refuses an order now that the job engine would refuse when the target's wave starts.
 func (d *draft) checkOrder(o signedOrder, agent *recordv1.Agent, now time.Time) error {
-	name, says := agent.GetAgent().GetName(), o.says
-	if says == nil {
+	name, content := agent.GetAgent().GetName(), o.content
+	if content == nil {
 		return fault.Field("orders", "there is none for %s; preview the batch again, and sign one for each target", name)
 	}
 	spec, _ := fleet.Spec(agent, d.req.GetType())
@@ -159,20 +169,25 @@ func (d *draft) checkOrder(o signedOrder, agent *recordv1.Agent, now time.Time) 
 	}
 	var secretsHash []byte
 	if string(public) != d.req.GetArgsJson() {
-		if secretsHash = signing.SecretsHash(&agentv1.Secrets{Salt: o.GetOrderSalt(), ArgsJson: d.req.GetArgsJson()}); secretsHash == nil {
-			return fault.Field("orders", "the args hold secrets, so the order for %s needs a salt of %d bytes", name, signing.SaltBytes)
+		secretsHash = signing.SecretsHash(&agentv1.Secrets{Salt: o.GetOrderSalt(), ArgsJson: d.req.GetArgsJson()})
+		if secretsHash == nil {
+			return fault.Field("orders",
+				"the args hold secrets, so the order for %s needs a salt of %d bytes", name, signing.SaltBytes)
 		}
 	}
-	key := says.GetIdempotencyKey()
+	key := content.GetIdempotencyKey()
+	capabilities := slices.Compact(slices.Sorted(slices.Values(content.GetRequiredCapabilities())))
 	switch {
 	case key == "" || len(key) > engine.IdempotencyKeyBytes:
 		return fault.Field("orders", "the one for %s needs an idempotency key of 1 to %d bytes", name, engine.IdempotencyKeyBytes)
-	case says.GetTenantId() != d.tenant, says.GetJobId() != jobs.ID(d.tenant, says.GetServerId(), key),
-		says.GetType() != d.req.GetType(), says.GetArgsJson() != string(public), !bytes.Equal(says.GetSecretsHash(), secretsHash),
-		says.GetTimeoutSec() != d.req.GetTimeoutSec(), says.GetLane() != d.req.GetLane(), says.GetAfter() != "",
-		!slices.Equal(slices.Compact(slices.Sorted(slices.Values(says.GetRequiredCapabilities()))), d.req.GetRequiredCapabilities()):
-		return fault.Field("orders", "the one for %s does not say the same as the request; sign the type, args and options that are sent", name)
-	case !says.GetExpiresAt().AsTime().After(now):
+	case content.GetTenantId() != d.tenant, content.GetJobId() != jobs.ID(d.tenant, content.GetServerId(), key),
+		content.GetType() != d.req.GetType(), content.GetArgsJson() != string(public),
+		!bytes.Equal(content.GetSecretsHash(), secretsHash),
+		content.GetTimeoutSec() != d.req.GetTimeoutSec(), content.GetLane() != d.req.GetLane(), content.GetAfter() != "",
+		!slices.Equal(capabilities, d.req.GetRequiredCapabilities()):
+		return fault.Field("orders",
+			"the one for %s does not say the same as the request; sign the type, args and options that are sent", name)
+	case !content.GetExpiresAt().AsTime().After(now):
 		return fault.Field("orders", "the one for %s has expired; check the backend's clock", name)
 	}
 	return nil

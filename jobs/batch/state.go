@@ -53,7 +53,7 @@ func (h header) ended() bool {
 	return slices.Contains([]apiv1.BatchState{succeeded, failed, halted, cancelled}, h.state())
 }
 
-func (h header) word() string {
+func (h header) stateName() string {
 	return strings.ToLower(strings.TrimPrefix(h.state().String(), "BATCH_STATE_"))
 }
 
@@ -95,12 +95,13 @@ func (h header) count(state apiv1.TargetState) *uint32 {
 	}[state]
 }
 
-// stop lets no further wave start.
+// stop lets no further wave start. ending is the state in which the batch will end.
 func (h header) stop(ending apiv1.BatchState, reason string) {
-	h.record.Ending, h.batch().State, h.batch().StateReason = ending, stopping, reason
+	h.record.Ending = ending
+	h.batch().State, h.batch().StateReason = stopping, reason
 }
 
-// conclude draws the consequences of the counts.
+// conclude stops a batch whose failure budget is spent, and ends a batch that has nothing left to wait for.
 func (h header) conclude(now time.Time) {
 	b, c := h.batch(), h.counts()
 	if why := h.plan().Spent(h.progress()); why != "" && c.GetPending() > 0 && h.state() != stopping {
@@ -116,7 +117,9 @@ func (h header) conclude(now time.Time) {
 	default:
 		b.State, b.StateReason = failed, ""
 	}
-	c.Skipped, c.Pending, b.FinishedAt = c.GetPending(), 0, timestamppb.New(now)
+	c.Skipped = c.GetPending()
+	c.Pending = 0
+	b.FinishedAt = timestamppb.New(now)
 }
 
 // shown is a target as callers see it. Ending a batch does not rewrite its targets.
@@ -142,10 +145,13 @@ func (h header) event(eventType, actor string) *apiv1.Event {
 }
 
 // update changes a batch in one commit, with all that follows from the change.
-// Whoever changes a target changes the counts, so the header guards the targets too.
-func (s *Service) update(ctx context.Context, at ref, actor string, change func(*store.Txn, header) error) (h header, err error) {
+// Every change to a target also changes the counts, so a conflict on the header protects the targets too.
+func (s *Service) update(
+	ctx context.Context, at ref, actor string, change func(*store.Txn, header) error,
+) (h header, err error) {
 	err = store.Update(ctx, s.Store, at.partition(), func(tx *store.Txn) error {
-		if h, err = s.loadIn(ctx, tx, at); err != nil {
+		h, err = s.loadIn(ctx, tx, at)
+		if err != nil {
 			return err
 		}
 		before := header{at, proto.CloneOf(h.record)}
@@ -175,6 +181,7 @@ func (s *Service) update(ctx context.Context, at ref, actor string, change func(
 func (s *Service) move(tx *store.Txn, h header, t target, to outcome) error {
 	*h.count(t.GetTarget().GetState())--
 	*h.count(to.state)++
-	t.Target.State, t.Target.Reason, t.Target.JobId = to.state, to.reason, to.jobID
+	t.Target.State, t.Target.Reason = to.state, to.reason
+	t.Target.JobId = to.jobID
 	return macrecord.Save(s.Keys, tx, h.targetKey(t.position), t.BatchTarget)
 }

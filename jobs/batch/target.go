@@ -55,7 +55,7 @@ func (o outcome) final() bool {
 
 func clip(reason string) string { return fmt.Sprintf("%.*s", reasonRunes, reason) }
 
-func absence(a *apiv1.Agent) string {
+func offlineReason(a *apiv1.Agent) string {
 	state := strings.ToLower(strings.TrimPrefix(a.GetState().String(), "AGENT_STATE_"))
 	return fmt.Sprintf("the host has been %s since %s", state, a.GetStateSince().AsTime().Format(time.RFC3339))
 }
@@ -69,7 +69,8 @@ func jobRequest(req *apiv1.CreateBatchRequest) *apiv1.EnqueueJobRequest {
 	}
 }
 
-// launcher returns the function that deals with a running target that has no job.
+// launcher returns the function that enqueues the job of a running target that has none. If the job must not
+// or cannot be enqueued, the function returns the target's outcome.
 func (s *Service) launcher(ctx context.Context, h header) func(target) (outcome, error) {
 	request := sync.OnceValues(func() (*apiv1.CreateBatchRequest, error) { return s.request(ctx, h.ref) })
 	creator := sync.OnceValues(func() (access.Principal, error) { return s.creator(ctx, h) })
@@ -98,9 +99,12 @@ func (s *Service) launcher(ctx context.Context, h header) func(target) (outcome,
 	}
 }
 
-func (s *Service) enqueue(ctx context.Context, h header, p access.Principal, req *apiv1.CreateBatchRequest, t target) error {
+func (s *Service) enqueue(
+	ctx context.Context, h header, p access.Principal, req *apiv1.CreateBatchRequest, t target,
+) error {
 	one := jobRequest(req)
-	one.ServerId, one.IdempotencyKey = t.GetTarget().GetServerId(), t.GetJobKey()
+	one.ServerId = t.GetTarget().GetServerId()
+	one.IdempotencyKey = t.GetJobKey()
 	if h.batch().GetSigned() {
 		order := new(apiv1.BatchOrder)
 		if err := s.decrypt(h.targetKey(t.position), t.GetSealedOrder(), order); err != nil {
@@ -112,7 +116,7 @@ func (s *Service) enqueue(ctx context.Context, h header, p access.Principal, req
 	if err != nil {
 		return err
 	}
-	// Another gateway may have closed the target meanwhile, as one that has no job.
+	// Another gateway may have given the target an outcome meanwhile, without seeing this job.
 	current, err := s.targets(ctx, h.ref, t.position, t.position+1)
 	if err == nil && current[0].GetTarget().GetJobId() == "" && h.owns(job) {
 		_, err = s.withdraw(ctx, h, job, superseded)
@@ -141,7 +145,8 @@ func (s *Service) review(ctx context.Context, h header, record *recordv1.Job, ag
 	verdict := plan.Judge(observe(job, agent), time.Now())
 	if cause := causeToWithdraw(h, job, verdict); cause != noCause {
 		var err error
-		if record, err = s.withdraw(ctx, h, job, cause); err != nil {
+		record, err = s.withdraw(ctx, h, job, cause)
+		if err != nil {
 			return outcome{}, err
 		}
 		verdict = plan.Judge(observe(record.GetJob(), agent), time.Now())

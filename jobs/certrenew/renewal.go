@@ -1,8 +1,8 @@
 // Package certrenew keeps the certificates that were issued with auto_renew fresh,
 // by enqueueing ordinary jobs.
 //
-// It stores nothing. A job's key follows from the certificate's serial and a slot
-// of time, so however many gateways look, and however often, a slot has one try.
+// It stores nothing. A job's idempotency key is derived from the certificate's serial and a slot
+// of time. So each slot has one attempt, however many gateways check, and however often.
 //
 // This package is not a public API, and carries no promise.
 package certrenew
@@ -29,15 +29,15 @@ import (
 )
 
 const (
-	// DefaultInterval is how often certificates are looked at.
+	// DefaultInterval is how often certificates are checked.
 	DefaultInterval = time.Minute
 
-	// slotsPerLife gives a certificate 60 tries before it expires: one in 12 hours
-	// if it lasts 90 days.
+	// slotsPerLife gives a certificate 60 attempts before it expires. That is one in 12 hours
+	// for a certificate that lasts 90 days.
 	slotsPerLife = 180
-	// shortestSlot spares the CA, which counts failures against the account.
+	// shortestSlot limits the attempts, because the CA counts failures against the account.
 	shortestSlot = time.Minute
-	// issueTimeout leaves time for DNS records to spread.
+	// issueTimeout leaves time for DNS records to propagate.
 	issueTimeout = 15 * time.Minute
 )
 
@@ -83,12 +83,13 @@ func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
 	})
 }
 
-// slot says which try is due, and how long a slot lasts. The first begins when two
+// slot returns the number of the present slot, and how long a slot lasts. The first slot begins when two
 // thirds of the certificate's life have passed.
 func slot(cert *agentv1.SiteCertificate, now time.Time) (number int64, length time.Duration, due bool) {
 	from := cert.GetNotBefore().AsTime()
 	life := cert.GetNotAfter().AsTime().Sub(from)
-	late, length := now.Sub(from.Add(life/3*2)), max(life/slotsPerLife, shortestSlot)
+	late := now.Sub(from.Add(life / 3 * 2))
+	length = max(life/slotsPerLife, shortestSlot)
 	return int64(late / length), length, cert.GetAutoRenew() && life > 0 && late >= 0
 }
 
@@ -104,7 +105,8 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	// enqueue returns the slot's job of a type for a domain, whether or not it is new.
 	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", cert.GetName(), cert.GetSerial(), domain))
-		req.ServerId, req.IdempotencyKey = agent.GetServerId(), fmt.Sprintf("auto_renew/%s/%x/%d", req.GetType(), sum[:16], number)
+		req.ServerId = agent.GetServerId()
+		req.IdempotencyKey = fmt.Sprintf("auto_renew/%s/%x/%d", req.GetType(), sum[:16], number)
 		req.ExpiresSec = int32(max(min(length, engine.DefaultExpiry, s.Jobs.JobRetention)/time.Second, 1))
 		req.Metadata = map[string]string{
 			"reason": "auto_renew", "certificate": cert.GetName(), "serial": cert.GetSerial(),
@@ -120,7 +122,9 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	if err != nil {
 		return err
 	}
-	issue, err := enqueue(&apiv1.EnqueueJobRequest{Type: commandspec.SSLIssue, ArgsJson: string(args), TimeoutSec: int32(issueTimeout / time.Second)}, "")
+	issue, err := enqueue(&apiv1.EnqueueJobRequest{
+		Type: commandspec.SSLIssue, ArgsJson: string(args), TimeoutSec: int32(issueTimeout / time.Second),
+	}, "")
 	if err != nil || !jobs.Open(issue.GetState()) && issue.GetState() != lifecycle.Succeeded {
 		return err
 	}
@@ -131,7 +135,8 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 		}
 		args, err := json.Marshal(map[string]string{"domain": site.GetDomain(), "artifact": cert.GetName()})
 		if err == nil {
-			_, err = enqueue(&apiv1.EnqueueJobRequest{Type: commandspec.SSLApply, ArgsJson: string(args), After: issue.GetId()}, site.GetDomain())
+			apply := &apiv1.EnqueueJobRequest{Type: commandspec.SSLApply, ArgsJson: string(args), After: issue.GetId()}
+			_, err = enqueue(apply, site.GetDomain())
 		}
 		failures = append(failures, err)
 	}

@@ -16,7 +16,7 @@ import (
 // nameColumn is the first column of every result.
 const nameColumn = "agent"
 
-// partBytes ends a message of rows, well below gRPC's usual limit.
+// partBytes is the size at which a message of rows is sent. It is well below gRPC's usual limit.
 const partBytes = 256 << 10
 
 var types = map[rows.Type]apiv1.QueryType{
@@ -26,8 +26,8 @@ var types = map[rows.Type]apiv1.QueryType{
 
 // forward sends what a server has said. It fails only if the caller has gone.
 func (r *run) forward(ctx context.Context, h *host, u update) error {
-	defer r.load.release(u.size)
-	if ctx.Err() != nil { // or the server would be blamed for it
+	defer r.usage.release(u.size)
+	if ctx.Err() != nil { // otherwise the caller's leaving would be reported as the server's failure
 		return ctx.Err()
 	}
 	for _, chunk := range u.chunks {
@@ -52,14 +52,15 @@ func (r *run) forward(ctx context.Context, h *host, u update) error {
 	return r.send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Host{Host: h.outcome}})
 }
 
-// sendColumns sends the columns of the first server that has any, and holds the
-// other servers to their names.
+// sendColumns sends the columns of the first server that has any, and fails any
+// later server whose columns have other names.
 func (r *run) sendColumns(h *host) error {
 	own := h.reader.Columns()
 	if h.checked || own == nil {
 		return nil
 	}
-	if h.checked = true; r.columns != nil {
+	h.checked = true
+	if r.columns != nil {
 		if !slices.EqualFunc(own, r.columns, func(a, b rows.Column) bool { return a.Name == b.Name }) {
 			h.outcome.Error = fault.New(fault.Conflict,
 				"its columns are not those of the first server to answer, as between versions of the agent; name the columns in place of *").Proto()
@@ -83,12 +84,14 @@ func (r *run) sendRows(h *host, complete [][]rows.Value) error {
 			for _, v := range complete[0] {
 				row.Values = append(row.Values, valueOf(v))
 			}
-			if h.outcome.CutOff = r.count(proto.Size(row)); h.outcome.GetCutOff() != "" {
+			h.outcome.CutOff = r.count(proto.Size(row))
+			if h.outcome.GetCutOff() != "" {
 				break
 			}
 			part.Rows = append(part.Rows, row)
 		}
-		if h.outcome.Rows += uint64(len(part.GetRows())); len(part.GetRows()) > 0 {
+		h.outcome.Rows += uint64(len(part.GetRows()))
+		if len(part.GetRows()) > 0 {
 			if err := r.send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Rows{Rows: part}}); err != nil {
 				return err
 			}
@@ -97,20 +100,21 @@ func (r *run) sendRows(h *host, complete [][]rows.Value) error {
 	return nil
 }
 
-// count counts a row in, or says which limit leaves no room for it.
+// count adds a row to the totals. If the row does not fit, count returns the limit that it would exceed.
 func (r *run) count(size int) (limit string) {
 	switch {
-	case r.full.Load() != nil:
-		return *r.full.Load()
-	case r.rowsSent == r.mostRows:
-		limit = fmt.Sprintf("all the servers together reached the limit of %d rows", r.mostRows)
-	case r.bytesSent+size > r.mostBytes:
-		limit = fmt.Sprintf("all the servers together reached the limit of %d bytes", r.mostBytes)
+	case r.limitReached.Load() != nil:
+		return *r.limitReached.Load()
+	case r.rowsSent == r.maxRows:
+		limit = fmt.Sprintf("all the servers together reached the limit of %d rows", r.maxRows)
+	case r.bytesSent+size > r.maxBytes:
+		limit = fmt.Sprintf("all the servers together reached the limit of %d bytes", r.maxBytes)
 	default:
-		r.rowsSent, r.bytesSent = r.rowsSent+1, r.bytesSent+size
+		r.rowsSent++
+		r.bytesSent += size
 		return ""
 	}
-	r.full.Store(new(limit))
+	r.limitReached.Store(new(limit))
 	return limit
 }
 
@@ -121,21 +125,23 @@ func (r *run) conclude(h *host, u update) {
 	case u.err != nil:
 		h.outcome.Error = fault.From(u.err).Proto()
 	case u.job == nil:
-		h.outcome.CutOff = "it was not asked: " + *r.full.Load()
+		h.outcome.CutOff = "it was not asked: " + *r.limitReached.Load()
 	case state == apiv1.JobState_JOB_STATE_SUCCEEDED:
 		if h.outcome.GetCutOff() == "" {
-			data, _ := u.job.GetResult().GetData().MarshalJSON() // End refuses what is no summary
+			data, _ := u.job.GetResult().GetData().MarshalJSON() // End refuses anything that is not a summary
 			summary, err := h.reader.End(data)
-			h.outcome.Error, h.outcome.CutOff = fault.From(err).Proto(), inWords(summary.Truncated)
+			h.outcome.Error = fault.From(err).Proto()
+			h.outcome.CutOff = cutOffReason(summary.Truncated)
 		}
 	case u.job.GetError() != nil:
 		h.outcome.Error = u.job.GetError()
 	default:
-		h.outcome.Error = fault.New(fault.ExecutionFailed, "its job is %s", strings.ToLower(strings.TrimPrefix(state.String(), "JOB_STATE_"))).Proto()
+		h.outcome.Error = fault.New(fault.ExecutionFailed,
+			"its job is %s", strings.ToLower(strings.TrimPrefix(state.String(), "JOB_STATE_"))).Proto()
 	}
 }
 
-func inWords(limit rows.Limit) string {
+func cutOffReason(limit rows.Limit) string {
 	switch limit {
 	case "":
 		return ""

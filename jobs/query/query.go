@@ -28,7 +28,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Fleet is the part of fleet.Fleet that finds servers.
+// Fleet is the part of fleet.Directory that finds servers.
 type Fleet interface {
 	Resolve(ctx context.Context, c fleet.Caller, name string) (*recordv1.Agent, error)
 	EachMatch(ctx context.Context, c fleet.Caller, matching string, fn func(*apiv1.Agent) error) error
@@ -54,9 +54,9 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	Config
-	loads loads
-	// mostRows and mostBytes are for all the answers to one query.
-	mostRows, mostBytes int
+	usage usageTable
+	// maxRows and mostBytes limit all the answers to one query together.
+	maxRows, maxBytes int
 }
 
 // New returns a Service.
@@ -64,7 +64,7 @@ func New(c Config) *Service {
 	if c.Charge == nil {
 		c.Charge = func(p access.Principal) (access.Principal, error) { return p, c.Admit(p) }
 	}
-	return &Service{Config: c, mostRows: FanOutRows, mostBytes: FanOutBytes}
+	return &Service{Config: c, maxRows: FanOutRows, maxBytes: FanOutBytes}
 }
 
 // target is a server to ask.
@@ -74,19 +74,21 @@ func targetOf(a *apiv1.Agent) target {
 	return target{cmp.Or(a.GetName(), a.GetServerId()), a.GetServerId()}
 }
 
-// Query sends the parts of the answer, as QueryService describes them. Whatever
-// refuses the whole request does so before the first part.
-func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error {
+// Query sends the parts of the answer, as QueryService describes them. A refusal of
+// the whole request comes before the first part.
+func (s *Service) Query(
+	ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error,
+) error {
 	job, err := jobOf(p, req)
 	if err != nil {
 		return err
 	}
-	load, err := s.loads.enter(p.TenantID)
+	usage, err := s.usage.beginQuery(p.TenantID)
 	if err != nil {
 		return err
 	}
-	defer load.leave()
-	targets, err := s.choose(ctx, p, req)
+	defer usage.endQuery()
+	targets, err := s.selectTargets(ctx, p, req)
 	if err != nil {
 		return err
 	}
@@ -95,13 +97,13 @@ func (s *Service) Query(ctx context.Context, p access.Principal, req *apiv1.Quer
 	if err != nil {
 		return err
 	}
-	if err := s.Jobs.AuditRead(ctx, p, describe(req, job, targets)); err != nil {
+	if err := s.Jobs.AuditRead(ctx, p, auditDetails(req, job, targets)); err != nil {
 		return err
 	}
 	if err := send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Targets{Targets: uint32(len(targets))}}); err != nil {
 		return err
 	}
-	return (&run{Service: s, by: p, job: job, load: load, send: send}).ask(ctx, targets, paid)
+	return (&run{Service: s, by: p, job: job, usage: usage, send: send}).fanOut(ctx, targets, paid)
 }
 
 // ServerID finds a server that the caller may query.
@@ -109,7 +111,7 @@ func (s *Service) ServerID(ctx context.Context, p access.Principal, name string)
 	if err := p.MayOrder(commandspec.Query); err != nil {
 		return "", err
 	}
-	t, err := s.one(ctx, p, name)
+	t, err := s.resolve(ctx, p, name)
 	return t.serverID, err
 }
 
@@ -134,22 +136,28 @@ func jobOf(p access.Principal, req *apiv1.QueryRequest) (*apiv1.EnqueueJobReques
 	return &apiv1.EnqueueJobRequest{Type: spec.Type, ArgsJson: string(args), TimeoutSec: int32(timeout / time.Second)}, nil
 }
 
-// choose returns the request's servers, by name.
-func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.QueryRequest) (targets []target, err error) {
+// selectTargets returns the request's servers, sorted by name.
+func (s *Service) selectTargets(
+	ctx context.Context, p access.Principal, req *apiv1.QueryRequest,
+) (targets []target, err error) {
 	named, selected := req.GetServerId() != "", strings.TrimSpace(req.GetSelector()) != ""
 	if named == (selected || req.GetAll()) || selected && req.GetAll() {
 		return nil, fault.New(fault.InvalidArgs, "say whom to ask, with one of server_id, selector and all")
 	}
 	if named {
-		t, err := s.one(ctx, p, req.GetServerId())
+		t, err := s.resolve(ctx, p, req.GetServerId())
 		return []target{t}, err
 	}
-	guests := 0
+	external := 0
 	err = s.Fleet.EachMatch(ctx, engine.Caller(p), req.GetSelector(), func(a *apiv1.Agent) error {
 		if fleet.IsExternal(a) {
-			guests++
-		} else if targets = append(targets, targetOf(a)); len(targets) > FanOutTargets {
-			return fault.Field("selector", "matches more than %d agents, which is the limit for a query; narrow it", FanOutTargets)
+			external++
+			return nil
+		}
+		targets = append(targets, targetOf(a))
+		if len(targets) > FanOutTargets {
+			return fault.Field("selector",
+				"matches more than %d agents, which is the limit for a query; narrow it", FanOutTargets)
 		}
 		return nil
 	})
@@ -157,9 +165,11 @@ func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.Que
 	case err != nil:
 		return nil, err
 	case len(targets) > 0:
-		slices.SortFunc(targets, func(a, b target) int { return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.serverID, b.serverID)) })
+		slices.SortFunc(targets, func(a, b target) int {
+			return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.serverID, b.serverID))
+		})
 		return targets, nil
-	case guests > 0:
+	case external > 0:
 		return nil, fault.Field("selector", "matches only OpAMP and LoongCollector agents, which cannot be queried")
 	case selected:
 		return nil, remedy.NoMatchingAgent.Of(fault.Field("selector", "%.200q matches no agent", req.GetSelector()))
@@ -167,7 +177,7 @@ func (s *Service) choose(ctx context.Context, p access.Principal, req *apiv1.Que
 	return nil, remedy.NoAgents.Of(fault.Field("all", "there is no agent to ask"))
 }
 
-func (s *Service) one(ctx context.Context, p access.Principal, name string) (target, error) {
+func (s *Service) resolve(ctx context.Context, p access.Principal, name string) (target, error) {
 	r, err := s.Fleet.Resolve(ctx, engine.Caller(p), name)
 	if err != nil {
 		return target{}, err
@@ -182,10 +192,10 @@ func (s *Service) one(ctx context.Context, p access.Principal, name string) (tar
 	return t, nil
 }
 
-// describe is a request for the audit log, which keeps the start and the hash of
-// a long statement. Of one that reaches a shell or a file it keeps only the hash, as
-// for SHELL itself: the text may hold a secret, and each job's order has it.
-func describe(req *apiv1.QueryRequest, job *apiv1.EnqueueJobRequest, targets []target) map[string]string {
+// auditDetails describes a request for the audit log. Of a long statement the log keeps the start and
+// the hash. Of a statement that reaches a shell or a file it keeps only the hash, as for SHELL itself,
+// because the text may hold a secret. Each job's order has the whole text.
+func auditDetails(req *apiv1.QueryRequest, job *apiv1.EnqueueJobRequest, targets []target) map[string]string {
 	details := map[string]string{"type": commandspec.Query, "sql": req.GetSql(), "targets": strconv.Itoa(len(targets))}
 	sql := req.GetSql()
 	if len(commandspec.MustBuiltin(commandspec.Query).For([]byte(job.GetArgsJson())).Uses) > 0 {

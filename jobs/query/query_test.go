@@ -175,7 +175,7 @@ func TestRowsGoOutBeforeAnyServerHasEndedAndAGoneCallerFreesAll(t *testing.T) {
 			}
 			return nil
 		})
-		if l := s.loads.byTenant[""]; !errors.Is(err, gone) || l.queries.Load() != 0 || l.unsent.Load() != 0 || len(l.jobs) != 0 {
+		if l := s.usage.byTenant[""]; !errors.Is(err, gone) || l.queries.Load() != 0 || l.unsent.Load() != 0 || len(l.jobs) != 0 {
 			t.Errorf("it ended with %v, and holds %d queries, %d bytes and %d jobs", err, l.queries.Load(), l.unsent.Load(), len(l.jobs))
 		}
 	})
@@ -195,7 +195,7 @@ func TestAQueryAndATenantAskOnlySoManyAtOnce(t *testing.T) {
 		start("a", 1, FanOutWindow)
 		start("a", TenantQueryJobs/FanOutWindow+1, TenantQueryJobs)
 		start("b", 1, TenantQueryJobs+FanOutWindow)
-		s.loads.byTenant["a"].queries.Store(TenantQueries)
+		s.usage.byTenant["a"].queries.Store(TenantQueries)
 		if err := s.Query(t.Context(), access.Principal{TenantID: "a"}, everyone, discard); !fault.Is(err, fault.LimitExceeded) {
 			t.Errorf("one query too many got %v", err)
 		}
@@ -205,14 +205,14 @@ func TestAQueryAndATenantAskOnlySoManyAtOnce(t *testing.T) {
 func TestASlowCallerKeepsNoServerWaitingAndHoldsBoundedMemory(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSite(slices.Repeat([]reply{counts(1)}, 3)...)
-		l, _ := s.loads.enter("")
+		l, _ := s.usage.beginQuery("")
 		err := s.Query(t.Context(), access.Principal{}, everyone, func(*apiv1.QueryResponse) error {
 			if synctest.Wait(); len(l.jobs) > 0 {
 				return errors.New("a server waits for the caller")
 			}
 			return nil
 		})
-		if err := errors.Join(err, l.hold(TenantUnsentBytes)); err != nil {
+		if err := errors.Join(err, l.reserve(TenantUnsentBytes)); err != nil {
 			t.Fatal(err)
 		}
 		if h := s.outcomes(t)[0]; h.GetError().GetCode() != fault.LimitExceeded {
@@ -223,8 +223,8 @@ func TestASlowCallerKeepsNoServerWaitingAndHoldsBoundedMemory(t *testing.T) {
 
 func TestAResultEndsAtItsLimitsAndNoMoreServersAreAsked(t *testing.T) {
 	for words, lower := range map[string]func(*Service){
-		"limit of 25 rows":   func(s *Service) { s.mostRows = 25 },
-		"limit of 350 bytes": func(s *Service) { s.mostBytes = 25 * 14 },
+		"limit of 25 rows":   func(s *Service) { s.maxRows = 25 },
+		"limit of 350 bytes": func(s *Service) { s.maxBytes = 25 * 14 },
 	} {
 		s := newSite(slices.Repeat([]reply{counts(10)}, 2*FanOutWindow)...)
 		lower(s.Service)

@@ -20,28 +20,29 @@ import (
 // and the caller's goroutine reads that and sends it on.
 type run struct {
 	*Service
-	by   access.Principal
-	job  *apiv1.EnqueueJobRequest
-	load *load
-	send func(*apiv1.QueryResponse) error
+	by    access.Principal
+	job   *apiv1.EnqueueJobRequest
+	usage *tenantUsage
+	send  func(*apiv1.QueryResponse) error
 
-	// news has each host at most once, so it has room for the whole window.
-	news chan *host
-	// full says that the result has reached a limit, and no more servers are asked.
-	full atomic.Pointer[string]
+	// updated queues the hosts that have an unread update. A host is in it at most once, and it has
+	// room for the whole window, so sending never blocks.
+	updated chan *host
+	// limitReached names the limit that the result has reached, if any. No more servers are asked then.
+	limitReached atomic.Pointer[string]
 
 	// These belong to the caller's goroutine.
 	columns             []rows.Column
 	rowsSent, bytesSent int
 }
 
-// host is one server's answer on its way.
+// host is the state of one server's answer.
 type host struct {
 	target
 
-	mu      sync.Mutex // guards unread and hasNews
-	unread  update
-	hasNews bool
+	mu     sync.Mutex // guards unread and hasNews
+	unread update
+	queued bool
 
 	// These belong to the caller's goroutine.
 	reader  rows.Reader
@@ -49,27 +50,27 @@ type host struct {
 	outcome *apiv1.QueryHost
 }
 
-// update is what a server has said since it was last looked at.
+// update is what a server has said since the caller's goroutine last took its update.
 type update struct {
 	chunks [][]byte
 	size   int
-	// ended comes with the job, or an error, or neither if it was never asked.
+	// If ended is set, job or err is set too, unless the server was never asked.
 	ended bool
 	job   *apiv1.Job
 	err   error
 }
 
-// ask queries the targets and sends their answers. paid has been charged for the first job.
-func (r *run) ask(ctx context.Context, targets []target, paid access.Principal) error {
+// fanOut queries the targets and sends their answers. paid has been charged for the first job.
+func (r *run) fanOut(ctx context.Context, targets []target, paid access.Principal) error {
 	window := make(chan struct{}, min(len(targets), FanOutWindow))
-	r.news = make(chan *host, cap(window))
+	r.updated = make(chan *host, cap(window))
 	ctx, cancel := context.WithCancel(ctx)
 	var wg sync.WaitGroup
 	defer func() {
 		cancel()
 		wg.Wait()
-		for len(r.news) > 0 {
-			r.load.release((<-r.news).take().size)
+		for len(r.updated) > 0 {
+			r.usage.release((<-r.updated).take().size)
 		}
 	}()
 	wg.Go(func() {
@@ -78,15 +79,15 @@ func (r *run) ask(ctx context.Context, targets []target, paid access.Principal) 
 				return
 			}
 			h := &host{target: t, outcome: &apiv1.QueryHost{Name: t.name, ServerId: t.serverID}}
-			if r.full.Load() != nil {
-				r.tell(h, func(u *update) { u.ended = true })
+			if r.limitReached.Load() != nil {
+				r.post(h, func(u *update) { u.ended = true })
 				continue
 			}
 			by := paid
 			if i > 0 {
 				by = r.awaitRate(ctx)
 			}
-			if !acquire(ctx, r.load.jobs) {
+			if !acquire(ctx, r.usage.jobs) {
 				return
 			}
 			wg.Go(func() { r.collect(ctx, by, h) })
@@ -96,7 +97,7 @@ func (r *run) ask(ctx context.Context, targets []target, paid access.Principal) 
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case h := <-r.news:
+		case h := <-r.updated:
 			u := h.take()
 			if err := r.forward(ctx, h, u); err != nil {
 				return err
@@ -110,12 +111,12 @@ func (r *run) ask(ctx context.Context, targets []target, paid access.Principal) 
 	return nil
 }
 
-func acquire(ctx context.Context, places chan struct{}) bool {
+func acquire(ctx context.Context, semaphore chan struct{}) bool {
 	if ctx.Err() != nil {
 		return false
 	}
 	select {
-	case places <- struct{}{}:
+	case semaphore <- struct{}{}:
 		return true
 	case <-ctx.Done():
 		return false
@@ -146,28 +147,38 @@ func (r *run) collect(ctx context.Context, by access.Principal, h *host) {
 			return nil
 		}
 		data := chunk.GetData()
-		if err := r.load.hold(len(data)); err != nil {
+		if err := r.usage.reserve(len(data)); err != nil {
 			return err
 		}
-		r.tell(h, func(u *update) { u.chunks, u.size = append(u.chunks, data), u.size+len(data) })
+		r.post(h, func(u *update) {
+			u.chunks = append(u.chunks, data)
+			u.size += len(data)
+		})
 		return nil
 	})
-	<-r.load.jobs
-	r.tell(h, func(u *update) { u.ended, u.job, u.err = true, job, err })
+	<-r.usage.jobs
+	r.post(h, func(u *update) {
+		u.ended = true
+		u.job, u.err = job, err
+	})
 }
 
-func (r *run) tell(h *host, change func(*update)) {
+// post changes a host's unread update, and queues the host for the caller's goroutine.
+func (r *run) post(h *host, change func(*update)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if change(&h.unread); !h.hasNews {
-		h.hasNews = true
-		r.news <- h
+	change(&h.unread)
+	if !h.queued {
+		h.queued = true
+		r.updated <- h
 	}
 }
 
-func (h *host) take() (u update) {
+func (h *host) take() update {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	u, h.unread, h.hasNews = h.unread, update{}, false
+	u := h.unread
+	h.unread = update{}
+	h.queued = false
 	return u
 }

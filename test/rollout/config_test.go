@@ -1,4 +1,4 @@
-// Package rollout tests roll-outs to our own agent, with the built programs.
+// Package rollout tests roll-outs to yak-agent, with the built programs.
 package rollout
 
 import (

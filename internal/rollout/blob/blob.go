@@ -1,8 +1,8 @@
 // Package blob keeps the content of packages in the store, by its SHA-256, so that
 // every gateway has it and a backup covers it.
 //
-// Content comes and goes in pieces, and is never whole in memory. It counts as
-// there only once it has matched its hash.
+// Content is written and read in chunks, and is never all in memory. It can be used only once
+// it is complete and has matched its hash.
 package blob
 
 import (
@@ -34,7 +34,7 @@ const ChunkBytes = 256 << 10
 //	blob-guard/TENANT                 written by each new blob, so that the quota holds
 const blobPrefix = "blob/"
 
-// Ref names some content of a tenant.
+// Ref names one blob of a tenant.
 type Ref struct{ tenant, sha256 string }
 
 // Parse reads a hash in hex, in any letter case.
@@ -57,10 +57,10 @@ func (r Ref) chunkKey(offset int64) string {
 }
 
 func (r Ref) missing() error {
-	return remedy.NoSuchUpload.Of(fault.New(fault.NotFound, "no whole package has the SHA-256 %s", r.sha256))
+	return remedy.NoSuchUpload.Of(fault.New(fault.NotFound, "no completely uploaded package has the SHA-256 %s", r.sha256))
 }
 
-func whole(b *recordv1.Blob) bool { return b.GetSize() > 0 && b.GetReceived() == b.GetSize() }
+func complete(b *recordv1.Blob) bool { return b.GetSize() > 0 && b.GetReceived() == b.GetSize() }
 
 // Append stores data if it is the next piece, and returns how much has arrived.
 func Append(ctx context.Context, s store.Store, r Ref, size, offset int64, data []byte) (received int64, err error) {
@@ -70,7 +70,8 @@ func Append(ctx context.Context, s store.Store, r Ref, size, offset int64, data 
 	case offset < 0 || offset > size || end > size:
 		return 0, fault.Field("offset", "the data must lie within the %d bytes of the package", size)
 	case len(data) > wirelimit.UploadBytes || len(data)%ChunkBytes != 0 && end != size:
-		return 0, fault.Field("data", "must be a multiple of %d bytes unless it is the end, and at most %d", ChunkBytes, wirelimit.UploadBytes)
+		return 0, fault.Field("data",
+			"must be a multiple of %d bytes unless it is the end, and at most %d", ChunkBytes, wirelimit.UploadBytes)
 	}
 	var mismatch error
 	err = store.Update(ctx, s, r.partition(), func(tx *store.Txn) error {
@@ -79,7 +80,7 @@ func Append(ctx context.Context, s store.Store, r Ref, size, offset int64, data 
 			return err
 		}
 		if b.GetSize() != size {
-			if whole(b) {
+			if complete(b) {
 				return fault.Field("size", "the content with this hash has %d bytes, not %d", b.GetSize(), size)
 			}
 			r.drop(tx, b) // an upload that began with another size
@@ -88,18 +89,22 @@ func Append(ctx context.Context, s store.Store, r Ref, size, offset int64, data 
 			}
 			b = &recordv1.Blob{Size: size}
 		}
-		if mismatch = nil; offset == b.GetReceived() && len(data) > 0 {
+		mismatch = nil
+		if offset == b.GetReceived() && len(data) > 0 {
 			sum, err := r.extend(tx, b, data)
 			if err != nil {
 				return err
 			}
-			if whole(b) && sum != r.sha256 {
-				mismatch = fault.Field("sha256", "the content that arrived has the hash %s, and was dropped; if the file changed meanwhile, upload it again", sum)
+			if complete(b) && sum != r.sha256 {
+				mismatch = fault.Field("sha256",
+					"the content that arrived has the hash %s, and was dropped; if the file changed meanwhile, upload it again",
+					sum)
 				r.drop(tx, b)
 				return nil
 			}
 		}
-		received, b.TouchedAt = b.GetReceived(), timestamppb.Now()
+		received = b.GetReceived()
+		b.TouchedAt = timestamppb.Now()
 		tx.Save(r.key(), b)
 		return nil
 	})
@@ -126,6 +131,7 @@ func (r Ref) extend(tx *store.Txn, b *recordv1.Blob, data []byte) (sum string, e
 	return hex.EncodeToString(hash.Sum(nil)), err
 }
 
+// reserve checks that a tenant's quota has room for a new blob.
 func reserve(ctx context.Context, tx *store.Txn, tenant string, size int64) error {
 	guard := "blob-guard/" + tenant
 	if err := tx.Fetch(ctx, guard); err != nil {
@@ -144,7 +150,8 @@ func reserve(ctx context.Context, tx *store.Txn, tenant string, size int64) erro
 		size += b.GetSize()
 	}
 	if size > TenantPackageBytes || len(records) == Uploads {
-		return remedy.PackagesFull.Of(fault.New(fault.LimitExceeded, "a tenant's packages and uploads may be %d in number and %d bytes in all",
+		return remedy.PackagesFull.Of(fault.New(fault.LimitExceeded,
+			"a tenant's packages and uploads may be %d in number and %d bytes in all",
 			Uploads, int64(TenantPackageBytes)))
 	}
 	return nil
@@ -157,13 +164,13 @@ func (r Ref) drop(tx *store.Txn, b *recordv1.Blob) {
 	tx.Delete(r.key())
 }
 
-// Use counts one more user of whole content, and returns its size.
+// Use counts one more user of a complete blob, and returns its size.
 func Use(ctx context.Context, tx *store.Txn, r Ref) (size int64, err error) {
 	b := new(recordv1.Blob)
 	if _, err := tx.Load(ctx, r.key(), b); err != nil {
 		return 0, err
 	}
-	if !whole(b) {
+	if !complete(b) {
 		return 0, r.missing()
 	}
 	b.Users++
@@ -171,7 +178,7 @@ func Use(ctx context.Context, tx *store.Txn, r Ref) (size int64, err error) {
 	return b.GetSize(), nil
 }
 
-// Release undoes Use. The content goes with its last user.
+// Release undoes Use. The blob is deleted when its last user releases it.
 func Release(ctx context.Context, tx *store.Txn, r Ref) error {
 	b := new(recordv1.Blob)
 	if _, err := tx.Load(ctx, r.key(), b); err != nil {
@@ -186,7 +193,7 @@ func Release(ctx context.Context, tx *store.Txn, r Ref) error {
 	return nil
 }
 
-// Sweep drops the uploads in a partition that nothing has used for their retention.
+// Sweep deletes the blobs in a partition that have no user, and have been idle for UploadRetention.
 func Sweep(ctx context.Context, s store.Store, p store.Partition, now time.Time) error {
 	for record, err := range store.All(ctx, s, p, store.Range{Prefix: blobPrefix, Limit: paging.PageSize}) {
 		if err != nil {

@@ -8,13 +8,13 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// Open returns a reader of whole content, which works until ctx ends.
+// Open returns a reader of a complete blob. The reader works until ctx ends.
 func Open(ctx context.Context, s store.Store, r Ref) (io.ReadSeeker, error) {
 	b := new(recordv1.Blob)
 	if _, err := store.Load(ctx, s, r.partition(), r.key(), b); err != nil {
 		return nil, err
 	}
-	if !whole(b) {
+	if !complete(b) {
 		return nil, r.missing()
 	}
 	get := func(key string) ([]store.Record, error) { return s.Get(ctx, r.partition(), key) }

@@ -37,7 +37,7 @@ func encode(value tree) string {
 	return out.String()
 }
 
-// project cuts have down to what want speaks of, in want's spelling where they agree.
+// project returns the parts of have that want also has. Where two values are equivalent, it returns want's.
 func project(want, have tree) tree {
 	switch want := want.(type) {
 	case nil:
@@ -64,14 +64,15 @@ func project(want, have tree) tree {
 		}
 		return had
 	}
-	if agree(fmt.Sprint(want), fmt.Sprint(have)) {
+	if equivalent(fmt.Sprint(want), fmt.Sprint(have)) {
 		return want
 	}
 	return have
 }
 
-// agree allows for values that the agent expands, hides or spells in another way.
-func agree(want, have string) bool {
+// equivalent reports whether two values are the same, allowing for a value that the agent
+// expands, hides or spells in another way.
+func equivalent(want, have string) bool {
 	if strings.EqualFold(want, have) || have == redact.Hidden || strings.Contains(want, "${") {
 		return true
 	}

@@ -28,7 +28,7 @@ const (
 	Text Format = "text"
 )
 
-// ParseFormat reads a format's name in any letter case. Blank is the empty Format.
+// ParseFormat reads a format's name in any letter case. An empty name gives the empty Format.
 func ParseFormat(name string) (Format, error) {
 	switch f := Format(strings.ToLower(strings.TrimSpace(name))); f {
 	case "", YAML, JSON, Text:
@@ -39,7 +39,7 @@ func ParseFormat(name string) (Format, error) {
 	return "", fault.Field("format", "%.40q is not yaml, json or text", name)
 }
 
-// FormatOf goes by a file's extension, and is empty if that says nothing.
+// FormatOf returns the format that a file's extension names. It is empty for any other extension.
 func FormatOf(file string) Format {
 	f, _ := ParseFormat(strings.TrimPrefix(path.Ext(file), ".")) // empty for any other
 	return f
@@ -95,7 +95,7 @@ func checkYAML(text []byte, mapping bool) error {
 	found := 0
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
 		var node yaml.Node
-		var value any // decoding finds repeated keys, and aliases that explode
+		var value any // decoding finds repeated keys, and aliases that expand without bound
 		err := decoder.Decode(&node)
 		if errors.Is(err, io.EOF) {
 			break
@@ -110,7 +110,8 @@ func checkYAML(text []byte, mapping bool) error {
 		if value == nil || root.Kind == yaml.MappingNode && len(root.Content) == 0 {
 			continue
 		}
-		if found++; mapping && found > 1 {
+		found++
+		if mapping && found > 1 {
 			return fmt.Errorf("line %d: a second YAML document begins; keep all in one", root.Line)
 		}
 		if mapping && root.Kind != yaml.MappingNode {
@@ -123,8 +124,8 @@ func checkYAML(text []byte, mapping bool) error {
 	return nil
 }
 
-// yamlError adds the line where the parser leaves it out: for the first, and for
-// an alias that has no anchor.
+// yamlError adds the line number where the parser leaves it out. The parser does that for an error on the
+// first line, for an alias that has no anchor, and for a control character.
 func yamlError(text []byte, err error) error {
 	message := strings.Join(strings.Fields(strings.TrimPrefix(strings.TrimPrefix(err.Error(), "yaml: "), "unmarshal errors:")), " ")
 	if !strings.HasPrefix(message, "line ") {
@@ -160,11 +161,12 @@ func ToJSON(text []byte) ([]byte, error) {
 // tree is a decoded document: maps with string keys, slices and scalars.
 type tree = any
 
-// decode reads the first document that says something. Keys and dates stay text.
+// decode reads the first document that is not empty. Keys and dates are kept as strings.
 func decode(text []byte) (value tree, err error) {
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); value == nil && err == nil; {
 		var node yaml.Node
-		if err = decoder.Decode(&node); err == nil {
+		err = decoder.Decode(&node)
+		if err == nil {
 			keepText(&node)
 			err = node.Decode(&value)
 		}

@@ -1,7 +1,7 @@
-// Package reconciler brings our own agents what package rollout desires for them, as
-// ordinary jobs, and reports the outcomes back.
+// Package reconciler gives each yak-agent the items that package rollout desires for it. It does
+// so with ordinary jobs, and reports their outcomes to package rollout.
 //
-// A job's key is stored before the job is, so any gateway can repeat any step. An
+// A job's idempotency key is stored before the job is, so any gateway can repeat any step. An
 // item that has failed on an agent is not sent again until what is desired changes.
 package reconciler
 
@@ -210,8 +210,8 @@ func (c *Reconciler) reconcileAll(ctx context.Context, p *partition, due map[fle
 	return group.Wait()
 }
 
-// reachable leaves an absent agent alone, so that it gets only what is desired when
-// it returns, and none of what was in between.
+// reachable reports whether an agent is a connected yak-agent. A disconnected agent gets no jobs, so
+// that on its return it gets only what is desired then, and not each version in between.
 func reachable(a *apiv1.Agent) bool {
 	return !fleet.IsExternal(a) && fleet.PresenceOf(a) == waves.Present
 }

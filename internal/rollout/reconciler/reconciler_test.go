@@ -40,6 +40,8 @@ import (
 const (
 	service = "service:rollout"
 	timeout = 20 * time.Second
+	// jobExpiry is the retention of jobs, which also bounds how long they wait to start.
+	jobExpiry = 5 * time.Minute
 )
 
 // site is a gateway's real services, on a clock that moves only when the test sleeps.
@@ -85,7 +87,7 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 		s := &site{t: t, ctx: ctx, db: db, presence: f.Presence}
 		defer s.wg.Wait()
 		defer cancel()
-		s.jobs = expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Cluster: f.Cluster, Keys: keys, Access: rights, JobRetention: 5 * time.Minute}))
+		s.jobs = expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Cluster: f.Cluster, Keys: keys, Access: rights, JobRetention: jobExpiry}))
 		s.Service = rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: f.Directory, Cluster: f.Cluster, Access: rights})
 		s.admin = expect.Must(rights.Authenticate(ctx, expect.Must(rights.Bootstrap(ctx)), ""))
 		s.wg.Go(func() { f.Run(ctx) })
@@ -268,14 +270,9 @@ func TestResumingLeavesAValidKeyInPlace(t *testing.T) {
 
 func TestAnExpiredKeyGetsNoJobInTheOpenWaveAndItsTargetsDoNotTimeOut(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
-		p := s.key(durationpb.New(time.Second))
-		r := s.apply(p, "one", "1")
+		r := s.apply(s.key(durationpb.New(time.Second)), "one", "1")
 		// A job that expires is sent again, which needs the key.
-		for h := s.hosts[0]; h.jobs()[0].GetFinishedAt() == nil; {
-			time.Sleep(time.Minute)
-			s.expect("PAUSED")
-		}
-		time.Sleep(time.Minute)
+		time.Sleep(jobExpiry + time.Minute)
 		if reason := s.expect("PAUSED").GetStateReason(); !strings.Contains(reason, "expired") || len(s.hosts[0].jobs()) != 1 {
 			t.Fatalf("the reason is %q, and the host has %v", reason, s.hosts[0].jobs())
 		}

@@ -29,13 +29,13 @@ type Batch struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Without `args`, `targets` and `jobs`.
 	Batch *v1.Batch `protobuf:"bytes,1,opt,name=batch,proto3" json:"batch,omitempty"`
-	// The API key with whose present rights it acts. Empty is the gateway itself.
+	// The API key with whose present rights it acts. Without one it acts as a named service.
 	KeyId string `protobuf:"bytes,2,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	// The selector, narrowed by that key's. It says who may see the batch.
 	Scope string `protobuf:"bytes,3,opt,name=scope,proto3" json:"scope,omitempty"`
 	// A keyed digest of the request, to tell a repeat from a conflict.
 	RequestDigest []byte `protobuf:"bytes,4,opt,name=request_digest,json=requestDigest,proto3" json:"request_digest,omitempty"`
-	// The end that a stopping batch is bound for.
+	// The state in which a stopping batch will end.
 	Ending        v1.BatchState          `protobuf:"varint,5,opt,name=ending,proto3,enum=yakgate.api.v1.BatchState" json:"ending,omitempty"`
 	WaveStartedAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=wave_started_at,json=waveStartedAt,proto3" json:"wave_started_at,omitempty"`
 	unknownFields protoimpl.UnknownFields

@@ -165,6 +165,7 @@ func (x *Standing) GetEffectiveDigest() []byte {
 	return nil
 }
 
+// Holding is the status of one item on an agent.
 type Holding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
@@ -374,7 +375,7 @@ func (x *Blob) GetTouchedAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// Deliveries are the latest jobs that bring items to one of our own agents.
+// Deliveries are the latest jobs that bring items to one yak-agent.
 type Deliveries struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Deliveries []*Delivery            `protobuf:"bytes,1,rep,name=deliveries,proto3" json:"deliveries,omitempty"`
@@ -432,7 +433,7 @@ type Delivery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Name  string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	// 0 takes the item away.
+	// 0 removes the item.
 	Tag int64 `protobuf:"varint,3,opt,name=tag,proto3" json:"tag,omitempty"`
 	// The job's idempotency key, which is stored before the job is.
 	JobKey string `protobuf:"bytes,4,opt,name=job_key,json=jobKey,proto3" json:"job_key,omitempty"`

@@ -1,6 +1,6 @@
-// Package answer spells the stream of a query for its readers: as text, and as the
+// Package answer formats the stream of a query for its readers: as text, and as the
 // one JSON document that REST and the command line share. A result that lacks a
-// server or a row never passes for a whole one.
+// server or a row always says so.
 //
 // This package is not a public API, and carries no promise.
 package answer
@@ -17,7 +17,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Text spells a value. NULL is empty, and a blob is in SQL's hexadecimal form.
+// Text formats a value. NULL is empty, and a blob is in SQL's hexadecimal form.
 func Text(value *apiv1.QueryValue) string {
 	switch v := value.GetValue().(type) {
 	case *apiv1.QueryValue_Text:
@@ -42,7 +42,7 @@ func Text(value *apiv1.QueryValue) string {
 // Tally keeps the servers whose answers are not whole. The zero Tally is ready.
 type Tally struct {
 	Targets int
-	// Failed and CutOff are sorted by name. A server is in at most one.
+	// Failed and CutOff are sorted by name. A server is in at most one of them.
 	Failed, CutOff []*apiv1.QueryHost
 }
 
@@ -62,7 +62,7 @@ func insert(hosts []*apiv1.QueryHost, h *apiv1.QueryHost) []*apiv1.QueryHost {
 }
 
 // Err is nil if every answer is whole. For a query of one server it is that server's
-// own error. Otherwise it has the code that all the failures share, if they do.
+// own error. Otherwise its code is the one that all failures share, or ERR_EXECUTION_FAILED if they differ.
 func (t *Tally) Err() error {
 	failed, cut := len(t.Failed), len(t.CutOff)
 	switch {
@@ -71,14 +71,16 @@ func (t *Tally) Err() error {
 	case t.Targets == 1 && failed == 1:
 		return fault.FromProto(t.Failed[0].GetError())
 	case t.Targets == 1:
-		return fault.New(fault.LimitExceeded, "the result is cut off after %d rows: %s", t.CutOff[0].GetRows(), t.CutOff[0].GetCutOff())
+		return fault.New(fault.LimitExceeded,
+			"the result is cut off after %d rows: %s", t.CutOff[0].GetRows(), t.CutOff[0].GetCutOff())
 	case failed == 0:
 		return fault.New(fault.LimitExceeded, "the answers of %d of %d servers are cut off", cut, t.Targets)
 	}
 	e := fault.Retry(t.Failed[0].GetError().GetCode(), "%d of %d servers did not answer", failed, t.Targets)
-	e.Retryable = failed == t.Targets // a repeat would run again where it has answered
+	e.Retryable = failed == t.Targets // otherwise a retry would run again on the servers that answered
 	for _, h := range t.Failed {
-		if e.Retryable = e.Retryable && h.GetError().GetRetryable(); h.GetError().GetCode() != e.Code {
+		e.Retryable = e.Retryable && h.GetError().GetRetryable()
+		if h.GetError().GetCode() != e.Code {
 			e.Code = fault.ExecutionFailed
 		}
 	}

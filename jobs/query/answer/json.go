@@ -13,8 +13,8 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// JSON writes the document as the parts arrive, a row to a line. Each write is of
-// whole characters.
+// JSON writes the document as the parts arrive, with one row on each line. No write splits
+// a character.
 type JSON struct {
 	to             io.Writer
 	tally          Tally
@@ -67,9 +67,9 @@ func (j *JSON) value(value *apiv1.QueryValue) {
 	case *apiv1.QueryValue_Text:
 		encode(&j.out, v.Text)
 	case *apiv1.QueryValue_Blob:
-		encode(&j.out, append([]byte{}, v.Blob...)) // an empty one is not null
+		encode(&j.out, append([]byte{}, v.Blob...)) // an empty blob must not become null
 	default:
-		if math.IsInf(value.GetReal(), 0) { // JSON has no number for it
+		if math.IsInf(value.GetReal(), 0) { // JSON has no number for infinity
 			encode(&j.out, Text(value))
 		} else {
 			j.out.WriteString(Text(value))
@@ -112,7 +112,7 @@ func hostsOf(from []*apiv1.QueryHost) []host {
 	return hosts
 }
 
-// failure is an error as the rest of the API spells it.
+// failure is an error in the form that the rest of the API uses.
 type failure struct {
 	Code      string            `json:"code"`
 	Message   string            `json:"message"`

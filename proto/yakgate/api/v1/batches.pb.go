@@ -34,9 +34,9 @@ const (
 	BatchState_BATCH_STATE_PAUSED      BatchState = 2
 	// It will be halted or cancelled once the present wave has its outcomes.
 	BatchState_BATCH_STATE_STOPPING BatchState = 3
-	// Every target succeeded. This state and those below are ends.
+	// Every target succeeded. This state and those below it are final.
 	BatchState_BATCH_STATE_SUCCEEDED BatchState = 4
-	// Every target had its turn, and some did not succeed.
+	// Every wave ran, and some targets did not succeed.
 	BatchState_BATCH_STATE_FAILED BatchState = 5
 	// It skipped targets: a canary failed, the budget was spent, or its API key
 	// stopped working.
@@ -95,28 +95,28 @@ func (BatchState) EnumDescriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_batches_proto_rawDescGZIP(), []int{0}
 }
 
-// TargetState is what the batch made of a target. An outcome is final, though the
+// TargetState is the state of one target in its batch. An outcome is final, though the
 // job of a silent or unknown target may still get its result.
 type TargetState int32
 
 const (
 	TargetState_TARGET_STATE_UNSPECIFIED TargetState = 0
-	// Its wave has not come.
+	// Its wave has not started.
 	TargetState_TARGET_STATE_PENDING   TargetState = 1
 	TargetState_TARGET_STATE_RUNNING   TargetState = 2
 	TargetState_TARGET_STATE_SUCCEEDED TargetState = 3
 	// The command failed, or was refused.
 	TargetState_TARGET_STATE_FAILED TargetState = 4
-	// The host was not there at its turn. Nothing ran, and nothing will.
+	// The host was offline when its wave started. Nothing ran, and nothing will.
 	TargetState_TARGET_STATE_OFFLINE TargetState = 5
-	// The host went away, or its job did not start in time. A job that had not
+	// The host went offline, or its job did not start in time. A job that had not
 	// started never will.
 	TargetState_TARGET_STATE_SILENT TargetState = 6
 	// The command may have run.
 	TargetState_TARGET_STATE_UNKNOWN TargetState = 7
 	// Its job was cancelled with the batch.
 	TargetState_TARGET_STATE_CANCELLED TargetState = 8
-	// The batch ended before its turn.
+	// The batch ended before the target's wave started.
 	TargetState_TARGET_STATE_SKIPPED TargetState = 9
 )
 
@@ -747,7 +747,7 @@ type CreateBatchRequest struct {
 	IdempotencyKey string `protobuf:"bytes,6,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
 	// How long each job may run. The default is 300.
 	TimeoutSec int32 `protobuf:"varint,7,opt,name=timeout_sec,json=timeoutSec,proto3" json:"timeout_sec,omitempty"`
-	// How long each job may wait to start once its wave has come, before its host
+	// How long each job may wait to start once its wave has started, before its host
 	// counts as silent. The default is 600.
 	ExpiresSec           int32    `protobuf:"varint,8,opt,name=expires_sec,json=expiresSec,proto3" json:"expires_sec,omitempty"`
 	RequiredCapabilities []string `protobuf:"bytes,9,rep,name=required_capabilities,json=requiredCapabilities,proto3" json:"required_capabilities,omitempty"`

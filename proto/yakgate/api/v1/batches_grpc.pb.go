@@ -41,7 +41,7 @@ type BatchServiceClient interface {
 	// CreateBatch freezes the targets and answers once the batch is durable. The
 	// same key and request give the same batch; the same key with another request fails.
 	CreateBatch(ctx context.Context, in *CreateBatchRequest, opts ...grpc.CallOption) (*Batch, error)
-	// PreviewBatch checks a request and says whom it would reach. It stores nothing.
+	// PreviewBatch checks a request and says which servers it would reach. It stores nothing.
 	PreviewBatch(ctx context.Context, in *PreviewBatchRequest, opts ...grpc.CallOption) (*PreviewBatchResponse, error)
 	GetBatch(ctx context.Context, in *GetBatchRequest, opts ...grpc.CallOption) (*Batch, error)
 	// ListBatches lists the newest first, without their args, targets and jobs. A
@@ -189,7 +189,7 @@ type BatchServiceServer interface {
 	// CreateBatch freezes the targets and answers once the batch is durable. The
 	// same key and request give the same batch; the same key with another request fails.
 	CreateBatch(context.Context, *CreateBatchRequest) (*Batch, error)
-	// PreviewBatch checks a request and says whom it would reach. It stores nothing.
+	// PreviewBatch checks a request and says which servers it would reach. It stores nothing.
 	PreviewBatch(context.Context, *PreviewBatchRequest) (*PreviewBatchResponse, error)
 	GetBatch(context.Context, *GetBatchRequest) (*Batch, error)
 	// ListBatches lists the newest first, without their args, targets and jobs. A

@@ -150,7 +150,7 @@ func (DriftState) EnumDescriptor() ([]byte, []int) {
 type Item struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	// Who takes it. Configurations: "file", "opamp", "pipeline" or "instance".
+	// Which agents take it. Configurations: "file", "opamp", "pipeline" or "instance".
 	// Packages: "yak-agent", "top-level" or "addon".
 	Kind string `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
 	// What agents call it. Items of one kind and path compete for an agent.
@@ -730,16 +730,16 @@ func (x *Rollout) GetKeyId() string {
 	return ""
 }
 
-// RolloutCounts counts targets. Those that it leaves out of `total` have not had their turn.
+// RolloutCounts counts targets. Those that it leaves out of `total` are in waves that have not started.
 type RolloutCounts struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Total     uint32                 `protobuf:"varint,1,opt,name=total,proto3" json:"total,omitempty"`
 	Running   uint32                 `protobuf:"varint,2,opt,name=running,proto3" json:"running,omitempty"`
 	Succeeded uint32                 `protobuf:"varint,3,opt,name=succeeded,proto3" json:"succeeded,omitempty"`
 	Failed    uint32                 `protobuf:"varint,4,opt,name=failed,proto3" json:"failed,omitempty"`
-	// They went away after their turn had come, which counts as a failure.
+	// They went offline after their wave had started, which counts as a failure.
 	Silent uint32 `protobuf:"varint,5,opt,name=silent,proto3" json:"silent,omitempty"`
-	// They were away at their turn, and catch up when they return.
+	// They were offline when their wave started, and catch up when they return.
 	Offline       uint32 `protobuf:"varint,6,opt,name=offline,proto3" json:"offline,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

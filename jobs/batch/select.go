@@ -17,11 +17,12 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// choose returns the agents that a draft's selector matches, in the order of their turns.
-func (s *Service) choose(ctx context.Context, d *draft) ([]*recordv1.Agent, error) {
+// selectTargets returns the agents that a draft's selector matches, in the order in which they will run.
+func (s *Service) selectTargets(ctx context.Context, d *draft) ([]*recordv1.Agent, error) {
 	var ids []string
 	err := s.Fleet.EachMatch(ctx, engine.Caller(d.by), d.req.GetSelector(), func(a *apiv1.Agent) error {
-		if ids = append(ids, a.GetServerId()); len(ids) > BatchTargets {
+		ids = append(ids, a.GetServerId())
+		if len(ids) > BatchTargets {
 			return fault.Field("selector", "matches more than %d agents, which is the limit for a batch; narrow it", BatchTargets)
 		}
 		return nil
@@ -29,16 +30,16 @@ func (s *Service) choose(ctx context.Context, d *draft) ([]*recordv1.Agent, erro
 	if err != nil {
 		return nil, err
 	}
-	agents, err := s.lineUp(ctx, d, ids)
+	agents, err := s.orderTargets(ctx, d, ids)
 	if err == nil && len(agents) == 0 {
 		err = s.noMatch(ctx, d)
 	}
 	return agents, err
 }
 
-// lineUp sorts agents by name, but for the canaries: those are the first that are
-// connected, since one that is not could prove nothing.
-func (s *Service) lineUp(ctx context.Context, d *draft, serverIDs []string) ([]*recordv1.Agent, error) {
+// orderTargets reads agents and sorts them by name, except that the canaries come first. The canaries
+// are the first connected agents, because a disconnected one would prove nothing.
+func (s *Service) orderTargets(ctx context.Context, d *draft, serverIDs []string) ([]*recordv1.Agent, error) {
 	byID, err := s.Fleet.Records(ctx, d.tenant, serverIDs)
 	if err != nil {
 		return nil, err
@@ -47,8 +48,9 @@ func (s *Service) lineUp(ctx context.Context, d *draft, serverIDs []string) ([]*
 		a := r.GetAgent()
 		return a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED || !d.by.MaySee(fleet.Labels(a))
 	})
-	byName := func(a, b *recordv1.Agent) int {
-		return cmp.Or(cmp.Compare(a.GetAgent().GetName(), b.GetAgent().GetName()), cmp.Compare(a.GetAgent().GetServerId(), b.GetAgent().GetServerId()))
+	byName := func(x, y *recordv1.Agent) int {
+		a, b := x.GetAgent(), y.GetAgent()
+		return cmp.Or(cmp.Compare(a.GetName(), b.GetName()), cmp.Compare(a.GetServerId(), b.GetServerId()))
 	}
 	var canaries, rest []*recordv1.Agent
 	wanted := d.plan(len(byID)).Canary
@@ -72,10 +74,12 @@ func (s *Service) noMatch(ctx context.Context, d *draft) error {
 	if err != nil {
 		return err
 	}
-	asked, keys, values := wanted.Keys(), map[string]bool{}, map[string]bool{}
+	asked := wanted.Keys()
+	keys, values := map[string]bool{}, map[string]bool{}
 	err = s.Fleet.EachMatch(ctx, engine.Caller(d.by), "", func(a *apiv1.Agent) error {
 		for key, value := range fleet.Labels(a) {
-			if keys[key] = true; slices.Contains(asked, key) {
+			keys[key] = true
+			if slices.Contains(asked, key) {
 				values[value] = true
 			}
 		}

@@ -101,7 +101,7 @@ type plan struct {
 	server  fleet.Server
 	agent   *apiv1.Agent
 	desired rollout.Items
-	// obsolete are the jobs that have not started, and bring what is no longer desired.
+	// obsolete are the jobs that have not started and that bring what is no longer desired.
 	obsolete []*apiv1.Job
 }
 
@@ -113,7 +113,7 @@ func brings(d *recordv1.Delivery, item rollout.Item) bool {
 	return string(item.Kind) == d.GetKind() && item.Name == d.GetName()
 }
 
-// item is what is desired in a delivery's place, and zero if nothing is.
+// item is the item that is desired for a delivery's kind and name. It is the zero Item if there is none.
 func (p *plan) item(d *recordv1.Delivery) rollout.Item {
 	for _, item := range p.desired {
 		if brings(d, item) {
@@ -123,9 +123,9 @@ func (p *plan) item(d *recordv1.Delivery) rollout.Item {
 	return rollout.Item{}
 }
 
-// update records the outcomes of jobs, and the keys of those that are to follow.
+// update records the outcomes of jobs, and the keys of the jobs that are to be enqueued.
 func (p *plan) update(ctx context.Context, tx *store.Txn) error {
-	// By agent: one that takes over a server may have none of its files.
+	// The record is kept for each agent, because an agent that takes over a server may have none of its files.
 	key := rollout.NotesPrefix(p.server) + p.agent.GetAgentId()
 	p.Deliveries = new(recordv1.Deliveries)
 	p.obsolete = nil
@@ -135,7 +135,8 @@ func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 	before := proto.CloneOf(p.Deliveries)
 	for _, item := range p.desired {
 		if !slices.ContainsFunc(p.GetDeliveries(), func(d *recordv1.Delivery) bool { return brings(d, item) }) {
-			p.Deliveries.Deliveries = append(p.GetDeliveries(), &recordv1.Delivery{Kind: string(item.Kind), Name: item.Name, Status: int32(rollout.Applied)})
+			empty := &recordv1.Delivery{Kind: string(item.Kind), Name: item.Name, Status: int32(rollout.Applied)}
+			p.Deliveries.Deliveries = append(p.GetDeliveries(), empty)
 		}
 	}
 	for _, d := range p.GetDeliveries() {
@@ -143,7 +144,7 @@ func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 			return err
 		}
 	}
-	// A binary is never taken away, and a file that has been needs no record.
+	// A binary is never removed, and a file that has been removed needs no record.
 	p.Deliveries.Deliveries = slices.DeleteFunc(p.GetDeliveries(), func(d *recordv1.Delivery) bool {
 		return d.GetTag() == 0 && (d.GetKind() != string(rollout.File) || d.GetStatus() == int32(rollout.Applied))
 	})
@@ -153,6 +154,8 @@ func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 	return macrecord.Save(p.keys, tx, key, p.Deliveries)
 }
 
+// advance gives a delivery a new job key if something else is desired or its job has expired.
+// Otherwise it records the job's outcome, if there is one.
 func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 	var job *apiv1.Job
 	if d.GetStatus() == applying {
@@ -170,13 +173,15 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 		d.Tag = tag
 		d.JobKey = engine.NewRolloutKey()
 		d.Status, d.Message = applying, ""
-		p.Services = slices.DeleteFunc(slices.Sorted(maps.Keys(p.agent.GetServiceStates())), func(name string) bool { return !p.runs(name) })
+		services := slices.Sorted(maps.Keys(p.agent.GetServiceStates()))
+		p.Services = slices.DeleteFunc(services, func(name string) bool { return !p.runs(name) })
 	case job == nil || jobs.Open(state):
-	// An agent that refuses to take a file away has not taken it from this gateway.
+	// An agent that refuses to remove a file cannot have accepted that file from this gateway.
 	case state == lifecycle.Succeeded, state == lifecycle.Rejected && tag == 0:
 		d.Status = int32(rollout.Applied)
 	default:
-		d.Status, d.Message = int32(rollout.Failed), cmp.Or(job.GetError().GetMessage(), state.String())+" (job "+job.GetId()+")"
+		d.Status = int32(rollout.Failed)
+		d.Message = cmp.Or(job.GetError().GetMessage(), state.String()) + " (job " + job.GetId() + ")"
 	}
 	return nil
 }
@@ -185,7 +190,7 @@ func (p *plan) runs(service string) bool {
 	return p.agent.GetServiceStates()[service] == agentv1.ServiceState_SERVICE_STATE_RUNNING
 }
 
-// health is whether the services that ran before the latest delivery still do.
+// health reports whether the services that ran before the latest delivery still do.
 func (p *plan) health() *rollout.Health {
 	for _, service := range p.GetServices() {
 		if !p.runs(service) {
@@ -223,17 +228,20 @@ func (p *plan) ensureJob(ctx context.Context, d *recordv1.Delivery) error {
 }
 
 func request[A any](commandType string, args A) *apiv1.EnqueueJobRequest {
-	text, _ := json.Marshal(args) // they are strings, bytes and booleans
+	text, _ := json.Marshal(args) // the args hold only strings, bytes and booleans
 	return &apiv1.EnqueueJobRequest{Type: commandType, ArgsJson: string(text)}
 }
 
 // inspect asks an agent how a file differs from what is desired.
-func (c *Reconciler) inspect(ctx context.Context, server fleet.Server, file rollout.Item) (text string, same bool, err error) {
+func (c *Reconciler) inspect(
+	ctx context.Context, server fleet.Server, file rollout.Item,
+) (text string, same bool, err error) {
 	// A viewer may ask for drift, so the job cannot be the caller's.
 	reader := access.ServicePrincipal(server.TenantID, rollout.ServiceName, commandspec.ConfigRead)
 	sum := sha256.Sum256(file.Body)
 	req := request(commandspec.ConfigRead, commandspec.ConfigReadArgs{Path: file.Name, SHA256: hex.EncodeToString(sum[:])})
-	req.ServerId, req.Metadata = server.ID, map[string]string{MetadataKey: file.Name}
+	req.ServerId = server.ID
+	req.Metadata = map[string]string{MetadataKey: file.Name}
 	req.ExpiresSec = int32(min(inspectTimeout, max(c.jobs.JobRetention, time.Second)) / time.Second)
 	job, err := c.jobs.Enqueue(ctx, reader, req)
 	if err == nil {
@@ -243,7 +251,8 @@ func (c *Reconciler) inspect(ctx context.Context, server fleet.Server, file roll
 		return "", false, err
 	}
 	if job.GetState() != lifecycle.Succeeded {
-		return "", false, fault.New(fault.Unavailable, "the agent did not show the file: %s", cmp.Or(job.GetError().GetMessage(), "it gave no answer in time"))
+		return "", false, fault.New(fault.Unavailable,
+			"the agent did not show the file: %s", cmp.Or(job.GetError().GetMessage(), "it gave no answer in time"))
 	}
 	data := job.GetResult().GetData().GetFields()
 	return data["text"].GetStringValue(), data["same"].GetBoolValue(), nil

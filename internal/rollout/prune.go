@@ -21,7 +21,10 @@ func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) e
 			return err
 		}
 		r := new(apiv1.Rollout)
-		if macrecord.Decode(s.Keys, record.Key, record.Value, r) != nil || isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < RolloutRetention {
+		if macrecord.Decode(s.Keys, record.Key, record.Value, r) != nil {
+			continue
+		}
+		if isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < RolloutRetention {
 			continue
 		}
 		err := store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
@@ -35,14 +38,14 @@ func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) e
 			return err
 		}
 	}
-	if err := s.forgetServers(ctx, p); err != nil {
+	if err := s.pruneServers(ctx, p); err != nil {
 		return err
 	}
 	return blob.Sweep(ctx, s.Store, p, now)
 }
 
-func (s *Service) forgetServers(ctx context.Context, p store.Partition) error {
-	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: standingPrefix, Limit: paging.DefaultPageSize}) {
+func (s *Service) pruneServers(ctx context.Context, p store.Partition) error {
+	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: agentStatusPrefix, Limit: paging.DefaultPageSize}) {
 		if err != nil {
 			return err
 		}
