@@ -53,6 +53,7 @@ type site struct {
 	agents  []*apiv1.Agent
 	replies map[string]reply
 	asked   atomic.Int32
+	prepaid atomic.Int32
 	mu      sync.Mutex // guards notes
 	notes   []map[string]string
 }
@@ -87,8 +88,11 @@ func (s *site) AuditRead(_ context.Context, _ access.Principal, details map[stri
 	return nil
 }
 
-func (s *site) RunAndWait(ctx context.Context, _ access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
+func (s *site) RunAndWait(ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest, output func(*apiv1.OutputChunk) error) (*apiv1.Job, error) {
 	s.asked.Add(1)
+	if p.Name == "charged" {
+		s.prepaid.Add(1)
+	}
 	return s.replies[req.GetServerId()](ctx, func(text string) error {
 		return output(&apiv1.OutputChunk{Stream: agentv1.OutputStream_OUTPUT_STREAM_STDOUT, Data: []byte(text)})
 	})
@@ -257,10 +261,14 @@ func TestEachServerCountsAgainstTheEnqueueRate(t *testing.T) {
 				return p, fault.New(fault.LimitExceeded, "slow down").After(wait)
 			}
 			next = time.Now().Add(time.Second)
+			p.Name = "charged"
 			return p, nil
 		}
 		if s.outcomes(t); time.Since(began) != 4*time.Second {
 			t.Errorf("five servers at one a second took %s", time.Since(began))
+		}
+		if n := s.prepaid.Load(); n != 5 {
+			t.Errorf("only %d of 5 jobs had the principal that was charged, so the engine would charge the others again", n)
 		}
 		if err := s.Query(t.Context(), access.Principal{}, everyone, discard); !fault.IsRetryable(err) || len(s.notes) != 1 {
 			t.Errorf("past the rate, a query got %v", err)
