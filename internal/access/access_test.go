@@ -216,11 +216,13 @@ func TestAKeyNeverMakesOrManagesAStrongerOne(t *testing.T) {
 		shell, _ := s.key(s.owner, &apiv1.CreateKeyRequest{Role: viewer, Selector: "env=dev", CommandTypes: []string{"SHELL"}})
 		parent, _ := s.key(whole, &apiv1.CreateKeyRequest{Role: admin, Selector: "env=dev", CommandTypes: []string{"ping", "QUERY"}, Ttl: durationpb.New(time.Hour)})
 		child, _ := s.key(parent, &apiv1.CreateKeyRequest{Role: viewer, Selector: "tier=web"})
-		if err := child.MayRun("PING", map[string]string{"env": "dev", "tier": "web"}); err != nil || !child.ExpiresAt.Equal(parent.ExpiresAt) || !child.Restricted() || whole.Restricted() {
+		if err := child.MayOrder("PING"); err != nil || !child.MaySee(map[string]string{"env": "dev", "tier": "web"}) || !child.ExpiresAt.Equal(parent.ExpiresAt) || !child.Restricted() || whole.Restricted() {
 			t.Errorf("the child is %+v: %v", child, err)
 		}
-		expect.Fault(t, child.MayRun("SHELL", map[string]string{"env": "dev", "tier": "web"}), fault.Forbidden, "only PING, QUERY")
-		expect.Fault(t, child.MayRun("PING", map[string]string{"env": "prod", "tier": "web"}), fault.Forbidden, "env=dev,tier=web")
+		expect.Fault(t, child.MayOrder("SHELL"), fault.Forbidden, "only PING, QUERY")
+		if child.MaySee(map[string]string{"env": "prod", "tier": "web"}) {
+			t.Error("the key sees an agent that its maker does not")
+		}
 		for _, c := range []struct {
 			by  Principal
 			req *apiv1.CreateKeyRequest

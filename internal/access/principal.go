@@ -68,20 +68,7 @@ func (p Principal) Restricted() bool { return !p.Selector.Empty() }
 // MaySee reports whether the principal may see an agent that has these labels.
 func (p Principal) MaySee(labels map[string]string) bool { return p.Selector.Matches(labels) }
 
-// MayRun checks a command against the principal's command types and selector. It does not check
-// the role, which the API checks for each method.
-func (p Principal) MayRun(commandType string, labels map[string]string) error {
-	if err := p.MayOrder(commandType); err != nil {
-		return err
-	}
-	if !p.MaySee(labels) {
-		return fault.New(fault.Forbidden,
-			"the API key %q reaches only the agents that match %q; use another key", p.Name, p.Selector)
-	}
-	return nil
-}
-
-// MayOrder checks only a command type. The caller checks MaySee separately.
+// MayOrder checks only a command type. The caller checks MaySee, and the API checks the role.
 func (p Principal) MayOrder(commandType string) error {
 	switch {
 	case p.allows(commandType):
