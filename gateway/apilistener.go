@@ -17,7 +17,6 @@ import (
 	"github.com/yakgate/yakgate/api/server/rest"
 	"github.com/yakgate/yakgate/gateway/internal/console"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
-	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
@@ -30,16 +29,15 @@ func (s *Server) loadAPICertificate() error {
 	if s.config.APICertFile == "" {
 		return nil
 	}
-	pair, err := tls.LoadX509KeyPair(s.config.APICertFile, s.config.APIKeyFile)
-	if err != nil {
-		return fault.New(fault.InvalidArgs, "cannot load the API's certificate and key: %w; both must be PEM, and belong together", err)
+	pair, err := listen.LoadCertificate(s.config.APICertFile, s.config.APIKeyFile)
+	if err == nil {
+		s.apiCertificate.Store(pair)
 	}
-	s.apiCertificate.Store(&pair)
-	return nil
+	return err
 }
 
 // apiTLS serves the operator's certificate to callers who ask for one of its
-// names, and ours to the rest, so admin.json works either way.
+// names, and the gateway's own to the rest, so admin.json works either way.
 //
 // gRPC clients offer only h2. Preferring HTTP/1.1 therefore sends everyone else to
 // REST, and lets gRPC have its own server, which is several times faster.
@@ -67,8 +65,8 @@ func wantsOwn(hello *tls.ClientHelloInfo, own *tls.Certificate) bool {
 	return own.Leaf.VerifyHostname(name) == nil
 }
 
-// dialAPI connects to the gRPC server through memory, where there is nobody to hide
-// from. The caller has it serve the listener, and closes the connection.
+// dialAPI connects to the gRPC server through memory, so it needs no TLS. The caller must
+// make the server serve the returned listener, and must close the connection.
 func dialAPI() (*grpc.ClientConn, net.Listener, error) {
 	inner := bufconn.Listen(256 << 10)
 	conn, err := grpc.NewClient("passthrough:rest", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
@@ -131,7 +129,7 @@ func (s *Server) serveAPI(ctx context.Context) error {
 	defer cancel()
 	defer context.AfterFunc(grace, s.api.Stop)()
 	if web.Shutdown(grace) != nil {
-		_ = web.Close() // the calls that are left have had their time
+		_ = web.Close() // The grace has passed.
 	}
 	s.api.GracefulStop()
 	return err
@@ -146,31 +144,17 @@ func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
 
 // acceptTLS passes on the connections that finish a handshake, until the listener closes.
 func (s *Server) acceptTLS(ctx context.Context, listener net.Listener, config *tls.Config, give func(*tls.Conn)) {
-	strangers := listen.NewPreAuthLimiter(8)
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	for {
-		raw, err := listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
+	listen.NewPreAuthLimiter(8).Accept(listener, wirelimit.Handshake, s.config.Logger, func(raw net.Conn, release func()) {
+		conn := tls.Server(raw, config)
+		err := conn.HandshakeContext(ctx)
+		release()
+		if err == nil {
+			give(conn)
 			return
 		}
-		if err != nil {
-			s.config.Logger.Error("cannot accept a connection", "address", listener.Addr().String(), "error", err)
-			time.Sleep(100 * time.Millisecond)
-			continue
+		if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {
+			_, _ = raw.Write([]byte("HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks TLS: use https://.\n"))
 		}
-		leave := strangers.Enter(raw, wirelimit.Handshake)
-		wg.Go(func() {
-			conn := tls.Server(raw, config)
-			err := conn.HandshakeContext(ctx)
-			if leave(); err != nil {
-				if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {
-					_, _ = raw.Write([]byte("HTTP/1.0 400 Bad Request\r\n\r\nThis port speaks TLS: use https://.\n")) // a courtesy
-				}
-				_ = raw.Close()
-				return
-			}
-			give(conn)
-		})
-	}
+		_ = raw.Close()
+	})
 }

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"time"
@@ -21,9 +22,7 @@ import (
 // Config is a gateway's settings. docs/setup/configuration.md says what each means.
 type Config struct {
 	DataDir string
-	// Store is a Redis URL, or empty for the embedded store.
-	Store, StoreDurability                   string
-	StoreCAFile, StoreCertFile, StoreKeyFile string
+	Redis   Redis
 
 	AgentListen, APIListen, OpsListen string
 	Hosts                             []string
@@ -55,12 +54,27 @@ type Config struct {
 	Logger         *slog.Logger
 }
 
+// Redis says how to reach a Redis that several gateways can share.
+type Redis struct {
+	// URL is empty for the embedded store (--store).
+	URL string
+	// Durability is what a write reaches before it is acknowledged: memory, replica or all.
+	Durability string
+	// CAFile, CertFile and KeyFile are PEM files for TLS.
+	CAFile, CertFile, KeyFile string
+}
+
+func (c Config) withDefaults() Config {
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	return c
+}
+
 // DefaultConfig lacks only a DataDir.
 func DefaultConfig() Config {
 	return Config{
 		AgentListen: ":7443", APIListen: ":7444", OpsListen: "127.0.0.1:7445",
-		StoreDurability: string(redisstore.Memory),
-		Heartbeat:       fleet.DefaultHeartbeat, CertTTL: 24 * time.Hour, RecoveryWindow: issuer.RecoveryWindow,
+		Redis:     Redis{Durability: string(redisstore.Memory)},
+		Heartbeat: fleet.DefaultHeartbeat, CertTTL: 24 * time.Hour, RecoveryWindow: issuer.RecoveryWindow,
 		OutputRetention: engine.DefaultOutputRetention, JobRetention: engine.DefaultJobRetention, EventRetention: seal.EventRetention,
 		OpAMPHeartbeat: opamp.DefaultHeartbeat, OpAMPRate: opamp.OpAMPRequestsPerSecond,
 		Drain: 20 * time.Second, HandshakeRate: agentconn.HandshakesPerSecond,
@@ -68,11 +82,8 @@ func DefaultConfig() Config {
 	}
 }
 
-// check refuses settings that cannot work, before anything is created.
-func (c *Config) check() error {
-	if c.Logger == nil {
-		c.Logger = slog.New(slog.DiscardHandler)
-	}
+// Validate refuses settings that cannot work, before anything is created.
+func (c Config) Validate() error {
 	if c.DataDir == "" {
 		return fault.Field("--data-dir", "is required: it is the folder for the gateway's keys and data")
 	}
@@ -110,11 +121,11 @@ func (c *Config) check() error {
 	if err := checkJaegerURL(c.JaegerURL); err != nil {
 		return err
 	}
-	durability, err := redisstore.ParseDurability(c.StoreDurability)
+	durability, err := redisstore.ParseDurability(c.Redis.Durability)
 	if err != nil {
 		return err
 	}
-	if c.Store == "" && (durability != redisstore.Memory || c.StoreCAFile+c.StoreCertFile+c.StoreKeyFile != "") {
+	if c.Redis.URL == "" && (durability != redisstore.Memory || c.Redis.CAFile+c.Redis.CertFile+c.Redis.KeyFile != "") {
 		return fault.Field("--store", "is missing, and the other store settings are for Redis; the embedded store syncs every write")
 	}
 	if _, err := parseNetworks("--webhook-allow", c.WebhookAllow); err != nil {

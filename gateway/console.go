@@ -22,15 +22,16 @@ func (s *Server) newConsole(ctx context.Context, conn *grpc.ClientConn, loopback
 	})
 }
 
-// OpenLocalConsole serves the console once more, without TLS, on a port of 127.0.0.1
-// (any, if that one is busy). The link signs its first visitor in with the key.
-// The caller must call stop before Run ends.
+// OpenLocalConsole also serves the console without TLS on a port of 127.0.0.1, for development.
+// It takes any free port if the given one is busy. The link signs the first browser that opens
+// it in with the API key. The caller must call stop before Run ends.
 func (s *Server) OpenLocalConsole(ctx context.Context, port, apiKey string) (link string, stop func(), err error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort("127.0.0.1", port))
 	if err != nil {
-		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
-			return "", nil, err
-		}
+		listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	}
+	if err != nil {
+		return "", nil, err
 	}
 	conn, inner, err := dialAPI()
 	if err != nil {
@@ -45,7 +46,7 @@ func (s *Server) OpenLocalConsole(ctx context.Context, port, apiKey string) (lin
 	serving.Go(func() { _ = s.api.Serve(inner) }) // each ends when its listener is closed
 	serving.Go(func() { _ = web.Serve(listener) })
 	return "http://" + listener.Addr().String() + pages.NewLink(apiKey), func() {
-		_, _, _ = web.Close(), conn.Close(), inner.Close()
+		_ = errors.Join(web.Close(), conn.Close(), inner.Close())
 		serving.Wait()
 	}, nil
 }

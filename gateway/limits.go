@@ -2,7 +2,7 @@ package gateway
 
 import "time"
 
-// What a gateway takes from its agents.
+// Starting a gateway.
 const (
 	// storeAtStart is how long a starting gateway waits for a Redis that does not
 	// answer, since the two may be starting together.

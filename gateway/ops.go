@@ -2,22 +2,21 @@ package gateway
 
 import (
 	"context"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/http/pprof"
 	"strings"
-	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
+	"github.com/yakgate/yakgate/gateway/internal/expiry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// notReady is why the gateway should get no calls, or nil.
+// notReady returns why the gateway should get no calls, or nil.
 func (s *Server) notReady() error {
 	if s.draining.Load() {
 		return errors.New("the gateway is shutting down")
@@ -57,15 +56,16 @@ func serveUntil(ctx context.Context, web *http.Server, listener net.Listener) er
 // the partitions that it owns, so the sum over gateways is the whole.
 func (s *Server) measureFleet(meter metric.Meter) error {
 	var errs [5]error
-	var agents, connections, ready, expiry metric.Int64ObservableGauge
+	var agents, connections, ready, expiries metric.Int64ObservableGauge
 	agents, errs[0] = meter.Int64ObservableGauge("yakgate.agents", metric.WithDescription("Agents by state, in the partitions that this gateway owns."))
 	connections, errs[1] = meter.Int64ObservableGauge("yakgate.connections", metric.WithDescription("Native agents that are connected to this gateway."))
 	ready, errs[2] = meter.Int64ObservableGauge("yakgate.store.up", metric.WithDescription("1 if this gateway can reach its store."))
-	expiry, errs[3] = meter.Int64ObservableGauge("yakgate.certificate.expiry.timestamp", metric.WithUnit("s"),
+	expiries, errs[3] = meter.Int64ObservableGauge("yakgate.certificate.expiry.timestamp", metric.WithUnit("s"),
 		metric.WithDescription("When the first certificate of each kind expires: root, issuing_ca, gateway, api, agent (of those connected) and site."))
 	_, errs[4] = meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
 		o.ObserveInt64(connections, int64(s.cluster.Self().GetConnections()))
-		up, first := int64(0), s.ownExpiries()
+		var up int64
+		first := expiry.OfGateway(s.keys, s.apiCertificate.Load())
 		if states, err := s.countAgents(ctx, first); err == nil {
 			up = 1
 			for state, n := range states {
@@ -75,37 +75,14 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 		}
 		o.ObserveInt64(ready, up)
 		for kind, at := range first {
-			o.ObserveInt64(expiry, at.Unix(), metric.WithAttributes(attribute.String("kind", kind)))
+			o.ObserveInt64(expiries, at.Unix(), metric.WithAttributes(attribute.String("kind", kind)))
 		}
 		return nil
-	}, agents, connections, ready, expiry)
+	}, agents, connections, ready, expiries)
 	return errors.Join(errs[:]...)
 }
 
-// expiries holds the earliest expiry of each kind of certificate.
-type expiries map[string]time.Time
-
-func (e expiries) note(kind string, at time.Time) {
-	if first, ok := e[kind]; !ok || at.Before(first) {
-		e[kind] = at
-	}
-}
-
-func (s *Server) ownExpiries() expiries {
-	first := expiries{"root": s.keys.Root().NotAfter}
-	if ca, err := x509.ParseCertificate(s.keys.Trust().GetIssuingCas()[0]); err == nil {
-		first.note("issuing_ca", ca.NotAfter)
-	}
-	if own, err := s.keys.ServerCertificate(); err == nil && own.Leaf != nil {
-		first.note("gateway", own.Leaf.NotAfter)
-	}
-	if own := s.apiCertificate.Load(); own != nil {
-		first.note("api", own.Leaf.NotAfter)
-	}
-	return first
-}
-
-func (s *Server) countAgents(ctx context.Context, first expiries) (map[int32]int64, error) {
+func (s *Server) countAgents(ctx context.Context, first expiry.Earliest) (map[int32]int64, error) {
 	states := map[int32]int64{}
 	for state := range apiv1.AgentState_name {
 		if state != 0 {
@@ -116,11 +93,11 @@ func (s *Server) countAgents(ctx context.Context, first expiries) (map[int32]int
 		err := s.fleet.Each(ctx, p, func(a *apiv1.Agent) error {
 			states[int32(a.GetState())]++
 			if a.GetConnected() {
-				first.note("agent", a.GetCertificateExpiresAt().AsTime())
+				first.Note("agent", a.GetCertificateExpiresAt().AsTime())
 			}
 			for _, c := range a.GetCertificates() {
 				if a.GetState() != apiv1.AgentState_AGENT_STATE_REVOKED {
-					first.note("site", c.GetNotAfter().AsTime())
+					first.Note("site", c.GetNotAfter().AsTime())
 				}
 			}
 			return nil

@@ -1,6 +1,8 @@
-// Package gateway wires a gateway together: its settings, its listeners, and
-// the order in which its parts start and stop. Whatever can refuse a start does so
-// before anything is written to the store.
+// Package gateway runs a yakgate gateway inside your own program or test. It is the same
+// gateway that `yakgate serve` runs.
+//
+// Fill in a Config, call New, and then call Run. Use the gateway through package api/client,
+// with the profile at ProfilePath.
 package gateway
 
 import (
@@ -13,7 +15,6 @@ import (
 	"path/filepath"
 	"slices"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -24,10 +25,13 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/backup"
+	"github.com/yakgate/yakgate/gateway/internal/datadir"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/gateway/internal/webhook"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/seal"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/cluster"
@@ -37,6 +41,7 @@ import (
 	"github.com/yakgate/yakgate/internal/rollout/reconciler"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/internal/store/redisstore"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/certrenew"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -71,11 +76,28 @@ type Server struct {
 	closers []func() error
 }
 
-// New opens everything that a gateway needs. The caller must then call Run.
-func New(ctx context.Context, c Config) (_ *Server, err error) {
-	if err := c.check(); err != nil {
+// New binds the gateway's ports and opens its data folder and store. It creates the folder
+// and the keys if they do not exist. If Redis does not answer, New tries for 10 seconds.
+// The caller must then call Run, which closes everything when it returns.
+func New(ctx context.Context, c Config) (*Server, error) {
+	c = c.withDefaults()
+	if err := c.Validate(); err != nil {
 		return nil, err
 	}
+	for began := time.Now(); ; {
+		s, err := open(ctx, c)
+		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > storeAtStart {
+			return s, err
+		}
+		c.Logger.Warn("waiting for Redis", "error", err)
+		if backoff.Sleep(ctx, time.Second) != nil {
+			return nil, err
+		}
+	}
+}
+
+// open makes one attempt to start. It checks all that can refuse a start before it writes to the store.
+func open(ctx context.Context, c Config) (_ *Server, err error) {
 	s := &Server{config: c}
 	defer func() {
 		if err != nil {
@@ -85,18 +107,18 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 	if err := s.loadAPICertificate(); err != nil {
 		return nil, err
 	}
-	unlock, err := c.lockDataDir()
+	unlock, err := datadir.Dir(c.DataDir).Lock()
 	if err != nil {
 		return nil, err
 	}
 	s.closers = append(s.closers, unlock)
 	for _, l := range s.listeners() {
-		if *l.listener, err = bind(ctx, l.flag, l.address); err != nil {
+		if *l.listener, err = listen.Bind(ctx, l.flag, l.address); err != nil {
 			return nil, err
 		}
 		s.closers = append(s.closers, func() error { _ = (*l.listener).Close(); return nil }) // closed already, after a Run
 	}
-	fresh, err := s.open(ctx)
+	fresh, err := s.openStoreAndKeys(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -106,7 +128,10 @@ func New(ctx context.Context, c Config) (_ *Server, err error) {
 	if err := s.writeProfile(ctx, fresh); err != nil {
 		return nil, err
 	}
-	return s, s.cluster.Join(ctx)
+	if err := s.cluster.Join(ctx); err != nil {
+		return nil, err
+	}
+	return s, nil
 }
 
 // port is a listener, and the setting that names its address.
@@ -115,7 +140,7 @@ type port struct {
 	flag, address string
 }
 
-// listeners lists those that are on.
+// listeners lists the ports that are turned on.
 func (s *Server) listeners() []port {
 	c := &s.config
 	optional := []port{
@@ -130,29 +155,17 @@ func (s *Server) listeners() []port {
 	}, slices.DeleteFunc(optional, func(p port) bool { return p.address == "" })...)
 }
 
-func bind(ctx context.Context, flag, address string) (net.Listener, error) {
-	if address == "" {
-		return nil, fault.Field(flag, "needs an address such as 127.0.0.1:7443")
-	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fault.New(fault.Conflict, "%s %s: the port is in use (%w); stop what is using it, or choose another", flag, address, syscall.EADDRINUSE)
-	}
-	if err != nil {
-		return nil, fault.New(fault.InvalidArgs, "%s %s: %w; give HOST:PORT with an address of this machine, or :PORT for all", flag, address, err)
-	}
-	return listener, nil
-}
-
-// open opens the store and the keys, and reports whether the store is new.
-func (s *Server) open(ctx context.Context) (fresh bool, err error) {
+// openStoreAndKeys opens the store and the keys, and reports whether the store is new.
+func (s *Server) openStoreAndKeys(ctx context.Context) (fresh bool, err error) {
 	c := &s.config
-	if s.store, err = c.openStore(ctx); err != nil {
+	dir := datadir.Dir(c.DataDir)
+	if s.store, err = dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger); err != nil {
 		return false, err
 	}
 	s.closers = append(s.closers, s.store.Close)
-	if !c.hasCredentials() { // new ones would only be in the way of the right ones
-		if _, err := checkOwner(ctx, s.store, nil); err != nil {
+	if !dir.HasCredentials() {
+		// A store that has an owner needs that owner's credentials, so do not create others.
+		if _, err := datadir.CheckOwner(ctx, s.store, nil); err != nil {
 			return false, err
 		}
 	}
@@ -160,13 +173,13 @@ func (s *Server) open(ctx context.Context) (fresh bool, err error) {
 		return false, err
 	}
 	hosts := c.Hosts
-	if host, _, _ := net.SplitHostPort(reachable(s.apiListener.Addr())); !slices.Contains(hosts, host) {
+	if host, _, _ := net.SplitHostPort(listen.Local(s.apiListener.Addr())); !slices.Contains(hosts, host) {
 		hosts = append(slices.Clone(hosts), host)
 	}
 	if s.keys, err = keyring.Open(c.DataDir, hosts); err != nil {
 		return false, err
 	}
-	return own(ctx, s.store, s.keys.Pin())
+	return datadir.Claim(ctx, s.store, s.keys.Pin())
 }
 
 func (s *Server) wire(ctx context.Context) error {
@@ -288,11 +301,11 @@ func (s *Server) close() error {
 	return errors.Join(errs...)
 }
 
-// refresh follows the credentials on disk, and keeps gRPC's health true.
+// refresh reloads the credentials from disk, and updates the status of gRPC's health service.
 func (s *Server) refresh(ctx context.Context) error {
 	ticker := time.NewTicker(min(s.config.Heartbeat, time.Second))
 	defer ticker.Stop()
-	complaint := ""
+	logged := ""
 	for {
 		s.api.SetReady(s.notReady() == nil)
 		select {
@@ -304,10 +317,11 @@ func (s *Server) refresh(ctx context.Context) error {
 		if changed {
 			s.config.Logger.Info("loaded new credentials", "generation", s.keys.Generation(), "phase", string(s.keys.Phase()))
 		}
-		if err = errors.Join(err, s.loadAPICertificate()); err == nil {
-			complaint = ""
-		} else if err.Error() != complaint {
-			complaint = err.Error()
+		err = errors.Join(err, s.loadAPICertificate())
+		if err == nil {
+			logged = ""
+		} else if err.Error() != logged {
+			logged = err.Error()
 			s.config.Logger.Error("cannot reload the credentials; the ones in memory stay in use", "error", err)
 		}
 	}

@@ -7,15 +7,16 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// An EventAck only lets an agent forget, so it waits a little for others to share
-// its signature. It does not wait once the agent has used much of its window: every
-// frame is over 200 bytes, so that holds for the window's count of events too.
+// An EventAck only lets the agent drop events that it has sent, so it is not urgent. It waits
+// for ackDelay, so that later acknowledgements share its signature. It goes at once when the
+// agent has ackBytes unacknowledged. Every frame has over 200 bytes, so that also happens before
+// the agent reaches its limit on the number of events.
 const (
 	ackDelay = 500 * time.Millisecond
 	ackBytes = wirelimit.UnackedBytes / 8
 )
 
-// pendingAck is what the agent has yet to be told is stored. The session's lock guards it.
+// pendingAck is the acknowledgement that has not been sent yet. The session's lock guards it.
 type pendingAck struct {
 	ack   *agentv1.EventAck
 	timer *time.Timer
@@ -26,7 +27,8 @@ type pendingAck struct {
 func (s *session) acknowledgeLocked(ack *agentv1.EventAck) {
 	p := &s.pendingAck
 	if p.ack == nil {
-		p.ack, p.timer = ack, time.AfterFunc(ackDelay, func() {
+		p.ack = ack
+		p.timer = time.AfterFunc(ackDelay, func() {
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			s.sendAckLocked()
@@ -47,6 +49,6 @@ func (s *session) sendAckLocked() {
 		return
 	}
 	p.timer.Stop()
-	s.pendingAck = pendingAck{bytes: s.inBytes} // which may not be stored yet
+	s.pendingAck = pendingAck{bytes: s.inBytes} // The inbox is not stored yet, so it is not acknowledged.
 	s.queueLocked(agentv1.EventType_EVENT_ACK, p.ack, "")
 }

@@ -23,7 +23,7 @@ func (g *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Connection", "close")
 	content, err := g.openPackage(r, p)
 	if err != nil {
-		refuse(w, g.complain("a download", p, err))
+		refuse(w, g.logRefusal("a download", p, err))
 		return
 	}
 	select {
@@ -33,9 +33,9 @@ func (g *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 		refuse(w, fault.New(fault.LimitExceeded, "the gateway is sending %d packages already", Downloads).After(time.Second))
 		return
 	}
-	p.leave()
+	p.release()
 	w.Header().Set("Content-Type", "application/octet-stream")
-	http.ServeContent(pacedWriter{w, p}, r, "", time.Time{}, content)
+	http.ServeContent(deadlineWriter{w, p}, r, "", time.Time{}, content)
 }
 
 func (g *Server) openPackage(r *http.Request, p *peer) (io.ReadSeeker, error) {
@@ -52,17 +52,17 @@ func (g *Server) openPackage(r *http.Request, p *peer) (io.ReadSeeker, error) {
 	if err := g.Fleet.VerifyIdentity(r.Context(), identity); err != nil {
 		return nil, err
 	}
-	sum, _ := hex.DecodeString(r.PathValue("sha256")) // what is not a hash is refused next
+	sum, _ := hex.DecodeString(r.PathValue("sha256")) // OpenPackage refuses anything that is not a hash.
 	return g.Packages.OpenPackage(r.Context(), identity.TenantID, sum)
 }
 
-// pacedWriter ends a download that has stalled.
-type pacedWriter struct {
+// deadlineWriter ends a download that has stalled.
+type deadlineWriter struct {
 	http.ResponseWriter
 	peer *peer
 }
 
-func (w pacedWriter) Write(data []byte) (int, error) {
+func (w deadlineWriter) Write(data []byte) (int, error) {
 	if err := w.peer.SetWriteDeadline(time.Now().Add(wirelimit.DownloadStall)); err != nil {
 		return 0, err
 	}

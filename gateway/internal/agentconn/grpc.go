@@ -15,13 +15,13 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// flowWindow is fixed, which saves gRPC's pings that measure the link. It is more
-// than an agent may have unacknowledged.
+// flowWindow is larger than what an agent may have unacknowledged. With a fixed window, gRPC
+// sends no pings to measure the link.
 const flowWindow = 1 << 20
 
 func (g *Server) newGRPCServer() *grpc.Server {
 	server := grpc.NewServer(
-		grpc.Creds(doneByDoor{}),
+		grpc.Creds(acceptedTLS{}),
 		grpc.MaxRecvMsgSize(wirelimit.FrameBytes), grpc.MaxConcurrentStreams(2), grpc.MaxHeaderListSize(16<<10),
 		grpc.ReadBufferSize(0), // TLS buffers already
 		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
@@ -29,13 +29,13 @@ func (g *Server) newGRPCServer() *grpc.Server {
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * wirelimit.Keepalive, Timeout: wirelimit.Keepalive}),
 		grpc.WaitForHandlers(true),
 	)
-	agentv1.RegisterAgentServiceServer(server, agentService{gateway: g})
+	agentv1.RegisterAgentServiceServer(server, agentService{server: g})
 	return server
 }
 
-// doneByDoor tells gRPC that its connections have had their TLS, and passes each
-// one's peer on to the handlers.
-type doneByDoor struct{}
+// acceptedTLS tells gRPC that its connections have finished TLS already. It passes each
+// connection's peer to the handlers.
+type acceptedTLS struct{}
 
 type peerInfo struct {
 	credentials.CommonAuthInfo
@@ -44,25 +44,25 @@ type peerInfo struct {
 
 func (peerInfo) AuthType() string { return "tls" }
 
-func (doneByDoor) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (acceptedTLS) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	p, ok := conn.(*peer)
 	if !ok {
-		return nil, nil, errors.New("the connection did not come through the door")
+		return nil, nil, errors.New("the connection did not come from the TLS acceptor")
 	}
 	return p, peerInfo{credentials.CommonAuthInfo{SecurityLevel: credentials.PrivacyAndIntegrity}, p}, nil
 }
 
-func (doneByDoor) ClientHandshake(context.Context, string, net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (acceptedTLS) ClientHandshake(context.Context, string, net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	return nil, nil, errors.ErrUnsupported
 }
 
-func (doneByDoor) Info() credentials.ProtocolInfo {
+func (acceptedTLS) Info() credentials.ProtocolInfo {
 	return credentials.ProtocolInfo{SecurityProtocol: "tls"}
 }
 
-func (d doneByDoor) Clone() credentials.TransportCredentials { return d }
+func (a acceptedTLS) Clone() credentials.TransportCredentials { return a }
 
-func (doneByDoor) OverrideServerName(string) error { return errors.ErrUnsupported }
+func (acceptedTLS) OverrideServerName(string) error { return errors.ErrUnsupported }
 
 func peerOf(ctx context.Context) *peer {
 	p, _ := grpcpeer.FromContext(ctx)
@@ -71,21 +71,21 @@ func peerOf(ctx context.Context) *peer {
 
 type agentService struct {
 	agentv1.UnimplementedAgentServiceServer
-	gateway *Server
+	server *Server
 }
 
 func (s agentService) Enroll(ctx context.Context, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
-	certificate, err := s.gateway.enroll(ctx, peerOf(ctx), req)
+	certificate, err := s.server.enroll(ctx, peerOf(ctx), req)
 	return certificate, fault.Status(err).Err()
 }
 
 func (s agentService) Renew(ctx context.Context, req *agentv1.RenewRequest) (*agentv1.Certificate, error) {
-	certificate, err := s.gateway.renew(ctx, peerOf(ctx), req)
+	certificate, err := s.server.renew(ctx, peerOf(ctx), req)
 	return certificate, fault.Status(err).Err()
 }
 
 func (s agentService) Connect(stream agentv1.AgentService_ConnectServer) error {
-	return fault.Status(s.gateway.connect(stream.Context(), peerOf(stream.Context()), "grpc", stream)).Err()
+	return fault.Status(s.server.connect(stream.Context(), peerOf(stream.Context()), "grpc", stream)).Err()
 }
 
 func (g *Server) enroll(ctx context.Context, p *peer, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {
@@ -93,12 +93,12 @@ func (g *Server) enroll(ctx context.Context, p *peer, req *agentv1.EnrollRequest
 		return nil, err
 	}
 	certificate, err := g.Enrollment.Enroll(ctx, req, p.RemoteAddr().String())
-	return certificate, g.complain("an enrolment", p, err)
+	return certificate, g.logRefusal("an enrolment", p, err)
 }
 
-// renew does not turn a peer away for a busy door: its handshake is paid for, and
-// an agent whose certificate runs out costs more.
+// renew serves a peer even if the gateway is too busy. The costly handshake is done already,
+// and an agent whose certificate expires would cost more.
 func (g *Server) renew(ctx context.Context, p *peer, req *agentv1.RenewRequest) (*agentv1.Certificate, error) {
 	certificate, err := g.Enrollment.Renew(ctx, req, p.RemoteAddr().String())
-	return certificate, g.complain("a renewal", p, err)
+	return certificate, g.logRefusal("a renewal", p, err)
 }

@@ -33,11 +33,11 @@ type wire interface {
 func (g *Server) connect(ctx context.Context, p *peer, transport string, w wire) error {
 	certificate := p.certificate()
 	if certificate == nil {
-		return g.complain("a connection", p, errNoCertificate)
+		return g.logRefusal("a connection", p, errNoCertificate)
 	}
 	identity, err := signing.IdentityOf(certificate)
 	if err != nil {
-		return g.complain("a connection", p, err)
+		return g.logRefusal("a connection", p, err)
 	}
 	s := newSession(g, p, w, identity)
 	if !g.register(s) {
@@ -46,8 +46,8 @@ func (g *Server) connect(ctx context.Context, p *peer, transport string, w wire)
 	defer g.unregister(s)
 	defer s.finish()
 
-	// On a goroutine of its own, so that the deep stack that the store needs is not
-	// kept for as long as the agent is connected.
+	// open calls the store, which needs a deep stack. It gets its own goroutine so that the
+	// reader does not keep that stack for as long as the agent is connected.
 	opened := make(chan error)
 	go func() { opened <- s.open(ctx, transport) }()
 	if err := <-opened; err != nil {
@@ -63,7 +63,7 @@ func (g *Server) connect(ctx context.Context, p *peer, transport string, w wire)
 
 // open takes the hello, claims the agent, and sends the welcome.
 func (s *session) open(ctx context.Context, transport string) error {
-	g, certificate := s.gateway, s.peer.certificate()
+	g, certificate := s.server, s.peer.certificate()
 	hello, err := s.readHello()
 	if err != nil {
 		return err
@@ -82,23 +82,25 @@ func (s *session) open(ctx context.Context, transport string) error {
 	if err != nil {
 		return err
 	}
-	arrival := fleet.Connection{
+	connection := fleet.Connection{
 		Identity: s.signer.Agent, Certificate: certificate, Hello: hello, SentAt: sentAt,
 		Transport: transport, Remote: s.peer.RemoteAddr().String(), End: s.end,
 	}
-	claim, err := g.Presence.Connect(ctx, arrival)
+	claim, err := g.Presence.Connect(ctx, connection)
 	if fault.Is(err, fault.NotFound) {
-		if err = g.Enrollment.Bind(ctx, arrival.Identity); err == nil {
-			claim, err = g.Presence.Connect(ctx, arrival)
+		if err = g.Enrollment.Bind(ctx, connection.Identity); err == nil {
+			claim, err = g.Presence.Connect(ctx, connection)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	s.peer.leave()
-	s.claim, s.link = claim, g.Jobs.Attach(claim, certificate.Raw, s)
+	s.peer.release()
+	s.claim = claim
+	s.link = g.Jobs.Attach(claim, certificate.Raw, s)
 
-	// The bundle is read last, so it is at least as new as what is taken to be in it.
+	// Trust is read before Bundle. So after a reload between the two, the session assumes
+	// that the agent knows fewer keys than it does, never more.
 	trust := g.Keys.Trust()
 	s.welcome(trust, &agentv1.Welcome{
 		SelectedVersion: version, HeartbeatInterval: durationpb.New(g.Presence.Heartbeat()), Bundle: g.Keys.Bundle(),
@@ -108,9 +110,9 @@ func (s *session) open(ctx context.Context, transport string) error {
 }
 
 func (s *session) readHello() (*agentv1.AgentHello, error) {
-	patience := time.AfterFunc(wirelimit.Handshake, func() { _ = s.peer.Close() })
+	deadline := time.AfterFunc(wirelimit.Handshake, func() { _ = s.peer.Close() })
 	frame, err := s.wire.Recv()
-	patience.Stop()
+	deadline.Stop()
 	if err != nil {
 		return nil, fault.Retry(fault.Timeout, "no hello came: %w", err)
 	}
@@ -118,8 +120,8 @@ func (s *session) readHello() (*agentv1.AgentHello, error) {
 	if frame.GetType() != agentv1.EventType_AGENT_HELLO {
 		return nil, fault.New(fault.InvalidArgs, "the first frame must be an AGENT_HELLO, not a %s", frame.GetType())
 	}
-	// The nonce is the agent's to choose, so it is read before it is verified. A
-	// frame that cannot be read fails the verification.
+	// The agent chooses the nonce, so the hello is decoded before it is verified. A frame
+	// that cannot be decoded fails the verification below.
 	_ = proto.Unmarshal(frame.GetMessage(), hello)
 	if nonce := hello.GetEnvelope().GetNonce(); len(nonce) == frames.NonceBytes {
 		s.mu.Lock()
@@ -128,7 +130,7 @@ func (s *session) readHello() (*agentv1.AgentHello, error) {
 	} else if err := frames.Verify(frame, hello, s.signer.Agent.Key); err != nil {
 		return nil, err
 	} else {
-		return nil, fault.Field("nonce", "a hello's must be %d random bytes", frames.NonceBytes)
+		return nil, fault.Field("nonce", "must be %d random bytes in a hello", frames.NonceBytes)
 	}
 	return hello, s.signer.Verify(frame, hello, time.Now(), s.signer.Agent.Key)
 }

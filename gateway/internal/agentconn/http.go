@@ -86,7 +86,7 @@ func (g *Server) serveWebSocket(w http.ResponseWriter, r *http.Request) {
 	}
 	defer p.Close()
 	conn.SetReadLimit(wirelimit.FrameBytes)
-	_ = g.connect(r.Context(), p, "websocket", webSocket{conn}) // the agent has had it in a Goodbye
+	_ = g.connect(r.Context(), p, "websocket", webSocket{conn}) // The agent has been sent the error in a Goodbye.
 }
 
 // webSocket needs no contexts: closing the peer ends its calls.

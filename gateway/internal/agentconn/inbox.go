@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -19,22 +20,22 @@ import (
 )
 
 const (
-	// The inbox holds all that an agent within its limits can have in flight, with
-	// its unnumbered acknowledgements. The reader of any other waits for room.
+	// The inbox has room for all that an agent within its limits can have in flight, including
+	// its CommandAcks. If an agent sends more, its reader waits.
 	inboxReports = 2*wirelimit.UnackedEvents + 4*engine.Lanes
 	inboxBytes   = wirelimit.UnackedBytes + wirelimit.OutcomeBytes + wirelimit.HostBytes
 	// reportsPerCommit bounds one commit.
 	reportsPerCommit = 128
-	// startedDelay is how long word that a command runs may wait to share a commit
-	// with its result. The agent needs no answer to it.
+	// startedDelay is how long the report that a command has started may wait, so that it can
+	// share a commit with the result. The agent needs no answer to that report.
 	startedDelay = 20 * time.Millisecond
 	// envelopeBytes is room for what surrounds a message's payload.
 	envelopeBytes = 64 << 10
 )
 
-// blank returns an empty message for a frame's type, and the most bytes that it may
+// emptyMessage returns an empty message for a frame's type, and the most bytes that it may
 // have. An unknown type gets one with only an envelope, to be verified and skipped.
-func blank(kind agentv1.EventType) (m frames.Message, most int, known bool) {
+func emptyMessage(kind agentv1.EventType) (m frames.Message, most int, known bool) {
 	switch kind {
 	case agentv1.EventType_AGENT_HEARTBEAT:
 		return new(agentv1.AgentHeartbeat), 2 * envelopeBytes, true
@@ -61,31 +62,31 @@ func blank(kind agentv1.EventType) (m frames.Message, most int, known bool) {
 // read takes frames until the connection closes. After the session has ended it
 // discards them, so that the agent can read its Goodbye and hang up first.
 func (s *session) read() {
-	pace := rate.NewLimiter(FramesPerSecond, FramesPerSecond)
+	limit := rate.NewLimiter(FramesPerSecond, FramesPerSecond)
 	for {
 		frame, err := s.wire.Recv()
 		if err != nil {
 			if reason := unreadable(err); reason != nil {
 				s.refuse(reason)
-				time.Sleep(farewell) // for that, or the transport's own word, to get out
+				time.Sleep(goodbyeGrace) // This lets the Goodbye, or the transport's own error, reach the agent.
 			}
 			return
 		}
-		if wait := pace.Reserve().Delay(); wait > 0 {
+		if wait := limit.Reserve().Delay(); wait > 0 {
 			time.Sleep(wait)
 		}
 		select {
 		case <-s.ended:
 		default:
-			if err := s.takeLightly(frame); err != nil {
+			if err := s.takeOnSmallStack(frame); err != nil {
 				s.refuse(err)
 			}
 		}
 	}
 }
 
-// unreadable is the refusal for what a transport would not take as a frame, and nil
-// for a stream that has merely ended.
+// unreadable returns the error to send when the transport received something that is not a
+// valid frame. It returns nil if the stream has merely ended.
 func unreadable(err error) error {
 	switch {
 	case errors.Is(err, errNoFrame):
@@ -96,19 +97,19 @@ func unreadable(err error) error {
 	return nil
 }
 
-// takeLightly has the crew take a heartbeat. Checking a signature would double the
-// reader's stack, and an idle agent's reader would then keep that for good.
-func (s *session) takeLightly(frame *agentv1.Frame) error {
+// takeOnSmallStack is take, but it handles a heartbeat on another goroutine. Verifying a signature
+// would double the reader's stack, and an idle agent would hold that memory for good.
+func (s *session) takeOnSmallStack(frame *agentv1.Frame) error {
 	if frame.GetType() != agentv1.EventType_AGENT_HEARTBEAT {
 		return s.take(frame)
 	}
 	taken := make(chan error, 1)
-	s.start(func() { taken <- s.take(frame) })
+	s.workers.Go(func() { taken <- s.take(frame) })
 	return <-taken
 }
 
 func (s *session) take(frame *agentv1.Frame) error {
-	m, most, known := blank(frame.GetType())
+	m, most, known := emptyMessage(frame.GetType())
 	if size := len(frame.GetMessage()); size > most {
 		return fault.New(fault.LimitExceeded, "the %s frame has %d bytes, and the limit is %d", frame.GetType(), size, most)
 	}
@@ -130,7 +131,8 @@ func (s *session) take(frame *agentv1.Frame) error {
 	for !s.over && (len(s.inbox) >= inboxReports || s.inBytes >= inboxBytes) {
 		s.room.Wait()
 	}
-	s.inbox, s.inBytes = append(s.inbox, engine.Report{Message: m, Frame: frame}), s.inBytes+len(frame.GetMessage())
+	s.inbox = append(s.inbox, engine.Report{Message: m, Frame: frame})
+	s.inBytes += len(frame.GetMessage())
 	s.pendingAck.bytes += len(frame.GetMessage())
 	if ack, ok := m.(*agentv1.CommandAck); ok && ack.GetStarted() && len(s.inbox) == 1 {
 		time.AfterFunc(startedDelay, s.wakeIfBehind)
@@ -148,7 +150,7 @@ func (s *session) wakeIfBehind() {
 	}
 }
 
-// Wake has the server's jobs looked at.
+// Wake makes the handler look for jobs to dispatch.
 func (s *session) Wake() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -156,20 +158,22 @@ func (s *session) Wake() {
 }
 
 func (s *session) wakeLocked() {
-	if s.woken = true; s.welcomed && !s.handling && !s.over {
+	s.woken = true
+	if s.welcomed && !s.handling && !s.over {
 		s.handling = true
-		s.start(s.handle)
+		s.workers.Go(s.handle)
 	}
 }
 
-// handle stores the inbox. What arrives during one commit shares the next. While
-// the store is away it keeps trying, and the stream stays up.
+// handle stores the inbox. Reports that arrive during one commit share the next. While the
+// store is unreachable, handle keeps trying and the stream stays up.
 func (s *session) handle() {
-	const firstPause, longestPause = 50 * time.Millisecond, time.Second
-	for pause := firstPause; ; {
+	retry := backoff.Policy{First: 50 * time.Millisecond, Max: time.Second}
+	for failures := 0; ; {
 		s.mu.Lock()
 		if len(s.inbox) == 0 && (!s.woken || s.over) {
-			s.inbox, s.handling = nil, false
+			s.inbox = nil
+			s.handling = false
 			s.mu.Unlock()
 			return
 		}
@@ -179,10 +183,10 @@ func (s *session) handle() {
 
 		done, err := s.store(reports)
 		if fault.Is(err, fault.Unavailable) || fault.Is(err, fault.Timeout) {
+			failures++
 			select {
 			case <-s.ended:
-			case <-time.After(pause):
-				pause = min(2*pause, longestPause)
+			case <-time.After(retry.Delay(failures)):
 				s.Wake()
 				continue
 			}
@@ -195,20 +199,21 @@ func (s *session) handle() {
 		for _, r := range s.inbox[:done] {
 			s.inBytes -= len(r.Frame.GetMessage())
 		}
-		s.inbox, pause = slices.Delete(s.inbox, 0, done), firstPause
+		s.inbox = slices.Delete(s.inbox, 0, done)
+		failures = 0
 		s.room.Broadcast()
 		s.mu.Unlock()
 	}
 }
 
-// store stores the first of some reports, and says how many. News of the host keeps
-// its place among them, so a job's result is never seen before what it changed.
+// store stores one or more of the leading reports, and returns how many. A report on the host
+// is stored in order with the rest, so a job's result is never visible before what it changed.
 func (s *session) store(reports []engine.Report) (done int, err error) {
 	ctx := context.Background() // the store bounds its own calls
 	isHost := func(r engine.Report) bool { return r.Frame.GetType() == agentv1.EventType_AGENT_STATE_CHANGED }
 	switch i := slices.IndexFunc(reports, isHost); {
 	case i == 0:
-		s.Wake() // for whatever woke this round
+		s.Wake() // SetHost dispatches nothing, so the wake-up of this round is still owed.
 		return 1, s.claim.SetHost(ctx, reports[0].Message.(*agentv1.AgentStateChanged))
 	case i > 0:
 		reports = reports[:i]

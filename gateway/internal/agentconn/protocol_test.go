@@ -86,8 +86,8 @@ func inFrame(code fault.Code, words string, change func(*agentv1.Frame)) mistake
 }
 
 func mistakes(other *rawAgent) []mistake {
-	skewed := func(d time.Duration) func(*agentv1.Envelope) {
-		return func(e *agentv1.Envelope) { e.Timestamp = frames.Timestamp(time.Now().Add(d)) }
+	skewed := func(a time.Duration) func(*agentv1.Envelope) {
+		return func(e *agentv1.Envelope) { e.Timestamp = frames.Timestamp(time.Now().Add(a)) }
 	}
 	return []mistake{
 		inFrame(fault.InvalidSignature, "was changed", func(f *agentv1.Frame) { f.Message[10] ^= 1 }),

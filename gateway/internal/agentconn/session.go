@@ -17,20 +17,20 @@ import (
 )
 
 const (
-	// farewell is how long an agent has to read its Goodbye before it is cut off.
-	farewell = 500 * time.Millisecond
-	// busyBytes in the outbox hold back new requests.
+	// goodbyeGrace is how long an agent has to read its Goodbye before the connection is closed.
+	goodbyeGrace = 500 * time.Millisecond
+	// busyBytes is the size of the outbox past which new requests are left in the store.
 	busyBytes = SendQueueBytes / 8
 	// messageOverhead makes small messages count towards the outbox's limit.
 	messageOverhead = 1024
 )
 
-// session is one agent's stream. At rest it has no goroutine but the reader's: the
-// writer and the handler run only while they have work.
+// session is one agent's stream. While it is idle, the reader is its only goroutine.
+// The writer and the handler run only while they have work.
 type session struct {
-	gateway *Server
-	peer    *peer
-	wire    wire
+	server *Server
+	peer   *peer
+	wire   wire
 	// These are set before the welcome, and fixed from then on.
 	signer frames.Session
 	claim  *fleet.Claim
@@ -42,17 +42,17 @@ type session struct {
 	// ended is closed when the session takes no more messages, in or out.
 	ended chan struct{}
 
-	mu sync.Mutex // guards what follows
+	mu sync.Mutex // guards the fields below
 	// room is signalled when the inbox shrinks, or the session ends.
 	room sync.Cond
-	// welcomed lets messages out. Before it only a Goodbye can go.
+	// Until welcomed is set, only a Goodbye is sent. over is set when the session ends.
 	welcomed, over bool
-	cut            *time.Timer
+	closeTimer     *time.Timer
 	movedAt        time.Time
 
 	outbox        []outgoing
 	outBytes      int
-	writing, held bool // held: somebody was told that it is Busy
+	writing, held bool // held means that Busy has returned true, so a wake-up is owed
 
 	pendingAck pendingAck
 
@@ -69,7 +69,7 @@ type outgoing struct {
 }
 
 func newSession(g *Server, p *peer, w wire, identity signing.Identity) *session {
-	s := &session{gateway: g, peer: p, wire: w, signer: frames.Session{Agent: identity}, ended: make(chan struct{})}
+	s := &session{server: g, peer: p, wire: w, signer: frames.Session{Agent: identity}, ended: make(chan struct{})}
 	s.room.L = &s.mu
 	return s
 }
@@ -79,7 +79,8 @@ func (s *session) welcome(trust *agentv1.TrustBundle, w *agentv1.Welcome) {
 	defer s.mu.Unlock()
 	if !s.over {
 		s.signer.Nonce = slices.Concat(s.signer.Nonce, frames.NewNonce())
-		s.trust, s.welcomed = trust, true
+		s.trust = trust
+		s.welcomed = true
 		// Another caller's commit may have queued a request already.
 		s.outbox = slices.Insert(s.outbox, 0, outgoing{kind: agentv1.EventType_WELCOME, message: w})
 		s.startWriter()
@@ -95,8 +96,8 @@ func (s *session) Send(kind agentv1.EventType, m frames.Message, traceID string)
 		s.acknowledgeLocked(m)
 		return
 	case *agentv1.CommandRequest:
-		// The events of a job that the store did not have are acknowledged too. An agent
-		// that heard so after this request would take them for stored, and not repeat them.
+		// Events of a job that the store does not have are acknowledged too, and dropped. If that
+		// acknowledgement came after this request, the agent would never send the events again.
 		if _, pending := s.pendingAck.ack.GetThrough()[m.GetJobId()]; pending {
 			s.sendAckLocked()
 		}
@@ -109,7 +110,8 @@ func (s *session) queueLocked(kind agentv1.EventType, m frames.Message, traceID 
 		return
 	}
 	o := outgoing{kind, m, traceID, proto.Size(m) + messageOverhead}
-	if s.outBytes += o.bytes; s.outBytes > SendQueueBytes {
+	s.outBytes += o.bytes
+	if s.outBytes > SendQueueBytes {
 		s.endLocked(fault.Retry(fault.LimitExceeded, "the agent has left %d bytes unread", SendQueueBytes))
 		return
 	}
@@ -134,23 +136,16 @@ func (s *session) Busy() bool {
 func (s *session) startWriter() {
 	if !s.writing {
 		s.writing = true
-		s.start(s.write)
+		s.workers.Go(s.write)
 	}
-}
-
-func (s *session) start(worker func()) {
-	s.workers.Add(1)
-	s.gateway.crew.run(func() {
-		defer s.workers.Done()
-		worker()
-	})
 }
 
 func (s *session) write() {
 	for {
 		s.mu.Lock()
 		if len(s.outbox) == 0 {
-			s.outbox, s.writing = nil, false
+			s.outbox = nil
+			s.writing = false
 			if s.held {
 				s.held = false
 				s.wakeLocked()
@@ -159,10 +154,12 @@ func (s *session) write() {
 			return
 		}
 		o, nonce := s.outbox[0], s.signer.Nonce
-		s.outbox[0], s.outbox, s.outBytes = outgoing{}, s.outbox[1:], s.outBytes-o.bytes
+		s.outbox[0] = outgoing{}
+		s.outbox = s.outbox[1:]
+		s.outBytes -= o.bytes
 		s.mu.Unlock()
 
-		key := s.gateway.Keys.CommandKey()
+		key := s.server.Keys.CommandKey()
 		if o.kind != agentv1.EventType_GOODBYE && !s.trusts(signing.PublicKey(key)) {
 			s.end(fault.Retry(fault.Unavailable, "the gateway's keys have been rotated; connect again for the new trust bundle"))
 			continue
@@ -186,7 +183,7 @@ func (s *session) trusts(key []byte) bool {
 // whether it asked.
 func (s *session) move(reason string) bool {
 	s.mu.Lock()
-	ask := s.welcomed && time.Since(s.movedAt) >= s.gateway.Presence.Heartbeat()
+	ask := s.welcomed && time.Since(s.movedAt) >= s.server.Presence.Heartbeat()
 	if ask {
 		s.movedAt = time.Now()
 	}
@@ -204,9 +201,9 @@ func (s *session) behind(version uint64) bool {
 	return s.welcomed && s.trust.GetVersion() < version
 }
 
-// refuse is end for a fault of the peer's, which the operator may want to see.
+// refuse ends the session for an error of the agent's, and logs the error.
 func (s *session) refuse(err error) {
-	s.end(s.gateway.complain("a connection of agent "+s.signer.Agent.AgentID, s.peer, err))
+	s.end(s.server.logRefusal("a connection of agent "+s.signer.Agent.AgentID, s.peer, err))
 }
 
 // end closes the session, with a Goodbye if there is a reason to give. It does not
@@ -221,19 +218,21 @@ func (s *session) endLocked(reason error) {
 	if s.over {
 		return
 	}
-	s.over, s.outbox, s.outBytes = true, nil, 0
+	s.over = true
+	s.outbox, s.outBytes = nil, 0
 	close(s.ended)
 	s.room.Broadcast()
 	var wait time.Duration
 	if e := fault.From(reason); e != nil {
-		wait = farewell
-		s.outbox = []outgoing{{kind: agentv1.EventType_GOODBYE, message: &agentv1.Goodbye{Error: e.Proto(), RetryAfter: durationpb.New(e.RetryAfter())}}}
+		wait = goodbyeGrace
+		goodbye := &agentv1.Goodbye{Error: e.Proto(), RetryAfter: durationpb.New(e.RetryAfter())}
+		s.outbox = []outgoing{{kind: agentv1.EventType_GOODBYE, message: goodbye}}
 		s.startWriter()
 	}
-	s.cut = time.AfterFunc(wait, func() { _ = s.peer.Close() })
+	s.closeTimer = time.AfterFunc(wait, func() { _ = s.peer.Close() })
 }
 
-// finish lets go of everything, once the reader has stopped.
+// finish releases all that the session holds. Call it once the reader has stopped.
 func (s *session) finish() {
 	s.end(nil)
 	if s.claim != nil {
@@ -243,6 +242,6 @@ func (s *session) finish() {
 	if s.link != nil {
 		s.link.Detach()
 	}
-	s.cut.Stop()
+	s.closeTimer.Stop()
 	_ = s.peer.Close()
 }

@@ -7,7 +7,7 @@ import (
 	"syscall"
 )
 
-// openFiles is how many the process may have.
+// openFiles returns how many files the process may have open.
 func openFiles() uint64 {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {

@@ -1,10 +1,9 @@
 package listen
 
-// What a gateway takes from its agents.
+// Connections that have not authenticated.
 const (
-	// UnauthenticatedConnections is how many connections may be open that have not yet become an
-	// agent's session, or half the limit on open files if that is less. Past it the
-	// oldest from the busiest address is closed. The API allows as many TLS
-	// handshakes, within an eighth of the files.
+	// UnauthenticatedConnections is how many may be open on one port. The agents' port also
+	// keeps them within half the limit on open files, and each other port within an eighth.
+	// Past that, the oldest connection of the address that has the most is closed.
 	UnauthenticatedConnections = 8192
 )

@@ -60,7 +60,8 @@ func (d *dev) run(ctx context.Context, s *operator.Session, _ []string) (err err
 	if d.verbose {
 		level = slog.LevelInfo
 	}
-	d.Session, d.log = s, cli.NewLogger(s.Err, level, "text")
+	d.Session = s
+	d.log = cli.NewLogger(s.Err, level, "text")
 	if d.dir == "" {
 		if d.dir, err = os.MkdirTemp("", "yakgate-dev-"); err != nil {
 			return fmt.Errorf("%w; name a folder with --data-dir", err)
@@ -89,16 +90,20 @@ func (d *dev) run(ctx context.Context, s *operator.Session, _ []string) (err err
 func (d *dev) open(ctx context.Context) (*gateway.Server, error) {
 	const anyPort = "127.0.0.1:0"
 	c := gateway.DefaultConfig()
-	c.DataDir, c.Logger, c.Drain, c.WebhookAllow = d.dir, d.log, 0, []string{"127.0.0.0/8", "::1/128"}
+	c.DataDir = d.dir
+	c.Logger = d.log
+	c.Drain = 0
+	c.WebhookAllow = []string{"127.0.0.0/8", "::1/128"}
 	c.JaegerURL = d.jaegerURL
 	for _, address := range []*string{&c.AgentListen, &c.APIListen, &c.OpsListen} {
 		_, port, _ := net.SplitHostPort(*address)
-		if *address = net.JoinHostPort("127.0.0.1", port); d.exit || !free(*address) {
+		*address = net.JoinHostPort("127.0.0.1", port)
+		if d.exit || !free(*address) {
 			*address = anyPort
 		}
 	}
 	g, err := gateway.New(ctx, c)
-	if errors.Is(err, syscall.EADDRINUSE) { // taken since we looked
+	if errors.Is(err, syscall.EADDRINUSE) { // Another program took a port after the check above.
 		c.AgentListen, c.APIListen, c.OpsListen = anyPort, anyPort, anyPort
 		return gateway.New(ctx, c)
 	}

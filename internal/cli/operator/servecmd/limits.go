@@ -2,7 +2,7 @@ package servecmd
 
 import "time"
 
-// The Go client and the command line.
+// `yakgate dev`.
 const (
 	// DevAgents is how many agents `yakgate dev` starts at most: all share one
 	// process and its open files.

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/gateway/maintenance"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
@@ -20,7 +21,7 @@ func Doctor() *cobra.Command {
 	var asJSON bool
 	cmd := command("doctor", "Check a gateway's keys, clock, disk, store and ports, with the settings of serve", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
 		var checks []cli.Check
-		for _, finding := range gateway.Doctor(ctx, c) {
+		for _, finding := range maintenance.Doctor(ctx, c) {
 			check := cli.Check{Name: finding.Check, Status: "ok", Message: finding.Detail}
 			if !finding.OK {
 				check.Status = "failed"
@@ -46,7 +47,7 @@ func Restore() *cobra.Command {
 			defer file.Close()
 			from = file
 		}
-		report, err := gateway.Restore(ctx, c, from, hold)
+		report, err := maintenance.Restore(ctx, c, from, hold)
 		if err != nil {
 			return err
 		}
@@ -72,7 +73,7 @@ func Restore() *cobra.Command {
 // Migrate returns `yakgate migrate`.
 func Migrate() *cobra.Command {
 	return onlyStore(command("migrate", "Move a stopped gateway's embedded store into an empty Redis", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
-		report, err := gateway.Migrate(ctx, c)
+		report, err := maintenance.Migrate(ctx, c)
 		if err != nil {
 			return err
 		}

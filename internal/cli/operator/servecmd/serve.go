@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/gateway/maintenance"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -36,11 +37,11 @@ func declare(cmd *cobra.Command) *options {
 	text := func(p *string, name, usage string) { flags.StringVar(p, name, *p, usage) }
 	text(&c.DataDir, "data-dir", "the `FOLDER` for keys, the embedded store and the audit log")
 	flags.Var(config.List(&c.Hosts), "host", "another `NAME` or IP address by which clients reach this gateway")
-	flags.Var(config.NotEmpty(&c.Store), "store", "the `URL` of Redis, in place of the embedded store")
-	text(&c.StoreDurability, "store-durability", "the `LEVEL` that a write to Redis reaches before it is acknowledged: memory, replica or all")
-	text(&c.StoreCAFile, "store-ca-file", "the PEM `FILE` of the CA of Redis")
-	text(&c.StoreCertFile, "store-cert-file", "the PEM `FILE` of a client certificate for Redis")
-	text(&c.StoreKeyFile, "store-key-file", "the PEM `FILE` of that certificate's key")
+	flags.Var(config.NotEmpty(&c.Redis.URL), "store", "the `URL` of Redis, in place of the embedded store")
+	text(&c.Redis.Durability, "store-durability", "the `LEVEL` that a write to Redis reaches before it is acknowledged: memory, replica or all")
+	text(&c.Redis.CAFile, "store-ca-file", "the PEM `FILE` of the CA of Redis")
+	text(&c.Redis.CertFile, "store-cert-file", "the PEM `FILE` of a client certificate for Redis")
+	text(&c.Redis.KeyFile, "store-key-file", "the PEM `FILE` of that certificate's key")
 	text(&c.AgentListen, "agent-listen", "the `ADDRESS` to which agents connect")
 	text(&c.APIListen, "api-listen", "the `ADDRESS` of the API, over gRPC and REST, and of the console")
 	text(&c.OpsListen, "ops-listen", "the `ADDRESS` of /healthz, /readyz and /metrics")
@@ -100,7 +101,7 @@ func only(cmd *cobra.Command, shown ...string) *cobra.Command {
 // Init returns `yakgate init`.
 func Init() *cobra.Command {
 	return only(command("init", "Create a gateway's keys", func(_ context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
-		created, err := gateway.Init(c.DataDir, c.Hosts)
+		created, err := maintenance.Init(c.DataDir, c.Hosts)
 		if err != nil {
 			return err
 		}
@@ -116,19 +117,19 @@ func Init() *cobra.Command {
 // Serve returns `yakgate serve`.
 func Serve() *cobra.Command {
 	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c gateway.Config, _ []string) error {
-		gateway, err := gateway.NewWithRetry(ctx, c)
+		g, err := gateway.New(ctx, c)
 		if err != nil {
 			return err
 		}
-		c.Logger.Info("listening", "agents", gateway.AgentAddr(), "api", gateway.APIAddr(), "ops", gateway.OpsAddr(), "profile", gateway.ProfilePath())
-		if address := gateway.OpAMPAddr(); address != "" {
+		c.Logger.Info("listening", "agents", g.AgentAddr(), "api", g.APIAddr(), "ops", g.OpsAddr(), "profile", g.ProfilePath())
+		if address := g.OpAMPAddr(); address != "" {
 			c.Logger.Info("listening for OpAMP", "opamp", address)
 		}
 		ctx, stop := context.WithCancel(ctx)
 		var pacing sync.WaitGroup
 		defer pacing.Wait()
 		defer stop()
-		pacing.Go(func() { paceCollector(ctx) })
-		return gateway.Run(ctx)
+		pacing.Go(func() { paceGC(ctx) })
+		return g.Run(ctx)
 	})
 }

@@ -1,7 +1,8 @@
-package gateway
+package maintenance
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -13,6 +14,10 @@ import (
 
 	"github.com/shirou/gopsutil/v4/disk"
 
+	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/gateway/internal/datadir"
+	"github.com/yakgate/yakgate/gateway/internal/expiry"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
@@ -24,8 +29,15 @@ type Finding struct {
 	Detail string `json:"detail"`
 }
 
+type doctor struct {
+	config gateway.Config
+	keys   *keyring.Keyring
+	// apiCertificate is the operator's own certificate for the API, or nil.
+	apiCertificate *tls.Certificate
+}
+
 // Doctor checks what a gateway with these settings needs, whether or not one runs.
-func Doctor(ctx context.Context, c Config) []Finding {
+func Doctor(ctx context.Context, c gateway.Config) []Finding {
 	var findings []Finding
 	note := func(check, detail string, err error) bool {
 		if err != nil {
@@ -34,16 +46,18 @@ func Doctor(ctx context.Context, c Config) []Finding {
 		findings = append(findings, Finding{check, err == nil, detail})
 		return err == nil
 	}
-	if !note("settings", "valid", c.check()) {
+	if !note("settings", "valid", c.Validate()) {
 		return findings
 	}
 	keys, err := keyring.Open(c.DataDir, c.Hosts)
 	if !note("credentials", "readable", err) {
 		return findings
 	}
-	s := &Server{config: c, keys: keys}
+	s := &doctor{config: c, keys: keys}
+	dir := datadir.Dir(c.DataDir)
 	if c.APICertFile != "" {
-		note("api certificate", "readable", s.loadAPICertificate())
+		s.apiCertificate, err = listen.LoadCertificate(c.APICertFile, c.APIKeyFile)
+		note("api certificate", "readable", err)
 	}
 	for _, check := range []struct {
 		name string
@@ -54,15 +68,22 @@ func Doctor(ctx context.Context, c Config) []Finding {
 		detail, err := check.run(ctx)
 		note(check.name, detail, err)
 	}
-	if unlock, err := c.lockDataDir(); fault.Is(err, fault.Conflict) {
+	if unlock, err := dir.Lock(); fault.Is(err, fault.Conflict) {
 		detail, err := s.askRunning(ctx)
 		note("gateway", detail, err)
 	} else if note("gateway", "not running", err) {
 		defer unlock() //nolint:errcheck // the lock holds no data
 		detail, err := s.checkStore(ctx)
 		note("store", detail, err)
-		for _, l := range s.listeners() {
-			if listener, err := bind(ctx, l.flag, l.address); note(l.flag[2:], l.address+" is free", err) {
+		for _, port := range [][2]string{
+			{"agent-listen", c.AgentListen}, {"api-listen", c.APIListen}, {"ops-listen", c.OpsListen},
+			{"opamp-listen", c.OpAMPListen}, {"loongcollector-listen", c.LoongCollector.Listen}, {"bee-listen", c.BeeListen},
+		} {
+			name, address := port[0], port[1]
+			if address == "" {
+				continue
+			}
+			if listener, err := listen.Bind(ctx, "--"+name, address); note(name, address+" is free", err) {
 				_ = listener.Close() // nobody has connected
 			}
 		}
@@ -70,7 +91,7 @@ func Doctor(ctx context.Context, c Config) []Finding {
 	return findings
 }
 
-func (s *Server) checkPermissions(context.Context) (string, error) {
+func (s *doctor) checkPermissions(context.Context) (string, error) {
 	for _, name := range []string{"credentials", "root", "admin.json"} {
 		path := s.config.DataDir + string(os.PathSeparator) + name
 		if info, err := os.Stat(path); err == nil && info.Mode().Perm()&0o077 != 0 && runtime.GOOS != "windows" {
@@ -80,17 +101,17 @@ func (s *Server) checkPermissions(context.Context) (string, error) {
 	return "only the owner may read the keys", nil
 }
 
-func (s *Server) checkClock(context.Context) (string, error) {
+func (s *doctor) checkClock(context.Context) (string, error) {
 	if behind := time.Until(s.keys.Trust().GetIssuedAt().AsTime()); behind > time.Minute {
 		return "", fmt.Errorf("the clock is at least %s behind: it shows a time before the credentials were made; set it by NTP", behind.Round(time.Second))
 	}
 	return time.Now().UTC().Format(time.RFC3339), nil
 }
 
-func (s *Server) checkExpiries(context.Context) (string, error) {
+func (s *doctor) checkExpiries(context.Context) (string, error) {
 	const warning = 14 * 24 * time.Hour
 	remedies := map[string]string{"root": "make a new installation", "issuing_ca": "run `yakgate rotate` through its phases", "api": "renew it"}
-	for kind, at := range s.ownExpiries() {
+	for kind, at := range expiry.OfGateway(s.keys, s.apiCertificate) {
 		if remedy, ok := remedies[kind]; ok && time.Until(at) < warning {
 			return "", fmt.Errorf("the %s certificate expires on %s; %s", kind, at.Format(time.DateOnly), remedy)
 		}
@@ -98,7 +119,7 @@ func (s *Server) checkExpiries(context.Context) (string, error) {
 	return fmt.Sprintf("generation %d, phase %s", s.keys.Generation(), s.keys.Phase()), nil
 }
 
-func (s *Server) checkDisk(ctx context.Context) (string, error) {
+func (s *doctor) checkDisk(ctx context.Context) (string, error) {
 	const least = 256 << 20
 	usage, err := disk.UsageWithContext(ctx, s.config.DataDir)
 	if err != nil {
@@ -110,32 +131,31 @@ func (s *Server) checkDisk(ctx context.Context) (string, error) {
 	return fmt.Sprintf("%d MiB free", usage.Free>>20), nil
 }
 
-func (s *Server) checkStore(ctx context.Context) (string, error) {
-	if _, err := os.Stat(s.config.storeFile()); s.config.Store == "" && os.IsNotExist(err) {
+func (s *doctor) checkStore(ctx context.Context) (string, error) {
+	c := s.config
+	dir := datadir.Dir(c.DataDir)
+	if _, err := os.Stat(dir.StoreFile()); c.Redis.URL == "" && os.IsNotExist(err) {
 		return "the first start creates it", nil
 	}
-	db, err := s.config.openStore(ctx)
+	db, err := dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
 	if err != nil {
 		return "", err
 	}
 	defer db.Close()
 	pin := s.keys.Pin()
-	_, err = checkOwner(ctx, db, &pin)
+	_, err = datadir.CheckOwner(ctx, db, &pin)
 	return "usable with these credentials", err
 }
 
-// askRunning has the running gateway say whether it is ready, its store included.
-func (s *Server) askRunning(ctx context.Context) (string, error) {
+// askRunning asks the running gateway whether it is ready, which includes reaching its store.
+func (s *doctor) askRunning(ctx context.Context) (string, error) {
 	address, err := net.ResolveTCPAddr("tcp", s.config.OpsListen)
 	if err != nil {
 		return "", err
 	}
-	if address.IP == nil {
-		address.IP = net.IPv4zero
-	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+reachable(address)+"/readyz", nil)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+listen.Local(address)+"/readyz", nil)
 	if err != nil {
 		return "", err
 	}
@@ -145,7 +165,7 @@ func (s *Server) askRunning(ctx context.Context) (string, error) {
 	}
 	defer reply.Body.Close()
 	if reply.StatusCode != http.StatusOK {
-		reason, _ := io.ReadAll(io.LimitReader(reply.Body, 4096)) // whatever came is the best reason there is
+		reason, _ := io.ReadAll(io.LimitReader(reply.Body, 4096)) // A part of the reason is better than none.
 		return "", fmt.Errorf("running, and %s", strings.TrimSpace(string(reason)))
 	}
 	return "running and ready", nil

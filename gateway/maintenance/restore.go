@@ -1,4 +1,4 @@
-package gateway
+package maintenance
 
 import (
 	"context"
@@ -6,7 +6,9 @@ import (
 	"os"
 
 	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/gateway/internal/backup"
+	"github.com/yakgate/yakgate/gateway/internal/datadir"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -18,24 +20,25 @@ import (
 
 // Restore fills the configured store, which must be empty, from a backup. With
 // hold, jobs that were waiting and never ran wait for an operator, as do batches.
-func Restore(ctx context.Context, c Config, r io.Reader, hold bool) (*apiv1.RestoreReport, error) {
-	if err := c.check(); err != nil {
+func Restore(ctx context.Context, c gateway.Config, r io.Reader, hold bool) (*apiv1.RestoreReport, error) {
+	if err := c.Validate(); err != nil {
 		return nil, err
 	}
-	if !c.hasCredentials() {
+	dir := datadir.Dir(c.DataDir)
+	if !dir.HasCredentials() {
 		return nil, fault.New(fault.WrongState, "%s has no credentials/ folder; copy there the one that was saved with the backup", c.DataDir)
 	}
 	keys, err := keyring.Open(c.DataDir, nil)
 	if err != nil {
 		return nil, err
 	}
-	unlock, err := c.lockDataDir()
+	unlock, err := dir.Lock()
 	if err != nil {
 		return nil, err
 	}
 	defer unlock() //nolint:errcheck // the lock holds no data
 
-	// What is loaded must be what was checked, and r may be a pipe.
+	// The backup is read twice, to check it and then to load it. r may be a pipe or may change.
 	checked, err := os.CreateTemp(c.DataDir, "restore-*")
 	if err != nil {
 		return nil, err
@@ -50,7 +53,7 @@ func Restore(ctx context.Context, c Config, r io.Reader, hold bool) (*apiv1.Rest
 		return nil, err
 	}
 
-	s, err := c.openStore(ctx)
+	s, err := dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
 	if err != nil {
 		return nil, err
 	}

@@ -10,17 +10,17 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// balanceRounds is how often a gateway sheds agents after the set of gateways has
-// changed. It then stops, since an agent that knows one address only comes back.
+// balanceRounds is how many times a gateway moves agents away after the set of gateways has
+// changed. It then stops, because an agent that knows only one address always comes back.
 const balanceRounds = 10
 
-// steer asks agents to connect again whenever they would be better off for it,
-// until ctx ends.
-func (g *Server) steer(ctx context.Context) {
+// rebalance asks agents to reconnect, until ctx ends. It does so when this gateway has lost the
+// store, when there is a new trust bundle, and when another gateway has fewer agents.
+func (g *Server) rebalance(ctx context.Context) {
 	interval := min(g.Presence.Heartbeat(), time.Second)
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
-	// A quarter of the door's rate, so that those who move hold up no newcomer.
+	// Moves use a quarter of the handshake rate, so that they delay no other agent.
 	most := max(int(float64(g.HandshakeRate)*interval.Seconds()/4), 1)
 	var members string
 	var rounds int
@@ -38,17 +38,20 @@ func (g *Server) steer(ctx context.Context) {
 		}
 		if version := g.Keys.Trust().GetVersion(); version != current {
 			behind := func(s *session) bool { return s.behind(version) }
-			if g.moveSome(most, "there is a new trust bundle", behind); !slices.ContainsFunc(g.snapshot(), behind) {
+			g.moveSome(most, "there is a new trust bundle", behind)
+			if !slices.ContainsFunc(g.snapshot(), behind) {
 				current = version
 			}
 		}
 		gateways := takingAgents(g.Cluster.Gateways())
 		if now := names(gateways); now != members {
-			members, rounds = now, balanceRounds
+			members = now
+			rounds = balanceRounds
 		}
-		// Each round waits until the others' counts show the last one's moves.
+		// Each round waits until the other gateways' counts include the previous round's moves.
 		if rounds > 0 && time.Since(balancedAt) > 3*interval {
-			rounds, balancedAt = rounds-1, time.Now()
+			rounds--
+			balancedAt = time.Now()
 			g.moveSome(min(excess(gateways), 3*most), "another gateway has room", nil)
 		}
 	}
@@ -77,8 +80,8 @@ func names(gateways []*recordv1.Gateway) string {
 	return strings.Join(ids, ",")
 }
 
-// excess is how many agents the first gateway has beyond its share, unless that
-// is within a tenth.
+// excess returns how many agents the first gateway has beyond its share. An excess of up to a
+// tenth counts as none.
 func excess(gateways []*recordv1.Gateway) int {
 	total := 0
 	for _, g := range gateways {
@@ -91,8 +94,8 @@ func excess(gateways []*recordv1.Gateway) int {
 	return 0
 }
 
-// drain moves the agents away at an even pace. The last fifth of the period is
-// for the last of them to arrive.
+// drain moves the agents away at an even pace. It asks them all within four fifths of the
+// period, which leaves the last ones time to reconnect.
 func (g *Server) drain() {
 	const step = 20 * time.Millisecond
 	sessions, start := g.snapshot(), time.Now()

@@ -10,11 +10,11 @@ import (
 
 func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := newDoor(&Server{Config: Config{HandshakeRate: 1 << 30}})
+		a := newAcceptor(&Server{Config: Config{HandshakeRate: 1 << 30}})
 		enter := func() (*peer, time.Duration) {
-			p, began := &peer{leave: func() {}}, time.Now()
-			if _, admitted := d.await(t.Context(), p); !admitted {
-				t.Fatal("a peer was turned away")
+			p, began := &peer{release: func() {}}, time.Now()
+			if _, admitted := a.await(t.Context(), p); !admitted {
+				t.Fatal("a peer was rejected")
 			}
 			return p, time.Since(began)
 		}
@@ -22,29 +22,29 @@ func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
 		for range HandshakesPerCore * runtime.GOMAXPROCS(0) {
 			last, _ = enter()
 		}
-		time.AfterFunc(time.Second, last.leave)
+		time.AfterFunc(time.Second, last.release)
 		if _, waited := enter(); waited != time.Second {
-			t.Errorf("a place was free after 1 s, and the next peer waited %s", waited)
+			t.Errorf("a slot was free after 1 s, and the next peer waited %s", waited)
 		}
-		if _, waited := enter(); waited != HandshakePlace-time.Second {
+		if _, waited := enter(); waited != HandshakeSlotTime-time.Second {
 			t.Errorf("peers that stall kept the next waiting for %s more", waited)
 		}
 	})
 }
 
-func TestAHandshakeHoldsItsTurnOnlyWhileItComputes(t *testing.T) {
+func TestAHandshakeHoldsItsSlotOnlyWhileItComputes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ours, theirs := net.Pipe()
-		c, turns := &pacedConn{Conn: ours}, make(chan struct{}, 1)
-		c.pace(turns)
+		c, slots := &handshakeConn{Conn: ours}, make(chan struct{}, 1)
+		c.hold(slots)
 		for name, ends := range map[string][2]func([]byte) (int, error){"read": {c.Read, theirs.Write}, "write": {c.Write, theirs.Read}} {
 			go func() { _, _ = ends[0](make([]byte, 1)) }()
-			if synctest.Wait(); len(turns) != 0 {
-				t.Errorf("a %s that waits holds a turn", name)
+			if synctest.Wait(); len(slots) != 0 {
+				t.Errorf("a %s that waits holds a slot", name)
 			}
 			_, _ = ends[1](make([]byte, 1))
-			if synctest.Wait(); len(turns) != 1 {
-				t.Errorf("after a %s it computes without a turn", name)
+			if synctest.Wait(); len(slots) != 1 {
+				t.Errorf("after a %s it computes without a slot", name)
 			}
 		}
 	})

@@ -1,5 +1,5 @@
 // Package agentconn is the agents' listener. It turns their frames into calls of
-// enrollment, fleet and jobs, and holds no rule of theirs.
+// the issuer, the fleet and the job engine, and holds no rules of its own.
 //
 // Tenant, server and agent come from the client certificate alone. Every frame is
 // verified before anything looks at it. A connection has one bounded writer, so a
@@ -9,7 +9,9 @@ package agentconn
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -27,7 +29,7 @@ import (
 	"github.com/yakgate/yakgate/signing/keyring"
 )
 
-// Config is what a Gateway needs.
+// Config is what a Server needs.
 type Config struct {
 	Keys       *keyring.Keyring
 	Enrollment *issuer.Service
@@ -36,9 +38,9 @@ type Config struct {
 	Cluster    *cluster.Cluster
 	Jobs       *engine.Service
 	Packages   Packages
-	// HandshakeRate is how many connections a second are let in.
+	// HandshakeRate is how many connections a second are admitted.
 	HandshakeRate int
-	// Drain is the time over which agents are moved to other gateways at the end.
+	// Drain is the time over which agents are moved to other gateways at shutdown.
 	Drain  time.Duration
 	Meter  metric.Meter
 	Logger *slog.Logger
@@ -47,22 +49,21 @@ type Config struct {
 // Server serves agents.
 type Server struct {
 	Config
-	door     *door
-	crew     crew
+	acceptor *acceptor
 	refusals metric.Int64Counter
-	// complaints keeps a crowd of bad peers from flooding the log.
-	complaints *rate.Limiter
-	// downloads has a place for each package that is being sent.
+	// logRate keeps many bad peers from flooding the log.
+	logRate *rate.Limiter
+	// downloads is a semaphore for the packages that are being sent.
 	downloads chan struct{}
 
-	mu       sync.Mutex // guards what follows
+	mu       sync.Mutex // guards the fields below
 	sessions map[*session]struct{}
 	closed   bool
 	// running counts the sessions, which Serve waits for.
 	running sync.WaitGroup
 }
 
-// New returns a Gateway.
+// New returns a Server.
 func New(c Config) (*Server, error) {
 	if c.HandshakeRate <= 0 {
 		c.HandshakeRate = HandshakesPerSecond
@@ -73,11 +74,12 @@ func New(c Config) (*Server, error) {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
-	g := &Server{Config: c, complaints: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
-	g.door, g.downloads = newDoor(g), make(chan struct{}, Downloads)
-	g.crew.tasks = make(chan func())
+	g := &Server{Config: c, logRate: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
+	g.acceptor = newAcceptor(g)
+	g.downloads = make(chan struct{}, Downloads)
 	var err error
-	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals", metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))
+	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals",
+		metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))
 	return g, err
 }
 
@@ -89,9 +91,9 @@ func (g *Server) Serve(ctx context.Context, listener net.Listener) error {
 	var wg sync.WaitGroup
 	wg.Go(func() { _ = grpcServer.Serve(overGRPC) }) // ends with Stop
 	wg.Go(func() { _ = httpServer.Serve(overHTTP) }) // ends with Close
-	wg.Go(func() { g.door.accept(ctx, listener, overGRPC, overHTTP) })
+	wg.Go(func() { g.acceptor.accept(ctx, listener, overGRPC, overHTTP) })
 
-	g.steer(ctx)
+	g.rebalance(ctx)
 	err := listener.Close()
 	g.Cluster.Drain()
 	g.drain()
@@ -103,8 +105,7 @@ func (g *Server) Serve(ctx context.Context, listener net.Listener) error {
 		s.end(errClosing)
 	}
 	g.running.Wait()
-	g.crew.dismiss()
-	g.door.strangers.Clear()
+	g.acceptor.preAuth.Clear()
 	grpcServer.Stop()
 	_ = httpServer.Close() // its listener cannot fail
 	wg.Wait()
@@ -113,7 +114,7 @@ func (g *Server) Serve(ctx context.Context, listener net.Listener) error {
 
 var errClosing = fault.Retry(fault.Unavailable, "the gateway is shutting down")
 
-// register counts a session in, unless it is too late.
+// register adds a session. It returns false if the server is shutting down.
 func (g *Server) register(s *session) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -135,21 +136,17 @@ func (g *Server) unregister(s *session) {
 func (g *Server) snapshot() []*session {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	sessions := make([]*session, 0, len(g.sessions))
-	for s := range g.sessions {
-		sessions = append(sessions, s)
-	}
-	return sessions
+	return slices.Collect(maps.Keys(g.sessions))
 }
 
-// complain counts and logs a refusal, and returns it.
-func (g *Server) complain(what string, p *peer, err error) error {
+// logRefusal counts and logs a refusal, and returns it.
+func (g *Server) logRefusal(what string, p *peer, err error) error {
 	if err == nil {
 		return nil
 	}
 	e := fault.From(err)
 	g.refusals.Add(context.Background(), 1, metric.WithAttributes(attribute.String("code", e.Code.String())))
-	if g.complaints.Allow() {
+	if g.logRate.Allow() {
 		g.Logger.Warn("refused "+what, "remote", p.RemoteAddr().String(), "code", e.Code.String(), "error", e.Message)
 	}
 	return err

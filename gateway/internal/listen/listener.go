@@ -1,5 +1,3 @@
-// Package listen lets one port feed several servers: whoever accepts a connection
-// looks at it, and gives it to the Listener of the server that speaks its protocol.
 package listen
 
 import (
@@ -7,7 +5,8 @@ import (
 	"sync"
 )
 
-// Listener is a net.Listener for connections that were accepted elsewhere.
+// Listener is a net.Listener for connections that were accepted elsewhere. Whoever accepts
+// a connection gives it to the Listener of the server that speaks its protocol.
 type Listener struct {
 	addr   net.Addr
 	conns  chan net.Conn
@@ -15,7 +14,7 @@ type Listener struct {
 	once   sync.Once
 }
 
-// New returns a Listener that claims to be at addr.
+// New returns a Listener whose Addr is addr.
 func New(addr net.Addr) *Listener {
 	return &Listener{addr: addr, conns: make(chan net.Conn), closed: make(chan struct{})}
 }
