@@ -26,10 +26,10 @@ const callsGrace = 3 * time.Second
 // loadAPICertificate reads the operator's certificate, if there is one. It is read
 // again every second, so a renewal needs no restart.
 func (s *Server) loadAPICertificate() error {
-	if s.config.APICertFile == "" {
+	if s.config.Advanced.APICertFile == "" {
 		return nil
 	}
-	pair, err := listen.LoadCertificate(s.config.APICertFile, s.config.APIKeyFile)
+	pair, err := listen.LoadCertificate(s.config.Advanced.APICertFile, s.config.Advanced.APIKeyFile)
 	if err == nil {
 		s.apiCertificate.Store(pair)
 	}

@@ -14,11 +14,11 @@ import (
 func (s *Server) serveBee(ctx context.Context) error {
 	log, address := s.config.Logger, s.beeListener.Addr()
 	c := bee.Config{
-		Keys: s.access, Queries: s.queries, Lobby: listen.NewPreAuthLimiter(8), Logger: log,
+		Keys: s.access, Queries: s.queries, PreAuth: listen.NewPreAuthLimiter(8), Logger: log,
 		Authorize: func(p access.Principal) error { return server.Authorize(p, apiv1.QueryService_Query_FullMethodName) },
 	}
-	log.Info("listening for Bee", "bee", address.String(), "tls", s.config.BeeTLS)
-	if s.config.BeeTLS {
+	log.Info("listening for Bee", "bee", address.String(), "tls", s.config.Adapters.Bee.TLS)
+	if s.config.Adapters.Bee.TLS {
 		c.TLS = s.apiTLS()
 		c.TLS.NextProtos = nil
 	} else if tcp, ok := address.(*net.TCPAddr); ok && !tcp.IP.IsLoopback() {

@@ -18,7 +18,7 @@ import (
 func (s *Server) newConsole(ctx context.Context, conn *grpc.ClientConn, loopbackAddr string) (*console.Console, error) {
 	return console.New(ctx, console.Config{
 		API: conn, Authorize: server.Authorize, Keys: s.keys, Store: s.store,
-		AgentAddr: s.AgentAddr(), JaegerURL: s.config.JaegerURL, LoopbackAddr: loopbackAddr, Logger: s.config.Logger,
+		AgentAddr: s.AgentAddr(), JaegerURL: s.config.Advanced.JaegerURL, LoopbackAddr: loopbackAddr, Logger: s.config.Logger,
 	})
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net"
 	"net/http"
-	"time"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
@@ -14,13 +13,6 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
 )
-
-// LoongCollector is the settings of that adapter, which is off without Listen.
-type LoongCollector struct {
-	Listen, Tenant, Dialect string
-	Allow                   []string
-	Interval                time.Duration
-}
 
 func (l LoongCollector) parse() (c loongcollector.Config, err error) {
 	if l.Listen != "" && len(l.Allow) == 0 {
@@ -40,11 +32,11 @@ func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *
 	if s.loongListener == nil {
 		return nil
 	}
-	c, err := s.config.LoongCollector.parse()
+	c, err := s.config.Adapters.LoongCollector.parse()
 	if err != nil {
 		return err
 	}
-	c.TenantID, err = s.access.TenantID(ctx, s.config.LoongCollector.Tenant)
+	c.TenantID, err = s.access.TenantID(ctx, s.config.Adapters.LoongCollector.Tenant)
 	if err != nil {
 		return fault.Field("--loongcollector-tenant", "%w", err)
 	}

@@ -18,9 +18,9 @@ func (s *Server) wireOpAMP(c opamp.Config) {
 	c.Presence = s.presence
 	c.Cluster = s.cluster
 	c.Logger = settings.Logger
-	c.Heartbeat = settings.OpAMPHeartbeat
-	c.Rate = settings.OpAMPRate
-	if settings.OpAMPTrustOnFirstUse {
+	c.Heartbeat = settings.Adapters.OpAMP.Heartbeat
+	c.Rate = settings.Adapters.OpAMP.Rate
+	if settings.Adapters.OpAMP.TrustOnFirstUse {
 		c.TrustTenant = s.access.DefaultTenant()
 	}
 	s.opamp = opamp.New(c)

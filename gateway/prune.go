@@ -16,15 +16,15 @@ func (s *Server) pruner(enrol *issuer.Service, queue *engine.Service) func(conte
 	c := &s.config
 	prune := func(ctx context.Context, l *cluster.Lease) error {
 		p := l.Partition
-		before := time.Now().Add(-c.JobRetention)
+		before := time.Now().Add(-c.Retention.Jobs)
 		return errors.Join(
 			s.access.Prune(ctx, p, before),
 			enrol.Prune(ctx, p, before),
 			s.opamp.Prune(ctx, p),
 			// An agent is told that it was revoked for as long as it could have come back.
-			s.fleet.Prune(ctx, p, before.Add(-c.CertTTL-c.RecoveryWindow), queue.HasJobs))
+			s.fleet.Prune(ctx, p, before.Add(-c.Agents.CertTTL-c.Agents.RecoveryWindow), queue.HasJobs))
 	}
 	return func(ctx context.Context) error {
-		return s.cluster.RunWorker(ctx, cluster.Worker{Name: "prune", Interval: min(c.JobRetention/2, time.Hour), Round: prune})
+		return s.cluster.RunWorker(ctx, cluster.Worker{Name: "prune", Interval: min(c.Retention.Jobs/2, time.Hour), Round: prune})
 	}
 }

@@ -84,6 +84,8 @@ func New(ctx context.Context, c Config) (*Server, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
+	c.Agents.RecoveryWindow = max(c.Agents.RecoveryWindow, 0)
+	c.Agents.Drain = max(c.Agents.Drain, 0)
 	for began := time.Now(); ; {
 		s, err := open(ctx, c)
 		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > storeAtStart {
@@ -144,9 +146,9 @@ type port struct {
 func (s *Server) listeners() []port {
 	c := &s.config
 	optional := []port{
-		{&s.opampListener, "--opamp-listen", c.OpAMPListen},
-		{&s.loongListener, "--loongcollector-listen", c.LoongCollector.Listen},
-		{&s.beeListener, "--bee-listen", c.BeeListen},
+		{&s.opampListener, "--opamp-listen", c.Adapters.OpAMP.Listen},
+		{&s.loongListener, "--loongcollector-listen", c.Adapters.LoongCollector.Listen},
+		{&s.beeListener, "--bee-listen", c.Adapters.Bee.Listen},
 	}
 	return append([]port{
 		{&s.agentListener, "--agent-listen", c.AgentListen},
@@ -199,39 +201,39 @@ func (s *Server) wire(ctx context.Context) error {
 	}
 	s.access = access.New(db, keys)
 	s.closers = append(s.closers, func() error { s.access.Close(); return nil })
-	s.cluster = cluster.New(cluster.Config{Store: db, Interval: min(c.Heartbeat/2, time.Second), Meter: meter, Logger: log})
+	s.cluster = cluster.New(cluster.Config{Store: db, Interval: min(c.Agents.Heartbeat/2, time.Second), Meter: meter, Logger: log})
 	s.cluster.Advertise(func(g *recordv1.Gateway) { g.CredentialsGeneration = keys.Generation() })
-	s.presence = fleet.NewPresence(fleet.PresenceConfig{Store: db, Cluster: s.cluster, Heartbeat: c.Heartbeat, Logger: log})
+	s.presence = fleet.NewPresence(fleet.PresenceConfig{Store: db, Cluster: s.cluster, Heartbeat: c.Agents.Heartbeat, Logger: log})
 	s.fleet = fleet.NewDirectory(db, s.presence)
 	summaries := summary.New(db, s.fleet)
 	queue, err := engine.New(engine.Config{
-		Store: db, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Heartbeat: c.Heartbeat, Keys: keys, Tracing: tracing, Meter: meter, Logger: log,
-		OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
+		Store: db, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Heartbeat: c.Agents.Heartbeat, Keys: keys, Tracing: tracing, Meter: meter, Logger: log,
+		OutputRetention: c.Retention.Output, JobRetention: c.Retention.Jobs,
 	})
 	if err != nil {
 		return err
 	}
 	s.jobs = queue
-	enrol := issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.CertTTL, RecoveryWindow: c.RecoveryWindow})
+	enrol := issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.Agents.CertTTL, RecoveryWindow: c.Agents.RecoveryWindow})
 	events := audit.NewReader(db)
 	sealer := seal.New(seal.Config{
-		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.EventRetention, Cluster: s.cluster, TenantID: s.access.DefaultTenant(), Logger: log,
-		Interval: min(seal.SealInterval, c.EventRetention),
+		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.Retention.Events, Cluster: s.cluster, TenantID: s.access.DefaultTenant(), Logger: log,
+		Interval: min(seal.SealInterval, c.Retention.Events),
 	})
-	networks, err := parseNetworks("--webhook-allow", c.WebhookAllow)
+	networks, err := parseNetworks("--webhook-allow", c.Advanced.WebhookAllow)
 	if err != nil {
 		return err
 	}
 	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Cluster: s.cluster, Logger: log})
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Access: s.access, Logger: log})
-	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Admit: s.access.Admit})
+	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Charge: s.access.Charge})
 	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Logger: log})
 	s.workers = append(s.workers, rollouts.Run, reconciler.New(rollouts, queue).Run)
-	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Interval: 6 * c.Heartbeat, Logger: log})
+	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Interval: 6 * c.Agents.Heartbeat, Logger: log})
 	s.workers = append(s.workers, s.cluster.Run, s.presence.Run, summaries.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
 
 	s.gateway, err = agentconn.New(agentconn.Config{
-		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster, Jobs: queue, Packages: rollouts, HandshakeRate: c.HandshakeRate, Drain: c.Drain, Meter: meter, Logger: log,
+		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster, Jobs: queue, Packages: rollouts, HandshakeRate: c.Agents.HandshakeRate, Drain: c.Agents.Drain, Meter: meter, Logger: log,
 	})
 	if err != nil {
 		return err
@@ -251,7 +253,9 @@ func (s *Server) wire(ctx context.Context) error {
 	return errors.Join(s.wireLoongCollector(ctx, db, queue, rollouts), s.measureFleet(meter))
 }
 
-func (c *Config) auditDir() string { return cmp.Or(c.AuditDir, filepath.Join(c.DataDir, "audit")) }
+func (c *Config) auditDir() string {
+	return cmp.Or(c.Advanced.AuditDir, filepath.Join(c.DataDir, "audit"))
+}
 
 // AgentAddr is where the agents' listener is bound.
 func (s *Server) AgentAddr() string { return s.agentListener.Addr().String() }
@@ -303,7 +307,7 @@ func (s *Server) close() error {
 
 // refresh reloads the credentials from disk, and updates the status of gRPC's health service.
 func (s *Server) refresh(ctx context.Context) error {
-	ticker := time.NewTicker(min(s.config.Heartbeat, time.Second))
+	ticker := time.NewTicker(min(s.config.Agents.Heartbeat, time.Second))
 	defer ticker.Stop()
 	logged := ""
 	for {

@@ -27,7 +27,7 @@ func TestMain(m *testing.M) {
 	defer cancel()
 
 	config := gateway.DefaultConfig()
-	config.DataDir, config.Logger, config.Drain = filepath.Join(dir, "gateway"), slog.New(slog.DiscardHandler), time.Millisecond
+	config.DataDir, config.Logger, config.Agents.Drain = filepath.Join(dir, "gateway"), slog.New(slog.DiscardHandler), time.Millisecond
 	config.AgentListen, config.APIListen, config.OpsListen = "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"
 	gateway := must(gateway.New(ctx, config))
 	running.Go(func() { _ = gateway.Run(ctx) })

@@ -74,9 +74,9 @@ func background(ts *testscript.TestScript, work func(context.Context)) (stop fun
 
 func startGateway(ts *testscript.TestScript, _ bool, _ []string) {
 	c := gateway.DefaultConfig()
-	c.DataDir, c.Logger, c.Heartbeat, c.Drain = ts.MkAbs("data"), slog.New(slog.DiscardHandler), 2*time.Second, time.Millisecond
+	c.DataDir, c.Logger, c.Agents.Heartbeat, c.Agents.Drain = ts.MkAbs("data"), slog.New(slog.DiscardHandler), 2*time.Second, time.Millisecond
 	c.AgentListen, c.APIListen, c.OpsListen = "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"
-	c.WebhookAllow = []string{"127.0.0.1/32"}
+	c.Advanced.WebhookAllow = []string{"127.0.0.1/32"}
 	gateway, err := gateway.New(context.Background(), c)
 	ts.Check(err)
 	background(ts, func(ctx context.Context) { _ = gateway.Run(ctx) })

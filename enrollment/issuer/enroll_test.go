@@ -195,7 +195,7 @@ func TestAServerIDInUseIsRefusedAtEveryStep(t *testing.T) {
 		if h := s.bound(s.token(req)); h.id.ServerID != serverID {
 			t.Errorf("got %s", h.id.ServerID)
 		}
-		expect.Fault(t, expect.Err(s.CreateToken(s.ctx, s.admin, req)), fault.Conflict, "--replace")
+		expect.Fault(t, expect.Err(s.CreateToken(s.ctx, s.admin, req)), fault.Conflict, "belongs to the agent")
 		expect.Fault(t, newHost().enroll(s, unused), fault.Conflict, "--replace")
 		expect.Fault(t, s.Bind(s.ctx, slower.id), fault.Conflict, "--replace")
 	})

@@ -51,7 +51,8 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		case holder != nil && p.Restricted(): // a restricted key may not learn the agent's name
 			return nil, fault.New(fault.Conflict, "the server ID %s is in use; choose another", token.ServerId)
 		case holder != nil:
-			return nil, inUse(token.ServerId, holder)
+			return nil, remedy.ServerIDInUse.Of(fault.New(fault.Conflict, "the server ID %s belongs to the agent %q",
+				token.ServerId, holder.GetAgent().GetName()))
 		}
 	}
 	secret := enrollment.NewToken(s.keys.Pin(), store.Shard(p.TenantID))

@@ -55,8 +55,8 @@ func Doctor(ctx context.Context, c gateway.Config) []Finding {
 	}
 	s := &doctor{config: c, keys: keys}
 	dir := datadir.Dir(c.DataDir)
-	if c.APICertFile != "" {
-		s.apiCertificate, err = listen.LoadCertificate(c.APICertFile, c.APIKeyFile)
+	if c.Advanced.APICertFile != "" {
+		s.apiCertificate, err = listen.LoadCertificate(c.Advanced.APICertFile, c.Advanced.APIKeyFile)
 		note("api certificate", "readable", err)
 	}
 	for _, check := range []struct {
@@ -77,7 +77,7 @@ func Doctor(ctx context.Context, c gateway.Config) []Finding {
 		note("store", detail, err)
 		for _, port := range [][2]string{
 			{"agent-listen", c.AgentListen}, {"api-listen", c.APIListen}, {"ops-listen", c.OpsListen},
-			{"opamp-listen", c.OpAMPListen}, {"loongcollector-listen", c.LoongCollector.Listen}, {"bee-listen", c.BeeListen},
+			{"opamp-listen", c.Adapters.OpAMP.Listen}, {"loongcollector-listen", c.Adapters.LoongCollector.Listen}, {"bee-listen", c.Adapters.Bee.Listen},
 		} {
 			name, address := port[0], port[1]
 			if address == "" {

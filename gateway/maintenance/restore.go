@@ -59,7 +59,7 @@ func Restore(ctx context.Context, c gateway.Config, r io.Reader, hold bool) (*ap
 	}
 	defer s.Close()
 	queue, err := engine.New(engine.Config{
-		Store: s, Fleet: fleet.NewDirectory(s, nil), Keys: keys, OutputRetention: c.OutputRetention, JobRetention: c.JobRetention,
+		Store: s, Fleet: fleet.NewDirectory(s, nil), Keys: keys, OutputRetention: c.Retention.Output, JobRetention: c.Retention.Jobs,
 	})
 	if err != nil {
 		return nil, err

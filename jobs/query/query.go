@@ -47,8 +47,6 @@ type Config struct {
 	// Charge counts one job against the tenant's enqueue rate. It returns the principal with
 	// which to enqueue that job, so that the job is not counted twice.
 	Charge func(access.Principal) (access.Principal, error)
-	// Admit is used if Charge is nil.
-	Admit func(access.Principal) error
 }
 
 // Service is safe for concurrent use.
@@ -61,9 +59,6 @@ type Service struct {
 
 // New returns a Service.
 func New(c Config) *Service {
-	if c.Charge == nil {
-		c.Charge = func(p access.Principal) (access.Principal, error) { return p, c.Admit(p) }
-	}
 	return &Service{Config: c, maxRows: FanOutRows, maxBytes: FanOutBytes}
 }
 

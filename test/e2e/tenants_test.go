@@ -134,7 +134,7 @@ func aReinstalledHost(t *testing.T, g *harness.Gateway) {
 	g.AwaitAgent(id, disconnected)
 	wanted, unwanted := g.Enqueue(old.Shell(witness.Mark("wanted"))), g.Enqueue(old.Shell(witness.Mark("unwanted")))
 	_, err := g.Client.Tokens.CreateToken(g.Context(), &apiv1.CreateTokenRequest{ServerId: id})
-	wantFault(t, err, fault.Conflict, "--replace")
+	wantFault(t, err, fault.Conflict, "replaces it")
 
 	fresh.Token = printed(t, g, "token", "create", "--server-id", id, "--replace")
 	fresh.Start()

@@ -21,9 +21,6 @@ var acceptRetry = backoff.Policy{First: 10 * time.Millisecond, Max: 100 * time.M
 
 // Bind listens on a TCP address. Its errors name the flag that sets the address.
 func Bind(ctx context.Context, flag, address string) (net.Listener, error) {
-	if address == "" {
-		return nil, fault.Field(flag, "needs an address such as 127.0.0.1:7443")
-	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fault.New(fault.Conflict, "%s %s: the port is in use (%w); stop what is using it, or choose another",

@@ -45,6 +45,7 @@ const (
 	LastOwnerKey             Reason = "last_owner_key"
 	PackagesFull             Reason = "packages_full"
 	RolloutOpen              Reason = "rollout_open"
+	ServerIDInUse            Reason = "server_id_in_use"
 )
 
 // Action is the operation that helps after an error.
@@ -85,6 +86,7 @@ var Actions = map[Reason]Action{
 	LastOwnerKey:             {"make another owner key first, with %s", "key create --owner", "CreateKey"},
 	PackagesFull:             {"%s makes room", "package drop", "DeletePackageVersion"},
 	RolloutOpen:              {"wait for it to end, or undo it with %s", "rollout abort", "AbortRollout"},
+	ServerIDInUse:            {"if this is that host, reinstalled, make a token that replaces it with %s", "token create --replace", "CreateToken"},
 }
 
 // The keys in an error's details.

@@ -6,12 +6,11 @@ package bee
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"log/slog"
 	"net"
 	"sync"
-	"time"
 
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -29,18 +28,13 @@ type Queries interface {
 	Query(ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error
 }
 
-// PreAuthLimiter bounds the connections that have not logged in, in number and in time.
-type PreAuthLimiter interface {
-	Enter(conn net.Conn, life time.Duration) (release func())
-}
-
 // Config is what a Server needs. Only TLS may be nil.
 type Config struct {
 	Keys    Keys
 	Queries Queries
 	// Authorize refuses a caller whom the API would refuse a query for its role.
 	Authorize func(access.Principal) error
-	Lobby     PreAuthLimiter
+	PreAuth   *listen.PreAuthLimiter
 	TLS       *tls.Config
 	Logger    *slog.Logger
 }
@@ -62,24 +56,16 @@ func New(c Config) *Server { return &Server{config: c, connections: map[string]i
 // Serve serves until ctx ends. It then closes the listener, fails the open
 // statements, and waits for the connections to close.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
-	var wg sync.WaitGroup
-	defer wg.Wait()
 	open, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer stop(errStopping)
-	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
-	for {
-		raw, err := listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return nil
-		}
-		if err != nil {
-			s.config.Logger.Error("cannot accept a Bee connection", "error", err)
-			time.Sleep(100 * time.Millisecond)
-			continue
-		}
-		c := newConnection(s, raw)
-		wg.Go(func() { c.run(open) })
-	}
+	defer context.AfterFunc(ctx, func() {
+		_ = listener.Close()
+		stop(errStopping)
+	})()
+	s.config.PreAuth.Accept(listener, BeeLogin, s.config.Logger, func(conn net.Conn, release func()) {
+		newConnection(s, conn, release).run(open)
+	})
+	return nil
 }
 
 // countConnection counts a connection against its tenant, until release is called.

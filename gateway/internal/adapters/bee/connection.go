@@ -42,13 +42,12 @@ type connection struct {
 	dialect                   wire.Dialect
 }
 
-func newConnection(s *Server, raw net.Conn) *connection {
-	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1)}
+func newConnection(s *Server, raw net.Conn, releasePreAuth func()) *connection {
+	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1), releasePreAuth: releasePreAuth}
 	if s.config.TLS != nil {
 		c.conn = tls.Server(raw, s.config.TLS)
 	}
 	c.in = bufio.NewReader(c.conn)
-	c.releasePreAuth = s.config.Lobby.Enter(raw, BeeLogin)
 	return c
 }
 

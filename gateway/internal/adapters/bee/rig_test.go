@@ -39,7 +39,7 @@ func inRig(t *testing.T, test func(*rig)) {
 		r := &rig{t: t, listener: listen.New(new(net.TCPAddr)), release: make(chan struct{})}
 		r.server = New(Config{
 			Keys: r, Queries: r, Authorize: func(access.Principal) error { return nil },
-			Lobby: listen.NewPreAuthLimiter(8), Logger: slog.New(slog.DiscardHandler),
+			PreAuth: listen.NewPreAuthLimiter(8), Logger: slog.New(slog.DiscardHandler),
 		})
 		ctx, cancel := context.WithCancel(t.Context())
 		var serving sync.WaitGroup

@@ -219,7 +219,7 @@ func TestTrustOnFirstUseGivesNothingUntilApproval(t *testing.T) {
 
 func TestOnlySoManyAgentsWaitForApproval(t *testing.T) {
 	t.Parallel()
-	g := start(t, trustOnFirstUse, func(c *gateway.Config) { c.OpAMPRate, c.Store = 1_000_000, testbed.Redis(t).URL })
+	g := start(t, trustOnFirstUse, func(c *gateway.Config) { c.Adapters.OpAMP.Rate, c.Redis.URL = 1_000_000, testbed.Redis(t).URL })
 	first := g.agent("first", "")
 	first.begin()
 	unknown := func() *agent {
@@ -286,7 +286,7 @@ func TestTheOldCertificateWorksUntilTheNewIsUsed(t *testing.T) {
 
 func TestACertificateIsRenewedEvenAfterItHasExpired(t *testing.T) {
 	t.Parallel()
-	g := start(t, func(c *gateway.Config) { c.CertTTL = time.Second })
+	g := start(t, func(c *gateway.Config) { c.Agents.CertTTL = time.Second })
 	g.connections("own", "a", &apiv1.Destinations{Opamp: new(apiv1.Destination)})
 	a := g.agent("a", g.token("a"))
 	a.use(a.begin())
@@ -295,7 +295,7 @@ func TestACertificateIsRenewedEvenAfterItHasExpired(t *testing.T) {
 	if m := a.poll(); !hasCertificate(m) {
 		t.Errorf("an expired certificate got %v", m)
 	}
-	g.config.RecoveryWindow = 0
+	g.config.Agents.RecoveryWindow = -1
 	g.restart()
 	a.web = nil
 	a.wantRefusal("expired")

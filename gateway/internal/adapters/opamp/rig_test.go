@@ -60,7 +60,7 @@ type site struct {
 func start(t *testing.T, options ...func(*gateway.Config)) *site {
 	t.Helper()
 	g := &site{t: t, config: gateway.DefaultConfig()}
-	g.config.Heartbeat, g.config.Drain = time.Second, 0
+	g.config.Agents.Heartbeat, g.config.Agents.Drain = time.Second, -1
 	g.config.Logger = slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	for _, option := range options {
 		option(&g.config)
@@ -71,16 +71,18 @@ func start(t *testing.T, options ...func(*gateway.Config)) *site {
 }
 
 func heartbeat(d time.Duration) func(*gateway.Config) {
-	return func(c *gateway.Config) { c.OpAMPHeartbeat = d }
+	return func(c *gateway.Config) { c.Adapters.OpAMP.Heartbeat = d }
 }
 
-func trustOnFirstUse(c *gateway.Config) { c.OpAMPTrustOnFirstUse = true }
+func trustOnFirstUse(c *gateway.Config) { c.Adapters.OpAMP.TrustOnFirstUse = true }
 
 // pair starts two gateways on one Redis.
 func pair(t *testing.T, options ...func(*gateway.Config)) (first, second *site) {
 	t.Helper()
 	url := testbed.Redis(t).URL
-	first = start(t, append(options, func(c *gateway.Config) { c.Store, c.Heartbeat = url, gateway.DefaultConfig().Heartbeat })...)
+	first = start(t, append(options, func(c *gateway.Config) {
+		c.Redis.URL, c.Agents.Heartbeat = url, gateway.DefaultConfig().Agents.Heartbeat
+	})...)
 	second = &site{t: t, config: first.config}
 	second.place()
 	check(t, os.CopyFS(filepath.Join(second.config.DataDir, "credentials"), os.DirFS(filepath.Join(first.config.DataDir, "credentials"))))
@@ -90,7 +92,7 @@ func pair(t *testing.T, options ...func(*gateway.Config)) (first, second *site) 
 
 func (g *site) place() {
 	c := &g.config
-	c.DataDir, c.OpAMPListen = g.t.TempDir(), testbed.FreeAddr(g.t)
+	c.DataDir, c.Adapters.OpAMP.Listen = g.t.TempDir(), testbed.FreeAddr(g.t)
 	c.AgentListen, c.APIListen, c.OpsListen = "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"
 }
 
@@ -138,7 +140,7 @@ func wantCode(t *testing.T, err error, code fault.Code, words string) {
 }
 
 func (g *site) url(scheme string) string {
-	return scheme + "://" + g.config.OpAMPListen + "/v1/opamp"
+	return scheme + "://" + g.config.Adapters.OpAMP.Listen + "/v1/opamp"
 }
 
 func (g *site) trust() *tls.Config {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/gateway/maintenance"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -52,7 +53,7 @@ func TestAfterARestoreAgentsGoOnAndWaitingJobsAreUnknown(t *testing.T) {
 	credentials := os.DirFS(filepath.Join(g.config.DataDir, "credentials"))
 	g.place()
 	check(t, os.CopyFS(filepath.Join(g.config.DataDir, "credentials"), credentials))
-	_, err = gateway.Restore(t.Context(), g.config, &backup, false)
+	_, err = maintenance.Restore(t.Context(), g.config, &backup, false)
 	check(t, err)
 	g.run()
 	wantNothing(t, a.begin())
@@ -84,7 +85,9 @@ func TestAnOrderThatWasChangedInTheStoreIsNotCarried(t *testing.T) {
 
 func TestADecommissionedUIDStaysOutAfterItsRecordsAreDropped(t *testing.T) {
 	t.Parallel()
-	g := start(t, func(c *gateway.Config) { c.JobRetention, c.CertTTL, c.RecoveryWindow = time.Second, time.Second, 0 })
+	g := start(t, func(c *gateway.Config) {
+		c.Retention.Jobs, c.Agents.CertTTL, c.Agents.RecoveryWindow = time.Second, time.Second, -1
+	})
 	a := g.agent("a", g.token("a"))
 	a.begin()
 	gone, err := g.Fleet.DecommissionAgent(t.Context(), &apiv1.DecommissionAgentRequest{Name: "a"})

@@ -97,7 +97,7 @@ func TestTheSizeLimitHoldsAfterDecompression(t *testing.T) {
 
 func TestOverloadIsRefusedWithRetryAfterBeforeTheUpgrade(t *testing.T) {
 	t.Parallel()
-	g := start(t, func(c *gateway.Config) { c.OpAMPRate = 1 })
+	g := start(t, func(c *gateway.Config) { c.Adapters.OpAMP.Rate = 1 })
 	a := g.agent("a", g.token("a"))
 	for what, try := range map[string]func() response{
 		"a poll":     func() response { return a.post(nil) },
@@ -114,7 +114,7 @@ func TestOverloadIsRefusedWithRetryAfterBeforeTheUpgrade(t *testing.T) {
 func TestWithoutTheStoreAgentsAreToldToComeBack(t *testing.T) {
 	t.Parallel()
 	redis := testbed.Redis(t)
-	g := start(t, func(c *gateway.Config) { c.Store = redis.URL }, heartbeat(time.Hour))
+	g := start(t, func(c *gateway.Config) { c.Redis.URL = redis.URL }, heartbeat(time.Hour))
 	token := g.token("a")
 	dialler, poller := g.agent("dialler", token).dial(), g.agent("poller", token)
 	dialler.begin()

@@ -92,9 +92,9 @@ func (d *dev) open(ctx context.Context) (*gateway.Server, error) {
 	c := gateway.DefaultConfig()
 	c.DataDir = d.dir
 	c.Logger = d.log
-	c.Drain = 0
-	c.WebhookAllow = []string{"127.0.0.0/8", "::1/128"}
-	c.JaegerURL = d.jaegerURL
+	c.Agents.Drain = -1
+	c.Advanced.WebhookAllow = []string{"127.0.0.0/8", "::1/128"}
+	c.Advanced.JaegerURL = d.jaegerURL
 	for _, address := range []*string{&c.AgentListen, &c.APIListen, &c.OpsListen} {
 		_, port, _ := net.SplitHostPort(*address)
 		*address = net.JoinHostPort("127.0.0.1", port)

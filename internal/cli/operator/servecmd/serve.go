@@ -1,8 +1,9 @@
 // Package servecmd holds the commands that run a gateway on this machine, or work
-// on its data folder: init, serve, dev, doctor and restore.
+// on its data folder: init, serve, dev, doctor, restore and migrate.
 package servecmd
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -42,34 +43,34 @@ func declare(cmd *cobra.Command) *options {
 	text(&c.Redis.CAFile, "store-ca-file", "the PEM `FILE` of the CA of Redis")
 	text(&c.Redis.CertFile, "store-cert-file", "the PEM `FILE` of a client certificate for Redis")
 	text(&c.Redis.KeyFile, "store-key-file", "the PEM `FILE` of that certificate's key")
-	text(&c.AgentListen, "agent-listen", "the `ADDRESS` to which agents connect")
-	text(&c.APIListen, "api-listen", "the `ADDRESS` of the API, over gRPC and REST, and of the console")
-	text(&c.OpsListen, "ops-listen", "the `ADDRESS` of /healthz, /readyz and /metrics")
-	text(&c.APICertFile, "api-cert-file", "the PEM `FILE` of your own certificate for the API")
-	text(&c.APIKeyFile, "api-key-file", "the PEM `FILE` of that certificate's key")
-	text(&c.JaegerURL, "jaeger-url", "the `URL` of Jaeger's web interface, for the console's links to traces")
-	text(&c.AuditDir, "audit-dir", "the `FOLDER` for the sealed audit log (default one in the data folder)")
-	flags.Var(config.Positive(&c.Heartbeat), "heartbeat", "how often agents report; 3 missed is degraded, and 6 offline")
-	flags.Var(config.Positive(&c.CertTTL), "cert-ttl", "how long an agent's certificate lasts")
-	flags.Var(config.Duration(&c.RecoveryWindow), "recovery-window", "how long after its certificate has expired an agent may still get another")
-	flags.Var(config.Positive(&c.OutputRetention), "output-retention", "how long a job's output is kept")
-	flags.Var(config.Positive(&c.JobRetention), "job-retention", "how long a job and its idempotency key are kept")
-	flags.Var(config.Positive(&c.EventRetention), "event-retention", "how long events stay in the store; the audit folder keeps them all")
-	flags.Var(config.Duration(&c.Drain), "drain", "over how long agents are moved away after SIGTERM")
-	flags.IntVar(&c.HandshakeRate, "handshake-rate", c.HandshakeRate, "admit `N` new agent connections a second")
-	flags.Var(config.List(&c.WebhookAllow), "webhook-allow", "a private `NETWORK` that webhooks may reach")
-	text(&c.OpAMPListen, "opamp-listen", "the `ADDRESS` to which OpAMP agents connect, such as :4320 (default none)")
-	flags.Var(config.Positive(&c.OpAMPHeartbeat), "opamp-heartbeat", "how often OpAMP agents poll, and their WebSockets are pinged")
-	flags.IntVar(&c.OpAMPRate, "opamp-rate", c.OpAMPRate, "take `N` OpAMP polls and new WebSockets a second")
-	flags.BoolVar(&c.OpAMPTrustOnFirstUse, "opamp-trust-on-first-use", c.OpAMPTrustOnFirstUse, "let OpAMP agents that have no credential wait for approval")
-	text(&c.LoongCollector.Listen, "loongcollector-listen", "the `ADDRESS` to which LoongCollector agents connect, usually :8899")
-	flags.Var(config.List(&c.LoongCollector.Allow), "loongcollector-allow", "a `NETWORK` from which they may")
-	text(&c.LoongCollector.Tenant, "loongcollector-tenant", "the `TENANT` that they join, if not the default one")
-	flags.Var(config.Positive(&c.LoongCollector.Interval), "loongcollector-interval", "how often they send a heartbeat")
-	text(&c.LoongCollector.Dialect, "loongcollector-dialect", "the `FORM` of their commands: released or spec")
-	text(&c.BeeListen, "bee-listen", "the `ADDRESS` to which callers of Bee's protocol connect, usually on port 6142 (default none)")
-	flags.BoolVar(&c.BeeTLS, "bee-tls", c.BeeTLS, "speak TLS there, with the API's certificate; without it API keys travel in plain text")
-	flags.BoolVar(&c.Pprof, "pprof", c.Pprof, "serve /debug/pprof on the ops listener")
+	flags.Var(config.NotEmpty(&c.AgentListen), "agent-listen", "the `ADDRESS` to which agents connect")
+	flags.Var(config.NotEmpty(&c.APIListen), "api-listen", "the `ADDRESS` of the API, over gRPC and REST, and of the console")
+	flags.Var(config.NotEmpty(&c.OpsListen), "ops-listen", "the `ADDRESS` of /healthz, /readyz and /metrics")
+	text(&c.Advanced.APICertFile, "api-cert-file", "the PEM `FILE` of your own certificate for the API")
+	text(&c.Advanced.APIKeyFile, "api-key-file", "the PEM `FILE` of that certificate's key")
+	text(&c.Advanced.JaegerURL, "jaeger-url", "the `URL` of Jaeger's web interface, for the console's links to traces")
+	text(&c.Advanced.AuditDir, "audit-dir", "the `FOLDER` for the sealed audit log (default one in the data folder)")
+	flags.Var(config.Positive(&c.Agents.Heartbeat), "heartbeat", "how often agents report; 3 missed is degraded, and 6 offline")
+	flags.Var(config.Positive(&c.Agents.CertTTL), "cert-ttl", "how long an agent's certificate lasts")
+	flags.Var(config.Duration(&c.Agents.RecoveryWindow), "recovery-window", "how long after its certificate has expired an agent may still get another")
+	flags.Var(config.Positive(&c.Retention.Output), "output-retention", "how long a job's output is kept")
+	flags.Var(config.Positive(&c.Retention.Jobs), "job-retention", "how long a job and its idempotency key are kept")
+	flags.Var(config.Positive(&c.Retention.Events), "event-retention", "how long events stay in the store; the audit folder keeps them all")
+	flags.Var(config.Duration(&c.Agents.Drain), "drain", "over how long agents are moved away after SIGTERM")
+	flags.IntVar(&c.Agents.HandshakeRate, "handshake-rate", c.Agents.HandshakeRate, "admit `N` new agent connections a second")
+	flags.Var(config.List(&c.Advanced.WebhookAllow), "webhook-allow", "a private `NETWORK` that webhooks may reach")
+	text(&c.Adapters.OpAMP.Listen, "opamp-listen", "the `ADDRESS` to which OpAMP agents connect, such as :4320 (default none)")
+	flags.Var(config.Positive(&c.Adapters.OpAMP.Heartbeat), "opamp-heartbeat", "how often OpAMP agents poll, and their WebSockets are pinged")
+	flags.IntVar(&c.Adapters.OpAMP.Rate, "opamp-rate", c.Adapters.OpAMP.Rate, "take `N` OpAMP polls and new WebSockets a second")
+	flags.BoolVar(&c.Adapters.OpAMP.TrustOnFirstUse, "opamp-trust-on-first-use", c.Adapters.OpAMP.TrustOnFirstUse, "let OpAMP agents that have no credential wait for approval")
+	text(&c.Adapters.LoongCollector.Listen, "loongcollector-listen", "the `ADDRESS` to which LoongCollector agents connect, usually :8899")
+	flags.Var(config.List(&c.Adapters.LoongCollector.Allow), "loongcollector-allow", "a `NETWORK` from which they may")
+	text(&c.Adapters.LoongCollector.Tenant, "loongcollector-tenant", "the `TENANT` that they join, if not the default one")
+	flags.Var(config.Positive(&c.Adapters.LoongCollector.Interval), "loongcollector-interval", "how often they send a heartbeat")
+	text(&c.Adapters.LoongCollector.Dialect, "loongcollector-dialect", "the `FORM` of their commands: released or spec")
+	text(&c.Adapters.Bee.Listen, "bee-listen", "the `ADDRESS` to which callers of Bee's protocol connect, usually on port 6142 (default none)")
+	flags.BoolVar(&c.Adapters.Bee.TLS, "bee-tls", c.Adapters.Bee.TLS, "speak TLS there, with the API's certificate; without it API keys travel in plain text")
+	flags.BoolVar(&c.Advanced.Pprof, "pprof", c.Advanced.Pprof, "serve /debug/pprof on the ops listener")
 	o.settings.Declare(cmd)
 	return o
 }
@@ -85,11 +86,20 @@ func command(use, short string, action func(context.Context, *cobra.Command, gat
 		if o.server.DataDir == "" {
 			return cli.Usage("name the gateway's folder, with --data-dir")
 		}
+		keepZeros(&o.server)
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
 		defer stop()
 		return action(ctx, cmd, o.server, args)
 	}
 	return cmd
+}
+
+// keepZeros makes a flag that was set to zero mean what it says. In a Config, zero means the default.
+func keepZeros(c *gateway.Config) {
+	c.Agents.RecoveryWindow = cmp.Or(c.Agents.RecoveryWindow, -1)
+	c.Agents.Drain = cmp.Or(c.Agents.Drain, -1)
+	c.Agents.HandshakeRate = cmp.Or(c.Agents.HandshakeRate, -1) // which the gateway refuses
+	c.Adapters.OpAMP.Rate = cmp.Or(c.Adapters.OpAMP.Rate, -1)
 }
 
 // only keeps the other settings of serve out of a command's help.
