@@ -52,7 +52,7 @@ func TestThePublishedVectorsAreWhatTheSigningPackageDoes(t *testing.T) {
 	proof := must(frames.Prove(agentKey, v["key_proof"].bytes("csr_hex"), must(time.Parse(time.RFC3339, v["key_proof"]["timestamp"]))))
 	want("key_proof", "signature_hex", proof.GetSignature())
 
-	signed := must(signing.Countersign(commandKey, &agentv1.SignedOrder{Order: v["order"].bytes("order_hex")}))
+	signed := must(signature.Countersign(commandKey, &agentv1.SignedOrder{Order: v["order"].bytes("order_hex")}))
 	want("order", "covered_hex", signature.Covered("order", signed.GetOrder()))
 	want("order", "signature_hex", signed.GetSignatures()[0].GetSignature())
 	if o := must(signing.OpenOrder(signed, signing.PublicKey(commandKey))); o.GetJobId() != job["job_id"] {

@@ -12,7 +12,7 @@ import (
 
 // pruner drops the tokens, API keys and agents that have been of no use for as long
 // as jobs are kept. The audit log has their history.
-func (s *Server) pruner(enrol *issuer.Service, queue *engine.Service) func(context.Context) error {
+func (s *Server) pruner(enrol *issuer.Service, queue *engine.Reader) func(context.Context) error {
 	c := &s.config
 	prune := func(ctx context.Context, l *cluster.Lease) error {
 		p := l.Partition

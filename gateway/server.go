@@ -230,7 +230,7 @@ func (s *Server) wire(ctx context.Context) error {
 	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Logger: log})
 	s.workers = append(s.workers, rollouts.Run, reconciler.New(rollouts, queue).Run)
 	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Interval: 6 * c.Agents.Heartbeat, Logger: log})
-	s.workers = append(s.workers, s.cluster.Run, s.presence.Run, summaries.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue), s.refresh, s.serveOps)
+	s.workers = append(s.workers, s.cluster.Run, s.presence.Run, summaries.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue.Reader), s.refresh, s.serveOps)
 
 	s.gateway, err = agentconn.New(agentconn.Config{
 		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster, Jobs: queue, Packages: rollouts, HandshakeRate: c.Agents.HandshakeRate, Drain: c.Agents.Drain, Meter: meter, Logger: log,

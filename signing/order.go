@@ -15,32 +15,13 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-const (
-	orderKind = "order"
-	// SaltBytes is the size of the salt of an order's secrets.
-	SaltBytes = 32
-)
-
 // SignOrder serialises an order and signs it with an Ed25519 key.
 func SignOrder(key crypto.Signer, order *agentv1.Order) (*agentv1.SignedOrder, error) {
 	data, err := proto.Marshal(order)
 	if err != nil {
 		return nil, fmt.Errorf("encoding the order: %w", err)
 	}
-	return Countersign(key, &agentv1.SignedOrder{Order: data})
-}
-
-// Countersign returns a copy of a signed order with one more signature. It does not verify the existing ones.
-func Countersign(key crypto.Signer, signed *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
-	sig, err := signature.Sign(key, orderKind, signed.GetOrder())
-	if err != nil {
-		return nil, err
-	}
-	mine := &agentv1.OrderSignature{PublicKey: PublicKey(key), Signature: sig}
-	return &agentv1.SignedOrder{
-		Order:      signed.GetOrder(),
-		Signatures: append([]*agentv1.OrderSignature{mine}, signed.GetSignatures()...),
-	}, nil
+	return signature.Countersign(key, &agentv1.SignedOrder{Order: data})
 }
 
 // OpenOrder verifies that one of the Ed25519 public keys has signed an order, and then decodes the order. The
@@ -50,7 +31,7 @@ func OpenOrder(signed *agentv1.SignedOrder, keys ...[]byte) (*agentv1.Order, err
 	for _, key := range keys {
 		// Only a key's first signature is verified, so a long list of signatures cannot cause more work.
 		i := slices.IndexFunc(signatures, func(s *agentv1.OrderSignature) bool { return bytes.Equal(s.GetPublicKey(), key) })
-		if i >= 0 && signature.Verify(orderKind, signed.GetOrder(), signatures[i].GetSignature(), key) {
+		if i >= 0 && signature.Verify(signature.OrderKind, signed.GetOrder(), signatures[i].GetSignature(), key) {
 			return ReadOrder(signed)
 		}
 	}
@@ -68,7 +49,7 @@ func ReadOrder(signed *agentv1.SignedOrder) (*agentv1.Order, error) {
 
 // NewSecrets pairs a command's complete args, secrets included, with a new random salt.
 func NewSecrets(args []byte) *agentv1.Secrets {
-	salt := make([]byte, SaltBytes)
+	salt := make([]byte, signature.SaltBytes)
 	_, _ = rand.Read(salt) // never fails
 	return &agentv1.Secrets{Salt: salt, ArgsJson: string(args)}
 }
@@ -76,7 +57,7 @@ func NewSecrets(args []byte) *agentv1.Secrets {
 // SecretsHash returns the hash that an order holds in place of its secrets. It returns nil if s is nil. It also
 // returns nil if the salt has the wrong size, because bytes could then be moved between the salt and the args.
 func SecretsHash(s *agentv1.Secrets) []byte {
-	if len(s.GetSalt()) != SaltBytes {
+	if len(s.GetSalt()) != signature.SaltBytes {
 		return nil
 	}
 	sum := sha256.Sum256([]byte(string(s.GetSalt()) + s.GetArgsJson()))

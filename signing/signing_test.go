@@ -25,7 +25,7 @@ func TestAnOrderOpensOnlyUnchangedAndUnderAKeyThatSignedIt(t *testing.T) {
 	gateway, gatewayPublic := newKey(2)
 	order := &agentv1.Order{Type: "PING", ServerId: "s"}
 	once := must(signing.SignOrder(backend, order))
-	twice := must(signing.Countersign(gateway, once))
+	twice := must(signature.Countersign(gateway, once))
 	for _, key := range [][]byte{backendPublic, gatewayPublic} {
 		if got := must(signing.OpenOrder(twice, key)); !proto.Equal(got, order) {
 			t.Errorf("got %v", got)

@@ -114,7 +114,7 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})
 	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access})
 	apiv1.RegisterAdminServiceServer(s, adminService{cluster: c.Cluster, rotator: c.Rotator, backup: c.Backup})
-	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs})
+	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs.Reader})
 	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})
 	apiv1.RegisterOpampServiceServer(s, opampService{opamp: c.OpAMP})
 	healthpb.RegisterHealthServer(s, s.health)

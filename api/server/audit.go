@@ -12,7 +12,7 @@ import (
 type auditService struct {
 	apiv1.UnimplementedAuditServiceServer
 	sealer *seal.Sealer
-	jobs   *engine.Service
+	jobs   *engine.Reader
 }
 
 func (s auditService) ExportAudit(_ *apiv1.ExportAuditRequest, stream apiv1.AuditService_ExportAuditServer) error {

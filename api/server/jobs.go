@@ -32,7 +32,7 @@ func (s jobService) WaitJob(ctx context.Context, req *apiv1.WaitJobRequest) (*ap
 }
 
 func (s jobService) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) (*apiv1.ListJobsResponse, error) {
-	return attention.ListJobs(ctx, s.jobs, caller(ctx), req)
+	return attention.ListJobs(ctx, s.jobs.Reader, caller(ctx), req)
 }
 
 func (s jobService) WatchJob(req *apiv1.WatchJobRequest, stream apiv1.JobService_WatchJobServer) error {

@@ -27,6 +27,7 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -250,7 +251,7 @@ func TestTokensStayWithinATenantAndAKeysSelector(t *testing.T) {
 		}
 		expect.Fault(t, expect.Err(s.CreateToken(s.ctx, dev, nil)), fault.Forbidden, "env=dev")
 		expect.Fault(t, expect.Err(s.CreateToken(s.ctx, dev, &apiv1.CreateTokenRequest{Labels: labels, ServerId: serverID, Replace: true})), fault.Forbidden, "replace")
-		neighbour := access.System("")
+		neighbour := accesstest.Owner("")
 		for i := 0; i == 0 || store.PartitionOf(neighbour.TenantID) != store.PartitionOf(tenantID); i++ {
 			neighbour.TenantID = fmt.Sprint(i)
 		}

@@ -24,6 +24,7 @@ import (
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
 	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -56,7 +57,7 @@ func run(t *testing.T, test func(*testing.T, *site)) {
 }
 
 func newSite(t *testing.T) *site {
-	s := site{ctx: t.Context(), dataDir: t.TempDir(), admin: access.System(tenantID)}
+	s := site{ctx: t.Context(), dataDir: t.TempDir(), admin: accesstest.Owner(tenantID)}
 	expect.Must(keyring.Init(s.dataDir))
 	return s.gateway(newStore(t))
 }

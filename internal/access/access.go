@@ -41,7 +41,7 @@ type Service struct {
 	// revocation is not cached after it.
 	epoch    uint64
 	limiters map[string]*rate.Limiter // by tenant
-	admitted map[string]int           // by tenant: the calls of Admit that no Charge has used yet
+
 }
 
 // lookup identifies a cached principal: an API key, by its hash or its ID, and the tenant that was asked for.
@@ -60,7 +60,7 @@ func New(s store.Store, keys *keyring.Keyring) *Service {
 	pin := keys.Pin()
 	a := &Service{
 		store: s, keys: keys, defaultTenant: uuid.NewHash(sha256.New(), uuid.Nil, pin[:], 8).String(),
-		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{}, admitted: map[string]int{},
+		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{},
 	}
 	a.unsubscribe = s.Subscribe(store.System, changedTopic, func(store.Wake) { a.clearCache() })
 	return a

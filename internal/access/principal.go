@@ -46,11 +46,6 @@ func ServicePrincipal(tenantID, name string, commandTypes ...string) Principal {
 	}
 }
 
-// System is the gateway itself, acting in a tenant with every right.
-func System(tenantID string) Principal {
-	return Principal{TenantID: tenantID, Role: apiv1.Role_ROLE_ADMIN, Owner: true, MaxWaiting: WaitingJobs}
-}
-
 // Actor is the principal's name in orders and in the audit log.
 func (p Principal) Actor() string {
 	if p.service != "" {

@@ -23,27 +23,11 @@ func (s *Service) Charge(p Principal) (Principal, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.admitted[p.TenantID] > 0 {
-		s.admitted[p.TenantID]--
-	} else if err := s.takeToken(p); err != nil {
+	if err := s.takeToken(p); err != nil {
 		return p, err
 	}
 	p.charged = true
 	return p, nil
-}
-
-// Admit pays ahead for the tenant's next Charge. New code leaves the charge to the job engine.
-func (s *Service) Admit(p Principal) error {
-	if p.enqueueRate == 0 {
-		return nil
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err := s.takeToken(p); err != nil {
-		return err
-	}
-	s.admitted[p.TenantID]++
-	return nil
 }
 
 // takeToken is called with mu held.

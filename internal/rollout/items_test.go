@@ -19,6 +19,7 @@ import (
 	"github.com/yakgate/yakgate/internal/rollout/blob"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -109,7 +110,7 @@ func TestALimitedKeyReachesOnlyItsOwnAgentsAndItems(t *testing.T) {
 		refused(s.GetConfig(s.ctx, team, &apiv1.GetConfigRequest{Name: "wide"}))(t, fault.NotFound, "no config")
 		refused(s.ApplyConfig(s.ctx, team, request("wide", "b: 2")))(t, fault.Forbidden, "wider reach")
 		refused(s.AbortRollout(s.ctx, team, &apiv1.AbortRolloutRequest{Id: wide.GetId()}))(t, fault.NotFound, "no roll-out")
-		refused(s.GetRollout(s.ctx, access.System("another"), &apiv1.GetRolloutRequest{Id: wide.GetId()}))(t, fault.NotFound, "no roll-out")
+		refused(s.GetRollout(s.ctx, accesstest.Owner("another"), &apiv1.GetRolloutRequest{Id: wide.GetId()}))(t, fault.NotFound, "no roll-out")
 		if listed := expect.Must(s.ListConfigs(s.ctx, team, nil)).GetConfigs(); len(listed) != 1 {
 			t.Errorf("it lists %v", listed)
 		}

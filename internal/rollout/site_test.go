@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 	"github.com/yakgate/yakgate/test/testbed/fleettest"
 )
@@ -61,7 +62,7 @@ func run(t *testing.T, collectors int, test func(*testing.T, *site)) {
 		db := expect.Must(boltstore.Open(filepath.Join(dir, "db")))
 		defer db.Close()
 		ctx, cancel := context.WithCancel(t.Context())
-		s := &site{t: t, ctx: ctx, owner: access.System("tenant")}
+		s := &site{t: t, ctx: ctx, owner: accesstest.Owner("tenant")}
 		defer s.wg.Wait()
 		defer cancel()
 		f := fleettest.New(db)

@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/base/signature"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -172,7 +173,7 @@ func (d *draft) checkOrder(o signedOrder, agent *recordv1.Agent, now time.Time) 
 		secretsHash = signing.SecretsHash(&agentv1.Secrets{Salt: o.GetOrderSalt(), ArgsJson: d.req.GetArgsJson()})
 		if secretsHash == nil {
 			return fault.Field("orders",
-				"the args hold secrets, so the order for %s needs a salt of %d bytes", name, signing.SaltBytes)
+				"the args hold secrets, so the order for %s needs a salt of %d bytes", name, signature.SaltBytes)
 		}
 	}
 	key := content.GetIdempotencyKey()

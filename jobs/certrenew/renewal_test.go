@@ -14,7 +14,6 @@ import (
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -22,6 +21,7 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 	"github.com/yakgate/yakgate/test/testbed/fleettest"
 )
@@ -58,7 +58,7 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 			},
 			Sites: []*agentv1.Site{{Domain: "a.example", Certificate: "due"}, {Domain: "b.example", Certificate: "due"}, {Domain: "c.example", Certificate: "manual"}},
 		}
-		p := access.System(uuid.NewString())
+		p := accesstest.Owner(uuid.NewString())
 		connected := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 		absent := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 		expect.OK(f.Directory.Register(ctx, fleet.Registration{Identity: connected, Host: host}))

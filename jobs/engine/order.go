@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/signature"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -43,7 +44,7 @@ func (s orderSigner) sign(e *entry, req *apiv1.EnqueueJobRequest, spec commandsp
 		order.SecretsHash = signing.SecretsHash(secrets)
 		if order.SecretsHash == nil {
 			return fault.Field("order_salt",
-				"the args hold secrets, so the order needs a salt of %d bytes", signing.SaltBytes)
+				"the args hold secrets, so the order needs a salt of %d bytes", signature.SaltBytes)
 		}
 		plain, err := proto.Marshal(secrets)
 		if err != nil {
@@ -60,7 +61,7 @@ func (s orderSigner) sign(e *entry, req *apiv1.EnqueueJobRequest, spec commandsp
 		return err
 	}
 	job.ExpiresAt = theirs.GetExpiresAt()
-	e.Order, err = signing.Countersign(s.keys.CommandKey(), req.GetOrder())
+	e.Order, err = signature.Countersign(s.keys.CommandKey(), req.GetOrder())
 	return err
 }
 

@@ -21,6 +21,7 @@ import (
 	"sync/atomic"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/signature"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
@@ -145,5 +146,5 @@ func (k *Keyring) Refresh(order *agentv1.SignedOrder) (*agentv1.SignedOrder, err
 	if _, err := signing.OpenOrder(order, slices.Concat(g.trust.GetCommandKeys(), g.trust.GetRetiredCommandKeys())...); err != nil {
 		return nil, err
 	}
-	return signing.Countersign(g.command, order)
+	return signature.Countersign(g.command, order)
 }

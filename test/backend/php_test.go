@@ -20,7 +20,7 @@ import (
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
-func phpFolder(t *testing.T) string { return filepath.Join(harness.Root(t), "examples", "php") }
+func phpFolder(t *testing.T) string { return filepath.Join(testbed.Root(t), "examples", "php") }
 
 // runPHP runs PHP to its end, which is "killed" if it killed itself.
 func runPHP(t *testing.T, g *harness.Gateway, args ...string) string {

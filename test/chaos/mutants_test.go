@@ -32,7 +32,7 @@ var (
 // build compiles a program. The mutations go in an overlay, so the sources stay as they are.
 func build(t *testing.T, program string, mutations ...mutation) string {
 	t.Helper()
-	root, dir := harness.Root(t), t.TempDir()
+	root, dir := testbed.Root(t), t.TempDir()
 	replace := map[string]string{}
 	for _, m := range mutations {
 		original, mutant := filepath.Join(root, m.file), filepath.Join(dir, filepath.Base(m.file))

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/gateway/storedtest"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
@@ -105,7 +106,7 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 	keys := expect.Must(keyring.Open(dir, nil))
 	callers := access.New(db, keys)
 	defer callers.Close()
-	owner := access.System(callers.DefaultTenant())
+	owner := accesstest.Owner(callers.DefaultTenant())
 
 	for _, tenant := range expect.Must(callers.ListTenants(ctx, owner, nil)).GetTenants() {
 		a.add("tenant "+tenant.GetName(), tenant)

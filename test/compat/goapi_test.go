@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/test/compat/baseline"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/layout"
+	"github.com/yakgate/yakgate/test/testbed"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -33,7 +34,7 @@ func TestPromisedGoAPI(t *testing.T) {
 	for _, pkg := range layout.Public {
 		list.Args = append(list.Args, module+pkg)
 	}
-	list.Dir, list.Stderr = harness.Root(t), t.Output()
+	list.Dir, list.Stderr = testbed.Root(t), t.Output()
 	exports := map[string]string{}
 	for line := range strings.Lines(string(expect.Must(list.Output()))) {
 		path, file, _ := strings.Cut(strings.TrimSpace(line), " ")

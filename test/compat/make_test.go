@@ -221,7 +221,7 @@ func startAgent(t *testing.T, g *harness.Gateway, dir, token string, run func(co
 
 // pack refuses data that tells of the machine on which it was made.
 func pack(t *testing.T, d data) []byte {
-	private := []string{filepath.Clean(os.TempDir()) + "/", harness.Root(t)}
+	private := []string{filepath.Clean(os.TempDir()) + "/", testbed.Root(t)}
 	if name, _ := os.Hostname(); len(name) >= 8 { // a shorter one turns up by chance
 		private = append(private, name)
 	}

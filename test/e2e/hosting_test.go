@@ -131,7 +131,7 @@ func TestACertificateWithAutoRenewIsRenewedByAuditedJobs(t *testing.T) {
 	for _, job := range renewals {
 		h.g.Await(job.GetId(), succeeded)
 		logged := h.g.Events(&apiv1.EventFilter{JobId: job.GetId(), Types: []string{audit.JobEnqueued, audit.CommandResult}})
-		if len(logged) != 2 || logged[0].GetActor() != audit.ByGateway {
+		if len(logged) != 2 || logged[0].GetActor() != "service:renewal" {
 			t.Errorf("the log has %v", logged)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/yakgate/yakgate/test/harness"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 func builtPrograms(t *testing.T) string {
@@ -46,12 +47,12 @@ func TestEveryPageNamesRealCommandsAndFlags(t *testing.T) {
 		}
 		return helps[key]
 	}
-	pages, _ := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
-	grouped, _ := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*", "*.md"))
+	pages, _ := filepath.Glob(filepath.Join(testbed.Root(t), "docs", "*.md"))
+	grouped, _ := filepath.Glob(filepath.Join(testbed.Root(t), "docs", "*", "*.md"))
 	pages = append(pages, grouped...)
-	examples, _ := filepath.Glob(filepath.Join(harness.Root(t), "examples", "*", "README.md"))
+	examples, _ := filepath.Glob(filepath.Join(testbed.Root(t), "examples", "*", "README.md"))
 	for _, page := range append(pages, examples...) {
-		page, _ = filepath.Rel(harness.Root(t), page)
+		page, _ = filepath.Rel(testbed.Root(t), page)
 		for _, b := range readPage(t, page) {
 			commands := strings.ReplaceAll(quotedPattern.ReplaceAllString(b.commands, " "), "-u yakgate ", "")
 			for _, match := range commandPattern.FindAllStringSubmatch(commands, -1) {

@@ -13,7 +13,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
@@ -36,7 +35,7 @@ func read(t *testing.T, path ...string) string {
 // checkout copies the working tree, without what builds have left in it.
 func checkout(t *testing.T) string {
 	t.Helper()
-	from, to := harness.Root(t), t.TempDir()
+	from, to := testbed.Root(t), t.TempDir()
 	check(t, fs.WalkDir(os.DirFS(from), ".", func(path string, entry fs.DirEntry, err error) error {
 		switch {
 		case err != nil || path == ".":

@@ -22,7 +22,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
@@ -53,7 +52,7 @@ func readPage(t *testing.T, name string) []block {
 // readFile reads a file by its path from the root of the repository.
 func readFile(t *testing.T, name string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(harness.Root(t), name))
+	text, err := os.ReadFile(filepath.Join(testbed.Root(t), name))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -83,9 +83,6 @@ func Stores(t *testing.T, test func(t *testing.T, store Option)) {
 	}
 }
 
-// Root is testbed.Root.
-func Root(t testing.TB) string { return testbed.Root(t) }
-
 // built holds the result of build, which runs once in each test process.
 var built struct {
 	once sync.Once

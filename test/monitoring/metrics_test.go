@@ -24,7 +24,7 @@ import (
 
 func read(t *testing.T, name string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(harness.Root(t), name))
+	text, err := os.ReadFile(filepath.Join(testbed.Root(t), name))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -34,7 +34,7 @@ func read(t *testing.T, name string) string {
 func promtool(t *testing.T, stdin string, args ...string) {
 	t.Helper()
 	cmd := exec.Command(testbed.Program(t, "promtool"), args...)
-	cmd.Dir, cmd.Stdin = filepath.Join(harness.Root(t), "deploy"), strings.NewReader(stdin)
+	cmd.Dir, cmd.Stdin = filepath.Join(testbed.Root(t), "deploy"), strings.NewReader(stdin)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Errorf("promtool %s: %v\n%s", args, err, out)
 	}

@@ -104,6 +104,11 @@ func TestOneQueryReachesTheFleetThroughEveryInterface(t *testing.T) {
 			t.Errorf("the log has %v", events)
 		}
 
+		// REST gives the same document, except that each interface names its own remedy.
+		for i := range d.Failed {
+			message := &d.Failed[i].Error.Message
+			*message = strings.Replace(*message, "`yakgate agent get`", "GET /v1/agents/{name}", 1)
+		}
 		request := fmt.Sprintf(`{"all": true, "sql": %q}`, sql)
 		if status, reply := post(g, "*/*", request); status != http.StatusOK || !reflect.DeepEqual(parse(t, reply), d) {
 			t.Errorf("REST gave %d and %s", status, reply)

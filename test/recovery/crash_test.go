@@ -273,7 +273,7 @@ func TestAJournalThatWasRolledBackLostOrDamagedStartsNothingAgain(t *testing.T) 
 		harm.do()
 		a.Start()
 		s.works(a, "after-"+harm.name)
-		wantText(t, s.Await(id, unknown).GetError().GetMessage(), "yakgate job resolve")
+		wantText(t, s.Await(id, unknown).GetError().GetMessage(), "resolve the job")
 		s.wantStarts(harm.name, 1)
 	}
 }

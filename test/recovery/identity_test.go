@@ -222,7 +222,7 @@ func TestAnImageThatIsBootedTwiceIsQuarantinedUntilTheOperatorChooses(t *testing
 		s.AwaitAgent(original.Name, inState(quarantined))
 		hellos, waiting := len(s.events(original.Name, audit.AgentHello)), s.send(original, "waited")
 		wantText(t, s.cli(0, "events", "--type", audit.AgentStateChanged), "quarantined", "two machines")
-		wantText(t, s.cli(0, "job", "explain", waiting), "quarantined", "yakgate agent release")
+		wantText(t, s.cli(0, "job", "explain", waiting), "quarantined", "release the agent")
 		for _, a := range []*harness.Agent{original, twin} {
 			awaitLog(t, logFromNow(a), "cannot connect", "quarantined", "yakgate agent release")
 		}

@@ -117,7 +117,7 @@ func (r *Runner) resumeOrEnd(j *job, t *task, recorded *journal.Entry, invalid e
 func (r *Runner) endUnknown(j *job, why string) {
 	cause := fault.New(fault.OutcomeUnknown,
 		"the agent stopped while the command was running, and %s; "+
-			"look at the host, then settle the job with `yakgate job resolve`", why)
+			"look at the host, then resolve the job", why)
 	r.Log.Warn("a job's outcome is unknown", "job_id", j.id, "trace_id", j.entry.TraceID, "error", cause.Message)
 	end := j.nextEvent(unknownEnd(j, cause))
 	j.entry.End = new(end.stored())

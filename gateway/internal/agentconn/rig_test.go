@@ -41,6 +41,7 @@ import (
 	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
 	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 )
 
 func must[T any](v T, err error) T {
@@ -93,7 +94,7 @@ func onTransport(t *testing.T, transport string, heartbeat time.Duration, test f
 }
 
 func newRig(t *testing.T, transport string, heartbeat time.Duration, options ...func(*rig)) *rig {
-	r := &rig{t: t, transport: transport, listener: bufconn.Listen(1 << 20), operator: access.System(uuid.NewString())}
+	r := &rig{t: t, transport: transport, listener: bufconn.Listen(1 << 20), operator: accesstest.Owner(uuid.NewString())}
 	dir := t.TempDir()
 	must(keyring.Init(dir))
 	db := must(boltstore.Open(filepath.Join(dir, "store.db")))

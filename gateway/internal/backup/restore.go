@@ -166,7 +166,7 @@ func finishRestore(ctx context.Context, to Target, report *apiv1.RestoreReport) 
 	madeAt := report.GetBackupMadeAt().AsTime()
 	marked, err := to.Jobs.MarkRestored(ctx, madeAt, to.Hold)
 	if err == nil && to.Hold {
-		err = to.PauseBatches(ctx, "it was restored from a backup with --hold")
+		err = to.PauseBatches(ctx, "it was restored from a backup, and the restore asked for a hold")
 	}
 	if err != nil {
 		return err

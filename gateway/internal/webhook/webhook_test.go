@@ -37,6 +37,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -74,7 +75,7 @@ func (r *rig) with(c Config) *rig {
 	s := New(c)
 	s.retry.First = 10 * time.Millisecond
 	s.rescanInterval = 50 * time.Millisecond
-	return &rig{s, r.t, access.System(tenant)}
+	return &rig{s, r.t, accesstest.Owner(tenant)}
 }
 
 // sharedStore makes the clusters on one file divide its partitions.
@@ -495,7 +496,7 @@ func TestWebhooksStayWithinATenantAndItsLimit(t *testing.T) {
 	}
 
 	deletion := &apiv1.DeleteWebhookRequest{Id: first.GetWebhooks()[0].GetId()}
-	otherTenant := access.System("")
+	otherTenant := accesstest.Owner("")
 	for i := 0; otherTenant.TenantID == "" || store.PartitionOf(otherTenant.TenantID) != store.PartitionOf(tenant); i++ {
 		otherTenant.TenantID = fmt.Sprint(tenant, i)
 	}

@@ -21,6 +21,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/base/signature"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/signing/frames"
 
@@ -66,7 +67,7 @@ func server() string {
 func (r *rig) enqueue(key string, at time.Time) *testJob {
 	job := &apiv1.Job{Id: jobs.ID(tenant, server(), key), TenantId: tenant, ServerId: server(), CreatedAt: timestamppb.New(at)}
 	j := &testJob{rig: r, record: &recordv1.Job{Job: job}, backend: newKey()}
-	j.record.Order = expect.Must(signing.Countersign(r.keys.CommandKey(), expect.Must(signing.SignOrder(j.backend, &agentv1.Order{
+	j.record.Order = expect.Must(signature.Countersign(r.keys.CommandKey(), expect.Must(signing.SignOrder(j.backend, &agentv1.Order{
 		TenantId: tenant, ServerId: job.ServerId, JobId: job.Id, Type: "SHELL", ArgsJson: `{"command":"migrate"}`,
 		IdempotencyKey: key, OrderedBy: "somebody else", IssuedAt: job.CreatedAt,
 	}))))

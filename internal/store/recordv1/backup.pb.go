@@ -23,7 +23,7 @@ const (
 )
 
 // BackupEntry is one length-prefixed piece of a backup: a header, then for each
-// partition its start, records and events, and last the seal.
+// partition its start, records and events, and last a MAC, in the field named seal.
 type BackupEntry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Entry:

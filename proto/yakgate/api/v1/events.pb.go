@@ -30,7 +30,7 @@ type Event struct {
 	Type     string                 `protobuf:"bytes,1,opt,name=type,proto3" json:"type,omitempty"`
 	Time     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=time,proto3" json:"time,omitempty"`
 	TenantId string                 `protobuf:"bytes,3,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
-	// Who did it: "key:NAME/ID", "agent:ID" or "gateway".
+	// Who did it: "key:NAME/ID", "agent:ID", "service:NAME" or "gateway".
 	Actor    string `protobuf:"bytes,4,opt,name=actor,proto3" json:"actor,omitempty"`
 	ServerId string `protobuf:"bytes,5,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
 	JobId    string `protobuf:"bytes,6,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`

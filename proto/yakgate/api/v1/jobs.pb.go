@@ -234,7 +234,8 @@ type Job struct {
 	Lane                 string            `protobuf:"bytes,13,opt,name=lane,proto3" json:"lane,omitempty"`
 	After                string            `protobuf:"bytes,14,opt,name=after,proto3" json:"after,omitempty"`
 	Metadata             map[string]string `protobuf:"bytes,15,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	OrderedBy            string            `protobuf:"bytes,16,opt,name=ordered_by,json=orderedBy,proto3" json:"ordered_by,omitempty"`
+	// Who ordered it: "key:NAME/ID", or "service:NAME" for the gateway's own background work.
+	OrderedBy string `protobuf:"bytes,16,opt,name=ordered_by,json=orderedBy,proto3" json:"ordered_by,omitempty"`
 	// How often it was dispatched. A second attempt never means a second start.
 	Attempts uint32 `protobuf:"varint,17,opt,name=attempts,proto3" json:"attempts,omitempty"`
 	// The step that the command reported last.
