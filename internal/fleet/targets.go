@@ -18,11 +18,11 @@ const ChangesTopic = "agents"
 func PresenceOf(a *apiv1.Agent) waves.Presence {
 	switch state := a.GetState(); {
 	case state == online && a.GetConnected():
-		return waves.Present
+		return waves.Connected
 	case state == online, state == apiv1.AgentState_AGENT_STATE_DEGRADED:
-		return waves.Away
+		return waves.Reconnecting
 	}
-	return waves.Gone
+	return waves.Offline
 }
 
 // EachMatch calls fn with the agents that match a selector and are not revoked, as

@@ -157,7 +157,7 @@ func (s *Service) fillDrift(ctx context.Context, p access.Principal, a *apiv1.Ag
 		same = want == have
 		want, have = shownTo(p, want), shownTo(p, have)
 	} else if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
-		if s.Inspect == nil || fleet.PresenceOf(a) != waves.Present {
+		if s.Inspect == nil || fleet.PresenceOf(a) != waves.Connected {
 			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_UNKNOWN, "the agent is not connected"
 			return nil
 		}

@@ -93,7 +93,7 @@ func (d *driver) commit(ctx context.Context, seen *apiv1.Rollout, change func(*e
 			Wave: int(r.GetWave()), Open: int(counts.GetRunning()),
 			Failed: int(counts.GetFailed()), Unreachable: int(counts.GetSilent()),
 		}
-		if why := plan.Spent(at); why != "" {
+		if why := plan.HaltReason(at); why != "" {
 			e.setState(rolledBack, why)
 		} else if plan.Next(at) == waves.Finish {
 			return e.promote(ctx)
@@ -185,10 +185,10 @@ func (d *driver) affected(
 		}
 		all++
 		presence := fleet.PresenceOf(a)
-		if presence != waves.Gone {
+		if presence != waves.Offline {
 			targets = append(targets, &apiv1.RolloutTarget{ServerId: a.GetServerId(), Name: a.GetName()})
 		}
-		if presence == waves.Present {
+		if presence == waves.Connected {
 			ready = append(ready, a.GetServerId())
 		}
 		return nil
@@ -234,7 +234,7 @@ func (d *driver) nextWave(ctx context.Context, r *apiv1.Rollout) error {
 		return err
 	}
 	return d.commit(ctx, r, func(e *edit) error {
-		e.startWave(wave, func(id string) bool { return fleet.PresenceOf(agents[id].GetAgent()) == waves.Gone })
+		e.startWave(wave, func(id string) bool { return fleet.PresenceOf(agents[id].GetAgent()) == waves.Offline })
 		return macrecord.Save(d.Keys, e.tx, waveKey(d.tenant, d.id, e.rollout.GetWave()), wave)
 	})
 }

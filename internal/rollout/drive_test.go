@@ -140,7 +140,7 @@ func TestAnotherGatewayGoesOnAndGivesTheSameHashes(t *testing.T) {
 		if after := expect.Must(next.Desired(s.ctx, s.collectors[0].server)); !bytes.Equal(before.Hash(), after.Hash()) || len(after) != 1 {
 			t.Fatalf("%v became %v", before, after)
 		}
-		expect.OK(next.Report(s.ctx, s.collectors[0].server, Report{Kinds: []Kind{OpAMP}, Holdings: []ItemStatus{{OpAMP, "main", before[0].Tag(), Applied, ""}}}))
+		expect.OK(next.Report(s.ctx, s.collectors[0].server, Report{Kinds: []Kind{OpAMP}, Statuses: []ItemStatus{{OpAMP, "main", before[0].Tag(), Applied, ""}}}))
 		s.after(ages, r, "succeeded: c0=succeeded")
 	})
 }

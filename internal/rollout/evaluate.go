@@ -38,16 +38,16 @@ func (o observation) evaluate(plan waves.Plan, now time.Time) (apiv1.TargetState
 		seen.Phase = waves.Applied
 		seen.Since = latest(seen.Since, since, st.GetHealthSince().AsTime())
 	}
-	switch plan.Judge(seen, now) {
+	switch plan.Evaluate(seen, now) {
 	case waves.Succeeded:
 		return targetSucceeded, ""
-	case waves.Vanished:
+	case waves.WentOffline:
 		return targetSilent, "the agent went offline"
-	case waves.Late:
+	case waves.TimedOut:
 		if status == Applied {
-			return targetFailed, fmt.Sprintf("applied, but not healthy within %s: %s", plan.Patience, complaint)
+			return targetFailed, fmt.Sprintf("applied, but not healthy within %s: %s", plan.StartTimeout, complaint)
 		}
-		return targetFailed, fmt.Sprintf("not applied within %s", plan.Patience)
+		return targetFailed, fmt.Sprintf("not applied within %s", plan.StartTimeout)
 	default:
 		return targetRunning, ""
 	}

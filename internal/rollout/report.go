@@ -53,7 +53,7 @@ type Health struct {
 type Report struct {
 	// Holdings replaces all item statuses that are recorded for the Kinds.
 	Kinds    []Kind
-	Holdings []ItemStatus
+	Statuses []ItemStatus
 	Health   *Health
 	// Effective is the configuration that the agent runs with, by file name.
 	Effective map[string][]byte
@@ -127,7 +127,7 @@ func replaceItemStatuses(st *recordv1.Standing, r Report, now *timestamppb.Times
 			next[at] = h
 		}
 	}
-	for _, h := range r.Holdings {
+	for _, h := range r.Statuses {
 		name := clip(h.Name, wirelimit.NameBytes)
 		at := slotOf(h.Kind, name)
 		if next[at] != nil || len(next) == MaxItems || !slices.Contains(r.Kinds, h.Kind) {

@@ -216,7 +216,7 @@ func (c *collector) converge(ctx context.Context) {
 		if strings.Contains(text, "bad") {
 			h.Status, h.Message = Failed, "cannot use password: hunter2"
 		}
-		report.Holdings = append(report.Holdings, h)
+		report.Statuses = append(report.Statuses, h)
 	}
 	if !strings.Contains(text, "deaf") {
 		_ = c.site.Report(ctx, c.server, report)

@@ -61,7 +61,7 @@ func planOf(o *apiv1.RolloutPlan, total uint32) (waves.Plan, error) {
 	}
 	plan := waves.New(int(total), amounts[0], amounts[1], amounts[2])
 	plan.Soak = time.Duration(o.GetSoakSec()) * time.Second
-	plan.Patience = time.Duration(o.GetTimeoutSec()) * time.Second
+	plan.StartTimeout = time.Duration(o.GetTimeoutSec()) * time.Second
 	return plan, nil
 }
 

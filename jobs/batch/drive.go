@@ -161,13 +161,13 @@ func (s *Service) startWave(ctx context.Context, seen header) (header, error) {
 		var present []target
 		for _, t := range targets {
 			agent := agents[t.GetTarget().GetServerId()].GetAgent()
-			if fleet.PresenceOf(agent) != waves.Gone {
+			if fleet.PresenceOf(agent) != waves.Offline {
 				present = append(present, t)
 			} else if err := s.move(tx, h, t, outcome{state: targetOffline, reason: offlineReason(agent)}); err != nil {
 				return err
 			}
 		}
-		if h.plan().Spent(h.progress()) != "" {
+		if h.plan().HaltReason(h.progress()) != "" {
 			return nil
 		}
 		for _, t := range present {

@@ -55,7 +55,7 @@ func (s *Service) orderTargets(ctx context.Context, d *draft, serverIDs []string
 	var canaries, rest []*recordv1.Agent
 	wanted := d.plan(len(byID)).Canary
 	for _, agent := range slices.SortedFunc(maps.Values(byID), byName) {
-		if len(canaries) < wanted && fleet.PresenceOf(agent.GetAgent()) == waves.Present {
+		if len(canaries) < wanted && fleet.PresenceOf(agent.GetAgent()) == waves.Connected {
 			canaries = append(canaries, agent)
 		} else {
 			rest = append(rest, agent)

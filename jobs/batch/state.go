@@ -75,7 +75,7 @@ func (h header) plan() waves.Plan {
 	return waves.Plan{
 		Total: int(h.counts().GetTotal()), Canary: int(p.GetCanary()), Parallel: int(p.GetMaxParallel()),
 		Budget: int(p.GetMaxFailures()), IgnoreUnreachable: p.GetIgnoreUnreachable(),
-		Patience: time.Duration(p.GetExpiresSec()) * time.Second, Soak: time.Duration(p.GetSoakSec()) * time.Second,
+		StartTimeout: time.Duration(p.GetExpiresSec()) * time.Second, Soak: time.Duration(p.GetSoakSec()) * time.Second,
 	}
 }
 
@@ -104,7 +104,7 @@ func (h header) stop(ending apiv1.BatchState, reason string) {
 // conclude stops a batch whose failure budget is spent, and ends a batch that has nothing left to wait for.
 func (h header) conclude(now time.Time) {
 	b, c := h.batch(), h.counts()
-	if why := h.plan().Spent(h.progress()); why != "" && c.GetPending() > 0 && h.state() != stopping {
+	if why := h.plan().HaltReason(h.progress()); why != "" && c.GetPending() > 0 && h.state() != stopping {
 		h.stop(halted, why)
 	}
 	switch {

@@ -142,14 +142,14 @@ func (s *Service) review(ctx context.Context, h header, record *recordv1.Job, ag
 	if h.cancelling() {
 		plan.Soak = 0
 	}
-	verdict := plan.Judge(observe(job, agent), time.Now())
+	verdict := plan.Evaluate(observe(job, agent), time.Now())
 	if cause := causeToWithdraw(h, job, verdict); cause != noCause {
 		var err error
 		record, err = s.withdraw(ctx, h, job, cause)
 		if err != nil {
 			return outcome{}, err
 		}
-		verdict = plan.Judge(observe(record.GetJob(), agent), time.Now())
+		verdict = plan.Evaluate(observe(record.GetJob(), agent), time.Now())
 	}
 	state, reason := classify(record, verdict, h.cancelling())
 	return outcome{state, clip(reason), job.GetId()}, nil
@@ -183,11 +183,11 @@ func causeToWithdraw(h header, job *apiv1.Job, verdict waves.Verdict) recordv1.C
 // causeOf returns why a verdict gives up on a job that has not started, or noCause.
 func causeOf(job *apiv1.Job, verdict waves.Verdict) recordv1.CancelCause {
 	switch {
-	case verdict == waves.Late:
+	case verdict == waves.TimedOut:
 		return startTimeout
-	case verdict == waves.Vanished && job.GetAttempts() == 0:
+	case verdict == waves.WentOffline && job.GetAttempts() == 0:
 		return serverOffline
-	case verdict == waves.Vanished:
+	case verdict == waves.WentOffline:
 		return serverLost
 	}
 	return noCause
@@ -211,9 +211,9 @@ func classify(record *recordv1.Job, verdict waves.Verdict, cancelling bool) (api
 	switch {
 	case verdict == waves.Succeeded:
 		return targetSucceeded, ""
-	case verdict == waves.Vanished && state == lifecycle.Succeeded:
+	case verdict == waves.WentOffline && state == lifecycle.Succeeded:
 		return targetSilent, "the host went away after its job had succeeded"
-	case verdict == waves.Vanished && jobs.Open(state):
+	case verdict == waves.WentOffline && jobs.Open(state):
 		return targetSilent, "the host went away, and its job may be running still"
 	case state == lifecycle.Succeeded, jobs.Open(state):
 		return targetRunning, ""

@@ -45,8 +45,8 @@ const (
 // Keys is the part of the gateway's credentials that jobs need.
 type Keys interface {
 	CommandKey() crypto.Signer
-	// Refresh returns an order that the gateway signed earlier, with the active key's signature.
-	Refresh(*agentv1.SignedOrder) (*agentv1.SignedOrder, error)
+	// SignWithActiveKey returns an order that the gateway signed earlier, with the active key's signature.
+	SignWithActiveKey(*agentv1.SignedOrder) (*agentv1.SignedOrder, error)
 	MAC(purpose string, data []byte) []byte
 	Encrypt(plain, context []byte) []byte
 	Decrypt(sealed, context []byte) ([]byte, error)

@@ -101,7 +101,7 @@ func sameOrder(theirs, ours *agentv1.Order) bool {
 // request makes a job's request. Everything that the agent acts on comes from the signed order,
 // so a change to the rest of the record cannot change what runs.
 func (s orderSigner) request(e *entry) (*agentv1.CommandRequest, error) {
-	signed, err := s.keys.Refresh(e.GetOrder())
+	signed, err := s.keys.SignWithActiveKey(e.GetOrder())
 	if err != nil {
 		return nil, err
 	}

@@ -133,10 +133,10 @@ func (k *Keyring) AuditKey() crypto.Signer { return k.current.Load().audit }
 // ClientCAs holds the CAs whose agents may connect.
 func (k *Keyring) ClientCAs() *x509.CertPool { return k.current.Load().clientCAs }
 
-// Refresh returns the order with a signature by the active command key, so that a waiting job survives a rotation.
+// SignWithActiveKey returns the order with a signature by the active command key, so that a waiting job survives a rotation.
 // An order that already claims such a signature is returned unverified, because the agent verifies it. Any other
 // order must be signed by one of this installation's command keys, current or retired.
-func (k *Keyring) Refresh(order *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
+func (k *Keyring) SignWithActiveKey(order *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
 	g := k.current.Load()
 	for _, s := range order.GetSignatures() {
 		if bytes.Equal(s.GetPublicKey(), g.trust.GetCommandKeys()[0]) {

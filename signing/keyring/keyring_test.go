@@ -190,7 +190,7 @@ func TestNeighbouringGenerationsWorkTogetherThroughRotations(t *testing.T) {
 		}
 		for _, pair := range [][2]*Keyring{{k, behind}, {behind, k}} {
 			expect.OK(handshake(pair[0], "localhost", issue(pair[1], time.Hour, nil)))
-			expect.Must(signing.OpenOrder(expect.Must(pair[0].Refresh(waiting)), pair[1].Trust().GetCommandKeys()...))
+			expect.Must(signing.OpenOrder(expect.Must(pair[0].SignWithActiveKey(waiting)), pair[1].Trust().GetCommandKeys()...))
 		}
 		retired := i >= 2
 		if (handshake(k, "localhost", firstCert) != nil) != retired || (expect.Err(signing.OpenOrder(waiting, trust.GetCommandKeys()...)) != nil) != retired {
@@ -211,7 +211,7 @@ func TestRefreshSignsNothingThatWeDidNotSignBefore(t *testing.T) {
 	k, dir := install(t)
 	other, _ := install(t)
 	ours := expect.Must(signing.SignOrder(k.CommandKey(), &agentv1.Order{Type: "PING"}))
-	if expect.Must(k.Refresh(ours)) != ours {
+	if expect.Must(k.SignWithActiveKey(ours)) != ours {
 		t.Error("a current order was signed again")
 	}
 	for range 3 {
@@ -220,7 +220,7 @@ func TestRefreshSignsNothingThatWeDidNotSignBefore(t *testing.T) {
 	expect.Must(k.Reload())
 	ours.Order[2] ^= 1
 	for _, forged := range []*agentv1.SignedOrder{ours, expect.Must(signing.SignOrder(other.CommandKey(), &agentv1.Order{})), nil} {
-		expect.Fault(t, expect.Err(k.Refresh(forged)), fault.InvalidSignature, "order")
+		expect.Fault(t, expect.Err(k.SignWithActiveKey(forged)), fault.InvalidSignature, "order")
 	}
 }
 

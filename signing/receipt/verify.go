@@ -55,7 +55,7 @@ func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abando
 	var text []byte
 	for len(text) <= archive.AuditLineBytes && lines.Scan() {
 		if len(text) == 0 {
-			isExport, err := archive.ReadHeading(archive.ExportSort, lines.Bytes())
+			isExport, err := archive.ReadHeading(archive.ExportFileType, lines.Bytes())
 			if err != nil {
 				return nil, err
 			}

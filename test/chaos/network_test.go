@@ -69,7 +69,7 @@ func startRedis(t *testing.T) *redisGroup {
 	for _, s := range g.Sentinels {
 		s.Await("the Sentinels to find the others", func() bool { return strings.HasSuffix(s.Info("master0"), "slaves=2,sentinels=3") })
 	}
-	g.Settle()
+	g.AwaitReplicas()
 	return g
 }
 
@@ -136,7 +136,7 @@ func (g *redisGroup) endFailovers() {
 			return s.Client.Process(context.Background(), state) == nil && state.Val()["flags"] == "master"
 		})
 	}
-	g.Settle()
+	g.AwaitReplicas()
 }
 
 // promotions is when a replica became primary, whether or not the schedule meant it to.

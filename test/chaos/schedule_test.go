@@ -76,11 +76,11 @@ func (s *site) revive(g *gateway) {
 // once both others follow that.
 func (g *redisGroup) onPrimary(name string, inject func(*testbed.RedisServer) func(), replaced func(old *testbed.RedisServer)) kind {
 	return kind{name, func(_ int, record *injected) func() {
-		old := g.Settle()
+		old := g.AwaitReplicas()
 		record.target = old.Addr
 		heal := inject(old)
 		return func() {
-			defer g.Settle()
+			defer g.AwaitReplicas()
 			defer heal()
 			replaced(old)
 		}
@@ -92,7 +92,7 @@ func (g *redisGroup) onReplica(name string, inject func(*testbed.RedisServer) fu
 		replica := g.Replicas()[pick%2]
 		record.target = replica.Addr
 		heal := inject(replica)
-		return func() { heal(); g.Settle() }
+		return func() { heal(); g.AwaitReplicas() }
 	}}
 }
 
@@ -143,7 +143,7 @@ func (s *site) sideFaults(redis *redisGroup) []kind {
 			sentinel := redis.Sentinels[1+pick%2]
 			record.target = sentinel.Addr
 			sentinel.Kill()
-			return func() { sentinel.Restart(); sentinel.Hurry() }
+			return func() { sentinel.Restart(); sentinel.ShortenSentinelPeriods() }
 		}},
 	}
 }

@@ -36,7 +36,7 @@ func Sentinel(t testing.TB, args ...string) *SentinelGroup {
 		SentinelName, primary.port())
 	for range 3 {
 		s := startRedis(t, primary.template.Path, config, []string{"--sentinel"})
-		s.Hurry()
+		s.ShortenSentinelPeriods()
 		g.Sentinels = append(g.Sentinels, s)
 	}
 	g.URL = "redis+sentinel://" + addrsOf(g.Sentinels) + "/" + SentinelName
@@ -46,9 +46,9 @@ func Sentinel(t testing.TB, args ...string) *SentinelGroup {
 	return g
 }
 
-// Hurry shortens a Sentinel's polling periods until it restarts. With the defaults, a Sentinel takes ten seconds
+// ShortenSentinelPeriods shortens a Sentinel's polling periods until it restarts. With the defaults, a Sentinel takes ten seconds
 // to notice most changes.
-func (r *RedisServer) Hurry() {
+func (r *RedisServer) ShortenSentinelPeriods() {
 	r.t.Helper()
 	r.Do("sentinel", "debug", "info-period", 250, "publish-period", 200, "ask-period", 200, "tilt-period", 1000)
 }
@@ -108,11 +108,11 @@ func (g *SentinelGroup) Failover() *RedisServer {
 		now := g.Elected()
 		return now != nil && now != old
 	})
-	return g.Settle()
+	return g.AwaitReplicas()
 }
 
-// Settle waits until both replicas acknowledge the primary's writes, and returns it.
-func (g *SentinelGroup) Settle() (primary *RedisServer) {
+// AwaitReplicas waits until both replicas acknowledge the primary's writes, and returns it.
+func (g *SentinelGroup) AwaitReplicas() (primary *RedisServer) {
 	g.t.Helper()
 	// Each may need a full copy of the data, one after the other.
 	within(g.t, 3*Timeout, "both replicas to follow the primary", func() bool {

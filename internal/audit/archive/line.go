@@ -21,7 +21,7 @@ const Format = 1
 
 // The types of files, as their headings name them.
 const (
-	ExportSort      = "yakgate_audit_export"
+	ExportFileType  = "yakgate_audit_export"
 	segmentFileType = "yakgate_audit_segment"
 )
 

@@ -45,7 +45,7 @@ func (s *Sealer) Export(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return fmt.Errorf("encoding the trust bundle: %w", err)
 	}
-	opening := archive.AppendLine(archive.Heading(archive.ExportSort), archive.RootLine, keys.Root().Raw)
+	opening := archive.AppendLine(archive.Heading(archive.ExportFileType), archive.RootLine, keys.Root().Raw)
 	opening = archive.AppendLine(opening, archive.BundleLine, bundle)
 	out := bufio.NewWriterSize(chunkWriter{ctx, w}, exportWrite)
 	if _, err := out.Write(archive.AppendLine(opening, archive.ManifestLine, signed)); err != nil {

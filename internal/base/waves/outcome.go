@@ -17,10 +17,10 @@ type Presence int
 
 // The kinds of presence.
 const (
-	Present Presence = iota
-	// Away is a target that has no connection but may reconnect soon, as after a gateway's restart.
-	Away
-	Gone
+	Connected Presence = iota
+	// Reconnecting is a target that has no connection but may reconnect soon, as after a gateway's restart.
+	Reconnecting
+	Offline
 )
 
 // Observation is what is known of an open target.
@@ -38,20 +38,20 @@ type Verdict int
 const (
 	Undecided Verdict = iota
 	Succeeded
-	Vanished
-	Late
+	WentOffline
+	TimedOut
 )
 
-// Judge decides whether a target has an outcome by now.
-func (p Plan) Judge(o Observation, now time.Time) Verdict {
+// Evaluate decides whether a target has an outcome by now.
+func (p Plan) Evaluate(o Observation, now time.Time) Verdict {
 	elapsed := now.Sub(o.Since)
 	switch {
-	case o.Phase == Applied && (p.Soak == 0 || elapsed >= p.Soak && o.Presence == Present):
+	case o.Phase == Applied && (p.Soak == 0 || elapsed >= p.Soak && o.Presence == Connected):
 		return Succeeded
-	case o.Presence == Gone:
-		return Vanished
-	case o.Phase == Offered && p.Patience > 0 && elapsed >= p.Patience:
-		return Late
+	case o.Presence == Offline:
+		return WentOffline
+	case o.Phase == Offered && p.StartTimeout > 0 && elapsed >= p.StartTimeout:
+		return TimedOut
 	}
 	return Undecided
 }

@@ -22,8 +22,8 @@ type Plan struct {
 	Budget int
 	// IgnoreUnreachable keeps unreachable targets out of the budget.
 	IgnoreUnreachable bool
-	// Patience is how long a target may take to begin. Zero means no limit.
-	Patience time.Duration
+	// StartTimeout is how long a target may take to begin. Zero means no limit.
+	StartTimeout time.Duration
 	// Soak is how long after the change a target must still be connected.
 	Soak time.Duration
 }
@@ -77,8 +77,8 @@ type Progress struct {
 	Failed, Unreachable int
 }
 
-// Spent returns the reason why no further target may start, or "" if more may start.
-func (p Plan) Spent(at Progress) string {
+// HaltReason returns the reason why no further target may start, or "" if more may start.
+func (p Plan) HaltReason(at Progress) string {
 	bad := at.Failed + at.Unreachable
 	if bad > 0 && at.Wave <= p.wavesFor(p.Canary) {
 		return "a canary did not succeed"
@@ -114,7 +114,7 @@ func (p Plan) Next(at Progress) Step {
 		return Wait
 	case at.Wave >= p.Waves():
 		return Finish
-	case p.Spent(at) != "":
+	case p.HaltReason(at) != "":
 		return Halt
 	}
 	return Start

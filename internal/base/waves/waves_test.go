@@ -113,7 +113,7 @@ func TestNothingStartsPastTheBudgetAndEveryTargetIsAccountedFor(t *testing.T) {
 }
 
 func TestAnOpenTargetIsJudgedByItsPhaseAndPresence(t *testing.T) {
-	since, careful := time.Unix(1000, 0), Plan{Patience: time.Minute, Soak: time.Hour}
+	since, careful := time.Unix(1000, 0), Plan{StartTimeout: time.Minute, Soak: time.Hour}
 	for name, c := range map[string]struct {
 		plan     Plan
 		phase    Phase
@@ -121,18 +121,18 @@ func TestAnOpenTargetIsJudgedByItsPhaseAndPresence(t *testing.T) {
 		after    time.Duration
 		want     Verdict
 	}{
-		"reconnecting":             {careful, Offered, Away, time.Second, Undecided},
-		"never begins":             {careful, Offered, Present, time.Minute, Late},
-		"no deadline":              {Plan{}, Offered, Present, time.Hour, Undecided},
-		"slow work":                {careful, Working, Away, time.Hour, Undecided},
-		"goes away at work":        {careful, Working, Gone, 0, Vanished},
-		"soaking":                  {careful, Applied, Present, time.Minute, Undecided},
-		"soaked":                   {careful, Applied, Present, time.Hour, Succeeded},
-		"soaked, but not there":    {careful, Applied, Away, time.Hour, Undecided},
-		"goes away while it soaks": {careful, Applied, Gone, time.Minute, Vanished},
-		"leaves, with no soak":     {Plan{}, Applied, Gone, 0, Succeeded},
+		"reconnecting":             {careful, Offered, Reconnecting, time.Second, Undecided},
+		"never begins":             {careful, Offered, Connected, time.Minute, TimedOut},
+		"no deadline":              {Plan{}, Offered, Connected, time.Hour, Undecided},
+		"slow work":                {careful, Working, Reconnecting, time.Hour, Undecided},
+		"goes away at work":        {careful, Working, Offline, 0, WentOffline},
+		"soaking":                  {careful, Applied, Connected, time.Minute, Undecided},
+		"soaked":                   {careful, Applied, Connected, time.Hour, Succeeded},
+		"soaked, but not there":    {careful, Applied, Reconnecting, time.Hour, Undecided},
+		"goes away while it soaks": {careful, Applied, Offline, time.Minute, WentOffline},
+		"leaves, with no soak":     {Plan{}, Applied, Offline, 0, Succeeded},
 	} {
-		if got := c.plan.Judge(Observation{c.phase, since, c.presence}, since.Add(c.after)); got != c.want {
+		if got := c.plan.Evaluate(Observation{c.phase, since, c.presence}, since.Add(c.after)); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)
 		}
 	}

@@ -143,9 +143,9 @@ func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 		If(result.GetReplayed(), " (the agent's record of an earlier run with this key)"))
 }
 
-// Verdict returns the error with which a command that waited for a job exits, which decides its exit code. job is
+// JobError returns the error with which a command that waited for a job exits, which decides its exit code. job is
 // the job as it was last seen. err is why the wait ended early, if it did.
-func (s *Session) Verdict(job *apiv1.Job, err error) error {
+func (s *Session) JobError(job *apiv1.Job, err error) error {
 	id := job.GetId()
 	state := Word(job.GetState())
 	switch {

@@ -51,8 +51,8 @@ func devFolder() (string, error) {
 	return filepath.Join(dir, "yakgate", "dev"), err
 }
 
-// Announce lets this user's commands find a development gateway with no flags, until unregister is called.
-func Announce(profilePath string) (unregister func(), err error) {
+// RegisterDev lets this user's commands find a development gateway with no flags, until unregister is called.
+func RegisterDev(profilePath string) (unregister func(), err error) {
 	dir, err := devFolder()
 	if err != nil {
 		return nil, err

@@ -89,7 +89,7 @@ func (c *Reconciler) reconcile(ctx context.Context, server fleet.Server) (open [
 				status.Message = err.Error()
 			}
 		}
-		report.Holdings = append(report.Holdings, status)
+		report.Statuses = append(report.Statuses, status)
 	}
 	return open, c.rollouts.Report(ctx, server, report)
 }

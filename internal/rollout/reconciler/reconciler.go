@@ -213,5 +213,5 @@ func (c *Reconciler) reconcileAll(ctx context.Context, p *partition, due map[fle
 // reachable reports whether an agent is a connected yak-agent. A disconnected agent gets no jobs, so
 // that on its return it gets only what is desired then, and not each version in between.
 func reachable(a *apiv1.Agent) bool {
-	return !fleet.IsExternal(a) && fleet.PresenceOf(a) == waves.Present
+	return !fleet.IsExternal(a) && fleet.PresenceOf(a) == waves.Connected
 }

@@ -196,8 +196,8 @@ func (s *Server) Serves(t testing.TB, url, want string) {
 	}
 }
 
-// Withholds fails the test unless a URL gives an error status.
-func (s *Server) Withholds(t testing.TB, url string) {
+// Denies fails the test unless a URL gives an error status.
+func (s *Server) Denies(t testing.TB, url string) {
 	t.Helper()
 	if status, body, err := s.Fetch(t.Context(), url, nil); status < 400 {
 		t.Errorf("%s: status %d, body %.300q, error %v; want a refusal", url, status, body, err)

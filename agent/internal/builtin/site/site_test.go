@@ -78,7 +78,7 @@ func TestASiteIsShownCreatedUpdatedAndDeletedAndEachRepeatChangesNothing(t *test
 			t.Errorf("create: %+v after %v", result, job.Steps())
 		}
 		s.Serves(t, "http://www.shop.test/", "shop.test is ready")
-		s.Withholds(t, "http://stranger.test/index.html")
+		s.Denies(t, "http://stranger.test/index.html")
 		if got := a.Host().Sites; len(got) != 1 || got[0].Domain != "shop.test" || got[0].Kind != "static" || got[0].WebServer != s.Name {
 			t.Errorf("described %v", got)
 		}
@@ -93,12 +93,12 @@ func TestASiteIsShownCreatedUpdatedAndDeletedAndEachRepeatChangesNothing(t *test
 		webserver.WriteFile(t, filepath.Join(s.Sites.SitesDir, "shop.test", "my site", "index.html"), "second")
 		a.Must(t, create, args{"domain": "shop.test", "root": "my site"})
 		s.Serves(t, "http://shop.test/", "second")
-		s.Withholds(t, "http://www.shop.test/index.html")
+		s.Denies(t, "http://www.shop.test/index.html")
 
 		if !a.Must(t, remove, args{"domain": "shop.test"}).Changed || a.Must(t, remove, args{"domain": "shop.test"}).Changed {
 			t.Error("only the first delete should change something")
 		}
-		s.Withholds(t, "http://shop.test/index.html")
+		s.Denies(t, "http://shop.test/index.html")
 		if s.Files(t)["sites/shop.test/my site/index.html"] != "second" || len(a.Host().Sites) > 0 {
 			t.Error("a delete should keep the content and drop the site")
 		}
@@ -176,13 +176,13 @@ func TestASiteServesNoLinkHiddenFileOrSourceAndAPurgeFollowsNoLink(t *testing.T)
 		a.Must(t, create, args{"domain": "a.test", "root": root})
 		s.Serves(t, "http://a.test/.well-known/security.txt", "text")
 		for _, path := range []string{"out/secret.txt", ".env", ".git/config", "config.php", "page.phtml", "folder/"} {
-			s.Withholds(t, "http://a.test/"+path)
+			s.Denies(t, "http://a.test/"+path)
 		}
 
 		customer, moved := filepath.Dir(root), filepath.Join(s.Sites.SitesDir, "moved")
 		must(t, os.Rename(customer, moved))
 		must(t, os.Symlink("moved", customer))
-		s.Withholds(t, "http://a.test/folder/file.txt")
+		s.Denies(t, "http://a.test/folder/file.txt")
 		_, err := a.Run(t.Context(), new(commandtest.Job), remove, args{"domain": "a.test", "purge": true})
 		if _, kept := s.Files(t)["sites/moved/a/.env"]; !fault.Is(err, fault.Conflict) || !kept {
 			t.Errorf("a purge through a link gave %v, and kept the files: %t", err, kept)
@@ -219,7 +219,7 @@ func TestAPHPSiteRunsItsScripts(t *testing.T) {
 		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "php.test", "php_fpm": true})
 		s.Serves(t, "http://php.test/", "42 /")
 		s.Serves(t, "http://php.test/cart/7?a=b", "42 /cart/7?a=b")
-		s.Withholds(t, "http://php.test/upload.txt/x.php")
+		s.Denies(t, "http://php.test/upload.txt/x.php")
 	})
 }
 
@@ -259,7 +259,7 @@ func TestAnHTTPSUpstreamIsUsedOnlyIfItsCertificateVerifies(t *testing.T) {
 		s.Serves(t, "http://a.test/dir", "newAccount")
 		s.Sites.UpstreamRoots = ca.SSL.CARoots[1]
 		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "b.test", "proxy_to": target})
-		s.Withholds(t, "http://b.test/dir")
+		s.Denies(t, "http://b.test/dir")
 	})
 }
 

@@ -59,7 +59,7 @@ func TestAKillAtEachStepEndsInAWorkingSiteOrTheUntouchedOldOne(t *testing.T) {
 			s.Unchanged(t, created)
 			kill(step, remove, purge)
 			resume(remove, purge)
-			s.Withholds(t, "http://x.a.test/index.html")
+			s.Denies(t, "http://x.a.test/index.html")
 			s.Unchanged(t, empty)
 		}
 
@@ -100,7 +100,7 @@ func TestACancelAtEachStepPutsEverythingBack(t *testing.T) {
 			}
 			s.Unchanged(t, before)
 			s.Serves(t, "http://a.test/", "is ready")
-			s.Withholds(t, "http://b.test/index.html")
+			s.Denies(t, "http://b.test/index.html")
 		}
 	})
 }

@@ -101,7 +101,7 @@ func story(t *testing.T, s *webserver.Server) {
 	}
 
 	a.Must(t, remove, args{"domain": "bücher.test"})
-	s.Withholds(t, "http://www.shop.test/index.html")
+	s.Denies(t, "http://www.shop.test/index.html")
 	a.Must(t, create, args{"domain": "bücher.test"})
 	if verified(t, s, "xn--bcher-kva.test", ca.Roots) || a.Host().Sites[1].Certificate != "" || len(a.Host().Sites[1].Aliases) > 0 {
 		t.Error("a new site inherited from the deleted one")

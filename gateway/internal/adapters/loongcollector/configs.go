@@ -54,14 +54,14 @@ func (s *Server) storeStatuses(ctx context.Context, server fleet.Server, reporte
 			}
 			key := itemKey(kind, h.Name)
 			if !named[key] && h.Tag != deleted {
-				report.Holdings = append(report.Holdings, h)
+				report.Statuses = append(report.Statuses, h)
 			}
 			named[key] = true
 		}
 	}
 	for _, h := range earlier {
 		if !named[itemKey(h.Kind, h.Name)] {
-			report.Holdings = append(report.Holdings, h)
+			report.Statuses = append(report.Statuses, h)
 		}
 	}
 	return s.config.Rollouts.ReportAndRead(ctx, server, report)

@@ -21,10 +21,10 @@ var packageKinds = []rollout.Kind{rollout.TopLevel, rollout.Addon}
 // report tells the roll-outs how far the agent has got. The message may be nil.
 func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToServer, desired rollout.Items) error {
 	report := rollout.Report{Kinds: slices.Clone(packageKinds), Health: r.health(m)}
-	report.Holdings = s.packageStatuses(r, desired.Of(packageKinds...))
+	report.Statuses = s.packageStatuses(r, desired.Of(packageKinds...))
 	if statuses, known := r.configStatuses(desired.Of(rollout.OpAMP)); known {
 		report.Kinds = append(report.Kinds, rollout.OpAMP)
-		report.Holdings = append(report.Holdings, statuses...)
+		report.Statuses = append(report.Statuses, statuses...)
 	}
 	if effective := m.GetEffectiveConfig(); effective != nil {
 		report.Effective = map[string][]byte{}

@@ -237,7 +237,7 @@ func wait() *cobra.Command {
 			return err
 		}
 		job, err = waitUntilSettled(ctx, s, job, timeout)
-		return cmp.Or(show(ctx, s, job), s.Verdict(job, err))
+		return cmp.Or(show(ctx, s, job), s.JobError(job, err))
 	})
 	cmd.Flags().Var(config.Positive(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
 	return cmd

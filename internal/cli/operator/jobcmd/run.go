@@ -156,12 +156,12 @@ func (r *run) run(ctx context.Context, s *operator.Session, _ []string) error {
 	if s.JSON {
 		latest, err := s.Await(ctx, job.GetId())
 		job = cmp.Or(latest, job)
-		return cmp.Or(s.PrintJSON(job), s.Verdict(job, err))
+		return cmp.Or(s.PrintJSON(job), s.JobError(job, err))
 	}
 	out := s.Output(r.stream)
 	job, err = s.Follow(ctx, job, out)
 	s.Summarize(job, out)
-	return s.Verdict(job, err)
+	return s.JobError(job, err)
 }
 
 func (r *run) enqueue(ctx context.Context, s *operator.Session) (job *apiv1.Job, err error) {

@@ -126,7 +126,7 @@ func (d *dev) show(ctx context.Context) error {
 	defer d.Close()
 	flags := ""
 	if !d.exit {
-		withdraw, err := operator.Announce(d.gateway.ProfilePath())
+		withdraw, err := operator.RegisterDev(d.gateway.ProfilePath())
 		if err == nil {
 			defer withdraw()
 		}
@@ -174,7 +174,7 @@ func (d *dev) runFirstJob(ctx context.Context) (id string, err error) {
 	} else {
 		job, err = d.Follow(ctx, job, d.Output("both"))
 	}
-	if err = d.Verdict(job, err); err == nil {
+	if err = d.JobError(job, err); err == nil {
 		d.Note("4. Job %s succeeded, and each step is in the audit log.", id)
 	}
 	return id, err
