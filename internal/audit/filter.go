@@ -6,9 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -73,23 +71,9 @@ func (f *Filter) Match(data []byte) *apiv1.Event {
 	return e
 }
 
-// TimeOf reads an event's time without decoding the rest. It is the Unix epoch if
-// there is none.
+// TimeOf returns the time of an encoded event, or the Unix epoch if it has none.
 func TimeOf(data []byte) time.Time {
-	const timeField = 2
-	var t timestamppb.Timestamp
-	for len(data) > 0 {
-		number, kind, size := protowire.ConsumeField(data)
-		if size < 0 {
-			break
-		}
-		if number == timeField && kind == protowire.BytesType {
-			_, _, tag := protowire.ConsumeTag(data)
-			value, _ := protowire.ConsumeBytes(data[tag:])
-			_ = proto.Unmarshal(value, &t) // a damaged time only sorts oddly
-			break
-		}
-		data = data[size:]
-	}
-	return t.AsTime()
+	var e apiv1.Event
+	_ = proto.Unmarshal(data, &e) // A damaged time only sorts oddly.
+	return e.GetTime().AsTime()
 }
