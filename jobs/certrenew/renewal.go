@@ -99,8 +99,6 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 		return nil
 	}
 	renewer := access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
-	// Nothing reads the renewals' outbox, because the agent's inventory shows the result.
-	// The entries are deleted with their jobs.
 	owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL, Id: cert.GetName()}
 	// enqueue returns the slot's job of a type for a domain, whether or not it is new.
 	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
@@ -111,6 +109,14 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 		req.Metadata = map[string]string{
 			"reason": "auto_renew", "certificate": cert.GetName(), "serial": cert.GetSerial(),
 			"not_after": cert.GetNotAfter().AsTime().Format(time.RFC3339), "asked_by_job": cert.GetIssuedByJob(),
+		}
+		// Every round of a slot comes here, and a read costs less than the commit that confirms a repeat.
+		known, err := s.Jobs.Records(ctx, []string{jobs.ID(renewer.TenantID, req.ServerId, req.IdempotencyKey)})
+		if err != nil {
+			return nil, err
+		}
+		if job := known[0].GetJob(); job != nil {
+			return job, nil
 		}
 		return s.Jobs.EnqueueOwned(ctx, renewer, owner, req)
 	}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -28,11 +30,21 @@ import (
 
 const day = 24 * time.Hour
 
+type countingStore struct {
+	store.Store
+	commits atomic.Int64
+}
+
+func (s *countingStore) Commit(ctx context.Context, c store.Commit) error {
+	s.commits.Add(1)
+	return s.Store.Commit(ctx, c)
+}
+
 func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
 		expect.Must(keyring.Init(dir))
-		db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		db := &countingStore{Store: expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))}
 		defer db.Close()
 		f := fleettest.New(db)
 		j := expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Keys: expect.Must(keyring.Open(dir, nil))}))
@@ -101,7 +113,14 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		}
 
 		expect.Must(j.Cancel(ctx, p, &apiv1.CancelJobRequest{Id: issue}))
+		db.commits.Store(0)
 		after(11*time.Hour, 3)
+		if n := db.commits.Load(); n > 0 {
+			t.Errorf("checking a slot that has its jobs took %d commits", n)
+		}
+		if unread := expect.Must(store.ScanAcross(ctx, db, store.Range{Prefix: "outbox/", Limit: 1})); len(unread) > 0 {
+			t.Errorf("%s was written, and nothing reads it", unread[0].Key)
+		}
 		after(time.Hour, 6)
 	})
 }

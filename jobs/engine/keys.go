@@ -23,7 +23,7 @@ import (
 //	lane/TENANT/SERVER/LANE/POSITION/ID   for each queued job
 //	due/TIME/ID                           for each job that the sweeper must see again
 //	list/TENANT/FACET/CREATED/ID          for each job, under each of its facets
-//	outbox/KIND/ID                        recordv1.OutboxEntry, for each owned job that has ended
+//	outbox/KIND/ID                        recordv1.OutboxEntry, for each ended job whose owner has yet to read of it
 const (
 	jobPrefix   = "job/"
 	queuePrefix = "queue/"

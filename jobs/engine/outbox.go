@@ -16,7 +16,7 @@ import (
 //
 // The commit that ends an owned job writes an entry in the job's partition. A later change of
 // state, such as the one that settles an unknown job, writes the entry again. An entry stays
-// until it is acknowledged, or until its job is past its retention.
+// until it is acknowledged.
 //
 // A v0.1.0 gateway that shares the store writes no entries. So an owner must also read its
 // open jobs now and then.
@@ -39,12 +39,14 @@ func (s *Service) Outbox(kind apiv1.JobOwnerKind) Outbox { return Outbox{store: 
 
 func outboxPrefix(kind apiv1.JobOwnerKind) string { return "outbox/" + strconv.Itoa(int(kind)) + "/" }
 
-func outboxKey(job *apiv1.Job) string { return outboxPrefix(job.GetOwner().GetKind()) + job.GetId() }
-
-// writeOutboxEntry tells an owned job's owner that the job has ended.
+// writeOutboxEntry tells a job's owner, if it has one, that the job has ended. A renewal is not
+// told, because it learns the result from the agent's inventory.
 func writeOutboxEntry(tx *store.Txn, job *apiv1.Job) {
 	owner := job.GetOwner()
-	tx.Save(outboxKey(job), &recordv1.OutboxEntry{
+	if owner == nil || owner.GetKind() == apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL {
+		return
+	}
+	tx.Save(outboxPrefix(owner.GetKind())+job.GetId(), &recordv1.OutboxEntry{
 		OwnerId: owner.GetId(), TenantId: job.GetTenantId(), ServerId: job.GetServerId(), JobId: job.GetId(),
 	})
 	tx.Hint(outboxPrefix(owner.GetKind()), nil)

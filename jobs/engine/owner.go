@@ -15,8 +15,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// EnqueueOwned is Enqueue for a job that a batch, a roll-out or a renewal makes. When the job
-// ends, the Outbox of the owner's kind gets an entry. A repeat leaves the job's owner as it is.
+// EnqueueOwned is Enqueue for a job that a batch, a roll-out or a renewal makes. A batch or a
+// roll-out learns of the job's end from its Outbox. A repeat leaves the job's owner as it is.
 func (s *Service) EnqueueOwned(
 	ctx context.Context, p access.Principal, owner *apiv1.JobOwner, req *apiv1.EnqueueJobRequest,
 ) (*apiv1.Job, error) {

@@ -77,14 +77,6 @@ func TestAnAcknowledgementLeavesANewerEntry(t *testing.T) {
 	})
 }
 
-func TestAnOutboxEntryThatNobodyReadsGoesWithItsJob(t *testing.T) {
-	withHost(t, func(_ *testing.T, h *host) {
-		h.succeed(h.enqueueOwned(someBatch))
-		h.pass(DefaultJobRetention + time.Second)
-		h.wantNothingStored()
-	})
-}
-
 func TestAnOwnerWithdrawsOnlyItsOwnJobsAndTheCauseIsStored(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		const cause = recordv1.CancelCause_CANCEL_CAUSE_START_TIMEOUT

@@ -133,9 +133,6 @@ func (t *txn) applyRetention(ctx context.Context, e *entry) error {
 		for _, key := range append(listKeys(e.Job), jobKey(e.id), dueKey(e.GetDue(), e.id)) {
 			t.tx.Delete(key)
 		}
-		if e.GetJob().GetOwner() != nil {
-			t.tx.Delete(outboxKey(e.GetJob()))
-		}
 	}
 	return nil
 }

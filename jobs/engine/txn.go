@@ -232,7 +232,7 @@ func (t *txn) finish(ctx context.Context) error {
 		}
 		t.schedule(e)
 		t.tx.Save(jobKey(e.id), e.Job)
-		if e.ended && e.GetJob().GetOwner() != nil {
+		if e.ended {
 			writeOutboxEntry(t.tx, e.GetJob())
 		}
 		hint = append(hint, e.id...)
