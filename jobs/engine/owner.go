@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"regexp"
-	"strings"
 
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/proto"
@@ -67,25 +66,14 @@ func NewRolloutKey() string {
 	return "rollout-" + id.String()
 }
 
-// checkKeyIsFree refuses a reserved idempotency key to an API key, unless the job is enqueued
-// by the owner for which the key is reserved.
+// checkKeyIsFree refuses a reserved idempotency key that the holder of an API key has chosen.
 func checkKeyIsFree(p access.Principal, owner *apiv1.JobOwner, key string) error {
 	if p.KeyID == "" || !reservedKey.MatchString(key) {
 		return nil
 	}
-	switch owner.GetKind() {
-	case apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH:
-		if key == "batch/"+owner.GetId() {
-			return nil
-		}
-	case apiv1.JobOwnerKind_JOB_OWNER_KIND_ROLLOUT:
-		if strings.HasPrefix(key, "rollout-") {
-			return nil
-		}
-	case apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL:
-		if strings.HasPrefix(key, "auto_renew/") {
-			return nil
-		}
+	// A signed batch takes its keys from its caller, so a batch may use only its own reserved key.
+	if owner != nil && (owner.GetKind() != apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH || key == "batch/"+owner.GetId()) {
+		return nil
 	}
 	return fault.Field("idempotency_key",
 		"%q has a form that is reserved for the jobs of batches, roll-outs and certificate renewals; use another key",
