@@ -77,8 +77,8 @@ func (o Outbox) Read(ctx context.Context, p store.Partition) (entries []OutboxEn
 	return entries, len(records) == paging.PageSize, nil
 }
 
-// Ack deletes entries that Read returned for a partition. An entry that has been written again
-// since it was read stays, so that the owner learns of the later change too.
+// Ack deletes entries that Read returned for a partition. If one has been written again since it was
+// read, they all stay, so that the owner learns of the later change too. That write has hinted the Topic.
 func (o Outbox) Ack(ctx context.Context, p store.Partition, entries ...OutboxEntry) error {
 	if len(entries) == 0 {
 		return nil
@@ -91,13 +91,5 @@ func (o Outbox) Ack(ctx context.Context, p store.Partition, entries ...OutboxEnt
 	if err := o.store.Commit(ctx, commit); !errors.Is(err, store.ErrConflict) {
 		return err
 	}
-	if len(entries) == 1 {
-		return nil
-	}
-	// Some entry has changed. Halving finds it in a few commits, and deletes the others.
-	half := len(entries) / 2
-	if err := o.Ack(ctx, p, entries[:half]...); err != nil {
-		return err
-	}
-	return o.Ack(ctx, p, entries[half:]...)
+	return nil
 }

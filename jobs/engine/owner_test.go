@@ -72,8 +72,10 @@ func TestAnAcknowledgementLeavesANewerEntry(t *testing.T) {
 		h.cancel(third)
 		read := h.wantOutbox(lost, second, third)
 		h.succeed(lost)
-		must(0, h.Outbox(someBatch.GetKind()).Ack(t.Context(), h.partition(), read...))
-		h.wantOutbox(lost)
+		box := h.Outbox(someBatch.GetKind())
+		must(0, box.Ack(t.Context(), h.partition(), read...))
+		must(0, box.Ack(t.Context(), h.partition(), h.wantOutbox(lost, second, third)...))
+		h.wantOutbox()
 	})
 }
 
