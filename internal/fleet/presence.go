@@ -40,7 +40,7 @@ type Presence struct {
 	claims     map[Server]*Claim
 	dirty      map[*Claim]struct{}
 	connecting map[Server]int
-	// Until crowdedUntil, an agent may be disconnected only because it was told to wait.
+	// Until rejectingUntil, an agent may be disconnected only because it was told to wait.
 	rejectingUntil time.Time
 }
 

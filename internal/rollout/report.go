@@ -51,7 +51,7 @@ type Health struct {
 
 // Report is what an agent has said. A field that is nil changes nothing.
 type Report struct {
-	// Holdings replaces all item statuses that are recorded for the Kinds.
+	// Statuses replaces all item statuses that are recorded for the Kinds.
 	Kinds    []Kind
 	Statuses []ItemStatus
 	Health   *Health

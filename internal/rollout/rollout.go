@@ -34,8 +34,8 @@ const (
 	pruneInterval = time.Hour
 )
 
-// Config is what a Service needs. Cluster and Logger are optional. Access is needed only for
-// roll-outs that an API key starts.
+// Config is what a Service needs. Logger is optional, and only Run needs Cluster. Access is needed
+// only for roll-outs that an API key starts.
 type Config struct {
 	Store   store.Store
 	Keys    *keyring.Keyring
@@ -59,9 +59,6 @@ type Service struct {
 
 // New returns a Service. Roll-outs advance, and watchers are notified, only while Run runs.
 func New(c Config) *Service {
-	if c.Cluster == nil {
-		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
-	}
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}

@@ -43,7 +43,7 @@ const (
 	serviceName = "batch"
 )
 
-// Config is what a Service needs. Cluster and Logger are optional.
+// Config is what a Service needs. Logger is optional, and only Run needs Cluster.
 type Config struct {
 	Store   store.Store
 	Keys    *keyring.Keyring
@@ -63,9 +63,6 @@ type Service struct {
 
 // New returns a Service. Batches advance only while some gateway's Run runs.
 func New(c Config) *Service {
-	if c.Cluster == nil {
-		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
-	}
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}

@@ -40,7 +40,7 @@ type run struct {
 type host struct {
 	target
 
-	mu     sync.Mutex // guards unread and hasNews
+	mu     sync.Mutex // guards unread and queued
 	unread update
 	queued bool
 
