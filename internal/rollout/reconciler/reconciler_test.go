@@ -141,11 +141,12 @@ func (s *site) expect(want string) *apiv1.Rollout {
 
 // host stands in for an agent.
 type host struct {
-	site     *site
-	name     string
-	serverID string
-	link     *engine.Link
-	woken    notify.Signal
+	site      *site
+	name      string
+	serverID  string
+	link      *engine.Link
+	woken     notify.Signal
+	heartbeat atomic.Pointer[agentv1.AgentHeartbeat]
 }
 
 func (h *host) Send(agentv1.EventType, frames.Message, string) {}
@@ -154,6 +155,7 @@ func (h *host) Wake()                                          { h.woken.Notify(
 
 func (s *site) join() *host {
 	h := &host{site: s, name: fmt.Sprint("h", len(s.hosts)), serverID: uuid.NewString(), woken: notify.New()}
+	h.heartbeat.Store(new(agentv1.AgentHeartbeat))
 	s.hosts = append(s.hosts, h)
 	identity := signing.Identity{TenantID: s.admin.TenantID, ServerID: h.serverID, AgentID: uuid.NewString()}
 	described := &agentv1.Host{AllowedCommands: []string{commandspec.ConfigApply, commandspec.ConfigRead}}
@@ -172,7 +174,7 @@ func (s *site) join() *host {
 			case <-s.ctx.Done():
 				return
 			case <-beat:
-				_ = claim.Heartbeat(&agentv1.AgentHeartbeat{})
+				_ = claim.Heartbeat(h.heartbeat.Load())
 			case <-h.woken:
 				_ = h.link.Handle(s.ctx, nil)
 			}
@@ -225,6 +227,28 @@ func TestANarrowKeyFinishesItsRollOutWhateverTheTenantsRate(t *testing.T) {
 
 		r = expect.Must(s.DeleteConfig(s.ctx, p, &apiv1.DeleteConfigRequest{Name: "app", Plan: r.GetPlan()}))
 		s.hosts[0].finish(p.Actor(), r.GetId(), nil)
+	})
+}
+
+func TestASoakIsCutShortOnlyByAServiceThatStops(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		h := s.hosts[0]
+		redisIs := func(state agentv1.ServiceState) {
+			h.heartbeat.Store(&agentv1.AgentHeartbeat{ServiceStates: map[string]agentv1.ServiceState{"redis": state}})
+			time.Sleep(2 * fleet.DefaultHeartbeat)
+		}
+		redisIs(agentv1.ServiceState_SERVICE_STATE_RUNNING)
+		r := expect.Must(s.ApplyConfig(s.ctx, s.admin, &apiv1.ApplyConfigRequest{
+			Name: "app", Path: "app/app.txt", Content: "one", All: true, Plan: &apiv1.RolloutPlan{SoakSec: new(int32(3600))},
+		}))
+		h.finish(s.admin.Actor(), r.GetId(), nil)
+		time.Sleep(sweepInterval + time.Minute)
+		s.expect("RUNNING")
+
+		redisIs(agentv1.ServiceState_SERVICE_STATE_STOPPED)
+		if why := s.expect("ROLLED_BACK").GetFailures()[0].GetReason(); !strings.Contains(why, "redis is no longer running") {
+			t.Errorf("the target failed because %q", why)
+		}
 	})
 }
 
