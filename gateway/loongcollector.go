@@ -9,9 +9,6 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
-	"github.com/yakgate/yakgate/internal/rollout"
-	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/jobs/engine"
 )
 
 func (l LoongCollector) parse() (c loongcollector.Config, err error) {
@@ -28,7 +25,7 @@ func (l LoongCollector) parse() (c loongcollector.Config, err error) {
 	return c, err
 }
 
-func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *engine.Service, rollouts *rollout.Service) error {
+func (s *Server) wireLoongCollector(ctx context.Context) error {
 	if s.loongListener == nil {
 		return nil
 	}
@@ -40,11 +37,11 @@ func (s *Server) wireLoongCollector(ctx context.Context, db store.Store, queue *
 	if err != nil {
 		return fault.Field("--loongcollector-tenant", "%w", err)
 	}
-	c.Store = db
+	c.Store = s.store
 	c.Fleet = s.fleet
 	c.Presence = s.presence
-	c.Jobs = queue
-	c.Rollouts = rollouts
+	c.Jobs = s.jobs
+	c.Rollouts = s.rollouts
 	c.Logger = s.config.Logger
 	adapter := loongcollector.New(c)
 	// A connection stays in the limiter until it has sent a request's headers.

@@ -24,7 +24,8 @@ func (s *Server) writeProfile(ctx context.Context, freshStore bool) error {
 	}
 	profile := client.Profile{Address: listen.Local(s.apiListener.Addr()), CA: string(s.keys.RootPEM()), APIKey: old.APIKey}
 	if profile.APIKey == "" || freshStore {
-		if profile.APIKey, err = s.access.Bootstrap(ctx); err != nil {
+		profile.APIKey, err = s.access.Bootstrap(ctx)
+		if err != nil {
 			return err
 		}
 	}

@@ -6,13 +6,10 @@
 package gateway
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
-	"io"
 	"net"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -21,29 +18,20 @@ import (
 
 	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/enrollment/issuer"
-	"github.com/yakgate/yakgate/enrollment/rotation"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
-	"github.com/yakgate/yakgate/gateway/internal/backup"
 	"github.com/yakgate/yakgate/gateway/internal/datadir"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
-	"github.com/yakgate/yakgate/gateway/internal/webhook"
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/fleet/summary"
 	"github.com/yakgate/yakgate/internal/rollout"
-	"github.com/yakgate/yakgate/internal/rollout/reconciler"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
 	"github.com/yakgate/yakgate/jobs/batch"
-	"github.com/yakgate/yakgate/jobs/certrenew"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/query"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -60,15 +48,19 @@ type Server struct {
 
 	keys     *keyring.Keyring
 	store    store.Store
+	tracing  *telemetry.Tracing
 	metrics  *telemetry.Metrics
 	access   *access.Service
 	cluster  *cluster.Cluster
 	presence *fleet.Presence
 	fleet    *fleet.Directory
+	issuer   *issuer.Service
 	jobs     *engine.Service
-	gateway  *agentconn.Server
-	opamp    *opamp.Server
 	queries  *query.Service
+	batches  *batch.Service
+	rollouts *rollout.Service
+	agents   *agentconn.Server
+	opamp    *opamp.Server
 	api      *server.Server
 	// workers run until the listeners have drained.
 	workers []func(context.Context) error
@@ -114,11 +106,8 @@ func open(ctx context.Context, c Config) (_ *Server, err error) {
 		return nil, err
 	}
 	s.closers = append(s.closers, unlock)
-	for _, l := range s.listeners() {
-		if *l.listener, err = listen.Bind(ctx, l.flag, l.address); err != nil {
-			return nil, err
-		}
-		s.closers = append(s.closers, func() error { _ = (*l.listener).Close(); return nil }) // closed already, after a Run
+	if err := s.bind(ctx); err != nil {
+		return nil, err
 	}
 	fresh, err := s.openStoreAndKeys(ctx)
 	if err != nil {
@@ -136,32 +125,39 @@ func open(ctx context.Context, c Config) (_ *Server, err error) {
 	return s, nil
 }
 
-// port is a listener, and the setting that names its address.
-type port struct {
-	listener      *net.Listener
-	flag, address string
-}
-
-// listeners lists the ports that are turned on.
-func (s *Server) listeners() []port {
+// bind opens each port that has an address.
+func (s *Server) bind(ctx context.Context) error {
 	c := &s.config
-	optional := []port{
-		{&s.opampListener, "--opamp-listen", c.Adapters.OpAMP.Listen},
-		{&s.loongListener, "--loongcollector-listen", c.Adapters.LoongCollector.Listen},
-		{&s.beeListener, "--bee-listen", c.Adapters.Bee.Listen},
-	}
-	return append([]port{
+	for _, port := range []struct {
+		listener      *net.Listener
+		flag, address string
+	}{
 		{&s.agentListener, "--agent-listen", c.AgentListen},
 		{&s.apiListener, "--api-listen", c.APIListen},
 		{&s.opsListener, "--ops-listen", c.OpsListen},
-	}, slices.DeleteFunc(optional, func(p port) bool { return p.address == "" })...)
+		{&s.opampListener, "--opamp-listen", c.Adapters.OpAMP.Listen},
+		{&s.loongListener, "--loongcollector-listen", c.Adapters.LoongCollector.Listen},
+		{&s.beeListener, "--bee-listen", c.Adapters.Bee.Listen},
+	} {
+		if port.address == "" {
+			continue
+		}
+		listener, err := listen.Bind(ctx, port.flag, port.address)
+		if err != nil {
+			return err
+		}
+		*port.listener = listener
+		s.closers = append(s.closers, func() error { _ = listener.Close(); return nil }) // closed already, after a Run
+	}
+	return nil
 }
 
 // openStoreAndKeys opens the store and the keys, and reports whether the store is new.
 func (s *Server) openStoreAndKeys(ctx context.Context) (fresh bool, err error) {
 	c := &s.config
 	dir := datadir.Dir(c.DataDir)
-	if s.store, err = dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger); err != nil {
+	s.store, err = dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
+	if err != nil {
 		return false, err
 	}
 	s.closers = append(s.closers, s.store.Close)
@@ -178,83 +174,11 @@ func (s *Server) openStoreAndKeys(ctx context.Context) (fresh bool, err error) {
 	if host, _, _ := net.SplitHostPort(listen.Local(s.apiListener.Addr())); !slices.Contains(hosts, host) {
 		hosts = append(slices.Clone(hosts), host)
 	}
-	if s.keys, err = keyring.Open(c.DataDir, hosts); err != nil {
+	s.keys, err = keyring.Open(c.DataDir, hosts)
+	if err != nil {
 		return false, err
 	}
 	return datadir.Claim(ctx, s.store, s.keys.Pin())
-}
-
-func (s *Server) wire(ctx context.Context) error {
-	c, keys, log := &s.config, s.keys, s.config.Logger
-	tracing, err := telemetry.NewTracing(ctx, log)
-	if err != nil {
-		return err
-	}
-	s.closers = append(s.closers, func() error { tracing.Shutdown(context.WithoutCancel(ctx)); return nil })
-	if s.metrics, err = telemetry.NewMetrics(); err != nil {
-		return err
-	}
-	meter := s.metrics.Meter()
-	db, err := newTimedStore(s.store, meter)
-	if err != nil {
-		return err
-	}
-	s.access = access.New(db, keys)
-	s.closers = append(s.closers, func() error { s.access.Close(); return nil })
-	s.cluster = cluster.New(cluster.Config{Store: db, Interval: min(c.Agents.Heartbeat/2, time.Second), Meter: meter, Logger: log})
-	s.cluster.Advertise(func(g *recordv1.Gateway) { g.CredentialsGeneration = keys.Generation() })
-	s.presence = fleet.NewPresence(fleet.PresenceConfig{Store: db, Cluster: s.cluster, Heartbeat: c.Agents.Heartbeat, Logger: log})
-	s.fleet = fleet.NewDirectory(db, s.presence)
-	summaries := summary.New(db, s.fleet)
-	queue, err := engine.New(engine.Config{
-		Store: db, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Heartbeat: c.Agents.Heartbeat, Keys: keys, Tracing: tracing, Meter: meter, Logger: log,
-		OutputRetention: c.Retention.Output, JobRetention: c.Retention.Jobs,
-	})
-	if err != nil {
-		return err
-	}
-	s.jobs = queue
-	enrol := issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: s.fleet, CertTTL: c.Agents.CertTTL, RecoveryWindow: c.Agents.RecoveryWindow})
-	events := audit.NewReader(db)
-	sealer := seal.New(seal.Config{
-		Store: db, Keys: keys, Dir: c.auditDir(), Retention: c.Retention.Events, Cluster: s.cluster, TenantID: s.access.DefaultTenant(), Logger: log,
-		Interval: min(seal.SealInterval, c.Retention.Events),
-	})
-	networks, err := parseNetworks("--webhook-allow", c.Advanced.WebhookAllow)
-	if err != nil {
-		return err
-	}
-	webhooks := webhook.New(webhook.Config{Store: db, Keys: keys, Reader: events, AllowNetworks: networks, Cluster: s.cluster, Logger: log})
-	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Access: s.access, Logger: log})
-	s.queries = query.New(query.Config{Fleet: s.fleet, Jobs: queue, Charge: s.access.Charge})
-	rollouts := rollout.New(rollout.Config{Store: db, Keys: keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Logger: log})
-	s.workers = append(s.workers, rollouts.Run, reconciler.New(rollouts, queue).Run)
-	renewals := certrenew.New(certrenew.Config{Fleet: s.fleet, Cluster: s.cluster, Jobs: queue, Interval: 6 * c.Agents.Heartbeat, Logger: log})
-	s.workers = append(s.workers, s.cluster.Run, s.presence.Run, summaries.Run, queue.Run, batches.Run, renewals.Run, sealer.Run, webhooks.Run, s.pruner(enrol, queue.Reader), s.refresh, s.serveOps)
-
-	s.gateway, err = agentconn.New(agentconn.Config{
-		Keys: keys, Enrollment: enrol, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster, Jobs: queue, Packages: rollouts, HandshakeRate: c.Agents.HandshakeRate, Drain: c.Agents.Drain, Meter: meter, Logger: log,
-	})
-	if err != nil {
-		return err
-	}
-	s.wireOpAMP(opamp.Config{Store: db, Jobs: queue, Enrollment: enrol, Rollouts: rollouts})
-	s.api, err = server.New(server.Config{
-		OpAMP: s.opamp, Queries: s.queries,
-		Access: s.access, Enrollment: enrol, Rotator: &rotation.Rotator{DataDir: c.DataDir, Keys: keys, Cluster: s.cluster, Store: db},
-		Fleet: s.fleet, Cluster: s.cluster, Summaries: summaries, Jobs: queue, Batches: batches, Rollouts: rollouts, Events: events, Sealer: sealer, Webhooks: webhooks, Tracing: tracing, Meter: meter, Logger: log,
-		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
-			return backup.Write(ctx, db, keys, by, w)
-		},
-	})
-	if err != nil {
-		return err
-	}
-	return errors.Join(s.wireLoongCollector(ctx, db, queue, rollouts), s.measureFleet(meter))
-}
-
-func (c *Config) auditDir() string {
-	return cmp.Or(c.Advanced.AuditDir, filepath.Join(c.DataDir, "audit"))
 }
 
 // AgentAddr is where the agents' listener is bound.
@@ -279,7 +203,7 @@ func (s *Server) Run(ctx context.Context) error {
 		workers.Go(func() error { defer stop(); return run(background) })
 	}
 	edges.Go(func() error { defer stop(); return s.serveAPI(ctx) })
-	edges.Go(func() error { defer stop(); return s.gateway.Serve(ctx, s.agentListener) })
+	edges.Go(func() error { defer stop(); return s.agents.Serve(ctx, s.agentListener) })
 	if s.opampListener != nil {
 		edges.Go(func() error { defer stop(); return s.serveOpAMP(ctx) })
 	}
