@@ -65,7 +65,7 @@ func TestAStartThatCannotWorkEndsWithItsCause(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, script{})
 	for token, want := range map[string]string{
-		"": "has no token", r.token[:len(r.token)-1]: "mistyped", enrollment.NewToken(signing.Pin{1}, 0).Text(): "does not match the pin",
+		"": "has no token", r.token[:len(r.token)-1]: "mistyped", enrollment.Token{Pin: signing.Pin{1}}.Text(): "does not match the pin",
 	} {
 		r.config.Token = token
 		if err := r.start().result(); !fault.Is(err, fault.Unauthorized) || !strings.Contains(err.Error(), want) {

@@ -45,7 +45,7 @@ func TestTheDoctorFindsEachFaultAndChangesNothing(t *testing.T) {
 	}
 	examine("certificate:warning", func(*agent.Config) {})
 	examine("certificate:failed", func(c *agent.Config) { c.Token = "" })
-	examine("certificate:warning pin:failed", func(c *agent.Config) { c.Token = enrollment.NewToken(signing.Pin{}, 0).Text() })
+	examine("certificate:warning pin:failed", func(c *agent.Config) { c.Token = enrollment.Token{Pin: signing.Pin{}}.Text() })
 	if _, err := os.Stat(r.config.StateDir); err == nil {
 		t.Fatal("the doctor made the state folder")
 	}

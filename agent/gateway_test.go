@@ -102,7 +102,7 @@ func gatewayOn(t *testing.T, dir string, s script) *gateway {
 		s.protocols = []string{"h2", "http/1.1"}
 	}
 	g := &gateway{t: t, dir: dir, keys: must(keyring.Open(dir, nil)), script: s, connected: make(chan *conn, 1024)}
-	g.token = enrollment.NewToken(g.keys.Pin(), 0).Text()
+	g.token = enrollment.Token{Pin: g.keys.Pin()}.Text()
 	rpc := grpc.NewServer()
 	agentv1.RegisterAgentServiceServer(rpc, g)
 	mux := http.NewServeMux()

@@ -67,7 +67,7 @@ func (g *fakeGateway) client() enrollment.Client {
 }
 
 func (g *fakeGateway) request() enrollment.Request {
-	return enrollment.Request{Token: enrollment.NewToken(g.keys.Pin(), 0)}
+	return enrollment.Request{Token: enrollment.Token{Pin: g.keys.Pin()}}
 }
 
 func TestAReplyThatDoesNotVerifyIsRefused(t *testing.T) {

@@ -1,7 +1,6 @@
 package enrollment
 
 import (
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
@@ -23,23 +22,12 @@ type Token struct {
 	Secret [24]byte
 }
 
-// NewToken returns a random token. Its first byte, which is not secret, is the
-// shard where its record will be.
-func NewToken(pin signing.Pin, shard byte) Token {
-	t := Token{Pin: pin}
-	_, _ = rand.Read(t.Secret[:]) // never fails
-	t.Secret[0] = shard
-	return t
-}
-
-// Hash is what the gateway stores of the token.
-func (t Token) Hash() []byte {
+// ID names the token in lists and logs. Its 16 hex digits are the secret's first byte, which is public and says where
+// the gateway stores the token, and then the start of the secret's SHA-256.
+func (t Token) ID() string {
 	sum := sha256.Sum256(t.Secret[:])
-	return sum[:]
+	return hex.EncodeToString(append([]byte{t.Secret[0]}, sum[:7]...))
 }
-
-// ID names the token in lists and logs: 16 hex digits, the shard first.
-func (t Token) ID() string { return hex.EncodeToString(append([]byte{t.Secret[0]}, t.Hash()[:7]...)) }
 
 // String is the ID, so that printing a token by mistake gives nothing away.
 func (t Token) String() string { return t.ID() }

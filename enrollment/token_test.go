@@ -12,7 +12,7 @@ import (
 )
 
 func TestATokenSurvivesAFileButNotATypo(t *testing.T) {
-	token := enrollment.NewToken(signing.Pin{1, 2, 3}, 0xab)
+	token := enrollment.Token{Pin: signing.Pin{1, 2, 3}, Secret: [24]byte{0xab, 4, 5, 23: 6}}
 	text := token.Text()
 	if got := expect.Must(enrollment.ParseToken("\uFEFF " + text + "\r\n")); got != token {
 		t.Error("the token changed")

@@ -128,7 +128,7 @@ func TestEachBadTokenHasItsOwnError(t *testing.T) {
 		time.Sleep(time.Minute)
 		for token, reason := range map[string]string{
 			used: "used", revoked: "revoked", expired: "expired", used[:50]: "mistyped", "": "mistyped",
-			newSite(t).token(nil): "other_installation", s.gateway(newStore(t)).token(nil): "unknown", enrollment.NewToken(s.keys.Pin(), 0).Text(): "unknown",
+			newSite(t).token(nil): "other_installation", s.gateway(newStore(t)).token(nil): "unknown", enrollment.Token{Pin: s.keys.Pin()}.Text(): "unknown",
 		} {
 			err := newHost().enroll(s, token)
 			wantRefusal(t, err, reason)

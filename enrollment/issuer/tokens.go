@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
 	"fmt"
 	"strings"
 	"time"
@@ -37,6 +39,12 @@ func (s *Service) tag(t enrollment.Token) []byte {
 	return s.keys.MAC("token", t.Secret[:tagAt])[:len(t.Secret)-tagAt]
 }
 
+// storedHash is what the store keeps of a token's secret.
+func storedHash(t enrollment.Token) []byte {
+	sum := sha256.Sum256(t.Secret[:])
+	return sum[:]
+}
+
 // CreateToken makes a token for the caller's tenant.
 func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
 	token, err := tokenFor(p, req)
@@ -55,7 +63,9 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 				token.ServerId, holder.GetAgent().GetName()))
 		}
 	}
-	secret := enrollment.NewToken(s.keys.Pin(), store.Shard(p.TenantID))
+	secret := enrollment.Token{Pin: s.keys.Pin()}
+	secret.Secret[0] = store.Shard(p.TenantID)
+	_, _ = rand.Read(secret.Secret[1:tagAt]) // never fails
 	copy(secret.Secret[tagAt:], s.tag(secret))
 	token.Id = secret.ID()
 	details := map[string]string{
@@ -74,7 +84,7 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		tx.Put(indexKey(token), []byte(token.Id))
 		audit.Append(tx, &apiv1.Event{Type: audit.TokenCreated, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
-		return macrecord.Save(s.keys, tx, tokenRecords+token.Id, &recordv1.Token{Token: token, Hash: secret.Hash()})
+		return macrecord.Save(s.keys, tx, tokenRecords+token.Id, &recordv1.Token{Token: token, Hash: storedHash(secret)})
 	})
 	if err != nil {
 		return nil, err
@@ -263,7 +273,7 @@ func (s *Service) find(ctx context.Context, secret enrollment.Token, protocol st
 	if _, err := macrecord.Read(ctx, s.keys, s.store, partition, tokenRecords+secret.ID(), record); err != nil {
 		return nil, err
 	}
-	if !hmac.Equal(record.GetHash(), secret.Hash()) {
+	if !hmac.Equal(record.GetHash(), storedHash(secret)) {
 		return nil, unknownToken()
 	}
 	if token := record.GetToken(); protocolOf(token) != protocol {
