@@ -42,6 +42,8 @@ type rig struct {
 	commits atomic.Int64
 	// promoted, if set, takes the store's place just before the next commit.
 	promoted atomic.Pointer[boltstore.Store]
+	// refuseTrims fails each commit that trims the log.
+	refuseTrims atomic.Bool
 	// Store is only there for the methods that no test calls.
 	store.Store
 	dataDir string
@@ -77,6 +79,9 @@ func (r *rig) Events(ctx context.Context, p store.Partition, after uint64, limit
 
 func (r *rig) Commit(ctx context.Context, c store.Commit) error {
 	r.commits.Add(1)
+	if c.TrimThrough > 0 && r.refuseTrims.Load() {
+		return errors.New("the store refuses to trim")
+	}
 	if replica := r.promoted.Swap(nil); replica != nil {
 		r.current.Store(replica)
 	}

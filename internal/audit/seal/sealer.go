@@ -79,14 +79,13 @@ func New(c Config) *Sealer {
 // complete in all of them. When ctx ends it seals once more, and returns.
 func (s *Sealer) Run(ctx context.Context) error {
 	workers, running := errgroup.WithContext(ctx)
-	start := func(w cluster.Worker, round func(*partitionSealer, context.Context) error) {
-		w.Round = func(ctx context.Context, l *cluster.Lease) error { return round(s.partitions[l.Partition], ctx) }
+	start := func(w cluster.Worker) {
 		workers.Go(func() error { return s.config.Cluster.RunWorker(running, w) })
 	}
 	slow := reconcileRounds * s.config.Interval
-	start(cluster.Worker{Name: "audit-seal", Interval: s.config.Interval}, (*partitionSealer).sealRound)
-	start(cluster.Worker{Name: "audit-trim", Interval: slow}, (*partitionSealer).trimRound)
-	start(cluster.Worker{Name: "audit-folder", Interval: slow, AllPartitions: true}, (*partitionSealer).folderRound)
+	start(cluster.Worker{Name: "audit-seal", Interval: s.config.Interval, Round: s.sealRound})
+	start(cluster.Worker{Name: "audit-trim", Interval: slow, Round: s.trimRound})
+	start(cluster.Worker{Name: "audit-folder", Interval: slow, Round: s.folderRound, AllPartitions: true})
 	err := workers.Wait()
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastRoundTimeout)
@@ -95,6 +94,23 @@ func (s *Sealer) Run(ctx context.Context) error {
 		_ = s.partitions[p].sealRound(ctx) // The partition's next owner seals what is left.
 	}
 	return err
+}
+
+func (s *Sealer) sealRound(ctx context.Context, l *cluster.Lease) error {
+	return s.partitions[l.Partition].sealRound(ctx)
+}
+
+func (s *Sealer) trimRound(ctx context.Context, l *cluster.Lease) error {
+	return s.partitions[l.Partition].trimRound(ctx)
+}
+
+// folderRound skips an owned partition, which trimRound reconciles. A success here would hide a failure to seal or
+// to trim from Status.
+func (s *Sealer) folderRound(ctx context.Context, l *cluster.Lease) error {
+	if s.config.Cluster.Owns(l.Partition) {
+		return nil
+	}
+	return s.partitions[l.Partition].folderRound(ctx)
 }
 
 // Status says how far each partition is sealed, and what was wrong with this gateway's folder when it

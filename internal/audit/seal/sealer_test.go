@@ -101,6 +101,26 @@ func TestRunFillsTheFolderInAPeersPartitionAndTrimsOnlyItsOwn(t *testing.T) {
 	}
 }
 
+func TestStatusShowsAFailureForAsLongAsItLasts(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.refuseTrims.Store(true)
+	r.write(part, 2)
+	s := r.gateway(Config{Interval: 2 * time.Millisecond, Retention: time.Nanosecond})
+	r.run(s)
+	problem := func() string { return expect.Must(s.Status(t.Context())).GetPartitions()[part].GetProblem() }
+	testbed.Eventually(t, "trimming to fail", func() bool { return problem() != "" })
+	before := r.commits.Load()
+	testbed.Eventually(t, "more tries", func() bool {
+		if got := problem(); !strings.Contains(got, "refuses to trim") {
+			t.Fatalf("the status says %q while trimming still fails", got)
+		}
+		return r.commits.Load() >= before+40
+	})
+	r.refuseTrims.Store(false)
+	testbed.Eventually(t, "the problem to be cleared", func() bool { return problem() == "" })
+}
+
 func TestACrashInMidWriteLosesAndRepeatsNothing(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
