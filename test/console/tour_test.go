@@ -183,7 +183,9 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	g.Await(unknown, apiv1.JobState_JOB_STATE_RUNNING)
 	must(g.Client.Fleet.RevokeAgent(g.Context(), &apiv1.RevokeAgentRequest{Name: agents[5].Config.Name, Reason: "its disk was stolen"}))
 
-	configured := g.Agent("edge-1", harness.AgentConfig(fmt.Sprintf("folders: {nginx: {dir: %q}}", t.TempDir())), harness.Flags("--allow", "CONFIG_APPLY"))
+	// The agent must not report the servers that other tests start and stop on this machine, or its soak would fail.
+	const noServices = "services: {nginx: {binary: /nonexistent}, mysql: {binary: /nonexistent}, redis: {binary: /nonexistent}}"
+	configured := g.Agent("edge-1", harness.AgentConfig(fmt.Sprintf("folders: {nginx: {dir: %q}}\n%s", t.TempDir(), noServices)), harness.Flags("--allow", "CONFIG_APPLY"))
 	must(g.Client.Fleet.LabelAgent(g.Context(), &apiv1.LabelAgentRequest{Name: "edge-1", Set: map[string]string{"role": "edge", "region": "ams"}}))
 	apply := func(content string, soak int32) string {
 		return "rollouts/" + must(g.Client.Rollouts.ApplyConfig(g.Context(), &apiv1.ApplyConfigRequest{

@@ -23,8 +23,6 @@ import (
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
-const endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
-
 type failure struct {
 	Code, Message string
 	Retryable     bool

@@ -29,6 +29,7 @@ func SelfSigned(t testing.TB) (certFile, keyFile string) {
 		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
 	}
 	template.Subject.CommonName = "loopback"
+	template.DNSNames = []string{"localhost"}
 	cert, certErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	keyDER, keyErr := x509.MarshalPKCS8PrivateKey(key)
 	certFile = filepath.Join(t.TempDir(), "cert.pem")

@@ -11,9 +11,9 @@ import (
 
 func TestTheDelayDoublesUpToItsMaximum(t *testing.T) {
 	p := Policy{First: time.Second, Max: 5 * time.Second}
-	for failures, want := range map[int]time.Duration{0: 1, 1: 1, 2: 2, 3: 4, 4: 5, math.MaxInt: 5} {
-		if got := p.Delay(failures); got != want*time.Second {
-			t.Errorf("after %d failures: got %s, want %d s", failures, got, want)
+	for failures, want := range map[int]float64{0: 1, 1: 1, 2: 2, 3: 4, 4: 5, math.MaxInt: 5} {
+		if got := p.Delay(failures); got.Seconds() != want {
+			t.Errorf("after %d failures: got %s, want %v s", failures, got, want)
 		}
 	}
 }

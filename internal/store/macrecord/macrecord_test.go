@@ -5,6 +5,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"google.golang.org/protobuf/types/known/wrapperspb"
@@ -39,7 +40,7 @@ func wantRefused(t *testing.T, keys secret, key string, value []byte) {
 
 func TestAStoredValueIsTheMessageAndThenItsMAC(t *testing.T) {
 	message := []byte("\x0a\x05admin")
-	if want := append(message, ours.MAC("record key", message)...); !bytes.Equal(encoded(), want) {
+	if want := slices.Concat(message, ours.MAC("record key", message)); !bytes.Equal(encoded(), want) {
 		t.Errorf("got %x, want %x", encoded(), want)
 	}
 }
