@@ -103,6 +103,9 @@ func mayHaveTakenEffect(failure *Error) bool {
 func finalError(ctx context.Context, failure *Error, key string, outcomeUnknown bool) error {
 	if ctx.Err() != nil {
 		failure = fault.From(ctx.Err())
+	} else if deadline, ok := ctx.Deadline(); ok && !time.Now().Before(deadline) {
+		// The gateway knows the deadline too, and can end the call just before the context's timer fires.
+		failure = fault.From(context.DeadlineExceeded)
 	}
 	switch {
 	case outcomeUnknown && key == "":
