@@ -56,7 +56,8 @@ type Config struct {
 	// Journal replaces the one in StateDir, so that many agents in one process can
 	// share their syncs. The caller closes it after the agents have stopped.
 	Journal *Journal
-	Logger  *slog.Logger
+	// Logger is slog.Default() if it is nil.
+	Logger *slog.Logger
 	// Now is the wall clock. It defaults to time.Now.
 	Now func() time.Time
 }

@@ -9,7 +9,6 @@ package cluster
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"log/slog"
 	"maps"
 	"slices"
@@ -180,16 +179,6 @@ func (c *Cluster) Refresh(ctx context.Context) error {
 	return nil
 }
 
-// owner picks a partition's gateway by rendezvous hashing, so that few partitions move
-// when a gateway joins or leaves.
-func owner(ids []string, partition byte) string {
-	rank := func(id string) string {
-		sum := sha256.Sum256(append([]byte(id), partition))
-		return string(sum[:])
-	}
-	return slices.MaxFunc(ids, func(a, b string) int { return strings.Compare(rank(a), rank(b)) })
-}
-
 // removeDeadPeers deletes the records that have stayed unchanged for too long. Silence is
 // measured on this gateway's own clock. One gap between beats counts for a fifth of the
 // limit at most, so a pause of this gateway does not make the others look dead.
@@ -278,25 +267,6 @@ func (c *Cluster) Drain() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.draining = true
-}
-
-// Owns reports whether this gateway does a partition's background work at this moment.
-// It owns none while it cannot use the store. To do such work, use RunWorker.
-func (c *Cluster) Owns(p store.Partition) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.storeErr == nil && !c.disowned[p]
-}
-
-// Owned lists the partitions that this gateway owns at this moment.
-func (c *Cluster) Owned() []store.Partition {
-	var owned []store.Partition
-	for p := range store.Partition(store.Partitions) {
-		if c.Owns(p) {
-			owned = append(owned, p)
-		}
-	}
-	return owned
 }
 
 // Changed returns a channel that is closed when next a gateway joins or leaves, or the

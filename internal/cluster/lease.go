@@ -9,7 +9,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// Lease is one worker's hold on one partition. It lasts from when this gateway gains the
+// Lease is a worker's handle on one partition. It exists only in memory, and lasts from when this gateway gains the
 // partition until it loses it. Only the worker's Round may call its methods, except Notify.
 type Lease struct {
 	Partition store.Partition

@@ -11,7 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
-	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/fleet/liveness"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -51,7 +51,7 @@ func (p *Presence) newClaim(r *recordv1.Agent) *Claim {
 	interval := r.GetHeartbeatInterval().AsDuration()
 	c := &Claim{
 		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(), Name: a.GetName(),
-		presence: p, interval: interval, heard: p.clock.Mark() - presence.LeastSilence(a.GetState(), interval),
+		presence: p, interval: interval, heard: p.clock.Mark() - liveness.LeastSilence(a.GetState(), interval),
 		state: a.GetState(), version: a.GetAgentVersion(), services: a.GetServiceStates(),
 	}
 	if IsExternal(a) {
@@ -81,8 +81,10 @@ func (c *Claim) drop(reason error) {
 	c.disconnect(reason)
 }
 
+func (c *Claim) connected() bool { return c.end != nil }
+
 func (c *Claim) disconnect(reason error) {
-	if c.end != nil {
+	if c.connected() {
 		c.end(reason)
 		c.end = nil
 	}
@@ -145,7 +147,7 @@ func (c *Claim) Heartbeat(h *agentv1.AgentHeartbeat) error {
 func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
 	p := c.presence
 	p.mu.Lock()
-	if c.end == nil {
+	if !c.connected() {
 		p.mu.Unlock()
 		return false
 	}

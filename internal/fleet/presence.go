@@ -10,7 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/cluster"
-	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/fleet/liveness"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
@@ -36,7 +36,7 @@ type Presence struct {
 	wake, reconcile notify.Signal
 
 	mu         sync.Mutex // guards the fields below, and the fields of Claim that are marked so
-	clock      presence.Clock
+	clock      liveness.Clock
 	claims     map[Server]*Claim
 	dirty      map[*Claim]struct{}
 	connecting map[Server]int
@@ -50,7 +50,7 @@ func NewPresence(c PresenceConfig) *Presence {
 	p := &Presence{
 		store: c.Store, cluster: c.Cluster, heartbeat: heartbeat, log: cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
 		feed: newStatusFeed(c.Store, c.Cluster), wake: notify.New(), reconcile: notify.New(),
-		clock:  presence.Clock{Tick: min(max(heartbeat/10, 10*time.Millisecond), time.Second)},
+		clock:  liveness.Clock{Tick: min(max(heartbeat/10, 10*time.Millisecond), time.Second)},
 		claims: map[Server]*Claim{}, dirty: map[*Claim]struct{}{}, connecting: map[Server]int{},
 	}
 	c.Cluster.Advertise(p.countConnections)
@@ -105,7 +105,7 @@ func (p *Presence) countConnections(g *recordv1.Gateway) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, c := range p.claims {
-		if c.end != nil && c.record == nil {
+		if c.connected() && c.record == nil {
 			g.Connections++
 		}
 	}
@@ -143,18 +143,18 @@ func (p *Presence) tick() {
 	rejecting := now.Before(p.rejectingUntil)
 	passed := p.clock.Mark() - before
 	for _, c := range p.claims {
-		if rejecting && c.end == nil && c.record == nil && c.excused < RejectionGrace {
+		if rejecting && !c.connected() && c.record == nil && c.excused < RejectionGrace {
 			c.heard += passed
 			c.excused += passed
 		}
-		state := presence.State(p.clock.Since(c.heard), c.interval)
+		state := liveness.State(p.clock.Since(c.heard), c.interval)
 		if state == c.state {
 			continue
 		}
 		c.state = state
 		c.markDirty()
 		if state != online {
-			c.disconnect(fault.Retry(fault.Timeout, "no heartbeat came for %d intervals", presence.MissedForDegraded))
+			c.disconnect(fault.Retry(fault.Timeout, "no heartbeat came for %d intervals", liveness.MissedForDegraded))
 		}
 	}
 }
@@ -170,7 +170,7 @@ func (p *Presence) onHint(w store.Wake) {
 	defer p.mu.Unlock()
 	if c := p.claims[ServerOfKey(string(w.Payload))]; c != nil {
 		c.markDirty()
-		if c.wake != nil && c.end != nil {
+		if c.wake != nil && c.connected() {
 			c.wake()
 		}
 	}

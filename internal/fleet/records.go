@@ -147,12 +147,12 @@ func (e *edit) fence(gatewayID string) {
 	if a.GetGatewayId() != "" {
 		e.tx.Hint(gatewayTopic(a.GetGatewayId()), []byte(e.server.String()))
 	}
-	e.hold(gatewayID)
+	e.setHolder(gatewayID)
 	e.Fence = max(e.GetFence()+1, uint64(time.Now().UnixNano()))
 	a.Connected = false
 }
 
-func (e *edit) hold(gatewayID string) {
+func (e *edit) setHolder(gatewayID string) {
 	a := e.GetAgent()
 	if a.GetGatewayId() != "" {
 		e.tx.Delete(e.server.heldKey(a.GetGatewayId()))

@@ -11,7 +11,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// parallelWrites lets changes of presence share the store's syncs.
+// parallelWrites is how many claims are written at once, so that they share the store's syncs.
 const parallelWrites = 64
 
 // writeDirty brings the store up to date with the claims that have changed. A claim whose
@@ -61,7 +61,7 @@ func (c *Claim) write(ctx context.Context) error {
 		}
 		a := e.GetAgent()
 		changed := false
-		if a.GetConnected() && c.end == nil {
+		if a.GetConnected() && !c.connected() {
 			a.Connected = false
 			changed = true
 			e.saveStatus(c.status())
@@ -87,7 +87,7 @@ func (c *Claim) write(ctx context.Context) error {
 			e.setState(c.state, audit.ByGateway, "")
 		}
 		if c.state == offline {
-			e.hold("")
+			e.setHolder("") // No gateway needs to track an offline agent.
 			e.tx.AfterCommit(func() {
 				p.mu.Lock()
 				defer p.mu.Unlock()

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/fleet/liveness"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -232,7 +232,7 @@ func (h *history) checkPresence(v *verdict) {
 		}
 		// An event is logged somewhat after it was heard, so half the silence is asked for.
 		silence := e.GetTime().AsTime().Sub(heard[server].GetTime().AsTime())
-		if silence > presence.MissedForOffline*h.heartbeat/2 && len(h.faultsOf(server, heard[server], e)) > 0 {
+		if silence > liveness.MissedForOffline*h.heartbeat/2 && len(h.faultsOf(server, heard[server], e)) > 0 {
 			v.offlines++
 		} else {
 			v.report(falseOffline, "%s at %s, %s after its %s", e.GetDetails()["name"], clock(e.GetTime().AsTime()), silence, heard[server].GetType())

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/audit"
-	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/fleet/liveness"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -127,7 +127,7 @@ func TestCheckerFindsAFalseOfflineOnlyWithoutFencing(t *testing.T) {
 		const heartbeat = 2 * time.Second
 		s := smallSite(t, layout{gateways: 2, heartbeat: heartbeat, gatewayProgram: realGateway, agentProgram: agentProgram})
 		// Nothing is to happen, so there is no condition to wait for.
-		s.outliveAGateway(func() { time.Sleep((presence.MissedForOffline + 1) * heartbeat) }).requireClean(t)
+		s.outliveAGateway(func() { time.Sleep((liveness.MissedForOffline + 1) * heartbeat) }).requireClean(t)
 	})
 	t.Run("without", func(t *testing.T) {
 		s := smallSite(t, layout{gateways: 2, heartbeat: time.Second, gatewayProgram: build(t, gatewayProgram, ignoreFences), agentProgram: agentProgram})

@@ -20,7 +20,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/fleet/liveness"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -42,7 +42,7 @@ const (
 	heartbeat = time.Second
 	// pastOffline is how long a fault lasts that would show in presence, if it were
 	// held against the agents.
-	pastOffline = (presence.MissedForOffline + 2) * heartbeat
+	pastOffline = (liveness.MissedForOffline + 2) * heartbeat
 )
 
 // TestMain runs more tests at once than there may be cores, since they mostly wait

@@ -14,6 +14,7 @@ type frameStream interface {
 	Recv() (*agentv1.Frame, error)
 	// CloseSend tells the gateway, after all that was sent, that no more follows.
 	CloseSend() error
+	// release frees the transport's client.
 	release()
 }
 
@@ -27,7 +28,7 @@ type Stream struct {
 // Issuer is the CA of the gateway's certificate.
 func (s *Stream) Issuer() *x509.Certificate { return s.conn.Chain[1] }
 
-// Received counts the bytes that have arrived, whole frames or not.
+// Received counts the bytes that have arrived, including those of an incomplete frame.
 func (s *Stream) Received() int64 { return s.conn.received.Load() }
 
 // Close ends the stream at once. It may be called at any time, and again.
@@ -43,7 +44,7 @@ func (d *Dialer) Connect(ctx context.Context, address string, cert *tls.Certific
 	var first *agentv1.Frame
 	_, err := d.exchange(ctx, address, cert, func(c *Conn, transport string) error {
 		if s != nil {
-			s.Close()
+			s.Close() // exchange is trying again, on another transport.
 		}
 		open := openGRPC
 		if transport == WebSocket {

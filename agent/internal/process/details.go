@@ -16,11 +16,13 @@ type Details struct {
 	// Executable is empty if the agent lacks permission to read it.
 	Executable                          string
 	Parent, UID, Threads, ResidentBytes int64
-	// Started counts from the host's boot.
-	CPU, Started time.Duration
+	// CPU is the user and system time that the process has used.
+	CPU time.Duration
+	// Started is how long after the host's boot the process started.
+	Started time.Duration
 }
 
-// Inspect returns a process's details, unless it is gone.
+// Inspect returns a process's details. It returns false if the process is gone.
 func Inspect(pid int) (Details, bool) {
 	dir := "/proc/" + strconv.Itoa(pid)
 	stat, statErr := os.ReadFile(dir + "/stat")
@@ -49,12 +51,12 @@ func parseDetails(stat, status string) (Details, bool) {
 	}
 	for line := range strings.Lines(status) {
 		key, rest, _ := strings.Cut(line, ":")
-		if key != "Uid" && key != "VmRSS" {
-			continue
-		}
-		if values := strings.Fields(rest); len(values) > 1 && key == "Uid" {
+		values := strings.Fields(rest)
+		switch {
+		case len(values) < 2:
+		case key == "Uid":
 			d.UID = number(values[1]) // the effective one, which ps shows
-		} else if len(values) > 1 {
+		case key == "VmRSS":
 			d.ResidentBytes = number(values[0]) << 10
 		}
 	}

@@ -44,7 +44,7 @@ func plan(commandType string, from agentv1.ServiceState) (actions []action, to a
 		return nil, from
 	case commandType == commandspec.ServiceStop:
 		return []action{stop}, Stopped
-	case commandType == commandspec.ServiceStart, from == Stopped:
+	case commandType == commandspec.ServiceStart || from == Stopped: // A restart of a stopped service is a start.
 		return []action{start}, Running
 	}
 	return []action{stop, start}, Running
@@ -94,6 +94,7 @@ func (s *Service) run(ctx context.Context, job command.Job, commandType string, 
 	for i, a := range actions {
 		job.Step(a.name, a.name+" "+s.name)
 		if err := a.do(s, ctx); err != nil {
+			// The host has changed if an earlier action succeeded, or if this one changed the state.
 			return command.Result{Changed: i > 0 || s.State(ctx) != from}, err
 		}
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/fleet/presence"
+	"github.com/yakgate/yakgate/internal/fleet/liveness"
 )
 
 // probeTimeout is how long a socket has to show that it is alive, when another connection claims one of its UIDs.
@@ -96,7 +96,7 @@ func (k *socket) ping(ctx context.Context, pongs notify.Signal) {
 			return
 		case <-ticker.C:
 		}
-		if k.answersPing(ctx, presence.MissedForDegraded*interval) {
+		if k.answersPing(ctx, liveness.MissedForDegraded*interval) {
 			pongs.Notify()
 		}
 	}

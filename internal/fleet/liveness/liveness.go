@@ -1,6 +1,6 @@
-// Package presence says what an agent's silence means. It does no I/O and reads
+// Package liveness says what an agent's silence means. It does no I/O and reads
 // no clock: callers pass the time.
-package presence
+package liveness
 
 import (
 	"time"
