@@ -4,7 +4,7 @@ import "time"
 
 // Starting a gateway.
 const (
-	// storeAtStart is how long a starting gateway waits for a Redis that does not
+	// redisStartupWait is how long a starting gateway waits for a Redis that does not
 	// answer, since the two may be starting together.
-	storeAtStart = 10 * time.Second
+	redisStartupWait = 10 * time.Second
 )

@@ -80,7 +80,7 @@ func New(ctx context.Context, c Config) (*Server, error) {
 	c.Agents.Drain = max(c.Agents.Drain, 0)
 	for began := time.Now(); ; {
 		s, err := open(ctx, c)
-		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > storeAtStart {
+		if err == nil || fault.From(err).Details[redisstore.Unreachable] == "" || time.Since(began) > redisStartupWait {
 			return s, err
 		}
 		c.Logger.Warn("waiting for Redis", "error", err)

@@ -15,6 +15,7 @@ var rows = [][]string{
 	{"cmd/yakgate", "cmd/yak-agent"},
 	{"internal/cli/..."},
 	// Wiring.
+	{"gateway/maintenance"},
 	{"gateway", "gateway/storedtest"},
 	// Edges.
 	{
@@ -22,7 +23,7 @@ var rows = [][]string{
 		"gateway/internal/adapters/bee/...", "gateway/internal/adapters/loongcollector/...",
 		"gateway/internal/adapters/opamp/...", "gateway/internal/adapters/replicante/...",
 	},
-	{"gateway/internal/listen"},
+	{"gateway/internal/listen", "gateway/internal/datadir", "gateway/internal/expiry"},
 	// Rules that span jobs or agents.
 	{
 		"enrollment/issuer/...", "enrollment/rotation", "jobs/batch", "jobs/query/...", "jobs/certrenew",
