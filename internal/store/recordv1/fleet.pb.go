@@ -152,7 +152,7 @@ type Status struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	LastSeen   *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
 	SystemLoad *v11.SystemLoad        `protobuf:"bytes,2,opt,name=system_load,json=systemLoad,proto3" json:"system_load,omitempty"`
-	// The number that a guest's next message has if none is lost, or 0.
+	// The number that an external agent's next message has if none is lost, or 0.
 	NextSequence  uint64         `protobuf:"varint,3,opt,name=next_sequence,json=nextSequence,proto3" json:"next_sequence,omitempty"`
 	LoadHistory   []*LoadHistory `protobuf:"bytes,4,rep,name=load_history,json=loadHistory,proto3" json:"load_history,omitempty"`
 	unknownFields protoimpl.UnknownFields

@@ -56,7 +56,7 @@ func verifyAudit() *cobra.Command {
 			err = fault.New(fault.InvalidSignature, "%s does not pass: %s", args[0], report.GetFindings()[0].GetMessage())
 		case !trusted:
 			report.Ok = false
-			err = fault.New(fault.OutcomeUnknown, "%s is consistent, but anyone can make such a file, and yakgate cannot vouch for the signer, whose pin is %s\n"+
+			err = fault.New(fault.OutcomeUnknown, "%s is consistent, but anyone can make such a file, and the signer has not been checked; its pin is %s\n"+
 				"give the pin that `yakgate audit status` shows with --pin, or the root's certificate with --root", args[0], pin)
 		}
 		return cmp.Or(s.Show(report, func(t term.Table) { describeReport(t, report, pin) }), err)

@@ -63,12 +63,14 @@ func (d *dev) run(ctx context.Context, s *operator.Session, _ []string) (err err
 	d.Session = s
 	d.log = cli.NewLogger(s.Err, level, "text")
 	if d.dir == "" {
-		if d.dir, err = os.MkdirTemp("", "yakgate-dev-"); err != nil {
+		d.dir, err = os.MkdirTemp("", "yakgate-dev-")
+		if err != nil {
 			return fmt.Errorf("%w; name a folder with --data-dir", err)
 		}
 		defer os.RemoveAll(d.dir)
 	}
-	if d.gateway, err = d.open(ctx); err != nil {
+	d.gateway, err = d.open(ctx)
+	if err != nil {
 		return err
 	}
 
@@ -120,7 +122,8 @@ func (d *dev) show(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if d.Client, err = client.New(profile); err != nil {
+	d.Client, err = client.New(profile)
+	if err != nil {
 		return err
 	}
 	defer d.Close()

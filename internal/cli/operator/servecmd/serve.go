@@ -80,7 +80,8 @@ func command(use, short string, action func(context.Context, *cobra.Command, gat
 	cmd := &cobra.Command{Use: use, Short: short, Args: cli.Args(strings.Fields(use)[1:]...)}
 	o := declare(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if o.server.Logger, err = o.settings.Load(cmd); err != nil {
+		o.server.Logger, err = o.settings.Load(cmd)
+		if err != nil {
 			return err
 		}
 		if o.server.DataDir == "" {

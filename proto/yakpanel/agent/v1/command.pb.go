@@ -1309,7 +1309,7 @@ type JournalAnswer struct {
 	Envelope *Envelope              `protobuf:"bytes,1,opt,name=envelope,proto3" json:"envelope,omitempty"`
 	// By job ID, for every job of the inquiry: whether the command ever started.
 	Started map[string]bool `protobuf:"bytes,2,rep,name=started,proto3" json:"started,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	// The journal can vouch for nothing before this time.
+	// The journal may lack jobs from before this time.
 	CompleteSince *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=complete_since,json=completeSince,proto3" json:"complete_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
