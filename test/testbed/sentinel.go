@@ -105,8 +105,10 @@ func (g *SentinelGroup) Failover() *RedisServer {
 		if state.Val()["port"] == old.port() && state.Val()["flags"] == "master" {
 			_ = leader.Client.Do(ctx, "sentinel", "failover", SentinelName) // refused until it knows a suitable replica
 		}
+		// The leader shows the new primary only when it has ended the failover. If it ended it after
+		// a later failover, it would demote that one's primary.
 		now := g.Elected()
-		return now != nil && now != old
+		return now != nil && now != old && state.Val()["port"] == now.port()
 	})
 	return g.AwaitReplicas()
 }
