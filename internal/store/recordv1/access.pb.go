@@ -29,8 +29,12 @@ type Key struct {
 	// The stored state is active or revoked. Expiry is worked out when the key is read.
 	Key *v1.Key `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	// SHA-256 of the key's secret.
-	Hash          []byte                 `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
-	RevokedAt     *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	Hash      []byte                 `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
+	RevokedAt *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	// What descends from the key is revoked too, or is about to be.
+	DescendantsRevoked bool `protobuf:"varint,4,opt,name=descendants_revoked,json=descendantsRevoked,proto3" json:"descendants_revoked,omitempty"`
+	// The key that asked for that. It is exempt, and so is what descends from it.
+	SparedKeyId   string `protobuf:"bytes,5,opt,name=spared_key_id,json=sparedKeyId,proto3" json:"spared_key_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -86,16 +90,32 @@ func (x *Key) GetRevokedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Key) GetDescendantsRevoked() bool {
+	if x != nil {
+		return x.DescendantsRevoked
+	}
+	return false
+}
+
+func (x *Key) GetSparedKeyId() string {
+	if x != nil {
+		return x.SparedKeyId
+	}
+	return ""
+}
+
 var File_yakgate_record_v1_access_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_access_proto_rawDesc = "" +
 	"\n" +
-	"\x1eyakgate/record/v1/access.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/access.proto\"{\n" +
+	"\x1eyakgate/record/v1/access.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/access.proto\"\xd0\x01\n" +
 	"\x03Key\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.yakgate.api.v1.KeyR\x03key\x12\x12\n" +
 	"\x04hash\x18\x02 \x01(\fR\x04hash\x129\n" +
 	"\n" +
-	"revoked_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAtB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"revoked_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt\x12/\n" +
+	"\x13descendants_revoked\x18\x04 \x01(\bR\x12descendantsRevoked\x12\"\n" +
+	"\rspared_key_id\x18\x05 \x01(\tR\vsparedKeyIdB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_access_proto_rawDescOnce sync.Once

@@ -159,10 +159,12 @@ type BackupHeader struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	StoreFormat uint32                 `protobuf:"varint,1,opt,name=store_format,json=storeFormat,proto3" json:"store_format,omitempty"`
 	// The pin of the installation's root.
-	Pin           []byte                 `protobuf:"bytes,2,opt,name=pin,proto3" json:"pin,omitempty"`
-	MadeAt        *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=made_at,json=madeAt,proto3" json:"made_at,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Pin    []byte                 `protobuf:"bytes,2,opt,name=pin,proto3" json:"pin,omitempty"`
+	MadeAt *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=made_at,json=madeAt,proto3" json:"made_at,omitempty"`
+	// The generation of the credentials when the backup began. v0.1.0 left it 0.
+	CredentialsGeneration uint64 `protobuf:"varint,4,opt,name=credentials_generation,json=credentialsGeneration,proto3" json:"credentials_generation,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *BackupHeader) Reset() {
@@ -214,6 +216,13 @@ func (x *BackupHeader) GetMadeAt() *timestamppb.Timestamp {
 		return x.MadeAt
 	}
 	return nil
+}
+
+func (x *BackupHeader) GetCredentialsGeneration() uint64 {
+	if x != nil {
+		return x.CredentialsGeneration
+	}
+	return 0
 }
 
 type BackupPartition struct {
@@ -332,11 +341,12 @@ const file_yakgate_record_v1_backup_proto_rawDesc = "" +
 	"\x06record\x18\x03 \x01(\v2\x1f.yakgate.record.v1.BackupRecordH\x00R\x06record\x12\x16\n" +
 	"\x05event\x18\x04 \x01(\fH\x00R\x05event\x12\x14\n" +
 	"\x04seal\x18\x05 \x01(\fH\x00R\x04sealB\a\n" +
-	"\x05entry\"x\n" +
+	"\x05entry\"\xaf\x01\n" +
 	"\fBackupHeader\x12!\n" +
 	"\fstore_format\x18\x01 \x01(\rR\vstoreFormat\x12\x10\n" +
 	"\x03pin\x18\x02 \x01(\fR\x03pin\x123\n" +
-	"\amade_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06madeAt\"I\n" +
+	"\amade_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06madeAt\x125\n" +
+	"\x16credentials_generation\x18\x04 \x01(\x04R\x15credentialsGeneration\"I\n" +
 	"\x0fBackupPartition\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x18\n" +
 	"\atrimmed\x18\x02 \x01(\x04R\atrimmed\"6\n" +

@@ -43,8 +43,10 @@ type Agent struct {
 	FormerInstances []string `protobuf:"bytes,9,rep,name=former_instances,json=formerInstances,proto3" json:"former_instances,omitempty"`
 	// The record stays only so that the identity stays revoked.
 	Decommissioned bool `protobuf:"varint,10,opt,name=decommissioned,proto3" json:"decommissioned,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// A MAC of the agent's IDs and identity key. A record that v0.1.0 made gets one in its first rotation.
+	IdentityMac   []byte `protobuf:"bytes,15,opt,name=identity_mac,json=identityMac,proto3" json:"identity_mac,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Agent) Reset() {
@@ -145,6 +147,13 @@ func (x *Agent) GetDecommissioned() bool {
 		return x.Decommissioned
 	}
 	return false
+}
+
+func (x *Agent) GetIdentityMac() []byte {
+	if x != nil {
+		return x.IdentityMac
+	}
+	return nil
 }
 
 // Status holds the figures that are written lazily.
@@ -380,7 +389,7 @@ var File_yakgate_record_v1_fleet_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakgate/record/v1/fleet.proto\x12\x11yakgate.record.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xda\x03\n" +
+	"\x1dyakgate/record/v1/fleet.proto\x12\x11yakgate.record.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xfd\x03\n" +
 	"\x05Agent\x12+\n" +
 	"\x05agent\x18\x01 \x01(\v2\x15.yakgate.api.v1.AgentR\x05agent\x12!\n" +
 	"\fidentity_key\x18\x02 \x01(\fR\videntityKey\x12-\n" +
@@ -393,7 +402,8 @@ const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\bhello_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\ahelloAt\x12)\n" +
 	"\x10former_instances\x18\t \x03(\tR\x0fformerInstances\x12&\n" +
 	"\x0edecommissioned\x18\n" +
-	" \x01(\bR\x0edecommissioned\"\xe9\x01\n" +
+	" \x01(\bR\x0edecommissioned\x12!\n" +
+	"\fidentity_mac\x18\x0f \x01(\fR\videntityMac\"\xe9\x01\n" +
 	"\x06Status\x127\n" +
 	"\tlast_seen\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\x12>\n" +
 	"\vsystem_load\x18\x02 \x01(\v2\x1d.yakpanel.agent.v1.SystemLoadR\n" +

@@ -461,7 +461,9 @@ type Key struct {
 	CreatedBy string                 `protobuf:"bytes,9,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// Unset if it never expires.
-	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// Set only in the answer to a RevokeKey with `descendants`.
+	Revocation    *Revocation `protobuf:"bytes,13,opt,name=revocation,proto3" json:"revocation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -569,6 +571,13 @@ func (x *Key) GetCreatedAt() *timestamppb.Timestamp {
 func (x *Key) GetExpiresAt() *timestamppb.Timestamp {
 	if x != nil {
 		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *Key) GetRevocation() *Revocation {
+	if x != nil {
+		return x.Revocation
 	}
 	return nil
 }
@@ -823,7 +832,10 @@ func (x *ListKeysResponse) GetNextPageToken() string {
 type RevokeKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The key's ID, or the key itself.
-	Id            string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Also revoke the keys and tokens that it made, those that they made, and so on. The caller's own key
+	// stays, with what it made, unless `id` names it. This works on a key that is already revoked.
+	Descendants   bool `protobuf:"varint,2,opt,name=descendants,proto3" json:"descendants,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -865,6 +877,248 @@ func (x *RevokeKeyRequest) GetId() string {
 	return ""
 }
 
+func (x *RevokeKeyRequest) GetDescendants() bool {
+	if x != nil {
+		return x.Descendants
+	}
+	return false
+}
+
+// Revocation lists what descends from a revoked key. A repeat of the call lists the same again.
+type Revocation struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The keys and tokens, which are all revoked now.
+	Keys   []*Descendant `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	Tokens []*Descendant `protobuf:"bytes,2,rep,name=tokens,proto3" json:"tokens,omitempty"`
+	// The agents that enrolled with those tokens. They are not revoked.
+	Agents []*EnrolledAgent `protobuf:"bytes,3,rep,name=agents,proto3" json:"agents,omitempty"`
+	// How many there are in all. Each list above is cut short at 5,000.
+	KeyCount   uint32 `protobuf:"varint,4,opt,name=key_count,json=keyCount,proto3" json:"key_count,omitempty"`
+	TokenCount uint32 `protobuf:"varint,5,opt,name=token_count,json=tokenCount,proto3" json:"token_count,omitempty"`
+	AgentCount uint32 `protobuf:"varint,6,opt,name=agent_count,json=agentCount,proto3" json:"agent_count,omitempty"`
+	// What was left alone or may have been missed, and why.
+	Warnings      []string `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revocation) Reset() {
+	*x = Revocation{}
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revocation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revocation) ProtoMessage() {}
+
+func (x *Revocation) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revocation.ProtoReflect.Descriptor instead.
+func (*Revocation) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Revocation) GetKeys() []*Descendant {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *Revocation) GetTokens() []*Descendant {
+	if x != nil {
+		return x.Tokens
+	}
+	return nil
+}
+
+func (x *Revocation) GetAgents() []*EnrolledAgent {
+	if x != nil {
+		return x.Agents
+	}
+	return nil
+}
+
+func (x *Revocation) GetKeyCount() uint32 {
+	if x != nil {
+		return x.KeyCount
+	}
+	return 0
+}
+
+func (x *Revocation) GetTokenCount() uint32 {
+	if x != nil {
+		return x.TokenCount
+	}
+	return 0
+}
+
+func (x *Revocation) GetAgentCount() uint32 {
+	if x != nil {
+		return x.AgentCount
+	}
+	return 0
+}
+
+func (x *Revocation) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+// Descendant is an API key or a token that a revoked key made.
+type Descendant struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Id       string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	TenantId string                 `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// Empty for a token.
+	Name          string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	CreatedBy     string `protobuf:"bytes,4,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Descendant) Reset() {
+	*x = Descendant{}
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Descendant) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Descendant) ProtoMessage() {}
+
+func (x *Descendant) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Descendant.ProtoReflect.Descriptor instead.
+func (*Descendant) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Descendant) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Descendant) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *Descendant) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Descendant) GetCreatedBy() string {
+	if x != nil {
+		return x.CreatedBy
+	}
+	return ""
+}
+
+type EnrolledAgent struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	ServerId      string                 `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	TenantId      string                 `protobuf:"bytes,2,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	TokenId       string                 `protobuf:"bytes,4,opt,name=token_id,json=tokenId,proto3" json:"token_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnrolledAgent) Reset() {
+	*x = EnrolledAgent{}
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnrolledAgent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnrolledAgent) ProtoMessage() {}
+
+func (x *EnrolledAgent) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnrolledAgent.ProtoReflect.Descriptor instead.
+func (*EnrolledAgent) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *EnrolledAgent) GetServerId() string {
+	if x != nil {
+		return x.ServerId
+	}
+	return ""
+}
+
+func (x *EnrolledAgent) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *EnrolledAgent) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *EnrolledAgent) GetTokenId() string {
+	if x != nil {
+		return x.TokenId
+	}
+	return ""
+}
+
 type WhoAmIRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -873,7 +1127,7 @@ type WhoAmIRequest struct {
 
 func (x *WhoAmIRequest) Reset() {
 	*x = WhoAmIRequest{}
-	mi := &file_yakgate_api_v1_access_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -885,7 +1139,7 @@ func (x *WhoAmIRequest) String() string {
 func (*WhoAmIRequest) ProtoMessage() {}
 
 func (x *WhoAmIRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_access_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -898,7 +1152,7 @@ func (x *WhoAmIRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WhoAmIRequest.ProtoReflect.Descriptor instead.
 func (*WhoAmIRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{11}
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{14}
 }
 
 type WhoAmIResponse struct {
@@ -912,7 +1166,7 @@ type WhoAmIResponse struct {
 
 func (x *WhoAmIResponse) Reset() {
 	*x = WhoAmIResponse{}
-	mi := &file_yakgate_api_v1_access_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -924,7 +1178,7 @@ func (x *WhoAmIResponse) String() string {
 func (*WhoAmIResponse) ProtoMessage() {}
 
 func (x *WhoAmIResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_access_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -937,7 +1191,7 @@ func (x *WhoAmIResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WhoAmIResponse.ProtoReflect.Descriptor instead.
 func (*WhoAmIResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{12}
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *WhoAmIResponse) GetKey() *Key {
@@ -985,7 +1239,7 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\vmax_waiting\x18\x03 \x01(\rH\x01R\n" +
 	"maxWaiting\x88\x01\x01B\x0f\n" +
 	"\r_enqueue_rateB\x0e\n" +
-	"\f_max_waiting\"\x8c\x03\n" +
+	"\f_max_waiting\"\xc8\x03\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
@@ -1001,7 +1255,10 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"created_at\x18\n" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x129\n" +
 	"\n" +
-	"expires_at\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"\xfb\x01\n" +
+	"expires_at\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12:\n" +
+	"\n" +
+	"revocation\x18\r \x01(\v2\x1a.yakgate.api.v1.RevocationR\n" +
+	"revocation\"\xfb\x01\n" +
 	"\x10CreateKeyRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x122\n" +
 	"\x04role\x18\x02 \x01(\x0e2\x14.yakgate.api.v1.RoleB\b\xbaH\x05\x82\x01\x02\x10\x01R\x04role\x12-\n" +
@@ -1018,9 +1275,33 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\"c\n" +
 	"\x10ListKeysResponse\x12'\n" +
 	"\x04keys\x18\x01 \x03(\v2\x13.yakgate.api.v1.KeyR\x04keys\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"+\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"M\n" +
 	"\x10RevokeKeyRequest\x12\x17\n" +
-	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\"\x0f\n" +
+	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12 \n" +
+	"\vdescendants\x18\x02 \x01(\bR\vdescendants\"\xa2\x02\n" +
+	"\n" +
+	"Revocation\x12.\n" +
+	"\x04keys\x18\x01 \x03(\v2\x1a.yakgate.api.v1.DescendantR\x04keys\x122\n" +
+	"\x06tokens\x18\x02 \x03(\v2\x1a.yakgate.api.v1.DescendantR\x06tokens\x125\n" +
+	"\x06agents\x18\x03 \x03(\v2\x1d.yakgate.api.v1.EnrolledAgentR\x06agents\x12\x1b\n" +
+	"\tkey_count\x18\x04 \x01(\rR\bkeyCount\x12\x1f\n" +
+	"\vtoken_count\x18\x05 \x01(\rR\n" +
+	"tokenCount\x12\x1f\n" +
+	"\vagent_count\x18\x06 \x01(\rR\n" +
+	"agentCount\x12\x1a\n" +
+	"\bwarnings\x18\a \x03(\tR\bwarnings\"l\n" +
+	"\n" +
+	"Descendant\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
+	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x1d\n" +
+	"\n" +
+	"created_by\x18\x04 \x01(\tR\tcreatedBy\"x\n" +
+	"\rEnrolledAgent\x12\x1b\n" +
+	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x1b\n" +
+	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n" +
+	"\btoken_id\x18\x04 \x01(\tR\atokenId\"\x0f\n" +
 	"\rWhoAmIRequest\"g\n" +
 	"\x0eWhoAmIResponse\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.yakgate.api.v1.KeyR\x03key\x12.\n" +
@@ -1061,7 +1342,7 @@ func file_yakgate_api_v1_access_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_access_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_yakgate_api_v1_access_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_yakgate_api_v1_access_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_yakgate_api_v1_access_proto_goTypes = []any{
 	(Role)(0),                     // 0: yakgate.api.v1.Role
 	(KeyState)(0),                 // 1: yakgate.api.v1.KeyState
@@ -1076,43 +1357,50 @@ var file_yakgate_api_v1_access_proto_goTypes = []any{
 	(*ListKeysRequest)(nil),       // 10: yakgate.api.v1.ListKeysRequest
 	(*ListKeysResponse)(nil),      // 11: yakgate.api.v1.ListKeysResponse
 	(*RevokeKeyRequest)(nil),      // 12: yakgate.api.v1.RevokeKeyRequest
-	(*WhoAmIRequest)(nil),         // 13: yakgate.api.v1.WhoAmIRequest
-	(*WhoAmIResponse)(nil),        // 14: yakgate.api.v1.WhoAmIResponse
-	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 16: google.protobuf.Duration
+	(*Revocation)(nil),            // 13: yakgate.api.v1.Revocation
+	(*Descendant)(nil),            // 14: yakgate.api.v1.Descendant
+	(*EnrolledAgent)(nil),         // 15: yakgate.api.v1.EnrolledAgent
+	(*WhoAmIRequest)(nil),         // 16: yakgate.api.v1.WhoAmIRequest
+	(*WhoAmIResponse)(nil),        // 17: yakgate.api.v1.WhoAmIResponse
+	(*timestamppb.Timestamp)(nil), // 18: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 19: google.protobuf.Duration
 }
 var file_yakgate_api_v1_access_proto_depIdxs = []int32{
-	15, // 0: yakgate.api.v1.Tenant.created_at:type_name -> google.protobuf.Timestamp
+	18, // 0: yakgate.api.v1.Tenant.created_at:type_name -> google.protobuf.Timestamp
 	2,  // 1: yakgate.api.v1.ListTenantsResponse.tenants:type_name -> yakgate.api.v1.Tenant
 	1,  // 2: yakgate.api.v1.Key.state:type_name -> yakgate.api.v1.KeyState
 	0,  // 3: yakgate.api.v1.Key.role:type_name -> yakgate.api.v1.Role
-	15, // 4: yakgate.api.v1.Key.created_at:type_name -> google.protobuf.Timestamp
-	15, // 5: yakgate.api.v1.Key.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 6: yakgate.api.v1.CreateKeyRequest.role:type_name -> yakgate.api.v1.Role
-	16, // 7: yakgate.api.v1.CreateKeyRequest.ttl:type_name -> google.protobuf.Duration
-	7,  // 8: yakgate.api.v1.CreateKeyResponse.key:type_name -> yakgate.api.v1.Key
-	7,  // 9: yakgate.api.v1.ListKeysResponse.keys:type_name -> yakgate.api.v1.Key
-	7,  // 10: yakgate.api.v1.WhoAmIResponse.key:type_name -> yakgate.api.v1.Key
-	2,  // 11: yakgate.api.v1.WhoAmIResponse.tenant:type_name -> yakgate.api.v1.Tenant
-	3,  // 12: yakgate.api.v1.AccessService.CreateTenant:input_type -> yakgate.api.v1.CreateTenantRequest
-	4,  // 13: yakgate.api.v1.AccessService.ListTenants:input_type -> yakgate.api.v1.ListTenantsRequest
-	6,  // 14: yakgate.api.v1.AccessService.UpdateTenant:input_type -> yakgate.api.v1.UpdateTenantRequest
-	8,  // 15: yakgate.api.v1.AccessService.CreateKey:input_type -> yakgate.api.v1.CreateKeyRequest
-	10, // 16: yakgate.api.v1.AccessService.ListKeys:input_type -> yakgate.api.v1.ListKeysRequest
-	12, // 17: yakgate.api.v1.AccessService.RevokeKey:input_type -> yakgate.api.v1.RevokeKeyRequest
-	13, // 18: yakgate.api.v1.AccessService.WhoAmI:input_type -> yakgate.api.v1.WhoAmIRequest
-	2,  // 19: yakgate.api.v1.AccessService.CreateTenant:output_type -> yakgate.api.v1.Tenant
-	5,  // 20: yakgate.api.v1.AccessService.ListTenants:output_type -> yakgate.api.v1.ListTenantsResponse
-	2,  // 21: yakgate.api.v1.AccessService.UpdateTenant:output_type -> yakgate.api.v1.Tenant
-	9,  // 22: yakgate.api.v1.AccessService.CreateKey:output_type -> yakgate.api.v1.CreateKeyResponse
-	11, // 23: yakgate.api.v1.AccessService.ListKeys:output_type -> yakgate.api.v1.ListKeysResponse
-	7,  // 24: yakgate.api.v1.AccessService.RevokeKey:output_type -> yakgate.api.v1.Key
-	14, // 25: yakgate.api.v1.AccessService.WhoAmI:output_type -> yakgate.api.v1.WhoAmIResponse
-	19, // [19:26] is the sub-list for method output_type
-	12, // [12:19] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	18, // 4: yakgate.api.v1.Key.created_at:type_name -> google.protobuf.Timestamp
+	18, // 5: yakgate.api.v1.Key.expires_at:type_name -> google.protobuf.Timestamp
+	13, // 6: yakgate.api.v1.Key.revocation:type_name -> yakgate.api.v1.Revocation
+	0,  // 7: yakgate.api.v1.CreateKeyRequest.role:type_name -> yakgate.api.v1.Role
+	19, // 8: yakgate.api.v1.CreateKeyRequest.ttl:type_name -> google.protobuf.Duration
+	7,  // 9: yakgate.api.v1.CreateKeyResponse.key:type_name -> yakgate.api.v1.Key
+	7,  // 10: yakgate.api.v1.ListKeysResponse.keys:type_name -> yakgate.api.v1.Key
+	14, // 11: yakgate.api.v1.Revocation.keys:type_name -> yakgate.api.v1.Descendant
+	14, // 12: yakgate.api.v1.Revocation.tokens:type_name -> yakgate.api.v1.Descendant
+	15, // 13: yakgate.api.v1.Revocation.agents:type_name -> yakgate.api.v1.EnrolledAgent
+	7,  // 14: yakgate.api.v1.WhoAmIResponse.key:type_name -> yakgate.api.v1.Key
+	2,  // 15: yakgate.api.v1.WhoAmIResponse.tenant:type_name -> yakgate.api.v1.Tenant
+	3,  // 16: yakgate.api.v1.AccessService.CreateTenant:input_type -> yakgate.api.v1.CreateTenantRequest
+	4,  // 17: yakgate.api.v1.AccessService.ListTenants:input_type -> yakgate.api.v1.ListTenantsRequest
+	6,  // 18: yakgate.api.v1.AccessService.UpdateTenant:input_type -> yakgate.api.v1.UpdateTenantRequest
+	8,  // 19: yakgate.api.v1.AccessService.CreateKey:input_type -> yakgate.api.v1.CreateKeyRequest
+	10, // 20: yakgate.api.v1.AccessService.ListKeys:input_type -> yakgate.api.v1.ListKeysRequest
+	12, // 21: yakgate.api.v1.AccessService.RevokeKey:input_type -> yakgate.api.v1.RevokeKeyRequest
+	16, // 22: yakgate.api.v1.AccessService.WhoAmI:input_type -> yakgate.api.v1.WhoAmIRequest
+	2,  // 23: yakgate.api.v1.AccessService.CreateTenant:output_type -> yakgate.api.v1.Tenant
+	5,  // 24: yakgate.api.v1.AccessService.ListTenants:output_type -> yakgate.api.v1.ListTenantsResponse
+	2,  // 25: yakgate.api.v1.AccessService.UpdateTenant:output_type -> yakgate.api.v1.Tenant
+	9,  // 26: yakgate.api.v1.AccessService.CreateKey:output_type -> yakgate.api.v1.CreateKeyResponse
+	11, // 27: yakgate.api.v1.AccessService.ListKeys:output_type -> yakgate.api.v1.ListKeysResponse
+	7,  // 28: yakgate.api.v1.AccessService.RevokeKey:output_type -> yakgate.api.v1.Key
+	17, // 29: yakgate.api.v1.AccessService.WhoAmI:output_type -> yakgate.api.v1.WhoAmIResponse
+	23, // [23:30] is the sub-list for method output_type
+	16, // [16:23] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_access_proto_init() }
@@ -1127,7 +1415,7 @@ func file_yakgate_api_v1_access_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_access_proto_rawDesc), len(file_yakgate_api_v1_access_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   13,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

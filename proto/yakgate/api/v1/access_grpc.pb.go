@@ -45,8 +45,8 @@ type AccessServiceClient interface {
 	// ListKeys lists the keys that have at most the caller's own rights. A page may
 	// be short: go on until there is no token.
 	ListKeys(ctx context.Context, in *ListKeysRequest, opts ...grpc.CallOption) (*ListKeysResponse, error)
-	// RevokeKey ends such a key at once. The keys that it made stay. The last owner
-	// key without an expiry cannot be revoked.
+	// RevokeKey ends such a key at once. The keys and tokens that it made stay, unless
+	// `descendants` is set. The last owner key without an expiry cannot be revoked.
 	RevokeKey(ctx context.Context, in *RevokeKeyRequest, opts ...grpc.CallOption) (*Key, error)
 	WhoAmI(ctx context.Context, in *WhoAmIRequest, opts ...grpc.CallOption) (*WhoAmIResponse, error)
 }
@@ -146,8 +146,8 @@ type AccessServiceServer interface {
 	// ListKeys lists the keys that have at most the caller's own rights. A page may
 	// be short: go on until there is no token.
 	ListKeys(context.Context, *ListKeysRequest) (*ListKeysResponse, error)
-	// RevokeKey ends such a key at once. The keys that it made stay. The last owner
-	// key without an expiry cannot be revoked.
+	// RevokeKey ends such a key at once. The keys and tokens that it made stay, unless
+	// `descendants` is set. The last owner key without an expiry cannot be revoked.
 	RevokeKey(context.Context, *RevokeKeyRequest) (*Key, error)
 	WhoAmI(context.Context, *WhoAmIRequest) (*WhoAmIResponse, error)
 	mustEmbedUnimplementedAccessServiceServer()

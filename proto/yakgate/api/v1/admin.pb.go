@@ -254,8 +254,10 @@ type RotateResponse struct {
 	// old ones are retired, and the rotation is over.
 	Phase                 string `protobuf:"bytes,1,opt,name=phase,proto3" json:"phase,omitempty"`
 	CredentialsGeneration uint64 `protobuf:"varint,2,opt,name=credentials_generation,json=credentialsGeneration,proto3" json:"credentials_generation,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// What the operator must know or do.
+	Warnings      []string `protobuf:"bytes,3,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RotateResponse) Reset() {
@@ -300,6 +302,13 @@ func (x *RotateResponse) GetCredentialsGeneration() uint64 {
 		return x.CredentialsGeneration
 	}
 	return 0
+}
+
+func (x *RotateResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
 }
 
 type BackupRequest struct {
@@ -392,9 +401,11 @@ type RestoreReport struct {
 	JobsInDoubt  uint32 `protobuf:"varint,4,opt,name=jobs_in_doubt,json=jobsInDoubt,proto3" json:"jobs_in_doubt,omitempty"`
 	TokensVoided uint32 `protobuf:"varint,5,opt,name=tokens_voided,json=tokensVoided,proto3" json:"tokens_voided,omitempty"`
 	// What the operator must know or do.
-	Warnings      []string `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Warnings []string `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// The generation of the credentials under which the backup was made. 0 if the backup does not say.
+	CredentialsGeneration uint64 `protobuf:"varint,7,opt,name=credentials_generation,json=credentialsGeneration,proto3" json:"credentials_generation,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *RestoreReport) Reset() {
@@ -469,6 +480,13 @@ func (x *RestoreReport) GetWarnings() []string {
 	return nil
 }
 
+func (x *RestoreReport) GetCredentialsGeneration() uint64 {
+	if x != nil {
+		return x.CredentialsGeneration
+	}
+	return 0
+}
+
 var File_yakgate_api_v1_admin_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_admin_proto_rawDesc = "" +
@@ -489,20 +507,22 @@ const file_yakgate_api_v1_admin_proto_rawDesc = "" +
 	"\x14ListGatewaysResponse\x123\n" +
 	"\bgateways\x18\x01 \x03(\v2\x17.yakgate.api.v1.GatewayR\bgateways\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x0f\n" +
-	"\rRotateRequest\"]\n" +
+	"\rRotateRequest\"y\n" +
 	"\x0eRotateResponse\x12\x14\n" +
 	"\x05phase\x18\x01 \x01(\tR\x05phase\x125\n" +
-	"\x16credentials_generation\x18\x02 \x01(\x04R\x15credentialsGeneration\"\x0f\n" +
+	"\x16credentials_generation\x18\x02 \x01(\x04R\x15credentialsGeneration\x12\x1a\n" +
+	"\bwarnings\x18\x03 \x03(\tR\bwarnings\"\x0f\n" +
 	"\rBackupRequest\"$\n" +
 	"\x0eBackupResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data\"\xe8\x01\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"\x9f\x02\n" +
 	"\rRestoreReport\x12@\n" +
 	"\x0ebackup_made_at\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\fbackupMadeAt\x12\x18\n" +
 	"\arecords\x18\x02 \x01(\x04R\arecords\x12\x16\n" +
 	"\x06events\x18\x03 \x01(\x04R\x06events\x12\"\n" +
 	"\rjobs_in_doubt\x18\x04 \x01(\rR\vjobsInDoubt\x12#\n" +
 	"\rtokens_voided\x18\x05 \x01(\rR\ftokensVoided\x12\x1a\n" +
-	"\bwarnings\x18\x06 \x03(\tR\bwarnings2\xbe\x02\n" +
+	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x125\n" +
+	"\x16credentials_generation\x18\a \x01(\x04R\x15credentialsGeneration2\xbe\x02\n" +
 	"\fAdminService\x12o\n" +
 	"\fListGateways\x12#.yakgate.api.v1.ListGatewaysRequest\x1a$.yakgate.api.v1.ListGatewaysResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/gateways\x12^\n" +
 	"\x06Rotate\x12\x1d.yakgate.api.v1.RotateRequest\x1a\x1e.yakgate.api.v1.RotateResponse\"\x15\x82\xd3\xe4\x93\x02\x0f:\x01*\"\n" +

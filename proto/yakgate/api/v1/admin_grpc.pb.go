@@ -32,9 +32,10 @@ const (
 type AdminServiceClient interface {
 	// ListGateways lists the live gateways, the one that answers first.
 	ListGateways(ctx context.Context, in *ListGatewaysRequest, opts ...grpc.CallOption) (*ListGatewaysResponse, error)
-	// Rotate takes the rotation of the issuing CA and the command key one phase on.
-	// The gateway that answers must have the root key, and every live gateway the
-	// present credentials.
+	// Rotate takes the rotation of the issuing CA, the command key, the audit key and the store
+	// secret one phase on. The gateway that answers must have the root key, and every live gateway
+	// the present credentials. The last phase is refused until every stored record is under the new
+	// keys: the error's `details.records_left` counts the others.
 	Rotate(ctx context.Context, in *RotateRequest, opts ...grpc.CallOption) (*RotateResponse, error)
 	// Backup sends the store's contents. The file is the chunks' data, joined.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
@@ -95,9 +96,10 @@ type AdminService_BackupClient = grpc.ServerStreamingClient[BackupResponse]
 type AdminServiceServer interface {
 	// ListGateways lists the live gateways, the one that answers first.
 	ListGateways(context.Context, *ListGatewaysRequest) (*ListGatewaysResponse, error)
-	// Rotate takes the rotation of the issuing CA and the command key one phase on.
-	// The gateway that answers must have the root key, and every live gateway the
-	// present credentials.
+	// Rotate takes the rotation of the issuing CA, the command key, the audit key and the store
+	// secret one phase on. The gateway that answers must have the root key, and every live gateway
+	// the present credentials. The last phase is refused until every stored record is under the new
+	// keys: the error's `details.records_left` counts the others.
 	Rotate(context.Context, *RotateRequest) (*RotateResponse, error)
 	// Backup sends the store's contents. The file is the chunks' data, joined.
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error

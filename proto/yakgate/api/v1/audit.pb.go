@@ -41,6 +41,8 @@ const (
 	FindingKind_FINDING_KIND_MISSING FindingKind = 7
 	// The store held bytes that are no event, and they were sealed as they were.
 	FindingKind_FINDING_KIND_UNREADABLE FindingKind = 8
+	// A retired audit key signed history that is not known to be from before its retirement.
+	FindingKind_FINDING_KIND_RETIRED_KEY FindingKind = 9
 )
 
 // Enum value maps for FindingKind.
@@ -55,6 +57,7 @@ var (
 		6: "FINDING_KIND_FORKED",
 		7: "FINDING_KIND_MISSING",
 		8: "FINDING_KIND_UNREADABLE",
+		9: "FINDING_KIND_RETIRED_KEY",
 	}
 	FindingKind_value = map[string]int32{
 		"FINDING_KIND_UNSPECIFIED": 0,
@@ -66,6 +69,7 @@ var (
 		"FINDING_KIND_FORKED":      6,
 		"FINDING_KIND_MISSING":     7,
 		"FINDING_KIND_UNREADABLE":  8,
+		"FINDING_KIND_RETIRED_KEY": 9,
 	}
 )
 
@@ -980,7 +984,7 @@ const file_yakgate_api_v1_audit_proto_rawDesc = "" +
 	"\routput_sha256\x18\x05 \x01(\tR\foutputSha256\x12#\n" +
 	"\rearlier_order\x18\x06 \x01(\bR\fearlierOrder\x12\x1d\n" +
 	"\n" +
-	"retired_ca\x18\a \x01(\bR\tretiredCa*\xfc\x01\n" +
+	"retired_ca\x18\a \x01(\bR\tretiredCa*\x9a\x02\n" +
 	"\vFindingKind\x12\x1c\n" +
 	"\x18FINDING_KIND_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13FINDING_KIND_EDITED\x10\x01\x12\x18\n" +
@@ -990,7 +994,8 @@ const file_yakgate_api_v1_audit_proto_rawDesc = "" +
 	"\x14FINDING_KIND_CUT_OFF\x10\x05\x12\x17\n" +
 	"\x13FINDING_KIND_FORKED\x10\x06\x12\x18\n" +
 	"\x14FINDING_KIND_MISSING\x10\a\x12\x1b\n" +
-	"\x17FINDING_KIND_UNREADABLE\x10\b2\xe6\x02\n" +
+	"\x17FINDING_KIND_UNREADABLE\x10\b\x12\x1c\n" +
+	"\x18FINDING_KIND_RETIRED_KEY\x10\t2\xe6\x02\n" +
 	"\fAuditService\x12r\n" +
 	"\vExportAudit\x12\".yakgate.api.v1.ExportAuditRequest\x1a#.yakgate.api.v1.ExportAuditResponse\"\x18\x82\xd3\xe4\x93\x02\x12\x12\x10/v1/audit/export0\x01\x12r\n" +
 	"\n" +

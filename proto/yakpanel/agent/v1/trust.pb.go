@@ -34,10 +34,12 @@ type TrustBundle struct {
 	CommandKeys [][]byte `protobuf:"bytes,4,rep,name=command_keys,json=commandKeys,proto3" json:"command_keys,omitempty"`
 	// Former command keys. They verify old receipts; agents do not accept them.
 	RetiredCommandKeys [][]byte `protobuf:"bytes,5,rep,name=retired_command_keys,json=retiredCommandKeys,proto3" json:"retired_command_keys,omitempty"`
-	// The Ed25519 keys that sign checkpoints of the audit log.
-	AuditKeys     [][]byte `protobuf:"bytes,6,rep,name=audit_keys,json=auditKeys,proto3" json:"audit_keys,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// The Ed25519 keys that sign checkpoints of the audit log, or once did. The one that signs now is first.
+	AuditKeys [][]byte `protobuf:"bytes,6,rep,name=audit_keys,json=auditKeys,proto3" json:"audit_keys,omitempty"`
+	// Those of `audit_keys` that are retired, the oldest first.
+	RetiredAuditKeys []*RetiredAuditKey `protobuf:"bytes,7,rep,name=retired_audit_keys,json=retiredAuditKeys,proto3" json:"retired_audit_keys,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *TrustBundle) Reset() {
@@ -112,6 +114,75 @@ func (x *TrustBundle) GetAuditKeys() [][]byte {
 	return nil
 }
 
+func (x *TrustBundle) GetRetiredAuditKeys() []*RetiredAuditKey {
+	if x != nil {
+		return x.RetiredAuditKeys
+	}
+	return nil
+}
+
+// RetiredAuditKey says where the history ends that a former audit key may have signed.
+type RetiredAuditKey struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Key       []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	RetiredAt *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=retired_at,json=retiredAt,proto3" json:"retired_at,omitempty"`
+	// For each partition of the log, the number of the last event that was sealed by then.
+	Sealed        []uint64 `protobuf:"varint,3,rep,packed,name=sealed,proto3" json:"sealed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RetiredAuditKey) Reset() {
+	*x = RetiredAuditKey{}
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RetiredAuditKey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RetiredAuditKey) ProtoMessage() {}
+
+func (x *RetiredAuditKey) ProtoReflect() protoreflect.Message {
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RetiredAuditKey.ProtoReflect.Descriptor instead.
+func (*RetiredAuditKey) Descriptor() ([]byte, []int) {
+	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *RetiredAuditKey) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *RetiredAuditKey) GetRetiredAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RetiredAt
+	}
+	return nil
+}
+
+func (x *RetiredAuditKey) GetSealed() []uint64 {
+	if x != nil {
+		return x.Sealed
+	}
+	return nil
+}
+
 type SignedBundle struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A serialised TrustBundle.
@@ -124,7 +195,7 @@ type SignedBundle struct {
 
 func (x *SignedBundle) Reset() {
 	*x = SignedBundle{}
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[1]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -136,7 +207,7 @@ func (x *SignedBundle) String() string {
 func (*SignedBundle) ProtoMessage() {}
 
 func (x *SignedBundle) ProtoReflect() protoreflect.Message {
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[1]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -149,7 +220,7 @@ func (x *SignedBundle) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedBundle.ProtoReflect.Descriptor instead.
 func (*SignedBundle) Descriptor() ([]byte, []int) {
-	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{1}
+	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *SignedBundle) GetBundle() []byte {
@@ -196,7 +267,7 @@ type Order struct {
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[2]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -208,7 +279,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[2]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -221,7 +292,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{2}
+	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Order) GetTenantId() string {
@@ -334,7 +405,7 @@ type SignedOrder struct {
 
 func (x *SignedOrder) Reset() {
 	*x = SignedOrder{}
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[3]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -346,7 +417,7 @@ func (x *SignedOrder) String() string {
 func (*SignedOrder) ProtoMessage() {}
 
 func (x *SignedOrder) ProtoReflect() protoreflect.Message {
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[3]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -359,7 +430,7 @@ func (x *SignedOrder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedOrder.ProtoReflect.Descriptor instead.
 func (*SignedOrder) Descriptor() ([]byte, []int) {
-	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{3}
+	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *SignedOrder) GetOrder() []byte {
@@ -386,7 +457,7 @@ type OrderSignature struct {
 
 func (x *OrderSignature) Reset() {
 	*x = OrderSignature{}
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[4]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -398,7 +469,7 @@ func (x *OrderSignature) String() string {
 func (*OrderSignature) ProtoMessage() {}
 
 func (x *OrderSignature) ProtoReflect() protoreflect.Message {
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[4]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -411,7 +482,7 @@ func (x *OrderSignature) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OrderSignature.ProtoReflect.Descriptor instead.
 func (*OrderSignature) Descriptor() ([]byte, []int) {
-	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{4}
+	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *OrderSignature) GetPublicKey() []byte {
@@ -441,7 +512,7 @@ type Secrets struct {
 
 func (x *Secrets) Reset() {
 	*x = Secrets{}
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[5]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -453,7 +524,7 @@ func (x *Secrets) String() string {
 func (*Secrets) ProtoMessage() {}
 
 func (x *Secrets) ProtoReflect() protoreflect.Message {
-	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[5]
+	mi := &file_yakpanel_agent_v1_trust_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -466,7 +537,7 @@ func (x *Secrets) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Secrets.ProtoReflect.Descriptor instead.
 func (*Secrets) Descriptor() ([]byte, []int) {
-	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{5}
+	return file_yakpanel_agent_v1_trust_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Secrets) GetSalt() []byte {
@@ -487,7 +558,7 @@ var File_yakpanel_agent_v1_trust_proto protoreflect.FileDescriptor
 
 const file_yakpanel_agent_v1_trust_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakpanel/agent/v1/trust.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf5\x01\n" +
+	"\x1dyakpanel/agent/v1/trust.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc7\x02\n" +
 	"\vTrustBundle\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x127\n" +
 	"\tissued_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bissuedAt\x12\x1f\n" +
@@ -496,7 +567,13 @@ const file_yakpanel_agent_v1_trust_proto_rawDesc = "" +
 	"\fcommand_keys\x18\x04 \x03(\fR\vcommandKeys\x120\n" +
 	"\x14retired_command_keys\x18\x05 \x03(\fR\x12retiredCommandKeys\x12\x1d\n" +
 	"\n" +
-	"audit_keys\x18\x06 \x03(\fR\tauditKeys\"D\n" +
+	"audit_keys\x18\x06 \x03(\fR\tauditKeys\x12P\n" +
+	"\x12retired_audit_keys\x18\a \x03(\v2\".yakpanel.agent.v1.RetiredAuditKeyR\x10retiredAuditKeys\"v\n" +
+	"\x0fRetiredAuditKey\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x129\n" +
+	"\n" +
+	"retired_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\tretiredAt\x12\x16\n" +
+	"\x06sealed\x18\x03 \x03(\x04R\x06sealed\"D\n" +
 	"\fSignedBundle\x12\x16\n" +
 	"\x06bundle\x18\x01 \x01(\fR\x06bundle\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\"\xe8\x03\n" +
@@ -544,26 +621,29 @@ func file_yakpanel_agent_v1_trust_proto_rawDescGZIP() []byte {
 	return file_yakpanel_agent_v1_trust_proto_rawDescData
 }
 
-var file_yakpanel_agent_v1_trust_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_yakpanel_agent_v1_trust_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_yakpanel_agent_v1_trust_proto_goTypes = []any{
 	(*TrustBundle)(nil),           // 0: yakpanel.agent.v1.TrustBundle
-	(*SignedBundle)(nil),          // 1: yakpanel.agent.v1.SignedBundle
-	(*Order)(nil),                 // 2: yakpanel.agent.v1.Order
-	(*SignedOrder)(nil),           // 3: yakpanel.agent.v1.SignedOrder
-	(*OrderSignature)(nil),        // 4: yakpanel.agent.v1.OrderSignature
-	(*Secrets)(nil),               // 5: yakpanel.agent.v1.Secrets
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
+	(*RetiredAuditKey)(nil),       // 1: yakpanel.agent.v1.RetiredAuditKey
+	(*SignedBundle)(nil),          // 2: yakpanel.agent.v1.SignedBundle
+	(*Order)(nil),                 // 3: yakpanel.agent.v1.Order
+	(*SignedOrder)(nil),           // 4: yakpanel.agent.v1.SignedOrder
+	(*OrderSignature)(nil),        // 5: yakpanel.agent.v1.OrderSignature
+	(*Secrets)(nil),               // 6: yakpanel.agent.v1.Secrets
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
 }
 var file_yakpanel_agent_v1_trust_proto_depIdxs = []int32{
-	6, // 0: yakpanel.agent.v1.TrustBundle.issued_at:type_name -> google.protobuf.Timestamp
-	6, // 1: yakpanel.agent.v1.Order.issued_at:type_name -> google.protobuf.Timestamp
-	6, // 2: yakpanel.agent.v1.Order.expires_at:type_name -> google.protobuf.Timestamp
-	4, // 3: yakpanel.agent.v1.SignedOrder.signatures:type_name -> yakpanel.agent.v1.OrderSignature
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	7, // 0: yakpanel.agent.v1.TrustBundle.issued_at:type_name -> google.protobuf.Timestamp
+	1, // 1: yakpanel.agent.v1.TrustBundle.retired_audit_keys:type_name -> yakpanel.agent.v1.RetiredAuditKey
+	7, // 2: yakpanel.agent.v1.RetiredAuditKey.retired_at:type_name -> google.protobuf.Timestamp
+	7, // 3: yakpanel.agent.v1.Order.issued_at:type_name -> google.protobuf.Timestamp
+	7, // 4: yakpanel.agent.v1.Order.expires_at:type_name -> google.protobuf.Timestamp
+	5, // 5: yakpanel.agent.v1.SignedOrder.signatures:type_name -> yakpanel.agent.v1.OrderSignature
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_yakpanel_agent_v1_trust_proto_init() }
@@ -577,7 +657,7 @@ func file_yakpanel_agent_v1_trust_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakpanel_agent_v1_trust_proto_rawDesc), len(file_yakpanel_agent_v1_trust_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
