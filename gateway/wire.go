@@ -74,7 +74,7 @@ func (s *Server) wireFleet() {
 	})
 	s.cluster.Advertise(func(g *recordv1.Gateway) { g.CredentialsGeneration = s.keys.Generation() })
 	s.presence = fleet.NewPresence(fleet.PresenceConfig{
-		Store: s.store, Cluster: s.cluster, Heartbeat: c.Agents.Heartbeat, Logger: c.Logger,
+		Store: s.store, Cluster: s.cluster, Heartbeat: c.Agents.Heartbeat, Meter: s.metrics.Meter(), Logger: c.Logger,
 	})
 	s.fleet = fleet.NewDirectory(s.store, s.presence)
 	s.issuer = issuer.New(issuer.Config{

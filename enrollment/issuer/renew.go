@@ -7,6 +7,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -44,6 +45,9 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 		return nil, fault.Retry(fault.Conflict, "agent %s is being replaced", id.AgentID)
 	case record.GetDecommissioned() || record.GetAgent().GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
 		return nil, refuse("revoked", "agent %s was revoked; stop it, or %s", id.AgentID, enrolAgain(id))
+	}
+	if err := s.fleet.ChargeRenewal(fleet.Server{TenantID: id.TenantID, ID: id.ServerID}); err != nil {
+		return nil, err
 	}
 	// A gateway refuses a serial number below the last one that it saw. Serial numbers come from the clock, which may
 	// have been fast on an earlier issuer. So the new one must exceed both the presented one and the recorded one.

@@ -1,14 +1,12 @@
 package fleet
 
 import (
-	"context"
 	"maps"
-	"strings"
 	"time"
 
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet/liveness"
@@ -38,12 +36,17 @@ type Claim struct {
 	seen     time.Time
 	load     *agentv1.SystemLoad
 	unsaved  bool // seen and load are newer than the store's
+	// heldHost is the newest report on the host, while the agent's budget keeps it out of the store.
+	heldHost *agentv1.AgentStateChanged
+	// heldServices says the same of version and services.
+	heldServices bool
 
 	// These fields are set only for an external agent.
 	record       *recordv1.Agent
 	wake         func()
 	nextSequence uint64
 	sequenced    bool // nextSequence comes from this connection
+	polls        *rate.Limiter
 }
 
 func (p *Presence) newClaim(r *recordv1.Agent) *Claim {
@@ -165,8 +168,20 @@ func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
 }
 
 func (c *Claim) report(version string, services map[string]agentv1.ServiceState) {
-	if c.version != version || !maps.Equal(c.services, services) {
-		c.version, c.services = version, services
+	if c.version == version && maps.Equal(c.services, services) {
+		return
+	}
+	c.version, c.services = version, services
+	c.heldServices = c.presence.budgets.admit(c.Server, forServices) > 0
+	if !c.heldServices {
+		c.markDirty()
+	}
+}
+
+// releaseHeld queues what the claim holds for writeDirty, once the agent's budget allows it.
+func (c *Claim) releaseHeld() {
+	if (c.heldHost != nil || c.heldServices) && c.presence.budgets.delay(c.Server, forHost) == 0 {
+		c.heldServices = false
 		c.markDirty()
 	}
 }
@@ -181,25 +196,4 @@ func checkStatus(version, hash string, services map[string]agentv1.ServiceState)
 			HostEntries, wirelimit.NameBytes)
 	}
 	return nil
-}
-
-// SetHost stores what the agent now says about its host.
-func (c *Claim) SetHost(ctx context.Context, m *agentv1.AgentStateChanged) error {
-	if err := CheckHost(m.GetHost()); err != nil {
-		return err
-	}
-	if err := checkStatus("", m.GetCapabilityHash(), nil); err != nil {
-		return err
-	}
-	return update(ctx, c.presence.store, c.Server, func(e *edit) error {
-		if err := c.Check(e.Agent); err != nil {
-			return err
-		}
-		e.setHost(m.GetHost(), m.GetCapabilityHash())
-		e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), map[string]string{
-			"changed": "host", "capabilities": strings.Join(m.GetHost().GetCapabilities(), ","),
-		})
-		e.save()
-		return nil
-	})
 }

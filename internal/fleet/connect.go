@@ -58,14 +58,17 @@ func (p *Presence) Connect(ctx context.Context, a Connection) (*Claim, error) {
 }
 
 // take commits a change that gives this gateway the agent's claim, and installs
-// the claim once prepare has completed it.
+// the claim once prepare has completed it. It refuses an agent that is over its budget.
 func (p *Presence) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
+	if err := p.budgets.check(server, forConnection); err != nil {
+		return nil, err
+	}
 	p.mu.Lock()
 	p.connecting[server]++
 	p.mu.Unlock()
 
 	var record *recordv1.Agent
-	err := update(ctx, p.store, server, func(e *edit) error {
+	err := update(ctx, p.chargedTo(server), server, func(e *edit) error {
 		record = e.Agent
 		if err := change(e); err != nil {
 			return err

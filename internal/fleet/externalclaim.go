@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -96,6 +97,16 @@ func (p *Presence) pollAgain(ctx context.Context, v ExternalConnection) *Claim {
 // KeepAlive counts as an external agent's heartbeat, and reports whether it is still connected.
 func (c *Claim) KeepAlive() bool { return c.hear(nil) }
 
+// AllowPoll reports whether an agent that polls is within a rate, and counts one request.
+func (c *Claim) AllowPoll(cost framecost.Cost) bool {
+	c.presence.mu.Lock()
+	defer c.presence.mu.Unlock()
+	if c.polls == nil {
+		c.polls = cost.NewLimiter()
+	}
+	return c.polls.Allow()
+}
+
 // Agent returns the external agent as it was last read. The caller must not change it.
 func (c *Claim) Agent() *apiv1.Agent {
 	c.presence.mu.Lock()
@@ -137,7 +148,8 @@ func (c *Claim) NextSequence() uint64 {
 
 // Processed records that all the agent's messages up to this one are stored. Other gateways need
 // that number, so with a shared store it is written at once for each poll, and for the first message
-// of a connection. Otherwise it is saved with the next load figures.
+// of a connection. Otherwise it is saved with the next load figures, as it is for an agent that polls so
+// often that it has spent half of its budget.
 func (c *Claim) Processed(ctx context.Context, sequence uint64) error {
 	p := c.presence
 	p.mu.Lock()
@@ -147,10 +159,10 @@ func (c *Claim) Processed(ctx context.Context, sequence uint64) error {
 	c.unsaved = true
 	status := c.status()
 	p.mu.Unlock()
-	if !wanted || !p.store.Shared() {
+	if !wanted || !p.store.Shared() || p.budgets.delay(c.Server, forSequence) > 0 {
 		return nil
 	}
-	return store.Update(ctx, p.store, c.Server.Partition(), func(tx *store.Txn) error {
+	return store.Update(ctx, c.Store(), c.Server.Partition(), func(tx *store.Txn) error {
 		tx.Save(c.Server.statusKey(), status)
 		return nil
 	})
@@ -167,7 +179,7 @@ func (c *Claim) Describe(ctx context.Context, d Description) error {
 	if !d.applyTo(proto.CloneOf(known)) {
 		return nil
 	}
-	return update(ctx, p.store, c.Server, func(e *edit) error {
+	return update(ctx, p.chargedTo(c.Server), c.Server, func(e *edit) error {
 		if err := c.Check(e.Agent); err != nil {
 			return err
 		}

@@ -5,6 +5,9 @@
 // write on the agent's behalf checks that number, so an old connection, or a
 // gateway that was paused, can change nothing. Heartbeats update only memory. The store
 // is written when an agent's state changes, and periodically for its load figures.
+//
+// Each agent has a budget of events, which pays for the commits that it causes and no job has
+// asked for. Past the budget its newest state is held, and is stored when the budget allows.
 package fleet
 
 import (

@@ -7,6 +7,9 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/metric/noop"
+
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/cluster"
@@ -21,6 +24,7 @@ type PresenceConfig struct {
 	Cluster *cluster.Cluster
 	// Heartbeat is the interval that agents are given.
 	Heartbeat time.Duration
+	Meter     metric.Meter
 	Logger    *slog.Logger
 }
 
@@ -32,6 +36,8 @@ type Presence struct {
 	heartbeat time.Duration
 	log       *slog.Logger
 	feed      *statusFeed
+	// budgets pays for what each agent causes, and duplicates for the peers that use an agent's identity.
+	budgets, duplicates *budgets
 	// wake starts writeDirty, and reconcile starts reconcileClaims.
 	wake, reconcile notify.Signal
 
@@ -53,6 +59,11 @@ func NewPresence(c PresenceConfig) *Presence {
 		clock:  liveness.Clock{Tick: min(max(heartbeat/10, 10*time.Millisecond), time.Second)},
 		claims: map[Server]*Claim{}, dirty: map[*Claim]struct{}{}, connecting: map[Server]int{},
 	}
+	if c.Meter == nil {
+		c.Meter = noop.Meter{}
+	}
+	p.budgets = newBudgets(c.Meter, p.log)
+	p.duplicates = newBudgets(c.Meter, p.log)
 	c.Cluster.Advertise(p.countConnections)
 	return p
 }
@@ -69,6 +80,7 @@ func (p *Presence) Run(ctx context.Context) error {
 	wg.Go(func() { every(ctx, p.clock.Tick, nil, p.tick) })
 	wg.Go(func() { every(ctx, min(p.heartbeat/2, time.Second), p.wake, func() { p.writeDirty(ctx) }) })
 	wg.Go(func() { every(ctx, reconcileBeats*p.heartbeat, p.reconcile, func() { p.reconcileClaims(ctx) }) })
+	wg.Go(func() { every(ctx, time.Minute, nil, p.pruneBudgets) })
 	for ctx.Err() == nil {
 		changed := p.cluster.Changed()
 		p.reconcile.Notify()
@@ -83,6 +95,11 @@ func (p *Presence) Run(ctx context.Context) error {
 	defer cancel()
 	p.writeDirty(ctx)
 	return nil
+}
+
+func (p *Presence) pruneBudgets() {
+	p.budgets.prune()
+	p.duplicates.prune()
 }
 
 // every calls f at once, and then at each interval or wake-up.
@@ -143,6 +160,7 @@ func (p *Presence) tick() {
 	rejecting := now.Before(p.rejectingUntil)
 	passed := p.clock.Mark() - before
 	for _, c := range p.claims {
+		c.releaseHeld()
 		if rejecting && !c.connected() && c.record == nil && c.excused < RejectionGrace {
 			c.heard += passed
 			c.excused += passed

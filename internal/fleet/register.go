@@ -76,16 +76,28 @@ func (d *Directory) Register(ctx context.Context, r Registration) error {
 // setHost stores the sites and other long lists in a record of their own. That keeps the agent's
 // record small, which matters because every commit for a job reads it.
 func (e *edit) setHost(h *agentv1.Host, hash string) {
-	a := e.GetAgent()
-	a.Fingerprint, a.Capabilities, a.Facts = h.GetFingerprint(), h.GetCapabilities(), h.GetFacts()
-	a.AllowedCommands, a.CapabilityHash = h.GetAllowedCommands(), hash
-	e.CustomCommands = h.GetCustomCommands()
-	inventory := &agentv1.Host{Sites: h.GetSites(), Certificates: h.GetCertificates(), Datastores: h.GetDatastores(), Scripts: h.GetScripts()}
+	describeHost(e.Agent, h, hash)
+	inventory := inventoryOf(h)
 	if proto.Size(inventory) == 0 {
 		e.tx.Delete(e.server.inventoryKey())
 		return
 	}
 	e.tx.Save(e.server.inventoryKey(), inventory)
+}
+
+// describeHost copies the parts of a report that belong in the agent's record.
+func describeHost(r *recordv1.Agent, h *agentv1.Host, hash string) {
+	a := r.GetAgent()
+	a.Fingerprint, a.Capabilities, a.Facts = h.GetFingerprint(), h.GetCapabilities(), h.GetFacts()
+	a.AllowedCommands, a.CapabilityHash = h.GetAllowedCommands(), hash
+	r.CustomCommands = h.GetCustomCommands()
+}
+
+// inventoryOf returns the other parts of a report.
+func inventoryOf(h *agentv1.Host) *agentv1.Host {
+	return &agentv1.Host{
+		Sites: h.GetSites(), Certificates: h.GetCertificates(), Datastores: h.GetDatastores(), Scripts: h.GetScripts(),
+	}
 }
 
 // CheckName refuses what cannot be an agent's name. An empty one stands for the

@@ -49,18 +49,23 @@ func (p *Presence) writeDirty(ctx context.Context) {
 
 func (c *Claim) write(ctx context.Context) error {
 	p := c.presence
-	return update(ctx, p.store, c.Server, func(e *edit) error {
+	return update(ctx, p.chargedTo(c.Server), c.Server, func(e *edit) error {
+		if reason := c.Check(e.Agent); reason != nil {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			c.drop(reason)
+			return nil
+		}
 		if err := e.loadStatus(ctx); err != nil {
+			return err
+		}
+		changed, err := c.applyHeldHost(ctx, e)
+		if err != nil {
 			return err
 		}
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		if reason := c.Check(e.Agent); reason != nil {
-			c.drop(reason)
-			return nil
-		}
 		a := e.GetAgent()
-		changed := false
 		if a.GetConnected() && !c.connected() {
 			a.Connected = false
 			changed = true

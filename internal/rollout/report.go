@@ -57,6 +57,9 @@ type Report struct {
 	Health   *Health
 	// Effective is the configuration that the agent runs with, by file name.
 	Effective map[string][]byte
+	// Claim is the connection that brought the report, if one did. The report is stored only while the
+	// claim is current, and is charged to the agent's budget.
+	Claim *fleet.Claim
 }
 
 // Report records what an agent has said, cut to the limits. It writes only changes.
@@ -71,8 +74,12 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 	if err != nil {
 		return nil, err
 	}
+	target := s.Store
+	if r.Claim != nil {
+		target = r.Claim.Store()
+	}
 	var st *recordv1.Standing
-	err = store.Update(ctx, s.Store, server.Partition(), func(tx *store.Txn) error {
+	err = store.Update(ctx, target, server.Partition(), func(tx *store.Txn) error {
 		now := timestamppb.Now()
 		st = new(recordv1.Standing)
 		if _, err := macrecord.Load(ctx, s.Keys, tx, agentStatusKey(server), st); err != nil {

@@ -42,6 +42,7 @@ func (l *Link) dispatch(ctx context.Context, t *txn) error {
 	t.outgoing = append(t.outgoing, next.messages...)
 	t.tx.AfterCommit(func() {
 		l.sent = next.sent
+		creditAttempts(l.claim, t)
 		for _, o := range t.outgoing {
 			if request, ok := o.message.(*agentv1.CommandRequest); ok {
 				request.Traceparent = t.observer.traceDispatch(o.job)
@@ -125,9 +126,11 @@ func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
 		if previous.GetCmdId() != attempt.GetCmdId() {
 			if size > bytesPerCommit {
 				d.more = true
+				d.cancelAhead(attempt, previous)
 				continue
 			}
 			if l.conn.Busy() {
+				d.cancelAhead(attempt, previous)
 				continue // the connection wakes itself when it has room
 			}
 			e, err := t.loadAndReconcile(ctx, attempt.GetJobId())
@@ -155,6 +158,18 @@ func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
 		d.sent = append(d.sent, attempt)
 	}
 	return d, nil
+}
+
+// cancelAhead sends the cancel of an attempt whose request must wait, because the agent may be running
+// the job already. The attempt is noted without its ID, so that its request is still sent.
+func (d *delivery) cancelAhead(attempt, previous *recordv1.Attempt) {
+	if !attempt.GetCancel() {
+		return
+	}
+	if !previous.GetCancel() {
+		d.messages = append(d.messages, cancelMessage(attempt.GetJobId(), "the job was cancelled"))
+	}
+	d.sent = append(d.sent, &recordv1.Attempt{JobId: attempt.GetJobId(), Cancel: true})
 }
 
 // sentAttempt returns the attempt of a job that this connection was last sent, or nil.

@@ -48,6 +48,7 @@ func (s *Service) StartNext(ctx context.Context, claim *fleet.Claim) ([]External
 		if _, err := t.promote(ctx); err != nil {
 			return err
 		}
+		t.tx.AfterCommit(func() { creditAttempts(claim, t) })
 		started := false
 		for _, attempt := range t.lanes.attempts() {
 			e, err := t.loadAndReconcile(ctx, attempt.GetJobId())

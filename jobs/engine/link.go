@@ -2,6 +2,9 @@ package engine
 
 import (
 	"context"
+	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -14,7 +17,8 @@ import (
 
 // Connection sends messages to an agent. None of its methods may block.
 type Connection interface {
-	// Send queues a message. The connection then owns the message.
+	// Send queues a message. The connection then owns the message. Any other message may overtake
+	// a request, but a cancel must also follow its own job's request.
 	Send(kind agentv1.EventType, m frames.Message, traceID string)
 	// Busy reports whether so much is queued that new requests should wait. The connection then
 	// wakes itself when it has room again.
@@ -30,6 +34,8 @@ type Link struct {
 	claim       *fleet.Claim
 	certificate []byte
 	conn        Connection
+	// pause holds the duration that Pause returns.
+	pause atomic.Int64
 
 	// Only the leader of the server's queue uses the fields below.
 
@@ -72,13 +78,19 @@ type Report struct {
 // Handle stores the agent's reports in one commit, and then answers and acknowledges them.
 // After a retryable error it may be called with the same reports.
 func (l *Link) Handle(ctx context.Context, reports []Report) error {
-	return l.queues.update(ctx, l.claim.Server, func(ctx context.Context, t *txn) error {
+	l.pause.Store(0)
+	if err := l.storeHeldHost(ctx, reports); err != nil {
+		return err
+	}
+	var used usage
+	err := l.queues.update(ctx, l.claim.Server, func(ctx context.Context, t *txn) error {
 		if t.link != l {
 			return l.claim.Lost(t.agent)
 		}
+		used = usage{}
 		acks := &agentv1.EventAck{Through: map[string]uint64{}}
 		for _, r := range reports {
-			if err := l.applyReport(ctx, t, r, acks.Through); err != nil {
+			if err := l.applyReport(ctx, t, r, acks.Through, &used); err != nil {
 				return err
 			}
 		}
@@ -88,10 +100,80 @@ func (l *Link) Handle(ctx context.Context, reports []Report) error {
 		}
 		return nil
 	})
+	if err == nil && len(reports) > 0 && used.cost() > 0 {
+		l.pause.Store(int64(l.claim.ChargeJobReports(used.cost())))
+	}
+	return err
+}
+
+// Pause returns how long to wait before the next call of Handle. It is zero unless the last call
+// had reports that no job needed, and the agent is over its budget of events.
+func (l *Link) Pause() time.Duration { return time.Duration(l.pause.Load()) }
+
+// storeHeldHost stores a report on the host that the agent's budget has held back, if one of the
+// reports ends a job. So a job's result is never visible before what the job changed.
+func (l *Link) storeHeldHost(ctx context.Context, reports []Report) error {
+	endedJob := func(r Report) string {
+		switch m := r.Message.(type) {
+		case *agentv1.CommandResult:
+			return m.GetJobId()
+		case *agentv1.CommandError:
+			return m.GetJobId()
+		}
+		return ""
+	}
+	if !slices.ContainsFunc(reports, func(r Report) bool { return endedJob(r) != "" }) || !l.claim.HoldsHost() {
+		return nil
+	}
+	lanes, err := readLanes(ctx, l.queues.env.store, l.claim.Server)
+	if err != nil || !slices.ContainsFunc(reports, func(r Report) bool { return lanes.isActive(endedJob(r)) }) {
+		return err
+	}
+	return l.claim.StoreHeldHost(ctx)
+}
+
+// usage sums up what one commit's reports did. A job's own limits bound the reports that advance it.
+// Nothing bounds the others, so they are charged to the agent's budget of events.
+type usage struct {
+	// advanced says that a report changed a job's state, or added to its output or its events.
+	advanced bool
+	// restarts counts the starts that were granted to jobs that were running already.
+	restarts int
+}
+
+func (u usage) cost() int {
+	if u.advanced {
+		return u.restarts
+	}
+	return max(u.restarts, 1)
+}
+
+// applyEvent applies an event that the agent has reported, and notes in used what it did.
+func (l *Link) applyEvent(t *txn, e *entry, event lifecycle.Event, used *usage) lifecycle.Effects {
+	before := e.state()
+	effects := t.apply(e, audit.ByAgent(l.claim.AgentID), event)
+	switch {
+	case e.state() != before:
+		used.advanced = true
+	case effects.Decision != nil && effects.Changed:
+		used.restarts++
+	case effects.Output != nil || len(effects.Log) > 0:
+		used.advanced = true
+	}
+	return effects
+}
+
+// creditAttempts gives the agent's budget its credit for each attempt that a commit has made.
+func creditAttempts(claim *fleet.Claim, t *txn) {
+	for _, e := range t.jobs {
+		if slices.ContainsFunc(e.events, func(l lifecycle.Entry) bool { return l.Type == audit.JobDispatched }) {
+			claim.CreditAttempt()
+		}
+	}
 }
 
 // applyReport applies one report to its job, and notes in acks the report's sequence number.
-func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[string]uint64) error {
+func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[string]uint64, used *usage) error {
 	var event lifecycle.Event
 	var start *agentv1.Start
 	finish := lifecycle.Finish{Frame: r.Frame, Certificate: l.certificate}
@@ -118,14 +200,14 @@ func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[strin
 		}
 		event = finish
 	case *agentv1.JournalAnswer:
-		return l.applyJournalAnswer(ctx, t, m)
+		return l.applyJournalAnswer(ctx, t, m, used)
 	}
 	about, ok := r.Message.(interface{ GetJobId() string })
 	if !ok {
 		return nil
 	}
 	id := about.GetJobId()
-	if numbered, ok := r.Message.(interface{ GetSeq() uint64 }); ok {
+	if numbered, ok := r.Message.(interface{ GetSeq() uint64 }); ok && isJobID(id) {
 		acks[id] = max(acks[id], numbered.GetSeq())
 	}
 	e, err := l.loadReported(ctx, t, id)
@@ -138,7 +220,7 @@ func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[strin
 		}
 		return nil
 	}
-	effects := t.apply(e, audit.ByAgent(l.claim.AgentID), event)
+	effects := l.applyEvent(t, e, event, used)
 	if effects.Decision != nil {
 		t.answerStart(id, e.Job, effects.Decision)
 	}
@@ -169,7 +251,7 @@ func (t *txn) answerStart(id string, job *recordv1.Job, d *lifecycle.Decision) {
 	}, job})
 }
 
-func (l *Link) applyJournalAnswer(ctx context.Context, t *txn, m *agentv1.JournalAnswer) error {
+func (l *Link) applyJournalAnswer(ctx context.Context, t *txn, m *agentv1.JournalAnswer, used *usage) error {
 	if !l.inquiring || len(m.GetStarted()) > jobsPerCommit {
 		return nil
 	}
@@ -184,7 +266,7 @@ func (l *Link) applyJournalAnswer(ctx context.Context, t *txn, m *agentv1.Journa
 			return err
 		}
 		if e != nil {
-			t.apply(e, audit.ByAgent(l.claim.AgentID), lifecycle.Journal{Started: started, CompleteSince: since})
+			l.applyEvent(t, e, lifecycle.Journal{Started: started, CompleteSince: since}, used)
 		}
 	}
 	return nil
