@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 )
 
 // TCPProxy forwards connections to one address, and can fail as a network does.
@@ -16,6 +17,9 @@ type TCPProxy struct {
 	target  string
 	wg      sync.WaitGroup
 	dropped atomic.Int64
+	// pace limits each direction of each connection, in bytes a second. Zero is no limit.
+	pace atomic.Int64
+	held atomic.Bool
 
 	mu    sync.Mutex
 	fault linkFault // of new connections
@@ -92,6 +96,25 @@ func (p *TCPProxy) Heal() {
 	}
 }
 
+// Throttle limits each direction of each connection to a rate, and ends a Hold. Zero lifts the limit.
+func (p *TCPProxy) Throttle(bytesPerSecond int) {
+	p.pace.Store(int64(bytesPerSecond))
+	p.held.Store(false)
+}
+
+// Hold forwards nothing until Throttle, and loses nothing. The senders' buffers fill meanwhile.
+func (p *TCPProxy) Hold() { p.held.Store(true) }
+
+// delay waits for as long as n bytes take on a link.
+func (p *TCPProxy) delay(l *link, n int) {
+	for p.held.Load() && linkFault(l.fault.Load()) == healthy {
+		time.Sleep(5 * time.Millisecond)
+	}
+	if pace := p.pace.Load(); pace > 0 {
+		time.Sleep(time.Duration(n) * time.Second / time.Duration(pace))
+	}
+}
+
 // Dropped counts the bytes that faults have discarded so far.
 func (p *TCPProxy) Dropped() int { return int(p.dropped.Load()) }
 
@@ -139,6 +162,7 @@ func (p *TCPProxy) forward(l *link, from, to net.Conn, lossy linkFault) {
 	buf := make([]byte, 16<<10)
 	for {
 		n, err := from.Read(buf)
+		p.delay(l, n)
 		lost := linkFault(l.fault.Load()) >= lossy
 		if lost {
 			p.dropped.Add(int64(n))

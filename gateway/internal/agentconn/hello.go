@@ -10,7 +10,6 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -110,7 +109,8 @@ func (s *session) open(ctx context.Context, transport string) error {
 }
 
 func (s *session) readHello() (*agentv1.AgentHello, error) {
-	deadline := time.AfterFunc(wirelimit.Handshake, func() { _ = s.peer.Close() })
+	cost := fromAgent[agentv1.EventType_AGENT_HELLO].Cost
+	deadline := time.AfterFunc(cost.Time, func() { _ = s.peer.Close() })
 	frame, err := s.wire.Recv()
 	deadline.Stop()
 	if err != nil {
@@ -119,6 +119,9 @@ func (s *session) readHello() (*agentv1.AgentHello, error) {
 	hello := new(agentv1.AgentHello)
 	if frame.GetType() != agentv1.EventType_AGENT_HELLO {
 		return nil, fault.New(fault.InvalidArgs, "the first frame must be an AGENT_HELLO, not a %s", frame.GetType())
+	}
+	if err := checkSize(frame, cost); err != nil {
+		return nil, err
 	}
 	// The agent chooses the nonce, so the hello is decoded before it is verified. A frame
 	// that cannot be decoded fails the verification below.

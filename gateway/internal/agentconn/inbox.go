@@ -13,10 +13,10 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
-	"github.com/yakgate/yakgate/signing/frames"
 )
 
 const (
@@ -29,40 +29,13 @@ const (
 	// startedDelay is how long the report that a command has started may wait, so that it can
 	// share a commit with the result. The agent needs no answer to that report.
 	startedDelay = 20 * time.Millisecond
-	// envelopeBytes is room for what surrounds a message's payload.
-	envelopeBytes = 64 << 10
 )
-
-// emptyMessage returns an empty message for a frame's type, and the most bytes that it may
-// have. An unknown type gets one with only an envelope, to be verified and skipped.
-func emptyMessage(kind agentv1.EventType) (m frames.Message, most int, known bool) {
-	switch kind {
-	case agentv1.EventType_AGENT_HEARTBEAT:
-		return new(agentv1.AgentHeartbeat), 2 * envelopeBytes, true
-	case agentv1.EventType_AGENT_STATE_CHANGED:
-		return new(agentv1.AgentStateChanged), wirelimit.HostBytes + envelopeBytes, true
-	case agentv1.EventType_COMMAND_ACK:
-		return new(agentv1.CommandAck), envelopeBytes, true
-	case agentv1.EventType_START_REQUEST:
-		return new(agentv1.StartRequest), envelopeBytes, true
-	case agentv1.EventType_JOURNAL_ANSWER:
-		return new(agentv1.JournalAnswer), envelopeBytes, true
-	case agentv1.EventType_COMMAND_PROGRESS:
-		return new(agentv1.CommandProgress), envelopeBytes, true
-	case agentv1.EventType_COMMAND_LOG:
-		return new(agentv1.CommandLog), wirelimit.OutputChunkBytes + envelopeBytes, true
-	case agentv1.EventType_COMMAND_RESULT:
-		return new(agentv1.CommandResult), wirelimit.OutcomeBytes + envelopeBytes, true
-	case agentv1.EventType_COMMAND_ERROR:
-		return new(agentv1.CommandError), wirelimit.OutcomeBytes + envelopeBytes, true
-	}
-	return new(agentv1.HeartbeatReply), wirelimit.FrameBytes, false
-}
 
 // read takes frames until the connection closes. After the session has ended it
 // discards them, so that the agent can read its Goodbye and hang up first.
 func (s *session) read() {
 	limit := rate.NewLimiter(FramesPerSecond, FramesPerSecond)
+	pacer := framecost.Pacer[agentv1.EventType]{}
 	for {
 		frame, err := s.wire.Recv()
 		if err != nil {
@@ -75,6 +48,8 @@ func (s *session) read() {
 		if wait := limit.Reserve().Delay(); wait > 0 {
 			time.Sleep(wait)
 		}
+		kind, row := rowOf(frame)
+		pacer.Wait(kind, row.Cost, s.ended)
 		select {
 		case <-s.ended:
 		default:
@@ -109,10 +84,11 @@ func (s *session) takeOnSmallStack(frame *agentv1.Frame) error {
 }
 
 func (s *session) take(frame *agentv1.Frame) error {
-	m, most, known := emptyMessage(frame.GetType())
-	if size := len(frame.GetMessage()); size > most {
-		return fault.New(fault.LimitExceeded, "the %s frame has %d bytes, and the limit is %d", frame.GetType(), size, most)
+	_, row := rowOf(frame)
+	if err := checkSize(frame, row.Cost); err != nil {
+		return err
 	}
+	m := row.empty()
 	if err := s.signer.Verify(frame, m, time.Now(), s.signer.Agent.Key); err != nil {
 		return err
 	}
@@ -123,11 +99,15 @@ func (s *session) take(frame *agentv1.Frame) error {
 		s.Send(agentv1.EventType_HEARTBEAT_REPLY, new(agentv1.HeartbeatReply), "")
 		return s.claim.Heartbeat(heartbeat)
 	}
-	if !known {
+	if row.Payer == framecost.Connection {
 		return nil
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.outbox.noteAnswer(m)
+	if s.outbox.requestFits() {
+		s.startWriter()
+	}
 	for !s.over && (len(s.inbox) >= inboxReports || s.inBytes >= inboxBytes) {
 		s.room.Wait()
 	}
@@ -210,7 +190,12 @@ func (s *session) handle() {
 // is stored in order with the rest, so a job's result is never visible before what it changed.
 func (s *session) store(reports []engine.Report) (done int, err error) {
 	ctx := context.Background() // the store bounds its own calls
-	isHost := func(r engine.Report) bool { return r.Frame.GetType() == agentv1.EventType_AGENT_STATE_CHANGED }
+	if len(reports) > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, fromAgent[reports[0].Frame.GetType()].Time)
+		defer cancel()
+	}
+	isHost := func(r engine.Report) bool { return fromAgent[r.Frame.GetType()].Payer == framecost.Agent }
 	switch i := slices.IndexFunc(reports, isHost); {
 	case i == 0:
 		s.Wake() // SetHost dispatches nothing, so the wake-up of this round is still owed.
@@ -218,5 +203,24 @@ func (s *session) store(reports []engine.Report) (done int, err error) {
 	case i > 0:
 		reports = reports[:i]
 	}
-	return len(reports), s.link.Handle(ctx, reports)
+	if err := s.link.Handle(ctx, reports); err != nil {
+		return 0, err
+	}
+	return len(reports), s.pause(s.link.Pause())
+}
+
+var errEnded = errors.New("the session has ended")
+
+// pause slows down an agent that is over its budget. If the session ends meanwhile, the error drops
+// the rest of the inbox. Those reports were not acknowledged, so the agent sends them again.
+func (s *session) pause(d time.Duration) error {
+	if d == 0 {
+		return nil
+	}
+	select {
+	case <-time.After(d):
+		return nil
+	case <-s.ended:
+		return errEnded
+	}
 }

@@ -10,6 +10,17 @@ const (
 	// FramesPerSecond is for one agent. Past it the gateway reads that agent more
 	// slowly, which costs the others nothing.
 	FramesPerSecond = 10_000
+	// StatusFramesPerSecond is the same for each type of frame that does not come with every job, such
+	// as a heartbeat or a report on the host. It is twice the rate of the shortest heartbeat interval.
+	StatusFramesPerSecond = 200
+	// RequestWindowBytes is how much of jobs' requests may be on their way to one agent, unanswered. One
+	// request may be larger. A cancel waits behind no more than that, which is a second at 2 Mbit/s.
+	RequestWindowBytes = 256 << 10
+	// FrameSendTime is how long an agent may leave a frame unread, and how long an unanswered request
+	// counts towards RequestWindowBytes. An agent would refuse an older frame for its timestamp.
+	FrameSendTime = 5 * time.Minute
+	// FrameStoreTime is how long a frame waits for its commit, before the gateway tries again.
+	FrameStoreTime = 30 * time.Second
 	// HandshakesPerSecond is how fast one gateway admits agents by default. It leaves the gateway
 	// time for the heartbeats of the agents that are connected already.
 	HandshakesPerSecond = 1000

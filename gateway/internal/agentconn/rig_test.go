@@ -58,6 +58,7 @@ type rig struct {
 	transport string
 	listener  *bufconn.Listener
 	operator  access.Principal
+	spy       *spy
 }
 
 // listener ends as a real one does.
@@ -97,10 +98,13 @@ func newRig(t *testing.T, transport string, heartbeat time.Duration, options ...
 	r := &rig{t: t, transport: transport, listener: bufconn.Listen(1 << 20), operator: accesstest.Owner(uuid.NewString())}
 	dir := t.TempDir()
 	must(keyring.Init(dir))
-	db := must(boltstore.Open(filepath.Join(dir, "store.db")))
+	r.spy = newSpy(must(boltstore.Open(filepath.Join(dir, "store.db"))))
+	db := r.spy
 	r.Keys = must(keyring.Open(dir, nil))
 	r.Cluster = cluster.New(cluster.Config{Store: db})
-	r.Presence = fleet.NewPresence(fleet.PresenceConfig{Store: db, Cluster: r.Cluster, Heartbeat: heartbeat})
+	r.Presence = fleet.NewPresence(fleet.PresenceConfig{
+		Store: db, Cluster: r.Cluster, Heartbeat: heartbeat, Meter: r.spy.metrics.Meter(), Logger: r.spy.logger(),
+	})
 	r.Fleet = fleet.NewDirectory(db, r.Presence)
 	r.Jobs = must(engine.New(engine.Config{Store: db, Fleet: r.Fleet, Cluster: r.Cluster, Heartbeat: heartbeat, Keys: r.Keys}))
 	r.Enrollment = issuer.New(issuer.Config{Store: db, Keys: r.Keys, Fleet: r.Fleet, CertTTL: 24 * time.Hour})

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -38,6 +39,9 @@ type session struct {
 	// trust is the bundle that the agent was welcomed with.
 	trust *agentv1.TrustBundle
 
+	// sendPacer belongs to the writer.
+	sendPacer framecost.Pacer[agentv1.EventType]
+
 	workers sync.WaitGroup
 	// ended is closed when the session takes no more messages, in or out.
 	ended chan struct{}
@@ -50,8 +54,7 @@ type session struct {
 	closeTimer     *time.Timer
 	movedAt        time.Time
 
-	outbox        []outgoing
-	outBytes      int
+	outbox        outbox
 	writing, held bool // held means that Busy has returned true, so a wake-up is owed
 
 	pendingAck pendingAck
@@ -61,16 +64,10 @@ type session struct {
 	handling, woken bool
 }
 
-type outgoing struct {
-	kind    agentv1.EventType
-	message frames.Message
-	traceID string
-	bytes   int
-}
-
 func newSession(g *Server, p *peer, w wire, identity signing.Identity) *session {
 	s := &session{server: g, peer: p, wire: w, signer: frames.Session{Agent: identity}, ended: make(chan struct{})}
 	s.room.L = &s.mu
+	s.sendPacer = framecost.Pacer[agentv1.EventType]{}
 	return s
 }
 
@@ -81,8 +78,8 @@ func (s *session) welcome(trust *agentv1.TrustBundle, w *agentv1.Welcome) {
 		s.signer.Nonce = slices.Concat(s.signer.Nonce, frames.NewNonce())
 		s.trust = trust
 		s.welcomed = true
-		// Another caller's commit may have queued a request already.
-		s.outbox = slices.Insert(s.outbox, 0, outgoing{kind: agentv1.EventType_WELCOME, message: w})
+		// Another caller's commit may have queued a message already.
+		s.outbox.control = slices.Insert(s.outbox.control, 0, outgoing{kind: agentv1.EventType_WELCOME, message: w})
 		s.startWriter()
 	}
 }
@@ -109,16 +106,10 @@ func (s *session) queueLocked(kind agentv1.EventType, m frames.Message, traceID 
 	if s.over {
 		return
 	}
-	o := outgoing{kind, m, traceID, proto.Size(m) + messageOverhead}
-	s.outBytes += o.bytes
-	if s.outBytes > SendQueueBytes {
+	s.outbox.push(outgoing{kind, m, traceID, proto.Size(m) + messageOverhead})
+	if s.outbox.bytes > SendQueueBytes {
 		s.endLocked(fault.Retry(fault.LimitExceeded, "the agent has left %d bytes unread", SendQueueBytes))
 		return
-	}
-	if kind == agentv1.EventType_HEARTBEAT_REPLY && len(s.outbox) > 0 && s.outbox[0].kind != agentv1.EventType_WELCOME {
-		s.outbox = slices.Insert(s.outbox, 0, o)
-	} else {
-		s.outbox = append(s.outbox, o)
 	}
 	if s.welcomed {
 		s.startWriter()
@@ -129,7 +120,7 @@ func (s *session) queueLocked(kind agentv1.EventType, m frames.Message, traceID 
 func (s *session) Busy() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.held = s.held || s.outBytes > busyBytes
+	s.held = s.held || s.outbox.bytes > busyBytes
 	return s.held
 }
 
@@ -143,35 +134,46 @@ func (s *session) startWriter() {
 func (s *session) write() {
 	for {
 		s.mu.Lock()
-		if len(s.outbox) == 0 {
-			s.outbox = nil
+		o, ok := s.outbox.pop(time.Now())
+		if !ok {
 			s.writing = false
-			if s.held {
+			if s.held && len(s.outbox.requests) == 0 {
 				s.held = false
 				s.wakeLocked()
 			}
 			s.mu.Unlock()
 			return
 		}
-		o, nonce := s.outbox[0], s.signer.Nonce
-		s.outbox[0] = outgoing{}
-		s.outbox = s.outbox[1:]
-		s.outBytes -= o.bytes
+		nonce := s.signer.Nonce
 		s.mu.Unlock()
+		s.writeFrame(o, nonce)
+	}
+}
 
-		key := s.server.Keys.CommandKey()
-		if o.kind != agentv1.EventType_GOODBYE && !s.trusts(signing.PublicKey(key)) {
-			s.end(fault.Retry(fault.Unavailable, "the gateway's keys have been rotated; connect again for the new trust bundle"))
-			continue
-		}
-		signer := frames.Session{Agent: s.signer.Agent, Nonce: nonce}
-		frame, err := signer.Sign(key, o.kind, o.message, o.traceID, time.Now())
-		if err == nil {
-			err = s.wire.Send(frame)
-		}
-		if err != nil {
-			s.end(nil)
-		}
+// writeFrame signs and sends one message, within the limits of its type. A failure ends the session.
+func (s *session) writeFrame(o outgoing, nonce []byte) {
+	cost := toAgent[o.kind]
+	s.sendPacer.Wait(o.kind, cost, s.ended)
+	key := s.server.Keys.CommandKey()
+	if o.kind != agentv1.EventType_GOODBYE && !s.trusts(signing.PublicKey(key)) {
+		s.end(fault.Retry(fault.Unavailable, "the gateway's keys have been rotated; connect again for the new trust bundle"))
+		return
+	}
+	signer := frames.Session{Agent: s.signer.Agent, Nonce: nonce}
+	frame, err := signer.Sign(key, o.kind, o.message, o.traceID, time.Now())
+	if err == nil {
+		err = checkSize(frame, cost)
+	}
+	if err != nil {
+		s.refuse(fault.Retry(fault.Internal, "the gateway cannot send a frame: %w", err))
+		return
+	}
+	stalled := time.AfterFunc(cost.Time, func() {
+		s.refuse(fault.Retry(fault.Timeout, "the agent has left a %s frame unread for %s", o.kind, cost.Time))
+	})
+	defer stalled.Stop()
+	if s.wire.Send(frame) != nil {
+		s.end(nil)
 	}
 }
 
@@ -219,14 +221,14 @@ func (s *session) endLocked(reason error) {
 		return
 	}
 	s.over = true
-	s.outbox, s.outBytes = nil, 0
+	s.outbox = outbox{}
 	close(s.ended)
 	s.room.Broadcast()
 	var wait time.Duration
 	if e := fault.From(reason); e != nil {
 		wait = goodbyeGrace
 		goodbye := &agentv1.Goodbye{Error: e.Proto(), RetryAfter: durationpb.New(e.RetryAfter())}
-		s.outbox = []outgoing{{kind: agentv1.EventType_GOODBYE, message: goodbye}}
+		s.outbox.push(outgoing{kind: agentv1.EventType_GOODBYE, message: goodbye})
 		s.startWriter()
 	}
 	s.closeTimer = time.AfterFunc(wait, func() { _ = s.peer.Close() })
