@@ -37,7 +37,6 @@ func (s *Server) wireLoongCollector(ctx context.Context) error {
 	if err != nil {
 		return fault.Field("--loongcollector-tenant", "%w", err)
 	}
-	c.Store = s.store
 	c.Fleet = s.fleet
 	c.Presence = s.presence
 	c.Jobs = s.jobs

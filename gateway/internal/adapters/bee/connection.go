@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 )
 
@@ -32,6 +33,7 @@ type connection struct {
 	conn           net.Conn
 	raw            net.Conn // conn without its TLS
 	in             *bufio.Reader
+	pacer          framecost.Pacer[wire.Command]
 	releasePreAuth func()
 	// end ends the connection. Its open statements fail with the cause.
 	end context.CancelCauseFunc
@@ -48,6 +50,7 @@ func newConnection(s *Server, raw net.Conn, releasePreAuth func()) *connection {
 		c.conn = tls.Server(raw, s.config.TLS)
 	}
 	c.in = bufio.NewReader(c.conn)
+	c.pacer = framecost.Pacer[wire.Command]{}
 	return c
 }
 
@@ -88,7 +91,7 @@ func (c *connection) run(serving context.Context) {
 
 // login handles the connect request. If it succeeds, the caller must call release in the end.
 func (c *connection) login(ctx context.Context) (release func(), err error) {
-	packet, err := c.request(ctx, BeeConnectBytes)
+	packet, err := c.request(ctx, wire.CmdConnect)
 	if err != nil {
 		return nil, err
 	}
@@ -149,18 +152,27 @@ func (c *connection) watchKey(ctx context.Context) {
 	}
 }
 
-// request reads the next packet that is not a ping, and answers those that are.
-func (c *connection) request(ctx context.Context, limit int) (wire.Packet, error) {
+// request reads the next packet that is not a ping, and answers those that are. A packet's kind is not known
+// before it is read, so each is read within the size and the time of the expected kind.
+func (c *connection) request(ctx context.Context, expected wire.Command) (wire.Packet, error) {
 	for {
-		packet, err := c.read(ctx, limit)
-		if err != nil || packet.Command != wire.CmdPing {
+		packet, err := c.read(ctx, packetCosts[expected])
+		cost, known := packetCosts[packet.Command]
+		if err != nil || !known {
 			return packet, err
+		}
+		if size := len(packet.Data); size > cost.Bytes {
+			return packet, fault.New(fault.LimitExceeded, "the packet has %d bytes of data, and the limit is %d", size, cost.Bytes)
+		}
+		c.pacer.Wait(packet.Command, cost, ctx.Done())
+		if packet.Command != wire.CmdPing {
+			return packet, nil
 		}
 		_ = c.write(wire.Packet{Command: wire.CmdPong}) // a failure ends ctx
 	}
 }
 
-func (c *connection) read(ctx context.Context, limit int) (packet wire.Packet, err error) {
+func (c *connection) read(ctx context.Context, cost framecost.Cost) (packet wire.Packet, err error) {
 	// When ctx ends, run sets a deadline that wakes the reader. within may overwrite that deadline, so it checks ctx
 	// after setting its own.
 	within := func(d time.Duration, late string, read func() error) error {
@@ -178,8 +190,8 @@ func (c *connection) read(ctx context.Context, limit int) (packet wire.Packet, e
 	}
 	err = within(BeeIdle, "no packet came", func() error { _, err := c.in.Peek(1); return err })
 	if err == nil {
-		err = within(BeePacketTime, "the packet did not arrive whole", func() (err error) {
-			packet, err = wire.Read(c.in, limit)
+		err = within(cost.Time, "the packet did not arrive whole", func() (err error) {
+			packet, err = wire.Read(c.in, cost.Bytes)
 			return err
 		})
 	}

@@ -13,6 +13,9 @@ const (
 	BeeLogin = 10 * time.Second
 	// BeePacketTime is how long a packet may take from its first byte to its last.
 	BeePacketTime = 10 * time.Second
+	// BeePacketsPerSecond is how many statements one connection may send, and also how many pings. Past it the
+	// connection is read more slowly.
+	BeePacketsPerSecond = 1000
 	// BeeWriteTime is how long a caller may leave a reply unread.
 	BeeWriteTime = 30 * time.Second
 	// BeeIdle is how long a connection may send nothing. The JDBC driver neither

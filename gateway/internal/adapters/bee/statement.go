@@ -66,7 +66,7 @@ func (c *connection) serve(ctx context.Context) {
 // next reads a statement. With an error it returns as much of it as can be had, so
 // that the error reaches the caller who waits for that ID.
 func (c *connection) next(ctx context.Context) (wire.Statement, error) {
-	packet, err := c.request(ctx, BeePacketBytes)
+	packet, err := c.request(ctx, wire.CmdStatement)
 	if packet.Command != wire.CmdStatement {
 		if err == nil {
 			err = fault.New(fault.WrongState, "after connecting, send statements (02) and pings (04), not %02x", packet.Command)

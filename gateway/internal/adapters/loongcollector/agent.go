@@ -82,10 +82,7 @@ func (s *Server) connectDescribed(ctx context.Context, conn fleet.ExternalConnec
 		}
 		claim, err = s.config.Presence.ConnectExternal(ctx, conn)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return claim, claim.Describe(ctx, d)
+	return claim, err
 }
 
 // connectKnown connects an agent that gives only its instance ID. It fails with ERR_NOT_FOUND unless some agent had
@@ -110,9 +107,9 @@ func (req request) connection() fleet.ExternalConnection {
 }
 
 // updateLedger runs fn on the record of what the agent has been sent. It writes the record only if fn changed it.
-func (s *Server) updateLedger(ctx context.Context, server fleet.Server, fn func(*recordv1.LoongCollectorLedger)) error {
-	key := "loongcollector/" + server.String()
-	return store.Update(ctx, s.config.Store, server.Partition(), func(tx *store.Txn) error {
+func updateLedger(ctx context.Context, claim *fleet.Claim, fn func(*recordv1.LoongCollectorLedger)) error {
+	key := "loongcollector/" + claim.Server.String()
+	return store.Update(ctx, claim.Store(), claim.Server.Partition(), func(tx *store.Txn) error {
 		ledger := new(recordv1.LoongCollectorLedger)
 		if _, err := tx.Load(ctx, key, ledger); err != nil {
 			return err

@@ -88,7 +88,7 @@ func (s *Server) commands(ctx context.Context, claim *fleet.Claim) ([][]byte, er
 		return nil, err
 	}
 	var due []engine.ExternalJob
-	err = s.updateLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
+	err = updateLedger(ctx, claim, func(ledger *recordv1.LoongCollectorLedger) {
 		due = slices.DeleteFunc(slices.Clone(running), func(e engine.ExternalJob) bool {
 			return !e.Fresh && ledger.GetUnconfirmed()[e.ID] != instance || time.Now().After(e.Deadline)
 		})
@@ -109,7 +109,7 @@ func (s *Server) confirmCommands(ctx context.Context, claim *fleet.Claim, status
 	if len(statuses) == 0 {
 		return nil
 	}
-	err := s.updateLedger(ctx, claim.Server, func(ledger *recordv1.LoongCollectorLedger) {
+	err := updateLedger(ctx, claim, func(ledger *recordv1.LoongCollectorLedger) {
 		for _, status := range statuses {
 			delete(ledger.GetUnconfirmed(), string(status.GetName()))
 		}

@@ -26,19 +26,19 @@ func itemKey(kind rollout.Kind, name string) string { return string(kind) + "/" 
 // storeStatuses stores the statuses of configurations. Unless the inventory is full, the ones that it leaves out are
 // unchanged. It returns all the agent's statuses, so that the caller need not read them again. It returns nil if there
 // was nothing to store.
-func (s *Server) storeStatuses(ctx context.Context, server fleet.Server, reported inventory, full bool) ([]rollout.ItemStatus, error) {
+func (s *Server) storeStatuses(ctx context.Context, claim *fleet.Claim, reported inventory, full bool) ([]rollout.ItemStatus, error) {
 	var earlier []rollout.ItemStatus
 	if !full {
 		if len(reported[0])+len(reported[1]) == 0 {
 			return nil, nil
 		}
 		var err error
-		earlier, err = s.config.Rollouts.ItemStatuses(ctx, server)
+		earlier, err = s.config.Rollouts.ItemStatuses(ctx, claim.Server)
 		if err != nil {
 			return nil, err
 		}
 	}
-	report := rollout.Report{Kinds: kinds[:]}
+	report := rollout.Report{Kinds: kinds[:], Claim: claim}
 	named := map[string]bool{}
 	for i, kind := range kinds {
 		for _, held := range reported[i] {
@@ -64,24 +64,24 @@ func (s *Server) storeStatuses(ctx context.Context, server fleet.Server, reporte
 			report.Statuses = append(report.Statuses, h)
 		}
 	}
-	return s.config.Rollouts.ReportAndRead(ctx, server, report)
+	return s.config.Rollouts.ReportAndRead(ctx, claim.Server, report)
 }
 
 // updates returns, for each of kinds, the changes that would give the agent its desired configurations. A version that
 // the agent has tried is not offered again, even if it failed. A configuration that did not come from the gateway is
 // left alone. If statuses is nil, updates reads them from the store.
-func (s *Server) updates(ctx context.Context, server fleet.Server, statuses []rollout.ItemStatus) (updates [2][]*wire.Update, err error) {
-	desired, err := s.config.Rollouts.Desired(ctx, server)
+func (s *Server) updates(ctx context.Context, claim *fleet.Claim, statuses []rollout.ItemStatus) (updates [2][]*wire.Update, err error) {
+	desired, err := s.config.Rollouts.Desired(ctx, claim.Server)
 	if err != nil {
 		return updates, err
 	}
 	if statuses == nil {
-		statuses, err = s.config.Rollouts.ItemStatuses(ctx, server)
+		statuses, err = s.config.Rollouts.ItemStatuses(ctx, claim.Server)
 		if err != nil {
 			return updates, err
 		}
 	}
-	err = s.updateLedger(ctx, server, func(ledger *recordv1.LoongCollectorLedger) {
+	err = updateLedger(ctx, claim, func(ledger *recordv1.LoongCollectorLedger) {
 		wasGiven := ledger.GetGiven()
 		ledger.Given = nil
 		for i, kind := range kinds {
@@ -114,6 +114,9 @@ func (s *Server) updates(ctx context.Context, server fleet.Server, statuses []ro
 // fetch gives the details of the updates that the agent names, as they are now.
 func (s *Server) fetch(ctx context.Context, req request) (proto.Message, error) {
 	return s.onInventory(ctx, req, func(claim *fleet.Claim, asked *wire.Inventory, reply *wire.InventoryReply) error {
+		if err := req.checkRate(claim); err != nil {
+			return err
+		}
 		desired, err := s.config.Rollouts.Desired(ctx, claim.Server)
 		if err != nil {
 			return err
@@ -154,10 +157,11 @@ func (s *Server) reportStatus(ctx context.Context, req request) (proto.Message, 
 		if err != nil {
 			return err
 		}
-		if _, err := s.storeStatuses(ctx, claim.Server, inventory{reported.GetPipelines(), reported.GetInstances()}, false); err != nil {
+		if err := s.admit(ctx, req, claim, commands); err != nil {
 			return err
 		}
-		return s.confirmCommands(ctx, claim, commands)
+		_, err = s.storeStatuses(ctx, claim, inventory{reported.GetPipelines(), reported.GetInstances()}, false)
+		return err
 	})
 }
 

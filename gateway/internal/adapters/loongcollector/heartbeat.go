@@ -24,9 +24,9 @@ const (
 	serverCapabilities = 1 | 2 | 4 | 8
 )
 
-// heartbeat answers with what the agent lacks. With wait, an empty answer is held
+// heartbeat answers with what the agent lacks. With req.wait, an empty answer is held
 // back until there is a change, or the next heartbeat is due.
-func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.Message, error) {
+func (s *Server) heartbeat(ctx context.Context, req request) (proto.Message, error) {
 	changed := notify.New()
 	connection := req.connection()
 	connection.Notify = changed.Notify
@@ -49,14 +49,14 @@ func (s *Server) heartbeat(ctx context.Context, req request, wait bool) (proto.M
 		reply.Flags = flagReportFullState
 		return reply, nil
 	}
-	if wait {
+	if req.wait {
 		defer s.config.Rollouts.Watch(claim.Server, connection.Notify)()
 	}
 	for due := time.After(s.config.Interval); ; {
 		if err := s.limited(ctx, func() error { return s.offer(ctx, claim, statuses, reply) }); err != nil {
 			return nil, err
 		}
-		if !wait || len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) > 0 {
+		if !req.wait || len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) > 0 {
 			return reply, nil
 		}
 		select {
@@ -83,32 +83,49 @@ func (s *Server) receive(ctx context.Context, req request, connection fleet.Exte
 	// Released agents always send everything, and never set the flag.
 	full := h.GetFlags()&flagFullState != 0 || h.GetAttributes() != nil
 	var claim *fleet.Claim
+	var d fleet.Description
 	if full {
-		var d fleet.Description
 		connection.Server, d = s.describe(h, req, instance)
 		claim, err = s.connectDescribed(ctx, connection, d)
 	} else {
 		claim, err = s.connectKnown(ctx, connection, instance)
-		if fault.Is(err, fault.NotFound) || err == nil && !claim.Follows(h.GetSequence()) {
+		if fault.Is(err, fault.NotFound) {
 			return nil, nil, nil
 		}
 	}
-	if err != nil {
+	if err == nil {
+		err = s.admit(ctx, req, claim, commands)
+	}
+	if err != nil || !full && !claim.Follows(h.GetSequence()) {
 		return nil, nil, err
 	}
-	statuses, err := s.storeStatuses(ctx, claim.Server, inventory{h.GetPipelines(), h.GetInstances()}, full)
-	if err != nil {
-		return nil, nil, err
+	if full {
+		if err := claim.Describe(ctx, d); err != nil {
+			return nil, nil, err
+		}
 	}
-	if err := s.confirmCommands(ctx, claim, commands); err != nil {
+	statuses, err := s.storeStatuses(ctx, claim, inventory{h.GetPipelines(), h.GetInstances()}, full)
+	if err != nil {
 		return nil, nil, err
 	}
 	return claim, statuses, claim.Processed(ctx, h.GetSequence())
 }
 
+// admit stores the results of commands in a request, and then refuses the rest of the request if the agent is past
+// its rate or its budget. The results come first, because an agent may report each only once.
+func (s *Server) admit(ctx context.Context, req request, claim *fleet.Claim, commands []*wire.Held) error {
+	if err := s.confirmCommands(ctx, claim, commands); err != nil {
+		return err
+	}
+	if err := req.checkRate(claim); err != nil {
+		return err
+	}
+	return claim.AdmitMessage()
+}
+
 // offer fills a reply with the updates and commands that the agent lacks.
 func (s *Server) offer(ctx context.Context, claim *fleet.Claim, statuses []rollout.ItemStatus, reply *wire.HeartbeatReply) error {
-	updates, err := s.updates(ctx, claim.Server, statuses)
+	updates, err := s.updates(ctx, claim, statuses)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,8 @@ const (
 	LoongInlineBytes = 64 << 10
 	// LoongRequests is how many requests are processed at once. Requests that only wait for a change do not count.
 	LoongRequests = 128
+	// LoongRequestsPerSecond is how many requests one agent may make. A released agent makes a few in ten seconds.
+	LoongRequestsPerSecond = 200
 	// LoongNewAgentsPerSecond is how fast one gateway registers new agents. It is limited because they need no token.
 	LoongNewAgentsPerSecond = 200
 )

@@ -24,10 +24,10 @@ import (
 
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
 )
 
@@ -43,7 +43,6 @@ type Config struct {
 	// Interval is how often agents are expected, and the longest wait for a change.
 	Interval time.Duration
 
-	Store    store.Store
 	Fleet    *fleet.Directory
 	Presence *fleet.Presence
 	Jobs     *engine.Service
@@ -70,6 +69,9 @@ func New(c Config) *Server {
 type request struct {
 	from netip.AddrPort
 	body []byte
+	cost framecost.Cost
+	// wait says that the agent wants a heartbeat's reply only when there is a change.
+	wait bool
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -97,32 +99,25 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, 
 	if !slices.ContainsFunc(s.config.Allow, func(network netip.Prefix) bool { return network.Contains(address) }) {
 		return nil, fault.New(fault.Forbidden, "%s may not call this gateway; its operator can add it to --loongcollector-allow", address)
 	}
-	var handle func(context.Context, request) (proto.Message, error)
-	switch r.Method + " " + strings.ToLower(strings.TrimSuffix(r.URL.Path, "/")) {
-	case "POST /agent/heartbeat":
-		wait := strings.EqualFold(r.URL.Query().Get("WaitForChange"), "true")
-		handle = func(ctx context.Context, req request) (proto.Message, error) { return s.heartbeat(ctx, req, wait) }
-	case "POST /agent/fetchconfig", "POST /agent/fetchpipelineconfig", "POST /agent/fetchinstanceconfig":
-		handle = s.fetch
-	case "POST /agent/reportstatus":
-		handle = s.reportStatus
-	default:
+	route, known := routes[r.Method+" "+strings.ToLower(strings.TrimSuffix(r.URL.Path, "/"))]
+	if !known {
 		return nil, fault.New(fault.NotFound, "there is no route %.20s %.200s; an agent begins with POST /Agent/Heartbeat",
 			r.Method, r.URL.EscapedPath())
 	}
-	body, err := readBody(w, r)
+	body, err := readBody(w, r, route.Cost)
 	if err != nil {
 		return nil, err
 	}
-	return handle(r.Context(), request{netip.AddrPortFrom(address, from.Port()), body})
+	wait := strings.EqualFold(r.URL.Query().Get("WaitForChange"), "true")
+	return route.handle(s, r.Context(), request{netip.AddrPortFrom(address, from.Port()), body, route.Cost, wait})
 }
 
-func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+func readBody(w http.ResponseWriter, r *http.Request, cost framecost.Cost) ([]byte, error) {
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // without it, the server's own limits hold
-	defer control.SetReadDeadline(time.Time{})                         //nolint:errcheck // as above
+	_ = control.SetReadDeadline(time.Now().Add(cost.Time)) // without it, the server's own limits hold
+	defer control.SetReadDeadline(time.Time{})             //nolint:errcheck // as above
 	var err error
-	from := http.MaxBytesReader(w, r.Body, LoongRequestBytes)
+	from := http.MaxBytesReader(w, r.Body, int64(cost.Bytes))
 	switch encoding := strings.ToLower(cmp.Or(r.Header.Get("Content-Encoding"), "identity")); encoding {
 	case "identity":
 	case "gzip":
@@ -132,11 +127,11 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	}
 	var body []byte
 	if err == nil {
-		body, err = io.ReadAll(http.MaxBytesReader(w, from, LoongRequestBytes))
+		body, err = io.ReadAll(http.MaxBytesReader(w, from, int64(cost.Bytes)))
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, fault.New(fault.LimitExceeded,
-			"the request is larger than %d bytes; report fewer configurations, or shorter messages", LoongRequestBytes)
+			"the request is larger than %d bytes; report fewer configurations, or shorter messages", cost.Bytes)
 	}
 	if err != nil {
 		return nil, fault.New(fault.InvalidArgs, "the request's body cannot be read: %w", err)

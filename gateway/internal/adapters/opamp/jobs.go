@@ -46,7 +46,7 @@ func (s *session) addNextJob(ctx context.Context, r *record, out *protobufs.Serv
 	answer.more = true
 	if job.Type == restartCommand.Type {
 		out.Command = &protobufs.ServerToAgentCommand{Type: protobufs.CommandType_CommandType_Restart}
-		_, err := s.update(ctx, s.id, func(_ *store.Txn, r *record) error {
+		_, err := s.updateClaimed(ctx, func(_ *store.Txn, r *record) error {
 			r.RestartJob = job.ID
 			return nil
 		})
@@ -93,7 +93,7 @@ func (s *session) finishRestartJob(ctx context.Context, m *protobufs.AgentToServ
 	if startedAt == 0 && !isStart(m) {
 		return nil
 	}
-	r, err := s.update(ctx, s.id, func(*store.Txn, *record) error { return nil })
+	r, err := s.updateClaimed(ctx, func(*store.Txn, *record) error { return nil })
 	if err != nil || r.GetRestartJob() == "" || startedAt != 0 && startedAt == r.GetStartedAt() {
 		return err
 	}
@@ -101,7 +101,7 @@ func (s *session) finishRestartJob(ctx context.Context, m *protobufs.AgentToServ
 	if err := s.config.Jobs.FinishExternal(ctx, s.claim, r.GetRestartJob(), outcome, nil); err != nil {
 		return err
 	}
-	_, err = s.update(ctx, s.id, func(_ *store.Txn, current *record) error {
+	_, err = s.updateClaimed(ctx, func(_ *store.Txn, current *record) error {
 		if current.GetRestartJob() == r.GetRestartJob() {
 			current.RestartJob = ""
 		}

@@ -121,7 +121,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		ErrorLog:    slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
-			return context.WithValue(ctx, limiterKey{}, rate.NewLimiter(OpAMPMessagesPerSecond, OpAMPMessagesPerSecond))
+			return context.WithValue(ctx, limiterKey{}, messageCost.NewLimiter())
 		},
 	}
 	var wg sync.WaitGroup

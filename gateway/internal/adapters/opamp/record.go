@@ -32,8 +32,21 @@ func (r *record) can(capability protobufs.AgentCapabilities) bool {
 }
 
 // update runs fn on an agent's record, and writes it only if fn changed it.
-func (s *Server) update(ctx context.Context, id fleet.Server, fn func(*store.Txn, *record) error) (r *record, err error) {
-	err = s.enrollment.Update(ctx, id, func(tx *store.Txn, a *external.Agent) error {
+func (s *Server) update(ctx context.Context, id fleet.Server, fn func(*store.Txn, *record) error) (*record, error) {
+	return updateRecord(ctx, s.enrollment, id, fn)
+}
+
+// updateClaimed is update on the agent's behalf. The write needs the session's claim, and is charged to the agent.
+func (s *session) updateClaimed(ctx context.Context, fn func(*store.Txn, *record) error) (*record, error) {
+	claimed := *s.enrollment
+	claimed.Store = s.claim.Store()
+	return updateRecord(ctx, &claimed, s.id, fn)
+}
+
+func updateRecord(
+	ctx context.Context, records *external.Service, id fleet.Server, fn func(*store.Txn, *record) error,
+) (r *record, err error) {
+	err = records.Update(ctx, id, func(tx *store.Txn, a *external.Agent) error {
 		r = &record{a, new(protobufs.AgentToServer)}
 		if err := proto.Unmarshal(r.GetReported(), r.state); err != nil {
 			return err
@@ -110,9 +123,6 @@ func (s *Server) loadInbox(ctx context.Context, tx *store.Txn, id fleet.Server) 
 func (s *session) storeCustomMessage(ctx context.Context, tx *store.Txn, m *protobufs.CustomMessage) error {
 	if m == nil {
 		return nil
-	}
-	if size := proto.Size(m); size > OpAMPCustomBytes {
-		return fault.Field("custom_message", "has %d bytes, and the limit is %d", size, OpAMPCustomBytes)
 	}
 	inbox, err := s.loadInbox(ctx, tx, s.id)
 	if err != nil {

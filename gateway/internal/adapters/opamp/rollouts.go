@@ -20,7 +20,7 @@ var packageKinds = []rollout.Kind{rollout.TopLevel, rollout.Addon}
 
 // report tells the roll-outs how far the agent has got. The message may be nil.
 func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToServer, desired rollout.Items) error {
-	report := rollout.Report{Kinds: slices.Clone(packageKinds), Health: r.health(m)}
+	report := rollout.Report{Kinds: slices.Clone(packageKinds), Health: r.health(m), Claim: s.claim}
 	report.Statuses = s.packageStatuses(r, desired.Of(packageKinds...))
 	if statuses, known := r.configStatuses(desired.Of(rollout.OpAMP)); known {
 		report.Kinds = append(report.Kinds, rollout.OpAMP)
@@ -108,7 +108,7 @@ func (s *session) offer(ctx context.Context, desired rollout.Items, out *protobu
 	if err != nil {
 		return err
 	}
-	r, err := s.update(ctx, s.id, func(tx *store.Txn, r *record) (err error) {
+	r, err := s.updateClaimed(ctx, func(tx *store.Txn, r *record) (err error) {
 		out.RemoteConfig = s.offerConfig(r, desired.Of(rollout.OpAMP))
 		out.PackagesAvailable = s.offerPackages(r, desired.Of(packageKinds...))
 		out.ConnectionSettings, err = s.offerSettings(tx, r, settings)

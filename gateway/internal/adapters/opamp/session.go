@@ -45,6 +45,9 @@ type session struct {
 	delivery external.Delivery
 	// newCertificate says that this connection is the first to use its certificate.
 	newCertificate bool
+	// refused says that a message was refused for the agent's budget, and the agent has not been asked for its full
+	// state since.
+	refused bool
 }
 
 // reply is a message for the agent.
@@ -68,6 +71,8 @@ func (s *session) acknowledgement() *protobufs.ServerToAgent {
 
 // receive stores what a message says, and answers it.
 func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (reply, error) {
+	ctx, cancel := context.WithTimeout(ctx, messageCost.Time)
+	defer cancel()
 	out := s.acknowledgement()
 	out.InstanceUid = m.GetInstanceUid()
 	if m.GetFlags()&wantsUID != 0 && !s.enrollment.IsAssigned(s.uid.Bits) {
@@ -79,10 +84,13 @@ func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (repl
 		err = s.finishRestartJob(ctx, m)
 	}
 	if err == nil {
+		err = s.admit(m) // This comes after the job, so that no result is lost.
+	}
+	if err == nil {
 		r, err = s.storeMessage(ctx, m, out)
 	}
 	if errors.Is(err, external.ErrUIDTaken) {
-		return s.reassign(out), s.enrollment.AuditDuplicate(ctx, s.who, s.id, s.uid.String())
+		return s.reassign(out), s.auditDuplicate(ctx)
 	}
 	if err != nil {
 		return reply{}, err
@@ -90,12 +98,39 @@ func (s *session) receive(ctx context.Context, m *protobufs.AgentToServer) (repl
 	return s.answer(ctx, r, m, out)
 }
 
+// admit refuses a message that is past the limits of its parts, or past the agent's budget.
+func (s *session) admit(m *protobufs.AgentToServer) error {
+	if err := checkParts(m); err != nil {
+		return err
+	}
+	err := s.claim.AdmitMessage()
+	if err != nil {
+		s.refused = true
+		s.delivery.Restarted = s.delivery.Restarted || isStart(m)
+	}
+	return err
+}
+
+func (s *session) auditDuplicate(ctx context.Context) error {
+	if s.who.Anonymous() || !s.config.Presence.ChargeDuplicate(s.id) {
+		return nil
+	}
+	return s.enrollment.AuditDuplicate(ctx, s.who, s.id, s.uid.String())
+}
+
 // unsolicited returns the message to push to a connected agent. Its ServerToAgent is nil if there is nothing to say.
 func (s *session) unsolicited(ctx context.Context) (reply, error) {
 	if err := s.identify(ctx, nil); err != nil {
 		return reply{}, err
 	}
-	r, err := s.update(ctx, s.id, func(_ *store.Txn, r *record) error { return r.Authorize(s.who) })
+	if s.refused && s.claim.WithinBudget() {
+		// A client on a WebSocket does not repeat a refused message, and may have nothing more to say.
+		s.refused = false
+		out := s.acknowledgement()
+		out.Flags = reportFullState
+		return reply{ServerToAgent: out, more: true}, nil
+	}
+	r, err := s.updateClaimed(ctx, func(_ *store.Txn, r *record) error { return r.Authorize(s.who) })
 	if err != nil {
 		return reply{}, err
 	}
@@ -165,11 +200,12 @@ func (s *session) connect(ctx context.Context) (err error) {
 func (s *session) storeMessage(ctx context.Context, m *protobufs.AgentToServer, out *protobufs.ServerToAgent) (*record, error) {
 	sequence := m.GetSequenceNum()
 	pending := s.claim.Agent().GetAwaitingApproval()
-	gap := !s.claim.Follows(sequence) && sequence != 0
+	gap := !s.claim.Follows(sequence) && sequence != 0 || s.refused && !isStart(m)
+	s.refused = false
 	s.delivery.Restarted = s.delivery.Restarted || isStart(m)
 	s.delivery.Uncertain = s.delivery.Uncertain || gap || isStart(m)
 	var duplicated bool
-	r, err := s.update(ctx, s.id, func(tx *store.Txn, r *record) error {
+	r, err := s.updateClaimed(ctx, func(tx *store.Txn, r *record) error {
 		newCertificate, err := r.AcceptMessage(s.who)
 		if err != nil {
 			return err

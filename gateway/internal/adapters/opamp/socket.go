@@ -2,6 +2,7 @@ package opamp
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"sync"
 	"time"
@@ -46,7 +47,7 @@ func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request, p peer) {
 	if err != nil {
 		return // Accept has answered
 	}
-	conn.SetReadLimit(wirelimit.FrameBytes) // which counts after decompression
+	conn.SetReadLimit(int64(messageCost.Bytes)) // which counts after decompression
 	k := &socket{
 		server: s, conn: conn, peer: p,
 		sessions: map[wire.UID]*session{}, woken: notify.New(), due: map[*session]error{},
@@ -193,13 +194,14 @@ func (k *socket) push(ctx context.Context) bool {
 }
 
 // send writes an answer or an error, and reports whether the socket stays open. A retryable error closes it. The client
-// then dials again, and obeys the Retry-After of that request.
+// then dials again, and obeys the Retry-After of that request. The exception is an agent that is over its budget, because
+// dialling would cost it more, and the socket's other agents are not at fault.
 func (k *socket) send(ctx context.Context, uid []byte, answer reply, err error) bool {
 	if err != nil {
 		k.server.logRefusal(k.peer.Remote, err)
 		answer = reply{ServerToAgent: k.server.failure(uid, err)}
 	}
-	return k.write(ctx, answer) && !fault.IsRetryable(err)
+	return k.write(ctx, answer) && (!fault.IsRetryable(err) || errors.Is(err, fleet.ErrOverBudget))
 }
 
 func (k *socket) write(ctx context.Context, answer reply) bool {

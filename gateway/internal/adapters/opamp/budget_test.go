@@ -1,0 +1,58 @@
+package opamp_test
+
+import (
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/open-telemetry/opamp-go/protobufs"
+
+	"github.com/yakgate/yakgate/internal/fleet"
+)
+
+// flap reports a new large status in each message, until the gateway refuses one for the agent's budget.
+func (a *agent) flap() {
+	a.t.Helper()
+	for i := range fleet.AgentEvents {
+		m := &up{RemoteConfigStatus: &protobufs.RemoteConfigStatus{
+			ErrorMessage: strconv.Itoa(i) + strings.Repeat(".", 2*fleet.AgentRecordBytes),
+		}}
+		var refusal string
+		if a.socket != nil {
+			refusal = a.say(m).GetErrorResponse().GetErrorMessage()
+		} else if r := a.post(a.encode(m)); r.status == http.StatusTooManyRequests {
+			refusal = string(r.body)
+		}
+		if strings.Contains(refusal, "budget of events") {
+			return
+		}
+	}
+	a.t.Fatal("no message was refused")
+}
+
+func TestAnAgentPastItsBudgetIsRefusedAndLaterAskedForItsNewestState(t *testing.T) {
+	t.Parallel()
+	bothTransports(t, func(t *testing.T, connect func(*agent) *agent) {
+		g := start(t, heartbeat(5*time.Second))
+		token := g.token("a")
+		a, other := connect(g.agent("a", token)), connect(g.agent("other", token))
+		a.begin()
+		a.flap()
+		wantNothing(t, other.begin())
+
+		asks := func(m *down) bool { return m.GetFlags()&reportFullState != 0 }
+		if a.socket == nil {
+			a.pollFor("the request for the full state", asks)
+		} else if m := a.next(); !asks(m) {
+			t.Fatalf("the silent agent got %v", m)
+		}
+		newest := a.full()
+		newest.RemoteConfigStatus = &protobufs.RemoteConfigStatus{ErrorMessage: "the newest"}
+		a.say(newest)
+		if reported := g.status("a").GetReported().String(); !strings.Contains(reported, "the newest") {
+			t.Errorf("the gateway has %.300s", reported)
+		}
+	})
+}
