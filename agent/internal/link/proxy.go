@@ -54,7 +54,7 @@ func (d *Dialer) DialTCP(ctx context.Context, address string) (net.Conn, error) 
 	}
 	ctx, cancel := context.WithTimeout(ctx, wirelimit.Handshake)
 	defer cancel()
-	var dialer net.Dialer
+	dialer := net.Dialer{Control: limitUnsent}
 	if proxy == nil {
 		conn, err := dialer.DialContext(ctx, "tcp", address)
 		if err != nil {

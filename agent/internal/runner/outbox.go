@@ -1,6 +1,8 @@
 package runner
 
 import (
+	"slices"
+
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -20,7 +22,8 @@ type outbox struct {
 	// replies go ahead of events. They are lost with the connection, and the
 	// gateway then asks again.
 	replies []Message
-	// ready holds the jobs with events to send. They are served round-robin, one event at a time.
+	// ready holds the jobs with events to send. They are served round-robin, one event at a time, except that
+	// a job with only its final event left goes first.
 	ready   []*job
 	answers []*answer
 	// events and bytes are in flight: sent, and not acknowledged.
@@ -116,10 +119,23 @@ func (r *Runner) reply(m Message) {
 // schedule adds a job to the ready queue, if it has events to send.
 func (r *Runner) schedule(j *job) {
 	if r.out.attached && !j.scheduled && j.sent < len(j.events) {
-		r.out.ready = append(r.out.ready, j)
+		at := len(r.out.ready)
+		for j.onlyEndLeft() && at > 0 && !r.out.ready[at-1].onlyEndLeft() {
+			at--
+		}
+		r.out.ready = slices.Insert(r.out.ready, at, j)
 		j.scheduled = true
 		r.wake.Notify()
 	}
+}
+
+// onlyEndLeft reports whether the next event to send is the job's result or error.
+func (j *job) onlyEndLeft() bool {
+	if j.sent >= len(j.events) {
+		return false
+	}
+	kind := j.events[j.sent].kind
+	return kind == agentv1.EventType_COMMAND_RESULT || kind == agentv1.EventType_COMMAND_ERROR
 }
 
 func (r *Runner) queueEvent(j *job, e event) {

@@ -3,6 +3,7 @@ package runner
 import (
 	"context"
 	"testing"
+	"testing/synctest"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -85,12 +86,26 @@ func TestTheWindowAlsoLimitsBytes(t *testing.T) {
 
 func TestJobsShareTheConnectionRoundRobin(t *testing.T) {
 	withRunner(t, func(f *fixture) {
-		f.setBody("a", steps(2))
-		f.setBody("b", steps(1))
+		f.setBody("a", steps(3))
+		f.setBody("b", steps(2))
 		f.request("a", read)
 		f.request("b", read)
 		f.wantSent("a accepted as started", "b accepted as started",
-			"a #1 step", "b #1 step", "a #2 step", "b #2 succeeded", "a #3 succeeded")
+			"a #1 step", "b #1 step", "a #2 step", "b #2 step", "b #3 succeeded", "a #3 step", "a #4 succeeded")
+	})
+}
+
+func TestAResultGoesAheadOfOtherJobsOutput(t *testing.T) {
+	withRunner(t, func(f *fixture) {
+		f.setBody("a", steps(1))
+		f.setBody("b", steps(1))
+		f.setBody("c", steps(0))
+		for _, key := range []string{"a", "b", "c"} {
+			f.request(key, read)
+			synctest.Wait()
+		}
+		f.wantSent("a accepted as started", "b accepted as started", "c accepted as started",
+			"c #1 succeeded", "a #1 step", "a #2 succeeded", "b #1 step", "b #2 succeeded")
 	})
 }
 
