@@ -61,9 +61,10 @@ func (b budget) untilFull() time.Duration { return max(time.Until(b.fullAt), 0) 
 func newBudgets(meter metric.Meter, log *slog.Logger) *budgets {
 	// The only error is for a malformed name, and the counter works even then.
 	excess, _ := meter.Int64Counter("yakgate.agent.over_budget",
-		metric.WithDescription("Messages that were refused or delayed, because their agent had used up its budget of events."))
+		metric.WithDescription("Messages that were refused or delayed for their agent's budget of events."))
 	b := &budgets{log: log, excess: excess, spent: map[Server]budget{}}
-	for _, e := range []expense{forConnection, forRenewal, forJobReport, forDuplicate, forHost, forServices, forMessage} {
+	counted := []expense{forConnection, forRenewal, forJobReport, forDuplicate, forHost, forServices, forMessage}
+	for _, e := range counted {
 		b.count(e, 0)
 	}
 	return b
@@ -94,7 +95,8 @@ func (b *budgets) admit(server Server, e expense) time.Duration {
 	b.mu.Unlock()
 	if !current.logged {
 		b.log.Warn("an agent has used up its budget of events, so the gateway delays or refuses its reports; "+
-			"its own log should show why it repeats itself", "tenant_id", server.TenantID, "server_id", server.ID, "kind", e.kind)
+			"its own log should show why it repeats itself",
+			"tenant_id", server.TenantID, "server_id", server.ID, "kind", e.kind)
 	}
 	return delay
 }

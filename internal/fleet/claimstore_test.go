@@ -37,9 +37,11 @@ func poller(t *testing.T) (s *sharedStore, poll func() *fleet.Claim) {
 	s = &sharedStore{Store: expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "store")))}
 	t.Cleanup(func() { _ = s.Close() })
 	server := fleet.ExternalServer("tenant", fleet.OpAMP, "key")
-	expect.OK(fleet.NewDirectory(s, nil).RegisterExternal(t.Context(), server, fleet.ExternalAgent{Protocol: fleet.OpAMP}))
+	agent := fleet.ExternalAgent{Protocol: fleet.OpAMP}
+	expect.OK(fleet.NewDirectory(s, nil).RegisterExternal(t.Context(), server, agent))
 	return s, func() *fleet.Claim {
-		return expect.Must(fleettest.New(s).Presence.ConnectExternal(t.Context(), fleet.ExternalConnection{Server: server}))
+		gateway := fleettest.New(s).Presence
+		return expect.Must(gateway.ConnectExternal(t.Context(), fleet.ExternalConnection{Server: server}))
 	}
 }
 

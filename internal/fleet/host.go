@@ -100,7 +100,8 @@ func (c *Claim) applyHost(ctx context.Context, e *edit, m *agentv1.AgentStateCha
 	describeHost(described, host, m.GetCapabilityHash())
 	if proto.Equal(described, e.Agent) {
 		stored := new(agentv1.Host)
-		if _, err := e.tx.Load(ctx, e.server.inventoryKey(), stored); err != nil || proto.Equal(stored, inventoryOf(host)) {
+		_, err := e.tx.Load(ctx, e.server.inventoryKey(), stored)
+		if err != nil || proto.Equal(stored, inventoryOf(host)) {
 			return false, err
 		}
 	}

@@ -40,7 +40,8 @@ func TestACancelOvertakesLargeJobsOnASlowLink(t *testing.T) {
 			s.Await(id, succeeded)
 			s.wantStarts(fmt.Sprint("large-", n), 1)
 		}
-		events := s.Events(&apiv1.EventFilter{ServerId: a.ServerID, Types: []string{audit.CommandAck, audit.CommandError}})
+		types := []string{audit.CommandAck, audit.CommandError}
+		events := s.Events(&apiv1.EventFilter{ServerId: a.ServerID, Types: types})
 		stopped := slices.IndexFunc(events, func(e *apiv1.Event) bool { return e.GetType() == audit.CommandError })
 		third := slices.IndexFunc(events, func(e *apiv1.Event) bool { return e.GetJobId() == large[2] })
 		if stopped < 0 || stopped > third {

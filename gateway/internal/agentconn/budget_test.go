@@ -187,7 +187,8 @@ func TestFlappingServicesAreHeldToTheBudget(t *testing.T) {
 		r.spy.take()
 		const beats = 2 * largeEvents
 		for i := range beats + 1 {
-			h := &agentv1.AgentHeartbeat{AgentVersion: strconv.Itoa(i), ServiceStates: map[string]agentv1.ServiceState{}}
+			h := &agentv1.AgentHeartbeat{AgentVersion: strconv.Itoa(i)}
+			h.ServiceStates = map[string]agentv1.ServiceState{}
 			for _, name := range longNames() {
 				h.ServiceStates[name] = agentv1.ServiceState_SERVICE_STATE_STOPPED + agentv1.ServiceState(i%2)
 			}
@@ -224,7 +225,8 @@ func TestAReconnectLoopIsToldWhenToComeBack(t *testing.T) {
 			t.Fatalf("after %d connections came %v", connections, goodbye)
 		}
 		a.wantExcess("connection")
-		if err := r.Fleet.ChargeRenewal(fleet.Server{TenantID: a.TenantID, ID: a.ServerID}); !fault.Is(err, fault.LimitExceeded) {
+		err := r.Fleet.ChargeRenewal(fleet.Server{TenantID: a.TenantID, ID: a.ServerID})
+		if !fault.Is(err, fault.LimitExceeded) {
 			t.Errorf("a renewal got %v", err)
 		}
 		time.Sleep(goodbye.GetRetryAfter().AsDuration() + time.Millisecond)
@@ -235,7 +237,8 @@ func TestAReconnectLoopIsToldWhenToComeBack(t *testing.T) {
 func TestReportsThatNoJobNeedsAreSlowedAndAResultStillArrives(t *testing.T) {
 	for name, report := range map[string]func(c *conn, id string, first []byte) *agentv1.Frame{
 		"another's job": func(c *conn, _ string, _ []byte) *agentv1.Frame {
-			return c.seal(agentv1.EventType_START_REQUEST, &agentv1.StartRequest{JobId: uuid.NewString(), Start: new(agentv1.Start)})
+			request := &agentv1.StartRequest{JobId: uuid.NewString(), Start: new(agentv1.Start)}
+			return c.seal(agentv1.EventType_START_REQUEST, request)
 		},
 		"resumes": func(c *conn, id string, first []byte) *agentv1.Frame {
 			start := &agentv1.Start{Id: []byte(uuid.NewString()[:16]), Replaces: first, Resume: true}

@@ -90,7 +90,8 @@ func rowOf(f *agentv1.Frame) (agentv1.EventType, received) {
 
 func checkSize(f *agentv1.Frame, cost framecost.Cost) error {
 	if size := len(f.GetMessage()); size > cost.Bytes {
-		return fault.New(fault.LimitExceeded, "the %s frame has %d bytes, and the limit is %d", f.GetType(), size, cost.Bytes)
+		return fault.New(fault.LimitExceeded,
+			"the %s frame has %d bytes, and the limit is %d", f.GetType(), size, cost.Bytes)
 	}
 	return nil
 }

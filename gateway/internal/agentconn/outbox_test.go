@@ -75,7 +75,8 @@ func TestControlMessagesWaitBehindOneLargeRequestAtMost(t *testing.T) {
 		// The transports' buffers have room for all four.
 		large := a.enqueueLarge(4, agentconn.RequestWindowBytes/3)
 		a.cancel(running)
-		c.send(c.seal(agentv1.EventType_START_REQUEST, &agentv1.StartRequest{JobId: running, Start: &agentv1.Start{Id: start}}))
+		c.send(c.seal(agentv1.EventType_START_REQUEST,
+			&agentv1.StartRequest{JobId: running, Start: &agentv1.Start{Id: start}}))
 		c.send(c.seal(agentv1.EventType_COMMAND_LOG, &agentv1.CommandLog{JobId: running, Seq: 1}))
 		time.Sleep(time.Second)
 
@@ -121,7 +122,8 @@ func TestAfterAReconnectACancelDoesNotWaitForItsRequestToLeaveTheStore(t *testin
 		// These are more than one commit sends, and the running job's lane comes after theirs.
 		large := a.enqueueLarge(10, 1_000_000)
 		running := a.enqueue("PING", "")
-		c.send(c.seal(agentv1.EventType_COMMAND_ACK, &agentv1.CommandAck{JobId: running, Accepted: true, Started: true}))
+		c.send(c.seal(agentv1.EventType_COMMAND_ACK,
+			&agentv1.CommandAck{JobId: running, Accepted: true, Started: true}))
 		synctest.Wait()
 		c = a.connect()
 		c.expectRequest(large[0])

@@ -156,7 +156,8 @@ func (s *session) writeFrame(o outgoing, nonce []byte) {
 	s.sendPacer.Wait(o.kind, cost, s.ended)
 	key := s.server.Keys.CommandKey()
 	if o.kind != agentv1.EventType_GOODBYE && !s.trusts(signing.PublicKey(key)) {
-		s.end(fault.Retry(fault.Unavailable, "the gateway's keys have been rotated; connect again for the new trust bundle"))
+		s.end(fault.Retry(fault.Unavailable,
+			"the gateway's keys have been rotated; connect again for the new trust bundle"))
 		return
 	}
 	signer := frames.Session{Agent: s.signer.Agent, Nonce: nonce}

@@ -20,7 +20,8 @@ func WantRow(t *testing.T, kind string, c framecost.Cost) {
 		t.Errorf("%s needs a row with its size, time, rate and payer, and has %+v", kind, c)
 		return
 	}
-	WantDocumented(t, fmt.Sprintf("| `%s` | %s | %s | %d | %s |", kind, Size(c.Bytes), duration(c.Time), c.PerSecond, c.Payer))
+	WantDocumented(t, fmt.Sprintf("| `%s` | %s | %s | %d | %s |",
+		kind, Size(c.Bytes), duration(c.Time), c.PerSecond, c.Payer))
 }
 
 // WantDocumented fails the test unless docs/protocol.md has the text.

@@ -162,7 +162,8 @@ func (c *connection) request(ctx context.Context, expected wire.Command) (wire.P
 			return packet, err
 		}
 		if size := len(packet.Data); size > cost.Bytes {
-			return packet, fault.New(fault.LimitExceeded, "the packet has %d bytes of data, and the limit is %d", size, cost.Bytes)
+			return packet, fault.New(fault.LimitExceeded,
+				"the packet has %d bytes of data, and the limit is %d", size, cost.Bytes)
 		}
 		c.pacer.Wait(packet.Command, cost, ctx.Done())
 		if packet.Command != wire.CmdPing {

@@ -26,7 +26,9 @@ func itemKey(kind rollout.Kind, name string) string { return string(kind) + "/" 
 // storeStatuses stores the statuses of configurations. Unless the inventory is full, the ones that it leaves out are
 // unchanged. It returns all the agent's statuses, so that the caller need not read them again. It returns nil if there
 // was nothing to store.
-func (s *Server) storeStatuses(ctx context.Context, claim *fleet.Claim, reported inventory, full bool) ([]rollout.ItemStatus, error) {
+func (s *Server) storeStatuses(
+	ctx context.Context, claim *fleet.Claim, reported inventory, full bool,
+) ([]rollout.ItemStatus, error) {
 	var earlier []rollout.ItemStatus
 	if !full {
 		if len(reported[0])+len(reported[1]) == 0 {
@@ -70,7 +72,9 @@ func (s *Server) storeStatuses(ctx context.Context, claim *fleet.Claim, reported
 // updates returns, for each of kinds, the changes that would give the agent its desired configurations. A version that
 // the agent has tried is not offered again, even if it failed. A configuration that did not come from the gateway is
 // left alone. If statuses is nil, updates reads them from the store.
-func (s *Server) updates(ctx context.Context, claim *fleet.Claim, statuses []rollout.ItemStatus) (updates [2][]*wire.Update, err error) {
+func (s *Server) updates(
+	ctx context.Context, claim *fleet.Claim, statuses []rollout.ItemStatus,
+) (updates [2][]*wire.Update, err error) {
 	desired, err := s.config.Rollouts.Desired(ctx, claim.Server)
 	if err != nil {
 		return updates, err

@@ -18,7 +18,8 @@ func TestEveryPartOfAMessageHasARowOfCosts(t *testing.T) {
 		case partBytes[field.Name()] == 0 || field.IsList() || field.IsMap():
 			t.Errorf("%s needs a row, and must be a single message", field.Name())
 		default:
-			costtest.WantDocumented(t, fmt.Sprintf("| `%s` | %s |", field.Name(), costtest.Size(partBytes[field.Name()])))
+			size := costtest.Size(partBytes[field.Name()])
+			costtest.WantDocumented(t, fmt.Sprintf("| `%s` | %s |", field.Name(), size))
 		}
 	}
 }

@@ -194,8 +194,8 @@ func (k *socket) push(ctx context.Context) bool {
 }
 
 // send writes an answer or an error, and reports whether the socket stays open. A retryable error closes it. The client
-// then dials again, and obeys the Retry-After of that request. The exception is an agent that is over its budget, because
-// dialling would cost it more, and the socket's other agents are not at fault.
+// then dials again, and obeys the Retry-After of that request. The exception is an agent that is over its budget,
+// because dialling would cost it more, and the socket's other agents are not at fault.
 func (k *socket) send(ctx context.Context, uid []byte, answer reply, err error) bool {
 	if err != nil {
 		k.server.logRefusal(k.peer.Remote, err)
