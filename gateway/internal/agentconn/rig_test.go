@@ -172,6 +172,7 @@ func (r *rig) dial(config *tls.Config) (wire, error) {
 	if err != nil {
 		return nil, err
 	}
+	conn.SetReadLimit(wirelimit.FrameBytes)
 	r.t.Cleanup(func() { _ = conn.CloseNow() })
 	return webSocket{conn}, nil
 }
