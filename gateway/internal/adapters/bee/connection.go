@@ -157,10 +157,10 @@ func (c *connection) watchKey(ctx context.Context) {
 func (c *connection) request(ctx context.Context, expected wire.Command) (wire.Packet, error) {
 	for {
 		packet, err := c.read(ctx, packetCosts[expected])
-		cost, known := packetCosts[packet.Command]
-		if err != nil || !known {
+		if err != nil || packet.Command != expected && packet.Command != wire.CmdPing {
 			return packet, err
 		}
+		cost := packetCosts[packet.Command]
 		if size := len(packet.Data); size > cost.Bytes {
 			return packet, fault.New(fault.LimitExceeded,
 				"the packet has %d bytes of data, and the limit is %d", size, cost.Bytes)

@@ -1,8 +1,8 @@
 package opamp_test
 
 import (
+	"fmt"
 	"net/http"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -12,13 +12,14 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 )
 
-// flap reports a new large status in each message, until the gateway refuses one for the agent's budget.
+// flap reports many new capabilities in each message, until the gateway refuses one for the agent's budget.
 func (a *agent) flap() {
 	a.t.Helper()
 	for i := range fleet.AgentEvents {
-		m := &up{RemoteConfigStatus: &protobufs.RemoteConfigStatus{
-			ErrorMessage: strconv.Itoa(i) + strings.Repeat(".", 2*fleet.AgentRecordBytes),
-		}}
+		m := &up{CustomCapabilities: new(protobufs.CustomCapabilities)}
+		for n := range 40 {
+			m.CustomCapabilities.Capabilities = append(m.CustomCapabilities.Capabilities, fmt.Sprintf("%0100d%0100d", i, n))
+		}
 		var refusal string
 		if a.socket != nil {
 			refusal = a.say(m).GetErrorResponse().GetErrorMessage()
@@ -39,8 +40,9 @@ func TestAnAgentPastItsBudgetIsRefusedAndLaterAskedForItsNewestState(t *testing.
 		token := g.token("a")
 		a, other := connect(g.agent("a", token)), connect(g.agent("other", token))
 		a.begin()
+		other.begin()
 		a.flap()
-		wantNothing(t, other.begin())
+		wantNothing(t, other.poll())
 
 		asks := func(m *down) bool { return m.GetFlags()&reportFullState != 0 }
 		if a.socket == nil {
