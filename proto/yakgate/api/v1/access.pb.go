@@ -457,9 +457,11 @@ type Key struct {
 	// The command types that it may run. Empty is all.
 	CommandTypes []string `protobuf:"bytes,7,rep,name=command_types,json=commandTypes,proto3" json:"command_types,omitempty"`
 	// The agents that it may see and use. Empty is all.
-	Selector  string                 `protobuf:"bytes,8,opt,name=selector,proto3" json:"selector,omitempty"`
-	CreatedBy string                 `protobuf:"bytes,9,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
-	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	Selector string `protobuf:"bytes,8,opt,name=selector,proto3" json:"selector,omitempty"`
+	// It sees the states of all jobs, but the args and output of only those that it ordered.
+	OwnOutputOnly bool                   `protobuf:"varint,16,opt,name=own_output_only,json=ownOutputOnly,proto3" json:"own_output_only,omitempty"`
+	CreatedBy     string                 `protobuf:"bytes,9,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
+	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// Unset if it never expires.
 	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
 	// Set only in the answer to a RevokeKey with `descendants`.
@@ -554,6 +556,13 @@ func (x *Key) GetSelector() string {
 	return ""
 }
 
+func (x *Key) GetOwnOutputOnly() bool {
+	if x != nil {
+		return x.OwnOutputOnly
+	}
+	return false
+}
+
 func (x *Key) GetCreatedBy() string {
 	if x != nil {
 		return x.CreatedBy
@@ -592,6 +601,9 @@ type CreateKeyRequest struct {
 	CommandTypes []string `protobuf:"bytes,3,rep,name=command_types,json=commandTypes,proto3" json:"command_types,omitempty"`
 	// The caller's own selector is added to it.
 	Selector string `protobuf:"bytes,4,opt,name=selector,proto3" json:"selector,omitempty"`
+	// Withhold the args and output of the jobs that the key did not order. It is always set
+	// if the caller's own key has it.
+	OwnOutputOnly bool `protobuf:"varint,16,opt,name=own_output_only,json=ownOutputOnly,proto3" json:"own_output_only,omitempty"`
 	// By default it expires when the caller's key does, if ever.
 	Ttl *durationpb.Duration `protobuf:"bytes,5,opt,name=ttl,proto3" json:"ttl,omitempty"`
 	// An owner key is an admin of the default tenant, with no other limit than a ttl.
@@ -656,6 +668,13 @@ func (x *CreateKeyRequest) GetSelector() string {
 		return x.Selector
 	}
 	return ""
+}
+
+func (x *CreateKeyRequest) GetOwnOutputOnly() bool {
+	if x != nil {
+		return x.OwnOutputOnly
+	}
+	return false
 }
 
 func (x *CreateKeyRequest) GetTtl() *durationpb.Duration {
@@ -1239,7 +1258,7 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\vmax_waiting\x18\x03 \x01(\rH\x01R\n" +
 	"maxWaiting\x88\x01\x01B\x0f\n" +
 	"\r_enqueue_rateB\x0e\n" +
-	"\f_max_waiting\"\xc8\x03\n" +
+	"\f_max_waiting\"\xf0\x03\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
@@ -1248,7 +1267,8 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\x04role\x18\x05 \x01(\x0e2\x14.yakgate.api.v1.RoleR\x04role\x12\x14\n" +
 	"\x05owner\x18\x06 \x01(\bR\x05owner\x12#\n" +
 	"\rcommand_types\x18\a \x03(\tR\fcommandTypes\x12\x1a\n" +
-	"\bselector\x18\b \x01(\tR\bselector\x12\x1d\n" +
+	"\bselector\x18\b \x01(\tR\bselector\x12&\n" +
+	"\x0fown_output_only\x18\x10 \x01(\bR\rownOutputOnly\x12\x1d\n" +
 	"\n" +
 	"created_by\x18\t \x01(\tR\tcreatedBy\x129\n" +
 	"\n" +
@@ -1258,12 +1278,13 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"expires_at\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12:\n" +
 	"\n" +
 	"revocation\x18\r \x01(\v2\x1a.yakgate.api.v1.RevocationR\n" +
-	"revocation\"\xfb\x01\n" +
+	"revocation\"\xa3\x02\n" +
 	"\x10CreateKeyRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x122\n" +
 	"\x04role\x18\x02 \x01(\x0e2\x14.yakgate.api.v1.RoleB\b\xbaH\x05\x82\x01\x02\x10\x01R\x04role\x12-\n" +
 	"\rcommand_types\x18\x03 \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\fcommandTypes\x12\x1a\n" +
-	"\bselector\x18\x04 \x01(\tR\bselector\x125\n" +
+	"\bselector\x18\x04 \x01(\tR\bselector\x12&\n" +
+	"\x0fown_output_only\x18\x10 \x01(\bR\rownOutputOnly\x125\n" +
 	"\x03ttl\x18\x05 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x02*\x00R\x03ttl\x12\x14\n" +
 	"\x05owner\x18\x06 \x01(\bR\x05owner\"R\n" +
 	"\x11CreateKeyResponse\x12%\n" +

@@ -202,9 +202,11 @@ type Batch struct {
 	// The batch that this one retries.
 	RetryOf string `protobuf:"bytes,17,opt,name=retry_of,json=retryOf,proto3" json:"retry_of,omitempty"`
 	// Its orders were signed by the backend.
-	Signed        bool                   `protobuf:"varint,18,opt,name=signed,proto3" json:"signed,omitempty"`
-	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	FinishedAt    *timestamppb.Timestamp `protobuf:"bytes,20,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
+	Signed     bool                   `protobuf:"varint,18,opt,name=signed,proto3" json:"signed,omitempty"`
+	CreatedAt  *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	FinishedAt *timestamppb.Timestamp `protobuf:"bytes,20,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
+	// The caller's key has `own_output_only`, and did not order the batch. The args are left out.
+	Withheld      bool `protobuf:"varint,21,opt,name=withheld,proto3" json:"withheld,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -377,6 +379,13 @@ func (x *Batch) GetFinishedAt() *timestamppb.Timestamp {
 		return x.FinishedAt
 	}
 	return nil
+}
+
+func (x *Batch) GetWithheld() bool {
+	if x != nil {
+		return x.Withheld
+	}
+	return false
 }
 
 // BatchCounts counts the targets in each state. They add up to `total`.
@@ -1656,7 +1665,7 @@ var File_yakgate_api_v1_batches_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/api/v1/batches.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xd7\x06\n" +
+	"\x1cyakgate/api/v1/batches.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xf3\x06\n" +
 	"\x05Batch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x120\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1a.yakgate.api.v1.BatchStateR\x05state\x123\n" +
@@ -1681,7 +1690,8 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\n" +
 	"created_at\x18\x13 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12;\n" +
 	"\vfinished_at\x18\x14 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"finishedAt\x1a;\n" +
+	"finishedAt\x12\x1a\n" +
+	"\bwithheld\x18\x15 \x01(\bR\bwithheld\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x91\x02\n" +

@@ -112,7 +112,7 @@ type AttentionReason int32
 const (
 	// The job needs no attention.
 	AttentionReason_ATTENTION_REASON_UNSPECIFIED AttentionReason = 0
-	// The job may have run. It stays unknown until a late result or ResolveJob settles it.
+	// The job may have run. A late result or ResolveJob can settle it until `kept_until`.
 	AttentionReason_ATTENTION_REASON_OUTCOME_UNKNOWN AttentionReason = 1
 	// The job waits for ReleaseJob or CancelJob.
 	AttentionReason_ATTENTION_REASON_HELD AttentionReason = 2
@@ -253,8 +253,13 @@ type Job struct {
 	Owner *JobOwner `protobuf:"bytes,26,opt,name=owner,proto3" json:"owner,omitempty"`
 	// Why the job needs an operator's attention, if it does. Only ListJobs sets it.
 	AttentionReason AttentionReason `protobuf:"varint,27,opt,name=attention_reason,json=attentionReason,proto3,enum=yakgate.api.v1.AttentionReason" json:"attention_reason,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The caller's key has `own_output_only`, and did not order the job. The args, output, data
+	// and artifacts are left out. The summary, step and error message are a placeholder.
+	Withheld bool `protobuf:"varint,28,opt,name=withheld,proto3" json:"withheld,omitempty"`
+	// When an unknown job is dropped, unless a late result or an operator settles it first.
+	KeptUntil     *timestamppb.Timestamp `protobuf:"bytes,29,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Job) Reset() {
@@ -474,6 +479,20 @@ func (x *Job) GetAttentionReason() AttentionReason {
 		return x.AttentionReason
 	}
 	return AttentionReason_ATTENTION_REASON_UNSPECIFIED
+}
+
+func (x *Job) GetWithheld() bool {
+	if x != nil {
+		return x.Withheld
+	}
+	return false
+}
+
+func (x *Job) GetKeptUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.KeptUntil
+	}
+	return nil
 }
 
 // JobOwner is the batch, roll-out or certificate renewal that made a job.
@@ -1701,7 +1720,7 @@ var File_yakgate_api_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x89\t\n" +
+	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xe0\t\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12.\n" +
@@ -1738,7 +1757,10 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\vfinished_at\x18\x19 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"finishedAt\x12.\n" +
 	"\x05owner\x18\x1a \x01(\v2\x18.yakgate.api.v1.JobOwnerR\x05owner\x12J\n" +
-	"\x10attention_reason\x18\x1b \x01(\x0e2\x1f.yakgate.api.v1.AttentionReasonR\x0fattentionReason\x1a;\n" +
+	"\x10attention_reason\x18\x1b \x01(\x0e2\x1f.yakgate.api.v1.AttentionReasonR\x0fattentionReason\x12\x1a\n" +
+	"\bwithheld\x18\x1c \x01(\bR\bwithheld\x129\n" +
+	"\n" +
+	"kept_until\x18\x1d \x01(\v2\x1a.google.protobuf.TimestampR\tkeptUntil\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"L\n" +
@@ -1940,51 +1962,52 @@ var file_yakgate_api_v1_jobs_proto_depIdxs = []int32{
 	27, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
 	4,  // 9: yakgate.api.v1.Job.owner:type_name -> yakgate.api.v1.JobOwner
 	1,  // 10: yakgate.api.v1.Job.attention_reason:type_name -> yakgate.api.v1.AttentionReason
-	2,  // 11: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
-	28, // 12: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
-	26, // 13: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
-	26, // 14: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
-	23, // 15: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	29, // 16: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
-	30, // 17: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
-	30, // 18: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
-	0,  // 19: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
-	24, // 20: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
-	3,  // 21: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
-	3,  // 22: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
-	13, // 23: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
-	31, // 24: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
-	13, // 25: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
-	0,  // 26: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
-	3,  // 27: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
-	21, // 28: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	27, // 29: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	0,  // 30: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
-	6,  // 31: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
-	7,  // 32: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
-	8,  // 33: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
-	9,  // 34: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
-	11, // 35: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
-	14, // 36: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
-	16, // 37: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
-	17, // 38: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
-	18, // 39: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
-	19, // 40: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
-	3,  // 41: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
-	3,  // 42: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
-	3,  // 43: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
-	10, // 44: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
-	12, // 45: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
-	15, // 46: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
-	3,  // 47: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
-	3,  // 48: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
-	3,  // 49: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
-	20, // 50: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
-	41, // [41:51] is the sub-list for method output_type
-	31, // [31:41] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	27, // 11: yakgate.api.v1.Job.kept_until:type_name -> google.protobuf.Timestamp
+	2,  // 12: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
+	28, // 13: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	26, // 14: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
+	26, // 15: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
+	23, // 16: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	29, // 17: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
+	30, // 18: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
+	30, // 19: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
+	0,  // 20: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
+	24, // 21: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
+	3,  // 22: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
+	3,  // 23: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
+	13, // 24: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
+	31, // 25: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
+	13, // 26: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
+	0,  // 27: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
+	3,  // 28: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
+	21, // 29: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	27, // 30: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	0,  // 31: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
+	6,  // 32: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
+	7,  // 33: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
+	8,  // 34: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
+	9,  // 35: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
+	11, // 36: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
+	14, // 37: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
+	16, // 38: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
+	17, // 39: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
+	18, // 40: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
+	19, // 41: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
+	3,  // 42: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
+	3,  // 43: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
+	3,  // 44: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
+	10, // 45: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
+	12, // 46: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
+	15, // 47: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
+	3,  // 48: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
+	3,  // 49: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
+	3,  // 50: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
+	20, // 51: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
+	42, // [42:52] is the sub-list for method output_type
+	32, // [32:42] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_jobs_proto_init() }

@@ -50,7 +50,8 @@ type JobServiceClient interface {
 	// WatchJob sends the job as it is and as it changes, and its output, until it
 	// has ended or become unknown.
 	WatchJob(ctx context.Context, in *WatchJobRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchJobResponse], error)
-	// GetJobOutput reads the output that has arrived so far.
+	// GetJobOutput reads the output that has arrived so far. It is refused for a job
+	// that is `withheld` from the caller.
 	GetJobOutput(ctx context.Context, in *GetJobOutputRequest, opts ...grpc.CallOption) (*GetJobOutputResponse, error)
 	// CancelJob cancels a job that has not started, and asks the agent to stop one
 	// that has. The job's state says what really happened.
@@ -199,7 +200,8 @@ type JobServiceServer interface {
 	// WatchJob sends the job as it is and as it changes, and its output, until it
 	// has ended or become unknown.
 	WatchJob(*WatchJobRequest, grpc.ServerStreamingServer[WatchJobResponse]) error
-	// GetJobOutput reads the output that has arrived so far.
+	// GetJobOutput reads the output that has arrived so far. It is refused for a job
+	// that is `withheld` from the caller.
 	GetJobOutput(context.Context, *GetJobOutputRequest) (*GetJobOutputResponse, error)
 	// CancelJob cancels a job that has not started, and asks the agent to stop one
 	// that has. The job's state says what really happened.

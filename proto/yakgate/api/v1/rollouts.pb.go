@@ -1071,10 +1071,12 @@ func (x *GetConfigRequest) GetVersion() string {
 }
 
 type GetConfigResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Config        *Item                  `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
-	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
-	Content       string                 `protobuf:"bytes,3,opt,name=content,proto3" json:"content,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Config  *Item                  `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	Version string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	Content string                 `protobuf:"bytes,3,opt,name=content,proto3" json:"content,omitempty"`
+	// The caller's key has `own_output_only`, and did not add this version. `content` is a placeholder.
+	Withheld      bool `protobuf:"varint,4,opt,name=withheld,proto3" json:"withheld,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1128,6 +1130,13 @@ func (x *GetConfigResponse) GetContent() string {
 		return x.Content
 	}
 	return ""
+}
+
+func (x *GetConfigResponse) GetWithheld() bool {
+	if x != nil {
+		return x.Withheld
+	}
+	return false
 }
 
 type ListConfigsRequest struct {
@@ -2740,11 +2749,12 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\t_priority\"@\n" +
 	"\x10GetConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
-	"\aversion\x18\x02 \x01(\tR\aversion\"u\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\"\x91\x01\n" +
 	"\x11GetConfigResponse\x12,\n" +
 	"\x06config\x18\x01 \x01(\v2\x14.yakgate.api.v1.ItemR\x06config\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x18\n" +
-	"\acontent\x18\x03 \x01(\tR\acontent\"Y\n" +
+	"\acontent\x18\x03 \x01(\tR\acontent\x12\x1a\n" +
+	"\bwithheld\x18\x04 \x01(\bR\bwithheld\"Y\n" +
 	"\x12ListConfigsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +

@@ -87,6 +87,8 @@ type Webhook struct {
 	Types     []string               `protobuf:"bytes,4,rep,name=types,proto3" json:"types,omitempty"`
 	CreatedBy string                 `protobuf:"bytes,5,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// The key that made it has `own_output_only`, so it gets events as that key sees them.
+	OwnOutputOnly bool `protobuf:"varint,15,opt,name=own_output_only,json=ownOutputOnly,proto3" json:"own_output_only,omitempty"`
 	// The rest is up to a few seconds old.
 	State WebhookState `protobuf:"varint,7,opt,name=state,proto3,enum=yakgate.api.v1.WebhookState" json:"state,omitempty"`
 	// Everything up to this cursor is delivered. ListEvents from it shows what waits.
@@ -173,6 +175,13 @@ func (x *Webhook) GetCreatedAt() *timestamppb.Timestamp {
 		return x.CreatedAt
 	}
 	return nil
+}
+
+func (x *Webhook) GetOwnOutputOnly() bool {
+	if x != nil {
+		return x.OwnOutputOnly
+	}
+	return false
 }
 
 func (x *Webhook) GetState() WebhookState {
@@ -490,7 +499,7 @@ var File_yakgate_api_v1_webhooks_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_webhooks_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakgate/api/v1/webhooks.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x94\x04\n" +
+	"\x1dyakgate/api/v1/webhooks.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbc\x04\n" +
 	"\aWebhook\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x10\n" +
@@ -499,7 +508,8 @@ const file_yakgate_api_v1_webhooks_proto_rawDesc = "" +
 	"\n" +
 	"created_by\x18\x05 \x01(\tR\tcreatedBy\x129\n" +
 	"\n" +
-	"created_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x122\n" +
+	"created_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12&\n" +
+	"\x0fown_output_only\x18\x0f \x01(\bR\rownOutputOnly\x122\n" +
 	"\x05state\x18\a \x01(\x0e2\x1c.yakgate.api.v1.WebhookStateR\x05state\x12\x16\n" +
 	"\x06cursor\x18\b \x01(\tR\x06cursor\x12\x1c\n" +
 	"\tdelivered\x18\t \x01(\x04R\tdelivered\x12F\n" +
