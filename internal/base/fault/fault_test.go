@@ -40,6 +40,7 @@ func TestForeignErrorsGetTheNearestCode(t *testing.T) {
 		{status.Error(codes.Unavailable, "down"), fault.Unavailable, true},
 		{status.Error(codes.DeadlineExceeded, "slow"), fault.Timeout, true},
 		{status.Error(codes.Unauthenticated, "who"), fault.Unauthorized, false},
+		{status.Error(codes.Unknown, "odd"), fault.Internal, false},
 		{status.Error(codes.DataLoss, "odd"), fault.Internal, false},
 	} {
 		if e := fault.FromStatus(c.err); e.Code != c.code || e.Retryable != c.retryable {
@@ -81,6 +82,13 @@ func TestEveryCodeCrossesGRPCWhole(t *testing.T) {
 		if info, _ := st.Details()[1].(*errdetails.RetryInfo); info.GetRetryDelay().AsDuration() != 3*time.Second {
 			t.Errorf("%s: standard clients are told %v", sent.Code, info)
 		}
+	}
+}
+
+func TestAnUnknownOutcomeHasStatusesThatGenericClientsDoNotRetry(t *testing.T) {
+	err := fault.New(fault.OutcomeUnknown, "it may have run")
+	if code, number := fault.Status(err).Code(), fault.HTTPStatus(err); code != codes.Unknown || number != 424 {
+		t.Errorf("it is %s over gRPC, and %d over HTTP", code, number)
 	}
 }
 

@@ -35,7 +35,8 @@ var statusCodes = []struct {
 	{Cancelled, codes.Canceled},
 	{ExecutionFailed, codes.Aborted},
 	{Internal, codes.Internal},
-	{OutcomeUnknown, codes.Unavailable},
+	// Clients and proxies repeat a call that is UNAVAILABLE, and the first call may have taken effect.
+	{OutcomeUnknown, codes.Unknown},
 }
 
 // Status is err as a gRPC status, with the whole Error in its details.
@@ -77,7 +78,8 @@ func FromStatus(err error) *Error {
 	}
 	e := &Error{Code: Internal, Message: st.Message(), cause: err}
 	for _, row := range statusCodes {
-		if row.status == st.Code() {
+		// gRPC itself gives UNKNOWN to any error that is not a status, so alone it says nothing.
+		if row.status == st.Code() && row.status != codes.Unknown {
 			e.Code = row.code
 			break
 		}
@@ -103,6 +105,8 @@ func HTTPStatus(err error) int {
 		return http.StatusTooManyRequests
 	case codes.Unavailable, codes.Canceled:
 		return http.StatusServiceUnavailable
+	case codes.Unknown:
+		return http.StatusFailedDependency // Generic clients repeat a request after 408, 409, 429 or any 5xx.
 	case codes.DeadlineExceeded:
 		return http.StatusGatewayTimeout
 	}
