@@ -86,8 +86,11 @@ const (
 	RequestBytes = 4 << 20
 	// HeaderBytes is the size of all the headers of one call.
 	HeaderBytes = 32 << 10
-	// RequestTime is how long a REST caller has to send its request.
+	// RequestTime is how long a caller has to send a request that may be large.
 	RequestTime = time.Minute
+	// StreamStall is how long a caller may read nothing of a stream, a download or an HTTP reply.
+	// The gateway then ends the call, and frees what the call holds.
+	StreamStall = time.Minute
 	// IdleConnection is how long a connection with no call stays open.
 	IdleConnection = 10 * time.Minute
 )
