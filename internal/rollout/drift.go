@@ -19,7 +19,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// driftPage is how many agents one page of drift covers. They are all asked at the same time.
+// driftPage is the most agents that one page of drift covers. They are all asked at the same time.
 const driftPage = 64
 
 // shownTo hides a text's secrets from a caller who could not have written it.
@@ -108,12 +108,14 @@ func (s *Service) ListDrift(
 	if req.GetAgent() != "" {
 		agents.Agents[0], err = s.Fleet.Get(ctx, engine.Caller(p), req.GetAgent())
 	} else {
-		agents, err = s.Fleet.List(ctx, engine.Caller(p), &apiv1.ListAgentsRequest{PageSize: driftPage, PageToken: req.GetPageToken()})
+		list := &apiv1.ListAgentsRequest{PageSize: driftPageSize(p), PageToken: req.GetPageToken()}
+		agents, err = s.Fleet.List(ctx, engine.Caller(p), list)
 	}
 	if err != nil {
 		return nil, err
 	}
 	page := &apiv1.ListDriftResponse{NextPageToken: agents.GetNextPageToken()}
+	inspect := s.inspectFor(ctx, p, item.GetName(), len(agents.GetAgents()))
 	var checks errgroup.Group
 	for _, a := range agents.GetAgents() {
 		labels := fleet.Labels(a)
@@ -126,14 +128,16 @@ func (s *Service) ListDrift(
 		if best := c.winner(item.slot(), a, labels, nil); best != mine {
 			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_OVERRIDDEN, "by "+best.of.GetName()
 		} else {
-			checks.Go(func() error { return s.fillDrift(ctx, p, a, mine, d) })
+			checks.Go(func() error { return s.fillDrift(ctx, p, a, mine, inspect, d) })
 		}
 	}
 	return page, checks.Wait()
 }
 
 // fillDrift fills in d with how an agent differs from an offer.
-func (s *Service) fillDrift(ctx context.Context, p access.Principal, a *apiv1.Agent, o *offer, d *apiv1.Drift) error {
+func (s *Service) fillDrift(
+	ctx context.Context, p access.Principal, a *apiv1.Agent, o *offer, inspect inspectFunc, d *apiv1.Drift,
+) error {
 	server := fleet.Server{TenantID: p.TenantID, ID: a.GetServerId()}
 	statuses, err := s.agentStatuses(ctx, server.TenantID, []string{server.ID})
 	if err != nil {
@@ -157,11 +161,11 @@ func (s *Service) fillDrift(ctx context.Context, p access.Principal, a *apiv1.Ag
 		same = want == have
 		want, have = shownTo(p, want), shownTo(p, have)
 	} else if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
-		if s.Inspect == nil || fleet.PresenceOf(a) != waves.Connected {
+		if s.Inspector == nil || fleet.PresenceOf(a) != waves.Connected {
 			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_UNKNOWN, "the agent is not connected"
 			return nil
 		}
-		have, same, err = s.Inspect(ctx, server, o.Item)
+		have, same, err = inspect(server, o.Item)
 		if err != nil {
 			d.State, d.Reason = apiv1.DriftState_DRIFT_STATE_UNKNOWN, safeMessage(err.Error())
 			return nil //nolint:nilerr // the error is this agent's drift

@@ -17,6 +17,9 @@ const (
 	RolloutTargets = 100_000
 	// RolloutRetention is how long an ended roll-out is kept.
 	RolloutRetention = 30 * 24 * time.Hour
+	// DriftRateWait is how long the read of one agent's file waits for the tenant's enqueue rate. The
+	// agent's drift is then unknown. With the read itself, it fits in one attempt of the Go client.
+	DriftRateWait = 10 * time.Second
 	// EffectiveBytes is how much of an agent's effective configuration is kept.
 	EffectiveBytes = 1 << 20
 )

@@ -35,7 +35,7 @@ const (
 )
 
 // Config is what a Service needs. Logger is optional, and only Run needs Cluster. Access is needed
-// only for roll-outs that an API key starts.
+// only for roll-outs that an API key starts, and with an Inspector.
 type Config struct {
 	Store   store.Store
 	Keys    *keyring.Keyring
@@ -48,9 +48,8 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	Config
-	// Inspect asks an agent for the present text of a File, with its secrets hidden. It is
-	// optional, and must be set before the Service is used.
-	Inspect func(ctx context.Context, server fleet.Server, file Item) (text string, same bool, err error)
+	// Inspector is optional, and must be set before the Service is used.
+	Inspector Inspector
 
 	mu       sync.Mutex // guards the fields below
 	catalogs map[string]*cached

@@ -50,6 +50,8 @@ type partitionSealer struct {
 	seal    *recordv1.Seal
 	version store.Version
 
+	demand demand
+
 	// The fields below are for Status, which does not take the lock.
 	archived, missing atomic.Uint64
 	problem           atomic.Pointer[string]
@@ -265,20 +267,6 @@ func (s *partitionSealer) extend(ctx context.Context) error {
 		s.archived.Store(g.To.GetSeq())
 	}
 	return nil
-}
-
-// sealNow seals every event so far, even if another gateway owns the partition. It returns the seal,
-// and the history that the folder then holds.
-func (s *partitionSealer) sealNow(ctx context.Context) (seal *recordv1.Seal, h *archive.History, err error) {
-	err = s.withLock(ctx, true, func() error {
-		if err := s.extend(ctx); err != nil {
-			return err
-		}
-		seal = s.seal
-		h, err = s.folder.History(seal.GetHead())
-		return err
-	})
-	return seal, h, err
 }
 
 // trim drops from the store the events that are past retention. It first reads each one back from the

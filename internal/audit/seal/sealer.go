@@ -70,6 +70,7 @@ func New(c Config) *Sealer {
 		s.partitions[p] = &partitionSealer{
 			Config: &s.config, partition: p,
 			folder: archive.NewFolder(c.Dir, uint32(p), keys), lock: make(chan struct{}, 1),
+			demand: demand{lock: make(chan struct{}, 1)},
 		}
 	}
 	return s

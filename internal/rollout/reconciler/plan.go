@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
@@ -35,8 +34,8 @@ const (
 
 	// updateTimeout leaves room for a slow download, and for other jobs to end.
 	updateTimeout = time.Hour
-	// inspectTimeout is how long a caller waits for an agent to show a file.
-	inspectTimeout = 15 * time.Second
+	// inspectTimeout is how long an agent has to show a file.
+	inspectTimeout = 12 * time.Second
 
 	applying = int32(rollout.Applying)
 )
@@ -232,21 +231,20 @@ func request[A any](commandType string, args A) *apiv1.EnqueueJobRequest {
 	return &apiv1.EnqueueJobRequest{Type: commandType, ArgsJson: string(text)}
 }
 
-// inspect asks an agent how a file differs from what is desired.
-func (c *Reconciler) inspect(
+// inspector is a rollout.Inspector.
+type inspector struct{ *engine.Service }
+
+// Inspect asks an agent how a file differs from what is desired.
+func (i inspector) Inspect(
 	ctx context.Context, server fleet.Server, file rollout.Item,
 ) (text string, same bool, err error) {
-	// A viewer may ask for drift, so the job cannot be the caller's.
+	// A viewer may ask for drift, so the job cannot be the caller's. Package rollout has charged the caller.
 	reader := access.ServicePrincipal(server.TenantID, rollout.ServiceName, commandspec.ConfigRead)
 	sum := sha256.Sum256(file.Body)
 	req := request(commandspec.ConfigRead, commandspec.ConfigReadArgs{Path: file.Name, SHA256: hex.EncodeToString(sum[:])})
 	req.ServerId = server.ID
-	req.Metadata = map[string]string{MetadataKey: file.Name}
-	req.ExpiresSec = int32(min(inspectTimeout, max(c.jobs.JobRetention, time.Second)) / time.Second)
-	job, err := c.jobs.Enqueue(ctx, reader, req)
-	if err == nil {
-		job, err = c.jobs.Wait(ctx, reader, &apiv1.WaitJobRequest{Id: job.GetId(), Timeout: durationpb.New(inspectTimeout)})
-	}
+	req.TimeoutSec = int32(inspectTimeout / time.Second)
+	job, err := i.RunAndWait(ctx, reader, req, nil)
 	if err != nil {
 		return "", false, err
 	}

@@ -74,7 +74,7 @@ func New(rollouts *rollout.Service, queue *engine.Service) *Reconciler {
 		rollouts: rollouts, jobs: queue, fleet: rollouts.Fleet, store: rollouts.Store, keys: rollouts.Keys,
 		tenants: map[string]bool{}, partitions: map[store.Partition]*partition{},
 	}
-	rollouts.Inspect = c.inspect
+	rollouts.Inspector = inspector{queue}
 	rollouts.WatchAll(c.markDue)
 	return c
 }
