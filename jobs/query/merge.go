@@ -26,7 +26,7 @@ var types = map[rows.Type]apiv1.QueryType{
 
 // forward sends what a server has said. It fails only if the caller has gone.
 func (r *run) forward(ctx context.Context, h *host, u update) error {
-	defer r.usage.release(u.size)
+	defer r.usage.unsent.Release(r.by.Holder(), u.size)
 	if ctx.Err() != nil { // otherwise the caller's leaving would be reported as the server's failure
 		return ctx.Err()
 	}

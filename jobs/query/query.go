@@ -52,14 +52,14 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	Config
-	usage usageTable
+	usage usage
 	// maxRows and mostBytes limit all the answers to one query together.
 	maxRows, maxBytes int
 }
 
 // New returns a Service.
 func New(c Config) *Service {
-	return &Service{Config: c, maxRows: FanOutRows, maxBytes: FanOutBytes}
+	return &Service{Config: c, usage: newUsage(), maxRows: FanOutRows, maxBytes: FanOutBytes}
 }
 
 // target is a server to ask.
@@ -78,11 +78,10 @@ func (s *Service) Query(
 	if err != nil {
 		return err
 	}
-	usage, err := s.usage.beginQuery(p.TenantID)
-	if err != nil {
+	if err := s.usage.queries.Take(p.Holder(), 1); err != nil {
 		return err
 	}
-	defer usage.endQuery()
+	defer s.usage.queries.Release(p.Holder(), 1)
 	targets, err := s.selectTargets(ctx, p, req)
 	if err != nil {
 		return err
@@ -98,7 +97,7 @@ func (s *Service) Query(
 	if err := send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Targets{Targets: uint32(len(targets))}}); err != nil {
 		return err
 	}
-	return (&run{Service: s, by: p, job: job, usage: usage, send: send}).fanOut(ctx, targets, paid)
+	return (&run{Service: s, by: p, job: job, send: send}).fanOut(ctx, targets, paid)
 }
 
 // ServerID finds a server that the caller may query.

@@ -17,6 +17,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -179,27 +180,34 @@ func TestRowsGoOutBeforeAnyServerHasEndedAndAGoneCallerFreesAll(t *testing.T) {
 			}
 			return nil
 		})
-		if l := s.usage.byTenant[""]; !errors.Is(err, gone) || l.queries.Load() != 0 || l.unsent.Load() != 0 || len(l.jobs) != 0 {
-			t.Errorf("it ended with %v, and holds %d queries, %d bytes and %d jobs", err, l.queries.Load(), l.unsent.Load(), len(l.jobs))
+		var h quota.Holder
+		queries, bytes, jobs := s.usage.queries.Held(h), s.usage.unsent.Held(h), s.usage.jobs.Held(h)
+		if !errors.Is(err, gone) || queries != 0 || bytes != 0 || jobs != 0 {
+			t.Errorf("it ended with %v, and holds %d queries, %d bytes and %d jobs", err, queries, bytes, jobs)
 		}
 	})
 }
 
-func TestAQueryAndATenantAskOnlySoManyAtOnce(t *testing.T) {
+func TestAQueryAKeyAndATenantAskOnlySoManyAtOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSite(slices.Repeat([]reply{hangs}, 2*FanOutWindow)...)
-		start := func(tenant string, queries int, want int32) {
+		start := func(tenant, key string, queries int, want int) {
 			for range queries {
-				go s.Query(t.Context(), access.Principal{TenantID: tenant}, everyone, discard) //nolint:errcheck // it ends with the test
+				go s.Query(t.Context(), access.Principal{TenantID: tenant, KeyID: key}, everyone, discard) //nolint:errcheck // it ends with the test
 			}
-			if synctest.Wait(); s.asked.Load() != want {
+			if synctest.Wait(); int(s.asked.Load()) != want {
 				t.Errorf("%d are asked, want %d", s.asked.Load(), want)
 			}
 		}
-		start("a", 1, FanOutWindow)
-		start("a", TenantQueryJobs/FanOutWindow+1, TenantQueryJobs)
-		start("b", 1, TenantQueryJobs+FanOutWindow)
-		s.usage.byTenant["a"].queries.Store(TenantQueries)
+		share := quota.Share(TenantQueryJobs)
+		second := quota.Share(TenantQueryJobs - share)
+		start("a", "", 1, FanOutWindow)
+		start("a", "", TenantQueryJobs/FanOutWindow+1, share)
+		start("a", "second", 1, share+second)
+		start("b", "", 1, share+second+FanOutWindow)
+		for s.usage.queries.Take(quota.Holder{Tenant: "a"}, 1) == nil {
+			continue
+		}
 		if err := s.Query(t.Context(), access.Principal{TenantID: "a"}, everyone, discard); !fault.Is(err, fault.LimitExceeded) {
 			t.Errorf("one query too many got %v", err)
 		}
@@ -209,14 +217,14 @@ func TestAQueryAndATenantAskOnlySoManyAtOnce(t *testing.T) {
 func TestASlowCallerKeepsNoServerWaitingAndHoldsBoundedMemory(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSite(slices.Repeat([]reply{counts(1)}, 3)...)
-		l, _ := s.usage.beginQuery("")
+		var key quota.Holder
 		err := s.Query(t.Context(), access.Principal{}, everyone, func(*apiv1.QueryResponse) error {
-			if synctest.Wait(); len(l.jobs) > 0 {
+			if synctest.Wait(); s.usage.jobs.Held(key) > 0 {
 				return errors.New("a server waits for the caller")
 			}
 			return nil
 		})
-		if err := errors.Join(err, l.reserve(TenantUnsentBytes)); err != nil {
+		if err := errors.Join(err, s.usage.unsent.Take(key, quota.Share(TenantUnsentBytes))); err != nil {
 			t.Fatal(err)
 		}
 		if h := s.outcomes(t)[0]; h.GetError().GetCode() != fault.LimitExceeded {

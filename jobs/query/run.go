@@ -20,10 +20,9 @@ import (
 // and the caller's goroutine reads that and sends it on.
 type run struct {
 	*Service
-	by    access.Principal
-	job   *apiv1.EnqueueJobRequest
-	usage *tenantUsage
-	send  func(*apiv1.QueryResponse) error
+	by   access.Principal
+	job  *apiv1.EnqueueJobRequest
+	send func(*apiv1.QueryResponse) error
 
 	// updated queues the hosts that have an unread update. A host is in it at most once, and it has
 	// room for the whole window, so sending never blocks.
@@ -70,7 +69,7 @@ func (r *run) fanOut(ctx context.Context, targets []target, paid access.Principa
 		cancel()
 		wg.Wait()
 		for len(r.updated) > 0 {
-			r.usage.release((<-r.updated).take().size)
+			r.usage.unsent.Release(r.by.Holder(), (<-r.updated).take().size)
 		}
 	}()
 	wg.Go(func() {
@@ -87,7 +86,7 @@ func (r *run) fanOut(ctx context.Context, targets []target, paid access.Principa
 			if i > 0 {
 				by = r.awaitRate(ctx)
 			}
-			if !acquire(ctx, r.usage.jobs) {
+			if r.usage.jobs.Acquire(ctx, r.by.Holder()) != nil {
 				return
 			}
 			wg.Go(func() { r.collect(ctx, by, h) })
@@ -147,7 +146,7 @@ func (r *run) collect(ctx context.Context, by access.Principal, h *host) {
 			return nil
 		}
 		data := chunk.GetData()
-		if err := r.usage.reserve(len(data)); err != nil {
+		if err := r.usage.unsent.Take(r.by.Holder(), len(data)); err != nil {
 			return err
 		}
 		r.post(h, func(u *update) {
@@ -156,7 +155,7 @@ func (r *run) collect(ctx context.Context, by access.Principal, h *host) {
 		})
 		return nil
 	})
-	<-r.usage.jobs
+	r.usage.jobs.Release(r.by.Holder())
 	r.post(h, func(u *update) {
 		u.ended = true
 		u.job, u.err = job, err

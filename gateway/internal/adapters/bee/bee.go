@@ -8,11 +8,11 @@ import (
 	"crypto/tls"
 	"log/slog"
 	"net"
-	"sync"
 
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -41,17 +41,17 @@ type Config struct {
 
 // Server serves one listener.
 type Server struct {
-	config Config
-	logins loginThrottle
-
-	mu          sync.Mutex     // guards connections
-	connections map[string]int // by tenant
+	config      Config
+	logins      loginThrottle
+	connections *quota.Counter
 }
 
 var errStopping = fault.Retry(fault.Unavailable, "this gateway is shutting down; connect again")
 
 // New returns a Server.
-func New(c Config) *Server { return &Server{config: c, connections: map[string]int{}} }
+func New(c Config) *Server {
+	return &Server{config: c, connections: quota.NewCounter(BeeConnections, "Bee connections")}
+}
 
 // Serve serves until ctx ends. It then closes the listener, fails the open
 // statements, and waits for the connections to close.
@@ -66,20 +66,4 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		newConnection(s, conn, release).run(open)
 	})
 	return nil
-}
-
-// countConnection counts a connection against its tenant, until release is called.
-func (s *Server) countConnection(tenantID string) (release func(), err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.connections[tenantID] >= BeeConnections {
-		return nil, fault.Retry(fault.LimitExceeded, "the tenant has %d Bee connections to this gateway, which is the limit; close some",
-			BeeConnections)
-	}
-	s.connections[tenantID]++
-	return func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.connections[tenantID]--
-	}, nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
@@ -278,16 +279,15 @@ func TestWhatLoginsRememberIsBounded(t *testing.T) {
 	}
 }
 
-func TestATenantsConnectionsAreLimited(t *testing.T) {
+func TestAKeyHasOnlyItsShareOfTheConnections(t *testing.T) {
 	inRig(t, func(r *rig) {
-		for range BeeConnections - 1 {
-			_, _ = r.server.countConnection("acme")
-		}
+		p, _ := r.server.config.Keys.Authenticate(r.t.Context(), "good", "")
+		_ = r.server.connections.Take(p.Holder(), quota.Share(BeeConnections)-1)
 		last := r.login("")
 		if got := r.dial("192.0.2.1").connect("agent://u:good@web-1"); got.Failure.Code != int32(fault.LimitExceeded) {
 			r.t.Errorf("one too many got %v", got)
 		}
-		if _, err := r.server.countConnection("another"); err != nil {
+		if err := r.server.connections.Take(quota.Holder{Tenant: p.TenantID, Key: "another"}, 1); err != nil {
 			r.t.Error(err)
 		}
 		_ = last.conn.Close()

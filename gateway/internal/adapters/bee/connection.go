@@ -120,11 +120,11 @@ func (c *connection) login(ctx context.Context) (release func(), err error) {
 	c.tenantID = p.TenantID
 	c.keyID = p.KeyID
 	c.dialect = a.dialect
-	release, err = c.countConnection(p.TenantID)
-	if err == nil {
-		_ = c.write(wire.Connected{}.Packet()) // a failure ends ctx
+	if err := c.connections.Take(p.Holder(), 1); err != nil {
+		return nil, err
 	}
-	return release, err
+	_ = c.write(wire.Connected{}.Packet()) // a failure ends ctx
+	return func() { c.connections.Release(p.Holder(), 1) }, nil
 }
 
 // caller returns the API key's current rights. A key that no longer works ends the connection.
