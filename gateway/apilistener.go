@@ -71,6 +71,8 @@ func dialAPI() (*grpc.ClientConn, net.Listener, error) {
 	inner := bufconn.Listen(256 << 10)
 	conn, err := grpc.NewClient("passthrough:rest", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return inner.DialContext(ctx) }),
+		// A small window lets the server see at once whether an HTTP caller is reading a stream.
+		grpc.WithStaticStreamWindowSize(256<<10), grpc.WithStaticConnWindowSize(wirelimit.RequestBytes),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(4*wirelimit.RequestBytes)))
 	return conn, inner, err
 }
@@ -78,7 +80,7 @@ func dialAPI() (*grpc.ClientConn, net.Listener, error) {
 // routes is all that the API's listener serves over HTTP. Each part reaches the
 // domain by calling the gRPC server over conn.
 func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
-	api, err := rest.New(ctx, conn)
+	api, err := rest.New(ctx, conn, s.access)
 	if err != nil {
 		return nil, err
 	}
@@ -91,7 +93,7 @@ func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handle
 	s.mountReplicante(mux)
 	mux.Handle("GET /{$}", pages)
 	mux.Handle(console.Path, pages)
-	return mux, nil
+	return s.limitRoutes(mux), nil
 }
 
 // serveAPI serves gRPC and HTTP on one port until ctx ends.

@@ -17,7 +17,7 @@ import (
 
 func (s *Server) newConsole(ctx context.Context, conn *grpc.ClientConn, loopbackAddr string) (*console.Console, error) {
 	return console.New(ctx, console.Config{
-		API: conn, Authorize: server.Authorize, Keys: s.keys, Store: s.store,
+		API: conn, Authorize: server.Authorize, WatchKey: s.access.WatchKey, Keys: s.keys, Store: s.store,
 		AgentAddr: s.AgentAddr(), JaegerURL: s.config.Advanced.JaegerURL, LoopbackAddr: loopbackAddr, Logger: s.config.Logger,
 	})
 }
@@ -41,7 +41,7 @@ func (s *Server) OpenLocalConsole(ctx context.Context, port, apiKey string) (lin
 	if err != nil {
 		return "", nil, errors.Join(err, listener.Close(), conn.Close())
 	}
-	web := s.newHTTPServer(pages)
+	web := s.newHTTPServer(s.limitRoutes(pages))
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = s.api.Serve(inner) }) // each ends when its listener is closed
 	serving.Go(func() { _ = web.Serve(listener) })

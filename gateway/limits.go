@@ -8,3 +8,9 @@ const (
 	// answer, since the two may be starting together.
 	redisStartupWait = 10 * time.Second
 )
+
+// HTTP routes.
+const (
+	// strayBodyBytes is the size of a body that is sent to a route which takes none.
+	strayBodyBytes = 64 << 10
+)

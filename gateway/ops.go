@@ -40,7 +40,7 @@ func (s *Server) serveOps(ctx context.Context) error {
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	return serveUntil(ctx, s.newHTTPServer(mux), s.opsListener)
+	return serveUntil(ctx, s.newHTTPServer(s.limitRoutes(mux)), s.opsListener)
 }
 
 // serveUntil serves until ctx ends, and then cuts the requests that are left.

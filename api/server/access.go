@@ -25,7 +25,8 @@ func (s accessService) UpdateTenant(ctx context.Context, req *apiv1.UpdateTenant
 }
 
 func (s accessService) CreateKey(ctx context.Context, req *apiv1.CreateKeyRequest) (*apiv1.CreateKeyResponse, error) {
-	return s.access.CreateKey(ctx, caller(ctx), req)
+	made, err := s.access.CreateKey(ctx, caller(ctx), req)
+	return made, unrepeatable(err, "")
 }
 
 func (s accessService) ListKeys(ctx context.Context, req *apiv1.ListKeysRequest) (*apiv1.ListKeysResponse, error) {

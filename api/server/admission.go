@@ -2,102 +2,112 @@ package server
 
 import (
 	"context"
-	"sync"
-	"time"
 
-	"google.golang.org/protobuf/proto"
-
-	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/quota"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Admission limits each tenant's concurrent calls and their bytes. So one tenant can neither
-// use up the gateway's memory, nor delay other tenants by making more calls at once.
-// The zero value is ready to use.
-type Admission struct {
-	mu      sync.Mutex // guards tenants, and the counts in each tenantLoad
-	tenants map[string]*tenantLoad
+// admission limits each tenant's concurrent calls and their bytes, and gives each API key a share of
+// those limits. So a tenant cannot use up the gateway's memory or delay other tenants, and a key
+// cannot shut out the other keys of its tenant.
+type admission struct {
+	calls, requestBytes, replyBytes *quota.Counter
+	working, heavy                  *quota.Semaphore
+	rates                           quota.Rates
 }
 
-type tenantLoad struct {
-	calls, bytes int
-	// working is a semaphore. A call holds it while its request is read or worked on.
-	working chan struct{}
+func newAdmission() *admission {
+	return &admission{
+		calls:        quota.NewCounter(CallsInFlight, "calls in flight"),
+		requestBytes: quota.NewCounter(BytesInFlight, "bytes of requests"),
+		replyBytes:   quota.NewCounter(UnreadReplyBytes, "bytes of unread replies"),
+		working:      quota.NewSemaphore(CallsAtWork),
+		heavy:        quota.NewSemaphore(HeavyCallsAtWork),
+	}
 }
 
-// Ticket is one call's share of its tenant's load. Only the call's goroutine may use it.
-type Ticket struct {
-	admission      *Admission
-	load           *tenantLoad
-	bytes          int
-	holdsSemaphore bool
+// holderOf says whose limits a call counts against. Reserved calls have limits of their own, which
+// are separate for owner keys, for admin keys with no restriction, and for the other keys. So no
+// number of keys can delay a key with more rights that revokes them.
+func holderOf(p access.Principal, c cost) quota.Holder {
+	h := p.Holder()
+	switch {
+	case !c.reserved:
+	case p.Owner:
+		h.Tenant += "/owners"
+	case p.Role == apiv1.Role_ROLE_ADMIN && !p.Restricted() && len(p.CommandTypes) == 0:
+		h.Tenant += "/admins"
+	default:
+		h.Tenant += "/others"
+	}
+	return h
 }
 
-// Enter counts a call, or refuses it if its tenant has too many. The caller must call Leave
-// on the ticket when the call ends.
-func (a *Admission) Enter(tenantID string) (*Ticket, error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.tenants == nil {
-		a.tenants = map[string]*tenantLoad{}
-	}
-	load := a.tenants[tenantID]
-	if load == nil {
-		load = &tenantLoad{working: make(chan struct{}, CallsAtWork)}
-		a.tenants[tenantID] = load
-	}
-	if load.calls >= CallsInFlight {
-		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d calls in flight on this gateway, which is the limit; make fewer at once",
-			CallsInFlight).After(time.Second)
-	}
-	load.calls++
-	return &Ticket{admission: a, load: load}, nil
+// ticket is what one call holds of its key's share. Only the call's goroutine may use it.
+type ticket struct {
+	admission *admission
+	holder    quota.Holder
+	bytes     int
+	// semaphore is the one of which the call holds a slot, or nil.
+	semaphore *quota.Semaphore
 }
 
-// read acquires the tenant's semaphore, and only then decodes the request. Until then, flow
-// control keeps all but the first SmallRequestBytes of the request on the caller's side.
-func (t *Ticket) read(ctx context.Context, request any, decode func(any) error) error {
-	select {
-	case t.load.working <- struct{}{}:
-		t.holdsSemaphore = true
-	case <-ctx.Done():
-		return ctx.Err()
+// enter counts a call, or refuses it. The caller must call leave on the ticket when the call ends.
+func (a *admission) enter(h quota.Holder) (*ticket, error) {
+	if err := a.calls.Take(h, 1); err != nil {
+		return nil, err
 	}
-	if err := decode(request); err != nil {
-		return err
-	}
-	m, _ := request.(proto.Message)
-	return t.Reserve(proto.Size(m))
+	return &ticket{admission: a, holder: h}, nil
 }
 
-// Reserve counts a request's bytes against the tenant until Leave, or refuses them.
-func (t *Ticket) Reserve(size int) error {
-	t.admission.mu.Lock()
-	defer t.admission.mu.Unlock()
-	if size > SmallRequestBytes && t.load.bytes+size > BytesInFlight {
-		return fault.New(fault.LimitExceeded,
-			"the tenant has %d bytes of requests in flight on this gateway, and the limit is %d; make fewer large calls at once",
-			t.load.bytes, BytesInFlight).After(time.Second)
+// hold waits for a slot, unless the call has one of that kind. It first gives back a slot of another kind.
+func (t *ticket) hold(ctx context.Context, kind slot) error {
+	var wanted *quota.Semaphore
+	switch kind {
+	case workSlot:
+		wanted = t.admission.working
+	case heavySlot:
+		wanted = t.admission.heavy
 	}
-	t.bytes += size
-	t.load.bytes += size
+	if wanted == t.semaphore {
+		return nil
+	}
+	t.releaseSlot()
+	if wanted != nil {
+		if err := wanted.Acquire(ctx, t.holder); err != nil {
+			return err
+		}
+	}
+	t.semaphore = wanted
 	return nil
 }
 
-// releaseSemaphore lets another call of the tenant be worked on. A call does this before it
-// begins a long wait.
-func (t *Ticket) releaseSemaphore() {
-	if t.holdsSemaphore {
-		t.holdsSemaphore = false
-		<-t.load.working
+// releaseSlot lets another call be worked on. A call does this before it begins a long wait.
+func (t *ticket) releaseSlot() {
+	if t.semaphore != nil {
+		t.semaphore.Release(t.holder)
+		t.semaphore = nil
 	}
 }
 
-// Leave gives back everything that the call holds.
-func (t *Ticket) Leave() {
-	t.releaseSemaphore()
-	t.admission.mu.Lock()
-	defer t.admission.mu.Unlock()
-	t.load.calls--
-	t.load.bytes -= t.bytes
+// reserve counts a large request's bytes until leave, or refuses them.
+func (t *ticket) reserve(size int) error {
+	if size <= SmallRequestBytes {
+		return nil
+	}
+	if err := t.admission.requestBytes.Take(t.holder, size); err != nil {
+		return err
+	}
+	t.bytes += size
+	return nil
+}
+
+// leave gives back everything that the call holds.
+func (t *ticket) leave() {
+	t.releaseSlot()
+	if t.bytes > 0 {
+		t.admission.requestBytes.Release(t.holder, t.bytes)
+	}
+	t.admission.calls.Release(t.holder, 1)
 }

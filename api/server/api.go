@@ -1,6 +1,6 @@
 // Package server serves the gRPC API to backends and operators. It turns each call into a
 // call of the domain. Its own rules are who may call what, and how much at once: a method is
-// denied unless the table in permissions.go grants it, and Admission limits each tenant's calls.
+// denied unless the table in permissions.go grants it, and the table in costs.go limits each call.
 // REST and the console call this server too, so every caller passes the same checks.
 //
 // This package is not a public API, and carries no promise.
@@ -10,6 +10,7 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"sync"
 
 	"buf.build/go/protovalidate"
 	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
@@ -17,6 +18,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/metric/noop"
 	"go.opentelemetry.io/otel/propagation"
+	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
@@ -73,7 +75,11 @@ type Server struct {
 	closing context.Context
 	close   context.CancelFunc
 
-	admission Admission
+	admission *admission
+	exceeded  metric.Int64Counter
+	limitLog  rate.Sometimes
+	// transfers has the goroutines that read requests and send the messages of streams.
+	transfers sync.WaitGroup
 }
 
 // New returns a Server.
@@ -87,9 +93,17 @@ func New(c Config) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{config: c, health: health.NewServer(), validator: validator, refusals: refusals}
+	s.admission = newAdmission()
+	s.limitLog.Interval = limitLogInterval
+	s.exceeded, err = c.Meter.Int64Counter("yakgate.api.limits.exceeded",
+		metric.WithDescription("API calls that a limit refused or cut, by limit."))
+	if err != nil {
+		return nil, err
+	}
 	s.closing, s.close = context.WithCancel(context.Background())
 	const flowWindow = 4 << 20
 	options := []grpc.ServerOption{
+		grpc.ForceServerCodecV2(newReplyCodec()),
 		grpc.StreamInterceptor(s.interceptStream),
 		grpc.MaxRecvMsgSize(wirelimit.RequestBytes), grpc.MaxHeaderListSize(wirelimit.HeaderBytes),
 		grpc.ConnectionTimeout(wirelimit.Handshake), grpc.NumStreamWorkers(128),

@@ -18,7 +18,8 @@ func (s batchService) CreateBatch(ctx context.Context, req *apiv1.CreateBatchReq
 		return nil, err
 	}
 	req.IdempotencyKey = key
-	return s.batches.CreateBatch(ctx, caller(ctx), req)
+	made, err := s.batches.CreateBatch(ctx, caller(ctx), req)
+	return made, unrepeatable(err, key)
 }
 
 func (s batchService) PreviewBatch(ctx context.Context, req *apiv1.PreviewBatchRequest) (*apiv1.PreviewBatchResponse, error) {
@@ -59,5 +60,6 @@ func (s batchService) RetryBatch(ctx context.Context, req *apiv1.RetryBatchReque
 		return nil, err
 	}
 	req.IdempotencyKey = key
-	return s.batches.RetryBatch(ctx, caller(ctx), req)
+	made, err := s.batches.RetryBatch(ctx, caller(ctx), req)
+	return made, unrepeatable(err, key)
 }

@@ -14,6 +14,9 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
+// visibilityCache is how long a list or a watch remembers which servers its key may see.
+const visibilityCache = time.Second
+
 type eventService struct {
 	apiv1.UnimplementedEventServiceServer
 	events *audit.Reader
@@ -70,7 +73,7 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 		visible := map[string]bool{}
 		cachedAt := time.Now()
 		f.Sees = func(id string) (bool, error) {
-			if time.Since(cachedAt) > keyCheckInterval { // Labels may have changed.
+			if time.Since(cachedAt) > visibilityCache { // Labels may have changed.
 				clear(visible)
 				cachedAt = time.Now()
 			}

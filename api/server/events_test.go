@@ -30,7 +30,7 @@ func TestAKeyWithASelectorMissesNoEventWhenItsAgentCannotBeRead(t *testing.T) {
 	})); err != nil {
 		t.Fatal(err)
 	}
-	ctx := context.WithValue(t.Context(), admittedKey{}, &admitted{by: access.Principal{TenantID: "acme", Selector: prod}})
+	ctx := context.WithValue(t.Context(), callKey{}, &call{by: access.Principal{TenantID: "acme", Selector: prod}})
 	service := eventService{events: audit.NewReader(log), fleet: fleet.NewDirectory(agents, nil)}
 	if page, err := service.ListEvents(ctx, new(apiv1.ListEventsRequest)); !fault.IsRetryable(err) {
 		t.Errorf("got %v, %v; want an error that the caller retries", page, err)

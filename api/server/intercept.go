@@ -3,10 +3,10 @@ package server
 import (
 	"context"
 	"errors"
+	"path"
 	"runtime/debug"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"buf.build/go/protovalidate"
@@ -20,28 +20,15 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// keyCheckInterval is how often a stream or a wait checks that its key has not been revoked.
-const keyCheckInterval = time.Second
+// limitLogInterval is the least time between two log lines about callers who exceed a limit.
+const limitLogInterval = 10 * time.Second
 
 var errDraining = fault.Retry(fault.Unavailable, "this gateway is shutting down; call again to reach another gateway, or this one after its restart")
-
-type admittedKey struct{}
-
-// admitted is what the context of a call holds once the call is authorized and admitted.
-type admitted struct {
-	by     access.Principal
-	ticket *Ticket
-}
-
-func callOf(ctx context.Context) *admitted { return ctx.Value(admittedKey{}).(*admitted) }
-
-// caller returns the principal that makes the call.
-func caller(ctx context.Context) access.Principal { return callOf(ctx).by }
 
 func header(ctx context.Context, name string) string {
 	if values := metadata.ValueFromIncomingContext(ctx, name); len(values) > 0 {
@@ -64,10 +51,13 @@ func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) 
 }
 
 func (s *Server) guardUnary(method string, handler grpc.MethodHandler) grpc.MethodHandler {
-	waits := method == apiv1.JobService_WaitJob_FullMethodName
 	return func(service any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (reply any, err error) {
-		err = s.serve(ctx, method, waits, func(ctx context.Context, read reader) (err error) {
-			reply, err = handler(service, ctx, func(request any) error { return read(request, decode) }, nil)
+		err = s.serve(ctx, method, func(ctx context.Context, c *call) (err error) {
+			receive := func(request any) error { return c.receive(ctx, request.(proto.Message), decode) }
+			reply, err = handler(service, ctx, receive, nil)
+			if err == nil {
+				reply, err = c.countReply(reply)
+			}
 			return err
 		})
 		return reply, err
@@ -78,109 +68,109 @@ func (s *Server) interceptStream(service any, stream grpc.ServerStream, info *gr
 	if permissions[info.FullMethod].public {
 		return handler(service, stream)
 	}
-	return s.serve(stream.Context(), info.FullMethod, true, func(ctx context.Context, read reader) error {
-		return handler(service, checkedStream{stream, ctx, read})
+	return s.serve(stream.Context(), info.FullMethod, func(ctx context.Context, c *call) error {
+		return handler(service, limitedStream{stream, ctx, c})
 	})
 }
 
-type checkedStream struct {
-	grpc.ServerStream
-	ctx  context.Context
-	read reader
+// GracefulStop stops the server once its calls have ended.
+func (s *Server) GracefulStop() {
+	s.Server.GracefulStop()
+	s.transfers.Wait()
 }
 
-func (c checkedStream) Context() context.Context { return c.ctx }
-
-func (c checkedStream) RecvMsg(m any) error { return c.read(m, c.ServerStream.RecvMsg) }
-
-// reader waits for the tenant's semaphore, decodes a call's request and validates it.
-type reader func(request any, decode func(any) error) error
-
 // serve authenticates, authorizes, admits and runs every call that needs a key. It is the only
-// place where an error becomes a gRPC status. waits is set for streams and long polls.
-func (s *Server) serve(ctx context.Context, method string, waits bool, call func(context.Context, reader) error) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			s.config.Logger.Error("a call panicked", "method", method, "cause", cause, "stack", string(debug.Stack()))
-			err = fault.New(fault.Internal, "the gateway failed; its log has the cause")
-		}
-		err = s.status(ctx, method, err)
-	}()
+// place where an error becomes a gRPC status.
+func (s *Server) serve(ctx context.Context, method string, run func(context.Context, *call) error) (err error) {
+	c := &call{server: s, method: method, cost: costs[method]}
+	defer func() { err = s.status(ctx, c, err) }()
+	defer s.recoverInto(&err, method)
 	if s.closing.Err() != nil {
 		return errDraining
 	}
-	p, err := s.authenticate(ctx)
+	c.by, err = s.authenticate(ctx)
 	if err != nil {
 		return err
 	}
-	if err := Authorize(p, method); err != nil {
+	if err := s.Allow(c.by, method); err != nil {
 		return err
 	}
-	ticket, err := s.admission.Enter(p.TenantID)
+	c.ticket, err = s.admission.enter(holderOf(c.by, c.cost))
 	if err != nil {
 		return err
 	}
-	defer ticket.Leave()
-	ctx = context.WithValue(ctx, admittedKey{}, &admitted{p, ticket})
+	defer c.ticket.leave()
+	ctx = context.WithValue(ctx, callKey{}, c)
 	if text := header(ctx, "traceparent"); text != "" && !trace.SpanContextFromContext(ctx).IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, telemetry.ParseTraceparent(text))
 	}
-	read := func(request any, decode func(any) error) error {
-		if waits {
-			defer ticket.releaseSemaphore()
-		}
-		if err := ticket.read(ctx, request, decode); err != nil {
-			return err
-		}
-		return s.validate(request)
-	}
-	if !waits {
-		return call(ctx, read)
-	}
-	return s.whileAllowed(ctx, func(ctx context.Context) error { return call(ctx, read) })
+	return s.whileAllowed(ctx, c, run)
 }
 
-// whileAllowed ends a long call when its key is revoked or the gateway shuts down.
-func (s *Server) whileAllowed(ctx context.Context, call func(context.Context) error) error {
+// Allow returns an error unless a caller's role and rate allow one more call of a method, which it
+// then counts. It is also for adapters that do the work of a method without calling it.
+func (s *Server) Allow(p access.Principal, method string) error {
+	if err := Authorize(p, method); err != nil {
+		return err
+	}
+	cost, listed := costs[method]
+	if !listed {
+		return fault.New(fault.Internal, "%s has no row in the table of costs", method)
+	}
+	if wait := s.admission.rates.Take(p.KeyID, method, cost.rate); wait > 0 {
+		return fault.New(fault.LimitExceeded, "an API key may call %s %d times a second on one gateway; slow down",
+			path.Base(method), cost.rate.PerSecond).With(quota.Detail, "call_rate").After(wait)
+	}
+	return nil
+}
+
+// whileAllowed runs a call, and ends it when its key is revoked or its time has passed. A shutdown
+// ends a call that waits or that has no time limit, and lets any other finish.
+func (s *Server) whileAllowed(ctx context.Context, c *call, run func(context.Context, *call) error) error {
 	allowed, end := context.WithCancelCause(ctx)
 	defer end(nil)
-	defer context.AfterFunc(s.closing, func() { end(errDraining) })()
-	var mu sync.Mutex // guards check
-	var check *time.Timer
-	mu.Lock()
-	check = time.AfterFunc(keyCheckInterval, func() {
-		if _, err := s.authenticate(allowed); fault.Is(err, fault.Unauthorized) {
-			end(err)
-		} else if allowed.Err() == nil {
-			mu.Lock()
-			defer mu.Unlock()
-			check.Reset(keyCheckInterval)
-		}
-	})
-	mu.Unlock()
-	defer check.Stop()
-	err := call(allowed)
-	if err != nil && allowed.Err() != nil {
-		return context.Cause(allowed)
+	c.end = end
+	defer s.config.Access.WatchKey(allowed, c.by.TenantID, c.by.KeyID, end)()
+	if limit := c.cost.time; limit > 0 {
+		defer time.AfterFunc(limit, func() {
+			end(fault.Retry(fault.Timeout, "the call has lasted %s, which is the limit; make fewer calls at once",
+				limit).With(quota.Detail, "call_time"))
+		}).Stop()
+	}
+	if c.cost.slot == noSlot || c.cost.time == 0 {
+		defer context.AfterFunc(s.closing, func() { end(errDraining) })()
+	}
+	err := run(allowed, c)
+	if err != nil && allowed.Err() != nil && ctx.Err() == nil {
+		return c.explain(err, context.Cause(allowed))
 	}
 	return err
 }
 
+// recoverInto turns a panic into an error. It must be deferred directly.
+func (s *Server) recoverInto(err *error, method string) {
+	if cause := recover(); cause != nil {
+		s.config.Logger.Error("a call panicked", "method", method, "cause", cause, "stack", string(debug.Stack()))
+		*err = fault.New(fault.Internal, "the gateway failed; its log has the cause")
+	}
+}
+
 func (s *Server) authenticate(ctx context.Context) (access.Principal, error) {
-	scheme, key, _ := strings.Cut(header(ctx, "authorization"), " ")
+	return Authenticate(ctx, s.config.Access, header(ctx, "authorization"), header(ctx, "yakgate-tenant"))
+}
+
+// Authenticate returns the caller whom the values of the headers Authorization and Yakgate-Tenant name.
+func Authenticate(ctx context.Context, keys *access.Service, authorization, tenant string) (access.Principal, error) {
+	scheme, key, _ := strings.Cut(authorization, " ")
 	key = strings.TrimSpace(key)
 	if !strings.EqualFold(scheme, "bearer") || key == "" {
 		return access.Principal{}, fault.New(fault.Unauthorized, `the call has no API key; send the header "Authorization: Bearer KEY"`)
 	}
-	return s.config.Access.Authenticate(ctx, key, header(ctx, "yakgate-tenant"))
+	return keys.Authenticate(ctx, key, tenant)
 }
 
-func (s *Server) validate(req any) error {
-	m, ok := req.(proto.Message)
-	if !ok {
-		return nil
-	}
-	err := s.validator.Validate(m)
+func (s *Server) validate(request proto.Message) error {
+	err := s.validator.Validate(request)
 	if invalid, ok := errors.AsType[*protovalidate.ValidationError](err); ok && len(invalid.Violations) > 0 {
 		first := invalid.Violations[0].Proto
 		return fault.Field(protovalidate.FieldPathString(first.GetField()), "%s", first.GetMessage())
@@ -188,7 +178,7 @@ func (s *Server) validate(req any) error {
 	return err
 }
 
-func (s *Server) status(ctx context.Context, method string, err error) error {
+func (s *Server) status(ctx context.Context, c *call, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -199,9 +189,21 @@ func (s *Server) status(ctx context.Context, method string, err error) error {
 	if ctx.Err() == nil {
 		s.refusals.Add(ctx, 1, metric.WithAttributes(attribute.String("code", e.Code.String())))
 		if e.Code == fault.Internal {
-			s.config.Logger.Error("a call failed", "method", method, "error", e.Message,
+			s.config.Logger.Error("a call failed", "method", c.method, "error", e.Message,
 				"trace_id", trace.SpanContextFromContext(ctx).TraceID().String())
+		}
+		if limit := e.Details[quota.Detail]; limit != "" {
+			s.Exceeded(ctx, limit, c.method, c.by.Actor())
 		}
 	}
 	return fault.Status(remedy.ForGRPC(e)).Err()
+}
+
+// Exceeded counts a call or an HTTP request that a limit refused or cut, and logs some of them.
+// caller is an actor, or an address if the key is not known.
+func (s *Server) Exceeded(ctx context.Context, limit, method, caller string) {
+	s.exceeded.Add(ctx, 1, metric.WithAttributes(attribute.String("limit", limit)))
+	s.limitLog.Do(func() {
+		s.config.Logger.Warn("a caller exceeded a limit", "limit", limit, "method", method, "caller", caller)
+	})
 }

@@ -20,7 +20,8 @@ func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest
 		return nil, err
 	}
 	req.IdempotencyKey = key
-	return s.jobs.EnqueueAndWait(ctx, caller(ctx), req, callOf(ctx).ticket.releaseSemaphore)
+	job, err := s.jobs.EnqueueAndWait(ctx, caller(ctx), req, callOf(ctx).ticket.releaseSlot)
+	return job, unrepeatable(err, key)
 }
 
 func (s jobService) GetJob(ctx context.Context, req *apiv1.GetJobRequest) (*apiv1.Job, error) {

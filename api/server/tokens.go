@@ -13,7 +13,8 @@ type tokenService struct {
 }
 
 func (s tokenService) CreateToken(ctx context.Context, req *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
-	return s.enrollment.CreateToken(ctx, caller(ctx), req)
+	made, err := s.enrollment.CreateToken(ctx, caller(ctx), req)
+	return made, unrepeatable(err, "")
 }
 
 func (s tokenService) ListTokens(ctx context.Context, req *apiv1.ListTokensRequest) (*apiv1.ListTokensResponse, error) {

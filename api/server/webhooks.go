@@ -20,7 +20,8 @@ type webhookService struct {
 }
 
 func (s webhookService) CreateWebhook(ctx context.Context, req *apiv1.CreateWebhookRequest) (*apiv1.CreateWebhookResponse, error) {
-	return s.webhooks.CreateWebhook(ctx, caller(ctx), req)
+	made, err := s.webhooks.CreateWebhook(ctx, caller(ctx), req)
+	return made, unrepeatable(err, "")
 }
 
 func (s webhookService) ListWebhooks(ctx context.Context, req *apiv1.ListWebhooksRequest) (*apiv1.ListWebhooksResponse, error) {

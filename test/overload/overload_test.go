@@ -20,12 +20,12 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -72,6 +72,15 @@ func newRig(t *testing.T) *rig {
 	return &rig{g, t, conn, profile.APIKey, g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: "lib-0", Type: "PING"}).GetId()}
 }
 
+// withKey returns the rig as the holder of a new key sees it, and the key's ID.
+func (r *rig) withKey(role apiv1.Role) (_ *rig, id string) {
+	made, err := r.Client.Access.CreateKey(r.Context(), &apiv1.CreateKeyRequest{Name: "second", Role: role})
+	must(r.t, err)
+	second := *r
+	second.key = made.GetSecret()
+	return &second, made.GetKey().GetId()
+}
+
 func (r *rig) as(ctx context.Context, tenant string) context.Context {
 	return metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+r.key, "yakgate-tenant", tenant)
 }
@@ -81,11 +90,10 @@ func (r *rig) list(ctx context.Context, tenant string) error {
 	return err
 }
 
-// flood makes waits, each padded to a size, and returns the first to end, which is
+// flood makes waits, and returns the first to end, which is
 // a refusal. The others last until stop.
-func (r *rig) flood(calls, padding int) (stop func(), refusal error) {
+func (r *rig) flood(calls int) (stop func(), refusal error) {
 	req := &apiv1.WaitJobRequest{Id: r.jobID, Timeout: durationpb.New(engine.Wait)}
-	req.ProtoReflect().SetUnknown(protowire.AppendBytes(protowire.AppendTag(nil, 1000, protowire.BytesType), make([]byte, padding)))
 	ctx, cancel := context.WithTimeout(r.as(r.t.Context(), ""), engine.Wait)
 	ended := make(chan error, calls)
 	var callers sync.WaitGroup
@@ -110,29 +118,16 @@ func wantRetryLater(t *testing.T, err error, words string) {
 	}
 }
 
-func TestATenantWithTooManyCallsIsToldToRetryAndAnotherIsServed(t *testing.T) {
+func TestAKeyWithTooManyCallsIsToldToRetryAndOtherKeysAndTenantsAreServed(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	stop, refusal := r.flood(server.CallsInFlight+1, 0)
+	viewer, _ := r.withKey(apiv1.Role_ROLE_VIEWER)
+	stop, refusal := viewer.flood(quota.Share(server.CallsInFlight) + 1)
 	wantRetryLater(t, refusal, "calls in flight")
+	must(t, r.list(r.Context(), ""))
 	must(t, r.list(r.Context(), "other"))
 	stop()
-	testbed.Eventually(t, "the tenant to be served again", func() bool { return r.list(r.Context(), "") == nil })
-}
-
-func TestLargeRequestsAreBoundedAndSmallOnesStillServed(t *testing.T) {
-	t.Parallel()
-	const size = 2 << 20
-	r := newRig(t)
-	stop, refusal := r.flood(server.BytesInFlight/size, size)
-	wantRetryLater(t, refusal, "bytes of requests")
-	must(t, r.list(r.Context(), ""))
-	stop()
-	large := &apiv1.EnqueueJobRequest{ServerId: "lib-0", Type: "PING", ArgsJson: "{" + strings.Repeat(" ", size) + "}"}
-	testbed.Eventually(t, "a large request to be read again", func() bool {
-		_, err := apiv1.NewJobServiceClient(r.conn).EnqueueJob(r.as(r.Context(), ""), large)
-		return status.Code(err) != codes.ResourceExhausted
-	})
+	testbed.Eventually(t, "the key to be served again", func() bool { return viewer.list(r.Context(), "") == nil })
 }
 
 func TestLargeRESTBodiesAreBoundedBeforeTheyAreRead(t *testing.T) {
@@ -141,10 +136,10 @@ func TestLargeRESTBodiesAreBoundedBeforeTheyAreRead(t *testing.T) {
 	config, _ := trusting(t, r.Gateway)
 	web := &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}
 	// post sends a large body of unknown length, which ends when rest does.
-	post := func(tenant string, rest io.Reader) (code int, retryAfter string) {
+	post := func(key, tenant string, rest io.Reader) (code int, retryAfter string) {
 		body := io.MultiReader(strings.NewReader(strings.Repeat(" ", 2*server.SmallRequestBytes)), rest)
 		req, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, "https://"+r.APIAddr+"/v1/tokens", body)
-		req.Header = http.Header{"Authorization": {"Bearer " + r.key}, "Yakgate-Tenant": {tenant}}
+		req.Header = http.Header{"Authorization": {"Bearer " + key}, "Yakgate-Tenant": {tenant}}
 		reply, err := web.Do(req)
 		if err != nil {
 			return 0, ""
@@ -156,16 +151,20 @@ func TestLargeRESTBodiesAreBoundedBeforeTheyAreRead(t *testing.T) {
 	var slow sync.WaitGroup
 	defer slow.Wait()
 	defer finish.Close()
-	for range server.BytesInFlight/wirelimit.RequestBytes - 1 {
-		slow.Go(func() { post("", unfinished) })
+	for range quota.Share(server.BytesInFlight)/wirelimit.RequestBytes - 1 {
+		slow.Go(func() { post(r.key, "", unfinished) })
 	}
 	testbed.Eventually(t, "a large body to be refused", func() bool {
-		slow.Go(func() { post("", unfinished) })
-		code, retryAfter := post("", strings.NewReader("{}"))
+		slow.Go(func() { post(r.key, "", unfinished) })
+		code, retryAfter := post(r.key, "", strings.NewReader("{}"))
 		return code == http.StatusTooManyRequests && retryAfter != ""
 	})
-	if code, _ := post("other", strings.NewReader("{}")); code != http.StatusOK {
+	if code, _ := post(r.key, "other", strings.NewReader("{}")); code != http.StatusOK {
 		t.Errorf("another tenant's large body gave %d", code)
+	}
+	second, _ := r.withKey(apiv1.Role_ROLE_OPERATOR)
+	if code, _ := post(second.key, "", strings.NewReader("{}")); code != http.StatusOK {
+		t.Errorf("another key's large body gave %d", code)
 	}
 }
 
@@ -176,30 +175,28 @@ func (r *rig) unsent(ctx context.Context) grpc.ClientStream {
 	return stream
 }
 
-func TestATenantsCallsQueueBehindItsOwnOnly(t *testing.T) {
+func TestAKeyThatSendsNoRequestsDelaysNobodyAndCanBeRevoked(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	if err := r.unsent(r.Context()).RecvMsg(new(apiv1.Job)); status.Code(err) != codes.Unauthenticated {
 		t.Fatalf("a call with no key gave %v, and should be refused unread", err)
 	}
-	slow, stop := context.WithCancel(r.as(t.Context(), ""))
-	defer stop()
-	for range server.CallsAtWork {
-		r.unsent(slow)
+	silent, id := r.withKey(apiv1.Role_ROLE_ENQUEUER)
+	var calls []grpc.ClientStream
+	for range 300 {
+		calls = append(calls, r.unsent(silent.as(r.Context(), "")))
 	}
-	// The other tenant's call is made later, so it shows that the gateway has had time.
-	testbed.Eventually(t, "a call to be queued", func() bool {
-		ctx, cancel := context.WithCancel(r.Context())
-		ended := make(chan error)
-		go func() { ended <- r.list(ctx, "") }()
-		for range 50 {
-			must(t, r.list(r.Context(), "other"))
+	for range 50 {
+		must(t, r.list(r.Context(), ""))
+	}
+	_, err := r.Client.Access.RevokeKey(r.Context(), &apiv1.RevokeKeyRequest{Id: id})
+	must(t, err)
+	// Had the owner's calls waited for a slot, some of these would have timed out first.
+	for _, call := range calls {
+		if err := call.RecvMsg(new(apiv1.Job)); status.Code(err) != codes.Unauthenticated {
+			t.Fatalf("one of the key's calls ended with %v", err)
 		}
-		cancel()
-		return status.Code(<-ended) == codes.Canceled
-	})
-	stop()
-	must(t, r.list(r.Context(), ""))
+	}
 }
 
 func TestHandshakesArePacedWhileConnectedAgentsAreServed(t *testing.T) {

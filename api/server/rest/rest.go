@@ -17,7 +17,9 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/httplimit"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -25,8 +27,9 @@ import (
 // jsonOptions are the same as the CLI uses for `--json`.
 var jsonOptions = protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}
 
-// New returns the handler of every route. conn is a connection to the gRPC server.
-func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
+// New returns the handler of every route. conn is a connection to the gRPC server. The caller must
+// serve the handler through package httplimit, which bounds a request's size and its time.
+func New(ctx context.Context, conn *grpc.ClientConn, keys *access.Service) (http.Handler, error) {
 	routes := runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, &restJSON{runtime.JSONPb{MarshalOptions: jsonOptions}}),
 		runtime.WithIncomingHeaderMatcher(func(string) (string, bool) { return "", false }),
@@ -60,7 +63,7 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 	mux := http.NewServeMux()
 	mux.Handle("/", routes)
 	addStreams(mux, conn)
-	bodies := &bodyReader{access: apiv1.NewAccessServiceClient(conn)}
+	bodies := newBodyReader()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
@@ -68,7 +71,13 @@ func New(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
 			writeError(w, err)
 			return
 		}
-		done, err := bodies.read(w, r)
+		// The gRPC server checks the key again, and refuses a bad one. It cannot end a request that is
+		// blocked on the caller's own connection, so the key is watched here too.
+		by, keyErr := server.Authenticate(r.Context(), keys, r.Header.Get("Authorization"), r.Header.Get("Yakgate-Tenant"))
+		if ctx := r.Context(); keyErr == nil {
+			defer keys.WatchKey(ctx, by.TenantID, by.KeyID, func(cause error) { httplimit.End(ctx, cause) })()
+		}
+		done, err := bodies.read(r, by, keyErr)
 		defer done()
 		if err == nil {
 			r.Header.Del("Content-Type") // The body is JSON, although curl -d labels it as a form.

@@ -28,8 +28,6 @@ const (
 	firstMessageWait = 500 * time.Millisecond
 	// pingInterval is how often an idle stream sends a comment, so that proxies do not close it.
 	pingInterval = 15 * time.Second
-	// writeTimeout is how long one write may block before the caller is disconnected.
-	writeTimeout = 4 * pingInterval
 )
 
 // addStreams serves the streaming methods in the forms that HTTP clients know:
@@ -200,12 +198,9 @@ func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M
 type flushingWriter struct{ to http.ResponseWriter }
 
 func (f flushingWriter) Write(data []byte) (int, error) {
-	control := http.NewResponseController(f.to)
-	// If the deadline cannot be set, the HTTP server's own timeouts apply.
-	_ = control.SetWriteDeadline(time.Now().Add(writeTimeout))
 	n, err := f.to.Write(data)
 	if err == nil {
-		err = control.Flush()
+		err = http.NewResponseController(f.to).Flush()
 	}
 	return n, err
 }

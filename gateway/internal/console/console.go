@@ -11,7 +11,6 @@ import (
 	"net/http"
 	"net/url"
 	"sync"
-	"time"
 
 	"google.golang.org/grpc"
 
@@ -19,7 +18,8 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/console/ui"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/base/httplimit"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -38,8 +38,10 @@ type Config struct {
 	API grpc.ClientConnInterface
 	// Authorize is the API's table of permissions.
 	Authorize func(p access.Principal, method string) error
-	Keys      *keyring.Keyring
-	Store     store.Store
+	// WatchKey calls end if a key is revoked or expires before stop is called.
+	WatchKey func(ctx context.Context, tenantID, keyID string, end func(error)) (stop func())
+	Keys     *keyring.Keyring
+	Store    store.Store
 	// AgentAddr is where the agents' listener is bound.
 	AgentAddr string
 	// JaegerURL is where a job's page links to for its trace. It may be empty.
@@ -50,7 +52,8 @@ type Config struct {
 	Logger       *slog.Logger
 }
 
-// Console is an http.Handler for everything under Path.
+// Console is an http.Handler for everything under Path. It must be served through package httplimit,
+// which bounds the size of a form, and the time for which a browser can block a read or a write.
 type Console struct {
 	config    Config
 	closing   context.Context
@@ -69,9 +72,10 @@ type Console struct {
 	rollouts apiv1.RolloutServiceClient
 	tokens   apiv1.TokenServiceClient
 
-	mu      sync.Mutex     // guards the fields below
-	streams map[string]int // the number of open live pages, by tenant
-	link    *signInLink
+	streams, formBytes *quota.Counter
+
+	mu   sync.Mutex // guards link
+	link *signInLink
 }
 
 // New returns a Console, whose live pages end with ctx.
@@ -82,17 +86,19 @@ func New(ctx context.Context, config Config) (*Console, error) {
 	}
 	conn := config.API
 	c := &Console{
-		config: config, closing: ctx, templates: templates, mux: http.NewServeMux(), streams: map[string]int{},
-		sessions: session.NewService(config.Keys, config.Store, config.LoopbackAddr == ""),
-		access:   apiv1.NewAccessServiceClient(conn),
-		audit:    apiv1.NewAuditServiceClient(conn),
-		batches:  apiv1.NewBatchServiceClient(conn),
-		events:   apiv1.NewEventServiceClient(conn),
-		fleet:    apiv1.NewFleetServiceClient(conn),
-		jobs:     apiv1.NewJobServiceClient(conn),
-		queries:  apiv1.NewQueryServiceClient(conn),
-		rollouts: apiv1.NewRolloutServiceClient(conn),
-		tokens:   apiv1.NewTokenServiceClient(conn),
+		config: config, closing: ctx, templates: templates, mux: http.NewServeMux(),
+		streams:   quota.NewCounter(ConsoleStreams, "live pages"),
+		formBytes: quota.NewCounter(ConsoleFormsBytes, "bytes of forms"),
+		sessions:  session.NewService(config.Keys, config.Store, config.LoopbackAddr == ""),
+		access:    apiv1.NewAccessServiceClient(conn),
+		audit:     apiv1.NewAuditServiceClient(conn),
+		batches:   apiv1.NewBatchServiceClient(conn),
+		events:    apiv1.NewEventServiceClient(conn),
+		fleet:     apiv1.NewFleetServiceClient(conn),
+		jobs:      apiv1.NewJobServiceClient(conn),
+		queries:   apiv1.NewQueryServiceClient(conn),
+		rollouts:  apiv1.NewRolloutServiceClient(conn),
+		tokens:    apiv1.NewTokenServiceClient(conn),
 	}
 	c.mux.Handle("GET "+Path+"assets/{name}", templates.Assets())
 	c.mux.HandleFunc("GET "+Path+"sign-in", c.signInPage)
@@ -173,11 +179,13 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 		}
 		var page view
 		err := v.authenticate(r.Context())
+		if err == nil {
+			defer v.watchKey()()
+		}
 		if err == nil && r.Method == http.MethodPost {
-			v.form, err = readForm(w, r, ConsoleFormBytes)
-			if err == nil {
-				err = c.sessions.CheckFormToken(v.session, v.form.Get("csrf"))
-			}
+			var release func()
+			release, err = v.readOwnForm()
+			defer release()
 		}
 		if err == nil {
 			err = checkText(v.form, r.URL.Path)
@@ -196,18 +204,48 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 	}
 }
 
-func readForm(w http.ResponseWriter, r *http.Request, maxBytes int64) (url.Values, error) {
-	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(wirelimit.RequestTime)) // Every writer of net/http supports this.
-	r.Body = http.MaxBytesReader(w, r.Body, maxBytes)
+// watchKey interrupts the request's reads and writes if its key is revoked, until stop is called.
+func (v *request) watchKey() (stop func()) {
+	ctx, h := v.r.Context(), v.holder()
+	return v.config.WatchKey(ctx, h.Tenant, h.Key, func(cause error) { httplimit.End(ctx, cause) })
+}
+
+func (v *request) holder() quota.Holder {
+	return quota.Holder{Tenant: v.who.GetTenant().GetId(), Key: v.who.GetKey().GetId()}
+}
+
+// readOwnForm reads a signed-in user's form, and checks that the form came from the console. A large
+// form counts against the user's key until release is called.
+func (v *request) readOwnForm() (release func(), err error) {
+	release = func() {}
+	size, holder := ConsoleFormBytes, v.holder()
+	if v.r.ContentLength >= 0 {
+		size = int(min(v.r.ContentLength, ConsoleFormBytes))
+	}
+	if size > ConsoleSignInBytes {
+		if err := v.formBytes.Take(holder, size); err != nil {
+			return release, httplimit.Report(v.r.Context(), err)
+		}
+		release = func() { v.formBytes.Release(holder, size) }
+	}
+	v.form, err = readForm(v.r)
+	if err != nil {
+		return release, err
+	}
+	return release, v.sessions.CheckFormToken(v.session, v.form.Get("csrf"))
+}
+
+func readForm(r *http.Request) (url.Values, error) {
 	err := r.ParseForm()
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return nil, fault.New(fault.InvalidArgs, "the form is over the limit of %d bytes", maxBytes)
+	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		return nil, fault.New(fault.InvalidArgs, "the form is over the limit of %d bytes", tooLarge.Limit)
+	}
+	if fault.Is(err, fault.Unauthorized) { // The key was revoked during the read.
+		return nil, err
 	}
 	if err != nil {
 		return nil, fault.New(fault.InvalidArgs, "the form did not arrive whole; send it again")
 	}
-	_ = control.SetReadDeadline(time.Time{})
 	return r.PostForm, nil
 }
 

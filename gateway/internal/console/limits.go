@@ -15,6 +15,9 @@ const (
 	// ConsoleFormBytes is the largest size of any other form. It has room for the largest args,
 	// after they are escaped and encrypted.
 	ConsoleFormBytes = 6 << 20
+	// ConsoleFormsBytes is the total size of the large forms that one gateway reads or works on for
+	// one tenant. It fits ten of the largest.
+	ConsoleFormsBytes = 64 << 20
 	// ConsoleQueryRows is how many rows of a query's answer a page shows.
 	ConsoleQueryRows = 2000
 	// ConsoleQueryBytes is the total size of the rows that a page shows of a query's answer.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/base/httplimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -73,7 +73,6 @@ func send[T any](e *eventWriter, event string, data T) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	control := http.NewResponseController(e.w)
-	_ = control.SetWriteDeadline(time.Now().Add(wirelimit.RequestTime)) // Every writer of net/http supports this.
 	fmt.Fprintf(e.w, "event: %s\ndata: ", event)
 	encoder := json.NewEncoder(e.w)
 	encoder.SetEscapeHTML(false)
@@ -111,12 +110,13 @@ func (v *request) stream(load handler) {
 		fail(err)
 		return
 	}
-	leave, err := v.countStream(v.who.GetTenant().GetId())
-	if err != nil {
-		fail(err)
+	defer v.watchKey()()
+	holder := v.holder()
+	if err := v.streams.Take(holder, 1); err != nil {
+		fail(httplimit.Report(ctx, err))
 		return
 	}
-	defer leave()
+	defer v.streams.Release(holder, 1)
 	if id := v.r.PathValue("id"); v.form.Has("follow") && id != "" {
 		asUser := v.ctx // authenticate replaces v.ctx each second
 		following.Go(func() {
@@ -164,23 +164,4 @@ func (v *request) sendUpdates(ctx context.Context, load handler, out *eventWrite
 			return err
 		}
 	}
-}
-
-// countStream counts a stream against its tenant's limit, until leave is called.
-func (c *Console) countStream(tenantID string) (leave func(), err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.streams[tenantID] >= ConsoleStreams {
-		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d live pages open on this gateway, which is the limit; close some", ConsoleStreams)
-	}
-	c.streams[tenantID]++
-	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.streams[tenantID]--
-		if c.streams[tenantID] == 0 {
-			delete(c.streams, tenantID)
-		}
-	}, nil
 }

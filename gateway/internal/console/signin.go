@@ -33,7 +33,7 @@ func (c *Console) signInPage(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *Console) signIn(w http.ResponseWriter, r *http.Request) {
-	form, err := readForm(w, r, ConsoleSignInBytes)
+	form, err := readForm(r)
 	// The quotes and the comma come along when a key is copied from admin.json.
 	key := strings.Trim(form.Get("key"), "\uFEFF \t\r\n\",")
 	tenant := strings.TrimSpace(form.Get("tenant"))

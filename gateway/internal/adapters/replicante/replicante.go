@@ -13,15 +13,14 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"sync"
-	"time"
 
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/httplimit"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/remedy"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -36,30 +35,33 @@ type Config struct {
 	Access *access.Service
 	Fleet  *fleet.Directory
 	Jobs   *engine.Service
-	// Authorize is the API's table of who may call which of its methods.
+	// Authorize checks a call against the API's tables of roles and of rates.
 	Authorize func(p access.Principal, method string) error
 	Logger    *slog.Logger
 }
 
-// Endpoint is an http.Handler for the paths under Prefix.
+// Endpoint is an http.Handler for the paths under Prefix. It must be served through package httplimit,
+// which bounds the size of a body, and the time for which a caller can block a read or a write.
 type Endpoint struct {
 	config Config
-
-	mu sync.Mutex // guards calls
-	// calls counts the calls in flight, by tenant.
-	calls map[string]int
+	calls  *quota.Counter
 }
 
 // New returns an Endpoint.
-func New(c Config) *Endpoint { return &Endpoint{config: c, calls: map[string]int{}} }
+func New(c Config) *Endpoint {
+	return &Endpoint{config: c, calls: quota.NewCounter(ReplicanteCalls, "Replicante calls")}
+}
 
 // call is one request whose caller and server are known.
 type call struct {
 	Config
 	request *http.Request
-	by      access.Principal
-	apiKey  string
-	agent   *apiv1.Agent
+	route   route
+	// target is the server in the path, and any datastore after it.
+	target string
+	by     access.Principal
+	apiKey string
+	agent  *apiv1.Agent
 	// named is the datastore that the path names, or nil.
 	named *agentv1.Datastore
 	// rest is what follows the route's path: an action's ID or kind.
@@ -103,12 +105,21 @@ func findRoute(method, path string) (_ route, rest string, err error) {
 func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
-	if r.Body != http.NoBody {
-		// If the deadline cannot be set, the server's own limits still apply.
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(wirelimit.RequestTime))
-		r.Body = http.MaxBytesReader(w, r.Body, ReplicanteRequestBytes)
+	ctx, end := context.WithCancelCause(trace.ContextWithSpanContext(r.Context(), traceOf(r.Header)))
+	defer end(nil)
+	var reply any
+	c, err := e.admit(ctx, w, r)
+	if err == nil {
+		defer e.calls.Release(c.by.Holder(), 1)
+		defer c.Access.WatchKey(ctx, c.by.TenantID, c.by.KeyID, func(cause error) {
+			end(cause)
+			httplimit.End(ctx, cause)
+		})()
+		reply, err = c.serve(ctx)
 	}
-	reply, err := e.serve(w, r)
+	if cause := context.Cause(ctx); err != nil && fault.Is(cause, fault.Unauthorized) {
+		err = cause
+	}
 	switch {
 	case errors.Is(err, errNoAction):
 		w.WriteHeader(http.StatusNotFound)
@@ -116,13 +127,14 @@ func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if fault.Is(err, fault.Internal) && r.Context().Err() == nil {
 			e.config.Logger.Error("a Replicante call failed", "error", err)
 		}
-		writeError(w, err)
+		writeError(w, httplimit.Report(ctx, err))
 	default:
 		writeJSON(w, http.StatusOK, reply)
 	}
 }
 
-func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
+// admit checks a request's route and caller. If it succeeds, it has counted the call in e.calls.
+func (e *Endpoint) admit(ctx context.Context, w http.ResponseWriter, r *http.Request) (*call, error) {
 	// A browser that has been given a password sends it with any site's form.
 	if err := new(http.CrossOriginProtection).Check(r); err != nil {
 		return nil, fault.New(fault.Forbidden, "a page of another site may not schedule actions")
@@ -135,8 +147,7 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 		}
 		return nil, err
 	}
-	ctx := trace.ContextWithSpanContext(r.Context(), traceOf(r.Header))
-	c := &call{Config: e.config, request: r, rest: rest, apiKey: apiKey(r)}
+	c := &call{Config: e.config, request: r, route: route, target: target, rest: rest, apiKey: apiKey(r)}
 	if c.apiKey == "" {
 		return nil, fault.New(fault.Unauthorized, "the call has no API key; send it as a bearer token, or as the password of basic authentication")
 	}
@@ -147,20 +158,19 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 	if err := c.Authorize(c.by, route.apiMethod); err != nil {
 		return nil, err
 	}
-	defer e.count(c.by.TenantID, -1)
-	if e.count(c.by.TenantID, 1) > ReplicanteCalls {
-		return nil, fault.New(fault.LimitExceeded,
-			"the tenant has %d Replicante calls in flight on this gateway, which is the limit; make fewer at once",
-			ReplicanteCalls).After(time.Second)
-	}
-	if route.apiMethod == apiv1.JobService_EnqueueJob_FullMethodName {
+	return c, e.calls.Take(c.by.Holder(), 1)
+}
+
+// serve finds the call's server, and runs its route.
+func (c *call) serve(ctx context.Context) (_ any, err error) {
+	if c.route.apiMethod == apiv1.JobService_EnqueueJob_FullMethodName {
 		// Charge before the engine would, so that a read that is over the rate writes no audit event.
 		c.by, err = c.Access.Charge(c.by)
 		if err != nil {
 			return nil, err
 		}
 	}
-	server, datastore, _ := strings.Cut(target, "/")
+	server, datastore, _ := strings.Cut(c.target, "/")
 	c.agent, err = c.Fleet.Get(ctx, engine.Caller(c.by), server)
 	if err != nil {
 		return nil, err
@@ -171,14 +181,7 @@ func (e *Endpoint) serve(w http.ResponseWriter, r *http.Request) (any, error) {
 			return nil, err
 		}
 	}
-	return route.serve(c, ctx)
-}
-
-func (e *Endpoint) count(tenantID string, change int) int {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.calls[tenantID] += change
-	return e.calls[tenantID]
+	return c.route.serve(c, ctx)
 }
 
 // apiKey reads a bearer token or a basic password. It also accepts a basic user with no password, as in

@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -115,7 +116,7 @@ func FuzzParseSchedule(f *testing.F) {
 	})
 }
 
-func TestATenantsCallsInFlightAreLimited(t *testing.T) {
+func TestAKeyHasOnlyItsShareOfTheCallsInFlight(t *testing.T) {
 	dir := t.TempDir()
 	expect.Must(keyring.Init(dir))
 	db := expect.Must(boltstore.Open(filepath.Join(dir, "db")))
@@ -124,17 +125,20 @@ func TestATenantsCallsInFlightAreLimited(t *testing.T) {
 	defer rights.Close()
 	key := expect.Must(rights.Bootstrap(t.Context()))
 	e := New(Config{Access: rights, Fleet: fleet.NewDirectory(db, nil), Authorize: func(access.Principal, string) error { return nil }})
-	status := func() int {
+	status := func(key string) int {
 		w, r := httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodGet, Prefix+"db1/api/unstable/info/agent", nil)
 		r.SetBasicAuth("core", key)
 		e.ServeHTTP(w, r)
 		return w.Code
 	}
-	for _, c := range []struct{ others, want int }{
-		{ReplicanteCalls - 1, http.StatusNotFound}, {1, http.StatusTooManyRequests}, {-1, http.StatusNotFound},
-	} {
-		if inFlight := e.count(rights.DefaultTenant(), c.others); status() != c.want {
-			t.Errorf("beside %d calls: got %d", inFlight, status())
-		}
+	p := expect.Must(rights.Authenticate(t.Context(), key, ""))
+	other := expect.Must(rights.CreateKey(t.Context(), p, &apiv1.CreateKeyRequest{Name: "other", Owner: true})).GetSecret()
+	expect.OK(e.calls.Take(p.Holder(), quota.Share(ReplicanteCalls)))
+	if own, others := status(key), status(other); own != http.StatusTooManyRequests || others != http.StatusNotFound {
+		t.Errorf("the key that has its share got %d, and another key %d", own, others)
+	}
+	e.calls.Release(p.Holder(), 1)
+	if got := status(key); got != http.StatusNotFound {
+		t.Errorf("after one call had ended, the key got %d", got)
 	}
 }

@@ -58,7 +58,7 @@ func Backup() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return download(w, stream.Recv)
+			return download(stallWriter{w}, stream.Recv)
 		})
 		if err == nil {
 			s.Note("save the data folder's credentials/ too: the backup holds no keys, and cannot be restored without them")
