@@ -16,6 +16,12 @@ groups:
         annotations:
           summary: A gateway cannot reach its store, and refuses new jobs. Its /readyz says why.
 
+      - alert: YakgateStoreDamaged
+        expr: yakgate_store_damaged > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The store has damaged records. `yakgate doctor` names them, and `yakgate repair` repairs them.
+
       - alert: YakgateStoreSlow
         expr: histogram_quantile(0.99, sum by (instance, le) (rate(yakgate_store_call_seconds_bucket{call="commit"}[5m]))) > 0.5
         for: 10m

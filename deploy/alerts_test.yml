@@ -15,6 +15,13 @@ tests:
     promql_expr_test:
       - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateStoreDown", alertstate="firing"}[1h])'}
       - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateStoreDown", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateStoreDamaged
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_store_damaged', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateStoreDamaged", alertstate="firing"}[1h])'}
+      - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateStoreDamaged", alertstate="firing"})', exp_samples: [{value: 1}]}
   - name: YakgateStoreSlow
     interval: 1m
     input_series:

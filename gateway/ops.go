@@ -32,6 +32,10 @@ func (s *Server) serveOps(ctx context.Context) error {
 			http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
 			return
 		}
+		if n := s.damage.Damaged(); n > 0 { // Failing the check would take every gateway out of service.
+			fmt.Fprintf(w, "ready, but the store has %d damaged record(s), which `yakgate doctor` names\n", n)
+			return
+		}
 		fmt.Fprintln(w, "ok")
 	})
 	mux.Handle("GET /metrics", s.metrics.Handler())

@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/datadir"
+	"github.com/yakgate/yakgate/gateway/internal/integrity"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/backoff"
@@ -30,6 +31,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/checksum"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -46,22 +48,24 @@ type Server struct {
 	apiCertificate                          atomic.Pointer[tls.Certificate]
 	draining                                atomic.Bool
 
-	keys     *keyring.Keyring
-	store    store.Store
-	tracing  *telemetry.Tracing
-	metrics  *telemetry.Metrics
-	access   *access.Service
-	cluster  *cluster.Cluster
-	presence *fleet.Presence
-	fleet    *fleet.Directory
-	issuer   *issuer.Service
-	jobs     *engine.Service
-	queries  *query.Service
-	batches  *batch.Service
-	rollouts *rollout.Service
-	agents   *agentconn.Server
-	opamp    *opamp.Server
-	api      *server.Server
+	keys      *keyring.Keyring
+	checksums *checksum.Store
+	store     store.Store // checksums, with its calls measured
+	damage    *integrity.Monitor
+	tracing   *telemetry.Tracing
+	metrics   *telemetry.Metrics
+	access    *access.Service
+	cluster   *cluster.Cluster
+	presence  *fleet.Presence
+	fleet     *fleet.Directory
+	issuer    *issuer.Service
+	jobs      *engine.Service
+	queries   *query.Service
+	batches   *batch.Service
+	rollouts  *rollout.Service
+	agents    *agentconn.Server
+	opamp     *opamp.Server
+	api       *server.Server
 	// workers run until the listeners have drained.
 	workers []func(context.Context) error
 	// closers run last, in reverse.
@@ -70,6 +74,7 @@ type Server struct {
 
 // New binds the gateway's ports and opens its data folder and store. It creates the folder
 // and the keys if they do not exist. If Redis does not answer, New tries for 10 seconds.
+// It upgrades a store that an earlier release made, and first waits for that release's gateways to stop.
 // The caller must then call Run, which closes everything when it returns.
 func New(ctx context.Context, c Config) (*Server, error) {
 	c = c.withDefaults()
@@ -156,10 +161,11 @@ func (s *Server) bind(ctx context.Context) error {
 func (s *Server) openStoreAndKeys(ctx context.Context) (fresh bool, err error) {
 	c := &s.config
 	dir := datadir.Dir(c.DataDir)
-	s.store, err = dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
+	s.checksums, err = dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
 	if err != nil {
 		return false, err
 	}
+	s.store = s.checksums
 	s.closers = append(s.closers, s.store.Close)
 	if !dir.HasCredentials() {
 		// A store that has an owner needs that owner's credentials, so do not create others.
@@ -178,7 +184,7 @@ func (s *Server) openStoreAndKeys(ctx context.Context) (fresh bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	return datadir.Claim(ctx, s.store, s.keys.Pin())
+	return datadir.Claim(ctx, s.checksums, s.keys.Pin(), c.Logger)
 }
 
 // AgentAddr is where the agents' listener is bound.

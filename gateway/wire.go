@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/backup"
+	"github.com/yakgate/yakgate/gateway/internal/integrity"
 	"github.com/yakgate/yakgate/gateway/internal/webhook"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
@@ -60,6 +61,11 @@ func (s *Server) wireTelemetry(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	s.damage, err = integrity.NewMonitor(s.checksums, s.metrics.Meter(), s.config.Logger)
+	if err != nil {
+		return err
+	}
+	s.workers = append(s.workers, func(ctx context.Context) error { return s.damage.Run(ctx, s.cluster) })
 	s.store, err = newTimedStore(s.store, s.metrics.Meter())
 	return err
 }
@@ -156,7 +162,8 @@ func (s *Server) wireAPI() error {
 		Access: s.access, Cluster: s.cluster, Fleet: s.fleet, Summaries: summaries, Enrollment: s.issuer, OpAMP: s.opamp,
 		Jobs: s.jobs, Queries: s.queries, Batches: s.batches, Rollouts: s.rollouts,
 		Events: events, Sealer: sealer, Webhooks: webhooks,
-		Rotator: &rotation.Rotator{DataDir: c.DataDir, Store: s.store, Keys: s.keys, Cluster: s.cluster},
+		Rotator:    &rotation.Rotator{DataDir: c.DataDir, Store: s.store, Keys: s.keys, Cluster: s.cluster},
+		CheckStore: integrity.Checker{Store: s.checksums, Jobs: s.jobs, Keys: s.keys}.Check,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
 			return backup.Write(ctx, s.store, s.keys, by, w)
 		},

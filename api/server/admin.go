@@ -20,6 +20,7 @@ type adminService struct {
 	cluster *cluster.Cluster
 	rotator *rotation.Rotator
 	backup  func(context.Context, access.Principal, io.Writer) error
+	check   func(context.Context, func(*apiv1.CheckStoreResponse) error) error
 }
 
 func (s adminService) ListGateways(_ context.Context, req *apiv1.ListGatewaysRequest) (*apiv1.ListGatewaysResponse, error) {
@@ -55,6 +56,10 @@ func (s adminService) Backup(_ *apiv1.BackupRequest, stream apiv1.AdminService_B
 		func(w io.Writer) error { return s.backup(stream.Context(), caller(stream.Context()), w) },
 		func(data []byte) error { return stream.Send(&apiv1.BackupResponse{Data: data}) },
 	)
+}
+
+func (s adminService) CheckStore(_ *apiv1.CheckStoreRequest, stream apiv1.AdminService_CheckStoreServer) error {
+	return s.check(stream.Context(), stream.Send)
 }
 
 const chunkBytes = 256 << 10

@@ -59,6 +59,7 @@ type Config struct {
 	Webhooks   Webhooks
 	OpAMP      OpAMP
 	Backup     func(context.Context, access.Principal, io.Writer) error
+	CheckStore func(ctx context.Context, send func(*apiv1.CheckStoreResponse) error) error
 	Tracing    *telemetry.Tracing
 	Meter      metric.Meter
 	Logger     *slog.Logger
@@ -127,7 +128,7 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
 	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})
 	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access})
-	apiv1.RegisterAdminServiceServer(s, adminService{cluster: c.Cluster, rotator: c.Rotator, backup: c.Backup})
+	apiv1.RegisterAdminServiceServer(s, adminService{cluster: c.Cluster, rotator: c.Rotator, backup: c.Backup, check: c.CheckStore})
 	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs.Reader})
 	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})
 	apiv1.RegisterOpampServiceServer(s, opampService{opamp: c.OpAMP})

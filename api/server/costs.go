@@ -168,4 +168,5 @@ var costs = map[string]cost{
 	apiv1.AdminService_ListGateways_FullMethodName: page,
 	apiv1.AdminService_Rotate_FullMethodName:       maintenance,
 	apiv1.AdminService_Backup_FullMethodName:       wholeStore,
+	apiv1.AdminService_CheckStore_FullMethodName:   wholeStore,
 }

@@ -122,6 +122,7 @@ var permissions = map[string]permission{
 
 	apiv1.AdminService_ListGateways_FullMethodName: owner,
 	apiv1.AdminService_Rotate_FullMethodName:       owner,
+	apiv1.AdminService_CheckStore_FullMethodName:   owner,
 	apiv1.AdminService_Backup_FullMethodName:       owner,
 }
 

@@ -120,6 +120,7 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"GetAuditStatus": {"owner", `{}`},
 	"ListGateways":   {"owner", `{}`},
 	"Rotate":         {"owner", `{}`},
+	"CheckStore":     {"owner", `{}`},
 	"Backup":         {"owner", `{}`},
 }
 

@@ -28,7 +28,8 @@ func program() *cobra.Command {
 		}
 	}
 	section("A gateway on this machine (start with dev):",
-		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Restore(), servecmd.Migrate())
+		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Repair(),
+		servecmd.Restore(), servecmd.Migrate())
 	section("Work:", jobcmd.Run(), querycmd.Query(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
 	section("Roll-outs:", rolloutcmd.Config(), rolloutcmd.Package(), rolloutcmd.Rollout())
 	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.OpAMP(), fleetcmd.Events())

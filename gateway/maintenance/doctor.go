@@ -71,6 +71,8 @@ func Doctor(ctx context.Context, c gateway.Config) []Finding {
 	if unlock, err := dir.Lock(); fault.Is(err, fault.Conflict) {
 		detail, err := s.askRunning(ctx)
 		note("gateway", detail, err)
+		detail, err = s.checkRunningStore(ctx)
+		note("store", detail, err)
 	} else if note("gateway", "not running", err) {
 		defer unlock() //nolint:errcheck // the lock holds no data
 		detail, err := s.checkStore(ctx)
@@ -131,22 +133,6 @@ func (s *doctor) checkDisk(ctx context.Context) (string, error) {
 	return fmt.Sprintf("%d MiB free", usage.Free>>20), nil
 }
 
-func (s *doctor) checkStore(ctx context.Context) (string, error) {
-	c := s.config
-	dir := datadir.Dir(c.DataDir)
-	if _, err := os.Stat(dir.StoreFile()); c.Redis.URL == "" && os.IsNotExist(err) {
-		return "the first start creates it", nil
-	}
-	db, err := dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
-	if err != nil {
-		return "", err
-	}
-	defer db.Close()
-	pin := s.keys.Pin()
-	_, err = datadir.CheckOwner(ctx, db, &pin)
-	return "usable with these credentials", err
-}
-
 // askRunning asks the running gateway whether it is ready, which includes reaching its store.
 func (s *doctor) askRunning(ctx context.Context) (string, error) {
 	address, err := net.ResolveTCPAddr("tcp", s.config.OpsListen)
@@ -164,9 +150,9 @@ func (s *doctor) askRunning(ctx context.Context) (string, error) {
 		return "", fmt.Errorf("a gateway is running, and does not answer at --ops-listen: %w; pass the settings that it was started with", err)
 	}
 	defer reply.Body.Close()
-	if reply.StatusCode != http.StatusOK {
-		reason, _ := io.ReadAll(io.LimitReader(reply.Body, 4096)) // A part of the reason is better than none.
-		return "", fmt.Errorf("running, and %s", strings.TrimSpace(string(reason)))
+	body, _ := io.ReadAll(io.LimitReader(reply.Body, 4096)) // A part of the reason is better than none.
+	if state := strings.TrimSpace(string(body)); reply.StatusCode != http.StatusOK || state != "ok" {
+		return "", fmt.Errorf("running, and %s", state)
 	}
 	return "running and ready", nil
 }

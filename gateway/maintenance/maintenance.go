@@ -1,5 +1,5 @@
 // Package maintenance works on a gateway's data folder and store without serving: it creates
-// the keys, checks an installation, restores a backup, and moves a store to Redis.
+// the keys, checks an installation, repairs a store, restores a backup, and moves a store to Redis.
 //
 // This package is not a public API, and carries no promise. Use the commands of yakgate.
 package maintenance

@@ -48,16 +48,20 @@ func copyEmbedded(ctx context.Context, c gateway.Config) (*apiv1.RestoreReport, 
 	if err != nil {
 		return nil, err
 	}
-	from, err := boltstore.Open(dir.StoreFile())
+	file, err := boltstore.Open(dir.StoreFile())
 	if err != nil {
 		return nil, err
 	}
-	defer from.Close()
+	defer file.Close()
+	from, err := datadir.WithChecksums(ctx, file)
+	if err != nil {
+		return nil, err
+	}
 	pin := keys.Pin()
 	if _, err := datadir.CheckOwner(ctx, from, &pin); err != nil {
 		return nil, err
 	}
-	to, err := dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
+	to, err := dir.OpenEmpty(ctx, datadir.Redis(c.Redis), c.Logger)
 	if err != nil {
 		return nil, err
 	}

@@ -11,9 +11,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/datadir"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/jobs/batch"
-	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
 )
@@ -53,14 +51,12 @@ func Restore(ctx context.Context, c gateway.Config, r io.Reader, hold bool) (*ap
 		return nil, err
 	}
 
-	s, err := dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
+	s, err := dir.OpenEmpty(ctx, datadir.Redis(c.Redis), c.Logger)
 	if err != nil {
 		return nil, err
 	}
 	defer s.Close()
-	queue, err := engine.New(engine.Config{
-		Store: s, Fleet: fleet.NewDirectory(s, nil), Keys: keys, OutputRetention: c.Retention.Output, JobRetention: c.Retention.Jobs,
-	})
+	queue, err := newEngine(c, s, keys)
 	if err != nil {
 		return nil, err
 	}

@@ -71,6 +71,8 @@ const (
 
 	CredentialsRotated = "CREDENTIALS_ROTATED"
 	BackupMade         = "BACKUP_MADE"
+	StoreRepaired      = "STORE_REPAIRED"
+	EventLost          = "EVENT_LOST"
 	StoreRestored      = "STORE_RESTORED"
 	LogForked          = "LOG_FORKED"
 )
@@ -87,7 +89,7 @@ func Types() []string {
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
 		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged,
 		AgentDuplicated, CertificateRequested, ConnectionSettingsSet, ConnectionSettingsDeleted, ConnectionSettingsOffered,
-		CredentialsRotated, BackupMade, StoreRestored, LogForked,
+		CredentialsRotated, BackupMade, StoreRestored, StoreRepaired, EventLost, LogForked,
 	}
 }
 

@@ -17,7 +17,8 @@ import (
 // Decode reads a record's value into a message.
 func Decode(r Record, into proto.Message) error {
 	if err := proto.Unmarshal(r.Value, into); err != nil {
-		return fault.New(fault.Internal, "the stored record %q is damaged (%w); restore the store from a backup", r.Key, err)
+		return fault.New(fault.Internal, "the stored record %q is %w (%w); restore the store from a backup",
+			r.Key, ErrDamaged, err)
 	}
 	return nil
 }
@@ -33,9 +34,18 @@ func Load(ctx context.Context, s Store, p Partition, key string, into proto.Mess
 
 // All walks a whole range, reading r.Limit records at a time. It ends after an error.
 func All(ctx context.Context, s Store, p Partition, r Range) iter.Seq2[Record, error] {
+	return walk(r, func(r Range) ([]Record, error) { return s.Scan(ctx, p, r) })
+}
+
+// AllOf is All in a snapshot.
+func AllOf(ctx context.Context, v View, r Range) iter.Seq2[Record, error] {
+	return walk(r, func(r Range) ([]Record, error) { return v.Scan(ctx, r) })
+}
+
+func walk(r Range, scan func(Range) ([]Record, error)) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
 		for r := r; ; {
-			records, err := s.Scan(ctx, p, r)
+			records, err := scan(r)
 			if err != nil {
 				yield(Record{}, err)
 				return

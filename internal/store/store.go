@@ -15,11 +15,14 @@ import (
 const (
 	// Format is the version of what is stored, records included. A store refuses
 	// to open a newer one.
-	Format = 1
+	Format = 2
 	// Partitions is how many partitions a store has.
 	Partitions = 16
 	// KeyBytes is the longest key.
 	KeyBytes = 1024
+	// ReservedKey belongs to package checksum, which hides it. It is the lowest key that there is, so a
+	// scan can leave it out by starting after it.
+	ReservedKey = "\x00"
 	// LogTopic is hinted, with no payload, by every commit that appends events.
 	LogTopic = "log"
 )
@@ -164,6 +167,16 @@ type Store interface {
 	// Shared reports whether other gateways may be using the same data.
 	Shared() bool
 	Close() error
+}
+
+// Backend is a Store as a database provides it, which may still hold an older format.
+type Backend interface {
+	Store
+	// Format returns the format that the store is marked with.
+	Format(ctx context.Context) (int, error)
+	// RaiseFormat marks the store with the constant Format. From then on no program that knows only
+	// an older format can open the store or write to it. A repeat does no harm.
+	RaiseFormat(ctx context.Context) error
 }
 
 // View is one partition at one instant.

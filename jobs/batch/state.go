@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -59,6 +60,9 @@ func (h header) stateName() string {
 
 // owns tells the batch's own job from one that another caller enqueued with the same idempotency key.
 func (h header) owns(job *apiv1.Job) bool {
+	if lifecycle.WasLost(job) {
+		return true // Nothing says who made it, and only the batch may use its key.
+	}
 	if job.GetOwner() != nil {
 		return proto.Equal(job.GetOwner(), h.owner())
 	}

@@ -100,7 +100,7 @@ nextLane:
 				}
 				_, id := splitIndexKey(head.Key)
 				e, err := t.loadAndReconcile(ctx, id)
-				if err != nil {
+				if err != nil && !isDamaged(err) {
 					return false, err
 				}
 				if e == nil {
@@ -134,7 +134,7 @@ func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
 				continue // the connection wakes itself when it has room
 			}
 			e, err := t.loadAndReconcile(ctx, attempt.GetJobId())
-			if err != nil {
+			if err != nil && !isDamaged(err) {
 				return d, err
 			}
 			if e == nil {
@@ -197,7 +197,7 @@ func (l *Link) inquire(ctx context.Context, t *txn) ([]outgoing, error) {
 		}
 		_, id := splitIndexKey(record.Key)
 		e, err := t.loadAndReconcile(ctx, id)
-		if err != nil {
+		if err != nil && !isDamaged(err) {
 			return nil, err
 		}
 		if e != nil && e.GetDoubt() != nil {

@@ -80,6 +80,8 @@ func TestSecretsDoNotFollowARecordToAnotherServer(t *testing.T) {
 		if other.connect(); len(other.requests) > 0 {
 			t.Errorf("another server got %v", other.requests)
 		}
+		meant.repair() // The copy has no index entries.
+		other.repair()
 	})
 }
 

@@ -174,7 +174,7 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 			if err != nil {
 				return err
 			}
-		} else if !hmac.Equal(e.GetRequestDigest(), sub.digest) {
+		} else if !lifecycle.WasLost(e.GetJob()) && !hmac.Equal(e.GetRequestDigest(), sub.digest) {
 			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, whose type, args or options "+
 				"differ; repeat that request exactly, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)
 		}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/x509"
+	"maps"
 	"math/big"
 	"path/filepath"
 	"slices"
@@ -88,7 +89,13 @@ func withService(t *testing.T, test func(*testing.T, *Service)) {
 		defer db.Close()
 		callers := access.New(db, keys)
 		defer callers.Close()
-		test(t, must(New(Config{Store: &spyStore{Store: db}, Fleet: fleet.NewDirectory(db, nil), Access: callers, Keys: keys})))
+		s := must(New(Config{Store: &spyStore{Store: db}, Fleet: fleet.NewDirectory(db, nil), Access: callers, Keys: keys}))
+		test(t, s)
+		for p := range store.Partition(store.Partitions) {
+			for _, i := range inconsistencies(t.Context(), s, p) {
+				t.Errorf("the test has left %s: %s", i.Key, i.Problem)
+			}
+		}
 	})
 }
 
@@ -116,12 +123,14 @@ type host struct {
 	cancels   []string
 	decisions []*agentv1.StartDecision
 	answers   []Report
-	woken     bool
+	// acknowledged is the last report of each job that the host may forget.
+	acknowledged map[string]uint64
+	woken        bool
 }
 
 func enrol(t *testing.T, s *Service, name string) *host {
 	h := &host{
-		Service: s, presence: fleettest.New(s.Store).Presence, t: t, enrolledAt: timestamppb.Now(),
+		Service: s, presence: fleettest.New(s.Store).Presence, t: t, enrolledAt: timestamppb.Now(), acknowledged: map[string]uint64{},
 		identity: signing.Identity{TenantID: operator.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()},
 	}
 	must(0, s.Fleet.Register(t.Context(), fleet.Registration{Identity: h.identity, Name: name}))
@@ -139,6 +148,8 @@ func (h *host) Send(_ agentv1.EventType, m frames.Message, _ string) {
 		h.cancels = append(h.cancels, m.GetJobId())
 	case *agentv1.StartDecision:
 		h.decisions = append(h.decisions, m)
+	case *agentv1.EventAck:
+		maps.Copy(h.acknowledged, m.GetThrough())
 	case *agentv1.JournalInquiry:
 		answer := &agentv1.JournalAnswer{Started: map[string]bool{}, CompleteSince: h.enrolledAt}
 		for id := range m.GetKeys() {

@@ -211,6 +211,10 @@ func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[strin
 		acks[id] = max(acks[id], numbered.GetSeq())
 	}
 	e, err := l.loadReported(ctx, t, id)
+	if isDamaged(err) {
+		delete(acks, id) // The agent keeps its reports, so that they settle the job after a repair.
+		return nil
+	}
 	if err != nil {
 		return err
 	}
@@ -262,7 +266,7 @@ func (l *Link) applyJournalAnswer(ctx context.Context, t *txn, m *agentv1.Journa
 	}
 	for id, started := range m.GetStarted() {
 		e, err := l.loadReported(ctx, t, id)
-		if err != nil {
+		if err != nil && !isDamaged(err) {
 			return err
 		}
 		if e != nil {

@@ -18,8 +18,8 @@ import (
 // state, such as the one that settles an unknown job, writes the entry again. An entry stays
 // until it is acknowledged.
 //
-// A v0.1.0 gateway that shares the store writes no entries. So an owner must also read its
-// open jobs now and then.
+// A job that v0.1.0 made, or whose record was lost, has no owner and gets no entry. So an owner
+// must also read its open jobs now and then.
 type Outbox struct {
 	store store.Store
 	kind  apiv1.JobOwnerKind

@@ -151,7 +151,7 @@ func (qs *queueSet) each(ctx context.Context, server fleet.Server, ids []string,
 		err := qs.update(ctx, server, func(ctx context.Context, t *txn) error {
 			for done = 0; done < len(ids) && !t.full(); done++ {
 				e, err := t.load(ctx, ids[done])
-				if err != nil {
+				if err != nil && !isDamaged(err) {
 					return err
 				}
 				if e != nil {

@@ -255,7 +255,7 @@ func (r *Reader) List(
 		if err != nil {
 			return nil, err
 		}
-		records, err := r.Records(ctx, jobIDsOf(index))
+		records, err := r.listedJobs(ctx, p, index)
 		if err != nil {
 			return nil, err
 		}

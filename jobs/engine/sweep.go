@@ -53,7 +53,11 @@ func (s *sweeper) round(ctx context.Context, l *cluster.Lease) error {
 	for _, r := range due {
 		group.Go(func() error {
 			_, id := splitIndexKey(r.Key)
-			if err := s.visit(ctx, id); !fault.Is(err, fault.NotFound) {
+			err := s.visit(ctx, id)
+			if isDamaged(err) {
+				return nil
+			}
+			if !fault.Is(err, fault.NotFound) {
 				return err
 			}
 			// Somebody removed the job and left its key in the index.

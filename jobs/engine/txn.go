@@ -140,6 +140,9 @@ func (t *txn) load(ctx context.Context, id string) (*entry, error) {
 	}
 	e := &entry{Job: new(recordv1.Job), id: id}
 	found, err := t.tx.Load(ctx, jobKey(id), e.Job)
+	if isDamaged(err) {
+		return nil, err // This refuses only the callers who need this job.
+	}
 	if err != nil {
 		return nil, readError{err}
 	}

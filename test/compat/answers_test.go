@@ -11,24 +11,24 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/yakgate/yakgate/gateway/storedtest"
-	"github.com/yakgate/yakgate/test/testbed/accesstest"
-
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/gateway/storedtest"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/store/checksum"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
+	"github.com/yakgate/yakgate/test/testbed/accesstest"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -96,13 +96,15 @@ func (a answers) include(t *testing.T, then answers) {
 // none of the gateway's upkeep, so nothing expires, however old the data is.
 func answersOf(t *testing.T, dir, redisURL string) answers {
 	ctx, a := t.Context(), answers{}
-	var db store.Store
+	var backend store.Backend
 	if redisURL == "" {
-		db = expect.Must(boltstore.Open(filepath.Join(dir, "store.db")))
+		backend = expect.Must(boltstore.Open(filepath.Join(dir, "store.db")))
 	} else {
-		db = expect.Must(redisstore.Open(ctx, redisstore.Options{URL: redisURL, Durability: redisstore.Memory}))
+		backend = expect.Must(redisstore.Open(ctx, redisstore.Options{URL: redisURL, Durability: redisstore.Memory}))
 	}
-	defer db.Close()
+	defer backend.Close()
+	db := expect.Must(checksum.Open(ctx, backend, nil))
+	expect.OK(db.Upgrade(ctx))
 	keys := expect.Must(keyring.Open(dir, nil))
 	callers := access.New(db, keys)
 	defer callers.Close()

@@ -23,7 +23,7 @@ var rows = [][]string{
 		"gateway/internal/adapters/bee/...", "gateway/internal/adapters/loongcollector/...",
 		"gateway/internal/adapters/opamp/...", "gateway/internal/adapters/replicante/...",
 	},
-	{"gateway/internal/listen", "gateway/internal/datadir", "gateway/internal/expiry"},
+	{"gateway/internal/listen", "gateway/internal/integrity", "gateway/internal/datadir", "gateway/internal/expiry"},
 	// Rules that span jobs or agents.
 	{
 		"enrollment/issuer/...", "enrollment/rotation", "jobs/batch", "jobs/query/...", "jobs/certrenew",

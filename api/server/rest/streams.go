@@ -72,6 +72,12 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 			return apiv1.NewFleetServiceClient(conn).WatchStatus(ctx, req)
 		}, func(s *apiv1.AgentStatus) event { return event{data: s} })
 	})
+	mux.HandleFunc("GET /v1/store/check", func(w http.ResponseWriter, r *http.Request) {
+		req := new(apiv1.CheckStoreRequest)
+		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.CheckStoreResponse], error) {
+			return apiv1.NewAdminServiceClient(conn).CheckStore(ctx, req)
+		}, func(m *apiv1.CheckStoreResponse) event { return event{data: m} })
+	})
 	mux.HandleFunc("POST /v1/query", func(w http.ResponseWriter, r *http.Request) {
 		serveQuery(w, r, apiv1.NewQueryServiceClient(conn))
 	})

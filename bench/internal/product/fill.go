@@ -13,17 +13,22 @@ import (
 
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/store/checksum"
 )
 
 // Fill adds copies of finished jobs to the embedded store of a gateway that has
 // stopped, and returns their IDs. A copy has every record and index entry of its
 // original under a random ID, but no audit events.
 func (g *Gateway) Fill(ctx context.Context, originals []string, copies int) (ids []string, err error) {
-	s, err := boltstore.Open(filepath.Join(g.Dir, "store.db"))
+	file, err := boltstore.Open(filepath.Join(g.Dir, "store.db"))
 	if err != nil {
 		return nil, err
 	}
-	defer func() { err = errors.Join(err, s.Close()) }()
+	defer func() { err = errors.Join(err, file.Close()) }()
+	s, err := checksum.Open(ctx, file, nil)
+	if err != nil {
+		return nil, err
+	}
 	var byPartition [store.Partitions][]string
 	for _, id := range originals {
 		p := store.PartitionOfShard(uuid.MustParse(id)[0])

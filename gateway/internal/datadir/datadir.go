@@ -13,12 +13,16 @@ import (
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/gateway/internal/backup"
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
+	"github.com/yakgate/yakgate/internal/store/checksum"
 	"github.com/yakgate/yakgate/internal/store/redisstore"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing"
 )
 
@@ -59,8 +63,48 @@ func (d Dir) MovedStoreFile() string { return d.StoreFile() + ".moved" }
 // Redis has the fields of gateway.Redis. An empty URL means the embedded store.
 type Redis struct{ URL, Durability, CAFile, CertFile, KeyFile string }
 
-// OpenStore opens Redis, or else the folder's embedded store.
-func (d Dir) OpenStore(ctx context.Context, r Redis, log *slog.Logger) (store.Store, error) {
+// OpenStore opens Redis, or else the folder's embedded store. A store of an older format can only be
+// read until Claim has upgraded it.
+func (d Dir) OpenStore(ctx context.Context, r Redis, log *slog.Logger) (*checksum.Store, error) {
+	backend, err := d.openBackend(ctx, r, log)
+	if err != nil {
+		return nil, err
+	}
+	s, err := WithChecksums(ctx, backend)
+	if err != nil {
+		_ = backend.Close() // The first error is the one to report.
+		return nil, err
+	}
+	return s, nil
+}
+
+// WithChecksums returns the store that a gateway keeps in a backend.
+func WithChecksums(ctx context.Context, backend store.Backend) (*checksum.Store, error) {
+	lost, err := proto.Marshal(&apiv1.Event{Type: audit.EventLost, Actor: audit.ByGateway})
+	if err != nil {
+		return nil, err
+	}
+	return checksum.Open(ctx, backend, lost)
+}
+
+// OpenEmpty is OpenStore for a store that is to be filled. It upgrades a store that no gateway has used.
+func (d Dir) OpenEmpty(ctx context.Context, r Redis, log *slog.Logger) (*checksum.Store, error) {
+	s, err := d.OpenStore(ctx, r, log)
+	if err != nil {
+		return nil, err
+	}
+	used, err := s.Scan(ctx, store.System, store.Range{Limit: 1})
+	if err == nil && len(used) == 0 {
+		err = s.Upgrade(ctx)
+	}
+	if err != nil {
+		_ = s.Close() // The first error is the one to report.
+		return nil, err
+	}
+	return s, nil
+}
+
+func (d Dir) openBackend(ctx context.Context, r Redis, log *slog.Logger) (store.Backend, error) {
 	if r.URL == "" {
 		if _, err := os.Stat(d.MovedStoreFile()); err == nil {
 			return nil, fault.New(fault.WrongState,
@@ -94,9 +138,14 @@ func CheckOwner(ctx context.Context, s store.Store, pin *signing.Pin) (owned boo
 	return owned, backup.CheckFinished(ctx, s)
 }
 
-// Claim marks a new store as this installation's, and reports whether it was new.
-func Claim(ctx context.Context, s store.Store, pin signing.Pin) (fresh bool, err error) {
-	if owned, err := CheckOwner(ctx, s, &pin); owned || err != nil {
+// Claim readies a store for a gateway of this installation. It upgrades a store of an older format.
+// It marks a new store as this installation's, and reports whether it was new.
+func Claim(ctx context.Context, s *checksum.Store, pin signing.Pin, log *slog.Logger) (fresh bool, err error) {
+	owned, err := CheckOwner(ctx, s, &pin)
+	if err != nil {
+		return false, err
+	}
+	if err := upgrade(ctx, s, log); owned || err != nil {
 		return false, err
 	}
 	err = s.Commit(ctx, store.Commit{

@@ -9,6 +9,9 @@
 // commit is applied to its partition's memtable, where reads see it. A checkpoint later moves many
 // commits to the partitions' buckets at once. By then most of their records have been replaced or
 // deleted.
+//
+// Open reads the whole file, and refuses one whose structure is damaged or that differs from its
+// summary. Salvage copies what is left of such a file.
 package boltstore
 
 import (
@@ -19,7 +22,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
-	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -56,7 +58,7 @@ type Store struct {
 	walBytes int
 }
 
-var _ store.Store = (*Store)(nil)
+var _ store.Backend = (*Store)(nil)
 
 // Open opens the store at path, and creates it if there is none. The folder must exist.
 func Open(path string) (*Store, error) {
@@ -83,57 +85,6 @@ func Open(path string) (*Store, error) {
 	return s, nil
 }
 
-// inspect reads an existing file without changing it.
-func (s *Store) inspect() error {
-	db, err := bolt.Open(s.path, 0, &bolt.Options{ReadOnly: true, Timeout: lockWait})
-	if err != nil {
-		return err
-	}
-	defer db.Close()
-	return db.View(func(tx *bolt.Tx) error {
-		// The size is read under the lock, since a process that was just ending may have changed it.
-		if info, err := os.Stat(s.path); err == nil && info.Size() < tx.Size() {
-			return s.damaged(errors.New("it is cut short"))
-		}
-		if name, _ := tx.Cursor().First(); name == nil {
-			return nil // a crash came between creating the file and its first commit
-		}
-		meta := tx.Bucket([]byte(metaBucket))
-		if meta == nil {
-			return fault.New(fault.InvalidArgs, "%s is another program's database; choose another data folder", s.path)
-		}
-		format, err := strconv.Atoi(string(meta.Get([]byte(formatKey))))
-		if err != nil {
-			return s.damaged(errors.New("it names no format"))
-		}
-		if format > store.Format {
-			return fault.New(fault.UnsupportedVersion,
-				"%s has format %d, and this yakgate reads format %d at most; upgrade yakgate", s.path, format, store.Format)
-		}
-		// Opening the file for writing also walks every page, but damage then causes a panic that
-		// cannot be recovered. So the walk is done here first.
-		if err := tx.ForEach(func(_ []byte, b *bolt.Bucket) error { return s.walk(b) }); err != nil {
-			return err
-		}
-		return s.replayWAL(tx)
-	})
-}
-
-func (s *Store) walk(b *bolt.Bucket) error {
-	var last []byte
-	search := b.Cursor()
-	return b.ForEach(func(key, value []byte) error {
-		if found, _ := search.Seek(key); string(key) <= string(last) || string(found) != string(key) {
-			return s.damaged(errors.New("its keys are out of order"))
-		}
-		last = key
-		if value == nil && b.Bucket(key) != nil {
-			return s.walk(b.Bucket(key))
-		}
-		return nil
-	})
-}
-
 func (s *Store) open() (err error) {
 	s.db, err = bolt.Open(s.path, 0o600, &bolt.Options{
 		Timeout: lockWait,
@@ -158,11 +109,15 @@ func (s *Store) open() (err error) {
 				}
 			}
 		}
-		meta, err := tx.CreateBucketIfNotExists([]byte(metaBucket))
-		if err != nil {
-			return err
+		if tx.Bucket([]byte(metaBucket)) == nil {
+			if _, err := tx.CreateBucket([]byte(metaBucket)); err != nil {
+				return err
+			}
+			if err := raiseFormat(tx); err != nil {
+				return err
+			}
 		}
-		return errors.Join(meta.Put([]byte(formatKey), []byte(strconv.Itoa(store.Format))), s.replayWAL(tx))
+		return s.replayWAL(tx)
 	})
 	if err != nil || runtime.GOOS == "windows" {
 		return err
@@ -177,12 +132,12 @@ func (s *Store) open() (err error) {
 
 // mapBytes is how much address space to map the file into, which costs no memory. Until the file
 // outgrows the mapping, a writer never waits for a reader. On Windows it is 0, because there the file
-// itself would grow to that size.
+// itself would grow to that size. It leaves most of a limited address space to the rest of the process.
 func mapBytes() int {
 	if runtime.GOOS == "windows" {
 		return 0
 	}
-	return 1 << min(34, bits.UintSize-4)
+	return int(min(1<<min(34, bits.UintSize-4), addressSpace()/8))
 }
 
 func recordsOf(p store.Partition) []byte { return []byte{'r', byte(p)} }
@@ -221,7 +176,7 @@ func (s *Store) guard(f func() error) (err error) {
 }
 
 func (s *Store) damaged(cause any) error {
-	return fault.New(fault.Internal, "the store %s is damaged (%v); restore it from a backup", s.path, cause)
+	return fault.New(fault.Internal, "the store %s is %w (%v); %s", s.path, store.ErrDamaged, cause, store.RepairAdvice)
 }
 
 func (s *Store) explain(err error) error {
@@ -238,6 +193,9 @@ func (s *Store) explain(err error) error {
 			"another process is using %s; stop it, or choose another data folder (several gateways need Redis)", s.path)
 	case is(syscall.ENOSPC), is(syscall.EDQUOT), is(syscall.EFBIG):
 		return fault.Retry(fault.Unavailable, "the disk that holds %s is full (%w); make room on it", s.path, err)
+	case is(syscall.ENOMEM):
+		return fault.Retry(fault.Unavailable, "the process has too little address space to map %s (%w); "+
+			"raise its limit, which is `ulimit -v` or systemd's LimitAS", s.path, err)
 	case is(syscall.EROFS):
 		return fault.Retry(fault.Unavailable, "the disk that holds %s is read-only; mount it for writing", s.path)
 	case errors.Is(err, fs.ErrPermission):

@@ -138,15 +138,18 @@ func TestOpenNamesWhatIsInTheWay(t *testing.T) {
 	_, err := Open(path)
 	wantError(t, err, fault.Conflict, "another process")
 	must(t, s.db.Update(func(tx *bolt.Tx) error {
+		must(t, (&summary{Format: store.Format + 1}).save(tx))
 		return tx.Bucket([]byte(metaBucket)).Put([]byte(formatKey), []byte(strconv.Itoa(store.Format+1)))
 	}))
 	must(t, s.Close())
 	refusedUnchanged(t, path, fault.UnsupportedVersion, "format "+strconv.Itoa(store.Format+1))
 
-	s = open(t, newPath(t))
-	must(t, s.db.Update(func(tx *bolt.Tx) error { return tx.DeleteBucket([]byte(metaBucket)) }))
-	must(t, s.Close())
-	refusedUnchanged(t, s.path, fault.InvalidArgs, "another program")
+	other, err := bolt.Open(newPath(t), 0o600, nil)
+	must(t, err)
+	path = other.Path()
+	must(t, other.Update(func(tx *bolt.Tx) error { _, err := tx.CreateBucket([]byte("other")); return err }))
+	must(t, other.Close())
+	refusedUnchanged(t, path, fault.InvalidArgs, "another program")
 
 	_, err = Open(filepath.Join(t.TempDir(), "missing", "store.db"))
 	wantError(t, err, fault.NotFound, "folder")

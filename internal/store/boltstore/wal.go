@@ -1,6 +1,7 @@
 package boltstore
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"sync"
@@ -12,12 +13,13 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// The WAL's bucket has a nested bucket for each group of commits, which holds the group as its only
-// value. If groups were plain values they would share pages, and each would be written again with the
-// next few.
+// The WAL's bucket has a nested bucket for each group of commits, which holds the group and its
+// checksum. If groups were plain values they would share pages, and each would be written again with
+// the next few.
 const (
-	walBucket = "unfiled" // Part of the file format.
-	groupKey  = "commits"
+	walBucket   = "unfiled" // Part of the file format.
+	groupKey    = "commits"
+	groupSumKey = "sum"
 )
 
 // memtable is what the commits in the WAL have changed in one partition. Reads see it on top of the
@@ -66,18 +68,26 @@ func (p *partition) add(c store.Commit) {
 	p.events = append(p.events, c.Events...)
 }
 
-// writeTo writes the memtable into a partition's buckets. Doing so twice does no harm.
-func (m memtable) writeTo(tx *bolt.Tx, p store.Partition) (err error) {
+// writeTo writes the memtable into a partition's buckets, and updates their tally. Doing so twice does
+// no harm.
+func (m memtable) writeTo(tx *bolt.Tx, p store.Partition, t *tally) (err error) {
 	records, events := tx.Bucket(recordsOf(p)), tx.Bucket(eventsOf(p))
-	m.records.Scan(func(key string, r store.Record) bool {
-		if r.Version == 0 {
-			err = records.Delete([]byte(key))
-		} else {
+	m.records.Scan(func(name string, r store.Record) bool {
+		key := []byte(name)
+		old := records.Get(key)
+		if old != nil {
+			t.remove(key, old)
+		}
+		if r.Version != 0 {
 			stored := binary.BigEndian.AppendUint64(make([]byte, 0, versionBytes+len(r.Value)), uint64(r.Version))
-			err = records.Put([]byte(key), append(stored, r.Value...))
+			t.add(key, stored)
+			err = records.Put(key, append(stored, r.Value...))
+		} else if old != nil {
+			err = records.Delete(key)
 		}
 		return err == nil
 	})
+	t.Log = m.log
 	stored := bounds(events)
 	if err != nil || stored == m.log {
 		return err
@@ -178,7 +188,11 @@ func appendToWAL(tx *bolt.Tx, group []byte) error {
 	if err != nil {
 		return err
 	}
-	return own.Put([]byte(groupKey), group)
+	return errors.Join(own.Put([]byte(groupKey), group), putGroupSum(own, group))
+}
+
+func putGroupSum(own *bolt.Bucket, group []byte) error {
+	return own.Put([]byte(groupSumKey), groupSum(group))
 }
 
 // applyGroup applies a group that is in the WAL to the memtables, which keep its bytes.
@@ -201,9 +215,6 @@ func (s *Store) replayWAL(tx *bolt.Tx) error {
 		s.partitions[p].reset(bounds(tx.Bucket(eventsOf(p))))
 	}
 	wal := tx.Bucket([]byte(walBucket))
-	if wal == nil {
-		return nil
-	}
 	return wal.ForEachBucket(func(seq []byte) error {
 		return s.applyGroup(append([]byte{}, wal.Bucket(seq).Get([]byte(groupKey))...))
 	})
@@ -214,24 +225,7 @@ func (s *Store) checkpoint() error {
 	if s.walBytes == 0 {
 		return nil
 	}
-	err := s.guard(func() error {
-		return s.db.Update(func(tx *bolt.Tx) error {
-			for p := range store.Partition(store.Partitions) {
-				if err := s.partitions[p].writeTo(tx, p); err != nil {
-					return err
-				}
-			}
-			groups := tx.Bucket([]byte(walBucket)).Sequence()
-			if err := tx.DeleteBucket([]byte(walBucket)); err != nil {
-				return err
-			}
-			wal, err := tx.CreateBucket([]byte(walBucket))
-			if err != nil {
-				return err
-			}
-			return wal.SetSequence(groups)
-		})
-	})
+	err := s.guard(func() error { return s.db.Update(s.writeMemtables) })
 	if err != nil {
 		return err
 	}
@@ -240,4 +234,34 @@ func (s *Store) checkpoint() error {
 		s.partitions[p].reset(s.partitions[p].log)
 	}
 	return nil
+}
+
+func (s *Store) writeMemtables(tx *bolt.Tx) (err error) {
+	sum := new(summary)
+	stored := tx.Bucket([]byte(metaBucket)).Get([]byte(summaryKey))
+	if stored != nil {
+		sum, err = decodeSummary(bytes.Clone(stored))
+		if err != nil {
+			return s.damaged(err)
+		}
+	}
+	for p := range store.Partition(store.Partitions) {
+		if err := s.partitions[p].writeTo(tx, p, &sum.Partitions[p]); err != nil {
+			return err
+		}
+	}
+	sum.Checkpointed = tx.Bucket([]byte(walBucket)).Sequence()
+	if stored != nil { // A file of format 1 has no summary.
+		if err := sum.save(tx); err != nil {
+			return err
+		}
+	}
+	if err := tx.DeleteBucket([]byte(walBucket)); err != nil {
+		return err
+	}
+	wal, err := tx.CreateBucket([]byte(walBucket))
+	if err != nil {
+		return err
+	}
+	return wal.SetSequence(sum.Checkpointed)
 }

@@ -32,6 +32,8 @@ type keys struct {
 	log string
 	// recent is a sorted set of commit IDs, by the count at which each was applied.
 	recent string
+	// fence is where format 1 kept recent. After an upgrade it holds the format; see fenceSource.
+	fence string
 	// format holds the store's format, in the system partition.
 	format string
 	// channel is the prefix of the partition's pub/sub channels, to which a topic is added. It
@@ -42,8 +44,8 @@ type keys struct {
 func keysOf(t target, p store.Partition) keys {
 	base := t.prefix + "{" + tagOf(p) + "}"
 	return keys{
-		records: base + "records", index: base + "index", log: base + "log", recent: base + "recent",
-		format: base + "format", channel: base + strconv.Itoa(t.db) + ":",
+		records: base + "records", index: base + "index", log: base + "log", recent: base + "commits",
+		fence: base + "recent", format: base + "format", channel: base + strconv.Itoa(t.db) + ":",
 	}
 }
 

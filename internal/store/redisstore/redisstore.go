@@ -13,7 +13,6 @@ import (
 	"crypto/tls"
 	_ "embed"
 	"log/slog"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -66,7 +65,7 @@ type Store struct {
 	nodes     map[string]*node
 }
 
-var _ store.Store = (*Store)(nil)
+var _ store.Backend = (*Store)(nil)
 
 // Open connects, and creates the store if there is none. ctx bounds only that.
 func Open(ctx context.Context, o Options) (*Store, error) {
@@ -191,26 +190,15 @@ func (s *Store) checkServer(at primary) (info, error) {
 
 // prepare refuses a newer format, and then readies each partition.
 func (s *Store) prepare() error {
-	ask := func(p store.Partition, args ...any) (result, error) {
-		return s.do(s.ctx, p, forRead, func(attempt) []*redis.Cmd { return []*redis.Cmd{command(args...)} })
-	}
-	formatKey := s.keys[store.System].format
-	r, err := ask(store.System, "mget", formatKey)
+	format, err := s.Format(s.ctx)
 	if err != nil {
 		return err
-	}
-	reply, _ := r.Slice()
-	stored := element[string](reply, 0)
-	if format, err := strconv.Atoi(stored); stored != "" && (err != nil || format > store.Format) {
-		return fault.New(fault.UnsupportedVersion,
-			"the store in Redis at %s has format %.20q, and this yakgate reads format %d at most; upgrade yakgate",
-			s.primaryOf(store.System).addr, stored, store.Format)
 	}
 	var partitions errgroup.Group
 	for p := range store.Partition(store.Partitions) {
 		partitions.Go(func() error {
 			k := &s.keys[p]
-			r, err := ask(p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent,
+			r, err := s.ask(s.ctx, p, "eval", prepareSource, 4, k.records, k.index, k.log, k.recent,
 				k.channel+store.LogTopic, string(s.durability))
 			if err != nil {
 				return err
@@ -220,8 +208,8 @@ func (s *Store) prepare() error {
 			return err
 		})
 	}
-	if err = partitions.Wait(); err == nil && stored == "" {
-		_, err = ask(store.System, "setnx", formatKey, store.Format)
+	if err = partitions.Wait(); err == nil && format == 0 {
+		_, err = s.ask(s.ctx, store.System, "setnx", s.keys[store.System].format, store.Format)
 	}
 	return err
 }

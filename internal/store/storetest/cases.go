@@ -152,7 +152,7 @@ func scansAgreeWithModel(t *testing.T, s store.Store) {
 		var c store.Commit
 		for range 60 {
 			w := store.Write{Key: word(1, 4), Value: []byte(strings.Repeat(word(0, 3), 50)), Delete: random.IntN(3) == 0}
-			if !slices.ContainsFunc(c.Writes, func(other store.Write) bool { return other.Key == w.Key }) {
+			if w.Key != store.ReservedKey && !slices.ContainsFunc(c.Writes, func(other store.Write) bool { return other.Key == w.Key }) {
 				c.Writes = append(c.Writes, w)
 			}
 		}

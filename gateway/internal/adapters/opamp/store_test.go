@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/gateway/internal/datadir"
 	"github.com/yakgate/yakgate/gateway/maintenance"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
@@ -24,7 +24,7 @@ import (
 func (g *site) withStore(fn func(store.Store)) {
 	g.t.Helper()
 	g.stop()
-	s, err := boltstore.Open(filepath.Join(g.config.DataDir, "store.db"))
+	s, err := datadir.Dir(g.config.DataDir).OpenStore(g.t.Context(), datadir.Redis{}, nil)
 	check(g.t, err)
 	fn(s)
 	check(g.t, s.Close())

@@ -19,7 +19,7 @@ import (
 // Doctor returns `yakgate doctor`.
 func Doctor() *cobra.Command {
 	var asJSON bool
-	cmd := command("doctor", "Check a gateway's keys, clock, disk, store and ports, with the settings of serve", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
+	cmd := command("doctor", "Check a gateway's keys, clock, disk, stored records and ports, with the settings of serve", func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
 		var checks []cli.Check
 		for _, finding := range maintenance.Doctor(ctx, c) {
 			check := cli.Check{Name: finding.Check, Status: "ok", Message: finding.Detail}
@@ -66,6 +66,35 @@ func Restore() *cobra.Command {
 	})
 	onlyStore(cmd)
 	cmd.Flags().BoolVar(&hold, "hold", false, "jobs that were waiting and never ran wait until they are released or cancelled")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+// Repair returns `yakgate repair`.
+func Repair() *cobra.Command {
+	var asJSON bool
+	const short = "Correct or set aside the damage in a stopped gateway's store, and build its indexes again"
+	cmd := command("repair", short, func(ctx context.Context, cmd *cobra.Command, c gateway.Config, _ []string) error {
+		report, err := maintenance.Repair(ctx, c)
+		if err != nil {
+			return err
+		}
+		s := &operator.Session{JSON: asJSON, Out: cmd.OutOrStdout(), Err: cmd.ErrOrStderr()}
+		err = s.Show(report, func(t term.Table) {
+			t.Field("records", fmt.Sprint(report.GetRecords()))
+			t.Field("events", fmt.Sprint(report.GetEvents()))
+			t.Field("repairs", fmt.Sprint(report.GetDamaged()))
+			t.Field("damaged data saved in", report.GetSavedIn())
+			for _, d := range report.GetDamage() {
+				t.Field("repaired", maintenance.Place(d)+": "+d.GetProblem()+"; "+d.GetOutcome())
+			}
+		})
+		for _, warning := range report.GetWarnings() {
+			s.Note("warning: %s", warning)
+		}
+		return err
+	})
+	onlyStore(cmd)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }

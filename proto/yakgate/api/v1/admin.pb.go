@@ -487,6 +487,264 @@ func (x *RestoreReport) GetCredentialsGeneration() uint64 {
 	return 0
 }
 
+type CheckStoreRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckStoreRequest) Reset() {
+	*x = CheckStoreRequest{}
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckStoreRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckStoreRequest) ProtoMessage() {}
+
+func (x *CheckStoreRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckStoreRequest.ProtoReflect.Descriptor instead.
+func (*CheckStoreRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_admin_proto_rawDescGZIP(), []int{8}
+}
+
+type CheckStoreResponse struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Report *StoreReport           `protobuf:"bytes,1,opt,name=report,proto3" json:"report,omitempty"`
+	// This is the last message, and the report covers the whole store.
+	Done          bool `protobuf:"varint,2,opt,name=done,proto3" json:"done,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckStoreResponse) Reset() {
+	*x = CheckStoreResponse{}
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckStoreResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckStoreResponse) ProtoMessage() {}
+
+func (x *CheckStoreResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckStoreResponse.ProtoReflect.Descriptor instead.
+func (*CheckStoreResponse) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_admin_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *CheckStoreResponse) GetReport() *StoreReport {
+	if x != nil {
+		return x.Report
+	}
+	return nil
+}
+
+func (x *CheckStoreResponse) GetDone() bool {
+	if x != nil {
+		return x.Done
+	}
+	return false
+}
+
+// StoreReport is what a check of the store has found, or what `yakgate repair` has done.
+type StoreReport struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many records and events were checked.
+	Records uint64 `protobuf:"varint,1,opt,name=records,proto3" json:"records,omitempty"`
+	Events  uint64 `protobuf:"varint,2,opt,name=events,proto3" json:"events,omitempty"`
+	// How many places are damaged, or were before the repair.
+	Damaged uint64 `protobuf:"varint,3,opt,name=damaged,proto3" json:"damaged,omitempty"`
+	// The first 1,000 of those places.
+	Damage []*StoreDamage `protobuf:"bytes,4,rep,name=damage,proto3" json:"damage,omitempty"`
+	// After a repair, the folder that holds the damaged bytes.
+	SavedIn string `protobuf:"bytes,5,opt,name=saved_in,json=savedIn,proto3" json:"saved_in,omitempty"`
+	// After a repair, what the operator must know or do.
+	Warnings      []string `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoreReport) Reset() {
+	*x = StoreReport{}
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoreReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoreReport) ProtoMessage() {}
+
+func (x *StoreReport) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoreReport.ProtoReflect.Descriptor instead.
+func (*StoreReport) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_admin_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *StoreReport) GetRecords() uint64 {
+	if x != nil {
+		return x.Records
+	}
+	return 0
+}
+
+func (x *StoreReport) GetEvents() uint64 {
+	if x != nil {
+		return x.Events
+	}
+	return 0
+}
+
+func (x *StoreReport) GetDamaged() uint64 {
+	if x != nil {
+		return x.Damaged
+	}
+	return 0
+}
+
+func (x *StoreReport) GetDamage() []*StoreDamage {
+	if x != nil {
+		return x.Damage
+	}
+	return nil
+}
+
+func (x *StoreReport) GetSavedIn() string {
+	if x != nil {
+		return x.SavedIn
+	}
+	return ""
+}
+
+func (x *StoreReport) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+// StoreDamage is a damaged record or event. With neither a key nor an event, it is damage to the embedded store's file.
+type StoreDamage struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Partition uint32                 `protobuf:"varint,1,opt,name=partition,proto3" json:"partition,omitempty"`
+	// The record's key, with backslash escapes for bytes that are not printable.
+	Key      string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	EventSeq uint64 `protobuf:"varint,3,opt,name=event_seq,json=eventSeq,proto3" json:"event_seq,omitempty"`
+	Problem  string `protobuf:"bytes,4,opt,name=problem,proto3" json:"problem,omitempty"`
+	// What the repair did about it.
+	Outcome       string `protobuf:"bytes,5,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoreDamage) Reset() {
+	*x = StoreDamage{}
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoreDamage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoreDamage) ProtoMessage() {}
+
+func (x *StoreDamage) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_admin_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoreDamage.ProtoReflect.Descriptor instead.
+func (*StoreDamage) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_admin_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *StoreDamage) GetPartition() uint32 {
+	if x != nil {
+		return x.Partition
+	}
+	return 0
+}
+
+func (x *StoreDamage) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *StoreDamage) GetEventSeq() uint64 {
+	if x != nil {
+		return x.EventSeq
+	}
+	return 0
+}
+
+func (x *StoreDamage) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+func (x *StoreDamage) GetOutcome() string {
+	if x != nil {
+		return x.Outcome
+	}
+	return ""
+}
+
 var File_yakgate_api_v1_admin_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_admin_proto_rawDesc = "" +
@@ -522,13 +780,32 @@ const file_yakgate_api_v1_admin_proto_rawDesc = "" +
 	"\rjobs_in_doubt\x18\x04 \x01(\rR\vjobsInDoubt\x12#\n" +
 	"\rtokens_voided\x18\x05 \x01(\rR\ftokensVoided\x12\x1a\n" +
 	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x125\n" +
-	"\x16credentials_generation\x18\a \x01(\x04R\x15credentialsGeneration2\xbe\x02\n" +
+	"\x16credentials_generation\x18\a \x01(\x04R\x15credentialsGeneration\"\x13\n" +
+	"\x11CheckStoreRequest\"]\n" +
+	"\x12CheckStoreResponse\x123\n" +
+	"\x06report\x18\x01 \x01(\v2\x1b.yakgate.api.v1.StoreReportR\x06report\x12\x12\n" +
+	"\x04done\x18\x02 \x01(\bR\x04done\"\xc5\x01\n" +
+	"\vStoreReport\x12\x18\n" +
+	"\arecords\x18\x01 \x01(\x04R\arecords\x12\x16\n" +
+	"\x06events\x18\x02 \x01(\x04R\x06events\x12\x18\n" +
+	"\adamaged\x18\x03 \x01(\x04R\adamaged\x123\n" +
+	"\x06damage\x18\x04 \x03(\v2\x1b.yakgate.api.v1.StoreDamageR\x06damage\x12\x19\n" +
+	"\bsaved_in\x18\x05 \x01(\tR\asavedIn\x12\x1a\n" +
+	"\bwarnings\x18\x06 \x03(\tR\bwarnings\"\x8e\x01\n" +
+	"\vStoreDamage\x12\x1c\n" +
+	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x1b\n" +
+	"\tevent_seq\x18\x03 \x01(\x04R\beventSeq\x12\x18\n" +
+	"\aproblem\x18\x04 \x01(\tR\aproblem\x12\x18\n" +
+	"\aoutcome\x18\x05 \x01(\tR\aoutcome2\xae\x03\n" +
 	"\fAdminService\x12o\n" +
 	"\fListGateways\x12#.yakgate.api.v1.ListGatewaysRequest\x1a$.yakgate.api.v1.ListGatewaysResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/gateways\x12^\n" +
 	"\x06Rotate\x12\x1d.yakgate.api.v1.RotateRequest\x1a\x1e.yakgate.api.v1.RotateResponse\"\x15\x82\xd3\xe4\x93\x02\x0f:\x01*\"\n" +
 	"/v1/rotate\x12]\n" +
 	"\x06Backup\x12\x1d.yakgate.api.v1.BackupRequest\x1a\x1e.yakgate.api.v1.BackupResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
-	"/v1/backup0\x01B7Z5github.com/yakgate/yakgate/proto/yakgate/api/v1;apiv1b\x06proto3"
+	"/v1/backup0\x01\x12n\n" +
+	"\n" +
+	"CheckStore\x12!.yakgate.api.v1.CheckStoreRequest\x1a\".yakgate.api.v1.CheckStoreResponse\"\x17\x82\xd3\xe4\x93\x02\x11\x12\x0f/v1/store/check0\x01B7Z5github.com/yakgate/yakgate/proto/yakgate/api/v1;apiv1b\x06proto3"
 
 var (
 	file_yakgate_api_v1_admin_proto_rawDescOnce sync.Once
@@ -542,7 +819,7 @@ func file_yakgate_api_v1_admin_proto_rawDescGZIP() []byte {
 	return file_yakgate_api_v1_admin_proto_rawDescData
 }
 
-var file_yakgate_api_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_yakgate_api_v1_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_yakgate_api_v1_admin_proto_goTypes = []any{
 	(*Gateway)(nil),               // 0: yakgate.api.v1.Gateway
 	(*ListGatewaysRequest)(nil),   // 1: yakgate.api.v1.ListGatewaysRequest
@@ -552,23 +829,31 @@ var file_yakgate_api_v1_admin_proto_goTypes = []any{
 	(*BackupRequest)(nil),         // 5: yakgate.api.v1.BackupRequest
 	(*BackupResponse)(nil),        // 6: yakgate.api.v1.BackupResponse
 	(*RestoreReport)(nil),         // 7: yakgate.api.v1.RestoreReport
-	(*timestamppb.Timestamp)(nil), // 8: google.protobuf.Timestamp
+	(*CheckStoreRequest)(nil),     // 8: yakgate.api.v1.CheckStoreRequest
+	(*CheckStoreResponse)(nil),    // 9: yakgate.api.v1.CheckStoreResponse
+	(*StoreReport)(nil),           // 10: yakgate.api.v1.StoreReport
+	(*StoreDamage)(nil),           // 11: yakgate.api.v1.StoreDamage
+	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
 }
 var file_yakgate_api_v1_admin_proto_depIdxs = []int32{
-	8, // 0: yakgate.api.v1.Gateway.started_at:type_name -> google.protobuf.Timestamp
-	0, // 1: yakgate.api.v1.ListGatewaysResponse.gateways:type_name -> yakgate.api.v1.Gateway
-	8, // 2: yakgate.api.v1.RestoreReport.backup_made_at:type_name -> google.protobuf.Timestamp
-	1, // 3: yakgate.api.v1.AdminService.ListGateways:input_type -> yakgate.api.v1.ListGatewaysRequest
-	3, // 4: yakgate.api.v1.AdminService.Rotate:input_type -> yakgate.api.v1.RotateRequest
-	5, // 5: yakgate.api.v1.AdminService.Backup:input_type -> yakgate.api.v1.BackupRequest
-	2, // 6: yakgate.api.v1.AdminService.ListGateways:output_type -> yakgate.api.v1.ListGatewaysResponse
-	4, // 7: yakgate.api.v1.AdminService.Rotate:output_type -> yakgate.api.v1.RotateResponse
-	6, // 8: yakgate.api.v1.AdminService.Backup:output_type -> yakgate.api.v1.BackupResponse
-	6, // [6:9] is the sub-list for method output_type
-	3, // [3:6] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	12, // 0: yakgate.api.v1.Gateway.started_at:type_name -> google.protobuf.Timestamp
+	0,  // 1: yakgate.api.v1.ListGatewaysResponse.gateways:type_name -> yakgate.api.v1.Gateway
+	12, // 2: yakgate.api.v1.RestoreReport.backup_made_at:type_name -> google.protobuf.Timestamp
+	10, // 3: yakgate.api.v1.CheckStoreResponse.report:type_name -> yakgate.api.v1.StoreReport
+	11, // 4: yakgate.api.v1.StoreReport.damage:type_name -> yakgate.api.v1.StoreDamage
+	1,  // 5: yakgate.api.v1.AdminService.ListGateways:input_type -> yakgate.api.v1.ListGatewaysRequest
+	3,  // 6: yakgate.api.v1.AdminService.Rotate:input_type -> yakgate.api.v1.RotateRequest
+	5,  // 7: yakgate.api.v1.AdminService.Backup:input_type -> yakgate.api.v1.BackupRequest
+	8,  // 8: yakgate.api.v1.AdminService.CheckStore:input_type -> yakgate.api.v1.CheckStoreRequest
+	2,  // 9: yakgate.api.v1.AdminService.ListGateways:output_type -> yakgate.api.v1.ListGatewaysResponse
+	4,  // 10: yakgate.api.v1.AdminService.Rotate:output_type -> yakgate.api.v1.RotateResponse
+	6,  // 11: yakgate.api.v1.AdminService.Backup:output_type -> yakgate.api.v1.BackupResponse
+	9,  // 12: yakgate.api.v1.AdminService.CheckStore:output_type -> yakgate.api.v1.CheckStoreResponse
+	9,  // [9:13] is the sub-list for method output_type
+	5,  // [5:9] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_admin_proto_init() }
@@ -582,7 +867,7 @@ func file_yakgate_api_v1_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_admin_proto_rawDesc), len(file_yakgate_api_v1_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

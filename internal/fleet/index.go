@@ -1,0 +1,24 @@
+package fleet
+
+import (
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+)
+
+// Index describes the entries by which agents are found by name and by gateway.
+func Index() store.Index {
+	entries := func(r store.Record) (keys []string, _ error) {
+		server, record := ServerOfKey(r.Key), new(recordv1.Agent)
+		if err := store.Decode(r, record); err != nil {
+			return nil, err
+		}
+		if !record.GetDecommissioned() {
+			keys = server.aliasKeys(record.GetAgent())
+		}
+		if holder := record.GetAgent().GetGatewayId(); holder != "" {
+			keys = append(keys, server.heldKey(holder))
+		}
+		return keys, nil
+	}
+	return store.Index{Source: agentPrefix, Prefixes: []string{"alias/", heldPrefix}, Entries: entries}
+}
