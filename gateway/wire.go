@@ -52,10 +52,7 @@ func (s *Server) wire(ctx context.Context) error {
 
 // wireTelemetry starts tracing and metrics, and wraps the store so that its calls are measured.
 func (s *Server) wireTelemetry(ctx context.Context) (err error) {
-	s.tracing, err = telemetry.NewTracing(ctx, s.config.Logger)
-	if err != nil {
-		return err
-	}
+	s.tracing = telemetry.NewTracing(ctx, s.config.Logger)
 	s.closers = append(s.closers, func() error { s.tracing.Shutdown(context.WithoutCancel(ctx)); return nil })
 	s.metrics, err = telemetry.NewMetrics()
 	if err != nil {

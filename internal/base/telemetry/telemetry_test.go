@@ -2,6 +2,7 @@ package telemetry
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -24,7 +25,6 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -47,10 +47,7 @@ func setEnv(t *testing.T, pairs ...string) {
 
 func start(t *testing.T, log *slog.Logger) *Tracing {
 	t.Helper()
-	tracing, err := NewTracing(t.Context(), log)
-	if err != nil {
-		t.Fatal(err)
-	}
+	tracing := NewTracing(t.Context(), log)
 	t.Cleanup(func() { tracing.Shutdown(t.Context()) })
 	return tracing
 }
@@ -194,16 +191,13 @@ func TestTheEnvironmentChoosesTheProtocol(t *testing.T) {
 		{overGRPC, []string{endpointVariable, "http://localhost:4317"}},
 		{overHTTP, []string{endpointVariable, "http://localhost:4317", protocolVariable, overHTTP}},
 		{overGRPC, []string{endpointVariable, "http://localhost:4318", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "http://localhost:4317"}},
-		{endpointVariable, []string{endpointVariable, "localhost:4317"}},
-		{protocolVariable, []string{endpointVariable, "http://localhost:4318", protocolVariable, "http/json"}},
+		{"off", []string{endpointVariable, "localhost:4317"}},
+		{overHTTPJSON, []string{endpointVariable, "http://localhost:4318", protocolVariable, "http/json"}},
+		{overGRPC, []string{endpointVariable, "http://localhost:4317", protocolVariable, "thrift"}},
+		{overGRPC, []string{"OTEL_TRACES_EXPORTER", "otlp", protocolVariable, overGRPC, forTraces + "PROTOCOL", "thrift"}},
 	} {
 		setEnv(t, c.env...)
-		got, err := protocolFromEnv()
-		if err != nil {
-			got = fault.From(err).Details["field"]
-		} else if !wantsOTLP(slog.New(slog.DiscardHandler)) {
-			got = "off"
-		}
+		got := cmp.Or(environment{slog.New(slog.DiscardHandler)}.protocol(), "off")
 		if got != c.want {
 			t.Errorf("%v gives %s, not %s", c.env, got, c.want)
 		}
@@ -231,10 +225,7 @@ func TestASilentCollectorBlocksNothingAndIsReportedOnce(t *testing.T) {
 			setEnv(t, endpointVariable, "http://"+silent.Addr().String(), protocolVariable, protocol,
 				"OTEL_EXPORTER_OTLP_TIMEOUT", hour, "OTEL_BSP_EXPORT_TIMEOUT", hour, "OTEL_BSP_MAX_EXPORT_BATCH_SIZE", "10")
 			var log bytes.Buffer
-			tracing, err := NewTracing(t.Context(), slog.New(slog.NewTextHandler(&log, nil)))
-			if err != nil {
-				t.Fatal(err)
-			}
+			tracing := NewTracing(t.Context(), slog.New(slog.NewTextHandler(&log, nil)))
 			done := make(chan struct{})
 			go func() {
 				defer close(done)

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"os"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -30,31 +29,30 @@ type Tracing struct {
 func Disabled() *Tracing { return new(Tracing) }
 
 // NewTracing follows the standard OTEL_* variables. It is disabled unless they
-// name an endpoint or ask for OTLP. It does not wait for the collector.
-func NewTracing(ctx context.Context, log *slog.Logger) (*Tracing, error) {
+// name an endpoint or ask for OTLP. It does not wait for the collector, and it only logs a bad setting.
+func NewTracing(ctx context.Context, log *slog.Logger) *Tracing {
 	log = cmp.Or(log, slog.New(slog.DiscardHandler))
-	otlp, err := exporterFromEnv(ctx, log)
+	env := environment{log}
+	protocol := env.protocol()
+	if protocol == "" {
+		return Disabled()
+	}
+	otlp, err := newExporter(ctx, protocol)
 	if err != nil {
-		return nil, err
+		log.Warn("tracing is off, because its exporter cannot start; check OTEL_EXPORTER_OTLP_*", "error", err)
+		return Disabled()
 	}
-	if otlp == nil {
-		return Disabled(), nil
-	}
+	env.warnOfSDKSettings()
 	service, err := resource.New(ctx,
 		resource.WithAttributes(attribute.String("service.name", "yakgate"), attribute.String("service.version", version.String())),
 		resource.WithHost(), resource.WithTelemetrySDK(), resource.WithFromEnv())
 	if err != nil {
 		log.Warn("traces will lack some resource attributes; check OTEL_RESOURCE_ATTRIBUTES", "error", err)
 	}
-	var options []sdktrace.BatchSpanProcessorOption
-	if os.Getenv("OTEL_BSP_SCHEDULE_DELAY") == "" {
-		// People look for a trace as soon as its job ends.
-		options = append(options, sdktrace.WithBatchTimeout(time.Second))
-	}
 	t := &Tracing{exporter: newQuietExporter(otlp, log)}
-	t.queue = sdktrace.NewBatchSpanProcessor(t.exporter, options...)
+	t.queue = sdktrace.NewBatchSpanProcessor(t.exporter, env.batching()...)
 	t.provider = sdktrace.NewTracerProvider(sdktrace.WithResource(service), sdktrace.WithSpanProcessor(t.queue))
-	return t, nil
+	return t
 }
 
 // Enabled reports whether spans go anywhere.
