@@ -157,7 +157,11 @@ func (s *Service) fillDrift(
 		if err != nil {
 			return err
 		}
-		want, have = align(o, files)
+		var unreadable error
+		want, have, unreadable = align(o, files)
+		if unreadable != nil && d.GetReason() == "" {
+			d.Reason = safeMessage("the agent's configuration is not valid YAML: " + unreadable.Error())
+		}
 		same = want == have
 		want, have = shownTo(p, want), shownTo(p, have)
 	} else if d.GetState() == apiv1.DriftState_DRIFT_STATE_IN_SYNC {
@@ -188,7 +192,7 @@ func (s *Service) fillDrift(
 // align returns the desired and the effective text in comparable forms. It looks for the configuration
 // in the agent's file of the same name, or else in each other file, into which the agent may have merged it.
 // Both texts are empty if the agent reports none.
-func align(o *offer, files map[string]string) (want, have string) {
+func align(o *offer, files map[string]string) (want, have string, unreadable error) {
 	names := slices.Sorted(maps.Keys(files))
 	if _, ok := files[o.Name]; ok {
 		names = []string{o.Name}
@@ -197,11 +201,9 @@ func align(o *offer, files map[string]string) (want, have string) {
 	if strings.HasSuffix(o.ContentType, "plain") {
 		format = document.Text
 	}
-	for _, name := range slices.Backward(names) {
-		want, have = document.Align(string(o.Body), files[name], format)
-		if want == have {
-			break
-		}
+	texts := make([]string, len(names))
+	for i, name := range names {
+		texts[i] = files[name]
 	}
-	return want, have
+	return document.Align(string(o.Body), format, texts...)
 }

@@ -81,6 +81,9 @@ func TestDriftShowsAsADifferenceAndViewersSeeNoSecret(t *testing.T) {
 		if d := drift(viewer, "out: {api_key: other-secret, port: 1}"); d.GetState() != apiv1.DriftState_DRIFT_STATE_DRIFTED || d.GetDiff() != "" {
 			t.Errorf("got %v", d)
 		}
+		if d := drift(viewer, "out: 1\nout: 2"); !strings.Contains(d.GetReason(), `line 2: mapping key "out"`) {
+			t.Errorf("got %v", d)
+		}
 		const changed = "out: {api_key: other-secret, port: 2}"
 		if d := drift(s.owner, changed); !strings.Contains(d.GetDiff(), "+  api_key: other-secret\n+  port: 2") {
 			t.Errorf("got %v", d)

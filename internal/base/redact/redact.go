@@ -59,13 +59,14 @@ func hideValues(line string, afterSecretName bool) (shown string, continues bool
 	var out strings.Builder
 	done := 0
 	mention := secretWord.FindStringIndex(line)
+	hasURL := strings.Contains(line, "://")
 	for _, at := range setting.FindAllStringSubmatchIndex(line, -1) {
 		if at[0] < done {
 			continue
 		}
 		name := line[max(at[2], at[4], at[6]):max(at[3], at[5], at[7])]
 		isValue := strings.EqualFold(name, "value") && (afterSecretName || mention != nil && mention[0] < at[0])
-		isUpstream := strings.HasSuffix(name, "_pass") && strings.Contains(line, "://") // such as nginx's proxy_pass
+		isUpstream := strings.HasSuffix(name, "_pass") && hasURL // such as nginx's proxy_pass
 		if !isValue && (!secretWord.MatchString(name) || isUpstream) {
 			continue
 		}

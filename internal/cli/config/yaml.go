@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"reflect"
 	"slices"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
+	"github.com/yakgate/yakgate/internal/base/yamltext"
 )
 
 func loadYAML(flags *pflag.FlagSet, path string, text []byte, rest any) error {
@@ -31,22 +31,22 @@ func loadYAML(flags *pflag.FlagSet, path string, text []byte, rest any) error {
 
 // parseYAML returns the file's one mapping, or nil if the file says nothing.
 func parseYAML(text []byte) (root *yaml.Node, err error) {
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
-		var document yaml.Node
-		switch err := decoder.Decode(&document); {
-		case errors.Is(err, io.EOF):
-			return root, nil
-		case err != nil:
-			return nil, fmt.Errorf("%s%s", strings.TrimPrefix(err.Error(), "yaml: "), pasteHint(text))
-		case len(document.Content) == 0 || isNull(document.Content[0]):
+	documents, err := yamltext.Parse(text)
+	if err != nil {
+		return nil, fmt.Errorf("%w%s", err, pasteHint(text))
+	}
+	for _, document := range documents {
+		switch {
+		case isNull(document.Content[0]):
 		case root != nil:
-			return nil, errorAt(&document, "a second YAML document begins here; keep all settings in one")
+			return nil, yamltext.ErrorAt(document, "a second YAML document begins here; keep all settings in one")
 		case document.Content[0].Kind != yaml.MappingNode:
-			return nil, errorAt(document.Content[0], `expected "key: value" lines%s`, pasteHint(text))
+			return nil, yamltext.ErrorAt(document.Content[0], `expected "key: value" lines%s`, pasteHint(text))
 		default:
 			root = document.Content[0]
 		}
 	}
+	return root, nil
 }
 
 // pasteHint names the first of some characters that pasting leaves in a file and that are hard to see in an editor.
@@ -87,13 +87,13 @@ func eachKey(mapping *yaml.Node, known []string, visit func(name string, value *
 	slices.Sort(known)
 	lines := map[string]int{}
 	for pair := range slices.Chunk(mapping.Content, 2) {
-		key, value := pair[0], resolve(pair[1])
+		key, value := pair[0], yamltext.Resolve(pair[1])
 		name := Normalize(key.Value)
 		if !slices.Contains(known, name) {
-			return errorAt(key, "unknown key %.64q%s", key.Value, fault.Suggest(name, known))
+			return yamltext.ErrorAt(key, "unknown key %.64q%s", key.Value, fault.Suggest(name, known))
 		}
 		if first, repeated := lines[name]; repeated {
-			return errorAt(key, "%s is already set on line %d", key.Value, first)
+			return yamltext.ErrorAt(key, "%s is already set on line %d", key.Value, first)
 		}
 		lines[name] = key.Line
 		if isNull(value) {
@@ -112,12 +112,12 @@ func setFromYAML(flag *pflag.Flag, value *yaml.Node) error {
 		items = value.Content
 	}
 	for _, item := range items {
-		item = resolve(item)
+		item = yamltext.Resolve(item)
 		if item.Kind != yaml.ScalarNode {
-			return errorAt(item, "%s: expected a single value", flag.Name)
+			return yamltext.ErrorAt(item, "%s: expected a single value", flag.Name)
 		}
 		if err := set(flag, strings.TrimSpace(item.Value)); err != nil {
-			return errorAt(item, "%s: %w", flag.Name, err)
+			return yamltext.ErrorAt(item, "%s: %w", flag.Name, err)
 		}
 	}
 	return nil
@@ -132,7 +132,7 @@ func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
 	case target.Type() == reflect.TypeFor[time.Duration]():
 		d, err := parseDuration(node.Value)
 		if err != nil {
-			return errorAt(node, "%s: %w", name, err)
+			return yamltext.ErrorAt(node, "%s: %w", name, err)
 		}
 		target.SetInt(int64(d))
 		return nil
@@ -149,20 +149,22 @@ func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
 	case kind == reflect.Slice && node.Kind == yaml.SequenceNode:
 		target.Set(reflect.MakeSlice(target.Type(), len(node.Content), len(node.Content)))
 		for i, item := range node.Content {
-			if err := decodeInto(target.Index(i), name, resolve(item)); err != nil {
+			if err := decodeInto(target.Index(i), name, yamltext.Resolve(item)); err != nil {
 				return err
 			}
 		}
 		return nil
 	case kind == reflect.Map && node.Kind == yaml.MappingNode && target.Type().Key().Kind() == reflect.String:
 		return decodeMap(target, name, node)
+	case node.Kind == yaml.MappingNode: // The library would compare all of its keys before it said the same.
+		return yamltext.ErrorAt(node, "%s: expected %s", name, shape(kind))
 	}
 	err := node.Decode(target.Addr().Interface())
 	if _, mismatch := errors.AsType[*yaml.TypeError](err); mismatch {
-		return errorAt(node, "%s: expected %s", name, shape(target.Kind()))
+		return yamltext.ErrorAt(node, "%s: expected %s", name, shape(target.Kind()))
 	}
 	if err != nil {
-		return errorAt(node, "%s: %w", name, err)
+		return yamltext.ErrorAt(node, "%s: %w", name, err)
 	}
 	return nil
 }
@@ -170,15 +172,12 @@ func decodeInto(target reflect.Value, name string, node *yaml.Node) error {
 func decodeMap(target reflect.Value, name string, node *yaml.Node) error {
 	target.Set(reflect.MakeMap(target.Type()))
 	for pair := range slices.Chunk(node.Content, 2) {
-		key := reflect.ValueOf(pair[0].Value).Convert(target.Type().Key())
-		if target.MapIndex(key).IsValid() {
-			return errorAt(pair[0], "%s: %.64q is there twice", name, pair[0].Value)
-		}
+		key := yamltext.Resolve(pair[0]).Value
 		value := reflect.New(target.Type().Elem()).Elem()
-		if err := decodeInto(value, name+"."+pair[0].Value, resolve(pair[1])); err != nil {
+		if err := decodeInto(value, name+"."+key, yamltext.Resolve(pair[1])); err != nil {
 			return err
 		}
-		target.SetMapIndex(key, value)
+		target.SetMapIndex(reflect.ValueOf(key).Convert(target.Type().Key()), value)
 	}
 	return nil
 }
@@ -213,15 +212,4 @@ func shape(kind reflect.Kind) string {
 	return "a number"
 }
 
-func resolve(node *yaml.Node) *yaml.Node {
-	if node.Kind == yaml.AliasNode {
-		return node.Alias
-	}
-	return node
-}
-
 func isNull(node *yaml.Node) bool { return node.ShortTag() == "!!null" }
-
-func errorAt(node *yaml.Node, format string, args ...any) error {
-	return fmt.Errorf("line %d: %w", node.Line, fmt.Errorf(format, args...))
-}

@@ -2,6 +2,7 @@ package document
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,13 +21,66 @@ func Diff(fromName, from, toName, to string) string {
 // Align returns a desired and an effective text in forms that are equal if the
 // agent does as desired. An agent merges a configuration with others and with its
 // defaults, and spells it its own way, so only the desired settings are compared.
-func Align(desired, effective string, f Format) (want, have string) {
-	wanted, err := decode([]byte(desired))
-	had, alsoErr := decode([]byte(effective))
-	if f == Text || err != nil || alsoErr != nil {
-		return desired, effective
+//
+// If none of the agent's files matches, Align returns the forms for the first. If that file is not valid YAML, the
+// texts are returned as they are, and unreadable says why.
+func Align(desired string, f Format, files ...string) (want, have string, unreadable error) {
+	if len(files) == 0 {
+		return "", "", nil
 	}
-	return encode(wanted), encode(project(wanted, had))
+	var wanted tree
+	if f != Text {
+		if value, err := decode([]byte(desired)); err == nil {
+			wanted = value
+		}
+	}
+	if wanted == nil {
+		if slices.Contains(files, desired) {
+			return desired, desired, nil
+		}
+		return desired, files[0], nil
+	}
+	normal := encode(wanted)
+	for i, file := range files {
+		had, err := decode([]byte(file))
+		if err != nil || had == nil {
+			if i == 0 {
+				want, have, unreadable = desired, file, err
+			}
+			continue
+		}
+		if matches(wanted, had) {
+			return normal, normal, nil
+		}
+		if i == 0 {
+			want, have = normal, encode(project(wanted, had))
+		}
+	}
+	return want, have, unreadable
+}
+
+// matches reports whether have has all of want's settings. It visits no more values than have has, so that
+// comparing one large configuration with many small files stays cheap.
+func matches(want, have tree) bool {
+	switch want := want.(type) {
+	case nil:
+		return true
+	case map[string]tree:
+		had, ok := have.(map[string]tree)
+		if !ok && have != nil || len(had) < len(want) {
+			return false
+		}
+		for key, value := range want {
+			if theirs, ok := had[key]; !ok || !matches(value, theirs) {
+				return false
+			}
+		}
+		return true
+	case []tree:
+		had, ok := have.([]tree)
+		return (ok || have == nil) && slices.EqualFunc(want, had, matches)
+	}
+	return equivalent(fmt.Sprint(want), fmt.Sprint(have))
 }
 
 func encode(value tree) string {

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"path"
 	"strings"
 
@@ -16,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/base/yamltext"
 )
 
 // Format is a configuration's syntax.
@@ -92,54 +92,32 @@ func checkJSON(text []byte, mapping bool) error {
 }
 
 func checkYAML(text []byte, mapping bool) error {
+	documents, err := yamltext.Parse(text)
+	if err != nil {
+		return fmt.Errorf("not valid YAML: %w", err)
+	}
 	found := 0
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
-		var node yaml.Node
-		var value any // decoding finds repeated keys, and aliases that expand without bound
-		err := decoder.Decode(&node)
-		if errors.Is(err, io.EOF) {
-			break
-		}
-		if err == nil {
-			err = node.Decode(&value)
-		}
+	for _, document := range documents {
+		value, err := yamltext.Value(document)
 		if err != nil {
-			return yamlError(text, err)
+			return fmt.Errorf("not valid YAML: %w", err)
 		}
-		root := node.Content[0]
+		root := document.Content[0]
 		if value == nil || root.Kind == yaml.MappingNode && len(root.Content) == 0 {
 			continue
 		}
 		found++
 		if mapping && found > 1 {
-			return fmt.Errorf("line %d: a second YAML document begins; keep all in one", root.Line)
+			return yamltext.ErrorAt(root, "a second YAML document begins; keep all in one")
 		}
 		if mapping && root.Kind != yaml.MappingNode {
-			return fmt.Errorf(`line %d: expected "key: value" lines`, root.Line)
+			return yamltext.ErrorAt(root, `expected "key: value" lines`)
 		}
 	}
 	if found == 0 {
 		return errEmpty
 	}
 	return nil
-}
-
-// yamlError adds the line number where the parser leaves it out. The parser does that for an error on the
-// first line, for an alias that has no anchor, and for a control character.
-func yamlError(text []byte, err error) error {
-	message := strings.Join(strings.Fields(strings.TrimPrefix(strings.TrimPrefix(err.Error(), "yaml: "), "unmarshal errors:")), " ")
-	if !strings.HasPrefix(message, "line ") {
-		offset := 0
-		if _, anchor, ok := strings.Cut(message, "unknown anchor '"); ok {
-			anchor, _, _ = strings.Cut(anchor, "'")
-			offset = bytes.Index(text, []byte("*"+anchor))
-		} else if strings.Contains(message, "control characters") {
-			offset = bytes.IndexFunc(text, func(r rune) bool { return r < ' ' && r != '\n' && r != '\t' || r >= 0x7f && r < 0xa0 })
-		}
-		line, _ := textfile.Position(text, offset)
-		message = fmt.Sprintf("line %d: %s", line, message)
-	}
-	return fmt.Errorf("not valid YAML: %.500s", message)
 }
 
 // ToJSON converts a YAML mapping that has passed Check.
@@ -158,28 +136,15 @@ func ToJSON(text []byte) ([]byte, error) {
 	return Check(out.String(), JSON, true)
 }
 
-// tree is a decoded document: maps with string keys, slices and scalars.
-type tree = any
+type tree = yamltext.Tree
 
-// decode reads the first document that is not empty. Keys and dates are kept as strings.
-func decode(text []byte) (value tree, err error) {
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); value == nil && err == nil; {
-		var node yaml.Node
-		err = decoder.Decode(&node)
-		if err == nil {
-			keepText(&node)
-			err = node.Decode(&value)
+// decode reads the first document that is not empty. It returns nil if there is none.
+func decode(text []byte) (tree, error) {
+	documents, err := yamltext.Parse(text)
+	for _, document := range documents {
+		if value, err := yamltext.Value(document); value != nil || err != nil {
+			return value, err
 		}
 	}
-	return value, err
-}
-
-func keepText(node *yaml.Node) {
-	for i, child := range node.Content {
-		isKey := node.Kind == yaml.MappingNode && i%2 == 0
-		if child.Kind == yaml.ScalarNode && (isKey && child.Tag != "!!merge" || child.Tag == "!!timestamp") {
-			child.Tag = "!!str"
-		}
-		keepText(child)
-	}
+	return nil, err
 }

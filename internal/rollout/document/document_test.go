@@ -61,7 +61,7 @@ func TestOnlyWhatIsDesiredIsCompared(t *testing.T) {
 		"a: {level: detailed, every: 1m0s, at: here, key: k, list: [x]}":                                      true,
 		"not: [valid": true,
 	} {
-		if want, have := Align(desired, effective, YAML); (Diff("a", want, "b", have) != "") != differs {
+		if want, have, _ := Align(desired, YAML, effective); (Diff("a", want, "b", have) != "") != differs {
 			t.Errorf("%q: compared\n%s\nwith\n%s", effective, want, have)
 		}
 	}
@@ -81,6 +81,11 @@ func FuzzWhatPassesCanBeConvertedAndCompared(f *testing.F) {
 		if converted, err := ToJSON(checked); err == nil && !json.Valid(converted) {
 			t.Errorf("%q became %q", text, converted)
 		}
-		Align(string(checked), effective, YAML)
+		wanted, _ := decode(checked)
+		if had, err := decode([]byte(effective)); err == nil && had != nil {
+			if matched := matches(wanted, had); matched != (encode(wanted) == encode(project(wanted, had))) {
+				t.Errorf("%q and %q match: %v, which their aligned forms deny", checked, effective, matched)
+			}
+		}
 	})
 }
