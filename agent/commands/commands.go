@@ -60,6 +60,13 @@ type (
 	Datastore = datastore.Settings
 )
 
+// Init makes QUERY run each statement in a child process, so that one which overruns its time can be killed. Call it
+// first in main. The child is this program again: there, Init runs the statement and exits, and never returns.
+//
+// Without Init, and outside Linux, statements run in this process. One that spends minutes on a single row then
+// keeps a CPU and a query slot until that row is done.
+func Init() { sqlquery.Init() }
+
 // New returns the built-in commands, except for the one in package update, and the host that they run on.
 // The commands keep their records under stateDir.
 func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {

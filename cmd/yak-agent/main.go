@@ -5,8 +5,12 @@ import (
 	"context"
 	"os"
 
+	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/agentcmd"
 )
 
-func main() { os.Exit(cli.Execute(context.Background(), agentcmd.Program())) }
+func main() {
+	commands.Init()
+	os.Exit(cli.Execute(context.Background(), agentcmd.Program()))
+}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/operator/admincmd"
 	"github.com/yakgate/yakgate/internal/cli/operator/fleetcmd"
@@ -16,13 +17,16 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/operator/servecmd"
 )
 
-func main() { os.Exit(cli.Execute(context.Background(), program())) }
+func main() {
+	commands.Init() // for the agents that `dev` runs
+	os.Exit(cli.Execute(context.Background(), program()))
+}
 
 func program() *cobra.Command {
 	root := cli.Program("yakgate", "Run signed commands on servers that dial out to a gateway")
-	section := func(title string, commands ...*cobra.Command) {
+	section := func(title string, members ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title})
-		for _, cmd := range commands {
+		for _, cmd := range members {
 			cmd.GroupID = title
 			root.AddCommand(cmd)
 		}

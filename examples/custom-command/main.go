@@ -17,6 +17,7 @@ import (
 )
 
 func main() {
+	commands.Init()
 	gateway := flag.String("gateway", "", "the gateway's HOST:PORT")
 	stateDir := flag.String("state-dir", "", "the folder for the agent's keys and journal")
 	name := flag.String("name", "shop", "the agent's name")

@@ -27,6 +27,15 @@ func Read(path string, limit int) ([]byte, error) {
 	return ReadFrom(f, path, limit)
 }
 
+// ReadRegular is like Read, but refuses a pipe or a device, which could block for ever. Use it where no person is
+// waiting who could give up.
+func ReadRegular(path string, limit int) ([]byte, error) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return nil, fault.New(fault.InvalidArgs, "%s is not a regular file; name one that is", path)
+	}
+	return Read(path, limit)
+}
+
 // ReadFrom is like Read, for a stream. Errors refer to the stream by name.
 func ReadFrom(r io.Reader, name string, limit int) ([]byte, error) {
 	rawLimit := 2*int64(limit) + 2 // as UTF-16

@@ -198,7 +198,7 @@ func (t target) readPassword() (string, error) {
 	if t.passwordFile == "" {
 		return t.password, nil
 	}
-	text, err := textfile.Read(t.passwordFile, wirelimit.MessageBytes)
+	text, err := textfile.ReadRegular(t.passwordFile, wirelimit.MessageBytes)
 	if err != nil {
 		return "", fault.Field("password_file", "%w", err)
 	}

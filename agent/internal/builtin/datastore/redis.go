@@ -54,7 +54,7 @@ func (r redis) dial(ctx context.Context, network, address string, logIn bool) (r
 	if r.url.Scheme == "rediss" {
 		config := &tls.Config{MinVersion: tls.VersionTLS12}
 		if r.caFile != "" {
-			pem, err := textfile.Read(r.caFile, textfile.SettingsFileBytes)
+			pem, err := textfile.ReadRegular(r.caFile, textfile.SettingsFileBytes)
 			config.RootCAs = x509.NewCertPool()
 			if err != nil || !config.RootCAs.AppendCertsFromPEM(pem) {
 				return respConn{}, fault.Field("ca_file", "%w", cmp.Or(err, errors.New("it holds no PEM certificate")))

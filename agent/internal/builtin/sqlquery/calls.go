@@ -33,7 +33,7 @@ func tableFunctions() []source {
 	return []source{
 		{
 			Table:  Table{Name: "shell", Columns: Columns("line text, line_num integer")},
-			params: []string{"script", "timeout"}, call: runShell,
+			params: []string{"script", "timeout"}, call: runShell, changes: true,
 			refuse: func(q *query) error { return onlyIf(q.mayRun, "shell('uptime', 10)") },
 		},
 		{
@@ -71,12 +71,12 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	if seconds > 0 && seconds < int64(SQLTime/time.Second) {
 		defer time.AfterFunc(time.Duration(seconds)*time.Second, cancel).Stop()
 	}
-	out := &capturingJob{Job: q.job, room: SQLTableBytes - q.readBytes, stop: cancel}
+	out := &capturingJob{Job: q.job, room: SQLTableBytes - int(q.readBytes.Load()), stop: cancel}
 	q.ran.Store(true)
 	_, err = shell.Run(ctx, out, script)
 	switch {
 	case out.room < 0:
-		q.readBytes += SQLTableBytes // The caller reports the limit.
+		q.readBytes.Add(SQLTableBytes) // The caller reports the limit.
 		return nil
 	case err != nil && ctx.Err() != nil:
 		return fault.New(fault.Timeout, "shell was stopped at its timeout of %d s; give it longer if it needs that", seconds)

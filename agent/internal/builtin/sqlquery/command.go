@@ -16,6 +16,7 @@ import (
 	"modernc.org/sqlite"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/abandon"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
@@ -30,9 +31,12 @@ func Command(tables ...Table) command.Command {
 
 type engine struct {
 	spec commandspec.Spec
-	// idle holds a database for each query that may run now.
+	// idle holds a database for each query that may run now. A query in a child process uses only its sources.
 	idle             chan *database
 	timeout, overrun time.Duration
+	// inChild says that each query runs in a child process.
+	inChild bool
+	blocked abandon.Tracker
 	// driverErr is set if the SQLite driver is incompatible. Every query then fails with it.
 	driverErr error
 }
@@ -42,7 +46,7 @@ func newEngine(tables []Table, connHolder reflect.Type) *engine {
 	handle, driverErr := findHandleField(connHolder)
 	e := &engine{
 		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, SQLQueries),
-		timeout: SQLTime, overrun: SQLOverrun, driverErr: driverErr,
+		timeout: SQLTime, overrun: SQLOverrun, driverErr: driverErr, inChild: canStartChild.Load(),
 	}
 	sources := tableFunctions()
 	for _, t := range tables {
@@ -70,10 +74,12 @@ type query struct {
 	mayRead, mayRun bool
 	ran             atomic.Bool // whether shell ran a script
 	out             result
+	// blocked counts the agent's abandoned reads. It is nil in a child process, whose reads its parent bounds.
+	blocked   *abandon.Tracker
+	readBytes atomic.Int64
 
 	// Only the goroutine that runs SQLite uses the remaining fields.
-	cache     map[string][][]rows.Value // by table and arguments
-	readBytes int
+	cache map[string][][]rows.Value // by table and arguments
 	// callbackErr keeps the error of one of our callbacks, because SQLite would reduce it to plain text.
 	callbackErr error
 }
@@ -98,10 +104,9 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 	q := &query{
 		ctx: limited, job: job, sql: statements[0], cache: map[string][][]rows.Value{},
 		mayRead: slices.Contains(spec.Uses, commandspec.Shell), mayRun: !spec.ReadOnly,
-		out: result{to: job.Stdout(), maxRows: args.MaxRows},
+		out: result{to: job.Stdout(), maxRows: args.MaxRows}, blocked: &e.blocked,
 	}
-	err := e.await(db, q)
-	summary := q.out.close()
+	summary, err := e.execute(db, q)
 	switch {
 	case err == nil || errors.Is(err, rows.ErrCutOff):
 		err = nil
@@ -112,7 +117,7 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 		err = fault.New(fault.Timeout, "the query was stopped at the limit of %s; ask for less", e.timeout)
 	case errors.Is(err, errNoMemory):
 		summary.Truncated = rows.MemoryLimit
-		err = fault.New(fault.LimitExceeded, "%w: this agent's queries may use %d MiB together; ask for less", err, SQLHeapBytes>>20)
+		err = fault.New(fault.LimitExceeded, "%w: SQLite may use %d MiB; ask for less", err, SQLHeapBytes>>20)
 	}
 	outcome := command.Result{Changed: q.ran.Load()}
 	if err != nil && (summary.Truncated == "" || summary.Rows == 0) {
@@ -129,9 +134,19 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 	return outcome, err
 }
 
-// await runs a query, and returns db to the pool when the query ends. SQLite checks for an interrupt only between
-// rows, so await gives up e.overrun after the query's context ends. An abandoned query can neither read nor write.
-// It keeps its database until it ends, which bounds the number of abandoned queries.
+// execute runs a query, and returns db to the pool when the query has stopped.
+func (e *engine) execute(db *database, q *query) (rows.Summary, error) {
+	if e.inChild {
+		defer func() { e.idle <- db }()
+		return runInChild(db.sources, q)
+	}
+	err := e.await(db, q)
+	return q.out.close(), err
+}
+
+// await runs a query in this process, and returns db to the pool when the query ends. SQLite checks for an interrupt
+// only between rows, so await gives up e.overrun after the query's context ends. An abandoned query can neither read
+// nor write. It keeps its database until it ends, which bounds the number of abandoned queries.
 func (e *engine) await(db *database, q *query) error {
 	done := make(chan error, 1)
 	go func() {

@@ -1,8 +1,6 @@
 package sqlquery
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -20,6 +18,8 @@ type yielder = func(row ...rows.Value) bool
 type source struct {
 	Table
 	params []string
+	// changes says that reading the table may change the host, so that the job must wait for the read to end.
+	changes bool
 	// refuse, if set, returns an error if the query may not use the table.
 	refuse func(q *query) error
 	// call yields the table's rows. An argument that was left out is NULL.
@@ -31,49 +31,6 @@ func (s *source) checkAllowed(q *query) error {
 		return nil
 	}
 	return s.refuse(q)
-}
-
-// rowsOf reads a table once for each list of arguments, however often a join scans it.
-func (q *query) rowsOf(s *source, args []rows.Value) (all [][]rows.Value, err error) {
-	key := fmt.Sprint(s.Name, args)
-	if known, ok := q.cache[key]; ok {
-		return known, nil
-	}
-	// A panic that unwound through SQLite would leak SQLite's memory.
-	defer func() {
-		if p := recover(); p != nil {
-			err = fault.New(fault.Internal, "the table %s panicked: %v", s.Name, p)
-		}
-	}()
-	const valueBytes = 48 // the memory that a value uses, not counting its text
-	q.readBytes += len(key) + valueBytes
-	stop := func() error {
-		if q.readBytes > SQLTableBytes {
-			return fault.New(fault.LimitExceeded, "with %s, the query has read over %d MiB from its tables; ask for less", s.Name, SQLTableBytes>>20)
-		}
-		return q.ctx.Err()
-	}
-	if err := stop(); err != nil {
-		return nil, err
-	}
-	err = s.call(q, args, func(row ...rows.Value) bool {
-		for _, v := range row {
-			q.readBytes += valueBytes + len(v.Text())
-		}
-		// A short row is padded with NULL.
-		padded := make([]rows.Value, len(s.Columns))
-		copy(padded, row)
-		all = append(all, padded)
-		return stop() == nil
-	})
-	if _, ours := errors.AsType[*fault.Error](err); err != nil && !ours {
-		err = fault.New(fault.ExecutionFailed, "read the table %s: %w", s.Name, err)
-	}
-	if err := cmp.Or(stop(), err); err != nil {
-		return nil, err
-	}
-	q.cache[key] = all
-	return all, nil
 }
 
 // catalog returns the table that describes the other tables. It is needed because a query cannot run a pragma.

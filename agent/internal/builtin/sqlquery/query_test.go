@@ -222,13 +222,13 @@ func TestQueriesWaitTheirTurnAndAJobEndsEvenIfItsQueryHangs(t *testing.T) {
 		})
 		<-began
 	}
-	cancel()
-	jobs.Wait()
-	brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-	defer cancel()
+	brief, stop := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer stop()
 	if _, err := commandtest.Run(brief, e.command(), `{"sql":"SELECT 1"}`); !errors.Is(err, context.DeadlineExceeded) {
 		t.Errorf("one query too many gave %v", err)
 	}
+	cancel()
+	jobs.Wait()
 	close(release)
 	querytest.MustRun(t, e.command(), "SELECT 1")
 	for range SQLQueries {

@@ -1,6 +1,9 @@
 // Package sqlquery has QUERY: SQLite over tables that are read from the live host.
 // Each query gets an empty database of its own in memory, and can only select. A
 // table is read when a query first needs it, and at most once for that query.
+//
+// SQLite cannot be interrupted while it computes one row. So in a program that calls Init, it runs in a child
+// process, which is killed at the query's time limit. In any other program it runs in a goroutine.
 package sqlquery
 
 import (
