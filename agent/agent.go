@@ -125,6 +125,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	if err := a.startRunner(online, j.file); err != nil {
 		return err
 	}
+	defer a.runner.Close()
 	a.host.refresh(ctx)
 	var workers sync.WaitGroup
 	failed := make(chan error, 1)

@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 )
 
 // The store keys of a job are all in its server's partition.
@@ -34,7 +35,7 @@ const (
 // because a caller's lane may not contain one.
 const (
 	// changeLane takes the changing jobs that name no lane.
-	changeLane = "default"
+	changeLane = jobs.DefaultLane
 	// readLane takes the read-only jobs that name no lane, and runs several at once.
 	readLane = " read"
 	// heldLane takes the jobs that wait for an operator, and runs none.

@@ -53,6 +53,10 @@ func (s orderSigner) sign(e *entry, req *apiv1.EnqueueJobRequest, spec commandsp
 		e.SealedSecrets = s.keys.Encrypt(plain, secretsContext(e))
 	}
 	if req.GetOrder() == nil {
+		// A v0.1.0 agent knows the default lane only by the empty name, which means no lane for a read-only job.
+		if order.GetLane() == changeLane && !spec.ReadOnly {
+			order.Lane = ""
+		}
 		e.Order, err = signing.SignOrder(s.keys.CommandKey(), order)
 		return err
 	}

@@ -27,6 +27,9 @@ type Entry struct {
 	Groups []ProcessGroup `json:"groups,omitempty"`
 	// Unacked are the events before End that the gateway has not acknowledged.
 	Unacked []Event `json:"unacked,omitempty"`
+	// EventsFileBytes is the size of the file that holds those events instead, if there is one. The file is deleted
+	// once the entry is on disk as Delivered.
+	EventsFileBytes int64 `json:"events_file,omitempty"`
 	// End is the result or error, once the job has finished.
 	End *Event `json:"end,omitempty"`
 	// Delivered says that the gateway has acknowledged End.

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"strconv"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -52,6 +53,17 @@ func catchDamage(do func() error) (err error) {
 type file struct {
 	db     *bolt.DB
 	handle *os.File
+	// mapped is how many bytes have been read since the mapped pages were last dropped.
+	mapped atomic.Int64
+}
+
+// countRead records that a transaction has read some bytes. bbolt maps the file, so every page that is read would
+// otherwise stay in the agent's resident memory.
+func (f *file) countRead(tx *bolt.Tx, size int) {
+	if f.mapped.Add(int64(size)) >= JournalMappedBytes {
+		f.mapped.Store(0)
+		dropMappedPages(tx)
+	}
 }
 
 // openFile opens or creates a journal, and reads all of it once.
@@ -68,6 +80,10 @@ func openFile(path string) (*file, error) {
 		f.db, err = bolt.Open(path, 0o600, options)
 		if err != nil {
 			return openError(path, err)
+		}
+		// While this process waited for the lock, its holder may have compacted the journal into a new file.
+		if !isAt(f.handle, path) {
+			return openError(path, bolterrors.ErrTimeout)
 		}
 		var empty bool
 		err = f.db.View(func(tx *bolt.Tx) error {
@@ -90,6 +106,12 @@ func openFile(path string) (*file, error) {
 	}
 	_ = f.handle.Close()
 	return nil, err
+}
+
+func isAt(handle *os.File, path string) bool {
+	opened, err := handle.Stat()
+	named, alsoErr := os.Stat(path)
+	return err == nil && alsoErr == nil && os.SameFile(opened, named)
 }
 
 func openError(path string, err error) error {
@@ -120,11 +142,15 @@ func (f *file) create() error {
 	if err != nil {
 		return fault.Retry(fault.Unavailable, "cannot create the journal %s: %w; free some disk space", f.db.Path(), err)
 	}
-	if dir, err := os.Open(filepath.Dir(f.db.Path())); err == nil {
+	syncFolder(filepath.Dir(f.db.Path()))
+	return nil
+}
+
+func syncFolder(path string) {
+	if dir, err := os.Open(path); err == nil {
 		_ = dir.Sync() // not every system can sync a folder
 		_ = dir.Close()
 	}
-	return nil
 }
 
 func (f *file) verify(tx *bolt.Tx) error {
@@ -149,6 +175,7 @@ func (f *file) verify(tx *bolt.Tx) error {
 	for _, name := range []string{openBucket, settledBucket} {
 		err := tx.Bucket([]byte(name)).ForEach(func(_, value []byte) error {
 			_, err := startedAt(value)
+			f.countRead(tx, len(value))
 			return err
 		})
 		if err != nil {
@@ -170,28 +197,35 @@ func setSince(tx *bolt.Tx, t time.Time) error {
 	return tx.Bucket([]byte(metaBucket)).Put([]byte(sinceKey), []byte(t.UTC().Format(time.RFC3339Nano)))
 }
 
-// write stores entries by key. A nil entry is a deletion.
-func write(tx *bolt.Tx, entries map[string]*Entry) error {
-	open, settled := tx.Bucket([]byte(openBucket)), tx.Bucket([]byte(settledBucket))
-	for name, e := range entries {
-		key := []byte(name)
-		if e == nil {
-			if err := errors.Join(open.Delete(key), settled.Delete(key)); err != nil {
-				return err
-			}
-			continue
-		}
-		value, err := encode(e)
+// writeSome stores the entries of the first keys, until it has written or replaced JournalCommitBytes. It returns
+// how many it has stored. A key with no entry is a deletion.
+func (f *file) writeSome(tx *bolt.Tx, keys []string, entries map[string]*Entry) (count int, err error) {
+	for size := 0; count < len(keys) && size < JournalCommitBytes; count++ {
+		n, err := write(tx, []byte(keys[count]), entries[keys[count]])
 		if err != nil {
-			return err
+			return 0, err
 		}
-		into, from := open, settled
-		if e.settled() {
-			into, from = settled, open
-		}
-		if err := errors.Join(into.Put(key, value), from.Delete(key)); err != nil {
-			return err
-		}
+		size += n
+		f.countRead(tx, n)
 	}
-	return nil
+	return count, nil
+}
+
+// write stores an entry, or deletes it if e is nil. It returns the size of the old and the new value together.
+func write(tx *bolt.Tx, key []byte, e *Entry) (size int, err error) {
+	open, settled := tx.Bucket([]byte(openBucket)), tx.Bucket([]byte(settledBucket))
+	size = len(open.Get(key))
+	if e == nil {
+		size += len(settled.Get(key))
+		return size, errors.Join(open.Delete(key), settled.Delete(key))
+	}
+	value, err := encode(e)
+	if err != nil {
+		return 0, err
+	}
+	into, from := open, settled
+	if e.settled() {
+		into, from = settled, open
+	}
+	return size + len(value), errors.Join(into.Put(key, value), from.Delete(key))
 }

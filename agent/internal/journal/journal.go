@@ -3,12 +3,16 @@
 //
 // A Put that returned nil is on disk. A read sees every earlier write, synced or not. A damaged file is set aside
 // and replaced by an empty one, and CompleteSince then returns the time of the replacement.
+//
+// A job's undelivered output is in a file of its own, unless it is small. The journal's file is compacted when most
+// of it is unused.
 package journal
 
 import (
 	"log/slog"
 	"maps"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -23,6 +27,7 @@ const (
 	// asyncFlushInterval is how long a PutAsync may stay in memory, and how often a failed write is retried.
 	asyncFlushInterval = time.Second
 	sweepEvery         = 6 * time.Hour
+	compactionRetry    = 10 * time.Minute
 	// sweepBatch keeps a sweep from holding up a synced write for long.
 	sweepBatch = 1024
 )
@@ -73,6 +78,7 @@ func Open(path string, log *slog.Logger) (*Journal, error) {
 	if err != nil {
 		return nil, err
 	}
+	j.removeLeftovers()
 	go j.run()
 	return j, nil
 }
@@ -113,14 +119,14 @@ func (j *Journal) setAside(cause error) {
 
 // transact runs a transaction. If the file proves damaged, transact replaces the file and runs the transaction
 // again.
-func (j *Journal) transact(do func(*bolt.DB) error) error {
+func (j *Journal) transact(do func(*file) error) error {
 	try := func() (*file, error) {
 		j.fileMu.RLock()
 		defer j.fileMu.RUnlock()
 		if j.file == nil {
 			return nil, damageError{os.ErrClosed}
 		}
-		return j.file, catchDamage(func() error { return do(j.file.db) })
+		return j.file, catchDamage(func() error { return do(j.file) })
 	}
 	used, err := try()
 	if !isDamage(err) {
@@ -153,6 +159,8 @@ func (j *Journal) run() {
 	async, sweep := time.NewTicker(asyncFlushInterval), time.NewTimer(time.Minute)
 	defer async.Stop()
 	defer sweep.Stop()
+	compaction := time.NewTimer(JournalCompaction)
+	defer compaction.Stop()
 	for {
 		select {
 		case <-j.wake:
@@ -164,6 +172,13 @@ func (j *Journal) run() {
 				j.log.Warn("cannot drop old entries from the journal", "error", err)
 			}
 			sweep.Reset(sweepEvery)
+		case <-compaction.C:
+			wait := JournalCompaction
+			if err := j.compact(); err != nil {
+				j.log.Warn("cannot shrink the journal; check the disk's free space", "path", j.path, "error", err)
+				wait = compactionRetry
+			}
+			compaction.Reset(wait)
 		case <-j.stop:
 			j.flush(true)
 			return
@@ -190,25 +205,41 @@ func (j *Journal) flush(all bool) {
 	j.mu.Unlock()
 
 	var err error
-	if len(batch) > 0 {
-		err = j.transact(func(db *bolt.DB) error {
-			return db.Update(func(tx *bolt.Tx) error { return write(tx, batch) })
-		})
-		if err != nil {
-			err = fault.Retry(fault.Unavailable,
-				"the agent's journal %s cannot be written: %w; free some disk space, or repair the disk", j.path, err)
-		}
-		j.mu.Lock()
-		j.failure = err
-		for key, e := range batch {
-			if err == nil && j.pending[key] == e {
-				delete(j.pending, key)
-			}
-		}
-		j.mu.Unlock()
+	for keys := slices.Sorted(maps.Keys(batch)); len(keys) > 0 && err == nil; {
+		keys, err = j.commitSome(keys, batch)
 	}
 	if c != nil {
 		c.err = err
 		close(c.done)
 	}
+}
+
+// commitSome commits the entries of as many keys as fit in one transaction, and returns the other keys.
+func (j *Journal) commitSome(keys []string, batch map[string]*Entry) (rest []string, err error) {
+	var count int
+	err = j.transact(func(f *file) error {
+		return f.db.Update(func(tx *bolt.Tx) (err error) {
+			count, err = f.writeSome(tx, keys, batch)
+			return err
+		})
+	})
+	if err != nil {
+		count = 0
+		err = fault.Retry(fault.Unavailable,
+			"the agent's journal %s cannot be written: %w; free some disk space, or repair the disk", j.path, err)
+	}
+	for _, key := range keys[:count] {
+		if e := batch[key]; e != nil && e.Delivered && e.EventsFileBytes > 0 {
+			j.removeEvents(key)
+		}
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.failure = err
+	for _, key := range keys[:count] {
+		if j.pending[key] == batch[key] {
+			delete(j.pending, key)
+		}
+	}
+	return keys[count:], err
 }

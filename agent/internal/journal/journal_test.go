@@ -64,7 +64,7 @@ func TestWhatAgentsPutAtOnceIsOnDiskAndKeptApart(t *testing.T) {
 	j = open(t, path+"-crashed")
 	for i := range 20 {
 		found, err := j.Namespace(fmt.Sprint(i)).Unsettled()
-		if err != nil || len(found) != 1 || found["job"].Lane != fmt.Sprint(i) {
+		if err != nil || len(found) != 1 || get(t, j.Namespace(fmt.Sprint(i)), found[0]).Lane != fmt.Sprint(i) {
 			t.Fatalf("agent %d has %v, %v", i, found, err)
 		}
 	}

@@ -3,6 +3,7 @@ package journal
 import (
 	"bytes"
 	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,17 +25,21 @@ func (j *Journal) Namespace(name string) *Namespace {
 
 // Get returns a job's entry, or nil.
 func (n *Namespace) Get(jobID string) (*Entry, error) {
-	key := n.prefix + jobID
-	n.j.mu.Lock()
-	e, ok := n.j.pending[key]
-	n.j.mu.Unlock()
+	return n.j.get(n.prefix + jobID)
+}
+
+func (j *Journal) get(key string) (*Entry, error) {
+	j.mu.Lock()
+	e, ok := j.pending[key]
+	j.mu.Unlock()
 	if ok {
 		return e, nil
 	}
-	err := n.view(func(tx *bolt.Tx) (err error) {
+	err := j.view(func(f *file, tx *bolt.Tx) (err error) {
 		for _, name := range []string{openBucket, settledBucket} {
 			if value := tx.Bucket([]byte(name)).Get([]byte(key)); value != nil {
 				e, err = decode(value)
+				f.countRead(tx, len(value))
 				break
 			}
 		}
@@ -43,9 +48,12 @@ func (n *Namespace) Get(jobID string) (*Entry, error) {
 	return e, err
 }
 
-func (n *Namespace) view(read func(*bolt.Tx) error) error {
-	if err := n.j.transact(func(db *bolt.DB) error { return db.View(read) }); err != nil {
-		return fault.Retry(fault.Unavailable, "the agent's journal %s cannot be read: %w; check the disk", n.j.path, err)
+func (j *Journal) view(read func(*file, *bolt.Tx) error) error {
+	err := j.transact(func(f *file) error {
+		return f.db.View(func(tx *bolt.Tx) error { return read(f, tx) })
+	})
+	if err != nil {
+		return fault.Retry(fault.Unavailable, "the agent's journal %s cannot be read: %w; check the disk", j.path, err)
 	}
 	return nil
 }
@@ -93,35 +101,35 @@ func (j *Journal) closedError() error {
 	return fault.Retry(fault.Unavailable, "the agent's journal %s is closed; restart the agent", j.path)
 }
 
-// Unsettled returns, by job ID, the entries that a starting agent must act on:
-// not finished, not delivered, or with processes that may be alive.
-func (n *Namespace) Unsettled() (map[string]*Entry, error) {
+// Unsettled returns the IDs of the jobs that a starting agent must act on: not finished, not delivered, or with
+// processes that may be alive. It returns no entries, because together they may be large.
+func (n *Namespace) Unsettled() ([]string, error) {
 	// Pending writes are read first, because they move from there to the disk.
-	found := map[string]*Entry{}
+	unsettled := map[string]bool{}
 	n.j.mu.Lock()
 	for key, e := range n.j.pending {
 		if id, ok := strings.CutPrefix(key, n.prefix); ok {
-			found[id] = e
+			unsettled[id] = e != nil && !e.settled()
 		}
 	}
 	n.j.mu.Unlock()
-	err := n.view(func(tx *bolt.Tx) (err error) {
+	err := n.j.view(func(_ *file, tx *bolt.Tx) error {
 		c, prefix := tx.Bucket([]byte(openBucket)).Cursor(), []byte(n.prefix)
-		for key, value := c.Seek(prefix); err == nil && bytes.HasPrefix(key, prefix); key, value = c.Next() {
+		for key, _ := c.Seek(prefix); bytes.HasPrefix(key, prefix); key, _ = c.Next() {
 			id := string(key[len(prefix):])
-			if _, newer := found[id]; !newer {
-				found[id], err = decode(value)
+			if _, newer := unsettled[id]; !newer {
+				unsettled[id] = true
 			}
 		}
-		return err
+		return nil
 	})
-	maps.DeleteFunc(found, func(_ string, e *Entry) bool { return e == nil || e.settled() })
-	return found, err
+	maps.DeleteFunc(unsettled, func(_ string, is bool) bool { return !is })
+	return slices.Sorted(maps.Keys(unsettled)), err
 }
 
 // CompleteSince is the time from which the journal has every job. It may lack jobs that started earlier.
 func (n *Namespace) CompleteSince() (t time.Time, err error) {
-	err = n.view(func(tx *bolt.Tx) error {
+	err = n.j.view(func(_ *file, tx *bolt.Tx) error {
 		t, err = since(tx)
 		return err
 	})

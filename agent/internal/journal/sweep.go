@@ -11,41 +11,48 @@ import (
 func (j *Journal) sweep(cutoff time.Time) error {
 	for _, name := range []string{openBucket, settledBucket} {
 		for from := []byte{}; from != nil; j.flush(false) {
-			err := j.transact(func(db *bolt.DB) (err error) {
-				from, err = sweepFrom(db, name, from, cutoff)
+			var forgotten []string
+			err := j.transact(func(f *file) (err error) {
+				forgotten, from, err = f.sweepFrom(name, from, cutoff)
 				return err
 			})
 			if err != nil {
 				return err
+			}
+			if name == openBucket {
+				for _, key := range forgotten {
+					j.removeEvents(key)
+				}
 			}
 		}
 	}
 	return nil
 }
 
-// sweepFrom sweeps one batch, and returns where the next begins, or nil.
-func sweepFrom(db *bolt.DB, bucket string, from []byte, cutoff time.Time) (next []byte, err error) {
-	old := map[string]*Entry{}
-	err = db.View(func(tx *bolt.Tx) error {
+// sweepFrom sweeps one batch. It returns the keys that it deleted, and where the next batch begins, or nil.
+func (f *file) sweepFrom(bucket string, from []byte, cutoff time.Time) (old []string, next []byte, err error) {
+	err = f.db.View(func(tx *bolt.Tx) error {
 		c := tx.Bucket([]byte(bucket)).Cursor()
 		key, value := c.Seek(from)
-		for n := 0; key != nil && n < sweepBatch; n++ {
+		for n, size := 0, 0; key != nil && n < sweepBatch && size < JournalCommitBytes; n++ {
 			started, err := startedAt(value)
 			if err != nil {
 				return err
 			}
 			if started.Add(time.Second).Before(cutoff) {
-				old[string(key)] = nil
+				old = append(old, string(key))
 			}
+			size += len(value)
+			f.countRead(tx, len(value))
 			key, value = c.Next()
 		}
 		next = bytes.Clone(key)
 		return nil
 	})
 	if err != nil || len(old) == 0 {
-		return next, err
+		return nil, next, err
 	}
-	return next, db.Update(func(tx *bolt.Tx) error {
+	return old, next, f.db.Update(func(tx *bolt.Tx) error {
 		was, err := since(tx)
 		if err == nil && cutoff.After(was) {
 			err = setSince(tx, cutoff)
@@ -53,6 +60,11 @@ func sweepFrom(db *bolt.DB, bucket string, from []byte, cutoff time.Time) (next 
 		if err != nil {
 			return err
 		}
-		return write(tx, old)
+		for _, key := range old {
+			if _, err := write(tx, []byte(key), nil); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 }

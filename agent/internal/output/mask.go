@@ -53,6 +53,15 @@ func NewMask(secrets []string) Mask {
 	return m
 }
 
+// Size is about how many bytes of memory the mask takes.
+func (m Mask) Size() (size int) {
+	const sliceBytes = 24
+	for _, secret := range m.lines {
+		size += sliceBytes + len(secret)
+	}
+	return size
+}
+
 // Text masks a string, makes it valid UTF-8, and cuts it to a number of bytes.
 func (m Mask) Text(s string, limit int) string {
 	if len(m.lines) > 0 {

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/yakgate/yakgate/agent/internal/spill"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -40,9 +41,10 @@ type Log struct {
 	closed     bool
 }
 
-// New returns a log that passes its events, in order, to a function that does not block.
-func New(mask Mask, emit func(*agentv1.CommandLog)) *Log {
-	l := &Log{emit: emit, sum: sha256.New()}
+// New returns a log that passes its events, in order, to a function that does not wait for the network. Until then,
+// the pool holds all but the newest chunk of each stream.
+func New(mask Mask, pool *spill.Pool, emit func(*agentv1.CommandLog)) *Log {
+	l := &Log{emit: emit, sum: sha256.New(), live: chunks{pool: pool}, tail: chunks{pool: pool}}
 	for i := range l.filters {
 		l.filters[i].secrets = mask.whole
 	}
@@ -96,16 +98,20 @@ func (l *Log) flush() {
 		l.timer.Stop()
 		l.timer = nil
 	}
-	l.send(&l.live)
+	l.send(&l.live, 0)
 }
 
-func (l *Log) send(c *chunks) {
+// send emits chunks. The first says how many bytes were skipped before it.
+func (l *Log) send(c *chunks, skipped uint64) {
 	for _, chunk := range c.list {
-		l.sum.Write(chunk.GetData())
+		data := chunk.take()
+		skipped += uint64(chunk.size - len(data))
+		l.sum.Write(data)
 		l.emitted++
-		l.emit(chunk)
+		l.emit(&agentv1.CommandLog{Stream: chunk.stream, Data: data, SkippedBytes: skipped})
+		skipped = 0
 	}
-	*c = chunks{}
+	*c = chunks{pool: c.pool}
 }
 
 // Close emits what is left, and returns the SHA-256 of all that was emitted. Later
@@ -118,48 +124,6 @@ func (l *Log) Close() []byte {
 		l.add(agentv1.OutputStream(stream), l.filters[stream].next(nil, true))
 	}
 	l.flush()
-	if len(l.tail.list) > 0 {
-		l.tail.list[0].SkippedBytes = l.skipped
-	}
-	l.send(&l.tail)
+	l.send(&l.tail, l.skipped)
 	return l.sum.Sum(nil)
-}
-
-// chunks is output that has not been emitted.
-type chunks struct {
-	list []*agentv1.CommandLog
-	size int
-}
-
-func (c *chunks) add(stream agentv1.OutputStream, p []byte, switches int) {
-	c.size += len(p)
-	for len(p) > 0 {
-		i := len(c.list) - 1
-		for len(c.list) >= switches && i >= 0 && c.list[i].GetStream() != stream {
-			i--
-		}
-		if i < 0 || c.list[i].GetStream() != stream || len(c.list[i].GetData()) >= wirelimit.OutputChunkBytes {
-			i = len(c.list)
-			c.list = append(c.list, &agentv1.CommandLog{Stream: stream})
-		}
-		n := min(len(p), wirelimit.OutputChunkBytes-len(c.list[i].GetData()))
-		c.list[i].Data = append(c.list[i].Data, p[:n]...)
-		p = p[n:]
-	}
-}
-
-// trim drops the oldest bytes beyond a size, and returns their number.
-func (c *chunks) trim(size int) int {
-	excess := max(0, c.size-size)
-	for c.size > size {
-		first := c.list[0]
-		n := min(c.size-size, len(first.GetData()))
-		c.size -= n
-		first.Data = first.Data[n:]
-		if len(first.GetData()) == 0 {
-			c.list[0] = nil
-			c.list = c.list[1:]
-		}
-	}
-	return excess
 }

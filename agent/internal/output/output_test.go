@@ -3,6 +3,7 @@ package output
 import (
 	"bytes"
 	"encoding/json"
+	"log/slog"
 	"runtime"
 	"strings"
 	"testing"
@@ -10,11 +11,17 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/yakgate/yakgate/agent/internal/spill"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 const stdout, stderr = agentv1.OutputStream_OUTPUT_STREAM_STDOUT, agentv1.OutputStream_OUTPUT_STREAM_STDERR
+
+// smallPool has room for two chunks, so that the tests use its file too.
+func smallPool(t *testing.T) *spill.Pool {
+	return spill.New(t.TempDir(), 2*wirelimit.OutputChunkBytes, slog.New(slog.DiscardHandler))
+}
 
 type tally struct {
 	chunks, largest int
@@ -30,7 +37,7 @@ func (t *tally) add(m *agentv1.CommandLog) {
 func TestWritesThatComeTogetherLeaveTogetherAndSoon(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var got tally
-		l := New(Mask{}, got.add)
+		l := New(Mask{}, smallPool(t), got.add)
 		for range 100 {
 			_, _ = l.Writer(stdout).Write([]byte("x"))
 		}
@@ -53,7 +60,7 @@ func TestAPrinterOf500MBTakesLittleMemory(t *testing.T) {
 		return int64(m.HeapAlloc)
 	}
 	var got tally
-	l, block := New(Mask{}, got.add), make([]byte, 1e6)
+	l, block := New(Mask{}, smallPool(t), got.add), make([]byte, 1e6)
 	before := heap()
 	for range 500 {
 		_, _ = l.Writer(stdout).Write(block)
@@ -68,7 +75,7 @@ func TestAPrinterOf500MBTakesLittleMemory(t *testing.T) {
 func TestTheSmallestWritesToBothStreamsStayWithinTheChunks(t *testing.T) {
 	const printed = 4 * wirelimit.OutputChunks
 	var got tally
-	l := New(Mask{}, got.add)
+	l := New(Mask{}, smallPool(t), got.add)
 	for i := range printed / 2 {
 		_, _ = l.Writer(stdout).Write([]byte{1})
 		_, _ = l.Writer(stderr).Write([]byte{2})
@@ -100,7 +107,7 @@ func FuzzNoSecretGetsThroughHoweverItIsWritten(f *testing.F) {
 		}
 		var got tally
 		mask := NewMask([]string{first, second})
-		l := New(mask, got.add)
+		l := New(mask, smallPool(t), got.add)
 		for rest := text; rest != ""; {
 			n := min(len(rest), int(size)+1)
 			_, _ = l.Writer(stderr).Write([]byte(rest[:n]))

@@ -1,49 +1,96 @@
 package runner
 
 import (
+	"errors"
+	"iter"
+
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/agent/internal/journal"
+	"github.com/yakgate/yakgate/agent/internal/spill"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-// event is one numbered message of a job. It never changes.
+// event is one numbered message of a job. It never changes once it has its number.
 type event struct {
 	kind agentv1.EventType
-	body frames.Message
 	seq  uint64
-	size int
+	// message is the serialised message. It need not have the job's ID or the number, which decodeEvent sets.
+	message *spill.Block
 }
 
-// nextEvent gives a message the job's ID and its next sequence number.
-func (j *job) nextEvent(body frames.Message) event {
-	// envelopeBytes is an upper estimate of what signing adds to a message.
-	const envelopeBytes = 400
+// size is an upper estimate of the event's size as a frame.
+func (e event) size() int {
+	// envelopeBytes is an upper estimate of what the job's ID, the number and signing add to a message.
+	const envelopeBytes = 450
+	return e.message.Len() + envelopeBytes
+}
+
+func (e event) stored() (journal.Event, error) {
+	data, err := e.message.Read()
+	return journal.Event{Type: e.kind, Seq: e.seq, Message: data}, err
+}
+
+// storedEvents reads events one at a time. It leaves out any that the gateway has acknowledged meanwhile.
+func storedEvents(events []event) iter.Seq[journal.Event] {
+	return func(yield func(journal.Event) bool) {
+		for _, e := range events {
+			stored, err := e.stored()
+			if errors.Is(err, spill.ErrFreed) {
+				continue
+			}
+			if err != nil {
+				stored = encodeEvent(lostOutput(e.message.Len()), e.seq)
+			}
+			if !yield(stored) {
+				return
+			}
+		}
+	}
+}
+
+// lostOutput stands in for events that the disk has lost. Callers see a gap in the job's output.
+func lostOutput(size int) *agentv1.CommandLog {
+	return &agentv1.CommandLog{Stream: agentv1.OutputStream_OUTPUT_STREAM_STDOUT, SkippedBytes: uint64(size)}
+}
+
+// hold makes an event of a serialised message. It may write to disk, and does not need the runner's mutex.
+func (r *Runner) hold(e journal.Event) event {
+	return event{kind: e.Type, seq: e.Seq, message: r.pool.Hold(e.Message)}
+}
+
+// nextSeq returns the number for the job's next event.
+func (j *job) nextSeq() uint64 {
 	j.seq++
-	e := event{body: body, seq: j.seq}
+	return j.seq
+}
+
+// setHeader gives a message its job's ID and its number, and returns its type.
+func setHeader(body frames.Message, jobID string, seq uint64) (kind agentv1.EventType) {
 	switch m := body.(type) {
 	case *agentv1.CommandProgress:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_PROGRESS, j.id, j.seq
+		kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_PROGRESS, jobID, seq
 	case *agentv1.CommandLog:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_LOG, j.id, j.seq
+		kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_LOG, jobID, seq
 	case *agentv1.CommandResult:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_RESULT, j.id, j.seq
+		kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_RESULT, jobID, seq
 	case *agentv1.CommandError:
-		e.kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_ERROR, j.id, j.seq
+		kind, m.JobId, m.Seq = agentv1.EventType_COMMAND_ERROR, jobID, seq
 	}
-	e.size = proto.Size(body) + envelopeBytes
-	return e
+	return kind
 }
 
-func (e event) stored() journal.Event {
-	data, _ := proto.Marshal(e.body) // its strings are valid UTF-8, so it cannot fail
-	return journal.Event{Type: e.kind, Seq: e.seq, Message: data}
+// encodeEvent serialises a message as the event with the number seq, which is 0 if the number is not known yet.
+func encodeEvent(body frames.Message, seq uint64) journal.Event {
+	kind := setHeader(body, "", seq)
+	data, _ := proto.Marshal(body) // its strings are valid UTF-8, so it cannot fail
+	return journal.Event{Type: kind, Seq: seq, Message: data}
 }
 
-// decodeEvent decodes an event of the journal.
-func decodeEvent(e journal.Event) (frames.Message, error) {
+// decodeEvent decodes an event of a job.
+func decodeEvent(jobID string, e journal.Event) (frames.Message, error) {
 	var body frames.Message
 	switch e.Type {
 	case agentv1.EventType_COMMAND_PROGRESS:
@@ -57,5 +104,24 @@ func decodeEvent(e journal.Event) (frames.Message, error) {
 	default:
 		return nil, fault.New(fault.Internal, "the journal holds an event of the unknown type %d", e.Type)
 	}
-	return body, proto.Unmarshal(e.Message, body)
+	err := proto.Unmarshal(e.Message, body)
+	setHeader(body, jobID, e.Seq)
+	return body, err
+}
+
+// messageOf returns an event as it is sent. If the event cannot be read back, the message says what was lost.
+func (j *job) messageOf(e event) Message {
+	var body frames.Message
+	stored, err := e.stored()
+	if err == nil {
+		body, err = decodeEvent(j.id, stored)
+	}
+	switch {
+	case err == nil:
+	case j.phase == ended && e.seq == j.seq:
+		body = unreadableEnd(j)
+	default:
+		body = lostOutput(e.message.Len())
+	}
+	return Message{setHeader(body, j.id, e.seq), body, j.entry.TraceID}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/abandon"
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -42,6 +43,8 @@ func (r *Runner) launch(j *job) {
 func (r *Runner) end(j *job, last event) {
 	j.phase = ended
 	j.task = nil
+	j.entry.Unacked = nil
+	j.entry.End = nil
 	if r.exclusive == j {
 		r.exclusive = nil
 	}
@@ -70,7 +73,7 @@ func (x *execution) run(ctx context.Context) {
 		return
 	}
 	r, j, t := x.r, x.job, x.task
-	x.log = output.New(t.mask, func(m *agentv1.CommandLog) { x.emit(m) })
+	x.log = output.New(t.mask, r.pool, func(m *agentv1.CommandLog) { x.emit(m) })
 	began := r.Now()
 	x.spans.begin(t.trace, t.order.GetType(), j.id, began)
 	r.Log.Debug("started a job",
@@ -78,7 +81,7 @@ func (x *execution) run(ctx context.Context) {
 
 	ctx, cancel := context.WithTimeout(ctx, t.timeout())
 	defer cancel()
-	result, err := x.call(ctx)
+	result, err := x.await(ctx)
 	if errors.Is(err, command.ErrRestart) && x.suspend() {
 		return
 	}
@@ -123,16 +126,16 @@ func (x *execution) recordStart() bool {
 func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
 	r, j := x.r, x.job
 	r.mu.Lock()
-	end := j.nextEvent(last)
+	seq := j.nextSeq()
 	unacked := slices.Clone(j.events)
 	r.mu.Unlock()
 
 	entry := x.entry
 	entry.Groups = nil
 	entry.Deadline = time.Time{}
-	entry.End = new(end.stored())
-	for _, e := range unacked {
-		entry.Unacked = append(entry.Unacked, e.stored())
+	entry.End = new(encodeEvent(last, seq))
+	if !j.transient {
+		r.Journal.AttachEvents(j.id, &entry, storedEvents(unacked))
 	}
 	if !x.task.command.Spec.ReadOnly {
 		if err := r.Journal.Put(j.id, &entry); err != nil {
@@ -143,7 +146,23 @@ func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
 	} else if !j.transient {
 		r.Journal.PutAsync(j.id, &entry)
 	}
-	return end, entry
+	return r.hold(*entry.End), entry
+}
+
+// await runs the command. A changing command keeps its job and its lane until it returns, because it could still
+// change the host. A read-only one is abandoned if it does not stop.
+func (x *execution) await(ctx context.Context) (command.Result, error) {
+	spec := x.task.command.Spec
+	if !spec.ReadOnly {
+		return x.call(ctx)
+	}
+	call := func() (command.Result, error) { return x.call(ctx) }
+	result, err := abandon.Call(ctx, &x.r.blocked, spec.Type, ReadOnlyStop, call)
+	if errors.Is(err, abandon.ErrAbandoned) {
+		x.r.Log.Warn("a read-only command does not stop, so its job ends without it; look for a mount that hangs",
+			"job_id", x.job.id, "trace_id", x.task.trace.traceID, "type", spec.Type)
+	}
+	return result, err
 }
 
 // call runs the command, and turns a panic into an error.
@@ -163,9 +182,11 @@ func (x *execution) call(ctx context.Context) (result command.Result, err error)
 }
 
 func (x *execution) emit(body frames.Message) {
+	e := x.r.hold(encodeEvent(body, 0))
 	x.r.mu.Lock()
 	defer x.r.mu.Unlock()
-	x.r.queueEvent(x.job, x.job.nextEvent(body))
+	e.seq = x.job.nextSeq()
+	x.r.queueEvent(x.job, e)
 }
 
 func (x *execution) ID() string          { return x.job.id }

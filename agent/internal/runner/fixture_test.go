@@ -110,6 +110,7 @@ func (f *fixture) boot(path string) {
 		return done
 	}
 	f.shutdown = shutdown
+	f.t.Cleanup(r.Close)
 	f.t.Cleanup(func() { <-shutdown(0) })
 	r.Attach()
 }
@@ -118,6 +119,9 @@ func (f *fixture) boot(path string) {
 func (f *fixture) copyJournal() string {
 	path := filepath.Join(f.t.TempDir(), "journal.db")
 	expect.OK(os.WriteFile(path, expect.Must(os.ReadFile(f.path)), 0o600))
+	if _, err := os.Stat(f.path + ".events"); err == nil {
+		expect.OK(os.CopyFS(path+".events", os.DirFS(f.path+".events")))
+	}
 	return path
 }
 

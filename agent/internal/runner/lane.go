@@ -2,10 +2,12 @@ package runner
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"slices"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -20,7 +22,9 @@ type lane struct {
 	orphans int
 }
 
+// laneNamed returns a lane. The empty name is that of the default lane, as it is on the gateway.
 func (r *Runner) laneNamed(name string) *lane {
+	name = cmp.Or(name, jobs.DefaultLane)
 	if r.lanes[name] == nil {
 		r.lanes[name] = &lane{name: name}
 	}

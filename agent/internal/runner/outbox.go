@@ -96,17 +96,17 @@ func (r *Runner) Next() (Message, bool) {
 		}
 		e := pending[0]
 		o.events++
-		o.bytes += e.size
+		o.bytes += e.size()
 		j.sent++
 		r.schedule(j)
-		return Message{e.kind, e.body, j.entry.TraceID}, true
+		return j.messageOf(e), true
 	}
 	return Message{}, false
 }
 
 // hasRoomFor reports whether an event fits in the window. An event of any size fits in an empty window.
 func (o *outbox) hasRoomFor(e event) bool {
-	return o.events == 0 || o.events < wirelimit.UnackedEvents && o.bytes+e.size <= wirelimit.UnackedBytes
+	return o.events == 0 || o.events < wirelimit.UnackedEvents && o.bytes+e.size() <= wirelimit.UnackedBytes
 }
 
 func (r *Runner) reply(m Message) {
@@ -159,8 +159,12 @@ func (r *Runner) acknowledge(j *job, through uint64) {
 		if j.sent > 0 {
 			j.sent--
 			r.out.events--
-			r.out.bytes -= j.events[0].size
+			r.out.bytes -= j.events[0].size()
 		}
+		if j.phase == ended && len(j.events) == 1 {
+			r.recordDelivery(j, j.events[0])
+		}
+		j.events[0].message.Free()
 		j.events[0] = event{}
 		j.events = j.events[1:]
 	}
@@ -168,11 +172,20 @@ func (r *Runner) acknowledge(j *job, through uint64) {
 		r.wake.Notify()
 	}
 	if j.phase == ended && len(j.events) == 0 {
-		if !j.entry.Delivered && !j.transient {
-			j.entry.Delivered = true
-			j.entry.Unacked = nil
-			r.Journal.PutAsync(j.id, new(j.entry))
-		}
 		r.forget(j)
+	}
+}
+
+// recordDelivery tells the journal that the gateway has a job's final event. If that event cannot be read back, the
+// entry stays as it is, and the next run of the agent delivers the job's events again.
+func (r *Runner) recordDelivery(j *job, last event) {
+	if j.entry.Delivered || j.transient {
+		return
+	}
+	if end, err := last.stored(); err == nil {
+		entry := j.entry
+		entry.End = &end
+		entry.Delivered = true
+		r.Journal.PutAsync(j.id, &entry)
 	}
 }

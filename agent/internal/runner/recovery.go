@@ -19,24 +19,22 @@ const orphanPollInterval = 200 * time.Millisecond
 // interrupted job waits for the gateway's next attempt, because only that has the job's args and its last event
 // number.
 func (r *Runner) recoverJobs() error {
-	entries, err := r.Journal.Unsettled()
+	ids, err := r.Journal.Unsettled()
 	if err != nil {
 		return err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for id, e := range entries {
+	for _, id := range ids {
+		e, err := r.Journal.Get(id)
+		if err != nil {
+			return err
+		}
+		if e == nil { // The journal proved damaged, and has been replaced.
+			continue
+		}
 		if e.End != nil && !e.Delivered {
-			j := &job{id: id, phase: ended, entry: *e}
-			for _, stored := range e.Unacked {
-				if body, err := decodeEvent(stored); err == nil {
-					j.seq = stored.Seq - 1
-					r.queueEvent(j, j.nextEvent(body))
-				}
-			}
-			j.seq = e.End.Seq - 1
-			r.queueEvent(j, j.nextEvent(r.recordedEnd(j)))
-			r.jobs[id] = j
+			r.recoverEvents(id, e)
 		}
 		if len(e.Groups) > 0 {
 			l := r.laneNamed(e.Lane)
@@ -46,6 +44,19 @@ func (r *Runner) recoverJobs() error {
 		}
 	}
 	return nil
+}
+
+// recoverEvents queues the events of a job that has finished, and whose end the gateway has not acknowledged.
+func (r *Runner) recoverEvents(id string, e *journal.Entry) {
+	j := &job{id: id, entry: *e, seq: e.End.Seq}
+	lost, err := r.Journal.ReadEvents(id, e, func(stored journal.Event) { r.queueEvent(j, r.hold(stored)) })
+	if err != nil {
+		r.Log.Error("some of a job's output is lost, and is reported as a gap; check the disk",
+			"job_id", id, "trace_id", e.TraceID, "bytes", lost, "error", err)
+		r.queueEvent(j, r.hold(encodeEvent(lostOutput(int(lost)), j.seq-1)))
+	}
+	r.jobs[id] = j
+	r.end(j, r.hold(encodeEvent(recordedEnd(j), j.seq)))
 }
 
 // awaitOrphans blocks a lane until the processes that a job started in an earlier run are gone. It stops them once
@@ -119,11 +130,11 @@ func (r *Runner) endUnknown(j *job, why string) {
 		"the agent stopped while the command was running, and %s; "+
 			"look at the host, then resolve the job", why)
 	r.Log.Warn("a job's outcome is unknown", "job_id", j.id, "trace_id", j.entry.TraceID, "error", cause.Message)
-	end := j.nextEvent(unknownEnd(j, cause))
-	j.entry.End = new(end.stored())
+	end := encodeEvent(unknownEnd(j, cause), j.nextSeq())
+	j.entry.End = &end
 	r.Journal.PutAsync(j.id, new(j.entry))
 	r.jobs[j.id] = j
-	r.end(j, end)
+	r.end(j, r.hold(end))
 }
 
 func unknownEnd(j *job, cause *fault.Error) *agentv1.CommandError {
@@ -141,11 +152,15 @@ type finalEvent interface {
 	GetOutcome() *agentv1.Outcome
 }
 
-func (r *Runner) recordedEnd(j *job) finalEvent {
-	body, err := decodeEvent(*j.entry.End)
+func recordedEnd(j *job) finalEvent {
+	body, err := decodeEvent(j.id, *j.entry.End)
 	if end, ok := body.(finalEvent); ok && err == nil && end.GetOutcome() != nil {
 		return end
 	}
+	return unreadableEnd(j)
+}
+
+func unreadableEnd(j *job) *agentv1.CommandError {
 	return unknownEnd(j, fault.New(fault.OutcomeUnknown,
 		"the command has finished, but the journal's record of it cannot be read; look at the host"))
 }
@@ -154,13 +169,13 @@ func (r *Runner) recordedEnd(j *job) finalEvent {
 func (r *Runner) replay(j *job, recorded *journal.Entry, seq uint64) {
 	traceID := j.entry.TraceID
 	j.entry = *recorded
-	j.seq = seq - 1
+	j.seq = seq
 	if traceID != "" {
 		j.entry.TraceID = traceID
 	}
-	end := r.recordedEnd(j)
+	end := recordedEnd(j)
 	end.GetOutcome().Replayed = true
 	end.GetOutcome().Spans = nil
 	r.jobs[j.id] = j
-	r.end(j, j.nextEvent(end))
+	r.end(j, r.hold(encodeEvent(end, seq)))
 }

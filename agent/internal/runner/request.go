@@ -75,7 +75,7 @@ func (r *Runner) acceptRepeat(held, attempt *job, t *task) {
 
 // admit takes on a valid job that has never started here.
 func (r *Runner) admit(j *job, t *task) {
-	if err := r.checkCapacity(); err != nil {
+	if err := r.checkCapacity(t); err != nil {
 		r.refuse(j, err)
 		return
 	}
@@ -87,15 +87,34 @@ func (r *Runner) admit(j *job, t *task) {
 }
 
 // checkCapacity fails if the runner cannot take a new job now.
-func (r *Runner) checkCapacity() error {
+func (r *Runner) checkCapacity(t *task) error {
 	switch {
 	case r.stopping, r.exclusive != nil:
 		return shuttingDown()
 	case len(r.jobs) >= AgentJobs:
 		return fault.Retry(fault.LimitExceeded,
 			"the agent already holds %d jobs; this one must wait for some to end", AgentJobs)
+	case !r.hasRoomForArgs(t):
+		return fault.Retry(fault.LimitExceeded,
+			"the agent's jobs may have %d MiB of large args together; this one must wait for some to end",
+			AgentArgsBytes>>20)
 	}
 	return r.Journal.Err()
+}
+
+// hasRoomForArgs reports whether a task's args fit in AgentArgsBytes. Any args fit if no job has large ones.
+func (r *Runner) hasRoomForArgs(t *task) bool {
+	size := t.largeArgsBytes
+	if size == 0 {
+		return true
+	}
+	held := 0
+	for _, j := range r.jobs {
+		if j.task != nil {
+			held += j.task.largeArgsBytes
+		}
+	}
+	return held == 0 || held+size <= AgentArgsBytes
 }
 
 func (r *Runner) accept(j *job, started bool) {

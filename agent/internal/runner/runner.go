@@ -16,7 +16,9 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/abandon"
 	"github.com/yakgate/yakgate/agent/internal/journal"
+	"github.com/yakgate/yakgate/agent/internal/spill"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -51,6 +53,10 @@ type Runner struct {
 	restart chan struct{}
 	// watchers are the goroutines that wait for orphans: processes that have outlived an earlier run of the agent.
 	watchers sync.WaitGroup
+	// pool holds the jobs' output and events until the gateway has them.
+	pool *spill.Pool
+	// blocked counts the read-only commands that are still running after their jobs have ended.
+	blocked abandon.Tracker
 
 	// mu guards the fields below, and every job and lane.
 	mu    sync.Mutex
@@ -84,7 +90,8 @@ type job struct {
 	phase     phase
 	// task is nil once the job has ended, so that its secrets do not linger.
 	task *task
-	// entry is what the journal holds, or will hold once the job starts.
+	// entry is what the journal holds, or will hold once the job starts. It leaves out the events, which may
+	// be large.
 	entry journal.Entry
 	// resumed says that a crash cut an earlier run short.
 	resumed bool
@@ -109,6 +116,21 @@ func New(config Config) (*Runner, error) {
 		Config: config, wake: notify.New(), closing: make(chan struct{}), restart: make(chan struct{}),
 		jobs: map[string]*job{}, lanes: map[string]*lane{},
 		returnedStarts: map[string][]byte{}, orphanCancelled: map[string]bool{},
+		pool: spill.New(config.Journal.TempDir(), AgentOutputBytes, config.Log),
 	}
 	return r, r.recoverJobs()
+}
+
+// Close frees the events that were not delivered. The journal keeps them for the next run. Call it after Shutdown,
+// once the last connection has ended.
+func (r *Runner) Close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, j := range r.jobs {
+		if j.phase == ended {
+			for _, e := range j.events {
+				e.message.Free()
+			}
+		}
+	}
 }

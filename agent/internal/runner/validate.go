@@ -33,6 +33,8 @@ type task struct {
 	// Set by validate.
 	command command.Command
 	mask    output.Mask
+	// largeArgsBytes is the memory that the args and the mask take, or 0 if that is at most SmallArgsBytes.
+	largeArgsBytes int
 }
 
 func (t *task) maskOrNone() output.Mask {
@@ -170,6 +172,10 @@ func (r *Runner) validate(t *task) error {
 	}
 	if err := c.Spec.Check(t.args); err != nil {
 		return fault.FromProto(wireError(fault.From(err), t.mask))
+	}
+	t.order.ArgsJson = "" // The job needs only t.args, and should not hold a second copy.
+	if size := cap(t.args) + t.mask.Size(); size > SmallArgsBytes {
+		t.largeArgsBytes = size
 	}
 	return nil
 }
