@@ -117,6 +117,9 @@ func (s *Service) ListDrift(
 	page := &apiv1.ListDriftResponse{NextPageToken: agents.GetNextPageToken()}
 	inspect := s.inspectFor(ctx, p, item.GetName(), len(agents.GetAgents()))
 	var checks errgroup.Group
+	if Kind(item.GetKind()) != File { // No agent is asked, so the checks only parse.
+		checks.SetLimit(DriftComparisons)
+	}
 	for _, a := range agents.GetAgents() {
 		labels := fleet.Labels(a)
 		mine := item.offerTo(labels, item.reached[a.GetServerId()])

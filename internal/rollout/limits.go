@@ -20,6 +20,9 @@ const (
 	// DriftRateWait is how long the read of one agent's file waits for the tenant's enqueue rate. The
 	// agent's drift is then unknown. With the read itself, it fits in one attempt of the Go client.
 	DriftRateWait = 10 * time.Second
+	// DriftComparisons is how many effective configurations one call parses at once. Parsed, a text can take
+	// hundreds of times its size.
+	DriftComparisons = 2
 	// EffectiveBytes is how much of an agent's effective configuration is kept.
 	EffectiveBytes = 1 << 20
 )
