@@ -124,9 +124,12 @@ func TestAfterAReconnectACancelDoesNotWaitForItsRequestToLeaveTheStore(t *testin
 		running := a.enqueue("PING", "")
 		c.send(c.seal(agentv1.EventType_COMMAND_ACK,
 			&agentv1.CommandAck{JobId: running, Accepted: true, Started: true}))
-		synctest.Wait()
+		time.Sleep(time.Second) // The gateway stores a start after a short delay.
 		c = a.connect()
 		c.expectRequest(large[0])
+		if state := r.job(running).GetState(); state != apiv1.JobState_JOB_STATE_RUNNING {
+			c.t.Fatalf("the job is %s", state)
+		}
 		a.cancel(running)
 		c.heartbeatAfter(func() { c.expectCancel(running) })
 		a.cancel(large[0])
