@@ -147,8 +147,7 @@ func (g *gateway) counts() (enrolments, renewals, hellos int) {
 }
 
 func (g *gateway) rotate() {
-	must(keyring.Rotate(g.dir))
-	must(g.keys.Reload())
+	must(g.keys.Rotate(g.keys.Generation(), nil))
 }
 
 func unary[M any, P interface {

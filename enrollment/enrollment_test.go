@@ -102,9 +102,8 @@ func TestAGatewayWhoseCAWasRetiredIsRefused(t *testing.T) {
 	g := newFakeGateway(t)
 	stale := &fakeGateway{keys: expect.Must(keyring.Open(g.dir, nil))}
 	for range 3 { // the phases of one rotation
-		expect.Must(keyring.Rotate(g.dir))
+		expect.Must(g.keys.Rotate(g.keys.Generation(), nil))
 	}
-	expect.Must(g.keys.Reload())
 	current := expect.Must(g.client().Enroll(t.Context(), g.request()))
 
 	wantFault(t, expect.Err(stale.client().Renew(t.Context(), current)), fault.Unauthorized, "does not list")

@@ -18,6 +18,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/enrollment/issuer"
+	"github.com/yakgate/yakgate/enrollment/rotation"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/datadir"
@@ -116,6 +117,9 @@ func open(ctx context.Context, c Config) (_ *Server, err error) {
 	}
 	fresh, err := s.openStoreAndKeys(ctx)
 	if err != nil {
+		return nil, err
+	}
+	if err := rotation.CheckCredentials(ctx, s.store, s.keys); err != nil {
 		return nil, err
 	}
 	if err := s.wire(ctx); err != nil {

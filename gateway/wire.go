@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/backup"
 	"github.com/yakgate/yakgate/gateway/internal/integrity"
+	"github.com/yakgate/yakgate/gateway/internal/rekeyrules"
 	"github.com/yakgate/yakgate/gateway/internal/webhook"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
@@ -153,13 +154,16 @@ func (s *Server) wireAPI() error {
 		Retention: c.Retention.Events, Interval: min(seal.SealInterval, c.Retention.Events), Logger: c.Logger,
 	})
 	summaries := summary.New(s.store, s.fleet)
-	s.workers = append(s.workers, webhooks.Run, sealer.Run, summaries.Run)
+	rotator := &rotation.Rotator{
+		Store: s.store, Keys: s.keys, Cluster: s.cluster, Sealer: sealer, Mover: rekeyrules.NewMover(s.store, s.keys),
+	}
+	s.workers = append(s.workers, webhooks.Run, sealer.Run, summaries.Run, rotator.Run)
 
 	s.api, err = server.New(server.Config{
 		Access: s.access, Cluster: s.cluster, Fleet: s.fleet, Summaries: summaries, Enrollment: s.issuer, OpAMP: s.opamp,
 		Jobs: s.jobs, Queries: s.queries, Batches: s.batches, Rollouts: s.rollouts,
 		Events: events, Sealer: sealer, Webhooks: webhooks,
-		Rotator:    &rotation.Rotator{DataDir: c.DataDir, Store: s.store, Keys: s.keys, Cluster: s.cluster},
+		Rotator:    rotator,
 		CheckStore: integrity.Checker{Store: s.checksums, Jobs: s.jobs, Keys: s.keys}.Check,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
 			return backup.Write(ctx, s.store, s.keys, by, w)

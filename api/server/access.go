@@ -9,7 +9,8 @@ import (
 
 type accessService struct {
 	apiv1.UnimplementedAccessServiceServer
-	access *access.Service
+	access  *access.Service
+	revoker access.Revoker
 }
 
 func (s accessService) CreateTenant(ctx context.Context, req *apiv1.CreateTenantRequest) (*apiv1.Tenant, error) {
@@ -34,6 +35,9 @@ func (s accessService) ListKeys(ctx context.Context, req *apiv1.ListKeysRequest)
 }
 
 func (s accessService) RevokeKey(ctx context.Context, req *apiv1.RevokeKeyRequest) (*apiv1.Key, error) {
+	if req.GetDescendants() {
+		return s.revoker.Revoke(ctx, caller(ctx), req)
+	}
 	return s.access.RevokeKey(ctx, caller(ctx), req)
 }
 

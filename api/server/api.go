@@ -127,7 +127,8 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, summaries: c.Summaries, jobs: c.Jobs})
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
 	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet})
-	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access})
+	revoker := access.Revoker{Access: c.Access, Tokens: c.Enrollment, Log: c.Sealer}
+	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access, revoker: revoker})
 	apiv1.RegisterAdminServiceServer(s, adminService{cluster: c.Cluster, rotator: c.Rotator, backup: c.Backup, check: c.CheckStore})
 	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs.Reader})
 	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})

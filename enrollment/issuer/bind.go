@@ -77,7 +77,7 @@ func (s *Service) register(ctx context.Context, id signing.Identity, reservation
 	}
 	return s.fleet.Register(ctx, fleet.Registration{
 		Identity: id, Name: reservation.GetName(), Labels: record.GetToken().GetLabels(),
-		Host: reservation.GetHost(), Replace: holder != nil,
+		Host: reservation.GetHost(), Replace: holder != nil, IdentityMAC: fleet.IdentityMAC(s.keys, id),
 	})
 }
 

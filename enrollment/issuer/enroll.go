@@ -91,7 +91,7 @@ func (s *Service) enroll(ctx context.Context, secret enrollment.Token, req *agen
 // identity derives the IDs, so that every attempt on every gateway agrees on them.
 func (s *Service) identity(token *apiv1.Token, key []byte) signing.Identity {
 	derive := func(purpose string) string {
-		id := uuid.UUID(s.keys.MAC(purpose, append([]byte(token.GetId()), key...))[:16])
+		id := uuid.UUID(s.keys.DeriveID(purpose, append([]byte(token.GetId()), key...))[:16])
 		id[6] = id[6]&0x0f | 0x40 // version 4, which every backend's validator accepts
 		id[8] = id[8]&0x3f | 0x80
 		return id.String()

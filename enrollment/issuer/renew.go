@@ -1,7 +1,9 @@
 package issuer
 
 import (
+	"bytes"
 	"context"
+	"crypto/x509"
 	"math/big"
 	"time"
 
@@ -9,8 +11,11 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/macrecord"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing"
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
@@ -24,6 +29,9 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 	}
 	if err != nil {
 		return nil, s.attempts.fail(sourceOf(remote), err)
+	}
+	if err := s.checkRetiredCA(ctx, old, id, remote); err != nil {
+		return nil, err
 	}
 	if err := s.attempts.spend(source{credential: id.AgentID}); err != nil {
 		return nil, err
@@ -74,4 +82,27 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 		return nil, err
 	}
 	return s.answer(chain, s.certTTL), nil
+}
+
+// checkRetiredCA refuses a certificate from a retired CA, unless a MAC in the store confirms its identity. The CA's key
+// may have been stolen, so the refusal counts against the address, and writes nothing to the store.
+func (s *Service) checkRetiredCA(ctx context.Context, cert *x509.Certificate, id signing.Identity, remote string) error {
+	// Agents that enrolled with v0.1.0 have no MAC until the first store secret is retired.
+	if s.keys.TrustsFirstSecret() || !s.keys.HasRetiredCA(cert) {
+		return nil
+	}
+	record, err := s.agentAt(ctx, id.TenantID, id.ServerID)
+	if err != nil || fleet.ProvesIdentity(s.keys, record, id) {
+		return err
+	}
+	use := new(recordv1.Reservation)
+	_, err = macrecord.Read(ctx, s.keys, s.store, store.PartitionOf(id.TenantID), reservationKey(id), use)
+	if err != nil && !fault.Is(err, fault.InvalidSignature) {
+		return err
+	}
+	if use.GetServerId() == id.ServerID && bytes.Equal(use.GetIdentityKey(), id.Key) {
+		return nil
+	}
+	return s.attempts.fail(sourceOf(remote), refuse("unrecognised",
+		"the certificate is from a retired CA, and the store does not confirm agent %s; %s", id.AgentID, enrolAgain(id)))
 }

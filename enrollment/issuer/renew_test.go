@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -56,10 +55,7 @@ func TestAHostThatWasOffComesBackWithinTheWindow(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		token := s.token(&apiv1.CreateTokenRequest{Uses: 3})
 		back, neverConnected, tooLate := s.bound(token), s.reserved(token), s.bound(token)
-		for range 3 {
-			expect.Must(keyring.Rotate(s.dataDir))
-		}
-		expect.Must(s.keys.Reload())
+		s.rotate()
 		time.Sleep(EnrolmentCertificate + window)
 		for _, h := range []*host{back, neverConnected} {
 			expect.OK(h.renew(s))

@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -37,6 +38,15 @@ const (
 
 func (s *Service) tag(t enrollment.Token) []byte {
 	return s.keys.MAC("token", t.Secret[:tagAt])[:len(t.Secret)-tagAt]
+}
+
+// hasTag accepts a tag under a retired store secret too, because a token that has been handed out cannot get another.
+// The tag grants nothing. A token works only if the store has its hash, in a record under a trusted secret.
+func (s *Service) hasTag(t enrollment.Token) bool {
+	tag := t.Secret[tagAt:]
+	return slices.ContainsFunc(s.keys.Digests("token", t.Secret[:tagAt]), func(mac []byte) bool {
+		return hmac.Equal(tag, mac[:len(tag)])
+	})
 }
 
 // storedHash is what the store keeps of a token's secret.
@@ -81,11 +91,15 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 	for key, value := range token.Labels {
 		details["label/"+key] = value
 	}
-	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+	save := func(tx *store.Txn) error {
 		tx.Put(indexKey(token), []byte(token.Id))
 		audit.Append(tx, &apiv1.Event{Type: audit.TokenCreated, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
 		return macrecord.Save(s.keys, tx, tokenRecords+token.Id, &recordv1.Token{Token: token, Hash: storedHash(secret)})
-	})
+	}
+	undo := func(tx *store.Txn) error {
+		return revoke(s.keys, tx, &recordv1.Token{Token: token, Hash: storedHash(secret)}, audit.ByGateway, makerRevoked)
+	}
+	err = access.StoreCredential(ctx, s.store, s.keys, p, save, undo)
 	if err != nil {
 		return nil, err
 	}
@@ -260,7 +274,7 @@ func (s *Service) genuine(text string) (enrollment.Token, error) {
 		return secret, fault.From(err).With("reason", "mistyped")
 	case secret.Pin != s.keys.Pin():
 		return secret, refuse("other_installation", "the token is for another installation; check the gateway's address, or %s", newToken)
-	case !hmac.Equal(secret.Secret[tagAt:], s.tag(secret)):
+	case !s.hasTag(secret):
 		return secret, unknownToken()
 	}
 	return secret, nil

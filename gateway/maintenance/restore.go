@@ -9,6 +9,7 @@ import (
 	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/gateway/internal/backup"
 	"github.com/yakgate/yakgate/gateway/internal/datadir"
+	"github.com/yakgate/yakgate/gateway/internal/rekeyrules"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/jobs/batch"
@@ -64,6 +65,7 @@ func Restore(ctx context.Context, c gateway.Config, r io.Reader, hold bool) (*ap
 	defer tenants.Close()
 	return backup.Restore(ctx, whole(), backup.Target{
 		Store: s, Keys: keys, Jobs: queue, TenantID: tenants.DefaultTenant(), Hold: hold,
+		NewMover:     rekeyrules.NewMover,
 		PauseBatches: batch.New(batch.Config{Store: s, Keys: keys}).PauseAll,
 		VoidTokens:   func(ctx context.Context) (int, error) { return issuer.VoidTokens(ctx, s, keys) },
 	})

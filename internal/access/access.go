@@ -57,13 +57,17 @@ type cached struct {
 
 // New returns a Service, which listens for other gateways' changes until Close.
 func New(s store.Store, keys *keyring.Keyring) *Service {
-	pin := keys.Pin()
 	a := &Service{
-		store: s, keys: keys, defaultTenant: uuid.NewHash(sha256.New(), uuid.Nil, pin[:], 8).String(),
+		store: s, keys: keys, defaultTenant: defaultTenantOf(keys),
 		cache: map[lookup]cached{}, limiters: map[string]*rate.Limiter{},
 	}
 	a.unsubscribe = s.Subscribe(store.System, changedTopic, func(store.Wake) { a.clearCache() })
 	return a
+}
+
+func defaultTenantOf(keys *keyring.Keyring) string {
+	pin := keys.Pin()
+	return uuid.NewHash(sha256.New(), uuid.Nil, pin[:], 8).String()
 }
 
 // Close ends the subscription that New made.

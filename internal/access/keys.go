@@ -46,12 +46,14 @@ func (s *Service) CreateKey(
 	made := newSecret(tenant)
 	hash := made.hash()
 	key.Id = made.id()
-	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+	save := func(tx *store.Txn) error {
 		if isLastingOwner(key) {
 			tx.Put(lastingOwners+key.GetId(), nil)
 		}
 		return s.saveKey(tx, p, audit.KeyCreated, &recordv1.Key{Key: key, Hash: hash[:]})
-	})
+	}
+	undo := func(tx *store.Txn) error { return s.revokeUnused(ctx, tx, key) }
+	err = StoreCredential(ctx, s.store, s.keys, p, save, undo)
 	if err != nil {
 		return nil, err
 	}
@@ -169,13 +171,7 @@ func (s *Service) ListKeys(
 
 // RevokeKey revokes a key that ListKeys shows. It may be repeated.
 func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeKeyRequest) (*apiv1.Key, error) {
-	id := strings.ToLower(strings.TrimSpace(req.GetId()))
-	if given, err := parseSecret(req.GetId()); err == nil {
-		id = given.id()
-	}
-	// The error does not quote the ID, because a mistyped one may be most of a secret.
-	missing := remedy.NoSuchKey.Of(
-		fault.New(fault.NotFound, "there is no API key with that ID that this key may revoke"))
+	id, missing := keyIDOf(req.GetId()), noSuchKey()
 	if checkName(id) != nil {
 		return nil, missing
 	}
@@ -204,6 +200,19 @@ func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeK
 		return nil, err
 	}
 	return record.GetKey(), nil
+}
+
+// keyIDOf takes a key's ID, or the key itself.
+func keyIDOf(text string) string {
+	if given, err := parseSecret(text); err == nil {
+		return given.id()
+	}
+	return strings.ToLower(strings.TrimSpace(text))
+}
+
+// noSuchKey does not quote the ID, because a mistyped one may be most of a secret.
+func noSuchKey() error {
+	return remedy.NoSuchKey.Of(fault.New(fault.NotFound, "there is no API key with that ID that this key may revoke"))
 }
 
 // Prune drops a partition's keys that expired, or were revoked, before a time.

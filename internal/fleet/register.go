@@ -23,10 +23,12 @@ import (
 
 // Registration is a newly enrolled agent.
 type Registration struct {
-	Identity signing.Identity
-	Name     string
-	Labels   map[string]string
-	Host     *agentv1.Host
+	// IdentityMAC is what the function of that name returns for Identity.
+	IdentityMAC []byte
+	Identity    signing.Identity
+	Name        string
+	Labels      map[string]string
+	Host        *agentv1.Host
 	// Replace lets it take the server over from another agent.
 	Replace bool
 }
@@ -56,7 +58,7 @@ func (d *Directory) Register(ctx context.Context, r Registration) error {
 		}
 		maps.Copy(labels, r.Labels)
 		now := timestamppb.Now()
-		e.Agent = &recordv1.Agent{IdentityKey: id.Key, Fence: e.GetFence(), Agent: &apiv1.Agent{
+		e.Agent = &recordv1.Agent{IdentityKey: id.Key, IdentityMac: r.IdentityMAC, Fence: e.GetFence(), Agent: &apiv1.Agent{
 			TenantId: id.TenantID, ServerId: id.ServerID, AgentId: id.AgentID, Name: r.Name,
 			Protocol: Native, Labels: labels, State: offline, StateSince: now, EnrolledAt: now,
 		}}

@@ -230,7 +230,7 @@ func (s *Service) loadOffer(ctx context.Context, tenant string, e *entry, a *api
 	if err != nil {
 		return nil, err
 	}
-	o.Hash = s.Keys.MAC("item", []byte(strings.Join(parts, "\x00")))
+	o.Hash = s.Keys.DeriveID("item", []byte(strings.Join(parts, "\x00")))
 	o.selector, err = selector.Parse(a.GetSelector())
 	return o, err
 }

@@ -99,11 +99,12 @@ func prepare(item *apiv1.Item, content, formatName string) ([]byte, document.For
 // assigned one has the same text, it returns that version instead.
 func (e *edit) storeText(ctx context.Context, text []byte, format document.Format) (version string, err error) {
 	// The digest is keyed, so that a viewer cannot use it to test guesses of a hidden secret.
-	digest := hex.EncodeToString(e.Keys.MAC("config "+string(format), text))
+	digests := e.Keys.Digests("config "+string(format), text)
+	digest := hex.EncodeToString(digests[0])
 	number := 1
 	for _, known := range []string{e.item.GetCandidate().GetVersion(), e.item.GetAssignment().GetVersion(), ""} {
 		if v, err := findVersion(e.item, known); err == nil {
-			if v.GetDigest() == digest {
+			if slices.ContainsFunc(digests, func(d []byte) bool { return hex.EncodeToString(d) == v.GetDigest() }) {
 				return v.GetVersion(), nil
 			}
 			number, _ = strconv.Atoi(v.GetVersion()) // the last pass of the loop finds the newest version

@@ -2,9 +2,7 @@ package batch
 
 import (
 	"context"
-	"crypto/hmac"
 	"errors"
-	"fmt"
 	"maps"
 	"time"
 
@@ -95,7 +93,7 @@ func (s *Service) RetryBatch(
 		return nil, err
 	}
 	d.retryOf = old.id
-	d.digest = s.Keys.MAC("batch-retry", fmt.Appendf(d.digest, " %s %t %t", old.id, req.GetIncludeUnknown(), req.GetIncludeSkipped()))
+	d.digests = d.digests.ofRetry(s.Keys, old.id, req)
 	return s.create(ctx, d, func(orders map[string]signedOrder) ([]*recordv1.Agent, error) {
 		targets, err := s.targets(ctx, old.ref, 0, old.plan().Total)
 		if err != nil {
@@ -149,7 +147,7 @@ func (s *Service) create(
 	err := store.Update(ctx, s.Store, d.partition(), func(tx *store.Txn) (err error) {
 		h, err = s.loadIn(ctx, tx, d.ref)
 		if !fault.Is(err, fault.NotFound) {
-			if err == nil && !hmac.Equal(h.record.GetRequestDigest(), d.digest) {
+			if err == nil && !d.digests.has(h.record.GetRequestDigest()) {
 				err = fault.New(fault.Conflict,
 					"the idempotency key %q belongs to batch %s, whose selector, command or options differ; repeat that request exactly, or use a new key",
 					d.req.GetIdempotencyKey(), d.id).With("batch_id", d.id)
@@ -196,7 +194,7 @@ func (d *draft) header(total int) header {
 	metadata := maps.Clone(d.req.GetMetadata())
 	delete(metadata, MetadataKey)
 	return header{d.ref, &recordv1.Batch{
-		KeyId: d.by.KeyID, Scope: d.scope.String(), RequestDigest: d.digest,
+		KeyId: d.by.KeyID, Scope: d.scope.String(), RequestDigest: d.digests[0],
 		Batch: &apiv1.Batch{
 			Id: d.id, State: running, Counts: &apiv1.BatchCounts{Total: uint32(total), Pending: uint32(total)},
 			Type: d.req.GetType(), Selector: d.req.GetSelector(), IdempotencyKey: d.req.GetIdempotencyKey(), TenantId: d.tenant,

@@ -35,7 +35,7 @@ type draft struct {
 	scope                    selector.Selector
 	canary, parallel, budget waves.Amount
 	retryOf                  string
-	digest                   []byte
+	digests                  digests
 }
 
 // newDraft checks a request as far as can be done without its targets.
@@ -89,7 +89,7 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	}
 	// The digest leaves out the metadata and the expiry, which may differ in a repeat, as for a job.
 	// It also leaves out the orders, because a backend signs them again for a repeat.
-	d.digest = s.Keys.MAC("batch-request", fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
+	d.digests = s.Keys.Digests("batch-request", fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
 		d.scope, job.GetType(), job.GetArgsJson(), job.GetTimeoutSec(), job.GetRequiredCapabilities(), job.GetLane(),
 		d.canary, d.parallel, d.budget, req.GetIgnoreUnreachable(), req.GetSoakSec(), len(d.orders) > 0))
 	return d, p.MayOrderWith(job.GetType(), job.GetArgsJson())

@@ -48,6 +48,8 @@ type Keys interface {
 	// SignWithActiveKey returns an order that the gateway signed earlier, with the active key's signature.
 	SignWithActiveKey(*agentv1.SignedOrder) (*agentv1.SignedOrder, error)
 	MAC(purpose string, data []byte) []byte
+	// MatchesDigest reports whether MAC gave a digest, in this generation of the credentials or in another.
+	MatchesDigest(purpose string, data, digest []byte) bool
 	Encrypt(plain, context []byte) []byte
 	Decrypt(sealed, context []byte) ([]byte, error)
 }

@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"context"
-	"crypto/hmac"
 	"crypto/sha256"
 	"errors"
 	"time"
@@ -174,7 +173,7 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 			if err != nil {
 				return err
 			}
-		} else if !lifecycle.WasLost(e.GetJob()) && !hmac.Equal(e.GetRequestDigest(), sub.digest) {
+		} else if !lifecycle.WasLost(e.GetJob()) && !isRepeat(s.Keys, sub.EnqueueJobRequest, e.GetRequestDigest()) {
 			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, whose type, args or options "+
 				"differ; repeat that request exactly, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)
 		}

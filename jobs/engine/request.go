@@ -99,10 +99,21 @@ func seconds(n int32) time.Duration { return time.Duration(n) * time.Second }
 // and expiry, because a retry may carry a new request ID or a shorter wait. It is keyed, so that
 // nobody who reads the store can test guesses of a secret against it.
 func requestDigest(keys Keys, req *apiv1.EnqueueJobRequest) []byte {
+	return keys.MAC(requestPurpose, requestText(req))
+}
+
+// isRepeat reports whether a request has a stored digest, which may be from before a rotation.
+func isRepeat(keys Keys, req *apiv1.EnqueueJobRequest, digest []byte) bool {
+	return keys.MatchesDigest(requestPurpose, requestText(req), digest)
+}
+
+const requestPurpose = "job-request"
+
+func requestText(req *apiv1.EnqueueJobRequest) []byte {
 	parts := append([]string{
 		req.GetType(), req.GetArgsJson(), seconds(req.GetTimeoutSec()).String(), req.GetLane(), req.GetAfter(),
 	}, req.GetRequiredCapabilities()...)
-	return keys.MAC("job-request", []byte(strings.Join(parts, "\x00")))
+	return []byte(strings.Join(parts, "\x00"))
 }
 
 // ValidateForAgent checks a normalised request's type and args against the agent that would run it.

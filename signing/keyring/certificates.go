@@ -97,6 +97,13 @@ func (k *Keyring) VerifyAgent(der []byte) (*x509.Certificate, signing.Identity, 
 	return cert, id, nil
 }
 
+// HasRetiredCA reports whether a certificate that VerifyAgent accepted is from a CA that is retired.
+func (k *Keyring) HasRetiredCA(cert *x509.Certificate) bool {
+	g := k.current.Load()
+	isIssuer := func(ca *x509.Certificate) bool { return cert.CheckSignatureFrom(ca) == nil }
+	return !slices.ContainsFunc(g.everyCA[:len(g.trust.GetIssuingCas())], isIssuer)
+}
+
 func requestedKey(csr []byte) (*ecdsa.PublicKey, error) {
 	if len(csr) > CertificateBytes {
 		return nil, fault.Field("csr", "has %d bytes, and %d is the most", len(csr), CertificateBytes)

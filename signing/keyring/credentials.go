@@ -30,9 +30,15 @@ const (
 	rootFile        = "key.pem"
 	credentialsDir  = "credentials"
 	credentialsFile = "keyring.json"
-	format          = 1
 	secretBytes     = 32
 	byteOrderMark   = "\uFEFF"
+)
+
+// A file has firstFormat for as long as it has only one store secret. A gateway that reads only that format would
+// ignore the other secrets, and so must refuse a file that has them.
+const (
+	firstFormat = 1
+	format      = 2
 )
 
 // credentials is the content of keyring.json. Certificates are in DER, and Ed25519 keys are stored as their seeds.
@@ -48,8 +54,24 @@ type credentials struct {
 	// Next is set while a rotation is prepared.
 	Next     *keyPair `json:"next,omitempty"`
 	AuditKey []byte   `json:"audit_key"`
-	// Secret is the value from which the keys for MACs and for encryption are derived.
+	// Secret is the store secret, from which the keys for MACs and for encryption are derived.
 	Secret []byte `json:"secret"`
+	// NextAuditKey and NextSecret are set while a rotation is prepared, and PreviousSecret while it is activated.
+	// A rotation that v0.1.0 began has none of them, and replaces neither the audit key nor the store secret.
+	NextAuditKey   []byte `json:"next_audit_key,omitempty"`
+	NextSecret     []byte `json:"next_secret,omitempty"`
+	PreviousSecret []byte `json:"previous_secret,omitempty"`
+	// RetiredSecrets has the oldest first.
+	RetiredSecrets []retiredSecret `json:"retired_secrets,omitempty"`
+}
+
+// retiredSecret is a former store secret. It is kept to restore backups and to recognise digests.
+type retiredSecret struct {
+	Secret []byte `json:"secret"`
+	// Generation is the first that did not trust the secret.
+	Generation uint64 `json:"generation"`
+	// CommandKeys is how many retired command keys the bundle of that generation has.
+	CommandKeys int `json:"command_keys"`
 }
 
 // keyPair is the two private keys that rotate together.
@@ -70,7 +92,10 @@ func (c credentials) encode(rootKey crypto.Signer, trust *agentv1.TrustBundle) (
 	if err != nil {
 		return nil, fmt.Errorf("encoding the trust bundle: %w", err)
 	}
-	c.Format = format
+	c.Format = firstFormat
+	if c.NextSecret != nil || c.PreviousSecret != nil || len(c.RetiredSecrets) > 0 {
+		c.Format = format
+	}
 	c.Bundle = bundle
 	c.BundleSignature, err = rootKey.Sign(rand.Reader, signature.BundleDigest(bundle), crypto.SHA256)
 	if err != nil {
@@ -157,21 +182,35 @@ func (g *generation) readKeys() (err error) {
 }
 
 func (g *generation) readPrivateKeys() (err error) {
-	if len(g.file.Secret) != secretBytes || len(g.file.AuditKey) != ed25519.SeedSize {
-		return errors.New("a key has the wrong size")
-	}
-	g.audit = ed25519.NewKeyFromSeed(g.file.AuditKey)
-	isAuditKey := func(key []byte) bool { return bytes.Equal(key, signing.PublicKey(g.audit)) }
-	if !slices.ContainsFunc(g.trust.GetAuditKeys(), isAuditKey) {
-		return errors.New("the audit key is not the bundle's")
-	}
 	if g.file.Next != nil {
 		if _, _, err := g.file.Next.open(g.everyCA[1], g.trust.GetCommandKeys()[1]); err != nil {
 			return err
 		}
 	}
 	g.issuerKey, g.command, err = g.file.Active.open(g.issuer, g.trust.GetCommandKeys()[0])
+	if err != nil {
+		return err
+	}
+	if err := g.readSecrets(); err != nil {
+		return err
+	}
+	g.audit, err = g.openAuditKey(g.file.AuditKey, 0)
+	if err == nil && g.file.NextSecret != nil {
+		_, err = g.openAuditKey(g.file.NextAuditKey, 1)
+	}
 	return err
+}
+
+// openAuditKey parses an audit key, and checks it against the bundle's key at a position.
+func (g *generation) openAuditKey(seed []byte, position int) (ed25519.PrivateKey, error) {
+	if len(seed) != ed25519.SeedSize {
+		return nil, errors.New("a key has the wrong size")
+	}
+	key := ed25519.NewKeyFromSeed(seed)
+	if !bytes.Equal(signing.PublicKey(key), g.trust.GetAuditKeys()[position]) {
+		return nil, errors.New("the audit key is not the bundle's")
+	}
+	return key, nil
 }
 
 // open parses the keys, and checks them against their public halves.

@@ -54,7 +54,7 @@ func TestInitFinishesARunThatWasCutShort(t *testing.T) {
 		if rootMoved {
 			expect.OK(os.Rename(filepath.Join(dir, stagingDir, rootDir), filepath.Join(dir, rootDir)))
 		}
-		if !expect.Must(Init(dir)) || expect.Must(Open(dir, nil)).Pin() != staged.Pin() || expect.Must(Rotate(dir)) != Prepared {
+		if !expect.Must(Init(dir)) || expect.Must(Open(dir, nil)).Pin() != staged.Pin() || expect.Must(rotate(dir)) != Prepared {
 			t.Errorf("with root moved %v, the first run's keys were not taken up", rootMoved)
 		}
 	}
@@ -74,7 +74,7 @@ func TestRacingInitsLeaveOneInstallation(t *testing.T) {
 		})
 	}
 	wg.Wait()
-	if _, err := Rotate(dir); err != nil || created.Load() != 1 {
+	if _, err := rotate(dir); err != nil || created.Load() != 1 {
 		t.Errorf("created %d times; rotating: %v", created.Load(), err)
 	}
 }
@@ -90,9 +90,9 @@ func TestRotationNeedsThisInstallationsRoot(t *testing.T) {
 	k, dir := install(t)
 	_, other := install(t)
 	expect.OK(os.RemoveAll(filepath.Join(dir, rootDir)))
-	expect.Fault(t, expect.Err(Rotate(dir)), fault.WrongState, "the root key is offline")
+	expect.Fault(t, expect.Err(rotate(dir)), fault.WrongState, "the root key is offline")
 	expect.OK(os.Rename(filepath.Join(other, rootDir), filepath.Join(dir, rootDir)))
-	expect.Fault(t, expect.Err(Rotate(dir)), fault.WrongState, "another installation's")
+	expect.Fault(t, expect.Err(rotate(dir)), fault.WrongState, "another installation's")
 	if expect.Must(k.Reload()) {
 		t.Error("a refused rotation changed the credentials")
 	}
@@ -102,14 +102,14 @@ func TestAGenerationHasOnlyOneSetOfKeys(t *testing.T) {
 	_, dir := install(t)
 	path := credentialsPath(dir)
 	first := expect.Must(os.ReadFile(path))
-	expect.Must(Rotate(dir))
+	expect.Must(rotate(dir))
 	second := expect.Must(os.ReadFile(path))
 	expect.Fault(t, publish(dir, 2, []byte("a slower run's keys")), fault.Conflict, "another rotation")
 
 	// A run that claimed the generation and died.
 	expect.OK(os.Rename(path, filepath.Join(dir, credentialsDir, ".generation-2")))
 	expect.OK(os.WriteFile(path, first, 0o600))
-	expect.Must(Rotate(dir))
+	expect.Must(rotate(dir))
 	if !bytes.Equal(expect.Must(os.ReadFile(path)), second) || len(expect.Must(os.ReadDir(filepath.Dir(path)))) != 1 {
 		t.Error("the claimed generation was not the one installed, or files were left")
 	}
@@ -118,11 +118,11 @@ func TestAGenerationHasOnlyOneSetOfKeys(t *testing.T) {
 func TestReloadKeepsWhatItHasWhenTheFileIsWorse(t *testing.T) {
 	k, dir := install(t)
 	_, other := install(t)
-	expect.Must(Rotate(other))
-	expect.Must(Rotate(other))
+	expect.Must(rotate(other))
+	expect.Must(rotate(other))
 	path := credentialsPath(dir)
 	first := string(expect.Must(os.ReadFile(path)))
-	expect.Must(Rotate(dir))
+	expect.Must(rotate(dir))
 	if !expect.Must(k.Reload()) || expect.Must(k.Reload()) {
 		t.Fatal("a new generation is a change, once")
 	}
@@ -133,7 +133,7 @@ func TestReloadKeepsWhatItHasWhenTheFileIsWorse(t *testing.T) {
 		"not the JSON":                     second[:len(second)/2],
 		"do not fit its phase":             strings.Replace(second, `"prepared"`, `"steady"`, 1),
 		"not the bundle's":                 strings.NewReplacer(`"active"`, `"next"`, `"next"`, `"active"`).Replace(second),
-		"has format 2":                     `{"root": {}, "format": 2}`,
+		"has format 3":                     `{"root": {}, "format": 3}`,
 	} {
 		expect.OK(os.WriteFile(path, []byte(text), 0o600))
 		if changed, err := k.Reload(); changed || err == nil || !strings.Contains(err.Error(), want) || k.Generation() != 2 {

@@ -10,7 +10,6 @@ package keyring
 import (
 	"bytes"
 	"crypto"
-	"crypto/cipher"
 	"crypto/ed25519"
 	"crypto/tls"
 	"crypto/x509"
@@ -30,8 +29,6 @@ import (
 type Keyring struct {
 	dataDir string
 	hosts   []string
-	macKey  []byte
-	cipher  cipher.AEAD
 	current atomic.Pointer[generation]
 
 	mu         sync.Mutex // guards server and lastSerial, and is held to change current
@@ -53,6 +50,11 @@ type generation struct {
 	everyCA   []*x509.Certificate // the retired ones too
 	command   ed25519.PrivateKey
 	audit     ed25519.PrivateKey
+	// secrets has every store secret, the oldest first. The first refused of them are not trusted.
+	secrets []*storeSecret
+	refused int
+	// secret is the one of them under which this generation writes.
+	secret *storeSecret
 }
 
 // Open loads the credentials. The gateway's certificate will cover hosts, and also those that SaveHosts recorded.
@@ -66,9 +68,6 @@ func Open(dataDir string, hosts []string) (*Keyring, error) {
 		return nil, err
 	}
 	k := &Keyring{dataDir: dataDir, hosts: allHosts, lastSerial: new(big.Int)}
-	if err := k.deriveKeys(g.file.Secret); err != nil {
-		return nil, err
-	}
 	k.current.Store(g)
 	return k, nil
 }
@@ -87,7 +86,7 @@ func (k *Keyring) Reload() (changed bool, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	switch old := k.current.Load(); {
-	case g.pin != old.pin || !bytes.Equal(g.file.Secret, old.file.Secret):
+	case g.pin != old.pin || !bytes.Equal(g.secrets[0].macKey, old.secrets[0].macKey):
 		return false, fault.New(fault.WrongState, "%s now belongs to another installation; put this one's back", path)
 	case g.trust.GetVersion() < old.trust.GetVersion():
 		return false, fault.New(fault.WrongState, "%s went back from generation %d to %d; copy the newest from where root/ is",
@@ -98,6 +97,18 @@ func (k *Keyring) Reload() (changed bool, err error) {
 	k.current.Store(g)
 	k.server = nil
 	return true, nil
+}
+
+// AsOf returns a Keyring that also trusts the store secrets and command keys that have been retired since a
+// generation, and reports whether there are any. It is for restoring a backup that was made in that generation.
+func (k *Keyring) AsOf(generation uint64) (_ *Keyring, trustsRetired bool) {
+	g := *k.current.Load()
+	for g.refused > 0 && g.file.RetiredSecrets[g.refused-1].Generation > generation {
+		g.refused--
+	}
+	earlier := &Keyring{dataDir: k.dataDir, hosts: k.hosts, lastSerial: new(big.Int)}
+	earlier.current.Store(&g)
+	return earlier, g.refused < len(g.file.RetiredSecrets)
 }
 
 // Pin identifies the installation.
@@ -135,7 +146,10 @@ func (k *Keyring) ClientCAs() *x509.CertPool { return k.current.Load().clientCAs
 
 // SignWithActiveKey returns the order with a signature by the active command key, so that a waiting job survives a rotation.
 // An order that already claims such a signature is returned unverified, because the agent verifies it. Any other
-// order must be signed by one of this installation's command keys, current or retired.
+// order must be signed by a command key that is trusted.
+//
+// A rotation signs the stored orders again before it retires their key. One that v0.1.0 began did not, so the keys
+// that such rotations retired stay trusted here until the first store secret is retired.
 func (k *Keyring) SignWithActiveKey(order *agentv1.SignedOrder) (*agentv1.SignedOrder, error) {
 	g := k.current.Load()
 	for _, s := range order.GetSignatures() {
@@ -143,7 +157,11 @@ func (k *Keyring) SignWithActiveKey(order *agentv1.SignedOrder) (*agentv1.Signed
 			return order, nil
 		}
 	}
-	if _, err := signing.OpenOrder(order, slices.Concat(g.trust.GetCommandKeys(), g.trust.GetRetiredCommandKeys())...); err != nil {
+	retired := g.trust.GetRetiredCommandKeys()
+	if g.refused > 0 {
+		retired = retired[g.file.RetiredSecrets[g.refused-1].CommandKeys:]
+	}
+	if _, err := signing.OpenOrder(order, slices.Concat(g.trust.GetCommandKeys(), retired)...); err != nil {
 		return nil, err
 	}
 	return signature.Countersign(g.command, order)

@@ -5,6 +5,9 @@
 //
 // The only thing that [Verify] trusts is the installation's [signing.Pin]. Get the pin from a source other than the
 // file: `yakgate audit status` shows it, and [signing.PinOfPEM] computes it from the gateway's ca.pem.
+//
+// A file stays valid when the audit key that signed it is retired. If that key may have been stolen, use
+// [VerifyAgainst], because the pin alone cannot tell such a file from one that the thief made.
 package receipt
 
 import (
@@ -51,30 +54,37 @@ func Verify(r io.Reader, pin signing.Pin) (*apiv1.VerifyReport, error) {
 // The log forks when the store loses recent writes, as in a restore from a backup. The argument abandoned is true
 // for an event on a branch that the log did not continue.
 func VerifyEvents(r io.Reader, pin signing.Pin, each func(e *apiv1.Event, abandoned bool) error) (*apiv1.VerifyReport, error) {
+	report, _, err := verify(r, pin, archive.Visitor{Event: each})
+	return report, err
+}
+
+func verify(r io.Reader, pin signing.Pin, visit archive.Visitor) (_ *apiv1.VerifyReport, claim archive.Claim, _ error) {
 	lines := archive.Lines(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
 	var text []byte
 	for len(text) <= archive.AuditLineBytes && lines.Scan() {
 		if len(text) == 0 {
 			isExport, err := archive.ReadHeading(archive.ExportFileType, lines.Bytes())
 			if err != nil {
-				return nil, err
+				return nil, claim, err
 			}
 			if isExport {
-				return archive.VerifyExport(lines, pin, each)
+				return archive.VerifyExport(lines, pin, visit)
 			}
 		}
 		text = append(text, bytes.TrimSpace(lines.Bytes())...)
 	}
 	if err := lines.Err(); err != nil && !errors.Is(err, bufio.ErrTooLong) {
-		return nil, fault.New(fault.InvalidArgs, "cannot read the file: %w", err)
+		return nil, claim, fault.New(fault.InvalidArgs, "cannot read the file: %w", err)
 	}
 	if !bytes.Contains(text, []byte(`"yakgate_receipt"`)) || len(text) > archive.AuditLineBytes {
-		return nil, fault.New(fault.InvalidArgs, "the file is neither an export nor a receipt; make one with `yakgate audit export` or `yakgate job receipt`")
+		return nil, claim, fault.New(fault.InvalidArgs,
+			"the file is neither an export nor a receipt; make one with `yakgate audit export` or `yakgate job receipt`")
 	}
-	return verifyReceipt(text, pin)
+	report, err := verifyReceipt(text, pin, &claim)
+	return report, claim, err
 }
 
-func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
+func verifyReceipt(text []byte, pin signing.Pin, claim *archive.Claim) (*apiv1.VerifyReport, error) {
 	report := &apiv1.VerifyReport{Kind: "receipt"}
 	fail := func(kind apiv1.FindingKind, message string) (*apiv1.VerifyReport, error) {
 		report.Findings = []*apiv1.Finding{{Kind: kind, Message: message}}
@@ -98,7 +108,7 @@ func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	if err != nil {
 		return nil, err
 	}
-	job, checkpoint, flaw := checkReceipt(r, root)
+	job, checkpoint, flaw := checkReceipt(r, root, claim)
 	if flaw != "" {
 		return fail(apiv1.FindingKind_FINDING_KIND_EDITED, "the receipt was edited: "+flaw)
 	}
@@ -109,15 +119,21 @@ func verifyReceipt(text []byte, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	return report, nil
 }
 
-// checkReceipt returns what a receipt proves, or its first flaw.
-func checkReceipt(r *recordv1.Receipt, root *x509.Certificate) (_ *apiv1.ProvenJob, _ *recordv1.Checkpoint, flaw string) {
+// checkReceipt returns what a receipt proves, or its first flaw. It fills in claim.
+func checkReceipt(
+	r *recordv1.Receipt, root *x509.Certificate, claim *archive.Claim,
+) (_ *apiv1.ProvenJob, _ *recordv1.Checkpoint, flaw string) {
 	bundle, err := signing.OpenBundle(r.GetBundle(), root)
 	if err != nil {
 		return nil, nil, "the trust bundle is not signed by the root"
 	}
 	checkpoint := new(recordv1.Checkpoint)
-	if !archive.Open(archive.CheckpointLine, r.GetCheckpoint(), checkpoint, bundle.GetAuditKeys()) {
+	signer := archive.OpenCurrent(archive.CheckpointLine, r.GetCheckpoint(), checkpoint, bundle)
+	if signer == nil {
 		return nil, nil, "the checkpoint is not signed by the audit key"
+	}
+	*claim = archive.Claim{
+		Bundle: bundle, Signer: signer, Trees: map[uint32][]*archive.Tree{checkpoint.GetPartition(): {checkpoint.GetTree()}},
 	}
 	job, flaw := checkOrder(r.GetOrder(), bundle)
 	if flaw == "" && r.GetAnswer() != nil {

@@ -17,6 +17,7 @@ var rows = [][]string{
 	// Wiring.
 	{"gateway/maintenance"},
 	{"gateway", "gateway/storedtest"},
+	{"gateway/internal/rekeyrules"},
 	// Edges.
 	{
 		"api/server/...", "gateway/internal/agentconn", "gateway/internal/console/...", "gateway/internal/webhook",

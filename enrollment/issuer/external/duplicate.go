@@ -78,5 +78,5 @@ func (s *Service) NewUID() [16]byte {
 func (s *Service) IsAssigned(uid [16]byte) bool { return hmac.Equal(uid[uidMACOffset:], s.uidMAC(uid)) }
 
 func (s *Service) uidMAC(uid [16]byte) []byte {
-	return s.Keys.MAC("opamp uid", uid[:uidMACOffset])[:len(uid)-uidMACOffset]
+	return s.Keys.DeriveID("opamp uid", uid[:uidMACOffset])[:len(uid)-uidMACOffset]
 }

@@ -59,7 +59,9 @@ func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.W
 		return err
 	}
 	err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Header{
-		Header: &recordv1.BackupHeader{StoreFormat: store.Format, Pin: pin[:], MadeAt: timestamppb.Now()},
+		Header: &recordv1.BackupHeader{
+			StoreFormat: store.Format, Pin: pin[:], MadeAt: timestamppb.Now(), CredentialsGeneration: keys.Generation(),
+		},
 	}})
 	for p := store.Partition(0); p < store.Partitions && err == nil; p++ {
 		err = s.Snapshot(ctx, p, func(view store.View) error { return writePartition(ctx, p, view, put) })

@@ -3,7 +3,6 @@ package backup
 import (
 	"bufio"
 	"compress/gzip"
-	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -46,6 +45,7 @@ func read(file io.Reader, keys *keyring.Keyring, visit func(*recordv1.BackupEntr
 	}
 	entries := bufio.NewReader(unzipped)
 	hash := sha256.New()
+	var generation uint64
 	for first := true; ; first = false {
 		data, entry, err := readEntry(entries)
 		if err != nil {
@@ -55,10 +55,11 @@ func read(file io.Reader, keys *keyring.Keyring, visit func(*recordv1.BackupEntr
 			if err := checkHeader(entry.GetHeader(), keys); err != nil {
 				return err
 			}
+			generation = entry.GetHeader().GetCredentialsGeneration()
 		}
 		if mac := entry.GetSeal(); mac != nil {
-			if !hmac.Equal(mac, keys.MAC(macPurpose, hash.Sum(nil))) {
-				return damaged(errors.New("its MAC does not match its contents"))
+			if err := checkMAC(keys, generation, hash.Sum(nil), mac); err != nil {
+				return err
 			}
 			if _, err := entries.ReadByte(); !errors.Is(err, io.EOF) {
 				return damaged(errors.New("it does not end after its MAC"))
@@ -71,6 +72,18 @@ func read(file io.Reader, keys *keyring.Keyring, visit func(*recordv1.BackupEntr
 			return err
 		}
 	}
+}
+
+// checkMAC checks the MAC of a backup that says that it was made in a generation of the credentials.
+func checkMAC(keys *keyring.Keyring, generation uint64, sum, mac []byte) error {
+	switch then, _ := keys.AsOf(generation); {
+	case then.VerifyMAC(macPurpose, sum, mac):
+		return nil
+	case generation > keys.Generation():
+		return fault.New(fault.Unauthorized, "the backup needs generation %d of the credentials, and the data folder "+
+			"has generation %d; put the newest credentials/ folder there", generation, keys.Generation())
+	}
+	return damaged(errors.New("its MAC does not match its contents"))
 }
 
 func readEntry(r *bufio.Reader) ([]byte, *recordv1.BackupEntry, error) {

@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/internal/store/rekey"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
@@ -26,6 +27,8 @@ type Target struct {
 	Store store.Store
 	Keys  *keyring.Keyring
 	Jobs  *engine.Service
+	// NewMover returns what moves the records of a backup from before a rotation to the active keys.
+	NewMover func(store.Store, *keyring.Keyring) *rekey.Mover
 	// VoidTokens revokes the open tokens, because the store has lost how often they were used since
 	// the backup.
 	VoidTokens func(context.Context) (int, error)
@@ -55,7 +58,7 @@ func Check(file io.Reader, keys *keyring.Keyring) error {
 
 // Restore fills an empty store from a backup that has passed Check.
 func Restore(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport, error) {
-	return fill(ctx, file, to, finishRestore)
+	return fill(ctx, file, to, rekeyAndFinish)
 }
 
 // Copy fills an empty store from one that no gateway is using, or will use again. The copy lacks
@@ -136,6 +139,7 @@ func load(ctx context.Context, file io.Reader, to Target) (*apiv1.RestoreReport,
 		switch e := entry.GetEntry().(type) {
 		case *recordv1.BackupEntry_Header:
 			report.BackupMadeAt = e.Header.GetMadeAt()
+			report.CredentialsGeneration = e.Header.GetCredentialsGeneration()
 		case *recordv1.BackupEntry_Partition:
 			if err := flush(); err != nil {
 				return err

@@ -182,6 +182,9 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 		if err == nil {
 			defer v.watchKey()()
 		}
+		if err == nil && r.Method == http.MethodGet {
+			c.sessions.Rekey(w, r, v.session)
+		}
 		if err == nil && r.Method == http.MethodPost {
 			var release func()
 			release, err = v.readOwnForm()

@@ -263,6 +263,9 @@ func (d *delivery) save(ctx context.Context, force bool) {
 		if err != nil || stored.GetWebhook().GetState() == disabled {
 			return err
 		}
+		// A rotation may have encrypted these again since the delivery began.
+		d.record.SealedUrl = stored.GetSealedUrl()
+		d.record.SealedKey = stored.GetSealedKey()
 		return macrecord.Save(d.config.Keys, tx, d.key, d.record)
 	})
 	d.savedAt = time.Now()

@@ -16,14 +16,15 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 const segmentSuffix = ".jsonl"
 
-// Keys holds the key that signs checkpoints, and the public keys whose checkpoints are accepted.
+// Keys holds the key that signs checkpoints, and the bundle that says whose checkpoints are accepted.
 type Keys struct {
 	Signer  crypto.Signer
-	Trusted [][]byte
+	Trusted *agentv1.TrustBundle
 }
 
 // Folder is one partition's part of an audit folder. It is not safe for concurrent

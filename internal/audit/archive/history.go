@@ -139,6 +139,11 @@ func (f *Folder) History(head *Tree) (*History, error) {
 		}
 		if r == nil {
 			linked = false
+			if seq > at.GetBase() {
+				// A run that has event seq and does not lead to this tree is another history, such as one that
+				// somebody signed with a retired key. It must not pass for this one's past without a finding.
+				seq--
+			}
 			r, seq = lastBefore(runs, seq)
 			if seq < at.GetSeq() {
 				h.Gaps = slices.Insert(h.Gaps, 0, &recordv1.Gap{First: seq + 1, Last: at.GetSeq()})

@@ -10,6 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 // ErrDamaged is wrapped by the error for a file that is not what was signed.
@@ -50,7 +51,7 @@ func unusable(err error) error {
 
 // readSegment reads a file's first and last checkpoints. It returns nil for a file that has no
 // complete group of events yet.
-func readSegment(path string, size int64, partition uint32, keys [][]byte) (*Segment, error) {
+func readSegment(path string, size int64, partition uint32, keys *agentv1.TrustBundle) (*Segment, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, unusable(err)
@@ -72,7 +73,7 @@ func readSegment(path string, size int64, partition uint32, keys [][]byte) (*Seg
 	s := &Segment{path: path, body: int64(len(lines[0]) + len(lines[1])), last: new(recordv1.Checkpoint)}
 	var first recordv1.Checkpoint
 	_, signed := ParseLine(lines[1])
-	if !ours || !Open(CheckpointLine, signed, &first, keys) || first.GetPartition() != partition {
+	if !ours || !openCheckpoint(signed, &first, keys) || first.GetPartition() != partition {
 		return nil, damaged(path, "it does not begin with this installation's checkpoint of this partition")
 	}
 	s.Start = first.GetTree()
@@ -80,9 +81,9 @@ func readSegment(path string, size int64, partition uint32, keys [][]byte) (*Seg
 	if err != nil || signed == nil {
 		return nil, err
 	}
-	if !Open(CheckpointLine, signed, s.last, keys) || s.last.GetPartition() != partition ||
+	if !openCheckpoint(signed, s.last, keys) || s.last.GetPartition() != partition ||
 		s.End().GetBase() != s.Start.GetBase() || s.End().GetSeq() <= s.Start.GetSeq() {
-		return nil, damaged(path, "its last checkpoint is not one of its own")
+		return nil, damaged(path, "its last checkpoint is not one of its own, or a retired key signed it too late")
 	}
 	s.last.Marks = nil // Every segment stays in memory, so it must be small.
 	return s, nil

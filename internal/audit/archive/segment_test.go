@@ -12,12 +12,13 @@ import (
 	"github.com/transparency-dev/merkle/testonly"
 
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
 )
 
 func testKeys() Keys {
 	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	return Keys{Signer: key, Trusted: [][]byte{signing.PublicKey(key)}}
+	return Keys{Signer: key, Trusted: &agentv1.TrustBundle{AuditKeys: [][]byte{signing.PublicKey(key)}}}
 }
 
 // write seals events as one group in a new file.

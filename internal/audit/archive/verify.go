@@ -58,17 +58,29 @@ type entry struct {
 type verifier struct {
 	findings
 	report  *apiv1.VerifyReport
-	each    Each
-	keys    [][]byte
+	visit   Visitor
+	claim   Claim
 	runs    []*run
 	current int
 	pending []entry
 	size    int // of pending
 }
 
-// VerifyExport checks the lines after an export's heading. each may be nil.
-func VerifyExport(lines *bufio.Scanner, pin signing.Pin, each Each) (*apiv1.VerifyReport, error) {
-	v := &verifier{report: &apiv1.VerifyReport{Kind: "export"}, each: each}
+// Visitor follows the check of an export. Either field may be nil.
+type Visitor struct {
+	Event Each
+	// Tree sees the tree after each event. The trees are known to be the signed ones only if the export is intact.
+	Tree func(partition uint32, b *Builder)
+}
+
+// VerifyExport checks the lines after an export's heading.
+func VerifyExport(lines *bufio.Scanner, pin signing.Pin, visit Visitor) (*apiv1.VerifyReport, Claim, error) {
+	v := &verifier{report: &apiv1.VerifyReport{Kind: "export"}, visit: visit, claim: Claim{Trees: map[uint32][]*Tree{}}}
+	report, err := v.verify(lines, pin)
+	return report, v.claim, err
+}
+
+func (v *verifier) verify(lines *bufio.Scanner, pin signing.Pin) (*apiv1.VerifyReport, error) {
 	number := 1
 	next := func() (kind string, data []byte, ok bool) {
 		for lines.Scan() {
@@ -92,10 +104,10 @@ func VerifyExport(lines *bufio.Scanner, pin signing.Pin, each Each) (*apiv1.Veri
 			v.hold(number, data)
 		case kind != CheckpointLine:
 			v.hold(number, lines.Bytes())
-		case Open(CheckpointLine, data, &c, v.keys):
+		case openCheckpoint(data, &c, v.claim.Bundle):
 			err = v.checkpoint(number, &c)
 		default:
-			v.note(edited, "the checkpoint on line %d was edited", number)
+			v.note(edited, "the checkpoint on line %d was edited, or a retired key signed it too late", number)
 		}
 	}
 	switch {
@@ -142,10 +154,10 @@ func (v *verifier) open(next func() (string, []byte, bool), pin signing.Pin) (*r
 	var signed agentv1.SignedBundle
 	manifest := new(recordv1.Manifest)
 	if proto.Unmarshal(parts[1], &signed) == nil {
-		bundle, _ := signing.OpenBundle(&signed, root) // A bad bundle gives no keys, so the manifest fails below.
-		v.keys = bundle.GetAuditKeys()
+		v.claim.Bundle, _ = signing.OpenBundle(&signed, root) // A bad bundle gives no keys, so the manifest fails below.
 	}
-	if !Open(ManifestLine, parts[2], manifest, v.keys) {
+	v.claim.Signer = OpenCurrent(ManifestLine, parts[2], manifest, v.claim.Bundle)
+	if v.claim.Signer == nil {
 		v.note(edited, "the trust bundle or the manifest was edited, so nothing can be checked")
 		return nil, nil
 	}
@@ -156,6 +168,7 @@ func (v *verifier) open(next func() (string, []byte, bool), pin signing.Pin) (*r
 				return nil, fault.New(fault.InvalidArgs, "the manifest is signed but malformed: %w", err)
 			}
 			v.runs = append(v.runs, &run{Run: r, partition: uint32(partition), at: r.GetStart().GetSeq(), tree: tree})
+			v.claim.Trees[uint32(partition)] = append(v.claim.Trees[uint32(partition)], r.GetEnd())
 		}
 	}
 	return manifest, nil
@@ -215,6 +228,9 @@ func (v *verifier) checkpoint(line int, c *recordv1.Checkpoint) error {
 	if whole {
 		for _, e := range entries {
 			r.tree.Add(e.leaf)
+			if v.visit.Tree != nil {
+				v.visit.Tree(r.partition, r.tree)
+			}
 		}
 		whole = Same(r.tree.Tree(), c.GetTree())
 	}
@@ -264,12 +280,12 @@ func (v *verifier) accept(r *run, seq uint64, e entry) error {
 		return nil
 	}
 	v.report.Events++
-	if v.each == nil {
+	if v.visit.Event == nil {
 		return nil
 	}
 	e.event.Partition, e.event.Seq = r.partition, seq
 	e.event.Cursor = ""
-	return v.each(e.event, seq > r.GetKept())
+	return v.visit.Event(e.event, seq > r.GetKept())
 }
 
 // end accounts for the runs that the file did not finish.

@@ -132,7 +132,7 @@ func (s *partitionSealer) setProblem(failure error) {
 
 // macKey is the key that the seal's MAC covers. It names the partition, so that a seal cannot be
 // copied to another one.
-func (s *partitionSealer) macKey() string { return fmt.Sprintf("%s/%d", sealKey, s.partition) }
+func macKey(p store.Partition) string { return fmt.Sprintf("%s/%d", sealKey, p) }
 
 // load reads the seal. If the record is absent or forged, it returns the seal of an empty log.
 func (s *partitionSealer) load(ctx context.Context) (*recordv1.Seal, store.Version, error) {
@@ -146,7 +146,7 @@ func (s *partitionSealer) load(ctx context.Context) (*recordv1.Seal, store.Versi
 		return empty, 0, nil
 	}
 	seal := new(recordv1.Seal)
-	if macrecord.Decode(s.Keys, s.macKey(), record.Value, seal) != nil {
+	if macrecord.Decode(s.Keys, macKey(s.partition), record.Value, seal) != nil {
 		return empty, record.Version, errForged
 	}
 	return seal, record.Version, archive.CheckFormat("audit log's stored seal", seal.GetFormat())
@@ -154,7 +154,7 @@ func (s *partitionSealer) load(ctx context.Context) (*recordv1.Seal, store.Versi
 
 // save adds the new seal to a commit, and applies the commit if the stored seal is unchanged.
 func (s *partitionSealer) save(ctx context.Context, seal *recordv1.Seal, c store.Commit) error {
-	value, err := macrecord.Encode(s.Keys, s.macKey(), seal)
+	value, err := macrecord.Encode(s.Keys, macKey(s.partition), seal)
 	if err != nil {
 		return err
 	}

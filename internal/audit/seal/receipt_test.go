@@ -33,7 +33,6 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
-	"github.com/yakgate/yakgate/signing/keyring"
 	offline "github.com/yakgate/yakgate/signing/receipt"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
@@ -239,11 +238,9 @@ func TestAReceiptOutlastsARotation(t *testing.T) {
 	r := newRig(t)
 	j := r.enqueue("old", time.Now())
 	j.answer(succeeded, time.Now())
-	for range 3 {
-		expect.Must(keyring.Rotate(r.dataDir))
-		expect.Must(r.keys.Reload())
-	}
-	if got := j.prove(r.gateway(Config{})); !got.GetAnswer().GetRetiredCa() {
+	s := r.gateway(Config{})
+	r.rotate(s)
+	if got := j.prove(s); !got.GetAnswer().GetRetiredCa() {
 		t.Fatalf("got %v", got)
 	}
 }

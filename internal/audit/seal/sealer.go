@@ -63,7 +63,7 @@ func New(c Config) *Sealer {
 	c.Interval = cmp.Or(c.Interval, SealInterval)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	keys := func() archive.Keys {
-		return archive.Keys{Signer: c.Keys.AuditKey(), Trusted: c.Keys.Trust().GetAuditKeys()}
+		return archive.Keys{Signer: c.Keys.AuditKey(), Trusted: c.Keys.Trust()}
 	}
 	s := &Sealer{config: c}
 	for p := range store.Partition(store.Partitions) {

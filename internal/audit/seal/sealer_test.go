@@ -464,7 +464,7 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	check(t, os.WriteFile(path, bytes.Replace(expect.Must(os.ReadFile(path)), []byte(":1}"), []byte(":12}"), 1), 0o600))
 	fileErr := s.partitions[part].trimRound(t.Context())
 	r.tamper(func(c *store.Commit) {
-		c.Writes[0].Value = expect.Must(macrecord.Encode(r.keys, s.partitions[part].macKey(), &recordv1.Seal{Format: 12}))
+		c.Writes[0].Value = expect.Must(macrecord.Encode(r.keys, macKey(part), &recordv1.Seal{Format: 12}))
 	})
 	_, exportErr := offline.Verify(strings.NewReader(`{"yakgate_audit_export":12}`), r.keys.Pin())
 	_, receiptErr := offline.Verify(strings.NewReader(`{"yakgate_receipt":12,"new":1}`), r.keys.Pin())

@@ -9,6 +9,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -16,9 +17,11 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// Keys makes a MAC that is the same on every gateway.
+// Keys makes MACs that every gateway can verify.
 type Keys interface {
 	MAC(purpose string, data []byte) []byte
+	// VerifyMAC also accepts a MAC under the other store secret of a rotation.
+	VerifyMAC(purpose string, data, mac []byte) bool
 }
 
 // Encode returns the value to store under a key.
@@ -33,12 +36,26 @@ func Encode(keys Keys, key string, m proto.Message) ([]byte, error) {
 // Decode reads what Encode made for the same key. Any other value is ERR_INVALID_SIGNATURE.
 func Decode(keys Keys, key string, value []byte, into proto.Message) error {
 	cut := len(value) - sha256.Size
-	if cut < 0 || !hmac.Equal(value[cut:], keys.MAC("record "+key, value[:cut])) {
+	if cut < 0 || !keys.VerifyMAC("record "+key, value[:cut], value[cut:]) {
 		return fault.New(fault.InvalidSignature,
-			"the stored record %q was not written by a gateway with these credentials; "+
+			"the stored record %q was not written by a gateway with these credentials, or its secret is retired; "+
 				"check who can write to the store, and that every gateway has the same credentials/", key)
 	}
 	return proto.Unmarshal(value[:cut], into)
+}
+
+// Rekey returns a genuine value with a MAC under the active store secret. It returns nil if the value has such a MAC
+// already, or is not what Encode made for the key.
+func Rekey(keys Keys, key string, value []byte) []byte {
+	cut := len(value) - sha256.Size
+	if cut < 0 || !keys.VerifyMAC("record "+key, value[:cut], value[cut:]) {
+		return nil
+	}
+	mac := keys.MAC("record "+key, value[:cut])
+	if hmac.Equal(mac, value[cut:]) {
+		return nil
+	}
+	return slices.Concat(value[:cut], mac)
 }
 
 // Read reads one record outside a transaction.

@@ -26,6 +26,10 @@ func (s secret) MAC(purpose string, data []byte) []byte {
 	return mac.Sum(nil)
 }
 
+func (s secret) VerifyMAC(purpose string, data, mac []byte) bool {
+	return hmac.Equal(mac, s.MAC(purpose, data))
+}
+
 const ours secret = "ours"
 
 func encoded() []byte { return expect.Must(macrecord.Encode(ours, "key", wrapperspb.String("admin"))) }

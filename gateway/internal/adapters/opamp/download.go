@@ -1,7 +1,6 @@
 package opamp
 
 import (
-	"crypto/hmac"
 	"encoding/hex"
 	"net/http"
 	"regexp"
@@ -43,7 +42,8 @@ func (s *Server) proof(path string) string {
 // servePackage serves a package, whole or in ranges, for as long as the agent that
 // was given the URL should have it.
 func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
-	if !hmac.Equal([]byte(r.URL.Query().Get("proof")), []byte(s.proof(r.URL.Path))) {
+	proof, err := hex.DecodeString(r.URL.Query().Get("proof"))
+	if err != nil || !s.Keys.VerifyMAC("opamp download", []byte(r.URL.Path), proof) {
 		s.refuse(w, r, fault.New(fault.Unauthorized, "this is not a URL that an agent was offered; use the whole of it, query included"))
 		return
 	}

@@ -22,8 +22,8 @@ import (
 // is left out of an offer that changes only the rest.
 func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations) (*protobufs.ConnectionSettingsOffers, error) {
 	rest := r.otherSettings(d)
-	restHash := s.hash(rest)
-	ownHash := s.hash(&apiv1.Destinations{Opamp: d.GetOpamp(), HeartbeatSec: d.GetHeartbeatSec()})
+	restHash := s.hash(rest, r.GetOtherPart())
+	ownHash := s.hash(&apiv1.Destinations{Opamp: d.GetOpamp(), HeartbeatSec: d.GetHeartbeatSec()}, r.GetOpampPart())
 	reported := r.state.GetConnectionSettingsStatus().GetLastConnectionSettingsHash()
 	// A new process may have forgotten the settings, unless it restarted in order to use the last offer's certificate.
 	mayLack := s.delivery.Restarted || s.delivery.Uncertain && r.can(reportsSettingsStatus)
@@ -56,11 +56,15 @@ func (s *session) offerSettings(tx *store.Txn, r *record, d *apiv1.Destinations)
 	return offer, nil
 }
 
-// hash is keyed, since settings hold secrets. It is nil for an empty message.
-func (s *Server) hash(m proto.Message) []byte {
+// hash is keyed, since settings hold secrets. It is nil for an empty message. It is known if that is the message's
+// hash from before a rotation, so that a new store secret does not make the settings look changed.
+func (s *Server) hash(m proto.Message, known []byte) []byte {
 	data, _ := proto.MarshalOptions{Deterministic: true}.Marshal(m) // it was marshalled when it was set
 	if len(data) == 0 {
 		return nil
+	}
+	if s.Keys.MatchesDigest("opamp settings", data, known) {
+		return known
 	}
 	return s.Keys.MAC("opamp settings", data)
 }

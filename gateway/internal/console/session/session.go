@@ -6,7 +6,6 @@ package session
 
 import (
 	"context"
-	"crypto/hmac"
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/hex"
@@ -94,6 +93,18 @@ func (k *Service) Read(ctx context.Context, r *http.Request) (Session, error) {
 	return s, nil
 }
 
+// Rekey sets a session's cookie again if a rotation is about to retire its store secret.
+func (k *Service) Rekey(w http.ResponseWriter, r *http.Request, s Session) {
+	cookie, err := r.Cookie(k.cookie)
+	if err != nil || k.keys.Phase() != keyring.Activated {
+		return
+	}
+	encrypted, _ := base64.RawURLEncoding.DecodeString(cookie.Value) // Read has decoded it once
+	if moved := k.keys.Reencrypt(encrypted, []byte("console "+k.cookie)); moved != nil {
+		k.setCookie(w, base64.RawURLEncoding.EncodeToString(moved), int(s.Expires-time.Now().Unix()))
+	}
+}
+
 // End signs out, and records that in the store, so that a copy of the cookie stops working too.
 // It also deletes the records of signed-out sessions that have since expired.
 func (k *Service) End(ctx context.Context, w http.ResponseWriter, s Session) error {
@@ -121,7 +132,8 @@ func (k *Service) FormToken(s Session) string {
 
 // CheckFormToken refuses a form that was not made for the session.
 func (k *Service) CheckFormToken(s Session, token string) error {
-	if !hmac.Equal([]byte(token), []byte(k.FormToken(s))) {
+	mac, err := base64.RawURLEncoding.Strict().DecodeString(token)
+	if err != nil || !k.keys.VerifyMAC("console form", []byte(s.ID), mac) {
 		return fault.New(fault.Forbidden,
 			"this form comes from another site or an earlier session, so nothing was done; load the page again")
 	}

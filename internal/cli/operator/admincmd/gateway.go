@@ -31,16 +31,19 @@ func Gateway() *cobra.Command {
 
 // Rotate returns `yakgate rotate`.
 func Rotate() *cobra.Command {
-	return operator.Command("rotate", "Advance the rotation of the issuing CA and the command key by one phase", func(ctx context.Context, s *operator.Session, _ []string) error {
+	return operator.Command("rotate", "Advance the rotation of the gateways' keys by one phase", func(ctx context.Context, s *operator.Session, _ []string) error {
 		done, err := s.Admin.Rotate(ctx, &apiv1.RotateRequest{})
 		if err != nil {
 			return err
 		}
 		meaning := map[string]string{
 			"prepared":  "the new keys are trusted; rotate again to have them sign",
-			"activated": "the new keys sign; rotate again to retire the old ones",
+			"activated": "the new keys sign, and the stored records move to them; rotate again to retire the old ones",
 			"steady":    "the old keys are retired, and the rotation is over",
 		}[done.GetPhase()]
+		for _, warning := range done.GetWarnings() {
+			s.Note("%s", warning)
+		}
 		s.Note("copy credentials/ to each gateway that does not share it, and save it with your backups")
 		return s.Say(done, "%s, at generation %d: %s", done.GetPhase(), done.GetCredentialsGeneration(), meaning)
 	})

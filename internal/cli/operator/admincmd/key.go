@@ -107,16 +107,6 @@ func listKeys() *cobra.Command {
 	})
 }
 
-func revokeKey() *cobra.Command {
-	return operator.Command("revoke ID", "Revoke an API key at once", func(ctx context.Context, s *operator.Session, args []string) error {
-		key, err := s.Access.RevokeKey(ctx, &apiv1.RevokeKeyRequest{Id: args[0]})
-		if err != nil {
-			return err
-		}
-		return s.Say(key, "key %s (%s) is revoked", key.GetId(), key.GetName())
-	})
-}
-
 func orderKey() *cobra.Command {
 	return operator.Offline("order FILE", "Make a key that signs orders, unless FILE holds one, and print its public half", func(_ context.Context, s *operator.Session, args []string) error {
 		path := args[0]

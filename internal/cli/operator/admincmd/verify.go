@@ -30,7 +30,7 @@ import (
 )
 
 func verifyAudit() *cobra.Command {
-	var pinText, rootFile string
+	var pinText, rootFile, newerFile string
 	cmd := operator.Offline("verify FILE", "Check an export or a receipt, with no gateway", func(_ context.Context, s *operator.Session, args []string) error {
 		pin, trusted, err := trustedPin(s, pinText, rootFile)
 		if err != nil {
@@ -47,7 +47,7 @@ func verifyAudit() *cobra.Command {
 			pin = claimedPin(io.TeeReader(file, &head))
 			whole = io.MultiReader(&head, file)
 		}
-		report, err := receipt.Verify(whole, pin)
+		report, err := verifyFile(whole, newerFile, pin)
 		if err != nil {
 			return fmt.Errorf("%s: %w", args[0], err)
 		}
@@ -63,7 +63,22 @@ func verifyAudit() *cobra.Command {
 	})
 	cmd.Flags().Var(config.NotEmpty(&pinText), "pin", "trust the root with this pin, in `HEX` (default the profile's CA)")
 	cmd.Flags().Var(config.NotEmpty(&rootFile), "root", "trust the root certificate in this PEM `FILE`")
+	cmd.Flags().Var(config.NotEmpty(&newerFile), "against",
+		"refuse what a retired audit key may have forged, going by this newer export or receipt `FILE`")
 	return cmd
+}
+
+// verifyFile verifies an export or a receipt, against a newer one if newerFile is not empty.
+func verifyFile(file io.Reader, newerFile string, pin signing.Pin) (*apiv1.VerifyReport, error) {
+	if newerFile == "" {
+		return receipt.Verify(file, pin)
+	}
+	newer, err := os.Open(newerFile)
+	if err != nil {
+		return nil, fault.New(fault.InvalidArgs, "%w", err)
+	}
+	defer newer.Close()
+	return receipt.VerifyAgainst(file, newer, pin)
 }
 
 // trustedPin returns the pin from --pin, --root or the profile. found is false if the user trusts no root.
