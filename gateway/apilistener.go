@@ -4,15 +4,12 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"log/slog"
 	"net"
 	"net/http"
 	"sync"
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/yakgate/yakgate/api/server/rest"
 	"github.com/yakgate/yakgate/gateway/internal/console"
@@ -65,18 +62,6 @@ func wantsOwn(hello *tls.ClientHelloInfo, own *tls.Certificate) bool {
 	return own.Leaf.VerifyHostname(name) == nil
 }
 
-// dialAPI connects to the gRPC server through memory, so it needs no TLS. The caller must
-// make the server serve the returned listener, and must close the connection.
-func dialAPI() (*grpc.ClientConn, net.Listener, error) {
-	inner := bufconn.Listen(256 << 10)
-	conn, err := grpc.NewClient("passthrough:rest", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return inner.DialContext(ctx) }),
-		// A small window lets the server see at once whether an HTTP caller is reading a stream.
-		grpc.WithStaticStreamWindowSize(256<<10), grpc.WithStaticConnWindowSize(wirelimit.RequestBytes),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(4*wirelimit.RequestBytes)))
-	return conn, inner, err
-}
-
 // routes is all that the API's listener serves over HTTP. Each part reaches the
 // domain by calling the gRPC server over conn.
 func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handler, error) {
@@ -89,7 +74,7 @@ func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handle
 		return nil, err
 	}
 	mux := http.NewServeMux()
-	mux.Handle("/", api)
+	mux.Handle("/", s.authenticateBeforeBody(api))
 	s.mountReplicante(mux)
 	mux.Handle("GET /{$}", pages)
 	mux.Handle(console.Path, pages)
@@ -98,7 +83,7 @@ func (s *Server) routes(ctx context.Context, conn *grpc.ClientConn) (http.Handle
 
 // serveAPI serves gRPC and HTTP on one port until ctx ends.
 func (s *Server) serveAPI(ctx context.Context) error {
-	conn, inner, err := dialAPI()
+	conn, inner, err := s.dialAPI()
 	if err != nil {
 		return err
 	}
@@ -115,9 +100,9 @@ func (s *Server) serveAPI(ctx context.Context) error {
 	wg.Go(func() { _ = s.api.Serve(overGRPC) })
 	wg.Go(func() { _ = web.Serve(overHTTP) })
 	wg.Go(func() {
-		s.acceptTLS(ctx, s.apiListener, s.apiTLS(), func(conn *tls.Conn) {
+		acceptTLS(ctx, s.ports[listen.API], s.apiListener, s.apiTLS(), func(conn *tls.Conn, raw *listen.Conn) {
 			if conn.ConnectionState().NegotiatedProtocol == "h2" {
-				overGRPC.Give(conn)
+				overGRPC.Give(listen.NewGRPCConn(conn, raw))
 			} else {
 				overHTTP.Give(conn)
 			}
@@ -137,21 +122,18 @@ func (s *Server) serveAPI(ctx context.Context) error {
 	return err
 }
 
-func (s *Server) newHTTPServer(handler http.Handler) *http.Server {
-	return &http.Server{
-		Handler: handler, ReadHeaderTimeout: wirelimit.Handshake, IdleTimeout: wirelimit.IdleConnection, MaxHeaderBytes: wirelimit.HeaderBytes,
-		ErrorLog: slog.NewLogLogger(s.config.Logger.Handler(), slog.LevelDebug),
-	}
-}
-
-// acceptTLS passes on the connections that finish a handshake, until the listener closes.
-func (s *Server) acceptTLS(ctx context.Context, listener net.Listener, config *tls.Config, give func(*tls.Conn)) {
-	listen.NewPreAuthLimiter(8).Accept(listener, wirelimit.Handshake, s.config.Logger, func(raw net.Conn, release func()) {
+// acceptTLS passes on the connections that finish a handshake, until the listener closes. From then on a
+// connection has no deadline to authenticate, because health checks and the sign-in page never do.
+func acceptTLS(
+	ctx context.Context, port *listen.Port, listener net.Listener, config *tls.Config,
+	give func(conn *tls.Conn, raw *listen.Conn),
+) {
+	port.Accept(listener, wirelimit.Handshake, func(raw *listen.Conn) {
 		conn := tls.Server(raw, config)
 		err := conn.HandshakeContext(ctx)
-		release()
 		if err == nil {
-			give(conn)
+			raw.KeepOpen()
+			give(conn, raw)
 			return
 		}
 		if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {

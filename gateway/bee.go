@@ -14,7 +14,7 @@ import (
 func (s *Server) serveBee(ctx context.Context) error {
 	log, address := s.config.Logger, s.beeListener.Addr()
 	c := bee.Config{
-		Keys: s.access, Queries: s.queries, PreAuth: listen.NewPreAuthLimiter(8), Logger: log,
+		Keys: s.access, Queries: s.queries, Port: s.ports[listen.Bee], Logger: log,
 		Authorize: func(p access.Principal) error { return server.Authorize(p, apiv1.QueryService_Query_FullMethodName) },
 	}
 	log.Info("listening for Bee", "bee", address.String(), "tls", s.config.Adapters.Bee.TLS)

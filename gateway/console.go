@@ -12,6 +12,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/server"
 	"github.com/yakgate/yakgate/gateway/internal/console"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -33,7 +34,7 @@ func (s *Server) OpenLocalConsole(ctx context.Context, port, apiKey string) (lin
 	if err != nil {
 		return "", nil, err
 	}
-	conn, inner, err := dialAPI()
+	conn, inner, err := s.dialAPI()
 	if err != nil {
 		return "", nil, errors.Join(err, listener.Close())
 	}
@@ -41,12 +42,13 @@ func (s *Server) OpenLocalConsole(ctx context.Context, port, apiKey string) (lin
 	if err != nil {
 		return "", nil, errors.Join(err, listener.Close(), conn.Close())
 	}
-	web := s.newHTTPServer(s.limitRoutes(pages))
+	open, closeConsole := context.WithCancel(context.WithoutCancel(ctx))
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = s.api.Serve(inner) }) // each ends when its listener is closed
-	serving.Go(func() { _ = web.Serve(listener) })
+	serving.Go(func() { _ = s.api.Serve(inner) }) // It ends when its listener is closed.
+	serving.Go(func() { _ = s.servePlainHTTP(open, listen.API, listener, s.limitRoutes(pages)) })
 	return "http://" + listener.Addr().String() + pages.NewLink(apiKey), func() {
-		_ = errors.Join(web.Close(), conn.Close(), inner.Close())
+		closeConsole()
+		_ = errors.Join(conn.Close(), inner.Close())
 		serving.Wait()
 	}, nil
 }

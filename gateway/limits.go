@@ -14,3 +14,13 @@ const (
 	// strayBodyBytes is the size of a body that is sent to a route which takes none.
 	strayBodyBytes = 64 << 10
 )
+
+// The ops port.
+const (
+	// Scrapes is how many requests for /metrics are answered at once. Each one counts the fleet.
+	// Others wait, and /healthz and /readyz never do.
+	Scrapes = 4
+	// ScrapeSlotTime is how long a scrape counts towards Scrapes, so that a caller who does not read its
+	// answer delays the others only briefly.
+	ScrapeSlotTime = 2 * time.Second
+)

@@ -2,13 +2,10 @@ package gateway
 
 import (
 	"context"
-	"net"
-	"net/http"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
 func (l LoongCollector) parse() (c loongcollector.Config, err error) {
@@ -43,16 +40,8 @@ func (s *Server) wireLoongCollector(ctx context.Context) error {
 	c.Rollouts = s.rollouts
 	c.Logger = s.config.Logger
 	adapter := loongcollector.New(c)
-	// A connection stays in the limiter until it has sent a request's headers.
-	preAuth := listen.NewPreAuthLimiter(8)
-	type releaseKey struct{}
-	web := s.newHTTPServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		r.Context().Value(releaseKey{}).(func())()
-		adapter.ServeHTTP(w, r)
-	}))
-	web.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
-		return context.WithValue(ctx, releaseKey{}, preAuth.Enter(conn, wirelimit.Handshake))
-	}
-	s.workers = append(s.workers, func(ctx context.Context) error { return serveUntil(ctx, web, s.loongListener) })
+	s.workers = append(s.workers, func(ctx context.Context) error {
+		return s.servePlainHTTP(ctx, listen.LoongCollector, s.loongListener, adapter)
+	})
 	return nil
 }

@@ -21,6 +21,7 @@ func (s *Server) serveOpAMP(ctx context.Context) error {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	defer s.opampListener.Close()
-	wg.Go(func() { s.acceptTLS(ctx, s.opampListener, s.opamp.TLS(), func(conn *tls.Conn) { secured.Give(conn) }) })
+	give := func(conn *tls.Conn, _ *listen.Conn) { secured.Give(conn) }
+	wg.Go(func() { acceptTLS(ctx, s.ports[listen.OpAMP], s.opampListener, s.opamp.TLS(), give) })
 	return s.opamp.Serve(ctx, secured)
 }

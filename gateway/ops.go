@@ -4,15 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/http/pprof"
 	"strings"
+	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/yakgate/yakgate/gateway/internal/expiry"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -38,22 +39,29 @@ func (s *Server) serveOps(ctx context.Context) error {
 		}
 		fmt.Fprintln(w, "ok")
 	})
-	mux.Handle("GET /metrics", s.metrics.Handler())
+	mux.Handle("GET /metrics", limitScrapes(s.metrics.Handler()))
 	if s.config.Advanced.Pprof {
 		mux.HandleFunc("/debug/pprof/", pprof.Index)
 		mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 		mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	}
-	return serveUntil(ctx, s.newHTTPServer(s.limitRoutes(mux)), s.opsListener)
+	return s.servePlainHTTP(ctx, listen.Ops, s.opsListener, s.limitRoutes(mux))
 }
 
-// serveUntil serves until ctx ends, and then cuts the requests that are left.
-func serveUntil(ctx context.Context, web *http.Server, listener net.Listener) error {
-	defer context.AfterFunc(ctx, func() { _ = web.Close() })() // Serve reports it
-	if err := web.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
-	}
-	return nil
+// limitScrapes runs a few scrapes at a time, and serves the sources that wait in turn.
+func limitScrapes(scrape http.Handler) http.Handler {
+	slots := listen.NewSlots(Scrapes)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		ctx, cancel := listen.FromContext(r.Context()).WhileOpen(r.Context())
+		defer cancel()
+		release, ok := slots.Acquire(ctx, listen.Source(r.RemoteAddr), nil)
+		if !ok {
+			return // The caller has gone.
+		}
+		defer release()
+		defer time.AfterFunc(ScrapeSlotTime, release).Stop()
+		scrape.ServeHTTP(w, r)
+	})
 }
 
 // measureFleet adds the gauges that are counted at each scrape. Each gateway counts

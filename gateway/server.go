@@ -49,6 +49,7 @@ type Server struct {
 	apiCertificate                          atomic.Pointer[tls.Certificate]
 	draining                                atomic.Bool
 
+	ports     map[listen.Kind]*listen.Port
 	keys      *keyring.Keyring
 	checksums *checksum.Store
 	store     store.Store // checksums, with its calls measured

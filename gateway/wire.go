@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/backup"
 	"github.com/yakgate/yakgate/gateway/internal/integrity"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/gateway/internal/rekeyrules"
 	"github.com/yakgate/yakgate/gateway/internal/webhook"
 	"github.com/yakgate/yakgate/internal/access"
@@ -35,6 +36,9 @@ import (
 // wire builds the services, and adds their background work to s.workers. Each step uses what the earlier ones built.
 func (s *Server) wire(ctx context.Context) error {
 	if err := s.wireTelemetry(ctx); err != nil {
+		return err
+	}
+	if err := s.wirePorts(); err != nil {
 		return err
 	}
 	s.wireFleet()
@@ -118,7 +122,7 @@ func (s *Server) wireAgents(ctx context.Context) (err error) {
 	c := &s.config
 	s.agents, err = agentconn.New(agentconn.Config{
 		Keys: s.keys, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster,
-		Enrollment: s.issuer, Jobs: s.jobs, Packages: s.rollouts,
+		Enrollment: s.issuer, Jobs: s.jobs, Packages: s.rollouts, Port: s.ports[listen.Agents],
 		HandshakeRate: c.Agents.HandshakeRate, Drain: c.Agents.Drain, Meter: s.metrics.Meter(), Logger: c.Logger,
 	})
 	if err != nil {

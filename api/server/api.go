@@ -112,6 +112,7 @@ func New(c Config) (*Server, error) {
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: wirelimit.Keepalive / 6, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * wirelimit.Keepalive, MaxConnectionIdle: wirelimit.IdleConnection}),
 		grpc.WaitForHandlers(true),
+		grpc.Creds(newConnectionCredentials()), grpc.MaxConcurrentStreams(StreamsPerConnection),
 	}
 	if c.Tracing.Enabled() {
 		options = append(options, grpc.StatsHandler(otelgrpc.NewServerHandler(
@@ -133,8 +134,8 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterAuditServiceServer(s, auditService{sealer: c.Sealer, jobs: c.Jobs.Reader})
 	apiv1.RegisterWebhookServiceServer(s, webhookService{webhooks: c.Webhooks})
 	apiv1.RegisterOpampServiceServer(s, opampService{opamp: c.OpAMP})
-	healthpb.RegisterHealthServer(s, s.health)
-	reflection.Register(s)
+	healthpb.RegisterHealthServer(publicRegistrar{s}, s.health)
+	reflection.Register(publicRegistrar{s})
 	return s, nil
 }
 

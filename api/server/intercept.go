@@ -92,6 +92,11 @@ func (s *Server) serve(ctx context.Context, method string, run func(context.Cont
 	if err != nil {
 		return err
 	}
+	conn := connectionOf(ctx)
+	if err := conn.BeginCall(c.by.TenantID, c.by.KeyID); err != nil {
+		return err
+	}
+	defer conn.EndCall()
 	if err := s.Allow(c.by, method); err != nil {
 		return err
 	}

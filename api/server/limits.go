@@ -2,6 +2,18 @@ package server
 
 import "time"
 
+// Connections to the API, and the methods that need no key.
+const (
+	// StreamsPerConnection is how many gRPC calls one connection may have open. A client queues further calls.
+	// It is above CallsInFlight, so that a tenant that has too many calls is told so. It is also above the
+	// number of HTTP connections, because REST and the console make all their calls on one connection.
+	StreamsPerConnection = 20_000
+	// PublicCalls is how many health and reflection calls one connection may have open.
+	PublicCalls = 16
+	// PublicRequestBytes is the size of one health or reflection request, which holds only a name.
+	PublicRequestBytes = 4 << 10
+)
+
 // Concurrent calls of the API.
 const (
 	// CallsInFlight is how many calls one tenant may have open on one gateway, including waits

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"runtime"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/signing"
 )
 
 // preAuthTimeout is how long a connection has to become a session. It covers the wait for
@@ -27,7 +27,9 @@ const preAuthTimeout = wirelimit.HandshakeQueue + 2*wirelimit.Handshake
 type peer struct {
 	*tls.Conn
 	raw *handshakeConn
-	// release frees what the connection holds while unauthenticated. It may be called again.
+	// accepted is the connection beneath raw, as its port knows it.
+	accepted *listen.Conn
+	// release frees the peer's slot among the handshakes. It may be called again.
 	release func()
 	// retryAfter is set if the gateway is too busy, and finished TLS only to tell the agent so.
 	retryAfter time.Duration
@@ -37,6 +39,19 @@ type peer struct {
 func (p *peer) Close() error {
 	p.release()
 	return p.raw.Close()
+}
+
+// authenticate charges the connection to an agent for the rest of its life. It fails if the port has no room.
+func (p *peer) authenticate(agent signing.Identity) error {
+	if err := p.accepted.Authenticate(ownerOf(agent)); err != nil {
+		return err
+	}
+	p.accepted.BeginUse()
+	return nil
+}
+
+func ownerOf(agent signing.Identity) listen.Owner {
+	return listen.Owner{Group: agent.TenantID, Member: agent.ServerID}
 }
 
 // certificate is the verified client certificate, or nil.
@@ -56,16 +71,16 @@ func (p *peer) busy() error {
 		p.retryAfter.Round(time.Second)).After(p.retryAfter)
 }
 
-// acceptor does the TLS handshakes at a limited rate, and bounds the connections that are not yet sessions.
+// acceptor does the TLS handshakes at a limited rate, which it shares among the source addresses.
 type acceptor struct {
 	server *Server
-	// admit limits the handshakes of admitted peers, and reject limits those that only
-	// tell a peer when to come back.
-	admit, reject *rate.Limiter
-	preAuth       *listen.PreAuthLimiter
+	// admit limits the handshakes of admitted peers.
+	admit *listen.SharedRate
+	// reject limits the handshakes that only tell a peer when to come back.
+	reject *rate.Limiter
 	// inFlight is a semaphore for the admitted peers that are not yet sessions. Without it,
 	// a machine too slow for the rate would start every handshake and finish none in time.
-	inFlight chan struct{}
+	inFlight *listen.Slots
 	// computing is a semaphore for the handshakes that are computing. Go's scheduler is fair,
 	// so without it a heartbeat or a commit would queue behind all of them.
 	computing chan struct{}
@@ -75,17 +90,18 @@ type acceptor struct {
 func newAcceptor(g *Server) *acceptor {
 	perSecond := rate.Limit(g.HandshakeRate)
 	return &acceptor{
-		server: g, preAuth: listen.NewPreAuthLimiter(2),
-		admit: rate.NewLimiter(perSecond, g.HandshakeRate), reject: rate.NewLimiter(max(perSecond/20, 50), 100),
-		inFlight:  make(chan struct{}, HandshakesPerCore*runtime.GOMAXPROCS(0)),
+		server:    g,
+		admit:     listen.NewSharedRate(g.HandshakeRate),
+		reject:    rate.NewLimiter(max(perSecond/20, 50), 100),
+		inFlight:  listen.NewSlots(HandshakesPerCore * runtime.GOMAXPROCS(0)),
 		computing: make(chan struct{}, runtime.GOMAXPROCS(0)),
 	}
 }
 
 // accept hands each connection to the server for its protocol, once TLS is done.
 func (a *acceptor) accept(ctx context.Context, listener net.Listener, overGRPC, overHTTP *listen.Listener) {
-	a.preAuth.Accept(listener, preAuthTimeout, a.server.Logger, func(raw net.Conn, release func()) {
-		p := &peer{raw: &handshakeConn{Conn: raw}, release: release}
+	a.server.Port.Accept(listener, preAuthTimeout, func(raw *listen.Conn) {
+		p := &peer{raw: &handshakeConn{Conn: raw}, accepted: raw, release: func() {}}
 		p.Conn = tls.Server(p.raw, &tls.Config{
 			MinVersion:         tls.VersionTLS13,
 			GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return a.tlsConfig(ctx, p) },
@@ -115,7 +131,7 @@ func (p *peer) handshake(ctx context.Context) error {
 // tlsConfig admits or rejects a peer. It runs after the ClientHello, so a silent connection
 // uses none of the rate, and before the costly cryptography.
 func (a *acceptor) tlsConfig(ctx context.Context, p *peer) (*tls.Config, error) {
-	if wait, admitted := a.await(ctx, p); !admitted {
+	if wait, admitted := a.await(ctx, p, listen.Source(p.RemoteAddr().String())); !admitted {
 		spread := 2 * wait
 		a.server.Presence.NoteRejection(wait + spread)
 		if ctx.Err() != nil || !a.reject.Allow() {
@@ -151,35 +167,26 @@ func (a *acceptor) sharedConfig() *tls.Config {
 
 // await waits until the rate and the inFlight semaphore allow a handshake. If that would take
 // too long, it returns how long the peer should wait before it connects again.
-func (a *acceptor) await(ctx context.Context, p *peer) (retryAfter time.Duration, admitted bool) {
-	reservation := a.admit.Reserve()
-	if wait := reservation.Delay(); wait > wirelimit.HandshakeQueue {
-		reservation.Cancel()
+func (a *acceptor) await(ctx context.Context, p *peer, source listen.Owner) (retryAfter time.Duration, admitted bool) {
+	wait, ok := a.admit.Reserve(source, wirelimit.HandshakeQueue)
+	if !ok {
 		return wait, false
 	}
-	tooLong := time.After(wirelimit.HandshakeQueue)
+	ctx, cancel := context.WithTimeout(ctx, wirelimit.HandshakeQueue)
+	defer cancel()
 	select {
-	case <-time.After(reservation.Delay()):
+	case <-time.After(wait):
 	case <-ctx.Done():
 	}
-	select {
-	case a.inFlight <- struct{}{}:
-	default: // A free slot above wins over a deadline that has already passed.
-		select {
-		case a.inFlight <- struct{}{}:
-		case <-tooLong:
-			return wirelimit.HandshakeQueue, false
-		case <-ctx.Done():
-			return wirelimit.HandshakeQueue, false
-		}
+	// A handshake goes on when it loses its slot, whether to another source or to the timeout.
+	free, ok := a.inFlight.Acquire(ctx, source, func() {})
+	if !ok {
+		return wirelimit.HandshakeQueue, false
 	}
-	free := sync.OnceFunc(func() { <-a.inFlight })
 	timeout := time.AfterFunc(HandshakeSlotTime, free)
-	release := p.release
 	p.release = func() {
 		timeout.Stop()
 		free()
-		release()
 	}
 	return 0, true
 }

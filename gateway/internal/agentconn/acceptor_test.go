@@ -3,9 +3,12 @@ package agentconn
 import (
 	"net"
 	"runtime"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 )
 
 func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
@@ -13,7 +16,7 @@ func TestOnlySoManyHandshakesAreUnderWayAtOnce(t *testing.T) {
 		a := newAcceptor(&Server{Config: Config{HandshakeRate: 1 << 30}})
 		enter := func() (*peer, time.Duration) {
 			p, began := &peer{release: func() {}}, time.Now()
-			if _, admitted := a.await(t.Context(), p); !admitted {
+			if _, admitted := a.await(t.Context(), p, listen.Owner{}); !admitted {
 				t.Fatal("a peer was rejected")
 			}
 			return p, time.Since(began)
@@ -48,4 +51,25 @@ func TestAHandshakeHoldsItsSlotOnlyWhileItComputes(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestASourceThatStallsHandshakesDelaysNoOtherSource(t *testing.T) {
+	for name, perSecond := range map[string]int{"it takes every slot": 1 << 30, "it takes the whole rate": 10} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				a := newAcceptor(&Server{Config: Config{HandshakeRate: perSecond}})
+				var stalling sync.WaitGroup
+				defer stalling.Wait()
+				for range 4 * HandshakesPerCore * runtime.GOMAXPROCS(0) {
+					stalling.Go(func() { a.await(t.Context(), new(peer), listen.Source("192.0.2.1:1")) })
+				}
+				synctest.Wait()
+				began := time.Now()
+				_, admitted := a.await(t.Context(), new(peer), listen.Source("192.0.2.2:1"))
+				if waited := time.Since(began); !admitted || waited > 0 {
+					t.Errorf("another source waited %s; admitted: %t", waited, admitted)
+				}
+			})
+		})
+	}
 }

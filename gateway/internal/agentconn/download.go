@@ -21,39 +21,48 @@ type Packages interface {
 func (g *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	p := httpPeer(r)
 	w.Header().Set("Connection", "close")
-	content, err := g.openPackage(r, p)
+	content, release, err := g.beginDownload(r, p)
 	if err != nil {
 		refuse(w, g.logRefusal("a download", p, err))
 		return
 	}
-	select {
-	case g.downloads <- struct{}{}:
-		defer func() { <-g.downloads }()
-	default:
-		refuse(w, fault.New(fault.LimitExceeded, "the gateway is sending %d packages already", Downloads).After(time.Second))
-		return
-	}
+	defer release()
 	p.release()
 	w.Header().Set("Content-Type", "application/octet-stream")
 	http.ServeContent(deadlineWriter{w, p}, r, "", time.Time{}, content)
 }
 
-func (g *Server) openPackage(r *http.Request, p *peer) (io.ReadSeeker, error) {
+// beginDownload opens the package, and takes a slot for the agent. If no slot is free, it cuts a download of an
+// agent that has more of them. That agent resumes where it was cut.
+func (g *Server) beginDownload(r *http.Request, p *peer) (content io.ReadSeeker, release func(), err error) {
 	if p.certificate() == nil {
-		return nil, errNoCertificate
+		return nil, nil, errNoCertificate
 	}
 	identity, err := signing.IdentityOf(p.certificate())
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if err := p.busy(); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if err := g.Fleet.VerifyIdentity(r.Context(), identity); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	sum, _ := hex.DecodeString(r.PathValue("sha256")) // OpenPackage refuses anything that is not a hash.
-	return g.Packages.OpenPackage(r.Context(), identity.TenantID, sum)
+	content, err = g.Packages.OpenPackage(r.Context(), identity.TenantID, sum)
+	if err != nil {
+		return nil, nil, err
+	}
+	release, ok := g.downloads.TryAcquire(ownerOf(identity), p.accepted.Reclaim)
+	if !ok {
+		return nil, nil, fault.New(fault.LimitExceeded,
+			"the gateway is sending %d packages already; try again shortly", Downloads).After(time.Second)
+	}
+	if err := p.authenticate(identity); err != nil {
+		release()
+		return nil, nil, err
+	}
+	return content, release, nil
 }
 
 // deadlineWriter ends a download that has stalled.

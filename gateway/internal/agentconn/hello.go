@@ -81,6 +81,9 @@ func (s *session) open(ctx context.Context, transport string) error {
 	if err != nil {
 		return err
 	}
+	if err := s.peer.authenticate(s.signer.Agent); err != nil {
+		return err
+	}
 	connection := fleet.Connection{
 		Identity: s.signer.Agent, Certificate: certificate, Hello: hello, SentAt: sentAt,
 		Transport: transport, Remote: s.peer.RemoteAddr().String(), End: s.end,

@@ -29,7 +29,7 @@ func (g *Server) newHTTPServer() *http.Server {
 		http.Error(w, "This is yakgate's port for agents. The API has a port of its own (--api-listen).", http.StatusNotFound)
 	})
 	return &http.Server{
-		Handler: mux, ReadHeaderTimeout: wirelimit.Handshake, MaxHeaderBytes: 16 << 10,
+		Handler: mux, ReadHeaderTimeout: wirelimit.Handshake, ReadTimeout: wirelimit.RequestTime, MaxHeaderBytes: 16 << 10,
 		ErrorLog:    slog.NewLogLogger(g.Logger.Handler(), slog.LevelDebug),
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, peerKey{}, c) },
 	}

@@ -33,6 +33,7 @@ const (
 
 // Package downloads.
 const (
-	// Downloads is how many packages one gateway sends to our own agents at once.
+	// Downloads is how many packages one gateway sends to our own agents at once. When all are
+	// in use, an agent takes one from the tenant, and then from the agent, that has more than its share.
 	Downloads = 128
 )

@@ -38,6 +38,8 @@ type Config struct {
 	Cluster    *cluster.Cluster
 	Jobs       *engine.Service
 	Packages   Packages
+	// Port accepts the connections. If it is nil, the agents' port is taken to be the only one of the process.
+	Port *listen.Port
 	// HandshakeRate is how many connections a second are admitted.
 	HandshakeRate int
 	// Drain is the time over which agents are moved to other gateways at shutdown.
@@ -54,7 +56,7 @@ type Server struct {
 	// logRate keeps many bad peers from flooding the log.
 	logRate *rate.Limiter
 	// downloads is a semaphore for the packages that are being sent.
-	downloads chan struct{}
+	downloads *listen.Slots
 
 	mu       sync.Mutex // guards the fields below
 	sessions map[*session]struct{}
@@ -74,9 +76,16 @@ func New(c Config) (*Server, error) {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
+	if c.Port == nil {
+		budget, err := listen.NewBudget(listen.OpenFiles(), c.Meter, c.Logger)
+		if err != nil {
+			return nil, err
+		}
+		c.Port = budget.Port(listen.Agents)
+	}
 	g := &Server{Config: c, logRate: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
 	g.acceptor = newAcceptor(g)
-	g.downloads = make(chan struct{}, Downloads)
+	g.downloads = listen.NewSlots(Downloads)
 	var err error
 	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals",
 		metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))
@@ -105,7 +114,7 @@ func (g *Server) Serve(ctx context.Context, listener net.Listener) error {
 		s.end(errClosing)
 	}
 	g.running.Wait()
-	g.acceptor.preAuth.Clear()
+	g.Port.CloseUnauthenticated()
 	grpcServer.Stop()
 	_ = httpServer.Close() // its listener cannot fail
 	wg.Wait()

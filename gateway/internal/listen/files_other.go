@@ -4,4 +4,5 @@ package listen
 
 import "math"
 
-func openFiles() uint64 { return math.MaxUint64 }
+// OpenFiles returns how many files the process may have open.
+func OpenFiles() int { return math.MaxInt32 }

@@ -7,11 +7,11 @@ import (
 	"syscall"
 )
 
-// openFiles returns how many files the process may have open.
-func openFiles() uint64 {
+// OpenFiles returns how many files the process may have open.
+func OpenFiles() int {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
-		return math.MaxUint64
+		return math.MaxInt32
 	}
-	return uint64(limit.Cur) //nolint:unconvert // it is signed on some systems
+	return int(min(uint64(limit.Cur), math.MaxInt32)) //nolint:unconvert // it is signed on some systems
 }

@@ -34,7 +34,7 @@ type Config struct {
 	Queries Queries
 	// Authorize refuses a caller whom the API would refuse a query for its role.
 	Authorize func(access.Principal) error
-	PreAuth   *listen.PreAuthLimiter
+	Port      *listen.Port
 	TLS       *tls.Config
 	Logger    *slog.Logger
 }
@@ -62,8 +62,6 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		_ = listener.Close()
 		stop(errStopping)
 	})()
-	s.config.PreAuth.Accept(listener, BeeLogin, s.config.Logger, func(conn net.Conn, release func()) {
-		newConnection(s, conn, release).run(open)
-	})
+	s.config.Port.Accept(listener, BeeLogin, func(conn *listen.Conn) { newConnection(s, conn).run(open) })
 	return nil
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/framecost"
@@ -30,11 +31,10 @@ const (
 // connection is one caller. Its login sets the last four fields, before any statement runs.
 type connection struct {
 	*Server
-	conn           net.Conn
-	raw            net.Conn // conn without its TLS
-	in             *bufio.Reader
-	pacer          framecost.Pacer[wire.Command]
-	releasePreAuth func()
+	conn  net.Conn
+	raw   *listen.Conn // conn without its TLS
+	in    *bufio.Reader
+	pacer framecost.Pacer[wire.Command]
 	// end ends the connection. Its open statements fail with the cause.
 	end context.CancelCauseFunc
 	// writing is the lock for writes. It is a channel because testing/synctest cannot wait on a mutex.
@@ -44,8 +44,8 @@ type connection struct {
 	dialect                   wire.Dialect
 }
 
-func newConnection(s *Server, raw net.Conn, releasePreAuth func()) *connection {
-	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1), releasePreAuth: releasePreAuth}
+func newConnection(s *Server, raw *listen.Conn) *connection {
+	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1)}
 	if s.config.TLS != nil {
 		c.conn = tls.Server(raw, s.config.TLS)
 	}
@@ -55,8 +55,8 @@ func newConnection(s *Server, raw net.Conn, releasePreAuth func()) *connection {
 }
 
 func (c *connection) run(serving context.Context) {
-	defer c.releasePreAuth()
 	defer c.raw.Close()
+	c.raw.BeginUse() // It never counts as idle, because the JDBC driver does not reconnect.
 	ctx, end := context.WithCancelCause(serving)
 	c.end = end
 	var helpers sync.WaitGroup
@@ -72,7 +72,6 @@ func (c *connection) run(serving context.Context) {
 	})
 	if release, err := c.login(ctx); err == nil {
 		defer release()
-		c.releasePreAuth()
 		helpers.Go(func() { c.watchKey(ctx) })
 		c.serve(ctx)
 	} else if !errors.Is(err, io.EOF) {
@@ -121,6 +120,10 @@ func (c *connection) login(ctx context.Context) (release func(), err error) {
 	c.keyID = p.KeyID
 	c.dialect = a.dialect
 	if err := c.connections.Take(p.Holder(), 1); err != nil {
+		return nil, err
+	}
+	if err := c.raw.Authenticate(listen.Owner{Group: p.TenantID, Member: p.KeyID}); err != nil {
+		c.connections.Release(p.Holder(), 1)
 		return nil, err
 	}
 	_ = c.write(wire.Connected{}.Packet()) // a failure ends ctx

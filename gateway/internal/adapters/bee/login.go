@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"net"
-	"net/netip"
 	"net/url"
 	"regexp"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -75,12 +75,12 @@ func unescape(text string) string {
 // with a stale key does not lock out its neighbours.
 type loginThrottle struct {
 	mu       sync.Mutex // guards both
-	failures map[netip.Prefix]*rate.Limiter
+	failures map[listen.Owner]*rate.Limiter
 	worked   map[[sha256.Size]byte]bool
 }
 
 func (l *loginThrottle) authenticate(ctx context.Context, keys Keys, from net.Addr, a address) (access.Principal, error) {
-	source := networkOf(from)
+	source := listen.Source(from.String())
 	hash := sha256.Sum256([]byte(a.apiKey))
 	l.mu.Lock()
 	throttled := !l.worked[hash] && l.failures[source] != nil && l.failures[source].Tokens() < 1
@@ -119,12 +119,4 @@ func remember[K comparable, V any](m *map[K]V, key K, value V) {
 			delete(*m, other)
 		}
 	}
-}
-
-// networkOf is an address, or for IPv6 its /64, which one machine may own.
-func networkOf(from net.Addr) netip.Prefix {
-	remote, _ := netip.ParseAddrPort(from.String()) // all malformed addresses share the zero value
-	ip := remote.Addr().Unmap()
-	network, _ := ip.Prefix(min(ip.BitLen(), 64))
-	return network
 }

@@ -12,11 +12,14 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"go.opentelemetry.io/otel/metric/noop"
+
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 // rig is a Server in made-up time, whose callers reach it through pipes. Keys that
@@ -37,9 +40,10 @@ type rig struct {
 func inRig(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{t: t, listener: listen.New(new(net.TCPAddr)), release: make(chan struct{})}
+		log := slog.New(slog.DiscardHandler)
 		r.server = New(Config{
 			Keys: r, Queries: r, Authorize: func(access.Principal) error { return nil },
-			PreAuth: listen.NewPreAuthLimiter(8), Logger: slog.New(slog.DiscardHandler),
+			Port: expect.Must(listen.NewBudget(1<<20, noop.Meter{}, log)).Port(listen.Bee), Logger: log,
 		})
 		ctx, cancel := context.WithCancel(t.Context())
 		var serving sync.WaitGroup

@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
@@ -73,7 +74,7 @@ func (s *Server) describe(h *wire.Heartbeat, req request, instance string) (flee
 func (s *Server) connectDescribed(ctx context.Context, conn fleet.ExternalConnection, d fleet.Description) (*fleet.Claim, error) {
 	claim, err := s.config.Presence.ConnectExternal(ctx, conn)
 	if fault.Is(err, fault.NotFound) {
-		if !s.newAgents.Allow() {
+		if !s.newAgents.Allow(listen.Source(conn.Remote)) {
 			return nil, fault.Retry(fault.Unavailable, "too many new agents are arriving; try again with the next heartbeat")
 		}
 		agent := fleet.ExternalAgent{Protocol: fleet.LoongCollector, Unauthenticated: true, Description: d}

@@ -171,7 +171,7 @@ func (s *Server) reportStatus(ctx context.Context, req request) (proto.Message, 
 
 func (s *Server) onInventory(ctx context.Context, req request, fn func(*fleet.Claim, *wire.Inventory, *wire.InventoryReply) error) (proto.Message, error) {
 	reply := new(wire.InventoryReply)
-	return reply, s.limited(ctx, func() error {
+	return reply, s.limited(ctx, req, func() error {
 		m := new(wire.Inventory)
 		if err := decode(req.body, m); err != nil {
 			return err

@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -33,7 +34,7 @@ func (s *Server) heartbeat(ctx context.Context, req request) (proto.Message, err
 	reply := &wire.HeartbeatReply{Capabilities: serverCapabilities}
 	var claim *fleet.Claim
 	var statuses []rollout.ItemStatus
-	err := s.limited(ctx, func() (err error) {
+	err := s.limited(ctx, req, func() (err error) {
 		h := new(wire.Heartbeat)
 		if err := decode(req.body, h); err != nil {
 			return err
@@ -49,11 +50,14 @@ func (s *Server) heartbeat(ctx context.Context, req request) (proto.Message, err
 		reply.Flags = flagReportFullState
 		return reply, nil
 	}
+	// The body is not kept while the heartbeat waits for a change.
+	req.body = nil
+	listen.FromContext(ctx).Hold(0)
 	if req.wait {
 		defer s.config.Rollouts.Watch(claim.Server, connection.Notify)()
 	}
 	for due := time.After(s.config.Interval); ; {
-		if err := s.limited(ctx, func() error { return s.offer(ctx, claim, statuses, reply) }); err != nil {
+		if err := s.limited(ctx, req, func() error { return s.offer(ctx, claim, statuses, reply) }); err != nil {
 			return nil, err
 		}
 		if !req.wait || len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) > 0 {

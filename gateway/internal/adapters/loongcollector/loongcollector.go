@@ -19,10 +19,10 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
 	wire "github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector/loongcollectorv2"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -50,18 +50,17 @@ type Config struct {
 	Logger   *slog.Logger
 }
 
-// Server is an http.Handler.
+// Server is an http.Handler. Its http.Server must limit the time for reading a request.
 type Server struct {
 	config    Config
-	inFlight  chan struct{} // a semaphore for the requests that are being processed
-	newAgents *rate.Limiter
+	inFlight  *listen.Slots // a semaphore for the requests that are being processed
+	newAgents *listen.SharedRate
 }
 
 // New returns a Server.
 func New(c Config) *Server {
 	return &Server{
-		config: c, inFlight: make(chan struct{}, LoongRequests),
-		newAgents: rate.NewLimiter(LoongNewAgentsPerSecond, LoongNewAgentsPerSecond),
+		config: c, inFlight: listen.NewSlots(LoongRequests), newAgents: listen.NewSharedRate(LoongNewAgentsPerSecond),
 	}
 }
 
@@ -99,6 +98,10 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, 
 	if !slices.ContainsFunc(s.config.Allow, func(network netip.Prefix) bool { return network.Contains(address) }) {
 		return nil, fault.New(fault.Forbidden, "%s may not call this gateway; its operator can add it to --loongcollector-allow", address)
 	}
+	// An allowed address is all the authentication that the protocol has.
+	if err := listen.FromContext(r.Context()).Authenticate(listen.Source(r.RemoteAddr)); err != nil {
+		return nil, err
+	}
 	route, known := routes[r.Method+" "+strings.ToLower(strings.TrimSuffix(r.URL.Path, "/"))]
 	if !known {
 		return nil, fault.New(fault.NotFound, "there is no route %.20s %.200s; an agent begins with POST /Agent/Heartbeat",
@@ -113,9 +116,9 @@ func (s *Server) answer(w http.ResponseWriter, r *http.Request) (proto.Message, 
 }
 
 func readBody(w http.ResponseWriter, r *http.Request, cost framecost.Cost) ([]byte, error) {
-	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(cost.Time)) // without it, the server's own limits hold
-	defer control.SetReadDeadline(time.Time{})             //nolint:errcheck // as above
+	// net/http clears the deadline at the body's end. After a failure it must stay, because net/http then reads on.
+	// If it cannot be set, the server's own limits hold.
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(cost.Time))
 	var err error
 	from := http.MaxBytesReader(w, r.Body, int64(cost.Bytes))
 	switch encoding := strings.ToLower(cmp.Or(r.Header.Get("Content-Encoding"), "identity")); encoding {
@@ -127,7 +130,7 @@ func readBody(w http.ResponseWriter, r *http.Request, cost framecost.Cost) ([]by
 	}
 	var body []byte
 	if err == nil {
-		body, err = io.ReadAll(http.MaxBytesReader(w, from, int64(cost.Bytes)))
+		body, err = io.ReadAll(listen.FromContext(r.Context()).Meter(http.MaxBytesReader(w, from, int64(cost.Bytes))))
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, fault.New(fault.LimitExceeded,
@@ -139,16 +142,17 @@ func readBody(w http.ResponseWriter, r *http.Request, cost framecost.Cost) ([]by
 	return body, nil
 }
 
-// limited runs fn once fewer than LoongRequests others are running. It fails if that takes too long.
-func (s *Server) limited(ctx context.Context, fn func() error) error {
-	select {
-	case s.inFlight <- struct{}{}:
-		defer func() { <-s.inFlight }()
-		return fn()
-	case <-ctx.Done():
-	case <-time.After(wirelimit.HandshakeQueue):
+// limited runs fn once fewer than LoongRequests others are running. The sources that wait take turns.
+// It fails if that takes too long.
+func (s *Server) limited(ctx context.Context, req request, fn func() error) error {
+	waiting, cancel := context.WithTimeout(ctx, wirelimit.HandshakeQueue)
+	defer cancel()
+	release, ok := s.inFlight.Acquire(waiting, listen.Source(req.from.String()), nil)
+	if !ok {
+		return fault.Retry(fault.Unavailable, "the gateway is busy; try again with the next heartbeat")
 	}
-	return fault.Retry(fault.Unavailable, "the gateway is busy; try again with the next heartbeat")
+	defer release()
+	return fn()
 }
 
 func decode(body []byte, into proto.Message) error {

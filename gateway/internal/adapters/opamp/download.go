@@ -1,6 +1,7 @@
 package opamp
 
 import (
+	"context"
 	"encoding/hex"
 	"net/http"
 	"regexp"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/open-telemetry/opamp-go/protobufs"
 
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
@@ -58,6 +60,14 @@ func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 		s.refuse(w, r, err)
 		return
 	}
+	release, err := s.awaitDownload(r.Context(), id)
+	// The wait may have used up the deadline. If the connection is closed, the first write reports it.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(OpAMPTransfer))
+	if err != nil {
+		s.refuse(w, r, err)
+		return
+	}
+	defer release()
 	content, err := s.config.Rollouts.OpenPackage(r.Context(), id.TenantID, desired[i].SHA256)
 	if err != nil {
 		s.refuse(w, r, err)
@@ -66,6 +76,24 @@ func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "application/octet-stream")
 	w.Header().Set("ETag", `"`+hash+`"`)
 	http.ServeContent(deadlineWriter{w}, r, "", time.Time{}, content)
+}
+
+// awaitDownload takes a slot for an agent's download. Most clients report a failed installation instead of trying a
+// download again. So the agent waits for a slot, and a download is cut only if its agent has several.
+func (s *Server) awaitDownload(ctx context.Context, agent fleet.Server) (release func(), err error) {
+	conn := listen.FromContext(ctx)
+	if err := conn.Authenticate(listen.Owner{Group: agent.TenantID, Member: agent.ID}); err != nil {
+		return nil, err
+	}
+	ctx, stop := conn.WhileOpen(ctx)
+	defer stop()
+	ctx, cancel := context.WithTimeout(ctx, OpAMPDownloadQueue)
+	defer cancel()
+	release, ok := s.downloads.Acquire(ctx, listen.Owner{Group: agent.String()}, conn.Reclaim)
+	if !ok {
+		return nil, errBusy
+	}
+	return release, nil
 }
 
 // deadlineWriter extends the deadline at each write, so that a download may take any time while it makes progress.

@@ -18,6 +18,7 @@ import (
 
 	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
@@ -34,6 +35,8 @@ var errBusy = fault.Retry(fault.LimitExceeded, "this gateway is taking all the r
 type peer struct {
 	external.Peer
 	polls bool
+	// owner is charged for the peer's connection and requests.
+	owner listen.Owner
 	// host is the gateway's address as the agent dialled it.
 	host string
 	// verified holds the credential that a poll's request has just proved. It is nil on a WebSocket, which is
@@ -99,14 +102,28 @@ func (s *Server) admitRequest(r *http.Request, polls bool) (peer, error) {
 	if who.Anonymous() {
 		limiter = s.anonymous
 	}
-	if !limiter.Allow() {
+	p.owner = ownerOf(who, r.RemoteAddr)
+	if !limiter.Allow(p.owner) {
 		return p, errBusy
+	}
+	if err := listen.FromContext(r.Context()).Authenticate(p.owner); err != nil {
+		return p, err
 	}
 	if !polls {
 		return p, s.enrollment.CheckNotRevoked(r.Context(), who)
 	}
 	p.verified = &who
 	return p, nil
+}
+
+// ownerOf tells agents apart by their certificates. Agents that share a token, or have no credential, are told apart
+// by their addresses.
+func ownerOf(who external.Credential, remote string) listen.Owner {
+	tenantID, name := who.Holder()
+	if !who.HasCertificate() {
+		name += " " + listen.Source(remote).Group
+	}
+	return listen.Owner{Group: tenantID, Member: name}
 }
 
 func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) {
@@ -147,7 +164,7 @@ func (s *Server) failure(uid []byte, err error) *protobufs.ServerToAgent {
 }
 
 func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, wirelimit.FrameBytes))
+	body, err := io.ReadAll(listen.FromContext(r.Context()).Meter(http.MaxBytesReader(w, r.Body, wirelimit.FrameBytes)))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		err = wire.ErrTooLarge
 	}
@@ -175,12 +192,13 @@ func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
 
 // poll answers one request. If it fails after decoding the message, the reply still has the agent's UID.
 func (s *Server) poll(ctx context.Context, p peer, encoding string, body []byte) (answer reply, err error) {
-	select {
-	case s.inFlight <- struct{}{}:
-		defer func() { <-s.inFlight }()
-	case <-time.After(wirelimit.HandshakeQueue):
+	waiting, cancel := context.WithTimeout(ctx, wirelimit.HandshakeQueue)
+	defer cancel()
+	release, ok := s.inFlight.Acquire(waiting, p.owner, nil)
+	if !ok {
 		return answer, errBusy
 	}
+	defer release()
 	switch strings.ToLower(strings.TrimSpace(encoding)) {
 	case "", "identity":
 	case "gzip":

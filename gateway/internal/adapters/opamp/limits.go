@@ -21,6 +21,12 @@ const (
 	OpAMPRequestsPerSecond = 2000
 	// OpAMPInFlight is how many polls one gateway decodes and answers at once.
 	OpAMPInFlight = 128
+	// OpAMPDownloads is how many packages one gateway sends to OpAMP agents at once. Each holds a piece of its package
+	// in memory.
+	OpAMPDownloads = 256
+	// OpAMPDownloadQueue is how long a download waits for its turn before it gets HTTP 429. It is long, because most
+	// clients do not try again.
+	OpAMPDownloadQueue = 10 * time.Minute
 	// OpAMPTransfer is how long an agent has to send a message, to read a message, or to read the next piece of a
 	// package.
 	OpAMPTransfer = 30 * time.Second

@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/enrollment/issuer"
 	"github.com/yakgate/yakgate/enrollment/issuer/external"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/connections"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -63,9 +64,10 @@ type Server struct {
 	config     Config
 	enrollment *external.Service
 	// authenticated and anonymous limit the requests of the peers with and without a credential.
-	authenticated, anonymous *rate.Limiter
+	authenticated, anonymous *listen.SharedRate
 	refusalLogs              *rate.Limiter
-	inFlight                 chan struct{} // a semaphore for polls
+	// inFlight and downloads are semaphores for polls and for packages that are being sent.
+	inFlight, downloads *listen.Slots
 
 	mu      sync.Mutex // guards sockets
 	sockets map[fleet.Server]*socket
@@ -73,17 +75,17 @@ type Server struct {
 
 // New returns a Server.
 func New(c Config) *Server {
-	anonymousRate := max(c.Rate/100, 10)
 	return &Server{
 		Service: connections.Service{Store: c.Store, Keys: c.Keys},
 		config:  c,
 		enrollment: &external.Service{
 			Store: c.Store, Keys: c.Keys, Fleet: c.Fleet, Issuer: c.Enrollment, TrustTenant: c.TrustTenant,
 		},
-		authenticated: rate.NewLimiter(rate.Limit(c.Rate), c.Rate),
-		anonymous:     rate.NewLimiter(rate.Limit(anonymousRate), anonymousRate),
+		authenticated: listen.NewSharedRate(c.Rate),
+		anonymous:     listen.NewSharedRate(max(c.Rate/100, 10)),
 		refusalLogs:   rate.NewLimiter(1, 20),
-		inFlight:      make(chan struct{}, OpAMPInFlight),
+		inFlight:      listen.NewSlots(OpAMPInFlight),
+		downloads:     listen.NewSlots(OpAMPDownloads),
 		sockets:       map[fleet.Server]*socket{},
 	}
 }
@@ -124,6 +126,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 			return context.WithValue(ctx, limiterKey{}, messageCost.NewLimiter())
 		},
 	}
+	listen.Track(web)
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		<-ctx.Done()

@@ -3,6 +3,7 @@ package opamp
 import (
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"sync"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp/wire"
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -77,12 +79,20 @@ func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request, p peer) {
 
 func (k *socket) read(ctx context.Context, limiter *rate.Limiter, frames chan<- frame) {
 	defer close(frames)
+	accepted := listen.FromContext(ctx)
 	for limiter.Wait(ctx) == nil {
-		kind, data, err := k.conn.Read(ctx)
+		kind, message, err := k.conn.Reader(ctx)
+		if err != nil {
+			return
+		}
+		// A message has no deadline, because a slow link may need long for it. Instead, the port bounds the
+		// memory of all unfinished messages.
+		data, err := io.ReadAll(accepted.Meter(message))
 		if err != nil {
 			return
 		}
 		frames <- frame{kind, data}
+		accepted.Hold(0)
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/httplimit"
@@ -153,6 +154,10 @@ func (e *Endpoint) admit(ctx context.Context, w http.ResponseWriter, r *http.Req
 	}
 	c.by, err = c.Access.Authenticate(ctx, c.apiKey, r.Header.Get("Yakgate-Tenant"))
 	if err != nil {
+		return nil, err
+	}
+	owner := listen.Owner{Group: c.by.TenantID, Member: c.by.KeyID}
+	if err := listen.FromContext(ctx).Authenticate(owner); err != nil {
 		return nil, err
 	}
 	if err := c.Authorize(c.by, route.apiMethod); err != nil {
