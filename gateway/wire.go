@@ -112,6 +112,7 @@ func (s *Server) wireJobs() (err error) {
 	rolloutJobs := reconciler.New(s.rollouts, s.jobs)
 	renewals := certrenew.New(certrenew.Config{
 		Fleet: s.fleet, Cluster: s.cluster, Jobs: s.jobs, Interval: 6 * c.Agents.Heartbeat, Logger: c.Logger,
+		Meter: s.metrics.Meter(),
 	})
 	s.workers = append(s.workers, s.jobs.Run, s.batches.Run, s.rollouts.Run, rolloutJobs.Run, renewals.Run)
 	return nil

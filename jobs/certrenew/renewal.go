@@ -4,23 +4,30 @@
 // It stores nothing. A job's idempotency key is derived from the certificate's serial and a slot
 // of time. So each slot has one attempt, however many gateways check, and however often.
 //
+// The engine refuses a caller who uses a key of this form. v0.1.0 did not, and an agent remembers a
+// key for 30 days. So the key is also a MAC, which no caller can have worked out in advance.
+// A rotation of the store secret changes the MAC, and so gives the present slot one more attempt.
+//
 // This package is not a public API, and carries no promise.
 package certrenew
 
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/metric/noop"
+
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -47,11 +54,23 @@ type Config struct {
 	Cluster  *cluster.Cluster
 	Jobs     *engine.Service
 	Interval time.Duration
+	Meter    metric.Meter
 	Logger   *slog.Logger
 }
 
 // Service renews certificates while Run runs.
-type Service struct{ Config }
+type Service struct {
+	Config
+	failures metric.Int64Counter
+	// reported holds, for each partition, the attempts that had failed at its last round.
+	reported [store.Partitions]map[attempt]bool
+}
+
+// attempt is one slot of one certificate.
+type attempt struct {
+	serverID, certificate string
+	slot                  int64
+}
 
 // New returns a Service.
 func New(c Config) *Service {
@@ -59,24 +78,45 @@ func New(c Config) *Service {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
-	return &Service{c}
+	if c.Meter == nil {
+		c.Meter = noop.Meter{}
+	}
+	return &Service{Config: c}
 }
 
 // Run checks the certificates in this gateway's partitions once in each interval, until ctx ends.
-func (s *Service) Run(ctx context.Context) error {
+func (s *Service) Run(ctx context.Context) (err error) {
+	s.failures, err = s.Meter.Int64Counter("yakgate.renewals.failed",
+		metric.WithDescription("Attempts to renew a site's certificate that failed."))
+	if err != nil {
+		return err
+	}
+	s.failures.Add(ctx, 0) // Prometheus sees no increase in a series that starts at 1
 	return s.Cluster.RunWorker(ctx, cluster.Worker{Name: "certificate-renewal", Interval: s.Interval, Round: s.round})
 }
 
+// round renews the certificates that are due. It logs and counts each failed attempt once.
 func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
+	reported, failed := s.reported[l.Partition], map[attempt]bool{}
+	s.reported[l.Partition] = failed
 	return s.Fleet.Each(ctx, l.Partition, func(agent *apiv1.Agent) error {
 		if !agent.GetConnected() {
 			return nil
 		}
 		for _, cert := range agent.GetCertificates() {
 			// An agent can report a certificate that can never be renewed. That must not fail the round.
-			if err := s.renew(ctx, agent, cert, time.Now()); err != nil && ctx.Err() == nil {
-				s.Logger.Warn("cannot enqueue a certificate's renewal",
-					"server_id", agent.GetServerId(), "certificate", cert.GetName(), "error", err)
+			now := time.Now()
+			err := s.renew(ctx, agent, cert, now)
+			if err == nil || ctx.Err() != nil {
+				continue
+			}
+			number, _, _ := slot(cert, now)
+			this := attempt{agent.GetServerId(), cert.GetName(), number}
+			failed[this] = true
+			if !reported[this] {
+				s.failures.Add(ctx, 1)
+				s.Logger.Warn("a certificate's renewal failed, and will be tried again", "server_id", this.serverID,
+					"certificate", this.certificate, "not_after", cert.GetNotAfter().AsTime(), "error", err)
 			}
 		}
 		return ctx.Err()
@@ -93,6 +133,17 @@ func slot(cert *agentv1.SiteCertificate, now time.Time) (number int64, length ti
 	return int64(late / length), length, cert.GetAutoRenew() && life > 0 && late >= 0
 }
 
+// failureOf returns an error if a job has ended without success. It does not quote the job's own error, which may
+// hold the command's output.
+func failureOf(job *apiv1.Job) error {
+	if jobs.Open(job.GetState()) || job.GetState() == lifecycle.Succeeded {
+		return nil
+	}
+	return fmt.Errorf("%s job %s is %s, with %s",
+		job.GetType(), job.GetId(), lifecycle.Word(job.GetState()), job.GetError().GetCode())
+}
+
+// renew enqueues the jobs of a certificate's present slot. It fails if one cannot be enqueued, or has failed.
 func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, now time.Time) error {
 	number, length, due := slot(cert, now)
 	if !due {
@@ -100,9 +151,10 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	}
 	renewer := access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
 	owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL, Id: cert.GetName()}
-	// enqueue returns the slot's job of a type for a domain, whether or not it is new.
+	// enqueue returns the slot's job of a type for a domain, whether or not it is new. A job that
+	// has failed comes with an error.
 	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
-		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", cert.GetName(), cert.GetSerial(), domain))
+		sum := s.Jobs.Keys.MAC("renewal", fmt.Appendf(nil, "%q %q %q %d", cert.GetName(), cert.GetSerial(), domain, number))
 		req.ServerId = agent.GetServerId()
 		req.IdempotencyKey = fmt.Sprintf("auto_renew/%s/%x/%d", req.GetType(), sum[:16], number)
 		req.ExpiresSec = int32(max(min(length, engine.DefaultExpiry, s.Jobs.JobRetention)/time.Second, 1))
@@ -116,7 +168,7 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 			return nil, err
 		}
 		if job := known[0].GetJob(); job != nil {
-			return job, nil
+			return job, failureOf(job)
 		}
 		return s.Jobs.EnqueueOwned(ctx, renewer, owner, req)
 	}
@@ -131,7 +183,7 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	issue, err := enqueue(&apiv1.EnqueueJobRequest{
 		Type: commandspec.SSLIssue, ArgsJson: string(args), TimeoutSec: int32(issueTimeout / time.Second),
 	}, "")
-	if err != nil || !jobs.Open(issue.GetState()) && issue.GetState() != lifecycle.Succeeded {
+	if err != nil {
 		return err
 	}
 	var failures []error
