@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/internal/cluster"
 )
 
@@ -19,6 +20,7 @@ func (s *Server) prune(ctx context.Context) error {
 			s.access.Prune(ctx, p, before),
 			s.issuer.Prune(ctx, p, before),
 			s.opamp.Prune(ctx, p),
+			loongcollector.Prune(ctx, s.store, s.fleet, p),
 			// An agent is told that it was revoked for as long as it could have come back.
 			s.fleet.Prune(ctx, p, before.Add(-c.Agents.CertTTL-c.Agents.RecoveryWindow), s.jobs.HasJobs))
 	}

@@ -25,6 +25,7 @@ const (
 	JobTimedOut        = "JOB_TIMED_OUT"
 	JobUnknown         = "JOB_UNKNOWN"
 	JobResolved        = "JOB_RESOLVED"
+	JobDropped         = "JOB_DROPPED"
 	CommandAck         = "COMMAND_ACK"
 	CommandProgress    = "COMMAND_PROGRESS"
 	CommandLog         = "COMMAND_LOG"
@@ -82,7 +83,7 @@ func Types() []string {
 	return []string{
 		JobEnqueued, JobDispatched, JobStarted, JobRequeued, JobHeld, JobReleased, JobCancelRequested,
 		JobCancelled, JobExpired, JobTimedOut, JobUnknown, JobResolved, CommandAck, CommandProgress, CommandLog,
-		CommandResult, CommandError, ReadRequested,
+		CommandResult, CommandError, ReadRequested, JobDropped,
 		AgentEnrolled, AgentHello, AgentDisconnected, AgentStateChanged, AgentLabelled, AgentDecommissioned,
 		AgentApproved, AgentUnrecognised, CertificateIssued,
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,

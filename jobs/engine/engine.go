@@ -133,6 +133,7 @@ func (s *Service) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for _, w := range []cluster.Worker{
 		{Name: "job-sweeper", Interval: min(s.Heartbeat, time.Second), Round: s.sweeper.round},
+		{Name: "job-backfill", Interval: backfillInterval, Round: (&backfill{sweeper: s.sweeper}).round},
 		{Name: "job-queues", Interval: idleInterval, AllPartitions: true, Round: s.queues.maintain},
 	} {
 		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })

@@ -76,6 +76,10 @@ func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time
 		return "it failed on " + name + ": " + problem + "; read its output, or enqueue it again under a new key"
 	case lifecycle.Rejected:
 		return name + " refused it, and it never started: " + problem
+	case lifecycle.Unknown:
+		if until := job.GetKeptUntil(); until != nil {
+			problem += "; unless it is settled, it is dropped in " + lifecycle.Roughly(until.AsTime().Sub(now))
+		}
 	}
 	return "it is " + lifecycle.Word(job.GetState()) + ": " + problem
 }

@@ -25,10 +25,13 @@ import (
 //	due/TIME/ID                           for each job that the sweeper must see again
 //	list/TENANT/FACET/CREATED/ID          for each job, under each of its facets
 //	outbox/KIND/ID                        recordv1.OutboxEntry, for each ended job whose owner has yet to read of it
+//	due-backfilled                        once the partition's jobs are all known to have a key under due/
 const (
 	jobPrefix   = "job/"
 	queuePrefix = "queue/"
 	duePrefix   = "due/"
+
+	backfillDoneKey = "due-backfilled"
 )
 
 // The lanes that the gateway chooses. A name with a space cannot collide with a caller's lane,

@@ -32,6 +32,7 @@ type observer struct {
 	tracer  trace.Tracer
 
 	enqueued, ended, refusals metric.Int64Counter
+	dropped                   metric.Int64Counter
 	phases                    metric.Float64Histogram
 	stateLabels               map[apiv1.JobState]metric.MeasurementOption
 }
@@ -52,7 +53,7 @@ func newObserver(c Config) (*observer, error) {
 		logger: c.Logger, tracing: c.Tracing, tracer: c.Tracing.Provider().Tracer(tracerName),
 		stateLabels: map[apiv1.JobState]metric.MeasurementOption{},
 	}
-	var errs [4]error
+	var errs [5]error
 	o.enqueued, errs[0] = c.Meter.Int64Counter("yakgate.jobs.enqueued",
 		metric.WithDescription("Jobs accepted, without repeats."))
 	o.ended, errs[1] = c.Meter.Int64Counter("yakgate.jobs.ended",
@@ -62,10 +63,13 @@ func newObserver(c Config) (*observer, error) {
 	o.phases, errs[3] = c.Meter.Float64Histogram("yakgate.job.phase", metric.WithUnit("s"),
 		metric.WithDescription("Time that jobs spend in each phase."),
 		metric.WithExplicitBucketBoundaries(.001, .005, .025, .1, .5, 2.5, 10, 60, 300, 1800, 7200, 86400))
+	o.dropped, errs[4] = c.Meter.Int64Counter("yakgate.jobs.dropped",
+		metric.WithDescription("Unknown jobs that were dropped because nobody settled them."))
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
 	// Each series starts at 0, because Prometheus sees no increase in a series that starts at 1.
+	o.dropped.Add(context.Background(), 0)
 	for number := range apiv1.JobState_name {
 		if state := apiv1.JobState(number); jobs.Ended(state) {
 			o.stateLabels[state] = label("state", lifecycle.Word(state))
@@ -168,6 +172,13 @@ func (o *observer) committed(e *entry, now time.Time) {
 		o.logger.Log(ctx, level, "job "+lifecycle.Word(e.state()), "job_id", e.id, "type", job.GetType(),
 			"server_id", job.GetServerId(), "trace_id", job.GetTraceId(), "code", job.GetError().GetCode().String())
 	}
+}
+
+// droppedUnknown counts and logs an unknown job that has been deleted.
+func (o *observer) droppedUnknown(job *apiv1.Job) {
+	o.dropped.Add(context.Background(), 1)
+	o.logger.Warn("an unknown job was never settled, and has been dropped", "job_id", job.GetId(),
+		"type", job.GetType(), "server_id", job.GetServerId(), "trace_id", job.GetTraceId())
 }
 
 func isFirstAttempt(event lifecycle.Entry) bool {

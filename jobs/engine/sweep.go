@@ -106,14 +106,17 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 		if e.GetDue() != 0 && e.GetDue() <= t.now.UnixNano() {
 			e.changed = true // so that the job is scheduled again
 		}
-		if jobs.Final(e.state()) {
+		if a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
+			t.lanes.takeStops() // nobody is left to tell, and they would keep the server's Queue record for ever
+		}
+		if jobs.Ended(e.state()) {
 			return t.applyRetention(ctx, e)
 		}
 		return nil
 	})
 }
 
-// applyRetention deletes a final job's output, and later the job, as their retentions pass.
+// applyRetention deletes an ended job's output, and later the job, as their retentions pass.
 func (t *txn) applyRetention(ctx context.Context, e *entry) error {
 	age := t.now.Sub(e.GetJob().GetFinishedAt().AsTime())
 	output, whole := t.rules.Retention(e.Job)
@@ -132,6 +135,9 @@ func (t *txn) applyRetention(ctx context.Context, e *entry) error {
 		}
 	}
 	if e.GetOutputChunks() == 0 && age >= whole {
+		if t.apply(e, audit.ByGateway, lifecycle.Drop{}).Changed {
+			t.tx.AfterCommit(func() { t.observer.droppedUnknown(e.GetJob()) })
+		}
 		e.deleted = true
 		e.changed = false // so that finish does not save it
 		for _, key := range append(listKeys(e.Job), jobKey(e.id), dueKey(e.GetDue(), e.id)) {

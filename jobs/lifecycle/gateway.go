@@ -77,6 +77,10 @@ type Timer struct {
 func (e Timer) apply(s *step) {
 	state, overdue := s.job.GetState(), s.passed(s.record.GetDeadline())
 	switch {
+	case state == Unknown && s.job.GetKeptUntil() == nil:
+		// v0.1.0 promised to keep the job until it was settled, so its time starts only now.
+		s.keepUnknown()
+		s.Changed = true
 	case !jobs.Open(state):
 	case s.record.GetDoubt() != nil:
 		if s.passed(s.record.GetDoubt().GetUntil()) {
@@ -130,6 +134,18 @@ func (s *step) giveUp(why string) {
 	}
 	s.end(Unknown, audit.JobUnknown, fault.New(fault.OutcomeUnknown,
 		"%s. It may have run: a late result settles it, or look at the host and resolve the job", why))
+}
+
+// Drop says that the job is past its retention, and is being deleted. For an unknown job that is
+// logged, because nothing can settle the job afterwards.
+type Drop struct{}
+
+func (Drop) apply(s *step) {
+	if s.job.GetState() == Unknown {
+		s.log(audit.JobDropped, "", map[string]string{
+			"type": s.job.GetType(), "idempotency_key": s.job.GetIdempotencyKey(),
+		})
+	}
 }
 
 // Predecessor is the state of the job that this one comes after.

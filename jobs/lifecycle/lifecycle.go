@@ -86,8 +86,7 @@ func (r Rules) Apply(job *recordv1.Job, e Event, now time.Time) Effects {
 // recheckBlocked is how often a blocked job checks its predecessor without being woken.
 const recheckBlocked = time.Minute
 
-// Due returns when a job next needs a Timer event, or reaches the end of a retention. It returns
-// the zero time for an unknown job, which is kept until somebody settles it.
+// Due returns when a job next needs a Timer event, or reaches the end of a retention.
 func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 	job := record.GetJob()
 	due := job.GetExpiresAt().AsTime()
@@ -108,7 +107,9 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 	case Running:
 		return record.GetDeadline().AsTime()
 	case Unknown:
-		return time.Time{}
+		if job.GetKeptUntil() == nil {
+			return now // v0.1.0 stored none, and the next Timer sets it
+		}
 	}
 	output, whole := r.Retention(record)
 	if record.GetOutputChunks() > 0 {
@@ -118,7 +119,12 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 }
 
 // Retention returns how long after a job's end its output is kept, and how long the whole job is.
+// An unknown job must have had a Timer event, or have become unknown under these rules.
 func (r Rules) Retention(record *recordv1.Job) (output, whole time.Duration) {
+	if job := record.GetJob(); job.GetState() == Unknown {
+		whole = job.GetKeptUntil().AsTime().Sub(job.GetFinishedAt().AsTime())
+		return whole, whole
+	}
 	whole = r.JobRetention
 	if record.GetTransient() {
 		whole = min(whole, TransientRetention)
@@ -168,10 +174,17 @@ func (s *step) leave(state apiv1.JobState, reason *fault.Error) {
 	s.job.State = state
 	s.job.Error = reason.Proto()
 	s.job.FinishedAt = timestamppb.New(s.now)
+	s.job.KeptUntil = nil
+	if state == Unknown {
+		s.keepUnknown()
+	}
 	s.record.SealedSecrets = nil
 	s.record.Deadline = nil
 	s.clearWaits()
 }
+
+// keepUnknown starts the time in which an unknown job can be settled.
+func (s *step) keepUnknown() { s.job.KeptUntil = timestamppb.New(s.now.Add(UnknownRetention)) }
 
 // clearWaits removes everything that keeps a queued job from being Ready.
 func (s *step) clearWaits() {

@@ -109,7 +109,7 @@ func (req request) connection() fleet.ExternalConnection {
 
 // updateLedger runs fn on the record of what the agent has been sent. It writes the record only if fn changed it.
 func updateLedger(ctx context.Context, claim *fleet.Claim, fn func(*recordv1.LoongCollectorLedger)) error {
-	key := "loongcollector/" + claim.Server.String()
+	key := ledgerPrefix + claim.Server.String()
 	return store.Update(ctx, claim.Store(), claim.Server.Partition(), func(tx *store.Txn) error {
 		ledger := new(recordv1.LoongCollectorLedger)
 		if _, err := tx.Load(ctx, key, ledger); err != nil {
