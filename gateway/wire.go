@@ -167,7 +167,7 @@ func (s *Server) wireAPI() error {
 	s.api, err = server.New(server.Config{
 		Access: s.access, Cluster: s.cluster, Fleet: s.fleet, Summaries: summaries, Enrollment: s.issuer, OpAMP: s.opamp,
 		Jobs: s.jobs, Queries: s.queries, Batches: s.batches, Rollouts: s.rollouts,
-		Events: events, Sealer: sealer, Webhooks: webhooks,
+		Keys: s.keys, Events: events, Sealer: sealer, Webhooks: webhooks,
 		Rotator:    rotator,
 		CheckStore: integrity.Checker{Store: s.checksums, Jobs: s.jobs, Keys: s.keys}.Check,
 		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {

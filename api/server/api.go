@@ -40,11 +40,13 @@ import (
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/query"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // Config is the domain that the API serves. Every field is required.
 type Config struct {
 	Access     *access.Service
+	Keys       *keyring.Keyring
 	Enrollment *issuer.Service
 	Rotator    *rotation.Rotator
 	Fleet      *fleet.Directory

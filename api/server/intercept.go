@@ -40,6 +40,7 @@ func header(ctx context.Context, name string) string {
 // RegisterService wraps each unary method in serve. A unary interceptor cannot do this, because
 // gRPC reads the whole request before it calls one, and a call must be admitted before that.
 func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	service = pageTokens{s.config.Keys}.wrap(service)
 	guarded := *service
 	guarded.Methods = slices.Clone(service.Methods)
 	for i, m := range guarded.Methods {
