@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"sync"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -144,13 +145,21 @@ func (s *Service) create(
 	ctx context.Context, d *draft, choose func(map[string]signedOrder) ([]*recordv1.Agent, error),
 ) (*apiv1.Batch, error) {
 	var h header
+	// The targets are chosen once, although a conflict with another creator repeats the transaction.
+	var orders map[string]signedOrder
+	var agents []*recordv1.Agent
+	chooseOnce := sync.OnceValue(func() (err error) {
+		orders, err = d.readOrders()
+		if err == nil {
+			agents, err = choose(orders)
+		}
+		return err
+	})
 	err := store.Update(ctx, s.Store, d.partition(), func(tx *store.Txn) (err error) {
 		h, err = s.loadIn(ctx, tx, d.ref)
 		if !fault.Is(err, fault.NotFound) {
-			if err == nil && !d.digests.has(h.record.GetRequestDigest()) {
-				err = fault.New(fault.Conflict,
-					"the idempotency key %q belongs to batch %s, whose selector, command or options differ; repeat that request exactly, or use a new key",
-					d.req.GetIdempotencyKey(), d.id).With("batch_id", d.id)
+			if err == nil {
+				err = d.checkRepeat(h)
 			}
 			tx.Confirm()
 			return err
@@ -158,12 +167,7 @@ func (s *Service) create(
 		if err := checkOpenLimit(ctx, tx, d.tenant); err != nil {
 			return err
 		}
-		orders, err := d.readOrders()
-		if err != nil {
-			return err
-		}
-		agents, err := choose(orders)
-		if err != nil {
+		if err := chooseOnce(); err != nil {
 			return err
 		}
 		h = d.header(len(agents))
@@ -180,7 +184,26 @@ func (s *Service) create(
 	return s.describe(ctx, d.by, h)
 }
 
+// checkRepeat refuses a draft that is not a repeat of the batch that has its idempotency key.
+func (d *draft) checkRepeat(h header) error {
+	var why string
+	switch {
+	case !d.digests.has(h.record.GetRequestDigest()):
+		why = "whose selector, command or options differ; repeat that request exactly"
+	default:
+		return nil
+	}
+	return fault.New(fault.Conflict, "the idempotency key %q belongs to batch %s, %s, or use a new key",
+		d.req.GetIdempotencyKey(), d.id, why).With("batch_id", d.id)
+}
+
+// checkOpenLimit refuses a batch past the tenant's limit. A commit does not check a range that was
+// scanned, so each creation also reads and rewrites one record. Of two that overlap, one then counts again.
 func checkOpenLimit(ctx context.Context, tx *store.Txn, tenant string) error {
+	if err := tx.Fetch(ctx, guardPrefix+tenant); err != nil {
+		return err
+	}
+	tx.Put(guardPrefix+tenant, nil)
 	open, err := tx.Scan(ctx, store.Range{Prefix: openPrefix + tenant + "/", Limit: OpenBatches})
 	if len(open) == OpenBatches {
 		return fault.New(fault.LimitExceeded,

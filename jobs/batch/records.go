@@ -25,10 +25,12 @@ import (
 //	batch-list/TENANT/CREATED/ID      for each batch
 //	batch-open/TENANT/ID              for each batch that has not ended
 //	batch-ended/TIME/TENANT/ID        for each batch that has ended
+//	batch-guard/TENANT                rewritten by each new batch, so that the limit on open batches holds
 const (
 	listPrefix  = "batch-list/"
 	openPrefix  = "batch-open/"
 	endedPrefix = "batch-ended/"
+	guardPrefix = "batch-guard/"
 	// createdTopic is hinted by each new batch. A batch's key is the topic of its changes.
 	createdTopic = "batches"
 )

@@ -5,6 +5,10 @@ import (
 	"context"
 	"errors"
 	"math/big"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -117,18 +121,25 @@ func (s *Service) bind(ctx context.Context, who Credential, server fleet.Server)
 func (s *Service) queueForApproval(ctx context.Context, server fleet.Server) error {
 	prefix := "opamp/pending/" + server.TenantID + "/"
 	return store.Update(ctx, s.Store, store.PartitionOf(server.TenantID), func(tx *store.Txn) error {
+		// A commit does not check a range that was scanned, so each newcomer also rewrites one record.
+		guard := "opamp/pending-guard/" + server.TenantID
+		if err := tx.Fetch(ctx, guard); err != nil {
+			return err
+		}
+		tx.Put(guard, nil)
 		queue, err := tx.Scan(ctx, store.Range{Prefix: prefix, Limit: OpAMPPending})
 		if err != nil {
 			return err
 		}
-		if len(queue) >= OpAMPPending {
+		queued := slices.ContainsFunc(queue, func(entry store.Record) bool { return entry.Key == prefix+server.ID })
+		if !queued && len(queue) >= OpAMPPending {
 			key, err := s.firstDecided(ctx, queue)
 			if err != nil {
 				return err
 			}
 			tx.Delete(key)
 		}
-		tx.Put(prefix+server.ID, nil)
+		tx.Save(prefix+server.ID, timestamppb.Now())
 		return nil
 	})
 }
@@ -141,10 +152,20 @@ func (s *Service) firstDecided(ctx context.Context, queue []store.Record) (strin
 		if err != nil && !fault.Is(err, fault.NotFound) {
 			return "", err
 		}
+		if err != nil && isJoining(entry) {
+			continue
+		}
 		if a := r.GetAgent(); !a.GetAwaitingApproval() || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
 			return entry.Key, nil
 		}
 	}
 	return "", fault.Retry(fault.LimitExceeded,
 		"%d agents are waiting for approval, which is the limit; approve or revoke them", OpAMPPending)
+}
+
+// isJoining reports whether an entry of the queue is so new that its agent may not be in the fleet yet. An entry that
+// v0.1.0 wrote has no time, and counts as old.
+func isJoining(entry store.Record) bool {
+	queuedAt := new(timestamppb.Timestamp)
+	return store.Decode(entry, queuedAt) == nil && time.Since(queuedAt.AsTime()) < OpAMPJoining
 }
