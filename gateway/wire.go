@@ -152,6 +152,7 @@ func (s *Server) wireAPI() error {
 	events := audit.NewReader(s.store)
 	webhooks := webhook.New(webhook.Config{
 		Store: s.store, Keys: s.keys, Cluster: s.cluster, Reader: events, AllowNetworks: networks, Logger: c.Logger,
+		Withhold: s.jobs.WithholdEvents,
 	})
 	sealer := seal.New(seal.Config{
 		Store: s.store, Keys: s.keys, Cluster: s.cluster, TenantID: s.access.DefaultTenant(),

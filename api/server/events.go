@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -21,6 +22,7 @@ type eventService struct {
 	apiv1.UnimplementedEventServiceServer
 	events *audit.Reader
 	fleet  *fleet.Directory
+	jobs   *engine.Reader
 }
 
 func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) (*apiv1.ListEventsResponse, error) {
@@ -30,7 +32,11 @@ func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsReque
 	}
 	if req.GetNewestFirst() {
 		events, next, err := s.events.ListBack(ctx, filter, req.GetPageToken(), paging.Size(req.GetPageSize()))
-		return &apiv1.ListEventsResponse{Events: events, NextPageToken: next}, err
+		if err != nil {
+			return nil, err
+		}
+		page := &apiv1.ListEventsResponse{Events: events, NextPageToken: next}
+		return page, s.jobs.WithholdEvents(ctx, caller(ctx), events)
 	}
 	events, cursor, more, err := s.events.List(ctx, filter, req.GetPageToken(), paging.Size(req.GetPageSize()))
 	if err != nil {
@@ -40,7 +46,7 @@ func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsReque
 	if more {
 		page.NextPageToken = cursor
 	}
-	return page, nil
+	return page, s.jobs.WithholdEvents(ctx, caller(ctx), events)
 }
 
 func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.EventService_WatchEventsServer) error {
@@ -59,7 +65,12 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 			return err
 		}
 	}
-	return s.events.Watch(ctx, filter, cursor, stream.Send)
+	return s.events.Watch(ctx, filter, cursor, func(e *apiv1.Event) error {
+		if err := s.jobs.WithholdEvents(ctx, caller(ctx), []*apiv1.Event{e}); err != nil {
+			return err
+		}
+		return stream.Send(e)
+	})
 }
 
 func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f audit.Filter, err error) {

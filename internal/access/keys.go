@@ -65,6 +65,7 @@ func (s *Service) keyFor(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key, 
 	key := &apiv1.Key{
 		TenantId: p.TenantID, Name: req.GetName(), State: apiv1.KeyState_KEY_STATE_ACTIVE,
 		Role: req.GetRole(), Owner: req.GetOwner(), CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(),
+		OwnOutputOnly: req.GetOwnOutputOnly() || p.OwnOutputOnly,
 	}
 	if key.Owner && key.Role == apiv1.Role_ROLE_UNSPECIFIED {
 		key.Role = apiv1.Role_ROLE_ADMIN
@@ -88,7 +89,8 @@ func (s *Service) keyFor(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key, 
 	if err != nil {
 		return nil, err
 	}
-	restricted := key.Role != apiv1.Role_ROLE_ADMIN || key.Selector != "" || len(key.CommandTypes) > 0
+	restricted := key.Role != apiv1.Role_ROLE_ADMIN || key.Selector != "" || len(key.CommandTypes) > 0 ||
+		key.OwnOutputOnly
 	switch {
 	case key.Role < apiv1.Role_ROLE_VIEWER || key.Role > apiv1.Role_ROLE_ADMIN:
 		return nil, fault.Field("role", "must be ROLE_VIEWER, ROLE_ENQUEUER, ROLE_OPERATOR or ROLE_ADMIN")
@@ -98,7 +100,8 @@ func (s *Service) keyFor(p Principal, req *apiv1.CreateKeyRequest) (*apiv1.Key, 
 		return nil, fault.New(fault.Forbidden, "only an owner key can make another")
 	case key.Owner && (restricted || p.TenantID != s.defaultTenant):
 		return nil, fault.Field("owner",
-			"an owner key is an admin of the default tenant, with no selector and no command types; leave those out")
+			"an owner key is an admin of the default tenant, with no selector and no command types, "+
+				"and sees all output; leave those limits out")
 	}
 	return key, nil
 }
@@ -253,6 +256,9 @@ func (s *Service) saveKey(tx *store.Txn, p Principal, event string, record *reco
 	}
 	if key.GetExpiresAt() != nil {
 		details["expires_at"] = key.GetExpiresAt().AsTime().Format(time.RFC3339)
+	}
+	if key.GetOwnOutputOnly() {
+		details["own_output_only"] = "true"
 	}
 	maps.DeleteFunc(details, func(_, value string) bool { return value == "" })
 	audit.Append(tx, &apiv1.Event{Type: event, TenantId: key.GetTenantId(), Actor: p.Actor(), Details: details})

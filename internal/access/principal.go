@@ -25,6 +25,8 @@ type Principal struct {
 	CommandTypes []string
 	// Selector matches the agents that the principal may see and use.
 	Selector selector.Selector
+	// OwnOutputOnly withholds the args and output of what the principal did not order.
+	OwnOutputOnly bool
 	// ExpiresAt is zero if the key never expires.
 	ExpiresAt time.Time
 	// MaxWaiting is how many jobs the tenant may have waiting for one server.
@@ -95,7 +97,7 @@ func (p Principal) allowsAll() bool { return len(p.CommandTypes) == 0 && p.servi
 // covers reports whether p has every right that other has. It ignores when either expires.
 func (p Principal) covers(other Principal) bool {
 	return (p.Owner || !other.Owner) && p.Role >= other.Role && other.Selector.Within(p.Selector) &&
-		(p.allowsAll() || !other.allowsAll()) &&
+		(p.allowsAll() || !other.allowsAll()) && (!p.OwnOutputOnly || other.OwnOutputOnly) &&
 		!slices.ContainsFunc(other.CommandTypes, func(t string) bool { return !p.allows(t) })
 }
 
@@ -112,6 +114,7 @@ func rightsOf(key *apiv1.Key) (Principal, error) {
 	p := Principal{
 		TenantID: key.GetTenantId(), KeyID: key.GetId(), Name: key.GetName(),
 		Role: key.GetRole(), Owner: key.GetOwner(), CommandTypes: key.GetCommandTypes(),
+		OwnOutputOnly: key.GetOwnOutputOnly(),
 	}
 	if key.GetExpiresAt() != nil {
 		p.ExpiresAt = key.GetExpiresAt().AsTime()

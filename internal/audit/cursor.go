@@ -6,8 +6,11 @@ import (
 	"hash/crc32"
 	"strings"
 
+	"google.golang.org/protobuf/encoding/protowire"
+
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 const (
@@ -23,7 +26,31 @@ type offset struct {
 	checksum uint32
 }
 
-func offsetOf(e store.Event) offset { return offset{e.Seq, crc32.ChecksumIEEE(e.Data) | 1} }
+// detailsField is the number of an event's details.
+var detailsField = new(apiv1.Event).ProtoReflect().Descriptor().Fields().ByName("details").Number()
+
+// offsetOf leaves an event's details out of the checksum. They may be withheld from the reader, who
+// could otherwise test guesses of them against its cursor.
+func offsetOf(e store.Event) offset {
+	var checksum uint32
+	for data := e.Data; len(data) > 0; {
+		field, _, size := protowire.ConsumeField(data)
+		if size < 0 {
+			size = len(data)
+		}
+		if field != detailsField {
+			checksum = crc32.Update(checksum, crc32.IEEETable, data[:size])
+		}
+		data = data[size:]
+	}
+	return offset{e.Seq, checksum | 1}
+}
+
+// identifies reports whether an event with the offset's number is the event that the reader passed.
+// The checksum in a cursor from v0.1.0 covers the whole event.
+func (at offset) identifies(e store.Event) bool {
+	return at.checksum == 0 || at == offsetOf(e) || at.checksum == crc32.ChecksumIEEE(e.Data)|1
+}
 
 // position is an offset in every partition. A cursor is a position encoded as text.
 type position [store.Partitions]offset

@@ -285,7 +285,7 @@ func following(p store.Partition, at offset, events []store.Event, log store.Log
 	}
 	same := at.seq <= log.Head
 	if len(events) > 0 && events[0].Seq == at.seq {
-		same = at.checksum == 0 || offsetOf(events[0]) == at
+		same = at.identifies(events[0])
 		events = events[1:]
 	}
 	if !same {

@@ -42,6 +42,10 @@ func (s *Service) GetConfig(
 	if err != nil {
 		return nil, err
 	}
+	if !p.MayReadOutputOf(v.GetCreatedBy()) {
+		withheld := &apiv1.GetConfigResponse{Config: item, Version: v.GetVersion(), Content: access.Withheld, Withheld: true}
+		return withheld, nil
+	}
 	text, err := s.body(ctx, ref{p.TenantID, configs, item.GetName()}, v)
 	return &apiv1.GetConfigResponse{Config: item, Version: v.GetVersion(), Content: shownTo(p, string(text))}, err
 }
@@ -50,7 +54,7 @@ func (s *Service) GetConfig(
 func (s *Service) DiffConfig(
 	ctx context.Context, p access.Principal, req *apiv1.DiffConfigRequest,
 ) (*apiv1.DiffConfigResponse, error) {
-	from, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: req.GetName(), Version: req.GetFromVersion()})
+	from, err := s.readableConfig(ctx, p, req.GetName(), req.GetFromVersion())
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +67,7 @@ func (s *Service) DiffConfig(
 		label = "given"
 		text = shownTo(p, string(prepared))
 	} else {
-		to, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: req.GetName(), Version: req.GetToVersion()})
+		to, err := s.readableConfig(ctx, p, req.GetName(), req.GetToVersion())
 		if err != nil {
 			return nil, err
 		}
@@ -80,6 +84,9 @@ func (s *Service) GetEffectiveConfig(
 	agent, err := s.Fleet.Resolve(ctx, engine.Caller(p), req.GetName())
 	if err != nil {
 		return nil, err
+	}
+	if p.OwnOutputOnly {
+		return nil, p.WithheldError("an agent's effective configuration")
 	}
 	files, err := s.effective(ctx, fleet.Server{TenantID: p.TenantID, ID: agent.GetAgent().GetServerId()})
 	for name, text := range files {
@@ -141,6 +148,7 @@ func (s *Service) ListDrift(
 func (s *Service) fillDrift(
 	ctx context.Context, p access.Principal, a *apiv1.Agent, o *offer, inspect inspectFunc, d *apiv1.Drift,
 ) error {
+	defer withholdDrift(p, d)
 	server := fleet.Server{TenantID: p.TenantID, ID: a.GetServerId()}
 	statuses, err := s.agentStatuses(ctx, server.TenantID, []string{server.ID})
 	if err != nil {

@@ -73,7 +73,7 @@ func (s *Service) ListRollouts(
 	if err != nil {
 		return nil, err
 	}
-	return &apiv1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, s.setRevertible(ctx, p.TenantID, rollouts...)
+	return &apiv1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, s.present(ctx, p, rollouts...)
 }
 
 func noSuchRollout(id string) error {
@@ -114,7 +114,7 @@ func (s *Service) GetRollout(
 	if err != nil {
 		return nil, err
 	}
-	return r, s.setRevertible(ctx, p.TenantID, r)
+	return r, s.present(ctx, p, r)
 }
 
 // ListRolloutTargets lists one wave a page.
@@ -139,6 +139,7 @@ func (s *Service) ListRolloutTargets(
 			t.State = apiv1.TargetState_TARGET_STATE_CANCELLED
 		}
 	}
+	withholdTargets(p, page.GetTargets())
 	if uint32(n) < r.GetWaves() {
 		page.NextPageToken = strconv.FormatUint(n+1, 10)
 	}

@@ -196,7 +196,7 @@ func (s *Service) launch(
 		return nil, err
 	}
 	if e.rollout.GetState() != running || e.rollout.GetWave() > 0 {
-		return e.rollout, s.setRevertible(ctx, p.TenantID, e.rollout)
+		return e.rollout, s.present(ctx, p, e.rollout)
 	}
 	d := s.newDriver(p.TenantID, e.rollout.GetId())
 	if err := d.step(ctx); err != nil {
@@ -257,5 +257,5 @@ func (s *Service) operate(
 	if err != nil {
 		return nil, err
 	}
-	return e.rollout, nil
+	return e.rollout, s.present(ctx, p, e.rollout)
 }

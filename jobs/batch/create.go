@@ -75,6 +75,9 @@ func (s *Service) RetryBatch(
 	if err != nil {
 		return nil, err
 	}
+	if !p.MayReadOutputOf(old.batch().GetOrderedBy()) { // the retry would be the caller's, with the same args
+		return nil, p.WithheldError("the request of batch " + old.id)
+	}
 	if !old.ended() {
 		return nil, fault.New(fault.WrongState,
 			"the batch is %s, and only one that has ended can be retried; wait for it, or cancel it", old.stateName())
@@ -188,6 +191,9 @@ func (s *Service) create(
 func (d *draft) checkRepeat(h header) error {
 	var why string
 	switch {
+	case !d.by.MayReadOutputOf(h.batch().GetOrderedBy()):
+		// The requests are not compared, because the answer would confirm a guess of the batch's args.
+		why = "which this API key did not order; read that batch's state"
 	case !d.digests.has(h.record.GetRequestDigest()):
 		why = "whose selector, command or options differ; repeat that request exactly"
 	default:

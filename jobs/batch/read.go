@@ -46,15 +46,23 @@ func (s *Service) GetBatch(ctx context.Context, p access.Principal, req *apiv1.G
 	return s.describe(ctx, p, h)
 }
 
+// shownTo returns a caller's own copy of a batch, without its args, targets and jobs.
+func (h header) shownTo(p access.Principal) *apiv1.Batch {
+	b := proto.CloneOf(h.batch())
+	b.Withheld = !p.MayReadOutputOf(b.GetOrderedBy())
+	return b
+}
+
 func (s *Service) describe(ctx context.Context, p access.Principal, h header) (*apiv1.Batch, error) {
-	b, stored := proto.CloneOf(h.batch()), new(recordv1.BatchRequest)
+	b, stored := h.shownTo(p), new(recordv1.BatchRequest)
 	if err := s.read(ctx, h.ref, h.requestKey(), stored); err != nil {
 		return nil, err
 	}
 	// The args are left out if a Struct cannot hold them, or if they would leave too little room
 	// for the jobs. Each job's own record has them.
 	args := new(structpb.Struct)
-	if args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) == nil && proto.Size(args) <= paging.PageBytes/4 {
+	fit := args.UnmarshalJSON([]byte(stored.GetPublicArgsJson())) == nil && proto.Size(args) <= paging.PageBytes/4
+	if fit && !b.GetWithheld() {
 		b.Args = args
 	}
 	page, err := s.page(ctx, p, h, &apiv1.ListBatchTargetsRequest{PageSize: paging.PageSize}, paging.PageBytes-proto.Size(b))
@@ -101,6 +109,10 @@ func (s *Service) page(
 			job, err := s.shownJob(ctx, p, h, t)
 			if err != nil {
 				return nil, err
+			}
+			withheld := job.GetWithheld() || !p.MayReadOutputOf(h.batch().GetOrderedBy())
+			if withheld && (t.GetState() == targetFailed || t.GetState() == targetUnknown) {
+				t.Reason = access.Withhold(t.GetReason()) // it is the job's error or summary
 			}
 			if !budget.Take(proto.Size(t) + proto.Size(job)) {
 				page.NextPageToken = strconv.Itoa(stored.position)
@@ -158,7 +170,7 @@ func (s *Service) ListBatches(
 			page.NextPageToken = r.PageToken(index[i-1].Key)
 			break
 		}
-		page.Batches = append(page.Batches, h.batch())
+		page.Batches = append(page.Batches, h.shownTo(p))
 	}
 	return page, nil
 }
@@ -190,7 +202,7 @@ func (s *Service) WatchBatch(
 		}
 		if !proto.Equal(sent, h.batch()) {
 			sent = h.batch()
-			if err := send(sent); err != nil {
+			if err := send(h.shownTo(p)); err != nil {
 				return err
 			}
 		}

@@ -87,7 +87,7 @@ func (s *Service) EnqueueAndWait(
 		beforeWait()
 		record = s.awaitEnd(ctx, sub.watcher, record, sub.wait)
 	}
-	return s.describeWithOutput(ctx, record)
+	return s.describeWithOutput(ctx, p, record)
 }
 
 // submit is the one path of every enqueue. It charges the tenant's rate, checks the request, and
@@ -111,7 +111,7 @@ func (s *Service) submit(
 	}
 	sub.digest = requestDigest(s.Keys, sub.EnqueueJobRequest)
 	if sub.GetAfter() != "" {
-		predecessor, err := s.Record(ctx, sub.by, sub.GetAfter())
+		predecessor, err := s.find(ctx, sub.by, sub.GetAfter())
 		if err != nil && !fault.Is(err, fault.NotFound) {
 			return nil, err
 		}
@@ -173,6 +173,10 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 			if err != nil {
 				return err
 			}
+		} else if !sub.by.MayReadOutputOf(e.GetJob().GetOrderedBy()) {
+			// The requests are not compared, because the answer would confirm a guess of the job's args.
+			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, which this API key did not "+
+				"order; read that job's state, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)
 		} else if !lifecycle.WasLost(e.GetJob()) && !isRepeat(s.Keys, sub.EnqueueJobRequest, e.GetRequestDigest()) {
 			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, whose type, args or options "+
 				"differ; repeat that request exactly, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)

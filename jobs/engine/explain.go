@@ -14,10 +14,11 @@ import (
 
 // Explain says in a sentence why a job is where it is, and what to do.
 func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*apiv1.ExplainJobResponse, error) {
-	record, err := r.Record(ctx, p, id)
+	record, err := r.find(ctx, p, id)
 	if err != nil {
 		return nil, err
 	}
+	record = shownTo(p, record)
 	server := serverOf(record)
 	agent, err := r.fleet.Record(ctx, server.TenantID, server.ID)
 	if err != nil {

@@ -35,7 +35,7 @@ func (s *Service) Release(ctx context.Context, p access.Principal, req *apiv1.Re
 func (s *Service) operate(
 	ctx context.Context, p access.Principal, id string, event func(*txn) lifecycle.Event,
 ) (*apiv1.Job, error) {
-	record, err := s.Record(ctx, p, id)
+	record, err := s.find(ctx, p, id)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func (s *Service) operate(
 	if err != nil {
 		return nil, err
 	}
-	return s.describeWithOutput(ctx, record)
+	return s.describeWithOutput(ctx, p, record)
 }
 
 // applyAs applies a principal's event to a job, and returns the job's record as it was committed.

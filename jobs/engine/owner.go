@@ -23,7 +23,7 @@ func (s *Service) EnqueueOwned(
 	if err != nil {
 		return nil, err
 	}
-	return s.describeWithOutput(ctx, record)
+	return s.describeWithOutput(ctx, p, record)
 }
 
 // Withdrawal is an owner's request to cancel one of its jobs.

@@ -48,8 +48,19 @@ func readJob(ctx context.Context, s store.Store, id string) (*recordv1.Job, erro
 	return record, nil
 }
 
-// Record returns a job as it is stored. A job that the caller may not see is ERR_NOT_FOUND.
+// Record returns a job as it is stored. A job that the caller may not see is ERR_NOT_FOUND, and one
+// whose args and output are withheld from the caller is ERR_FORBIDDEN.
 func (r *Reader) Record(ctx context.Context, p access.Principal, id string) (*recordv1.Job, error) {
+	record, err := r.find(ctx, p, id)
+	if err == nil && !mayReadOutput(p, record) {
+		return nil, p.WithheldError("all but the state of job " + record.GetJob().GetId())
+	}
+	return record, err
+}
+
+// find is Record, and also returns a job whose args and output are withheld. Pass the record through
+// shownTo before anything of it goes to the caller.
+func (r *Reader) find(ctx context.Context, p access.Principal, id string) (*recordv1.Job, error) {
 	record, err := readJob(ctx, r.store, id)
 	if err != nil {
 		return nil, err
@@ -122,11 +133,11 @@ func (r *Reader) HasJobs(ctx context.Context, server fleet.Server) (bool, error)
 
 // Get describes a job, with its args and output.
 func (r *Reader) Get(ctx context.Context, p access.Principal, id string) (*apiv1.Job, error) {
-	record, err := r.Record(ctx, p, id)
+	record, err := r.find(ctx, p, id)
 	if err != nil {
 		return nil, err
 	}
-	return r.describeWithOutput(ctx, record)
+	return r.describeWithOutput(ctx, p, record)
 }
 
 // describe makes a caller's own copy of a job, with its args.
@@ -146,8 +157,9 @@ func describe(record *recordv1.Job) (*apiv1.Job, error) {
 	return job, nil
 }
 
-// describeWithOutput is describe, and puts the output into the job's result if it has one.
-func (r *Reader) describeWithOutput(ctx context.Context, record *recordv1.Job) (*apiv1.Job, error) {
+// describeWithOutput describes a job as a principal may see it, with the output in its result if it has one.
+func (r *Reader) describeWithOutput(ctx context.Context, p access.Principal, record *recordv1.Job) (*apiv1.Job, error) {
+	record = shownTo(p, record)
 	job, err := describe(record)
 	if err != nil || job.GetResult() == nil || record.GetOutputChunks() == 0 {
 		return job, err
@@ -273,7 +285,7 @@ func (r *Reader) List(
 				return page, nil
 			}
 			if wanted {
-				page.Jobs = append(page.Jobs, job)
+				page.Jobs = append(page.Jobs, shownTo(p, record).GetJob())
 			}
 			page.NextPageToken = all.PageToken(index[i].Key)
 		}

@@ -97,7 +97,7 @@ func (r *Reader) latest(ctx context.Context, id string, notified *recordv1.Job) 
 func (r *Reader) track(
 	ctx context.Context, p access.Principal, id string, endOnly bool, fn func(*recordv1.Job) error,
 ) error {
-	record, err := r.Record(ctx, p, id)
+	record, err := r.find(ctx, p, id)
 	if err != nil {
 		return err
 	}
@@ -147,7 +147,7 @@ func (r *Reader) Wait(ctx context.Context, p access.Principal, req *apiv1.WaitJo
 	if err != nil {
 		return nil, err
 	}
-	return r.describeWithOutput(ctx, last)
+	return r.describeWithOutput(ctx, p, last)
 }
 
 // Watch sends a job's changes and output until the job has ended. All of the output comes before
@@ -158,6 +158,7 @@ func (r *Reader) Watch(
 	var sent *apiv1.Job
 	cursor := outputCursor{store: r.store, after: req.GetAfterSeq()}
 	return r.track(ctx, p, req.GetId(), false, func(record *recordv1.Job) error {
+		record = shownTo(p, record)
 		err := cursor.advance(ctx, record, func(chunk *apiv1.OutputChunk) error {
 			return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Output{Output: chunk}})
 		})

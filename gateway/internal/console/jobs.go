@@ -68,6 +68,9 @@ func jobPage(v *request) (view, error) {
 	if v.config.JaegerURL != "" && job.GetTraceId() != "" {
 		page.TraceURL = strings.TrimRight(v.config.JaegerURL, "/") + "/trace/" + job.GetTraceId()
 	}
+	if job.GetWithheld() {
+		return page, nil
+	}
 	if v.cache != nil {
 		return page, nil // In a stream, follow sends the output.
 	}

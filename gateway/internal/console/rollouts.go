@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/yakgate/yakgate/gateway/internal/console/ui"
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -81,6 +82,9 @@ func (v *request) diff(name, from, to string) (string, error) {
 		return ui.AllAdded(first.GetContent()), err
 	}
 	reply, err := v.rollouts.DiffConfig(v.ctx, &apiv1.DiffConfigRequest{Name: name, FromVersion: from, ToVersion: to})
+	if err != nil && fault.FromStatus(err).Code == fault.Forbidden { // The rest of the page can still be shown.
+		return access.Withheld, nil
+	}
 	return reply.GetDiff(), err
 }
 

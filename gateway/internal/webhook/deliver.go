@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -145,6 +146,11 @@ func isOutcome(e *apiv1.Event) bool {
 // postPage posts one page of the log in order, and moves the cursor to next.
 func (d *delivery) postPage(ctx context.Context, events []*apiv1.Event, next string, more bool) error {
 	readAt := timestamppb.Now()
+	if d.webhook.GetOwnOutputOnly() {
+		if err := d.config.Withhold(ctx, access.OwnOutputReader(d.webhook.GetCreatedBy()), events); err != nil {
+			return err
+		}
+	}
 	for _, e := range events {
 		if err := d.post(ctx, e); err != nil {
 			return err

@@ -49,6 +49,8 @@ type Config struct {
 	Store  store.Store
 	Keys   *keyring.Keyring
 	Reader *audit.Reader
+	// Withhold replaces the details of events that a principal may not see.
+	Withhold func(context.Context, access.Principal, []*apiv1.Event) error
 	// AllowNetworks lists networks where a receiver may have a private address, and may use plain HTTP.
 	AllowNetworks []netip.Prefix
 	Cluster       *cluster.Cluster
@@ -108,7 +110,7 @@ func (s *Service) CreateWebhook(ctx context.Context, p access.Principal, req *ap
 	shown := url.URL{Scheme: target.Scheme, Host: target.Host, Path: target.Path, RawPath: target.RawPath}
 	w := &apiv1.Webhook{
 		Id: uuid.NewString(), TenantId: p.TenantID, Url: shown.String(), Types: types, Cursor: cursor,
-		CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(), State: active,
+		CreatedBy: p.Actor(), CreatedAt: timestamppb.Now(), State: active, OwnOutputOnly: p.OwnOutputOnly,
 	}
 	key := prefixOf(p.TenantID) + w.Id
 	signingKey := make([]byte, keyBytes)

@@ -64,11 +64,17 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	if err != nil {
 		return nil, err
 	}
-	if p.Role < apiv1.Role_ROLE_OPERATOR {
+	switch {
+	case p.OwnOutputOnly: // the agent may be answering another key's job, or quoting its configuration
+		for _, m := range shown.GetCustomMessages() {
+			m.Data = []byte(access.Withheld)
+		}
+		hideErrors(r.state, access.Withhold)
+	case p.Role < apiv1.Role_ROLE_OPERATOR:
 		for _, m := range shown.GetCustomMessages() {
 			m.Data = nil
 		}
-		hideSecrets(r.state)
+		hideErrors(r.state, redact.Text)
 	}
 	if len(components.GetComponents()) > 0 {
 		r.state.AvailableComponents = components
@@ -81,23 +87,23 @@ func (s *Server) operate(ctx context.Context, p access.Principal, name string, c
 	return shown, cmp.Or(err, shown.Reported.UnmarshalJSON(text))
 }
 
-// hideSecrets redacts the agent's error messages, which often quote its configuration.
-func hideSecrets(state *protobufs.AgentToServer) {
+// hideErrors applies hide to the agent's error messages, which often quote its configuration.
+func hideErrors(state *protobufs.AgentToServer, hide func(string) string) {
 	if status := state.GetRemoteConfigStatus(); status != nil {
-		status.ErrorMessage = redact.Text(status.GetErrorMessage())
+		status.ErrorMessage = hide(status.GetErrorMessage())
 	}
 	if status := state.GetConnectionSettingsStatus(); status != nil {
-		status.ErrorMessage = redact.Text(status.GetErrorMessage())
+		status.ErrorMessage = hide(status.GetErrorMessage())
 	}
-	hideInHealth(state.GetHealth())
+	hideInHealth(state.GetHealth(), hide)
 }
 
-func hideInHealth(health *protobufs.ComponentHealth) {
+func hideInHealth(health *protobufs.ComponentHealth, hide func(string) string) {
 	if health != nil {
-		health.LastError = redact.Text(health.GetLastError())
+		health.LastError = hide(health.GetLastError())
 	}
 	for _, component := range health.GetComponentHealthMap() {
-		hideInHealth(component)
+		hideInHealth(component, hide)
 	}
 }
 

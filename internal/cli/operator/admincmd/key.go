@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -52,7 +53,7 @@ func createKey() *cobra.Command {
 		if out != "" {
 			return createProfile(ctx, s, &req, out)
 		}
-		created, err := s.Access.CreateKey(ctx, &req)
+		created, err := makeKey(ctx, s, &req)
 		if err != nil {
 			return err
 		}
@@ -62,10 +63,23 @@ func createKey() *cobra.Command {
 	flags.Var(config.Choice(&role, "viewer", "enqueuer", "operator", "admin"), "role", "the key's `ROLE`: viewer, enqueuer, operator or admin; each includes the ones before it")
 	flags.Var(config.List(&req.CommandTypes), "command", "limit it to commands of this `TYPE`")
 	flags.VarP(config.NotEmpty(&req.Selector), "selector", "l", "limit it to the agents that match this `SELECTOR`")
+	flags.BoolVar(&req.OwnOutputOnly, "own-output-only", false,
+		"show it the states of all jobs, but the args and output of only its own")
 	flags.Var(config.Positive(&ttl), "ttl", "let it expire after this long")
 	flags.BoolVar(&req.Owner, "owner", false, "make an owner key, which acts in every tenant and on the installation")
 	flags.Var(config.NotEmpty(&out), "out", "write a profile with the key to this new `FILE`, and do not print the key")
 	return cmd
+}
+
+// makeKey makes an API key. An older gateway ignores own_output_only, so makeKey revokes a key that lacks it.
+func makeKey(ctx context.Context, s *operator.Session, req *apiv1.CreateKeyRequest) (*apiv1.CreateKeyResponse, error) {
+	created, err := s.Access.CreateKey(ctx, req)
+	if err != nil || !req.GetOwnOutputOnly() || created.GetKey().GetOwnOutputOnly() {
+		return created, err
+	}
+	_, err = s.Access.RevokeKey(ctx, &apiv1.RevokeKeyRequest{Id: created.GetKey().GetId()})
+	unsupported := fault.New(fault.UnsupportedVersion, "the gateway does not know --own-output-only; upgrade it")
+	return nil, errors.Join(unsupported, err)
 }
 
 // createProfile makes an API key and saves it in a new profile. It opens the file first, so that it does not make a
@@ -77,7 +91,7 @@ func createProfile(ctx context.Context, s *operator.Session, req *apiv1.CreateKe
 	}
 	var created *apiv1.CreateKeyResponse
 	err = operator.WriteNew(path, func(w io.Writer) (err error) {
-		created, err = s.Access.CreateKey(ctx, req)
+		created, err = makeKey(ctx, s, req)
 		if err != nil {
 			return err
 		}
@@ -95,13 +109,19 @@ func roleOf(key *apiv1.Key) string {
 	return cmp.Or(operator.If(key.GetOwner(), "owner"), operator.Word(key.GetRole()))
 }
 
+// outputOf says whose args and output a key sees.
+func outputOf(key *apiv1.Key) string {
+	return cmp.Or(operator.If(key.GetOwnOutputOnly(), "own"), "all")
+}
+
 func listKeys() *cobra.Command {
 	return operator.Command("list", "List API keys", func(ctx context.Context, s *operator.Session, _ []string) error {
 		keys := client.All(ctx, s.Access.ListKeys, &apiv1.ListKeysRequest{}, (*apiv1.ListKeysResponse).GetKeys)
-		return operator.List(s, "keys", keys, []string{"ID", "NAME", "ROLE", "STATE", "EXPIRES", "COMMANDS", "SELECTOR"}, func(k *apiv1.Key) []string {
+		headings := []string{"ID", "NAME", "ROLE", "STATE", "EXPIRES", "COMMANDS", "SELECTOR", "OUTPUT"}
+		return operator.List(s, "keys", keys, headings, func(k *apiv1.Key) []string {
 			return []string{
 				k.GetId(), k.GetName(), roleOf(k), operator.Word(k.GetState()),
-				operator.Relative(k.GetExpiresAt()), strings.Join(k.GetCommandTypes(), ","), k.GetSelector(),
+				operator.Relative(k.GetExpiresAt()), strings.Join(k.GetCommandTypes(), ","), k.GetSelector(), outputOf(k),
 			}
 		})
 	})
@@ -160,6 +180,7 @@ func WhoAmI() *cobra.Command {
 			t.Field("role", roleOf(key))
 			t.Field("commands", strings.Join(key.GetCommandTypes(), ","))
 			t.Field("selector", key.GetSelector())
+			t.Field("output", outputOf(key))
 			t.Field("expires", operator.Time(key.GetExpiresAt()))
 		})
 	})

@@ -112,6 +112,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("state", state(job))
 		t.Field("server", s.ServerNames(ctx)(job.GetServerId()))
 		t.Field("args", compactJSON(job.GetArgs().AsMap()))
+		t.Field("withheld", operator.If(job.GetWithheld(), "the args and output, which this API key may not see"))
 		t.Field("key", job.GetIdempotencyKey())
 		t.Field("lane", job.GetLane())
 		t.Field("after", job.GetAfter())
@@ -124,6 +125,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("expires", operator.If(operator.WaitingToStart(job), operator.Time(job.GetExpiresAt())))
 		t.Field("started", operator.Time(job.GetStartedAt()))
 		t.Field("finished", operator.Time(job.GetFinishedAt()))
+		t.Field("kept until", operator.Time(job.GetKeptUntil()))
 		t.Field("step", operator.If(job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED, job.GetStep()))
 		t.Field("held", job.GetHoldReason())
 		t.Field("resolved by", job.GetResolvedBy())
@@ -219,6 +221,10 @@ func liveOutput(ctx context.Context, s *operator.Session, id string) iter.Seq2[*
 		for update, err := range s.WatchJob(ctx, &apiv1.WatchJobRequest{Id: id}) {
 			if update.GetJob().GetResult().GetOutputExpired() {
 				yield(nil, outputGone(id))
+				return
+			}
+			if update.GetJob().GetWithheld() {
+				yield(nil, fault.New(fault.Forbidden, "the output of job %s is withheld from this API key; use another key", id))
 				return
 			}
 			if update.GetJob() == nil && !yield(update.GetOutput(), err) {

@@ -46,6 +46,9 @@ func showBatch(s *operator.Session, batch *apiv1.Batch) error {
 	if s.JSON {
 		return s.PrintJSON(batch)
 	}
+	if batch.GetWithheld() {
+		s.Note("the args and output are withheld from this API key")
+	}
 	jobs := map[string]*apiv1.Job{}
 	for _, job := range batch.GetJobs() {
 		jobs[job.GetId()] = job

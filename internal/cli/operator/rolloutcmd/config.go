@@ -82,6 +82,10 @@ func getConfig() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if reply.GetWithheld() {
+			return fault.New(fault.Forbidden,
+				"the text of version %s is withheld from this API key; use another key", reply.GetVersion())
+		}
 		return printText(s, reply, reply.GetContent())
 	})
 	cmd.Flags().Var(config.NotEmpty(&version), "version", "this `VERSION` (default the one in force)")
