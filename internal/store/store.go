@@ -164,6 +164,10 @@ type Store interface {
 	// then read. A call of wake that is under way may end after cancel has returned.
 	Subscribe(p Partition, topic string, wake func(Wake)) (cancel func())
 
+	// Full returns nil while there is room for new work. Otherwise it returns an error that wraps
+	// ErrFull, and names the remedy. It does not wait, and its answer may be a second or two old.
+	Full() error
+
 	// Shared reports whether other gateways may be using the same data.
 	Shared() bool
 	Close() error

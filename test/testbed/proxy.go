@@ -14,16 +14,16 @@ type TCPProxy struct {
 	// Addr is where to connect.
 	Addr string
 
-	target  string
 	wg      sync.WaitGroup
 	dropped atomic.Int64
 	// pace limits each direction of each connection, in bytes a second. Zero is no limit.
 	pace atomic.Int64
 	held atomic.Bool
 
-	mu    sync.Mutex
-	fault linkFault // of new connections
-	links map[*link]bool
+	mu     sync.Mutex
+	target string    // of new connections
+	fault  linkFault // of new connections
+	links  map[*link]bool
 }
 
 type linkFault int32
@@ -115,6 +115,13 @@ func (p *TCPProxy) delay(l *link, n int) {
 	}
 }
 
+// Retarget sends new connections to another address. Open connections stay where they are.
+func (p *TCPProxy) Retarget(target string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = target
+}
+
 // Dropped counts the bytes that faults have discarded so far.
 func (p *TCPProxy) Dropped() int { return int(p.dropped.Load()) }
 
@@ -131,7 +138,10 @@ func (p *TCPProxy) set(open, future linkFault) {
 }
 
 func (p *TCPProxy) serve(client net.Conn) {
-	server, err := (&net.Dialer{Timeout: Timeout}).DialContext(context.Background(), "tcp", p.target)
+	p.mu.Lock()
+	target := p.target
+	p.mu.Unlock()
+	server, err := (&net.Dialer{Timeout: Timeout}).DialContext(context.Background(), "tcp", target)
 	if err != nil {
 		_ = client.Close()
 		return

@@ -24,6 +24,7 @@ import (
 	"runtime/debug"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -56,6 +57,8 @@ type Store struct {
 	partitions [store.Partitions]partition
 	// walBytes is the size of the commits in the WAL. Only the writer uses it.
 	walBytes int
+	// full is set while new work is refused for lack of room.
+	full atomic.Bool
 }
 
 var _ store.Backend = (*Store)(nil)
@@ -92,7 +95,6 @@ func (s *Store) open() (err error) {
 		NoFreelistSync:  true,
 		FreelistType:    bolt.FreelistMapType,
 		InitialMmapSize: mapBytes(),
-		NoStatistics:    true,
 	})
 	if err != nil {
 		return err

@@ -27,8 +27,11 @@ type request struct {
 	// Whoever sets it first wins, so a caller that gives up knows whether the commit may be applied.
 	claimed atomic.Bool
 	done    chan error
+	share   store.Share
 
-	conflict, repeated bool
+	// refusal is why the commit was left out of its group: a conflict, or a lack of room.
+	refusal  error
+	repeated bool
 }
 
 // Commit implements store.Store.
@@ -36,7 +39,7 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	if err := errors.Join(ctx.Err(), c.Validate()); err != nil {
 		return err
 	}
-	r := &request{Commit: c, done: make(chan error, 1)}
+	r := &request{Commit: c, done: make(chan error, 1), share: store.ShareOf(ctx)}
 	stall := time.NewTimer(DiskStall)
 	defer stall.Stop()
 	// Each channel is set to nil once its case has been handled.
@@ -74,6 +77,7 @@ func unknown(cause error) error {
 // writer is the state of the one goroutine that changes the file.
 type writer struct {
 	*Store
+	space  space
 	group  []*request
 	recent [store.Partitions]recentIDs
 	// changes is the group's commits so far that passed their checks and change something. versions is
@@ -95,6 +99,8 @@ type recordKey struct {
 func (s *Store) write() {
 	defer close(s.stopped)
 	w := &writer{Store: s, versions: map[recordKey]store.Version{}}
+	defer w.space.close()
+	w.space.open(s.path)
 	idle := time.NewTimer(checkpointAfter)
 	defer idle.Stop()
 	for {
@@ -104,20 +110,22 @@ func (s *Store) write() {
 			return
 		case <-idle.C:
 			_ = s.checkpoint() // If this keeps failing, commits report the cause once the WAL is full.
+			w.makeRoom(0)
+			if s.full.Load() {
+				idle.Reset(checkpointAfter) // Notice when there is room again, even if no commit comes.
+			}
 		case first := <-s.queue:
 			var err error
 			if s.walBytes >= UnfiledBytes {
 				err = s.checkpoint()
 			}
 			w.linger()
-			bytes := w.take(first)
-			for len(s.queue) > 0 && len(w.group) < groupCommits && bytes < UnfiledBytes {
-				bytes += w.take(<-s.queue)
-			}
+			cost := w.gather(first)
 			if err == nil {
+				w.makeRoom(cost)
 				err = w.flush()
 			}
-			w.answer(err)
+			w.answer(w.noteNoSpace(err))
 			idle.Reset(checkpointAfter)
 		}
 	}
@@ -132,12 +140,20 @@ func (w *writer) linger() {
 	}
 }
 
-func (w *writer) take(r *request) (bytes int) {
-	if r.claimed.Swap(true) {
-		return 0
+// gather takes a request and those that are queued behind it as the next group. It returns how much
+// room they may need. The group of a full store is small, so that its checkpoint fits in the reserve.
+func (w *writer) gather(r *request) (cost int64) {
+	for bytes := 0; ; r = <-w.queue {
+		if !r.claimed.Swap(true) {
+			w.group = append(w.group, r)
+			bytes += r.Bytes()
+			cost += w.space.cost(r.Commit)
+		}
+		if len(w.queue) == 0 || len(w.group) == groupCommits || bytes >= UnfiledBytes ||
+			w.full.Load() && cost >= w.space.step() {
+			return cost
+		}
 	}
-	w.group = append(w.group, r)
-	return r.Bytes()
 }
 
 // flush saves the group in one transaction, and syncs unless nothing changed.
@@ -195,11 +211,15 @@ func (w *writer) admit(tx *bolt.Tx, r *request) {
 	}
 	for _, check := range r.Checks {
 		if w.version(tx, recordKey{r.Partition, check.Key}) != check.Version {
-			r.conflict = true
+			r.refusal = store.ErrConflict
 			return
 		}
 	}
 	if !r.Changes() {
+		return
+	}
+	r.refusal = w.takeRoom(r)
+	if r.refusal != nil {
 		return
 	}
 	recent.add(r.ID)
@@ -228,8 +248,8 @@ func (w *writer) answer(err error) {
 		switch {
 		case err != nil:
 			r.done <- err
-		case r.conflict:
-			r.done <- store.ErrConflict
+		case r.refusal != nil:
+			r.done <- r.refusal
 		default:
 			if !r.repeated {
 				w.hub.Committed(r.Commit)

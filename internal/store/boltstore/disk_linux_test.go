@@ -29,26 +29,16 @@ func child(t *testing.T, dir string, attr *syscall.SysProcAttr) *testbed.Process
 }
 
 func TestFullOrReadOnlyDiskIsNamedAndPasses(t *testing.T) {
-	dir := os.Getenv(childDir)
+	dir := smallDisk(t, "2m")
 	if dir == "" {
-		attr := &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
-		if os.Getuid() != 0 {
-			attr.Cloneflags = syscall.CLONE_NEWUSER
-			attr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}
-			attr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}}
-		}
-		if child(t, t.TempDir(), attr).Wait() != 0 {
-			t.Fail()
-		}
 		return
 	}
-	must(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=1m"))
 	path, ballast := filepath.Join(dir, "store.db"), filepath.Join(dir, "ballast")
-	must(t, os.WriteFile(ballast, make([]byte, 1<<20-os.Getpagesize()), 0o600))
+	must(t, os.WriteFile(ballast, make([]byte, 2<<20-os.Getpagesize()), 0o600))
 	_, err := Open(path)
 	wantError(t, err, fault.Unavailable, "is full")
 
-	must(t, os.Truncate(ballast, 600<<10))
+	must(t, os.Truncate(ballast, 1<<20))
 	s := open(t, path)
 	must(t, s.Commit(t.Context(), creation("small", 1)))
 	large := creation("large", 500<<10)

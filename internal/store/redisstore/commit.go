@@ -28,11 +28,13 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	// whether an earlier try's ID would still be among the recent ones.
 	counted := &s.counts[c.Partition]
 	before := counted.Load()
+	primary := s.primaryOf(c.Partition)
+	whenFull := c.MakesRoom() || primary.takeFromReserve(store.ShareOf(ctx), c)
 	r, err := s.do(ctx, c.Partition, forCommit, func(a attempt) []*redis.Cmd {
 		if a.mayHaveRun {
-			return []*redis.Cmd{s.encode(c, a, before)}
+			return []*redis.Cmd{s.encode(c, a, before, whenFull)}
 		}
-		return []*redis.Cmd{s.encode(c, a, firstTry)}
+		return []*redis.Cmd{s.encode(c, a, firstTry, whenFull)}
 	})
 	if err != nil {
 		if r.mayHaveRun {
@@ -51,6 +53,9 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	default:
 		counted.Store(count)
 	}
+	if !whenFull {
+		primary.written.Add(memoryFor(c))
+	}
 	s.hub.Committed(c)
 	if r.unconfirmed != nil {
 		return unknown(r.unconfirmed)
@@ -63,8 +68,8 @@ func unknown(cause error) error {
 }
 
 // encode builds the call of commit.lua. The command shares no bytes with the caller, who may give up
-// and reuse them while it is being sent.
-func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
+// and reuse them while it is being sent. whenFull makes the commit pass even if Redis is at maxmemory.
+func (s *Store) encode(c store.Commit, a attempt, sentAfter int64, whenFull bool) *redis.Cmd {
 	k := &s.keys[c.Partition]
 	versions := make([]byte, 0, versionBytes*len(c.Checks))
 	args := s.commitScript.args(a, k.records, k.index, k.log, k.recent)
@@ -108,9 +113,12 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64) *redis.Cmd {
 		hints++
 	}
 
-	sizes := make([]byte, 1, 48)
+	sizes := make([]byte, 2, 48)
 	if s.durability != Memory {
 		sizes[0] = 1
+	}
+	if whenFull {
+		sizes[1] = 1
 	}
 	sizes = binary.BigEndian.AppendUint32(sizes, store.RecentCommits)
 	sizes = binary.BigEndian.AppendUint64(sizes, uint64(sentAfter))

@@ -6,8 +6,8 @@ local CONFLICT, FORGOTTEN = -1, -2
 local records, index, log, recent = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local call, A = redis.call, ARGV
 local id, versions = A[1], A[2]
-local mustWrite, remember, sentAfter, trim, checks, puts, fresh, deletes, events, hints =
-  struct.unpack('>BI4i8I8I4I4I4I4I4I4', A[3])
+local mustWrite, whenFull, remember, sentAfter, trim, checks, puts, fresh, deletes, events, hints =
+  struct.unpack('>BBI4i8I8I4I4I4I4I4I4', A[3])
 
 -- The remaining arguments, in order. The checks and the puts each begin with the
 -- field that counts commits, so that one call covers both.
@@ -38,9 +38,16 @@ for from = 0, checks, STEP do
   end
 end
 
+-- A full Redis refuses only a script's first write, and never a removal. This
+-- one removes nothing, and lets the writes that follow it pass.
+local function passMaxmemory() call('ZREM', recent, '-') end
+
 -- A wait for replicas covers only the connection's own last write.
 local function unchanged()
-  if mustWrite == 1 then call('HSET', records, '', string.format('%d', count)) end
+  if mustWrite == 1 then
+    passMaxmemory()
+    call('HSET', records, '', string.format('%d', count))
+  end
   return count
 end
 
@@ -52,9 +59,7 @@ if not passed or forgotten then
 end
 
 if changes then
-  -- A full Redis refuses only a script's first write, and never a removal. This
-  -- one removes nothing, and lets a commit that makes room go on.
-  if trim > 0 or deletes > puts + events then call('ZREM', recent, '-') end
+  if whenFull == 1 then passMaxmemory() end
   local counted = string.format('%d', count + 1)
   if call('ZADD', recent, 'NX', counted, id) == 0 then return unchanged() end
   count = count + 1

@@ -22,9 +22,23 @@ import (
 // it, and whoever sends a commit knows whether it may have arrived.
 type conn struct {
 	*redis.Client
-	socket  *socket
+	socket *socket
+	// life breaks the connection when it ends, and release undoes that link.
+	life    context.Context
 	release func() bool
 }
+
+// breakWith makes the connection break when life ends, in place of any earlier context.
+func (c *conn) breakWith(life context.Context) {
+	if c.release != nil {
+		c.release()
+	}
+	c.life = life
+	c.release = context.AfterFunc(life, func() { _ = c.socket.Close() })
+}
+
+// dropped reports whether the connection's context has ended. It is false for nil.
+func (c *conn) dropped() bool { return c != nil && c.life.Err() != nil }
 
 // socket fails when no bytes move for idleTimeout. A large reply may take longer than that in all.
 type socket struct {
@@ -58,7 +72,8 @@ func (s *Store) connect(ctx context.Context, addr string, as login, db int) (*co
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{socket: &socket{raw, RedisSilence}, release: context.AfterFunc(ctx, func() { _ = raw.Close() })}
+	c := &conn{socket: &socket{raw, RedisSilence}}
+	c.breakWith(ctx)
 	var taken atomic.Bool
 	const off, ownDeadlines = -1, -2
 	c.Client = redis.NewClient(&redis.Options{
@@ -125,7 +140,7 @@ func explain(addr string, err error) error {
 	case "NOPERM":
 		remedy = aclRemedy
 	case "OOM":
-		remedy = "raise its maxmemory, or shorten retention"
+		return atMaxmemory(addr)
 	case "LOADING", "TRYAGAIN", "MOVED", "ASK":
 		remedy = "try again shortly"
 	}

@@ -112,7 +112,7 @@ func (n *node) session() error {
 		}
 		return nil
 	}
-	c, err := n.s.connect(n.ctx, n.addr, n.s.login, 0)
+	c, err := n.s.connect(n.connections(), n.addr, n.s.login, 0)
 	if err != nil {
 		return err
 	}

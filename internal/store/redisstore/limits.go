@@ -22,4 +22,13 @@ const (
 	// RedisLinger is how long a subscription outlives its last subscriber, because another subscriber
 	// often follows soon.
 	RedisLinger = 5 * time.Second
+	// RedisRedial is how often a gateway opens a new connection to each primary's address, to learn
+	// whether a proxy or a DNS name now leads to another server.
+	RedisRedial = 2 * time.Second
+	// RedisReserveBytes is how far a full Redis may be taken past its maxmemory, to finish or stop
+	// work. It has room for tens of thousands of cancels.
+	RedisReserveBytes = 32 << 20
+	// RedisReservePercent of maxmemory is the reserve instead, if that is more, because a larger store
+	// has more work in progress.
+	RedisReservePercent = 10
 )

@@ -24,6 +24,9 @@ type node struct {
 	reads, commits, snapshots chan *call
 
 	health atomic.Pointer[health]
+	server serverIdentity
+	// written estimates how much memory this handle's commits have taken since the last probe.
+	written atomic.Int64
 	// replicas is how many replicas Sentinel or the Cluster knows, connected or not.
 	replicas atomic.Int64
 
@@ -34,6 +37,8 @@ type node struct {
 type health struct {
 	info
 	err error
+	// reserveFrom is the use of memory above which commits count against the reserve.
+	reserveFrom int64
 	// failingSince is when the first of the consecutive failed probes began.
 	failingSince time.Time
 	// unreachable is set once probes have kept failing for longer than a call would try.
@@ -45,12 +50,14 @@ type health struct {
 // info is what a server says of itself. It all comes from INFO, because hosted
 // servers often forbid CONFIG.
 type info struct {
-	version                 string
+	version, runID          string
 	major, minor            int
 	primary, aof, clustered bool
 	sentinel                bool
 	eviction                string
 	replicas                int
+	replica                 bool
+	memory                  memory
 }
 
 func parseInfo(text string) (i info) {
@@ -67,18 +74,27 @@ func parseInfo(text string) (i info) {
 			i.sentinel = value == "sentinel"
 		case "role":
 			i.primary = value == "master"
+			i.replica = !i.primary
+		case "run_id":
+			i.runID = value
 		case "aof_enabled":
 			i.aof = value == "1"
 		case "maxmemory_policy":
 			i.eviction = value
 		case "connected_slaves":
 			i.replicas, _ = strconv.Atoi(value)
+		default:
+			i.memory.parse(name, value)
 		}
 	}
 	return i
 }
 
-func (i info) evicts() bool { return i.eviction != "" && i.eviction != "noeviction" }
+// evicts reports whether Redis may drop the store's keys. The volatile policies drop only keys that
+// expire, and none of the store's does.
+func (i info) evicts() bool {
+	return i.eviction != "" && i.eviction != "noeviction" && !strings.HasPrefix(i.eviction, "volatile-")
+}
 
 // confirmsDisk reports whether WAITAOF works.
 func (i info) confirmsDisk() bool { return i.aof && (i.major > 7 || (i.major == 7 && i.minor >= 2)) }
@@ -146,6 +162,7 @@ func (n *node) start() {
 	wg := &n.s.wg
 	wg.Go(n.probeHealth)
 	wg.Go(n.listen)
+	wg.Go(n.watchAddress)
 	wg.Go(func() { n.serve(n.reads, RedisSilence, Memory) })
 	wg.Go(func() { n.serve(n.snapshots, snapshotTimeout, Memory) })
 	writers := 1
@@ -164,13 +181,22 @@ func (n *node) probeHealth() {
 	probe := func(bool) {
 		old := n.health.Load()
 		began := time.Now()
-		now := &health{replaced: make(chan struct{})}
+		now := &health{reserveFrom: old.reserveFrom, replaced: make(chan struct{})}
+		written := n.written.Load()
 		if c != nil {
 			now.info, now.err = inspect(n.ctx, c)
-		} else {
-			c, now.info, now.err = n.s.connectPrimary(n.ctx, n.addr)
 		}
-		if now.err != nil {
+		if c == nil || c.dropped() {
+			c.close()
+			c, now.info, now.err = n.connect()
+		}
+		if now.replica {
+			n.noteDemotion()
+		}
+		if now.err == nil {
+			now.reserveFrom = now.memory.reserveFrom(old.memory, old.reserveFrom)
+			n.written.Add(-written) // The new figures include those commits.
+		} else {
 			c.close()
 			c = nil
 			now.info = old.info
@@ -205,7 +231,7 @@ func (n *node) report(old, now *health) {
 func evicting(addr string, i info) error {
 	return fault.New(fault.InvalidArgs,
 		"Redis at %s has maxmemory-policy %s, which drops keys when memory is short; "+
-			"set maxmemory-policy to noeviction", addr, i.eviction)
+			"set maxmemory-policy to noeviction, or to one of the volatile policies", addr, i.eviction)
 }
 
 // usable fails quickly if the node is known to be unreachable. It first waits briefly for a new probe,

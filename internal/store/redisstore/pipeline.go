@@ -61,8 +61,9 @@ func (n *node) serve(queue chan *call, idleTimeout time.Duration, level Durabili
 			batch = append(batch, first)
 		}
 		var err error
-		if c == nil {
-			c, server, err = n.s.connectPrimary(n.ctx, n.addr)
+		if c == nil || c.dropped() {
+			c.close()
+			c, server, err = n.connect()
 		}
 		batch = fillBatch(batch, queue)
 		if err != nil {
@@ -116,6 +117,9 @@ func (n *node) exchange(c *conn, batch []*call, b barrier, idleTimeout time.Dura
 		}
 		if code := errorCode(o.err); o.err != nil && (code == "" || code == "READONLY") {
 			good = false
+		}
+		if errorCode(o.err) == "READONLY" && !c.dropped() {
+			n.noteDemotion()
 		}
 		call.finish(o)
 	}

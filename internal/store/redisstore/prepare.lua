@@ -27,6 +27,8 @@ local indexed = redis.call('ZSCORE', index, '')
 local logged = redis.call('LLEN', log) > 0
 local remembers = redis.call('ZSCORE', recent, '')
 
+-- A gateway must be able to start on a full Redis. See passMaxmemory in commit.lua.
+if not (count and indexed and logged and remembers) then redis.call('ZREM', recent, '-') end
 if not count then redis.call('HSET', records, '', '0') end
 if not indexed then redis.call('ZADD', index, 0, '') end
 if not logged then redis.call('RPUSH', log, '0') end

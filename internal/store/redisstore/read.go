@@ -3,6 +3,7 @@ package redisstore
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -112,6 +113,13 @@ func (s *Store) Snapshot(ctx context.Context, p store.Partition, read func(store
 			command("multi"), command("hgetall", k.records), command("lrange", k.log, 0, -1), command("exec"),
 		}
 	})
+	if errors.Is(err, store.ErrFull) {
+		// A full Redis queues no command in a transaction, not even a read. A script may read. It is
+		// the second choice, because Redis then makes one more copy of the partition.
+		r, err = s.do(ctx, p, forSnapshot, func(a attempt) []*redis.Cmd {
+			return []*redis.Cmd{command(append(s.readScript.args(a, k.records, k.log), "partition")...)}
+		})
+	}
 	if err != nil {
 		return err
 	}

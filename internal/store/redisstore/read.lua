@@ -1,5 +1,9 @@
--- Reads a range of records, or a page of the log, at one instant.
+-- Reads a range of records, a page of the log, or a whole partition, at one instant.
 local call = redis.call
+
+if ARGV[1] == 'partition' then
+  return {call('HGETALL', KEYS[1]), call('LRANGE', KEYS[2], 0, -1)}
+end
 
 if ARGV[1] == 'events' then
   local log, after, limit = KEYS[1], tonumber(ARGV[2]), tonumber(ARGV[3])

@@ -176,7 +176,7 @@ func (s *Store) checkServer(at primary) (info, error) {
 		return i, evicting(at.addr, i)
 	}
 	if i.eviction == "" {
-		s.log.Warn("Redis does not tell its maxmemory-policy; make sure that it is noeviction", "address", at.addr)
+		s.log.Warn("Redis does not tell its maxmemory-policy; make sure that it is no allkeys policy", "address", at.addr)
 	}
 	if !i.aof {
 		s.log.Warn("Redis has no AOF, so its restart loses recent jobs; set appendonly to yes", "address", at.addr)

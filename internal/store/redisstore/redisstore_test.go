@@ -157,7 +157,7 @@ func TestOpenRefusesBeforeWritingAnything(t *testing.T) {
 	refused("redis+cluster://"+r.Addr, fault.InvalidArgs, "not a Cluster")
 	refused(r.URL+"/99", fault.Unavailable, "DB index")
 
-	for _, policy := range []string{"allkeys-lru", "volatile-ttl"} {
+	for _, policy := range []string{"allkeys-lru", "allkeys-lfu", "allkeys-random"} {
 		r.Do("config", "set", "maxmemory-policy", policy)
 		refused(r.URL, fault.InvalidArgs, "maxmemory-policy "+policy, "noeviction")
 	}
