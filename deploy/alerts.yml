@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: The store has damaged records. `yakgate doctor` names them, and `yakgate repair` repairs them.
 
+      - alert: YakgateStoreFull
+        expr: yakgate_store_full == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The store is full, and new jobs are refused. Give it more room, or restart with shorter retention.
+
       - alert: YakgateStoreSlow
         expr: histogram_quantile(0.99, sum by (instance, le) (rate(yakgate_store_call_seconds_bucket{call="commit"}[5m]))) > 0.5
         for: 10m

@@ -22,6 +22,13 @@ tests:
     promql_expr_test:
       - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateStoreDamaged", alertstate="firing"}[1h])'}
       - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateStoreDamaged", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateStoreFull
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_store_full', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateStoreFull", alertstate="firing"}[1h])'}
+      - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateStoreFull", alertstate="firing"})', exp_samples: [{value: 1}]}
   - name: YakgateStoreSlow
     interval: 1m
     input_series:

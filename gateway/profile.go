@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
+	"github.com/yakgate/yakgate/internal/store"
 )
 
 // ProfilePath returns the path of the owner's profile, which has the API's address, the CA and an
@@ -24,7 +25,7 @@ func (s *Server) writeProfile(ctx context.Context, freshStore bool) error {
 	}
 	profile := client.Profile{Address: listen.Local(s.apiListener.Addr()), CA: string(s.keys.RootPEM()), APIKey: old.APIKey}
 	if profile.APIKey == "" || freshStore {
-		profile.APIKey, err = s.access.Bootstrap(ctx)
+		profile.APIKey, err = s.access.Bootstrap(store.WithReserve(ctx))
 		if err != nil {
 			return err
 		}
@@ -39,5 +40,5 @@ func (s *Server) writeProfile(ctx context.Context, freshStore bool) error {
 	if profile == old {
 		return nil
 	}
-	return profile.Save(s.ProfilePath())
+	return s.reserve.Do(func() error { return profile.Save(s.ProfilePath()) })
 }

@@ -26,6 +26,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/backoff"
+	"github.com/yakgate/yakgate/internal/base/diskspace"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/cluster"
@@ -53,6 +54,7 @@ type Server struct {
 	keys      *keyring.Keyring
 	checksums *checksum.Store
 	store     store.Store // checksums, with its calls measured
+	reserve   *diskspace.Reserve
 	damage    *integrity.Monitor
 	tracing   *telemetry.Tracing
 	metrics   *telemetry.Metrics
@@ -99,7 +101,7 @@ func New(ctx context.Context, c Config) (*Server, error) {
 
 // open makes one attempt to start. It checks all that can refuse a start before it writes to the store.
 func open(ctx context.Context, c Config) (_ *Server, err error) {
-	s := &Server{config: c}
+	s := &Server{config: c, reserve: newReserve(c.DataDir)}
 	defer func() {
 		if err != nil {
 			_ = s.close() // the first error is the one to report

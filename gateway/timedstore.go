@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -10,7 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// timedStore measures the calls on the path of a job.
+// timedStore measures the calls on the path of a job, and whether the store is full.
 type timedStore struct {
 	store.Store
 	seconds           metric.Float64Histogram
@@ -20,10 +21,20 @@ type timedStore struct {
 func newTimedStore(s store.Store, meter metric.Meter) (store.Store, error) {
 	seconds, err := meter.Float64Histogram("yakgate.store.call", metric.WithUnit("s"), metric.WithDescription("Time that the store takes, by kind of call."),
 		metric.WithExplicitBucketBoundaries(.0001, .0005, .001, .005, .025, .1, .5, 2.5))
+	_, fullErr := meter.Int64ObservableGauge("yakgate.store.full",
+		metric.WithDescription("1 while the store has no room for new work."),
+		metric.WithInt64Callback(func(_ context.Context, o metric.Int64Observer) error {
+			var full int64
+			if s.Full() != nil {
+				full = 1
+			}
+			o.Observe(full)
+			return nil
+		}))
 	kind := func(name string) metric.MeasurementOption {
 		return metric.WithAttributeSet(attribute.NewSet(attribute.String("call", name)))
 	}
-	return &timedStore{s, seconds, kind("get"), kind("scan"), kind("commit")}, err
+	return &timedStore{s, seconds, kind("get"), kind("scan"), kind("commit")}, errors.Join(err, fullErr)
 }
 
 func (t *timedStore) since(ctx context.Context, start time.Time, kind metric.MeasurementOption) {

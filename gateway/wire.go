@@ -3,7 +3,7 @@ package gateway
 import (
 	"cmp"
 	"context"
-	"io"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -51,7 +51,7 @@ func (s *Server) wire(ctx context.Context) error {
 	if err := s.wireAPI(); err != nil {
 		return err
 	}
-	s.workers = append(s.workers, s.prune, s.refresh, s.serveOps)
+	s.workers = append(s.workers, s.refillReserve, s.prune, s.refresh, s.serveOps)
 	return s.measureFleet(s.metrics.Meter())
 }
 
@@ -155,9 +155,12 @@ func (s *Server) wireAPI() error {
 		Withhold: s.jobs.WithholdEvents,
 	})
 	sealer := seal.New(seal.Config{
-		Store: s.store, Keys: s.keys, Cluster: s.cluster, TenantID: s.access.DefaultTenant(),
+		Store: s.store, Keys: s.keys, Cluster: s.cluster, TenantID: s.access.DefaultTenant(), Reserve: s.reserve,
 		Dir:       cmp.Or(c.Advanced.AuditDir, filepath.Join(c.DataDir, "audit")),
 		Retention: c.Retention.Events, Interval: min(seal.SealInterval, c.Retention.Events), Logger: c.Logger,
+	})
+	backups := backup.New(backup.Config{
+		Store: s.store, Keys: s.keys, SpoolDirs: []string{c.DataDir, os.TempDir()}, Logger: c.Logger,
 	})
 	summaries := summary.New(s.store, s.fleet)
 	rotator := &rotation.Rotator{
@@ -171,10 +174,8 @@ func (s *Server) wireAPI() error {
 		Keys: s.keys, Events: events, Sealer: sealer, Webhooks: webhooks,
 		Rotator:    rotator,
 		CheckStore: integrity.Checker{Store: s.checksums, Jobs: s.jobs, Keys: s.keys}.Check,
-		Backup: func(ctx context.Context, by access.Principal, w io.Writer) error {
-			return backup.Write(ctx, s.store, s.keys, by, w)
-		},
-		Tracing: s.tracing, Meter: s.metrics.Meter(), Logger: c.Logger,
+		Backup:     backups.Write,
+		Tracing:    s.tracing, Meter: s.metrics.Meter(), Logger: c.Logger,
 	})
 	return err
 }

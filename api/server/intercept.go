@@ -106,6 +106,7 @@ func (s *Server) serve(ctx context.Context, method string, run func(context.Cont
 		return err
 	}
 	defer c.ticket.leave()
+	ctx = withShare(ctx, c.by, method)
 	ctx = context.WithValue(ctx, callKey{}, c)
 	if text := header(ctx, "traceparent"); text != "" && !trace.SpanContextFromContext(ctx).IsValid() {
 		ctx = trace.ContextWithSpanContext(ctx, telemetry.ParseTraceparent(text))

@@ -74,6 +74,7 @@ func (s *Service) Renew(ctx context.Context, req *agentv1.RenewRequest, remote s
 	if late > 0 {
 		event.Details["expired_for"] = late.Round(time.Second).String()
 	}
+	ctx = store.WithShare(ctx, store.PresenceShare)
 	err = store.Update(ctx, s.store, store.PartitionOf(id.TenantID, id.ServerID), func(tx *store.Txn) error {
 		audit.Append(tx, event)
 		return nil

@@ -61,6 +61,9 @@ type Cluster struct {
 	listed      bool // the store had this gateway's record at the last read
 	draining    bool
 	storeErr    error
+	storeFull   bool      // the log last said that the store is full
+	fullLogged  time.Time // when it last said so
+	unannounced bool      // the store had no room for this gateway's record at the last beat
 	unreadSince time.Time // when reads began to fail, and zero while they work
 	changed     chan struct{}
 	describers  []func(*recordv1.Gateway)
@@ -133,10 +136,11 @@ func (c *Cluster) beat(ctx context.Context) {
 	err := readErr
 	if err == nil && c.config.Store.Shared() {
 		c.removeDeadPeers(ctx)
-		err = c.announce(ctx)
+		err = c.announce(store.WithReserve(ctx))
 	}
 	if ctx.Err() == nil {
 		c.setStoreHealth(readErr == nil, err)
+		c.noteStoreFull(c.config.Store.Full())
 	}
 }
 
@@ -191,7 +195,7 @@ func (c *Cluster) removeDeadPeers(ctx context.Context) {
 	dead := map[string]store.Version{}
 	c.mu.Lock()
 	for id, p := range c.peers {
-		if c.storeErr != nil {
+		if c.storeErr != nil || c.unannounced {
 			p.silence = 0 // The peer may have been unable to write too.
 		}
 		if p.silence > deadAfter {

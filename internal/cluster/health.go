@@ -1,11 +1,22 @@
 package cluster
 
-import "time"
+import (
+	"errors"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/store"
+)
 
 // setStoreHealth records how the latest beat went. err is why it failed, or nil.
 func (c *Cluster) setStoreHealth(readable bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	// A store that has used up even its reserve can still be read, and can delete. The gateway must stay
+	// ready and keep its partitions, or nothing would make room.
+	c.unannounced = errors.Is(err, store.ErrFull)
+	if c.unannounced {
+		err = nil
+	}
 	if readable {
 		c.unreadSince = time.Time{}
 	} else if c.unreadSince.IsZero() {
@@ -22,7 +33,25 @@ func (c *Cluster) setStoreHealth(readable bool, err error) {
 	c.storeErr = err
 }
 
-// StoreErr returns why the store cannot be used at this moment, or nil.
+// noteStoreFull logs when the store becomes full, and when it has room again. err is why it is full, or nil.
+func (c *Cluster) noteStoreFull(err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// A store that hovers at its limit changes at every beat.
+	if c.storeFull == (err != nil) || err != nil && time.Since(c.fullLogged) < logInterval {
+		return
+	}
+	c.storeFull = err != nil
+	if c.storeFull {
+		c.fullLogged = time.Now()
+		c.config.Logger.Error("the store is full, so new work is refused; reads, revocations and cancels still work",
+			"error", err)
+	} else {
+		c.config.Logger.Info("the store has room again")
+	}
+}
+
+// StoreErr returns why the store cannot be used at this moment, or nil. A full store can be used.
 func (c *Cluster) StoreErr() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
@@ -68,7 +69,7 @@ func (p *Presence) take(ctx context.Context, server Server, change func(*edit) e
 	p.mu.Unlock()
 
 	var record *recordv1.Agent
-	err := update(ctx, p.chargedTo(server), server, func(e *edit) error {
+	err := update(store.WithShare(ctx, store.PresenceShare), p.chargedTo(server), server, func(e *edit) error {
 		record = e.Agent
 		if err := change(e); err != nil {
 			return err

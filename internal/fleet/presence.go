@@ -73,6 +73,7 @@ func (p *Presence) Heartbeat() time.Duration { return p.heartbeat }
 
 // Run keeps the claims until ctx ends. It then records the connections that have closed.
 func (p *Presence) Run(ctx context.Context) error {
+	ctx = store.WithShare(ctx, store.PresenceShare)
 	for partition := range store.Partition(store.Partitions) {
 		defer p.store.Subscribe(partition, gatewayTopic(p.cluster.ID()), p.onHint)()
 	}

@@ -222,6 +222,7 @@ func (s *Service) checkTargets(ctx context.Context, h header, targets []target) 
 
 // recordOutcomes commits outcomes, given by position, for the targets that are still running.
 func (s *Service) recordOutcomes(ctx context.Context, at ref, outcomes map[int]outcome) (header, error) {
+	ctx = store.WithReserve(ctx) // A cancelled batch ends only once its outcomes are stored.
 	return s.update(ctx, at, audit.ByGateway, func(tx *store.Txn, h header) error {
 		current, err := s.targetsAt(ctx, at, slices.Sorted(maps.Keys(outcomes)))
 		if err != nil {

@@ -130,10 +130,11 @@ func New(c Config) (*Service, error) {
 
 // Run does the background work until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	group, ctx := errgroup.WithContext(ctx)
+	group, ctx := errgroup.WithContext(store.WithReserve(ctx)) // The sweeper is what makes room in a full store.
 	for _, w := range []cluster.Worker{
 		{Name: "job-sweeper", Interval: min(s.Heartbeat, time.Second), Round: s.sweeper.round},
 		{Name: "job-backfill", Interval: backfillInterval, Round: (&backfill{sweeper: s.sweeper}).round},
+		{Name: "job-retention", Interval: time.Hour, Round: s.sweeper.reschedule},
 		{Name: "job-queues", Interval: idleInterval, AllPartitions: true, Round: s.queues.maintain},
 	} {
 		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })

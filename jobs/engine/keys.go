@@ -23,6 +23,7 @@ import (
 //	queue/TENANT/SERVER                   recordv1.Queue
 //	lane/TENANT/SERVER/LANE/POSITION/ID   for each queued job
 //	due/TIME/ID                           for each job that the sweeper must see again
+//	retention                             the settings by which the ended jobs are in that index
 //	list/TENANT/FACET/CREATED/ID          for each job, under each of its facets
 //	outbox/KIND/ID                        recordv1.OutboxEntry, for each ended job whose owner has yet to read of it
 //	due-backfilled                        once the partition's jobs are all known to have a key under due/

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -78,6 +80,16 @@ type Report struct {
 // Handle stores the agent's reports in one commit, and then answers and acknowledges them.
 // After a retryable error it may be called with the same reports.
 func (l *Link) Handle(ctx context.Context, reports []Report) error {
+	ctx = store.WithShare(ctx, store.ProgressShare)
+	err := l.handle(ctx, reports)
+	if errors.Is(err, store.ErrFull) && len(reports) > 0 {
+		// The reports must wait for room, but a cancel that another gateway has stored must not.
+		_ = l.handle(ctx, nil)
+	}
+	return err
+}
+
+func (l *Link) handle(ctx context.Context, reports []Report) error {
 	l.pause.Store(0)
 	if err := l.storeHeldHost(ctx, reports); err != nil {
 		return err

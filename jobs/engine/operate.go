@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -12,7 +13,7 @@ import (
 
 // Cancel ends a job that has not started, and asks the agent to stop one that has.
 func (s *Service) Cancel(ctx context.Context, p access.Principal, req *apiv1.CancelJobRequest) (*apiv1.Job, error) {
-	return s.operate(ctx, p, req.GetId(), func(*txn) lifecycle.Event {
+	return s.operate(store.WithReserve(ctx), p, req.GetId(), func(*txn) lifecycle.Event {
 		return lifecycle.Cancel{By: p.Actor(), Reason: req.GetReason()}
 	})
 }

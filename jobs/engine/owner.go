@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -46,7 +47,7 @@ func (s *Service) Withdraw(ctx context.Context, p access.Principal, w Withdrawal
 	if owner := record.GetJob().GetOwner(); owner != nil && !proto.Equal(owner, w.Owner) {
 		return nil, fault.New(fault.Forbidden, "job %s has another owner, so it was not withdrawn", w.JobID)
 	}
-	return s.applyAs(ctx, p, record, func(*txn) lifecycle.Event {
+	return s.applyAs(store.WithReserve(ctx), p, record, func(*txn) lifecycle.Event {
 		return lifecycle.Cancel{By: p.Actor(), Reason: w.Reason, Cause: w.Cause}
 	})
 }

@@ -62,6 +62,7 @@ type serverCache struct {
 // op is one caller's part of a commit.
 type op struct {
 	fn    txnFunc
+	share store.Share
 	state opState // guarded by serverQueue.mu
 	err   error
 	// ready is closed when the op is done, or when its caller becomes the leader. It is nil for an
@@ -129,7 +130,7 @@ func (q *serverQueue) lead(ctx context.Context) {
 	// The API recovers from a panic, so a panic here must not block the server's other callers.
 	err := errAbandoned
 	defer func() { q.finishBatch(batch, err) }()
-	err = q.commit(ctx, link, batch)
+	err = q.commitByShare(ctx, link, batch)
 }
 
 func (q *serverQueue) takeBatch() ([]*op, *Link) {

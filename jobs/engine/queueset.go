@@ -47,7 +47,7 @@ func (qs *queueSet) with(server fleet.Server, change func(*serverQueue)) *server
 
 // update runs fn on a server's jobs, and commits what it did.
 func (qs *queueSet) update(ctx context.Context, server fleet.Server, fn txnFunc) error {
-	o := &op{fn: fn}
+	o := &op{fn: fn, share: store.ShareOf(ctx)}
 	q := qs.with(server, func(q *serverQueue) { q.push(o) })
 	return q.await(ctx, o)
 }

@@ -103,7 +103,7 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 		t.apply(e, audit.ByGateway, lifecycle.Timer{
 			Connected: a.GetConnected(), Gone: !present, External: fleet.IsExternal(a), CmdID: uuid.NewString(),
 		})
-		if e.GetDue() != 0 && e.GetDue() <= t.now.UnixNano() {
+		if e.GetDue() != 0 && e.GetDue() <= t.now.UnixNano() || scheduledTooLate(t.rules, e.Job, t.now) {
 			e.changed = true // so that the job is scheduled again
 		}
 		if a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {

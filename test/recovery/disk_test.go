@@ -26,19 +26,22 @@ import (
 // does nothing else, so it needs no root and ends with the test.
 type disk struct {
 	dir    string
+	bytes  int
 	holder *testbed.Process
 	t      *testing.T
 }
 
-func newDisk(t *testing.T) disk {
+func newDisk(t *testing.T) disk { t.Helper(); return newDiskOf(t, 8) }
+
+func newDiskOf(t *testing.T, megabytes int) disk {
 	t.Helper()
 	mountPoint := t.TempDir()
 	const script = `trap '"$1" -o remount,ro "$0" && echo read-only' USR1
 		trap '"$1" -o remount,rw "$0" && echo writable' USR2
-		"$1" -t tmpfs -o size=8m tmpfs "$0" || exit
+		"$1" -t tmpfs -o size="$2"m tmpfs "$0" || exit
 		echo mounted
 		while :; do sleep 1 & wait; done`
-	cmd := exec.CommandContext(t.Context(), "/bin/sh", "-c", script, mountPoint, testbed.Program(t, "mount"))
+	cmd := exec.CommandContext(t.Context(), "/bin/sh", "-c", script, mountPoint, testbed.Program(t, "mount"), fmt.Sprint(megabytes))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 	if os.Getuid() != 0 {
 		cmd.SysProcAttr.Cloneflags = syscall.CLONE_NEWUSER
@@ -47,7 +50,7 @@ func newDisk(t *testing.T) disk {
 	}
 	holder := testbed.StartCmd(t, cmd)
 	holder.Await("the disk", func() bool { return strings.Contains(holder.Log(), "mounted\n") })
-	return disk{fmt.Sprintf("/proc/%d/root%s", holder.Pid(), mountPoint), holder, t}
+	return disk{fmt.Sprintf("/proc/%d/root%s", holder.Pid(), mountPoint), megabytes << 20, holder, t}
 }
 
 // remount works only while no file is open for writing.
@@ -73,7 +76,7 @@ func failWrites(t *testing.T, p *testbed.Process) (mend func()) {
 
 func (d disk) fill() {
 	d.t.Helper()
-	if err := os.WriteFile(filepath.Join(d.dir, "ballast"), make([]byte, 9<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
+	if err := os.WriteFile(filepath.Join(d.dir, "ballast"), make([]byte, d.bytes), 0o600); !errors.Is(err, syscall.ENOSPC) {
 		d.t.Fatalf("the disk did not fill: %v", err)
 	}
 }
@@ -137,7 +140,7 @@ func TestAGatewayWithAFullDiskRefusesWorkByNameAndLosesNothing(t *testing.T) {
 	disk, gate := newDisk(t), newGate(t)
 	s := siteOn(t, disk)
 	a := s.Agent("web-1")
-	const outputBytes = 300_000
+	const outputBytes = 900_000 // more than the reserve of this disk has for results
 	long := s.begin(a, "long", gate.wait(), fmt.Sprint("yes | head -c ", outputBytes))
 	backend := s.backend(client.WithRetry(0))
 

@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/framecost"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -189,7 +190,7 @@ func (s *session) handle() {
 // store stores one or more of the leading reports, and returns how many. A report on the host
 // is stored in order with the rest, so a job's result is never visible before what it changed.
 func (s *session) store(reports []engine.Report) (done int, err error) {
-	ctx := context.Background() // the store bounds its own calls
+	ctx := store.WithShare(context.Background(), store.ProgressShare) // the store bounds its own calls
 	if len(reports) > 0 {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, fromAgent[reports[0].Frame.GetType()].Time)

@@ -7,17 +7,23 @@
 package backup
 
 import (
+	"cmp"
 	"compress/gzip"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
+	"log/slog"
+	"time"
 
+	"golang.org/x/sync/semaphore"
 	"google.golang.org/protobuf/encoding/protodelim"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -35,23 +41,57 @@ const (
 	batch = 256
 )
 
-// Write writes a backup of the store.
-func Write(ctx context.Context, s store.Store, keys *keyring.Keyring, by access.Principal, w io.Writer) error {
-	err := store.Update(ctx, s, store.PartitionOf(by.TenantID), func(tx *store.Txn) error {
+// Config is what a Service needs. Store and Keys are required.
+type Config struct {
+	Store store.Store
+	Keys  *keyring.Keyring
+	// SpoolDirs are the folders in which a partition waits for the caller to read it, in order of preference.
+	SpoolDirs []string
+	Logger    *slog.Logger
+}
+
+// Service makes backups. It is safe for concurrent use.
+type Service struct {
+	config  Config
+	running *semaphore.Weighted
+}
+
+// New returns a Service.
+func New(c Config) *Service {
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	return &Service{config: c, running: semaphore.NewWeighted(BackupsAtOnce)}
+}
+
+// Write writes a backup of the store. It has no snapshot open while it writes to w, so a slow reader
+// does not make the store grow.
+func (s *Service) Write(ctx context.Context, by access.Principal, w io.Writer) error {
+	if !s.running.TryAcquire(1) {
+		return fault.New(fault.LimitExceeded,
+			"this gateway is making %d backups already, which is the limit; wait for one to end", BackupsAtOnce,
+		).After(time.Second)
+	}
+	defer s.running.Release(1)
+	c := &s.config
+	err := store.Update(store.WithReserve(ctx), c.Store, store.PartitionOf(by.TenantID), func(tx *store.Txn) error {
 		audit.Append(tx, &apiv1.Event{Type: audit.BackupMade, TenantId: by.TenantID, Actor: by.Actor()})
 		return nil
 	})
-	if err != nil {
+	if errors.Is(err, store.ErrFull) {
+		c.Logger.Error("making a backup without its audit event, because the store has used up its reserve",
+			"actor", by.Actor(), "error", err)
+	} else if err != nil {
 		return err
 	}
-	return writeFile(ctx, s, keys, w)
+	return writeFile(ctx, c.Store, c.Keys, w, c.SpoolDirs...)
 }
 
-func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.Writer) error {
+func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.Writer, spoolDirs ...string) error {
 	if _, err := fmt.Fprintf(w, firstLine, format); err != nil {
 		return err
 	}
-	zipped, _ := gzip.NewWriterLevel(w, gzip.BestSpeed) // the level is valid
+	spooled := &spool{dirs: spoolDirs, memoryLimit: BackupMemoryBytes}
+	defer spooled.reset()
+	zipped, _ := gzip.NewWriterLevel(spooled, gzip.BestSpeed) // the level is valid
 	hash := sha256.New()
 	pin := keys.Pin()
 	put := func(e *recordv1.BackupEntry) error {
@@ -65,14 +105,20 @@ func writeFile(ctx context.Context, s store.Store, keys *keyring.Keyring, w io.W
 	}})
 	for p := store.Partition(0); p < store.Partitions && err == nil; p++ {
 		err = s.Snapshot(ctx, p, func(view store.View) error { return writePartition(ctx, p, view, put) })
+		if err == nil {
+			err = spooled.drain(w)
+		}
 	}
 	if err == nil {
 		err = put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Seal{Seal: keys.MAC(macPurpose, hash.Sum(nil))}})
 	}
+	if err == nil {
+		err = zipped.Close()
+	}
 	if err != nil {
 		return err
 	}
-	return zipped.Close()
+	return spooled.drain(w)
 }
 
 func writePartition(

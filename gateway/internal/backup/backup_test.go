@@ -57,7 +57,7 @@ func commit(t testing.TB, s store.Store, c store.Commit) {
 func write(t testing.TB, s store.Store, keys *keyring.Keyring) []byte {
 	t.Helper()
 	var file bytes.Buffer
-	if err := Write(t.Context(), s, keys, access.Principal{TenantID: tenant}, &file); err != nil {
+	if err := New(Config{Store: s, Keys: keys}).Write(t.Context(), access.Principal{TenantID: tenant}, &file); err != nil {
 		t.Fatal(err)
 	}
 	return file.Bytes()

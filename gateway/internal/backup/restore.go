@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"strconv"
 	"sync"
 	"time"
@@ -68,7 +69,7 @@ func Copy(ctx context.Context, from, to store.Store, keys *keyring.Keyring) (*ap
 	var writer sync.WaitGroup
 	defer writer.Wait()
 	defer r.Close()
-	writer.Go(func() { w.CloseWithError(writeFile(ctx, from, keys, w)) })
+	writer.Go(func() { w.CloseWithError(writeFile(ctx, from, keys, w, os.TempDir())) })
 	finish := func(context.Context, Target, *apiv1.RestoreReport) error { return nil }
 	return fill(ctx, r, Target{Store: to, Keys: keys}, finish)
 }

@@ -162,7 +162,7 @@ func (s *partitionSealer) save(ctx context.Context, seal *recordv1.Seal, c store
 	c.Partition = s.partition
 	c.Checks = []store.Check{{Key: sealKey, Version: s.version}}
 	c.Writes = []store.Write{{Key: sealKey, Value: value}}
-	if err := s.Store.Commit(ctx, c); err != nil {
+	if err := s.Store.Commit(store.WithReserve(ctx), c); err != nil {
 		return err
 	}
 	s.seal, s.version = seal, c.ID
@@ -261,12 +261,17 @@ func (s *partitionSealer) extend(ctx context.Context) error {
 		if err := s.save(ctx, seal, store.Commit{}); err != nil {
 			return err
 		}
-		if err := s.folder.Append(g); err != nil {
+		if err := s.appendToFolder(g); err != nil {
 			return err
 		}
 		s.archived.Store(g.To.GetSeq())
 	}
 	return nil
+}
+
+// appendToFolder writes a group to the folder, and takes room from the reserve if the disk is full.
+func (s *partitionSealer) appendToFolder(g archive.Group) error {
+	return s.Reserve.Do(func() error { return s.folder.Append(g) })
 }
 
 // trim drops from the store the events that are past retention. It first reads each one back from the

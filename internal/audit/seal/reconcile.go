@@ -261,7 +261,7 @@ func (r *reconciliation) copy(ctx context.Context, from *archive.Tree, through u
 		if !bytes.Equal(from.GetRoot(), root) {
 			return errStale
 		}
-		if err := r.folder.Append(g); err != nil {
+		if err := r.appendToFolder(g); err != nil {
 			return err
 		}
 	}

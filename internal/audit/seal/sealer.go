@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/audit/archive"
+	"github.com/yakgate/yakgate/internal/base/diskspace"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -35,6 +36,8 @@ type Config struct {
 	Keys  *keyring.Keyring
 	// Dir is the audit folder. Gateways may share one, or each have their own.
 	Dir string
+	// Reserve is room that is held back on the folder's disk. It may be nil.
+	Reserve *diskspace.Reserve
 	// Retention is how long events stay in the store. The default is EventRetention.
 	Retention time.Duration
 	Cluster   *cluster.Cluster

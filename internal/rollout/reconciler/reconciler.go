@@ -94,6 +94,7 @@ func (c *Reconciler) markDue(server fleet.Server) {
 
 // Run reconciles until ctx ends.
 func (c *Reconciler) Run(ctx context.Context) error {
+	ctx = store.WithShare(ctx, store.ProgressShare) // An aborted roll-out is undone even if the store is full.
 	return c.rollouts.Cluster.RunWorker(ctx, cluster.Worker{
 		Name: "rollout-reconciler", Interval: sweepInterval, Topics: []string{c.jobs.Outbox(ownerKind).Topic()}, Round: c.round,
 	})

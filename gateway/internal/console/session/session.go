@@ -116,7 +116,7 @@ func (k *Service) End(ctx context.Context, w http.ResponseWriter, s Session) err
 	if err != nil {
 		return err
 	}
-	return store.Update(ctx, k.store, store.System, func(tx *store.Txn) error {
+	return store.Update(store.WithShare(ctx, store.PresenceShare), k.store, store.System, func(tx *store.Txn) error {
 		for _, record := range expired {
 			tx.Delete(record.Key)
 		}
