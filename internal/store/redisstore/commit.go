@@ -29,7 +29,7 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	counted := &s.counts[c.Partition]
 	before := counted.Load()
 	primary := s.primaryOf(c.Partition)
-	whenFull := c.MakesRoom() || primary.takeFromReserve(store.ShareOf(ctx), c)
+	whenFull := c.MakesRoom() || primary.takeFromReserve(ctx, store.ShareOf(ctx), c)
 	r, err := s.do(ctx, c.Partition, forCommit, func(a attempt) []*redis.Cmd {
 		if a.mayHaveRun {
 			return []*redis.Cmd{s.encode(c, a, before, whenFull)}

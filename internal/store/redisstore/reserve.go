@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"context"
 	"strconv"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -55,23 +56,34 @@ func memoryFor(c store.Commit) int64 {
 
 // takeFromReserve reports whether a commit may pass maxmemory, and counts it if so. Between two probes
 // a gateway sees only its own commits, so other gateways can add a second's writes to the reserve.
-func (n *node) takeFromReserve(share store.Share, c store.Commit) bool {
+func (n *node) takeFromReserve(ctx context.Context, share store.Share, c store.Commit) bool {
 	if share == store.NoShare {
 		return false
 	}
-	h := n.health.Load()
-	if h.memory.limit == 0 {
-		return true
-	}
-	reserve := max(RedisReserveBytes, h.memory.limit/100*RedisReservePercent)
 	size := memoryFor(c)
-	if h.memory.data()+n.written.Add(size) <= h.reserveFrom+share.Of(reserve) {
-		return true
+	// The count since the last probe includes records that only replaced others. If that count is what
+	// stands in the way, new figures decide. The first probe to end may have begun too early to help.
+	const tries = 3
+	for try := 1; ; try++ {
+		h := n.health.Load()
+		reserve := max(RedisReserveBytes, h.memory.limit/100*RedisReservePercent)
+		room := h.reserveFrom + share.Of(reserve) - h.memory.data()
+		if n.written.Add(size) <= room || h.memory.limit == 0 {
+			return true
+		}
+		n.written.Add(-size)
+		if size > room || h.err != nil || try == tries {
+			return false
+		}
+		n.recheck.Notify()
+		select {
+		case <-h.replaced:
+		case <-ctx.Done():
+			return false
+		case <-n.ctx.Done():
+			return false
+		}
 	}
-	n.written.Add(-size)
-	// The count includes records that only replaced others, so new figures may show more room.
-	n.recheck.Notify()
-	return false
 }
 
 // Full implements store.Store. A Cluster is full if any of its masters is.

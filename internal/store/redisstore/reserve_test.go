@@ -38,6 +38,11 @@ func TestTheWholeReserveHasALimitAndDeletesHaveNone(t *testing.T) {
 	s := open(t, Options{URL: r.URL})
 	testbed.Eventually(t, "the store to be full", func() bool { return s.Full() != nil })
 	const recordBytes = 1<<20 - 100
+	// Replacing a record takes nothing from the reserve, however fast that is done.
+	replace := []store.Write{{Key: "same", Value: make([]byte, recordBytes)}}
+	for range 2 * RedisReserveBytes / recordBytes {
+		must(t, s.Commit(store.WithReserve(t.Context()), store.Commit{ID: store.NewVersion(), Writes: replace}))
+	}
 	var err error
 	stored := 0
 	for ; err == nil && stored < 4*RedisReserveBytes/recordBytes; stored++ {
