@@ -153,6 +153,11 @@ func TestTheLastOwnerIsNotLockedOut(t *testing.T) {
 	run(t, func(t *testing.T, s *site) {
 		thiefs, successor := s.childOwner(s.owner), s.childOwner(s.owner)
 		brief, _ := s.key(s.owner, &apiv1.CreateKeyRequest{Owner: true, Ttl: durationpb.New(time.Hour)})
+		// The last owner key is not in the first commit, so that commit would succeed.
+		revoked := []Principal{thiefs, brief, s.childOwner(thiefs)}
+		for range RevocationCommit {
+			revoked = append(revoked, s.child(s.owner))
+		}
 		for _, by := range []Principal{s.owner, brief} {
 			expect.Fault(t, expect.Err(s.revokeAll(s.revoker(), by, s.owner.KeyID)), fault.WrongState, "last owner key")
 		}
@@ -160,7 +165,7 @@ func TestTheLastOwnerIsNotLockedOut(t *testing.T) {
 
 		before := s.child(successor)
 		answer := expect.Must(s.revokeAll(s.revoker(), successor, s.owner.KeyID))
-		wantListed(t, answer, thiefs, brief)
+		wantListed(t, answer, revoked...)
 		s.wantWorking(t, false, s.owner, thiefs, brief)
 		s.wantWorking(t, true, successor, before, s.child(before))
 		if !strings.Contains(strings.Join(answer.GetWarnings(), ""), "spared") {

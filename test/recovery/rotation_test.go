@@ -38,7 +38,8 @@ func TestEverythingKeepsWorkingThroughARotationOfTwoGatewaysOnOneRedis(t *testin
 	away.Stop()
 	waiting := &apiv1.EnqueueJobRequest{ServerId: "away", Type: "SHELL", ArgsJson: s.secretMark("waited"), IdempotencyKey: "w"}
 	waitingID := s.Enqueue(waiting).GetId()
-	batch := &apiv1.CreateBatchRequest{All: true, Type: "SHELL", ArgsJson: s.secretMark("batch"), IdempotencyKey: "b"}
+	// The batch fails, so that it can be retried.
+	batch := &apiv1.CreateBatchRequest{All: true, Type: "SHELL", ArgsJson: `{"command": "false"}`, IdempotencyKey: "b"}
 	batchID := expect.Must(s.Client.StartBatch(s.Context(), batch)).GetId()
 
 	var jobs, receipts []string
@@ -77,7 +78,7 @@ func TestEverythingKeepsWorkingThroughARotationOfTwoGatewaysOnOneRedis(t *testin
 	}
 	// A retry decrypts the batch's request.
 	s.CLI("batch", "watch", batchID)
-	s.cli(0, "batch", "retry", batchID, "--include-skipped")
+	s.cli(0, "batch", "retry", batchID, "--detach")
 	expect.Must(s.Client.Rollouts.ApplyConfig(s.Context(), config))
 	shown := expect.Must(s.Client.Rollouts.GetConfig(s.Context(), &apiv1.GetConfigRequest{Name: "app"}))
 	if shown.GetContent() != "text" || len(shown.GetConfig().GetVersions()) != 1 {
