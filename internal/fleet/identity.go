@@ -18,7 +18,7 @@ import (
 const identityPurpose = "agent identity"
 
 func identityText(id signing.Identity) []byte {
-	return fmt.Appendf(nil, "%q %q %q %x", id.TenantID, id.ServerID, id.AgentID, []byte(id.Key))
+	return fmt.Appendf(nil, "%q %q %q %x", id.TenantID, id.ServerID, id.AgentID, id.Key)
 }
 
 // IdentityMAC returns the MAC that an agent's record keeps of its identity. A certificate proves the same, but only

@@ -168,24 +168,35 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 			return err
 		}
 		sub.repeat = e != nil
-		if !sub.repeat {
+		if sub.repeat {
+			err = s.checkRepeat(e, sub)
+		} else {
 			e, err = t.create(id, sub)
-			if err != nil {
-				return err
-			}
-		} else if !sub.by.MayReadOutputOf(e.GetJob().GetOrderedBy()) {
-			// The requests are not compared, because the answer would confirm a guess of the job's args.
-			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, which this API key did not "+
-				"order; read that job's state, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)
-		} else if !lifecycle.WasLost(e.GetJob()) && !isRepeat(s.Keys, sub.EnqueueJobRequest, e.GetRequestDigest()) {
-			return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, whose type, args or options "+
-				"differ; repeat that request exactly, or use a new key", sub.GetIdempotencyKey(), id).With("job_id", id)
+		}
+		if err != nil {
+			return err
 		}
 		t.tx.Confirm() // a repeat too is answered only when the job is durable
 		record = e.Job
 		return nil
 	})
 	return record, err
+}
+
+// checkRepeat refuses a submission whose idempotency key belongs to a job that is not the same request.
+func (s *Service) checkRepeat(e *entry, sub *submission) error {
+	var why string
+	switch {
+	case !sub.by.MayReadOutputOf(e.GetJob().GetOrderedBy()):
+		// The requests are not compared, because the answer would confirm a guess of the job's args.
+		why = "which this API key did not order; read that job's state"
+	case !lifecycle.WasLost(e.GetJob()) && !isRepeat(s.Keys, sub.EnqueueJobRequest, e.GetRequestDigest()):
+		why = "whose type, args or options differ; repeat that request exactly"
+	default:
+		return nil
+	}
+	return fault.New(fault.Conflict, "the idempotency key %q belongs to job %s, %s, or use a new key",
+		sub.GetIdempotencyKey(), e.id, why).With("job_id", e.id)
 }
 
 // create adds a new job to the transaction. It changes nothing if it fails.

@@ -25,7 +25,8 @@ func TestRevokingAKeyEndsItsHTTPRequestsWhoseBodiesNeverArrive(t *testing.T) {
 	signIn := expect.Must(http.NewRequestWithContext(t.Context(), http.MethodPost, "https://"+r.APIAddr+"/console/sign-in",
 		strings.NewReader(url.Values{"key": {stolen.key}}.Encode())))
 	signIn.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	signedIn := expect.Must(web.RoundTrip(signIn))
+	signedIn, err := web.RoundTrip(signIn)
+	expect.OK(err)
 	defer signedIn.Body.Close()
 	session := signedIn.Cookies()[0]
 

@@ -112,7 +112,8 @@ func TestASlowCallerGetsAllOfALongReply(t *testing.T) {
 				_, _ = w.Write(make([]byte, size))
 			}
 		})
-		reply := expect.Must(http.ReadResponse(bufio.NewReader(r.conn), nil))
+		reply, err := http.ReadResponse(bufio.NewReader(r.conn), nil)
+		expect.OK(err)
 		defer reply.Body.Close()
 		for got := 0; got < size; got += pieceBytes {
 			time.Sleep(stallTime / 3)

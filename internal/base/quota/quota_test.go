@@ -60,9 +60,9 @@ func TestASemaphoreKeepsItsLimitAndLosesNoSlotWhenWaitersGiveUp(t *testing.T) {
 		var wg sync.WaitGroup
 		for range 2000 {
 			h := Holder{"a", fmt.Sprint(random.IntN(5))}
-			timeout, work := time.Duration(random.IntN(100)), time.Duration(random.IntN(5))
+			timeout, work := time.Duration(random.IntN(100))*time.Second, time.Duration(random.IntN(5))*time.Second
 			wg.Go(func() {
-				ctx, cancel := context.WithTimeout(t.Context(), timeout*time.Second)
+				ctx, cancel := context.WithTimeout(t.Context(), timeout)
 				defer cancel()
 				if s.Acquire(ctx, h) != nil {
 					gaveUp.Add(1)
@@ -71,7 +71,7 @@ func TestASemaphoreKeepsItsLimitAndLosesNoSlotWhenWaitersGiveUp(t *testing.T) {
 				if n := held.Add(1); n > limit {
 					t.Errorf("%d slots are held", n)
 				}
-				time.Sleep(work * time.Second)
+				time.Sleep(work)
 				held.Add(-1)
 				s.Release(h)
 			})

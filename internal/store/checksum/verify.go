@@ -160,7 +160,7 @@ func (s *Store) setEventAside(ctx context.Context, p store.Partition, seq uint64
 	if err != nil {
 		return err
 	}
-	kept := slices.DeleteFunc(st.SetAsideEvents, func(old uint64) bool { return old <= log.Trimmed })
-	st.SetAsideEvents = append(kept, seq)
+	st.SetAsideEvents = slices.DeleteFunc(st.SetAsideEvents, func(old uint64) bool { return old <= log.Trimmed })
+	st.SetAsideEvents = append(st.SetAsideEvents, seq)
 	return s.saveState(ctx, st)
 }
