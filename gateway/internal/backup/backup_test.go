@@ -230,7 +230,7 @@ func TestBadBackupsAreRefusedWithCauseAndRemedy(t *testing.T) {
 		"empty":             {nil, fault.InvalidArgs, "`yakgate backup` makes one"},
 		"another file":      {[]byte("{\"address\": \"\"}\n"), fault.InvalidArgs, "not a backup"},
 		"newer file":        {bytes.Replace(file, []byte("backup 1"), []byte("backup 2"), 1), fault.UnsupportedVersion, "format 2, and this yakgate reads up to 1; upgrade"},
-		"newer store":       {zip(newerStore.Bytes()), fault.UnsupportedVersion, "store of format 2"},
+		"newer store":       {zip(newerStore.Bytes()), fault.UnsupportedVersion, fmt.Sprint("store of format ", store.Format+1)},
 		"other credentials": {small(t, newKeys(t)), fault.Unauthorized, "other credentials; put the credentials/ folder"},
 		"edited":            {zip(bytes.Replace(entries, []byte("value"), []byte("VALUE"), 1)), fault.InvalidArgs, "MAC does not match"},
 		"no header":         {zip(entries[1+entries[0]:]), fault.InvalidArgs, "no header"},

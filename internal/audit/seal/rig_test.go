@@ -90,6 +90,8 @@ func (r *rig) Commit(ctx context.Context, c store.Commit) error {
 
 func (r *rig) Shared() bool { return true }
 
+func (r *rig) Full() error { return r.current.Load().Full() }
+
 func (r *rig) Subscribe(p store.Partition, topic string, wake func(store.Wake)) func() {
 	return r.current.Load().Subscribe(p, topic, wake)
 }
