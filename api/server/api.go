@@ -30,6 +30,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/seal"
+	"github.com/yakgate/yakgate/internal/base/grpcdecode"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cluster"
@@ -106,7 +107,7 @@ func New(c Config) (*Server, error) {
 	s.closing, s.close = context.WithCancel(context.Background())
 	const flowWindow = 4 << 20
 	options := []grpc.ServerOption{
-		grpc.ForceServerCodecV2(newReplyCodec()),
+		grpc.ForceServerCodecV2(grpcdecode.Codec(newReplyCodec())),
 		grpc.StreamInterceptor(s.interceptStream),
 		grpc.MaxRecvMsgSize(wirelimit.RequestBytes), grpc.MaxHeaderListSize(wirelimit.HeaderBytes),
 		grpc.ConnectionTimeout(wirelimit.Handshake), grpc.NumStreamWorkers(128),

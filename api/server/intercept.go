@@ -20,6 +20,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/grpcdecode"
 	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
@@ -48,7 +49,7 @@ func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) 
 			guarded.Methods[i].Handler = s.guardUnary(method, m.Handler)
 		}
 	}
-	s.Server.RegisterService(&guarded, implementation)
+	s.Server.RegisterService(grpcdecode.Service(&guarded), implementation)
 }
 
 func (s *Server) guardUnary(method string, handler grpc.MethodHandler) grpc.MethodHandler {
@@ -66,6 +67,7 @@ func (s *Server) guardUnary(method string, handler grpc.MethodHandler) grpc.Meth
 }
 
 func (s *Server) interceptStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+	stream = grpcdecode.Stream(stream)
 	if permissions[info.FullMethod].public {
 		return handler(service, stream)
 	}

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"unicode/utf8"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/jobs/attention"
@@ -69,6 +70,9 @@ func idempotencyKey(ctx context.Context, inBody string) (string, error) {
 	inHeader := header(ctx, IdempotencyMetadata)
 	if inHeader == "" {
 		return inBody, nil
+	}
+	if !utf8.ValidString(inHeader) {
+		return "", fault.Field(IdempotencyMetadata, "must be UTF-8")
 	}
 	if inBody != "" && inBody != inHeader {
 		return "", fault.Field("idempotency_key", "differs from the Idempotency-Key header; give only one")

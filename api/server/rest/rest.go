@@ -102,7 +102,7 @@ func checkHeaders(r *http.Request) error {
 			return fault.Field(name, "must be printable ASCII")
 		}
 	}
-	return nil
+	return checkForwardable(r)
 }
 
 func callMetadata(r *http.Request) metadata.MD {

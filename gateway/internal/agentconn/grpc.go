@@ -7,10 +7,13 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/encoding"
+	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/keepalive"
 	grpcpeer "google.golang.org/grpc/peer"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/grpcdecode"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -28,8 +31,9 @@ func (g *Server) newGRPCServer() *grpc.Server {
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: wirelimit.Keepalive / 2, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * wirelimit.Keepalive, Timeout: wirelimit.Keepalive}),
 		grpc.WaitForHandlers(true),
+		grpc.ForceServerCodecV2(grpcdecode.Codec(encoding.GetCodecV2(protocodec.Name))),
 	)
-	agentv1.RegisterAgentServiceServer(server, agentService{server: g})
+	server.RegisterService(grpcdecode.Service(&agentv1.AgentService_ServiceDesc), agentService{server: g})
 	return server
 }
 

@@ -167,6 +167,8 @@ func (s *Server) servePoll(w http.ResponseWriter, r *http.Request, p peer) {
 	body, err := io.ReadAll(listen.FromContext(r.Context()).Meter(http.MaxBytesReader(w, r.Body, wirelimit.FrameBytes)))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		err = wire.ErrTooLarge
+	} else if _, refused := errors.AsType[*fault.Error](err); err != nil && !refused {
+		err = fault.New(fault.InvalidArgs, "the request's body did not arrive: %w", err)
 	}
 	var answer reply
 	if err == nil {
