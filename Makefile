@@ -12,7 +12,7 @@ each_module = set -e; for module in $(modules); do (cd $$module && $(1)); done
 old_client := .cache/opampclient-old
 
 .NOTPARALLEL:
-.PHONY: help build generate test lint components matrix bench chaos package promise
+.PHONY: help build generate test lint components matrix bench chaos soak fuzz package promise
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
@@ -51,6 +51,15 @@ bench: ## Measure throughput, latency and memory
 
 chaos: components ## Run the long fault-injection test
 	go test ./test/chaos -run TestChaos -timeout 0 -v -args -long
+
+soak: ## Run well-behaved callers beside one that misbehaves, for about 20 minutes
+	go test ./test/soak -run TestSoak -timeout 0 -v -args -long
+
+# A running gateway's coverage differs between two runs of one input, so minimizing an input would only waste time.
+FUZZTIME ?= 10m
+fuzz: ## Fuzz the API and each adapter, for FUZZTIME each
+	set -e; for target in $$(go test ./test/malformed -list '^Fuzz' | grep '^Fuzz'); do \
+		go test ./test/malformed -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 0; done
 
 package: ## Build release binaries and packages into dist/
 	scripts/package.sh

@@ -28,6 +28,7 @@ type Option func(*settings)
 type settings struct {
 	store, binary, config string
 	flags, env            []string
+	openFiles             int
 }
 
 func (s settings) with(options []Option) settings {
@@ -53,6 +54,9 @@ func AgentConfig(yaml string) Option { return func(s *settings) { s.config += ya
 
 // Executable runs another build of the program.
 func Executable(path string) Option { return func(s *settings) { s.binary = path } }
+
+// OpenFiles limits how many files the program may have open.
+func OpenFiles(n int) Option { return func(s *settings) { s.openFiles = n } }
 
 // Stores runs a test in parallel on each kind of store that YAKGATE_TEST_STORES
 // names: embedded, redis, redis8, valkey, sentinel, cluster, or moving, which is a
@@ -147,6 +151,10 @@ func Binary(t testing.TB, name string) string {
 // command prepares a run of the program, without the developer's environment variables that would configure it.
 func (s settings) command(t testing.TB, name string, args ...string) *exec.Cmd {
 	cmd := exec.Command(cmp.Or(s.binary, Binary(t, name)), args...)
+	if s.openFiles > 0 {
+		script := fmt.Sprintf(`ulimit -n %d && exec "$0" "$@"`, s.openFiles)
+		cmd = exec.Command("/bin/sh", append([]string{"-c", script}, cmd.Args...)...)
+	}
 	for _, pair := range os.Environ() {
 		name, _, _ := strings.Cut(strings.ToUpper(pair), "=")
 		if !strings.HasPrefix(name, "YAK") && !strings.HasPrefix(name, "OTEL_") && !strings.HasSuffix(name, "_PROXY") && name != "TRACEPARENT" {
