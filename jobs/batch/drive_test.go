@@ -272,8 +272,10 @@ func TestAnEndedBatchLeavesNothingAfterItsRetention(t *testing.T) {
 		time.Sleep(s.Jobs.JobRetention - time.Minute)
 		s.expect(id, "succeeded: h0=succeeded")
 		time.Sleep(2 * time.Minute)
-		if left := expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "batch", Limit: 10})); len(left) > 0 {
-			t.Errorf("%s is left", left[0].Key)
+		for _, left := range expect.Must(store.ScanAcross(s.ctx, s.Store, store.Range{Prefix: "batch", Limit: 10})) {
+			if left.Key != guardPrefix+s.owner.TenantID { // That record is the tenant's, not the batch's.
+				t.Errorf("%s is left", left.Key)
+			}
 		}
 	})
 }
