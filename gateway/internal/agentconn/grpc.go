@@ -89,7 +89,8 @@ func (s agentService) Renew(ctx context.Context, req *agentv1.RenewRequest) (*ag
 }
 
 func (s agentService) Connect(stream agentv1.AgentService_ConnectServer) error {
-	return fault.Status(s.server.connect(stream.Context(), peerOf(stream.Context()), "grpc", stream)).Err()
+	checked := &grpc.GenericServerStream[agentv1.Frame, agentv1.Frame]{ServerStream: grpcdecode.Stream(stream)}
+	return fault.Status(s.server.connect(stream.Context(), peerOf(stream.Context()), "grpc", checked)).Err()
 }
 
 func (g *Server) enroll(ctx context.Context, p *peer, req *agentv1.EnrollRequest) (*agentv1.Certificate, error) {

@@ -116,6 +116,9 @@ func (s *session) readHello() (*agentv1.AgentHello, error) {
 	deadline := time.AfterFunc(cost.Time, func() { _ = s.peer.Close() })
 	frame, err := s.wire.Recv()
 	deadline.Stop()
+	if reason := unreadable(err); reason != nil {
+		return nil, reason
+	}
 	if err != nil {
 		return nil, fault.Retry(fault.Timeout, "no hello came: %w", err)
 	}

@@ -112,4 +112,4 @@ func (w webSocket) Recv() (*agentv1.Frame, error) {
 	return f, nil
 }
 
-var errNoFrame = fault.New(fault.InvalidArgs, "each WebSocket message must be one Frame in protobuf")
+var errNoFrame = fault.New(fault.InvalidArgs, "each message must be one Frame in protobuf")

@@ -65,8 +65,8 @@ func (s *session) read() {
 // valid frame. It returns nil if the stream has merely ended.
 func unreadable(err error) error {
 	switch {
-	case errors.Is(err, errNoFrame):
-		return err
+	case errors.Is(err, errNoFrame) || status.Code(err) == codes.InvalidArgument:
+		return errNoFrame
 	case errors.Is(err, websocket.ErrMessageTooBig) || status.Code(err) == codes.ResourceExhausted:
 		return fault.New(fault.LimitExceeded, "a frame is larger than %d bytes", wirelimit.FrameBytes)
 	}

@@ -181,13 +181,21 @@ func TestAFramePastTheTransportsLimitIsRefusedInItsTerms(t *testing.T) {
 	})
 }
 
-func TestAWebSocketMessageThatIsNoFrameIsAnswered(t *testing.T) {
-	onTransport(t, "websocket", 0, func(t *testing.T, r *rig) {
-		c := r.enrol().connect()
-		if err := c.wire.(webSocket).Write(t.Context(), websocket.MessageText, []byte(`{"type": "AGENT_HEARTBEAT"}`)); err != nil {
-			t.Fatal(err)
+func TestAMessageThatIsNoFrameIsAnswered(t *testing.T) {
+	const text = `{"type": "AGENT_HEARTBEAT"}`
+	onBothTransports(t, 0, func(t *testing.T, r *rig) {
+		a := r.enrol()
+		for _, begin := range []func() *conn{a.open, a.connect} {
+			c := begin()
+			if socket, ok := c.wire.(webSocket); !ok {
+				frame := new(agentv1.Frame)
+				frame.ProtoReflect().SetUnknown([]byte(text))
+				c.send(frame)
+			} else if err := socket.Write(t.Context(), websocket.MessageText, []byte(text)); err != nil {
+				t.Fatal(err)
+			}
+			c.goodbye(fault.InvalidArgs, "Frame in protobuf")
 		}
-		c.goodbye(fault.InvalidArgs, "Frame in protobuf")
 	})
 }
 
