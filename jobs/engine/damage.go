@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/google/uuid"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -38,11 +37,12 @@ func (r *Reader) listedJobs(ctx context.Context, p access.Principal, index []sto
 	records = make([]*recordv1.Job, len(index))
 	for i, entry := range index {
 		created, id := splitIndexKey(entry.Key)
+		server, _ := listedServer(entry.Key)
 		records[i], err = readJob(ctx, r.store, id)
 		switch {
 		case isDamaged(err) && !p.Restricted():
 			records[i] = &recordv1.Job{Job: &apiv1.Job{
-				Id: id, TenantId: p.TenantID, State: lifecycle.Unknown, Error: fault.From(err).Proto(),
+				Id: id, TenantId: p.TenantID, ServerId: server.ID, State: lifecycle.Unknown, Error: fault.From(err).Proto(),
 				CreatedAt: timestamppb.New(time.Unix(0, int64(created))),
 			}}
 		case err != nil && !isDamaged(err) && !fault.Is(err, fault.NotFound):
@@ -122,12 +122,11 @@ func (c *jobCheck) queue(key string) *laneSet {
 // lostJobs finds the jobs that are listed under a server, and have no record.
 func (c *jobCheck) lostJobs(entries []store.Inconsistency) (lost []store.Inconsistency) {
 	for _, entry := range entries {
-		parts := strings.Split(entry.Key, "/") // list/TENANT/FACET/CREATED/ID
 		created, id := splitIndexKey(entry.Key)
-		if _, stored := c.outputs[id]; stored || parts[0] != "list" || len(parts) != 5 || uuid.Validate(parts[2]) != nil {
+		server, byServer := listedServer(entry.Key)
+		if _, stored := c.outputs[id]; stored || !byServer {
 			continue
 		}
-		server := fleet.Server{TenantID: parts[1], ID: parts[2]}
 		lost = append(lost, store.Inconsistency{
 			Key: jobKey(id), Problem: "the job is listed, and has no record", Outcome: "the job is now unknown",
 			Repair: func(ctx context.Context) error {

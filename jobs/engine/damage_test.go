@@ -74,6 +74,10 @@ func TestADamagedJobHoldsUpOnlyItsLaneAndIsUnknownAfterARepair(t *testing.T) {
 		if len(listed) != 4 || listed[i].GetState() != lifecycle.Unknown || !strings.Contains(listed[i].GetError().GetMessage(), "damaged") {
 			t.Errorf("the list is %v", listed)
 		}
+		ofServer := &apiv1.ListJobsRequest{ServerId: h.link.claim.Server.ID}
+		if listed := must(h.List(t.Context(), operator, ofServer)).GetJobs(); len(listed) != 4 {
+			t.Errorf("the server's list is %v", listed)
+		}
 
 		h.write(store.Write{Key: jobKey(damaged), Delete: true})
 		h.repair()

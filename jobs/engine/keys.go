@@ -85,6 +85,15 @@ func listKeys(record *recordv1.Job) []string {
 	return keys
 }
 
+// listedServer returns the server of a key in the list index, if the key's facet is a server.
+func listedServer(key string) (_ fleet.Server, ok bool) {
+	parts := strings.Split(key, "/")
+	if len(parts) != 5 || parts[0] != "list" || uuid.Validate(parts[2]) != nil {
+		return fleet.Server{}, false
+	}
+	return fleet.Server{TenantID: parts[1], ID: parts[2]}, true
+}
+
 // splitIndexKey reads the number and the job ID that end an index key.
 func splitIndexKey(key string) (number uint64, id string) {
 	cut := strings.LastIndexByte(key, '/')
