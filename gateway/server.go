@@ -122,6 +122,10 @@ func open(ctx context.Context, c Config) (_ *Server, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if fresh && datadir.Dir(c.DataDir).HasServed() {
+		c.Logger.Warn("the store is empty, although a gateway has run in this data folder before; " +
+			"earlier API keys, agents and jobs are unknown to it, so check --store, or stop and restore a backup")
+	}
 	if err := rotation.CheckCredentials(ctx, s.store, s.keys); err != nil {
 		return nil, err
 	}

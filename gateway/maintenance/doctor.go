@@ -3,6 +3,7 @@ package maintenance
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -151,8 +152,11 @@ func (s *doctor) askRunning(ctx context.Context) (string, error) {
 	}
 	defer reply.Body.Close()
 	body, _ := io.ReadAll(io.LimitReader(reply.Body, 4096)) // A part of the reason is better than none.
-	if state := strings.TrimSpace(string(body)); reply.StatusCode != http.StatusOK || state != "ok" {
-		return "", fmt.Errorf("running, and %s", state)
+	if reply.StatusCode != http.StatusOK {
+		return "", fmt.Errorf("running, and %s", strings.TrimSpace(string(body)))
+	}
+	if strings.TrimSpace(string(body)) != "ok" {
+		return "", errors.New("running and ready, but it has found damage in its store")
 	}
 	return "running and ready", nil
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/yakgate/yakgate/api/client"
@@ -21,6 +20,10 @@ func (s *doctor) checkStore(ctx context.Context) (string, error) {
 	c := s.config
 	dir := datadir.Dir(c.DataDir)
 	if _, err := os.Stat(dir.StoreFile()); c.Redis.URL == "" && os.IsNotExist(err) {
+		if dir.HasServed() {
+			return "", fmt.Errorf("there is no %s, although a gateway has run here; name its Redis with --store, or restore a backup",
+				dir.StoreFile())
+		}
 		return "the first start creates it", nil
 	}
 	db, err := dir.OpenStore(ctx, datadir.Redis(c.Redis), c.Logger)
@@ -52,10 +55,9 @@ func (s *doctor) checkStore(ctx context.Context) (string, error) {
 
 // checkRunningStore has the running gateway check its store, since no other process can open an embedded one.
 func (s *doctor) checkRunningStore(ctx context.Context) (string, error) {
-	const notChecked = "not checked, because that takes the owner key in admin.json while the gateway runs"
-	profile, err := client.LoadProfile(filepath.Join(s.config.DataDir, "admin.json"))
+	profile, err := client.LoadProfile(datadir.Dir(s.config.DataDir).ProfileFile())
 	if errors.Is(err, fs.ErrNotExist) {
-		return notChecked, nil
+		return "not checked, because a running gateway's store is checked with the key in admin.json, which is missing", nil
 	}
 	if err != nil {
 		return "", err
@@ -71,7 +73,8 @@ func (s *doctor) checkRunningStore(ctx context.Context) (string, error) {
 		reply, err = stream.Recv()
 	}
 	if fault.Is(err, fault.Unauthorized) {
-		return notChecked, nil
+		return "not checked, because the gateway refuses the key in admin.json; " +
+			"remove that file and restart the gateway to get a new key", nil
 	}
 	if err != nil {
 		return "", err

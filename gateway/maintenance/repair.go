@@ -127,7 +127,8 @@ func (r repair) repairStore(ctx context.Context, s *checksum.Store, fileProblems
 	}
 	if len(fileProblems) > 0 {
 		report.Warnings = append(report.Warnings, "The file's structure was damaged, which can lose records or their latest "+
-			"changes without leaving their names. Compare the agents, keys and revocations with the audit log.")
+			"changes without leaving their names. Restore a backup, or compare the agents, keys and revocations with the "+
+			"audit log. If the key in admin.json is refused, remove that file and restart the gateway.")
 	}
 	if report.GetDamaged() == 0 {
 		return report, nil

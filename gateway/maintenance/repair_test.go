@@ -157,3 +157,29 @@ func TestARepairKeepsWhatItRemovesAndLeavesASoundStoreAlone(t *testing.T) {
 		t.Errorf("the old file was changed, or the saved records are %s", saved("records.jsonl"))
 	}
 }
+
+func TestAStoreThatIsEmptiedOrGoneDoesNotPassForANewOne(t *testing.T) {
+	c := smallStore(t)
+	path := datadir.Dir(c.DataDir).StoreFile()
+	examine := (&doctor{config: c, keys: expect.Must(keyring.Open(c.DataDir, nil))}).checkStore
+	expect.OK(os.Truncate(path, 0))
+	for _, err := range []error{
+		expect.Err(gateway.New(t.Context(), c)), expect.Err(Repair(t.Context(), c)), expect.Err(examine(t.Context())),
+	} {
+		expect.Fault(t, err, fault.WrongState, "restore a backup")
+	}
+
+	expect.OK(os.Remove(path))
+	if _, err := examine(t.Context()); err == nil || !strings.Contains(err.Error(), "restore a backup") {
+		t.Errorf("with no file, the check gave %v", err)
+	}
+	var log bytes.Buffer
+	c.Logger = slog.New(slog.NewTextHandler(&log, nil))
+	g := expect.Must(gateway.New(t.Context(), c))
+	stopped, stop := context.WithCancel(t.Context())
+	stop()
+	expect.OK(g.Run(stopped))
+	if !strings.Contains(log.String(), "the store is empty") {
+		t.Errorf("the log has no warning: %s", &log)
+	}
+}

@@ -35,6 +35,18 @@ func (d Dir) HasCredentials() bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
+// ProfileFile returns the path of the owner's profile.
+func (d Dir) ProfileFile() string { return filepath.Join(string(d), "admin.json") }
+
+// HasServed reports whether a gateway has started in the folder before. Each start leaves ca.pem.
+func (d Dir) HasServed() bool {
+	_, err := os.Stat(d.CAFile())
+	return err == nil
+}
+
+// CAFile returns the path of the copy of the root certificate that a gateway keeps for other tools.
+func (d Dir) CAFile() string { return filepath.Join(string(d), "ca.pem") }
+
 // Lock keeps other processes out of the folder, whichever store they use. The lock is an
 // empty bbolt database, because bbolt has a file lock for every platform.
 func (d Dir) Lock() (unlock func() error, err error) {
@@ -43,7 +55,8 @@ func (d Dir) Lock() (unlock func() error, err error) {
 	}
 	db, err := bbolt.Open(filepath.Join(string(d), "lock"), 0o600, &bbolt.Options{Timeout: time.Millisecond})
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, fault.New(fault.Conflict, "another yakgate process is using the data folder %s; stop it, or give this one a folder of its own", string(d))
+		return nil, fault.New(fault.Conflict,
+			"another yakgate process is using the data folder %s; stop it first (each gateway needs a folder of its own)", string(d))
 	}
 	if err != nil {
 		return nil, fault.New(fault.Unavailable, "cannot lock the data folder %s: %w; it must be writable, on a disk with room", string(d), err)
@@ -66,6 +79,16 @@ type Redis struct{ URL, Durability, CAFile, CertFile, KeyFile string }
 // OpenStore opens Redis, or else the folder's embedded store. A store of an older format can only be
 // read until Claim has upgraded it.
 func (d Dir) OpenStore(ctx context.Context, r Redis, log *slog.Logger) (*checksum.Store, error) {
+	// A crash during the very first start can also leave an empty file, but nothing is lost then.
+	if info, err := os.Stat(d.StoreFile()); r.URL == "" && err == nil && info.Size() == 0 && d.HasServed() {
+		return nil, fault.New(fault.WrongState,
+			"the store %s has lost all its contents; restore a backup, or remove the file to start with an empty store",
+			d.StoreFile())
+	}
+	return d.open(ctx, r, log)
+}
+
+func (d Dir) open(ctx context.Context, r Redis, log *slog.Logger) (*checksum.Store, error) {
 	backend, err := d.openBackend(ctx, r, log)
 	if err != nil {
 		return nil, err
@@ -89,7 +112,7 @@ func WithChecksums(ctx context.Context, backend store.Backend) (*checksum.Store,
 
 // OpenEmpty is OpenStore for a store that is to be filled. It upgrades a store that no gateway has used.
 func (d Dir) OpenEmpty(ctx context.Context, r Redis, log *slog.Logger) (*checksum.Store, error) {
-	s, err := d.OpenStore(ctx, r, log)
+	s, err := d.open(ctx, r, log)
 	if err != nil {
 		return nil, err
 	}

@@ -47,7 +47,7 @@ func (c Checker) checkPartition(ctx context.Context, p store.Partition, report *
 	before := report.GetDamaged()
 	err := c.verify(ctx, p, report, func(found []checksum.Finding) error {
 		for _, f := range found {
-			add(report, describe(f.Damage))
+			add(report, describe(f))
 		}
 		return nil
 	})
@@ -113,8 +113,12 @@ func add(report *apiv1.StoreReport, d *apiv1.StoreDamage) {
 	}
 }
 
-func describe(d checksum.Damage) *apiv1.StoreDamage {
-	return &apiv1.StoreDamage{Partition: uint32(d.Partition), Key: printable(d.Key), EventSeq: d.Seq, Problem: problemOf(d)}
+func describe(f checksum.Finding) *apiv1.StoreDamage {
+	problem := problemOf(f.Damage)
+	if len(f.Stored) == 0 {
+		problem = "its contents are gone"
+	}
+	return &apiv1.StoreDamage{Partition: uint32(f.Partition), Key: printable(f.Key), EventSeq: f.Seq, Problem: problem}
 }
 
 func problemOf(d checksum.Damage) string {

@@ -49,7 +49,7 @@ func (c Checker) repairRecords(ctx context.Context, found []checksum.Finding, re
 		if err != nil {
 			return err
 		}
-		d := describe(f.Damage)
+		d := describe(f)
 		d.Outcome = "corrected"
 		if !f.Correctable {
 			d.Outcome = "set aside"
