@@ -150,9 +150,10 @@ func (s *Server) wireAPI() error {
 		return err
 	}
 	events := audit.NewReader(s.store)
+	tailer := audit.NewTailer(s.store)
 	webhooks := webhook.New(webhook.Config{
-		Store: s.store, Keys: s.keys, Cluster: s.cluster, Reader: events, AllowNetworks: networks, Logger: c.Logger,
-		Withhold: s.jobs.WithholdEvents,
+		Store: s.store, Keys: s.keys, Cluster: s.cluster, Reader: events, Tailer: tailer,
+		Withhold: s.jobs.WithholdEvents, AllowNetworks: networks, Logger: c.Logger,
 	})
 	sealer := seal.New(seal.Config{
 		Store: s.store, Keys: s.keys, Cluster: s.cluster, TenantID: s.access.DefaultTenant(), Reserve: s.reserve,
@@ -166,12 +167,12 @@ func (s *Server) wireAPI() error {
 	rotator := &rotation.Rotator{
 		Store: s.store, Keys: s.keys, Cluster: s.cluster, Sealer: sealer, Mover: rekeyrules.NewMover(s.store, s.keys),
 	}
-	s.workers = append(s.workers, webhooks.Run, sealer.Run, summaries.Run, rotator.Run)
+	s.workers = append(s.workers, tailer.Run, webhooks.Run, sealer.Run, summaries.Run, rotator.Run)
 
 	s.api, err = server.New(server.Config{
 		Access: s.access, Cluster: s.cluster, Fleet: s.fleet, Summaries: summaries, Enrollment: s.issuer, OpAMP: s.opamp,
 		Jobs: s.jobs, Queries: s.queries, Batches: s.batches, Rollouts: s.rollouts,
-		Keys: s.keys, Events: events, Sealer: sealer, Webhooks: webhooks,
+		Keys: s.keys, Events: events, Tailer: tailer, Sealer: sealer, Webhooks: webhooks,
 		Rotator:    rotator,
 		CheckStore: integrity.Checker{Store: s.checksums, Jobs: s.jobs, Keys: s.keys}.Check,
 		Backup:     backups.Write,

@@ -58,6 +58,7 @@ type Config struct {
 	Queries    *query.Service
 	Rollouts   *rollout.Service
 	Events     *audit.Reader
+	Tailer     *audit.Tailer
 	Sealer     *seal.Sealer
 	Webhooks   Webhooks
 	OpAMP      OpAMP
@@ -130,7 +131,9 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})
 	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, summaries: c.Summaries, jobs: c.Jobs})
 	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
-	apiv1.RegisterEventServiceServer(s, eventService{events: c.Events, fleet: c.Fleet, jobs: c.Jobs.Reader})
+	apiv1.RegisterEventServiceServer(s, eventService{
+		events: c.Events, tailer: c.Tailer, fleet: c.Fleet, jobs: c.Jobs.Reader,
+	})
 	revoker := access.Revoker{Access: c.Access, Tokens: c.Enrollment, Log: c.Sealer}
 	apiv1.RegisterAccessServiceServer(s, accessService{access: c.Access, revoker: revoker})
 	apiv1.RegisterAdminServiceServer(s, adminService{cluster: c.Cluster, rotator: c.Rotator, backup: c.Backup, check: c.CheckStore})

@@ -21,6 +21,7 @@ const visibilityCache = time.Second
 type eventService struct {
 	apiv1.UnimplementedEventServiceServer
 	events *audit.Reader
+	tailer *audit.Tailer
 	fleet  *fleet.Directory
 	jobs   *engine.Reader
 }
@@ -65,7 +66,7 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 			return err
 		}
 	}
-	return s.events.Watch(ctx, filter, cursor, func(e *apiv1.Event) error {
+	return s.tailer.Watch(ctx, filter, cursor, func(e *apiv1.Event) error {
 		if err := s.jobs.WithholdEvents(ctx, caller(ctx), []*apiv1.Event{e}); err != nil {
 			return err
 		}

@@ -55,6 +55,16 @@ func (at offset) identifies(e store.Event) bool {
 // position is an offset in every partition. A cursor is a position encoded as text.
 type position [store.Partitions]offset
 
+// differences returns the bits of the partitions in which two positions differ.
+func (p *position) differences(other *position) (partitions uint32) {
+	for i := range p {
+		if p[i] != other[i] {
+			partitions |= 1 << i
+		}
+	}
+	return partitions
+}
+
 func (p *position) cursor() string {
 	data := append(make([]byte, 0, maxCursorBytes), cursorFormat)
 	for _, at := range p {

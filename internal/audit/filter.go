@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -69,6 +70,25 @@ func (f *Filter) Match(data []byte) *apiv1.Event {
 		return nil
 	}
 	return e
+}
+
+// tenantField is the number of an event's tenant ID.
+var tenantField = new(apiv1.Event).ProtoReflect().Descriptor().Fields().ByName("tenant_id").Number()
+
+// tenantOf returns the tenant ID of an encoded event, without decoding the other fields.
+func tenantOf(data []byte) (tenantID []byte) {
+	for len(data) > 0 {
+		field, kind, size := protowire.ConsumeField(data)
+		if size < 0 {
+			return nil
+		}
+		if field == tenantField && kind == protowire.BytesType {
+			_, _, tagSize := protowire.ConsumeTag(data)
+			tenantID, _ = protowire.ConsumeBytes(data[tagSize:])
+		}
+		data = data[size:]
+	}
+	return tenantID
 }
 
 // TimeOf returns the time of an encoded event, or the Unix epoch if it has none.

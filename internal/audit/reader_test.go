@@ -1,9 +1,6 @@
 package audit
 
 import (
-	"context"
-	"errors"
-	"fmt"
 	"os"
 	"regexp"
 	"slices"
@@ -15,10 +12,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	"github.com/yakgate/yakgate/test/testbed"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -170,45 +165,6 @@ func TestACursorFromALostHistoryIsRefusedUntilRepaired(t *testing.T) {
 	}
 }
 
-// deaf is a store whose hints are all lost.
-type deaf struct{ store.Store }
-
-func (deaf) Subscribe(store.Partition, string, func(store.Wake)) func() { return func() {} }
-
-func TestAWatcherGetsOldEventsAndThenNewOnes(t *testing.T) {
-	t.Parallel()
-	for _, hinted := range []bool{true, false} {
-		t.Run(fmt.Sprint("hinted=", hinted), func(t *testing.T) {
-			r := newRig(t)
-			reader := NewReader(r)
-			if !hinted {
-				if testing.Short() {
-					t.Skip("waits for a poll")
-				}
-				reader = NewReader(deaf{r})
-			}
-			t.Parallel()
-			r.write(1, paging.PageSize+1)
-			ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
-			defer cancel()
-			var got []string
-			enough := errors.New("enough")
-			err := reader.Watch(ctx, Filter{TenantID: tenant}, "", func(e *apiv1.Event) error {
-				switch got = append(got, e.GetActor()); len(got) - paging.PageSize {
-				case 1:
-					r.write(2, 2)
-				case 3:
-					return enough
-				}
-				return nil
-			})
-			if !errors.Is(err, enough) || !slices.Equal(got, actors(1, paging.PageSize+3)) {
-				t.Fatalf("got %d events, and %v", len(got), err)
-			}
-		})
-	}
-}
-
 func TestAMistypedCursorIsRefused(t *testing.T) {
 	t.Parallel()
 	cursor := (&position{1: {5, 77}, 15: {1 << 40, 3}}).cursor()
@@ -242,6 +198,9 @@ func FuzzTimeOf(f *testing.F) {
 		TimeOf(data)
 		if e := new(apiv1.Event); proto.Unmarshal(data, e) == nil && !TimeOf(expect.Must(proto.Marshal(e))).Equal(e.GetTime().AsTime()) {
 			t.Fatalf("the time of %v is misread", e)
+		}
+		if e := new(apiv1.Event); proto.Unmarshal(data, e) == nil && string(tenantOf(data)) != e.GetTenantId() {
+			t.Fatalf("the tenant of %v is misread", e)
 		}
 	})
 }

@@ -13,9 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
-	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -27,8 +25,6 @@ const (
 	// busySaveInterval is how often progress is stored while events are being delivered. It bounds
 	// how many events are repeated after a crash.
 	busySaveInterval = time.Second
-	// idleSaveInterval is how often progress is stored while the cursor only skips events.
-	idleSaveInterval = time.Minute
 	// finalSaveTimeout is how long a delivery that is stopping may take to store its progress.
 	finalSaveTimeout = 2 * time.Second
 
@@ -36,47 +32,6 @@ const (
 	failing  = apiv1.WebhookState_WEBHOOK_STATE_FAILING
 	disabled = apiv1.WebhookState_WEBHOOK_STATE_DISABLED
 )
-
-// Run delivers the webhooks of the partitions that this gateway owns, until ctx ends.
-// While two gateways both own a partition, its receivers may get an event twice.
-func (s *Service) Run(ctx context.Context) error {
-	return s.config.Cluster.RunWorker(ctx, cluster.Worker{
-		Name: "webhooks", Interval: s.rescanInterval, Topics: []string{changedTopic}, Round: s.reconcileDeliveries,
-	})
-}
-
-// reconcileDeliveries starts a delivery for each enabled webhook of a partition, and stops the others.
-func (s *Service) reconcileDeliveries(ctx context.Context, l *cluster.Lease) error {
-	enabled, err := s.enabledWebhooks(ctx, l.Partition)
-	if err != nil {
-		return err
-	}
-	l.Stop(func(key string) bool { return enabled[key] == nil })
-	for key, record := range enabled {
-		l.Go(ctx, key, func(ctx context.Context) {
-			s.deliver(ctx, l.Partition, key, record)
-			// deliver returns early if the webhook can never be delivered. Keep the task until it is
-			// stopped, or every round would start the delivery again.
-			<-ctx.Done()
-		})
-	}
-	return nil
-}
-
-// enabledWebhooks returns a partition's webhooks that are not disabled, by their keys in the store.
-// It leaves out any record whose MAC is wrong.
-func (s *Service) enabledWebhooks(ctx context.Context, p store.Partition) (map[string]*recordv1.Webhook, error) {
-	enabled := map[string]*recordv1.Webhook{}
-	for stored, err := range store.All(ctx, s.config.Store, p, store.Range{Prefix: recordPrefix, Limit: paging.PageSize}) {
-		if err != nil {
-			return nil, err
-		}
-		if record, err := s.decode(stored.Key, stored.Value); err == nil && record.GetWebhook().GetState() != disabled {
-			enabled[stored.Key] = record
-		}
-	}
-	return enabled, nil
-}
 
 // delivery follows the event log for one webhook. Its record may be newer than the stored one.
 type delivery struct {
@@ -87,18 +42,20 @@ type delivery struct {
 	webhook   *apiv1.Webhook
 	sender    *sender
 	log       *slog.Logger
-	// cursorMoved is set if the cursor has moved since the last save.
-	cursorMoved bool
+	// report passes the delivery's progress to the partition's checkpoint.
+	report func(progress)
 	// statusChanged is set if there has been a delivery, a failure or a repair since the last save.
 	statusChanged bool
 	savedAt       time.Time
 }
 
 // deliver posts a webhook's events until ctx ends or the receiver disables the webhook.
-func (s *Service) deliver(ctx context.Context, p store.Partition, key string, record *recordv1.Webhook) {
+func (s *Service) deliver(
+	ctx context.Context, p store.Partition, key string, record *recordv1.Webhook, report func(progress),
+) {
 	w := record.GetWebhook()
 	d := &delivery{
-		Service: s, partition: p, key: key, record: record, webhook: w, savedAt: time.Now(),
+		Service: s, partition: p, key: key, record: record, webhook: w, report: report, savedAt: time.Now(),
 		log: s.config.Logger.With("webhook_id", w.GetId(), "tenant_id", w.GetTenantId()),
 	}
 	address, urlErr := s.config.Keys.Decrypt(record.GetSealedUrl(), []byte(key))
@@ -116,8 +73,8 @@ func (s *Service) deliver(ctx context.Context, p store.Partition, key string, re
 		filter.Allow = isOutcome
 	}
 	for w.GetState() != disabled {
-		err := s.config.Reader.Follow(ctx, filter, w.GetCursor(), func(events []*apiv1.Event, next string, more bool) error {
-			return d.postPage(ctx, events, next, more)
+		err := s.config.Tailer.Follow(ctx, filter, w.GetCursor(), func(page audit.Page) error {
+			return d.postPage(ctx, page)
 		})
 		if fault.Is(err, fault.Expired) || fault.Is(err, fault.Conflict) {
 			d.repairCursor(ctx, err)
@@ -143,15 +100,15 @@ func isOutcome(e *apiv1.Event) bool {
 	return jobs.Ended(e.GetJobState())
 }
 
-// postPage posts one page of the log in order, and moves the cursor to next.
-func (d *delivery) postPage(ctx context.Context, events []*apiv1.Event, next string, more bool) error {
+// postPage posts one page of the log in order, and moves the cursor past it.
+func (d *delivery) postPage(ctx context.Context, page audit.Page) error {
 	readAt := timestamppb.Now()
-	if d.webhook.GetOwnOutputOnly() {
-		if err := d.config.Withhold(ctx, access.OwnOutputReader(d.webhook.GetCreatedBy()), events); err != nil {
+	if d.webhook.GetOwnOutputOnly() && len(page.Events) > 0 {
+		if err := d.config.Withhold(ctx, access.OwnOutputReader(d.webhook.GetCreatedBy()), page.Events); err != nil {
 			return err
 		}
 	}
-	for _, e := range events {
+	for _, e := range page.Events {
 		if err := d.post(ctx, e); err != nil {
 			return err
 		}
@@ -159,9 +116,8 @@ func (d *delivery) postPage(ctx context.Context, events []*apiv1.Event, next str
 		d.record.CursorTime = e.GetTime()
 		d.save(ctx, false)
 	}
-	d.cursorMoved = d.cursorMoved || d.webhook.Cursor != next
-	d.webhook.Cursor = next
-	if !more {
+	d.webhook.Cursor = page.Next
+	if !page.More {
 		d.record.CursorTime = readAt
 	}
 	d.save(ctx, false)
@@ -250,14 +206,13 @@ func (d *delivery) repairCursor(ctx context.Context, cause error) {
 	d.save(ctx, true)
 }
 
-// save stores the delivery's progress when that is due, or at once if force is set. A failed save
+// save reports the delivery's progress for the next checkpoint. If the webhook's status has changed, it
+// also stores the webhook's own record: when that is due, or at once if force is set. A failed save
 // only means that events are repeated after a crash, so delivery continues. It is safe to replace
 // what another gateway has stored, because no cursor ever passes an event that was not delivered.
 func (d *delivery) save(ctx context.Context, force bool) {
-	age := time.Since(d.savedAt)
-	statusDue := d.statusChanged && (force || age >= busySaveInterval)
-	cursorDue := d.cursorMoved && (force || age >= idleSaveInterval)
-	if !statusDue && !cursorDue {
+	d.report(progressOf(d.record))
+	if !d.statusChanged || !force && time.Since(d.savedAt) < busySaveInterval {
 		return
 	}
 	err := store.Update(ctx, d.config.Store, d.partition, func(tx *store.Txn) error {
@@ -276,7 +231,6 @@ func (d *delivery) save(ctx context.Context, force bool) {
 	})
 	d.savedAt = time.Now()
 	if err == nil {
-		d.cursorMoved = false
 		d.statusChanged = false
 	}
 }

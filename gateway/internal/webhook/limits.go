@@ -4,7 +4,7 @@ import "time"
 
 // Webhooks.
 const (
-	// Webhooks is how many webhooks one tenant may have. Each reads the event log by itself.
+	// Webhooks is how many webhooks one tenant may have. Each has its own goroutine and connections.
 	Webhooks = 16
 	// WebhookURLBytes is the longest URL of a webhook. Every web server accepts this length.
 	WebhookURLBytes = 2048
@@ -17,4 +17,7 @@ const (
 	WebhookBackoff = 5 * time.Minute
 	// WebhookRetryAfter is the longest wait that a receiver can ask for with Retry-After.
 	WebhookRetryAfter = time.Hour
+	// WebhookCheckpoint is how often the cursors of a partition's idle webhooks are stored, all in one
+	// record. After a crash, an idle webhook reads up to this much of the log again.
+	WebhookCheckpoint = time.Minute
 )

@@ -21,6 +21,7 @@ func TestADeliveryThatOutlastsARotationDoesNotPutTheOldSecretsBack(t *testing.T)
 	expect.Must(keys.Rotate(2, nil))
 	expect.OK((&rekey.Mover{Store: r.config.Store, Keys: keys, Rules: []rekey.Rule{RekeyRule(keys)}}).MoveAll(t.Context()))
 	expect.Must(keys.Rotate(3, nil))
+	d.report = func(progress) {}
 	d.save(t.Context(), true)
 
 	record := expect.Must(r.decode(stored.Key, r.record(id).Value))

@@ -3,6 +3,9 @@
 // Each webhook has a cursor in the event log. The cursor passes an event only after the receiver
 // has accepted it, so events arrive in order, at least once. Each webhook has its own goroutine
 // and connections, so a dead receiver delays no other webhook.
+//
+// A webhook with nothing to deliver makes no call of the store. It gets its events from the gateway's
+// log tailer, and its cursor is stored in a checkpoint that all webhooks of its partition share.
 package webhook
 
 import (
@@ -38,6 +41,11 @@ const (
 	// Each creation rewrites countPrefix + TENANT, so that concurrent creations conflict and
 	// cannot exceed the limit together.
 	countPrefix = "webhook-count/"
+	// Each creation and deletion rewrites changedKey, so one small read shows whether a partition's
+	// webhooks have changed.
+	changedKey = "webhook-changed"
+	// checkpointKey holds a partition's recordv1.WebhookCheckpoint.
+	checkpointKey = "webhook-checkpoint"
 	// changedTopic is hinted when a webhook is created or deleted.
 	changedTopic = "webhooks"
 	secretPrefix = "whsec_"
@@ -49,6 +57,7 @@ type Config struct {
 	Store  store.Store
 	Keys   *keyring.Keyring
 	Reader *audit.Reader
+	Tailer *audit.Tailer
 	// Withhold replaces the details of events that a principal may not see.
 	Withhold func(context.Context, access.Principal, []*apiv1.Event) error
 	// AllowNetworks lists networks where a receiver may have a private address, and may use plain HTTP.
@@ -154,9 +163,13 @@ func (s *Service) ListWebhooks(ctx context.Context, p access.Principal, req *api
 	if err != nil {
 		return nil, err
 	}
+	saved, err := s.readCheckpoint(ctx, store.PartitionOf(p.TenantID))
+	if err != nil {
+		return nil, err
+	}
 	reply := &apiv1.ListWebhooksResponse{NextPageToken: next}
 	for _, record := range records {
-		reply.Webhooks = append(reply.Webhooks, s.describe(p, record.Key, record.Value))
+		reply.Webhooks = append(reply.Webhooks, s.describe(p, record.Key, record.Value, saved))
 	}
 	return reply, nil
 }
@@ -172,6 +185,10 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		return nil, notFound
 	}
 	key := prefixOf(p.TenantID) + id.String()
+	saved, err := s.readCheckpoint(ctx, store.PartitionOf(p.TenantID))
+	if err != nil {
+		return nil, err
+	}
 	err = store.Update(ctx, s.config.Store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		value, found, err := tx.Get(ctx, key)
 		if err != nil {
@@ -180,7 +197,7 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		if !found {
 			return notFound
 		}
-		w = s.describe(p, key, value)
+		w = s.describe(p, key, value, saved)
 		tx.Delete(key)
 		recordChange(tx, p, audit.WebhookDeleted, map[string]string{"webhook_id": id.String()})
 		return nil
@@ -191,12 +208,13 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 // recordChange logs an audit event, and hints the gateway that delivers the tenant's webhooks.
 func recordChange(tx *store.Txn, p access.Principal, eventType string, details map[string]string) {
 	audit.Append(tx, &apiv1.Event{Type: eventType, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
+	tx.Put(changedKey, nil)
 	tx.Hint(changedTopic, nil)
 }
 
 // describe returns the webhook in a stored record. A record that cannot be decoded is described
 // as a disabled webhook, so that it can be found and deleted.
-func (s *Service) describe(p access.Principal, key string, value []byte) *apiv1.Webhook {
+func (s *Service) describe(p access.Principal, key string, value []byte, saved checkpoint) *apiv1.Webhook {
 	record, err := s.decode(key, value)
 	if err != nil {
 		return &apiv1.Webhook{
@@ -204,6 +222,7 @@ func (s *Service) describe(p access.Principal, key string, value []byte) *apiv1.
 			State: disabled, LastError: err.Error(),
 		}
 	}
+	saved.apply(record)
 	return record.GetWebhook()
 }
 

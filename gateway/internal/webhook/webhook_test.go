@@ -47,6 +47,8 @@ const (
 	jobPartition store.Partition = 5
 )
 
+var loopback = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}
+
 type rig struct {
 	*Service
 	t     *testing.T
@@ -64,13 +66,14 @@ func newRig(t *testing.T) *rig {
 	dir := t.TempDir()
 	expect.Must(keyring.Init(dir))
 	return (&rig{t: t}).with(Config{
-		Store: newStore(t), Keys: expect.Must(keyring.Open(dir, nil)), AllowNetworks: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")},
+		Store: newStore(t), Keys: expect.Must(keyring.Open(dir, nil)), AllowNetworks: loopback,
 	})
 }
 
 // with is another gateway.
 func (r *rig) with(c Config) *rig {
 	c.Reader = audit.NewReader(c.Store)
+	c.Tailer = audit.NewTailer(c.Store)
 	c.Cluster = cluster.New(cluster.Config{Store: sharedStore{c.Store}})
 	s := New(c)
 	s.retry.First = 10 * time.Millisecond
@@ -104,6 +107,7 @@ func (r *rig) handOver() *rig {
 func (r *rig) run() (stop func()) {
 	ctx, cancel := context.WithCancel(r.t.Context())
 	var running sync.WaitGroup
+	running.Go(func() { _ = r.config.Tailer.Run(ctx) })
 	running.Go(func() { _ = r.Run(ctx) })
 	stop = func() { cancel(); running.Wait() }
 	r.t.Cleanup(stop)
@@ -327,7 +331,7 @@ func TestAnotherGatewayGoesOnWhereTheOwnerStopped(t *testing.T) {
 	r.run()
 	r.finish("first")
 	r.await("the first event", func(w *apiv1.Webhook) bool {
-		r.log(&apiv1.Event{}) // a busy log saves the wait for a poll
+		r.log(&apiv1.Event{TenantId: tenant}) // an event of the tenant saves the wait for a poll
 		return w.GetDelivered() == 1
 	})
 	r.handOver().run()

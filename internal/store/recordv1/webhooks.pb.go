@@ -103,6 +103,124 @@ func (x *Webhook) GetCursorTime() *timestamppb.Timestamp {
 	return nil
 }
 
+// WebhookCheckpoint holds the cursors of a partition's webhooks that have moved
+// on since their own records were written. It has a MAC.
+type WebhookCheckpoint struct {
+	state         protoimpl.MessageState     `protogen:"open.v1"`
+	Format        uint32                     `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
+	Groups        []*WebhookCheckpoint_Group `protobuf:"bytes,2,rep,name=groups,proto3" json:"groups,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WebhookCheckpoint) Reset() {
+	*x = WebhookCheckpoint{}
+	mi := &file_yakgate_record_v1_webhooks_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WebhookCheckpoint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WebhookCheckpoint) ProtoMessage() {}
+
+func (x *WebhookCheckpoint) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_webhooks_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WebhookCheckpoint.ProtoReflect.Descriptor instead.
+func (*WebhookCheckpoint) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_webhooks_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *WebhookCheckpoint) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *WebhookCheckpoint) GetGroups() []*WebhookCheckpoint_Group {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+// Group is the webhooks that have reached one cursor.
+type WebhookCheckpoint_Group struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Cursor string                 `protobuf:"bytes,1,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// The earliest `Webhook.cursor_time` in the group.
+	CursorTime *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=cursor_time,json=cursorTime,proto3" json:"cursor_time,omitempty"`
+	// For each webhook, a hash of its ID and of the cursor in its own record.
+	// An entry therefore stops applying when that record gets another cursor.
+	Webhooks      []uint64 `protobuf:"fixed64,3,rep,packed,name=webhooks,proto3" json:"webhooks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WebhookCheckpoint_Group) Reset() {
+	*x = WebhookCheckpoint_Group{}
+	mi := &file_yakgate_record_v1_webhooks_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WebhookCheckpoint_Group) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WebhookCheckpoint_Group) ProtoMessage() {}
+
+func (x *WebhookCheckpoint_Group) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_webhooks_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WebhookCheckpoint_Group.ProtoReflect.Descriptor instead.
+func (*WebhookCheckpoint_Group) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_webhooks_proto_rawDescGZIP(), []int{1, 0}
+}
+
+func (x *WebhookCheckpoint_Group) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+func (x *WebhookCheckpoint_Group) GetCursorTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.CursorTime
+	}
+	return nil
+}
+
+func (x *WebhookCheckpoint_Group) GetWebhooks() []uint64 {
+	if x != nil {
+		return x.Webhooks
+	}
+	return nil
+}
+
 var File_yakgate_record_v1_webhooks_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_webhooks_proto_rawDesc = "" +
@@ -116,7 +234,15 @@ const file_yakgate_record_v1_webhooks_proto_rawDesc = "" +
 	"\n" +
 	"sealed_key\x18\x04 \x01(\fR\tsealedKey\x12;\n" +
 	"\vcursor_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"cursorTimeB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"cursorTime\"\xe9\x01\n" +
+	"\x11WebhookCheckpoint\x12\x16\n" +
+	"\x06format\x18\x01 \x01(\rR\x06format\x12B\n" +
+	"\x06groups\x18\x02 \x03(\v2*.yakgate.record.v1.WebhookCheckpoint.GroupR\x06groups\x1ax\n" +
+	"\x05Group\x12\x16\n" +
+	"\x06cursor\x18\x01 \x01(\tR\x06cursor\x12;\n" +
+	"\vcursor_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"cursorTime\x12\x1a\n" +
+	"\bwebhooks\x18\x03 \x03(\x06R\bwebhooksB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_webhooks_proto_rawDescOnce sync.Once
@@ -130,20 +256,24 @@ func file_yakgate_record_v1_webhooks_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_webhooks_proto_rawDescData
 }
 
-var file_yakgate_record_v1_webhooks_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_yakgate_record_v1_webhooks_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_yakgate_record_v1_webhooks_proto_goTypes = []any{
-	(*Webhook)(nil),               // 0: yakgate.record.v1.Webhook
-	(*v1.Webhook)(nil),            // 1: yakgate.api.v1.Webhook
-	(*timestamppb.Timestamp)(nil), // 2: google.protobuf.Timestamp
+	(*Webhook)(nil),                 // 0: yakgate.record.v1.Webhook
+	(*WebhookCheckpoint)(nil),       // 1: yakgate.record.v1.WebhookCheckpoint
+	(*WebhookCheckpoint_Group)(nil), // 2: yakgate.record.v1.WebhookCheckpoint.Group
+	(*v1.Webhook)(nil),              // 3: yakgate.api.v1.Webhook
+	(*timestamppb.Timestamp)(nil),   // 4: google.protobuf.Timestamp
 }
 var file_yakgate_record_v1_webhooks_proto_depIdxs = []int32{
-	1, // 0: yakgate.record.v1.Webhook.webhook:type_name -> yakgate.api.v1.Webhook
-	2, // 1: yakgate.record.v1.Webhook.cursor_time:type_name -> google.protobuf.Timestamp
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	3, // 0: yakgate.record.v1.Webhook.webhook:type_name -> yakgate.api.v1.Webhook
+	4, // 1: yakgate.record.v1.Webhook.cursor_time:type_name -> google.protobuf.Timestamp
+	2, // 2: yakgate.record.v1.WebhookCheckpoint.groups:type_name -> yakgate.record.v1.WebhookCheckpoint.Group
+	4, // 3: yakgate.record.v1.WebhookCheckpoint.Group.cursor_time:type_name -> google.protobuf.Timestamp
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_webhooks_proto_init() }
@@ -157,7 +287,7 @@ func file_yakgate_record_v1_webhooks_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_webhooks_proto_rawDesc), len(file_yakgate_record_v1_webhooks_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
