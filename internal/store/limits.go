@@ -1,5 +1,7 @@
 package store
 
+import "time"
+
 // Commits, in either store.
 const (
 	// CommitBytes bounds the keys, values and events of one commit, because its partition serves
@@ -8,4 +10,6 @@ const (
 	// RecentCommits is how many commit IDs a partition remembers at least, so that
 	// a commit that is sent again is applied once. That is many seconds at full rate.
 	RecentCommits = 8192
+	// LockTimeout is how long a gateway waits for another that has locked a record, after losing two commits on it.
+	LockTimeout = 2 * time.Second
 )

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -33,6 +32,7 @@ type Txn struct {
 	after   []func()
 	cache   Cache
 	absent  []string // the keys given to AssumeAbsent
+	ignored []string // the keys given to Uncheck
 	first   bool     // set in the first try, the only one that uses the cache and AssumeAbsent
 	guessed bool     // some read did not come from the store
 	trips   int      // how many separate reads of the store were made
@@ -41,7 +41,7 @@ type Txn struct {
 }
 
 // Update runs fn and commits what it wrote. On a conflict it runs fn again, so fn
-// must have no effect outside the Txn.
+// must have no effect outside the Txn. However busy other gateways keep a record, Update gets its turn.
 func Update(ctx context.Context, s Store, p Partition, fn func(*Txn) error) error {
 	return Cache(nil).Update(ctx, s, p, fn)
 }
@@ -54,6 +54,8 @@ type Cache map[string]Record
 // Update is the package's Update, with reads served from the cache. It adds the records that fn read
 // to the cache.
 func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) error) error {
+	locked := locks{store: s, partition: p}
+	defer locked.release(ctx)
 	for try := range conflictTries {
 		t := &Txn{
 			store: s, commit: Commit{ID: NewVersion(), Partition: p},
@@ -63,7 +65,7 @@ func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) e
 			t.cache = c
 			t.first = true
 		}
-		err := t.run(ctx, fn)
+		err := t.run(ctx, fn, &locked)
 		if err == nil {
 			t.fill(c)
 			for _, f := range t.after {
@@ -75,7 +77,10 @@ func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) e
 		if !errors.Is(err, ErrConflict) {
 			return err
 		}
-		if try > 1 {
+		if try > 0 {
+			locked.acquire(ctx, t)
+		}
+		if try > 1 && len(locked.held) == 0 {
 			if err := conflictBackoff.Wait(ctx, try-1); err != nil {
 				return err
 			}
@@ -84,7 +89,7 @@ func (c Cache) Update(ctx context.Context, s Store, p Partition, fn func(*Txn) e
 	return fault.Retry(fault.Unavailable, "too many writers want the same record at once; try again")
 }
 
-func (t *Txn) run(ctx context.Context, fn func(*Txn) error) error {
+func (t *Txn) run(ctx context.Context, fn func(*Txn) error, locked *locks) error {
 	err := fn(t)
 	if err == nil {
 		err = t.err
@@ -95,17 +100,34 @@ func (t *Txn) run(ctx context.Context, fn func(*Txn) error) error {
 		}
 		return err
 	}
-	t.commit.Checks = make([]Check, 0, len(t.read))
-	for key, r := range t.read {
-		t.commit.Checks = append(t.commit.Checks, Check{key, r.Version})
+	t.commit.Checks = t.checks()
+	locked.addTo(t)
+	err = t.store.Commit(ctx, t.commit)
+	if err == nil {
+		locked.held = nil
 	}
-	return t.store.Commit(ctx, t.commit)
+	return err
+}
+
+// checks returns the versions on which the Txn depends.
+func (t *Txn) checks() []Check {
+	checks := make([]Check, 0, len(t.read))
+	for key, r := range t.read {
+		if !slices.Contains(t.ignored, key) {
+			checks = append(checks, Check{key, r.Version})
+		}
+	}
+	return checks
 }
 
 // verify checks the versions that were read, for a Txn that makes no commit. Its result or error must
 // not rest on a cached or assumed record, or on records that were never current at the same instant.
 func (t *Txn) verify(ctx context.Context) error {
-	records, err := t.store.Get(ctx, t.commit.Partition, slices.Collect(maps.Keys(t.read))...)
+	var keys []string
+	for _, c := range t.checks() {
+		keys = append(keys, c.Key)
+	}
+	records, err := t.store.Get(ctx, t.commit.Partition, keys...)
 	if slices.ContainsFunc(records, func(r Record) bool { return r.Version != t.read[r.Key].Version }) {
 		return ErrConflict
 	}
@@ -120,9 +142,10 @@ func (t *Txn) fill(c Cache) {
 		c[key] = r
 	}
 	for _, w := range t.commit.Writes {
-		if _, known := c[w.Key]; w.Delete {
-			delete(c, w.Key)
-		} else if known {
+		switch _, known := c[w.Key]; {
+		case known && w.Delete:
+			c[w.Key] = Record{Key: w.Key}
+		case known:
 			c[w.Key] = Record{w.Key, w.Value, t.commit.ID}
 		}
 	}
@@ -135,6 +158,10 @@ func (t *Txn) AssumeAbsent(absent string) {
 		t.absent = append(t.absent, absent)
 	}
 }
+
+// Uncheck lets the commit pass even if a record that was read has changed since. The Txn must not write
+// that record. If the record came from a Cache, it may be out of date by any length of time.
+func (t *Txn) Uncheck(key string) { t.ignored = append(t.ignored, key) }
 
 // Fetch reads several records in one round trip, for later calls of Get and Load.
 func (t *Txn) Fetch(ctx context.Context, keys ...string) error {
