@@ -11,10 +11,11 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// timedStore measures the calls on the path of a job, and whether the store is full.
+// timedStore measures the calls on the path of a job, the commits that conflict, and whether the store is full.
 type timedStore struct {
 	store.Store
 	seconds           metric.Float64Histogram
+	conflicts         metric.Int64Counter
 	get, scan, commit metric.MeasurementOption
 }
 
@@ -31,10 +32,16 @@ func newTimedStore(s store.Store, meter metric.Meter) (store.Store, error) {
 			o.Observe(full)
 			return nil
 		}))
+	conflicts, conflictsErr := meter.Int64Counter("yakgate.store.conflicts",
+		metric.WithDescription("Commits that were refused because a record had changed since it was read."))
+	if err := errors.Join(err, fullErr, conflictsErr); err != nil {
+		return nil, err
+	}
+	conflicts.Add(context.Background(), 0) // Prometheus sees no increase in a series that starts at 1.
 	kind := func(name string) metric.MeasurementOption {
 		return metric.WithAttributeSet(attribute.NewSet(attribute.String("call", name)))
 	}
-	return &timedStore{s, seconds, kind("get"), kind("scan"), kind("commit")}, errors.Join(err, fullErr)
+	return &timedStore{s, seconds, conflicts, kind("get"), kind("scan"), kind("commit")}, nil
 }
 
 func (t *timedStore) since(ctx context.Context, start time.Time, kind metric.MeasurementOption) {
@@ -53,5 +60,9 @@ func (t *timedStore) Scan(ctx context.Context, p store.Partition, r store.Range)
 
 func (t *timedStore) Commit(ctx context.Context, c store.Commit) error {
 	defer t.since(ctx, time.Now(), t.commit)
-	return t.Store.Commit(ctx, c)
+	err := t.Store.Commit(ctx, c)
+	if errors.Is(err, store.ErrConflict) {
+		t.conflicts.Add(ctx, 1)
+	}
+	return err
 }
