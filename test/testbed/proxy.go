@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"bytes"
 	"context"
 	"net"
 	"sync"
@@ -19,6 +20,8 @@ type TCPProxy struct {
 	// pace limits each direction of each connection, in bytes a second. Zero is no limit.
 	pace atomic.Int64
 	held atomic.Bool
+	// roundTrip is the time that is added to each round trip, in nanoseconds.
+	roundTrip atomic.Int64
 
 	mu     sync.Mutex
 	target string    // of new connections
@@ -105,8 +108,11 @@ func (p *TCPProxy) Throttle(bytesPerSecond int) {
 // Hold forwards nothing until Throttle, and loses nothing. The senders' buffers fill meanwhile.
 func (p *TCPProxy) Hold() { p.held.Store(true) }
 
-// delay waits for as long as n bytes take on a link.
-func (p *TCPProxy) delay(l *link, n int) {
+// Delay adds a time to each round trip, as distance does. It does not limit the rate.
+func (p *TCPProxy) Delay(roundTrip time.Duration) { p.roundTrip.Store(int64(roundTrip)) }
+
+// awaitTurn waits for as long as n bytes take on a link.
+func (p *TCPProxy) awaitTurn(l *link, n int) {
 	for p.held.Load() && linkFault(l.fault.Load()) == healthy {
 		time.Sleep(5 * time.Millisecond)
 	}
@@ -167,23 +173,49 @@ func (p *TCPProxy) serve(client net.Conn) {
 	delete(p.links, l)
 }
 
+// packet is what one read from a connection gave.
+type packet struct {
+	data []byte
+	err  error
+	due  time.Time
+}
+
 // forward copies one direction. It discards the bytes while the link's fault is lossy or a more severe one.
 func (p *TCPProxy) forward(l *link, from, to net.Conn, lossy linkFault) {
+	const packetsInFlight = 1024
+	inFlight := make(chan packet, packetsInFlight)
+	var sender sync.WaitGroup
+	var pending atomic.Int64
+	defer sender.Wait()
+	defer close(inFlight)
+	sender.Go(func() {
+		for next := range inFlight {
+			time.Sleep(time.Until(next.due))
+			p.deliver(l, to, next, lossy)
+			pending.Add(-1)
+		}
+	})
 	buf := make([]byte, 16<<10)
 	for {
 		n, err := from.Read(buf)
-		p.delay(l, n)
-		lost := linkFault(l.fault.Load()) >= lossy
-		if lost {
-			p.dropped.Add(int64(n))
-		} else if _, werr := to.Write(buf[:n]); werr != nil {
-			err = werr
+		p.awaitTurn(l, n)
+		// With no delay nothing is queued here, so a receiver that does not read stalls the sender.
+		if oneWay := time.Duration(p.roundTrip.Load() / 2); oneWay == 0 && pending.Load() == 0 {
+			p.deliver(l, to, packet{data: buf[:n], err: err}, lossy)
+		} else {
+			pending.Add(1)
+			inFlight <- packet{bytes.Clone(buf[:n]), err, time.Now().Add(oneWay)}
 		}
 		if err != nil {
-			if !lost {
-				l.close()
-			}
 			return
 		}
+	}
+}
+
+func (p *TCPProxy) deliver(l *link, to net.Conn, next packet, lossy linkFault) {
+	if linkFault(l.fault.Load()) >= lossy {
+		p.dropped.Add(int64(len(next.data)))
+	} else if _, err := to.Write(next.data); err != nil || next.err != nil {
+		l.close()
 	}
 }
