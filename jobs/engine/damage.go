@@ -55,7 +55,7 @@ func (r *Reader) listedJobs(ctx context.Context, p access.Principal, index []sto
 // Check compares the jobs in a snapshot of a partition with their indexes, their output and their
 // servers' Queue records. Repairing a lost job changes the rest, so it finds lost jobs first and alone.
 func (s *Service) Check(ctx context.Context, p store.Partition, v store.View) ([]store.Inconsistency, error) {
-	c := &jobCheck{s: s, p: p, view: v, queues: map[string]*laneSet{}, outputs: map[string]outputSize{}}
+	c := &jobCheck{s: s, p: p, view: v, queues: map[fleet.Server]*laneSet{}, outputs: map[string]outputSize{}}
 	index := store.Index{Source: jobPrefix, Prefixes: []string{duePrefix, "lane/", "list/"}, Entries: c.addJob}
 	entries, err := index.Check(ctx, s.Store, p, v)
 	if err != nil {
@@ -77,8 +77,8 @@ type jobCheck struct {
 	s    *Service
 	p    store.Partition
 	view store.View
-	// queues holds what each Queue record should be, by its key.
-	queues map[string]*laneSet
+	// queues holds what each server's lanes should be.
+	queues map[fleet.Server]*laneSet
 	// outputs has an entry for every job, by its ID.
 	outputs map[string]outputSize
 }
@@ -98,9 +98,12 @@ func (c *jobCheck) addJob(r store.Record) ([]string, error) {
 	}
 	c.outputs[e.id] = outputSize{e.GetOutputChunks(), e.GetOutputBytes(), e.GetOutputExpired()}
 	if status := laneStatusOf(e.Job); status != (laneStatus{}) {
-		lanes := c.queue(queueKey(serverOf(e.Job)))
+		lanes := c.queue(serverOf(e.Job))
 		lanes.move(e.id, e.GetPosition(), laneStatus{}, status)
 		lanes.LastPosition = max(lanes.GetLastPosition(), e.GetPosition())
+		if e.GetViaTail() {
+			lanes.AdoptedThrough = max(lanes.GetAdoptedThrough(), e.GetPosition())
+		}
 	}
 	keys := listKeys(e.Job)
 	if key := e.laneKey(); key != "" {
@@ -112,11 +115,11 @@ func (c *jobCheck) addJob(r store.Record) ([]string, error) {
 	return keys, nil
 }
 
-func (c *jobCheck) queue(key string) *laneSet {
-	if c.queues[key] == nil {
-		c.queues[key] = &laneSet{Queue: new(recordv1.Queue)}
+func (c *jobCheck) queue(server fleet.Server) *laneSet {
+	if c.queues[server] == nil {
+		c.queues[server] = &laneSet{Queue: new(recordv1.Queue)}
 	}
-	return c.queues[key]
+	return c.queues[server]
 }
 
 // lostJobs finds the jobs that are listed under a server, and have no record.
@@ -163,34 +166,39 @@ func (s *Service) replaceLostJob(ctx context.Context, server fleet.Server, id st
 	})
 }
 
-// checkQueues compares each Queue record with the open jobs of its server.
+// checkQueues compares each server's stored lanes with its open jobs.
 func (c *jobCheck) checkQueues(ctx context.Context) (found []store.Inconsistency, _ error) {
-	stored := map[string]store.Record{}
-	for r, err := range store.AllOf(ctx, c.view, store.Range{Prefix: queuePrefix, Limit: store.CheckPage}) {
+	stored := map[fleet.Server]laneRecords{}
+	for pair, err := range byServer(store.AllOf(ctx, c.view, store.Range{Prefix: queuePrefix, Limit: store.CheckPage})) {
 		if err != nil {
 			return nil, err
 		}
-		stored[r.Key] = r
-		c.queue(r.Key)
+		stored[pair.server] = pair
+		c.queue(pair.server)
 	}
-	for _, key := range slices.Sorted(maps.Keys(c.queues)) {
-		got, want := new(recordv1.Queue), c.queues[key].Queue
-		if err := store.Decode(stored[key], got); err != nil {
+	byID := func(a, b fleet.Server) int { return strings.Compare(a.String(), b.String()) }
+	for _, server := range slices.SortedFunc(maps.Keys(c.queues), byID) {
+		pair, want := stored[server], c.queues[server]
+		got, err := decodeLanes(pair.queue, pair.tail)
+		if err != nil {
 			return nil, err
 		}
 		want.Stop = got.GetStop()
 		want.LastPosition = max(want.GetLastPosition(), got.GetLastPosition())
-		if proto.Equal(sortedLanes(got), sortedLanes(want)) {
+		want.AdoptedThrough = max(want.GetAdoptedThrough(), got.GetAdoptedThrough())
+		if proto.Equal(sortedLanes(got.Queue), sortedLanes(want.Queue)) {
 			continue
 		}
-		value, err := proto.Marshal(want)
+		value, err := proto.Marshal(want.Queue)
 		if err != nil {
 			return nil, err
 		}
-		write := store.Write{Key: key, Value: value, Delete: len(want.GetLanes())+len(want.GetStop()) == 0}
+		// A job that joins the Tail record meanwhile is adopted later, so only the Queue record is checked.
+		key := queueKey(server)
+		write := store.Write{Key: key, Value: value, Delete: want.empty() && want.GetAdoptedThrough() == 0}
 		found = append(found, store.Inconsistency{
 			Key: key, Problem: "the server's queue does not match its jobs", Outcome: "built again from the jobs",
-			Repair: store.WriteIf(c.s.Store, c.p, store.Check{Key: key, Version: stored[key].Version}, write),
+			Repair: store.WriteIf(c.s.Store, c.p, store.Check{Key: key, Version: pair.queue.Version}, write),
 		})
 	}
 	return found, nil

@@ -94,11 +94,14 @@ nextLane:
 			if len(heads) == 0 {
 				continue nextLane
 			}
-			for _, head := range heads {
+			ids := jobIDsOf(heads)
+			if err := t.prefetch(ctx, ids); err != nil {
+				return false, err
+			}
+			for _, id := range ids {
 				if budget == 0 || t.full() {
 					return true, nil
 				}
-				_, id := splitIndexKey(head.Key)
 				e, err := t.loadAndReconcile(ctx, id)
 				if err != nil && !isDamaged(err) {
 					return false, err

@@ -33,6 +33,26 @@ func TestLanesThatWaitHoldUpNoOther(t *testing.T) {
 	})
 }
 
+func TestReadsThatWaitForOtherJobsHoldNoLane(t *testing.T) {
+	withService(t, func(t *testing.T, s *Service) {
+		away, h := enrol(t, s, "away"), enrol(t, s, "web")
+		h.connect()
+		var predecessors, followers []string
+		for range Lanes + 1 {
+			predecessors = append(predecessors, away.enqueue(&apiv1.EnqueueJobRequest{Type: "PING"}))
+			followers = append(followers, h.enqueue(&apiv1.EnqueueJobRequest{Type: "PING", After: predecessors[len(predecessors)-1]}))
+		}
+		h.spy().onScan = func() { t.Error("the waiting jobs were read") }
+		h.wantSent(h.enqueue(h.shell()), h.enqueue(h.request("PING", "")))
+		h.spy().onScan = nil
+
+		away.connect()
+		away.succeed(predecessors[3])
+		must(0, s.sweeper.visit(t.Context(), followers[3]))
+		h.wantSent(followers[3])
+	})
+}
+
 func TestJobsTooLargeForOneCommitAreRestoredAndSent(t *testing.T) {
 	if testing.Short() {
 		t.Skip("writes some hundred megabytes")

@@ -237,8 +237,13 @@ func (t *txn) create(id string, sub *submission) (*entry, error) {
 	t.jobs = append(t.jobs, e)
 	t.lanes.LastPosition = e.GetPosition()
 	hash := sha256.Sum256(e.GetOrder().GetOrder())
+	changedBefore := t.lanes.changed // a new job is noted in added instead
 	t.apply(e, job.GetOrderedBy(), lifecycle.Enqueue{OrderHash: hash[:]})
 	t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: sub.predecessor})
+	t.lanes.changed = changedBefore
+	if laneStatusOf(e.Job).waiting {
+		t.lanes.added = append(t.lanes.added, e)
+	}
 	for _, key := range listKeys(e.Job) {
 		t.tx.Put(key, nil)
 	}
@@ -251,8 +256,6 @@ func laneOf(req *apiv1.EnqueueJobRequest, spec commandspec.Spec) string {
 		return req.GetLane()
 	case !spec.ReadOnly:
 		return changeLane
-	case req.GetAfter() != "": // a lane apart, so that the job's wait holds up no other read
-		return " after " + req.GetAfter()
 	}
 	return readLane
 }

@@ -21,6 +21,7 @@ import (
 //	job/ID                                recordv1.Job
 //	output/ID/SEQ                         apiv1.OutputChunk
 //	queue/TENANT/SERVER                   recordv1.Queue
+//	queue/TENANT/SERVER/tail              recordv1.Tail
 //	lane/TENANT/SERVER/LANE/POSITION/ID   for each queued job
 //	due/TIME/ID                           for each job that the sweeper must see again
 //	retention                             the settings by which the ended jobs are in that index
@@ -30,6 +31,7 @@ import (
 const (
 	jobPrefix   = "job/"
 	queuePrefix = "queue/"
+	tailSuffix  = "/tail"
 	duePrefix   = "due/"
 
 	backfillDoneKey = "due-backfilled"
@@ -44,6 +46,8 @@ const (
 	readLane = " read"
 	// heldLane takes the jobs that wait for an operator, and runs none.
 	heldLane = " held"
+	// blockedLane takes the jobs of readLane while they wait for another job, and runs none.
+	blockedLane = " blocked"
 )
 
 func jobKey(id string) string { return jobPrefix + id }
@@ -52,9 +56,15 @@ func outputPrefix(id string) string { return "output/" + id + "/" }
 
 func queueKey(s fleet.Server) string { return queuePrefix + s.String() }
 
+func tailKey(s fleet.Server) string { return queueKey(s) + tailSuffix }
+
 func lanesPrefix(s fleet.Server) string { return "lane/" + s.String() + "/" }
 
 func lanePrefix(s fleet.Server, lane string) string { return lanesPrefix(s) + lane + "/" }
+
+func laneKey(s fleet.Server, lane string, position uint64, id string) string {
+	return lanePrefix(s, lane) + store.Number(position) + "/" + id
+}
 
 func dueKey(due int64, id string) string { return duePrefix + store.Number(uint64(due)) + "/" + id }
 

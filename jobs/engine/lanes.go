@@ -1,13 +1,10 @@
 package engine
 
 import (
-	"context"
 	"slices"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -17,17 +14,16 @@ import (
 // off the list still cannot start, because it gets no grant.
 const maxStops = 256
 
-// laneSet is a server's Queue record, which sums up the open jobs in each lane.
+// laneSet sums up the open jobs in each of a server's lanes.
 type laneSet struct {
 	*recordv1.Queue
-	changed, deleted bool
-}
-
-// readLanes reads a server's lanes outside a transaction.
-func readLanes(ctx context.Context, s store.Store, server fleet.Server) (*laneSet, error) {
-	ls := &laneSet{Queue: new(recordv1.Queue)}
-	_, err := store.Load(ctx, s, server.Partition(), queueKey(server), ls.Queue)
-	return ls, err
+	// stored says that the server has a Queue record.
+	stored bool
+	// adopted holds the jobs of the Tail record that the stored Queue record does not count.
+	adopted []*recordv1.Arrival
+	// added holds the new jobs that were queued. changed says that anything else has changed.
+	added   []*entry
+	changed bool
 }
 
 // laneStatus is the part of a job that concerns the Queue record.
@@ -49,6 +45,8 @@ func laneStatusOf(r *recordv1.Job) laneStatus {
 		return laneStatus{}
 	case job.GetHoldReason() != "":
 		return laneStatus{lane: heldLane, waiting: true, inDoubt: r.GetDoubt() != nil}
+	case r.GetBlocked() && r.GetLane() == readLane:
+		return laneStatus{lane: blockedLane, waiting: true, inDoubt: r.GetDoubt() != nil}
 	}
 	return laneStatus{lane: r.GetLane(), waiting: true, ready: lifecycle.Ready(r), inDoubt: r.GetDoubt() != nil}
 }
@@ -71,10 +69,14 @@ func (ls *laneSet) findOrAdd(name string) *recordv1.Lane {
 
 // move updates the lanes for a job whose status has changed.
 func (ls *laneSet) move(id string, position uint64, from, to laneStatus) {
-	if from == to {
-		return
+	if from != to {
+		ls.changed = true
+		ls.count(id, position, from, to)
 	}
-	ls.changed = true
+}
+
+// count takes a job out of the counts of one status, and adds it to those of another.
+func (ls *laneSet) count(id string, position uint64, from, to laneStatus) {
 	if from.inDoubt {
 		ls.InDoubt--
 	}
@@ -161,7 +163,7 @@ func (ls *laneSet) checkRoom(serverName, lane string, maxWaiting int) error {
 // freeSlots is how many more of a lane's jobs may be with the agent.
 func freeSlots(lane *recordv1.Lane) int {
 	switch lane.GetName() {
-	case heldLane:
+	case heldLane, blockedLane:
 		return 0
 	case readLane:
 		return ParallelReads - len(lane.GetActive())
@@ -169,14 +171,10 @@ func freeSlots(lane *recordv1.Lane) int {
 	return 1 - len(lane.GetActive())
 }
 
-func (ls *laneSet) save(tx *store.Txn, key string) {
+func (ls *laneSet) dropEmptyLanes() {
 	ls.Lanes = slices.DeleteFunc(ls.Lanes, func(l *recordv1.Lane) bool {
 		return l.GetWaiting() == 0 && len(l.GetActive()) == 0
 	})
-	ls.deleted = len(ls.Lanes) == 0 && len(ls.Stop) == 0
-	if ls.deleted {
-		tx.Delete(key)
-	} else {
-		tx.Save(key, ls.Queue)
-	}
 }
+
+func (ls *laneSet) empty() bool { return len(ls.GetLanes()) == 0 && len(ls.GetStop()) == 0 }

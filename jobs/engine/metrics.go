@@ -14,6 +14,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
@@ -107,15 +108,15 @@ type queueCount struct {
 func countQueues(ctx context.Context, s store.Store, partitions []store.Partition) (queueCount, error) {
 	var c queueCount
 	for _, p := range partitions {
-		for r, err := range store.All(ctx, s, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize}) {
+		for stored, err := range byServer(store.All(ctx, s, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize})) {
 			if err != nil {
 				return c, err
 			}
-			q := new(recordv1.Queue)
-			if err := store.Decode(r, q); err != nil {
+			lanes, err := decodeLanes(stored.queue, stored.tail)
+			if err != nil {
 				return c, err
 			}
-			for _, lane := range q.GetLanes() {
+			for _, lane := range lanes.GetLanes() {
 				c.waiting += int64(lane.GetWaiting())
 				c.active += int64(len(lane.GetActive()))
 				if lane.GetWaiting() > 0 {
@@ -179,6 +180,12 @@ func (o *observer) droppedUnknown(job *apiv1.Job) {
 	o.dropped.Add(context.Background(), 1)
 	o.logger.Warn("an unknown job was never settled, and has been dropped", "job_id", job.GetId(),
 		"type", job.GetType(), "server_id", job.GetServerId(), "trace_id", job.GetTraceId())
+}
+
+// stalled logs a server whose commit has met only conflicts for a while.
+func (o *observer) stalled(server fleet.Server, elapsed time.Duration) {
+	o.logger.Warn("a server's jobs make no progress, because their commit keeps conflicting with other gateways' commits",
+		"server_id", server.ID, "tenant_id", server.TenantID, "elapsed", elapsed.Round(time.Second).String())
 }
 
 func isFirstAttempt(event lifecycle.Entry) bool {

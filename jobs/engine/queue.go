@@ -21,6 +21,8 @@ const (
 	// commitTimeout bounds a commit. A commit does not end with its leader's context, because
 	// other callers share it.
 	commitTimeout = 30 * time.Second
+	// stallWarning is how long a commit may go on conflicting before that is logged.
+	stallWarning = 5 * time.Second
 )
 
 // serverQueue runs one server's transactions on this gateway. They run one at a time, so they
@@ -41,9 +43,9 @@ type serverQueue struct {
 	unsubscribe func()
 	// used says that the queue has been used since queueSet.maintain last looked at it.
 	used bool
-	// seenVersion is the version of the Queue record that queueSet.maintain last read.
-	seenVersion store.Version
-	// stale says that another gateway has changed the Queue record since the last commit began.
+	// seenVersions has the versions of the Queue and Tail records that queueSet.maintain last read.
+	seenVersions [2]store.Version
+	// stale says that another gateway has changed the lanes since the last commit began.
 	stale bool
 
 	// cache belongs to the leader. While there is no leader, mu guards it.
@@ -52,11 +54,17 @@ type serverQueue struct {
 
 // serverCache saves each commit from reading and decoding the same records again.
 type serverCache struct {
-	records            store.Cache
-	agentKey, queueKey string
+	records                     store.Cache
+	agentKey, queueKey, tailKey string
 	// agent is decoded from agentBytes.
 	agent      *recordv1.Agent
 	agentBytes []byte
+}
+
+// dropLanes makes the next commit read the Queue and Tail records.
+func (c *serverCache) dropLanes() {
+	delete(c.records, c.queueKey)
+	delete(c.records, c.tailKey)
 }
 
 // op is one caller's part of a commit.
@@ -140,9 +148,9 @@ func (q *serverQueue) takeBatch() ([]*op, *Link) {
 	for _, o := range batch[1:] {
 		o.state = opJoined
 	}
-	if q.stale { // reading the record costs less than a commit that conflicts
+	if q.stale {
 		q.stale = false
-		delete(q.cache.records, q.cache.queueKey)
+		q.cache.dropLanes()
 	}
 	return batch, q.link
 }
@@ -171,11 +179,18 @@ func (q *serverQueue) finishBatch(batch []*op, err error) {
 func (q *serverQueue) commit(ctx context.Context, link *Link, batch []*op) error {
 	cache := &q.cache
 	if cache.records == nil {
-		*cache = serverCache{records: store.Cache{}, agentKey: q.server.Key(), queueKey: queueKey(q.server)}
+		*cache = serverCache{
+			records: store.Cache{}, agentKey: q.server.Key(), queueKey: queueKey(q.server), tailKey: tailKey(q.server),
+		}
 	}
 	var t *txn
+	began, warned := time.Now(), false
 	err := cache.records.Update(ctx, q.env.store, q.partition, func(tx *store.Txn) error {
-		t = &txn{txnEnv: q.env, tx: tx, server: q.server, cache: cache, now: time.Now()}
+		t = &txn{txnEnv: q.env, tx: tx, server: q.server, cache: cache, now: time.Now(), firstTry: t == nil}
+		if !warned && t.now.Sub(began) > stallWarning {
+			warned = true
+			q.env.observer.stalled(q.server, t.now.Sub(began))
+		}
 		if err := t.begin(ctx, link); err != nil {
 			return err
 		}
@@ -199,8 +214,8 @@ func (q *serverQueue) commit(ctx context.Context, link *Link, batch []*op) error
 			delete(cache.records, key)
 		}
 	}
-	if t.lanes.deleted {
-		cache.records[cache.queueKey] = store.Record{Key: cache.queueKey}
+	if t.link == nil && q.env.store.Shared() { // another gateway may change the lanes at any time
+		cache.dropLanes()
 	}
 	q.announce(t)
 	return nil
@@ -239,7 +254,7 @@ func (q *serverQueue) notifyWatchers(jobID string, record *recordv1.Job) {
 func serverTopic(server fleet.Server) string { return "jobs/" + server.ID }
 
 // The payload of a server's hint lists the IDs of the jobs that changed. endMark follows each job
-// that is no longer open. queueMark comes last if the Queue record changed.
+// that is no longer open. queueMark comes last if the Queue or Tail record changed.
 const (
 	endMark   = "."
 	queueMark = "q"
@@ -288,15 +303,17 @@ func (q *serverQueue) hasLink() bool {
 	return q.link != nil
 }
 
-// noteVersion wakes the connection if the Queue record has changed since the last call.
-func (q *serverQueue) noteVersion(version store.Version) {
+// noteVersions wakes the connection if the Queue or Tail record has changed since the last call.
+func (q *serverQueue) noteVersions(queue, tail store.Version) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.link == nil || version == q.seenVersion {
+	versions := [2]store.Version{queue, tail}
+	if q.link == nil || versions == q.seenVersions {
 		return
 	}
-	q.seenVersion = version
-	if version != 0 {
+	q.seenVersions = versions
+	if queue != 0 || tail != 0 {
+		q.stale = true
 		q.link.conn.Wake()
 	}
 }

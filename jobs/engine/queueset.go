@@ -15,8 +15,8 @@ const (
 	// idleInterval is how long an idle queue keeps its cache. It is also how long a job can lie
 	// unnoticed when a hint from another gateway is lost.
 	idleInterval = 3 * time.Second
-	// queuesPerRead bounds one read of Queue records.
-	queuesPerRead = 512
+	// queuesPerRead bounds how many servers' lanes are read at once.
+	queuesPerRead = 256
 )
 
 // queueSet holds a serverQueue for each server that this gateway is dealing with.
@@ -72,7 +72,7 @@ func (qs *queueSet) listen(server fleet.Server, change func(*serverQueue)) *serv
 	return q
 }
 
-// maintain frees a partition's idle queues. On a shared store it also reads the Queue records of
+// maintain frees a partition's idle queues. On a shared store it also reads the lanes of
 // the connected agents, to find the jobs whose hints were lost.
 func (qs *queueSet) maintain(ctx context.Context, l *cluster.Lease) error {
 	kept, removed := qs.removeIdle(l.Partition)
@@ -86,16 +86,16 @@ func (qs *queueSet) maintain(ctx context.Context, l *cluster.Lease) error {
 	}
 	linked := slices.DeleteFunc(kept, func(q *serverQueue) bool { return !q.hasLink() })
 	for queues := range slices.Chunk(linked, queuesPerRead) {
-		keys := make([]string, len(queues))
-		for i, q := range queues {
-			keys[i] = queueKey(q.server)
+		keys := make([]string, 0, 2*len(queues))
+		for _, q := range queues {
+			keys = append(keys, queueKey(q.server), tailKey(q.server))
 		}
 		records, err := qs.env.store.Get(ctx, l.Partition, keys...)
 		if err != nil {
 			return err
 		}
 		for i, q := range queues {
-			q.noteVersion(records[i].Version)
+			q.noteVersions(records[2*i].Version, records[2*i+1].Version)
 		}
 	}
 	return nil

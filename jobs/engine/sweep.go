@@ -186,11 +186,11 @@ func (s *Service) MarkRestored(ctx context.Context, backupAt time.Time, hold boo
 		}
 	}
 	for p := range store.Partition(store.Partitions) {
-		for queue, err := range store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize}) {
+		for stored, err := range byServer(store.All(ctx, s.Store, p, store.Range{Prefix: queuePrefix, Limit: paging.PageSize})) {
 			if err != nil {
 				return 0, err
 			}
-			if err := s.queues.eachOpen(ctx, fleet.ServerOfKey(queue.Key), mark); err != nil {
+			if err := s.queues.eachOpen(ctx, stored.server, mark); err != nil {
 				return 0, err
 			}
 		}

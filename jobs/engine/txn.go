@@ -55,6 +55,8 @@ type txn struct {
 	server fleet.Server
 	cache  *serverCache
 	now    time.Time
+	// firstTry says that the commit has had no conflict. lanesCached says that the lanes come from the cache.
+	firstTry, lanesCached bool
 	// agent is nil if the server has none. It is shared, and must not be changed.
 	agent *recordv1.Agent
 	// link is nil unless this gateway has the agent's current connection.
@@ -90,7 +92,7 @@ func (e *entry) weight() int { return len(e.GetOrder().GetOrder()) + len(e.GetSe
 // laneKey returns the key that the job should have in the lane index, or "" if it is not queued.
 func (e *entry) laneKey() string {
 	if status := laneStatusOf(e.Job); status.waiting {
-		return lanePrefix(serverOf(e.Job), status.lane) + store.Number(e.GetPosition()) + "/" + e.id
+		return laneKey(serverOf(e.Job), status.lane, e.GetPosition(), e.id)
 	}
 	return ""
 }
@@ -102,7 +104,8 @@ func (t *txn) full() bool { return t.rewritten > bytesPerCommit }
 // on it, which is what fences off a connection that has lost its claim.
 func (t *txn) begin(ctx context.Context, link *Link) error {
 	cache := t.cache
-	if err := t.tx.Fetch(ctx, cache.agentKey, cache.queueKey); err != nil {
+	_, t.lanesCached = cache.records[cache.queueKey] // a conflict has emptied the cache
+	if err := t.tx.Fetch(ctx, cache.agentKey, cache.queueKey, cache.tailKey); err != nil {
 		return err
 	}
 	data, found, err := t.tx.Get(ctx, cache.agentKey)
@@ -125,18 +128,16 @@ func (t *txn) begin(ctx context.Context, link *Link) error {
 	} else if link != nil {
 		t.tx.AfterCommit(link.claim.Recheck)
 	}
-	t.lanes.Queue = new(recordv1.Queue)
-	_, err = t.tx.Load(ctx, cache.queueKey, t.lanes.Queue)
-	return err
+	return t.loadLanes(ctx)
 }
 
 // load returns a job of this server, or nil if there is none. It applies no event.
 func (t *txn) load(ctx context.Context, id string) (*entry, error) {
-	if i := slices.IndexFunc(t.jobs, func(e *entry) bool { return e.id == id }); i >= 0 {
-		if t.jobs[i].deleted {
+	if e := t.loaded(id); e != nil {
+		if e.deleted {
 			return nil, nil
 		}
-		return t.jobs[i], nil
+		return e, nil
 	}
 	e := &entry{Job: new(recordv1.Job), id: id}
 	found, err := t.tx.Load(ctx, jobKey(id), e.Job)
@@ -149,9 +150,32 @@ func (t *txn) load(ctx context.Context, id string) (*entry, error) {
 	if !found || serverOf(e.Job) != t.server {
 		return nil, nil
 	}
+	if err := t.ensureAdopted(ctx, e); err != nil {
+		return nil, readError{err}
+	}
 	e.indexed = e.laneKey()
 	t.jobs = append(t.jobs, e)
 	return e, nil
+}
+
+// loaded returns a job that the transaction has already, or nil.
+func (t *txn) loaded(id string) *entry {
+	if i := slices.IndexFunc(t.jobs, func(e *entry) bool { return e.id == id }); i >= 0 {
+		return t.jobs[i]
+	}
+	return nil
+}
+
+// prefetch reads several jobs in one round trip, for later calls of load.
+func (t *txn) prefetch(ctx context.Context, ids []string) error {
+	keys := make([]string, len(ids))
+	for i, id := range ids {
+		keys[i] = jobKey(id)
+	}
+	if err := t.tx.Fetch(ctx, keys...); err != nil && !isDamaged(err) { // load finds out which job is damaged
+		return readError{err}
+	}
+	return nil
 }
 
 // reconcile applies AgentGone to a job whose agent has been revoked or replaced. Revoking an agent
@@ -228,6 +252,7 @@ func (t *txn) finish(ctx context.Context) error {
 	if err := t.updateLaneHeads(ctx); err != nil {
 		return err
 	}
+	lanesSaved := t.saveLanes()
 	var hint []byte
 	for _, e := range t.jobs {
 		if !e.changed {
@@ -243,8 +268,7 @@ func (t *txn) finish(ctx context.Context) error {
 			hint = append(hint, endMark...)
 		}
 	}
-	if t.lanes.changed {
-		t.lanes.save(t.tx, t.cache.queueKey)
+	if lanesSaved {
 		hint = append(hint, queueMark...)
 		fleet.NotifyExternal(t.tx, t.agent.GetAgent())
 	}
@@ -311,16 +335,23 @@ func (t *txn) updateLaneHeads(ctx context.Context) error {
 
 // firstWaiting returns the index records of up to limit of a lane's queued jobs, in their order.
 func (t *txn) firstWaiting(ctx context.Context, lane *recordv1.Lane, limit int) ([]store.Record, error) {
-	var loaded []store.Record
+	var known []store.Record
 	for _, e := range t.jobs {
 		if status := laneStatusOf(e.Job); status.waiting && status.lane == lane.GetName() {
-			loaded = append(loaded, store.Record{Key: e.laneKey()})
+			known = append(known, store.Record{Key: e.laneKey()})
 		}
 	}
-	// No scan is needed if they are all loaded, as for a new job on an idle server.
-	if len(loaded) == int(lane.GetWaiting()) {
-		slices.SortFunc(loaded, func(a, b store.Record) int { return strings.Compare(a.Key, b.Key) })
-		return loaded[:min(len(loaded), limit)], nil
+	for _, a := range t.lanes.adopted {
+		if a.GetLane() == lane.GetName() && t.loaded(a.GetJobId()) == nil {
+			known = append(known, store.Record{Key: laneKey(t.server, a.GetLane(), a.GetPosition(), a.GetJobId())})
+		}
+	}
+	// The index may also have jobs that have not been adopted yet. They are left to the next commit.
+	limit = min(limit, int(lane.GetWaiting()))
+	// No scan is needed if all the jobs are known, as for a new job on an idle server.
+	if len(known) == int(lane.GetWaiting()) {
+		slices.SortFunc(known, func(a, b store.Record) int { return strings.Compare(a.Key, b.Key) })
+		return known[:limit], nil
 	}
 	t.updateLaneIndex()
 	return t.scan(ctx, store.Range{Prefix: lanePrefix(t.server, lane.GetName()), Limit: limit})

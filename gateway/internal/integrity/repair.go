@@ -138,7 +138,7 @@ var consequences = []struct {
 	{
 		[]string{
 			"queue/", "lane/", "due/", "list/", "outbox/", "alias/", "held/", "status/", "gateway/",
-			"batch-list/", "batch-open/", "webhook-changed", "webhook-checkpoint",
+			"batch-list/", "batch-open/", "webhook-changed", "webhook-checkpoint", "lock/",
 		},
 		"",
 	},

@@ -140,7 +140,9 @@ type Job struct {
 	// What a caller of another protocol sent, in its adapter's own form.
 	Origin []byte `protobuf:"bytes,29,opt,name=origin,proto3" json:"origin,omitempty"`
 	// Why the job's owner asked to cancel it. Unspecified if nobody asked, or if a caller asked first.
-	CancelCause   CancelCause `protobuf:"varint,30,opt,name=cancel_cause,json=cancelCause,proto3,enum=yakgate.record.v1.CancelCause" json:"cancel_cause,omitempty"`
+	CancelCause CancelCause `protobuf:"varint,30,opt,name=cancel_cause,json=cancelCause,proto3,enum=yakgate.record.v1.CancelCause" json:"cancel_cause,omitempty"`
+	// The job was enqueued through its server's Tail.
+	ViaTail       bool `protobuf:"varint,31,opt,name=via_tail,json=viaTail,proto3" json:"via_tail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -385,6 +387,13 @@ func (x *Job) GetCancelCause() CancelCause {
 	return CancelCause_CANCEL_CAUSE_UNSPECIFIED
 }
 
+func (x *Job) GetViaTail() bool {
+	if x != nil {
+		return x.ViaTail
+	}
+	return false
+}
+
 // OutboxEntry tells a job's owner that the job has ended.
 type OutboxEntry struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -510,8 +519,8 @@ func (x *Doubt) GetUntil() *timestamppb.Timestamp {
 	return nil
 }
 
-// Queue sums up the open jobs of one server. Every commit that adds a job, or
-// moves one in or out of a lane, rewrites it. It is deleted when it is empty.
+// Queue sums up the open jobs of one server, apart from those that are only in its
+// Tail. It is deleted when it is empty.
 type Queue struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	LastPosition uint64                 `protobuf:"varint,1,opt,name=last_position,json=lastPosition,proto3" json:"last_position,omitempty"`
@@ -519,9 +528,12 @@ type Queue struct {
 	// How many jobs are in doubt. Nothing is dispatched while there are any.
 	InDoubt uint32 `protobuf:"varint,3,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
 	// Jobs that have left their lanes, and that the agent must be told to drop.
-	Stop          []string `protobuf:"bytes,4,rep,name=stop,proto3" json:"stop,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Stop []string `protobuf:"bytes,4,rep,name=stop,proto3" json:"stop,omitempty"`
+	// The position of the last job of the Tail that the lanes count. It is 0 only if
+	// they have counted none since the Tail was deleted.
+	AdoptedThrough uint64 `protobuf:"varint,5,opt,name=adopted_through,json=adoptedThrough,proto3" json:"adopted_through,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Queue) Reset() {
@@ -582,6 +594,119 @@ func (x *Queue) GetStop() []string {
 	return nil
 }
 
+func (x *Queue) GetAdoptedThrough() uint64 {
+	if x != nil {
+		return x.AdoptedThrough
+	}
+	return 0
+}
+
+// Tail lists the latest jobs that gateways without the agent's connection have
+// enqueued for one server, in the order of their positions.
+type Tail struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Arrivals      []*Arrival             `protobuf:"bytes,1,rep,name=arrivals,proto3" json:"arrivals,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tail) Reset() {
+	*x = Tail{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tail) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tail) ProtoMessage() {}
+
+func (x *Tail) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tail.ProtoReflect.Descriptor instead.
+func (*Tail) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Tail) GetArrivals() []*Arrival {
+	if x != nil {
+		return x.Arrivals
+	}
+	return nil
+}
+
+type Arrival struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	JobId         string                 `protobuf:"bytes,1,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
+	Lane          string                 `protobuf:"bytes,2,opt,name=lane,proto3" json:"lane,omitempty"`
+	Position      uint64                 `protobuf:"varint,3,opt,name=position,proto3" json:"position,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Arrival) Reset() {
+	*x = Arrival{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Arrival) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Arrival) ProtoMessage() {}
+
+func (x *Arrival) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Arrival.ProtoReflect.Descriptor instead.
+func (*Arrival) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Arrival) GetJobId() string {
+	if x != nil {
+		return x.JobId
+	}
+	return ""
+}
+
+func (x *Arrival) GetLane() string {
+	if x != nil {
+		return x.Lane
+	}
+	return ""
+}
+
+func (x *Arrival) GetPosition() uint64 {
+	if x != nil {
+		return x.Position
+	}
+	return 0
+}
+
 type Lane struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -597,7 +722,7 @@ type Lane struct {
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -609,7 +734,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -622,7 +747,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Lane) GetName() string {
@@ -664,7 +789,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -676,7 +801,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -689,7 +814,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Attempt) GetJobId() string {
@@ -717,7 +842,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xe3\b\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xfe\b\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -751,7 +876,8 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\x0eoutput_expired\x18\x1b \x01(\bR\routputExpired\x12\x1c\n" +
 	"\ttransient\x18\x1c \x01(\bR\ttransient\x12\x16\n" +
 	"\x06origin\x18\x1d \x01(\fR\x06origin\x12A\n" +
-	"\fcancel_cause\x18\x1e \x01(\x0e2\x1e.yakgate.record.v1.CancelCauseR\vcancelCause\"y\n" +
+	"\fcancel_cause\x18\x1e \x01(\x0e2\x1e.yakgate.record.v1.CancelCauseR\vcancelCause\x12\x19\n" +
+	"\bvia_tail\x18\x1f \x01(\bR\aviaTail\"y\n" +
 	"\vOutboxEntry\x12\x19\n" +
 	"\bowner_id\x18\x01 \x01(\tR\aownerId\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x1b\n" +
@@ -759,12 +885,19 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\x06job_id\x18\x04 \x01(\tR\x05jobId\"k\n" +
 	"\x05Doubt\x120\n" +
 	"\x05since\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
-	"\x05until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\x8a\x01\n" +
+	"\x05until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\"\xb3\x01\n" +
 	"\x05Queue\x12#\n" +
 	"\rlast_position\x18\x01 \x01(\x04R\flastPosition\x12-\n" +
 	"\x05lanes\x18\x02 \x03(\v2\x17.yakgate.record.v1.LaneR\x05lanes\x12\x19\n" +
 	"\bin_doubt\x18\x03 \x01(\rR\ainDoubt\x12\x12\n" +
-	"\x04stop\x18\x04 \x03(\tR\x04stop\"|\n" +
+	"\x04stop\x18\x04 \x03(\tR\x04stop\x12'\n" +
+	"\x0fadopted_through\x18\x05 \x01(\x04R\x0eadoptedThrough\">\n" +
+	"\x04Tail\x126\n" +
+	"\barrivals\x18\x01 \x03(\v2\x1a.yakgate.record.v1.ArrivalR\barrivals\"P\n" +
+	"\aArrival\x12\x15\n" +
+	"\x06job_id\x18\x01 \x01(\tR\x05jobId\x12\x12\n" +
+	"\x04lane\x18\x02 \x01(\tR\x04lane\x12\x1a\n" +
+	"\bposition\x18\x03 \x01(\x04R\bposition\"|\n" +
 	"\x04Lane\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\awaiting\x18\x02 \x01(\rR\awaiting\x122\n" +
@@ -795,39 +928,42 @@ func file_yakgate_record_v1_jobs_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_record_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_yakgate_record_v1_jobs_proto_goTypes = []any{
 	(CancelCause)(0),              // 0: yakgate.record.v1.CancelCause
 	(*Job)(nil),                   // 1: yakgate.record.v1.Job
 	(*OutboxEntry)(nil),           // 2: yakgate.record.v1.OutboxEntry
 	(*Doubt)(nil),                 // 3: yakgate.record.v1.Doubt
 	(*Queue)(nil),                 // 4: yakgate.record.v1.Queue
-	(*Lane)(nil),                  // 5: yakgate.record.v1.Lane
-	(*Attempt)(nil),               // 6: yakgate.record.v1.Attempt
-	(*v1.Job)(nil),                // 7: yakgate.api.v1.Job
-	(*v11.SignedOrder)(nil),       // 8: yakpanel.agent.v1.SignedOrder
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
-	(*v11.Frame)(nil),             // 10: yakpanel.agent.v1.Frame
-	(*v1.TimelineEntry)(nil),      // 11: yakgate.api.v1.TimelineEntry
+	(*Tail)(nil),                  // 5: yakgate.record.v1.Tail
+	(*Arrival)(nil),               // 6: yakgate.record.v1.Arrival
+	(*Lane)(nil),                  // 7: yakgate.record.v1.Lane
+	(*Attempt)(nil),               // 8: yakgate.record.v1.Attempt
+	(*v1.Job)(nil),                // 9: yakgate.api.v1.Job
+	(*v11.SignedOrder)(nil),       // 10: yakpanel.agent.v1.SignedOrder
+	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*v11.Frame)(nil),             // 12: yakpanel.agent.v1.Frame
+	(*v1.TimelineEntry)(nil),      // 13: yakgate.api.v1.TimelineEntry
 }
 var file_yakgate_record_v1_jobs_proto_depIdxs = []int32{
-	7,  // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
-	8,  // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
-	9,  // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
+	9,  // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
+	10, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
+	11, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
 	3,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
-	9,  // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
-	10, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
-	11, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	11, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
+	12, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
+	13, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
 	0,  // 7: yakgate.record.v1.Job.cancel_cause:type_name -> yakgate.record.v1.CancelCause
-	9,  // 8: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
-	9,  // 9: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
-	5,  // 10: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
-	6,  // 11: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	11, // 8: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
+	11, // 9: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
+	7,  // 10: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
+	6,  // 11: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
+	8,  // 12: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_jobs_proto_init() }
@@ -841,7 +977,7 @@ func file_yakgate_record_v1_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_jobs_proto_rawDesc), len(file_yakgate_record_v1_jobs_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   6,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
