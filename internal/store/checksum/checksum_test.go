@@ -250,3 +250,21 @@ func TestUpgradesThatRaceAddEachChecksumOnce(t *testing.T) {
 	expect.OK(late.Upgrade(t.Context()))
 	wantUpgraded(t, b, want)
 }
+
+func TestALostStateMakesNoOldDataPassForDamage(t *testing.T) {
+	b, want := newOldBackend(t)
+	b.writes.Store(1 << 20)
+	r := open(t, b)
+	r.putRaw(stateKey, []byte("lost in an upgrade"))
+	expect.Fault(t, expect.Err(Open(t.Context(), b, nil)), fault.WrongState, "restore a backup")
+
+	commit(t, b, store.Commit{Partition: part, Writes: []store.Write{{Key: stateKey, Delete: true}}})
+	expect.OK(r.Upgrade(t.Context()))
+	r.putRaw(stateKey, []byte("lost afterwards"))
+	r = open(t, b)
+	if found := r.findings(); len(found) != 1 || found[0].Key != stateKey {
+		t.Errorf("found %v", found)
+	}
+	r.repairAll()
+	wantUpgraded(t, b, want)
+}

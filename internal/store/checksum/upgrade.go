@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
@@ -30,8 +31,7 @@ type state struct {
 	version   store.Version
 }
 
-// loadState reads a partition's state. A state that is lost reads as empty, so that the store opens
-// and can be repaired.
+// loadState reads a partition's state.
 func (s *Store) loadState(ctx context.Context, p store.Partition) (state, error) {
 	st := state{PartitionState: new(recordv1.PartitionState), partition: p}
 	records, err := s.Backend.Get(ctx, p, stateKey)
@@ -39,8 +39,40 @@ func (s *Store) loadState(ctx context.Context, p store.Partition) (state, error)
 		return st, err
 	}
 	st.version = records[0].Version
-	_, value, _ := correct(p, stateKey, records[0].Value)
+	_, value, ok := correct(p, stateKey, records[0].Value)
+	if !ok {
+		return st, s.inferState(ctx, st)
+	}
 	return st, store.Decode(store.Record{Key: stateKey, Value: value}, st.PartitionState)
+}
+
+// inferState fills in a state whose record is lost, so that the store opens and can be repaired. Without
+// the state, whatever format 1 wrote would pass for damage, and a repair would set it aside.
+func (s *Store) inferState(ctx context.Context, st state) error {
+	p := st.partition
+	// An upgrade reaches the last record last.
+	last, err := s.Backend.Scan(ctx, p, store.Range{After: stateKey, Reverse: true, Limit: 1})
+	if err != nil {
+		return err
+	}
+	for _, r := range last {
+		if _, _, ok := correct(p, r.Key, r.Value); !ok {
+			return fault.New(fault.WrongState,
+				"partition %d has lost the record that says how far its upgrade has come; restore a backup", p)
+		}
+	}
+	for {
+		events, _, err := s.Backend.Events(ctx, p, st.GetLastPlainEvent(), upgradePage)
+		if err != nil || len(events) == 0 {
+			return err
+		}
+		for _, e := range events {
+			if _, ok := intact(p, "", e.Data); ok {
+				return nil
+			}
+			st.LastPlainEvent = e.Seq
+		}
+	}
 }
 
 // saveState commits a state together with some writes, unless another process has changed the state.

@@ -128,6 +128,13 @@ func (s *Store) Repair(ctx context.Context, f Finding) error {
 	if f.Key == "" {
 		return s.setEventAside(ctx, p, f.Seq)
 	}
+	if f.Key == stateKey {
+		st, err := s.loadState(ctx, p)
+		if err != nil {
+			return err
+		}
+		return s.saveState(ctx, st)
+	}
 	c := store.Commit{
 		ID: store.NewVersion(), Partition: p,
 		Checks: []store.Check{{Key: f.Key, Version: f.version}}, Writes: []store.Write{{Key: f.Key, Delete: true}},
