@@ -70,6 +70,9 @@ func (l *Link) nextDelivery(ctx context.Context, t *txn) (delivery, error) {
 		inquiry, err := l.inquire(ctx, t)
 		return delivery{messages: inquiry, sent: l.sent}, err
 	}
+	if t.storeFull {
+		return l.unsent(ctx, t)
+	}
 	stoppedEarly, err := t.promote(ctx)
 	if err != nil {
 		return delivery{}, err

@@ -82,11 +82,19 @@ type Report struct {
 func (l *Link) Handle(ctx context.Context, reports []Report) error {
 	ctx = store.WithShare(ctx, store.ProgressShare)
 	err := l.handle(ctx, reports)
-	if errors.Is(err, store.ErrFull) && len(reports) > 0 {
-		// The reports must wait for room, but a cancel that another gateway has stored must not.
-		_ = l.handle(ctx, nil)
+	if errors.Is(err, store.ErrFull) {
+		l.SendCancels(ctx)
 	}
 	return err
+}
+
+// SendCancels sends the agent its cancels while a full store refuses its reports and its next jobs.
+// It reports no failure, because the caller repeats whatever the store refused, and then calls it again.
+func (l *Link) SendCancels(ctx context.Context) {
+	_ = l.queues.update(store.WithReserve(ctx), l.claim.Server, func(_ context.Context, t *txn) error {
+		t.storeFull = true
+		return nil
+	})
 }
 
 func (l *Link) handle(ctx context.Context, reports []Report) error {

@@ -75,6 +75,22 @@ func TestACancelReachesAnAgentWhoseOutputWaitsForRoom(t *testing.T) {
 	})
 }
 
+func TestACancelReachesAnAgentThatReturnsWhileItsNextJobWaitsForRoom(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id := h.enqueue(h.shell())
+		h.start(id, 1)
+		h.link.Detach()
+		h.cancel(id)
+		next := h.enqueue(h.inLane("other"))
+		h.fillStore()
+		link := h.Attach(h.link.claim, nil, h)
+		if err := link.Handle(t.Context(), nil); !errors.Is(err, store.ErrFull) || len(h.cancels) != 1 {
+			t.Errorf("the connection gave %v, and the agent has got %d cancels", err, len(h.cancels))
+		}
+		h.wantState(lifecycle.Queued, next)
+	})
+}
+
 func TestAShorterRetentionAppliesToJobsThatEndedBeforeEvenInAFullStore(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		id := h.enqueue(h.shell())

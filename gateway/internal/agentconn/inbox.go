@@ -200,7 +200,11 @@ func (s *session) store(reports []engine.Report) (done int, err error) {
 	switch i := slices.IndexFunc(reports, isHost); {
 	case i == 0:
 		s.Wake() // SetHost dispatches nothing, so the wake-up of this round is still owed.
-		return 1, s.claim.SetHost(ctx, reports[0].Message.(*agentv1.AgentStateChanged))
+		err := s.claim.SetHost(ctx, reports[0].Message.(*agentv1.AgentStateChanged))
+		if errors.Is(err, store.ErrFull) {
+			s.link.SendCancels(ctx)
+		}
+		return 1, err
 	case i > 0:
 		reports = reports[:i]
 	}
