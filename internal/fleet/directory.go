@@ -172,36 +172,32 @@ func serverOf(r *recordv1.Agent) Server {
 // Complete adds what is stored apart from an agent's record: its inventory and its latest load
 // figures. The figures come from memory if the agent is connected to this gateway.
 func (d *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) error {
-	byPartition := map[store.Partition][]*recordv1.Agent{}
+	var addresses []store.Address
 	for _, r := range agents {
-		p := serverOf(r).Partition()
-		byPartition[p] = append(byPartition[p], r)
-	}
-	for p, agents := range byPartition {
-		var keys []string
-		for _, r := range agents {
-			keys = append(keys, serverOf(r).statusKey(), serverOf(r).inventoryKey())
+		server := serverOf(r)
+		for _, key := range []string{server.statusKey(), server.inventoryKey()} {
+			addresses = append(addresses, store.Address{Partition: server.Partition(), Key: key})
 		}
-		records, err := d.store.Get(ctx, p, keys...)
-		if err != nil {
+	}
+	records, err := store.GetAcross(ctx, d.store, addresses)
+	if err != nil {
+		return err
+	}
+	for i, r := range agents {
+		status, inventory := new(recordv1.Status), new(agentv1.Host)
+		if err := store.Decode(records[2*i], status); err != nil {
 			return err
 		}
-		for i, r := range agents {
-			status, inventory := new(recordv1.Status), new(agentv1.Host)
-			if err := store.Decode(records[2*i], status); err != nil {
-				return err
-			}
-			if err := store.Decode(records[2*i+1], inventory); err != nil {
-				return err
-			}
-			if d.presence != nil {
-				status = cmp.Or(d.presence.latestStatus(r), status)
-			}
-			a := r.GetAgent()
-			a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
-			a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
-			a.Datastores, a.Scripts = inventory.GetDatastores(), inventory.GetScripts()
+		if err := store.Decode(records[2*i+1], inventory); err != nil {
+			return err
 		}
+		if d.presence != nil {
+			status = cmp.Or(d.presence.latestStatus(r), status)
+		}
+		a := r.GetAgent()
+		a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
+		a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
+		a.Datastores, a.Scripts = inventory.GetDatastores(), inventory.GetScripts()
 	}
 	return nil
 }

@@ -58,24 +58,22 @@ func (d *Directory) Records(ctx context.Context, tenantID string, serverIDs []st
 	return agents, nil
 }
 
-// GetEach reads one record for each of many servers, in one call for each
-// partition. Each key must end in its server. It returns the records that exist, by server ID.
+// GetEach reads one record for each of many servers, in one round trip. It
+// returns the records that exist, by server ID.
 func GetEach(ctx context.Context, s store.Store, tenantID string, serverIDs []string, key func(Server) string) (map[string]store.Record, error) {
-	keys := map[store.Partition][]string{}
-	for _, id := range serverIDs {
+	addresses := make([]store.Address, len(serverIDs))
+	for i, id := range serverIDs {
 		server := Server{tenantID, id}
-		keys[server.Partition()] = append(keys[server.Partition()], key(server))
+		addresses[i] = store.Address{Partition: server.Partition(), Key: key(server)}
+	}
+	records, err := store.GetAcross(ctx, s, addresses)
+	if err != nil {
+		return nil, err
 	}
 	found := make(map[string]store.Record, len(serverIDs))
-	for p, keys := range keys {
-		records, err := s.Get(ctx, p, keys...)
-		if err != nil {
-			return nil, err
-		}
-		for _, r := range records {
-			if r.Version != 0 {
-				found[ServerOfKey(r.Key).ID] = r
-			}
+	for i, r := range records {
+		if r.Version != 0 {
+			found[serverIDs[i]] = r
 		}
 	}
 	return found, nil

@@ -28,6 +28,12 @@ func (d distant) Get(ctx context.Context, p store.Partition, keys ...string) ([]
 	return d.Store.Get(ctx, p, keys...)
 }
 
+func (d distant) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
+	time.Sleep(d.roundTrip / 2)
+	defer time.Sleep(d.roundTrip / 2)
+	return d.Store.Scan(ctx, p, r)
+}
+
 func (d distant) Commit(ctx context.Context, c store.Commit) error {
 	time.Sleep(d.roundTrip / 2)
 	defer time.Sleep(d.roundTrip / 2)

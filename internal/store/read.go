@@ -63,30 +63,6 @@ func walk(r Range, scan func(Range) ([]Record, error)) iter.Seq2[Record, error] 
 	}
 }
 
-// ScanAcross reads a range from all partitions as if they were one. No key may
-// be in two of them.
-func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
-	var records []Record
-	for p := range Partition(Partitions) {
-		some, err := s.Scan(ctx, p, r)
-		if err != nil {
-			return nil, err
-		}
-		records = append(records, some...)
-		r.sort(records)
-		if len(records) >= r.Limit {
-			// The page is full, so later partitions need not return keys beyond its last one.
-			records = records[:r.Limit]
-			if last := records[r.Limit-1].Key; r.Reverse {
-				r.After = last
-			} else {
-				r.Before = last
-			}
-		}
-	}
-	return records, nil
-}
-
 // Number encodes n so that keys sort in numeric order.
 func Number(n uint64) string {
 	var raw [8]byte

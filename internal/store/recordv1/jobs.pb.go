@@ -11,6 +11,7 @@ import (
 	v11 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	structpb "google.golang.org/protobuf/types/known/structpb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
@@ -142,7 +143,14 @@ type Job struct {
 	// Why the job's owner asked to cancel it. Unspecified if nobody asked, or if a caller asked first.
 	CancelCause CancelCause `protobuf:"varint,30,opt,name=cancel_cause,json=cancelCause,proto3,enum=yakgate.record.v1.CancelCause" json:"cancel_cause,omitempty"`
 	// The job was enqueued through its server's Tail.
-	ViaTail       bool `protobuf:"varint,31,opt,name=via_tail,json=viaTail,proto3" json:"via_tail,omitempty"`
+	ViaTail bool `protobuf:"varint,31,opt,name=via_tail,json=viaTail,proto3" json:"via_tail,omitempty"`
+	// The facet of the list index under which the job is listed for its state, if any.
+	StateFacet string `protobuf:"bytes,32,opt,name=state_facet,json=stateFacet,proto3" json:"state_facet,omitempty"`
+	// The size of each part that has a record of its own, or 0 if the part is in this
+	// record. The parts are a JobOrder, the sealed secrets, and a JobResult.
+	OrderBytes    uint32 `protobuf:"varint,33,opt,name=order_bytes,json=orderBytes,proto3" json:"order_bytes,omitempty"`
+	SecretsBytes  uint32 `protobuf:"varint,34,opt,name=secrets_bytes,json=secretsBytes,proto3" json:"secrets_bytes,omitempty"`
+	ResultBytes   uint32 `protobuf:"varint,35,opt,name=result_bytes,json=resultBytes,proto3" json:"result_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -394,6 +402,149 @@ func (x *Job) GetViaTail() bool {
 	return false
 }
 
+func (x *Job) GetStateFacet() string {
+	if x != nil {
+		return x.StateFacet
+	}
+	return ""
+}
+
+func (x *Job) GetOrderBytes() uint32 {
+	if x != nil {
+		return x.OrderBytes
+	}
+	return 0
+}
+
+func (x *Job) GetSecretsBytes() uint32 {
+	if x != nil {
+		return x.SecretsBytes
+	}
+	return 0
+}
+
+func (x *Job) GetResultBytes() uint32 {
+	if x != nil {
+		return x.ResultBytes
+	}
+	return 0
+}
+
+// JobOrder holds these fields of a Job when they are large.
+type JobOrder struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Order         *v11.SignedOrder       `protobuf:"bytes,1,opt,name=order,proto3" json:"order,omitempty"`
+	Origin        []byte                 `protobuf:"bytes,2,opt,name=origin,proto3" json:"origin,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JobOrder) Reset() {
+	*x = JobOrder{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JobOrder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JobOrder) ProtoMessage() {}
+
+func (x *JobOrder) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JobOrder.ProtoReflect.Descriptor instead.
+func (*JobOrder) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *JobOrder) GetOrder() *v11.SignedOrder {
+	if x != nil {
+		return x.Order
+	}
+	return nil
+}
+
+func (x *JobOrder) GetOrigin() []byte {
+	if x != nil {
+		return x.Origin
+	}
+	return nil
+}
+
+// JobResult holds these fields of a Job and of its result when they are large. The
+// Job then keeps only the type of its answer.
+type JobResult struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Answer        *v11.Frame             `protobuf:"bytes,1,opt,name=answer,proto3" json:"answer,omitempty"`
+	Data          *structpb.Struct       `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	Artifacts     []*v11.Artifact        `protobuf:"bytes,3,rep,name=artifacts,proto3" json:"artifacts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JobResult) Reset() {
+	*x = JobResult{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JobResult) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JobResult) ProtoMessage() {}
+
+func (x *JobResult) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JobResult.ProtoReflect.Descriptor instead.
+func (*JobResult) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *JobResult) GetAnswer() *v11.Frame {
+	if x != nil {
+		return x.Answer
+	}
+	return nil
+}
+
+func (x *JobResult) GetData() *structpb.Struct {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *JobResult) GetArtifacts() []*v11.Artifact {
+	if x != nil {
+		return x.Artifacts
+	}
+	return nil
+}
+
 // OutboxEntry tells a job's owner that the job has ended.
 type OutboxEntry struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -407,7 +558,7 @@ type OutboxEntry struct {
 
 func (x *OutboxEntry) Reset() {
 	*x = OutboxEntry{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -419,7 +570,7 @@ func (x *OutboxEntry) String() string {
 func (*OutboxEntry) ProtoMessage() {}
 
 func (x *OutboxEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -432,7 +583,7 @@ func (x *OutboxEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OutboxEntry.ProtoReflect.Descriptor instead.
 func (*OutboxEntry) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *OutboxEntry) GetOwnerId() string {
@@ -477,7 +628,7 @@ type Doubt struct {
 
 func (x *Doubt) Reset() {
 	*x = Doubt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -489,7 +640,7 @@ func (x *Doubt) String() string {
 func (*Doubt) ProtoMessage() {}
 
 func (x *Doubt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -502,7 +653,7 @@ func (x *Doubt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Doubt.ProtoReflect.Descriptor instead.
 func (*Doubt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Doubt) GetSince() *timestamppb.Timestamp {
@@ -538,7 +689,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -550,7 +701,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -563,7 +714,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Queue) GetLastPosition() uint64 {
@@ -612,7 +763,7 @@ type Tail struct {
 
 func (x *Tail) Reset() {
 	*x = Tail{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -624,7 +775,7 @@ func (x *Tail) String() string {
 func (*Tail) ProtoMessage() {}
 
 func (x *Tail) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -637,7 +788,7 @@ func (x *Tail) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tail.ProtoReflect.Descriptor instead.
 func (*Tail) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Tail) GetArrivals() []*Arrival {
@@ -658,7 +809,7 @@ type Arrival struct {
 
 func (x *Arrival) Reset() {
 	*x = Arrival{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -670,7 +821,7 @@ func (x *Arrival) String() string {
 func (*Arrival) ProtoMessage() {}
 
 func (x *Arrival) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -683,7 +834,7 @@ func (x *Arrival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Arrival.ProtoReflect.Descriptor instead.
 func (*Arrival) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Arrival) GetJobId() string {
@@ -722,7 +873,7 @@ type Lane struct {
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -734,7 +885,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -747,7 +898,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Lane) GetName() string {
@@ -789,7 +940,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -801,7 +952,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -814,7 +965,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{7}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Attempt) GetJobId() string {
@@ -842,7 +993,8 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xfe\b\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x88\n" +
+	"\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -877,7 +1029,20 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\ttransient\x18\x1c \x01(\bR\ttransient\x12\x16\n" +
 	"\x06origin\x18\x1d \x01(\fR\x06origin\x12A\n" +
 	"\fcancel_cause\x18\x1e \x01(\x0e2\x1e.yakgate.record.v1.CancelCauseR\vcancelCause\x12\x19\n" +
-	"\bvia_tail\x18\x1f \x01(\bR\aviaTail\"y\n" +
+	"\bvia_tail\x18\x1f \x01(\bR\aviaTail\x12\x1f\n" +
+	"\vstate_facet\x18  \x01(\tR\n" +
+	"stateFacet\x12\x1f\n" +
+	"\vorder_bytes\x18! \x01(\rR\n" +
+	"orderBytes\x12#\n" +
+	"\rsecrets_bytes\x18\" \x01(\rR\fsecretsBytes\x12!\n" +
+	"\fresult_bytes\x18# \x01(\rR\vresultBytes\"X\n" +
+	"\bJobOrder\x124\n" +
+	"\x05order\x18\x01 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12\x16\n" +
+	"\x06origin\x18\x02 \x01(\fR\x06origin\"\xa5\x01\n" +
+	"\tJobResult\x120\n" +
+	"\x06answer\x18\x01 \x01(\v2\x18.yakpanel.agent.v1.FrameR\x06answer\x12+\n" +
+	"\x04data\x18\x02 \x01(\v2\x17.google.protobuf.StructR\x04data\x129\n" +
+	"\tartifacts\x18\x03 \x03(\v2\x1b.yakpanel.agent.v1.ArtifactR\tartifacts\"y\n" +
 	"\vOutboxEntry\x12\x19\n" +
 	"\bowner_id\x18\x01 \x01(\tR\aownerId\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x1b\n" +
@@ -928,42 +1093,50 @@ func file_yakgate_record_v1_jobs_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_record_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_yakgate_record_v1_jobs_proto_goTypes = []any{
 	(CancelCause)(0),              // 0: yakgate.record.v1.CancelCause
 	(*Job)(nil),                   // 1: yakgate.record.v1.Job
-	(*OutboxEntry)(nil),           // 2: yakgate.record.v1.OutboxEntry
-	(*Doubt)(nil),                 // 3: yakgate.record.v1.Doubt
-	(*Queue)(nil),                 // 4: yakgate.record.v1.Queue
-	(*Tail)(nil),                  // 5: yakgate.record.v1.Tail
-	(*Arrival)(nil),               // 6: yakgate.record.v1.Arrival
-	(*Lane)(nil),                  // 7: yakgate.record.v1.Lane
-	(*Attempt)(nil),               // 8: yakgate.record.v1.Attempt
-	(*v1.Job)(nil),                // 9: yakgate.api.v1.Job
-	(*v11.SignedOrder)(nil),       // 10: yakpanel.agent.v1.SignedOrder
-	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
-	(*v11.Frame)(nil),             // 12: yakpanel.agent.v1.Frame
-	(*v1.TimelineEntry)(nil),      // 13: yakgate.api.v1.TimelineEntry
+	(*JobOrder)(nil),              // 2: yakgate.record.v1.JobOrder
+	(*JobResult)(nil),             // 3: yakgate.record.v1.JobResult
+	(*OutboxEntry)(nil),           // 4: yakgate.record.v1.OutboxEntry
+	(*Doubt)(nil),                 // 5: yakgate.record.v1.Doubt
+	(*Queue)(nil),                 // 6: yakgate.record.v1.Queue
+	(*Tail)(nil),                  // 7: yakgate.record.v1.Tail
+	(*Arrival)(nil),               // 8: yakgate.record.v1.Arrival
+	(*Lane)(nil),                  // 9: yakgate.record.v1.Lane
+	(*Attempt)(nil),               // 10: yakgate.record.v1.Attempt
+	(*v1.Job)(nil),                // 11: yakgate.api.v1.Job
+	(*v11.SignedOrder)(nil),       // 12: yakpanel.agent.v1.SignedOrder
+	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
+	(*v11.Frame)(nil),             // 14: yakpanel.agent.v1.Frame
+	(*v1.TimelineEntry)(nil),      // 15: yakgate.api.v1.TimelineEntry
+	(*structpb.Struct)(nil),       // 16: google.protobuf.Struct
+	(*v11.Artifact)(nil),          // 17: yakpanel.agent.v1.Artifact
 }
 var file_yakgate_record_v1_jobs_proto_depIdxs = []int32{
-	9,  // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
-	10, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
-	11, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
-	3,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
-	11, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
-	12, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
-	13, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	11, // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
+	12, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
+	13, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
+	5,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
+	13, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
+	14, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
+	15, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
 	0,  // 7: yakgate.record.v1.Job.cancel_cause:type_name -> yakgate.record.v1.CancelCause
-	11, // 8: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
-	11, // 9: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
-	7,  // 10: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
-	6,  // 11: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
-	8,  // 12: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	12, // 8: yakgate.record.v1.JobOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
+	14, // 9: yakgate.record.v1.JobResult.answer:type_name -> yakpanel.agent.v1.Frame
+	16, // 10: yakgate.record.v1.JobResult.data:type_name -> google.protobuf.Struct
+	17, // 11: yakgate.record.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	13, // 12: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
+	13, // 13: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
+	9,  // 14: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
+	8,  // 15: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
+	10, // 16: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_jobs_proto_init() }
@@ -977,7 +1150,7 @@ func file_yakgate_record_v1_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_jobs_proto_rawDesc), len(file_yakgate_record_v1_jobs_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
