@@ -19,7 +19,7 @@ const followerNotWoken = "cannot wake a job at its predecessor's end; the sweepe
 // follow asks a blocked job's predecessor to wake the job when the predecessor ends.
 func (s *Service) follow(ctx context.Context, follower *apiv1.Job) {
 	id, after := follower.GetId(), follower.GetAfter()
-	predecessor, err := readJob(ctx, s.Store, after)
+	predecessor, err := readState(ctx, s.Store, after)
 	if err == nil {
 		err = s.queues.each(ctx, serverOf(predecessor), []string{after}, func(_ *txn, e *entry) {
 			if len(e.GetFollowers()) < Followers && !slices.Contains(e.GetFollowers(), id) {

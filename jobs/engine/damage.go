@@ -30,7 +30,7 @@ func isDamaged(err error) bool { return errors.Is(err, store.ErrDamaged) }
 // listedJobs reads the jobs that entries of the list index name. A damaged job is listed as unknown,
 // unless the caller is limited to some servers, since the job's server cannot be read.
 func (r *Reader) listedJobs(ctx context.Context, p access.Principal, index []store.Record) ([]*recordv1.Job, error) {
-	records, err := r.Records(ctx, jobIDsOf(index))
+	records, err := r.states(ctx, jobIDsOf(index))
 	if !isDamaged(err) {
 		return records, err
 	}
@@ -38,7 +38,7 @@ func (r *Reader) listedJobs(ctx context.Context, p access.Principal, index []sto
 	for i, entry := range index {
 		created, id := splitIndexKey(entry.Key)
 		server, _ := listedServer(entry.Key)
-		records[i], err = readJob(ctx, r.store, id)
+		records[i], err = readState(ctx, r.store, id)
 		switch {
 		case isDamaged(err) && !p.Restricted():
 			records[i] = &recordv1.Job{Job: &apiv1.Job{
@@ -56,13 +56,19 @@ func (r *Reader) listedJobs(ctx context.Context, p access.Principal, index []sto
 // servers' Queue records. Repairing a lost job changes the rest, so it finds lost jobs first and alone.
 func (s *Service) Check(ctx context.Context, p store.Partition, v store.View) ([]store.Inconsistency, error) {
 	c := &jobCheck{s: s, p: p, view: v, queues: map[fleet.Server]*laneSet{}, outputs: map[string]outputSize{}}
-	index := store.Index{Source: jobPrefix, Prefixes: []string{duePrefix, "lane/", "list/"}, Entries: c.addJob}
+	index := store.Index{Source: jobPrefix, Prefixes: append(partKeys(""), duePrefix, "lane/", "list/"), Entries: c.addJob}
 	entries, err := index.Check(ctx, s.Store, p, v)
 	if err != nil {
 		return nil, err
 	}
 	if lost := c.lostJobs(entries); len(lost) > 0 {
 		return lost, nil
+	}
+	// A part is checked as if it were an index entry. An empty record takes the place of one that is lost.
+	for i, entry := range entries {
+		if _, id := splitIndexKey(entry.Key); slices.Contains(partKeys(id), entry.Key) {
+			entries[i].Problem, entries[i].Outcome = "this part of a job is lost, or has no job", "the job goes on without it"
+		}
 	}
 	queues, err := c.checkQueues(ctx)
 	if err != nil {
@@ -105,7 +111,7 @@ func (c *jobCheck) addJob(r store.Record) ([]string, error) {
 			lanes.AdoptedThrough = max(lanes.GetAdoptedThrough(), e.GetPosition())
 		}
 	}
-	keys := listKeys(e.Job)
+	keys := append(listKeys(e.Job), storedPartKeys(e.Job)...)
 	if key := e.laneKey(); key != "" {
 		keys = append(keys, key)
 	}

@@ -139,7 +139,7 @@ func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
 				d.cancelAhead(attempt, previous)
 				continue // the connection wakes itself when it has room
 			}
-			e, err := t.loadAndReconcile(ctx, attempt.GetJobId())
+			e, err := t.loadForRequest(ctx, attempt.GetJobId())
 			if err != nil && !isDamaged(err) {
 				return d, err
 			}
@@ -164,6 +164,18 @@ func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
 		d.sent = append(d.sent, attempt)
 	}
 	return d, nil
+}
+
+// loadForRequest is loadAndReconcile, and also reads the job's order and secrets.
+func (t *txn) loadForRequest(ctx context.Context, id string) (*entry, error) {
+	e, err := t.loadAndReconcile(ctx, id)
+	if e == nil {
+		return nil, err
+	}
+	if err := t.loadOrder(ctx, e); err != nil {
+		return nil, err
+	}
+	return e, nil
 }
 
 // cancelAhead sends the cancel of an attempt whose request must wait, because the agent may be running

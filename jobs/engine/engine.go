@@ -119,11 +119,12 @@ func New(c Config) (*Service, error) {
 		followers: make(chan string, followerBacklog),
 	}
 	queues := &queueSet{env: env, byServer: map[fleet.Server]*serverQueue{}}
+	sweeper := &sweeper{store: c.Store, queues: queues}
 	return &Service{
 		Config:   c,
-		Reader:   &Reader{store: c.Store, fleet: c.Fleet, queues: queues},
+		Reader:   &Reader{store: c.Store, fleet: c.Fleet, queues: queues, upgrade: &upgrade{sweeper: sweeper}},
 		queues:   queues,
-		sweeper:  &sweeper{store: c.Store, queues: queues},
+		sweeper:  sweeper,
 		observer: observer,
 	}, nil
 }
@@ -133,7 +134,7 @@ func (s *Service) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(store.WithReserve(ctx)) // The sweeper is what makes room in a full store.
 	for _, w := range []cluster.Worker{
 		{Name: "job-sweeper", Interval: min(s.Heartbeat, time.Second), Round: s.sweeper.round},
-		{Name: "job-backfill", Interval: backfillInterval, Round: (&backfill{sweeper: s.sweeper}).round},
+		{Name: "job-upgrade", Interval: upgradeInterval, Round: s.upgrade.round},
 		{Name: "job-retention", Interval: time.Hour, Round: s.sweeper.reschedule},
 		{Name: "job-queues", Interval: idleInterval, AllPartitions: true, Round: s.queues.maintain},
 	} {

@@ -143,7 +143,7 @@ func (s *Service) submit(
 	if record.GetBlocked() {
 		s.follow(ctx, record.GetJob())
 	}
-	return record, nil
+	return withParts(ctx, s.Store, record)
 }
 
 // submitTo stores the job on a server, or returns the job that already has its idempotency key.

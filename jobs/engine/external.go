@@ -51,7 +51,7 @@ func (s *Service) StartNext(ctx context.Context, claim *fleet.Claim) ([]External
 		t.tx.AfterCommit(func() { creditAttempts(claim, t) })
 		started := false
 		for _, attempt := range t.lanes.attempts() {
-			e, err := t.loadAndReconcile(ctx, attempt.GetJobId())
+			e, err := t.loadForRequest(ctx, attempt.GetJobId())
 			if err != nil {
 				return err
 			}

@@ -276,7 +276,7 @@ func (h *host) wantSent(want ...string) {
 
 func (h *host) wantNothingStored() {
 	h.t.Helper()
-	for _, prefix := range []string{jobPrefix, "output/", queuePrefix, "lane/", duePrefix, "list/", "outbox/"} {
+	for _, prefix := range append(partKeys(""), jobPrefix, "output/", queuePrefix, "lane/", duePrefix, "list/", "outbox/") {
 		if left := must(h.Store.Scan(h.t.Context(), h.partition(), store.Range{Prefix: prefix, Limit: 1})); len(left) > 0 {
 			h.t.Errorf("%s is still stored", left[0].Key)
 		}

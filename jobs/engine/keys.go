@@ -14,11 +14,14 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // The store keys of a job are all in its server's partition.
 //
 //	job/ID                                recordv1.Job
+//	order/ID, secrets/ID, result/ID       the job's parts, each only if it is large
 //	output/ID/SEQ                         apiv1.OutputChunk
 //	queue/TENANT/SERVER                   recordv1.Queue
 //	queue/TENANT/SERVER/tail              recordv1.Tail
@@ -27,14 +30,14 @@ import (
 //	retention                             the settings by which the ended jobs are in that index
 //	list/TENANT/FACET/CREATED/ID          for each job, under each of its facets
 //	outbox/KIND/ID                        recordv1.OutboxEntry, for each ended job whose owner has yet to read of it
-//	due-backfilled                        once the partition's jobs are all known to have a key under due/
+//	jobs-upgraded                         once the partition has no job that is stored as v0.1.0 stored it
 const (
 	jobPrefix   = "job/"
 	queuePrefix = "queue/"
 	tailSuffix  = "/tail"
 	duePrefix   = "due/"
 
-	backfillDoneKey = "due-backfilled"
+	upgradedKey = "jobs-upgraded"
 )
 
 // The lanes that the gateway chooses. A name with a space cannot collide with a caller's lane,
@@ -70,27 +73,64 @@ func dueKey(due int64, id string) string { return duePrefix + store.Number(uint6
 
 func listPrefix(tenantID, facet string) string { return "list/" + tenantID + "/" + facet + "/" }
 
-const allFacet = "all"
+// The facets of the list index, beside those of servers and of metadata.
+const (
+	allFacet     = "all"
+	openFacet    = "open"
+	unknownFacet = "unknown"
+	// unsuccessfulFacet lists the jobs that have any final state but succeeded.
+	unsuccessfulFacet = "unsuccessful"
+)
+
+// stateFacet returns the facet that lists the jobs in a state. Most jobs succeed, so those need none.
+func stateFacet(state apiv1.JobState) string {
+	switch {
+	case jobs.Open(state):
+		return openFacet
+	case state == lifecycle.Unknown:
+		return unknownFacet
+	case state == lifecycle.Succeeded:
+		return ""
+	}
+	return unsuccessfulFacet
+}
+
+func wantedStateFacet(record *recordv1.Job) string {
+	if record.GetTransient() {
+		return ""
+	}
+	return stateFacet(record.GetJob().GetState())
+}
 
 func metadataFacet(key, value string) string {
 	sum := sha256.Sum256([]byte(key + "\x00" + value))
 	return hex.EncodeToString(sum[:8])
 }
 
-// listKeys returns the job's keys in the list index. A job is listed under allFacet, under its
-// server, and under each pair of its metadata. A transient job is not listed.
+func listKey(job *apiv1.Job, facet string) string {
+	created := store.Number(uint64(job.GetCreatedAt().AsTime().UnixNano()))
+	return listPrefix(job.GetTenantId(), facet) + created + "/" + job.GetId()
+}
+
+// listPosition returns the CREATED/ID that ends a key of the list index.
+func listPosition(key string) string {
+	beforeID := key[:max(strings.LastIndexByte(key, '/'), 0)]
+	return key[strings.LastIndexByte(beforeID, '/')+1:]
+}
+
+// listKeys returns the job's keys in the list index. A job is listed under allFacet, its server, its
+// state, and each pair of its metadata. A transient job is not listed.
 func listKeys(record *recordv1.Job) []string {
 	if record.GetTransient() {
 		return nil
 	}
 	job := record.GetJob()
-	suffix := store.Number(uint64(job.GetCreatedAt().AsTime().UnixNano())) + "/" + job.GetId()
-	keys := []string{
-		listPrefix(job.GetTenantId(), allFacet) + suffix,
-		listPrefix(job.GetTenantId(), job.GetServerId()) + suffix,
+	keys := []string{listKey(job, allFacet), listKey(job, job.GetServerId())}
+	if record.GetStateFacet() != "" {
+		keys = append(keys, listKey(job, record.GetStateFacet()))
 	}
 	for key, value := range job.GetMetadata() {
-		keys = append(keys, listPrefix(job.GetTenantId(), metadataFacet(key, value))+suffix)
+		keys = append(keys, listKey(job, metadataFacet(key, value)))
 	}
 	return keys
 }

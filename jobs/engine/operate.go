@@ -76,5 +76,5 @@ func (s *Service) applyAs(
 	if err != nil {
 		return nil, err
 	}
-	return committed, nil
+	return withParts(ctx, s.Store, committed)
 }

@@ -1,11 +1,8 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -20,32 +17,14 @@ import (
 	"github.com/yakgate/yakgate/signing"
 )
 
-// listScanLimit is how many jobs one call of List looks at. After that it returns a short page.
-const listScanLimit = 5000
-
 // Reader reads jobs and waits for them. It changes nothing, and is safe for concurrent use.
 type Reader struct {
 	store store.Store
 	fleet *fleet.Directory
 	// queues is used only to watch jobs.
 	queues *queueSet
-}
-
-// readJob returns a job of any tenant.
-func readJob(ctx context.Context, s store.Store, id string) (*recordv1.Job, error) {
-	id, p, err := parseJobID(id)
-	if err != nil {
-		return nil, err
-	}
-	record := new(recordv1.Job)
-	found, err := store.Load(ctx, s, p, jobKey(id), record)
-	if err != nil {
-		return nil, err
-	}
-	if !found {
-		return nil, noSuchJob(id)
-	}
-	return record, nil
+	// upgrade says whether the index by state can be trusted.
+	upgrade *upgrade
 }
 
 // Record returns a job as it is stored. A job that the caller may not see is ERR_NOT_FOUND, and one
@@ -75,33 +54,35 @@ func (r *Reader) find(ctx context.Context, p access.Principal, id string) (*reco
 	return record, nil
 }
 
-// Records reads many jobs as they are stored, and checks no permission. The record of a job that
-// does not exist is empty.
+// Records reads many jobs with their results, and checks no permission. A record may lack its order.
+// The record of a job that does not exist is empty.
 func (r *Reader) Records(ctx context.Context, ids []string) ([]*recordv1.Job, error) {
-	var keys [store.Partitions][]string
-	var targets [store.Partitions][]*recordv1.Job
-	records := make([]*recordv1.Job, len(ids))
+	records, err := r.states(ctx, ids)
+	if err != nil {
+		return nil, err
+	}
+	return records, addResults(ctx, r.store, records)
+}
+
+// states is Records without any of the parts that a job keeps apart.
+func (r *Reader) states(ctx context.Context, ids []string) ([]*recordv1.Job, error) {
+	addresses := make([]store.Address, len(ids))
 	for i, text := range ids {
 		id, p, err := parseJobID(text)
 		if err != nil {
 			return nil, err
 		}
-		records[i] = new(recordv1.Job)
-		keys[p] = append(keys[p], jobKey(id))
-		targets[p] = append(targets[p], records[i])
+		addresses[i] = store.Address{Partition: p, Key: jobKey(id)}
 	}
-	for p := range store.Partition(store.Partitions) {
-		if len(keys[p]) == 0 {
-			continue
-		}
-		stored, err := r.store.Get(ctx, p, keys[p]...)
-		if err != nil {
+	stored, err := store.GetAcross(ctx, r.store, addresses)
+	if err != nil {
+		return nil, err
+	}
+	records := make([]*recordv1.Job, len(ids))
+	for i := range stored {
+		records[i] = new(recordv1.Job)
+		if err := store.Decode(stored[i], records[i]); err != nil {
 			return nil, err
-		}
-		for i, record := range stored {
-			if err := store.Decode(record, targets[p][i]); err != nil {
-				return nil, err
-			}
 		}
 	}
 	return records, nil
@@ -235,87 +216,4 @@ func (r *Reader) Output(
 		page.Chunks = append(page.Chunks, chunk)
 	}
 	return page, nil
-}
-
-// List lists a page of jobs, newest first. It walks the narrowest index that the filters allow,
-// and applies the other filters to the jobs that it finds there.
-func (r *Reader) List(
-	ctx context.Context, p access.Principal, req *apiv1.ListJobsRequest,
-) (*apiv1.ListJobsResponse, error) {
-	var serverID string
-	if req.GetServerId() != "" {
-		var err error
-		serverID, err = r.fleet.ServerID(ctx, Caller(p), req.GetServerId())
-		if err != nil {
-			return nil, err
-		}
-	}
-	budget := paging.NewBudget(req.GetPageSize())
-	all := store.Range{
-		Prefix:  listPrefix(p.TenantID, narrowestFacet(serverID, req.GetMetadata())),
-		Reverse: true,
-		Limit:   max(budget.Items+1, paging.DefaultPageSize),
-	}
-	page := &apiv1.ListJobsResponse{NextPageToken: req.GetPageToken()}
-	visible := map[fleet.Server]bool{}
-	for scanned := 0; scanned < listScanLimit; scanned += all.Limit {
-		rest, err := all.Resume(page.GetNextPageToken())
-		if err != nil {
-			return nil, err
-		}
-		index, err := store.ScanAcross(ctx, r.store, rest)
-		if err != nil {
-			return nil, err
-		}
-		records, err := r.listedJobs(ctx, p, index)
-		if err != nil {
-			return nil, err
-		}
-		for i, record := range records {
-			job, server := record.GetJob(), serverOf(record)
-			wanted := matches(job, serverID, req)
-			if _, known := visible[server]; wanted && !known {
-				visible[server], err = r.visible(ctx, p, server)
-				if err != nil {
-					return nil, err
-				}
-			}
-			wanted = wanted && visible[server]
-			if budget.Items == 0 || wanted && !budget.Take(proto.Size(job)) {
-				return page, nil
-			}
-			if wanted {
-				page.Jobs = append(page.Jobs, shownTo(p, record).GetJob())
-			}
-			page.NextPageToken = all.PageToken(index[i].Key)
-		}
-		if len(index) < all.Limit {
-			page.NextPageToken = ""
-			break
-		}
-	}
-	return page, nil
-}
-
-// narrowestFacet chooses the index that List walks. Of several metadata pairs it always takes the
-// one with the lowest key, because a page token fits only one index.
-func narrowestFacet(serverID string, metadata map[string]string) string {
-	if len(metadata) == 0 {
-		return cmp.Or(serverID, allFacet)
-	}
-	key := slices.Min(slices.Collect(maps.Keys(metadata)))
-	return metadataFacet(key, metadata[key])
-}
-
-// matches applies a request's filters. job is nil if it was deleted after the index was read.
-func matches(job *apiv1.Job, serverID string, req *apiv1.ListJobsRequest) bool {
-	for key, want := range req.GetMetadata() {
-		if value, ok := job.GetMetadata()[key]; !ok || value != want {
-			return false
-		}
-	}
-	return job != nil &&
-		(serverID == "" || serverID == job.GetServerId()) &&
-		(req.GetType() == "" || strings.EqualFold(req.GetType(), job.GetType())) &&
-		(len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), job.GetState()))
 }

@@ -51,7 +51,7 @@ func (s *sweeper) reschedule(ctx context.Context, l *cluster.Lease) error {
 
 // rescheduleJob returns only an error that may pass. The sweeper reports any other when the job is due.
 func (s *sweeper) rescheduleJob(ctx context.Context, id string) error {
-	record, err := readJob(ctx, s.store, id)
+	record, err := readState(ctx, s.store, id)
 	if err == nil && scheduledTooLate(s.queues.env.rules, record, time.Now()) {
 		err = s.visit(ctx, id)
 	}

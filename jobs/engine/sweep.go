@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -78,13 +79,13 @@ func (s *sweeper) round(ctx context.Context, l *cluster.Lease) error {
 
 // visit tells one job how its predecessor stands and that time has passed.
 func (s *sweeper) visit(ctx context.Context, id string) error {
-	record, err := readJob(ctx, s.store, id)
+	record, err := readState(ctx, s.store, id)
 	if err != nil {
 		return err
 	}
 	var predecessor *recordv1.Job // stays nil if it is no longer stored
 	if record.GetBlocked() {
-		predecessor, err = readJob(ctx, s.store, record.GetJob().GetAfter())
+		predecessor, err = readState(ctx, s.store, record.GetJob().GetAfter())
 		if err != nil && !fault.Is(err, fault.NotFound) {
 			return err
 		}
@@ -103,8 +104,8 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 		t.apply(e, audit.ByGateway, lifecycle.Timer{
 			Connected: a.GetConnected(), Gone: !present, External: fleet.IsExternal(a), CmdID: uuid.NewString(),
 		})
-		if e.GetDue() != 0 && e.GetDue() <= t.now.UnixNano() || scheduledTooLate(t.rules, e.Job, t.now) {
-			e.changed = true // so that the job is scheduled again
+		if outdated(record) || e.GetDue() <= t.now.UnixNano() || scheduledTooLate(t.rules, e.Job, t.now) {
+			e.changed = true // so that the job is scheduled and stored again
 		}
 		if a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
 			t.lanes.takeStops() // nobody is left to tell, and they would keep the server's Queue record for ever
@@ -140,7 +141,7 @@ func (t *txn) applyRetention(ctx context.Context, e *entry) error {
 		}
 		e.deleted = true
 		e.changed = false // so that finish does not save it
-		for _, key := range append(listKeys(e.Job), jobKey(e.id), dueKey(e.GetDue(), e.id)) {
+		for _, key := range slices.Concat(listKeys(e.Job), storedPartKeys(e.Job), []string{jobKey(e.id), dueKey(e.GetDue(), e.id)}) {
 			t.tx.Delete(key)
 		}
 	}

@@ -82,14 +82,18 @@ type entry struct {
 	changed, deleted bool
 	// ended says that this txn took the job to a new state that is not open.
 	ended bool
+	// answered says that this txn gave the job an answer from its agent.
+	answered bool
 	// events holds the job's audit events in this txn.
 	events []lifecycle.Entry
 }
 
 func (e *entry) state() apiv1.JobState { return e.GetJob().GetState() }
 
-// weight is the size of the parts of an open job that can be large.
-func (e *entry) weight() int { return len(e.GetOrder().GetOrder()) + len(e.GetSealedSecrets()) }
+// weight is about the size of the job's large parts that are in memory.
+func (e *entry) weight() int {
+	return len(e.GetOrder().GetOrder()) + len(e.GetSealedSecrets()) + len(e.GetAnswer().GetMessage())
+}
 
 // laneKey returns the key that the job should have in the lane index, or "" if it is not queued.
 func (e *entry) laneKey() string {
@@ -219,6 +223,9 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 		t.rewritten += e.weight()
 	}
 	e.changed = true
+	if _, finished := event.(lifecycle.Finish); finished {
+		e.answered = true
+	}
 	if e.state() != oldState && !jobs.Open(e.state()) {
 		e.ended = true
 	}
@@ -261,7 +268,8 @@ func (t *txn) finish(ctx context.Context) error {
 			continue
 		}
 		t.schedule(e)
-		t.tx.Save(jobKey(e.id), e.Job)
+		t.updateStateIndex(e)
+		t.save(e)
 		if e.ended {
 			writeOutboxEntry(t.tx, e.GetJob())
 		}
@@ -298,6 +306,21 @@ func (t *txn) schedule(e *entry) {
 	if due != 0 {
 		t.tx.Put(dueKey(due, e.id), nil)
 	}
+}
+
+// updateStateIndex lists a job under the facet of its state.
+func (t *txn) updateStateIndex(e *entry) {
+	old, facet := e.GetStateFacet(), wantedStateFacet(e.Job)
+	if facet == old {
+		return
+	}
+	if old != "" {
+		t.tx.Delete(listKey(e.GetJob(), old))
+	}
+	if facet != "" {
+		t.tx.Put(listKey(e.GetJob(), facet), nil)
+	}
+	e.StateFacet = facet
 }
 
 // updateLaneIndex writes the lane keys that have changed. A job that is dispatched in the commit

@@ -75,7 +75,7 @@ func TestAJobThatIsSettledAtTheLastMomentGetsAFullRetention(t *testing.T) {
 func TestUnknownJobsOfTheFirstReleaseAreFoundAndGetTheWholeTime(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		var ids []string
-		for range backfillPage + 1 {
+		for range upgradePage + 1 {
 			id := h.enqueue(h.shell())
 			h.start(id, 1)
 			h.report(&agentv1.CommandError{JobId: id, Seq: 1, Error: &agentv1.Error{Code: fault.OutcomeUnknown}})
@@ -104,6 +104,6 @@ func TestUnknownJobsOfTheFirstReleaseAreFoundAndGetTheWholeTime(t *testing.T) {
 		}
 
 		h.spy().onScan = func() { t.Error("the partition is searched again") }
-		must(0, (&backfill{sweeper: h.sweeper}).round(t.Context(), &cluster.Lease{Partition: h.partition()}))
+		must(0, h.upgrade.round(t.Context(), &cluster.Lease{Partition: h.partition()}))
 	})
 }

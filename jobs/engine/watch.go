@@ -87,7 +87,7 @@ func (r *Reader) awaitEnd(ctx context.Context, w *watcher, last *recordv1.Job, t
 // a notification can be older than the last read.
 func (r *Reader) latest(ctx context.Context, id string, notified *recordv1.Job) (*recordv1.Job, error) {
 	if jobs.Final(notified.GetJob().GetState()) {
-		return notified, nil
+		return withParts(ctx, r.store, notified)
 	}
 	return readJob(ctx, r.store, id)
 }

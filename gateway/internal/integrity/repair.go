@@ -112,6 +112,10 @@ var consequences = []struct {
 		[]string{"job/"},
 		"A job whose record is lost is unknown. `yakgate events --job ID` has its history, and `yakgate job resolve` settles it.",
 	},
+	{
+		[]string{"order/", "secrets/", "result/"},
+		"A job has lost its args or its result's data, and has no receipt. If it was waiting, it is rejected.",
+	},
 	{[]string{"output/"}, "Some output is lost."},
 	{
 		[]string{"agent/", "opamp/agent/"},

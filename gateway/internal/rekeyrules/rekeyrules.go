@@ -18,7 +18,7 @@ import (
 // NewMover returns a Mover that knows every kind of record.
 func NewMover(s store.Store, keys *keyring.Keyring) *rekey.Mover {
 	return &rekey.Mover{Store: s, Keys: keys, Rules: slices.Concat(
-		engine.RekeyRules(keys), batch.RekeyRules(keys), rollout.RekeyRules(s, keys),
+		engine.RekeyRules(s, keys), batch.RekeyRules(keys), rollout.RekeyRules(s, keys),
 		[]rekey.Rule{fleet.RekeyRule(keys), webhook.RekeyRule(keys), seal.RekeyRule(keys)},
 	)}
 }
