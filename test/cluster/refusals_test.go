@@ -72,6 +72,6 @@ func TestBadStoresAndBackupsAreRefusedBeforeAnythingIsWritten(t *testing.T) {
 	refused("a truncated backup", empty, restoring(saved(whole[:len(whole)-9]), empty.URL), "cut short", "backup")
 	refused("a backup of a newer format", empty, restoring(saved(bytes.Replace(whole, []byte(" 1\n"), []byte(" 2\n"), 1)), empty.URL), "format 2", "upgrade")
 	refused("a restore into a store that is not empty", used, restoring(file, used.URL), "not empty", "empty Redis")
-	used.Do("set", used.Client.Keys(t.Context(), "*format").Val()[0], 2)
-	refused("a store of a newer format", used, func(t *testing.T) harness.Result { return serve(t, g.Dir, used.URL) }, `format "2"`, "upgrade")
+	used.Do("set", used.Client.Keys(t.Context(), "*format").Val()[0], 99)
+	refused("a store of a newer format", used, func(t *testing.T) harness.Result { return serve(t, g.Dir, used.URL) }, `format "99"`, "upgrade")
 }

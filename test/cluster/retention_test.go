@@ -78,7 +78,7 @@ func TestRetentionTakesTheStoreBackToItsSizeAndKeepsWhatIsLive(t *testing.T) {
 			}
 			return n
 		}
-		before := size()
+		before := size() + 1 // A tenant's first batch leaves the record that guards its limit on open batches.
 
 		jobs := churn(t, g, a)
 		marks := auditStatus(t, g).GetPartitions()

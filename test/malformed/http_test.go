@@ -155,7 +155,8 @@ func TestABodyThatBreaksOffIsTheCallersFault(t *testing.T) {
 			expect.OK(conn.SetDeadline(time.Now().Add(testbed.Timeout)))
 			fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: localhost\r\n%s\r\n", to.path, to.headers)
 			fmt.Fprint(conn, "Transfer-Encoding: chunked\r\n\r\n1\r\na\r\nnot a length\r\n")
-			reply := expect.Must(http.ReadResponse(bufio.NewReader(conn), nil))
+			reply, err := http.ReadResponse(bufio.NewReader(conn), nil)
+			expect.OK(err)
 			defer reply.Body.Close()
 			if reply.StatusCode >= http.StatusInternalServerError {
 				t.Errorf("the answer is %s", reply.Status)
