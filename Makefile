@@ -25,7 +25,7 @@ generate: ## Regenerate the code of the .proto files, and docs/limits.md
 
 test: components lint ## Install what the tests need, then run every check and test
 	$(call each_module,go test -race -timeout 45m ./...)
-	YAKGATE_TEST_STORES=valkey,sentinel,moving go test -race -timeout 15m ./test/e2e -run '^TestJobs$$'
+	YAKGATE_TEST_STORES=valkey,sentinel,moving,far go test -race -timeout 15m ./test/e2e -run '^TestJobs$$'
 
 lint: ## Run the linters and buf breaking, and check that generated files and go.mod are current
 	scripts/generate.sh --check
@@ -43,8 +43,8 @@ lint: ## Run the linters and buf breaking, and check that generated files and go
 components: ## Install the servers and tools that the tests run against
 	scripts/components.sh
 
-matrix: components ## Run the end-to-end tests on Redis 8, Valkey, Sentinel and Cluster, also while slots move
-	YAKGATE_TEST_STORES=redis8,valkey,sentinel,cluster,moving go test -timeout 60m ./test/e2e ./test/cluster
+matrix: components ## Run the end-to-end tests on Redis 8, Valkey, Sentinel and Cluster, also at a distance and while slots move
+	YAKGATE_TEST_STORES=redis8,valkey,sentinel,cluster,moving,near,far go test -timeout 60m ./test/e2e ./test/cluster
 
 bench: ## Measure throughput, latency and memory
 	go -C bench run .

@@ -57,8 +57,8 @@ func TestChaos(t *testing.T) {
 	t.Logf("seed %d", p.seed)
 	redis := startRedis(t)
 	s := startSite(t, layout{
-		gateways: 3, hosts: p.hosts, agentsEach: p.agentsEach, heartbeat: p.heartbeat, store: redis.route, agentProgram: program,
-		flags: append(p.flags, "--store-durability", "all"),
+		gateways: 3, hosts: p.hosts, agentsEach: p.agentsEach, heartbeat: p.heartbeat, agentProgram: program,
+		store: atDistances(redis.route, near, far), flags: append(p.flags, "--store-durability", "all"),
 	})
 
 	began := time.Now()
@@ -80,6 +80,10 @@ func TestChaos(t *testing.T) {
 	took := time.Since(began)
 
 	redis.endFailovers()
+	for gateway := range s.gateways {
+		s.probeProgress(gateway, time.Minute)
+	}
+	s.awaitOpenJobs()
 	s.awaitSealedLog()
 	h := s.conclude()
 	h.promotions = redis.promotions(t)
@@ -127,7 +131,7 @@ func summarize(t *testing.T, h *history, v *verdict, took time.Duration) {
 	t.Logf("%d promotions, %d retried calls, %d jobs started, %d audit events, %d commits on registers (%d in doubt)",
 		len(h.promotions), retries, len(h.starts), len(h.events), len(h.swaps), inDoubt)
 	t.Logf("explained: %d unknowns, %d offlines, %d reads that a failover undid", v.unknowns, v.offlines, v.droppedReads)
-	for _, kind := range []string{lostJob, doubleStart, wentBackwards, falseOffline, unexplainedUnknown, wrongOutcome, flawedLog, notLinearizable} {
+	for _, kind := range []string{lostJob, doubleStart, wentBackwards, falseOffline, unexplainedUnknown, wrongOutcome, flawedLog, notLinearizable, noProgress} {
 		t.Logf("%6d %s", len(v.violations[kind]), kind)
 	}
 }

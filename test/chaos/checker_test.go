@@ -31,6 +31,7 @@ const (
 	unexplainedUnknown = "unexplained unknowns"
 	wrongOutcome       = "wrong outcomes"
 	flawedLog          = "flaws in the audit log"
+	noProgress         = "stalls"
 	notLinearizable    = "registers not linearizable"
 )
 
@@ -50,6 +51,8 @@ type history struct {
 	// events is the audit log, with each server's events in order.
 	events []*apiv1.Event
 	flaws  []*apiv1.Finding
+	// stalls describes each probe of liveness that failed.
+	stalls []string
 }
 
 // submission is one client's dealings with one job.
@@ -120,6 +123,9 @@ func (h *history) check() *verdict {
 	h.checkPresence(v)
 	for _, flaw := range h.flaws {
 		v.report(flawedLog, "%s", flaw.GetMessage())
+	}
+	for _, stall := range h.stalls {
+		v.report(noProgress, "%s", stall)
 	}
 	for register := range store.Partition(registers) {
 		if !linearizable(h.swaps, register) {

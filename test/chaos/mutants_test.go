@@ -27,6 +27,8 @@ var (
 	grantEveryStart = mutation{"jobs/lifecycle/start.go", "func (s *step) decide(", `s.grant(start, ""); return nil`}
 	forgetJournal   = mutation{"agent/internal/journal/namespace.go", "func (n *Namespace) Get(", "return nil, nil"}
 	ignoreFences    = mutation{"internal/fleet/claim.go", "func (c *Claim) Check(", "return nil"}
+	oneQueueRecord  = mutation{"jobs/engine/tail.go", "func (t *txn) belongsInTail(", "return false"}
+	takeNoLocks     = mutation{"internal/store/lock.go", "func (l *locks) acquire(", "return"}
 )
 
 // build compiles a program. The mutations go in an overlay, so the sources stay as they are.

@@ -159,15 +159,11 @@ func (s *site) awaitSealedLog() {
 	})
 }
 
-// conclude waits for the jobs that are still open, and completes the history with the
-// witness file and the audit log. The clients must have stopped.
-func (s *site) conclude() *history {
-	ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Minute)
-	defer cancel()
+func (s *site) awaitOpenJobs() {
 	c := s.gateways[0].Client
 	// A client may have read an end that a failover then dropped, and the agent sends again.
 	open := &apiv1.ListJobsRequest{PageSize: 1000, States: []apiv1.JobState{queued, dispatched, accepted, running}}
-	waiting, stop := context.WithTimeout(ctx, followTimeout)
+	waiting, stop := context.WithTimeout(s.t.Context(), followTimeout)
 	defer stop()
 	for job, err := range c.ListJobs(waiting, open) {
 		if err == nil {
@@ -178,7 +174,15 @@ func (s *site) conclude() *history {
 			break
 		}
 	}
-	s.readAuditLog(ctx, c)
+}
+
+// conclude waits for the jobs that are still open, and completes the history with the
+// witness file and the audit log. The clients must have stopped.
+func (s *site) conclude() *history {
+	ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Minute)
+	defer cancel()
+	s.awaitOpenJobs()
+	s.readAuditLog(ctx, s.gateways[0].Client)
 
 	text, err := os.ReadFile(s.witness.Path)
 	must(s.t, err)

@@ -112,6 +112,11 @@ func TestAnyGatewayTakesAnyCallOnValkey(t *testing.T) {
 	anyCall(t, gateways(t, 2, testbed.Valkey(t).URL, fastHeartbeat()))
 }
 
+func TestAnyGatewayTakesAnyCallWithRedisFarAway(t *testing.T) {
+	t.Parallel()
+	anyCall(t, gateways(t, 2, testbed.Redis(t).AtDistance(25*time.Millisecond), fastHeartbeat()))
+}
+
 func TestAnyGatewayTakesAnyCallOnAClusterWhoseSlotsMove(t *testing.T) {
 	t.Parallel()
 	c := testbed.Cluster(t)

@@ -59,8 +59,8 @@ func Executable(path string) Option { return func(s *settings) { s.binary = path
 func OpenFiles(n int) Option { return func(s *settings) { s.openFiles = n } }
 
 // Stores runs a test in parallel on each kind of store that YAKGATE_TEST_STORES
-// names: embedded, redis, redis8, valkey, sentinel, cluster, or moving, which is a
-// Cluster whose slots keep moving. The default is the first two.
+// names: embedded, redis, redis8, valkey, sentinel, cluster, moving (a Cluster whose
+// slots keep moving), near or far (Redis 2 or 25 ms away). The default is the first two.
 func Stores(t *testing.T, test func(t *testing.T, store Option)) {
 	t.Helper()
 	kinds := map[string]func(testing.TB) string{
@@ -70,6 +70,8 @@ func Stores(t *testing.T, test func(t *testing.T, store Option)) {
 		"valkey":   func(t testing.TB) string { return testbed.Valkey(t).URL },
 		"sentinel": func(t testing.TB) string { return testbed.Sentinel(t).URL },
 		"cluster":  func(t testing.TB) string { return testbed.Cluster(t).URL },
+		"near":     func(t testing.TB) string { return testbed.Redis(t).AtDistance(2 * time.Millisecond) },
+		"far":      func(t testing.TB) string { return testbed.Redis(t).AtDistance(25 * time.Millisecond) },
 		"moving": func(t testing.TB) string {
 			c := testbed.Cluster(t)
 			c.KeepMovingSlots()

@@ -51,11 +51,18 @@ func (l *link) close() {
 // Proxy starts a healthy proxy in front of target.
 func Proxy(t testing.TB, target string) *TCPProxy {
 	t.Helper()
-	p := &TCPProxy{Addr: FreeAddr(t), target: target, links: map[*link]bool{}}
-	listener, err := listen(p.Addr)
+	listener, err := listen(FreeAddr(t))
 	if err != nil {
 		t.Fatal(err)
 	}
+	p, stop := ServeProxy(listener, target)
+	t.Cleanup(stop)
+	return p
+}
+
+// ServeProxy is Proxy outside a test. stop closes the listener and every connection.
+func ServeProxy(listener net.Listener, target string) (_ *TCPProxy, stop func()) {
+	p := &TCPProxy{Addr: listener.Addr().String(), target: target, links: map[*link]bool{}}
 	p.wg.Go(func() {
 		for {
 			client, err := listener.Accept()
@@ -65,12 +72,11 @@ func Proxy(t testing.TB, target string) *TCPProxy {
 			p.wg.Go(func() { p.serve(client) })
 		}
 	})
-	t.Cleanup(func() {
+	return p, func() {
 		_ = listener.Close()
 		p.Cut()
 		p.wg.Wait()
-	})
-	return p
+	}
 }
 
 // Cut closes every connection, and closes new ones until Heal.

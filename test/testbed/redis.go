@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
@@ -61,6 +62,13 @@ func startRedis(t testing.TB, program, config string, args []string) *RedisServe
 	t.Cleanup(func() { _ = r.Client.Close() })
 	r.awaitReady()
 	return r
+}
+
+// AtDistance returns a URL by which the server is a round trip away.
+func (r *RedisServer) AtDistance(roundTrip time.Duration) string {
+	proxy := Proxy(r.t, r.Addr)
+	proxy.Delay(roundTrip)
+	return "redis://" + proxy.Addr
 }
 
 // Restart kills the server if it runs, starts it, and waits until it has loaded its data.

@@ -4,6 +4,7 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
@@ -12,6 +13,11 @@ import (
 )
 
 func TestRedis7Conforms(t *testing.T) { conform(t, Options{URL: testbed.Redis(t).URL + "/3"}) }
+
+func TestADistantRedisConforms(t *testing.T) {
+	t.Parallel()
+	conform(t, Options{URL: testbed.Redis(t).AtDistance(2 * time.Millisecond)})
+}
 
 func TestNewerServersConformAtTheStrictestLevel(t *testing.T) {
 	for name, start := range map[string]func(testing.TB, ...string) *testbed.RedisServer{"Redis 8": testbed.Redis8, "Valkey": testbed.Valkey} {

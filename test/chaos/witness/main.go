@@ -14,6 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/commands"
 	"github.com/yakgate/yakgate/commandspec"
 )
 
@@ -38,7 +39,7 @@ func main() {
 	for name := range strings.SplitSeq(*names, ",") {
 		a, err := agent.New(agent.Config{
 			Name: name, StateDir: filepath.Join(*dir, name), Gateways: strings.Split(*gateways, ","), Token: *token,
-			Commands: []command.Command{mark(file)}, Journal: shared, Logger: slog.With("agent", name),
+			Commands: []command.Command{mark(file), commands.Ping()}, Journal: shared, Logger: slog.With("agent", name),
 		})
 		if err != nil {
 			log.Fatal(err)
