@@ -55,7 +55,7 @@ type options struct {
 func parse(args []string, stderr io.Writer) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.SetOutput(stderr)
-	quick := flags.Bool("quick", false, "measure the first seven ratios, in fewer and shorter rounds")
+	quick := flags.Bool("quick", false, "measure the first eight ratios, in fewer and shorter rounds")
 	tiny := flags.Bool("tiny", false, "run every experiment at a size that only shows that it works")
 	only := flags.String("only", "", "measure only these `rows`, of "+strings.Join(experiment.Rows(), ", ")+"; or none")
 	flags.BoolVar(&o.json, "json", false, "print JSON in place of tables")
@@ -80,7 +80,7 @@ func parse(args []string, stderr io.Writer) (o options, err error) {
 	case *quick:
 		o.Size = experiment.Quick()
 		o.Rows = nil
-		for _, t := range report.Targets()[:7] {
+		for _, t := range report.Targets()[:8] {
 			o.Rows = append(o.Rows, t.Key)
 		}
 	}

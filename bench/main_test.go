@@ -69,9 +69,9 @@ func TestBadFlagsAreRefusedBeforeAnythingRuns(t *testing.T) {
 	}
 }
 
-func TestQuickMeasuresTheFirstSevenRatios(t *testing.T) {
+func TestQuickMeasuresTheFirstEightRatios(t *testing.T) {
 	o, err := parse([]string{"--quick"}, io.Discard)
-	if want := "durable_jobs redis_jobs cpu_per_job latency memory_grpc memory_jetstream storm"; err != nil || strings.Join(o.Rows, " ") != want {
+	if want := "durable_jobs redis_jobs cpu_per_job latency memory_grpc memory_jetstream storm cross_gateway"; err != nil || strings.Join(o.Rows, " ") != want {
 		t.Errorf("got %v, %v", o.Rows, err)
 	}
 }

@@ -44,7 +44,8 @@ func experiments() []experiment {
 	return []experiment{
 		{[]string{"durable_jobs", "redis_jobs", "cpu_per_job", "references"}, (*run).rates},
 		{[]string{"latency"}, (*run).latency},
-		{[]string{"memory_grpc", "memory_jetstream", "storm", "references"}, (*run).idle},
+		{[]string{"memory_grpc", "memory_jetstream", "memory_default", "storm", "references"}, (*run).idle},
+		{[]string{"cross_gateway"}, (*run).crossGateway},
 		{[]string{"slow_agent"}, (*run).slowAgent},
 		{[]string{"logs"}, (*run).logs},
 		{[]string{"query"}, (*run).query},

@@ -25,16 +25,24 @@ type freshServer struct {
 // idle has all agents of a system dial at once, and reads the server's memory when they have sent heartbeats for a
 // while. Each round starts new processes.
 func (r *run) idle(ctx context.Context) error {
-	f, err := r.newFleet(ctx, "", r.IdleAgents)
-	if err != nil {
-		return err
+	// Setting GOGC turns the gateway's own pacing off, so it collects garbage as the references do.
+	names, variables := []string{"yakgate"}, map[string][]string{"yakgate": {"GOGC=100"}}
+	if r.wants("memory_default") {
+		names = append(names, "yakgate_paced")
 	}
-	if err := f.Enrol(ctx, false); err != nil {
-		return err
+	fleets := map[string]*product.Fleet{}
+	for _, name := range names {
+		f, err := r.newFleet(ctx, "", r.IdleAgents)
+		if err != nil {
+			return err
+		}
+		if err := f.Enrol(ctx, false); err != nil {
+			return err
+		}
+		f.Gateways[0].Stop()
+		f.Gateways[0].Variables = variables[name]
+		fleets[name] = f
 	}
-	g := f.Gateways[0]
-	g.Stop()
-	names := []string{"yakgate"}
 	if r.wants("memory_grpc", "storm") {
 		names = append(names, reference.GRPC)
 	}
@@ -45,12 +53,13 @@ func (r *run) idle(ctx context.Context) error {
 		names = append(names, reference.TLS)
 	}
 	start := func(name string) (freshServer, error) {
-		if name == "yakgate" {
+		if f := fleets[name]; f != nil {
+			g := f.Gateways[0]
 			err := g.Start(ctx)
 			return freshServer{g.Process, f.Connect, func() error {
 				defer g.Stop()
 				defer f.Disconnect()
-				return errors.Join(r.saveProfile(ctx, g, "heap?gc=1", "idle.heap"), r.saveProfile(ctx, g, "goroutine", "idle.goroutines"))
+				return errors.Join(r.saveProfile(ctx, g, "heap?gc=1", name+".idle.heap"), r.saveProfile(ctx, g, "goroutine", name+".idle.goroutines"))
 			}}, err
 		}
 		s, err := r.startReference(ctx, reference.Setup{Kind: name}, r.IdleAgents)

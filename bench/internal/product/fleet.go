@@ -112,7 +112,12 @@ func (f *Fleet) Client(n int) *client.Client {
 
 // Run enqueues a job, and returns it once it has succeeded.
 func (f *Fleet) Run(ctx context.Context, n int, commandType string) (*apiv1.Job, error) {
-	job, err := f.Client(n).Run(ctx, f.Request(n, commandType))
+	return f.RunThrough(ctx, f.Client(n), n, commandType)
+}
+
+// RunThrough is Run through a given client.
+func (f *Fleet) RunThrough(ctx context.Context, c *client.Client, n int, commandType string) (*apiv1.Job, error) {
+	job, err := c.Run(ctx, f.Request(n, commandType))
 	return job, f.count(job, err)
 }
 

@@ -22,6 +22,8 @@ type Setup struct {
 	Store string
 	// Flags are added to the command line.
 	Flags []string
+	// Variables are added to the environment, as NAME=VALUE.
+	Variables []string
 }
 
 // Gateway is a `yakgate serve` process. It keeps its folder and ports across a restart.
@@ -78,7 +80,9 @@ func (g *Gateway) Start(ctx context.Context) (err error) {
 	if g.Store != "" {
 		args = append(args, "--store", g.Store)
 	}
-	g.Process, err = g.Env.Start("the gateway", env.Command(ctx, g.Binary, append(args, g.Flags...)...))
+	cmd := env.Command(ctx, g.Binary, append(args, g.Flags...)...)
+	cmd.Env = append(cmd.Env, g.Variables...)
+	g.Process, err = g.Env.Start("the gateway", cmd)
 	if err != nil {
 		return err
 	}

@@ -7,10 +7,12 @@ import (
 	"os/exec"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/yakgate/yakgate/bench/internal/env"
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 // Redis is a redis-server that appends to a file, and syncs it every second.
@@ -42,6 +44,18 @@ func StartRedis(ctx context.Context, e *env.Env) (*Redis, error) {
 	r := &Redis{URL: "redis://" + addr, client: redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: env.Timeout})}
 	e.Defer(func() { _ = r.client.Close() })
 	return r, server.AwaitPort(ctx, addr)
+}
+
+// AtDistance returns a URL by which Redis is a round trip away.
+func (r *Redis) AtDistance(ctx context.Context, e *env.Env, roundTrip time.Duration) (url string, _ error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	if err != nil {
+		return "", err
+	}
+	proxy, stop := testbed.ServeProxy(listener, r.client.Options().Addr)
+	e.Defer(stop)
+	proxy.Delay(roundTrip)
+	return "redis://" + proxy.Addr, nil
 }
 
 // RedisCounts is what Redis reports having done since its start.

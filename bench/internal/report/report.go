@@ -98,6 +98,7 @@ func Targets() []Target {
 		{"memory_grpc", "memory for an idle agent ÷ the gRPC relay's", 1.25, false},
 		{"memory_jetstream", "memory for an idle agent ÷ JetStream's", 0.6, false},
 		{"storm", "time to connect 2,000 agents that dial at once ÷ the gRPC relay's", 1.25, false},
+		{"cross_gateway", "`PING`s a second for one server through another gateway ÷ through its own, with Redis 2 ms away", 0.7, true},
 		{"growth_agents", "CPU for an idle agent at 10,000 ÷ at 1,000", 1.2, false},
 		{"growth_jobs", "time to enqueue, get and list a page with 1,000,000 stored jobs ÷ with 100,000", 1.3, false},
 		{"slow_agent", "the others' p99 while a tenth of the agents do not read ÷ while all do", 1.5, false},

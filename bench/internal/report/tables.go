@@ -19,13 +19,16 @@ func (r Report) Tables() []Table {
 			labeled{"jetstream", "JetStream, default sync, unsigned"},
 			labeled{"grpc_signed", "gRPC relay, signed"}, labeled{"grpc", "gRPC relay, unsigned"}, labeled{"tls", "bare TLS relay, unsigned"})},
 		{"idle", r.grid("2,000 agents", []labeled{{"agent_kib", "memory for each, KiB"}, {"storm_s", "all connected after, s"}},
-			labeled{"yakgate", "yakgate"}, labeled{"jetstream", "JetStream"}, labeled{"grpc", "gRPC relay"}, labeled{"tls", "bare TLS relay"})},
+			labeled{"yakgate", "yakgate, at `GOGC=100` as the others are"}, labeled{"yakgate_paced", "yakgate, with its own pacing (the default)"},
+			labeled{"jetstream", "JetStream"}, labeled{"grpc", "gRPC relay"}, labeled{"tls", "bare TLS relay"})},
 		{"stored", r.grid("stored jobs", []labeled{{"enqueue_ms", "enqueue, ms"}, {"get_ms", "get, ms"}, {"list_ms", "list 100, ms"}},
 			labeled{"small_store", "100,000"}, labeled{"large_store", "1,000,000"})},
 		{"others", r.list(
 			labeled{"yakgate.median_ms", "One changing job alone, ms"},
 			labeled{"grpc_signed.median_ms", "The same on the signed gRPC relay, ms"},
 			labeled{"disk.sync_ms", "One write and sync of the disk alone, ms"},
+			labeled{"own_gateway.jobs_per_s", "`PING`s a second for one server through its own gateway, with Redis 2 ms away"},
+			labeled{"other_gateway.jobs_per_s", "The same through another gateway"},
 			labeled{"all_reading.p99_ms", "The others' p99 while all agents read, ms"},
 			labeled{"some_stalled.p99_ms", "The others' p99 while a tenth do not, ms"},
 			labeled{"small_fleet.agent_cpu_us_per_s", "CPU for an idle agent at 1,000, µs a second"},
@@ -127,7 +130,7 @@ func (r Report) capacity() string {
 		perAgent float64
 	}{
 		{"jobs a second", jobsPerAgentPerS},
-		{"gateways' memory in all, GiB", cost("yakgate.agent_kib") * 1024 / gib},
+		{"gateways' memory in all, GiB", cost("yakgate_paced.agent_kib") * 1024 / gib},
 		{"gateways' cores in all", busy(cost("large_fleet.agent_cpu_us_per_s"), cost("redis_4.job_gateway_cpu_us")) / 1e6},
 		{"Redis commands a second", busy(cost("redis_4.agent_commands_per_min")/60, cost("redis_4.job_commands"))},
 		{"Redis traffic, MB a second", busy(cost("redis_4.agent_bytes_per_min")/60, cost("redis_4.job_bytes")) / 1e6},
