@@ -17,7 +17,7 @@ const (
 
 // The ops port.
 const (
-	// Scrapes is how many requests for /metrics are answered at once. Each one counts the fleet.
+	// Scrapes is how many requests for /metrics are answered at once. Each one may read the store.
 	// Others wait, and /healthz and /readyz never do.
 	Scrapes = 4
 	// ScrapeSlotTime is how long a scrape counts towards Scrapes, so that a caller who does not read its

@@ -14,7 +14,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway/internal/expiry"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/internal/fleet/count"
 )
 
 // notReady returns why the gateway should get no calls, or nil.
@@ -64,9 +64,11 @@ func limitScrapes(scrape http.Handler) http.Handler {
 	})
 }
 
-// measureFleet adds the gauges that are counted at each scrape. Each gateway counts
+// measureFleet adds the gauges of agents, certificates and the store. Each gateway counts
 // the partitions that it owns, so the sum over gateways is the whole.
 func (s *Server) measureFleet(meter metric.Meter) error {
+	counter := count.New(s.store)
+	s.closers = append(s.closers, func() error { counter.Close(); return nil })
 	var errs [5]error
 	var agents, connections, ready, expiries metric.Int64ObservableGauge
 	agents, errs[0] = meter.Int64ObservableGauge("yakgate.agents", metric.WithDescription("Agents by state, in the partitions that this gateway owns."))
@@ -78,11 +80,17 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 		o.ObserveInt64(connections, int64(s.cluster.Self().GetConnections()))
 		var up int64
 		first := expiry.OfGateway(s.keys, s.apiCertificate.Load())
-		if states, err := s.countAgents(ctx, first); err == nil {
+		if totals, err := counter.Count(ctx, s.cluster.Owned()); err == nil && s.cluster.StoreErr() == nil {
 			up = 1
-			for state, n := range states {
-				name := strings.ToLower(strings.TrimPrefix(apiv1.AgentState(state).String(), "AGENT_STATE_"))
+			for state, n := range totals.States {
+				name := strings.ToLower(strings.TrimPrefix(state.String(), "AGENT_STATE_"))
 				o.ObserveInt64(agents, n, metric.WithAttributes(attribute.String("state", name)))
+			}
+			if !totals.AgentExpiry.IsZero() {
+				first.Note("agent", totals.AgentExpiry)
+			}
+			if !totals.SiteExpiry.IsZero() {
+				first.Note("site", totals.SiteExpiry)
 			}
 		}
 		o.ObserveInt64(ready, up)
@@ -92,31 +100,4 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 		return nil
 	}, agents, connections, ready, expiries)
 	return errors.Join(errs[:]...)
-}
-
-func (s *Server) countAgents(ctx context.Context, first expiry.Earliest) (map[int32]int64, error) {
-	states := map[int32]int64{}
-	for state := range apiv1.AgentState_name {
-		if state != 0 {
-			states[state] = 0
-		}
-	}
-	for _, p := range s.cluster.Owned() {
-		err := s.fleet.Each(ctx, p, func(a *apiv1.Agent) error {
-			states[int32(a.GetState())]++
-			if a.GetConnected() {
-				first.Note("agent", a.GetCertificateExpiresAt().AsTime())
-			}
-			for _, c := range a.GetCertificates() {
-				if a.GetState() != apiv1.AgentState_AGENT_STATE_REVOKED {
-					first.Note("site", c.GetNotAfter().AsTime())
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return nil, err
-		}
-	}
-	return states, s.cluster.StoreErr()
 }

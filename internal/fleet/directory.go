@@ -175,7 +175,7 @@ func (d *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) err
 	var addresses []store.Address
 	for _, r := range agents {
 		server := serverOf(r)
-		for _, key := range []string{server.statusKey(), server.inventoryKey()} {
+		for _, key := range []string{server.statusKey(), server.InventoryKey()} {
 			addresses = append(addresses, store.Address{Partition: server.Partition(), Key: key})
 		}
 	}
@@ -248,7 +248,7 @@ func Spec(r *recordv1.Agent, commandType string) (commandspec.Spec, bool) {
 
 // Each calls fn for every agent in a partition, of any tenant, with its inventory.
 func (d *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.Agent) error) error {
-	r := store.Range{Prefix: agentPrefix, Limit: paging.PageSize}
+	r := store.Range{Prefix: AgentPrefix, Limit: paging.PageSize}
 	for {
 		records, err := d.store.Scan(ctx, p, r)
 		if err != nil || len(records) == 0 {

@@ -100,7 +100,7 @@ func (c *Claim) applyHost(ctx context.Context, e *edit, m *agentv1.AgentStateCha
 	describeHost(described, host, m.GetCapabilityHash())
 	if proto.Equal(described, e.Agent) {
 		stored := new(agentv1.Host)
-		_, err := e.tx.Load(ctx, e.server.inventoryKey(), stored)
+		_, err := e.tx.Load(ctx, e.server.InventoryKey(), stored)
 		if err != nil || proto.Equal(stored, inventoryOf(host)) {
 			return false, err
 		}

@@ -53,5 +53,5 @@ func RekeyRule(keys *keyring.Keyring) rekey.Rule {
 		record.IdentityMac = mac
 		return proto.Marshal(record)
 	}
-	return rekey.Rule{Prefix: agentPrefix, Rewrite: rewrite}
+	return rekey.Rule{Prefix: AgentPrefix, Rewrite: rewrite}
 }

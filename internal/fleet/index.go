@@ -20,5 +20,5 @@ func Index() store.Index {
 		}
 		return keys, nil
 	}
-	return store.Index{Source: agentPrefix, Prefixes: []string{"alias/", heldPrefix}, Entries: entries}
+	return store.Index{Source: AgentPrefix, Prefixes: []string{"alias/", heldPrefix}, Entries: entries}
 }

@@ -89,7 +89,7 @@ func (d *Directory) Decommission(ctx context.Context, c Caller, name string) (*a
 	return d.operate(ctx, c, name, func(e *edit) error {
 		e.revoke(c.Actor, "decommissioned by "+c.Actor)
 		e.Decommissioned = true
-		for _, key := range append(e.server.aliasKeys(e.GetAgent()), e.server.statusKey(), e.server.inventoryKey()) {
+		for _, key := range append(e.server.aliasKeys(e.GetAgent()), e.server.statusKey(), e.server.InventoryKey()) {
 			e.tx.Delete(key)
 		}
 		e.log(audit.AgentDecommissioned, c.Actor, nil)

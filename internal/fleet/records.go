@@ -24,7 +24,8 @@ import (
 //	held/GATEWAY/TENANT/SERVER    which gateway measures the agent's silence
 //	review/TENANT/SERVER          the agent was revoked or replaced, and its jobs are not yet reconciled
 const (
-	agentPrefix = "agent/"
+	// AgentPrefix begins the keys of all tenants' agents.
+	AgentPrefix = "agent/"
 	heldPrefix  = "held/"
 	// ReconcilePrefix begins the keys that ask the job engine to reconcile a server's
 	// open jobs. The engine deletes the key when it is done.
@@ -52,10 +53,13 @@ func (s Server) String() string { return s.TenantID + "/" + s.ID }
 func (s Server) Partition() store.Partition { return store.PartitionOf(s.TenantID, s.ID) }
 
 // Key returns the key of the server's recordv1.Agent.
-func (s Server) Key() string { return agentPrefix + s.TenantID + "/" + s.ID }
+func (s Server) Key() string { return AgentPrefix + s.TenantID + "/" + s.ID }
 
-func (s Server) statusKey() string    { return "status/" + s.String() }
-func (s Server) inventoryKey() string { return "inventory/" + s.String() }
+// InventoryKey returns the key of the server's sites and certificates. A commit that changes that
+// record also writes the agent's record.
+func (s Server) InventoryKey() string { return "inventory/" + s.String() }
+
+func (s Server) statusKey() string { return "status/" + s.String() }
 
 func (s Server) heldKey(gatewayID string) string { return heldPrefix + gatewayID + "/" + s.String() }
 
@@ -176,4 +180,4 @@ func readAgent(ctx context.Context, s store.Store, server Server) (*recordv1.Age
 }
 
 // AgentsOf is the prefix of the keys of a tenant's agents, in every partition.
-func AgentsOf(tenantID string) string { return agentPrefix + tenantID + "/" }
+func AgentsOf(tenantID string) string { return AgentPrefix + tenantID + "/" }

@@ -81,10 +81,10 @@ func (e *edit) setHost(h *agentv1.Host, hash string) {
 	describeHost(e.Agent, h, hash)
 	inventory := inventoryOf(h)
 	if proto.Size(inventory) == 0 {
-		e.tx.Delete(e.server.inventoryKey())
+		e.tx.Delete(e.server.InventoryKey())
 		return
 	}
-	e.tx.Save(e.server.inventoryKey(), inventory)
+	e.tx.Save(e.server.InventoryKey(), inventory)
 }
 
 // describeHost copies the parts of a report that belong in the agent's record.
