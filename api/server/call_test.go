@@ -205,7 +205,7 @@ func TestAKeyCanBeRevokedWhileOtherKeysHoldAllOfTheTenantsLimits(t *testing.T) {
 	inRig(t, func(t *testing.T, r *rig) {
 		admin := r.newKey(&apiv1.CreateKeyRequest{Role: apiv1.Role_ROLE_ADMIN})
 		var stolen key
-		for range 6 {
+		for range 7 {
 			stolen = r.newKey(&apiv1.CreateKeyRequest{Role: apiv1.Role_ROLE_ADMIN, Selector: "env=test"})
 			for _, h := range []quota.Holder{stolen.Holder(), holderOf(stolen.Principal, revokeKey)} {
 				for r.admission.calls.Take(h, 1) == nil {
@@ -328,7 +328,8 @@ func TestAMethodsRowLimitsItsSizeTimeAndRate(t *testing.T) {
 		for range StoreCallBurst {
 			r.open(k.ctx, backup, new(apiv1.BackupRequest))
 		}
-		if r.open(r.owner.ctx, backup, new(apiv1.BackupRequest)); r.backups.Load() != HeavyCallsAtWork {
+		r.open(r.owner.ctx, backup, new(apiv1.BackupRequest))
+		if int(r.backups.Load()) != quota.Share(HeavyCallsAtWork)+1 {
 			t.Errorf("%d heavy calls are at work", r.backups.Load())
 		}
 		err = takes(t, 0, func() error { return outcome(r.open(ctx, backup, nil)) })

@@ -19,7 +19,13 @@ const Detail = "limit"
 type Holder struct{ Tenant, Key string }
 
 // Share is the most that one key may hold of a limit that no other key uses.
-func Share(limit int) int { return limit - limit/KeyReserve }
+func Share(limit int) int {
+	reserve := max(limit/KeyReserve, KeyReserveSlots)
+	if limit <= reserve {
+		return min(limit, 1)
+	}
+	return limit - reserve
+}
 
 // ledger records how much each tenant and each key holds.
 type ledger struct {

@@ -23,7 +23,7 @@ func TestEachKeyLeavesRoomForTheNext(t *testing.T) {
 		}
 		got = append(got, c.Held(h))
 	}
-	if want := []int{224, 28, 4, 0, 224}; !slices.Equal(got, want) {
+	if want := []int{224, 28, 1, 1, 224}; !slices.Equal(got, want) {
 		t.Errorf("the keys hold %v, want %v", got, want)
 	}
 	e := fault.From(c.Take(Holder{"a", "1"}, 1))
@@ -38,15 +38,36 @@ func TestEachKeyLeavesRoomForTheNext(t *testing.T) {
 	}
 }
 
+func TestThreeKeysCannotTakeAllOfATenantsSlots(t *testing.T) {
+	for _, limit := range []int{8, 256} {
+		synctest.Test(t, func(t *testing.T) {
+			s := NewSemaphore(limit)
+			for _, key := range []string{"1", "2", "3", "4"} {
+				h := Holder{"a", key}
+				for range limit {
+					go s.Acquire(t.Context(), h) //nolint:errcheck // Held shows the outcome
+				}
+				synctest.Wait()
+				if s.Held(h) == 0 {
+					t.Errorf("key %s got none of %d slots", key, limit)
+				}
+			}
+		})
+	}
+}
+
 func TestAFreeSlotGoesToTheKeyThatHoldsTheFewest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, busy, quiet := NewSemaphore(4), Holder{"a", "busy"}, Holder{"a", "quiet"}
+		s, busy, quiet := NewSemaphore(4+KeyReserveSlots), Holder{"a", "busy"}, Holder{"a", "quiet"}
 		for _, h := range append(slices.Repeat([]Holder{busy}, 100), quiet) {
 			go s.Acquire(t.Context(), h) //nolint:errcheck // Held shows the outcome
 			synctest.Wait()
 		}
+		go s.Acquire(t.Context(), quiet) //nolint:errcheck // Held shows the outcome
+		synctest.Wait()
 		s.Release(busy)
-		if s.Held(busy) != 3 || s.Held(quiet) != 1 {
+		s.Release(busy)
+		if s.Held(busy) != 2 || s.Held(quiet) != 2 {
 			t.Errorf("the busy key holds %d, and the quiet one %d", s.Held(busy), s.Held(quiet))
 		}
 	})
