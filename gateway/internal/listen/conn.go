@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -194,11 +195,11 @@ func (c *Conn) Read(p []byte) (int, error) {
 // Write uses a timer for the stall limit, because the deadlines belong to the server that reads the connection.
 func (c *Conn) Write(p []byte) (written int, err error) {
 	if c.Authenticated() {
-		return c.Conn.Write(p)
+		return c.send(p)
 	}
 	for chunk := range slices.Chunk(p, stallChunk) {
 		stalled := time.AfterFunc(KeylessStall, func() { c.drop(dropStalled) })
-		n, err := c.Conn.Write(chunk)
+		n, err := c.send(chunk)
 		stalled.Stop()
 		written += n
 		if err != nil {
@@ -206,6 +207,24 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 		}
 	}
 	return written, nil
+}
+
+// send notices a write that stalls until the deadline that its server has set. The server then closes the connection.
+func (c *Conn) send(p []byte) (int, error) {
+	began := time.Now()
+	n, err := c.Conn.Write(p)
+	if errors.Is(err, os.ErrDeadlineExceeded) && time.Since(began) >= StalledWrite {
+		c.resetOnClose()
+	}
+	return n, err
+}
+
+// resetOnClose makes a close discard what the peer has not taken. After a normal close the kernel keeps
+// those bytes, which can be megabytes, in a socket that no longer counts against the port.
+func (c *Conn) resetOnClose() {
+	if tcp, ok := c.Conn.(interface{ SetLinger(seconds int) error }); ok {
+		_ = tcp.SetLinger(0) // It fails only if the connection is closed.
+	}
 }
 
 // CloseWrite lets a server end its reply before it closes, as it can on a TCP connection.
@@ -232,6 +251,9 @@ func (c *Conn) Reclaim() {
 func (c *Conn) drop(reason dropReason) {
 	if c.release() {
 		c.port.report(c, reason)
+	}
+	if reason != dropTimeout { // The reply to an enrolment or a refusal may still be on its way.
+		c.resetOnClose()
 	}
 	_ = c.Conn.Close() // Its server sees the next read or write fail.
 }

@@ -50,6 +50,10 @@ const (
 	// KeylessStall is how long a connection that has not authenticated may leave a reply unread, or stay
 	// above KeylessStreams.
 	KeylessStall = 30 * time.Second
+	// StalledWrite is how long a write must have been blocked when its deadline passes, for the gateway to reset the
+	// connection and discard what is unsent. It is above the 5 s that TLS waits on a normal close, so a slow
+	// reader still gets the end of its reply.
+	StalledWrite = 10 * time.Second
 	// EvictionCandidates is how many connections a full port compares to choose the one that it closes.
 	// It bounds the work on a port with a very large fleet.
 	EvictionCandidates = 16_384
