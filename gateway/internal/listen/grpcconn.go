@@ -106,7 +106,13 @@ func (c *GRPCConn) Write(p []byte) (int, error) {
 
 func (c *GRPCConn) frameReceived(h http2.FrameHeader) {
 	switch _, open := c.streams[h.StreamID]; {
-	case h.Type == http2.FrameHeaders && h.StreamID > c.lastStream:
+	case h.Type == http2.FrameHeaders && h.StreamID <= c.lastStream,
+		h.Type == http2.FrameWindowUpdate && h.StreamID > c.lastStream:
+		// gRPC answers a malformed frame by resetting its stream, but still accepts that ID and lower ones for new
+		// calls. Such a call would look closed here. No gRPC client sends these frames, because requests have no
+		// trailers, and HTTP/2 forbids a window update for a stream that has not been opened.
+		c.raw.drop(dropProtocol)
+	case h.Type == http2.FrameHeaders:
 		c.lastStream = h.StreamID
 		c.streams[h.StreamID] = wirelimit.HeaderBytes // A few compressed bytes can stand for this much.
 	case h.Type == http2.FrameData && open:

@@ -30,6 +30,8 @@ var (
 	dropMemory  = dropReason{"memory", "unfinished requests hold too much memory, and this peer's hold the most"}
 	dropStalled = dropReason{"stalled", "the peer has not authenticated, and does not read its replies"}
 	dropShare   = dropReason{"share", "the peer holds more than its share, and another peer needs a part of it"}
+	// dropProtocol is for frames that would hide a stream from a GRPCConn.
+	dropProtocol = dropReason{"protocol", "the peer used an HTTP/2 stream ID out of order"}
 	// dropTimeout is not logged, because it is how an enrolment's connection or a port scan ends.
 	dropTimeout = dropReason{label: "timeout"}
 )
