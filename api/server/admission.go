@@ -44,7 +44,7 @@ func holderOf(p access.Principal, c cost) quota.Holder {
 	return h
 }
 
-// ticket is what one call holds of its key's share. Only the call's goroutine may use it.
+// ticket is what one call holds of its key's share. Until endWork, only the call's goroutine may use it.
 type ticket struct {
 	admission *admission
 	holder    quota.Holder
@@ -53,7 +53,7 @@ type ticket struct {
 	semaphore *quota.Semaphore
 }
 
-// enter counts a call, or refuses it. The caller must call leave on the ticket when the call ends.
+// enter counts a call, or refuses it. The caller must call endWork and then leave on the ticket.
 func (a *admission) enter(h quota.Holder) (*ticket, error) {
 	if err := a.calls.Take(h, 1); err != nil {
 		return nil, err
@@ -91,7 +91,7 @@ func (t *ticket) releaseSlot() {
 	}
 }
 
-// reserve counts a large request's bytes until leave, or refuses them.
+// reserve counts a large request's bytes until endWork, or refuses them.
 func (t *ticket) reserve(size int) error {
 	if size <= SmallRequestBytes {
 		return nil
@@ -103,11 +103,13 @@ func (t *ticket) reserve(size int) error {
 	return nil
 }
 
-// leave gives back everything that the call holds.
-func (t *ticket) leave() {
+// endWork gives back the slot and the request's bytes, when the call's handler returns.
+func (t *ticket) endWork() {
 	t.releaseSlot()
 	if t.bytes > 0 {
 		t.admission.requestBytes.Release(t.holder, t.bytes)
 	}
-	t.admission.calls.Release(t.holder, 1)
 }
+
+// leave stops counting the call, when its stream has closed.
+func (t *ticket) leave() { t.admission.calls.Release(t.holder, 1) }

@@ -18,9 +18,11 @@ import (
 
 type callKey struct{}
 
-// call is a call that has been authorized and admitted. Only the call's goroutine may use it.
+// call is a call that has been authorized and admitted. Until its handler returns, only that goroutine may use it.
 type call struct {
 	server *Server
+	conn   *connectionInfo
+	stream uint32
 	method string
 	cost   cost
 	by     access.Principal
@@ -29,6 +31,24 @@ type call struct {
 	end context.CancelCauseFunc
 	// begun says that the method has been given its request.
 	begun bool
+	// stopWatch ends the watch for a revocation of the call's key.
+	stopWatch func()
+	// releaseReply gives back the bytes of a large unary reply, or is nil.
+	releaseReply func()
+}
+
+// release gives back what a call holds until its stream has closed. gRPC keeps the reply and the metadata
+// for that long, so a call whose caller has not read the reply is still in flight.
+func (c *call) release() {
+	if c.stopWatch != nil {
+		c.stopWatch()
+	}
+	if c.releaseReply != nil {
+		c.releaseReply()
+	}
+	if c.ticket != nil {
+		c.ticket.leave()
+	}
 }
 
 func callOf(ctx context.Context) *call { return ctx.Value(callKey{}).(*call) }

@@ -16,6 +16,10 @@ type Connection interface {
 	// BeginCall says that a key was accepted for a call. An error refuses the call. Otherwise EndCall follows.
 	BeginCall(tenantID, keyID string) error
 	EndCall()
+	// AfterStream says that the handler of an HTTP/2 stream has returned. It calls release once the stream has closed.
+	AfterStream(id uint32, release func())
+	// ExpireStream says that the key of a stream is no longer valid, so the stream must close soon. It does not block.
+	ExpireStream(id uint32)
 	// BeginPublicRead says that a method that needs no key waits for a request, until end is called.
 	BeginPublicRead(compressed bool) (end func())
 	// QueuePublicReply says that such a method is about to send a reply of this size.
@@ -25,10 +29,12 @@ type Connection interface {
 // unlimited stands for a connection that is no Connection, such as the one in memory that REST uses.
 type unlimited struct{}
 
-func (unlimited) BeginCall(string, string) error { return nil }
-func (unlimited) EndCall()                       {}
-func (unlimited) BeginPublicRead(bool) func()    { return func() {} }
-func (unlimited) QueuePublicReply(int)           {}
+func (unlimited) BeginCall(string, string) error       { return nil }
+func (unlimited) EndCall()                             {}
+func (unlimited) AfterStream(_ uint32, release func()) { release() }
+func (unlimited) ExpireStream(uint32)                  {}
+func (unlimited) BeginPublicRead(bool) func()          { return func() {} }
+func (unlimited) QueuePublicReply(int)                 {}
 
 // connectionInfo is what a call knows of its connection.
 type connectionInfo struct {

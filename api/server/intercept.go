@@ -58,7 +58,7 @@ func (s *Server) guardUnary(method string, handler grpc.MethodHandler) grpc.Meth
 			receive := func(request any) error { return c.receive(ctx, request.(proto.Message), decode) }
 			reply, err = handler(service, ctx, receive, nil)
 			if err == nil {
-				reply, err = c.countReply(reply)
+				reply, err = c.countUnaryReply(reply)
 			}
 			return err
 		})
@@ -85,7 +85,8 @@ func (s *Server) GracefulStop() {
 // serve authenticates, authorizes, admits and runs every call that needs a key. It is the only
 // place where an error becomes a gRPC status.
 func (s *Server) serve(ctx context.Context, method string, run func(context.Context, *call) error) (err error) {
-	c := &call{server: s, method: method, cost: costs[method]}
+	c := &call{server: s, method: method, cost: costs[method], conn: connectionOf(ctx), stream: streamID(ctx)}
+	defer c.conn.AfterStream(c.stream, c.release)
 	defer func() { err = s.status(ctx, c, err) }()
 	defer s.recoverInto(&err, method)
 	if s.closing.Err() != nil {
@@ -95,11 +96,10 @@ func (s *Server) serve(ctx context.Context, method string, run func(context.Cont
 	if err != nil {
 		return err
 	}
-	conn := connectionOf(ctx)
-	if err := conn.BeginCall(c.by.TenantID, c.by.KeyID); err != nil {
+	if err := c.conn.BeginCall(c.by.TenantID, c.by.KeyID); err != nil {
 		return err
 	}
-	defer conn.EndCall()
+	defer c.conn.EndCall()
 	if err := s.Allow(c.by, method); err != nil {
 		return err
 	}
@@ -107,7 +107,7 @@ func (s *Server) serve(ctx context.Context, method string, run func(context.Cont
 	if err != nil {
 		return err
 	}
-	defer c.ticket.leave()
+	defer c.ticket.endWork()
 	ctx = withShare(ctx, c.by, method)
 	ctx = context.WithValue(ctx, callKey{}, c)
 	if text := header(ctx, "traceparent"); text != "" && !trace.SpanContextFromContext(ctx).IsValid() {
@@ -139,7 +139,11 @@ func (s *Server) whileAllowed(ctx context.Context, c *call, run func(context.Con
 	allowed, end := context.WithCancelCause(ctx)
 	defer end(nil)
 	c.end = end
-	defer s.config.Access.WatchKey(allowed, c.by.TenantID, c.by.KeyID, end)()
+	// The watch outlasts the handler, so that a revoked key cannot keep its share by leaving replies unread.
+	c.stopWatch = s.config.Access.WatchKey(context.WithoutCancel(ctx), c.by.TenantID, c.by.KeyID, func(cause error) {
+		end(cause)
+		c.conn.ExpireStream(c.stream)
+	})
 	if limit := c.cost.time; limit > 0 {
 		defer time.AfterFunc(limit, func() {
 			end(fault.Retry(fault.Timeout, "the call has lasted %s, which is the limit; make fewer calls at once",

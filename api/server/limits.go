@@ -16,8 +16,9 @@ const (
 
 // Concurrent calls of the API.
 const (
-	// CallsInFlight is how many calls one tenant may have open on one gateway, including waits
-	// and streams. It keeps one tenant from using up the memory that the others need.
+	// CallsInFlight is how many calls one tenant may have open on one gateway, including waits,
+	// streams and gRPC calls whose replies are unread. It keeps one tenant from using up the memory
+	// that the others need.
 	CallsInFlight = 10_000
 	// CallsAtWork is how many of a tenant's calls are read or worked on at once. Its other calls
 	// queue, so another tenant's call never waits behind more than this many.

@@ -56,6 +56,7 @@ func (r publicRegistrar) limitStream(method string, handler grpc.StreamHandler) 
 // publicCall is one call of a public method.
 type publicCall struct {
 	conn       *connectionInfo
+	stream     uint32
 	compressed bool
 	// refuse counts a refusal, and turns it into a gRPC status.
 	refuse func(error) error
@@ -63,11 +64,11 @@ type publicCall struct {
 
 func (s *Server) beginPublicCall(ctx context.Context, method string) (publicCall, error) {
 	public := publicCall{
-		conn: connectionOf(ctx), compressed: mayBeCompressed(ctx),
+		conn: connectionOf(ctx), stream: streamID(ctx), compressed: mayBeCompressed(ctx),
 		refuse: func(err error) error { return s.status(ctx, &call{server: s, method: method}, err) },
 	}
 	if public.conn.publicCalls.Add(1) > PublicCalls {
-		public.end()
+		public.release()
 		return public, public.refuse(fault.New(fault.LimitExceeded,
 			"this connection has %d health and reflection calls open, which is the limit; end some, or open another connection",
 			PublicCalls).After(time.Second))
@@ -75,7 +76,10 @@ func (s *Server) beginPublicCall(ctx context.Context, method string) (publicCall
 	return public, nil
 }
 
-func (c publicCall) end() { c.conn.publicCalls.Add(-1) }
+// end keeps the call counted until its caller has read the reply.
+func (c publicCall) end() { c.conn.AfterStream(c.stream, c.release) }
+
+func (c publicCall) release() { c.conn.publicCalls.Add(-1) }
 
 // read decodes one request. gRPC reads up to the server's limit on any request before this can check the
 // size, so the connection is charged for the memory meanwhile.

@@ -8,7 +8,36 @@ import (
 	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/quota"
 )
+
+// TakeReplyBytes counts a large reply of a method against its caller's key, until release is called. It refuses
+// the reply if the key has left too much unread.
+func TakeReplyBytes(unread *quota.Counter, by access.Principal, method string, size int) (release func(), err error) {
+	cost := costs[method]
+	holder := holderOf(by, cost)
+	if err := unread.Take(holder, size); err != nil {
+		if cost.changes {
+			return nil, inDoubt(err, "the request was carried out and only its reply was dropped")
+		}
+		return nil, err
+	}
+	return sync.OnceFunc(func() { unread.Release(holder, size) }), nil
+}
+
+// countUnaryReply is countReply for the only reply of a call. On a Connection, the reply counts until its stream
+// closes. That is exact also if gRPC compresses the reply into another buffer, or if the connection breaks.
+func (c *call) countUnaryReply(reply any) (_ any, err error) {
+	if _, untracked := c.conn.Connection.(unlimited); untracked {
+		return c.countReply(reply)
+	}
+	if size := proto.Size(reply.(proto.Message)); size > SmallRequestBytes {
+		c.releaseReply, err = TakeReplyBytes(c.server.admission.replyBytes, c.by, c.method, size)
+	}
+	return reply, err
+}
 
 // countReply returns what to give gRPC for a reply, which is a proto.Message. gRPC keeps a reply until
 // its caller reads it, even after the call has ended. So a large reply counts against its key until
@@ -19,14 +48,10 @@ func (c *call) countReply(reply any) (any, error) {
 	if size <= SmallRequestBytes {
 		return reply, nil
 	}
-	counter, holder := c.ticket.admission.replyBytes, c.ticket.holder
-	if err := counter.Take(holder, size); err != nil {
-		if c.cost.changes {
-			return nil, inDoubt(err, "the request was carried out and only its reply was dropped")
-		}
+	release, err := TakeReplyBytes(c.server.admission.replyBytes, c.by, c.method, size)
+	if err != nil {
 		return nil, err
 	}
-	release := sync.OnceFunc(func() { counter.Release(holder, size) })
 	counted := &countedReply{message: message, release: release}
 	// When a connection breaks, gRPC leaves its unsent buffers to the garbage collector.
 	runtime.AddCleanup(counted, func(release func()) { release() }, release)

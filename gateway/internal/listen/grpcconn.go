@@ -15,26 +15,28 @@ import (
 // maxFrameBytes is the largest frame that gRPC accepts.
 const maxFrameBytes = 16 << 10
 
-// GRPCConn is a connection to the API's gRPC server. It bounds what calls without a key can make
-// the gateway hold.
+// GRPCConn is a connection to the API's gRPC server. It follows the HTTP/2 frames to learn which streams
+// are open, which gRPC does not tell.
 //
 // gRPC has one limit on streams and one on a message's size for the whole server, and both must be high
 // for callers with keys. gRPC also keeps a stream after its handler has returned, for as long as the
-// peer does not take the reply. So until a key is accepted, GRPCConn follows the HTTP/2 frames to learn
-// which streams are open. It limits their number, and charges their memory to the connection.
+// peer does not take the reply. So until a key is accepted, GRPCConn limits the number of open streams, and
+// charges their memory to the connection. With or without a key, it tells the server when a stream has closed.
 type GRPCConn struct {
 	net.Conn
 	raw *Conn
 	// room wakes the reader when a stream ends or a key is accepted.
 	room notify.Signal
 	// reads is how many public methods are waiting for a request. It changes only under mu.
-	reads atomic.Int32
+	reads  atomic.Int32
+	unread unreadStreams
 
-	mu      sync.Mutex // guards the fields below; it is taken before Budget.mu
+	mu      sync.Mutex // guards the fields below; it is taken before unread.mu and Budget.mu
 	in, out frameScanner
-	// streams has the memory of each open stream. It is not kept up to date once a key is accepted.
+	// streams has the memory of each open stream. That memory is charged only until a key is accepted.
 	streams    map[uint32]int
 	lastStream uint32
+	closed     bool
 	// unsent is the size of the replies of public methods that the peer has not taken.
 	unsent int
 	// received is how many bytes have arrived since reads was last zero.
@@ -48,6 +50,7 @@ func NewGRPCConn(secured net.Conn, raw *Conn) *GRPCConn {
 	return &GRPCConn{
 		Conn: secured, raw: raw, room: notify.New(),
 		in: frameScanner{skip: len(http2.ClientPreface)}, streams: map[uint32]int{},
+		unread: unreadStreams{conn: raw, releases: map[uint32]func(){}},
 	}
 }
 
@@ -60,14 +63,10 @@ func (c *GRPCConn) Read(p []byte) (int, error) {
 		p = p[:min(len(p), next)]
 	}
 	n, err := c.Conn.Read(p)
-	if next > 0 || c.reads.Load() > 0 {
-		c.update(func() {
-			c.received += n
-			if next > 0 {
-				c.in.scan(p[:n], c.frameReceived)
-			}
-		})
-	}
+	c.update(func() {
+		c.received += n
+		c.in.scan(p[:n], c.frameReceived)
+	})
 	return n, err
 }
 
@@ -96,12 +95,19 @@ func (c *GRPCConn) awaitRoom() (next int, err error) {
 	return 0, nil
 }
 
+// Write follows the frames before it sends them, so a call no longer counts when the peer learns that it has ended.
 func (c *GRPCConn) Write(p []byte) (int, error) {
-	n, err := c.Conn.Write(p)
-	if !c.raw.Authenticated() {
-		c.update(func() { c.out.scan(p[:n], c.frameSent) })
-	}
-	return n, err
+	c.update(func() { c.out.scan(p, c.frameSent) })
+	return c.Conn.Write(p)
+}
+
+// Close closes the connection, and with it every stream.
+func (c *GRPCConn) Close() error {
+	c.mu.Lock()
+	c.closed = true
+	c.mu.Unlock()
+	c.unread.removeAll()
+	return c.Conn.Close()
 }
 
 func (c *GRPCConn) frameReceived(h http2.FrameHeader) {
@@ -123,6 +129,9 @@ func (c *GRPCConn) frameReceived(h http2.FrameHeader) {
 }
 
 func (c *GRPCConn) frameSent(h http2.FrameHeader) {
+	if h.Type == http2.FrameData || h.Type == http2.FrameHeaders {
+		c.unread.noteProgress()
+	}
 	switch {
 	case h.Type == http2.FrameData:
 		c.unsent = max(c.unsent-int(h.Length), 0)
@@ -133,6 +142,7 @@ func (c *GRPCConn) frameSent(h http2.FrameHeader) {
 
 func (c *GRPCConn) endStream(id uint32) {
 	delete(c.streams, id)
+	c.unread.remove(id)
 	if len(c.streams) == 0 {
 		c.unsent = 0
 	}
@@ -171,13 +181,42 @@ func (c *GRPCConn) BeginCall(tenantID, keyID string) error {
 		c.raw.EndUse()
 		return err
 	}
-	c.update(func() { clear(c.streams) })
+	c.update(func() {}) // The streams are now charged to their keys.
 	c.room.Notify()
 	return nil
 }
 
 // EndCall records the end of a call that had a key.
 func (c *GRPCConn) EndCall() { c.raw.EndUse() }
+
+// AfterStream records that the handler of a stream has returned, and calls release once the stream has closed.
+// release must not use the connection.
+func (c *GRPCConn) AfterStream(id uint32, release func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.isOpen(id) {
+		c.unread.add(id, release)
+	} else {
+		release()
+	}
+}
+
+// ExpireStream drops the connection if the stream is still open after wirelimit.StreamStall, whatever else
+// the peer reads meanwhile.
+func (c *GRPCConn) ExpireStream(id uint32) {
+	time.AfterFunc(wirelimit.StreamStall, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.isOpen(id) {
+			c.raw.drop(dropStalled)
+		}
+	})
+}
+
+func (c *GRPCConn) isOpen(id uint32) bool {
+	_, open := c.streams[id]
+	return open && !c.closed
+}
 
 // BeginPublicRead records that a public method waits for a request, until end is called.
 func (c *GRPCConn) BeginPublicRead(compressed bool) (end func()) {

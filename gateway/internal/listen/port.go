@@ -28,7 +28,7 @@ var (
 	dropFull = dropReason{"full", "the port has all the connections that it may; " +
 		"if they are all wanted, raise the gateway's limit on open files or add a gateway"}
 	dropMemory  = dropReason{"memory", "unfinished requests hold too much memory, and this peer's hold the most"}
-	dropStalled = dropReason{"stalled", "the peer has not authenticated, and does not read its replies"}
+	dropStalled = dropReason{"stalled", "the peer does not read its replies"}
 	dropShare   = dropReason{"share", "the peer holds more than its share, and another peer needs a part of it"}
 	// dropProtocol is for frames that would hide a stream from a GRPCConn.
 	dropProtocol = dropReason{"protocol", "the peer used an HTTP/2 stream ID out of order"}
