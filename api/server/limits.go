@@ -30,6 +30,7 @@ const (
 	BytesInFlight = 64 << 20
 	// UnreadReplyBytes is the total size of the large replies that one gateway holds for one tenant's
 	// gRPC callers until they read them. It fits 64 callers who each fetch a page of the largest size.
+	// REST callers may have as much again.
 	UnreadReplyBytes = 256 << 20
 	// SmallRequestBytes is how much of a request the gateway receives while the call is queued. It is
 	// also the size of a request that carries no args, SQL, configuration or package. A request or a

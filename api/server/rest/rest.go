@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/httplimit"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/telemetry"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -30,6 +31,12 @@ var jsonOptions = protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated:
 // New returns the handler of every route. conn is a connection to the gRPC server. The caller must
 // serve the handler through package httplimit, which bounds a request's size and its time.
 func New(ctx context.Context, conn *grpc.ClientConn, keys *access.Service) (http.Handler, error) {
+	return newHandler(ctx, conn, keys, quota.NewCounter(server.UnreadReplyBytes, "bytes of unread replies"))
+}
+
+func newHandler(
+	ctx context.Context, conn *grpc.ClientConn, keys *access.Service, unread *quota.Counter,
+) (http.Handler, error) {
 	routes := runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, &restJSON{runtime.JSONPb{MarshalOptions: jsonOptions}}),
 		runtime.WithIncomingHeaderMatcher(func(string) (string, bool) { return "", false }),
@@ -42,6 +49,7 @@ func New(ctx context.Context, conn *grpc.ClientConn, keys *access.Service) (http
 			writeError(w, fault.New(fault.NotFound, "there is no route %.20s %.200s; the API is under /v1, as in GET /v1/agents",
 				r.Method, r.URL.EscapedPath()))
 		}),
+		runtime.WithForwardResponseOption(noteMethod),
 		runtime.WithDisablePathLengthFallback(), runtime.WithDisableHTTPMethodOverride(),
 	)
 	strict := strictConn{conn}
@@ -76,6 +84,7 @@ func New(ctx context.Context, conn *grpc.ClientConn, keys *access.Service) (http
 		by, keyErr := server.Authenticate(r.Context(), keys, r.Header.Get("Authorization"), r.Header.Get("Yakgate-Tenant"))
 		if ctx := r.Context(); keyErr == nil {
 			defer keys.WatchKey(ctx, by.TenantID, by.KeyID, func(cause error) { httplimit.End(ctx, cause) })()
+			w = &replyWriter{ResponseWriter: w, ctx: ctx, unread: unread, by: by}
 		}
 		done, err := bodies.read(r, by, keyErr)
 		defer done()

@@ -192,7 +192,7 @@ func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M
 		}
 	}
 	switch {
-	case errors.Is(err, io.EOF):
+	case errors.Is(err, io.EOF), errors.Is(err, errReplyRefused):
 	case begun:
 		panic(http.ErrAbortHandler) // Break the connection, so that the caller cannot mistake a part for the whole.
 	default:
