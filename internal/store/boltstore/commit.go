@@ -110,7 +110,7 @@ func (s *Store) write() {
 			return
 		case <-idle.C:
 			_ = s.checkpoint() // If this keeps failing, commits report the cause once the WAL is full.
-			w.makeRoom(0)
+			w.makeRoom()
 			if s.full.Load() {
 				idle.Reset(checkpointAfter) // Notice when there is room again, even if no commit comes.
 			}
@@ -120,9 +120,9 @@ func (s *Store) write() {
 				err = s.checkpoint()
 			}
 			w.linger()
-			cost := w.gather(first)
+			w.gather(first)
 			if err == nil {
-				w.makeRoom(cost)
+				w.makeRoom()
 				err = w.flush()
 			}
 			w.answer(w.noteNoSpace(err))
@@ -140,9 +140,10 @@ func (w *writer) linger() {
 	}
 }
 
-// gather takes a request and those that are queued behind it as the next group. It returns how much
-// room they may need. The group of a full store is small, so that its checkpoint fits in the reserve.
-func (w *writer) gather(r *request) (cost int64) {
+// gather takes a request and those that are queued behind it as the next group. The group of a full
+// store is small, so that its checkpoint fits in the reserve.
+func (w *writer) gather(r *request) {
+	var cost int64
 	for bytes := 0; ; r = <-w.queue {
 		if !r.claimed.Swap(true) {
 			w.group = append(w.group, r)
@@ -151,7 +152,7 @@ func (w *writer) gather(r *request) (cost int64) {
 		}
 		if len(w.queue) == 0 || len(w.group) == groupCommits || bytes >= UnfiledBytes ||
 			w.full.Load() && cost >= w.space.step() {
-			return cost
+			return
 		}
 	}
 }

@@ -83,18 +83,18 @@ func (s *space) grow(tail int64) {
 	}
 }
 
-// makeRoom prepares for a group of commits that has this cost, and decides whether the store is full.
-func (w *writer) makeRoom(cost int64) {
+// makeRoom prepares for the writer's group of commits, and decides whether the store is full.
+func (w *writer) makeRoom() {
 	s := &w.space
 	if s.file == nil {
 		return
 	}
-	w.measure(cost)
+	cost := w.measure()
 	failing := time.Since(s.failedAt) < noSpacePause
 	if s.spare < s.reserve+max(cost, s.step()) && w.walBytes > 0 && !failing {
 		// A checkpoint frees the pages of the WAL and of deleted records, and replaces an estimate.
 		failing = errors.Is(w.noteNoSpace(w.checkpoint()), store.ErrFull)
-		w.measure(cost)
+		w.measure()
 	}
 	switch {
 	case failing || s.spare < s.reserve:
@@ -104,8 +104,9 @@ func (w *writer) makeRoom(cost int64) {
 	}
 }
 
-// measure sets blocks aside for the WAL, a group and the reserve, and finds the spare room.
-func (w *writer) measure(cost int64) {
+// measure sets blocks aside for the WAL, the group and the reserve, and finds the spare room. It returns
+// the group's cost, which depends on the size of the file.
+func (w *writer) measure() (cost int64) {
 	s := &w.space
 	// A write transaction frees the pages that no reader needs any more, and its end counts them.
 	err := w.guard(func() error {
@@ -117,17 +118,21 @@ func (w *writer) measure(cost int64) {
 		return tx.Rollback()
 	})
 	if err != nil {
-		return // The commit meets the same error.
+		return 0 // The commit meets the same error.
 	}
 	s.free = int64(w.db.Stats().FreePageN) * s.pageSize
 	s.allocated = max(s.allocated, s.end)
 	if w.walBytes == 0 {
 		s.walWrites = 0
 	}
+	for _, r := range w.group {
+		cost += s.cost(r.Commit)
+	}
 	owed := int64(w.walBytes) + s.rewriteCost(s.walWrites)
 	// Free pages may be scattered, and a large value needs a run of them. So they do not count here.
 	s.grow(owed + s.reserve + max(cost, s.step()))
 	s.spare = s.allocated - s.end + s.free - owed
+	return cost
 }
 
 // takeRoom counts a commit against the spare room, or refuses it. A commit that has the whole reserve or

@@ -56,3 +56,14 @@ func TestNoOtherProgramCanTakeTheReserve(t *testing.T) {
 	}
 	must(t, s.Commit(store.WithReserve(t.Context()), large))
 }
+
+func TestACommitRightAfterTheFileHasGrownIsNotRefusedOnADiskWithRoom(t *testing.T) {
+	s := open(t, newPath(t))
+	for _, size := range []int{900, 0} {
+		wide := store.Commit{ID: store.NewVersion()}
+		for i := range uint64(20_000) {
+			wide.Writes = append(wide.Writes, store.Write{Key: store.Number(i), Value: make([]byte, size)})
+		}
+		must(t, s.Commit(t.Context(), wide))
+	}
+}
