@@ -153,6 +153,17 @@ func TestTheEarliestExpiriesFollowTheAgentsThatCount(t *testing.T) {
 	})
 }
 
+func TestAnAgentWithoutACertificateHasNoExpiry(t *testing.T) {
+	withFleet(t, func(t *testing.T, r *rig) {
+		server := fleet.ExternalServer(operator.TenantID, fleet.OpAMP, "key")
+		expect.OK(r.Directory.RegisterExternal(t.Context(), server, fleet.ExternalAgent{Protocol: fleet.OpAMP}))
+		expect.Must(r.Presence.ConnectExternal(t.Context(), fleet.ExternalConnection{Server: server}))
+		if expiry := r.want(map[apiv1.AgentState]int64{online: 1, offline: agents}).AgentExpiry; !expiry.IsZero() {
+			t.Errorf("a certificate expires at %v", expiry)
+		}
+	})
+}
+
 func TestASweepFindsLostChangesAndDecodesOnlyThose(t *testing.T) {
 	for name, cause := range map[string]func(*rig){
 		"after the interval": func(*rig) { time.Sleep(RecountInterval) },

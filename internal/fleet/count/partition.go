@@ -158,8 +158,9 @@ func decodeAgent(record, inventory store.Record) (agent, error) {
 		return agent{}, err
 	}
 	a := agent{version: record.Version, state: stored.GetAgent().GetState(), decommissioned: stored.GetDecommissioned()}
-	if stored.GetAgent().GetConnected() {
-		a.agentExpiry = stored.GetAgent().GetCertificateExpiresAt().AsTime()
+	// An external agent may have no certificate.
+	if expiry := stored.GetAgent().GetCertificateExpiresAt(); expiry != nil && stored.GetAgent().GetConnected() {
+		a.agentExpiry = expiry.AsTime()
 	}
 	if a.state != apiv1.AgentState_AGENT_STATE_REVOKED {
 		for _, certificate := range host.GetCertificates() {
