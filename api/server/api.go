@@ -15,6 +15,7 @@ import (
 	"buf.build/go/protovalidate"
 	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc"
 	"go.opentelemetry.io/contrib/instrumentation/google.golang.org/grpc/otelgrpc/filters"
+	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/metric/noop"
 	"go.opentelemetry.io/otel/propagation"
@@ -105,6 +106,8 @@ func New(c Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	// One series is there from the start, so that a dashboard can find the metric.
+	s.exceeded.Add(context.Background(), 0, metric.WithAttributes(attribute.String("limit", "call_rate")))
 	s.closing, s.close = context.WithCancel(context.Background())
 	const flowWindow = 4 << 20
 	options := []grpc.ServerOption{
