@@ -3,7 +3,7 @@
 # missing: from Debian when run as root, else from conda-forge. It starts and
 # enables no service; each test starts its own on loopback.
 #
-# Usage: components.sh [packages] [stores] [jaeger] [opamp]    (the default is all)
+# Usage: components.sh [packages] [stores] [jaeger] [opamp] [release]    (the default is all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -140,10 +140,30 @@ opamp() {
 	build_tool opampsupervisor otel 'about two CPU-minutes' github.com/open-telemetry/opentelemetry-collector-contrib/cmd/opampsupervisor
 }
 
-(($#)) || set -- packages stores jaeger opamp
+# release builds the programs of v0.1.0 from this repository's history. test/upgrade names the same commit.
+release() (
+	commit=e11a03e8e60d2c17a65ef6fb767bc2f20a2221d0 folder=$tools/v0.1.0
+	[[ ! -x $folder/yakgate || ! -x $folder/yak-agent ]] || return 0
+	# Git exits with 1 if the commit is missing. Any other failure is reported by git archive.
+	status=1
+	[[ ! -e .git ]] || { git rev-parse --quiet --verify "$commit^{commit}" >/dev/null && status=0 || status=$?; }
+	if ((status == 1)); then
+		echo "components: this checkout lacks commit ${commit:0:7}, so v0.1.0 is not built and the tests in test/upgrade will skip"
+		return 0
+	fi
+	echo "components: building v0.1.0 into $folder, which takes about a CPU-minute, once"
+	mkdir -p "$folder"
+	work=$(mktemp -d "$folder/build.XXXXXX")
+	trap 'rm -rf "$work"' EXIT
+	git archive "$commit" | tar -x -C "$work"
+	GOWORK=off go -C "$work" build -trimpath -buildvcs=false -o built/ ./cmd/yakgate ./cmd/yak-agent
+	mv "$work"/built/* "$folder"
+)
+
+(($#)) || set -- packages stores jaeger opamp release
 for part; do
 	case $part in
-	packages | stores | jaeger | opamp) "$part" ;;
-	*) fail "there is no part \"$part\"; name packages, stores, jaeger or opamp" ;;
+	packages | stores | jaeger | opamp | release) "$part" ;;
+	*) fail "there is no part \"$part\"; name packages, stores, jaeger, opamp or release" ;;
 	esac
 done

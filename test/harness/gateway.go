@@ -57,18 +57,24 @@ func New(t testing.TB, options ...Option) *Gateway {
 // the given ones.
 func (g *Gateway) Peer(options ...Option) *Gateway {
 	g.t.Helper()
+	peer := g.NewPeer(options...)
+	peer.Start()
+	return peer
+}
+
+// NewPeer is Peer without the start.
+func (g *Gateway) NewPeer(options ...Option) *Gateway {
+	g.t.Helper()
 	peer := New(g.t)
 	peer.settings = g.settings.with(options)
 	if err := os.CopyFS(filepath.Join(peer.Dir, "credentials"), os.DirFS(filepath.Join(g.Dir, "credentials"))); err != nil {
 		g.t.Fatal(err)
 	}
-	peer.Start()
 	return peer
 }
 
-// Start starts the gateway, or starts it again after Kill or Stop. The options also apply to later starts. It
-// waits until the gateway is ready.
-func (g *Gateway) Start(options ...Option) {
+// Launch is Start without the wait, for a gateway that may never become ready. It does not renew Client.
+func (g *Gateway) Launch(options ...Option) {
 	g.t.Helper()
 	g.settings = g.settings.with(options)
 	args := []string{"serve", "--data-dir", g.Dir, "--agent-listen", g.AgentAddr, "--api-listen", g.APIAddr, "--ops-listen", g.OpsAddr}
@@ -76,6 +82,13 @@ func (g *Gateway) Start(options ...Option) {
 		args = append(args, "--store", g.settings.store)
 	}
 	g.Process = testbed.StartCmd(g.t, g.settings.command(g.t, "yakgate", append(args, g.settings.flags...)...))
+}
+
+// Start starts the gateway, or starts it again after Kill or Stop. The options also apply to later starts. It
+// waits until the gateway is ready.
+func (g *Gateway) Start(options ...Option) {
+	g.t.Helper()
+	g.Launch(options...)
 	g.Process.Await("the gateway is ready", func() bool {
 		status, _ := g.Ops("/readyz")
 		return status == http.StatusOK
