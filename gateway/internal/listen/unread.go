@@ -9,7 +9,8 @@ import (
 
 // unreadStreams holds the gRPC streams whose handlers have returned, and whose replies the peer has not taken.
 // gRPC has no way to end one such stream. So the connection is dropped if it has any, and the peer takes nothing
-// of any call for wirelimit.StreamStall. A peer that is slow, or that reads its other calls, keeps the connection.
+// of any call for wirelimit.StreamStall. A peer that is slow, that reads its other calls, or that waits for the
+// answer to another call keeps the connection.
 type unreadStreams struct {
 	conn *Conn
 
@@ -73,6 +74,8 @@ func (u *unreadStreams) checkStall() {
 		u.timer = nil
 	case left > 0:
 		u.timer.Reset(left)
+	case u.conn.calls.Load() > 0:
+		u.timer.Reset(wirelimit.StreamStall)
 	default:
 		u.conn.drop(dropStalled)
 	}

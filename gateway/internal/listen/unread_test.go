@@ -69,6 +69,8 @@ func TestAConnectionIsDroppedOnlyWhileItReadsNothingAndHasAnUnreadReply(t *testi
 		expect.OK(replies.WriteRSTStream(1, http2.ErrCodeCancel))
 		r.wantOpenAfter(t, time.Hour, true)
 		r.AfterStream(3, func() {})
+		r.wantOpenAfter(t, time.Hour, true) // A call is still under way.
+		r.EndCall()
 		for _, id := range []uint32{3, 3, 5, 5} {
 			r.wantOpenAfter(t, wirelimit.StreamStall-time.Second, true)
 			expect.OK(replies.WriteData(id, false, []byte("x")))
