@@ -33,6 +33,7 @@ type Txn struct {
 	cache   Cache
 	absent  []string // the keys given to AssumeAbsent
 	ignored []string // the keys given to Uncheck
+	extra   []Check  // given to Require
 	first   bool     // set in the first try, the only one that uses the cache and AssumeAbsent
 	guessed bool     // some read did not come from the store
 	trips   int      // how many separate reads of the store were made
@@ -111,7 +112,7 @@ func (t *Txn) run(ctx context.Context, fn func(*Txn) error, locked *locks) error
 
 // checks returns the versions on which the Txn depends.
 func (t *Txn) checks() []Check {
-	checks := make([]Check, 0, len(t.read))
+	checks := append(make([]Check, 0, len(t.extra)+len(t.read)), t.extra...)
 	for key, r := range t.read {
 		if !slices.Contains(t.ignored, key) {
 			checks = append(checks, Check{key, r.Version})
@@ -123,13 +124,16 @@ func (t *Txn) checks() []Check {
 // verify checks the versions that were read, for a Txn that makes no commit. Its result or error must
 // not rest on a cached or assumed record, or on records that were never current at the same instant.
 func (t *Txn) verify(ctx context.Context) error {
-	var keys []string
-	for _, c := range t.checks() {
-		keys = append(keys, c.Key)
+	checks := t.checks()
+	keys := make([]string, len(checks))
+	for i, c := range checks {
+		keys[i] = c.Key
 	}
 	records, err := t.store.Get(ctx, t.commit.Partition, keys...)
-	if slices.ContainsFunc(records, func(r Record) bool { return r.Version != t.read[r.Key].Version }) {
-		return ErrConflict
+	for i, r := range records {
+		if r.Version != checks[i].Version {
+			return ErrConflict
+		}
 	}
 	return err
 }
@@ -161,7 +165,14 @@ func (t *Txn) AssumeAbsent(absent string) {
 
 // Uncheck lets the commit pass even if a record that was read has changed since. The Txn must not write
 // that record. If the record came from a Cache, it may be out of date by any length of time.
+// A failover may also have undone the commit that wrote it.
 func (t *Txn) Uncheck(key string) { t.ignored = append(t.ignored, key) }
+
+// Require makes the commit depend on the version of a record that the Txn has not read.
+func (t *Txn) Require(c Check) { t.extra = append(t.extra, c) }
+
+// Version returns the version that a record had when the Txn read it.
+func (t *Txn) Version(key string) Version { return t.read[key].Version }
 
 // Fetch reads several records in one round trip, for later calls of Get and Load.
 func (t *Txn) Fetch(ctx context.Context, keys ...string) error {

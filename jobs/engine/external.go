@@ -52,7 +52,7 @@ func (s *Service) StartNext(ctx context.Context, claim *fleet.Claim) ([]External
 		started := false
 		for _, attempt := range t.lanes.attempts() {
 			e, err := t.loadForRequest(ctx, attempt.GetJobId())
-			if err != nil {
+			if err != nil && !isDamaged(err) {
 				return err
 			}
 			if e == nil || started && e.state() != lifecycle.Running {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -19,6 +20,9 @@ type laneSet struct {
 	*recordv1.Queue
 	// stored says that the server has a Queue record.
 	stored bool
+	// tail is the Tail record that a transaction read last, and tailVersion is its version.
+	tail        *recordv1.Tail
+	tailVersion store.Version
 	// adopted holds the jobs of the Tail record that the stored Queue record does not count.
 	adopted []*recordv1.Arrival
 	// added holds the new jobs that were queued. changed says that anything else has changed.
@@ -85,7 +89,7 @@ func (ls *laneSet) count(id string, position uint64, from, to laneStatus) {
 	}
 	if from.waiting {
 		lane := ls.findOrAdd(from.lane)
-		lane.Waiting--
+		lane.Waiting = max(lane.GetWaiting(), 1) - 1 // damage must not make the lane look full
 		if lane.GetHead() == position {
 			lane.Head = 0 // txn.updateLaneHeads finds the next
 		}

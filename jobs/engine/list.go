@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -51,16 +52,23 @@ func (r *Reader) List(
 	if err != nil {
 		return nil, err
 	}
-	// A job whose result is damaged is still listed. Reading that job names the damage.
-	if err := addResults(ctx, r.store, records); err != nil && !isDamaged(err) {
+	err = addResults(ctx, r.store, records)
+	damaged := isDamaged(err)
+	if err != nil && !damaged {
 		return nil, err
 	}
 	page := &apiv1.ListJobsResponse{NextPageToken: token}
 	for _, record := range records {
-		if p.OwnOutputOnly && record.GetJob().GetResult().GetReplayed() { // only the order shows whose result it is
-			record, err = withParts(ctx, r.store, record)
-			if err != nil {
+		// Only its order shows whose result a replayed one is.
+		if damaged && record.GetResultBytes() > 0 || p.OwnOutputOnly && record.GetJob().GetResult().GetReplayed() {
+			whole, err := withParts(ctx, r.store, record)
+			switch {
+			case isDamaged(err):
+				record.Job.Error = fault.From(err).Proto()
+			case err != nil:
 				return nil, err
+			default:
+				record = whole
 			}
 		}
 		page.Jobs = append(page.Jobs, shownTo(p, record).GetJob())

@@ -119,6 +119,23 @@ func TestAListReadsOnlyTheResultsThatItReturns(t *testing.T) {
 	})
 }
 
+func TestADamagedResultIsNamedInAListAndHidesNoOther(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		for range 3 {
+			h.succeedWithData(h.enqueue(h.shell()))
+			time.Sleep(time.Second)
+		}
+		newest := h.requests[2].GetJobId()
+		h.write(store.Write{Key: resultPrefix + newest, Value: []byte{0xff}})
+		for _, job := range must(h.List(t.Context(), operator, new(apiv1.ListJobsRequest))).GetJobs() {
+			named, whole := strings.Contains(job.GetError().GetMessage(), "damaged"), job.GetResult().GetData() != nil
+			if named == whole || named != (job.GetId() == newest) {
+				t.Errorf("the list has %.300v", job)
+			}
+		}
+	})
+}
+
 func TestASmallLateResultReplacesALargeAnswer(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		id := h.enqueue(h.shell())

@@ -16,12 +16,17 @@ import (
 // The gateway that has the agent's connection rewrites the Queue record for each dispatch and result.
 // Any other gateway adds its new jobs to the Tail record instead, and does not check the Queue record.
 // Whoever reads the two records adopts the Tail's jobs: it counts them in their lanes. A Queue record
-// says how far it has adopted, so no job is counted twice, and the next enqueue drops those entries.
+// says how far it has adopted, so no job is counted twice.
+//
+// A read of Redis can show a commit that a failover then undoes. So a commit that stores what it has
+// learnt from the other record must still check something that proves it.
 
 const (
 	// tailJobs is the most jobs that a Tail record holds. An enqueue that finds it full rewrites the
 	// Queue record, as it does for an agent that is not connected.
 	tailJobs = 256
+	// tailPruneJobs is how many jobs that the Queue record counts already are worth dropping from the Tail record.
+	tailPruneJobs = 32
 	// adoptedPerCommit is how many adopted jobs are worth a commit that changes nothing else.
 	adoptedPerCommit = 32
 )
@@ -103,9 +108,10 @@ func (t *txn) loadLanes(ctx context.Context) error {
 		return err
 	}
 	t.lanes.stored = stored
-	tail := new(recordv1.Tail)
-	_, err = t.tx.Load(ctx, t.cache.tailKey, tail)
-	t.lanes.adopt(tail)
+	t.lanes.tail = new(recordv1.Tail)
+	_, err = t.tx.Load(ctx, t.cache.tailKey, t.lanes.tail)
+	t.lanes.tailVersion = t.tx.Version(t.cache.tailKey)
+	t.lanes.adopt(t.lanes.tail)
 	return err
 }
 
@@ -115,15 +121,19 @@ func (t *txn) ensureAdopted(ctx context.Context, e *entry) error {
 	if !e.GetViaTail() || !laneStatusOf(e.Job).waiting || e.GetPosition() <= t.lanes.GetAdoptedThrough() {
 		return nil
 	}
-	tail := new(recordv1.Tail)
-	_, err := store.Load(ctx, t.store, t.server.Partition(), t.cache.tailKey, tail)
-	t.lanes.adopt(tail)
+	stored, err := t.store.Get(ctx, t.server.Partition(), t.cache.tailKey)
+	if err != nil {
+		return err
+	}
+	t.lanes.tail, t.lanes.tailVersion = new(recordv1.Tail), stored[0].Version
+	err = store.Decode(stored[0], t.lanes.tail)
+	t.lanes.adopt(t.lanes.tail)
 	return err
 }
 
 // saveLanes writes at most one of the server's two records, unless it deletes both. The commit then
 // depends on the other record only if it must. saveLanes reports whether it wrote anything.
-func (t *txn) saveLanes() bool {
+func (t *txn) saveLanes(ctx context.Context) (bool, error) {
 	ls := &t.lanes
 	ls.dropEmptyLanes()
 	saved, checkQueue, checkTail := true, true, false
@@ -133,8 +143,8 @@ func (t *txn) saveLanes() bool {
 		t.tx.Delete(t.cache.queueKey)
 		checkTail = true
 	case t.belongsInTail():
-		t.saveTail()
-		checkQueue, checkTail = t.lanesCached, true
+		pruned := t.saveTail()
+		checkQueue, checkTail = pruned || t.lanesCached, true
 	case ls.changed || len(ls.added) > 0 || t.link != nil && len(ls.adopted) >= adoptedPerCommit:
 		if ls.empty() && ls.GetAdoptedThrough() == 0 {
 			t.tx.Delete(t.cache.queueKey)
@@ -145,7 +155,11 @@ func (t *txn) saveLanes() bool {
 		mayOvertake := len(ls.added) > 0 && t.lanesCached
 		// The check of an absent Queue record also passes if the adopted jobs have come and gone meanwhile.
 		mayHaveEnded := !ls.stored && len(ls.adopted) > 0 && t.link == nil
-		checkTail = mayOvertake || mayHaveEnded
+		proven, err := t.requireAdopted(ctx)
+		if err != nil {
+			return false, err
+		}
+		checkTail = mayOvertake || mayHaveEnded || !proven
 	default:
 		saved = false
 		checkQueue = t.link != nil || t.lanesCached
@@ -156,7 +170,29 @@ func (t *txn) saveLanes() bool {
 	if !checkTail {
 		t.tx.Uncheck(t.cache.tailKey)
 	}
-	return saved
+	return saved, nil
+}
+
+// requireAdopted makes the commit fail if the store has lost the adopted jobs, and reports whether it could.
+// It checks the newest one's key in the lane index, which no enqueue changes.
+func (t *txn) requireAdopted(ctx context.Context) (bool, error) {
+	if len(t.lanes.adopted) == 0 {
+		return true, nil
+	}
+	newest := t.lanes.adopted[len(t.lanes.adopted)-1]
+	// That key and the Tail record come from one commit, unless a restore or a repair has rewritten them.
+	proof := store.Check{
+		Key: laneKey(t.server, newest.GetLane(), newest.GetPosition(), newest.GetJobId()), Version: t.lanes.tailVersion,
+	}
+	if !t.firstTry {
+		stored, err := t.store.Get(ctx, t.server.Partition(), proof.Key)
+		if err != nil {
+			return false, err
+		}
+		proof.Version = stored[0].Version
+	}
+	t.tx.Require(proof)
+	return proof.Version != 0, nil
 }
 
 // mayDeleteTail reports whether the transaction may delete the records of empty lanes. That conflicts with
@@ -173,8 +209,15 @@ func (t *txn) belongsInTail() bool {
 		t.link == nil && t.store.Shared() && t.agent.GetAgent().GetConnected()
 }
 
-func (t *txn) saveTail() {
-	tail := &recordv1.Tail{Arrivals: slices.Clone(t.lanes.adopted)}
+// saveTail adds the new jobs to the Tail record, and reports whether it dropped those that the Queue record
+// counts. That can conflict with a dispatch, so a second try does it only if the record would be too large.
+func (t *txn) saveTail() (pruned bool) {
+	kept, counted := t.lanes.tail.GetArrivals(), len(t.lanes.tail.GetArrivals())-len(t.lanes.adopted)
+	pruned = t.firstTry && counted >= tailPruneJobs || len(kept)+len(t.lanes.added) > tailJobs
+	if pruned {
+		kept = t.lanes.adopted
+	}
+	tail := &recordv1.Tail{Arrivals: slices.Clone(kept)}
 	for _, e := range t.lanes.added {
 		e.ViaTail = true
 		tail.Arrivals = append(tail.Arrivals, &recordv1.Arrival{
@@ -182,4 +225,5 @@ func (t *txn) saveTail() {
 		})
 	}
 	t.tx.Save(t.cache.tailKey, tail)
+	return pruned
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -65,7 +66,7 @@ func TestJobsEndWhileOtherGatewaysEnqueueAsFastAsTheyCan(t *testing.T) {
 				for _, count := range accepted {
 					total += count
 				}
-				if sent := len(agent.order()); sent < total-8 || slices.Min(accepted) < roundTrips/12 || enqueuers == 1 && n.conflicts > 1 {
+				if sent := len(agent.order()); sent < total-8 || slices.Min(accepted) < roundTrips/12 || enqueuers == 1 && n.conflicts > 1+total/tailPruneJobs*2 {
 					t.Errorf("at %s, %v jobs were accepted and %d sent, with %d conflicts", roundTrip, accepted, sent, n.conflicts)
 				}
 			})
@@ -171,6 +172,85 @@ func TestAJobThatHasComeAndGoneIsNotAdopted(t *testing.T) {
 			h.succeed(id)
 		})
 		other.cancel(lost)
+		if n := must(readLanes(t.Context(), h.Store, h.server())).waiting(); n != 0 {
+			t.Errorf("%d jobs are counted as waiting", n)
+		}
+	})
+}
+
+// checkpoint returns a function that takes the host's partition back to the present, as a failover can.
+func (h *host) checkpoint() (rollBack func()) {
+	all := store.Range{Limit: 1000}
+	saved := must(h.Store.Scan(h.t.Context(), h.partition(), all))
+	versions := h.spy().Store.(*forgetfulStore)
+	return func() {
+		for _, r := range must(h.Store.Scan(h.t.Context(), h.partition(), all)) {
+			if !slices.ContainsFunc(saved, func(old store.Record) bool { return old.Key == r.Key }) {
+				h.write(store.Write{Key: r.Key, Delete: true})
+			}
+		}
+		for _, r := range saved {
+			versions.restore(h.t, h.partition(), r)
+		}
+	}
+}
+
+// forgetfulStore can give a record an earlier version again.
+type forgetfulStore struct {
+	store.Store
+	// earlier maps the version of a record that was put back to the version that it had.
+	earlier map[store.Version]store.Version
+}
+
+func (h *host) allowRollBack() {
+	h.spy().Store = &forgetfulStore{h.spy().Store, map[store.Version]store.Version{}}
+}
+
+func (f *forgetfulStore) restore(t *testing.T, p store.Partition, r store.Record) {
+	c := store.Commit{ID: store.NewVersion(), Partition: p, Writes: []store.Write{{Key: r.Key, Value: r.Value}}}
+	must(0, f.Store.Commit(t.Context(), c))
+	f.earlier[c.ID] = r.Version
+}
+
+func (f *forgetfulStore) Commit(ctx context.Context, c store.Commit) error {
+	for i, check := range c.Checks {
+		if now := must(f.Store.Get(ctx, c.Partition, check.Key))[0].Version; check.Version != 0 && f.earlier[now] == check.Version {
+			c.Checks[i].Version = now
+		}
+	}
+	return f.Store.Commit(ctx, c)
+}
+
+func TestJobsStayInTheTailIfAFailoverUndoesTheirAdoption(t *testing.T) {
+	for _, jobs := range []int{1, tailPruneJobs} {
+		withHost(t, func(t *testing.T, h *host) {
+			h.allowRollBack()
+			other := h.through()
+			for range jobs {
+				other.enqueue(h.shell())
+			}
+			rollBack := h.checkpoint()
+			h.maintain()
+			must(0, h.link.Handle(t.Context(), nil))
+			h.beforeNextCommit(rollBack)
+			other.enqueue(h.shell())
+			if n := must(readLanes(t.Context(), h.Store, h.server())).waiting(); n != jobs+1 {
+				t.Errorf("%d of %d jobs are counted as waiting", n, jobs+1)
+			}
+		})
+	}
+}
+
+func TestAJobThatAFailoverHasUndoneIsNotAdopted(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		h.allowRollBack()
+		first, second := h.enqueue(h.shell()), h.enqueue(h.shell())
+		rollBack := h.checkpoint()
+		h.through().enqueue(h.shell())
+		h.maintain()
+		h.beforeNextCommit(rollBack)
+		h.succeed(first)
+		h.wantSent(first, second)
 		if n := must(readLanes(t.Context(), h.Store, h.server())).waiting(); n != 0 {
 			t.Errorf("%d jobs are counted as waiting", n)
 		}

@@ -261,7 +261,10 @@ func (t *txn) finish(ctx context.Context) error {
 	if err := t.updateLaneHeads(ctx); err != nil {
 		return err
 	}
-	lanesSaved := t.saveLanes()
+	lanesSaved, err := t.saveLanes(ctx)
+	if err != nil {
+		return err
+	}
 	var hint []byte
 	for _, e := range t.jobs {
 		if !e.changed {
