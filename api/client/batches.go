@@ -9,9 +9,11 @@ import (
 
 	"github.com/google/uuid"
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -39,7 +41,7 @@ func copyBatchWithKey(req *apiv1.CreateBatchRequest) *apiv1.CreateBatchRequest {
 
 // SignBatch returns a copy of a request with a signed order for each target that the gateway previews. Each order
 // is valid for a day. To choose the servers without trusting the gateway, call [SignRequest] for each of them
-// yourself.
+// yourself. SignBatch fails if the orders do not fit in one request.
 func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.CreateBatchRequest) (*apiv1.CreateBatchRequest, error) {
 	req = copyBatchWithKey(req)
 	req.Orders = nil
@@ -53,7 +55,8 @@ func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.Cr
 		// The key is derived from the batch's, so that signing the same batch again orders the same jobs.
 		IdempotencyKey: "batch-" + uuid.NewSHA1(uuid.Nil, []byte(req.GetIdempotencyKey())).String(),
 	}
-	for _, target := range preview.GetTargets() {
+	size := proto.Size(req)
+	for i, target := range preview.GetTargets() {
 		spec, err := c.Spec(ctx, target.GetServerId(), req.GetType())
 		if err != nil {
 			return nil, fault.From(fmt.Errorf("%s: %w", target.GetName(), err))
@@ -63,6 +66,12 @@ func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.Cr
 			return nil, err
 		}
 		req.Orders = append(req.Orders, &apiv1.BatchOrder{Order: signed.GetOrder(), OrderSalt: signed.GetOrderSalt()})
+		size += proto.Size(&apiv1.CreateBatchRequest{Orders: req.GetOrders()[i:]})
+		if size > wirelimit.RequestBytes {
+			return nil, fault.Field("selector",
+				"matches %d agents, and a request of %d MiB has room for only %d of their signed orders; narrow it",
+				len(preview.GetTargets()), wirelimit.RequestBytes>>20, i)
+		}
 	}
 	return req, nil
 }

@@ -1,16 +1,18 @@
 // Package batch runs one command on many servers, in the waves that package waves plans.
 //
-// A batch's targets never change. A wave is committed before its jobs are
-// enqueued, and each job's idempotency key is fixed beforehand. So any gateway can repeat
-// any step, and two gateways at once start nothing that one would not. Every target is in
-// exactly one of the batch's counts.
+// A batch is created whole or not at all, and its targets never change. A target is committed as
+// running before its job is enqueued, and each job's idempotency key is fixed beforehand. So any
+// gateway can repeat any step, and two gateways at once start nothing that one would not. Every
+// target is in exactly one of the batch's counts.
+//
+// Targets are stored, started, checked and deleted in chunks. So no commit grows with the batch, and
+// neither does the cost of a target.
 //
 // This package is not a public API, and carries no promise.
 package batch
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"sync/atomic"
 	"time"
@@ -33,8 +35,8 @@ const (
 	// MetadataKey holds the batch's ID in the metadata of each of its jobs.
 	MetadataKey = "batch"
 
-	// pollInterval is how often all running targets of a batch are read. That finds what no hint
-	// announces: a deadline, a server that went offline, and a job that a v0.1.0 gateway made or ended.
+	// pollInterval is how often a batch reads a chunk of its running targets, in rotation. That finds what no
+	// hint announces: a deadline, a server that went offline, a lost hint, and the end of a job that v0.1.0 made.
 	pollInterval = time.Second
 	// sweepInterval is how late a new batch may be noticed if its hint is lost. Retention is checked as often.
 	sweepInterval = 15 * time.Second
@@ -57,6 +59,8 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	Config
+	// chunk is ChunkTargets, except in tests.
+	chunk int
 	// driverErrors passes the latest failure of a partition's drivers to its next round, which returns it.
 	driverErrors [store.Partitions]atomic.Pointer[error]
 }
@@ -66,7 +70,7 @@ func New(c Config) *Service {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
-	return &Service{Config: c}
+	return &Service{Config: c, chunk: ChunkTargets}
 }
 
 // Run drives the batches of the partitions that this gateway owns, and deletes
@@ -76,13 +80,14 @@ func (s *Service) Run(ctx context.Context) error {
 	for _, w := range []cluster.Worker{
 		{Name: "batches", Interval: sweepInterval, Topics: []string{createdTopic}, Round: s.startDrivers},
 		{Name: "batch-outbox", Interval: sweepInterval, Topics: []string{s.outbox().Topic()}, Round: s.forwardJobEnds},
+		{Name: "batch-cleanup", Interval: sweepInterval, Round: s.cleanUp},
 	} {
 		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })
 	}
 	return group.Wait()
 }
 
-// startDrivers gives each open batch of a partition a driver, and prunes the ended batches.
+// startDrivers gives each open batch of a partition a driver.
 func (s *Service) startDrivers(ctx context.Context, l *cluster.Lease) error {
 	open, err := s.open(ctx, l.Partition)
 	if err != nil {
@@ -92,11 +97,10 @@ func (s *Service) startDrivers(ctx context.Context, l *cluster.Lease) error {
 	for _, at := range open {
 		l.Go(ctx, at.path(), func(ctx context.Context) { s.newDriver(at).run(ctx) })
 	}
-	err = s.prune(ctx, l.Partition, time.Now())
 	if driverErr != nil {
-		return errors.Join(*driverErr, err)
+		return *driverErr
 	}
-	return err
+	return nil
 }
 
 func (s *Service) outbox() engine.Outbox {
@@ -129,41 +133,4 @@ func (s *Service) open(ctx context.Context, p store.Partition) ([]ref, error) {
 		open = append(open, refOfKey(entry.Key))
 	}
 	return open, nil
-}
-
-// prune deletes the batches that ended longer ago than jobs are kept.
-func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) error {
-	cutoff := endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention))
-	old := store.Range{Prefix: endedPrefix, Before: cutoff, Limit: paging.DefaultPageSize}
-	for entry, err := range store.All(ctx, s.Store, p, old) {
-		if err != nil {
-			return err
-		}
-		at := refOfKey(entry.Key)
-		err = store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
-			// If another gateway has deleted the batch, a new batch may have its ID by now.
-			if _, found, err := tx.Get(ctx, entry.Key); !found {
-				return err
-			}
-			tx.Delete(entry.Key)
-			h, err := s.loadIn(ctx, tx, at)
-			if isLost(err) {
-				s.Logger.Warn("an ended batch cannot be read, so its records stay", "batch_id", at.id, "error", err)
-				return nil
-			} else if err != nil {
-				return err
-			}
-			for position := range h.plan().Total {
-				tx.Delete(at.targetKey(position))
-			}
-			for _, key := range []string{at.key(), at.requestKey(), h.listKey()} {
-				tx.Delete(key)
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

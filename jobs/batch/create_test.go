@@ -46,8 +46,8 @@ func TestBadRequestsAreRefusedByNameAndStoreNothing(t *testing.T) {
 			expect.Fault(t, remedy.ForCLI(expect.Err(s.CreateBatch(s.ctx, s.owner, shell(req)))), fault.InvalidArgs, words)
 			expect.Fault(t, remedy.ForCLI(expect.Err(s.PreviewBatch(s.ctx, s.owner, &apiv1.PreviewBatchRequest{Batch: req}))), fault.InvalidArgs, words)
 		}
-		if s.db.writes > 0 {
-			t.Errorf("%d records were written", s.db.writes)
+		if writes := s.db.take().writes; writes > 0 {
+			t.Errorf("%d records were written", writes)
 		}
 		for range OpenBatches {
 			s.submit(&apiv1.CreateBatchRequest{})
@@ -107,9 +107,11 @@ func TestSecretArgsAreInNoRecordOrReply(t *testing.T) {
 func TestATargetThatWasEditedInTheStoreGetsNoJob(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		at := ref{s.owner.TenantID, s.submit(&apiv1.CreateBatchRequest{Selector: "name=h0"})}
+		key := expect.Must(s.load(s.ctx, at)).targetSet().key(0)
 		expect.OK(store.Update(s.ctx, s.Store, at.partition(), func(tx *store.Txn) error {
-			value, _, err := tx.Get(s.ctx, at.targetKey(0))
-			tx.Put(at.targetKey(0), bytes.ReplaceAll(value, []byte(s.hosts[0].identity.ServerID), []byte(s.hosts[1].identity.ServerID)))
+			value, _, err := tx.Get(s.ctx, key)
+			from, to := s.hosts[0].identity.ServerID, s.hosts[1].identity.ServerID
+			tx.Put(key, bytes.ReplaceAll(value, []byte(from), []byte(to)))
 			return err
 		}))
 		s.start()
@@ -169,11 +171,12 @@ func TestEachTargetsJobCarriesItsOwnSignedOrder(t *testing.T) {
 	})
 }
 
-func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
+func TestALargeBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
+	const size = 2*ChunkTargets + 500
 	run(t, 1, func(t *testing.T, s *site) {
 		model := expect.Must(s.Fleet.Record(s.ctx, s.owner.TenantID, s.hosts[0].identity.ServerID))
 		copies := map[store.Partition][]store.Write{}
-		for range BatchTargets - 1 {
+		for range size - 1 {
 			server, agent := fleet.Server{TenantID: s.owner.TenantID, ID: uuid.NewString()}, &recordv1.Agent{Agent: proto.CloneOf(model.GetAgent())}
 			agent.Agent.ServerId = server.ID
 			copies[server.Partition()] = append(copies[server.Partition()], store.Write{Key: server.Key(), Value: expect.Must(proto.Marshal(agent))})
@@ -182,10 +185,10 @@ func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 			expect.OK(s.db.Store.Commit(s.ctx, store.Commit{ID: store.NewVersion(), Partition: p, Writes: writes}))
 		}
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "5"})
-		s.db.writes = 0
+		s.db.take()
 		expect.Must(s.newDriver(ref{s.owner.TenantID, id}).step(s.ctx))
-		if s.db.writes != 6 {
-			t.Errorf("a wave of 5 wrote %d records", s.db.writes)
+		if writes := s.db.take().writes; writes != 6 {
+			t.Errorf("a wave of 5 wrote %d records", writes)
 		}
 
 		b := expect.Must(s.GetBatch(s.ctx, s.owner, &apiv1.GetBatchRequest{Id: id}))
@@ -195,10 +198,8 @@ func TestTheLargestBatchIsPagedAndAWaveWritesOnlyItsOwnTargets(t *testing.T) {
 			targets, token = append(targets, page.GetTargets()...), page.GetNextPageToken()
 		}
 		distinct := slices.CompactFunc(slices.Clone(targets), func(a, b *apiv1.BatchTarget) bool { return a.GetServerId() == b.GetServerId() })
-		if len(b.GetTargets()) != paging.PageSize || len(targets) != BatchTargets || len(distinct) != len(targets) {
+		if len(b.GetTargets()) != paging.PageSize || len(targets) != size || len(distinct) != len(targets) {
 			t.Errorf("the batch has %d targets, and all pages %d, of which %d differ", len(b.GetTargets()), len(targets), len(distinct))
 		}
-		s.enrol()
-		expect.Fault(t, expect.Err(s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))), fault.InvalidArgs, "narrow it")
 	})
 }

@@ -153,15 +153,15 @@ func TestAGatewayThatWasOvertakenStartsNothing(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "1"})
 		fresh := expect.Must(s.find(s.ctx, s.owner, id))
-		stale := expect.Must(s.startWave(s.ctx, fresh))
-		expect.Must(s.startWave(s.ctx, fresh))
+		stale := expect.Must(s.startChunk(s.ctx, fresh))
+		expect.Must(s.startChunk(s.ctx, fresh))
 		s.expect(id, "running: h0=running h1=pending")
 
-		first := expect.Must(s.targets(s.ctx, stale.ref, 0, 1))[0]
+		first := expect.Must(s.targets(s.ctx, stale, 0, 1))
 		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
 		s.start()
 		s.expect(id, "cancelled: h0=cancelled h1=skipped")
-		expect.Must(s.launcher(s.ctx, stale)(first))
+		expect.Must(s.launch(s.ctx, stale, first))
 		if s.hosts[0].begin() {
 			t.Error("a job of the cancelled batch started")
 		}

@@ -1,9 +1,20 @@
 package batch
 
+import "time"
+
 // Batches.
 const (
-	// BatchTargets is how many targets one batch may have. They are all stored in one commit.
-	BatchTargets = 10_000
+	// BatchTargets is how many targets one batch may have. One call selects and stores them all.
+	BatchTargets = 100_000
 	// OpenBatches is how many of a tenant's batches may be running or paused.
 	OpenBatches = 100
+	// ChunkTargets is how many of a batch's targets one commit writes or deletes, because a commit blocks its
+	// partition. It is also how many running targets a batch polls in a second.
+	ChunkTargets = 1000
+	// StagingTimeout is how long the targets of a batch whose creation was interrupted stay in the store. It is
+	// far longer than a call may take.
+	StagingTimeout = 15 * time.Minute
+	// PreviewBytes is the size of a preview, which lists every target in one reply. It has room for the largest
+	// batch if the agents' names average 100 bytes.
+	PreviewBytes = 15 << 20
 )

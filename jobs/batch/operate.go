@@ -12,7 +12,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// PauseBatch lets the present wave finish, and starts no other.
+// PauseBatch lets the running targets finish, and starts no others.
 func (s *Service) PauseBatch(
 	ctx context.Context, p access.Principal, req *apiv1.PauseBatchRequest,
 ) (*apiv1.Batch, error) {

@@ -3,6 +3,7 @@ package batch
 import (
 	"cmp"
 	"context"
+	"iter"
 	"slices"
 	"strconv"
 	"time"
@@ -95,54 +96,52 @@ func (s *Service) page(
 	page := new(apiv1.ListBatchTargetsResponse)
 	budget := paging.Budget{Items: paging.Size(req.GetPageSize()), Bytes: maxBytes}
 	total := h.plan().Total
-	stride := max(budget.Items+1, paging.DefaultPageSize)
-	for from := int(first); from < total; from += stride {
-		targets, err := s.targets(ctx, h.ref, from, min(from+stride, total))
+	stride := budget.Items + 1
+	if len(req.GetStates()) > 0 {
+		stride = max(stride, s.chunk)
+	}
+	// One more target than fits is read, because its position is the next page's token.
+	var targets []target
+	for from := int(first); from < total && len(targets) <= budget.Items; from += stride {
+		some, err := s.targets(ctx, h, from, min(from+stride, total))
 		if err != nil {
 			return nil, err
 		}
-		for _, stored := range targets {
-			t := h.shown(stored)
-			if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), t.GetState()) {
-				continue
-			}
-			job, err := s.shownJob(ctx, p, h, t)
-			if err != nil {
-				return nil, err
-			}
-			withheld := job.GetWithheld() || !p.MayReadOutputOf(h.batch().GetOrderedBy())
-			if withheld && (t.GetState() == targetFailed || t.GetState() == targetUnknown) {
-				t.Reason = access.Withhold(t.GetReason()) // it is the job's error or summary
-			}
-			if !budget.Take(proto.Size(t) + proto.Size(job)) {
-				page.NextPageToken = strconv.Itoa(stored.position)
-				return page, nil
-			}
-			page.Targets = append(page.Targets, t)
-			if job != nil {
-				page.Jobs = append(page.Jobs, job)
+		for _, t := range some {
+			wanted := len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), h.shown(t).GetState())
+			if wanted && len(targets) <= budget.Items {
+				targets = append(targets, t)
 			}
 		}
 	}
+	nextJob, stop := iter.Pull2(s.Jobs.GetEach(ctx, p, jobIDs(targets)))
+	defer stop()
+	for _, stored := range targets {
+		t := h.shown(stored)
+		var job *apiv1.Job // stays nil if it has not been enqueued, or is past its retention
+		if t.GetJobId() != "" {
+			found, err, _ := nextJob()
+			if err != nil {
+				return nil, err
+			}
+			if h.owns(found) {
+				job = found
+			}
+		}
+		withheld := job.GetWithheld() || !p.MayReadOutputOf(h.batch().GetOrderedBy())
+		if withheld && (t.GetState() == targetFailed || t.GetState() == targetUnknown) {
+			t.Reason = access.Withhold(t.GetReason()) // it is the job's error or summary
+		}
+		if !budget.Take(proto.Size(t) + proto.Size(job)) {
+			page.NextPageToken = strconv.Itoa(stored.position)
+			break
+		}
+		page.Targets = append(page.Targets, t)
+		if job != nil {
+			page.Jobs = append(page.Jobs, job)
+		}
+	}
 	return page, nil
-}
-
-// shownJob returns a target's job. It is nil if the job has not been enqueued, or is past its retention.
-func (s *Service) shownJob(
-	ctx context.Context, p access.Principal, h header, t *apiv1.BatchTarget,
-) (*apiv1.Job, error) {
-	if t.GetJobId() == "" {
-		return nil, nil
-	}
-	job, err := s.Jobs.Get(ctx, p, t.GetJobId())
-	if err != nil && !fault.Is(err, fault.NotFound) {
-		return nil, err
-	}
-	if !h.owns(job) {
-		return nil, nil
-	}
-	job.Args = nil
-	return job, nil
 }
 
 // ListBatches lists a page of batches, newest first.

@@ -17,20 +17,25 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// The keys of batches, all in the tenant's partition. The first three carry a MAC.
+// The keys of batches, all in the tenant's partition. The first three carry a MAC. SET is a batch's ID and
+// its generation; see targetSet.
 //
 //	batch/TENANT/ID                   recordv1.Batch
 //	batch-request/TENANT/ID           recordv1.BatchRequest
-//	batch-target/TENANT/ID/POSITION   recordv1.BatchTarget
+//	batch-target/TENANT/SET/POSITION  recordv1.BatchTarget
 //	batch-list/TENANT/CREATED/ID      for each batch
 //	batch-open/TENANT/ID              for each batch that has not ended
 //	batch-ended/TIME/TENANT/ID        for each batch that has ended
+//	batch-staged/TIME/TENANT/SET      for each set of targets whose batch has not been created yet
+//	batch-discarded/TENANT/SET        for each set of targets that is being deleted
 //	batch-guard/TENANT                rewritten by each new batch, so that the limit on open batches holds
 const (
-	listPrefix  = "batch-list/"
-	openPrefix  = "batch-open/"
-	endedPrefix = "batch-ended/"
-	guardPrefix = "batch-guard/"
+	listPrefix      = "batch-list/"
+	openPrefix      = "batch-open/"
+	endedPrefix     = "batch-ended/"
+	guardPrefix     = "batch-guard/"
+	stagedPrefix    = "batch-staged/"
+	discardedPrefix = "batch-discarded/"
 	// createdTopic is hinted by each new batch. A batch's key is the topic of its changes.
 	createdTopic = "batches"
 )
@@ -70,10 +75,6 @@ func (r ref) jobEndedTopic() string { return "batch-job-ended/" + r.path() }
 // owner is what the batch's jobs have as their owner.
 func (r ref) owner() *apiv1.JobOwner {
 	return &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH, Id: r.id}
-}
-
-func (r ref) targetKey(position int) string {
-	return "batch-target/" + r.path() + "/" + store.Number(uint64(position))
 }
 
 func (r ref) notFound() error {
@@ -130,52 +131,4 @@ func (s *Service) decrypt(key string, encrypted []byte, into proto.Message) erro
 		return err
 	}
 	return store.Decode(store.Record{Key: key, Value: plain}, into)
-}
-
-// target is a stored target and its position in the batch.
-type target struct {
-	*recordv1.BatchTarget
-	position int
-}
-
-// targets reads the targets at the positions in [from, to).
-func (s *Service) targets(ctx context.Context, at ref, from, to int) ([]target, error) {
-	var positions []int
-	for position := from; position < to; position++ {
-		positions = append(positions, position)
-	}
-	return s.targetsAt(ctx, at, positions)
-}
-
-func (s *Service) targetsAt(ctx context.Context, at ref, positions []int) ([]target, error) {
-	if len(positions) == 0 {
-		return nil, nil
-	}
-	keys := make([]string, len(positions))
-	for i, position := range positions {
-		keys[i] = at.targetKey(position)
-	}
-	records, err := s.Store.Get(ctx, at.partition(), keys...)
-	if err != nil {
-		return nil, err
-	}
-	targets := make([]target, len(records))
-	for i, r := range records {
-		if r.Version == 0 {
-			return nil, at.notFound()
-		}
-		targets[i] = target{new(recordv1.BatchTarget), positions[i]}
-		if err := macrecord.Decode(s.Keys, r.Key, r.Value, targets[i].BatchTarget); err != nil {
-			return nil, err
-		}
-	}
-	return targets, nil
-}
-
-func serverIDs(targets []target) []string {
-	ids := make([]string, len(targets))
-	for i, t := range targets {
-		ids[i] = t.GetTarget().GetServerId()
-	}
-	return ids
 }

@@ -16,8 +16,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/signature"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
-	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -95,7 +93,17 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	return d, p.MayOrderWith(job.GetType(), job.GetArgsJson())
 }
 
-func (d *draft) plan(total int) waves.Plan { return waves.New(total, d.canary, d.parallel, d.budget) }
+// plan works out the waves for a number of targets. Unlike a roll-out's wave, a batch's may be of any size. Only
+// a batch that has a failure budget and names no size keeps to waves.WaveTargets, so that the budget can halt it.
+func (d *draft) plan(total int) waves.Plan {
+	var unset waves.Amount
+	p := waves.New(total, d.canary, d.parallel, d.budget)
+	if d.parallel != unset || d.budget == unset {
+		// A budget is worked out as a wave's size is, but has no upper limit.
+		p.Parallel = max(1, waves.New(total, unset, unset, d.parallel).Budget)
+	}
+	return p
+}
 
 func (d *draft) shownPlan(total int) *apiv1.BatchPlan {
 	p := d.plan(total)
@@ -103,29 +111,6 @@ func (d *draft) shownPlan(total int) *apiv1.BatchPlan {
 		Canary: uint32(p.Canary), MaxParallel: uint32(p.Parallel), MaxFailures: uint32(p.Budget), Waves: uint32(p.Waves()),
 		IgnoreUnreachable: d.req.GetIgnoreUnreachable(), SoakSec: d.req.GetSoakSec(), ExpiresSec: d.req.GetExpiresSec(),
 	}
-}
-
-// validateForAgents checks the command against every target, and returns its args with every
-// value redacted that is secret on any target.
-func (d *draft) validateForAgents(agents []*recordv1.Agent) (public []byte, err error) {
-	public = []byte(d.req.GetArgsJson())
-	checked := map[string]bool{} // by schema
-	for _, agent := range agents {
-		spec, ok := fleet.Spec(agent, d.req.GetType())
-		if ok && !fleet.IsExternal(agent.GetAgent()) && checked[spec.Proto().GetSchemaJson()] {
-			continue
-		}
-		spec, err := engine.ValidateForAgent(agent, jobRequest(d.req))
-		if err != nil {
-			return nil, err
-		}
-		checked[spec.Proto().GetSchemaJson()] = true
-		public, _, err = spec.Redact(public)
-		if err != nil {
-			return nil, err
-		}
-	}
-	return public, nil
 }
 
 // signedOrder is a backend's order with its decoded content.
@@ -158,13 +143,12 @@ func (d *draft) readOrders() (map[string]signedOrder, error) {
 }
 
 // checkOrder refuses an order now that the job engine would refuse when the target's wave starts.
-func (d *draft) checkOrder(o signedOrder, agent *recordv1.Agent, now time.Time) error {
-	name, content := agent.GetAgent().GetName(), o.content
+func (d *draft) checkOrder(o signedOrder, c candidate, now time.Time) error {
+	name, content := c.name, o.content
 	if content == nil {
 		return fault.Field("orders", "there is none for %s; preview the batch again, and sign one for each target", name)
 	}
-	spec, _ := fleet.Spec(agent, d.req.GetType())
-	public, _, err := spec.Redact([]byte(d.req.GetArgsJson()))
+	public, _, err := c.spec.Redact([]byte(d.req.GetArgsJson()))
 	if err != nil {
 		return err
 	}

@@ -19,7 +19,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -48,20 +47,6 @@ type site struct {
 	wg       sync.WaitGroup
 }
 
-// counted is a store that counts the records written by batches.
-type counted struct {
-	store.Store
-	mu     sync.Mutex
-	writes int
-}
-
-func (c *counted) Commit(ctx context.Context, commit store.Commit) error {
-	c.mu.Lock()
-	c.writes += len(commit.Writes)
-	c.mu.Unlock()
-	return c.Store.Commit(ctx, commit)
-}
-
 // run gives a test hosts named h0, h1, … and a clock that moves only when it
 // sleeps. Nothing drives batches until it calls start.
 func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
@@ -71,12 +56,13 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
 		expect.Must(keyring.Init(dir))
-		keys, db := expect.Must(keyring.Open(dir, nil)), expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
-		defer db.Close()
+		keys, file := expect.Must(keyring.Open(dir, nil)), expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		defer file.Close()
+		db := &counted{Store: file}
 		rights, f := access.New(db, keys), fleettest.New(db)
 		defer rights.Close()
 		ctx, cancel := context.WithCancel(t.Context())
-		s := &site{t: t, ctx: ctx, db: &counted{Store: db}}
+		s := &site{t: t, ctx: ctx, db: db}
 		defer s.wg.Wait()
 		defer cancel()
 		s.Service = New(Config{

@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -70,6 +71,13 @@ func (h header) owns(job *apiv1.Job) bool {
 	return job.GetMetadata()[MetadataKey] == h.id && job.GetOrderedBy() == h.batch().GetOrderedBy()
 }
 
+func (h header) targetSet() targetSet { return targetSet{h.ref, h.record.GetGeneration()} }
+
+// jobID returns the ID that a target's job has, or would have.
+func (h header) jobID(t target) string {
+	return jobs.ID(h.tenant, t.GetTarget().GetServerId(), t.GetJobKey())
+}
+
 func (h header) listKey() string {
 	return listPrefix + h.tenant + "/" + timeKey(h.batch().GetCreatedAt().AsTime()) + "/" + h.id
 }
@@ -99,7 +107,7 @@ func (h header) count(state apiv1.TargetState) *uint32 {
 	}[state]
 }
 
-// stop lets no further wave start. ending is the state in which the batch will end.
+// stop lets no further target start. ending is the state in which the batch will end.
 func (h header) stop(ending apiv1.BatchState, reason string) {
 	h.record.Ending = ending
 	h.batch().State, h.batch().StateReason = stopping, reason
@@ -187,5 +195,5 @@ func (s *Service) move(tx *store.Txn, h header, t target, to outcome) error {
 	*h.count(to.state)++
 	t.Target.State, t.Target.Reason = to.state, to.reason
 	t.Target.JobId = to.jobID
-	return macrecord.Save(s.Keys, tx, h.targetKey(t.position), t.BatchTarget)
+	return macrecord.Save(s.Keys, tx, h.targetSet().key(t.position), t.BatchTarget)
 }

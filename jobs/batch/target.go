@@ -3,14 +3,11 @@ package batch
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -30,8 +27,7 @@ const (
 	superseded     = recordv1.CancelCause_CANCEL_CAUSE_SUPERSEDED
 )
 
-// reasons has the text of each cause. Do not reword the first three: a v0.1.0 gateway that
-// shares the store recognises a withdrawn job by them.
+// reasons has the text of each cause.
 var reasons = map[recordv1.CancelCause]string{
 	serverOffline:  "the host went offline before its job was sent",
 	serverLost:     "the host went away before its job started",
@@ -67,61 +63,6 @@ func jobRequest(req *apiv1.CreateBatchRequest) *apiv1.EnqueueJobRequest {
 		TimeoutSec: req.GetTimeoutSec(), ExpiresSec: req.GetExpiresSec(),
 		RequiredCapabilities: req.GetRequiredCapabilities(), Lane: req.GetLane(), Metadata: req.GetMetadata(),
 	}
-}
-
-// launcher returns the function that enqueues the job of a running target that has none. If the job must not
-// or cannot be enqueued, the function returns the target's outcome.
-func (s *Service) launcher(ctx context.Context, h header) func(target) (outcome, error) {
-	request := sync.OnceValues(func() (*apiv1.CreateBatchRequest, error) { return s.request(ctx, h.ref) })
-	creator := sync.OnceValues(func() (access.Principal, error) { return s.creator(ctx, h) })
-	return func(t target) (outcome, error) {
-		if time.Since(h.record.GetWaveStartedAt().AsTime()) > s.Jobs.JobRetention {
-			return outcome{state: targetUnknown, reason: "no gateway ran the batch for longer than jobs are kept"}, nil
-		}
-		if h.cancelling() {
-			return outcome{state: targetCancelled, reason: reasons[batchCancelled]}, nil
-		}
-		req, err := request()
-		if err != nil {
-			return outcome{}, err
-		}
-		p, err := creator()
-		if err == nil {
-			err = s.enqueue(ctx, h, p, req, t)
-		}
-		if errors.Is(err, access.ErrEnqueueRate) {
-			return outcome{}, nil // a later step tries again
-		}
-		if err == nil || ctx.Err() != nil || fault.Is(err, fault.Unavailable) {
-			return outcome{}, err
-		}
-		return outcome{state: targetFailed, reason: clip(fault.From(err).Proto().GetMessage())}, nil
-	}
-}
-
-func (s *Service) enqueue(
-	ctx context.Context, h header, p access.Principal, req *apiv1.CreateBatchRequest, t target,
-) error {
-	one := jobRequest(req)
-	one.ServerId = t.GetTarget().GetServerId()
-	one.IdempotencyKey = t.GetJobKey()
-	if h.batch().GetSigned() {
-		order := new(apiv1.BatchOrder)
-		if err := s.decrypt(h.targetKey(t.position), t.GetSealedOrder(), order); err != nil {
-			return err
-		}
-		one.Order, one.OrderSalt = order.GetOrder(), order.GetOrderSalt()
-	}
-	job, err := s.Jobs.EnqueueOwned(ctx, p, h.owner(), one)
-	if err != nil {
-		return err
-	}
-	// Another gateway may have given the target an outcome meanwhile, without seeing this job.
-	current, err := s.targets(ctx, h.ref, t.position, t.position+1)
-	if err == nil && current[0].GetTarget().GetJobId() == "" && h.owns(job) {
-		_, err = s.withdraw(ctx, h, job, superseded)
-	}
-	return err
 }
 
 func (s *Service) withdraw(

@@ -3,8 +3,11 @@ package engine
 import (
 	"context"
 	"fmt"
+	"iter"
+	"slices"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/structpb"
 
@@ -64,6 +67,11 @@ func (r *Reader) Records(ctx context.Context, ids []string) ([]*recordv1.Job, er
 	return records, addResults(ctx, r.store, records)
 }
 
+// States is Records without large results, for a caller that needs only the jobs' states, summaries and errors.
+func (r *Reader) States(ctx context.Context, ids []string) ([]*recordv1.Job, error) {
+	return r.states(ctx, ids)
+}
+
 // states is Records without any of the parts that a job keeps apart.
 func (r *Reader) states(ctx context.Context, ids []string) ([]*recordv1.Job, error) {
 	addresses := make([]store.Address, len(ids))
@@ -119,6 +127,87 @@ func (r *Reader) Get(ctx context.Context, p access.Principal, id string) (*apiv1
 		return nil, err
 	}
 	return r.describeWithOutput(ctx, p, record)
+}
+
+// outputsAtOnce is how many jobs' results and outputs GetEach reads at the same time.
+const outputsAtOnce = 32
+
+// GetEach yields what Get returns for each of many jobs, in their order and without args. It yields nil for
+// a job that does not exist, or that the caller may not see. It reads all the jobs' states in one round trip,
+// and their results and outputs only a little ahead of the caller.
+func (r *Reader) GetEach(ctx context.Context, p access.Principal, ids []string) iter.Seq2[*apiv1.Job, error] {
+	return func(yield func(*apiv1.Job, error) bool) {
+		records, err := r.visibleStates(ctx, p, ids)
+		if err != nil {
+			yield(nil, err)
+			return
+		}
+		for some := range slices.Chunk(records, outputsAtOnce) {
+			described := make([]*apiv1.Job, len(some))
+			var reads errgroup.Group
+			for i, record := range some {
+				if record != nil {
+					reads.Go(func() (err error) {
+						described[i], err = r.describeWithoutArgs(ctx, p, record)
+						return err
+					})
+				}
+			}
+			if err := reads.Wait(); err != nil {
+				yield(nil, err)
+				return
+			}
+			for _, job := range described {
+				if !yield(job, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// visibleStates is states, with nil for each job that does not exist or that the principal may not see.
+func (r *Reader) visibleStates(ctx context.Context, p access.Principal, ids []string) ([]*recordv1.Job, error) {
+	records, err := r.states(ctx, ids)
+	if err != nil {
+		return nil, err
+	}
+	var serverIDs []string
+	for i, record := range records {
+		if server := serverOf(record); record.GetJob() == nil || server.TenantID != p.TenantID {
+			records[i] = nil
+		} else {
+			serverIDs = append(serverIDs, server.ID)
+		}
+	}
+	if !p.Restricted() {
+		return records, nil
+	}
+	agents, err := r.fleet.Records(ctx, p.TenantID, serverIDs)
+	for i, record := range records {
+		if agent := agents[serverOf(record).ID]; agent == nil || !maySee(p, agent) {
+			records[i] = nil
+		}
+	}
+	return records, err
+}
+
+// describeWithoutArgs describes a job from its state, which it may change. It reads the job's order only if
+// mayReadOutput needs that.
+func (r *Reader) describeWithoutArgs(ctx context.Context, p access.Principal, state *recordv1.Job) (*apiv1.Job, error) {
+	if !state.GetJob().GetResult().GetReplayed() {
+		state.Order, state.OrderBytes = nil, 0
+	}
+	record, err := withParts(ctx, r.store, state)
+	if err != nil {
+		return nil, err
+	}
+	job, err := r.describeWithOutput(ctx, p, record)
+	if err != nil {
+		return nil, err
+	}
+	job.Args = nil
+	return job, nil
 }
 
 // describe makes a caller's own copy of a job, with its args.

@@ -2,7 +2,7 @@ package waves
 
 // Waves of batches and roll-outs.
 const (
-	// WaveTargets is the most targets in one wave. It bounds the number of jobs that a running batch tracks at
-	// once.
+	// WaveTargets is the most targets in one wave of a roll-out. It is also the size of a batch's waves if the
+	// batch has a failure budget and names no size.
 	WaveTargets = 1000
 )

@@ -38,6 +38,14 @@ type Batch struct {
 	// The state in which a stopping batch will end.
 	Ending        v1.BatchState          `protobuf:"varint,5,opt,name=ending,proto3,enum=yakgate.api.v1.BatchState" json:"ending,omitempty"`
 	WaveStartedAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=wave_started_at,json=waveStartedAt,proto3" json:"wave_started_at,omitempty"`
+	// A random part of the keys of its targets, so that two attempts to create one batch never write
+	// the same record. It is empty in a batch that v0.1.0 stored.
+	Generation string `protobuf:"bytes,7,opt,name=generation,proto3" json:"generation,omitempty"`
+	// How many of the present wave's last targets must still be checked for offline hosts before any
+	// target of the wave starts.
+	Unchecked uint32 `protobuf:"varint,8,opt,name=unchecked,proto3" json:"unchecked,omitempty"`
+	// How many of the present wave's last targets have not been started yet.
+	Unstarted     uint32 `protobuf:"varint,9,opt,name=unstarted,proto3" json:"unstarted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -114,6 +122,27 @@ func (x *Batch) GetWaveStartedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Batch) GetGeneration() string {
+	if x != nil {
+		return x.Generation
+	}
+	return ""
+}
+
+func (x *Batch) GetUnchecked() uint32 {
+	if x != nil {
+		return x.Unchecked
+	}
+	return 0
+}
+
+func (x *Batch) GetUnstarted() uint32 {
+	if x != nil {
+		return x.Unstarted
+	}
+	return 0
+}
+
 // BatchRequest is the part that never changes.
 type BatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -177,7 +206,9 @@ type BatchTarget struct {
 	// Its job's idempotency key.
 	JobKey string `protobuf:"bytes,2,opt,name=job_key,json=jobKey,proto3" json:"job_key,omitempty"`
 	// The backend's BatchOrder, encrypted since it holds the salt.
-	SealedOrder   []byte `protobuf:"bytes,3,opt,name=sealed_order,json=sealedOrder,proto3" json:"sealed_order,omitempty"`
+	SealedOrder []byte `protobuf:"bytes,3,opt,name=sealed_order,json=sealedOrder,proto3" json:"sealed_order,omitempty"`
+	// When it became running. v0.1.0 did not store this, and its targets started with their wave.
+	StartedAt     *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -233,25 +264,39 @@ func (x *BatchTarget) GetSealedOrder() []byte {
 	return nil
 }
 
+func (x *BatchTarget) GetStartedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartedAt
+	}
+	return nil
+}
+
 var File_yakgate_record_v1_batches_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_batches_proto_rawDesc = "" +
 	"\n" +
-	"\x1fyakgate/record/v1/batches.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\x80\x02\n" +
+	"\x1fyakgate/record/v1/batches.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\xdc\x02\n" +
 	"\x05Batch\x12+\n" +
 	"\x05batch\x18\x01 \x01(\v2\x15.yakgate.api.v1.BatchR\x05batch\x12\x15\n" +
 	"\x06key_id\x18\x02 \x01(\tR\x05keyId\x12\x14\n" +
 	"\x05scope\x18\x03 \x01(\tR\x05scope\x12%\n" +
 	"\x0erequest_digest\x18\x04 \x01(\fR\rrequestDigest\x122\n" +
 	"\x06ending\x18\x05 \x01(\x0e2\x1a.yakgate.api.v1.BatchStateR\x06ending\x12B\n" +
-	"\x0fwave_started_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\rwaveStartedAt\"_\n" +
+	"\x0fwave_started_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\rwaveStartedAt\x12\x1e\n" +
+	"\n" +
+	"generation\x18\a \x01(\tR\n" +
+	"generation\x12\x1c\n" +
+	"\tunchecked\x18\b \x01(\rR\tunchecked\x12\x1c\n" +
+	"\tunstarted\x18\t \x01(\rR\tunstarted\"_\n" +
 	"\fBatchRequest\x12%\n" +
 	"\x0esealed_request\x18\x01 \x01(\fR\rsealedRequest\x12(\n" +
-	"\x10public_args_json\x18\x02 \x01(\tR\x0epublicArgsJson\"~\n" +
+	"\x10public_args_json\x18\x02 \x01(\tR\x0epublicArgsJson\"\xb9\x01\n" +
 	"\vBatchTarget\x123\n" +
 	"\x06target\x18\x01 \x01(\v2\x1b.yakgate.api.v1.BatchTargetR\x06target\x12\x17\n" +
 	"\ajob_key\x18\x02 \x01(\tR\x06jobKey\x12!\n" +
-	"\fsealed_order\x18\x03 \x01(\fR\vsealedOrderB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"\fsealed_order\x18\x03 \x01(\fR\vsealedOrder\x129\n" +
+	"\n" +
+	"started_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tstartedAtB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_batches_proto_rawDescOnce sync.Once
@@ -280,11 +325,12 @@ var file_yakgate_record_v1_batches_proto_depIdxs = []int32{
 	4, // 1: yakgate.record.v1.Batch.ending:type_name -> yakgate.api.v1.BatchState
 	5, // 2: yakgate.record.v1.Batch.wave_started_at:type_name -> google.protobuf.Timestamp
 	6, // 3: yakgate.record.v1.BatchTarget.target:type_name -> yakgate.api.v1.BatchTarget
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	5, // 4: yakgate.record.v1.BatchTarget.started_at:type_name -> google.protobuf.Timestamp
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_batches_proto_init() }

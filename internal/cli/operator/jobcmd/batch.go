@@ -129,9 +129,10 @@ func controlCommand(use, short string, call func(context.Context, apiv1.BatchSer
 }
 
 func pauseBatch() *cobra.Command {
-	return controlCommand("pause ID", "Let the current wave finish, and start no other", func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
+	pause := func(ctx context.Context, batches apiv1.BatchServiceClient, id string) (*apiv1.Batch, error) {
 		return batches.PauseBatch(ctx, &apiv1.PauseBatchRequest{Id: id})
-	})
+	}
+	return controlCommand("pause ID", "Let the running jobs finish, and start no others", pause)
 }
 
 func resumeBatch() *cobra.Command {

@@ -765,7 +765,7 @@ type CreateBatchRequest struct {
 	Metadata map[string]string `protobuf:"bytes,11,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// "N" or "N%" of the targets go first, alone, and must all succeed. The default is none.
 	Canary string `protobuf:"bytes,12,opt,name=canary,proto3" json:"canary,omitempty"`
-	// The size of a wave, "N" or "N%". The default is all, and the most 1,000.
+	// The size of a wave, "N" or "N%". The default is all, or 1,000 if `max_failures` is set.
 	MaxParallel string `protobuf:"bytes,13,opt,name=max_parallel,json=maxParallel,proto3" json:"max_parallel,omitempty"`
 	// No wave starts once more than "N" or "N%" have failed. The default is no limit.
 	MaxFailures string `protobuf:"bytes,14,opt,name=max_failures,json=maxFailures,proto3" json:"max_failures,omitempty"`
@@ -975,7 +975,8 @@ func (x *PreviewBatchRequest) GetBatch() *CreateBatchRequest {
 
 type PreviewBatchResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// All of them, in the order in which they would run.
+	// All of them, in the order in which they would run. They may take up to 15 MiB, which is
+	// more than a gRPC client accepts by default.
 	Targets       []*PreviewTarget `protobuf:"bytes,1,rep,name=targets,proto3" json:"targets,omitempty"`
 	Plan          *BatchPlan       `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
 	TenantId      string           `protobuf:"bytes,3,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`

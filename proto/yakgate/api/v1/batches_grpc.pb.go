@@ -52,7 +52,7 @@ type BatchServiceClient interface {
 	// WatchBatch sends the batch as it is and as it changes, until it has ended.
 	// Only the last message has args, targets and jobs.
 	WatchBatch(ctx context.Context, in *WatchBatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Batch], error)
-	// PauseBatch lets the present wave finish, and starts no other.
+	// PauseBatch lets the running targets finish, and starts no others.
 	PauseBatch(ctx context.Context, in *PauseBatchRequest, opts ...grpc.CallOption) (*Batch, error)
 	ResumeBatch(ctx context.Context, in *ResumeBatchRequest, opts ...grpc.CallOption) (*Batch, error)
 	// CancelBatch cancels the jobs of the present wave, and skips the other targets.
@@ -200,7 +200,7 @@ type BatchServiceServer interface {
 	// WatchBatch sends the batch as it is and as it changes, until it has ended.
 	// Only the last message has args, targets and jobs.
 	WatchBatch(*WatchBatchRequest, grpc.ServerStreamingServer[Batch]) error
-	// PauseBatch lets the present wave finish, and starts no other.
+	// PauseBatch lets the running targets finish, and starts no others.
 	PauseBatch(context.Context, *PauseBatchRequest) (*Batch, error)
 	ResumeBatch(context.Context, *ResumeBatchRequest) (*Batch, error)
 	// CancelBatch cancels the jobs of the present wave, and skips the other targets.

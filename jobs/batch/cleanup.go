@@ -1,0 +1,104 @@
+package batch
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/cluster"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// cleanUp deletes the batches that ended longer ago than jobs are kept, and the targets of batches whose
+// creation failed. One commit marks a set of targets as discarded, and later commits delete it in chunks.
+func (s *Service) cleanUp(ctx context.Context, l *cluster.Lease) error {
+	ctx = store.WithReserve(ctx) // Marking targets as discarded is the first step of making room.
+	now := time.Now()
+	ended := store.Range{Prefix: endedPrefix, Before: endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention))}
+	staged := store.Range{Prefix: stagedPrefix, Before: stagedPrefix + timeKey(now.Add(-StagingTimeout))}
+	return errors.Join(
+		s.eachKey(ctx, l.Partition, ended, s.discardEnded),
+		s.eachKey(ctx, l.Partition, staged, s.discardStaged),
+		s.eachKey(ctx, l.Partition, store.Range{Prefix: discardedPrefix}, s.deleteDiscarded),
+	)
+}
+
+func (s *Service) eachKey(
+	ctx context.Context, p store.Partition, r store.Range, visit func(ctx context.Context, key string) error,
+) error {
+	r.Limit = paging.DefaultPageSize
+	for entry, err := range store.All(ctx, s.Store, p, r) {
+		if err == nil {
+			err = visit(ctx, entry.Key)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// discardEnded deletes the batch that has an entry among the ended batches, and discards its targets.
+func (s *Service) discardEnded(ctx context.Context, entry string) error {
+	at := refOfKey(entry)
+	return store.Update(ctx, s.Store, at.partition(), func(tx *store.Txn) error {
+		// If another gateway has deleted the batch, a new batch may have its ID by now.
+		if _, found, err := tx.Get(ctx, entry); !found {
+			return err
+		}
+		tx.Delete(entry)
+		h, err := s.loadIn(ctx, tx, at)
+		if isLost(err) {
+			s.Logger.Warn("an ended batch cannot be read, so its records stay", "batch_id", at.id, "error", err)
+			return nil
+		} else if err != nil {
+			return err
+		}
+		for _, key := range []string{at.key(), at.requestKey(), h.listKey()} {
+			tx.Delete(key)
+		}
+		tx.Put(h.targetSet().discardedKey(), nil)
+		return nil
+	})
+}
+
+// discardStaged discards the staged targets that a marker names. It does nothing if the marker is gone,
+// because the targets may then be those of a batch.
+func (s *Service) discardStaged(ctx context.Context, marker string) error {
+	set := targetSetOfKey(marker)
+	return store.Update(store.WithReserve(ctx), s.Store, set.batch.partition(), func(tx *store.Txn) error {
+		if _, found, err := tx.Get(ctx, marker); !found {
+			return err
+		}
+		tx.Delete(marker)
+		tx.Put(set.discardedKey(), nil)
+		return nil
+	})
+}
+
+// deleteDiscarded deletes a discarded set of targets, and then the entry that says that the set is discarded.
+func (s *Service) deleteDiscarded(ctx context.Context, entry string) error {
+	set := targetSetOfKey(entry)
+	rest := store.Range{Prefix: set.prefix(), Limit: s.chunk}
+	for {
+		targets, err := s.Store.Scan(ctx, set.batch.partition(), rest)
+		if err != nil {
+			return err
+		}
+		last := len(targets) < rest.Limit
+		err = store.Update(ctx, s.Store, set.batch.partition(), func(tx *store.Txn) error {
+			for _, t := range targets {
+				tx.Delete(t.Key)
+			}
+			if last {
+				tx.Delete(entry)
+			}
+			return nil
+		})
+		if err != nil || last {
+			return err
+		}
+		rest.After = targets[len(targets)-1].Key
+	}
+}
