@@ -22,6 +22,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/product"
 	"github.com/yakgate/yakgate/bench/internal/reference"
 	"github.com/yakgate/yakgate/bench/internal/report"
+	"github.com/yakgate/yakgate/bench/internal/simulated"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -35,6 +36,8 @@ func main() {
 		})
 	case reference.RelayRole:
 		err = reference.ServeRelay(context.Background(), os.Args[1:])
+	case simulated.Role:
+		err = simulated.Serve(context.Background(), os.Args[1:])
 	default:
 		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 		debug.SetGCPercent(400) // the callers should take as little of the machine as they can

@@ -53,6 +53,7 @@ func experiments() []experiment {
 		{[]string{"growth_agents", "console", "fan_out", "restart"}, (*run).largeFleet},
 		{[]string{"backlog"}, (*run).backlog},
 		{[]string{"growth_jobs"}, (*run).growthJobs},
+		{[]string{"growth_batch"}, (*run).growthBatch},
 	}
 }
 

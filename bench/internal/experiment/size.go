@@ -28,6 +28,7 @@ type Size struct {
 	IdleAgents             int
 	SmallFleet, LargeFleet int
 	SmallStore, LargeStore int
+	SmallBatch, LargeBatch int
 	Backlog                int
 }
 
@@ -38,6 +39,7 @@ func Full() Size {
 		HeartbeatTime: fleet.DefaultHeartbeat + time.Second, PresenceTime: 3 * fleet.DefaultHeartbeat,
 		Agents: 100, Callers: 64, SerialCalls: 300, IdleAgents: 2000,
 		SmallFleet: 1000, LargeFleet: 10_000, SmallStore: 100_000, LargeStore: 1_000_000, Backlog: 100_000,
+		SmallBatch: 10_000, LargeBatch: 100_000,
 	}
 }
 
@@ -56,5 +58,6 @@ func Tiny() Size {
 		Rounds: 1, LongRounds: 1, SlowRounds: 1, LoadTime: brief, CheckpointTime: brief, HeartbeatTime: brief, PresenceTime: brief,
 		Agents: 10, Callers: 4, SerialCalls: 5, IdleAgents: 20,
 		SmallFleet: 5, LargeFleet: 20, SmallStore: 100, LargeStore: 1000, Backlog: 100,
+		SmallBatch: 20, LargeBatch: 200,
 	}
 }

@@ -101,6 +101,7 @@ func Targets() []Target {
 		{"cross_gateway", "`PING`s a second for one server through another gateway ÷ through its own, with Redis 2 ms away", 0.7, true},
 		{"growth_agents", "CPU for an idle agent at 10,000 ÷ at 1,000", 1.2, false},
 		{"growth_jobs", "time to enqueue, get and list a page with 1,000,000 stored jobs ÷ with 100,000", 1.3, false},
+		{"growth_batch", "CPU for each target of a batch of 100,000 ÷ of 10,000, with simulated links", 1.3, false},
 		{"slow_agent", "the others' p99 while a tenth of the agents do not read ÷ while all do", 1.5, false},
 	}
 }

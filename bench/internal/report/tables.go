@@ -38,6 +38,8 @@ func (r Report) Tables() []Table {
 			labeled{"large_fleet.jobs_per_s", "Changing jobs a second over 10,000 agents"},
 			labeled{"large_fleet.restart_s", "From `kill -9` under that load until all 10,000 are back, s"},
 			labeled{"large_fleet.degraded_agents", "Agents marked degraded under that load and through that restart"},
+			labeled{"small_batch.target_cpu_us", "CPU for each target of a batch of 10,000, with simulated links, µs"},
+			labeled{"large_batch.target_cpu_us", "The same for a batch of 100,000, µs"},
 			labeled{"backlog.enqueue_per_s", "Enqueues a second for agents that are away"},
 			labeled{"backlog.drain_s", "Draining a backlog of 100,000 changing jobs over 100 agents, s"},
 			labeled{"backlog.job_bytes", "Bytes on disk for each finished job, with its audit events"},
