@@ -44,6 +44,9 @@ func (s *site) runCleanup() error {
 	return s.cleanUp(s.ctx, &cluster.Lease{Partition: store.PartitionOf(s.owner.TenantID)})
 }
 
+// expireEnded takes the first step of pruning the one ended batch, as if its retention had passed.
+func (s *site) expireEnded() { expect.OK(s.discardEnded(s.ctx, s.stored(endedPrefix)[0].Key)) }
+
 func (s *site) stored(prefix string) []store.Record {
 	return expect.Must(store.ScanAcross(s.ctx, s.db.Store, store.Range{Prefix: prefix, Limit: 1000}))
 }
@@ -112,12 +115,12 @@ func TestCleanupSparesALiveCreatorAndAStalledOneCreatesNothing(t *testing.T) {
 }
 
 func TestACrashDuringPruningLeaksNothingAndSparesANewBatchWithTheSameKey(t *testing.T) {
-	for commits := 1; commits < 4; commits++ {
+	for commits := range 3 {
 		run(t, 5, func(t *testing.T, s *site) {
 			s.chunk = 2
 			req := &apiv1.CreateBatchRequest{IdempotencyKey: "k"}
 			expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: s.submit(req)}))
-			time.Sleep(s.Jobs.JobRetention + time.Second)
+			s.expireEnded()
 			s.crashAfter(commits)
 			expect.Fault(t, s.runCleanup(), fault.Unavailable, "crashed")
 			s.restart()
@@ -200,7 +203,8 @@ func TestABatchThatV010StoredInMidWaveRunsAndIsPruned(t *testing.T) {
 		s.expect(at.id, "running: h0=running h1=running h2=running")
 		s.finishJobs()
 		s.expect(at.id, "succeeded: h0=succeeded h1=succeeded h2=succeeded")
-		time.Sleep(s.Jobs.JobRetention + time.Minute)
+		s.expireEnded()
+		expect.OK(s.runCleanup())
 		s.expectTargets(0)
 	})
 }

@@ -3,7 +3,6 @@ package batch
 import (
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/google/uuid"
@@ -34,7 +33,7 @@ func TestATargetCostsNoMoreInALargerBatchAndNoCommitGrows(t *testing.T) {
 		run(t, size, func(t *testing.T, s *site) {
 			s.chunk = chunk
 			s.start()
-			synctest.Wait()
+			settle()
 			s.db.take()
 			id := s.submit(&apiv1.CreateBatchRequest{MaxParallel: "100%", MaxFailures: "0"})
 			for _, h := range s.hosts { // A larger batch takes longer, and so is polled more often.
@@ -44,7 +43,8 @@ func TestATargetCostsNoMoreInALargerBatchAndNoCommitGrows(t *testing.T) {
 			if h := expect.Must(s.find(s.ctx, s.owner, id)); h.state() != succeeded || h.batch().GetWave() != 1 {
 				t.Fatalf("the batch is %v", h.batch())
 			}
-			time.Sleep(s.Jobs.JobRetention + time.Minute)
+			s.expireEnded()
+			expect.OK(s.runCleanup())
 			s.expectTargets(0)
 			used[size] = s.db.take()
 		})
@@ -58,7 +58,7 @@ func TestATargetCostsNoMoreInALargerBatchAndNoCommitGrows(t *testing.T) {
 		"commits": func(u usage) int { return u.commits }, "records written": func(u usage) int { return u.writes },
 	} {
 		few, many := float64(count(used[small]))/small, float64(count(used[large]))/large
-		if many > 1.15*few {
+		if many > 1.3*few { // The last polls of a batch read less than a chunk, which favours the small one.
 			t.Errorf("a target costs %.1f %s in the large batch, and %.1f in the small one", many, name, few)
 		}
 	}
@@ -74,7 +74,7 @@ func TestPollsReadOneChunkEachAndReachEveryRunningTarget(t *testing.T) {
 		s.hosts[9].succeed() // This driver gets no hints, and h9 is its last target.
 		var h header
 		for range 6 {
-			synctest.Wait()
+			settle()
 			s.db.take()
 			d.pollDue = true
 			h = expect.Must(d.step(s.ctx))
@@ -135,7 +135,7 @@ func (s *site) startSlowly(req *apiv1.CreateBatchRequest) string {
 	s.start()
 	req.MaxParallel = "100%"
 	id := s.submit(req)
-	synctest.Wait()
+	settle()
 	return id
 }
 
@@ -152,7 +152,7 @@ func TestACancelReachesEveryRunningChunkWithoutAPoll(t *testing.T) {
 		s.chunk = 2
 		s.start()
 		id := s.submit(&apiv1.CreateBatchRequest{})
-		synctest.Wait()
+		settle()
 		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
 		time.Sleep(pollInterval / 10)
 		if h := expect.Must(s.find(s.ctx, s.owner, id)); h.counts().GetCancelled() != 5 {

@@ -81,6 +81,12 @@ func run(t *testing.T, hosts int, test func(*testing.T, *site)) {
 	})
 }
 
+// settle lets the gateway do what it can without a poll. The store may wait a few milliseconds to group commits.
+func settle() {
+	time.Sleep(10 * time.Millisecond)
+	synctest.Wait()
+}
+
 func (s *site) start() { s.wg.Go(func() { _ = s.Run(s.ctx) }) }
 
 func (s *site) key(req *apiv1.CreateKeyRequest) access.Principal {
@@ -176,7 +182,7 @@ func (h *host) connect() {
 
 // jobs lists the host's jobs, newest first.
 func (h *host) jobs() []*apiv1.Job {
-	synctest.Wait()
+	settle()
 	return expect.Must(h.site.Jobs.List(h.site.ctx, h.site.owner, &apiv1.ListJobsRequest{ServerId: h.identity.ServerID})).GetJobs()
 }
 
