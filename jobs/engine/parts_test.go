@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -23,19 +24,19 @@ var largeText = strings.Repeat("x", largeBytes)
 // meteredStore counts the bytes of the records that pass through it.
 type meteredStore struct {
 	store.Store
-	read, written int
+	read, written atomic.Int64
 }
 
 func (m *meteredStore) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
 	records, err := m.Store.Get(ctx, p, keys...)
 	for _, r := range records {
-		m.read += len(r.Value)
+		m.read.Add(int64(len(r.Value)))
 	}
 	return records, err
 }
 
 func (m *meteredStore) Commit(ctx context.Context, c store.Commit) error {
-	m.written += c.Bytes()
+	m.written.Add(int64(c.Bytes()))
 	return m.Store.Commit(ctx, c)
 }
 
@@ -80,8 +81,8 @@ func TestLargePartsAreWrittenOnceAndEveryReaderGetsThem(t *testing.T) {
 		if !strings.Contains(sent.GetArgsJson(), largeText) || !strings.Contains(sent.GetSecrets().GetArgsJson(), "hunter2") {
 			t.Errorf("the agent got %.200v", sent)
 		}
-		if m.written > largeBytes/2 {
-			t.Errorf("the dispatch and the start wrote %d bytes", m.written)
+		if m.written.Load() > largeBytes/2 {
+			t.Errorf("the dispatch and the start wrote %d bytes", m.written.Load())
 		}
 
 		waited := begin(func() (*apiv1.Job, error) { return h.Wait(t.Context(), operator, &apiv1.WaitJobRequest{Id: id}) })
@@ -113,8 +114,8 @@ func TestAListReadsOnlyTheResultsThatItReturns(t *testing.T) {
 		m := h.meter()
 		jobs := must(h.List(t.Context(), operator, &apiv1.ListJobsRequest{PageSize: 1})).GetJobs()
 		// The result is stored twice: as the agent signed it, and decoded.
-		if len(jobs) != 1 || jobs[0].GetResult().GetData().AsMap()["text"] != largeText || m.read > largeBytes*5/2 {
-			t.Errorf("%d jobs took %d bytes", len(jobs), m.read)
+		if len(jobs) != 1 || jobs[0].GetResult().GetData().AsMap()["text"] != largeText || m.read.Load() > largeBytes*5/2 {
+			t.Errorf("%d jobs took %d bytes", len(jobs), m.read.Load())
 		}
 	})
 }
