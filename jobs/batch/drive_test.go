@@ -284,6 +284,8 @@ func TestAJobsEndReachesItsBatchThroughTheOutbox(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
 		s.start()
 		id := s.submit(&apiv1.CreateBatchRequest{})
+		s.expect(id, "running: h0=running")
+		time.Sleep(pollInterval / 2) // The next poll is now further away than the check below.
 		if owner := s.hosts[0].jobs()[0].GetOwner(); owner.GetKind() != apiv1.JobOwnerKind_JOB_OWNER_KIND_BATCH || owner.GetId() != id {
 			t.Errorf("the job's owner is %v", owner)
 		}

@@ -93,12 +93,12 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 	return d, p.MayOrderWith(job.GetType(), job.GetArgsJson())
 }
 
-// plan works out the waves for a number of targets. Unlike a roll-out's wave, a batch's may be of any size. Only
-// a batch that has a failure budget and names no size keeps to waves.WaveTargets, so that the budget can halt it.
+// plan works out the waves for a number of targets. Unlike a roll-out's wave, a batch's may be of any size. A
+// batch that names no size keeps to waves.WaveTargets, which callers rely on.
 func (d *draft) plan(total int) waves.Plan {
 	var unset waves.Amount
 	p := waves.New(total, d.canary, d.parallel, d.budget)
-	if d.parallel != unset || d.budget == unset {
+	if d.parallel != unset {
 		// A budget is worked out as a wave's size is, but has no upper limit.
 		p.Parallel = max(1, waves.New(total, unset, unset, d.parallel).Budget)
 	}

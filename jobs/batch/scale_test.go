@@ -195,7 +195,7 @@ func TestTheLargestBatchIsOneWaveUnlessOnlyABudgetIsGiven(t *testing.T) {
 	for _, c := range []struct {
 		parallel, budget string
 		want             int
-	}{{"", "", BatchTargets}, {"100%", "1", BatchTargets}, {"5000", "", 5000}, {"", "1", waves.WaveTargets}} {
+	}{{"", "", waves.WaveTargets}, {"100%", "1", BatchTargets}, {"5000", "", 5000}, {"", "1", waves.WaveTargets}} {
 		d := &draft{
 			parallel: expect.Must(waves.ParseAmount(c.parallel)), budget: expect.Must(waves.ParseAmount(c.budget)),
 		}

@@ -139,7 +139,7 @@ func (f *Fleet) count(job *apiv1.Job, err error) error {
 func (f *Fleet) RunEverywhere(ctx context.Context, commandType string) error {
 	ctx, cancel := context.WithTimeout(ctx, env.Timeout)
 	defer cancel()
-	batch, err := f.Client(0).StartBatch(ctx, &apiv1.CreateBatchRequest{All: true, Type: commandType})
+	batch, err := f.Client(0).StartBatch(ctx, &apiv1.CreateBatchRequest{All: true, Type: commandType, MaxParallel: "100%"})
 	if err != nil {
 		return err
 	}

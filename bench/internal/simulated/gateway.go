@@ -82,7 +82,7 @@ func (g *gateway) start(ctx context.Context, group *errgroup.Group) {
 
 // pingAll runs one PING on every agent in one wave, and fails unless all succeed.
 func (g *gateway) pingAll(ctx context.Context, agents int) error {
-	b, err := g.batches.CreateBatch(ctx, g.owner, &apiv1.CreateBatchRequest{All: true, Type: "PING"})
+	b, err := g.batches.CreateBatch(ctx, g.owner, &apiv1.CreateBatchRequest{All: true, Type: "PING", MaxParallel: "100%"})
 	if err != nil {
 		return err
 	}

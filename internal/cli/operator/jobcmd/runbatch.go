@@ -31,7 +31,7 @@ func declareFanOut(cmd *cobra.Command) *fanOut {
 	cmd.Flags().BoolVar(&req.All, "all", false, "run it as a batch, on every agent")
 	f.options.Var(config.NotEmpty(&req.Canary), "canary", "in a batch, `N` or N% of the servers go first, and must all succeed")
 	f.options.Var(config.NotEmpty(&req.MaxParallel), "max-parallel",
-		"in a batch, a wave is `N` or N% of the servers (default all, or 1000 with --max-failures)")
+		"in a batch, a wave is `N` or N% of the servers (default 1000)")
 	f.options.Var(config.NotEmpty(&req.MaxFailures), "max-failures", "in a batch, start no wave once more than `N` or N% have failed (default no limit)")
 	f.options.BoolVar(&req.IgnoreUnreachable, "ignore-unreachable", false, "in a batch, offline, silent and unknown servers do not count as failures")
 	f.options.Var(config.Duration(&f.soak), "soak", "in a batch, how long after its job a server must still be connected")

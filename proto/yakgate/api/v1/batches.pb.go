@@ -765,7 +765,7 @@ type CreateBatchRequest struct {
 	Metadata map[string]string `protobuf:"bytes,11,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// "N" or "N%" of the targets go first, alone, and must all succeed. The default is none.
 	Canary string `protobuf:"bytes,12,opt,name=canary,proto3" json:"canary,omitempty"`
-	// The size of a wave, "N" or "N%". The default is all, or 1,000 if `max_failures` is set.
+	// The size of a wave, "N" or "N%". The default is 1,000.
 	MaxParallel string `protobuf:"bytes,13,opt,name=max_parallel,json=maxParallel,proto3" json:"max_parallel,omitempty"`
 	// No wave starts once more than "N" or "N%" have failed. The default is no limit.
 	MaxFailures string `protobuf:"bytes,14,opt,name=max_failures,json=maxFailures,proto3" json:"max_failures,omitempty"`
