@@ -40,7 +40,11 @@ func (p *phase) await(what string, counter *atomic.Int64, n int64) {
 }
 
 func watchHealthWithoutAKey(p *phase) {
-	const connections, streams = 30, 10
+	const streams = 10
+	connections := 30
+	if !*long { // Under the race detector, sending 300 MiB would starve the well-behaved callers of this process.
+		connections = 8
+	}
 	request := &healthpb.HealthCheckRequest{Service: strings.Repeat("a", 1<<20)}
 	var answered atomic.Int64
 	for range connections {
