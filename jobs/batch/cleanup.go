@@ -80,6 +80,7 @@ func (s *Service) discardStaged(ctx context.Context, marker string) error {
 // deleteDiscarded deletes a discarded set of targets, and then the entry that says that the set is discarded.
 func (s *Service) deleteDiscarded(ctx context.Context, entry string) error {
 	set := targetSetOfKey(entry)
+	// Each scan starts at the beginning, because a failover may have undone an earlier delete.
 	rest := store.Range{Prefix: set.prefix(), Limit: s.chunk}
 	for {
 		targets, err := s.Store.Scan(ctx, set.batch.partition(), rest)
@@ -99,6 +100,5 @@ func (s *Service) deleteDiscarded(ctx context.Context, entry string) error {
 		if err != nil || last {
 			return err
 		}
-		rest.After = targets[len(targets)-1].Key
 	}
 }

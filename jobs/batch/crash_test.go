@@ -79,6 +79,61 @@ func TestACrashDuringCreationLeavesNoBatchAndItsTargetsAreDeleted(t *testing.T) 
 	})
 }
 
+func TestACreationFailsIfAFailoverUndoesOneOfItsChunks(t *testing.T) {
+	run(t, 7, func(t *testing.T, s *site) {
+		s.chunk = 2
+		var commits atomic.Int64
+		var earlier store.Record
+		s.db.beforeCommits(func() error {
+			switch commits.Add(1) {
+			case 2:
+				earlier = s.stored(stagedPrefix)[0]
+			case 3:
+				expect.OK(store.Update(s.ctx, s.db.Store, store.PartitionOf(s.owner.TenantID), func(tx *store.Txn) error {
+					tx.Put(earlier.Key, earlier.Value)
+					return nil
+				}))
+			}
+			return nil
+		})
+		_, err := s.CreateBatch(s.ctx, s.owner, shell(&apiv1.CreateBatchRequest{}))
+		expect.Fault(t, err, fault.Unavailable, "lost some")
+		expect.OK(s.runCleanup())
+		s.expectTargets(0)
+	})
+}
+
+func TestAFailedStepLeavesItsTargetsDue(t *testing.T) {
+	run(t, 2, func(t *testing.T, s *site) {
+		id := s.submit(&apiv1.CreateBatchRequest{})
+		d := s.newDriver(ref{s.owner.TenantID, id})
+		for range 2 {
+			expect.Must(d.step(s.ctx))
+		}
+		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: id}))
+		s.crashAfter(0)
+		expect.Fault(t, expect.Err(d.step(s.ctx)), fault.Unavailable, "crashed")
+		s.restart()
+		if h := expect.Must(d.step(s.ctx)); h.counts().GetCancelled() != 2 {
+			t.Errorf("the counts are %v", h.counts())
+		}
+	})
+}
+
+func TestAJobThatAnotherGatewayEnqueuesDuringACancelIsWithdrawn(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		at := ref{s.owner.TenantID, s.submit(&apiv1.CreateBatchRequest{})}
+		beforeCancel := expect.Must(s.startChunk(s.ctx, expect.Must(s.load(s.ctx, at))))
+		targets := expect.Must(s.targets(s.ctx, beforeCancel, 0, 1))
+		expect.Must(s.CancelBatch(s.ctx, s.owner, &apiv1.CancelBatchRequest{Id: at.id}))
+		s.interrupt(0, func() { expect.Must(s.launch(s.ctx, beforeCancel, targets)) })
+		expect.Must(s.newDriver(at).step(s.ctx))
+		if job := s.hosts[0].jobs()[0]; job.GetState() != apiv1.JobState_JOB_STATE_CANCELLED {
+			t.Errorf("the job is %s", job.GetState())
+		}
+	})
+}
+
 func TestTwoCreatorsOfOneBatchDoNotMixTheirTargets(t *testing.T) {
 	for commits := range 3 {
 		run(t, 5, func(_ *testing.T, s *site) {

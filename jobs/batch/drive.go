@@ -99,7 +99,11 @@ func (d *driver) step(ctx context.Context) (header, error) {
 	}
 	d.sawCancel = h.cancelling()
 
+	due := d.running.due
 	h, err = d.checkAt(ctx, h, d.running.takeDue(d.chunk))
+	if err != nil {
+		d.running.due = due // The next step checks the same targets again.
+	}
 	if err == nil && d.pollDue {
 		d.pollDue = false
 		h, err = d.checkAt(ctx, h, d.running.takePolled(d.chunk))
@@ -209,6 +213,9 @@ func (d *driver) check(ctx context.Context, h header, targets []target) (header,
 		if err == nil && final[t.position].final() {
 			d.running.remove(t.GetTarget().GetJobId(), t.position)
 		}
+	}
+	if err == nil {
+		err = d.withdrawLate(ctx, h, slices.DeleteFunc(jobless, func(t target) bool { return !final[t.position].final() }))
 	}
 	return h, cmp.Or(err, reviewErr, launchErr)
 }

@@ -138,3 +138,15 @@ func (l *launcher) withdrawSuperseded(ctx context.Context, jobs map[int]*apiv1.J
 	}
 	return calls.Wait()
 }
+
+// withdrawLate takes targets that have just been given an outcome without a job. It withdraws any job that
+// another gateway enqueued for them before it could see that outcome.
+func (s *Service) withdrawLate(ctx context.Context, h header, targets []target) error {
+	records, err := s.jobsOf(ctx, targets)
+	for i := 0; err == nil && i < len(records); i++ {
+		if job := records[i].GetJob(); job != nil && h.owns(job) {
+			_, err = s.withdraw(ctx, h, job, superseded)
+		}
+	}
+	return err
+}

@@ -3,6 +3,7 @@ package batch
 import (
 	"context"
 	"crypto/rand"
+	"strconv"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -20,7 +21,8 @@ const generationLength = 12
 // The commit that creates the batch writes the last chunk of targets. Any other chunks are staged before it,
 // in commits of their own, and nothing reads them until the batch exists. A marker record lets the cleanup
 // worker find staged targets after a crash. Each commit checks that the marker is still there, and the last
-// one deletes it. So staged targets are either part of a batch or discarded, and never both.
+// one deletes it. So staged targets are either part of a batch or discarded, and never both. The marker holds
+// the number of staged targets, so a commit also notices if a failover has undone an earlier one.
 type stager struct {
 	*Service
 	*selection
@@ -44,10 +46,9 @@ func (w *stager) stage(ctx context.Context) error {
 			w.marker = stagedPrefix + timeKey(time.Now()) + "/" + w.set.path()
 		}
 		err := store.Update(ctx, w.Store, w.draft.partition(), func(tx *store.Txn) error {
-			if w.staged == 0 {
-				tx.Put(w.marker, nil)
-			}
-			return w.saveChunk(ctx, tx)
+			err := w.saveChunk(ctx, tx)
+			tx.Put(w.marker, []byte(strconv.Itoa(w.staged+w.chunk)))
+			return err
 		})
 		if err != nil {
 			return err
@@ -69,8 +70,8 @@ func (w *stager) finish(ctx context.Context, tx *store.Txn) error {
 
 // saveChunk writes the chunk that follows the staged targets, unless those have been discarded.
 func (w *stager) saveChunk(ctx context.Context, tx *store.Txn) error {
-	if w.marker != "" {
-		_, found, err := tx.Get(ctx, w.marker)
+	if w.staged > 0 {
+		count, found, err := tx.Get(ctx, w.marker)
 		if err != nil {
 			return err
 		}
@@ -78,6 +79,10 @@ func (w *stager) saveChunk(ctx context.Context, tx *store.Txn) error {
 			return fault.Retry(fault.Unavailable,
 				"storing the batch's targets took more than %s, so the batch was not created; send it again",
 				StagingTimeout)
+		}
+		if string(count) != strconv.Itoa(w.staged) {
+			return fault.Retry(fault.Unavailable,
+				"the store has lost some of the batch's targets, so the batch was not created; send it again")
 		}
 	}
 	plan := w.draft.plan(len(w.candidates))
