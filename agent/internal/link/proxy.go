@@ -11,10 +11,12 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"syscall"
 
 	"golang.org/x/net/http/httpproxy"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/sendqueue"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
 
@@ -108,4 +110,8 @@ func tunnel(conn net.Conn, proxy *url.URL, address string) error {
 			proxy.Host, address, response.StatusCode)
 	}
 	return nil
+}
+
+func limitUnsent(_, _ string, socket syscall.RawConn) error {
+	return sendqueue.Limit(socket, UnsentBytes)
 }

@@ -28,6 +28,7 @@ func (g *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	}
 	defer release()
 	p.release()
+	p.accepted.BeginDownload()
 	w.Header().Set("Content-Type", "application/octet-stream")
 	http.ServeContent(deadlineWriter{w, p}, r, "", time.Time{}, content)
 }

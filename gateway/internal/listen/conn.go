@@ -8,9 +8,11 @@ import (
 	"os"
 	"slices"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/sendqueue"
 )
 
 // stallChunk is the most that is written under one stall timer, so that a slow reader is not taken for a stalled one.
@@ -224,6 +226,18 @@ func (c *Conn) send(p []byte) (int, error) {
 func (c *Conn) resetOnClose() {
 	if tcp, ok := c.Conn.(interface{ SetLinger(seconds int) error }); ok {
 		_ = tcp.SetLinger(0) // It fails only if the connection is closed.
+	}
+}
+
+// BeginDownload keeps what the kernel queues for the peer near DownloadUnsentBytes. It does nothing if c is nil.
+func (c *Conn) BeginDownload() {
+	if c == nil {
+		return
+	}
+	if conn, ok := c.Conn.(syscall.Conn); ok {
+		if socket, err := conn.SyscallConn(); err == nil {
+			_ = sendqueue.Limit(socket, DownloadUnsentBytes) // It fails only if the connection is closed.
+		}
 	}
 }
 

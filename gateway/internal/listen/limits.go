@@ -59,4 +59,7 @@ const (
 	EvictionCandidates = 16_384
 	// RateMemory is for how long a shared rate remembers who used it. An owner's use counts for one to two such periods.
 	RateMemory = 5 * time.Second
+	// DownloadUnsentBytes is how much of a package the kernel may queue for an agent that is slow to read, on Linux.
+	// Without it, each download that nobody reads would make the gateway encrypt megabytes.
+	DownloadUnsentBytes = 128 << 10
 )

@@ -75,6 +75,7 @@ func (s *Server) servePackage(w http.ResponseWriter, r *http.Request) {
 	}
 	w.Header().Set("Content-Type", "application/octet-stream")
 	w.Header().Set("ETag", `"`+hash+`"`)
+	listen.FromContext(r.Context()).BeginDownload()
 	http.ServeContent(deadlineWriter{w}, r, "", time.Time{}, content)
 }
 

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package sendqueue
+
+func limit(uintptr, int) {}
