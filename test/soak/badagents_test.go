@@ -118,7 +118,8 @@ func runEndlessSQL(p *phase) {
 	}
 	var ids []string
 	for range slots {
-		sql := endless + strings.Repeat(" + "+strings.TrimPrefix(endless, "SELECT "), 200)
+		// SQLite makes all the strings first, so many more terms would run into its limit on memory.
+		sql := endless + strings.Repeat(" + "+strings.TrimPrefix(endless, "SELECT "), 4)
 		ids = append(ids, p.g.Enqueue(query(sql, 1)).GetId())
 	}
 	p.hold()
