@@ -109,8 +109,10 @@ func cancelBehindLargeJobs(p *phase) {
 }
 
 func runEndlessSQL(p *phase) {
-	// Each instr compares half a megabyte at each of half a million positions, and SQLite cannot be interrupted in it.
-	const slots, endless = 4, `SELECT instr(printf('%.*c', 1000000, 'a'), printf('%.*c', 500000, 'a') || 'b')`
+	const slots = 4
+	// One row has thousands of slow matches, and SQLite cannot be interrupted between them.
+	endless := "SELECT 0" + strings.Repeat(" + max("+strings.Repeat("a LIKE p, ", 100)+"0)", 50) +
+		" FROM (SELECT hex(zeroblob(500000 + random() % 2)) a, '%' || hex(zeroblob(250)) || '1' p LIMIT 1)"
 	agent := p.g.Agent("database")
 	query := func(sql string, timeout int32) *apiv1.EnqueueJobRequest {
 		args := expect.Must(json.Marshal(map[string]string{"sql": sql}))
@@ -118,9 +120,7 @@ func runEndlessSQL(p *phase) {
 	}
 	var ids []string
 	for range slots {
-		// SQLite makes all the strings first, so many more terms would run into its limit on memory.
-		sql := endless + strings.Repeat(" + "+strings.TrimPrefix(endless, "SELECT "), 4)
-		ids = append(ids, p.g.Enqueue(query(sql, 1)).GetId())
+		ids = append(ids, p.g.Enqueue(query(endless, 1)).GetId())
 	}
 	p.hold()
 	for _, id := range ids {
