@@ -53,6 +53,11 @@ func (t *timedStore) Get(ctx context.Context, p store.Partition, keys ...string)
 	return t.Store.Get(ctx, p, keys...)
 }
 
+func (t *timedStore) GetSome(ctx context.Context, p store.Partition, bytes int, keys ...string) ([]store.Record, error) {
+	defer t.since(ctx, time.Now(), t.get)
+	return t.Store.GetSome(ctx, p, bytes, keys...)
+}
+
 func (t *timedStore) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
 	defer t.since(ctx, time.Now(), t.scan)
 	return t.Store.Scan(ctx, p, r)

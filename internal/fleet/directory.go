@@ -1,13 +1,11 @@
 package fleet
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"strings"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -16,7 +14,6 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
-	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
 // scanBudget is how many records List examines for one page. It then returns a short page.
@@ -149,57 +146,18 @@ func (d *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsReq
 }
 
 func (d *Directory) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
-	if err := d.Complete(ctx, records...); err != nil {
+	agents, err := d.CompletePage(ctx, records)
+	if err != nil {
 		return nil, err
 	}
-	page := &apiv1.ListAgentsResponse{NextPageToken: token}
-	records, more := paging.Fit(paging.NewBudget(paging.PageSize), records, agentSize)
-	if more {
-		page.NextPageToken = all.PageToken(serverOf(records[len(records)-1]).Key())
+	if len(agents) < len(records) {
+		token = all.PageToken(serverOf(records[len(agents)-1]).Key())
 	}
-	for _, r := range records {
-		page.Agents = append(page.Agents, r.GetAgent())
-	}
-	return page, nil
+	return &apiv1.ListAgentsResponse{Agents: agents, NextPageToken: token}, nil
 }
-
-func agentSize(r *recordv1.Agent) int { return proto.Size(r.GetAgent()) }
 
 func serverOf(r *recordv1.Agent) Server {
 	return Server{r.GetAgent().GetTenantId(), r.GetAgent().GetServerId()}
-}
-
-// Complete adds what is stored apart from an agent's record: its inventory and its latest load
-// figures. The figures come from memory if the agent is connected to this gateway.
-func (d *Directory) Complete(ctx context.Context, agents ...*recordv1.Agent) error {
-	var addresses []store.Address
-	for _, r := range agents {
-		server := serverOf(r)
-		for _, key := range []string{server.statusKey(), server.InventoryKey()} {
-			addresses = append(addresses, store.Address{Partition: server.Partition(), Key: key})
-		}
-	}
-	records, err := store.GetAcross(ctx, d.store, addresses)
-	if err != nil {
-		return err
-	}
-	for i, r := range agents {
-		status, inventory := new(recordv1.Status), new(agentv1.Host)
-		if err := store.Decode(records[2*i], status); err != nil {
-			return err
-		}
-		if err := store.Decode(records[2*i+1], inventory); err != nil {
-			return err
-		}
-		if d.presence != nil {
-			status = cmp.Or(d.presence.latestStatus(r), status)
-		}
-		a := r.GetAgent()
-		a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
-		a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
-		a.Datastores, a.Scripts = inventory.GetDatastores(), inventory.GetScripts()
-	}
-	return nil
 }
 
 // Commands lists the built-in commands, or the commands that one agent allows.
@@ -265,11 +223,11 @@ func (d *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.
 				agents = append(agents, agent)
 			}
 		}
-		if err := d.Complete(ctx, agents...); err != nil {
-			return err
-		}
-		for _, agent := range agents {
-			if err := fn(agent.GetAgent()); err != nil {
+		for agent, err := range d.completed(ctx, agents) {
+			if err == nil {
+				err = fn(agent)
+			}
+			if err != nil {
 				return err
 			}
 		}

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"iter"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -31,7 +32,7 @@ type Address struct {
 	Key       string
 }
 
-// GetAcross reads records of any partitions: one for each address, in the same order.
+// GetAcross reads small records of any partitions: one for each address, in the same order.
 func GetAcross(ctx context.Context, s Store, addresses []Address) ([]Record, error) {
 	var partitions []Partition
 	var keys [Partitions][]string
@@ -57,7 +58,50 @@ func GetAcross(ctx context.Context, s Store, addresses []Address) ([]Record, err
 	return records, nil
 }
 
-// ScanAcross reads a range from all partitions as if they were one. No key may be in two of them.
+// EachAcross is GetAcross for records that may be large. It holds about ReadBytes at a time, or one record of
+// each partition if that is more, so a caller who stops early has not paid for the rest. It ends after an error.
+func EachAcross(ctx context.Context, s Store, addresses []Address) iter.Seq2[Record, error] {
+	return func(yield func(Record, error) bool) {
+		var unread [Partitions][]string
+		var held [Partitions][]Record
+		for _, a := range addresses {
+			unread[a.Partition] = append(unread[a.Partition], a.Key)
+		}
+		// refill reads on in each partition that has run out, so that they share a round trip.
+		refill := func() error {
+			var empty []Partition
+			inUse := 0
+			for p := range Partition(Partitions) {
+				if len(held[p]) == 0 && len(unread[p]) > 0 {
+					empty = append(empty, p)
+				}
+				if len(held[p])+len(unread[p]) > 0 {
+					inUse++
+				}
+			}
+			return eachPartition(ctx, s, empty, func(ctx context.Context, p Partition) (err error) {
+				held[p], err = s.GetSome(ctx, p, ReadBytes/inUse, unread[p]...)
+				unread[p] = unread[p][len(held[p]):]
+				return err
+			})
+		}
+		for _, a := range addresses {
+			if len(held[a.Partition]) == 0 {
+				if err := refill(); err != nil {
+					yield(Record{}, err)
+					return
+				}
+			}
+			if !yield(held[a.Partition][0], nil) {
+				return
+			}
+			held[a.Partition] = held[a.Partition][1:]
+		}
+	}
+}
+
+// ScanAcross reads a range of small records from all partitions as if they were one. No key may be in two
+// of them. r.Bytes is ignored.
 //
 // Keys are usually spread evenly, so it first asks each partition for a little more than its share of the
 // limit. It asks a second time only in the partitions that may hold more of the result.
@@ -66,6 +110,7 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 		return nil, err
 	}
 	const margin = 8
+	r.Bytes = 0
 	share := r
 	share.Limit = min(r.Limit, r.Limit/Partitions*2+margin)
 	var partitions []Partition

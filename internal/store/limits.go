@@ -2,8 +2,10 @@ package store
 
 import "time"
 
-// Commits, in either store.
+// Reads and commits, in either store.
 const (
+	// ReadBytes is where one read of many large records stops. Its caller then reads on from there.
+	ReadBytes = 4 << 20
 	// CommitBytes bounds the keys, values and events of one commit, because its partition serves
 	// nobody else while the commit is applied.
 	CommitBytes = 64 << 20

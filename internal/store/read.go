@@ -32,7 +32,7 @@ func Load(ctx context.Context, s Store, p Partition, key string, into proto.Mess
 	return true, Decode(records[0], into)
 }
 
-// All walks a whole range, reading r.Limit records at a time. It ends after an error.
+// All walks a whole range, reading r.Limit records or ReadBytes at a time. It ends after an error.
 func All(ctx context.Context, s Store, p Partition, r Range) iter.Seq2[Record, error] {
 	return walk(r, func(r Range) ([]Record, error) { return s.Scan(ctx, p, r) })
 }
@@ -43,6 +43,7 @@ func AllOf(ctx context.Context, v View, r Range) iter.Seq2[Record, error] {
 }
 
 func walk(r Range, scan func(Range) ([]Record, error)) iter.Seq2[Record, error] {
+	r.Bytes = ReadBytes
 	return func(yield func(Record, error) bool) {
 		for r := r; ; {
 			records, err := scan(r)
@@ -55,7 +56,7 @@ func walk(r Range, scan func(Range) ([]Record, error)) iter.Seq2[Record, error] 
 					return
 				}
 			}
-			if len(records) < r.Limit {
+			if r.Ended(records) {
 				return
 			}
 			r = r.past(records[len(records)-1].Key)
@@ -71,20 +72,21 @@ func Number(n uint64) string {
 }
 
 // Page reads one page of a range from a partition, as a list request asks for it. It
-// returns the token of the next page, which is empty after the last. r.Limit is ignored.
+// returns the token of the next page, which is empty after the last. r.Limit and r.Bytes are ignored.
 func Page(
 	ctx context.Context, s Store, p Partition, r Range, pageSize int32, pageToken string,
 ) (records []Record, next string, err error) {
 	budget := paging.NewBudget(pageSize)
-	r.Limit = budget.Items + 1
+	r.Limit, r.Bytes = budget.Items+1, budget.Bytes
 	if r, err = r.Resume(pageToken); err != nil {
 		return nil, "", err
 	}
 	if records, err = s.Scan(ctx, p, r); err != nil {
 		return nil, "", err
 	}
+	ended := r.Ended(records)
 	records, more := paging.Fit(budget, records, func(r Record) int { return len(r.Value) })
-	if more {
+	if more || !ended {
 		next = r.PageToken(records[len(records)-1].Key)
 	}
 	return records, next, nil

@@ -23,7 +23,8 @@ const (
 	// ReservedKey belongs to package checksum, which hides it. It is the lowest key that there is, so a
 	// scan can leave it out by starting after it.
 	ReservedKey = "\x00"
-	// LogTopic is hinted, with no payload, by every commit that appends events.
+	// LogTopic is hinted, with no payload, after each commit that appends events. Commits that follow
+	// each other closely may share a hint to other gateways.
 	LogTopic = "log"
 )
 
@@ -64,6 +65,9 @@ type Record struct {
 	Version Version
 }
 
+// Size is what a record counts towards the bytes of a read.
+func (r Record) Size() int { return len(r.Key) + len(r.Value) }
+
 // Range selects the keys that have Prefix and, where those are set, sort after
 // After and before Before. Both bounds are whole keys, and are exclusive.
 type Range struct {
@@ -72,6 +76,23 @@ type Range struct {
 	Reverse bool
 	// Limit is the most records to return, and must be positive.
 	Limit int
+	// Bytes, if it is positive, ends a scan early: after the record that takes the total Size that far.
+	// Ended tells such a scan from one that has reached the end of the range.
+	Bytes int
+}
+
+// Ended reports whether a scan that returned these records has read all of the range.
+func (r Range) Ended(records []Record) bool {
+	size := 0
+	for _, record := range records {
+		size += record.Size()
+	}
+	return !r.Filled(len(records), size)
+}
+
+// Filled reports whether a scan must end, now that it has so many records of this total Size.
+func (r Range) Filled(records, size int) bool {
+	return records >= r.Limit || r.Bytes > 0 && size >= r.Bytes
 }
 
 // Event is an entry of a partition's log. Seq counts from 1 without gaps.
@@ -143,6 +164,9 @@ var (
 type Store interface {
 	// Get reads records at one instant: one for each key, in the same order.
 	Get(ctx context.Context, p Partition, keys ...string) ([]Record, error)
+	// GetSome is Get for records that may be large. It stops after the record that takes the total Size
+	// to bytes, which must be positive.
+	GetSome(ctx context.Context, p Partition, bytes int, keys ...string) ([]Record, error)
 	// Scan reads a range at one instant, in byte order of the keys.
 	Scan(ctx context.Context, p Partition, r Range) ([]Record, error)
 	// Commit returns nil once the commit is as durable as the store is set to make it. A commit with

@@ -223,7 +223,7 @@ func (t *Txn) Load(ctx context.Context, key string, into proto.Message) (found b
 }
 
 // Scan reads a range with this Txn's writes applied. A range is not checked at commit:
-// guard it with a record that all its writers change.
+// guard it with a record that all its writers change. r.Bytes is ignored.
 func (t *Txn) Scan(ctx context.Context, r Range) ([]Record, error) {
 	if err := r.Validate(); err != nil {
 		return nil, err
@@ -231,6 +231,7 @@ func (t *Txn) Scan(ctx context.Context, r Range) ([]Record, error) {
 	t.trips++
 	var mine []Record
 	wider := r
+	wider.Bytes = 0
 	for _, w := range t.commit.Writes {
 		if r.Contains(w.Key) {
 			wider.Limit = min(wider.Limit, math.MaxInt-1) + 1

@@ -47,7 +47,8 @@ func (u *upgrade) round(ctx context.Context, l *cluster.Lease) error {
 	if err != nil || done[0].Version != 0 {
 		return err
 	}
-	page, err := db.Scan(ctx, p, store.Range{Prefix: jobPrefix, After: u.after[p], Limit: upgradePage})
+	rest := store.Range{Prefix: jobPrefix, After: u.after[p], Limit: upgradePage, Bytes: store.ReadBytes}
+	page, err := db.Scan(ctx, p, rest)
 	if err != nil {
 		return err
 	}
@@ -68,7 +69,7 @@ func (u *upgrade) round(ctx context.Context, l *cluster.Lease) error {
 	if err := visits.Wait(); err != nil {
 		return err
 	}
-	if len(page) == upgradePage {
+	if !rest.Ended(page) {
 		u.after[p] = page[len(page)-1].Key
 		l.RunAgain(upgradePause)
 		return nil

@@ -140,7 +140,7 @@ func writePartition(
 	if err != nil {
 		return err
 	}
-	for r := (store.Range{Limit: batch}); ; {
+	for r := (store.Range{Limit: batch, Bytes: store.ReadBytes}); ; {
 		records, err := view.Scan(ctx, r)
 		if err != nil || len(records) == 0 {
 			return err

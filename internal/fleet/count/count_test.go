@@ -56,6 +56,10 @@ func (r *rig) Get(ctx context.Context, p store.Partition, keys ...string) ([]sto
 	return r.Store.Get(ctx, p, keys...)
 }
 
+func (r *rig) GetSome(ctx context.Context, p store.Partition, _ int, keys ...string) ([]store.Record, error) {
+	return r.Get(ctx, p, keys...)
+}
+
 func (r *rig) Scan(ctx context.Context, p store.Partition, within store.Range) ([]store.Record, error) {
 	r.calls++
 	return r.Store.Scan(ctx, p, within)

@@ -123,28 +123,26 @@ func (p *partition) sweep(ctx context.Context) error {
 // update decodes the agents' records whose versions are new, together with their inventories.
 func (p *partition) update(ctx context.Context, records []store.Record) error {
 	var changed []store.Record
-	var inventoryKeys []string
+	var inventories []store.Address
 	for _, record := range records {
 		if record.Version == 0 {
 			delete(p.agents, record.Key)
 		} else if record.Version != p.agents[record.Key].version {
 			changed = append(changed, record)
-			inventoryKeys = append(inventoryKeys, fleet.ServerOfKey(record.Key).InventoryKey())
+			key := fleet.ServerOfKey(record.Key).InventoryKey()
+			inventories = append(inventories, store.Address{Partition: p.number, Key: key})
 		}
 	}
-	if len(changed) == 0 {
-		return nil
-	}
-	inventories, err := p.store.Get(ctx, p.number, inventoryKeys...)
-	if err != nil {
-		return err
-	}
-	for i, record := range changed {
-		a, err := decodeAgent(record, inventories[i])
+	for inventory, err := range store.EachAcross(ctx, p.store, inventories) {
 		if err != nil {
 			return err
 		}
-		p.agents[record.Key] = a
+		a, err := decodeAgent(changed[0], inventory)
+		if err != nil {
+			return err
+		}
+		p.agents[changed[0].Key] = a
+		changed = changed[1:]
 	}
 	return nil
 }

@@ -11,8 +11,6 @@ import (
 	"strings"
 	"unique"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -100,12 +98,8 @@ func (c *Cache) Summarize(ctx context.Context, tenantID string, reach selector.S
 			page = append(page, r)
 		}
 	}
-	if err := c.directory.Complete(ctx, page...); err != nil {
+	if summary.Agents, err = c.directory.CompletePage(ctx, page); err != nil {
 		return nil, err
-	}
-	page, _ = paging.Fit(paging.NewBudget(paging.PageSize), page, func(r *recordv1.Agent) int { return proto.Size(r.GetAgent()) })
-	for _, r := range page {
-		summary.Agents = append(summary.Agents, r.GetAgent())
 	}
 	return summary, nil
 }

@@ -155,7 +155,7 @@ func (c *Reconciler) recheckJobs(ctx context.Context, p *partition, due map[flee
 	}
 	p.recheckedAt = time.Now()
 	ids := slices.Collect(maps.Keys(p.openJobs))
-	records, err := c.jobs.Records(ctx, ids)
+	records, err := c.jobs.States(ctx, ids)
 	for i, record := range records {
 		if !jobs.Open(record.GetJob().GetState()) {
 			due[p.openJobs[ids[i]]] = true

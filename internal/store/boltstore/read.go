@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"math"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -49,6 +50,11 @@ func (s *Store) view(ctx context.Context, p store.Partition, long bool, read fun
 
 // Get implements store.Store.
 func (s *Store) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
+	return s.GetSome(ctx, p, math.MaxInt, keys...)
+}
+
+// GetSome implements store.Store.
+func (s *Store) GetSome(ctx context.Context, p store.Partition, budget int, keys ...string) ([]store.Record, error) {
 	records := make([]store.Record, len(keys))
 	err := s.view(ctx, p, false, func(v view) error {
 		return s.guard(func() error {
@@ -58,6 +64,10 @@ func (s *Store) Get(ctx context.Context, p store.Partition, keys ...string) ([]s
 					records[i] = store.Record{Key: key, Version: r.Version, Value: bytes.Clone(r.Value)}
 				} else {
 					records[i] = decode(key, bucket.Get([]byte(key)))
+				}
+				if budget -= records[i].Size(); budget <= 0 {
+					records = records[:i+1]
+					break
 				}
 			}
 			return nil
@@ -99,6 +109,12 @@ func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, 
 		return nil, err
 	}
 	start, end := r.Bounds()
+	size := 0
+	take := func(record store.Record) {
+		records = append(records, record)
+		size += record.Size()
+	}
+	hasRoom := func() bool { return !r.Filled(len(records), size) }
 	err = v.s.guard(func() error {
 		cursor := v.tx.Bucket(recordsOf(v.p)).Cursor()
 		var key, stored []byte
@@ -112,11 +128,11 @@ func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, 
 		// takeFromBucket takes the bucket's records up to a key. An empty key means the end of the
 		// range.
 		takeFromBucket := func(until string) {
-			for ; key != nil && len(records) < r.Limit && r.Contains(string(key)); key, stored = step() {
+			for ; key != nil && hasRoom() && r.Contains(string(key)); key, stored = step() {
 				if until != "" && (string(key) == until || string(key) < until == r.Reverse) {
 					return
 				}
-				records = append(records, decode(string(key), stored))
+				take(decode(string(key), stored))
 			}
 		}
 		v.scanMemtable(r, func(newer store.Record) bool {
@@ -124,11 +140,11 @@ func (v view) Scan(ctx context.Context, r store.Range) (records []store.Record, 
 			if string(key) == newer.Key {
 				key, stored = step()
 			}
-			if newer.Version != 0 && len(records) < r.Limit {
+			if newer.Version != 0 && hasRoom() {
 				newer.Value = bytes.Clone(newer.Value)
-				records = append(records, newer)
+				take(newer)
 			}
-			return len(records) < r.Limit
+			return hasRoom()
 		})
 		takeFromBucket("")
 		return nil

@@ -112,15 +112,19 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 // Get implements store.Store.
 func (s *Store) Get(ctx context.Context, p store.Partition, keys ...string) ([]store.Record, error) {
 	records, err := s.Backend.Get(ctx, p, keys...)
-	for i := 0; err == nil && i < len(records); i++ {
-		if records[i].Version != 0 {
-			err = s.decodeRecord(p, &records[i])
-		}
-	}
 	if err != nil {
 		return nil, err
 	}
-	return records, nil
+	return s.decodeRecords(p, records)
+}
+
+// GetSome implements store.Store. The checksums count towards the bytes.
+func (s *Store) GetSome(ctx context.Context, p store.Partition, bytes int, keys ...string) ([]store.Record, error) {
+	records, err := s.Backend.GetSome(ctx, p, bytes, keys...)
+	if err != nil {
+		return nil, err
+	}
+	return s.decodeRecords(p, records)
 }
 
 // Scan implements store.Store.
@@ -163,12 +167,21 @@ type view struct {
 
 func (v view) Scan(ctx context.Context, r store.Range) ([]store.Record, error) {
 	r.After = max(r.After, store.ReservedKey)
-	records, err := v.raw.Scan(ctx, r)
-	for i := 0; err == nil && i < len(records); i++ {
-		err = v.s.decodeRecord(v.p, &records[i])
-	}
+	// The checksums must not end the scan, or the caller would take that for the end of the range.
+	withChecksums := r
+	withChecksums.Bytes += crc.Size * min(r.Limit, r.Bytes)
+	records, err := v.raw.Scan(ctx, withChecksums)
 	if err != nil {
 		return nil, err
+	}
+	size := 0
+	for i := range records {
+		if err := v.s.decodeRecord(v.p, &records[i]); err != nil {
+			return nil, err
+		}
+		if size += records[i].Size(); r.Filled(i+1, size) {
+			return records[:i+1], nil
+		}
 	}
 	return records, nil
 }
@@ -191,6 +204,19 @@ func (v view) Events(ctx context.Context, after uint64, limit int) ([]store.Even
 		v.s.reportDamage(d)
 	}
 	return events, log, err
+}
+
+// decodeRecords decodes those of the records that exist.
+func (s *Store) decodeRecords(p store.Partition, records []store.Record) ([]store.Record, error) {
+	for i := range records {
+		if records[i].Version == 0 {
+			continue
+		}
+		if err := s.decodeRecord(p, &records[i]); err != nil {
+			return nil, err
+		}
+	}
+	return records, nil
 }
 
 // decodeRecord replaces a record's stored bytes by its value.

@@ -18,8 +18,6 @@ const stateKey = store.ReservedKey
 const (
 	// upgradePage is how many records an upgrade reads at once.
 	upgradePage = 128
-	// upgradeBytes ends one of its commits early.
-	upgradeBytes = 4 << 20
 	// upgradeWorkers is how many partitions it works on at once, so that their commits share syncs.
 	upgradeWorkers = 4
 )
@@ -159,7 +157,7 @@ func (s *Store) upgradePartition(ctx context.Context, p store.Partition) error {
 // upgradeStep gives the next records their checksums, or ends the partition's upgrade if there are none.
 func (s *Store) upgradeStep(ctx context.Context, st state) error {
 	p := st.partition
-	rest := store.Range{After: max(string(st.GetUpgradedThrough()), stateKey), Limit: upgradePage}
+	rest := store.Range{After: max(string(st.GetUpgradedThrough()), stateKey), Limit: upgradePage, Bytes: store.ReadBytes}
 	records, err := s.Backend.Scan(ctx, p, rest)
 	if err != nil {
 		return err
@@ -173,10 +171,8 @@ func (s *Store) upgradeStep(ctx context.Context, st state) error {
 		return s.saveState(ctx, st)
 	}
 	var writes []store.Write
-	for size := 0; len(writes) < len(records) && size < upgradeBytes; {
-		r := records[len(writes)]
+	for _, r := range records {
 		writes = append(writes, store.Write{Key: r.Key, Value: encode(p, r.Key, r.Value)})
-		size += len(r.Value)
 		st.UpgradedThrough = []byte(r.Key)
 	}
 	return s.saveState(ctx, st, writes...)

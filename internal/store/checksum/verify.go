@@ -52,7 +52,8 @@ func (v *Verifier) Next(ctx context.Context) (found []Finding, err error) {
 }
 
 func (v *Verifier) nextRecords(ctx context.Context) (found []Finding, err error) {
-	records, err := v.s.Backend.Scan(ctx, v.p, store.Range{After: v.lastKey, Limit: store.CheckPage})
+	rest := store.Range{After: v.lastKey, Limit: store.CheckPage, Bytes: store.ReadBytes}
+	records, err := v.s.Backend.Scan(ctx, v.p, rest)
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +65,7 @@ func (v *Verifier) nextRecords(ctx context.Context) (found []Finding, err error)
 		v.lastKey = r.Key
 	}
 	v.Records += uint64(len(records))
-	v.recordsDone = len(records) < store.CheckPage
+	v.recordsDone = rest.Ended(records)
 	return found, nil
 }
 

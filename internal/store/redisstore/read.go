@@ -52,6 +52,28 @@ func (s *Store) Get(ctx context.Context, p store.Partition, names ...string) ([]
 	return records, nil
 }
 
+// GetSome implements store.Store.
+func (s *Store) GetSome(ctx context.Context, p store.Partition, budget int, names ...string) ([]store.Record, error) {
+	if len(names) == 0 {
+		return nil, p.Validate()
+	}
+	values, err := s.read(ctx, p, func(k *keys, a attempt) []any {
+		args := append(s.readScript.args(a, k.records), "some", budget)
+		for _, name := range names {
+			args = append(args, name)
+		}
+		return args
+	})
+	if err != nil {
+		return nil, err
+	}
+	records := make([]store.Record, len(values))
+	for i := range values {
+		records[i] = decode(names[i], element[string](values, i))
+	}
+	return records, nil
+}
+
 // Scan implements store.Store.
 func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
 	if err := r.Validate(); err != nil {
@@ -66,18 +88,15 @@ func (s *Store) Scan(ctx context.Context, p store.Partition, r store.Range) ([]s
 		verb, from, to = "ZREVRANGEBYLEX", to, from
 	}
 	reply, err := s.read(ctx, p, func(k *keys, a attempt) []any {
-		return append(s.readScript.args(a, k.records, k.index), verb, from, to, r.Limit)
+		return append(s.readScript.args(a, k.records, k.index), verb, from, to, r.Limit, r.Bytes)
 	})
 	if err != nil {
 		return nil, err
 	}
-	names := element[[]any](reply, 0)
-	records := make([]store.Record, 0, len(names))
-	for run := 1; run < len(reply); run++ {
-		values := element[[]any](reply, run)
-		for i := range values {
-			records = append(records, decode(element[string](names, len(records)), element[string](values, i)))
-		}
+	names, values := element[[]any](reply, 0), element[[]any](reply, 1)
+	records := make([]store.Record, len(values))
+	for i := range values {
+		records[i] = decode(element[string](names, i), element[string](values, i))
 	}
 	return records, nil
 }
@@ -164,12 +183,13 @@ func (v snapshot) Scan(ctx context.Context, r store.Range) (records []store.Reco
 	if end != "" {
 		past = find(end)
 	}
-	for i := range min(past-from, r.Limit) {
+	for i, size := 0, 0; i < past-from && !r.Filled(i, size); i++ {
 		f := v.records[from+i]
 		if r.Reverse {
 			f = v.records[past-1-i]
 		}
 		records = append(records, decode(f.key, f.stored))
+		size += records[i].Size()
 	}
 	return records, nil
 }

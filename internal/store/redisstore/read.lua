@@ -1,4 +1,5 @@
--- Reads a range of records, a page of the log, or a whole partition, at one instant.
+-- Reads some records, a range of records, a page of the log, or a whole partition,
+-- at one instant.
 local call = redis.call
 
 if ARGV[1] == 'partition' then
@@ -17,10 +18,29 @@ if ARGV[1] == 'events' then
   return {trimmed, trimmed + held, page}
 end
 
-local records, index = KEYS[1], KEYS[2]
-local keys = call(ARGV[1], index, ARGV[2], ARGV[3], 'LIMIT', 0, ARGV[4])
-local reply = {keys}
-for from = 1, #keys, 2000 do
-  reply[#reply + 1] = call('HMGET', records, unpack(keys, from, math.min(from + 1999, #keys)))
+-- Returns the values of keys[first] and the keys that follow. With a positive budget, it stops
+-- after the record that uses the budget up. Sizes are not known beforehand, so it then reads
+-- in steps, which grow for as long as the records are small.
+local function values(keys, first, budget)
+  local VERSION_BYTES, LONGEST_STEP = 8, 2000 -- Lua passes only so many values to one call.
+  local found, largest, step = {}, 1, 16
+  if budget <= 0 then budget, step = math.huge, LONGEST_STEP end
+  while first + #found <= #keys do
+    local from = first + #found
+    for i, value in ipairs(call('HMGET', KEYS[1], unpack(keys, from, math.min(from + step - 1, #keys)))) do
+      found[#found + 1] = value
+      local size = #keys[from + i - 1] + (value and math.max(#value - VERSION_BYTES, 0) or 0)
+      budget, largest = budget - size, math.max(largest, size)
+      if budget <= 0 then return found end
+    end
+    step = math.min(8 * step, LONGEST_STEP, math.ceil(budget / largest))
+  end
+  return found
 end
-return reply
+
+if ARGV[1] == 'some' then
+  return values(ARGV, 3, tonumber(ARGV[2]))
+end
+
+local keys = call(ARGV[1], KEYS[2], ARGV[2], ARGV[3], 'LIMIT', 0, ARGV[4])
+return {keys, values(keys, 1, tonumber(ARGV[5]))}

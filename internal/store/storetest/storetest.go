@@ -26,6 +26,7 @@ func Run(t *testing.T, open func(*testing.T) store.Store) {
 		"a bad commit is refused whole":              badCommitIsRefused,
 		"a commit may be large":                      commitMayBeLarge,
 		"scans agree with a sorted map":              scansAgreeWithModel,
+		"a read stops at its bytes":                  readsStopAtTheirBytes,
 		"the log counts without gaps":                logCountsWithoutGaps,
 		"a snapshot stands still while commits pass": snapshotStandsStill,
 		"hints reach their own subscribers":          hintsReachSubscribers,
