@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 
 	"github.com/redis/go-redis/v9"
 
@@ -30,11 +31,17 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 	before := counted.Load()
 	primary := s.primaryOf(c.Partition)
 	whenFull := c.MakesRoom() || primary.takeFromReserve(ctx, store.ShareOf(ctx), c)
+	sent, logHint := c, store.Hint{Topic: store.LogTopic}
+	if pace := &s.logHints[c.Partition]; len(c.Events) > 0 && pace.take() {
+		sent.Hints = append(slices.Clip(c.Hints), logHint)
+	} else if len(c.Events) > 0 {
+		defer pace.owe(func() { s.publishToOthers(c.Partition, logHint) })
+	}
 	r, err := s.do(ctx, c.Partition, forCommit, func(a attempt) []*redis.Cmd {
 		if a.mayHaveRun {
-			return []*redis.Cmd{s.encode(c, a, before, whenFull)}
+			return []*redis.Cmd{s.encode(sent, a, before, whenFull)}
 		}
-		return []*redis.Cmd{s.encode(c, a, firstTry, whenFull)}
+		return []*redis.Cmd{s.encode(sent, a, firstTry, whenFull)}
 	})
 	if err != nil {
 		if r.mayHaveRun {
@@ -104,13 +111,8 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64, whenFull bool
 	for _, event := range c.Events {
 		args = append(args, string(event))
 	}
-	hints := len(c.Hints)
 	for _, h := range c.Hints {
 		args = append(args, k.channel+h.Topic, s.sender+string(h.Payload))
-	}
-	if len(c.Events) > 0 {
-		args = append(args, k.channel+store.LogTopic, s.sender)
-		hints++
 	}
 
 	sizes := make([]byte, 2, 48)
@@ -123,7 +125,7 @@ func (s *Store) encode(c store.Commit, a attempt, sentAfter int64, whenFull bool
 	sizes = binary.BigEndian.AppendUint32(sizes, store.RecentCommits)
 	sizes = binary.BigEndian.AppendUint64(sizes, uint64(sentAfter))
 	sizes = binary.BigEndian.AppendUint64(sizes, c.TrimThrough)
-	for _, n := range [...]int{len(c.Checks), put, fresh, len(c.Writes) - put, len(c.Events), hints} {
+	for _, n := range [...]int{len(c.Checks), put, fresh, len(c.Writes) - put, len(c.Events), len(c.Hints)} {
 		sizes = binary.BigEndian.AppendUint32(sizes, uint32(n))
 	}
 	args[header+1] = versions

@@ -110,12 +110,14 @@ func TestSilentlyDeadSubscriptionReturns(t *testing.T) {
 func TestCommitCancelledOnItsWayIsUnknown(t *testing.T) {
 	s, direct, proxy, _ := proxied(t)
 	must(t, s.Commit(t.Context(), creation(0, "first")))
-	e := listen(t, direct, 0, store.LogTopic)
+	e := listen(t, direct, 0, "topic")
 	e.await(t, "missed", 1)
 	proxy.DropReplies()
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan error, 1)
-	go func() { done <- s.Commit(ctx, creation(0, "second")) }()
+	second := creation(0, "second")
+	second.Hints = []store.Hint{{Topic: "topic"}}
+	go func() { done <- s.Commit(ctx, second) }()
 	e.await(t, "", 1)
 	cancel()
 	wantUnknown(t, <-done)

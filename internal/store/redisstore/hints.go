@@ -29,6 +29,10 @@ type topics struct {
 // Publish implements store.Store.
 func (s *Store) Publish(p store.Partition, h store.Hint) {
 	s.hub.Wake(p, h.Topic, store.Wake{Payload: h.Payload, Local: true})
+	s.publishToOthers(p, h)
+}
+
+func (s *Store) publishToOthers(p store.Partition, h store.Hint) {
 	n := s.primaryOf(p)
 	if n.health.Load().unreachable {
 		return

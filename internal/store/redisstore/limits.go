@@ -22,6 +22,9 @@ const (
 	// RedisLinger is how long a subscription outlives its last subscriber, because another subscriber
 	// often follows soon.
 	RedisLinger = 5 * time.Second
+	// RedisLogHint is how often a gateway tells the others that it has added events to one partition. A
+	// watcher or a webhook on another gateway may get an event this much later.
+	RedisLogHint = 100 * time.Millisecond
 	// RedisRedial is how often a gateway opens a new connection to each primary's address, to learn
 	// whether a proxy or a DNS name now leads to another server.
 	RedisRedial = 2 * time.Second

@@ -49,8 +49,9 @@ type Store struct {
 	// counts is each partition's count of commits, as this handle saw it last.
 	counts [store.Partitions]atomic.Int64
 
-	hub    hub.Hub
-	topics [store.Partitions]topics
+	hub      hub.Hub
+	topics   [store.Partitions]topics
+	logHints [store.Partitions]logHints
 	// sender is the prefix of each hint that this handle publishes, so that it can ignore its own
 	// hints when Redis delivers them back.
 	sender string

@@ -207,6 +207,8 @@ func TestHintsCrossHandlesWithoutEcho(t *testing.T) {
 	must(t, a.Commit(t.Context(), c))
 	other.await(t, "hello", 1)
 	log.await(t, "", 1)
+	must(t, a.Commit(t.Context(), creation(3, "so soon that its hint has to wait")))
+	log.await(t, "", 2)
 	own.awaitHint(t, b, 3, "last")
 	if own.count("local hello") != 1 || own.count("hello")+own.count("foreign") != 0 {
 		t.Errorf("the sender's subscriber heard %v", own.heard)
@@ -245,7 +247,7 @@ func TestConcurrentCommitsShareRoundTripsAndUseFewCommands(t *testing.T) {
 	var writes, commands int
 	_, err := fmt.Sscan(r.Info("total_writes_processed")+" "+r.Info("total_commands_processed"), &writes, &commands)
 	must(t, err)
-	if writes > commits/2 || commands > 8*commits {
+	if writes > commits/2 || commands > 7*commits {
 		t.Errorf("%d commits took %d replies and %d commands", commits, writes, commands)
 	}
 }
