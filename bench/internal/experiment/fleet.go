@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/bench/internal/callers"
 	"github.com/yakgate/yakgate/bench/internal/env"
 	"github.com/yakgate/yakgate/bench/internal/product"
+	"github.com/yakgate/yakgate/bench/internal/reference"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/paging"
@@ -21,6 +22,11 @@ import (
 
 // largeFleet measures every row that needs the largest fleet. They share one, because it is slow to enrol.
 func (r *run) largeFleet(ctx context.Context) error {
+	if r.wants("fan_out") {
+		if err := r.relayFanOut(ctx); err != nil {
+			return err
+		}
+	}
 	f, err := r.newFleet(ctx, "", r.LargeFleet)
 	if err != nil {
 		return err
@@ -38,17 +44,49 @@ func (r *run) largeFleet(ctx context.Context) error {
 			return err
 		}
 	}
-	for round := 0; round < r.LongRounds && r.wants("fan_out"); round++ {
-		began := time.Now()
-		if err := f.RunEverywhere(ctx, product.Change); err != nil {
+	if r.wants("fan_out") {
+		if err := r.fanOut(ctx, f); err != nil {
 			return err
 		}
-		r.Add("large_fleet.fan_out_s", time.Since(began).Seconds())
 	}
 	if r.wants("restart") {
 		err = r.restart(ctx, f)
 	}
 	return errors.Join(err, f.Check())
+}
+
+// relayFanOut times one PING to each agent of the signed relay. Heartbeats take much of the machine, so the
+// relay's agents are gone again before yakgate's connect.
+func (r *run) relayFanOut(ctx context.Context) error {
+	relay, err := r.startReference(ctx, reference.Setup{Kind: reference.GRPC, Signed: true, Type: product.Ping}, r.LargeFleet)
+	if err != nil {
+		return err
+	}
+	if _, err := relay.Connect(ctx, product.DialLimit); err != nil {
+		return err
+	}
+	defer relay.Close()
+	for range r.LongRounds {
+		result, err := callers.Times(ctx, r.LargeFleet, 4*r.Callers, relay.Run)
+		if err != nil {
+			return err
+		}
+		r.Add("large_relay.fan_out_s", result.Took.Seconds())
+	}
+	return relay.Check()
+}
+
+// fanOut times one PING to each agent, as a batch.
+func (r *run) fanOut(ctx context.Context, f *product.Fleet) error {
+	for range r.LongRounds {
+		began := time.Now()
+		if err := f.RunEverywhere(ctx, product.Ping); err != nil {
+			return err
+		}
+		r.Add("large_fleet.fan_out_s", time.Since(began).Seconds())
+	}
+	r.Divide("fan_out", "large_fleet.fan_out_s", "large_relay.fan_out_s")
+	return nil
 }
 
 // console times the fleet page: the first that the gateway serves, and later ones.

@@ -1,6 +1,7 @@
 package reference
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"net"
@@ -61,12 +62,14 @@ func (s *System) callOverGRPC(addr string, config *tls.Config) error {
 	s.Env.Defer(func() { _ = conn.Close() })
 	jobs := apiv1.NewJobServiceClient(conn)
 	s.run = func(ctx context.Context, agent int) error {
-		_, err := jobs.EnqueueJob(ctx, jobFor(agent))
+		_, err := jobs.EnqueueJob(ctx, s.jobFor(agent))
 		return err
 	}
 	return nil
 }
 
-func jobFor(agent int) *apiv1.EnqueueJobRequest {
-	return &apiv1.EnqueueJobRequest{ServerId: serverID(agent), Type: product.Change, IdempotencyKey: uuid.NewString()}
+func (s *System) jobFor(agent int) *apiv1.EnqueueJobRequest {
+	return &apiv1.EnqueueJobRequest{
+		ServerId: serverID(agent), Type: cmp.Or(s.Type, product.Change), IdempotencyKey: uuid.NewString(),
+	}
 }

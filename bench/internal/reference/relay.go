@@ -224,6 +224,10 @@ func answerRelay(agent *loadgen.Agent, l *link, frame *agentv1.Frame) error {
 		if err != nil {
 			return err
 		}
+		if request.GetType() == product.Ping { // As in yakgate, a read-only job needs no grant.
+			agent.Started(request.GetJobId())
+			return l.send(agentv1.EventType_COMMAND_RESULT, result(request.GetJobId()))
+		}
 		return l.send(agentv1.EventType_COMMAND_ACK, &agentv1.CommandAck{
 			CmdId: request.GetCmdId(), JobId: request.GetJobId(), Accepted: true, Start: &agentv1.Start{Id: frames.NewNonce()},
 		})

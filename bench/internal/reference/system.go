@@ -24,6 +24,8 @@ type Setup struct {
 	Kind   string
 	Signed bool
 	Agents int
+	// Type is the type of the jobs. It is product.Change if it is empty.
+	Type string
 	// NATSBinary and SyncAlways are for JetStream.
 	NATSBinary string
 	SyncAlways bool

@@ -108,7 +108,7 @@ func (s *System) callOverTLS(addr string, config *tls.Config) error {
 			s.Env.Defer(func() { _ = b.Close() })
 		}
 		defer context.AfterFunc(ctx, func() { _ = b.Close() })()
-		if err := b.write(jobFor(agent)); err != nil {
+		if err := b.write(s.jobFor(agent)); err != nil {
 			return err
 		}
 		if err := b.read(new(apiv1.Job)); err != nil {

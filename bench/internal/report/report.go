@@ -99,6 +99,7 @@ func Targets() []Target {
 		{"memory_jetstream", "memory for an idle agent ÷ JetStream's", 0.6, false},
 		{"storm", "time to connect 2,000 agents that dial at once ÷ the gRPC relay's", 1.25, false},
 		{"cross_gateway", "`PING`s a second for one server through another gateway ÷ through its own, with Redis 2 ms away", 0.7, true},
+		{"fan_out", "time from one `PING` to 10,000 agents until the last result ÷ the signed gRPC relay's", 1.5, false},
 		{"growth_agents", "CPU for an idle agent at 10,000 ÷ at 1,000", 1.2, false},
 		{"growth_jobs", "time to enqueue, get and list a page with 1,000,000 stored jobs ÷ with 100,000", 1.3, false},
 		{"growth_batch", "CPU for each target of a batch of 100,000 ÷ of 10,000, with simulated links", 1.3, false},
