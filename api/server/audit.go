@@ -23,7 +23,7 @@ func (s auditService) ExportAudit(_ *apiv1.ExportAuditRequest, stream apiv1.Audi
 }
 
 func (s auditService) GetReceipt(ctx context.Context, req *apiv1.GetReceiptRequest) (*apiv1.GetReceiptResponse, error) {
-	record, err := s.jobs.Record(ctx, caller(ctx), req.GetId())
+	record, err := s.jobs.RecordForReceipt(ctx, caller(ctx), req.GetId())
 	if err != nil {
 		return nil, err
 	}

@@ -12,16 +12,25 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/store/internal/compact"
 )
 
-// Decode reads a record's value into a message.
+// Decode reads a record's value into a message. The value may be packed.
 func Decode(r Record, into proto.Message) error {
-	if err := proto.Unmarshal(r.Value, into); err != nil {
+	data, err := compact.Unpack(r.Value)
+	if err == nil {
+		err = proto.Unmarshal(data, into)
+	}
+	if err != nil {
 		return fault.New(fault.Internal, "the stored record %q is %w (%w); restore the store from a backup",
 			r.Key, ErrDamaged, err)
 	}
 	return nil
 }
+
+// Pack returns a serialised message in a shorter form that Decode reads. That pays for a message
+// that is mostly IDs, and of which there are many.
+func Pack(message []byte) []byte { return compact.Pack(message) }
 
 // Load reads one record into a message.
 func Load(ctx context.Context, s Store, p Partition, key string, into proto.Message) (found bool, err error) {
@@ -86,7 +95,16 @@ func Page(
 	}
 	ended := r.Ended(records)
 	records, more := paging.Fit(budget, records, func(r Record) int { return len(r.Value) })
-	if more || !ended {
+	if !more && !ended { // The scan stopped at its bytes, and its last record still fits the page.
+		rest := r.past(records[len(records)-1].Key)
+		rest.Limit = 1
+		following, err := s.Scan(ctx, p, rest)
+		if err != nil {
+			return nil, "", err
+		}
+		more = len(following) > 0
+	}
+	if more {
 		next = r.PageToken(records[len(records)-1].Key)
 	}
 	return records, next, nil

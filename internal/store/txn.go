@@ -171,6 +171,9 @@ func (t *Txn) Uncheck(key string) { t.ignored = append(t.ignored, key) }
 // Require makes the commit depend on the version of a record that the Txn has not read.
 func (t *Txn) Require(c Check) { t.extra = append(t.extra, c) }
 
+// ID returns the version that the records which the Txn puts will have.
+func (t *Txn) ID() Version { return t.commit.ID }
+
 // Version returns the version that a record had when the Txn read it.
 func (t *Txn) Version(key string) Version { return t.read[key].Version }
 
@@ -255,6 +258,9 @@ func (t *Txn) Put(key string, value []byte) { t.write(Write{Key: key, Value: val
 
 // Save is Put of a message.
 func (t *Txn) Save(key string, m proto.Message) { t.Put(key, t.encode(m)) }
+
+// SavePacked is Save in the form that Pack gives.
+func (t *Txn) SavePacked(key string, m proto.Message) { t.Put(key, Pack(t.encode(m))) }
 
 // Delete removes a record, if it exists.
 func (t *Txn) Delete(key string) { t.write(Write{Key: key, Delete: true}) }

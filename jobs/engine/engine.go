@@ -136,6 +136,7 @@ func (s *Service) Run(ctx context.Context) error {
 		{Name: "job-sweeper", Interval: min(s.Heartbeat, time.Second), Round: s.sweeper.round},
 		{Name: "job-upgrade", Interval: upgradeInterval, Round: s.upgrade.round},
 		{Name: "job-retention", Interval: time.Hour, Round: s.sweeper.reschedule},
+		{Name: "job-certificates", Interval: time.Hour, Round: s.sweeper.pruneCertificates},
 		{Name: "job-queues", Interval: idleInterval, AllPartitions: true, Round: s.queues.maintain},
 	} {
 		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })

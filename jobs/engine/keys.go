@@ -22,6 +22,7 @@ import (
 //
 //	job/ID                                recordv1.Job
 //	order/ID, secrets/ID, result/ID       the job's parts, each only if it is large
+//	job-certificate/TENANT/SERVER/ID      recordv1.AgentCertificate, for as long as a job may name it
 //	output/ID/SEQ                         apiv1.OutputChunk
 //	queue/TENANT/SERVER                   recordv1.Queue
 //	queue/TENANT/SERVER/tail              recordv1.Tail

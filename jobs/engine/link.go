@@ -31,16 +31,16 @@ type Connection interface {
 
 // Link joins an agent's connection to its server's jobs.
 type Link struct {
-	queues      *queueSet
-	queue       *serverQueue
-	claim       *fleet.Claim
-	certificate []byte
-	conn        Connection
+	queues *queueSet
+	queue  *serverQueue
+	claim  *fleet.Claim
+	conn   Connection
 	// pause holds the duration that Pause returns.
 	pause atomic.Int64
 
 	// Only the leader of the server's queue uses the fields below.
 
+	certificate linkCertificate
 	// sent holds the active attempts that this connection has been sent.
 	sent []*recordv1.Attempt
 	// inquiring says that this connection has been sent a journal inquiry.
@@ -52,7 +52,7 @@ type Link struct {
 // Attach makes conn the connection on which a server's jobs are sent, unless one with a newer
 // claim is attached. The caller must then call Handle, which sends the agent its open jobs.
 func (s *Service) Attach(claim *fleet.Claim, certificate []byte, conn Connection) *Link {
-	link := &Link{queues: s.queues, claim: claim, certificate: certificate, conn: conn}
+	link := &Link{queues: s.queues, claim: claim, certificate: newLinkCertificate(certificate), conn: conn}
 	link.queue = s.queues.listen(claim.Server, func(q *serverQueue) {
 		if q.link == nil || q.link.claim.Fence <= claim.Fence {
 			q.link = link
@@ -196,7 +196,7 @@ func creditAttempts(claim *fleet.Claim, t *txn) {
 func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[string]uint64, used *usage) error {
 	var event lifecycle.Event
 	var start *agentv1.Start
-	finish := lifecycle.Finish{Frame: r.Frame, Certificate: l.certificate}
+	finish := lifecycle.Finish{Frame: r.Frame, CertificateID: l.certificate.id}
 	switch m := r.Message.(type) {
 	case *agentv1.CommandAck:
 		event = lifecycle.Ack{CommandAck: m}
@@ -245,6 +245,9 @@ func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[strin
 		return nil
 	}
 	effects := l.applyEvent(t, e, event, used)
+	if e.answered && !e.GetTransient() {
+		l.certificate.keep(t)
+	}
 	if effects.Decision != nil {
 		t.answerStart(id, e.Job, effects.Decision)
 	}

@@ -103,7 +103,7 @@ func (t *txn) save(e *entry) {
 			e.Answer = &agentv1.Frame{Type: answer.GetType()}
 		}
 	}
-	t.tx.Save(jobKey(e.id), e.Job)
+	t.tx.SavePacked(jobKey(e.id), e.Job)
 	setOrderPart(e.Job, order)
 	setResultPart(e.Job, result)
 	e.SealedSecrets = secrets

@@ -22,6 +22,7 @@ func RekeyRules(s store.Store, keys *keyring.Keyring) []rekey.Rule {
 	return []rekey.Rule{
 		{Prefix: jobPrefix, Rewrite: k.job}, {Prefix: orderPrefix, Rewrite: k.order}, {Prefix: secretsPrefix, Rewrite: k.secrets},
 		{Prefix: resultPrefix}, {Prefix: "output/"}, {Prefix: "list/"}, {Prefix: "lane/"}, {Prefix: duePrefix},
+		{Prefix: certificatePrefix},
 	}
 }
 

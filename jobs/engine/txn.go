@@ -69,6 +69,8 @@ type txn struct {
 	outgoing []outgoing
 	// inquiryAnswered says that the agent has answered the open journal inquiry.
 	inquiryAnswered bool
+	// certificateKept says that the commit depends on the stored certificate of the link, or writes it.
+	certificateKept bool
 	// storeFull says that no job is to be dispatched, because the store has no room for that.
 	storeFull bool
 }

@@ -78,9 +78,9 @@ type Finish struct {
 	Outcome *agentv1.Outcome
 	// Error is nil for a result.
 	Error *agentv1.Error
-	// Frame is the message as the agent signed it. Certificate is the agent's certificate.
-	Frame       *agentv1.Frame
-	Certificate []byte
+	// Frame is the message as the agent signed it. CertificateID names the agent's certificate.
+	Frame         *agentv1.Frame
+	CertificateID []byte
 }
 
 func (e Finish) apply(s *step) {
@@ -101,7 +101,8 @@ func (e Finish) apply(s *step) {
 		return
 	}
 	s.record.LastEvent = max(s.record.GetLastEvent(), e.Seq)
-	s.record.Answer, s.record.AgentCertificate = e.Frame, e.Certificate
+	s.record.Answer = e.Frame
+	s.record.AgentCertificate, s.record.AgentCertificateId = nil, e.CertificateID
 	if s.job.GetStartedAt() == nil {
 		s.job.StartedAt = timestamppb.New(s.now)
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/google/uuid"
+	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
@@ -56,9 +57,17 @@ func fill(ctx context.Context, s store.Store, p store.Partition, originals []str
 			return nil, err
 		}
 		id := r.Key[strings.LastIndexByte(r.Key, '/')+1:]
-		if known, wanted := records[id]; wanted {
-			records[id] = append(known, r)
+		known, wanted := records[id]
+		if !wanted {
+			continue
 		}
+		// A message without fields keeps all that it reads, so this unpacks any record.
+		unpacked := new(emptypb.Empty)
+		if err := store.Decode(r, unpacked); err != nil {
+			return nil, err
+		}
+		r.Value = unpacked.ProtoReflect().GetUnknown()
+		records[id] = append(known, r)
 	}
 	type job struct{ id, original string }
 	jobs := make([]job, copies)
@@ -73,9 +82,8 @@ func fill(ctx context.Context, s store.Store, p store.Partition, originals []str
 		c := store.Commit{ID: store.NewVersion(), Partition: p}
 		for _, j := range some {
 			for _, r := range records[j.original] {
-				c.Writes = append(c.Writes, store.Write{
-					Key: strings.TrimSuffix(r.Key, j.original) + j.id, Value: bytes.ReplaceAll(r.Value, []byte(j.original), []byte(j.id)),
-				})
+				value := bytes.ReplaceAll(r.Value, []byte(j.original), []byte(j.id))
+				c.Writes = append(c.Writes, store.Write{Key: strings.TrimSuffix(r.Key, j.original) + j.id, Value: store.Pack(value)})
 			}
 			ids = append(ids, j.id)
 		}

@@ -116,6 +116,11 @@ var consequences = []struct {
 		[]string{"order/", "secrets/", "result/"},
 		"A job has lost its args or its result's data, and has no receipt. If it was waiting, it is rejected.",
 	},
+	{
+		[]string{"job-certificate/"},
+		"An agent's certificate is lost, so the jobs that it answered have no receipts. " +
+			"If the agent still has that certificate, its next job brings them back.",
+	},
 	{[]string{"output/"}, "Some output is lost."},
 	{
 		[]string{"agent/", "opamp/agent/"},

@@ -37,7 +37,7 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	if record.GetTransient() {
 		return nil, remedy.JobTransient.Of(fault.New(fault.WrongState, "job %s is transient, so it has no receipt", id))
 	}
-	if record.GetOrder() == nil {
+	if record.GetOrder() == nil || record.GetAgentCertificateId() != nil && record.GetAgentCertificate() == nil {
 		return nil, fault.New(fault.WrongState,
 			"the record of job %s was damaged, so it has no receipt; an export of the audit log has its events", id)
 	}

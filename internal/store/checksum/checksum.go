@@ -1,5 +1,5 @@
 // Package checksum adds a checksum to each record and event of a store, and checks it at each read.
-// A record's checksum also covers its key and its partition.
+// A record's checksum also covers its key and its partition. An event is packed before it gets its checksum.
 //
 // A read never returns damaged bytes. It corrects one wrong bit, which is the commonest damage. With
 // more damage, reading a record fails with store.ErrDamaged, and an event is replaced by a
@@ -16,6 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/internal/compact"
 	"github.com/yakgate/yakgate/internal/store/internal/crc"
 )
 
@@ -103,7 +104,7 @@ func (s *Store) Commit(ctx context.Context, c store.Commit) error {
 		}
 	}
 	for i, data := range c.Events {
-		events[i] = encode(c.Partition, "", data)
+		events[i] = encode(c.Partition, "", compact.Pack(data))
 	}
 	c.Writes, c.Events = writes, events
 	return s.Backend.Commit(ctx, c)
@@ -243,15 +244,18 @@ func (s *Store) decodeRecord(p store.Partition, r *store.Record) error {
 // decodeEvent returns an event's data, and its damage if it has any.
 func (s *Store) decodeEvent(p store.Partition, e store.Event) ([]byte, *Damage) {
 	// The checksum is tried first even on an old number, because a Redis that loses data uses numbers again.
-	if data, ok := intact(p, "", e.Data); ok {
-		return data, nil
+	if packed, ok := intact(p, "", e.Data); ok {
+		if data, err := compact.Unpack(packed); err == nil {
+			return data, nil
+		}
 	}
 	if state := s.partitions[p]; len(e.Data) > 0 && (state.outdated || e.Seq <= state.lastPlainEvent) {
 		return e.Data, nil
 	}
-	_, data, ok := correct(p, "", e.Data)
-	if !ok {
-		data = slices.Clone(s.placeholder)
+	_, packed, ok := correct(p, "", e.Data)
+	data, err := compact.Unpack(packed)
+	if !ok || err != nil {
+		return slices.Clone(s.placeholder), &Damage{Partition: p, Seq: e.Seq}
 	}
-	return data, &Damage{Partition: p, Seq: e.Seq, Correctable: ok}
+	return data, &Damage{Partition: p, Seq: e.Seq, Correctable: true}
 }

@@ -127,9 +127,11 @@ type Job struct {
 	OutputChunks   uint32 `protobuf:"varint,20,opt,name=output_chunks,json=outputChunks,proto3" json:"output_chunks,omitempty"`
 	ProgressEvents uint32 `protobuf:"varint,21,opt,name=progress_events,json=progressEvents,proto3" json:"progress_events,omitempty"`
 	// The agent's signed result or error, and its certificate at that time, for receipts.
-	Answer           *v11.Frame          `protobuf:"bytes,22,opt,name=answer,proto3" json:"answer,omitempty"`
-	AgentCertificate []byte              `protobuf:"bytes,23,opt,name=agent_certificate,json=agentCertificate,proto3" json:"agent_certificate,omitempty"`
-	Timeline         []*v1.TimelineEntry `protobuf:"bytes,24,rep,name=timeline,proto3" json:"timeline,omitempty"`
+	// Only format 1 stored the certificate here. Later jobs name an AgentCertificate.
+	Answer             *v11.Frame          `protobuf:"bytes,22,opt,name=answer,proto3" json:"answer,omitempty"`
+	AgentCertificate   []byte              `protobuf:"bytes,23,opt,name=agent_certificate,json=agentCertificate,proto3" json:"agent_certificate,omitempty"`
+	AgentCertificateId []byte              `protobuf:"bytes,36,opt,name=agent_certificate_id,json=agentCertificateId,proto3" json:"agent_certificate_id,omitempty"`
+	Timeline           []*v1.TimelineEntry `protobuf:"bytes,24,rep,name=timeline,proto3" json:"timeline,omitempty"`
 	// When the sweeper next visits the job, in Unix nanoseconds.
 	Due int64 `protobuf:"varint,25,opt,name=due,proto3" json:"due,omitempty"`
 	// The agent that the job is meant for. A later agent of the same server does not get it.
@@ -346,6 +348,13 @@ func (x *Job) GetAgentCertificate() []byte {
 	return nil
 }
 
+func (x *Job) GetAgentCertificateId() []byte {
+	if x != nil {
+		return x.AgentCertificateId
+	}
+	return nil
+}
+
 func (x *Job) GetTimeline() []*v1.TimelineEntry {
 	if x != nil {
 		return x.Timeline
@@ -545,6 +554,61 @@ func (x *JobResult) GetArtifacts() []*v11.Artifact {
 	return nil
 }
 
+// AgentCertificate is a certificate with which an agent has answered jobs. Its ID is
+// the first 16 bytes of its SHA-256.
+type AgentCertificate struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Der   []byte                 `protobuf:"bytes,1,opt,name=der,proto3" json:"der,omitempty"`
+	// No job is answered with it after this time, unless the record is written again.
+	UsedUntil     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=used_until,json=usedUntil,proto3" json:"used_until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AgentCertificate) Reset() {
+	*x = AgentCertificate{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AgentCertificate) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AgentCertificate) ProtoMessage() {}
+
+func (x *AgentCertificate) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AgentCertificate.ProtoReflect.Descriptor instead.
+func (*AgentCertificate) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *AgentCertificate) GetDer() []byte {
+	if x != nil {
+		return x.Der
+	}
+	return nil
+}
+
+func (x *AgentCertificate) GetUsedUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.UsedUntil
+	}
+	return nil
+}
+
 // OutboxEntry tells a job's owner that the job has ended.
 type OutboxEntry struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -558,7 +622,7 @@ type OutboxEntry struct {
 
 func (x *OutboxEntry) Reset() {
 	*x = OutboxEntry{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -570,7 +634,7 @@ func (x *OutboxEntry) String() string {
 func (*OutboxEntry) ProtoMessage() {}
 
 func (x *OutboxEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -583,7 +647,7 @@ func (x *OutboxEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OutboxEntry.ProtoReflect.Descriptor instead.
 func (*OutboxEntry) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *OutboxEntry) GetOwnerId() string {
@@ -628,7 +692,7 @@ type Doubt struct {
 
 func (x *Doubt) Reset() {
 	*x = Doubt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -640,7 +704,7 @@ func (x *Doubt) String() string {
 func (*Doubt) ProtoMessage() {}
 
 func (x *Doubt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -653,7 +717,7 @@ func (x *Doubt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Doubt.ProtoReflect.Descriptor instead.
 func (*Doubt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Doubt) GetSince() *timestamppb.Timestamp {
@@ -689,7 +753,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -701,7 +765,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -714,7 +778,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Queue) GetLastPosition() uint64 {
@@ -763,7 +827,7 @@ type Tail struct {
 
 func (x *Tail) Reset() {
 	*x = Tail{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -775,7 +839,7 @@ func (x *Tail) String() string {
 func (*Tail) ProtoMessage() {}
 
 func (x *Tail) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -788,7 +852,7 @@ func (x *Tail) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tail.ProtoReflect.Descriptor instead.
 func (*Tail) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Tail) GetArrivals() []*Arrival {
@@ -809,7 +873,7 @@ type Arrival struct {
 
 func (x *Arrival) Reset() {
 	*x = Arrival{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -821,7 +885,7 @@ func (x *Arrival) String() string {
 func (*Arrival) ProtoMessage() {}
 
 func (x *Arrival) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -834,7 +898,7 @@ func (x *Arrival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Arrival.ProtoReflect.Descriptor instead.
 func (*Arrival) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{7}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Arrival) GetJobId() string {
@@ -873,7 +937,7 @@ type Lane struct {
 
 func (x *Lane) Reset() {
 	*x = Lane{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[8]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -885,7 +949,7 @@ func (x *Lane) String() string {
 func (*Lane) ProtoMessage() {}
 
 func (x *Lane) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[8]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -898,7 +962,7 @@ func (x *Lane) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lane.ProtoReflect.Descriptor instead.
 func (*Lane) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{8}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Lane) GetName() string {
@@ -940,7 +1004,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[9]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -952,7 +1016,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[9]
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -965,7 +1029,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{9}
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Attempt) GetJobId() string {
@@ -993,7 +1057,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x88\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xba\n" +
 	"\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
@@ -1021,7 +1085,8 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\routput_chunks\x18\x14 \x01(\rR\foutputChunks\x12'\n" +
 	"\x0fprogress_events\x18\x15 \x01(\rR\x0eprogressEvents\x120\n" +
 	"\x06answer\x18\x16 \x01(\v2\x18.yakpanel.agent.v1.FrameR\x06answer\x12+\n" +
-	"\x11agent_certificate\x18\x17 \x01(\fR\x10agentCertificate\x129\n" +
+	"\x11agent_certificate\x18\x17 \x01(\fR\x10agentCertificate\x120\n" +
+	"\x14agent_certificate_id\x18$ \x01(\fR\x12agentCertificateId\x129\n" +
 	"\btimeline\x18\x18 \x03(\v2\x1d.yakgate.api.v1.TimelineEntryR\btimeline\x12\x10\n" +
 	"\x03due\x18\x19 \x01(\x03R\x03due\x12\x19\n" +
 	"\bagent_id\x18\x1a \x01(\tR\aagentId\x12%\n" +
@@ -1042,7 +1107,11 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\tJobResult\x120\n" +
 	"\x06answer\x18\x01 \x01(\v2\x18.yakpanel.agent.v1.FrameR\x06answer\x12+\n" +
 	"\x04data\x18\x02 \x01(\v2\x17.google.protobuf.StructR\x04data\x129\n" +
-	"\tartifacts\x18\x03 \x03(\v2\x1b.yakpanel.agent.v1.ArtifactR\tartifacts\"y\n" +
+	"\tartifacts\x18\x03 \x03(\v2\x1b.yakpanel.agent.v1.ArtifactR\tartifacts\"_\n" +
+	"\x10AgentCertificate\x12\x10\n" +
+	"\x03der\x18\x01 \x01(\fR\x03der\x129\n" +
+	"\n" +
+	"used_until\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\tusedUntil\"y\n" +
 	"\vOutboxEntry\x12\x19\n" +
 	"\bowner_id\x18\x01 \x01(\tR\aownerId\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x1b\n" +
@@ -1093,50 +1162,52 @@ func file_yakgate_record_v1_jobs_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_record_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_yakgate_record_v1_jobs_proto_goTypes = []any{
 	(CancelCause)(0),              // 0: yakgate.record.v1.CancelCause
 	(*Job)(nil),                   // 1: yakgate.record.v1.Job
 	(*JobOrder)(nil),              // 2: yakgate.record.v1.JobOrder
 	(*JobResult)(nil),             // 3: yakgate.record.v1.JobResult
-	(*OutboxEntry)(nil),           // 4: yakgate.record.v1.OutboxEntry
-	(*Doubt)(nil),                 // 5: yakgate.record.v1.Doubt
-	(*Queue)(nil),                 // 6: yakgate.record.v1.Queue
-	(*Tail)(nil),                  // 7: yakgate.record.v1.Tail
-	(*Arrival)(nil),               // 8: yakgate.record.v1.Arrival
-	(*Lane)(nil),                  // 9: yakgate.record.v1.Lane
-	(*Attempt)(nil),               // 10: yakgate.record.v1.Attempt
-	(*v1.Job)(nil),                // 11: yakgate.api.v1.Job
-	(*v11.SignedOrder)(nil),       // 12: yakpanel.agent.v1.SignedOrder
-	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
-	(*v11.Frame)(nil),             // 14: yakpanel.agent.v1.Frame
-	(*v1.TimelineEntry)(nil),      // 15: yakgate.api.v1.TimelineEntry
-	(*structpb.Struct)(nil),       // 16: google.protobuf.Struct
-	(*v11.Artifact)(nil),          // 17: yakpanel.agent.v1.Artifact
+	(*AgentCertificate)(nil),      // 4: yakgate.record.v1.AgentCertificate
+	(*OutboxEntry)(nil),           // 5: yakgate.record.v1.OutboxEntry
+	(*Doubt)(nil),                 // 6: yakgate.record.v1.Doubt
+	(*Queue)(nil),                 // 7: yakgate.record.v1.Queue
+	(*Tail)(nil),                  // 8: yakgate.record.v1.Tail
+	(*Arrival)(nil),               // 9: yakgate.record.v1.Arrival
+	(*Lane)(nil),                  // 10: yakgate.record.v1.Lane
+	(*Attempt)(nil),               // 11: yakgate.record.v1.Attempt
+	(*v1.Job)(nil),                // 12: yakgate.api.v1.Job
+	(*v11.SignedOrder)(nil),       // 13: yakpanel.agent.v1.SignedOrder
+	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
+	(*v11.Frame)(nil),             // 15: yakpanel.agent.v1.Frame
+	(*v1.TimelineEntry)(nil),      // 16: yakgate.api.v1.TimelineEntry
+	(*structpb.Struct)(nil),       // 17: google.protobuf.Struct
+	(*v11.Artifact)(nil),          // 18: yakpanel.agent.v1.Artifact
 }
 var file_yakgate_record_v1_jobs_proto_depIdxs = []int32{
-	11, // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
-	12, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
-	13, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
-	5,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
-	13, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
-	14, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
-	15, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	12, // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
+	13, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
+	14, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
+	6,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
+	14, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
+	15, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
+	16, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
 	0,  // 7: yakgate.record.v1.Job.cancel_cause:type_name -> yakgate.record.v1.CancelCause
-	12, // 8: yakgate.record.v1.JobOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
-	14, // 9: yakgate.record.v1.JobResult.answer:type_name -> yakpanel.agent.v1.Frame
-	16, // 10: yakgate.record.v1.JobResult.data:type_name -> google.protobuf.Struct
-	17, // 11: yakgate.record.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
-	13, // 12: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
-	13, // 13: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
-	9,  // 14: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
-	8,  // 15: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
-	10, // 16: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	13, // 8: yakgate.record.v1.JobOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
+	15, // 9: yakgate.record.v1.JobResult.answer:type_name -> yakpanel.agent.v1.Frame
+	17, // 10: yakgate.record.v1.JobResult.data:type_name -> google.protobuf.Struct
+	18, // 11: yakgate.record.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	14, // 12: yakgate.record.v1.AgentCertificate.used_until:type_name -> google.protobuf.Timestamp
+	14, // 13: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
+	14, // 14: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
+	10, // 15: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
+	9,  // 16: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
+	11, // 17: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_jobs_proto_init() }
@@ -1150,7 +1221,7 @@ func file_yakgate_record_v1_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_jobs_proto_rawDesc), len(file_yakgate_record_v1_jobs_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
