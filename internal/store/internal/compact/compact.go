@@ -48,7 +48,11 @@ func Pack(data []byte) []byte {
 	var room [repeatable][]byte
 	seen := room[:0]
 	done := 0 // The items so far cover data[:done].
-	for at := 0; at < len(data); {
+	for at := 0; at+2*shortestHex <= len(data); {
+		if !isHex(data[at+2*shortestHex-1]) { // No item can begin at that byte, or shortly before it.
+			at += 2 * shortestHex
+			continue
+		}
 		digits := hexRun(data[at:])
 		if digits < 2*shortestHex {
 			at += digits + 1
@@ -83,9 +87,11 @@ func Pack(data []byte) []byte {
 
 func isPacked(data []byte) bool { return len(data) > 0 && data[0] == marker }
 
+func isHex(b byte) bool { return b-'0' < 10 || b-'a' < 6 }
+
 // hexRun counts the lower-case hexadecimal digits with which data begins, as far as one item can hold them.
 func hexRun(data []byte) (n int) {
-	for n < min(len(data), 2*longestHex) && (data[n]-'0' < 10 || data[n]-'a' < 6) {
+	for n < min(len(data), 2*longestHex) && isHex(data[n]) {
 		n++
 	}
 	return n
