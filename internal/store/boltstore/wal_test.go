@@ -2,9 +2,11 @@ package boltstore
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -161,4 +163,22 @@ func FuzzDecodeGroup(f *testing.F) {
 			t.Errorf("%v comes back as %v, %v", commits, again, err)
 		}
 	})
+}
+
+func TestAnIndexByTimeFillsItsPages(t *testing.T) {
+	s := open(t, filepath.Join(t.TempDir(), "store.db"))
+	c := store.Commit{ID: store.NewVersion()}
+	for i := range uint64(2000) {
+		c.Writes = append(c.Writes, store.Write{Key: "list/" + store.Number(i)})
+	}
+	must(t, errors.Join(s.Commit(t.Context(), c), s.Close()))
+	db, err := bolt.Open(s.path, 0o600, nil)
+	must(t, err)
+	defer db.Close()
+	must(t, db.View(func(tx *bolt.Tx) error {
+		if stats := tx.Bucket(recordsOf(0)).Stats(); stats.LeafInuse < stats.LeafAlloc*3/4 {
+			t.Errorf("%d bytes take %d in pages", stats.LeafInuse, stats.LeafAlloc)
+		}
+		return nil
+	}))
 }
