@@ -154,6 +154,12 @@ func TestAnInstallationOfEveryReleaseGoesOnWorking(t *testing.T) {
 			t.Errorf("the old profile sees:\n%s", listed)
 		}
 
+		old := expect.Must(receipt.Verify(strings.NewReader(read(d.path("receipt.json"))), pin)).GetJob()
+		fresh, err := receipt.Verify(strings.NewReader(succeed(t, g.CLI("job", "receipt", old.GetId(), "--out", "-"))), pin)
+		if err != nil || !fresh.GetOk() || fresh.GetJob().GetAnswer().GetSummary() != "noted hello" {
+			t.Errorf("a new receipt of an old job: %v, %v", fresh, err)
+		}
+
 		// The agent has no token, and only its journal knows the job "forgotten".
 		startAgent(t, g, d.path("agent"), "", func(ctx context.Context, job command.Job, args noteArgs) (command.Result, error) {
 			if args.Text == "once" || args.Password != "made-up" {

@@ -88,6 +88,9 @@ func startSite(t testing.TB, configure func(*gateway.Config)) *site {
 // renewedSites returns a function that gives the site for the next call. It moves on to a fresh site after
 // callsPerSite calls. That one is built in the background, because Go's fuzzer limits the time of a call.
 func renewedSites(f *testing.F) func() *site {
+	if testing.Short() {
+		f.Skip("the seeds make thousands of calls")
+	}
 	parent := f.TempDir()
 	current := newSite(parent, nil)
 	var next chan *site
