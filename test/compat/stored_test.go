@@ -139,7 +139,7 @@ func TestExportsAndReceiptsOfEveryReleaseVerify(t *testing.T) {
 
 func TestAnInstallationOfEveryReleaseGoesOnWorking(t *testing.T) {
 	eachRelease(t, func(t *testing.T, d data) {
-		g := harness.New(t, harness.Flags("--recovery-window", "3650d", "--event-retention", "1s"))
+		g := harness.New(t, harness.Flags("--recovery-window", "3650d", "--job-retention", "3650d", "--event-retention", "1s"))
 		expect.OK(os.CopyFS(g.Dir, os.DirFS(d.path("gateway"))))
 		pin := expect.Must(keyring.Open(g.Dir, nil)).Pin()
 		g.Start()
