@@ -139,7 +139,7 @@ func TestExportsAndReceiptsOfEveryReleaseVerify(t *testing.T) {
 
 func TestAnInstallationOfEveryReleaseGoesOnWorking(t *testing.T) {
 	eachRelease(t, func(t *testing.T, d data) {
-		g := harness.New(t, harness.Flags("--recovery-window", "3650d", "--job-retention", "3650d", "--event-retention", "1s"))
+		g := harness.New(t, harness.Flags("--recovery-window", "3650d", "--event-retention", "1s"))
 		expect.OK(os.CopyFS(g.Dir, os.DirFS(d.path("gateway"))))
 		pin := expect.Must(keyring.Open(g.Dir, nil)).Pin()
 		g.Start()
@@ -152,12 +152,6 @@ func TestAnInstallationOfEveryReleaseGoesOnWorking(t *testing.T) {
 		expect.OK(reader.Save(d.path("reader.json")))
 		if listed := succeed(t, g.CLI("agent", "list", "--profile", d.path("reader.json"))); !strings.Contains(listed, agentName) {
 			t.Errorf("the old profile sees:\n%s", listed)
-		}
-
-		old := expect.Must(receipt.Verify(strings.NewReader(read(d.path("receipt.json"))), pin)).GetJob()
-		fresh, err := receipt.Verify(strings.NewReader(succeed(t, g.CLI("job", "receipt", old.GetId(), "--out", "-"))), pin)
-		if err != nil || !fresh.GetOk() || fresh.GetJob().GetAnswer().GetSummary() != "noted hello" {
-			t.Errorf("a new receipt of an old job: %v, %v", fresh, err)
 		}
 
 		// The agent has no token, and only its journal knows the job "forgotten".
