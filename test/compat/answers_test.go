@@ -131,6 +131,9 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 		a.add(what, expect.Must(queue.Get(ctx, owner, job.GetId())))
 		a.add(what, expect.Must(queue.Output(ctx, owner, &apiv1.GetJobOutputRequest{Id: job.GetId()})))
 		a.add(what, &apiv1.ExplainJobResponse{Timeline: expect.Must(queue.Explain(ctx, owner, job.GetId())).GetTimeline()})
+		if record := expect.Must(queue.RecordForReceipt(ctx, owner, job.GetId())); record.GetAnswer() != nil && record.GetAgentCertificate() == nil {
+			t.Errorf("%s has lost the certificate for its receipt", what)
+		}
 	}
 	batches := batch.New(batch.Config{Store: db, Keys: keys, Fleet: agents, Jobs: queue, Access: callers})
 	for _, b := range expect.Must(batches.ListBatches(ctx, owner, nil)).GetBatches() {
