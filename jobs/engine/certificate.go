@@ -4,9 +4,12 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
+	"maps"
 	"path"
+	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/access"
@@ -23,7 +26,7 @@ const (
 	certificatePrefix  = "job-certificate/"
 	certificateIDBytes = 16
 	// certificateUse is how long a connection answers jobs with a stored certificate before it writes the
-	// record again. Pruning allows as much again for the gateways' clocks.
+	// record again. Pruning waits that long once more, in case the gateways' clocks differ.
 	certificateUse = 24 * time.Hour
 )
 
@@ -59,7 +62,7 @@ func (c *linkCertificate) keep(t *txn) {
 		t.tx.Require(store.Check{Key: key, Version: c.version})
 		return
 	}
-	until := t.now.Add(certificateUse)
+	until := t.now.Round(0).Add(certificateUse) // by the wall clock, which is the one that pruning uses
 	t.tx.Save(key, &recordv1.AgentCertificate{Der: c.der, UsedUntil: timestamppb.New(until)})
 	t.tx.AfterCommit(func() { c.version, c.usedUntil = t.tx.ID(), until })
 }
@@ -76,21 +79,40 @@ func (r *Reader) RecordForReceipt(ctx context.Context, p access.Principal, id st
 	return record, err
 }
 
-// pruneCertificates deletes each certificate whose last use came before its server's oldest job was enqueued.
+// pruneCertificates deletes each certificate that was out of use before its server's oldest job was enqueued.
 func (s *sweeper) pruneCertificates(ctx context.Context, l *cluster.Lease) error {
 	return store.Prune(ctx, s.store, l.Partition, certificatePrefix, func(r store.Record) (bool, error) {
 		stored := new(recordv1.AgentCertificate)
 		if err := store.Decode(r, stored); err != nil {
 			return false, err
 		}
-		lastUse := stored.GetUsedUntil().AsTime().Add(certificateUse)
-		if time.Now().Before(lastUse) {
+		outOfUse := stored.GetUsedUntil().AsTime().Add(certificateUse)
+		if time.Now().Before(outOfUse) {
 			return false, nil
 		}
 		server := fleet.ServerOfKey(path.Dir(r.Key))
 		listed := listPrefix(server.TenantID, server.ID)
-		older := store.Range{Prefix: listed, Before: listed + store.Number(uint64(lastUse.UnixNano())), Limit: 1}
+		older := store.Range{Prefix: listed, Before: listed + store.Number(uint64(outOfUse.UnixNano())), Limit: 1}
 		found, err := s.store.Scan(ctx, l.Partition, older)
 		return len(found) == 0, err
 	})
+}
+
+// checkCertificates finds the certificates that jobs name, and that are gone. A record without a certificate
+// takes the place of each, until the agent's connection writes the true one.
+func (c *jobCheck) checkCertificates(ctx context.Context) (found []store.Inconsistency, _ error) {
+	for r, err := range store.AllOf(ctx, c.view, store.Range{Prefix: certificatePrefix, Limit: store.CheckPage}) {
+		if err != nil {
+			return nil, err
+		}
+		delete(c.certificates, r.Key)
+	}
+	empty, err := proto.Marshal(&recordv1.AgentCertificate{UsedUntil: timestamppb.Now()})
+	for _, key := range slices.Sorted(maps.Keys(c.certificates)) {
+		found = append(found, store.Inconsistency{
+			Key: key, Problem: "the certificate with which an agent answered jobs is lost", Outcome: "those jobs have no receipts",
+			Repair: store.WriteIf(c.s.Store, c.p, store.Check{Key: key}, store.Write{Key: key, Value: empty}),
+		})
+	}
+	return found, err
 }

@@ -61,6 +61,15 @@ func TestTheNextJobStoresALostCertificateAgain(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		der, first := h.certify("first"), h.runShell()
 		h.write(store.Write{Key: h.storedCertificates()[0].Key, Delete: true})
+		found := inconsistencies(t.Context(), h.Service, h.partition())
+		if len(found) != 1 || !strings.Contains(found[0].Problem, "certificate") {
+			t.Fatalf("the check found %v", found)
+		}
+		must(0, found[0].Repair(t.Context()))
+		must(0, h.sweeper.pruneCertificates(t.Context(), &cluster.Lease{Partition: h.partition()}))
+		if found := inconsistencies(t.Context(), h.Service, h.partition()); len(found) > 0 {
+			t.Errorf("the repair has left %v", found)
+		}
 		h.wantCertificate(nil, first)
 		h.wantCertificate(der, h.runShell(), first)
 	})

@@ -52,10 +52,13 @@ func (r *Reader) listedJobs(ctx context.Context, p access.Principal, index []sto
 	return records, nil
 }
 
-// Check compares the jobs in a snapshot of a partition with their indexes, their output and their
+// Check compares the jobs in a snapshot of a partition with their indexes, output and certificates, and their
 // servers' Queue records. Repairing a lost job changes the rest, so it finds lost jobs first and alone.
 func (s *Service) Check(ctx context.Context, p store.Partition, v store.View) ([]store.Inconsistency, error) {
-	c := &jobCheck{s: s, p: p, view: v, queues: map[fleet.Server]*laneSet{}, outputs: map[string]outputSize{}}
+	c := &jobCheck{
+		s: s, p: p, view: v,
+		queues: map[fleet.Server]*laneSet{}, outputs: map[string]outputSize{}, certificates: map[string]bool{},
+	}
 	index := store.Index{Source: jobPrefix, Prefixes: append(partKeys(""), duePrefix, "lane/", "list/"), Entries: c.addJob}
 	entries, err := index.Check(ctx, s.Store, p, v)
 	if err != nil {
@@ -74,8 +77,12 @@ func (s *Service) Check(ctx context.Context, p store.Partition, v store.View) ([
 	if err != nil {
 		return nil, err
 	}
+	certificates, err := c.checkCertificates(ctx)
+	if err != nil {
+		return nil, err
+	}
 	outputs, err := c.checkOutputs(ctx)
-	return slices.Concat(entries, queues, outputs), err
+	return slices.Concat(entries, queues, certificates, outputs), err
 }
 
 // jobCheck is one call of Check.
@@ -87,6 +94,8 @@ type jobCheck struct {
 	queues map[fleet.Server]*laneSet
 	// outputs has an entry for every job, by its ID.
 	outputs map[string]outputSize
+	// certificates has the keys of the certificates that the jobs need.
+	certificates map[string]bool
 }
 
 // outputSize is how much output a job's record says that the job has.
@@ -103,6 +112,9 @@ func (c *jobCheck) addJob(r store.Record) ([]string, error) {
 		return nil, err
 	}
 	c.outputs[e.id] = outputSize{e.GetOutputChunks(), e.GetOutputBytes(), e.GetOutputExpired()}
+	if id := e.GetAgentCertificateId(); id != nil && !e.GetTransient() {
+		c.certificates[certificateKey(serverOf(e.Job), id)] = true
+	}
 	if status := laneStatusOf(e.Job); status != (laneStatus{}) {
 		lanes := c.queue(serverOf(e.Job))
 		lanes.move(e.id, e.GetPosition(), laneStatus{}, status)
@@ -275,7 +287,7 @@ func (c *jobCheck) markLostOutput(ctx context.Context, id string, want outputSiz
 		gap := &apiv1.OutputChunk{Seq: got.unbroken + 1, SkippedBytes: want.bytes - min(got.bytes, want.bytes)}
 		record.OutputChunks = got.chunks + 1
 		tx.Save(outputPrefix(id)+store.Number(gap.GetSeq()), gap)
-		tx.Save(jobKey(id), record)
+		tx.SavePacked(jobKey(id), record)
 		return nil
 	})
 }

@@ -63,6 +63,10 @@ func (s *spyStore) Get(ctx context.Context, p store.Partition, keys ...string) (
 	return s.Store.Get(ctx, p, keys...)
 }
 
+func (s *spyStore) GetSome(ctx context.Context, p store.Partition, _ int, keys ...string) ([]store.Record, error) {
+	return s.Get(ctx, p, keys...)
+}
+
 func (s *spyStore) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
 	if s.onScan != nil {
 		s.onScan()

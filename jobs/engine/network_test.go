@@ -65,6 +65,10 @@ func (h *handle) Get(ctx context.Context, p store.Partition, keys ...string) ([]
 	return h.Store.Get(ctx, p, keys...)
 }
 
+func (h *handle) GetSome(ctx context.Context, p store.Partition, _ int, keys ...string) ([]store.Record, error) {
+	return h.Get(ctx, p, keys...)
+}
+
 func (h *handle) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
 	h.travel()
 	defer h.travel()

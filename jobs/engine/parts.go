@@ -219,9 +219,14 @@ func addResults(ctx context.Context, s store.Store, records []*recordv1.Job) err
 			})
 		}
 	}
-	stored, err := store.GetAcross(ctx, s, addresses)
-	for i := 0; err == nil && i < len(lacking); i++ {
-		err = addResult(lacking[i], stored[i])
+	for stored, err := range store.EachAcross(ctx, s, addresses) {
+		if err == nil {
+			err = addResult(lacking[0], stored)
+		}
+		if err != nil {
+			return err
+		}
+		lacking = lacking[1:]
 	}
-	return err
+	return nil
 }

@@ -35,6 +35,10 @@ func (m *meteredStore) Get(ctx context.Context, p store.Partition, keys ...strin
 	return records, err
 }
 
+func (m *meteredStore) GetSome(ctx context.Context, p store.Partition, _ int, keys ...string) ([]store.Record, error) {
+	return m.Get(ctx, p, keys...)
+}
+
 func (m *meteredStore) Commit(ctx context.Context, c store.Commit) error {
 	m.written.Add(int64(c.Bytes()))
 	return m.Store.Commit(ctx, c)

@@ -57,8 +57,8 @@ func (r *Reader) find(ctx context.Context, p access.Principal, id string) (*reco
 	return record, nil
 }
 
-// Records reads many jobs with their results, and checks no permission. A record may lack its order.
-// The record of a job that does not exist is empty.
+// Records reads a few jobs with their results, which may be large. It checks no permission.
+// A record may lack its order. The record of a job that does not exist is empty.
 func (r *Reader) Records(ctx context.Context, ids []string) ([]*recordv1.Job, error) {
 	records, err := r.states(ctx, ids)
 	if err != nil {

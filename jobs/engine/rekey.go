@@ -47,7 +47,8 @@ func (k rekeyer) job(_ context.Context, _ store.Partition, r store.Record) ([]by
 	if signed != nil {
 		e.Order = signed
 	}
-	return proto.Marshal(e.Job)
+	value, err := proto.Marshal(e.Job)
+	return store.Pack(value), err
 }
 
 func (k rekeyer) order(ctx context.Context, _ store.Partition, r store.Record) ([]byte, error) {

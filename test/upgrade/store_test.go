@@ -145,7 +145,8 @@ func rewriteStage(ctx context.Context, backend store.Backend, cancelled []string
 // decode reads a record that ends with a checksum.
 func decode(record store.Record, into proto.Message) error {
 	const checksumBytes = 8
-	return proto.Unmarshal(record.Value[:max(len(record.Value)-checksumBytes, 0)], into)
+	record.Value = record.Value[:max(len(record.Value)-checksumBytes, 0)]
+	return store.Decode(record, into)
 }
 
 // transactions returns how many transactions a bbolt file has had. It is cheap enough to ask all the time,

@@ -37,9 +37,13 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	if record.GetTransient() {
 		return nil, remedy.JobTransient.Of(fault.New(fault.WrongState, "job %s is transient, so it has no receipt", id))
 	}
-	if record.GetOrder() == nil || record.GetAgentCertificateId() != nil && record.GetAgentCertificate() == nil {
+	if record.GetOrder() == nil {
 		return nil, fault.New(fault.WrongState,
 			"the record of job %s was damaged, so it has no receipt; an export of the audit log has its events", id)
+	}
+	if record.GetAgentCertificateId() != nil && record.GetAgentCertificate() == nil {
+		return nil, fault.New(fault.WrongState, "the store has lost the certificate with which job %s was answered, "+
+			"so it has no receipt; if the agent still has that certificate, run any job on it and try again", id)
 	}
 	if !jobs.Ended(job.GetState()) {
 		return nil, remedy.JobNotEnded.Of(fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet", id))

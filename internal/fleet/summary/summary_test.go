@@ -36,6 +36,10 @@ func (s *countingStore) Get(ctx context.Context, p store.Partition, keys ...stri
 	return s.Store.Get(ctx, p, keys...)
 }
 
+func (s *countingStore) GetSome(ctx context.Context, p store.Partition, _ int, keys ...string) ([]store.Record, error) {
+	return s.Get(ctx, p, keys...)
+}
+
 func (s *countingStore) Scan(ctx context.Context, p store.Partition, r store.Range) ([]store.Record, error) {
 	records, err := s.Store.Scan(ctx, p, r)
 	s.read.Add(int64(len(records)))

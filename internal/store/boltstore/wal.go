@@ -73,7 +73,8 @@ func (p *partition) add(c store.Commit) {
 func (m memtable) writeTo(tx *bolt.Tx, p store.Partition, t *tally) (err error) {
 	records, events := tx.Bucket(recordsOf(p)), tx.Bucket(eventsOf(p))
 	// Most keys are in indexes by time, which grow at their ends. An even split would leave those pages half empty.
-	records.FillPercent = 0.9
+	// A higher value than this one wastes more room among the other keys than it saves.
+	records.FillPercent = 0.7
 	m.records.Scan(func(name string, r store.Record) bool {
 		key := []byte(name)
 		old := records.Get(key)

@@ -176,7 +176,7 @@ func TestAnIndexByTimeFillsItsPages(t *testing.T) {
 	must(t, err)
 	defer db.Close()
 	must(t, db.View(func(tx *bolt.Tx) error {
-		if stats := tx.Bucket(recordsOf(0)).Stats(); stats.LeafInuse < stats.LeafAlloc*3/4 {
+		if stats := tx.Bucket(recordsOf(0)).Stats(); stats.LeafInuse < stats.LeafAlloc*3/5 {
 			t.Errorf("%d bytes take %d in pages", stats.LeafInuse, stats.LeafAlloc)
 		}
 		return nil

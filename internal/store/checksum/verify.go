@@ -38,7 +38,7 @@ func (s *Store) Verify(p store.Partition) *Verifier {
 // Done reports whether everything has been checked.
 func (v *Verifier) Done() bool { return v.done }
 
-// Next checks the next store.CheckPage records or events. It reports the damage that it returns.
+// Next checks up to store.CheckPage more records or events. It reports the damage that it returns.
 func (v *Verifier) Next(ctx context.Context) (found []Finding, err error) {
 	if v.recordsDone {
 		found, err = v.nextEvents(ctx)

@@ -22,9 +22,10 @@ end
 -- after the record that uses the budget up. Sizes are not known beforehand, so it then reads
 -- in steps, which grow for as long as the records are small.
 local function values(keys, first, budget)
-  local VERSION_BYTES, LONGEST_STEP = 8, 2000 -- Lua passes only so many values to one call.
-  local found, largest, step = {}, 1, 16
-  if budget <= 0 then budget, step = math.huge, LONGEST_STEP end
+  local VERSION_BYTES = 8
+  local found, largest, step, longest = {}, 1, 4, 128
+  -- Lua passes only so many values to one call.
+  if budget <= 0 then budget, step, longest = math.huge, 2000, 2000 end
   while first + #found <= #keys do
     local from = first + #found
     for i, value in ipairs(call('HMGET', KEYS[1], unpack(keys, from, math.min(from + step - 1, #keys)))) do
@@ -33,7 +34,7 @@ local function values(keys, first, budget)
       budget, largest = budget - size, math.max(largest, size)
       if budget <= 0 then return found end
     end
-    step = math.min(8 * step, LONGEST_STEP, math.ceil(budget / largest))
+    step = math.min(4 * step, longest, math.ceil(budget / largest))
   end
   return found
 end
