@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -12,6 +13,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/boltstore"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/signing/keyring"
 	"github.com/yakgate/yakgate/signing/receipt"
@@ -19,16 +22,23 @@ import (
 	"github.com/yakgate/yakgate/test/testbed"
 )
 
-// records counts all that either kind of store holds beside its events, through a backup.
+// records counts all that either kind of store holds beside its events, through a backup. It leaves out the
+// agents' certificates, which stay for days after their last job.
 func records(t *testing.T, g *harness.Gateway) int {
 	t.Helper()
-	restored := restore(t, backUp(t, g), withCredentials(t, g), "", "--json")
+	dir := withCredentials(t, g)
+	restored := restore(t, backUp(t, g), dir, "", "--json")
 	wantExit(t, restored, 0)
 	var report struct {
 		Records int `json:"records,string"`
 	}
 	check(t, json.Unmarshal([]byte(restored.Stdout), &report))
-	return report.Records
+	db, err := boltstore.Open(filepath.Join(dir, "store.db"))
+	check(t, err)
+	defer db.Close()
+	certificates, err := store.ScanAcross(t.Context(), db, store.Range{Prefix: "job-certificate/", Limit: 1000})
+	check(t, err)
+	return report.Records - len(certificates)
 }
 
 // churn makes some of each thing that a store must let go of again.

@@ -256,6 +256,9 @@ func (s *session) answer(ctx context.Context, r *record, m *protobufs.AgentToSer
 		return reply{ServerToAgent: out}, s.processed(ctx, m)
 	}
 	desired, err := s.config.Rollouts.Desired(ctx, s.id)
+	if fault.Is(err, fault.WrongState) { // The agent has been revoked since its claim was checked.
+		err = fault.New(fault.Unauthorized, "%s", fault.From(err).Message)
+	}
 	if err == nil {
 		err = s.report(ctx, r, m, desired)
 	}
