@@ -35,18 +35,24 @@ func (r *Reader) ListBack(
 		at[p] = only
 	}
 	var backlogs [store.Partitions]backlog
+	refill := func(ctx context.Context, p store.Partition) error {
+		if len(backlogs[p].events) > 0 || at[p].seq == 0 {
+			return nil
+		}
+		return r.fetchBack(ctx, p, &at[p], &backlogs[p])
+	}
+	if err := store.EachPartition(ctx, r.store, listPartitions(allPartitions), refill); err != nil {
+		return nil, "", err
+	}
 	size := 0
 	for examined := 0; examined < EventsExamined && len(events) < limit && size < paging.PageBytes; examined++ {
 		var latest *backlog
 		var from store.Partition
 		for p := range store.Partition(store.Partitions) {
-			b := &backlogs[p]
-			if len(b.events) == 0 && at[p].seq > 0 {
-				if err := r.fetchBack(ctx, p, &at[p], b); err != nil {
-					return nil, "", err
-				}
+			if err := refill(ctx, p); err != nil {
+				return nil, "", err
 			}
-			if len(b.events) > 0 && (latest == nil || b.next.After(latest.next)) {
+			if b := &backlogs[p]; len(b.events) > 0 && (latest == nil || b.next.After(latest.next)) {
 				latest, from = b, p
 			}
 		}

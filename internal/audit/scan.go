@@ -91,12 +91,11 @@ func (w *scan) walk(
 	ctx context.Context, partitions uint32, visit func(store.Partition, store.Event) (bool, error),
 ) (unread uint32, err error) {
 	var backlogs [store.Partitions]backlog
-	for p := range store.Partition(store.Partitions) {
-		if partitions&(1<<p) != 0 {
-			if err := w.fetch(ctx, p, &backlogs[p]); err != nil {
-				return 0, err
-			}
-		}
+	err = store.EachPartition(ctx, w.store, listPartitions(partitions), func(ctx context.Context, p store.Partition) error {
+		return w.fetch(ctx, p, &backlogs[p])
+	})
+	if err != nil {
+		return 0, err
 	}
 	w.fresh = false
 	for examined, wanted := 0, true; wanted && examined < EventsExamined; examined++ {
@@ -125,6 +124,16 @@ func (w *scan) walk(
 		}
 	}
 	return unread, nil
+}
+
+// listPartitions returns the partitions whose bits are set.
+func listPartitions(bits uint32) (partitions []store.Partition) {
+	for p := range store.Partition(store.Partitions) {
+		if bits&(1<<p) != 0 {
+			partitions = append(partitions, p)
+		}
+	}
+	return partitions
 }
 
 func earliest(backlogs *[store.Partitions]backlog) (p store.Partition, first *backlog) {

@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// eachPartition calls read for each of some partitions. On a shared store the calls run at once, so that
+// EachPartition calls read for each of some partitions. On a shared store the calls run at once, so that
 // they take one round trip together.
-func eachPartition(ctx context.Context, s Store, partitions []Partition, read func(context.Context, Partition) error) error {
+func EachPartition(ctx context.Context, s Store, partitions []Partition, read func(context.Context, Partition) error) error {
 	if s.Shared() && len(partitions) > 1 {
 		group, ctx := errgroup.WithContext(ctx)
 		for _, p := range partitions {
@@ -43,7 +43,7 @@ func GetAcross(ctx context.Context, s Store, addresses []Address) ([]Record, err
 		keys[a.Partition] = append(keys[a.Partition], a.Key)
 	}
 	var found [Partitions][]Record
-	err := eachPartition(ctx, s, partitions, func(ctx context.Context, p Partition) (err error) {
+	err := EachPartition(ctx, s, partitions, func(ctx context.Context, p Partition) (err error) {
 		found[p], err = s.Get(ctx, p, keys[p]...)
 		return err
 	})
@@ -79,7 +79,7 @@ func EachAcross(ctx context.Context, s Store, addresses []Address) iter.Seq2[Rec
 					inUse++
 				}
 			}
-			return eachPartition(ctx, s, empty, func(ctx context.Context, p Partition) (err error) {
+			return EachPartition(ctx, s, empty, func(ctx context.Context, p Partition) (err error) {
 				held[p], err = s.GetSome(ctx, p, ReadBytes/inUse, unread[p]...)
 				unread[p] = unread[p][len(held[p]):]
 				return err
@@ -123,7 +123,7 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 		r.sort(records)
 		return records[:min(len(records), r.Limit)]
 	}
-	err := eachPartition(ctx, s, partitions, func(ctx context.Context, p Partition) (err error) {
+	err := EachPartition(ctx, s, partitions, func(ctx context.Context, p Partition) (err error) {
 		found[p], err = s.Scan(ctx, p, share)
 		return err
 	})
@@ -141,7 +141,7 @@ func ScanAcross(ctx context.Context, s Store, r Range) ([]Record, error) {
 	if len(partitions) == 0 {
 		return page, nil
 	}
-	err = eachPartition(ctx, s, partitions, func(ctx context.Context, p Partition) error {
+	err = EachPartition(ctx, s, partitions, func(ctx context.Context, p Partition) error {
 		more, err := s.Scan(ctx, p, rest.past(found[p][share.Limit-1].Key))
 		found[p] = append(found[p], more...)
 		return err

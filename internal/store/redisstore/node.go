@@ -20,8 +20,10 @@ type node struct {
 	retire   context.CancelFunc
 	lastUsed time.Time // guarded by Store.mu
 
-	// Reads have a connection of their own, so that none waits behind a WAIT.
+	// Reads have connections of their own, so that none waits behind a WAIT.
 	reads, commits, snapshots chan *call
+	// gathering is held by the connection that is gathering the next batch of reads.
+	gathering chan struct{}
 
 	health atomic.Pointer[health]
 	server serverIdentity
@@ -37,6 +39,8 @@ type node struct {
 type health struct {
 	info
 	err error
+	// roundTrip is about how long the node takes to answer. It rises over several probes, and falls at once.
+	roundTrip time.Duration
 	// reserveFrom is the use of memory above which commits count against the reserve.
 	reserveFrom int64
 	// failingSince is when the first of the consecutive failed probes began.
@@ -141,7 +145,8 @@ func (s *Store) node(addr string) *node {
 		n = &node{
 			s: s, addr: addr,
 			reads: make(chan *call, RedisQueue), commits: make(chan *call, RedisQueue), snapshots: make(chan *call),
-			recheck: notify.New(), reassigned: notify.New(), subscribe: notify.New(),
+			gathering: make(chan struct{}, 1),
+			recheck:   notify.New(), reassigned: notify.New(), subscribe: notify.New(),
 		}
 		n.ctx, n.retire = context.WithCancel(s.ctx)
 		n.health.Store(&health{replaced: make(chan struct{})})
@@ -163,14 +168,17 @@ func (n *node) start() {
 	wg.Go(n.probeHealth)
 	wg.Go(n.listen)
 	wg.Go(n.watchAddress)
-	wg.Go(func() { n.serve(n.reads, RedisSilence, Memory) })
-	wg.Go(func() { n.serve(n.snapshots, snapshotTimeout, Memory) })
+	wg.Go(func() { n.serve(n.reads, n.gatherReads, RedisSilence, Memory) })
+	for range distantReaders - 1 {
+		wg.Go(func() { n.serve(n.reads, n.gatherDistantReads, RedisSilence, Memory) })
+	}
+	wg.Go(func() { n.serve(n.snapshots, n.gather, snapshotTimeout, Memory) })
 	writers := 1
 	if n.s.durability != Memory {
 		writers = waitingWriters
 	}
 	for range writers {
-		wg.Go(func() { n.serve(n.commits, RedisSilence, n.s.durability) })
+		wg.Go(func() { n.serve(n.commits, n.gather, RedisSilence, n.s.durability) })
 	}
 }
 
@@ -185,6 +193,7 @@ func (n *node) probeHealth() {
 		written := n.written.Load()
 		if c != nil {
 			now.info, now.err = inspect(n.ctx, c)
+			now.roundTrip = min(time.Since(began), 2*max(old.roundTrip, distantRoundTrip/4))
 		}
 		if c == nil || c.dropped() {
 			c.close()

@@ -44,9 +44,21 @@ func (c *call) finish(o outcome) {
 	}
 }
 
-// serve sends a queue's calls over one connection. The calls that queue up during one round trip share
-// the next.
-func (n *node) serve(queue chan *call, idleTimeout time.Duration, level Durability) {
+// gatherFunc waits for a queue's calls, and appends them to an empty batch. It returns none only when the node has ended.
+type gatherFunc func(batch []*call, queue chan *call) []*call
+
+// gather takes the calls that have queued up, so that they share a round trip.
+func (n *node) gather(batch []*call, queue chan *call) []*call {
+	select {
+	case <-n.ctx.Done():
+		return nil
+	case first := <-queue:
+		return fillBatch(append(batch, first), queue)
+	}
+}
+
+// serve sends a queue's calls over one connection, a batch in each round trip.
+func (n *node) serve(queue chan *call, gather gatherFunc, idleTimeout time.Duration, level Durability) {
 	var (
 		c      *conn
 		server info
@@ -54,18 +66,17 @@ func (n *node) serve(queue chan *call, idleTimeout time.Duration, level Durabili
 	)
 	defer func() { c.close() }()
 	for {
-		select {
-		case <-n.ctx.Done():
+		if batch = gather(batch, queue); len(batch) == 0 {
 			return
-		case first := <-queue:
-			batch = append(batch, first)
 		}
 		var err error
 		if c == nil || c.dropped() {
 			c.close()
 			c, server, err = n.connect()
+			batch = fillBatch(batch, queue) // If that has failed, these calls need not wait for it again.
 		}
-		batch = fillBatch(batch, queue)
+		// Drop the calls whose callers have given up.
+		batch = slices.DeleteFunc(batch, func(c *call) bool { return c.claimed.Swap(true) })
 		if err != nil {
 			for _, call := range batch {
 				call.finish(outcome{err: err})
@@ -79,7 +90,7 @@ func (n *node) serve(queue chan *call, idleTimeout time.Duration, level Durabili
 	}
 }
 
-// fillBatch adds the queued calls to the batch, and drops those whose callers have given up.
+// fillBatch adds the queued calls to the batch.
 func fillBatch(batch []*call, queue chan *call) []*call {
 	for more := true; more && len(batch) < RedisPipeline; {
 		select {
@@ -89,7 +100,7 @@ func fillBatch(batch []*call, queue chan *call) []*call {
 			more = false
 		}
 	}
-	return slices.DeleteFunc(batch, func(c *call) bool { return c.claimed.Swap(true) })
+	return batch
 }
 
 // exchange makes one round trip, and reports whether the connection is still good.
