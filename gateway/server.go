@@ -195,6 +195,9 @@ func (s *Server) openStoreAndKeys(ctx context.Context) (fresh bool, err error) {
 	if err != nil {
 		return false, err
 	}
+	if s.checksums.Outdated() {
+		defer answerProbes(s.opsListener)()
+	}
 	return datadir.Claim(ctx, s.checksums, s.keys.Pin(), c.Logger)
 }
 

@@ -2,6 +2,7 @@ package upgrade
 
 import (
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"testing"
@@ -93,6 +94,12 @@ func (in *installation) killWaitingGateway() {
 	in.load.awaitProgress()
 	if !waiting.Running() {
 		in.t.Fatal("the new gateway has ended instead of waiting")
+	}
+	if alive, _ := waiting.Ops("/healthz"); alive != http.StatusOK {
+		in.t.Errorf("/healthz of the waiting gateway answers %d", alive)
+	}
+	if ready, why := waiting.Ops("/readyz"); ready != http.StatusServiceUnavailable || !strings.Contains(why, "older gateways") {
+		in.t.Errorf("/readyz of the waiting gateway answers %d %s", ready, why)
 	}
 	waiting.Kill()
 	in.wantFormat1()

@@ -62,6 +62,7 @@ func awaitOldGateways(ctx context.Context, s store.Backend, log *slog.Logger) er
 				"are still using it (%s); stop them all, and start this one again", store.Format, ids)
 		}
 		if err := backoff.Sleep(ctx, 200*time.Millisecond); err != nil {
+			log.Info("stopped before the upgrade began, so the store is unchanged")
 			return err
 		}
 	}
