@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -48,7 +49,19 @@ func clone[M proto.Message](m M) M {
 
 // ListJobs yields the jobs that match, newest first. The request may be nil.
 func (c *Client) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) iter.Seq2[*apiv1.Job, error] {
-	return All(ctx, c.Jobs.ListJobs, req, (*apiv1.ListJobsResponse).GetJobs)
+	return func(yield func(*apiv1.Job, error) bool) {
+		for job, err := range All(ctx, c.Jobs.ListJobs, req, (*apiv1.ListJobsResponse).GetJobs) {
+			// A gateway that does not know the filter ignores it, and lists healthy jobs too.
+			if err == nil && req.GetNeedsAttention() && job.GetAttentionReason() == apiv1.AttentionReason_ATTENTION_REASON_UNSPECIFIED {
+				yield(nil, fault.New(fault.UnsupportedVersion,
+					"the gateway is too old to list the jobs that need attention; upgrade it, or list the unknown jobs"))
+				return
+			}
+			if !yield(job, err) {
+				return
+			}
+		}
+	}
 }
 
 // ListAgents yields the agents that match. The request may be nil.

@@ -62,7 +62,7 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 		return nil, fault.Field("max_parallel", "%w", err)
 	}
 	if d.parallel.None() {
-		return nil, fault.Field("max_parallel", "is zero, so nothing would run; leave it out to run on all targets at once")
+		return nil, fault.Field("max_parallel", "is zero, so nothing would run; give 100%% to run on all targets at once")
 	}
 	if _, taken := req.GetMetadata()[MetadataKey]; taken || len(req.GetMetadata()) >= wirelimit.MetadataPairs {
 		return nil, fault.Field("metadata",

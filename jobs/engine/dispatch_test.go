@@ -235,6 +235,9 @@ func TestAFollowerThatWasNotWokenFindsOutByItself(t *testing.T) {
 		follower := h.enqueue(req)
 		h.succeed(req.GetAfter())
 		h.wantSent(req.GetAfter())
+		if why := must(h.Explain(h.t.Context(), operator, follower)).GetExplanation(); !strings.Contains(why, "has ended (succeeded)") {
+			h.t.Errorf("the follower's explanation is %q", why)
+		}
 		h.pass(time.Minute + time.Second)
 		h.wantSent(follower)
 	})

@@ -8,6 +8,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -32,10 +33,15 @@ func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*a
 	if err != nil {
 		return nil, err
 	}
-	return &apiv1.ExplainJobResponse{
-		Job: job, Timeline: record.GetTimeline(),
-		Explanation: explain(record, agent.GetAgent(), lanes, time.Now()),
-	}, nil
+	explanation := explain(record, agent.GetAgent(), lanes, time.Now())
+	if record.GetBlocked() && job.GetState() == lifecycle.Queued {
+		predecessor, err := r.find(ctx, p, job.GetAfter())
+		if state := predecessor.GetJob().GetState(); err == nil && jobs.Final(state) {
+			explanation = fmt.Sprintf("it comes after job %s, which has ended (%s), and it learns of that within a minute",
+				job.GetAfter(), lifecycle.Word(state))
+		}
+	}
+	return &apiv1.ExplainJobResponse{Job: job, Timeline: record.GetTimeline(), Explanation: explanation}, nil
 }
 
 func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {

@@ -23,6 +23,15 @@ func TestNewAgentsAndClientsWorkWithTheOldGateway(t *testing.T) {
 	useGateway(t, old, current)
 }
 
+func TestTheOldGatewaysJobsAreNotListedAsNeedingAttention(t *testing.T) {
+	t.Parallel()
+	old, current := versions(t)
+	g := harness.Start(t, old.yakgate)
+	g.Await(g.Enqueue(g.Agent("web", old.agent).Shell("true")).GetId(), stateSucceeded)
+	list := harness.Flags("job", "list", "--needs-attention")
+	wantResult(t, harness.Run(t, "yakgate", current.yakgate, list, harness.Env("YAKGATE_PROFILE="+g.Profile)), 1, "too old")
+}
+
 // useGateway does everyday work on a gateway, with the CLI and the agents of the other version.
 func useGateway(t *testing.T, gateway, other version) {
 	g := harness.Start(t, gateway.yakgate)

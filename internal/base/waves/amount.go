@@ -1,7 +1,9 @@
 package waves
 
 import (
+	"errors"
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 )
@@ -19,6 +21,9 @@ func ParseAmount(text string) (Amount, error) {
 	}
 	digits, percent := strings.CutSuffix(strings.TrimSpace(text), "%")
 	n, err := strconv.ParseUint(strings.TrimSpace(digits), 10, 31)
+	if errors.Is(err, strconv.ErrRange) && !percent {
+		return Amount{}, fmt.Errorf("%.32q is more than %d; give a smaller number, such as 10, or 100%% for all", text, math.MaxInt32)
+	}
 	if err != nil || percent && n > 100 {
 		return Amount{}, fmt.Errorf("%.32q is neither a whole number, such as 10, nor a percentage from 0%% to 100%%", text)
 	}
