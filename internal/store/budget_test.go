@@ -79,7 +79,8 @@ func TestLargeRecordsAreReadAFewAtATimeAndNoneIsLeftOut(t *testing.T) {
 	}
 
 	w := &weighing{Store: s}
-	for range store.EachAcross(t.Context(), w, addresses) {
+	for _, err := range store.EachAcross(t.Context(), w, addresses) {
+		must(t, err)
 		break
 	}
 	if w.total > store.ReadBytes+2*each {
