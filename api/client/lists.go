@@ -54,7 +54,7 @@ func (c *Client) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) iter.
 			// A gateway that does not know the filter ignores it, and lists healthy jobs too.
 			if err == nil && req.GetNeedsAttention() && job.GetAttentionReason() == apiv1.AttentionReason_ATTENTION_REASON_UNSPECIFIED {
 				yield(nil, fault.New(fault.UnsupportedVersion,
-					"the gateway is too old to list the jobs that need attention; upgrade it, or list the unknown jobs"))
+					"the gateway is too old to list the jobs that need attention; upgrade it, or list the jobs whose state is unknown"))
 				return
 			}
 			if !yield(job, err) {

@@ -117,7 +117,7 @@ type Write struct {
 	Delete bool
 }
 
-// Hint wakes whoever subscribed to its topic. It may be lost, so it never
+// Hint wakes whoever subscribed to its topic. It may be lost or overtaken, so it never
 // carries anything that a later read would not find.
 type Hint struct {
 	Topic   string

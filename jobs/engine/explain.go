@@ -33,24 +33,23 @@ func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*a
 	if err != nil {
 		return nil, err
 	}
-	explanation := explain(record, agent.GetAgent(), lanes, time.Now())
-	if record.GetBlocked() && job.GetState() == lifecycle.Queued {
-		predecessor, err := r.find(ctx, p, job.GetAfter())
-		if state := predecessor.GetJob().GetState(); err == nil && jobs.Final(state) {
-			explanation = fmt.Sprintf("it comes after job %s, which has ended (%s), and it learns of that within a minute",
-				job.GetAfter(), lifecycle.Word(state))
-		}
+	var predecessor *recordv1.Job
+	if record.GetBlocked() {
+		predecessor, _ = r.find(ctx, p, job.GetAfter()) // Without it, the job is only said to wait.
 	}
-	return &apiv1.ExplainJobResponse{Job: job, Timeline: record.GetTimeline(), Explanation: explanation}, nil
+	return &apiv1.ExplainJobResponse{
+		Job: job, Timeline: record.GetTimeline(),
+		Explanation: explain(record, predecessor.GetJob().GetState(), agent.GetAgent(), lanes, time.Now()),
+	}, nil
 }
 
-func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
+func explain(record *recordv1.Job, predecessor apiv1.JobState, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
 	job, name, problem := record.GetJob(), a.GetName(), record.GetJob().GetError().GetMessage()
 	unreachable := whyUnreachable(a, now)
 	expiry := "; the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
 	switch job.GetState() {
 	case lifecycle.Queued:
-		return whyQueued(record, a, lanes, now) + expiry
+		return whyQueued(record, predecessor, a, lanes, now) + expiry
 	case lifecycle.Dispatched:
 		return cmp.Or(unreachable, "it was sent to "+name+", which has not answered yet") + expiry
 	case lifecycle.Accepted:
@@ -91,7 +90,7 @@ func explain(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time
 	return "it is " + lifecycle.Word(job.GetState()) + ": " + problem
 }
 
-func whyQueued(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
+func whyQueued(record *recordv1.Job, predecessor apiv1.JobState, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
 	job, name, lane := record.GetJob(), a.GetName(), lanes.find(record.GetLane())
 	switch unreachable := whyUnreachable(a, now); {
 	case job.GetHoldReason() != "":
@@ -100,6 +99,9 @@ func whyQueued(record *recordv1.Job, a *apiv1.Agent, lanes *laneSet, now time.Ti
 		return unreachable
 	case lanes.GetInDoubt() > 0:
 		return "the gateway was restored from a backup, and is asking " + name + " which jobs it has run already"
+	case record.GetBlocked() && jobs.Ended(predecessor):
+		return fmt.Sprintf("it comes after job %s, which has ended (%s), and it learns of that within a minute",
+			job.GetAfter(), lifecycle.Word(predecessor))
 	case record.GetBlocked():
 		return "it waits for job " + job.GetAfter() + " to succeed"
 	case record.GetNotBefore() != nil:

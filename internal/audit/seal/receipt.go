@@ -43,7 +43,7 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 	}
 	if record.GetAgentCertificateId() != nil && record.GetAgentCertificate() == nil {
 		return nil, fault.New(fault.WrongState, "the store has lost the certificate with which job %s was answered, "+
-			"so it has no receipt; if the agent still has that certificate, run any job on it and try again", id)
+			"so it has no receipt; if the agent still has that certificate, enqueue a job for it and try again", id)
 	}
 	if !jobs.Ended(job.GetState()) {
 		return nil, remedy.JobNotEnded.Of(fault.New(fault.WrongState, "job %s has not ended, so it has no receipt yet", id))

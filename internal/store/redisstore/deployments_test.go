@@ -4,7 +4,6 @@ import (
 	"net"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store"
@@ -16,7 +15,7 @@ func TestRedis7Conforms(t *testing.T) { conform(t, Options{URL: testbed.Redis(t)
 
 func TestADistantRedisConforms(t *testing.T) {
 	t.Parallel()
-	conform(t, Options{URL: testbed.Redis(t).AtDistance(2 * time.Millisecond)})
+	conform(t, Options{URL: testbed.Redis(t).AtDistance(distantRoundTrip)})
 }
 
 func TestNewerServersConformAtTheStrictestLevel(t *testing.T) {

@@ -1,6 +1,10 @@
 package redisstore
 
-import "time"
+import (
+	"time"
+
+	"github.com/yakgate/yakgate/internal/base/backoff"
+)
 
 // A connection has one round trip under way at a time. With a distant Redis the background work keeps it
 // busy, so a read would first wait for another's reply. A read of all partitions would also take two round
@@ -18,26 +22,35 @@ const (
 
 func (h *health) distant() bool { return h.roundTrip >= distantRoundTrip }
 
-// gatherReads gathers a batch of reads. Connections take turns at that, or they would split a burst between them.
-func (n *node) gatherReads(batch []*call, queue chan *call) []*call {
-	n.gathering <- struct{}{}
-	defer func() { <-n.gathering }()
-	batch = n.gather(batch, queue)
-	if len(batch) > 0 && n.health.Load().distant() {
-		time.Sleep(burstTime)
-		batch = fillBatch(batch, queue)
+// gatherReads is gather for reads. Senders take turns at it, or they would split a burst between them.
+func (s *sender) gatherReads() bool {
+	s.n.gathering <- struct{}{}
+	defer func() { <-s.n.gathering }()
+	if !s.gather() {
+		return false
 	}
-	return batch
+	if s.n.health.Load().distant() {
+		time.Sleep(burstTime)
+		s.batch = fillBatch(s.batch, s.queue)
+	}
+	return true
 }
 
-// gatherDistantReads is gatherReads, but takes no read while the node is near.
-func (n *node) gatherDistantReads(batch []*call, queue chan *call) []*call {
-	for h := n.health.Load(); !h.distant(); h = n.health.Load() {
-		select {
-		case <-n.ctx.Done():
-			return nil
-		case <-h.replaced:
+// gatherDistantReads is gatherReads, but takes no read while the node is near. It also takes none until it
+// is connected, because Redis may refuse new connections and still serve the first sender's.
+func (s *sender) gatherDistantReads() bool {
+	for s.n.ctx.Err() == nil {
+		switch h := s.n.health.Load(); {
+		case !h.distant():
+			select {
+			case <-s.n.ctx.Done():
+			case <-h.replaced:
+			}
+		case s.connected() || s.connect() == nil:
+			return s.gatherReads()
+		default:
+			_ = backoff.Sleep(s.n.ctx, RedisRedial) // The loop's condition sees the node's end.
 		}
 	}
-	return n.gatherReads(batch, queue)
+	return false
 }

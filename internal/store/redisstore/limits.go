@@ -16,7 +16,7 @@ const (
 	RedisDiskWait = 3 * time.Second
 	// RedisPipeline is the most calls that share a round trip.
 	RedisPipeline = 512
-	// RedisQueue is how many calls may be queued for a connection. When the queue is full, callers
+	// RedisQueue is how many calls may be queued as one primary's reads, or as its commits. When the queue is full, callers
 	// wait and hints are dropped.
 	RedisQueue = 4096
 	// RedisLinger is how long a subscription outlives its last subscriber, because another subscriber

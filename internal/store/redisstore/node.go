@@ -39,7 +39,7 @@ type node struct {
 type health struct {
 	info
 	err error
-	// roundTrip is about how long the node takes to answer. It rises over several probes, and falls at once.
+	// roundTrip is about how long the node takes to answer. It at most doubles with each probe.
 	roundTrip time.Duration
 	// reserveFrom is the use of memory above which commits count against the reserve.
 	reserveFrom int64
@@ -168,17 +168,21 @@ func (n *node) start() {
 	wg.Go(n.probeHealth)
 	wg.Go(n.listen)
 	wg.Go(n.watchAddress)
-	wg.Go(func() { n.serve(n.reads, n.gatherReads, RedisSilence, Memory) })
-	for range distantReaders - 1 {
-		wg.Go(func() { n.serve(n.reads, n.gatherDistantReads, RedisSilence, Memory) })
+	senderOf := func(queue chan *call, idleTimeout time.Duration, level Durability) sender {
+		return sender{n: n, queue: queue, idleTimeout: idleTimeout, level: level, breaks: new(atomic.Int64)}
 	}
-	wg.Go(func() { n.serve(n.snapshots, n.gather, snapshotTimeout, Memory) })
+	reader, writer := senderOf(n.reads, RedisSilence, Memory), senderOf(n.commits, RedisSilence, n.s.durability)
+	wg.Go(func() { runSender(reader, (*sender).gatherReads) })
+	for range distantReaders - 1 {
+		wg.Go(func() { runSender(reader, (*sender).gatherDistantReads) })
+	}
+	wg.Go(func() { runSender(senderOf(n.snapshots, snapshotTimeout, Memory), (*sender).gather) })
 	writers := 1
 	if n.s.durability != Memory {
 		writers = waitingWriters
 	}
 	for range writers {
-		wg.Go(func() { n.serve(n.commits, n.gather, RedisSilence, n.s.durability) })
+		wg.Go(func() { runSender(writer, (*sender).gather) })
 	}
 }
 

@@ -44,50 +44,76 @@ func (c *call) finish(o outcome) {
 	}
 }
 
-// gatherFunc waits for a queue's calls, and appends them to an empty batch. It returns none only when the node has ended.
-type gatherFunc func(batch []*call, queue chan *call) []*call
+// sender sends a queue's calls over one connection. The calls that queue up during one round trip share the next.
+type sender struct {
+	n           *node
+	queue       chan *call
+	idleTimeout time.Duration
+	level       Durability
+	// breaks counts the connections of the queue's senders that have broken. Whatever broke one has probably
+	// broken the others, and a call that found out on two of them would have no try left.
+	breaks *atomic.Int64
 
-// gather takes the calls that have queued up, so that they share a round trip.
-func (n *node) gather(batch []*call, queue chan *call) []*call {
-	select {
-	case <-n.ctx.Done():
-		return nil
-	case first := <-queue:
-		return fillBatch(append(batch, first), queue)
+	conn       *conn
+	server     info
+	seenBreaks int64
+	batch      []*call
+}
+
+// runSender runs a copy of s until the node ends. gather fills the batch, and returns false when the node has ended.
+func runSender(s sender, gather func(*sender) bool) {
+	defer s.disconnect()
+	for gather(&s) {
+		s.send()
 	}
 }
 
-// serve sends a queue's calls over one connection, a batch in each round trip.
-func (n *node) serve(queue chan *call, gather gatherFunc, idleTimeout time.Duration, level Durability) {
-	var (
-		c      *conn
-		server info
-		batch  []*call
-	)
-	defer func() { c.close() }()
-	for {
-		if batch = gather(batch, queue); len(batch) == 0 {
-			return
-		}
-		var err error
-		if c == nil || c.dropped() {
-			c.close()
-			c, server, err = n.connect()
-			batch = fillBatch(batch, queue) // If that has failed, these calls need not wait for it again.
-		}
-		// Drop the calls whose callers have given up.
-		batch = slices.DeleteFunc(batch, func(c *call) bool { return c.claimed.Swap(true) })
-		if err != nil {
-			for _, call := range batch {
-				call.finish(outcome{err: err})
-			}
-		} else if len(batch) > 0 && !n.exchange(c, batch, n.barrier(level, server), idleTimeout) {
-			c.close()
-			c = nil
-		}
-		clear(batch)
-		batch = batch[:0]
+// gather waits for a call, and takes it with the others that have queued up.
+func (s *sender) gather() bool {
+	select {
+	case <-s.n.ctx.Done():
+		return false
+	case first := <-s.queue:
+		s.batch = fillBatch(append(s.batch, first), s.queue)
+		return true
 	}
+}
+
+func (s *sender) connected() bool {
+	return s.conn != nil && !s.conn.dropped() && s.seenBreaks == s.breaks.Load()
+}
+
+func (s *sender) connect() (err error) {
+	s.disconnect()
+	s.seenBreaks = s.breaks.Load()
+	s.conn, s.server, err = s.n.connect()
+	return err
+}
+
+func (s *sender) disconnect() {
+	s.conn.close()
+	s.conn = nil
+}
+
+// send makes one round trip with the batch, and empties it.
+func (s *sender) send() {
+	var err error
+	if !s.connected() {
+		err = s.connect()
+		s.batch = fillBatch(s.batch, s.queue) // If that has failed, these calls need not wait for it again.
+	}
+	// Drop the calls whose callers have given up.
+	batch := slices.DeleteFunc(s.batch, func(c *call) bool { return c.claimed.Swap(true) })
+	outcomes := slices.Repeat([]outcome{{err: err}}, len(batch))
+	if err == nil && len(batch) > 0 && !s.n.exchange(s.conn, batch, outcomes, s.n.barrier(s.level, s.server), s.idleTimeout) {
+		s.breaks.Add(1)
+		s.disconnect()
+	}
+	for i, call := range batch {
+		call.finish(outcomes[i])
+	}
+	clear(batch)
+	s.batch = batch[:0]
 }
 
 // fillBatch adds the queued calls to the batch.
@@ -103,8 +129,8 @@ func fillBatch(batch []*call, queue chan *call) []*call {
 	return batch
 }
 
-// exchange makes one round trip, and reports whether the connection is still good.
-func (n *node) exchange(c *conn, batch []*call, b barrier, idleTimeout time.Duration) (good bool) {
+// exchange makes one round trip, and fills in each call's outcome. It reports whether the connection is still good.
+func (n *node) exchange(c *conn, batch []*call, outcomes []outcome, b barrier, idleTimeout time.Duration) (good bool) {
 	pipe := c.Pipeline()
 	for _, call := range batch {
 		for _, command := range call.commands {
@@ -117,7 +143,7 @@ func (n *node) exchange(c *conn, batch []*call, b barrier, idleTimeout time.Dura
 
 	good = true
 	unconfirmed := b.check(n.addr, wait)
-	for _, call := range batch {
+	for i, call := range batch {
 		o := outcome{sent: true, unconfirmed: unconfirmed}
 		for _, command := range call.commands {
 			o.err = cmp.Or(o.err, command.Err())
@@ -132,7 +158,7 @@ func (n *node) exchange(c *conn, batch []*call, b barrier, idleTimeout time.Dura
 		if errorCode(o.err) == "READONLY" && !c.dropped() {
 			n.noteDemotion()
 		}
-		call.finish(o)
+		outcomes[i] = o
 	}
 	return good
 }
