@@ -70,7 +70,8 @@ func (r *run) redisCounts(ctx context.Context) error {
 		}
 		deployments = append(deployments, d)
 	}
-	if err := errors.Join(backoff.Sleep(ctx, r.CheckpointTime), r.countIdle(ctx, deployments)); err != nil {
+	// Each gateway copies the enrolments' events into its audit folder, which an idle fleet does not cause.
+	if err := errors.Join(backoff.Sleep(ctx, r.CheckpointTime+2*r.PresenceTime), r.countIdle(ctx, deployments)); err != nil {
 		return err
 	}
 	return runRounds(r.LongRounds, len(deployments), func(i int) error { return r.countJobs(ctx, deployments[i]) })
