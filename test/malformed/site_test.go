@@ -80,6 +80,9 @@ type site struct {
 
 // startSite starts a site that ends with the test. configure may be nil.
 func startSite(t testing.TB, configure func(*gateway.Config)) *site {
+	if testing.Short() {
+		t.Skip("a site takes seconds to start")
+	}
 	s := newSite(t.TempDir(), configure)
 	t.Cleanup(s.close)
 	return s
