@@ -80,14 +80,15 @@ func (s *site) surviveFullStore(limit func(), cause string) {
 	token := s.Token()
 
 	limit()
+	// Much larger jobs can leave the reserve in free pages that are too scattered for the result below.
 	fillers := 0
 	enqueue := func() error {
 		fillers++
 		once := s.backend(client.WithRetry(0))
-		return expect.Err(once.Enqueue(s.Context(), inLane(fmt.Sprint("new-", fillers), ": "+strings.Repeat("x", 60_000))))
+		return expect.Err(once.Enqueue(s.Context(), inLane(fmt.Sprint("new-", fillers), ": "+strings.Repeat("x", 15_000))))
 	}
 	for enqueue() == nil {
-		if fillers == 200 {
+		if fillers == 1500 {
 			t.Fatal("the store never became full")
 		}
 	}

@@ -57,6 +57,40 @@ func TestNoOtherProgramCanTakeTheReserve(t *testing.T) {
 	must(t, s.Commit(store.WithReserve(t.Context()), large))
 }
 
+func TestDeletingMakesRoomWhileACheckpointHasNone(t *testing.T) {
+	dir := smallDisk(t, "32m")
+	if dir == "" {
+		return
+	}
+	path, ctx := filepath.Join(dir, "store.db"), store.WithReserve(t.Context())
+	s := open(t, path)
+	removal := store.Commit{ID: store.NewVersion()}
+	for i := range uint64(250) {
+		key := "old/" + store.Number(i)
+		must(t, s.Commit(ctx, store.Commit{ID: store.NewVersion(), Writes: []store.Write{{Key: key, Value: make([]byte, 30<<10)}}}))
+		removal.Writes = append(removal.Writes, store.Write{Key: key, Delete: true})
+	}
+	must(t, s.Close())
+	_ = os.WriteFile(filepath.Join(dir, "ballast"), make([]byte, 32<<20), 0o600) // fills the disk
+	s = open(t, path)
+	// The last of these fits in the WAL, and then has no room to move to.
+	var kept []string
+	for {
+		large := store.Write{Key: "large/" + store.Number(uint64(len(kept))), Value: make([]byte, 600<<10)}
+		if s.Commit(ctx, store.Commit{ID: store.NewVersion(), Writes: []store.Write{large}}) != nil {
+			break
+		}
+		kept = append(kept, large.Key)
+	}
+	must(t, s.Commit(ctx, removal))
+	testbed.Eventually(t, "the store to have room", func() bool { return s.Full() == nil })
+	must(t, s.Close())
+	records, err := open(t, path).Scan(ctx, 0, store.Range{Limit: 1000})
+	if must(t, err); len(records) != len(kept) {
+		t.Errorf("the store has %d records, want %d", len(records), len(kept))
+	}
+}
+
 func TestACommitRightAfterTheFileHasGrownIsNotRefusedOnADiskWithRoom(t *testing.T) {
 	s := open(t, newPath(t))
 	for _, size := range []int{900, 0} {

@@ -1,6 +1,7 @@
 package boltstore
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -64,6 +65,22 @@ func (sum *summary) save(tx *bolt.Tx) error {
 		return err
 	}
 	return tx.Bucket([]byte(metaBucket)).Put([]byte(summaryKey), crc.Append(data, crc.Sum(0, data)))
+}
+
+// updateSummary calls change, which must keep the summary in step with what it does to the buckets.
+func (s *Store) updateSummary(tx *bolt.Tx, change func(*summary) error) error {
+	stored := tx.Bucket([]byte(metaBucket)).Get([]byte(summaryKey))
+	if stored == nil { // A file of format 1 has no summary.
+		return change(new(summary))
+	}
+	sum, err := decodeSummary(bytes.Clone(stored))
+	if err != nil {
+		return s.damaged(err)
+	}
+	if err := change(sum); err != nil {
+		return err
+	}
+	return sum.save(tx)
 }
 
 // Format implements store.Backend.

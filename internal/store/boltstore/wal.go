@@ -1,7 +1,6 @@
 package boltstore
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"sync"
@@ -10,6 +9,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/yakgate/yakgate/internal/base/diskspace"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
@@ -228,7 +228,11 @@ func (s *Store) checkpoint() error {
 	if s.walBytes == 0 {
 		return nil
 	}
-	err := s.guard(func() error { return s.db.Update(s.writeMemtables) })
+	write := func() error { return s.guard(func() error { return s.db.Update(s.writeMemtables) }) }
+	err := write()
+	if diskspace.IsFull(err) && s.releaseDeleted() {
+		err = write()
+	}
 	if err != nil {
 		return err
 	}
@@ -239,25 +243,19 @@ func (s *Store) checkpoint() error {
 	return nil
 }
 
-func (s *Store) writeMemtables(tx *bolt.Tx) (err error) {
-	sum := new(summary)
-	stored := tx.Bucket([]byte(metaBucket)).Get([]byte(summaryKey))
-	if stored != nil {
-		sum, err = decodeSummary(bytes.Clone(stored))
-		if err != nil {
-			return s.damaged(err)
+func (s *Store) writeMemtables(tx *bolt.Tx) error {
+	last := tx.Bucket([]byte(walBucket)).Sequence()
+	err := s.updateSummary(tx, func(sum *summary) error {
+		for p := range store.Partition(store.Partitions) {
+			if err := s.partitions[p].writeTo(tx, p, &sum.Partitions[p]); err != nil {
+				return err
+			}
 		}
-	}
-	for p := range store.Partition(store.Partitions) {
-		if err := s.partitions[p].writeTo(tx, p, &sum.Partitions[p]); err != nil {
-			return err
-		}
-	}
-	sum.Checkpointed = tx.Bucket([]byte(walBucket)).Sequence()
-	if stored != nil { // A file of format 1 has no summary.
-		if err := sum.save(tx); err != nil {
-			return err
-		}
+		sum.Checkpointed = last
+		return nil
+	})
+	if err != nil {
+		return err
 	}
 	if err := tx.DeleteBucket([]byte(walBucket)); err != nil {
 		return err
@@ -266,5 +264,5 @@ func (s *Store) writeMemtables(tx *bolt.Tx) (err error) {
 	if err != nil {
 		return err
 	}
-	return wal.SetSequence(sum.Checkpointed)
+	return wal.SetSequence(last)
 }

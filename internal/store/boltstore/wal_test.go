@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"testing"
+	"testing/synctest"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -119,6 +120,33 @@ func TestReadsAreTheSameBeforeAndAfterACheckpoint(t *testing.T) {
 		}
 		must(t, s.Snapshot(t.Context(), 0, func(v store.View) error { m.compare(t, random, v); return nil }))
 	}
+}
+
+func TestReadsAndACrashSeeNoChangeWhenDeletionsGoFirst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // The bubble keeps the writer from checkpointing meanwhile.
+		random, m := rand.New(rand.NewPCG(3, 4)), &model{records: map[string]store.Record{}}
+		s, released := open(t, newPath(t)), 0
+		for round := range 150 {
+			c := m.randomCommit(random)
+			must(t, s.Commit(t.Context(), c))
+			m.apply(c)
+			synctest.Wait()
+			if s.releaseDeleted() {
+				released++
+			}
+			must(t, s.Snapshot(t.Context(), 0, func(v store.View) error { m.compare(t, random, v); return nil }))
+			if path := s.path; round%5 == 4 {
+				if round%2 == 0 {
+					path = crashed(t, s)
+				}
+				must(t, s.Close())
+				s = open(t, path)
+			}
+		}
+		if must(t, s.Close()); released == 0 {
+			t.Error("nothing was ever released")
+		}
+	})
 }
 
 func TestABusyStoreCheckpointsUnderAnOpenSnapshot(t *testing.T) {
