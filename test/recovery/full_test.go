@@ -85,10 +85,10 @@ func (s *site) surviveFullStore(limit func(), cause string) {
 	enqueue := func() error {
 		fillers++
 		once := s.backend(client.WithRetry(0))
-		return expect.Err(once.Enqueue(s.Context(), inLane(fmt.Sprint("new-", fillers), ": "+strings.Repeat("x", 15_000))))
+		return expect.Err(once.Enqueue(s.Context(), inLane(fmt.Sprint("new-", fillers), ": "+strings.Repeat("x", 30_000))))
 	}
 	for enqueue() == nil {
-		if fillers == 1500 {
+		if fillers == 600 {
 			t.Fatal("the store never became full")
 		}
 	}
