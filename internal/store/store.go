@@ -76,7 +76,7 @@ type Range struct {
 	Reverse bool
 	// Limit is the most records to return, and must be positive.
 	Limit int
-	// Bytes, if it is positive, ends a scan early: after the record that takes the total Size that far.
+	// Bytes, if it is positive, ends a scan once the Size of its records adds up to at least this much.
 	// Ended tells such a scan from one that has reached the end of the range.
 	Bytes int
 }
@@ -164,8 +164,8 @@ var (
 type Store interface {
 	// Get reads records at one instant: one for each key, in the same order.
 	Get(ctx context.Context, p Partition, keys ...string) ([]Record, error)
-	// GetSome is Get for records that may be large. It stops after the record that takes the total Size
-	// to bytes, which must be positive.
+	// GetSome is Get for records that may be large. It stops once the Size of its records adds up to at
+	// least bytes, which must be positive.
 	GetSome(ctx context.Context, p Partition, bytes int, keys ...string) ([]Record, error)
 	// Scan reads a range at one instant, in byte order of the keys.
 	Scan(ctx context.Context, p Partition, r Range) ([]Record, error)

@@ -70,7 +70,7 @@ func (r *run) redisCounts(ctx context.Context) error {
 		}
 		deployments = append(deployments, d)
 	}
-	// Each gateway copies the enrolments' events into its audit folder, which an idle fleet does not cause.
+	// Wait until each gateway has copied the enrolments' events into its audit folder, or that would count as idle work.
 	if err := errors.Join(backoff.Sleep(ctx, r.CheckpointTime+2*r.PresenceTime), r.countIdle(ctx, deployments)); err != nil {
 		return err
 	}

@@ -140,20 +140,17 @@ func writePartition(
 	if err != nil {
 		return err
 	}
-	for r := (store.Range{Limit: batch, Bytes: store.ReadBytes}); ; {
-		records, err := view.Scan(ctx, r)
-		if err != nil || len(records) == 0 {
+	for record, err := range store.AllOf(ctx, view, store.Range{Limit: batch}) {
+		if err != nil {
 			return err
 		}
-		for _, record := range records {
-			r.After = record.Key
-			if cluster.IsMemberKey(record.Key) {
-				continue
-			}
-			entry := &recordv1.BackupRecord{Key: []byte(record.Key), Value: record.Value}
-			if err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Record{Record: entry}}); err != nil {
-				return err
-			}
+		if cluster.IsMemberKey(record.Key) {
+			continue
+		}
+		entry := &recordv1.BackupRecord{Key: []byte(record.Key), Value: record.Value}
+		if err := put(&recordv1.BackupEntry{Entry: &recordv1.BackupEntry_Record{Record: entry}}); err != nil {
+			return err
 		}
 	}
+	return nil
 }

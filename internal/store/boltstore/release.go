@@ -12,8 +12,8 @@ import (
 // then never reach the buckets, and so never make room. They can go first, by themselves: the WAL still holds
 // them, so reads and a restart see the same as before.
 
-// releaseParts is how many transactions the deletions are divided among if one fails too. A deletion copies
-// its page's other records, which may be large, and the parts that succeed make room for the rest.
+// releaseParts is how many transactions share the deletions when there is no room to make them in one. A deletion
+// needs room because it copies its page's other records. The parts that succeed make room for the rest.
 const releaseParts = 4
 
 // releaseDeleted removes from the buckets what the WAL has deleted or trimmed. It reports whether it removed anything.
@@ -52,21 +52,15 @@ func (s *Store) releaseDeleted() bool {
 func (s *Store) release(deleted []recordKey) error {
 	remove := func(tx *bolt.Tx, sum *summary) error {
 		for _, k := range deleted {
-			records, key := tx.Bucket(recordsOf(k.partition)), []byte(k.key)
-			if old := records.Get(key); old != nil {
-				sum.Partitions[k.partition].remove(key, old)
-			}
-			if err := records.Delete(key); err != nil {
+			records := tx.Bucket(recordsOf(k.partition))
+			if err := writeRecord(records, &sum.Partitions[k.partition], []byte(k.key), store.Record{}); err != nil {
 				return err
 			}
 		}
 		for p := range store.Partition(store.Partitions) {
-			events := tx.Bucket(eventsOf(p))
-			log := bounds(events)
-			for ; log.Trimmed < min(s.partitions[p].log.Trimmed, log.Head); log.Trimmed++ {
-				if err := events.Delete(seqKey(log.Trimmed + 1)); err != nil {
-					return err
-				}
+			log, err := trimEvents(tx.Bucket(eventsOf(p)), s.partitions[p].log.Trimmed)
+			if err != nil {
+				return err
 			}
 			sum.Partitions[p].Log = log
 		}

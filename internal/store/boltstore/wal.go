@@ -76,30 +76,16 @@ func (m memtable) writeTo(tx *bolt.Tx, p store.Partition, t *tally) (err error) 
 	// A higher value than this one wastes more room among the other keys than it saves.
 	records.FillPercent = 0.7
 	m.records.Scan(func(name string, r store.Record) bool {
-		key := []byte(name)
-		old := records.Get(key)
-		if old != nil {
-			t.remove(key, old)
-		}
-		if r.Version != 0 {
-			stored := binary.BigEndian.AppendUint64(make([]byte, 0, versionBytes+len(r.Value)), uint64(r.Version))
-			t.add(key, stored)
-			err = records.Put(key, append(stored, r.Value...))
-		} else if old != nil {
-			err = records.Delete(key)
-		}
+		err = writeRecord(records, t, []byte(name), r)
 		return err == nil
 	})
 	t.Log = m.log
-	stored := bounds(events)
-	if err != nil || stored == m.log {
+	if err != nil || bounds(events) == m.log {
 		return err
 	}
 	events.FillPercent = 1 // nothing is ever inserted between events
-	for seq := stored.Trimmed + 1; seq <= min(m.log.Trimmed, stored.Head); seq++ {
-		if err := events.Delete(seqKey(seq)); err != nil {
-			return err
-		}
+	if _, err := trimEvents(events, m.log.Trimmed); err != nil {
+		return err
 	}
 	for seq := max(m.lastCheckpointed(), m.log.Trimmed) + 1; seq <= m.log.Head; seq++ {
 		if err := events.Put(seqKey(seq), m.events[seq-m.lastCheckpointed()-1]); err != nil {
@@ -107,6 +93,34 @@ func (m memtable) writeTo(tx *bolt.Tx, p store.Partition, t *tally) (err error) 
 		}
 	}
 	return events.SetSequence(m.log.Head)
+}
+
+// writeRecord puts a record into a bucket, or deletes it if its version is 0. It updates the bucket's tally.
+func writeRecord(records *bolt.Bucket, t *tally, key []byte, r store.Record) error {
+	old := records.Get(key)
+	if old != nil {
+		t.remove(key, old)
+	}
+	switch {
+	case r.Version != 0:
+		stored := binary.BigEndian.AppendUint64(make([]byte, 0, versionBytes+len(r.Value)), uint64(r.Version))
+		t.add(key, stored)
+		return records.Put(key, append(stored, r.Value...))
+	case old != nil:
+		return records.Delete(key)
+	}
+	return nil
+}
+
+// trimEvents deletes a bucket's events up to a number, and returns the bucket's new bounds.
+func trimEvents(events *bolt.Bucket, through uint64) (store.Log, error) {
+	log := bounds(events)
+	for ; log.Trimmed < min(through, log.Head); log.Trimmed++ {
+		if err := events.Delete(seqKey(log.Trimmed + 1)); err != nil {
+			return log, err
+		}
+	}
+	return log, nil
 }
 
 // encodeGroup encodes what commits change, as varints and length-prefixed bytes. A deleted record is

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// logHints keeps one partition's hints of store.LogTopic RedisLogHint apart. A busy partition would
-// otherwise send one with each commit, and have every other gateway read the log as often.
+// logHints limits how often a partition hints store.LogTopic, to once in each RedisLogHint. A busy partition
+// would otherwise send a hint with each commit, and have every other gateway read the log as often.
 type logHints struct {
 	mu sync.Mutex
 	// next is the earliest time of the next hint. owed says that a timer will send one then.

@@ -50,8 +50,8 @@ type sender struct {
 	queue       chan *call
 	idleTimeout time.Duration
 	level       Durability
-	// breaks counts the connections of the queue's senders that have broken. Whatever broke one has probably
-	// broken the others, and a call that found out on two of them would have no try left.
+	// breaks counts the connections of the queue's senders that have broken. When it rises, every sender
+	// reconnects. The other connections have probably broken too, and a call could use up its tries on them.
 	breaks *atomic.Int64
 
 	conn       *conn

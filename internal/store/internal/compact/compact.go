@@ -1,8 +1,7 @@
 // Package compact shortens a serialised protobuf message, and restores it byte for byte.
 //
 // About half of a job's record or of an audit event is UUIDs and hashes in hexadecimal, often the same
-// ones. A general compressor gains little on a few hundred bytes of that. This package stores each in
-// binary, and a repeat as a reference.
+// ones. This package stores each in binary, and a repeat as a reference.
 //
 // The packed form is the byte 1, with which no protobuf message begins, and then a series of items. An
 // item begins with a varint. Its lowest two bits are the item's kind, and the rest is a number N.
