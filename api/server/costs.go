@@ -54,14 +54,15 @@ var (
 
 // The kinds of call.
 var (
-	lookup    = cost{request: small, time: CallTime, rate: recordRate}
-	page      = cost{request: small, time: CallTime, rate: pageRate}
-	wait      = cost{request: small, time: LongCallTime, rate: recordRate, slot: noSlot}
-	watch     = cost{request: small, rate: recordRate, slot: noSlot}
-	heavyRead = cost{request: small, time: LongCallTime, rate: heavyRate, slot: heavySlot}
-	preview   = cost{request: large, time: LongCallTime, rate: heavyRate, slot: heavySlot}
-	drift     = cost{request: small, time: LongCallTime, rate: driftRate, slot: heavySlot, jobs: true}
-	fanOut    = cost{request: large, rate: recordRate, slot: noSlot, jobs: true}
+	lookup     = cost{request: small, time: CallTime, rate: recordRate}
+	page       = cost{request: small, time: CallTime, rate: pageRate}
+	wait       = cost{request: small, time: LongCallTime, rate: recordRate, slot: noSlot}
+	watch      = cost{request: small, rate: recordRate, slot: noSlot}
+	heavyRead  = cost{request: small, time: LongCallTime, rate: heavyRate, slot: heavySlot}
+	preview    = cost{request: large, time: LongCallTime, rate: heavyRate, slot: heavySlot}
+	previewJob = cost{request: large, time: CallTime, rate: pageRate}
+	drift      = cost{request: small, time: LongCallTime, rate: driftRate, slot: heavySlot, jobs: true}
+	fanOut     = cost{request: large, rate: recordRate, slot: noSlot, jobs: true}
 
 	enqueue     = cost{request: large, time: CallTime, rate: recordRate, changes: true, jobs: true}
 	startBatch  = cost{request: large, time: CallTime, rate: pageRate, changes: true, jobs: true}
@@ -85,6 +86,7 @@ var costs = map[string]cost{
 	apiv1.JobService_WatchJob_FullMethodName:     watch,
 	apiv1.JobService_GetJobOutput_FullMethodName: page,
 	apiv1.JobService_ExplainJob_FullMethodName:   page,
+	apiv1.JobService_PreviewJob_FullMethodName:   previewJob,
 	apiv1.JobService_EnqueueJob_FullMethodName:   enqueue,
 	apiv1.JobService_CancelJob_FullMethodName:    changeJob,
 	apiv1.JobService_ResolveJob_FullMethodName:   changeJob,
@@ -94,6 +96,7 @@ var costs = map[string]cost{
 	apiv1.BatchService_ListBatches_FullMethodName:      page,
 	apiv1.BatchService_ListBatchTargets_FullMethodName: page,
 	apiv1.BatchService_WatchBatch_FullMethodName:       watch,
+	apiv1.BatchService_PreviewRetry_FullMethodName:     preview,
 	apiv1.BatchService_PreviewBatch_FullMethodName:     preview,
 	apiv1.BatchService_CreateBatch_FullMethodName:      startBatch,
 	apiv1.BatchService_PauseBatch_FullMethodName:       change,
@@ -127,9 +130,11 @@ var costs = map[string]cost{
 	apiv1.FleetService_ListAgents_FullMethodName:        page,
 	apiv1.FleetService_GetAgent_FullMethodName:          lookup,
 	apiv1.FleetService_GetAgentLoad_FullMethodName:      lookup,
+	apiv1.FleetService_ListProblems_FullMethodName:      page,
 	apiv1.FleetService_SummarizeFleet_FullMethodName:    page,
 	apiv1.FleetService_WatchStatus_FullMethodName:       watch,
 	apiv1.FleetService_ListCommands_FullMethodName:      lookup,
+	apiv1.FleetService_RenameAgent_FullMethodName:       change,
 	apiv1.FleetService_LabelAgent_FullMethodName:        change,
 	apiv1.FleetService_RevokeAgent_FullMethodName:       change,
 	apiv1.FleetService_ReleaseAgent_FullMethodName:      change,

@@ -25,6 +25,7 @@ const (
 	JobTimedOut        = "JOB_TIMED_OUT"
 	JobUnknown         = "JOB_UNKNOWN"
 	JobResolved        = "JOB_RESOLVED"
+	JobContradicted    = "JOB_CONTRADICTED"
 	JobDropped         = "JOB_DROPPED"
 	CommandAck         = "COMMAND_ACK"
 	CommandProgress    = "COMMAND_PROGRESS"
@@ -40,9 +41,12 @@ const (
 	AgentStateChanged   = "AGENT_STATE_CHANGED"
 	AgentApproved       = "AGENT_APPROVED"
 	AgentLabelled       = "AGENT_LABELLED"
+	AgentRenamed        = "AGENT_RENAMED"
 	AgentDecommissioned = "AGENT_DECOMMISSIONED"
 	AgentUnrecognised   = "AGENT_UNRECOGNISED"
 	CertificateIssued   = "CERTIFICATE_ISSUED"
+	ProblemStarted      = "PROBLEM_STARTED"
+	ProblemCleared      = "PROBLEM_CLEARED"
 
 	TokenCreated  = "TOKEN_CREATED"
 	TokenRevoked  = "TOKEN_REVOKED"
@@ -83,9 +87,9 @@ func Types() []string {
 	return []string{
 		JobEnqueued, JobDispatched, JobStarted, JobRequeued, JobHeld, JobReleased, JobCancelRequested,
 		JobCancelled, JobExpired, JobTimedOut, JobUnknown, JobResolved, CommandAck, CommandProgress, CommandLog,
-		CommandResult, CommandError, ReadRequested, JobDropped,
+		CommandResult, CommandError, ReadRequested, JobDropped, JobContradicted,
 		AgentEnrolled, AgentHello, AgentDisconnected, AgentStateChanged, AgentLabelled, AgentDecommissioned,
-		AgentApproved, AgentUnrecognised, CertificateIssued,
+		AgentApproved, AgentUnrecognised, CertificateIssued, AgentRenamed, ProblemStarted, ProblemCleared,
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
 		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged,

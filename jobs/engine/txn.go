@@ -235,9 +235,7 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	if effects.Stop {
 		t.lanes.addStop(e.id)
 	}
-	if effects.Output != nil {
-		t.tx.Save(outputPrefix(e.id)+store.Number(effects.Output.GetSeq()), effects.Output)
-	}
+	t.saveOutput(e, effects)
 	e.events = append(e.events, effects.Log...)
 	if e.GetTransient() {
 		return effects

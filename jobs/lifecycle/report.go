@@ -5,14 +5,12 @@ import (
 	"encoding/hex"
 	"strconv"
 
-	"google.golang.org/protobuf/types/known/structpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/jobs"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -51,27 +49,6 @@ func (e Progress) apply(s *step) {
 	}
 }
 
-// Log is a piece of output. An agent should keep to the output limit by itself. The gateway drops
-// output past the limit, and stores a chunk that states the gap.
-type Log struct{ *agentv1.CommandLog }
-
-func (e Log) apply(s *step) {
-	r := s.record
-	if !s.next(e.GetSeq()) || r.GetOutputBytes() > wirelimit.OutputBytes {
-		return
-	}
-	s.Output = &apiv1.OutputChunk{
-		Seq: e.GetSeq(), Stream: e.GetStream(), Data: e.GetData(), SkippedBytes: e.GetSkippedBytes(),
-	}
-	r.OutputBytes += uint64(len(e.GetData()))
-	r.OutputChunks++
-	if r.GetOutputBytes() > wirelimit.OutputBytes || r.GetOutputChunks() > wirelimit.OutputChunks {
-		r.OutputBytes = max(r.GetOutputBytes(), wirelimit.OutputBytes+1)
-		s.Output.Data = nil
-		s.Output.SkippedBytes += uint64(len(e.GetData()))
-	}
-}
-
 // Finish is the agent's result, or its error.
 type Finish struct {
 	Seq     uint64
@@ -106,15 +83,11 @@ func (e Finish) apply(s *step) {
 	if s.job.GetStartedAt() == nil {
 		s.job.StartedAt = timestamppb.New(s.now)
 	}
-	if bytes := s.record.GetOutputBytes(); bytes > 0 {
-		s.Log = append(s.Log, Entry{audit.CommandLog, before, map[string]string{
-			"bytes": strconv.FormatUint(bytes, 10), audit.OutputHash: hex.EncodeToString(e.Outcome.GetOutputSha256()),
-		}})
-	}
+	s.logOutput(before, e.Outcome)
 	hash := sha256.Sum256(e.Frame.GetMessage())
 	details := map[string]string{audit.AnswerHash: hex.EncodeToString(hash[:])}
 	if state != Unknown {
-		s.job.Result = result(e.Outcome)
+		s.job.Result = s.result(e.Outcome)
 		details["exit_code"] = strconv.Itoa(int(e.Outcome.GetExitCode()))
 	}
 	if e.Outcome.GetReplayed() {
@@ -137,36 +110,4 @@ func (e Finish) apply(s *step) {
 		s.job.FinishedAt = timestamppb.New(s.now)
 	}
 	s.log(eventType, detail, details)
-}
-
-func result(o *agentv1.Outcome) *apiv1.JobResult {
-	r := &apiv1.JobResult{
-		ExitCode: o.GetExitCode(), Summary: clip(o.GetSummary(), wirelimit.MessageBytes),
-		Artifacts: o.GetArtifacts(), Changed: o.GetChanged(), Replayed: o.GetReplayed(),
-	}
-	text, data := o.GetDataJson(), new(structpb.Struct)
-	if text != "" && shallow(text) && data.UnmarshalJSON([]byte(text)) == nil {
-		r.Data = data
-	}
-	return r
-}
-
-// shallow reports whether JSON nests within the limit. Deeper data would make a
-// record that protobuf refuses to read back.
-func shallow(json string) bool {
-	depth, quoted := 0, false
-	for i := 0; i < len(json) && depth <= wirelimit.ArgsDepth; i++ {
-		switch c := json[i]; {
-		case c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case quoted:
-		case c == '{' || c == '[':
-			depth++
-		case c == '}' || c == ']':
-			depth--
-		}
-	}
-	return depth <= wirelimit.ArgsDepth
 }

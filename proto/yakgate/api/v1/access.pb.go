@@ -221,9 +221,11 @@ type CreateTenantRequest struct {
 	Name        string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	EnqueueRate uint32 `protobuf:"varint,2,opt,name=enqueue_rate,json=enqueueRate,proto3" json:"enqueue_rate,omitempty"`
 	// The default is 10,000.
-	MaxWaiting    uint32 `protobuf:"varint,3,opt,name=max_waiting,json=maxWaiting,proto3" json:"max_waiting,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	MaxWaiting uint32 `protobuf:"varint,3,opt,name=max_waiting,json=maxWaiting,proto3" json:"max_waiting,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,4,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *CreateTenantRequest) Reset() {
@@ -275,6 +277,13 @@ func (x *CreateTenantRequest) GetMaxWaiting() uint32 {
 		return x.MaxWaiting
 	}
 	return 0
+}
+
+func (x *CreateTenantRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type ListTenantsRequest struct {
@@ -607,9 +616,11 @@ type CreateKeyRequest struct {
 	// By default it expires when the caller's key does, if ever.
 	Ttl *durationpb.Duration `protobuf:"bytes,5,opt,name=ttl,proto3" json:"ttl,omitempty"`
 	// An owner key is an admin of the default tenant, with no other limit than a ttl.
-	Owner         bool `protobuf:"varint,6,opt,name=owner,proto3" json:"owner,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Owner bool `protobuf:"varint,6,opt,name=owner,proto3" json:"owner,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,7,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *CreateKeyRequest) Reset() {
@@ -689,6 +700,13 @@ func (x *CreateKeyRequest) GetOwner() bool {
 		return x.Owner
 	}
 	return false
+}
+
+func (x *CreateKeyRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type CreateKeyResponse struct {
@@ -1239,12 +1257,13 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\vmax_waiting\x18\x04 \x01(\rR\n" +
 	"maxWaiting\x129\n" +
 	"\n" +
-	"created_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\"v\n" +
+	"created_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\"\x9f\x01\n" +
 	"\x13CreateTenantRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x12!\n" +
 	"\fenqueue_rate\x18\x02 \x01(\rR\venqueueRate\x12\x1f\n" +
 	"\vmax_waiting\x18\x03 \x01(\rR\n" +
-	"maxWaiting\"Y\n" +
+	"maxWaiting\x12'\n" +
+	"\x0fidempotency_key\x18\x04 \x01(\tR\x0eidempotencyKey\"Y\n" +
 	"\x12ListTenantsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
@@ -1278,7 +1297,7 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"expires_at\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12:\n" +
 	"\n" +
 	"revocation\x18\r \x01(\v2\x1a.yakgate.api.v1.RevocationR\n" +
-	"revocation\"\xa3\x02\n" +
+	"revocation\"\xcc\x02\n" +
 	"\x10CreateKeyRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x122\n" +
 	"\x04role\x18\x02 \x01(\x0e2\x14.yakgate.api.v1.RoleB\b\xbaH\x05\x82\x01\x02\x10\x01R\x04role\x12-\n" +
@@ -1286,7 +1305,8 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\bselector\x18\x04 \x01(\tR\bselector\x12&\n" +
 	"\x0fown_output_only\x18\x10 \x01(\bR\rownOutputOnly\x125\n" +
 	"\x03ttl\x18\x05 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x02*\x00R\x03ttl\x12\x14\n" +
-	"\x05owner\x18\x06 \x01(\bR\x05owner\"R\n" +
+	"\x05owner\x18\x06 \x01(\bR\x05owner\x12'\n" +
+	"\x0fidempotency_key\x18\a \x01(\tR\x0eidempotencyKey\"R\n" +
 	"\x11CreateKeyResponse\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.yakgate.api.v1.KeyR\x03key\x12\x16\n" +
 	"\x06secret\x18\x02 \x01(\tR\x06secret\"V\n" +

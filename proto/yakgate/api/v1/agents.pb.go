@@ -87,6 +87,61 @@ func (AgentState) EnumDescriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{0}
 }
 
+type ProblemKind int32
+
+const (
+	ProblemKind_PROBLEM_KIND_UNSPECIFIED ProblemKind = 0
+	// A service that was running has stopped, and no job stopped it.
+	ProblemKind_PROBLEM_KIND_SERVICE_DOWN ProblemKind = 1
+	// A file system is nearly full.
+	ProblemKind_PROBLEM_KIND_DISK_FULL ProblemKind = 2
+	// The renewal of a site's certificate keeps failing.
+	ProblemKind_PROBLEM_KIND_RENEWAL_FAILING ProblemKind = 3
+)
+
+// Enum value maps for ProblemKind.
+var (
+	ProblemKind_name = map[int32]string{
+		0: "PROBLEM_KIND_UNSPECIFIED",
+		1: "PROBLEM_KIND_SERVICE_DOWN",
+		2: "PROBLEM_KIND_DISK_FULL",
+		3: "PROBLEM_KIND_RENEWAL_FAILING",
+	}
+	ProblemKind_value = map[string]int32{
+		"PROBLEM_KIND_UNSPECIFIED":     0,
+		"PROBLEM_KIND_SERVICE_DOWN":    1,
+		"PROBLEM_KIND_DISK_FULL":       2,
+		"PROBLEM_KIND_RENEWAL_FAILING": 3,
+	}
+)
+
+func (x ProblemKind) Enum() *ProblemKind {
+	p := new(ProblemKind)
+	*p = x
+	return p
+}
+
+func (x ProblemKind) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (ProblemKind) Descriptor() protoreflect.EnumDescriptor {
+	return file_yakgate_api_v1_agents_proto_enumTypes[1].Descriptor()
+}
+
+func (ProblemKind) Type() protoreflect.EnumType {
+	return &file_yakgate_api_v1_agents_proto_enumTypes[1]
+}
+
+func (x ProblemKind) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use ProblemKind.Descriptor instead.
+func (ProblemKind) EnumDescriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{1}
+}
+
 type Agent struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	AgentId   string                 `protobuf:"bytes,1,opt,name=agent_id,json=agentId,proto3" json:"agent_id,omitempty"`
@@ -131,9 +186,13 @@ type Agent struct {
 	// Without their shards, which DATASTORE_INFO reads.
 	Datastores []*v1.Datastore `protobuf:"bytes,30,rep,name=datastores,proto3" json:"datastores,omitempty"`
 	// The names that SCRIPT_RUN takes.
-	Scripts       []string `protobuf:"bytes,31,rep,name=scripts,proto3" json:"scripts,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Scripts []string `protobuf:"bytes,31,rep,name=scripts,proto3" json:"scripts,omitempty"`
+	// What is wrong on its server now.
+	Problems []*Problem `protobuf:"bytes,32,rep,name=problems,proto3" json:"problems,omitempty"`
+	// It was taken out of the fleet. Only GetAgent with `include_decommissioned` returns such an agent.
+	Decommissioned bool `protobuf:"varint,33,opt,name=decommissioned,proto3" json:"decommissioned,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Agent) Reset() {
@@ -383,6 +442,117 @@ func (x *Agent) GetScripts() []string {
 	return nil
 }
 
+func (x *Agent) GetProblems() []*Problem {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *Agent) GetDecommissioned() bool {
+	if x != nil {
+		return x.Decommissioned
+	}
+	return false
+}
+
+// Problem is something that is wrong on a server, and that lasts until it is put right.
+type Problem struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  ProblemKind            `protobuf:"varint,1,opt,name=kind,proto3,enum=yakgate.api.v1.ProblemKind" json:"kind,omitempty"`
+	// The service, the mount point, or the certificate's name.
+	Subject string `protobuf:"bytes,2,opt,name=subject,proto3" json:"subject,omitempty"`
+	// The whole problem, for a person.
+	Message string                 `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
+	Since   *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=since,proto3" json:"since,omitempty"`
+	// The job that shows the problem, if one does.
+	JobId string `protobuf:"bytes,5,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
+	// The server. Only ListProblems sets these two.
+	ServerId      string `protobuf:"bytes,6,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	ServerName    string `protobuf:"bytes,7,opt,name=server_name,json=serverName,proto3" json:"server_name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Problem) Reset() {
+	*x = Problem{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Problem) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Problem) ProtoMessage() {}
+
+func (x *Problem) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Problem.ProtoReflect.Descriptor instead.
+func (*Problem) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Problem) GetKind() ProblemKind {
+	if x != nil {
+		return x.Kind
+	}
+	return ProblemKind_PROBLEM_KIND_UNSPECIFIED
+}
+
+func (x *Problem) GetSubject() string {
+	if x != nil {
+		return x.Subject
+	}
+	return ""
+}
+
+func (x *Problem) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *Problem) GetSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Since
+	}
+	return nil
+}
+
+func (x *Problem) GetJobId() string {
+	if x != nil {
+		return x.JobId
+	}
+	return ""
+}
+
+func (x *Problem) GetServerId() string {
+	if x != nil {
+		return x.ServerId
+	}
+	return ""
+}
+
+func (x *Problem) GetServerName() string {
+	if x != nil {
+		return x.ServerName
+	}
+	return ""
+}
+
 // AgentStatus is one heartbeat.
 type AgentStatus struct {
 	state          protoimpl.MessageState     `protogen:"open.v1"`
@@ -400,7 +570,7 @@ type AgentStatus struct {
 
 func (x *AgentStatus) Reset() {
 	*x = AgentStatus{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[1]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -412,7 +582,7 @@ func (x *AgentStatus) String() string {
 func (*AgentStatus) ProtoMessage() {}
 
 func (x *AgentStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[1]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -425,7 +595,7 @@ func (x *AgentStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentStatus.ProtoReflect.Descriptor instead.
 func (*AgentStatus) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *AgentStatus) GetServerId() string {
@@ -489,15 +659,17 @@ type ListAgentsRequest struct {
 	PageSize  int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	PageToken string                 `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	// A label selector, such as "env=prod,host/os in (linux)".
-	Selector      string       `protobuf:"bytes,3,opt,name=selector,proto3" json:"selector,omitempty"`
-	States        []AgentState `protobuf:"varint,4,rep,packed,name=states,proto3,enum=yakgate.api.v1.AgentState" json:"states,omitempty"`
+	Selector string       `protobuf:"bytes,3,opt,name=selector,proto3" json:"selector,omitempty"`
+	States   []AgentState `protobuf:"varint,4,rep,packed,name=states,proto3,enum=yakgate.api.v1.AgentState" json:"states,omitempty"`
+	// Only agents with one of these names, in any letter case. "*" matches any text.
+	Names         []string `protobuf:"bytes,5,rep,name=names,proto3" json:"names,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListAgentsRequest) Reset() {
 	*x = ListAgentsRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[2]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -509,7 +681,7 @@ func (x *ListAgentsRequest) String() string {
 func (*ListAgentsRequest) ProtoMessage() {}
 
 func (x *ListAgentsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[2]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -522,7 +694,7 @@ func (x *ListAgentsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAgentsRequest.ProtoReflect.Descriptor instead.
 func (*ListAgentsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ListAgentsRequest) GetPageSize() int32 {
@@ -553,6 +725,13 @@ func (x *ListAgentsRequest) GetStates() []AgentState {
 	return nil
 }
 
+func (x *ListAgentsRequest) GetNames() []string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
+}
+
 type ListAgentsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Agents        []*Agent               `protobuf:"bytes,1,rep,name=agents,proto3" json:"agents,omitempty"`
@@ -563,7 +742,7 @@ type ListAgentsResponse struct {
 
 func (x *ListAgentsResponse) Reset() {
 	*x = ListAgentsResponse{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[3]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -575,7 +754,7 @@ func (x *ListAgentsResponse) String() string {
 func (*ListAgentsResponse) ProtoMessage() {}
 
 func (x *ListAgentsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[3]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -588,7 +767,7 @@ func (x *ListAgentsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAgentsResponse.ProtoReflect.Descriptor instead.
 func (*ListAgentsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ListAgentsResponse) GetAgents() []*Agent {
@@ -606,15 +785,17 @@ func (x *ListAgentsResponse) GetNextPageToken() string {
 }
 
 type GetAgentRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Also find an agent that was decommissioned, by its server ID or agent ID.
+	IncludeDecommissioned bool `protobuf:"varint,2,opt,name=include_decommissioned,json=includeDecommissioned,proto3" json:"include_decommissioned,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *GetAgentRequest) Reset() {
 	*x = GetAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -626,7 +807,7 @@ func (x *GetAgentRequest) String() string {
 func (*GetAgentRequest) ProtoMessage() {}
 
 func (x *GetAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -639,7 +820,7 @@ func (x *GetAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetAgentRequest.ProtoReflect.Descriptor instead.
 func (*GetAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GetAgentRequest) GetName() string {
@@ -647,6 +828,13 @@ func (x *GetAgentRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *GetAgentRequest) GetIncludeDecommissioned() bool {
+	if x != nil {
+		return x.IncludeDecommissioned
+	}
+	return false
 }
 
 type GetAgentLoadRequest struct {
@@ -658,7 +846,7 @@ type GetAgentLoadRequest struct {
 
 func (x *GetAgentLoadRequest) Reset() {
 	*x = GetAgentLoadRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -670,7 +858,7 @@ func (x *GetAgentLoadRequest) String() string {
 func (*GetAgentLoadRequest) ProtoMessage() {}
 
 func (x *GetAgentLoadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -683,7 +871,7 @@ func (x *GetAgentLoadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetAgentLoadRequest.ProtoReflect.Descriptor instead.
 func (*GetAgentLoadRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetAgentLoadRequest) GetName() string {
@@ -703,7 +891,7 @@ type GetAgentLoadResponse struct {
 
 func (x *GetAgentLoadResponse) Reset() {
 	*x = GetAgentLoadResponse{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -715,7 +903,7 @@ func (x *GetAgentLoadResponse) String() string {
 func (*GetAgentLoadResponse) ProtoMessage() {}
 
 func (x *GetAgentLoadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -728,7 +916,7 @@ func (x *GetAgentLoadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetAgentLoadResponse.ProtoReflect.Descriptor instead.
 func (*GetAgentLoadResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *GetAgentLoadResponse) GetSeries() []*LoadSeries {
@@ -751,7 +939,7 @@ type LoadSeries struct {
 
 func (x *LoadSeries) Reset() {
 	*x = LoadSeries{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -763,7 +951,7 @@ func (x *LoadSeries) String() string {
 func (*LoadSeries) ProtoMessage() {}
 
 func (x *LoadSeries) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -776,7 +964,7 @@ func (x *LoadSeries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LoadSeries.ProtoReflect.Descriptor instead.
 func (*LoadSeries) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{7}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *LoadSeries) GetStep() *durationpb.Duration {
@@ -815,7 +1003,7 @@ type LoadSample struct {
 
 func (x *LoadSample) Reset() {
 	*x = LoadSample{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -827,7 +1015,7 @@ func (x *LoadSample) String() string {
 func (*LoadSample) ProtoMessage() {}
 
 func (x *LoadSample) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -840,7 +1028,7 @@ func (x *LoadSample) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LoadSample.ProtoReflect.Descriptor instead.
 func (*LoadSample) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{8}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *LoadSample) GetTime() *timestamppb.Timestamp {
@@ -890,7 +1078,7 @@ type SummarizeFleetRequest struct {
 
 func (x *SummarizeFleetRequest) Reset() {
 	*x = SummarizeFleetRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -902,7 +1090,7 @@ func (x *SummarizeFleetRequest) String() string {
 func (*SummarizeFleetRequest) ProtoMessage() {}
 
 func (x *SummarizeFleetRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -915,7 +1103,7 @@ func (x *SummarizeFleetRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SummarizeFleetRequest.ProtoReflect.Descriptor instead.
 func (*SummarizeFleetRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{9}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *SummarizeFleetRequest) GetSelector() string {
@@ -980,7 +1168,7 @@ type FleetSummary struct {
 
 func (x *FleetSummary) Reset() {
 	*x = FleetSummary{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -992,7 +1180,7 @@ func (x *FleetSummary) String() string {
 func (*FleetSummary) ProtoMessage() {}
 
 func (x *FleetSummary) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1005,7 +1193,7 @@ func (x *FleetSummary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FleetSummary.ProtoReflect.Descriptor instead.
 func (*FleetSummary) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{10}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *FleetSummary) GetTallies() []*FleetTally {
@@ -1063,7 +1251,7 @@ type FleetGroup struct {
 
 func (x *FleetGroup) Reset() {
 	*x = FleetGroup{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1075,7 +1263,7 @@ func (x *FleetGroup) String() string {
 func (*FleetGroup) ProtoMessage() {}
 
 func (x *FleetGroup) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1088,7 +1276,7 @@ func (x *FleetGroup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FleetGroup.ProtoReflect.Descriptor instead.
 func (*FleetGroup) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{11}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *FleetGroup) GetValue() string {
@@ -1128,7 +1316,7 @@ type FleetTally struct {
 
 func (x *FleetTally) Reset() {
 	*x = FleetTally{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1140,7 +1328,7 @@ func (x *FleetTally) String() string {
 func (*FleetTally) ProtoMessage() {}
 
 func (x *FleetTally) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1153,7 +1341,7 @@ func (x *FleetTally) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FleetTally.ProtoReflect.Descriptor instead.
 func (*FleetTally) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{12}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *FleetTally) GetState() AgentState {
@@ -1194,7 +1382,7 @@ type AgentName struct {
 
 func (x *AgentName) Reset() {
 	*x = AgentName{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[13]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1206,7 +1394,7 @@ func (x *AgentName) String() string {
 func (*AgentName) ProtoMessage() {}
 
 func (x *AgentName) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[13]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1219,7 +1407,7 @@ func (x *AgentName) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentName.ProtoReflect.Descriptor instead.
 func (*AgentName) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{13}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AgentName) GetServerId() string {
@@ -1246,7 +1434,7 @@ type WatchStatusRequest struct {
 
 func (x *WatchStatusRequest) Reset() {
 	*x = WatchStatusRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[14]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1258,7 +1446,7 @@ func (x *WatchStatusRequest) String() string {
 func (*WatchStatusRequest) ProtoMessage() {}
 
 func (x *WatchStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[14]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1271,7 +1459,7 @@ func (x *WatchStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchStatusRequest.ProtoReflect.Descriptor instead.
 func (*WatchStatusRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{14}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *WatchStatusRequest) GetName() string {
@@ -1292,7 +1480,7 @@ type LabelAgentRequest struct {
 
 func (x *LabelAgentRequest) Reset() {
 	*x = LabelAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[15]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1304,7 +1492,7 @@ func (x *LabelAgentRequest) String() string {
 func (*LabelAgentRequest) ProtoMessage() {}
 
 func (x *LabelAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[15]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1317,7 +1505,7 @@ func (x *LabelAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LabelAgentRequest.ProtoReflect.Descriptor instead.
 func (*LabelAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{15}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LabelAgentRequest) GetName() string {
@@ -1341,6 +1529,171 @@ func (x *LabelAgentRequest) GetRemove() []string {
 	return nil
 }
 
+type RenameAgentRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	NewName       string                 `protobuf:"bytes,2,opt,name=new_name,json=newName,proto3" json:"new_name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RenameAgentRequest) Reset() {
+	*x = RenameAgentRequest{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RenameAgentRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RenameAgentRequest) ProtoMessage() {}
+
+func (x *RenameAgentRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RenameAgentRequest.ProtoReflect.Descriptor instead.
+func (*RenameAgentRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *RenameAgentRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *RenameAgentRequest) GetNewName() string {
+	if x != nil {
+		return x.NewName
+	}
+	return ""
+}
+
+type ListProblemsRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	PageSize  int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken string                 `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Only the problems of the agents that match this label selector.
+	Selector      string `protobuf:"bytes,3,opt,name=selector,proto3" json:"selector,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListProblemsRequest) Reset() {
+	*x = ListProblemsRequest{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListProblemsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListProblemsRequest) ProtoMessage() {}
+
+func (x *ListProblemsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListProblemsRequest.ProtoReflect.Descriptor instead.
+func (*ListProblemsRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *ListProblemsRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListProblemsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+func (x *ListProblemsRequest) GetSelector() string {
+	if x != nil {
+		return x.Selector
+	}
+	return ""
+}
+
+type ListProblemsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Problems      []*Problem             `protobuf:"bytes,1,rep,name=problems,proto3" json:"problems,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListProblemsResponse) Reset() {
+	*x = ListProblemsResponse{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListProblemsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListProblemsResponse) ProtoMessage() {}
+
+func (x *ListProblemsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListProblemsResponse.ProtoReflect.Descriptor instead.
+func (*ListProblemsResponse) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *ListProblemsResponse) GetProblems() []*Problem {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *ListProblemsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
 type RevokeAgentRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1351,7 +1704,7 @@ type RevokeAgentRequest struct {
 
 func (x *RevokeAgentRequest) Reset() {
 	*x = RevokeAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[16]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1363,7 +1716,7 @@ func (x *RevokeAgentRequest) String() string {
 func (*RevokeAgentRequest) ProtoMessage() {}
 
 func (x *RevokeAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[16]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1376,7 +1729,7 @@ func (x *RevokeAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeAgentRequest.ProtoReflect.Descriptor instead.
 func (*RevokeAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{16}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *RevokeAgentRequest) GetName() string {
@@ -1402,7 +1755,7 @@ type ReleaseAgentRequest struct {
 
 func (x *ReleaseAgentRequest) Reset() {
 	*x = ReleaseAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[17]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1414,7 +1767,7 @@ func (x *ReleaseAgentRequest) String() string {
 func (*ReleaseAgentRequest) ProtoMessage() {}
 
 func (x *ReleaseAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[17]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1427,7 +1780,7 @@ func (x *ReleaseAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseAgentRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{17}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ReleaseAgentRequest) GetName() string {
@@ -1446,7 +1799,7 @@ type ApproveAgentRequest struct {
 
 func (x *ApproveAgentRequest) Reset() {
 	*x = ApproveAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[18]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1458,7 +1811,7 @@ func (x *ApproveAgentRequest) String() string {
 func (*ApproveAgentRequest) ProtoMessage() {}
 
 func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[18]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1471,7 +1824,7 @@ func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApproveAgentRequest.ProtoReflect.Descriptor instead.
 func (*ApproveAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{18}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ApproveAgentRequest) GetName() string {
@@ -1490,7 +1843,7 @@ type DecommissionAgentRequest struct {
 
 func (x *DecommissionAgentRequest) Reset() {
 	*x = DecommissionAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[19]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1502,7 +1855,7 @@ func (x *DecommissionAgentRequest) String() string {
 func (*DecommissionAgentRequest) ProtoMessage() {}
 
 func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[19]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1515,7 +1868,7 @@ func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DecommissionAgentRequest.ProtoReflect.Descriptor instead.
 func (*DecommissionAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{19}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *DecommissionAgentRequest) GetName() string {
@@ -1537,7 +1890,7 @@ type ListCommandsRequest struct {
 
 func (x *ListCommandsRequest) Reset() {
 	*x = ListCommandsRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1549,7 +1902,7 @@ func (x *ListCommandsRequest) String() string {
 func (*ListCommandsRequest) ProtoMessage() {}
 
 func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1562,7 +1915,7 @@ func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsRequest.ProtoReflect.Descriptor instead.
 func (*ListCommandsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{20}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ListCommandsRequest) GetName() string {
@@ -1596,7 +1949,7 @@ type ListCommandsResponse struct {
 
 func (x *ListCommandsResponse) Reset() {
 	*x = ListCommandsResponse{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1608,7 +1961,7 @@ func (x *ListCommandsResponse) String() string {
 func (*ListCommandsResponse) ProtoMessage() {}
 
 func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1621,7 +1974,7 @@ func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsResponse.ProtoReflect.Descriptor instead.
 func (*ListCommandsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{21}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListCommandsResponse) GetCommands() []*v1.CommandSpec {
@@ -1642,7 +1995,7 @@ var File_yakgate_api_v1_agents_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
-	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xca\f\n" +
+	"\x1byakgate/api/v1/agents.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xa7\r\n" +
 	"\x05Agent\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x1b\n" +
 	"\tserver_id\x18\x02 \x01(\tR\bserverId\x12\x12\n" +
@@ -1682,7 +2035,9 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
 	"datastores\x18\x1e \x03(\v2\x1c.yakpanel.agent.v1.DatastoreR\n" +
 	"datastores\x12\x18\n" +
-	"\ascripts\x18\x1f \x03(\tR\ascripts\x1a9\n" +
+	"\ascripts\x18\x1f \x03(\tR\ascripts\x123\n" +
+	"\bproblems\x18  \x03(\v2\x17.yakgate.api.v1.ProblemR\bproblems\x12&\n" +
+	"\x0edecommissioned\x18! \x01(\bR\x0edecommissioned\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aa\n" +
@@ -1692,7 +2047,16 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
 	"FactsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xd1\x03\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xf5\x01\n" +
+	"\aProblem\x12/\n" +
+	"\x04kind\x18\x01 \x01(\x0e2\x1b.yakgate.api.v1.ProblemKindR\x04kind\x12\x18\n" +
+	"\asubject\x18\x02 \x01(\tR\asubject\x12\x18\n" +
+	"\amessage\x18\x03 \x01(\tR\amessage\x120\n" +
+	"\x05since\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x12\x15\n" +
+	"\x06job_id\x18\x05 \x01(\tR\x05jobId\x12\x1b\n" +
+	"\tserver_id\x18\x06 \x01(\tR\bserverId\x12\x1f\n" +
+	"\vserver_name\x18\a \x01(\tR\n" +
+	"serverName\"\xd1\x03\n" +
 	"\vAgentStatus\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x19\n" +
 	"\bagent_id\x18\x02 \x01(\tR\aagentId\x12\x12\n" +
@@ -1705,19 +2069,21 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x0eservice_states\x18\b \x03(\v2..yakgate.api.v1.AgentStatus.ServiceStatesEntryR\rserviceStates\x1aa\n" +
 	"\x12ServiceStatesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x125\n" +
-	"\x05value\x18\x02 \x01(\x0e2\x1f.yakpanel.agent.v1.ServiceStateR\x05value:\x028\x01\"\xb7\x01\n" +
+	"\x05value\x18\x02 \x01(\x0e2\x1f.yakpanel.agent.v1.ServiceStateR\x05value:\x028\x01\"\xcd\x01\n" +
 	"\x11ListAgentsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\x12\x1a\n" +
 	"\bselector\x18\x03 \x01(\tR\bselector\x12A\n" +
 	"\x06states\x18\x04 \x03(\x0e2\x1a.yakgate.api.v1.AgentStateB\r\xbaH\n" +
-	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\"k\n" +
+	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\x12\x14\n" +
+	"\x05names\x18\x05 \x03(\tR\x05names\"k\n" +
 	"\x12ListAgentsResponse\x12-\n" +
 	"\x06agents\x18\x01 \x03(\v2\x15.yakgate.api.v1.AgentR\x06agents\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\".\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"e\n" +
 	"\x0fGetAgentRequest\x12\x1b\n" +
-	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"2\n" +
+	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x125\n" +
+	"\x16include_decommissioned\x18\x02 \x01(\bR\x15includeDecommissioned\"2\n" +
 	"\x13GetAgentLoadRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\"J\n" +
 	"\x14GetAgentLoadResponse\x122\n" +
@@ -1773,7 +2139,18 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x06remove\x18\x03 \x03(\tR\x06remove\x1a6\n" +
 	"\bSetEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"S\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"U\n" +
+	"\x12RenameAgentRequest\x12\x1b\n" +
+	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x12\"\n" +
+	"\bnew_name\x18\x02 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\anewName\"v\n" +
+	"\x13ListProblemsRequest\x12$\n" +
+	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x02 \x01(\tR\tpageToken\x12\x1a\n" +
+	"\bselector\x18\x03 \x01(\tR\bselector\"s\n" +
+	"\x14ListProblemsResponse\x123\n" +
+	"\bproblems\x18\x01 \x03(\v2\x17.yakgate.api.v1.ProblemR\bproblems\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"S\n" +
 	"\x12RevokeAgentRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x12 \n" +
 	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"2\n" +
@@ -1798,7 +2175,12 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x14AGENT_STATE_DEGRADED\x10\x02\x12\x17\n" +
 	"\x13AGENT_STATE_OFFLINE\x10\x03\x12\x1b\n" +
 	"\x17AGENT_STATE_QUARANTINED\x10\x04\x12\x17\n" +
-	"\x13AGENT_STATE_REVOKED\x10\x052\xc3\t\n" +
+	"\x13AGENT_STATE_REVOKED\x10\x05*\x88\x01\n" +
+	"\vProblemKind\x12\x1c\n" +
+	"\x18PROBLEM_KIND_UNSPECIFIED\x10\x00\x12\x1d\n" +
+	"\x19PROBLEM_KIND_SERVICE_DOWN\x10\x01\x12\x1a\n" +
+	"\x16PROBLEM_KIND_DISK_FULL\x10\x02\x12 \n" +
+	"\x1cPROBLEM_KIND_RENEWAL_FAILING\x10\x032\xa3\v\n" +
 	"\fFleetService\x12g\n" +
 	"\n" +
 	"ListAgents\x12!.yakgate.api.v1.ListAgentsRequest\x1a\".yakgate.api.v1.ListAgentsResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
@@ -1810,6 +2192,8 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"/v1/status0\x01\x12k\n" +
 	"\n" +
 	"LabelAgent\x12!.yakgate.api.v1.LabelAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/labels\x12m\n" +
+	"\vRenameAgent\x12\".yakgate.api.v1.RenameAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/rename\x12o\n" +
+	"\fListProblems\x12#.yakgate.api.v1.ListProblemsRequest\x1a$.yakgate.api.v1.ListProblemsResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/problems\x12m\n" +
 	"\vRevokeAgent\x12\".yakgate.api.v1.RevokeAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/revoke\x12p\n" +
 	"\fReleaseAgent\x12#.yakgate.api.v1.ReleaseAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/release\x12p\n" +
 	"\fApproveAgent\x12#.yakgate.api.v1.ApproveAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/approve\x12o\n" +
@@ -1828,107 +2212,120 @@ func file_yakgate_api_v1_agents_proto_rawDescGZIP() []byte {
 	return file_yakgate_api_v1_agents_proto_rawDescData
 }
 
-var file_yakgate_api_v1_agents_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_yakgate_api_v1_agents_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(AgentState)(0),                  // 0: yakgate.api.v1.AgentState
-	(*Agent)(nil),                    // 1: yakgate.api.v1.Agent
-	(*AgentStatus)(nil),              // 2: yakgate.api.v1.AgentStatus
-	(*ListAgentsRequest)(nil),        // 3: yakgate.api.v1.ListAgentsRequest
-	(*ListAgentsResponse)(nil),       // 4: yakgate.api.v1.ListAgentsResponse
-	(*GetAgentRequest)(nil),          // 5: yakgate.api.v1.GetAgentRequest
-	(*GetAgentLoadRequest)(nil),      // 6: yakgate.api.v1.GetAgentLoadRequest
-	(*GetAgentLoadResponse)(nil),     // 7: yakgate.api.v1.GetAgentLoadResponse
-	(*LoadSeries)(nil),               // 8: yakgate.api.v1.LoadSeries
-	(*LoadSample)(nil),               // 9: yakgate.api.v1.LoadSample
-	(*SummarizeFleetRequest)(nil),    // 10: yakgate.api.v1.SummarizeFleetRequest
-	(*FleetSummary)(nil),             // 11: yakgate.api.v1.FleetSummary
-	(*FleetGroup)(nil),               // 12: yakgate.api.v1.FleetGroup
-	(*FleetTally)(nil),               // 13: yakgate.api.v1.FleetTally
-	(*AgentName)(nil),                // 14: yakgate.api.v1.AgentName
-	(*WatchStatusRequest)(nil),       // 15: yakgate.api.v1.WatchStatusRequest
-	(*LabelAgentRequest)(nil),        // 16: yakgate.api.v1.LabelAgentRequest
-	(*RevokeAgentRequest)(nil),       // 17: yakgate.api.v1.RevokeAgentRequest
-	(*ReleaseAgentRequest)(nil),      // 18: yakgate.api.v1.ReleaseAgentRequest
-	(*ApproveAgentRequest)(nil),      // 19: yakgate.api.v1.ApproveAgentRequest
-	(*DecommissionAgentRequest)(nil), // 20: yakgate.api.v1.DecommissionAgentRequest
-	(*ListCommandsRequest)(nil),      // 21: yakgate.api.v1.ListCommandsRequest
-	(*ListCommandsResponse)(nil),     // 22: yakgate.api.v1.ListCommandsResponse
-	nil,                              // 23: yakgate.api.v1.Agent.LabelsEntry
-	nil,                              // 24: yakgate.api.v1.Agent.ServiceStatesEntry
-	nil,                              // 25: yakgate.api.v1.Agent.FactsEntry
-	nil,                              // 26: yakgate.api.v1.AgentStatus.ServiceStatesEntry
-	nil,                              // 27: yakgate.api.v1.LabelAgentRequest.SetEntry
-	(*v1.SystemLoad)(nil),            // 28: yakpanel.agent.v1.SystemLoad
-	(*timestamppb.Timestamp)(nil),    // 29: google.protobuf.Timestamp
-	(*v1.Site)(nil),                  // 30: yakpanel.agent.v1.Site
-	(*v1.SiteCertificate)(nil),       // 31: yakpanel.agent.v1.SiteCertificate
-	(*v1.Datastore)(nil),             // 32: yakpanel.agent.v1.Datastore
-	(*durationpb.Duration)(nil),      // 33: google.protobuf.Duration
-	(*v1.CommandSpec)(nil),           // 34: yakpanel.agent.v1.CommandSpec
-	(v1.ServiceState)(0),             // 35: yakpanel.agent.v1.ServiceState
+	(ProblemKind)(0),                 // 1: yakgate.api.v1.ProblemKind
+	(*Agent)(nil),                    // 2: yakgate.api.v1.Agent
+	(*Problem)(nil),                  // 3: yakgate.api.v1.Problem
+	(*AgentStatus)(nil),              // 4: yakgate.api.v1.AgentStatus
+	(*ListAgentsRequest)(nil),        // 5: yakgate.api.v1.ListAgentsRequest
+	(*ListAgentsResponse)(nil),       // 6: yakgate.api.v1.ListAgentsResponse
+	(*GetAgentRequest)(nil),          // 7: yakgate.api.v1.GetAgentRequest
+	(*GetAgentLoadRequest)(nil),      // 8: yakgate.api.v1.GetAgentLoadRequest
+	(*GetAgentLoadResponse)(nil),     // 9: yakgate.api.v1.GetAgentLoadResponse
+	(*LoadSeries)(nil),               // 10: yakgate.api.v1.LoadSeries
+	(*LoadSample)(nil),               // 11: yakgate.api.v1.LoadSample
+	(*SummarizeFleetRequest)(nil),    // 12: yakgate.api.v1.SummarizeFleetRequest
+	(*FleetSummary)(nil),             // 13: yakgate.api.v1.FleetSummary
+	(*FleetGroup)(nil),               // 14: yakgate.api.v1.FleetGroup
+	(*FleetTally)(nil),               // 15: yakgate.api.v1.FleetTally
+	(*AgentName)(nil),                // 16: yakgate.api.v1.AgentName
+	(*WatchStatusRequest)(nil),       // 17: yakgate.api.v1.WatchStatusRequest
+	(*LabelAgentRequest)(nil),        // 18: yakgate.api.v1.LabelAgentRequest
+	(*RenameAgentRequest)(nil),       // 19: yakgate.api.v1.RenameAgentRequest
+	(*ListProblemsRequest)(nil),      // 20: yakgate.api.v1.ListProblemsRequest
+	(*ListProblemsResponse)(nil),     // 21: yakgate.api.v1.ListProblemsResponse
+	(*RevokeAgentRequest)(nil),       // 22: yakgate.api.v1.RevokeAgentRequest
+	(*ReleaseAgentRequest)(nil),      // 23: yakgate.api.v1.ReleaseAgentRequest
+	(*ApproveAgentRequest)(nil),      // 24: yakgate.api.v1.ApproveAgentRequest
+	(*DecommissionAgentRequest)(nil), // 25: yakgate.api.v1.DecommissionAgentRequest
+	(*ListCommandsRequest)(nil),      // 26: yakgate.api.v1.ListCommandsRequest
+	(*ListCommandsResponse)(nil),     // 27: yakgate.api.v1.ListCommandsResponse
+	nil,                              // 28: yakgate.api.v1.Agent.LabelsEntry
+	nil,                              // 29: yakgate.api.v1.Agent.ServiceStatesEntry
+	nil,                              // 30: yakgate.api.v1.Agent.FactsEntry
+	nil,                              // 31: yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	nil,                              // 32: yakgate.api.v1.LabelAgentRequest.SetEntry
+	(*v1.SystemLoad)(nil),            // 33: yakpanel.agent.v1.SystemLoad
+	(*timestamppb.Timestamp)(nil),    // 34: google.protobuf.Timestamp
+	(*v1.Site)(nil),                  // 35: yakpanel.agent.v1.Site
+	(*v1.SiteCertificate)(nil),       // 36: yakpanel.agent.v1.SiteCertificate
+	(*v1.Datastore)(nil),             // 37: yakpanel.agent.v1.Datastore
+	(*durationpb.Duration)(nil),      // 38: google.protobuf.Duration
+	(*v1.CommandSpec)(nil),           // 39: yakpanel.agent.v1.CommandSpec
+	(v1.ServiceState)(0),             // 40: yakpanel.agent.v1.ServiceState
 }
 var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Agent.state:type_name -> yakgate.api.v1.AgentState
-	23, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
-	28, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	24, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
-	29, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
-	25, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
-	30, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
-	31, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
-	29, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
-	29, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
-	29, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
-	32, // 11: yakgate.api.v1.Agent.datastores:type_name -> yakpanel.agent.v1.Datastore
-	29, // 12: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
-	28, // 13: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	26, // 14: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
-	0,  // 15: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
-	1,  // 16: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
-	8,  // 17: yakgate.api.v1.GetAgentLoadResponse.series:type_name -> yakgate.api.v1.LoadSeries
-	33, // 18: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
-	33, // 19: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
-	9,  // 20: yakgate.api.v1.LoadSeries.samples:type_name -> yakgate.api.v1.LoadSample
-	29, // 21: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
-	0,  // 22: yakgate.api.v1.SummarizeFleetRequest.states:type_name -> yakgate.api.v1.AgentState
-	13, // 23: yakgate.api.v1.FleetSummary.tallies:type_name -> yakgate.api.v1.FleetTally
-	12, // 24: yakgate.api.v1.FleetSummary.groups:type_name -> yakgate.api.v1.FleetGroup
-	1,  // 25: yakgate.api.v1.FleetSummary.agents:type_name -> yakgate.api.v1.Agent
-	13, // 26: yakgate.api.v1.FleetGroup.tallies:type_name -> yakgate.api.v1.FleetTally
-	0,  // 27: yakgate.api.v1.FleetTally.state:type_name -> yakgate.api.v1.AgentState
-	14, // 28: yakgate.api.v1.FleetTally.agents:type_name -> yakgate.api.v1.AgentName
-	27, // 29: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
-	34, // 30: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
-	35, // 31: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	35, // 32: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	3,  // 33: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
-	5,  // 34: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
-	6,  // 35: yakgate.api.v1.FleetService.GetAgentLoad:input_type -> yakgate.api.v1.GetAgentLoadRequest
-	10, // 36: yakgate.api.v1.FleetService.SummarizeFleet:input_type -> yakgate.api.v1.SummarizeFleetRequest
-	15, // 37: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
-	16, // 38: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
-	17, // 39: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
-	18, // 40: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
-	19, // 41: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
-	20, // 42: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
-	21, // 43: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
-	4,  // 44: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
-	1,  // 45: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
-	7,  // 46: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
-	11, // 47: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
-	2,  // 48: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
-	1,  // 49: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 50: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 51: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 52: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
-	1,  // 53: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
-	22, // 54: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
-	44, // [44:55] is the sub-list for method output_type
-	33, // [33:44] is the sub-list for method input_type
-	33, // [33:33] is the sub-list for extension type_name
-	33, // [33:33] is the sub-list for extension extendee
-	0,  // [0:33] is the sub-list for field type_name
+	28, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
+	33, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	29, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
+	34, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
+	30, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
+	35, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
+	36, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
+	34, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
+	34, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
+	34, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
+	37, // 11: yakgate.api.v1.Agent.datastores:type_name -> yakpanel.agent.v1.Datastore
+	3,  // 12: yakgate.api.v1.Agent.problems:type_name -> yakgate.api.v1.Problem
+	1,  // 13: yakgate.api.v1.Problem.kind:type_name -> yakgate.api.v1.ProblemKind
+	34, // 14: yakgate.api.v1.Problem.since:type_name -> google.protobuf.Timestamp
+	34, // 15: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
+	33, // 16: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	31, // 17: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	0,  // 18: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
+	2,  // 19: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
+	10, // 20: yakgate.api.v1.GetAgentLoadResponse.series:type_name -> yakgate.api.v1.LoadSeries
+	38, // 21: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
+	38, // 22: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
+	11, // 23: yakgate.api.v1.LoadSeries.samples:type_name -> yakgate.api.v1.LoadSample
+	34, // 24: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
+	0,  // 25: yakgate.api.v1.SummarizeFleetRequest.states:type_name -> yakgate.api.v1.AgentState
+	15, // 26: yakgate.api.v1.FleetSummary.tallies:type_name -> yakgate.api.v1.FleetTally
+	14, // 27: yakgate.api.v1.FleetSummary.groups:type_name -> yakgate.api.v1.FleetGroup
+	2,  // 28: yakgate.api.v1.FleetSummary.agents:type_name -> yakgate.api.v1.Agent
+	15, // 29: yakgate.api.v1.FleetGroup.tallies:type_name -> yakgate.api.v1.FleetTally
+	0,  // 30: yakgate.api.v1.FleetTally.state:type_name -> yakgate.api.v1.AgentState
+	16, // 31: yakgate.api.v1.FleetTally.agents:type_name -> yakgate.api.v1.AgentName
+	32, // 32: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
+	3,  // 33: yakgate.api.v1.ListProblemsResponse.problems:type_name -> yakgate.api.v1.Problem
+	39, // 34: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
+	40, // 35: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	40, // 36: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	5,  // 37: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
+	7,  // 38: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
+	8,  // 39: yakgate.api.v1.FleetService.GetAgentLoad:input_type -> yakgate.api.v1.GetAgentLoadRequest
+	12, // 40: yakgate.api.v1.FleetService.SummarizeFleet:input_type -> yakgate.api.v1.SummarizeFleetRequest
+	17, // 41: yakgate.api.v1.FleetService.WatchStatus:input_type -> yakgate.api.v1.WatchStatusRequest
+	18, // 42: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
+	19, // 43: yakgate.api.v1.FleetService.RenameAgent:input_type -> yakgate.api.v1.RenameAgentRequest
+	20, // 44: yakgate.api.v1.FleetService.ListProblems:input_type -> yakgate.api.v1.ListProblemsRequest
+	22, // 45: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
+	23, // 46: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
+	24, // 47: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
+	25, // 48: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
+	26, // 49: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
+	6,  // 50: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
+	2,  // 51: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
+	9,  // 52: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
+	13, // 53: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
+	4,  // 54: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
+	2,  // 55: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 56: yakgate.api.v1.FleetService.RenameAgent:output_type -> yakgate.api.v1.Agent
+	21, // 57: yakgate.api.v1.FleetService.ListProblems:output_type -> yakgate.api.v1.ListProblemsResponse
+	2,  // 58: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 59: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 60: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 61: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
+	27, // 62: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
+	50, // [50:63] is the sub-list for method output_type
+	37, // [37:50] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_agents_proto_init() }
@@ -1936,14 +2333,14 @@ func file_yakgate_api_v1_agents_proto_init() {
 	if File_yakgate_api_v1_agents_proto != nil {
 		return
 	}
-	file_yakgate_api_v1_agents_proto_msgTypes[9].OneofWrappers = []any{}
+	file_yakgate_api_v1_agents_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_agents_proto_rawDesc), len(file_yakgate_api_v1_agents_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   27,
+			NumEnums:      2,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

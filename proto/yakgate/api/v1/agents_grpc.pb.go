@@ -25,6 +25,8 @@ const (
 	FleetService_SummarizeFleet_FullMethodName    = "/yakgate.api.v1.FleetService/SummarizeFleet"
 	FleetService_WatchStatus_FullMethodName       = "/yakgate.api.v1.FleetService/WatchStatus"
 	FleetService_LabelAgent_FullMethodName        = "/yakgate.api.v1.FleetService/LabelAgent"
+	FleetService_RenameAgent_FullMethodName       = "/yakgate.api.v1.FleetService/RenameAgent"
+	FleetService_ListProblems_FullMethodName      = "/yakgate.api.v1.FleetService/ListProblems"
 	FleetService_RevokeAgent_FullMethodName       = "/yakgate.api.v1.FleetService/RevokeAgent"
 	FleetService_ReleaseAgent_FullMethodName      = "/yakgate.api.v1.FleetService/ReleaseAgent"
 	FleetService_ApproveAgent_FullMethodName      = "/yakgate.api.v1.FleetService/ApproveAgent"
@@ -52,6 +54,10 @@ type FleetServiceClient interface {
 	// a watcher that falls behind misses some.
 	WatchStatus(ctx context.Context, in *WatchStatusRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AgentStatus], error)
 	LabelAgent(ctx context.Context, in *LabelAgentRequest, opts ...grpc.CallOption) (*Agent, error)
+	// RenameAgent gives an agent another name. Its IDs, labels and history stay.
+	RenameAgent(ctx context.Context, in *RenameAgentRequest, opts ...grpc.CallOption) (*Agent, error)
+	// ListProblems lists what is wrong on the servers now. A page may be short or empty.
+	ListProblems(ctx context.Context, in *ListProblemsRequest, opts ...grpc.CallOption) (*ListProblemsResponse, error)
 	// RevokeAgent cuts the agent off for good and settles its jobs.
 	RevokeAgent(ctx context.Context, in *RevokeAgentRequest, opts ...grpc.CallOption) (*Agent, error)
 	// ReleaseAgent ends a quarantine. Stop the copy first, or it begins again.
@@ -142,6 +148,26 @@ func (c *fleetServiceClient) LabelAgent(ctx context.Context, in *LabelAgentReque
 	return out, nil
 }
 
+func (c *fleetServiceClient) RenameAgent(ctx context.Context, in *RenameAgentRequest, opts ...grpc.CallOption) (*Agent, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Agent)
+	err := c.cc.Invoke(ctx, FleetService_RenameAgent_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *fleetServiceClient) ListProblems(ctx context.Context, in *ListProblemsRequest, opts ...grpc.CallOption) (*ListProblemsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListProblemsResponse)
+	err := c.cc.Invoke(ctx, FleetService_ListProblems_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *fleetServiceClient) RevokeAgent(ctx context.Context, in *RevokeAgentRequest, opts ...grpc.CallOption) (*Agent, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Agent)
@@ -212,6 +238,10 @@ type FleetServiceServer interface {
 	// a watcher that falls behind misses some.
 	WatchStatus(*WatchStatusRequest, grpc.ServerStreamingServer[AgentStatus]) error
 	LabelAgent(context.Context, *LabelAgentRequest) (*Agent, error)
+	// RenameAgent gives an agent another name. Its IDs, labels and history stay.
+	RenameAgent(context.Context, *RenameAgentRequest) (*Agent, error)
+	// ListProblems lists what is wrong on the servers now. A page may be short or empty.
+	ListProblems(context.Context, *ListProblemsRequest) (*ListProblemsResponse, error)
 	// RevokeAgent cuts the agent off for good and settles its jobs.
 	RevokeAgent(context.Context, *RevokeAgentRequest) (*Agent, error)
 	// ReleaseAgent ends a quarantine. Stop the copy first, or it begins again.
@@ -250,6 +280,12 @@ func (UnimplementedFleetServiceServer) WatchStatus(*WatchStatusRequest, grpc.Ser
 }
 func (UnimplementedFleetServiceServer) LabelAgent(context.Context, *LabelAgentRequest) (*Agent, error) {
 	return nil, status.Error(codes.Unimplemented, "method LabelAgent not implemented")
+}
+func (UnimplementedFleetServiceServer) RenameAgent(context.Context, *RenameAgentRequest) (*Agent, error) {
+	return nil, status.Error(codes.Unimplemented, "method RenameAgent not implemented")
+}
+func (UnimplementedFleetServiceServer) ListProblems(context.Context, *ListProblemsRequest) (*ListProblemsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListProblems not implemented")
 }
 func (UnimplementedFleetServiceServer) RevokeAgent(context.Context, *RevokeAgentRequest) (*Agent, error) {
 	return nil, status.Error(codes.Unimplemented, "method RevokeAgent not implemented")
@@ -388,6 +424,42 @@ func _FleetService_LabelAgent_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _FleetService_RenameAgent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RenameAgentRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServiceServer).RenameAgent(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: FleetService_RenameAgent_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServiceServer).RenameAgent(ctx, req.(*RenameAgentRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _FleetService_ListProblems_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListProblemsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServiceServer).ListProblems(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: FleetService_ListProblems_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServiceServer).ListProblems(ctx, req.(*ListProblemsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _FleetService_RevokeAgent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(RevokeAgentRequest)
 	if err := dec(in); err != nil {
@@ -504,6 +576,14 @@ var FleetService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "LabelAgent",
 			Handler:    _FleetService_LabelAgent_Handler,
+		},
+		{
+			MethodName: "RenameAgent",
+			Handler:    _FleetService_RenameAgent_Handler,
+		},
+		{
+			MethodName: "ListProblems",
+			Handler:    _FleetService_ListProblems_Handler,
 		},
 		{
 			MethodName: "RevokeAgent",

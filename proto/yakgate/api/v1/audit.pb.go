@@ -691,7 +691,11 @@ type ProvenJob struct {
 	EndedBy string                 `protobuf:"bytes,11,opt,name=ended_by,json=endedBy,proto3" json:"ended_by,omitempty"`
 	EndedAt *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=ended_at,json=endedAt,proto3" json:"ended_at,omitempty"`
 	// Unset if the job ended with no answer.
-	Answer        *ProvenAnswer `protobuf:"bytes,13,opt,name=answer,proto3" json:"answer,omitempty"`
+	Answer *ProvenAnswer `protobuf:"bytes,13,opt,name=answer,proto3" json:"answer,omitempty"`
+	// What operators said of the job while it was unknown or contradicted, oldest first.
+	Verdicts []*ProvenVerdict `protobuf:"bytes,14,rep,name=verdicts,proto3" json:"verdicts,omitempty"`
+	// The agent's answer disagrees with an operator's verdict.
+	Contradicted  bool `protobuf:"varint,15,opt,name=contradicted,proto3" json:"contradicted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -817,6 +821,89 @@ func (x *ProvenJob) GetAnswer() *ProvenAnswer {
 	return nil
 }
 
+func (x *ProvenJob) GetVerdicts() []*ProvenVerdict {
+	if x != nil {
+		return x.Verdicts
+	}
+	return nil
+}
+
+func (x *ProvenJob) GetContradicted() bool {
+	if x != nil {
+		return x.Contradicted
+	}
+	return false
+}
+
+// ProvenVerdict is an operator's resolution of a job.
+type ProvenVerdict struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	State         JobState               `protobuf:"varint,1,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
+	By            string                 `protobuf:"bytes,2,opt,name=by,proto3" json:"by,omitempty"`
+	At            *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=at,proto3" json:"at,omitempty"`
+	Reason        string                 `protobuf:"bytes,4,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProvenVerdict) Reset() {
+	*x = ProvenVerdict{}
+	mi := &file_yakgate_api_v1_audit_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProvenVerdict) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProvenVerdict) ProtoMessage() {}
+
+func (x *ProvenVerdict) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_audit_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProvenVerdict.ProtoReflect.Descriptor instead.
+func (*ProvenVerdict) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_audit_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ProvenVerdict) GetState() JobState {
+	if x != nil {
+		return x.State
+	}
+	return JobState_JOB_STATE_UNSPECIFIED
+}
+
+func (x *ProvenVerdict) GetBy() string {
+	if x != nil {
+		return x.By
+	}
+	return ""
+}
+
+func (x *ProvenVerdict) GetAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.At
+	}
+	return nil
+}
+
+func (x *ProvenVerdict) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 // ProvenAnswer is what an agent signed.
 type ProvenAnswer struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -830,14 +917,17 @@ type ProvenAnswer struct {
 	EarlierOrder bool `protobuf:"varint,6,opt,name=earlier_order,json=earlierOrder,proto3" json:"earlier_order,omitempty"`
 	// The CA that issued the agent's certificate has been retired since, so the
 	// audit key vouches for the certificate in its place.
-	RetiredCa     bool `protobuf:"varint,7,opt,name=retired_ca,json=retiredCa,proto3" json:"retired_ca,omitempty"`
+	RetiredCa bool `protobuf:"varint,7,opt,name=retired_ca,json=retiredCa,proto3" json:"retired_ca,omitempty"`
+	// The outcome that the agent reported, and when the gateway heard it.
+	State         JobState               `protobuf:"varint,8,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
+	ReceivedAt    *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=received_at,json=receivedAt,proto3" json:"received_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ProvenAnswer) Reset() {
 	*x = ProvenAnswer{}
-	mi := &file_yakgate_api_v1_audit_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_audit_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -849,7 +939,7 @@ func (x *ProvenAnswer) String() string {
 func (*ProvenAnswer) ProtoMessage() {}
 
 func (x *ProvenAnswer) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_audit_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_audit_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -862,7 +952,7 @@ func (x *ProvenAnswer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProvenAnswer.ProtoReflect.Descriptor instead.
 func (*ProvenAnswer) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_audit_proto_rawDescGZIP(), []int{10}
+	return file_yakgate_api_v1_audit_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ProvenAnswer) GetAgentId() string {
@@ -914,6 +1004,20 @@ func (x *ProvenAnswer) GetRetiredCa() bool {
 	return false
 }
 
+func (x *ProvenAnswer) GetState() JobState {
+	if x != nil {
+		return x.State
+	}
+	return JobState_JOB_STATE_UNSPECIFIED
+}
+
+func (x *ProvenAnswer) GetReceivedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ReceivedAt
+	}
+	return nil
+}
+
 var File_yakgate_api_v1_audit_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_audit_proto_rawDesc = "" +
@@ -958,7 +1062,7 @@ const file_yakgate_api_v1_audit_proto_rawDesc = "" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12\x1c\n" +
 	"\tpartition\x18\x03 \x01(\rR\tpartition\x12\x14\n" +
 	"\x05first\x18\x04 \x01(\x04R\x05first\x12\x12\n" +
-	"\x04last\x18\x05 \x01(\x04R\x04last\"\xe4\x03\n" +
+	"\x04last\x18\x05 \x01(\x04R\x04last\"\xc3\x04\n" +
 	"\tProvenJob\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1b\n" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x1b\n" +
@@ -975,7 +1079,14 @@ const file_yakgate_api_v1_audit_proto_rawDesc = "" +
 	" \x01(\x0e2\x18.yakgate.api.v1.JobStateR\x05state\x12\x19\n" +
 	"\bended_by\x18\v \x01(\tR\aendedBy\x125\n" +
 	"\bended_at\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\aendedAt\x124\n" +
-	"\x06answer\x18\r \x01(\v2\x1c.yakgate.api.v1.ProvenAnswerR\x06answer\"\xf9\x01\n" +
+	"\x06answer\x18\r \x01(\v2\x1c.yakgate.api.v1.ProvenAnswerR\x06answer\x129\n" +
+	"\bverdicts\x18\x0e \x03(\v2\x1d.yakgate.api.v1.ProvenVerdictR\bverdicts\x12\"\n" +
+	"\fcontradicted\x18\x0f \x01(\bR\fcontradicted\"\x93\x01\n" +
+	"\rProvenVerdict\x12.\n" +
+	"\x05state\x18\x01 \x01(\x0e2\x18.yakgate.api.v1.JobStateR\x05state\x12\x0e\n" +
+	"\x02by\x18\x02 \x01(\tR\x02by\x12*\n" +
+	"\x02at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x02at\x12\x16\n" +
+	"\x06reason\x18\x04 \x01(\tR\x06reason\"\xe6\x02\n" +
 	"\fProvenAnswer\x12\x19\n" +
 	"\bagent_id\x18\x01 \x01(\tR\aagentId\x12\x1b\n" +
 	"\texit_code\x18\x02 \x01(\x05R\bexitCode\x12\x18\n" +
@@ -984,7 +1095,10 @@ const file_yakgate_api_v1_audit_proto_rawDesc = "" +
 	"\routput_sha256\x18\x05 \x01(\tR\foutputSha256\x12#\n" +
 	"\rearlier_order\x18\x06 \x01(\bR\fearlierOrder\x12\x1d\n" +
 	"\n" +
-	"retired_ca\x18\a \x01(\bR\tretiredCa*\x9a\x02\n" +
+	"retired_ca\x18\a \x01(\bR\tretiredCa\x12.\n" +
+	"\x05state\x18\b \x01(\x0e2\x18.yakgate.api.v1.JobStateR\x05state\x12;\n" +
+	"\vreceived_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"receivedAt*\x9a\x02\n" +
 	"\vFindingKind\x12\x1c\n" +
 	"\x18FINDING_KIND_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13FINDING_KIND_EDITED\x10\x01\x12\x18\n" +
@@ -1015,7 +1129,7 @@ func file_yakgate_api_v1_audit_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_audit_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_api_v1_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_yakgate_api_v1_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_yakgate_api_v1_audit_proto_goTypes = []any{
 	(FindingKind)(0),              // 0: yakgate.api.v1.FindingKind
 	(*ExportAuditRequest)(nil),    // 1: yakgate.api.v1.ExportAuditRequest
@@ -1028,34 +1142,40 @@ var file_yakgate_api_v1_audit_proto_goTypes = []any{
 	(*VerifyReport)(nil),          // 8: yakgate.api.v1.VerifyReport
 	(*Finding)(nil),               // 9: yakgate.api.v1.Finding
 	(*ProvenJob)(nil),             // 10: yakgate.api.v1.ProvenJob
-	(*ProvenAnswer)(nil),          // 11: yakgate.api.v1.ProvenAnswer
-	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
-	(JobState)(0),                 // 13: yakgate.api.v1.JobState
-	(*v1.Error)(nil),              // 14: yakpanel.agent.v1.Error
+	(*ProvenVerdict)(nil),         // 11: yakgate.api.v1.ProvenVerdict
+	(*ProvenAnswer)(nil),          // 12: yakgate.api.v1.ProvenAnswer
+	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
+	(JobState)(0),                 // 14: yakgate.api.v1.JobState
+	(*v1.Error)(nil),              // 15: yakpanel.agent.v1.Error
 }
 var file_yakgate_api_v1_audit_proto_depIdxs = []int32{
 	7,  // 0: yakgate.api.v1.AuditStatus.partitions:type_name -> yakgate.api.v1.AuditPartition
-	12, // 1: yakgate.api.v1.AuditPartition.sealed_at:type_name -> google.protobuf.Timestamp
+	13, // 1: yakgate.api.v1.AuditPartition.sealed_at:type_name -> google.protobuf.Timestamp
 	9,  // 2: yakgate.api.v1.VerifyReport.findings:type_name -> yakgate.api.v1.Finding
-	12, // 3: yakgate.api.v1.VerifyReport.signed_at:type_name -> google.protobuf.Timestamp
+	13, // 3: yakgate.api.v1.VerifyReport.signed_at:type_name -> google.protobuf.Timestamp
 	10, // 4: yakgate.api.v1.VerifyReport.job:type_name -> yakgate.api.v1.ProvenJob
 	0,  // 5: yakgate.api.v1.Finding.kind:type_name -> yakgate.api.v1.FindingKind
-	12, // 6: yakgate.api.v1.ProvenJob.ordered_at:type_name -> google.protobuf.Timestamp
-	13, // 7: yakgate.api.v1.ProvenJob.state:type_name -> yakgate.api.v1.JobState
-	12, // 8: yakgate.api.v1.ProvenJob.ended_at:type_name -> google.protobuf.Timestamp
-	11, // 9: yakgate.api.v1.ProvenJob.answer:type_name -> yakgate.api.v1.ProvenAnswer
-	14, // 10: yakgate.api.v1.ProvenAnswer.error:type_name -> yakpanel.agent.v1.Error
-	1,  // 11: yakgate.api.v1.AuditService.ExportAudit:input_type -> yakgate.api.v1.ExportAuditRequest
-	3,  // 12: yakgate.api.v1.AuditService.GetReceipt:input_type -> yakgate.api.v1.GetReceiptRequest
-	5,  // 13: yakgate.api.v1.AuditService.GetAuditStatus:input_type -> yakgate.api.v1.GetAuditStatusRequest
-	2,  // 14: yakgate.api.v1.AuditService.ExportAudit:output_type -> yakgate.api.v1.ExportAuditResponse
-	4,  // 15: yakgate.api.v1.AuditService.GetReceipt:output_type -> yakgate.api.v1.GetReceiptResponse
-	6,  // 16: yakgate.api.v1.AuditService.GetAuditStatus:output_type -> yakgate.api.v1.AuditStatus
-	14, // [14:17] is the sub-list for method output_type
-	11, // [11:14] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	13, // 6: yakgate.api.v1.ProvenJob.ordered_at:type_name -> google.protobuf.Timestamp
+	14, // 7: yakgate.api.v1.ProvenJob.state:type_name -> yakgate.api.v1.JobState
+	13, // 8: yakgate.api.v1.ProvenJob.ended_at:type_name -> google.protobuf.Timestamp
+	12, // 9: yakgate.api.v1.ProvenJob.answer:type_name -> yakgate.api.v1.ProvenAnswer
+	11, // 10: yakgate.api.v1.ProvenJob.verdicts:type_name -> yakgate.api.v1.ProvenVerdict
+	14, // 11: yakgate.api.v1.ProvenVerdict.state:type_name -> yakgate.api.v1.JobState
+	13, // 12: yakgate.api.v1.ProvenVerdict.at:type_name -> google.protobuf.Timestamp
+	15, // 13: yakgate.api.v1.ProvenAnswer.error:type_name -> yakpanel.agent.v1.Error
+	14, // 14: yakgate.api.v1.ProvenAnswer.state:type_name -> yakgate.api.v1.JobState
+	13, // 15: yakgate.api.v1.ProvenAnswer.received_at:type_name -> google.protobuf.Timestamp
+	1,  // 16: yakgate.api.v1.AuditService.ExportAudit:input_type -> yakgate.api.v1.ExportAuditRequest
+	3,  // 17: yakgate.api.v1.AuditService.GetReceipt:input_type -> yakgate.api.v1.GetReceiptRequest
+	5,  // 18: yakgate.api.v1.AuditService.GetAuditStatus:input_type -> yakgate.api.v1.GetAuditStatusRequest
+	2,  // 19: yakgate.api.v1.AuditService.ExportAudit:output_type -> yakgate.api.v1.ExportAuditResponse
+	4,  // 20: yakgate.api.v1.AuditService.GetReceipt:output_type -> yakgate.api.v1.GetReceiptResponse
+	6,  // 21: yakgate.api.v1.AuditService.GetAuditStatus:output_type -> yakgate.api.v1.AuditStatus
+	19, // [19:22] is the sub-list for method output_type
+	16, // [16:19] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_audit_proto_init() }
@@ -1070,7 +1190,7 @@ func file_yakgate_api_v1_audit_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_audit_proto_rawDesc), len(file_yakgate_api_v1_audit_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -206,7 +206,13 @@ type Batch struct {
 	CreatedAt  *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	FinishedAt *timestamppb.Timestamp `protobuf:"bytes,20,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
 	// The caller's key has `own_output_only`, and did not order the batch. The args are left out.
-	Withheld      bool `protobuf:"varint,21,opt,name=withheld,proto3" json:"withheld,omitempty"`
+	Withheld bool `protobuf:"varint,21,opt,name=withheld,proto3" json:"withheld,omitempty"`
+	// The batch that retries this one. Following it leads to the newest batch of the chain.
+	RetriedBy string `protobuf:"bytes,22,opt,name=retried_by,json=retriedBy,proto3" json:"retried_by,omitempty"`
+	// The names and patterns that chose its targets, if a selector did not.
+	Servers []string `protobuf:"bytes,23,rep,name=servers,proto3" json:"servers,omitempty"`
+	// What the batch runs, in one short line without secrets. See Job.description.
+	Description   string `protobuf:"bytes,24,opt,name=description,proto3" json:"description,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -386,6 +392,27 @@ func (x *Batch) GetWithheld() bool {
 		return x.Withheld
 	}
 	return false
+}
+
+func (x *Batch) GetRetriedBy() string {
+	if x != nil {
+		return x.RetriedBy
+	}
+	return ""
+}
+
+func (x *Batch) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+func (x *Batch) GetDescription() string {
+	if x != nil {
+		return x.Description
+	}
+	return ""
 }
 
 // BatchCounts counts the targets in each state. They add up to `total`.
@@ -774,7 +801,10 @@ type CreateBatchRequest struct {
 	// How long after its job has succeeded a host must still be connected.
 	SoakSec int32 `protobuf:"varint,16,opt,name=soak_sec,json=soakSec,proto3" json:"soak_sec,omitempty"`
 	// None, or one for each target that PreviewBatch lists.
-	Orders        []*BatchOrder `protobuf:"bytes,17,rep,name=orders,proto3" json:"orders,omitempty"`
+	Orders []*BatchOrder `protobuf:"bytes,17,rep,name=orders,proto3" json:"orders,omitempty"`
+	// Agents' names or IDs, in place of a selector. In a name, "*" matches any text.
+	// Each entry must match an agent.
+	Servers       []string `protobuf:"bytes,18,rep,name=servers,proto3" json:"servers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -928,6 +958,13 @@ func (x *CreateBatchRequest) GetOrders() []*BatchOrder {
 	return nil
 }
 
+func (x *CreateBatchRequest) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
 type PreviewBatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Its key and orders are ignored.
@@ -977,9 +1014,13 @@ type PreviewBatchResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// All of them, in the order in which they would run. They may take up to 15 MiB, which is
 	// more than a gRPC client accepts by default.
-	Targets       []*PreviewTarget `protobuf:"bytes,1,rep,name=targets,proto3" json:"targets,omitempty"`
-	Plan          *BatchPlan       `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
-	TenantId      string           `protobuf:"bytes,3,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	Targets  []*PreviewTarget `protobuf:"bytes,1,rep,name=targets,proto3" json:"targets,omitempty"`
+	Plan     *BatchPlan       `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
+	TenantId string           `protobuf:"bytes,3,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// How many targets are already known to count against `max_failures`.
+	BudgetSpent uint32 `protobuf:"varint,4,opt,name=budget_spent,json=budgetSpent,proto3" json:"budget_spent,omitempty"`
+	// What the user should know before running it, such as the wave after which it would halt.
+	Warnings      []string `protobuf:"bytes,5,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1035,6 +1076,20 @@ func (x *PreviewBatchResponse) GetTenantId() string {
 	return ""
 }
 
+func (x *PreviewBatchResponse) GetBudgetSpent() uint32 {
+	if x != nil {
+		return x.BudgetSpent
+	}
+	return 0
+}
+
+func (x *PreviewBatchResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
 type PreviewTarget struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	ServerId  string                 `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
@@ -1042,7 +1097,14 @@ type PreviewTarget struct {
 	State     AgentState             `protobuf:"varint,3,opt,name=state,proto3,enum=yakgate.api.v1.AgentState" json:"state,omitempty"`
 	Connected bool                   `protobuf:"varint,4,opt,name=connected,proto3" json:"connected,omitempty"`
 	// From 1.
-	Wave          uint32 `protobuf:"varint,5,opt,name=wave,proto3" json:"wave,omitempty"`
+	Wave uint32 `protobuf:"varint,5,opt,name=wave,proto3" json:"wave,omitempty"`
+	// The outcome that the target would have without running anything: offline, or failed
+	// if its job would be refused. It is unspecified if the command would be sent.
+	Expected TargetState `protobuf:"varint,6,opt,name=expected,proto3,enum=yakgate.api.v1.TargetState" json:"expected,omitempty"`
+	// Why it would have that outcome.
+	Reason string `protobuf:"bytes,7,opt,name=reason,proto3" json:"reason,omitempty"`
+	// That outcome counts against `max_failures`.
+	SpendsBudget  bool `protobuf:"varint,8,opt,name=spends_budget,json=spendsBudget,proto3" json:"spends_budget,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1112,6 +1174,27 @@ func (x *PreviewTarget) GetWave() uint32 {
 	return 0
 }
 
+func (x *PreviewTarget) GetExpected() TargetState {
+	if x != nil {
+		return x.Expected
+	}
+	return TargetState_TARGET_STATE_UNSPECIFIED
+}
+
+func (x *PreviewTarget) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *PreviewTarget) GetSpendsBudget() bool {
+	if x != nil {
+		return x.SpendsBudget
+	}
+	return false
+}
+
 type GetBatchRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -1157,10 +1240,12 @@ func (x *GetBatchRequest) GetId() string {
 }
 
 type ListBatchesRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	PageSize      int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	PageToken     string                 `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	States        []BatchState           `protobuf:"varint,3,rep,packed,name=states,proto3,enum=yakgate.api.v1.BatchState" json:"states,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	PageSize  int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken string                 `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	States    []BatchState           `protobuf:"varint,3,rep,packed,name=states,proto3,enum=yakgate.api.v1.BatchState" json:"states,omitempty"`
+	// Only batches whose ID begins with this.
+	IdPrefix      string `protobuf:"bytes,4,opt,name=id_prefix,json=idPrefix,proto3" json:"id_prefix,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1214,6 +1299,13 @@ func (x *ListBatchesRequest) GetStates() []BatchState {
 		return x.States
 	}
 	return nil
+}
+
+func (x *ListBatchesRequest) GetIdPrefix() string {
+	if x != nil {
+		return x.IdPrefix
+	}
+	return ""
 }
 
 type ListBatchesResponse struct {
@@ -1662,11 +1754,135 @@ func (x *RetryBatchRequest) GetOrders() []*BatchOrder {
 	return nil
 }
 
+// PreviewRetryRequest has the fields of RetryBatchRequest that choose the targets.
+type PreviewRetryRequest struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Id             string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	IncludeUnknown bool                   `protobuf:"varint,2,opt,name=include_unknown,json=includeUnknown,proto3" json:"include_unknown,omitempty"`
+	IncludeSkipped bool                   `protobuf:"varint,3,opt,name=include_skipped,json=includeSkipped,proto3" json:"include_skipped,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *PreviewRetryRequest) Reset() {
+	*x = PreviewRetryRequest{}
+	mi := &file_yakgate_api_v1_batches_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewRetryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewRetryRequest) ProtoMessage() {}
+
+func (x *PreviewRetryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_batches_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewRetryRequest.ProtoReflect.Descriptor instead.
+func (*PreviewRetryRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_batches_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *PreviewRetryRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *PreviewRetryRequest) GetIncludeUnknown() bool {
+	if x != nil {
+		return x.IncludeUnknown
+	}
+	return false
+}
+
+func (x *PreviewRetryRequest) GetIncludeSkipped() bool {
+	if x != nil {
+		return x.IncludeSkipped
+	}
+	return false
+}
+
+type PreviewRetryResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The targets of the new batch. There are none if nothing is left to retry.
+	Preview *PreviewBatchResponse `protobuf:"bytes,1,opt,name=preview,proto3" json:"preview,omitempty"`
+	// The servers of the whole chain that the retry would leave out, by their latest outcome.
+	LeftOut *BatchCounts `protobuf:"bytes,2,opt,name=left_out,json=leftOut,proto3" json:"left_out,omitempty"`
+	// The newest batch of the chain, which the new batch would follow.
+	LatestId      string `protobuf:"bytes,3,opt,name=latest_id,json=latestId,proto3" json:"latest_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewRetryResponse) Reset() {
+	*x = PreviewRetryResponse{}
+	mi := &file_yakgate_api_v1_batches_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewRetryResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewRetryResponse) ProtoMessage() {}
+
+func (x *PreviewRetryResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_batches_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewRetryResponse.ProtoReflect.Descriptor instead.
+func (*PreviewRetryResponse) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_batches_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *PreviewRetryResponse) GetPreview() *PreviewBatchResponse {
+	if x != nil {
+		return x.Preview
+	}
+	return nil
+}
+
+func (x *PreviewRetryResponse) GetLeftOut() *BatchCounts {
+	if x != nil {
+		return x.LeftOut
+	}
+	return nil
+}
+
+func (x *PreviewRetryResponse) GetLatestId() string {
+	if x != nil {
+		return x.LatestId
+	}
+	return ""
+}
+
 var File_yakgate_api_v1_batches_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/api/v1/batches.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xf3\x06\n" +
+	"\x1cyakgate/api/v1/batches.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xce\a\n" +
 	"\x05Batch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x120\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1a.yakgate.api.v1.BatchStateR\x05state\x123\n" +
@@ -1692,7 +1908,11 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"created_at\x18\x13 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12;\n" +
 	"\vfinished_at\x18\x14 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"finishedAt\x12\x1a\n" +
-	"\bwithheld\x18\x15 \x01(\bR\bwithheld\x1a;\n" +
+	"\bwithheld\x18\x15 \x01(\bR\bwithheld\x12\x1d\n" +
+	"\n" +
+	"retried_by\x18\x16 \x01(\tR\tretriedBy\x12\x18\n" +
+	"\aservers\x18\x17 \x03(\tR\aservers\x12 \n" +
+	"\vdescription\x18\x18 \x01(\tR\vdescription\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x91\x02\n" +
@@ -1728,7 +1948,7 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"BatchOrder\x12<\n" +
 	"\x05order\x18\x01 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderB\x06\xbaH\x03\xc8\x01\x01R\x05order\x12\x1d\n" +
 	"\n" +
-	"order_salt\x18\x02 \x01(\fR\torderSalt\"\x80\x06\n" +
+	"order_salt\x18\x02 \x01(\fR\torderSalt\"\x9a\x06\n" +
 	"\x12CreateBatchRequest\x12\x1a\n" +
 	"\bselector\x18\x01 \x01(\tR\bselector\x12\x10\n" +
 	"\x03all\x18\x02 \x01(\bR\x03all\x12\x1d\n" +
@@ -1749,30 +1969,37 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\fmax_failures\x18\x0e \x01(\tB\a\xbaH\x04r\x02( R\vmaxFailures\x12-\n" +
 	"\x12ignore_unreachable\x18\x0f \x01(\bR\x11ignoreUnreachable\x12&\n" +
 	"\bsoak_sec\x18\x10 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00R\asoakSec\x122\n" +
-	"\x06orders\x18\x11 \x03(\v2\x1a.yakgate.api.v1.BatchOrderR\x06orders\x1a;\n" +
+	"\x06orders\x18\x11 \x03(\v2\x1a.yakgate.api.v1.BatchOrderR\x06orders\x12\x18\n" +
+	"\aservers\x18\x12 \x03(\tR\aservers\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"W\n" +
 	"\x13PreviewBatchRequest\x12@\n" +
-	"\x05batch\x18\x01 \x01(\v2\".yakgate.api.v1.CreateBatchRequestB\x06\xbaH\x03\xc8\x01\x01R\x05batch\"\x9b\x01\n" +
+	"\x05batch\x18\x01 \x01(\v2\".yakgate.api.v1.CreateBatchRequestB\x06\xbaH\x03\xc8\x01\x01R\x05batch\"\xda\x01\n" +
 	"\x14PreviewBatchResponse\x127\n" +
 	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.PreviewTargetR\atargets\x12-\n" +
 	"\x04plan\x18\x02 \x01(\v2\x19.yakgate.api.v1.BatchPlanR\x04plan\x12\x1b\n" +
-	"\ttenant_id\x18\x03 \x01(\tR\btenantId\"\xa4\x01\n" +
+	"\ttenant_id\x18\x03 \x01(\tR\btenantId\x12!\n" +
+	"\fbudget_spent\x18\x04 \x01(\rR\vbudgetSpent\x12\x1a\n" +
+	"\bwarnings\x18\x05 \x03(\tR\bwarnings\"\x9a\x02\n" +
 	"\rPreviewTarget\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x120\n" +
 	"\x05state\x18\x03 \x01(\x0e2\x1a.yakgate.api.v1.AgentStateR\x05state\x12\x1c\n" +
 	"\tconnected\x18\x04 \x01(\bR\tconnected\x12\x12\n" +
-	"\x04wave\x18\x05 \x01(\rR\x04wave\"*\n" +
+	"\x04wave\x18\x05 \x01(\rR\x04wave\x127\n" +
+	"\bexpected\x18\x06 \x01(\x0e2\x1b.yakgate.api.v1.TargetStateR\bexpected\x12\x16\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\x12#\n" +
+	"\rspends_budget\x18\b \x01(\bR\fspendsBudget\"*\n" +
 	"\x0fGetBatchRequest\x12\x17\n" +
-	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\"\x9c\x01\n" +
+	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\"\xb9\x01\n" +
 	"\x12ListBatchesRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\x12A\n" +
 	"\x06states\x18\x03 \x03(\x0e2\x1a.yakgate.api.v1.BatchStateB\r\xbaH\n" +
-	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\"n\n" +
+	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\x12\x1b\n" +
+	"\tid_prefix\x18\x04 \x01(\tR\bidPrefix\"n\n" +
 	"\x13ListBatchesResponse\x12/\n" +
 	"\abatches\x18\x01 \x03(\v2\x15.yakgate.api.v1.BatchR\abatches\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xbb\x01\n" +
@@ -1801,7 +2028,15 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\x0fidempotency_key\x18\x02 \x01(\tR\x0eidempotencyKey\x12'\n" +
 	"\x0finclude_unknown\x18\x03 \x01(\bR\x0eincludeUnknown\x12'\n" +
 	"\x0finclude_skipped\x18\x04 \x01(\bR\x0eincludeSkipped\x122\n" +
-	"\x06orders\x18\x05 \x03(\v2\x1a.yakgate.api.v1.BatchOrderR\x06orders*\xda\x01\n" +
+	"\x06orders\x18\x05 \x03(\v2\x1a.yakgate.api.v1.BatchOrderR\x06orders\"\x80\x01\n" +
+	"\x13PreviewRetryRequest\x12\x17\n" +
+	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12'\n" +
+	"\x0finclude_unknown\x18\x02 \x01(\bR\x0eincludeUnknown\x12'\n" +
+	"\x0finclude_skipped\x18\x03 \x01(\bR\x0eincludeSkipped\"\xab\x01\n" +
+	"\x14PreviewRetryResponse\x12>\n" +
+	"\apreview\x18\x01 \x01(\v2$.yakgate.api.v1.PreviewBatchResponseR\apreview\x126\n" +
+	"\bleft_out\x18\x02 \x01(\v2\x1b.yakgate.api.v1.BatchCountsR\aleftOut\x12\x1b\n" +
+	"\tlatest_id\x18\x03 \x01(\tR\blatestId*\xda\x01\n" +
 	"\n" +
 	"BatchState\x12\x1b\n" +
 	"\x17BATCH_STATE_UNSPECIFIED\x10\x00\x12\x17\n" +
@@ -1822,7 +2057,7 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\x13TARGET_STATE_SILENT\x10\x06\x12\x18\n" +
 	"\x14TARGET_STATE_UNKNOWN\x10\a\x12\x1a\n" +
 	"\x16TARGET_STATE_CANCELLED\x10\b\x12\x18\n" +
-	"\x14TARGET_STATE_SKIPPED\x10\t2\xdc\b\n" +
+	"\x14TARGET_STATE_SKIPPED\x10\t2\xe3\t\n" +
 	"\fBatchService\x12`\n" +
 	"\vCreateBatch\x12\".yakgate.api.v1.CreateBatchRequest\x1a\x15.yakgate.api.v1.Batch\"\x16\x82\xd3\xe4\x93\x02\x10:\x01*\"\v/v1/batches\x12y\n" +
 	"\fPreviewBatch\x12#.yakgate.api.v1.PreviewBatchRequest\x1a$.yakgate.api.v1.PreviewBatchResponse\"\x1e\x82\xd3\xe4\x93\x02\x18:\x01*\"\x13/v1/batches/preview\x12\\\n" +
@@ -1836,7 +2071,8 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\vResumeBatch\x12\".yakgate.api.v1.ResumeBatchRequest\x1a\x15.yakgate.api.v1.Batch\"\"\x82\xd3\xe4\x93\x02\x1c:\x01*\"\x17/v1/batches/{id}/resume\x12l\n" +
 	"\vCancelBatch\x12\".yakgate.api.v1.CancelBatchRequest\x1a\x15.yakgate.api.v1.Batch\"\"\x82\xd3\xe4\x93\x02\x1c:\x01*\"\x17/v1/batches/{id}/cancel\x12i\n" +
 	"\n" +
-	"RetryBatch\x12!.yakgate.api.v1.RetryBatchRequest\x1a\x15.yakgate.api.v1.Batch\"!\x82\xd3\xe4\x93\x02\x1b:\x01*\"\x16/v1/batches/{id}/retryB7Z5github.com/yakgate/yakgate/proto/yakgate/api/v1;apiv1b\x06proto3"
+	"RetryBatch\x12!.yakgate.api.v1.RetryBatchRequest\x1a\x15.yakgate.api.v1.Batch\"!\x82\xd3\xe4\x93\x02\x1b:\x01*\"\x16/v1/batches/{id}/retry\x12\x84\x01\n" +
+	"\fPreviewRetry\x12#.yakgate.api.v1.PreviewRetryRequest\x1a$.yakgate.api.v1.PreviewRetryResponse\")\x82\xd3\xe4\x93\x02#:\x01*\"\x1e/v1/batches/{id}/retry/previewB7Z5github.com/yakgate/yakgate/proto/yakgate/api/v1;apiv1b\x06proto3"
 
 var (
 	file_yakgate_api_v1_batches_proto_rawDescOnce sync.Once
@@ -1851,7 +2087,7 @@ func file_yakgate_api_v1_batches_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_batches_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_yakgate_api_v1_batches_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_yakgate_api_v1_batches_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_yakgate_api_v1_batches_proto_goTypes = []any{
 	(BatchState)(0),                  // 0: yakgate.api.v1.BatchState
 	(TargetState)(0),                 // 1: yakgate.api.v1.TargetState
@@ -1874,64 +2110,71 @@ var file_yakgate_api_v1_batches_proto_goTypes = []any{
 	(*ResumeBatchRequest)(nil),       // 18: yakgate.api.v1.ResumeBatchRequest
 	(*CancelBatchRequest)(nil),       // 19: yakgate.api.v1.CancelBatchRequest
 	(*RetryBatchRequest)(nil),        // 20: yakgate.api.v1.RetryBatchRequest
-	nil,                              // 21: yakgate.api.v1.Batch.MetadataEntry
-	nil,                              // 22: yakgate.api.v1.CreateBatchRequest.MetadataEntry
-	(*Job)(nil),                      // 23: yakgate.api.v1.Job
-	(*structpb.Struct)(nil),          // 24: google.protobuf.Struct
-	(*timestamppb.Timestamp)(nil),    // 25: google.protobuf.Timestamp
-	(*v1.SignedOrder)(nil),           // 26: yakpanel.agent.v1.SignedOrder
-	(AgentState)(0),                  // 27: yakgate.api.v1.AgentState
+	(*PreviewRetryRequest)(nil),      // 21: yakgate.api.v1.PreviewRetryRequest
+	(*PreviewRetryResponse)(nil),     // 22: yakgate.api.v1.PreviewRetryResponse
+	nil,                              // 23: yakgate.api.v1.Batch.MetadataEntry
+	nil,                              // 24: yakgate.api.v1.CreateBatchRequest.MetadataEntry
+	(*Job)(nil),                      // 25: yakgate.api.v1.Job
+	(*structpb.Struct)(nil),          // 26: google.protobuf.Struct
+	(*timestamppb.Timestamp)(nil),    // 27: google.protobuf.Timestamp
+	(*v1.SignedOrder)(nil),           // 28: yakpanel.agent.v1.SignedOrder
+	(AgentState)(0),                  // 29: yakgate.api.v1.AgentState
 }
 var file_yakgate_api_v1_batches_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Batch.state:type_name -> yakgate.api.v1.BatchState
 	3,  // 1: yakgate.api.v1.Batch.counts:type_name -> yakgate.api.v1.BatchCounts
-	23, // 2: yakgate.api.v1.Batch.jobs:type_name -> yakgate.api.v1.Job
+	25, // 2: yakgate.api.v1.Batch.jobs:type_name -> yakgate.api.v1.Job
 	5,  // 3: yakgate.api.v1.Batch.targets:type_name -> yakgate.api.v1.BatchTarget
-	24, // 4: yakgate.api.v1.Batch.args:type_name -> google.protobuf.Struct
-	21, // 5: yakgate.api.v1.Batch.metadata:type_name -> yakgate.api.v1.Batch.MetadataEntry
+	26, // 4: yakgate.api.v1.Batch.args:type_name -> google.protobuf.Struct
+	23, // 5: yakgate.api.v1.Batch.metadata:type_name -> yakgate.api.v1.Batch.MetadataEntry
 	4,  // 6: yakgate.api.v1.Batch.plan:type_name -> yakgate.api.v1.BatchPlan
-	25, // 7: yakgate.api.v1.Batch.created_at:type_name -> google.protobuf.Timestamp
-	25, // 8: yakgate.api.v1.Batch.finished_at:type_name -> google.protobuf.Timestamp
+	27, // 7: yakgate.api.v1.Batch.created_at:type_name -> google.protobuf.Timestamp
+	27, // 8: yakgate.api.v1.Batch.finished_at:type_name -> google.protobuf.Timestamp
 	1,  // 9: yakgate.api.v1.BatchTarget.state:type_name -> yakgate.api.v1.TargetState
-	26, // 10: yakgate.api.v1.BatchOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
-	24, // 11: yakgate.api.v1.CreateBatchRequest.args:type_name -> google.protobuf.Struct
-	22, // 12: yakgate.api.v1.CreateBatchRequest.metadata:type_name -> yakgate.api.v1.CreateBatchRequest.MetadataEntry
+	28, // 10: yakgate.api.v1.BatchOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
+	26, // 11: yakgate.api.v1.CreateBatchRequest.args:type_name -> google.protobuf.Struct
+	24, // 12: yakgate.api.v1.CreateBatchRequest.metadata:type_name -> yakgate.api.v1.CreateBatchRequest.MetadataEntry
 	6,  // 13: yakgate.api.v1.CreateBatchRequest.orders:type_name -> yakgate.api.v1.BatchOrder
 	7,  // 14: yakgate.api.v1.PreviewBatchRequest.batch:type_name -> yakgate.api.v1.CreateBatchRequest
 	10, // 15: yakgate.api.v1.PreviewBatchResponse.targets:type_name -> yakgate.api.v1.PreviewTarget
 	4,  // 16: yakgate.api.v1.PreviewBatchResponse.plan:type_name -> yakgate.api.v1.BatchPlan
-	27, // 17: yakgate.api.v1.PreviewTarget.state:type_name -> yakgate.api.v1.AgentState
-	0,  // 18: yakgate.api.v1.ListBatchesRequest.states:type_name -> yakgate.api.v1.BatchState
-	2,  // 19: yakgate.api.v1.ListBatchesResponse.batches:type_name -> yakgate.api.v1.Batch
-	1,  // 20: yakgate.api.v1.ListBatchTargetsRequest.states:type_name -> yakgate.api.v1.TargetState
-	5,  // 21: yakgate.api.v1.ListBatchTargetsResponse.targets:type_name -> yakgate.api.v1.BatchTarget
-	23, // 22: yakgate.api.v1.ListBatchTargetsResponse.jobs:type_name -> yakgate.api.v1.Job
-	6,  // 23: yakgate.api.v1.RetryBatchRequest.orders:type_name -> yakgate.api.v1.BatchOrder
-	7,  // 24: yakgate.api.v1.BatchService.CreateBatch:input_type -> yakgate.api.v1.CreateBatchRequest
-	8,  // 25: yakgate.api.v1.BatchService.PreviewBatch:input_type -> yakgate.api.v1.PreviewBatchRequest
-	11, // 26: yakgate.api.v1.BatchService.GetBatch:input_type -> yakgate.api.v1.GetBatchRequest
-	12, // 27: yakgate.api.v1.BatchService.ListBatches:input_type -> yakgate.api.v1.ListBatchesRequest
-	14, // 28: yakgate.api.v1.BatchService.ListBatchTargets:input_type -> yakgate.api.v1.ListBatchTargetsRequest
-	16, // 29: yakgate.api.v1.BatchService.WatchBatch:input_type -> yakgate.api.v1.WatchBatchRequest
-	17, // 30: yakgate.api.v1.BatchService.PauseBatch:input_type -> yakgate.api.v1.PauseBatchRequest
-	18, // 31: yakgate.api.v1.BatchService.ResumeBatch:input_type -> yakgate.api.v1.ResumeBatchRequest
-	19, // 32: yakgate.api.v1.BatchService.CancelBatch:input_type -> yakgate.api.v1.CancelBatchRequest
-	20, // 33: yakgate.api.v1.BatchService.RetryBatch:input_type -> yakgate.api.v1.RetryBatchRequest
-	2,  // 34: yakgate.api.v1.BatchService.CreateBatch:output_type -> yakgate.api.v1.Batch
-	9,  // 35: yakgate.api.v1.BatchService.PreviewBatch:output_type -> yakgate.api.v1.PreviewBatchResponse
-	2,  // 36: yakgate.api.v1.BatchService.GetBatch:output_type -> yakgate.api.v1.Batch
-	13, // 37: yakgate.api.v1.BatchService.ListBatches:output_type -> yakgate.api.v1.ListBatchesResponse
-	15, // 38: yakgate.api.v1.BatchService.ListBatchTargets:output_type -> yakgate.api.v1.ListBatchTargetsResponse
-	2,  // 39: yakgate.api.v1.BatchService.WatchBatch:output_type -> yakgate.api.v1.Batch
-	2,  // 40: yakgate.api.v1.BatchService.PauseBatch:output_type -> yakgate.api.v1.Batch
-	2,  // 41: yakgate.api.v1.BatchService.ResumeBatch:output_type -> yakgate.api.v1.Batch
-	2,  // 42: yakgate.api.v1.BatchService.CancelBatch:output_type -> yakgate.api.v1.Batch
-	2,  // 43: yakgate.api.v1.BatchService.RetryBatch:output_type -> yakgate.api.v1.Batch
-	34, // [34:44] is the sub-list for method output_type
-	24, // [24:34] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	29, // 17: yakgate.api.v1.PreviewTarget.state:type_name -> yakgate.api.v1.AgentState
+	1,  // 18: yakgate.api.v1.PreviewTarget.expected:type_name -> yakgate.api.v1.TargetState
+	0,  // 19: yakgate.api.v1.ListBatchesRequest.states:type_name -> yakgate.api.v1.BatchState
+	2,  // 20: yakgate.api.v1.ListBatchesResponse.batches:type_name -> yakgate.api.v1.Batch
+	1,  // 21: yakgate.api.v1.ListBatchTargetsRequest.states:type_name -> yakgate.api.v1.TargetState
+	5,  // 22: yakgate.api.v1.ListBatchTargetsResponse.targets:type_name -> yakgate.api.v1.BatchTarget
+	25, // 23: yakgate.api.v1.ListBatchTargetsResponse.jobs:type_name -> yakgate.api.v1.Job
+	6,  // 24: yakgate.api.v1.RetryBatchRequest.orders:type_name -> yakgate.api.v1.BatchOrder
+	9,  // 25: yakgate.api.v1.PreviewRetryResponse.preview:type_name -> yakgate.api.v1.PreviewBatchResponse
+	3,  // 26: yakgate.api.v1.PreviewRetryResponse.left_out:type_name -> yakgate.api.v1.BatchCounts
+	7,  // 27: yakgate.api.v1.BatchService.CreateBatch:input_type -> yakgate.api.v1.CreateBatchRequest
+	8,  // 28: yakgate.api.v1.BatchService.PreviewBatch:input_type -> yakgate.api.v1.PreviewBatchRequest
+	11, // 29: yakgate.api.v1.BatchService.GetBatch:input_type -> yakgate.api.v1.GetBatchRequest
+	12, // 30: yakgate.api.v1.BatchService.ListBatches:input_type -> yakgate.api.v1.ListBatchesRequest
+	14, // 31: yakgate.api.v1.BatchService.ListBatchTargets:input_type -> yakgate.api.v1.ListBatchTargetsRequest
+	16, // 32: yakgate.api.v1.BatchService.WatchBatch:input_type -> yakgate.api.v1.WatchBatchRequest
+	17, // 33: yakgate.api.v1.BatchService.PauseBatch:input_type -> yakgate.api.v1.PauseBatchRequest
+	18, // 34: yakgate.api.v1.BatchService.ResumeBatch:input_type -> yakgate.api.v1.ResumeBatchRequest
+	19, // 35: yakgate.api.v1.BatchService.CancelBatch:input_type -> yakgate.api.v1.CancelBatchRequest
+	20, // 36: yakgate.api.v1.BatchService.RetryBatch:input_type -> yakgate.api.v1.RetryBatchRequest
+	21, // 37: yakgate.api.v1.BatchService.PreviewRetry:input_type -> yakgate.api.v1.PreviewRetryRequest
+	2,  // 38: yakgate.api.v1.BatchService.CreateBatch:output_type -> yakgate.api.v1.Batch
+	9,  // 39: yakgate.api.v1.BatchService.PreviewBatch:output_type -> yakgate.api.v1.PreviewBatchResponse
+	2,  // 40: yakgate.api.v1.BatchService.GetBatch:output_type -> yakgate.api.v1.Batch
+	13, // 41: yakgate.api.v1.BatchService.ListBatches:output_type -> yakgate.api.v1.ListBatchesResponse
+	15, // 42: yakgate.api.v1.BatchService.ListBatchTargets:output_type -> yakgate.api.v1.ListBatchTargetsResponse
+	2,  // 43: yakgate.api.v1.BatchService.WatchBatch:output_type -> yakgate.api.v1.Batch
+	2,  // 44: yakgate.api.v1.BatchService.PauseBatch:output_type -> yakgate.api.v1.Batch
+	2,  // 45: yakgate.api.v1.BatchService.ResumeBatch:output_type -> yakgate.api.v1.Batch
+	2,  // 46: yakgate.api.v1.BatchService.CancelBatch:output_type -> yakgate.api.v1.Batch
+	2,  // 47: yakgate.api.v1.BatchService.RetryBatch:output_type -> yakgate.api.v1.Batch
+	22, // 48: yakgate.api.v1.BatchService.PreviewRetry:output_type -> yakgate.api.v1.PreviewRetryResponse
+	38, // [38:49] is the sub-list for method output_type
+	27, // [27:38] is the sub-list for method input_type
+	27, // [27:27] is the sub-list for extension type_name
+	27, // [27:27] is the sub-list for extension extendee
+	0,  // [0:27] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_batches_proto_init() }
@@ -1947,7 +2190,7 @@ func file_yakgate_api_v1_batches_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_batches_proto_rawDesc), len(file_yakgate_api_v1_batches_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   21,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -29,6 +29,7 @@ const (
 	BatchService_ResumeBatch_FullMethodName      = "/yakgate.api.v1.BatchService/ResumeBatch"
 	BatchService_CancelBatch_FullMethodName      = "/yakgate.api.v1.BatchService/CancelBatch"
 	BatchService_RetryBatch_FullMethodName       = "/yakgate.api.v1.BatchService/RetryBatch"
+	BatchService_PreviewRetry_FullMethodName     = "/yakgate.api.v1.BatchService/PreviewRetry"
 )
 
 // BatchServiceClient is the client API for BatchService service.
@@ -36,7 +37,8 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // BatchService runs one command on many servers, in waves. A wave starts when
-// every target of the one before has an outcome.
+// every target of the one before has an outcome. Where a request names a batch by
+// `id`, a unique prefix of the ID will do.
 type BatchServiceClient interface {
 	// CreateBatch freezes the targets and answers once the batch is durable. The
 	// same key and request give the same batch; the same key with another request fails.
@@ -60,6 +62,9 @@ type BatchServiceClient interface {
 	// RetryBatch makes a new batch, with new jobs, of the targets of an ended one
 	// on which the command failed or that could not be reached.
 	RetryBatch(ctx context.Context, in *RetryBatchRequest, opts ...grpc.CallOption) (*Batch, error)
+	// PreviewRetry says which servers RetryBatch would reach, and which it would leave
+	// out. It stores nothing.
+	PreviewRetry(ctx context.Context, in *PreviewRetryRequest, opts ...grpc.CallOption) (*PreviewRetryResponse, error)
 }
 
 type batchServiceClient struct {
@@ -179,12 +184,23 @@ func (c *batchServiceClient) RetryBatch(ctx context.Context, in *RetryBatchReque
 	return out, nil
 }
 
+func (c *batchServiceClient) PreviewRetry(ctx context.Context, in *PreviewRetryRequest, opts ...grpc.CallOption) (*PreviewRetryResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PreviewRetryResponse)
+	err := c.cc.Invoke(ctx, BatchService_PreviewRetry_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // BatchServiceServer is the server API for BatchService service.
 // All implementations must embed UnimplementedBatchServiceServer
 // for forward compatibility.
 //
 // BatchService runs one command on many servers, in waves. A wave starts when
-// every target of the one before has an outcome.
+// every target of the one before has an outcome. Where a request names a batch by
+// `id`, a unique prefix of the ID will do.
 type BatchServiceServer interface {
 	// CreateBatch freezes the targets and answers once the batch is durable. The
 	// same key and request give the same batch; the same key with another request fails.
@@ -208,6 +224,9 @@ type BatchServiceServer interface {
 	// RetryBatch makes a new batch, with new jobs, of the targets of an ended one
 	// on which the command failed or that could not be reached.
 	RetryBatch(context.Context, *RetryBatchRequest) (*Batch, error)
+	// PreviewRetry says which servers RetryBatch would reach, and which it would leave
+	// out. It stores nothing.
+	PreviewRetry(context.Context, *PreviewRetryRequest) (*PreviewRetryResponse, error)
 	mustEmbedUnimplementedBatchServiceServer()
 }
 
@@ -247,6 +266,9 @@ func (UnimplementedBatchServiceServer) CancelBatch(context.Context, *CancelBatch
 }
 func (UnimplementedBatchServiceServer) RetryBatch(context.Context, *RetryBatchRequest) (*Batch, error) {
 	return nil, status.Error(codes.Unimplemented, "method RetryBatch not implemented")
+}
+func (UnimplementedBatchServiceServer) PreviewRetry(context.Context, *PreviewRetryRequest) (*PreviewRetryResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PreviewRetry not implemented")
 }
 func (UnimplementedBatchServiceServer) mustEmbedUnimplementedBatchServiceServer() {}
 func (UnimplementedBatchServiceServer) testEmbeddedByValue()                      {}
@@ -442,6 +464,24 @@ func _BatchService_RetryBatch_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _BatchService_PreviewRetry_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PreviewRetryRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BatchServiceServer).PreviewRetry(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: BatchService_PreviewRetry_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BatchServiceServer).PreviewRetry(ctx, req.(*PreviewRetryRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // BatchService_ServiceDesc is the grpc.ServiceDesc for BatchService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -484,6 +524,10 @@ var BatchService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "RetryBatch",
 			Handler:    _BatchService_RetryBatch_Handler,
+		},
+		{
+			MethodName: "PreviewRetry",
+			Handler:    _BatchService_PreviewRetry_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -173,8 +173,12 @@ type EventFilter struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Types []string               `protobuf:"bytes,1,rep,name=types,proto3" json:"types,omitempty"`
 	// A server ID, an agent ID or an agent's name.
-	ServerId      string `protobuf:"bytes,2,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
-	JobId         string `protobuf:"bytes,3,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
+	ServerId string `protobuf:"bytes,2,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	JobId    string `protobuf:"bytes,3,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
+	// Who did it: an actor as events show it, or an API key's name or ID.
+	Actor string `protobuf:"bytes,4,opt,name=actor,proto3" json:"actor,omitempty"`
+	// Every pair must match the event's details. An empty value matches a detail that is absent.
+	Details       map[string]string `protobuf:"bytes,5,rep,name=details,proto3" json:"details,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -228,6 +232,20 @@ func (x *EventFilter) GetJobId() string {
 		return x.JobId
 	}
 	return ""
+}
+
+func (x *EventFilter) GetActor() string {
+	if x != nil {
+		return x.Actor
+	}
+	return ""
+}
+
+func (x *EventFilter) GetDetails() map[string]string {
+	if x != nil {
+		return x.Details
+	}
+	return nil
 }
 
 type ListEventsRequest struct {
@@ -447,11 +465,16 @@ const file_yakgate_api_v1_events_proto_rawDesc = "" +
 	"\x06cursor\x18\x0f \x01(\tR\x06cursor\x1a:\n" +
 	"\fDetailsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"a\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x8b\x02\n" +
 	"\vEventFilter\x12\x1e\n" +
 	"\x05types\x18\x01 \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\x05types\x12\x1b\n" +
 	"\tserver_id\x18\x02 \x01(\tR\bserverId\x12\x15\n" +
-	"\x06job_id\x18\x03 \x01(\tR\x05jobId\"\xb0\x01\n" +
+	"\x06job_id\x18\x03 \x01(\tR\x05jobId\x12\x1e\n" +
+	"\x05actor\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x05actor\x12L\n" +
+	"\adetails\x18\x05 \x03(\v2(.yakgate.api.v1.EventFilter.DetailsEntryB\b\xbaH\x05\x9a\x01\x02\x10\x10R\adetails\x1a:\n" +
+	"\fDetailsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xb0\x01\n" +
 	"\x11ListEventsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
@@ -484,7 +507,7 @@ func file_yakgate_api_v1_events_proto_rawDescGZIP() []byte {
 	return file_yakgate_api_v1_events_proto_rawDescData
 }
 
-var file_yakgate_api_v1_events_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_yakgate_api_v1_events_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_yakgate_api_v1_events_proto_goTypes = []any{
 	(*Event)(nil),                 // 0: yakgate.api.v1.Event
 	(*EventFilter)(nil),           // 1: yakgate.api.v1.EventFilter
@@ -492,27 +515,29 @@ var file_yakgate_api_v1_events_proto_goTypes = []any{
 	(*ListEventsResponse)(nil),    // 3: yakgate.api.v1.ListEventsResponse
 	(*WatchEventsRequest)(nil),    // 4: yakgate.api.v1.WatchEventsRequest
 	nil,                           // 5: yakgate.api.v1.Event.DetailsEntry
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
-	(JobState)(0),                 // 7: yakgate.api.v1.JobState
-	(AgentState)(0),               // 8: yakgate.api.v1.AgentState
+	nil,                           // 6: yakgate.api.v1.EventFilter.DetailsEntry
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
+	(JobState)(0),                 // 8: yakgate.api.v1.JobState
+	(AgentState)(0),               // 9: yakgate.api.v1.AgentState
 }
 var file_yakgate_api_v1_events_proto_depIdxs = []int32{
-	6, // 0: yakgate.api.v1.Event.time:type_name -> google.protobuf.Timestamp
-	7, // 1: yakgate.api.v1.Event.job_state:type_name -> yakgate.api.v1.JobState
-	8, // 2: yakgate.api.v1.Event.agent_state:type_name -> yakgate.api.v1.AgentState
-	5, // 3: yakgate.api.v1.Event.details:type_name -> yakgate.api.v1.Event.DetailsEntry
-	1, // 4: yakgate.api.v1.ListEventsRequest.filter:type_name -> yakgate.api.v1.EventFilter
-	0, // 5: yakgate.api.v1.ListEventsResponse.events:type_name -> yakgate.api.v1.Event
-	1, // 6: yakgate.api.v1.WatchEventsRequest.filter:type_name -> yakgate.api.v1.EventFilter
-	2, // 7: yakgate.api.v1.EventService.ListEvents:input_type -> yakgate.api.v1.ListEventsRequest
-	4, // 8: yakgate.api.v1.EventService.WatchEvents:input_type -> yakgate.api.v1.WatchEventsRequest
-	3, // 9: yakgate.api.v1.EventService.ListEvents:output_type -> yakgate.api.v1.ListEventsResponse
-	0, // 10: yakgate.api.v1.EventService.WatchEvents:output_type -> yakgate.api.v1.Event
-	9, // [9:11] is the sub-list for method output_type
-	7, // [7:9] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	7,  // 0: yakgate.api.v1.Event.time:type_name -> google.protobuf.Timestamp
+	8,  // 1: yakgate.api.v1.Event.job_state:type_name -> yakgate.api.v1.JobState
+	9,  // 2: yakgate.api.v1.Event.agent_state:type_name -> yakgate.api.v1.AgentState
+	5,  // 3: yakgate.api.v1.Event.details:type_name -> yakgate.api.v1.Event.DetailsEntry
+	6,  // 4: yakgate.api.v1.EventFilter.details:type_name -> yakgate.api.v1.EventFilter.DetailsEntry
+	1,  // 5: yakgate.api.v1.ListEventsRequest.filter:type_name -> yakgate.api.v1.EventFilter
+	0,  // 6: yakgate.api.v1.ListEventsResponse.events:type_name -> yakgate.api.v1.Event
+	1,  // 7: yakgate.api.v1.WatchEventsRequest.filter:type_name -> yakgate.api.v1.EventFilter
+	2,  // 8: yakgate.api.v1.EventService.ListEvents:input_type -> yakgate.api.v1.ListEventsRequest
+	4,  // 9: yakgate.api.v1.EventService.WatchEvents:input_type -> yakgate.api.v1.WatchEventsRequest
+	3,  // 10: yakgate.api.v1.EventService.ListEvents:output_type -> yakgate.api.v1.ListEventsResponse
+	0,  // 11: yakgate.api.v1.EventService.WatchEvents:output_type -> yakgate.api.v1.Event
+	10, // [10:12] is the sub-list for method output_type
+	8,  // [8:10] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_events_proto_init() }
@@ -528,7 +553,7 @@ func file_yakgate_api_v1_events_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_events_proto_rawDesc), len(file_yakgate_api_v1_events_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -118,6 +118,8 @@ const (
 	AttentionReason_ATTENTION_REASON_HELD AttentionReason = 2
 	// The job was enqueued at least a minute ago, and has not started.
 	AttentionReason_ATTENTION_REASON_NOT_STARTED AttentionReason = 3
+	// The agent's result disagrees with an operator's verdict. ResolveJob records the review.
+	AttentionReason_ATTENTION_REASON_CONTRADICTED AttentionReason = 4
 )
 
 // Enum value maps for AttentionReason.
@@ -127,12 +129,14 @@ var (
 		1: "ATTENTION_REASON_OUTCOME_UNKNOWN",
 		2: "ATTENTION_REASON_HELD",
 		3: "ATTENTION_REASON_NOT_STARTED",
+		4: "ATTENTION_REASON_CONTRADICTED",
 	}
 	AttentionReason_value = map[string]int32{
 		"ATTENTION_REASON_UNSPECIFIED":     0,
 		"ATTENTION_REASON_OUTCOME_UNKNOWN": 1,
 		"ATTENTION_REASON_HELD":            2,
 		"ATTENTION_REASON_NOT_STARTED":     3,
+		"ATTENTION_REASON_CONTRADICTED":    4,
 	}
 )
 
@@ -257,7 +261,17 @@ type Job struct {
 	// and artifacts are left out. The summary, step and error message are a placeholder.
 	Withheld bool `protobuf:"varint,28,opt,name=withheld,proto3" json:"withheld,omitempty"`
 	// When an unknown job is dropped, unless a late result or an operator settles it first.
-	KeptUntil     *timestamppb.Timestamp `protobuf:"bytes,29,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
+	KeptUntil *timestamppb.Timestamp `protobuf:"bytes,29,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
+	// An operator resolved the job, and its agent then reported another outcome. `state` is the
+	// operator's verdict. `reported_state` and `result` are what the agent said.
+	Contradicted bool `protobuf:"varint,30,opt,name=contradicted,proto3" json:"contradicted,omitempty"`
+	// The outcome that the agent reported after an operator had resolved the job.
+	ReportedState JobState `protobuf:"varint,31,opt,name=reported_state,json=reportedState,proto3,enum=yakgate.api.v1.JobState" json:"reported_state,omitempty"`
+	// Who resolved the job again after it was contradicted. Until somebody has, it needs attention.
+	ReviewedBy string `protobuf:"bytes,32,opt,name=reviewed_by,json=reviewedBy,proto3" json:"reviewed_by,omitempty"`
+	// What the job runs, in one short line without secrets, such as a SHELL job's command or a site's
+	// domain. Only ListJobs sets it, in place of `args`.
+	Description   string `protobuf:"bytes,33,opt,name=description,proto3" json:"description,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -495,12 +509,42 @@ func (x *Job) GetKeptUntil() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Job) GetContradicted() bool {
+	if x != nil {
+		return x.Contradicted
+	}
+	return false
+}
+
+func (x *Job) GetReportedState() JobState {
+	if x != nil {
+		return x.ReportedState
+	}
+	return JobState_JOB_STATE_UNSPECIFIED
+}
+
+func (x *Job) GetReviewedBy() string {
+	if x != nil {
+		return x.ReviewedBy
+	}
+	return ""
+}
+
+func (x *Job) GetDescription() string {
+	if x != nil {
+		return x.Description
+	}
+	return ""
+}
+
 // JobOwner is the batch, roll-out or certificate renewal that made a job.
 type JobOwner struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  JobOwnerKind           `protobuf:"varint,1,opt,name=kind,proto3,enum=yakgate.api.v1.JobOwnerKind" json:"kind,omitempty"`
 	// Tells owners of one kind apart. For a batch it is the batch's ID.
-	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// For a roll-out's job: the roll-out that it is part of, or that the server is catching up with.
+	RolloutId     string `protobuf:"bytes,3,opt,name=rollout_id,json=rolloutId,proto3" json:"rollout_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -549,6 +593,13 @@ func (x *JobOwner) GetId() string {
 	return ""
 }
 
+func (x *JobOwner) GetRolloutId() string {
+	if x != nil {
+		return x.RolloutId
+	}
+	return ""
+}
+
 type JobResult struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	ExitCode int32                  `protobuf:"varint,1,opt,name=exit_code,json=exitCode,proto3" json:"exit_code,omitempty"`
@@ -563,6 +614,10 @@ type JobResult struct {
 	Replayed bool `protobuf:"varint,7,opt,name=replayed,proto3" json:"replayed,omitempty"`
 	// The output is older than its retention, and gone.
 	OutputExpired bool `protobuf:"varint,8,opt,name=output_expired,json=outputExpired,proto3" json:"output_expired,omitempty"`
+	// The command printed more than is kept, so `output` has a gap.
+	Truncated bool `protobuf:"varint,9,opt,name=truncated,proto3" json:"truncated,omitempty"`
+	// How many bytes of output were left out.
+	SkippedBytes  uint64 `protobuf:"varint,10,opt,name=skipped_bytes,json=skippedBytes,proto3" json:"skipped_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -651,6 +706,20 @@ func (x *JobResult) GetOutputExpired() bool {
 		return x.OutputExpired
 	}
 	return false
+}
+
+func (x *JobResult) GetTruncated() bool {
+	if x != nil {
+		return x.Truncated
+	}
+	return false
+}
+
+func (x *JobResult) GetSkippedBytes() uint64 {
+	if x != nil {
+		return x.SkippedBytes
+	}
+	return 0
 }
 
 type EnqueueJobRequest struct {
@@ -813,6 +882,120 @@ func (x *EnqueueJobRequest) GetWait() *durationpb.Duration {
 	return nil
 }
 
+type PreviewJobRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Job           *EnqueueJobRequest     `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewJobRequest) Reset() {
+	*x = PreviewJobRequest{}
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewJobRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewJobRequest) ProtoMessage() {}
+
+func (x *PreviewJobRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewJobRequest.ProtoReflect.Descriptor instead.
+func (*PreviewJobRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *PreviewJobRequest) GetJob() *EnqueueJobRequest {
+	if x != nil {
+		return x.Job
+	}
+	return nil
+}
+
+type PreviewJobResponse struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	ServerId string                 `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	Name     string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// Why the job would not start at once, such as an agent that is offline. It is empty if nothing is in its way.
+	Warning string `protobuf:"bytes,3,opt,name=warning,proto3" json:"warning,omitempty"`
+	// The job that already has this idempotency key. EnqueueJob would answer with it, and run nothing.
+	ExistingJobId string `protobuf:"bytes,4,opt,name=existing_job_id,json=existingJobId,proto3" json:"existing_job_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewJobResponse) Reset() {
+	*x = PreviewJobResponse{}
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewJobResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewJobResponse) ProtoMessage() {}
+
+func (x *PreviewJobResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewJobResponse.ProtoReflect.Descriptor instead.
+func (*PreviewJobResponse) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *PreviewJobResponse) GetServerId() string {
+	if x != nil {
+		return x.ServerId
+	}
+	return ""
+}
+
+func (x *PreviewJobResponse) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *PreviewJobResponse) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+func (x *PreviewJobResponse) GetExistingJobId() string {
+	if x != nil {
+		return x.ExistingJobId
+	}
+	return ""
+}
+
 type GetJobRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -822,7 +1005,7 @@ type GetJobRequest struct {
 
 func (x *GetJobRequest) Reset() {
 	*x = GetJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -834,7 +1017,7 @@ func (x *GetJobRequest) String() string {
 func (*GetJobRequest) ProtoMessage() {}
 
 func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -847,7 +1030,7 @@ func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobRequest.ProtoReflect.Descriptor instead.
 func (*GetJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetJobRequest) GetId() string {
@@ -868,7 +1051,7 @@ type WaitJobRequest struct {
 
 func (x *WaitJobRequest) Reset() {
 	*x = WaitJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -880,7 +1063,7 @@ func (x *WaitJobRequest) String() string {
 func (*WaitJobRequest) ProtoMessage() {}
 
 func (x *WaitJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -893,7 +1076,7 @@ func (x *WaitJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WaitJobRequest.ProtoReflect.Descriptor instead.
 func (*WaitJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *WaitJobRequest) GetId() string {
@@ -923,13 +1106,23 @@ type ListJobsRequest struct {
 	Metadata map[string]string `protobuf:"bytes,6,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// List only the jobs that have an `attention_reason`. The other filters still apply.
 	NeedsAttention bool `protobuf:"varint,7,opt,name=needs_attention,json=needsAttention,proto3" json:"needs_attention,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Only jobs that were created at or after this time.
+	Since *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=since,proto3" json:"since,omitempty"`
+	// Only jobs that were created before this time.
+	Until *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=until,proto3" json:"until,omitempty"`
+	// Only jobs with exactly this idempotency key.
+	IdempotencyKey string `protobuf:"bytes,10,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	// Only jobs that this API key ordered, given by its name, by its ID, or as `ordered_by` shows it.
+	OrderedBy string `protobuf:"bytes,11,opt,name=ordered_by,json=orderedBy,proto3" json:"ordered_by,omitempty"`
+	// Only jobs whose ID begins with this.
+	IdPrefix      string `protobuf:"bytes,12,opt,name=id_prefix,json=idPrefix,proto3" json:"id_prefix,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListJobsRequest) Reset() {
 	*x = ListJobsRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -941,7 +1134,7 @@ func (x *ListJobsRequest) String() string {
 func (*ListJobsRequest) ProtoMessage() {}
 
 func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[6]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -954,7 +1147,7 @@ func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsRequest.ProtoReflect.Descriptor instead.
 func (*ListJobsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListJobsRequest) GetPageSize() int32 {
@@ -1006,6 +1199,41 @@ func (x *ListJobsRequest) GetNeedsAttention() bool {
 	return false
 }
 
+func (x *ListJobsRequest) GetSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Since
+	}
+	return nil
+}
+
+func (x *ListJobsRequest) GetUntil() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *ListJobsRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
+func (x *ListJobsRequest) GetOrderedBy() string {
+	if x != nil {
+		return x.OrderedBy
+	}
+	return ""
+}
+
+func (x *ListJobsRequest) GetIdPrefix() string {
+	if x != nil {
+		return x.IdPrefix
+	}
+	return ""
+}
+
 type ListJobsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Jobs          []*Job                 `protobuf:"bytes,1,rep,name=jobs,proto3" json:"jobs,omitempty"`
@@ -1016,7 +1244,7 @@ type ListJobsResponse struct {
 
 func (x *ListJobsResponse) Reset() {
 	*x = ListJobsResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1028,7 +1256,7 @@ func (x *ListJobsResponse) String() string {
 func (*ListJobsResponse) ProtoMessage() {}
 
 func (x *ListJobsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[7]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1041,7 +1269,7 @@ func (x *ListJobsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsResponse.ProtoReflect.Descriptor instead.
 func (*ListJobsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{7}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListJobsResponse) GetJobs() []*Job {
@@ -1069,7 +1297,7 @@ type WatchJobRequest struct {
 
 func (x *WatchJobRequest) Reset() {
 	*x = WatchJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1081,7 +1309,7 @@ func (x *WatchJobRequest) String() string {
 func (*WatchJobRequest) ProtoMessage() {}
 
 func (x *WatchJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[8]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1094,7 +1322,7 @@ func (x *WatchJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchJobRequest.ProtoReflect.Descriptor instead.
 func (*WatchJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{8}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *WatchJobRequest) GetId() string {
@@ -1124,7 +1352,7 @@ type WatchJobResponse struct {
 
 func (x *WatchJobResponse) Reset() {
 	*x = WatchJobResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1136,7 +1364,7 @@ func (x *WatchJobResponse) String() string {
 func (*WatchJobResponse) ProtoMessage() {}
 
 func (x *WatchJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[9]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1149,7 +1377,7 @@ func (x *WatchJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchJobResponse.ProtoReflect.Descriptor instead.
 func (*WatchJobResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{9}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *WatchJobResponse) GetUpdate() isWatchJobResponse_Update {
@@ -1208,7 +1436,7 @@ type OutputChunk struct {
 
 func (x *OutputChunk) Reset() {
 	*x = OutputChunk{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1220,7 +1448,7 @@ func (x *OutputChunk) String() string {
 func (*OutputChunk) ProtoMessage() {}
 
 func (x *OutputChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[10]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1233,7 +1461,7 @@ func (x *OutputChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OutputChunk.ProtoReflect.Descriptor instead.
 func (*OutputChunk) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{10}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *OutputChunk) GetSeq() uint64 {
@@ -1275,7 +1503,7 @@ type GetJobOutputRequest struct {
 
 func (x *GetJobOutputRequest) Reset() {
 	*x = GetJobOutputRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1287,7 +1515,7 @@ func (x *GetJobOutputRequest) String() string {
 func (*GetJobOutputRequest) ProtoMessage() {}
 
 func (x *GetJobOutputRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[11]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1300,7 +1528,7 @@ func (x *GetJobOutputRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobOutputRequest.ProtoReflect.Descriptor instead.
 func (*GetJobOutputRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{11}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *GetJobOutputRequest) GetId() string {
@@ -1336,7 +1564,7 @@ type GetJobOutputResponse struct {
 
 func (x *GetJobOutputResponse) Reset() {
 	*x = GetJobOutputResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1348,7 +1576,7 @@ func (x *GetJobOutputResponse) String() string {
 func (*GetJobOutputResponse) ProtoMessage() {}
 
 func (x *GetJobOutputResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[12]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1361,7 +1589,7 @@ func (x *GetJobOutputResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobOutputResponse.ProtoReflect.Descriptor instead.
 func (*GetJobOutputResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{12}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *GetJobOutputResponse) GetChunks() []*OutputChunk {
@@ -1395,7 +1623,7 @@ type CancelJobRequest struct {
 
 func (x *CancelJobRequest) Reset() {
 	*x = CancelJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1407,7 +1635,7 @@ func (x *CancelJobRequest) String() string {
 func (*CancelJobRequest) ProtoMessage() {}
 
 func (x *CancelJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[13]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1420,7 +1648,7 @@ func (x *CancelJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelJobRequest.ProtoReflect.Descriptor instead.
 func (*CancelJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{13}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *CancelJobRequest) GetId() string {
@@ -1449,7 +1677,7 @@ type ResolveJobRequest struct {
 
 func (x *ResolveJobRequest) Reset() {
 	*x = ResolveJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1461,7 +1689,7 @@ func (x *ResolveJobRequest) String() string {
 func (*ResolveJobRequest) ProtoMessage() {}
 
 func (x *ResolveJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[14]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1474,7 +1702,7 @@ func (x *ResolveJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveJobRequest.ProtoReflect.Descriptor instead.
 func (*ResolveJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{14}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ResolveJobRequest) GetId() string {
@@ -1507,7 +1735,7 @@ type ReleaseJobRequest struct {
 
 func (x *ReleaseJobRequest) Reset() {
 	*x = ReleaseJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1519,7 +1747,7 @@ func (x *ReleaseJobRequest) String() string {
 func (*ReleaseJobRequest) ProtoMessage() {}
 
 func (x *ReleaseJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[15]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1532,7 +1760,7 @@ func (x *ReleaseJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseJobRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{15}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ReleaseJobRequest) GetId() string {
@@ -1551,7 +1779,7 @@ type ExplainJobRequest struct {
 
 func (x *ExplainJobRequest) Reset() {
 	*x = ExplainJobRequest{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1563,7 +1791,7 @@ func (x *ExplainJobRequest) String() string {
 func (*ExplainJobRequest) ProtoMessage() {}
 
 func (x *ExplainJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[16]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1576,7 +1804,7 @@ func (x *ExplainJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainJobRequest.ProtoReflect.Descriptor instead.
 func (*ExplainJobRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{16}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ExplainJobRequest) GetId() string {
@@ -1598,7 +1826,7 @@ type ExplainJobResponse struct {
 
 func (x *ExplainJobResponse) Reset() {
 	*x = ExplainJobResponse{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1610,7 +1838,7 @@ func (x *ExplainJobResponse) String() string {
 func (*ExplainJobResponse) ProtoMessage() {}
 
 func (x *ExplainJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[17]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1623,7 +1851,7 @@ func (x *ExplainJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainJobResponse.ProtoReflect.Descriptor instead.
 func (*ExplainJobResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{17}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ExplainJobResponse) GetJob() *Job {
@@ -1660,7 +1888,7 @@ type TimelineEntry struct {
 
 func (x *TimelineEntry) Reset() {
 	*x = TimelineEntry{}
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[18]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1672,7 +1900,7 @@ func (x *TimelineEntry) String() string {
 func (*TimelineEntry) ProtoMessage() {}
 
 func (x *TimelineEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[18]
+	mi := &file_yakgate_api_v1_jobs_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1685,7 +1913,7 @@ func (x *TimelineEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TimelineEntry.ProtoReflect.Descriptor instead.
 func (*TimelineEntry) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{18}
+	return file_yakgate_api_v1_jobs_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *TimelineEntry) GetTime() *timestamppb.Timestamp {
@@ -1720,7 +1948,7 @@ var File_yakgate_api_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xe0\t\n" +
+	"\x19yakgate/api/v1/jobs.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x88\v\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12.\n" +
@@ -1760,13 +1988,20 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x10attention_reason\x18\x1b \x01(\x0e2\x1f.yakgate.api.v1.AttentionReasonR\x0fattentionReason\x12\x1a\n" +
 	"\bwithheld\x18\x1c \x01(\bR\bwithheld\x129\n" +
 	"\n" +
-	"kept_until\x18\x1d \x01(\v2\x1a.google.protobuf.TimestampR\tkeptUntil\x1a;\n" +
+	"kept_until\x18\x1d \x01(\v2\x1a.google.protobuf.TimestampR\tkeptUntil\x12\"\n" +
+	"\fcontradicted\x18\x1e \x01(\bR\fcontradicted\x12?\n" +
+	"\x0ereported_state\x18\x1f \x01(\x0e2\x18.yakgate.api.v1.JobStateR\rreportedState\x12\x1f\n" +
+	"\vreviewed_by\x18  \x01(\tR\n" +
+	"reviewedBy\x12 \n" +
+	"\vdescription\x18! \x01(\tR\vdescription\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"L\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"k\n" +
 	"\bJobOwner\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.yakgate.api.v1.JobOwnerKindR\x04kind\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"\x9f\x02\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x1d\n" +
+	"\n" +
+	"rollout_id\x18\x03 \x01(\tR\trolloutId\"\xe2\x02\n" +
 	"\tJobResult\x12\x1b\n" +
 	"\texit_code\x18\x01 \x01(\x05R\bexitCode\x12\x18\n" +
 	"\asummary\x18\x02 \x01(\tR\asummary\x12\x16\n" +
@@ -1775,7 +2010,10 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\achanged\x18\x05 \x01(\bR\achanged\x12+\n" +
 	"\x04data\x18\x06 \x01(\v2\x17.google.protobuf.StructR\x04data\x12\x1a\n" +
 	"\breplayed\x18\a \x01(\bR\breplayed\x12%\n" +
-	"\x0eoutput_expired\x18\b \x01(\bR\routputExpired\"\x99\x05\n" +
+	"\x0eoutput_expired\x18\b \x01(\bR\routputExpired\x12\x1c\n" +
+	"\ttruncated\x18\t \x01(\bR\ttruncated\x12#\n" +
+	"\rskipped_bytes\x18\n" +
+	" \x01(\x04R\fskippedBytes\"\x99\x05\n" +
 	"\x11EnqueueJobRequest\x12'\n" +
 	"\tserver_id\x18\x01 \x01(\tB\n" +
 	"\xbaH\ar\x05\x10\x01(\xfd\x01R\bserverId\x12\x1d\n" +
@@ -1798,12 +2036,19 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x04wait\x18\x0e \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x022\x00R\x04wait\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"(\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"P\n" +
+	"\x11PreviewJobRequest\x12;\n" +
+	"\x03job\x18\x01 \x01(\v2!.yakgate.api.v1.EnqueueJobRequestB\x06\xbaH\x03\xc8\x01\x01R\x03job\"\x87\x01\n" +
+	"\x12PreviewJobResponse\x12\x1b\n" +
+	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
+	"\awarning\x18\x03 \x01(\tR\awarning\x12&\n" +
+	"\x0fexisting_job_id\x18\x04 \x01(\tR\rexistingJobId\"(\n" +
 	"\rGetJobRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\"h\n" +
 	"\x0eWaitJobRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12=\n" +
-	"\atimeout\x18\x02 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x022\x00R\atimeout\"\xf9\x02\n" +
+	"\atimeout\x18\x02 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x022\x00R\atimeout\"\xc2\x04\n" +
 	"\x0fListJobsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
@@ -1813,7 +2058,14 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x92\x01\a\"\x05\x82\x01\x02\x10\x01R\x06states\x12\x12\n" +
 	"\x04type\x18\x05 \x01(\tR\x04type\x12I\n" +
 	"\bmetadata\x18\x06 \x03(\v2-.yakgate.api.v1.ListJobsRequest.MetadataEntryR\bmetadata\x12'\n" +
-	"\x0fneeds_attention\x18\a \x01(\bR\x0eneedsAttention\x1a;\n" +
+	"\x0fneeds_attention\x18\a \x01(\bR\x0eneedsAttention\x120\n" +
+	"\x05since\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
+	"\x05until\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12'\n" +
+	"\x0fidempotency_key\x18\n" +
+	" \x01(\tR\x0eidempotencyKey\x12\x1d\n" +
+	"\n" +
+	"ordered_by\x18\v \x01(\tR\torderedBy\x12\x1b\n" +
+	"\tid_prefix\x18\f \x01(\tR\bidPrefix\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"c\n" +
@@ -1873,21 +2125,24 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\x13JOB_STATE_CANCELLED\x10\b\x12\x15\n" +
 	"\x11JOB_STATE_EXPIRED\x10\t\x12\x15\n" +
 	"\x11JOB_STATE_UNKNOWN\x10\n" +
-	"*\x96\x01\n" +
+	"*\xb9\x01\n" +
 	"\x0fAttentionReason\x12 \n" +
 	"\x1cATTENTION_REASON_UNSPECIFIED\x10\x00\x12$\n" +
 	" ATTENTION_REASON_OUTCOME_UNKNOWN\x10\x01\x12\x19\n" +
 	"\x15ATTENTION_REASON_HELD\x10\x02\x12 \n" +
-	"\x1cATTENTION_REASON_NOT_STARTED\x10\x03*\x80\x01\n" +
+	"\x1cATTENTION_REASON_NOT_STARTED\x10\x03\x12!\n" +
+	"\x1dATTENTION_REASON_CONTRADICTED\x10\x04*\x80\x01\n" +
 	"\fJobOwnerKind\x12\x1e\n" +
 	"\x1aJOB_OWNER_KIND_UNSPECIFIED\x10\x00\x12\x18\n" +
 	"\x14JOB_OWNER_KIND_BATCH\x10\x01\x12\x1a\n" +
 	"\x16JOB_OWNER_KIND_ROLLOUT\x10\x02\x12\x1a\n" +
-	"\x16JOB_OWNER_KIND_RENEWAL\x10\x032\x89\b\n" +
+	"\x16JOB_OWNER_KIND_RENEWAL\x10\x032\xfb\b\n" +
 	"\n" +
 	"JobService\x12Y\n" +
 	"\n" +
-	"EnqueueJob\x12!.yakgate.api.v1.EnqueueJobRequest\x1a\x13.yakgate.api.v1.Job\"\x13\x82\xd3\xe4\x93\x02\r:\x01*\"\b/v1/jobs\x12S\n" +
+	"EnqueueJob\x12!.yakgate.api.v1.EnqueueJobRequest\x1a\x13.yakgate.api.v1.Job\"\x13\x82\xd3\xe4\x93\x02\r:\x01*\"\b/v1/jobs\x12p\n" +
+	"\n" +
+	"PreviewJob\x12!.yakgate.api.v1.PreviewJobRequest\x1a\".yakgate.api.v1.PreviewJobResponse\"\x1b\x82\xd3\xe4\x93\x02\x15:\x01*\"\x10/v1/jobs/preview\x12S\n" +
 	"\x06GetJob\x12\x1d.yakgate.api.v1.GetJobRequest\x1a\x13.yakgate.api.v1.Job\"\x15\x82\xd3\xe4\x93\x02\x0f\x12\r/v1/jobs/{id}\x12Z\n" +
 	"\aWaitJob\x12\x1e.yakgate.api.v1.WaitJobRequest\x1a\x13.yakgate.api.v1.Job\"\x1a\x82\xd3\xe4\x93\x02\x14\x12\x12/v1/jobs/{id}/wait\x12_\n" +
 	"\bListJobs\x12\x1f.yakgate.api.v1.ListJobsRequest\x1a .yakgate.api.v1.ListJobsResponse\"\x10\x82\xd3\xe4\x93\x02\n" +
@@ -1915,7 +2170,7 @@ func file_yakgate_api_v1_jobs_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_yakgate_api_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_yakgate_api_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_yakgate_api_v1_jobs_proto_goTypes = []any{
 	(JobState)(0),                 // 0: yakgate.api.v1.JobState
 	(AttentionReason)(0),          // 1: yakgate.api.v1.AttentionReason
@@ -1924,90 +2179,98 @@ var file_yakgate_api_v1_jobs_proto_goTypes = []any{
 	(*JobOwner)(nil),              // 4: yakgate.api.v1.JobOwner
 	(*JobResult)(nil),             // 5: yakgate.api.v1.JobResult
 	(*EnqueueJobRequest)(nil),     // 6: yakgate.api.v1.EnqueueJobRequest
-	(*GetJobRequest)(nil),         // 7: yakgate.api.v1.GetJobRequest
-	(*WaitJobRequest)(nil),        // 8: yakgate.api.v1.WaitJobRequest
-	(*ListJobsRequest)(nil),       // 9: yakgate.api.v1.ListJobsRequest
-	(*ListJobsResponse)(nil),      // 10: yakgate.api.v1.ListJobsResponse
-	(*WatchJobRequest)(nil),       // 11: yakgate.api.v1.WatchJobRequest
-	(*WatchJobResponse)(nil),      // 12: yakgate.api.v1.WatchJobResponse
-	(*OutputChunk)(nil),           // 13: yakgate.api.v1.OutputChunk
-	(*GetJobOutputRequest)(nil),   // 14: yakgate.api.v1.GetJobOutputRequest
-	(*GetJobOutputResponse)(nil),  // 15: yakgate.api.v1.GetJobOutputResponse
-	(*CancelJobRequest)(nil),      // 16: yakgate.api.v1.CancelJobRequest
-	(*ResolveJobRequest)(nil),     // 17: yakgate.api.v1.ResolveJobRequest
-	(*ReleaseJobRequest)(nil),     // 18: yakgate.api.v1.ReleaseJobRequest
-	(*ExplainJobRequest)(nil),     // 19: yakgate.api.v1.ExplainJobRequest
-	(*ExplainJobResponse)(nil),    // 20: yakgate.api.v1.ExplainJobResponse
-	(*TimelineEntry)(nil),         // 21: yakgate.api.v1.TimelineEntry
-	nil,                           // 22: yakgate.api.v1.Job.MetadataEntry
-	nil,                           // 23: yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	nil,                           // 24: yakgate.api.v1.ListJobsRequest.MetadataEntry
-	(*v1.Error)(nil),              // 25: yakpanel.agent.v1.Error
-	(*structpb.Struct)(nil),       // 26: google.protobuf.Struct
-	(*timestamppb.Timestamp)(nil), // 27: google.protobuf.Timestamp
-	(*v1.Artifact)(nil),           // 28: yakpanel.agent.v1.Artifact
-	(*v1.SignedOrder)(nil),        // 29: yakpanel.agent.v1.SignedOrder
-	(*durationpb.Duration)(nil),   // 30: google.protobuf.Duration
-	(v1.OutputStream)(0),          // 31: yakpanel.agent.v1.OutputStream
+	(*PreviewJobRequest)(nil),     // 7: yakgate.api.v1.PreviewJobRequest
+	(*PreviewJobResponse)(nil),    // 8: yakgate.api.v1.PreviewJobResponse
+	(*GetJobRequest)(nil),         // 9: yakgate.api.v1.GetJobRequest
+	(*WaitJobRequest)(nil),        // 10: yakgate.api.v1.WaitJobRequest
+	(*ListJobsRequest)(nil),       // 11: yakgate.api.v1.ListJobsRequest
+	(*ListJobsResponse)(nil),      // 12: yakgate.api.v1.ListJobsResponse
+	(*WatchJobRequest)(nil),       // 13: yakgate.api.v1.WatchJobRequest
+	(*WatchJobResponse)(nil),      // 14: yakgate.api.v1.WatchJobResponse
+	(*OutputChunk)(nil),           // 15: yakgate.api.v1.OutputChunk
+	(*GetJobOutputRequest)(nil),   // 16: yakgate.api.v1.GetJobOutputRequest
+	(*GetJobOutputResponse)(nil),  // 17: yakgate.api.v1.GetJobOutputResponse
+	(*CancelJobRequest)(nil),      // 18: yakgate.api.v1.CancelJobRequest
+	(*ResolveJobRequest)(nil),     // 19: yakgate.api.v1.ResolveJobRequest
+	(*ReleaseJobRequest)(nil),     // 20: yakgate.api.v1.ReleaseJobRequest
+	(*ExplainJobRequest)(nil),     // 21: yakgate.api.v1.ExplainJobRequest
+	(*ExplainJobResponse)(nil),    // 22: yakgate.api.v1.ExplainJobResponse
+	(*TimelineEntry)(nil),         // 23: yakgate.api.v1.TimelineEntry
+	nil,                           // 24: yakgate.api.v1.Job.MetadataEntry
+	nil,                           // 25: yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	nil,                           // 26: yakgate.api.v1.ListJobsRequest.MetadataEntry
+	(*v1.Error)(nil),              // 27: yakpanel.agent.v1.Error
+	(*structpb.Struct)(nil),       // 28: google.protobuf.Struct
+	(*timestamppb.Timestamp)(nil), // 29: google.protobuf.Timestamp
+	(*v1.Artifact)(nil),           // 30: yakpanel.agent.v1.Artifact
+	(*v1.SignedOrder)(nil),        // 31: yakpanel.agent.v1.SignedOrder
+	(*durationpb.Duration)(nil),   // 32: google.protobuf.Duration
+	(v1.OutputStream)(0),          // 33: yakpanel.agent.v1.OutputStream
 }
 var file_yakgate_api_v1_jobs_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Job.state:type_name -> yakgate.api.v1.JobState
 	5,  // 1: yakgate.api.v1.Job.result:type_name -> yakgate.api.v1.JobResult
-	25, // 2: yakgate.api.v1.Job.error:type_name -> yakpanel.agent.v1.Error
-	26, // 3: yakgate.api.v1.Job.args:type_name -> google.protobuf.Struct
-	22, // 4: yakgate.api.v1.Job.metadata:type_name -> yakgate.api.v1.Job.MetadataEntry
-	27, // 5: yakgate.api.v1.Job.created_at:type_name -> google.protobuf.Timestamp
-	27, // 6: yakgate.api.v1.Job.expires_at:type_name -> google.protobuf.Timestamp
-	27, // 7: yakgate.api.v1.Job.started_at:type_name -> google.protobuf.Timestamp
-	27, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
+	27, // 2: yakgate.api.v1.Job.error:type_name -> yakpanel.agent.v1.Error
+	28, // 3: yakgate.api.v1.Job.args:type_name -> google.protobuf.Struct
+	24, // 4: yakgate.api.v1.Job.metadata:type_name -> yakgate.api.v1.Job.MetadataEntry
+	29, // 5: yakgate.api.v1.Job.created_at:type_name -> google.protobuf.Timestamp
+	29, // 6: yakgate.api.v1.Job.expires_at:type_name -> google.protobuf.Timestamp
+	29, // 7: yakgate.api.v1.Job.started_at:type_name -> google.protobuf.Timestamp
+	29, // 8: yakgate.api.v1.Job.finished_at:type_name -> google.protobuf.Timestamp
 	4,  // 9: yakgate.api.v1.Job.owner:type_name -> yakgate.api.v1.JobOwner
 	1,  // 10: yakgate.api.v1.Job.attention_reason:type_name -> yakgate.api.v1.AttentionReason
-	27, // 11: yakgate.api.v1.Job.kept_until:type_name -> google.protobuf.Timestamp
-	2,  // 12: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
-	28, // 13: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
-	26, // 14: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
-	26, // 15: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
-	23, // 16: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
-	29, // 17: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
-	30, // 18: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
-	30, // 19: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
-	0,  // 20: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
-	24, // 21: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
-	3,  // 22: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
-	3,  // 23: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
-	13, // 24: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
-	31, // 25: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
-	13, // 26: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
-	0,  // 27: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
-	3,  // 28: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
-	21, // 29: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	27, // 30: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
-	0,  // 31: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
-	6,  // 32: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
-	7,  // 33: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
-	8,  // 34: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
-	9,  // 35: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
-	11, // 36: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
-	14, // 37: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
-	16, // 38: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
-	17, // 39: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
-	18, // 40: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
-	19, // 41: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
-	3,  // 42: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
-	3,  // 43: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
-	3,  // 44: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
-	10, // 45: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
-	12, // 46: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
-	15, // 47: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
-	3,  // 48: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
-	3,  // 49: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
-	3,  // 50: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
-	20, // 51: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
-	42, // [42:52] is the sub-list for method output_type
-	32, // [32:42] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	29, // 11: yakgate.api.v1.Job.kept_until:type_name -> google.protobuf.Timestamp
+	0,  // 12: yakgate.api.v1.Job.reported_state:type_name -> yakgate.api.v1.JobState
+	2,  // 13: yakgate.api.v1.JobOwner.kind:type_name -> yakgate.api.v1.JobOwnerKind
+	30, // 14: yakgate.api.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	28, // 15: yakgate.api.v1.JobResult.data:type_name -> google.protobuf.Struct
+	28, // 16: yakgate.api.v1.EnqueueJobRequest.args:type_name -> google.protobuf.Struct
+	25, // 17: yakgate.api.v1.EnqueueJobRequest.metadata:type_name -> yakgate.api.v1.EnqueueJobRequest.MetadataEntry
+	31, // 18: yakgate.api.v1.EnqueueJobRequest.order:type_name -> yakpanel.agent.v1.SignedOrder
+	32, // 19: yakgate.api.v1.EnqueueJobRequest.wait:type_name -> google.protobuf.Duration
+	6,  // 20: yakgate.api.v1.PreviewJobRequest.job:type_name -> yakgate.api.v1.EnqueueJobRequest
+	32, // 21: yakgate.api.v1.WaitJobRequest.timeout:type_name -> google.protobuf.Duration
+	0,  // 22: yakgate.api.v1.ListJobsRequest.states:type_name -> yakgate.api.v1.JobState
+	26, // 23: yakgate.api.v1.ListJobsRequest.metadata:type_name -> yakgate.api.v1.ListJobsRequest.MetadataEntry
+	29, // 24: yakgate.api.v1.ListJobsRequest.since:type_name -> google.protobuf.Timestamp
+	29, // 25: yakgate.api.v1.ListJobsRequest.until:type_name -> google.protobuf.Timestamp
+	3,  // 26: yakgate.api.v1.ListJobsResponse.jobs:type_name -> yakgate.api.v1.Job
+	3,  // 27: yakgate.api.v1.WatchJobResponse.job:type_name -> yakgate.api.v1.Job
+	15, // 28: yakgate.api.v1.WatchJobResponse.output:type_name -> yakgate.api.v1.OutputChunk
+	33, // 29: yakgate.api.v1.OutputChunk.stream:type_name -> yakpanel.agent.v1.OutputStream
+	15, // 30: yakgate.api.v1.GetJobOutputResponse.chunks:type_name -> yakgate.api.v1.OutputChunk
+	0,  // 31: yakgate.api.v1.ResolveJobRequest.state:type_name -> yakgate.api.v1.JobState
+	3,  // 32: yakgate.api.v1.ExplainJobResponse.job:type_name -> yakgate.api.v1.Job
+	23, // 33: yakgate.api.v1.ExplainJobResponse.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	29, // 34: yakgate.api.v1.TimelineEntry.time:type_name -> google.protobuf.Timestamp
+	0,  // 35: yakgate.api.v1.TimelineEntry.state:type_name -> yakgate.api.v1.JobState
+	6,  // 36: yakgate.api.v1.JobService.EnqueueJob:input_type -> yakgate.api.v1.EnqueueJobRequest
+	7,  // 37: yakgate.api.v1.JobService.PreviewJob:input_type -> yakgate.api.v1.PreviewJobRequest
+	9,  // 38: yakgate.api.v1.JobService.GetJob:input_type -> yakgate.api.v1.GetJobRequest
+	10, // 39: yakgate.api.v1.JobService.WaitJob:input_type -> yakgate.api.v1.WaitJobRequest
+	11, // 40: yakgate.api.v1.JobService.ListJobs:input_type -> yakgate.api.v1.ListJobsRequest
+	13, // 41: yakgate.api.v1.JobService.WatchJob:input_type -> yakgate.api.v1.WatchJobRequest
+	16, // 42: yakgate.api.v1.JobService.GetJobOutput:input_type -> yakgate.api.v1.GetJobOutputRequest
+	18, // 43: yakgate.api.v1.JobService.CancelJob:input_type -> yakgate.api.v1.CancelJobRequest
+	19, // 44: yakgate.api.v1.JobService.ResolveJob:input_type -> yakgate.api.v1.ResolveJobRequest
+	20, // 45: yakgate.api.v1.JobService.ReleaseJob:input_type -> yakgate.api.v1.ReleaseJobRequest
+	21, // 46: yakgate.api.v1.JobService.ExplainJob:input_type -> yakgate.api.v1.ExplainJobRequest
+	3,  // 47: yakgate.api.v1.JobService.EnqueueJob:output_type -> yakgate.api.v1.Job
+	8,  // 48: yakgate.api.v1.JobService.PreviewJob:output_type -> yakgate.api.v1.PreviewJobResponse
+	3,  // 49: yakgate.api.v1.JobService.GetJob:output_type -> yakgate.api.v1.Job
+	3,  // 50: yakgate.api.v1.JobService.WaitJob:output_type -> yakgate.api.v1.Job
+	12, // 51: yakgate.api.v1.JobService.ListJobs:output_type -> yakgate.api.v1.ListJobsResponse
+	14, // 52: yakgate.api.v1.JobService.WatchJob:output_type -> yakgate.api.v1.WatchJobResponse
+	17, // 53: yakgate.api.v1.JobService.GetJobOutput:output_type -> yakgate.api.v1.GetJobOutputResponse
+	3,  // 54: yakgate.api.v1.JobService.CancelJob:output_type -> yakgate.api.v1.Job
+	3,  // 55: yakgate.api.v1.JobService.ResolveJob:output_type -> yakgate.api.v1.Job
+	3,  // 56: yakgate.api.v1.JobService.ReleaseJob:output_type -> yakgate.api.v1.Job
+	22, // 57: yakgate.api.v1.JobService.ExplainJob:output_type -> yakgate.api.v1.ExplainJobResponse
+	47, // [47:58] is the sub-list for method output_type
+	36, // [36:47] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_jobs_proto_init() }
@@ -2015,7 +2278,7 @@ func file_yakgate_api_v1_jobs_proto_init() {
 	if File_yakgate_api_v1_jobs_proto != nil {
 		return
 	}
-	file_yakgate_api_v1_jobs_proto_msgTypes[9].OneofWrappers = []any{
+	file_yakgate_api_v1_jobs_proto_msgTypes[11].OneofWrappers = []any{
 		(*WatchJobResponse_Job)(nil),
 		(*WatchJobResponse_Output)(nil),
 	}
@@ -2025,7 +2288,7 @@ func file_yakgate_api_v1_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_jobs_proto_rawDesc), len(file_yakgate_api_v1_jobs_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   22,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

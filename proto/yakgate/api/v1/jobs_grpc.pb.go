@@ -20,6 +20,7 @@ const _ = grpc.SupportPackageIsVersion9
 
 const (
 	JobService_EnqueueJob_FullMethodName   = "/yakgate.api.v1.JobService/EnqueueJob"
+	JobService_PreviewJob_FullMethodName   = "/yakgate.api.v1.JobService/PreviewJob"
 	JobService_GetJob_FullMethodName       = "/yakgate.api.v1.JobService/GetJob"
 	JobService_WaitJob_FullMethodName      = "/yakgate.api.v1.JobService/WaitJob"
 	JobService_ListJobs_FullMethodName     = "/yakgate.api.v1.JobService/ListJobs"
@@ -35,11 +36,14 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// JobService runs commands on servers.
+// JobService runs commands on servers. Where a request names a job by `id`, a
+// unique prefix of the ID will do.
 type JobServiceClient interface {
 	// EnqueueJob stores a job and answers once it is durable. The same key and
 	// request give the same job again; the same key with another request fails.
 	EnqueueJob(ctx context.Context, in *EnqueueJobRequest, opts ...grpc.CallOption) (*Job, error)
+	// PreviewJob runs the checks of EnqueueJob, and fails where that would. It stores nothing.
+	PreviewJob(ctx context.Context, in *PreviewJobRequest, opts ...grpc.CallOption) (*PreviewJobResponse, error)
 	GetJob(ctx context.Context, in *GetJobRequest, opts ...grpc.CallOption) (*Job, error)
 	// WaitJob answers when the job has ended or become unknown, or else with the
 	// job as it is when the timeout passes.
@@ -56,7 +60,8 @@ type JobServiceClient interface {
 	// CancelJob cancels a job that has not started, and asks the agent to stop one
 	// that has. The job's state says what really happened.
 	CancelJob(ctx context.Context, in *CancelJobRequest, opts ...grpc.CallOption) (*Job, error)
-	// ResolveJob records what an operator found out about an unknown job.
+	// ResolveJob records what an operator found out about an unknown job, or about
+	// a contradicted one that nobody has reviewed.
 	ResolveJob(ctx context.Context, in *ResolveJobRequest, opts ...grpc.CallOption) (*Job, error)
 	// ReleaseJob lets a held job run.
 	ReleaseJob(ctx context.Context, in *ReleaseJobRequest, opts ...grpc.CallOption) (*Job, error)
@@ -76,6 +81,16 @@ func (c *jobServiceClient) EnqueueJob(ctx context.Context, in *EnqueueJobRequest
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Job)
 	err := c.cc.Invoke(ctx, JobService_EnqueueJob_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobServiceClient) PreviewJob(ctx context.Context, in *PreviewJobRequest, opts ...grpc.CallOption) (*PreviewJobResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PreviewJobResponse)
+	err := c.cc.Invoke(ctx, JobService_PreviewJob_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -185,11 +200,14 @@ func (c *jobServiceClient) ExplainJob(ctx context.Context, in *ExplainJobRequest
 // All implementations must embed UnimplementedJobServiceServer
 // for forward compatibility.
 //
-// JobService runs commands on servers.
+// JobService runs commands on servers. Where a request names a job by `id`, a
+// unique prefix of the ID will do.
 type JobServiceServer interface {
 	// EnqueueJob stores a job and answers once it is durable. The same key and
 	// request give the same job again; the same key with another request fails.
 	EnqueueJob(context.Context, *EnqueueJobRequest) (*Job, error)
+	// PreviewJob runs the checks of EnqueueJob, and fails where that would. It stores nothing.
+	PreviewJob(context.Context, *PreviewJobRequest) (*PreviewJobResponse, error)
 	GetJob(context.Context, *GetJobRequest) (*Job, error)
 	// WaitJob answers when the job has ended or become unknown, or else with the
 	// job as it is when the timeout passes.
@@ -206,7 +224,8 @@ type JobServiceServer interface {
 	// CancelJob cancels a job that has not started, and asks the agent to stop one
 	// that has. The job's state says what really happened.
 	CancelJob(context.Context, *CancelJobRequest) (*Job, error)
-	// ResolveJob records what an operator found out about an unknown job.
+	// ResolveJob records what an operator found out about an unknown job, or about
+	// a contradicted one that nobody has reviewed.
 	ResolveJob(context.Context, *ResolveJobRequest) (*Job, error)
 	// ReleaseJob lets a held job run.
 	ReleaseJob(context.Context, *ReleaseJobRequest) (*Job, error)
@@ -224,6 +243,9 @@ type UnimplementedJobServiceServer struct{}
 
 func (UnimplementedJobServiceServer) EnqueueJob(context.Context, *EnqueueJobRequest) (*Job, error) {
 	return nil, status.Error(codes.Unimplemented, "method EnqueueJob not implemented")
+}
+func (UnimplementedJobServiceServer) PreviewJob(context.Context, *PreviewJobRequest) (*PreviewJobResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method PreviewJob not implemented")
 }
 func (UnimplementedJobServiceServer) GetJob(context.Context, *GetJobRequest) (*Job, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetJob not implemented")
@@ -287,6 +309,24 @@ func _JobService_EnqueueJob_Handler(srv interface{}, ctx context.Context, dec fu
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(JobServiceServer).EnqueueJob(ctx, req.(*EnqueueJobRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _JobService_PreviewJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PreviewJobRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobServiceServer).PreviewJob(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: JobService_PreviewJob_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobServiceServer).PreviewJob(ctx, req.(*PreviewJobRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -456,6 +496,10 @@ var JobService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "EnqueueJob",
 			Handler:    _JobService_EnqueueJob_Handler,
+		},
+		{
+			MethodName: "PreviewJob",
+			Handler:    _JobService_PreviewJob_Handler,
 		},
 		{
 			MethodName: "GetJob",

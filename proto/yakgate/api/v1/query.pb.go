@@ -83,7 +83,7 @@ func (QueryType) EnumDescriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_query_proto_rawDescGZIP(), []int{0}
 }
 
-// QueryRequest has one of `server_id`, `selector` and `all`.
+// QueryRequest has one of `server_id`, `servers`, `selector` and `all`.
 type QueryRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Sql   string                 `protobuf:"bytes,1,opt,name=sql,proto3" json:"sql,omitempty"`
@@ -95,7 +95,11 @@ type QueryRequest struct {
 	// Every such agent.
 	All bool `protobuf:"varint,4,opt,name=all,proto3" json:"all,omitempty"`
 	// How long each server may take. The default is 30.
-	TimeoutSec    int32 `protobuf:"varint,5,opt,name=timeout_sec,json=timeoutSec,proto3" json:"timeout_sec,omitempty"`
+	TimeoutSec int32 `protobuf:"varint,5,opt,name=timeout_sec,json=timeoutSec,proto3" json:"timeout_sec,omitempty"`
+	// For a statement that calls `shell`: a repeat with the same key runs nothing again.
+	IdempotencyKey string `protobuf:"bytes,6,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	// Agents' names or IDs. In a name, "*" matches any text.
+	Servers       []string `protobuf:"bytes,7,rep,name=servers,proto3" json:"servers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -163,6 +167,20 @@ func (x *QueryRequest) GetTimeoutSec() int32 {
 		return x.TimeoutSec
 	}
 	return 0
+}
+
+func (x *QueryRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
+func (x *QueryRequest) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
 }
 
 type QueryResponse struct {
@@ -686,14 +704,16 @@ var File_yakgate_api_v1_query_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_query_proto_rawDesc = "" +
 	"\n" +
-	"\x1ayakgate/api/v1/query.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a yakpanel/agent/v1/envelope.proto\"\x9f\x01\n" +
+	"\x1ayakgate/api/v1/query.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a yakpanel/agent/v1/envelope.proto\"\xe2\x01\n" +
 	"\fQueryRequest\x12\x10\n" +
 	"\x03sql\x18\x01 \x01(\tR\x03sql\x12%\n" +
 	"\tserver_id\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\xfd\x01R\bserverId\x12\x1a\n" +
 	"\bselector\x18\x03 \x01(\tR\bselector\x12\x10\n" +
 	"\x03all\x18\x04 \x01(\bR\x03all\x12(\n" +
 	"\vtimeout_sec\x18\x05 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\n" +
-	"timeoutSec\"\xcf\x01\n" +
+	"timeoutSec\x12'\n" +
+	"\x0fidempotency_key\x18\x06 \x01(\tR\x0eidempotencyKey\x12\x18\n" +
+	"\aservers\x18\a \x03(\tR\aservers\"\xcf\x01\n" +
 	"\rQueryResponse\x12\x1a\n" +
 	"\atargets\x18\x01 \x01(\rH\x00R\atargets\x128\n" +
 	"\acolumns\x18\x02 \x01(\v2\x1c.yakgate.api.v1.QueryColumnsH\x00R\acolumns\x12/\n" +

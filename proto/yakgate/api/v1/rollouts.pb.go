@@ -32,7 +32,8 @@ const (
 	RolloutState_ROLLOUT_STATE_PAUSED      RolloutState = 2
 	// The change is in force, also for agents that come later.
 	RolloutState_ROLLOUT_STATE_SUCCEEDED RolloutState = 3
-	// What was in force before is in force for every agent again.
+	// What was in force before is in force again. `counts.not_restored` says how many
+	// agents may still have the change.
 	RolloutState_ROLLOUT_STATE_ROLLED_BACK RolloutState = 4
 )
 
@@ -79,6 +80,63 @@ func (x RolloutState) Number() protoreflect.EnumNumber {
 // Deprecated: Use RolloutState.Descriptor instead.
 func (RolloutState) EnumDescriptor() ([]byte, []int) {
 	return file_yakgate_api_v1_rollouts_proto_rawDescGZIP(), []int{0}
+}
+
+// RestoreState says how far a roll-back has come on one target.
+type RestoreState int32
+
+const (
+	// The roll-out has not rolled back, or it never reached this target.
+	RestoreState_RESTORE_STATE_UNSPECIFIED RestoreState = 0
+	// The target may still have the change. It is restoring the old version, or it is not connected.
+	RestoreState_RESTORE_STATE_PENDING RestoreState = 1
+	// The target could not restore the old version.
+	RestoreState_RESTORE_STATE_FAILED RestoreState = 2
+	// The target no longer has the change.
+	RestoreState_RESTORE_STATE_RESTORED RestoreState = 3
+)
+
+// Enum value maps for RestoreState.
+var (
+	RestoreState_name = map[int32]string{
+		0: "RESTORE_STATE_UNSPECIFIED",
+		1: "RESTORE_STATE_PENDING",
+		2: "RESTORE_STATE_FAILED",
+		3: "RESTORE_STATE_RESTORED",
+	}
+	RestoreState_value = map[string]int32{
+		"RESTORE_STATE_UNSPECIFIED": 0,
+		"RESTORE_STATE_PENDING":     1,
+		"RESTORE_STATE_FAILED":      2,
+		"RESTORE_STATE_RESTORED":    3,
+	}
+)
+
+func (x RestoreState) Enum() *RestoreState {
+	p := new(RestoreState)
+	*p = x
+	return p
+}
+
+func (x RestoreState) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (RestoreState) Descriptor() protoreflect.EnumDescriptor {
+	return file_yakgate_api_v1_rollouts_proto_enumTypes[1].Descriptor()
+}
+
+func (RestoreState) Type() protoreflect.EnumType {
+	return &file_yakgate_api_v1_rollouts_proto_enumTypes[1]
+}
+
+func (x RestoreState) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use RestoreState.Descriptor instead.
+func (RestoreState) EnumDescriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_rollouts_proto_rawDescGZIP(), []int{1}
 }
 
 type DriftState int32
@@ -130,11 +188,11 @@ func (x DriftState) String() string {
 }
 
 func (DriftState) Descriptor() protoreflect.EnumDescriptor {
-	return file_yakgate_api_v1_rollouts_proto_enumTypes[1].Descriptor()
+	return file_yakgate_api_v1_rollouts_proto_enumTypes[2].Descriptor()
 }
 
 func (DriftState) Type() protoreflect.EnumType {
-	return &file_yakgate_api_v1_rollouts_proto_enumTypes[1]
+	return &file_yakgate_api_v1_rollouts_proto_enumTypes[2]
 }
 
 func (x DriftState) Number() protoreflect.EnumNumber {
@@ -143,7 +201,7 @@ func (x DriftState) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use DriftState.Descriptor instead.
 func (DriftState) EnumDescriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_rollouts_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_api_v1_rollouts_proto_rawDescGZIP(), []int{2}
 }
 
 // Item is a configuration or a package.
@@ -562,7 +620,9 @@ type Rollout struct {
 	// The API key on whose behalf its jobs are enqueued. That is the key that started
 	// it. If that key is revoked or expires, the roll-out pauses, and the key that
 	// resumes it takes over. It is empty in a roll-out that v0.1.0 started.
-	KeyId         string `protobuf:"bytes,19,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	KeyId string `protobuf:"bytes,19,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	// After a roll-back: the first 10 targets that may still have the change.
+	NotRestored   []*RolloutTarget `protobuf:"bytes,20,rep,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -730,7 +790,14 @@ func (x *Rollout) GetKeyId() string {
 	return ""
 }
 
-// RolloutCounts counts targets. Those that it leaves out of `total` are in waves that have not started.
+func (x *Rollout) GetNotRestored() []*RolloutTarget {
+	if x != nil {
+		return x.NotRestored
+	}
+	return nil
+}
+
+// RolloutCounts counts the targets in each state. All but `not_restored` add up to `total`.
 type RolloutCounts struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Total     uint32                 `protobuf:"varint,1,opt,name=total,proto3" json:"total,omitempty"`
@@ -740,7 +807,14 @@ type RolloutCounts struct {
 	// They went offline after their wave had started, which counts as a failure.
 	Silent uint32 `protobuf:"varint,5,opt,name=silent,proto3" json:"silent,omitempty"`
 	// They were offline when their wave started, and catch up when they return.
-	Offline       uint32 `protobuf:"varint,6,opt,name=offline,proto3" json:"offline,omitempty"`
+	Offline uint32 `protobuf:"varint,6,opt,name=offline,proto3" json:"offline,omitempty"`
+	// Their wave has not started.
+	Pending uint32 `protobuf:"varint,7,opt,name=pending,proto3" json:"pending,omitempty"`
+	// They were running, or pending, when the roll-out rolled back.
+	Cancelled uint32 `protobuf:"varint,8,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	Skipped   uint32 `protobuf:"varint,9,opt,name=skipped,proto3" json:"skipped,omitempty"`
+	// After a roll-back: how many targets may still have the change.
+	NotRestored   uint32 `protobuf:"varint,10,opt,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -817,6 +891,34 @@ func (x *RolloutCounts) GetOffline() uint32 {
 	return 0
 }
 
+func (x *RolloutCounts) GetPending() uint32 {
+	if x != nil {
+		return x.Pending
+	}
+	return 0
+}
+
+func (x *RolloutCounts) GetCancelled() uint32 {
+	if x != nil {
+		return x.Cancelled
+	}
+	return 0
+}
+
+func (x *RolloutCounts) GetSkipped() uint32 {
+	if x != nil {
+		return x.Skipped
+	}
+	return 0
+}
+
+func (x *RolloutCounts) GetNotRestored() uint32 {
+	if x != nil {
+		return x.NotRestored
+	}
+	return 0
+}
+
 type RolloutTarget struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	ServerId string                 `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
@@ -825,7 +927,10 @@ type RolloutTarget struct {
 	State  TargetState `protobuf:"varint,3,opt,name=state,proto3,enum=yakgate.api.v1.TargetState" json:"state,omitempty"`
 	Reason string      `protobuf:"bytes,4,opt,name=reason,proto3" json:"reason,omitempty"`
 	// From 1.
-	Wave          uint32 `protobuf:"varint,5,opt,name=wave,proto3" json:"wave,omitempty"`
+	Wave uint32 `protobuf:"varint,5,opt,name=wave,proto3" json:"wave,omitempty"`
+	// After a roll-back: whether the target has given up the change, and if not, why.
+	Restore       RestoreState `protobuf:"varint,6,opt,name=restore,proto3,enum=yakgate.api.v1.RestoreState" json:"restore,omitempty"`
+	RestoreReason string       `protobuf:"bytes,7,opt,name=restore_reason,json=restoreReason,proto3" json:"restore_reason,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -895,6 +1000,20 @@ func (x *RolloutTarget) GetWave() uint32 {
 	return 0
 }
 
+func (x *RolloutTarget) GetRestore() RestoreState {
+	if x != nil {
+		return x.Restore
+	}
+	return RestoreState_RESTORE_STATE_UNSPECIFIED
+}
+
+func (x *RolloutTarget) GetRestoreReason() string {
+	if x != nil {
+		return x.RestoreReason
+	}
+	return ""
+}
+
 type ApplyConfigRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -911,10 +1030,12 @@ type ApplyConfigRequest struct {
 	All      bool   `protobuf:"varint,7,opt,name=all,proto3" json:"all,omitempty"`
 	Priority *int32 `protobuf:"varint,8,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	// Send it even to agents that have it, or on which it failed.
-	Again         bool         `protobuf:"varint,9,opt,name=again,proto3" json:"again,omitempty"`
-	Plan          *RolloutPlan `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Again bool         `protobuf:"varint,9,opt,name=again,proto3" json:"again,omitempty"`
+	Plan  *RolloutPlan `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,11,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ApplyConfigRequest) Reset() {
@@ -1015,6 +1136,13 @@ func (x *ApplyConfigRequest) GetPlan() *RolloutPlan {
 		return x.Plan
 	}
 	return nil
+}
+
+func (x *ApplyConfigRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type GetConfigRequest struct {
@@ -1249,8 +1377,10 @@ type DiffConfigRequest struct {
 	// The default is the one in force, or else the newest.
 	FromVersion string `protobuf:"bytes,2,opt,name=from_version,json=fromVersion,proto3" json:"from_version,omitempty"`
 	// The same, unless there is content.
-	ToVersion     string `protobuf:"bytes,3,opt,name=to_version,json=toVersion,proto3" json:"to_version,omitempty"`
-	Content       string `protobuf:"bytes,4,opt,name=content,proto3" json:"content,omitempty"`
+	ToVersion string `protobuf:"bytes,3,opt,name=to_version,json=toVersion,proto3" json:"to_version,omitempty"`
+	Content   string `protobuf:"bytes,4,opt,name=content,proto3" json:"content,omitempty"`
+	// Compare the two versions of this roll-out, in place of the three fields above.
+	RolloutId     string `protobuf:"bytes,5,opt,name=rollout_id,json=rolloutId,proto3" json:"rollout_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1313,10 +1443,19 @@ func (x *DiffConfigRequest) GetContent() string {
 	return ""
 }
 
+func (x *DiffConfigRequest) GetRolloutId() string {
+	if x != nil {
+		return x.RolloutId
+	}
+	return ""
+}
+
 type DiffConfigResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A unified diff, empty if there is no difference.
-	Diff          string `protobuf:"bytes,1,opt,name=diff,proto3" json:"diff,omitempty"`
+	Diff string `protobuf:"bytes,1,opt,name=diff,proto3" json:"diff,omitempty"`
+	// With `rollout_id`: why there is no diff, if a version that the roll-out used is no longer kept.
+	Unavailable   string `protobuf:"bytes,2,opt,name=unavailable,proto3" json:"unavailable,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1354,6 +1493,13 @@ func (*DiffConfigResponse) Descriptor() ([]byte, []int) {
 func (x *DiffConfigResponse) GetDiff() string {
 	if x != nil {
 		return x.Diff
+	}
+	return ""
+}
+
+func (x *DiffConfigResponse) GetUnavailable() string {
+	if x != nil {
+		return x.Unavailable
 	}
 	return ""
 }
@@ -1648,12 +1794,14 @@ func (x *GetEffectiveConfigResponse) GetFiles() map[string]string {
 }
 
 type RollBackConfigRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
-	Plan          *RolloutPlan           `protobuf:"bytes,3,opt,name=plan,proto3" json:"plan,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	Plan    *RolloutPlan           `protobuf:"bytes,3,opt,name=plan,proto3" json:"plan,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,4,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *RollBackConfigRequest) Reset() {
@@ -1707,12 +1855,21 @@ func (x *RollBackConfigRequest) GetPlan() *RolloutPlan {
 	return nil
 }
 
+func (x *RollBackConfigRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
 type DeleteConfigRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Plan          *RolloutPlan           `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Plan  *RolloutPlan           `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,3,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *DeleteConfigRequest) Reset() {
@@ -1757,6 +1914,13 @@ func (x *DeleteConfigRequest) GetPlan() *RolloutPlan {
 		return x.Plan
 	}
 	return nil
+}
+
+func (x *DeleteConfigRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type UploadPackageRequest struct {
@@ -1886,9 +2050,11 @@ type AddPackageRequest struct {
 	Path   string `protobuf:"bytes,4,opt,name=path,proto3" json:"path,omitempty"`
 	Sha256 string `protobuf:"bytes,5,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	// A detached signature, which is passed on for the agent to verify.
-	Signature     []byte `protobuf:"bytes,6,opt,name=signature,proto3" json:"signature,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Signature []byte `protobuf:"bytes,6,opt,name=signature,proto3" json:"signature,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,7,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *AddPackageRequest) Reset() {
@@ -1961,6 +2127,13 @@ func (x *AddPackageRequest) GetSignature() []byte {
 		return x.Signature
 	}
 	return nil
+}
+
+func (x *AddPackageRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type ListPackagesRequest struct {
@@ -2077,10 +2250,12 @@ type AssignPackageRequest struct {
 	All      bool   `protobuf:"varint,4,opt,name=all,proto3" json:"all,omitempty"`
 	Priority *int32 `protobuf:"varint,5,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	// Send it even to agents that have it, or on which it failed.
-	Again         bool         `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
-	Plan          *RolloutPlan `protobuf:"bytes,7,opt,name=plan,proto3" json:"plan,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Again bool         `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
+	Plan  *RolloutPlan `protobuf:"bytes,7,opt,name=plan,proto3" json:"plan,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,8,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *AssignPackageRequest) Reset() {
@@ -2162,12 +2337,21 @@ func (x *AssignPackageRequest) GetPlan() *RolloutPlan {
 	return nil
 }
 
+func (x *AssignPackageRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
 type DeletePackageRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Plan          *RolloutPlan           `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Plan  *RolloutPlan           `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,3,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *DeletePackageRequest) Reset() {
@@ -2212,6 +2396,13 @@ func (x *DeletePackageRequest) GetPlan() *RolloutPlan {
 		return x.Plan
 	}
 	return nil
+}
+
+func (x *DeletePackageRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type DeletePackageVersionRequest struct {
@@ -2311,9 +2502,11 @@ func (x *GetRolloutRequest) GetId() string {
 }
 
 type ListRolloutsRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	PageSize      int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
-	PageToken     string                 `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	PageSize  int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken string                 `protobuf:"bytes,2,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Only roll-outs whose ID begins with this.
+	IdPrefix      string `protobuf:"bytes,3,opt,name=id_prefix,json=idPrefix,proto3" json:"id_prefix,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2358,6 +2551,13 @@ func (x *ListRolloutsRequest) GetPageSize() int32 {
 func (x *ListRolloutsRequest) GetPageToken() string {
 	if x != nil {
 		return x.PageToken
+	}
+	return ""
+}
+
+func (x *ListRolloutsRequest) GetIdPrefix() string {
+	if x != nil {
+		return x.IdPrefix
 	}
 	return ""
 }
@@ -2694,7 +2894,7 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\bsoak_sec\x18\x04 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00H\x00R\asoakSec\x88\x01\x01\x12,\n" +
 	"\vtimeout_sec\x18\x05 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00R\n" +
 	"timeoutSecB\v\n" +
-	"\t_soak_sec\"\xe9\x05\n" +
+	"\t_soak_sec\"\xab\x06\n" +
 	"\aRollout\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x122\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1c.yakgate.api.v1.RolloutStateR\x05state\x12!\n" +
@@ -2720,20 +2920,28 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
 	"revertible\x18\x12 \x01(\bR\n" +
 	"revertible\x12\x15\n" +
-	"\x06key_id\x18\x13 \x01(\tR\x05keyId\"\xa7\x01\n" +
+	"\x06key_id\x18\x13 \x01(\tR\x05keyId\x12@\n" +
+	"\fnot_restored\x18\x14 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\vnotRestored\"\x9c\x02\n" +
 	"\rRolloutCounts\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\rR\x05total\x12\x18\n" +
 	"\arunning\x18\x02 \x01(\rR\arunning\x12\x1c\n" +
 	"\tsucceeded\x18\x03 \x01(\rR\tsucceeded\x12\x16\n" +
 	"\x06failed\x18\x04 \x01(\rR\x06failed\x12\x16\n" +
 	"\x06silent\x18\x05 \x01(\rR\x06silent\x12\x18\n" +
-	"\aoffline\x18\x06 \x01(\rR\aoffline\"\x9f\x01\n" +
+	"\aoffline\x18\x06 \x01(\rR\aoffline\x12\x18\n" +
+	"\apending\x18\a \x01(\rR\apending\x12\x1c\n" +
+	"\tcancelled\x18\b \x01(\rR\tcancelled\x12\x18\n" +
+	"\askipped\x18\t \x01(\rR\askipped\x12!\n" +
+	"\fnot_restored\x18\n" +
+	" \x01(\rR\vnotRestored\"\xfe\x01\n" +
 	"\rRolloutTarget\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x121\n" +
 	"\x05state\x18\x03 \x01(\x0e2\x1b.yakgate.api.v1.TargetStateR\x05state\x12\x16\n" +
 	"\x06reason\x18\x04 \x01(\tR\x06reason\x12\x12\n" +
-	"\x04wave\x18\x05 \x01(\rR\x04wave\"\xa5\x02\n" +
+	"\x04wave\x18\x05 \x01(\rR\x04wave\x126\n" +
+	"\arestore\x18\x06 \x01(\x0e2\x1c.yakgate.api.v1.RestoreStateR\arestore\x12%\n" +
+	"\x0erestore_reason\x18\a \x01(\tR\rrestoreReason\"\xce\x02\n" +
 	"\x12ApplyConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -2745,7 +2953,8 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\bpriority\x18\b \x01(\x05H\x00R\bpriority\x88\x01\x01\x12\x14\n" +
 	"\x05again\x18\t \x01(\bR\x05again\x12/\n" +
 	"\x04plan\x18\n" +
-	" \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04planB\v\n" +
+	" \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
+	"\x0fidempotency_key\x18\v \x01(\tR\x0eidempotencyKeyB\v\n" +
 	"\t_priority\"@\n" +
 	"\x10GetConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -2761,15 +2970,18 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\"m\n" +
 	"\x13ListConfigsResponse\x12.\n" +
 	"\aconfigs\x18\x01 \x03(\v2\x14.yakgate.api.v1.ItemR\aconfigs\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x83\x01\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xa2\x01\n" +
 	"\x11DiffConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12!\n" +
 	"\ffrom_version\x18\x02 \x01(\tR\vfromVersion\x12\x1d\n" +
 	"\n" +
 	"to_version\x18\x03 \x01(\tR\ttoVersion\x12\x18\n" +
-	"\acontent\x18\x04 \x01(\tR\acontent\"(\n" +
+	"\acontent\x18\x04 \x01(\tR\acontent\x12\x1d\n" +
+	"\n" +
+	"rollout_id\x18\x05 \x01(\tR\trolloutId\"J\n" +
 	"\x12DiffConfigResponse\x12\x12\n" +
-	"\x04diff\x18\x01 \x01(\tR\x04diff\"\xb0\x01\n" +
+	"\x04diff\x18\x01 \x01(\tR\x04diff\x12 \n" +
+	"\vunavailable\x18\x02 \x01(\tR\vunavailable\"\xb0\x01\n" +
 	"\x05Drift\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x120\n" +
@@ -2792,35 +3004,38 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
 	"FilesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"v\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9f\x01\n" +
 	"\x15RollBackConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12/\n" +
-	"\x04plan\x18\x03 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\"Z\n" +
+	"\x04plan\x18\x03 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
+	"\x0fidempotency_key\x18\x04 \x01(\tR\x0eidempotencyKey\"\x83\x01\n" +
 	"\x13DeleteConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
-	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\"n\n" +
+	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
+	"\x0fidempotency_key\x18\x03 \x01(\tR\x0eidempotencyKey\"n\n" +
 	"\x14UploadPackageRequest\x12\x16\n" +
 	"\x06sha256\x18\x01 \x01(\tR\x06sha256\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x12\n" +
 	"\x04data\x18\x04 \x01(\fR\x04data\"3\n" +
 	"\x15UploadPackageResponse\x12\x1a\n" +
-	"\breceived\x18\x01 \x01(\x03R\breceived\"\x9f\x01\n" +
+	"\breceived\x18\x01 \x01(\x03R\breceived\"\xc8\x01\n" +
 	"\x11AddPackageRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x12\n" +
 	"\x04kind\x18\x03 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04path\x18\x04 \x01(\tR\x04path\x12\x16\n" +
 	"\x06sha256\x18\x05 \x01(\tR\x06sha256\x12\x1c\n" +
-	"\tsignature\x18\x06 \x01(\fR\tsignature\"Z\n" +
+	"\tsignature\x18\x06 \x01(\fR\tsignature\x12'\n" +
+	"\x0fidempotency_key\x18\a \x01(\tR\x0eidempotencyKey\"Z\n" +
 	"\x13ListPackagesRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x02 \x01(\tR\tpageToken\"p\n" +
 	"\x14ListPackagesResponse\x120\n" +
 	"\bpackages\x18\x01 \x03(\v2\x14.yakgate.api.v1.ItemR\bpackages\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xe7\x01\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x90\x02\n" +
 	"\x14AssignPackageRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x1a\n" +
@@ -2828,20 +3043,23 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\x03all\x18\x04 \x01(\bR\x03all\x12\x1f\n" +
 	"\bpriority\x18\x05 \x01(\x05H\x00R\bpriority\x88\x01\x01\x12\x14\n" +
 	"\x05again\x18\x06 \x01(\bR\x05again\x12/\n" +
-	"\x04plan\x18\a \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04planB\v\n" +
-	"\t_priority\"[\n" +
+	"\x04plan\x18\a \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
+	"\x0fidempotency_key\x18\b \x01(\tR\x0eidempotencyKeyB\v\n" +
+	"\t_priority\"\x84\x01\n" +
 	"\x14DeletePackageRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
-	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\"K\n" +
+	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
+	"\x0fidempotency_key\x18\x03 \x01(\tR\x0eidempotencyKey\"K\n" +
 	"\x1bDeletePackageVersionRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\"#\n" +
 	"\x11GetRolloutRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\"Z\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"w\n" +
 	"\x13ListRolloutsRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x02 \x01(\tR\tpageToken\"s\n" +
+	"page_token\x18\x02 \x01(\tR\tpageToken\x12\x1b\n" +
+	"\tid_prefix\x18\x03 \x01(\tR\bidPrefix\"s\n" +
 	"\x14ListRolloutsResponse\x123\n" +
 	"\brollouts\x18\x01 \x03(\v2\x17.yakgate.api.v1.RolloutR\brollouts\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"J\n" +
@@ -2863,7 +3081,12 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\x15ROLLOUT_STATE_RUNNING\x10\x01\x12\x18\n" +
 	"\x14ROLLOUT_STATE_PAUSED\x10\x02\x12\x1b\n" +
 	"\x17ROLLOUT_STATE_SUCCEEDED\x10\x03\x12\x1d\n" +
-	"\x19ROLLOUT_STATE_ROLLED_BACK\x10\x04*\xc1\x01\n" +
+	"\x19ROLLOUT_STATE_ROLLED_BACK\x10\x04*~\n" +
+	"\fRestoreState\x12\x1d\n" +
+	"\x19RESTORE_STATE_UNSPECIFIED\x10\x00\x12\x19\n" +
+	"\x15RESTORE_STATE_PENDING\x10\x01\x12\x18\n" +
+	"\x14RESTORE_STATE_FAILED\x10\x02\x12\x1a\n" +
+	"\x16RESTORE_STATE_RESTORED\x10\x03*\xc1\x01\n" +
 	"\n" +
 	"DriftState\x12\x1b\n" +
 	"\x17DRIFT_STATE_UNSPECIFIED\x10\x00\x12\x17\n" +
@@ -2910,127 +3133,130 @@ func file_yakgate_api_v1_rollouts_proto_rawDescGZIP() []byte {
 	return file_yakgate_api_v1_rollouts_proto_rawDescData
 }
 
-var file_yakgate_api_v1_rollouts_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_yakgate_api_v1_rollouts_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_yakgate_api_v1_rollouts_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
 var file_yakgate_api_v1_rollouts_proto_goTypes = []any{
 	(RolloutState)(0),                   // 0: yakgate.api.v1.RolloutState
-	(DriftState)(0),                     // 1: yakgate.api.v1.DriftState
-	(*Item)(nil),                        // 2: yakgate.api.v1.Item
-	(*ItemVersion)(nil),                 // 3: yakgate.api.v1.ItemVersion
-	(*Assignment)(nil),                  // 4: yakgate.api.v1.Assignment
-	(*RolloutPlan)(nil),                 // 5: yakgate.api.v1.RolloutPlan
-	(*Rollout)(nil),                     // 6: yakgate.api.v1.Rollout
-	(*RolloutCounts)(nil),               // 7: yakgate.api.v1.RolloutCounts
-	(*RolloutTarget)(nil),               // 8: yakgate.api.v1.RolloutTarget
-	(*ApplyConfigRequest)(nil),          // 9: yakgate.api.v1.ApplyConfigRequest
-	(*GetConfigRequest)(nil),            // 10: yakgate.api.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),           // 11: yakgate.api.v1.GetConfigResponse
-	(*ListConfigsRequest)(nil),          // 12: yakgate.api.v1.ListConfigsRequest
-	(*ListConfigsResponse)(nil),         // 13: yakgate.api.v1.ListConfigsResponse
-	(*DiffConfigRequest)(nil),           // 14: yakgate.api.v1.DiffConfigRequest
-	(*DiffConfigResponse)(nil),          // 15: yakgate.api.v1.DiffConfigResponse
-	(*Drift)(nil),                       // 16: yakgate.api.v1.Drift
-	(*ListDriftRequest)(nil),            // 17: yakgate.api.v1.ListDriftRequest
-	(*ListDriftResponse)(nil),           // 18: yakgate.api.v1.ListDriftResponse
-	(*GetEffectiveConfigRequest)(nil),   // 19: yakgate.api.v1.GetEffectiveConfigRequest
-	(*GetEffectiveConfigResponse)(nil),  // 20: yakgate.api.v1.GetEffectiveConfigResponse
-	(*RollBackConfigRequest)(nil),       // 21: yakgate.api.v1.RollBackConfigRequest
-	(*DeleteConfigRequest)(nil),         // 22: yakgate.api.v1.DeleteConfigRequest
-	(*UploadPackageRequest)(nil),        // 23: yakgate.api.v1.UploadPackageRequest
-	(*UploadPackageResponse)(nil),       // 24: yakgate.api.v1.UploadPackageResponse
-	(*AddPackageRequest)(nil),           // 25: yakgate.api.v1.AddPackageRequest
-	(*ListPackagesRequest)(nil),         // 26: yakgate.api.v1.ListPackagesRequest
-	(*ListPackagesResponse)(nil),        // 27: yakgate.api.v1.ListPackagesResponse
-	(*AssignPackageRequest)(nil),        // 28: yakgate.api.v1.AssignPackageRequest
-	(*DeletePackageRequest)(nil),        // 29: yakgate.api.v1.DeletePackageRequest
-	(*DeletePackageVersionRequest)(nil), // 30: yakgate.api.v1.DeletePackageVersionRequest
-	(*GetRolloutRequest)(nil),           // 31: yakgate.api.v1.GetRolloutRequest
-	(*ListRolloutsRequest)(nil),         // 32: yakgate.api.v1.ListRolloutsRequest
-	(*ListRolloutsResponse)(nil),        // 33: yakgate.api.v1.ListRolloutsResponse
-	(*ListRolloutTargetsRequest)(nil),   // 34: yakgate.api.v1.ListRolloutTargetsRequest
-	(*ListRolloutTargetsResponse)(nil),  // 35: yakgate.api.v1.ListRolloutTargetsResponse
-	(*PauseRolloutRequest)(nil),         // 36: yakgate.api.v1.PauseRolloutRequest
-	(*ResumeRolloutRequest)(nil),        // 37: yakgate.api.v1.ResumeRolloutRequest
-	(*AbortRolloutRequest)(nil),         // 38: yakgate.api.v1.AbortRolloutRequest
-	nil,                                 // 39: yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
-	(*timestamppb.Timestamp)(nil),       // 40: google.protobuf.Timestamp
-	(TargetState)(0),                    // 41: yakgate.api.v1.TargetState
+	(RestoreState)(0),                   // 1: yakgate.api.v1.RestoreState
+	(DriftState)(0),                     // 2: yakgate.api.v1.DriftState
+	(*Item)(nil),                        // 3: yakgate.api.v1.Item
+	(*ItemVersion)(nil),                 // 4: yakgate.api.v1.ItemVersion
+	(*Assignment)(nil),                  // 5: yakgate.api.v1.Assignment
+	(*RolloutPlan)(nil),                 // 6: yakgate.api.v1.RolloutPlan
+	(*Rollout)(nil),                     // 7: yakgate.api.v1.Rollout
+	(*RolloutCounts)(nil),               // 8: yakgate.api.v1.RolloutCounts
+	(*RolloutTarget)(nil),               // 9: yakgate.api.v1.RolloutTarget
+	(*ApplyConfigRequest)(nil),          // 10: yakgate.api.v1.ApplyConfigRequest
+	(*GetConfigRequest)(nil),            // 11: yakgate.api.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),           // 12: yakgate.api.v1.GetConfigResponse
+	(*ListConfigsRequest)(nil),          // 13: yakgate.api.v1.ListConfigsRequest
+	(*ListConfigsResponse)(nil),         // 14: yakgate.api.v1.ListConfigsResponse
+	(*DiffConfigRequest)(nil),           // 15: yakgate.api.v1.DiffConfigRequest
+	(*DiffConfigResponse)(nil),          // 16: yakgate.api.v1.DiffConfigResponse
+	(*Drift)(nil),                       // 17: yakgate.api.v1.Drift
+	(*ListDriftRequest)(nil),            // 18: yakgate.api.v1.ListDriftRequest
+	(*ListDriftResponse)(nil),           // 19: yakgate.api.v1.ListDriftResponse
+	(*GetEffectiveConfigRequest)(nil),   // 20: yakgate.api.v1.GetEffectiveConfigRequest
+	(*GetEffectiveConfigResponse)(nil),  // 21: yakgate.api.v1.GetEffectiveConfigResponse
+	(*RollBackConfigRequest)(nil),       // 22: yakgate.api.v1.RollBackConfigRequest
+	(*DeleteConfigRequest)(nil),         // 23: yakgate.api.v1.DeleteConfigRequest
+	(*UploadPackageRequest)(nil),        // 24: yakgate.api.v1.UploadPackageRequest
+	(*UploadPackageResponse)(nil),       // 25: yakgate.api.v1.UploadPackageResponse
+	(*AddPackageRequest)(nil),           // 26: yakgate.api.v1.AddPackageRequest
+	(*ListPackagesRequest)(nil),         // 27: yakgate.api.v1.ListPackagesRequest
+	(*ListPackagesResponse)(nil),        // 28: yakgate.api.v1.ListPackagesResponse
+	(*AssignPackageRequest)(nil),        // 29: yakgate.api.v1.AssignPackageRequest
+	(*DeletePackageRequest)(nil),        // 30: yakgate.api.v1.DeletePackageRequest
+	(*DeletePackageVersionRequest)(nil), // 31: yakgate.api.v1.DeletePackageVersionRequest
+	(*GetRolloutRequest)(nil),           // 32: yakgate.api.v1.GetRolloutRequest
+	(*ListRolloutsRequest)(nil),         // 33: yakgate.api.v1.ListRolloutsRequest
+	(*ListRolloutsResponse)(nil),        // 34: yakgate.api.v1.ListRolloutsResponse
+	(*ListRolloutTargetsRequest)(nil),   // 35: yakgate.api.v1.ListRolloutTargetsRequest
+	(*ListRolloutTargetsResponse)(nil),  // 36: yakgate.api.v1.ListRolloutTargetsResponse
+	(*PauseRolloutRequest)(nil),         // 37: yakgate.api.v1.PauseRolloutRequest
+	(*ResumeRolloutRequest)(nil),        // 38: yakgate.api.v1.ResumeRolloutRequest
+	(*AbortRolloutRequest)(nil),         // 39: yakgate.api.v1.AbortRolloutRequest
+	nil,                                 // 40: yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
+	(*timestamppb.Timestamp)(nil),       // 41: google.protobuf.Timestamp
+	(TargetState)(0),                    // 42: yakgate.api.v1.TargetState
 }
 var file_yakgate_api_v1_rollouts_proto_depIdxs = []int32{
-	4,  // 0: yakgate.api.v1.Item.assignment:type_name -> yakgate.api.v1.Assignment
-	4,  // 1: yakgate.api.v1.Item.candidate:type_name -> yakgate.api.v1.Assignment
-	4,  // 2: yakgate.api.v1.Item.previous:type_name -> yakgate.api.v1.Assignment
-	3,  // 3: yakgate.api.v1.Item.versions:type_name -> yakgate.api.v1.ItemVersion
+	5,  // 0: yakgate.api.v1.Item.assignment:type_name -> yakgate.api.v1.Assignment
+	5,  // 1: yakgate.api.v1.Item.candidate:type_name -> yakgate.api.v1.Assignment
+	5,  // 2: yakgate.api.v1.Item.previous:type_name -> yakgate.api.v1.Assignment
+	4,  // 3: yakgate.api.v1.Item.versions:type_name -> yakgate.api.v1.ItemVersion
 	0,  // 4: yakgate.api.v1.Item.rollout_state:type_name -> yakgate.api.v1.RolloutState
-	40, // 5: yakgate.api.v1.ItemVersion.created_at:type_name -> google.protobuf.Timestamp
+	41, // 5: yakgate.api.v1.ItemVersion.created_at:type_name -> google.protobuf.Timestamp
 	0,  // 6: yakgate.api.v1.Rollout.state:type_name -> yakgate.api.v1.RolloutState
-	4,  // 7: yakgate.api.v1.Rollout.from:type_name -> yakgate.api.v1.Assignment
-	4,  // 8: yakgate.api.v1.Rollout.to:type_name -> yakgate.api.v1.Assignment
-	5,  // 9: yakgate.api.v1.Rollout.plan:type_name -> yakgate.api.v1.RolloutPlan
-	7,  // 10: yakgate.api.v1.Rollout.counts:type_name -> yakgate.api.v1.RolloutCounts
-	8,  // 11: yakgate.api.v1.Rollout.failures:type_name -> yakgate.api.v1.RolloutTarget
-	40, // 12: yakgate.api.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
-	40, // 13: yakgate.api.v1.Rollout.wave_started_at:type_name -> google.protobuf.Timestamp
-	40, // 14: yakgate.api.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
-	41, // 15: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
-	5,  // 16: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	2,  // 17: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
-	2,  // 18: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
-	1,  // 19: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
-	16, // 20: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
-	39, // 21: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
-	5,  // 22: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	5,  // 23: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	2,  // 24: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
-	5,  // 25: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	5,  // 26: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	6,  // 27: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
-	8,  // 28: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
-	9,  // 29: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
-	10, // 30: yakgate.api.v1.RolloutService.GetConfig:input_type -> yakgate.api.v1.GetConfigRequest
-	12, // 31: yakgate.api.v1.RolloutService.ListConfigs:input_type -> yakgate.api.v1.ListConfigsRequest
-	14, // 32: yakgate.api.v1.RolloutService.DiffConfig:input_type -> yakgate.api.v1.DiffConfigRequest
-	17, // 33: yakgate.api.v1.RolloutService.ListDrift:input_type -> yakgate.api.v1.ListDriftRequest
-	19, // 34: yakgate.api.v1.RolloutService.GetEffectiveConfig:input_type -> yakgate.api.v1.GetEffectiveConfigRequest
-	21, // 35: yakgate.api.v1.RolloutService.RollBackConfig:input_type -> yakgate.api.v1.RollBackConfigRequest
-	22, // 36: yakgate.api.v1.RolloutService.DeleteConfig:input_type -> yakgate.api.v1.DeleteConfigRequest
-	23, // 37: yakgate.api.v1.RolloutService.UploadPackage:input_type -> yakgate.api.v1.UploadPackageRequest
-	25, // 38: yakgate.api.v1.RolloutService.AddPackage:input_type -> yakgate.api.v1.AddPackageRequest
-	26, // 39: yakgate.api.v1.RolloutService.ListPackages:input_type -> yakgate.api.v1.ListPackagesRequest
-	28, // 40: yakgate.api.v1.RolloutService.AssignPackage:input_type -> yakgate.api.v1.AssignPackageRequest
-	29, // 41: yakgate.api.v1.RolloutService.DeletePackage:input_type -> yakgate.api.v1.DeletePackageRequest
-	30, // 42: yakgate.api.v1.RolloutService.DeletePackageVersion:input_type -> yakgate.api.v1.DeletePackageVersionRequest
-	31, // 43: yakgate.api.v1.RolloutService.GetRollout:input_type -> yakgate.api.v1.GetRolloutRequest
-	32, // 44: yakgate.api.v1.RolloutService.ListRollouts:input_type -> yakgate.api.v1.ListRolloutsRequest
-	34, // 45: yakgate.api.v1.RolloutService.ListRolloutTargets:input_type -> yakgate.api.v1.ListRolloutTargetsRequest
-	36, // 46: yakgate.api.v1.RolloutService.PauseRollout:input_type -> yakgate.api.v1.PauseRolloutRequest
-	37, // 47: yakgate.api.v1.RolloutService.ResumeRollout:input_type -> yakgate.api.v1.ResumeRolloutRequest
-	38, // 48: yakgate.api.v1.RolloutService.AbortRollout:input_type -> yakgate.api.v1.AbortRolloutRequest
-	6,  // 49: yakgate.api.v1.RolloutService.ApplyConfig:output_type -> yakgate.api.v1.Rollout
-	11, // 50: yakgate.api.v1.RolloutService.GetConfig:output_type -> yakgate.api.v1.GetConfigResponse
-	13, // 51: yakgate.api.v1.RolloutService.ListConfigs:output_type -> yakgate.api.v1.ListConfigsResponse
-	15, // 52: yakgate.api.v1.RolloutService.DiffConfig:output_type -> yakgate.api.v1.DiffConfigResponse
-	18, // 53: yakgate.api.v1.RolloutService.ListDrift:output_type -> yakgate.api.v1.ListDriftResponse
-	20, // 54: yakgate.api.v1.RolloutService.GetEffectiveConfig:output_type -> yakgate.api.v1.GetEffectiveConfigResponse
-	6,  // 55: yakgate.api.v1.RolloutService.RollBackConfig:output_type -> yakgate.api.v1.Rollout
-	6,  // 56: yakgate.api.v1.RolloutService.DeleteConfig:output_type -> yakgate.api.v1.Rollout
-	24, // 57: yakgate.api.v1.RolloutService.UploadPackage:output_type -> yakgate.api.v1.UploadPackageResponse
-	2,  // 58: yakgate.api.v1.RolloutService.AddPackage:output_type -> yakgate.api.v1.Item
-	27, // 59: yakgate.api.v1.RolloutService.ListPackages:output_type -> yakgate.api.v1.ListPackagesResponse
-	6,  // 60: yakgate.api.v1.RolloutService.AssignPackage:output_type -> yakgate.api.v1.Rollout
-	6,  // 61: yakgate.api.v1.RolloutService.DeletePackage:output_type -> yakgate.api.v1.Rollout
-	2,  // 62: yakgate.api.v1.RolloutService.DeletePackageVersion:output_type -> yakgate.api.v1.Item
-	6,  // 63: yakgate.api.v1.RolloutService.GetRollout:output_type -> yakgate.api.v1.Rollout
-	33, // 64: yakgate.api.v1.RolloutService.ListRollouts:output_type -> yakgate.api.v1.ListRolloutsResponse
-	35, // 65: yakgate.api.v1.RolloutService.ListRolloutTargets:output_type -> yakgate.api.v1.ListRolloutTargetsResponse
-	6,  // 66: yakgate.api.v1.RolloutService.PauseRollout:output_type -> yakgate.api.v1.Rollout
-	6,  // 67: yakgate.api.v1.RolloutService.ResumeRollout:output_type -> yakgate.api.v1.Rollout
-	6,  // 68: yakgate.api.v1.RolloutService.AbortRollout:output_type -> yakgate.api.v1.Rollout
-	49, // [49:69] is the sub-list for method output_type
-	29, // [29:49] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	5,  // 7: yakgate.api.v1.Rollout.from:type_name -> yakgate.api.v1.Assignment
+	5,  // 8: yakgate.api.v1.Rollout.to:type_name -> yakgate.api.v1.Assignment
+	6,  // 9: yakgate.api.v1.Rollout.plan:type_name -> yakgate.api.v1.RolloutPlan
+	8,  // 10: yakgate.api.v1.Rollout.counts:type_name -> yakgate.api.v1.RolloutCounts
+	9,  // 11: yakgate.api.v1.Rollout.failures:type_name -> yakgate.api.v1.RolloutTarget
+	41, // 12: yakgate.api.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
+	41, // 13: yakgate.api.v1.Rollout.wave_started_at:type_name -> google.protobuf.Timestamp
+	41, // 14: yakgate.api.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
+	9,  // 15: yakgate.api.v1.Rollout.not_restored:type_name -> yakgate.api.v1.RolloutTarget
+	42, // 16: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
+	1,  // 17: yakgate.api.v1.RolloutTarget.restore:type_name -> yakgate.api.v1.RestoreState
+	6,  // 18: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	3,  // 19: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
+	3,  // 20: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
+	2,  // 21: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
+	17, // 22: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
+	40, // 23: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
+	6,  // 24: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	6,  // 25: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	3,  // 26: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
+	6,  // 27: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	6,  // 28: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	7,  // 29: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
+	9,  // 30: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
+	10, // 31: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
+	11, // 32: yakgate.api.v1.RolloutService.GetConfig:input_type -> yakgate.api.v1.GetConfigRequest
+	13, // 33: yakgate.api.v1.RolloutService.ListConfigs:input_type -> yakgate.api.v1.ListConfigsRequest
+	15, // 34: yakgate.api.v1.RolloutService.DiffConfig:input_type -> yakgate.api.v1.DiffConfigRequest
+	18, // 35: yakgate.api.v1.RolloutService.ListDrift:input_type -> yakgate.api.v1.ListDriftRequest
+	20, // 36: yakgate.api.v1.RolloutService.GetEffectiveConfig:input_type -> yakgate.api.v1.GetEffectiveConfigRequest
+	22, // 37: yakgate.api.v1.RolloutService.RollBackConfig:input_type -> yakgate.api.v1.RollBackConfigRequest
+	23, // 38: yakgate.api.v1.RolloutService.DeleteConfig:input_type -> yakgate.api.v1.DeleteConfigRequest
+	24, // 39: yakgate.api.v1.RolloutService.UploadPackage:input_type -> yakgate.api.v1.UploadPackageRequest
+	26, // 40: yakgate.api.v1.RolloutService.AddPackage:input_type -> yakgate.api.v1.AddPackageRequest
+	27, // 41: yakgate.api.v1.RolloutService.ListPackages:input_type -> yakgate.api.v1.ListPackagesRequest
+	29, // 42: yakgate.api.v1.RolloutService.AssignPackage:input_type -> yakgate.api.v1.AssignPackageRequest
+	30, // 43: yakgate.api.v1.RolloutService.DeletePackage:input_type -> yakgate.api.v1.DeletePackageRequest
+	31, // 44: yakgate.api.v1.RolloutService.DeletePackageVersion:input_type -> yakgate.api.v1.DeletePackageVersionRequest
+	32, // 45: yakgate.api.v1.RolloutService.GetRollout:input_type -> yakgate.api.v1.GetRolloutRequest
+	33, // 46: yakgate.api.v1.RolloutService.ListRollouts:input_type -> yakgate.api.v1.ListRolloutsRequest
+	35, // 47: yakgate.api.v1.RolloutService.ListRolloutTargets:input_type -> yakgate.api.v1.ListRolloutTargetsRequest
+	37, // 48: yakgate.api.v1.RolloutService.PauseRollout:input_type -> yakgate.api.v1.PauseRolloutRequest
+	38, // 49: yakgate.api.v1.RolloutService.ResumeRollout:input_type -> yakgate.api.v1.ResumeRolloutRequest
+	39, // 50: yakgate.api.v1.RolloutService.AbortRollout:input_type -> yakgate.api.v1.AbortRolloutRequest
+	7,  // 51: yakgate.api.v1.RolloutService.ApplyConfig:output_type -> yakgate.api.v1.Rollout
+	12, // 52: yakgate.api.v1.RolloutService.GetConfig:output_type -> yakgate.api.v1.GetConfigResponse
+	14, // 53: yakgate.api.v1.RolloutService.ListConfigs:output_type -> yakgate.api.v1.ListConfigsResponse
+	16, // 54: yakgate.api.v1.RolloutService.DiffConfig:output_type -> yakgate.api.v1.DiffConfigResponse
+	19, // 55: yakgate.api.v1.RolloutService.ListDrift:output_type -> yakgate.api.v1.ListDriftResponse
+	21, // 56: yakgate.api.v1.RolloutService.GetEffectiveConfig:output_type -> yakgate.api.v1.GetEffectiveConfigResponse
+	7,  // 57: yakgate.api.v1.RolloutService.RollBackConfig:output_type -> yakgate.api.v1.Rollout
+	7,  // 58: yakgate.api.v1.RolloutService.DeleteConfig:output_type -> yakgate.api.v1.Rollout
+	25, // 59: yakgate.api.v1.RolloutService.UploadPackage:output_type -> yakgate.api.v1.UploadPackageResponse
+	3,  // 60: yakgate.api.v1.RolloutService.AddPackage:output_type -> yakgate.api.v1.Item
+	28, // 61: yakgate.api.v1.RolloutService.ListPackages:output_type -> yakgate.api.v1.ListPackagesResponse
+	7,  // 62: yakgate.api.v1.RolloutService.AssignPackage:output_type -> yakgate.api.v1.Rollout
+	7,  // 63: yakgate.api.v1.RolloutService.DeletePackage:output_type -> yakgate.api.v1.Rollout
+	3,  // 64: yakgate.api.v1.RolloutService.DeletePackageVersion:output_type -> yakgate.api.v1.Item
+	7,  // 65: yakgate.api.v1.RolloutService.GetRollout:output_type -> yakgate.api.v1.Rollout
+	34, // 66: yakgate.api.v1.RolloutService.ListRollouts:output_type -> yakgate.api.v1.ListRolloutsResponse
+	36, // 67: yakgate.api.v1.RolloutService.ListRolloutTargets:output_type -> yakgate.api.v1.ListRolloutTargetsResponse
+	7,  // 68: yakgate.api.v1.RolloutService.PauseRollout:output_type -> yakgate.api.v1.Rollout
+	7,  // 69: yakgate.api.v1.RolloutService.ResumeRollout:output_type -> yakgate.api.v1.Rollout
+	7,  // 70: yakgate.api.v1.RolloutService.AbortRollout:output_type -> yakgate.api.v1.Rollout
+	51, // [51:71] is the sub-list for method output_type
+	31, // [31:51] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_rollouts_proto_init() }
@@ -3047,7 +3273,7 @@ func file_yakgate_api_v1_rollouts_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_rollouts_proto_rawDesc), len(file_yakgate_api_v1_rollouts_proto_rawDesc)),
-			NumEnums:      2,
+			NumEnums:      3,
 			NumMessages:   38,
 			NumExtensions: 0,
 			NumServices:   1,

@@ -245,9 +245,11 @@ type CreateWebhookRequest struct {
 	Url   string                 `protobuf:"bytes,1,opt,name=url,proto3" json:"url,omitempty"`
 	// Event types. The default is those that end a job, change a batch's state or
 	// change an agent's.
-	Types         []string `protobuf:"bytes,2,rep,name=types,proto3" json:"types,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Types []string `protobuf:"bytes,2,rep,name=types,proto3" json:"types,omitempty"`
+	// A repeat of the request with the same key gets the first answer, and does nothing.
+	IdempotencyKey string `protobuf:"bytes,3,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *CreateWebhookRequest) Reset() {
@@ -292,6 +294,13 @@ func (x *CreateWebhookRequest) GetTypes() []string {
 		return x.Types
 	}
 	return nil
+}
+
+func (x *CreateWebhookRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
 }
 
 type CreateWebhookResponse struct {
@@ -519,10 +528,11 @@ const file_yakgate_api_v1_webhooks_proto_rawDesc = "" +
 	"\n" +
 	"last_error\x18\f \x01(\tR\tlastError\x12:\n" +
 	"\vnext_try_at\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\tnextTryAt\x121\n" +
-	"\x06gap_at\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\x05gapAt\"Q\n" +
+	"\x06gap_at\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\x05gapAt\"z\n" +
 	"\x14CreateWebhookRequest\x12\x19\n" +
 	"\x03url\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x03url\x12\x1e\n" +
-	"\x05types\x18\x02 \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\x05types\"b\n" +
+	"\x05types\x18\x02 \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\x05types\x12'\n" +
+	"\x0fidempotency_key\x18\x03 \x01(\tR\x0eidempotencyKey\"b\n" +
 	"\x15CreateWebhookResponse\x121\n" +
 	"\awebhook\x18\x01 \x01(\v2\x17.yakgate.api.v1.WebhookR\awebhook\x12\x16\n" +
 	"\x06secret\x18\x02 \x01(\tR\x06secret\"Z\n" +

@@ -773,8 +773,10 @@ type SystemLoad struct {
 	DiskPercent      float64 `protobuf:"fixed64,3,opt,name=disk_percent,json=diskPercent,proto3" json:"disk_percent,omitempty"`
 	MemoryTotalBytes uint64  `protobuf:"varint,4,opt,name=memory_total_bytes,json=memoryTotalBytes,proto3" json:"memory_total_bytes,omitempty"`
 	DiskTotalBytes   uint64  `protobuf:"varint,5,opt,name=disk_total_bytes,json=diskTotalBytes,proto3" json:"disk_total_bytes,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The local file systems that can be written to, the fullest first.
+	Disks         []*Disk `protobuf:"bytes,6,rep,name=disks,proto3" json:"disks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SystemLoad) Reset() {
@@ -838,6 +840,83 @@ func (x *SystemLoad) GetMemoryTotalBytes() uint64 {
 func (x *SystemLoad) GetDiskTotalBytes() uint64 {
 	if x != nil {
 		return x.DiskTotalBytes
+	}
+	return 0
+}
+
+func (x *SystemLoad) GetDisks() []*Disk {
+	if x != nil {
+		return x.Disks
+	}
+	return nil
+}
+
+// Disk is one mounted file system.
+type Disk struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	MountPoint string                 `protobuf:"bytes,1,opt,name=mount_point,json=mountPoint,proto3" json:"mount_point,omitempty"`
+	// Of the space that users other than root may fill.
+	UsedPercent       float64 `protobuf:"fixed64,2,opt,name=used_percent,json=usedPercent,proto3" json:"used_percent,omitempty"`
+	InodesUsedPercent float64 `protobuf:"fixed64,3,opt,name=inodes_used_percent,json=inodesUsedPercent,proto3" json:"inodes_used_percent,omitempty"`
+	TotalBytes        uint64  `protobuf:"varint,4,opt,name=total_bytes,json=totalBytes,proto3" json:"total_bytes,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
+}
+
+func (x *Disk) Reset() {
+	*x = Disk{}
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Disk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Disk) ProtoMessage() {}
+
+func (x *Disk) ProtoReflect() protoreflect.Message {
+	mi := &file_yakpanel_agent_v1_host_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Disk.ProtoReflect.Descriptor instead.
+func (*Disk) Descriptor() ([]byte, []int) {
+	return file_yakpanel_agent_v1_host_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Disk) GetMountPoint() string {
+	if x != nil {
+		return x.MountPoint
+	}
+	return ""
+}
+
+func (x *Disk) GetUsedPercent() float64 {
+	if x != nil {
+		return x.UsedPercent
+	}
+	return 0
+}
+
+func (x *Disk) GetInodesUsedPercent() float64 {
+	if x != nil {
+		return x.InodesUsedPercent
+	}
+	return 0
+}
+
+func (x *Disk) GetTotalBytes() uint64 {
+	if x != nil {
+		return x.TotalBytes
 	}
 	return 0
 }
@@ -916,7 +995,7 @@ const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\x0fDatastoreReport\x12<\n" +
 	"\n" +
 	"datastores\x18\x01 \x03(\v2\x1c.yakpanel.agent.v1.DatastoreR\n" +
-	"datastores\"\xcf\x01\n" +
+	"datastores\"\xfe\x01\n" +
 	"\n" +
 	"SystemLoad\x12\x1f\n" +
 	"\vcpu_percent\x18\x01 \x01(\x01R\n" +
@@ -924,7 +1003,15 @@ const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\x0ememory_percent\x18\x02 \x01(\x01R\rmemoryPercent\x12!\n" +
 	"\fdisk_percent\x18\x03 \x01(\x01R\vdiskPercent\x12,\n" +
 	"\x12memory_total_bytes\x18\x04 \x01(\x04R\x10memoryTotalBytes\x12(\n" +
-	"\x10disk_total_bytes\x18\x05 \x01(\x04R\x0ediskTotalBytes*}\n" +
+	"\x10disk_total_bytes\x18\x05 \x01(\x04R\x0ediskTotalBytes\x12-\n" +
+	"\x05disks\x18\x06 \x03(\v2\x17.yakpanel.agent.v1.DiskR\x05disks\"\x9b\x01\n" +
+	"\x04Disk\x12\x1f\n" +
+	"\vmount_point\x18\x01 \x01(\tR\n" +
+	"mountPoint\x12!\n" +
+	"\fused_percent\x18\x02 \x01(\x01R\vusedPercent\x12.\n" +
+	"\x13inodes_used_percent\x18\x03 \x01(\x01R\x11inodesUsedPercent\x12\x1f\n" +
+	"\vtotal_bytes\x18\x04 \x01(\x04R\n" +
+	"totalBytes*}\n" +
 	"\fServiceState\x12\x1d\n" +
 	"\x19SERVICE_STATE_UNSPECIFIED\x10\x00\x12\x18\n" +
 	"\x14SERVICE_STATE_ABSENT\x10\x01\x12\x19\n" +
@@ -944,7 +1031,7 @@ func file_yakpanel_agent_v1_host_proto_rawDescGZIP() []byte {
 }
 
 var file_yakpanel_agent_v1_host_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakpanel_agent_v1_host_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_yakpanel_agent_v1_host_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_yakpanel_agent_v1_host_proto_goTypes = []any{
 	(ServiceState)(0),             // 0: yakpanel.agent.v1.ServiceState
 	(*Host)(nil),                  // 1: yakpanel.agent.v1.Host
@@ -956,26 +1043,28 @@ var file_yakpanel_agent_v1_host_proto_goTypes = []any{
 	(*Offset)(nil),                // 7: yakpanel.agent.v1.Offset
 	(*DatastoreReport)(nil),       // 8: yakpanel.agent.v1.DatastoreReport
 	(*SystemLoad)(nil),            // 9: yakpanel.agent.v1.SystemLoad
-	nil,                           // 10: yakpanel.agent.v1.Host.FactsEntry
-	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*Disk)(nil),                  // 10: yakpanel.agent.v1.Disk
+	nil,                           // 11: yakpanel.agent.v1.Host.FactsEntry
+	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
 }
 var file_yakpanel_agent_v1_host_proto_depIdxs = []int32{
-	10, // 0: yakpanel.agent.v1.Host.facts:type_name -> yakpanel.agent.v1.Host.FactsEntry
+	11, // 0: yakpanel.agent.v1.Host.facts:type_name -> yakpanel.agent.v1.Host.FactsEntry
 	2,  // 1: yakpanel.agent.v1.Host.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
 	3,  // 2: yakpanel.agent.v1.Host.sites:type_name -> yakpanel.agent.v1.Site
 	4,  // 3: yakpanel.agent.v1.Host.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
 	5,  // 4: yakpanel.agent.v1.Host.datastores:type_name -> yakpanel.agent.v1.Datastore
-	11, // 5: yakpanel.agent.v1.SiteCertificate.not_before:type_name -> google.protobuf.Timestamp
-	11, // 6: yakpanel.agent.v1.SiteCertificate.not_after:type_name -> google.protobuf.Timestamp
+	12, // 5: yakpanel.agent.v1.SiteCertificate.not_before:type_name -> google.protobuf.Timestamp
+	12, // 6: yakpanel.agent.v1.SiteCertificate.not_after:type_name -> google.protobuf.Timestamp
 	6,  // 7: yakpanel.agent.v1.Datastore.shards:type_name -> yakpanel.agent.v1.Shard
 	7,  // 8: yakpanel.agent.v1.Shard.commit_offset:type_name -> yakpanel.agent.v1.Offset
 	7,  // 9: yakpanel.agent.v1.Shard.lag:type_name -> yakpanel.agent.v1.Offset
 	5,  // 10: yakpanel.agent.v1.DatastoreReport.datastores:type_name -> yakpanel.agent.v1.Datastore
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	10, // 11: yakpanel.agent.v1.SystemLoad.disks:type_name -> yakpanel.agent.v1.Disk
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_yakpanel_agent_v1_host_proto_init() }
@@ -989,7 +1078,7 @@ func file_yakpanel_agent_v1_host_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakpanel_agent_v1_host_proto_rawDesc), len(file_yakpanel_agent_v1_host_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
