@@ -120,6 +120,7 @@ func Execute(ctx context.Context, root *cobra.Command) int {
 			cmd.Args, cmd.RunE = root.Args, root.RunE
 		}
 	}
+	guardRepeats(root)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return ExitDone

@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
+	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/rollout/document"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -69,7 +70,7 @@ func setConnections() *cobra.Command {
 		}
 		return s.Say(set, "%s offers %s", set.GetName(), destinations(set))
 	})
-	cmd.Flags().StringVarP(&req.Selector, "selector", "l", "", "offer it to the agents that match this `SELECTOR`")
+	cmd.Flags().VarP(config.Selector(&req.Selector), "selector", "l", "offer it to the agents that match this `SELECTOR`")
 	cmd.Flags().BoolVar(&req.All, "all", false, "offer it to every OpAMP agent")
 	return cmd
 }

@@ -27,7 +27,7 @@ type fanOut struct {
 func declareFanOut(cmd *cobra.Command) *fanOut {
 	req := new(apiv1.CreateBatchRequest)
 	f := &fanOut{request: req, options: pflag.NewFlagSet("", pflag.ContinueOnError)}
-	cmd.Flags().VarP(config.NotEmpty(&req.Selector), "selector", "l", "run it as a batch, on the agents that match this `SELECTOR`")
+	cmd.Flags().VarP(config.Selector(&req.Selector), "selector", "l", "run it as a batch, on the agents that match this `SELECTOR`")
 	cmd.Flags().BoolVar(&req.All, "all", false, "run it as a batch, on every agent")
 	f.options.Var(config.NotEmpty(&req.Canary), "canary", "in a batch, `N` or N% of the servers go first, and must all succeed")
 	f.options.Var(config.NotEmpty(&req.MaxParallel), "max-parallel",

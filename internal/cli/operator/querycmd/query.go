@@ -48,7 +48,7 @@ func Query() *cobra.Command {
 	cmd.PreRunE = q.prepare
 	flags := cmd.Flags()
 	flags.StringVar(&q.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
-	flags.VarP(config.NotEmpty(&q.request.Selector), "selector", "l", "ask the agents that match this `SELECTOR`")
+	flags.VarP(config.Selector(&q.request.Selector), "selector", "l", "ask the agents that match this `SELECTOR`")
 	flags.BoolVar(&q.request.All, "all", false, "ask every agent")
 	flags.Var(config.Positive(&q.timeout), "timeout", "how long each server may take (default 30s)")
 	flags.BoolVar(&q.csv, "csv", false, "print CSV")
