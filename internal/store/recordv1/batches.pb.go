@@ -45,7 +45,10 @@ type Batch struct {
 	// target of the wave starts.
 	Unchecked uint32 `protobuf:"varint,8,opt,name=unchecked,proto3" json:"unchecked,omitempty"`
 	// How many of the present wave's last targets have not been started yet.
-	Unstarted     uint32 `protobuf:"varint,9,opt,name=unstarted,proto3" json:"unstarted,omitempty"`
+	Unstarted uint32 `protobuf:"varint,9,opt,name=unstarted,proto3" json:"unstarted,omitempty"`
+	// The first batch of its chain of retries, which may be this one. It is empty in a batch that was stored before
+	// chains were recorded, until that batch is linked to another.
+	FirstId       string `protobuf:"bytes,10,opt,name=first_id,json=firstId,proto3" json:"first_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -141,6 +144,13 @@ func (x *Batch) GetUnstarted() uint32 {
 		return x.Unstarted
 	}
 	return 0
+}
+
+func (x *Batch) GetFirstId() string {
+	if x != nil {
+		return x.FirstId
+	}
+	return ""
 }
 
 // BatchRequest is the part that never changes.
@@ -275,7 +285,7 @@ var File_yakgate_record_v1_batches_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_batches_proto_rawDesc = "" +
 	"\n" +
-	"\x1fyakgate/record/v1/batches.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\xdc\x02\n" +
+	"\x1fyakgate/record/v1/batches.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\xf7\x02\n" +
 	"\x05Batch\x12+\n" +
 	"\x05batch\x18\x01 \x01(\v2\x15.yakgate.api.v1.BatchR\x05batch\x12\x15\n" +
 	"\x06key_id\x18\x02 \x01(\tR\x05keyId\x12\x14\n" +
@@ -287,7 +297,9 @@ const file_yakgate_record_v1_batches_proto_rawDesc = "" +
 	"generation\x18\a \x01(\tR\n" +
 	"generation\x12\x1c\n" +
 	"\tunchecked\x18\b \x01(\rR\tunchecked\x12\x1c\n" +
-	"\tunstarted\x18\t \x01(\rR\tunstarted\"_\n" +
+	"\tunstarted\x18\t \x01(\rR\tunstarted\x12\x19\n" +
+	"\bfirst_id\x18\n" +
+	" \x01(\tR\afirstId\"_\n" +
 	"\fBatchRequest\x12%\n" +
 	"\x0esealed_request\x18\x01 \x01(\fR\rsealedRequest\x12(\n" +
 	"\x10public_args_json\x18\x02 \x01(\tR\x0epublicArgsJson\"\xb9\x01\n" +

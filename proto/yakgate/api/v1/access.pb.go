@@ -1196,9 +1196,12 @@ type WhoAmIResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Key   *Key                   `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	// The tenant in which the caller acts.
-	Tenant        *Tenant `protobuf:"bytes,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Tenant *Tenant `protobuf:"bytes,2,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	// The gateway honours `idempotency_key` in every call that makes something. v0.1.0 ignores
+	// it in all but those that make jobs and batches.
+	IdempotentCreates bool `protobuf:"varint,3,opt,name=idempotent_creates,json=idempotentCreates,proto3" json:"idempotent_creates,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *WhoAmIResponse) Reset() {
@@ -1243,6 +1246,13 @@ func (x *WhoAmIResponse) GetTenant() *Tenant {
 		return x.Tenant
 	}
 	return nil
+}
+
+func (x *WhoAmIResponse) GetIdempotentCreates() bool {
+	if x != nil {
+		return x.IdempotentCreates
+	}
+	return false
 }
 
 var File_yakgate_api_v1_access_proto protoreflect.FileDescriptor
@@ -1343,10 +1353,11 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\ttenant_id\x18\x02 \x01(\tR\btenantId\x12\x12\n" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n" +
 	"\btoken_id\x18\x04 \x01(\tR\atokenId\"\x0f\n" +
-	"\rWhoAmIRequest\"g\n" +
+	"\rWhoAmIRequest\"\x96\x01\n" +
 	"\x0eWhoAmIResponse\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.yakgate.api.v1.KeyR\x03key\x12.\n" +
-	"\x06tenant\x18\x02 \x01(\v2\x16.yakgate.api.v1.TenantR\x06tenant*c\n" +
+	"\x06tenant\x18\x02 \x01(\v2\x16.yakgate.api.v1.TenantR\x06tenant\x12-\n" +
+	"\x12idempotent_creates\x18\x03 \x01(\bR\x11idempotentCreates*c\n" +
 	"\x04Role\x12\x14\n" +
 	"\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vROLE_VIEWER\x10\x01\x12\x11\n" +

@@ -967,7 +967,7 @@ func (x *CreateBatchRequest) GetServers() []string {
 
 type PreviewBatchRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Its key and orders are ignored.
+	// Its orders are ignored, because they are signed for the targets that the preview lists.
 	Batch         *CreateBatchRequest `protobuf:"bytes,1,opt,name=batch,proto3" json:"batch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1020,9 +1020,12 @@ type PreviewBatchResponse struct {
 	// How many targets are already known to count against `max_failures`.
 	BudgetSpent uint32 `protobuf:"varint,4,opt,name=budget_spent,json=budgetSpent,proto3" json:"budget_spent,omitempty"`
 	// What the user should know before running it, such as the wave after which it would halt.
-	Warnings      []string `protobuf:"bytes,5,rep,name=warnings,proto3" json:"warnings,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Warnings []string `protobuf:"bytes,5,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// The batch that already has the request's idempotency key. CreateBatch would answer with it,
+	// and run nothing. The targets are then that batch's.
+	ExistingBatchId string `protobuf:"bytes,6,opt,name=existing_batch_id,json=existingBatchId,proto3" json:"existing_batch_id,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *PreviewBatchResponse) Reset() {
@@ -1090,6 +1093,13 @@ func (x *PreviewBatchResponse) GetWarnings() []string {
 	return nil
 }
 
+func (x *PreviewBatchResponse) GetExistingBatchId() string {
+	if x != nil {
+		return x.ExistingBatchId
+	}
+	return ""
+}
+
 type PreviewTarget struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	ServerId  string                 `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
@@ -1098,10 +1108,10 @@ type PreviewTarget struct {
 	Connected bool                   `protobuf:"varint,4,opt,name=connected,proto3" json:"connected,omitempty"`
 	// From 1.
 	Wave uint32 `protobuf:"varint,5,opt,name=wave,proto3" json:"wave,omitempty"`
-	// The outcome that the target would have without running anything: offline, or failed
-	// if its job would be refused. It is unspecified if the command would be sent.
+	// The outcome that the target would have without running anything: offline, failed if its
+	// job would be refused, or skipped if the batch would halt first. It is unspecified otherwise.
 	Expected TargetState `protobuf:"varint,6,opt,name=expected,proto3,enum=yakgate.api.v1.TargetState" json:"expected,omitempty"`
-	// Why it would have that outcome.
+	// Why it would have that outcome. A preview that would be too large gives only the first reasons.
 	Reason string `protobuf:"bytes,7,opt,name=reason,proto3" json:"reason,omitempty"`
 	// That outcome counts against `max_failures`.
 	SpendsBudget  bool `protobuf:"varint,8,opt,name=spends_budget,json=spendsBudget,proto3" json:"spends_budget,omitempty"`
@@ -1975,13 +1985,14 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"W\n" +
 	"\x13PreviewBatchRequest\x12@\n" +
-	"\x05batch\x18\x01 \x01(\v2\".yakgate.api.v1.CreateBatchRequestB\x06\xbaH\x03\xc8\x01\x01R\x05batch\"\xda\x01\n" +
+	"\x05batch\x18\x01 \x01(\v2\".yakgate.api.v1.CreateBatchRequestB\x06\xbaH\x03\xc8\x01\x01R\x05batch\"\x86\x02\n" +
 	"\x14PreviewBatchResponse\x127\n" +
 	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.PreviewTargetR\atargets\x12-\n" +
 	"\x04plan\x18\x02 \x01(\v2\x19.yakgate.api.v1.BatchPlanR\x04plan\x12\x1b\n" +
 	"\ttenant_id\x18\x03 \x01(\tR\btenantId\x12!\n" +
 	"\fbudget_spent\x18\x04 \x01(\rR\vbudgetSpent\x12\x1a\n" +
-	"\bwarnings\x18\x05 \x03(\tR\bwarnings\"\x9a\x02\n" +
+	"\bwarnings\x18\x05 \x03(\tR\bwarnings\x12*\n" +
+	"\x11existing_batch_id\x18\x06 \x01(\tR\x0fexistingBatchId\"\x9a\x02\n" +
 	"\rPreviewTarget\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x120\n" +

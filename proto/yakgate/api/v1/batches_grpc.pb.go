@@ -43,7 +43,8 @@ type BatchServiceClient interface {
 	// CreateBatch freezes the targets and answers once the batch is durable. The
 	// same key and request give the same batch; the same key with another request fails.
 	CreateBatch(ctx context.Context, in *CreateBatchRequest, opts ...grpc.CallOption) (*Batch, error)
-	// PreviewBatch checks a request and says which servers it would reach. It stores nothing.
+	// PreviewBatch runs the checks of CreateBatch, and fails where that would. It says which
+	// servers the batch would reach, and what is already known of their outcomes. It stores nothing.
 	PreviewBatch(ctx context.Context, in *PreviewBatchRequest, opts ...grpc.CallOption) (*PreviewBatchResponse, error)
 	GetBatch(ctx context.Context, in *GetBatchRequest, opts ...grpc.CallOption) (*Batch, error)
 	// ListBatches lists the newest first, without their args, targets and jobs. A
@@ -59,8 +60,9 @@ type BatchServiceClient interface {
 	ResumeBatch(ctx context.Context, in *ResumeBatchRequest, opts ...grpc.CallOption) (*Batch, error)
 	// CancelBatch cancels the jobs of the present wave, and skips the other targets.
 	CancelBatch(ctx context.Context, in *CancelBatchRequest, opts ...grpc.CallOption) (*Batch, error)
-	// RetryBatch makes a new batch, with new jobs, of the targets of an ended one
-	// on which the command failed or that could not be reached.
+	// RetryBatch makes a new batch, with new jobs, of the servers on which the command failed
+	// or that could not be reached. It goes by each server's latest outcome in the whole chain
+	// of retries, whichever batch of the chain is named. Every batch of the chain must have ended.
 	RetryBatch(ctx context.Context, in *RetryBatchRequest, opts ...grpc.CallOption) (*Batch, error)
 	// PreviewRetry says which servers RetryBatch would reach, and which it would leave
 	// out. It stores nothing.
@@ -205,7 +207,8 @@ type BatchServiceServer interface {
 	// CreateBatch freezes the targets and answers once the batch is durable. The
 	// same key and request give the same batch; the same key with another request fails.
 	CreateBatch(context.Context, *CreateBatchRequest) (*Batch, error)
-	// PreviewBatch checks a request and says which servers it would reach. It stores nothing.
+	// PreviewBatch runs the checks of CreateBatch, and fails where that would. It says which
+	// servers the batch would reach, and what is already known of their outcomes. It stores nothing.
 	PreviewBatch(context.Context, *PreviewBatchRequest) (*PreviewBatchResponse, error)
 	GetBatch(context.Context, *GetBatchRequest) (*Batch, error)
 	// ListBatches lists the newest first, without their args, targets and jobs. A
@@ -221,8 +224,9 @@ type BatchServiceServer interface {
 	ResumeBatch(context.Context, *ResumeBatchRequest) (*Batch, error)
 	// CancelBatch cancels the jobs of the present wave, and skips the other targets.
 	CancelBatch(context.Context, *CancelBatchRequest) (*Batch, error)
-	// RetryBatch makes a new batch, with new jobs, of the targets of an ended one
-	// on which the command failed or that could not be reached.
+	// RetryBatch makes a new batch, with new jobs, of the servers on which the command failed
+	// or that could not be reached. It goes by each server's latest outcome in the whole chain
+	// of retries, whichever batch of the chain is named. Every batch of the chain must have ended.
 	RetryBatch(context.Context, *RetryBatchRequest) (*Batch, error)
 	// PreviewRetry says which servers RetryBatch would reach, and which it would leave
 	// out. It stores nothing.
