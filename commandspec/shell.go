@@ -26,6 +26,8 @@ type ProcessArgs struct {
 // ShellArgs are the args of SHELL.
 type ShellArgs struct {
 	Command string `json:"command"`
+	// Interpreter is the name or absolute path of the program that runs Command. The default is /bin/sh.
+	Interpreter string `json:"interpreter,omitempty"`
 	ProcessArgs
 }
 
@@ -39,6 +41,7 @@ type ScriptRunArgs struct {
 var (
 	variableName = lazyPattern(`^[A-Za-z_][A-Za-z0-9_]{0,254}$`)
 	scriptName   = lazyPattern(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,254}$`)
+	interpreter  = lazyPattern(`^(/[A-Za-z0-9_.+@/-]{1,1000}|[A-Za-z0-9_][A-Za-z0-9_.+-]{0,254})$`)
 	userName     = lazyPattern(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,254}$`)
 )
 
@@ -51,6 +54,9 @@ func lazyPattern(text string) func() *regexp.Regexp {
 func (a ShellArgs) check() error {
 	if strings.TrimSpace(a.Command) == "" {
 		return fault.Field("command", "must not be empty")
+	}
+	if a.Interpreter != "" && !interpreter().MatchString(a.Interpreter) {
+		return fault.Field("interpreter", "must be a program's name or absolute path with no arguments, such as bash or /usr/bin/python3")
 	}
 	return cmp.Or(checkNoNUL("command", a.Command), a.ProcessArgs.check())
 }
@@ -90,6 +96,11 @@ func (a ProcessArgs) check() error {
 func checkEnv(valid *regexp.Regexp, env, secretEnv map[string]string) error {
 	check := func(field string, variables map[string]string) error {
 		for _, name := range slices.Sorted(maps.Keys(variables)) {
+			if !valid.MatchString(name) && field == "secret_env" {
+				// The name is not quoted, because it may be a secret that was pasted in the wrong place.
+				return fault.Field(field, "a variable's name has letters, digits and underscores, and starts with no digit; "+
+					"give each secret as the value of such a name")
+			}
 			if !valid.MatchString(name) {
 				// What follows an equals sign may be a value, pasted in the wrong place.
 				shown, _, _ := strings.Cut(name, "=")

@@ -34,7 +34,7 @@ func program() *cobra.Command {
 	section("A gateway on this machine (start with dev):",
 		servecmd.Dev(), servecmd.Init(), servecmd.Serve(), servecmd.Doctor(), servecmd.Repair(),
 		servecmd.Restore(), servecmd.Migrate())
-	section("Work:", jobcmd.Run(), querycmd.Query(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
+	section("Work:", jobcmd.Exec(), jobcmd.Run(), querycmd.Query(), jobcmd.Job(), jobcmd.Batch(), fleetcmd.Commands())
 	section("Roll-outs:", rolloutcmd.Config(), rolloutcmd.Package(), rolloutcmd.Rollout())
 	section("The fleet:", fleetcmd.Token(), fleetcmd.Agent(), fleetcmd.OpAMP(), fleetcmd.Events())
 	section("The installation:", admincmd.WhoAmI(), admincmd.Tenant(), admincmd.Key(), admincmd.Webhook(),

@@ -125,6 +125,10 @@ func Execute(ctx context.Context, root *cobra.Command) int {
 	if err == nil {
 		return ExitDone
 	}
+	exit, hasCode := errors.AsType[exitError](err)
+	if hasCode && exit.cause == nil {
+		return exit.code
+	}
 	stderr := root.ErrOrStderr()
 	failure := fault.From(err)
 	if _, ok := errors.AsType[usageError](err); ok {
@@ -138,7 +142,10 @@ func Execute(ctx context.Context, root *cobra.Command) int {
 	// Later lines are indented, so that text from a server cannot be mistaken for another message of this program.
 	message := strings.ReplaceAll(strings.TrimSpace(term.Text(failure.Message)), "\n", "\n  ")
 	fmt.Fprintf(stderr, "%s: %s%s\n", root.Name(), code, message)
-	if failure.Code == fault.OutcomeUnknown {
+	switch {
+	case hasCode:
+		return exit.code
+	case failure.Code == fault.OutcomeUnknown:
 		return ExitUnknown
 	}
 	return ExitFailed

@@ -12,7 +12,6 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,7 +19,6 @@ import (
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -31,6 +29,7 @@ import (
 // Fleet is the part of fleet.Directory that finds servers.
 type Fleet interface {
 	Resolve(ctx context.Context, c fleet.Caller, name string) (*recordv1.Agent, error)
+	Named(ctx context.Context, c fleet.Caller, entries []string) ([]*recordv1.Agent, error)
 	EachMatch(ctx context.Context, c fleet.Caller, matching string, fn func(*apiv1.Agent) error) error
 }
 
@@ -60,13 +59,6 @@ type Service struct {
 // New returns a Service.
 func New(c Config) *Service {
 	return &Service{Config: c, usage: newUsage(), maxRows: FanOutRows, maxBytes: FanOutBytes}
-}
-
-// target is a server to ask.
-type target struct{ name, serverID string }
-
-func targetOf(a *apiv1.Agent) target {
-	return target{cmp.Or(a.GetName(), a.GetServerId()), a.GetServerId()}
 }
 
 // Query sends the parts of the answer, as QueryService describes them. A refusal of
@@ -127,63 +119,17 @@ func jobOf(p access.Principal, req *apiv1.QueryRequest) (*apiv1.EnqueueJobReques
 	if timeout > wirelimit.FanOutTimeout {
 		return nil, fault.Field("timeout_sec", "is %s, and the limit is %s", timeout, wirelimit.FanOutTimeout)
 	}
-	return &apiv1.EnqueueJobRequest{Type: spec.Type, ArgsJson: string(args), TimeoutSec: int32(timeout / time.Second)}, nil
-}
-
-// selectTargets returns the request's servers, sorted by name.
-func (s *Service) selectTargets(
-	ctx context.Context, p access.Principal, req *apiv1.QueryRequest,
-) (targets []target, err error) {
-	named, selected := req.GetServerId() != "", strings.TrimSpace(req.GetSelector()) != ""
-	if named == (selected || req.GetAll()) || selected && req.GetAll() {
-		return nil, fault.New(fault.InvalidArgs, "say whom to ask, with one of server_id, selector and all")
+	if size := len(req.GetIdempotencyKey()); size > engine.IdempotencyKeyBytes {
+		return nil, fault.Field("idempotency_key", "has %d bytes, and the limit is %d; use a hash of it",
+			size, engine.IdempotencyKeyBytes)
 	}
-	if named {
-		t, err := s.resolve(ctx, p, req.GetServerId())
-		return []target{t}, err
+	job := &apiv1.EnqueueJobRequest{Type: spec.Type, ArgsJson: string(args), TimeoutSec: int32(timeout / time.Second)}
+	// Each server's job has the query's key, so a repeat finds the job and reads its output again. A statement
+	// that only reads is safe to repeat, and is answered afresh.
+	if !spec.For(args).ReadOnly {
+		job.IdempotencyKey = req.GetIdempotencyKey()
 	}
-	external := 0
-	err = s.Fleet.EachMatch(ctx, engine.Caller(p), req.GetSelector(), func(a *apiv1.Agent) error {
-		if fleet.IsExternal(a) {
-			external++
-			return nil
-		}
-		targets = append(targets, targetOf(a))
-		if len(targets) > FanOutTargets {
-			return fault.Field("selector",
-				"matches more than %d agents, which is the limit for a query; narrow it", FanOutTargets)
-		}
-		return nil
-	})
-	switch {
-	case err != nil:
-		return nil, err
-	case len(targets) > 0:
-		slices.SortFunc(targets, func(a, b target) int {
-			return cmp.Or(cmp.Compare(a.name, b.name), cmp.Compare(a.serverID, b.serverID))
-		})
-		return targets, nil
-	case external > 0:
-		return nil, fault.Field("selector", "matches only OpAMP and LoongCollector agents, which cannot be queried")
-	case selected:
-		return nil, remedy.NoMatchingAgent.Of(fault.Field("selector", "%.200q matches no agent", req.GetSelector()))
-	}
-	return nil, remedy.NoAgents.Of(fault.Field("all", "there is no agent to ask"))
-}
-
-func (s *Service) resolve(ctx context.Context, p access.Principal, name string) (target, error) {
-	r, err := s.Fleet.Resolve(ctx, engine.Caller(p), name)
-	if err != nil {
-		return target{}, err
-	}
-	t := targetOf(r.GetAgent())
-	switch a := r.GetAgent(); {
-	case fleet.IsExternal(a):
-		return t, fault.New(fault.CapabilityMissing, "%s speaks %s, and only yak-agent can be queried", t.name, a.GetProtocol())
-	case a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
-		return t, fault.New(fault.WrongState, "%s is revoked; enrol it again to query it", t.name)
-	}
-	return t, nil
+	return job, nil
 }
 
 // auditDetails describes a request for the audit log. Of a long statement the log keeps the start and
@@ -205,6 +151,9 @@ func auditDetails(req *apiv1.QueryRequest, job *apiv1.EnqueueJobRequest, targets
 		details["all"] = "true"
 	case req.GetServerId() != "":
 		details["server_id"] = targets[0].serverID
+	case len(req.GetServers()) > 0:
+		servers := strings.Join(req.GetServers(), ",")
+		details["servers"] = strings.ToValidUTF8(servers[:min(len(servers), wirelimit.MessageBytes)], "")
 	default:
 		details["selector"] = req.GetSelector()
 	}

@@ -73,6 +73,10 @@ func (s *site) Resolve(context.Context, fleet.Caller, string) (*recordv1.Agent, 
 	return &recordv1.Agent{Agent: s.agents[0]}, nil
 }
 
+func (s *site) Named(context.Context, fleet.Caller, []string) ([]*recordv1.Agent, error) {
+	return []*recordv1.Agent{{Agent: s.agents[0]}}, nil
+}
+
 func (s *site) EachMatch(_ context.Context, _ fleet.Caller, _ string, fn func(*apiv1.Agent) error) error {
 	for _, a := range s.agents {
 		if err := fn(a); err != nil {

@@ -3,7 +3,6 @@ package operator
 import (
 	"context"
 	"fmt"
-	"io"
 	"sync"
 	"time"
 
@@ -20,51 +19,6 @@ import (
 // stalledAfter is how long a job may wait before the user is told why.
 const stalledAfter = 2 * time.Second
 
-// Output copies a job's output to standard output: escaped for a terminal, and
-// byte for byte into a pipe or a file.
-type Output struct {
-	session *Session
-	only    string
-	escaped *term.Writer
-	midLine bool
-}
-
-// Output returns an Output for "stdout", "stderr" or "both".
-func (s *Session) Output(stream string) *Output {
-	o := &Output{session: s, only: stream}
-	if term.IsTerminal(s.Out) {
-		o.escaped = term.NewWriter(s.Out)
-	}
-	return o
-}
-
-// Write copies one chunk.
-func (o *Output) Write(chunk *apiv1.OutputChunk) error {
-	if skipped := chunk.GetSkippedBytes(); skipped > 0 {
-		o.EndLine()
-		o.session.Note("[%d bytes of output are left out here]", skipped)
-	}
-	data := chunk.GetData()
-	if len(data) == 0 || o.only != "both" && o.only != Word(chunk.GetStream()) {
-		return nil
-	}
-	to := o.session.Out
-	if o.escaped != nil {
-		to = o.escaped
-	}
-	o.midLine = data[len(data)-1] != '\n'
-	_, err := to.Write(data)
-	return err
-}
-
-// EndLine leaves a terminal at the start of a line.
-func (o *Output) EndLine() {
-	if o.escaped != nil && o.midLine {
-		_, _ = io.WriteString(o.escaped, "\n") // if the terminal is gone, the newline does not matter
-		o.midLine = false
-	}
-}
-
 // Follow shows a job's steps and output until the job ends or becomes unknown. It returns the job as it was last
 // seen, even with an error.
 func (s *Session) Follow(ctx context.Context, job *apiv1.Job, out *Output) (*apiv1.Job, error) {
@@ -77,7 +31,7 @@ func (s *Session) Follow(ctx context.Context, job *apiv1.Job, out *Output) (*api
 			return job, err
 		case update.GetJob() != nil:
 			job = update.GetJob()
-			if job.GetStep() != step && !client.Settled(job) {
+			if job.GetStep() != step && !out.quiet && !client.Settled(job) {
 				step = job.GetStep()
 				out.EndLine()
 				s.Note("step: %s", step)
@@ -130,11 +84,11 @@ func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 	if result.GetOutputExpired() {
 		s.Note("the output is older than its retention, and gone")
 	}
-	if job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED {
+	if job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED || job.GetContradicted() {
 		return
 	}
 	if !IsProcess(job.GetType()) && result.GetSummary() != "" {
-		fmt.Fprintln(s.Out, If(out.midLine, "\n")+term.Line(result.GetSummary()))
+		fmt.Fprintln(s.Out, If(out.midLine(), "\n")+term.Line(result.GetSummary()))
 	}
 	for _, artifact := range result.GetArtifacts() {
 		s.Note("%s %s: %s", artifact.GetKind(), artifact.GetName(), artifact.GetRef())
@@ -158,6 +112,9 @@ func (s *Session) JobError(job *apiv1.Job, err error) error {
 		}
 		return fault.New(fault.OutcomeUnknown, "%s; job %s was %s, and goes on\nfollow it with %s\nstop it with %s",
 			why, id, state, s.Hint("job logs -f", id), s.Hint("job cancel", id))
+	case job.GetContradicted() && job.GetReviewedBy() == "":
+		return fault.New(fault.OutcomeUnknown, "job %s is contradicted: %s\nfind out which is right, and record it with %s",
+			id, Contradiction(job), s.Hint("job resolve", id, "STATE"))
 	case job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN:
 		return fmt.Errorf("job %s is unknown: %w\nsee %s", id, client.Outcome(job), s.Hint("job explain", id))
 	case job.GetState() == apiv1.JobState_JOB_STATE_SUCCEEDED:
@@ -168,8 +125,20 @@ func (s *Session) JobError(job *apiv1.Job, err error) error {
 	if failure.Code == fault.OutcomeUnknown {
 		failure.Code = fault.ExecutionFailed
 	}
-	if state != "failed" && state != "expired" {
-		state = "was " + state
+	return fmt.Errorf("job %s %s: %w", id, pastTense(job.GetState()), failure)
+}
+
+// Contradiction says what an operator and the agent each said of a contradicted job.
+func Contradiction(job *apiv1.Job) string {
+	return fmt.Sprintf("%s resolved it as %s, and its agent reported that it %s, with exit code %d",
+		job.GetResolvedBy(), Word(job.GetState()), pastTense(job.GetReportedState()), job.GetResult().GetExitCode())
+}
+
+// pastTense completes a sentence that begins with "the job".
+func pastTense(state apiv1.JobState) string {
+	switch state {
+	case apiv1.JobState_JOB_STATE_SUCCEEDED, apiv1.JobState_JOB_STATE_FAILED, apiv1.JobState_JOB_STATE_EXPIRED:
+		return Word(state)
 	}
-	return fmt.Errorf("job %s %s: %w", id, state, failure)
+	return "was " + Word(state)
 }

@@ -162,7 +162,7 @@ func (s *Session) ServerNames(ctx context.Context) func(serverID string) string 
 	names := map[string]string{"": ""}
 	return func(id string) string {
 		if _, known := names[id]; !known {
-			agent, _ := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: id}) // it may be decommissioned
+			agent, _ := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: id, IncludeDecommissioned: true}) // the ID will do
 			names[id] = cmp.Or(agent.GetName(), id)
 		}
 		return names[id]

@@ -11,7 +11,6 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"strings"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/process"
@@ -25,7 +24,7 @@ func Commands(scriptsDir string) []command.Command {
 	return []command.Command{
 		command.New(commandspec.MustBuiltin(commandspec.Shell),
 			func(ctx context.Context, job command.Job, args commandspec.ShellArgs) (command.Result, error) {
-				return run(ctx, job, "the command", shellArgv(args.Command), args.ProcessArgs)
+				return runText(ctx, job, args)
 			}),
 		command.New(commandspec.MustBuiltin(commandspec.ScriptRun),
 			func(ctx context.Context, job command.Job, args commandspec.ScriptRunArgs) (command.Result, error) {
@@ -40,28 +39,7 @@ func Commands(scriptsDir string) []command.Command {
 
 // Run runs a script as SHELL does with default options.
 func Run(ctx context.Context, job command.Job, text string) (command.Result, error) {
-	return run(ctx, job, "the command", shellArgv(text), commandspec.ProcessArgs{})
-}
-
-// shellArgv returns the command line that runs a script. Linux limits one argument to 128 KiB, so a longer script is
-// passed in pieces, which the shell joins.
-func shellArgv(text string) []string {
-	const pieceBytes = 100 << 10
-	// A script that was saved on Windows ends every line with CRLF.
-	if strings.Count(text, "\r\n") == strings.Count(text, "\n") {
-		text = strings.ReplaceAll(text, "\r\n", "\n")
-	}
-	text = strings.TrimPrefix(text, "\uFEFF")
-	if len(text) <= pieceBytes {
-		return []string{"/bin/sh", "-c", "--", text, "sh"}
-	}
-	var pieces []string
-	var joined strings.Builder
-	for ; text != ""; text = text[min(pieceBytes, len(text)):] {
-		pieces = append(pieces, text[:min(pieceBytes, len(text))])
-		fmt.Fprintf(&joined, "${%d}", len(pieces))
-	}
-	return append([]string{"/bin/sh", "-c", `eval "set --; ` + joined.String() + `"`, "sh"}, pieces...)
+	return runText(ctx, job, commandspec.ShellArgs{Command: text})
 }
 
 func findScript(dir, name string) (string, error) {

@@ -3,15 +3,13 @@ package jobcmd
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/api/client"
-	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -32,8 +30,13 @@ func listBatches() *cobra.Command {
 			return err
 		}
 		batches := client.All(ctx, s.Batches.ListBatches, &apiv1.ListBatchesRequest{States: wanted}, (*apiv1.ListBatchesResponse).GetBatches)
-		return operator.List(s, "batches", batches, []string{"ID", "TYPE", "SELECTOR", "STATE", "CREATED", "SERVERS"}, func(b *apiv1.Batch) []string {
-			return []string{b.GetId(), b.GetType(), b.GetSelector(), operator.Word(b.GetState()), operator.Relative(b.GetCreatedAt()), formatCounts(b.GetCounts())}
+		headings := []string{"ID", "TYPE", "SELECTOR", "STATE", "CREATED", "SERVERS", "WHAT"}
+		return operator.List(s, "batches", batches, headings, func(b *apiv1.Batch) []string {
+			return []string{
+				b.GetId(), b.GetType(), cmp.Or(b.GetSelector(), strings.Join(b.GetServers(), ",")),
+				operator.Word(b.GetState()) + operator.If(b.GetRetriedBy() != "", ",retried"),
+				operator.Relative(b.GetCreatedAt()), formatCounts(b.GetCounts()), b.GetDescription(),
+			}
 		})
 	})
 	cmd.Flags().Var(config.List(&states), "state", "only batches in this `STATE`, such as running or halted")
@@ -48,9 +51,19 @@ func getBatch() *cobra.Command {
 		}
 		if !s.JSON {
 			s.Note("batch %s: %s, %s", batch.GetId(), batch.GetType(), progress(batch))
+			noteChain(s, batch)
 		}
-		return showBatch(s, batch)
+		return cmp.Or(showBatch(s, batch), checkBatchOutput(s, false, truncatedServers(batch)))
 	})
+}
+
+func noteChain(s *operator.Session, batch *apiv1.Batch) {
+	if earlier := batch.GetRetryOf(); earlier != "" {
+		s.Note("it retries batch %s", earlier)
+	}
+	if later := batch.GetRetriedBy(); later != "" {
+		s.Note("batch %s retries it", later)
+	}
 }
 
 func watchBatch() *cobra.Command {
@@ -60,62 +73,11 @@ func watchBatch() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return followBatch(ctx, s, batch, timeout)
+		return followBatch(ctx, s, batch, timeout, false)
 	})
 	cmd.Aliases = []string{"wait"}
 	cmd.Flags().Var(config.Positive(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
 	return cmd
-}
-
-func followBatch(ctx context.Context, s *operator.Session, batch *apiv1.Batch, timeout time.Duration) error {
-	id := batch.GetId()
-	s.Note("batch %s: %s on %d server%s", id, batch.GetType(), batch.GetCounts().GetTotal(), operator.If(batch.GetCounts().GetTotal() != 1, "s"))
-	waiting, cancel := withOptionalTimeout(ctx, timeout)
-	defer cancel()
-	why := "stopped waiting"
-	shown := ""
-	for latest, err := range s.WatchBatch(waiting, id) {
-		if err != nil {
-			if waiting.Err() == nil {
-				why = remedy.ForCLI(err).Error()
-			}
-			break
-		}
-		batch = latest
-		if progress(batch) != shown {
-			shown = progress(batch)
-			s.Note("%s", shown)
-		}
-	}
-	if !client.BatchEnded(batch) {
-		err := fault.New(fault.OutcomeUnknown, "%s; batch %s was %s, and goes on\nfollow it with %s\nstop it with %s",
-			why, id, operator.Word(batch.GetState()), s.Hint("batch watch", id), s.Hint("batch cancel", id))
-		if s.JSON {
-			return cmp.Or(s.PrintJSON(batch), error(err))
-		}
-		return err
-	}
-	batch, err := s.WholeBatch(ctx, id)
-	if err != nil {
-		return fmt.Errorf("batch %s has ended, and its outcomes could not be read: %w", id, err)
-	}
-	return cmp.Or(showBatch(s, batch), batchError(batch))
-}
-
-// batchError returns the error with which a command that followed a batch exits. It is nil only if the batch
-// succeeded on every server.
-func batchError(batch *apiv1.Batch) error {
-	counts := batch.GetCounts()
-	code := fault.ExecutionFailed
-	switch {
-	case batch.GetState() == apiv1.BatchState_BATCH_STATE_SUCCEEDED:
-		return nil
-	case batch.GetState() == apiv1.BatchState_BATCH_STATE_CANCELLED:
-		code = fault.Cancelled
-	case counts.GetUnknown() > 0 && counts.GetSucceeded()+counts.GetUnknown() == counts.GetTotal():
-		code = fault.OutcomeUnknown
-	}
-	return fault.New(code, "batch %s did not succeed on every server: %s", batch.GetId(), formatCounts(counts))
 }
 
 func controlCommand(use, short string, call func(context.Context, apiv1.BatchServiceClient, string) (*apiv1.Batch, error)) *cobra.Command {
@@ -152,11 +114,14 @@ func cancelBatch() *cobra.Command {
 
 func retryBatch() *cobra.Command {
 	var (
-		req    apiv1.RetryBatchRequest
-		detach bool
+		req             apiv1.RetryBatchRequest
+		detach, preview bool
 	)
-	cmd := operator.Command("retry ID", "Run a new batch on the servers that failed or could not be reached", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("retry ID", "Run a new batch on the servers that failed or could not be reached, and that no retry has finished", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Id = args[0]
+		if preview {
+			return previewRetry(ctx, s, &req)
+		}
 		req.IdempotencyKey = cmp.Or(req.GetIdempotencyKey(), uuid.NewString())
 		batch, err := s.Batches.RetryBatch(ctx, &req)
 		if err != nil {
@@ -165,12 +130,13 @@ func retryBatch() *cobra.Command {
 		if detach {
 			return s.Say(batch, "%s", batch.GetId())
 		}
-		return followBatch(ctx, s, batch, 0)
+		return followBatch(ctx, s, batch, 0, false)
 	})
 	flags := cmd.Flags()
 	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "the new batch's idempotency `KEY` (default random)")
 	flags.BoolVar(&req.IncludeUnknown, "include-unknown", false, "also the servers on which the command may have run")
 	flags.BoolVar(&req.IncludeSkipped, "include-skipped", false, "also the servers that were skipped or cancelled")
+	flags.BoolVar(&preview, "preview", false, "list the servers that the retry would reach, and run nothing")
 	flags.BoolVar(&detach, "detach", false, "print the ID, and do not wait")
 	return cmd
 }

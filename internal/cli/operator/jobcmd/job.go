@@ -30,68 +30,10 @@ func Job() *cobra.Command {
 		list(), get(), logs(), wait(), cancel(), resolve(), release(), explain(), receipt())
 }
 
-func list() *cobra.Command {
-	const tableRows = 50
-	var (
-		req          apiv1.ListJobsRequest
-		states, meta []string
-		limit        uint
-		cmd          *cobra.Command
-	)
-	cmd = operator.Command("list", "List jobs, newest first", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
-		req.States, err = operator.Enums[apiv1.JobState]("--state", states...)
-		if err != nil {
-			return err
-		}
-		req.Metadata, err = operator.ParsePairs("--meta", meta)
-		if err != nil {
-			return err
-		}
-		req.Type = operator.CommandType(req.GetType())
-		if !s.JSON && !cmd.Flag("limit").Changed {
-			limit = tableRows
-		}
-		more := false
-		jobs := func(yield func(*apiv1.Job, error) bool) {
-			shown := uint(0)
-			for job, err := range s.ListJobs(ctx, &req) {
-				more = limit > 0 && shown == limit
-				if more || !yield(job, err) {
-					return
-				}
-				shown++
-			}
-		}
-		name := s.ServerNames(ctx)
-		headings := []string{"ID", "TYPE", "SERVER", "STATE", "CREATED", "KEY"}
-		if req.GetNeedsAttention() {
-			headings = append(headings, "ATTENTION")
-		}
-		err = operator.List(s, "jobs", jobs, headings, func(job *apiv1.Job) []string {
-			return []string{
-				job.GetId(), job.GetType(), name(job.GetServerId()), state(job), operator.Relative(job.GetCreatedAt()),
-				job.GetIdempotencyKey(), operator.Word(job.GetAttentionReason()),
-			}[:len(headings)]
-		})
-		if more {
-			s.Note("these are the newest %d; --limit 0 lists all", limit)
-		}
-		return err
-	})
-	flags := cmd.Flags()
-	flags.StringVar(&req.ServerId, "agent", "", "only the jobs of the agent with this `NAME`")
-	flags.Var(config.List(&states), "state", "only jobs in this `STATE`, such as running or unknown")
-	flags.StringVar(&req.Type, "type", "", "only jobs of this command `TYPE`")
-	flags.StringArrayVar(&meta, "meta", nil, "only jobs with this `K=V` pair")
-	flags.BoolVar(&req.NeedsAttention, "needs-attention", false, "only jobs that are unknown, held, or slow to start")
-	flags.UintVar(&limit, "limit", 0, fmt.Sprintf("at most `N` jobs, or 0 for all (default %d in a table, all in JSON)", tableRows))
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.CompleteAgent))
-	return cmd
-}
-
 func state(job *apiv1.Job) string {
 	open := !client.Settled(job)
-	return operator.Word(job.GetState()) + operator.If(open && job.GetHoldReason() != "", ",held") + operator.If(open && job.GetCancelRequested(), ",cancelling")
+	return operator.Word(job.GetState()) + operator.If(open && job.GetHoldReason() != "", ",held") +
+		operator.If(open && job.GetCancelRequested(), ",cancelling") + operator.If(job.GetContradicted(), ",contradicted")
 }
 
 func get() *cobra.Command {
@@ -120,6 +62,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("metadata", operator.Pairs(job.GetMetadata()))
 		t.Field("ordered by", job.GetOrderedBy())
 		t.Field("owner", strings.TrimSpace(operator.Word(job.GetOwner().GetKind())+" "+job.GetOwner().GetId()))
+		t.Field("roll-out", job.GetOwner().GetRolloutId())
 		t.Field("trace", job.GetTraceId())
 		t.Field("created", operator.Time(job.GetCreatedAt()))
 		t.Field("expires", operator.If(operator.WaitingToStart(job), operator.Time(job.GetExpiresAt())))
@@ -129,6 +72,8 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("step", operator.If(job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED, job.GetStep()))
 		t.Field("held", job.GetHoldReason())
 		t.Field("resolved by", job.GetResolvedBy())
+		t.Field("agent says", operator.Word(job.GetReportedState()))
+		t.Field("reviewed by", job.GetReviewedBy())
 		if e := job.GetError(); e != nil {
 			t.Field("error", e.GetCode().String()+": "+remedy.ForCLI(fault.FromProto(e)).Error())
 		}
@@ -138,6 +83,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 			t.Field("changed", operator.If(result.GetChanged(), "yes"))
 			t.Field("replayed", operator.If(result.GetReplayed(), "from the agent's record of an earlier run"))
 			t.Field("data", compactJSON(result.GetData().AsMap()))
+			t.Field("truncated", operator.If(result.GetTruncated(), fmt.Sprintf("%d bytes of output are left out", result.GetSkippedBytes())))
 			t.Field("output", operator.If(result.GetOutputExpired(), "older than its retention, and gone"))
 		}
 		for _, artifact := range result.GetArtifacts() {
@@ -194,7 +140,8 @@ func logs() *cobra.Command {
 				return err
 			}
 		}
-		return nil
+		out.EndLine()
+		return checkJobOutput(s, false, out.Missing(nil))
 	})
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing until the job ends")
 	declareStream(cmd, &stream)
@@ -262,7 +209,7 @@ func waitUntilSettled(ctx context.Context, s *operator.Session, job *apiv1.Job, 
 
 func cancel() *cobra.Command {
 	var reason string
-	timeout := 30 * time.Second
+	timeout := CancelWait
 	cmd := operator.Command("cancel ID", "Cancel a job, and report whether it ran", func(ctx context.Context, s *operator.Session, args []string) error {
 		job, err := s.Jobs.CancelJob(ctx, &apiv1.CancelJobRequest{Id: args[0], Reason: reason})
 		if err != nil {
@@ -294,7 +241,7 @@ func cancel() *cobra.Command {
 func resolve() *cobra.Command {
 	var reason string
 	outcomes := []string{"succeeded", "failed", "cancelled"}
-	cmd := operator.Command("resolve ID STATE", "Record that an unknown job succeeded, failed or was cancelled", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("resolve ID STATE", "Record that an unknown or contradicted job succeeded, failed or was cancelled", func(ctx context.Context, s *operator.Session, args []string) error {
 		word, err := config.Choose(strings.TrimPrefix(args[1], "JOB_STATE_"), outcomes)
 		if err != nil {
 			return cli.Usage("STATE: %w", err)

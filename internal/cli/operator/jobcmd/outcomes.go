@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 
@@ -34,14 +33,63 @@ func progress(b *apiv1.Batch) string {
 		operator.If(b.GetStateReason() != "", " ("+b.GetStateReason()+")"))
 }
 
-// outcome is the key by which showBatch groups the servers of a batch.
+// outcome is the key by which the servers of a batch are grouped.
 type outcome struct {
 	state          apiv1.TargetState
 	reason, output string
 }
 
-// showBatch lists every server once, grouped by outcome. Successes come first, and common outcomes come before rare
-// ones, so that the ones that need attention stay on the screen.
+// group is the servers that have one outcome.
+type group struct {
+	outcome
+	names []string
+}
+
+func (g group) heading() string {
+	return fmt.Sprintf("%d %s: %s%s", len(g.names), operator.Word(g.state), strings.Join(g.names, ", "),
+		operator.If(g.reason != "", " ("+g.reason+")"))
+}
+
+func targetName(target *apiv1.BatchTarget) string {
+	return cmp.Or(target.GetName(), target.GetServerId())
+}
+
+func jobsByID(batch *apiv1.Batch) map[string]*apiv1.Job {
+	jobs := map[string]*apiv1.Job{}
+	for _, job := range batch.GetJobs() {
+		jobs[job.GetId()] = job
+	}
+	return jobs
+}
+
+// groupOutcomes puts every server of a batch in one group. Successes come first, and common outcomes come before
+// rare ones, so that the ones that need attention stay on the screen.
+func groupOutcomes(batch *apiv1.Batch, byOutput bool) []group {
+	jobs := jobsByID(batch)
+	names := map[outcome][]string{}
+	for _, target := range batch.GetTargets() {
+		job := jobs[target.GetJobId()]
+		o := outcome{target.GetState(), target.GetReason(), operator.If(byOutput, job.GetResult().GetOutput())}
+		switch {
+		case job.GetContradicted():
+			o.reason = "contradicted: " + operator.Contradiction(job)
+		case o.state == apiv1.TargetState_TARGET_STATE_SUCCEEDED && !operator.IsProcess(batch.GetType()):
+			o.reason = job.GetResult().GetSummary()
+		}
+		names[o] = append(names[o], targetName(target))
+	}
+	var groups []group
+	for o, members := range names {
+		slices.Sort(members)
+		groups = append(groups, group{o, members})
+	}
+	slices.SortFunc(groups, func(a, b group) int {
+		return cmp.Or(cmp.Compare(a.state, b.state), len(b.names)-len(a.names), slices.Compare(a.names, b.names))
+	})
+	return groups
+}
+
+// showBatch lists every server once, grouped by outcome and output.
 func showBatch(s *operator.Session, batch *apiv1.Batch) error {
 	if s.JSON {
 		return s.PrintJSON(batch)
@@ -49,30 +97,11 @@ func showBatch(s *operator.Session, batch *apiv1.Batch) error {
 	if batch.GetWithheld() {
 		s.Note("the args and output are withheld from this API key")
 	}
-	jobs := map[string]*apiv1.Job{}
-	for _, job := range batch.GetJobs() {
-		jobs[job.GetId()] = job
-	}
-	names := map[outcome][]string{}
-	for _, target := range batch.GetTargets() {
-		result := jobs[target.GetJobId()].GetResult()
-		o := outcome{target.GetState(), target.GetReason(), result.GetOutput()}
-		if o.state == apiv1.TargetState_TARGET_STATE_SUCCEEDED && !operator.IsProcess(batch.GetType()) {
-			o.reason = result.GetSummary()
-		}
-		names[o] = append(names[o], cmp.Or(target.GetName(), target.GetServerId()))
-	}
-	for _, group := range names {
-		slices.Sort(group)
-	}
 	out := bufio.NewWriter(s.Out)
-	for _, o := range slices.SortedFunc(maps.Keys(names), func(a, b outcome) int {
-		return cmp.Or(cmp.Compare(a.state, b.state), len(names[b])-len(names[a]), slices.Compare(names[a], names[b]))
-	}) {
-		line := fmt.Sprintf("%d %s: %s", len(names[o]), operator.Word(o.state), strings.Join(names[o], ", "))
-		fmt.Fprintln(out, term.Line(line+operator.If(o.reason != "", " ("+o.reason+")")))
-		if o.output != "" {
-			fmt.Fprintln(out, indent(o.output))
+	for _, g := range groupOutcomes(batch, true) {
+		fmt.Fprintln(out, term.Line(g.heading()))
+		if g.output != "" {
+			fmt.Fprintln(out, indent(g.output))
 		}
 	}
 	return out.Flush()

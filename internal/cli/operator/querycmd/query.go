@@ -27,6 +27,7 @@ import (
 
 type query struct {
 	request *apiv1.QueryRequest
+	targets operator.Targets
 	timeout time.Duration
 	csv     bool
 }
@@ -47,20 +48,24 @@ func Query() *cobra.Command {
 	// prepare runs before signals are caught, so that Ctrl-C can interrupt its read of standard input.
 	cmd.PreRunE = q.prepare
 	flags := cmd.Flags()
-	flags.StringVar(&q.request.ServerId, "to", "", "the agent's `NAME`, agent ID or server ID")
-	flags.VarP(config.Selector(&q.request.Selector), "selector", "l", "ask the agents that match this `SELECTOR`")
-	flags.BoolVar(&q.request.All, "all", false, "ask every agent")
+	q.targets.Declare(cmd)
+	flags.Var(config.NotEmpty(&q.request.IdempotencyKey), "key", "the idempotency `KEY` of a statement that calls shell(): with it, no server runs that twice")
 	flags.Var(config.Positive(&q.timeout), "timeout", "how long each server may take (default 30s)")
 	flags.BoolVar(&q.csv, "csv", false, "print CSV")
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("to", operator.CompleteAgent))
 	return cmd
 }
 
 func (q *query) prepare(cmd *cobra.Command, args []string) (err error) {
 	req := q.request
-	if !cli.ExactlyOne(req.GetServerId() != "", req.GetSelector() != "", req.GetAll()) {
-		return cli.Usage("say which servers to query, with one of --to NAME, -l SELECTOR and --all")
+	if err := q.targets.Check(); err != nil {
+		return err
 	}
+	req.ServerId = q.targets.One()
+	if req.GetServerId() == "" {
+		req.Servers = q.targets.Names
+	}
+	req.Selector = q.targets.Selector
+	req.All = q.targets.All
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && q.csv {
 		return cli.Usage("give --json or --csv, not both")
 	}

@@ -1,0 +1,86 @@
+package shell
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/yakgate/yakgate/agent/command"
+	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/fault"
+)
+
+// posixShells take a script as an argument. Every other interpreter has its own option for that, but all of
+// them take a file.
+var posixShells = []string{"sh", "ash", "bash", "dash", "ksh", "mksh", "zsh"}
+
+// runText runs the text of a SHELL job with its interpreter.
+func runText(ctx context.Context, job command.Job, args commandspec.ShellArgs) (command.Result, error) {
+	const what = "the command"
+	text, interpreter := withUnixLineEnds(args.Command), cmp.Or(args.Interpreter, "/bin/sh")
+	if slices.Contains(posixShells, path.Base(interpreter)) {
+		return run(ctx, job, what, shellArgv(interpreter, text), args.ProcessArgs)
+	}
+	dir, script, err := writeScript(text, args.User)
+	if err != nil {
+		return command.Result{}, err
+	}
+	defer os.RemoveAll(dir)
+	return run(ctx, job, what, []string{interpreter, script}, args.ProcessArgs)
+}
+
+// withUnixLineEnds undoes what saving a script on Windows does to it.
+func withUnixLineEnds(text string) string {
+	if strings.Count(text, "\r\n") == strings.Count(text, "\n") {
+		text = strings.ReplaceAll(text, "\r\n", "\n")
+	}
+	return strings.TrimPrefix(text, "\uFEFF")
+}
+
+// shellArgv returns the command line that runs a script. Linux limits one argument to 128 KiB, so a longer script is
+// passed in pieces, which the shell joins.
+func shellArgv(shell, text string) []string {
+	const pieceBytes = 100 << 10
+	name := path.Base(shell)
+	if len(text) <= pieceBytes {
+		return []string{shell, "-c", "--", text, name}
+	}
+	var pieces []string
+	var joined strings.Builder
+	for ; text != ""; text = text[min(pieceBytes, len(text)):] {
+		pieces = append(pieces, text[:min(pieceBytes, len(text))])
+		fmt.Fprintf(&joined, "${%d}", len(pieces))
+	}
+	return append([]string{shell, "-c", `eval "set --; ` + joined.String() + `"`, name}, pieces...)
+}
+
+// writeScript puts a script in a file that only the user who will run it can read. The file has a folder to
+// itself, which only the agent can write to, because interpreters such as Python look for modules beside a script.
+func writeScript(text, user string) (dir, script string, err error) {
+	uid := os.Geteuid()
+	if user != "" {
+		account, err := process.LookupUser(user)
+		if err != nil {
+			return "", "", err
+		}
+		if uid == 0 { // otherwise only the agent's own user can be run as
+			uid = int(account.UID)
+		}
+	}
+	dir, err = os.MkdirTemp("", "yakgate-script-")
+	if err == nil {
+		script = path.Join(dir, "script")
+		err = errors.Join(os.WriteFile(script, []byte(text), 0o400), os.Chown(script, uid, -1), os.Chmod(dir, 0o711)) //nolint:gosec // the user must reach the file
+	}
+	if err != nil {
+		_ = os.RemoveAll(dir) // the first error matters more
+		return "", "", fault.New(fault.ExecutionFailed, "write the script for the interpreter: %w; make room in that folder, or set TMPDIR for the agent", err)
+	}
+	return dir, script, nil
+}
