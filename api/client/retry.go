@@ -140,6 +140,7 @@ func (c *Client) translate(err error) *Error {
 	case strings.Contains(reason, "does not look like a TLS handshake"):
 		return fault.New(fault.InvalidArgs, "%s does not speak TLS; the profile's address must be the gateway's API listener", c.address)
 	}
+	reason = strings.TrimPrefix(reason, "dial tcp "+c.address+": ")
 	return fault.Retry(fault.Unavailable, "cannot reach the gateway at %s (%s); check that it is running", c.address, reason)
 }
 

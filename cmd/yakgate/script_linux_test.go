@@ -36,7 +36,7 @@ func TestMain(m *testing.M) {
 //	gateway                     start a real gateway, and set $YAKGATE_PROFILE and $GATEWAY
 //	agent NAME [FLAG...]        start a real agent, enrolled if need be, and wait for it
 //	halt NAME                   stop that agent
-//	exits CODE COMMAND...       run a program, which must end with that exit code
+//	exits CODE COMMAND...       run a program, which must end with that exit code and say nothing twice in its error
 //	terminal COMMAND...         run a program on a terminal
 //	until REGEXP COMMAND...     run a program until its standard output matches
 //	capture VARIABLE [REGEXP]   keep the last standard output, or the regexp's first group in it
@@ -127,6 +127,32 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 	if strconv.Itoa(code) != args[0] {
 		ts.Fatalf("the exit code is %d", code)
 	}
+	if phrase := repeatedPhrase(ts.ReadFile("stderr")); phrase != "" {
+		ts.Fatalf("the error says %q twice", phrase)
+	}
+}
+
+var (
+	// errorPattern matches a program's error, and the line before it.
+	errorPattern = regexp.MustCompile(`(?m)(^.*\n)?^(yakgate|yak-agent): (?s:.*)`)
+	// suggestionPattern matches a command that an error suggests. Two of them may well begin alike.
+	suggestionPattern = regexp.MustCompile("`[^`]*`")
+)
+
+// repeatedPhrase finds four words that come twice in a program's error.
+func repeatedPhrase(stderr string) string {
+	const length = 4
+	text := suggestionPattern.ReplaceAllString(errorPattern.FindString(stderr), "")
+	words := strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune(" \n:;,()", r) })
+	seen := map[string]bool{}
+	for i := range len(words) - length + 1 {
+		phrase := strings.Join(words[i:i+length], " ")
+		if seen[phrase] {
+			return phrase
+		}
+		seen[phrase] = true
+	}
+	return ""
 }
 
 func until(ts *testscript.TestScript, _ bool, args []string) {

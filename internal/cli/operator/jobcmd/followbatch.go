@@ -20,7 +20,9 @@ func followBatch(ctx context.Context, s *operator.Session, batch *apiv1.Batch, t
 	defer cancel()
 	shown := ""
 	batch, err := awaitBatch(waiting, s, batch, func(latest *apiv1.Batch) {
-		if progress(latest) != shown {
+		// The end of a batch that did not succeed is reported once, as the error.
+		endedBadly := client.BatchEnded(latest) && latest.GetState() != apiv1.BatchState_BATCH_STATE_SUCCEEDED
+		if progress(latest) != shown && !endedBadly {
 			shown = progress(latest)
 			s.Note("%s", shown)
 		}
@@ -88,7 +90,7 @@ func batchError(s *operator.Session, batch *apiv1.Batch) error {
 	case counts.GetUnknown() > 0 && counts.GetSucceeded()+counts.GetUnknown() == counts.GetTotal():
 		code = fault.OutcomeUnknown
 	}
-	return fault.New(code, "batch %s did not succeed on every server: %s%s", batch.GetId(), formatCounts(counts), nextStep(s, batch))
+	return fault.New(code, "batch %s did not succeed on every server: %s%s", batch.GetId(), progress(batch), nextStep(s, batch))
 }
 
 // nextStep says how to go on with a batch that did not succeed. It never suggests running a command again where

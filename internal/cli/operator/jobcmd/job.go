@@ -42,11 +42,12 @@ func get() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(ctx, s, job)
+		return show(ctx, s, job, true)
 	})
 }
 
-func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
+// show prints a job. withError is false if the command goes on to fail with the job's error.
+func show(ctx context.Context, s *operator.Session, job *apiv1.Job, withError bool) error {
 	result := job.GetResult()
 	err := s.Show(job, func(t term.Table) {
 		t.Field("id", job.GetId())
@@ -74,7 +75,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job) error {
 		t.Field("resolved by", job.GetResolvedBy())
 		t.Field("agent says", operator.Word(job.GetReportedState()))
 		t.Field("reviewed by", job.GetReviewedBy())
-		if e := job.GetError(); e != nil {
+		if e := job.GetError(); e != nil && withError {
 			t.Field("error", e.GetCode().String()+": "+remedy.ForCLI(fault.FromProto(e)).Error())
 		}
 		if result != nil {
@@ -190,7 +191,7 @@ func wait() *cobra.Command {
 			return err
 		}
 		job, err = waitUntilSettled(ctx, s, job, timeout)
-		return cmp.Or(show(ctx, s, job), s.JobError(job, err))
+		return cmp.Or(show(ctx, s, job, false), s.JobError(job, err))
 	})
 	cmd.Flags().Var(config.Positive(&timeout), "timeout", "stop waiting after this long, with exit code 3 (default never)")
 	return cmd

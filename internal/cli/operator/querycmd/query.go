@@ -107,7 +107,7 @@ func (q *query) run(ctx context.Context, s *operator.Session, _ []string) error 
 		}
 		return p.Close(remedy.ForCLI(streamErr))
 	})
-	if q.request.GetServerId() == "" {
+	if tally.Targets > 1 { // the error of a single server is the command's own
 		noteServers(s, tally.Failed, func(h *apiv1.QueryHost) string {
 			return h.GetError().GetCode().String() + ": " + h.GetError().GetMessage()
 		})
