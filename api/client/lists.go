@@ -3,12 +3,15 @@ package client
 import (
 	"context"
 	"iter"
+	"slices"
+	"strings"
 
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/namepattern"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -49,27 +52,64 @@ func clone[M proto.Message](m M) M {
 
 // ListJobs yields the jobs that match, newest first. The request may be nil.
 func (c *Client) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) iter.Seq2[*apiv1.Job, error] {
-	return func(yield func(*apiv1.Job, error) bool) {
-		for job, err := range All(ctx, c.Jobs.ListJobs, req, (*apiv1.ListJobsResponse).GetJobs) {
-			// A gateway that does not know the filter ignores it, and lists healthy jobs too.
-			if err == nil && req.GetNeedsAttention() && job.GetAttentionReason() == apiv1.AttentionReason_ATTENTION_REASON_UNSPECIFIED {
-				yield(nil, fault.New(fault.UnsupportedVersion,
-					"the gateway is too old to list the jobs that need attention; upgrade it, or list the jobs whose state is unknown"))
+	return filtered(All(ctx, c.Jobs.ListJobs, req, (*apiv1.ListJobsResponse).GetJobs), func(job *apiv1.Job) string {
+		created := job.GetCreatedAt().AsTime()
+		switch {
+		case req.GetNeedsAttention() && job.GetAttentionReason() == apiv1.AttentionReason_ATTENTION_REASON_UNSPECIFIED:
+			return "the jobs that need attention"
+		case req.GetSince() != nil && created.Before(req.GetSince().AsTime()),
+			req.GetUntil() != nil && !created.Before(req.GetUntil().AsTime()):
+			return "jobs by time"
+		case req.GetIdempotencyKey() != "" && job.GetIdempotencyKey() != req.GetIdempotencyKey():
+			return "jobs by key"
+		case !containsFold(job.GetOrderedBy(), req.GetOrderedBy()):
+			return "jobs by who ordered them"
+		case !containsFold(job.GetId(), req.GetIdPrefix()):
+			return "jobs by the start of their IDs"
+		}
+		return ""
+	})
+}
+
+// ListAgents yields the agents that match. The request may be nil.
+func (c *Client) ListAgents(ctx context.Context, req *apiv1.ListAgentsRequest) iter.Seq2[*apiv1.Agent, error] {
+	return filtered(All(ctx, c.Fleet.ListAgents, req, (*apiv1.ListAgentsResponse).GetAgents), func(agent *apiv1.Agent) string {
+		matches := func(pattern string) bool { return namepattern.Match(pattern, agent.GetName()) }
+		if len(req.GetNames()) > 0 && !slices.ContainsFunc(req.GetNames(), matches) {
+			return "agents by name"
+		}
+		return ""
+	})
+}
+
+// ListEvents yields the events that match, up to the end of the log. The request may be nil.
+func (c *Client) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) iter.Seq2[*apiv1.Event, error] {
+	return filtered(All(ctx, c.Events.ListEvents, req, (*apiv1.ListEventsResponse).GetEvents), func(event *apiv1.Event) string {
+		if !containsFold(event.GetActor(), req.GetFilter().GetActor()) {
+			return "events by actor"
+		}
+		return ""
+	})
+}
+
+// filtered ends a list with an error if the gateway has ignored a filter, as an older one does with a filter
+// that it does not know. ignored describes the filter that an item fails, or returns "".
+func filtered[Item proto.Message](items iter.Seq2[Item, error], ignored func(Item) string) iter.Seq2[Item, error] {
+	return func(yield func(Item, error) bool) {
+		for item, err := range items {
+			if filter := ignored(item); err == nil && filter != "" {
+				var none Item
+				yield(none, fault.New(fault.UnsupportedVersion,
+					"the gateway is too old to list %s; upgrade it, or leave that filter out", filter))
 				return
 			}
-			if !yield(job, err) {
+			if !yield(item, err) {
 				return
 			}
 		}
 	}
 }
 
-// ListAgents yields the agents that match. The request may be nil.
-func (c *Client) ListAgents(ctx context.Context, req *apiv1.ListAgentsRequest) iter.Seq2[*apiv1.Agent, error] {
-	return All(ctx, c.Fleet.ListAgents, req, (*apiv1.ListAgentsResponse).GetAgents)
-}
-
-// ListEvents yields the events that match, up to the end of the log. The request may be nil.
-func (c *Client) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) iter.Seq2[*apiv1.Event, error] {
-	return All(ctx, c.Events.ListEvents, req, (*apiv1.ListEventsResponse).GetEvents)
+func containsFold(text, part string) bool {
+	return strings.Contains(strings.ToLower(text), strings.ToLower(strings.TrimSpace(part)))
 }

@@ -23,13 +23,18 @@ func TestNewAgentsAndClientsWorkWithTheOldGateway(t *testing.T) {
 	useGateway(t, old, current)
 }
 
-func TestTheOldGatewaysJobsAreNotListedAsNeedingAttention(t *testing.T) {
+func TestAFilterThatTheOldGatewayIgnoresIsRefused(t *testing.T) {
 	t.Parallel()
 	old, current := versions(t)
 	g := harness.Start(t, old.yakgate)
 	g.Await(g.Enqueue(g.Agent("web", old.agent).Shell("true")).GetId(), stateSucceeded)
-	list := harness.Flags("job", "list", "--needs-attention")
-	wantResult(t, harness.Run(t, "yakgate", current.yakgate, list, harness.Env("YAKGATE_PROFILE="+g.Profile)), 1, "too old")
+	for _, words := range []string{
+		"job list --needs-attention", "job list --until 1h", "job list --key other", "job list --by nobody",
+		"agent list db-*", "events --actor nobody",
+	} {
+		list := harness.Flags(strings.Fields(words)...)
+		wantResult(t, harness.Run(t, "yakgate", current.yakgate, list, harness.Env("YAKGATE_PROFILE="+g.Profile)), 1, "too old")
+	}
 }
 
 // useGateway does everyday work on a gateway, with the CLI and the agents of the other version.
