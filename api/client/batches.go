@@ -68,12 +68,20 @@ func (c *Client) SignBatch(ctx context.Context, key crypto.Signer, req *apiv1.Cr
 		req.Orders = append(req.Orders, &apiv1.BatchOrder{Order: signed.GetOrder(), OrderSalt: signed.GetOrderSalt()})
 		size += proto.Size(&apiv1.CreateBatchRequest{Orders: req.GetOrders()[i:]})
 		if size > wirelimit.RequestBytes {
-			return nil, fault.Field("selector",
+			return nil, fault.Field(targetsField(req),
 				"matches %d agents, and a request of %d MiB has room for only %d of their signed orders; narrow it",
 				len(preview.GetTargets()), wirelimit.RequestBytes>>20, i)
 		}
 	}
 	return req, nil
+}
+
+// targetsField names the field that chooses a request's targets.
+func targetsField(req *apiv1.CreateBatchRequest) string {
+	if len(req.GetServers()) > 0 {
+		return "servers"
+	}
+	return "selector"
 }
 
 // BatchEnded reports whether a batch has reached a final state. A state that only a newer gateway knows counts as
@@ -91,6 +99,7 @@ func (c *Client) WatchBatch(ctx context.Context, id string) iter.Seq2[*apiv1.Bat
 				return c.Batches.WatchBatch(ctx, &apiv1.WatchBatchRequest{Id: id})
 			},
 			accept: func(batch *apiv1.Batch) bool {
+				id = batch.GetId() // A prefix could match a newer batch too when the stream is resumed.
 				ended = BatchEnded(batch)
 				return true
 			},
@@ -106,7 +115,7 @@ func (c *Client) WholeBatch(ctx context.Context, id string) (*apiv1.Batch, error
 		return nil, err
 	}
 	for batch.GetNextPageToken() != "" {
-		next := &apiv1.ListBatchTargetsRequest{Id: id, PageToken: batch.GetNextPageToken(), PageSize: paging.PageSize}
+		next := &apiv1.ListBatchTargetsRequest{Id: batch.GetId(), PageToken: batch.GetNextPageToken(), PageSize: paging.PageSize}
 		page, err := c.Batches.ListBatchTargets(ctx, next)
 		if err != nil {
 			return nil, err

@@ -23,7 +23,16 @@ func (s batchService) CreateBatch(ctx context.Context, req *apiv1.CreateBatchReq
 }
 
 func (s batchService) PreviewBatch(ctx context.Context, req *apiv1.PreviewBatchRequest) (*apiv1.PreviewBatchResponse, error) {
+	key, err := idempotencyKey(ctx, req.GetBatch().GetIdempotencyKey())
+	if err != nil {
+		return nil, err
+	}
+	req.Batch.IdempotencyKey = key
 	return s.batches.PreviewBatch(ctx, caller(ctx), req)
+}
+
+func (s batchService) PreviewRetry(ctx context.Context, req *apiv1.PreviewRetryRequest) (*apiv1.PreviewRetryResponse, error) {
+	return s.batches.PreviewRetry(ctx, caller(ctx), req)
 }
 
 func (s batchService) GetBatch(ctx context.Context, req *apiv1.GetBatchRequest) (*apiv1.Batch, error) {

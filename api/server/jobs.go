@@ -25,6 +25,15 @@ func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest
 	return job, unrepeatable(err, key)
 }
 
+func (s jobService) PreviewJob(ctx context.Context, req *apiv1.PreviewJobRequest) (*apiv1.PreviewJobResponse, error) {
+	key, err := idempotencyKey(ctx, req.GetJob().GetIdempotencyKey())
+	if err != nil {
+		return nil, err
+	}
+	req.Job.IdempotencyKey = key
+	return s.jobs.Preview(ctx, caller(ctx), req.GetJob())
+}
+
 func (s jobService) GetJob(ctx context.Context, req *apiv1.GetJobRequest) (*apiv1.Job, error) {
 	return s.jobs.Get(ctx, caller(ctx), req.GetId())
 }

@@ -5,6 +5,9 @@
 // gateway can repeat any step, and two gateways at once start nothing that one would not. Every
 // target is in exactly one of the batch's counts.
 //
+// A batch and its retries form a chain. A retry decides from all of the chain, and only one batch of it is
+// open at a time.
+//
 // Targets are stored, started, checked and deleted in chunks. So no commit grows with the batch, and
 // neither does the cost of a target.
 //
@@ -63,6 +66,8 @@ type Service struct {
 	chunk int
 	// driverErrors passes the latest failure of a partition's drivers to its next round, which returns it.
 	driverErrors [store.Partitions]atomic.Pointer[error]
+	// oldChainsLinked says that this process has looked through a partition for the retries that v0.1.0 made.
+	oldChainsLinked [store.Partitions]atomic.Bool
 }
 
 // New returns a Service. Batches advance only while some gateway's Run runs.

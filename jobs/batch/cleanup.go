@@ -5,23 +5,36 @@ import (
 	"errors"
 	"time"
 
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// cleanUp deletes the batches that ended longer ago than jobs are kept, and the targets of batches whose
+// cleanUp deletes the chains that ended longer ago than jobs are kept, and the targets of batches whose
 // creation failed. One commit marks a set of targets as discarded, and later commits delete it in chunks.
 func (s *Service) cleanUp(ctx context.Context, l *cluster.Lease) error {
 	ctx = store.WithReserve(ctx) // Marking targets as discarded is the first step of making room.
+	linkErr := s.linkOldChainsOnce(ctx, l.Partition)
 	now := time.Now()
 	ended := store.Range{Prefix: endedPrefix, Before: endedPrefix + timeKey(now.Add(-s.Jobs.JobRetention))}
 	staged := store.Range{Prefix: stagedPrefix, Before: stagedPrefix + timeKey(now.Add(-StagingTimeout))}
 	return errors.Join(
+		linkErr,
 		s.eachKey(ctx, l.Partition, ended, s.discardEnded),
 		s.eachKey(ctx, l.Partition, staged, s.discardStaged),
 		s.eachKey(ctx, l.Partition, store.Range{Prefix: discardedPrefix}, s.deleteDiscarded),
 	)
+}
+
+// linkOldChainsOnce links a partition's old batches in the first round that can. No gateway stores another.
+func (s *Service) linkOldChainsOnce(ctx context.Context, p store.Partition) error {
+	if s.oldChainsLinked[p].Load() {
+		return nil
+	}
+	err := s.linkOldChains(ctx, p, batchPrefix)
+	s.oldChainsLinked[p].Store(err == nil)
+	return err
 }
 
 func (s *Service) eachKey(
@@ -39,7 +52,8 @@ func (s *Service) eachKey(
 	return nil
 }
 
-// discardEnded deletes the batch that has an entry among the ended batches, and discards its targets.
+// discardEnded deletes the chain of the batch that has an entry among the ended batches, and discards the
+// chain's targets. If the chain ended later than that batch did, it moves the entry to that time instead.
 func (s *Service) discardEnded(ctx context.Context, entry string) error {
 	at := refOfKey(entry)
 	return store.Update(ctx, s.Store, at.partition(), func(tx *store.Txn) error {
@@ -49,16 +63,29 @@ func (s *Service) discardEnded(ctx context.Context, entry string) error {
 		}
 		tx.Delete(entry)
 		h, err := s.loadIn(ctx, tx, at)
-		if isLost(err) {
+		switch {
+		case fault.Is(err, fault.NotFound): // It was deleted with its chain.
+			return nil
+		case isLost(err):
 			s.Logger.Warn("an ended batch cannot be read, so its records stay", "batch_id", at.id, "error", err)
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
 		}
-		for _, key := range []string{at.key(), at.requestKey(), h.listKey()} {
-			tx.Delete(key)
+		c, _, err := chainOf(h, func(other ref) (header, error) { return s.loadIn(ctx, tx, other) })
+		if err != nil {
+			return err
 		}
-		tx.Put(h.targetSet().discardedKey(), nil)
+		if later := at.endedKey(c.endedAt(time.Now())); later > entry {
+			tx.Put(later, nil)
+			return nil
+		}
+		for _, h := range c {
+			for _, key := range []string{h.key(), h.requestKey(), h.listKey()} {
+				tx.Delete(key)
+			}
+			tx.Put(h.targetSet().discardedKey(), nil)
+		}
 		return nil
 	})
 }

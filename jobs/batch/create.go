@@ -7,7 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/access"
@@ -18,38 +17,6 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
-
-// PreviewBatch checks a request, and says which servers it would reach in which wave.
-func (s *Service) PreviewBatch(
-	ctx context.Context, p access.Principal, req *apiv1.PreviewBatchRequest,
-) (*apiv1.PreviewBatchResponse, error) {
-	d, err := s.newDraft(p, req.GetBatch())
-	if err != nil {
-		return nil, err
-	}
-	chosen, err := s.selectTargets(ctx, d)
-	if err != nil {
-		return nil, err
-	}
-	return chosen.preview()
-}
-
-func (c *selection) preview() (*apiv1.PreviewBatchResponse, error) {
-	plan := c.draft.plan(len(c.candidates))
-	preview := &apiv1.PreviewBatchResponse{Plan: c.draft.shownPlan(plan.Total), TenantId: c.draft.tenant}
-	for i, one := range c.candidates {
-		preview.Targets = append(preview.Targets, &apiv1.PreviewTarget{
-			ServerId: one.serverID, Name: one.name, State: one.state, Connected: one.connected,
-			Wave: uint32(plan.WaveOf(i)),
-		})
-	}
-	if proto.Size(preview) > PreviewBytes {
-		return nil, fault.Field("selector",
-			"matches %d agents, and their list is over the limit of %d MiB for a preview; narrow it",
-			plan.Total, PreviewBytes>>20)
-	}
-	return preview, nil
-}
 
 // CreateBatch stores a batch, and returns it once that is durable. The same key
 // and the same request return the first batch.
@@ -64,7 +31,7 @@ func (s *Service) CreateBatch(
 		chosen, err := s.selectTargets(ctx, d)
 		if err == nil && len(orders) > len(chosen.candidates) {
 			err = fault.Field("orders",
-				"are %d, and the selector matches %d agents; preview the batch again, and sign one for each target",
+				"are %d, and the batch has %d targets; preview the batch again, and sign one for each target",
 				len(orders), len(chosen.candidates))
 		}
 		return chosen, err
@@ -88,15 +55,10 @@ func (s *Service) create(ctx context.Context, d *draft, choose chooser) (*apiv1.
 		return targets.stage(ctx)
 	})
 	err := store.Update(ctx, s.Store, d.partition(), func(tx *store.Txn) (err error) {
-		h, err = s.loadIn(ctx, tx, d.ref)
-		if !fault.Is(err, fault.NotFound) {
-			if err == nil {
-				err = d.checkRepeat(h)
-			}
+		var repeat bool
+		h, repeat, err = s.admit(ctx, tx, d)
+		if err != nil || repeat {
 			tx.Confirm()
-			return err
-		}
-		if err := checkOpenLimit(ctx, tx, d.tenant); err != nil {
 			return err
 		}
 		if err := stageOnce(); err != nil {
@@ -106,6 +68,11 @@ func (s *Service) create(ctx context.Context, d *draft, choose chooser) (*apiv1.
 			return err
 		}
 		h = d.header(len(targets.candidates), targets.set.generation)
+		if d.follows != nil {
+			if err := s.extend(ctx, tx, d.follows, h); err != nil {
+				return err
+			}
+		}
 		return s.saveNew(tx, d, h, targets.publicArgs)
 	})
 	if targets != nil {
@@ -120,6 +87,19 @@ func (s *Service) create(ctx context.Context, d *draft, choose chooser) (*apiv1.
 		return nil, err
 	}
 	return s.describe(ctx, d.by, h)
+}
+
+// admit makes the checks that need the tenant's other batches, and writes nothing. It reports whether the draft
+// is a repeat, and then returns the batch that has its idempotency key.
+func (s *Service) admit(ctx context.Context, tx *store.Txn, d *draft) (h header, repeat bool, err error) {
+	h, err = s.loadIn(ctx, tx, d.ref)
+	switch {
+	case fault.Is(err, fault.NotFound):
+		return h, false, checkOpenLimit(ctx, tx, d.tenant)
+	case err != nil:
+		return h, false, err
+	}
+	return h, true, d.checkRepeat(h)
 }
 
 // prepare chooses a draft's targets and checks their orders. It writes nothing.
@@ -151,7 +131,7 @@ func (d *draft) checkRepeat(h header) error {
 		// The requests are not compared, because the answer would confirm a guess of the batch's args.
 		why = "which this API key did not order; read that batch's state"
 	case !d.digests.has(h.record.GetRequestDigest()):
-		why = "whose selector, command or options differ; repeat that request exactly"
+		why = "whose targets, command or options differ; repeat that request exactly"
 	default:
 		return nil
 	}
@@ -160,12 +140,11 @@ func (d *draft) checkRepeat(h header) error {
 }
 
 // checkOpenLimit refuses a batch past the tenant's limit. A commit does not check a range that was
-// scanned, so each creation also reads and rewrites one record. Of two that overlap, one then counts again.
+// scanned, so it also reads one record, which each creation rewrites. Of two that overlap, one then counts again.
 func checkOpenLimit(ctx context.Context, tx *store.Txn, tenant string) error {
 	if err := tx.Fetch(ctx, guardPrefix+tenant); err != nil {
 		return err
 	}
-	tx.Put(guardPrefix+tenant, nil)
 	open, err := tx.Scan(ctx, store.Range{Prefix: openPrefix + tenant + "/", Limit: OpenBatches})
 	if len(open) == OpenBatches {
 		return fault.New(fault.LimitExceeded,
@@ -179,11 +158,11 @@ func (d *draft) header(total int, generation string) header {
 	metadata := maps.Clone(d.req.GetMetadata())
 	delete(metadata, MetadataKey)
 	return header{d.ref, &recordv1.Batch{
-		KeyId: d.by.KeyID, Scope: d.scope.String(), RequestDigest: d.digests[0], Generation: generation,
+		KeyId: d.by.KeyID, Scope: d.scope.String(), RequestDigest: d.digests[0], Generation: generation, FirstId: d.id,
 		Batch: &apiv1.Batch{
 			Id: d.id, State: running, Counts: &apiv1.BatchCounts{Total: uint32(total), Pending: uint32(total)},
 			Type: d.req.GetType(), Selector: d.req.GetSelector(), IdempotencyKey: d.req.GetIdempotencyKey(), TenantId: d.tenant,
-			OrderedBy: d.by.Actor(), Metadata: metadata, Plan: d.shownPlan(total), RetryOf: d.retryOf,
+			OrderedBy: d.by.Actor(), Metadata: metadata, Plan: d.shownPlan(total), Servers: d.req.GetServers(),
 			Signed: len(d.orders) > 0, CreatedAt: timestamppb.Now(),
 		},
 	}}
@@ -195,6 +174,7 @@ func (s *Service) saveNew(tx *store.Txn, d *draft, h header, publicArgs []byte) 
 	if err != nil {
 		return err
 	}
+	tx.Put(guardPrefix+d.tenant, nil)
 	tx.Put(h.listKey(), nil)
 	tx.Put(openPrefix+d.path(), nil)
 	tx.Hint(createdTopic, nil)

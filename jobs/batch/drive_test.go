@@ -248,6 +248,8 @@ func TestARetryLeavesOutWhatRanOrMayHave(t *testing.T) {
 		if repeat := expect.Must(s.RetryBatch(s.ctx, s.owner, retry)); repeat.GetId() != again.GetId() || again.GetRetryOf() != id || len(s.hosts[0].jobs()) != 2 {
 			t.Errorf("got %v and %v", again, repeat)
 		}
+		s.hosts[0].fail(fault.ExecutionFailed)
+		s.expect(again.GetId(), "failed: h0=failed")
 		wider := &apiv1.RetryBatchRequest{Id: id, IncludeUnknown: true, IncludeSkipped: true}
 		s.expect(expect.Must(s.RetryBatch(s.ctx, s.owner, wider)).GetId(), "running: h0=running h1=running h2=running h4=running")
 	})

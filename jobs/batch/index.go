@@ -18,5 +18,5 @@ func Index(keys macrecord.Keys) store.Index {
 		}
 		return []string{h.listKey(), openPrefix + h.path()}, nil
 	}
-	return store.Index{Source: "batch/", Prefixes: []string{listPrefix, openPrefix}, Entries: entries}
+	return store.Index{Source: batchPrefix, Prefixes: []string{listPrefix, openPrefix}, Entries: entries}
 }

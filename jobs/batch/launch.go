@@ -98,7 +98,7 @@ func (l *launcher) launchOne(ctx context.Context, t target) (*apiv1.Job, outcome
 	case errors.Is(err, access.ErrEnqueueRate), ctx.Err() != nil, fault.Is(err, fault.Unavailable):
 		return nil, outcome{}, err
 	}
-	return nil, outcome{state: targetFailed, reason: clip(fault.From(err).Proto().GetMessage())}, nil
+	return nil, refused(err), nil
 }
 
 func (l *launcher) enqueue(ctx context.Context, req *apiv1.CreateBatchRequest, t target) (*apiv1.Job, error) {

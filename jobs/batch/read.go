@@ -6,6 +6,7 @@ import (
 	"iter"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -13,30 +14,13 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/paging"
-	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
-
-// find returns a batch. A caller who may not see the batch is told that it does not exist.
-func (s *Service) find(ctx context.Context, p access.Principal, id string) (header, error) {
-	at, err := parseRef(p.TenantID, id)
-	if err != nil {
-		return header{}, err
-	}
-	h, err := s.load(ctx, at)
-	if err != nil {
-		return header{}, err
-	}
-	// A key with a selector sees only the batches whose scope lies within that selector.
-	if scope, err := selector.Parse(h.record.GetScope()); p.Restricted() && (err != nil || !scope.Within(p.Selector)) {
-		return header{}, at.notFound()
-	}
-	return h, nil
-}
 
 // GetBatch describes a batch, with the first page of its targets and their jobs.
 func (s *Service) GetBatch(ctx context.Context, p access.Principal, req *apiv1.GetBatchRequest) (*apiv1.Batch, error) {
@@ -148,6 +132,10 @@ func (s *Service) page(
 func (s *Service) ListBatches(
 	ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest,
 ) (*apiv1.ListBatchesResponse, error) {
+	prefix := strings.ToLower(req.GetIdPrefix())
+	if _, isPrefix := idprefix.Parse(prefix); isPrefix || len(prefix) == idLength {
+		return s.listByPrefix(ctx, p, req, prefix)
+	}
 	r := store.Range{Prefix: listPrefix + p.TenantID + "/", Reverse: true}
 	index, next, err := store.Page(ctx, s.Store, store.PartitionOf(p.TenantID), r, paging.PageSize, req.GetPageToken())
 	if err != nil {
@@ -156,13 +144,17 @@ func (s *Service) ListBatches(
 	page := &apiv1.ListBatchesResponse{NextPageToken: next}
 	budget := paging.NewBudget(req.GetPageSize())
 	for i, entry := range index {
-		h, err := s.find(ctx, p, refOfKey(entry.Key).id)
+		id := refOfKey(entry.Key).id
+		if !strings.HasPrefix(id, prefix) {
+			continue
+		}
+		h, err := s.find(ctx, p, id)
 		if isLost(err) {
 			continue
 		} else if err != nil {
 			return nil, err
 		}
-		if len(req.GetStates()) > 0 && !slices.Contains(req.GetStates(), h.state()) {
+		if !h.isIn(req.GetStates()) {
 			continue
 		}
 		if !budget.Take(proto.Size(h.batch())) {
@@ -174,11 +166,39 @@ func (s *Service) ListBatches(
 	return page, nil
 }
 
+// listByPrefix finds the few batches with a prefix of their ID, without a walk through the whole list. Its token is
+// the list key of the next batch.
+func (s *Service) listByPrefix(
+	ctx context.Context, p access.Principal, req *apiv1.ListBatchesRequest, prefix string,
+) (*apiv1.ListBatchesResponse, error) {
+	matches, err := s.withPrefix(ctx, p, prefix)
+	if err != nil {
+		return nil, err
+	}
+	page, budget := new(apiv1.ListBatchesResponse), paging.NewBudget(req.GetPageSize())
+	for _, h := range matches {
+		if !h.isIn(req.GetStates()) || req.GetPageToken() != "" && h.listKey() > req.GetPageToken() {
+			continue
+		}
+		if !budget.Take(proto.Size(h.batch())) {
+			page.NextPageToken = h.listKey()
+			break
+		}
+		page.Batches = append(page.Batches, h.shownTo(p))
+	}
+	return page, nil
+}
+
+// isIn reports whether a batch passes a filter of states. Every batch passes an empty one.
+func (h header) isIn(states []apiv1.BatchState) bool {
+	return len(states) == 0 || slices.Contains(states, h.state())
+}
+
 // WatchBatch sends a batch as it is and as it changes, until it has ended.
 func (s *Service) WatchBatch(
 	ctx context.Context, p access.Principal, req *apiv1.WatchBatchRequest, send func(*apiv1.Batch) error,
 ) error {
-	at, err := parseRef(p.TenantID, req.GetId())
+	at, err := s.find(ctx, p, req.GetId())
 	if err != nil {
 		return err
 	}

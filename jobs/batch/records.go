@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -30,6 +31,7 @@ import (
 //	batch-discarded/TENANT/SET        for each set of targets that is being deleted
 //	batch-guard/TENANT                rewritten by each new batch, so that the limit on open batches holds
 const (
+	batchPrefix     = "batch/"
 	listPrefix      = "batch-list/"
 	openPrefix      = "batch-open/"
 	endedPrefix     = "batch-ended/"
@@ -39,6 +41,9 @@ const (
 	// createdTopic is hinted by each new batch. A batch's key is the topic of its changes.
 	createdTopic = "batches"
 )
+
+// idLength is the length of a batch's ID, which is a UUID.
+const idLength = 36
 
 // ref names a batch.
 type ref struct{ tenant, id string }
@@ -51,7 +56,8 @@ func refFor(tenant, key string) ref {
 func parseRef(tenant, id string) (ref, error) {
 	parsed, err := uuid.Parse(id)
 	if err != nil {
-		return ref{}, remedy.NoSuchBatch.Of(fault.Field("id", "%.80q is not a batch's ID, which is a UUID", id))
+		return ref{}, remedy.NoSuchBatch.Of(fault.Field("id",
+			"%.80q is not a batch's ID, which is a UUID, nor its first %d or more characters", id, idprefix.MinLength))
 	}
 	return ref{tenant, parsed.String()}, nil
 }
@@ -66,8 +72,10 @@ func timeKey(t time.Time) string { return store.Number(uint64(max(t.UnixNano(), 
 
 func (r ref) path() string               { return r.tenant + "/" + r.id }
 func (r ref) partition() store.Partition { return store.PartitionOf(r.tenant) }
-func (r ref) key() string                { return "batch/" + r.path() }
+func (r ref) key() string                { return batchPrefix + r.path() }
 func (r ref) requestKey() string         { return "batch-request/" + r.path() }
+
+func (r ref) endedKey(at time.Time) string { return endedPrefix + timeKey(at) + "/" + r.path() }
 
 // jobEndedTopic is hinted, with a job's ID as the payload, when a job of the batch has ended.
 func (r ref) jobEndedTopic() string { return "batch-job-ended/" + r.path() }

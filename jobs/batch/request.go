@@ -21,6 +21,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing"
+	"github.com/yakgate/yakgate/signing/keyring"
 )
 
 // draft is a checked request for a batch that is not stored yet.
@@ -32,20 +33,18 @@ type draft struct {
 	orders                   []*apiv1.BatchOrder
 	scope                    selector.Selector
 	canary, parallel, budget waves.Amount
-	retryOf                  string
 	digests                  digests
+	// follows is the chain that a retry continues. It is set when the retry's targets are chosen.
+	follows chain
+	// previewing says that the outcomes of the targets are to be forecast.
+	previewing bool
 }
 
 // newDraft checks a request as far as can be done without its targets.
 func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*draft, error) {
-	wanted, err := selector.Parse(req.GetSelector())
-	switch {
-	case err != nil:
+	wanted, err := parseTargets(req)
+	if err != nil {
 		return nil, err
-	case wanted.Empty() && !req.GetAll():
-		return nil, fault.Field("selector", "is empty; give one, or set all to run on every agent")
-	case !wanted.Empty() && req.GetAll():
-		return nil, fault.Field("all", "give a selector or all, not both")
 	}
 	key := cmp.Or(req.GetIdempotencyKey(), uuid.NewString())
 	d := &draft{ref: refFor(p.TenantID, key), by: p, orders: req.GetOrders(), scope: wanted.And(p.Selector)}
@@ -84,13 +83,42 @@ func (s *Service) newDraft(p access.Principal, req *apiv1.CreateBatchRequest) (*
 		TimeoutSec: job.GetTimeoutSec(), ExpiresSec: job.GetExpiresSec(), RequiredCapabilities: job.GetRequiredCapabilities(),
 		Lane: job.GetLane(), Metadata: job.GetMetadata(), Canary: d.canary.String(), MaxParallel: d.parallel.String(),
 		MaxFailures: d.budget.String(), IgnoreUnreachable: req.GetIgnoreUnreachable(), SoakSec: req.GetSoakSec(),
+		Servers: slices.Compact(slices.Sorted(slices.Values(req.GetServers()))),
 	}
-	// The digest leaves out the metadata and the expiry, which may differ in a repeat, as for a job.
-	// It also leaves out the orders, because a backend signs them again for a repeat.
-	d.digests = s.Keys.Digests("batch-request", fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
-		d.scope, job.GetType(), job.GetArgsJson(), job.GetTimeoutSec(), job.GetRequiredCapabilities(), job.GetLane(),
-		d.canary, d.parallel, d.budget, req.GetIgnoreUnreachable(), req.GetSoakSec(), len(d.orders) > 0))
+	d.digests = d.digestsIf(s.Keys, len(d.orders) > 0)
 	return d, p.MayOrderWith(job.GetType(), job.GetArgsJson())
+}
+
+// parseTargets checks that a request chooses its targets in one way, and returns its selector.
+func parseTargets(req *apiv1.CreateBatchRequest) (selector.Selector, error) {
+	wanted, err := selector.Parse(req.GetSelector())
+	named := len(req.GetServers()) > 0
+	switch {
+	case err != nil:
+		return wanted, err
+	case named && (!wanted.Empty() || req.GetAll()):
+		return wanted, fault.Field("servers", "give only one of servers, selector and all")
+	case !named && wanted.Empty() && !req.GetAll():
+		return wanted, fault.Field("selector", "is empty; give one, name the servers, or set all to run on every agent")
+	case !wanted.Empty() && req.GetAll():
+		return wanted, fault.Field("all", "give a selector or all, not both")
+	}
+	return wanted, nil
+}
+
+// digestsIf returns the digests that the draft has as a signed batch, or as an unsigned one.
+//
+// A digest leaves out the metadata and the expiry, which may differ in a repeat, as for a job.
+// It also leaves out the orders, because a backend signs them again for a repeat.
+func (d *draft) digestsIf(keys *keyring.Keyring, signed bool) digests {
+	req := d.req
+	text := fmt.Appendf(nil, "%q %q %q %d %q %q %q %q %q %t %d %t",
+		d.scope, req.GetType(), req.GetArgsJson(), req.GetTimeoutSec(), req.GetRequiredCapabilities(), req.GetLane(),
+		d.canary, d.parallel, d.budget, req.GetIgnoreUnreachable(), req.GetSoakSec(), signed)
+	if len(req.GetServers()) > 0 { // Stored digests of other requests must stay valid.
+		text = fmt.Appendf(text, " %q", req.GetServers())
+	}
+	return keys.Digests("batch-request", text)
 }
 
 // plan works out the waves for a number of targets. Unlike a roll-out's wave, a batch's may be of any size. A

@@ -9,12 +9,10 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -26,8 +24,10 @@ type candidate struct {
 	state          apiv1.AgentState
 	connected      bool
 	presence       waves.Presence
-	// spec is what the batch's command means on the agent. Agents with the same schema share it.
+	// spec is what the batch's command means on the agent. Agents with the same spec share it.
 	spec *commandspec.Spec
+	// expected is the outcome that the target would have without running anything. Only a preview sets it.
+	expected outcome
 }
 
 // selection gathers the targets of a draft, and checks the command against each.
@@ -36,21 +36,24 @@ type selection struct {
 	candidates []candidate
 	// publicArgs is the args with every value redacted that is secret on any target.
 	publicArgs []byte
-	// specs has the specs against which the args have been checked, by schema.
-	specs map[string]*commandspec.Spec
+	// specs has the specs against which the args have been checked.
+	specs map[specKey]*commandspec.Spec
+}
+
+// specKey tells apart the specs that agents may have for one type of command.
+type specKey struct {
+	schema, capabilities string
+	readOnly             bool
 }
 
 func newSelection(d *draft) *selection {
-	return &selection{draft: d, publicArgs: []byte(d.req.GetArgsJson()), specs: map[string]*commandspec.Spec{}}
+	return &selection{draft: d, publicArgs: []byte(d.req.GetArgsJson()), specs: map[specKey]*commandspec.Spec{}}
 }
 
 // add makes an agent a target, unless it does not exist, is revoked, or is hidden from the caller.
 func (c *selection) add(agent *recordv1.Agent) error {
 	a, by := agent.GetAgent(), c.draft.by
-	if a == nil || agent.GetDecommissioned() || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED {
-		return nil
-	}
-	if by.Restricted() && !by.MaySee(fleet.Labels(a)) {
+	if !mayBeTarget(agent) || by.Restricted() && !by.MaySee(fleet.Labels(a)) {
 		return nil
 	}
 	if len(c.candidates) == BatchTargets {
@@ -61,27 +64,48 @@ func (c *selection) add(agent *recordv1.Agent) error {
 	if err != nil {
 		return err
 	}
-	c.candidates = append(c.candidates, candidate{
+	one := candidate{
 		serverID: a.GetServerId(), name: a.GetName(), state: a.GetState(), connected: a.GetConnected(),
 		presence: fleet.PresenceOf(a), spec: spec,
-	})
+	}
+	if c.draft.previewing {
+		one.expected = expectedOutcome(a, *spec, c.draft.req)
+	}
+	c.candidates = append(c.candidates, one)
 	return nil
+}
+
+// mayBeTarget reports whether an agent exists and is not revoked.
+func mayBeTarget(agent *recordv1.Agent) bool {
+	a := agent.GetAgent()
+	return a != nil && !agent.GetDecommissioned() && a.GetState() != apiv1.AgentState_AGENT_STATE_REVOKED
+}
+
+// expectedOutcome forecasts what an agent's present state means for its target.
+func expectedOutcome(a *apiv1.Agent, spec commandspec.Spec, req *apiv1.CreateBatchRequest) outcome {
+	if fleet.PresenceOf(a) == waves.Offline {
+		return outcome{state: targetOffline, reason: offlineReason(a)}
+	}
+	if refusal := engine.ExpectedRefusal(a, spec, req.GetRequiredCapabilities()); refusal != nil {
+		return refused(refusal)
+	}
+	return outcome{}
 }
 
 // validate checks the command against an agent, and returns what the command means on that agent.
 func (c *selection) validate(agent *recordv1.Agent) (*commandspec.Spec, error) {
 	spec, ok := fleet.Spec(agent, c.draft.req.GetType())
-	schema := spec.Proto().GetSchemaJson()
-	if known := c.specs[schema]; known != nil && ok && !fleet.IsExternal(agent.GetAgent()) {
+	key := specKey{spec.Proto().GetSchemaJson(), strings.Join(spec.Capabilities, ","), spec.ReadOnly}
+	if known := c.specs[key]; known != nil && ok && !fleet.IsExternal(agent.GetAgent()) {
 		return known, nil
 	}
 	forArgs, err := engine.ValidateForAgent(agent, jobRequest(c.draft.req))
 	if err != nil {
 		return nil, err
 	}
-	c.specs[schema] = cmp.Or(c.specs[schema], new(spec))
+	c.specs[key] = cmp.Or(c.specs[key], &forArgs)
 	c.publicArgs, _, err = forArgs.Redact(c.publicArgs)
-	return c.specs[schema], err
+	return c.specs[key], err
 }
 
 // sort puts the targets in the order in which they will run. That is by name, except that the canaries come
@@ -102,39 +126,45 @@ func (c *selection) sort() {
 	c.candidates = slices.Concat(canaries, rest)
 }
 
-// selectTargets returns the agents that a draft's selector matches, in the order in which they will run.
-// It scans the agents' records itself, because listing them would also read their inventories.
+// selectTargets returns the agents that a draft names or that its selector matches, in the order in which they
+// will run.
 func (s *Service) selectTargets(ctx context.Context, d *draft) (*selection, error) {
-	wanted, err := selector.Parse(d.req.GetSelector())
-	if err != nil {
-		return nil, err
+	chosen, add := newSelection(d), s.addMatching
+	if len(d.req.GetServers()) > 0 {
+		add = s.addNamed
 	}
-	chosen := newSelection(d)
-	for rest := (store.Range{Prefix: fleet.AgentsOf(d.tenant), Limit: paging.PageSize}); ; {
-		records, err := store.ScanAcross(ctx, s.Store, rest)
-		if err != nil {
-			return nil, err
-		}
-		for _, r := range records {
-			agent := new(recordv1.Agent)
-			err := store.Decode(r, agent)
-			if err == nil && wanted.Matches(fleet.Labels(agent.GetAgent())) {
-				err = chosen.add(agent)
-			}
-			if err != nil {
-				return nil, err
-			}
-			rest.After = r.Key
-		}
-		if len(records) < rest.Limit {
-			break
-		}
+	if err := add(ctx, chosen); err != nil {
+		return nil, err
 	}
 	if len(chosen.candidates) == 0 {
 		return nil, s.noMatch(ctx, d)
 	}
 	chosen.sort()
 	return chosen, nil
+}
+
+func (s *Service) addNamed(ctx context.Context, chosen *selection) error {
+	agents, err := s.Fleet.Named(ctx, engine.Caller(chosen.draft.by), chosen.draft.req.GetServers())
+	for i := 0; err == nil && i < len(agents); i++ {
+		err = chosen.add(agents[i])
+	}
+	return err
+}
+
+func (s *Service) addMatching(ctx context.Context, chosen *selection) error {
+	wanted, err := selector.Parse(chosen.draft.req.GetSelector())
+	if err != nil {
+		return err
+	}
+	for agent, err := range s.Fleet.Scan(ctx, chosen.draft.tenant) {
+		if err == nil && wanted.Matches(fleet.Labels(agent.GetAgent())) {
+			err = chosen.add(agent)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // noMatch is the error for a selector that matches nothing. It looks for a

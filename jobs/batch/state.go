@@ -99,11 +99,11 @@ func (h header) progress() waves.Progress {
 	}
 }
 
-func (h header) count(state apiv1.TargetState) *uint32 {
-	c := h.counts()
+func countOf(c *apiv1.BatchCounts, state apiv1.TargetState) *uint32 {
 	return [...]*uint32{
 		targetPending: &c.Pending, targetRunning: &c.Running, targetSucceeded: &c.Succeeded, targetFailed: &c.Failed,
 		targetOffline: &c.Offline, targetSilent: &c.Silent, targetUnknown: &c.Unknown, targetCancelled: &c.Cancelled,
+		targetSkipped: &c.Skipped,
 	}[state]
 }
 
@@ -181,7 +181,7 @@ func (s *Service) update(
 		}
 		if h.ended() {
 			tx.Delete(openPrefix + at.path())
-			tx.Put(endedPrefix+timeKey(now)+"/"+at.path(), nil)
+			tx.Put(at.endedKey(now), nil)
 		}
 		tx.Hint(at.key(), nil)
 		return macrecord.Save(s.Keys, tx, at.key(), h.record)
@@ -191,8 +191,8 @@ func (s *Service) update(
 
 // move gives a target another state, as part of an update.
 func (s *Service) move(tx *store.Txn, h header, t target, to outcome) error {
-	*h.count(t.GetTarget().GetState())--
-	*h.count(to.state)++
+	*countOf(h.counts(), t.GetTarget().GetState())--
+	*countOf(h.counts(), to.state)++
 	t.Target.State, t.Target.Reason = to.state, to.reason
 	t.Target.JobId = to.jobID
 	return macrecord.Save(s.Keys, tx, h.targetSet().key(t.position), t.BatchTarget)

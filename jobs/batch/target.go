@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -50,6 +51,11 @@ func (o outcome) final() bool {
 }
 
 func clip(reason string) string { return fmt.Sprintf("%.*s", reasonRunes, reason) }
+
+// refused is the outcome of a target whose job is refused.
+func refused(refusal error) outcome {
+	return outcome{state: targetFailed, reason: clip(fault.From(refusal).Proto().GetMessage())}
+}
 
 func offlineReason(a *apiv1.Agent) string {
 	state := strings.ToLower(strings.TrimPrefix(a.GetState().String(), "AGENT_STATE_"))

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -36,6 +35,8 @@ type submission struct {
 	origin []byte
 	// wait is how long the caller will wait for the job's end.
 	wait time.Duration
+	// preview is set if the job is only to be checked. It is replaced by the answer.
+	preview *apiv1.PreviewJobResponse
 
 	// submit sets these fields.
 	*apiv1.EnqueueJobRequest
@@ -102,6 +103,20 @@ func (s *Service) submit(
 	}
 	ctx, endSpan := s.observer.traceEnqueue(ctx, sub)
 	defer func() { endSpan(record.GetJob(), err) }()
+	record, err = s.route(ctx, sub, req)
+	if err != nil {
+		return nil, err
+	}
+	if record.GetBlocked() {
+		s.follow(ctx, record.GetJob())
+	}
+	return withParts(ctx, s.Store, record)
+}
+
+// route checks a request, finds its server, and passes it to submitTo. An enqueue and its preview both take this path.
+func (s *Service) route(
+	ctx context.Context, sub *submission, req *apiv1.EnqueueJobRequest,
+) (record *recordv1.Job, err error) {
 	sub.EnqueueJobRequest, err = s.Normalize(req)
 	if err != nil {
 		return nil, err
@@ -140,10 +155,7 @@ func (s *Service) submit(
 	case err != nil:
 		return nil, err
 	}
-	if record.GetBlocked() {
-		s.follow(ctx, record.GetJob())
-	}
-	return withParts(ctx, s.Store, record)
+	return record, nil
 }
 
 // submitTo stores the job on a server, or returns the job that already has its idempotency key.
@@ -171,10 +183,17 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 		if sub.repeat {
 			err = s.checkRepeat(e, sub)
 		} else {
-			e, err = t.create(id, sub)
+			e, err = t.newJob(id, sub)
 		}
 		if err != nil {
 			return err
+		}
+		if sub.preview != nil {
+			t.preview(e, sub)
+			return nil
+		}
+		if !sub.repeat {
+			t.addJob(e, sub)
 		}
 		t.tx.Confirm() // a repeat too is answered only when the job is durable
 		record = e.Job
@@ -199,8 +218,8 @@ func (s *Service) checkRepeat(e *entry, sub *submission) error {
 		sub.GetIdempotencyKey(), e.id, why).With("job_id", e.id)
 }
 
-// create adds a new job to the transaction. It changes nothing if it fails.
-func (t *txn) create(id string, sub *submission) (*entry, error) {
+// newJob checks a submission against its server, and returns the signed job. It does not change the transaction.
+func (t *txn) newJob(id string, sub *submission) (*entry, error) {
 	agent := t.agent.GetAgent()
 	spec, err := ValidateForAgent(t.agent, sub.EnqueueJobRequest)
 	if err != nil {
@@ -214,7 +233,7 @@ func (t *txn) create(id string, sub *submission) (*entry, error) {
 	}
 	sub.changing = !spec.ReadOnly
 	lane := laneOf(sub.EnqueueJobRequest, spec)
-	if err := t.lanes.checkRoom(agent.GetName(), lane, cmp.Or(sub.by.MaxWaiting, access.WaitingJobs)); err != nil {
+	if err := t.lanes.checkRoom(agent.GetName(), lane, maxWaiting(sub.by)); err != nil {
 		return nil, err
 	}
 	job := &apiv1.Job{
@@ -234,11 +253,16 @@ func (t *txn) create(id string, sub *submission) (*entry, error) {
 	if err := t.orders.sign(e, sub.EnqueueJobRequest, spec, t.now); err != nil {
 		return nil, err
 	}
+	return e, nil
+}
+
+// addJob adds the result of newJob to the transaction.
+func (t *txn) addJob(e *entry, sub *submission) {
 	t.jobs = append(t.jobs, e)
 	t.lanes.LastPosition = e.GetPosition()
 	hash := sha256.Sum256(e.GetOrder().GetOrder())
 	changedBefore := t.lanes.changed // a new job is noted in added instead
-	t.apply(e, job.GetOrderedBy(), lifecycle.Enqueue{OrderHash: hash[:]})
+	t.apply(e, e.GetJob().GetOrderedBy(), lifecycle.Enqueue{OrderHash: hash[:]})
 	t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: sub.predecessor})
 	t.lanes.changed = changedBefore
 	if laneStatusOf(e.Job).waiting {
@@ -247,7 +271,6 @@ func (t *txn) create(id string, sub *submission) (*entry, error) {
 	for _, key := range listKeys(e.Job) {
 		t.tx.Put(key, nil)
 	}
-	return e, nil
 }
 
 func laneOf(req *apiv1.EnqueueJobRequest, spec commandspec.Spec) string {
