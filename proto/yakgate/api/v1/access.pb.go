@@ -868,7 +868,7 @@ func (x *ListKeysResponse) GetNextPageToken() string {
 
 type RevokeKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The key's ID, or the key itself.
+	// The key's ID, a unique prefix of the ID, or the key itself.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Also revoke the keys and tokens that it made, those that they made, and so on. The caller's own key
 	// stays, with what it made, unless `id` names it. This works on a key that is already revoked.
@@ -1255,6 +1255,148 @@ func (x *WhoAmIResponse) GetIdempotentCreates() bool {
 	return false
 }
 
+type IssueKeyCertificateRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A PKCS #10 request in PEM, for an ECDSA P-256 key. Only its public key is used.
+	CsrPem string `protobuf:"bytes,1,opt,name=csr_pem,json=csrPem,proto3" json:"csr_pem,omitempty"`
+	// How long the certificate lasts. The default is a year. It never outlasts the API key.
+	Ttl           *durationpb.Duration `protobuf:"bytes,2,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IssueKeyCertificateRequest) Reset() {
+	*x = IssueKeyCertificateRequest{}
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IssueKeyCertificateRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IssueKeyCertificateRequest) ProtoMessage() {}
+
+func (x *IssueKeyCertificateRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IssueKeyCertificateRequest.ProtoReflect.Descriptor instead.
+func (*IssueKeyCertificateRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *IssueKeyCertificateRequest) GetCsrPem() string {
+	if x != nil {
+		return x.CsrPem
+	}
+	return ""
+}
+
+func (x *IssueKeyCertificateRequest) GetTtl() *durationpb.Duration {
+	if x != nil {
+		return x.Ttl
+	}
+	return nil
+}
+
+type KeyCertificate struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The certificate, and then the CA that issued it.
+	CertificatePem string `protobuf:"bytes,1,opt,name=certificate_pem,json=certificatePem,proto3" json:"certificate_pem,omitempty"`
+	// The root, which verifies the gateway.
+	CaPem string `protobuf:"bytes,2,opt,name=ca_pem,json=caPem,proto3" json:"ca_pem,omitempty"`
+	KeyId string `protobuf:"bytes,3,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	// The tenant in which the certificate acts.
+	TenantId string `protobuf:"bytes,4,opt,name=tenant_id,json=tenantId,proto3" json:"tenant_id,omitempty"`
+	// In hex, as in the event KEY_CERTIFICATE_ISSUED.
+	Serial        string                 `protobuf:"bytes,5,opt,name=serial,proto3" json:"serial,omitempty"`
+	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeyCertificate) Reset() {
+	*x = KeyCertificate{}
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeyCertificate) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeyCertificate) ProtoMessage() {}
+
+func (x *KeyCertificate) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_access_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeyCertificate.ProtoReflect.Descriptor instead.
+func (*KeyCertificate) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_access_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *KeyCertificate) GetCertificatePem() string {
+	if x != nil {
+		return x.CertificatePem
+	}
+	return ""
+}
+
+func (x *KeyCertificate) GetCaPem() string {
+	if x != nil {
+		return x.CaPem
+	}
+	return ""
+}
+
+func (x *KeyCertificate) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *KeyCertificate) GetTenantId() string {
+	if x != nil {
+		return x.TenantId
+	}
+	return ""
+}
+
+func (x *KeyCertificate) GetSerial() string {
+	if x != nil {
+		return x.Serial
+	}
+	return ""
+}
+
+func (x *KeyCertificate) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
 var File_yakgate_api_v1_access_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_access_proto_rawDesc = "" +
@@ -1357,7 +1499,18 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\x0eWhoAmIResponse\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.yakgate.api.v1.KeyR\x03key\x12.\n" +
 	"\x06tenant\x18\x02 \x01(\v2\x16.yakgate.api.v1.TenantR\x06tenant\x12-\n" +
-	"\x12idempotent_creates\x18\x03 \x01(\bR\x11idempotentCreates*c\n" +
+	"\x12idempotent_creates\x18\x03 \x01(\bR\x11idempotentCreates\"j\n" +
+	"\x1aIssueKeyCertificateRequest\x12\x1f\n" +
+	"\acsr_pem\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x06csrPem\x12+\n" +
+	"\x03ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\"\xd7\x01\n" +
+	"\x0eKeyCertificate\x12'\n" +
+	"\x0fcertificate_pem\x18\x01 \x01(\tR\x0ecertificatePem\x12\x15\n" +
+	"\x06ca_pem\x18\x02 \x01(\tR\x05caPem\x12\x15\n" +
+	"\x06key_id\x18\x03 \x01(\tR\x05keyId\x12\x1b\n" +
+	"\ttenant_id\x18\x04 \x01(\tR\btenantId\x12\x16\n" +
+	"\x06serial\x18\x05 \x01(\tR\x06serial\x129\n" +
+	"\n" +
+	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt*c\n" +
 	"\x04Role\x12\x14\n" +
 	"\x10ROLE_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vROLE_VIEWER\x10\x01\x12\x11\n" +
@@ -1369,7 +1522,7 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\x15KEY_STATE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10KEY_STATE_ACTIVE\x10\x01\x12\x15\n" +
 	"\x11KEY_STATE_EXPIRED\x10\x02\x12\x15\n" +
-	"\x11KEY_STATE_REVOKED\x10\x032\xd7\x05\n" +
+	"\x11KEY_STATE_REVOKED\x10\x032\xdc\x06\n" +
 	"\rAccessService\x12c\n" +
 	"\fCreateTenant\x12#.yakgate.api.v1.CreateTenantRequest\x1a\x16.yakgate.api.v1.Tenant\"\x16\x82\xd3\xe4\x93\x02\x10:\x01*\"\v/v1/tenants\x12k\n" +
 	"\vListTenants\x12\".yakgate.api.v1.ListTenantsRequest\x1a#.yakgate.api.v1.ListTenantsResponse\"\x13\x82\xd3\xe4\x93\x02\r\x12\v/v1/tenants\x12j\n" +
@@ -1377,7 +1530,8 @@ const file_yakgate_api_v1_access_proto_rawDesc = "" +
 	"\tCreateKey\x12 .yakgate.api.v1.CreateKeyRequest\x1a!.yakgate.api.v1.CreateKeyResponse\"\x13\x82\xd3\xe4\x93\x02\r:\x01*\"\b/v1/keys\x12_\n" +
 	"\bListKeys\x12\x1f.yakgate.api.v1.ListKeysRequest\x1a .yakgate.api.v1.ListKeysResponse\"\x10\x82\xd3\xe4\x93\x02\n" +
 	"\x12\b/v1/keys\x12c\n" +
-	"\tRevokeKey\x12 .yakgate.api.v1.RevokeKeyRequest\x1a\x13.yakgate.api.v1.Key\"\x1f\x82\xd3\xe4\x93\x02\x19:\x01*\"\x14/v1/keys/{id}/revoke\x12[\n" +
+	"\tRevokeKey\x12 .yakgate.api.v1.RevokeKeyRequest\x1a\x13.yakgate.api.v1.Key\"\x1f\x82\xd3\xe4\x93\x02\x19:\x01*\"\x14/v1/keys/{id}/revoke\x12\x82\x01\n" +
+	"\x13IssueKeyCertificate\x12*.yakgate.api.v1.IssueKeyCertificateRequest\x1a\x1e.yakgate.api.v1.KeyCertificate\"\x1f\x82\xd3\xe4\x93\x02\x19:\x01*\"\x14/v1/key-certificates\x12[\n" +
 	"\x06WhoAmI\x12\x1d.yakgate.api.v1.WhoAmIRequest\x1a\x1e.yakgate.api.v1.WhoAmIResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
 	"/v1/whoamiB7Z5github.com/yakgate/yakgate/proto/yakgate/api/v1;apiv1b\x06proto3"
 
@@ -1394,39 +1548,41 @@ func file_yakgate_api_v1_access_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_access_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_yakgate_api_v1_access_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_yakgate_api_v1_access_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_yakgate_api_v1_access_proto_goTypes = []any{
-	(Role)(0),                     // 0: yakgate.api.v1.Role
-	(KeyState)(0),                 // 1: yakgate.api.v1.KeyState
-	(*Tenant)(nil),                // 2: yakgate.api.v1.Tenant
-	(*CreateTenantRequest)(nil),   // 3: yakgate.api.v1.CreateTenantRequest
-	(*ListTenantsRequest)(nil),    // 4: yakgate.api.v1.ListTenantsRequest
-	(*ListTenantsResponse)(nil),   // 5: yakgate.api.v1.ListTenantsResponse
-	(*UpdateTenantRequest)(nil),   // 6: yakgate.api.v1.UpdateTenantRequest
-	(*Key)(nil),                   // 7: yakgate.api.v1.Key
-	(*CreateKeyRequest)(nil),      // 8: yakgate.api.v1.CreateKeyRequest
-	(*CreateKeyResponse)(nil),     // 9: yakgate.api.v1.CreateKeyResponse
-	(*ListKeysRequest)(nil),       // 10: yakgate.api.v1.ListKeysRequest
-	(*ListKeysResponse)(nil),      // 11: yakgate.api.v1.ListKeysResponse
-	(*RevokeKeyRequest)(nil),      // 12: yakgate.api.v1.RevokeKeyRequest
-	(*Revocation)(nil),            // 13: yakgate.api.v1.Revocation
-	(*Descendant)(nil),            // 14: yakgate.api.v1.Descendant
-	(*EnrolledAgent)(nil),         // 15: yakgate.api.v1.EnrolledAgent
-	(*WhoAmIRequest)(nil),         // 16: yakgate.api.v1.WhoAmIRequest
-	(*WhoAmIResponse)(nil),        // 17: yakgate.api.v1.WhoAmIResponse
-	(*timestamppb.Timestamp)(nil), // 18: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 19: google.protobuf.Duration
+	(Role)(0),                          // 0: yakgate.api.v1.Role
+	(KeyState)(0),                      // 1: yakgate.api.v1.KeyState
+	(*Tenant)(nil),                     // 2: yakgate.api.v1.Tenant
+	(*CreateTenantRequest)(nil),        // 3: yakgate.api.v1.CreateTenantRequest
+	(*ListTenantsRequest)(nil),         // 4: yakgate.api.v1.ListTenantsRequest
+	(*ListTenantsResponse)(nil),        // 5: yakgate.api.v1.ListTenantsResponse
+	(*UpdateTenantRequest)(nil),        // 6: yakgate.api.v1.UpdateTenantRequest
+	(*Key)(nil),                        // 7: yakgate.api.v1.Key
+	(*CreateKeyRequest)(nil),           // 8: yakgate.api.v1.CreateKeyRequest
+	(*CreateKeyResponse)(nil),          // 9: yakgate.api.v1.CreateKeyResponse
+	(*ListKeysRequest)(nil),            // 10: yakgate.api.v1.ListKeysRequest
+	(*ListKeysResponse)(nil),           // 11: yakgate.api.v1.ListKeysResponse
+	(*RevokeKeyRequest)(nil),           // 12: yakgate.api.v1.RevokeKeyRequest
+	(*Revocation)(nil),                 // 13: yakgate.api.v1.Revocation
+	(*Descendant)(nil),                 // 14: yakgate.api.v1.Descendant
+	(*EnrolledAgent)(nil),              // 15: yakgate.api.v1.EnrolledAgent
+	(*WhoAmIRequest)(nil),              // 16: yakgate.api.v1.WhoAmIRequest
+	(*WhoAmIResponse)(nil),             // 17: yakgate.api.v1.WhoAmIResponse
+	(*IssueKeyCertificateRequest)(nil), // 18: yakgate.api.v1.IssueKeyCertificateRequest
+	(*KeyCertificate)(nil),             // 19: yakgate.api.v1.KeyCertificate
+	(*timestamppb.Timestamp)(nil),      // 20: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),        // 21: google.protobuf.Duration
 }
 var file_yakgate_api_v1_access_proto_depIdxs = []int32{
-	18, // 0: yakgate.api.v1.Tenant.created_at:type_name -> google.protobuf.Timestamp
+	20, // 0: yakgate.api.v1.Tenant.created_at:type_name -> google.protobuf.Timestamp
 	2,  // 1: yakgate.api.v1.ListTenantsResponse.tenants:type_name -> yakgate.api.v1.Tenant
 	1,  // 2: yakgate.api.v1.Key.state:type_name -> yakgate.api.v1.KeyState
 	0,  // 3: yakgate.api.v1.Key.role:type_name -> yakgate.api.v1.Role
-	18, // 4: yakgate.api.v1.Key.created_at:type_name -> google.protobuf.Timestamp
-	18, // 5: yakgate.api.v1.Key.expires_at:type_name -> google.protobuf.Timestamp
+	20, // 4: yakgate.api.v1.Key.created_at:type_name -> google.protobuf.Timestamp
+	20, // 5: yakgate.api.v1.Key.expires_at:type_name -> google.protobuf.Timestamp
 	13, // 6: yakgate.api.v1.Key.revocation:type_name -> yakgate.api.v1.Revocation
 	0,  // 7: yakgate.api.v1.CreateKeyRequest.role:type_name -> yakgate.api.v1.Role
-	19, // 8: yakgate.api.v1.CreateKeyRequest.ttl:type_name -> google.protobuf.Duration
+	21, // 8: yakgate.api.v1.CreateKeyRequest.ttl:type_name -> google.protobuf.Duration
 	7,  // 9: yakgate.api.v1.CreateKeyResponse.key:type_name -> yakgate.api.v1.Key
 	7,  // 10: yakgate.api.v1.ListKeysResponse.keys:type_name -> yakgate.api.v1.Key
 	14, // 11: yakgate.api.v1.Revocation.keys:type_name -> yakgate.api.v1.Descendant
@@ -1434,25 +1590,29 @@ var file_yakgate_api_v1_access_proto_depIdxs = []int32{
 	15, // 13: yakgate.api.v1.Revocation.agents:type_name -> yakgate.api.v1.EnrolledAgent
 	7,  // 14: yakgate.api.v1.WhoAmIResponse.key:type_name -> yakgate.api.v1.Key
 	2,  // 15: yakgate.api.v1.WhoAmIResponse.tenant:type_name -> yakgate.api.v1.Tenant
-	3,  // 16: yakgate.api.v1.AccessService.CreateTenant:input_type -> yakgate.api.v1.CreateTenantRequest
-	4,  // 17: yakgate.api.v1.AccessService.ListTenants:input_type -> yakgate.api.v1.ListTenantsRequest
-	6,  // 18: yakgate.api.v1.AccessService.UpdateTenant:input_type -> yakgate.api.v1.UpdateTenantRequest
-	8,  // 19: yakgate.api.v1.AccessService.CreateKey:input_type -> yakgate.api.v1.CreateKeyRequest
-	10, // 20: yakgate.api.v1.AccessService.ListKeys:input_type -> yakgate.api.v1.ListKeysRequest
-	12, // 21: yakgate.api.v1.AccessService.RevokeKey:input_type -> yakgate.api.v1.RevokeKeyRequest
-	16, // 22: yakgate.api.v1.AccessService.WhoAmI:input_type -> yakgate.api.v1.WhoAmIRequest
-	2,  // 23: yakgate.api.v1.AccessService.CreateTenant:output_type -> yakgate.api.v1.Tenant
-	5,  // 24: yakgate.api.v1.AccessService.ListTenants:output_type -> yakgate.api.v1.ListTenantsResponse
-	2,  // 25: yakgate.api.v1.AccessService.UpdateTenant:output_type -> yakgate.api.v1.Tenant
-	9,  // 26: yakgate.api.v1.AccessService.CreateKey:output_type -> yakgate.api.v1.CreateKeyResponse
-	11, // 27: yakgate.api.v1.AccessService.ListKeys:output_type -> yakgate.api.v1.ListKeysResponse
-	7,  // 28: yakgate.api.v1.AccessService.RevokeKey:output_type -> yakgate.api.v1.Key
-	17, // 29: yakgate.api.v1.AccessService.WhoAmI:output_type -> yakgate.api.v1.WhoAmIResponse
-	23, // [23:30] is the sub-list for method output_type
-	16, // [16:23] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	21, // 16: yakgate.api.v1.IssueKeyCertificateRequest.ttl:type_name -> google.protobuf.Duration
+	20, // 17: yakgate.api.v1.KeyCertificate.expires_at:type_name -> google.protobuf.Timestamp
+	3,  // 18: yakgate.api.v1.AccessService.CreateTenant:input_type -> yakgate.api.v1.CreateTenantRequest
+	4,  // 19: yakgate.api.v1.AccessService.ListTenants:input_type -> yakgate.api.v1.ListTenantsRequest
+	6,  // 20: yakgate.api.v1.AccessService.UpdateTenant:input_type -> yakgate.api.v1.UpdateTenantRequest
+	8,  // 21: yakgate.api.v1.AccessService.CreateKey:input_type -> yakgate.api.v1.CreateKeyRequest
+	10, // 22: yakgate.api.v1.AccessService.ListKeys:input_type -> yakgate.api.v1.ListKeysRequest
+	12, // 23: yakgate.api.v1.AccessService.RevokeKey:input_type -> yakgate.api.v1.RevokeKeyRequest
+	18, // 24: yakgate.api.v1.AccessService.IssueKeyCertificate:input_type -> yakgate.api.v1.IssueKeyCertificateRequest
+	16, // 25: yakgate.api.v1.AccessService.WhoAmI:input_type -> yakgate.api.v1.WhoAmIRequest
+	2,  // 26: yakgate.api.v1.AccessService.CreateTenant:output_type -> yakgate.api.v1.Tenant
+	5,  // 27: yakgate.api.v1.AccessService.ListTenants:output_type -> yakgate.api.v1.ListTenantsResponse
+	2,  // 28: yakgate.api.v1.AccessService.UpdateTenant:output_type -> yakgate.api.v1.Tenant
+	9,  // 29: yakgate.api.v1.AccessService.CreateKey:output_type -> yakgate.api.v1.CreateKeyResponse
+	11, // 30: yakgate.api.v1.AccessService.ListKeys:output_type -> yakgate.api.v1.ListKeysResponse
+	7,  // 31: yakgate.api.v1.AccessService.RevokeKey:output_type -> yakgate.api.v1.Key
+	19, // 32: yakgate.api.v1.AccessService.IssueKeyCertificate:output_type -> yakgate.api.v1.KeyCertificate
+	17, // 33: yakgate.api.v1.AccessService.WhoAmI:output_type -> yakgate.api.v1.WhoAmIResponse
+	26, // [26:34] is the sub-list for method output_type
+	18, // [18:26] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_access_proto_init() }
@@ -1467,7 +1627,7 @@ func file_yakgate_api_v1_access_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_access_proto_rawDesc), len(file_yakgate_api_v1_access_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   16,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,13 +19,14 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	AccessService_CreateTenant_FullMethodName = "/yakgate.api.v1.AccessService/CreateTenant"
-	AccessService_ListTenants_FullMethodName  = "/yakgate.api.v1.AccessService/ListTenants"
-	AccessService_UpdateTenant_FullMethodName = "/yakgate.api.v1.AccessService/UpdateTenant"
-	AccessService_CreateKey_FullMethodName    = "/yakgate.api.v1.AccessService/CreateKey"
-	AccessService_ListKeys_FullMethodName     = "/yakgate.api.v1.AccessService/ListKeys"
-	AccessService_RevokeKey_FullMethodName    = "/yakgate.api.v1.AccessService/RevokeKey"
-	AccessService_WhoAmI_FullMethodName       = "/yakgate.api.v1.AccessService/WhoAmI"
+	AccessService_CreateTenant_FullMethodName        = "/yakgate.api.v1.AccessService/CreateTenant"
+	AccessService_ListTenants_FullMethodName         = "/yakgate.api.v1.AccessService/ListTenants"
+	AccessService_UpdateTenant_FullMethodName        = "/yakgate.api.v1.AccessService/UpdateTenant"
+	AccessService_CreateKey_FullMethodName           = "/yakgate.api.v1.AccessService/CreateKey"
+	AccessService_ListKeys_FullMethodName            = "/yakgate.api.v1.AccessService/ListKeys"
+	AccessService_RevokeKey_FullMethodName           = "/yakgate.api.v1.AccessService/RevokeKey"
+	AccessService_IssueKeyCertificate_FullMethodName = "/yakgate.api.v1.AccessService/IssueKeyCertificate"
+	AccessService_WhoAmI_FullMethodName              = "/yakgate.api.v1.AccessService/WhoAmI"
 )
 
 // AccessServiceClient is the client API for AccessService service.
@@ -48,6 +49,9 @@ type AccessServiceClient interface {
 	// RevokeKey ends such a key at once. The keys and tokens that it made stay, unless
 	// `descendants` is set. The last owner key without an expiry cannot be revoked.
 	RevokeKey(ctx context.Context, in *RevokeKeyRequest, opts ...grpc.CallOption) (*Key, error)
+	// IssueKeyCertificate signs a TLS client certificate that stands for the caller's own API key
+	// on the Replicante endpoint. It works until it expires, the key ends, or its CA is retired.
+	IssueKeyCertificate(ctx context.Context, in *IssueKeyCertificateRequest, opts ...grpc.CallOption) (*KeyCertificate, error)
 	WhoAmI(ctx context.Context, in *WhoAmIRequest, opts ...grpc.CallOption) (*WhoAmIResponse, error)
 }
 
@@ -119,6 +123,16 @@ func (c *accessServiceClient) RevokeKey(ctx context.Context, in *RevokeKeyReques
 	return out, nil
 }
 
+func (c *accessServiceClient) IssueKeyCertificate(ctx context.Context, in *IssueKeyCertificateRequest, opts ...grpc.CallOption) (*KeyCertificate, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(KeyCertificate)
+	err := c.cc.Invoke(ctx, AccessService_IssueKeyCertificate_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *accessServiceClient) WhoAmI(ctx context.Context, in *WhoAmIRequest, opts ...grpc.CallOption) (*WhoAmIResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(WhoAmIResponse)
@@ -149,6 +163,9 @@ type AccessServiceServer interface {
 	// RevokeKey ends such a key at once. The keys and tokens that it made stay, unless
 	// `descendants` is set. The last owner key without an expiry cannot be revoked.
 	RevokeKey(context.Context, *RevokeKeyRequest) (*Key, error)
+	// IssueKeyCertificate signs a TLS client certificate that stands for the caller's own API key
+	// on the Replicante endpoint. It works until it expires, the key ends, or its CA is retired.
+	IssueKeyCertificate(context.Context, *IssueKeyCertificateRequest) (*KeyCertificate, error)
 	WhoAmI(context.Context, *WhoAmIRequest) (*WhoAmIResponse, error)
 	mustEmbedUnimplementedAccessServiceServer()
 }
@@ -177,6 +194,9 @@ func (UnimplementedAccessServiceServer) ListKeys(context.Context, *ListKeysReque
 }
 func (UnimplementedAccessServiceServer) RevokeKey(context.Context, *RevokeKeyRequest) (*Key, error) {
 	return nil, status.Error(codes.Unimplemented, "method RevokeKey not implemented")
+}
+func (UnimplementedAccessServiceServer) IssueKeyCertificate(context.Context, *IssueKeyCertificateRequest) (*KeyCertificate, error) {
+	return nil, status.Error(codes.Unimplemented, "method IssueKeyCertificate not implemented")
 }
 func (UnimplementedAccessServiceServer) WhoAmI(context.Context, *WhoAmIRequest) (*WhoAmIResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method WhoAmI not implemented")
@@ -310,6 +330,24 @@ func _AccessService_RevokeKey_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _AccessService_IssueKeyCertificate_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(IssueKeyCertificateRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccessServiceServer).IssueKeyCertificate(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: AccessService_IssueKeyCertificate_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccessServiceServer).IssueKeyCertificate(ctx, req.(*IssueKeyCertificateRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _AccessService_WhoAmI_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(WhoAmIRequest)
 	if err := dec(in); err != nil {
@@ -358,6 +396,10 @@ var AccessService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "RevokeKey",
 			Handler:    _AccessService_RevokeKey_Handler,
+		},
+		{
+			MethodName: "IssueKeyCertificate",
+			Handler:    _AccessService_IssueKeyCertificate_Handler,
 		},
 		{
 			MethodName: "WhoAmI",

@@ -482,7 +482,7 @@ func (x *ListTokensResponse) GetNextPageToken() string {
 
 type RevokeTokenRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The token's ID, or the token itself.
+	// The token's ID, a unique prefix of the ID, or the token itself.
 	Id            string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
