@@ -24,12 +24,14 @@ const (
 // LoongCollectorLedger is what gateways have handed to one LoongCollector.
 type LoongCollectorLedger struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The configurations that it was assigned and may still have, as KIND/NAME. No
-	// other is ever deleted.
+	// The keys of `configs`, as v0.1.0 stored them. The next request moves them there.
 	Given []string `protobuf:"bytes,1,rep,name=given,proto3" json:"given,omitempty"`
 	// The jobs that it was sent and has not yet mentioned, each with the instance ID
 	// of the process that was sent it.
-	Unconfirmed   map[string]string `protobuf:"bytes,2,rep,name=unconfirmed,proto3" json:"unconfirmed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Unconfirmed map[string]string `protobuf:"bytes,2,rep,name=unconfirmed,proto3" json:"unconfirmed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The configurations that it was assigned and may still have, by KIND/NAME. No
+	// other is ever deleted.
+	Configs       map[string]*LoongCollectorConfig `protobuf:"bytes,3,rep,name=configs,proto3" json:"configs,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -78,17 +80,133 @@ func (x *LoongCollectorLedger) GetUnconfirmed() map[string]string {
 	return nil
 }
 
+func (x *LoongCollectorLedger) GetConfigs() map[string]*LoongCollectorConfig {
+	if x != nil {
+		return x.Configs
+	}
+	return nil
+}
+
+// LoongCollectorConfig ties the version numbers that an agent sees to the tags of items.
+type LoongCollectorConfig struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What the agent was offered last. The version -1 is a deletion.
+	Version int64 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	Tag     int64 `protobuf:"varint,2,opt,name=tag,proto3" json:"tag,omitempty"`
+	// The offered text has `enable: false`.
+	Disabled bool `protobuf:"varint,3,opt,name=disabled,proto3" json:"disabled,omitempty"`
+	// Whether the agent has a configuration of this name, and which.
+	Held        bool  `protobuf:"varint,4,opt,name=held,proto3" json:"held,omitempty"`
+	HeldVersion int64 `protobuf:"varint,5,opt,name=held_version,json=heldVersion,proto3" json:"held_version,omitempty"`
+	HeldTag     int64 `protobuf:"varint,6,opt,name=held_tag,json=heldTag,proto3" json:"held_tag,omitempty"`
+	// The agent last reported it as stopped, which hides its version.
+	Stopped       bool `protobuf:"varint,7,opt,name=stopped,proto3" json:"stopped,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LoongCollectorConfig) Reset() {
+	*x = LoongCollectorConfig{}
+	mi := &file_yakgate_record_v1_loongcollector_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LoongCollectorConfig) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LoongCollectorConfig) ProtoMessage() {}
+
+func (x *LoongCollectorConfig) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_loongcollector_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LoongCollectorConfig.ProtoReflect.Descriptor instead.
+func (*LoongCollectorConfig) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_loongcollector_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *LoongCollectorConfig) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *LoongCollectorConfig) GetTag() int64 {
+	if x != nil {
+		return x.Tag
+	}
+	return 0
+}
+
+func (x *LoongCollectorConfig) GetDisabled() bool {
+	if x != nil {
+		return x.Disabled
+	}
+	return false
+}
+
+func (x *LoongCollectorConfig) GetHeld() bool {
+	if x != nil {
+		return x.Held
+	}
+	return false
+}
+
+func (x *LoongCollectorConfig) GetHeldVersion() int64 {
+	if x != nil {
+		return x.HeldVersion
+	}
+	return 0
+}
+
+func (x *LoongCollectorConfig) GetHeldTag() int64 {
+	if x != nil {
+		return x.HeldTag
+	}
+	return 0
+}
+
+func (x *LoongCollectorConfig) GetStopped() bool {
+	if x != nil {
+		return x.Stopped
+	}
+	return false
+}
+
 var File_yakgate_record_v1_loongcollector_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_loongcollector_proto_rawDesc = "" +
 	"\n" +
-	"&yakgate/record/v1/loongcollector.proto\x12\x11yakgate.record.v1\"\xc8\x01\n" +
+	"&yakgate/record/v1/loongcollector.proto\x12\x11yakgate.record.v1\"\xfd\x02\n" +
 	"\x14LoongCollectorLedger\x12\x14\n" +
 	"\x05given\x18\x01 \x03(\tR\x05given\x12Z\n" +
-	"\vunconfirmed\x18\x02 \x03(\v28.yakgate.record.v1.LoongCollectorLedger.UnconfirmedEntryR\vunconfirmed\x1a>\n" +
+	"\vunconfirmed\x18\x02 \x03(\v28.yakgate.record.v1.LoongCollectorLedger.UnconfirmedEntryR\vunconfirmed\x12N\n" +
+	"\aconfigs\x18\x03 \x03(\v24.yakgate.record.v1.LoongCollectorLedger.ConfigsEntryR\aconfigs\x1a>\n" +
 	"\x10UnconfirmedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1ac\n" +
+	"\fConfigsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12=\n" +
+	"\x05value\x18\x02 \x01(\v2'.yakgate.record.v1.LoongCollectorConfigR\x05value:\x028\x01\"\xca\x01\n" +
+	"\x14LoongCollectorConfig\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\x03R\aversion\x12\x10\n" +
+	"\x03tag\x18\x02 \x01(\x03R\x03tag\x12\x1a\n" +
+	"\bdisabled\x18\x03 \x01(\bR\bdisabled\x12\x12\n" +
+	"\x04held\x18\x04 \x01(\bR\x04held\x12!\n" +
+	"\fheld_version\x18\x05 \x01(\x03R\vheldVersion\x12\x19\n" +
+	"\bheld_tag\x18\x06 \x01(\x03R\aheldTag\x12\x18\n" +
+	"\astopped\x18\a \x01(\bR\astoppedB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_loongcollector_proto_rawDescOnce sync.Once
@@ -102,18 +220,22 @@ func file_yakgate_record_v1_loongcollector_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_loongcollector_proto_rawDescData
 }
 
-var file_yakgate_record_v1_loongcollector_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_yakgate_record_v1_loongcollector_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_yakgate_record_v1_loongcollector_proto_goTypes = []any{
 	(*LoongCollectorLedger)(nil), // 0: yakgate.record.v1.LoongCollectorLedger
-	nil,                          // 1: yakgate.record.v1.LoongCollectorLedger.UnconfirmedEntry
+	(*LoongCollectorConfig)(nil), // 1: yakgate.record.v1.LoongCollectorConfig
+	nil,                          // 2: yakgate.record.v1.LoongCollectorLedger.UnconfirmedEntry
+	nil,                          // 3: yakgate.record.v1.LoongCollectorLedger.ConfigsEntry
 }
 var file_yakgate_record_v1_loongcollector_proto_depIdxs = []int32{
-	1, // 0: yakgate.record.v1.LoongCollectorLedger.unconfirmed:type_name -> yakgate.record.v1.LoongCollectorLedger.UnconfirmedEntry
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	2, // 0: yakgate.record.v1.LoongCollectorLedger.unconfirmed:type_name -> yakgate.record.v1.LoongCollectorLedger.UnconfirmedEntry
+	3, // 1: yakgate.record.v1.LoongCollectorLedger.configs:type_name -> yakgate.record.v1.LoongCollectorLedger.ConfigsEntry
+	1, // 2: yakgate.record.v1.LoongCollectorLedger.ConfigsEntry.value:type_name -> yakgate.record.v1.LoongCollectorConfig
+	3, // [3:3] is the sub-list for method output_type
+	3, // [3:3] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_loongcollector_proto_init() }
@@ -127,7 +249,7 @@ func file_yakgate_record_v1_loongcollector_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_loongcollector_proto_rawDesc), len(file_yakgate_record_v1_loongcollector_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -68,6 +68,61 @@ func (x *Wave) GetTargets() []*v1.RolloutTarget {
 	return nil
 }
 
+// Restore exists while some target of a rolled-back roll-out may still have its change.
+type Restore struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The item's path, which outlives the item.
+	Path string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// The waves that have such a target, in order.
+	Waves         []uint32 `protobuf:"varint,2,rep,packed,name=waves,proto3" json:"waves,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Restore) Reset() {
+	*x = Restore{}
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Restore) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Restore) ProtoMessage() {}
+
+func (x *Restore) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Restore.ProtoReflect.Descriptor instead.
+func (*Restore) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Restore) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *Restore) GetWaves() []uint32 {
+	if x != nil {
+		return x.Waves
+	}
+	return nil
+}
+
 // Standing is what an agent has said of its configurations, packages and health.
 // Times are those of the gateway that heard it.
 type Standing struct {
@@ -82,13 +137,15 @@ type Standing struct {
 	Complaint string `protobuf:"bytes,6,opt,name=complaint,proto3" json:"complaint,omitempty"`
 	// A keyed hash of its Effective.
 	EffectiveDigest []byte `protobuf:"bytes,7,opt,name=effective_digest,json=effectiveDigest,proto3" json:"effective_digest,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The kinds of which it may have an item that the holdings do not describe, sorted.
+	UncertainKinds []string `protobuf:"bytes,8,rep,name=uncertain_kinds,json=uncertainKinds,proto3" json:"uncertain_kinds,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -100,7 +157,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[1]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -113,7 +170,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{1}
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Standing) GetHoldings() []*Holding {
@@ -165,6 +222,13 @@ func (x *Standing) GetEffectiveDigest() []byte {
 	return nil
 }
 
+func (x *Standing) GetUncertainKinds() []string {
+	if x != nil {
+		return x.UncertainKinds
+	}
+	return nil
+}
+
 // Holding is the status of one item on an agent.
 type Holding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -181,7 +245,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -193,7 +257,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[2]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -206,7 +270,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Holding) GetKind() string {
@@ -261,7 +325,7 @@ type Effective struct {
 
 func (x *Effective) Reset() {
 	*x = Effective{}
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -273,7 +337,7 @@ func (x *Effective) String() string {
 func (*Effective) ProtoMessage() {}
 
 func (x *Effective) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[3]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -286,7 +350,7 @@ func (x *Effective) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Effective.ProtoReflect.Descriptor instead.
 func (*Effective) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Effective) GetFiles() map[string]string {
@@ -312,7 +376,7 @@ type Blob struct {
 
 func (x *Blob) Reset() {
 	*x = Blob{}
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -324,7 +388,7 @@ func (x *Blob) String() string {
 func (*Blob) ProtoMessage() {}
 
 func (x *Blob) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[4]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -337,7 +401,7 @@ func (x *Blob) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blob.ProtoReflect.Descriptor instead.
 func (*Blob) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Blob) GetSize() int64 {
@@ -380,14 +444,16 @@ type Deliveries struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Deliveries []*Delivery            `protobuf:"bytes,1,rep,name=deliveries,proto3" json:"deliveries,omitempty"`
 	// The services that were running when the last of them was ordered.
-	Services      []string `protobuf:"bytes,2,rep,name=services,proto3" json:"services,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Services []string `protobuf:"bytes,2,rep,name=services,proto3" json:"services,omitempty"`
+	// A job has replaced the agent's binary, or may have.
+	BinaryReplaced bool `protobuf:"varint,3,opt,name=binary_replaced,json=binaryReplaced,proto3" json:"binary_replaced,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Deliveries) Reset() {
 	*x = Deliveries{}
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -399,7 +465,7 @@ func (x *Deliveries) String() string {
 func (*Deliveries) ProtoMessage() {}
 
 func (x *Deliveries) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[5]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -412,7 +478,7 @@ func (x *Deliveries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Deliveries.ProtoReflect.Descriptor instead.
 func (*Deliveries) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Deliveries) GetDeliveries() []*Delivery {
@@ -429,6 +495,13 @@ func (x *Deliveries) GetServices() []string {
 	return nil
 }
 
+func (x *Deliveries) GetBinaryReplaced() bool {
+	if x != nil {
+		return x.BinaryReplaced
+	}
+	return false
+}
+
 type Delivery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
@@ -438,15 +511,17 @@ type Delivery struct {
 	// The job's idempotency key, which is stored before the job is.
 	JobKey string `protobuf:"bytes,4,opt,name=job_key,json=jobKey,proto3" json:"job_key,omitempty"`
 	// A rollout.Status.
-	Status        int32  `protobuf:"varint,5,opt,name=status,proto3" json:"status,omitempty"`
-	Message       string `protobuf:"bytes,6,opt,name=message,proto3" json:"message,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Status  int32  `protobuf:"varint,5,opt,name=status,proto3" json:"status,omitempty"`
+	Message string `protobuf:"bytes,6,opt,name=message,proto3" json:"message,omitempty"`
+	// The key of the job that brought what this delivery replaces.
+	PreviousJobKey string `protobuf:"bytes,7,opt,name=previous_job_key,json=previousJobKey,proto3" json:"previous_job_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Delivery) Reset() {
 	*x = Delivery{}
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[6]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -458,7 +533,7 @@ func (x *Delivery) String() string {
 func (*Delivery) ProtoMessage() {}
 
 func (x *Delivery) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[6]
+	mi := &file_yakgate_record_v1_rollouts_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -471,7 +546,7 @@ func (x *Delivery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delivery.ProtoReflect.Descriptor instead.
 func (*Delivery) Descriptor() ([]byte, []int) {
-	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{6}
+	return file_yakgate_record_v1_rollouts_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Delivery) GetKind() string {
@@ -516,13 +591,23 @@ func (x *Delivery) GetMessage() string {
 	return ""
 }
 
+func (x *Delivery) GetPreviousJobKey() string {
+	if x != nil {
+		return x.PreviousJobKey
+	}
+	return ""
+}
+
 var File_yakgate_record_v1_rollouts_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
 	" yakgate/record/v1/rollouts.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1dyakgate/api/v1/rollouts.proto\"?\n" +
 	"\x04Wave\x127\n" +
-	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\atargets\"\xe2\x02\n" +
+	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\atargets\"3\n" +
+	"\aRestore\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
+	"\x05waves\x18\x02 \x03(\rR\x05waves\"\x8b\x03\n" +
 	"\bStanding\x126\n" +
 	"\bholdings\x18\x01 \x03(\v2\x1a.yakgate.record.v1.HoldingR\bholdings\x12A\n" +
 	"\x0eholdings_since\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\rholdingsSince\x12\x1c\n" +
@@ -530,7 +615,8 @@ const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"\fhealth_since\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\vhealthSince\x125\n" +
 	"\bbroke_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\abrokeAt\x12\x1c\n" +
 	"\tcomplaint\x18\x06 \x01(\tR\tcomplaint\x12)\n" +
-	"\x10effective_digest\x18\a \x01(\fR\x0feffectiveDigest\"\xa7\x01\n" +
+	"\x10effective_digest\x18\a \x01(\fR\x0feffectiveDigest\x12'\n" +
+	"\x0funcertain_kinds\x18\b \x03(\tR\x0euncertainKinds\"\xa7\x01\n" +
 	"\aHolding\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
@@ -551,20 +637,22 @@ const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"hash_state\x18\x03 \x01(\fR\thashState\x12\x14\n" +
 	"\x05users\x18\x04 \x01(\rR\x05users\x129\n" +
 	"\n" +
-	"touched_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\ttouchedAt\"e\n" +
+	"touched_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\ttouchedAt\"\x8e\x01\n" +
 	"\n" +
 	"Deliveries\x12;\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x1b.yakgate.record.v1.DeliveryR\n" +
 	"deliveries\x12\x1a\n" +
-	"\bservices\x18\x02 \x03(\tR\bservices\"\x8f\x01\n" +
+	"\bservices\x18\x02 \x03(\tR\bservices\x12'\n" +
+	"\x0fbinary_replaced\x18\x03 \x01(\bR\x0ebinaryReplaced\"\xb9\x01\n" +
 	"\bDelivery\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
 	"\x03tag\x18\x03 \x01(\x03R\x03tag\x12\x17\n" +
 	"\ajob_key\x18\x04 \x01(\tR\x06jobKey\x12\x16\n" +
 	"\x06status\x18\x05 \x01(\x05R\x06status\x12\x18\n" +
-	"\amessage\x18\x06 \x01(\tR\amessageB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"\amessage\x18\x06 \x01(\tR\amessage\x12(\n" +
+	"\x10previous_job_key\x18\a \x01(\tR\x0epreviousJobKeyB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_rollouts_proto_rawDescOnce sync.Once
@@ -578,34 +666,35 @@ func file_yakgate_record_v1_rollouts_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_rollouts_proto_rawDescData
 }
 
-var file_yakgate_record_v1_rollouts_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_yakgate_record_v1_rollouts_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_yakgate_record_v1_rollouts_proto_goTypes = []any{
 	(*Wave)(nil),                  // 0: yakgate.record.v1.Wave
-	(*Standing)(nil),              // 1: yakgate.record.v1.Standing
-	(*Holding)(nil),               // 2: yakgate.record.v1.Holding
-	(*Effective)(nil),             // 3: yakgate.record.v1.Effective
-	(*Blob)(nil),                  // 4: yakgate.record.v1.Blob
-	(*Deliveries)(nil),            // 5: yakgate.record.v1.Deliveries
-	(*Delivery)(nil),              // 6: yakgate.record.v1.Delivery
-	nil,                           // 7: yakgate.record.v1.Effective.FilesEntry
-	(*v1.RolloutTarget)(nil),      // 8: yakgate.api.v1.RolloutTarget
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*Restore)(nil),               // 1: yakgate.record.v1.Restore
+	(*Standing)(nil),              // 2: yakgate.record.v1.Standing
+	(*Holding)(nil),               // 3: yakgate.record.v1.Holding
+	(*Effective)(nil),             // 4: yakgate.record.v1.Effective
+	(*Blob)(nil),                  // 5: yakgate.record.v1.Blob
+	(*Deliveries)(nil),            // 6: yakgate.record.v1.Deliveries
+	(*Delivery)(nil),              // 7: yakgate.record.v1.Delivery
+	nil,                           // 8: yakgate.record.v1.Effective.FilesEntry
+	(*v1.RolloutTarget)(nil),      // 9: yakgate.api.v1.RolloutTarget
+	(*timestamppb.Timestamp)(nil), // 10: google.protobuf.Timestamp
 }
 var file_yakgate_record_v1_rollouts_proto_depIdxs = []int32{
-	8, // 0: yakgate.record.v1.Wave.targets:type_name -> yakgate.api.v1.RolloutTarget
-	2, // 1: yakgate.record.v1.Standing.holdings:type_name -> yakgate.record.v1.Holding
-	9, // 2: yakgate.record.v1.Standing.holdings_since:type_name -> google.protobuf.Timestamp
-	9, // 3: yakgate.record.v1.Standing.health_since:type_name -> google.protobuf.Timestamp
-	9, // 4: yakgate.record.v1.Standing.broke_at:type_name -> google.protobuf.Timestamp
-	9, // 5: yakgate.record.v1.Holding.since:type_name -> google.protobuf.Timestamp
-	7, // 6: yakgate.record.v1.Effective.files:type_name -> yakgate.record.v1.Effective.FilesEntry
-	9, // 7: yakgate.record.v1.Blob.touched_at:type_name -> google.protobuf.Timestamp
-	6, // 8: yakgate.record.v1.Deliveries.deliveries:type_name -> yakgate.record.v1.Delivery
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	9,  // 0: yakgate.record.v1.Wave.targets:type_name -> yakgate.api.v1.RolloutTarget
+	3,  // 1: yakgate.record.v1.Standing.holdings:type_name -> yakgate.record.v1.Holding
+	10, // 2: yakgate.record.v1.Standing.holdings_since:type_name -> google.protobuf.Timestamp
+	10, // 3: yakgate.record.v1.Standing.health_since:type_name -> google.protobuf.Timestamp
+	10, // 4: yakgate.record.v1.Standing.broke_at:type_name -> google.protobuf.Timestamp
+	10, // 5: yakgate.record.v1.Holding.since:type_name -> google.protobuf.Timestamp
+	8,  // 6: yakgate.record.v1.Effective.files:type_name -> yakgate.record.v1.Effective.FilesEntry
+	10, // 7: yakgate.record.v1.Blob.touched_at:type_name -> google.protobuf.Timestamp
+	7,  // 8: yakgate.record.v1.Deliveries.deliveries:type_name -> yakgate.record.v1.Delivery
+	9,  // [9:9] is the sub-list for method output_type
+	9,  // [9:9] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_rollouts_proto_init() }
@@ -619,7 +708,7 @@ func file_yakgate_record_v1_rollouts_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_rollouts_proto_rawDesc), len(file_yakgate_record_v1_rollouts_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -92,8 +92,10 @@ const (
 	RestoreState_RESTORE_STATE_PENDING RestoreState = 1
 	// The target could not restore the old version.
 	RestoreState_RESTORE_STATE_FAILED RestoreState = 2
-	// The target no longer has the change.
+	// The target does not have the change.
 	RestoreState_RESTORE_STATE_RESTORED RestoreState = 3
+	// The target was decommissioned, or a later roll-out put the same version in force.
+	RestoreState_RESTORE_STATE_NOT_NEEDED RestoreState = 4
 )
 
 // Enum value maps for RestoreState.
@@ -103,12 +105,14 @@ var (
 		1: "RESTORE_STATE_PENDING",
 		2: "RESTORE_STATE_FAILED",
 		3: "RESTORE_STATE_RESTORED",
+		4: "RESTORE_STATE_NOT_NEEDED",
 	}
 	RestoreState_value = map[string]int32{
 		"RESTORE_STATE_UNSPECIFIED": 0,
 		"RESTORE_STATE_PENDING":     1,
 		"RESTORE_STATE_FAILED":      2,
 		"RESTORE_STATE_RESTORED":    3,
+		"RESTORE_STATE_NOT_NEEDED":  4,
 	}
 )
 
@@ -226,7 +230,11 @@ type Item struct {
 	RolloutState RolloutState `protobuf:"varint,9,opt,name=rollout_state,json=rolloutState,proto3,enum=yakgate.api.v1.RolloutState" json:"rollout_state,omitempty"`
 	RolloutWave  uint32       `protobuf:"varint,10,opt,name=rollout_wave,json=rolloutWave,proto3" json:"rollout_wave,omitempty"`
 	// The selector of the key that made it. It narrows every assignment.
-	Scope         string `protobuf:"bytes,11,opt,name=scope,proto3" json:"scope,omitempty"`
+	Scope string `protobuf:"bytes,11,opt,name=scope,proto3" json:"scope,omitempty"`
+	// The roll-out that put `assignment` in force. It may be empty if v0.1.0 ran that roll-out.
+	AssignedByRolloutId string `protobuf:"bytes,12,opt,name=assigned_by_rollout_id,json=assignedByRolloutId,proto3" json:"assigned_by_rollout_id,omitempty"`
+	// The sum of `counts.not_restored` over its roll-outs. GetConfig and the lists set it.
+	NotRestored   uint32 `protobuf:"varint,13,opt,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -336,6 +344,20 @@ func (x *Item) GetScope() string {
 		return x.Scope
 	}
 	return ""
+}
+
+func (x *Item) GetAssignedByRolloutId() string {
+	if x != nil {
+		return x.AssignedByRolloutId
+	}
+	return ""
+}
+
+func (x *Item) GetNotRestored() uint32 {
+	if x != nil {
+		return x.NotRestored
+	}
+	return 0
 }
 
 // ItemVersion never changes.
@@ -613,16 +635,24 @@ type Rollout struct {
 	WaveStartedAt *timestamppb.Timestamp `protobuf:"bytes,16,opt,name=wave_started_at,json=waveStartedAt,proto3" json:"wave_started_at,omitempty"`
 	FinishedAt    *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
 	// Whether rolling `from.version` out again would undo this roll-out. That is so
-	// if it succeeded, changed only the version, is the latest roll-out of its item,
-	// and the old version is still kept. To revert, pass that version to
-	// RollBackConfig or AssignPackage.
+	// if it succeeded, changed only the version, its change is still in force, no
+	// other roll-out of its item is open, and the old version is still kept. To
+	// revert, pass that version to RollBackConfig or AssignPackage.
 	Revertible bool `protobuf:"varint,18,opt,name=revertible,proto3" json:"revertible,omitempty"`
 	// The API key on whose behalf its jobs are enqueued. That is the key that started
 	// it. If that key is revoked or expires, the roll-out pauses, and the key that
 	// resumes it takes over. It is empty in a roll-out that v0.1.0 started.
 	KeyId string `protobuf:"bytes,19,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	// After a roll-back: the first 10 targets that may still have the change.
-	NotRestored   []*RolloutTarget `protobuf:"bytes,20,rep,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
+	NotRestored []*RolloutTarget `protobuf:"bytes,20,rep,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
+	// After a roll-back: when `counts.not_restored` reached 0.
+	RestoredAt *timestamppb.Timestamp `protobuf:"bytes,21,opt,name=restored_at,json=restoredAt,proto3" json:"restored_at,omitempty"`
+	// Who rolled it back. It is empty if the gateway did.
+	AbortedBy string `protobuf:"bytes,22,opt,name=aborted_by,json=abortedBy,proto3" json:"aborted_by,omitempty"`
+	// The digests of the two versions. A version's name can be used again after a
+	// deletion. They are empty in a roll-out that v0.1.0 started.
+	FromDigest    string `protobuf:"bytes,23,opt,name=from_digest,json=fromDigest,proto3" json:"from_digest,omitempty"`
+	ToDigest      string `protobuf:"bytes,24,opt,name=to_digest,json=toDigest,proto3" json:"to_digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -795,6 +825,34 @@ func (x *Rollout) GetNotRestored() []*RolloutTarget {
 		return x.NotRestored
 	}
 	return nil
+}
+
+func (x *Rollout) GetRestoredAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RestoredAt
+	}
+	return nil
+}
+
+func (x *Rollout) GetAbortedBy() string {
+	if x != nil {
+		return x.AbortedBy
+	}
+	return ""
+}
+
+func (x *Rollout) GetFromDigest() string {
+	if x != nil {
+		return x.FromDigest
+	}
+	return ""
+}
+
+func (x *Rollout) GetToDigest() string {
+	if x != nil {
+		return x.ToDigest
+	}
+	return ""
 }
 
 // RolloutCounts counts the targets in each state. All but `not_restored` add up to `total`.
@@ -1800,8 +1858,11 @@ type RollBackConfigRequest struct {
 	Plan    *RolloutPlan           `protobuf:"bytes,3,opt,name=plan,proto3" json:"plan,omitempty"`
 	// A repeat of the request with the same key gets the first answer, and does nothing.
 	IdempotencyKey string `protobuf:"bytes,4,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Send the version even to agents that have it, or on which it failed. With no
+	// version, that is the one in force, which repeats a restore that failed.
+	Again         bool `protobuf:"varint,5,opt,name=again,proto3" json:"again,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RollBackConfigRequest) Reset() {
@@ -1860,6 +1921,13 @@ func (x *RollBackConfigRequest) GetIdempotencyKey() string {
 		return x.IdempotencyKey
 	}
 	return ""
+}
+
+func (x *RollBackConfigRequest) GetAgain() bool {
+	if x != nil {
+		return x.Again
+	}
+	return false
 }
 
 type DeleteConfigRequest struct {
@@ -2854,7 +2922,7 @@ var File_yakgate_api_v1_rollouts_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakgate/api/v1/rollouts.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\xc4\x03\n" +
+	"\x1dyakgate/api/v1/rollouts.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\x9c\x04\n" +
 	"\x04Item\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -2870,7 +2938,9 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\rrollout_state\x18\t \x01(\x0e2\x1c.yakgate.api.v1.RolloutStateR\frolloutState\x12!\n" +
 	"\frollout_wave\x18\n" +
 	" \x01(\rR\vrolloutWave\x12\x14\n" +
-	"\x05scope\x18\v \x01(\tR\x05scope\"\xe3\x01\n" +
+	"\x05scope\x18\v \x01(\tR\x05scope\x123\n" +
+	"\x16assigned_by_rollout_id\x18\f \x01(\tR\x13assignedByRolloutId\x12!\n" +
+	"\fnot_restored\x18\r \x01(\rR\vnotRestored\"\xe3\x01\n" +
 	"\vItemVersion\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\tR\x06digest\x12\x12\n" +
@@ -2894,7 +2964,7 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\bsoak_sec\x18\x04 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00H\x00R\asoakSec\x88\x01\x01\x12,\n" +
 	"\vtimeout_sec\x18\x05 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xa3\x05(\x00R\n" +
 	"timeoutSecB\v\n" +
-	"\t_soak_sec\"\xab\x06\n" +
+	"\t_soak_sec\"\xc5\a\n" +
 	"\aRollout\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x122\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x1c.yakgate.api.v1.RolloutStateR\x05state\x12!\n" +
@@ -2921,7 +2991,14 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"revertible\x18\x12 \x01(\bR\n" +
 	"revertible\x12\x15\n" +
 	"\x06key_id\x18\x13 \x01(\tR\x05keyId\x12@\n" +
-	"\fnot_restored\x18\x14 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\vnotRestored\"\x9c\x02\n" +
+	"\fnot_restored\x18\x14 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\vnotRestored\x12;\n" +
+	"\vrestored_at\x18\x15 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"restoredAt\x12\x1d\n" +
+	"\n" +
+	"aborted_by\x18\x16 \x01(\tR\tabortedBy\x12\x1f\n" +
+	"\vfrom_digest\x18\x17 \x01(\tR\n" +
+	"fromDigest\x12\x1b\n" +
+	"\tto_digest\x18\x18 \x01(\tR\btoDigest\"\x9c\x02\n" +
 	"\rRolloutCounts\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\rR\x05total\x12\x18\n" +
 	"\arunning\x18\x02 \x01(\rR\arunning\x12\x1c\n" +
@@ -3004,12 +3081,13 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
 	"FilesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9f\x01\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xb5\x01\n" +
 	"\x15RollBackConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12/\n" +
 	"\x04plan\x18\x03 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
-	"\x0fidempotency_key\x18\x04 \x01(\tR\x0eidempotencyKey\"\x83\x01\n" +
+	"\x0fidempotency_key\x18\x04 \x01(\tR\x0eidempotencyKey\x12\x14\n" +
+	"\x05again\x18\x05 \x01(\bR\x05again\"\x83\x01\n" +
 	"\x13DeleteConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
 	"\x04plan\x18\x02 \x01(\v2\x1b.yakgate.api.v1.RolloutPlanR\x04plan\x12'\n" +
@@ -3081,12 +3159,13 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\x15ROLLOUT_STATE_RUNNING\x10\x01\x12\x18\n" +
 	"\x14ROLLOUT_STATE_PAUSED\x10\x02\x12\x1b\n" +
 	"\x17ROLLOUT_STATE_SUCCEEDED\x10\x03\x12\x1d\n" +
-	"\x19ROLLOUT_STATE_ROLLED_BACK\x10\x04*~\n" +
+	"\x19ROLLOUT_STATE_ROLLED_BACK\x10\x04*\x9c\x01\n" +
 	"\fRestoreState\x12\x1d\n" +
 	"\x19RESTORE_STATE_UNSPECIFIED\x10\x00\x12\x19\n" +
 	"\x15RESTORE_STATE_PENDING\x10\x01\x12\x18\n" +
 	"\x14RESTORE_STATE_FAILED\x10\x02\x12\x1a\n" +
-	"\x16RESTORE_STATE_RESTORED\x10\x03*\xc1\x01\n" +
+	"\x16RESTORE_STATE_RESTORED\x10\x03\x12\x1c\n" +
+	"\x18RESTORE_STATE_NOT_NEEDED\x10\x04*\xc1\x01\n" +
 	"\n" +
 	"DriftState\x12\x1b\n" +
 	"\x17DRIFT_STATE_UNSPECIFIED\x10\x00\x12\x17\n" +
@@ -3197,66 +3276,67 @@ var file_yakgate_api_v1_rollouts_proto_depIdxs = []int32{
 	41, // 13: yakgate.api.v1.Rollout.wave_started_at:type_name -> google.protobuf.Timestamp
 	41, // 14: yakgate.api.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
 	9,  // 15: yakgate.api.v1.Rollout.not_restored:type_name -> yakgate.api.v1.RolloutTarget
-	42, // 16: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
-	1,  // 17: yakgate.api.v1.RolloutTarget.restore:type_name -> yakgate.api.v1.RestoreState
-	6,  // 18: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	3,  // 19: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
-	3,  // 20: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
-	2,  // 21: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
-	17, // 22: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
-	40, // 23: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
-	6,  // 24: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	6,  // 25: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	3,  // 26: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
-	6,  // 27: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	6,  // 28: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	7,  // 29: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
-	9,  // 30: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
-	10, // 31: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
-	11, // 32: yakgate.api.v1.RolloutService.GetConfig:input_type -> yakgate.api.v1.GetConfigRequest
-	13, // 33: yakgate.api.v1.RolloutService.ListConfigs:input_type -> yakgate.api.v1.ListConfigsRequest
-	15, // 34: yakgate.api.v1.RolloutService.DiffConfig:input_type -> yakgate.api.v1.DiffConfigRequest
-	18, // 35: yakgate.api.v1.RolloutService.ListDrift:input_type -> yakgate.api.v1.ListDriftRequest
-	20, // 36: yakgate.api.v1.RolloutService.GetEffectiveConfig:input_type -> yakgate.api.v1.GetEffectiveConfigRequest
-	22, // 37: yakgate.api.v1.RolloutService.RollBackConfig:input_type -> yakgate.api.v1.RollBackConfigRequest
-	23, // 38: yakgate.api.v1.RolloutService.DeleteConfig:input_type -> yakgate.api.v1.DeleteConfigRequest
-	24, // 39: yakgate.api.v1.RolloutService.UploadPackage:input_type -> yakgate.api.v1.UploadPackageRequest
-	26, // 40: yakgate.api.v1.RolloutService.AddPackage:input_type -> yakgate.api.v1.AddPackageRequest
-	27, // 41: yakgate.api.v1.RolloutService.ListPackages:input_type -> yakgate.api.v1.ListPackagesRequest
-	29, // 42: yakgate.api.v1.RolloutService.AssignPackage:input_type -> yakgate.api.v1.AssignPackageRequest
-	30, // 43: yakgate.api.v1.RolloutService.DeletePackage:input_type -> yakgate.api.v1.DeletePackageRequest
-	31, // 44: yakgate.api.v1.RolloutService.DeletePackageVersion:input_type -> yakgate.api.v1.DeletePackageVersionRequest
-	32, // 45: yakgate.api.v1.RolloutService.GetRollout:input_type -> yakgate.api.v1.GetRolloutRequest
-	33, // 46: yakgate.api.v1.RolloutService.ListRollouts:input_type -> yakgate.api.v1.ListRolloutsRequest
-	35, // 47: yakgate.api.v1.RolloutService.ListRolloutTargets:input_type -> yakgate.api.v1.ListRolloutTargetsRequest
-	37, // 48: yakgate.api.v1.RolloutService.PauseRollout:input_type -> yakgate.api.v1.PauseRolloutRequest
-	38, // 49: yakgate.api.v1.RolloutService.ResumeRollout:input_type -> yakgate.api.v1.ResumeRolloutRequest
-	39, // 50: yakgate.api.v1.RolloutService.AbortRollout:input_type -> yakgate.api.v1.AbortRolloutRequest
-	7,  // 51: yakgate.api.v1.RolloutService.ApplyConfig:output_type -> yakgate.api.v1.Rollout
-	12, // 52: yakgate.api.v1.RolloutService.GetConfig:output_type -> yakgate.api.v1.GetConfigResponse
-	14, // 53: yakgate.api.v1.RolloutService.ListConfigs:output_type -> yakgate.api.v1.ListConfigsResponse
-	16, // 54: yakgate.api.v1.RolloutService.DiffConfig:output_type -> yakgate.api.v1.DiffConfigResponse
-	19, // 55: yakgate.api.v1.RolloutService.ListDrift:output_type -> yakgate.api.v1.ListDriftResponse
-	21, // 56: yakgate.api.v1.RolloutService.GetEffectiveConfig:output_type -> yakgate.api.v1.GetEffectiveConfigResponse
-	7,  // 57: yakgate.api.v1.RolloutService.RollBackConfig:output_type -> yakgate.api.v1.Rollout
-	7,  // 58: yakgate.api.v1.RolloutService.DeleteConfig:output_type -> yakgate.api.v1.Rollout
-	25, // 59: yakgate.api.v1.RolloutService.UploadPackage:output_type -> yakgate.api.v1.UploadPackageResponse
-	3,  // 60: yakgate.api.v1.RolloutService.AddPackage:output_type -> yakgate.api.v1.Item
-	28, // 61: yakgate.api.v1.RolloutService.ListPackages:output_type -> yakgate.api.v1.ListPackagesResponse
-	7,  // 62: yakgate.api.v1.RolloutService.AssignPackage:output_type -> yakgate.api.v1.Rollout
-	7,  // 63: yakgate.api.v1.RolloutService.DeletePackage:output_type -> yakgate.api.v1.Rollout
-	3,  // 64: yakgate.api.v1.RolloutService.DeletePackageVersion:output_type -> yakgate.api.v1.Item
-	7,  // 65: yakgate.api.v1.RolloutService.GetRollout:output_type -> yakgate.api.v1.Rollout
-	34, // 66: yakgate.api.v1.RolloutService.ListRollouts:output_type -> yakgate.api.v1.ListRolloutsResponse
-	36, // 67: yakgate.api.v1.RolloutService.ListRolloutTargets:output_type -> yakgate.api.v1.ListRolloutTargetsResponse
-	7,  // 68: yakgate.api.v1.RolloutService.PauseRollout:output_type -> yakgate.api.v1.Rollout
-	7,  // 69: yakgate.api.v1.RolloutService.ResumeRollout:output_type -> yakgate.api.v1.Rollout
-	7,  // 70: yakgate.api.v1.RolloutService.AbortRollout:output_type -> yakgate.api.v1.Rollout
-	51, // [51:71] is the sub-list for method output_type
-	31, // [31:51] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	41, // 16: yakgate.api.v1.Rollout.restored_at:type_name -> google.protobuf.Timestamp
+	42, // 17: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
+	1,  // 18: yakgate.api.v1.RolloutTarget.restore:type_name -> yakgate.api.v1.RestoreState
+	6,  // 19: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	3,  // 20: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
+	3,  // 21: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
+	2,  // 22: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
+	17, // 23: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
+	40, // 24: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
+	6,  // 25: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	6,  // 26: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	3,  // 27: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
+	6,  // 28: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	6,  // 29: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	7,  // 30: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
+	9,  // 31: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
+	10, // 32: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
+	11, // 33: yakgate.api.v1.RolloutService.GetConfig:input_type -> yakgate.api.v1.GetConfigRequest
+	13, // 34: yakgate.api.v1.RolloutService.ListConfigs:input_type -> yakgate.api.v1.ListConfigsRequest
+	15, // 35: yakgate.api.v1.RolloutService.DiffConfig:input_type -> yakgate.api.v1.DiffConfigRequest
+	18, // 36: yakgate.api.v1.RolloutService.ListDrift:input_type -> yakgate.api.v1.ListDriftRequest
+	20, // 37: yakgate.api.v1.RolloutService.GetEffectiveConfig:input_type -> yakgate.api.v1.GetEffectiveConfigRequest
+	22, // 38: yakgate.api.v1.RolloutService.RollBackConfig:input_type -> yakgate.api.v1.RollBackConfigRequest
+	23, // 39: yakgate.api.v1.RolloutService.DeleteConfig:input_type -> yakgate.api.v1.DeleteConfigRequest
+	24, // 40: yakgate.api.v1.RolloutService.UploadPackage:input_type -> yakgate.api.v1.UploadPackageRequest
+	26, // 41: yakgate.api.v1.RolloutService.AddPackage:input_type -> yakgate.api.v1.AddPackageRequest
+	27, // 42: yakgate.api.v1.RolloutService.ListPackages:input_type -> yakgate.api.v1.ListPackagesRequest
+	29, // 43: yakgate.api.v1.RolloutService.AssignPackage:input_type -> yakgate.api.v1.AssignPackageRequest
+	30, // 44: yakgate.api.v1.RolloutService.DeletePackage:input_type -> yakgate.api.v1.DeletePackageRequest
+	31, // 45: yakgate.api.v1.RolloutService.DeletePackageVersion:input_type -> yakgate.api.v1.DeletePackageVersionRequest
+	32, // 46: yakgate.api.v1.RolloutService.GetRollout:input_type -> yakgate.api.v1.GetRolloutRequest
+	33, // 47: yakgate.api.v1.RolloutService.ListRollouts:input_type -> yakgate.api.v1.ListRolloutsRequest
+	35, // 48: yakgate.api.v1.RolloutService.ListRolloutTargets:input_type -> yakgate.api.v1.ListRolloutTargetsRequest
+	37, // 49: yakgate.api.v1.RolloutService.PauseRollout:input_type -> yakgate.api.v1.PauseRolloutRequest
+	38, // 50: yakgate.api.v1.RolloutService.ResumeRollout:input_type -> yakgate.api.v1.ResumeRolloutRequest
+	39, // 51: yakgate.api.v1.RolloutService.AbortRollout:input_type -> yakgate.api.v1.AbortRolloutRequest
+	7,  // 52: yakgate.api.v1.RolloutService.ApplyConfig:output_type -> yakgate.api.v1.Rollout
+	12, // 53: yakgate.api.v1.RolloutService.GetConfig:output_type -> yakgate.api.v1.GetConfigResponse
+	14, // 54: yakgate.api.v1.RolloutService.ListConfigs:output_type -> yakgate.api.v1.ListConfigsResponse
+	16, // 55: yakgate.api.v1.RolloutService.DiffConfig:output_type -> yakgate.api.v1.DiffConfigResponse
+	19, // 56: yakgate.api.v1.RolloutService.ListDrift:output_type -> yakgate.api.v1.ListDriftResponse
+	21, // 57: yakgate.api.v1.RolloutService.GetEffectiveConfig:output_type -> yakgate.api.v1.GetEffectiveConfigResponse
+	7,  // 58: yakgate.api.v1.RolloutService.RollBackConfig:output_type -> yakgate.api.v1.Rollout
+	7,  // 59: yakgate.api.v1.RolloutService.DeleteConfig:output_type -> yakgate.api.v1.Rollout
+	25, // 60: yakgate.api.v1.RolloutService.UploadPackage:output_type -> yakgate.api.v1.UploadPackageResponse
+	3,  // 61: yakgate.api.v1.RolloutService.AddPackage:output_type -> yakgate.api.v1.Item
+	28, // 62: yakgate.api.v1.RolloutService.ListPackages:output_type -> yakgate.api.v1.ListPackagesResponse
+	7,  // 63: yakgate.api.v1.RolloutService.AssignPackage:output_type -> yakgate.api.v1.Rollout
+	7,  // 64: yakgate.api.v1.RolloutService.DeletePackage:output_type -> yakgate.api.v1.Rollout
+	3,  // 65: yakgate.api.v1.RolloutService.DeletePackageVersion:output_type -> yakgate.api.v1.Item
+	7,  // 66: yakgate.api.v1.RolloutService.GetRollout:output_type -> yakgate.api.v1.Rollout
+	34, // 67: yakgate.api.v1.RolloutService.ListRollouts:output_type -> yakgate.api.v1.ListRolloutsResponse
+	36, // 68: yakgate.api.v1.RolloutService.ListRolloutTargets:output_type -> yakgate.api.v1.ListRolloutTargetsResponse
+	7,  // 69: yakgate.api.v1.RolloutService.PauseRollout:output_type -> yakgate.api.v1.Rollout
+	7,  // 70: yakgate.api.v1.RolloutService.ResumeRollout:output_type -> yakgate.api.v1.Rollout
+	7,  // 71: yakgate.api.v1.RolloutService.AbortRollout:output_type -> yakgate.api.v1.Rollout
+	52, // [52:72] is the sub-list for method output_type
+	32, // [32:52] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_rollouts_proto_init() }

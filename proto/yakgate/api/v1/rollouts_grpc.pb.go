@@ -47,7 +47,8 @@ const (
 //
 // RolloutService keeps configurations and packages, and sends each change out in
 // waves. A roll-out's `id` may also be the name of a configuration or package, for
-// its latest. Keys below the operator role see texts with their secrets hidden.
+// its latest, or a unique prefix of its ID. Keys below the operator role see texts
+// with their secrets hidden.
 type RolloutServiceClient interface {
 	// ApplyConfig stores a version and starts its roll-out. If nothing would
 	// change, it answers with the latest roll-out.
@@ -63,7 +64,8 @@ type RolloutServiceClient interface {
 	// GetEffectiveConfig gives the configuration that an agent says it runs with.
 	GetEffectiveConfig(ctx context.Context, in *GetEffectiveConfigRequest, opts ...grpc.CallOption) (*GetEffectiveConfigResponse, error)
 	// RollBackConfig undoes the open roll-out. If there is none, it starts one of
-	// what was in force before, or of the version named.
+	// the version named, or else of what was in force before the present version.
+	// After an abort the version must be named, so that a repeat does no harm.
 	RollBackConfig(ctx context.Context, in *RollBackConfigRequest, opts ...grpc.CallOption) (*Rollout, error)
 	// DeleteConfig takes a configuration from its agents, in waves, and then drops it.
 	DeleteConfig(ctx context.Context, in *DeleteConfigRequest, opts ...grpc.CallOption) (*Rollout, error)
@@ -304,7 +306,8 @@ func (c *rolloutServiceClient) AbortRollout(ctx context.Context, in *AbortRollou
 //
 // RolloutService keeps configurations and packages, and sends each change out in
 // waves. A roll-out's `id` may also be the name of a configuration or package, for
-// its latest. Keys below the operator role see texts with their secrets hidden.
+// its latest, or a unique prefix of its ID. Keys below the operator role see texts
+// with their secrets hidden.
 type RolloutServiceServer interface {
 	// ApplyConfig stores a version and starts its roll-out. If nothing would
 	// change, it answers with the latest roll-out.
@@ -320,7 +323,8 @@ type RolloutServiceServer interface {
 	// GetEffectiveConfig gives the configuration that an agent says it runs with.
 	GetEffectiveConfig(context.Context, *GetEffectiveConfigRequest) (*GetEffectiveConfigResponse, error)
 	// RollBackConfig undoes the open roll-out. If there is none, it starts one of
-	// what was in force before, or of the version named.
+	// the version named, or else of what was in force before the present version.
+	// After an abort the version must be named, so that a repeat does no harm.
 	RollBackConfig(context.Context, *RollBackConfigRequest) (*Rollout, error)
 	// DeleteConfig takes a configuration from its agents, in waves, and then drops it.
 	DeleteConfig(context.Context, *DeleteConfigRequest) (*Rollout, error)
