@@ -21,6 +21,9 @@ func (s fleetService) ListAgents(ctx context.Context, req *apiv1.ListAgentsReque
 }
 
 func (s fleetService) GetAgent(ctx context.Context, req *apiv1.GetAgentRequest) (*apiv1.Agent, error) {
+	if req.GetIncludeDecommissioned() {
+		return s.fleet.GetEvenDecommissioned(ctx, fleetCaller(ctx), req.GetName())
+	}
 	return s.fleet.Get(ctx, fleetCaller(ctx), req.GetName())
 }
 
@@ -39,6 +42,10 @@ func (s fleetService) WatchStatus(req *apiv1.WatchStatusRequest, stream apiv1.Fl
 
 func (s fleetService) LabelAgent(ctx context.Context, req *apiv1.LabelAgentRequest) (*apiv1.Agent, error) {
 	return s.fleet.Label(ctx, fleetCaller(ctx), req)
+}
+
+func (s fleetService) RenameAgent(ctx context.Context, req *apiv1.RenameAgentRequest) (*apiv1.Agent, error) {
+	return s.fleet.Rename(ctx, fleetCaller(ctx), req)
 }
 
 func (s fleetService) RevokeAgent(ctx context.Context, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"time"
 
@@ -36,18 +37,28 @@ func (s eventService) ListEvents(ctx context.Context, req *apiv1.ListEventsReque
 		if err != nil {
 			return nil, err
 		}
-		page := &apiv1.ListEventsResponse{Events: events, NextPageToken: next}
-		return page, s.jobs.WithholdEvents(ctx, caller(ctx), events)
+		page := &apiv1.ListEventsResponse{NextPageToken: next}
+		page.Events, err = s.shown(ctx, req.GetFilter(), events...)
+		return page, err
 	}
 	events, cursor, more, err := s.events.List(ctx, filter, req.GetPageToken(), paging.Size(req.GetPageSize()))
 	if err != nil {
 		return nil, err
 	}
-	page := &apiv1.ListEventsResponse{Events: events, Cursor: cursor}
+	page := &apiv1.ListEventsResponse{Cursor: cursor}
 	if more {
 		page.NextPageToken = cursor
 	}
-	return page, s.jobs.WithholdEvents(ctx, caller(ctx), events)
+	page.Events, err = s.shown(ctx, req.GetFilter(), events...)
+	return page, err
+}
+
+// shown returns events as the caller may see them, without those whose details then differ from the filter's.
+func (s eventService) shown(ctx context.Context, asked *apiv1.EventFilter, events ...*apiv1.Event) ([]*apiv1.Event, error) {
+	if err := s.jobs.WithholdEvents(ctx, caller(ctx), events); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(events, func(e *apiv1.Event) bool { return !audit.HasDetails(e, asked.GetDetails()) }), nil
 }
 
 func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.EventService_WatchEventsServer) error {
@@ -67,7 +78,7 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 		}
 	}
 	return s.tailer.Watch(ctx, filter, cursor, func(e *apiv1.Event) error {
-		if err := s.jobs.WithholdEvents(ctx, caller(ctx), []*apiv1.Event{e}); err != nil {
+		if shown, err := s.shown(ctx, req.GetFilter(), e); len(shown) == 0 {
 			return err
 		}
 		return stream.Send(e)
@@ -77,6 +88,12 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f audit.Filter, err error) {
 	p := caller(ctx)
 	f = audit.Filter{TenantID: p.TenantID, Types: asked.GetTypes(), JobID: strings.ToLower(asked.GetJobId())}
+	f.Actor = strings.TrimSpace(asked.GetActor())
+	// If the log were searched for a withheld detail, the cursors and the lengths of pages would show whether
+	// a guess was right. So for a key from which details are withheld, only shown compares them.
+	if !p.OwnOutputOnly {
+		f.Details = asked.GetDetails()
+	}
 	if asked.GetServerId() != "" {
 		f.ServerID, err = s.fleet.ServerID(ctx, fleetCaller(ctx), asked.GetServerId())
 	}

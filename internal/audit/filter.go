@@ -19,6 +19,10 @@ type Filter struct {
 	// Types may be in any letter case.
 	Types           []string
 	ServerID, JobID string
+	// Actor is compared with each event's by IsActor.
+	Actor string
+	// Details is compared with each event's by HasDetails.
+	Details map[string]string
 	// Sees, if set, says whether the caller may see a server's events. Events of no server are then
 	// hidden too. An error from Sees ends the read, so that no event is skipped.
 	Sees func(serverID string) (bool, error)
@@ -66,10 +70,37 @@ func (f *Filter) Match(data []byte) *apiv1.Event {
 	if proto.Unmarshal(data, e) != nil || e.GetTenantId() != f.TenantID ||
 		len(f.Types) > 0 && !slices.Contains(f.Types, e.GetType()) ||
 		f.ServerID != "" && e.GetServerId() != f.ServerID ||
-		f.JobID != "" && e.GetJobId() != f.JobID {
+		f.JobID != "" && e.GetJobId() != f.JobID ||
+		f.Actor != "" && !IsActor(e.GetActor(), f.Actor) ||
+		!HasDetails(e, f.Details) {
 		return nil
 	}
 	return e
+}
+
+// IsActor reports whether typed stands for an actor, in any letter case. It may be the whole actor. For
+// an API key it may also be the key's name or its ID, or "key:NAME".
+func IsActor(actor, typed string) bool {
+	if strings.EqualFold(actor, typed) {
+		return true
+	}
+	key, isKey := strings.CutPrefix(actor, "key:")
+	slash := strings.LastIndexByte(key, '/')
+	if !isKey || slash < 0 {
+		return false
+	}
+	name, id := key[:slash], key[slash+1:]
+	return strings.EqualFold(typed, name) || strings.EqualFold(typed, id) || strings.EqualFold(typed, "key:"+name)
+}
+
+// HasDetails reports whether an event has all the wanted details. An empty value matches an absent detail.
+func HasDetails(e *apiv1.Event, wanted map[string]string) bool {
+	for key, value := range wanted {
+		if e.GetDetails()[key] != value {
+			return false
+		}
+	}
+	return true
 }
 
 // tenantField is the number of an event's tenant ID.

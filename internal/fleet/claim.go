@@ -18,14 +18,15 @@ import (
 // Claim is this gateway's right to act for an agent. It outlasts its connection, so
 // that the agent's silence is still measured, until the agent is offline or claimed again.
 type Claim struct {
-	Server        Server
-	Fence         uint64
-	AgentID, Name string
+	Server  Server
+	Fence   uint64
+	AgentID string
 
 	presence *Presence
 	polled   bool // The agent is external, and makes requests without keeping a connection.
 
 	// presence.mu guards the fields below.
+	name     string
 	interval time.Duration
 	end      func(error) // nil once the connection is closed
 	heard    time.Duration
@@ -53,7 +54,7 @@ func (p *Presence) newClaim(r *recordv1.Agent) *Claim {
 	a := r.GetAgent()
 	interval := r.GetHeartbeatInterval().AsDuration()
 	c := &Claim{
-		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(), Name: a.GetName(),
+		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(), name: a.GetName(),
 		presence: p, interval: interval, heard: p.clock.Mark() - liveness.LeastSilence(a.GetState(), interval),
 		state: a.GetState(), version: a.GetAgentVersion(), services: a.GetServiceStates(),
 	}
@@ -162,8 +163,9 @@ func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
 	c.load = h.GetSystemLoad()
 	c.unsaved = true
 	c.report(h.GetAgentVersion(), h.GetServiceStates())
+	name := c.name
 	p.mu.Unlock()
-	p.feed.publish(c, h)
+	p.feed.publish(c, name, h)
 	return true
 }
 

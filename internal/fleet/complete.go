@@ -83,6 +83,7 @@ func (d *Directory) addStored(a *apiv1.Agent, r *recordv1.Agent, storedStatus, s
 	if d.presence != nil {
 		status = cmp.Or(d.presence.latestStatus(r), status)
 	}
+	a.Decommissioned = r.GetDecommissioned()
 	a.LastSeen, a.SystemLoad = status.GetLastSeen(), status.GetSystemLoad()
 	a.Sites, a.Certificates = inventory.GetSites(), inventory.GetCertificates()
 	a.Datastores, a.Scripts = inventory.GetDatastores(), inventory.GetScripts()

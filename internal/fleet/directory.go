@@ -5,12 +5,14 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/google/uuid"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/namepattern"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -23,75 +25,19 @@ const scanBudget = 10_000
 type Directory struct {
 	store    store.Store
 	presence *Presence
+	// renaming is held from the check that a name is free until the commit that takes it.
+	renaming *semaphore.Weighted
 }
 
 // NewDirectory returns a Directory. It takes the latest load figures of this gateway's
 // agents from presence. With a nil presence it shows only what is stored.
 func NewDirectory(s store.Store, presence *Presence) *Directory {
-	return &Directory{store: s, presence: presence}
+	return &Directory{store: s, presence: presence, renaming: semaphore.NewWeighted(1)}
 }
 
 // Record reads an agent as it is stored, even a revoked or decommissioned one.
 func (d *Directory) Record(ctx context.Context, tenantID, serverID string) (*recordv1.Agent, error) {
 	return readAgent(ctx, d.store, Server{tenantID, serverID})
-}
-
-// Resolve finds an agent by server ID, agent ID or name, in any letter case. If several agents
-// have the name, it ignores the revoked ones unless all are. It then prefers a native agent to
-// external ones, because an external agent can claim any name.
-func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
-	if id, err := uuid.Parse(name); err == nil {
-		r, err := d.Record(ctx, c.TenantID, id.String())
-		if err == nil && c.sees(r) {
-			return r, nil
-		}
-		if err == nil {
-			// Do not try the names: a host that is named after this server must not get its jobs.
-			return nil, NoSuchAgent(name)
-		}
-		if !fault.Is(err, fault.NotFound) {
-			return nil, err
-		}
-	}
-	if name == "" || CheckName(name) != nil {
-		return nil, NoSuchAgent(name)
-	}
-	aliases, err := store.ScanAcross(ctx, d.store, store.Range{Prefix: aliasPrefix(c.TenantID, name), Limit: paging.DefaultPageSize})
-	if err != nil {
-		return nil, err
-	}
-	var all, live []*recordv1.Agent
-	for _, alias := range aliases {
-		_, serverID := cutLast(alias.Key)
-		r, err := d.Record(ctx, c.TenantID, serverID)
-		if err != nil {
-			return nil, err
-		}
-		if !c.sees(r) {
-			continue
-		}
-		all = append(all, r)
-		if r.GetAgent().GetState() != revoked {
-			live = append(live, r)
-		}
-	}
-	if len(live) > 0 {
-		all = live
-	}
-	if native := slices.DeleteFunc(slices.Clone(all), func(r *recordv1.Agent) bool { return IsExternal(r.GetAgent()) }); len(native) > 0 {
-		all = native
-	}
-	switch len(all) {
-	case 0:
-		return nil, NoSuchAgent(name)
-	case 1:
-		return all[0], nil
-	}
-	var ids []string
-	for _, r := range all {
-		ids = append(ids, r.GetAgent().GetServerId())
-	}
-	return nil, fault.New(fault.InvalidArgs, "%d agents are named %q; use one of their server IDs: %s", len(ids), name, strings.Join(ids, ", "))
 }
 
 // Get describes one agent.
@@ -103,9 +49,22 @@ func (d *Directory) Get(ctx context.Context, c Caller, name string) (*apiv1.Agen
 	return r.GetAgent(), d.Complete(ctx, r)
 }
 
+// GetEvenDecommissioned is Get that also finds a decommissioned agent by one of its IDs.
+func (d *Directory) GetEvenDecommissioned(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
+	r, err := d.resolveEvenDecommissioned(ctx, c, name)
+	if err != nil {
+		return nil, err
+	}
+	return r.GetAgent(), d.Complete(ctx, r)
+}
+
 // List lists a page of agents, by server ID.
 func (d *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsRequest) (*apiv1.ListAgentsResponse, error) {
 	wanted, err := selector.Parse(req.GetSelector())
+	if err != nil {
+		return nil, err
+	}
+	hasName, err := nameFilter(req.GetNames())
 	if err != nil {
 		return nil, err
 	}
@@ -129,7 +88,7 @@ func (d *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsReq
 			}
 			a := agent.GetAgent()
 			inState := len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), a.GetState())
-			if inState && c.sees(agent) && wanted.Matches(Labels(a)) {
+			if inState && hasName(a.GetName()) && c.sees(agent) && wanted.Matches(Labels(a)) {
 				page = append(page, agent)
 			}
 			seen++
@@ -143,6 +102,23 @@ func (d *Directory) List(ctx context.Context, c Caller, req *apiv1.ListAgentsReq
 		}
 	}
 	return d.page(ctx, all, page, token)
+}
+
+// nameFilter returns a test for the names that a list of names and patterns selects. An empty list selects all.
+func nameFilter(entries []string) (func(name string) bool, error) {
+	names, patterns, err := splitEntries(entries)
+	if err != nil {
+		return nil, fault.Field("names", "may have %d entries of 1 to %d bytes, of which %d may be patterns",
+			namepattern.ListEntries, wirelimit.NameBytes, namepattern.ListPatterns)
+	}
+	exact := map[string]bool{}
+	for _, name := range names {
+		exact[strings.ToLower(name)] = true
+	}
+	return func(name string) bool {
+		matches := func(pattern string) bool { return namepattern.Match(pattern, name) }
+		return len(entries) == 0 || exact[strings.ToLower(name)] || slices.ContainsFunc(patterns, matches)
+	}, nil
 }
 
 func (d *Directory) page(ctx context.Context, all store.Range, records []*recordv1.Agent, token string) (*apiv1.ListAgentsResponse, error) {
@@ -232,14 +208,4 @@ func (d *Directory) Each(ctx context.Context, p store.Partition, fn func(*apiv1.
 			}
 		}
 	}
-}
-
-// ServerID resolves a name for a filter on jobs or events. Unlike Resolve, it also accepts the ID
-// of a decommissioned server, whose history still exists.
-func (d *Directory) ServerID(ctx context.Context, c Caller, name string) (string, error) {
-	r, err := d.Resolve(ctx, c, name)
-	if id, notUUID := uuid.Parse(name); fault.Is(err, fault.NotFound) && notUUID == nil && c.MaySee == nil {
-		r, err = d.Record(ctx, c.TenantID, id.String())
-	}
-	return r.GetAgent().GetServerId(), err
 }

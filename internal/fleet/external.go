@@ -82,9 +82,7 @@ func (d *Directory) RegisterExternal(ctx context.Context, server Server, g Exter
 			State: offline, StateSince: now, EnrolledAt: now, AgentVersion: description.Version, ServiceStates: description.Services,
 		}
 		description.applyTo(e.Agent)
-		for _, key := range server.aliasKeys(e.GetAgent()) {
-			e.tx.Put(key, nil)
-		}
+		e.moveAliases(nil)
 		e.log(audit.AgentEnrolled, audit.ByAgent(server.ID), map[string]string{"protocol": g.Protocol, "token_id": g.TokenID})
 		e.save()
 		return nil
@@ -107,7 +105,14 @@ func (d *Directory) Approve(ctx context.Context, c Caller, name string) (*apiv1.
 // NotifyExternal calls the Notify of an external agent's connection, on whichever gateway
 // has it, after tx is committed. It is only a hint.
 func NotifyExternal(tx *store.Txn, a *apiv1.Agent) {
-	if IsExternal(a) && a.GetGatewayId() != "" {
+	if IsExternal(a) {
+		notifyHolder(tx, a)
+	}
+}
+
+// notifyHolder makes the gateway that has an agent's claim read the agent's record again.
+func notifyHolder(tx *store.Txn, a *apiv1.Agent) {
+	if a.GetGatewayId() != "" {
 		tx.Hint(gatewayTopic(a.GetGatewayId()), []byte(Server{a.GetTenantId(), a.GetServerId()}.String()))
 	}
 }
@@ -119,7 +124,10 @@ func (d Description) applyTo(r *recordv1.Agent) bool {
 	if a.GetAwaitingApproval() {
 		d.Capabilities, d.Commands = nil, nil
 	}
-	a.Name, a.InstanceId = cmp.Or(d.Name, a.GetAgentId()), d.InstanceID
+	if !r.GetRenamed() {
+		a.Name = cmp.Or(d.Name, a.GetAgentId())
+	}
+	a.InstanceId = d.InstanceID
 	a.Facts, a.Capabilities = d.Facts, d.Capabilities
 	r.HeartbeatInterval = durationpb.New(d.Interval)
 	a.AllowedCommands, r.CustomCommands = nil, nil

@@ -132,6 +132,7 @@ func (c *Claim) remember(r *recordv1.Agent) {
 	c.presence.mu.Lock()
 	defer c.presence.mu.Unlock()
 	c.record = r
+	c.name = r.GetAgent().GetName()
 	c.interval = r.GetHeartbeatInterval().AsDuration()
 }
 
@@ -188,12 +189,7 @@ func (c *Claim) Describe(ctx context.Context, d Description) error {
 		if !d.applyTo(e.Agent) {
 			return nil
 		}
-		for _, key := range aliases {
-			e.tx.Delete(key)
-		}
-		for _, key := range c.Server.aliasKeys(e.GetAgent()) {
-			e.tx.Put(key, nil)
-		}
+		e.moveAliases(aliases)
 		e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), map[string]string{
 			"changed": "host", "capabilities": strings.Join(e.GetAgent().GetCapabilities(), ","),
 		})

@@ -37,7 +37,12 @@ type Caller struct {
 }
 
 func (c Caller) sees(r *recordv1.Agent) bool {
-	return !r.GetDecommissioned() && (c.MaySee == nil || c.MaySee(Labels(r.GetAgent())))
+	return !r.GetDecommissioned() && c.reaches(r)
+}
+
+// reaches is like sees, but may also be true of a decommissioned agent.
+func (c Caller) reaches(r *recordv1.Agent) bool {
+	return c.MaySee == nil || c.MaySee(Labels(r.GetAgent()))
 }
 
 // NoSuchAgent is the error for an agent that does not exist, or that the caller may not see.

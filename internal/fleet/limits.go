@@ -7,6 +7,9 @@ const (
 	// HostEntries is the most capabilities that an agent may report. It is also the most
 	// commands, facts and services.
 	HostEntries = 256
+	// IDPrefixLength is the fewest characters of a server ID or an agent ID that may stand for it. It is more
+	// than for other IDs, because a mistyped or removed name such as "db01" must not match another server.
+	IDPrefixLength = 8
 	// RejectionGrace is how much longer the gateway waits before it marks a disconnected agent
 	// degraded or offline, while it is rejecting connections. A flood hides a dead host for no longer.
 	RejectionGrace = 5 * time.Minute

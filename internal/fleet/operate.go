@@ -28,7 +28,7 @@ func (d *Directory) operate(ctx context.Context, c Caller, name string, change f
 			return err
 		}
 		changed = e.Agent
-		NotifyExternal(e.tx, e.GetAgent())
+		notifyHolder(e.tx, e.GetAgent())
 		e.save()
 		return nil
 	})

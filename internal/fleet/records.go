@@ -63,8 +63,10 @@ func (s Server) statusKey() string { return "status/" + s.String() }
 
 func (s Server) heldKey(gatewayID string) string { return heldPrefix + gatewayID + "/" + s.String() }
 
+func aliasesOf(tenantID string) string { return "alias/" + tenantID + "/" }
+
 func aliasPrefix(tenantID, name string) string {
-	return "alias/" + tenantID + "/" + strings.ToLower(name) + "/"
+	return aliasesOf(tenantID) + strings.ToLower(name) + "/"
 }
 
 func (s Server) aliasKeys(a *apiv1.Agent) []string {
@@ -115,6 +117,16 @@ func update(ctx context.Context, s store.Store, server Server, fn func(*edit) er
 }
 
 func (e *edit) save() { e.tx.Save(e.server.Key(), e.Agent) }
+
+// moveAliases replaces the aliases that the agent had before it was changed with its present ones.
+func (e *edit) moveAliases(before []string) {
+	for _, key := range before {
+		e.tx.Delete(key)
+	}
+	for _, key := range e.server.aliasKeys(e.GetAgent()) {
+		e.tx.Put(key, nil)
+	}
+}
 
 func (e *edit) log(eventType, actor string, details map[string]string) {
 	if details == nil {

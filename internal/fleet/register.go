@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -39,6 +40,7 @@ func (d *Directory) Register(ctx context.Context, r Registration) error {
 	server := Server{id.TenantID, id.ServerID}
 	return update(ctx, d.store, server, func(e *edit) error {
 		labels := map[string]string{}
+		name, renamed := cmp.Or(r.Name, id.AgentID), false
 		details := map[string]string{"token_id": id.TokenID, "fingerprint": r.Host.GetFingerprint()}
 		if old := e.GetAgent(); e.found {
 			if old.GetAgentId() == id.AgentID {
@@ -54,21 +56,21 @@ func (d *Directory) Register(ctx context.Context, r Registration) error {
 			}
 			e.tx.Put(ReconcilePrefix+server.String(), nil)
 			maps.Copy(labels, old.GetLabels())
+			// A decommissioned agent has given up its name, and another may have taken it.
+			if e.GetRenamed() && !e.GetDecommissioned() {
+				name, renamed = old.GetName(), true
+			}
 			details["replaces"] = old.GetAgentId()
 		}
 		maps.Copy(labels, r.Labels)
 		now := timestamppb.Now()
 		e.Agent = &recordv1.Agent{IdentityKey: id.Key, IdentityMac: r.IdentityMAC, Fence: e.GetFence(), Agent: &apiv1.Agent{
-			TenantId: id.TenantID, ServerId: id.ServerID, AgentId: id.AgentID, Name: r.Name,
+			TenantId: id.TenantID, ServerId: id.ServerID, AgentId: id.AgentID, Name: name,
 			Protocol: Native, Labels: labels, State: offline, StateSince: now, EnrolledAt: now,
 		}}
-		if r.Name == "" {
-			e.Agent.Agent.Name = id.AgentID
-		}
+		e.Renamed = renamed
 		e.setHost(r.Host, "")
-		for _, key := range server.aliasKeys(e.GetAgent()) {
-			e.tx.Put(key, nil)
-		}
+		e.moveAliases(nil)
 		e.log(audit.AgentEnrolled, audit.ByAgent(id.AgentID), details)
 		e.save()
 		return nil

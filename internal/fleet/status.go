@@ -59,12 +59,12 @@ func (f *statusFeed) watched(tenantID string) bool {
 	return here || f.cluster.AnyPeer(func(g *recordv1.Gateway) bool { return slices.Contains(g.GetWatchedTenants(), tenantID) })
 }
 
-func (f *statusFeed) publish(c *Claim, h *agentv1.AgentHeartbeat) {
+func (f *statusFeed) publish(c *Claim, name string, h *agentv1.AgentHeartbeat) {
 	if !f.watched(c.Server.TenantID) {
 		return
 	}
 	payload, err := proto.Marshal(&apiv1.AgentStatus{
-		ServerId: c.Server.ID, AgentId: c.AgentID, Name: c.Name, Time: timestamppb.Now(),
+		ServerId: c.Server.ID, AgentId: c.AgentID, Name: name, Time: timestamppb.Now(),
 		AgentVersion: h.GetAgentVersion(), CapabilityHash: h.GetCapabilityHash(),
 		SystemLoad: h.GetSystemLoad(), ServiceStates: h.GetServiceStates(),
 	})

@@ -66,6 +66,7 @@ func (c *Claim) write(ctx context.Context) error {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		a := e.GetAgent()
+		c.name = a.GetName()
 		if a.GetConnected() && !c.connected() {
 			a.Connected = false
 			changed = true

@@ -26,6 +26,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -180,7 +181,11 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		return nil, err
 	}
 	notFound := fault.New(fault.NotFound, "the tenant has no webhook %.64q; list its webhooks for their IDs", req.GetId())
-	id, err := uuid.Parse(strings.TrimSpace(req.GetId()))
+	typed, err := s.expandPrefix(ctx, p.TenantID, strings.TrimSpace(req.GetId()))
+	if err != nil {
+		return nil, err
+	}
+	id, err := uuid.Parse(typed)
 	if err != nil {
 		return nil, notFound
 	}
@@ -203,6 +208,25 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		return nil
 	})
 	return w, err
+}
+
+// expandPrefix returns the ID of the tenant's only webhook that begins with typed. If there is none, it returns typed.
+func (s *Service) expandPrefix(ctx context.Context, tenantID, typed string) (string, error) {
+	prefix, ok := idprefix.Parse(typed)
+	if !ok {
+		return typed, nil
+	}
+	matching := store.Range{Prefix: prefixOf(tenantID) + prefix, Limit: Webhooks}
+	records, err := s.config.Store.Scan(ctx, store.PartitionOf(tenantID), matching)
+	if err != nil {
+		return "", err
+	}
+	var ids []string
+	for _, record := range records {
+		ids = append(ids, strings.TrimPrefix(record.Key, prefixOf(tenantID)))
+	}
+	id, err := idprefix.Unique("webhook", prefix, ids)
+	return cmp.Or(id, typed), err
 }
 
 // recordChange logs an audit event, and hints the gateway that delivers the tenant's webhooks.

@@ -25,6 +25,58 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Expectation says whether it is a problem if a service is stopped.
+type Expectation int32
+
+const (
+	Expectation_EXPECTATION_UNSPECIFIED Expectation = 0
+	// The service has run, so it is a problem if it stops.
+	Expectation_EXPECTATION_RUNNING Expectation = 1
+	// A job stopped the service, or an operator dismissed its problem.
+	Expectation_EXPECTATION_STOPPED Expectation = 2
+)
+
+// Enum value maps for Expectation.
+var (
+	Expectation_name = map[int32]string{
+		0: "EXPECTATION_UNSPECIFIED",
+		1: "EXPECTATION_RUNNING",
+		2: "EXPECTATION_STOPPED",
+	}
+	Expectation_value = map[string]int32{
+		"EXPECTATION_UNSPECIFIED": 0,
+		"EXPECTATION_RUNNING":     1,
+		"EXPECTATION_STOPPED":     2,
+	}
+)
+
+func (x Expectation) Enum() *Expectation {
+	p := new(Expectation)
+	*p = x
+	return p
+}
+
+func (x Expectation) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Expectation) Descriptor() protoreflect.EnumDescriptor {
+	return file_yakgate_record_v1_fleet_proto_enumTypes[0].Descriptor()
+}
+
+func (Expectation) Type() protoreflect.EnumType {
+	return &file_yakgate_record_v1_fleet_proto_enumTypes[0]
+}
+
+func (x Expectation) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Expectation.Descriptor instead.
+func (Expectation) EnumDescriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_fleet_proto_rawDescGZIP(), []int{0}
+}
+
 // Agent is the stored form of an agent.
 type Agent struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
@@ -43,6 +95,10 @@ type Agent struct {
 	FormerInstances []string `protobuf:"bytes,9,rep,name=former_instances,json=formerInstances,proto3" json:"former_instances,omitempty"`
 	// The record stays only so that the identity stays revoked.
 	Decommissioned bool `protobuf:"varint,10,opt,name=decommissioned,proto3" json:"decommissioned,omitempty"`
+	// An operator chose the name, so nothing that the agent reports replaces it.
+	Renamed bool `protobuf:"varint,11,opt,name=renamed,proto3" json:"renamed,omitempty"`
+	// By service. One that has never run has no entry.
+	Expectations map[string]Expectation `protobuf:"bytes,12,rep,name=expectations,proto3" json:"expectations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value,enum=yakgate.record.v1.Expectation"`
 	// A MAC of the agent's IDs and identity key. A record that v0.1.0 made gets one in its first rotation.
 	IdentityMac   []byte `protobuf:"bytes,15,opt,name=identity_mac,json=identityMac,proto3" json:"identity_mac,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -147,6 +203,20 @@ func (x *Agent) GetDecommissioned() bool {
 		return x.Decommissioned
 	}
 	return false
+}
+
+func (x *Agent) GetRenamed() bool {
+	if x != nil {
+		return x.Renamed
+	}
+	return false
+}
+
+func (x *Agent) GetExpectations() map[string]Expectation {
+	if x != nil {
+		return x.Expectations
+	}
+	return nil
 }
 
 func (x *Agent) GetIdentityMac() []byte {
@@ -389,7 +459,7 @@ var File_yakgate_record_v1_fleet_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakgate/record/v1/fleet.proto\x12\x11yakgate.record.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xfd\x03\n" +
+	"\x1dyakgate/record/v1/fleet.proto\x12\x11yakgate.record.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xc8\x05\n" +
 	"\x05Agent\x12+\n" +
 	"\x05agent\x18\x01 \x01(\v2\x15.yakgate.api.v1.AgentR\x05agent\x12!\n" +
 	"\fidentity_key\x18\x02 \x01(\fR\videntityKey\x12-\n" +
@@ -402,8 +472,13 @@ const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\bhello_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\ahelloAt\x12)\n" +
 	"\x10former_instances\x18\t \x03(\tR\x0fformerInstances\x12&\n" +
 	"\x0edecommissioned\x18\n" +
-	" \x01(\bR\x0edecommissioned\x12!\n" +
-	"\fidentity_mac\x18\x0f \x01(\fR\videntityMac\"\xe9\x01\n" +
+	" \x01(\bR\x0edecommissioned\x12\x18\n" +
+	"\arenamed\x18\v \x01(\bR\arenamed\x12N\n" +
+	"\fexpectations\x18\f \x03(\v2*.yakgate.record.v1.Agent.ExpectationsEntryR\fexpectations\x12!\n" +
+	"\fidentity_mac\x18\x0f \x01(\fR\videntityMac\x1a_\n" +
+	"\x11ExpectationsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x124\n" +
+	"\x05value\x18\x02 \x01(\x0e2\x1e.yakgate.record.v1.ExpectationR\x05value:\x028\x01\"\xe9\x01\n" +
 	"\x06Status\x127\n" +
 	"\tlast_seen\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\x12>\n" +
 	"\vsystem_load\x18\x02 \x01(\v2\x1d.yakpanel.agent.v1.SystemLoadR\n" +
@@ -422,7 +497,11 @@ const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\vconnections\x18\x04 \x01(\rR\vconnections\x12\x1a\n" +
 	"\bdraining\x18\x05 \x01(\bR\bdraining\x125\n" +
 	"\x16credentials_generation\x18\x06 \x01(\x04R\x15credentialsGeneration\x12'\n" +
-	"\x0fwatched_tenants\x18\a \x03(\tR\x0ewatchedTenantsB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"\x0fwatched_tenants\x18\a \x03(\tR\x0ewatchedTenants*\\\n" +
+	"\vExpectation\x12\x1b\n" +
+	"\x17EXPECTATION_UNSPECIFIED\x10\x00\x12\x17\n" +
+	"\x13EXPECTATION_RUNNING\x10\x01\x12\x17\n" +
+	"\x13EXPECTATION_STOPPED\x10\x02B4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_fleet_proto_rawDescOnce sync.Once
@@ -436,32 +515,37 @@ func file_yakgate_record_v1_fleet_proto_rawDescGZIP() []byte {
 	return file_yakgate_record_v1_fleet_proto_rawDescData
 }
 
-var file_yakgate_record_v1_fleet_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_yakgate_record_v1_fleet_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_yakgate_record_v1_fleet_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_yakgate_record_v1_fleet_proto_goTypes = []any{
-	(*Agent)(nil),                 // 0: yakgate.record.v1.Agent
-	(*Status)(nil),                // 1: yakgate.record.v1.Status
-	(*LoadHistory)(nil),           // 2: yakgate.record.v1.LoadHistory
-	(*Gateway)(nil),               // 3: yakgate.record.v1.Gateway
-	(*v1.Agent)(nil),              // 4: yakgate.api.v1.Agent
-	(*v11.CommandSpec)(nil),       // 5: yakpanel.agent.v1.CommandSpec
-	(*durationpb.Duration)(nil),   // 6: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
-	(*v11.SystemLoad)(nil),        // 8: yakpanel.agent.v1.SystemLoad
+	(Expectation)(0),              // 0: yakgate.record.v1.Expectation
+	(*Agent)(nil),                 // 1: yakgate.record.v1.Agent
+	(*Status)(nil),                // 2: yakgate.record.v1.Status
+	(*LoadHistory)(nil),           // 3: yakgate.record.v1.LoadHistory
+	(*Gateway)(nil),               // 4: yakgate.record.v1.Gateway
+	nil,                           // 5: yakgate.record.v1.Agent.ExpectationsEntry
+	(*v1.Agent)(nil),              // 6: yakgate.api.v1.Agent
+	(*v11.CommandSpec)(nil),       // 7: yakpanel.agent.v1.CommandSpec
+	(*durationpb.Duration)(nil),   // 8: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*v11.SystemLoad)(nil),        // 10: yakpanel.agent.v1.SystemLoad
 }
 var file_yakgate_record_v1_fleet_proto_depIdxs = []int32{
-	4, // 0: yakgate.record.v1.Agent.agent:type_name -> yakgate.api.v1.Agent
-	5, // 1: yakgate.record.v1.Agent.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
-	6, // 2: yakgate.record.v1.Agent.heartbeat_interval:type_name -> google.protobuf.Duration
-	7, // 3: yakgate.record.v1.Agent.hello_at:type_name -> google.protobuf.Timestamp
-	7, // 4: yakgate.record.v1.Status.last_seen:type_name -> google.protobuf.Timestamp
-	8, // 5: yakgate.record.v1.Status.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	2, // 6: yakgate.record.v1.Status.load_history:type_name -> yakgate.record.v1.LoadHistory
-	7, // 7: yakgate.record.v1.Gateway.started_at:type_name -> google.protobuf.Timestamp
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	6,  // 0: yakgate.record.v1.Agent.agent:type_name -> yakgate.api.v1.Agent
+	7,  // 1: yakgate.record.v1.Agent.custom_commands:type_name -> yakpanel.agent.v1.CommandSpec
+	8,  // 2: yakgate.record.v1.Agent.heartbeat_interval:type_name -> google.protobuf.Duration
+	9,  // 3: yakgate.record.v1.Agent.hello_at:type_name -> google.protobuf.Timestamp
+	5,  // 4: yakgate.record.v1.Agent.expectations:type_name -> yakgate.record.v1.Agent.ExpectationsEntry
+	9,  // 5: yakgate.record.v1.Status.last_seen:type_name -> google.protobuf.Timestamp
+	10, // 6: yakgate.record.v1.Status.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	3,  // 7: yakgate.record.v1.Status.load_history:type_name -> yakgate.record.v1.LoadHistory
+	9,  // 8: yakgate.record.v1.Gateway.started_at:type_name -> google.protobuf.Timestamp
+	0,  // 9: yakgate.record.v1.Agent.ExpectationsEntry.value:type_name -> yakgate.record.v1.Expectation
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_fleet_proto_init() }
@@ -474,13 +558,14 @@ func file_yakgate_record_v1_fleet_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_fleet_proto_rawDesc), len(file_yakgate_record_v1_fleet_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   4,
+			NumEnums:      1,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_yakgate_record_v1_fleet_proto_goTypes,
 		DependencyIndexes: file_yakgate_record_v1_fleet_proto_depIdxs,
+		EnumInfos:         file_yakgate_record_v1_fleet_proto_enumTypes,
 		MessageInfos:      file_yakgate_record_v1_fleet_proto_msgTypes,
 	}.Build()
 	File_yakgate_record_v1_fleet_proto = out.File

@@ -21,11 +21,14 @@ import (
 
 // Agent returns `yakgate agent`.
 func Agent() *cobra.Command {
-	named := []*cobra.Command{getAgent(), watchAgents(), labelAgent(), approveAgent(), revokeAgent(), releaseAgent(), decommissionAgent()}
+	named := []*cobra.Command{
+		getAgent(), watchAgents(), labelAgent(), renameAgent(), approveAgent(), revokeAgent(), releaseAgent(),
+		decommissionAgent(),
+	}
 	for _, cmd := range named {
 		cmd.ValidArgsFunction = operator.CompleteAgent
 	}
-	return cli.Group("agent", "Inspect, label and revoke agents", append(named, listAgents())...)
+	return cli.Group("agent", "Inspect, label, rename and revoke agents", append(named, listAgents())...)
 }
 
 func listAgents() *cobra.Command {
@@ -33,7 +36,10 @@ func listAgents() *cobra.Command {
 		req    apiv1.ListAgentsRequest
 		states []string
 	)
-	cmd := operator.Command("list", "List agents", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
+	cmd := operator.Command("list [NAME_PATTERN]", "List agents, or those with some names, such as 'web-*,db-1'", func(ctx context.Context, s *operator.Session, args []string) (err error) {
+		if len(args) > 0 {
+			req.Names = strings.Split(args[0], ",")
+		}
 		req.States, err = operator.Enums[apiv1.AgentState]("--state", states...)
 		if err != nil {
 			return err
@@ -44,6 +50,10 @@ func listAgents() *cobra.Command {
 				return err
 			}
 			agents = append(agents, agent)
+		}
+		if len(agents) == 0 && len(args) > 0 && len(states) == 0 {
+			return fault.New(fault.NotFound, "no agent%s has a name that matches %q; %s shows them",
+				operator.If(req.GetSelector() != "", " of the selector"), args[0], s.Hint("agent list"))
 		}
 		if len(agents) == 0 && req.GetSelector() != "" && len(states) == 0 {
 			return fault.New(fault.NotFound, "no agent matches the selector %q; %s shows their labels", req.GetSelector(), s.Hint("agent list"))
@@ -58,7 +68,7 @@ func listAgents() *cobra.Command {
 			}
 		})
 	})
-	cmd.Flags().StringVarP(&req.Selector, "selector", "l", "", "only agents that match this `SELECTOR`, such as env=prod,host/os=linux")
+	cmd.Flags().VarP(config.Filter(&req.Selector), "selector", "l", "only agents that match this `SELECTOR`, such as env=prod,host/os=linux")
 	cmd.Flags().Var(config.List(&states), "state", "only agents in this `STATE`, such as offline")
 	return cmd
 }
@@ -175,6 +185,16 @@ func labelAgent() *cobra.Command {
 			return err
 		}
 		return s.Say(agent, "%s has %s", agent.GetName(), cmp.Or(operator.Pairs(agent.GetLabels()), "no labels"))
+	})
+}
+
+func renameAgent() *cobra.Command {
+	return operator.Command("rename NAME NEW_NAME", "Give an agent another name; its IDs, labels and history stay", func(ctx context.Context, s *operator.Session, args []string) error {
+		agent, err := s.Fleet.RenameAgent(ctx, &apiv1.RenameAgentRequest{Name: args[0], NewName: args[1]})
+		if err != nil {
+			return err
+		}
+		return s.Say(agent, "%s is renamed to %s", args[0], agent.GetName())
 	})
 }
 

@@ -21,14 +21,19 @@ func Events() *cobra.Command {
 	var (
 		filter          apiv1.EventFilter
 		cursor          string
+		details         []string
 		follow, onlyNew bool
 	)
-	cmd := operator.Command("events", "Print the event log, oldest first", func(ctx context.Context, s *operator.Session, _ []string) error {
+	cmd := operator.Command("events", "Print the event log, oldest first", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
 		if onlyNew && (!follow || cursor != "") {
 			return cli.Usage("--new goes with --follow, and not with --cursor")
 		}
 		for i, typed := range filter.GetTypes() {
 			filter.Types[i] = operator.CommandType(typed)
+		}
+		filter.Details, err = operator.ParsePairs("--detail", details)
+		if err != nil {
+			return err
 		}
 		name := s.ServerNames(ctx)
 		line := func(e *apiv1.Event) string { return eventLine(e, name(e.GetServerId())) }
@@ -48,6 +53,8 @@ func Events() *cobra.Command {
 	flags.Var(config.List(&filter.Types), "type", "only events of this `TYPE`, such as COMMAND_RESULT")
 	flags.StringVar(&filter.ServerId, "agent", "", "only events about the agent with this `NAME`")
 	flags.StringVar(&filter.JobId, "job", "", "only events about the job with this `ID`")
+	flags.StringVar(&filter.Actor, "actor", "", "only what this `ACTOR` did: an API key's name or ID, or an actor as events show it")
+	flags.StringArrayVar(&details, "detail", nil, "only events with the detail `K=V`; K= matches those without it")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("agent", operator.CompleteAgent))
 	return cmd
 }

@@ -95,7 +95,7 @@ const (
 	ProblemKind_PROBLEM_KIND_SERVICE_DOWN ProblemKind = 1
 	// A file system is nearly full.
 	ProblemKind_PROBLEM_KIND_DISK_FULL ProblemKind = 2
-	// The renewal of a site's certificate keeps failing.
+	// The renewal of a site's certificate has failed, and no later attempt has succeeded.
 	ProblemKind_PROBLEM_KIND_RENEWAL_FAILING ProblemKind = 3
 )
 
@@ -189,7 +189,7 @@ type Agent struct {
 	Scripts []string `protobuf:"bytes,31,rep,name=scripts,proto3" json:"scripts,omitempty"`
 	// What is wrong on its server now.
 	Problems []*Problem `protobuf:"bytes,32,rep,name=problems,proto3" json:"problems,omitempty"`
-	// It was taken out of the fleet. Only GetAgent with `include_decommissioned` returns such an agent.
+	// It was taken out of the fleet, and only GetAgent with `include_decommissioned` finds it.
 	Decommissioned bool `protobuf:"varint,33,opt,name=decommissioned,proto3" json:"decommissioned,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
@@ -1694,6 +1694,59 @@ func (x *ListProblemsResponse) GetNextPageToken() string {
 	return ""
 }
 
+type DismissProblemRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The problem's `subject`, which is the service's name.
+	Subject       string `protobuf:"bytes,2,opt,name=subject,proto3" json:"subject,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DismissProblemRequest) Reset() {
+	*x = DismissProblemRequest{}
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DismissProblemRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DismissProblemRequest) ProtoMessage() {}
+
+func (x *DismissProblemRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DismissProblemRequest.ProtoReflect.Descriptor instead.
+func (*DismissProblemRequest) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *DismissProblemRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *DismissProblemRequest) GetSubject() string {
+	if x != nil {
+		return x.Subject
+	}
+	return ""
+}
+
 type RevokeAgentRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1704,7 +1757,7 @@ type RevokeAgentRequest struct {
 
 func (x *RevokeAgentRequest) Reset() {
 	*x = RevokeAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1716,7 +1769,7 @@ func (x *RevokeAgentRequest) String() string {
 func (*RevokeAgentRequest) ProtoMessage() {}
 
 func (x *RevokeAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[20]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1729,7 +1782,7 @@ func (x *RevokeAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeAgentRequest.ProtoReflect.Descriptor instead.
 func (*RevokeAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{20}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *RevokeAgentRequest) GetName() string {
@@ -1755,7 +1808,7 @@ type ReleaseAgentRequest struct {
 
 func (x *ReleaseAgentRequest) Reset() {
 	*x = ReleaseAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1767,7 +1820,7 @@ func (x *ReleaseAgentRequest) String() string {
 func (*ReleaseAgentRequest) ProtoMessage() {}
 
 func (x *ReleaseAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[21]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1780,7 +1833,7 @@ func (x *ReleaseAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseAgentRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{21}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ReleaseAgentRequest) GetName() string {
@@ -1799,7 +1852,7 @@ type ApproveAgentRequest struct {
 
 func (x *ApproveAgentRequest) Reset() {
 	*x = ApproveAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[22]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1811,7 +1864,7 @@ func (x *ApproveAgentRequest) String() string {
 func (*ApproveAgentRequest) ProtoMessage() {}
 
 func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[22]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1824,7 +1877,7 @@ func (x *ApproveAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApproveAgentRequest.ProtoReflect.Descriptor instead.
 func (*ApproveAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{22}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ApproveAgentRequest) GetName() string {
@@ -1843,7 +1896,7 @@ type DecommissionAgentRequest struct {
 
 func (x *DecommissionAgentRequest) Reset() {
 	*x = DecommissionAgentRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[23]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1855,7 +1908,7 @@ func (x *DecommissionAgentRequest) String() string {
 func (*DecommissionAgentRequest) ProtoMessage() {}
 
 func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[23]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1868,7 +1921,7 @@ func (x *DecommissionAgentRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DecommissionAgentRequest.ProtoReflect.Descriptor instead.
 func (*DecommissionAgentRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{23}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *DecommissionAgentRequest) GetName() string {
@@ -1890,7 +1943,7 @@ type ListCommandsRequest struct {
 
 func (x *ListCommandsRequest) Reset() {
 	*x = ListCommandsRequest{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[24]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1902,7 +1955,7 @@ func (x *ListCommandsRequest) String() string {
 func (*ListCommandsRequest) ProtoMessage() {}
 
 func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[24]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1915,7 +1968,7 @@ func (x *ListCommandsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsRequest.ProtoReflect.Descriptor instead.
 func (*ListCommandsRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{24}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListCommandsRequest) GetName() string {
@@ -1949,7 +2002,7 @@ type ListCommandsResponse struct {
 
 func (x *ListCommandsResponse) Reset() {
 	*x = ListCommandsResponse{}
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[25]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1961,7 +2014,7 @@ func (x *ListCommandsResponse) String() string {
 func (*ListCommandsResponse) ProtoMessage() {}
 
 func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_agents_proto_msgTypes[25]
+	mi := &file_yakgate_api_v1_agents_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1974,7 +2027,7 @@ func (x *ListCommandsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListCommandsResponse.ProtoReflect.Descriptor instead.
 func (*ListCommandsResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{25}
+	return file_yakgate_api_v1_agents_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ListCommandsResponse) GetCommands() []*v1.CommandSpec {
@@ -2150,7 +2203,10 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\bselector\x18\x03 \x01(\tR\bselector\"s\n" +
 	"\x14ListProblemsResponse\x123\n" +
 	"\bproblems\x18\x01 \x03(\v2\x17.yakgate.api.v1.ProblemR\bproblems\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"S\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"W\n" +
+	"\x15DismissProblemRequest\x12\x1b\n" +
+	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x12!\n" +
+	"\asubject\x18\x02 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\asubject\"S\n" +
 	"\x12RevokeAgentRequest\x12\x1b\n" +
 	"\x04name\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x04name\x12 \n" +
 	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"2\n" +
@@ -2180,7 +2236,7 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\x18PROBLEM_KIND_UNSPECIFIED\x10\x00\x12\x1d\n" +
 	"\x19PROBLEM_KIND_SERVICE_DOWN\x10\x01\x12\x1a\n" +
 	"\x16PROBLEM_KIND_DISK_FULL\x10\x02\x12 \n" +
-	"\x1cPROBLEM_KIND_RENEWAL_FAILING\x10\x032\xa3\v\n" +
+	"\x1cPROBLEM_KIND_RENEWAL_FAILING\x10\x032\xa2\f\n" +
 	"\fFleetService\x12g\n" +
 	"\n" +
 	"ListAgents\x12!.yakgate.api.v1.ListAgentsRequest\x1a\".yakgate.api.v1.ListAgentsResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
@@ -2193,7 +2249,8 @@ const file_yakgate_api_v1_agents_proto_rawDesc = "" +
 	"\n" +
 	"LabelAgent\x12!.yakgate.api.v1.LabelAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/labels\x12m\n" +
 	"\vRenameAgent\x12\".yakgate.api.v1.RenameAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/rename\x12o\n" +
-	"\fListProblems\x12#.yakgate.api.v1.ListProblemsRequest\x1a$.yakgate.api.v1.ListProblemsResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/problems\x12m\n" +
+	"\fListProblems\x12#.yakgate.api.v1.ListProblemsRequest\x1a$.yakgate.api.v1.ListProblemsResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/problems\x12}\n" +
+	"\x0eDismissProblem\x12%.yakgate.api.v1.DismissProblemRequest\x1a\x15.yakgate.api.v1.Agent\"-\x82\xd3\xe4\x93\x02':\x01*\"\"/v1/agents/{name}/problems/dismiss\x12m\n" +
 	"\vRevokeAgent\x12\".yakgate.api.v1.RevokeAgentRequest\x1a\x15.yakgate.api.v1.Agent\"#\x82\xd3\xe4\x93\x02\x1d:\x01*\"\x18/v1/agents/{name}/revoke\x12p\n" +
 	"\fReleaseAgent\x12#.yakgate.api.v1.ReleaseAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/release\x12p\n" +
 	"\fApproveAgent\x12#.yakgate.api.v1.ApproveAgentRequest\x1a\x15.yakgate.api.v1.Agent\"$\x82\xd3\xe4\x93\x02\x1e:\x01*\"\x19/v1/agents/{name}/approve\x12o\n" +
@@ -2213,7 +2270,7 @@ func file_yakgate_api_v1_agents_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_agents_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_yakgate_api_v1_agents_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(AgentState)(0),                  // 0: yakgate.api.v1.AgentState
 	(ProblemKind)(0),                 // 1: yakgate.api.v1.ProblemKind
@@ -2237,52 +2294,53 @@ var file_yakgate_api_v1_agents_proto_goTypes = []any{
 	(*RenameAgentRequest)(nil),       // 19: yakgate.api.v1.RenameAgentRequest
 	(*ListProblemsRequest)(nil),      // 20: yakgate.api.v1.ListProblemsRequest
 	(*ListProblemsResponse)(nil),     // 21: yakgate.api.v1.ListProblemsResponse
-	(*RevokeAgentRequest)(nil),       // 22: yakgate.api.v1.RevokeAgentRequest
-	(*ReleaseAgentRequest)(nil),      // 23: yakgate.api.v1.ReleaseAgentRequest
-	(*ApproveAgentRequest)(nil),      // 24: yakgate.api.v1.ApproveAgentRequest
-	(*DecommissionAgentRequest)(nil), // 25: yakgate.api.v1.DecommissionAgentRequest
-	(*ListCommandsRequest)(nil),      // 26: yakgate.api.v1.ListCommandsRequest
-	(*ListCommandsResponse)(nil),     // 27: yakgate.api.v1.ListCommandsResponse
-	nil,                              // 28: yakgate.api.v1.Agent.LabelsEntry
-	nil,                              // 29: yakgate.api.v1.Agent.ServiceStatesEntry
-	nil,                              // 30: yakgate.api.v1.Agent.FactsEntry
-	nil,                              // 31: yakgate.api.v1.AgentStatus.ServiceStatesEntry
-	nil,                              // 32: yakgate.api.v1.LabelAgentRequest.SetEntry
-	(*v1.SystemLoad)(nil),            // 33: yakpanel.agent.v1.SystemLoad
-	(*timestamppb.Timestamp)(nil),    // 34: google.protobuf.Timestamp
-	(*v1.Site)(nil),                  // 35: yakpanel.agent.v1.Site
-	(*v1.SiteCertificate)(nil),       // 36: yakpanel.agent.v1.SiteCertificate
-	(*v1.Datastore)(nil),             // 37: yakpanel.agent.v1.Datastore
-	(*durationpb.Duration)(nil),      // 38: google.protobuf.Duration
-	(*v1.CommandSpec)(nil),           // 39: yakpanel.agent.v1.CommandSpec
-	(v1.ServiceState)(0),             // 40: yakpanel.agent.v1.ServiceState
+	(*DismissProblemRequest)(nil),    // 22: yakgate.api.v1.DismissProblemRequest
+	(*RevokeAgentRequest)(nil),       // 23: yakgate.api.v1.RevokeAgentRequest
+	(*ReleaseAgentRequest)(nil),      // 24: yakgate.api.v1.ReleaseAgentRequest
+	(*ApproveAgentRequest)(nil),      // 25: yakgate.api.v1.ApproveAgentRequest
+	(*DecommissionAgentRequest)(nil), // 26: yakgate.api.v1.DecommissionAgentRequest
+	(*ListCommandsRequest)(nil),      // 27: yakgate.api.v1.ListCommandsRequest
+	(*ListCommandsResponse)(nil),     // 28: yakgate.api.v1.ListCommandsResponse
+	nil,                              // 29: yakgate.api.v1.Agent.LabelsEntry
+	nil,                              // 30: yakgate.api.v1.Agent.ServiceStatesEntry
+	nil,                              // 31: yakgate.api.v1.Agent.FactsEntry
+	nil,                              // 32: yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	nil,                              // 33: yakgate.api.v1.LabelAgentRequest.SetEntry
+	(*v1.SystemLoad)(nil),            // 34: yakpanel.agent.v1.SystemLoad
+	(*timestamppb.Timestamp)(nil),    // 35: google.protobuf.Timestamp
+	(*v1.Site)(nil),                  // 36: yakpanel.agent.v1.Site
+	(*v1.SiteCertificate)(nil),       // 37: yakpanel.agent.v1.SiteCertificate
+	(*v1.Datastore)(nil),             // 38: yakpanel.agent.v1.Datastore
+	(*durationpb.Duration)(nil),      // 39: google.protobuf.Duration
+	(*v1.CommandSpec)(nil),           // 40: yakpanel.agent.v1.CommandSpec
+	(v1.ServiceState)(0),             // 41: yakpanel.agent.v1.ServiceState
 }
 var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Agent.state:type_name -> yakgate.api.v1.AgentState
-	28, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
-	33, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	29, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
-	34, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
-	30, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
-	35, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
-	36, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
-	34, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
-	34, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
-	34, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
-	37, // 11: yakgate.api.v1.Agent.datastores:type_name -> yakpanel.agent.v1.Datastore
+	29, // 1: yakgate.api.v1.Agent.labels:type_name -> yakgate.api.v1.Agent.LabelsEntry
+	34, // 2: yakgate.api.v1.Agent.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	30, // 3: yakgate.api.v1.Agent.service_states:type_name -> yakgate.api.v1.Agent.ServiceStatesEntry
+	35, // 4: yakgate.api.v1.Agent.last_seen:type_name -> google.protobuf.Timestamp
+	31, // 5: yakgate.api.v1.Agent.facts:type_name -> yakgate.api.v1.Agent.FactsEntry
+	36, // 6: yakgate.api.v1.Agent.sites:type_name -> yakpanel.agent.v1.Site
+	37, // 7: yakgate.api.v1.Agent.certificates:type_name -> yakpanel.agent.v1.SiteCertificate
+	35, // 8: yakgate.api.v1.Agent.state_since:type_name -> google.protobuf.Timestamp
+	35, // 9: yakgate.api.v1.Agent.enrolled_at:type_name -> google.protobuf.Timestamp
+	35, // 10: yakgate.api.v1.Agent.certificate_expires_at:type_name -> google.protobuf.Timestamp
+	38, // 11: yakgate.api.v1.Agent.datastores:type_name -> yakpanel.agent.v1.Datastore
 	3,  // 12: yakgate.api.v1.Agent.problems:type_name -> yakgate.api.v1.Problem
 	1,  // 13: yakgate.api.v1.Problem.kind:type_name -> yakgate.api.v1.ProblemKind
-	34, // 14: yakgate.api.v1.Problem.since:type_name -> google.protobuf.Timestamp
-	34, // 15: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
-	33, // 16: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
-	31, // 17: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
+	35, // 14: yakgate.api.v1.Problem.since:type_name -> google.protobuf.Timestamp
+	35, // 15: yakgate.api.v1.AgentStatus.time:type_name -> google.protobuf.Timestamp
+	34, // 16: yakgate.api.v1.AgentStatus.system_load:type_name -> yakpanel.agent.v1.SystemLoad
+	32, // 17: yakgate.api.v1.AgentStatus.service_states:type_name -> yakgate.api.v1.AgentStatus.ServiceStatesEntry
 	0,  // 18: yakgate.api.v1.ListAgentsRequest.states:type_name -> yakgate.api.v1.AgentState
 	2,  // 19: yakgate.api.v1.ListAgentsResponse.agents:type_name -> yakgate.api.v1.Agent
 	10, // 20: yakgate.api.v1.GetAgentLoadResponse.series:type_name -> yakgate.api.v1.LoadSeries
-	38, // 21: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
-	38, // 22: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
+	39, // 21: yakgate.api.v1.LoadSeries.step:type_name -> google.protobuf.Duration
+	39, // 22: yakgate.api.v1.LoadSeries.span:type_name -> google.protobuf.Duration
 	11, // 23: yakgate.api.v1.LoadSeries.samples:type_name -> yakgate.api.v1.LoadSample
-	34, // 24: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
+	35, // 24: yakgate.api.v1.LoadSample.time:type_name -> google.protobuf.Timestamp
 	0,  // 25: yakgate.api.v1.SummarizeFleetRequest.states:type_name -> yakgate.api.v1.AgentState
 	15, // 26: yakgate.api.v1.FleetSummary.tallies:type_name -> yakgate.api.v1.FleetTally
 	14, // 27: yakgate.api.v1.FleetSummary.groups:type_name -> yakgate.api.v1.FleetGroup
@@ -2290,11 +2348,11 @@ var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	15, // 29: yakgate.api.v1.FleetGroup.tallies:type_name -> yakgate.api.v1.FleetTally
 	0,  // 30: yakgate.api.v1.FleetTally.state:type_name -> yakgate.api.v1.AgentState
 	16, // 31: yakgate.api.v1.FleetTally.agents:type_name -> yakgate.api.v1.AgentName
-	32, // 32: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
+	33, // 32: yakgate.api.v1.LabelAgentRequest.set:type_name -> yakgate.api.v1.LabelAgentRequest.SetEntry
 	3,  // 33: yakgate.api.v1.ListProblemsResponse.problems:type_name -> yakgate.api.v1.Problem
-	39, // 34: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
-	40, // 35: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
-	40, // 36: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	40, // 34: yakgate.api.v1.ListCommandsResponse.commands:type_name -> yakpanel.agent.v1.CommandSpec
+	41, // 35: yakgate.api.v1.Agent.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
+	41, // 36: yakgate.api.v1.AgentStatus.ServiceStatesEntry.value:type_name -> yakpanel.agent.v1.ServiceState
 	5,  // 37: yakgate.api.v1.FleetService.ListAgents:input_type -> yakgate.api.v1.ListAgentsRequest
 	7,  // 38: yakgate.api.v1.FleetService.GetAgent:input_type -> yakgate.api.v1.GetAgentRequest
 	8,  // 39: yakgate.api.v1.FleetService.GetAgentLoad:input_type -> yakgate.api.v1.GetAgentLoadRequest
@@ -2303,26 +2361,28 @@ var file_yakgate_api_v1_agents_proto_depIdxs = []int32{
 	18, // 42: yakgate.api.v1.FleetService.LabelAgent:input_type -> yakgate.api.v1.LabelAgentRequest
 	19, // 43: yakgate.api.v1.FleetService.RenameAgent:input_type -> yakgate.api.v1.RenameAgentRequest
 	20, // 44: yakgate.api.v1.FleetService.ListProblems:input_type -> yakgate.api.v1.ListProblemsRequest
-	22, // 45: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
-	23, // 46: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
-	24, // 47: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
-	25, // 48: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
-	26, // 49: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
-	6,  // 50: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
-	2,  // 51: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
-	9,  // 52: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
-	13, // 53: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
-	4,  // 54: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
-	2,  // 55: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
-	2,  // 56: yakgate.api.v1.FleetService.RenameAgent:output_type -> yakgate.api.v1.Agent
-	21, // 57: yakgate.api.v1.FleetService.ListProblems:output_type -> yakgate.api.v1.ListProblemsResponse
-	2,  // 58: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
-	2,  // 59: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
-	2,  // 60: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
-	2,  // 61: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
-	27, // 62: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
-	50, // [50:63] is the sub-list for method output_type
-	37, // [37:50] is the sub-list for method input_type
+	22, // 45: yakgate.api.v1.FleetService.DismissProblem:input_type -> yakgate.api.v1.DismissProblemRequest
+	23, // 46: yakgate.api.v1.FleetService.RevokeAgent:input_type -> yakgate.api.v1.RevokeAgentRequest
+	24, // 47: yakgate.api.v1.FleetService.ReleaseAgent:input_type -> yakgate.api.v1.ReleaseAgentRequest
+	25, // 48: yakgate.api.v1.FleetService.ApproveAgent:input_type -> yakgate.api.v1.ApproveAgentRequest
+	26, // 49: yakgate.api.v1.FleetService.DecommissionAgent:input_type -> yakgate.api.v1.DecommissionAgentRequest
+	27, // 50: yakgate.api.v1.FleetService.ListCommands:input_type -> yakgate.api.v1.ListCommandsRequest
+	6,  // 51: yakgate.api.v1.FleetService.ListAgents:output_type -> yakgate.api.v1.ListAgentsResponse
+	2,  // 52: yakgate.api.v1.FleetService.GetAgent:output_type -> yakgate.api.v1.Agent
+	9,  // 53: yakgate.api.v1.FleetService.GetAgentLoad:output_type -> yakgate.api.v1.GetAgentLoadResponse
+	13, // 54: yakgate.api.v1.FleetService.SummarizeFleet:output_type -> yakgate.api.v1.FleetSummary
+	4,  // 55: yakgate.api.v1.FleetService.WatchStatus:output_type -> yakgate.api.v1.AgentStatus
+	2,  // 56: yakgate.api.v1.FleetService.LabelAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 57: yakgate.api.v1.FleetService.RenameAgent:output_type -> yakgate.api.v1.Agent
+	21, // 58: yakgate.api.v1.FleetService.ListProblems:output_type -> yakgate.api.v1.ListProblemsResponse
+	2,  // 59: yakgate.api.v1.FleetService.DismissProblem:output_type -> yakgate.api.v1.Agent
+	2,  // 60: yakgate.api.v1.FleetService.RevokeAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 61: yakgate.api.v1.FleetService.ReleaseAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 62: yakgate.api.v1.FleetService.ApproveAgent:output_type -> yakgate.api.v1.Agent
+	2,  // 63: yakgate.api.v1.FleetService.DecommissionAgent:output_type -> yakgate.api.v1.Agent
+	28, // 64: yakgate.api.v1.FleetService.ListCommands:output_type -> yakgate.api.v1.ListCommandsResponse
+	51, // [51:65] is the sub-list for method output_type
+	37, // [37:51] is the sub-list for method input_type
 	37, // [37:37] is the sub-list for extension type_name
 	37, // [37:37] is the sub-list for extension extendee
 	0,  // [0:37] is the sub-list for field type_name
@@ -2340,7 +2400,7 @@ func file_yakgate_api_v1_agents_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_agents_proto_rawDesc), len(file_yakgate_api_v1_agents_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   31,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

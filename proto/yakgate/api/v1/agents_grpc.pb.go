@@ -27,6 +27,7 @@ const (
 	FleetService_LabelAgent_FullMethodName        = "/yakgate.api.v1.FleetService/LabelAgent"
 	FleetService_RenameAgent_FullMethodName       = "/yakgate.api.v1.FleetService/RenameAgent"
 	FleetService_ListProblems_FullMethodName      = "/yakgate.api.v1.FleetService/ListProblems"
+	FleetService_DismissProblem_FullMethodName    = "/yakgate.api.v1.FleetService/DismissProblem"
 	FleetService_RevokeAgent_FullMethodName       = "/yakgate.api.v1.FleetService/RevokeAgent"
 	FleetService_ReleaseAgent_FullMethodName      = "/yakgate.api.v1.FleetService/ReleaseAgent"
 	FleetService_ApproveAgent_FullMethodName      = "/yakgate.api.v1.FleetService/ApproveAgent"
@@ -39,7 +40,8 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // FleetService shows and manages agents. A `name` is an agent's name, its agent
-// ID or its server ID.
+// ID or its server ID. A unique prefix of an ID will do, if it has at least 8
+// characters and is no agent's name.
 type FleetServiceClient interface {
 	// ListAgents lists agents in a fixed order. A page may be short when the
 	// selector is narrow: go on until there is no token.
@@ -54,10 +56,13 @@ type FleetServiceClient interface {
 	// a watcher that falls behind misses some.
 	WatchStatus(ctx context.Context, in *WatchStatusRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AgentStatus], error)
 	LabelAgent(ctx context.Context, in *LabelAgentRequest, opts ...grpc.CallOption) (*Agent, error)
-	// RenameAgent gives an agent another name. Its IDs, labels and history stay.
+	// RenameAgent gives an agent a name that no other has. Its IDs, labels and history stay.
 	RenameAgent(ctx context.Context, in *RenameAgentRequest, opts ...grpc.CallOption) (*Agent, error)
 	// ListProblems lists what is wrong on the servers now. A page may be short or empty.
 	ListProblems(ctx context.Context, in *ListProblemsRequest, opts ...grpc.CallOption) (*ListProblemsResponse, error)
+	// DismissProblem clears the problem of a service that was stopped on purpose. The
+	// service has no new problem until it has run again.
+	DismissProblem(ctx context.Context, in *DismissProblemRequest, opts ...grpc.CallOption) (*Agent, error)
 	// RevokeAgent cuts the agent off for good and settles its jobs.
 	RevokeAgent(ctx context.Context, in *RevokeAgentRequest, opts ...grpc.CallOption) (*Agent, error)
 	// ReleaseAgent ends a quarantine. Stop the copy first, or it begins again.
@@ -168,6 +173,16 @@ func (c *fleetServiceClient) ListProblems(ctx context.Context, in *ListProblemsR
 	return out, nil
 }
 
+func (c *fleetServiceClient) DismissProblem(ctx context.Context, in *DismissProblemRequest, opts ...grpc.CallOption) (*Agent, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Agent)
+	err := c.cc.Invoke(ctx, FleetService_DismissProblem_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *fleetServiceClient) RevokeAgent(ctx context.Context, in *RevokeAgentRequest, opts ...grpc.CallOption) (*Agent, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Agent)
@@ -223,7 +238,8 @@ func (c *fleetServiceClient) ListCommands(ctx context.Context, in *ListCommandsR
 // for forward compatibility.
 //
 // FleetService shows and manages agents. A `name` is an agent's name, its agent
-// ID or its server ID.
+// ID or its server ID. A unique prefix of an ID will do, if it has at least 8
+// characters and is no agent's name.
 type FleetServiceServer interface {
 	// ListAgents lists agents in a fixed order. A page may be short when the
 	// selector is narrow: go on until there is no token.
@@ -238,10 +254,13 @@ type FleetServiceServer interface {
 	// a watcher that falls behind misses some.
 	WatchStatus(*WatchStatusRequest, grpc.ServerStreamingServer[AgentStatus]) error
 	LabelAgent(context.Context, *LabelAgentRequest) (*Agent, error)
-	// RenameAgent gives an agent another name. Its IDs, labels and history stay.
+	// RenameAgent gives an agent a name that no other has. Its IDs, labels and history stay.
 	RenameAgent(context.Context, *RenameAgentRequest) (*Agent, error)
 	// ListProblems lists what is wrong on the servers now. A page may be short or empty.
 	ListProblems(context.Context, *ListProblemsRequest) (*ListProblemsResponse, error)
+	// DismissProblem clears the problem of a service that was stopped on purpose. The
+	// service has no new problem until it has run again.
+	DismissProblem(context.Context, *DismissProblemRequest) (*Agent, error)
 	// RevokeAgent cuts the agent off for good and settles its jobs.
 	RevokeAgent(context.Context, *RevokeAgentRequest) (*Agent, error)
 	// ReleaseAgent ends a quarantine. Stop the copy first, or it begins again.
@@ -286,6 +305,9 @@ func (UnimplementedFleetServiceServer) RenameAgent(context.Context, *RenameAgent
 }
 func (UnimplementedFleetServiceServer) ListProblems(context.Context, *ListProblemsRequest) (*ListProblemsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListProblems not implemented")
+}
+func (UnimplementedFleetServiceServer) DismissProblem(context.Context, *DismissProblemRequest) (*Agent, error) {
+	return nil, status.Error(codes.Unimplemented, "method DismissProblem not implemented")
 }
 func (UnimplementedFleetServiceServer) RevokeAgent(context.Context, *RevokeAgentRequest) (*Agent, error) {
 	return nil, status.Error(codes.Unimplemented, "method RevokeAgent not implemented")
@@ -460,6 +482,24 @@ func _FleetService_ListProblems_Handler(srv interface{}, ctx context.Context, de
 	return interceptor(ctx, in, info, handler)
 }
 
+func _FleetService_DismissProblem_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DismissProblemRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServiceServer).DismissProblem(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: FleetService_DismissProblem_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServiceServer).DismissProblem(ctx, req.(*DismissProblemRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _FleetService_RevokeAgent_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(RevokeAgentRequest)
 	if err := dec(in); err != nil {
@@ -584,6 +624,10 @@ var FleetService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ListProblems",
 			Handler:    _FleetService_ListProblems_Handler,
+		},
+		{
+			MethodName: "DismissProblem",
+			Handler:    _FleetService_DismissProblem_Handler,
 		},
 		{
 			MethodName: "RevokeAgent",

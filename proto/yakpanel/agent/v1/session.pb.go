@@ -322,7 +322,8 @@ type AgentHeartbeat struct {
 	AgentVersion   string                 `protobuf:"bytes,2,opt,name=agent_version,json=agentVersion,proto3" json:"agent_version,omitempty"`
 	CapabilityHash string                 `protobuf:"bytes,3,opt,name=capability_hash,json=capabilityHash,proto3" json:"capability_hash,omitempty"`
 	SystemLoad     *SystemLoad            `protobuf:"bytes,4,opt,name=system_load,json=systemLoad,proto3" json:"system_load,omitempty"`
-	// By service: nginx, apache, ols, mysql, redis, docker.
+	// By service: nginx, apache, ols, mysql, redis, postgresql, docker, php-fpm, and further
+	// PHP versions as in php8.1-fpm.
 	ServiceStates map[string]ServiceState `protobuf:"bytes,5,rep,name=service_states,json=serviceStates,proto3" json:"service_states,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value,enum=yakpanel.agent.v1.ServiceState"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

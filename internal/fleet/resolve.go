@@ -1,0 +1,161 @@
+package fleet
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+)
+
+// Resolve finds an agent by server ID, agent ID or name, in any letter case. If no agent has the name, it
+// may be a unique prefix of an ID, with at least IDPrefixLength characters.
+func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
+	if id, err := uuid.Parse(name); err == nil {
+		r, err := d.Record(ctx, c.TenantID, id.String())
+		if err == nil && c.sees(r) {
+			return r, nil
+		}
+		if err == nil {
+			// Do not try the names: a host that is named after this server must not get its jobs.
+			return nil, NoSuchAgent(name)
+		}
+		if !fault.Is(err, fault.NotFound) {
+			return nil, err
+		}
+	}
+	if name == "" || CheckName(name) != nil {
+		return nil, NoSuchAgent(name)
+	}
+	named, err := d.withAlias(ctx, c.TenantID, name)
+	if err != nil {
+		return nil, err
+	}
+	named = slices.DeleteFunc(named, func(r *recordv1.Agent) bool { return !c.sees(r) })
+	if len(named) == 0 {
+		return d.resolvePrefix(ctx, c.TenantID, name, c.sees)
+	}
+	return chooseNamed(name, named)
+}
+
+// withAlias returns the agents that have a name, an agent ID or an instance ID.
+func (d *Directory) withAlias(ctx context.Context, tenantID, alias string) ([]*recordv1.Agent, error) {
+	return d.agentsUnder(ctx, tenantID, aliasPrefix(tenantID, alias))
+}
+
+// agentsUnder returns the agents of the first keys that have a prefix. The keys must end in a server ID.
+func (d *Directory) agentsUnder(ctx context.Context, tenantID, prefix string) ([]*recordv1.Agent, error) {
+	keys, err := store.ScanAcross(ctx, d.store, store.Range{Prefix: prefix, Limit: paging.DefaultPageSize})
+	if err != nil {
+		return nil, err
+	}
+	ids := make([]string, len(keys))
+	for i, key := range keys {
+		_, ids[i] = cutLast(key.Key)
+	}
+	records, err := d.Records(ctx, tenantID, ids)
+	return slices.Collect(maps.Values(records)), err
+}
+
+// chooseNamed picks among agents that have one name. It ignores the revoked ones unless all are. It then
+// prefers a native agent to external ones, because an external agent can claim any name.
+func chooseNamed(name string, all []*recordv1.Agent) (*recordv1.Agent, error) {
+	for _, unwanted := range []func(*recordv1.Agent) bool{
+		func(r *recordv1.Agent) bool { return r.GetAgent().GetState() == revoked },
+		func(r *recordv1.Agent) bool { return IsExternal(r.GetAgent()) },
+	} {
+		if rest := slices.DeleteFunc(slices.Clone(all), unwanted); len(rest) > 0 {
+			all = rest
+		}
+	}
+	if len(all) == 1 {
+		return all[0], nil
+	}
+	var ids []string
+	for _, r := range all {
+		ids = append(ids, r.GetAgent().GetServerId())
+	}
+	slices.Sort(ids)
+	return nil, fault.New(fault.InvalidArgs, "%d agents are named %q; use one of their server IDs: %s",
+		len(ids), name, strings.Join(ids, ", "))
+}
+
+// resolvePrefix finds the only visible agent whose server ID or agent ID begins with typed.
+func (d *Directory) resolvePrefix(
+	ctx context.Context, tenantID, typed string, visible func(*recordv1.Agent) bool,
+) (*recordv1.Agent, error) {
+	prefix, ok := idprefix.Parse(typed)
+	if !ok || len(prefix) < IDPrefixLength {
+		return nil, NoSuchAgent(typed)
+	}
+	matches, readAll := map[string]*recordv1.Agent{}, true
+	for _, keys := range []string{AgentsOf(tenantID), aliasesOf(tenantID)} {
+		found, err := d.agentsUnder(ctx, tenantID, keys+prefix)
+		if err != nil {
+			return nil, err
+		}
+		// An agent has at most three aliases, so fewer agents than this cannot have filled the scan.
+		readAll = readAll && len(found) < paging.DefaultPageSize/3
+		for _, r := range found {
+			// The aliases also hold names, and the start of a name stands for nothing.
+			a := r.GetAgent()
+			if visible(r) && (strings.HasPrefix(a.GetServerId(), prefix) || strings.HasPrefix(a.GetAgentId(), prefix)) {
+				matches[a.GetServerId()] = r
+			}
+		}
+	}
+	id, err := idprefix.Unique("agent", prefix, slices.Collect(maps.Keys(matches)))
+	if err == nil && (id == "" || !readAll) {
+		return nil, NoSuchAgent(typed)
+	}
+	return matches[id], err
+}
+
+// resolveEvenDecommissioned is Resolve that also finds a decommissioned agent by its server ID, by a prefix
+// of that, or by its agent ID.
+func (d *Directory) resolveEvenDecommissioned(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
+	r, err := d.Resolve(ctx, c, name)
+	if !fault.Is(err, fault.NotFound) {
+		return r, err
+	}
+	id, err := uuid.Parse(name)
+	if err != nil {
+		return d.resolvePrefix(ctx, c.TenantID, name, c.reaches)
+	}
+	r, err = d.Record(ctx, c.TenantID, id.String())
+	if fault.Is(err, fault.NotFound) {
+		r, err = d.searchAgentID(ctx, c.TenantID, id.String())
+	}
+	if err == nil && !c.reaches(r) {
+		return nil, NoSuchAgent(name)
+	}
+	return r, err
+}
+
+// searchAgentID reads all of a tenant's agents, because a decommissioned agent has no aliases.
+func (d *Directory) searchAgentID(ctx context.Context, tenantID, agentID string) (*recordv1.Agent, error) {
+	for r, err := range d.Scan(ctx, tenantID) {
+		if err != nil || r.GetAgent().GetAgentId() == agentID {
+			return r, err
+		}
+	}
+	return nil, NoSuchAgent(agentID)
+}
+
+// ServerID resolves a name for a filter on jobs or events. Unlike Resolve, it also accepts the ID
+// of a decommissioned server, whose history still exists.
+func (d *Directory) ServerID(ctx context.Context, c Caller, name string) (string, error) {
+	resolve := d.resolveEvenDecommissioned
+	if c.MaySee != nil {
+		resolve = d.Resolve
+	}
+	r, err := resolve(ctx, c, name)
+	return r.GetAgent().GetServerId(), err
+}
