@@ -55,6 +55,8 @@ const (
 	KeyRevoked    = "KEY_REVOKED"
 	TenantCreated = "TENANT_CREATED"
 	TenantChanged = "TENANT_CHANGED"
+	// KeyCertificateIssued is for a client certificate that stands for an API key.
+	KeyCertificateIssued = "KEY_CERTIFICATE_ISSUED"
 
 	BatchCreated      = "BATCH_CREATED"
 	BatchStateChanged = "BATCH_STATE_CHANGED"
@@ -67,6 +69,7 @@ const (
 	ItemFailed          = "ITEM_FAILED"
 	RolloutStarted      = "ROLLOUT_STARTED"
 	RolloutStateChanged = "ROLLOUT_STATE_CHANGED"
+	RolloutRestored     = "ROLLOUT_RESTORED"
 
 	AgentDuplicated           = "AGENT_DUPLICATED"
 	CertificateRequested      = "CERTIFICATE_REQUESTED"
@@ -90,9 +93,9 @@ func Types() []string {
 		CommandResult, CommandError, ReadRequested, JobDropped, JobContradicted,
 		AgentEnrolled, AgentHello, AgentDisconnected, AgentStateChanged, AgentLabelled, AgentDecommissioned,
 		AgentApproved, AgentUnrecognised, CertificateIssued, AgentRenamed, ProblemStarted, ProblemCleared,
-		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, TenantCreated, TenantChanged,
+		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, KeyCertificateIssued, TenantCreated, TenantChanged,
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
-		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged,
+		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged, RolloutRestored,
 		AgentDuplicated, CertificateRequested, ConnectionSettingsSet, ConnectionSettingsDeleted, ConnectionSettingsOffered,
 		CredentialsRotated, BackupMade, StoreRestored, StoreRepaired, EventLost, LogForked,
 	}
