@@ -38,6 +38,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/fleet/summary"
 	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/batch"
 	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/query"
@@ -47,6 +48,7 @@ import (
 
 // Config is the domain that the API serves. Every field is required.
 type Config struct {
+	Store      store.Store
 	Access     *access.Service
 	Keys       *keyring.Keyring
 	Enrollment *issuer.Service

@@ -135,6 +135,7 @@ var costs = map[string]cost{
 	apiv1.FleetService_WatchStatus_FullMethodName:       watch,
 	apiv1.FleetService_ListCommands_FullMethodName:      lookup,
 	apiv1.FleetService_RenameAgent_FullMethodName:       change,
+	apiv1.FleetService_DismissProblem_FullMethodName:    change,
 	apiv1.FleetService_LabelAgent_FullMethodName:        change,
 	apiv1.FleetService_RevokeAgent_FullMethodName:       change,
 	apiv1.FleetService_ReleaseAgent_FullMethodName:      change,
