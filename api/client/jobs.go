@@ -92,15 +92,20 @@ func Settled(job *apiv1.Job) bool {
 }
 
 // Outcome returns nil for a job that succeeded. For any other job it returns an error that says why not. The
-// error's code is ERR_OUTCOME_UNKNOWN if the job is unknown or has not ended.
+// error's code is ERR_OUTCOME_UNKNOWN if the job is unknown or has not ended. So it is if the job's agent has
+// contradicted an operator's verdict, until somebody has reviewed that: see [jobs.NeedsReview].
 func Outcome(job *apiv1.Job) error {
 	switch state := job.GetState(); {
+	case jobs.NeedsReview(job):
+		return fault.New(fault.OutcomeUnknown,
+			"job %s is contradicted: %s resolved it as %s, and its agent then reported %s; look at the host, and resolve it again",
+			job.GetId(), job.GetResolvedBy(), state, job.GetReportedState())
 	case state == apiv1.JobState_JOB_STATE_SUCCEEDED:
 		return nil
 	case !Settled(job):
 		return fault.New(fault.OutcomeUnknown, "job %s has not ended", job.GetId())
 	case state == apiv1.JobState_JOB_STATE_UNKNOWN && job.GetError().GetCode() != fault.OutcomeUnknown:
-		return fault.New(fault.OutcomeUnknown, "job %s may have run, and nobody can say yet", job.GetId())
+		return fault.New(fault.OutcomeUnknown, "the command may have run, and nobody can say yet")
 	case job.GetError() != nil:
 		return fault.FromProto(job.GetError())
 	}

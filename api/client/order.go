@@ -17,6 +17,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -71,7 +72,8 @@ func (c *Client) Spec(ctx context.Context, agent, commandType string) (commandsp
 }
 
 // Sign looks up a request's agent and command, and calls [SignRequest]. Sign trusts the gateway to say which server
-// has a name. To trust the gateway less, give a server ID, or call SignRequest with IDs from your own records.
+// has a name, and which job has the prefix of an ID in After. To trust the gateway less, give whole IDs, or call
+// SignRequest with IDs from your own records.
 func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.EnqueueJobRequest) (*apiv1.EnqueueJobRequest, error) {
 	agent, err := c.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: req.GetServerId()})
 	if err != nil {
@@ -83,6 +85,14 @@ func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.Enqueue
 	spec, err := c.Spec(ctx, agent.GetServerId(), req.GetType())
 	if err != nil {
 		return nil, err
+	}
+	if _, isPrefix := idprefix.Parse(req.GetAfter()); isPrefix { // An order holds the whole ID.
+		predecessor, err := c.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: req.GetAfter()})
+		if err != nil {
+			return nil, err
+		}
+		req = clone(req)
+		req.After = predecessor.GetId()
 	}
 	return SignRequest(key, agent.GetTenantId(), agent.GetServerId(), spec, req, time.Now())
 }

@@ -9,33 +9,21 @@ import (
 	"slices"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Lister lists a page of the jobs that a caller may see. The caller owns the page.
+// Lister lists a page of the jobs that a caller may see. The caller owns the page. With needs_attention,
+// it leaves out the jobs that cannot be stuck, so that they do not use up the page.
 type Lister interface {
 	List(context.Context, access.Principal, *apiv1.ListJobsRequest) (*apiv1.ListJobsResponse, error)
 }
 
-// stuckStates are the states in which a job can be stuck. A running job is not among them,
-// because its timeout ends it.
-var stuckStates = []apiv1.JobState{
-	apiv1.JobState_JOB_STATE_QUEUED, apiv1.JobState_JOB_STATE_DISPATCHED, apiv1.JobState_JOB_STATE_ACCEPTED,
-	apiv1.JobState_JOB_STATE_UNKNOWN,
-}
-
 // ListJobs lists a page of jobs, and sets each job's attention reason. If the request has
 // needs_attention, jobs without a reason are left out, so a page before the last can be empty.
-func ListJobs(ctx context.Context, jobs Lister, p access.Principal, req *apiv1.ListJobsRequest) (*apiv1.ListJobsResponse, error) {
-	if req.GetNeedsAttention() && len(req.GetStates()) == 0 {
-		// Without this filter, jobs that have ended would use up the page.
-		req = proto.CloneOf(req)
-		req.States = stuckStates
-	}
-	page, err := jobs.List(ctx, p, req)
+func ListJobs(ctx context.Context, lister Lister, p access.Principal, req *apiv1.ListJobsRequest) (*apiv1.ListJobsResponse, error) {
+	page, err := lister.List(ctx, p, req)
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +41,9 @@ func ListJobs(ctx context.Context, jobs Lister, p access.Principal, req *apiv1.L
 
 func reason(job *apiv1.Job, now time.Time) apiv1.AttentionReason {
 	switch {
-	case !slices.Contains(stuckStates, job.GetState()):
+	case jobs.NeedsReview(job):
+		return apiv1.AttentionReason_ATTENTION_REASON_CONTRADICTED
+	case jobs.Final(job.GetState()), job.GetState() == apiv1.JobState_JOB_STATE_RUNNING: // its timeout ends a running job
 		return apiv1.AttentionReason_ATTENTION_REASON_UNSPECIFIED
 	case job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN:
 		return apiv1.AttentionReason_ATTENTION_REASON_OUTCOME_UNKNOWN

@@ -39,7 +39,7 @@ func (s storedJobs) List(_ context.Context, _ access.Principal, req *apiv1.ListJ
 	return page, nil
 }
 
-func TestJobsNeedAttentionWhenUnknownHeldOrLate(t *testing.T) {
+func TestJobsNeedAttentionWhenUnknownContradictedHeldOrLate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		job := func(id string, state apiv1.JobState, age time.Duration, hold string) *apiv1.Job {
 			return &apiv1.Job{Id: id, State: state, HoldReason: hold, CreatedAt: timestamppb.New(time.Now().Add(-age))}
@@ -54,6 +54,10 @@ func TestJobsNeedAttentionWhenUnknownHeldOrLate(t *testing.T) {
 			job("dispatched", apiv1.JobState_JOB_STATE_DISPATCHED, StuckAfter, ""),
 			job("accepted", apiv1.JobState_JOB_STATE_ACCEPTED, StuckAfter, ""),
 		}
+		stored = append(stored,
+			&apiv1.Job{Id: "contradicted", State: apiv1.JobState_JOB_STATE_SUCCEEDED, Contradicted: true},
+			&apiv1.Job{Id: "reviewed", State: apiv1.JobState_JOB_STATE_SUCCEEDED, Contradicted: true, ReviewedBy: "somebody"},
+		)
 		type reasons = map[string]apiv1.AttentionReason
 		for name, c := range map[string]struct {
 			req  *apiv1.ListJobsRequest
@@ -61,8 +65,11 @@ func TestJobsNeedAttentionWhenUnknownHeldOrLate(t *testing.T) {
 			more bool
 		}{
 			"the filter": {
-				req:  &apiv1.ListJobsRequest{NeedsAttention: true, PageSize: 10},
-				want: reasons{"held": held, "unknown": unknown, "queued": notStarted, "dispatched": notStarted, "accepted": notStarted},
+				req: &apiv1.ListJobsRequest{NeedsAttention: true, PageSize: 10},
+				want: reasons{
+					"held": held, "unknown": unknown, "queued": notStarted, "dispatched": notStarted, "accepted": notStarted,
+					"contradicted": apiv1.AttentionReason_ATTENTION_REASON_CONTRADICTED,
+				},
 			},
 			"no filter": {
 				req:  &apiv1.ListJobsRequest{PageSize: 4},
@@ -73,9 +80,6 @@ func TestJobsNeedAttentionWhenUnknownHeldOrLate(t *testing.T) {
 					apiv1.JobState_JOB_STATE_RUNNING, apiv1.JobState_JOB_STATE_UNKNOWN,
 				}},
 				want: reasons{"unknown": unknown},
-			},
-			"jobs that cannot be stuck do not use up a page": {
-				req: &apiv1.ListJobsRequest{NeedsAttention: true, PageSize: 2}, want: reasons{"held": held}, more: true,
 			},
 			"an empty page keeps its token": {req: &apiv1.ListJobsRequest{NeedsAttention: true, PageSize: 1}, more: true},
 		} {

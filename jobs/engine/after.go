@@ -4,19 +4,86 @@ import (
 	"context"
 	"slices"
 
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
+	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // A follower is a job that comes after another job, its predecessor. The two may be in different
 // partitions, so no one commit covers both. The follower asks to be woken when its predecessor
 // ends. If that fails in any way, the sweeper finds the follower by its own timer.
+//
+// A follower that an operator's verdict has released asks to be woken too. If the agent contradicts
+// that verdict, the follower is cancelled unless it has started by then.
 
 // followerBacklog bounds the followers that wait to be woken. Any more are left to their timers.
 const followerBacklog = 4096
 
 const followerNotWoken = "cannot wake a job at its predecessor's end; the sweeper will do it"
 
-// follow asks a blocked job's predecessor to wake the job when the predecessor ends.
+// normalizeAfter returns the canonical form of a request's after, which is a job's ID or a prefix of one.
+func normalizeAfter(text string) (string, error) {
+	if prefix, ok := idprefix.Parse(text); ok || text == "" {
+		return prefix, nil
+	}
+	id, _, err := parseJobID(text)
+	if err != nil {
+		return "", fault.Field("after", "%w", err)
+	}
+	return id, nil
+}
+
+// findPredecessor reads the job that a normalised request comes after, and puts that job's whole ID in the
+// request. The state is unspecified if there is no such job, which does not refuse a repeat of the request.
+func (r *Reader) findPredecessor(
+	ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest,
+) (lifecycle.Predecessor, error) {
+	if req.GetAfter() == "" {
+		return lifecycle.Predecessor{}, nil
+	}
+	if req.GetOrder() != nil && !isJobID(req.GetAfter()) {
+		return lifecycle.Predecessor{}, fault.Field("after", "must be a whole ID in a request that has a signed order")
+	}
+	record, err := r.find(ctx, p, req.GetAfter())
+	switch {
+	case err == nil:
+		req.After = record.GetJob().GetId()
+	case fault.Is(err, fault.InvalidArgs):
+		return lifecycle.Predecessor{}, fault.Field("after", "%w", err)
+	case !fault.Is(err, fault.NotFound):
+		return lifecycle.Predecessor{}, err
+	}
+	return lifecycle.PredecessorOf(record.GetJob()), nil
+}
+
+// readPredecessor returns how the job stands that a stored job comes after. It returns nil if that cannot matter.
+func readPredecessor(ctx context.Context, s store.Store, follower *recordv1.Job) (*lifecycle.Predecessor, error) {
+	job := follower.GetJob()
+	if job.GetAfter() == "" || !jobs.Open(job.GetState()) || job.GetState() == lifecycle.Running {
+		return nil, nil
+	}
+	record, err := readState(ctx, s, job.GetAfter())
+	switch {
+	case isDamaged(err) && !follower.GetBlocked():
+		return nil, nil // The follower has been released, and its own timers must go on.
+	case err != nil && !fault.Is(err, fault.NotFound):
+		return nil, err
+	}
+	upgradeCopy(record)
+	return new(lifecycle.PredecessorOf(record.GetJob())), nil
+}
+
+// mustFollow reports whether a job that was just enqueued depends on what its predecessor does next.
+func mustFollow(follower *recordv1.Job, predecessor lifecycle.Predecessor) bool {
+	return follower.GetBlocked() || predecessor.Resolved && jobs.Open(follower.GetJob().GetState())
+}
+
+// follow asks a job's predecessor to wake the job when the predecessor ends, or its outcome changes.
 func (s *Service) follow(ctx context.Context, follower *apiv1.Job) {
 	id, after := follower.GetId(), follower.GetAfter()
 	predecessor, err := readState(ctx, s.Store, after)

@@ -23,6 +23,7 @@ type outgoing struct {
 	job     *recordv1.Job // nil if the message belongs to no job's trace
 }
 
+// cancelMessage takes no reason for a caller's cancel, because the agent says by itself that the job was cancelled.
 func cancelMessage(jobID, reason string) outgoing {
 	cancel := &agentv1.CommandCancel{JobId: jobID, Reason: reason}
 	return outgoing{kind: agentv1.EventType_COMMAND_CANCEL, message: cancel}
@@ -159,7 +160,7 @@ func (l *Link) unsent(ctx context.Context, t *txn) (delivery, error) {
 			previous = nil // a cancel must follow the new request too
 		}
 		if attempt.GetCancel() && !previous.GetCancel() {
-			d.messages = append(d.messages, cancelMessage(attempt.GetJobId(), "the job was cancelled"))
+			d.messages = append(d.messages, cancelMessage(attempt.GetJobId(), ""))
 		}
 		d.sent = append(d.sent, attempt)
 	}
@@ -185,7 +186,7 @@ func (d *delivery) cancelAhead(attempt, previous *recordv1.Attempt) {
 		return
 	}
 	if !previous.GetCancel() {
-		d.messages = append(d.messages, cancelMessage(attempt.GetJobId(), "the job was cancelled"))
+		d.messages = append(d.messages, cancelMessage(attempt.GetJobId(), ""))
 	}
 	d.sent = append(d.sent, &recordv1.Attempt{JobId: attempt.GetJobId(), Cancel: true})
 }

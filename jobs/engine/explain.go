@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -19,6 +21,7 @@ func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*a
 	if err != nil {
 		return nil, err
 	}
+	followers := record.GetFollowers()
 	record = shownTo(p, record)
 	server := serverOf(record)
 	agent, err := r.fleet.Record(ctx, server.TenantID, server.ID)
@@ -34,17 +37,31 @@ func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*a
 		return nil, err
 	}
 	var predecessor *recordv1.Job
-	if record.GetBlocked() {
-		predecessor, _ = r.find(ctx, p, job.GetAfter()) // Without it, the job is only said to wait.
+	if job.GetAfter() != "" {
+		predecessor, _ = r.find(ctx, p, job.GetAfter()) // Without it, the explanation only says less.
 	}
-	return &apiv1.ExplainJobResponse{
-		Job: job, Timeline: record.GetTimeline(),
-		Explanation: explain(record, predecessor.GetJob().GetState(), agent.GetAgent(), lanes, time.Now()),
-	}, nil
+	text := explain(record, predecessor.GetJob().GetState(), agent.GetAgent(), lanes, time.Now()) +
+		predecessorNotice(job, predecessor.GetJob())
+	if refutedSuccess(job) && len(followers) > 0 {
+		visible, err := r.visibleStates(ctx, p, followers)
+		if err != nil {
+			return nil, err
+		}
+		text += followersNotice(visible)
+	}
+	return &apiv1.ExplainJobResponse{Job: job, Timeline: record.GetTimeline(), Explanation: text}, nil
+}
+
+// logged reports whether a job's timeline has an event of a type.
+func logged(record *recordv1.Job, eventType string) bool {
+	return slices.ContainsFunc(record.GetTimeline(), func(e *apiv1.TimelineEntry) bool { return e.GetEvent() == eventType })
 }
 
 func explain(record *recordv1.Job, predecessor apiv1.JobState, a *apiv1.Agent, lanes *laneSet, now time.Time) string {
 	job, name, problem := record.GetJob(), a.GetName(), record.GetJob().GetError().GetMessage()
+	if job.GetResolvedBy() != "" {
+		return explainVerdict(record, name, now)
+	}
 	unreachable := whyUnreachable(a, now)
 	expiry := "; the job expires in " + lifecycle.Roughly(job.GetExpiresAt().AsTime().Sub(now))
 	switch job.GetState() {
@@ -69,9 +86,6 @@ func explain(record *recordv1.Job, predecessor apiv1.JobState, a *apiv1.Agent, l
 		}
 		return text
 	case lifecycle.Succeeded:
-		if job.GetResolvedBy() != "" {
-			return "its outcome was unknown, and " + job.GetResolvedBy() + " found that it had succeeded"
-		}
 		if job.GetResult().GetReplayed() {
 			return "it had succeeded on " + name + " before, " +
 				"so the agent answered from its journal and did not run it again"
@@ -79,13 +93,17 @@ func explain(record *recordv1.Job, predecessor apiv1.JobState, a *apiv1.Agent, l
 		took := job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime())
 		return "it succeeded on " + name + " in " + lifecycle.Roughly(took)
 	case lifecycle.Failed:
+		if logged(record, audit.JobTimedOut) {
+			return "the gateway stopped waiting for " + name + ": " + problem + "; enqueue it again under a new key"
+		}
 		return "it failed on " + name + ": " + problem + "; read its output, or enqueue it again under a new key"
 	case lifecycle.Rejected:
+		if logged(record, audit.JobCancelled) {
+			return "the gateway could not send it to " + name + ", and it never started: " + problem
+		}
 		return name + " refused it, and it never started: " + problem
 	case lifecycle.Unknown:
-		if until := job.GetKeptUntil(); until != nil {
-			problem += "; unless it is settled, it is dropped in " + lifecycle.Roughly(until.AsTime().Sub(now))
-		}
+		problem += dropNotice(job, now)
 	}
 	return "it is " + lifecycle.Word(job.GetState()) + ": " + problem
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -81,6 +82,8 @@ const (
 	unknownFacet = "unknown"
 	// unsuccessfulFacet lists the jobs that have any final state but succeeded.
 	unsuccessfulFacet = "unsuccessful"
+	// contradictedFacet lists the jobs that need a review, in place of the facet of their state.
+	contradictedFacet = "contradicted"
 )
 
 // stateFacet returns the facet that lists the jobs in a state. Most jobs succeed, so those need none.
@@ -99,6 +102,9 @@ func stateFacet(state apiv1.JobState) string {
 func wantedStateFacet(record *recordv1.Job) string {
 	if record.GetTransient() {
 		return ""
+	}
+	if jobs.NeedsReview(record.GetJob()) {
+		return contradictedFacet
 	}
 	return stateFacet(record.GetJob().GetState())
 }
@@ -166,7 +172,8 @@ func jobIDsOf(index []store.Record) []string {
 func parseJobID(text string) (id string, p store.Partition, err error) {
 	parsed, err := uuid.Parse(text)
 	if err != nil {
-		invalid := fault.New(fault.InvalidArgs, "%.80q is not a job's ID, which is a UUID", text)
+		invalid := fault.New(fault.InvalidArgs,
+			"%.80q is not a job's ID, which is a UUID, or the first %d or more characters of one", text, idprefix.MinLength)
 		return "", 0, remedy.NoSuchJob.Of(invalid)
 	}
 	return parsed.String(), store.PartitionOfShard(parsed[0]), nil

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"strings"
 
@@ -29,6 +28,9 @@ type listing struct {
 	server fleet.Server
 	// facets are the ranges of the list index that hold all the jobs which can match.
 	facets []string
+	// candidates takes the place of the facets if the filters lead straight to some jobs. It holds
+	// their keys under allFacet.
+	candidates []store.Record
 }
 
 // List lists a page of jobs, newest first. It walks the narrowest index that the filters allow,
@@ -37,15 +39,17 @@ func (r *Reader) List(
 	ctx context.Context, p access.Principal, req *apiv1.ListJobsRequest,
 ) (*apiv1.ListJobsResponse, error) {
 	l := &listing{Reader: r, by: p, req: req, server: fleet.Server{TenantID: p.TenantID}}
-	var err error
+	err := checkFilters(req)
+	if err != nil {
+		return nil, err
+	}
 	if req.GetServerId() != "" {
 		l.server.ID, err = r.fleet.ServerID(ctx, Caller(p), req.GetServerId())
 		if err != nil {
 			return nil, err
 		}
 	}
-	l.facets, err = l.narrowestFacets(ctx)
-	if err != nil {
+	if err := l.chooseSource(ctx); err != nil {
 		return nil, err
 	}
 	records, token, err := l.selectPage(ctx)
@@ -60,7 +64,8 @@ func (r *Reader) List(
 	page := &apiv1.ListJobsResponse{NextPageToken: token}
 	for _, record := range records {
 		// Only its order shows whose result a replayed one is.
-		if damaged && record.GetResultBytes() > 0 || p.OwnOutputOnly && record.GetJob().GetResult().GetReplayed() {
+		needsOrder := lacksDescription(record) || p.OwnOutputOnly && record.GetJob().GetResult().GetReplayed()
+		if needsOrder || damaged && record.GetResultBytes() > 0 {
 			whole, err := withParts(ctx, r.store, record)
 			switch {
 			case isDamaged(err):
@@ -71,34 +76,11 @@ func (r *Reader) List(
 				record = whole
 			}
 		}
-		page.Jobs = append(page.Jobs, shownTo(p, record).GetJob())
+		record = shownTo(p, record)
+		record.Job.Description = descriptionOf(record)
+		page.Jobs = append(page.Jobs, record.GetJob())
 	}
 	return page, nil
-}
-
-// narrowestFacets chooses the indexes to walk. A page token fits any of them, because it holds only a
-// job's time and ID.
-func (l *listing) narrowestFacets(ctx context.Context) ([]string, error) {
-	if metadata := l.req.GetMetadata(); len(metadata) > 0 {
-		key := slices.Min(slices.Collect(maps.Keys(metadata)))
-		return []string{metadataFacet(key, metadata[key])}, nil
-	}
-	if l.server.ID != "" {
-		return []string{l.server.ID}, nil
-	}
-	var needed []string
-	for _, state := range l.req.GetStates() {
-		needed = append(needed, stateFacet(state))
-	}
-	if len(needed) == 0 || slices.Contains(needed, "") {
-		return []string{allFacet}, nil
-	}
-	if indexed, err := l.upgrade.complete(ctx); !indexed {
-		return []string{allFacet}, err
-	}
-	// The facets are read in the order in which a job moves through them, so that a moving job is not missed.
-	inOrder := []string{openFacet, unknownFacet, unsuccessfulFacet}
-	return slices.DeleteFunc(inOrder, func(facet string) bool { return !slices.Contains(needed, facet) }), nil
 }
 
 // selectPage returns the jobs of the page without their large parts, and the token of the next page.
@@ -119,7 +101,7 @@ func (l *listing) selectPage(ctx context.Context) (page []*recordv1.Job, token s
 			return nil, "", err
 		}
 		for i, record := range records {
-			if budget.Items == 0 || wanted[i] && !budget.Take(proto.Size(record.GetJob())+int(record.GetResultBytes())) {
+			if budget.Items == 0 || wanted[i] && !budget.Take(listedSize(record)) {
 				return page, token, nil
 			}
 			if wanted[i] {
@@ -135,14 +117,28 @@ func (l *listing) selectPage(ctx context.Context) (page []*recordv1.Job, token s
 	return page, token, nil
 }
 
-// scanIndex returns up to limit entries of the facets that follow a page token, newest first.
+// listedSize is about how many bytes are read and sent to list a job.
+func listedSize(record *recordv1.Job) int {
+	size := proto.Size(record.GetJob()) + int(record.GetResultBytes()) + DescriptionLength
+	if lacksDescription(record) {
+		size += int(record.GetOrderBytes())
+	}
+	return size
+}
+
+// scanIndex returns up to limit entries of the facets or the candidates that follow a page token, newest first.
 func (l *listing) scanIndex(ctx context.Context, token string, limit int) ([]store.Record, error) {
-	var index []store.Record
+	all, err := l.indexRange(allFacet).Resume(token)
+	if err != nil {
+		return nil, err
+	}
+	index := slices.DeleteFunc(slices.Clone(l.candidates), func(r store.Record) bool { return !all.Contains(r.Key) })
 	for _, facet := range l.facets {
-		rest, err := store.Range{Prefix: listPrefix(l.by.TenantID, facet), Reverse: true, Limit: limit}.Resume(token)
+		rest, err := l.indexRange(facet).Resume(token)
 		if err != nil {
 			return nil, err
 		}
+		rest.Limit = limit
 		var entries []store.Record
 		if l.server.ID != "" {
 			entries, err = l.store.Scan(ctx, l.server.Partition(), rest)
@@ -162,34 +158,16 @@ func (l *listing) scanIndex(ctx context.Context, token string, limit int) ([]sto
 
 // wanted reports for each job whether it matches the request, and the caller may see it.
 func (l *listing) wanted(ctx context.Context, records []*recordv1.Job) ([]bool, error) {
-	wanted := make([]bool, len(records))
-	var serverIDs []string
+	matching := slices.Clone(records)
 	for i, record := range records {
-		wanted[i] = record.GetJob().GetTenantId() == l.by.TenantID && matches(record.GetJob(), l.server.ID, l.req)
-		if wanted[i] && l.by.Restricted() {
-			serverIDs = append(serverIDs, record.GetJob().GetServerId())
+		if !matches(record.GetJob(), l.server.ID, l.req) {
+			matching[i] = nil
 		}
 	}
-	if len(serverIDs) == 0 {
-		return wanted, nil
-	}
-	agents, err := l.fleet.Records(ctx, l.by.TenantID, sortedSet(serverIDs))
-	for i, record := range records {
-		agent := agents[record.GetJob().GetServerId()]
-		wanted[i] = wanted[i] && agent != nil && maySee(l.by, agent)
+	err := l.dropHidden(ctx, l.by, matching)
+	wanted := make([]bool, len(records))
+	for i, record := range matching {
+		wanted[i] = record != nil
 	}
 	return wanted, err
-}
-
-// matches applies a request's filters. job is nil if it was deleted after the index was read.
-func matches(job *apiv1.Job, serverID string, req *apiv1.ListJobsRequest) bool {
-	for key, want := range req.GetMetadata() {
-		if value, ok := job.GetMetadata()[key]; !ok || value != want {
-			return false
-		}
-	}
-	return job != nil &&
-		(serverID == "" || serverID == job.GetServerId()) &&
-		(req.GetType() == "" || strings.EqualFold(req.GetType(), job.GetType())) &&
-		(len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), job.GetState()))
 }

@@ -33,7 +33,7 @@ type observer struct {
 	tracer  trace.Tracer
 
 	enqueued, ended, refusals metric.Int64Counter
-	dropped                   metric.Int64Counter
+	dropped, contradicted     metric.Int64Counter
 	phases                    metric.Float64Histogram
 	stateLabels               map[apiv1.JobState]metric.MeasurementOption
 }
@@ -54,7 +54,7 @@ func newObserver(c Config) (*observer, error) {
 		logger: c.Logger, tracing: c.Tracing, tracer: c.Tracing.Provider().Tracer(tracerName),
 		stateLabels: map[apiv1.JobState]metric.MeasurementOption{},
 	}
-	var errs [5]error
+	var errs [6]error
 	o.enqueued, errs[0] = c.Meter.Int64Counter("yakgate.jobs.enqueued",
 		metric.WithDescription("Jobs accepted, without repeats."))
 	o.ended, errs[1] = c.Meter.Int64Counter("yakgate.jobs.ended",
@@ -65,12 +65,15 @@ func newObserver(c Config) (*observer, error) {
 		metric.WithDescription("Time that jobs spend in each phase."),
 		metric.WithExplicitBucketBoundaries(.001, .005, .025, .1, .5, 2.5, 10, 60, 300, 1800, 7200, 86400))
 	o.dropped, errs[4] = c.Meter.Int64Counter("yakgate.jobs.dropped",
-		metric.WithDescription("Unknown jobs that were dropped because nobody settled them."))
+		metric.WithDescription("Unknown or contradicted jobs that were dropped because nobody settled them."))
+	o.contradicted, errs[5] = c.Meter.Int64Counter("yakgate.jobs.contradicted",
+		metric.WithDescription("Jobs whose agent reported another outcome than an operator's verdict."))
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
 	// Each series starts at 0, because Prometheus sees no increase in a series that starts at 1.
 	o.dropped.Add(context.Background(), 0)
+	o.contradicted.Add(context.Background(), 0)
 	for number := range apiv1.JobState_name {
 		if state := apiv1.JobState(number); jobs.Ended(state) {
 			o.stateLabels[state] = label("state", lifecycle.Word(state))
@@ -150,7 +153,12 @@ func (o *observer) committed(e *entry, now time.Time) {
 			o.phases.Record(ctx, now.Sub(job.GetCreatedAt().AsTime()).Seconds(), queuePhase)
 		case event.Type == audit.JobStarted:
 			o.phases.Record(ctx, now.Sub(lastAttempt(e.Job)).Seconds(), startPhase)
-		case event.Type == audit.CommandAck && event.Details["code"] != "":
+		case event.Type == audit.JobContradicted:
+			o.contradicted.Add(ctx, 1)
+			o.logger.Warn("an agent has contradicted an operator's verdict", "job_id", e.id, "type", job.GetType(),
+				"server_id", job.GetServerId(), "trace_id", job.GetTraceId(),
+				"verdict", lifecycle.Word(event.State), "reported", lifecycle.Word(job.GetReportedState()))
+		case event.Type == audit.CommandAck && event.Details["code"] != "" && job.GetResolvedBy() == "":
 			o.refused(fault.FromProto(job.GetError()), "agent")
 		case event.Type == audit.CommandResult || event.Type == audit.CommandError:
 			o.phases.Record(ctx, now.Sub(job.GetStartedAt().AsTime()).Seconds(), runPhase)
@@ -175,10 +183,10 @@ func (o *observer) committed(e *entry, now time.Time) {
 	}
 }
 
-// droppedUnknown counts and logs an unknown job that has been deleted.
+// droppedUnknown counts and logs an unknown or contradicted job that has been deleted.
 func (o *observer) droppedUnknown(job *apiv1.Job) {
 	o.dropped.Add(context.Background(), 1)
-	o.logger.Warn("an unknown job was never settled, and has been dropped", "job_id", job.GetId(),
+	o.logger.Warn("an unknown or contradicted job was never settled, and has been dropped", "job_id", job.GetId(),
 		"type", job.GetType(), "server_id", job.GetServerId(), "trace_id", job.GetTraceId())
 }
 

@@ -15,8 +15,8 @@ import (
 // Outbox tells the owners of one kind which of their jobs have ended.
 //
 // The commit that ends an owned job writes an entry in the job's partition. A later change of
-// state, such as the one that settles an unknown job, writes the entry again. An entry stays
-// until it is acknowledged.
+// state, such as the one that settles an unknown job, writes the entry again. So does a contradiction
+// of a verdict, and its review. An entry stays until it is acknowledged.
 //
 // A job that v0.1.0 made, or whose record was lost, has no owner and gets no entry. So an owner
 // must also read its open jobs now and then.

@@ -73,6 +73,7 @@ func (t *txn) save(e *entry) {
 	if size := proto.Size(order); e.GetOrderBytes() == 0 && size > inlineBytes {
 		t.tx.Save(orderPrefix+e.id, order)
 		e.OrderBytes = uint32(size)
+		e.GetJob().Description = descriptionOf(e.Job)
 	}
 	switch {
 	case e.GetSecretsBytes() == 0 && len(secrets) > inlineBytes:
@@ -188,6 +189,7 @@ func readJob(ctx context.Context, s store.Store, id string) (*recordv1.Job, erro
 	if err := errors.Join(addOrder(record, stored[1]), addResult(record, stored[2])); err != nil {
 		return nil, err
 	}
+	upgradeCopy(record)
 	return record, nil
 }
 

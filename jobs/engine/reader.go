@@ -38,8 +38,12 @@ func (r *Reader) Record(ctx context.Context, p access.Principal, id string) (*re
 }
 
 // find is Record, and also returns a job whose args and output are withheld. Pass the record through
-// shownTo before anything of it goes to the caller.
+// shownTo before anything of it goes to the caller. id may be a prefix.
 func (r *Reader) find(ctx context.Context, p access.Principal, id string) (*recordv1.Job, error) {
+	id, err := r.ResolveID(ctx, p, id)
+	if err != nil {
+		return nil, err
+	}
 	record, err := readJob(ctx, r.store, id)
 	if err != nil {
 		return nil, err
@@ -89,6 +93,7 @@ func (r *Reader) states(ctx context.Context, ids []string) ([]*recordv1.Job, err
 		if err := store.Decode(stored[i], records[i]); err != nil {
 			return nil, err
 		}
+		upgradeCopy(records[i])
 	}
 	return records, nil
 }
@@ -169,6 +174,11 @@ func (r *Reader) visibleStates(ctx context.Context, p access.Principal, ids []st
 	if err != nil {
 		return nil, err
 	}
+	return records, r.dropHidden(ctx, p, records)
+}
+
+// dropHidden replaces with nil each record that is empty, or whose job the principal may not see.
+func (r *Reader) dropHidden(ctx context.Context, p access.Principal, records []*recordv1.Job) error {
 	var serverIDs []string
 	for i, record := range records {
 		if server := serverOf(record); record.GetJob() == nil || server.TenantID != p.TenantID {
@@ -177,16 +187,16 @@ func (r *Reader) visibleStates(ctx context.Context, p access.Principal, ids []st
 			serverIDs = append(serverIDs, server.ID)
 		}
 	}
-	if !p.Restricted() {
-		return records, nil
+	if !p.Restricted() || len(serverIDs) == 0 {
+		return nil
 	}
-	agents, err := r.fleet.Records(ctx, p.TenantID, serverIDs)
+	agents, err := r.fleet.Records(ctx, p.TenantID, sortedSet(serverIDs))
 	for i, record := range records {
 		if agent := agents[serverOf(record).ID]; agent == nil || !maySee(p, agent) {
 			records[i] = nil
 		}
 	}
-	return records, err
+	return err
 }
 
 // describeWithoutArgs describes a job from its state, which it may change. It reads the job's order only if
@@ -210,6 +220,7 @@ func (r *Reader) describeWithoutArgs(ctx context.Context, p access.Principal, st
 // describe makes a caller's own copy of a job, with its args.
 func describe(record *recordv1.Job) (*apiv1.Job, error) {
 	job := proto.CloneOf(record.GetJob())
+	job.Description = "" // only a list has it, in place of the args
 	order, err := signing.ReadOrder(record.GetOrder())
 	if err != nil {
 		return nil, err

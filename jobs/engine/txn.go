@@ -7,8 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"google.golang.org/protobuf/types/known/timestamppb"
-
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
@@ -84,6 +82,8 @@ type entry struct {
 	changed, deleted bool
 	// ended says that this txn took the job to a new state that is not open.
 	ended bool
+	// disputed says that this txn contradicted the job's verdict, or reviewed it.
+	disputed bool
 	// answered says that this txn gave the job an answer from its agent.
 	answered bool
 	// events holds the job's audit events in this txn.
@@ -188,7 +188,9 @@ func (t *txn) prefetch(ctx context.Context, ids []string) error {
 
 // reconcile applies AgentGone to a job whose agent has been revoked or replaced. Revoking an agent
 // does not change its jobs, so this must come before any other event. It may be repeated.
+// It also finds a contradiction in a job that v0.1.0 stored.
 func (t *txn) reconcile(e *entry) {
+	t.apply(e, audit.ByGateway, lifecycle.CompareOldAnswer{})
 	switch a := t.agent.GetAgent(); {
 	case a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
 		t.apply(e, audit.ByGateway, lifecycle.AgentGone{})
@@ -216,7 +218,7 @@ func (t *txn) scan(ctx context.Context, r store.Range) ([]store.Record, error) {
 
 // apply applies an event to a job. A job's state changes in no other way.
 func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Effects {
-	oldStatus, oldState := laneStatusOf(e.Job), e.state()
+	oldStatus, oldState, neededReview := laneStatusOf(e.Job), e.state(), jobs.NeedsReview(e.GetJob())
 	effects := t.rules.Apply(e.Job, event, t.now)
 	if !effects.Changed {
 		return effects
@@ -231,6 +233,9 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	if e.state() != oldState && !jobs.Open(e.state()) {
 		e.ended = true
 	}
+	if jobs.NeedsReview(e.GetJob()) != neededReview {
+		e.disputed = true
+	}
 	t.lanes.move(e.id, e.GetPosition(), oldStatus, laneStatusOf(e.Job))
 	if effects.Stop {
 		t.lanes.addStop(e.id)
@@ -240,12 +245,8 @@ func (t *txn) apply(e *entry, actor string, event lifecycle.Event) lifecycle.Eff
 	if e.GetTransient() {
 		return effects
 	}
-	job := e.GetJob()
 	for _, l := range effects.Log {
-		audit.Append(t.tx, &apiv1.Event{
-			Type: l.Type, Time: timestamppb.New(t.now), Actor: actor, JobState: l.State, Details: l.Details,
-			TenantId: job.GetTenantId(), ServerId: job.GetServerId(), JobId: e.id, TraceId: job.GetTraceId(),
-		})
+		t.appendEvent(e, actor, oldState, l)
 	}
 	return effects
 }
@@ -273,7 +274,7 @@ func (t *txn) finish(ctx context.Context) error {
 		t.schedule(e)
 		t.updateStateIndex(e)
 		t.save(e)
-		if e.ended {
+		if e.ended || e.disputed {
 			writeOutboxEntry(t.tx, e.GetJob())
 		}
 		hint = append(hint, e.id...)

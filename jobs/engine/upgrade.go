@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 )
 
 const (
@@ -35,9 +36,18 @@ type upgrade struct {
 	done atomic.Bool
 }
 
-// outdated reports whether a job that was just decoded lacks an index entry, or holds a large part.
+// outdated reports whether a job that was just decoded lacks an index entry, holds a large part, or
+// has an answer that was never compared with its verdict.
 func outdated(record *recordv1.Job) bool {
-	return record.GetDue() == 0 || record.GetStateFacet() != wantedStateFacet(record) || hasLargeInlinePart(record)
+	return record.GetDue() == 0 || record.GetStateFacet() != wantedStateFacet(record) || hasLargeInlinePart(record) ||
+		lifecycle.HasUncomparedAnswer(record)
+}
+
+// upgradeCopy makes a reader's own copy of a job show a contradiction that its upgrade has yet to store.
+func upgradeCopy(record *recordv1.Job) {
+	if lifecycle.HasUncomparedAnswer(record) {
+		lifecycle.Rules{}.Apply(record, lifecycle.CompareOldAnswer{}, time.Now())
+	}
 }
 
 // round reads the next page of a partition's jobs, and has the sweeper visit those that are outdated.

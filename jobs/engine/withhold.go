@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"slices"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 
@@ -55,6 +56,7 @@ func shownTo(p access.Principal, record *recordv1.Job) *recordv1.Job {
 	}
 	job := proto.CloneOf(record.GetJob())
 	job.Withheld = true
+	job.Description = ""
 	job.Step = access.Withhold(job.GetStep())
 	if r := job.GetResult(); r != nil {
 		job.Result = &apiv1.JobResult{
@@ -80,8 +82,10 @@ func shownTo(p access.Principal, record *recordv1.Job) *recordv1.Job {
 // stateDetails are the details of a job's events, and of READ_REQUESTED, that say nothing of args or
 // output. Hashes are not among them, because a guess can be tested against a hash.
 var stateDetails = []string{
-	"accepted", "agent_says", "all", "attempt", "bytes", "cmd_id", "code", "exit_code", "idempotency_key",
-	"late_after", "protocol", "replayed", "resumed", "selector", "server_id", "start_id", "targets", "type",
+	"accepted", "agent_says", "all", "attempt", "bytes", "cmd_id", "code", "contradicted", "exit_code",
+	"idempotency_key", "late_after", "metadata_omitted", "owner_id", "owner_kind", "previous", "protocol",
+	"replayed", "reported_by", "resolved_by", "resumed", "review", "rollout_id", "selector", "server_id",
+	"server_name", "start_id", "targets", "type", "verdict",
 }
 
 // WithholdEvents replaces the details of events that a principal may not see. It changes the events.
@@ -96,6 +100,10 @@ func (r *Reader) WithholdEvents(ctx context.Context, p access.Principal, events 
 		if id == "" {
 			if e.GetType() == audit.ReadRequested && !p.MayReadOutputOf(e.GetActor()) {
 				withholdDetails(e)
+			}
+			// What an agent says about a configuration may quote any key's text.
+			if t := e.GetType(); (t == audit.ItemFailed || t == audit.RolloutStateChanged) && e.GetDetails()["error"] != "" {
+				e.Details["error"] = access.Withheld
 			}
 			continue
 		}
@@ -128,7 +136,8 @@ func (r *Reader) ownJob(ctx context.Context, p access.Principal, id string) (*ap
 
 func withholdDetails(e *apiv1.Event) {
 	for name, value := range e.GetDetails() {
-		if !slices.Contains(stateDetails, name) {
+		// A withheld job shows its metadata too.
+		if !slices.Contains(stateDetails, name) && !strings.HasPrefix(name, metadataDetail) {
 			e.Details[name] = access.Withhold(value)
 		}
 	}

@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // maxOverdue is how often a connected agent is asked about a command that is past
@@ -79,7 +78,7 @@ func (e Timer) apply(s *step) {
 	switch {
 	case state == Unknown && s.job.GetKeptUntil() == nil:
 		// v0.1.0 promised to keep the job until it was settled, so its time starts only now.
-		s.keepUnknown()
+		s.keepUnsettled()
 		s.Changed = true
 	case !jobs.Open(state):
 	case s.record.GetDoubt() != nil:
@@ -136,35 +135,15 @@ func (s *step) giveUp(why string) {
 		"%s. It may have run: a late result settles it, or look at the host and resolve the job", why))
 }
 
-// Drop says that the job is past its retention, and is being deleted. For an unknown job that is
-// logged, because nothing can settle the job afterwards.
+// Drop says that the job is past its retention, and is being deleted. That is logged for a job that is
+// unknown or needs a review, because nothing can settle the job afterwards.
 type Drop struct{}
 
 func (Drop) apply(s *step) {
-	if s.job.GetState() == Unknown {
+	if unsettled(s.job) {
 		s.log(audit.JobDropped, "", map[string]string{
 			"type": s.job.GetType(), "idempotency_key": s.job.GetIdempotencyKey(),
 		})
-	}
-}
-
-// Predecessor is the state of the job that this one comes after.
-type Predecessor struct{ State apiv1.JobState }
-
-func (e Predecessor) apply(s *step) {
-	switch {
-	case !s.record.GetBlocked() || s.record.GetDoubt() != nil || jobs.Open(e.State):
-	case e.State == Succeeded:
-		s.record.Blocked = false
-		s.Changed = true
-	default:
-		outcome := "is no longer stored"
-		if e.State != apiv1.JobState_JOB_STATE_UNSPECIFIED {
-			outcome = "is " + Word(e.State)
-		}
-		s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled,
-			"it was to run after job %s succeeded, and that job %s", s.job.GetAfter(), outcome,
-		).With("after", s.job.GetAfter()))
 	}
 }
 

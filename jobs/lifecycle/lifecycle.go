@@ -6,7 +6,8 @@
 //     apart from resumes;
 //   - a job is rejected, expired, or cancelled before its start only while no
 //     start is granted, or after the agent has handed that start back;
-//   - only the agent's own result changes the state of a job that has ended.
+//   - a final state changes only by the agent's own result, or by the review of a
+//     verdict that the agent has contradicted.
 //
 // This package is not a public API, and carries no promise.
 package lifecycle
@@ -19,6 +20,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -121,7 +123,7 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 // Retention returns how long after a job's end its output is kept, and how long the whole job is.
 // An unknown job must have had a Timer event, or have become unknown under these rules.
 func (r Rules) Retention(record *recordv1.Job) (output, whole time.Duration) {
-	if job := record.GetJob(); job.GetState() == Unknown {
+	if job := record.GetJob(); unsettled(job) {
 		whole = job.GetKeptUntil().AsTime().Sub(job.GetFinishedAt().AsTime())
 		return whole, whole
 	}
@@ -176,15 +178,18 @@ func (s *step) leave(state apiv1.JobState, reason *fault.Error) {
 	s.job.FinishedAt = timestamppb.New(s.now)
 	s.job.KeptUntil = nil
 	if state == Unknown {
-		s.keepUnknown()
+		s.keepUnsettled()
 	}
 	s.record.SealedSecrets = nil
 	s.record.Deadline = nil
 	s.clearWaits()
 }
 
-// keepUnknown starts the time in which an unknown job can be settled.
-func (s *step) keepUnknown() { s.job.KeptUntil = timestamppb.New(s.now.Add(UnknownRetention)) }
+// unsettled reports whether a job has ended, and still waits for somebody to say what its outcome is.
+func unsettled(job *apiv1.Job) bool { return job.GetState() == Unknown || jobs.NeedsReview(job) }
+
+// keepUnsettled starts the time in which a job can be settled.
+func (s *step) keepUnsettled() { s.job.KeptUntil = timestamppb.New(s.now.Add(UnknownRetention)) }
 
 // clearWaits removes everything that keeps a queued job from being Ready.
 func (s *step) clearWaits() {

@@ -46,12 +46,14 @@ func (s *story) apply(e Event) Effects {
 	before, was := proto.CloneOf(s.record), s.state()
 	effects := rules.Apply(s.record, e, s.now)
 	_, isResult := e.(Finish)
+	_, isVerdict := e.(Resolve)
+	isReview := isVerdict && jobs.NeedsReview(before.GetJob())
 	switch {
 	case !effects.Changed && !proto.Equal(before, s.record):
 		s.t.Fatalf("%T changed the job and did not say so", e)
 	case s.state() != was && len(effects.Log) == 0 && !s.record.GetReadOnly():
 		s.t.Fatalf("%T took the job from %s to %s with no audit event", e, was, s.state())
-	case s.state() != was && was != apiv1.JobState_JOB_STATE_UNSPECIFIED && jobs.Final(was) && !isResult:
+	case s.state() != was && was != apiv1.JobState_JOB_STATE_UNSPECIFIED && jobs.Final(was) && !isResult && !isReview:
 		s.t.Fatalf("%T took the job from %s to %s", e, was, s.state())
 	case jobs.Open(s.state()) && rules.Due(s.record, s.now).Before(epoch):
 		s.t.Fatalf("%T left the job %s with no timer", e, s.state())
@@ -168,7 +170,7 @@ func FuzzAResultCanBeStoredAndReadBack(f *testing.F) {
 		if !utf8.ValidString(data) || !utf8.ValidString(summary) {
 			t.Skip("protobuf carries only UTF-8")
 		}
-		r := result(&agentv1.Outcome{DataJson: data, Summary: summary})
+		r := new(step).result(&agentv1.Outcome{DataJson: data, Summary: summary})
 		stored, err := proto.Marshal(r)
 		if err == nil {
 			err = proto.Unmarshal(stored, new(apiv1.JobResult))

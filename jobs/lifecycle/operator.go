@@ -1,7 +1,6 @@
 package lifecycle
 
 import (
-	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -37,37 +36,6 @@ func (e Cancel) apply(s *step) {
 	}
 	s.Stop = jobs.Active(state)
 	s.end(Cancelled, audit.JobCancelled, fault.New(fault.Cancelled, "cancelled before it started, %s", why))
-}
-
-// Resolve settles an unknown job as an operator found it.
-type Resolve struct {
-	State      apiv1.JobState
-	By, Reason string
-}
-
-func (e Resolve) apply(s *step) {
-	if s.job.GetResolvedBy() != "" && s.job.GetState() == e.State {
-		return // a repeat
-	}
-	if state := s.job.GetState(); state != Unknown {
-		s.Err = fault.New(fault.WrongState, "the job is %s, and only an unknown job can be resolved", Word(state))
-		return
-	}
-	why := cmp.Or(e.Reason, "no reason given")
-	var reason *fault.Error
-	switch e.State {
-	case Succeeded:
-	case Failed:
-		reason = fault.New(fault.ExecutionFailed, "resolved as failed by %s: %s", e.By, why)
-	case Cancelled:
-		reason = fault.New(fault.Cancelled, "resolved as cancelled by %s: %s", e.By, why)
-	default:
-		s.Err = fault.Field("state", "must be succeeded, failed or cancelled")
-		return
-	}
-	s.job.ResolvedBy = e.By
-	s.leave(e.State, reason)
-	s.log(audit.JobResolved, "by "+e.By+": "+why, map[string]string{"reason": e.Reason})
 }
 
 // Release lets a held job run on the server's present agent.

@@ -27,7 +27,7 @@ func (s *step) next(seq uint64) bool {
 
 // answered reports whether the agent has said how the command ended.
 func (s *step) answered() bool {
-	return s.record.GetAnswer() != nil && s.job.GetResult() != nil
+	return s.job.GetResult() != nil && (s.record.GetAnswer() != nil || s.job.GetResolvedBy() != "")
 }
 
 // Progress says that the command has begun one of its steps.
@@ -62,17 +62,11 @@ type Finish struct {
 
 func (e Finish) apply(s *step) {
 	before := s.job.GetState()
-	state, eventType := Succeeded, audit.CommandResult
+	state, eventType := audit.StateOfAnswer(e.Error), audit.CommandResult
 	var reason *fault.Error
 	if e.Error != nil {
-		state, eventType = Failed, audit.CommandError
+		eventType = audit.CommandError
 		reason = agentError(e.Error)
-		switch reason.Code {
-		case fault.Cancelled:
-			state = Cancelled
-		case fault.OutcomeUnknown:
-			state = Unknown
-		}
 	}
 	if s.answered() || jobs.Final(before) && s.record.GetReadOnly() || state == Unknown && !jobs.Open(before) {
 		return
@@ -95,19 +89,20 @@ func (e Finish) apply(s *step) {
 	}
 	detail := s.job.GetResult().GetSummary()
 	if reason != nil {
-		details["code"] = reason.Code.String()
+		details["code"], details["reason"] = reason.Code.String(), reason.Message
 		detail = reason.Message
 	}
 	if jobs.Final(before) {
-		details["late_after"] = before.String()
-		details["agent_says"] = state.String()
+		details[audit.LateAfter] = before.String()
+		details[audit.AgentSays] = state.String()
 	}
-	// An operator's verdict stands, because others may have acted on it. The agent's result does
-	// replace the gateway's own "it never started", which can be wrong if the store lost a commit.
-	if s.job.GetResolvedBy() == "" {
-		s.leave(state, reason)
-	} else {
+	if s.job.GetResolvedBy() != "" {
 		s.job.FinishedAt = timestamppb.New(s.now)
+		s.log(eventType, detail, details)
+		s.compareWithVerdict(state, reason)
+		return
 	}
+	// The agent's result replaces the gateway's own "it never started", which can be wrong if the store lost a commit.
+	s.leave(state, reason)
 	s.log(eventType, detail, details)
 }

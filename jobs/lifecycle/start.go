@@ -53,7 +53,13 @@ func (s *step) refused(ack *agentv1.CommandAck) {
 	resumed := len(s.record.GetFirstStartId()) > 0
 	// An agent hands a start back by naming it in a refusal. That proves that the start was not used.
 	handedBack := granted && !resumed && bytes.Equal(ack.GetStart().GetId(), s.record.GetStartId())
+	details := map[string]string{
+		"cmd_id": ack.GetCmdId(), "accepted": "false", "code": reason.Code.String(), "reason": reason.Message,
+	}
 	switch {
+	case handedBack && s.job.GetResolvedBy() != "" && s.job.GetResult() == nil:
+		s.neverStarted(details)
+		return
 	case jobs.Final(state):
 		return
 	case handedBack:
@@ -67,9 +73,6 @@ func (s *step) refused(ack *agentv1.CommandAck) {
 			s.giveUp("the command was granted its start, and the agent now refuses it (" + reason.Message + ")")
 		}
 		return
-	}
-	details := map[string]string{
-		"cmd_id": ack.GetCmdId(), "accepted": "false", "code": reason.Code.String(), "reason": reason.Message,
 	}
 	switch {
 	case s.job.GetCancelRequested():
@@ -115,7 +118,7 @@ func (s *step) decide(start *agentv1.Start) *fault.Error {
 	case start.GetResume():
 		if s.job.GetCancelRequested() {
 			s.giveUp("a crash of the agent cut the command short, and it was cancelled before it could resume")
-			return fault.New(fault.Cancelled, "the job was cancelled")
+			return fault.New(fault.Cancelled, "a cancel came before the command could resume")
 		}
 		if len(first) == 0 || string(first) == unrecordedStart || bytes.Equal(first, start.GetReplaces()) {
 			r.FirstStartId = start.GetReplaces()

@@ -40,6 +40,10 @@ func VerifyAgainst(r, newer io.Reader, pin signing.Pin) (*apiv1.VerifyReport, er
 	note(report.GetSignedAt().AsTime())
 	note(report.GetJob().GetOrderedAt().AsTime())
 	note(report.GetJob().GetEndedAt().AsTime())
+	note(report.GetJob().GetAnswer().GetReceivedAt().AsTime())
+	for _, verdict := range report.GetJob().GetVerdicts() {
+		note(verdict.GetAt().AsTime())
+	}
 
 	unconfirmed := maps.Clone(claim.Trees)
 	reference, known, err := verify(newer, pin, archive.Visitor{Tree: func(partition uint32, b *archive.Builder) {

@@ -1,7 +1,8 @@
 // Package receipt verifies a job's receipt or an export of the audit log, with no gateway and no network.
 //
-// A receipt proves who ordered one job, what the agent answered, and how the job ended. An export holds the whole
-// audit log. Get them with `yakgate job receipt` and `yakgate audit export`, or from the API's AuditService.
+// A receipt proves who ordered one job, what the agent answered, what operators found, and how the job ended. An
+// export holds the whole audit log. Get them with `yakgate job receipt` and `yakgate audit export`, or from the API's
+// AuditService.
 //
 // The only thing that [Verify] trusts is the installation's [signing.Pin]. Get the pin from a source other than the
 // file: `yakgate audit status` shows it, and [signing.PinOfPEM] computes it from the gateway's ca.pem.
@@ -13,6 +14,7 @@ package receipt
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/base64"
@@ -20,6 +22,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"maps"
 	"slices"
 
 	"golang.org/x/text/encoding/unicode"
@@ -197,9 +200,14 @@ func checkAnswer(r *recordv1.Receipt, job *apiv1.ProvenJob, bundle *agentv1.Trus
 	if message.GetJobId() != job.GetId() {
 		return nil, "the answer is to another job"
 	}
+	state := audit.StateOfAnswer(nil)
+	if r.GetAnswer().GetType() == agentv1.EventType_COMMAND_ERROR {
+		state = audit.StateOfAnswer(cmp.Or(failure.GetError(), new(agentv1.Error)))
+	}
 	outcome := message.GetOutcome()
 	orderHash := sha256.Sum256(r.GetOrder().GetOrder())
 	return &apiv1.ProvenAnswer{
+		State:   state,
 		AgentId: agent.AgentID, ExitCode: outcome.GetExitCode(), Summary: outcome.GetSummary(), Error: failure.GetError(),
 		OutputSha256: hex.EncodeToString(outcome.GetOutputSha256()),
 		EarlierOrder: len(outcome.GetOrderSha256()) > 0 && !bytes.Equal(outcome.GetOrderSha256(), orderHash[:]),
@@ -210,13 +218,15 @@ func checkAnswer(r *recordv1.Receipt, job *apiv1.ProvenJob, bundle *agentv1.Trus
 	}, ""
 }
 
-// checkEvents verifies that the audit log records this order and this answer. It copies the job's final state from
-// the last event into job.
+// checkEvents verifies that the audit log records this order and this answer. It fills in what the events say
+// of the job.
 func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) (flaw string) {
 	ordered := false
 	answered := r.GetAnswer() == nil
 	orderHash := archive.HexHash(r.GetOrder().GetOrder())
 	answerHash := archive.HexHash(r.GetAnswer().GetMessage())
+	bySeq := map[uint64]*apiv1.Event{}
+	var last *apiv1.Event
 	for _, proven := range r.GetEvents() {
 		e := new(apiv1.Event)
 		if !archive.Proves(tree, proven) || proto.Unmarshal(proven.GetEvent(), e) != nil {
@@ -230,16 +240,23 @@ func checkEvents(r *recordv1.Receipt, job *apiv1.ProvenJob, tree *archive.Tree) 
 			job.OrderedBy = e.GetActor()
 			ordered = true
 		}
-		answered = answered || e.GetDetails()[audit.AnswerHash] == answerHash
-		job.State, job.EndedBy, job.EndedAt = e.GetJobState(), e.GetActor(), e.GetTime()
+		if job.GetAnswer() != nil && e.GetDetails()[audit.AnswerHash] == answerHash {
+			job.Answer.ReceivedAt = e.GetTime()
+			answered = true
+		}
+		bySeq[proven.GetSeq()] = e
+		last = e
 	}
 	switch {
 	case !ordered:
 		return "the order is not the one in the log"
 	case !answered:
 		return "the answer is not the one in the log"
-	case !jobs.Ended(job.GetState()):
+	case !jobs.Ended(last.GetJobState()):
 		return "the job's last event is not its end"
+	}
+	for _, seq := range slices.Sorted(maps.Keys(bySeq)) {
+		attribute(job, bySeq[seq])
 	}
 	return ""
 }

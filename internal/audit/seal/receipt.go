@@ -6,18 +6,14 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"slices"
-	"time"
 
 	"github.com/google/uuid"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/remedy"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
@@ -25,8 +21,8 @@ import (
 	offline "github.com/yakgate/yakgate/signing/receipt"
 )
 
-// Receipt proves who ordered a job that has ended, what its agent answered, and that both are in the
-// log. It reveals no other event, only hashes of subtrees.
+// Receipt proves who ordered a job that has ended, what its agent answered, what operators found, and that
+// all of it is in the log. It reveals no other event, only hashes of subtrees.
 func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, error) {
 	job := record.GetJob()
 	keys := s.config.Keys
@@ -63,14 +59,15 @@ func (s *Sealer) Receipt(ctx context.Context, record *recordv1.Job) ([]byte, err
 		}
 		receipt.Answer, receipt.AgentCertificate = record.GetAnswer(), record.GetAgentCertificate()
 	}
-	receipt.Events, err = findEvents(ctx, history.Lineage, record)
+	events, err := findEvents(ctx, history.Lineage, record)
 	if err != nil {
 		return nil, err
 	}
-	tree, err := archive.Prove(history.Lineage, receipt.Events)
+	tree, err := archive.Prove(history.Lineage, events.inLogOrder())
 	if err != nil {
 		return nil, err
 	}
+	receipt.Events = events.inReceiptOrder()
 	checkpoint := &recordv1.Checkpoint{
 		Partition: uint32(partition), Tree: tree, Time: timestamppb.Now(), ReceiptSha256: archive.ReceiptHash(receipt),
 	}
@@ -99,91 +96,4 @@ func altered(job *apiv1.Job, flaw string) error {
 	return fault.New(fault.InvalidSignature,
 		"a receipt made from the stored record of job %s would not verify (%s); check who can write to the store",
 		job.GetId(), flaw)
-}
-
-// jobEvents gathers the events that a receipt shows.
-type jobEvents struct {
-	filter                audit.Filter
-	state                 apiv1.JobState
-	orderHash, answerHash string
-	enqueue, answer, end  *recordv1.ProvenEvent
-}
-
-func (j *jobEvents) add(seq uint64, data []byte) {
-	e := j.filter.Match(data)
-	if e == nil {
-		return
-	}
-	proven := &recordv1.ProvenEvent{Seq: seq, Event: data}
-	switch e.GetType() {
-	case audit.JobEnqueued:
-		// An idempotency key that is reused after its retention gives the same job ID, so the order
-		// must match too.
-		if e.GetDetails()[audit.OrderHash] == j.orderHash && seq > j.enqueue.GetSeq() {
-			j.enqueue = proven
-		}
-	case audit.CommandLog, audit.CommandProgress:
-		return
-	}
-	if j.answerHash != "" && e.GetDetails()[audit.AnswerHash] == j.answerHash && seq > j.answer.GetSeq() {
-		j.answer = proven
-	}
-	if e.GetJobState() == j.state && seq > j.end.GetSeq() {
-		j.end = proven
-	}
-}
-
-func (j *jobEvents) complete() bool {
-	return j.enqueue != nil && j.end.GetSeq() >= j.enqueue.GetSeq() && (j.answerHash == "" || j.answer != nil)
-}
-
-// findEvents returns the events for a job's receipt. It first reads the files that cover the times at
-// which the job was created and finished. Only if that is not enough does it read the other files of
-// the job's lifetime.
-func findEvents(ctx context.Context, lineage []archive.Piece, record *recordv1.Job) ([]*recordv1.ProvenEvent, error) {
-	job := record.GetJob()
-	j := &jobEvents{
-		filter:    audit.Filter{TenantID: job.GetTenantId(), JobID: job.GetId()},
-		state:     job.GetState(),
-		orderHash: archive.HexHash(record.GetOrder().GetOrder()),
-	}
-	if record.GetAnswer() != nil {
-		j.answerHash = archive.HexHash(record.GetAnswer().GetMessage())
-	}
-	created, finished := job.GetCreatedAt().AsTime(), time.Now()
-	if job.GetFinishedAt() != nil {
-		finished = job.GetFinishedAt().AsTime()
-	}
-	periods := [][2]time.Time{
-		{created, created},
-		{finished, finished},
-		{created.Add(-wirelimit.ClockSkew), finished.Add(wirelimit.ClockSkew)},
-	}
-	read := make([]bool, len(lineage))
-	for _, period := range periods {
-		for i, p := range lineage {
-			if read[i] || j.complete() || !p.Overlaps(period[0], period[1]) {
-				continue
-			}
-			read[i] = true
-			_, err := p.Replay(func(b *archive.Builder, event []byte) error {
-				if p.After <= b.Seq() && b.Seq() < p.Through {
-					j.add(b.Seq()+1, event)
-				}
-				return nil
-			})
-			if err = cmp.Or(err, ctx.Err()); err != nil {
-				return nil, err
-			}
-		}
-	}
-	if !j.complete() {
-		return nil, remedy.EventsMissing.Of(fault.New(fault.NotFound,
-			"this gateway's sealed log has no events that match the record of job %s: "+
-				"its audit folder lacks them, or its record was changed in the store",
-			job.GetId()))
-	}
-	events := []*recordv1.ProvenEvent{j.enqueue, cmp.Or(j.answer, j.end), j.end}
-	slices.SortFunc(events, func(a, b *recordv1.ProvenEvent) int { return cmp.Compare(a.GetSeq(), b.GetSeq()) })
-	return slices.Compact(events), nil
 }

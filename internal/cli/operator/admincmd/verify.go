@@ -16,7 +16,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/audit/archive"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textfile"
@@ -142,13 +144,38 @@ func describeReport(t term.Table, report *apiv1.VerifyReport, pin signing.Pin) {
 	t.Field("backend keys", strings.Join(job.GetBackendKeys(), ","))
 	t.Field("command", job.GetType()+" "+job.GetArgsJson())
 	t.Field("server id", job.GetServerId())
-	t.Field("state", fmt.Sprintf("%s, by %s at %s", operator.Word(job.GetState()), job.GetEndedBy(), operator.Time(job.GetEndedAt())))
-	if answer := job.GetAnswer(); answer != nil {
-		t.Field("exit code", fmt.Sprint(answer.GetExitCode()))
-		t.Field("summary", answer.GetSummary())
-		t.Field("error", answer.GetError().GetMessage())
-		t.Field("output sha256", answer.GetOutputSha256())
-		t.Field("note", operator.If(answer.GetEarlierOrder(), "the command ran under an earlier order with the same key"))
-		t.Field("note", operator.If(answer.GetRetiredCa(), "the agent's CA is retired, and the audit key vouches for its certificate"))
+	describeOutcome(t, job)
+}
+
+// describeOutcome prints a job's state, and then what each operator and the agent said about it.
+func describeOutcome(t term.Table, job *apiv1.ProvenJob) {
+	t.Field("state", said(job.GetState(), job.GetEndedBy(), job.GetEndedAt()))
+	t.Field("contradicted", operator.If(job.GetContradicted(), "yes, the agent reported another outcome than an operator's verdict"))
+	for i, verdict := range job.GetVerdicts() {
+		text := said(verdict.GetState(), verdict.GetBy(), verdict.GetAt())
+		if verdict.GetBy() == "" {
+			text = operator.Word(verdict.GetState()) + ", by an operator whom this receipt does not name"
+		}
+		t.Field(cmp.Or(operator.If(i > 0, "review"), "verdict"), strings.TrimSuffix(text+": "+verdict.GetReason(), ": "))
 	}
+	answer := job.GetAnswer()
+	if answer == nil {
+		t.Field("agent's answer", operator.If(len(job.GetVerdicts()) > 0, "this receipt holds none that the agent signed"))
+		return
+	}
+	t.Field("agent's answer", said(answer.GetState(), audit.ByAgent(answer.GetAgentId()), answer.GetReceivedAt()))
+	t.Field("exit code", operator.If(answer.GetState() != apiv1.JobState_JOB_STATE_UNKNOWN, fmt.Sprint(answer.GetExitCode())))
+	t.Field("summary", answer.GetSummary())
+	t.Field("error", answer.GetError().GetMessage())
+	t.Field("output sha256", answer.GetOutputSha256())
+	t.Field("note", operator.If(answer.GetEarlierOrder(), "the command ran under an earlier order with the same key"))
+	t.Field("note", operator.If(answer.GetRetiredCa(), "the agent's CA is retired, and the audit key vouches for its certificate"))
+}
+
+// said formats an outcome and who gave it. A receipt of v0.1.0 may not say who did.
+func said(state apiv1.JobState, by string, at *timestamppb.Timestamp) string {
+	if by == "" {
+		return operator.Word(state)
+	}
+	return fmt.Sprintf("%s, by %s at %s", operator.Word(state), by, operator.Time(at))
 }
