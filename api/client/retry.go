@@ -108,6 +108,8 @@ func finalError(ctx context.Context, failure *Error, key string, outcomeUnknown 
 		failure = fault.From(context.DeadlineExceeded)
 	}
 	switch {
+	case failure.Code == fault.OutcomeUnknown && !failure.Retryable && failure.Details["first_call"] != "":
+		return failure // the gateway cannot tell what the first call with this key did, and a repeat would not help
 	case outcomeUnknown && key == "":
 		return fault.New(fault.OutcomeUnknown, "%w; the request may have been carried out, so look before you repeat it", failure)
 	case outcomeUnknown && failure.Code != fault.Conflict:

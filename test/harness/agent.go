@@ -60,6 +60,13 @@ func (a *Agent) Start(options ...Option) {
 	dir := a.t.TempDir()
 	config := filepath.Join(dir, "agent.yaml")
 	yaml := fmt.Appendf(nil, "docker: {socket: %q}\n%s", filepath.Join(dir, "docker.sock"), a.settings.config)
+	if !strings.Contains(a.settings.config, "services:") {
+		// With pid files that do not exist, the agent does not take other tests' servers for its host's services.
+		yaml = append(yaml, "services:\n"...)
+		for _, name := range []string{"nginx", "apache", "mysql", "redis", "postgresql", "php-fpm"} {
+			yaml = fmt.Appendf(yaml, "  %s: {pid_file: %q}\n", name, filepath.Join(dir, name+".pid"))
+		}
+	}
 	if err := os.WriteFile(config, yaml, 0o600); err != nil {
 		a.t.Fatal(err)
 	}
