@@ -17,6 +17,9 @@ type Command struct {
 	Spec commandspec.Spec
 	// Run does the work. The args have passed the spec's schema. When the job is cancelled or times out, ctx ends,
 	// and Run must clean up and return. The Result is reported even with an error, because it holds the exit code.
+	//
+	// The job counts as stopped only if the error wraps ctx.Err(). If Run succeeds or fails by itself after ctx has
+	// ended, the job has that result.
 	Run func(ctx context.Context, job Job) (Result, error)
 }
 
@@ -63,6 +66,9 @@ type Result struct {
 	Artifacts []*agentv1.Artifact
 	// Data is a JSON object of findings for a program, or nil.
 	Data json.RawMessage
+	// Unchanged says that a command which was stopped has left the host as it was. Without it, a changing command
+	// that was stopped is reported as changed, because nobody knows how far it came.
+	Unchanged bool
 }
 
 // InvalidArg returns the ERR_INVALID_ARGS for a field that a schema cannot judge.

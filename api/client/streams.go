@@ -17,8 +17,11 @@ import (
 const cursorHeader = "yakgate-cursor"
 
 // WatchJob yields a job as it changes, and its output after req.AfterSeq, until
-// it has ended or become unknown. It resumes a broken stream, with no gap and no
-// repeat in the output. An error is the last thing yielded.
+// it has ended or become unknown. It resumes a broken stream where it broke, and
+// repeats no output. An error is the last thing yielded.
+//
+// Output keeps coming for as long as the command prints, also past the limit of
+// what is kept. A chunk's SkippedBytes says how much this caller missed before it.
 func (c *Client) WatchJob(ctx context.Context, req *apiv1.WatchJobRequest) iter.Seq2[*apiv1.WatchJobResponse, error] {
 	return func(yield func(*apiv1.WatchJobResponse, error) bool) {
 		next := clone(req)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -37,6 +38,8 @@ type Link struct {
 	conn   Connection
 	// pause holds the duration that Pause returns.
 	pause atomic.Int64
+	// tails belongs to the caller of Handle.
+	tails tailPacer
 
 	// Only the leader of the server's queue uses the fields below.
 
@@ -114,20 +117,30 @@ func (l *Link) handle(ctx context.Context, reports []Report) error {
 				return err
 			}
 		}
+		for _, e := range t.jobs {
+			if err := t.trimOutput(ctx, e); err != nil {
+				return err
+			}
+		}
 		if len(acks.Through) > 0 {
 			t.tx.Confirm() // the agent forgets what is acknowledged, so even a repeat must be durable
 			t.outgoing = append(t.outgoing, outgoing{kind: agentv1.EventType_EVENT_ACK, message: acks})
 		}
 		return nil
 	})
-	if err == nil && len(reports) > 0 && used.cost() > 0 {
-		l.pause.Store(int64(l.claim.ChargeJobReports(used.cost())))
+	if err != nil || len(reports) == 0 {
+		return err
 	}
-	return err
+	pause := l.tails.pause(used.tailBytes)
+	if used.cost() > 0 {
+		pause = max(pause, l.claim.ChargeJobReports(used.cost()))
+	}
+	l.pause.Store(int64(pause))
+	return nil
 }
 
-// Pause returns how long to wait before the next call of Handle. It is zero unless the last call
-// had reports that no job needed, and the agent is over its budget of events.
+// Pause returns how long to wait before the next call of Handle. It is zero unless the agent sends its jobs' tails
+// too fast, or the last call had reports that no job needed and the agent is over its budget of events.
 func (l *Link) Pause() time.Duration { return time.Duration(l.pause.Load()) }
 
 // storeHeldHost stores a report on the host that the agent's budget has held back, if one of the
@@ -159,6 +172,8 @@ type usage struct {
 	advanced bool
 	// restarts counts the starts that were granted to jobs that were running already.
 	restarts int
+	// tailBytes is the output that took the place of older output. Only a rate bounds it.
+	tailBytes int
 }
 
 func (u usage) cost() int {
@@ -179,6 +194,9 @@ func (l *Link) applyEvent(t *txn, e *entry, event lifecycle.Event, used *usage) 
 		used.restarts++
 	case effects.Output != nil || len(effects.Log) > 0:
 		used.advanced = true
+	}
+	if effects.Output != nil && lifecycle.OverOutputLimit(e.Job) {
+		used.tailBytes += max(len(effects.Output.GetData()), wirelimit.TailEventBytes)
 	}
 	return effects
 }
@@ -243,6 +261,14 @@ func (l *Link) applyReport(ctx context.Context, t *txn, r Report, acks map[strin
 			t.answerStart(id, nil, &lifecycle.Decision{StartID: start.GetId(), Refusal: fault.From(noSuchJob(id))})
 		}
 		return nil
+	}
+	if err := t.countGaps(ctx, e); err != nil {
+		return err
+	}
+	if _, ends := event.(lifecycle.Finish); ends { // The result says how much is left out.
+		if err := t.trimOutput(ctx, e); err != nil {
+			return err
+		}
 	}
 	effects := l.applyEvent(t, e, event, used)
 	if e.answered && !e.GetTransient() {

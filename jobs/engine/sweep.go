@@ -95,6 +95,9 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 		if e == nil {
 			return err
 		}
+		if err := t.countGaps(ctx, e); err != nil {
+			return err
+		}
 		if record.GetBlocked() {
 			t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: predecessor.GetJob().GetState()})
 		}

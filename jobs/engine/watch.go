@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -151,7 +152,7 @@ func (r *Reader) Wait(ctx context.Context, p access.Principal, req *apiv1.WaitJo
 }
 
 // Watch sends a job's changes and output until the job has ended. All of the output comes before
-// the job's last state.
+// the job's last state. A caller that falls behind the job's tail gets a chunk that states what it missed.
 func (r *Reader) Watch(
 	ctx context.Context, p access.Principal, req *apiv1.WatchJobRequest, send func(*apiv1.WatchJobResponse) error,
 ) error {
@@ -169,6 +170,14 @@ func (r *Reader) Watch(
 		job, err := describe(record)
 		if err != nil {
 			return err
+		}
+		if result := job.GetResult(); result != nil && lifecycle.GapsUncounted(record) {
+			sum, err := sumOutput(ctx, r.store, record)
+			if err != nil {
+				return err
+			}
+			result.Truncated = sum.skipped > 0
+			result.SkippedBytes = sum.skipped
 		}
 		return send(&apiv1.WatchJobResponse{Update: &apiv1.WatchJobResponse_Job{Job: job}})
 	})

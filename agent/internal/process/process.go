@@ -4,6 +4,7 @@
 package process
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"os"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textcut"
 )
 
 // Path is the PATH that programs get.
@@ -35,6 +37,17 @@ type Program struct {
 	// it fails, the program never runs.
 	Track func(pgid int) error
 }
+
+// StoppedError says that a program was ended because its context had ended. It wraps the context's error.
+type StoppedError struct {
+	// Signal is "SIGTERM" or "SIGKILL".
+	Signal string
+	cause  error
+}
+
+func (e *StoppedError) Error() string { return "the program was ended by " + e.Signal }
+
+func (e *StoppedError) Unwrap() error { return e.cause }
 
 // User is an account of the host.
 type User struct {
@@ -78,11 +91,12 @@ func LookupUser(name string) (*User, error) {
 	return &User{Name: account.Username, Home: account.HomeDir, UID: ids[0], GID: ids[1], Groups: ids[2:]}, nil
 }
 
-// Output runs a tool, and returns the last keep bytes of all that it printed.
+// Output runs a tool, and returns the end of what it printed, in at most keep bytes. A tool that was told to stop
+// may exit with any code, so Output fails if ctx has ended.
 func Output(ctx context.Context, argv []string, keep int) (output string, exitCode int, err error) {
-	out := &tail{keep: keep}
+	out := &tail{keep: keep + 1} // The extra byte shows that there was more, and whether a line ended there.
 	exitCode, err = Run(ctx, Program{Argv: argv, Dir: "/", Stdout: out, Stderr: out})
-	return strings.TrimSpace(string(out.last)), exitCode, err
+	return strings.TrimSpace(string(textcut.Last(out.last, keep))), exitCode, cmp.Or(err, ctx.Err())
 }
 
 type tail struct {

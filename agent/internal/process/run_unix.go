@@ -22,9 +22,11 @@ import (
 // dies first, the pipe closes and the program never runs.
 const startGate = `read -r _ <&3 || exit 125; exec 3<&-; exec "$@"`
 
-// Run runs a program to its end, and returns its exit code, which is 128+N after
-// signal N. If ctx ends first, the whole group is ended and the error is ctx's.
-// What a finished program left in the background is left alone.
+// Run runs a program to its end, and returns its exit code, which is 128+N after signal N.
+//
+// If ctx ends first, the whole group gets SIGTERM and later SIGKILL. The error is a *StoppedError if that ended the
+// program. A program that ends by itself all the same has no error, whatever its exit code. If the program never
+// ran, the exit code is 0 and there is an error. What a finished program left in the background is left alone.
 func Run(ctx context.Context, p Program) (exitCode int, err error) {
 	if err := ctx.Err(); err != nil {
 		return 0, err
@@ -69,9 +71,9 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 		endGroup(cmd.Process.Pid)
 	})
 	waitErr := cmd.Wait()
-	if !keep() {
+	signalled := !keep()
+	if signalled {
 		<-ended
-		err = ctx.Err()
 	}
 	for _, f := range ours {
 		_ = f.SetDeadline(time.Now().Add(OutputLinger))
@@ -80,10 +82,15 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 	if cmd.ProcessState == nil {
 		return 0, fault.New(fault.ExecutionFailed, "wait for %s: %w", p.Argv[0], waitErr)
 	}
+	exitCode = cmd.ProcessState.ExitCode()
 	if status, ok := cmd.ProcessState.Sys().(syscall.WaitStatus); ok && status.Signaled() {
-		return 128 + int(status.Signal()), err
+		exitCode = 128 + int(status.Signal())
 	}
-	return cmd.ProcessState.ExitCode(), err
+	// A shell or a runtime that cleans up after SIGTERM also exits with 128+N, to say that it did not finish.
+	if signal := syscall.Signal(exitCode - 128); signalled && (signal == syscall.SIGTERM || signal == syscall.SIGKILL) {
+		return exitCode, &StoppedError{Signal: unix.SignalName(signal), cause: ctx.Err()}
+	}
+	return exitCode, nil
 }
 
 // startWithPipes starts cmd, and returns our ends of its descriptors 0 to 3.

@@ -74,6 +74,7 @@ func (x *execution) run(ctx context.Context) {
 	}
 	r, j, t := x.r, x.job, x.task
 	x.log = output.New(t.mask, r.pool, func(m *agentv1.CommandLog) { x.emit(m) })
+	x.log.SendTail(r.tailRate, x.wantsTail)
 	began := r.Now()
 	x.spans.begin(t.trace, t.order.GetType(), j.id, began)
 	r.Log.Debug("started a job",
@@ -85,7 +86,7 @@ func (x *execution) run(ctx context.Context) {
 	if errors.Is(err, command.ErrRestart) && x.suspend() {
 		return
 	}
-	last, failure := x.conclude(result, failureOf(ctx, t, result, err))
+	last, failure := x.conclude(judge(ctx, t, result, err))
 	end, entry := x.recordEnd(last)
 	outcome := "succeeded"
 	if failure != nil {
@@ -168,13 +169,14 @@ func (x *execution) await(ctx context.Context) (command.Result, error) {
 // call runs the command, and turns a panic into an error.
 func (x *execution) call(ctx context.Context) (result command.Result, err error) {
 	if ctx.Err() != nil {
-		return result, ctx.Err()
+		return command.Result{Unchanged: true}, ctx.Err()
 	}
 	defer func() {
 		if p := recover(); p != nil {
 			text := x.task.mask.Text(fmt.Sprint(p), wirelimit.MessageBytes)
 			x.r.Log.Error("a command panicked",
 				"job_id", x.job.id, "trace_id", x.task.trace.traceID, "panic", text, "stack", string(debug.Stack()))
+			result.Changed = !x.task.command.Spec.ReadOnly // Nobody knows how far it came.
 			err = fault.New(fault.ExecutionFailed, "the command panicked: %s; the agent's log has the stack", text)
 		}
 	}()
@@ -187,6 +189,24 @@ func (x *execution) emit(body frames.Message) {
 	defer x.r.mu.Unlock()
 	e.seq = x.job.nextSeq()
 	x.r.queueEvent(x.job, e)
+}
+
+// wantsTail reports whether more of the output's tail may be emitted now. It may not while a window of the job's
+// events is unacknowledged, so a slow or absent gateway makes the queue no longer.
+func (x *execution) wantsTail() bool {
+	x.r.mu.Lock()
+	defer x.r.mu.Unlock()
+	if !x.job.liveTail {
+		return false
+	}
+	room := wirelimit.UnackedBytes
+	for _, e := range x.job.events {
+		room -= e.size()
+		if room <= 0 {
+			return false
+		}
+	}
+	return true
 }
 
 func (x *execution) ID() string          { return x.job.id }

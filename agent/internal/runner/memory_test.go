@@ -94,3 +94,42 @@ func TestLargeArgsShareABudgetThatHoldsUpNoSmallJob(t *testing.T) {
 		f.start("over", change, large)
 	})
 }
+
+func TestATailWaitsForAcknowledgementsAndForAGatewayThatTakesIt(t *testing.T) {
+	takesTail := func(_ *agentv1.Order, req *agentv1.CommandRequest) { req.LiveTail = true }
+	withRunner(t, func(f *fixture) {
+		f.setBody("a", func(ctx context.Context, job command.Job) (command.Result, error) {
+			for ctx.Err() == nil {
+				_, _ = job.Stdout().Write(make([]byte, 64<<10))
+				time.Sleep(100 * time.Millisecond)
+			}
+			return command.Result{}, ctx.Err()
+		})
+		// drain acknowledges what is queued, without letting time pass, and returns how much of it was the tail.
+		drain := func() (tail int) {
+			for m, ok := f.runner.Next(); ok; m, ok = f.runner.Next() {
+				if log, isLog := m.Body.(*agentv1.CommandLog); isLog {
+					f.acknowledge("a", log.GetSeq())
+					if log.GetTail() {
+						tail += len(log.GetData())
+					}
+				}
+			}
+			return tail
+		}
+		f.start("a", change)
+		for range 3 {
+			f.sleep(2 * time.Second)
+			if tail := drain(); tail != 0 {
+				f.t.Fatalf("a gateway that takes no tail got %d bytes of it", tail)
+			}
+		}
+		f.request("a", change, takesTail)
+		f.sleep(10 * time.Second)
+		if tail := drain(); tail == 0 || tail > wirelimit.UnackedBytes+wirelimit.OutputChunkBytes {
+			f.t.Errorf("%d bytes of the tail were queued with no acknowledgement", tail)
+		}
+		f.cancel("a")
+		f.sleep(time.Second)
+	})
+}

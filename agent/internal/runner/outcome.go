@@ -1,11 +1,8 @@
 package runner
 
 import (
-	"context"
-	"errors"
 	"maps"
 	"slices"
-	"strconv"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -17,33 +14,6 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
-
-// failureOf returns why a command failed, or nil if it succeeded. A success counts even if the command had been
-// told to stop.
-func failureOf(ctx context.Context, t *task, result command.Result, err error) *fault.Error {
-	if err == nil && result.ExitCode == 0 {
-		return nil
-	}
-	if ctx.Err() != nil {
-		stopped, ok := errors.AsType[*fault.Error](context.Cause(ctx))
-		if !ok {
-			stopped = fault.New(fault.Timeout,
-				"the command was stopped at its timeout of %s; give it longer if it needs that", t.timeout())
-		}
-		if err != nil && !errors.Is(err, ctx.Err()) && !errors.Is(err, context.Cause(ctx)) {
-			return stopped.With("command_error", err.Error())
-		}
-		return stopped
-	}
-	if err == nil {
-		failure := fault.New(fault.ExecutionFailed, "the command exited with code %d; see its output", result.ExitCode)
-		return failure.With("exit_code", strconv.Itoa(result.ExitCode))
-	}
-	if _, ours := errors.AsType[*fault.Error](err); ours {
-		return fault.From(err)
-	}
-	return fault.New(fault.ExecutionFailed, "%w", err)
-}
 
 // wireError returns an error's wire form, with secrets masked and each part cut to its limit.
 func wireError(e *fault.Error, mask output.Mask) *agentv1.Error {
@@ -68,10 +38,11 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	defer x.mu.Unlock()
 	x.closed = true
 	mask, now := x.task.mask, x.r.Now()
+	outputSum := x.log.Close()
 	o := &agentv1.Outcome{
 		ExitCode: int32(result.ExitCode), Changed: result.Changed,
 		Summary:      mask.Text(result.Summary, wirelimit.MessageBytes),
-		OutputSha256: x.log.Close(), OrderSha256: x.entry.OrderSHA256,
+		OutputSha256: outputSum, PrintedBytes: x.log.Printed(), OrderSha256: x.entry.OrderSHA256,
 		StartedAt: timestamppb.New(x.entry.StartedAt), FinishedAt: timestamppb.New(now),
 	}
 	for _, a := range result.Artifacts {

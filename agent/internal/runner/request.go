@@ -19,7 +19,7 @@ func (r *Runner) Request(agent signing.Identity, req *agentv1.CommandRequest) {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	j := &job{id: req.GetJobId(), cmdID: req.GetCmdId(), seq: req.GetLastEvent()}
+	j := &job{id: req.GetJobId(), cmdID: req.GetCmdId(), seq: req.GetLastEvent(), liveTail: req.GetLiveTail()}
 	j.entry.TraceID = traceIDOf(req)
 	if err != nil {
 		r.refuse(j, err)
@@ -66,6 +66,7 @@ func keyReused(t *task) error {
 // acceptRepeat answers another attempt at a job that the runner holds.
 func (r *Runner) acceptRepeat(held, attempt *job, t *task) {
 	held.cmdID = attempt.cmdID
+	held.liveTail = attempt.liveTail
 	if held.phase < running {
 		held.seq = max(held.seq, attempt.seq)
 		held.task.trace = t.trace
@@ -141,9 +142,10 @@ func (r *Runner) refuse(j *job, cause error) {
 func (r *Runner) Cancel(m *agentv1.CommandCancel) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	cause := fault.New(fault.Cancelled, "the job was cancelled")
-	if m.GetReason() != "" {
-		cause = fault.New(fault.Cancelled, "the job was cancelled: %s", m.GetReason())
+	// The job's state says that it was cancelled, so a reason that says only that is left out.
+	why := ""
+	if reason := m.GetReason(); reason != "" && reason != "the job was cancelled" {
+		why = " (" + reason + ")"
 	}
 	if _, hasOrphans := r.orphanCancelled[m.GetJobId()]; hasOrphans {
 		r.orphanCancelled[m.GetJobId()] = true
@@ -151,8 +153,8 @@ func (r *Runner) Cancel(m *agentv1.CommandCancel) {
 	switch j := r.jobs[m.GetJobId()]; {
 	case j == nil || j.phase == ended:
 	case j.phase == running:
-		j.stop(cause)
+		j.stop(fault.New(fault.Cancelled, "the command was told to stop%s", why))
 	default:
-		r.drop(j, cause)
+		r.drop(j, fault.New(fault.Cancelled, "the command was told not to start%s", why))
 	}
 }

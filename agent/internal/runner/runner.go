@@ -15,9 +15,12 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/abandon"
 	"github.com/yakgate/yakgate/agent/internal/journal"
+	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/agent/internal/spill"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -55,6 +58,8 @@ type Runner struct {
 	watchers sync.WaitGroup
 	// pool holds the jobs' output and events until the gateway has them.
 	pool *spill.Pool
+	// tailRate is shared by the jobs that send the tails of their output.
+	tailRate *rate.Limiter
 	// blocked counts the read-only commands that are still running after their jobs have ended.
 	blocked abandon.Tracker
 
@@ -97,9 +102,11 @@ type job struct {
 	resumed bool
 	// transient says that the job is read-only, and that the gateway asked for no journal entry.
 	transient bool
-	lane      *lane
-	start     *agentv1.Start
-	stop      context.CancelCauseFunc
+	// liveTail says that the gateway takes the tail of the output while the command runs.
+	liveTail bool
+	lane     *lane
+	start    *agentv1.Start
+	stop     context.CancelCauseFunc
 
 	// events are the unacknowledged events. The first `sent` of them have gone out on this connection.
 	events []event
@@ -116,7 +123,7 @@ func New(config Config) (*Runner, error) {
 		Config: config, wake: notify.New(), closing: make(chan struct{}), restart: make(chan struct{}),
 		jobs: map[string]*job{}, lanes: map[string]*lane{},
 		returnedStarts: map[string][]byte{}, orphanCancelled: map[string]bool{},
-		pool: spill.New(config.Journal.TempDir(), AgentOutputBytes, config.Log),
+		pool: spill.New(config.Journal.TempDir(), AgentOutputBytes, config.Log), tailRate: output.NewTailRate(),
 	}
 	return r, r.recoverJobs()
 }

@@ -34,7 +34,7 @@ func (r *Runner) Shutdown(grace time.Duration) {
 		for _, j := range r.jobs {
 			if j.phase == running {
 				cause := fault.New(fault.Cancelled,
-					"the agent was shut down, and stopped the command after a grace of %s", grace)
+					"the command was told to stop when the agent was shut down, after a grace of %s", grace)
 				j.stop(cause.With("reason", "shutdown"))
 			}
 		}

@@ -32,9 +32,15 @@ const (
 
 // A job's output and result.
 const (
-	// OutputBytes is how much output is stored for one job. The first half is streamed live.
-	// Of the rest, the agent keeps the newest bytes and sends them when the command ends.
+	// OutputBytes is how much output is stored for one job. The first half is the head, which
+	// stays. The rest is the tail, in which new output takes the place of the oldest.
 	OutputBytes = 1 << 20
+	// TailRate is how many bytes of its jobs' tails an agent sends in a second while their
+	// commands run. It is more than a busy log or a build prints.
+	TailRate = 1 << 20
+	// TailEventBytes is the least that one log event counts towards TailRate, because each
+	// event is a signature and a record in the store.
+	TailEventBytes = 1 << 10
 	// OutputChunkBytes is the output in one log event. It is small, so that a heartbeat never
 	// waits long behind one.
 	OutputChunkBytes = 32 << 10

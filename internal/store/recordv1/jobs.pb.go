@@ -122,9 +122,19 @@ type Job struct {
 	StartId      []byte `protobuf:"bytes,16,opt,name=start_id,json=startId,proto3" json:"start_id,omitempty"`
 	FirstStartId []byte `protobuf:"bytes,17,opt,name=first_start_id,json=firstStartId,proto3" json:"first_start_id,omitempty"`
 	// The sequence number of the last stored event from the agent.
-	LastEvent      uint64 `protobuf:"varint,18,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
-	OutputBytes    uint64 `protobuf:"varint,19,opt,name=output_bytes,json=outputBytes,proto3" json:"output_bytes,omitempty"`
-	OutputChunks   uint32 `protobuf:"varint,20,opt,name=output_chunks,json=outputChunks,proto3" json:"output_chunks,omitempty"`
+	LastEvent uint64 `protobuf:"varint,18,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
+	// The size of the output that is stored.
+	OutputBytes  uint64 `protobuf:"varint,19,opt,name=output_bytes,json=outputBytes,proto3" json:"output_bytes,omitempty"`
+	OutputChunks uint32 `protobuf:"varint,20,opt,name=output_chunks,json=outputChunks,proto3" json:"output_chunks,omitempty"`
+	// How many bytes of output are left out, and how many of those no stored chunk states yet.
+	OutputSkipped  uint64 `protobuf:"varint,40,opt,name=output_skipped,json=outputSkipped,proto3" json:"output_skipped,omitempty"`
+	OutputUnstated uint64 `protobuf:"varint,41,opt,name=output_unstated,json=outputUnstated,proto3" json:"output_unstated,omitempty"`
+	// output_skipped is right. v0.1.0 stated gaps only in the chunks.
+	OutputCounted bool `protobuf:"varint,42,opt,name=output_counted,json=outputCounted,proto3" json:"output_counted,omitempty"`
+	// The agent has sent more output than can be stored, and a chunk says so.
+	OutputRefused bool `protobuf:"varint,43,opt,name=output_refused,json=outputRefused,proto3" json:"output_refused,omitempty"`
+	// How many bytes the command has printed since the tail of its output began, gaps included.
+	TailPosition   uint64 `protobuf:"varint,44,opt,name=tail_position,json=tailPosition,proto3" json:"tail_position,omitempty"`
 	ProgressEvents uint32 `protobuf:"varint,21,opt,name=progress_events,json=progressEvents,proto3" json:"progress_events,omitempty"`
 	// The agent's signed result or error, and its certificate at that time, for receipts.
 	// Only format 1 stored the certificate here. Later jobs name an AgentCertificate.
@@ -323,6 +333,41 @@ func (x *Job) GetOutputBytes() uint64 {
 func (x *Job) GetOutputChunks() uint32 {
 	if x != nil {
 		return x.OutputChunks
+	}
+	return 0
+}
+
+func (x *Job) GetOutputSkipped() uint64 {
+	if x != nil {
+		return x.OutputSkipped
+	}
+	return 0
+}
+
+func (x *Job) GetOutputUnstated() uint64 {
+	if x != nil {
+		return x.OutputUnstated
+	}
+	return 0
+}
+
+func (x *Job) GetOutputCounted() bool {
+	if x != nil {
+		return x.OutputCounted
+	}
+	return false
+}
+
+func (x *Job) GetOutputRefused() bool {
+	if x != nil {
+		return x.OutputRefused
+	}
+	return false
+}
+
+func (x *Job) GetTailPosition() uint64 {
+	if x != nil {
+		return x.TailPosition
 	}
 	return 0
 }
@@ -1057,8 +1102,7 @@ var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xba\n" +
-	"\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xfd\v\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -1082,7 +1126,12 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
 	"last_event\x18\x12 \x01(\x04R\tlastEvent\x12!\n" +
 	"\foutput_bytes\x18\x13 \x01(\x04R\voutputBytes\x12#\n" +
-	"\routput_chunks\x18\x14 \x01(\rR\foutputChunks\x12'\n" +
+	"\routput_chunks\x18\x14 \x01(\rR\foutputChunks\x12%\n" +
+	"\x0eoutput_skipped\x18( \x01(\x04R\routputSkipped\x12'\n" +
+	"\x0foutput_unstated\x18) \x01(\x04R\x0eoutputUnstated\x12%\n" +
+	"\x0eoutput_counted\x18* \x01(\bR\routputCounted\x12%\n" +
+	"\x0eoutput_refused\x18+ \x01(\bR\routputRefused\x12#\n" +
+	"\rtail_position\x18, \x01(\x04R\ftailPosition\x12'\n" +
 	"\x0fprogress_events\x18\x15 \x01(\rR\x0eprogressEvents\x120\n" +
 	"\x06answer\x18\x16 \x01(\v2\x18.yakpanel.agent.v1.FrameR\x06answer\x12+\n" +
 	"\x11agent_certificate\x18\x17 \x01(\fR\x10agentCertificate\x120\n" +

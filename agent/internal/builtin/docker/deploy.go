@@ -129,6 +129,7 @@ func (d *deployment) ensureRunning(ctx context.Context, c *managedContainer) err
 	if !c.running() {
 		d.job.Step("start", "starting "+d.args.Name)
 		if err := d.start(ctx, c.ID); err != nil {
+			d.changed = d.changed || ctx.Err() != nil // An engine finishes a request even if the caller has gone.
 			return err
 		}
 		d.changed = true

@@ -94,7 +94,9 @@ type CommandRequest struct {
 	LastEvent uint64 `protobuf:"varint,19,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
 	// Nobody will ask about this job later. If its command is read-only, the agent
 	// need not remember it once its end is acknowledged.
-	Transient     bool `protobuf:"varint,20,opt,name=transient,proto3" json:"transient,omitempty"`
+	Transient bool `protobuf:"varint,20,opt,name=transient,proto3" json:"transient,omitempty"`
+	// The gateway takes log events that are marked `tail`.
+	LiveTail      bool `protobuf:"varint,21,opt,name=live_tail,json=liveTail,proto3" json:"live_tail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -216,6 +218,13 @@ func (x *CommandRequest) GetLastEvent() uint64 {
 func (x *CommandRequest) GetTransient() bool {
 	if x != nil {
 		return x.Transient
+	}
+	return false
+}
+
+func (x *CommandRequest) GetLiveTail() bool {
+	if x != nil {
+		return x.LiveTail
 	}
 	return false
 }
@@ -673,7 +682,10 @@ type CommandLog struct {
 	Stream   OutputStream           `protobuf:"varint,4,opt,name=stream,proto3,enum=yakpanel.agent.v1.OutputStream" json:"stream,omitempty"`
 	Data     []byte                 `protobuf:"bytes,5,opt,name=data,proto3" json:"data,omitempty"`
 	// How much output the agent left out just before `data`.
-	SkippedBytes  uint64 `protobuf:"varint,6,opt,name=skipped_bytes,json=skippedBytes,proto3" json:"skipped_bytes,omitempty"`
+	SkippedBytes uint64 `protobuf:"varint,6,opt,name=skipped_bytes,json=skippedBytes,proto3" json:"skipped_bytes,omitempty"`
+	// The gateway may drop this event to keep later ones. Set it only if the request had
+	// `live_tail`, and then on all later log events of the run.
+	Tail          bool `protobuf:"varint,7,opt,name=tail,proto3" json:"tail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -748,6 +760,13 @@ func (x *CommandLog) GetSkippedBytes() uint64 {
 		return x.SkippedBytes
 	}
 	return 0
+}
+
+func (x *CommandLog) GetTail() bool {
+	if x != nil {
+		return x.Tail
+	}
+	return false
 }
 
 // CommandResult ends a command that succeeded.
@@ -902,20 +921,23 @@ type Outcome struct {
 	ExitCode  int32                  `protobuf:"varint,1,opt,name=exit_code,json=exitCode,proto3" json:"exit_code,omitempty"`
 	Summary   string                 `protobuf:"bytes,2,opt,name=summary,proto3" json:"summary,omitempty"`
 	Artifacts []*Artifact            `protobuf:"bytes,3,rep,name=artifacts,proto3" json:"artifacts,omitempty"`
-	// The command changed something on the host.
+	// The command changed something on the host, or may have.
 	Changed bool `protobuf:"varint,4,opt,name=changed,proto3" json:"changed,omitempty"`
 	// A JSON object of the command's own findings, or empty.
 	DataJson string `protobuf:"bytes,5,opt,name=data_json,json=dataJson,proto3" json:"data_json,omitempty"`
 	// This is the journal's record of an earlier run.
 	Replayed bool `protobuf:"varint,6,opt,name=replayed,proto3" json:"replayed,omitempty"`
-	// SHA-256 of the data of all log events, in order.
+	// SHA-256 of the output that is kept: the data of all log events, in order, without the
+	// oldest `tail` events that the gateway drops.
 	OutputSha256 []byte `protobuf:"bytes,7,opt,name=output_sha256,json=outputSha256,proto3" json:"output_sha256,omitempty"`
 	// SHA-256 of the order that the command ran under.
 	OrderSha256 []byte                 `protobuf:"bytes,8,opt,name=order_sha256,json=orderSha256,proto3" json:"order_sha256,omitempty"`
 	StartedAt   *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=started_at,json=startedAt,proto3" json:"started_at,omitempty"`
 	FinishedAt  *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
 	// The execution and its steps, if the trace is sampled.
-	Spans         []*Span `protobuf:"bytes,11,rep,name=spans,proto3" json:"spans,omitempty"`
+	Spans []*Span `protobuf:"bytes,11,rep,name=spans,proto3" json:"spans,omitempty"`
+	// How many bytes the command printed, gaps included, after its secrets were masked.
+	PrintedBytes  uint64 `protobuf:"varint,12,opt,name=printed_bytes,json=printedBytes,proto3" json:"printed_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1025,6 +1047,13 @@ func (x *Outcome) GetSpans() []*Span {
 		return x.Spans
 	}
 	return nil
+}
+
+func (x *Outcome) GetPrintedBytes() uint64 {
+	if x != nil {
+		return x.PrintedBytes
+	}
+	return 0
 }
 
 // Artifact refers to something that a command left on the host.
@@ -1370,7 +1399,7 @@ var File_yakpanel_agent_v1_command_proto protoreflect.FileDescriptor
 
 const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\n" +
-	"\x1fyakpanel/agent/v1/command.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xf2\x03\n" +
+	"\x1fyakpanel/agent/v1/command.proto\x12\x11yakpanel.agent.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\x8f\x04\n" +
 	"\x0eCommandRequest\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12\x15\n" +
 	"\x06cmd_id\x18\x02 \x01(\tR\x05cmdId\x12\x15\n" +
@@ -1386,7 +1415,8 @@ const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\vtraceparent\x18\x12 \x01(\tR\vtraceparent\x12\x1d\n" +
 	"\n" +
 	"last_event\x18\x13 \x01(\x04R\tlastEvent\x12\x1c\n" +
-	"\ttransient\x18\x14 \x01(\bR\ttransient\"\x89\x02\n" +
+	"\ttransient\x18\x14 \x01(\bR\ttransient\x12\x1b\n" +
+	"\tlive_tail\x18\x15 \x01(\bR\bliveTail\"\x89\x02\n" +
 	"\n" +
 	"CommandAck\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12\x15\n" +
@@ -1419,7 +1449,7 @@ const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\x06job_id\x18\x02 \x01(\tR\x05jobId\x12\x10\n" +
 	"\x03seq\x18\x03 \x01(\x04R\x03seq\x12\x12\n" +
 	"\x04step\x18\x04 \x01(\tR\x04step\x12\x18\n" +
-	"\amessage\x18\x05 \x01(\tR\amessage\"\xe0\x01\n" +
+	"\amessage\x18\x05 \x01(\tR\amessage\"\xf4\x01\n" +
 	"\n" +
 	"CommandLog\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12\x15\n" +
@@ -1427,7 +1457,8 @@ const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\x03seq\x18\x03 \x01(\x04R\x03seq\x127\n" +
 	"\x06stream\x18\x04 \x01(\x0e2\x1f.yakpanel.agent.v1.OutputStreamR\x06stream\x12\x12\n" +
 	"\x04data\x18\x05 \x01(\fR\x04data\x12#\n" +
-	"\rskipped_bytes\x18\x06 \x01(\x04R\fskippedBytes\"\xa7\x01\n" +
+	"\rskipped_bytes\x18\x06 \x01(\x04R\fskippedBytes\x12\x12\n" +
+	"\x04tail\x18\a \x01(\bR\x04tail\"\xa7\x01\n" +
 	"\rCommandResult\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12\x15\n" +
 	"\x06job_id\x18\x02 \x01(\tR\x05jobId\x12\x10\n" +
@@ -1438,7 +1469,7 @@ const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\x06job_id\x18\x02 \x01(\tR\x05jobId\x12\x10\n" +
 	"\x03seq\x18\x03 \x01(\x04R\x03seq\x124\n" +
 	"\aoutcome\x18\x04 \x01(\v2\x1a.yakpanel.agent.v1.OutcomeR\aoutcome\x12.\n" +
-	"\x05error\x18\x05 \x01(\v2\x18.yakpanel.agent.v1.ErrorR\x05error\"\xbd\x03\n" +
+	"\x05error\x18\x05 \x01(\v2\x18.yakpanel.agent.v1.ErrorR\x05error\"\xe2\x03\n" +
 	"\aOutcome\x12\x1b\n" +
 	"\texit_code\x18\x01 \x01(\x05R\bexitCode\x12\x18\n" +
 	"\asummary\x18\x02 \x01(\tR\asummary\x129\n" +
@@ -1453,7 +1484,8 @@ const file_yakpanel_agent_v1_command_proto_rawDesc = "" +
 	"\vfinished_at\x18\n" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"finishedAt\x12-\n" +
-	"\x05spans\x18\v \x03(\v2\x17.yakpanel.agent.v1.SpanR\x05spans\"\\\n" +
+	"\x05spans\x18\v \x03(\v2\x17.yakpanel.agent.v1.SpanR\x05spans\x12#\n" +
+	"\rprinted_bytes\x18\f \x01(\x04R\fprintedBytes\"\\\n" +
 	"\bArtifact\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x10\n" +
