@@ -108,6 +108,7 @@ func (s *Server) wireJobs() (err error) {
 	})
 	s.rollouts = rollout.New(rollout.Config{
 		Store: s.store, Keys: s.keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Logger: c.Logger,
+		Meter: s.metrics.Meter(),
 	})
 	rolloutJobs := reconciler.New(s.rollouts, s.jobs)
 	renewals := certrenew.New(certrenew.Config{

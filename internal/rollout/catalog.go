@@ -58,6 +58,17 @@ type offer struct {
 	of       *entry
 	selector selector.Selector
 	priority int32
+	// assignment is what the offer was made from, and digest is that of its version.
+	assignment *apiv1.Assignment
+	digest     string
+}
+
+// rolloutID names the roll-out that brings the offer, or that put it in force.
+func (o *offer) rolloutID() string {
+	if o == o.of.candidate {
+		return o.of.GetRolloutId()
+	}
+	return assignedBy(o.of.Item)
 }
 
 func (o *offer) tag() Tag {
@@ -216,7 +227,7 @@ func (s *Service) loadOffer(ctx context.Context, tenant string, e *entry, a *api
 	if err != nil {
 		return nil, err
 	}
-	o := &offer{of: e, priority: a.GetPriority()}
+	o := &offer{of: e, priority: a.GetPriority(), assignment: a, digest: v.GetDigest()}
 	o.Item = Item{Kind: Kind(e.GetKind()), Name: e.GetPath(), Version: v.GetVersion(), Again: a.GetAttempt() != ""}
 	parts := []string{e.GetKind(), e.GetPath(), v.GetDigest(), a.GetAttempt()}
 	if kinds[o.Kind].class == configs {

@@ -150,19 +150,25 @@ func (s *Service) RollBackConfig(
 	ctx context.Context, p access.Principal, req *apiv1.RollBackConfigRequest,
 ) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, configs, req.GetName(), false, func(e *edit) error {
-		switch {
-		case req.GetVersion() != "":
-			return e.assign(req.GetVersion(), placement{}, req.GetPlan())
-		case isOpen(e.rollout.GetState()):
-			e.setState(rolledBack, "aborted by "+e.actor)
-			return nil
-		case e.rollout.GetState() == rolledBack:
-			return fault.New(fault.WrongState,
-				"the latest roll-out of %s was rolled back already; to go further back, name a version", e.item.GetName())
-		case e.item.GetPrevious() == nil:
-			return remedy.NoEarlierConfig.Of(fault.New(fault.WrongState, "nothing was in force for %s before", e.item.GetName()))
+		version := req.GetVersion()
+		if req.GetAgain() {
+			version = cmp.Or(version, e.item.GetAssignment().GetVersion())
 		}
-		return e.begin(e.item.GetPrevious(), req.GetPlan())
+		switch previous := e.item.GetPrevious(); {
+		case version != "":
+			return e.assign(version, placement{again: req.GetAgain()}, req.GetPlan())
+		case isOpen(e.rollout.GetState()) && !req.GetAgain():
+			return e.abort(ctx)
+		case previous == nil:
+			return remedy.NoEarlierConfig.Of(fault.New(fault.WrongState, "nothing was in force for %s before", e.item.GetName()))
+		// This may be a repeat of the request that aborted the roll-out.
+		case e.rollout.GetAbortedBy() != "":
+			return fault.New(fault.WrongState,
+				"the latest roll-out of %s was rolled back already, so version %s is in force; to go further back, name version %s",
+				e.item.GetName(), e.item.GetAssignment().GetVersion(), previous.GetVersion())
+		default:
+			return e.begin(previous, req.GetPlan())
+		}
 	})
 }
 

@@ -38,6 +38,9 @@ func (s *Service) GetConfig(
 	if err != nil {
 		return nil, err
 	}
+	if err := s.countNotRestored(ctx, p.TenantID, item); err != nil {
+		return nil, err
+	}
 	v, err := findVersion(item, cmp.Or(req.GetVersion(), item.GetAssignment().GetVersion()))
 	if err != nil {
 		return nil, err
@@ -50,10 +53,13 @@ func (s *Service) GetConfig(
 	return &apiv1.GetConfigResponse{Config: item, Version: v.GetVersion(), Content: shownTo(p, string(text))}, err
 }
 
-// DiffConfig compares a version with another, or with a text.
+// DiffConfig compares a version with another or with a text, or the two versions of a roll-out.
 func (s *Service) DiffConfig(
 	ctx context.Context, p access.Principal, req *apiv1.DiffConfigRequest,
 ) (*apiv1.DiffConfigResponse, error) {
+	if req.GetRolloutId() != "" {
+		return s.diffRollout(ctx, p, req)
+	}
 	from, err := s.readableConfig(ctx, p, req.GetName(), req.GetFromVersion())
 	if err != nil {
 		return nil, err

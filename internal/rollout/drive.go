@@ -19,8 +19,8 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// shownFailures is how many failed targets are listed in the roll-out's own record.
-const shownFailures = 10
+// shownTargets is the most targets in each list of the roll-out's own record.
+const shownTargets = 10
 
 // driver advances one roll-out. Two drivers of one roll-out do nothing that one would not.
 type driver struct {
@@ -94,8 +94,9 @@ func (d *driver) commit(ctx context.Context, seen *apiv1.Rollout, change func(*e
 			Failed: int(counts.GetFailed()), Unreachable: int(counts.GetSilent()),
 		}
 		if why := plan.HaltReason(at); why != "" {
-			e.setState(rolledBack, why)
-		} else if plan.Next(at) == waves.Finish {
+			return e.rollBack(ctx, why)
+		}
+		if plan.Next(at) == waves.Finish {
 			return e.promote(ctx)
 		}
 		return nil
@@ -147,8 +148,8 @@ func (d *driver) freezeTargets(ctx context.Context, c *catalog, item *entry, r *
 		case affected == 0:
 			return e.promote(ctx)
 		case len(targets) > RolloutTargets:
-			e.setState(rolledBack, fmt.Sprintf("it has more than %d targets, which is the limit; widen the selector in steps", RolloutTargets))
-			return nil
+			const tooMany = "it has more than %d targets, which is the limit; widen the selector in steps"
+			return e.rollBack(ctx, fmt.Sprintf(tooMany, RolloutTargets))
 		}
 		e.rollout.StateReason = ""
 		e.rollout.Counts.Total = uint32(len(targets))
@@ -286,7 +287,7 @@ func (d *driver) checkWave(ctx context.Context, c *catalog, item *entry, r *apiv
 			default:
 				counts.Failed++
 			}
-			if len(e.rollout.GetFailures()) < shownFailures {
+			if len(e.rollout.GetFailures()) < shownTargets {
 				e.rollout.Failures = append(e.rollout.Failures, t)
 			}
 		}

@@ -55,15 +55,17 @@ type traits struct {
 	object bool
 	// onePerAgent says that an agent has at most one item of the kind.
 	onePerAgent bool
+	// keepsLast says that an agent keeps what it has when no item of the kind is desired.
+	keepsLast bool
 }
 
 var kinds = map[Kind]traits{
 	File:     {class: configs, command: commandspec.ConfigApply, format: document.Text},
-	OpAMP:    {class: configs, format: document.YAML},
+	OpAMP:    {class: configs, format: document.YAML, keepsLast: true},
 	Pipeline: {class: configs, format: document.YAML, object: true},
 	Instance: {class: configs, format: document.YAML, object: true},
-	YakAgent: {class: packages, command: commandspec.AgentUpdate, onePerAgent: true},
-	TopLevel: {class: packages, onePerAgent: true},
+	YakAgent: {class: packages, command: commandspec.AgentUpdate, onePerAgent: true, keepsLast: true},
+	TopLevel: {class: packages, onePerAgent: true, keepsLast: true},
 	Addon:    {class: packages},
 }
 

@@ -15,7 +15,8 @@ const (
 	ItemVersions = 50
 	// RolloutTargets is how many targets one roll-out may have. They are all stored in one commit.
 	RolloutTargets = 100_000
-	// RolloutRetention is how long an ended roll-out is kept.
+	// RolloutRetention is how long an ended roll-out is kept. After a rollback, that time begins when the last
+	// server is restored.
 	RolloutRetention = 30 * 24 * time.Hour
 	// DriftRateWait is how long the read of one agent's file waits for the tenant's enqueue rate. The
 	// agent's drift is then unknown. With the read itself, it fits in one attempt of the Go client.

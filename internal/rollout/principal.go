@@ -16,25 +16,35 @@ const ServiceName = "rollout"
 // ErrOnHold says that a job must not be enqueued for now. Watchers are notified when that may have changed.
 var ErrOnHold = errors.New("the item is no longer desired, or its roll-out's key is no longer valid")
 
-// PrincipalFor returns on whose behalf to enqueue the job that gives an agent an item. The tag 0
-// stands for the job that removes the item.
+// Cause says why an agent gets a job.
+type Cause struct {
+	// By is on whose behalf to enqueue the job.
+	By access.Principal
+	// Rollout is the roll-out that the job is part of, that it undoes, or that the agent catches up with.
+	// It is nil if there is none, or if it is past its retention.
+	Rollout *apiv1.Rollout
+	// Open says that the job is part of Rollout.
+	Open bool
+}
+
+// CauseOf returns the cause of the job that gives an agent an item. The tag 0 stands for the job that
+// removes the item. replaces is the ID of the open roll-out that the slot's previous job was part of, if any.
 //
-// If an open roll-out is the reason for the job, the principal is that roll-out's key, and its ID
-// is returned too. Any other job only restores what is in force: after a roll-back, or on an agent
-// that has joined, returned or been relabelled. That must work whatever has become of any key, so
-// the principal is the named service, which may run only the kind's command.
-func (s *Service) PrincipalFor(
-	ctx context.Context, a *apiv1.Agent, kind Kind, name string, tag Tag,
-) (p access.Principal, rolloutID string, err error) {
+// If an open roll-out is the reason for the job, the principal is that roll-out's key. Any other job
+// only restores what is in force: after a roll-back, or on an agent that has joined, returned or been
+// relabelled. That must work whatever has become of any key, so the principal is the named service,
+// which may run only the kind's command.
+func (s *Service) CauseOf(ctx context.Context, a *apiv1.Agent, kind Kind, name string, tag Tag, replaces string) (Cause, error) {
 	tenant := a.GetTenantId()
 	c, err := s.catalog(ctx, tenant)
 	if err != nil {
-		return p, "", err
+		return Cause{}, err
 	}
 	at := slotOf(kind, name)
 	labels := fleet.Labels(a)
-	if c.winner(at, a, labels, nil).tag() != tag {
-		return p, "", ErrOnHold
+	desired := c.winner(at, a, labels, nil)
+	if desired.tag() != tag {
+		return Cause{}, ErrOnHold
 	}
 	for _, e := range c.open {
 		// A roll-out is the reason if the agent would get something else without it.
@@ -43,15 +53,34 @@ func (s *Service) PrincipalFor(
 		}
 		r, err := s.rollout(ctx, tenant, e.GetRolloutId())
 		if err != nil {
-			return p, "", err
+			return Cause{}, err
 		}
-		p, err = s.keyOf(ctx, tenant, r)
+		p, err := s.keyOf(ctx, tenant, r)
 		if keyIsInvalid(err) {
 			err = ErrOnHold
 		}
-		return p, r.GetId(), err
+		return Cause{By: p, Rollout: r, Open: true}, err
 	}
-	return kind.service(tenant), "", nil
+	r, err := s.keptRollout(ctx, tenant, replaces)
+	if err == nil && r.GetState() != rolledBack {
+		r = nil
+		if desired != nil {
+			r, err = s.keptRollout(ctx, tenant, desired.rolloutID())
+		}
+	}
+	return Cause{By: kind.service(tenant), Rollout: r}, err
+}
+
+// keptRollout returns nil if there is no roll-out with the ID.
+func (s *Service) keptRollout(ctx context.Context, tenant, id string) (*apiv1.Rollout, error) {
+	if id == "" {
+		return nil, nil
+	}
+	r, err := s.rollout(ctx, tenant, id)
+	if fault.Is(err, fault.NotFound) {
+		return nil, nil
+	}
+	return r, err
 }
 
 func (k Kind) service(tenant string) access.Principal {

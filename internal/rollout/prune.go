@@ -1,6 +1,7 @@
 package rollout
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -14,8 +15,9 @@ import (
 )
 
 // prune deletes the roll-outs and uploads that are past their retention, and what is
-// kept about servers that have left the fleet.
+// kept about servers that have left the fleet. On the way, it finds the rollbacks that v0.1.0 made.
 func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) error {
+	var failure error
 	for record, err := range store.All(ctx, s.Store, p, store.Range{Prefix: rolloutPrefix, Limit: paging.DefaultPageSize}) {
 		if err != nil {
 			return err
@@ -24,7 +26,8 @@ func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) e
 		if macrecord.Decode(s.Keys, record.Key, record.Value, r) != nil {
 			continue
 		}
-		if isOpen(r.GetState()) || now.Sub(r.GetFinishedAt().AsTime()) < RolloutRetention {
+		if !isExpired(r, now) {
+			failure = cmp.Or(s.adoptRollback(ctx, record.Key, r), failure)
 			continue
 		}
 		err := store.Update(ctx, s.Store, p, func(tx *store.Txn) error {
@@ -41,7 +44,15 @@ func (s *Service) prune(ctx context.Context, p store.Partition, now time.Time) e
 	if err := s.pruneServers(ctx, p); err != nil {
 		return err
 	}
-	return blob.Sweep(ctx, s.Store, p, now)
+	return cmp.Or(blob.Sweep(ctx, s.Store, p, now), failure)
+}
+
+// isExpired reports whether a roll-out is past its retention, which begins once no server needs restoring.
+func isExpired(r *apiv1.Rollout, now time.Time) bool {
+	if isOpen(r.GetState()) || r.GetCounts().GetNotRestored() > 0 {
+		return false
+	}
+	return now.Sub(cmp.Or(r.GetRestoredAt(), r.GetFinishedAt()).AsTime()) >= RolloutRetention
 }
 
 func (s *Service) pruneServers(ctx context.Context, p store.Partition) error {

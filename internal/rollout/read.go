@@ -10,6 +10,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -49,10 +51,13 @@ func (s *Service) ListConfigs(
 ) (*apiv1.ListConfigsResponse, error) {
 	all := store.Range{Prefix: ref{p.TenantID, configs, ""}.key()}
 	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
+	if err != nil {
+		return nil, err
+	}
 	for _, item := range items {
 		item.Versions = nil
 	}
-	return &apiv1.ListConfigsResponse{Configs: items, NextPageToken: next}, err
+	return &apiv1.ListConfigsResponse{Configs: items, NextPageToken: next}, s.countNotRestored(ctx, p.TenantID, items...)
 }
 
 // ListPackages lists packages by name.
@@ -61,14 +66,23 @@ func (s *Service) ListPackages(
 ) (*apiv1.ListPackagesResponse, error) {
 	all := store.Range{Prefix: ref{p.TenantID, packages, ""}.key()}
 	items, next, err := list[apiv1.Item](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
-	return &apiv1.ListPackagesResponse{Packages: items, NextPageToken: next}, err
+	if err != nil {
+		return nil, err
+	}
+	return &apiv1.ListPackagesResponse{Packages: items, NextPageToken: next}, s.countNotRestored(ctx, p.TenantID, items...)
 }
 
 // ListRollouts lists roll-outs, the newest first.
 func (s *Service) ListRollouts(
 	ctx context.Context, p access.Principal, req *apiv1.ListRolloutsRequest,
 ) (*apiv1.ListRolloutsResponse, error) {
-	all := store.Range{Prefix: rolloutKey(p.TenantID, ""), Reverse: true}
+	prefix, ok := idprefix.Parse(req.GetIdPrefix())
+	if id, err := uuid.Parse(req.GetIdPrefix()); err == nil {
+		prefix = id.String()
+	} else if !ok && req.GetIdPrefix() != "" {
+		return nil, fault.Field("id_prefix", "must be at least the first %d characters of an ID", idprefix.MinLength)
+	}
+	all := store.Range{Prefix: rolloutKey(p.TenantID, prefix), Reverse: true}
 	rollouts, next, err := list[apiv1.Rollout](ctx, s, p, all, req.GetPageSize(), req.GetPageToken())
 	if err != nil {
 		return nil, err
@@ -90,38 +104,70 @@ func (s *Service) rollout(ctx context.Context, tenant, id string) (*apiv1.Rollou
 	return r, err
 }
 
-// GetRollout finds a roll-out by its ID. Given an item's name instead, it finds that item's latest roll-out.
+// GetRollout finds a roll-out by its ID, or by a unique prefix of that. Given an item's name instead, it finds that
+// item's latest roll-out.
 func (s *Service) GetRollout(
 	ctx context.Context, p access.Principal, req *apiv1.GetRolloutRequest,
 ) (*apiv1.Rollout, error) {
-	id := ""
-	if parsed, err := uuid.Parse(req.GetId()); err == nil {
-		id = parsed.String()
-	} else {
-		for _, c := range []class{configs, packages} {
-			item, err := s.item(ctx, p, c, req.GetId())
-			if err == nil {
-				id = max(id, item.GetRolloutId())
-			} else if !fault.Is(err, fault.NotFound) {
-				return nil, err
-			}
-		}
-	}
-	r, err := s.rollout(ctx, p.TenantID, id)
-	if fault.Is(err, fault.NotFound) || err == nil && !sees(p, r.GetScope()) {
-		return nil, noSuchRollout(req.GetId())
-	}
+	r, err := s.findRollout(ctx, p, req.GetId())
 	if err != nil {
 		return nil, err
 	}
 	return r, s.present(ctx, p, r)
 }
 
+// findRollout is GetRollout, and returns the roll-out as it is stored.
+func (s *Service) findRollout(ctx context.Context, p access.Principal, name string) (*apiv1.Rollout, error) {
+	id, err := s.resolveID(ctx, p, name)
+	if err != nil {
+		return nil, err
+	}
+	r, err := s.rollout(ctx, p.TenantID, id)
+	if fault.Is(err, fault.NotFound) || err == nil && !sees(p, r.GetScope()) {
+		return nil, noSuchRollout(name)
+	}
+	return r, err
+}
+
+// resolveID returns the ID that a caller means, or "" if there is none. An item's name wins over a prefix.
+func (s *Service) resolveID(ctx context.Context, p access.Principal, name string) (id string, err error) {
+	if parsed, err := uuid.Parse(name); err == nil {
+		return parsed.String(), nil
+	}
+	isItem := false
+	for _, c := range []class{configs, packages} {
+		item, err := s.item(ctx, p, c, name)
+		if err == nil {
+			isItem = true
+			id = max(id, item.GetRolloutId())
+		} else if !fault.Is(err, fault.NotFound) {
+			return "", err
+		}
+	}
+	prefix, ok := idprefix.Parse(name)
+	if isItem || !ok {
+		return id, nil
+	}
+	var matches []string
+	for r, err := range paging.All(func(token string) ([]*apiv1.Rollout, string, error) {
+		return list[apiv1.Rollout](ctx, s, p, store.Range{Prefix: rolloutKey(p.TenantID, prefix)}, 0, token)
+	}) {
+		if err != nil {
+			return "", err
+		}
+		matches = append(matches, r.GetId())
+		if len(matches) > idprefix.MatchesShown {
+			break
+		}
+	}
+	return idprefix.Unique("roll-out", prefix, matches)
+}
+
 // ListRolloutTargets lists one wave a page.
 func (s *Service) ListRolloutTargets(
 	ctx context.Context, p access.Principal, req *apiv1.ListRolloutTargetsRequest,
 ) (*apiv1.ListRolloutTargetsResponse, error) {
-	r, err := s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: req.GetId()})
+	r, err := s.findRollout(ctx, p, req.GetId())
 	if err != nil || r.GetWaves() == 0 {
 		return new(apiv1.ListRolloutTargetsResponse), err
 	}
@@ -132,12 +178,7 @@ func (s *Service) ListRolloutTargets(
 	wave, err := s.wave(ctx, p.TenantID, r.GetId(), uint32(n))
 	page := &apiv1.ListRolloutTargetsResponse{Targets: wave.GetTargets()}
 	for _, t := range page.GetTargets() {
-		// A roll-back does not rewrite the stored waves.
-		if r.GetState() == rolledBack && t.GetState() == targetPending {
-			t.State = apiv1.TargetState_TARGET_STATE_SKIPPED
-		} else if r.GetState() == rolledBack && t.GetState() == targetRunning {
-			t.State = apiv1.TargetState_TARGET_STATE_CANCELLED
-		}
+		showTarget(r, t)
 	}
 	withholdTargets(p, page.GetTargets())
 	if uint32(n) < r.GetWaves() {

@@ -7,7 +7,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/access"
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
@@ -26,6 +25,7 @@ import (
 //	item-body/TENANT/NAME/VERSION    a configuration's text
 //	rollout/TENANT/ID                apiv1.Rollout; IDs sort by time
 //	rollout-wave/TENANT/ID/WAVE      recordv1.Wave
+//	rollout-restore/TENANT/ID        recordv1.Restore
 //	standing/TENANT/SERVER           recordv1.Standing
 //	effective/TENANT/SERVER          recordv1.Effective
 //	item-note/TENANT/SERVER/…        records of the code that delivers items
@@ -33,12 +33,14 @@ const (
 	agentStatusPrefix = "standing/"
 	revisionPrefix    = "item-revision/"
 	rolloutPrefix     = "rollout/"
+	restorePrefix     = "rollout-restore/"
 	// topic is hinted in a tenant's partition by every change that may let one of its roll-outs advance.
 	topic = "rollouts"
 )
 
 func itemPrefix(tenant string) string           { return "item/" + tenant + "/" }
 func rolloutKey(tenant, id string) string       { return rolloutPrefix + tenant + "/" + id }
+func restoreKey(tenant, id string) string       { return restorePrefix + tenant + "/" + id }
 func agentStatusKey(server fleet.Server) string { return agentStatusPrefix + server.String() }
 func effectiveKey(server fleet.Server) string   { return "effective/" + server.String() }
 
@@ -211,10 +213,4 @@ func (e *edit) checkItemLimit(ctx context.Context) error {
 		return fault.New(fault.LimitExceeded, "a tenant may have %d configurations and packages; delete some", MaxItems)
 	}
 	return err
-}
-
-// log adds an event about the item. The details must not quote what agents have said.
-func (e *edit) log(eventType string, details map[string]string) {
-	details["name"], details["kind"] = e.item.GetName(), e.item.GetKind()
-	audit.Append(e.tx, &apiv1.Event{Type: eventType, TenantId: e.tenant, Actor: e.actor, Details: details})
 }

@@ -11,14 +11,12 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/redact"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
-	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // Status is how far an agent has come with an item.
@@ -30,9 +28,6 @@ const (
 	Applied
 	Failed
 )
-
-// statusEvents has the audit event for each status that ends an attempt.
-var statusEvents = map[Status]string{Applied: audit.ItemApplied, Failed: audit.ItemFailed}
 
 // ItemStatus describes an item that an agent has, or that it tried last.
 type ItemStatus struct {
@@ -54,7 +49,11 @@ type Report struct {
 	// Statuses replaces all item statuses that are recorded for the Kinds.
 	Kinds    []Kind
 	Statuses []ItemStatus
-	Health   *Health
+	// Uncertain says, for the kinds that it names, whether the agent may have an item that its statuses do not
+	// describe. That is so from before the agent is sent something until it answers, and while it keeps
+	// something that is no longer desired. Such an agent does not count as restored after a rollback.
+	Uncertain map[Kind]bool
+	Health    *Health
 	// Effective is the configuration that the agent runs with, by file name.
 	Effective map[string][]byte
 	// Claim is the connection that brought the report, if one did. The report is stored only while the
@@ -86,14 +85,10 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 			return err
 		}
 		before := proto.CloneOf(st)
-		for _, h := range replaceItemStatuses(st, r, now) {
-			if eventType := statusEvents[Status(h.GetStatus())]; eventType != "" {
-				audit.Append(tx, &apiv1.Event{
-					Type: eventType, TenantId: server.TenantID, ServerId: server.ID, Actor: audit.ByGateway,
-					Details: map[string]string{"kind": h.GetKind(), "path": h.GetName()},
-				})
-			}
+		if err := s.logStatuses(ctx, tx, server, replaceItemStatuses(st, r, now)); err != nil {
+			return err
 		}
+		updateUncertain(st, r.Uncertain)
 		updateHealth(st, r.Health, now)
 		if digest := s.Keys.MAC("effective", effective); r.Effective != nil && !bytes.Equal(digest, st.GetEffectiveDigest()) {
 			st.EffectiveDigest = digest
@@ -106,6 +101,17 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 		return macrecord.Save(s.Keys, tx, agentStatusKey(server), st)
 	})
 	return itemStatusesOf(st), err
+}
+
+func updateUncertain(st *recordv1.Standing, uncertain map[Kind]bool) {
+	for kind, is := range uncertain {
+		switch i, was := slices.BinarySearch(st.GetUncertainKinds(), string(kind)); {
+		case is && !was:
+			st.UncertainKinds = slices.Insert(st.UncertainKinds, i, string(kind))
+		case was && !is:
+			st.UncertainKinds = slices.Delete(st.UncertainKinds, i, i+1)
+		}
+	}
 }
 
 // updateHealth records a change of health, if there is one.

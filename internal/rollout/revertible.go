@@ -3,6 +3,8 @@ package rollout
 import (
 	"context"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -17,6 +19,24 @@ func changedOnlyVersion(r *apiv1.Rollout) bool {
 	}
 	sameAgents := from.GetSelector() == to.GetSelector() && from.GetPriority() == to.GetPriority()
 	return sameAgents && from.GetVersion() != to.GetVersion()
+}
+
+// assignedBy returns the ID of the roll-out that put an item's assignment in force. v0.1.0 did not store
+// that ID, so for its items the ID is known only while their latest roll-out is one that succeeded.
+func assignedBy(item *apiv1.Item) string {
+	if item.GetAssignedByRolloutId() == "" && item.GetRolloutState() == succeeded {
+		return item.GetRolloutId()
+	}
+	return item.GetAssignedByRolloutId()
+}
+
+// isInForce reports whether an item's assignment is the one that a roll-out made.
+func isInForce(item *apiv1.Item, r *apiv1.Rollout) bool {
+	if id := assignedBy(item); id != "" {
+		return id == r.GetId()
+	}
+	return proto.Equal(item.GetPrevious(), r.GetFrom()) && proto.Equal(item.GetAssignment(), r.GetTo()) &&
+		usedVersion(item, r, r.GetTo(), r.GetToDigest()) != nil
 }
 
 // setRevertible fills in Revertible on roll-outs that are about to be returned to a
@@ -45,8 +65,8 @@ func (s *Service) setRevertible(ctx context.Context, tenant string, rollouts ...
 		if err := macrecord.Decode(s.Keys, itemKeys[i], records[i].Value, item); err != nil {
 			return err
 		}
-		_, missing := findVersion(item, r.GetFrom().GetVersion())
-		r.Revertible = item.GetRolloutId() == r.GetId() && missing == nil
+		r.Revertible = !isOpen(item.GetRolloutState()) && isInForce(item, r) &&
+			usedVersion(item, r, r.GetFrom(), r.GetFromDigest()) != nil
 	}
 	return nil
 }

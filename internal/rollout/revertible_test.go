@@ -39,7 +39,7 @@ func TestOnlyTheLatestSuccessfulChangeOfVersionIsRevertible(t *testing.T) {
 		r := s.apply(request("main", "a: bad"))
 		s.revertible("") // another is open
 		s.after(ages, r, "rolled_back: c0=failed")
-		s.revertible("")
+		s.revertible("2")
 
 		req := request("main", "a: 4")
 		req.Selector = "name=c0"

@@ -12,8 +12,11 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/metric/noop"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/yakgate/yakgate/internal/access"
@@ -34,8 +37,8 @@ const (
 	pruneInterval = time.Hour
 )
 
-// Config is what a Service needs. Logger is optional, and only Run needs Cluster. Access is needed
-// only for roll-outs that an API key starts, and with an Inspector.
+// Config is what a Service needs. Logger and Meter are optional, and only Run needs Cluster.
+// Access is needed only for roll-outs that an API key starts, and with an Inspector.
 type Config struct {
 	Store   store.Store
 	Keys    *keyring.Keyring
@@ -43,6 +46,7 @@ type Config struct {
 	Cluster *cluster.Cluster
 	Access  *access.Service
 	Logger  *slog.Logger
+	Meter   metric.Meter
 }
 
 // Service is safe for concurrent use.
@@ -61,6 +65,9 @@ func New(c Config) *Service {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
+	if c.Meter == nil {
+		c.Meter = noop.Meter{}
+	}
 	return &Service{Config: c, catalogs: map[string]*cached{}, watchers: map[fleet.Server]map[*watcher]struct{}{}}
 }
 
@@ -72,18 +79,23 @@ func (s *Service) Run(ctx context.Context) error {
 		defer s.Store.Subscribe(p, fleet.ChangesTopic, agentChanged)()
 	}
 	r := &rounds{Service: s}
+	gauge, err := r.observeRestores()
+	if err != nil {
+		return err
+	}
 	group, ctx := errgroup.WithContext(ctx)
 	for _, w := range []cluster.Worker{
 		{Name: "rollouts", Interval: sweepInterval, Topics: []string{topic}, Round: r.stepRollouts},
 		{Name: "rollout-watchers", Interval: sweepInterval, Topics: []string{topic}, Round: r.notifyWatchers,
 			AllPartitions: true},
+		{Name: "rollout-restores", Interval: sweepInterval, Topics: []string{topic}, Round: r.checkRestores},
 		{Name: "rollout-prune", Interval: pruneInterval, Round: func(ctx context.Context, l *cluster.Lease) error {
 			return s.prune(ctx, l.Partition, time.Now())
 		}},
 	} {
 		group.Go(func() error { return s.Cluster.RunWorker(ctx, w) })
 	}
-	return group.Wait()
+	return cmp.Or(group.Wait(), gauge.Unregister())
 }
 
 // rounds is what the workers remember of each partition between rounds.
@@ -91,6 +103,8 @@ type rounds struct {
 	*Service
 	revisions [store.Partitions]map[string]store.Version // by tenant
 	drivers   [store.Partitions]map[driverKey]*driver
+	// notRestored is how many targets of rolled-back roll-outs may still have the change.
+	notRestored [store.Partitions]atomic.Int64
 }
 
 // driverKey includes the lease, so that a gateway that regains a partition starts with new drivers.

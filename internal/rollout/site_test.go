@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -117,6 +118,7 @@ func (s *site) after(d time.Duration, r *apiv1.Rollout, want string) *apiv1.Roll
 	if got = strings.ToLower(got); got != want {
 		s.t.Fatalf("the roll-out is\n%s\nand not\n%s\n%v", got, want, r)
 	}
+	s.checkCounts(r)
 	return r
 }
 
@@ -153,6 +155,9 @@ type collector struct {
 	name   string
 	server fleet.Server
 	stop   func()
+
+	// refuses makes it fail whatever it is given.
+	refuses atomic.Bool
 
 	given []string
 	hash  string
@@ -210,10 +215,11 @@ func (c *collector) converge(ctx context.Context) {
 	}
 	text := strings.Join(texts, "+")
 	c.hash, c.given = string(items.Hash()), append(c.given, text)
-	report := Report{Kinds: []Kind{OpAMP, Addon}, Health: &Health{Healthy: true}}
+	_ = c.site.Report(ctx, c.server, Report{Uncertain: map[Kind]bool{OpAMP: true}})
+	report := Report{Kinds: []Kind{OpAMP, Addon}, Uncertain: map[Kind]bool{OpAMP: false}, Health: &Health{Healthy: true}}
 	for _, item := range items {
 		h := ItemStatus{Kind: item.Kind, Name: item.Name, Tag: item.Tag(), Status: Applied}
-		if strings.Contains(text, "bad") {
+		if strings.Contains(text, "bad") || c.refuses.Load() {
 			h.Status, h.Message = Failed, "cannot use password: hunter2"
 		}
 		report.Statuses = append(report.Statuses, h)

@@ -134,45 +134,69 @@ func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 		return remedy.RolloutOpen.Of(fault.New(fault.WrongState, "%s has an open roll-out", e.item.GetName()))
 	}
 	id, err := uuid.NewV7()
+	e.item.AssignedByRolloutId = assignedBy(e.item)
 	e.item.Candidate = to
 	e.rollout = &apiv1.Rollout{
 		Id: id.String(), State: running, Name: e.item.GetName(), Kind: e.item.GetKind(), Scope: e.item.GetScope(),
-		From: e.item.GetAssignment(), To: to, Plan: options, Counts: new(apiv1.RolloutCounts),
-		OrderedBy: e.actor, KeyId: e.keyID, CreatedAt: timestamppb.Now(),
+		From: e.item.GetAssignment(), To: to, FromDigest: e.digestOf(e.item.GetAssignment()), ToDigest: e.digestOf(to),
+		Plan: options, Counts: new(apiv1.RolloutCounts), OrderedBy: e.actor, KeyId: e.keyID, CreatedAt: timestamppb.Now(),
 	}
-	e.logRollout(audit.RolloutStarted)
+	e.log(audit.RolloutStarted, rolloutDetails(e.rollout))
 	return err
 }
 
-func (e *edit) logRollout(eventType string) {
-	r := e.rollout
-	e.log(eventType, map[string]string{
-		"rollout_id": r.GetId(), "state": r.GetState().String(), "reason": r.GetStateReason(),
-		"from_version": r.GetFrom().GetVersion(), "to_version": r.GetTo().GetVersion(), "selector": r.GetTo().GetSelector(),
-	})
+// digestOf returns the digest of an assignment's version, and "" for no assignment.
+func (e *edit) digestOf(a *apiv1.Assignment) string {
+	if a == nil {
+		return ""
+	}
+	v, _ := findVersion(e.item, a.GetVersion()) // an assigned version is never dropped
+	return v.GetDigest()
 }
 
+// setState pauses or resumes the open roll-out.
 func (e *edit) setState(state apiv1.RolloutState, reason string) {
-	if e.rollout.GetState() == state {
-		return
+	if previous := e.rollout.GetState(); previous != state {
+		e.rollout.State, e.rollout.StateReason = state, reason
+		e.logStateChange(previous)
 	}
+}
+
+// finish ends the open roll-out, and returns the state that it had.
+func (e *edit) finish(state apiv1.RolloutState, reason string) (previous apiv1.RolloutState) {
+	previous = e.rollout.GetState()
 	e.rollout.State, e.rollout.StateReason = state, reason
-	if !isOpen(state) {
-		e.item.Candidate = nil
-		e.rollout.FinishedAt = timestamppb.Now()
-		e.rollout.Counts.Running = 0
+	e.rollout.FinishedAt = timestamppb.Now()
+	e.rollout.Counts.Running = 0
+	e.item.Candidate = nil
+	return previous
+}
+
+// rollBack ends the open roll-out, so that what is in force is desired for every agent again.
+func (e *edit) rollBack(ctx context.Context, reason string) error {
+	previous := e.finish(rolledBack, reason)
+	if err := e.beginRestore(ctx); err != nil {
+		return err
 	}
-	e.logRollout(audit.RolloutStateChanged)
+	e.logStateChange(previous)
+	return nil
+}
+
+// abort is rollBack at a caller's request.
+func (e *edit) abort(ctx context.Context) error {
+	e.rollout.AbortedBy = e.actor
+	return e.rollBack(ctx, "aborted by "+e.actor)
 }
 
 // promote puts the open roll-out's change in force for every agent.
 func (e *edit) promote(ctx context.Context) error {
 	to := e.item.GetCandidate()
-	e.setState(succeeded, "")
+	e.logStateChange(e.finish(succeeded, ""))
 	if to != nil {
 		if !proto.Equal(to, e.item.GetAssignment()) {
 			e.item.Previous = e.item.GetAssignment()
 			e.item.Assignment = to
+			e.item.AssignedByRolloutId = e.rollout.GetId()
 		}
 		return nil
 	}
@@ -195,14 +219,20 @@ func (s *Service) launch(
 	if err != nil {
 		return nil, err
 	}
-	if e.rollout.GetState() != running || e.rollout.GetWave() > 0 {
-		return e.rollout, s.present(ctx, p, e.rollout)
+	// The change is committed. An error would tell the caller that it is not, so none is returned from here on.
+	r := e.rollout
+	if r.GetState() == running && r.GetWave() == 0 {
+		if err := s.newDriver(p.TenantID, r.GetId()).step(ctx); err != nil {
+			s.Logger.Warn("a roll-out's first step failed, and will be tried again", "rollout_id", r.GetId(), "error", err)
+		}
+		if latest, err := s.rollout(ctx, p.TenantID, r.GetId()); err == nil {
+			r = latest
+		}
 	}
-	d := s.newDriver(p.TenantID, e.rollout.GetId())
-	if err := d.step(ctx); err != nil {
-		s.Logger.Warn("a roll-out's first step failed, and will be tried again", "rollout_id", d.id, "error", err)
+	if err := s.present(ctx, p, r); err != nil {
+		s.Logger.Warn("could not find out whether a roll-out is revertible", "rollout_id", r.GetId(), "error", err)
 	}
-	return s.GetRollout(ctx, p, &apiv1.GetRolloutRequest{Id: d.id})
+	return r, nil
 }
 
 // PauseRollout lets the present wave finish, and starts no other.
@@ -224,7 +254,7 @@ func (s *Service) ResumeRollout(
 func (s *Service) AbortRollout(
 	ctx context.Context, p access.Principal, req *apiv1.AbortRolloutRequest,
 ) (*apiv1.Rollout, error) {
-	return s.operate(ctx, p, req.GetId(), rolledBack, "aborted by "+p.Actor())
+	return s.operate(ctx, p, req.GetId(), rolledBack, "")
 }
 
 func (s *Service) operate(
@@ -242,6 +272,9 @@ func (s *Service) operate(
 	e, err := s.change(ctx, p, kinds[Kind(r.GetKind())].class, r.GetName(), false, func(e *edit) error {
 		if e.rollout.GetId() != r.GetId() || !isOpen(e.rollout.GetState()) {
 			return ended
+		}
+		if state == rolledBack {
+			return e.abort(ctx)
 		}
 		e.setState(state, reason)
 		if state != running {

@@ -25,7 +25,12 @@ func (s *Service) readableConfig(
 // present prepares roll-outs that are about to be returned to a caller.
 func (s *Service) present(ctx context.Context, p access.Principal, rollouts ...*apiv1.Rollout) error {
 	for _, r := range rollouts {
+		r.Counts = fullCounts(r)
+		for _, t := range r.GetNotRestored() {
+			showTarget(r, t)
+		}
 		withholdTargets(p, r.GetFailures())
+		withholdTargets(p, r.GetNotRestored())
 	}
 	return s.setRevertible(ctx, p.TenantID, rollouts...)
 }
@@ -35,6 +40,9 @@ func withholdTargets(p access.Principal, targets []*apiv1.RolloutTarget) {
 	for _, t := range targets {
 		if p.OwnOutputOnly && t.GetState() == targetFailed {
 			t.Reason = access.Withhold(t.GetReason())
+		}
+		if p.OwnOutputOnly && t.GetRestore() == restoreFailed {
+			t.RestoreReason = access.Withhold(t.GetRestoreReason())
 		}
 	}
 }

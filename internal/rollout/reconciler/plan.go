@@ -31,6 +31,8 @@ import (
 const (
 	// MetadataKey holds an item's path in the metadata of its jobs.
 	MetadataKey = "item"
+	// authorKey holds, in a job's metadata, who started the roll-out that the job's owner names.
+	authorKey = "rollout_ordered_by"
 
 	// updateTimeout leaves room for a slow download, and for other jobs to end.
 	updateTimeout = time.Hour
@@ -70,6 +72,8 @@ func (c *Reconciler) reconcile(ctx context.Context, server fleet.Server) (open [
 		}
 	}
 	report := rollout.Report{Kinds: kinds, Health: p.health()}
+	keepsBinary := p.GetBinaryReplaced() && len(p.desired.Of(rollout.YakAgent)) == 0
+	report.Uncertain = map[rollout.Kind]bool{rollout.YakAgent: keepsBinary}
 	for _, d := range p.GetDeliveries() {
 		status := rollout.ItemStatus{
 			Kind: rollout.Kind(d.GetKind()), Name: d.GetName(), Tag: rollout.Tag(d.GetTag()),
@@ -164,10 +168,21 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 		}
 		job = records[0].GetJob()
 	}
-	switch tag, state := int64(p.item(d).Tag()), job.GetState(); {
+	tag, state := int64(p.item(d).Tag()), job.GetState()
+	if tag != d.GetTag() && jobs.Open(state) && state != lifecycle.Running {
+		p.obsolete = append(p.obsolete, job)
+	}
+	isBinary := d.GetKind() == string(rollout.YakAgent)
+	applied := d.GetTag() != 0 && d.GetStatus() == int32(rollout.Applied)
+	if isBinary && (applied || state == lifecycle.Succeeded || state == lifecycle.Unknown) {
+		p.BinaryReplaced = true
+	}
+	switch {
+	// No job takes a binary away, so only this job's end can tell whether the agent has the binary.
+	case isBinary && tag == 0 && jobs.Open(state):
 	case tag != d.GetTag(), state == lifecycle.Expired:
-		if jobs.Open(state) && state != lifecycle.Running {
-			p.obsolete = append(p.obsolete, job)
+		if tag != d.GetTag() {
+			d.PreviousJobKey = d.GetJobKey()
 		}
 		d.Tag = tag
 		d.JobKey = engine.NewRolloutKey()
@@ -201,11 +216,13 @@ func (p *plan) health() *rollout.Health {
 
 // ensureJob enqueues a delivery's job, unless it exists.
 func (p *plan) ensureJob(ctx context.Context, d *recordv1.Delivery) error {
-	records, err := p.jobs.Records(ctx, []string{p.jobID(d)})
+	previousID := jobs.ID(p.server.TenantID, p.server.ID, d.GetPreviousJobKey())
+	records, err := p.jobs.States(ctx, []string{p.jobID(d), previousID})
 	if err != nil || records[0].GetJob() != nil {
 		return err
 	}
-	by, rolloutID, err := p.rollouts.PrincipalFor(ctx, p.agent, rollout.Kind(d.GetKind()), d.GetName(), rollout.Tag(d.GetTag()))
+	replaces := records[1].GetJob().GetOwner().GetId()
+	cause, err := p.rollouts.CauseOf(ctx, p.agent, rollout.Kind(d.GetKind()), d.GetName(), rollout.Tag(d.GetTag()), replaces)
 	if err != nil {
 		return err
 	}
@@ -222,7 +239,14 @@ func (p *plan) ensureJob(ctx context.Context, d *recordv1.Delivery) error {
 	req.ServerId = p.server.ID
 	req.IdempotencyKey = d.GetJobKey()
 	req.Metadata = map[string]string{MetadataKey: d.GetName(), "version": item.Version}
-	_, err = p.jobs.EnqueueOwned(ctx, by, &apiv1.JobOwner{Kind: ownerKind, Id: rolloutID}, req)
+	owner := &apiv1.JobOwner{Kind: ownerKind, RolloutId: cause.Rollout.GetId()}
+	if cause.Open {
+		owner.Id = cause.Rollout.GetId()
+	}
+	if cause.Rollout != nil {
+		req.Metadata[authorKey] = cause.Rollout.GetOrderedBy()
+	}
+	_, err = p.jobs.EnqueueOwned(ctx, cause.By, owner, req)
 	return err
 }
 

@@ -158,7 +158,7 @@ func (s *site) join() *host {
 	h.heartbeat.Store(new(agentv1.AgentHeartbeat))
 	s.hosts = append(s.hosts, h)
 	identity := signing.Identity{TenantID: s.admin.TenantID, ServerID: h.serverID, AgentID: uuid.NewString()}
-	described := &agentv1.Host{AllowedCommands: []string{commandspec.ConfigApply, commandspec.ConfigRead}}
+	described := &agentv1.Host{AllowedCommands: []string{commandspec.ConfigApply, commandspec.ConfigRead, commandspec.AgentUpdate}}
 	expect.OK(s.Fleet.Register(s.ctx, fleet.Registration{Identity: identity, Name: h.name, Labels: map[string]string{"env": "prod"}, Host: described}))
 	claim := expect.Must(s.presence.Connect(s.ctx, fleet.Connection{
 		Identity: identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
@@ -344,8 +344,8 @@ func TestTheServiceMayRunOnlyTheCommandThatItNeeds(t *testing.T) {
 	run(t, 1, func(t *testing.T, s *site) {
 		agent := expect.Must(s.Fleet.Record(s.ctx, s.admin.TenantID, s.hosts[0].serverID)).GetAgent()
 		for kind, command := range map[rollout.Kind]string{rollout.File: commandspec.ConfigApply, rollout.YakAgent: commandspec.AgentUpdate} {
-			p, _, err := s.PrincipalFor(s.ctx, agent, kind, "x", 0)
-			if err != nil || p.Actor() != service || !slices.Equal(p.CommandTypes, []string{command}) {
+			cause, err := s.CauseOf(s.ctx, agent, kind, "x", 0, "")
+			if p := cause.By; err != nil || p.Actor() != service || !slices.Equal(p.CommandTypes, []string{command}) {
 				t.Errorf("for %s got %+v, %v", kind, p, err)
 			}
 		}

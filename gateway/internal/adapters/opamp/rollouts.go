@@ -26,6 +26,7 @@ func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToSer
 		report.Kinds = append(report.Kinds, rollout.OpAMP)
 		report.Statuses = append(report.Statuses, statuses...)
 	}
+	report.Uncertain = s.uncertainKinds(r, desired)
 	if effective := m.GetEffectiveConfig(); effective != nil {
 		report.Effective = map[string][]byte{}
 		for name, file := range effective.GetConfigMap().GetConfigMap() {
@@ -33,6 +34,56 @@ func (s *session) report(ctx context.Context, r *record, m *protobufs.AgentToSer
 		}
 	}
 	return s.config.Rollouts.Report(ctx, s.id, report)
+}
+
+// uncertainKinds says of each kind whether the agent may have an item that its statuses do not describe.
+func (s *session) uncertainKinds(r *record, desired rollout.Items) map[rollout.Kind]bool {
+	configHash := r.state.GetRemoteConfigStatus().GetLastRemoteConfigHash()
+	if len(configHash) == 0 && !r.can(reportsConfig) {
+		configHash = r.GetConfigOffered()
+	}
+	config := r.can(acceptsConfig) && s.isOutOfStep(desired.Of(rollout.OpAMP).Hash(), configHash, r.GetConfigOffered())
+
+	packagesHash := r.state.GetPackageStatuses().GetServerProvidedAllPackagesHash()
+	if len(packagesHash) == 0 && !r.can(reportsPackages) {
+		packagesHash = r.GetPackagesOffered()
+	}
+	wanted := r.wantedPackages(desired.Of(packageKinds...))
+	if wanted == nil && r.failedAllPackages() {
+		wanted = packagesHash
+	}
+	packages := r.can(acceptsPackages) && s.isOutOfStep(wanted, packagesHash, r.GetPackagesOffered())
+	return map[rollout.Kind]bool{rollout.OpAMP: config, rollout.TopLevel: packages, rollout.Addon: packages}
+}
+
+// isOutOfStep reports whether the agent has something other than what is wanted, or may be applying an offer
+// that it has not answered. After a reconnection or a lost message, such an offer counts as lost.
+func (s *session) isOutOfStep(wanted, reported, offered []byte) bool {
+	unanswered := len(offered) > 0 && !bytes.Equal(offered, reported) && !s.delivery.Uncertain
+	return unanswered || !bytes.Equal(wanted, reported)
+}
+
+// failedAllPackages reports whether the agent says that it has installed none of the packages that it was offered.
+func (r *record) failedAllPackages() bool {
+	failed := false
+	for _, status := range r.state.GetPackageStatuses().GetPackages() {
+		if len(status.GetServerOfferedHash()) == 0 {
+			continue
+		}
+		if status.GetStatus() != protobufs.PackageStatusEnum_PackageStatusEnum_InstallFailed {
+			return false
+		}
+		failed = true
+	}
+	return failed
+}
+
+// wantedPackages is the hash of the offer that the agent should have. It is nil if there is to be no offer.
+func (r *record) wantedPackages(packages rollout.Items) []byte {
+	if len(packages) == 0 && r.GetHasAddons() {
+		return sha256.New().Sum(nil)
+	}
+	return packages.Hash()
 }
 
 func itemStatus(item rollout.Item, status rollout.Status, message string) rollout.ItemStatus {
@@ -128,7 +179,8 @@ func (s *session) offer(ctx context.Context, desired rollout.Items, out *protobu
 // isDue reports whether to offer what has the wanted hash, and records the offer in offered. Only hashes count, so an
 // offer that the agent failed to apply is not repeated.
 func (s *session) isDue(wanted, reported []byte, offered *[]byte) bool {
-	if bytes.Equal(*offered, reported) {
+	// An offer that is no longer wanted, and that the agent has not reported after a reconnection, was lost.
+	if bytes.Equal(*offered, reported) || s.delivery.Uncertain && wanted != nil && bytes.Equal(wanted, reported) {
 		*offered = nil
 	}
 	if wanted == nil || bytes.Equal(wanted, reported) || bytes.Equal(wanted, *offered) && !s.delivery.Uncertain {
@@ -153,10 +205,7 @@ func (s *session) offerConfig(r *record, files rollout.Items) *protobufs.AgentRe
 
 // offerPackages offers an empty set only to remove add-ons, since an agent deletes whatever it is not offered.
 func (s *session) offerPackages(r *record, packages rollout.Items) *protobufs.PackagesAvailable {
-	hash := packages.Hash()
-	if len(packages) == 0 && r.GetHasAddons() {
-		hash = sha256.New().Sum(nil)
-	}
+	hash := r.wantedPackages(packages)
 	reported := r.state.GetPackageStatuses().GetServerProvidedAllPackagesHash()
 	if !r.can(acceptsPackages) || !s.isDue(hash, reported, &r.PackagesOffered) {
 		return nil

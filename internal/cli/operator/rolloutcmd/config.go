@@ -65,6 +65,7 @@ func apply() *cobra.Command {
 			req.Again = f.again
 			req.Priority = f.givenPriority()
 			req.Plan = &f.options
+			req.IdempotencyKey = f.key
 			return s.Rollouts.ApplyConfig(ctx, &req)
 		}).withTargetFlags()
 	cmd.Example = "  yakgate config apply limits limits.conf --path nginx/limits.conf -l role=web --wait\n  yakgate config apply traces traces.yaml --kind opamp --all"
@@ -129,11 +130,13 @@ func diff() *cobra.Command {
 		cmd         *cobra.Command
 	)
 	cmd = operator.Command("diff NAME", "Show how agents differ from a configuration, or compare its versions", func(ctx context.Context, s *operator.Session, args []string) (err error) {
-		switch compareTexts := file+req.GetFromVersion()+req.GetToVersion() != ""; {
+		switch compareTexts := file+req.GetFromVersion()+req.GetToVersion()+req.GetRolloutId() != ""; {
 		case !compareTexts:
 			return drift(ctx, s, &apiv1.ListDriftRequest{Name: args[0], Agent: agent})
 		case agent != "", file != "" && req.GetToVersion() != "":
-			return cli.Usage("compare with one of --agent, --file and --to")
+			return cli.Usage("compare with one of --agent, --file, --to and --rollout")
+		case req.GetRolloutId() != "" && file+req.GetFromVersion()+req.GetToVersion() != "":
+			return cli.Usage("--rollout names both versions, so leave out --file, --from and --to")
 		case file != "":
 			req.Content, err = readText(cmd, file)
 			if err != nil {
@@ -148,12 +151,16 @@ func diff() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if why := reply.GetUnavailable(); why != "" && !s.JSON {
+			return fault.New(fault.NotFound, "there is no diff, because %s", why)
+		}
 		return printText(s, reply, reply.GetDiff())
 	})
 	flags := cmd.Flags()
 	flags.Var(config.NotEmpty(&agent), "agent", "look at the agent of this `NAME` only")
 	flags.VarP(config.NotEmpty(&file), "file", "f", "compare a version with this `FILE`, and not with agents")
 	flags.Var(config.NotEmpty(&req.FromVersion), "from", "compare from this `VERSION` (default the one in force)")
+	flags.Var(config.NotEmpty(&req.RolloutId), "rollout", "compare the two versions of the roll-out with this `ID`")
 	flags.Var(config.NotEmpty(&req.ToVersion), "to", "compare to this `VERSION` (default the one in force)")
 	return cmd
 }
@@ -192,22 +199,26 @@ func effective() *cobra.Command {
 }
 
 func rollBack() *cobra.Command {
-	var version string
+	var req apiv1.RollBackConfigRequest
 	cmd := newStartCommand("rollback NAME", "Undo the open roll-out, or else go back to what was in force before",
 		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
-			r, err := s.Rollouts.RollBackConfig(ctx, &apiv1.RollBackConfigRequest{Name: args[0], Version: version, Plan: &f.options})
+			req.Name = args[0]
+			req.Plan = &f.options
+			req.IdempotencyKey = f.key
+			r, err := s.Rollouts.RollBackConfig(ctx, &req)
 			if r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK {
 				f.wait = false // --wait would report this as a failure, but it is what the user asked for
 			}
 			return r, err
 		}).cmd
-	cmd.Flags().Var(config.NotEmpty(&version), "to", "go back to this `VERSION`")
+	cmd.Flags().Var(config.NotEmpty(&req.Version), "to", "go back to this `VERSION`")
+	cmd.Flags().BoolVar(&req.Again, "again", false, "send it even to agents on which it failed; without --to, send the version in force")
 	return cmd
 }
 
 func deleteConfig() *cobra.Command {
 	return newStartCommand("delete NAME", "Remove a configuration from its agents in waves, and then delete it",
 		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
-			return s.Rollouts.DeleteConfig(ctx, &apiv1.DeleteConfigRequest{Name: args[0], Plan: &f.options})
+			return s.Rollouts.DeleteConfig(ctx, &apiv1.DeleteConfigRequest{Name: args[0], Plan: &f.options, IdempotencyKey: f.key})
 		}).cmd
 }

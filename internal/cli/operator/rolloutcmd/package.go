@@ -66,6 +66,7 @@ func add() *cobra.Command {
 	flags.Var(config.NotEmpty(&req.Version), "version", "the package's `VERSION`, which never changes")
 	flags.Var(config.Choice(&req.Kind, "yak-agent", "top-level", "addon"), "kind", "the kind of package; needed the first time, unless NAME is yak-agent")
 	flags.Var(config.NotEmpty(&req.Path), "path", "the `NAME` by which agents know it (default its own)")
+	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", keyUsage)
 	flags.Var(config.NotEmpty(&keyFile), "sign-key", "sign it with the private key in this `FILE`, for agents with --release-key")
 	flags.Var(config.NotEmpty(&signatureFile), "signature", "pass on the detached signature in this `FILE`")
 	return cmd
@@ -105,7 +106,8 @@ func assign() *cobra.Command {
 	var version string
 	cmd := newStartCommand("assign NAME", "Roll a version of a package out", func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
 		return s.Rollouts.AssignPackage(ctx, &apiv1.AssignPackageRequest{
-			Name: args[0], Version: version, Selector: f.selector, All: f.all, Again: f.again, Priority: f.givenPriority(), Plan: &f.options,
+			Name: args[0], Version: version, Selector: f.selector, All: f.all, Again: f.again, Priority: f.givenPriority(),
+			Plan: &f.options, IdempotencyKey: f.key,
 		})
 	}).withTargetFlags()
 	cmd.Flags().Var(config.NotEmpty(&version), "version", "this `VERSION` (default the one added last)")
@@ -122,6 +124,9 @@ func listPackages() *cobra.Command {
 		for item, err := range all {
 			if err != nil {
 				return err
+			}
+			if n := item.GetNotRestored(); n > 0 {
+				s.Note("%s: %d not restored after a rollback; see which with %s", item.GetName(), n, s.Hint("rollout list"))
 			}
 			for _, v := range item.GetVersions() {
 				agents := operator.If(v.GetVersion() == item.GetAssignment().GetVersion(), assignedAgents(item.GetAssignment()))
@@ -145,6 +150,6 @@ func dropVersion() *cobra.Command {
 func deletePackage() *cobra.Command {
 	return newStartCommand("delete NAME", "Remove a package from its agents in waves, and then delete all its versions",
 		func(ctx context.Context, s *operator.Session, f *startCommand, args []string) (*apiv1.Rollout, error) {
-			return s.Rollouts.DeletePackage(ctx, &apiv1.DeletePackageRequest{Name: args[0], Plan: &f.options})
+			return s.Rollouts.DeletePackage(ctx, &apiv1.DeletePackageRequest{Name: args[0], Plan: &f.options, IdempotencyKey: f.key})
 		}).cmd
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,8 +22,15 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// pollInterval is how often a command with --wait reads the roll-out.
-const pollInterval = 250 * time.Millisecond
+const (
+	// pollInterval is how often a command with --wait reads the roll-out.
+	pollInterval = 250 * time.Millisecond
+	// restoreWait is how long a command with --wait waits after a rollback for the servers to be restored.
+	// It ends, because a server that is offline may never return.
+	restoreWait = 15 * time.Second
+	// namesShown is how many servers that are not restored are named in one line.
+	namesShown = 3
+)
 
 // Rollout returns `yakgate rollout`.
 func Rollout() *cobra.Command {
@@ -64,15 +72,27 @@ func targets() *cobra.Command {
 			return err
 		}
 		all := client.All(ctx, s.Rollouts.ListRolloutTargets, &apiv1.ListRolloutTargetsRequest{Id: r.GetId()}, (*apiv1.ListRolloutTargetsResponse).GetTargets)
-		return operator.List(s, "targets", all, []string{"WAVE", "NAME", "STATE", "REASON"}, func(t *apiv1.RolloutTarget) []string {
-			return []string{fmt.Sprint(t.GetWave()), t.GetName(), operator.Word(t.GetState()), t.GetReason()}
+		headings := []string{"WAVE", "NAME", "STATE", "REASON"}
+		if r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK {
+			headings = append(headings, "RESTORE")
+		}
+		return operator.List(s, "targets", all, headings, func(t *apiv1.RolloutTarget) []string {
+			return []string{fmt.Sprint(t.GetWave()), t.GetName(), operator.Word(t.GetState()), t.GetReason(), restore(t)}[:len(headings)]
 		})
 	})
 }
 
+// restore says how far a rollback has come on a target, and why.
+func restore(t *apiv1.RolloutTarget) string {
+	if t.GetRestore() == apiv1.RestoreState_RESTORE_STATE_UNSPECIFIED {
+		return ""
+	}
+	return operator.Word(t.GetRestore()) + operator.If(t.GetRestoreReason() != "", ": "+t.GetRestoreReason())
+}
+
 func status() *cobra.Command {
 	var wait bool
-	cmd := operator.Command("status NAME", "Show the latest roll-out of a configuration or package, or one by its ID", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("status NAME", "Show the latest roll-out of a configuration or package, or one by its ID or a prefix of that", func(ctx context.Context, s *operator.Session, args []string) error {
 		r, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: args[0]})
 		if err != nil {
 			return err
@@ -86,7 +106,10 @@ func status() *cobra.Command {
 	return cmd
 }
 
-const waitUsage = "follow the roll-out to its end; the exit code is 1 if it is rolled back"
+const (
+	waitUsage = "follow the roll-out to its end; the exit code is 1 if it is rolled back"
+	keyUsage  = "a repeat with the same idempotency `KEY` gets the first answer, and does nothing"
+)
 
 func show(s *operator.Session, r *apiv1.Rollout) error {
 	return s.Show(r, func(t term.Table) {
@@ -101,15 +124,29 @@ func show(s *operator.Session, r *apiv1.Rollout) error {
 		t.Field("ordered by", r.GetOrderedBy())
 		t.Field("created", operator.Time(r.GetCreatedAt()))
 		t.Field("finished", operator.Time(r.GetFinishedAt()))
+		t.Field("restored", operator.Time(r.GetRestoredAt()))
 		t.Field("revertible", operator.If(r.GetRevertible(), "yes, to version "+r.GetFrom().GetVersion()))
 		for _, failure := range r.GetFailures() {
 			t.Field(operator.Word(failure.GetState()), failure.GetName()+": "+failure.GetReason())
+		}
+		for _, target := range r.GetNotRestored() {
+			t.Field("not restored", target.GetName()+" ("+restore(target)+")")
+		}
+		if more := int(r.GetCounts().GetNotRestored()) - len(r.GetNotRestored()); more > 0 {
+			t.Field("not restored", fmt.Sprintf("%d more; list them with %s", more, s.Hint("rollout targets", r.GetId())))
 		}
 	})
 }
 
 func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
-	for shown := ""; r.GetFinishedAt() == nil; {
+	var rolledBackAt time.Time
+	for shown := ""; r.GetFinishedAt() == nil || isRestoring(r); {
+		if r.GetFinishedAt() != nil {
+			rolledBackAt = cmp.Or(rolledBackAt, time.Now())
+			if time.Since(rolledBackAt) > restoreWait {
+				break
+			}
+		}
 		if line := headline(r); line != shown {
 			shown = line
 			s.Note("%s", line)
@@ -118,6 +155,8 @@ func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
 		latest, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: r.GetId()})
 		if err == nil {
 			r = latest
+		} else if r.GetFinishedAt() != nil {
+			break
 		} else if ctx.Err() != nil || !fault.IsRetryable(err) {
 			why := cmp.Or(operator.If(ctx.Err() == nil, remedy.ForCLI(err).Error()), "stopped waiting")
 			hint := s.Hint("rollout status", r.GetId(), "--wait")
@@ -128,7 +167,31 @@ func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
 	if err := show(s, r); err != nil || r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED {
 		return err
 	}
-	return fault.New(fault.ExecutionFailed, "the roll-out of %s was rolled back: %s", r.GetName(), r.GetStateReason())
+	message := "the roll-out of " + r.GetName() + " was rolled back: " + r.GetStateReason()
+	if r.GetCounts().GetNotRestored() > 0 {
+		message += "; " + notRestored(r) + "\nsee why with " + s.Hint("rollout targets", r.GetId())
+	}
+	return fault.New(fault.ExecutionFailed, "%s", message)
+}
+
+// isRestoring reports whether waiting may show more servers as restored.
+func isRestoring(r *apiv1.Rollout) bool {
+	return slices.ContainsFunc(r.GetNotRestored(), func(t *apiv1.RolloutTarget) bool {
+		return t.GetRestore() == apiv1.RestoreState_RESTORE_STATE_PENDING
+	})
+}
+
+// notRestored counts the servers that may still have a roll-out's change, and names the first few.
+func notRestored(r *apiv1.Rollout) string {
+	n := int(r.GetCounts().GetNotRestored())
+	var names []string
+	for _, t := range r.GetNotRestored()[:min(len(r.GetNotRestored()), namesShown)] {
+		names = append(names, t.GetName())
+	}
+	if n > len(names) {
+		names = append(names, "…")
+	}
+	return fmt.Sprintf("%d not restored (%s)", n, strings.Join(names, ", "))
 }
 
 func headline(r *apiv1.Rollout) string { return r.GetName() + " " + change(r) + ": " + progress(r) }
@@ -143,14 +206,20 @@ func progress(r *apiv1.Rollout) string {
 	if reason := r.GetStateReason(); reason != "" {
 		parts[0] += " (" + reason + ")"
 	}
+	if c.GetNotRestored() > 0 {
+		parts = append(parts, notRestored(r))
+	}
 	if r.GetWaves() > 0 {
 		parts = append(parts, fmt.Sprintf("wave %d of %d, %d of %d succeeded", r.GetWave(), r.GetWaves(), c.GetSucceeded(), c.GetTotal()))
 	} else if r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED {
 		parts = append(parts, "no agent had to change")
 	}
-	for i, n := range []uint32{c.GetFailed(), c.GetSilent(), c.GetOffline()} {
+	words := []string{" failed", " silent", " offline", " running", " pending", " cancelled", " skipped"}
+	for i, n := range []uint32{
+		c.GetFailed(), c.GetSilent(), c.GetOffline(), c.GetRunning(), c.GetPending(), c.GetCancelled(), c.GetSkipped(),
+	} {
 		if n > 0 {
-			parts = append(parts, fmt.Sprint(n, []string{" failed", " silent", " offline"}[i]))
+			parts = append(parts, fmt.Sprint(n, words[i]))
 		}
 	}
 	return strings.Join(parts, ", ")
@@ -170,6 +239,7 @@ type startCommand struct {
 	options       apiv1.RolloutPlan
 	soak, timeout time.Duration
 	wait          bool
+	key           string
 
 	selector   string
 	all, again bool
@@ -206,13 +276,14 @@ func newStartCommand(use, short string, start func(context.Context, *operator.Se
 	flags.Var(config.Duration(&f.soak), "soak", "how long an agent must stay healthy and connected (default 1m)")
 	flags.Var(config.Positive(&f.timeout), "timeout", "how long an agent has to apply the change and be healthy (default 5m)")
 	flags.BoolVar(&f.wait, "wait", false, waitUsage)
+	flags.Var(config.NotEmpty(&f.key), "key", keyUsage)
 	return f
 }
 
 // withTargetFlags adds the flags that choose which agents get a version.
 func (f *startCommand) withTargetFlags() *cobra.Command {
 	flags := f.cmd.Flags()
-	flags.VarP(config.NotEmpty(&f.selector), "selector", "l", "for the agents that match this `SELECTOR` (default as before)")
+	flags.VarP(config.Selector(&f.selector), "selector", "l", "for the agents that match this `SELECTOR` (default as before)")
 	flags.BoolVar(&f.all, "all", false, "for every agent that takes its kind")
 	flags.Int32Var(&f.priority, "priority", 0, "if two assignments match one agent, the higher `N` wins (default as before, or 0)")
 	flags.BoolVar(&f.again, "again", false, "send it even to agents that have it, or on which it failed")
@@ -231,6 +302,7 @@ var itemHeadings = []string{"NAME", "KIND", "PATH", "IN FORCE", "AGENTS", "ROLL-
 func itemRow(item *apiv1.Item) []string {
 	return []string{
 		item.GetName(), item.GetKind(), item.GetPath(), item.GetAssignment().GetVersion(), assignedAgents(item.GetAssignment()),
-		operator.If(item.GetRolloutId() != "", operator.Word(item.GetRolloutState())),
+		operator.If(item.GetRolloutId() != "", operator.Word(item.GetRolloutState())) +
+			operator.If(item.GetNotRestored() > 0, fmt.Sprintf(", %d not restored", item.GetNotRestored())),
 	}
 }

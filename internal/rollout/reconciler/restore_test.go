@@ -1,0 +1,90 @@
+package reconciler
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/yakgate/yakgate/internal/base/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
+)
+
+// notRestored waits for the gateway to look, and returns the targets of the latest roll-out that may still have its change.
+func (s *site) notRestored() []*apiv1.RolloutTarget {
+	s.t.Helper()
+	time.Sleep(timeout)
+	return s.expect("ROLLED_BACK").GetNotRestored()
+}
+
+func (h *host) leadsTo(r *apiv1.Rollout) {
+	h.site.t.Helper()
+	if job := h.jobs()[0]; job.GetOwner().GetRolloutId() != r.GetId() || job.GetMetadata()["rollout_ordered_by"] != r.GetOrderedBy() {
+		h.site.t.Errorf("the job does not lead to roll-out %s by %s: %v", r.GetId(), r.GetOrderedBy(), job)
+	}
+}
+
+func TestEachJobLeadsToItsRollOutAndAFailedRestoreIsShown(t *testing.T) {
+	run(t, 2, func(t *testing.T, s *site) {
+		first, p := s.key(nil), s.key(nil)
+		good := s.apply(first, "one", "2")
+		for _, h := range s.hosts {
+			h.leadsTo(good)
+			h.finish(first.Actor(), good.GetId(), nil)
+		}
+		bad := s.apply(p, "two", "1")
+		s.hosts[0].finish(p.Actor(), bad.GetId(), nil)
+		s.hosts[1].finish(p.Actor(), bad.GetId(), fault.New(fault.ExecutionFailed, "it broke"))
+		if left := s.notRestored(); len(left) != 2 {
+			t.Errorf("while both restore, %v are not restored", left)
+		}
+		s.hosts[0].leadsTo(bad)
+		s.hosts[0].finish(service, "", fault.New(fault.ExecutionFailed, "the disk is full"))
+		s.hosts[1].finish(service, "", nil)
+		if left := s.notRestored(); len(left) != 1 || left[0].GetName() != "h0" || !strings.Contains(left[0].GetRestoreReason(), "disk is full") {
+			t.Errorf("%v are not restored", left)
+		}
+		s.join().leadsTo(good)
+	})
+}
+
+func TestAFirstFileIsRestoredByItsRemoval(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		r := s.apply(s.admin, "one", "1")
+		s.hosts[0].finish(s.admin.Actor(), r.GetId(), fault.New(fault.ExecutionFailed, "it broke"))
+		if left := s.notRestored(); len(left) != 1 {
+			t.Errorf("during the removal, %v are not restored", left)
+		}
+		s.hosts[0].leadsTo(r)
+		s.hosts[0].finish(service, "", nil)
+		if left := s.notRestored(); len(left) != 0 {
+			t.Errorf("%v are not restored", left)
+		}
+	})
+}
+
+func TestAFirstBinaryStaysOnTheAgentsThatInstalledIt(t *testing.T) {
+	run(t, 3, func(t *testing.T, s *site) {
+		assign := func(version string) *apiv1.Rollout {
+			sum := fmt.Sprintf("%x", sha256.Sum256([]byte(version)))
+			expect.Must(s.UploadPackage(s.ctx, s.admin, &apiv1.UploadPackageRequest{Sha256: sum, Size: 1, Data: []byte(version)}))
+			expect.Must(s.AddPackage(s.ctx, s.admin, &apiv1.AddPackageRequest{Name: "app", Kind: "yak-agent", Version: version, Sha256: sum}))
+			plan := &apiv1.RolloutPlan{Canary: "0", MaxParallel: "3", SoakSec: new(int32(0))}
+			return expect.Must(s.AssignPackage(s.ctx, s.admin, &apiv1.AssignPackageRequest{Name: "app", All: true, Plan: plan}))
+		}
+		r := assign("1")
+		s.hosts[0].finish(s.admin.Actor(), r.GetId(), nil)
+		s.hosts[1].finish(s.admin.Actor(), r.GetId(), fault.New(fault.ExecutionFailed, "it broke"))
+		left := s.notRestored()
+		if len(left) != 1 || left[0].GetName() != "h0" || !strings.Contains(left[0].GetRestoreReason(), "no earlier version") {
+			t.Errorf("%v are not restored", left)
+		}
+		s.hosts[0].finish(s.admin.Actor(), assign("2").GetId(), nil)
+		time.Sleep(timeout)
+		if r = expect.Must(s.GetRollout(s.ctx, s.admin, &apiv1.GetRolloutRequest{Id: r.GetId()})); r.GetRestoredAt() == nil {
+			t.Errorf("the host has another version, and the roll-out is %v", r)
+		}
+	})
+}
