@@ -96,9 +96,9 @@ func (o *Output) midLine() bool {
 
 // Missing returns how many bytes of a job's output the user did not get. With --json that is what the job's
 // result lacks. Otherwise it is what the chunks lacked, which can be less, because a follower also gets output
-// that is not kept.
+// that is not kept. A replayed result comes without chunks.
 func (o *Output) Missing(job *apiv1.Job) uint64 {
-	if o.session.JSON {
+	if o.session.JSON || job.GetResult().GetReplayed() {
 		return job.GetResult().GetSkippedBytes()
 	}
 	return o.skipped

@@ -139,7 +139,7 @@ func interrupt(t *testing.T, text string) (stderr string) {
 }
 
 func TestWhenTimeIsUpTheWholeGroupIsAskedToEnd(t *testing.T) {
-	if stderr := interrupt(t, `trap 'echo tidied >&2; exit' TERM; sh -c 'echo $$; exec sleep 600' & wait`); stderr != "tidied\n" {
+	if stderr := interrupt(t, `trap 'echo tidied >&2; exit 143' TERM; sh -c 'echo $$; exec sleep 600' & wait`); stderr != "tidied\n" {
 		t.Errorf("got %q", stderr)
 	}
 }
