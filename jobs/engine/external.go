@@ -99,8 +99,8 @@ func (t *txn) startExternal(e *entry) (ExternalJob, bool) {
 	}, e.state() == lifecycle.Running
 }
 
-// FinishExternal ends an external agent's running or unknown job. The job has succeeded if failure
-// is nil. The ID comes from the agent and may be anything, so the ID of no such job is ignored.
+// FinishExternal ends an external agent's running, unknown or resolved job. The job has succeeded if
+// failure is nil. The ID comes from the agent and may be anything, so the ID of no such job is ignored.
 func (s *Service) FinishExternal(
 	ctx context.Context, claim *fleet.Claim, id string, outcome *agentv1.Outcome, failure error,
 ) error {
@@ -113,7 +113,7 @@ func (s *Service) FinishExternal(
 			return err
 		}
 		e, err := t.loadAndReconcile(ctx, id)
-		if e != nil && (e.state() == lifecycle.Running || e.state() == lifecycle.Unknown) {
+		if e != nil && (e.state() == lifecycle.Running || e.state() == lifecycle.Unknown || e.GetJob().GetResolvedBy() != "") {
 			finish := lifecycle.Finish{Outcome: outcome, Error: fault.From(failure).Proto()}
 			t.apply(e, audit.ByAgent(claim.AgentID), finish)
 		}

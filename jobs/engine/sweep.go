@@ -15,7 +15,6 @@ import (
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
-	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -83,12 +82,9 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	var predecessor *recordv1.Job // stays nil if it is no longer stored
-	if record.GetBlocked() {
-		predecessor, err = readState(ctx, s.store, record.GetJob().GetAfter())
-		if err != nil && !fault.Is(err, fault.NotFound) {
-			return err
-		}
+	predecessor, err := readPredecessor(ctx, s.store, record)
+	if err != nil {
+		return err
 	}
 	return s.queues.update(ctx, serverOf(record), func(ctx context.Context, t *txn) error {
 		e, err := t.loadAndReconcile(ctx, id)
@@ -98,8 +94,8 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 		if err := t.countGaps(ctx, e); err != nil {
 			return err
 		}
-		if record.GetBlocked() {
-			t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: predecessor.GetJob().GetState()})
+		if predecessor != nil {
+			t.apply(e, audit.ByGateway, *predecessor)
 		}
 		a := t.agent.GetAgent()
 		present := a.GetState() == apiv1.AgentState_AGENT_STATE_ONLINE ||

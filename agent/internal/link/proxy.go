@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/base64"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -61,13 +62,13 @@ func (d *Dialer) DialTCP(ctx context.Context, address string) (net.Conn, error) 
 		conn, err := dialer.DialContext(ctx, "tcp", address)
 		if err != nil {
 			return nil, fault.Retry(fault.Unavailable,
-				"cannot reach the gateway %s: %w; check that it runs, and the address and firewall", address, err)
+				"cannot reach the gateway %s: %w; check that it runs, and the address and firewall", address, dialCause(err))
 		}
 		return conn, nil
 	}
 	raw, err := dialer.DialContext(ctx, "tcp", proxy.Host)
 	if err != nil {
-		return nil, fault.Retry(fault.Unavailable, "cannot reach the proxy %s: %w; check HTTPS_PROXY", proxy.Host, err)
+		return nil, fault.Retry(fault.Unavailable, "cannot reach the proxy %s: %w; check HTTPS_PROXY", proxy.Host, dialCause(err))
 	}
 	defer context.AfterFunc(ctx, func() { _ = raw.Close() })()
 	conn := raw
@@ -114,4 +115,12 @@ func tunnel(conn net.Conn, proxy *url.URL, address string) error {
 
 func limitUnsent(_, _ string, socket syscall.RawConn) error {
 	return sendqueue.Limit(socket, UnsentBytes)
+}
+
+// dialCause returns why a dial failed, without the address, which the caller names itself.
+func dialCause(err error) error {
+	if dial, ok := errors.AsType[*net.OpError](err); ok {
+		return dial.Err
+	}
+	return err
 }
