@@ -18,6 +18,20 @@ type QueryArgs struct {
 	SQL string `json:"sql"`
 	// MaxRows lowers the agent's limit on rows, unless it is 0.
 	MaxRows int `json:"max_rows,omitempty"`
+	// SkipBlankLines makes shell() leave out blank lines, and number only the others.
+	SkipBlankLines bool `json:"skip_blank_lines,omitempty"`
+	// EnvJSON is a JSON object of environment variables for shell(). It is secret. It is one text, so that the agent
+	// does not mask its values in the result, where a mask could replace a number or a column's name.
+	EnvJSON string `json:"env_json,omitempty"`
+}
+
+// Env returns the variables in EnvJSON. Its error quotes none of them.
+func (a QueryArgs) Env() (map[string]string, error) {
+	var env map[string]string
+	if a.EnvJSON != "" && (json.Unmarshal([]byte(a.EnvJSON), &env) != nil || checkEnv(variableName(), nil, env) != nil) {
+		return nil, fault.Field("env_json", `must be a JSON object of environment variables, such as {"NAME": "value"}`)
+	}
+	return env, nil
 }
 
 func (a QueryArgs) check() error {
@@ -26,6 +40,9 @@ func (a QueryArgs) check() error {
 	}
 	if strings.TrimSpace(a.SQL) == "" {
 		return fault.Field("sql", "must not be empty")
+	}
+	if _, err := a.Env(); err != nil {
+		return err
 	}
 	return checkNoNUL("sql", a.SQL)
 }

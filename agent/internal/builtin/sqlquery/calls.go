@@ -73,7 +73,7 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	}
 	out := &capturingJob{Job: q.job, room: SQLTableBytes - int(q.readBytes.Load()), stop: cancel}
 	q.ran.Store(true)
-	_, err = shell.Run(ctx, out, script)
+	_, err = shell.RunWithEnv(ctx, out, script, q.shellEnv)
 	switch {
 	case out.room < 0:
 		q.readBytes.Add(SQLTableBytes) // The caller reports the limit.
@@ -86,6 +86,9 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	var number int64
 	for line := range bytes.Lines(out.text) {
 		line = bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r"))
+		if q.skipBlankLines && len(bytes.TrimSpace(line)) == 0 {
+			continue
+		}
 		if !yield(rows.String(string(line)), rows.Int(number)) {
 			break
 		}

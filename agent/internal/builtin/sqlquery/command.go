@@ -32,7 +32,9 @@ func Command(tables ...Table) command.Command {
 type engine struct {
 	spec commandspec.Spec
 	// idle holds a database for each query that may run now. A query in a child process uses only its sources.
-	idle             chan *database
+	idle chan *database
+	// idleForShell is the same for the queries that call shell.
+	idleForShell     chan *database
 	timeout, overrun time.Duration
 	// inChild says that each query runs in a child process.
 	inChild bool
@@ -46,7 +48,8 @@ func newEngine(tables []Table, connHolder reflect.Type) *engine {
 	handle, driverErr := findHandleField(connHolder)
 	e := &engine{
 		spec: commandspec.MustBuiltin(commandspec.Query), idle: make(chan *database, SQLQueries),
-		timeout: SQLTime, overrun: SQLOverrun, driverErr: driverErr, inChild: canStartChild.Load(),
+		idleForShell: make(chan *database, SQLShellQueries),
+		timeout:      SQLTime, overrun: SQLOverrun, driverErr: driverErr, inChild: canStartChild.Load(),
 	}
 	sources := tableFunctions()
 	for _, t := range tables {
@@ -56,8 +59,10 @@ func newEngine(tables []Table, connHolder reflect.Type) *engine {
 		})
 	}
 	sources = append(sources, catalog(sources))
-	for range SQLQueries {
-		e.idle <- &database{sources: sources, handle: handle}
+	for _, pool := range []chan *database{e.idle, e.idleForShell} {
+		for range cap(pool) {
+			pool <- &database{sources: sources, handle: handle}
+		}
 	}
 	return e
 }
@@ -72,8 +77,13 @@ type query struct {
 	sql string
 	// mayRead and mayRun say whether the job is authorised to call read_file and shell.
 	mayRead, mayRun bool
-	ran             atomic.Bool // whether shell ran a script
-	out             result
+	// shellEnv and skipBlankLines are the options of shell.
+	shellEnv       map[string]string
+	skipBlankLines bool
+	// pool is where the query's database goes when the query has stopped.
+	pool chan<- *database
+	ran  atomic.Bool // whether shell ran a script
+	out  result
 	// blocked counts the agent's abandoned reads. It is nil in a child process, whose reads its parent bounds.
 	blocked   *abandon.Tracker
 	readBytes atomic.Int64
@@ -92,18 +102,26 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 	if len(statements) != 1 {
 		return command.Result{}, fault.Field("sql", "a query is one statement, and this has %d", len(statements))
 	}
+	env, err := args.Env()
+	if err != nil {
+		return command.Result{}, err
+	}
+	spec, pool := e.spec.For(job.Args()), e.idle
+	if !spec.ReadOnly {
+		pool = e.idleForShell
+	}
 	var db *database
 	select {
-	case db = <-e.idle:
+	case db = <-pool:
 	case <-ctx.Done():
 		return command.Result{}, ctx.Err()
 	}
 	limited, cancel := context.WithTimeout(ctx, e.timeout)
 	defer cancel()
-	spec := e.spec.For(job.Args())
 	q := &query{
 		ctx: limited, job: job, sql: statements[0], cache: map[string][][]rows.Value{},
 		mayRead: slices.Contains(spec.Uses, commandspec.Shell), mayRun: !spec.ReadOnly,
+		shellEnv: env, skipBlankLines: args.SkipBlankLines, pool: pool,
 		out: result{to: job.Stdout(), maxRows: args.MaxRows}, blocked: &e.blocked,
 	}
 	summary, err := e.execute(db, q)
@@ -137,7 +155,7 @@ func (e *engine) run(ctx context.Context, job command.Job, args commandspec.Quer
 // execute runs a query, and returns db to the pool when the query has stopped.
 func (e *engine) execute(db *database, q *query) (rows.Summary, error) {
 	if e.inChild {
-		defer func() { e.idle <- db }()
+		defer func() { q.pool <- db }()
 		return runInChild(db.sources, q)
 	}
 	err := e.await(db, q)
@@ -154,7 +172,7 @@ func (e *engine) await(db *database, q *query) error {
 			if p := recover(); p != nil {
 				done <- fault.New(fault.Internal, "the query panicked: %v\n%s", p, debug.Stack())
 			}
-			e.idle <- db
+			q.pool <- db
 		}()
 		done <- db.run(q)
 	}()

@@ -20,6 +20,9 @@ const (
 	SQLHeapBytes = 32 << 20
 	// SQLTableBytes is how much one query may read from tables, files and programs.
 	SQLTableBytes = 16 << 20
-	// SQLQueries is how many queries one agent runs at once. Further queries wait.
+	// SQLQueries is how many queries that do not call shell one agent runs at once. Further queries wait.
 	SQLQueries = 4
+	// SQLShellQueries is how many queries that call shell one agent runs at once. They mostly wait for their scripts,
+	// so they are counted apart and hold up no other query.
+	SQLShellQueries = 16
 )

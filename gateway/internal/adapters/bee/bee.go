@@ -25,7 +25,10 @@ type Keys interface {
 // Queries is query.Service.
 type Queries interface {
 	ServerID(ctx context.Context, p access.Principal, name string) (string, error)
-	Query(ctx context.Context, p access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error
+	QueryAsBee(
+		ctx context.Context, p access.Principal, req *apiv1.QueryRequest, env map[string]string,
+		send func(*apiv1.QueryResponse) error,
+	) error
 }
 
 // Config is what a Server needs. Only TLS may be nil.
@@ -44,13 +47,19 @@ type Server struct {
 	config      Config
 	logins      loginThrottle
 	connections *quota.Counter
+	// heldBytes counts the answers that wait to be sent to the JDBC driver.
+	heldBytes *quota.Counter
 }
 
 var errStopping = fault.Retry(fault.Unavailable, "this gateway is shutting down; connect again")
 
 // New returns a Server.
 func New(c Config) *Server {
-	return &Server{config: c, connections: quota.NewCounter(BeeConnections, "Bee connections")}
+	return &Server{
+		config:      c,
+		connections: quota.NewCounter(BeeConnections, "Bee connections"),
+		heldBytes:   quota.NewCounter(BeeHeldBytes, "bytes of unsent Bee answers"),
+	}
 }
 
 // Serve serves until ctx ends. It then closes the listener, fails the open

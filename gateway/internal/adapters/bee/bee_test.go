@@ -22,9 +22,10 @@ import (
 var urls = map[string]address{
 	"agent://:KEY@web-1":                                                    {apiKey: "KEY", server: "web-1"},
 	"agent://me:KEY@127.0.0.1:6142":                                         {apiKey: "KEY", server: "127.0.0.1"},
-	" bee://me:K%45Y@[::1]:22/?DIALECT=Spec":                                {apiKey: "KEY", server: "::1", dialect: wire.Spec},
+	" bee://me:K%45Y@[::1]:22/?DIALECT=Spec":                                {apiKey: "KEY", server: "::1", options: options{dialect: wire.Spec}},
 	"sqlite:remote:password://me:KEY@web-1:-1?tenant=acme&dialect=released": {apiKey: "KEY", server: "web-1", tenant: "acme"},
-	"sqlite:remote:password://a@b:KEY@web_1:22/bee?os_version=RHEL 7 100%&environments=[PATH: a@b;c,HOME:/x?]": {apiKey: "KEY", server: "web_1"},
+	"sqlite:remote:password://a@b:KEY@web_1:22/bee?os_version=RHEL 7 100%&environments=[PATH: a@b;c,HOME:/x?]": {apiKey: "KEY", server: "web_1", options: options{environments: "PATH: a@b;c,HOME:/x?,", jdbc: true}},
+	"agent://:KEY@web-1?environments=%5BA%3Ab%5D&dialect=spec":                                                 {apiKey: "KEY", server: "web-1", options: options{environments: "A:b,", dialect: wire.Spec}},
 }
 
 func TestURLsAreReadAsClientsWriteThem(t *testing.T) {
@@ -39,7 +40,7 @@ func TestABadURLIsRefusedWithoutQuotingIt(t *testing.T) {
 	for url, words := range map[string]string{
 		"sqlite:agent:default": "no credentials", "agent://127.0.0.1:6142": "no credentials", "agent://SECRET@web-1": "no credentials",
 		"agent://me:SECRET@": "host must be", "agent://me:SECRET@SECRET": "host must be", "lua:remote:password://me:SECRET@web-1": "Lua",
-		"agent://me:SECRET@web-1?dialect=SECRET": "released or spec",
+		"agent://me:SECRET@web-1?dialect=SECRET": "released or spec", "agent://me:SECRET@web-1?rows_per_second=0": "positive",
 	} {
 		_, err := parseAddress(url)
 		if err == nil || !strings.Contains(err.Error(), words) || strings.Contains(strings.ToUpper(err.Error()), "SECRET") || len(err.Error()) > math.MaxInt8 {
@@ -55,6 +56,20 @@ func FuzzParseAddress(f *testing.F) {
 	f.Fuzz(func(t *testing.T, url string) {
 		if a, err := parseAddress(url); err == nil && (a.apiKey == "" || a.server == "") {
 			t.Errorf("took %+v", a)
+		}
+	})
+}
+
+func FuzzParseEnvironment(f *testing.F) {
+	for _, seed := range []string{"", "A : b:c, B:,", "A", "1:b", "A:%00", "A%3Db:c"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, list string) {
+		env, _ := parseEnvironment(list)
+		for name, value := range env {
+			if name == "" || strings.ContainsAny(name, "= \x00") || strings.ContainsRune(value, 0) {
+				t.Errorf("took %q=%q", name, value)
+			}
 		}
 	})
 }

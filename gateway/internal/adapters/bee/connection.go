@@ -17,6 +17,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/framecost"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 )
 
@@ -28,7 +29,7 @@ const (
 	closeGrace = time.Second
 )
 
-// connection is one caller. Its login sets the last four fields, before any statement runs.
+// connection is one caller. Its login sets the last group of fields, before any statement runs.
 type connection struct {
 	*Server
 	conn  net.Conn
@@ -39,13 +40,16 @@ type connection struct {
 	end context.CancelCauseFunc
 	// writing is the lock for writes. It is a channel because testing/synctest cannot wait on a mutex.
 	writing chan struct{}
+	// unanswered is used only if the caller is the JDBC driver.
+	unanswered *statementStack
 
 	tenantID, keyID, serverID string
-	dialect                   wire.Dialect
+	holder                    quota.Holder
+	options
 }
 
 func newConnection(s *Server, raw *listen.Conn) *connection {
-	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1)}
+	c := &connection{Server: s, raw: raw, conn: raw, writing: make(chan struct{}, 1), unanswered: newStatementStack()}
 	if s.config.TLS != nil {
 		c.conn = tls.Server(raw, s.config.TLS)
 	}
@@ -102,6 +106,9 @@ func (c *connection) login(ctx context.Context) (release func(), err error) {
 		return nil, err
 	}
 	a, err := parseAddress(request.URL)
+	if a.jdbc {
+		time.Sleep(BeeDriverReplyDelay)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -118,7 +125,8 @@ func (c *connection) login(ctx context.Context) (release func(), err error) {
 	}
 	c.tenantID = p.TenantID
 	c.keyID = p.KeyID
-	c.dialect = a.dialect
+	c.holder = p.Holder()
+	c.options = a.options
 	if err := c.connections.Take(p.Holder(), 1); err != nil {
 		return nil, err
 	}

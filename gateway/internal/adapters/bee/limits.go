@@ -33,3 +33,18 @@ const (
 	// BeeLoginMemory is how many failing addresses, and how many working keys, a gateway remembers.
 	BeeLoginMemory = 10_000
 )
+
+// Bee's JDBC driver.
+const (
+	// BeeDriverRows is how many unread rows of a statement the driver keeps. A longer result ends with an error,
+	// unless the URL gives the rate at which the caller reads.
+	BeeDriverRows = 1024
+	// BeeDriverTimeoutMargin is how long before its timeout a statement fails, so that the error arrives before the
+	// driver gives up and sends its next statement.
+	BeeDriverTimeoutMargin = 250 * time.Millisecond
+	// BeeDriverReplyDelay is the shortest time from a request to its reply. The driver drops a reply that arrives
+	// before it has noted the request.
+	BeeDriverReplyDelay = 10 * time.Millisecond
+	// BeeHeldBytes is how many bytes of one tenant's answers a gateway holds until the driver can take them.
+	BeeHeldBytes = 256 << 20
+)

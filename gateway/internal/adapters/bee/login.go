@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/url"
 	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -20,7 +21,18 @@ import (
 // address is what a connect request's URL says.
 type address struct {
 	apiKey, tenant, server string
-	dialect                wire.Dialect
+	options
+}
+
+// options are the parameters of a URL that apply to each statement.
+type options struct {
+	dialect wire.Dialect
+	// environments is the list of variables for shell(). Their values are secret.
+	environments string
+	// jdbc says that the caller is taken for the JDBC driver, which writes environments into every URL.
+	jdbc bool
+	// rowsPerSecond is how fast the driver's caller reads at least, or 0 if the URL does not say.
+	rowsPerSecond int
 }
 
 // port matches the end of a URL's host. The JDBC driver writes -1 if it was given no port.
@@ -51,17 +63,38 @@ func parseAddress(text string) (a address, err error) {
 		return a, fault.New(fault.InvalidArgs, "the URL's host must be the name or the ID of the server to ask")
 	}
 	for parameter := range strings.SplitSeq(parameters, "&") {
-		name, value, _ := strings.Cut(strings.ToLower(parameter), "=")
-		switch {
-		case name == "tenant":
-			a.tenant = unescape(value)
-		case name == "dialect" && value == "spec":
-			a.dialect = wire.Spec
-		case name == "dialect" && value != "released":
-			return a, fault.New(fault.InvalidArgs, "the URL's dialect must be released or spec")
+		name, value, _ := strings.Cut(parameter, "=")
+		if err := a.set(strings.ToLower(name), value); err != nil {
+			return a, err
 		}
 	}
+	a.jdbc = a.jdbc && a.dialect == wire.Released
 	return a, nil
+}
+
+// set applies one of the URL's parameters. It ignores those that it does not know.
+func (a *address) set(name, value string) error {
+	switch name {
+	case "tenant":
+		a.tenant = unescape(strings.ToLower(value))
+	case "dialect":
+		if strings.EqualFold(value, "spec") {
+			a.dialect = wire.Spec
+		} else if !strings.EqualFold(value, "released") {
+			return fault.New(fault.InvalidArgs, "the URL's dialect must be released or spec")
+		}
+	case "environments":
+		a.jdbc = true
+		a.environments += withoutBrackets(value) + ","
+	case "rows_per_second":
+		perSecond, err := strconv.Atoi(value)
+		if err != nil || perSecond < 1 {
+			return fault.New(fault.InvalidArgs, "the URL's rows_per_second must be a positive whole number, such as 5000")
+		}
+		a.jdbc = true
+		a.rowsPerSecond = perSecond
+	}
+	return nil
 }
 
 func unescape(text string) string {

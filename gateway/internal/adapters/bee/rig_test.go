@@ -3,20 +3,24 @@ package bee
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"go.opentelemetry.io/otel/metric/noop"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -24,7 +28,8 @@ import (
 
 // rig is a Server in made-up time, whose callers reach it through pipes. Keys that
 // begin with "good" work. A statement's one row is its own text, and one that begins
-// with "wait" then stays open until release is closed.
+// with "wait" then stays open until release is closed. "rows N" has that row N times, and
+// "sleep DURATION" ends that long after its row, or fails at its timeout.
 type rig struct {
 	t        *testing.T
 	server   *Server
@@ -36,6 +41,9 @@ type rig struct {
 	checks, queued atomic.Int32
 	timeout        atomic.Int32
 }
+
+// cancelTime is how long the rig takes to end a "sleep" that has run out of time.
+const cancelTime = 500 * time.Millisecond
 
 func inRig(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
@@ -73,15 +81,24 @@ func (r *rig) ServerID(_ context.Context, _ access.Principal, name string) (stri
 	return name, nil
 }
 
-func (r *rig) Query(ctx context.Context, _ access.Principal, req *apiv1.QueryRequest, send func(*apiv1.QueryResponse) error) error {
+func (r *rig) QueryAsBee(ctx context.Context, _ access.Principal, req *apiv1.QueryRequest, _ map[string]string, send func(*apiv1.QueryResponse) error) error {
 	r.queued.Add(1)
 	r.timeout.Store(req.GetTimeoutSec())
 	row := &apiv1.QueryRow{Values: []*apiv1.QueryValue{{}, {Value: &apiv1.QueryValue_Text{Text: req.GetSql()}}}}
+	count := 1
+	_, _ = fmt.Sscanf(req.GetSql(), "rows %d", &count)
 	if err := errors.Join(
 		send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Columns{Columns: &apiv1.QueryColumns{Columns: []*apiv1.QueryColumn{{Name: "agent"}, {Name: "sql"}}}}}),
-		send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Rows{Rows: &apiv1.QueryRows{Rows: []*apiv1.QueryRow{row}}}}),
+		send(&apiv1.QueryResponse{Part: &apiv1.QueryResponse_Rows{Rows: &apiv1.QueryRows{Rows: slices.Repeat([]*apiv1.QueryRow{row}, count)}}}),
 	); err != nil {
 		return err
+	}
+	if text, found := strings.CutPrefix(req.GetSql(), "sleep "); found {
+		needed, allowed := expect.Must(time.ParseDuration(text)), time.Duration(req.GetTimeoutSec())*time.Second
+		if backoff.Sleep(ctx, min(needed, allowed+time.Millisecond)) != nil || needed > allowed {
+			time.Sleep(cancelTime)
+			return fault.New(fault.Timeout, "too slow")
+		}
 	}
 	if strings.HasPrefix(req.GetSql(), "wait") {
 		select {

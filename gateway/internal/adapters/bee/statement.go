@@ -11,6 +11,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/rows"
+	"github.com/yakgate/yakgate/internal/base/sqltext"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -46,21 +47,33 @@ func (c *connection) serve(ctx context.Context) {
 			key = 0
 		}
 		ready, done := order.add(key)
+		received := time.Now()
+		if c.jdbc {
+			c.unanswered.push(statement.ID)
+		}
 		running.Go(func() {
 			defer func() { <-open }()
 			defer done()
 			<-ready
-			last := wire.Reply{ID: statement.ID, Kind: wire.End}
-			if err := c.execute(ctx, statement); err != nil {
-				if ctx.Err() != nil {
-					err = context.Cause(ctx)
-				}
-				last.Kind = wire.Failed
-				last.Failure = failure(err)
+			if c.jdbc {
+				c.answerDriver(ctx, statement, received)
+				return
 			}
-			_ = c.write(last.Packet(c.dialect)) // a failure ends ctx
+			err := c.execute(ctx, statement, c.write)
+			_ = c.write(c.lastReply(ctx, statement.ID, err)) // a failure ends ctx
 		})
 	}
+}
+
+// lastReply ends the answer to a statement. If the connection is ending, its cause replaces the statement's error.
+func (c *connection) lastReply(ctx context.Context, id uint32, err error) wire.Packet {
+	if err == nil {
+		return wire.Reply{ID: id, Kind: wire.End}.Packet(c.dialect)
+	}
+	if ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	return wire.Reply{ID: id, Kind: wire.Failed, Failure: failure(err)}.Packet(c.dialect)
 }
 
 // next reads a statement. With an error it returns as much of it as can be had, so
@@ -83,9 +96,9 @@ func (c *connection) next(ctx context.Context) (wire.Statement, error) {
 	return statement, err
 }
 
-// execute sends a statement's columns and rows. An answer that lacks rows is an
+// execute passes a statement's columns and rows to send. An answer that lacks rows is an
 // error, since the protocol has no other way to say so.
-func (c *connection) execute(ctx context.Context, s wire.Statement) (err error) {
+func (c *connection) execute(ctx context.Context, s wire.Statement, send func(...wire.Packet) error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			c.config.Logger.Error("a Bee statement panicked", "cause", cause, "stack", string(debug.Stack()))
@@ -102,19 +115,24 @@ func (c *connection) execute(ctx context.Context, s wire.Statement) (err error) 
 	if err != nil {
 		return err
 	}
+	// A malformed environment fails only the statements that need it.
+	env, err := parseEnvironment(c.environments)
+	if err != nil && sqltext.Calls(s.SQL, "shell") {
+		return err
+	}
 	timeout := min(s.Timeout, int64(wirelimit.FanOutTimeout/time.Second))
 	req := &apiv1.QueryRequest{Sql: s.SQL, ServerId: c.serverID, TimeoutSec: int32(timeout)}
-	return c.config.Queries.Query(ctx, p, req, func(part *apiv1.QueryResponse) error {
+	return c.config.Queries.QueryAsBee(ctx, p, req, env, func(part *apiv1.QueryResponse) error {
 		// The first column is the agent's name, which Bee's callers do not expect.
 		switch part := part.GetPart().(type) {
 		case *apiv1.QueryResponse_Columns:
-			return c.write(wire.Reply{ID: s.ID, Kind: wire.Columns, Columns: part.Columns.GetColumns()[1:]}.Packet(c.dialect))
+			return send(wire.Reply{ID: s.ID, Kind: wire.Columns, Columns: part.Columns.GetColumns()[1:]}.Packet(c.dialect))
 		case *apiv1.QueryResponse_Rows:
 			var packets []wire.Packet
 			for _, row := range part.Rows.GetRows() {
 				packets = append(packets, wire.Reply{ID: s.ID, Kind: wire.Row, Values: row.GetValues()[1:]}.Packet(c.dialect))
 			}
-			return c.write(packets...)
+			return send(packets...)
 		case *apiv1.QueryResponse_Host:
 			if part.Host.GetError() != nil {
 				return fault.FromProto(part.Host.GetError())

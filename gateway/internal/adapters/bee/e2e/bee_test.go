@@ -123,7 +123,7 @@ func TestABeeStatementThatFailsSaysWhyAndKeepsItsConnection(t *testing.T) {
 	g, address := startBee(t)
 	g.Agent("web-1")
 	c := dial(t, address)
-	c.connect(driverURL(ownerKey(g), "web-1"))
+	c.connect("agent://:" + ownerKey(g) + "@web-1")
 	if all, last := c.ask("SELECT *FROM m_test()", 10); len(all) != 1 || last.Failure.Code == 0 || !strings.Contains(last.Failure.Message, "no such table: m_test") {
 		t.Errorf("an unknown table gave %v", all)
 	}
@@ -135,6 +135,12 @@ func TestABeeStatementThatFailsSaysWhyAndKeepsItsConnection(t *testing.T) {
 	}
 	if _, last := c.ask("SELECT 1", 10); last.Kind != wire.End {
 		t.Errorf("after those, got %v", last)
+	}
+
+	driver := dial(t, address)
+	driver.connect(driverURL(ownerKey(g), "web-1"))
+	if all, last := driver.ask(endless, 0); len(all) != bee.BeeDriverRows+2 || last.Failure.Code != int32(fault.LimitExceeded) {
+		t.Errorf("endless rows gave the driver %d replies and %v", len(all), last)
 	}
 }
 
