@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/ssl"
 	"github.com/yakgate/yakgate/agent/internal/host"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/feature"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -85,7 +86,7 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	stores, err := datastore.New(cfg.Datastores)
+	stores, err := datastore.New(cfg.Datastores, stateDir)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -98,7 +99,7 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	)
 	reporter := host.New(host.Config{
 		Services: services, Docker: engine.State, ScriptsDir: scriptsDir, Survey: stores.Refresh,
-		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe, stores.Describe},
+		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe, stores.Describe, feature.Describe},
 	})
 	machine := hosttables.New(reporter)
 	tables := append(slices.Concat(machine.Tables(), stores.Tables()), engine.Table())

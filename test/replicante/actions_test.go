@@ -216,7 +216,7 @@ func TestBadRequestsGetReplicantesOwnErrors(t *testing.T) {
 	for _, k := range c.list("available") {
 		kinds = append(kinds, k.Kind)
 	}
-	if !slices.Equal(kinds, []string{ping, script + "backup", restart, "replicante.io/service.start"}) || !decode[map[string]bool](t, c.get("actions/"), http.StatusOK, "actions")["actions"] {
+	if !slices.Equal(kinds, []string{ping, script + "backup", "replicante.io/service.graceful.restart", restart, "replicante.io/service.start"}) || !decode[map[string]bool](t, c.get("actions/"), http.StatusOK, "actions")["actions"] {
 		t.Errorf("available are %v", kinds)
 	}
 }

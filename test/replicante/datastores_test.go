@@ -151,7 +151,16 @@ func TestAScheduledRestartRestartsRedisAndShowsItsHistory(t *testing.T) {
 	if want := []string{"DONE restarted redis", "RUNNING start: start redis", "RUNNING stop: stop redis", "RUNNING", "NEW"}; !slices.Equal(story, want) {
 		t.Errorf("the history is %q", story)
 	}
-	c.await(c.schedule("replicante.io/service.stop", ""), "DONE")
+
+	// A service action takes any object.
+	before = runID()
+	c.await(c.schedule("replicante.io/service.graceful.restart", `{"args": {"reason": "upgrade", "stop": {"wait": 1.0}}}`), "DONE")
+	testbed.Eventually(t, "a third Redis to answer", func() bool { return !slices.Contains([]string{"", before}, runID()) })
+	c.await(c.schedule("replicante.io/service.graceful.stop", `{"args": {"dry_run": true, "reason": 1}}`), "DONE")
+	if runID() == "" {
+		t.Error("a dry run has stopped Redis")
+	}
+	c.await(c.schedule("replicante.io/service.graceful.stop", ""), "DONE")
 	if runID() != "" {
 		t.Error("Redis still runs")
 	}

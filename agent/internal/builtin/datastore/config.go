@@ -50,8 +50,8 @@ type Settings struct {
 	NodeID             string `yaml:"node_id"`
 }
 
-// New checks the settings. It reads no file and makes no connection.
-func New(config Config) (*Set, error) {
+// New checks the settings. It reads no file and makes no connection. The Set keeps its records under stateDir.
+func New(config Config, stateDir string) (*Set, error) {
 	if len(config) > Datastores {
 		return nil, fault.Field("datastores", "there are %d, and the limit is %d", len(config), Datastores)
 	}
@@ -61,7 +61,7 @@ func New(config Config) (*Set, error) {
 		if taken || !isName(name, 64, "-_") {
 			return nil, fault.Field("datastores", "%.80q must be a name of its own, of up to 64 letters, digits, - and _", name)
 		}
-		s, err := config[name].open(name)
+		s, err := config[name].open(name, stateDir)
 		if err != nil {
 			return nil, err
 		}
@@ -70,7 +70,7 @@ func New(config Config) (*Set, error) {
 	return set, nil
 }
 
-func (s Settings) open(name string) (_ store, err error) {
+func (s Settings) open(name, stateDir string) (_ store, err error) {
 	at := "datastores." + name
 	given := &agentv1.Datastore{
 		Name: name, Kind: strings.ToLower(strings.TrimSpace(s.Kind)),
@@ -98,7 +98,8 @@ func (s Settings) open(name string) (_ store, err error) {
 	kind := redisKind
 	switch to.url.Scheme {
 	case "redis", "rediss", "unix":
-		d = redis{to}
+		ids := &clusterIDFile{path: filepath.Join(stateDir, "datastores", strings.ToLower(name)+".json")}
+		d = redis{target: to, ids: ids, hasClusterID: s.ClusterID != ""}
 		known = []string{redisPromote, redisSave}
 		err = checkRedis(to)
 	case "postgres", "postgresql":

@@ -144,6 +144,7 @@ type request struct {
 	Datastore string          `json:"datastore"`
 	Action    string          `json:"action"`
 	Args      json.RawMessage `json:"args"`
+	ArgsJSON  string          `json:"args_json"`
 }
 
 // choose returns the named datastore, or all datastores if the name is empty.
@@ -208,6 +209,12 @@ func (set *Set) runAction(ctx context.Context, job command.Job, req request) (co
 	if actions := s.configured.GetActions(); !slices.Contains(actions, req.Action) {
 		return command.Result{}, fault.Field("action", "%q is not listed under datastores.%s.actions in the agent's configuration%s",
 			req.Action, s.configured.GetName(), fault.Suggest(req.Action, actions))
+	}
+	if req.ArgsJSON != "" {
+		if req.Args != nil || !json.Valid([]byte(req.ArgsJSON)) {
+			return command.Result{}, fault.Field("args_json", "must be the text of a JSON value, and be given without args")
+		}
+		req.Args = json.RawMessage(req.ArgsJSON)
 	}
 	if _, external := s.driver.(program); !external && !slices.Contains([]string{"", "null", "{}"}, string(req.Args)) {
 		return command.Result{}, fault.Field("args", "%s takes none", req.Action)

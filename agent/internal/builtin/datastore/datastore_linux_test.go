@@ -37,7 +37,7 @@ func file(t *testing.T, text string) string {
 
 func only(t *testing.T, s Settings) *Set {
 	t.Helper()
-	set := expect.Must(New(Config{"db": s}))
+	set := expect.Must(New(Config{"db": s}, t.TempDir()))
 	return set
 }
 
@@ -95,7 +95,7 @@ func TestAMistakeInTheSettingsIsNamedAndQuotesNoPassword(t *testing.T) {
 	} {
 		var config Config
 		expect.OK(yaml.Unmarshal([]byte(text), &config))
-		if _, err := New(config); err == nil || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "hunter2") {
+		if _, err := New(config, t.TempDir()); err == nil || !strings.Contains(err.Error(), says) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: %v", text, err)
 		}
 	}
@@ -172,8 +172,8 @@ func TestAnActionRunsOnlyIfTheSettingsListIt(t *testing.T) {
 	witness := filepath.Join(t.TempDir(), "ran")
 	s := shell("touch " + witness)
 	s.Actions = []string{"own/compact"}
-	two := expect.Must(New(Config{"a": s, "b": s}))
-	none := expect.Must(New(nil))
+	two := expect.Must(New(Config{"a": s, "b": s}, t.TempDir()))
+	none := expect.Must(New(nil, t.TempDir()))
 	for _, c := range []struct {
 		set        *Set
 		args, says string
@@ -181,6 +181,8 @@ func TestAnActionRunsOnlyIfTheSettingsListIt(t *testing.T) {
 		{only(t, s), `{"action": "own/drop"}`, "not listed under datastores.db.actions"},
 		{only(t, s), `{"action": "own/compact", "datastore": "bd"}`, "not one of db"},
 		{two, `{"action": "own/compact"}`, "datastore: is required"},
+		{only(t, s), `{"action": "own/compact", "args_json": "{"}`, "args_json"},
+		{only(t, s), `{"action": "own/compact", "args_json": "1", "args": 2}`, "without args"},
 		{none, `{"action": "own/compact"}`, "has no datastore"},
 		{only(t, Settings{URL: "unix://" + witness, Actions: []string{redisSave}}), `{"action": "redis/save", "args": {"dry_run": true}}`, "takes none"},
 	} {
@@ -202,7 +204,7 @@ func described(set *Set) *agentv1.Host {
 func TestAHungDatastoreHoldsUpNoDescription(t *testing.T) {
 	listener := expect.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	defer listener.Close()
-	set := expect.Must(New(Config{"r": {URL: "redis://" + listener.Addr().String()}, "p": {URL: "postgres://u@" + listener.Addr().String()}}))
+	set := expect.Must(New(Config{"r": {URL: "redis://" + listener.Addr().String()}, "p": {URL: "postgres://u@" + listener.Addr().String()}}, t.TempDir()))
 	ctx, cancel := context.WithCancel(t.Context())
 	surveyed := make(chan struct{})
 	go func() { defer close(surveyed); set.Refresh(ctx) }()
@@ -236,7 +238,7 @@ func TestAPromotionThatIsNotAnsweredMayHaveHappened(t *testing.T) {
 			}
 		}
 	}()
-	result, err := redis{target{url: &url.URL{Scheme: "redis", Host: listener.Addr().String()}}}.act(t.Context(), nil, redisPromote, nil)
+	result, err := redis{target: target{url: &url.URL{Scheme: "redis", Host: listener.Addr().String()}}}.act(t.Context(), nil, redisPromote, nil)
 	if err == nil || !result.Changed || !strings.Contains(result.Summary, "may be a primary") {
 		t.Errorf("got %+v, %v", result, err)
 	}

@@ -20,4 +20,7 @@ const (
 	// DatastoreReplyBytes is the size of the largest reply from a datastore or its program. That is enough for
 	// thousands of shards.
 	DatastoreReplyBytes = 512 << 10
+	// RedisConfigFiles is how many files of a Redis configuration the agent reads to check a promotion. It ends a
+	// loop of includes.
+	RedisConfigFiles = 256
 )

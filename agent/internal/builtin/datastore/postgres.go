@@ -191,9 +191,10 @@ func (p postgres) act(ctx context.Context, _ command.Job, action string, _ json.
 	case err != nil:
 		return command.Result{}, err
 	case row[0] == "":
-		return command.Result{Summary: "it is a primary already"}, nil
+		return promotionResult(false, persisted)
 	case row[0] != "t":
 		return command.Result{Changed: true}, fault.New(fault.ExecutionFailed, "PostgreSQL was told to become a primary, and is still a standby after a minute; see its log")
 	}
-	return command.Result{Summary: "it is a primary now", Changed: true}, nil
+	// PostgreSQL itself removes standby.signal.
+	return promotionResult(true, persisted)
 }

@@ -24,8 +24,13 @@ const (
 	redisPromote = "redis/promote"
 )
 
-// redis is the driver for Redis and Valkey. A replica adopts its primary's replication ID, so that is the cluster's ID.
-type redis struct{ target }
+// redis is the driver for Redis and Valkey.
+type redis struct {
+	target
+	ids *clusterIDFile
+	// hasClusterID says that the settings give the cluster's ID.
+	hasClusterID bool
+}
 
 func checkRedis(t target) error {
 	switch u := t.url; {
@@ -104,10 +109,17 @@ func (f fields) role() string {
 
 func (r redis) info(ctx context.Context) (*agentv1.Datastore, error) {
 	f, err := r.fields(ctx)
-	return &agentv1.Datastore{
+	if err != nil {
+		return nil, err
+	}
+	d := &agentv1.Datastore{
 		Version: cmp.Or(f["valkey_version"], f["redis_version"]), Role: f.role(),
-		ClusterId: f["master_replid"], NodeId: nodeID(r.url.Hostname(), f["tcp_port"]),
-	}, err
+		NodeId: nodeID(r.url.Hostname(), f["tcp_port"]),
+	}
+	if !r.hasClusterID {
+		d.ClusterId, err = r.ids.lastingID(f)
+	}
+	return d, err
 }
 
 func (r redis) shards(ctx context.Context) ([]*agentv1.Shard, error) {
@@ -117,7 +129,10 @@ func (r redis) shards(ctx context.Context) ([]*agentv1.Shard, error) {
 	}
 	shard := &agentv1.Shard{Role: f.role(), CommitOffset: bytesOffset(f.number("master_repl_offset"))}
 	if f["cluster_enabled"] == "1" {
-		shard.Id = f["master_replid"]
+		shard.Id, err = r.ids.lastingID(f)
+		if err != nil {
+			return nil, err
+		}
 	}
 	if shard.GetRole() == secondary {
 		shard.CommitOffset = bytesOffset(f.number("slave_repl_offset"))
@@ -174,27 +189,7 @@ func (r redis) act(ctx context.Context, _ command.Job, action string, _ json.Raw
 	if action == redisSave {
 		return save(ctx, conn)
 	}
-	before, err := conn.info(ctx)
-	if err != nil {
-		return command.Result{}, err
-	}
-	if before.role() == primary {
-		return command.Result{Summary: "it is a primary already"}, nil
-	}
-	_, err = conn.do(ctx, "REPLICAOF", "NO", "ONE")
-	if _, refused := errors.AsType[redisError](err); refused {
-		return command.Result{}, err
-	} else if err != nil {
-		return promotionUnknown(err)
-	}
-	return command.Result{Summary: "it is a primary now", Changed: true}, nil
-}
-
-// promotionUnknown returns the result of a promotion that was sent and got no answer.
-func promotionUnknown(cause error) (command.Result, error) {
-	const warning = "it may be a primary now: read DATASTORE_INFO before you promote another"
-	// The summary repeats the warning, because a timeout or a cancellation replaces the error.
-	return command.Result{Summary: warning, Changed: true}, fault.New(fault.ExecutionFailed, "%w; %s", cause, warning)
+	return r.promote(ctx, conn)
 }
 
 // save starts a background snapshot, and waits for its outcome.

@@ -10,10 +10,14 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/feature"
 )
 
 // scriptScope begins the kind of a script, as it does for Replicante's external actions.
 const scriptScope = "external.agent.replicante.io/"
+
+// serviceScope begins the kinds that control the datastore's service.
+const serviceScope = "replicante.io/service."
 
 // kind is an action that a server has.
 type kind struct {
@@ -31,6 +35,9 @@ func (c *call) kinds() []kind {
 	d, noDatastore := c.datastore()
 	for _, name := range d.GetActions() {
 		all = append(all, kind{name, "An action of the datastore " + d.GetName(), commandspec.DatastoreAction, func(o origin) (any, error) {
+			if feature.ActionArgsJSON.In(c.agent.GetFacts()) {
+				return map[string]string{"datastore": d.GetName(), "action": name, "args_json": string(o.Args)}, nil
+			}
 			return map[string]any{"datastore": d.GetName(), "action": name, "args": o.Args}, nil
 		}})
 	}
@@ -43,8 +50,8 @@ func (c *call) kinds() []kind {
 		{"stop", "Stop the datastore's service", commandspec.ServiceStop},
 		{"restart", "Stop and start the datastore's service", commandspec.ServiceRestart},
 	} {
-		all = append(all, kind{"replicante.io/service." + s.verb, s.description, s.command, func(o origin) (any, error) {
-			args, err := object(o.Args)
+		all = append(all, kind{serviceScope + s.verb, s.description, s.command, func(o origin) (any, error) {
+			args, err := serviceArgs(o.Args)
 			if _, named := args["service"]; err != nil || named {
 				return args, err
 			}
@@ -56,9 +63,16 @@ func (c *call) kinds() []kind {
 			return args, err
 		}})
 	}
+	// A graceful action is the plain one, unless the datastore has its own.
+	for _, verb := range []string{"stop", "restart"} {
+		graceful := all[slices.IndexFunc(all, func(k kind) bool { return k.Kind == serviceScope+verb })]
+		graceful.Kind = serviceScope + "graceful." + verb
+		graceful.Description = "The same as " + serviceScope + verb
+		all = append(all, graceful)
+	}
 	for _, name := range c.agent.GetScripts() {
 		all = append(all, kind{scriptScope + name, "Run the script " + name, commandspec.ScriptRun, func(o origin) (any, error) {
-			input, err := json.Marshal(map[string]any{"args": o.Args, "headers": o.Headers, "id": o.ID, "kind": o.Kind})
+			input, err := marshal(map[string]any{"args": o.Args, "headers": o.Headers, "id": o.ID, "kind": o.Kind})
 			return commandspec.ScriptRunArgs{Name: name, ProcessArgs: commandspec.ProcessArgs{Stdin: string(input) + "\n"}}, err
 		}})
 	}
@@ -75,6 +89,22 @@ func object(args json.RawMessage) (map[string]json.RawMessage, error) {
 		fields = map[string]json.RawMessage{}
 	}
 	return fields, nil
+}
+
+// serviceArgs picks a service command's args from an action's, which may be any object. A misspelt dry_run is
+// refused, because ignoring it would stop a datastore that the caller meant to leave running.
+func serviceArgs(args json.RawMessage) (map[string]json.RawMessage, error) {
+	fields, err := object(args)
+	for name := range fields {
+		if name == "service" || name == "dry_run" {
+			continue
+		}
+		if strings.EqualFold(strings.NewReplacer("_", "", "-", "").Replace(name), "dryrun") {
+			return nil, fault.Field("args", `has %.20q; did you mean "dry_run"?`, name)
+		}
+		delete(fields, name)
+	}
+	return fields, err
 }
 
 func notAvailable(name, format string, args ...any) error {

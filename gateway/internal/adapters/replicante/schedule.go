@@ -1,6 +1,7 @@
 package replicante
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -52,21 +53,22 @@ func parseSchedule(body []byte, now time.Time) (origin, error) {
 		CreatedTS *string         `json:"created_ts"`
 		Requester *string         `json:"requester"`
 	}
-	// This refuses repeated keys and deep nesting.
-	clean, err := commandspec.Canonical(body)
-	if err != nil {
+	// This refuses repeated keys and deep nesting. Its result is not used, because it has 1 in place of 1.0.
+	if _, err := commandspec.Canonical(body); err != nil {
 		return origin{}, fault.New(fault.InvalidArgs, "the body: %s", strings.TrimPrefix(err.Error(), "args: "))
 	}
-	if err := json.Unmarshal(clean, &given); err != nil {
+	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\uFEFF")))
+	if err := json.Unmarshal(body, &given); err != nil && len(body) > 0 {
 		if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && wrong.Field != "" {
 			return origin{}, fault.Field(wrong.Field, "must be a string or null")
 		}
 		return origin{}, fault.New(fault.InvalidArgs, "the body must be a JSON object, such as {}")
 	}
-	o := origin{Args: given.Args, CreatedTS: now.UTC(), ID: uuid.NewString(), Requester: "AGENT_API"}
-	if o.Args == nil {
-		o.Args = json.RawMessage("null")
+	args, err := marshal(given.Args) // This drops white space, and gives null for no args.
+	if err != nil {
+		return origin{}, err
 	}
+	o := origin{Args: args, CreatedTS: now.UTC(), ID: uuid.NewString(), Requester: "AGENT_API"}
 	if given.ActionID != nil {
 		id, err := uuid.Parse(*given.ActionID)
 		if err != nil {
@@ -89,6 +91,15 @@ func parseSchedule(body []byte, now time.Time) (origin, error) {
 		}
 	}
 	return o, nil
+}
+
+// marshal is json.Marshal without its escapes for HTML, which would change the text of an action's args.
+func marshal(value any) ([]byte, error) {
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
+	encoder.SetEscapeHTML(false)
+	err := encoder.Encode(value)
+	return bytes.TrimSuffix(text.Bytes(), []byte("\n")), err
 }
 
 func (c *call) schedule(ctx context.Context) (any, error) {
@@ -114,7 +125,7 @@ func (c *call) schedule(ctx context.Context) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	kept, err := json.Marshal(o)
+	kept, err := marshal(o)
 	if err != nil {
 		return nil, err
 	}
