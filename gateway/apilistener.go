@@ -100,7 +100,8 @@ func (s *Server) serveAPI(ctx context.Context) error {
 	wg.Go(func() { _ = s.api.Serve(overGRPC) })
 	wg.Go(func() { _ = web.Serve(overHTTP) })
 	wg.Go(func() {
-		acceptTLS(ctx, s.ports[listen.API], s.apiListener, s.apiTLS(), func(conn *tls.Conn, raw *listen.Conn) {
+		config := s.askForKeyCertificates(s.apiTLS())
+		acceptTLS(ctx, s.ports[listen.API], s.apiListener, config, func(conn *tls.Conn, raw *listen.Conn) {
 			if conn.ConnectionState().NegotiatedProtocol == "h2" {
 				overGRPC.Give(listen.NewGRPCConn(conn, raw))
 			} else {

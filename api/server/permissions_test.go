@@ -70,6 +70,7 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"LabelAgent":        {"operator", `{"name": "$SERVER", "set": {"env": "prod"}}`},
 	"RenameAgent":       {"operator", `{"name": "$NEW_SERVER", "new_name": "$NEW_NAME"}`},
 	"ListProblems":      {"viewer", `{}`},
+	"DismissProblem":    {"operator", `{"name": "$SERVER", "subject": "nginx"}`},
 	"ReleaseAgent":      {"operator", `{"name": "$SERVER"}`},
 	"ApproveAgent":      {"operator", `{"name": "$SERVER"}`},
 	"RevokeAgent":       {"operator", `{"name": "$NEW_SERVER"}`},
@@ -95,6 +96,8 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"CreateWebhook": {"admin", `{"url": "RECEIVER"}`},
 	"ListWebhooks":  {"admin", `{}`},
 	"DeleteWebhook": {"admin", `{"id": "$NEW_WEBHOOK"}`},
+
+	"IssueKeyCertificate": {"viewer", fmt.Sprintf(`{"csr_pem": %q}`, certificateRequest)},
 
 	"GetConfig":            {"viewer", `{"name": "$CONFIG"}`},
 	"ListConfigs":          {"viewer", `{}`},
@@ -127,6 +130,15 @@ var calls = map[protoreflect.Name]struct{ role, request string }{
 	"CheckStore":     {"owner", `{}`},
 	"Backup":         {"owner", `{}`},
 }
+
+// certificateRequest is for a P-256 key that was made for this test.
+const certificateRequest = `-----BEGIN CERTIFICATE REQUEST-----
+MIHJMHECAQAwDzENMAsGA1UEAwwEdGVzdDBZMBMGByqGSM49AgEGCCqGSM49AwEH
+A0IABJ7FV1w+YM475B3yDhcrXCEWH4mZxLR+JWT+nDct9xibw1Dr4zd+fRXMyAJe
+hEQ5FjlXf9ZSRjdMavL/HcPA11agADAKBggqhkjOPQQDAgNIADBFAiAqiZgsTFWG
+qfk90h9b51JjS86Zj5wkBq05nP5ombqdqAIhAL9+HyEYfxQe5BhUxMiqP2FtP8N+
+l+MuxEeXw6ObY0TI
+-----END CERTIFICATE REQUEST-----`
 
 // leaks is for the methods that make what they do not find. It is how a reply would
 // show that they had found another tenant's.

@@ -5,7 +5,6 @@ import (
 	"crypto/x509"
 	"math/big"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -34,10 +33,10 @@ func (k *Keyring) VerifyExternal(cert *x509.Certificate, grace time.Duration) (t
 	if err != nil {
 		return "", "", fault.New(fault.Unauthorized, "the client certificate is not accepted (%w); connect with a token to get another", err)
 	}
-	for _, u := range cert.URIs {
-		if parts := strings.Split(u.Path, "/"); u.Host == externalHost && len(parts) == 3 {
-			return parts[1], parts[2], nil
-		}
+	tenantID, serverID, found := namesIn(cert, externalHost)
+	if !found {
+		return "", "", fault.New(fault.Unauthorized,
+			"the client certificate is a native agent's or an API key's; connect with a token for this protocol")
 	}
-	return "", "", fault.New(fault.Unauthorized, "the client certificate is a native agent's; connect with a token for this protocol")
+	return tenantID, serverID, nil
 }

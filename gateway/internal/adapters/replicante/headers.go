@@ -27,7 +27,7 @@ func keptHeaders(all http.Header, apiKey string) map[string]string {
 	for name, values := range all {
 		name, value := strings.ToLower(name), strings.Join(values, ", ")
 		secret := name != "idempotency-key" && secretName.MatchString(name) ||
-			slices.ContainsFunc(values, secretValue.MatchString) || strings.Contains(value, apiKey)
+			slices.ContainsFunc(values, secretValue.MatchString) || apiKey != "" && strings.Contains(value, apiKey)
 		if !secret && !slices.Contains(transport, name) {
 			kept[name] = value
 		}

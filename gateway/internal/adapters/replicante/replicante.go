@@ -61,6 +61,7 @@ type call struct {
 	// target is the server in the path, and any datastore after it.
 	target string
 	by     access.Principal
+	// apiKey is empty if the caller uses a client certificate.
 	apiKey string
 	agent  *apiv1.Agent
 	// named is the datastore that the path names, or nil.
@@ -149,10 +150,7 @@ func (e *Endpoint) admit(ctx context.Context, w http.ResponseWriter, r *http.Req
 		return nil, err
 	}
 	c := &call{Config: e.config, request: r, route: route, target: target, rest: rest, apiKey: apiKey(r)}
-	if c.apiKey == "" {
-		return nil, fault.New(fault.Unauthorized, "the call has no API key; send it as a bearer token, or as the password of basic authentication")
-	}
-	c.by, err = c.Access.Authenticate(ctx, c.apiKey, r.Header.Get("Yakgate-Tenant"))
+	c.by, err = c.authenticate(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -164,6 +162,19 @@ func (e *Endpoint) admit(ctx context.Context, w http.ResponseWriter, r *http.Req
 		return nil, err
 	}
 	return c, e.calls.Take(c.by.Holder(), 1)
+}
+
+// authenticate uses the request's API key, or else the client certificate of its connection.
+func (c *call) authenticate(ctx context.Context) (access.Principal, error) {
+	tenant := c.request.Header.Get("Yakgate-Tenant")
+	if c.apiKey != "" {
+		return c.Access.Authenticate(ctx, c.apiKey, tenant)
+	}
+	if state := c.request.TLS; state != nil && len(state.PeerCertificates) > 0 {
+		return c.Access.AuthenticateCertificate(ctx, state.PeerCertificates[0], tenant)
+	}
+	return access.Principal{}, fault.New(fault.Unauthorized, "the call has no API key; send it as a bearer token or as "+
+		"the password of basic authentication, or use a client certificate from `yakgate key certificate`")
 }
 
 // serve finds the call's server, and runs its route.
