@@ -40,6 +40,14 @@ func stateOf(s apiv1.JobState) string {
 	return stateFailed
 }
 
+// knownState is a job's state, or unknown while its agent contradicts an operator's verdict and nobody has reviewed that.
+func knownState(job *apiv1.Job) apiv1.JobState {
+	if jobs.NeedsReview(job) {
+		return apiv1.JobState_JOB_STATE_UNKNOWN
+	}
+	return job.GetState()
+}
+
 type listed struct {
 	ID    string `json:"id"`
 	Kind  string `json:"kind"`
@@ -83,7 +91,7 @@ func (c *call) list(ctx context.Context, inState func(apiv1.JobState) bool, limi
 			return nil, err
 		}
 		if id, ok := strings.CutPrefix(job.GetIdempotencyKey(), keyPrefix); ok && uuid.Validate(id) == nil {
-			all = append(all, listed{id, job.GetMetadata()[kindKey], stateOf(job.GetState())})
+			all = append(all, listed{id, job.GetMetadata()[kindKey], stateOf(knownState(job))})
 		}
 		if len(all) == limit {
 			break
@@ -135,7 +143,7 @@ func (c *call) actionInfo(ctx context.Context) (any, error) {
 		return nil, err
 	}
 	job := record.GetJob()
-	a := action{ScheduledTS: job.GetCreatedAt().AsTime(), State: stateOf(job.GetState())}
+	a := action{ScheduledTS: job.GetCreatedAt().AsTime(), State: stateOf(knownState(job))}
 	if err := json.Unmarshal(record.GetOrigin(), &a.origin); err != nil {
 		return nil, err
 	}
@@ -173,6 +181,11 @@ func historyOf(id string, job *apiv1.Job, timeline []*apiv1.TimelineEntry) []tra
 		}
 		p := &payload{JobID: job.GetId(), JobState: job.GetState().String(), TraceID: job.GetTraceId()}
 		history = append(history, transition{id, state, p, at.AsTime()})
+	}
+	if jobs.NeedsReview(job) {
+		const why = "the agent's result contradicts an operator's verdict; `yakgate job get` shows both"
+		p := &payload{JobID: job.GetId(), JobState: knownState(job).String(), TraceID: job.GetTraceId(), Message: why, Error: why}
+		history = append(history, transition{id, stateFailed, p, history[len(history)-1].Timestamp})
 	}
 	slices.Reverse(history)
 	return history

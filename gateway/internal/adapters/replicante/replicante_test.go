@@ -41,6 +41,19 @@ func TestEveryEndButSuccessIsFailed(t *testing.T) {
 	}
 }
 
+func TestAContradictedVerdictIsFailedAndUnknownUntilItIsReviewed(t *testing.T) {
+	for _, verdict := range []apiv1.JobState{apiv1.JobState_JOB_STATE_SUCCEEDED, apiv1.JobState_JOB_STATE_FAILED} {
+		job, timeline := &apiv1.Job{State: verdict, Contradicted: true}, []*apiv1.TimelineEntry{{State: verdict}}
+		if latest := historyOf("id", job, timeline)[0]; latest.State != stateFailed || latest.StatePayload.JobState != "JOB_STATE_UNKNOWN" {
+			t.Errorf("%s: %s, %+v", verdict, latest.State, latest.StatePayload)
+		}
+		job.ReviewedBy = "key:ops/1"
+		if latest := historyOf("id", job, timeline)[0]; latest.StatePayload.JobState != verdict.String() {
+			t.Errorf("%s, reviewed: %+v", verdict, latest.StatePayload)
+		}
+	}
+}
+
 func TestAnErrorWithAReasonNamesACommand(t *testing.T) {
 	failure := remedy.NoSuchAgent.Of(fault.New(fault.NotFound, "there is no such agent"))
 	w := httptest.NewRecorder()
