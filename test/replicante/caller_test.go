@@ -59,7 +59,9 @@ type reply struct {
 func (c caller) do(method, path, body string, headers ...string) reply {
 	c.t.Helper()
 	req := expect.Must(http.NewRequestWithContext(c.t.Context(), method, c.base+path, strings.NewReader(body)))
-	req.Header.Set("Authorization", "Bearer "+c.key)
+	if c.key != "" {
+		req.Header.Set("Authorization", "Bearer "+c.key)
+	}
 	for pair := range slices.Chunk(headers, 2) {
 		req.Header.Set(pair[0], pair[1])
 	}
@@ -193,7 +195,7 @@ func scripts(t *testing.T, pairs ...string) harness.Option {
 func TestEveryTestThatThePageNamesExists(t *testing.T) {
 	page := expect.Must(os.ReadFile("../../docs/adapters/replicante.md"))
 	var source []byte
-	for _, dir := range []string{".", "../../gateway/internal/adapters/replicante", "../../agent/internal/builtin/datastore"} {
+	for _, dir := range []string{".", "../../gateway/internal/adapters/replicante", "../../agent/internal/builtin/datastore", "../../signing/keyring"} {
 		files := expect.Must(filepath.Glob(dir + "/*_test.go"))
 		for _, file := range files {
 			text, err := os.ReadFile(file)
