@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -68,6 +69,7 @@ func (s *Service) create(ctx context.Context, d *draft, choose chooser) (*apiv1.
 			return err
 		}
 		h = d.header(len(targets.candidates), targets.set.generation)
+		h.batch().Description = engine.Description(d.req.GetType(), string(targets.publicArgs))
 		if d.follows != nil {
 			if err := s.extend(ctx, tx, d.follows, h); err != nil {
 				return err

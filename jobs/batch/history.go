@@ -65,15 +65,16 @@ func outcomeAfter(earlier apiv1.TargetState, t *apiv1.BatchTarget, job *apiv1.Jo
 // presentOutcome corrects a target's state by its job's present state, because a late result or an operator may
 // have settled the job since. job is nil if the target had none, or if the job is past its retention.
 func presentOutcome(state apiv1.TargetState, job *apiv1.Job) apiv1.TargetState {
-	confirmed := job.GetReviewedBy() != "" && job.GetState() == lifecycle.Succeeded
 	switch {
-	case job.GetContradicted() && !confirmed:
+	case jobs.NeedsReview(job):
 		return targetUnknown
-	case state == targetSucceeded, job.GetState() == lifecycle.Succeeded:
+	case job.GetState() == lifecycle.Succeeded:
 		return targetSucceeded
 	case job == nil && state == targetSilent, job != nil && !jobs.Final(job.GetState()):
 		return targetUnknown
-	case job != nil && state == targetUnknown, job.GetState() == lifecycle.Failed && state == targetSilent:
+	case job != nil && (state == targetUnknown || state == targetSucceeded):
+		return targetFailed
+	case job.GetState() == lifecycle.Failed && state == targetSilent:
 		return targetFailed
 	}
 	return state

@@ -20,6 +20,8 @@ const (
 	// PreviewBytes is the size of a preview, which lists every target in one reply. It has room for the largest
 	// batch if the agents' names average 100 bytes.
 	PreviewBytes = 15 << 20
+	// EventServers is how many of a batch's names and patterns each of its events lists. The batch has them all.
+	EventServers = 20
 	// PreviewReasons is how many targets keep their reason in a preview that would otherwise be too large.
 	PreviewReasons = 100
 )

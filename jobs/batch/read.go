@@ -19,6 +19,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -35,10 +36,29 @@ func (s *Service) GetBatch(ctx context.Context, p access.Principal, req *apiv1.G
 func (h header) shownTo(p access.Principal) *apiv1.Batch {
 	b := proto.CloneOf(h.batch())
 	b.Withheld = !p.MayReadOutputOf(b.GetOrderedBy())
+	if b.GetWithheld() {
+		b.Description = ""
+	}
 	return b
 }
 
+// addDescription describes a batch that v0.1.0 stored without a description.
+func (s *Service) addDescription(ctx context.Context, h header) error {
+	if h.record.GetGeneration() != "" {
+		return nil
+	}
+	stored := new(recordv1.BatchRequest)
+	if err := s.read(ctx, h.ref, h.requestKey(), stored); err != nil && !isLost(err) {
+		return err
+	}
+	h.batch().Description = engine.Description(h.batch().GetType(), stored.GetPublicArgsJson())
+	return nil
+}
+
 func (s *Service) describe(ctx context.Context, p access.Principal, h header) (*apiv1.Batch, error) {
+	if err := s.addDescription(ctx, h); err != nil {
+		return nil, err
+	}
 	b, stored := h.shownTo(p), new(recordv1.BatchRequest)
 	if err := s.read(ctx, h.ref, h.requestKey(), stored); err != nil {
 		return nil, err
@@ -157,6 +177,9 @@ func (s *Service) ListBatches(
 		if !h.isIn(req.GetStates()) {
 			continue
 		}
+		if err := s.addDescription(ctx, h); err != nil {
+			return nil, err
+		}
 		if !budget.Take(proto.Size(h.batch())) {
 			page.NextPageToken = r.PageToken(index[i-1].Key)
 			break
@@ -179,6 +202,9 @@ func (s *Service) listByPrefix(
 	for _, h := range matches {
 		if !h.isIn(req.GetStates()) || req.GetPageToken() != "" && h.listKey() > req.GetPageToken() {
 			continue
+		}
+		if err := s.addDescription(ctx, h); err != nil {
+			return nil, err
 		}
 		if !budget.Take(proto.Size(h.batch())) {
 			page.NextPageToken = h.listKey()

@@ -273,3 +273,36 @@ func TestRandomRetriesRunOnlyWhatTheHostsStillNeed(t *testing.T) {
 		})
 	}
 }
+
+func TestAContradictedJobMayHaveRunUntilSomebodyReviewsIt(t *testing.T) {
+	run(t, 2, func(t *testing.T, s *site) {
+		resolve := func(host int, state apiv1.JobState) {
+			expect.Must(s.Jobs.Resolve(s.ctx, s.owner, &apiv1.ResolveJobRequest{Id: s.hosts[host].jobs()[0].GetId(), State: state}))
+		}
+		s.start()
+		id := s.submit(&apiv1.CreateBatchRequest{})
+		s.endJobs("uu")
+		resolve(0, lifecycle.Failed)
+		resolve(1, lifecycle.Succeeded)
+		s.endJobs("sf")
+		s.expectNoRetry(&apiv1.RetryBatchRequest{Id: id}, "include_unknown adds the 2 servers")
+		resolve(0, lifecycle.Succeeded)
+		resolve(1, lifecycle.Failed)
+		s.expect(s.retry(&apiv1.RetryBatchRequest{Id: id}), "running: h1=running")
+	})
+}
+
+func TestATargetWhoseJobIsContradictedBeforeItsBatchLooksIsUnknown(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		id := s.submit(&apiv1.CreateBatchRequest{})
+		d := s.newDriver(ref{s.owner.TenantID, id})
+		for range 2 {
+			expect.Must(d.step(s.ctx))
+		}
+		s.endJobs("u")
+		expect.Must(s.Jobs.Resolve(s.ctx, s.owner, &apiv1.ResolveJobRequest{Id: s.hosts[0].jobs()[0].GetId(), State: lifecycle.Succeeded}))
+		s.endJobs("f")
+		s.start()
+		s.expect(id, "failed: h0=unknown")
+	})
+}

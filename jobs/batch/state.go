@@ -3,7 +3,6 @@ package batch
 import (
 	"context"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -142,20 +141,6 @@ func (h header) shown(t target) *apiv1.BatchTarget {
 	return t.GetTarget()
 }
 
-func (h header) event(eventType, actor string) *apiv1.Event {
-	b, c := h.batch(), h.counts()
-	details := map[string]string{
-		"batch_id": h.id, "state": h.state().String(), "type": b.GetType(), "selector": b.GetSelector(),
-		"total": strconv.Itoa(int(c.GetTotal())), "succeeded": strconv.Itoa(int(c.GetSucceeded())),
-	}
-	for key, value := range map[string]string{"reason": b.GetStateReason(), "retry_of": b.GetRetryOf()} {
-		if value != "" {
-			details[key] = value
-		}
-	}
-	return &apiv1.Event{Type: eventType, TenantId: h.tenant, Actor: actor, Details: details}
-}
-
 // update changes a batch in one commit, with all that follows from the change.
 // Every change to a target also changes the counts, so a conflict on the header protects the targets too.
 func (s *Service) update(
@@ -177,7 +162,9 @@ func (s *Service) update(
 		now := time.Now()
 		h.conclude(now)
 		if h.state() != before.state() || h.record.GetEnding() != before.record.GetEnding() {
-			audit.Append(tx, h.event(audit.BatchStateChanged, actor))
+			event := h.event(audit.BatchStateChanged, actor)
+			event.Details["previous"] = before.state().String()
+			audit.Append(tx, event)
 		}
 		if h.ended() {
 			tx.Delete(openPrefix + at.path())

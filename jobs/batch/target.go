@@ -156,6 +156,8 @@ func classify(record *recordv1.Job, verdict waves.Verdict, cancelling bool) (api
 	job, cause := record.GetJob(), withdrawnFor(record, verdict)
 	state, message := job.GetState(), job.GetError().GetMessage()
 	switch {
+	case jobs.NeedsReview(job):
+		return targetUnknown, "its agent reported another outcome than an operator had"
 	case verdict == waves.Succeeded:
 		return targetSucceeded, ""
 	case verdict == waves.WentOffline && state == lifecycle.Succeeded:

@@ -43,7 +43,7 @@ type submission struct {
 	digest               []byte
 	traceID, traceparent string
 	// predecessor is the state of the job that After names.
-	predecessor apiv1.JobState
+	predecessor lifecycle.Predecessor
 	// changing says that the command is known not to be read-only.
 	changing bool
 	// repeat says that the idempotency key had a job already.
@@ -107,7 +107,7 @@ func (s *Service) submit(
 	if err != nil {
 		return nil, err
 	}
-	if record.GetBlocked() {
+	if mustFollow(record, sub.predecessor) {
 		s.follow(ctx, record.GetJob())
 	}
 	return withParts(ctx, s.Store, record)
@@ -124,14 +124,11 @@ func (s *Service) route(
 	if err := checkKeyIsFree(sub.by, sub.owner, sub.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
-	sub.digest = requestDigest(s.Keys, sub.EnqueueJobRequest)
-	if sub.GetAfter() != "" {
-		predecessor, err := s.find(ctx, sub.by, sub.GetAfter())
-		if err != nil && !fault.Is(err, fault.NotFound) {
-			return nil, err
-		}
-		sub.predecessor = predecessor.GetJob().GetState()
+	sub.predecessor, err = s.findPredecessor(ctx, sub.by, sub.EnqueueJobRequest)
+	if err != nil {
+		return nil, err
 	}
+	sub.digest = requestDigest(s.Keys, sub.EnqueueJobRequest)
 
 	// Most callers give a server's ID, so trying that first saves a lookup.
 	err = errNotAServerID
@@ -225,7 +222,7 @@ func (t *txn) newJob(id string, sub *submission) (*entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	if sub.GetAfter() != "" && sub.predecessor == apiv1.JobState_JOB_STATE_UNSPECIFIED {
+	if sub.GetAfter() != "" && sub.predecessor.State == apiv1.JobState_JOB_STATE_UNSPECIFIED {
 		return nil, fault.Field("after", "%w", noSuchJob(sub.GetAfter()))
 	}
 	if sub.interactive && !agent.GetConnected() {
@@ -263,7 +260,7 @@ func (t *txn) addJob(e *entry, sub *submission) {
 	hash := sha256.Sum256(e.GetOrder().GetOrder())
 	changedBefore := t.lanes.changed // a new job is noted in added instead
 	t.apply(e, e.GetJob().GetOrderedBy(), lifecycle.Enqueue{OrderHash: hash[:]})
-	t.apply(e, audit.ByGateway, lifecycle.Predecessor{State: sub.predecessor})
+	t.apply(e, audit.ByGateway, sub.predecessor)
 	t.lanes.changed = changedBefore
 	if laneStatusOf(e.Job).waiting {
 		t.lanes.added = append(t.lanes.added, e)

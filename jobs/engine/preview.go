@@ -53,11 +53,11 @@ func (t *txn) preview(e *entry, sub *submission) {
 	lane := t.lanes.find(e.GetLane())
 	switch {
 	case refusal != nil:
-		obstacles = append(obstacles, fmt.Sprintf("%s would refuse the job: %s", agent.GetName(), refusal))
-	case sub.GetAfter() != "" && !jobs.Final(sub.predecessor):
+		obstacles = append(obstacles, fmt.Sprintf("its agent would refuse it: %s", refusal))
+	case sub.GetAfter() != "" && !jobs.Final(sub.predecessor.State):
 		obstacles = append(obstacles, "it would wait for job "+sub.GetAfter()+" to succeed")
-	case sub.GetAfter() != "" && sub.predecessor != lifecycle.Succeeded:
-		obstacles = append(obstacles, "it would never start, because job "+sub.GetAfter()+" did not succeed")
+	case sub.GetAfter() != "" && (sub.predecessor.State != lifecycle.Succeeded || sub.predecessor.NeedsReview):
+		obstacles = append(obstacles, "it would never start, because job "+sub.GetAfter()+" is not known to have succeeded")
 	case lane != nil && (lane.GetWaiting() > 0 || freeSlots(lane) <= 0):
 		ahead := int(lane.GetWaiting()) + len(lane.GetActive())
 		obstacles = append(obstacles, fmt.Sprintf("it would be number %d in its lane", ahead+1))

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -49,11 +50,9 @@ func (s *Service) Normalize(req *apiv1.EnqueueJobRequest) (*apiv1.EnqueueJobRequ
 	if n.GetIdempotencyKey() == "" {
 		n.IdempotencyKey = uuid.NewString()
 	}
-	if req.GetAfter() != "" {
-		n.After, _, err = parseJobID(req.GetAfter())
-		if err != nil {
-			return nil, fault.Field("after", "%w", err)
-		}
+	n.After, err = normalizeAfter(req.GetAfter())
+	if err != nil {
+		return nil, err
 	}
 	return n, checkLimits(n, s.JobRetention)
 }
@@ -71,10 +70,10 @@ func checkLimits(req *apiv1.EnqueueJobRequest, retention time.Duration) error {
 		return fault.Field("idempotency_key", "has %d bytes, and the limit is %d; use a hash of it",
 			len(req.GetIdempotencyKey()), IdempotencyKeyBytes)
 	case req.GetTimeoutSec() < 0 || seconds(req.GetTimeoutSec()) > wirelimit.JobTimeout:
-		return fault.Field("timeout_sec", "must be from 1 s to %s", wirelimit.JobTimeout)
+		return fault.Field("timeout_sec", "must be from 1 s to %s", exactly(wirelimit.JobTimeout))
 	case req.GetExpiresSec() < 0 || seconds(req.GetExpiresSec()) > max(retention, time.Second):
 		return fault.Field("expires_sec",
-			"must be from 1 s to %s, which is how long this gateway keeps idempotency keys", retention)
+			"must be from 1 s to %s, which is how long this gateway keeps idempotency keys", exactly(retention))
 	case badName(req.GetLane()):
 		return fault.Field("lane", "must have at most %d bytes, and no space or slash", wirelimit.NameBytes)
 	case len(capabilities) > wirelimit.RequiredCapabilities || slices.ContainsFunc(capabilities, badName):
@@ -94,6 +93,27 @@ func checkLimits(req *apiv1.EnqueueJobRequest, retention time.Duration) error {
 }
 
 func seconds(n int32) time.Duration { return time.Duration(n) * time.Second }
+
+// exactly formats a limit in the largest unit that divides it, such as "7 days".
+func exactly(d time.Duration) string {
+	const day = 24 * time.Hour
+	switch {
+	case d > day && d%day == 0:
+		return fmt.Sprintf("%d days", d/day)
+	case d%time.Hour == 0:
+		return fmt.Sprintf("%d h", d/time.Hour)
+	case d%time.Minute == 0:
+		return fmt.Sprintf("%d min", d/time.Minute)
+	}
+	return fmt.Sprintf("%d s", d/time.Second)
+}
+
+// MetadataDetails returns the details in which an event shows the metadata of a request.
+func MetadataDetails(metadata map[string]string) map[string]string {
+	details := map[string]string{}
+	addMetadata(details, metadata)
+	return details
+}
 
 // requestDigest covers what a job does, to tell a repeat from a conflict. It leaves out metadata
 // and expiry, because a retry may carry a new request ID or a shorter wait. It is keyed, so that
