@@ -13,8 +13,12 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// metadataDetail begins the name of each detail that holds a pair of a job's metadata.
-const metadataDetail = "metadata."
+const (
+	// metadataDetail begins the name of each detail that holds a pair of a job's metadata.
+	metadataDetail = "metadata."
+	// rolloutAuthor names who started a job's roll-out, both in the job's metadata and in its events.
+	rolloutAuthor = "rollout_ordered_by"
+)
 
 // appendEvent adds one of a job's events to the commit. previous is the state that the job was in.
 func (t *txn) appendEvent(e *entry, cause string, previous apiv1.JobState, l lifecycle.Entry) {
@@ -24,9 +28,15 @@ func (t *txn) appendEvent(e *entry, cause string, previous apiv1.JobState, l lif
 		TenantId: job.GetTenantId(), ServerId: job.GetServerId(), JobId: e.id, TraceId: job.GetTraceId(),
 		Details: l.Details,
 	}
-	if jobs.Ended(l.State) && (!audit.LeavesState(l.Type) || l.Type == audit.JobContradicted || l.Type == audit.JobDropped) {
+	hasOutcome := jobs.Ended(l.State) &&
+		(!audit.LeavesState(l.Type) || l.Type == audit.JobContradicted || l.Type == audit.JobDropped)
+	if hasOutcome {
 		event.Details = outcomeDetails(job, t.agent.GetAgent().GetName(), previous)
 		maps.Copy(event.Details, l.Details)
+	}
+	if id := job.GetOwner().GetRolloutId(); id != "" && (hasOutcome || l.Type == audit.JobEnqueued) {
+		event.Details["rollout_id"] = id
+		event.Details[rolloutAuthor] = job.GetMetadata()[rolloutAuthor]
 	}
 	audit.Append(t.tx, event)
 }
@@ -48,7 +58,6 @@ func outcomeDetails(job *apiv1.Job, serverName string, previous apiv1.JobState) 
 	if owner := job.GetOwner(); owner != nil {
 		add("owner_kind", owner.GetKind().String())
 		add("owner_id", owner.GetId())
-		add("rollout_id", owner.GetRolloutId())
 	}
 	if jobs.NeedsReview(job) {
 		add("contradicted", "true")

@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/base/paging"
@@ -50,7 +51,7 @@ func matches(job *apiv1.Job, serverID string, req *apiv1.ListJobsRequest) bool {
 		(req.GetType() == "" || strings.EqualFold(req.GetType(), job.GetType())) &&
 		(len(req.GetStates()) == 0 || slices.Contains(req.GetStates(), job.GetState())) &&
 		(req.GetIdempotencyKey() == "" || req.GetIdempotencyKey() == job.GetIdempotencyKey()) &&
-		(req.GetOrderedBy() == "" || namesActor(req.GetOrderedBy(), job.GetOrderedBy())) &&
+		(req.GetOrderedBy() == "" || audit.IsActor(job.GetOrderedBy(), req.GetOrderedBy())) &&
 		(!req.GetNeedsAttention() || mayNeedAttention(job)) &&
 		strings.HasPrefix(job.GetId(), strings.ToLower(req.GetIdPrefix()))
 }
@@ -59,13 +60,6 @@ func matches(job *apiv1.Job, serverID string, req *apiv1.ListJobsRequest) bool {
 // about the others. A running job is not stuck, because its timeout ends it.
 func mayNeedAttention(job *apiv1.Job) bool {
 	return job.GetState() != lifecycle.Running && !jobs.Final(job.GetState()) || jobs.NeedsReview(job)
-}
-
-// namesActor reports whether text is an actor, or the name or the ID of that actor's API key.
-func namesActor(text, actor string) bool {
-	key, isKey := strings.CutPrefix(actor, "key:")
-	slash := strings.LastIndexByte(key, '/')
-	return text == actor || isKey && slash >= 0 && (text == key[:slash] || strings.EqualFold(text, key[slash+1:]))
 }
 
 // indexRange returns the keys of a facet that are within the request's times, newest first.

@@ -275,3 +275,26 @@ func TestTheEventThatEndsAJobCanBeActedOnAlone(t *testing.T) {
 		})
 	})
 }
+
+func TestTheEventsOfARolloutsJobLeadToItsAuthor(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		req := h.shell()
+		req.Metadata = map[string]string{rolloutAuthor: "key:ann/7"}
+		owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_ROLLOUT, RolloutId: "r1"}
+		id := must(h.EnqueueOwned(t.Context(), operator, owner, req)).GetId()
+		h.succeed(id)
+		for _, eventType := range []string{audit.JobEnqueued, audit.CommandResult} {
+			h.wantDetails(id, eventType, map[string]string{"rollout_id": "r1", "rollout_ordered_by": "key:ann/7"})
+		}
+	})
+}
+
+func TestWhatAnAgentSaysOfAConfigurationIsWithheld(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		event := &apiv1.Event{Type: audit.ItemFailed, Details: map[string]string{"error": "line 3: password", "kind": "config"}}
+		must(0, h.WithholdEvents(t.Context(), ownOutput, []*apiv1.Event{event}))
+		if want := (map[string]string{"error": access.Withheld, "kind": "config"}); !maps.Equal(event.GetDetails(), want) {
+			t.Errorf("got %v", event)
+		}
+	})
+}

@@ -84,8 +84,8 @@ func shownTo(p access.Principal, record *recordv1.Job) *recordv1.Job {
 var stateDetails = []string{
 	"accepted", "agent_says", "all", "attempt", "bytes", "cmd_id", "code", "contradicted", "exit_code",
 	"idempotency_key", "late_after", "metadata_omitted", "owner_id", "owner_kind", "previous", "protocol",
-	"replayed", "reported_by", "resolved_by", "resumed", "review", "rollout_id", "selector", "server_id",
-	"server_name", "start_id", "targets", "type", "verdict",
+	"replayed", "reported_by", "resolved_by", "resumed", "review", "rollout_id", rolloutAuthor, "selector",
+	"server_id", "server_name", "start_id", "targets", "type", "verdict",
 }
 
 // WithholdEvents replaces the details of events that a principal may not see. It changes the events.
