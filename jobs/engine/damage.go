@@ -101,7 +101,6 @@ type jobCheck struct {
 // outputSize is how much output a job's record says that the job has.
 type outputSize struct {
 	chunks  uint32
-	bytes   uint64
 	expired bool
 }
 
@@ -111,7 +110,7 @@ func (c *jobCheck) addJob(r store.Record) ([]string, error) {
 	if err := store.Decode(r, e.Job); err != nil {
 		return nil, err
 	}
-	c.outputs[e.id] = outputSize{e.GetOutputChunks(), e.GetOutputBytes(), e.GetOutputExpired()}
+	c.outputs[e.id] = outputSize{e.GetOutputChunks(), e.GetOutputExpired()}
 	if id := e.GetAgentCertificateId(); id != nil && !e.GetTransient() {
 		c.certificates[certificateKey(serverOf(e.Job), id)] = true
 	}
@@ -169,14 +168,8 @@ func (s *Service) replaceLostJob(ctx context.Context, server fleet.Server, id st
 			AgentId: t.agent.GetAgent().GetAgentId(),
 		}}
 		// The output that is left stays with the job. The agent need not send it again.
-		for r, err := range store.All(ctx, t.store, server.Partition(), store.Range{Prefix: outputPrefix(id), Limit: store.CheckPage}) {
-			chunk := new(apiv1.OutputChunk)
-			if err := errors.Join(err, store.Decode(r, chunk)); err != nil {
-				return err
-			}
-			e.OutputChunks++
-			e.OutputBytes += uint64(len(chunk.GetData()))
-			e.LastEvent = chunk.GetSeq()
+		if err := t.adoptOutput(ctx, e); err != nil {
+			return err
 		}
 		t.jobs = append(t.jobs, e)
 		t.apply(e, audit.ByGateway, lifecycle.RecordLost{CreatedAt: createdAt})
@@ -255,7 +248,6 @@ func (c *jobCheck) checkOutputs(ctx context.Context) (found []store.Inconsistenc
 		}
 		sum := stored[id]
 		sum.chunks++
-		sum.bytes += uint64(len(chunk.GetData()))
 		if chunk.GetSeq() == sum.unbroken+1 {
 			sum.unbroken++
 		}
@@ -284,9 +276,12 @@ func (c *jobCheck) markLostOutput(ctx context.Context, id string, want outputSiz
 		if record.GetOutputChunks() != want.chunks {
 			return nil // The job has printed more meanwhile, and the next check looks again.
 		}
-		gap := &apiv1.OutputChunk{Seq: got.unbroken + 1, SkippedBytes: want.bytes - min(got.bytes, want.bytes)}
-		record.OutputChunks = got.chunks + 1
-		tx.Save(outputPrefix(id)+store.Number(gap.GetSeq()), gap)
+		gap, err := stateLostOutput(ctx, c.s.Store, record)
+		if err != nil {
+			return err
+		}
+		gap.Seq = got.unbroken + 1
+		tx.Save(outputKey(id, gap.GetSeq()), gap)
 		tx.SavePacked(jobKey(id), record)
 		return nil
 	})

@@ -117,7 +117,7 @@ func (s orderSigner) request(e *entry) (*agentv1.CommandRequest, error) {
 		CmdId: e.GetCmdId(), JobId: order.GetJobId(), Type: order.GetType(), ArgsJson: order.GetArgsJson(),
 		TimeoutSec: order.GetTimeoutSec(), IdempotencyKey: order.GetIdempotencyKey(),
 		RequiredCapabilities: order.GetRequiredCapabilities(), Order: signed, LastEvent: e.GetLastEvent(),
-		Transient: e.GetTransient(),
+		Transient: e.GetTransient(), LiveTail: true,
 	}
 	if len(order.GetSecretsHash()) > 0 {
 		request.Secrets = new(agentv1.Secrets)

@@ -40,7 +40,7 @@ type upgrade struct {
 // has an answer that was never compared with its verdict.
 func outdated(record *recordv1.Job) bool {
 	return record.GetDue() == 0 || record.GetStateFacet() != wantedStateFacet(record) || hasLargeInlinePart(record) ||
-		lifecycle.HasUncomparedAnswer(record)
+		lifecycle.HasUncomparedAnswer(record) || lifecycle.GapsUncounted(record)
 }
 
 // upgradeCopy makes a reader's own copy of a job show a contradiction that its upgrade has yet to store.

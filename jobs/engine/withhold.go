@@ -61,6 +61,7 @@ func shownTo(p access.Principal, record *recordv1.Job) *recordv1.Job {
 	if r := job.GetResult(); r != nil {
 		job.Result = &apiv1.JobResult{
 			ExitCode: r.GetExitCode(), Changed: r.GetChanged(), Replayed: r.GetReplayed(), Summary: access.Withheld,
+			Truncated: r.GetTruncated(), SkippedBytes: r.GetSkippedBytes(),
 		}
 	}
 	if e := job.GetError(); e != nil {
@@ -85,7 +86,7 @@ var stateDetails = []string{
 	"accepted", "agent_says", "all", "attempt", "bytes", "cmd_id", "code", "contradicted", "exit_code",
 	"idempotency_key", "late_after", "metadata_omitted", "owner_id", "owner_kind", "previous", "protocol",
 	"replayed", "reported_by", "resolved_by", "resumed", "review", "rollout_id", rolloutAuthor, "selector",
-	"server_id", "server_name", "start_id", "targets", "type", "verdict",
+	"server_id", "server_name", "skipped_bytes", "start_id", "targets", "truncated", "type", "verdict",
 }
 
 // WithholdEvents replaces the details of events that a principal may not see. It changes the events.

@@ -83,6 +83,7 @@ func (e Finish) apply(s *step) {
 	if state != Unknown {
 		s.job.Result = s.result(e.Outcome)
 		details["exit_code"] = strconv.Itoa(int(e.Outcome.GetExitCode()))
+		s.noteTruncation(details, e.Outcome)
 	}
 	if e.Outcome.GetReplayed() {
 		details["replayed"] = "true"
