@@ -36,20 +36,42 @@ func check(t *testing.T, err error) {
 // and the headers come in pairs.
 func send(t *testing.T, g *harness.Gateway, route, body string, headers ...string) *http.Response {
 	t.Helper()
+	return roundTrip(t, g, newRequest(t, g, route, body, headers...))
+}
+
+func profileOf(t *testing.T, g *harness.Gateway) client.Profile {
+	t.Helper()
 	profile, err := client.LoadProfile(g.Profile)
 	check(t, err)
-	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM([]byte(profile.CA))
+	return profile
+}
+
+func newRequest(t *testing.T, g *harness.Gateway, route, body string, headers ...string) *http.Request {
+	t.Helper()
 	method, path, _ := strings.Cut(route, " ")
 	req, err := http.NewRequestWithContext(g.Context(), method, "https://"+g.APIAddr+path, strings.NewReader(body))
 	check(t, err)
-	req.Header.Set("Authorization", "Bearer "+profile.APIKey)
+	req.Header.Set("Authorization", "Bearer "+profileOf(t, g).APIKey)
 	for pair := range slices.Chunk(headers, 2) {
 		req.Header.Set(pair[0], pair[1])
 	}
+	return req
+}
+
+func roundTrip(t *testing.T, g *harness.Gateway, req *http.Request) *http.Response {
+	t.Helper()
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM([]byte(profileOf(t, g).CA))
 	reply, err := (&http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true, DisableKeepAlives: true}).RoundTrip(req)
 	check(t, err)
 	return reply
+}
+
+func readAll(t *testing.T, reply *http.Response) string {
+	t.Helper()
+	text, err := io.ReadAll(reply.Body)
+	check(t, err)
+	return string(text)
 }
 
 func call[M proto.Message](t *testing.T, g *harness.Gateway, into M, status int, route, body string, headers ...string) M {
@@ -74,6 +96,12 @@ func events(t *testing.T, g *harness.Gateway, path string, headers ...string) it
 		if kind := reply.Header.Get("Content-Type"); kind != "text/event-stream" {
 			t.Fatalf("%s: %s, %s", path, reply.Status, kind)
 		}
+		eventsOf(t, reply)(yield)
+	}
+}
+
+func eventsOf(t *testing.T, reply *http.Response) iter.Seq[event] {
+	return func(yield func(event) bool) {
 		var e event
 		lines := bufio.NewScanner(reply.Body)
 		for lines.Scan() {

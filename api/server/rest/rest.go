@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -105,6 +106,11 @@ func checkHeaders(r *http.Request) error {
 	keys := r.Header.Values("Idempotency-Key")
 	if len(keys) > 1 || len(keys) == 1 && (keys[0] == "" || !utf8.ValidString(keys[0])) {
 		return fault.Field("Idempotency-Key", "must be given once, in UTF-8, and not be empty")
+	}
+	for _, name := range []string{"Authorization", "Yakgate-Tenant", "Last-Event-ID"} {
+		if slices.ContainsFunc(r.Header.Values(name), func(value string) bool { return value != r.Header.Get(name) }) {
+			return fault.Field(name, "is given more than once, with different values; give only one")
+		}
 	}
 	for _, name := range []string{"Authorization", "Yakgate-Tenant"} {
 		if strings.ContainsFunc(r.Header.Get(name), func(c rune) bool { return c < ' ' || c > '~' }) {

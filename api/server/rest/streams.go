@@ -41,9 +41,8 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 		}, func(e *apiv1.Event) event { return event{id: e.GetCursor(), data: e} })
 	})
 	mux.HandleFunc("GET /v1/jobs/{id}/watch", func(w http.ResponseWriter, r *http.Request) {
-		req := new(apiv1.WatchJobRequest)
+		req := &apiv1.WatchJobRequest{Id: r.PathValue("id")}
 		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.WatchJobResponse], error) {
-			req.Id = r.PathValue("id")
 			if last := r.Header.Get("Last-Event-ID"); last != "" {
 				seq, err := strconv.ParseUint(last, 10, 64)
 				if err != nil {
@@ -60,9 +59,8 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 		})
 	})
 	mux.HandleFunc("GET /v1/batches/{id}/watch", func(w http.ResponseWriter, r *http.Request) {
-		req := new(apiv1.WatchBatchRequest)
+		req := &apiv1.WatchBatchRequest{Id: r.PathValue("id")}
 		serveEvents(w, r, req, func(ctx context.Context) (grpc.ServerStreamingClient[apiv1.Batch], error) {
-			req.Id = r.PathValue("id")
 			return apiv1.NewBatchServiceClient(conn).WatchBatch(ctx, req)
 		}, func(b *apiv1.Batch) event { return event{data: b} })
 	})
@@ -82,12 +80,12 @@ func addStreams(mux *http.ServeMux, conn *grpc.ClientConn) {
 		serveQuery(w, r, apiv1.NewQueryServiceClient(conn))
 	})
 	mux.HandleFunc("GET /v1/audit/export", func(w http.ResponseWriter, r *http.Request) {
-		stream, err := apiv1.NewAuditServiceClient(conn).ExportAudit(outgoing(r), new(apiv1.ExportAuditRequest))
-		serveFile(w, stream, err, (*apiv1.ExportAuditResponse).GetData)
+		export := apiv1.NewAuditServiceClient(conn).ExportAudit
+		serveFile(w, r, new(apiv1.ExportAuditRequest), export, (*apiv1.ExportAuditResponse).GetData)
 	})
 	mux.HandleFunc("GET /v1/backup", func(w http.ResponseWriter, r *http.Request) {
-		stream, err := apiv1.NewAdminServiceClient(conn).Backup(outgoing(r), new(apiv1.BackupRequest))
-		serveFile(w, stream, err, (*apiv1.BackupResponse).GetData)
+		backup := apiv1.NewAdminServiceClient(conn).Backup
+		serveFile(w, r, new(apiv1.BackupRequest), backup, (*apiv1.BackupResponse).GetData)
 	})
 }
 
@@ -179,8 +177,16 @@ func eventText(name, id string, line []byte) []byte {
 	return text.Bytes()
 }
 
-// serveFile sends the data of a gRPC stream as one download. err is the error from opening the stream.
-func serveFile[M any](w http.ResponseWriter, stream grpc.ServerStreamingClient[M], err error, data func(*M) []byte) {
+// serveFile sends the data of a gRPC stream as one download. The request has no fields.
+func serveFile[R proto.Message, M any](
+	w http.ResponseWriter, r *http.Request, req R,
+	open func(context.Context, R, ...grpc.CallOption) (grpc.ServerStreamingClient[M], error), data func(*M) []byte,
+) {
+	if err := checkQuery(r.Context(), req); err != nil {
+		writeError(w, err)
+		return
+	}
+	stream, err := open(outgoing(r), req)
 	begun := false
 	for err == nil {
 		var m *M
