@@ -20,7 +20,7 @@ help: ## List the targets
 build: ## Build yakgate and yak-agent into bin/
 	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
 
-generate: ## Regenerate the code of the .proto files, and docs/limits.md
+generate: ## Regenerate the code of the .proto files, the API's descriptions and docs/limits.md
 	scripts/generate.sh
 
 test: components lint ## Install what the tests need, then run every check and test
@@ -28,6 +28,7 @@ test: components lint ## Install what the tests need, then run every check and t
 	YAKGATE_TEST_STORES=valkey,sentinel,moving,far go test -race -timeout 15m ./test/e2e -run '^TestJobs$$'
 
 lint: ## Run the linters and buf breaking, and check that generated files and go.mod are current
+	scripts/components.sh linters
 	scripts/generate.sh --check
 	scripts/compat.sh
 	$(call each_module,go mod tidy -diff)
@@ -37,6 +38,8 @@ lint: ## Run the linters and buf breaking, and check that generated files and go
 	set -e; lint=$$(go -C tools/lint tool -n golangci-lint); \
 		for module in $(modules) tools/opampclient tools/otel; do (cd $$module && "$$lint" run ./...); done; \
 		cd $(old_client) && "$$lint" run --build-tags old ./...
+	scripts/typescript.sh --lint docs/api.openapi.json .cache/typescript
+	phpcs --standard=tools/phpcs.xml
 	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 	GOOS=windows GOARCH=amd64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 

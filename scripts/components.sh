@@ -3,7 +3,7 @@
 # missing: from Debian when run as root, else from conda-forge. It starts and
 # enables no service; each test starts its own on loopback.
 #
-# Usage: components.sh [packages] [stores] [jaeger] [opamp] [release]    (the default is all)
+# Usage: components.sh [packages] [linters] [stores] [jaeger] [opamp] [release]    (the default is all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -20,6 +20,8 @@ php-cli               php           program php
 php-curl              php           php_extension curl
 php-fpm               php           program php-fpm php-fpm8.2 php-fpm8.3 php-fpm8.4 php-fpm8.5
 php-sqlite3           php           php_extension pdo_sqlite
+php-mysql             php           php_extension pdo_mysql
+php-laravel-framework -             php_library Illuminate/autoload.php
 pebble                -             program pebble-challtestsrv
 podman                podman        program podman
 runc                  runc          program runc
@@ -47,6 +49,7 @@ program() {
 postgresql() { program initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb'; }
 static_program() { program "$1" && ! ldd "$(program "$1")"; }
 php_extension() { php -r "exit(extension_loaded('$1') ? 0 : 1);"; }
+php_library() { php -r "exit(stream_resolve_include_path('$1') ? 0 : 1);"; }
 python_module() { /usr/bin/python3 -c "import $1" || "$tools/conda/bin/python3" -c "import $1"; }
 
 fail() {
@@ -101,6 +104,43 @@ packages() {
 	find_missing
 	((${#debian[@]} == 0)) || fail "the tests need these Debian packages, or equivalent programs on PATH: ${debian[*]}
 Install them with \`sudo scripts/components.sh packages\`, or run \`go test -short ./...\`, which needs none."
+}
+
+# node_folder prints the folder of a Node that is new enough for the packages in tools/npm, and that has npm.
+node_folder() {
+	local node
+	for node in "$(program node)" "$tools/nodejs/bin/node"; do
+		if [[ -x ${node%/*}/npm ]] && "$node" -e 'process.exit(parseInt(process.versions.node) >= 20 ? 0 : 1)'; then
+			echo "${node%/*}"
+			return
+		fi
+	done
+	return 1
+}
+
+# npm_packages installs the packages of tools/npm into $tools/npm, unless they are unchanged since the last time.
+# It links the Node that runs them as $tools/npm/node.
+npm_packages() (
+	if ! node_folder &>/dev/null; then
+		program micromamba >/dev/null || fail "the checks need Node 20 or later, with npm; install that, or micromamba"
+		echo "components: installing nodejs into $tools/nodejs"
+		from_conda "$tools/nodejs" 'nodejs=22'
+	fi
+	node=$(node_folder) folder=$tools/npm version=$(cksum <tools/npm/package-lock.json)
+	mkdir -p "$folder"
+	ln -sfn "$node/node" "$folder/node"
+	[[ ! -d $folder/node_modules || $(cat "$folder/version" 2>/dev/null) != "$version" ]] || return 0
+	echo "components: installing the packages of tools/npm into $folder"
+	rm -f "$folder/version"
+	cp tools/npm/{package.json,package-lock.json,.npmrc} "$folder"
+	(cd "$folder" && PATH=$node:$PATH npm ci --include=dev --no-audit --no-fund --loglevel=error)
+	echo "$version" >"$folder/version"
+)
+
+# linters installs what `make lint` needs besides Go. The test of the generated client uses the npm packages too.
+linters() {
+	components='php-codesniffer - program phpcs' packages
+	npm_packages
 }
 
 # store FOLDER PROGRAM PACKAGE installs a server beside the system's Redis.
@@ -160,10 +200,10 @@ release() (
 	mv "$work"/built/* "$folder"
 )
 
-(($#)) || set -- packages stores jaeger opamp release
+(($#)) || set -- packages linters stores jaeger opamp release
 for part; do
 	case $part in
-	packages | stores | jaeger | opamp | release) "$part" ;;
-	*) fail "there is no part \"$part\"; name packages, stores, jaeger, opamp or release" ;;
+	packages | linters | stores | jaeger | opamp | release) "$part" ;;
+	*) fail "there is no part \"$part\"; name packages, linters, stores, jaeger, opamp or release" ;;
 	esac
 done

@@ -11,6 +11,7 @@ generate_into() {
 	"$buf" generate --output "$1"
 	mkdir -p "$1/docs"
 	go run ./tools/limitspage . "$1/docs/limits.md"
+	"$buf" build proto --as-file-descriptor-set --output - | go run ./tools/openapi "$1/docs/api.openapi.json"
 }
 
 if [[ ${1:-} != --check ]]; then

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -18,6 +19,7 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/yakgate/yakgate/api/server"
+	"github.com/yakgate/yakgate/docs"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/httplimit"
@@ -71,6 +73,7 @@ func newHandler(
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/", routes)
+	mux.HandleFunc("GET /v1/openapi.json", serveOpenAPI)
 	addStreams(mux, conn)
 	bodies := newBodyReader()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -99,6 +102,13 @@ func newHandler(
 		}
 		mux.ServeHTTP(w, r)
 	}), nil
+}
+
+// serveOpenAPI needs no key. Like gRPC's reflection, it tells only what the published files do.
+func serveOpenAPI(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Content-Length", strconv.Itoa(len(docs.OpenAPI)))
+	_, _ = w.Write(docs.OpenAPI) // A failed write means that the caller has gone.
 }
 
 func checkHeaders(r *http.Request) error {
