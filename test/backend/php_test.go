@@ -75,6 +75,11 @@ func TestThePHPClientRunsJobs(t *testing.T) {
 		}`), "312")
 	want(t, "a refusal", php(t, g, `
 		try { $client->enqueue('web-1', 'SHELL'); } catch (Yakgate\ApiError $e) { echo $e->errorCode, ' ', json_encode($e->retryable); }`), "ERR_INVALID_ARGS false")
+	want(t, "output past its limit", php(t, g, `
+		foreach (['echo short', 'yes | head -c 3000000'] as $command) {
+			$job = $client->wait($client->enqueue('web-1', 'SHELL', ['command' => $command])->id);
+			echo json_encode([$job->truncated, $job->contradicted, $job->settled()]);
+		}`), "[false,false,true][true,false,true]")
 
 	other, err := client.LoadProfile(harness.Start(t).Profile)
 	check(t, err)
@@ -114,7 +119,7 @@ func TestThePHPClientRepeatsOnlyWhatIsSafe(t *testing.T) {
 	}
 }
 
-func TestAQueueWorkerThatIsKilledRunsItsJobOnce(t *testing.T) {
+func TestAWorkerWithoutLaravelThatIsKilledRunsItsJobOnce(t *testing.T) {
 	t.Parallel()
 	g := harness.Start(t)
 	agent, witness := g.Agent("web-1"), harness.NewWitness(t)

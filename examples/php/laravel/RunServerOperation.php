@@ -4,44 +4,71 @@ declare(strict_types=1);
 
 namespace App\Jobs;
 
+use App\Events\ServerOperationContradicted;
 use App\Events\ServerOperationEnded;
+use App\Events\ServerOperationReviewed;
 use Illuminate\Bus\Queueable;
 use Illuminate\Contracts\Queue\ShouldQueue;
 use Illuminate\Foundation\Bus\Dispatchable;
 use Illuminate\Queue\InteractsWithQueue;
 use Yakgate\ApiError;
 use Yakgate\Job;
-use Yakgate\JobState;
+use Yakgate\OperationChange;
 use Yakgate\Operations;
 
-/** Laravel may run this any number of times. Operations makes that once. */
+/**
+ * One poll of an operation. Laravel may run it any number of times, and Operations makes that once.
+ *
+ * It queues the next poll as a new job, and never calls release(). Each release counts as an attempt, and the
+ * database queue's counter holds only 255 on MySQL. After that, no worker can take any job from that queue.
+ */
 final class RunServerOperation implements ShouldQueue
 {
-    use Dispatchable, InteractsWithQueue, Queueable;
+    use Dispatchable;
+    use InteractsWithQueue;
+    use Queueable;
 
-    public function __construct(public string $operationId)
-    {
-    }
+    /** Only a worker that dies and an exception use up tries. After the last, the scheduler queues the poll again. */
+    public int $tries = 5;
+    public int $backoff = 30;
 
-    /** A job may wait a day for a server that is offline. */
-    public function retryUntil(): \DateTimeInterface
+    /** It has a default here, for a queued job that was serialised without it. */
+    public int $poll = 0;
+
+    public function __construct(public string $operationId, int $poll = 0)
     {
-        return now()->addDays(2);
+        $this->poll = $poll;
     }
 
     public function handle(Operations $operations): void
     {
         try {
-            $state = $operations->advance($this->operationId, function (Job $job): void {
-                // Your own event. Listeners that are not queued run inside the transaction.
-                ServerOperationEnded::dispatch($this->operationId, $job->state, $job->summary);
-            });
+            $operations->poll($this->operationId, $this->poll, $this->announce(...), $this->queuePoll(...));
         } catch (ApiError $error) {
-            $error->retryable ? $this->release(30) : $this->fail($error);
-            return;
+            if ($error->retryable) {
+                report($error);
+            } else {
+                $this->fail($error);
+            }
         }
-        if (!$state->ended()) {
-            $this->release($state === JobState::Unknown ? 300 : 10);
-        }
+    }
+
+    /** Listeners that are not queued run inside the transaction that records the change. */
+    private function announce(OperationChange $change, Job $job): void
+    {
+        $id = $this->operationId;
+        event(match ($change) {
+            OperationChange::Ended => new ServerOperationEnded($id, $job->state, $job->summary),
+            OperationChange::Contradicted => new ServerOperationContradicted($id, $job->state, $job->reportedState),
+            OperationChange::Reviewed => new ServerOperationReviewed($id, $job->state),
+        });
+    }
+
+    private function queuePoll(int $poll, int $seconds): void
+    {
+        self::dispatch($this->operationId, $poll)
+            ->onConnection($this->connection)
+            ->onQueue($this->queue)
+            ->delay($seconds);
     }
 }

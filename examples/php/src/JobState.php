@@ -18,7 +18,7 @@ enum JobState: string
     /** It may have run. A late result or an operator settles it. */
     case Unknown = 'JOB_STATE_UNKNOWN';
 
-    /** Whether the state can no longer change. */
+    /** Whether the job is over. Only the review of a contradicted job changes such a state. */
     public function ended(): bool
     {
         return in_array($this, [self::Succeeded, self::Failed, self::Rejected, self::Cancelled, self::Expired], true);
