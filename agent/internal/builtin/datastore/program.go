@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
+	"github.com/yakgate/yakgate/internal/base/textcut"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -42,6 +43,9 @@ func (p program) query(ctx context.Context, subcommand string) (*agentv1.Datasto
 	case err != nil:
 		return nil, err
 	case exitCode != 0:
+		if len(stderr.text) > stderr.limit {
+			stderr.text = textcut.WholeLines(stderr.text)
+		}
 		oneLine := strings.Join(strings.Fields(redact.Text(string(stderr.text))), " ")
 		return nil, fault.New(fault.ExecutionFailed, "%s exited with code %d: %s", what, exitCode, oneLine)
 	case len(stdout.text) > stdout.limit:
@@ -93,7 +97,7 @@ func (p program) act(ctx context.Context, job command.Job, action string, args j
 		Stdin: string(args) + "\n", Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup,
 	})
 	if err != nil {
-		return command.Result{ExitCode: exitCode, Changed: exitCode != 0}, err
+		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, Unchanged: exitCode == 0}, err
 	}
 	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", action, exitCode)}, nil
 }

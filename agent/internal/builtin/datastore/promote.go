@@ -47,7 +47,6 @@ func promotionResult(promoted bool, p persistence) (command.Result, error) {
 // promotionUnknown returns the result of a promotion that was sent and got no answer.
 func promotionUnknown(cause error) (command.Result, error) {
 	const warning = "it may be a primary now: read DATASTORE_INFO before you promote another"
-	// The summary repeats the warning, because a timeout or a cancellation replaces the error.
 	return command.Result{Summary: warning, Changed: true}, fault.New(fault.ExecutionFailed, "%w; %s", cause, warning)
 }
 

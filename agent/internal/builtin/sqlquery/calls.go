@@ -78,7 +78,7 @@ func runShell(q *query, args []rows.Value, yield yielder) error {
 	case out.room < 0:
 		q.readBytes.Add(SQLTableBytes) // The caller reports the limit.
 		return nil
-	case err != nil && ctx.Err() != nil:
+	case ctx.Err() != nil: // A script that traps the signal ends with no error, and its output is incomplete.
 		return fault.New(fault.Timeout, "shell was stopped at its timeout of %d s; give it longer if it needs that", seconds)
 	case err != nil:
 		return err

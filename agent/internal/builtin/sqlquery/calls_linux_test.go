@@ -34,7 +34,7 @@ func TestShellGivesLinesAndRunsOnceForEachScript(t *testing.T) {
 
 func TestAShellThatHangsOrFloodsIsEnded(t *testing.T) {
 	slow(t)
-	for call, code := range map[string]fault.Code{"'sleep 600', 1": fault.Timeout, "'yes'": fault.LimitExceeded} {
+	for call, code := range map[string]fault.Code{"'sleep 600', 1": fault.Timeout, "'yes'": fault.LimitExceeded, "'trap exit TERM; echo a; sleep 600 & wait', 1": fault.Timeout} {
 		var group int
 		job := &commandtest.Job{OnTrack: func(pgid int) error { group = pgid; return nil }}
 		result, err := job.Run(t.Context(), Command(), `{"sql":"SELECT * FROM shell(`+call+`)"}`)

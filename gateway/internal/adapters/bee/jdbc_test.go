@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/gateway/internal/adapters/bee/wire"
+	"github.com/yakgate/yakgate/internal/base/quota"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -182,6 +183,18 @@ func TestATimeoutReachesTheDriverBeforeItsOwn(t *testing.T) {
 			r.t.Errorf("got %v", err)
 		}
 		d.query("sleep 2s", 5).expectRows(r.t, 1)
+	})
+}
+
+func TestAnswersThatWaitForTheDriverAreBounded(t *testing.T) {
+	inRig(t, func(r *rig) {
+		d, holder := r.driver(""), quota.Holder{Tenant: "acme", Key: "good"}
+		d.query("rows 1000", 5).expectRows(r.t, 1000)
+		expect.OK(r.server.heldBytes.Take(holder, quota.Share(BeeHeldBytes)-1000))
+		if n, err := d.query("rows 1000", 5).count(0); err == nil || !strings.Contains(err.Error(), "unsent Bee answers") {
+			r.t.Errorf("%d rows came, and %v", n, err)
+		}
+		d.query("rows 10", 5).expectRows(r.t, 10)
 	})
 }
 

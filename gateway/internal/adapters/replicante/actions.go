@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/remedy"
+	"github.com/yakgate/yakgate/internal/base/textcut"
 	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -128,6 +129,8 @@ type payload struct {
 	ExitCode  *int32          `json:"exit_code,omitempty"`
 	Data      json.RawMessage `json:"data,omitempty"`
 	Output    string          `json:"output,omitempty"`
+	// Truncated says that the job itself lacks some of the output.
+	Truncated bool `json:"truncated,omitempty"`
 }
 
 func (c *call) actionInfo(ctx context.Context) (any, error) {
@@ -200,6 +203,7 @@ func (c *call) addOutcome(ctx context.Context, p *payload, job *apiv1.Job, hasOu
 		return nil
 	}
 	p.ExitCode = new(job.GetResult().GetExitCode())
+	p.Truncated = job.GetResult().GetTruncated()
 	if data := job.GetResult().GetData(); data != nil {
 		p.Data, err = data.MarshalJSON()
 		if err != nil {
@@ -210,8 +214,8 @@ func (c *call) addOutcome(ctx context.Context, p *payload, job *apiv1.Job, hasOu
 		job, err = c.Jobs.Get(ctx, c.by, job.GetId())
 		p.Output = job.GetResult().GetOutput()
 	}
-	if over := len(p.Output) - ReplicanteOutputBytes; over > 0 {
-		p.Output = "[… `yakgate job logs` shows the rest …]\n" + strings.ToValidUTF8(p.Output[over:], "")
+	if len(p.Output) > ReplicanteOutputBytes {
+		p.Output = "[… `yakgate job logs` shows the rest …]\n" + string(textcut.Last([]byte(p.Output), ReplicanteOutputBytes))
 	}
 	return err
 }

@@ -1,0 +1,43 @@
+package query
+
+import (
+	"context"
+	"testing"
+
+	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/feature"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/test/testbed/expect"
+)
+
+// echoingAgent is a fleet of one agent, whose jobs end at once with the args and the lane that they were given.
+type echoingAgent struct {
+	Fleet
+	Jobs
+	facts map[string]string
+}
+
+func (a echoingAgent) Resolve(context.Context, fleet.Caller, string) (*recordv1.Agent, error) {
+	return &recordv1.Agent{Agent: &apiv1.Agent{Facts: a.facts}}, nil
+}
+
+func (echoingAgent) RunAndWait(
+	_ context.Context, _ access.Principal, req *apiv1.EnqueueJobRequest, _ func(*apiv1.OutputChunk) error,
+) (*apiv1.Job, error) {
+	return &apiv1.Job{ArgsJson: req.GetArgsJson(), Lane: req.GetLane()}, nil
+}
+
+func TestOnlyAnAgentThatKnowsBeesShellArgsGetsThem(t *testing.T) {
+	current := new(agentv1.Host)
+	feature.Describe(current)
+	for want, agent := range map[string]echoingAgent{"plain": {}, "with options": {facts: current.GetFacts()}} {
+		jobs := beeShellJobs{Jobs: agent, fleet: agent, argsJSON: "with options"}
+		job := expect.Must(jobs.RunAndWait(t.Context(), access.Principal{}, &apiv1.EnqueueJobRequest{ArgsJson: "plain"}, nil))
+		if job.GetArgsJson() != want || job.GetLane() == "" {
+			t.Errorf("got %v, want the args %q", job, want)
+		}
+	}
+}
