@@ -15,6 +15,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/expiry"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/fleet/count"
+	"github.com/yakgate/yakgate/internal/fleet/problem"
 )
 
 // notReady returns why the gateway should get no calls, or nil.
@@ -64,19 +65,21 @@ func limitScrapes(scrape http.Handler) http.Handler {
 	})
 }
 
-// measureFleet adds the gauges of agents, certificates and the store. Each gateway counts
+// measureFleet adds the gauges of agents, problems, certificates and the store. Each gateway counts
 // the partitions that it owns, so the sum over gateways is the whole.
 func (s *Server) measureFleet(meter metric.Meter) error {
 	counter := count.New(s.store)
 	s.closers = append(s.closers, func() error { counter.Close(); return nil })
-	var errs [5]error
-	var agents, connections, ready, expiries metric.Int64ObservableGauge
+	var errs [6]error
+	var agents, connections, ready, expiries, problems metric.Int64ObservableGauge
 	agents, errs[0] = meter.Int64ObservableGauge("yakgate.agents", metric.WithDescription("Agents by state, in the partitions that this gateway owns."))
 	connections, errs[1] = meter.Int64ObservableGauge("yakgate.connections", metric.WithDescription("Native agents that are connected to this gateway."))
 	ready, errs[2] = meter.Int64ObservableGauge("yakgate.store.up", metric.WithDescription("1 if this gateway can reach its store."))
 	expiries, errs[3] = meter.Int64ObservableGauge("yakgate.certificate.expiry.timestamp", metric.WithUnit("s"),
 		metric.WithDescription("When the first certificate of each kind expires: root, issuing_ca, gateway, api, agent (of those connected) and site."))
-	_, errs[4] = meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
+	problems, errs[4] = meter.Int64ObservableGauge("yakgate.problems",
+		metric.WithDescription("Open problems on servers by kind, in the partitions that this gateway owns."))
+	_, errs[5] = meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
 		o.ObserveInt64(connections, int64(s.cluster.Self().GetConnections()))
 		var up int64
 		first := expiry.OfGateway(s.keys, s.apiCertificate.Load())
@@ -85,6 +88,9 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 			for state, n := range totals.States {
 				name := strings.ToLower(strings.TrimPrefix(state.String(), "AGENT_STATE_"))
 				o.ObserveInt64(agents, n, metric.WithAttributes(attribute.String("state", name)))
+			}
+			for kind, n := range totals.Problems {
+				o.ObserveInt64(problems, n, metric.WithAttributes(attribute.String("kind", problem.Word(kind))))
 			}
 			if !totals.AgentExpiry.IsZero() {
 				first.Note("agent", totals.AgentExpiry)
@@ -98,6 +104,6 @@ func (s *Server) measureFleet(meter metric.Meter) error {
 			o.ObserveInt64(expiries, at.Unix(), metric.WithAttributes(attribute.String("kind", kind)))
 		}
 		return nil
-	}, agents, connections, ready, expiries)
+	}, agents, connections, ready, expiries, problems)
 	return errors.Join(errs[:]...)
 }

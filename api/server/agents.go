@@ -48,6 +48,14 @@ func (s fleetService) RenameAgent(ctx context.Context, req *apiv1.RenameAgentReq
 	return s.fleet.Rename(ctx, fleetCaller(ctx), req)
 }
 
+func (s fleetService) ListProblems(ctx context.Context, req *apiv1.ListProblemsRequest) (*apiv1.ListProblemsResponse, error) {
+	return s.fleet.ListProblems(ctx, fleetCaller(ctx), req)
+}
+
+func (s fleetService) DismissProblem(ctx context.Context, req *apiv1.DismissProblemRequest) (*apiv1.Agent, error) {
+	return s.fleet.DismissProblem(ctx, fleetCaller(ctx), req)
+}
+
 func (s fleetService) RevokeAgent(ctx context.Context, req *apiv1.RevokeAgentRequest) (*apiv1.Agent, error) {
 	agent, err := s.fleet.Revoke(ctx, fleetCaller(ctx), req)
 	return s.reconcileJobs(ctx, agent, err)

@@ -87,7 +87,11 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 
 func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f audit.Filter, err error) {
 	p := caller(ctx)
-	f = audit.Filter{TenantID: p.TenantID, Types: asked.GetTypes(), JobID: strings.ToLower(asked.GetJobId())}
+	f = audit.Filter{TenantID: p.TenantID, Types: asked.GetTypes()}
+	f.JobID, err = s.jobs.ResolveID(ctx, p, strings.ToLower(asked.GetJobId()))
+	if err != nil {
+		return f, err
+	}
 	f.Actor = strings.TrimSpace(asked.GetActor())
 	// If the log were searched for a withheld detail, the cursors and the lengths of pages would show whether
 	// a guess was right. So for a key from which details are withheld, only shown compares them.

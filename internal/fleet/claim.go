@@ -10,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/fleet/liveness"
+	"github.com/yakgate/yakgate/internal/fleet/problem"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -39,8 +40,11 @@ type Claim struct {
 	unsaved  bool // seen and load are newer than the store's
 	// heldHost is the newest report on the host, while the agent's budget keeps it out of the store.
 	heldHost *agentv1.AgentStateChanged
-	// heldServices says the same of version and services.
+	// heldServices says the same of version, services and problems.
 	heldServices bool
+	// problems is as the store had it when the record was last read. tracker compares heartbeats with it.
+	problems problem.State
+	tracker  problem.Tracker
 
 	// These fields are set only for an external agent.
 	record       *recordv1.Agent
@@ -54,14 +58,26 @@ func (p *Presence) newClaim(r *recordv1.Agent) *Claim {
 	a := r.GetAgent()
 	interval := r.GetHeartbeatInterval().AsDuration()
 	c := &Claim{
-		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(), name: a.GetName(),
+		Server: serverOf(r), Fence: r.GetFence(), AgentID: a.GetAgentId(),
 		presence: p, interval: interval, heard: p.clock.Mark() - liveness.LeastSilence(a.GetState(), interval),
 		state: a.GetState(), version: a.GetAgentVersion(), services: a.GetServiceStates(),
 	}
+	c.noteStored(r)
 	if IsExternal(a) {
 		c.record = r
 	}
 	return c
+}
+
+// noteStored keeps what the claim needs of a record that has just been read or committed. The record must not
+// be changed afterwards.
+func (c *Claim) noteStored(r *recordv1.Agent) {
+	c.name = r.GetAgent().GetName()
+	c.problems = problem.StateOf(r)
+}
+
+func (c *Claim) lastHeartbeat() problem.Heartbeat {
+	return problem.Heartbeat{Services: c.services, Load: c.load}
 }
 
 // install makes c the server's claim here, unless a newer claim is installed already.
@@ -142,6 +158,7 @@ func (c *Claim) Heartbeat(h *agentv1.AgentHeartbeat) error {
 	if err := checkStatus(h.GetAgentVersion(), h.GetCapabilityHash(), h.GetServiceStates()); err != nil {
 		return err
 	}
+	problem.TrimDisks(h.GetSystemLoad())
 	c.hear(h)
 	return nil
 }
@@ -163,6 +180,9 @@ func (c *Claim) hear(h *agentv1.AgentHeartbeat) bool {
 	c.load = h.GetSystemLoad()
 	c.unsaved = true
 	c.report(h.GetAgentVersion(), h.GetServiceStates())
+	if c.tracker.Observe(c.problems, c.lastHeartbeat()) && !c.heldServices {
+		c.storeWithinBudget()
+	}
 	name := c.name
 	p.mu.Unlock()
 	p.feed.publish(c, name, h)
@@ -174,6 +194,11 @@ func (c *Claim) report(version string, services map[string]agentv1.ServiceState)
 		return
 	}
 	c.version, c.services = version, services
+	c.storeWithinBudget()
+}
+
+// storeWithinBudget queues what heartbeats have changed for writeDirty, or holds it until the budget allows.
+func (c *Claim) storeWithinBudget() {
 	c.heldServices = c.presence.budgets.admit(c.Server, forServices) > 0
 	if !c.heldServices {
 		c.markDirty()

@@ -15,6 +15,8 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
+	"github.com/yakgate/yakgate/internal/fleet/change"
+	"github.com/yakgate/yakgate/internal/fleet/problem"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -43,13 +45,14 @@ func (p *Presence) Connect(ctx context.Context, a Connection) (*Claim, error) {
 	if err := checkHello(a.Hello); err != nil {
 		return nil, err
 	}
+	problem.TrimDisks(a.Hello.GetSystemLoad())
 	return p.take(ctx, Server{a.Identity.TenantID, a.Identity.ServerID}, func(e *edit) error {
 		if err := e.loadStatus(ctx); err != nil {
 			return err
 		}
 		err := checkConnection(e, a)
 		if err == nil && e.noteInstance(a) {
-			p.claim(e, a)
+			return p.claim(ctx, e, a)
 		}
 		return err
 	}, func(c *Claim) {
@@ -60,7 +63,7 @@ func (p *Presence) Connect(ctx context.Context, a Connection) (*Claim, error) {
 
 // take commits a change that gives this gateway the agent's claim, and installs
 // the claim once prepare has completed it. It refuses an agent that is over its budget.
-func (p *Presence) take(ctx context.Context, server Server, change func(*edit) error, prepare func(*Claim)) (*Claim, error) {
+func (p *Presence) take(ctx context.Context, server Server, apply func(*edit) error, prepare func(*Claim)) (*Claim, error) {
 	if err := p.budgets.check(server, forConnection); err != nil {
 		return nil, err
 	}
@@ -71,7 +74,7 @@ func (p *Presence) take(ctx context.Context, server Server, change func(*edit) e
 	var record *recordv1.Agent
 	err := update(store.WithShare(ctx, store.PresenceShare), p.chargedTo(server), server, func(e *edit) error {
 		record = e.Agent
-		if err := change(e); err != nil {
+		if err := apply(e); err != nil {
 			return err
 		}
 		e.save()
@@ -172,8 +175,9 @@ func (e *edit) noteInstance(a Connection) bool {
 	return true
 }
 
-func (p *Presence) claim(e *edit, a Connection) {
+func (p *Presence) claim(ctx context.Context, e *edit, a Connection) error {
 	agent, hello := e.GetAgent(), a.Hello
+	first := agent.GetTransport() == ""
 	details := map[string]string{
 		"remote_address": a.Remote, "transport": a.Transport, "gateway_id": p.cluster.ID(), "agent_version": hello.GetAgentVersion(),
 	}
@@ -185,13 +189,32 @@ func (p *Presence) claim(e *edit, a Connection) {
 	e.CertificateSerial = a.Certificate.SerialNumber.Bytes()
 	agent.Connected = true
 	agent.Transport, agent.RemoteAddress = a.Transport, a.Remote
-	agent.AgentVersion, agent.ServiceStates = hello.GetAgentVersion(), hello.GetServiceStates()
 	agent.CertificateExpiresAt = timestamppb.New(a.Certificate.NotAfter)
-	if hash := hello.GetCapabilityHash(); hash == "" || hash != agent.GetCapabilityHash() {
-		e.setHost(hello.GetHost(), hash)
-	}
 	e.saveStatus(&recordv1.Status{LastSeen: timestamppb.Now(), SystemLoad: hello.GetSystemLoad()})
 	by := audit.ByAgent(a.Identity.AgentID)
 	e.setState(online, by, "")
 	e.log(audit.AgentHello, by, details)
+	return e.applyHello(ctx, hello, first)
+}
+
+// applyHello stores what a hello says of the agent and its host. It logs what has changed since the last
+// connection, such as the version after an update, unless this is the first.
+func (e *edit) applyHello(ctx context.Context, hello *agentv1.AgentHello, first bool) error {
+	log := func(changes *change.Set) {
+		if !first && !changes.Routine() {
+			e.log(audit.AgentStateChanged, audit.ByAgent(e.GetAgent().GetAgentId()), changes.Details())
+		}
+	}
+	log(e.setStatus(change.Status{Version: hello.GetAgentVersion(), Services: hello.GetServiceStates()}))
+	hash := hello.GetCapabilityHash()
+	if hash != "" && hash == e.GetAgent().GetCapabilityHash() {
+		return nil
+	}
+	before, after, err := e.replaceHost(ctx, hello.GetHost(), hash)
+	if err != nil {
+		return err
+	}
+	log(change.OfHost(before, after))
+	e.clearRenewals(before.Inventory, after.Inventory)
+	return nil
 }

@@ -2,7 +2,6 @@ package fleet
 
 import (
 	"context"
-	"strings"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -10,6 +9,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/framecost"
+	"github.com/yakgate/yakgate/internal/fleet/change"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -132,7 +132,7 @@ func (c *Claim) remember(r *recordv1.Agent) {
 	c.presence.mu.Lock()
 	defer c.presence.mu.Unlock()
 	c.record = r
-	c.name = r.GetAgent().GetName()
+	c.noteStored(r)
 	c.interval = r.GetHeartbeatInterval().AsDuration()
 }
 
@@ -185,14 +185,13 @@ func (c *Claim) Describe(ctx context.Context, d Description) error {
 			return err
 		}
 		e.tx.AfterCommit(func() { c.remember(e.Agent) })
-		aliases := c.Server.aliasKeys(e.GetAgent())
+		before := proto.CloneOf(e.Agent)
 		if !d.applyTo(e.Agent) {
 			return nil
 		}
-		e.moveAliases(aliases)
-		e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), map[string]string{
-			"changed": "host", "capabilities": strings.Join(e.GetAgent().GetCapabilities(), ","),
-		})
+		e.moveAliases(c.Server.aliasKeys(before.GetAgent()))
+		changes := change.OfHost(change.Host{Record: before}, change.Host{Record: e.Agent})
+		e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), changes.Details())
 		e.save()
 		return nil
 	})

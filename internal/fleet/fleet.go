@@ -6,6 +6,8 @@
 // gateway that was paused, can change nothing. Heartbeats update only memory. The store
 // is written when an agent's state changes, and periodically for its load figures.
 //
+// An agent's record also holds the open problems on its server. Package problem has their rules.
+//
 // Each agent has a budget of events, which pays for the commits that it causes and no job has
 // asked for. Past the budget its newest state is held, and is stored when the budget allows.
 package fleet

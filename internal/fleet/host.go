@@ -2,11 +2,13 @@ package fleet
 
 import (
 	"context"
-	"strings"
+	"errors"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet/change"
+	"github.com/yakgate/yakgate/internal/store"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -95,19 +97,36 @@ func (c *Claim) applyHeldHost(ctx context.Context, e *edit) (changed bool, _ err
 // applyHost applies a report that differs from what is stored, and logs the change. The caller must
 // save the record if it has changed.
 func (c *Claim) applyHost(ctx context.Context, e *edit, m *agentv1.AgentStateChanged) (changed bool, _ error) {
-	host := m.GetHost()
-	described := proto.CloneOf(e.Agent)
-	describeHost(described, host, m.GetCapabilityHash())
-	if proto.Equal(described, e.Agent) {
-		stored := new(agentv1.Host)
-		_, err := e.tx.Load(ctx, e.server.InventoryKey(), stored)
-		if err != nil || proto.Equal(stored, inventoryOf(host)) {
-			return false, err
-		}
+	before, after, err := e.replaceHost(ctx, m.GetHost(), m.GetCapabilityHash())
+	if err != nil || proto.Equal(before.Record, after.Record) && proto.Equal(before.Inventory, after.Inventory) {
+		return false, err
 	}
-	e.setHost(host, m.GetCapabilityHash())
-	e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), map[string]string{
-		"changed": "host", "capabilities": strings.Join(host.GetCapabilities(), ","),
-	})
+	e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), change.OfHost(before, after).Details())
+	e.clearRenewals(before.Inventory, after.Inventory)
 	return true, nil
+}
+
+// replaceHost puts a report in place of the stored one, and returns both. It writes the inventory only if
+// that has changed.
+func (e *edit) replaceHost(ctx context.Context, h *agentv1.Host, hash string) (before, after change.Host, err error) {
+	before = change.Host{Record: proto.CloneOf(e.Agent)}
+	after = change.Host{Record: e.Agent, Inventory: inventoryOf(h)}
+	before.Inventory, err = e.loadInventory(ctx)
+	if errors.Is(err, store.ErrDamaged) {
+		before.Inventory = nil // The report repairs the record.
+	} else if err != nil {
+		return before, after, err
+	}
+	if proto.Equal(before.Inventory, after.Inventory) {
+		describeHost(e.Agent, h, hash)
+	} else {
+		e.setHost(h, hash)
+	}
+	return before, after, nil
+}
+
+func (e *edit) loadInventory(ctx context.Context) (*agentv1.Host, error) {
+	inventory := new(agentv1.Host)
+	_, err := e.tx.Load(ctx, e.server.InventoryKey(), inventory)
+	return inventory, err
 }

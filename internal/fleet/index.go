@@ -5,7 +5,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 )
 
-// Index describes the entries by which agents are found by name and by gateway.
+// Index describes the entries by which agents are found by name, by gateway and by problem.
 func Index() store.Index {
 	entries := func(r store.Record) (keys []string, _ error) {
 		server, record := ServerOfKey(r.Key), new(recordv1.Agent)
@@ -18,7 +18,10 @@ func Index() store.Index {
 		if holder := record.GetAgent().GetGatewayId(); holder != "" {
 			keys = append(keys, server.heldKey(holder))
 		}
+		for _, p := range record.GetAgent().GetProblems() {
+			keys = append(keys, server.problemKey(p))
+		}
 		return keys, nil
 	}
-	return store.Index{Source: AgentPrefix, Prefixes: []string{"alias/", heldPrefix}, Entries: entries}
+	return store.Index{Source: AgentPrefix, Prefixes: []string{"alias/", heldPrefix, problemPrefix}, Entries: entries}
 }

@@ -9,12 +9,13 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/fleet/change"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 // operate changes one agent for an operator, and describes the result.
-func (d *Directory) operate(ctx context.Context, c Caller, name string, change func(*edit) error) (*apiv1.Agent, error) {
+func (d *Directory) operate(ctx context.Context, c Caller, name string, apply func(*edit) error) (*apiv1.Agent, error) {
 	r, err := d.Resolve(ctx, c, name)
 	if err != nil {
 		return nil, err
@@ -24,7 +25,7 @@ func (d *Directory) operate(ctx context.Context, c Caller, name string, change f
 		if !e.found || !c.sees(e.Agent) {
 			return NoSuchAgent(name)
 		}
-		if err := change(e); err != nil {
+		if err := apply(e); err != nil {
 			return err
 		}
 		changed = e.Agent
@@ -81,6 +82,7 @@ func (d *Directory) Revoke(ctx context.Context, c Caller, req *apiv1.RevokeAgent
 func (e *edit) revoke(actor, reason string) {
 	e.fence("")
 	e.setState(revoked, actor, reason)
+	e.clearAllProblems(actor)
 	e.tx.Put(ReconcilePrefix+e.server.String(), nil)
 }
 
@@ -101,7 +103,7 @@ func (d *Directory) Decommission(ctx context.Context, c Caller, name string) (*a
 func (d *Directory) Release(ctx context.Context, c Caller, name string) (*apiv1.Agent, error) {
 	return d.operate(ctx, c, name, func(e *edit) error {
 		if state := e.GetAgent().GetState(); state != quarantined {
-			return fault.New(fault.WrongState, "%q is not quarantined but %s", name, state)
+			return fault.New(fault.WrongState, "%q is not quarantined but %s", name, change.Word(state))
 		}
 		// Forget the instances and the certificate, because the operator may keep either machine.
 		e.InstanceId, e.FormerInstances, e.CertificateSerial = "", nil, nil

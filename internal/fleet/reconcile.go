@@ -59,7 +59,7 @@ func (p *Presence) flush(ctx context.Context, partition store.Partition, claims 
 			c.drop(reason)
 			return
 		}
-		c.name = e.GetAgent().GetName()
+		c.noteStored(e.Agent)
 		if a := e.GetAgent(); a.GetState() != c.state || a.GetConnected() != c.connected() {
 			c.markDirty() // The store has lost a write.
 		}

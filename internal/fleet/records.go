@@ -10,6 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/selector"
+	"github.com/yakgate/yakgate/internal/fleet/change"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -22,11 +23,13 @@ import (
 //	inventory/TENANT/SERVER       agentv1.Host, with sites and certificates only
 //	alias/TENANT/NAME/SERVER      for each name, agent ID and instance ID
 //	held/GATEWAY/TENANT/SERVER    which gateway measures the agent's silence
+//	problem/TENANT/SERVER/KIND/SUBJECT for each open problem
 //	review/TENANT/SERVER          the agent was revoked or replaced, and its jobs are not yet reconciled
 const (
 	// AgentPrefix begins the keys of all tenants' agents.
-	AgentPrefix = "agent/"
-	heldPrefix  = "held/"
+	AgentPrefix   = "agent/"
+	heldPrefix    = "held/"
+	problemPrefix = "problem/"
 	// ReconcilePrefix begins the keys that ask the job engine to reconcile a server's
 	// open jobs. The engine deletes the key when it is done.
 	ReconcilePrefix = "review/"
@@ -133,6 +136,7 @@ func (e *edit) log(eventType, actor string, details map[string]string) {
 		details = map[string]string{}
 	}
 	details["name"], details["agent_id"] = e.GetAgent().GetName(), e.GetAgent().GetAgentId()
+	details["server_name"] = details["name"] // This key is the same in every event about a server.
 	audit.Append(e.tx, &apiv1.Event{
 		Type: eventType, TenantId: e.server.TenantID, ServerId: e.server.ID,
 		Actor: actor, AgentState: e.GetAgent().GetState(), Details: details,
@@ -146,10 +150,7 @@ func (e *edit) setState(state apiv1.AgentState, actor, reason string) {
 	if a.GetState() == state {
 		return
 	}
-	details := map[string]string{"previous": a.GetState().String()}
-	if reason != "" {
-		details["reason"] = reason
-	}
+	details := change.OfState(a.GetState(), state, reason).Details()
 	a.State, a.StateReason = state, reason
 	a.StateSince = timestamppb.Now()
 	e.log(audit.AgentStateChanged, actor, details)

@@ -49,12 +49,10 @@ func (d *Directory) Register(ctx context.Context, r Registration) error {
 			if !r.Replace {
 				return fault.New(fault.Conflict, "server %s already has the agent %q; for a reinstalled host, make the token with --replace", server.ID, old.GetName())
 			}
-			e.fence("")
-			e.setState(revoked, audit.ByAgent(id.AgentID), "replaced by "+id.AgentID)
+			e.revoke(audit.ByAgent(id.AgentID), "replaced by "+id.AgentID)
 			for _, key := range server.aliasKeys(old) {
 				e.tx.Delete(key)
 			}
-			e.tx.Put(ReconcilePrefix+server.String(), nil)
 			maps.Copy(labels, old.GetLabels())
 			// A decommissioned agent has given up its name, and another may have taken it.
 			if e.GetRenamed() && !e.GetDecommissioned() {

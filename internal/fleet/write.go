@@ -8,6 +8,8 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet/change"
+	"github.com/yakgate/yakgate/internal/fleet/problem"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -66,7 +68,11 @@ func (c *Claim) write(ctx context.Context) error {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		a := e.GetAgent()
-		c.name = a.GetName()
+		e.tx.AfterCommit(func() {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			c.noteStored(e.Agent)
+		})
 		if a.GetConnected() && !c.connected() {
 			a.Connected = false
 			changed = true
@@ -74,15 +80,13 @@ func (c *Claim) write(ctx context.Context) error {
 			e.log(audit.AgentDisconnected, audit.ByGateway, nil)
 		}
 		if a.GetAgentVersion() != c.version || !maps.Equal(a.GetServiceStates(), c.services) {
-			details := map[string]string{"changed": "services"}
-			for name, state := range c.services {
-				if state != a.GetServiceStates()[name] {
-					details["service."+name] = state.String()
-				}
-			}
-			a.AgentVersion, a.ServiceStates = c.version, c.services
+			changes := e.setStatus(change.Status{Version: c.version, Services: c.services})
 			changed = true
-			e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), details)
+			e.log(audit.AgentStateChanged, audit.ByAgent(c.AgentID), changes.Details())
+		}
+		for _, due := range c.tracker.Due(problem.StateOf(e.Agent), c.lastHeartbeat()) {
+			changed = true
+			e.applyChange(due)
 		}
 		if a.GetState() != c.state {
 			changed = true
@@ -105,4 +109,15 @@ func (c *Claim) write(ctx context.Context) error {
 		}
 		return nil
 	})
+}
+
+// setStatus stores the agent's version and the states of its services, and returns how they have changed.
+func (e *edit) setStatus(after change.Status) *change.Set {
+	a := e.GetAgent()
+	before := change.Status{Version: a.GetAgentVersion(), Services: a.GetServiceStates()}
+	// The old states count too, because an external agent's registration and v0.1.0 store no expectations.
+	problem.NoteRunning(e.Agent, before.Services)
+	problem.NoteRunning(e.Agent, after.Services)
+	a.AgentVersion, a.ServiceStates = after.Version, after.Services
+	return change.OfStatus(before, after)
 }

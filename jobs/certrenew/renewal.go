@@ -1,8 +1,9 @@
 // Package certrenew keeps the certificates that were issued with auto_renew fresh,
 // by enqueueing ordinary jobs.
 //
-// It stores nothing. A job's idempotency key is derived from the certificate's serial and a slot
-// of time. So each slot has one attempt, however many gateways check, and however often.
+// A failed attempt starts a problem on the server, which the fleet clears when the certificate is
+// replaced. Nothing else is stored. A job's idempotency key is derived from the certificate's serial
+// and a slot of time. So each slot has one attempt, however many gateways check, and however often.
 //
 // The engine refuses a caller who uses a key of this form. v0.1.0 did not, and an agent remembers a
 // key for 30 days. So the key is also a MAC, which no caller can have worked out in advance.
@@ -110,6 +111,7 @@ func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
 			if err == nil || ctx.Err() != nil {
 				continue
 			}
+			s.startProblem(ctx, agent, cert, err)
 			number, _, _ := slot(cert, now)
 			this := attempt{agent.GetServerId(), cert.GetName(), number}
 			failed[this] = true
@@ -133,14 +135,19 @@ func slot(cert *agentv1.SiteCertificate, now time.Time) (number int64, length ti
 	return int64(late / length), length, cert.GetAutoRenew() && life > 0 && late >= 0
 }
 
-// failureOf returns an error if a job has ended without success. It does not quote the job's own error, which may
-// hold the command's output.
+// failureOf returns an error if a job has ended without success.
 func failureOf(job *apiv1.Job) error {
 	if jobs.Open(job.GetState()) || job.GetState() == lifecycle.Succeeded {
 		return nil
 	}
-	return fmt.Errorf("%s job %s is %s, with %s",
-		job.GetType(), job.GetId(), lifecycle.Word(job.GetState()), job.GetError().GetCode())
+	if job.GetState() == lifecycle.Cancelled {
+		return cancelledJob{failedJob{job}}
+	}
+	return failedJob{job}
+}
+
+func renewerOf(agent *apiv1.Agent) access.Principal {
+	return access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
 }
 
 // renew enqueues the jobs of a certificate's present slot. It fails if one cannot be enqueued, or has failed.
@@ -149,7 +156,7 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	if !due {
 		return nil
 	}
-	renewer := access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
+	renewer := renewerOf(agent)
 	owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL, Id: cert.GetName()}
 	// enqueue returns the slot's job of a type for a domain, whether or not it is new. A job that
 	// has failed comes with an error.

@@ -121,6 +121,15 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		if unread := expect.Must(store.ScanAcross(ctx, db, store.Range{Prefix: "outbox/", Limit: 1})); len(unread) > 0 {
 			t.Errorf("%s was written, and nothing reads it", unread[0].Key)
 		}
+		problems := func() (subjects []string) {
+			for _, open := range expect.Must(f.Directory.Get(ctx, engine.Caller(p), connected.ServerID)).GetProblems() {
+				subjects = append(subjects, open.GetSubject())
+			}
+			return subjects
+		}
+		if got := problems(); !slices.Equal(got, []string{"..unusable"}) {
+			t.Errorf("the problems are %q, want only that of the certificate whose job is refused", got)
+		}
 		after(time.Hour, 6)
 	})
 }

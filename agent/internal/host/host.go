@@ -50,6 +50,8 @@ type Host struct {
 
 	loadMu sync.Mutex // guards cpu
 	cpu    cpuMeter
+
+	disks diskMeter
 }
 
 // New reads nothing until it is asked.

@@ -24,6 +24,7 @@ func (h *Host) load(ctx context.Context) *agentv1.SystemLoad {
 	if d, err := disk.UsageWithContext(ctx, "/"); err == nil && d.Total > 0 {
 		load.DiskPercent, load.DiskTotalBytes = d.UsedPercent, d.Total
 	}
+	load.Disks = h.disks.read(ctx)
 	return load
 }
 

@@ -208,6 +208,10 @@ func (s *session) store(reports []engine.Report) (done int, err error) {
 	case i > 0:
 		reports = reports[:i]
 	}
+	// A full store must still take the results that fit, so that jobs can end.
+	if err := s.noteServiceJobs(ctx, reports); err != nil && !errors.Is(err, store.ErrFull) {
+		return 0, err
+	}
 	if err := s.link.Handle(ctx, reports); err != nil {
 		return 0, err
 	}

@@ -88,11 +88,12 @@ func (s *Service) deliver(
 	d.save(ctx, true)
 }
 
-// isOutcome selects what a webhook gets by default: how jobs end, and how batches and
-// agents change.
+// isOutcome selects what a webhook gets by default: how jobs end or are contradicted, how batches
+// and agents change, and the problems on servers.
 func isOutcome(e *apiv1.Event) bool {
 	switch e.GetType() {
-	case audit.BatchStateChanged, audit.AgentStateChanged:
+	case audit.BatchStateChanged, audit.AgentStateChanged, audit.JobContradicted,
+		audit.ProblemStarted, audit.ProblemCleared:
 		return true
 	case audit.CommandLog, audit.CommandProgress, audit.JobCancelRequested:
 		return false

@@ -16,16 +16,23 @@ import (
 type Totals struct {
 	// States has an entry for every state, even if no agent is in it.
 	States map[apiv1.AgentState]int64
+	// Problems counts the open problems. It has an entry for every kind.
+	Problems map[apiv1.ProblemKind]int64
 	// AgentExpiry is when the first certificate of a connected agent expires. SiteExpiry is when the
 	// first certificate of a site expires, on an agent that is not revoked. Each is zero if there is none.
 	AgentExpiry, SiteExpiry time.Time
 }
 
 func newTotals() Totals {
-	t := Totals{States: map[apiv1.AgentState]int64{}}
+	t := Totals{States: map[apiv1.AgentState]int64{}, Problems: map[apiv1.ProblemKind]int64{}}
 	for state := range apiv1.AgentState_name {
 		if state != 0 {
 			t.States[apiv1.AgentState(state)] = 0
+		}
+	}
+	for kind := range apiv1.ProblemKind_name {
+		if kind != 0 {
+			t.Problems[apiv1.ProblemKind(kind)] = 0
 		}
 	}
 	return t
@@ -34,6 +41,9 @@ func newTotals() Totals {
 func (t *Totals) add(other Totals) {
 	for state, n := range other.States {
 		t.States[state] += n
+	}
+	for kind, n := range other.Problems {
+		t.Problems[kind] += n
 	}
 	t.AgentExpiry = earlier(t.AgentExpiry, other.AgentExpiry)
 	t.SiteExpiry = earlier(t.SiteExpiry, other.SiteExpiry)

@@ -21,6 +21,7 @@ type agent struct {
 	state                   apiv1.AgentState
 	decommissioned          bool
 	agentExpiry, siteExpiry time.Time
+	problems                []apiv1.ProblemKind
 }
 
 // partition keeps the totals of one partition. Only onHint may run without the Counter's mu.
@@ -84,6 +85,9 @@ func (p *partition) refresh(ctx context.Context) error {
 	for _, a := range p.agents {
 		if !a.decommissioned {
 			p.totals.States[a.state]++
+			for _, kind := range a.problems {
+				p.totals.Problems[kind]++
+			}
 			p.totals.add(Totals{AgentExpiry: a.agentExpiry, SiteExpiry: a.siteExpiry})
 		}
 	}
@@ -156,6 +160,9 @@ func decodeAgent(record, inventory store.Record) (agent, error) {
 		return agent{}, err
 	}
 	a := agent{version: record.Version, state: stored.GetAgent().GetState(), decommissioned: stored.GetDecommissioned()}
+	for _, problem := range stored.GetAgent().GetProblems() {
+		a.problems = append(a.problems, problem.GetKind())
+	}
 	// An external agent may have no certificate.
 	if expiry := stored.GetAgent().GetCertificateExpiresAt(); expiry != nil && stored.GetAgent().GetConnected() {
 		a.agentExpiry = expiry.AsTime()

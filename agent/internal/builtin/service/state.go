@@ -24,24 +24,36 @@ const (
 	Unknown = agentv1.ServiceState_SERVICE_STATE_UNSPECIFIED
 )
 
-// States returns the states of services for a heartbeat. A service with the default settings counts as running if the
-// host has a process of its name, however that process was started. States runs no program for such a service.
+// States returns the states of services for a heartbeat. It lists PostgreSQL and PHP-FPM only if they are installed.
 func (set *Set) States(ctx context.Context) map[string]agentv1.ServiceState {
 	states := map[string]agentv1.ServiceState{}
-	processes := sync.OnceValue(process.List)
-	for _, name := range []string{Nginx, Apache, OLS, MySQL, Redis, Docker} {
-		s, err := set.Get(name)
-		switch {
-		case err != nil:
+	services := set.phpServices()
+	for _, name := range []string{Nginx, Apache, OLS, MySQL, Redis, Docker, PostgreSQL} {
+		if s, err := set.Get(name); err == nil {
+			services = append(services, s)
+		} else if name != PostgreSQL {
 			states[name] = Absent
-		case !s.isDefault || s.settings.Unit != "":
-			states[name] = s.State(ctx)
-		default:
-			states[name] = stateOf(s.pid() != 0 ||
-				slices.ContainsFunc(processes(), func(p process.Info) bool { return s.owns(p) && !p.InContainer() }))
 		}
 	}
+	processes := sync.OnceValue(process.List)
+	for _, s := range services {
+		states[s.name] = s.stateForHeartbeat(ctx, processes)
+	}
 	return states
+}
+
+// stateForHeartbeat counts a service with the default settings as running if the host has a process of its name,
+// however that process was started. It runs no program for such a service.
+func (s *Service) stateForHeartbeat(ctx context.Context, processes func() []process.Info) agentv1.ServiceState {
+	program := filepath.Base(s.binary)
+	// Red Hat's versions of PHP-FPM all have one name, so a process does not show which of them runs.
+	if !s.isDefault || s.settings.Unit != "" || s.isPHP() && program == PHPFPM {
+		return s.State(ctx)
+	}
+	isOwn := func(p process.Info) bool {
+		return s.owns(p) && (!s.isPHP() || p.Name == program) && !p.InContainer()
+	}
+	return stateOf(s.pid() != 0 || slices.ContainsFunc(processes(), isOwn))
 }
 
 // State asks the status command, or else the pid file and systemd.

@@ -21,7 +21,7 @@ func Webhook() *cobra.Command {
 }
 
 func createWebhook() *cobra.Command {
-	const defaultTypes = "the ends of jobs, and changes of batches and agents"
+	const defaultTypes = "the outcomes of jobs, changes of batches and agents, and problems on servers"
 	var req apiv1.CreateWebhookRequest
 	cmd := operator.Command("create URL", "Post future events to a URL, and print the signing secret; it cannot be shown again", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Url = args[0]
@@ -33,6 +33,7 @@ func createWebhook() *cobra.Command {
 		return s.Say(created, "%s", created.GetSecret())
 	})
 	cmd.Flags().Var(config.List(&req.Types), "type", "post events of this `TYPE` (default "+defaultTypes+")")
+	cmd.Flags().Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
 	return cmd
 }
 

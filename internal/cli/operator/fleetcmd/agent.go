@@ -23,12 +23,12 @@ import (
 func Agent() *cobra.Command {
 	named := []*cobra.Command{
 		getAgent(), watchAgents(), labelAgent(), renameAgent(), approveAgent(), revokeAgent(), releaseAgent(),
-		decommissionAgent(),
+		decommissionAgent(), dismissProblem(),
 	}
 	for _, cmd := range named {
 		cmd.ValidArgsFunction = operator.CompleteAgent
 	}
-	return cli.Group("agent", "Inspect, label, rename and revoke agents", append(named, listAgents())...)
+	return cli.Group("agent", "Inspect, label, rename and revoke agents", append(named, listAgents(), listProblems())...)
 }
 
 func listAgents() *cobra.Command {
@@ -60,12 +60,20 @@ func listAgents() *cobra.Command {
 		}
 		slices.SortStableFunc(agents, func(a, b *apiv1.Agent) int { return strings.Compare(a.GetName(), b.GetName()) })
 		headings := []string{"NAME", "STATE", "CONNECTED", "SEEN", "CPU", "MEM", "DISK", "PROTOCOL", "VERSION", "SERVER ID", "LABELS"}
+		anyProblem := slices.ContainsFunc(agents, func(a *apiv1.Agent) bool { return len(a.GetProblems()) > 0 })
+		if anyProblem {
+			headings = append(headings, "PROBLEMS")
+		}
 		return operator.List(s, "agents", operator.Each(agents), headings, func(a *apiv1.Agent) []string {
 			cpu, memory, disk := load(a.GetSystemLoad())
-			return []string{
+			row := []string{
 				a.GetName(), state(a), yesNo(a.GetConnected()), operator.Relative(a.GetLastSeen()),
 				cpu, memory, disk, protocol(a), a.GetAgentVersion(), a.GetServerId(), operator.Pairs(a.GetLabels()),
 			}
+			if anyProblem {
+				row = append(row, briefProblems(a))
+			}
+			return row
 		})
 	})
 	cmd.Flags().VarP(config.Filter(&req.Selector), "selector", "l", "only agents that match this `SELECTOR`, such as env=prod,host/os=linux")
@@ -74,6 +82,9 @@ func listAgents() *cobra.Command {
 }
 
 func state(a *apiv1.Agent) string {
+	if a.GetDecommissioned() {
+		return "decommissioned"
+	}
 	if a.GetAwaitingApproval() && a.GetState() != apiv1.AgentState_AGENT_STATE_REVOKED {
 		return "pending"
 	}
@@ -110,8 +121,9 @@ func datastore(d *agentv1.Datastore) string {
 }
 
 func getAgent() *cobra.Command {
-	return operator.Command("get NAME", "Show an agent", func(ctx context.Context, s *operator.Session, args []string) error {
-		a, err := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: args[0]})
+	var decommissioned bool
+	cmd := operator.Command("get NAME", "Show an agent", func(ctx context.Context, s *operator.Session, args []string) error {
+		a, err := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: args[0], IncludeDecommissioned: decommissioned})
 		if err != nil {
 			return err
 		}
@@ -120,6 +132,9 @@ func getAgent() *cobra.Command {
 			t.Field("state", state(a))
 			t.Field("reason", a.GetStateReason())
 			t.Field("since", operator.Time(a.GetStateSince()))
+			for _, p := range a.GetProblems() {
+				t.Field("problem", fmt.Sprintf("%s (since %s)", p.GetMessage(), operator.Time(p.GetSince())))
+			}
 			t.Field("connected", yesNo(a.GetConnected()))
 			t.Field("protocol", protocol(a))
 			t.Field("transport", a.GetTransport())
@@ -137,6 +152,10 @@ func getAgent() *cobra.Command {
 			if cpu, memory, disk := load(a.GetSystemLoad()); cpu != "" {
 				t.Field("load", fmt.Sprintf("cpu %s, memory %s, disk %s", cpu, memory, disk))
 			}
+			for _, d := range a.GetSystemLoad().GetDisks() {
+				t.Field("file system", fmt.Sprintf("%s, %.0f%% of its space and %.0f%% of its inodes",
+					d.GetMountPoint(), d.GetUsedPercent(), d.GetInodesUsedPercent()))
+			}
 			t.Field("services", services(a.GetServiceStates()))
 			t.Field("enrolled", operator.Time(a.GetEnrolledAt()))
 			t.Field("identity expires", operator.Time(a.GetCertificateExpiresAt()))
@@ -152,6 +171,8 @@ func getAgent() *cobra.Command {
 			}
 		})
 	})
+	cmd.Flags().BoolVar(&decommissioned, "include-decommissioned", false, "also find a decommissioned agent, by its ID")
+	return cmd
 }
 
 func watchAgents() *cobra.Command {

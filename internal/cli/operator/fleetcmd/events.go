@@ -74,7 +74,9 @@ func eventLine(e *apiv1.Event, server string) string {
 	add("state", cmp.Or(operator.Word(e.GetJobState()), operator.Word(e.GetAgentState())))
 	add("by", e.GetActor())
 	for _, key := range slices.Sorted(maps.Keys(e.GetDetails())) {
-		add(key, e.GetDetails()[key])
+		if value := e.GetDetails()[key]; key != "server_name" || value != server {
+			add(key, value)
+		}
 	}
 	return strings.Join(words, " ")
 }

@@ -1,0 +1,42 @@
+package agentconn
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/yakgate/yakgate/jobs/engine"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+)
+
+// serviceResultBytes is more than the data of any SERVICE_ command's result. Larger data is not parsed.
+const serviceResultBytes = 256
+
+// noteServiceJobs tells the fleet which services the results among some reports have started or stopped. It
+// must come before those results are stored, because the agent repeats a result only until it is acknowledged.
+func (s *session) noteServiceJobs(ctx context.Context, reports []engine.Report) error {
+	for _, r := range reports {
+		result, _ := r.Message.(*agentv1.CommandResult)
+		if service, running, ok := serviceAfter(result.GetOutcome().GetDataJson()); ok {
+			if err := s.claim.NoteServiceJob(ctx, service, running); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// serviceAfter reads the data of a result. ok is false unless it says how a command has left a service.
+func serviceAfter(data string) (service string, running, ok bool) {
+	if data == "" || len(data) > serviceResultBytes {
+		return "", false, false
+	}
+	var result struct {
+		Service string `json:"service"`
+		After   string `json:"after"`
+		DryRun  bool   `json:"dry_run"`
+	}
+	if json.Unmarshal([]byte(data), &result) != nil || result.Service == "" || result.DryRun {
+		return "", false, false
+	}
+	return result.Service, result.After == "running", result.After == "running" || result.After == "stopped"
+}
