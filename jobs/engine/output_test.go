@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -179,5 +180,22 @@ func TestAResultsOutputIsWholeWhereverAnAgentCutItsChunks(t *testing.T) {
 		if got := h.job(id).GetResult().GetOutput(); !strings.HasPrefix(got, "!€\n[") || !strings.HasSuffix(got, "]\nend") {
 			t.Errorf("got %q", got)
 		}
+	})
+}
+
+func TestARepairStatesLostOutputOnceWhetherItWasInTheHeadOrTheTail(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		p := h.startPrinter()
+		p.print(16, false)
+		p.print(20, true)
+		h.succeed(p.id)
+		for _, seq := range []uint64{3, lifecycle.TailSeq + 10*chunkBytes} {
+			h.write(store.Write{Key: outputKey(p.id, seq), Delete: true})
+		}
+		for _, found := range inconsistencies(t.Context(), h.Service, h.partition()) {
+			must(0, found.Repair(t.Context()))
+		}
+		missed, job := p.missedByANewFollower()
+		h.wantSkipped(job.GetResult(), missed)
 	})
 }

@@ -19,9 +19,6 @@ import (
 )
 
 func TestOutputAndCancels(t *testing.T) {
-	if testing.Short() {
-		t.Skip("starts the programs")
-	}
 	scenes{
 		"ACancelledCommandShowsItsRealResult": aCancelledCommandShowsItsRealResult,
 		"CutOutputIsFlaggedAndStaysText":      cutOutputIsFlagged,
@@ -146,9 +143,6 @@ func cutOutputIsFlagged(t *testing.T, g *harness.Gateway) {
 
 // The command prints each piece only when the follower has the one before, so a follower that freezes fails the test.
 func TestAFollowerGetsAllOfALongOutputWhileTheCommandRuns(t *testing.T) {
-	if testing.Short() {
-		t.Skip("starts the programs")
-	}
 	t.Parallel()
 	harness.Stores(t, func(t *testing.T, store harness.Option) {
 		const piece, pieces = 200_000, 12

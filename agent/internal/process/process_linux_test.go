@@ -1,6 +1,8 @@
 package process
 
 import (
+	"context"
+	"errors"
 	"os"
 	"strings"
 	"testing"
@@ -63,4 +65,30 @@ func FuzzParseStat(f *testing.F) {
 			t.Errorf("got %+v", p)
 		}
 	})
+}
+
+// cancelOnWrite ends a context when the program prints.
+type cancelOnWrite context.CancelFunc
+
+func (cancel cancelOnWrite) Write(p []byte) (int, error) {
+	cancel()
+	return len(p), nil
+}
+
+func TestAProgramThatEndsAsItIsStoppedEitherFinishedOrWasSignalled(t *testing.T) {
+	for range 20 {
+		ctx, cancel := context.WithCancel(t.Context())
+		exitCode, err := Run(ctx, Program{Argv: []string{"sh", "-c", "echo; exit 7"}, Stdout: cancelOnWrite(cancel)})
+		stopped, signalled := errors.AsType[*StoppedError](err)
+		finished := exitCode == 7 && err == nil
+		if !finished && (!signalled || exitCode != 143 || stopped.Signal != "SIGTERM" || !errors.Is(err, context.Canceled)) {
+			t.Fatalf("got %d, %v", exitCode, err)
+		}
+	}
+}
+
+func TestOutputBeginsWithAWholeCharacter(t *testing.T) {
+	if got, _, err := Output(t.Context(), []string{"printf", "€€€"}, 8); got != "€€" || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
 }
