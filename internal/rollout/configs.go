@@ -35,6 +35,11 @@ func (s *Service) ApplyConfig(
 		if err != nil {
 			return err
 		}
+		if kinds[Kind(e.item.GetKind())].object {
+			if err := checkObject(e.item.GetPath(), text); err != nil {
+				return err
+			}
+		}
 		version, err := e.storeText(ctx, text, format)
 		if err != nil {
 			return err

@@ -47,6 +47,9 @@ func (o observation) evaluate(plan waves.Plan, now time.Time) (apiv1.TargetState
 		if status == Applied {
 			return targetFailed, fmt.Sprintf("applied, but not healthy within %s: %s", plan.StartTimeout, complaint)
 		}
+		if o.slot.kind == Pipeline && o.want != 0 && Tag(itemStatusAt(st, o.slot).GetTag()) == o.want {
+			return targetFailed, fmt.Sprintf("not applied within %s: %s", plan.StartTimeout, firstCheckHint)
+		}
 		return targetFailed, fmt.Sprintf("not applied within %s", plan.StartTimeout)
 	default:
 		return targetRunning, ""

@@ -63,24 +63,17 @@ type Report struct {
 
 // Report records what an agent has said, cut to the limits. It writes only changes.
 func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) error {
-	_, err := s.ReportAndRead(ctx, server, r)
-	return err
-}
-
-// ReportAndRead is Report and then ItemStatuses, with one read of the store.
-func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Report) ([]ItemStatus, error) {
 	effective, err := encodeEffective(r.Effective)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	target := s.Store
 	if r.Claim != nil {
 		target = r.Claim.Store()
 	}
-	var st *recordv1.Standing
-	err = store.Update(ctx, target, server.Partition(), func(tx *store.Txn) error {
+	return store.Update(ctx, target, server.Partition(), func(tx *store.Txn) error {
 		now := timestamppb.Now()
-		st = new(recordv1.Standing)
+		st := new(recordv1.Standing)
 		if _, err := macrecord.Load(ctx, s.Keys, tx, agentStatusKey(server), st); err != nil {
 			return err
 		}
@@ -100,7 +93,6 @@ func (s *Service) ReportAndRead(ctx context.Context, server fleet.Server, r Repo
 		tx.AfterCommit(func() { s.Store.Publish(store.PartitionOf(server.TenantID), store.Hint{Topic: topic}) })
 		return macrecord.Save(s.Keys, tx, agentStatusKey(server), st)
 	})
-	return itemStatusesOf(st), err
 }
 
 func updateUncertain(st *recordv1.Standing, uncertain map[Kind]bool) {
@@ -191,7 +183,6 @@ func (s *Service) ItemStatuses(ctx context.Context, server fleet.Server) ([]Item
 	return itemStatusesOf(statuses[server.ID]), err
 }
 
-// itemStatusesOf never returns nil.
 func itemStatusesOf(st *recordv1.Standing) []ItemStatus {
 	statuses := make([]ItemStatus, 0, len(st.GetHoldings()))
 	for _, h := range st.GetHoldings() {

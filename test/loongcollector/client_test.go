@@ -83,13 +83,17 @@ func post(t *testing.T, url string, body []byte, header ...string) (int, message
 
 const applying, applied, failed = 1, 2, 3
 
+// stopped is a status that a released agent reports as the version -1, with no status.
+const stopped = 4
+
 type held struct {
 	version, status int64
 	detail          string
 }
 
 // collector is an agent. A released one sends its full state each time, with no
-// flag, and ignores errors. One that follows the spec compresses its heartbeats,
+// flag, ignores errors, and loads configurations as scan says.
+// One that follows the spec compresses its heartbeats,
 // and reports what it fetched by ReportStatus.
 type collector struct {
 	t             *testing.T
@@ -102,13 +106,19 @@ type collector struct {
 	lastState        message
 	configs          [2]map[string]held // pipelines, and instance configurations
 	commands         map[string]held
+	// A released agent has these too: the files that have changed since its last scan, and what it has loaded.
+	unscanned [2]map[string]bool
+	running   [2]map[string]string
 
 	// Counts of what it was sent and asked.
 	updates, fetches, compressed, askedForAll, commandsRun int
 }
 
 func newCollector(t *testing.T, url, host string, spec bool) *collector {
-	return &collector{t: t, url: url, host: host, ip: "192.0.2.1", spec: spec, capabilities: 3, configs: [2]map[string]held{{}, {}}, commands: map[string]held{}}
+	return &collector{
+		t: t, url: url, host: host, ip: "192.0.2.1", spec: spec, capabilities: 3, commands: map[string]held{},
+		configs: [2]map[string]held{{}, {}}, unscanned: [2]map[string]bool{{}, {}}, running: [2]map[string]string{{}, {}},
+	}
 }
 
 func (c *collector) instance() string { return fmt.Sprintf("%s_%s_%d", c.host, c.ip, c.starts) }
@@ -117,17 +127,29 @@ func (c *collector) instance() string { return fmt.Sprintf("%s_%s_%d", c.host, c
 func (c *collector) restart() {
 	c.starts++
 	c.sequence, c.lastState, c.commands = 0, nil, map[string]held{}
+	if c.spec {
+		return
+	}
+	for kind, files := range c.configs {
+		clear(c.running[kind])
+		for name, file := range files {
+			c.store(kind, name, file.version, message(file.detail))
+		}
+	}
 }
 
 func (c *collector) statuses(first protowire.Number) (m message) {
 	for i, all := range []map[string]held{c.configs[0], c.configs[1], c.commands} {
 		var entries []message
 		for name, h := range all {
+			if h.status == stopped {
+				h = held{version: -1}
+			}
 			entry := build(1, name, 2, h.version)
 			if i == 2 && c.spec {
 				entry = build(1, "custom", 2, name)
 			}
-			if entry = entry.with(3, h.status).with(5, build(1, "an", 2, "extra")); h.status == failed {
+			if entry = entry.with(3, h.status).with(5, build(1, "an", 2, "extra")); h.status == failed && (c.spec || i == 2) {
 				entry = entry.with(4, "no such plugin")
 			}
 			entries = append(entries, entry)
@@ -201,14 +223,17 @@ func (c *collector) act(reply message) {
 			c.updates++
 			if name := string(u.one(1)); u.number(2) == -1 {
 				delete(c.configs[i], name)
-			} else {
+			} else if c.spec {
 				c.configs[i][name] = take(u.number(2), u.one(3))
+			} else {
+				c.store(i, name, u.number(2), u.one(3))
 			}
 		}
 		if fetch && c.spec {
 			c.call("/Agent/ReportStatus", append(build(1, "report", 2, c.instance()), c.statuses(3)...))
 		}
 	}
+	c.scan()
 	for _, command := range reply.all(6) {
 		first := protowire.Number(1)
 		if c.spec {

@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/fleet"
-	"github.com/yakgate/yakgate/internal/rollout"
 )
 
 const (
@@ -33,15 +32,30 @@ func (s *Server) heartbeat(ctx context.Context, req request) (proto.Message, err
 	connection.Notify = changed.Notify
 	reply := &wire.HeartbeatReply{Capabilities: serverCapabilities}
 	var claim *fleet.Claim
-	var statuses []rollout.ItemStatus
+	stopWatching := func() {}
+	defer func() { stopWatching() }()
 	err := s.limited(ctx, req, func() (err error) {
 		h := new(wire.Heartbeat)
 		if err := decode(req.body, h); err != nil {
 			return err
 		}
 		reply.RequestId = h.GetRequestId()
-		claim, statuses, err = s.receive(ctx, req, connection, h)
-		return err
+		var report configReport
+		claim, report, err = s.receive(ctx, req, connection, h)
+		if err != nil || claim == nil {
+			return err
+		}
+		if req.wait {
+			stopWatching = s.config.Rollouts.Watch(claim.Server, connection.Notify)
+		}
+		updates, err := s.updates(ctx, claim, report)
+		if err != nil {
+			return err
+		}
+		if err := claim.Processed(ctx, h.GetSequence()); err != nil {
+			return err
+		}
+		return s.offer(ctx, claim, updates, reply)
 	})
 	if err != nil {
 		return nil, err
@@ -53,36 +67,44 @@ func (s *Server) heartbeat(ctx context.Context, req request) (proto.Message, err
 	// The body is not kept while the heartbeat waits for a change.
 	req.body = nil
 	listen.FromContext(ctx).Hold(0)
-	if req.wait {
-		defer s.config.Rollouts.Watch(claim.Server, connection.Notify)()
-	}
-	for due := time.After(s.config.Interval); ; {
-		if err := s.limited(ctx, req, func() error { return s.offer(ctx, claim, statuses, reply) }); err != nil {
-			return nil, err
-		}
-		if !req.wait || len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) > 0 {
-			return reply, nil
-		}
+	for due := time.After(s.config.Interval); req.wait && isEmpty(reply); {
 		select {
 		case <-changed:
-			statuses = nil // the agent may have reported since
 		case <-due:
 			return reply, nil
 		case <-ctx.Done():
 			return reply, nil
 		}
+		err := s.limited(ctx, req, func() error {
+			updates, err := s.updates(ctx, claim, configReport{})
+			if err != nil {
+				return err
+			}
+			return s.offer(ctx, claim, updates, reply)
+		})
+		if err != nil {
+			return nil, err
+		}
 	}
+	return reply, nil
 }
 
-// receive stores what a heartbeat says. It returns no claim if the heartbeat is partial and the gateway lacks the rest.
-func (s *Server) receive(ctx context.Context, req request, connection fleet.ExternalConnection, h *wire.Heartbeat) (*fleet.Claim, []rollout.ItemStatus, error) {
+func isEmpty(reply *wire.HeartbeatReply) bool {
+	return len(reply.GetPipelines())+len(reply.GetInstances())+len(reply.GetCommands()) == 0
+}
+
+// receive stores what a heartbeat says of the agent and its commands, and returns what it says of configurations.
+// It returns no claim if the heartbeat is partial and the gateway lacks the rest.
+func (s *Server) receive(
+	ctx context.Context, req request, connection fleet.ExternalConnection, h *wire.Heartbeat,
+) (*fleet.Claim, configReport, error) {
 	instance, err := instanceName(h.GetInstanceId())
 	if err != nil {
-		return nil, nil, err
+		return nil, configReport{}, err
 	}
 	commands, err := s.config.Dialect.readStatuses(h.GetCommands())
 	if err != nil {
-		return nil, nil, err
+		return nil, configReport{}, err
 	}
 	// Released agents always send everything, and never set the flag.
 	full := h.GetFlags()&flagFullState != 0 || h.GetAttributes() != nil
@@ -94,25 +116,21 @@ func (s *Server) receive(ctx context.Context, req request, connection fleet.Exte
 	} else {
 		claim, err = s.connectKnown(ctx, connection, instance)
 		if fault.Is(err, fault.NotFound) {
-			return nil, nil, nil
+			return nil, configReport{}, nil
 		}
 	}
 	if err == nil {
 		err = s.admit(ctx, req, claim, commands)
 	}
 	if err != nil || !full && !claim.Follows(h.GetSequence()) {
-		return nil, nil, err
+		return nil, configReport{}, err
 	}
 	if full {
 		if err := claim.Describe(ctx, d); err != nil {
-			return nil, nil, err
+			return nil, configReport{}, err
 		}
 	}
-	statuses, err := s.storeStatuses(ctx, claim, inventory{h.GetPipelines(), h.GetInstances()}, full)
-	if err != nil {
-		return nil, nil, err
-	}
-	return claim, statuses, claim.Processed(ctx, h.GetSequence())
+	return claim, configReport{inventory{h.GetPipelines(), h.GetInstances()}, full}, nil
 }
 
 // admit stores the results of commands in a request, and then refuses the rest of the request if the agent is past
@@ -127,12 +145,10 @@ func (s *Server) admit(ctx context.Context, req request, claim *fleet.Claim, com
 	return claim.AdmitMessage()
 }
 
-// offer fills a reply with the updates and commands that the agent lacks.
-func (s *Server) offer(ctx context.Context, claim *fleet.Claim, statuses []rollout.ItemStatus, reply *wire.HeartbeatReply) error {
-	updates, err := s.updates(ctx, claim, statuses)
-	if err != nil {
-		return err
-	}
+// offer fills a reply with updates, and with the commands that the agent lacks.
+func (s *Server) offer(
+	ctx context.Context, claim *fleet.Claim, updates [2][]*wire.Update, reply *wire.HeartbeatReply,
+) (err error) {
 	reply.Pipelines = updates[0]
 	reply.Instances = updates[1]
 	if proto.Size(reply) > LoongInlineBytes {

@@ -8,7 +8,7 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// ledgerPrefix begins the key of the commands that an agent has been sent and has not confirmed.
+// ledgerPrefix begins the key of the record of the configurations and commands that an agent has been sent.
 const ledgerPrefix = "loongcollector/"
 
 // Prune drops a partition's ledgers whose agents are no longer stored. It needs no Server, because the
