@@ -13,7 +13,7 @@ import (
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
-// echoingAgent is a fleet of one agent, whose jobs end at once with the args and the lane that they were given.
+// echoingAgent is a fleet of one agent, whose jobs end at once and print their args.
 type echoingAgent struct {
 	Fleet
 	Jobs
@@ -27,7 +27,7 @@ func (a echoingAgent) Resolve(context.Context, fleet.Caller, string) (*recordv1.
 func (echoingAgent) RunAndWait(
 	_ context.Context, _ access.Principal, req *apiv1.EnqueueJobRequest, _ func(*apiv1.OutputChunk) error,
 ) (*apiv1.Job, error) {
-	return &apiv1.Job{ArgsJson: req.GetArgsJson(), Lane: req.GetLane()}, nil
+	return &apiv1.Job{Result: &apiv1.JobResult{Output: req.GetArgsJson()}, Lane: req.GetLane()}, nil
 }
 
 func TestOnlyAnAgentThatKnowsBeesShellArgsGetsThem(t *testing.T) {
@@ -36,7 +36,7 @@ func TestOnlyAnAgentThatKnowsBeesShellArgsGetsThem(t *testing.T) {
 	for want, agent := range map[string]echoingAgent{"plain": {}, "with options": {facts: current.GetFacts()}} {
 		jobs := beeShellJobs{Jobs: agent, fleet: agent, argsJSON: "with options"}
 		job := expect.Must(jobs.RunAndWait(t.Context(), access.Principal{}, &apiv1.EnqueueJobRequest{ArgsJson: "plain"}, nil))
-		if job.GetArgsJson() != want || job.GetLane() == "" {
+		if job.GetResult().GetOutput() != want || job.GetLane() == "" {
 			t.Errorf("got %v, want the args %q", job, want)
 		}
 	}
