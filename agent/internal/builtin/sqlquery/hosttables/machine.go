@@ -13,10 +13,10 @@ import (
 	"github.com/shirou/gopsutil/v4/cpu"
 	gohost "github.com/shirou/gopsutil/v4/host"
 	"github.com/shirou/gopsutil/v4/mem"
-	"golang.org/x/sync/singleflight"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/builtin/sqlquery"
+	"github.com/yakgate/yakgate/agent/internal/mounts"
 	"github.com/yakgate/yakgate/internal/base/rows"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
@@ -28,7 +28,7 @@ type yielder = func(row ...rows.Value) bool
 type Machine struct {
 	command.Host
 	cpu    cpuReadings
-	mounts singleflight.Group
+	mounts mounts.Meter
 }
 
 // New wraps a host. It reads nothing.
