@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/docs"
 	"github.com/yakgate/yakgate/internal/audit"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
 )
@@ -45,6 +46,7 @@ func TestEveryRouteAnswersAsTheOpenAPIFileSays(t *testing.T) {
 	c.callBatches()
 	c.callQueries()
 	c.callFleet()
+	c.callProblems()
 	c.callOpAMP(opampAddr)
 	c.callConfigs()
 	c.callPackages()
@@ -149,7 +151,6 @@ func (c *caller) callFleet() {
 	c.ok("GetAgentLoad web-1", "")
 	c.ok("SummarizeFleet ?group_by=host/os&connected=true", "")
 	c.ok("ListCommands ?name=web-1", "")
-	c.ok("ListProblems", "")
 	c.ok("LabelAgent web-1", `{"set": {"env": "test"}, "remove": ["rack"]}`)
 	c.ok("RenameAgent old", `{"new_name": "spare"}`)
 	c.ok("RevokeAgent spare", `{"reason": "sold"}`)
@@ -165,6 +166,21 @@ func (c *caller) callFleet() {
 	original.Kill()
 	twin.Kill()
 	c.ok("ReleaseAgent twin", "")
+}
+
+// callProblems adds an agent whose one service then stops.
+func (c *caller) callProblems() {
+	stopped := newGate(c.t)
+	config := fmt.Sprintf(`services: {redis: {status: [/bin/sh, -c, "test ! -e '%s'"], reload: [/bin/true], test: [/bin/true]}}`, stopped)
+	agent := c.g.Agent("cache", harness.AgentConfig(config))
+	defer agent.Kill()
+	c.g.AwaitAgent("cache", func(a *apiv1.Agent) bool {
+		return a.GetServiceStates()["redis"] == agentv1.ServiceState_SERVICE_STATE_RUNNING
+	})
+	stopped.open(c.t)
+	testbed.Eventually(c.t, "the problem", func() bool { return strings.Contains(c.ok("ListProblems", "").get("problems"), "redis") })
+	c.ok("GetAgent cache", "")
+	c.ok("DismissProblem cache", `{"subject": "redis"}`)
 }
 
 // callOpAMP adds the agent collector@host, which then says nothing more.
