@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -81,7 +82,7 @@ func (p *panel) lastError() (last string) {
 
 func (p *panel) command(env []string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(p.t.Context(), testbed.Program(p.t, "php"), append([]string{"artisan.php"}, args...)...)
-	cmd.Dir, cmd.Env = p.dir, append(env, p.env...)
+	cmd.Dir, cmd.Env = p.dir, slices.Concat(env, p.env)
 	return cmd
 }
 
