@@ -44,7 +44,7 @@ var rows = [][]string{
 	{"agent/internal/..."},
 	{"agent/commands/commandtest"},
 	{"agent/command", "enrollment"},
-	{"signing/frames"},
+	{"signing/frames", "docs"},
 	{"signing", "jobs", "commandspec"},
 	{"internal/base/..."},
 	{"proto/yakgate/api/v1"},

@@ -37,11 +37,6 @@ func Commands(scriptsDir string) []command.Command {
 	}
 }
 
-// Run runs a script as SHELL does with default options.
-func Run(ctx context.Context, job command.Job, text string) (command.Result, error) {
-	return runText(ctx, job, commandspec.ShellArgs{Command: text})
-}
-
 func findScript(dir, name string) (string, error) {
 	path := filepath.Join(dir, name)
 	info, err := os.Lstat(path)
