@@ -5,12 +5,13 @@ import (
 	"errors"
 	"time"
 
+	"github.com/yakgate/yakgate/api/server/idempotency"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/internal/cluster"
 )
 
 // prune drops the tokens, API keys and agents that have been of no use for as long
-// as jobs are kept. The audit log has their history.
+// as jobs are kept. The audit log has their history. It also drops old answers to keyed calls.
 func (s *Server) prune(ctx context.Context) error {
 	c := &s.config
 	round := func(ctx context.Context, l *cluster.Lease) error {
@@ -19,6 +20,7 @@ func (s *Server) prune(ctx context.Context) error {
 		return errors.Join(
 			s.access.Prune(ctx, p, before),
 			s.issuer.Prune(ctx, p, before),
+			idempotency.Prune(ctx, s.store, p),
 			s.opamp.Prune(ctx, p),
 			loongcollector.Prune(ctx, s.store, s.fleet, p),
 			// An agent is told that it was revoked for as long as it could have come back.

@@ -2,12 +2,16 @@
 //
 // The client always uses TLS and checks the gateway's certificate. It retries only calls that are safe to repeat,
 // and only for a bounded time. Every failure is an [*Error].
+//
+// A request that makes a token, an API key, a tenant, a webhook, a package or a roll-out gets a random idempotency
+// key if it has none, so it is retried too.
 package client
 
 import (
 	"context"
 	"crypto"
 	"crypto/ed25519"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/propagation"
@@ -49,6 +53,8 @@ type Client struct {
 	retryFor  time.Duration
 	resumeFor time.Duration
 	orderKey  crypto.Signer
+	// keysHonoured says that the gateway is known to honour the idempotency key of every create.
+	keysHonoured atomic.Bool
 }
 
 // Option changes how a Client works.
@@ -98,7 +104,7 @@ func New(profile Profile, options ...Option) (*Client, error) {
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: wirelimit.Keepalive, Timeout: wirelimit.Handshake}),
 		// One job can hold its args, its output and its findings, each at its limit.
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(8*wirelimit.RequestBytes)),
-		grpc.WithUnaryInterceptor(c.call),
+		grpc.WithChainUnaryInterceptor(c.keyCreate, c.call),
 		grpc.WithStreamInterceptor(c.openStream))
 	if err != nil {
 		return nil, fault.Field("address", "%w", err)

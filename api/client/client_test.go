@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -32,8 +33,11 @@ type flaky struct {
 	apiv1.UnimplementedJobServiceServer
 	apiv1.UnimplementedEventServiceServer
 	apiv1.UnimplementedTokenServiceServer
-	profile client.Profile
-	proxy   *testbed.TCPProxy
+	apiv1.UnimplementedAccessServiceServer
+	// honoursKeys makes it a gateway that is newer than v0.1.0.
+	honoursKeys atomic.Bool
+	profile     client.Profile
+	proxy       *testbed.TCPProxy
 	// fail gives the failure of each call, counted from 1.
 	fail func(call int) error
 
@@ -61,6 +65,7 @@ func startFlaky(t *testing.T, fail func(f *flaky, call int) error) *flaky {
 	apiv1.RegisterJobServiceServer(server, f)
 	apiv1.RegisterEventServiceServer(server, f)
 	apiv1.RegisterTokenServiceServer(server, f)
+	apiv1.RegisterAccessServiceServer(server, f)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.Serve(listener) })
 	t.Cleanup(func() { server.Stop(); serving.Wait() })
@@ -99,8 +104,12 @@ func (f *flaky) WaitJob(ctx context.Context, _ *apiv1.WaitJobRequest) (*apiv1.Jo
 	return &apiv1.Job{Id: "j", State: apiv1.JobState_JOB_STATE_SUCCEEDED}, f.called(ctx, "")
 }
 
-func (f *flaky) CreateToken(ctx context.Context, _ *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
-	return &apiv1.CreateTokenResponse{}, f.called(ctx, "")
+func (f *flaky) CreateToken(ctx context.Context, req *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
+	return &apiv1.CreateTokenResponse{}, f.called(ctx, req.GetIdempotencyKey())
+}
+
+func (f *flaky) WhoAmI(context.Context, *apiv1.WhoAmIRequest) (*apiv1.WhoAmIResponse, error) {
+	return &apiv1.WhoAmIResponse{IdempotentCreates: f.honoursKeys.Load()}, nil
 }
 
 func (f *flaky) ListJobs(ctx context.Context, req *apiv1.ListJobsRequest) (*apiv1.ListJobsResponse, error) {

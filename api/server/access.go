@@ -26,8 +26,7 @@ func (s accessService) UpdateTenant(ctx context.Context, req *apiv1.UpdateTenant
 }
 
 func (s accessService) CreateKey(ctx context.Context, req *apiv1.CreateKeyRequest) (*apiv1.CreateKeyResponse, error) {
-	made, err := s.access.CreateKey(ctx, caller(ctx), req)
-	return made, unrepeatable(err, "")
+	return s.access.CreateKey(ctx, caller(ctx), req)
 }
 
 func (s accessService) ListKeys(ctx context.Context, req *apiv1.ListKeysRequest) (*apiv1.ListKeysResponse, error) {
@@ -42,5 +41,10 @@ func (s accessService) RevokeKey(ctx context.Context, req *apiv1.RevokeKeyReques
 }
 
 func (s accessService) WhoAmI(ctx context.Context, req *apiv1.WhoAmIRequest) (*apiv1.WhoAmIResponse, error) {
-	return s.access.WhoAmI(ctx, caller(ctx), req)
+	me, err := s.access.WhoAmI(ctx, caller(ctx), req)
+	if err != nil {
+		return nil, err
+	}
+	me.IdempotentCreates = true
+	return me, nil
 }

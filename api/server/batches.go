@@ -13,21 +13,13 @@ type batchService struct {
 }
 
 func (s batchService) CreateBatch(ctx context.Context, req *apiv1.CreateBatchRequest) (*apiv1.Batch, error) {
-	key, err := idempotencyKey(ctx, req.GetIdempotencyKey())
-	if err != nil {
-		return nil, err
-	}
-	req.IdempotencyKey = key
-	made, err := s.batches.CreateBatch(ctx, caller(ctx), req)
-	return made, unrepeatable(err, key)
+	return s.batches.CreateBatch(ctx, caller(ctx), req)
 }
 
 func (s batchService) PreviewBatch(ctx context.Context, req *apiv1.PreviewBatchRequest) (*apiv1.PreviewBatchResponse, error) {
-	key, err := idempotencyKey(ctx, req.GetBatch().GetIdempotencyKey())
-	if err != nil {
+	if _, err := takeIdempotencyKey(ctx, req.GetBatch()); err != nil {
 		return nil, err
 	}
-	req.Batch.IdempotencyKey = key
 	return s.batches.PreviewBatch(ctx, caller(ctx), req)
 }
 
@@ -64,11 +56,5 @@ func (s batchService) CancelBatch(ctx context.Context, req *apiv1.CancelBatchReq
 }
 
 func (s batchService) RetryBatch(ctx context.Context, req *apiv1.RetryBatchRequest) (*apiv1.Batch, error) {
-	key, err := idempotencyKey(ctx, req.GetIdempotencyKey())
-	if err != nil {
-		return nil, err
-	}
-	req.IdempotencyKey = key
-	made, err := s.batches.RetryBatch(ctx, caller(ctx), req)
-	return made, unrepeatable(err, key)
+	return s.batches.RetryBatch(ctx, caller(ctx), req)
 }

@@ -64,7 +64,7 @@ func inRig(t *testing.T, test func(*testing.T, *rig)) {
 		defer rights.Close()
 		r := &rig{ctx: t.Context()}
 		r.Server = expect.Must(New(Config{
-			Access: rights, Jobs: new(engine.Service), OpAMP: r, Webhooks: r, Backup: r.backup,
+			Store: db, Access: rights, Jobs: new(engine.Service), OpAMP: r, Webhooks: r, Backup: r.backup,
 			Tracing: new(telemetry.Tracing), Meter: noop.Meter{}, Logger: slog.New(slog.DiscardHandler),
 		}))
 		listener := bufconn.Listen(256 << 10)

@@ -53,10 +53,11 @@ func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) 
 }
 
 func (s *Server) guardUnary(method string, handler grpc.MethodHandler) grpc.MethodHandler {
+	guardRepeats := s.repeatGuard(method)
 	return func(service any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (reply any, err error) {
 		err = s.serve(ctx, method, func(ctx context.Context, c *call) (err error) {
 			receive := func(request any) error { return c.receive(ctx, request.(proto.Message), decode) }
-			reply, err = handler(service, ctx, receive, nil)
+			reply, err = handler(service, ctx, receive, guardRepeats)
 			if err == nil {
 				reply, err = c.countUnaryReply(reply)
 			}
@@ -174,12 +175,20 @@ func (s *Server) authenticate(ctx context.Context) (access.Principal, error) {
 
 // Authenticate returns the caller whom the values of the headers Authorization and Yakgate-Tenant name.
 func Authenticate(ctx context.Context, keys *access.Service, authorization, tenant string) (access.Principal, error) {
-	scheme, key, _ := strings.Cut(authorization, " ")
-	key = strings.TrimSpace(key)
-	if !strings.EqualFold(scheme, "bearer") || key == "" {
+	key := bearerKey(authorization)
+	if key == "" {
 		return access.Principal{}, fault.New(fault.Unauthorized, `the call has no API key; send the header "Authorization: Bearer KEY"`)
 	}
 	return keys.Authenticate(ctx, key, tenant)
+}
+
+// bearerKey returns the API key in the value of an Authorization header, or "".
+func bearerKey(authorization string) string {
+	scheme, key, _ := strings.Cut(authorization, " ")
+	if !strings.EqualFold(scheme, "bearer") {
+		return ""
+	}
+	return strings.TrimSpace(key)
 }
 
 func (s *Server) validate(request proto.Message) error {

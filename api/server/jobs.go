@@ -2,9 +2,7 @@ package server
 
 import (
 	"context"
-	"unicode/utf8"
 
-	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/jobs/attention"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -16,21 +14,13 @@ type jobService struct {
 }
 
 func (s jobService) EnqueueJob(ctx context.Context, req *apiv1.EnqueueJobRequest) (*apiv1.Job, error) {
-	key, err := idempotencyKey(ctx, req.GetIdempotencyKey())
-	if err != nil {
-		return nil, err
-	}
-	req.IdempotencyKey = key
-	job, err := s.jobs.EnqueueAndWait(ctx, caller(ctx), req, callOf(ctx).ticket.releaseSlot)
-	return job, unrepeatable(err, key)
+	return s.jobs.EnqueueAndWait(ctx, caller(ctx), req, callOf(ctx).ticket.releaseSlot)
 }
 
 func (s jobService) PreviewJob(ctx context.Context, req *apiv1.PreviewJobRequest) (*apiv1.PreviewJobResponse, error) {
-	key, err := idempotencyKey(ctx, req.GetJob().GetIdempotencyKey())
-	if err != nil {
+	if _, err := takeIdempotencyKey(ctx, req.GetJob()); err != nil {
 		return nil, err
 	}
-	req.Job.IdempotencyKey = key
 	return s.jobs.Preview(ctx, caller(ctx), req.GetJob())
 }
 
@@ -68,23 +58,4 @@ func (s jobService) ReleaseJob(ctx context.Context, req *apiv1.ReleaseJobRequest
 
 func (s jobService) ExplainJob(ctx context.Context, req *apiv1.ExplainJobRequest) (*apiv1.ExplainJobResponse, error) {
 	return s.jobs.Explain(ctx, caller(ctx), req.GetId())
-}
-
-// IdempotencyMetadata is the metadata key that carries REST's Idempotency-Key header. It is
-// binary metadata, because an idempotency key may hold any text.
-const IdempotencyMetadata = "idempotency-key-bin"
-
-// idempotencyKey takes a request's key from its body or from REST's header.
-func idempotencyKey(ctx context.Context, inBody string) (string, error) {
-	inHeader := header(ctx, IdempotencyMetadata)
-	if inHeader == "" {
-		return inBody, nil
-	}
-	if !utf8.ValidString(inHeader) {
-		return "", fault.Field(IdempotencyMetadata, "must be UTF-8")
-	}
-	if inBody != "" && inBody != inHeader {
-		return "", fault.Field("idempotency_key", "differs from the Idempotency-Key header; give only one")
-	}
-	return inHeader, nil
 }

@@ -13,11 +13,9 @@ type queryService struct {
 }
 
 func (s queryService) Query(req *apiv1.QueryRequest, stream apiv1.QueryService_QueryServer) error {
-	key, err := idempotencyKey(stream.Context(), req.GetIdempotencyKey())
-	if err != nil {
+	if _, err := takeIdempotencyKey(stream.Context(), req); err != nil {
 		return err
 	}
-	req.IdempotencyKey = key
 	return s.queries.Query(stream.Context(), caller(stream.Context()), req, func(part *apiv1.QueryResponse) error {
 		if host := part.GetHost(); host.GetError() != nil {
 			host.Error = fault.From(remedy.ForGRPC(fault.FromProto(host.GetError()))).Proto()

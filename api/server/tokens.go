@@ -13,8 +13,7 @@ type tokenService struct {
 }
 
 func (s tokenService) CreateToken(ctx context.Context, req *apiv1.CreateTokenRequest) (*apiv1.CreateTokenResponse, error) {
-	made, err := s.enrollment.CreateToken(ctx, caller(ctx), req)
-	return made, unrepeatable(err, "")
+	return s.enrollment.CreateToken(ctx, caller(ctx), req)
 }
 
 func (s tokenService) ListTokens(ctx context.Context, req *apiv1.ListTokensRequest) (*apiv1.ListTokensResponse, error) {

@@ -20,8 +20,7 @@ type webhookService struct {
 }
 
 func (s webhookService) CreateWebhook(ctx context.Context, req *apiv1.CreateWebhookRequest) (*apiv1.CreateWebhookResponse, error) {
-	made, err := s.webhooks.CreateWebhook(ctx, caller(ctx), req)
-	return made, unrepeatable(err, "")
+	return s.webhooks.CreateWebhook(ctx, caller(ctx), req)
 }
 
 func (s webhookService) ListWebhooks(ctx context.Context, req *apiv1.ListWebhooksRequest) (*apiv1.ListWebhooksResponse, error) {

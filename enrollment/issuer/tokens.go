@@ -189,9 +189,9 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 // RevokeToken stops enrolments with a token. That includes the agents that have a certificate but have not yet
 // connected. It may be repeated.
 func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv1.RevokeTokenRequest) (*apiv1.Token, error) {
-	id := strings.ToLower(strings.TrimSpace(req.GetId()))
-	if secret, err := enrollment.ParseToken(req.GetId()); err == nil {
-		id = secret.ID()
+	id, err := s.tokenIDOf(ctx, p, req.GetId())
+	if err != nil {
+		return nil, err
 	}
 	// The text is not repeated in the error: it may be most of a token.
 	missing := remedy.NoSuchToken.Of(fault.New(fault.NotFound, "there is no token with that ID"))
@@ -199,7 +199,7 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 		return nil, missing
 	}
 	record := new(recordv1.Token)
-	err := store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		found, err := macrecord.Load(ctx, s.keys, tx, tokenRecords+id, record)
 		switch {
 		case err != nil:
@@ -216,6 +216,17 @@ func (s *Service) RevokeToken(ctx context.Context, p access.Principal, req *apiv
 		return nil, err
 	}
 	return record.GetToken(), nil
+}
+
+// tokenIDOf takes a token's ID, a prefix that only one of the tokens that p sees has, or the token itself.
+func (s *Service) tokenIDOf(ctx context.Context, p access.Principal, text string) (string, error) {
+	if secret, err := enrollment.ParseToken(text); err == nil {
+		return secret.ID(), nil
+	}
+	return access.CompleteID(ctx, s.store, p, "token", tokenRecords, text, func(r store.Record) bool {
+		record := new(recordv1.Token)
+		return macrecord.Decode(s.keys, r.Key, r.Value, record) == nil && maySee(p, record.GetToken())
+	})
 }
 
 // VoidTokens revokes every token that could still enrol an agent, and returns their number. It is for a restored store,

@@ -63,8 +63,12 @@ func (r Revoker) Revoke(ctx context.Context, p Principal, req *apiv1.RevokeKeyRe
 	// The caller may be revoking its own key, which ends its calls.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), RevocationTime)
 	defer cancel()
+	rootID, err := r.Access.keyIDOf(ctx, p, req.GetId())
+	if err != nil {
+		return nil, err
+	}
 	v := &revocation{
-		Revoker: r, by: p, rootID: keyIDOf(req.GetId()),
+		Revoker: r, by: p, rootID: rootID,
 		makers: map[string]string{}, tokenEvents: map[string][]*apiv1.Event{}, answer: new(apiv1.Revocation),
 	}
 	if err := v.loadRoot(ctx); err != nil {

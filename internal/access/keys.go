@@ -174,13 +174,17 @@ func (s *Service) ListKeys(
 
 // RevokeKey revokes a key that ListKeys shows. It may be repeated.
 func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeKeyRequest) (*apiv1.Key, error) {
-	id, missing := keyIDOf(req.GetId()), noSuchKey()
+	id, err := s.keyIDOf(ctx, p, req.GetId())
+	if err != nil {
+		return nil, err
+	}
+	missing := noSuchKey()
 	if checkName(id) != nil {
 		return nil, missing
 	}
 	record := new(recordv1.Key)
 	defer s.clearAllCaches()
-	err := store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
+	err = store.Update(ctx, s.store, store.PartitionOf(p.TenantID), func(tx *store.Txn) error {
 		found, err := macrecord.Load(ctx, s.keys, tx, keysOf(p.TenantID)+id, record)
 		switch key := record.GetKey(); {
 		case err != nil:
@@ -205,12 +209,15 @@ func (s *Service) RevokeKey(ctx context.Context, p Principal, req *apiv1.RevokeK
 	return record.GetKey(), nil
 }
 
-// keyIDOf takes a key's ID, or the key itself.
-func keyIDOf(text string) string {
+// keyIDOf takes a key's ID, a prefix that only one of the keys that p manages has, or the key itself.
+func (s *Service) keyIDOf(ctx context.Context, p Principal, text string) (string, error) {
 	if given, err := parseSecret(text); err == nil {
-		return given.id()
+		return given.id(), nil
 	}
-	return strings.ToLower(strings.TrimSpace(text))
+	return CompleteID(ctx, s.store, p, "API key", keysOf(p.TenantID), text, func(r store.Record) bool {
+		record := new(recordv1.Key)
+		return macrecord.Decode(s.keys, r.Key, r.Value, record) == nil && manages(p, record.GetKey())
+	})
 }
 
 // noSuchKey does not quote the ID, because a mistyped one may be most of a secret.

@@ -1,6 +1,7 @@
 package access
 
 import (
+	"crypto/hkdf"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
@@ -15,7 +16,11 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-const secretPrefix = "yakk1_"
+const (
+	secretPrefix = "yakk1_"
+	// idBytes is how much of a key's hash is its ID.
+	idBytes = 8
+)
 
 // secret is an API key. It contains its tenant's ID, which locates the key's record.
 type secret struct {
@@ -32,9 +37,18 @@ func newSecret(tenant uuid.UUID) secret {
 // hash needs no stretching: the secret is random, not a password.
 func (s secret) hash() [sha256.Size]byte { return sha256.Sum256(append(s.tenant[:], s.random[:]...)) }
 
+// DeriveKey returns size bytes that only the holder of an API key can derive. Each purpose has its own.
+func DeriveKey(apiKey, purpose string, size int) ([]byte, error) {
+	s, err := parseSecret(apiKey)
+	if err != nil {
+		return nil, err
+	}
+	return hkdf.Key(sha256.New, s.random[:], s.tenant[:], purpose, size)
+}
+
 func (s secret) id() string {
 	sum := s.hash()
-	return hex.EncodeToString(sum[:8])
+	return hex.EncodeToString(sum[:idBytes])
 }
 
 func (s secret) text() string {

@@ -65,10 +65,10 @@ func checkLimits(req *apiv1.EnqueueJobRequest, retention time.Duration) error {
 		return len(name) > wirelimit.NameBytes || strings.ContainsFunc(name, forbidden)
 	}
 	capabilities := req.GetRequiredCapabilities()
+	if err := CheckIdempotencyKey(req.GetIdempotencyKey()); err != nil {
+		return err
+	}
 	switch {
-	case len(req.GetIdempotencyKey()) > IdempotencyKeyBytes:
-		return fault.Field("idempotency_key", "has %d bytes, and the limit is %d; use a hash of it",
-			len(req.GetIdempotencyKey()), IdempotencyKeyBytes)
 	case req.GetTimeoutSec() < 0 || seconds(req.GetTimeoutSec()) > wirelimit.JobTimeout:
 		return fault.Field("timeout_sec", "must be from 1 s to %s", exactly(wirelimit.JobTimeout))
 	case req.GetExpiresSec() < 0 || seconds(req.GetExpiresSec()) > max(retention, time.Second):
@@ -88,6 +88,15 @@ func checkLimits(req *apiv1.EnqueueJobRequest, retention time.Duration) error {
 			return fault.Field("metadata", "%.40q: a key has 1 to %d bytes, and a value at most as many",
 				key, MetadataBytes)
 		}
+	}
+	return nil
+}
+
+// CheckIdempotencyKey refuses a key that is too long.
+func CheckIdempotencyKey(key string) error {
+	if len(key) > IdempotencyKeyBytes {
+		return fault.Field("idempotency_key", "has %d bytes, and the limit is %d; use a hash of it",
+			len(key), IdempotencyKeyBytes)
 	}
 	return nil
 }

@@ -133,6 +133,7 @@ var consequences = []struct {
 	},
 	{[]string{"access/tenant"}, "A tenant whose record is lost cannot be used. Restore a backup."},
 	{[]string{"enrollment/"}, "A token whose record is lost is refused. Make another."},
+	{[]string{"keyed-call/"}, "An idempotency key is forgotten, so a repeat of its call would act again."},
 	{[]string{"webhook/"}, "A webhook whose record is lost gets no more events. Create it again."},
 	{
 		[]string{"batch/", "batch-request/", "batch-target/"},

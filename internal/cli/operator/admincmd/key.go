@@ -29,7 +29,7 @@ import (
 
 // Key returns `yakgate key`.
 func Key() *cobra.Command {
-	return cli.Group("key", "Make and revoke API keys, and make a key that signs orders", createKey(), listKeys(), revokeKey(), orderKey())
+	return cli.Group("key", "Make and revoke API keys, and make a key that signs orders", createKey(), listKeys(), revokeKey(), keyCertificate(), orderKey())
 }
 
 func createKey() *cobra.Command {
@@ -38,7 +38,7 @@ func createKey() *cobra.Command {
 		role, out string
 		ttl       time.Duration
 	)
-	cmd := operator.Command("create NAME", "Make an API key and print it; it cannot be shown again", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd := operator.Command("create NAME", "Make an API key and print it; only a repeat with the same --key shows it again", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Name = args[0]
 		if role == "" && !req.GetOwner() {
 			return cli.Usage("say what the key may do, with --role viewer, enqueuer, operator or admin")
@@ -62,12 +62,13 @@ func createKey() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Var(config.Choice(&role, "viewer", "enqueuer", "operator", "admin"), "role", "the key's `ROLE`: viewer, enqueuer, operator or admin; each includes the ones before it")
 	flags.Var(config.List(&req.CommandTypes), "command", "limit it to commands of this `TYPE`")
-	flags.VarP(config.NotEmpty(&req.Selector), "selector", "l", "limit it to the agents that match this `SELECTOR`")
+	flags.VarP(config.Selector(&req.Selector), "selector", "l", "limit it to the agents that match this `SELECTOR`")
 	flags.BoolVar(&req.OwnOutputOnly, "own-output-only", false,
 		"show it the states of all jobs, but the args and output of only its own")
 	flags.Var(config.Positive(&ttl), "ttl", "let it expire after this long")
 	flags.BoolVar(&req.Owner, "owner", false, "make an owner key, which acts in every tenant and on the installation")
 	flags.Var(config.NotEmpty(&out), "out", "write a profile with the key to this new `FILE`, and do not print the key")
+	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
 	return cmd
 }
 

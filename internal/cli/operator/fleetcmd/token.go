@@ -26,7 +26,7 @@ func createToken() *cobra.Command {
 		labels []string
 	)
 	ttl := time.Hour
-	cmd := operator.Command("create", "Make a token and print it; it cannot be shown again", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
+	cmd := operator.Command("create", "Make a token and print it; only a repeat with the same --key shows it again", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
 		if req.GetUses() == 0 {
 			return cli.Usage("--uses must be more than 0")
 		}
@@ -48,6 +48,7 @@ func createToken() *cobra.Command {
 	flags.Var(config.NotEmpty(&req.ServerId), "server-id", "the `UUID` that the server gets, to match your own records")
 	flags.StringVar(&req.Protocol, "protocol", "native", "the `PROTOCOL` of the agents that enrol with it: native or opamp")
 	flags.BoolVar(&req.Replace, "replace", false, "if --server-id is in use: revoke its agent, keep its labels and history, and hold its waiting jobs")
+	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
 	return cmd
 }
 

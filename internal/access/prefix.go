@@ -1,0 +1,36 @@
+package access
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"strings"
+
+	"github.com/yakgate/yakgate/internal/base/idprefix"
+	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/store"
+)
+
+// CompleteID returns the ID of the one API key or token that begins with typed. Each is stored under records and
+// its ID, in the partition of p's tenant. Only those that pass visible count. If typed is the prefix of none, it
+// is returned in lower case.
+func CompleteID(
+	ctx context.Context, s store.Store, p Principal, noun, records, typed string, visible func(store.Record) bool,
+) (string, error) {
+	id := strings.ToLower(strings.TrimSpace(typed))
+	if len(id) < idprefix.MinLength || len(id) >= hex.EncodedLen(idBytes) {
+		return id, nil
+	}
+	var matches []string
+	candidates := store.Range{Prefix: records + id, Limit: paging.PageSize}
+	for r, err := range store.All(ctx, s, store.PartitionOf(p.TenantID), candidates) {
+		if err != nil {
+			return "", err
+		}
+		if visible(r) {
+			matches = append(matches, strings.TrimPrefix(r.Key, records))
+		}
+	}
+	whole, err := idprefix.Unique(noun, id, matches)
+	return cmp.Or(whole, id), err
+}
