@@ -66,6 +66,8 @@ func outcomeAfter(earlier apiv1.TargetState, t *apiv1.BatchTarget, job *apiv1.Jo
 // have settled the job since. job is nil if the target had none, or if the job is past its retention.
 func presentOutcome(state apiv1.TargetState, job *apiv1.Job) apiv1.TargetState {
 	switch {
+	case jobs.NeedsReview(job) && job.GetReportedState() == lifecycle.Succeeded:
+		return targetSucceeded // Only a review can overrule the agent's own report of success.
 	case jobs.NeedsReview(job):
 		return targetUnknown
 	case job.GetState() == lifecycle.Succeeded:

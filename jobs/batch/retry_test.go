@@ -285,7 +285,11 @@ func TestAContradictedJobMayHaveRunUntilSomebodyReviewsIt(t *testing.T) {
 		resolve(0, lifecycle.Failed)
 		resolve(1, lifecycle.Succeeded)
 		s.endJobs("sf")
-		s.expectNoRetry(&apiv1.RetryBatchRequest{Id: id}, "include_unknown adds the 2 servers")
+		s.expectNoRetry(&apiv1.RetryBatchRequest{Id: id}, "include_unknown adds the 1 server")
+		wide := expect.Must(s.PreviewRetry(s.ctx, s.owner, &apiv1.PreviewRetryRequest{Id: id, IncludeUnknown: true})).GetPreview()
+		if len(wide.GetTargets()) != 1 || wide.GetTargets()[0].GetName() != "h1" {
+			t.Errorf("the retry would run on %v, and h0 has reported a success", wide.GetTargets())
+		}
 		resolve(0, lifecycle.Succeeded)
 		resolve(1, lifecycle.Failed)
 		s.expect(s.retry(&apiv1.RetryBatchRequest{Id: id}), "running: h1=running")
