@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
+	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
@@ -75,7 +76,7 @@ func TestEveryCreateWithAKeyActsOnceAcrossGatewaysAndRestarts(t *testing.T) {
 	receiver := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	t.Cleanup(receiver.Close)
 	g := harness.Start(t, harness.Store(testbed.Redis(t).URL), harness.Flags("--webhook-allow", "127.0.0.1"))
-	gateways := []*harness.Gateway{g, g.Peer()}
+	gateways := []*harness.Gateway{g, g.Peer().As(expect.Must(client.LoadProfile(g.Profile)).APIKey)}
 	sum := expect.Must(g.Client.Upload(g.Context(), strings.NewReader("content"), 7))
 	calls := keyedCalls(receiver.URL, hex.EncodeToString(sum))
 
