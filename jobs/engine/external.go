@@ -115,7 +115,11 @@ func (s *Service) FinishExternal(
 		e, err := t.loadAndReconcile(ctx, id)
 		if e != nil && (e.state() == lifecycle.Running || e.state() == lifecycle.Unknown || e.GetJob().GetResolvedBy() != "") {
 			finish := lifecycle.Finish{Outcome: outcome, Error: fault.From(failure).Proto()}
-			t.apply(e, audit.ByAgent(claim.AgentID), finish)
+			actor := audit.ByAgent(claim.AgentID)
+			if outcome == nil { // The agent has said nothing: the gateway could not send the job.
+				actor = audit.ByGateway
+			}
+			t.apply(e, actor, finish)
 		}
 		return err
 	})
