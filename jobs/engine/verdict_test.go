@@ -298,3 +298,52 @@ func TestWhatAnAgentSaysOfAConfigurationIsWithheld(t *testing.T) {
 		}
 	})
 }
+
+func TestNoJobStartsAfterAVerdictThatWasContradicted(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id := h.resolved(lifecycle.Succeeded)
+		after := func() string {
+			req := h.shell()
+			req.After = id
+			return h.enqueue(req)
+		}
+		started, waiting := after(), after()
+		h.start(started, 1)
+		stop := h.runInBackground()
+		h.fail(id)
+		time.Sleep(time.Second)
+		stop()
+		h.wantState(lifecycle.Running, started)
+		h.wantState(lifecycle.Cancelled, waiting, after())
+		h.wantExplained(waiting, "is contradicted")
+		h.wantExplained(started, "job "+id, "reported that it failed")
+		h.wantExplained(id, started)
+	})
+}
+
+func TestAfterTakesAPrefix(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id, req := h.enqueueWithKey("first"), h.shell()
+		req.IdempotencyKey, req.After = "second", id[:8]
+		follower := h.enqueue(req)
+		req.After = id
+		if repeat := h.enqueue(req); repeat != follower || h.job(follower).GetAfter() != id {
+			t.Errorf("the follower is %v", h.job(follower))
+		}
+		h.enqueueWithKey(h.keyWithPrefix(id))
+		req.IdempotencyKey, req.After = "third", id[:4]
+		expect.Fault(t, expect.Err(h.Enqueue(t.Context(), operator, req)), fault.InvalidArgs, "more than one job")
+		req.After, req.Order = id[:8], new(agentv1.SignedOrder)
+		expect.Fault(t, expect.Err(h.Enqueue(t.Context(), operator, req)), fault.InvalidArgs, "a whole ID")
+	})
+}
+
+func TestAnExternalAgentsLateResultContradictsAVerdictOnce(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id := h.resolved(lifecycle.Failed)
+		for range 2 {
+			must(0, h.FinishExternal(t.Context(), h.link.claim, id, new(agentv1.Outcome), nil))
+		}
+		h.wantDetails(id, audit.JobContradicted, map[string]string{"agent_says": "JOB_STATE_SUCCEEDED"})
+	})
+}
