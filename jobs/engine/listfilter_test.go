@@ -122,7 +122,7 @@ func TestAUniquePrefixNamesAJob(t *testing.T) {
 
 func TestAListDescribesEachJobWithoutReadingALargeOrder(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
-		large := h.enqueue(h.request("SHELL", `{"command": "psql", "stdin": "`+strings.Repeat("x", inlineBytes)+`"}`))
+		large := h.enqueue(h.request("SHELL", `{"command": "psql", "env": {"A": "`+strings.Repeat("x", inlineBytes)+`"}}`))
 		time.Sleep(time.Second)
 		small := h.enqueue(h.request("SHELL", `{"command": "uptime", "secret_env": {"A": "hunter2"}}`))
 		descriptions := func() (got []string) {
@@ -194,5 +194,24 @@ func FuzzADescriptionIsOneShortLine(f *testing.F) {
 				t.Errorf("got %q", got)
 			}
 		}
+	})
+}
+
+func TestAPrefixOfTooManyJobsIsRefusedAndStillListed(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id := h.enqueue(h.shell())
+		eachFiller := func(do func(tx *store.Txn, key string)) {
+			must(0, store.Update(t.Context(), h.Store, h.partition(), func(tx *store.Txn) error {
+				for i := range PrefixScan {
+					do(tx, jobKey(fmt.Sprint(id[:4], "-", i)))
+				}
+				return nil
+			}))
+		}
+		eachFiller(func(tx *store.Txn, key string) { tx.Put(key, nil) })
+		expect.Fault(t, expect.Err(h.Get(t.Context(), operator, id[:4])), fault.InvalidArgs, "give more of the ID")
+		h.wantListed(&apiv1.ListJobsRequest{IdPrefix: id[:4]}, id)
+		h.wantState(lifecycle.Dispatched, id[:5])
+		eachFiller((*store.Txn).Delete)
 	})
 }

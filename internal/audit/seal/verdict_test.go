@@ -32,15 +32,18 @@ func (j *testJob) resolve(by string, verdict apiv1.JobState, at time.Time) {
 	j.move(audit.JobResolved, by, verdict, at, map[string]string{"reason": "I looked"})
 }
 
-// failLate answers a resolved job with exit code 9, and logs that as v0.1.0 did.
+// failLate answers a job that has ended with exit code 9, and logs that as v0.1.0 did.
 func (j *testJob) failLate(at time.Time) {
-	key, state := newKey(), j.record.Job.State
+	key, before, state := newKey(), j.record.Job.State, failed
+	if j.record.Job.ResolvedBy != "" {
+		state = before
+	}
 	j.record.Answer = expect.Must(frames.Sign(key, agentv1.EventType_COMMAND_ERROR, &agentv1.Envelope{AgentId: "a1"}, &agentv1.CommandError{
 		JobId: j.record.Job.Id, Outcome: &agentv1.Outcome{ExitCode: 9}, Error: &agentv1.Error{Code: fault.ExecutionFailed},
 	}))
 	j.record.AgentCertificate = j.certify(key, server())
 	j.move(audit.CommandError, audit.ByAgent("a1"), state, at, map[string]string{
-		audit.AnswerHash: archive.HexHash(j.record.Answer.Message), "late_after": state.String(), "agent_says": failed.String(),
+		audit.AnswerHash: archive.HexHash(j.record.Answer.Message), "late_after": before.String(), "agent_says": failed.String(),
 	})
 }
 
@@ -133,6 +136,17 @@ func TestCancellingAnUnknownJobDoesNotMakeItsStateTheCallers(t *testing.T) {
 	j.move(audit.JobUnknown, audit.ByGateway, unknown, now, nil)
 	j.move(audit.JobCancelRequested, "key:ops/2", unknown, now, nil)
 	if got := j.prove(r.gateway(Config{})); got.GetEndedBy() != audit.ByGateway {
+		t.Errorf("got %v", got)
+	}
+}
+
+func TestAResultThatReplacesTheGatewaysOwnEndIsTheAgents(t *testing.T) {
+	t.Parallel()
+	r, now := newRig(t), time.Now()
+	j := r.enqueue("expired by mistake", now)
+	j.move(audit.JobExpired, audit.ByGateway, apiv1.JobState_JOB_STATE_EXPIRED, now, nil)
+	j.failLate(now)
+	if got := j.prove(r.gateway(Config{})); got.GetEndedBy() != "agent:a1" || got.GetContradicted() || len(got.GetVerdicts()) > 0 {
 		t.Errorf("got %v", got)
 	}
 }
