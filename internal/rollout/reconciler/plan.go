@@ -161,8 +161,9 @@ func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 // Otherwise it records the job's outcome, if there is one.
 func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 	var job *apiv1.Job
-	if d.GetStatus() == applying {
-		records, err := p.jobs.Records(ctx, []string{p.jobID(d)})
+	// A failure and an operator's verdict have a message. A late result can still change either.
+	if d.GetStatus() == applying || d.GetMessage() != "" {
+		records, err := p.jobs.States(ctx, []string{p.jobID(d)})
 		if err != nil {
 			return err
 		}
@@ -174,7 +175,7 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 	}
 	isBinary := d.GetKind() == string(rollout.YakAgent)
 	applied := d.GetTag() != 0 && d.GetStatus() == int32(rollout.Applied)
-	if isBinary && (applied || state == lifecycle.Succeeded || state == lifecycle.Unknown) {
+	if isBinary && (applied || state == lifecycle.Succeeded || state == lifecycle.Unknown || job.GetContradicted()) {
 		p.BinaryReplaced = true
 	}
 	switch {
@@ -190,9 +191,15 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 		services := slices.Sorted(maps.Keys(p.agent.GetServiceStates()))
 		p.Services = slices.DeleteFunc(services, func(name string) bool { return !p.runs(name) })
 	case job == nil || jobs.Open(state):
+	case jobs.NeedsReview(job):
+		d.Status = int32(rollout.Failed)
+		d.Message = "the agent's result contradicts an operator's verdict (job " + job.GetId() + ")"
 	// An agent that refuses to remove a file cannot have accepted that file from this gateway.
 	case state == lifecycle.Succeeded, state == lifecycle.Rejected && tag == 0:
-		d.Status = int32(rollout.Applied)
+		d.Status, d.Message = int32(rollout.Applied), ""
+		if job.GetResolvedBy() != "" {
+			d.Message = "resolved by " + job.GetResolvedBy()
+		}
 	default:
 		d.Status = int32(rollout.Failed)
 		d.Message = cmp.Or(job.GetError().GetMessage(), state.String()) + " (job " + job.GetId() + ")"

@@ -8,7 +8,13 @@ import (
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/fleet"
+	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/jobs/engine"
+	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
+	"github.com/yakgate/yakgate/signing/frames"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
@@ -86,5 +92,58 @@ func TestAFirstBinaryStaysOnTheAgentsThatInstalledIt(t *testing.T) {
 		if r = expect.Must(s.GetRollout(s.ctx, s.admin, &apiv1.GetRolloutRequest{Id: r.GetId()})); r.GetRestoredAt() == nil {
 			t.Errorf("the host has another version, and the roll-out is %v", r)
 		}
+	})
+}
+
+func (h *host) say(m frames.Message) {
+	expect.OK(h.link.Handle(h.site.ctx, []engine.Report{{Message: m, Frame: &agentv1.Frame{}}}))
+	settle()
+}
+
+// lose starts the host's newest job, and lets it become unknown.
+func (h *host) lose() (jobID string) {
+	jobID = h.jobs()[0].GetId()
+	h.say(&agentv1.CommandAck{JobId: jobID, Accepted: true, Start: &agentv1.Start{Id: []byte("0123456789abcdef")}})
+	for began := time.Now(); h.jobs()[0].GetState() != lifecycle.Unknown; time.Sleep(10 * time.Second) {
+		if time.Since(began) > time.Hour {
+			h.site.t.Fatalf("the job is %v", h.jobs()[0])
+		}
+	}
+	return jobID
+}
+
+func TestARestoreWithAnUnknownOutcomeIsSettledByItsLateResult(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		h := s.hosts[0]
+		h.finish(s.admin.Actor(), s.apply(s.admin, "one", "1").GetId(), fault.New(fault.ExecutionFailed, "it broke"))
+		id := h.lose()
+		if left := s.notRestored(); len(left) != 1 {
+			t.Errorf("%v are not restored", left)
+		}
+		h.say(&agentv1.CommandResult{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{}})
+		if left := s.notRestored(); len(left) != 0 {
+			t.Errorf("after the late result, %v are not restored", left)
+		}
+	})
+}
+
+func TestAFileIsNotAppliedOnceItsAgentContradictsTheVerdict(t *testing.T) {
+	run(t, 1, func(t *testing.T, s *site) {
+		h := s.hosts[0]
+		h.finish(s.admin.Actor(), s.apply(s.admin, "one", "1").GetId(), nil)
+		late := s.join()
+		statusIs := func(want rollout.Status) {
+			t.Helper()
+			settle()
+			server := fleet.Server{TenantID: s.admin.TenantID, ID: late.serverID}
+			if got := expect.Must(s.ItemStatuses(s.ctx, server)); got[0].Status != want {
+				t.Errorf("the statuses are %v, want %v", got, want)
+			}
+		}
+		id := late.lose()
+		expect.Must(s.jobs.Resolve(s.ctx, s.admin, &apiv1.ResolveJobRequest{Id: id, State: lifecycle.Succeeded}))
+		statusIs(rollout.Applied)
+		late.say(&agentv1.CommandError{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{}, Error: fault.New(fault.ExecutionFailed, "no").Proto()})
+		statusIs(rollout.Failed)
 	})
 }
