@@ -43,6 +43,34 @@ groups:
         annotations:
           summary: Over 10% of agents are offline. Run `yak-agent doctor` on one.
 
+      - alert: YakgateServiceDown
+        expr: sum(yakgate_problems{kind="service_down"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A service on a server has stopped. See `yakgate agent problems`.
+
+      - alert: YakgateServerDiskFull
+        expr: sum(yakgate_problems{kind="disk_full"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A file system on a server is nearly full. See `yakgate agent problems`.
+
+      - alert: YakgateSiteRenewalFailing
+        expr: sum(yakgate_problems{kind="renewal_failing"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The renewal of a site's certificate is failing. See `yakgate agent problems`.
+
+      - alert: YakgateRollbackUnfinished
+        expr: sum(yakgate_rollout_not_restored) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Some servers may still have a change that was rolled back. See `yakgate rollout list`.
+
       - alert: YakgateQueueOld
         expr: max(yakgate_queue_age_seconds) > 3600
         for: 5m
@@ -55,6 +83,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A job's outcome became unknown in the last hour. See `yakgate job list --state unknown`.
+
+      - alert: YakgateJobContradicted
+        expr: sum(increase(yakgate_jobs_contradicted_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: An agent has contradicted an operator's verdict in the last hour. See `yakgate job list --needs-attention`.
 
       - alert: YakgateJobsFailing
         expr: sum(rate(yakgate_jobs_ended_total{state=~"failed|rejected|expired"}[15m])) / sum(rate(yakgate_jobs_ended_total[15m])) > 0.25

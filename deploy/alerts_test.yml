@@ -99,3 +99,38 @@ tests:
     promql_expr_test:
       - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateRenewalFailing", alertstate="firing"}[1h])'}
       - {eval_time: 67m, expr: 'count(ALERTS{alertname="YakgateRenewalFailing", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateServiceDown
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_problems{kind="service_down"}', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateServiceDown", alertstate="firing"}[1h])'}
+      - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateServiceDown", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateServerDiskFull
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_problems{kind="disk_full"}', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateServerDiskFull", alertstate="firing"}[1h])'}
+      - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateServerDiskFull", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateSiteRenewalFailing
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_problems{kind="renewal_failing"}', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateSiteRenewalFailing", alertstate="firing"}[1h])'}
+      - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateSiteRenewalFailing", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateRollbackUnfinished
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_rollout_not_restored', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateRollbackUnfinished", alertstate="firing"}[1h])'}
+      - {eval_time: 80m, expr: 'count(ALERTS{alertname="YakgateRollbackUnfinished", alertstate="firing"})', exp_samples: [{value: 1}]}
+  - name: YakgateJobContradicted
+    interval: 1m
+    input_series:
+      - {series: 'yakgate_jobs_contradicted_total', values: 0x60 1x60}
+    promql_expr_test:
+      - {eval_time: 59m, expr: 'count_over_time(ALERTS{alertname="YakgateJobContradicted", alertstate="firing"}[1h])'}
+      - {eval_time: 65m, expr: 'count(ALERTS{alertname="YakgateJobContradicted", alertstate="firing"})', exp_samples: [{value: 1}]}

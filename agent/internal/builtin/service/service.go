@@ -13,6 +13,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/textcut"
 )
 
 // Service is one installed service, as Get found it. Each action uses the first method that is available:
@@ -184,8 +185,9 @@ func tailOf(f *os.File) string {
 	if err != nil {
 		return ""
 	}
-	text, _ := io.ReadAll(io.NewSectionReader(f, max(0, info.Size()-ServiceOutputBytes), ServiceOutputBytes))
-	return strings.TrimSpace(string(text))
+	// One more byte shows textcut that the text is longer, so that it chooses where to cut.
+	text, _ := io.ReadAll(io.NewSectionReader(f, max(0, info.Size()-ServiceOutputBytes-1), ServiceOutputBytes+1))
+	return strings.TrimSpace(string(textcut.Last(text, ServiceOutputBytes)))
 }
 
 // Stop stops a running service, and waits until it has exited. It never kills a service, because a database may need
