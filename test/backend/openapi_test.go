@@ -26,15 +26,34 @@ var exampleBodies = map[string]string{
 	"AddPackage":    `"version": "1", "sha256": "00",`,
 }
 
+// bodiesWithoutKeyField has a body for each operation that takes the header, and has no such field at the top.
+var bodiesWithoutKeyField = map[string]string{
+	"PreviewJob":             `{"job": {"server_id": "web-1", "type": "PING"}}`,
+	"PreviewBatch":           `{"batch": {"all": true, "type": "PING"}}`,
+	"IssueKeyCertificate":    `{"csr_pem": "a"}`,
+	"RotateOpampCertificate": `{}`,
+	"SetConnectionSettings":  `{"all": true, "destinations": {}}`,
+	"Rotate":                 `{}`,
+}
+
 func TestEachOperationThatDeclaresTheIdempotencyHeaderReadsIt(t *testing.T) {
 	t.Parallel()
-	c := newCaller(t, harness.Start(t))
+	g := harness.Start(t)
+	g.Agent("web-1")
+	c := newCaller(t, g)
 	var declared []string
 	for id, op := range c.operations {
 		if !slices.Contains(op.Parameters, parameter{Ref: idempotencyRef}) {
 			continue
 		}
 		declared = append(declared, id)
+		if body, ok := bodiesWithoutKeyField[id]; ok {
+			got := c.refused(400, id+" abcdef12", body, "Idempotency-Key", strings.Repeat("k", 300)).get("error.message")
+			if !strings.Contains(strings.ToLower(got), "idempotency") {
+				t.Errorf("%s does not refuse a key that is too long: %s", id, got)
+			}
+			continue
+		}
 		call, body := id+" abcdef12", `{`+exampleBodies[id]+`"idempotency_key": "one"}`
 		if op.RequestBody == nil {
 			call, body = call+" ?idempotency_key=one", ""

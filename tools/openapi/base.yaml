@@ -124,6 +124,16 @@ paths:
     get:
       responses:
         "200": *download
+  # These read the header Idempotency-Key, although their requests have no such field at the top.
+  /v1/jobs/preview:
+    post: &keyed
+      parameters:
+        - $ref: "#/components/parameters/IdempotencyKey"
+  /v1/batches/preview: {post: *keyed}
+  /v1/key-certificates: {post: *keyed}
+  /v1/opamp/agents/{name}/rotate: {post: *keyed}
+  /v1/opamp/connections/{name}: {put: *keyed}
+  /v1/rotate: {post: *keyed}
 
 webhooks:
   event:
@@ -170,7 +180,7 @@ components:
       in: header
       description: >-
         A repeat of the request with the same key does nothing again. The same key with another request is refused.
-        It is the same as the field `idempotency_key`, and must equal that if both are given.
+        Where the request has the field `idempotency_key`, give either, or the same value in both.
       schema: {type: string, minLength: 1}
     Tenant:
       name: Yakgate-Tenant

@@ -93,6 +93,13 @@ func describe(files *protoregistry.Files, base []byte) (*document, error) {
 			}
 		}
 	}
+	for path, verbs := range d.Paths {
+		for verb, op := range verbs {
+			if op.OperationID == "" {
+				return nil, fmt.Errorf("base.yaml has %s %s, which is no method's route", verb, path)
+			}
+		}
+	}
 	return d, schemas.err()
 }
 

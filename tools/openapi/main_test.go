@@ -18,6 +18,7 @@ func TestWhatCannotBeDescribedIsAnError(t *testing.T) {
 		{"/v1/store/check:", "/v1/other:", "CheckStore: it streams, so describe its reply in base.yaml"},
 		{"    QueryResultHost:", "    Job:", "would both be the schema Job"},
 		{"- yakgate.api.v1.AgentStatus", "- yakgate.api.v1.Nothing", "there is no message yakgate.api.v1.Nothing"},
+		{"/v1/rotate:", "/v1/other:", "post /v1/other, which is no method's route"},
 		{"operationId: GetOpenAPI", "summary: The file", `unknown field "summary"`},
 	} {
 		_, err := describe(protoregistry.GlobalFiles, []byte(strings.Replace(string(baseYAML), c.old, c.changed, 1)))

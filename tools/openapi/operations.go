@@ -68,7 +68,7 @@ func (d *document) addOperation(schemas *schemaSet, method protoreflect.MethodDe
 	if d.Paths[r.path] == nil {
 		d.Paths[r.path] = map[string]*operation{}
 	}
-	op := cmp.Or(d.Paths[r.path][r.verb], &operation{Responses: map[string]*response{}})
+	op := cmp.Or(d.Paths[r.path][r.verb], new(operation))
 	d.Paths[r.path][r.verb] = op
 	op.OperationID = string(method.Name())
 	op.Tags = []string{string(method.Parent().Name())}
@@ -81,6 +81,9 @@ func (d *document) addOperation(schemas *schemaSet, method protoreflect.MethodDe
 				op.RequestBody.Required = true
 			}
 		}
+	}
+	if op.Responses == nil {
+		op.Responses = map[string]*response{}
 	}
 	op.Responses["default"] = &response{Ref: "#/components/responses/Error"}
 	switch {
