@@ -153,10 +153,11 @@ func follow(ctx context.Context, s *operator.Session, r *apiv1.Rollout) error {
 		}
 		_ = backoff.Sleep(ctx, pollInterval) // if ctx has ended, GetRollout fails
 		latest, err := s.Rollouts.GetRollout(ctx, &apiv1.GetRolloutRequest{Id: r.GetId()})
+		if err != nil && r.GetFinishedAt() != nil { // The outcome is known, so it is reported as last seen.
+			break
+		}
 		if err == nil {
 			r = latest
-		} else if r.GetFinishedAt() != nil {
-			break
 		} else if ctx.Err() != nil || !fault.IsRetryable(err) {
 			why := cmp.Or(operator.If(ctx.Err() == nil, remedy.ForCLI(err).Error()), "stopped waiting")
 			hint := s.Hint("rollout status", r.GetId(), "--wait")
