@@ -1,6 +1,7 @@
 package operator
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -112,7 +113,7 @@ func (s *Session) JobError(job *apiv1.Job, err error) error {
 		}
 		return fault.New(fault.OutcomeUnknown, "%s; job %s was %s, and goes on\nfollow it with %s\nstop it with %s",
 			why, id, state, s.Hint("job logs -f", id), s.Hint("job cancel", id))
-	case job.GetContradicted() && job.GetReviewedBy() == "":
+	case jobs.NeedsReview(job):
 		return fault.New(fault.OutcomeUnknown, "job %s is contradicted: %s\nfind out which is right, and record it with %s",
 			id, Contradiction(job), s.Hint("job resolve", id, "STATE"))
 	case job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN:
@@ -130,8 +131,11 @@ func (s *Session) JobError(job *apiv1.Job, err error) error {
 
 // Contradiction says what an operator and the agent each said of a contradicted job.
 func Contradiction(job *apiv1.Job) string {
-	return fmt.Sprintf("%s resolved it as %s, and its agent reported that it %s, with exit code %d",
-		job.GetResolvedBy(), Word(job.GetState()), pastTense(job.GetReportedState()), job.GetResult().GetExitCode())
+	// After a review, the job's state is the reviewer's verdict.
+	by := cmp.Or(job.GetReviewedBy(), job.GetResolvedBy())
+	return fmt.Sprintf("%s resolved it as %s, and its agent reported that it %s%s", by, Word(job.GetState()),
+		pastTense(job.GetReportedState()),
+		If(job.GetResult() != nil, fmt.Sprintf(", with exit code %d", job.GetResult().GetExitCode())))
 }
 
 // pastTense completes a sentence that begins with "the job".

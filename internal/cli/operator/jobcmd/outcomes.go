@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -55,23 +56,23 @@ func targetName(target *apiv1.BatchTarget) string {
 }
 
 func jobsByID(batch *apiv1.Batch) map[string]*apiv1.Job {
-	jobs := map[string]*apiv1.Job{}
+	byID := map[string]*apiv1.Job{}
 	for _, job := range batch.GetJobs() {
-		jobs[job.GetId()] = job
+		byID[job.GetId()] = job
 	}
-	return jobs
+	return byID
 }
 
 // groupOutcomes puts every server of a batch in one group. Successes come first, and common outcomes come before
 // rare ones, so that the ones that need attention stay on the screen.
 func groupOutcomes(batch *apiv1.Batch, byOutput bool) []group {
-	jobs := jobsByID(batch)
+	byID := jobsByID(batch)
 	names := map[outcome][]string{}
 	for _, target := range batch.GetTargets() {
-		job := jobs[target.GetJobId()]
+		job := byID[target.GetJobId()]
 		o := outcome{target.GetState(), target.GetReason(), operator.If(byOutput, job.GetResult().GetOutput())}
 		switch {
-		case job.GetContradicted():
+		case jobs.NeedsReview(job):
 			o.reason = "contradicted: " + operator.Contradiction(job)
 		case o.state == apiv1.TargetState_TARGET_STATE_SUCCEEDED && !operator.IsProcess(batch.GetType()):
 			o.reason = job.GetResult().GetSummary()
