@@ -91,6 +91,9 @@ func (s *Session) Summarize(job *apiv1.Job, out *Output) {
 	if !IsProcess(job.GetType()) && result.GetSummary() != "" {
 		fmt.Fprintln(s.Out, If(out.midLine(), "\n")+term.Line(result.GetSummary()))
 	}
+	if note := StopNote(job); note != "" {
+		s.Note("%s", note)
+	}
 	for _, artifact := range result.GetArtifacts() {
 		s.Note("%s %s: %s", artifact.GetKind(), artifact.GetName(), artifact.GetRef())
 	}
@@ -115,7 +118,7 @@ func (s *Session) JobError(job *apiv1.Job, err error) error {
 			why, id, state, s.Hint("job logs -f", id), s.Hint("job cancel", id))
 	case jobs.NeedsReview(job):
 		return fault.New(fault.OutcomeUnknown, "job %s is contradicted: %s\nfind out which is right, and record it with %s",
-			id, Contradiction(job), s.Hint("job resolve", id, "STATE"))
+			id, Contradiction(job), s.Hint("job resolve --review", id, "STATE"))
 	case job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN:
 		return fmt.Errorf("job %s is unknown: %w\nsee %s", id, client.Outcome(job), s.Hint("job explain", id))
 	case job.GetState() == apiv1.JobState_JOB_STATE_SUCCEEDED:
@@ -133,9 +136,20 @@ func (s *Session) JobError(job *apiv1.Job, err error) error {
 func Contradiction(job *apiv1.Job) string {
 	// After a review, the job's state is the reviewer's verdict.
 	by := cmp.Or(job.GetReviewedBy(), job.GetResolvedBy())
-	return fmt.Sprintf("%s resolved it as %s, and its agent reported that it %s%s", by, Word(job.GetState()),
-		pastTense(job.GetReportedState()),
-		If(job.GetResult() != nil, fmt.Sprintf(", with exit code %d", job.GetResult().GetExitCode())))
+	reported := "never started"
+	if result := job.GetResult(); result != nil {
+		reported = fmt.Sprintf("%s, with exit code %d", pastTense(job.GetReportedState()), result.GetExitCode())
+	}
+	return fmt.Sprintf("%s resolved it as %s, and its agent reported that it %s", by, Word(job.GetState()), reported)
+}
+
+// StopNote returns the summary of a process that succeeded although it may have been told to stop, and otherwise "".
+// A program may exit with 0 on SIGTERM and leave its work half done, and only the summary shows that.
+func StopNote(job *apiv1.Job) string {
+	ran := job.GetFinishedAt().AsTime().Sub(job.GetStartedAt().AsTime())
+	told := job.GetCancelRequested() || ran >= time.Duration(job.GetTimeoutSec())*time.Second
+	return If(told && IsProcess(job.GetType()) && job.GetState() == apiv1.JobState_JOB_STATE_SUCCEEDED,
+		job.GetResult().GetSummary())
 }
 
 // pastTense completes a sentence that begins with "the job".

@@ -56,7 +56,7 @@ func Exec() *cobra.Command {
 		return err
 	}
 	flags := cmd.Flags()
-	// The command's own flags, as in `exec --all ls -l /srv`, must not be taken for yakgate's.
+	// The command's own flags, as in `exec --all df -h`, must not be taken for yakgate's.
 	flags.SetInterspersed(false)
 	flags.Var(config.NotEmpty(&e.shell.User), "user", "run it as this `USER` (default the agent's own)")
 	flags.Var(config.NotEmpty(&e.shell.Dir), "dir", "run it in this `FOLDER` (default the user's home)")
@@ -69,6 +69,9 @@ func Exec() *cobra.Command {
 }
 
 func (e *exec) prepare(cmd *cobra.Command, words []string) (err error) {
+	if err := checkLateFlags(cmd, words); err != nil {
+		return err
+	}
 	if err := e.prepareJob(cmd, commandspec.Shell); err != nil {
 		return err
 	}
@@ -98,6 +101,23 @@ func (e *exec) prepare(cmd *cobra.Command, words []string) (err error) {
 	err = encoder.Encode(e.shell)
 	e.request.ArgsJson = args.String()
 	return err
+}
+
+// checkLateFlags refuses one of yakgate's own flags after the command, unless "--" has marked where the command
+// begins. A --preview or a -l that became part of the command would run it where it was not meant to run.
+func checkLateFlags(cmd *cobra.Command, words []string) error {
+	if cmd.ArgsLenAtDash() >= 0 {
+		return nil
+	}
+	for _, word := range words {
+		name, _, _ := strings.Cut(word, "=")
+		long, isLong := strings.CutPrefix(name, "--")
+		if isLong && cmd.Flag(long) != nil || name == "-l" {
+			return cli.Usage("%s comes after the command; put it first if it is meant for yakgate, "+
+				"or else put -- before the command", name)
+		}
+	}
+	return nil
 }
 
 func (e *exec) failureCode() int {
@@ -176,10 +196,21 @@ func (e *exec) onOne(ctx context.Context, s *operator.Session) error {
 	if out.Failed() {
 		return cancelUnread(context.WithoutCancel(ctx), s, last, err)
 	}
-	if last.GetResult().GetOutputExpired() {
+	noteSurprises(s, last)
+	return withCommandCode(last, e.jobError(s, last, out, err))
+}
+
+// noteSurprises says what a job's output and exit code do not show.
+func noteSurprises(s *operator.Session, job *apiv1.Job) {
+	if job.GetResult().GetOutputExpired() {
 		s.Note("the output is older than its retention, and gone")
 	}
-	return withCommandCode(last, e.jobError(s, last, out, err))
+	if job.GetResult().GetReplayed() {
+		s.Note("the command has run before with this key, and this is the agent's record of that")
+	}
+	if note := operator.StopNote(job); note != "" {
+		s.Note("%s", note)
+	}
 }
 
 // requireConnected keeps a command from waiting for a server that is down, and running when nobody expects it.
@@ -216,7 +247,7 @@ func withCommandCode(job *apiv1.Job, err error) error {
 	switch {
 	case err == nil || code < 1 || code > execFailed || job.GetContradicted():
 		return err
-	case job.GetError().GetCode() == fault.ExecutionFailed:
+	case job.GetError().GetCode() == fault.ExecutionFailed && job.GetError().GetDetails()["told_to_stop"] == "":
 		return cli.Exit(code) // the command has said what went wrong, and ssh would add nothing
 	}
 	return cli.WithExitCode(code, err)

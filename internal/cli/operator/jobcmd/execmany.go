@@ -54,7 +54,7 @@ func (e *exec) onMany(ctx context.Context, s *operator.Session) error {
 		return err
 	}
 	for _, group := range groupOutcomes(batch, false) {
-		if group.state != apiv1.TargetState_TARGET_STATE_SUCCEEDED {
+		if group.state != apiv1.TargetState_TARGET_STATE_SUCCEEDED || group.reason != "" {
 			s.Note("%s", group.heading())
 		}
 	}

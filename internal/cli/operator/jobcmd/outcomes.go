@@ -76,6 +76,8 @@ func groupOutcomes(batch *apiv1.Batch, byOutput bool) []group {
 			o.reason = "contradicted: " + operator.Contradiction(job)
 		case o.state == apiv1.TargetState_TARGET_STATE_SUCCEEDED && !operator.IsProcess(batch.GetType()):
 			o.reason = job.GetResult().GetSummary()
+		case o.state == apiv1.TargetState_TARGET_STATE_SUCCEEDED:
+			o.reason = operator.StopNote(job)
 		}
 		names[o] = append(names[o], targetName(target))
 	}

@@ -206,7 +206,11 @@ func followJob(ctx context.Context, s *operator.Session, job *apiv1.Job, out *op
 // jobError returns the error with which to exit after followJob, and warns of missing output.
 func (r *run) jobError(s *operator.Session, job *apiv1.Job, out *operator.Output, followErr error) error {
 	err := s.JobError(job, followErr)
-	return cmp.Or(err, checkJobOutput(s, r.wholeOutput && err == nil, out.Missing(job)))
+	mustBeWhole, missing := r.wholeOutput && err == nil, out.Missing(job)
+	if missing > 0 && job.GetResult().GetReplayed() {
+		return cmp.Or(err, truncation(s, mustBeWhole, "an agent's record of an earlier run does not have it"))
+	}
+	return cmp.Or(err, checkJobOutput(s, mustBeWhole, missing))
 }
 
 func (r *run) enqueue(ctx context.Context, s *operator.Session) (*apiv1.Job, error) {

@@ -10,11 +10,12 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
+var outputLimit = fmt.Sprintf("A job keeps %d MiB of output; have the command write more than that to a file", wirelimit.OutputBytes>>20)
+
 // truncation tells the user that output is missing. It returns an error if that must fail the command, and
 // otherwise prints a warning.
 func truncation(s *operator.Session, mustBeWhole bool, what string) error {
-	message := fmt.Sprintf("the output is truncated: %s. A job keeps %d MiB of output; have the command write more than that to a file",
-		what, wirelimit.OutputBytes>>20)
+	message := "the output is truncated: " + what
 	if mustBeWhole {
 		return fault.New(fault.LimitExceeded, "%s", message)
 	}
@@ -27,7 +28,7 @@ func checkJobOutput(s *operator.Session, mustBeWhole bool, missing uint64) error
 	if missing == 0 {
 		return nil
 	}
-	return truncation(s, mustBeWhole, fmt.Sprintf("%d bytes are left out", missing))
+	return truncation(s, mustBeWhole, fmt.Sprintf("%d bytes are left out. %s", missing, outputLimit))
 }
 
 // checkBatchOutput is truncation for a batch. servers lists those whose output is not whole.
@@ -35,7 +36,7 @@ func checkBatchOutput(s *operator.Session, mustBeWhole bool, servers []string) e
 	if len(servers) == 0 {
 		return nil
 	}
-	return truncation(s, mustBeWhole, "part of it is left out for "+strings.Join(servers, ", "))
+	return truncation(s, mustBeWhole, "part of it is left out for "+strings.Join(servers, ", ")+". "+outputLimit)
 }
 
 // truncatedServers lists the servers of a batch whose results lack output.
