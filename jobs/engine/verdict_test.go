@@ -289,12 +289,14 @@ func TestTheEventsOfARolloutsJobLeadToItsAuthor(t *testing.T) {
 	})
 }
 
-func TestWhatAnAgentSaysOfAConfigurationIsWithheld(t *testing.T) {
+func TestAnAgentsErrorIsWithheldInTheEventsOfBatchesAndRollouts(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
-		event := &apiv1.Event{Type: audit.ItemFailed, Details: map[string]string{"error": "line 3: password", "kind": "config"}}
-		must(0, h.WithholdEvents(t.Context(), ownOutput, []*apiv1.Event{event}))
-		if want := (map[string]string{"error": access.Withheld, "kind": "config"}); !maps.Equal(event.GetDetails(), want) {
-			t.Errorf("got %v", event)
+		for _, eventType := range []string{audit.ItemFailed, audit.RolloutStateChanged, audit.BatchStateChanged} {
+			event := &apiv1.Event{Type: eventType, Details: map[string]string{"error": "line 3: password", "name": "nginx"}}
+			must(0, h.WithholdEvents(t.Context(), ownOutput, []*apiv1.Event{event}))
+			if want := (map[string]string{"error": access.Withheld, "name": "nginx"}); !maps.Equal(event.GetDetails(), want) {
+				t.Errorf("got %v", event)
+			}
 		}
 	})
 }

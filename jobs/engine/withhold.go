@@ -89,6 +89,9 @@ var stateDetails = []string{
 	"server_id", "server_name", "skipped_bytes", "start_id", "targets", "truncated", "type", "verdict",
 }
 
+// quotingEvents are of no one job, and their detail "error" holds an agent's words, which may quote any key's text.
+var quotingEvents = []string{audit.ItemFailed, audit.RolloutStateChanged, audit.BatchStateChanged}
+
 // WithholdEvents replaces the details of events that a principal may not see. It changes the events.
 func (r *Reader) WithholdEvents(ctx context.Context, p access.Principal, events []*apiv1.Event) error {
 	if !p.OwnOutputOnly {
@@ -102,8 +105,7 @@ func (r *Reader) WithholdEvents(ctx context.Context, p access.Principal, events 
 			if e.GetType() == audit.ReadRequested && !p.MayReadOutputOf(e.GetActor()) {
 				withholdDetails(e)
 			}
-			// What an agent says about a configuration may quote any key's text.
-			if t := e.GetType(); (t == audit.ItemFailed || t == audit.RolloutStateChanged) && e.GetDetails()["error"] != "" {
+			if slices.Contains(quotingEvents, e.GetType()) && e.GetDetails()["error"] != "" {
 				e.Details["error"] = access.Withheld
 			}
 			continue
