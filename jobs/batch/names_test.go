@@ -136,7 +136,7 @@ func TestABatchsEventSaysWhatChangedAndHowEachTargetEnded(t *testing.T) {
 		for name, want := range map[string]string{
 			"batch_id": second, "previous": "BATCH_STATE_RUNNING", "state": "BATCH_STATE_HALTED", "total": "2", "failed": "1",
 			"skipped": "1", "succeeded": "0", "idempotency_key": "again", "metadata.order": "7", "retry_of": first,
-			"first_batch_id": first, "selector": "env=prod",
+			"first_batch_id": first, "selector": "env=prod", "failed_server_name": "h0", "error": "it broke",
 		} {
 			if details[name] != want {
 				t.Errorf("%s is %q, and not %q", name, details[name], want)

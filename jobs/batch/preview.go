@@ -10,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/waves"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/jobs/engine"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -42,7 +43,7 @@ func (s *Service) dryRun(ctx context.Context, d *draft, choose chooser) (*apiv1.
 		return nil, err
 	}
 	if repeat {
-		return s.previewRepeat(ctx, existing)
+		return s.previewRepeat(ctx, d.by, existing)
 	}
 	d.previewing = true
 	chosen, err := choose(nil)
@@ -59,7 +60,7 @@ func (s *Service) dryRun(ctx context.Context, d *draft, choose chooser) (*apiv1.
 }
 
 // previewRepeat is the preview of a request whose idempotency key has a batch already.
-func (s *Service) previewRepeat(ctx context.Context, h header) (*apiv1.PreviewBatchResponse, error) {
+func (s *Service) previewRepeat(ctx context.Context, p access.Principal, h header) (*apiv1.PreviewBatchResponse, error) {
 	preview := &apiv1.PreviewBatchResponse{
 		Plan: h.batch().GetPlan(), TenantId: h.tenant, ExistingBatchId: h.id,
 		Warnings: []string{fmt.Sprintf("batch %s has this idempotency key already, so nothing new would run", h.id)},
@@ -76,6 +77,9 @@ func (s *Service) previewRepeat(ctx context.Context, h header) (*apiv1.PreviewBa
 		for _, stored := range targets {
 			t := stored.GetTarget()
 			a := agents[t.GetServerId()].GetAgent()
+			if p.Restricted() && !p.MaySee(fleet.Labels(a)) {
+				a = nil // Its labels have changed, so its present state is hidden from the caller.
+			}
 			preview.Targets = append(preview.Targets, &apiv1.PreviewTarget{
 				ServerId: t.GetServerId(), Name: t.GetName(), Wave: t.GetWave(), State: a.GetState(), Connected: a.GetConnected(),
 			})

@@ -9,7 +9,6 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
-	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/waves"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -162,9 +161,9 @@ func (s *Service) update(
 		now := time.Now()
 		h.conclude(now)
 		if h.state() != before.state() || h.record.GetEnding() != before.record.GetEnding() {
-			event := h.event(audit.BatchStateChanged, actor)
-			event.Details["previous"] = before.state().String()
-			audit.Append(tx, event)
+			if err := s.appendChange(ctx, tx, h, before.state(), actor); err != nil {
+				return err
+			}
 		}
 		if h.ended() {
 			tx.Delete(openPrefix + at.path())
