@@ -207,3 +207,60 @@ func (b *tab) inert(selector string) {
 		b.t.Errorf("markup has made %d elements at %s", n, eval[string](b, "location.href"))
 	}
 }
+
+// value is the text in a field of a form.
+func (b *tab) value(selector string) string {
+	return eval[string](b, `document.querySelector(%s)?.value ?? ""`, quoted(selector))
+}
+
+func (b *tab) html() string { return eval[string](b, "document.documentElement.outerHTML") }
+
+// leave runs a script that leads to another page, and waits until that page has loaded.
+func (b *tab) leave(script string) {
+	b.t.Helper()
+	b.until("the page", func() bool { return eval[bool](b, `document.readyState === "complete"`) })
+	// A page that comes back from the browser's cache must lose its mark.
+	eval[bool](b, `(window.left = true, addEventListener("pagehide", () => window.left = false), setTimeout(() => %s), true)`, script)
+	b.until("the page after "+script, func() bool { return eval[bool](b, `!window.left && document.readyState === "complete"`) })
+}
+
+func (b *tab) back() {
+	b.t.Helper()
+	b.leave("history.back()")
+}
+
+// reload sends a form again if the browser would, as a user does who agrees to the browser's question.
+func (b *tab) reload() {
+	b.t.Helper()
+	b.do(chromedp.Reload())
+}
+
+// follow clicks a link or a button that leads to another page, and waits for that page.
+func (b *tab) follow(selector string) {
+	b.t.Helper()
+	b.middle(selector)
+	b.leave(fmt.Sprintf("document.querySelector(%s).click()", quoted(selector)))
+}
+
+// lacks checks that an element has none of the texts.
+func (b *tab) lacks(selector string, texts ...string) {
+	b.t.Helper()
+	has := b.text(selector)
+	for _, text := range texts {
+		if strings.Contains(has, text) {
+			b.t.Errorf("%s has %q:\n%s", selector, text, has)
+		}
+	}
+}
+
+// notGreen checks that nothing in an element has the colour of success.
+func (b *tab) notGreen(selector string) {
+	b.t.Helper()
+	if b.count(selector+" .ok") > 0 {
+		b.t.Errorf("%s is green:\n%s", selector, b.text(selector))
+	}
+}
+
+const phoneWidth = 390
+
+func (b *tab) usePhone() { b.do(chromedp.EmulateViewport(phoneWidth, 800)) }

@@ -183,9 +183,10 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 		wantButtonsForOwnerAlone(owner, viewer, job, batch)
 		form := url.Values{"type": {"PING"}, "to": {"web-1"}, "state": {"failed"}, "sql": {"SELECT 1"}}
 		for _, path := range []string{
-			job + "/cancel", job + "/resolve", job + "/release", batch + "/pause", batch + "/resume", batch + "/cancel",
+			job + "/cancel", job + "/resolve", job + "/release", batch + "/pause", batch + "/resume", batch + "/cancel", batch + "/retry",
 			"/console/rollouts/x/pause", "/console/rollouts/x/resume", "/console/rollouts/x/abort", "/console/rollouts/x/revert",
-			"/console/agents/web-1/release", "/console/agents/web-1/approve", "/console/run", "/console/run/confirm", "/console/query",
+			"/console/agents/web-1/release", "/console/agents/web-1/approve", "/console/agents/web-1/rename", "/console/agents/web-1/dismiss",
+			"/console/rollouts/x/restore", "/console/run", "/console/run/confirm", "/console/query",
 			"/console/tokens", "/console/tokens/x/revoke",
 		} {
 			if r, page := viewer.post(path, form); r.status != http.StatusForbidden || !strings.Contains(page, "needs a key with the role") {
@@ -198,7 +199,7 @@ func TestRequestsThatShouldNotBeMadeAreRefused(t *testing.T) {
 		for path, want := range map[string]string{
 			"/console/?selector=a%3D%3D%3D(": "selector", "/console/?page=-1": "whole number", "/console/?state=asleep": "not a state",
 			"/console/?selector=%FF": "UTF-8", "/console/agents/%FF": "UTF-8", "/console/agents/nobody": "o agent has the name",
-			"/console/jobs/1": "job", "/console/jobs?page=%21": "page_token", "/console/audit?page=x": "cursor", "/console/audit?type=x": "not a type of event",
+			"/console/jobs/1": "job", "/console/jobs?page=%21": "first page", "/console/audit?page=x": "first page", "/console/audit?type=x": "not a type of event",
 			"/console/run?type=NOPE": "not a built-in command", "/console/run?to=nobody": "o agent has the name", "/console/nothing/here": "no page",
 		} {
 			if r, page := owner.get(path); r.status/100 != 4 || !regexp.MustCompile(`role="alert">.*`+want).MatchString(page) {

@@ -57,7 +57,7 @@ func (h madeUpHost) Status(context.Context) (*agentv1.SystemLoad, map[string]age
 }
 
 // madeUpFleet has agents whose SERVICE_RELOAD fails on a few hosts, and never ends for "mysql".
-func madeUpFleet(g *harness.Gateway, n int) []*harness.LibraryAgent {
+func madeUpFleet(g *harness.Gateway, n int, changes ...func(*agent.Config)) []*harness.LibraryAgent {
 	reload, _ := commandspec.Builtin("SERVICE_RELOAD")
 	reload.Capabilities = nil
 	tokens := map[[2]string]string{}
@@ -67,6 +67,9 @@ func madeUpFleet(g *harness.Gateway, n int) []*harness.LibraryAgent {
 			tokens[place] = g.Token(&apiv1.CreateTokenRequest{Uses: uint32(n), Labels: map[string]string{"env": "prod", "region": place[0], "role": place[1]}})
 		}
 		c.Token, c.Name = tokens[place], fmt.Sprintf("%s-%s-%03d", place[0], place[1], i)
+		for _, change := range changes {
+			change(c)
+		}
 		c.Host = madeUpHost{i, c.Name, time.Now()}
 		c.Commands = append(c.Commands, command.Command{Spec: reload, Run: func(ctx context.Context, job command.Job) (command.Result, error) {
 			fmt.Fprintln(job.Stdout(), "checking the configuration")
@@ -95,7 +98,7 @@ func (b *tab) checkLayout(name string) {
 	for _, screen := range []struct {
 		name, theme string
 		width       int64
-	}{{"phone", "light", 390}, {"dark", "dark", 1280}, {"light", "light", 1280}} {
+	}{{"phone", "light", phoneWidth}, {"dark", "dark", 1280}, {"light", "light", 1280}} {
 		if pictures == "" && screen.name == "dark" {
 			continue
 		}
@@ -129,9 +132,9 @@ func TestEveryPageSaysWhatToDoWhileItIsEmpty(t *testing.T) {
 	b := signedIn(t, g, ownerKey(g), "status of 404")
 	b.visit("empty-fleet", "", "main", "Make a token")
 	b.visit("empty-jobs", "jobs", "main", "Run a command")
-	b.visit("empty-batches", "batches", "main", "yakgate run -l")
+	b.visit("empty-batches", "batches", "main", "New batch")
 	b.visit("empty-rollouts", "rollouts", "main", "yakgate config apply")
-	b.visit("error", "agents/nobody", "main", "yakgate agent list")
+	b.visit("error", "agents/nobody", "main", "“Fleet” shows them")
 	b.visit("empty-tokens", "tokens", "main", "Make one")
 
 	b.fill("[name=labels]", "env=prod")
@@ -183,9 +186,7 @@ func TestATroubledFleetIsShownAndPutRight(t *testing.T) {
 	g.Await(unknown, apiv1.JobState_JOB_STATE_RUNNING)
 	must(g.Client.Fleet.RevokeAgent(g.Context(), &apiv1.RevokeAgentRequest{Name: agents[5].Config.Name, Reason: "its disk was stolen"}))
 
-	// The agent must not report the servers that other tests start and stop on this machine, or its soak would fail.
-	const noServices = "services: {nginx: {binary: /nonexistent}, mysql: {binary: /nonexistent}, redis: {binary: /nonexistent}}"
-	configured := g.Agent("edge-1", harness.AgentConfig(fmt.Sprintf("folders: {nginx: {dir: %q}}\n%s", t.TempDir(), noServices)), harness.Flags("--allow", "CONFIG_APPLY"))
+	configured := configuredAgent(g, "edge-1", t.TempDir())
 	must(g.Client.Fleet.LabelAgent(g.Context(), &apiv1.LabelAgentRequest{Name: "edge-1", Set: map[string]string{"role": "edge", "region": "ams"}}))
 	apply := func(content string, soak int32) string {
 		return "rollouts/" + must(g.Client.Rollouts.ApplyConfig(g.Context(), &apiv1.ApplyConfigRequest{

@@ -1,7 +1,6 @@
 package console
 
 import (
-	"cmp"
 	"fmt"
 
 	"github.com/yakgate/yakgate/gateway/internal/console/ui"
@@ -14,45 +13,65 @@ const recentRows = 10
 
 type agentView struct {
 	basePage
-	Agent    *apiv1.Agent
-	Charts   []ui.Chart
-	Presence []*apiv1.Event
-	Jobs     []*apiv1.Job
+	Agent  *apiv1.Agent
+	Charts []ui.Chart
+	// Presence has the agent's connections and changes of state. ServiceChanges is a list of its own, so that a
+	// service that keeps restarting cannot push those out.
+	Presence, ServiceChanges []*apiv1.Event
+	Jobs                     []*apiv1.Job
 }
 
 func agentPage(v *request) (view, error) {
-	a, err := v.fleet.GetAgent(v.ctx, &apiv1.GetAgentRequest{Name: v.r.PathValue("name")})
+	a, err := v.agent(v.r.PathValue("name"))
 	if err != nil {
 		return nil, err
 	}
-	id := a.GetServerId()
 	page := &agentView{basePage: v.livePage("agent", a.GetName(), quick), Agent: a}
-	load, err := v.fleet.GetAgentLoad(v.ctx, &apiv1.GetAgentLoadRequest{Name: id})
+	if a.GetDecommissioned() {
+		page.Refresh = slow
+	} else if err := page.loadCharts(v); err != nil {
+		return nil, err
+	}
+	jobs, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{ServerId: a.GetServerId(), PageSize: recentRows})
 	if err != nil {
 		return nil, err
+	}
+	page.Jobs = jobs.GetJobs()
+	return page, page.loadHistory(v)
+}
+
+func (p *agentView) loadCharts(v *request) error {
+	load, err := v.fleet.GetAgentLoad(v.ctx, &apiv1.GetAgentLoadRequest{Name: p.Agent.GetServerId()})
+	if err != nil {
+		return err
 	}
 	series := load.GetSeries()[0]
 	if v.text("range") == "day" {
 		series = load.GetSeries()[1]
 	}
-	page.Charts = ui.ChartsOf(series, a)
-	jobs, err := v.jobs.ListJobs(v.ctx, &apiv1.ListJobsRequest{ServerId: id, PageSize: recentRows})
-	if err != nil {
-		return nil, err
+	p.Charts = ui.ChartsOf(series, p.Agent)
+	return nil
+}
+
+// loadHistory finds the agent's latest events. A stable agent's are far back in a busy log, so finding them is
+// expensive. A live page searches again only when the agent has changed in a way that logs such an event.
+func (p *agentView) loadHistory(v *request) (err error) {
+	a := p.Agent
+	newest := func(changed string, types ...string) func() ([]*apiv1.Event, error) {
+		return func() ([]*apiv1.Event, error) {
+			filter := &apiv1.EventFilter{ServerId: a.GetServerId(), Types: types, Details: map[string]string{"changed": changed}}
+			page, err := v.events.ListEvents(v.ctx, &apiv1.ListEventsRequest{Filter: filter, NewestFirst: true, PageSize: recentRows})
+			return page.GetEvents(), err
+		}
 	}
-	page.Jobs = jobs.GetJobs()
-	// A stable agent's events are far back in a busy log, so finding them is expensive. Search
-	// again only when the agent has changed in a way that logs an event.
-	latestChange := fmt.Sprint(a.GetStateSince().AsTime(), a.GetConnected(), a.GetRemoteAddress(),
-		a.GetCapabilityHash(), a.GetServiceStates())
-	page.Presence, err = cmp.Or(v.cache, new(streamCache)).presence.getByKey(latestChange, func() ([]*apiv1.Event, error) {
-		filter := &apiv1.EventFilter{ServerId: id, Types: []string{
-			audit.AgentEnrolled, audit.AgentHello, audit.AgentDisconnected, audit.AgentStateChanged,
-		}}
-		page, err := v.events.ListEvents(v.ctx, &apiv1.ListEventsRequest{Filter: filter, NewestFirst: true, PageSize: recentRows})
-		return page.GetEvents(), err
-	})
-	return page, err
+	connection := fmt.Sprint(a.GetStateSince().AsTime(), a.GetConnected(), a.GetRemoteAddress())
+	p.Presence, err = v.kept().presence.getByKey(connection,
+		newest("", audit.AgentEnrolled, audit.AgentHello, audit.AgentDisconnected, audit.AgentStateChanged))
+	if err != nil {
+		return err
+	}
+	p.ServiceChanges, err = v.kept().services.getByKey(fmt.Sprint(a.GetServiceStates()), newest("services", audit.AgentStateChanged))
+	return err
 }
 
 func actOnAgent(v *request) (_ view, err error) {
@@ -62,6 +81,12 @@ func actOnAgent(v *request) (_ view, err error) {
 		_, err = v.fleet.ReleaseAgent(v.ctx, &apiv1.ReleaseAgentRequest{Name: name})
 	case "approve":
 		_, err = v.fleet.ApproveAgent(v.ctx, &apiv1.ApproveAgentRequest{Name: name})
+	case "rename":
+		var renamed *apiv1.Agent
+		renamed, err = v.fleet.RenameAgent(v.ctx, &apiv1.RenameAgentRequest{Name: name, NewName: v.text("name")})
+		name = renamed.GetServerId()
+	case "dismiss":
+		_, err = v.fleet.DismissProblem(v.ctx, &apiv1.DismissProblemRequest{Name: name, Subject: v.text("subject")})
 	default:
 		return noSuchPage(v)
 	}

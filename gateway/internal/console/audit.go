@@ -2,10 +2,12 @@ package console
 
 import (
 	"slices"
+	"strings"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/base/idprefix"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -47,6 +49,14 @@ func (v *request) newestEvents(filter *apiv1.EventFilter, token string, n int) (
 	return events, token, nil
 }
 
+// actor reads a field that names who did something. Tables show an API key as key:NAME, which the API takes as NAME.
+func (v *request) actor(field string) string {
+	if name, isKey := strings.CutPrefix(v.text(field), "key:"); isKey && !strings.Contains(name, "/") {
+		return name
+	}
+	return v.text(field)
+}
+
 func auditPage(v *request) (_ view, err error) {
 	page := &auditView{basePage: v.livePage("audit", "Audit log", steady), Types: slices.Sorted(slices.Values(audit.Types()))}
 	if page.May("AuditService/GetAuditStatus") {
@@ -65,12 +75,19 @@ func auditPage(v *request) (_ view, err error) {
 			}
 		}
 	}
-	filter := &apiv1.EventFilter{ServerId: v.text("agent"), JobId: v.text("job")}
+	filter := &apiv1.EventFilter{ServerId: v.text("agent"), JobId: v.text("job"), Actor: v.actor("actor")}
+	if _, short := idprefix.Parse(filter.GetJobId()); short {
+		job, err := v.jobs.GetJob(v.ctx, &apiv1.GetJobRequest{Id: filter.GetJobId()})
+		if err != nil {
+			return withError(page, err)
+		}
+		filter.JobId = job.GetId()
+	}
 	if v.text("type") != "" {
 		filter.Types = []string{v.text("type")}
 	}
 	page.Events, page.Next, err = v.newestEvents(filter, v.text("page"), rowsPerPage)
-	if v.text("agent")+v.text("job")+v.text("type")+v.text("page") != "" {
+	if v.text("agent")+v.text("job")+v.text("actor")+v.text("type")+v.text("page") != "" {
 		page.Refresh = slow // A filter may have to scan much of the log.
 	}
 	page.Names = v.names(serversOf(page.Events))

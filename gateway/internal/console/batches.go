@@ -1,6 +1,9 @@
 package console
 
 import (
+	"fmt"
+	"slices"
+
 	"github.com/yakgate/yakgate/gateway/internal/console/ui"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -22,7 +25,21 @@ type batchView struct {
 	Outcomes []ui.Outcome
 	// Spent is how many targets count against the failure budget.
 	Spent   uint32
-	Targets *apiv1.ListBatchTargetsResponse
+	Targets []ui.Target
+	Next    string
+	// Contradicted are the targets, among the first, whose agents disagreed with an operator's verdict.
+	Contradicted []ui.Target
+	// Chain is nil unless the batch is a retry, or has been retried.
+	Chain *chain
+}
+
+// Unfinished reports whether a retry would have something to do, and could start now.
+func (p *batchView) Unfinished() bool {
+	if p.Chain != nil {
+		return !p.Chain.Finished && p.Chain.Latest().GetFinishedAt() != nil
+	}
+	return p.Batch.GetFinishedAt() != nil &&
+		(p.Batch.GetState() != apiv1.BatchState_BATCH_STATE_SUCCEEDED || len(p.Contradicted) > 0)
 }
 
 func batchPage(v *request) (view, error) {
@@ -31,9 +48,18 @@ func batchPage(v *request) (view, error) {
 		return nil, err
 	}
 	counts := b.GetCounts()
+	targets := ui.BatchTargets(b.GetTargets(), b.GetJobs())
 	page := &batchView{
 		basePage: v.livePage("batch", "Batch of "+b.GetType(), quick), Batch: b,
-		Waves: ui.WavesOf(b.GetTargets()), Outcomes: ui.OutcomesOf(b), Spent: counts.GetFailed(),
+		Waves: ui.WavesOf(targets), Outcomes: ui.OutcomesOf(b), Spent: counts.GetFailed(),
+	}
+	page.Contradicted = slices.DeleteFunc(slices.Clone(targets), func(t ui.Target) bool { return t.State != "contradicted" })
+	if b.GetRetryOf() != "" || b.GetRetriedBy() != "" {
+		change := fmt.Sprint(b.GetState(), b.GetRetriedBy(), counts.GetSucceeded())
+		page.Chain, err = v.kept().chain.get(change, func() (*chain, error) { return v.chainOf(b) })
+		if err != nil {
+			return nil, err
+		}
 	}
 	if !b.GetPlan().GetIgnoreUnreachable() {
 		page.Spent += counts.GetOffline() + counts.GetSilent() + counts.GetUnknown()
@@ -47,9 +73,11 @@ func batchPage(v *request) (view, error) {
 	if err != nil {
 		return nil, err
 	}
-	page.Targets, err = v.batches.ListBatchTargets(v.ctx, &apiv1.ListBatchTargetsRequest{
+	list, err := v.batches.ListBatchTargets(v.ctx, &apiv1.ListBatchTargetsRequest{
 		Id: b.GetId(), States: states, PageSize: rowsPerPage, PageToken: v.text("page"),
 	})
+	page.Targets = ui.BatchTargets(list.GetTargets(), b.GetJobs())
+	page.Next = list.GetNextPageToken()
 	return page, err
 }
 

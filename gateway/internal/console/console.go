@@ -6,6 +6,7 @@ package console
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -111,6 +112,11 @@ func New(ctx context.Context, config Config) (*Console, error) {
 		"jobs/{id}":          jobPage,
 		"jobs/{id}/receipt":  receipt,
 		"run":                runPage,
+		"run/edit":           backToRun,
+		"run/confirm":        backToRun,
+		"search":             searchPage,
+		"problems":           problemsPage,
+		"batches/{id}/retry": retryPage,
 		"batches":            batchesPage,
 		"batches/{id}":       batchPage,
 		"rollouts":           rolloutsPage,
@@ -130,6 +136,7 @@ func New(ctx context.Context, config Config) (*Console, error) {
 		"run/edit":               editRun,
 		"run/confirm":            confirmRun,
 		"batches/{id}/{action}":  actOnBatch,
+		"batches/{id}/retry":     confirmRetry,
 		"rollouts/{id}/{action}": actOnRollout,
 		"query":                  runQuery,
 		"tokens":                 createToken,
@@ -152,7 +159,7 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case c.config.LoopbackAddr != "" && !isLoopbackHost(r.Host):
 		http.Error(w, "This console answers only at http://"+c.config.LoopbackAddr+Path, http.StatusMisdirectedRequest)
 	case c.origins.Check(r) != nil:
-		c.fail(w, basePage{}, fault.New(fault.Forbidden, "this form was sent from another site, so nothing was done"))
+		c.fail(w, r, basePage{}, fault.New(fault.Forbidden, "this form was sent from another site, so nothing was done"))
 	case r.URL.Path == "/":
 		http.Redirect(w, r, Path, http.StatusSeeOther)
 	default:
@@ -172,7 +179,7 @@ type handler func(*request) (view, error)
 
 func (c *Console) serve(handle handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		v := &request{Console: c, w: w, r: r, form: r.URL.Query()}
+		v := &request{Console: c, w: w, r: r, form: r.URL.Query(), once: rand.Text()}
 		if r.Method == http.MethodGet && r.Header.Get("Accept") == "text/event-stream" {
 			v.stream(handle)
 			return
@@ -200,9 +207,9 @@ func (c *Console) serve(handle handler) http.HandlerFunc {
 		case err != nil && fault.FromStatus(err).Code == fault.Unauthorized:
 			c.sendToSignIn(w, r)
 		case err != nil:
-			c.fail(w, v.basePage("", ""), err)
+			c.fail(w, r, v.basePage("", ""), err)
 		case page != nil:
-			c.render(w, page)
+			c.render(w, r, page)
 		}
 	}
 }
@@ -256,16 +263,19 @@ func noSuchPage(*request) (view, error) {
 	return nil, fault.New(fault.NotFound, "the console has no page at this address")
 }
 
-func (c *Console) fail(w http.ResponseWriter, f basePage, err error) {
+func (c *Console) fail(w http.ResponseWriter, r *http.Request, f basePage, err error) {
 	f.showError(err)
 	f.Page = "error"
 	f.Title = http.StatusText(f.status)
-	c.render(w, &f)
+	c.render(w, r, &f)
 }
 
-func (c *Console) render(w http.ResponseWriter, page view) {
+func (c *Console) render(w http.ResponseWriter, r *http.Request, page view) {
 	var html bytes.Buffer
 	f := page.base()
+	if r.Method == http.MethodPost {
+		f.FormAddress = formAddress(r)
+	}
 	if err := c.templates.Page(f.Page).Execute(&html, page); err != nil {
 		c.config.Logger.Error("a page of the console failed", "page", f.Page, "error", err)
 		http.Error(w, "The page failed; the gateway's log has the cause.", http.StatusInternalServerError)

@@ -60,7 +60,7 @@ func fleetPage(v *request) (view, error) {
 	if !v.cache.drawn.due(page.Summary, page.Map.Total) {
 		page.unchanged = "live-map"
 	}
-	page.Stuck, err = v.cache.stuck.get(v.findStuck)
+	page.Stuck, err = v.cache.stuck.get("", v.findStuck)
 	return page, err
 }
 

@@ -24,12 +24,18 @@ type jobsView struct {
 
 func jobsPage(v *request) (_ view, err error) {
 	page := &jobsView{basePage: v.livePage("jobs", "Jobs", steady)}
-	req := &apiv1.ListJobsRequest{ServerId: v.text("agent"), Type: v.text("type"), PageSize: rowsPerPage, PageToken: v.text("page")}
-	req.States, err = enums[apiv1.JobState](v, "state", "JOB_STATE_", apiv1.JobState_value)
-	if err != nil {
-		return nil, err
+	req := &apiv1.ListJobsRequest{
+		ServerId: v.text("agent"), Type: strings.ToUpper(v.text("type")), PageSize: rowsPerPage, PageToken: v.text("page"),
 	}
-	if len(req.GetStates()) > 0 || req.GetType() != "" {
+	req.OrderedBy = v.actor("by")
+	req.NeedsAttention = v.text("state") == "attention"
+	if !req.GetNeedsAttention() {
+		req.States, err = enums[apiv1.JobState](v, "state", "JOB_STATE_", apiv1.JobState_value)
+		if err != nil {
+			return nil, err
+		}
+	}
+	if v.text("state")+req.GetType()+req.GetOrderedBy() != "" {
 		page.Refresh = slow // these filters have no index
 	}
 	list, err := v.jobs.ListJobs(v.ctx, req)
@@ -45,7 +51,9 @@ type jobView struct {
 	Agent    string
 	Phases   []ui.Phase
 	TraceURL string
-	// Settled is set once the job can no longer change.
+	// Rollout is the roll-out that the job is part of, if it is still kept.
+	Rollout *apiv1.Rollout
+	// Settled is set once the job's state is final.
 	Settled       bool
 	Output        []ui.Piece
 	OutputExpired bool
@@ -64,6 +72,11 @@ func jobPage(v *request) (view, error) {
 	}
 	if page.Settled {
 		page.Refresh = slow
+	}
+	if id := job.GetOwner().GetRolloutId(); id != "" {
+		page.Rollout, _ = v.kept().rollout.getByKey(id, func() (*apiv1.Rollout, error) { // The page does without it.
+			return v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: id})
+		})
 	}
 	if v.config.JaegerURL != "" && job.GetTraceId() != "" {
 		page.TraceURL = strings.TrimRight(v.config.JaegerURL, "/") + "/trace/" + job.GetTraceId()

@@ -22,4 +22,13 @@ const (
 	ConsoleQueryRows = 2000
 	// ConsoleQueryBytes is the total size of the rows that a page shows of a query's answer.
 	ConsoleQueryBytes = 4 << 20
+	// ConsoleChainLinks is how many earlier and how many later batches a page shows of a chain of retries.
+	// Each takes one call of the API.
+	ConsoleChainLinks = 25
+	// ConsoleChains is how many retried batches "Needs attention" looks into, to see whether their retries have
+	// finished the work. It lists any further ones without looking.
+	ConsoleChains = 20
+	// ConsoleSearchCalls is how many pages of the fleet one search, or one list of problems, reads.
+	// A page may have no match.
+	ConsoleSearchCalls = 100
 )

@@ -1,6 +1,7 @@
 package console
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -28,12 +29,17 @@ import (
 
 // streamCache is what a stream keeps between two renderings of its page.
 type streamCache struct {
-	names    map[string]string
-	drawn    drawnMap
-	stuck    cached[*stuck]
-	presence cached[[]*apiv1.Event]
-	diff     cached[string]
+	names              map[string]string
+	drawn              drawnMap
+	stuck              cached[*stuck]
+	presence, services cached[[]*apiv1.Event]
+	diff               cached[*apiv1.DiffConfigResponse]
+	chain              cached[*chain]
+	rollout            cached[*apiv1.Rollout]
 }
+
+// kept returns the stream's cache, or an empty one if the request is not a stream.
+func (v *request) kept() *streamCache { return cmp.Or(v.cache, new(streamCache)) }
 
 // cached is a part of a page that is too expensive to load for every rendering.
 type cached[T any] struct {
@@ -42,12 +48,12 @@ type cached[T any] struct {
 	at    time.Time
 }
 
-// get loads the value again once it is as old as the slow interval.
-func (c *cached[T]) get(load func() (T, error)) (T, error) {
+// get loads the value again if the key has changed, or the value is as old as the slow interval.
+func (c *cached[T]) get(key string, load func() (T, error)) (T, error) {
 	if time.Since(c.at) >= slow {
 		c.at = time.Time{}
 	}
-	return c.getByKey("", load)
+	return c.getByKey(key, load)
 }
 
 // getByKey loads the value again only if the key has changed.

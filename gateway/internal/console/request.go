@@ -16,7 +16,6 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/console/session"
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/remedy"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -41,6 +40,8 @@ type request struct {
 	who     *apiv1.WhoAmIResponse
 	// ctx carries the user's API key, for calls of the API.
 	ctx context.Context
+	// once is a random value for the forms of the page, from which their idempotency keys are derived.
+	once string
 	// cache is nil unless the request is a live page's event stream.
 	cache *streamCache
 }
@@ -116,10 +117,12 @@ type basePage struct {
 	// Page names the template.
 	Page, Title string
 	// Who is nil unless the user is signed in.
-	Who     *apiv1.WhoAmIResponse
-	CSRF    string
-	Form    url.Values
-	Problem string
+	Who        *apiv1.WhoAmIResponse
+	CSRF, Once string
+	Form       url.Values
+	Problem    string
+	// FormAddress is set in the reply to a POST. It is the address of the page that had the form.
+	FormAddress string
 	// Refresh is how often the page is rendered again while it is open, or 0 for never.
 	Refresh time.Duration
 
@@ -130,7 +133,9 @@ type basePage struct {
 }
 
 func (v *request) basePage(page, title string) basePage {
-	return basePage{Page: page, Title: title, Who: v.who, CSRF: v.sessions.FormToken(v.session), Form: v.form, request: v}
+	return basePage{
+		Page: page, Title: title, Who: v.who, CSRF: v.sessions.FormToken(v.session), Once: v.once, Form: v.form, request: v,
+	}
 }
 
 func (v *request) livePage(page, title string, pace time.Duration) basePage {
@@ -148,10 +153,6 @@ func (f *basePage) showError(err error) {
 	f.status = fault.HTTPStatus(e)
 	f.Refresh = 0
 }
-
-// forConsole converts an error from the API. Its remedy names a CLI command, because the
-// console's user is a person, and the console has no page for some of the remedies.
-func forConsole(err error) *fault.Error { return fault.From(remedy.ForCLI(fault.FromStatus(err))) }
 
 // withError returns the page with err shown on it, so that the user can correct the form. It returns
 // err itself if the user must sign in again, or if the page is being rendered for its stream.
@@ -181,6 +182,11 @@ func (f *basePage) Here(pairs ...string) string {
 	return (&url.URL{Path: f.request.r.URL.Path, RawQuery: query.Encode()}).String()
 }
 
+// agent finds an agent by its name or an ID. By an ID it also finds one that was decommissioned.
+func (v *request) agent(name string) (*apiv1.Agent, error) {
+	return v.fleet.GetAgent(v.ctx, &apiv1.GetAgentRequest{Name: name, IncludeDecommissioned: true})
+}
+
 // names maps server IDs to their agents' names. A server that cannot be read maps to its own ID.
 func (v *request) names(serverIDs []string) map[string]string {
 	names := map[string]string{}
@@ -193,7 +199,7 @@ func (v *request) names(serverIDs []string) map[string]string {
 			continue
 		}
 		names[id] = id
-		if a, err := v.fleet.GetAgent(v.ctx, &apiv1.GetAgentRequest{Name: id}); err == nil {
+		if a, err := v.agent(id); err == nil {
 			names[id] = a.GetName()
 		}
 	}

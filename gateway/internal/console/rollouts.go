@@ -1,7 +1,6 @@
 package console
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/yakgate/yakgate/gateway/internal/console/ui"
@@ -31,6 +30,17 @@ type rolloutView struct {
 	Waves []ui.Wave
 	Next  string
 	Diff  []ui.DiffLine
+	// NoDiff says why the differences cannot be shown.
+	NoDiff string
+	// NotRestored are the first targets that may still have a change that was rolled back.
+	NotRestored []ui.Target
+}
+
+// MayRestoreAgain reports whether a restore has failed that the user can repeat.
+func (p *rolloutView) MayRestoreAgain() bool {
+	failed := func(t *apiv1.RolloutTarget) bool { return t.GetRestore() == apiv1.RestoreState_RESTORE_STATE_FAILED }
+	return slices.ContainsFunc(p.Rollout.GetNotRestored(), failed) && p.Rollout.GetFrom() != nil && !isPackage(p.Rollout) &&
+		p.May("RolloutService/RollBackConfig")
 }
 
 func isPackage(r *apiv1.Rollout) bool {
@@ -46,9 +56,9 @@ func rolloutPage(v *request) (view, error) {
 		basePage: v.livePage("rollout", "Roll-out of "+r.GetName(), quick), Rollout: r, Next: v.text("page"),
 		Spent: r.GetCounts().GetFailed() + r.GetCounts().GetSilent(),
 	}
-	if r.GetFinishedAt() != nil {
+	if r.GetFinishedAt() != nil && r.GetCounts().GetNotRestored() == 0 {
 		page.Refresh = slow
-	} else if r.GetCounts().GetTotal() > rowsPerPage {
+	} else if r.GetFinishedAt() != nil || r.GetCounts().GetTotal() > rowsPerPage {
 		page.Refresh = steady
 	}
 	var targets []*apiv1.RolloutTarget
@@ -63,29 +73,30 @@ func rolloutPage(v *request) (view, error) {
 			break
 		}
 	}
-	page.Waves = ui.WavesOf(targets)
-	from, to := r.GetFrom().GetVersion(), r.GetTo().GetVersion()
-	if isPackage(r) || to == "" {
+	page.Waves = ui.WavesOf(ui.RolloutTargets(r, targets))
+	page.NotRestored = ui.RolloutTargets(r, r.GetNotRestored())
+	if isPackage(r) {
 		return page, nil
 	}
-	diff, err := cmp.Or(v.cache, new(streamCache)).diff.get(func() (string, error) { return v.diff(r.GetName(), from, to) })
-	page.Diff = ui.DiffLines(diff)
-	if err != nil && fault.FromStatus(err).Code == fault.NotFound { // The version is not kept any more.
-		err = nil
-	}
+	diff, err := v.kept().diff.get("", func() (*apiv1.DiffConfigResponse, error) { return v.diff(r) })
+	page.Diff = ui.DiffLines(diff.GetDiff())
+	page.NoDiff = diff.GetUnavailable()
 	return page, err
 }
 
-func (v *request) diff(name, from, to string) (string, error) {
-	if from == "" {
-		first, err := v.rollouts.GetConfig(v.ctx, &apiv1.GetConfigRequest{Name: name, Version: to})
-		return ui.AllAdded(first.GetContent()), err
+// diff compares the texts that a roll-out itself had. The rest of its page can be shown without them.
+func (v *request) diff(r *apiv1.Rollout) (*apiv1.DiffConfigResponse, error) {
+	reply, err := v.rollouts.DiffConfig(v.ctx, &apiv1.DiffConfigRequest{Name: r.GetName(), RolloutId: r.GetId()})
+	if err == nil {
+		return reply, nil
 	}
-	reply, err := v.rollouts.DiffConfig(v.ctx, &apiv1.DiffConfigRequest{Name: name, FromVersion: from, ToVersion: to})
-	if err != nil && fault.FromStatus(err).Code == fault.Forbidden { // The rest of the page can still be shown.
-		return access.Withheld, nil
+	switch fault.FromStatus(err).Code {
+	case fault.Forbidden:
+		return &apiv1.DiffConfigResponse{Unavailable: access.Withheld}, nil
+	case fault.NotFound:
+		return &apiv1.DiffConfigResponse{Unavailable: "its versions are not kept any more"}, nil
 	}
-	return reply.GetDiff(), err
+	return nil, err
 }
 
 func actOnRollout(v *request) (_ view, err error) {
@@ -99,10 +110,29 @@ func actOnRollout(v *request) (_ view, err error) {
 		r, err = v.rollouts.AbortRollout(v.ctx, &apiv1.AbortRolloutRequest{Id: id})
 	case "revert":
 		r, err = v.revert(id)
+	case "restore":
+		r, err = v.restoreAgain(id)
 	default:
 		return noSuchPage(v)
 	}
 	return v.goTo(err, "rollouts", r.GetId())
+}
+
+// restoreAgain sends the version in force once more, after a roll-back could not restore it on some agents.
+func (v *request) restoreAgain(id string) (*apiv1.Rollout, error) {
+	if err := v.may("RolloutService/RollBackConfig"); err != nil {
+		return nil, err
+	}
+	r, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: id})
+	switch {
+	case err != nil:
+		return nil, err
+	case r.GetCounts().GetNotRestored() == 0:
+		return r, nil
+	}
+	return v.rollouts.RollBackConfig(v.ctx, &apiv1.RollBackConfigRequest{
+		Name: r.GetName(), Again: true, Plan: r.GetPlan(), IdempotencyKey: v.idempotencyKey(),
+	})
 }
 
 // revert rolls out the version that a roll-out replaced. It names that version in its request,
@@ -118,9 +148,13 @@ func (v *request) revert(id string) (*apiv1.Rollout, error) {
 	version := r.GetFrom().GetVersion()
 	switch {
 	case r.GetRevertible() && isPackage(r):
-		return v.rollouts.AssignPackage(v.ctx, &apiv1.AssignPackageRequest{Name: r.GetName(), Version: version, Plan: r.GetPlan()})
+		return v.rollouts.AssignPackage(v.ctx, &apiv1.AssignPackageRequest{
+			Name: r.GetName(), Version: version, Plan: r.GetPlan(), IdempotencyKey: v.idempotencyKey(),
+		})
 	case r.GetRevertible():
-		return v.rollouts.RollBackConfig(v.ctx, &apiv1.RollBackConfigRequest{Name: r.GetName(), Version: version, Plan: r.GetPlan()})
+		return v.rollouts.RollBackConfig(v.ctx, &apiv1.RollBackConfigRequest{
+			Name: r.GetName(), Version: version, Plan: r.GetPlan(), IdempotencyKey: v.idempotencyKey(),
+		})
 	}
 	latest, err := v.rollouts.GetRollout(v.ctx, &apiv1.GetRolloutRequest{Id: r.GetName()})
 	switch {
@@ -128,8 +162,8 @@ func (v *request) revert(id string) (*apiv1.Rollout, error) {
 		return nil, err
 	case latest.GetId() == r.GetId():
 		return nil, fault.New(fault.WrongState,
-			"this roll-out is not a finished change from a version that is still kept, or it changed more than the version; "+
-				"use `yakgate config rollback` or `yakgate package assign`")
+			"this roll-out is not a finished change from a version that is still kept, or it changed more than the version, "+
+				"so the console cannot roll it back")
 	case r.GetState() == apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED && version != "" && latest.GetTo().GetVersion() == version:
 		return latest, nil // This is a second click, and the first has reverted the roll-out.
 	}

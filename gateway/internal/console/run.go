@@ -3,11 +3,11 @@ package console
 import (
 	"cmp"
 	"crypto/rand"
-	"crypto/sha256"
-	"encoding/hex"
+	"encoding/json"
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/yakgate/yakgate/commandspec"
@@ -22,58 +22,33 @@ import (
 // key and a digest of the targets. The confirmation sends that back. So what runs is what was
 // shown, secrets stay out of the page, and confirming twice makes one job.
 
-// previewNames is how many targets a preview names.
-const previewNames = 200
-
 type runView struct {
 	basePage
 	Commands []*agentv1.CommandSpec
 	Command  *agentv1.CommandSpec
 	Fields   []argsform.Field
+	// MissingSecrets are the labels of the secret args of the job that is run again.
+	MissingSecrets []string
 }
 
 type previewView struct {
 	basePage
 	Command *agentv1.CommandSpec
 	// Args is the command's args as JSON, with secrets redacted.
-	Args string
-	// Targets lists the first targets, beginning with the disconnected ones.
-	Targets []*apiv1.PreviewTarget
-	// More counts the targets that are not listed.
-	Total, Disconnected, More int
-	// Plan is nil for a single job.
-	Plan *apiv1.BatchPlan
+	Args     string
+	Forecast forecast
 	// EncryptedForm is the form that the confirmation sends back.
 	EncryptedForm string
 
-	job    *apiv1.EnqueueJobRequest
-	batch  *apiv1.CreateBatchRequest
-	digest string
-}
-
-// target is the choice of servers that the forms for runs and queries share.
-type target struct {
-	agent, selector string
-	all             bool
-}
-
-func (v *request) target() (target, error) {
-	switch v.text("target") {
-	case "all":
-		return target{all: true}, nil
-	case "selector":
-		if v.text("selector") == "" {
-			return target{}, fault.Field("selector", "is empty; type one such as env=prod, or choose every agent")
-		}
-		return target{selector: v.text("selector")}, nil
-	}
-	if v.text("to") == "" {
-		return target{}, fault.Field("agent", "is empty; type its name or its ID")
-	}
-	return target{agent: v.text("to")}, nil
+	job   *apiv1.EnqueueJobRequest
+	batch *apiv1.CreateBatchRequest
 }
 
 func runPage(v *request) (view, error) {
+	earlier, err := v.jobToRunAgain()
+	if err != nil {
+		return nil, err
+	}
 	page, err := v.runForm()
 	if page == nil {
 		return nil, err
@@ -81,9 +56,30 @@ func runPage(v *request) (view, error) {
 	for _, f := range page.Fields {
 		if f.Secret && v.r.Method != http.MethodPost { // A link must not set a secret, which no page shows.
 			v.form.Del(f.Name)
+			v.form.Del(f.NameInput())
 		}
 	}
+	if earlier.GetArgs() != nil {
+		args, _ := json.Marshal(earlier.GetArgs().AsMap()) // They came from JSON.
+		page.MissingSecrets = argsform.Fill(page.Fields, args, v.form)
+	}
 	return withError(page, err)
+}
+
+// jobToRunAgain returns the job that the link "Run again" names, if any, and puts all but its args into the form.
+func (v *request) jobToRunAgain() (*apiv1.Job, error) {
+	if v.text("again") == "" {
+		return nil, nil
+	}
+	job, err := v.jobs.GetJob(v.ctx, &apiv1.GetJobRequest{Id: v.text("again")})
+	if err != nil {
+		return nil, err
+	}
+	v.form.Set("type", job.GetType())
+	v.form.Set("to", v.names([]string{job.GetServerId()})[job.GetServerId()])
+	v.form.Set("timeout", strconv.Itoa(int(job.GetTimeoutSec())))
+	v.form.Set("lane", job.GetLane())
+	return job, nil
 }
 
 // runForm builds the form for the chosen command. If it returns both a form and an error, the
@@ -139,24 +135,16 @@ func (v *request) preview() (*previewView, view, error) {
 	return page, nil, nil
 }
 
+// fill makes the request, and has the API check it as a run would.
 func (p *previewView) fill(v *request, fields []argsform.Field) error {
+	args, err := p.readArgs(fields, v.form)
+	if err != nil {
+		return fault.From(err).With(argDetail, "true")
+	}
 	t, err := v.target()
 	if err != nil {
 		return err
 	}
-	spec := commandspec.FromProto(p.Command)
-	args, err := argsform.Args(fields, v.form)
-	if err != nil {
-		return err
-	}
-	if err := spec.Check(args); err != nil {
-		return err
-	}
-	public, _, err := spec.Redact(args)
-	if err != nil {
-		return err
-	}
-	p.Args = string(public)
 	var timeout, expires, soak int32
 	for name, seconds := range map[string]*int32{"timeout": &timeout, "expires": &expires, "soak": &soak} {
 		*seconds, err = v.number(name)
@@ -164,53 +152,63 @@ func (p *previewView) fill(v *request, fields []argsform.Field) error {
 			return err
 		}
 	}
-
 	if t.agent != "" {
-		a, err := v.fleet.GetAgent(v.ctx, &apiv1.GetAgentRequest{Name: t.agent})
-		if err != nil {
-			return err
-		}
 		p.job = &apiv1.EnqueueJobRequest{
-			ServerId: a.GetServerId(), Type: spec.Type, ArgsJson: string(args),
+			ServerId: t.agent, Type: p.Command.GetType(), ArgsJson: args, IdempotencyKey: v.form.Get("key"),
 			TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
 		}
-		p.setTargets([]*apiv1.PreviewTarget{
-			{ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected()},
-		})
-		return nil
+		return p.previewJob(v)
 	}
 	p.batch = &apiv1.CreateBatchRequest{
-		Selector: t.selector, All: t.all, Type: spec.Type, ArgsJson: string(args),
-		TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
+		Selector: t.selector, Servers: t.servers, All: t.all, Type: p.Command.GetType(), ArgsJson: args,
+		IdempotencyKey: v.form.Get("key"), TimeoutSec: timeout, ExpiresSec: expires, Lane: v.text("lane"),
 		Canary: v.text("canary"), MaxParallel: v.text("max_parallel"), MaxFailures: v.text("max_failures"), SoakSec: soak,
+		IgnoreUnreachable: v.text("ignore_unreachable") != "",
 	}
 	preview, err := v.batches.PreviewBatch(v.ctx, &apiv1.PreviewBatchRequest{Batch: p.batch})
-	p.Plan = preview.GetPlan()
-	p.setTargets(preview.GetTargets())
+	p.Forecast = forecastOf(preview)
 	return err
 }
 
-func (p *previewView) setTargets(targets []*apiv1.PreviewTarget) {
-	ids := slices.Sorted(slices.Values(serversOf(targets)))
-	digest := sha256.Sum256([]byte(strings.Join(ids, ",")))
-	p.digest = hex.EncodeToString(digest[:])
-	var disconnected, connected []*apiv1.PreviewTarget
-	for _, t := range targets {
-		if t.GetConnected() {
-			connected = append(connected, t)
-		} else {
-			disconnected = append(disconnected, t)
-		}
+// readArgs returns the form's args as JSON, and sets the copy that the page shows.
+func (p *previewView) readArgs(fields []argsform.Field, form url.Values) (string, error) {
+	if err := argsform.DropBareSecrets(fields, form); err != nil {
+		return "", err
 	}
-	p.Total = len(targets)
-	p.Disconnected = len(disconnected)
-	p.More = max(len(targets)-previewNames, 0)
-	p.Targets = slices.Concat(disconnected, connected)[:p.Total-p.More]
+	args, err := argsform.Args(fields, form)
+	if err != nil {
+		return "", err
+	}
+	spec := commandspec.FromProto(p.Command)
+	if err := spec.Check(args); err != nil {
+		return "", err
+	}
+	public, _, err := spec.Redact(args)
+	p.Args = string(public)
+	return string(args), err
 }
 
-func (p *previewView) encryptForm(v *request, key string) *previewView {
-	v.form.Set("key", key)
-	v.form.Set("targets", p.digest)
+func (p *previewView) previewJob(v *request) error {
+	preview, err := v.jobs.PreviewJob(v.ctx, &apiv1.PreviewJobRequest{Job: p.job})
+	if err != nil {
+		return err
+	}
+	p.job.ServerId = preview.GetServerId()
+	a, err := v.agent(preview.GetServerId())
+	if err != nil {
+		return err
+	}
+	p.Forecast = forecastOf(&apiv1.PreviewBatchResponse{Targets: []*apiv1.PreviewTarget{
+		{ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected()},
+	}})
+	if warning := preview.GetWarning(); warning != "" {
+		p.Forecast.Warnings = []string{warning}
+	}
+	return nil
+}
+
+func (p *previewView) encryptForm(v *request) *previewView {
+	v.form.Set("targets", p.Forecast.Digest)
 	p.EncryptedForm = v.sessions.Encrypt(v.session, []byte(v.form.Encode()))
 	return p
 }
@@ -224,11 +222,12 @@ func (v *request) decryptForm() error {
 }
 
 func previewRun(v *request) (view, error) {
+	v.form.Set("key", "console-"+rand.Text())
 	page, instead, err := v.preview()
 	if page == nil {
 		return instead, err
 	}
-	return page.encryptForm(v, "console-"+rand.Text()), nil
+	return page.encryptForm(v), nil
 }
 
 func editRun(v *request) (view, error) {
@@ -250,22 +249,18 @@ func confirmRun(v *request) (view, error) {
 		return instead, err
 	}
 	var made interface{ GetId() string }
-	key := v.form.Get("key")
 	section := "jobs"
 	switch {
-	case page.digest != v.form.Get("targets"):
-		err = fault.New(fault.Conflict,
-			"the targets have changed since the preview, so this click started nothing; look them over and confirm again")
+	case page.Forecast.Digest != v.form.Get("targets"):
+		err = errTargetsChanged
 	case page.job != nil:
-		page.job.IdempotencyKey = key
 		made, err = v.jobs.EnqueueJob(v.ctx, page.job)
 	default:
 		section = "batches"
-		page.batch.IdempotencyKey = key
 		made, err = v.batches.CreateBatch(v.ctx, page.batch)
 	}
 	if err != nil { // Keep the idempotency key, because the job may have been stored after all.
-		return withError(page.encryptForm(v, key), err)
+		return withError(page.encryptForm(v), err)
 	}
 	return v.goTo(nil, section, made.GetId())
 }

@@ -19,8 +19,12 @@ func signInForm(form url.Values) *basePage {
 
 func (c *Console) sendToSignIn(w http.ResponseWriter, r *http.Request) {
 	query := url.Values{}
-	if r.Method != http.MethodPost && r.URL.RequestURI() != Path {
-		query.Set("next", r.URL.RequestURI())
+	next := r.URL.RequestURI()
+	if r.Method == http.MethodPost { // The user returns to the form, and nothing is sent until they send it again.
+		next = formAddress(r)
+	}
+	if next != Path {
+		query.Set("next", next)
 	}
 	if c.sessions.Has(r) || r.Method == http.MethodPost {
 		query.Set("ended", "1")
@@ -29,7 +33,7 @@ func (c *Console) sendToSignIn(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *Console) signInPage(w http.ResponseWriter, r *http.Request) {
-	c.render(w, signInForm(r.URL.Query()))
+	c.render(w, r, signInForm(r.URL.Query()))
 }
 
 func (c *Console) signIn(w http.ResponseWriter, r *http.Request) {
@@ -46,7 +50,7 @@ func (c *Console) signIn(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		f := signInForm(form)
 		f.showError(err)
-		c.render(w, f)
+		c.render(w, r, f)
 		return
 	}
 	c.sessions.Begin(w, key, tenant)
@@ -105,7 +109,7 @@ func (c *Console) followLink(w http.ResponseWriter, r *http.Request) {
 		f := signInForm(nil)
 		f.showError(fault.New(fault.Unauthorized, "this link has been used, has expired, or is from an earlier run; "+
 			"sign in with the api_key in the profile that `yakgate dev` names"))
-		c.render(w, f)
+		c.render(w, r, f)
 		return
 	}
 	http.Redirect(w, r, Path, http.StatusSeeOther)

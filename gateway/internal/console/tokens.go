@@ -36,7 +36,7 @@ func createToken(v *request) (view, error) {
 	if err != nil {
 		return nil, err
 	}
-	req := new(apiv1.CreateTokenRequest)
+	req := &apiv1.CreateTokenRequest{IdempotencyKey: v.idempotencyKey()}
 	req.Labels, err = argsform.ParsePairs("labels", v.text("labels"))
 	if err != nil {
 		return withError(page, err)
@@ -57,6 +57,8 @@ func createToken(v *request) (view, error) {
 	if err == nil {
 		page.Secret = made.GetSecret()
 		page.Gateway = v.gatewayForAgents()
+		// A form that was sent again gets the token that is in the list already.
+		page.Tokens = slices.DeleteFunc(page.Tokens, func(t *apiv1.Token) bool { return t.GetId() == made.GetToken().GetId() })
 		page.Tokens = slices.Insert(page.Tokens, 0, made.GetToken())
 	}
 	return withError(page, err)

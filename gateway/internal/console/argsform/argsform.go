@@ -28,7 +28,7 @@ const (
 	// Choice is one of a few words, and Flag is true or false.
 	Choice Kind = "choice"
 	Flag   Kind = "flag"
-	// Lines is a list of texts, and Pairs has NAME=VALUE on each line.
+	// Lines is a list of texts, and Pairs has rows of a name and a value.
 	Lines Kind = "lines"
 	Pairs Kind = "pairs"
 	JSON  Kind = "json"
@@ -147,11 +147,10 @@ func Args(fields []Field, form url.Values) ([]byte, error) {
 	args := map[string]json.RawMessage{}
 	inner := map[string]map[string]json.RawMessage{} // the properties that are objects
 	for _, f := range fields {
-		typed := clean(form.Get(f.Name))
-		if strings.TrimSpace(typed) == "" {
+		value, err := f.read(form)
+		if err == nil && value == nil {
 			continue
 		}
-		value, err := f.value(typed)
 		if err != nil || f.path == nil {
 			return value, err
 		}
@@ -174,6 +173,22 @@ func Args(fields []Field, form url.Values) ([]byte, error) {
 // with CRLF, which would break a shell script.
 func clean(typed string) string {
 	return strings.ReplaceAll(strings.TrimPrefix(typed, "\uFEFF"), "\r\n", "\n")
+}
+
+// read returns the field's value, or nil if the field is empty.
+func (f Field) read(form url.Values) (json.RawMessage, error) {
+	if f.Kind == Pairs {
+		pairs, err := f.pairs(form)
+		if len(pairs) == 0 {
+			return nil, err
+		}
+		return json.Marshal(pairs)
+	}
+	typed := clean(form.Get(f.Name))
+	if strings.TrimSpace(typed) == "" {
+		return nil, nil
+	}
+	return f.value(typed)
 }
 
 func (f Field) value(typed string) (json.RawMessage, error) {
@@ -199,12 +214,6 @@ func (f Field) value(typed string) (json.RawMessage, error) {
 		}
 	case Lines:
 		return json.Marshal(lines(typed))
-	case Pairs:
-		pairs, err := ParsePairs(f.Label, typed)
-		if err != nil {
-			return nil, err
-		}
-		return json.Marshal(pairs)
 	case JSON:
 		if !json.Valid([]byte(word)) {
 			return nil, fault.Field(f.Label, `must be JSON, such as {"name": "value"}; a text needs its quotes`)
@@ -221,21 +230,4 @@ func lines(typed string) (list []string) {
 		}
 	}
 	return list
-}
-
-// ParsePairs reads NAME=VALUE from each line that is not blank.
-func ParsePairs(label, typed string) (map[string]string, error) {
-	pairs := map[string]string{}
-	for i, line := range lines(clean(typed)) {
-		name, value, ok := strings.Cut(line, "=")
-		name = strings.TrimSpace(name)
-		if !ok || name == "" {
-			return nil, fault.Field(label, "entry %d is not NAME=VALUE; put one on each line", i+1)
-		}
-		if _, repeated := pairs[name]; repeated {
-			return nil, fault.Field(label, "entry %d repeats an earlier name", i+1)
-		}
-		pairs[name] = strings.TrimSpace(value)
-	}
-	return pairs, nil
 }

@@ -25,6 +25,12 @@ func TestAFilledFormBecomesArgs(t *testing.T) {
 		{schemaOf("DOCKER_DEPLOY"), "args/health/port=hunter2", "health.port: must be a number"},
 		{schemaOf("DOCKER_DEPLOY"), "args/dry_run=hunter2", "dry_run: must be true or false"},
 		{schemaOf("SHELL"), "args/secret_env=A%3D1%0Ahunter2", "secret_env: entry 2 is not NAME=VALUE"},
+		{schemaOf("SHELL"), "args/secret_env=HUNTER2%3D%3D%3D", "secret_env: entry 1 is not NAME=VALUE"},
+		{schemaOf("SHELL"), "args/secret_env=hunter2%3Dx", "secret_env: entry 1 is not NAME=VALUE"},
+		{schemaOf("SHELL"), "args/secret_env:name=hunter2", "secret_env: a row has a name and no value"},
+		{schemaOf("SHELL"), "args/secret_env:name=hunter2%3D&args/secret_env=a", "secret_env: a name has only"},
+		{schemaOf("SHELL"), "args/secret_env:name=+key&args/secret_env=+a%0D%0Ab%3D&args/secret_env:name=&args/secret_env=B%3Dc%3D", `{"secret_env":{"B":"c=","key":" a\nb="}}`},
+		{schemaOf("SHELL"), "args/env:name=A&args/env=&args/env:name=A&args/env=hunter2", "env: row 2 repeats"},
 		{schemaOf("SHELL"), "args/env=A%3D1%0AA%3Dhunter2", "env: entry 2 repeats"},
 		{`{"properties": {"a": {"$ref": "#/$defs/a"}}}`, "args/a=[1,{}]", `{"a":[1,{}]}`},
 		{`{"properties": {"a": true}}`, "args/a=hunter2", "a: must be JSON"},
@@ -46,8 +52,17 @@ func TestFieldsKeepTheSchemasOrderAndMarkItsSecrets(t *testing.T) {
 	for _, f := range argsform.Fields(schemaOf("SHELL")) {
 		got = append(got, f.Label+map[bool]string{true: "!"}[f.Required]+map[bool]string{true: "*"}[f.Secret])
 	}
-	if want := "command! user dir env secret_env* stdin*"; strings.Join(got, " ") != want {
+	if want := "command! interpreter user dir env secret_env* stdin*"; strings.Join(got, " ") != want {
 		t.Errorf("the fields are %v", got)
+	}
+}
+
+func TestFillWritesWhatArgsReadsButForSecrets(t *testing.T) {
+	const public = `{"command":["a","b"],"env":{"A":"1\n2","B":""},"health":{"port":80},"name":"shop","pull":"never"`
+	fields, form := argsform.Fields(schemaOf("DOCKER_DEPLOY")), url.Values{}
+	secrets := argsform.Fill(fields, []byte(public+`,"secret_env":{"KEY":"[secret]"}}`), form)
+	if args, err := argsform.Args(fields, form); string(args) != public+"}" || strings.Join(secrets, " ") != "secret_env" {
+		t.Errorf("the form gives %s, %v, and lacks %v", args, err, secrets)
 	}
 }
 
@@ -58,7 +73,7 @@ func FuzzArgs(f *testing.F) {
 	f.Fuzz(func(t *testing.T, schema, typed string) {
 		fields := argsform.Fields(schema)
 		for _, field := range fields {
-			if args, err := argsform.Args(fields, url.Values{field.Name: {typed}}); err == nil && !json.Valid(args) {
+			if args, err := argsform.Args(fields, url.Values{field.Name: {typed, typed}, field.NameInput(): {"", typed}}); err == nil && !json.Valid(args) {
 				t.Errorf("%s gives %s", field.Name, args)
 			}
 		}

@@ -157,12 +157,40 @@ func PhasesOf(timeline []*apiv1.TimelineEntry, ended bool) (phases []Phase) {
 }
 
 // Target is a server's part in a batch or a roll-out.
-type Target interface {
-	GetServerId() string
-	GetName() string
-	GetState() apiv1.TargetState
-	GetReason() string
-	GetWave() uint32
+type Target struct {
+	ServerID, Name, JobID string
+	Wave                  uint32
+	// State is the word that the page shows.
+	State, Reason string
+}
+
+// BatchTargets describes a batch's targets. One whose job is among jobs and was contradicted shows that, in place of
+// the outcome that the batch recorded.
+func BatchTargets(all []*apiv1.BatchTarget, jobs []*apiv1.Job) (targets []Target) {
+	contradicted := map[string]string{}
+	for _, job := range jobs {
+		if job.GetContradicted() {
+			contradicted[job.GetId()] = jobState(job)
+		}
+	}
+	for _, t := range all {
+		targets = append(targets, Target{
+			ServerID: t.GetServerId(), Name: t.GetName(), JobID: t.GetJobId(), Wave: t.GetWave(),
+			State: cmp.Or(contradicted[t.GetJobId()], word(t.GetState())), Reason: t.GetReason(),
+		})
+	}
+	return targets
+}
+
+// RolloutTargets describes a roll-out's targets.
+func RolloutTargets(r *apiv1.Rollout, all []*apiv1.RolloutTarget) (targets []Target) {
+	for _, t := range all {
+		targets = append(targets, Target{
+			ServerID: t.GetServerId(), Name: t.GetName(), Wave: t.GetWave(),
+			State: rolloutTargetState(r, t), Reason: cmp.Or(t.GetRestoreReason(), t.GetReason()),
+		})
+	}
+	return targets
 }
 
 // Wave is the targets that run at the same time.
@@ -172,10 +200,10 @@ type Wave struct {
 }
 
 // WavesOf groups targets by wave. They must be in the order in which they run.
-func WavesOf[T Target](targets []T) (waves []Wave) {
+func WavesOf(targets []Target) (waves []Wave) {
 	for _, t := range targets {
-		if len(waves) == 0 || waves[len(waves)-1].Number != t.GetWave() {
-			waves = append(waves, Wave{Number: t.GetWave()})
+		if len(waves) == 0 || waves[len(waves)-1].Number != t.Wave {
+			waves = append(waves, Wave{Number: t.Wave})
 		}
 		last := &waves[len(waves)-1]
 		last.Targets = append(last.Targets, t)
@@ -187,25 +215,18 @@ func WavesOf[T Target](targets []T) (waves []Wave) {
 func visibleWaves(waves []Wave) []Wave {
 	const ahead = 3
 	for i, w := range waves {
-		state := w.Targets[0].GetState()
-		if state == apiv1.TargetState_TARGET_STATE_PENDING || state == apiv1.TargetState_TARGET_STATE_SKIPPED {
+		if state := w.Targets[0].State; state == "pending" || state == "skipped" {
 			return waves[:min(i+ahead, len(waves))]
 		}
 	}
 	return waves
 }
 
-func batchTallies(c *apiv1.BatchCounts) []Tally {
-	return slices.DeleteFunc([]Tally{
-		{"succeeded", c.GetSucceeded()}, {"failed", c.GetFailed()}, {"unknown", c.GetUnknown()},
-		{"silent", c.GetSilent()}, {"offline", c.GetOffline()}, {"running", c.GetRunning()},
-		{"pending", c.GetPending()}, {"cancelled", c.GetCancelled()}, {"skipped", c.GetSkipped()},
-	}, func(t Tally) bool { return t.Count == 0 })
-}
-
 // Outcome is an answer that some of a batch's targets gave.
 type Outcome struct {
 	State, Summary, Output string
+	// Truncated is set if the output has a gap, so that the answers may differ after all.
+	Truncated bool
 	// Targets are the first few, and More counts the others.
 	Targets     []*apiv1.BatchTarget
 	Count, More int
@@ -226,13 +247,14 @@ func OutcomesOf(b *apiv1.Batch) (outcomes []Outcome) {
 			continue
 		}
 		summary := cmp.Or(job.GetError().GetMessage(), job.GetResult().GetSummary())
-		a := answer{word(job.GetState()), summary, job.GetResult().GetOutput()}
+		a := answer{jobState(job), summary, job.GetResult().GetOutput()}
 		if _, known := index[a]; !known {
 			index[a] = len(outcomes)
 			output := displayText(clip(outputRunes, a.output))
 			outcomes = append(outcomes, Outcome{State: a.state, Summary: a.summary, Output: output})
 		}
 		o := &outcomes[index[a]]
+		o.Truncated = o.Truncated || job.GetResult().GetTruncated()
 		o.Count++
 		if o.Count <= named {
 			o.Targets = append(o.Targets, t)

@@ -2,6 +2,7 @@ package ui
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"html/template"
@@ -14,7 +15,6 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/structpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -22,63 +22,18 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Stale is the word for an agent that has lost its connection, and has not yet
-// missed enough heartbeats to be degraded.
-const Stale = "stale"
-
 func functions() template.FuncMap {
 	return template.FuncMap{
 		"version": version, "word": word, "presence": presence, "tone": tone, "expiry": expiry,
 		"ago": ago, "utc": utc, "took": took, "span": span, "number": number, "percent": percent,
 		"sentence": sentence, "short": short, "clip": clip, "json": structJSON, "indent": indent, "text": plain,
 		"tallies": batchTallies, "visibleWaves": visibleWaves, "cell": cell, "hasPrefix": strings.HasPrefix,
+		"jobState": jobState, "rolloutTallies": rolloutTallies, "problemKind": problemKind, "message": message,
+		"serviceChanges": serviceChanges, "size": size, "author": author, "join": strings.Join,
 		"list":    func(words ...string) []string { return words },
 		"seconds": func(n int32) string { return span(time.Duration(n) * time.Second) },
 		"spaced":  func(s string) string { return strings.ToLower(strings.ReplaceAll(s, "_", " ")) },
 	}
-}
-
-// word returns a state as the console shows it: "rolled back" for ROLLOUT_STATE_ROLLED_BACK.
-func word(e protoreflect.Enum) string {
-	value := e.Descriptor().Values().ByNumber(e.Number())
-	if value == nil || e.Number() == 0 {
-		return ""
-	}
-	_, name, _ := strings.Cut(string(value.Name()), "_STATE_")
-	return strings.ToLower(strings.ReplaceAll(name, "_", " "))
-}
-
-type agentState interface {
-	GetState() apiv1.AgentState
-	GetConnected() bool
-}
-
-func presence(a agentState) string {
-	if a.GetState() == apiv1.AgentState_AGENT_STATE_ONLINE && !a.GetConnected() {
-		return Stale
-	}
-	return word(a.GetState())
-}
-
-// tone returns the CSS class that gives a state its colour and its shape.
-func tone(state string) string {
-	switch state {
-	case "online", "succeeded", "active", "valid", "sealed", "connected":
-		return "ok"
-	case "running", "dispatched", "accepted":
-		return "busy"
-	case "degraded", "paused", "stopping", "silent", "expiring", "stopped":
-		return "warn"
-	case "offline", "failed", "rejected", "halted", "rolled back", "lapsed", "damaged":
-		return "bad"
-	case "quarantined", "unknown":
-		return "odd"
-	case Stale, "disconnected":
-		return Stale
-	case "queued", "pending":
-		return "idle"
-	}
-	return "off"
 }
 
 // expiry returns the state of a certificate that expires at notAfter.
@@ -142,14 +97,15 @@ type fragment struct {
 
 // sentence splits one of the gateway's messages into text and code. It capitalises the first
 // word only if that word cannot be a name.
-func sentence(message string) (fragments []fragment) {
-	first, _, _ := strings.Cut(message, " ")
+func sentence(text string) (fragments []fragment) {
+	text = message(text)
+	first, _, _ := strings.Cut(text, " ")
 	if slices.Contains(strings.Fields("it its the this that a an no nothing your there"), first) {
-		message = strings.ToUpper(message[:1]) + message[1:]
+		text = strings.ToUpper(text[:1]) + text[1:]
 	}
-	parts := strings.Split(plain(message), "`")
+	parts := strings.Split(text, "`")
 	if len(parts)%2 == 0 {
-		return []fragment{{Text: plain(message)}}
+		return []fragment{{Text: text}}
 	}
 	for i, part := range parts {
 		fragments = append(fragments, fragment{part, i%2 == 1})
@@ -188,7 +144,38 @@ func short(id string) string {
 		}
 		return fmt.Sprintf("%s:%.8s", kind, rest)
 	}
+	// An ID of version 7, such as a roll-out's, begins with the time. Its first 8 characters last for a minute.
+	if len(id) > 14 && id[14] == '7' {
+		return id[:13]
+	}
 	return fmt.Sprintf("%.8s", id)
+}
+
+// author returns who is behind a job. For a roll-out's job, that is who started the roll-out.
+func author(job *apiv1.Job) string {
+	if job.GetOwner().GetRolloutId() != "" {
+		return cmp.Or(job.GetMetadata()["rollout_ordered_by"], job.GetOrderedBy())
+	}
+	return job.GetOrderedBy()
+}
+
+// size formats the size of a disk.
+func size(n uint64) string {
+	if n < 1<<30 {
+		return fmt.Sprintf("%d MiB", n>>20)
+	}
+	return fmt.Sprintf("%.1f GiB", float64(n)/(1<<30))
+}
+
+// serviceChanges reads the services' new states from an event, as in "nginx stopped".
+func serviceChanges(e *apiv1.Event) (changes []string) {
+	for detail, state := range e.GetDetails() {
+		if name, ok := strings.CutPrefix(detail, "service."); ok {
+			changes = append(changes, name+" "+strings.ToLower(strings.TrimPrefix(state, "SERVICE_STATE_")))
+		}
+	}
+	slices.Sort(changes)
+	return changes
 }
 
 func structJSON(s *structpb.Struct) string {

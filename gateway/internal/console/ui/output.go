@@ -88,12 +88,3 @@ func DiffLines(diff string) (lines []DiffLine) {
 	}
 	return lines
 }
-
-// AllAdded is the diff from nothing to a text.
-func AllAdded(text string) string {
-	var diff strings.Builder
-	for line := range strings.Lines(text) {
-		diff.WriteString("+" + line)
-	}
-	return diff.String()
-}

@@ -39,9 +39,10 @@ var version = sync.OnceValue(func() string {
 // Templates are the console's pages, by the names of their files.
 type Templates struct{ pages map[string]*template.Template }
 
-// Parse reads each page together with the layout and the parts.
+// Parse reads each page together with the layout, the parts and the lists.
 func Parse() (*Templates, error) {
-	shared, err := template.New("layout.html").Funcs(functions()).ParseFS(files, "templates/layout.html", "templates/parts.html")
+	shared, err := template.New("layout.html").Funcs(functions()).
+		ParseFS(files, "templates/layout.html", "templates/parts.html", "templates/lists.html")
 	if err != nil {
 		return nil, err
 	}

@@ -29,6 +29,12 @@ func TestOutputLosesItsColoursAndHidesNothing(t *testing.T) {
 	}
 }
 
+func TestTheTemplatesParse(t *testing.T) {
+	if _, err := Parse(); err != nil {
+		t.Error(err)
+	}
+}
+
 func FuzzOutput(f *testing.F) {
 	f.Add([]byte("\x1b[31m😀\r\n\x1b[K"), uint8(2))
 	f.Fuzz(func(t *testing.T, data []byte, size uint8) {

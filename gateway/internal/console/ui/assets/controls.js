@@ -42,7 +42,7 @@ function keepTarget(link) {
   const form = /** @type {HTMLFormElement} */ (document.querySelector("main form"));
   const typed = new FormData(form);
   const url = new URL(link.href);
-  for (const name of ["target", "to", "selector"]) url.searchParams.set(name, String(typed.get(name) ?? ""));
+  for (const name of ["target", "to", "servers", "selector"]) url.searchParams.set(name, String(typed.get(name) ?? ""));
   link.href = url.href;
 }
 
@@ -56,7 +56,7 @@ document.addEventListener("click", (event) => {
 document.addEventListener("keydown", (event) => {
   const target = /** @type {HTMLElement} */ (event.target);
   if (event.key === "/" && !target.matches("input, textarea, select")) {
-    const search = /** @type {HTMLElement | null} */ (document.querySelector("[type=search]"));
+    const search = /** @type {HTMLElement | null} */ (document.getElementById("search"));
     if (search) event.preventDefault();
     search?.focus();
   } else if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) {
@@ -68,8 +68,7 @@ document.addEventListener("keydown", (event) => {
   }
 });
 
-// The second click of a double click is dropped. The gateway would make one job of
-// the two anyway, but it would make two tokens.
+// The second click of a double click is dropped. The gateway would act only once anyway.
 let submitted = -Infinity;
 document.addEventListener("submit", (event) => {
   if (event.timeStamp - submitted < 1000) event.preventDefault();

@@ -7,6 +7,8 @@ const retryAfter = 2000;
 /** How much of a running job's output a page holds. */
 const maxCharacters = 2 << 20;
 const maxPieces = 20000;
+/** Output is cut into blocks of about this size, so that new output makes the browser lay out only the last block. */
+const blockCharacters = 16 << 10;
 
 /** @param {string} id of an element that the layout always has */
 const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -17,6 +19,10 @@ let source;
 let timer = 0;
 let freshAt = new Date();
 let characters = 0;
+let pieces = 0;
+/** @type {HTMLElement | undefined} the block that takes the next output */
+let block;
+let inBlock = 0;
 
 /** @param {string} why is empty if the page is live */
 function show(why) {
@@ -99,15 +105,39 @@ function append({ text, stderr }) {
       if (atEnd) output.scrollTop = output.scrollHeight;
     });
   }
-  const span = output.appendChild(document.createElement("span"));
-  span.textContent = text;
-  span.classList.toggle("stderr", stderr);
-  characters += text.length;
-  while (output.firstChild && (characters > maxCharacters || output.childNodes.length > maxPieces)) {
+  // A full block ends at the end of a line. A line that never ends is cut once it has filled several blocks.
+  const lineEnd = text.lastIndexOf("\n") + 1;
+  const end = inBlock + text.length > 4 * blockCharacters ? lineEnd || text.length : lineEnd;
+  if (end > 0 && inBlock + end > blockCharacters) {
+    appendToBlock(output, text.slice(0, end), stderr);
+    block = undefined;
+    text = text.slice(end);
+  }
+  if (text) appendToBlock(output, text, stderr);
+  while (output.firstChild && output.firstChild !== block && (characters > maxCharacters || pieces > maxPieces)) {
     characters -= output.firstChild.textContent?.length ?? 0;
+    pieces -= output.firstChild.childNodes.length;
     output.firstChild.remove();
     output.classList.add("cut");
   }
+}
+
+/**
+ * @param {HTMLElement} parent
+ * @param {string} text
+ * @param {boolean} stderr
+ */
+function appendToBlock(parent, text, stderr) {
+  if (!block) {
+    block = parent.appendChild(document.createElement("div"));
+    inBlock = 0;
+  }
+  const span = block.appendChild(document.createElement("span"));
+  span.textContent = text;
+  span.classList.toggle("stderr", stderr);
+  inBlock += text.length;
+  characters += text.length;
+  pieces++;
 }
 
 function disconnect() {
@@ -144,7 +174,10 @@ function connect() {
   on("output", append);
   on("rewind", () => {
     characters = 0;
+    pieces = 0;
+    block = undefined;
     output?.replaceChildren();
+    output?.classList.remove("cut");
   });
   on("fresh", () => {
     freshAt = new Date();

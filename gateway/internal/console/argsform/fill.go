@@ -1,0 +1,50 @@
+package argsform
+
+import (
+	"encoding/json"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// Fill is the reverse of Args: it writes the args of an earlier job into a form. The values of secret fields are not
+// known, so it leaves those empty, and returns the labels of the ones that the job had.
+func Fill(fields []Field, args []byte, form url.Values) (secrets []string) {
+	for _, f := range fields {
+		value := json.RawMessage(args)
+		for _, name := range f.path {
+			var object map[string]json.RawMessage
+			_ = json.Unmarshal(value, &object) // Any other value has no such property.
+			value = object[name]
+		}
+		switch {
+		case value == nil:
+		case f.Secret:
+			secrets = append(secrets, f.Label)
+		default:
+			f.write(value, form)
+		}
+	}
+	return secrets
+}
+
+func (f Field) write(value json.RawMessage, form url.Values) {
+	var text string
+	var list []string
+	var pairs map[string]string
+	switch {
+	case f.Kind == Pairs && json.Unmarshal(value, &pairs) == nil:
+		var rows []Row
+		for _, name := range slices.Sorted(maps.Keys(pairs)) {
+			rows = append(rows, Row{name, pairs[name]})
+		}
+		f.setRows(form, rows)
+	case f.Kind == Lines && json.Unmarshal(value, &list) == nil:
+		form.Set(f.Name, strings.Join(list, "\n"))
+	case f.Kind != JSON && json.Unmarshal(value, &text) == nil:
+		form.Set(f.Name, text)
+	default:
+		form.Set(f.Name, string(value))
+	}
+}

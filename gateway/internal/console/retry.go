@@ -1,0 +1,88 @@
+package console
+
+import (
+	"github.com/yakgate/yakgate/internal/base/fault"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+)
+
+// retryView is the preview of a retry. It is a GET, because a preview stores nothing.
+type retryView struct {
+	basePage
+	Forecast forecast
+	Batch    *apiv1.Batch
+	// Skipped and Unknown say which servers are taken besides those that failed or could not be reached.
+	Skipped, Unknown bool
+	LeftOut          *apiv1.BatchCounts
+	// LatestID is the newest batch of the chain, as of this preview.
+	LatestID string
+}
+
+func (v *request) previewRetry() (*retryView, error) {
+	if err := v.may("BatchService/RetryBatch"); err != nil {
+		return nil, err
+	}
+	b, err := v.batches.GetBatch(v.ctx, &apiv1.GetBatchRequest{Id: v.r.PathValue("id")})
+	if err != nil {
+		return nil, err
+	}
+	if b.GetSigned() {
+		return nil, fault.New(fault.WrongState, "a backend signed this batch's orders, so only that backend can retry it")
+	}
+	page := &retryView{
+		basePage: v.basePage("retry", "Retry"), Batch: b, Skipped: v.text("skipped") != "", Unknown: v.text("unknown") != "",
+	}
+	preview, err := v.batches.PreviewRetry(v.ctx, &apiv1.PreviewRetryRequest{
+		Id: b.GetId(), IncludeSkipped: page.Skipped, IncludeUnknown: page.Unknown,
+	})
+	if err != nil {
+		return nil, err
+	}
+	page.Forecast = forecastOf(preview.GetPreview())
+	page.LeftOut = preview.GetLeftOut()
+	page.LatestID = preview.GetLatestId()
+	return page, nil
+}
+
+func retryPage(v *request) (view, error) { return v.previewRetry() }
+
+// confirmRetry starts the retry that a preview showed. If anything has changed since, it shows a new preview.
+func confirmRetry(v *request) (view, error) {
+	if err := v.may("BatchService/RetryBatch"); err != nil {
+		return nil, err
+	}
+	key := v.idempotencyKey()
+	if id := v.retryWithKey(v.text("latest"), key); id != "" {
+		return v.goTo(nil, "batches", id)
+	}
+	page, err := v.previewRetry()
+	if err == nil && (page.Forecast.Digest != v.text("targets") || page.LatestID != v.text("latest")) {
+		err = errTargetsChanged
+	}
+	if err == nil {
+		var made *apiv1.Batch
+		made, err = v.batches.RetryBatch(v.ctx, &apiv1.RetryBatchRequest{
+			Id: page.Batch.GetId(), IdempotencyKey: key, IncludeSkipped: page.Skipped, IncludeUnknown: page.Unknown,
+		})
+		if err == nil {
+			return v.goTo(nil, "batches", made.GetId())
+		}
+	}
+	// The other click of a double click may have started the retry meanwhile.
+	if id := v.retryWithKey(v.text("latest"), key); id != "" {
+		return v.goTo(nil, "batches", id)
+	}
+	if page == nil {
+		return nil, err
+	}
+	return withError(page, err)
+}
+
+// retryWithKey returns the ID of a batch's retry if that retry has the idempotency key, and otherwise "".
+func (v *request) retryWithKey(batchID, key string) string {
+	retried, _ := v.batchSummary(batchID) // A batch that cannot be read has no known retry.
+	retry, _ := v.batchSummary(retried.GetRetriedBy())
+	if key == "" || retry.GetIdempotencyKey() != key {
+		return ""
+	}
+	return retry.GetId()
+}
