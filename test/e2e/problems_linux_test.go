@@ -230,6 +230,9 @@ func TestDeliveriesNameTheServerTheCommandAndTheError(t *testing.T) {
 	}
 	req := &apiv1.CreateBatchRequest{All: true, Type: "SHELL", ArgsJson: `{"command": "exit 4"}`}
 	id := must(g.Client.Batches.CreateBatch(g.Context(), req))(t).GetId()
-	hook.await(audit.BatchStateChanged, map[string]string{"batch_id": id, "type": "SHELL", "failed": "1"})
+	batch := hook.await(audit.BatchStateChanged, map[string]string{"batch_id": id, "type": "SHELL", "failed_server_name": "web"})
+	if batch["error"] == "" {
+		t.Errorf("the batch's delivery has %v", batch)
+	}
 	hook.await(audit.CommandError, map[string]string{"server_name": "web", "owner_id": id, "exit_code": "4"})
 }
