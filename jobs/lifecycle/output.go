@@ -126,6 +126,7 @@ func (s *step) noteTruncation(details map[string]string, o *agentv1.Outcome) {
 // logOutput states a gap at the end of a command's output, and writes the one event that stands for all the output.
 func (s *step) logOutput(before apiv1.JobState, outcome *agentv1.Outcome) {
 	r := s.record
+	s.skipOutput(s.skippedBytes(outcome) - r.GetOutputSkipped())
 	s.storeChunk(agentv1.OutputStream_OUTPUT_STREAM_STDOUT, nil, r.GetTailPosition() > 0 || r.GetLastEvent() >= TailSeq)
 	if bytes := r.GetOutputBytes(); bytes > 0 {
 		details := map[string]string{
