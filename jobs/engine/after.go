@@ -3,8 +3,10 @@ package engine
 import (
 	"context"
 	"slices"
+	"strings"
 
-	"github.com/yakgate/yakgate/internal/access"
+	"google.golang.org/protobuf/proto"
+
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/store"
@@ -38,27 +40,38 @@ func normalizeAfter(text string) (string, error) {
 	return id, nil
 }
 
-// findPredecessor reads the job that a normalised request comes after, and puts that job's whole ID in the
-// request. The state is unspecified if there is no such job, which does not refuse a repeat of the request.
-func (r *Reader) findPredecessor(
-	ctx context.Context, p access.Principal, req *apiv1.EnqueueJobRequest,
-) (lifecycle.Predecessor, error) {
-	if req.GetAfter() == "" {
-		return lifecycle.Predecessor{}, nil
+// findPredecessor reads the job that a submission comes after, and puts that job's whole ID in the request.
+// If After names no job, or several, that refuses only a new job. A repeat must still find its first job.
+func (r *Reader) findPredecessor(ctx context.Context, sub *submission) error {
+	sub.afterAsGiven = sub.GetAfter()
+	if sub.GetAfter() == "" {
+		return nil
 	}
-	if req.GetOrder() != nil && !isJobID(req.GetAfter()) {
-		return lifecycle.Predecessor{}, fault.Field("after", "must be a whole ID in a request that has a signed order")
+	if sub.GetOrder() != nil && !isJobID(sub.GetAfter()) {
+		return fault.Field("after", "must be a whole ID in a request that has a signed order")
 	}
-	record, err := r.find(ctx, p, req.GetAfter())
+	record, err := r.find(ctx, sub.by, sub.GetAfter())
 	switch {
 	case err == nil:
-		req.After = record.GetJob().GetId()
-	case fault.Is(err, fault.InvalidArgs):
-		return lifecycle.Predecessor{}, fault.Field("after", "%w", err)
-	case !fault.Is(err, fault.NotFound):
-		return lifecycle.Predecessor{}, err
+		sub.After = record.GetJob().GetId()
+		sub.predecessor = lifecycle.PredecessorOf(record.GetJob())
+	case fault.Is(err, fault.InvalidArgs), fault.Is(err, fault.NotFound):
+		sub.badAfter = fault.Field("after", "%w", err)
+	default:
+		return err
 	}
-	return lifecycle.PredecessorOf(record.GetJob()), nil
+	return nil
+}
+
+// asRepeatOf returns a submission's request as it is compared with the job that has its idempotency key. A
+// prefix in After stands for the job that it named the first time, whatever it names now.
+func (sub *submission) asRepeatOf(first *apiv1.Job) *apiv1.EnqueueJobRequest {
+	if sub.afterAsGiven == "" || !strings.HasPrefix(first.GetAfter(), sub.afterAsGiven) {
+		return sub.EnqueueJobRequest
+	}
+	req := proto.CloneOf(sub.EnqueueJobRequest)
+	req.After = first.GetAfter()
+	return req
 }
 
 // readPredecessor returns how the job stands that a stored job comes after. It returns nil if that cannot matter.

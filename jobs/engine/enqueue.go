@@ -44,6 +44,9 @@ type submission struct {
 	traceID, traceparent string
 	// predecessor is the state of the job that After names.
 	predecessor lifecycle.Predecessor
+	// afterAsGiven is After before a prefix was resolved. badAfter says why it names no one job, if it does not.
+	afterAsGiven string
+	badAfter     error
 	// changing says that the command is known not to be read-only.
 	changing bool
 	// repeat says that the idempotency key had a job already.
@@ -124,8 +127,7 @@ func (s *Service) route(
 	if err := checkKeyIsFree(sub.by, sub.owner, sub.GetIdempotencyKey()); err != nil {
 		return nil, err
 	}
-	sub.predecessor, err = s.findPredecessor(ctx, sub.by, sub.EnqueueJobRequest)
-	if err != nil {
+	if err := s.findPredecessor(ctx, sub); err != nil {
 		return nil, err
 	}
 	sub.digest = requestDigest(s.Keys, sub.EnqueueJobRequest)
@@ -206,7 +208,7 @@ func (s *Service) checkRepeat(e *entry, sub *submission) error {
 	case !sub.by.MayReadOutputOf(e.GetJob().GetOrderedBy()):
 		// The requests are not compared, because the answer would confirm a guess of the job's args.
 		why = "which this API key did not order; read that job's state"
-	case !lifecycle.WasLost(e.GetJob()) && !isRepeat(s.Keys, sub.EnqueueJobRequest, e.GetRequestDigest()):
+	case !lifecycle.WasLost(e.GetJob()) && !isRepeat(s.Keys, sub.asRepeatOf(e.GetJob()), e.GetRequestDigest()):
 		why = "whose type, args or options differ; repeat that request exactly"
 	default:
 		return nil
@@ -222,8 +224,8 @@ func (t *txn) newJob(id string, sub *submission) (*entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	if sub.GetAfter() != "" && sub.predecessor.State == apiv1.JobState_JOB_STATE_UNSPECIFIED {
-		return nil, fault.Field("after", "%w", noSuchJob(sub.GetAfter()))
+	if sub.badAfter != nil {
+		return nil, sub.badAfter
 	}
 	if sub.interactive && !agent.GetConnected() {
 		return nil, notConnected(agent)
