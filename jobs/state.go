@@ -36,5 +36,5 @@ func Final(state apiv1.JobState) bool {
 }
 
 // NeedsReview reports whether a job's agent has contradicted an operator's verdict, and nobody has
-// resolved the job again since. The job's state is still that verdict, so do not rely on it.
+// reviewed the job since. The job's state is still that verdict, so do not rely on it.
 func NeedsReview(job *apiv1.Job) bool { return job.GetContradicted() && job.GetReviewedBy() == "" }

@@ -98,7 +98,7 @@ func Outcome(job *apiv1.Job) error {
 	switch state := job.GetState(); {
 	case jobs.NeedsReview(job):
 		return fault.New(fault.OutcomeUnknown,
-			"job %s is contradicted: %s resolved it as %s, and its agent then reported %s; look at the host, and resolve it again",
+			"job %s is contradicted: %s resolved it as %s, and its agent then reported %s; look at the host, and resolve it as a review",
 			job.GetId(), job.GetResolvedBy(), state, job.GetReportedState())
 	case state == apiv1.JobState_JOB_STATE_SUCCEEDED:
 		return nil

@@ -32,7 +32,7 @@ func explainVerdict(record *recordv1.Job, name string, now time.Time) string {
 	text += "; " + name + " then reported that " + reportedOutcome(job)
 	switch {
 	case jobs.NeedsReview(job):
-		text += ", so it is contradicted: look at the host, and resolve the job again" + dropNotice(job, now)
+		text += ", so it is contradicted: look at the host, and resolve the job as a review" + dropNotice(job, now)
 	case job.GetContradicted():
 		text += fmt.Sprintf("; %s reviewed it, and resolved it as %s", job.GetReviewedBy(), lifecycle.Word(job.GetState()))
 	}

@@ -18,10 +18,10 @@ func (s *Service) Cancel(ctx context.Context, p access.Principal, req *apiv1.Can
 	})
 }
 
-// Resolve gives an unknown job the outcome that an operator found.
+// Resolve gives an unknown or contradicted job the outcome that an operator found.
 func (s *Service) Resolve(ctx context.Context, p access.Principal, req *apiv1.ResolveJobRequest) (*apiv1.Job, error) {
 	return s.operate(ctx, p, req.GetId(), func(*txn) lifecycle.Event {
-		return lifecycle.Resolve{State: req.GetState(), By: p.Actor(), Reason: req.GetReason()}
+		return lifecycle.Resolve{State: req.GetState(), By: p.Actor(), Reason: req.GetReason(), Review: req.GetReview()}
 	})
 }
 

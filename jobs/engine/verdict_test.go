@@ -125,7 +125,12 @@ func TestAResultThatDisagreesWithAVerdictNeedsAttentionUntilItIsReviewed(t *test
 		h.wantListed(needingAttention, id)
 		h.wantListed(&apiv1.ListJobsRequest{NeedsAttention: true, ServerId: "web"}, id)
 
-		review := &apiv1.ResolveJobRequest{Id: id, State: lifecycle.Failed}
+		review := &apiv1.ResolveJobRequest{Id: id, State: lifecycle.Succeeded, Reason: "I looked"}
+		must(h.Resolve(t.Context(), operator, review))
+		h.wantListed(needingAttention, id) // A repeat of the verdict is no review.
+		review.State = lifecycle.Failed
+		expect.Fault(t, expect.Err(h.Resolve(t.Context(), reviewer, review)), fault.WrongState, "its agent then reported failed")
+		review.Review = true
 		for range 2 {
 			job := must(h.Resolve(t.Context(), reviewer, review))
 			if job.GetState() != lifecycle.Failed || job.GetReviewedBy() != reviewer.Actor() ||
@@ -158,6 +163,8 @@ func TestAResultThatAgreesWithAVerdictContradictsNothing(t *testing.T) {
 		if job := h.job(id); job.GetContradicted() || job.GetReportedState() != lifecycle.Failed {
 			t.Errorf("the job is %v", job)
 		}
+		review := &apiv1.ResolveJobRequest{Id: id, State: lifecycle.Failed, Review: true}
+		expect.Fault(t, expect.Err(h.Resolve(t.Context(), reviewer, review)), fault.WrongState, "nothing to review")
 		if events := h.eventsOf(id, audit.JobContradicted); len(events) > 0 {
 			t.Errorf("got %v", events)
 		}
@@ -347,5 +354,35 @@ func TestAnExternalAgentsLateResultContradictsAVerdictOnce(t *testing.T) {
 			must(0, h.FinishExternal(t.Context(), h.link.claim, id, new(agentv1.Outcome), nil))
 		}
 		h.wantDetails(id, audit.JobContradicted, map[string]string{"agent_says": "JOB_STATE_SUCCEEDED"})
+	})
+}
+
+func TestARepeatFindsItsJobWhateverItsPrefixInAfterNamesByThen(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id, req := h.enqueueWithKey("first"), h.shell()
+		h.succeed(id)
+		time.Sleep(DefaultJobRetention / 2)
+		req.IdempotencyKey, req.After = "second", id[:4]
+		follower := h.enqueue(req)
+		h.succeed(follower)
+		time.Sleep(time.Hour)
+		h.cancel(h.enqueueWithKey(h.keyWithPrefix(id)))
+		for _, names := range []string{"two jobs", "another job"} {
+			if job, err := h.Enqueue(t.Context(), operator, req); job.GetId() != follower {
+				t.Errorf("when the prefix names %s, a repeat gives %v, %v", names, job, err)
+			}
+			h.pass(DefaultJobRetention / 2)
+		}
+	})
+}
+
+func TestOutputThatNeverReachedAJobIsStatedAsAGap(t *testing.T) {
+	withHost(t, func(t *testing.T, h *host) {
+		id := h.enqueue(h.shell())
+		h.report(&agentv1.CommandResult{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{Replayed: true, PrintedBytes: 70}})
+		chunks := must(h.Output(t.Context(), operator, &apiv1.GetJobOutputRequest{Id: id})).GetChunks()
+		if result := h.job(id).GetResult(); len(chunks) != 1 || chunks[0].GetSkippedBytes() != 70 || result.GetSkippedBytes() != 70 {
+			t.Errorf("the output is %v, and the result %v", chunks, result)
+		}
 	})
 }

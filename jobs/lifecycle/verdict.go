@@ -19,20 +19,33 @@ import (
 type Resolve struct {
 	State      apiv1.JobState
 	By, Reason string
+	// Review says that the operator knows of the contradiction. A request that is only repeated must not
+	// count as a review.
+	Review bool
 }
 
 func (e Resolve) apply(s *step) {
 	switch state := s.job.GetState(); {
-	case state == Unknown || jobs.NeedsReview(s.job):
+	case e.Review && !s.job.GetContradicted():
+		s.Err = fault.New(fault.WrongState,
+			"the job is %s and not contradicted, so there is nothing to review", Word(state))
+		return
+	case state == Unknown || e.Review && jobs.NeedsReview(s.job):
 	case s.job.GetResolvedBy() != "" && state == e.State:
 		return // a repeat
+	case jobs.NeedsReview(s.job):
+		s.Err = fault.New(fault.WrongState,
+			"the job is contradicted: %s resolved it as %s, and its agent then reported %s; "+
+				"look at the host, and resolve it as a review",
+			s.job.GetResolvedBy(), Word(state), Word(s.job.GetReportedState()))
+		return
 	case s.job.GetReviewedBy() != "":
 		s.Err = fault.New(fault.WrongState, "%s has already reviewed the job, and resolved it as %s",
 			s.job.GetReviewedBy(), Word(state))
 		return
 	default:
 		s.Err = fault.New(fault.WrongState,
-			"the job is %s, and only an unknown job or a contradicted one can be resolved", Word(state))
+			"the job is %s, and only an unknown job can be resolved", Word(state))
 		return
 	}
 	why := cmp.Or(e.Reason, "no reason given")

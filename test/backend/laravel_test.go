@@ -178,14 +178,14 @@ func followsAContradictedJob(t *testing.T, g *harness.Gateway, p *panel) {
 		each.artisan("panel:order", "web-1", "unused")
 		each.query(fmt.Sprintf("UPDATE server_operations SET job_id = '%s'", id))
 	}
-	resolve := func(state string) {
-		call(t, g, new(apiv1.Job), 200, "POST /v1/jobs/"+id+"/resolve", fmt.Sprintf(`{"state": %q}`, state))
+	resolve := func(state string, review bool) {
+		call(t, g, new(apiv1.Job), 200, "POST /v1/jobs/"+id+"/resolve", fmt.Sprintf(`{"state": %q, "review": %t}`, state, review))
 	}
 
 	g.Await(id, apiv1.JobState_JOB_STATE_UNKNOWN)
 	p.work(3)
 	p.want("", 1, 0)
-	resolve("JOB_STATE_SUCCEEDED")
+	resolve("JOB_STATE_SUCCEEDED", false)
 	p.work(3)
 	p.want("ended Succeeded", 1, 0)
 
@@ -199,7 +199,7 @@ func followsAContradictedJob(t *testing.T, g *harness.Gateway, p *panel) {
 	late.work(3)
 	late.want("contradicted Succeeded by Failed", 1, 0)
 
-	resolve("JOB_STATE_FAILED")
+	resolve("JOB_STATE_FAILED", true)
 	late.drain()
 	late.want("contradicted Succeeded by Failed, ended Failed, reviewed Failed", 0, 0)
 	p.drain()

@@ -353,7 +353,7 @@ func (o *outcomes) cancel(r *run) {
 
 // resolve names the job as a person would, by the start of its ID in either letter case.
 func (o *outcomes) resolve(r *run, by operator, state apiv1.JobState) {
-	req := &apiv1.ResolveJobRequest{Id: strings.ToUpper(r.jobID[:13]), State: state, Reason: "about " + r.name}
+	req := &apiv1.ResolveJobRequest{Id: strings.ToUpper(r.jobID[:13]), State: state, Reason: "about " + r.name, Review: len(r.verdicts) > 0}
 	expect.Must(by.Client.Jobs.ResolveJob(o.Context(), req))
 	r.verdicts = append(r.verdicts, &apiv1.ProvenVerdict{State: state, By: by.actor, Reason: req.GetReason()})
 }

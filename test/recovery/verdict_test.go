@@ -47,7 +47,10 @@ func TestAVerdictThatTheAgentContradictsIsShownAsSuchEverywhere(t *testing.T) {
 		t.Error("the metrics do not count the contradiction")
 	}
 
-	s.cli(0, "job", "resolve", prefix, "failed", "--reason", "it is empty")
+	wantText(t, s.cli(3, "job", "resolve", prefix, "succeeded"), "contradicted", "--review")
+	wantText(t, s.cli(3, "job", "cancel", prefix), "contradicted")
+	s.cli(0, "job", "resolve", prefix, "failed", "--review", "--reason", "it is empty")
 	wantVerified(`state: +failed, by key:`, verdict, `review: +failed, by key:.*: it is empty`, answer)
 	s.cli(1, "job", "wait", prefix)
+	wantText(t, s.cli(1, "job", "cancel", prefix), "has resolved job "+id+" as failed")
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	"github.com/yakgate/yakgate/internal/cli/term"
+	"github.com/yakgate/yakgate/jobs"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
@@ -219,6 +220,14 @@ func cancel() *cobra.Command {
 		job, _ = waitUntilSettled(ctx, s, job, timeout) // if the wait fails, the last known state is reported below
 		id := job.GetId()
 		word := operator.Word(job.GetState())
+		switch by := cmp.Or(job.GetReviewedBy(), job.GetResolvedBy()); {
+		case jobs.NeedsReview(job):
+			return failWithJob(s, job, s.JobError(job, nil))
+		case by != "" && job.GetState() == apiv1.JobState_JOB_STATE_CANCELLED:
+			return s.Say(job, "%s has resolved job %s as cancelled", by, id)
+		case by != "":
+			return failWithJob(s, job, fault.New(fault.WrongState, "too late: %s has resolved job %s as %s", by, id, word))
+		}
 		switch job.GetState() {
 		case apiv1.JobState_JOB_STATE_CANCELLED:
 			return s.Say(job, "job %s is cancelled; it %s", id, cmp.Or(operator.If(job.GetStartedAt() != nil, "had started"), "never started"))
@@ -229,18 +238,24 @@ func cancel() *cobra.Command {
 		default:
 			err = fault.New(fault.OutcomeUnknown, "job %s is %s, and its agent has not said that it stopped; see %s", id, word, s.Hint("job explain", id))
 		}
-		if s.JSON {
-			return cmp.Or(s.PrintJSON(job), err)
-		}
-		return err
+		return failWithJob(s, job, err)
 	})
 	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log")
 	cmd.Flags().Var(config.Positive(&timeout), "timeout", "how long to wait for a running command to stop")
 	return cmd
 }
 
+// failWithJob returns err, after printing the job if the output is JSON.
+func failWithJob(s *operator.Session, job *apiv1.Job, err error) error {
+	if s.JSON {
+		return cmp.Or(s.PrintJSON(job), err)
+	}
+	return err
+}
+
 func resolve() *cobra.Command {
 	var reason string
+	var review bool
 	outcomes := []string{"succeeded", "failed", "cancelled"}
 	cmd := operator.Command("resolve ID STATE", "Record that an unknown or contradicted job succeeded, failed or was cancelled", func(ctx context.Context, s *operator.Session, args []string) error {
 		word, err := config.Choose(strings.TrimPrefix(args[1], "JOB_STATE_"), outcomes)
@@ -251,13 +266,17 @@ func resolve() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		job, err := s.Jobs.ResolveJob(ctx, &apiv1.ResolveJobRequest{Id: args[0], State: states[0], Reason: reason})
+		job, err := s.Jobs.ResolveJob(ctx, &apiv1.ResolveJobRequest{Id: args[0], State: states[0], Reason: reason, Review: review})
 		if err != nil {
 			return err
+		}
+		if jobs.NeedsReview(job) { // This was a repeat of a verdict that the agent has contradicted since.
+			return failWithJob(s, job, s.JobError(job, nil))
 		}
 		return s.Say(job, "job %s is recorded as %s", job.GetId(), state(job))
 	})
 	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log: how you know")
+	cmd.Flags().BoolVar(&review, "review", false, "settle a contradicted job, whose agent's report you have read")
 	return cmd
 }
 

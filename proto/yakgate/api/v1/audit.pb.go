@@ -182,7 +182,7 @@ func (x *ExportAuditResponse) GetData() []byte {
 
 type GetReceiptRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The job's ID.
+	// The job's ID, or a unique prefix of it.
 	Id            string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -687,7 +687,7 @@ type ProvenJob struct {
 	// The backend's own keys that signed the order too, in base64.
 	BackendKeys []string `protobuf:"bytes,9,rep,name=backend_keys,json=backendKeys,proto3" json:"backend_keys,omitempty"`
 	State       JobState `protobuf:"varint,10,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
-	// Who put the job in that state, and when.
+	// Who put the job in that state, and when. A receipt that v0.1.0 made may not say.
 	EndedBy string                 `protobuf:"bytes,11,opt,name=ended_by,json=endedBy,proto3" json:"ended_by,omitempty"`
 	EndedAt *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=ended_at,json=endedAt,proto3" json:"ended_at,omitempty"`
 	// Unset if the job ended with no answer.
@@ -835,7 +835,8 @@ func (x *ProvenJob) GetContradicted() bool {
 	return false
 }
 
-// ProvenVerdict is an operator's resolution of a job.
+// ProvenVerdict is an operator's resolution of a job. If a receipt that v0.1.0 made shows a
+// verdict only through the agent's later answer, the verdict has only its state.
 type ProvenVerdict struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	State         JobState               `protobuf:"varint,1,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
@@ -911,7 +912,7 @@ type ProvenAnswer struct {
 	ExitCode int32                  `protobuf:"varint,2,opt,name=exit_code,json=exitCode,proto3" json:"exit_code,omitempty"`
 	Summary  string                 `protobuf:"bytes,3,opt,name=summary,proto3" json:"summary,omitempty"`
 	Error    *v1.Error              `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
-	// Of all that the command printed, in hex.
+	// Of the output that was kept, in hex.
 	OutputSha256 string `protobuf:"bytes,5,opt,name=output_sha256,json=outputSha256,proto3" json:"output_sha256,omitempty"`
 	// The command ran under an earlier order with the same idempotency key.
 	EarlierOrder bool `protobuf:"varint,6,opt,name=earlier_order,json=earlierOrder,proto3" json:"earlier_order,omitempty"`

@@ -118,7 +118,7 @@ const (
 	AttentionReason_ATTENTION_REASON_HELD AttentionReason = 2
 	// The job was enqueued at least a minute ago, and has not started.
 	AttentionReason_ATTENTION_REASON_NOT_STARTED AttentionReason = 3
-	// The agent's result disagrees with an operator's verdict. ResolveJob records the review.
+	// The agent's result disagrees with an operator's verdict. ResolveJob with `review` settles it.
 	AttentionReason_ATTENTION_REASON_CONTRADICTED AttentionReason = 4
 )
 
@@ -260,12 +260,13 @@ type Job struct {
 	// The caller's key has `own_output_only`, and did not order the job. The args, output, data
 	// and artifacts are left out. The summary, step and error message are a placeholder.
 	Withheld bool `protobuf:"varint,28,opt,name=withheld,proto3" json:"withheld,omitempty"`
-	// When an unknown job is dropped, unless a late result or an operator settles it first.
+	// When an unknown or contradicted job is dropped, unless a late result or an operator settles it first.
 	KeptUntil *timestamppb.Timestamp `protobuf:"bytes,29,opt,name=kept_until,json=keptUntil,proto3" json:"kept_until,omitempty"`
 	// An operator resolved the job, and its agent then reported another outcome. `state` is the
-	// operator's verdict. `reported_state` and `result` are what the agent said.
+	// latest verdict. `reported_state` and `result` are what the agent said. It stays true after a review.
 	Contradicted bool `protobuf:"varint,30,opt,name=contradicted,proto3" json:"contradicted,omitempty"`
-	// The outcome that the agent reported after an operator had resolved the job.
+	// The outcome that the agent reported after an operator had resolved the job. It is
+	// rejected if the agent never started the command.
 	ReportedState JobState `protobuf:"varint,31,opt,name=reported_state,json=reportedState,proto3,enum=yakgate.api.v1.JobState" json:"reported_state,omitempty"`
 	// Who resolved the job again after it was contradicted. Until somebody has, it needs attention.
 	ReviewedBy string `protobuf:"bytes,32,opt,name=reviewed_by,json=reviewedBy,proto3" json:"reviewed_by,omitempty"`
@@ -607,14 +608,15 @@ type JobResult struct {
 	// Standard output and error as they came, as UTF-8. A gap is stated in place.
 	Output    string         `protobuf:"bytes,3,opt,name=output,proto3" json:"output,omitempty"`
 	Artifacts []*v1.Artifact `protobuf:"bytes,4,rep,name=artifacts,proto3" json:"artifacts,omitempty"`
-	Changed   bool           `protobuf:"varint,5,opt,name=changed,proto3" json:"changed,omitempty"`
+	// The command changed the server, or may have.
+	Changed bool `protobuf:"varint,5,opt,name=changed,proto3" json:"changed,omitempty"`
 	// The command's own findings.
 	Data *structpb.Struct `protobuf:"bytes,6,opt,name=data,proto3" json:"data,omitempty"`
 	// The agent answered from its journal: the key had run before.
 	Replayed bool `protobuf:"varint,7,opt,name=replayed,proto3" json:"replayed,omitempty"`
 	// The output is older than its retention, and gone.
 	OutputExpired bool `protobuf:"varint,8,opt,name=output_expired,json=outputExpired,proto3" json:"output_expired,omitempty"`
-	// The command printed more than is kept, so `output` has a gap.
+	// Some of the output is missing: the command printed more than is kept, or the result is replayed.
 	Truncated bool `protobuf:"varint,9,opt,name=truncated,proto3" json:"truncated,omitempty"`
 	// How many bytes of output were left out.
 	SkippedBytes  uint64 `protobuf:"varint,10,opt,name=skipped_bytes,json=skippedBytes,proto3" json:"skipped_bytes,omitempty"`
@@ -739,7 +741,7 @@ type EnqueueJobRequest struct {
 	RequiredCapabilities []string `protobuf:"bytes,8,rep,name=required_capabilities,json=requiredCapabilities,proto3" json:"required_capabilities,omitempty"`
 	// Jobs in one lane of one server run one at a time, in order.
 	Lane string `protobuf:"bytes,9,opt,name=lane,proto3" json:"lane,omitempty"`
-	// The ID of a job that must succeed first.
+	// The ID of a job that must succeed first. Without `order`, a unique prefix of the ID will do.
 	After string `protobuf:"bytes,10,opt,name=after,proto3" json:"after,omitempty"`
 	// Labels to find the job by.
 	Metadata map[string]string `protobuf:"bytes,11,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
@@ -1114,7 +1116,7 @@ type ListJobsRequest struct {
 	IdempotencyKey string `protobuf:"bytes,10,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
 	// Only jobs that this API key ordered, given by its name, by its ID, or as `ordered_by` shows it.
 	OrderedBy string `protobuf:"bytes,11,opt,name=ordered_by,json=orderedBy,proto3" json:"ordered_by,omitempty"`
-	// Only jobs whose ID begins with this.
+	// Only jobs whose ID begins with this, which has at least 4 characters.
 	IdPrefix      string `protobuf:"bytes,12,opt,name=id_prefix,json=idPrefix,proto3" json:"id_prefix,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1428,7 +1430,7 @@ type OutputChunk struct {
 	Seq    uint64          `protobuf:"varint,1,opt,name=seq,proto3" json:"seq,omitempty"`
 	Stream v1.OutputStream `protobuf:"varint,2,opt,name=stream,proto3,enum=yakpanel.agent.v1.OutputStream" json:"stream,omitempty"`
 	Data   []byte          `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
-	// How much output was left out just before `data`.
+	// How much output this reader has missed just before `data`.
 	SkippedBytes  uint64 `protobuf:"varint,4,opt,name=skipped_bytes,json=skippedBytes,proto3" json:"skipped_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1669,8 +1671,11 @@ type ResolveJobRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Succeeded, failed or cancelled.
-	State         JobState `protobuf:"varint,2,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
-	Reason        string   `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	State  JobState `protobuf:"varint,2,opt,name=state,proto3,enum=yakgate.api.v1.JobState" json:"state,omitempty"`
+	Reason string   `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	// The caller has seen that the job is contradicted, and this is its review. Without it, a repeat of
+	// the first verdict changes nothing.
+	Review        bool `protobuf:"varint,4,opt,name=review,proto3" json:"review,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1724,6 +1729,13 @@ func (x *ResolveJobRequest) GetReason() string {
 		return x.Reason
 	}
 	return ""
+}
+
+func (x *ResolveJobRequest) GetReview() bool {
+	if x != nil {
+		return x.Review
+	}
+	return false
 }
 
 type ReleaseJobRequest struct {
@@ -2095,11 +2107,12 @@ const file_yakgate_api_v1_jobs_proto_rawDesc = "" +
 	"\aexpired\x18\x03 \x01(\bR\aexpired\"M\n" +
 	"\x10CancelJobRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12 \n" +
-	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"\x8c\x01\n" +
+	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"\xa4\x01\n" +
 	"\x11ResolveJobRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12<\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x18.yakgate.api.v1.JobStateB\f\xbaH\t\x82\x01\x06\x18\x05\x18\x06\x18\bR\x05state\x12 \n" +
-	"\x06reason\x18\x03 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\",\n" +
+	"\x06reason\x18\x03 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\x12\x16\n" +
+	"\x06review\x18\x04 \x01(\bR\x06review\",\n" +
 	"\x11ReleaseJobRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\",\n" +
 	"\x11ExplainJobRequest\x12\x17\n" +

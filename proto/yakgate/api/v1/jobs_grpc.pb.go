@@ -60,8 +60,8 @@ type JobServiceClient interface {
 	// CancelJob cancels a job that has not started, and asks the agent to stop one
 	// that has. The job's state says what really happened.
 	CancelJob(ctx context.Context, in *CancelJobRequest, opts ...grpc.CallOption) (*Job, error)
-	// ResolveJob records what an operator found out about an unknown job, or about
-	// a contradicted one that nobody has reviewed.
+	// ResolveJob records what an operator found out about an unknown job. With
+	// `review`, it does so for a contradicted one that nobody has reviewed.
 	ResolveJob(ctx context.Context, in *ResolveJobRequest, opts ...grpc.CallOption) (*Job, error)
 	// ReleaseJob lets a held job run.
 	ReleaseJob(ctx context.Context, in *ReleaseJobRequest, opts ...grpc.CallOption) (*Job, error)
@@ -224,8 +224,8 @@ type JobServiceServer interface {
 	// CancelJob cancels a job that has not started, and asks the agent to stop one
 	// that has. The job's state says what really happened.
 	CancelJob(context.Context, *CancelJobRequest) (*Job, error)
-	// ResolveJob records what an operator found out about an unknown job, or about
-	// a contradicted one that nobody has reviewed.
+	// ResolveJob records what an operator found out about an unknown job. With
+	// `review`, it does so for a contradicted one that nobody has reviewed.
 	ResolveJob(context.Context, *ResolveJobRequest) (*Job, error)
 	// ReleaseJob lets a held job run.
 	ReleaseJob(context.Context, *ReleaseJobRequest) (*Job, error)
