@@ -277,7 +277,8 @@ func TestRandomRetriesRunOnlyWhatTheHostsStillNeed(t *testing.T) {
 func TestAContradictedJobMayHaveRunUntilSomebodyReviewsIt(t *testing.T) {
 	run(t, 2, func(t *testing.T, s *site) {
 		resolve := func(host int, state apiv1.JobState) {
-			expect.Must(s.Jobs.Resolve(s.ctx, s.owner, &apiv1.ResolveJobRequest{Id: s.hosts[host].jobs()[0].GetId(), State: state}))
+			job := expect.Must(s.Jobs.Get(s.ctx, s.owner, s.hosts[host].jobs()[0].GetId()))
+			expect.Must(s.Jobs.Resolve(s.ctx, s.owner, &apiv1.ResolveJobRequest{Id: job.GetId(), State: state, Review: job.GetContradicted()}))
 		}
 		s.start()
 		id := s.submit(&apiv1.CreateBatchRequest{})
