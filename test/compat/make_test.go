@@ -98,13 +98,18 @@ func makeInstallation(t *testing.T, d data) {
 
 	cli("tenant create acme --max-waiting 7")
 	cli("key create reader --role viewer -l env=prod --out " + d.path("reader.json"))
-	cli("token create --uses 5 --label env=test")
+	cli("token create --uses 5 --label env=test --key kept")
+	cli("agent rename " + agentName + " renamed")
+	cli("agent rename renamed " + agentName)
 	// No test causes an event of this type, so nothing is ever sent.
 	cli("webhook create https://" + hookAddr + "/hook --type LOG_FORKED")
 
 	done := g.Await(g.Enqueue(noteJob("done", "hello")).GetId(), apiv1.JobState_JOB_STATE_SUCCEEDED)
 	g.Await(g.Enqueue(noteJob("failed", "fail")).GetId(), apiv1.JobState_JOB_STATE_FAILED)
 	cli(`run NOTE -l env=prod --key batch --args {"text":"all"}`)
+	failing := cli(`run NOTE -l env=prod --key failing --detach --args {"text":"fail"}`)
+	g.CLI("batch", "watch", failing)
+	g.CLI("batch", "watch", cli("batch retry "+failing+" --key retry --detach"))
 	stop()
 	g.AwaitAgent(agentName, func(a *apiv1.Agent) bool { return !a.GetConnected() })
 	g.Enqueue(noteJob("waiting", "later"))
