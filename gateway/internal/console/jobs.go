@@ -173,7 +173,9 @@ func actOnJob(v *request) (_ view, err error) {
 		if invalid != nil || len(states) != 1 {
 			return nil, fault.Field("state", "say what you found: that the job succeeded, failed or never ran")
 		}
-		_, err = v.jobs.ResolveJob(v.ctx, &apiv1.ResolveJobRequest{Id: id, State: states[0], Reason: v.text("reason")})
+		_, err = v.jobs.ResolveJob(v.ctx, &apiv1.ResolveJobRequest{
+			Id: id, State: states[0], Reason: v.text("reason"), Review: v.text("review") != "",
+		})
 	default:
 		return noSuchPage(v)
 	}
