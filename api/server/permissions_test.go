@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
 	"net/http"
@@ -24,6 +25,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
+	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/test/harness"
 	"github.com/yakgate/yakgate/test/testbed"
 )
@@ -155,6 +157,15 @@ type tenant struct {
 	things     map[string]func() string
 }
 
+// fullHost has a full disk, so that its tenant has a problem to list.
+type fullHost struct{}
+
+func (fullHost) Describe(context.Context) *agentv1.Host { return &agentv1.Host{Fingerprint: "full"} }
+
+func (fullHost) Status(context.Context) (*agentv1.SystemLoad, map[string]agentv1.ServiceState) {
+	return &agentv1.SystemLoad{DiskPercent: 99, DiskTotalBytes: 1 << 30}, nil
+}
+
 func bearer(key string) map[string]string { return map[string]string{"authorization": "Bearer " + key} }
 
 func newTenant(g *harness.Gateway, name, receiver string) *tenant {
@@ -171,10 +182,14 @@ func newTenant(g *harness.Gateway, name, receiver string) *tenant {
 	c := n.Client
 	newServer := func() string {
 		name := uuid.NewString()
-		n.LibraryAgents(1, func(_ int, c *agent.Config) { c.Name = name })
+		n.LibraryAgents(1, func(_ int, c *agent.Config) {
+			c.Name = name
+			c.Host = fullHost{}
+		})
 		return n.AwaitAgent(name, (*apiv1.Agent).GetConnected).GetServerId()
 	}
 	n.server = newServer()
+	n.AwaitAgent(n.server, func(a *apiv1.Agent) bool { return len(a.GetProblems()) > 0 })
 	job := n.Await(n.Enqueue(&apiv1.EnqueueJobRequest{ServerId: n.server, Type: "PING"}).GetId(), apiv1.JobState_JOB_STATE_SUCCEEDED)
 	batch := must(c.Batches.CreateBatch(g.Context(), &apiv1.CreateBatchRequest{All: true, Type: "PING"}))
 	newName := func() string { return "n" + uuid.NewString()[:8] }
