@@ -46,9 +46,20 @@ func (c *Client) keyCreate(
 	case !given && honoured:
 		keyed := proto.Clone(create).ProtoReflect()
 		keyed.Set(keyed.Descriptor().Fields().ByName("idempotency_key"), protoreflect.ValueOfString(uuid.NewString()))
-		req = keyed.Interface()
+		return notRetryableIfUnknown(invoke(ctx, method, keyed.Interface(), reply, conn, options...))
 	}
 	return invoke(ctx, method, req, reply, conn, options...)
+}
+
+// notRetryableIfUnknown is for a request that got a random key. If it may have taken effect, repeating the caller's
+// request is not safe, because the repeat would get another key.
+func notRetryableIfUnknown(err error) error {
+	if !fault.Is(err, fault.OutcomeUnknown) {
+		return err
+	}
+	failure := fault.From(err)
+	failure.Retryable = false
+	return failure
 }
 
 // concernsJobs reports whether a request's key is that of a job or a batch, which every gateway knows.

@@ -3,7 +3,9 @@ package client_test
 import (
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -35,5 +37,20 @@ func TestAnInterruptedCreateIsNotCalledSafeToRepeat(t *testing.T) {
 	_, err := connect(t, f.profile).Tokens.CreateToken(t.Context(), new(apiv1.CreateTokenRequest))
 	if e := failure(t, err); e.Retryable || strings.Contains(e.Message, "safe to repeat") {
 		t.Error(e)
+	}
+}
+
+func TestACreateWithARandomKeyIsNotRetryableOnceItMayHaveActed(t *testing.T) {
+	f := startFlaky(t, func(*flaky, int) error { return fault.Retry(fault.Timeout, "the store is slow") })
+	f.honoursKeys.Store(true)
+	tokens := connect(t, f.profile, client.WithRetry(time.Millisecond)).Tokens
+	// A caller who repeated this request would get another random key, and so another token.
+	_, err := tokens.CreateToken(t.Context(), new(apiv1.CreateTokenRequest))
+	if e := failure(t, err); e.Code != fault.OutcomeUnknown || e.Retryable || e.Details[client.KeyDetail] == "" {
+		t.Errorf("without a key: %v", e.Proto())
+	}
+	_, err = tokens.CreateToken(t.Context(), &apiv1.CreateTokenRequest{IdempotencyKey: "k"})
+	if e := failure(t, err); !e.Retryable {
+		t.Errorf("with a key: %v", e.Proto())
 	}
 }

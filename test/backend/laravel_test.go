@@ -21,6 +21,7 @@ func TestTheLaravelExample(t *testing.T) {
 		"outlasts a gateway that is down":      outlastsAGatewayThatIsDown,
 		"survives killed workers":              survivesKilledWorkers,
 		"lets one of two workers report":       letsOneOfTwoWorkersReport,
+		"refuses the sync queue":               refusesTheSyncQueue,
 		"resumes lost polls":                   resumesLostPolls,
 		"follows an unknown, contradicted job": followsAContradictedJob,
 	} {
@@ -59,6 +60,19 @@ func reportsEachOutcomeOnce(t *testing.T, g *harness.Gateway, p *panel) {
 	p.want("ended Succeeded, ended Failed, ended Succeeded", 0, 0)
 	want(t, "the outcomes", p.query("SELECT GROUP_CONCAT(outcome ORDER BY outcome) FROM server_operations"),
 		"JOB_STATE_FAILED,JOB_STATE_SUCCEEDED,JOB_STATE_SUCCEEDED")
+}
+
+func refusesTheSyncQueue(t *testing.T, g *harness.Gateway, p *panel) {
+	g.Agent("web-1")
+	output, err := p.command([]string{"QUEUE_CONNECTION=sync"}, "panel:order", "web-1", "true").CombinedOutput()
+	if err == nil || !strings.Contains(p.lastError(), "QUEUE_CONNECTION") {
+		t.Errorf("got %v, %q and %s", err, p.lastError(), output)
+	}
+	// That queue runs the job inside the request's transaction, so the request fails as a whole.
+	want(t, "the operations", p.query("SELECT COUNT(*) FROM server_operations"), "0")
+	if events := g.Events(&apiv1.EventFilter{Types: []string{"JOB_ENQUEUED"}}); len(events) > 0 {
+		t.Errorf("a job was enqueued: %v", events)
+	}
 }
 
 func pollsMoreThan255Times(t *testing.T, g *harness.Gateway, p *panel) {

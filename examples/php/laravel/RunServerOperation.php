@@ -11,6 +11,7 @@ use Illuminate\Bus\Queueable;
 use Illuminate\Contracts\Queue\ShouldQueue;
 use Illuminate\Foundation\Bus\Dispatchable;
 use Illuminate\Queue\InteractsWithQueue;
+use Illuminate\Queue\Jobs\SyncJob;
 use Yakgate\ApiError;
 use Yakgate\Job;
 use Yakgate\OperationChange;
@@ -42,6 +43,10 @@ final class RunServerOperation implements ShouldQueue
 
     public function handle(Operations $operations): void
     {
+        if ($this->job instanceof SyncJob) {
+            // That queue ignores delays, so each poll would call the next at once.
+            throw new \LogicException('an operation needs a real queue; set QUEUE_CONNECTION to one such as database');
+        }
         try {
             $operations->poll($this->operationId, $this->poll, $this->announce(...), $this->queuePoll(...));
         } catch (ApiError $error) {

@@ -3,8 +3,9 @@
 declare(strict_types=1);
 
 return [
-    'default' => 'database',
+    'default' => getenv('QUEUE_CONNECTION') ?: 'database',
     'connections' => [
+        'sync' => ['driver' => 'sync'],
         'database' => ['driver' => 'database', 'table' => 'jobs', 'queue' => 'default', 'retry_after' => 90],
     ],
     'failed' => ['driver' => 'database-uuids', 'database' => 'mysql', 'table' => 'failed_jobs'],
