@@ -94,7 +94,7 @@ func TestADecommissionedAgentKeepsItsName(t *testing.T) {
 	g := harness.Start(t)
 	a := g.Agent("shop-1")
 	job := ping(g, a.Name)
-	b := signedIn(t, g, ownerKey(g))
+	b := signedIn(t, g, ownerKey(g), "status of 404")
 	must(g.Client.Fleet.DecommissionAgent(g.Context(), &apiv1.DecommissionAgentRequest{Name: a.ServerID}))
 	b.open("/console/audit")
 	b.see("#live-events .name", "shop-1")
@@ -105,6 +105,12 @@ func TestADecommissionedAgentKeepsItsName(t *testing.T) {
 	b.see(".head .state", "decommissioned")
 	b.see("#job-"+job, "PING")
 	b.checkLayout("agent-decommissioned")
+
+	// Its name is free, so running its job again must not go by the name.
+	b.open("/console/run?again=" + job)
+	if to := b.value("[name=to]"); to != a.ServerID {
+		t.Errorf("its job would run again on %q", to)
+	}
 }
 
 func TestAPhoneKeepsTimeActorAndOutcomeBesideALongName(t *testing.T) {
@@ -178,7 +184,7 @@ func TestMessagesNameTheConsolesOwnButtonsAndLabels(t *testing.T) {
 
 	b.open("/console/jobs/" + failed)
 	b.follow("#again")
-	if b.value(commandField) != "exit 3" || b.value("[name=to]") != "web-1" {
+	if b.value(commandField) != "exit 3" || b.count("#inexact") != 0 || b.value("[name=to]") != "web-1" {
 		t.Errorf("the form has %q for %q", b.value(commandField), b.value("[name=to]"))
 	}
 }

@@ -102,6 +102,9 @@ func (v *request) addStoppedBatches(found *stuck) error {
 		}
 		if b.GetRetryOf()+b.GetRetriedBy() != "" && len(found.Chains) < ConsoleChains {
 			c, err := v.chainOf(b)
+			if err == nil && !c.Finished {
+				err = v.countExactly(c)
+			}
 			if err != nil {
 				return err
 			}

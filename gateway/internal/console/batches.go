@@ -56,7 +56,13 @@ func batchPage(v *request) (view, error) {
 	page.Contradicted = slices.DeleteFunc(slices.Clone(targets), func(t ui.Target) bool { return t.State != "contradicted" })
 	if b.GetRetryOf() != "" || b.GetRetriedBy() != "" {
 		change := fmt.Sprint(b.GetState(), b.GetRetriedBy(), counts.GetSucceeded())
-		page.Chain, err = v.kept().chain.get(change, func() (*chain, error) { return v.chainOf(b) })
+		page.Chain, err = v.kept().chain.get(change, func() (*chain, error) {
+			c, err := v.chainOf(b)
+			if err != nil {
+				return nil, err
+			}
+			return c, v.countExactly(c)
+		})
 		if err != nil {
 			return nil, err
 		}

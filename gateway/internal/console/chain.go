@@ -33,7 +33,7 @@ func (v *request) batchSummary(id string) (*apiv1.Batch, error) {
 	return list.GetBatches()[0], nil
 }
 
-// chainOf follows a batch's links in both directions.
+// chainOf follows a batch's links in both directions, and adds up the batches' own counts.
 func (v *request) chainOf(b *apiv1.Batch) (*chain, error) {
 	later, err := v.followLinks(b, (*apiv1.Batch).GetRetriedBy)
 	if err != nil {
@@ -51,10 +51,7 @@ func (v *request) chainOf(b *apiv1.Batch) (*chain, error) {
 		c.Succeeded += each.GetCounts().GetSucceeded()
 	}
 	c.Finished = !c.Partial && c.Succeeded >= c.Total
-	if c.Latest().GetFinishedAt() == nil || v.may("BatchService/PreviewRetry") != nil {
-		return c, nil
-	}
-	return c, v.countExactly(c)
+	return c, nil
 }
 
 func (v *request) followLinks(from *apiv1.Batch, link func(*apiv1.Batch) string) (found []*apiv1.Batch, err error) {
@@ -69,8 +66,11 @@ func (v *request) followLinks(from *apiv1.Batch, link func(*apiv1.Batch) string)
 }
 
 // countExactly corrects a chain's figures with the preview of a retry, which knows of results that came after their
-// batch had ended, and of agents that have left the fleet.
+// batch had ended, and of agents that have left the fleet. That reads every target, so a large chain keeps its figures.
 func (v *request) countExactly(c *chain) error {
+	if c.Total > ConsoleChainTargets || c.Latest().GetFinishedAt() == nil || v.may("BatchService/PreviewRetry") != nil {
+		return nil
+	}
 	rest, err := v.batches.PreviewRetry(v.ctx, &apiv1.PreviewRetryRequest{
 		Id: c.Latest().GetId(), IncludeSkipped: true, IncludeUnknown: true,
 	})

@@ -28,6 +28,9 @@ const (
 	// ConsoleChains is how many retried batches "Needs attention" looks into, to see whether their retries have
 	// finished the work. It lists any further ones without looking.
 	ConsoleChains = 20
+	// ConsoleChainTargets is the most targets of a chain whose late results a page looks for, which reads each
+	// target's job. The figures of a larger chain are the outcomes that its batches recorded.
+	ConsoleChainTargets = 500
 	// ConsoleSearchCalls is how many pages of the fleet one search, or one list of problems, reads.
 	// A page may have no match.
 	ConsoleSearchCalls = 100

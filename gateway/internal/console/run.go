@@ -29,6 +29,8 @@ type runView struct {
 	Fields   []argsform.Field
 	// MissingSecrets are the labels of the secret args of the job that is run again.
 	MissingSecrets []string
+	// Inexact names the parts of that job which the form cannot hold exactly.
+	Inexact []string
 }
 
 type previewView struct {
@@ -61,7 +63,14 @@ func runPage(v *request) (view, error) {
 	}
 	if earlier.GetArgs() != nil {
 		args, _ := json.Marshal(earlier.GetArgs().AsMap()) // They came from JSON.
-		page.MissingSecrets = argsform.Fill(page.Fields, args, v.form)
+		page.MissingSecrets, page.Inexact = argsform.Fill(page.Fields, args, v.form)
+	}
+	if earlier.GetAfter() != "" {
+		page.Inexact = append(page.Inexact, "the job that it waited for")
+	}
+	builtin := page.Command.GetCapabilities()
+	if slices.ContainsFunc(earlier.GetRequiredCapabilities(), func(c string) bool { return !slices.Contains(builtin, c) }) {
+		page.Inexact = append(page.Inexact, "the capabilities that it required")
 	}
 	return withError(page, err)
 }
@@ -76,7 +85,11 @@ func (v *request) jobToRunAgain() (*apiv1.Job, error) {
 		return nil, err
 	}
 	v.form.Set("type", job.GetType())
-	v.form.Set("to", v.names([]string{job.GetServerId()})[job.GetServerId()])
+	v.form.Set("to", job.GetServerId())
+	// The name of a decommissioned agent may belong to another by now.
+	if a, err := v.agent(job.GetServerId()); err == nil && !a.GetDecommissioned() {
+		v.form.Set("to", a.GetName())
+	}
 	v.form.Set("timeout", strconv.Itoa(int(job.GetTimeoutSec())))
 	v.form.Set("lane", job.GetLane())
 	return job, nil

@@ -60,9 +60,14 @@ func TestFieldsKeepTheSchemasOrderAndMarkItsSecrets(t *testing.T) {
 func TestFillWritesWhatArgsReadsButForSecrets(t *testing.T) {
 	const public = `{"command":["a","b"],"env":{"A":"1\n2","B":""},"health":{"port":80},"name":"shop","pull":"never"`
 	fields, form := argsform.Fields(schemaOf("DOCKER_DEPLOY")), url.Values{}
-	secrets := argsform.Fill(fields, []byte(public+`,"secret_env":{"KEY":"[secret]"}}`), form)
-	if args, err := argsform.Args(fields, form); string(args) != public+"}" || strings.Join(secrets, " ") != "secret_env" {
-		t.Errorf("the form gives %s, %v, and lacks %v", args, err, secrets)
+	secrets, inexact := argsform.Fill(fields, []byte(public+`,"secret_env":{"KEY":"[secret]"}}`), form)
+	if args, err := argsform.Args(fields, form); string(args) != public+"}" || strings.Join(secrets, " ") != "secret_env" || inexact != nil {
+		t.Errorf("the form gives %s, %v, and lacks %v and %v", args, err, secrets, inexact)
+	}
+	for _, list := range []string{`["--prefix","","/srv"]`, `["sh","-c","a\nb"]`, `[" a"]`} {
+		if _, inexact := argsform.Fill(fields, []byte(`{"command":`+list+`}`), url.Values{}); strings.Join(inexact, " ") != "command" {
+			t.Errorf("for %s it names %v as inexact", list, inexact)
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package argsform
 
 import (
+	"bytes"
 	"encoding/json"
 	"maps"
 	"net/url"
@@ -8,9 +9,11 @@ import (
 	"strings"
 )
 
-// Fill is the reverse of Args: it writes the args of an earlier job into a form. The values of secret fields are not
-// known, so it leaves those empty, and returns the labels of the ones that the job had.
-func Fill(fields []Field, args []byte, form url.Values) (secrets []string) {
+// Fill is the reverse of Args: it writes an earlier job's args, as encoding/json made them, into a form.
+// The values of secret fields are not
+// known, so it leaves those empty, and returns the labels of the ones that the job had. It also returns the labels of
+// the fields that cannot hold their value exactly, such as a list with an empty item.
+func Fill(fields []Field, args []byte, form url.Values) (secrets, inexact []string) {
 	for _, f := range fields {
 		value := json.RawMessage(args)
 		for _, name := range f.path {
@@ -24,9 +27,13 @@ func Fill(fields []Field, args []byte, form url.Values) (secrets []string) {
 			secrets = append(secrets, f.Label)
 		default:
 			f.write(value, form)
+			// An input of one line loses any line break.
+			if again, _ := f.read(form); !bytes.Equal(again, value) || f.Kind == Word && strings.ContainsAny(form.Get(f.Name), "\r\n") {
+				inexact = append(inexact, f.Label)
+			}
 		}
 	}
-	return secrets
+	return secrets, inexact
 }
 
 func (f Field) write(value json.RawMessage, form url.Values) {
