@@ -70,6 +70,7 @@ const (
 	RolloutStarted      = "ROLLOUT_STARTED"
 	RolloutStateChanged = "ROLLOUT_STATE_CHANGED"
 	RolloutRestored     = "ROLLOUT_RESTORED"
+	RemovalRepeated     = "ITEM_REMOVAL_REPEATED"
 
 	AgentDuplicated           = "AGENT_DUPLICATED"
 	CertificateRequested      = "CERTIFICATE_REQUESTED"
@@ -96,6 +97,7 @@ func Types() []string {
 		TokenCreated, TokenRevoked, TokenUsed, KeyCreated, KeyRevoked, KeyCertificateIssued, TenantCreated, TenantChanged,
 		BatchCreated, BatchStateChanged, WebhookCreated, WebhookDeleted,
 		ItemVersionAdded, ItemDeleted, ItemApplied, ItemFailed, RolloutStarted, RolloutStateChanged, RolloutRestored,
+		RemovalRepeated,
 		AgentDuplicated, CertificateRequested, ConnectionSettingsSet, ConnectionSettingsDeleted, ConnectionSettingsOffered,
 		CredentialsRotated, BackupMade, StoreRestored, StoreRepaired, EventLost, LogForked,
 	}

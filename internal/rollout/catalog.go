@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 
+	"google.golang.org/protobuf/types/known/timestamppb"
+
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -130,6 +132,25 @@ func (s *Service) Desired(ctx context.Context, server fleet.Server) (Items, erro
 	}
 	slices.SortFunc(items, func(a, b Item) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Name, b.Name)) })
 	return items, nil
+}
+
+// RemovalRepeatedAt returns when an operator last asked to repeat the failed removals of a file from an agent.
+// It returns nil if none has. An item's request counts only for the agents in its scope.
+func (s *Service) RemovalRepeatedAt(ctx context.Context, a *apiv1.Agent, path string) (last *timestamppb.Timestamp, _ error) {
+	c, err := s.catalog(ctx, a.GetTenantId())
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range c.slots[slotOf(File, path)] {
+		scope, err := selector.Parse(e.GetScope())
+		if err != nil {
+			return nil, err
+		}
+		if at := e.GetRestoreRepeatedAt(); at.AsTime().After(last.AsTime()) && scope.Matches(fleet.Labels(a)) {
+			last = at
+		}
+	}
+	return last, nil
 }
 
 type cached struct {

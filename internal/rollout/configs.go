@@ -155,26 +155,48 @@ func (s *Service) RollBackConfig(
 	ctx context.Context, p access.Principal, req *apiv1.RollBackConfigRequest,
 ) (*apiv1.Rollout, error) {
 	return s.launch(ctx, p, configs, req.GetName(), false, func(e *edit) error {
-		version := req.GetVersion()
-		if req.GetAgain() {
-			version = cmp.Or(version, e.item.GetAssignment().GetVersion())
-		}
-		switch previous := e.item.GetPrevious(); {
-		case version != "":
-			return e.assign(version, placement{again: req.GetAgain()}, req.GetPlan())
-		case isOpen(e.rollout.GetState()) && !req.GetAgain():
+		switch {
+		case req.GetAgain():
+			return e.restoreAgain(req.GetVersion(), req.GetPlan())
+		case req.GetVersion() != "":
+			return e.assign(req.GetVersion(), placement{}, req.GetPlan())
+		case isOpen(e.rollout.GetState()):
 			return e.abort(ctx)
-		case previous == nil:
-			return remedy.NoEarlierConfig.Of(fault.New(fault.WrongState, "nothing was in force for %s before", e.item.GetName()))
-		// This may be a repeat of the request that aborted the roll-out.
-		case e.rollout.GetAbortedBy() != "":
+		case e.item.GetPrevious() == nil:
+			return e.nothingEarlier()
+		// The caller may mean the roll-out that has just been rolled back, and not the good one before it.
+		case e.rollout.GetState() == rolledBack:
 			return fault.New(fault.WrongState,
-				"the latest roll-out of %s was rolled back already, so version %s is in force; to go further back, name version %s",
-				e.item.GetName(), e.item.GetAssignment().GetVersion(), previous.GetVersion())
+				"the latest roll-out of %s was rolled back already, so version %s is in force; to undo that one too, name version %s",
+				e.item.GetName(), e.item.GetAssignment().GetVersion(), e.item.GetPrevious().GetVersion())
 		default:
-			return e.begin(previous, req.GetPlan())
+			return e.begin(e.item.GetPrevious(), req.GetPlan())
 		}
 	})
+}
+
+func (e *edit) nothingEarlier() error {
+	return remedy.NoEarlierConfig.Of(fault.New(fault.WrongState, "nothing was in force for %s before", e.item.GetName()))
+}
+
+// restoreAgain sends a version once more, by default the one in force. For a file, it also has the failed
+// removals repeated. No roll-out would reach those agents, because no version is assigned to them.
+func (e *edit) restoreAgain(version string, options *apiv1.RolloutPlan) error {
+	if isOpen(e.rollout.GetState()) {
+		return e.stillOpen()
+	}
+	isFile := Kind(e.item.GetKind()) == File
+	if isFile {
+		e.item.RestoreRepeatedAt = timestamppb.Now()
+		e.log(audit.RemovalRepeated, map[string]string{"path": e.item.GetPath()})
+	}
+	switch version = cmp.Or(version, e.item.GetAssignment().GetVersion()); {
+	case version != "":
+		return e.assign(version, placement{again: true}, options)
+	case isFile:
+		return nil
+	}
+	return e.nothingEarlier()
 }
 
 // assign begins the roll-out of an existing version.

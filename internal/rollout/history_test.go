@@ -29,7 +29,10 @@ func TestAGoodRollOutCanBeRolledBackAfterAFailedOne(t *testing.T) {
 					s.storeAsV010(good)
 				}
 				s.revertible("2")
-				back := expect.Must(s.RollBackConfig(s.ctx, s.owner, &apiv1.RollBackConfigRequest{Name: "main", Plan: plan()}))
+				// This is `apply --wait || config rollback`, which must not undo the good roll-out.
+				refused(s.RollBackConfig(s.ctx, s.owner, &apiv1.RollBackConfigRequest{Name: "main"}))(s.t, fault.WrongState, "name version 1")
+				s.revertible("2")
+				back := expect.Must(s.RollBackConfig(s.ctx, s.owner, &apiv1.RollBackConfigRequest{Name: "main", Version: "1", Plan: plan()}))
 				s.after(ages, back, "succeeded: c0=succeeded")
 				s.saw("a: 1,a: 2,a: bad,a: 2,a: 1")
 				s.revertible("1")

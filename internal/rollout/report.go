@@ -53,7 +53,10 @@ type Report struct {
 	// describe. That is so from before the agent is sent something until it answers, and while it keeps
 	// something that is no longer desired. Such an agent does not count as restored after a rollback.
 	Uncertain map[Kind]bool
-	Health    *Health
+	// KeptBinary is the digest of the binary that makes the kind YakAgent uncertain, if that is known.
+	// It counts only if Uncertain names that kind.
+	KeptBinary string
+	Health     *Health
 	// Effective is the configuration that the agent runs with, by file name.
 	Effective map[string][]byte
 	// Claim is the connection that brought the report, if one did. The report is stored only while the
@@ -81,7 +84,7 @@ func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) err
 		if err := s.logStatuses(ctx, tx, server, replaceItemStatuses(st, r, now)); err != nil {
 			return err
 		}
-		updateUncertain(st, r.Uncertain)
+		updateUncertain(st, r)
 		updateHealth(st, r.Health, now)
 		if digest := s.Keys.MAC("effective", effective); r.Effective != nil && !bytes.Equal(digest, st.GetEffectiveDigest()) {
 			st.EffectiveDigest = digest
@@ -95,8 +98,11 @@ func (s *Service) Report(ctx context.Context, server fleet.Server, r Report) err
 	})
 }
 
-func updateUncertain(st *recordv1.Standing, uncertain map[Kind]bool) {
-	for kind, is := range uncertain {
+func updateUncertain(st *recordv1.Standing, r Report) {
+	for kind, is := range r.Uncertain {
+		if kind == YakAgent {
+			st.KeptBinary = r.KeptBinary
+		}
 		switch i, was := slices.BinarySearch(st.GetUncertainKinds(), string(kind)); {
 		case is && !was:
 			st.UncertainKinds = slices.Insert(st.UncertainKinds, i, string(kind))

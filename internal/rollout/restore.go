@@ -54,6 +54,8 @@ type restoreObservation struct {
 	rollout *apiv1.Rollout
 	slot    slot
 	catalog *catalog
+	// adopted says that v0.1.0 made the rollback.
+	adopted bool
 	// agent is nil if its record has been deleted.
 	agent       *recordv1.Agent
 	agentStatus *recordv1.Standing
@@ -74,9 +76,13 @@ func (o restoreObservation) evaluate(now time.Time) (apiv1.RestoreState, string)
 		return restorePending, "a later roll-out is trying this version again"
 	}
 	reported := itemStatusAt(o.agentStatus, o.slot)
-	uncertain := slices.Contains(o.agentStatus.GetUncertainKinds(), string(o.slot.kind))
+	uncertain := o.isUncertain()
+	var unknowable string
+	if want == nil {
+		unknowable = o.whyUnknowable(labels)
+	}
 	switch state := a.GetState(); {
-	case !uncertain && o.lacksChange(want, reported, now):
+	case !uncertain && unknowable == "" && o.lacksChange(want, reported, now):
 		return restored, ""
 	case state == apiv1.AgentState_AGENT_STATE_REVOKED:
 		return restoreFailed, "it is revoked, so it gets no configuration; enrol it again, or decommission it"
@@ -84,12 +90,34 @@ func (o restoreObservation) evaluate(now time.Time) (apiv1.RestoreState, string)
 		return restorePending, "it is quarantined, and is restored after its release"
 	case uncertain && want == nil && o.keepsWhatItHas(labels):
 		return restoreFailed, "there is no earlier version to go back to; roll out one that works"
+	case unknowable != "":
+		return restoreFailed, "it may still have the change, because " + unknowable + "; roll out a version that works"
 	case Status(reported.GetStatus()) == Failed && Tag(reported.GetTag()) == want.tag():
 		return restoreFailed, cmp.Or(reported.GetMessage(), "the agent could not restore the old version")
 	case fleet.PresenceOf(a) != waves.Connected:
 		return restorePending, "it is not connected, and is restored when it returns"
 	}
 	return restorePending, awaitingAgent
+}
+
+// isUncertain reports whether the agent may have the change although its statuses do not say so.
+func (o restoreObservation) isUncertain() bool {
+	kept, change := o.agentStatus.GetKeptBinary(), o.rollout.GetToDigest()
+	keepsAnother := o.slot.kind == YakAgent && kept != "" && change != "" && kept != change
+	return !keepsAnother && slices.Contains(o.agentStatus.GetUncertainKinds(), string(o.slot.kind))
+}
+
+// whyUnknowable says why no report can prove that an agent with nothing assigned lacks the change.
+// It returns "" if a report can.
+func (o restoreObservation) whyUnknowable(labels map[string]string) string {
+	enrolledSince := o.agent.GetAgent().GetEnrolledAt().AsTime().After(o.rollout.GetFinishedAt().AsTime())
+	switch {
+	case enrolledSince && kinds[o.slot.kind].command != "":
+		return "it was enrolled again, and its new agent does not know what the old one left"
+	case o.adopted && o.keepsWhatItHas(labels):
+		return "there is no earlier version, and v0.1.0 did not record which agents kept this one"
+	}
+	return ""
 }
 
 // bringsChange reports whether a later roll-out has made an offer of the version that was rolled back.

@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
+	"github.com/yakgate/yakgate/internal/store/rekey"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed/expect"
 )
@@ -230,6 +231,43 @@ func TestARollBackThatV010StoredIsCountedAndFollowedToo(t *testing.T) {
 		s.storeAsV010(r)
 		s.after(0, r, "rolled_back: c0=succeeded c1=cancelled c2=cancelled c3=skipped")
 		s.start(s.Service)
+		s.restores(r, "c0=pending c1=restored c2=restored c3=unspecified")
+		s.collectors[0].start()
+		s.restores(r, "c0=restored c1=restored c2=restored c3=unspecified")
+	})
+}
+
+func TestAFirstVersionThatV010RolledBackIsNotClaimedToBeRestored(t *testing.T) {
+	run(t, 2, func(t *testing.T, s *site) {
+		r := s.after(time.Second, s.apply(request("main", "a: 1")), "running: c0=running c1=pending")
+		// The collector stops reporting the configuration and leaves no doubt on record, as under v0.1.0.
+		expect.Must(s.AbortRollout(s.ctx, s.owner, &apiv1.AbortRolloutRequest{Id: "main"}))
+		time.Sleep(time.Minute)
+		s.stop()
+		synctest.Wait()
+		s.storeAsV010(r)
+		s.start(s.Service)
+		if why := s.restores(r, "c0=failed c1=unspecified").GetNotRestored()[0].GetRestoreReason(); !strings.Contains(why, "may still") {
+			t.Errorf("the reason is %q", why)
+		}
+		s.settle(request("main", "a: 2"))
+		s.restores(r, "c0=restored c1=unspecified")
+	})
+}
+
+func TestAnUnfinishedRollBackSurvivesARotationOfTheStoreSecret(t *testing.T) {
+	run(t, 4, func(t *testing.T, s *site) {
+		r := s.abortAfterCanary(func() { s.collectors[0].stop() })
+		s.restores(r, "c0=pending c1=restored c2=restored c3=unspecified")
+		rotate := func() { expect.Must(s.Keys.Rotate(s.Keys.Generation(), nil)) }
+		rotate()
+		rotate()
+		mover := rekey.Mover{Store: s.Store, Keys: s.Keys, Rules: RekeyRules(s.Store, s.Keys)}
+		expect.OK(mover.MoveAll(s.ctx))
+		rotate()
+		if s.Keys.TrustsFirstSecret() {
+			t.Fatal("the old secret was not retired")
+		}
 		s.restores(r, "c0=pending c1=restored c2=restored c3=unspecified")
 		s.collectors[0].start()
 		s.restores(r, "c0=restored c1=restored c2=restored c3=unspecified")

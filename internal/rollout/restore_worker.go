@@ -96,7 +96,7 @@ func (s *Service) checkRestore(ctx context.Context, tenant, id string, restore *
 	r := proto.CloneOf(seen)
 	r.Counts.NotRestored = 0
 	r.NotRestored = nil
-	next := &recordv1.Restore{Path: restore.GetPath()}
+	next := &recordv1.Restore{Path: restore.GetPath(), Adopted: restore.GetAdopted()}
 	changedWaves := map[uint32]*recordv1.Wave{}
 	for _, n := range restore.GetWaves() {
 		wave, err := s.wave(ctx, tenant, id, n)
@@ -104,7 +104,7 @@ func (s *Service) checkRestore(ctx context.Context, tenant, id string, restore *
 			return seen.GetCounts().GetNotRestored(), err
 		}
 		before := proto.CloneOf(wave)
-		left, err := s.evaluateRestores(ctx, tenant, r, restore.GetPath(), wave)
+		left, err := s.evaluateRestores(ctx, tenant, r, restore, wave)
 		if err != nil {
 			return seen.GetCounts().GetNotRestored(), err
 		}
@@ -126,7 +126,7 @@ func (s *Service) checkRestore(ctx context.Context, tenant, id string, restore *
 
 // evaluateRestores updates the targets of a wave, and counts those that may still have the change.
 func (s *Service) evaluateRestores(
-	ctx context.Context, tenant string, r *apiv1.Rollout, path string, wave *recordv1.Wave,
+	ctx context.Context, tenant string, r *apiv1.Rollout, restore *recordv1.Restore, wave *recordv1.Wave,
 ) (left uint32, err error) {
 	var ids []string
 	for _, t := range wave.GetTargets() {
@@ -153,7 +153,7 @@ func (s *Service) evaluateRestores(
 			continue
 		}
 		o := restoreObservation{
-			rollout: r, slot: slotOf(Kind(r.GetKind()), path), catalog: c,
+			rollout: r, slot: slotOf(Kind(r.GetKind()), restore.GetPath()), catalog: c, adopted: restore.GetAdopted(),
 			agent: agents[t.GetServerId()], agentStatus: statuses[t.GetServerId()],
 		}
 		t.Name = cmp.Or(o.agent.GetAgent().GetName(), t.GetName())
@@ -204,7 +204,9 @@ func (s *Service) adoptRollback(ctx context.Context, key string, r *apiv1.Rollou
 	if err != nil || item.GetRolloutId() != r.GetId() {
 		return err
 	}
-	_, err = s.checkRestore(ctx, tenant, r.GetId(), newRestore(r, item.GetPath()))
+	restore := newRestore(r, item.GetPath())
+	restore.Adopted = true
+	_, err = s.checkRestore(ctx, tenant, r.GetId(), restore)
 	return err
 }
 

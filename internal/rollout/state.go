@@ -131,7 +131,7 @@ func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 		state == succeeded && to != nil && proto.Equal(to, e.item.GetAssignment()):
 		return nil
 	case isOpen(state):
-		return remedy.RolloutOpen.Of(fault.New(fault.WrongState, "%s has an open roll-out", e.item.GetName()))
+		return e.stillOpen()
 	}
 	id, err := uuid.NewV7()
 	e.item.AssignedByRolloutId = assignedBy(e.item)
@@ -143,6 +143,10 @@ func (e *edit) begin(to *apiv1.Assignment, options *apiv1.RolloutPlan) error {
 	}
 	e.log(audit.RolloutStarted, rolloutDetails(e.rollout))
 	return err
+}
+
+func (e *edit) stillOpen() error {
+	return remedy.RolloutOpen.Of(fault.New(fault.WrongState, "%s has an open roll-out", e.item.GetName()))
 }
 
 // digestOf returns the digest of an assignment's version, and "" for no assignment.

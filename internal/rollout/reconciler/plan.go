@@ -74,6 +74,7 @@ func (c *Reconciler) reconcile(ctx context.Context, server fleet.Server) (open [
 	report := rollout.Report{Kinds: kinds, Health: p.health()}
 	keepsBinary := p.GetBinaryReplaced() && len(p.desired.Of(rollout.YakAgent)) == 0
 	report.Uncertain = map[rollout.Kind]bool{rollout.YakAgent: keepsBinary}
+	report.KeptBinary = p.GetBinaryDigest()
 	for _, d := range p.GetDeliveries() {
 		status := rollout.ItemStatus{
 			Kind: rollout.Kind(d.GetKind()), Name: d.GetName(), Tag: rollout.Tag(d.GetTag()),
@@ -138,7 +139,7 @@ func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 	before := proto.CloneOf(p.Deliveries)
 	for _, item := range p.desired {
 		if !slices.ContainsFunc(p.GetDeliveries(), func(d *recordv1.Delivery) bool { return brings(d, item) }) {
-			empty := &recordv1.Delivery{Kind: string(item.Kind), Name: item.Name, Status: int32(rollout.Applied)}
+			empty := &recordv1.Delivery{Kind: string(item.Kind), Name: item.Name, Status: int32(rollout.Applied), NeverApplied: true}
 			p.Deliveries.Deliveries = append(p.GetDeliveries(), empty)
 		}
 	}
@@ -157,8 +158,8 @@ func (p *plan) update(ctx context.Context, tx *store.Txn) error {
 	return macrecord.Save(p.keys, tx, key, p.Deliveries)
 }
 
-// advance gives a delivery a new job key if something else is desired or its job has expired.
-// Otherwise it records the job's outcome, if there is one.
+// advance gives a delivery a new job key if something else is desired, its job has expired, or an operator
+// has asked to repeat a removal that failed. Otherwise it records the job's outcome, if there is one.
 func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 	var job *apiv1.Job
 	// A failure and an operator's verdict have a message. A late result can still change either.
@@ -174,18 +175,26 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 		p.obsolete = append(p.obsolete, job)
 	}
 	isBinary := d.GetKind() == string(rollout.YakAgent)
-	applied := d.GetTag() != 0 && d.GetStatus() == int32(rollout.Applied)
-	if isBinary && (applied || state == lifecycle.Succeeded || state == lifecycle.Unknown || job.GetContradicted()) {
-		p.BinaryReplaced = true
+	if isBinary {
+		p.noteBinary(d, job)
+	}
+	// A job that is replaced while it is open may still start, and its end is never read.
+	over := tag != d.GetTag() && d.GetStatus() == applying || job != nil && !jobs.Open(state)
+	if d.GetTag() != 0 && over && state != lifecycle.Rejected && state != lifecycle.Expired {
+		d.NeverApplied = false
+	}
+	repeat, err := p.repeatsRemoval(ctx, d)
+	if err != nil {
+		return err
 	}
 	switch {
 	// No job takes a binary away, so only this job's end can tell whether the agent has the binary.
 	case isBinary && tag == 0 && jobs.Open(state):
-	case tag != d.GetTag(), state == lifecycle.Expired:
+	case tag != d.GetTag(), state == lifecycle.Expired, repeat:
 		if tag != d.GetTag() {
 			d.PreviousJobKey = d.GetJobKey()
 		}
-		d.Tag = tag
+		d.Tag, d.Digest = tag, hex.EncodeToString(p.item(d).SHA256)
 		d.JobKey = engine.NewRolloutKey()
 		d.Status, d.Message = applying, ""
 		services := slices.Sorted(maps.Keys(p.agent.GetServiceStates()))
@@ -194,8 +203,8 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 	case jobs.NeedsReview(job):
 		d.Status = int32(rollout.Failed)
 		d.Message = "the agent's result contradicts an operator's verdict (job " + job.GetId() + ")"
-	// An agent that refuses to remove a file cannot have accepted that file from this gateway.
-	case state == lifecycle.Succeeded, state == lifecycle.Rejected && tag == 0:
+	// An agent that refused each job that brought the file has nothing to remove.
+	case state == lifecycle.Succeeded, state == lifecycle.Rejected && tag == 0 && d.GetNeverApplied():
 		d.Status, d.Message = int32(rollout.Applied), ""
 		if job.GetResolvedBy() != "" {
 			d.Message = "resolved by " + job.GetResolvedBy()
@@ -205,6 +214,38 @@ func (p *plan) advance(ctx context.Context, d *recordv1.Delivery) error {
 		d.Message = cmp.Or(job.GetError().GetMessage(), state.String()) + " (job " + job.GetId() + ")"
 	}
 	return nil
+}
+
+// noteBinary records whether a delivery has replaced the agent's binary, or may have, and with which.
+func (p *plan) noteBinary(d *recordv1.Delivery, job *apiv1.Job) {
+	if item := p.item(d); d.GetTag() != 0 && int64(item.Tag()) == d.GetTag() {
+		d.Digest = hex.EncodeToString(item.SHA256) // v0.1.0 stored none
+	}
+	switch state := job.GetState(); {
+	case state == lifecycle.Unknown, job.GetContradicted():
+		if p.GetBinaryReplaced() && p.GetBinaryDigest() != d.GetDigest() {
+			p.BinaryDigest = ""
+			return
+		}
+	case state == lifecycle.Succeeded, d.GetTag() != 0 && d.GetStatus() == int32(rollout.Applied):
+	default:
+		return
+	}
+	p.BinaryReplaced, p.BinaryDigest = true, d.GetDigest()
+}
+
+// repeatsRemoval reports whether a delivery is a failed removal that an operator has asked to repeat.
+// It counts each request once, and a request that came before the removal not at all.
+func (p *plan) repeatsRemoval(ctx context.Context, d *recordv1.Delivery) (bool, error) {
+	if d.GetKind() != string(rollout.File) || p.item(d).Tag() != 0 {
+		return false, nil
+	}
+	asked, err := p.rollouts.RemovalRepeatedAt(ctx, p.agent, d.GetName())
+	if err != nil || !asked.AsTime().After(d.GetRepeatedAt().AsTime()) {
+		return false, err
+	}
+	d.RepeatedAt = asked
+	return d.GetTag() == 0 && d.GetStatus() == int32(rollout.Failed), nil
 }
 
 func (p *plan) runs(service string) bool {

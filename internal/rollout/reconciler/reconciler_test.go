@@ -154,12 +154,19 @@ func (h *host) Busy() bool                                     { return false }
 func (h *host) Wake()                                          { h.woken.Notify() }
 
 func (s *site) join() *host {
-	h := &host{site: s, name: fmt.Sprint("h", len(s.hosts)), serverID: uuid.NewString(), woken: notify.New()}
+	return s.enrol(uuid.NewString())
+}
+
+// enrol connects a new agent for a server, in place of any that the server has.
+func (s *site) enrol(serverID string) *host {
+	h := &host{site: s, name: fmt.Sprint("h", len(s.hosts)), serverID: serverID, woken: notify.New()}
 	h.heartbeat.Store(new(agentv1.AgentHeartbeat))
 	s.hosts = append(s.hosts, h)
 	identity := signing.Identity{TenantID: s.admin.TenantID, ServerID: h.serverID, AgentID: uuid.NewString()}
 	described := &agentv1.Host{AllowedCommands: []string{commandspec.ConfigApply, commandspec.ConfigRead, commandspec.AgentUpdate}}
-	expect.OK(s.Fleet.Register(s.ctx, fleet.Registration{Identity: identity, Name: h.name, Labels: map[string]string{"env": "prod"}, Host: described}))
+	expect.OK(s.Fleet.Register(s.ctx, fleet.Registration{
+		Identity: identity, Name: h.name, Labels: map[string]string{"env": "prod"}, Host: described, Replace: true,
+	}))
 	claim := expect.Must(s.presence.Connect(s.ctx, fleet.Connection{
 		Identity: identity, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
 		Hello: &agentv1.AgentHello{InstanceId: "one", Host: described}, SentAt: time.Now(), End: func(error) {},

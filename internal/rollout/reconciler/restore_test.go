@@ -71,23 +71,25 @@ func TestAFirstFileIsRestoredByItsRemoval(t *testing.T) {
 	})
 }
 
+// assign rolls a binary out to all hosts at once. Its content is its version.
+func (s *site) assign(version string) *apiv1.Rollout {
+	sum := fmt.Sprintf("%x", sha256.Sum256([]byte(version)))
+	expect.Must(s.UploadPackage(s.ctx, s.admin, &apiv1.UploadPackageRequest{Sha256: sum, Size: 1, Data: []byte(version)}))
+	expect.Must(s.AddPackage(s.ctx, s.admin, &apiv1.AddPackageRequest{Name: "app", Kind: "yak-agent", Version: version, Sha256: sum}))
+	plan := &apiv1.RolloutPlan{Canary: "0", MaxParallel: "3", SoakSec: new(int32(0))}
+	return expect.Must(s.AssignPackage(s.ctx, s.admin, &apiv1.AssignPackageRequest{Name: "app", All: true, Plan: plan}))
+}
+
 func TestAFirstBinaryStaysOnTheAgentsThatInstalledIt(t *testing.T) {
 	run(t, 3, func(t *testing.T, s *site) {
-		assign := func(version string) *apiv1.Rollout {
-			sum := fmt.Sprintf("%x", sha256.Sum256([]byte(version)))
-			expect.Must(s.UploadPackage(s.ctx, s.admin, &apiv1.UploadPackageRequest{Sha256: sum, Size: 1, Data: []byte(version)}))
-			expect.Must(s.AddPackage(s.ctx, s.admin, &apiv1.AddPackageRequest{Name: "app", Kind: "yak-agent", Version: version, Sha256: sum}))
-			plan := &apiv1.RolloutPlan{Canary: "0", MaxParallel: "3", SoakSec: new(int32(0))}
-			return expect.Must(s.AssignPackage(s.ctx, s.admin, &apiv1.AssignPackageRequest{Name: "app", All: true, Plan: plan}))
-		}
-		r := assign("1")
+		r := s.assign("1")
 		s.hosts[0].finish(s.admin.Actor(), r.GetId(), nil)
 		s.hosts[1].finish(s.admin.Actor(), r.GetId(), fault.New(fault.ExecutionFailed, "it broke"))
 		left := s.notRestored()
 		if len(left) != 1 || left[0].GetName() != "h0" || !strings.Contains(left[0].GetRestoreReason(), "no earlier version") {
 			t.Errorf("%v are not restored", left)
 		}
-		s.hosts[0].finish(s.admin.Actor(), assign("2").GetId(), nil)
+		s.hosts[0].finish(s.admin.Actor(), s.assign("2").GetId(), nil)
 		time.Sleep(timeout)
 		if r = expect.Must(s.GetRollout(s.ctx, s.admin, &apiv1.GetRolloutRequest{Id: r.GetId()})); r.GetRestoredAt() == nil {
 			t.Errorf("the host has another version, and the roll-out is %v", r)
@@ -145,5 +147,119 @@ func TestAFileIsNotAppliedOnceItsAgentContradictsTheVerdict(t *testing.T) {
 		statusIs(rollout.Applied)
 		late.say(&agentv1.CommandError{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{}, Error: fault.New(fault.ExecutionFailed, "no").Proto()})
 		statusIs(rollout.Failed)
+	})
+}
+
+// leftAre compares the names of the targets of a roll-out that may still have its change, and returns their reasons.
+func (s *site) leftAre(r *apiv1.Rollout, want string) (reasons string) {
+	s.t.Helper()
+	time.Sleep(timeout)
+	r = expect.Must(s.GetRollout(s.ctx, s.admin, &apiv1.GetRolloutRequest{Id: r.GetId()}))
+	var names []string
+	for _, t := range r.GetNotRestored() {
+		names = append(names, t.GetName())
+		reasons += t.GetRestoreReason()
+	}
+	if strings.Join(names, " ") != want || (want == "") != (r.GetRestoredAt() != nil) {
+		s.t.Fatalf("%v are not restored, want %q: %v", names, want, r)
+	}
+	return reasons
+}
+
+// refuse rejects the host's newest job for good.
+func (h *host) refuse() {
+	id := h.jobs()[0].GetId()
+	attempt := expect.Must(h.site.jobs.States(h.site.ctx, []string{id}))[0].GetCmdId()
+	h.say(&agentv1.CommandAck{JobId: id, CmdId: attempt, Error: fault.New(fault.Forbidden, "it is not allowed").Proto()})
+}
+
+func TestARefusedRemovalRestoresOnlyAHostThatNeverHadTheFile(t *testing.T) {
+	run(t, 3, func(t *testing.T, s *site) {
+		r := s.apply(s.admin, "one", "3")
+		s.hosts[0].finish(s.admin.Actor(), r.GetId(), nil)
+		id := s.hosts[1].jobs()[0].GetId()
+		s.hosts[1].say(&agentv1.CommandAck{JobId: id, Accepted: true, Start: &agentv1.Start{Id: []byte("0123456789abcdef")}})
+		s.hosts[2].refuse()
+		s.expect("ROLLED_BACK")
+		s.hosts[1].say(&agentv1.CommandResult{JobId: id, Seq: 1, Outcome: &agentv1.Outcome{}})
+		for _, h := range s.hosts {
+			h.refuse()
+			if job := h.jobs()[0]; job.GetState() != lifecycle.Rejected || job.GetOrderedBy() != service {
+				t.Fatalf("the removal is %v", job)
+			}
+		}
+		if why := s.leftAre(r, "h0 h1"); !strings.Contains(why, "not allowed") {
+			t.Errorf("the reasons are %q", why)
+		}
+	})
+}
+
+func TestAgainRepeatsARemovalThatFailed(t *testing.T) {
+	for name, widened := range map[string]bool{"a first roll-out": false, "a widened selector": true} {
+		t.Run(name, func(t *testing.T) {
+			run(t, 1, func(t *testing.T, s *site) {
+				h, broke := s.hosts[0], fault.New(fault.ExecutionFailed, "it broke")
+				if widened {
+					expect.Must(s.ApplyConfig(s.ctx, s.admin, &apiv1.ApplyConfigRequest{
+						Name: "app", Path: "app/app.txt", Content: "one", Selector: "env=test",
+					}))
+				}
+				r := s.apply(s.admin, "one", "1")
+				again := &apiv1.RollBackConfigRequest{Name: "app", Again: true}
+				if _, err := s.RollBackConfig(s.ctx, s.admin, again); err == nil || !strings.Contains(err.Error(), "open roll-out") {
+					t.Errorf("during the roll-out, got %v", err)
+				}
+				h.finish(s.admin.Actor(), r.GetId(), broke)
+				for want := 2; want <= 3; want++ {
+					h.finish(service, "", broke)
+					if s.leftAre(r, "h0"); len(h.jobs()) != want {
+						t.Fatalf("want %d jobs: %v", want, h.jobs())
+					}
+					if _, err := s.RollBackConfig(s.ctx, s.admin, again); err != nil {
+						t.Fatal(err)
+					}
+					h.leadsTo(r)
+				}
+				h.finish(service, "", nil)
+				s.leftAre(r, "")
+			})
+		})
+	}
+}
+
+func TestOnlyTheRollOutOfTheBinaryThatAHostKeepsListsIt(t *testing.T) {
+	run(t, 2, func(_ *testing.T, s *site) {
+		by, broke := s.admin.Actor(), fault.New(fault.ExecutionFailed, "it broke")
+		good := s.assign("1")
+		for _, h := range s.hosts {
+			h.finish(by, good.GetId(), nil)
+		}
+		expect.Must(s.DeletePackage(s.ctx, s.admin, &apiv1.DeletePackageRequest{Name: "app"}))
+		settle()
+		second := s.assign("2")
+		s.hosts[0].finish(by, second.GetId(), nil)
+		s.hosts[1].finish(by, second.GetId(), broke)
+		s.leftAre(second, "h0")
+
+		third := s.assign("3")
+		s.hosts[0].finish(by, third.GetId(), broke)
+		s.leftAre(third, "")
+		s.leftAre(second, "h0")
+	})
+}
+
+func TestAHostThatIsEnrolledAgainMayStillHaveAFirstFile(t *testing.T) {
+	run(t, 2, func(t *testing.T, s *site) {
+		r := s.apply(s.admin, "one", "2")
+		s.hosts[0].finish(s.admin.Actor(), r.GetId(), nil)
+		s.hosts[1].finish(s.admin.Actor(), r.GetId(), fault.New(fault.ExecutionFailed, "it broke"))
+		s.hosts[1].finish(service, "", nil)
+		s.leftAre(r, "h0")
+		h := s.enrol(s.hosts[0].serverID)
+		if why := s.leftAre(r, h.name); !strings.Contains(why, "enrolled again") {
+			t.Errorf("the reason is %q", why)
+		}
+		h.finish(s.admin.Actor(), s.apply(s.admin, "two", "2").GetId(), nil)
+		s.leftAre(r, "")
 	})
 }

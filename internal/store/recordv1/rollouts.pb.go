@@ -74,7 +74,9 @@ type Restore struct {
 	// The item's path, which outlives the item.
 	Path string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	// The waves that have such a target, in order.
-	Waves         []uint32 `protobuf:"varint,2,rep,packed,name=waves,proto3" json:"waves,omitempty"`
+	Waves []uint32 `protobuf:"varint,2,rep,packed,name=waves,proto3" json:"waves,omitempty"`
+	// v0.1.0 made the rollback, and did not record which agents kept the change.
+	Adopted       bool `protobuf:"varint,3,opt,name=adopted,proto3" json:"adopted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -123,6 +125,13 @@ func (x *Restore) GetWaves() []uint32 {
 	return nil
 }
 
+func (x *Restore) GetAdopted() bool {
+	if x != nil {
+		return x.Adopted
+	}
+	return false
+}
+
 // Standing is what an agent has said of its configurations, packages and health.
 // Times are those of the gateway that heard it.
 type Standing struct {
@@ -139,8 +148,10 @@ type Standing struct {
 	EffectiveDigest []byte `protobuf:"bytes,7,opt,name=effective_digest,json=effectiveDigest,proto3" json:"effective_digest,omitempty"`
 	// The kinds of which it may have an item that the holdings do not describe, sorted.
 	UncertainKinds []string `protobuf:"bytes,8,rep,name=uncertain_kinds,json=uncertainKinds,proto3" json:"uncertain_kinds,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The digest of the binary that makes the kind yak-agent uncertain, if that is known.
+	KeptBinary    string `protobuf:"bytes,9,opt,name=kept_binary,json=keptBinary,proto3" json:"kept_binary,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Standing) Reset() {
@@ -227,6 +238,13 @@ func (x *Standing) GetUncertainKinds() []string {
 		return x.UncertainKinds
 	}
 	return nil
+}
+
+func (x *Standing) GetKeptBinary() string {
+	if x != nil {
+		return x.KeptBinary
+	}
+	return ""
 }
 
 // Holding is the status of one item on an agent.
@@ -447,8 +465,10 @@ type Deliveries struct {
 	Services []string `protobuf:"bytes,2,rep,name=services,proto3" json:"services,omitempty"`
 	// A job has replaced the agent's binary, or may have.
 	BinaryReplaced bool `protobuf:"varint,3,opt,name=binary_replaced,json=binaryReplaced,proto3" json:"binary_replaced,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The digest of the binary that replaced it. It is empty if that may be one of several.
+	BinaryDigest  string `protobuf:"bytes,4,opt,name=binary_digest,json=binaryDigest,proto3" json:"binary_digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Deliveries) Reset() {
@@ -502,6 +522,13 @@ func (x *Deliveries) GetBinaryReplaced() bool {
 	return false
 }
 
+func (x *Deliveries) GetBinaryDigest() string {
+	if x != nil {
+		return x.BinaryDigest
+	}
+	return ""
+}
+
 type Delivery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
@@ -515,8 +542,14 @@ type Delivery struct {
 	Message string `protobuf:"bytes,6,opt,name=message,proto3" json:"message,omitempty"`
 	// The key of the job that brought what this delivery replaces.
 	PreviousJobKey string `protobuf:"bytes,7,opt,name=previous_job_key,json=previousJobKey,proto3" json:"previous_job_key,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Each job that brought the item, except one that is still open, ended without having started.
+	NeverApplied bool `protobuf:"varint,8,opt,name=never_applied,json=neverApplied,proto3" json:"never_applied,omitempty"`
+	// The digest of the package that the job brings.
+	Digest string `protobuf:"bytes,9,opt,name=digest,proto3" json:"digest,omitempty"`
+	// The latest Item.restore_repeated_at that a removal has answered.
+	RepeatedAt    *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=repeated_at,json=repeatedAt,proto3" json:"repeated_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Delivery) Reset() {
@@ -598,16 +631,38 @@ func (x *Delivery) GetPreviousJobKey() string {
 	return ""
 }
 
+func (x *Delivery) GetNeverApplied() bool {
+	if x != nil {
+		return x.NeverApplied
+	}
+	return false
+}
+
+func (x *Delivery) GetDigest() string {
+	if x != nil {
+		return x.Digest
+	}
+	return ""
+}
+
+func (x *Delivery) GetRepeatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RepeatedAt
+	}
+	return nil
+}
+
 var File_yakgate_record_v1_rollouts_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
 	" yakgate/record/v1/rollouts.proto\x12\x11yakgate.record.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1dyakgate/api/v1/rollouts.proto\"?\n" +
 	"\x04Wave\x127\n" +
-	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\atargets\"3\n" +
+	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.RolloutTargetR\atargets\"M\n" +
 	"\aRestore\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
-	"\x05waves\x18\x02 \x03(\rR\x05waves\"\x8b\x03\n" +
+	"\x05waves\x18\x02 \x03(\rR\x05waves\x12\x18\n" +
+	"\aadopted\x18\x03 \x01(\bR\aadopted\"\xac\x03\n" +
 	"\bStanding\x126\n" +
 	"\bholdings\x18\x01 \x03(\v2\x1a.yakgate.record.v1.HoldingR\bholdings\x12A\n" +
 	"\x0eholdings_since\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\rholdingsSince\x12\x1c\n" +
@@ -616,7 +671,9 @@ const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"\bbroke_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\abrokeAt\x12\x1c\n" +
 	"\tcomplaint\x18\x06 \x01(\tR\tcomplaint\x12)\n" +
 	"\x10effective_digest\x18\a \x01(\fR\x0feffectiveDigest\x12'\n" +
-	"\x0funcertain_kinds\x18\b \x03(\tR\x0euncertainKinds\"\xa7\x01\n" +
+	"\x0funcertain_kinds\x18\b \x03(\tR\x0euncertainKinds\x12\x1f\n" +
+	"\vkept_binary\x18\t \x01(\tR\n" +
+	"keptBinary\"\xa7\x01\n" +
 	"\aHolding\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
@@ -637,14 +694,15 @@ const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"hash_state\x18\x03 \x01(\fR\thashState\x12\x14\n" +
 	"\x05users\x18\x04 \x01(\rR\x05users\x129\n" +
 	"\n" +
-	"touched_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\ttouchedAt\"\x8e\x01\n" +
+	"touched_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\ttouchedAt\"\xb3\x01\n" +
 	"\n" +
 	"Deliveries\x12;\n" +
 	"\n" +
 	"deliveries\x18\x01 \x03(\v2\x1b.yakgate.record.v1.DeliveryR\n" +
 	"deliveries\x12\x1a\n" +
 	"\bservices\x18\x02 \x03(\tR\bservices\x12'\n" +
-	"\x0fbinary_replaced\x18\x03 \x01(\bR\x0ebinaryReplaced\"\xb9\x01\n" +
+	"\x0fbinary_replaced\x18\x03 \x01(\bR\x0ebinaryReplaced\x12#\n" +
+	"\rbinary_digest\x18\x04 \x01(\tR\fbinaryDigest\"\xb3\x02\n" +
 	"\bDelivery\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
@@ -652,7 +710,12 @@ const file_yakgate_record_v1_rollouts_proto_rawDesc = "" +
 	"\ajob_key\x18\x04 \x01(\tR\x06jobKey\x12\x16\n" +
 	"\x06status\x18\x05 \x01(\x05R\x06status\x12\x18\n" +
 	"\amessage\x18\x06 \x01(\tR\amessage\x12(\n" +
-	"\x10previous_job_key\x18\a \x01(\tR\x0epreviousJobKeyB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
+	"\x10previous_job_key\x18\a \x01(\tR\x0epreviousJobKey\x12#\n" +
+	"\rnever_applied\x18\b \x01(\bR\fneverApplied\x12\x16\n" +
+	"\x06digest\x18\t \x01(\tR\x06digest\x12;\n" +
+	"\vrepeated_at\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"repeatedAtB4Z2github.com/yakgate/yakgate/internal/store/recordv1b\x06proto3"
 
 var (
 	file_yakgate_record_v1_rollouts_proto_rawDescOnce sync.Once
@@ -690,11 +753,12 @@ var file_yakgate_record_v1_rollouts_proto_depIdxs = []int32{
 	8,  // 6: yakgate.record.v1.Effective.files:type_name -> yakgate.record.v1.Effective.FilesEntry
 	10, // 7: yakgate.record.v1.Blob.touched_at:type_name -> google.protobuf.Timestamp
 	7,  // 8: yakgate.record.v1.Deliveries.deliveries:type_name -> yakgate.record.v1.Delivery
-	9,  // [9:9] is the sub-list for method output_type
-	9,  // [9:9] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	10, // 9: yakgate.record.v1.Delivery.repeated_at:type_name -> google.protobuf.Timestamp
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_rollouts_proto_init() }

@@ -212,7 +212,7 @@ func rollBack() *cobra.Command {
 			return r, err
 		}).cmd
 	cmd.Flags().Var(config.NotEmpty(&req.Version), "to", "go back to this `VERSION`")
-	cmd.Flags().BoolVar(&req.Again, "again", false, "send it even to agents on which it failed; without --to, send the version in force")
+	cmd.Flags().BoolVar(&req.Again, "again", false, "send it even to agents on which it failed; without --to, repeat a restore that failed")
 	return cmd
 }
 

@@ -234,9 +234,12 @@ type Item struct {
 	// The roll-out that put `assignment` in force. It may be empty if v0.1.0 ran that roll-out.
 	AssignedByRolloutId string `protobuf:"bytes,12,opt,name=assigned_by_rollout_id,json=assignedByRolloutId,proto3" json:"assigned_by_rollout_id,omitempty"`
 	// The sum of `counts.not_restored` over its roll-outs. GetConfig and the lists set it.
-	NotRestored   uint32 `protobuf:"varint,13,opt,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	NotRestored uint32 `protobuf:"varint,13,opt,name=not_restored,json=notRestored,proto3" json:"not_restored,omitempty"`
+	// When RollBackConfig was last called with `again` for this file. Removals
+	// that had failed are then repeated.
+	RestoreRepeatedAt *timestamppb.Timestamp `protobuf:"bytes,14,opt,name=restore_repeated_at,json=restoreRepeatedAt,proto3" json:"restore_repeated_at,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Item) Reset() {
@@ -358,6 +361,13 @@ func (x *Item) GetNotRestored() uint32 {
 		return x.NotRestored
 	}
 	return 0
+}
+
+func (x *Item) GetRestoreRepeatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RestoreRepeatedAt
+	}
+	return nil
 }
 
 // ItemVersion never changes.
@@ -1860,6 +1870,8 @@ type RollBackConfigRequest struct {
 	IdempotencyKey string `protobuf:"bytes,4,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
 	// Send the version even to agents that have it, or on which it failed. With no
 	// version, that is the one in force, which repeats a restore that failed.
+	// Removals of a file that failed are repeated too. If no version of the file is
+	// in force, that is all, and the answer is the roll-out that was rolled back.
 	Again         bool `protobuf:"varint,5,opt,name=again,proto3" json:"again,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2922,7 +2934,7 @@ var File_yakgate_api_v1_rollouts_proto protoreflect.FileDescriptor
 
 const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakgate/api/v1/rollouts.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\x9c\x04\n" +
+	"\x1dyakgate/api/v1/rollouts.proto\x12\x0eyakgate.api.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cyakgate/api/v1/batches.proto\"\xe8\x04\n" +
 	"\x04Item\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -2940,7 +2952,8 @@ const file_yakgate_api_v1_rollouts_proto_rawDesc = "" +
 	" \x01(\rR\vrolloutWave\x12\x14\n" +
 	"\x05scope\x18\v \x01(\tR\x05scope\x123\n" +
 	"\x16assigned_by_rollout_id\x18\f \x01(\tR\x13assignedByRolloutId\x12!\n" +
-	"\fnot_restored\x18\r \x01(\rR\vnotRestored\"\xe3\x01\n" +
+	"\fnot_restored\x18\r \x01(\rR\vnotRestored\x12J\n" +
+	"\x13restore_repeated_at\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\x11restoreRepeatedAt\"\xe3\x01\n" +
 	"\vItemVersion\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\tR\x06digest\x12\x12\n" +
@@ -3265,78 +3278,79 @@ var file_yakgate_api_v1_rollouts_proto_depIdxs = []int32{
 	5,  // 2: yakgate.api.v1.Item.previous:type_name -> yakgate.api.v1.Assignment
 	4,  // 3: yakgate.api.v1.Item.versions:type_name -> yakgate.api.v1.ItemVersion
 	0,  // 4: yakgate.api.v1.Item.rollout_state:type_name -> yakgate.api.v1.RolloutState
-	41, // 5: yakgate.api.v1.ItemVersion.created_at:type_name -> google.protobuf.Timestamp
-	0,  // 6: yakgate.api.v1.Rollout.state:type_name -> yakgate.api.v1.RolloutState
-	5,  // 7: yakgate.api.v1.Rollout.from:type_name -> yakgate.api.v1.Assignment
-	5,  // 8: yakgate.api.v1.Rollout.to:type_name -> yakgate.api.v1.Assignment
-	6,  // 9: yakgate.api.v1.Rollout.plan:type_name -> yakgate.api.v1.RolloutPlan
-	8,  // 10: yakgate.api.v1.Rollout.counts:type_name -> yakgate.api.v1.RolloutCounts
-	9,  // 11: yakgate.api.v1.Rollout.failures:type_name -> yakgate.api.v1.RolloutTarget
-	41, // 12: yakgate.api.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
-	41, // 13: yakgate.api.v1.Rollout.wave_started_at:type_name -> google.protobuf.Timestamp
-	41, // 14: yakgate.api.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
-	9,  // 15: yakgate.api.v1.Rollout.not_restored:type_name -> yakgate.api.v1.RolloutTarget
-	41, // 16: yakgate.api.v1.Rollout.restored_at:type_name -> google.protobuf.Timestamp
-	42, // 17: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
-	1,  // 18: yakgate.api.v1.RolloutTarget.restore:type_name -> yakgate.api.v1.RestoreState
-	6,  // 19: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	3,  // 20: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
-	3,  // 21: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
-	2,  // 22: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
-	17, // 23: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
-	40, // 24: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
-	6,  // 25: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	6,  // 26: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	3,  // 27: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
-	6,  // 28: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	6,  // 29: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
-	7,  // 30: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
-	9,  // 31: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
-	10, // 32: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
-	11, // 33: yakgate.api.v1.RolloutService.GetConfig:input_type -> yakgate.api.v1.GetConfigRequest
-	13, // 34: yakgate.api.v1.RolloutService.ListConfigs:input_type -> yakgate.api.v1.ListConfigsRequest
-	15, // 35: yakgate.api.v1.RolloutService.DiffConfig:input_type -> yakgate.api.v1.DiffConfigRequest
-	18, // 36: yakgate.api.v1.RolloutService.ListDrift:input_type -> yakgate.api.v1.ListDriftRequest
-	20, // 37: yakgate.api.v1.RolloutService.GetEffectiveConfig:input_type -> yakgate.api.v1.GetEffectiveConfigRequest
-	22, // 38: yakgate.api.v1.RolloutService.RollBackConfig:input_type -> yakgate.api.v1.RollBackConfigRequest
-	23, // 39: yakgate.api.v1.RolloutService.DeleteConfig:input_type -> yakgate.api.v1.DeleteConfigRequest
-	24, // 40: yakgate.api.v1.RolloutService.UploadPackage:input_type -> yakgate.api.v1.UploadPackageRequest
-	26, // 41: yakgate.api.v1.RolloutService.AddPackage:input_type -> yakgate.api.v1.AddPackageRequest
-	27, // 42: yakgate.api.v1.RolloutService.ListPackages:input_type -> yakgate.api.v1.ListPackagesRequest
-	29, // 43: yakgate.api.v1.RolloutService.AssignPackage:input_type -> yakgate.api.v1.AssignPackageRequest
-	30, // 44: yakgate.api.v1.RolloutService.DeletePackage:input_type -> yakgate.api.v1.DeletePackageRequest
-	31, // 45: yakgate.api.v1.RolloutService.DeletePackageVersion:input_type -> yakgate.api.v1.DeletePackageVersionRequest
-	32, // 46: yakgate.api.v1.RolloutService.GetRollout:input_type -> yakgate.api.v1.GetRolloutRequest
-	33, // 47: yakgate.api.v1.RolloutService.ListRollouts:input_type -> yakgate.api.v1.ListRolloutsRequest
-	35, // 48: yakgate.api.v1.RolloutService.ListRolloutTargets:input_type -> yakgate.api.v1.ListRolloutTargetsRequest
-	37, // 49: yakgate.api.v1.RolloutService.PauseRollout:input_type -> yakgate.api.v1.PauseRolloutRequest
-	38, // 50: yakgate.api.v1.RolloutService.ResumeRollout:input_type -> yakgate.api.v1.ResumeRolloutRequest
-	39, // 51: yakgate.api.v1.RolloutService.AbortRollout:input_type -> yakgate.api.v1.AbortRolloutRequest
-	7,  // 52: yakgate.api.v1.RolloutService.ApplyConfig:output_type -> yakgate.api.v1.Rollout
-	12, // 53: yakgate.api.v1.RolloutService.GetConfig:output_type -> yakgate.api.v1.GetConfigResponse
-	14, // 54: yakgate.api.v1.RolloutService.ListConfigs:output_type -> yakgate.api.v1.ListConfigsResponse
-	16, // 55: yakgate.api.v1.RolloutService.DiffConfig:output_type -> yakgate.api.v1.DiffConfigResponse
-	19, // 56: yakgate.api.v1.RolloutService.ListDrift:output_type -> yakgate.api.v1.ListDriftResponse
-	21, // 57: yakgate.api.v1.RolloutService.GetEffectiveConfig:output_type -> yakgate.api.v1.GetEffectiveConfigResponse
-	7,  // 58: yakgate.api.v1.RolloutService.RollBackConfig:output_type -> yakgate.api.v1.Rollout
-	7,  // 59: yakgate.api.v1.RolloutService.DeleteConfig:output_type -> yakgate.api.v1.Rollout
-	25, // 60: yakgate.api.v1.RolloutService.UploadPackage:output_type -> yakgate.api.v1.UploadPackageResponse
-	3,  // 61: yakgate.api.v1.RolloutService.AddPackage:output_type -> yakgate.api.v1.Item
-	28, // 62: yakgate.api.v1.RolloutService.ListPackages:output_type -> yakgate.api.v1.ListPackagesResponse
-	7,  // 63: yakgate.api.v1.RolloutService.AssignPackage:output_type -> yakgate.api.v1.Rollout
-	7,  // 64: yakgate.api.v1.RolloutService.DeletePackage:output_type -> yakgate.api.v1.Rollout
-	3,  // 65: yakgate.api.v1.RolloutService.DeletePackageVersion:output_type -> yakgate.api.v1.Item
-	7,  // 66: yakgate.api.v1.RolloutService.GetRollout:output_type -> yakgate.api.v1.Rollout
-	34, // 67: yakgate.api.v1.RolloutService.ListRollouts:output_type -> yakgate.api.v1.ListRolloutsResponse
-	36, // 68: yakgate.api.v1.RolloutService.ListRolloutTargets:output_type -> yakgate.api.v1.ListRolloutTargetsResponse
-	7,  // 69: yakgate.api.v1.RolloutService.PauseRollout:output_type -> yakgate.api.v1.Rollout
-	7,  // 70: yakgate.api.v1.RolloutService.ResumeRollout:output_type -> yakgate.api.v1.Rollout
-	7,  // 71: yakgate.api.v1.RolloutService.AbortRollout:output_type -> yakgate.api.v1.Rollout
-	52, // [52:72] is the sub-list for method output_type
-	32, // [32:52] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	41, // 5: yakgate.api.v1.Item.restore_repeated_at:type_name -> google.protobuf.Timestamp
+	41, // 6: yakgate.api.v1.ItemVersion.created_at:type_name -> google.protobuf.Timestamp
+	0,  // 7: yakgate.api.v1.Rollout.state:type_name -> yakgate.api.v1.RolloutState
+	5,  // 8: yakgate.api.v1.Rollout.from:type_name -> yakgate.api.v1.Assignment
+	5,  // 9: yakgate.api.v1.Rollout.to:type_name -> yakgate.api.v1.Assignment
+	6,  // 10: yakgate.api.v1.Rollout.plan:type_name -> yakgate.api.v1.RolloutPlan
+	8,  // 11: yakgate.api.v1.Rollout.counts:type_name -> yakgate.api.v1.RolloutCounts
+	9,  // 12: yakgate.api.v1.Rollout.failures:type_name -> yakgate.api.v1.RolloutTarget
+	41, // 13: yakgate.api.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
+	41, // 14: yakgate.api.v1.Rollout.wave_started_at:type_name -> google.protobuf.Timestamp
+	41, // 15: yakgate.api.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
+	9,  // 16: yakgate.api.v1.Rollout.not_restored:type_name -> yakgate.api.v1.RolloutTarget
+	41, // 17: yakgate.api.v1.Rollout.restored_at:type_name -> google.protobuf.Timestamp
+	42, // 18: yakgate.api.v1.RolloutTarget.state:type_name -> yakgate.api.v1.TargetState
+	1,  // 19: yakgate.api.v1.RolloutTarget.restore:type_name -> yakgate.api.v1.RestoreState
+	6,  // 20: yakgate.api.v1.ApplyConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	3,  // 21: yakgate.api.v1.GetConfigResponse.config:type_name -> yakgate.api.v1.Item
+	3,  // 22: yakgate.api.v1.ListConfigsResponse.configs:type_name -> yakgate.api.v1.Item
+	2,  // 23: yakgate.api.v1.Drift.state:type_name -> yakgate.api.v1.DriftState
+	17, // 24: yakgate.api.v1.ListDriftResponse.agents:type_name -> yakgate.api.v1.Drift
+	40, // 25: yakgate.api.v1.GetEffectiveConfigResponse.files:type_name -> yakgate.api.v1.GetEffectiveConfigResponse.FilesEntry
+	6,  // 26: yakgate.api.v1.RollBackConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	6,  // 27: yakgate.api.v1.DeleteConfigRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	3,  // 28: yakgate.api.v1.ListPackagesResponse.packages:type_name -> yakgate.api.v1.Item
+	6,  // 29: yakgate.api.v1.AssignPackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	6,  // 30: yakgate.api.v1.DeletePackageRequest.plan:type_name -> yakgate.api.v1.RolloutPlan
+	7,  // 31: yakgate.api.v1.ListRolloutsResponse.rollouts:type_name -> yakgate.api.v1.Rollout
+	9,  // 32: yakgate.api.v1.ListRolloutTargetsResponse.targets:type_name -> yakgate.api.v1.RolloutTarget
+	10, // 33: yakgate.api.v1.RolloutService.ApplyConfig:input_type -> yakgate.api.v1.ApplyConfigRequest
+	11, // 34: yakgate.api.v1.RolloutService.GetConfig:input_type -> yakgate.api.v1.GetConfigRequest
+	13, // 35: yakgate.api.v1.RolloutService.ListConfigs:input_type -> yakgate.api.v1.ListConfigsRequest
+	15, // 36: yakgate.api.v1.RolloutService.DiffConfig:input_type -> yakgate.api.v1.DiffConfigRequest
+	18, // 37: yakgate.api.v1.RolloutService.ListDrift:input_type -> yakgate.api.v1.ListDriftRequest
+	20, // 38: yakgate.api.v1.RolloutService.GetEffectiveConfig:input_type -> yakgate.api.v1.GetEffectiveConfigRequest
+	22, // 39: yakgate.api.v1.RolloutService.RollBackConfig:input_type -> yakgate.api.v1.RollBackConfigRequest
+	23, // 40: yakgate.api.v1.RolloutService.DeleteConfig:input_type -> yakgate.api.v1.DeleteConfigRequest
+	24, // 41: yakgate.api.v1.RolloutService.UploadPackage:input_type -> yakgate.api.v1.UploadPackageRequest
+	26, // 42: yakgate.api.v1.RolloutService.AddPackage:input_type -> yakgate.api.v1.AddPackageRequest
+	27, // 43: yakgate.api.v1.RolloutService.ListPackages:input_type -> yakgate.api.v1.ListPackagesRequest
+	29, // 44: yakgate.api.v1.RolloutService.AssignPackage:input_type -> yakgate.api.v1.AssignPackageRequest
+	30, // 45: yakgate.api.v1.RolloutService.DeletePackage:input_type -> yakgate.api.v1.DeletePackageRequest
+	31, // 46: yakgate.api.v1.RolloutService.DeletePackageVersion:input_type -> yakgate.api.v1.DeletePackageVersionRequest
+	32, // 47: yakgate.api.v1.RolloutService.GetRollout:input_type -> yakgate.api.v1.GetRolloutRequest
+	33, // 48: yakgate.api.v1.RolloutService.ListRollouts:input_type -> yakgate.api.v1.ListRolloutsRequest
+	35, // 49: yakgate.api.v1.RolloutService.ListRolloutTargets:input_type -> yakgate.api.v1.ListRolloutTargetsRequest
+	37, // 50: yakgate.api.v1.RolloutService.PauseRollout:input_type -> yakgate.api.v1.PauseRolloutRequest
+	38, // 51: yakgate.api.v1.RolloutService.ResumeRollout:input_type -> yakgate.api.v1.ResumeRolloutRequest
+	39, // 52: yakgate.api.v1.RolloutService.AbortRollout:input_type -> yakgate.api.v1.AbortRolloutRequest
+	7,  // 53: yakgate.api.v1.RolloutService.ApplyConfig:output_type -> yakgate.api.v1.Rollout
+	12, // 54: yakgate.api.v1.RolloutService.GetConfig:output_type -> yakgate.api.v1.GetConfigResponse
+	14, // 55: yakgate.api.v1.RolloutService.ListConfigs:output_type -> yakgate.api.v1.ListConfigsResponse
+	16, // 56: yakgate.api.v1.RolloutService.DiffConfig:output_type -> yakgate.api.v1.DiffConfigResponse
+	19, // 57: yakgate.api.v1.RolloutService.ListDrift:output_type -> yakgate.api.v1.ListDriftResponse
+	21, // 58: yakgate.api.v1.RolloutService.GetEffectiveConfig:output_type -> yakgate.api.v1.GetEffectiveConfigResponse
+	7,  // 59: yakgate.api.v1.RolloutService.RollBackConfig:output_type -> yakgate.api.v1.Rollout
+	7,  // 60: yakgate.api.v1.RolloutService.DeleteConfig:output_type -> yakgate.api.v1.Rollout
+	25, // 61: yakgate.api.v1.RolloutService.UploadPackage:output_type -> yakgate.api.v1.UploadPackageResponse
+	3,  // 62: yakgate.api.v1.RolloutService.AddPackage:output_type -> yakgate.api.v1.Item
+	28, // 63: yakgate.api.v1.RolloutService.ListPackages:output_type -> yakgate.api.v1.ListPackagesResponse
+	7,  // 64: yakgate.api.v1.RolloutService.AssignPackage:output_type -> yakgate.api.v1.Rollout
+	7,  // 65: yakgate.api.v1.RolloutService.DeletePackage:output_type -> yakgate.api.v1.Rollout
+	3,  // 66: yakgate.api.v1.RolloutService.DeletePackageVersion:output_type -> yakgate.api.v1.Item
+	7,  // 67: yakgate.api.v1.RolloutService.GetRollout:output_type -> yakgate.api.v1.Rollout
+	34, // 68: yakgate.api.v1.RolloutService.ListRollouts:output_type -> yakgate.api.v1.ListRolloutsResponse
+	36, // 69: yakgate.api.v1.RolloutService.ListRolloutTargets:output_type -> yakgate.api.v1.ListRolloutTargetsResponse
+	7,  // 70: yakgate.api.v1.RolloutService.PauseRollout:output_type -> yakgate.api.v1.Rollout
+	7,  // 71: yakgate.api.v1.RolloutService.ResumeRollout:output_type -> yakgate.api.v1.Rollout
+	7,  // 72: yakgate.api.v1.RolloutService.AbortRollout:output_type -> yakgate.api.v1.Rollout
+	53, // [53:73] is the sub-list for method output_type
+	33, // [33:53] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_rollouts_proto_init() }

@@ -65,7 +65,8 @@ type RolloutServiceClient interface {
 	GetEffectiveConfig(ctx context.Context, in *GetEffectiveConfigRequest, opts ...grpc.CallOption) (*GetEffectiveConfigResponse, error)
 	// RollBackConfig undoes the open roll-out. If there is none, it starts one of
 	// the version named, or else of what was in force before the present version.
-	// After an abort the version must be named, so that a repeat does no harm.
+	// If the latest roll-out was rolled back, the version must be named, so that a
+	// late or repeated call does no harm.
 	RollBackConfig(ctx context.Context, in *RollBackConfigRequest, opts ...grpc.CallOption) (*Rollout, error)
 	// DeleteConfig takes a configuration from its agents, in waves, and then drops it.
 	DeleteConfig(ctx context.Context, in *DeleteConfigRequest, opts ...grpc.CallOption) (*Rollout, error)
@@ -324,7 +325,8 @@ type RolloutServiceServer interface {
 	GetEffectiveConfig(context.Context, *GetEffectiveConfigRequest) (*GetEffectiveConfigResponse, error)
 	// RollBackConfig undoes the open roll-out. If there is none, it starts one of
 	// the version named, or else of what was in force before the present version.
-	// After an abort the version must be named, so that a repeat does no harm.
+	// If the latest roll-out was rolled back, the version must be named, so that a
+	// late or repeated call does no harm.
 	RollBackConfig(context.Context, *RollBackConfigRequest) (*Rollout, error)
 	// DeleteConfig takes a configuration from its agents, in waves, and then drops it.
 	DeleteConfig(context.Context, *DeleteConfigRequest) (*Rollout, error)
