@@ -171,7 +171,7 @@ func (s *Server) wireAPI() error {
 	s.workers = append(s.workers, tailer.Run, webhooks.Run, sealer.Run, summaries.Run, rotator.Run)
 
 	s.api, err = server.New(server.Config{
-		Store: s.store,
+		Store:  s.store,
 		Access: s.access, Cluster: s.cluster, Fleet: s.fleet, Summaries: summaries, Enrollment: s.issuer, OpAMP: s.opamp,
 		Jobs: s.jobs, Queries: s.queries, Batches: s.batches, Rollouts: s.rollouts,
 		Keys: s.keys, Events: events, Tailer: tailer, Sealer: sealer, Webhooks: webhooks,

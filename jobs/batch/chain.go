@@ -47,7 +47,7 @@ func chainOf(h header, load func(ref) (header, error)) (c chain, whole bool, err
 			return nil, false, err
 		}
 		if err != nil || next.record.GetFirstId() != first || c.has(id) {
-			return chain{h}, false, nil
+			return chain{h}, false, nil //nolint:nilerr // a lost batch is reported as a chain that is not whole
 		}
 		c = append(c, next)
 	}

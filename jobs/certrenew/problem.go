@@ -14,14 +14,14 @@ import (
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// failedJob is the error of an attempt whose job has ended without success.
-type failedJob struct{ job *apiv1.Job }
+// failedJobError is the error of an attempt whose job has ended without success.
+type failedJobError struct{ job *apiv1.Job }
 
-// cancelledJob is a failedJob that starts no problem, because somebody asked for it.
-type cancelledJob struct{ failedJob }
+// cancelledJobError is a failedJobError that starts no problem, because somebody asked for it.
+type cancelledJobError struct{ failedJobError }
 
 // Error does not quote the job's own error, which may hold the command's output.
-func (f failedJob) Error() string {
+func (f failedJobError) Error() string {
 	return fmt.Sprintf("%s job %s is %s, with %s",
 		f.job.GetType(), f.job.GetId(), lifecycle.Word(f.job.GetState()), f.job.GetError().GetCode())
 }
@@ -30,8 +30,8 @@ func (f failedJob) Error() string {
 // counts, because the next attempt may be half a day away.
 func (s *Service) startProblem(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, cause error) {
 	failure := fleet.RenewalFailure{Certificate: cert}
-	failed, hasFailed := errors.AsType[failedJob](cause)
-	_, isCancelled := errors.AsType[cancelledJob](cause)
+	failed, hasFailed := errors.AsType[failedJobError](cause)
+	_, isCancelled := errors.AsType[cancelledJobError](cause)
 	switch {
 	case hasFailed:
 		failure.JobID, cause = failed.job.GetId(), failed

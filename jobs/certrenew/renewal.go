@@ -141,9 +141,9 @@ func failureOf(job *apiv1.Job) error {
 		return nil
 	}
 	if job.GetState() == lifecycle.Cancelled {
-		return cancelledJob{failedJob{job}}
+		return cancelledJobError{failedJobError{job}}
 	}
-	return failedJob{job}
+	return failedJobError{job}
 }
 
 func renewerOf(agent *apiv1.Agent) access.Principal {

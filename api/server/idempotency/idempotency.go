@@ -209,6 +209,7 @@ func (a *attempt) unfinished(began time.Time) error {
 func Prune(ctx context.Context, s store.Store, p store.Partition) error {
 	return store.Prune(ctx, s, p, recordPrefix, func(r store.Record) (bool, error) {
 		record := new(recordv1.KeyedCall)
-		return store.Decode(r, record) != nil || time.Since(record.GetStartedAt().AsTime()) > Retention, nil
+		unreadable := store.Decode(r, record) != nil
+		return unreadable || time.Since(record.GetStartedAt().AsTime()) > Retention, nil //nolint:nilerr // it can answer no repeat
 	})
 }

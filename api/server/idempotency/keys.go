@@ -62,7 +62,7 @@ func (k derivedKeys) encrypt(reply proto.Message) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return k.cipher.Seal(nil, nil, plain, nil), nil
+	return k.cipher.Seal(nil, nil, plain, nil), nil //nolint:gosec // this cipher chooses a random nonce by itself
 }
 
 func (k derivedKeys) decrypt(encrypted []byte) (proto.Message, error) {

@@ -22,10 +22,7 @@ import (
 // which is an absolute path.
 func Commands(scriptsDir string) []command.Command {
 	return []command.Command{
-		command.New(commandspec.MustBuiltin(commandspec.Shell),
-			func(ctx context.Context, job command.Job, args commandspec.ShellArgs) (command.Result, error) {
-				return runText(ctx, job, args)
-			}),
+		command.New(commandspec.MustBuiltin(commandspec.Shell), runText),
 		command.New(commandspec.MustBuiltin(commandspec.ScriptRun),
 			func(ctx context.Context, job command.Job, args commandspec.ScriptRunArgs) (command.Result, error) {
 				script, err := findScript(scriptsDir, args.Name)
