@@ -16,7 +16,8 @@ import (
 )
 
 // Resolve finds an agent by server ID, agent ID or name, in any letter case. If no agent has the name, it
-// may be a unique prefix of an ID, with at least IDPrefixLength characters.
+// may be a unique prefix of an ID, with at least IDPrefixLength characters. A name that is also such a prefix
+// of another agent's ID is refused.
 func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
 	if id, err := uuid.Parse(name); err == nil {
 		r, err := d.Record(ctx, c.TenantID, id.String())
@@ -42,20 +43,42 @@ func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*record
 	if len(named) == 0 {
 		return d.resolvePrefix(ctx, c.TenantID, name, c.sees)
 	}
-	return chooseNamed(name, named)
-}
-
-// withAlias returns the agents that have a name, an agent ID or an instance ID.
-func (d *Directory) withAlias(ctx context.Context, tenantID, alias string) ([]*recordv1.Agent, error) {
-	return d.agentsUnder(ctx, tenantID, aliasPrefix(tenantID, alias))
-}
-
-// agentsUnder returns the agents of the first keys that have a prefix. The keys must end in a server ID.
-func (d *Directory) agentsUnder(ctx context.Context, tenantID, prefix string) ([]*recordv1.Agent, error) {
-	keys, err := store.ScanAcross(ctx, d.store, store.Range{Prefix: prefix, Limit: paging.DefaultPageSize})
+	chosen, err := chooseNamed(name, named)
 	if err != nil {
 		return nil, err
 	}
+	if err := d.checkNotAPrefix(ctx, c, name, chosen.GetAgent().GetServerId()); err != nil {
+		return nil, err
+	}
+	return chosen, nil
+}
+
+// checkNotAPrefix refuses a name that also begins the ID of a visible agent other than the server that has the
+// name. A host chooses its own name, and must not get the jobs that are meant for another server.
+func (d *Directory) checkNotAPrefix(ctx context.Context, c Caller, name, serverID string) error {
+	others, err := d.withIDPrefix(ctx, c.TenantID, name, c.sees)
+	delete(others, serverID)
+	if err != nil || len(others) == 0 {
+		return err
+	}
+	return fault.New(fault.InvalidArgs,
+		"%q is ambiguous: it is the name of server %s, and also begins an ID of server %s; "+
+			"use a whole server ID, or rename the first",
+		name, serverID, idprefix.List(slices.Collect(maps.Keys(others))))
+}
+
+// withAlias returns the first page of the agents that have a name, an agent ID or an instance ID.
+func (d *Directory) withAlias(ctx context.Context, tenantID, alias string) ([]*recordv1.Agent, error) {
+	first := store.Range{Prefix: aliasPrefix(tenantID, alias), Limit: paging.DefaultPageSize}
+	keys, err := store.ScanAcross(ctx, d.store, first)
+	if err != nil {
+		return nil, err
+	}
+	return d.agentsOfKeys(ctx, tenantID, keys)
+}
+
+// agentsOfKeys returns the agents of records whose keys end in a server ID.
+func (d *Directory) agentsOfKeys(ctx context.Context, tenantID string, keys []store.Record) ([]*recordv1.Agent, error) {
 	ids := make([]string, len(keys))
 	for i, key := range keys {
 		_, ids[i] = cutLast(key.Key)
@@ -91,31 +114,52 @@ func chooseNamed(name string, all []*recordv1.Agent) (*recordv1.Agent, error) {
 func (d *Directory) resolvePrefix(
 	ctx context.Context, tenantID, typed string, visible func(*recordv1.Agent) bool,
 ) (*recordv1.Agent, error) {
-	prefix, ok := idprefix.Parse(typed)
-	if !ok || len(prefix) < IDPrefixLength {
+	matches, err := d.withIDPrefix(ctx, tenantID, typed, visible)
+	if err != nil {
+		return nil, err
+	}
+	if len(matches) == 0 {
 		return nil, NoSuchAgent(typed)
 	}
-	matches, readAll := map[string]*recordv1.Agent{}, true
-	for _, keys := range []string{AgentsOf(tenantID), aliasesOf(tenantID)} {
-		found, err := d.agentsUnder(ctx, tenantID, keys+prefix)
-		if err != nil {
-			return nil, err
-		}
-		// An agent has at most three aliases, so fewer agents than this cannot have filled the scan.
-		readAll = readAll && len(found) < paging.DefaultPageSize/3
-		for _, r := range found {
-			// The aliases also hold names, and the start of a name stands for nothing.
-			a := r.GetAgent()
-			if visible(r) && (strings.HasPrefix(a.GetServerId(), prefix) || strings.HasPrefix(a.GetAgentId(), prefix)) {
-				matches[a.GetServerId()] = r
+	id, err := idprefix.Unique("agent", strings.ToLower(typed), slices.Collect(maps.Keys(matches)))
+	return matches[id], err
+}
+
+// withIDPrefix returns, by server ID, every visible agent whose server ID or agent ID begins with typed. It
+// reads nothing if typed cannot stand for an ID.
+func (d *Directory) withIDPrefix(
+	ctx context.Context, tenantID, typed string, visible func(*recordv1.Agent) bool,
+) (map[string]*recordv1.Agent, error) {
+	prefix, ok := idprefix.Parse(typed)
+	if !ok || len(prefix) < IDPrefixLength {
+		return nil, nil
+	}
+	matches := map[string]*recordv1.Agent{}
+	for _, index := range []string{AgentsOf(tenantID), aliasesOf(tenantID)} {
+		rest := store.Range{Prefix: index + prefix, Limit: paging.DefaultPageSize}
+		for more := true; more; {
+			keys, err := store.ScanAcross(ctx, d.store, rest)
+			if err != nil {
+				return nil, err
+			}
+			found, err := d.agentsOfKeys(ctx, tenantID, keys)
+			if err != nil {
+				return nil, err
+			}
+			for _, r := range found {
+				// The aliases also hold names, and the start of a name stands for nothing.
+				a := r.GetAgent()
+				if visible(r) && (strings.HasPrefix(a.GetServerId(), prefix) || strings.HasPrefix(a.GetAgentId(), prefix)) {
+					matches[a.GetServerId()] = r
+				}
+			}
+			more = len(keys) == rest.Limit
+			if more {
+				rest.After = keys[len(keys)-1].Key
 			}
 		}
 	}
-	id, err := idprefix.Unique("agent", prefix, slices.Collect(maps.Keys(matches)))
-	if err == nil && (id == "" || !readAll) {
-		return nil, NoSuchAgent(typed)
-	}
-	return matches[id], err
+	return matches, nil
 }
 
 // resolveEvenDecommissioned is Resolve that also finds a decommissioned agent by its server ID, by a prefix

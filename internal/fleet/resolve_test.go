@@ -11,6 +11,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/fleet"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -115,10 +116,9 @@ func TestALongEnoughPrefixOfAnIDFindsItsAgent(t *testing.T) {
 		g.enrol("two", "db01cafe-2000-4000-8000-000000000000")
 		g.enrol("three", "abcdef01-0000-4000-8000-000000000000")
 		g.enrol("four", "0123abcd-0000-4000-8000-000000000000")
-		g.enrol("0123abcd", "")
 		g.enrol("deadbeef-1", "")
 		for typed, want := range map[string]string{
-			"DB01CAFE-1": "one", one.AgentID[:8]: "one", "abcdef01": "three", "0123abcd": "0123abcd", "0123abcd-": "four",
+			"DB01CAFE-1": "one", one.AgentID[:8]: "one", "abcdef01": "three", "0123abcd-": "four",
 		} {
 			if name := g.get(typed).GetName(); name != want {
 				t.Errorf("%s finds %s, want %s", typed, name, want)
@@ -132,6 +132,42 @@ func TestALongEnoughPrefixOfAnIDFindsItsAgent(t *testing.T) {
 		expect.Fault(t, get(g.limitedTo("b"), "db01cafe"), fault.NotFound, "db01cafe")
 		expect.Must(g.Directory.Decommission(t.Context(), g.admin, "three"))
 		expect.Fault(t, get(g.admin, "abcdef01"), fault.NotFound, "abcdef01")
+	})
+}
+
+func TestANameThatBeginsAnotherAgentsIDIsRefused(t *testing.T) {
+	onGateway(t, func(t *testing.T, g *testGateway) {
+		meant := g.enrol("meant", "1a2b3c4d-1000-4000-8000-000000000000")
+		wantRefused := func(name string, ids ...string) {
+			t.Helper()
+			for _, id := range ids {
+				expect.Fault(t, expect.Err(g.Directory.Resolve(t.Context(), g.admin, name)), fault.InvalidArgs, id)
+				expect.Fault(t, expect.Err(g.Directory.Named(t.Context(), g.admin, []string{name})), fault.InvalidArgs, id)
+			}
+		}
+		named := g.enrol("1A2B3C4D", "")
+		wantRefused("1a2b3c4d", named.ServerID, meant.ServerID)
+		second := g.enrol("second", "1a2b3c4d-2000-4000-8000-000000000000")
+		wantRefused("1a2b3c4d", named.ServerID, meant.ServerID, second.ServerID)
+
+		// These names sort before the agent ID, and fill the first page of a search for its prefix.
+		prefix := meant.AgentID[:9]
+		for i := range paging.DefaultPageSize {
+			g.enrol(fmt.Sprint(prefix, "-", i), "")
+		}
+		wantRefused(prefix, g.enrol(prefix, "").ServerID, meant.ServerID)
+
+		// A name is not ambiguous if it is too short for a prefix, or begins only its own agent's ID.
+		for name, serverID := range map[string]string{"1a2b3c4": "", "abcdef01": "abcdef01-0000-4000-8000-000000000000"} {
+			if id := g.enrol(name, serverID); g.get(name).GetServerId() != id.ServerID {
+				t.Errorf("%s finds another agent", name)
+			}
+		}
+		expect.Must(g.Directory.Label(t.Context(), g.admin,
+			&apiv1.LabelAgentRequest{Name: named.ServerID, Set: map[string]string{"team": "b"}}))
+		if r, err := g.Directory.Resolve(t.Context(), g.limitedTo("b"), "1a2b3c4d"); r.GetAgent().GetServerId() != named.ServerID {
+			t.Errorf("a caller who sees only the named agent gets %v, %v", r, err)
+		}
 	})
 }
 

@@ -37,10 +37,15 @@ func Unique(noun, prefix string, matches []string) (string, error) {
 	case 1:
 		return matches[0], nil
 	}
-	shown := slices.Sorted(slices.Values(matches))
+	return "", fault.New(fault.InvalidArgs, "more than one %s has an ID that begins with %s: %s; give more of the ID",
+		noun, prefix, List(matches))
+}
+
+// List joins the first MatchesShown of some IDs for an error's message.
+func List(ids []string) string {
+	shown := slices.Sorted(slices.Values(ids))
 	if len(shown) > MatchesShown {
 		shown = append(shown[:MatchesShown], "and more")
 	}
-	return "", fault.New(fault.InvalidArgs, "more than one %s has an ID that begins with %s: %s; give more of the ID",
-		noun, prefix, strings.Join(shown, ", "))
+	return strings.Join(shown, ", ")
 }
