@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/feature"
 	"github.com/yakgate/yakgate/internal/base/sqltext"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -16,7 +17,8 @@ import (
 )
 
 // QueryAsBee is Query with shell() as Bee has it. A statement that calls shell waits for no other job, its scripts get
-// env, and their blank lines are left out. An agent that is too old for the last two runs shell as it does for Query.
+// env, and their blank lines are left out. An agent that is too old for the last two runs shell as it does for Query,
+// but only if env is empty.
 func (s *Service) QueryAsBee(
 	ctx context.Context, p access.Principal, req *apiv1.QueryRequest, env map[string]string,
 	send func(*apiv1.QueryResponse) error,
@@ -37,7 +39,7 @@ func (s *Service) QueryAsBee(
 		return err
 	}
 	forBee := *s // The copy shares the limits of s.
-	forBee.Jobs = beeShellJobs{Jobs: s.Jobs, fleet: s.Fleet, argsJSON: string(argsJSON)}
+	forBee.Jobs = beeShellJobs{Jobs: s.Jobs, fleet: s.Fleet, argsJSON: string(argsJSON), hasEnv: len(env) > 0}
 	return forBee.Query(ctx, p, req, send)
 }
 
@@ -46,6 +48,8 @@ type beeShellJobs struct {
 	Jobs
 	fleet    Fleet
 	argsJSON string
+	// hasEnv says that argsJSON has variables. A script must not run without them.
+	hasEnv bool
 }
 
 func (b beeShellJobs) RunAndWait(
@@ -59,6 +63,10 @@ func (b beeShellJobs) RunAndWait(
 	req.Lane = "bee-" + rand.Text()[:beeLaneLetters]
 	if feature.QueryShellOptions.In(agent.GetAgent().GetFacts()) {
 		req.ArgsJson = b.argsJSON
+	} else if b.hasEnv {
+		return nil, fault.New(fault.CapabilityMissing,
+			"the agent %q is too old to give shell() the URL's environments, so the statement was not run; "+
+				"update the agent", agent.GetAgent().GetName())
 	}
 	return b.Jobs.RunAndWait(ctx, p, req, output)
 }

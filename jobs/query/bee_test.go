@@ -1,10 +1,12 @@
 package query
 
 import (
+	"cmp"
 	"context"
 	"testing"
 
 	"github.com/yakgate/yakgate/internal/access"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/feature"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -38,6 +40,36 @@ func TestOnlyAnAgentThatKnowsBeesShellArgsGetsThem(t *testing.T) {
 		job := expect.Must(jobs.RunAndWait(t.Context(), access.Principal{}, &apiv1.EnqueueJobRequest{ArgsJson: "plain"}, nil))
 		if job.GetResult().GetOutput() != want || job.GetLane() == "" {
 			t.Errorf("got %v, want the args %q", job, want)
+		}
+	}
+}
+
+func TestShellIsRefusedOnAnAgentThatWouldRunItWithoutItsEnvironment(t *testing.T) {
+	const shell = `SELECT * FROM shell('echo "$WORKDIR"')`
+	current, env := new(agentv1.Host), map[string]string{"WORKDIR": "/srv/app"}
+	feature.Describe(current)
+	for name, c := range map[string]struct {
+		sql        string
+		env, facts map[string]string
+		refused    bool
+	}{
+		"an old agent":    {sql: shell, env: env, refused: true},
+		"a current agent": {sql: shell, env: env, facts: current.GetFacts()},
+		"no shell":        {sql: "SELECT 'shell()'", env: env},
+		"an empty list":   {sql: shell, env: map[string]string{}},
+	} {
+		s := newSite(counts(1))
+		s.agents[0].Facts = c.facts
+		var host *apiv1.QueryHost
+		req := &apiv1.QueryRequest{ServerId: "h00000", Sql: c.sql}
+		expect.OK(s.QueryAsBee(t.Context(), access.Principal{}, req, c.env, func(part *apiv1.QueryResponse) error {
+			host = cmp.Or(part.GetHost(), host)
+			return nil
+		}))
+		if ran := s.asked.Load() > 0; ran == c.refused || (host.GetError() != nil) != c.refused {
+			t.Errorf("%s: ran is %t, and the outcome is %v", name, ran, host)
+		} else if c.refused {
+			expect.Fault(t, fault.FromProto(host.GetError()), fault.CapabilityMissing, "update the agent")
 		}
 	}
 }
