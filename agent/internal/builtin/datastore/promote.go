@@ -66,36 +66,42 @@ func (r redis) promote(ctx context.Context, conn respConn) (command.Result, erro
 			return promotionUnknown(err)
 		}
 	}
-	p := r.persistPromotion(ctx, conn, info["config_file"], wasReplica)
+	p, rewritten := r.persistPromotion(ctx, conn, info["config_file"])
 	result, err := promotionResult(wasReplica, p)
-	result.Changed = wasReplica || p == persisted
+	result.Changed = wasReplica || rewritten
 	return result, err
 }
 
-// persistPromotion returns persisted only if it has seen the replicaof directive disappear from the configuration.
-// Redis does not say what its command line was, and CONFIG REWRITE changes neither that nor an included file.
-func (r redis) persistPromotion(ctx context.Context, conn respConn, file string, wasReplica bool) persistence {
-	const onCommandLine = "it is started with --replicaof; remove that from its command line"
+// onCommandLine is the doubt that remains when no configuration file has replicaof. Redis does not say what its
+// command line was.
+const onCommandLine = "it is started with --replicaof; remove that from its command line"
+
+// persistPromotion has Redis rewrite its configuration file, unless that is known to have no replicaof directive.
+func (r redis) persistPromotion(ctx context.Context, conn respConn, file string) (p persistence, rewritten bool) {
 	if file == "" {
-		return perhapsPersisted(onCommandLine)
+		return perhapsPersisted(onCommandLine), false
 	}
 	before, err := r.findReplicaOf(file)
-	readable := err == nil
-	if readable && before == "" && !wasReplica {
-		return perhapsPersisted(onCommandLine)
+	if err == nil && before == "" {
+		return perhapsPersisted(onCommandLine), false
 	}
 	_, rewriteErr := conn.do(ctx, "CONFIG", "REWRITE")
+	p = r.checkRewrite(file, before != "", rewriteErr)
+	// The file may show a rewrite whose answer was lost.
+	return p, rewriteErr == nil || p == persisted
+}
+
+// checkRewrite returns persisted only if the replicaof directive was seen before CONFIG REWRITE, and is gone.
+// That command does not change an included file.
+func (r redis) checkRewrite(file string, seenBefore bool, rewriteErr error) persistence {
 	after, err := r.findReplicaOf(file)
-	readable = readable && err == nil
 	switch {
 	case after != "" && rewriteErr != nil:
 		return notPersisted("remove replicaof from %s, because CONFIG REWRITE failed (%v)", after, rewriteErr)
 	case after != "":
 		return notPersisted("remove replicaof from %s, which CONFIG REWRITE does not change", after)
-	case readable && before != "":
+	case seenBefore && err == nil:
 		return persisted
-	case readable:
-		return perhapsPersisted(onCommandLine)
 	case rewriteErr != nil:
 		return perhapsPersisted("%s has replicaof; remove that, because CONFIG REWRITE failed (%v)", file, rewriteErr)
 	}

@@ -102,6 +102,35 @@ func TestRepeatingAPromotionSavesOneThatWasNotSaved(t *testing.T) {
 	}
 }
 
+func TestAPromotionRewritesTheConfigurationOnlyIfThatMayHelpAndSaysSo(t *testing.T) {
+	first := testbed.Redis(t)
+	host, port, _ := net.SplitHostPort(first.Addr)
+	db := testbed.Redis(t)
+	set := only(t, Settings{URL: db.URL, Actions: []string{redisPromote}})
+	path := filepath.Join(db.Dir, "redis.conf")
+	original := string(expect.Must(os.ReadFile(path)))
+	// promoteWith adds a line to the configuration file, and reports what a promotion says and does.
+	promoteWith := func(line string) (changed, rewritten bool) {
+		expect.OK(os.WriteFile(path, []byte(original+line), 0o600))
+		result := expect.Must(act(t, set, `{"action": "redis/promote"}`))
+		return result.Changed, string(expect.Must(os.ReadFile(path))) != original+line
+	}
+
+	db.Do("replicaof", host, port)
+	if changed, rewritten := promoteWith(""); !changed || rewritten {
+		t.Errorf("a replica whose file has no replicaof: changed %t, rewritten %t", changed, rewritten)
+	}
+	for line, want := range map[string]bool{
+		"":                        false,
+		"include relative.conf\n": true, // The agent cannot follow this.
+		fmt.Sprintf("include %q\n", file(t, "replicaof "+host+" "+port)): true,
+	} {
+		if changed, rewritten := promoteWith(line); changed != want || rewritten != want {
+			t.Errorf("a primary with %q: changed %t, rewritten %t", line, changed, rewritten)
+		}
+	}
+}
+
 func TestAPostgreSQLPromotionAndItsClusterIDSurviveARestart(t *testing.T) {
 	standby := testbed.Postgres(t).Standby()
 	set := only(t, Settings{URL: standby.URL, Actions: []string{postgresPromote}})
