@@ -173,6 +173,20 @@ func TestNothingShowsAnotherKeysArgsOrOutputToAKeyThatSeesOnlyItsOwn(t *testing.
 			t.Errorf("its own job is %v", own)
 		}
 	})
+	t.Run("the error in a batch's event", func(t *testing.T) {
+		errorSeenBy := func(g *harness.Gateway) string {
+			events := g.Events(&apiv1.EventFilter{Types: []string{"BATCH_STATE_CHANGED"}})
+			i := slices.IndexFunc(events, func(e *apiv1.Event) bool { return e.GetDetails()["failed_server_name"] == "teller" })
+			if i < 0 {
+				t.Fatalf("no event names the failed server: %v", events)
+			}
+			return events[i].GetDetails()["error"]
+		}
+		wantWithheld(t, errorSeenBy(limited))
+		if whole := errorSeenBy(n.Gateway); !holds(whole, marker) {
+			t.Errorf("an admin gets %q", whole)
+		}
+	})
 	t.Run("a repeated batch", func(t *testing.T) {
 		_, err := limited.Client.Batches.CreateBatch(g.Context(), &apiv1.CreateBatchRequest{
 			Selector: "tells=yes", Type: "TELL", ArgsJson: tell(marker + " fail").GetArgsJson(), IdempotencyKey: "planted",

@@ -3,6 +3,7 @@ package batch
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -44,6 +45,14 @@ func TestABatchRunsOnTheServersThatItNames(t *testing.T) {
 		expect.Must(s.GetBatch(s.ctx, narrow, &apiv1.GetBatchRequest{Id: own}))
 		s.expect(own, "running: h1=pending")
 	})
+}
+
+func TestAnEventListsOnlyTheFirstOfManyServers(t *testing.T) {
+	fit := slices.Repeat([]string{"web"}, EventServers)
+	whole := strings.Join(fit, ",")
+	if all, cut := abridge(fit), abridge(append(fit, "db")); all != whole || cut != whole+",…" {
+		t.Errorf("got %q and %q", all, cut)
+	}
 }
 
 func TestARequestThatNamesNoServersHasTheDigestThatV010Stored(t *testing.T) {

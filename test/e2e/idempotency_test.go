@@ -115,6 +115,30 @@ func TestEveryCreateWithAKeyActsOnceAcrossGatewaysAndRestarts(t *testing.T) {
 	}
 }
 
+func TestARepeatedRollBackWithAKeyDoesNotBringTheBadVersionBack(t *testing.T) {
+	t.Parallel()
+	g := harness.Start(t)
+	ctx, c := g.Context(), g.Client.Rollouts
+	finish := func(r *apiv1.Rollout, err error) *apiv1.Rollout {
+		get := &apiv1.GetRolloutRequest{Id: expect.Must(r, err).GetId()}
+		testbed.Eventually(t, "the roll-out has ended", func() bool { return expect.Must(c.GetRollout(ctx, get)).GetFinishedAt() != nil })
+		return r
+	}
+	for _, content := range []string{"good: 1", "bad: 1"} {
+		finish(c.ApplyConfig(ctx, &apiv1.ApplyConfigRequest{Name: "main", Kind: "opamp", Content: content, All: true}))
+	}
+	back := &apiv1.RollBackConfigRequest{Name: "main", IdempotencyKey: "k"}
+	first := finish(c.RollBackConfig(ctx, back))
+	if again := finish(c.RollBackConfig(ctx, back)); !proto.Equal(again, first) {
+		t.Errorf("got %v, and then %v", first, again)
+	}
+	if rollouts := expect.Must(c.ListRollouts(ctx, &apiv1.ListRolloutsRequest{})).GetRollouts(); len(rollouts) != 3 {
+		t.Errorf("the roll-outs are %v", rollouts)
+	}
+	back.Version = "2"
+	expect.Fault(t, expect.Err(c.RollBackConfig(ctx, back)), fault.Conflict, "another request")
+}
+
 func TestAStoredAnswerIsOnlyForTheAPIKeyAndTheTenantThatAskedForIt(t *testing.T) {
 	t.Parallel()
 	g := harness.Start(t)

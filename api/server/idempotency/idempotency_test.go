@@ -31,6 +31,8 @@ type rig struct {
 	runs atomic.Int32
 	// commit, if it is set, takes the place of each commit. apply makes the real one.
 	commit func(apply func() error) error
+	// full refuses the commits that may not use the store's reserve.
+	full bool
 }
 
 func inRig(t *testing.T, test func(*testing.T, *rig)) {
@@ -49,6 +51,9 @@ func inRig(t *testing.T, test func(*testing.T, *rig)) {
 }
 
 func (r *rig) Commit(ctx context.Context, c store.Commit) error {
+	if r.full && store.ShareOf(ctx) != store.WholeReserve {
+		return store.ErrFull
+	}
 	if r.commit == nil {
 		return r.Store.Commit(ctx, c)
 	}
@@ -177,5 +182,49 @@ func TestARecordIsKeptForItsRetentionAndThenDeleted(t *testing.T) {
 			}
 		}
 		r.expectAnswer(t, 2)
+	})
+}
+
+func TestAKeyIsForOneRequestOfOneMethod(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		r.expectAnswer(t, 1)
+		r.call.Request = &apiv1.CreateTokenRequest{Uses: 2}
+		expect.Fault(t, expect.Err(r.do(r.ctx, succeed)), fault.Conflict, "another request")
+		r.call.Method = "CreateKey"
+		r.expectAnswer(t, 2)
+	})
+}
+
+func TestAnActionEndsByTheDeadlineThatRepeatsGoBy(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		expect.Must(r.do(r.ctx, func(ctx context.Context) error {
+			if deadline, _ := ctx.Deadline(); time.Until(deadline) != r.call.Timeout {
+				t.Errorf("its deadline is %v", deadline)
+			}
+			return nil
+		}))
+	})
+}
+
+func TestAnAnswerIsStoredInAStoreThatItsActionHasFilled(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		expect.Must(r.do(r.ctx, func(context.Context) error {
+			r.full = true
+			return nil
+		}))
+		r.expectAnswer(t, 1)
+	})
+}
+
+func TestAnAttemptNeverFreesTheKeyOfAnother(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		r.commit = func(func() error) error {
+			// This claim is lost, and another attempt acts before it is taken back.
+			r.commit = nil
+			r.expectAnswer(t, 1)
+			return errUnconfirmed
+		}
+		expect.Fault(t, expect.Err(r.do(r.ctx, succeed)), fault.Unavailable, "send it again")
+		r.expectAnswer(t, 1)
 	})
 }
