@@ -163,7 +163,7 @@ func Interruptible(ctx context.Context, stderr io.Writer) (_ context.Context, st
 		cancel()
 		if _, again := <-signals; again {
 			fmt.Fprintln(stderr, "stopping at once, on a second signal")
-			os.Exit(ExitFailed)
+			os.Exit(abortCode(ctx))
 		}
 	})
 	return ctx, func() {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 )
@@ -32,4 +33,18 @@ func WithExitCode(code int, err error) error {
 		return err
 	}
 	return exitError{code, err}
+}
+
+type abortCodeKey struct{}
+
+// WithAbortCode sets the exit code with which a second signal ends the program. See Interruptible.
+func WithAbortCode(ctx context.Context, code int) context.Context {
+	return context.WithValue(ctx, abortCodeKey{}, code)
+}
+
+func abortCode(ctx context.Context) int {
+	if code, ok := ctx.Value(abortCodeKey{}).(int); ok {
+		return code
+	}
+	return ExitFailed
 }

@@ -93,7 +93,7 @@ func (s *Service) deliver(
 func isOutcome(e *apiv1.Event) bool {
 	switch e.GetType() {
 	case audit.BatchStateChanged, audit.AgentStateChanged, audit.JobContradicted,
-		audit.ProblemStarted, audit.ProblemCleared:
+		audit.AgentRenamed, audit.ProblemStarted, audit.ProblemCleared:
 		return true
 	case audit.CommandLog, audit.CommandProgress, audit.JobCancelRequested:
 		return false

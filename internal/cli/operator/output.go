@@ -1,6 +1,7 @@
 package operator
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -20,8 +21,8 @@ type Output struct {
 	// quiet leaves out the job's steps.
 	quiet bool
 	// skipped is how many bytes the chunks have said are missing.
-	skipped uint64
-	failed  bool
+	skipped         uint64
+	failed, sawMask bool
 }
 
 // sink is one of this program's own streams.
@@ -68,6 +69,7 @@ func (o *Output) Write(chunk *apiv1.OutputChunk) error {
 	if len(data) == 0 || out == nil {
 		return nil
 	}
+	o.sawMask = o.sawMask || bytes.Contains(data, []byte("***"))
 	out.midLine = data[len(data)-1] != '\n'
 	if _, err := out.to.Write(data); err != nil {
 		o.failed = true
@@ -78,6 +80,9 @@ func (o *Output) Write(chunk *apiv1.OutputChunk) error {
 
 // Failed reports whether a chunk could not be written.
 func (o *Output) Failed() bool { return o.failed }
+
+// SawMask reports whether the output has had the text that an agent puts in place of a secret.
+func (o *Output) SawMask() bool { return o.sawMask }
 
 // EndLine leaves a terminal at the start of a line.
 func (o *Output) EndLine() {
@@ -105,12 +110,12 @@ func (o *Output) Missing(job *apiv1.Job) uint64 {
 }
 
 // Gap is the line that stands where output is missing.
-func Gap(bytes uint64) string { return fmt.Sprintf("[%d bytes of output are left out here]", bytes) }
+func Gap(size uint64) string { return fmt.Sprintf("[%d bytes of output are left out here]", size) }
 
 // OutputError is the error for output that cannot be written, as to a closed pipe or a full disk.
 func OutputError(err error) error {
 	if e, ok := errors.AsType[*fs.PathError](err); ok {
 		err = e.Err
 	}
-	return fault.New(fault.Unavailable, "cannot write the output: %w", err)
+	return fault.New(fault.ExecutionFailed, "cannot write the output: %w", err)
 }

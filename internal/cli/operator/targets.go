@@ -30,7 +30,7 @@ func (t *Targets) Declare(cmd *cobra.Command) {
 // Check requires exactly one of the three flags.
 func (t *Targets) Check() error {
 	if !cli.ExactlyOne(len(t.Names) > 0, t.Selector != "", t.All) {
-		return cli.Usage("say where to run it, with one of --to NAME, -l SELECTOR and --all")
+		return cli.Usage("say where to run it, with exactly one of --to NAME, -l SELECTOR and --all")
 	}
 	return nil
 }

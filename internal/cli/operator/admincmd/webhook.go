@@ -21,7 +21,7 @@ func Webhook() *cobra.Command {
 }
 
 func createWebhook() *cobra.Command {
-	const defaultTypes = "the outcomes of jobs, changes of batches and agents, and problems on servers"
+	const defaultTypes = "the outcomes of jobs, changes of batches' and agents' states, renames, and problems on servers"
 	var req apiv1.CreateWebhookRequest
 	cmd := operator.Command("create URL", "Post future events to a URL, and print the signing secret, which no other command shows", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Url = args[0]

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
 	"github.com/yakgate/yakgate/api/client"
@@ -51,19 +50,10 @@ func getBatch() *cobra.Command {
 		}
 		if !s.JSON {
 			s.Note("batch %s: %s, %s", batch.GetId(), batch.GetType(), progress(batch))
-			noteChain(s, batch)
+			noteChain(ctx, s, batch)
 		}
 		return cmp.Or(showBatch(s, batch), checkBatchOutput(s, false, truncatedServers(batch)))
 	})
-}
-
-func noteChain(s *operator.Session, batch *apiv1.Batch) {
-	if earlier := batch.GetRetryOf(); earlier != "" {
-		s.Note("it retries batch %s", earlier)
-	}
-	if later := batch.GetRetriedBy(); later != "" {
-		s.Note("batch %s retries it", later)
-	}
 }
 
 func watchBatch() *cobra.Command {
@@ -109,34 +99,5 @@ func cancelBatch() *cobra.Command {
 		return batches.CancelBatch(ctx, &apiv1.CancelBatchRequest{Id: id, Reason: reason})
 	})
 	cmd.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit log")
-	return cmd
-}
-
-func retryBatch() *cobra.Command {
-	var (
-		req             apiv1.RetryBatchRequest
-		detach, preview bool
-	)
-	cmd := operator.Command("retry ID", "Run a new batch on the servers that failed or could not be reached, and that no retry has finished", func(ctx context.Context, s *operator.Session, args []string) error {
-		req.Id = args[0]
-		if preview {
-			return previewRetry(ctx, s, &req)
-		}
-		req.IdempotencyKey = cmp.Or(req.GetIdempotencyKey(), uuid.NewString())
-		batch, err := s.Batches.RetryBatch(ctx, &req)
-		if err != nil {
-			return withKeyHint(err)
-		}
-		if detach {
-			return s.Say(batch, "%s", batch.GetId())
-		}
-		return followBatch(ctx, s, batch, 0, false)
-	})
-	flags := cmd.Flags()
-	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "the new batch's idempotency `KEY` (default random)")
-	flags.BoolVar(&req.IncludeUnknown, "include-unknown", false, "also the servers on which the command may have run")
-	flags.BoolVar(&req.IncludeSkipped, "include-skipped", false, "also the servers that were skipped or cancelled")
-	flags.BoolVar(&preview, "preview", false, "list the servers that the retry would reach, and run nothing")
-	flags.BoolVar(&detach, "detach", false, "print the ID, and do not wait")
 	return cmd
 }

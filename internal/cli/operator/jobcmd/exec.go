@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/signal"
@@ -14,11 +16,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -35,6 +35,8 @@ type exec struct {
 	shell          commandspec.ShellArgs
 	env, secretEnv []string
 	stdin          bool
+	// input is this program's standard input.
+	input io.Reader
 }
 
 // Exec returns `yakgate exec`.
@@ -69,7 +71,7 @@ func Exec() *cobra.Command {
 }
 
 func (e *exec) prepare(cmd *cobra.Command, words []string) (err error) {
-	if err := checkLateFlags(cmd, words); err != nil {
+	if err := e.checkLateFlags(cmd, words); err != nil {
 		return err
 	}
 	if err := e.prepareJob(cmd, commandspec.Shell); err != nil {
@@ -89,8 +91,10 @@ func (e *exec) prepare(cmd *cobra.Command, words []string) (err error) {
 	if !utf8.ValidString(e.shell.Command + operator.Pairs(e.shell.Env) + operator.Pairs(e.shell.SecretEnv) + e.shell.Dir) {
 		return cli.Usage("the command, its folder and its variables must be UTF-8")
 	}
+	cmd.SetContext(cli.WithAbortCode(cmd.Context(), e.failureCode()))
+	e.input = cmd.InOrStdin()
 	if e.stdin {
-		e.shell.Stdin, err = readInput(cmd.InOrStdin())
+		e.shell.Stdin, err = readInput(e.input)
 		if err != nil {
 			return cli.WithExitCode(e.failureCode(), err)
 		}
@@ -105,14 +109,15 @@ func (e *exec) prepare(cmd *cobra.Command, words []string) (err error) {
 
 // checkLateFlags refuses one of yakgate's own flags after the command, unless "--" has marked where the command
 // begins. A --preview or a -l that became part of the command would run it where it was not meant to run.
-func checkLateFlags(cmd *cobra.Command, words []string) error {
+func (e *exec) checkLateFlags(cmd *cobra.Command, words []string) error {
 	if cmd.ArgsLenAtDash() >= 0 {
 		return nil
 	}
 	for _, word := range words {
 		name, _, _ := strings.Cut(word, "=")
 		long, isLong := strings.CutPrefix(name, "--")
-		if isLong && cmd.Flag(long) != nil || name == "-l" {
+		// With --to, a selector cannot be meant, and `ls -l` is common.
+		if isLong && cmd.Flag(long) != nil || name == "-l" && len(e.targets.Names) == 0 {
 			return cli.Usage("%s comes after the command; put it first if it is meant for yakgate, "+
 				"or else put -- before the command", name)
 		}
@@ -142,25 +147,21 @@ func lookUpSecrets(names []string) (map[string]string, error) {
 	return secrets, nil
 }
 
-// readInput reads the command's input exactly as it is, with any byte order mark and line ends.
-func readInput(stdin io.Reader) (string, error) {
-	input, err := io.ReadAll(io.LimitReader(stdin, wirelimit.ArgsBytes+1))
-	switch {
-	case err != nil:
-		return "", fault.New(fault.InvalidArgs, "cannot read standard input: %w", err)
-	case len(input) > wirelimit.ArgsBytes:
-		return "", fault.New(fault.LimitExceeded, "standard input is larger than a job's args may be, which is %d bytes; "+
-			"have the command download it instead", wirelimit.ArgsBytes)
-	case !utf8.Valid(input):
-		return "", fault.New(fault.InvalidArgs, "standard input is not UTF-8; pipe it through base64, "+
-			"and begin the command with `base64 -d |`")
-	}
-	return string(input), nil
-}
-
 func (e *exec) exec(ctx context.Context, s *operator.Session, _ []string) error {
 	// A reader that stops early, such as head, must give a write error here, so that the job is cancelled.
 	signal.Ignore(syscall.SIGPIPE)
+	mayQueue := e.detach || e.expires > 0 || e.request.GetIdempotencyKey() != "" || e.request.GetAfter() != ""
+	if one := e.targets.One(); one != "" && !mayQueue {
+		if err := requireConnected(ctx, s, one); err != nil {
+			return err
+		}
+	}
+	// This is checked last, so that a slow writer has had time to write.
+	defer func() {
+		if !e.stdin && hasInput(e.input) {
+			s.Note("warning: the command did not get your standard input; give --stdin for that, or </dev/null for no warning")
+		}
+	}()
 	switch {
 	case e.preview:
 		return e.showPreview(ctx, s)
@@ -171,12 +172,6 @@ func (e *exec) exec(ctx context.Context, s *operator.Session, _ []string) error 
 }
 
 func (e *exec) onOne(ctx context.Context, s *operator.Session) error {
-	mayQueue := e.detach || e.expires > 0 || e.request.GetIdempotencyKey() != "" || e.request.GetAfter() != ""
-	if !mayQueue {
-		if err := requireConnected(ctx, s, e.targets.One()); err != nil {
-			return err
-		}
-	}
 	// Ctrl-C must not cut this call short: the job might be stored, with nobody left to cancel it.
 	job, err := e.enqueue(context.WithoutCancel(ctx), s)
 	if err != nil {
@@ -187,14 +182,17 @@ func (e *exec) onOne(ctx context.Context, s *operator.Session) error {
 	}
 	e.noteRepeat(s, job)
 	out := s.SplitOutput()
-	following, stop := e.cancelOnInterrupt(ctx, s, func(ctx context.Context) error {
+	following, stop := e.cancelOnInterrupt(ctx, s, "job", job.GetId(), func(ctx context.Context) error {
 		_, err := s.Jobs.CancelJob(ctx, &apiv1.CancelJobRequest{Id: job.GetId(), Reason: interrupted})
 		return err
 	})
 	defer stop()
 	last, err := followJob(following, s, job, out)
 	if out.Failed() {
-		return cancelUnread(context.WithoutCancel(ctx), s, last, err)
+		return cancelUnread(ctx, s, last, err)
+	}
+	if e.stdin && out.SawMask() {
+		s.Note("warning: the output has ***, which stands for a secret. Standard input counts as one, so output that repeats it is not exact")
 	}
 	noteSurprises(s, last)
 	return withCommandCode(last, e.jobError(s, last, out, err))
@@ -232,13 +230,17 @@ func requireConnected(ctx context.Context, s *operator.Session, name string) err
 	}
 }
 
-// cancelUnread cancels a job whose output can no longer be written, as a closed pipe ends a local command.
+// cancelUnread cancels a job whose output can no longer be written, as a closed pipe ends a local command. It
+// reports how the job really ended.
 func cancelUnread(ctx context.Context, s *operator.Session, job *apiv1.Job, cause error) error {
-	job, err := s.Jobs.CancelJob(ctx, &apiv1.CancelJobRequest{Id: job.GetId(), Reason: unread})
-	if err != nil || client.Settled(job) {
-		return cmp.Or(err, cause)
+	latest, err := s.Jobs.CancelJob(context.WithoutCancel(ctx), &apiv1.CancelJobRequest{Id: job.GetId(), Reason: unread})
+	if err == nil {
+		job, err = waitUntilSettled(ctx, s, latest, CancelWait)
 	}
-	return fault.New(fault.Cancelled, "%w; job %s is being cancelled", cause, job.GetId())
+	if !errors.Is(cause, syscall.EPIPE) {
+		return fmt.Errorf("%w; job %s is %s", cause, job.GetId(), state(job))
+	}
+	return withCommandCode(job, s.JobError(job, err)) // the reader wanted no more, which is no failure
 }
 
 // withCommandCode gives the error of a job the exit code of the job's command, if the command had one.

@@ -38,7 +38,7 @@ func (e *exec) onMany(ctx context.Context, s *operator.Session) error {
 		cancelled.Do(func() { _, err = s.Batches.CancelBatch(ctx, &apiv1.CancelBatchRequest{Id: id, Reason: reason}) })
 		return err
 	}
-	following, stop := e.cancelOnInterrupt(ctx, s, func(ctx context.Context) error { return cancel(ctx, interrupted) })
+	following, stop := e.cancelOnInterrupt(ctx, s, "batch", id, func(ctx context.Context) error { return cancel(ctx, interrupted) })
 	defer stop()
 	if s.JSON {
 		return followBatch(following, s, batch, 0, e.wholeOutput)

@@ -100,6 +100,8 @@ func nextStep(s *operator.Session, batch *apiv1.Batch) string {
 	switch {
 	case batch.GetRetriedBy() != "":
 		return "\nit has been retried; see " + s.Hint("batch get", batch.GetRetriedBy())
+	case batch.GetRetryOf() != "":
+		return "" // What is left depends on the whole chain, which noteChain reports.
 	case batch.GetSigned() || batch.GetState() == apiv1.BatchState_BATCH_STATE_CANCELLED:
 		return ""
 	case counts.GetSkipped() > 0:

@@ -19,7 +19,7 @@ const (
 // longer, so that the caller can show how the work really ended. That context also ends at --wait-timeout, which
 // cancels nothing.
 func (e *exec) cancelOnInterrupt(
-	ctx context.Context, s *operator.Session, cancel func(context.Context) error,
+	ctx context.Context, s *operator.Session, noun, id string, cancel func(context.Context) error,
 ) (following context.Context, stop func()) {
 	following, end := withOptionalTimeout(context.WithoutCancel(ctx), e.wait)
 	var watcher sync.WaitGroup
@@ -30,7 +30,7 @@ func (e *exec) cancelOnInterrupt(
 			return
 		case <-ctx.Done():
 		}
-		s.Note("cancelling; interrupt again to stop waiting")
+		s.Note("cancelling the %s; if you interrupt again, %s says how it ended", noun, s.Hint(noun, "wait", id))
 		if err := cancel(following); err != nil {
 			if following.Err() == nil {
 				s.Note("could not cancel: %s", remedy.ForCLI(err))

@@ -34,7 +34,8 @@ func Job() *cobra.Command {
 func state(job *apiv1.Job) string {
 	open := !client.Settled(job)
 	return operator.Word(job.GetState()) + operator.If(open && job.GetHoldReason() != "", ",held") +
-		operator.If(open && job.GetCancelRequested(), ",cancelling") + operator.If(job.GetContradicted(), ",contradicted")
+		operator.If(open && job.GetCancelRequested(), ",cancelling") + operator.If(jobs.NeedsReview(job), ",contradicted") +
+		operator.If(job.GetReviewedBy() != "", ",reviewed")
 }
 
 func get() *cobra.Command {
@@ -267,6 +268,12 @@ func resolve() *cobra.Command {
 			return err
 		}
 		job, err := s.Jobs.ResolveJob(ctx, &apiv1.ResolveJobRequest{Id: args[0], State: states[0], Reason: reason, Review: review})
+		if !review && fault.Is(err, fault.WrongState) {
+			// The command line has its own words for a contradiction, which name --review.
+			if latest, _ := s.Jobs.GetJob(ctx, &apiv1.GetJobRequest{Id: args[0]}); jobs.NeedsReview(latest) {
+				return fault.New(fault.WrongState, "%w", s.JobError(latest, nil))
+			}
+		}
 		if err != nil {
 			return err
 		}

@@ -30,7 +30,7 @@ func formatCounts(c *apiv1.BatchCounts) string {
 }
 
 func progress(b *apiv1.Batch) string {
-	return fmt.Sprintf("%s, wave %d of %d: %s%s", operator.Word(b.GetState()), b.GetWave(), b.GetPlan().GetWaves(), formatCounts(b.GetCounts()),
+	return fmt.Sprintf("%s, wave %d of %d: %s%s", operator.Word(b.GetState()), max(b.GetWave(), 1), b.GetPlan().GetWaves(), formatCounts(b.GetCounts()),
 		operator.If(b.GetStateReason() != "", " ("+b.GetStateReason()+")"))
 }
 

@@ -186,7 +186,9 @@ func (r *run) run(ctx context.Context, s *operator.Session, _ []string) error {
 // noteRepeat tells the user if the job had already ended under the same key, and reports whether it had.
 func (r *run) noteRepeat(s *operator.Session, job *apiv1.Job) bool {
 	repeat := client.Settled(job) && r.request.GetIdempotencyKey() != ""
-	if repeat {
+	if repeat && job.GetState() == apiv1.JobState_JOB_STATE_UNKNOWN {
+		s.Note("job %s has this key and may have run; it is not run again", job.GetId())
+	} else if repeat {
 		s.Note("job %s has this key and has already ended; it is not run again", job.GetId())
 	}
 	return repeat
