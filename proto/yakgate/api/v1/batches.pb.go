@@ -1024,8 +1024,10 @@ type PreviewBatchResponse struct {
 	// The batch that already has the request's idempotency key. CreateBatch would answer with it,
 	// and run nothing. The targets are then that batch's.
 	ExistingBatchId string `protobuf:"bytes,6,opt,name=existing_batch_id,json=existingBatchId,proto3" json:"existing_batch_id,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// What is already known of the targets would halt the batch. A warning says why.
+	WouldHalt     bool `protobuf:"varint,7,opt,name=would_halt,json=wouldHalt,proto3" json:"would_halt,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PreviewBatchResponse) Reset() {
@@ -1098,6 +1100,13 @@ func (x *PreviewBatchResponse) GetExistingBatchId() string {
 		return x.ExistingBatchId
 	}
 	return ""
+}
+
+func (x *PreviewBatchResponse) GetWouldHalt() bool {
+	if x != nil {
+		return x.WouldHalt
+	}
+	return false
 }
 
 type PreviewTarget struct {
@@ -1694,7 +1703,11 @@ type RetryBatchRequest struct {
 	IncludeSkipped bool `protobuf:"varint,4,opt,name=include_skipped,json=includeSkipped,proto3" json:"include_skipped,omitempty"`
 	// If the batch was signed: new orders, with new keys. The retry takes the
 	// targets that it would anyway; each needs an order, and other orders are ignored.
-	Orders        []*BatchOrder `protobuf:"bytes,5,rep,name=orders,proto3" json:"orders,omitempty"`
+	Orders []*BatchOrder `protobuf:"bytes,5,rep,name=orders,proto3" json:"orders,omitempty"`
+	// As in CreateBatchRequest. Unset keeps that of the batch that `id` names.
+	IgnoreUnreachable *bool `protobuf:"varint,6,opt,name=ignore_unreachable,json=ignoreUnreachable,proto3,oneof" json:"ignore_unreachable,omitempty"`
+	// As in CreateBatchRequest; "100%" is no limit. Empty keeps that of the batch that `id` names.
+	MaxFailures   string `protobuf:"bytes,7,opt,name=max_failures,json=maxFailures,proto3" json:"max_failures,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1764,14 +1777,30 @@ func (x *RetryBatchRequest) GetOrders() []*BatchOrder {
 	return nil
 }
 
-// PreviewRetryRequest has the fields of RetryBatchRequest that choose the targets.
+func (x *RetryBatchRequest) GetIgnoreUnreachable() bool {
+	if x != nil && x.IgnoreUnreachable != nil {
+		return *x.IgnoreUnreachable
+	}
+	return false
+}
+
+func (x *RetryBatchRequest) GetMaxFailures() string {
+	if x != nil {
+		return x.MaxFailures
+	}
+	return ""
+}
+
+// PreviewRetryRequest has the fields of RetryBatchRequest that choose the targets and the plan.
 type PreviewRetryRequest struct {
-	state          protoimpl.MessageState `protogen:"open.v1"`
-	Id             string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	IncludeUnknown bool                   `protobuf:"varint,2,opt,name=include_unknown,json=includeUnknown,proto3" json:"include_unknown,omitempty"`
-	IncludeSkipped bool                   `protobuf:"varint,3,opt,name=include_skipped,json=includeSkipped,proto3" json:"include_skipped,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	state             protoimpl.MessageState `protogen:"open.v1"`
+	Id                string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	IncludeUnknown    bool                   `protobuf:"varint,2,opt,name=include_unknown,json=includeUnknown,proto3" json:"include_unknown,omitempty"`
+	IncludeSkipped    bool                   `protobuf:"varint,3,opt,name=include_skipped,json=includeSkipped,proto3" json:"include_skipped,omitempty"`
+	IgnoreUnreachable *bool                  `protobuf:"varint,4,opt,name=ignore_unreachable,json=ignoreUnreachable,proto3,oneof" json:"ignore_unreachable,omitempty"`
+	MaxFailures       string                 `protobuf:"bytes,5,opt,name=max_failures,json=maxFailures,proto3" json:"max_failures,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *PreviewRetryRequest) Reset() {
@@ -1823,6 +1852,20 @@ func (x *PreviewRetryRequest) GetIncludeSkipped() bool {
 		return x.IncludeSkipped
 	}
 	return false
+}
+
+func (x *PreviewRetryRequest) GetIgnoreUnreachable() bool {
+	if x != nil && x.IgnoreUnreachable != nil {
+		return *x.IgnoreUnreachable
+	}
+	return false
+}
+
+func (x *PreviewRetryRequest) GetMaxFailures() string {
+	if x != nil {
+		return x.MaxFailures
+	}
+	return ""
 }
 
 type PreviewRetryResponse struct {
@@ -1985,14 +2028,16 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"W\n" +
 	"\x13PreviewBatchRequest\x12@\n" +
-	"\x05batch\x18\x01 \x01(\v2\".yakgate.api.v1.CreateBatchRequestB\x06\xbaH\x03\xc8\x01\x01R\x05batch\"\x86\x02\n" +
+	"\x05batch\x18\x01 \x01(\v2\".yakgate.api.v1.CreateBatchRequestB\x06\xbaH\x03\xc8\x01\x01R\x05batch\"\xa5\x02\n" +
 	"\x14PreviewBatchResponse\x127\n" +
 	"\atargets\x18\x01 \x03(\v2\x1d.yakgate.api.v1.PreviewTargetR\atargets\x12-\n" +
 	"\x04plan\x18\x02 \x01(\v2\x19.yakgate.api.v1.BatchPlanR\x04plan\x12\x1b\n" +
 	"\ttenant_id\x18\x03 \x01(\tR\btenantId\x12!\n" +
 	"\fbudget_spent\x18\x04 \x01(\rR\vbudgetSpent\x12\x1a\n" +
 	"\bwarnings\x18\x05 \x03(\tR\bwarnings\x12*\n" +
-	"\x11existing_batch_id\x18\x06 \x01(\tR\x0fexistingBatchId\"\x9a\x02\n" +
+	"\x11existing_batch_id\x18\x06 \x01(\tR\x0fexistingBatchId\x12\x1d\n" +
+	"\n" +
+	"would_halt\x18\a \x01(\bR\twouldHalt\"\x9a\x02\n" +
 	"\rPreviewTarget\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x120\n" +
@@ -2033,17 +2078,23 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\"O\n" +
 	"\x12CancelBatchRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12 \n" +
-	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"\xdb\x01\n" +
+	"\x06reason\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\x06reason\"\xd2\x02\n" +
 	"\x11RetryBatchRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12'\n" +
 	"\x0fidempotency_key\x18\x02 \x01(\tR\x0eidempotencyKey\x12'\n" +
 	"\x0finclude_unknown\x18\x03 \x01(\bR\x0eincludeUnknown\x12'\n" +
 	"\x0finclude_skipped\x18\x04 \x01(\bR\x0eincludeSkipped\x122\n" +
-	"\x06orders\x18\x05 \x03(\v2\x1a.yakgate.api.v1.BatchOrderR\x06orders\"\x80\x01\n" +
+	"\x06orders\x18\x05 \x03(\v2\x1a.yakgate.api.v1.BatchOrderR\x06orders\x122\n" +
+	"\x12ignore_unreachable\x18\x06 \x01(\bH\x00R\x11ignoreUnreachable\x88\x01\x01\x12*\n" +
+	"\fmax_failures\x18\a \x01(\tB\a\xbaH\x04r\x02( R\vmaxFailuresB\x15\n" +
+	"\x13_ignore_unreachable\"\xf7\x01\n" +
 	"\x13PreviewRetryRequest\x12\x17\n" +
 	"\x02id\x18\x01 \x01(\tB\a\xbaH\x04r\x02\x10\x01R\x02id\x12'\n" +
 	"\x0finclude_unknown\x18\x02 \x01(\bR\x0eincludeUnknown\x12'\n" +
-	"\x0finclude_skipped\x18\x03 \x01(\bR\x0eincludeSkipped\"\xab\x01\n" +
+	"\x0finclude_skipped\x18\x03 \x01(\bR\x0eincludeSkipped\x122\n" +
+	"\x12ignore_unreachable\x18\x04 \x01(\bH\x00R\x11ignoreUnreachable\x88\x01\x01\x12*\n" +
+	"\fmax_failures\x18\x05 \x01(\tB\a\xbaH\x04r\x02( R\vmaxFailuresB\x15\n" +
+	"\x13_ignore_unreachable\"\xab\x01\n" +
 	"\x14PreviewRetryResponse\x12>\n" +
 	"\apreview\x18\x01 \x01(\v2$.yakgate.api.v1.PreviewBatchResponseR\apreview\x126\n" +
 	"\bleft_out\x18\x02 \x01(\v2\x1b.yakgate.api.v1.BatchCountsR\aleftOut\x12\x1b\n" +
@@ -2195,6 +2246,8 @@ func file_yakgate_api_v1_batches_proto_init() {
 	}
 	file_yakgate_api_v1_agents_proto_init()
 	file_yakgate_api_v1_jobs_proto_init()
+	file_yakgate_api_v1_batches_proto_msgTypes[18].OneofWrappers = []any{}
+	file_yakgate_api_v1_batches_proto_msgTypes[19].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
