@@ -542,8 +542,10 @@ type BatchPlan struct {
 	SoakSec           int32                  `protobuf:"varint,5,opt,name=soak_sec,json=soakSec,proto3" json:"soak_sec,omitempty"`
 	ExpiresSec        int32                  `protobuf:"varint,6,opt,name=expires_sec,json=expiresSec,proto3" json:"expires_sec,omitempty"`
 	Waves             uint32                 `protobuf:"varint,7,opt,name=waves,proto3" json:"waves,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// The request's `max_failures`, "N" or "N%". It is empty if the request set none, or if v0.1.0 made the batch.
+	RequestedMaxFailures string `protobuf:"bytes,8,opt,name=requested_max_failures,json=requestedMaxFailures,proto3" json:"requested_max_failures,omitempty"`
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
 }
 
 func (x *BatchPlan) Reset() {
@@ -623,6 +625,13 @@ func (x *BatchPlan) GetWaves() uint32 {
 		return x.Waves
 	}
 	return 0
+}
+
+func (x *BatchPlan) GetRequestedMaxFailures() string {
+	if x != nil {
+		return x.RequestedMaxFailures
+	}
+	return ""
 }
 
 type BatchTarget struct {
@@ -1980,7 +1989,7 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\aunknown\x18\b \x01(\rR\aunknown\x12\x1c\n" +
 	"\tcancelled\x18\t \x01(\rR\tcancelled\x12\x18\n" +
 	"\askipped\x18\n" +
-	" \x01(\rR\askipped\"\xea\x01\n" +
+	" \x01(\rR\askipped\"\xa0\x02\n" +
 	"\tBatchPlan\x12\x16\n" +
 	"\x06canary\x18\x01 \x01(\rR\x06canary\x12!\n" +
 	"\fmax_parallel\x18\x02 \x01(\rR\vmaxParallel\x12!\n" +
@@ -1989,7 +1998,8 @@ const file_yakgate_api_v1_batches_proto_rawDesc = "" +
 	"\bsoak_sec\x18\x05 \x01(\x05R\asoakSec\x12\x1f\n" +
 	"\vexpires_sec\x18\x06 \x01(\x05R\n" +
 	"expiresSec\x12\x14\n" +
-	"\x05waves\x18\a \x01(\rR\x05waves\"\xb4\x01\n" +
+	"\x05waves\x18\a \x01(\rR\x05waves\x124\n" +
+	"\x16requested_max_failures\x18\b \x01(\tR\x14requestedMaxFailures\"\xb4\x01\n" +
 	"\vBatchTarget\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x121\n" +
