@@ -122,6 +122,7 @@ func (c *selection) preview() (*apiv1.PreviewBatchResponse, error) {
 	preview.Warnings = c.warnings()
 	if halt := expectHalt(plan, preview.GetTargets()); halt != "" {
 		preview.Warnings = append(preview.Warnings, halt)
+		preview.WouldHalt = true
 	}
 	for _, t := range preview.GetTargets() {
 		t.SpendsBudget = t.GetExpected() == targetFailed || t.GetExpected() == targetOffline && !plan.IgnoreUnreachable

@@ -36,6 +36,8 @@ type draft struct {
 	digests                  digests
 	// follows is the chain that a retry continues. It is set when the retry's targets are chosen.
 	follows chain
+	// mostCanaries, unless it is 0, limits the number of canaries. It is set when a retry's targets are chosen.
+	mostCanaries int
 	// previewing says that the outcomes of the targets are to be forecast.
 	previewing bool
 }
@@ -126,6 +128,9 @@ func (d *draft) digestsIf(keys *keyring.Keyring, signed bool) digests {
 func (d *draft) plan(total int) waves.Plan {
 	var unset waves.Amount
 	p := waves.New(total, d.canary, d.parallel, d.budget)
+	if d.mostCanaries > 0 {
+		p.Canary = min(p.Canary, d.mostCanaries)
+	}
 	if d.parallel != unset {
 		// A budget is worked out as a wave's size is, but has no upper limit.
 		p.Parallel = max(1, waves.New(total, unset, unset, d.parallel).Budget)
@@ -138,6 +143,7 @@ func (d *draft) shownPlan(total int) *apiv1.BatchPlan {
 	return &apiv1.BatchPlan{
 		Canary: uint32(p.Canary), MaxParallel: uint32(p.Parallel), MaxFailures: uint32(p.Budget), Waves: uint32(p.Waves()),
 		IgnoreUnreachable: d.req.GetIgnoreUnreachable(), SoakSec: d.req.GetSoakSec(), ExpiresSec: d.req.GetExpiresSec(),
+		RequestedMaxFailures: d.budget.String(),
 	}
 }
 

@@ -1,10 +1,12 @@
 package batch
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -40,6 +42,7 @@ func (s *Service) PreviewRetry(
 ) (*apiv1.PreviewRetryResponse, error) {
 	r, err := s.newRetry(ctx, p, &apiv1.RetryBatchRequest{
 		Id: req.GetId(), IncludeUnknown: req.GetIncludeUnknown(), IncludeSkipped: req.GetIncludeSkipped(),
+		IgnoreUnreachable: req.IgnoreUnreachable, MaxFailures: req.GetMaxFailures(),
 	})
 	if err != nil {
 		return nil, err
@@ -83,6 +86,11 @@ func (s *Service) newRetry(ctx context.Context, p access.Principal, req *apiv1.R
 	}
 	again.IdempotencyKey = req.GetIdempotencyKey()
 	again.Orders = req.GetOrders()
+	// The draft's digest covers the plan, so a repeat with another plan is a conflict.
+	again.MaxFailures = cmp.Or(strings.TrimSpace(req.GetMaxFailures()), again.GetMaxFailures())
+	if req.IgnoreUnreachable != nil {
+		again.IgnoreUnreachable = req.GetIgnoreUnreachable()
+	}
 	delete(again.Metadata, MetadataKey)
 	d, err := s.newDraft(p, again)
 	if err != nil {
@@ -133,6 +141,8 @@ func (s *Service) selectForRetry(ctx context.Context, r *retry, orders map[strin
 			}
 		}
 	}
+	// An offline canary would halt every retry, whatever its budget.
+	d.mostCanaries = chosen.reachable()
 	chosen.sort()
 	return chosen, nil
 }

@@ -311,3 +311,36 @@ func TestATargetWhoseJobIsContradictedBeforeItsBatchLooksIsUnknown(t *testing.T)
 		s.expect(id, "failed: h0=unknown")
 	})
 }
+
+func TestARetryWithAnotherPlanGetsPastAnOfflineServer(t *testing.T) {
+	for _, change := range []*apiv1.PreviewRetryRequest{{IgnoreUnreachable: new(true)}, {MaxFailures: "1"}} {
+		run(t, 0, func(t *testing.T, s *site) {
+			s.enrol()
+			s.enrol().connect()
+			s.start()
+			first := s.submit(&apiv1.CreateBatchRequest{Canary: "2", MaxParallel: "3", MaxFailures: "0"})
+			s.expect(first, "halted: h1=skipped h0=offline")
+			change.Id, change.IncludeSkipped = first, true
+			same := expect.Must(s.PreviewRetry(s.ctx, s.owner, &apiv1.PreviewRetryRequest{Id: first, IncludeSkipped: true})).GetPreview()
+			changed := expect.Must(s.PreviewRetry(s.ctx, s.owner, change)).GetPreview()
+			if same.GetPlan().GetRequestedMaxFailures() != "0" || changed.GetWouldHalt() || changed.GetPlan().GetCanary() != 1 ||
+				changed.GetPlan().GetIgnoreUnreachable() != change.GetIgnoreUnreachable() {
+				t.Errorf("the preview is %v, and with %v it is %v", same, change, changed)
+			}
+			req := &apiv1.RetryBatchRequest{
+				Id: first, IdempotencyKey: "k", IncludeSkipped: true,
+				IgnoreUnreachable: change.IgnoreUnreachable, MaxFailures: change.GetMaxFailures(),
+			}
+			second := s.retry(req)
+			s.endJobs("-s")
+			s.expect(second, "failed: h1=succeeded h0=offline")
+			if s.retry(req) != second {
+				t.Error("a repeat made another batch")
+			}
+			req.IgnoreUnreachable, req.MaxFailures = nil, ""
+			expect.Fault(t, expect.Err(s.RetryBatch(s.ctx, s.owner, req)), fault.Conflict, second)
+			req.MaxFailures = "many"
+			expect.Fault(t, expect.Err(s.RetryBatch(s.ctx, s.owner, req)), fault.InvalidArgs, "max_failures")
+		})
+	}
+}

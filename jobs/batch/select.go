@@ -109,21 +109,34 @@ func (c *selection) validate(agent *recordv1.Agent) (*commandspec.Spec, error) {
 }
 
 // sort puts the targets in the order in which they will run. That is by name, except that the canaries come
-// first. The canaries are the first connected agents, because a disconnected one would prove nothing.
+// first. The canaries are the first connected agents, because a disconnected one would prove nothing. If those are
+// too few, agents that are reconnecting come next.
 func (c *selection) sort() {
 	slices.SortFunc(c.candidates, func(a, b candidate) int {
 		return cmp.Or(strings.Compare(a.name, b.name), strings.Compare(a.serverID, b.serverID))
 	})
-	var canaries, rest []candidate
-	wanted := c.draft.plan(len(c.candidates)).Canary
-	for _, one := range c.candidates {
-		if len(canaries) < wanted && one.presence == waves.Connected {
-			canaries = append(canaries, one)
-		} else {
-			rest = append(rest, one)
-		}
+	var canaries []candidate
+	rest, wanted := c.candidates, c.draft.plan(len(c.candidates)).Canary
+	for _, presence := range []waves.Presence{waves.Connected, waves.Reconnecting} {
+		rest = slices.DeleteFunc(rest, func(one candidate) bool {
+			chosen := len(canaries) < wanted && one.presence == presence
+			if chosen {
+				canaries = append(canaries, one)
+			}
+			return chosen
+		})
 	}
 	c.candidates = slices.Concat(canaries, rest)
+}
+
+// reachable counts the targets that are not offline.
+func (c *selection) reachable() (n int) {
+	for _, one := range c.candidates {
+		if one.presence != waves.Offline {
+			n++
+		}
+	}
+	return n
 }
 
 // selectTargets returns the agents that a draft names or that its selector matches, in the order in which they

@@ -47,6 +47,7 @@ func (r *run) previewJob(ctx context.Context, s *operator.Session) error {
 func previewRetry(ctx context.Context, s *operator.Session, req *apiv1.RetryBatchRequest) error {
 	retry, err := s.Batches.PreviewRetry(ctx, &apiv1.PreviewRetryRequest{
 		Id: req.GetId(), IncludeUnknown: req.GetIncludeUnknown(), IncludeSkipped: req.GetIncludeSkipped(),
+		IgnoreUnreachable: req.IgnoreUnreachable, MaxFailures: req.GetMaxFailures(),
 	})
 	if err != nil {
 		return err
@@ -56,6 +57,9 @@ func previewRetry(ctx context.Context, s *operator.Session, req *apiv1.RetryBatc
 		s.Note("left out: %s", leftOut)
 	}
 	noteWarnings(s, retry.GetPreview())
+	if retry.GetPreview().GetWouldHalt() {
+		s.Note("--ignore-unreachable and --max-failures change what halts the retry")
+	}
 	return err
 }
 

@@ -18,9 +18,14 @@ func retryBatch() *cobra.Command {
 	var (
 		req             apiv1.RetryBatchRequest
 		detach, preview bool
+		ignore          bool
+		cmd             *cobra.Command
 	)
-	cmd := operator.Command("retry ID", "Run a new batch on the servers that failed or could not be reached, and that no retry has finished", func(ctx context.Context, s *operator.Session, args []string) error {
+	cmd = operator.Command("retry ID", "Run a new batch on the servers that failed or could not be reached, and that no retry has finished", func(ctx context.Context, s *operator.Session, args []string) error {
 		req.Id = args[0]
+		if cmd.Flags().Changed("ignore-unreachable") {
+			req.IgnoreUnreachable = &ignore
+		}
 		if preview {
 			return previewRetry(ctx, s, &req)
 		}
@@ -41,6 +46,8 @@ func retryBatch() *cobra.Command {
 	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "the new batch's idempotency `KEY` (default random)")
 	flags.BoolVar(&req.IncludeUnknown, "include-unknown", false, "also the servers on which the command may have run")
 	flags.BoolVar(&req.IncludeSkipped, "include-skipped", false, "also the servers that were skipped or cancelled")
+	flags.BoolVar(&ignore, "ignore-unreachable", false, "offline, silent and unknown servers do not count as failures (default as in the batch)")
+	flags.Var(config.NotEmpty(&req.MaxFailures), "max-failures", "start no wave once more than `N` or N% have failed (default as in the batch)")
 	flags.BoolVar(&preview, "preview", false, "list the servers that the retry would reach, and run nothing")
 	flags.BoolVar(&detach, "detach", false, "print the ID, and do not wait")
 	return cmd
@@ -71,6 +78,9 @@ func noteChain(ctx context.Context, s *operator.Session, batch *apiv1.Batch) {
 	s.Note("the batch and its retries together: %s", formatCounts(counts))
 	if counts.GetSkipped()+counts.GetCancelled() > 0 {
 		s.Note("run the rest with %s", s.Hint("batch retry", chain.GetLatestId(), "--include-skipped"))
+		if c := batch.GetCounts(); c.GetOffline()+c.GetSilent() > 0 && !batch.GetPlan().GetIgnoreUnreachable() {
+			s.Note("add --ignore-unreachable, or the servers that cannot be reached may halt it again")
+		}
 	} else if len(chain.GetPreview().GetTargets()) > 0 {
 		s.Note("retry those that failed with %s", s.Hint("batch retry", chain.GetLatestId()))
 	}
