@@ -85,6 +85,18 @@ func (s eventService) WatchEvents(req *apiv1.WatchEventsRequest, stream apiv1.Ev
 	})
 }
 
+// agentNamed returns the ID of the one agent that a name stands for, or "" if there is none.
+func (s eventService) agentNamed(ctx context.Context, name string) (string, error) {
+	if name == "" {
+		return "", nil
+	}
+	r, err := s.fleet.Resolve(ctx, fleetCaller(ctx), name)
+	if fault.Is(err, fault.NotFound) || fault.Is(err, fault.InvalidArgs) {
+		return "", nil
+	}
+	return r.GetAgent().GetAgentId(), err
+}
+
 func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f audit.Filter, err error) {
 	p := caller(ctx)
 	f = audit.Filter{TenantID: p.TenantID, Types: asked.GetTypes()}
@@ -93,6 +105,10 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 		return f, err
 	}
 	f.Actor = strings.TrimSpace(asked.GetActor())
+	f.ActorAgentID, err = s.agentNamed(ctx, strings.TrimPrefix(f.Actor, audit.ByAgent("")))
+	if err != nil {
+		return f, err
+	}
 	// If the log were searched for a withheld detail, the cursors and the lengths of pages would show whether
 	// a guess was right. So for a key from which details are withheld, only shown compares them.
 	if !p.OwnOutputOnly {

@@ -21,6 +21,8 @@ type Filter struct {
 	ServerID, JobID string
 	// Actor is compared with each event's by IsActor.
 	Actor string
+	// ActorAgentID, if set, is the agent that Actor names. What that agent did is selected too.
+	ActorAgentID string
 	// Details is compared with each event's by HasDetails.
 	Details map[string]string
 	// Sees, if set, says whether the caller may see a server's events. Events of no server are then
@@ -71,18 +73,29 @@ func (f *Filter) Match(data []byte) *apiv1.Event {
 		len(f.Types) > 0 && !slices.Contains(f.Types, e.GetType()) ||
 		f.ServerID != "" && e.GetServerId() != f.ServerID ||
 		f.JobID != "" && e.GetJobId() != f.JobID ||
-		f.Actor != "" && !IsActor(e.GetActor(), f.Actor) ||
+		f.Actor != "" && !f.selectsActor(e.GetActor()) ||
 		!HasDetails(e, f.Details) {
 		return nil
 	}
 	return e
 }
 
+func (f Filter) selectsActor(actor string) bool {
+	return IsActor(actor, f.Actor) || f.ActorAgentID != "" && actor == ByAgent(f.ActorAgentID)
+}
+
+// shortAgentActor is the length of an agent's actor as tables show it.
+const shortAgentActor = len("agent:01234567")
+
 // IsActor reports whether typed stands for an actor, in any letter case. It may be the whole actor. For
-// an API key it may also be the key's name or its ID, or "key:NAME".
+// an API key it may also be the key's name or its ID, or "key:NAME". For an agent it may be "agent:" and the
+// first 8 or more characters of its ID.
 func IsActor(actor, typed string) bool {
 	if strings.EqualFold(actor, typed) {
 		return true
+	}
+	if strings.HasPrefix(actor, ByAgent("")) {
+		return len(typed) >= shortAgentActor && strings.HasPrefix(actor, strings.ToLower(typed))
 	}
 	key, isKey := strings.CutPrefix(actor, "key:")
 	slash := strings.LastIndexByte(key, '/')
