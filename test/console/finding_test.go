@@ -52,7 +52,7 @@ func TestOneSearchBoxFindsAgentsJobsAndBatches(t *testing.T) {
 func TestTheAuditLogIsFilteredByActor(t *testing.T) {
 	t.Parallel()
 	g := harness.Start(t)
-	g.LibraryAgents(1, nil)
+	g.LibraryAgents(2, nil)
 	others := ping(g, "lib-0")
 	own := ping(g.As(newKey(g, apiv1.Role_ROLE_ENQUEUER).GetSecret()), "lib-0")
 	b := signedIn(t, g, ownerKey(g))
@@ -62,6 +62,12 @@ func TestTheAuditLogIsFilteredByActor(t *testing.T) {
 		b.follow("main .filters button")
 		b.see("#live-events", own[:8])
 		b.lacks("#live-events", others[:8], "agent enrolled")
+	}
+	b.open("/console/audit?type=AGENT_ENROLLED&agent=lib-0")
+	for _, actor := range []string{b.text(`#live-events [href*="actor="]`), "lib-0", "agent:lib-0"} {
+		b.open("/console/audit?actor=" + actor)
+		b.see("#live-events", "agent enrolled")
+		b.lacks("#live-events", "lib-1", "job enqueued")
 	}
 }
 
@@ -108,8 +114,15 @@ func TestADecommissionedAgentKeepsItsName(t *testing.T) {
 
 	// Its name is free, so running its job again must not go by the name.
 	b.open("/console/run?again=" + job)
-	if to := b.value("[name=to]"); to != a.ServerID {
-		t.Errorf("its job would run again on %q", to)
+	if to := b.value("[name=to]"); to != "" || b.count("[role=alert]") > 0 {
+		t.Errorf("its job would run again on %q: %s", to, b.text("[role=alert]"))
+	}
+	b.see("#decommissioned", "shop-1 is decommissioned; choose another agent")
+	for list, row := range map[string]string{"jobs": "PING", "audit": "agent enrolled"} {
+		b.open("/console/" + list + "?agent=shop-1")
+		b.see("[role=alert]", "A decommissioned agent is found only by its ID")
+		b.open("/console/" + list + "?agent=" + a.ServerID)
+		b.see("table", row)
 	}
 }
 
@@ -132,7 +145,7 @@ func TestAPhoneKeepsTimeActorAndOutcomeBesideALongName(t *testing.T) {
 
 	for _, page := range []struct{ name, path, row, want string }{
 		{"jobs", "jobs", "#job-" + job, "night-shift,nginx is reloaded," + name},
-		{"batches", "batches", "#batch-" + batch, "night-shift,succeeded"},
+		{"batches", "batches", "#batch-" + batch, "night-shift,1 of 1 succeeded"},
 		{"rollouts", "rollouts", "tbody tr", "night-shift"},
 		{"tokens", "tokens", "tbody tr", "night-shift,active"},
 		{"audit", "audit?type=JOB_ENQUEUED", "tbody tr", "night-shift," + name},
@@ -186,5 +199,19 @@ func TestMessagesNameTheConsolesOwnButtonsAndLabels(t *testing.T) {
 	b.follow("#again")
 	if b.value(commandField) != "exit 3" || b.count("#inexact") != 0 || b.value("[name=to]") != "web-1" {
 		t.Errorf("the form has %q for %q", b.value(commandField), b.value("[name=to]"))
+	}
+}
+
+func TestAPhoneShowsAQuerysValuesBesideALongName(t *testing.T) {
+	t.Parallel()
+	g := harness.Start(t)
+	g.Agent(strings.Repeat("w", 97))
+	b := signedIn(t, g, ownerKey(g))
+	b.usePhone()
+	b.open("/console/query?target=all&sql=SELECT+42+AS+n")
+	b.follow(mainButton)
+	b.see("#answer td + td", "42")
+	if right := eval[float64](b, `document.querySelector("#answer td + td").getBoundingClientRect().right`); right > phoneWidth {
+		t.Errorf("the value ends at %v, on a screen of %d", right, phoneWidth)
 	}
 }

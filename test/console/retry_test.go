@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/agent"
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/commandspec"
+	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
 )
 
@@ -75,6 +77,8 @@ func TestAHaltedBatchOverTwelveServersIsFinishedFromTheConsole(t *testing.T) {
 			b.click("#retry")
 			b.see("h1", "on 8 agents?")
 			b.see("#left-out", "4 succeeded")
+			b.notGreen("#targets")
+			b.see("main dl", "3 waves of up to 3 servers")
 			look("retry")
 			b.click("[name=skipped]")
 			b.see("h1", "on 2 agents?")
@@ -82,6 +86,7 @@ func TestAHaltedBatchOverTwelveServersIsFinishedFromTheConsole(t *testing.T) {
 			b.click("#confirm")
 			b.see(".head .state", "succeeded")
 			b.see("#chain", "6 of the 12")
+			b.see("#chain", "4 of 12 succeeded")
 			b.click(`nav [href="/console/"]`)
 			b.see("#live-stuck", "6 of the 12")
 
@@ -120,4 +125,54 @@ func TestAHaltedBatchOverTwelveServersIsFinishedFromTheConsole(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestARetryGetsPastTheOfflineServerThatHaltedItsBatch(t *testing.T) {
+	t.Parallel()
+	g := harness.Start(t, harness.Flags("--heartbeat", "1s"))
+	g.LibraryAgents(4, nil)[0].Stop()
+	g.AwaitAgent("lib-0", func(a *apiv1.Agent) bool { return a.GetState() == apiv1.AgentState_AGENT_STATE_OFFLINE })
+	id := must(g.Client.Batches.CreateBatch(g.Context(), &apiv1.CreateBatchRequest{
+		All: true, Type: "PING", MaxParallel: "3", MaxFailures: "0",
+	})).GetId()
+	b := signedIn(t, g, ownerKey(g), "status of 400")
+	b.open("/console/batches/" + id)
+	b.see(".head .state", "halted")
+	for flag, halts := range map[string]bool{"--ignore-unreachable=false": true, "--ignore-unreachable": false, "--max-failures=1": false} {
+		said := g.CLI("batch", "retry", id, "--include-skipped", "--preview", flag)
+		if strings.Contains(said.Stderr, "--max-failures change what halts") != halts || !strings.Contains(said.Stdout, "lib-3") {
+			t.Errorf("with %s, the preview is %v", flag, said)
+		}
+	}
+
+	b.follow("#retry")
+	b.see("#would-halt", "Unreachable agents do not spend the budget")
+	b.see("#expected time", " UTC")
+	b.checkLayout("retry-halting")
+	b.follow("#halting [name=ignore_unreachable]")
+	b.lacks("main", "would halt", "To get past")
+	b.follow("#confirm")
+	b.see(".head .state", "failed")
+	b.see("#chain", "3 of 4 succeeded")
+
+	b.follow("#retry")
+	if b.count("#halting :checked") != 1 {
+		t.Error("the next retry does not keep the batch's plan")
+	}
+	setBudget := func(text string) {
+		t.Helper()
+		b.fill("#halting [name=max_failures]", text)
+		eval[bool](b, `document.querySelector("#halting [name=max_failures]").dispatchEvent(new Event("input", {bubbles: true}))`)
+		if b.count("#confirm:enabled") > 0 {
+			t.Error("a preview of another budget can be confirmed")
+		}
+		b.leave(`document.querySelector("#halting").form.submit()`)
+	}
+	setBudget("many")
+	b.see("[role=alert]", "Budget: ")
+	setBudget("1")
+	b.see("#budget", "1, which 1 server cannot exceed")
+	b.follow("#confirm")
+	b.see("#live-plan", "The budget is 1, which 1 target cannot exceed")
+	b.lacks(".tiles", "targets")
 }

@@ -191,6 +191,34 @@ func TestARestoreThatFailedIsSentAgain(t *testing.T) {
 	b.until("the agent to be restored", func() bool { return b.count("#live-rollout") == 1 && b.count("#not-restored") == 0 })
 }
 
+func TestTheFailedRemovalOfAFirstVersionIsRepeated(t *testing.T) {
+	t.Parallel()
+	g := harness.Start(t)
+	folder := t.TempDir()
+	a := configuredAgent(g, "web-1", folder)
+	b := signedIn(t, g, ownerKey(g))
+	first := rollOut(g, "bad", 3600)
+	awaitApplied(t, g, 1)
+	// The removal cannot open a folder that is a file.
+	aside := folder + "-aside"
+	if err := errors.Join(os.Rename(folder, aside), os.WriteFile(folder, nil, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	b.open(first)
+	b.click("#abort summary")
+	b.follow("#abort button")
+	b.see("#target-"+a.ServerID, "restore failed")
+	if err := errors.Join(os.Remove(folder), os.Rename(aside, folder)); err != nil {
+		t.Fatal(err)
+	}
+	b.see("#restore button", "Remove the file again")
+	b.follow("#restore button")
+	testbed.Eventually(t, "the file is removed", func() bool {
+		_, err := os.Stat(filepath.Join(folder, "tuning.conf"))
+		return errors.Is(err, os.ErrNotExist)
+	})
+}
+
 func TestAnOldRollOutKeepsItsOwnDifferences(t *testing.T) {
 	t.Parallel()
 	g := harness.Start(t)

@@ -91,5 +91,5 @@ func auditPage(v *request) (_ view, err error) {
 		page.Refresh = slow // A filter may have to scan much of the log.
 	}
 	page.Names = v.names(serversOf(page.Events))
-	return withError(page, err)
+	return withFilterError(page, err)
 }

@@ -42,7 +42,7 @@ func jobsPage(v *request) (_ view, err error) {
 	page.Jobs = list.GetJobs()
 	page.Names = v.names(serversOf(page.Jobs))
 	page.Next = list.GetNextPageToken()
-	return withError(page, err)
+	return withFilterError(page, err)
 }
 
 type jobView struct {

@@ -28,6 +28,7 @@ type forecast struct {
 	// Plan is nil for a single job.
 	Plan        *apiv1.BatchPlan
 	BudgetSpent uint32
+	WouldHalt   bool
 	Warnings    []string
 	// Digest stands for the set of targets, so that a confirmation can tell whether they have changed.
 	Digest string
@@ -38,7 +39,7 @@ func forecastOf(preview *apiv1.PreviewBatchResponse) forecast {
 	digest := sha256.Sum256([]byte(strings.Join(slices.Sorted(slices.Values(serversOf(targets))), ",")))
 	f := forecast{
 		Total: len(targets), Plan: preview.GetPlan(), BudgetSpent: preview.GetBudgetSpent(),
-		Warnings: preview.GetWarnings(), Digest: hex.EncodeToString(digest[:]),
+		WouldHalt: preview.GetWouldHalt(), Warnings: preview.GetWarnings(), Digest: hex.EncodeToString(digest[:]),
 	}
 	var disconnected, connected, failing []*apiv1.PreviewTarget
 	for _, t := range targets {

@@ -12,11 +12,15 @@ type retryView struct {
 	Batch    *apiv1.Batch
 	// Skipped and Unknown say which servers are taken besides those that failed or could not be reached.
 	Skipped, Unknown bool
-	LeftOut          *apiv1.BatchCounts
-	// LatestID is the newest batch of the chain, as of this preview.
+	// IgnoreUnreachable and MaxFailures are the retry's plan. An empty MaxFailures keeps the batch's.
+	IgnoreUnreachable bool
+	MaxFailures       string
+	LeftOut           *apiv1.BatchCounts
+	// LatestID is the newest batch of the chain, as of this preview. It is empty if the preview was refused.
 	LatestID string
 }
 
+// previewRetry returns both a page and an error if the error should be shown on the page's form.
 func (v *request) previewRetry() (*retryView, error) {
 	if err := v.may("BatchService/RetryBatch"); err != nil {
 		return nil, err
@@ -30,11 +34,19 @@ func (v *request) previewRetry() (*retryView, error) {
 	}
 	page := &retryView{
 		basePage: v.basePage("retry", "Retry"), Batch: b, Skipped: v.text("skipped") != "", Unknown: v.text("unknown") != "",
+		IgnoreUnreachable: b.GetPlan().GetIgnoreUnreachable(), MaxFailures: v.text("max_failures"),
+	}
+	if v.text("plan") != "" { // A browser sends nothing for a box that is not ticked, so the form marks itself.
+		page.IgnoreUnreachable = v.text("ignore_unreachable") != ""
 	}
 	preview, err := v.batches.PreviewRetry(v.ctx, &apiv1.PreviewRetryRequest{
 		Id: b.GetId(), IncludeSkipped: page.Skipped, IncludeUnknown: page.Unknown,
+		IgnoreUnreachable: &page.IgnoreUnreachable, MaxFailures: page.MaxFailures,
 	})
 	if err != nil {
+		if fault.FromStatus(err).Code == fault.InvalidArgs {
+			return page, err
+		}
 		return nil, err
 	}
 	page.Forecast = forecastOf(preview.GetPreview())
@@ -43,7 +55,13 @@ func (v *request) previewRetry() (*retryView, error) {
 	return page, nil
 }
 
-func retryPage(v *request) (view, error) { return v.previewRetry() }
+func retryPage(v *request) (view, error) {
+	page, err := v.previewRetry()
+	if page == nil {
+		return nil, err
+	}
+	return withError(page, err)
+}
 
 // confirmRetry starts the retry that a preview showed. If anything has changed since, it shows a new preview.
 func confirmRetry(v *request) (view, error) {
@@ -62,6 +80,7 @@ func confirmRetry(v *request) (view, error) {
 		var made *apiv1.Batch
 		made, err = v.batches.RetryBatch(v.ctx, &apiv1.RetryBatchRequest{
 			Id: page.Batch.GetId(), IdempotencyKey: key, IncludeSkipped: page.Skipped, IncludeUnknown: page.Unknown,
+			IgnoreUnreachable: &page.IgnoreUnreachable, MaxFailures: page.MaxFailures,
 		})
 		if err == nil {
 			return v.goTo(nil, "batches", made.GetId())

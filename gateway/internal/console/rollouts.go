@@ -39,8 +39,9 @@ type rolloutView struct {
 // MayRestoreAgain reports whether a restore has failed that the user can repeat.
 func (p *rolloutView) MayRestoreAgain() bool {
 	failed := func(t *apiv1.RolloutTarget) bool { return t.GetRestore() == apiv1.RestoreState_RESTORE_STATE_FAILED }
-	return slices.ContainsFunc(p.Rollout.GetNotRestored(), failed) && p.Rollout.GetFrom() != nil && !isPackage(p.Rollout) &&
-		p.May("RolloutService/RollBackConfig")
+	// With no earlier version, the restore is a removal, which can be repeated only for a file.
+	repeatable := p.Rollout.GetKind() == "file" || p.Rollout.GetFrom() != nil && !isPackage(p.Rollout)
+	return repeatable && slices.ContainsFunc(p.Rollout.GetNotRestored(), failed) && p.May("RolloutService/RollBackConfig")
 }
 
 func isPackage(r *apiv1.Rollout) bool {
@@ -119,6 +120,7 @@ func actOnRollout(v *request) (_ view, err error) {
 }
 
 // restoreAgain sends the version in force once more, after a roll-back could not restore it on some agents.
+// For a file, it also repeats the removals that failed.
 func (v *request) restoreAgain(id string) (*apiv1.Rollout, error) {
 	if err := v.may("RolloutService/RollBackConfig"); err != nil {
 		return nil, err

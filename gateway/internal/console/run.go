@@ -31,6 +31,8 @@ type runView struct {
 	MissingSecrets []string
 	// Inexact names the parts of that job which the form cannot hold exactly.
 	Inexact []string
+	// Decommissioned is the name of that job's agent, if it has been decommissioned.
+	Decommissioned string
 }
 
 type previewView struct {
@@ -47,7 +49,7 @@ type previewView struct {
 }
 
 func runPage(v *request) (view, error) {
-	earlier, err := v.jobToRunAgain()
+	earlier, decommissioned, err := v.jobToRunAgain()
 	if err != nil {
 		return nil, err
 	}
@@ -55,6 +57,7 @@ func runPage(v *request) (view, error) {
 	if page == nil {
 		return nil, err
 	}
+	page.Decommissioned = decommissioned
 	for _, f := range page.Fields {
 		if f.Secret && v.r.Method != http.MethodPost { // A link must not set a secret, which no page shows.
 			v.form.Del(f.Name)
@@ -76,23 +79,26 @@ func runPage(v *request) (view, error) {
 }
 
 // jobToRunAgain returns the job that the link "Run again" names, if any, and puts all but its args into the form.
-func (v *request) jobToRunAgain() (*apiv1.Job, error) {
+// If the job's agent is decommissioned, it returns that agent's name, and leaves the form without a target.
+func (v *request) jobToRunAgain() (job *apiv1.Job, decommissioned string, err error) {
 	if v.text("again") == "" {
-		return nil, nil
+		return nil, "", nil
 	}
-	job, err := v.jobs.GetJob(v.ctx, &apiv1.GetJobRequest{Id: v.text("again")})
+	job, err = v.jobs.GetJob(v.ctx, &apiv1.GetJobRequest{Id: v.text("again")})
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
 	v.form.Set("type", job.GetType())
 	v.form.Set("to", job.GetServerId())
-	// The name of a decommissioned agent may belong to another by now.
-	if a, err := v.agent(job.GetServerId()); err == nil && !a.GetDecommissioned() {
+	if a, err := v.agent(job.GetServerId()); a.GetDecommissioned() {
+		decommissioned = a.GetName()
+		v.form.Del("to") // Its name may belong to another agent by now.
+	} else if err == nil {
 		v.form.Set("to", a.GetName())
 	}
 	v.form.Set("timeout", strconv.Itoa(int(job.GetTimeoutSec())))
 	v.form.Set("lane", job.GetLane())
-	return job, nil
+	return job, decommissioned, nil
 }
 
 // runForm builds the form for the chosen command. If it returns both a form and an error, the

@@ -51,6 +51,17 @@ var (
 	methodPrefix = regexp.MustCompile(`^[A-Z][a-z]+[A-Za-z]* needs (a key|an owner key)`)
 )
 
+// withFilterError is withError for a list that is filtered by agent. Its rows show the names of decommissioned
+// agents, which the filter does not know.
+func withFilterError(page view, err error) (view, error) {
+	shown, fatal := withError(page, err)
+	if err != nil && remedy.Reason(fault.FromStatus(err).Details["reason"]) == remedy.NoSuchAgent {
+		page.base().Problem += ". A decommissioned agent is found only by its ID: " +
+			"its name in a list of jobs links to its page, which has the ID"
+	}
+	return shown, fatal
+}
+
 // forConsole converts an error from the API, so that it names the console's pages, buttons and labels.
 func forConsole(err error) *fault.Error {
 	e := fault.From(fault.FromStatus(err))

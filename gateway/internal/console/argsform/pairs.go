@@ -85,14 +85,21 @@ func (f Field) readRow(row Row) (map[string]string, error) {
 func (f Field) readLines(typed string) (map[string]string, error) {
 	for i, line := range lines(typed) {
 		name, value, isPair := strings.Cut(line, "=")
-		if f.Secret {
-			// Base64 and base32 end in equals signs.
-			isPair = pastedName.MatchString(strings.TrimSpace(name)) && strings.Trim(value, "= \t") != ""
+		var flaw string
+		switch {
+		case !isPair:
+			flaw = "is not NAME=VALUE"
+		case !f.Secret:
+			continue
+		case !pastedName.MatchString(strings.TrimSpace(name)):
+			flaw = "may be a bare secret, because a pasted line's name must have only capitals, digits and underscores, " +
+				"and not begin with a digit"
+		case strings.Trim(value, "= \t") == "": // Base64 and base32 end in equals signs.
+			flaw = "may be a bare secret, because a pasted line's value must not be empty or only equals signs"
+		default:
+			continue
 		}
-		if !isPair {
-			return nil, fault.Field(f.Label,
-				"entry %d is not NAME=VALUE; type the name under “Name”, and its value under “Value”", i+1)
-		}
+		return nil, fault.Field(f.Label, "entry %d %s; type the name under “Name”, and its value under “Value”", i+1, flaw)
 	}
 	return ParsePairs(f.Label, typed)
 }

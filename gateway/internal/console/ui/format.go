@@ -30,6 +30,7 @@ func functions() template.FuncMap {
 		"tallies": batchTallies, "visibleWaves": visibleWaves, "cell": cell, "hasPrefix": strings.HasPrefix,
 		"jobState": jobState, "rolloutTallies": rolloutTallies, "problemKind": problemKind, "message": message,
 		"serviceChanges": serviceChanges, "size": size, "author": author, "join": strings.Join,
+		"count": count, "cutSince": cutSince,
 		"list":    func(words ...string) []string { return words },
 		"seconds": func(n int32) string { return span(time.Duration(n) * time.Second) },
 		"spaced":  func(s string) string { return strings.ToLower(strings.ReplaceAll(s, "_", " ")) },
@@ -80,6 +81,30 @@ func number(n reflect.Value) string {
 		digits = digits[:at] + "," + digits[at:]
 	}
 	return digits
+}
+
+// count formats a number of things, as in "1 wave" and "2 waves".
+func count(n reflect.Value, noun string) string {
+	if digits := number(n); digits != "1" {
+		return digits + " " + noun + "s"
+	}
+	return "1 " + noun
+}
+
+// timedReason is a target's reason, without the time at its end. Since is nil if it has none.
+type timedReason struct {
+	Text  string
+	Since *timestamppb.Timestamp
+}
+
+// cutSince splits a reason that ends in "since" and an RFC 3339 time, so that the time is shown like any other.
+func cutSince(reason string) timedReason {
+	last := strings.LastIndexByte(reason, ' ') + 1
+	at, err := time.Parse(time.RFC3339, reason[last:])
+	if err != nil || !strings.HasSuffix(reason[:last], " since ") {
+		return timedReason{Text: reason}
+	}
+	return timedReason{reason[:last], timestamppb.New(at)}
 }
 
 func percent(p float64) int {

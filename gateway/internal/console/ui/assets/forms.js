@@ -188,9 +188,21 @@ document.addEventListener("change", (event) => {
   if (form?.matches("[data-sends-itself]")) form.submit();
 });
 
+/** @param {boolean} outdated whether the preview is of other values than its form has, and so cannot be confirmed */
+function markPreview(outdated) {
+  document.getElementById("confirm")?.toggleAttribute("disabled", outdated);
+}
+
+document.addEventListener("input", ({ target }) => {
+  if (target instanceof HTMLInputElement && target.type === "text" && target.form?.matches("[data-sends-itself]")) {
+    markPreview(target.value !== target.defaultValue);
+  }
+});
+
 // A page that comes back from the browser's cache is as it was left.
 addEventListener("pageshow", (event) => {
   if (!event.persisted) return;
+  markPreview(false);
   for (const form of document.forms) {
     if (form.matches("[data-sends-itself]")) form.reset();
     // To press the button again is a new request, which needs an idempotency key of its own.
