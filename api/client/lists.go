@@ -85,7 +85,9 @@ func (c *Client) ListAgents(ctx context.Context, req *apiv1.ListAgentsRequest) i
 // ListEvents yields the events that match, up to the end of the log. The request may be nil.
 func (c *Client) ListEvents(ctx context.Context, req *apiv1.ListEventsRequest) iter.Seq2[*apiv1.Event, error] {
 	return filtered(All(ctx, c.Events.ListEvents, req, (*apiv1.ListEventsResponse).GetEvents), func(event *apiv1.Event) string {
-		if !containsFold(event.GetActor(), req.GetFilter().GetActor()) {
+		// Only the gateway can tell whether an agent has the name that the filter gives.
+		byAgent := strings.HasPrefix(event.GetActor(), "agent:")
+		if !byAgent && !containsFold(event.GetActor(), req.GetFilter().GetActor()) {
 			return "events by actor"
 		}
 		return ""

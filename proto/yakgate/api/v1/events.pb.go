@@ -175,7 +175,7 @@ type EventFilter struct {
 	// A server ID, an agent ID or an agent's name.
 	ServerId string `protobuf:"bytes,2,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
 	JobId    string `protobuf:"bytes,3,opt,name=job_id,json=jobId,proto3" json:"job_id,omitempty"`
-	// Who did it: an actor as events show it, or an API key's name or ID.
+	// Who did it: an actor as events show it, an API key's name or ID, or an agent's name.
 	Actor string `protobuf:"bytes,4,opt,name=actor,proto3" json:"actor,omitempty"`
 	// Every pair must match the event's details. An empty value matches a detail that is absent.
 	Details       map[string]string `protobuf:"bytes,5,rep,name=details,proto3" json:"details,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
