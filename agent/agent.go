@@ -36,7 +36,8 @@ type Agent struct {
 	allowed  map[string]bool
 	folder   state.Folder
 	host     *hostCache
-	ready    chan struct{}
+	// running and ready are closed when Run has started, and when a gateway has first welcomed the agent.
+	running, ready chan struct{}
 	// heartbeatAnswered is nil except during Prove. It is notified of each answered heartbeat.
 	heartbeatAnswered notify.Signal
 	started           atomic.Bool
@@ -57,7 +58,8 @@ func New(config Config) (*Agent, error) {
 		return nil, err
 	}
 	a := &Agent{
-		config: config, folder: state.Folder(config.StateDir), instance: uuid.NewString(), ready: make(chan struct{}),
+		config: config, folder: state.Folder(config.StateDir), instance: uuid.NewString(),
+		running: make(chan struct{}), ready: make(chan struct{}),
 	}
 	a.commands, a.allowed, err = config.commands()
 	if err != nil {
@@ -66,6 +68,9 @@ func New(config Config) (*Agent, error) {
 	a.host = newHostCache(config, a.commands, a.allowed)
 	return a, nil
 }
+
+// Running is closed when Run has opened the state folder and begins to connect. No gateway is needed for that.
+func (a *Agent) Running() <-chan struct{} { return a.running }
 
 // Ready is closed when a gateway first welcomes the agent.
 func (a *Agent) Ready() <-chan struct{} { return a.ready }
@@ -129,6 +134,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	a.host.refresh(ctx)
 	var workers sync.WaitGroup
 	failed := make(chan error, 1)
+	close(a.running)
 	workers.Go(func() { a.host.run(online) })
 	workers.Go(func() { failed <- newConnector(a).run(online) })
 	select {

@@ -3,7 +3,7 @@
 # missing: from Debian when run as root, else from conda-forge. It starts and
 # enables no service; each test starts its own on loopback.
 #
-# Usage: components.sh [packages] [linters] [stores] [jaeger] [opamp] [release]    (the default is all)
+# Usage: components.sh [packages] [linters] [stores] [jaeger] [opamp] [release] [host]    (the default is all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -36,6 +36,8 @@ curl                  curl          program curl
 git                   git           program git
 openssl               openssl       program openssl
 dpkg                  -             program dpkg
+mmdebstrap            -             program mmdebstrap
+systemd-container     -             program systemd-nspawn
 python3-grpcio        grpcio        python_module grpc
 python3-protobuf      protobuf      python_module google.protobuf
 python3-cryptography  cryptography  python_module cryptography
@@ -139,7 +141,10 @@ npm_packages() (
 
 # linters installs what `make lint` needs besides Go. The test of the generated client uses the npm packages too.
 linters() {
-	components='php-codesniffer - program phpcs' packages
+	components='
+php-codesniffer  -           program phpcs
+shellcheck       shellcheck  program shellcheck
+' packages
 	npm_packages
 }
 
@@ -180,10 +185,10 @@ opamp() {
 	build_tool opampsupervisor otel 'about two CPU-minutes' github.com/open-telemetry/opentelemetry-collector-contrib/cmd/opampsupervisor
 }
 
-# release builds the programs of v0.1.0 from this repository's history. test/upgrade names the same commit.
+# release builds the programs and the packages of v0.1.0 from this repository's history. test/upgrade names the same commit.
 release() (
 	commit=e11a03e8e60d2c17a65ef6fb767bc2f20a2221d0 folder=$tools/v0.1.0
-	[[ ! -x $folder/yakgate || ! -x $folder/yak-agent ]] || return 0
+	[[ ! -x $folder/yakgate || ! -x $folder/yak-agent || ! -e $folder/packages/SHA256SUMS ]] || return 0
 	# Git exits with 1 if the commit is missing. Any other failure is reported by git archive.
 	status=1
 	[[ ! -e .git ]] || { git rev-parse --quiet --verify "$commit^{commit}" >/dev/null && status=0 || status=$?; }
@@ -191,19 +196,30 @@ release() (
 		echo "components: this checkout lacks commit ${commit:0:7}, so v0.1.0 is not built and the tests in test/upgrade will skip"
 		return 0
 	fi
-	echo "components: building v0.1.0 into $folder, which takes about a CPU-minute, once"
+	echo "components: building v0.1.0 into $folder, which takes a few CPU-minutes, once"
 	mkdir -p "$folder"
 	work=$(mktemp -d "$folder/build.XXXXXX")
 	trap 'rm -rf "$work"' EXIT
 	git archive "$commit" | tar -x -C "$work"
 	GOWORK=off go -C "$work" build -trimpath -buildvcs=false -o built/ ./cmd/yakgate ./cmd/yak-agent
 	mv "$work"/built/* "$folder"
+	GOWORK=off GOFLAGS=-buildvcs=false VERSION=v0.1.0 DIST=$folder/packages "$work/scripts/package.sh" "linux/$(go env GOHOSTARCH)"
 )
 
-(($#)) || set -- packages linters stores jaeger opamp release
+host() {
+	if ((EUID == 0)); then
+		scripts/testhost.sh "$tools/host"
+	elif [[ -n ${CI:-} ]]; then
+		fail "the tests in test/host boot a system, which needs root"
+	else
+		echo "components: the tests in test/host boot a system, which needs root, so they are left out"
+	fi
+}
+
+(($#)) || set -- packages linters stores jaeger opamp release host
 for part; do
 	case $part in
-	packages | linters | stores | jaeger | opamp | release) "$part" ;;
-	*) fail "there is no part \"$part\"; name packages, linters, stores, jaeger, opamp or release" ;;
+	packages | linters | stores | jaeger | opamp | release | host) "$part" ;;
+	*) fail "there is no part \"$part\"; name packages, linters, stores, jaeger, opamp, release or host" ;;
 	esac
 done

@@ -144,7 +144,6 @@ func TestDebianPackagesRunAJob(t *testing.T) {
 		cmd.Dir, cmd.Env = "/", newUser(t)
 		return output(t, cmd)
 	}
-	// systemd must not start an agent over and over that has yet to be configured.
 	if code := start("yak-agent").Wait(); code != 2 {
 		t.Errorf("an agent with no gateway exits with %d", code)
 	}

@@ -2,11 +2,14 @@
 package agentcmd
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -18,6 +21,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
+	"github.com/yakgate/yakgate/internal/cli/systemd"
 )
 
 // Prefix begins the names of the agent's environment variables.
@@ -120,6 +124,7 @@ func run() *cobra.Command {
 	}
 	o := declare(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		systemd.CrashBySignal()
 		if err := o.load(cmd); err != nil {
 			return err
 		}
@@ -128,7 +133,10 @@ func run() *cobra.Command {
 			return cli.Usage("%w", err)
 		}
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
+		var reporter sync.WaitGroup
+		defer reporter.Wait()
 		defer stop()
+		reporter.Go(func() { reportToSystemd(ctx, a, o.agent.Logger) })
 		err = o.updater.Run(ctx, a, o.agent.Logger)
 		if o.tokenFileErr != nil && fault.Is(err, fault.Unauthorized) {
 			return fmt.Errorf("%w (token-file: %w)", err, o.tokenFileErr)
@@ -136,6 +144,22 @@ func run() *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+// reportToSystemd says that the agent is ready before it has reached a gateway, so that a host's boot never
+// waits for one.
+func reportToSystemd(ctx context.Context, a *agent.Agent, log *slog.Logger) {
+	select {
+	case <-ctx.Done():
+		return
+	case <-a.Running():
+		systemd.Ready(log, "has not reached a gateway yet")
+	}
+	select {
+	case <-ctx.Done():
+	case <-a.Ready():
+		systemd.Status(log, "has connected as the server "+a.Identity().ServerID)
+	}
 }
 
 func doctor() *cobra.Command {

@@ -18,6 +18,7 @@ import (
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
+	"github.com/yakgate/yakgate/internal/cli/systemd"
 	"github.com/yakgate/yakgate/internal/cli/term"
 )
 
@@ -128,6 +129,7 @@ func Init() *cobra.Command {
 // Serve returns `yakgate serve`.
 func Serve() *cobra.Command {
 	return command("serve", "Run a gateway", func(ctx context.Context, _ *cobra.Command, c gateway.Config, _ []string) error {
+		systemd.CrashBySignal()
 		g, err := gateway.New(ctx, c)
 		if err != nil {
 			return err
@@ -136,6 +138,8 @@ func Serve() *cobra.Command {
 		if address := g.OpAMPAddr(); address != "" {
 			c.Logger.Info("listening for OpAMP", "opamp", address)
 		}
+		// The ports are bound and the store is open, so a call that comes now waits only for Run to begin.
+		systemd.Ready(c.Logger, "serving agents on "+g.AgentAddr()+", and the API on "+g.APIAddr())
 		ctx, stop := context.WithCancel(ctx)
 		var pacing sync.WaitGroup
 		defer pacing.Wait()

@@ -1,0 +1,6 @@
+//go:build !linux
+
+package systemd
+
+// Only Linux has systemd.
+func forbidCoreDumps() error { return nil }
