@@ -66,9 +66,9 @@ type Result struct {
 	Artifacts []*agentv1.Artifact
 	// Data is a JSON object of findings for a program, or nil.
 	Data json.RawMessage
-	// Unchanged says that a command which was stopped has left the host as it was. Without it, a changing command
+	// UnchangedIfStopped says that a stopped command has left the host as it was. Without it, a changing command
 	// that was stopped is reported as changed, because nobody knows how far it came.
-	Unchanged bool
+	UnchangedIfStopped bool
 }
 
 // InvalidArg returns the ERR_INVALID_ARGS for a field that a schema cannot judge.

@@ -92,8 +92,8 @@ func Settled(job *apiv1.Job) bool {
 }
 
 // Outcome returns nil for a job that succeeded. For any other job it returns an error that says why not. The
-// error's code is ERR_OUTCOME_UNKNOWN if the job is unknown or has not ended. So it is if the job's agent has
-// contradicted an operator's verdict, until somebody has reviewed that: see [jobs.NeedsReview].
+// error's code is ERR_OUTCOME_UNKNOWN if the job is unknown or has not ended. The code is the same if the job's
+// agent has contradicted an operator's verdict, and nobody has reviewed that yet: see [jobs.NeedsReview].
 func Outcome(job *apiv1.Job) error {
 	switch state := job.GetState(); {
 	case jobs.NeedsReview(job):

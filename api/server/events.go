@@ -110,7 +110,7 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 		return f, err
 	}
 	// If the log were searched for a withheld detail, the cursors and the lengths of pages would show whether
-	// a guess was right. So for a key from which details are withheld, only shown compares them.
+	// a guess was right. So for a key with OwnOutputOnly, s.shown applies this filter after withholding the details.
 	if !p.OwnOutputOnly {
 		f.Details = asked.GetDetails()
 	}

@@ -11,9 +11,9 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// CompleteID returns the ID of the one API key or token that begins with typed. Each is stored under records and
-// its ID, in the partition of p's tenant. Only those that pass visible count. If typed is the prefix of none, it
-// is returned in lower case.
+// CompleteID expands typed to the ID of the only API key or token whose ID begins with it. It searches the store keys
+// records+ID in the partition of p's tenant, and ignores each record for which visible returns false. If nothing
+// matches, it returns typed in lower case.
 func CompleteID(
 	ctx context.Context, s store.Store, p Principal, noun, records, typed string, visible func(store.Record) bool,
 ) (string, error) {

@@ -116,7 +116,7 @@ func (s *Service) GetRollout(
 	return r, s.present(ctx, p, r)
 }
 
-// findRollout is GetRollout, and returns the roll-out as it is stored.
+// findRollout looks a roll-out up as GetRollout does, but returns the stored record without calling present.
 func (s *Service) findRollout(ctx context.Context, p access.Principal, name string) (*apiv1.Rollout, error) {
 	id, err := s.resolveID(ctx, p, name)
 	if err != nil {

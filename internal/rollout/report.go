@@ -185,16 +185,13 @@ func encodeEffective(files map[string][]byte) ([]byte, error) {
 
 // ItemStatuses returns what was reported last for a server.
 func (s *Service) ItemStatuses(ctx context.Context, server fleet.Server) ([]ItemStatus, error) {
-	statuses, err := s.agentStatuses(ctx, server.TenantID, []string{server.ID})
-	return itemStatusesOf(statuses[server.ID]), err
-}
-
-func itemStatusesOf(st *recordv1.Standing) []ItemStatus {
-	statuses := make([]ItemStatus, 0, len(st.GetHoldings()))
-	for _, h := range st.GetHoldings() {
+	stored, err := s.agentStatuses(ctx, server.TenantID, []string{server.ID})
+	holdings := stored[server.ID].GetHoldings()
+	statuses := make([]ItemStatus, 0, len(holdings))
+	for _, h := range holdings {
 		statuses = append(statuses, ItemStatus{Kind(h.GetKind()), h.GetName(), Tag(h.GetTag()), Status(h.GetStatus()), h.GetMessage()})
 	}
-	return statuses
+	return statuses, err
 }
 
 // agentStatuses reads what each server has reported, by server ID. It leaves out servers with no report.

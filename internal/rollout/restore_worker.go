@@ -82,7 +82,7 @@ func (r *rounds) checkRestores(ctx context.Context, l *cluster.Lease) error {
 		failure = cmp.Or(err, failure)
 	}
 	r.notRestored[l.Partition].Store(total)
-	// As in eachCatalog, the rest keeps a stream of reports from causing rounds without a break.
+	// As in eachCatalog, this pause keeps a steady stream of reports from running rounds back to back.
 	return cmp.Or(failure, backoff.Sleep(ctx, min(time.Since(began), restoreInterval)))
 }
 

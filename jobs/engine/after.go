@@ -74,7 +74,8 @@ func (sub *submission) asRepeatOf(first *apiv1.Job) *apiv1.EnqueueJobRequest {
 	return req
 }
 
-// readPredecessor returns how the job stands that a stored job comes after. It returns nil if that cannot matter.
+// readPredecessor returns the status of the job that follower must run after. It returns nil if that status cannot
+// affect follower.
 func readPredecessor(ctx context.Context, s store.Store, follower *recordv1.Job) (*lifecycle.Predecessor, error) {
 	job := follower.GetJob()
 	if job.GetAfter() == "" || !jobs.Open(job.GetState()) || job.GetState() == lifecycle.Running {

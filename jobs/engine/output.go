@@ -83,7 +83,8 @@ func (o *outputText) finish() string {
 	return strings.ToValidUTF8(o.text.String(), "\uFFFD")
 }
 
-// outputCursor reads one job's output as it grows. It states each gap as its own reader has it.
+// outputCursor reads one job's output as it grows. In the tail, it sets each chunk's SkippedBytes to the number of
+// bytes that this cursor missed before the chunk.
 type outputCursor struct {
 	store store.Store
 	// after is the sequence number of the last chunk that was read.
@@ -103,7 +104,8 @@ func (c *outputCursor) advance(ctx context.Context, record *recordv1.Job, fn fun
 	return c.read(ctx, record, fn)
 }
 
-// read is advance, whatever the job's record says of its output.
+// read calls fn with each stored chunk after the cursor. Unlike advance, it reads the store even if the job's
+// record shows no new output.
 func (c *outputCursor) read(ctx context.Context, record *recordv1.Job, fn func(*apiv1.OutputChunk) error) error {
 	id := record.GetJob().GetId()
 	unread := store.Range{Prefix: outputPrefix(id), After: outputKey(id, c.after), Limit: paging.PageSize}

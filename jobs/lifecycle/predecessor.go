@@ -7,7 +7,7 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-// Predecessor is how the job stands that this one comes after.
+// Predecessor is the status of the job that this job must run after.
 type Predecessor struct {
 	// State is unspecified if that job is no longer stored.
 	State apiv1.JobState

@@ -33,8 +33,8 @@ func (m *diskMeter) read(ctx context.Context) []*agentv1.Disk {
 	return m.measure(ctx, all, usageOfFolder)
 }
 
-// measure gives a file system that does not answer its last figures. If it were left out, the gateway would
-// take it for unmounted, and clear its problem.
+// measure reuses the last figures of a file system that does not answer. If that file system were left out, the
+// gateway would treat it as unmounted, and clear its problem.
 func (m *diskMeter) measure(ctx context.Context, all []disk.PartitionStat, usageOf mounts.UsageFunc) []*agentv1.Disk {
 	ctx, cancel := context.WithTimeout(ctx, DiskProbe)
 	defer cancel()

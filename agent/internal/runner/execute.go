@@ -169,7 +169,7 @@ func (x *execution) await(ctx context.Context) (command.Result, error) {
 // call runs the command, and turns a panic into an error.
 func (x *execution) call(ctx context.Context) (result command.Result, err error) {
 	if ctx.Err() != nil {
-		return command.Result{Unchanged: true}, ctx.Err()
+		return command.Result{UnchangedIfStopped: true}, ctx.Err()
 	}
 	defer func() {
 		if p := recover(); p != nil {
@@ -191,8 +191,8 @@ func (x *execution) emit(body frames.Message) {
 	x.r.queueEvent(x.job, e)
 }
 
-// wantsTail reports whether more of the output's tail may be emitted now. It may not while a window of the job's
-// events is unacknowledged, so a slow or absent gateway makes the queue no longer.
+// wantsTail reports whether more of the output's tail may be emitted now. It returns false while the job's
+// unacknowledged events fill the window, so that the queue does not grow when the gateway is slow or unreachable.
 func (x *execution) wantsTail() bool {
 	x.r.mu.Lock()
 	defer x.r.mu.Unlock()

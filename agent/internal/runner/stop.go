@@ -29,7 +29,7 @@ func judge(ctx context.Context, t *task, result command.Result, err error) (comm
 	}
 	// A read-only command has nothing to report but its answer, so any error counts as the stop.
 	if err != nil && (t.command.Spec.ReadOnly || causedByStop(ctx, err)) {
-		result.Changed = result.Changed || !t.command.Spec.ReadOnly && !result.Unchanged
+		result.Changed = result.Changed || !t.command.Spec.ReadOnly && !result.UnchangedIfStopped
 		return result, stopFailure(ctx, reason, err)
 	}
 	note := reason.Message + ", and ended by itself"

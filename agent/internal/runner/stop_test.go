@@ -41,7 +41,7 @@ func TestACommandThatIsToldToStopReportsHowItReallyEnded(t *testing.T) {
 		"has its error": {cause: errors.New("no space"), want: outcome{fault.ExecutionFailed, -1, false, "no space"}},
 		"gives up":      {err: "%w", want: outcome{stopped, -1, true, ""}},
 		"cannot undo":   {err: "%w; undoing it failed", want: outcome{stopped, -1, true, "undoing it failed"}},
-		"undoes":        {result: command.Result{Unchanged: true}, err: "%w", want: outcome{stopped, -1, false, ""}},
+		"undoes":        {result: command.Result{UnchangedIfStopped: true}, err: "%w", want: outcome{stopped, -1, false, ""}},
 		"is in a read":  {cause: os.ErrDeadlineExceeded, want: outcome{stopped, -1, true, ""}},
 	} {
 		for why, stop := range stops {

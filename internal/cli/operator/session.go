@@ -162,7 +162,7 @@ func (s *Session) ServerNames(ctx context.Context) func(serverID string) string 
 	names := map[string]string{"": ""}
 	return func(id string) string {
 		if _, known := names[id]; !known {
-			agent, _ := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: id, IncludeDecommissioned: true}) // the ID will do
+			agent, _ := s.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: id, IncludeDecommissioned: true}) // on an error, the ID is shown
 			names[id] = cmp.Or(agent.GetName(), id)
 		}
 		return names[id]

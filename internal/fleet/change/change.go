@@ -133,7 +133,7 @@ func OfStatus(before, after Status) *Set {
 			continue
 		}
 		s.pair("service."+name, from.String(), to.String())
-		// The agent only starts or stops saying that the host lacks a service.
+		// A change between absent and unknown is routine: only the agent's report has changed, not the host.
 		const absent, unknown = agentv1.ServiceState_SERVICE_STATE_ABSENT, agentv1.ServiceState_SERVICE_STATE_UNSPECIFIED
 		if from == absent && to == unknown || from == unknown && to == absent {
 			continue

@@ -74,7 +74,7 @@ func (f *Files) apply(ctx context.Context, job command.Job, args commandspec.Con
 	if failed := f.revert(ctx, reloaded); failed != nil {
 		return command.Result{Changed: true}, fault.New(fault.ExecutionFailed, "%w; putting the old file back failed too: %w", err, failed)
 	}
-	return command.Result{Unchanged: true}, fault.New(fault.ExecutionFailed, "%w; %s is as it was", err, file.Path)
+	return command.Result{UnchangedIfStopped: true}, fault.New(fault.ExecutionFailed, "%w; %s is as it was", err, file.Path)
 }
 
 // plan returns two edits: one for the file, and one for the record of its original content.

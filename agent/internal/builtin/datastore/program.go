@@ -97,7 +97,7 @@ func (p program) act(ctx context.Context, job command.Job, action string, args j
 		Stdin: string(args) + "\n", Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup,
 	})
 	if err != nil {
-		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, Unchanged: exitCode == 0}, err
+		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, UnchangedIfStopped: exitCode == 0}, err
 	}
 	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", action, exitCode)}, nil
 }

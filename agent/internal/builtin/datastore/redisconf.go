@@ -11,7 +11,7 @@ import (
 var errConfigUnreadable = errors.New("the configuration of Redis cannot be read from here")
 
 // findReplicaOf returns the file whose directive makes Redis a replica when it starts with this configuration file.
-// It returns "" if there is no such directive, or with an error.
+// It returns "" if there is no such directive. If the configuration cannot be read, it returns "" and an error.
 func (r redis) findReplicaOf(file string) (string, error) {
 	if !isLocal(r.url.Hostname()) {
 		return "", errConfigUnreadable

@@ -88,7 +88,7 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 		return !taken, nil
 	})
 	if !free {
-		return command.Result{Unchanged: true}, cmp.Or(err, context.DeadlineExceeded)
+		return command.Result{UnchangedIfStopped: true}, cmp.Or(err, context.DeadlineExceeded)
 	}
 	defer e.busy.Delete(args.Name)
 	api, err := e.connect(ctx)
@@ -99,7 +99,7 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 	d := &deployment{api: api, config: e.config, job: job, args: args, want: want}
 	result, err := d.run(ctx)
 	result.Changed = d.changed
-	result.Unchanged = !d.changed
+	result.UnchangedIfStopped = !d.changed
 	return result, err
 }
 

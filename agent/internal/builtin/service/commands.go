@@ -53,7 +53,7 @@ func plan(commandType string, from agentv1.ServiceState) (actions []action, to a
 func (s *Service) run(ctx context.Context, job command.Job, commandType string, dryRun bool) (command.Result, error) {
 	if commandType == commandspec.ServiceReload {
 		if err := s.checkReload(ctx); err != nil {
-			return command.Result{Unchanged: true}, err
+			return command.Result{UnchangedIfStopped: true}, err
 		}
 	}
 	from := s.State(ctx)
@@ -61,7 +61,7 @@ func (s *Service) run(ctx context.Context, job command.Job, commandType string, 
 	if len(actions) > 0 && to == Running && s.hasTest() {
 		job.Step("test", "testing the configuration of "+s.name)
 		if err := s.Test(ctx); err != nil {
-			return command.Result{Unchanged: true}, err
+			return command.Result{UnchangedIfStopped: true}, err
 		}
 	}
 	names := []string{}

@@ -20,6 +20,11 @@ import (
 // them take a file.
 var posixShells = []string{"sh", "ash", "bash", "dash", "ksh", "mksh", "zsh"}
 
+// RunWithEnv runs a script as SHELL does with these environment variables, and no other option.
+func RunWithEnv(ctx context.Context, job command.Job, text string, env map[string]string) (command.Result, error) {
+	return runText(ctx, job, commandspec.ShellArgs{Command: text, ProcessArgs: commandspec.ProcessArgs{SecretEnv: env}})
+}
+
 // runText runs the text of a SHELL job with its interpreter.
 func runText(ctx context.Context, job command.Job, args commandspec.ShellArgs) (command.Result, error) {
 	const what = "the command"

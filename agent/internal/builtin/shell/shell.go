@@ -91,7 +91,7 @@ func run(ctx context.Context, job command.Job, what string, argv []string, args 
 	exitCode, err := process.Run(ctx, p)
 	if err != nil {
 		// A program that was killed has an exit code. One that never started has none, and changed nothing.
-		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, Unchanged: exitCode == 0}, err
+		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, UnchangedIfStopped: exitCode == 0}, err
 	}
 	// The agent cannot tell what a program changed, so every run counts as a change.
 	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", what, exitCode)}, nil

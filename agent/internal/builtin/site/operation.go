@@ -35,7 +35,7 @@ func (s *Sites) runExclusive(ctx context.Context, job command.Job, dryRun bool, 
 	job.Step("check", "checking the web server and its configuration")
 	release, err := s.lock(ctx)
 	if err != nil {
-		return command.Result{Unchanged: true}, err
+		return command.Result{UnchangedIfStopped: true}, err
 	}
 	defer release()
 	op := &operation{sites: s, job: job, dryRun: dryRun}
@@ -45,7 +45,7 @@ func (s *Sites) runExclusive(ctx context.Context, job command.Job, dryRun bool, 
 		result, err = work(op)
 	}
 	result.Changed = result.Changed || (len(op.repairs) > 0 && !dryRun)
-	result.Unchanged = !result.Changed // A change that is stopped is undone, or else says that it is not.
+	result.UnchangedIfStopped = !result.Changed // A change that is stopped is undone, or else says that it is not.
 	return result, err
 }
 
@@ -69,7 +69,7 @@ func (s *Sites) Serialize(commands []command.Command) []command.Command {
 			if name, _ := commandspec.ServiceName(args.Service); name == service.Nginx || name == service.Apache {
 				release, err := s.lock(ctx)
 				if err != nil {
-					return command.Result{Unchanged: true}, err
+					return command.Result{UnchangedIfStopped: true}, err
 				}
 				defer release()
 			}

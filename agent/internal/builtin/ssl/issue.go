@@ -40,7 +40,7 @@ func (c *Certificates) issue(ctx context.Context, job command.Job) (command.Resu
 	case c.issuing <- struct{}{}:
 		defer func() { <-c.issuing }()
 	case <-ctx.Done():
-		return command.Result{Unchanged: true}, fmt.Errorf("waiting for another SSL_ISSUE: %w", ctx.Err())
+		return command.Result{UnchangedIfStopped: true}, fmt.Errorf("waiting for another SSL_ISSUE: %w", ctx.Err())
 	}
 	have, want, err := c.desired(args, job.ID())
 	if err != nil {

@@ -10,9 +10,9 @@ import (
 )
 
 // Fill is the reverse of Args: it writes an earlier job's args, as encoding/json made them, into a form.
-// The values of secret fields are not
-// known, so it leaves those empty, and returns the labels of the ones that the job had. It also returns the labels of
-// the fields that cannot hold their value exactly, such as a list with an empty item.
+// It leaves secret fields empty, because their values are not known. secrets has the labels of the secret fields that
+// the job set. inexact has the labels of the fields that cannot hold their value exactly, such as a list with an
+// empty item.
 func Fill(fields []Field, args []byte, form url.Values) (secrets, inexact []string) {
 	for _, f := range fields {
 		value := json.RawMessage(args)

@@ -37,9 +37,10 @@ func (p *linePrinter) print(to io.Writer, name string, text []byte) {
 		// This also turns a carriage return into a line end, so that no server can overwrite its own name.
 		text = []byte(term.Text(string(text)))
 	}
+	name = term.Line(name)
 	var out []byte
 	for line := range bytes.Lines(text) {
-		out = fmt.Appendf(out, "%s: %s\n", term.Line(name), bytes.TrimSuffix(line, []byte("\n")))
+		out = fmt.Appendf(out, "%s: %s\n", name, bytes.TrimSuffix(line, []byte("\n")))
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
