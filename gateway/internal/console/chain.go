@@ -69,7 +69,7 @@ func (v *request) followLinks(from *apiv1.Batch, link func(*apiv1.Batch) string)
 // batch had ended, and of agents that have left the fleet. That reads every target, so a large chain keeps its figures.
 func (v *request) countExactly(c *chain) error {
 	if c.Total > ConsoleChainTargets || c.Latest().GetFinishedAt() == nil || v.may("BatchService/PreviewRetry") != nil {
-		return nil
+		return nil //nolint:nilerr // the page then shows the counts that the batches have recorded
 	}
 	rest, err := v.batches.PreviewRetry(v.ctx, &apiv1.PreviewRetryRequest{
 		Id: c.Latest().GetId(), IncludeSkipped: true, IncludeUnknown: true,

@@ -51,7 +51,7 @@ func Boot(t testing.TB) *Host {
 		t.Fatalf("the test hosts' root folder is not built; run `make test` as root, which builds it: %v", err)
 	}
 	for _, name := range []string{"changes", "work", "root"} {
-		h.check(os.Mkdir(filepath.Join(h.dir, name), 0o755))
+		h.check(os.Mkdir(filepath.Join(h.dir, name), 0o755)) //nolint:gosec // this becomes the host's /, which all of its users must enter
 	}
 	h.check(os.WriteFile(filepath.Join(h.dir, "boot.sh"), bootScript, 0o600))
 	h.start()
