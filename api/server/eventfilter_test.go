@@ -8,6 +8,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/jobs/engine"
@@ -28,7 +29,7 @@ func listOf(t *testing.T, by access.Principal, events ...*apiv1.Event) func(*api
 		return nil
 	}))
 	ctx := context.WithValue(t.Context(), callKey{}, &call{by: by})
-	service := eventService{events: audit.NewReader(log), jobs: new(engine.Reader)}
+	service := eventService{events: audit.NewReader(log), fleet: fleet.NewDirectory(log, nil), jobs: new(engine.Reader)}
 	return func(req *apiv1.ListEventsRequest) *apiv1.ListEventsResponse {
 		return expect.Must(service.ListEvents(ctx, req))
 	}
