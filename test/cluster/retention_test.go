@@ -23,7 +23,7 @@ import (
 )
 
 // records counts all that either kind of store holds beside its events, through a backup. It leaves out the
-// agents' certificates, which stay for days after their last job.
+// agents' certificates, which stay for days after their last job, and the answers that stay for a day after their calls.
 func records(t *testing.T, g *harness.Gateway) int {
 	t.Helper()
 	dir := withCredentials(t, g)
@@ -36,9 +36,12 @@ func records(t *testing.T, g *harness.Gateway) int {
 	db, err := boltstore.Open(filepath.Join(dir, "store.db"))
 	check(t, err)
 	defer db.Close()
-	certificates, err := store.ScanAcross(t.Context(), db, store.Range{Prefix: "job-certificate/", Limit: 1000})
-	check(t, err)
-	return report.Records - len(certificates)
+	for _, prefix := range []string{"job-certificate/", "keyed-call/"} {
+		lasting, err := store.ScanAcross(t.Context(), db, store.Range{Prefix: prefix, Limit: 1000})
+		check(t, err)
+		report.Records -= len(lasting)
+	}
+	return report.Records
 }
 
 // churn makes some of each thing that a store must let go of again.
