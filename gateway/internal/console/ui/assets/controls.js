@@ -74,3 +74,7 @@ document.addEventListener("submit", (event) => {
   if (event.timeStamp - submitted < 1000) event.preventDefault();
   else submitted = event.timeStamp;
 });
+// A page that comes back from the browser's cache has sent nothing yet.
+addEventListener("pageshow", () => {
+  submitted = -Infinity;
+});
