@@ -2,7 +2,7 @@
 # Builds a release into dist/, or into $DIST: static binaries, and for Linux a
 # .deb and an .rpm of each. Other systems get only yakgate, as the command line.
 #
-# Usage: [VERSION=v1.2.3] package.sh [OS/ARCH]...
+# Usage: [VERSION=v1.2.3] [FORMATS=deb] package.sh [OS/ARCH]...
 set -euo pipefail
 dist=${DIST:+$(mkdir -p "$DIST" && cd "$DIST" && pwd)}
 cd "$(dirname "$0")/.."
@@ -47,8 +47,8 @@ pack() {
 	sed "s/@NAME@/$2/" deploy/package/removing.sh >"$stage/removing.sh"
 	build "$host" "$2"
 	for shell in bash fish zsh; do "$work/$host/$2" completion $shell >"$stage/completion.$shell"; done
-	for format in deb rpm; do
-		(cd "$stage" && GOARCH=${1#*/} "$nfpm" package --config "$2.nfpm.yaml" --packager $format --target "$work/out" >/dev/null)
+	for format in ${FORMATS:-deb rpm}; do
+		(cd "$stage" && GOARCH=${1#*/} "$nfpm" package --config "$2.nfpm.yaml" --packager "$format" --target "$work/out" >/dev/null)
 	done
 }
 

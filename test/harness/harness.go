@@ -111,9 +111,7 @@ func build(module string) (string, error) {
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
 		return "", err
 	}
-	// Go's test cache tracks only the files that a test accesses. Access the sources, so that a change to them
-	// runs the tests again.
-	if err := filepath.WalkDir(module, statSource); err != nil {
+	if err := DependOnSources(module); err != nil {
 		return "", err
 	}
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/", "./cmd/yakgate", "./cmd/yak-agent")
@@ -124,12 +122,16 @@ func build(module string) (string, error) {
 	return dir, nil
 }
 
+// DependOnSources accesses the sources of the programs. Go's test cache tracks only the files that a test
+// accesses, so this makes a change to them run the tests again.
+func DependOnSources(module string) error { return filepath.WalkDir(module, statSource) }
+
 func statSource(path string, entry fs.DirEntry, err error) error {
 	if err != nil || entry.IsDir() && strings.HasPrefix(entry.Name(), ".") {
 		return cmp.Or(err, fs.SkipDir)
 	}
 	switch filepath.Ext(path) {
-	case ".go", ".json", ".lua", ".mod", ".html", ".css", ".js":
+	case ".go", ".json", ".lua", ".mod", ".html", ".css", ".js", ".sh", ".service", ".yaml":
 		_, err = os.Stat(path)
 	}
 	return err

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -26,22 +27,16 @@ var built struct {
 // current returns the path of a package of the working tree. The first call builds both.
 func current(t *testing.T, name string) string {
 	t.Helper()
-	harness.Binary(t, name) // this tells Go's test cache that the test depends on the sources
-	dist := filepath.Join(testbed.Root(t), ".cache", "test-packages")
+	root := testbed.Root(t)
+	dist := filepath.Join(root, ".cache", "test-packages")
 	built.once.Do(func() {
-		build := exec.Command(filepath.Join(testbed.Root(t), "scripts", "package.sh"), "linux/"+runtime.GOARCH)
-		build.Env = append(os.Environ(), "VERSION=v"+version, "DIST="+dist)
+		build := exec.Command(filepath.Join(root, "scripts", "package.sh"), "linux/"+runtime.GOARCH)
+		build.Env = append(os.Environ(), "VERSION=v"+version, "DIST="+dist, "FORMATS=deb")
 		built.output, built.err = build.CombinedOutput()
+		built.err = errors.Join(built.err, harness.DependOnSources(root))
 	})
 	if built.err != nil {
 		t.Fatalf("building the packages: %v\n%s", built.err, built.output)
-	}
-	// The cache does not see what the script reads.
-	for _, dir := range []string{"package", "systemd"} {
-		files, _ := filepath.Glob(filepath.Join(testbed.Root(t), "deploy", dir, "*"))
-		for _, file := range files {
-			_, _ = os.Stat(file)
-		}
 	}
 	return filepath.Join(dist, fmt.Sprintf("%s_%s_%s.deb", name, version, runtime.GOARCH))
 }
@@ -65,15 +60,22 @@ func install(h *testhost.Host, deb string) {
 func followInstallGuide(t *testing.T, deb func(*testing.T, string) string) *testhost.Host {
 	t.Helper()
 	h := testhost.Boot(t)
+	setUp(t, h, deb, "")
+	return h
+}
+
+// setUp does the install guide's steps. The settings are more lines for the agent's file.
+func setUp(t *testing.T, h *testhost.Host, deb func(*testing.T, string) string, settings string) {
+	t.Helper()
 	install(h, deb(t, "yakgate"))
 	install(h, deb(t, "yak-agent"))
 	h.Run("systemctl enable --now yakgate")
 	h.Await("yakgate token create --profile /var/lib/yakgate/admin.json >/root/token") // v0.1.0 does not say when it is ready
+	h.WriteFile("/root/settings", "gateway: localhost:7443\nname: web-1\nallow: [SHELL]\n"+settings+"\n")
 	h.Run(`install -m 600 /root/token /etc/yak-agent/token
-		printf 'gateway: localhost:7443\nname: web-1\nallow: [SHELL]\n' >>/etc/yak-agent/agent.yaml
+		cat /root/settings >>/etc/yak-agent/agent.yaml
 		systemctl enable --now yak-agent`)
 	awaitPing(h)
-	return h
 }
 
 func awaitPing(h *testhost.Host) {

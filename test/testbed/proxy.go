@@ -15,6 +15,7 @@ type TCPProxy struct {
 	// Addr is where to connect.
 	Addr string
 
+	dial    DialFunc
 	wg      sync.WaitGroup
 	dropped atomic.Int64
 	// pace limits each direction of each connection, in bytes a second. Zero is no limit.
@@ -62,7 +63,15 @@ func Proxy(t testing.TB, target string) *TCPProxy {
 
 // ServeProxy is Proxy outside a test. stop closes the listener and every connection.
 func ServeProxy(listener net.Listener, target string) (_ *TCPProxy, stop func()) {
-	p := &TCPProxy{Addr: listener.Addr().String(), target: target, links: map[*link]bool{}}
+	return ServeProxyWith((&net.Dialer{Timeout: Timeout}).DialContext, listener, target)
+}
+
+// DialFunc makes a connection, as net.Dialer.DialContext does.
+type DialFunc func(ctx context.Context, network, addr string) (net.Conn, error)
+
+// ServeProxyWith is ServeProxy for a target that only dial can reach.
+func ServeProxyWith(dial DialFunc, listener net.Listener, target string) (_ *TCPProxy, stop func()) {
+	p := &TCPProxy{Addr: listener.Addr().String(), dial: dial, target: target, links: map[*link]bool{}}
 	p.wg.Go(func() {
 		for {
 			client, err := listener.Accept()
@@ -153,7 +162,7 @@ func (p *TCPProxy) serve(client net.Conn) {
 	p.mu.Lock()
 	target := p.target
 	p.mu.Unlock()
-	server, err := (&net.Dialer{Timeout: Timeout}).DialContext(context.Background(), "tcp", target)
+	server, err := p.dial(context.Background(), "tcp", target)
 	if err != nil {
 		_ = client.Close()
 		return

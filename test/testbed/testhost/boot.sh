@@ -18,5 +18,7 @@ umount --recursive /sys/fs/cgroup
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 mount -t tmpfs tmpfs /run
 export SYSTEMD_NSPAWN_UNIFIED_HIERARCHY=1 SYSTEMD_NSPAWN_API_VFS_WRITABLE=network
+# Docker's engine needs the capabilities and the system calls that are added here.
 exec systemd-nspawn --quiet --boot --directory="$4/root" --machine=test-host --network-namespace-path=/proc/self/fd/9 \
-	--register=no --keep-unit --console=pipe --resolv-conf=off --link-journal=no
+	--register=no --keep-unit --console=pipe --resolv-conf=off --link-journal=no \
+	--capability=all --system-call-filter='@keyring bpf'

@@ -4,6 +4,7 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -175,11 +176,22 @@ func (h *Host) CopyIn(path string) string {
 	h.check(err)
 	defer file.Close()
 	target := "/root/" + filepath.Base(path)
-	cmd := h.command(`cat >"$0"`)
-	cmd.Args = append(cmd.Args, target)
-	cmd.Stdin = file
-	if output, err := cmd.CombinedOutput(); err != nil {
-		h.check(fmt.Errorf("copying %s into the host: %w\n%s", path, err, output))
-	}
+	h.write(target, file)
 	return target
+}
+
+// WriteFile writes a file in the host, and makes its folder if that is missing.
+func (h *Host) WriteFile(path, content string) {
+	h.t.Helper()
+	h.write(path, strings.NewReader(content))
+}
+
+func (h *Host) write(path string, content io.Reader) {
+	h.t.Helper()
+	cmd := h.command(`mkdir -p "${0%/*}"; cat >"$0"`)
+	cmd.Args = append(cmd.Args, path)
+	cmd.Stdin = content
+	if output, err := cmd.CombinedOutput(); err != nil {
+		h.check(fmt.Errorf("writing %s in the host: %w\n%s", path, err, output))
+	}
 }

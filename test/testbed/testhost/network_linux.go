@@ -1,6 +1,7 @@
 package testhost
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"os"
@@ -58,21 +59,65 @@ func onOwnThread(fn func() error) error {
 	return <-done
 }
 
-// Expose makes a loopback address of the test's own machine reachable in the host, at the same address.
-func (h *Host) Expose(addr string) *testbed.TCPProxy {
-	h.t.Helper()
+// inNetwork calls fn in the host's network namespace. A socket that fn makes stays in that namespace.
+func (h *Host) inNetwork(fn func() error) error {
 	namespace, err := os.Open(h.network)
-	h.check(err)
+	if err != nil {
+		return err
+	}
 	defer namespace.Close()
-	var listener net.Listener
-	h.check(onOwnThread(func() (err error) {
+	return onOwnThread(func() error {
 		if err := unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET); err != nil {
 			return err
 		}
+		return fn()
+	})
+}
+
+// Listen listens on an address of the host, so that the test can be a server there.
+func (h *Host) Listen(addr string) net.Listener {
+	h.t.Helper()
+	var listener net.Listener
+	h.check(h.inNetwork(func() (err error) {
 		listener, err = new(net.ListenConfig).Listen(h.t.Context(), "tcp", addr)
 		return err
 	}))
-	proxy, stop := testbed.ServeProxy(listener, addr)
+	h.t.Cleanup(func() { _ = listener.Close() })
+	return listener
+}
+
+// Dial connects to an address of the host. Any name in addr stands for 127.0.0.1, so that an HTTP client
+// can ask for a site by its name.
+func (h *Host) Dial(ctx context.Context, network, addr string) (conn net.Conn, err error) {
+	name, port, err := net.SplitHostPort(addr)
+	if err != nil {
+		return nil, err
+	}
+	if net.ParseIP(name) == nil {
+		addr = net.JoinHostPort("127.0.0.1", port)
+	}
+	// For one IP address, the dialer makes its socket on the calling thread.
+	err = h.inNetwork(func() (err error) {
+		conn, err = new(net.Dialer).DialContext(ctx, network, addr)
+		return err
+	})
+	return conn, err
+}
+
+// Expose makes a loopback address of the test's own machine reachable in the host, at the same address.
+func (h *Host) Expose(addr string) *testbed.TCPProxy {
+	h.t.Helper()
+	proxy, stop := testbed.ServeProxy(h.Listen(addr), addr)
 	h.t.Cleanup(stop)
 	return proxy
+}
+
+// Publish makes an address of the host reachable on the test's own machine, at the address that it returns.
+func (h *Host) Publish(addr string) string {
+	h.t.Helper()
+	listener, err := new(net.ListenConfig).Listen(h.t.Context(), "tcp", testbed.FreeAddr(h.t))
+	h.check(err)
+	proxy, stop := testbed.ServeProxyWith(h.Dial, listener, addr)
+	h.t.Cleanup(stop)
+	return proxy.Addr
 }
