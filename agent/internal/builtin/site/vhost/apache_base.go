@@ -1,0 +1,46 @@
+package vhost
+
+import (
+	"cmp"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// apacheBase loads the modules that the sites need and the operator has not
+// loaded, so that no file of the distribution's has to change.
+func (l Layout) apacheBase(w *writer, sites []Site) {
+	modules := []string{"alias", "dir"}
+	listenTLS := false
+	for _, s := range sites {
+		if s.PHP != "" {
+			modules = append(modules, "proxy", "proxy_fcgi")
+		}
+		if s.ProxyTo != "" {
+			modules = append(modules, "headers", "proxy", "proxy_http")
+		}
+		if s.TLSFile != "" || s.Upstream().TLS {
+			modules = append(modules, "ssl")
+		}
+		listenTLS = listenTLS || s.TLSFile != ""
+	}
+	slices.Sort(modules)
+	for _, module := range slices.Compact(modules) {
+		w.open("<IfModule !%s_module>", module)
+		w.line(`LoadModule %s_module "%s/mod_%s.so"`, module, l.ModulesDir, module)
+		if module == "ssl" && listenTLS {
+			// Debian and Red Hat both add a TLS listener where they load the module, so this file does too.
+			w.line("Listen %s", strings.TrimPrefix(l.apacheAddress(l.HTTPSPort), "*:"))
+		}
+		w.close("</IfModule>")
+	}
+	w.line("# Where there is no other virtual host, unknown names still get the main server.")
+	w.open("<VirtualHost %s>", l.apacheAddress(l.HTTPPort))
+	w.line("ServerName y.invalid")
+	w.close("</VirtualHost>")
+}
+
+func (l Layout) apacheAddress(port int) string {
+	return net.JoinHostPort(cmp.Or(l.Address, "*"), strconv.Itoa(port))
+}
