@@ -369,7 +369,9 @@ type SiteCertificate struct {
 	Serial    string                 `protobuf:"bytes,5,opt,name=serial,proto3" json:"serial,omitempty"`
 	AutoRenew bool                   `protobuf:"varint,6,opt,name=auto_renew,json=autoRenew,proto3" json:"auto_renew,omitempty"`
 	// The job that asked for automatic renewal.
-	IssuedByJob   string `protobuf:"bytes,7,opt,name=issued_by_job,json=issuedByJob,proto3" json:"issued_by_job,omitempty"`
+	IssuedByJob string `protobuf:"bytes,7,opt,name=issued_by_job,json=issuedByJob,proto3" json:"issued_by_job,omitempty"`
+	// When its renewal is due. Without this, that is when two thirds of its life have passed.
+	RenewAt       *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=renew_at,json=renewAt,proto3" json:"renew_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -451,6 +453,13 @@ func (x *SiteCertificate) GetIssuedByJob() string {
 		return x.IssuedByJob
 	}
 	return ""
+}
+
+func (x *SiteCertificate) GetRenewAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RenewAt
+	}
+	return nil
 }
 
 // Datastore is one node of a database that the agent's settings name.
@@ -958,7 +967,7 @@ const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\n" +
 	"web_server\x18\x03 \x01(\tR\twebServer\x12\x12\n" +
 	"\x04kind\x18\x04 \x01(\tR\x04kind\x12 \n" +
-	"\vcertificate\x18\x05 \x01(\tR\vcertificate\"\x8e\x02\n" +
+	"\vcertificate\x18\x05 \x01(\tR\vcertificate\"\xc5\x02\n" +
 	"\x0fSiteCertificate\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\adomains\x18\x02 \x03(\tR\adomains\x129\n" +
@@ -968,7 +977,8 @@ const file_yakpanel_agent_v1_host_proto_rawDesc = "" +
 	"\x06serial\x18\x05 \x01(\tR\x06serial\x12\x1d\n" +
 	"\n" +
 	"auto_renew\x18\x06 \x01(\bR\tautoRenew\x12\"\n" +
-	"\rissued_by_job\x18\a \x01(\tR\vissuedByJob\"\xe5\x02\n" +
+	"\rissued_by_job\x18\a \x01(\tR\vissuedByJob\x125\n" +
+	"\brenew_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\arenewAt\"\xe5\x02\n" +
 	"\tDatastore\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x1c\n" +
@@ -1055,16 +1065,17 @@ var file_yakpanel_agent_v1_host_proto_depIdxs = []int32{
 	5,  // 4: yakpanel.agent.v1.Host.datastores:type_name -> yakpanel.agent.v1.Datastore
 	12, // 5: yakpanel.agent.v1.SiteCertificate.not_before:type_name -> google.protobuf.Timestamp
 	12, // 6: yakpanel.agent.v1.SiteCertificate.not_after:type_name -> google.protobuf.Timestamp
-	6,  // 7: yakpanel.agent.v1.Datastore.shards:type_name -> yakpanel.agent.v1.Shard
-	7,  // 8: yakpanel.agent.v1.Shard.commit_offset:type_name -> yakpanel.agent.v1.Offset
-	7,  // 9: yakpanel.agent.v1.Shard.lag:type_name -> yakpanel.agent.v1.Offset
-	5,  // 10: yakpanel.agent.v1.DatastoreReport.datastores:type_name -> yakpanel.agent.v1.Datastore
-	10, // 11: yakpanel.agent.v1.SystemLoad.disks:type_name -> yakpanel.agent.v1.Disk
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	12, // 7: yakpanel.agent.v1.SiteCertificate.renew_at:type_name -> google.protobuf.Timestamp
+	6,  // 8: yakpanel.agent.v1.Datastore.shards:type_name -> yakpanel.agent.v1.Shard
+	7,  // 9: yakpanel.agent.v1.Shard.commit_offset:type_name -> yakpanel.agent.v1.Offset
+	7,  // 10: yakpanel.agent.v1.Shard.lag:type_name -> yakpanel.agent.v1.Offset
+	5,  // 11: yakpanel.agent.v1.DatastoreReport.datastores:type_name -> yakpanel.agent.v1.Datastore
+	10, // 12: yakpanel.agent.v1.SystemLoad.disks:type_name -> yakpanel.agent.v1.Disk
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_yakpanel_agent_v1_host_proto_init() }

@@ -136,8 +136,10 @@ type Welcome struct {
 	SelectedVersion   uint32                 `protobuf:"varint,2,opt,name=selected_version,json=selectedVersion,proto3" json:"selected_version,omitempty"`
 	HeartbeatInterval *durationpb.Duration   `protobuf:"bytes,3,opt,name=heartbeat_interval,json=heartbeatInterval,proto3" json:"heartbeat_interval,omitempty"`
 	Bundle            *SignedBundle          `protobuf:"bytes,4,opt,name=bundle,proto3" json:"bundle,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// The agent's name in the fleet. It may differ from the name that the agent asks for.
+	Name          string `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Welcome) Reset() {
@@ -196,6 +198,13 @@ func (x *Welcome) GetBundle() *SignedBundle {
 		return x.Bundle
 	}
 	return nil
+}
+
+func (x *Welcome) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
 }
 
 // Goodbye ends a connection and says why. In place of a Welcome only TLS
@@ -520,12 +529,13 @@ const file_yakpanel_agent_v1_session_proto_rawDesc = "" +
 	"\x0eservice_states\x18\b \x03(\v20.yakpanel.agent.v1.AgentHello.ServiceStatesEntryR\rserviceStates\x1aa\n" +
 	"\x12ServiceStatesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x125\n" +
-	"\x05value\x18\x02 \x01(\x0e2\x1f.yakpanel.agent.v1.ServiceStateR\x05value:\x028\x01\"\xf0\x01\n" +
+	"\x05value\x18\x02 \x01(\x0e2\x1f.yakpanel.agent.v1.ServiceStateR\x05value:\x028\x01\"\x84\x02\n" +
 	"\aWelcome\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12)\n" +
 	"\x10selected_version\x18\x02 \x01(\rR\x0fselectedVersion\x12H\n" +
 	"\x12heartbeat_interval\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x11heartbeatInterval\x127\n" +
-	"\x06bundle\x18\x04 \x01(\v2\x1f.yakpanel.agent.v1.SignedBundleR\x06bundle\"\xae\x01\n" +
+	"\x06bundle\x18\x04 \x01(\v2\x1f.yakpanel.agent.v1.SignedBundleR\x06bundle\x12\x12\n" +
+	"\x04name\x18\x05 \x01(\tR\x04name\"\xae\x01\n" +
 	"\aGoodbye\x127\n" +
 	"\benvelope\x18\x01 \x01(\v2\x1b.yakpanel.agent.v1.EnvelopeR\benvelope\x12.\n" +
 	"\x05error\x18\x02 \x01(\v2\x18.yakpanel.agent.v1.ErrorR\x05error\x12:\n" +
