@@ -8,14 +8,11 @@ import (
 	"context"
 	"io"
 	"os"
-	"os/user"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/backoff"
-	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textcut"
 )
 
@@ -49,13 +46,6 @@ func (e *StoppedError) Error() string { return "the program was ended by " + e.S
 
 func (e *StoppedError) Unwrap() error { return e.cause }
 
-// User is an account of the host.
-type User struct {
-	Name, Home string
-	UID, GID   uint32
-	Groups     []uint32
-}
-
 // BaseEnv is the environment that every program starts with.
 func BaseEnv() []string {
 	env := []string{"PATH=" + Path}
@@ -65,30 +55,6 @@ func BaseEnv() []string {
 		}
 	}
 	return env
-}
-
-// LookupUser finds a user by name, or else by number.
-func LookupUser(name string) (*User, error) {
-	account, err := user.Lookup(name)
-	if err != nil {
-		account, err = user.LookupId(name)
-		if err != nil {
-			return nil, fault.Field("user", "this server has no user %q", name)
-		}
-	}
-	groups, err := account.GroupIds()
-	if err != nil {
-		return nil, fault.New(fault.ExecutionFailed, "read the groups of %q: %w", name, err)
-	}
-	var ids []uint32
-	for _, text := range append([]string{account.Uid, account.Gid}, groups...) {
-		id, err := strconv.ParseUint(text, 10, 32)
-		if err != nil {
-			return nil, fault.Field("user", "%q has the ID %q, which is not a number", name, text)
-		}
-		ids = append(ids, uint32(id))
-	}
-	return &User{Name: account.Username, Home: account.HomeDir, UID: ids[0], GID: ids[1], Groups: ids[2:]}, nil
 }
 
 // Output runs a tool, and returns the end of what it printed, in at most keep bytes. A tool that was told to stop
