@@ -3,7 +3,7 @@
 # missing: from Debian when run as root, else from conda-forge. It starts and
 # enables no service; each test starts its own on loopback.
 #
-# Usage: components.sh [packages] [linters] [stores] [jaeger] [opamp] [release] [host]    (the default is all)
+# Usage: components.sh [packages] [linters] [stores] [jaeger] [opamp] [pebble] [release] [host]    (the default is all)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -23,6 +23,7 @@ php-sqlite3           php           php_extension pdo_sqlite
 php-mysql             php           php_extension pdo_mysql
 php-laravel-framework -             php_library Illuminate/autoload.php
 pebble                -             program pebble-challtestsrv
+knot                  -             program knotd
 podman                podman        program podman
 runc                  runc          program runc
 busybox-static        -             static_program busybox
@@ -185,6 +186,9 @@ opamp() {
 	build_tool opampsupervisor otel 'about two CPU-minutes' github.com/open-telemetry/opentelemetry-collector-contrib/cmd/opampsupervisor
 }
 
+# pebble builds a Pebble that has renewal information. The tests also use Debian's, as a CA that has none.
+pebble() { build_tool pebble-current pebble seconds github.com/letsencrypt/pebble/v2/cmd/pebble; }
+
 # release builds the programs and the packages of v0.1.0 from this repository's history. test/upgrade names the same commit.
 release() (
 	commit=e11a03e8e60d2c17a65ef6fb767bc2f20a2221d0 folder=$tools/v0.1.0
@@ -216,10 +220,10 @@ host() {
 	fi
 }
 
-(($#)) || set -- packages linters stores jaeger opamp release host
+(($#)) || set -- packages linters stores jaeger opamp pebble release host
 for part; do
 	case $part in
-	packages | linters | stores | jaeger | opamp | release | host) "$part" ;;
-	*) fail "there is no part \"$part\"; name packages, linters, stores, jaeger, opamp, release or host" ;;
+	packages | linters | stores | jaeger | opamp | pebble | release | host) "$part" ;;
+	*) fail "there is no part \"$part\"; name packages, linters, stores, jaeger, opamp, pebble, release or host" ;;
 	esac
 done
