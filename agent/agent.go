@@ -136,6 +136,9 @@ func (a *Agent) Run(ctx context.Context) error {
 	failed := make(chan error, 1)
 	close(a.running)
 	workers.Go(func() { a.host.run(online) })
+	if host, ok := a.config.Host.(command.Worker); ok {
+		workers.Go(func() { host.Work(online, a.config.Logger) })
+	}
 	workers.Go(func() { failed <- newConnector(a).run(online) })
 	select {
 	case <-ctx.Done():
