@@ -1,6 +1,7 @@
 package commandspec
 
 import (
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -16,6 +17,10 @@ type ServiceArgs struct {
 }
 
 var versionedPHP = regexp.MustCompile(`^php[0-9]{1,2}\.[0-9]{1,2}-fpm$`)
+
+func knownServices() []string {
+	return []string{"nginx", "apache", "ols", "mysql", "redis", "postgresql", "docker", "php-fpm"}
+}
 
 // ServiceName returns the canonical name of a service. It accepts any letter case, and a distribution's name for the
 // service. A specific PHP version is named as in php8.2-fpm.
@@ -33,11 +38,33 @@ func ServiceName(typed string) (string, error) {
 	case "postgres":
 		return "postgresql", nil
 	}
-	known := []string{"nginx", "apache", "ols", "mysql", "redis", "postgresql", "docker", "php-fpm"}
+	known := knownServices()
 	if slices.Contains(known, name) || versionedPHP.MatchString(name) {
 		return name, nil
 	}
 	return "", fault.Field("service", "%q is not one of %s%s", truncate(typed), strings.Join(known, ", "), fault.Suggest(name, known))
+}
+
+// unitName is systemd's rule for a unit's name without its type. It also excludes a leading dash or dot, and a
+// template that has no instance.
+var unitName = lazyPattern(`^[A-Za-z0-9_:\\][A-Za-z0-9_:.\\-]*(@[A-Za-z0-9_:.@\\-]+)?$`)
+
+// UnitName returns the full name of a systemd unit that the SERVICE_ commands can control, such as worker@1.service.
+// A name with no type is a service's. Letter case matters.
+func UnitName(typed string) (string, error) {
+	const systemdNameBytes = 255
+	stem, suffix := strings.TrimSpace(typed), ".service"
+	switch given := path.Ext(stem); given {
+	case ".service", ".socket", ".timer", ".path", ".target":
+		stem, suffix = strings.TrimSuffix(stem, given), given
+	case ".mount", ".automount", ".swap", ".device", ".slice", ".scope":
+		return "", fault.Field("service", "%q is not a service, socket, timer, path or target", truncate(typed))
+	}
+	if !unitName().MatchString(stem) || len(stem+suffix) > systemdNameBytes {
+		return "", fault.Field("service", "%q is not one of %s, or the name of a systemd unit, such as cron or worker@1",
+			truncate(typed), strings.Join(knownServices(), ", "))
+	}
+	return stem + suffix, nil
 }
 
 func (a ServiceArgs) check() error {

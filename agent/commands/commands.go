@@ -41,6 +41,9 @@ type Config struct {
 	Folders map[string]configfile.Folder `yaml:"folders"`
 	// Datastores are the databases that the agent reports on, by name.
 	Datastores map[string]datastore.Settings `yaml:"datastores"`
+	// AllowServices are patterns, such as worker@*, for other systemd units that the SERVICE_ commands may control.
+	// In the agent's file they are the flag's key, allow-service.
+	AllowServices []string `yaml:"-"`
 }
 
 // The parts of a Config. docs/setup/configuration.md lists their keys.
@@ -91,6 +94,9 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 		return nil, nil, err
 	}
 	services := service.NewSet(cfg.Services)
+	if err := services.Allow(cfg.AllowServices); err != nil {
+		return nil, nil, err
+	}
 	sites := site.New(cfg.Sites, stateDir, services)
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
 	all := slices.Concat(

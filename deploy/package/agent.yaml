@@ -10,6 +10,9 @@ token-file: /etc/yak-agent/token
 # SHELL is refused unless it is allowed here.
 #allow: [SHELL]
 
+# Other systemd units that the SERVICE_ commands may control.
+#allow-service: [cron, "worker@*"]
+
 # How long running commands may go on when the agent is stopped. Above 70s, raise
 # TimeoutStopSec too, with `systemctl edit yak-agent`.
 #shutdown-grace: 30s

@@ -57,6 +57,7 @@ func declare(cmd *cobra.Command) *options {
 	flags.Var(config.List(&o.agent.Allow), "allow", "add this command `TYPE` to the allowlist, which has all but SHELL and AGENT_UPDATE")
 	flags.Var(config.List(&o.agent.Deny), "deny", "take this command `TYPE` off the allowlist")
 	flags.Var(config.List(&o.agent.AllowCapabilities), "allow-capability", "advertise and accept only the capabilities named with this flag, one `CAPABILITY` each")
+	flags.Var(config.List(&o.commands.AllowServices), "allow-service", "let the SERVICE_ commands control the systemd units that match this `PATTERN`, such as worker@*")
 	flags.Var(config.List(&o.orderKeys), "order-key", "run only orders that this public `KEY` has signed: base64, hex, or the path of a file")
 	flags.Var(config.List(&o.releaseKeys), "release-key", "update only to packages that this public `KEY` has signed, given as for --order-key")
 	flags.Var(config.Positive(&o.updater.Proof), "update-proof", "how long a new binary has to show a healthy connection")

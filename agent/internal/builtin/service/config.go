@@ -78,7 +78,8 @@ func (c Config) Validate() error {
 
 // Set is the services of one host. It is safe for concurrent use.
 type Set struct {
-	config Config
+	config  Config
+	allowed Allowlist
 	// root is the folder that the default locations are relative to.
 	root string
 }
