@@ -31,6 +31,9 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 	if err := ctx.Err(); err != nil {
 		return 0, err
 	}
+	if err := CheckScript(p.Argv[0], p.Dir); err != nil {
+		return 0, err
+	}
 	cmd := exec.Command("/bin/sh", append([]string{"-c", startGate, "sh"}, p.Argv...)...)
 	cmd.Dir = p.Dir
 	cmd.Env = append(BaseEnv(), p.Env...)
@@ -187,6 +190,9 @@ func Signal(pid int, name string) error { return syscall.Kill(pid, unix.SignalNu
 // puts itself in the background. The channel gives the exit code of the process
 // that was started, which for some servers comes only when they stop.
 func Detach(argv []string, output *os.File) (<-chan int, error) {
+	if err := CheckScript(argv[0], "/"); err != nil {
+		return nil, err
+	}
 	cmd := exec.Command("/bin/sh", append([]string{"-c", `exec "$@"`, "sh"}, argv...)...)
 	cmd.Dir = "/"
 	cmd.Env = BaseEnv()

@@ -40,12 +40,17 @@ func runText(ctx context.Context, job command.Job, args commandspec.ShellArgs) (
 	return run(ctx, job, what, []string{interpreter, script}, args.ProcessArgs)
 }
 
-// withUnixLineEnds undoes what saving a script on Windows does to it.
+// withUnixLineEnds undoes what saving a script on Windows does to it. A script with both kinds of line end may mean
+// its carriage returns, so it keeps them, unless its #! line has one too.
 func withUnixLineEnds(text string) string {
-	if strings.Count(text, "\r\n") == strings.Count(text, "\n") {
-		text = strings.ReplaceAll(text, "\r\n", "\n")
+	text = strings.TrimPrefix(text, "\uFEFF")
+	first, _, hasLines := strings.Cut(text, "\n")
+	onlyCRLF := strings.Count(text, "\r\n") == strings.Count(text, "\n")
+	if hasLines && strings.HasSuffix(first, "\r") && (onlyCRLF || strings.HasPrefix(first, "#!")) {
+		// A shell's "$(cat script)" removes the last line feed, and leaves its carriage return.
+		return strings.TrimSuffix(strings.ReplaceAll(text, "\r\n", "\n"), "\r")
 	}
-	return strings.TrimPrefix(text, "\uFEFF")
+	return text
 }
 
 // shellArgv returns the command line that runs a script. Linux limits one argument to 128 KiB, so a longer script is

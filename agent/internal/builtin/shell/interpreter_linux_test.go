@@ -63,3 +63,28 @@ func TestAScriptFileIsOnlyForItsUserAndIsRemoved(t *testing.T) {
 		t.Errorf("the folder of %s is left behind: %v", script, err)
 	}
 }
+
+func TestACommandWithWindowsLineEndsRuns(t *testing.T) {
+	for text, want := range map[string]string{
+		"#!/bin/sh\r\nset -e\r\necho ran\r\n":       "ran\n",
+		"\uFEFF#!/bin/sh\r\nset -e\r\necho ran\r\n": "ran\n",
+		"#!/bin/sh\r\nset -e\r\necho ran\n":         "ran\n", // A line was added on Linux.
+		"#!/bin/sh\r\nset -e\r\necho ran\r":         "ran\n", // "$(cat script)" has removed the last line feed.
+		"#!/bin/sh\ncat <<E\nkept\r\nE\n":           "kept\r\n",
+	} {
+		if code, stdout, stderr := interpret(t, "", text, options{}); code != 0 || stdout != want {
+			t.Errorf("%q: got %d, %q, %q", text, code, stdout, stderr)
+		}
+	}
+}
+
+func TestAScriptWithWindowsLineEndsIsRefusedByThatName(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.WriteFile(dir+"/deploy", []byte("#!/bin/sh\r\necho ran\r\n"), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	result, err := new(commandtest.Job).Run(t.Context(), Commands(dir)[1], `{"name": "deploy"}`)
+	if err == nil || !strings.Contains(err.Error(), "line ends") || result.Changed {
+		t.Errorf("got %+v, %v", result, err)
+	}
+}
