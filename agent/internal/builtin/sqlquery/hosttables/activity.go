@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net"
-	"os/user"
 	"slices"
-	"strconv"
 	"syscall"
 	"time"
 
@@ -23,19 +21,14 @@ func processes(ctx context.Context, yield yielder) error {
 	if err != nil {
 		return err
 	}
-	users := map[int64]rows.Value{}
+	var users process.UserNames
 	for _, pid := range process.IDs() {
 		p, ok := process.Inspect(pid)
 		if !ok {
 			continue
 		}
-		if _, known := users[p.UID]; !known {
-			users[p.UID] = rows.Value{}
-			if account, err := user.LookupId(strconv.FormatInt(p.UID, 10)); err == nil {
-				users[p.UID] = rows.String(account.Username)
-			}
-		}
-		if !yield(rows.Int(int64(pid)), rows.Int(p.Parent), rows.String(p.Name), rows.String(p.State), rows.Int(p.UID), users[p.UID],
+		user := sqlquery.Optional(users.Of(ctx, p.UID))
+		if !yield(rows.Int(int64(pid)), rows.Int(p.Parent), rows.String(p.Name), rows.String(p.State), rows.Int(p.UID), user,
 			rows.Int(p.Threads), rows.Int(p.ResidentBytes), rows.Float(float64(p.CPU.Milliseconds())/1000),
 			sqlquery.Time(time.Unix(int64(boot), 0).Add(p.Started)), sqlquery.Optional(p.Executable)) {
 			break
