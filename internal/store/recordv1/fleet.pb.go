@@ -100,7 +100,12 @@ type Agent struct {
 	// By service. One that has never run has no entry.
 	Expectations map[string]Expectation `protobuf:"bytes,12,rep,name=expectations,proto3" json:"expectations,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value,enum=yakgate.record.v1.Expectation"`
 	// A MAC of the agent's IDs and identity key. A record that v0.1.0 made gets one in its first rotation.
-	IdentityMac   []byte `protobuf:"bytes,15,opt,name=identity_mac,json=identityMac,proto3" json:"identity_mac,omitempty"`
+	IdentityMac []byte `protobuf:"bytes,15,opt,name=identity_mac,json=identityMac,proto3" json:"identity_mac,omitempty"`
+	// Set if jobs were enqueued for the server before this agent enrolled. It is the SHA-256
+	// of the labels with which it enrolled.
+	EnrolmentLabelsHash []byte `protobuf:"bytes,16,opt,name=enrolment_labels_hash,json=enrolmentLabelsHash,proto3" json:"enrolment_labels_hash,omitempty"`
+	// The agent is decommissioned, and its agent ID is still among the aliases. v0.1.0 deleted that alias.
+	KeepsIdAlias  bool `protobuf:"varint,17,opt,name=keeps_id_alias,json=keepsIdAlias,proto3" json:"keeps_id_alias,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -224,6 +229,20 @@ func (x *Agent) GetIdentityMac() []byte {
 		return x.IdentityMac
 	}
 	return nil
+}
+
+func (x *Agent) GetEnrolmentLabelsHash() []byte {
+	if x != nil {
+		return x.EnrolmentLabelsHash
+	}
+	return nil
+}
+
+func (x *Agent) GetKeepsIdAlias() bool {
+	if x != nil {
+		return x.KeepsIdAlias
+	}
+	return false
 }
 
 // Status holds the figures that are written lazily.
@@ -459,7 +478,7 @@ var File_yakgate_record_v1_fleet_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	"\n" +
-	"\x1dyakgate/record/v1/fleet.proto\x12\x11yakgate.record.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xc8\x05\n" +
+	"\x1dyakgate/record/v1/fleet.proto\x12\x11yakgate.record.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1byakgate/api/v1/agents.proto\x1a\x1cyakpanel/agent/v1/host.proto\"\xa2\x06\n" +
 	"\x05Agent\x12+\n" +
 	"\x05agent\x18\x01 \x01(\v2\x15.yakgate.api.v1.AgentR\x05agent\x12!\n" +
 	"\fidentity_key\x18\x02 \x01(\fR\videntityKey\x12-\n" +
@@ -475,7 +494,9 @@ const file_yakgate_record_v1_fleet_proto_rawDesc = "" +
 	" \x01(\bR\x0edecommissioned\x12\x18\n" +
 	"\arenamed\x18\v \x01(\bR\arenamed\x12N\n" +
 	"\fexpectations\x18\f \x03(\v2*.yakgate.record.v1.Agent.ExpectationsEntryR\fexpectations\x12!\n" +
-	"\fidentity_mac\x18\x0f \x01(\fR\videntityMac\x1a_\n" +
+	"\fidentity_mac\x18\x0f \x01(\fR\videntityMac\x122\n" +
+	"\x15enrolment_labels_hash\x18\x10 \x01(\fR\x13enrolmentLabelsHash\x12$\n" +
+	"\x0ekeeps_id_alias\x18\x11 \x01(\bR\fkeepsIdAlias\x1a_\n" +
 	"\x11ExpectationsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x124\n" +
 	"\x05value\x18\x02 \x01(\x0e2\x1e.yakgate.record.v1.ExpectationR\x05value:\x028\x01\"\xe9\x01\n" +

@@ -112,6 +112,8 @@ type Job struct {
 	// After a retryable refusal by the agent, the job is not sent again before this time.
 	NotBefore *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=not_before,json=notBefore,proto3" json:"not_before,omitempty"`
 	Doubt     *Doubt                 `protobuf:"bytes,12,opt,name=doubt,proto3" json:"doubt,omitempty"`
+	// Set while the job waits for its server to enrol. It has no agent_id until then.
+	AwaitedEnrolment *AwaitedEnrolment `protobuf:"bytes,50,opt,name=awaited_enrolment,json=awaitedEnrolment,proto3" json:"awaited_enrolment,omitempty"`
 	// The current attempt, and the time by which the agent must have answered it.
 	CmdId    string                 `protobuf:"bytes,13,opt,name=cmd_id,json=cmdId,proto3" json:"cmd_id,omitempty"`
 	Deadline *timestamppb.Timestamp `protobuf:"bytes,14,opt,name=deadline,proto3" json:"deadline,omitempty"`
@@ -277,6 +279,13 @@ func (x *Job) GetNotBefore() *timestamppb.Timestamp {
 func (x *Job) GetDoubt() *Doubt {
 	if x != nil {
 		return x.Doubt
+	}
+	return nil
+}
+
+func (x *Job) GetAwaitedEnrolment() *AwaitedEnrolment {
+	if x != nil {
+		return x.AwaitedEnrolment
 	}
 	return nil
 }
@@ -1098,11 +1107,66 @@ func (x *Attempt) GetCancel() bool {
 	return false
 }
 
+// AwaitedEnrolment is what a job keeps of the token under which it was enqueued.
+type AwaitedEnrolment struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The SHA-256 of the labels that the token gives to the server.
+	LabelsHash []byte `protobuf:"bytes,1,opt,name=labels_hash,json=labelsHash,proto3" json:"labels_hash,omitempty"`
+	// When the sweeper next checks that some token can still enrol the server.
+	CheckAt       *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=check_at,json=checkAt,proto3" json:"check_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AwaitedEnrolment) Reset() {
+	*x = AwaitedEnrolment{}
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AwaitedEnrolment) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AwaitedEnrolment) ProtoMessage() {}
+
+func (x *AwaitedEnrolment) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_record_v1_jobs_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AwaitedEnrolment.ProtoReflect.Descriptor instead.
+func (*AwaitedEnrolment) Descriptor() ([]byte, []int) {
+	return file_yakgate_record_v1_jobs_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *AwaitedEnrolment) GetLabelsHash() []byte {
+	if x != nil {
+		return x.LabelsHash
+	}
+	return nil
+}
+
+func (x *AwaitedEnrolment) GetCheckAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.CheckAt
+	}
+	return nil
+}
+
 var File_yakgate_record_v1_jobs_proto protoreflect.FileDescriptor
 
 const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xfd\v\n" +
+	"\x1cyakgate/record/v1/jobs.proto\x12\x11yakgate.record.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19yakgate/api/v1/jobs.proto\x1a\x1fyakpanel/agent/v1/command.proto\x1a yakpanel/agent/v1/envelope.proto\x1a\x1dyakpanel/agent/v1/trust.proto\"\xcf\f\n" +
 	"\x03Job\x12%\n" +
 	"\x03job\x18\x01 \x01(\v2\x13.yakgate.api.v1.JobR\x03job\x124\n" +
 	"\x05order\x18\x02 \x01(\v2\x1e.yakpanel.agent.v1.SignedOrderR\x05order\x12%\n" +
@@ -1117,7 +1181,8 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	" \x03(\tR\tfollowers\x129\n" +
 	"\n" +
 	"not_before\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\tnotBefore\x12.\n" +
-	"\x05doubt\x18\f \x01(\v2\x18.yakgate.record.v1.DoubtR\x05doubt\x12\x15\n" +
+	"\x05doubt\x18\f \x01(\v2\x18.yakgate.record.v1.DoubtR\x05doubt\x12P\n" +
+	"\x11awaited_enrolment\x182 \x01(\v2#.yakgate.record.v1.AwaitedEnrolmentR\x10awaitedEnrolment\x12\x15\n" +
 	"\x06cmd_id\x18\r \x01(\tR\x05cmdId\x126\n" +
 	"\bdeadline\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\bdeadline\x12\x18\n" +
 	"\aoverdue\x18\x0f \x01(\rR\aoverdue\x12\x19\n" +
@@ -1189,7 +1254,11 @@ const file_yakgate_record_v1_jobs_proto_rawDesc = "" +
 	"\aAttempt\x12\x15\n" +
 	"\x06job_id\x18\x01 \x01(\tR\x05jobId\x12\x15\n" +
 	"\x06cmd_id\x18\x02 \x01(\tR\x05cmdId\x12\x16\n" +
-	"\x06cancel\x18\x03 \x01(\bR\x06cancel*\xc9\x01\n" +
+	"\x06cancel\x18\x03 \x01(\bR\x06cancel\"j\n" +
+	"\x10AwaitedEnrolment\x12\x1f\n" +
+	"\vlabels_hash\x18\x01 \x01(\fR\n" +
+	"labelsHash\x125\n" +
+	"\bcheck_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\acheckAt*\xc9\x01\n" +
 	"\vCancelCause\x12\x1c\n" +
 	"\x18CANCEL_CAUSE_UNSPECIFIED\x10\x00\x12\x1f\n" +
 	"\x1bCANCEL_CAUSE_SERVER_OFFLINE\x10\x01\x12\x1c\n" +
@@ -1211,7 +1280,7 @@ func file_yakgate_record_v1_jobs_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_record_v1_jobs_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_yakgate_record_v1_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_yakgate_record_v1_jobs_proto_goTypes = []any{
 	(CancelCause)(0),              // 0: yakgate.record.v1.CancelCause
 	(*Job)(nil),                   // 1: yakgate.record.v1.Job
@@ -1225,38 +1294,41 @@ var file_yakgate_record_v1_jobs_proto_goTypes = []any{
 	(*Arrival)(nil),               // 9: yakgate.record.v1.Arrival
 	(*Lane)(nil),                  // 10: yakgate.record.v1.Lane
 	(*Attempt)(nil),               // 11: yakgate.record.v1.Attempt
-	(*v1.Job)(nil),                // 12: yakgate.api.v1.Job
-	(*v11.SignedOrder)(nil),       // 13: yakpanel.agent.v1.SignedOrder
-	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
-	(*v11.Frame)(nil),             // 15: yakpanel.agent.v1.Frame
-	(*v1.TimelineEntry)(nil),      // 16: yakgate.api.v1.TimelineEntry
-	(*structpb.Struct)(nil),       // 17: google.protobuf.Struct
-	(*v11.Artifact)(nil),          // 18: yakpanel.agent.v1.Artifact
+	(*AwaitedEnrolment)(nil),      // 12: yakgate.record.v1.AwaitedEnrolment
+	(*v1.Job)(nil),                // 13: yakgate.api.v1.Job
+	(*v11.SignedOrder)(nil),       // 14: yakpanel.agent.v1.SignedOrder
+	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
+	(*v11.Frame)(nil),             // 16: yakpanel.agent.v1.Frame
+	(*v1.TimelineEntry)(nil),      // 17: yakgate.api.v1.TimelineEntry
+	(*structpb.Struct)(nil),       // 18: google.protobuf.Struct
+	(*v11.Artifact)(nil),          // 19: yakpanel.agent.v1.Artifact
 }
 var file_yakgate_record_v1_jobs_proto_depIdxs = []int32{
-	12, // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
-	13, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
-	14, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
+	13, // 0: yakgate.record.v1.Job.job:type_name -> yakgate.api.v1.Job
+	14, // 1: yakgate.record.v1.Job.order:type_name -> yakpanel.agent.v1.SignedOrder
+	15, // 2: yakgate.record.v1.Job.not_before:type_name -> google.protobuf.Timestamp
 	6,  // 3: yakgate.record.v1.Job.doubt:type_name -> yakgate.record.v1.Doubt
-	14, // 4: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
-	15, // 5: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
-	16, // 6: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
-	0,  // 7: yakgate.record.v1.Job.cancel_cause:type_name -> yakgate.record.v1.CancelCause
-	13, // 8: yakgate.record.v1.JobOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
-	15, // 9: yakgate.record.v1.JobResult.answer:type_name -> yakpanel.agent.v1.Frame
-	17, // 10: yakgate.record.v1.JobResult.data:type_name -> google.protobuf.Struct
-	18, // 11: yakgate.record.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
-	14, // 12: yakgate.record.v1.AgentCertificate.used_until:type_name -> google.protobuf.Timestamp
-	14, // 13: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
-	14, // 14: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
-	10, // 15: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
-	9,  // 16: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
-	11, // 17: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	12, // 4: yakgate.record.v1.Job.awaited_enrolment:type_name -> yakgate.record.v1.AwaitedEnrolment
+	15, // 5: yakgate.record.v1.Job.deadline:type_name -> google.protobuf.Timestamp
+	16, // 6: yakgate.record.v1.Job.answer:type_name -> yakpanel.agent.v1.Frame
+	17, // 7: yakgate.record.v1.Job.timeline:type_name -> yakgate.api.v1.TimelineEntry
+	0,  // 8: yakgate.record.v1.Job.cancel_cause:type_name -> yakgate.record.v1.CancelCause
+	14, // 9: yakgate.record.v1.JobOrder.order:type_name -> yakpanel.agent.v1.SignedOrder
+	16, // 10: yakgate.record.v1.JobResult.answer:type_name -> yakpanel.agent.v1.Frame
+	18, // 11: yakgate.record.v1.JobResult.data:type_name -> google.protobuf.Struct
+	19, // 12: yakgate.record.v1.JobResult.artifacts:type_name -> yakpanel.agent.v1.Artifact
+	15, // 13: yakgate.record.v1.AgentCertificate.used_until:type_name -> google.protobuf.Timestamp
+	15, // 14: yakgate.record.v1.Doubt.since:type_name -> google.protobuf.Timestamp
+	15, // 15: yakgate.record.v1.Doubt.until:type_name -> google.protobuf.Timestamp
+	10, // 16: yakgate.record.v1.Queue.lanes:type_name -> yakgate.record.v1.Lane
+	9,  // 17: yakgate.record.v1.Tail.arrivals:type_name -> yakgate.record.v1.Arrival
+	11, // 18: yakgate.record.v1.Lane.active:type_name -> yakgate.record.v1.Attempt
+	15, // 19: yakgate.record.v1.AwaitedEnrolment.check_at:type_name -> google.protobuf.Timestamp
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_record_v1_jobs_proto_init() }
@@ -1270,7 +1342,7 @@ func file_yakgate_record_v1_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_record_v1_jobs_proto_rawDesc), len(file_yakgate_record_v1_jobs_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -231,7 +231,8 @@ type CreateTokenRequest struct {
 	Uses uint32 `protobuf:"varint,2,opt,name=uses,proto3" json:"uses,omitempty"`
 	// Given to each agent that enrols with it.
 	Labels map[string]string `protobuf:"bytes,3,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	// The UUID that the server gets, to match the backend's own records.
+	// The UUID that the server gets, to match the backend's own records. Jobs can be
+	// enqueued for it before the server has enrolled.
 	ServerId string `protobuf:"bytes,4,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
 	// If that ID is in use: revoke its agent, keep its labels and history, and hold
 	// its waiting jobs for a decision.
@@ -240,6 +241,10 @@ type CreateTokenRequest struct {
 	Protocol string `protobuf:"bytes,6,opt,name=protocol,proto3" json:"protocol,omitempty"`
 	// A repeat of the request with the same key gets the first answer, and does nothing.
 	IdempotencyKey string `protobuf:"bytes,7,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	// Also return a shell command that installs, enrols and starts an agent.
+	Install bool `protobuf:"varint,8,opt,name=install,proto3" json:"install,omitempty"`
+	// Needs `install`.
+	InstallOptions *InstallOptions `protobuf:"bytes,9,opt,name=install_options,json=installOptions,proto3" json:"install_options,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -323,18 +328,99 @@ func (x *CreateTokenRequest) GetIdempotencyKey() string {
 	return ""
 }
 
+func (x *CreateTokenRequest) GetInstall() bool {
+	if x != nil {
+		return x.Install
+	}
+	return false
+}
+
+func (x *CreateTokenRequest) GetInstallOptions() *InstallOptions {
+	if x != nil {
+		return x.InstallOptions
+	}
+	return nil
+}
+
+// InstallOptions says how an install command sets its agent up.
+type InstallOptions struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The HOST:PORT at which the server reaches the agents' port. The default is the
+	// gateway's setting agent-address, or else a guess.
+	Gateway string `protobuf:"bytes,1,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	// The agent's name. The default is its host's.
+	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// Command types to add to the agent's allowlist, such as SHELL.
+	Allow         []string `protobuf:"bytes,3,rep,name=allow,proto3" json:"allow,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *InstallOptions) Reset() {
+	*x = InstallOptions{}
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InstallOptions) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InstallOptions) ProtoMessage() {}
+
+func (x *InstallOptions) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InstallOptions.ProtoReflect.Descriptor instead.
+func (*InstallOptions) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *InstallOptions) GetGateway() string {
+	if x != nil {
+		return x.Gateway
+	}
+	return ""
+}
+
+func (x *InstallOptions) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *InstallOptions) GetAllow() []string {
+	if x != nil {
+		return x.Allow
+	}
+	return nil
+}
+
 type CreateTokenResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Token *Token                 `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
 	// What the agent is given. It is shown this once.
-	Secret        string `protobuf:"bytes,2,opt,name=secret,proto3" json:"secret,omitempty"`
+	Secret string `protobuf:"bytes,2,opt,name=secret,proto3" json:"secret,omitempty"`
+	// Set if the request asked for it.
+	Install       *Install `protobuf:"bytes,3,opt,name=install,proto3" json:"install,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CreateTokenResponse) Reset() {
 	*x = CreateTokenResponse{}
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[2]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -346,7 +432,7 @@ func (x *CreateTokenResponse) String() string {
 func (*CreateTokenResponse) ProtoMessage() {}
 
 func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[2]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -359,7 +445,7 @@ func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenResponse.ProtoReflect.Descriptor instead.
 func (*CreateTokenResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{2}
+	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *CreateTokenResponse) GetToken() *Token {
@@ -376,6 +462,77 @@ func (x *CreateTokenResponse) GetSecret() string {
 	return ""
 }
 
+func (x *CreateTokenResponse) GetInstall() *Install {
+	if x != nil {
+		return x.Install
+	}
+	return nil
+}
+
+// Install is a way to install an agent with a token.
+type Install struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One line for sh, bash or zsh on the server. It holds the token.
+	Command string `protobuf:"bytes,1,opt,name=command,proto3" json:"command,omitempty"`
+	// The HOST:PORT that the command connects to.
+	Gateway string `protobuf:"bytes,2,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	// The architectures of Linux for which there is a binary: "amd64", "arm64" or both.
+	Architectures []string `protobuf:"bytes,3,rep,name=architectures,proto3" json:"architectures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Install) Reset() {
+	*x = Install{}
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Install) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Install) ProtoMessage() {}
+
+func (x *Install) ProtoReflect() protoreflect.Message {
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Install.ProtoReflect.Descriptor instead.
+func (*Install) Descriptor() ([]byte, []int) {
+	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Install) GetCommand() string {
+	if x != nil {
+		return x.Command
+	}
+	return ""
+}
+
+func (x *Install) GetGateway() string {
+	if x != nil {
+		return x.Gateway
+	}
+	return ""
+}
+
+func (x *Install) GetArchitectures() []string {
+	if x != nil {
+		return x.Architectures
+	}
+	return nil
+}
+
 type ListTokensRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	PageSize      int32                  `protobuf:"varint,1,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
@@ -386,7 +543,7 @@ type ListTokensRequest struct {
 
 func (x *ListTokensRequest) Reset() {
 	*x = ListTokensRequest{}
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[3]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -398,7 +555,7 @@ func (x *ListTokensRequest) String() string {
 func (*ListTokensRequest) ProtoMessage() {}
 
 func (x *ListTokensRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[3]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -411,7 +568,7 @@ func (x *ListTokensRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTokensRequest.ProtoReflect.Descriptor instead.
 func (*ListTokensRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{3}
+	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ListTokensRequest) GetPageSize() int32 {
@@ -438,7 +595,7 @@ type ListTokensResponse struct {
 
 func (x *ListTokensResponse) Reset() {
 	*x = ListTokensResponse{}
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -450,7 +607,7 @@ func (x *ListTokensResponse) String() string {
 func (*ListTokensResponse) ProtoMessage() {}
 
 func (x *ListTokensResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[4]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -463,7 +620,7 @@ func (x *ListTokensResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTokensResponse.ProtoReflect.Descriptor instead.
 func (*ListTokensResponse) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{4}
+	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListTokensResponse) GetTokens() []*Token {
@@ -490,7 +647,7 @@ type RevokeTokenRequest struct {
 
 func (x *RevokeTokenRequest) Reset() {
 	*x = RevokeTokenRequest{}
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -502,7 +659,7 @@ func (x *RevokeTokenRequest) String() string {
 func (*RevokeTokenRequest) ProtoMessage() {}
 
 func (x *RevokeTokenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[5]
+	mi := &file_yakgate_api_v1_tokens_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -515,7 +672,7 @@ func (x *RevokeTokenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeTokenRequest.ProtoReflect.Descriptor instead.
 func (*RevokeTokenRequest) Descriptor() ([]byte, []int) {
-	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{5}
+	return file_yakgate_api_v1_tokens_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RevokeTokenRequest) GetId() string {
@@ -550,7 +707,7 @@ const file_yakgate_api_v1_tokens_proto_rawDesc = "" +
 	"\bprotocol\x18\r \x01(\tR\bprotocol\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xde\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xc1\x03\n" +
 	"\x12CreateTokenRequest\x125\n" +
 	"\x03ttl\x18\x01 \x01(\v2\x19.google.protobuf.DurationB\b\xbaH\x05\xaa\x01\x02*\x00R\x03ttl\x12\x12\n" +
 	"\x04uses\x18\x02 \x01(\rR\x04uses\x12F\n" +
@@ -558,13 +715,24 @@ const file_yakgate_api_v1_tokens_proto_rawDesc = "" +
 	"\tserver_id\x18\x04 \x01(\tR\bserverId\x12\x18\n" +
 	"\areplace\x18\x05 \x01(\bR\areplace\x12\x1a\n" +
 	"\bprotocol\x18\x06 \x01(\tR\bprotocol\x12'\n" +
-	"\x0fidempotency_key\x18\a \x01(\tR\x0eidempotencyKey\x1a9\n" +
+	"\x0fidempotency_key\x18\a \x01(\tR\x0eidempotencyKey\x12\x18\n" +
+	"\ainstall\x18\b \x01(\bR\ainstall\x12G\n" +
+	"\x0finstall_options\x18\t \x01(\v2\x1e.yakgate.api.v1.InstallOptionsR\x0einstallOptions\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"Z\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"T\n" +
+	"\x0eInstallOptions\x12\x18\n" +
+	"\agateway\x18\x01 \x01(\tR\agateway\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
+	"\x05allow\x18\x03 \x03(\tR\x05allow\"\x8d\x01\n" +
 	"\x13CreateTokenResponse\x12+\n" +
 	"\x05token\x18\x01 \x01(\v2\x15.yakgate.api.v1.TokenR\x05token\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\tR\x06secret\"X\n" +
+	"\x06secret\x18\x02 \x01(\tR\x06secret\x121\n" +
+	"\ainstall\x18\x03 \x01(\v2\x17.yakgate.api.v1.InstallR\ainstall\"c\n" +
+	"\aInstall\x12\x18\n" +
+	"\acommand\x18\x01 \x01(\tR\acommand\x12\x18\n" +
+	"\agateway\x18\x02 \x01(\tR\agateway\x12$\n" +
+	"\rarchitectures\x18\x03 \x03(\tR\rarchitectures\"X\n" +
 	"\x11ListTokensRequest\x12$\n" +
 	"\tpage_size\x18\x01 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
 	"\n" +
@@ -602,40 +770,44 @@ func file_yakgate_api_v1_tokens_proto_rawDescGZIP() []byte {
 }
 
 var file_yakgate_api_v1_tokens_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_yakgate_api_v1_tokens_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_yakgate_api_v1_tokens_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_yakgate_api_v1_tokens_proto_goTypes = []any{
 	(TokenState)(0),               // 0: yakgate.api.v1.TokenState
 	(*Token)(nil),                 // 1: yakgate.api.v1.Token
 	(*CreateTokenRequest)(nil),    // 2: yakgate.api.v1.CreateTokenRequest
-	(*CreateTokenResponse)(nil),   // 3: yakgate.api.v1.CreateTokenResponse
-	(*ListTokensRequest)(nil),     // 4: yakgate.api.v1.ListTokensRequest
-	(*ListTokensResponse)(nil),    // 5: yakgate.api.v1.ListTokensResponse
-	(*RevokeTokenRequest)(nil),    // 6: yakgate.api.v1.RevokeTokenRequest
-	nil,                           // 7: yakgate.api.v1.Token.LabelsEntry
-	nil,                           // 8: yakgate.api.v1.CreateTokenRequest.LabelsEntry
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 10: google.protobuf.Duration
+	(*InstallOptions)(nil),        // 3: yakgate.api.v1.InstallOptions
+	(*CreateTokenResponse)(nil),   // 4: yakgate.api.v1.CreateTokenResponse
+	(*Install)(nil),               // 5: yakgate.api.v1.Install
+	(*ListTokensRequest)(nil),     // 6: yakgate.api.v1.ListTokensRequest
+	(*ListTokensResponse)(nil),    // 7: yakgate.api.v1.ListTokensResponse
+	(*RevokeTokenRequest)(nil),    // 8: yakgate.api.v1.RevokeTokenRequest
+	nil,                           // 9: yakgate.api.v1.Token.LabelsEntry
+	nil,                           // 10: yakgate.api.v1.CreateTokenRequest.LabelsEntry
+	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 12: google.protobuf.Duration
 }
 var file_yakgate_api_v1_tokens_proto_depIdxs = []int32{
 	0,  // 0: yakgate.api.v1.Token.state:type_name -> yakgate.api.v1.TokenState
-	7,  // 1: yakgate.api.v1.Token.labels:type_name -> yakgate.api.v1.Token.LabelsEntry
-	9,  // 2: yakgate.api.v1.Token.created_at:type_name -> google.protobuf.Timestamp
-	9,  // 3: yakgate.api.v1.Token.expires_at:type_name -> google.protobuf.Timestamp
-	10, // 4: yakgate.api.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
-	8,  // 5: yakgate.api.v1.CreateTokenRequest.labels:type_name -> yakgate.api.v1.CreateTokenRequest.LabelsEntry
-	1,  // 6: yakgate.api.v1.CreateTokenResponse.token:type_name -> yakgate.api.v1.Token
-	1,  // 7: yakgate.api.v1.ListTokensResponse.tokens:type_name -> yakgate.api.v1.Token
-	2,  // 8: yakgate.api.v1.TokenService.CreateToken:input_type -> yakgate.api.v1.CreateTokenRequest
-	4,  // 9: yakgate.api.v1.TokenService.ListTokens:input_type -> yakgate.api.v1.ListTokensRequest
-	6,  // 10: yakgate.api.v1.TokenService.RevokeToken:input_type -> yakgate.api.v1.RevokeTokenRequest
-	3,  // 11: yakgate.api.v1.TokenService.CreateToken:output_type -> yakgate.api.v1.CreateTokenResponse
-	5,  // 12: yakgate.api.v1.TokenService.ListTokens:output_type -> yakgate.api.v1.ListTokensResponse
-	1,  // 13: yakgate.api.v1.TokenService.RevokeToken:output_type -> yakgate.api.v1.Token
-	11, // [11:14] is the sub-list for method output_type
-	8,  // [8:11] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	9,  // 1: yakgate.api.v1.Token.labels:type_name -> yakgate.api.v1.Token.LabelsEntry
+	11, // 2: yakgate.api.v1.Token.created_at:type_name -> google.protobuf.Timestamp
+	11, // 3: yakgate.api.v1.Token.expires_at:type_name -> google.protobuf.Timestamp
+	12, // 4: yakgate.api.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
+	10, // 5: yakgate.api.v1.CreateTokenRequest.labels:type_name -> yakgate.api.v1.CreateTokenRequest.LabelsEntry
+	3,  // 6: yakgate.api.v1.CreateTokenRequest.install_options:type_name -> yakgate.api.v1.InstallOptions
+	1,  // 7: yakgate.api.v1.CreateTokenResponse.token:type_name -> yakgate.api.v1.Token
+	5,  // 8: yakgate.api.v1.CreateTokenResponse.install:type_name -> yakgate.api.v1.Install
+	1,  // 9: yakgate.api.v1.ListTokensResponse.tokens:type_name -> yakgate.api.v1.Token
+	2,  // 10: yakgate.api.v1.TokenService.CreateToken:input_type -> yakgate.api.v1.CreateTokenRequest
+	6,  // 11: yakgate.api.v1.TokenService.ListTokens:input_type -> yakgate.api.v1.ListTokensRequest
+	8,  // 12: yakgate.api.v1.TokenService.RevokeToken:input_type -> yakgate.api.v1.RevokeTokenRequest
+	4,  // 13: yakgate.api.v1.TokenService.CreateToken:output_type -> yakgate.api.v1.CreateTokenResponse
+	7,  // 14: yakgate.api.v1.TokenService.ListTokens:output_type -> yakgate.api.v1.ListTokensResponse
+	1,  // 15: yakgate.api.v1.TokenService.RevokeToken:output_type -> yakgate.api.v1.Token
+	13, // [13:16] is the sub-list for method output_type
+	10, // [10:13] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_yakgate_api_v1_tokens_proto_init() }
@@ -649,7 +821,7 @@ func file_yakgate_api_v1_tokens_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_yakgate_api_v1_tokens_proto_rawDesc), len(file_yakgate_api_v1_tokens_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
