@@ -56,6 +56,9 @@ type Config struct {
 	// Journal replaces the one in StateDir, so that many agents in one process can
 	// share their syncs. The caller closes it after the agents have stopped.
 	Journal *Journal
+	// OnConnection, if set, is called with nil when the agent has connected, and with the cause each time that it
+	// has lost its connection or failed to get one. Calls come one at a time, and must not block.
+	OnConnection func(failure error)
 	// Logger is slog.Default() if it is nil.
 	Logger *slog.Logger
 	// Now is the wall clock. It defaults to time.Now.
@@ -134,6 +137,9 @@ func (c Config) withDefaults() (Config, error) {
 	}
 	if c.Logger == nil {
 		c.Logger = slog.Default()
+	}
+	if c.OnConnection == nil {
+		c.OnConnection = func(error) {}
 	}
 	if c.Now == nil {
 		c.Now = time.Now

@@ -195,6 +195,7 @@ func (c *connector) connect(ctx context.Context) (next time.Time) {
 	c.handleWelcome()
 	c.config.Logger.Info("connected", "gateway", gw.address, "transport", transport.String(),
 		"agent_id", s.signer.Agent.AgentID, "server_id", s.signer.Agent.ServerID)
+	c.config.OnConnection(nil)
 	select {
 	case <-c.ready:
 	default:
@@ -253,6 +254,9 @@ func (c *connector) handleFailure(gw *endpoint, what string, err error) {
 func (c *connector) recordFailure(gw *endpoint, what string, e *fault.Error) {
 	if wait := e.RetryAfter(); wait > 0 {
 		gw.notBefore = time.Now().Add(wait + rand.N(wait/10+1))
+	}
+	if c.session == nil {
+		c.config.OnConnection(e)
 	}
 	log := c.config.Logger.With("gateway", gw.address, "code", e.Code.String(), "error", e.Message)
 	if e.Retryable {

@@ -39,7 +39,7 @@ var rows = [][]string{
 	{"internal/store/...", "signing/keyring"},
 	// Libraries that users link into their own programs. They are below the store and the
 	// gateway's keys, so they cannot link either.
-	{"agent/commands/update"},
+	{"agent/commands/update", "agent/install"},
 	{"agent", "agent/commands", "api/client"},
 	{"agent/internal/..."},
 	{"agent/commands/commandtest"},

@@ -129,6 +129,8 @@ func run() *cobra.Command {
 		if err := o.load(cmd); err != nil {
 			return err
 		}
+		connection := newConnectionStatus()
+		o.agent.OnConnection = connection.set
 		a, err := agent.New(o.agent)
 		if err != nil {
 			return cli.Usage("%w", err)
@@ -137,7 +139,7 @@ func run() *cobra.Command {
 		var reporter sync.WaitGroup
 		defer reporter.Wait()
 		defer stop()
-		reporter.Go(func() { reportToSystemd(ctx, a, o.agent.Logger) })
+		reporter.Go(func() { reportToSystemd(ctx, a, connection, o.agent.Logger) })
 		err = o.updater.Run(ctx, a, o.agent.Logger)
 		if o.tokenFileErr != nil && fault.Is(err, fault.Unauthorized) {
 			return fmt.Errorf("%w (token-file: %w)", err, o.tokenFileErr)
@@ -149,18 +151,14 @@ func run() *cobra.Command {
 
 // reportToSystemd says that the agent is ready before it has reached a gateway, so that a host's boot never
 // waits for one.
-func reportToSystemd(ctx context.Context, a *agent.Agent, log *slog.Logger) {
+func reportToSystemd(ctx context.Context, a *agent.Agent, connection connectionStatus, log *slog.Logger) {
 	select {
 	case <-ctx.Done():
 		return
 	case <-a.Running():
 		systemd.Ready(log, "has not reached a gateway yet")
 	}
-	select {
-	case <-ctx.Done():
-	case <-a.Ready():
-		systemd.Status(log, "has connected as the server "+a.Identity().ServerID)
-	}
+	connection.report(ctx, a, log)
 }
 
 func doctor() *cobra.Command {
