@@ -31,6 +31,7 @@ type SiteCreateArgs struct {
 	PHPFPM  PHPPool  `json:"php_fpm"`
 	ProxyTo string   `json:"proxy_to"`
 	DryRun  bool     `json:"dry_run"`
+	SiteSettings
 }
 
 // PHPPool picks one of the host's PHP-FPM pools. It is empty for a site without PHP.
@@ -51,10 +52,14 @@ func (p *PHPPool) UnmarshalJSON(data []byte) error {
 	return json.Unmarshal(data, (*string)(p))
 }
 
-// ParseSiteCreate validates and normalises the args. No value in the result can end a quoted string or name a
-// variable in a web server's configuration.
+// ParseSiteCreate validates and normalises the args. No name, root, pool or upstream in the result can end a quoted
+// string or name a variable in a web server's configuration. The SiteSettings hold no control character, but their
+// other characters must be escaped.
 func ParseSiteCreate(args []byte) (SiteCreateArgs, error) {
 	a, err := unmarshalArgs[SiteCreateArgs](args)
+	if errors.Is(err, errSiteBytes) {
+		return a, fault.Field("max_body", "%w", errSiteBytes)
+	}
 	if err != nil {
 		return a, err
 	}
@@ -85,7 +90,8 @@ func ParseSiteCreate(args []byte) (SiteCreateArgs, error) {
 	if strings.ContainsFunc(string(a.PHPFPM), func(r rune) bool { return !pathRune(r) && r != ':' }) {
 		return a, fault.Field("php_fpm", "%q is not the name, PHP version or address of a pool", a.PHPFPM)
 	}
-	return a, nil
+	err = a.clean(append([]string{a.Domain}, a.Aliases...))
+	return a, err
 }
 
 func pathRune(r rune) bool {

@@ -108,7 +108,7 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 		Describers: []func(*agentv1.Host){sites.Describe, certificates.Describe, stores.Describe, feature.Describe},
 	})
 	machine := hosttables.New(reporter)
-	tables := append(slices.Concat(machine.Tables(), stores.Tables()), engine.Table())
+	tables := append(slices.Concat(machine.Tables(), stores.Tables()), engine.Table(), sites.Table())
 	return append(all, sqlquery.Command(tables...)), recoverable{machine, sites, files}, nil
 }
 

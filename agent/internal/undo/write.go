@@ -38,7 +38,7 @@ func Write(path string, mode fs.FileMode, content []byte) error {
 		return err
 	}
 	_, err = f.Write(content)
-	err = errors.Join(err, f.Sync(), f.Close())
+	err = errors.Join(err, f.Chmod(mode), f.Sync(), f.Close()) // Chmod overrides the umask.
 	if err == nil {
 		err = os.Rename(tmp, path)
 	}

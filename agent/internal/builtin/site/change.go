@@ -54,6 +54,9 @@ type report struct {
 	WebServer vhost.Server `json:"web_server"`
 	Kind      string       `json:"kind,omitempty"`
 	Root      string       `json:"root,omitempty"`
+	Settings  settings     `json:"settings,omitzero"`
+	// IncludeFile is where the operator's own directives go.
+	IncludeFile string `json:"include_file,omitempty"`
 	// Uncovered lists the site's names that its certificate does not cover.
 	Uncovered   []string `json:"uncovered,omitempty"`
 	Repairs     []string `json:"repairs,omitempty"`
@@ -67,21 +70,25 @@ func (op *operation) vhost(r record) vhost.Site {
 	s := vhost.Site{
 		Names: r.names(), PHP: r.PHP, ProxyTo: r.ProxyTo,
 		AccessLog: logs + ".access.log", ErrorLog: logs + ".error.log",
+		Include: r.Include, IncludeSHA256: r.IncludeSHA256, PasswordFile: r.Passwords.File, SiteSettings: r.Settings.WithDefaults(),
 	}
 	if r.Root != "" {
+		s.Folder = filepath.Join(op.cfg.SitesDir, r.Folder)
 		s.Root = filepath.Join(op.cfg.SitesDir, r.Root)
 	}
 	if r.Certificate != nil {
 		s.TLSFile = r.Certificate.File
+		s.Uncovered = slices.DeleteFunc(r.names(), r.Certificate.Covers)
 	}
 	return s
 }
 
 // plan computes the edits without making any. keyPair is the PEM of a new certificate and its key, or nil.
 func (op *operation) plan(next record, keyPair []byte) (*change, error) {
-	next.Format = recordFormat
 	c := &change{operation: op, old: op.site(next.Domain), next: next}
-	var err error
+	err := errors.Join(c.planInclude(), c.planPasswords())
+	c.next.Format = c.next.oldestFormat()
+	next = c.next
 	add := func(group *[]undo.Edit, path string, mode fs.FileMode, content []byte) {
 		edit, editErr := undo.NewEdit(path, mode, content)
 		if editErr == nil && group == &c.swap && edit.Old != nil && !vhost.Owns(edit.Old) {
@@ -102,7 +109,7 @@ func (op *operation) plan(next record, keyPair []byte) (*change, error) {
 	add(&c.swap, base, publicFile, during)
 	for _, name := range slices.Sorted(maps.Keys(files)) {
 		path := filepath.Join(op.cfg.ConfigDir, name)
-		add(&c.swap, path, publicFile, files[name])
+		add(&c.swap, path, c.configMode(), files[name])
 		if files[name] != nil {
 			sum := sha256.Sum256(files[name])
 			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "config", Kind: "file", Ref: path, Sha256: hex.EncodeToString(sum[:])})
@@ -222,6 +229,9 @@ func (c *change) prepare(context.Context) error {
 	if err := makeDir(c.cfg.challengeDir()); err != nil {
 		return err
 	}
+	if err := c.makePasswordDir(); err != nil {
+		return err
+	}
 	if err := makeContent(c.cfg.SitesDir, c.content); err != nil {
 		return err
 	}
@@ -331,6 +341,8 @@ func (c *change) report() report {
 	if !c.next.Deleted {
 		r.Kind = c.next.kind()
 		r.Root = c.vhost(c.next).Root
+		r.Settings = c.next.settings(c.cfg.SitesDir)
+		r.IncludeFile = c.next.Include
 	}
 	if c.next.Certificate != nil {
 		r.Uncovered = slices.DeleteFunc(c.next.names(), c.next.Certificate.Covers)

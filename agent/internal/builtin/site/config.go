@@ -2,7 +2,6 @@ package site
 
 import (
 	"cmp"
-	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -13,7 +12,6 @@ import (
 	"unicode"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
-	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -29,6 +27,8 @@ type Config struct {
 	// TLSDir holds the certificates and keys that sites serve.
 	TLSDir string `yaml:"tls_dir"`
 	LogDir string `yaml:"log_dir"`
+	// IncludeDir holds each site's file of the operator's own directives.
+	IncludeDir string `yaml:"include_dir"`
 	// ModulesDir holds Apache's modules.
 	ModulesDir string `yaml:"modules_dir"`
 	// Address is the IP address that sites listen on. The default is all.
@@ -43,7 +43,10 @@ type Config struct {
 	Resolvers []string `yaml:"resolvers"`
 	// UpstreamRoots is a PEM file of the CAs that are trusted for https upstreams. The default is the system's file.
 	UpstreamRoots string `yaml:"upstream_roots"`
-	// FollowOwnedLinks lets sites serve through a link whose owner also owns its target.
+	// KeepPHPLimits leaves PHP's limits on uploads and time as each pool has them, whatever a site's are.
+	KeepPHPLimits bool `yaml:"keep_php_limits"`
+	// FollowOwnedLinks lets sites serve through a link that leads out of the site's folder, if the link's owner also
+	// owns its target.
 	FollowOwnedLinks bool `yaml:"follow_owned_links"`
 	// AnswerTimeout is how long a reloaded web server has to answer for a site.
 	AnswerTimeout time.Duration `yaml:"answer_timeout"`
@@ -77,6 +80,7 @@ func (c Config) forServer(server vhost.Server, mainFile string) (Config, error) 
 	c.LogDir = cmp.Or(c.LogDir, logDir)
 	c.ModulesDir = cmp.Or(c.ModulesDir, modulesDir)
 	c.TLSDir = cmp.Or(c.TLSDir, filepath.Join(home, "yakgate-tls"))
+	c.IncludeDir = cmp.Or(c.IncludeDir, filepath.Join(home, "yakgate-include"))
 	if c.UpstreamRoots == "" {
 		c.UpstreamRoots = "/etc/ssl/certs/ca-certificates.crt"
 		if redHat := "/etc/pki/tls/certs/ca-bundle.crt"; exists(redHat) {
@@ -100,7 +104,11 @@ func (c Config) check() error {
 	bad := func(key, value, want string) error {
 		return fault.New(fault.WrongState, "the agent's setting %s is %q; it must be %s", key, value, want)
 	}
+	if strings.ContainsAny(c.IncludeDir, "[]") || within(filepath.Clean(c.IncludeDir), filepath.Clean(c.ConfigDir)) {
+		return bad("include_dir", c.IncludeDir, "a path with no brackets, outside config_dir")
+	}
 	for _, setting := range [][2]string{
+		{"include_dir", c.IncludeDir},
 		{"sites_dir", c.SitesDir}, {"config_dir", c.ConfigDir}, {"tls_dir", c.TLSDir},
 		{"log_dir", c.LogDir}, {"modules_dir", c.ModulesDir}, {"upstream_roots", c.UpstreamRoots},
 	} {
@@ -127,7 +135,7 @@ func (c Config) layout(server vhost.Server) vhost.Layout {
 	return vhost.Layout{
 		Server: server, Host: host, Address: c.Address, IPv6: c.Address == "" && hasIPv6(),
 		HTTPPort: c.HTTPPort, HTTPSPort: c.HTTPSPort,
-		SitesDir: c.SitesDir, ChallengeDir: c.challengeDir(), FollowOwnedLinks: c.FollowOwnedLinks,
+		SitesDir: c.SitesDir, ChallengeDir: c.challengeDir(), FollowOwnedLinks: c.FollowOwnedLinks, KeepPHPLimits: c.KeepPHPLimits,
 		UpstreamRoots: c.UpstreamRoots, ModulesDir: c.ModulesDir, Resolvers: c.resolvers(),
 	}
 }
@@ -169,40 +177,4 @@ func resolverAddress(text string) string {
 		return ""
 	}
 	return address.String()
-}
-
-// phpAddress returns the address of one of the host's pools. It accepts no other address, so that a job cannot send
-// FastCGI requests to an arbitrary socket.
-func (c Config) phpAddress(pool commandspec.PHPPool) (string, error) {
-	pools := c.PHPPools
-	if len(pools) == 0 {
-		pools = map[string]string{}
-		for _, pattern := range []string{"/run/php/*.sock", "/run/php-fpm/*.sock"} {
-			sockets, _ := filepath.Glob(pattern)
-			for _, socket := range sockets {
-				pools[strings.TrimSuffix(filepath.Base(socket), ".sock")] = socket
-			}
-		}
-	}
-	names := slices.Sorted(maps.Keys(pools))
-	asked := strings.TrimPrefix(string(pool), "unix:")
-	address := cmp.Or(pools[asked], pools["php"+asked+"-fpm"])
-	switch {
-	case address != "":
-	case pool == commandspec.DefaultPHPPool && len(names) == 1:
-		address = pools[names[0]]
-	case pool == commandspec.DefaultPHPPool:
-		address = cmp.Or(pools["php-fpm"], pools["www"])
-	case slices.Contains(slices.Collect(maps.Values(pools)), asked):
-		address = asked
-	}
-	switch {
-	case len(names) == 0:
-		return "", fault.Field("php_fpm", "this host has no PHP-FPM pool; start PHP-FPM, or list its pools in the agent's php_pools")
-	case address == "":
-		return "", fault.Field("php_fpm", "this host has no pool %q; it has %s", pool, strings.Join(names, ", "))
-	case !isLiteral(address):
-		return "", fault.New(fault.WrongState, "the address %q of a PHP pool cannot go in a configuration file", address)
-	}
-	return address, nil
 }

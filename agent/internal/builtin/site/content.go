@@ -63,25 +63,58 @@ func (op *operation) missingContent(r record) ([]undo.Made, error) {
 			missing = append(missing, undo.Made{Dir: op.cfg.SitesDir, Name: name})
 		case err != nil:
 			return nil, fault.Field("root", "%w", err)
-		case !info.IsDir() && !op.allowedLink(path, r):
-			return nil, fault.Field("root", "%s is a link or a file, not a folder", path)
+		case !info.IsDir():
+			name, err = op.followLink(path, info, r)
+			if err != nil {
+				return nil, err
+			}
 		}
+	}
+	if len(missing) > 0 && !within(name, r.Folder) {
+		return nil, fault.Field("root", "%s does not exist, and the agent creates nothing outside the site's folder", filepath.Join(op.cfg.SitesDir, name))
 	}
 	if len(missing) > 0 {
 		page := fmt.Sprintf("<!doctype html>\n<title>%s</title>\n<p>%[1]s is ready.</p>\n", r.Domain)
-		missing = append(missing, undo.Made{Dir: op.cfg.SitesDir, Name: filepath.Join(r.Root, "index.html"), Content: []byte(page)})
+		missing = append(missing, undo.Made{Dir: op.cfg.SitesDir, Name: filepath.Join(name, "index.html"), Content: []byte(page)})
 	}
 	return missing, nil
 }
 
-// allowedLink reports whether the host allows links, and path leads to a folder inside the site's own folder.
-func (op *operation) allowedLink(path string, r record) bool {
+// followLink returns the folder that a link on the way to a site's root leads to, relative to the sites folder.
+// It fails if the web server would not follow the link.
+func (op *operation) followLink(path string, link fs.FileInfo, r record) (string, error) {
 	sites, err := filepath.EvalSymlinks(op.cfg.SitesDir)
-	if err != nil || !op.cfg.FollowOwnedLinks {
-		return false
+	if err != nil {
+		return "", err
 	}
-	target, err := filepath.EvalSymlinks(path + separator + ".")
-	return err == nil && within(target, filepath.Join(sites, r.Folder))
+	folder, err := os.Stat(path)
+	if err != nil || !folder.IsDir() {
+		return "", fault.Field("root", "%s is neither a folder nor a link to one", path)
+	}
+	target, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return "", fault.Field("root", "%w", err)
+	}
+	apartFromSites := !within(target, sites) && !within(sites, strings.TrimSuffix(target, separator))
+	isOwnFolder := within(filepath.Join(op.cfg.SitesDir, r.Folder), path)
+	allowed := within(target, filepath.Join(sites, r.Folder)) || (op.cfg.FollowOwnedLinks && apartFromSites && !isOwnFolder)
+	if !allowed {
+		return "", fault.Field("root", "%s is a link to %s, which is outside the site's folder; move the files into the folder", path, target)
+	}
+	if !sameOwner(link, folder) {
+		return "", fault.Field("root", "the link %s has another owner than its target, so the web server would not follow it; "+
+			"give it the same owner with chown -h", path)
+	}
+	return filepath.Rel(sites, target)
+}
+
+// missingMarker lists the file by which Apache tells that a link stays in a site's folder, unless that file exists.
+func (op *operation) missingMarker(r record) []undo.Made {
+	name := filepath.Join(r.Folder, op.vhost(r).Marker())
+	if r.Root == "" || op.layout.Server != vhost.Apache || op.cfg.FollowOwnedLinks || exists(filepath.Join(op.cfg.SitesDir, name)) {
+		return nil
+	}
+	return []undo.Made{{Dir: op.cfg.SitesDir, Name: name, Content: []byte("Apache uses this file to keep links inside this folder. Please leave it here.\n")}}
 }
 
 func makeContent(sitesDir string, content []undo.Made) error {

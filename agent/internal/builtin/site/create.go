@@ -25,10 +25,11 @@ func (s *Sites) create(ctx context.Context, job command.Job) (command.Result, er
 		if err != nil {
 			return command.Result{}, err
 		}
-		c.content, err = op.missingContent(next)
+		content, err := op.missingContent(next)
 		if err != nil {
 			return command.Result{}, err
 		}
+		c.content = append(content, op.missingMarker(next)...)
 		if next.Root != "" {
 			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "root", Kind: "directory", Ref: op.vhost(next).Root})
 		}
@@ -43,6 +44,12 @@ func (s *Sites) create(ctx context.Context, job command.Job) (command.Result, er
 // desiredRecord returns the record that the args ask for, or an error if this host cannot provide the site.
 func (op *operation) desiredRecord(args commandspec.SiteCreateArgs) (record, error) {
 	next := record{Domain: args.Domain, Aliases: args.Aliases, Server: op.layout.Server, ProxyTo: args.ProxyTo}
+	next.Pool = args.PHPFPM
+	next.Settings = args.WithDefaults()
+	next.Settings.BasicAuth = nil
+	for _, u := range args.BasicAuth {
+		next.Settings.BasicAuth = append(next.Settings.BasicAuth, commandspec.SiteUser{User: u.User})
+	}
 	if old := op.site(args.Domain); old != nil {
 		next.Certificate, next.Folder = old.Certificate, old.Folder
 	}
@@ -55,6 +62,9 @@ func (op *operation) desiredRecord(args commandspec.SiteCreateArgs) (record, err
 	}
 	if err == nil {
 		err = op.refuseSharedFolder(next.Domain, next.Folder)
+	}
+	if err == nil {
+		next.Passwords, err = op.hashPasswords(args.Domain, args.BasicAuth)
 	}
 	return next, err
 }

@@ -59,6 +59,9 @@ func (c *change) purge(ctx context.Context) (command.Result, error) {
 	site, folder := c.vhost(c.next), c.next.Folder
 	if c.dryRun {
 		removals := fmt.Sprintf("remove %s\nremove %s\n", site.AccessLog, site.ErrorLog)
+		if exists(site.Include) {
+			removals += fmt.Sprintf("remove %s\n", site.Include)
+		}
 		if folder != "" {
 			removals += fmt.Sprintf("remove %s\n", filepath.Join(c.cfg.SitesDir, folder))
 		}
@@ -70,7 +73,7 @@ func (c *change) purge(ctx context.Context) (command.Result, error) {
 		}
 	}
 	c.job.Step("purge", "removing the site's content and logs")
-	err := errors.Join(undo.Write(site.AccessLog, 0, nil), undo.Write(site.ErrorLog, 0, nil))
+	err := errors.Join(undo.Write(site.AccessLog, 0, nil), undo.Write(site.ErrorLog, 0, nil), undo.Write(site.Include, 0, nil))
 	if err == nil && folder != "" {
 		err = removeFolder(c.cfg.SitesDir, folder)
 	}

@@ -153,6 +153,7 @@ func (op *operation) begin(ctx context.Context) error {
 	}
 	op.layout = op.cfg.layout(name)
 	op.layout.BucketSize = op.tree.BucketSize
+	op.layout.HTTP2 = op.detectHTTP2(ctx)
 	return nil
 }
 
@@ -202,7 +203,7 @@ func (op *operation) checkLive(ctx context.Context, name vhost.Server) error {
 	if err == nil || ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return fault.New(fault.WrongState, "%s's configuration was already broken, and is left as it was; fix it and try again: %w", name, err).
+	return fault.New(fault.WrongState, "%s's configuration was already broken, and is left as it was; fix it and try again: %w", name, op.explainInclude(err)).
 		With("reason", "already_broken")
 }
 

@@ -83,7 +83,8 @@ func (s *Sites) invalidateCache() {
 	s.cache = nil
 }
 
-const recordFormat = 1
+// recordFormat is the newest format of a record.
+const recordFormat = 2
 
 // record is what the agent remembers of a site.
 type record struct {
@@ -98,7 +99,15 @@ type record struct {
 	PHP         string       `json:"php_fpm,omitempty"`
 	ProxyTo     string       `json:"proxy_to,omitempty"`
 	Certificate *Certificate `json:"certificate,omitempty"`
-	// Deleted marks a record that only remembers Folder, for a later purge.
+	// Pool is the pool that was asked for, whose address is PHP.
+	Pool commandspec.PHPPool `json:"php_pool,omitempty"`
+	// Settings name the users of basic_auth, and hold no password.
+	Settings  commandspec.SiteSettings `json:"settings,omitzero"`
+	Passwords passwords                `json:"passwords,omitzero"`
+	// Include is the path of the operator's file. IncludeSHA256 is the hash of the edited file that was last loaded.
+	Include       string `json:"include,omitempty"`
+	IncludeSHA256 string `json:"include_sha256,omitempty"`
+	// Deleted marks a record that only remembers Folder and Include, for a later purge.
 	Deleted bool `json:"deleted,omitempty"`
 }
 

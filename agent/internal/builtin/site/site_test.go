@@ -300,8 +300,8 @@ func TestAStoppedServerOrABadSettingIsNamed(t *testing.T) {
 	s.Agent(ssl.Config{}).Refused(t, fault.WrongState, "tls_dir", create, args{"domain": "a.test"})
 	s.Process.Stop()
 	s.Agent(ssl.Config{}).Refused(t, fault.WrongState, "nginx is not running", create, args{"domain": "a.test"})
-	webserver.WriteFile(t, filepath.Join(s.Dir, "state", "sites", "b.test.json"), `{"format": 2}`)
-	s.Agent(ssl.Config{}).Refused(t, fault.UnsupportedVersion, "format 2", create, args{"domain": "a.test"})
+	webserver.WriteFile(t, filepath.Join(s.Dir, "state", "sites", "b.test.json"), `{"format": 3}`)
+	s.Agent(ssl.Config{}).Refused(t, fault.UnsupportedVersion, "format 3", create, args{"domain": "a.test"})
 }
 
 func TestJobsInDifferentLanesTakeTurns(t *testing.T) {

@@ -1,6 +1,27 @@
 package vhost
 
-import "strings"
+import (
+	"fmt"
+	"strings"
+)
+
+// apacheModules lists the modules that a site's directives need.
+func (l Layout) apacheModules(s Site) []string {
+	modules := []string{"alias", "dir"}
+	need := func(needed bool, names ...string) {
+		if needed {
+			modules = append(modules, names...)
+		}
+	}
+	need(!s.firstFormat(), "rewrite")
+	need(s.PHP != "", "proxy", "proxy_fcgi")
+	need(s.ProxyTo != "", "headers", "proxy", "proxy_http")
+	need(len(s.Headers) > 0 || s.hsts() != "", "headers")
+	need(s.PasswordFile != "", "auth_basic", "authn_core", "authn_file", "authz_user")
+	need(s.TLSFile != "" || s.Upstream().TLS, "ssl")
+	need(s.TLSFile != "" && l.HTTP2 != NoHTTP2 && !s.firstFormat(), "http2")
+	return modules
+}
 
 func (l Layout) apacheSite(w *writer, s Site, names []string) {
 	l.apacheHost(w, s, names, false)
@@ -26,6 +47,9 @@ func (l Layout) apacheHost(w *writer, s Site, names []string, tls bool) {
 		w.line(`SSLCertificateFile "%s"`, s.TLSFile)
 		w.line(`SSLCertificateKeyFile "%s"`, s.TLSFile)
 		w.line("SSLProtocol all -SSLv3 -TLSv1 -TLSv1.1")
+		if l.HTTP2 != NoHTTP2 {
+			w.line("Protocols h2 http/1.1")
+		}
 	}
 	w.line(`CustomLog "%s" "%s"`, s.AccessLog, `%h %l %u %t \"%r\" %>s %b \"%{Referer}i\" \"%{User-Agent}i\"`)
 	w.line(`ErrorLog "%s"`, s.ErrorLog)
@@ -44,16 +68,137 @@ func (l Layout) apacheHost(w *writer, s Site, names []string, tls bool) {
 	w.open(`<Directory "%s">`, l.ChallengeDir)
 	w.line("Require all granted")
 	w.close("</Directory>")
+	w.line("LimitRequestLine %d", RequestHeaderBytes)
+	w.line("LimitRequestFieldSize %d", RequestHeaderBytes)
+	apacheStatusPaths(w, s)
+	apacheHeaders(w, s, tls)
+	l.apacheRules(w, s, tls)
 	if s.ProxyTo != "" {
 		l.apacheProxy(w, s, scheme)
 	} else {
-		apacheFiles(w, s)
+		l.apacheFiles(w, s)
 	}
 	w.close("</VirtualHost>")
 }
 
-func apacheFiles(w *writer, s Site) {
+// apacheStatusPaths gives a site the paths at which the main server shows its status, with every site's requests.
+// The access rule here replaces all earlier ones, so it repeats the refusal of source files.
+func apacheStatusPaths(w *writer, s Site) {
+	w.open(`<LocationMatch "^/server-(?:status|info)(?:/|\z)">`)
+	w.line("SetHandler None")
+	if s.ProxyTo != "" {
+		w.line("Require all granted")
+	} else {
+		w.line(`Require expr "%%{REQUEST_FILENAME} !~ m#%s#"`, s.refusedFiles())
+	}
+	w.close("</LocationMatch>")
+}
+
+// refusedFiles matches the source files that the site does not run.
+func (s Site) refusedFiles() string {
+	if s.PHP == "" {
+		return sourceFiles
+	}
+	return `(?i)(?!\.php\z)` + sourceFiles
+}
+
+func apacheHeaders(w *writer, s Site, tls bool) {
+	set := func(name, value string) {
+		// Apache keeps two tables of headers, and the application's header may be in either.
+		w.line("Header unset %s", name)
+		if value == "" {
+			w.line("Header always unset %s", name)
+		} else {
+			w.line(`Header always set %s "expr=%s"`, name, apacheExprText(value))
+		}
+	}
+	for _, name := range s.headerNames() {
+		set(name, s.Headers[name])
+	}
+	if tls && s.hsts() != "" {
+		set("Strict-Transport-Security", s.hsts())
+	}
+}
+
+// apacheExprText escapes text for a string expression. Apache replaces ${NAME} in a line before it reads any quote or
+// backslash, and an expression's octal escapes are the only way to write those characters.
+func apacheExprText(text string) string {
+	var out strings.Builder
+	for _, c := range []byte(text) {
+		if strings.IndexByte(`"\$%`, c) >= 0 {
+			fmt.Fprintf(&out, `\%03o`, c)
+		} else {
+			out.WriteByte(c)
+		}
+	}
+	return out.String()
+}
+
+// apacheTargetEscaper escapes a URL for RewriteRule. A URL has no quote, backslash, space or brace.
+var apacheTargetEscaper = strings.NewReplacer("$", `\$`, "%", `\%`)
+
+// apacheRules writes the settings that can answer a request before the site's content does.
+func (l Layout) apacheRules(w *writer, s Site, tls bool) {
+	// requestLine matches a request's first line, up to the path.
+	const requestLine = `^\S+\s+(?:https?://[^/\s]*)?`
+	w.line("RewriteEngine On")
+	w.line(`RewriteRule "^%s" - [L]`, ownPaths)
+	if s.Suspended {
+		w.line(`ErrorDocument 503 "%s"`, suspendedText)
+		w.line("RewriteRule ^ - [R=503,L]")
+	}
+	if !tls && s.redirectsToHTTPS() {
+		for _, name := range s.Uncovered {
+			w.line(`RewriteCond %%{SERVER_NAME} "!^%s\z"`, hostPattern(name))
+		}
+		w.line(`RewriteCond %%{THE_REQUEST} "%s(/[^?\s]*)"`, requestLine)
+		w.line(`RewriteRule ^ "https://%%{SERVER_NAME}%s%%1" [R=301,NE,L]`, l.httpsPortSuffix())
+	}
+	networks, patterns := s.denied()
+	for _, pattern := range patterns {
+		w.line(`RewriteRule "%s" - [F]`, pattern)
+	}
+	for _, r := range s.Redirects {
+		if r.Host != "" {
+			w.line(`RewriteCond %%{SERVER_NAME} "^%s\z"`, hostPattern(r.Host))
+		}
+		flags := "NE,L"
+		if !keepsQuery(r) {
+			flags += ",QSD"
+		}
+		w.line(`RewriteCond %%{THE_REQUEST} "%s%s"`, requestLine, redirectPattern(r))
+		w.line(`RewriteRule ^ "%s%%1" [R=%d,%s]`, apacheTargetEscaper.Replace(r.To), r.Status, flags)
+	}
+	for _, network := range networks {
+		w.line(`RewriteCond expr "-R '%s'"`, network)
+		w.line("RewriteRule ^ - [F]")
+	}
+	// LimitRequestBody does not apply to a body that is streamed to PHP or to an upstream.
+	w.line("LimitRequestBody %d", s.MaxBody)
+	w.line(`RewriteCond expr "req_novary('Content-Length') -gt %d"`, s.MaxBody)
+	w.line("RewriteRule ^ - [R=413,L]")
+	// A chunked body is collected first. PHP reads no body without a length, and Apache limits only a body that it collects.
+	w.line("RewriteRule ^ - [E=proxy-sendcl:1]")
+	if len(patterns) == 0 {
+		// Applications put %2F in their paths, but it would also be a way round a denied path.
+		w.line("AllowEncodedSlashes NoDecode")
+	}
+	if s.PasswordFile != "" {
+		w.open(`<LocationMatch "^(?!%s)">`, ownPaths)
+		w.line("AuthType Basic")
+		w.line(`AuthName "%s"`, authRealm)
+		w.line(`AuthUserFile "%s"`, s.PasswordFile)
+		w.line("AuthMerging And") // A user who has signed in must still not get the files that are refused to all.
+		w.line("Require valid-user")
+		w.close("</LocationMatch>")
+	}
+}
+
+func (l Layout) apacheFiles(w *writer, s Site) {
 	w.line(`DocumentRoot "%s"`, s.Root)
+	if !l.FollowOwnedLinks {
+		apacheConfineLinks(w, s)
+	}
 	w.open(`<Directory "%s">`, s.Root)
 	w.line("Require all granted")
 	if s.PHP == "" {
@@ -64,25 +209,60 @@ func apacheFiles(w *writer, s Site) {
 		w.line("CGIPassAuth On")
 	}
 	w.close("</Directory>")
-	w.open(`<LocationMatch "/\.(?!well-known/)">`)
+	w.open(`<LocationMatch "%s">`, hiddenPaths)
 	w.line("Require all denied")
 	w.close("</LocationMatch>")
-	if s.PHP == "" {
-		// The operator's configuration may execute files with these extensions as PHP on every site.
-		w.open(`<FilesMatch "(?i)\.ph(p|ar|tml)$">`)
-		w.line("Require all denied")
-		w.close("</FilesMatch>")
-		return
+	// The operator's configuration may run these files as PHP on every site, in a pool that is not this site's.
+	// AddHandler does so even for a name such as picture.php.jpg.
+	w.open(`<FilesMatch "(?i)\.ph(?:p[0-9s]?|ar|t|tml?)\.">`)
+	w.open(`<If "-f %%{REQUEST_FILENAME}">`)
+	w.line("SetHandler default-handler")
+	w.close("</If>")
+	w.close("</FilesMatch>")
+	if s.PHP != "" {
+		l.apacheFastCGI(w, s)
 	}
+	w.open(`<FilesMatch "%s">`, s.refusedFiles())
+	w.line("Require all denied")
+	w.close("</FilesMatch>")
+	w.line(`IncludeOptional "%s"`, s.Include)
+	w.line("# The main server's aliases, such as /icons/, do not apply to this site.")
+	w.line(`Alias / "%s/"`, s.Root)
+}
+
+// apacheConfineLinks follows the links in a site's folder, and refuses a file that really lies outside the folder.
+// Apache cannot resolve a path, but the kernel takes ".." from where a link leads. So a file is inside the folder if
+// the site's marker is in one of the folders above it. That cannot be asked of a link to a file, which is refused.
+func apacheConfineLinks(w *writer, s Site) {
+	above := make([]string, SiteFolderDepth+1)
+	for depth := range above {
+		above[depth] = fmt.Sprintf("-f '$1/%s%s'", strings.Repeat("../", depth), s.Marker())
+	}
+	w.line("# A link may not lead out of the site's folder.")
+	w.open(`<Directory "%s">`, s.Folder)
+	w.line("Options SymLinksIfOwnerMatch")
+	w.open(`<If "-f %%{REQUEST_FILENAME} && (-L %%{REQUEST_FILENAME} || (-f '%s/%s' && %%{REQUEST_FILENAME} =~ m#(?s)^(.*)/# && !(%s)))">`,
+		s.Folder, s.Marker(), strings.Join(above, " || "))
+	w.line("Require all denied")
+	w.close("</If>")
+	w.close("</Directory>")
+}
+
+func (l Layout) apacheFastCGI(w *writer, s Site) {
 	handler := "proxy:fcgi://" + s.PHP
 	if strings.HasPrefix(s.PHP, "/") {
 		handler = "proxy:unix:" + s.PHP + "|fcgi://localhost"
 	}
-	w.open(`<FilesMatch "(?i)\.php$">`)
-	w.open(`<If "-f %s">`, "%{REQUEST_FILENAME}")
+	w.open(`<FilesMatch "(?i)\.php\z">`)
+	w.line("SetHandler None")
+	w.open(`<If "-f %%{REQUEST_FILENAME}">`)
 	w.line(`SetHandler "%s"`, handler)
 	w.close("</If>")
 	w.close("</FilesMatch>")
+	w.line("ProxyTimeout %d", s.TimeoutSec)
+	if !l.KeepPHPLimits {
+		w.line(`ProxyFCGISetEnvIf true PHP_VALUE "%s"`, s.phpValues())
+	}
 }
 
 func (l Layout) apacheProxy(w *writer, s Site, scheme string) {
@@ -100,8 +280,12 @@ func (l Layout) apacheProxy(w *writer, s Site, scheme string) {
 	}
 	w.line("RequestHeader set X-Forwarded-Proto %s", scheme)
 	w.line("RequestHeader append %s %s", viaHeader, l.via(s))
+	// A WebSocket gets the longer of the visitor's timeout and the upstream's.
+	w.line("Timeout %d", s.webSocketTimeoutSec())
+	w.line("ProxyTimeout %d", s.TimeoutSec)
 	w.line("ProxyPass %s !", ProbePath)
 	w.line("ProxyPass %s !", ChallengePath)
-	w.line(`ProxyPass / "%s/" retry=0 upgrade=websocket`, up.URL)
+	w.line(`IncludeOptional "%s"`, s.Include)
+	w.line(`ProxyPass / "%s/" nocanon retry=0 upgrade=websocket responsefieldsize=%d`, up.URL, ResponseHeaderBytes)
 	w.line(`ProxyPassReverse / "%s/"`, up.URL)
 }

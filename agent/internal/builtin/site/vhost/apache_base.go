@@ -11,18 +11,10 @@ import (
 // apacheBase loads the modules that the sites need and the operator has not
 // loaded, so that no file of the distribution's has to change.
 func (l Layout) apacheBase(w *writer, sites []Site) {
-	modules := []string{"alias", "dir"}
+	var modules []string
 	listenTLS := false
 	for _, s := range sites {
-		if s.PHP != "" {
-			modules = append(modules, "proxy", "proxy_fcgi")
-		}
-		if s.ProxyTo != "" {
-			modules = append(modules, "headers", "proxy", "proxy_http")
-		}
-		if s.TLSFile != "" || s.Upstream().TLS {
-			modules = append(modules, "ssl")
-		}
+		modules = append(modules, l.apacheModules(s)...)
 		listenTLS = listenTLS || s.TLSFile != ""
 	}
 	slices.Sort(modules)

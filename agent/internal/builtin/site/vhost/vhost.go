@@ -1,11 +1,13 @@
 // Package vhost turns sites into the configuration files of nginx or Apache. It does no I/O, and equal sites give
-// equal bytes. It escapes nothing: commandspec validates a customer's values, and package site the operator's.
+// equal bytes. It escapes the values of a site's settings. Names and file paths need no escaping, because commandspec
+// validates a customer's, and package site the operator's.
 package vhost
 
 import (
 	"bytes"
 	"crypto/sha256"
 	"encoding/hex"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"net"
@@ -38,7 +40,7 @@ const (
 	// ChallengePath is where every site serves the Layout's ChallengeDir.
 	ChallengePath = "/.well-known/acme-challenge/"
 
-	marker = "# Written by yak-agent (format 1). Edits are lost at the next change.\n"
+	marker = "# Written by yak-agent (format 2). Edits are lost at the next change.\n"
 	// viaHeader lets a proxy site recognise a request that it has already forwarded.
 	// A proxy loop would use up the connections of every site.
 	viaHeader = "X-Yakgate-Via"
@@ -46,6 +48,18 @@ const (
 
 // Owns reports whether this package generated a file's content.
 func Owns(content []byte) bool { return bytes.HasPrefix(content, []byte("# Written by yak-agent ")) }
+
+// HTTP2 says how a web server is told to speak HTTP/2.
+type HTTP2 int
+
+const (
+	// NoHTTP2 is a server that lacks the module.
+	NoHTTP2 HTTP2 = iota
+	// HTTP2ListenOption is nginx before 1.25.1, where HTTP/2 is an option of the port.
+	HTTP2ListenOption
+	// HTTP2Directive is a later nginx, or Apache.
+	HTTP2Directive
+)
 
 // Layout is what sites need to know of their host.
 type Layout struct {
@@ -59,6 +73,8 @@ type Layout struct {
 	SitesDir            string
 	ChallengeDir        string
 	FollowOwnedLinks    bool
+	KeepPHPLimits       bool
+	HTTP2               HTTP2
 	// UpstreamRoots is the file of CAs that are trusted for https upstreams.
 	UpstreamRoots string
 	// Resolvers and BucketSize are for nginx. BucketSize is 0 if the operator set none.
@@ -72,7 +88,8 @@ type Layout struct {
 type Site struct {
 	// Names are the domain and then its aliases.
 	Names []string
-	Root  string
+	// Folder holds the site's files. Root is the part of Folder that is served.
+	Folder, Root string
 	// PHP is the path of a socket, or host:port.
 	PHP string
 	// ProxyTo is scheme://host:port.
@@ -80,7 +97,21 @@ type Site struct {
 	// TLSFile holds the chain and the key.
 	TLSFile             string
 	AccessLog, ErrorLog string
+	// Uncovered are the names that the certificate does not cover.
+	Uncovered []string
+	// Include is the file of the operator's own directives. IncludeSHA256 is its hash, once they have edited it.
+	Include, IncludeSHA256 string
+	// PasswordFile lists the users who may sign in. It is empty for a site that is open to all.
+	PasswordFile string
+	// SiteSettings have their defaults filled in.
+	commandspec.SiteSettings
 }
+
+// firstFormat reports whether the site still has the files that v0.1.0 wrote. Every later site has an include file.
+func (s Site) firstFormat() bool { return s.Include == "" }
+
+// Marker returns the name of the file by which Apache recognises the site's Folder.
+func (s Site) Marker() string { return ".yakgate-" + digest(s.Names[0])[:12] }
 
 // Stem returns a form of a domain for use in file names. No two domains have the same stem.
 func Stem(domain string) string {
@@ -98,7 +129,11 @@ func SampleHost(name string) string {
 
 // VersionURL returns the URL that the site redirects ProbePath to. It is unique to this version of this site.
 func (s Site) VersionURL() string {
-	return "http://" + digest(fmt.Sprintf("%q", s)) + ".invalid/"
+	version, _ := json.Marshal(s) // Every field can be encoded.
+	if s.firstFormat() {
+		version = fmt.Appendf(nil, "{%q %q %q %q %q %q %q}", s.Names, s.Root, s.PHP, s.ProxyTo, s.TLSFile, s.AccessLog, s.ErrorLog)
+	}
+	return "http://" + digest(string(version)) + ".invalid/"
 }
 
 func digest(text string) string {
