@@ -258,7 +258,7 @@ func TestTheSettingsThatAreReadBackAreArgsThatChangeNothing(t *testing.T) {
 	job := new(commandtest.Job)
 	_, err := a.Run(t.Context(), job, "QUERY", args{"sql": `SELECT *, (args ->> '$.redirects[0].host') || '!' FROM site_settings WHERE suspended AND max_body = 4096`})
 	must(t, err)
-	table := job.Output()
+	table, _ := job.Output()
 	if !strings.Contains(table, "b.test!") || strings.Contains(table, "$2a$") || strings.Contains(table, "c.test") {
 		t.Errorf("the table has %s", table)
 	}
