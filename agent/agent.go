@@ -31,17 +31,22 @@ import (
 
 // Agent is one agent. It runs once.
 type Agent struct {
+	// config is what New was given. Read from it only what cannot change, and the rest from settings.
 	config   Config
-	commands map[string]command.Command
-	allowed  map[string]bool
+	settings atomic.Pointer[settings]
+	// reloads carries requests to the reloader. reloaded tells the connector that settings has been replaced.
+	reloads  chan reloadRequest
+	reloaded notify.Signal
 	folder   state.Folder
 	host     *hostCache
 	// running and ready are closed when Run has started, and when a gateway has first welcomed the agent.
 	running, ready chan struct{}
+	// stopped is closed when Run returns.
+	stopped chan struct{}
 	// heartbeatAnswered is nil except during Prove. It is notified of each answered heartbeat.
 	heartbeatAnswered notify.Signal
 	started           atomic.Bool
-	// Once the agent runs, only the connector's goroutine replaces credentials and instance.
+	// Once the agent runs, only the connector's goroutine replaces credentials, instance and dialer.
 	credentials atomic.Pointer[state.Credentials]
 	instance    string
 
@@ -53,19 +58,16 @@ type Agent struct {
 
 // New checks a configuration. It touches neither the disk nor the network.
 func New(config Config) (*Agent, error) {
-	config, err := config.withDefaults()
+	s, err := newSettings(config)
 	if err != nil {
 		return nil, err
 	}
 	a := &Agent{
-		config: config, folder: state.Folder(config.StateDir), instance: uuid.NewString(),
-		running: make(chan struct{}), ready: make(chan struct{}),
+		config: s.Config, folder: state.Folder(s.StateDir), host: newHostCache(s), instance: uuid.NewString(),
+		reloads: make(chan reloadRequest), reloaded: notify.New(),
+		running: make(chan struct{}), ready: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	a.commands, a.allowed, err = config.commands()
-	if err != nil {
-		return nil, err
-	}
-	a.host = newHostCache(config, a.commands, a.allowed)
+	a.settings.Store(s)
 	return a, nil
 }
 
@@ -92,6 +94,7 @@ func (a *Agent) Run(ctx context.Context) error {
 	if a.started.Swap(true) {
 		return fault.New(fault.WrongState, "this Agent has run already; make another with New")
 	}
+	defer close(a.stopped)
 	// The keys are checked before the folder is locked, so that a start that cannot work creates nothing.
 	if _, _, err := a.config.readKeys(); err != nil {
 		return err
@@ -136,10 +139,9 @@ func (a *Agent) Run(ctx context.Context) error {
 	failed := make(chan error, 1)
 	close(a.running)
 	workers.Go(func() { a.host.run(online) })
-	if host, ok := a.config.Host.(command.Worker); ok {
-		workers.Go(func() { host.Work(online, a.config.Logger) })
-	}
-	workers.Go(func() { failed <- newConnector(a).run(online) })
+	connector := newConnector(a) // before any reload, so that it starts from the settings of its dialer
+	workers.Go(func() { failed <- connector.run(online) })
+	workers.Go(func() { (&reloader{Agent: a}).run(online) })
 	select {
 	case <-ctx.Done():
 	case err = <-failed:
@@ -147,7 +149,7 @@ func (a *Agent) Run(ctx context.Context) error {
 		err = command.ErrRestart
 	case <-a.heartbeatAnswered:
 	}
-	a.runner.Shutdown(a.config.ShutdownGrace)
+	a.runner.Shutdown(a.settings.Load().ShutdownGrace)
 	disconnect()
 	workers.Wait()
 	return err
@@ -162,9 +164,10 @@ func (a *Agent) Prove(ctx context.Context) error {
 
 // download reads a package from the first gateway that gives it.
 func (a *Agent) download(ctx context.Context, sha256 string, offset int64) (content io.ReadCloser, err error) {
-	credentials, dialer := a.credentials.Load(), a.config.dialer(a.identity.Pin)
-	for _, i := range rand.Perm(len(a.config.Gateways)) {
-		content, err = dialer.Download(ctx, a.config.Gateways[i], credentials.TLS(), sha256, offset)
+	s := a.settings.Load()
+	credentials, dialer := a.credentials.Load(), s.dialer(a.identity.Pin)
+	for _, i := range rand.Perm(len(s.Gateways)) {
+		content, err = dialer.Download(ctx, s.Gateways[i], credentials.TLS(), sha256, offset)
 		if !fault.IsRetryable(err) {
 			break
 		}
@@ -220,23 +223,13 @@ func (a *Agent) startRunner(ctx context.Context, j *journal.Journal) error {
 	}
 	const nameBytes = 12
 	a.runner, err = runner.New(runner.Config{
-		Commands: a.commands, Allowed: a.allowed, DigestKey: digestKey,
-		Journal:      j.Namespace(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
-		OrderKeys:    a.orderKeys,
-		Pinned:       len(a.config.OrderKeys) > 0,
-		Capabilities: func() []string { return a.host.description.Load().host.GetCapabilities() },
-		Download:     a.download,
-		Changed:      func() { a.host.describe(ctx) },
-		Log:          a.config.Logger, Now: a.config.Now,
+		Policy: a.policy(a.settings.Load(), nil), DigestKey: digestKey,
+		Journal:  j.Namespace(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
+		Download: a.download,
+		Changed:  func() { a.host.describe(ctx) },
+		Log:      a.config.Logger, Now: a.config.Now,
 	})
 	return err
 }
 
 func (a *Agent) commandKeys() [][]byte { return a.credentials.Load().Bundle.GetCommandKeys() }
-
-func (a *Agent) orderKeys() [][]byte {
-	if len(a.config.OrderKeys) > 0 {
-		return a.config.OrderKeys
-	}
-	return a.commandKeys()
-}

@@ -46,7 +46,7 @@ func (c *connector) enrolmentLapsed(e *fault.Error) bool {
 func (c *connector) handleWelcome() {
 	credentials := c.credentials.Load()
 	if !credentials.Bound {
-		c.useCredentials(&state.Credentials{Credentials: credentials.Credentials, Bound: true})
+		c.useCredentials(&state.Credentials{Credentials: credentials.Credentials, Bound: true, Name: credentials.Name})
 	}
 	r := &c.renewal
 	r.tries = 0
@@ -127,7 +127,7 @@ func (c *connector) enroll(ctx context.Context, client enrollment.Client) error 
 	if err != nil {
 		return err
 	}
-	request := enrollment.Request{Token: token, Name: c.config.Name, Host: c.host.description.Load().host}
+	request := enrollment.Request{Token: token, Name: c.applied.Name, Host: c.host.description.Load().host}
 	if lapsed := c.credentials.Load(); lapsed != nil {
 		request.Previous = lapsed.Credentials
 	}
@@ -136,7 +136,7 @@ func (c *connector) enroll(ctx context.Context, client enrollment.Client) error 
 		return err
 	}
 	// Connecting spends the token, so this certificate must be on disk first.
-	saved := &state.Credentials{Credentials: issued}
+	saved := &state.Credentials{Credentials: issued, Name: request.Name}
 	if err := c.folder.SaveCredentials(saved); err != nil {
 		return err
 	}
@@ -152,7 +152,7 @@ func (c *connector) renew(ctx context.Context, client enrollment.Client) error {
 	if err != nil {
 		return err
 	}
-	renewed := &state.Credentials{Credentials: issued, Bound: current.Bound}
+	renewed := &state.Credentials{Credentials: issued, Bound: current.Bound, Name: current.Name}
 	c.useCredentials(renewed)
 	c.config.Logger.Info("renewed the certificate", "expires", renewed.Leaf().NotAfter)
 	return nil

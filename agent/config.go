@@ -31,7 +31,7 @@ type Config struct {
 	Gateways []string
 	// Token is needed to enrol, and ignored afterwards.
 	Token string
-	// Name is what the agent asks to be called. It defaults to the host's name.
+	// Name is what the agent asks to be called when it enrols. It defaults to the host's name.
 	Name string
 
 	// Commands are what the agent knows how to run.

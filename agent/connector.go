@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -25,6 +26,8 @@ const (
 // so there is never more than one dial in flight.
 type connector struct {
 	*Agent
+	// applied is the settings that endpoints and the dialer follow.
+	applied   *settings
 	endpoints []*endpoint
 	// heartbeat is the last interval that a gateway named.
 	heartbeat time.Duration
@@ -44,6 +47,8 @@ type connector struct {
 	renewal renewal
 	// unsaved says that the credentials in memory are newer than those on disk.
 	unsaved bool
+	// warnedOfName is the last name in the settings that was reported as ignored.
+	warnedOfName string
 }
 
 // endpoint is one gateway's address, and when it may be dialled again.
@@ -64,10 +69,8 @@ func later(a, b time.Time) time.Time {
 }
 
 func newConnector(a *Agent) *connector {
-	c := &connector{Agent: a, heartbeat: assumedHeartbeat}
-	for _, address := range a.config.Gateways {
-		c.endpoints = append(c.endpoints, &endpoint{address: address})
-	}
+	c := &connector{Agent: a, applied: a.settings.Load(), heartbeat: assumedHeartbeat}
+	c.setGateways(c.applied.Gateways)
 	if credentials := a.credentials.Load(); credentials != nil {
 		// The clock may have been changed since RenewAt was saved, so the certificate's expiry is a bound too.
 		now := a.config.Now()
@@ -75,6 +78,39 @@ func newConnector(a *Agent) *connector {
 		c.renewal.at = time.Now().Add(wait)
 	}
 	return c
+}
+
+// setGateways replaces the endpoints. A gateway that stays keeps its back-off.
+func (c *connector) setGateways(addresses []string) {
+	endpoints := make([]*endpoint, len(addresses))
+	for i, address := range addresses {
+		endpoints[i] = &endpoint{address: address}
+		if at := slices.IndexFunc(c.endpoints, func(gw *endpoint) bool { return gw.address == address }); at >= 0 {
+			endpoints[i] = c.endpoints[at]
+		}
+	}
+	c.endpoints = endpoints
+}
+
+// applySettings follows a reload. A session that the new settings rule out is kept until another replaces it, so a
+// mistyped address does not cut the agent off.
+func (c *connector) applySettings() {
+	before, s := c.applied, c.settings.Load()
+	c.applied = s
+	c.setGateways(s.Gateways)
+	if s.Transport != before.Transport {
+		c.dialer = s.dialer(c.identity.Pin)
+	}
+	if c.session == nil {
+		return
+	}
+	wrongTransport := c.dialer.Only != "" && c.dialer.Only != c.session.stream.Transport
+	if wrongTransport || !slices.Contains(s.Gateways, c.connectedTo.address) {
+		c.redialAt = time.Now()
+	}
+	if s.Name != before.Name || s.named != before.named {
+		c.checkReloadedName()
+	}
 }
 
 // retryDelay is how long to wait after an error that follows a number of earlier failures. For a retryable error it
@@ -150,6 +186,8 @@ func (c *connector) wait(ctx context.Context, until time.Time) {
 	select {
 	case <-ctx.Done():
 	case <-timer.C:
+	case <-c.reloaded:
+		c.applySettings()
 	case <-move:
 		// The delay prevents a tight loop if a gateway asks every new session to move.
 		c.redialAt = later(time.Now(), c.connectedAt.Add(c.retryDelay(0, nil)))
@@ -193,6 +231,7 @@ func (c *connector) connect(ctx context.Context) (next time.Time) {
 	}
 	s.start()
 	c.handleWelcome()
+	c.checkName()
 	c.config.Logger.Info("connected", "gateway", gw.address, "transport", transport.String(),
 		"agent_id", s.signer.Agent.AgentID, "server_id", s.signer.Agent.ServerID)
 	c.config.OnConnection(nil)

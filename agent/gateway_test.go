@@ -46,6 +46,8 @@ type script struct {
 	protocols []string
 	// stallHTTP2 makes it agree on HTTP/2 and then say nothing.
 	stallHTTP2 bool
+	// name is the agent's name in the welcome.
+	name string
 	// trusting makes it take any client certificate.
 	trusting bool
 	// Each hook may refuse. They are called one at a time.
@@ -255,6 +257,7 @@ func (g *gateway) serve(c *conn, read func() (*agentv1.Frame, error)) {
 		return
 	}
 	g.mu.Lock()
+	name := g.name
 	var goodbye *agentv1.Goodbye
 	if g.hellos++; g.hello != nil {
 		goodbye = g.hello(g.hellos)
@@ -268,7 +271,7 @@ func (g *gateway) serve(c *conn, read func() (*agentv1.Frame, error)) {
 		return
 	}
 	c.session.Nonce = slices.Concat(c.hello.GetEnvelope().GetNonce(), frames.NewNonce())
-	c.send(&agentv1.Welcome{SelectedVersion: 1, HeartbeatInterval: durationpb.New(g.heartbeat), Bundle: g.keys.Bundle()})
+	c.send(&agentv1.Welcome{SelectedVersion: 1, HeartbeatInterval: durationpb.New(g.heartbeat), Bundle: g.keys.Bundle(), Name: name})
 	g.connected <- c
 	gone := make(chan struct{})
 	go func() {

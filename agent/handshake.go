@@ -57,7 +57,7 @@ func (s *session) readWelcome(f *agentv1.Frame, credentials *state.Credentials, 
 		return refusedFrame(err)
 	}
 	if newest != credentials.Credentials {
-		adopt(&state.Credentials{Credentials: newest, Bound: credentials.Bound})
+		adopt(&state.Credentials{Credentials: newest, Bound: credentials.Bound, Name: credentials.Name})
 	}
 	if err := newest.CheckIssuer(s.stream.Issuer()); err != nil {
 		return err
@@ -79,5 +79,6 @@ func (s *session) readWelcome(f *agentv1.Frame, credentials *state.Credentials, 
 		return fault.Retry(fault.InvalidArgs, "the gateway's welcome has no heartbeat interval")
 	}
 	s.interval = min(max(interval, shortestHeartbeat), 24*time.Hour)
+	s.name = welcome.GetName()
 	return nil
 }

@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -22,18 +21,24 @@ import (
 
 // hostCache holds the latest description and status of the host, so that no heartbeat waits for a probe.
 type hostCache struct {
-	source       command.Host
-	capabilities []string
-	allowed      []string
-	custom       []*agentv1.CommandSpec
-	log          *slog.Logger
-
+	log *slog.Logger
+	// found is the source's latest description. description is what the settings let the agent report of it.
+	found       atomic.Pointer[agentv1.Host]
 	description atomic.Pointer[description]
 	status      atomic.Pointer[status]
 	// refreshWanted wakes run. changed tells the session's writer of a new description.
 	refreshWanted, changed notify.Signal
-	// describeMu keeps an older description from replacing a newer.
-	describeMu sync.Mutex
+
+	// statusMu and describeMu keep an older status or description from replacing a newer. Either is enough to read
+	// source, and both are needed to replace it. Lock order: statusMu, describeMu, publishMu.
+	statusMu, describeMu sync.Mutex
+	source               command.Host
+
+	// publishMu guards the fields below. It is never held during a probe.
+	publishMu sync.Mutex
+	settings  *settings
+	allowed   []string
+	custom    []*agentv1.CommandSpec
 }
 
 type description struct {
@@ -46,24 +51,42 @@ type status struct {
 	services map[string]agentv1.ServiceState
 }
 
-func newHostCache(config Config, commands map[string]command.Command, allowed map[string]bool) *hostCache {
-	h := &hostCache{
-		source: config.Host, capabilities: trimmed(config.AllowCapabilities),
-		allowed: slices.Sorted(maps.Keys(allowed)),
-		log:     config.Logger, refreshWanted: notify.New(), changed: notify.New(),
-	}
-	for _, name := range slices.Sorted(maps.Keys(commands)) {
-		if _, builtin := commandspec.Builtin(name); !builtin {
-			h.custom = append(h.custom, commands[name].Spec.Proto())
-		}
-	}
+func newHostCache(s *settings) *hostCache {
+	h := &hostCache{source: s.Host, log: s.Logger, refreshWanted: notify.New(), changed: notify.New()}
 	h.status.Store(new(status))
-	h.publish(new(agentv1.Host))
+	h.setSettings(s)
 	return h
 }
 
+// setSettings publishes the allowlist and the capabilities of new settings. It probes nothing.
+func (h *hostCache) setSettings(s *settings) {
+	h.publishMu.Lock()
+	defer h.publishMu.Unlock()
+	h.settings = s
+	h.allowed = slices.Sorted(maps.Keys(s.allowed))
+	h.custom = nil
+	for _, name := range slices.Sorted(maps.Keys(s.byType)) {
+		if _, builtin := commandspec.Builtin(name); !builtin {
+			h.custom = append(h.custom, s.byType[name].Spec.Proto())
+		}
+	}
+	h.publish()
+}
+
+// setSource replaces the source. The new one is asked for the status first, because a description reports some of
+// what Status finds out.
+func (h *hostCache) setSource(ctx context.Context, source command.Host) {
+	defer h.describe(ctx)
+	h.statusMu.Lock()
+	defer h.statusMu.Unlock()
+	h.measure(ctx, source)
+	h.describeMu.Lock()
+	defer h.describeMu.Unlock()
+	h.source = source
+}
+
 func (h *hostCache) run(ctx context.Context) {
-	for h.source != nil {
+	for {
 		select {
 		case <-h.refreshWanted:
 			h.refresh(ctx)
@@ -74,52 +97,54 @@ func (h *hostCache) run(ctx context.Context) {
 }
 
 func (h *hostCache) refresh(ctx context.Context) {
-	if h.source == nil {
+	defer h.describe(ctx) // last, since it reports some of what Status finds out
+	h.statusMu.Lock()
+	defer h.statusMu.Unlock()
+	h.measure(ctx, h.source)
+}
+
+func (h *hostCache) measure(ctx context.Context, source command.Host) {
+	if source == nil {
 		return
 	}
-	defer h.describe(ctx) // last, since it reports some of what Status finds out
 	ctx, cancel := context.WithTimeout(ctx, hostReportInterval)
 	defer cancel()
 	// A probe that timed out may be incomplete, so its result is dropped.
-	if load, services := h.source.Status(ctx); ctx.Err() == nil {
+	if load, services := source.Status(ctx); ctx.Err() == nil {
 		h.status.Store(&status{load, services})
 	}
 }
 
 func (h *hostCache) describe(ctx context.Context) {
+	h.describeMu.Lock()
+	defer h.describeMu.Unlock()
 	if h.source == nil {
 		return
 	}
-	h.describeMu.Lock()
-	defer h.describeMu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, hostReportInterval)
 	defer cancel()
 	host := h.source.Describe(ctx)
 	// A description that timed out may be incomplete. It is used only if there is no earlier one.
-	if host != nil && (ctx.Err() == nil || h.description.Load().host.GetFingerprint() == "") {
-		h.publish(host)
+	if host != nil && (ctx.Err() == nil || h.found.Load().GetFingerprint() == "") {
+		h.publishMu.Lock()
+		defer h.publishMu.Unlock()
+		h.found.Store(host)
+		h.publish()
 	}
 }
 
-func (h *hostCache) publish(found *agentv1.Host) {
-	text := func(s string) string { return strings.ToValidUTF8(s, "\uFFFD") }
+// publish makes the description from found and the settings. The caller holds publishMu.
+func (h *hostCache) publish() {
+	found := h.found.Load()
 	host := &agentv1.Host{
-		Fingerprint: text(found.GetFingerprint()), Facts: make(map[string]string, len(found.GetFacts())),
-		AllowedCommands: h.allowed, CustomCommands: h.custom,
+		Fingerprint: validText(found.GetFingerprint()), Facts: make(map[string]string, len(found.GetFacts())),
+		Capabilities: h.settings.capabilities(found), AllowedCommands: h.allowed, CustomCommands: h.custom,
 		Sites: found.GetSites(), Certificates: found.GetCertificates(),
 		Datastores: found.GetDatastores(), Scripts: found.GetScripts(),
 	}
 	for name, value := range found.GetFacts() {
-		host.Facts[text(name)] = text(value)
+		host.Facts[validText(name)] = validText(value)
 	}
-	for _, name := range found.GetCapabilities() {
-		sameName := func(allowed string) bool { return strings.EqualFold(allowed, name) }
-		if len(h.capabilities) == 0 || slices.ContainsFunc(h.capabilities, sameName) {
-			host.Capabilities = append(host.Capabilities, text(name))
-		}
-	}
-	slices.Sort(host.Capabilities)
-	host.Capabilities = slices.Compact(host.Capabilities)
 
 	encoder := proto.MarshalOptions{Deterministic: true}
 	data, err := encoder.Marshal(host)

@@ -24,6 +24,8 @@ type session struct {
 	stream   *link.Stream
 	signer   frames.Session
 	interval time.Duration
+	// name is the agent's name in the fleet at the time of the welcome. It is empty if the gateway did not say.
+	name string
 	// hostHash is the hash of the host description that this gateway has. Only the writer uses it.
 	hostHash string
 

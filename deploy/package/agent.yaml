@@ -1,4 +1,5 @@
-# Each flag of `yak-agent run --help` is a key here.
+# Each flag of `yak-agent run --help` is a key here. After a change, run
+# `systemctl reload yak-agent`.
 state-dir: /var/lib/yak-agent
 
 # Required: the agent listener of one gateway, or of several.

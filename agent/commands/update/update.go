@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
@@ -45,6 +46,8 @@ type Updater struct {
 	binary string
 	mu     sync.Mutex // guards the record on disk
 	busy   sync.Mutex // held by the one job that is updating
+	// jobProof replaces Proof once a job has begun an update, because its trial runs after the job has returned.
+	jobProof atomic.Pointer[time.Duration]
 }
 
 type phase string
@@ -99,10 +102,24 @@ func (u *Updater) edit(change func(*record)) error {
 
 // Command returns AGENT_UPDATE.
 func (u *Updater) Command() command.Command {
-	return command.New(commandspec.MustBuiltin(commandspec.AgentUpdate), u.update)
+	return command.New(commandspec.MustBuiltin(commandspec.AgentUpdate),
+		func(ctx context.Context, job command.Job, args commandspec.AgentUpdateArgs) (command.Result, error) {
+			return u.update(ctx, job, args, u.ReleaseKeys, u.Proof)
+		})
 }
 
-func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.AgentUpdateArgs) (command.Result, error) {
+// CommandWith returns an AGENT_UPDATE that uses these settings in place of ReleaseKeys and Proof. It is for
+// [agent.Agent.Reload], because the Updater's fields must not change while it runs.
+func (u *Updater) CommandWith(releaseKeys [][]byte, proof time.Duration) command.Command {
+	return command.New(commandspec.MustBuiltin(commandspec.AgentUpdate),
+		func(ctx context.Context, job command.Job, args commandspec.AgentUpdateArgs) (command.Result, error) {
+			return u.update(ctx, job, args, releaseKeys, proof)
+		})
+}
+
+func (u *Updater) update(
+	ctx context.Context, job command.Job, args commandspec.AgentUpdateArgs, releaseKeys [][]byte, proof time.Duration,
+) (command.Result, error) {
 	agent, ok := job.(command.Agent)
 	if !ok || u.binary == "" || runtime.GOOS != "linux" {
 		return command.Result{}, fault.New(fault.CapabilityMissing,
@@ -112,6 +129,7 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 		return command.Result{}, fault.New(fault.WrongState, "another update is under way")
 	}
 	defer u.busy.Unlock()
+	u.jobProof.Store(&proof)
 	hash := strings.ToLower(args.SHA256)
 	name := cmp.Or(args.Version, hash)
 	running, err := hashOf(runningBinary)
@@ -129,7 +147,7 @@ func (u *Updater) update(ctx context.Context, job command.Job, args commandspec.
 	case slices.Contains(last.Failed, hash) && !args.Again:
 		return command.Result{}, fault.New(fault.WrongState,
 			"%s has failed on this server before, and is not tried again unasked; ask with `again`", name)
-	case len(u.ReleaseKeys) > 0 && !signing.VerifyPackage(sum, args.Signature, u.ReleaseKeys...):
+	case len(releaseKeys) > 0 && !signing.VerifyPackage(sum, args.Signature, releaseKeys...):
 		return command.Result{}, fault.New(fault.InvalidSignature,
 			"none of this agent's release keys has signed %s; add the package with --sign-key", name)
 	}
@@ -187,4 +205,6 @@ func (u *Updater) check(ctx context.Context, hash string) error {
 	return nil
 }
 
-func (u *Updater) proofTimeout() time.Duration { return cmp.Or(u.Proof, wirelimit.UpdateProof) }
+func (u *Updater) proofTimeout() time.Duration {
+	return cmp.Or(*cmp.Or(u.jobProof.Load(), &u.Proof), wirelimit.UpdateProof)
+}

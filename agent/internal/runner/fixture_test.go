@@ -90,11 +90,14 @@ func (f *fixture) boot(path string) {
 		commands[spec.Type] = command.Command{Spec: spec, Run: f.runCommand}
 	}
 	r := expect.Must(New(Config{
-		Commands: commands, Allowed: f.allowed, Journal: f.journal.Namespace("agent"), DigestKey: []byte("digest key"),
-		OrderKeys:    func() [][]byte { return [][]byte{signing.PublicKey(orderKey)} },
-		Capabilities: func() []string { return nil },
-		Changed:      func() {},
-		Log:          slog.New(slog.DiscardHandler), Now: time.Now,
+		Policy: Policy{
+			Commands: commands, Allowed: f.allowed,
+			OrderKeys:    func() [][]byte { return [][]byte{signing.PublicKey(orderKey)} },
+			Capabilities: func() []string { return nil },
+		},
+		Journal: f.journal.Namespace("agent"), DigestKey: []byte("digest key"),
+		Changed: func() {},
+		Log:     slog.New(slog.DiscardHandler), Now: time.Now,
 	}))
 	f.runner = r
 	var once sync.Once

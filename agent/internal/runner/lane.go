@@ -48,7 +48,7 @@ func (r *Runner) enqueue(j *job) {
 		}
 		j.lane = l
 		l.jobs = slices.Insert(l.jobs, at, j)
-		if at > 0 || l.orphans > 0 {
+		if at > 0 || l.orphans > 0 || r.mustWait(j) {
 			r.accept(j, j.resumed)
 			return
 		}
@@ -88,7 +88,7 @@ func (r *Runner) advance(l *lane) {
 		return
 	}
 	j := l.jobs[0]
-	if j.phase != queued || r.stopping {
+	if j.phase != queued || r.stopping || r.mustWait(j) {
 		return
 	}
 	switch err := r.checkExpiry(j); {
@@ -122,6 +122,9 @@ func (r *Runner) Decide(d *agentv1.StartDecision) {
 	if !d.GetGranted() {
 		r.drop(j, fault.FromProto(d.GetError()))
 		return
+	}
+	if r.mustWait(j) {
+		return // Reload asks for the grant again.
 	}
 	delete(r.returnedStarts, j.id)
 	if err := r.checkExpiry(j); err != nil {

@@ -10,6 +10,8 @@ import (
 
 // Request answers an attempt to deliver a job to the agent with this identity.
 func (r *Runner) Request(agent signing.Identity, req *agentv1.CommandRequest) {
+	r.policyMu.Lock()
+	defer r.policyMu.Unlock()
 	t, err := r.authenticate(agent, req)
 	// A validation error refuses only a job that has never started, so it is kept until that is known.
 	var invalid error

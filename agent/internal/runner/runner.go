@@ -17,7 +17,6 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/abandon"
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
@@ -28,18 +27,11 @@ import (
 
 // Config is what a Runner works with. Every field is required.
 type Config struct {
-	// Commands holds every registered command by type, and Allowed those that may run.
-	Commands map[string]command.Command
-	Allowed  map[string]bool
-	Journal  *journal.Namespace
+	// Policy is replaced by Reload. To read it, hold the Runner's mu or its policyMu.
+	Policy
+	Journal *journal.Namespace
 	// DigestKey keys the journal's digests, so that they do not help to guess args.
 	DigestKey []byte
-	// OrderKeys returns the keys of which one must have signed an order.
-	OrderKeys func() [][]byte
-	// Pinned says that OrderKeys returns a backend's keys, and not the gateway's.
-	Pinned bool
-	// Capabilities returns what the host has and may use.
-	Capabilities func() []string
 	// Download reads a package from a gateway.
 	Download func(ctx context.Context, sha256 string, offset int64) (io.ReadCloser, error)
 	// Changed is called after a changing command, before its result is queued.
@@ -62,6 +54,9 @@ type Runner struct {
 	tailRate *rate.Limiter
 	// blocked counts the read-only commands that are still running after their jobs have ended.
 	blocked abandon.Tracker
+
+	// policyMu keeps a reload from coming between the check of a request and its acceptance. It is locked before mu.
+	policyMu sync.Mutex
 
 	// mu guards the fields below, and every job and lane.
 	mu    sync.Mutex

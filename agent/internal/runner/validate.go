@@ -29,6 +29,8 @@ type task struct {
 	// signatureErr is set if the journal shows that the order was verified before, but its key is no longer
 	// trusted.
 	signatureErr error
+	// signers are the keys that have signed the order, whether or not they are trusted now.
+	signers [][]byte
 
 	// Set by validate.
 	command command.Command
@@ -60,15 +62,14 @@ func (r *Runner) authenticate(agent signing.Identity, req *agentv1.CommandReques
 			t.signatureErr = err
 			order, err = signing.ReadOrder(req.GetOrder())
 		} else if r.Pinned {
-			err = fault.New(fault.InvalidSignature,
-				"this agent runs only orders that a key in its --order-key has signed; "+
-					"sign with `yakgate run --sign-key`, or client.WithOrderKey")
+			err = notSignedByPinnedKey()
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
 	t.order = order
+	t.signers = signers(req.GetOrder())
 	if order.GetTenantId() != agent.TenantID || order.GetServerId() != agent.ServerID {
 		return nil, fault.New(fault.Unauthorized,
 			"the order is for another tenant or server than this one, %s", agent.ServerID)
@@ -95,6 +96,28 @@ func (r *Runner) authenticate(agent signing.Identity, req *agentv1.CommandReques
 	mac.Write(t.args)
 	t.digest = mac.Sum(nil)
 	return t, nil
+}
+
+func notSignedByPinnedKey() error {
+	return fault.New(fault.InvalidSignature,
+		"this agent runs only orders that a key in its --order-key has signed; "+
+			"sign with `yakgate run --sign-key`, or client.WithOrderKey")
+}
+
+// signers returns the keys that have signed an order, of which one signature has been verified already. A reload may
+// come to trust another of them, and a queued job does not keep the signed bytes.
+func signers(signed *agentv1.SignedOrder) (keys [][]byte) {
+	const mostChecked = 8 // An order has the gateway's signature, and perhaps a backend's.
+	all := signed.GetSignatures()
+	if len(all) == 1 {
+		return [][]byte{all[0].GetPublicKey()}
+	}
+	for _, signature := range all[:min(len(all), mostChecked)] {
+		if _, err := signing.OpenOrder(signed, signature.GetPublicKey()); err == nil {
+			keys = append(keys, signature.GetPublicKey())
+		}
+	}
+	return keys
 }
 
 // mismatch is the error for a field that the order's signature does not support.
@@ -161,9 +184,10 @@ func (r *Runner) validate(t *task) error {
 	if err != nil {
 		return err
 	}
+	firstTime := t.command.Run == nil
 	t.command = c
 	t.mask = output.NewMask(secrets)
-	if len(t.order.GetSecretsHash()) > 0 {
+	if firstTime && len(t.order.GetSecretsHash()) > 0 {
 		// Without this check, a receipt could show one command while another ran.
 		shown, err := commandspec.Canonical([]byte(t.order.GetArgsJson()))
 		if err != nil || !bytes.Equal(shown, public) {

@@ -16,6 +16,8 @@ type Credentials struct {
 	*enrollment.Credentials
 	// Bound says that a gateway has welcomed this agent, so its token is spent.
 	Bound bool
+	// Name is the last name in the agent's settings that was also its name in the fleet. v0.1.0 did not record it.
+	Name string
 }
 
 type credentialsJSON struct {
@@ -25,6 +27,7 @@ type credentialsJSON struct {
 	Bundle          []byte    `json:"bundle"`
 	BundleSignature []byte    `json:"bundle_signature"`
 	Bound           bool      `json:"bound"`
+	Name            string    `json:"name,omitempty"`
 	RenewAt         time.Time `json:"renew_at"`
 }
 
@@ -57,7 +60,7 @@ func (f Folder) Credentials(id *Identity) (*Credentials, error) {
 		return nil, f.damaged(credentialsFile, err)
 	}
 	c.RenewAt = stored.RenewAt
-	return &Credentials{Credentials: c, Bound: stored.Bound}, nil
+	return &Credentials{Credentials: c, Bound: stored.Bound, Name: stored.Name}, nil
 }
 
 // SaveCredentials writes the credentials.
@@ -71,7 +74,7 @@ func (f Folder) SaveCredentials(c *Credentials) error {
 		chain[i] = cert.Raw
 	}
 	return writeJSON(f, credentialsFile, credentialsJSON{
-		Format: format, Key: key, Chain: chain, Bound: c.Bound, RenewAt: c.RenewAt.UTC(),
+		Format: format, Key: key, Chain: chain, Bound: c.Bound, Name: c.Name, RenewAt: c.RenewAt.UTC(),
 		Bundle: c.SignedBundle.GetBundle(), BundleSignature: c.SignedBundle.GetSignature(),
 	})
 }

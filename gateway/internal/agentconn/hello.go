@@ -106,6 +106,7 @@ func (s *session) open(ctx context.Context, transport string) error {
 	trust := g.Keys.Trust()
 	s.welcome(trust, &agentv1.Welcome{
 		SelectedVersion: version, HeartbeatInterval: durationpb.New(g.Presence.Heartbeat()), Bundle: g.Keys.Bundle(),
+		Name: claim.Name(),
 	})
 	s.Wake()
 	return nil

@@ -2,14 +2,14 @@
 package agentcmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
 	"os"
+	"os/signal"
 	"strings"
 	"sync"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -29,7 +29,7 @@ const Prefix = "YAK_AGENT_"
 
 // Program returns all of yak-agent's commands.
 func Program() *cobra.Command {
-	return cli.Program("yak-agent", "Run a gateway's signed commands on this server", run(), doctor())
+	return cli.Program("yak-agent", "Run a gateway's signed commands on this server", run(), reload(), doctor())
 }
 
 type options struct {
@@ -37,6 +37,7 @@ type options struct {
 	agent                  agent.Config
 	commands               commands.Config
 	tokenFile, transport   string
+	reloadSocket           string
 	orderKeys, releaseKeys []string
 	updater                update.Updater
 	// tokenFileErr is why the token file gave no token. It matters only if the agent has not enrolled yet.
@@ -63,6 +64,7 @@ func declare(cmd *cobra.Command) *options {
 	flags.Var(config.Positive(&o.updater.Proof), "update-proof", "how long a new binary has to show a healthy connection")
 	flags.Var(config.Choice(&o.transport, "auto", "grpc", "websocket"), "transport", "how to reach the gateway")
 	flags.Var(config.Positive(&o.agent.ShutdownGrace), "shutdown-grace", "how long running commands may go on after SIGTERM")
+	flags.StringVar(&o.reloadSocket, "reload-socket", "", "take the requests of yak-agent reload on a Unix socket at this `PATH`")
 	o.settings.Declare(cmd)
 	return o
 }
@@ -75,9 +77,19 @@ func (o *options) load(cmd *cobra.Command) (err error) {
 	if err := os.Unsetenv(config.Variable(Prefix, "token")); err != nil { // so that no child inherits it
 		return err
 	}
+	if err := o.parse(); err != nil {
+		return err
+	}
+	o.readToken(textfile.Read)
+	return o.buildCommands(&o.updater)
+}
+
+// parse checks the flags' values, and reads the keys that they name.
+func (o *options) parse() (err error) {
 	if o.agent.StateDir == "" {
 		return cli.Usage("name a folder for the agent's keys, with --state-dir")
 	}
+	o.updater.StateDir = o.agent.StateDir
 	o.agent.Transport, err = agent.ParseTransport(o.transport)
 	if err != nil {
 		return cli.Usage("%w", err)
@@ -87,23 +99,27 @@ func (o *options) load(cmd *cobra.Command) (err error) {
 		return err
 	}
 	o.updater.ReleaseKeys, err = readKeys("release-key", o.releaseKeys)
-	if err != nil {
-		return err
-	}
+	return err
+}
+
+func (o *options) readToken(read func(path string, limit int) ([]byte, error)) {
 	if o.agent.Token == "" && o.tokenFile != "" {
 		var text []byte
-		text, o.tokenFileErr = textfile.Read(o.tokenFile, textfile.SettingsFileBytes)
+		text, o.tokenFileErr = read(o.tokenFile, textfile.SettingsFileBytes)
 		o.agent.Token = strings.TrimSpace(string(text))
 		if o.tokenFileErr == nil && o.agent.Token == "" {
 			o.tokenFileErr = fmt.Errorf("%s is empty", o.tokenFile)
 		}
 	}
+}
+
+// buildCommands makes the commands and the host. updater is the one that runs the agent.
+func (o *options) buildCommands(updater *update.Updater) (err error) {
 	o.agent.Commands, o.agent.Host, err = commands.New(o.commands, o.agent.StateDir)
 	if err != nil {
 		return cli.Usage("%w", err)
 	}
-	o.updater.StateDir = o.agent.StateDir
-	o.agent.Commands = append(o.agent.Commands, o.updater.Command())
+	o.agent.Commands = append(o.agent.Commands, updater.CommandWith(o.updater.ReleaseKeys, o.updater.Proof))
 	return nil
 }
 
@@ -126,6 +142,9 @@ func run() *cobra.Command {
 	o := declare(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		systemd.CrashBySignal()
+		// This comes first and is never undone, because a SIGHUP that nothing catches ends the process.
+		hangups := make(chan os.Signal, 1)
+		signal.Notify(hangups, syscall.SIGHUP)
 		if err := o.load(cmd); err != nil {
 			return err
 		}
@@ -135,30 +154,34 @@ func run() *cobra.Command {
 		if err != nil {
 			return cli.Usage("%w", err)
 		}
+		// The agent starts all the same, because it may be the only way onto the host.
+		if err := o.commands.Check(); err != nil {
+			o.agent.Logger.Warn("a setting is wrong, and the commands that use it will fail", "error", fault.From(err).Message)
+		}
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
-		var reporter sync.WaitGroup
-		defer reporter.Wait()
+		var serving sync.WaitGroup
+		defer serving.Wait()
 		defer stop()
-		reporter.Go(func() { reportToSystemd(ctx, a, connection, o.agent.Logger) })
-		err = o.updater.Run(ctx, a, o.agent.Logger)
+		log := o.agent.Logger
+		serving.Go(func() {
+			select {
+			case <-ctx.Done():
+				return
+			case <-a.Running():
+			}
+			reloads := &reloader{agent: a, log: log, started: o, applied: o}
+			reloads.start(ctx, &serving, hangups)
+			// The agent is ready before it has reached a gateway, so that a host's boot never waits for one.
+			systemd.Ready(log, "has not reached a gateway yet")
+			connection.report(ctx, a, log)
+		})
+		err = o.updater.Run(ctx, a, log)
 		if o.tokenFileErr != nil && fault.Is(err, fault.Unauthorized) {
 			return fmt.Errorf("%w (token-file: %w)", err, o.tokenFileErr)
 		}
 		return err
 	}
 	return cmd
-}
-
-// reportToSystemd says that the agent is ready before it has reached a gateway, so that a host's boot never
-// waits for one.
-func reportToSystemd(ctx context.Context, a *agent.Agent, connection connectionStatus, log *slog.Logger) {
-	select {
-	case <-ctx.Done():
-		return
-	case <-a.Running():
-		systemd.Ready(log, "has not reached a gateway yet")
-	}
-	connection.report(ctx, a, log)
 }
 
 func doctor() *cobra.Command {
@@ -175,6 +198,9 @@ func doctor() *cobra.Command {
 		var checks []cli.Check
 		if o.tokenFileErr != nil && !errors.Is(o.tokenFileErr, fs.ErrNotExist) {
 			checks = append(checks, cli.Check{Name: "token", Status: string(agent.StatusWarning), Message: o.tokenFileErr.Error()})
+		}
+		if err := o.commands.Check(); err != nil {
+			checks = append(checks, cli.Check{Name: "config", Status: string(agent.StatusWarning), Message: fault.From(err).Message})
 		}
 		for _, f := range agent.Doctor(cmd.Context(), o.agent) {
 			checks = append(checks, cli.Check{Name: f.Check, Subject: f.Gateway, Status: string(f.Status), Message: f.Message})

@@ -29,6 +29,8 @@ type Sources struct {
 	// Rest, if not nil, points to a struct with yaml tags. It receives the keys of
 	// the file that are not flags.
 	Rest any
+	// OnlyRegularFile refuses a file such as a pipe, which would seem empty when it is read a second time.
+	OnlyRegularFile bool
 }
 
 // Variable is the name of the environment variable for a flag.
@@ -48,7 +50,11 @@ func Load(flags *pflag.FlagSet, from Sources) (warnings []string, err error) {
 	if file == nil || file.Value.String() == "" {
 		return warnings, nil
 	}
-	text, err := textfile.Read(file.Value.String(), textfile.SettingsFileBytes)
+	read := textfile.Read
+	if from.OnlyRegularFile {
+		read = textfile.ReadRegular
+	}
+	text, err := read(file.Value.String(), textfile.SettingsFileBytes)
 	if err != nil {
 		return nil, err
 	}
