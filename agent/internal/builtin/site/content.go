@@ -108,6 +108,13 @@ func (op *operation) followLink(path string, link fs.FileInfo, r record) (string
 	return filepath.Rel(sites, target)
 }
 
+// planMarker gives an existing site its marker at any change, because any change may be the one that turns links on.
+func (c *change) planMarker() {
+	if info, err := os.Lstat(filepath.Join(c.cfg.SitesDir, c.next.Folder)); err == nil && info.IsDir() {
+		c.content = c.missingMarker(c.next)
+	}
+}
+
 // missingMarker lists the file by which Apache tells that a link stays in a site's folder, unless that file exists.
 func (op *operation) missingMarker(r record) []undo.Made {
 	name := filepath.Join(r.Folder, op.vhost(r).Marker())

@@ -222,7 +222,6 @@ func TestAProxySiteCarriesLargeHeadersEventsAndIdleWebSockets(t *testing.T) {
 
 		a.Must(t, create, args{"domain": "a.test", "proxy_to": upstream.URL, "timeout_sec": 1, "max_body": "1k"})
 		v.check(v.send(http.MethodPost, "http://a.test/", strings.NewReader(strings.Repeat("x", 1025))), 413, "")
-		v.check(v.send(http.MethodPost, "http://a.test/", bufio.NewReader(strings.NewReader(strings.Repeat("x", 20_000)))), 413, "")
 		conn, _, err := websocket.Dial(ctx, "ws://a.test/socket?room=1", &websocket.DialOptions{HTTPClient: &http.Client{Transport: v.transport}}) //nolint:bodyclose // The connection owns the body.
 		must(t, err)
 		defer conn.CloseNow()

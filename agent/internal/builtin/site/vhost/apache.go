@@ -124,8 +124,11 @@ func apacheHeaders(w *writer, s Site, tls bool) {
 // backslash, and an expression's octal escapes are the only way to write those characters.
 func apacheExprText(text string) string {
 	var out strings.Builder
+	escaped := false
 	for _, c := range []byte(text) {
-		if strings.IndexByte(`"\$%`, c) >= 0 {
+		// A digit after an escape would be read as a part of it.
+		escaped = strings.IndexByte(`"\$%`, c) >= 0 || (escaped && '0' <= c && c <= '9')
+		if escaped {
 			fmt.Fprintf(&out, `\%03o`, c)
 		} else {
 			out.WriteByte(c)
@@ -173,12 +176,10 @@ func (l Layout) apacheRules(w *writer, s Site, tls bool) {
 		w.line(`RewriteCond expr "-R '%s'"`, network)
 		w.line("RewriteRule ^ - [F]")
 	}
-	// LimitRequestBody does not apply to a body that is streamed to PHP or to an upstream.
+	// LimitRequestBody does not apply to a body for PHP or for an upstream.
 	w.line("LimitRequestBody %d", s.MaxBody)
 	w.line(`RewriteCond expr "req_novary('Content-Length') -gt %d"`, s.MaxBody)
 	w.line("RewriteRule ^ - [R=413,L]")
-	// A chunked body is collected first. PHP reads no body without a length, and Apache limits only a body that it collects.
-	w.line("RewriteRule ^ - [E=proxy-sendcl:1]")
 	if len(patterns) == 0 {
 		// Applications put %2F in their paths, but it would also be a way round a denied path.
 		w.line("AllowEncodedSlashes NoDecode")
@@ -260,6 +261,8 @@ func (l Layout) apacheFastCGI(w *writer, s Site) {
 	w.close("</If>")
 	w.close("</FilesMatch>")
 	w.line("ProxyTimeout %d", s.TimeoutSec)
+	// PHP reads no body unless it is told the length, so Apache must collect a chunked one first.
+	w.line("RewriteRule ^ - [E=proxy-sendcl:1]")
 	if !l.KeepPHPLimits {
 		w.line(`ProxyFCGISetEnvIf true PHP_VALUE "%s"`, s.phpValues())
 	}
