@@ -1,8 +1,11 @@
 package commandspec
 
 import (
+	"encoding/base64"
+	"maps"
 	"net/mail"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -26,6 +29,17 @@ type SSLIssueArgs struct {
 	// Renew names the certificate whose email, directory and challenge apply.
 	Renew  string `json:"renew"`
 	DryRun bool   `json:"dry_run"`
+	// Force orders a new key and certificate even if the stored one is not due.
+	Force bool `json:"force,omitempty"`
+	// RevokeReplaced revokes the certificates that Force has replaced.
+	RevokeReplaced bool `json:"revoke_replaced,omitempty"`
+	// EABKeyID and EABHMACKey bind a new account to an account that the caller has with the CA.
+	EABKeyID   string `json:"eab_kid,omitempty"`
+	EABHMACKey string `json:"eab_hmac_key,omitempty"`
+	// DNSCredentials are secrets for the DNS hook, by name.
+	DNSCredentials map[string]string `json:"dns_credentials,omitempty"`
+	// KeepDNSCredentials is nil to go on keeping a certificate's credentials, or not keeping them.
+	KeepDNSCredentials *bool `json:"keep_dns_credentials,omitempty"`
 }
 
 // ParseSSLIssue validates and normalises the args, and sorts the domains.
@@ -59,8 +73,47 @@ func ParseSSLIssue(args []byte) (SSLIssueArgs, error) {
 	if a.Renew != "" && a.Email+a.DirectoryURL+a.Challenge != "" {
 		return a, fault.Field("renew", "a renewal uses the certificate's own email, directory_url and challenge; leave them out")
 	}
+	switch {
+	case a.EABKeyID != "" && a.EABHMACKey == "":
+		return a, fault.Field("eab_hmac_key", "is required with eab_kid")
+	case a.EABKeyID == "" && a.EABHMACKey != "":
+		return a, fault.Field("eab_kid", "is required with eab_hmac_key")
+	}
+	a.EABHMACKey, err = eabKeyField(a.EABHMACKey)
+	if err != nil {
+		return a, err
+	}
+	if err := a.checkDNSCredentials(); err != nil {
+		return a, err
+	}
 	return a, checkCertificateName("renew", a.Renew)
 }
+
+// eabKeyField returns the key in base64url with no padding. CAs show it in either alphabet of base64.
+func eabKeyField(text string) (string, error) {
+	key := strings.NewReplacer("+", "-", "/", "_").Replace(strings.TrimRight(strings.TrimSpace(text), "="))
+	if _, err := base64.RawURLEncoding.DecodeString(key); err != nil || (key == "" && text != "") {
+		return "", fault.Field("eab_hmac_key", "it is not base64; paste the key as the CA shows it")
+	}
+	return key, nil
+}
+
+func (a SSLIssueArgs) checkDNSCredentials() error {
+	if len(a.DNSCredentials) > 0 && a.Challenge == ChallengeHTTP {
+		return fault.Field("dns_credentials", "only the challenge %s uses them", ChallengeDNS)
+	}
+	for _, name := range slices.Sorted(maps.Keys(a.DNSCredentials)) {
+		if !credentialName.MatchString(name) {
+			return fault.Field("dns_credentials", "%q is not a name of up to 64 letters, digits and underscores, such as API_TOKEN", truncate(name))
+		}
+		if strings.ContainsRune(a.DNSCredentials[name], 0) {
+			return fault.Field("dns_credentials", "%s holds a NUL byte, which no environment variable can", name)
+		}
+	}
+	return nil
+}
+
+var credentialName = regexp.MustCompile(`^[A-Za-z0-9_]{1,64}$`)
 
 // SSLApplyArgs are the args of SSL_APPLY.
 type SSLApplyArgs struct {
@@ -69,6 +122,8 @@ type SSLApplyArgs struct {
 	PrivateKey  string `json:"private_key"`
 	Artifact    string `json:"artifact"`
 	DryRun      bool   `json:"dry_run"`
+	// AllowIncompleteChain accepts a certificate that comes without its issuer, as a CDN's origin certificate does.
+	AllowIncompleteChain bool `json:"allow_incomplete_chain,omitempty"`
 }
 
 // ParseSSLApply validates and normalises the args. It leaves checking the PEM to the agent.

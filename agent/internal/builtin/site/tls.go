@@ -58,6 +58,22 @@ func (s *Sites) Certificates() []Certificate {
 	return copies
 }
 
+// Serving lists the domains of the sites whose copy of a certificate matches.
+func (s *Sites) Serving(matches func(Certificate) bool) (domains []string) {
+	for _, r := range s.live() {
+		if r.Certificate != nil && matches(*r.Certificate) {
+			domains = append(domains, r.Domain)
+		}
+	}
+	return domains
+}
+
+// Resolvers returns DNS servers as ip:port. If none are listed, it returns the host's.
+func Resolvers(listed []string) []string { return Config{Resolvers: listed}.resolvers() }
+
+// IsResolver reports whether Resolvers can use an entry of its list.
+func IsResolver(text string) bool { return resolverAddress(text) != "" }
+
 // Secure does the work of SSL_APPLY. The caller has checked keyPair, the PEM of
 // the chain and its key; Secure checks the names against the site's.
 func (s *Sites) Secure(ctx context.Context, job command.Job, args commandspec.SSLApplyArgs, cert Certificate, keyPair []byte) (command.Result, error) {

@@ -6,14 +6,11 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"net/http"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/go-acme/lego/v5/acme"
@@ -21,6 +18,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/undo"
+	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -30,23 +28,25 @@ import (
 // queries the system's DNS and cannot be cancelled.
 type acmeOrder struct {
 	*Certificates
-	job       command.Job
+	job  command.Job
+	args commandspec.SSLIssueArgs
+	// want has the job's settings, and the certificate that the order replaces, if there is one.
 	want      issued
 	transport *caTransport
 	ca        *api.Core
 }
 
 // obtain gets a new certificate, with a new key.
-func (c *Certificates) obtain(ctx context.Context, job command.Job, want issued) (keyPair, error) {
+func (c *Certificates) obtain(ctx context.Context, job command.Job, args commandspec.SSLIssueArgs, want issued) (keyPair, error) {
 	roots, err := c.roots()
 	if err != nil {
 		return keyPair{}, err
 	}
-	p := &acmeOrder{Certificates: c, job: job, want: want, transport: newCATransport(ctx, roots)}
+	p := &acmeOrder{Certificates: c, job: job, args: args, want: want, transport: newCATransport(ctx, roots, ACMERequest)}
 	defer p.transport.base.CloseIdleConnections()
 	chain, key, err := p.run(ctx)
 	if err != nil {
-		return keyPair{}, p.transport.explain(err, c.now())
+		return keyPair{}, p.transport.explain("the order", err, c.now())
 	}
 	got, err := checkKeyPair(chain, key, roots, c.now())
 	if err == nil && !slices.Equal(got.describe("").Domains, want.Domains) {
@@ -60,68 +60,75 @@ func (c *Certificates) obtain(ctx context.Context, job command.Job, want issued)
 
 func (p *acmeOrder) run(ctx context.Context) (chain, key string, err error) {
 	p.job.Step("account", "signing in at "+p.want.Directory)
-	if err := p.register(ctx); err != nil {
+	if err := p.signIn(ctx); err != nil {
 		return "", "", err
 	}
 	p.job.Step("order", "ordering a certificate for "+p.want.Name)
-	order, err := p.ca.Orders.New(ctx, p.want.Domains, nil)
+	order, key, err := p.open(ctx)
 	if err != nil {
 		return "", "", err
 	}
 	err = p.authorize(ctx, order.Authorizations)
-	if err := errors.Join(err, p.withdraw(ctx, p.job)); err != nil {
+	if err := errors.Join(err, p.publisherFor(p.job, p.args, p.want).withdraw(ctx)); err != nil {
 		return "", "", err
 	}
 	p.job.Step("finalize", "asking the CA to sign")
-	return p.finalize(ctx, order)
+	chain, err = p.finalize(ctx, order, key)
+	return chain, key, err
 }
 
-// account is the stored key of an ACME account. The host has one for each CA and contact address.
-type account struct {
+// openOrder is an order that a job has placed, with the key for its certificate. The job continues the order after a
+// crash. A second order would count against the CA's limits, and leave a valid certificate that nobody knows of.
+type openOrder struct {
 	Format int    `json:"format"`
+	Job    string `json:"job"`
+	URL    string `json:"url"`
 	Key    string `json:"key"`
 }
 
-// register registers the account's key. A CA that already knows the key returns the existing account, so only the
-// key has to be stored.
-func (p *acmeOrder) register(ctx context.Context) error {
-	key, err := p.accountKey()
-	if err != nil {
-		return err
-	}
-	client := &http.Client{Transport: p.transport}
-	p.ca, err = api.New(client, "yak-agent", p.want.Directory, "", key)
-	if err != nil {
-		return err
-	}
-	request := acme.Account{TermsOfServiceAgreed: true}
-	if p.want.Email != "" {
-		request.Contact = []string{"mailto:" + p.want.Email}
-	}
-	_, err = p.ca.Accounts.New(ctx, request)
-	return err
+func (c *Certificates) orderPath(name string) string {
+	return filepath.Join(c.dir, "orders", name+".json")
 }
 
-func (p *acmeOrder) accountKey() (crypto.Signer, error) {
-	sum := sha256.Sum256([]byte(p.want.Directory + " " + strings.ToLower(p.want.Email)))
-	path := filepath.Join(p.dir, "accounts", fmt.Sprintf("%x.json", sum[:12]))
-	var stored account
-	found, err := undo.ReadJSON(path, format, &stored)
-	if err != nil {
-		return nil, err
-	}
-	if found {
-		key, err := parseKey(stored.Key)
-		if err != nil {
-			return nil, fault.New(fault.WrongState, "the account's key in %s: %w", path, err)
+// open returns the job's order and its key. It places the order, unless an earlier run of the job left one.
+func (p *acmeOrder) open(ctx context.Context) (order acme.ExtendedOrder, key string, err error) {
+	var earlier openOrder
+	if p.job.Resumed() {
+		if _, err := undo.ReadJSON(p.orderPath(p.want.Name), format, &earlier); err != nil {
+			return order, "", err
 		}
-		return key, nil
 	}
-	key, text, err := newKey()
+	if earlier.URL != "" && earlier.Job == p.job.ID() {
+		order, err = p.ca.Orders.Get(ctx, earlier.URL)
+		if err != nil && p.transport.overloaded() {
+			return order, "", err
+		}
+		if err == nil && order.Status != acme.StatusInvalid {
+			order.Location = earlier.URL
+			return order, earlier.Key, nil
+		}
+	}
+	_, key, err = newKey()
 	if err != nil {
-		return nil, err
+		return order, "", err
 	}
-	return key, undo.WriteJSON(path, account{Format: format, Key: text})
+	order, err = p.place(ctx)
+	if err != nil {
+		return order, "", err
+	}
+	return order, key, undo.WriteJSON(p.orderPath(p.want.Name), openOrder{Format: format, Job: p.job.ID(), URL: order.Location, Key: key})
+}
+
+// place places an order that names the certificate which it replaces. A CA may exempt such an order from its limits.
+func (p *acmeOrder) place(ctx context.Context) (acme.ExtendedOrder, error) {
+	if id, err := p.want.certID(); err == nil && p.ca.GetDirectory().RenewalInfo != "" {
+		order, err := p.ca.Orders.New(ctx, p.want.Domains, &api.OrderOptions{ReplacesCertID: id})
+		// CAs differ in how they refuse a certificate that another account ordered, or that they have forgotten.
+		if kind := problemType(err); kind == "" || kind == acme.RateLimitedErrorType {
+			return order, err
+		}
+	}
+	return p.ca.Orders.New(ctx, p.want.Domains, nil)
 }
 
 func newKey() (crypto.Signer, string, error) {
@@ -169,7 +176,7 @@ func (p *acmeOrder) authorize(ctx context.Context, authorizations []string) erro
 		}
 	}
 	p.job.Step("challenge", fmt.Sprintf("publishing %s proofs: %d", p.want.Challenge, len(proofs)))
-	if err := p.publish(ctx, p.job, proofs); err != nil {
+	if err := p.publisherFor(p.job, p.args, p.want).publish(ctx, proofs); err != nil {
 		return err
 	}
 	p.job.Step("validate", "waiting for the CA to check them")
@@ -199,14 +206,15 @@ func (p *acmeOrder) validated(ctx context.Context, url string) (bool, error) {
 	return false, fmt.Errorf("the authorization for %q is %q", authz.Identifier.Value, authz.Status)
 }
 
-func (p *acmeOrder) finalize(ctx context.Context, order acme.ExtendedOrder) (chain, keyPEM string, err error) {
-	key, keyPEM, err := newKey()
+// finalize returns the order's chain. It asks the CA to sign, unless an earlier run of the job has.
+func (p *acmeOrder) finalize(ctx context.Context, order acme.ExtendedOrder, keyPEM string) (chain string, err error) {
+	key, err := parseKey(keyPEM)
 	if err != nil {
-		return "", "", err
+		return "", fault.New(fault.WrongState, "the key in %s: %w", p.orderPath(p.want.Name), err)
 	}
 	csr, err := x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{DNSNames: p.want.Domains}, key)
 	if err != nil {
-		return "", "", err
+		return "", err
 	}
 	var current acme.ExtendedOrder
 	leaves := func(statuses ...string) func() (bool, error) {
@@ -219,22 +227,24 @@ func (p *acmeOrder) finalize(ctx context.Context, order acme.ExtendedOrder) (cha
 		}
 	}
 	if err := p.poll(ctx, leaves(acme.StatusPending)); err != nil {
-		return "", "", err
+		return "", err
 	}
-	if _, err := p.ca.Orders.UpdateForCSR(ctx, order.Finalize, csr); err != nil {
-		return "", "", err
+	if current.Status == acme.StatusReady {
+		if _, err := p.ca.Orders.UpdateForCSR(ctx, order.Finalize, csr); err != nil {
+			return "", err
+		}
 	}
 	if err := p.poll(ctx, leaves(acme.StatusReady, acme.StatusProcessing)); err != nil {
-		return "", "", err
+		return "", err
 	}
 	if current.Status != acme.StatusValid {
-		return "", "", fmt.Errorf("the order is %q", current.Status)
+		return "", fmt.Errorf("the order is %q", current.Status)
 	}
 	raw, err := p.ca.Certificates.Get(ctx, current.Certificate, true)
 	if err != nil {
-		return "", "", err
+		return "", err
 	}
-	return string(raw.Cert), keyPEM, nil
+	return string(raw.Cert), nil
 }
 
 // poll calls done until it reports true or fails, or until ctx ends. Between calls, poll backs off and honours the

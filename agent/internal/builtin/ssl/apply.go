@@ -29,7 +29,11 @@ func (c *Certificates) apply(ctx context.Context, job command.Job) (command.Resu
 	if err != nil {
 		return command.Result{}, err
 	}
-	p, err := checkKeyPair(source.Chain, source.Key, roots, c.now())
+	check := checkKeyPair
+	if args.AllowIncompleteChain {
+		check = checkKeyPairWithAnyChain
+	}
+	p, err := check(source.Chain, source.Key, roots, c.now())
 	if err != nil && args.Artifact != "" {
 		err = fault.Field("artifact", "%s cannot be used (%s); run SSL_ISSUE again", name, err.Error())
 	}
@@ -40,11 +44,13 @@ func (c *Certificates) apply(ctx context.Context, job command.Job) (command.Resu
 	if err != nil {
 		return result, err
 	}
-	if !p.trusted {
+	if p.incomplete {
+		result.Summary += "; the chain is incomplete, so only a client that trusts its issuer accepts it"
+	} else if !p.trusted {
 		result.Summary += "; this host does not know the chain's root"
 	}
 	if args.Artifact != "" && !source.Applied && !args.DryRun {
-		_, err = c.store.update(name, func(cert *issued) { cert.Applied = true })
+		err = c.store.amend(name, func(cert *issued) { cert.Applied = true })
 	}
 	return result, err
 }

@@ -1,10 +1,12 @@
 package ssl
 
 import (
+	"context"
 	"crypto"
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"log/slog"
 	"testing"
 	"time"
 )
@@ -54,3 +56,9 @@ func Make(t testing.TB, issuer *Made, key crypto.Signer, edit func(*x509.Certifi
 	}
 	return m
 }
+
+// SetNameServerPort moves the port at which zones' own name servers are asked.
+func (c *Certificates) SetNameServerPort(port int) { c.nameServerPort = uint16(port) }
+
+// WorkOnce does one round of Work.
+func (c *Certificates) WorkOnce(ctx context.Context) { c.workOnce(ctx, slog.New(slog.DiscardHandler)) }

@@ -26,11 +26,23 @@ type keyPair struct {
 	key   string
 	// trusted says that the chain ends at a root that this host knows.
 	trusted bool
+	// incomplete says that the leaf came without an issuer, and that this host does not know that issuer.
+	incomplete bool
 }
 
 // checkKeyPair makes the checks that the web servers' own tests leave out. Apache
 // exits at a reload over some of these faults.
 func checkKeyPair(chainPEM, keyPEM string, roots *x509.CertPool, now time.Time) (keyPair, error) {
+	p, err := checkKeyPairWithAnyChain(chainPEM, keyPEM, roots, now)
+	if err == nil && p.incomplete {
+		return keyPair{}, fault.Field("certificate", "the chain is incomplete; add the certificate of its issuer, %q, "+
+			"or set allow_incomplete_chain if only a CDN that trusts this issuer connects to the site", p.chain[0].Issuer)
+	}
+	return p, err
+}
+
+// checkKeyPairWithAnyChain is checkKeyPair for a leaf that may come without its issuer.
+func checkKeyPairWithAnyChain(chainPEM, keyPEM string, roots *x509.CertPool, now time.Time) (keyPair, error) {
 	certs, err := parseCertificates(chainPEM)
 	if err != nil {
 		return keyPair{}, fault.Field("certificate", "%w", err)
@@ -66,9 +78,7 @@ func checkKeyPair(chainPEM, keyPEM string, roots *x509.CertPool, now time.Time) 
 	}
 	_, err = p.chain[0].Verify(x509.VerifyOptions{Roots: roots, Intermediates: intermediates, CurrentTime: at})
 	p.trusted = err == nil
-	if !p.trusted && !rooted && len(p.chain) == 1 {
-		return keyPair{}, fault.Field("certificate", "the chain is incomplete; add the certificate of its issuer, %q", p.chain[0].Issuer)
-	}
+	p.incomplete = !p.trusted && !rooted && len(p.chain) == 1
 	return p, nil
 }
 

@@ -6,6 +6,7 @@ package ssl
 import (
 	"crypto/x509"
 	"maps"
+	"net/mail"
 	"os"
 	"path/filepath"
 	"slices"
@@ -26,14 +27,36 @@ const letsEncrypt = "https://acme-v02.api.letsencrypt.org/directory"
 type Config struct {
 	// DirectoryURL is the ACME directory for a job that names none.
 	DirectoryURL string `yaml:"directory_url"`
+	// Email is the contact of the host's account at each CA. Without it, the first address that a job gives is.
+	Email string `yaml:"email"`
 	// CARoots are PEM files of CAs to trust beside the system's, for an ACME
 	// server's own TLS and for the chains that are applied.
 	CARoots []string `yaml:"ca_roots"`
 	// DNSHook is the program that DNS-01 needs. It is run with "present" or
 	// "cleanup", the name of a TXT record and its value.
 	DNSHook string `yaml:"dns_hook"`
-	// DNSWait is a pause between the hook and the CA's check, for records to spread.
+	// DNSResolvers are asked which name servers a zone has. The default is those of /etc/resolv.conf.
+	DNSResolvers []string `yaml:"dns_resolvers"`
+	// DNSTimeout is how long the records have to reach all of their zones' name servers.
+	DNSTimeout time.Duration `yaml:"dns_timeout"`
+	// DNSWait is a further pause before the CA's check, for servers that this host cannot ask.
 	DNSWait time.Duration `yaml:"dns_wait"`
+}
+
+// Validate reports a setting that cannot work.
+func (c Config) Validate() error {
+	if address, err := mail.ParseAddress(c.Email); c.Email != "" && (err != nil || address.Address != c.Email) {
+		return fault.Field("ssl.email", "%q is not one plain address, such as ops@example.com", c.Email)
+	}
+	for _, resolver := range c.DNSResolvers {
+		if !site.IsResolver(resolver) {
+			return fault.Field("ssl.dns_resolvers", "%q is not an IP address, with or without a port", resolver)
+		}
+	}
+	if c.DNSTimeout < 0 {
+		return fault.Field("ssl.dns_timeout", "it must not be negative")
+	}
+	return nil
 }
 
 // Certificates are the certificates of one host.
@@ -46,6 +69,9 @@ type Certificates struct {
 	// issuing is held by the one SSL_ISSUE that runs, so that two jobs for the
 	// same names make one order.
 	issuing chan struct{}
+	pauses  caPauses
+	// nameServerPort is 53, except in tests.
+	nameServerPort uint16
 }
 
 // New returns the certificates that are kept under stateDir. It touches nothing.
@@ -53,7 +79,7 @@ func New(cfg Config, stateDir string, sites *site.Sites) *Certificates {
 	dir := filepath.Join(stateDir, "ssl")
 	return &Certificates{
 		cfg: cfg, dir: dir, sites: sites, store: &store{dir: filepath.Join(dir, "certificates")},
-		now: time.Now, issuing: make(chan struct{}, 1),
+		now: time.Now, issuing: make(chan struct{}, 1), nameServerPort: 53,
 	}
 }
 
@@ -68,31 +94,44 @@ func (c *Certificates) Commands() []command.Command {
 // Describe adds the certificates to a host's description. For each certificate it reports the oldest copy in use,
 // so a certificate stays due for renewal until the renewed copy is applied to every site.
 func (c *Certificates) Describe(host *agentv1.Host) {
-	shown := map[string]site.Certificate{}
+	stored, shown := map[string]issued{}, map[string]site.Certificate{}
+	for _, cert := range c.store.list() {
+		stored[cert.Name] = cert
+	}
 	for _, inUse := range c.sites.Certificates() {
-		if other, ok := shown[inUse.Name]; !ok || inUse.NotBefore.Before(other.NotBefore) {
+		// Two versions can have the same date, and a CA may backdate the newer.
+		other, ok := shown[inUse.Name]
+		newest := stored[inUse.Name].SHA256
+		if !ok || other.SHA256 == newest || (inUse.SHA256 != newest && inUse.NotBefore.Before(other.NotBefore)) {
 			shown[inUse.Name] = inUse
 		}
 	}
-	renewedFor := map[string]string{}
-	for _, stored := range c.store.list() {
-		_, inUse := shown[stored.Name]
+	renews := map[string]bool{}
+	for name, cert := range stored {
+		_, inUse := shown[name]
 		if !inUse {
-			shown[stored.Name] = stored.Certificate
+			shown[name] = cert.Certificate
 		}
 		// Stop renewing a certificate that its sites have dropped, because every renewal would fail.
-		if stored.AutoRenew && (inUse || !stored.Applied) {
-			renewedFor[stored.Name] = stored.IssuedByJob
-		}
+		renews[name] = cert.AutoRenew && (inUse || !cert.Applied)
 	}
 	for _, name := range slices.Sorted(maps.Keys(shown)) {
-		cert := shown[name]
-		job, renews := renewedFor[name]
-		host.Certificates = append(host.Certificates, &agentv1.SiteCertificate{
+		cert, newest := shown[name], stored[name]
+		described := &agentv1.SiteCertificate{
 			Name: name, Domains: slices.Clone(cert.Domains), Serial: cert.Serial,
-			NotBefore: timestamppb.New(cert.NotBefore), NotAfter: timestamppb.New(cert.NotAfter),
-			AutoRenew: renews, IssuedByJob: job,
-		})
+			NotBefore: timestamppb.New(cert.NotBefore), NotAfter: timestamppb.New(cert.NotAfter), AutoRenew: renews[name],
+		}
+		if renews[name] {
+			described.IssuedByJob = newest.IssuedByJob
+		}
+		due := newest.Renewal.RenewAt
+		if cert.SHA256 != newest.SHA256 {
+			due = newest.OutdatedSince
+		}
+		if !due.IsZero() {
+			described.RenewAt = timestamppb.New(due)
+		}
+		host.Certificates = append(host.Certificates, described)
 	}
 }
 

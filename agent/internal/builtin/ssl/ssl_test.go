@@ -390,3 +390,27 @@ func TestAKillAtEachStepOfAnApplyEndsWithTheNewCertificateOrTheOld(t *testing.T)
 func sitesOf(s *webserver.Server) *site.Sites {
 	return site.New(s.Sites, s.StateDir(), service.NewSet(s.Services))
 }
+
+func TestAnOriginCertificateOfACDNIsInstalledOnRequest(t *testing.T) {
+	t.Parallel()
+	webserver.Each(t, func(t *testing.T, s *webserver.Server) {
+		a := s.Agent(ssl.Config{})
+		a.Must(t, create, args{"domain": "a.test"})
+		cdn := ssl.Make(t, nil, nil, nil)
+		origin := own("a.test", ssl.Make(t, cdn, nil, nil, "a.test", "*.a.test"))
+		a.Refused(t, fault.InvalidArgs, "allow_incomplete_chain", apply, origin)
+		origin["allow_incomplete_chain"] = true
+		if result := a.Must(t, apply, origin); !verified(t, s, "a.test", pool(cdn)) || !strings.Contains(result.Summary, "incomplete") {
+			t.Errorf("applied: %s", result.Summary)
+		}
+		a.Must(t, create, args{"domain": "a.test", "root": "new"})
+		if !verified(t, s, "a.test", pool(cdn)) {
+			t.Error("the site lost the certificate at its next change")
+		}
+
+		// The arg waives no other check.
+		expired := own("a.test", ssl.Make(t, cdn, nil, func(c *x509.Certificate) { c.NotAfter = time.Now().Add(-time.Minute) }, "a.test"))
+		expired["allow_incomplete_chain"] = true
+		a.Refused(t, fault.InvalidArgs, "it expired", apply, expired)
+	})
+}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -35,11 +36,40 @@ type issued struct {
 	Applied bool   `json:"applied"`
 	Chain   string `json:"chain"`
 	Key     string `json:"key"`
+
+	Renewal renewalInfo `json:"renewal_info,omitzero"`
+	// OutdatedSince is when the version before this one became due. A site that still has that version has been due
+	// since then. It is zero if that was after two thirds of the version's life.
+	OutdatedSince time.Time `json:"outdated_since,omitzero"`
+	// ForcedByJob is the last job that got a certificate with force.
+	ForcedByJob string     `json:"forced_by_job,omitempty"`
+	Replaced    []replaced `json:"replaced,omitempty"`
+	// NeedsCredentials says that a job has given DNS credentials, so the hook probably has none of its own.
+	NeedsCredentials bool        `json:"needs_dns_credentials,omitempty"`
+	KeptCredentials  credentials `json:"dns_credentials,omitempty"`
 }
 
-// renewAt is when two thirds of the certificate's life have passed.
+func (i issued) life() time.Duration { return i.NotAfter.Sub(i.NotBefore) }
+
+// renewAt is the time in the CA's window, or else when two thirds of the certificate's life have passed.
 func (i issued) renewAt() time.Time {
-	return i.NotBefore.Add(i.NotAfter.Sub(i.NotBefore) / 3 * 2)
+	if !i.Renewal.RenewAt.IsZero() {
+		return i.Renewal.RenewAt
+	}
+	return i.NotBefore.Add(i.life() / 3 * 2)
+}
+
+// withoutSecrets returns a copy that has no PEM, and only the names of its credentials.
+func (i issued) withoutSecrets() issued {
+	i.Chain, i.Key = "", ""
+	i.Replaced, i.KeptCredentials = slices.Clone(i.Replaced), maps.Clone(i.KeptCredentials)
+	for n := range i.Replaced {
+		i.Replaced[n].Chain, i.Replaced[n].Key = "", ""
+	}
+	for name := range i.KeptCredentials {
+		i.KeptCredentials[name] = ""
+	}
+	return i
 }
 
 // certificateName derives a certificate's name from its sorted domains and its ACME directory. So a renewal can never
@@ -54,10 +84,11 @@ func certificateName(domains []string, directory string) string {
 type store struct {
 	dir string
 
-	// mu guards the files and cache. cache holds the certificates without their PEM, or is nil if they must be
-	// read again.
+	// writeMu is held while a file is edited. list does not wait for it, since a write waits for the disk.
+	writeMu sync.Mutex
+	// mu guards cache, which holds the certificates by name, without their secrets. It is nil if they must be read again.
 	mu    sync.Mutex
-	cache []issued
+	cache map[string]issued
 }
 
 func (s *store) path(name string) string { return filepath.Join(s.dir, name+".json") }
@@ -69,40 +100,76 @@ func (s *store) get(name string) (cert issued, found bool, err error) {
 
 // update edits a certificate, or the zero value for a new one, and saves it.
 func (s *store) update(name string, edit func(*issued)) (issued, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
 	cert, _, err := s.get(name)
 	if err != nil {
 		return cert, err
 	}
 	edit(&cert)
-	cert.Format = format
-	s.cache = nil
-	return cert, undo.WriteJSON(s.path(name), cert)
+	return cert, s.save(name, cert)
 }
 
-// list skips a file that cannot be read. A job that needs that file reports the error.
-func (s *store) list() []issued {
+// amend is update for a certificate that was stored. It does nothing if the file has been removed.
+func (s *store) amend(name string, edit func(*issued)) error {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	cert, found, err := s.get(name)
+	if !found {
+		s.reload()
+		return err
+	}
+	edit(&cert)
+	return s.save(name, cert)
+}
+
+func (s *store) save(name string, cert issued) error {
+	cert.Format = format
+	if err := undo.WriteJSON(s.path(name), cert); err != nil {
+		s.reload()
+		return err
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.cache != nil {
-		return s.cache
+		s.cache[name] = cert.withoutSecrets()
 	}
-	all := []issued{}
-	files, err := os.ReadDir(s.dir)
-	complete := err == nil || errors.Is(err, fs.ErrNotExist)
-	for _, file := range files {
-		if name, ok := strings.CutSuffix(file.Name(), ".json"); ok {
-			cert, found, _ := s.get(name)
-			complete = complete && found
-			if found {
-				cert.Chain, cert.Key = "", ""
-				all = append(all, cert)
+	return nil
+}
+
+// reload makes the next list read the files again.
+func (s *store) reload() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cache = nil
+}
+
+// list returns the certificates in the order of their names, without their secrets. It skips a file that cannot be
+// read. A job that needs that file reports the error.
+func (s *store) list() []issued {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	all := s.cache
+	if all == nil {
+		all = map[string]issued{}
+		files, err := os.ReadDir(s.dir)
+		complete := err == nil || errors.Is(err, fs.ErrNotExist)
+		for _, file := range files {
+			if name, ok := strings.CutSuffix(file.Name(), ".json"); ok {
+				cert, found, _ := s.get(name)
+				complete = complete && found
+				if found {
+					all[name] = cert.withoutSecrets()
+				}
 			}
 		}
+		if complete {
+			s.cache = all
+		}
 	}
-	if complete {
-		s.cache = all
+	certs := make([]issued, 0, len(all))
+	for _, name := range slices.Sorted(maps.Keys(all)) {
+		certs = append(certs, all[name])
 	}
-	return all
+	return certs
 }
