@@ -81,6 +81,9 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err := cfg.Services.Validate(); err != nil {
 		return nil, nil, err
 	}
+	if err := cfg.SSL.Validate(); err != nil {
+		return nil, nil, err
+	}
 	engine, err := docker.New(cfg.Docker)
 	if err != nil {
 		return nil, nil, err
@@ -109,11 +112,12 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	})
 	machine := hosttables.New(reporter)
 	tables := append(slices.Concat(machine.Tables(), stores.Tables()), engine.Table(), sites.Table())
-	return append(all, sqlquery.Command(tables...)), recoverable{machine, sites, files}, nil
+	return append(all, sqlquery.Command(tables...)), recoverable{machine, certificates, sites, files}, nil
 }
 
 type recoverable struct {
 	command.Host
+	command.Worker
 	sites *site.Sites
 	files *configfile.Files
 }

@@ -125,12 +125,23 @@ func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
 	})
 }
 
-// slot returns the number of the present slot, and how long a slot lasts. The first slot begins when two
-// thirds of the certificate's life have passed.
+// reportedDue returns the time at which the agent says that the certificate is due, which follows the CA's renewal
+// information. An older agent reports none, and nor does one whose CA suggests none.
+func reportedDue(cert *agentv1.SiteCertificate) (at time.Time, ok bool) {
+	at = cert.GetRenewAt().AsTime()
+	return at, cert.GetRenewAt().IsValid() && at.Before(cert.GetNotAfter().AsTime())
+}
+
+// slot returns the number of the present slot, and how long a slot lasts. The first slot begins at the time
+// that the agent reports, or else when two thirds of the certificate's life have passed.
 func slot(cert *agentv1.SiteCertificate, now time.Time) (number int64, length time.Duration, due bool) {
 	from := cert.GetNotBefore().AsTime()
 	life := cert.GetNotAfter().AsTime().Sub(from)
-	late := now.Sub(from.Add(life / 3 * 2))
+	first, reported := reportedDue(cert)
+	if !reported {
+		first = from.Add(life / 3 * 2)
+	}
+	late := now.Sub(first)
 	length = max(life/slotsPerLife, shortestSlot)
 	return int64(late / length), length, cert.GetAutoRenew() && life > 0 && late >= 0
 }
@@ -161,7 +172,12 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	// enqueue returns the slot's job of a type for a domain, whether or not it is new. A job that
 	// has failed comes with an error.
 	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
-		sum := s.Jobs.Keys.MAC("renewal", fmt.Appendf(nil, "%q %q %q %d", cert.GetName(), cert.GetSerial(), domain, number))
+		text := fmt.Appendf(nil, "%q %q %q %d", cert.GetName(), cert.GetSerial(), domain, number)
+		if first, ok := reportedDue(cert); ok {
+			// When the CA moves its window, the slots are numbered from 0 again.
+			text = fmt.Appendf(text, " %d", first.Unix())
+		}
+		sum := s.Jobs.Keys.MAC("renewal", text)
 		req.ServerId = agent.GetServerId()
 		req.IdempotencyKey = fmt.Sprintf("auto_renew/%s/%x/%d", req.GetType(), sum[:16], number)
 		req.ExpiresSec = int32(max(min(length, engine.DefaultExpiry, s.Jobs.JobRetention)/time.Second, 1))

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/internal/fleet"
@@ -75,10 +76,13 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		absent := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
 		expect.OK(f.Directory.Register(ctx, fleet.Registration{Identity: connected, Host: host}))
 		expect.OK(f.Directory.Register(ctx, fleet.Registration{Identity: absent, Host: host}))
-		expect.Must(f.Presence.Connect(ctx, fleet.Connection{
-			Identity: connected, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
-			Hello: &agentv1.AgentHello{InstanceId: "one", Host: host}, SentAt: time.Now(), End: func(error) {},
-		}))
+		connect := func() {
+			expect.Must(f.Presence.Connect(ctx, fleet.Connection{
+				Identity: connected, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
+				Hello: &agentv1.AgentHello{InstanceId: "one", Host: proto.CloneOf(host)}, SentAt: time.Now(), End: func(error) {},
+			}))
+		}
+		connect()
 		after := func(d time.Duration, want int) []*apiv1.Job {
 			t.Helper()
 			time.Sleep(d)
@@ -131,5 +135,11 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 			t.Errorf("the problems are %q, want only that of the certificate whose job is refused", got)
 		}
 		after(time.Hour, 6)
+
+		// The count of slots starts again from a new time, and the first slot must not pass for the one that is over.
+		host.Certificates[3].RenewAt = timestamppb.New(time.Now().Add(2 * day))
+		connect()
+		after(2*day-time.Hour, 6)
+		after(2*time.Hour, 9)
 	})
 }
