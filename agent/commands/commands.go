@@ -81,9 +81,6 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err := cfg.Services.Validate(); err != nil {
 		return nil, nil, err
 	}
-	if err := cfg.SSL.Validate(); err != nil {
-		return nil, nil, err
-	}
 	engine, err := docker.New(cfg.Docker)
 	if err != nil {
 		return nil, nil, err

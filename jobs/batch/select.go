@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/feature"
 	"github.com/yakgate/yakgate/internal/base/remedy"
 	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/base/waves"
@@ -87,6 +88,9 @@ func expectedOutcome(a *apiv1.Agent, spec commandspec.Spec, req *apiv1.CreateBat
 		return outcome{state: targetOffline, reason: offlineReason(a)}
 	}
 	if refusal := engine.ExpectedRefusal(a, spec, req.GetRequiredCapabilities()); refusal != nil {
+		return refused(refusal)
+	}
+	if refusal := feature.CheckArgs(req.GetType(), req.GetArgsJson(), a.GetName(), a.GetFacts()); refusal != nil {
 		return refused(refusal)
 	}
 	return outcome{}

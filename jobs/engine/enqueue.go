@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/feature"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -222,6 +223,9 @@ func (t *txn) newJob(id string, sub *submission) (*entry, error) {
 	agent := t.agent.GetAgent()
 	spec, err := ValidateForAgent(t.agent, sub.EnqueueJobRequest)
 	if err != nil {
+		return nil, err
+	}
+	if err := feature.CheckArgs(sub.GetType(), sub.GetArgsJson(), agent.GetName(), agent.GetFacts()); err != nil {
 		return nil, err
 	}
 	if sub.badAfter != nil {

@@ -1,5 +1,6 @@
 // Package feature names the args of built-in commands that only newer agents take. An agent refuses an arg that it
-// does not know, so the gateway looks for the feature in the agent's facts before it adds one on a caller's behalf.
+// does not know, so the gateway looks for the feature in the agent's facts before it adds one on a caller's behalf,
+// or accepts one from a caller.
 package feature
 
 import (
@@ -21,6 +22,10 @@ const (
 	QueryShellOptions Feature = "query-shell-options"
 	// ActionArgsJSON is the arg args_json of DATASTORE_ACTION.
 	ActionArgsJSON Feature = "action-args-json"
+	// SiteSettings is the args of SITE_CREATE that v0.1.0 lacks, such as https_redirect.
+	SiteSettings Feature = "site-settings"
+	// CertificateOptions is the args of SSL_ISSUE and SSL_APPLY that v0.1.0 lacks, such as force.
+	CertificateOptions Feature = "certificate-options"
 )
 
 // Describe adds the features of this build's commands to a host's facts.
@@ -28,7 +33,7 @@ func Describe(host *agentv1.Host) {
 	if host.Facts == nil {
 		host.Facts = map[string]string{}
 	}
-	host.Facts[fact] = string(ActionArgsJSON + "," + QueryShellOptions)
+	host.Facts[fact] = string(ActionArgsJSON + "," + CertificateOptions + "," + QueryShellOptions + "," + SiteSettings)
 }
 
 // In reports whether an agent's facts list the feature.

@@ -6,7 +6,6 @@ package ssl
 import (
 	"crypto/x509"
 	"maps"
-	"net/mail"
 	"os"
 	"path/filepath"
 	"slices"
@@ -41,22 +40,6 @@ type Config struct {
 	DNSTimeout time.Duration `yaml:"dns_timeout"`
 	// DNSWait is a further pause before the CA's check, for servers that this host cannot ask.
 	DNSWait time.Duration `yaml:"dns_wait"`
-}
-
-// Validate reports a setting that cannot work.
-func (c Config) Validate() error {
-	if address, err := mail.ParseAddress(c.Email); c.Email != "" && (err != nil || address.Address != c.Email) {
-		return fault.Field("ssl.email", "%q is not one plain address, such as ops@example.com", c.Email)
-	}
-	for _, resolver := range c.DNSResolvers {
-		if !site.IsResolver(resolver) {
-			return fault.Field("ssl.dns_resolvers", "%q is not an IP address, with or without a port", resolver)
-		}
-	}
-	if c.DNSTimeout < 0 {
-		return fault.Field("ssl.dns_timeout", "it must not be negative")
-	}
-	return nil
 }
 
 // Certificates are the certificates of one host.
