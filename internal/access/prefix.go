@@ -11,14 +11,16 @@ import (
 	"github.com/yakgate/yakgate/internal/store"
 )
 
-// CompleteID expands typed to the ID of the only API key or token whose ID begins with it. It searches the store keys
-// records+ID in the partition of p's tenant, and ignores each record for which visible returns false. If nothing
-// matches, it returns typed in lower case.
+// CompleteID expands typed to the ID of the only API key, token or webhook whose ID begins with it. It searches the
+// store keys records+ID in the partition of p's tenant, and ignores each record for which visible returns false. If
+// nothing matches, it returns typed in lower case.
 func CompleteID(
 	ctx context.Context, s store.Store, p Principal, noun, records, typed string, visible func(store.Record) bool,
 ) (string, error) {
 	id := strings.ToLower(strings.TrimSpace(typed))
-	if len(id) < idprefix.MinLength || len(id) >= hex.EncodedLen(idBytes) {
+	_, beginsUUID := idprefix.Parse(id)
+	beginsShortID := len(id) >= idprefix.MinLength && len(id) < hex.EncodedLen(idBytes)
+	if !beginsUUID && !beginsShortID {
 		return id, nil
 	}
 	var matches []string

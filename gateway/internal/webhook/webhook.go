@@ -26,7 +26,6 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
-	"github.com/yakgate/yakgate/internal/base/idprefix"
 	"github.com/yakgate/yakgate/internal/cluster"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
@@ -181,7 +180,8 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		return nil, err
 	}
 	notFound := fault.New(fault.NotFound, "the tenant has no webhook %.64q; list its webhooks for their IDs", req.GetId())
-	typed, err := s.expandPrefix(ctx, p.TenantID, strings.TrimSpace(req.GetId()))
+	everyWebhook := func(store.Record) bool { return true }
+	typed, err := access.CompleteID(ctx, s.config.Store, p, "webhook", prefixOf(p.TenantID), req.GetId(), everyWebhook)
 	if err != nil {
 		return nil, err
 	}
@@ -208,25 +208,6 @@ func (s *Service) DeleteWebhook(ctx context.Context, p access.Principal, req *ap
 		return nil
 	})
 	return w, err
-}
-
-// expandPrefix returns the ID of the tenant's only webhook that begins with typed. If there is none, it returns typed.
-func (s *Service) expandPrefix(ctx context.Context, tenantID, typed string) (string, error) {
-	prefix, ok := idprefix.Parse(typed)
-	if !ok {
-		return typed, nil
-	}
-	matching := store.Range{Prefix: prefixOf(tenantID) + prefix, Limit: Webhooks}
-	records, err := s.config.Store.Scan(ctx, store.PartitionOf(tenantID), matching)
-	if err != nil {
-		return "", err
-	}
-	var ids []string
-	for _, record := range records {
-		ids = append(ids, strings.TrimPrefix(record.Key, prefixOf(tenantID)))
-	}
-	id, err := idprefix.Unique("webhook", prefix, ids)
-	return cmp.Or(id, typed), err
 }
 
 // recordChange logs an audit event, and hints the gateway that delivers the tenant's webhooks.
