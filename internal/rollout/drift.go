@@ -34,14 +34,25 @@ func shownTo(p access.Principal, text string) string {
 func (s *Service) GetConfig(
 	ctx context.Context, p access.Principal, req *apiv1.GetConfigRequest,
 ) (*apiv1.GetConfigResponse, error) {
-	item, err := s.item(ctx, p, configs, req.GetName())
+	config, err := s.configVersion(ctx, p, req.GetName(), req.GetVersion())
 	if err != nil {
 		return nil, err
 	}
-	if err := s.countNotRestored(ctx, p.TenantID, item); err != nil {
+	if err := s.countNotRestored(ctx, p.TenantID, config.GetConfig()); err != nil {
 		return nil, err
 	}
-	v, err := findVersion(item, cmp.Or(req.GetVersion(), item.GetAssignment().GetVersion()))
+	return config, nil
+}
+
+// configVersion is GetConfig without the count of agents that were not restored, which costs reads of the store.
+func (s *Service) configVersion(
+	ctx context.Context, p access.Principal, name, version string,
+) (*apiv1.GetConfigResponse, error) {
+	item, err := s.item(ctx, p, configs, name)
+	if err != nil {
+		return nil, err
+	}
+	v, err := findVersion(item, cmp.Or(version, item.GetAssignment().GetVersion()))
 	if err != nil {
 		return nil, err
 	}

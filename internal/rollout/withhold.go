@@ -11,11 +11,11 @@ import (
 // a text is their output. So a key with OwnOutputOnly sees only the versions that it added. It sees
 // nothing that agents report, because they may quote any version of any configuration.
 
-// readableConfig is GetConfig, and refuses a version whose text is withheld.
+// readableConfig is configVersion, and refuses a version whose text is withheld.
 func (s *Service) readableConfig(
 	ctx context.Context, p access.Principal, name, version string,
 ) (*apiv1.GetConfigResponse, error) {
-	config, err := s.GetConfig(ctx, p, &apiv1.GetConfigRequest{Name: name, Version: version})
+	config, err := s.configVersion(ctx, p, name, version)
 	if config.GetWithheld() {
 		return nil, p.WithheldError("the text of version " + config.GetVersion())
 	}
