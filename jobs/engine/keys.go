@@ -154,9 +154,13 @@ func listedServer(key string) (_ fleet.Server, ok bool) {
 // splitIndexKey reads the number and the job ID that end an index key.
 func splitIndexKey(key string) (number uint64, id string) {
 	cut := strings.LastIndexByte(key, '/')
-	rest := key[:max(cut, 0)]
-	number, _ = strconv.ParseUint(rest[strings.LastIndexByte(rest, '/')+1:], 16, 64)
-	return number, key[cut+1:]
+	return lastNumber(key[:max(cut, 0)]), key[cut+1:]
+}
+
+// lastNumber reads the store.Number that ends a key. It is 0 if there is none.
+func lastNumber(key string) uint64 {
+	number, _ := strconv.ParseUint(key[strings.LastIndexByte(key, '/')+1:], 16, 64)
+	return number
 }
 
 // jobIDsOf returns the IDs of the jobs that index records name.

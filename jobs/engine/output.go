@@ -158,10 +158,7 @@ func (r *Reader) Output(
 	if err != nil {
 		return nil, err
 	}
-	var cursor outputCursor
-	if rest.After != "" {
-		cursor.after, _ = splitIndexKey(rest.After + "/")
-	}
+	cursor := outputCursor{after: lastNumber(rest.After)}
 	page := &apiv1.GetJobOutputResponse{NextPageToken: next}
 	for _, stored := range chunks {
 		chunk, err := cursor.next(stored)
