@@ -13,12 +13,11 @@ import (
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
-const (
-	// metadataDetail begins the name of each detail that holds a pair of a job's metadata.
-	metadataDetail = "metadata."
-	// rolloutAuthor names who started a job's roll-out, both in the job's metadata and in its events.
-	rolloutAuthor = "rollout_ordered_by"
-)
+// metadataDetail begins the name of each detail that holds a pair of a job's metadata.
+const metadataDetail = "metadata."
+
+// RolloutAuthor is the key for who started a job's roll-out, both in the job's metadata and in its events.
+const RolloutAuthor = "rollout_ordered_by"
 
 // appendEvent adds one of a job's events to the commit. previous is the state that the job was in.
 func (t *txn) appendEvent(e *entry, cause string, previous apiv1.JobState, l lifecycle.Entry) {
@@ -36,7 +35,7 @@ func (t *txn) appendEvent(e *entry, cause string, previous apiv1.JobState, l lif
 	}
 	if id := job.GetOwner().GetRolloutId(); id != "" && (hasOutcome || l.Type == audit.JobEnqueued) {
 		event.Details["rollout_id"] = id
-		event.Details[rolloutAuthor] = job.GetMetadata()[rolloutAuthor]
+		event.Details[RolloutAuthor] = job.GetMetadata()[RolloutAuthor]
 	}
 	audit.Append(t.tx, event)
 }

@@ -85,7 +85,7 @@ func shownTo(p access.Principal, record *recordv1.Job) *recordv1.Job {
 var stateDetails = []string{
 	"accepted", "agent_says", "all", "attempt", "bytes", "cmd_id", "code", "contradicted", "exit_code",
 	"idempotency_key", "late_after", "metadata_omitted", "owner_id", "owner_kind", "previous", "protocol",
-	"replayed", "reported_by", "resolved_by", "resumed", "review", "rollout_id", rolloutAuthor, "selector",
+	"replayed", "reported_by", "resolved_by", "resumed", "review", "rollout_id", RolloutAuthor, "selector",
 	"server_id", "server_name", "skipped_bytes", "start_id", "targets", "truncated", "type", "verdict",
 }
 

@@ -31,8 +31,6 @@ import (
 const (
 	// MetadataKey holds an item's path in the metadata of its jobs.
 	MetadataKey = "item"
-	// authorKey holds, in a job's metadata, who started the roll-out that the job's owner names.
-	authorKey = "rollout_ordered_by"
 
 	// updateTimeout leaves room for a slow download, and for other jobs to end.
 	updateTimeout = time.Hour
@@ -292,7 +290,7 @@ func (p *plan) ensureJob(ctx context.Context, d *recordv1.Delivery) error {
 		owner.Id = cause.Rollout.GetId()
 	}
 	if cause.Rollout != nil {
-		req.Metadata[authorKey] = cause.Rollout.GetOrderedBy()
+		req.Metadata[engine.RolloutAuthor] = cause.Rollout.GetOrderedBy()
 	}
 	_, err = p.jobs.EnqueueOwned(ctx, cause.By, owner, req)
 	return err

@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/yakgate/yakgate/jobs/engine"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -179,7 +180,7 @@ func short(id string) string {
 // author returns who is behind a job. For a roll-out's job, that is who started the roll-out.
 func author(job *apiv1.Job) string {
 	if job.GetOwner().GetRolloutId() != "" {
-		return cmp.Or(job.GetMetadata()["rollout_ordered_by"], job.GetOrderedBy())
+		return cmp.Or(job.GetMetadata()[engine.RolloutAuthor], job.GetOrderedBy())
 	}
 	return job.GetOrderedBy()
 }
