@@ -88,7 +88,7 @@ func (op *operation) plan(next record, keyPair []byte) (*change, error) {
 	c := &change{operation: op, old: op.site(next.Domain), next: next}
 	err := errors.Join(c.planInclude(), c.planPasswords())
 	c.planMarker()
-	c.next.Format = c.next.oldestFormat()
+	c.next.Format = recordFormat
 	next = c.next
 	add := func(group *[]undo.Edit, path string, mode fs.FileMode, content []byte) {
 		edit, editErr := undo.NewEdit(path, mode, content)

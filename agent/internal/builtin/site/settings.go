@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"path/filepath"
-	"reflect"
 	"strings"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
@@ -47,15 +46,6 @@ func (r record) settings(sitesDir string) settings {
 		s.Root = filepath.Join(sitesDir, r.Root)
 	}
 	return s
-}
-
-// oldestFormat returns the oldest format that can hold the record. An agent of v0.1.0 reads format 1, and can go on
-// renewing such a site. It refuses format 2, where it would otherwise drop a password or the operator's directives.
-func (r record) oldestFormat() int {
-	if r.Deleted || (r.IncludeSHA256 == "" && reflect.DeepEqual(r.Settings.WithDefaults(), commandspec.SiteSettings{}.WithDefaults())) {
-		return 1
-	}
-	return recordFormat
 }
 
 // Table returns the table of each site's whole settings. It has no passwords and no hashes.

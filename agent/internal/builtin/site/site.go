@@ -83,7 +83,8 @@ func (s *Sites) invalidateCache() {
 	s.cache = nil
 }
 
-// recordFormat is the newest format of a record.
+// recordFormat is the format that each change writes. An agent of v0.1.0 refuses it and changes no site. That agent
+// would drop a site's passwords and include file at a renewal, and remove from the shared file what other sites need.
 const recordFormat = 2
 
 // record is what the agent remembers of a site.
