@@ -18,6 +18,7 @@ type ServiceArgs struct {
 
 var versionedPHP = regexp.MustCompile(`^php[0-9]{1,2}\.[0-9]{1,2}-fpm$`)
 
+// knownServices returns the names of the services that every agent controls, without --allow-service.
 func knownServices() []string {
 	return []string{"nginx", "apache", "ols", "mysql", "redis", "postgresql", "docker", "php-fpm"}
 }
@@ -67,7 +68,27 @@ func UnitName(typed string) (string, error) {
 	return stem + suffix, nil
 }
 
+// check accepts a known service, and any unit's name, because only the agent knows which units it allows.
 func (a ServiceArgs) check() error {
-	_, err := ServiceName(a.Service)
+	if _, err := ServiceName(a.Service); err == nil {
+		return nil
+	}
+	unit, err := UnitName(a.Service)
+	if known := misspeltService(strings.TrimSpace(a.Service)); err == nil && known != "" {
+		return fault.Field("service", "%q is not a known service (did you mean %q?); for a systemd unit of that name, write %s",
+			truncate(a.Service), known, unit)
+	}
 	return err
+}
+
+// misspeltService returns the known service whose letters a name has in another order, such as nginx for ngnix.
+// Such a mistake is refused before it is sent to a whole fleet. A looser match would refuse real units, such as redis2.
+func misspeltService(typed string) string {
+	letters := func(name string) []byte { return slices.Sorted(slices.Values([]byte(name))) }
+	for _, known := range knownServices() {
+		if len(known) == len(typed) && slices.Equal(letters(known), letters(typed)) && fault.Suggest(typed, []string{known}) != "" {
+			return known
+		}
+	}
+	return ""
 }

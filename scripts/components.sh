@@ -149,7 +149,7 @@ shellcheck       shellcheck  program shellcheck
 	npm_packages
 }
 
-# store FOLDER PROGRAM PACKAGE installs a server beside the system's Redis.
+# store FOLDER PROGRAM PACKAGE installs a server beside the system's Redis or MariaDB.
 store() {
 	[[ ! -x $tools/$1/bin/$2 ]] || return 0
 	program micromamba >/dev/null ||
@@ -161,6 +161,7 @@ store() {
 stores() {
 	store redis8 redis-server 'redis-server>=8,<9'
 	store valkey valkey-server valkey-server
+	store mysql mysqld 'mysql-server>=9,<10'
 }
 
 # build_tool NAME MODULE COST ARGUMENT... builds a program from a module in tools/,

@@ -1,6 +1,7 @@
 // Package service controls the host's servers, and has the SERVICE_ commands.
 // A configuration is tested before it is loaded, a reload is never turned into a
-// restart, and a signal goes only to a process that has the service's name.
+// restart, and a signal goes only to a process that has the service's name. A
+// systemd unit that is no known service is touched only if the allowlist matches it.
 package service
 
 import (
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/yakgate/yakgate/agent/internal/builtin/service/systemd"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -112,7 +114,7 @@ func (set *Set) Get(name string) (*Service, error) {
 	if given.Binary == "" && k.wrapper != "" && s.configFile == set.find(k.configFiles[0]) {
 		s.binary = cmp.Or(set.find(k.wrapper), s.binary)
 	}
-	s.systemctl = cmp.Or(set.find("/usr/bin/systemctl", "/bin/systemctl"), "systemctl")
+	s.systemd = set.systemd()
 	s.unit = given.Unit
 	if !s.isDefault {
 		return s, nil
@@ -120,17 +122,22 @@ func (set *Set) Get(name string) (*Service, error) {
 	for _, p := range k.pidFiles {
 		s.defaultPIDFiles = append(s.defaultPIDFiles, filepath.Join(set.root, p))
 	}
-	systemd := set.HasSystemd()
-	if name == PostgreSQL && systemd && s.unit == "" {
+	hasSystemd := set.HasSystemd()
+	if name == PostgreSQL && hasSystemd && s.unit == "" {
 		s.unit = set.clusterUnit(s.configFile)
 	}
 	for _, unit := range k.units {
-		if systemd && s.unit == "" {
+		if hasSystemd && s.unit == "" {
 			s.unit = set.findUnit(unit)
 		}
 		s.initScript = cmp.Or(s.initScript, set.find("/etc/init.d/"+unit))
 	}
 	return s, nil
+}
+
+func (set *Set) systemd() systemd.Client {
+	program := func(name string) string { return cmp.Or(set.find("/usr/bin/"+name, "/bin/"+name), name) }
+	return systemd.Client{Systemctl: program("systemctl"), Journalctl: program("journalctl")}
 }
 
 // findUnit returns the unit if it is installed, and else "".

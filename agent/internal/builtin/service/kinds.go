@@ -91,8 +91,8 @@ func kindOf(name string) kind {
 			pidFiles:    []string{"/run/mysqld/mysqld.pid", "/run/mariadb/mariadb.pid"},
 			units:       []string{"mariadb", "mysql", "mysqld"},
 			processes:   []string{"mariadbd", "mysqld"}, pidSetting: []string{"pid-file", "pid_file"},
-			// The one check that both MySQL and MariaDB have.
-			test: withConfig("--defaults-file=", "--help", "--verbose"), start: withConfig("--defaults-file="),
+			// testMySQL adds the options of the test, which differ between MySQL and MariaDB.
+			test: withConfig("--defaults-file="), start: withConfig("--defaults-file="),
 		}
 	case Redis:
 		return kind{

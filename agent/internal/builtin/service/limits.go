@@ -4,7 +4,8 @@ import "time"
 
 // Controlling services.
 const (
-	// ServiceWait is how long a service has to reach the state that was asked for.
+	// ServiceWait is how long a service has to reach the state that was asked for. Under systemd the
+	// unit's own timeouts count instead.
 	ServiceWait = 90 * time.Second
 	// ReloadWait is how long a service has to show that it loaded a new configuration.
 	ReloadWait = 30 * time.Second

@@ -240,6 +240,27 @@ func TestMariaDBIsTestedBeforeItIsRestarted(t *testing.T) {
 	s.refuses(commandspec.ServiceReload, "cannot reload")
 	s.configure(config + "nonsense = on\n")
 	s.refuses(commandspec.ServiceRestart, "nonsense")
+	s.configure(config + "innodb_flush_method = fast\n")
+	s.refuses(commandspec.ServiceRestart, "fails its test")
+	s.configure(config)
+	s.restartsAndStops("test", "stop", "start")
+}
+
+func TestATypoLeavesOraclesMySQLUp(t *testing.T) {
+	const config = "[mysqld]\nuser = root\ndatadir = DIR/data\nsocket = DIR/socket\npid-file = DIR/pid\nbind-address = 127.0.0.1\nport = PORT\n" +
+		"log-error = DIR/error.log\nmysqlx = 0\nperformance_schema = 0\ninnodb_redo_log_capacity = 8M\ninnodb_buffer_pool_size = 16M\n"
+	const program = "mysql/bin/mysqld"
+	s := newServer(t, MySQL, program)
+	s.configure(config)
+	if out, err := exec.Command(testbed.Program(t, program), "--defaults-file="+s.dir+"/main.conf", "--initialize-insecure").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	s.do(commandspec.ServiceStart, true, "test", "start")
+	s.awaitListening()
+	for setting, says := range map[string]string{"max_conections = 5": "max_conections", "innodb_flush_method = fast": "fast"} {
+		s.configure(config + setting + "\n")
+		s.refuses(commandspec.ServiceRestart, says)
+	}
 	s.configure(config)
 	s.restartsAndStops("test", "stop", "start")
 }

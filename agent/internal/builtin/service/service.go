@@ -1,32 +1,34 @@
 package service
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"io"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/yakgate/yakgate/agent/internal/builtin/service/systemd"
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/textcut"
 )
 
-// Service is one installed service, as Get found it. Each action uses the first method that is available:
+// Service is one installed service, as Get or Resolve found it. Each action uses the first method that is available:
 // a configured command, systemd, an init script (only to start and stop), or the program itself and signals.
 type Service struct {
 	name     string
 	kind     kind
 	settings Settings
 	// isDefault says that this is the distribution's own instance.
-	isDefault                   bool
-	binary, configFile          string
-	systemctl, unit, initScript string
-	defaultPIDFiles             []string
+	isDefault bool
+	// isOtherUnit says that this is no known service, but a unit that the allowlist matches.
+	isOtherUnit        bool
+	binary, configFile string
+	systemd            systemd.Client
+	unit, initScript   string
+	defaultPIDFiles    []string
 }
 
 // Name is the service's name, such as "nginx".
@@ -37,36 +39,6 @@ func (s *Service) Binary() string { return s.binary }
 
 // ConfigFile is the main configuration file, or "" if none was found.
 func (s *Service) ConfigFile() string { return s.configFile }
-
-func (s *Service) hasTest() bool {
-	return len(s.settings.Test) > 0 || s.kind.test != nil && s.binary != ""
-}
-
-// Test runs the service's own test of its configuration, if it has one. The
-// error's detail "output" is what the test printed.
-func (s *Service) Test(ctx context.Context) error {
-	if !s.hasTest() {
-		return nil
-	}
-	argv := s.settings.Test
-	if len(argv) == 0 {
-		argv = s.kind.test(s.binary, s.configFile)
-		if s.name == MySQL {
-			// Discard the help text, which would bury the error messages.
-			argv = append([]string{"/bin/sh", "-c", `exec "$@" >/dev/null`, "sh"}, argv...)
-		}
-	}
-	failure := "the configuration of " + s.name + " fails its test, and was not loaded"
-	err := s.runTool(ctx, failure, argv)
-	if s.name != Docker || err == nil || !strings.Contains(err.Error(), "unknown flag: --validate") {
-		return err
-	}
-	// Docker before version 23 has no test of its own.
-	if text, _ := os.ReadFile(s.configFile); len(bytes.TrimSpace(text)) > 0 && !json.Valid(text) {
-		return failed(failure, 1, s.configFile+" is not JSON")
-	}
-	return nil
-}
 
 // Reload makes the running service load its configuration, and waits for a sign
 // that it has. Call Test first.
@@ -82,7 +54,7 @@ func (s *Service) Reload(ctx context.Context) error {
 		// The agent cannot know how a custom command shows its effect, so it does not wait for one.
 		return s.runTool(ctx, failure, s.settings.Reload)
 	case s.unit != "":
-		err = s.runTool(ctx, failure, s.unitCommand("reload"))
+		err = s.runTool(ctx, failure, s.systemd.Command("reload", s.unit))
 	default:
 		err = s.signal(pid, s.kind.reloadSignal)
 	}
@@ -112,12 +84,16 @@ func (s *Service) Reload(ctx context.Context) error {
 
 func (s *Service) checkReload(ctx context.Context) error {
 	if s.kind.reloadSignal == "" && len(s.settings.Reload) == 0 {
-		return fault.Field("service", "%s cannot reload its configuration; use SERVICE_RESTART, which interrupts its clients", s.name)
+		return cannotReload(s.name)
 	}
 	if s.State(ctx) == Stopped {
 		return fault.New(fault.ExecutionFailed, "%s is not running, so it cannot reload; use SERVICE_START, or if it does run, set services.%[1]s.pid_file", s.name)
 	}
 	return nil
+}
+
+func cannotReload(name string) error {
+	return fault.Field("service", "%s cannot reload its configuration; use SERVICE_RESTART, which interrupts its clients", name)
 }
 
 func children(parent int) []int {
@@ -136,7 +112,7 @@ func (s *Service) Start(ctx context.Context) error {
 	switch {
 	case len(argv) > 0:
 	case s.unit != "":
-		argv = s.unitCommand("start")
+		return s.changeUnit(ctx, "start", (*systemd.Change).Start)
 	case s.initScript != "":
 		argv = []string{s.initScript, "start"}
 	case s.binary == "" || s.State(ctx) == Unknown:
@@ -155,8 +131,8 @@ func (s *Service) Start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// systemd and init scripts exit when the service is ready, so wait for them to exit.
-	waitForExit := len(s.settings.Start) == 0 && (s.unit != "" || s.initScript != "")
+	// An init script exits when the service is ready, so wait for it to exit.
+	waitForExit := len(s.settings.Start) == 0 && s.initScript != ""
 	finished := false
 	wait := cmp.Or(s.settings.Wait, ServiceWait)
 	started, err := process.Await(ctx, wait, func() (bool, error) {
@@ -199,7 +175,7 @@ func (s *Service) Stop(ctx context.Context) error {
 	case len(s.settings.Stop) > 0:
 		err = s.runTool(ctx, failure, s.settings.Stop)
 	case s.unit != "":
-		err = s.runTool(ctx, failure, s.unitCommand("stop"))
+		err = s.changeUnit(ctx, "stop", (*systemd.Change).Stop)
 	case s.initScript != "":
 		err = s.runTool(ctx, failure, []string{s.initScript, "stop"})
 	default:
@@ -220,8 +196,28 @@ func (s *Service) Stop(ctx context.Context) error {
 	return err
 }
 
-func (s *Service) unitCommand(verb string) []string {
-	return []string{s.systemctl, verb, "--no-ask-password", "--", s.unit}
+func (s *Service) changeUnit(ctx context.Context, verb string, do func(*systemd.Change, context.Context) error) error {
+	change, err := s.systemd.Begin(ctx, s.unit)
+	if err != nil {
+		return err
+	}
+	return s.withinWait(ctx, verb, func(ctx context.Context) error { return do(change, ctx) })
+}
+
+// withinWait limits a change by systemd to the setting wait. Without that setting, the unit's own timeouts and the
+// job's timeout are the limits.
+func (s *Service) withinWait(ctx context.Context, verb string, change func(context.Context) error) error {
+	if s.settings.Wait == 0 {
+		return change(ctx)
+	}
+	limited, cancel := context.WithTimeout(ctx, s.settings.Wait+systemd.UnitSettle)
+	defer cancel()
+	err := change(limited)
+	if err != nil && limited.Err() != nil && ctx.Err() == nil {
+		return fault.New(fault.ExecutionFailed, "%s did not %s within %s, and systemd is still trying; see its log, "+
+			"or raise services.%[1]s.wait", s.name, verb, s.settings.Wait)
+	}
+	return err
 }
 
 func (s *Service) signal(pid int, name string) error {

@@ -106,6 +106,30 @@ func TestAnOldDockerHasItsFileCheckedAsJSON(t *testing.T) {
 	}
 }
 
+func TestOpenLiteSpeedsWarningsAreShownAndItsErrorsFail(t *testing.T) {
+	const warning, failure = "2027-01-02 10:00:00 [WARN] [71] uid is low", "2027-01-02 10:00:00 [ERROR] [71] no such path"
+	for _, c := range []struct {
+		prints   string
+		exitCode int
+		passes   bool
+	}{
+		{"", 0, true},
+		{warning, 1, true},
+		{warning + "\n" + failure, 2, false},
+		{warning + "\n" + failure, 1, false},
+		{failure + strings.Repeat("\n"+warning, 100), 2, false},
+		{"Cannot determine the home of the server", 1, false},
+	} {
+		set, calls := pretendHost(t, nil, "/run/systemd/system/x", "/usr/bin/systemctl", "/lib/systemd/system/lshttpd.service")
+		write(t, set.root+"/usr/local/lsws/bin/openlitespeed", fmt.Sprintf("#!/bin/sh\necho '%s'; exit %d", c.prints, c.exitCode))
+		_, job, err := run(t, set, commandspec.ServiceReload, OLS, false)
+		_, shown := job.Output()
+		if (err == nil) != c.passes || strings.Contains(calls(), "reload") != c.passes || c.passes && !strings.Contains(shown, c.prints) {
+			t.Errorf("%.60q with exit code %d gave %v and the output %q", c.prints, c.exitCode, err, shown)
+		}
+	}
+}
+
 func TestADatabaseHasStartedOnlyOnceItGreetsClients(t *testing.T) {
 	dir, err := os.MkdirTemp("", "db") // A socket's path must be short.
 	must(t, err)

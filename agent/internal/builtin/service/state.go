@@ -64,7 +64,7 @@ func (s *Service) State(ctx context.Context) agentv1.ServiceState {
 	case s.pid() != 0:
 		return Running
 	case s.unit != "":
-		return stateFromCommand(ctx, s.unitCommand("is-active")...)
+		return stateFromCommand(ctx, s.systemd.Command("is-active", s.unit)...)
 	case len(s.pidFiles()) == 0:
 		return Unknown
 	}

@@ -66,7 +66,8 @@ func (s *Sites) Serialize(commands []command.Command) []command.Command {
 	wrapped := slices.Clone(commands)
 	for i, c := range commands {
 		wrapped[i] = command.New(c.Spec, func(ctx context.Context, job command.Job, args commandspec.ServiceArgs) (command.Result, error) {
-			if name, _ := commandspec.ServiceName(args.Service); name == service.Nginx || name == service.Apache {
+			named, err := s.services.Resolve(ctx, args.Service) // The command itself reports an error.
+			if err == nil && (named.Name() == service.Nginx || named.Name() == service.Apache) {
 				release, err := s.lock(ctx)
 				if err != nil {
 					return command.Result{UnchangedIfStopped: true}, err
