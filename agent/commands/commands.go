@@ -97,6 +97,7 @@ func New(cfg Config, stateDir string) ([]command.Command, command.Host, error) {
 	if err := services.Allow(cfg.AllowServices); err != nil {
 		return nil, nil, err
 	}
+	engine.Activation = services.DockerBehind
 	sites := site.New(cfg.Sites, stateDir, services)
 	certificates := ssl.New(cfg.SSL, stateDir, sites)
 	all := slices.Concat(

@@ -24,13 +24,13 @@ import (
 
 // app is one deployed name, with a port of its own.
 type app struct {
-	*podman
+	*realEngine
 	t          *testing.T
 	name, addr string
 }
 
-func (p *podman) app(t *testing.T, name string) *app {
-	return &app{podman: p, t: t, name: name, addr: testbed.FreeAddr(t)}
+func (p *realEngine) app(t *testing.T, name string) *app {
+	return &app{realEngine: p, t: t, name: name, addr: testbed.FreeAddr(t)}
 }
 
 const healthy = `"health":{"port":80}`
@@ -71,9 +71,21 @@ func (a *app) inspect() container.InspectResponse {
 	return found.Container
 }
 
-func TestDeployOnARealEngine(t *testing.T) {
-	p := startPodman(t)
+func TestDeployOnPodman(t *testing.T) {
+	t.Parallel()
+	testDeploy(t, startPodman(t))
+}
 
+func TestDeployOnDocker(t *testing.T) {
+	t.Parallel()
+	if os.Getenv(sandboxVariable) != inTestHost {
+		repeatInTestHost(t)
+		return
+	}
+	testDeploy(t, startDocker(t))
+}
+
+func testDeploy(t *testing.T, p *realEngine) { //nolint:thelper // this is the suite, and its lines are where a failure is
 	t.Run("a wrong login creates nothing", func(t *testing.T) {
 		a := p.app(t, "locked")
 		result, err := commandtest.Run(t.Context(), a.deploy(), strings.Replace(a.args("v1"), "hunter2", "guess", 1))
@@ -166,6 +178,21 @@ func TestDeployOnARealEngine(t *testing.T) {
 		if a.serves("checked"); a.inspect().State.StartedAt != started {
 			t.Error("the old container was restarted")
 		}
+	})
+
+	t.Run("the image's own timeout and start period count", func(t *testing.T) {
+		a := p.app(t, "patient")
+		job := new(commandtest.Job)
+		a.mustDeploy(job, a.args("slow"))
+		// That is the start period, and twice the interval and the timeout.
+		if waiting, _ := job.Output(); !strings.Contains(waiting, "4m40s") {
+			t.Errorf("the output is %q", waiting)
+		}
+		_, err := commandtest.Run(t.Context(), a.deploy(), a.args("hasty", `"health":{"timeout_sec":2}`))
+		if err == nil || !strings.Contains(err.Error(), "not healthy within 2s: its check did not finish") {
+			t.Errorf("got %v", err)
+		}
+		a.serves("slow")
 	})
 
 	t.Run("a crash at any step is resumed to the same end", func(t *testing.T) {

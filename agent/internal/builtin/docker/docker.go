@@ -40,6 +40,10 @@ type Config struct {
 
 // Engine is a host's container engine. It is safe for concurrent use.
 type Engine struct {
+	// Activation, if set, reports whether systemd listens on a socket for a daemon, and if so, that daemon's state.
+	// A connection to such a socket starts the daemon, so whatever only looks must not make one while it is stopped.
+	Activation func(ctx context.Context, socket string) (state agentv1.ServiceState, activated bool)
+
 	config Config
 	// busy holds the names of the containers being deployed, because jobs in two lanes may deploy the same name.
 	busy sync.Map
@@ -60,10 +64,13 @@ func New(config Config) (*Engine, error) {
 	return &Engine{config: config}, nil
 }
 
-// State tells whether anything listens on the engine's socket.
+// State tells whether the engine runs. It never starts the engine.
 func (e *Engine) State(ctx context.Context) agentv1.ServiceState {
 	if _, err := os.Stat(e.config.Socket); err != nil {
 		return agentv1.ServiceState_SERVICE_STATE_ABSENT
+	}
+	if state, activated := e.activation(ctx); activated {
+		return state
 	}
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", e.config.Socket)
 	if err != nil {
@@ -71,6 +78,13 @@ func (e *Engine) State(ctx context.Context) agentv1.ServiceState {
 	}
 	_ = conn.Close()
 	return agentv1.ServiceState_SERVICE_STATE_RUNNING
+}
+
+func (e *Engine) activation(ctx context.Context) (state agentv1.ServiceState, activated bool) {
+	if e.Activation == nil {
+		return state, false
+	}
+	return e.Activation(ctx, e.config.Socket)
 }
 
 // Commands returns DOCKER_DEPLOY.
@@ -91,7 +105,11 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 		return command.Result{UnchangedIfStopped: true}, cmp.Or(err, context.DeadlineExceeded)
 	}
 	defer e.busy.Delete(args.Name)
-	api, err := e.connect(ctx)
+	connect := e.connect
+	if args.DryRun {
+		connect = e.connectIfRunning
+	}
+	api, err := connect(ctx)
 	if err != nil {
 		return command.Result{}, err
 	}
@@ -101,6 +119,19 @@ func (e *Engine) deploy(ctx context.Context, job command.Job, args commandspec.D
 	result.Changed = d.changed
 	result.UnchangedIfStopped = !d.changed
 	return result, err
+}
+
+// connectIfRunning is connect for a caller that must change nothing, and so must not start the engine.
+func (e *Engine) connectIfRunning(ctx context.Context) (*client.Client, error) {
+	state, activated := e.activation(ctx)
+	switch {
+	case !activated || state == agentv1.ServiceState_SERVICE_STATE_RUNNING:
+		return e.connect(ctx)
+	case state == agentv1.ServiceState_SERVICE_STATE_STOPPED:
+		return nil, fault.New(fault.ExecutionFailed, "the container engine is stopped; start it with SERVICE_START")
+	}
+	return nil, cmp.Or[error](ctx.Err(), fault.New(fault.ExecutionFailed,
+		"systemd does not say whether the container engine runs; see `systemctl status docker`"))
 }
 
 // connect returns a client after a successful ping. The caller closes the client.

@@ -2,11 +2,13 @@ package docker
 
 import (
 	"fmt"
+	"math"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/moby/moby/api/types/container"
 
@@ -90,6 +92,31 @@ func TestContainersThatShareAPortOrAWritableVolumeDoNotOverlap(t *testing.T) {
 		next, _ := specOf(c.next)
 		if reason := next.conflict(old); (reason != "") != c.clash {
 			t.Errorf("%v then %v: %q", c.old, c.next, reason)
+		}
+	}
+}
+
+func TestAnImagesHealthSettingsLengthenTheWaitWithinBounds(t *testing.T) {
+	type job = commandspec.DockerHealth
+	type own = container.HealthConfig
+	const s, huge = time.Second, math.MaxInt64
+	test := []string{"CMD", "true"}
+	for _, c := range []struct {
+		job         job
+		own         *own
+		wait, probe time.Duration
+	}{
+		{job{}, nil, 60 * s, 10 * s},
+		{job{}, &own{Test: []string{"NONE"}, StartPeriod: 600 * s}, 60 * s, 10 * s},
+		{job{}, &own{Test: test}, 180 * s, 30 * s},
+		{job{}, &own{Test: test, Interval: s, Timeout: 2 * s, Retries: 1}, 60 * s, 2 * s},
+		{job{Port: 80}, &own{Test: test, StartPeriod: 100 * s, Interval: s, Timeout: 2 * s, Retries: 5}, 115 * s, 10 * s},
+		{job{TimeoutSec: 5}, &own{Test: test, StartPeriod: 600 * s, Timeout: 45 * s}, 5 * s, 45 * s},
+		{job{}, &own{Test: test, StartPeriod: huge, Interval: huge, Timeout: huge, Retries: math.MaxInt}, time.Hour, time.Hour},
+		{job{}, &own{Test: test, StartPeriod: -s, Interval: -s, Timeout: -s, Retries: -1}, 180 * s, 30 * s},
+	} {
+		if wait, probe := healthLimits(c.job, c.own); wait != c.wait || probe != c.probe {
+			t.Errorf("%+v and %+v give %s and %s", c.job, c.own, wait, probe)
 		}
 	}
 }

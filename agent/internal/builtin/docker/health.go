@@ -15,6 +15,7 @@ import (
 	"github.com/moby/moby/client"
 
 	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 )
@@ -23,15 +24,20 @@ import (
 // itself, because Podman runs none without systemd, and Docker runs its first only after a whole interval.
 func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 	d.job.Step("health", "waiting until the container is healthy")
-	wait := cmp.Or(time.Duration(d.args.Health.TimeoutSec)*time.Second, ContainerHealthWait)
 	began := time.Now()
+	wait, probeLimit, err := d.healthLimits(ctx, id)
+	if err != nil {
+		return err
+	}
 	var probeErr error
 	healthy, err := process.Await(ctx, wait, func() (bool, error) {
 		c, err := d.alive(ctx, id, began)
 		if err != nil {
 			return false, err
 		}
-		probeCtx, cancel := context.WithTimeout(ctx, ContainerProbe)
+		// A check with a long timeout must not take the wait far past its end.
+		left := max(wait-time.Since(began), ContainerProbe)
+		probeCtx, cancel := context.WithTimeout(ctx, min(probeLimit, left))
 		defer cancel()
 		probeErr = d.probe(probeCtx, c, min(wait, ContainerSettle))
 		if probeErr != nil {
@@ -49,6 +55,43 @@ func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 		return err
 	}
 	return fault.New(fault.ExecutionFailed, "the container was not healthy within %s: %s", wait, probeErr.Error())
+}
+
+// healthLimits returns how long a container has to become healthy, and how long one check may take.
+func (d *deployment) healthLimits(ctx context.Context, id string) (wait, probe time.Duration, err error) {
+	found, err := d.api.ContainerInspect(ctx, id, client.ContainerInspectOptions{})
+	if err != nil {
+		return 0, 0, engineError("inspect the container", err)
+	}
+	var own *container.HealthConfig
+	if found.Container.Config != nil {
+		own = found.Container.Config.Healthcheck
+	}
+	wait, probe = healthLimits(d.args.Health, own)
+	if d.args.Health.TimeoutSec == 0 && wait > ContainerHealthWait {
+		fmt.Fprintf(d.job.Stdout(), "the image's health check gives it up to %s to become healthy\n", wait)
+	}
+	return wait, probe, nil
+}
+
+// healthLimits combines a job's health settings with the image's own, which may be nil. Unless the job sets a
+// timeout, the wait lasts at least until Docker itself would call the container unhealthy.
+func healthLimits(job commandspec.DockerHealth, own *container.HealthConfig) (wait, probe time.Duration) {
+	const dockerInterval, dockerTimeout, dockerRetries = 30 * time.Second, 30 * time.Second, 3 // Docker's defaults
+	wait, probe = ContainerHealthWait, ContainerProbe
+	if own != nil && len(own.Test) > 1 {
+		// An image can hold any numbers, so each is bounded before they are added up.
+		bounded := func(d time.Duration) time.Duration { return min(max(d, 0), ContainerHealthWaitMax) }
+		timeout := cmp.Or(bounded(own.Timeout), dockerTimeout)
+		round := cmp.Or(bounded(own.Interval), dockerInterval) + timeout
+		retries := min(time.Duration(cmp.Or(max(own.Retries, 0), dockerRetries)), ContainerHealthWaitMax/round+1)
+		wait = max(wait, bounded(bounded(own.StartPeriod)+retries*round))
+		probe = timeout
+		if job.Port != 0 || len(job.Command) > 0 {
+			probe = max(timeout, ContainerProbe)
+		}
+	}
+	return cmp.Or(time.Duration(job.TimeoutSec)*time.Second, wait), probe
 }
 
 // alive inspects a container, and fails unless it has run without interruption since the given time.
@@ -114,6 +157,8 @@ func (d *deployment) probeCommand(ctx context.Context, id string, argv []string)
 		return err == nil && !state.Running, err
 	})
 	switch {
+	case !ended && ctx.Err() != nil:
+		return errors.New("its check did not finish in time")
 	case !ended:
 		return fmt.Errorf("its check did not finish: %w", cmp.Or(err, context.DeadlineExceeded))
 	case state.ExitCode != 0:

@@ -25,7 +25,7 @@ func (e *Engine) containers(ctx context.Context, yield func(...rows.Value) bool)
 	if e.State(ctx) == agentv1.ServiceState_SERVICE_STATE_ABSENT {
 		return nil
 	}
-	api, err := e.connect(ctx)
+	api, err := e.connectIfRunning(ctx)
 	if err != nil {
 		return err
 	}

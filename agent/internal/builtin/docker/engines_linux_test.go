@@ -27,9 +27,14 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/test/testbed"
+	"github.com/yakgate/yakgate/test/testbed/testhost"
 )
 
-const sandboxVariable = "YAKGATE_TEST_SANDBOX"
+// sandboxVariable says that the tests run in namespaces of their own. Its value is inTestHost if those are a test host's.
+const (
+	sandboxVariable = "YAKGATE_TEST_SANDBOX"
+	inTestHost      = "test-host"
+)
 
 // TestMain runs the tests again in namespaces of their own, so that the engine's
 // bridges, firewall rules, mounts and containers end with them.
@@ -50,10 +55,11 @@ func TestMain(m *testing.M) {
 	}
 }
 
-// podman is a real engine, and a registry that wants a login. The registry has
+// realEngine is Podman or Docker, and a registry that wants a login. The registry has
 // the images v1 and v2, which serve their tag over HTTP, and crash, which ends.
 // The image checked has a health check of its own, which passes if READY is set.
-type podman struct {
+// The check of slow takes longer than ContainerProbe, and that of hasty longer than its own timeout.
+type realEngine struct {
 	t        *testing.T
 	config   Config
 	api      *client.Client
@@ -62,14 +68,14 @@ type podman struct {
 
 const login = `"registry":{"username":"deployer","password":"hunter2"}`
 
-func startPodman(t *testing.T) *podman {
+func startPodman(t *testing.T) *realEngine {
 	program, busybox := testbed.Program(t, "podman"), testbed.Program(t, "busybox")
 	if os.Getenv(sandboxVariable) == "" {
 		t.Fatal("the container tests need root; run them as root, or leave them out with -short")
 	}
 	dir, err := os.MkdirTemp("/run", "podman") // A socket's path must be short.
 	must(t, err)
-	p := &podman{t: t, registry: serveRegistry(t, busybox)}
+	p := &realEngine{t: t, registry: serveRegistry(t, busybox)}
 	p.config = Config{Socket: filepath.Join(dir, "engine.sock"), StopTimeout: time.Second}
 	must(t, os.WriteFile(dir+"/containers.conf", []byte(`[containers]
 default_ulimits = ["nofile=1024:1024", "nproc=1024:1024"]
@@ -105,7 +111,37 @@ network_config_dir = "`+dir+`/networks"
 	return p
 }
 
-func (p *podman) containers(prefix string) []string {
+// startDocker starts Docker's engine on the test host in which this program runs.
+func startDocker(t *testing.T) *realEngine {
+	if name, _ := os.Hostname(); name != inTestHost {
+		t.Fatalf("%s is set, but this is not a test host", sandboxVariable)
+	}
+	if output, err := exec.Command("systemctl", "start", "docker").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, output)
+	}
+	p := &realEngine{t: t, registry: serveRegistry(t, testbed.Program(t, "busybox"))}
+	p.config = Config{Socket: "/run/docker.sock", StopTimeout: time.Second}
+	var err error
+	p.api, err = client.New(client.WithHost("unix://" + p.config.Socket))
+	must(t, err)
+	t.Cleanup(func() { p.api.Close() })
+	return p
+}
+
+// repeatInTestHost boots a host, copies this program into it, and runs the calling test there.
+func repeatInTestHost(t *testing.T) {
+	host := testhost.Boot(t)
+	self, err := os.Executable()
+	must(t, err)
+	output, err := host.Try(fmt.Sprintf("chmod +x %[1]s; %s=%s %[1]s -test.v -test.timeout 10m -test.run '^%[4]s$'",
+		host.CopyIn(self), sandboxVariable, inTestHost, t.Name()))
+	if err != nil || !strings.Contains(output, "--- PASS: "+t.Name()+"/") {
+		t.Errorf("in the test host: %v", err)
+	}
+	t.Log(output)
+}
+
+func (p *realEngine) containers(prefix string) []string {
 	list, err := p.api.ContainerList(context.Background(), client.ContainerListOptions{All: true})
 	must(p.t, err)
 	var names []string
@@ -119,13 +155,13 @@ func (p *podman) containers(prefix string) []string {
 }
 
 // deploy is the command of a newly started agent.
-func (p *podman) deploy() command.Command {
+func (p *realEngine) deploy() command.Command {
 	engine, err := New(p.config)
 	must(p.t, err)
 	return engine.Commands()[0]
 }
 
-func (p *podman) image(tag string) string { return p.registry + "/app:" + tag }
+func (p *realEngine) image(tag string) string { return p.registry + "/app:" + tag }
 
 func serveRegistry(t *testing.T, busybox string) string {
 	binary, err := os.ReadFile(busybox)
@@ -150,15 +186,22 @@ func serveRegistry(t *testing.T, busybox string) string {
 	serve := func(text string) string {
 		return fmt.Sprintf(`"Cmd":["sh","-c",%q]`, `trap exit TERM; mkdir -p /www; echo -n `+text+`$GREETING >/www/index.html; httpd -f -p 80 -h /www & wait`)
 	}
+	sleepingCheck := func(takes, timeout time.Duration) string {
+		return fmt.Sprintf(`,"Healthcheck":{"Test":["CMD","sleep","%.0f"],"Timeout":%d,"StartPeriod":%d,"Interval":%d,"Retries":2}`,
+			takes.Seconds(), timeout, 2*time.Minute, 20*time.Second)
+	}
 	for tag, settings := range map[string]string{
 		"v1": serve("v1"), "v2": serve("v2"),
 		"crash":   `"Cmd":["sh","-c","echo no database; exit 3"]`,
 		"checked": serve("checked") + `,"Healthcheck":{"Test":["CMD-SHELL","test -n \"$READY\""]}`,
+		"slow":    serve("slow") + sleepingCheck(ContainerProbe+time.Second, time.Minute),
+		"hasty":   serve("hasty") + sleepingCheck(5*time.Second, time.Second),
 	} {
 		config := fmt.Appendf(nil, `{"architecture":%q,"os":"linux","config":{"Env":["PATH=/bin"],%s},"rootfs":{"type":"layers","diff_ids":[%q]}}`, runtime.GOARCH, settings, diff)
 		content[digest(config)] = config
 		content[tag] = fmt.Appendf(nil, `{"schemaVersion":2,"mediaType":%q,"config":{"mediaType":%q,"size":%d,"digest":%q},"layers":[{"mediaType":%q,"size":%d,"digest":%q}]}`,
 			kind+"distribution.manifest.v2+json", kind+"container.image.v1+json", len(config), digest(config), kind+"image.rootfs.diff.tar.gzip", packed.Len(), layer)
+		content[digest(content[tag])] = content[tag] // Docker asks for a manifest by its digest.
 	}
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
