@@ -4,11 +4,13 @@ import (
 	"context"
 	"encoding/json"
 
+	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/jobs/engine"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// serviceResultBytes is more than the data of any SERVICE_ command's result. Larger data is not parsed.
+// serviceResultBytes is more than the data of a SERVICE_ command's result for any service that heartbeats report.
+// Larger data is not parsed.
 const serviceResultBytes = 256
 
 // noteServiceJobs tells the fleet which services the results among some reports have started or stopped. It
@@ -16,7 +18,17 @@ const serviceResultBytes = 256
 func (s *session) noteServiceJobs(ctx context.Context, reports []engine.Report) error {
 	for _, r := range reports {
 		result, _ := r.Message.(*agentv1.CommandResult)
-		if service, running, ok := serviceAfter(result.GetOutcome().GetDataJson()); ok {
+		// The data is looked at first, so that other results cost no read of the store.
+		service, running, ok := serviceAfter(result.GetOutcome().GetDataJson())
+		if !ok {
+			continue
+		}
+		commandType, err := s.link.JobType(ctx, result.GetJobId())
+		if err != nil {
+			return err
+		}
+		switch commandType {
+		case commandspec.ServiceStart, commandspec.ServiceStop, commandspec.ServiceRestart, commandspec.ServiceReload:
 			if err := s.claim.NoteServiceJob(ctx, service, running); err != nil {
 				return err
 			}
