@@ -22,6 +22,8 @@ import (
 const reportScript = `<?php
 if (isset($_GET["sleep"])) sleep(3);
 if (isset($_GET["big"])) for ($i = 0; $i < 6; $i++) header("X-Big-$i: " . str_repeat("x", 7000));
+if (isset($_GET["host"])) exit("host=$_SERVER[HTTP_HOST];");
+if (isset($_GET["flush"])) { echo "first\n"; flush(); while (!file_exists(__DIR__ . "/end")) usleep(20000); }
 header("X-Frame-Options: ALLOWALL");
 printf("script=%s info=%s method=%s query=%s body=%d upload=%d auth=%s limits=%s/%s/%s;",
 	$_SERVER["SCRIPT_NAME"], $_SERVER["PATH_INFO"] ?? "", $_SERVER["REQUEST_METHOD"], $_SERVER["QUERY_STRING"],
@@ -35,7 +37,7 @@ func withPHP(t *testing.T, s *webserver.Server) *webserver.Agent {
 	if s.Name == service.Nginx {
 		webserver.WriteFile(t, filepath.Join(s.Dir, "etc", "fastcgi_params"), `fastcgi_param REQUEST_METHOD $request_method;
 			fastcgi_param REQUEST_URI $request_uri; fastcgi_param QUERY_STRING $query_string; fastcgi_param SCRIPT_NAME $fastcgi_script_name;
-			fastcgi_param CONTENT_TYPE $content_type; fastcgi_param CONTENT_LENGTH $content_length;`)
+			fastcgi_param CONTENT_TYPE $content_type; fastcgi_param CONTENT_LENGTH $content_length; fastcgi_param HTTP_HOST $host;`)
 	}
 	return s.Agent(ssl.Config{})
 }
@@ -57,6 +59,20 @@ func TestPHPGetsWhatApplicationsExpect(t *testing.T) {
 		v.expect("http://a.test/?big", 200, "script=")
 		v.check(v.send(http.MethodPut, "http://a.test/?a=b", nil), 200, "script=/index.php info= method=PUT query=a=b ")
 		v.check(v.send(http.MethodOptions, "http://a.test/api/", nil), 200, "script=/api/index.php info= method=OPTIONS")
+
+		v.expect("http://a.test:8080/?host", 200, "host=a.test:8080;")
+		if to := v.expect("http://a.test:8080/api", 301, "").Header.Get("Location"); strings.TrimPrefix(to, "http://a.test:8080") != "/api/" {
+			t.Errorf("a folder redirects to %s", to)
+		}
+		writeSite(t, s, "a.test", "public/docs/app.mjs", "")
+		v.expect("http://a.test/docs/?a=b", 200, "script=/index.php info= method=GET query=a=b ")
+		if kind := v.expect("http://a.test/docs/app.mjs", 200, "").Header.Get("Content-Type"); s.Name == service.Nginx && kind != "text/javascript" {
+			t.Errorf("a module has the type %s", kind)
+		}
+		if s.Name == service.Apache { // nginx streams a response that has the header X-Accel-Buffering: no.
+			v.expectFirstLine("http://a.test/?flush", "first\n")
+			writeSite(t, s, "a.test", "public/end", "")
+		}
 
 		v.expect("http://a.test/picture.jpg", 200, source)
 		v.expect("http://a.test/picture.php.jpg", 200, source)

@@ -3,7 +3,6 @@
 package site_test
 
 import (
-	"bufio"
 	"context"
 	"encoding/base64"
 	"encoding/json"
@@ -211,14 +210,7 @@ func TestAProxySiteCarriesLargeHeadersEventsAndIdleWebSockets(t *testing.T) {
 
 		a.Must(t, create, args{"domain": "a.test", "proxy_to": upstream.URL})
 		v.expect("http://a.test/@scope%2Fname?a=%20", 200, "/@scope%2Fname?a=%20")
-		request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://a.test/events", nil)
-		must(t, err)
-		events, err := v.transport.RoundTrip(request)
-		must(t, err)
-		if line, err := bufio.NewReader(events.Body).ReadString('\n'); line != "data: first\n" {
-			t.Errorf("the first event is %q, %v", line, err)
-		}
-		must(t, events.Body.Close())
+		v.expectFirstLine("http://a.test/events", "data: first\n")
 
 		a.Must(t, create, args{"domain": "a.test", "proxy_to": upstream.URL, "timeout_sec": 1, "max_body": "1k"})
 		v.check(v.send(http.MethodPost, "http://a.test/", strings.NewReader(strings.Repeat("x", 1025))), 413, "")

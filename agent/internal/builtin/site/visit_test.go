@@ -3,6 +3,7 @@
 package site_test
 
 import (
+	"bufio"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -34,7 +35,7 @@ func newVisitor(t *testing.T, s *webserver.Server, roots *x509.CertPool) visitor
 	return visitor{t: t, transport: &http.Transport{
 		DisableKeepAlives: true, ForceAttemptHTTP2: true, TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			if strings.HasSuffix(address, ":80") {
+			if strings.HasSuffix(address, ":80") || strings.HasSuffix(address, ":8080") {
 				return new(net.Dialer).DialContext(ctx, network, s.HTTPAddr())
 			}
 			return new(net.Dialer).DialContext(ctx, network, s.HTTPSAddr())
@@ -75,14 +76,25 @@ func (v visitor) check(got answer, status int, part string) {
 	}
 }
 
+// expectFirstLine checks the start of a response that has not ended.
+func (v visitor) expectFirstLine(url, want string) {
+	v.t.Helper()
+	ctx, cancel := context.WithTimeout(v.t.Context(), testbed.Timeout)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	must(v.t, err)
+	response, err := v.transport.RoundTrip(request)
+	must(v.t, err)
+	defer response.Body.Close()
+	if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != want {
+		v.t.Errorf("%s begins with %q, %v", url, line, err)
+	}
+}
+
 func (v visitor) expectRedirect(url string, status int, location string) {
 	v.t.Helper()
 	got := v.send(http.MethodGet, url, nil)
-	// The servers make a path absolute, and nginx adds the port that it listens on.
-	target := got.Header.Get("Location")
-	if rest, own := strings.CutPrefix(target, "http://"+got.Request.URL.Host); own {
-		target = strings.TrimLeft(rest, ":0123456789")
-	}
+	target := strings.TrimPrefix(got.Header.Get("Location"), "http://"+got.Request.URL.Host) // Apache makes a path absolute.
 	if got.StatusCode != status || target != location {
 		v.t.Errorf("%s: status %d to %q; want %d to %q", url, got.StatusCode, target, status, location)
 	}

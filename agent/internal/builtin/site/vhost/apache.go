@@ -250,10 +250,16 @@ func apacheConfineLinks(w *writer, s Site) {
 }
 
 func (l Layout) apacheFastCGI(w *writer, s Site) {
-	handler := "proxy:fcgi://" + s.PHP
+	worker := "fcgi://" + s.PHP
+	handler := "proxy:" + worker
 	if strings.HasPrefix(s.PHP, "/") {
-		handler = "proxy:unix:" + s.PHP + "|fcgi://localhost"
+		worker = "fcgi://localhost"
+		handler = "proxy:unix:" + s.PHP + "|" + worker
 	}
+	// What a script flushes is sent at once. With no retry delay, the site is back as soon as PHP-FPM has restarted.
+	w.open(`<Proxy "%s">`, worker)
+	w.line("ProxySet flushpackets=on retry=0")
+	w.close("</Proxy>")
 	w.open(`<FilesMatch "(?i)\.php\z">`)
 	w.line("SetHandler None")
 	w.open(`<If "-f %%{REQUEST_FILENAME}">`)

@@ -8,7 +8,7 @@ const (
 	// Many applications send no pings.
 	WebSocketIdle = time.Hour
 	// ResponseHeaderBytes is the size of the headers that PHP or an upstream may send. Sign-in cookies and preload
-	// links overflow nginx's default of 4 KiB.
+	// links overflow nginx's default of 4 KiB. Apache takes at most 8 KiB in one header from PHP.
 	ResponseHeaderBytes = 64 << 10
 	// RequestHeaderBytes is the size of a request's first line, and of each of its headers. Tokens and cookies
 	// overflow the servers' default of 8 KiB.

@@ -26,6 +26,7 @@ func (l Layout) nginxSite(w *writer, s Site, names []string) {
 	w.line(`error_log "%s";`, s.ErrorLog)
 	w.line("client_max_body_size %d;", s.MaxBody)
 	w.line("large_client_header_buffers 4 %d;", RequestHeaderBytes)
+	w.line("absolute_redirect off;") // The port and scheme that the visitor used may not be the server's.
 	w.line("uninitialized_variable_warn off;")
 	if s.Root != "" {
 		w.line(`set $yak_root "%s";`, s.Root)
@@ -195,6 +196,8 @@ func (l Layout) nginxFiles(w *writer, s Site) {
 		nginxScripts(w, s, `\.php(?:/|\z)`, "=404")
 	}
 	w.line(`location ~ "%s" { return 403; }`, sourceFiles)
+	// nginx has no type for JavaScript modules, and browsers refuse one without it.
+	w.line(`location ~ "\.mjs\z" { types { } default_type text/javascript; }`)
 }
 
 func nginxScripts(w *writer, s Site, pattern, ifMissing string) {
@@ -228,10 +231,13 @@ func (l Layout) nginxConfineLinks(w *writer, s Site) {
 
 // nginxFastCGI writes the settings for the whole server, so that the operator's own locations inherit them.
 func (l Layout) nginxFastCGI(w *writer, s Site) {
-	w.line("index index.php index.html;")
+	w.line("index index.php index.html /index.php;")
 	w.line("try_files $uri $uri/ /index.php$is_args$args;")
 	w.line(`fastcgi_split_path_info "(?is)^(.+?\.php)(/.*)\z";`)
 	w.line("include fastcgi_params;")
+	// Debian's fastcgi_params leave the port out of the host, and applications build their URLs from it.
+	w.line(`if ($http_host ~ "(:[0-9]+)\z") { set $yak_port $1; }`)
+	w.line("fastcgi_param HTTP_HOST $host$yak_port;")
 	// With the real path, PHP's opcode cache sees a new release as soon as a link to it is switched.
 	w.line("fastcgi_param DOCUMENT_ROOT $realpath_root;")
 	w.line("fastcgi_param SCRIPT_FILENAME $realpath_root$fastcgi_script_name;")
