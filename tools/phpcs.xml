@@ -4,6 +4,7 @@
   <file>../examples/php/laravel</file>
   <file>../examples/php/src/OperationChange.php</file>
   <file>../test/backend/testdata/laravel</file>
+  <file>../test/host/testdata/laravel</file>
   <arg name="extensions" value="php"/>
   <rule ref="PSR12"/>
   <rule ref="Generic.PHP.RequireStrictTypes"/>
