@@ -286,7 +286,7 @@ func TestTheEventThatEndsAJobCanBeActedOnAlone(t *testing.T) {
 func TestTheEventsOfARolloutsJobLeadToItsAuthor(t *testing.T) {
 	withHost(t, func(t *testing.T, h *host) {
 		req := h.shell()
-		req.Metadata = map[string]string{rolloutAuthor: "key:ann/7"}
+		req.Metadata = map[string]string{RolloutAuthor: "key:ann/7"}
 		owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_ROLLOUT, RolloutId: "r1"}
 		id := must(h.EnqueueOwned(t.Context(), operator, owner, req)).GetId()
 		h.succeed(id)
