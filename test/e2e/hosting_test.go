@@ -23,21 +23,26 @@ import (
 // host is an agent with a web server and a CA of its own.
 type host struct {
 	*webserver.Server
-	t  *testing.T
-	g  *harness.Gateway
-	ca *webserver.CA
+	t     *testing.T
+	g     *harness.Gateway
+	ca    *webserver.CA
+	agent *harness.Agent
 }
 
 func newHost(t *testing.T, s *webserver.Server, certificateLife time.Duration, options ...harness.Option) host {
-	h := host{s, t, harness.Start(t, options...), s.StartCA(t, certificateLife)}
+	return newHostWith(t, s, webserver.CAConfig{Life: certificateLife}, options...)
+}
+
+func newHostWith(t *testing.T, s *webserver.Server, ca webserver.CAConfig, options ...harness.Option) host {
+	h := host{Server: s, t: t, g: harness.Start(t, options...), ca: s.StartCAWith(t, ca)}
 	service, sites, ssl := s.Services[s.Name], s.Sites, h.ca.SSL
-	h.g.Agent("web", harness.AgentConfig(fmt.Sprintf(`
+	h.agent = h.g.Agent("web", harness.AgentConfig(fmt.Sprintf(`
 services: {%s: {binary: %q, config_file: %q, pid_file: %q}}
 sites: {web_server: %[1]s, sites_dir: %[5]q, log_dir: %q, address: %q, http_port: %d, https_port: %d, resolvers: [%q]}
-ssl: {directory_url: %q, ca_roots: %s}`,
+ssl: {directory_url: %q, ca_roots: %s, dns_hook: %q, dns_resolvers: [%q]}`,
 		s.Name, service.Binary, service.ConfigFile, service.PIDFile,
 		sites.SitesDir, sites.LogDir, sites.Address, sites.HTTPPort, sites.HTTPSPort, sites.Resolvers[0],
-		ssl.DirectoryURL, must(json.Marshal(ssl.CARoots))(t))))
+		ssl.DirectoryURL, must(json.Marshal(ssl.CARoots))(t), ssl.DNSHook, ssl.DNSResolvers[0])))
 	return h
 }
 

@@ -135,7 +135,7 @@ func TestAnExternalAccountIsBoundOnceAndItsKeyIsNotKept(t *testing.T) {
 	t.Parallel()
 	secret := []byte(strings.Repeat("\xfb\xff", 16))
 	key := base64.RawURLEncoding.EncodeToString(secret)
-	r := newRig(t, webserver.CAConfig{RenewalInfo: true, ExternalAccounts: map[string]string{"kid-1": key}})
+	r := newRig(t, webserver.CAConfig{RenewalInfo: true, ExternalAccounts: map[string]string{"kid-1": key, "kid-2": key}})
 	r.Refused(t, fault.InvalidArgs, "eab_kid: this CA requires", issue, order("*.a.test", nil))
 	r.Refused(t, fault.InvalidArgs, "eab_hmac_key: is required with", issue, order("*.a.test", args{"eab_kid": "kid-1"}))
 	r.Refused(t, fault.InvalidArgs, "eab_hmac_key: it is not base64", issue, order("*.a.test", args{"eab_kid": "kid-1", "eab_hmac_key": "no key!"}))
@@ -156,4 +156,10 @@ func TestAnExternalAccountIsBoundOnceAndItsKeyIsNotKept(t *testing.T) {
 		t.Errorf("the job does not say that its binding was not used: %q", other.output)
 	}
 	r.onlyAccount()
+
+	// Removing the account's key is how an operator moves to another binding.
+	must(t, os.RemoveAll(r.statePath("accounts")))
+	if moved := r.issue("*.c.test", args{"eab_kid": "kid-2", "eab_hmac_key": key}); strings.Contains(moved.output, "not used") || r.ca.Accounts() != 2 {
+		t.Errorf("the CA has %d accounts: %q", r.ca.Accounts(), moved.output)
+	}
 }

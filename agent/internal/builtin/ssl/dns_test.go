@@ -8,10 +8,12 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
+	"github.com/yakgate/yakgate/agent/internal/builtin/ssl"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/test/testbed"
 	"github.com/yakgate/yakgate/test/testbed/expect"
@@ -95,6 +97,16 @@ func TestDNSCredentialsAreKeptForRenewalOnlyOnRequest(t *testing.T) {
 	keptIn(0)
 }
 
+// expiringContext reports a deadline that is three seconds away while expiring is set, and never ends.
+type expiringContext struct {
+	context.Context
+	expiring atomic.Bool
+}
+
+func (c *expiringContext) Deadline() (time.Time, bool) {
+	return time.Now().Add(3 * time.Second), c.expiring.Load()
+}
+
 func TestTheCAIsAskedOnlyWhenEveryNameServerHasTheRecord(t *testing.T) {
 	t.Parallel()
 	servers := testbed.Knot(t, map[string]string{"a.test": ""})
@@ -121,14 +133,29 @@ knotc zone-commit a.test
 	}
 
 	withTimeout(time.Hour)
-	ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
-	defer cancel()
+	soon := &expiringContext{Context: t.Context()}
+	expire := func(step string) { soon.expiring.Store(step == "propagate") }
+	if _, err := r.Run(soon, &commandtest.Job{OnStep: expire}, issue, both); err == nil || !strings.Contains(err.Error(), "raise the job's timeout") {
+		t.Errorf("near the job's timeout: %v", err)
+	}
+
 	job, done := new(commandtest.Job), make(chan error)
-	go func() { done <- expect.Err(r.Run(ctx, job, issue, both)) }()
+	go func() { done <- expect.Err(r.Run(t.Context(), job, issue, both)) }()
 	testbed.Eventually(t, "the job to wait", func() bool {
 		stdout, _ := job.Output()
 		return strings.Contains(stdout, "waiting for ns2.a.test")
 	})
 	servers.Transfer(t)
 	must(t, <-done)
+}
+
+func TestASettingForCertificatesThatCannotWorkIsNamed(t *testing.T) {
+	for key, config := range map[string]ssl.Config{
+		"ssl.email":         {Email: "Ops <ops@a.test>"},
+		"ssl.dns_resolvers": {DNSResolvers: []string{"127.0.0.1", "ns.a.test"}},
+		"ssl.dns_timeout":   {DNSTimeout: -time.Second},
+	} {
+		expect.Fault(t, config.Validate(), fault.InvalidArgs, key)
+	}
+	must(t, ssl.Config{Email: "ops@a.test", DNSResolvers: []string{"127.0.0.1", "[::1]:5353"}}.Validate())
 }

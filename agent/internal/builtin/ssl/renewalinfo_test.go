@@ -3,11 +3,15 @@
 package ssl_test
 
 import (
+	"encoding/json"
+	"net/http"
+	"os"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/service"
+	"github.com/yakgate/yakgate/test/testbed/expect"
 	"github.com/yakgate/yakgate/test/testbed/webserver"
 )
 
@@ -87,4 +91,51 @@ func TestACertificateThatIsDueWhenItIsIssuedIsNotRenewedInALoop(t *testing.T) {
 	if r.issue("*.a.test", nil).Reused {
 		t.Error("it was not renewed after the pause")
 	}
+}
+
+func TestARenewalKeepsASitesSettingsAndItsIncludeFile(t *testing.T) {
+	t.Parallel()
+	webserver.Each(t, func(t *testing.T, s *webserver.Server) {
+		r := newRigOn(t, s, webserver.CAConfig{RenewalInfo: true})
+		// The CA must reach its challenge through all of these.
+		settings := args{
+			"domain": "a.test", "https_redirect": true, "hsts": true, "max_body": 12345678, "headers": args{"X-Own": "1"},
+			"basic_auth": []args{{"user": "ann", "password": "correct horse"}}, "redirects": []args{{"from": "/old", "to": "/new"}},
+		}
+		var site struct {
+			IncludeFile string `json:"include_file"`
+		}
+		must(t, json.Unmarshal(r.Must(t, create, settings).Data, &site))
+		name := r.issue("a.test", args{"auto_renew": true}).Name
+		use := args{"domain": "a.test", "artifact": name}
+		r.Must(t, apply, use)
+		own := map[string]string{
+			service.Nginx:  "location = /own { return 410; }\n",
+			service.Apache: "<Location /own>\nRequire all granted\nRedirect gone\n</Location>\n",
+		}[s.Name]
+		webserver.WriteFile(t, site.IncludeFile, own)
+		r.Must(t, create, settings)
+
+		r.restart()
+		r.certificates.SetClock(70 * day)
+		renewed := r.issue("a.test", args{"renew": name})
+		if renewed.Reused || !r.Must(t, apply, use).Changed || r.described().GetSerial() != renewed.Serial {
+			t.Fatalf("it was not renewed: %+v", renewed)
+		}
+		for path, want := range map[string]int{"/own": http.StatusGone, "/": http.StatusUnauthorized} {
+			if status, _, err := s.Fetch(t.Context(), "https://a.test"+path, r.ca.Roots); status != want {
+				t.Errorf("%s gives %d, %v", path, status, err)
+			}
+		}
+		if r.Must(t, create, settings).Changed || string(expect.Must(os.ReadFile(site.IncludeFile))) != own {
+			t.Error("the renewal changed the site's settings or its include file")
+		}
+
+		settings["suspended"] = true
+		r.Must(t, create, settings)
+		r.issue("a.test", args{"force": true})
+		if r.Must(t, apply, use); r.Must(t, create, settings).Changed {
+			t.Error("the renewal changed a suspended site")
+		}
+	})
 }

@@ -50,10 +50,7 @@ func (e *LagError) Error() string {
 
 // Wait returns when no server that can be asked lacks a record. It fails with a LagError, or when ctx ends.
 func Wait(ctx context.Context, config Config, records []Record) error {
-	c := &checker{
-		Config: config, resolved: map[question]reply{}, answered: map[string]bool{}, silent: map[string]error{},
-		lacked: map[sighting]bool{}, noted: map[string]bool{},
-	}
+	c := newChecker(config)
 	deadline := time.Now().Add(config.Timeout)
 	pause := backoff.Policy{First: 250 * time.Millisecond, Max: 5 * time.Second}
 	for i, record := range records {
@@ -96,6 +93,13 @@ type checker struct {
 	// are not asked again.
 	answered map[string]bool
 	silent   map[string]error
+}
+
+func newChecker(config Config) *checker {
+	return &checker{
+		Config: config, resolved: map[question]reply{}, lacked: map[sighting]bool{}, noted: map[string]bool{},
+		answered: map[string]bool{}, silent: map[string]error{},
+	}
 }
 
 // note writes a line, unless it has been written before.
