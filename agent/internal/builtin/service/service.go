@@ -120,6 +120,9 @@ func (s *Service) Start(ctx context.Context) error {
 	default:
 		argv = s.kind.start(s.binary, s.configFile)
 	}
+	if s.name == Nginx && len(s.settings.Start) == 0 {
+		argv = withHardFileLimit(argv)
+	}
 	// The output goes to a file, because a server would get SIGPIPE from a pipe that the agent has closed.
 	output, err := os.CreateTemp("", "yak-agent-start-")
 	if err != nil {

@@ -35,6 +35,8 @@ func (s *Service) test(ctx context.Context) (warnings string, err error) {
 	}
 	argv := s.kind.test(s.binary, s.configFile)
 	switch s.name {
+	case Nginx:
+		argv = withHardFileLimit(argv)
 	case MySQL:
 		return "", s.testMySQL(ctx, failure, argv)
 	case OLS:

@@ -58,7 +58,10 @@ func (op *operation) nothingToDelete(domain string) (command.Result, error) {
 func (c *change) purge(ctx context.Context) (command.Result, error) {
 	site, folder := c.vhost(c.next), c.next.Folder
 	if c.dryRun {
-		removals := fmt.Sprintf("remove %s\nremove %s\n", site.AccessLog, site.ErrorLog)
+		var removals string
+		for _, log := range c.cfg.logFiles(c.next.Domain) {
+			removals += fmt.Sprintf("remove %s\n", log)
+		}
 		if exists(site.Include) {
 			removals += fmt.Sprintf("remove %s\n", site.Include)
 		}
@@ -73,7 +76,7 @@ func (c *change) purge(ctx context.Context) (command.Result, error) {
 		}
 	}
 	c.job.Step("purge", "removing the site's content and logs")
-	err := errors.Join(undo.Write(site.AccessLog, 0, nil), undo.Write(site.ErrorLog, 0, nil), undo.Write(site.Include, 0, nil))
+	err := errors.Join(c.cfg.removeLogs(c.next.Domain), undo.Write(site.Include, 0, nil))
 	if err == nil && folder != "" {
 		err = removeFolder(c.cfg.SitesDir, folder)
 	}

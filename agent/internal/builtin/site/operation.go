@@ -11,7 +11,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/service"
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/confscan"
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
-	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -26,6 +25,8 @@ type operation struct {
 	layout  vhost.Layout
 	tree    *confscan.Tree
 	records []record
+	// http and https are where the sites listen.
+	http, https placedPort
 	// repairs describe what had to be fixed before the change. The web server must be reloaded after a repair.
 	repairs []string
 }
@@ -73,47 +74,14 @@ func (s *Sites) Serialize(commands []command.Command) []command.Command {
 					return command.Result{UnchangedIfStopped: true}, err
 				}
 				defer release()
+				if c.Spec.Type == commandspec.ServiceReload && !args.DryRun {
+					return s.runReload(ctx, job, c, name)
+				}
 			}
 			return c.Run(ctx, job)
 		})
 	}
 	return wrapped
-}
-
-// Recover undoes a change that a crash interrupted. Every change starts by doing the same. An agent also calls
-// Recover when it starts, in case the interrupted job is never resumed.
-func (s *Sites) Recover(ctx context.Context) error {
-	release, err := s.lock(ctx)
-	if err != nil {
-		return err
-	}
-	defer release()
-	return s.recover(ctx)
-}
-
-func (s *Sites) recover(ctx context.Context) error {
-	pending, err := undo.Load(s.undoPath())
-	if pending == nil {
-		return err
-	}
-	if err := pending.Revert(); err != nil {
-		return fmt.Errorf("cannot undo an interrupted change: %w", err)
-	}
-	server, err := s.services.Get(pending.Server)
-	if err != nil {
-		return err
-	}
-	// A web server that is stopped, or whose configuration somebody else broke, is not reloaded.
-	// It reads the restored files once the operator has fixed it.
-	if running(ctx, server) && server.Test(ctx) == nil {
-		if err := server.Reload(ctx); err != nil {
-			return fmt.Errorf("cannot undo an interrupted change: %w", err)
-		}
-	}
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	return undo.Write(s.undoPath(), 0, nil)
 }
 
 // running reports whether a web server is running. An unknown state counts as running.
@@ -145,7 +113,7 @@ func (op *operation) begin(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := op.checkLive(ctx, name); err != nil {
+	if err := op.repair(ctx); err != nil {
 		return err
 	}
 	op.tree, err = confscan.Read(name, op.server.ConfigFile(), op.cfg.ConfigDir)
@@ -155,7 +123,8 @@ func (op *operation) begin(ctx context.Context) error {
 	op.layout = op.cfg.layout(name)
 	op.layout.BucketSize = op.tree.BucketSize
 	op.layout.HTTP2 = op.detectHTTP2(ctx)
-	return nil
+	op.place(ctx)
+	return ctx.Err()
 }
 
 func (op *operation) pickServer(ctx context.Context) (vhost.Server, error) {
@@ -189,22 +158,31 @@ func (op *operation) pickServer(ctx context.Context) (vhost.Server, error) {
 	return "", fault.Retry(fault.WrongState, "neither nginx nor apache is running; start one with SERVICE_START")
 }
 
-// checkLive tests the current configuration, so that an existing fault is not blamed on the change.
-func (op *operation) checkLive(ctx context.Context, name vhost.Server) error {
+// repair fixes what would make any reload fail.
+func (op *operation) repair(ctx context.Context) error {
 	if !exists(op.cfg.LogDir) {
 		op.repairs = append(op.repairs, "made the missing log folder "+op.cfg.LogDir)
-		if op.dryRun {
-			return nil // Without the folder the test would fail for that alone.
+		if !op.dryRun {
+			if err := makeDir(op.cfg.LogDir); err != nil {
+				return err
+			}
 		}
-		if err := makeDir(op.cfg.LogDir); err != nil {
-			return err
-		}
+	}
+	repairs, err := raiseFileLimit(ctx, op.server, len(op.others(""))+1, op.dryRun)
+	op.repairs = append(op.repairs, repairs...)
+	return err
+}
+
+// checkLive tests the current configuration, so that an existing fault is not blamed on the change.
+func (op *operation) checkLive(ctx context.Context) error {
+	if !exists(op.cfg.LogDir) {
+		return nil // This is a dry run, and without the folder the test would fail for that alone.
 	}
 	err := op.server.Test(ctx)
 	if err == nil || ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return fault.New(fault.WrongState, "%s's configuration was already broken, and is left as it was; fix it and try again: %w", name, op.explainInclude(err)).
+	return fault.New(fault.WrongState, "%s's configuration was already broken, and is left as it was; fix it and try again: %w", op.layout.Server, op.explainInclude(err)).
 		With("reason", "already_broken")
 }
 

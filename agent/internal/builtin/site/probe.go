@@ -1,7 +1,6 @@
 package site
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/tls"
@@ -11,10 +10,13 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
+	"slices"
 	"strconv"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/agent/internal/builtin/site/webproc"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -27,9 +29,18 @@ const (
 	stableFor = 200 * time.Millisecond
 )
 
-// address is where this host's own web server listens.
+// address is where this host's own web server listens. That is on loopback, unless the port is open only elsewhere.
 func (c Config) address(port int) string {
-	return net.JoinHostPort(cmp.Or(c.Address, "127.0.0.1"), strconv.Itoa(port))
+	host := c.Address
+	if host == "" {
+		host = loopback4.String()
+		listeners := webproc.Listeners()
+		open := slices.Concat(addrsOn(listeners, port, false), addrsOn(listeners, port, true))
+		if len(open) > 0 && !slices.Contains(open, loopback4) && !slices.ContainsFunc(open, netip.Addr.IsUnspecified) {
+			host = open[0].String()
+		}
+	}
+	return net.JoinHostPort(host, strconv.Itoa(port))
 }
 
 // probeResponse is the start of a web server's response.
@@ -38,16 +49,26 @@ type probeResponse struct {
 	location, body string
 }
 
-// get requests a path from the local web server on a new connection. It does not look the name up in DNS.
+// get requests a path from the local web server over HTTP.
 func (c Config) get(ctx context.Context, name, path string) (probeResponse, error) {
+	return endpoint{address: c.address(c.HTTPPort)}.get(ctx, name, path, nil)
+}
+
+// get requests a path on a new connection. It does not look the name up in DNS. With a certificate it uses HTTPS, and
+// fails unless the web server shows exactly that certificate.
+func (e endpoint) get(ctx context.Context, name, path string, want *Certificate) (probeResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+c.address(c.HTTPPort)+path, nil)
+	scheme, transport := "http", &http.Transport{DisableKeepAlives: true, DialContext: e.dial}
+	if want != nil {
+		scheme, transport.TLSClientConfig = "https", pinned(name, want)
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, scheme+"://"+e.address+path, nil)
 	if err != nil {
 		return probeResponse{}, err
 	}
 	request.Host = vhost.SampleHost(name)
-	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return probeResponse{}, err
 	}
@@ -56,53 +77,58 @@ func (c Config) get(ctx context.Context, name, path string) (probeResponse, erro
 	return probeResponse{status: response.StatusCode, location: response.Header.Get("Location"), body: string(body)}, err
 }
 
-// handshake succeeds if the local web server shows exactly this certificate for the name.
-func (c Config) handshake(ctx context.Context, name string, want *Certificate) error {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-	defer cancel()
-	dialer := tls.Dialer{Config: &tls.Config{
+func (e endpoint) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err == nil && e.proxyProtocol {
+		_, _ = io.WriteString(conn, "PROXY UNKNOWN\r\n") // If this fails, so does the request.
+	}
+	return conn, err
+}
+
+func pinned(name string, want *Certificate) *tls.Config {
+	return &tls.Config{
 		ServerName:         vhost.SampleHost(name),
 		InsecureSkipVerify: true, //nolint:gosec // The certificate is pinned instead: its CA may be private.
 		VerifyConnection: func(state tls.ConnectionState) error {
 			leaf := state.PeerCertificates[0]
 			if sum := sha256.Sum256(leaf.Raw); hex.EncodeToString(sum[:]) != want.SHA256 {
-				return fmt.Errorf("it shows another certificate, with serial %x", leaf.SerialNumber)
+				return fmt.Errorf("the TLS handshake shows another certificate, with serial %x", leaf.SerialNumber)
 			}
 			return nil
 		},
-	}}
-	conn, err := dialer.DialContext(ctx, "tcp", c.address(c.HTTPSPort))
-	if err != nil {
-		return fmt.Errorf("the TLS handshake for %s on %s failed: %w", name, c.address(c.HTTPSPort), err)
 	}
-	_ = conn.Close()
-	return nil
 }
 
-// checkServing checks that each of a site's names reaches this version of the site.
+// checkServing checks that this version of a site answers for each of its names, and at each of the host's addresses.
 func (op *operation) checkServing(ctx context.Context, r record) error {
-	mark := op.vhost(r).VersionURL()
-	for _, name := range r.names() {
-		got, err := op.cfg.get(ctx, name, vhost.ProbePath)
-		if err != nil {
-			return fmt.Errorf("asking for %s: %w", name, err)
-		}
-		if got.location != mark {
-			return fmt.Errorf("something else answers for %s on %s, with status %d; look for another virtual host that matches it, and at the server's error log",
-				name, op.cfg.address(op.cfg.HTTPPort), got.status)
-		}
-		if r.Certificate != nil {
-			if err := op.cfg.handshake(ctx, name, r.Certificate); err != nil {
-				return err
+	err := op.checkPort(ctx, r, op.http, nil)
+	if err == nil && r.Certificate != nil {
+		err = op.checkPort(ctx, r, op.https, r.Certificate)
+	}
+	return err
+}
+
+func (op *operation) checkPort(ctx context.Context, r record, port placedPort, cert *Certificate) error {
+	mark, names := op.vhost(r).VersionURL(), r.names()
+	for _, e := range port.endpoints {
+		for _, name := range names {
+			got, err := e.get(ctx, name, vhost.ProbePath, cert)
+			if err != nil {
+				return fmt.Errorf("asking for %s on %s: %w", name, e.address, err)
+			}
+			if got.location != mark {
+				return fmt.Errorf("something else answers for %s on %s, with status %d; look for another virtual host that matches it, and at the server's error log",
+					name, e.address, got.status)
 			}
 		}
+		names = names[:1] // All names have the same addresses, so one name tests each of the others.
 	}
 	return nil
 }
 
 // checkGone checks that the web server is running and does not serve this version of a site.
 func (op *operation) checkGone(ctx context.Context, r record) error {
-	got, err := op.cfg.get(ctx, r.Domain, vhost.ProbePath)
+	got, err := op.http.endpoints[0].get(ctx, r.Domain, vhost.ProbePath, nil)
 	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" && running(ctx, op.server) {
 		return nil // The web server closed the port, because no site is left on it.
 	}

@@ -124,7 +124,7 @@ func refuseWrongNames(args commandspec.SSLApplyArgs, site record, cert *Certific
 // test would pass, and Apache would then exit on the reload.
 func (op *operation) refuseBusyPort(ctx context.Context) error {
 	secured := slices.ContainsFunc(op.records, func(r record) bool { return r.Certificate != nil })
-	if op.layout.Server != vhost.Apache || op.tree.LoadsSSL || secured {
+	if op.layout.Server != vhost.Apache || !op.layout.NeedsListen || secured {
 		return nil
 	}
 	address := op.cfg.address(op.cfg.HTTPSPort)

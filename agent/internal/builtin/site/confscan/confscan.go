@@ -1,6 +1,6 @@
 // Package confscan reads a web server's configuration through its includes, to learn
 // what the operator has set and to make a trial copy with a change in it. It
-// writes nothing, and it evaluates no conditions or variables.
+// writes nothing. Of Apache's conditions and variables, it evaluates those that the files themselves decide.
 package confscan
 
 import (
@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
@@ -23,14 +22,24 @@ type Tree struct {
 	BucketSize int
 	// LoadsSSL says that Apache is told to load mod_ssl.
 	LoadsSSL bool
+	// Blocks are the server blocks or virtual hosts, in the order in which the web server reads them.
+	Blocks []*Block
+	// Listens are Apache's Listen directives.
+	Listens []vhost.Address
+	// WorkerFiles is nginx's worker_rlimit_nofile, or 0.
+	WorkerFiles int
+	// ServerLimit is Apache's directive of that name, or 0.
+	ServerLimit int
+	// SetsHeaderLimits says that the size of request headers is limited outside of any block.
+	SetsHeaderLimits bool
 
 	server vhost.Server
 	dir    string
 	// base is where relative includes start.
-	base          string
-	main          *file
-	bytes         int
-	inVirtualHost bool
+	base  string
+	main  *file
+	bytes int
+	position
 }
 
 type file struct {
@@ -50,6 +59,7 @@ type include struct {
 // folder of the agent's files.
 func Read(server vhost.Server, main, dir string) (*Tree, error) {
 	t := &Tree{Names: map[string]string{}, server: server, dir: dir, base: filepath.Dir(main)}
+	t.modules, t.defined = map[string]bool{}, map[string]string{}
 	var err error
 	t.main, err = t.read(main, 0)
 	if err != nil {
@@ -75,7 +85,7 @@ func (t *Tree) read(path string, depth int) (*file, error) {
 			path, WebConfigBytes, WebConfigDepth)
 	}
 	f := &file{text: string(data)}
-	if vhost.Owns(data) && strings.HasPrefix(filepath.Base(path), vhost.FilePrefix) {
+	if name := filepath.Base(path); vhost.Owns(data) && (strings.HasPrefix(name, vhost.FilePrefix) || name == vhost.LimitsFile) {
 		return f, nil
 	}
 	split := nginxDirectives
@@ -83,14 +93,17 @@ func (t *Tree) read(path string, depth int) (*file, error) {
 		split = apacheDirectives
 	}
 	for _, d := range split(f.text) {
+		source := strings.TrimSpace(f.text[d.start:d.end])
 		if len(d.words) != 2 || (d.words[0] != "include" && d.words[0] != "includeoptional") {
-			t.recordDirective(path, d.words[0], d.words[1:])
+			t.record(path, d, source)
 			continue
 		}
+		endInclude := t.beginInclude(source)
 		inc, leads, err := t.follow(d, depth)
 		if err != nil {
 			return nil, err
 		}
+		endInclude()
 		if leads {
 			f.includes = append(f.includes, inc)
 		}
@@ -116,6 +129,7 @@ func (t *Tree) follow(d directive, depth int) (inc include, leads bool, err erro
 		if info, err := os.Stat(path); hidden || err != nil || !info.Mode().IsRegular() {
 			continue
 		}
+		t.afterSites = t.afterSites || inc.direct && filepath.Base(path) > vhost.BaseFile
 		f, err := t.read(path, depth+1)
 		if err != nil {
 			return inc, false, err
@@ -126,6 +140,7 @@ func (t *Tree) follow(d directive, depth int) (inc include, leads bool, err erro
 		inc.files[path] = f
 		leads = leads || len(f.includes) > 0
 	}
+	t.afterSites = t.afterSites || inc.direct
 	return inc, leads, nil
 }
 
@@ -133,42 +148,6 @@ func sameFile(a, b string) bool {
 	infoA, errA := os.Stat(a)
 	infoB, errB := os.Stat(b)
 	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
-}
-
-func (t *Tree) recordDirective(path, name string, args []string) {
-	if name == "<virtualhost" || name == "</virtualhost>" {
-		t.inVirtualHost = name == "<virtualhost"
-	}
-	if len(args) == 0 {
-		return
-	}
-	switch name {
-	case "serverroot":
-		t.base = args[0]
-	case "loadmodule":
-		t.LoadsSSL = t.LoadsSSL || args[0] == "ssl_module"
-	case "server_names_hash_bucket_size":
-		size, _ := strconv.Atoi(args[0])
-		t.BucketSize = max(size, 1)
-		if strings.Trim(args[0], "0123456789") != "" {
-			t.BucketSize = 1024 // A size with a unit is at least 1k.
-		}
-	case "server_name", "servername", "serveralias":
-		if t.server == vhost.Apache && !t.inVirtualHost {
-			return
-		}
-		for _, host := range args {
-			if _, rest, ok := strings.Cut(host, "://"); ok {
-				host = rest
-			}
-			host, _, _ = strings.Cut(strings.ToLower(host), ":")
-			if parent, both := strings.CutPrefix(host, "."); both {
-				t.Names[parent] = path
-				host = "*" + host
-			}
-			t.Names[host] = path
-		}
-	}
 }
 
 // Trial returns a main file that is equivalent to the configuration after some changes to the agent's folder.

@@ -6,6 +6,8 @@ import "strings"
 type directive struct {
 	words      []string
 	start, end int
+	// opens and closes say that the statement starts or ends a block.
+	opens, closes bool
 }
 
 // nginxDirectives splits a file into statements. It never fails, because the web server decides what is valid.
@@ -21,6 +23,11 @@ func nginxDirectives(text string) []directive {
 				i++
 			}
 		case ';', '{', '}':
+			d.opens, d.closes = text[i] == '{', text[i] == '}'
+			if len(d.words) == 0 && text[i] != ';' {
+				d.start = i
+				d.words = []string{text[i : i+1]}
+			}
 			i++
 			if len(d.words) > 0 {
 				d.end = i
@@ -64,6 +71,8 @@ func apacheDirectives(text string) []directive {
 		}
 		if len(d.words) > 0 && !strings.HasPrefix(d.words[0], "#") {
 			d.words[0] = strings.ToLower(d.words[0])
+			d.closes = strings.HasPrefix(d.words[0], "</")
+			d.opens = strings.HasPrefix(d.words[0], "<") && !d.closes
 			all = append(all, d)
 		}
 		d = directive{start: d.end, end: d.end}

@@ -9,9 +9,9 @@ import (
 func (l Layout) nginxSite(w *writer, s Site, names []string) {
 	text := nginxConstants(w, s)
 	w.open("server {")
-	l.nginxListen(w, l.HTTPPort, "")
+	l.nginxListen(w, l.HTTPPort)
 	if s.TLSFile != "" {
-		l.nginxListen(w, l.HTTPSPort, l.nginxTLSOptions())
+		l.nginxListen(w, l.HTTPSPort)
 		if l.HTTP2 == HTTP2Directive {
 			w.line("http2 on;")
 		}

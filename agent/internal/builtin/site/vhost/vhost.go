@@ -82,6 +82,7 @@ type Layout struct {
 	BucketSize int
 	// ModulesDir is for Apache.
 	ModulesDir string
+	Placement
 }
 
 // Site is one site, with absolute paths.
@@ -174,20 +175,6 @@ func (l Layout) Files(s Site) map[string][]byte {
 		files[file] = w.Bytes()
 	}
 	return files
-}
-
-// Base returns BaseFile for all of a host's sites, or nil if there are none.
-func (l Layout) Base(sites []Site) []byte {
-	if len(sites) == 0 {
-		return nil
-	}
-	w := newWriter()
-	if l.Server == Nginx {
-		l.nginxBase(w)
-	} else {
-		l.apacheBase(w, sites)
-	}
-	return w.Bytes()
 }
 
 func (l Layout) via(s Site) string { return digest(l.Host + " " + s.Names[0]) }
