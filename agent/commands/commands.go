@@ -6,8 +6,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/builtin/configfile"
@@ -125,4 +127,12 @@ var _ command.Recoverer = recoverable{}
 // Recover undoes any change to a file or to the web server that a crash interrupted.
 func (r recoverable) Recover(ctx context.Context) error {
 	return errors.Join(r.files.Recover(ctx), r.sites.Recover(ctx))
+}
+
+// Work does the background work of the certificates and of the sites.
+func (r recoverable) Work(ctx context.Context, log *slog.Logger) {
+	var guard sync.WaitGroup
+	defer guard.Wait()
+	guard.Go(func() { r.sites.GuardLogs(ctx, log) })
+	r.Worker.Work(ctx, log)
 }

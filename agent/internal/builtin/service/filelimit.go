@@ -31,7 +31,7 @@ func (s *Service) unitNumber(ctx context.Context, property string) (number int, 
 	if s.unit == "" {
 		return 0, false
 	}
-	output, _, _ := process.Output(ctx, []string{s.systemctl, "show", "--property", property, "--", s.unit}, ServiceOutputBytes)
+	output, _, _ := process.Output(ctx, []string{s.systemd.Systemctl, "show", "--property", property, "--", s.unit}, ServiceOutputBytes)
 	_, value, _ := strings.Cut(output, property+"=")
 	number, err := strconv.Atoi(value)
 	return number, err == nil
@@ -56,5 +56,5 @@ func (s *Service) SetStartFileLimit(ctx context.Context, limit int) error {
 	if err := undo.Write(s.FileLimitDropIn(), 0o644, []byte(text)); err != nil {
 		return err
 	}
-	return s.runTool(ctx, "systemd could not read "+s.FileLimitDropIn(), []string{s.systemctl, "daemon-reload"})
+	return s.runTool(ctx, "systemd could not read "+s.FileLimitDropIn(), []string{s.systemd.Systemctl, "daemon-reload"})
 }

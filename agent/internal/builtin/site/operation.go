@@ -75,7 +75,7 @@ func (s *Sites) Serialize(commands []command.Command) []command.Command {
 				}
 				defer release()
 				if c.Spec.Type == commandspec.ServiceReload && !args.DryRun {
-					return s.runReload(ctx, job, c, name)
+					return s.runReload(ctx, job, c, named)
 				}
 			}
 			return c.Run(ctx, job)

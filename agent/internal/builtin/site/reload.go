@@ -52,12 +52,8 @@ func reload(ctx context.Context, server *service.Service) error {
 }
 
 // runReload runs SERVICE_RELOAD for a web server. Like a change, it needs open files, and quotes the server if it fails.
-func (s *Sites) runReload(ctx context.Context, job command.Job, c command.Command, name string) (command.Result, error) {
-	server, err := s.services.Get(name)
-	if err != nil {
-		return c.Run(ctx, job)
-	}
-	if live := s.live(); len(live) > 0 && string(live[0].Server) == name {
+func (s *Sites) runReload(ctx context.Context, job command.Job, c command.Command, server *service.Service) (command.Result, error) {
+	if live := s.live(); len(live) > 0 && string(live[0].Server) == server.Name() {
 		repairs, err := raiseFileLimit(ctx, server, len(live), false)
 		if err != nil {
 			return command.Result{}, err
@@ -67,7 +63,7 @@ func (s *Sites) runReload(ctx context.Context, job command.Job, c command.Comman
 		}
 	}
 	var result command.Result
-	err = quotingLog(ctx, server, func(ctx context.Context) (err error) {
+	err := quotingLog(ctx, server, func(ctx context.Context) (err error) {
 		result, err = c.Run(ctx, job)
 		return err
 	})
