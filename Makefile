@@ -40,7 +40,8 @@ lint: ## Run the linters and buf breaking, and check that generated files and go
 		cd $(old_client) && "$$lint" run --build-tags old ./...
 	scripts/typescript.sh --lint docs/api.openapi.json .cache/typescript
 	phpcs --standard=tools/phpcs.xml
-	shellcheck scripts/testhost.sh scripts/typescript.sh test/testbed/testhost/boot.sh
+	shellcheck scripts/testhost.sh scripts/typescript.sh test/testbed/testhost/boot.sh \
+		deploy/package/adopt-settings.sh gateway/internal/installline/install.sh
 	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 	GOOS=windows GOARCH=amd64 CGO_ENABLED=0 go build -o /dev/null ./cmd/yakgate
 

@@ -10,6 +10,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/loongcollector"
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
+	"github.com/yakgate/yakgate/gateway/internal/installline"
 	"github.com/yakgate/yakgate/internal/audit/seal"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -28,6 +29,8 @@ type Config struct {
 	// AgentListen, APIListen and OpsListen are the addresses for agents, for the API and the
 	// console, and for health and metrics. Port 0 takes any free port.
 	AgentListen, APIListen, OpsListen string
+	// AgentAddress is the HOST:PORT at which servers reach AgentListen, for install commands. The default is a guess.
+	AgentAddress string
 	// Hosts are more names and IP addresses for the gateway's certificate.
 	Hosts []string
 	// Logger is silent by default.
@@ -180,6 +183,11 @@ func (c Config) Validate() error {
 	}
 	if (c.Advanced.APICertFile == "") != (c.Advanced.APIKeyFile == "") {
 		return fault.New(fault.InvalidArgs, "the API's own certificate needs both its certificate file and its key file")
+	}
+	if c.AgentAddress != "" {
+		if err := installline.CheckAddress("--agent-address", c.AgentAddress); err != nil {
+			return err
+		}
 	}
 	if err := checkJaegerURL(c.Advanced.JaegerURL); err != nil {
 		return err

@@ -22,6 +22,7 @@ import (
 	"github.com/yakgate/yakgate/gateway/internal/adapters/opamp"
 	"github.com/yakgate/yakgate/gateway/internal/agentconn"
 	"github.com/yakgate/yakgate/gateway/internal/datadir"
+	"github.com/yakgate/yakgate/gateway/internal/installline"
 	"github.com/yakgate/yakgate/gateway/internal/integrity"
 	"github.com/yakgate/yakgate/gateway/internal/listen"
 	"github.com/yakgate/yakgate/internal/access"
@@ -68,6 +69,7 @@ type Server struct {
 	batches   *batch.Service
 	rollouts  *rollout.Service
 	agents    *agentconn.Server
+	install   *installline.Service
 	opamp     *opamp.Server
 	api       *server.Server
 	// workers run until the listeners have drained.

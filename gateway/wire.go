@@ -95,7 +95,7 @@ func (s *Server) wireFleet() {
 func (s *Server) wireJobs() (err error) {
 	c := &s.config
 	s.jobs, err = engine.New(engine.Config{
-		Store: s.store, Keys: s.keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access,
+		Store: s.store, Keys: s.keys, Fleet: s.fleet, Cluster: s.cluster, Access: s.access, Tokens: s.issuer,
 		Heartbeat: c.Agents.Heartbeat, OutputRetention: c.Retention.Output, JobRetention: c.Retention.Jobs,
 		Tracing: s.tracing, Meter: s.metrics.Meter(), Logger: c.Logger,
 	})
@@ -122,9 +122,10 @@ func (s *Server) wireJobs() (err error) {
 // wireAgents builds the servers to which agents connect.
 func (s *Server) wireAgents(ctx context.Context) (err error) {
 	c := &s.config
+	s.install = s.newInstallLines()
 	s.agents, err = agentconn.New(agentconn.Config{
 		Keys: s.keys, Fleet: s.fleet, Presence: s.presence, Cluster: s.cluster,
-		Enrollment: s.issuer, Jobs: s.jobs, Packages: s.rollouts, Port: s.ports[listen.Agents],
+		Enrollment: s.issuer, Jobs: s.jobs, Packages: s.rollouts, InstallFiles: s.install, Port: s.ports[listen.Agents],
 		HandshakeRate: c.Agents.HandshakeRate, Drain: c.Agents.Drain, Meter: s.metrics.Meter(), Logger: c.Logger,
 	})
 	if err != nil {
@@ -174,7 +175,7 @@ func (s *Server) wireAPI() error {
 		Store:  s.store,
 		Access: s.access, Cluster: s.cluster, Fleet: s.fleet, Summaries: summaries, Enrollment: s.issuer, OpAMP: s.opamp,
 		Jobs: s.jobs, Queries: s.queries, Batches: s.batches, Rollouts: s.rollouts,
-		Keys: s.keys, Events: events, Tailer: tailer, Sealer: sealer, Webhooks: webhooks,
+		Keys: s.keys, Events: events, Tailer: tailer, Sealer: sealer, Webhooks: webhooks, Install: s.install,
 		Rotator:    rotator,
 		CheckStore: integrity.Checker{Store: s.checksums, Jobs: s.jobs, Keys: s.keys}.Check,
 		Backup:     backups.Write,

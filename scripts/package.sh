@@ -42,7 +42,8 @@ pack() {
 	local stage=$work/stage/$1/$2 nfpm shell format
 	nfpm=$(go -C tools/package tool -n nfpm)
 	mkdir -p "$stage"
-	cp "$work/$1/$2" "deploy/systemd/$2.service" deploy/package/* deploy/alerts.yml LICENSE "$stage"
+	build "$1" yak-agent # the gateway's package has it too
+	cp "$work/$1"/* "deploy/systemd/$2.service" deploy/package/* deploy/alerts.yml LICENSE "$stage"
 	sed "s/@NAME@/$2/" deploy/package/installed.sh >"$stage/installed.sh"
 	sed "s/@NAME@/$2/" deploy/package/removing.sh >"$stage/removing.sh"
 	build "$host" "$2"

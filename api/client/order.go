@@ -75,7 +75,7 @@ func (c *Client) Spec(ctx context.Context, agent, commandType string) (commandsp
 // has a name, and which job has the prefix of an ID in After. To trust the gateway less, give whole IDs, or call
 // SignRequest with IDs from your own records.
 func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.EnqueueJobRequest) (*apiv1.EnqueueJobRequest, error) {
-	agent, err := c.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: req.GetServerId()})
+	agent, err := c.serverToSignFor(ctx, req.GetServerId())
 	if err != nil {
 		return nil, err
 	}
@@ -95,6 +95,18 @@ func (c *Client) Sign(ctx context.Context, key crypto.Signer, req *apiv1.Enqueue
 		req.After = predecessor.GetId()
 	}
 	return SignRequest(key, agent.GetTenantId(), agent.GetServerId(), spec, req, time.Now())
+}
+
+// serverToSignFor looks up an agent. An ID that no agent has may be that of a server which has a token, and has not
+// enrolled yet. The enqueue finds out whether it is.
+func (c *Client) serverToSignFor(ctx context.Context, name string) (*apiv1.Agent, error) {
+	agent, err := c.Fleet.GetAgent(ctx, &apiv1.GetAgentRequest{Name: name})
+	id, notID := uuid.Parse(name)
+	if notID != nil || !fault.Is(err, fault.NotFound) {
+		return agent, err
+	}
+	caller, err := c.Access.WhoAmI(ctx, new(apiv1.WhoAmIRequest))
+	return &apiv1.Agent{TenantId: caller.GetTenant().GetId(), ServerId: id.String()}, err
 }
 
 // SignRequest returns a copy of a request that carries its own signed order for

@@ -65,6 +65,7 @@ type Config struct {
 	Sealer     *seal.Sealer
 	Webhooks   Webhooks
 	OpAMP      OpAMP
+	Install    InstallLines
 	Backup     func(context.Context, access.Principal, io.Writer) error
 	CheckStore func(ctx context.Context, send func(*apiv1.CheckStoreResponse) error) error
 	Tracing    *telemetry.Tracing
@@ -135,7 +136,7 @@ func New(c Config) (*Server, error) {
 	apiv1.RegisterQueryServiceServer(s, queryService{queries: c.Queries})
 	apiv1.RegisterRolloutServiceServer(s, rolloutService{rollouts: c.Rollouts})
 	apiv1.RegisterFleetServiceServer(s, fleetService{fleet: c.Fleet, summaries: c.Summaries, jobs: c.Jobs})
-	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment})
+	apiv1.RegisterTokenServiceServer(s, tokenService{enrollment: c.Enrollment, install: c.Install, jobs: c.Jobs})
 	apiv1.RegisterEventServiceServer(s, eventService{
 		events: c.Events, tailer: c.Tailer, fleet: c.Fleet, jobs: c.Jobs.Reader,
 	})

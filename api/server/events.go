@@ -127,7 +127,7 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 				cachedAt = time.Now()
 			}
 			if _, known := visible[id]; !known {
-				agent, err := s.fleet.Record(ctx, p.TenantID, id)
+				agent, err := s.fleet.RecordEvenExpected(ctx, p.TenantID, id)
 				if err != nil && !fault.Is(err, fault.NotFound) {
 					return false, err
 				}

@@ -20,3 +20,8 @@ contents:
 scripts:
   postinstall: installed.sh
   preremove: removing.sh
+overrides:
+  deb:
+    scripts:
+      preinstall: adopt-settings.sh
+      postremove: adopt-settings.sh

@@ -9,6 +9,8 @@ homepage: https://github.com/yakgate/yakgate
 license: Apache-2.0
 contents:
   - {src: yakgate, dst: /usr/bin/yakgate, file_info: {mode: 0755}}
+  # The gateway serves this to the servers that run an install line.
+  - {src: yak-agent, dst: /usr/lib/yakgate/yak-agent, file_info: {mode: 0644}}
   - {src: yakgate.service, dst: /usr/lib/systemd/system/yakgate.service, file_info: {mode: 0644}}
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/yakgate, file_info: {mode: 0644}}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/yakgate.fish, file_info: {mode: 0644}}

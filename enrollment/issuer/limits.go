@@ -17,6 +17,9 @@ const (
 	EnrolmentRefill = 200 * time.Millisecond
 	// EnrolmentSources is how many addresses and agents have their attempts counted. It bounds the memory for that.
 	EnrolmentSources = 16_384
+	// ServerTokens is how many of the newest tokens for one server ID can keep its jobs waiting. It bounds the
+	// read that each of those jobs makes every minute.
+	ServerTokens = 32
 	// WaitingEnrolments is how many enrolments may wait for a commit in one partition of the store.
 	WaitingEnrolments = 8192
 )

@@ -24,7 +24,7 @@ func (s *Service) Prune(ctx context.Context, p store.Partition, before time.Time
 		}
 		// The token is deleted last, because after a crash it is the only way to find its other keys.
 		token := record.GetToken()
-		for _, prefix := range []string{reservationsOf(token.GetId()), indexKey(token)} {
+		for _, prefix := range append(indexKeys(token), reservationsOf(token.GetId())) {
 			if err := store.Prune(ctx, s.store, p, prefix, func(store.Record) (bool, error) { return true, nil }); err != nil {
 				return false, err
 			}

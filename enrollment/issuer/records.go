@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/hex"
 
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/macrecord"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
@@ -23,8 +24,23 @@ const (
 // tokensOf is the prefix of a tenant's index of tokens. Its keys sort by creation time, and its values are token IDs.
 func tokensOf(tenantID string) string { return "enrollment/tokens-of/" + tenantID + "/" }
 
-func indexKey(token *apiv1.Token) string {
-	return tokensOf(token.GetTenantId()) + store.Number(uint64(token.GetCreatedAt().AsTime().UnixNano())) + token.GetId()
+// indexKeys returns a token's entries in the indexes.
+func indexKeys(token *apiv1.Token) []string {
+	position := store.Number(uint64(token.GetCreatedAt().AsTime().UnixNano())) + token.GetId()
+	keys := []string{tokensOf(token.GetTenantId()) + position}
+	if token.GetServerId() != "" {
+		keys = append(keys, tokensForServer(serverOf(token))+position)
+	}
+	return keys
+}
+
+// tokensForServer is the prefix of the index of the tokens that name a server's ID. It has the form of tokensOf's.
+func tokensForServer(server fleet.Server) string {
+	return "enrollment/tokens-for/" + server.String() + "/"
+}
+
+func serverOf(token *apiv1.Token) fleet.Server {
+	return fleet.Server{TenantID: token.GetTenantId(), ID: token.GetServerId()}
 }
 
 func reservationsOf(tokenID string) string { return "enrollment/reservation/" + tokenID + "/" }

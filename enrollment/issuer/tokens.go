@@ -66,11 +66,14 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		switch {
 		case err != nil:
 			return nil, err
-		case holder != nil && p.Restricted(): // a restricted key may not learn the agent's name
-			return nil, fault.New(fault.Conflict, "the server ID %s is in use; choose another", token.ServerId)
+		case holder != nil && p.Restricted():
+			return nil, serverIDTaken(token.ServerId)
 		case holder != nil:
 			return nil, remedy.ServerIDInUse.Of(fault.New(fault.Conflict, "the server ID %s belongs to the agent %q",
 				token.ServerId, holder.GetAgent().GetName()))
+		}
+		if err := s.checkNotExpected(ctx, p, serverOf(token)); err != nil {
+			return nil, err
 		}
 	}
 	secret := enrollment.Token{Pin: s.keys.Pin()}
@@ -92,7 +95,9 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		details["label/"+key] = value
 	}
 	save := func(tx *store.Txn) error {
-		tx.Put(indexKey(token), []byte(token.Id))
+		for _, key := range indexKeys(token) {
+			tx.Put(key, []byte(token.Id))
+		}
 		audit.Append(tx, &apiv1.Event{Type: audit.TokenCreated, TenantId: p.TenantID, Actor: p.Actor(), Details: details})
 		return macrecord.Save(s.keys, tx, tokenRecords+token.Id, &recordv1.Token{Token: token, Hash: storedHash(secret)})
 	}
@@ -104,6 +109,12 @@ func (s *Service) CreateToken(ctx context.Context, p access.Principal, req *apiv
 		return nil, err
 	}
 	return &apiv1.CreateTokenResponse{Token: token, Secret: secret.Text()}, nil
+}
+
+// CheckRequest makes the checks of CreateToken that do not need the store. It returns when the token would expire.
+func CheckRequest(p access.Principal, req *apiv1.CreateTokenRequest) (expires time.Time, err error) {
+	token, err := tokenFor(p, req)
+	return token.GetExpiresAt().AsTime(), err
 }
 
 // tokenFor returns the token that a request asks for, without an ID. It fails if p may not make that token.
@@ -134,6 +145,12 @@ func tokenFor(p access.Principal, req *apiv1.CreateTokenRequest) (*apiv1.Token, 
 		return nil, fault.Field("protocol", "%.80q takes no tokens; use %s or %s", req.GetProtocol(), fleet.Native, fleet.OpAMP)
 	case token.Protocol != fleet.Native && token.ServerId != "":
 		return nil, fault.Field("server_id", "is only for native agents; that of an OpAMP agent comes from its instance UID")
+	case token.Protocol != fleet.Native && req.GetInstall():
+		return nil, fault.Field("install", "is only for native agents")
+	case req.GetInstallOptions() != nil && !req.GetInstall():
+		return nil, fault.Field("install_options", "needs install")
+	case token.Uses > 1 && req.GetInstallOptions().GetName() != "":
+		return nil, fault.Field("name", "is for one server, and the token enrols %d; leave it out", token.Uses)
 	case ttl <= 0 || ttl > access.CredentialLife:
 		return nil, fault.Field("ttl", "must be positive and at most %s", access.CredentialLife)
 	case token.ServerId != "" && token.Uses > 1:

@@ -14,6 +14,8 @@ func Index() store.Index {
 		}
 		if !record.GetDecommissioned() {
 			keys = server.aliasKeys(record.GetAgent())
+		} else if record.GetKeepsIdAlias() {
+			keys = []string{server.idAliasKey(record.GetAgent())}
 		}
 		if holder := record.GetAgent().GetGatewayId(); holder != "" {
 			keys = append(keys, server.heldKey(holder))

@@ -29,7 +29,7 @@ func (d *Directory) operate(ctx context.Context, c Caller, name string, apply fu
 			return err
 		}
 		changed = e.Agent
-		notifyHolder(e.tx, e.GetAgent())
+		NotifyExternal(e.tx, e.GetAgent())
 		e.save()
 		return nil
 	})
@@ -94,6 +94,8 @@ func (d *Directory) Decommission(ctx context.Context, c Caller, name string) (*a
 		for _, key := range append(e.server.aliasKeys(e.GetAgent()), e.server.statusKey(), e.server.InventoryKey()) {
 			e.tx.Delete(key)
 		}
+		e.KeepsIdAlias = true
+		e.tx.Put(e.server.idAliasKey(e.GetAgent()), nil)
 		e.log(audit.AgentDecommissioned, c.Actor, nil)
 		return nil
 	})

@@ -133,6 +133,7 @@ func (d *Directory) DismissProblem(ctx context.Context, c Caller, req *apiv1.Dis
 				"dismissed, and other problems clear when they are put right", e.GetAgent().GetName(), req.GetSubject())
 		}
 		problem.SetExpectation(e.Agent, service, problem.StoppedOnPurpose)
+		notifyHolder(e.tx, e.GetAgent()) // Its claim keeps the problems.
 		return nil
 	})
 }

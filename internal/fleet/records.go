@@ -19,6 +19,7 @@ import (
 // The fleet's keys. All are in the server's partition.
 //
 //	agent/TENANT/SERVER           recordv1.Agent
+//	expected/TENANT/SERVER        recordv1.Agent, for a server that has jobs and has not enrolled
 //	status/TENANT/SERVER          recordv1.Status
 //	inventory/TENANT/SERVER       agentv1.Host, with sites and certificates only
 //	alias/TENANT/NAME/SERVER      for each name, agent ID and instance ID
@@ -73,11 +74,16 @@ func aliasPrefix(tenantID, name string) string {
 }
 
 func (s Server) aliasKeys(a *apiv1.Agent) []string {
-	keys := []string{aliasPrefix(s.TenantID, a.GetName()) + s.ID, aliasPrefix(s.TenantID, a.GetAgentId()) + s.ID}
+	keys := []string{aliasPrefix(s.TenantID, a.GetName()) + s.ID, s.idAliasKey(a)}
 	if a.GetInstanceId() != "" {
 		keys = append(keys, aliasPrefix(s.TenantID, a.GetInstanceId())+s.ID)
 	}
 	return keys
+}
+
+// idAliasKey is the only alias that a decommissioned agent keeps.
+func (s Server) idAliasKey(a *apiv1.Agent) string {
+	return aliasPrefix(s.TenantID, a.GetAgentId()) + s.ID
 }
 
 func gatewayTopic(id string) string { return "gateway/" + id }

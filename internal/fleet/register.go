@@ -67,6 +67,9 @@ func (d *Directory) Register(ctx context.Context, r Registration) error {
 			Protocol: Native, Labels: labels, State: offline, StateSince: now, EnrolledAt: now,
 		}}
 		e.Renamed = renamed
+		if err := e.endExpectation(ctx); err != nil {
+			return err
+		}
 		e.setHost(r.Host, "")
 		e.moveAliases(nil)
 		e.log(audit.AgentEnrolled, audit.ByAgent(id.AgentID), details)

@@ -55,6 +55,7 @@ func (e *edit) rename(actor, name string) {
 	previous, aliases := a.GetName(), e.server.aliasKeys(a)
 	a.Name = name
 	e.moveAliases(aliases)
+	notifyHolder(e.tx, a) // Its claim keeps the name.
 	e.log(audit.AgentRenamed, actor, map[string]string{"previous_name": previous})
 }
 

@@ -175,7 +175,7 @@ func (d *Directory) resolveEvenDecommissioned(ctx context.Context, c Caller, nam
 	}
 	r, err = d.Record(ctx, c.TenantID, id.String())
 	if fault.Is(err, fault.NotFound) {
-		r, err = d.searchAgentID(ctx, c.TenantID, id.String())
+		r, err = d.withAgentID(ctx, c.TenantID, id.String())
 	}
 	if err == nil && !c.reaches(r) {
 		return nil, NoSuchAgent(name)
@@ -183,19 +183,29 @@ func (d *Directory) resolveEvenDecommissioned(ctx context.Context, c Caller, nam
 	return r, err
 }
 
-// searchAgentID reads all of a tenant's agents, because a decommissioned agent has no aliases.
-func (d *Directory) searchAgentID(ctx context.Context, tenantID, agentID string) (*recordv1.Agent, error) {
-	for r, err := range d.Scan(ctx, tenantID) {
-		if err != nil || r.GetAgent().GetAgentId() == agentID {
-			return r, err
+// withAgentID finds an agent by its agent ID, even a decommissioned one.
+func (d *Directory) withAgentID(ctx context.Context, tenantID, agentID string) (*recordv1.Agent, error) {
+	found, err := d.withAlias(ctx, tenantID, agentID)
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range found {
+		if r.GetAgent().GetAgentId() == agentID {
+			return r, nil
 		}
 	}
 	return nil, NoSuchAgent(agentID)
 }
 
 // ServerID resolves a name for a filter on jobs or events. Unlike Resolve, it also accepts the ID
-// of a decommissioned server, whose history still exists.
+// of a decommissioned server, whose history still exists, and that of an expected server.
 func (d *Directory) ServerID(ctx context.Context, c Caller, name string) (string, error) {
+	if id, err := uuid.Parse(name); err == nil {
+		r, err := d.RecordEvenExpected(ctx, c.TenantID, id.String())
+		if err == nil && c.sees(r) {
+			return id.String(), nil
+		}
+	}
 	resolve := d.resolveEvenDecommissioned
 	if c.MaySee != nil {
 		resolve = d.Resolve

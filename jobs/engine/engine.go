@@ -61,6 +61,8 @@ type Config struct {
 	Cluster *cluster.Cluster
 	// Access charges each enqueue to its tenant's rate. Without it there is no rate limit.
 	Access *access.Service
+	// Tokens lets jobs wait for a server that has not enrolled. Without it they are refused.
+	Tokens Tokens
 	// Heartbeat is the interval at which agents are told to send heartbeats.
 	Heartbeat time.Duration
 	Keys      Keys
@@ -85,6 +87,9 @@ type Service struct {
 func New(c Config) (*Service, error) {
 	if c.Cluster == nil {
 		c.Cluster = cluster.New(cluster.Config{Store: c.Store})
+	}
+	if c.Tokens == nil {
+		c.Tokens = noTokens{}
 	}
 	if c.Heartbeat == 0 {
 		c.Heartbeat = fleet.DefaultHeartbeat
@@ -119,7 +124,7 @@ func New(c Config) (*Service, error) {
 		followers: make(chan string, followerBacklog),
 	}
 	queues := &queueSet{env: env, byServer: map[fleet.Server]*serverQueue{}}
-	sweeper := &sweeper{store: c.Store, queues: queues}
+	sweeper := &sweeper{store: c.Store, queues: queues, tokens: c.Tokens}
 	return &Service{
 		Config:   c,
 		Reader:   &Reader{store: c.Store, fleet: c.Fleet, queues: queues, upgrade: &upgrade{sweeper: sweeper}},

@@ -52,6 +52,8 @@ type submission struct {
 	changing bool
 	// repeat says that the idempotency key had a job already.
 	repeat bool
+	// prospect is set if the server has no agent, and a token names its ID.
+	prospect *fleet.Prospect
 	// watcher is set if there is a wait. It listens from before the commit, so it misses nothing.
 	watcher *watcher
 }
@@ -137,6 +139,9 @@ func (s *Service) route(
 	err = errNotAServerID
 	if id, parseErr := uuid.Parse(sub.GetServerId()); parseErr == nil {
 		record, err = s.submitTo(ctx, id.String(), sub)
+		if errors.Is(err, errNotAServerID) {
+			record, err = s.submitToExpected(ctx, id.String(), sub)
+		}
 	}
 	if errors.Is(err, errNotAServerID) {
 		var agent *recordv1.Agent
@@ -168,8 +173,9 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 	}
 	var record *recordv1.Job
 	err := s.queues.update(ctx, server, func(ctx context.Context, t *txn) error {
-		if t.agent == nil || t.agent.GetDecommissioned() || !maySee(sub.by, t.agent) {
-			return errNotAServerID
+		target, err := t.target(ctx, sub)
+		if err != nil {
+			return err
 		}
 		if err := sub.by.MayOrderWith(sub.GetType(), sub.GetArgsJson()); err != nil {
 			return err
@@ -183,17 +189,17 @@ func (s *Service) submitTo(ctx context.Context, serverID string, sub *submission
 		if sub.repeat {
 			err = s.checkRepeat(e, sub)
 		} else {
-			e, err = t.newJob(id, sub)
+			e, err = t.newJob(id, target, sub)
 		}
 		if err != nil {
 			return err
 		}
 		if sub.preview != nil {
-			t.preview(e, sub)
+			t.preview(e, target, sub)
 			return nil
 		}
 		if !sub.repeat {
-			t.addJob(e, sub)
+			t.addJob(e, target, sub)
 		}
 		t.tx.Confirm() // a repeat too is answered only when the job is durable
 		record = e.Job
@@ -219,9 +225,14 @@ func (s *Service) checkRepeat(e *entry, sub *submission) error {
 }
 
 // newJob checks a submission against its server, and returns the signed job. It does not change the transaction.
-func (t *txn) newJob(id string, sub *submission) (*entry, error) {
-	agent := t.agent.GetAgent()
-	spec, err := ValidateForAgent(t.agent, sub.EnqueueJobRequest)
+func (t *txn) newJob(id string, target *recordv1.Agent, sub *submission) (*entry, error) {
+	agent := target.GetAgent()
+	if t.agent == nil {
+		if err := checkExpected(sub); err != nil {
+			return nil, err
+		}
+	}
+	spec, err := ValidateForAgent(target, sub.EnqueueJobRequest)
 	if err != nil {
 		return nil, err
 	}
@@ -260,12 +271,15 @@ func (t *txn) newJob(id string, sub *submission) (*entry, error) {
 }
 
 // addJob adds the result of newJob to the transaction.
-func (t *txn) addJob(e *entry, sub *submission) {
+func (t *txn) addJob(e *entry, target *recordv1.Agent, sub *submission) {
 	t.jobs = append(t.jobs, e)
 	t.lanes.LastPosition = e.GetPosition()
 	hash := sha256.Sum256(e.GetOrder().GetOrder())
 	changedBefore := t.lanes.changed // a new job is noted in added instead
 	t.apply(e, e.GetJob().GetOrderedBy(), lifecycle.Enqueue{OrderHash: hash[:]})
+	if t.agent == nil {
+		t.awaitEnrolment(e, target, *sub.prospect)
+	}
 	t.apply(e, audit.ByGateway, sub.predecessor)
 	t.lanes.changed = changedBefore
 	if laneStatusOf(e.Job).waiting {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/yakgate/yakgate/internal/access"
 	"github.com/yakgate/yakgate/internal/audit"
+	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
@@ -24,7 +25,7 @@ func (r *Reader) Explain(ctx context.Context, p access.Principal, id string) (*a
 	followers := record.GetFollowers()
 	record = shownTo(p, record)
 	server := serverOf(record)
-	agent, err := r.fleet.Record(ctx, server.TenantID, server.ID)
+	agent, err := r.fleet.RecordEvenExpected(ctx, server.TenantID, server.ID)
 	if err != nil {
 		return nil, err
 	}
@@ -136,6 +137,9 @@ func whyQueued(record *recordv1.Job, predecessor apiv1.JobState, a *apiv1.Agent,
 
 // whyUnreachable returns "" for an agent that can be reached.
 func whyUnreachable(a *apiv1.Agent, now time.Time) string {
+	if fleet.IsExpected(a) {
+		return a.GetName() + " has not enrolled yet (install its agent with the token for that ID)"
+	}
 	switch a.GetState() {
 	case apiv1.AgentState_AGENT_STATE_QUARANTINED:
 		return a.GetName() + " is quarantined (" + a.GetStateReason() + "): stop the copy and release the agent"

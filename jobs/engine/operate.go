@@ -65,8 +65,12 @@ func (s *Service) applyAs(
 		if err != nil {
 			return err
 		}
+		agent, err := t.agentEvenExpected(ctx)
+		if err != nil {
+			return err
+		}
 		// The server's labels may have changed since the caller read the job.
-		if e == nil || !maySee(p, t.agent) {
+		if e == nil || !maySee(p, agent) {
 			return noSuchJob(id)
 		}
 		t.tx.Confirm()

@@ -12,6 +12,7 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/store"
+	"github.com/yakgate/yakgate/internal/store/recordv1"
 	"github.com/yakgate/yakgate/jobs"
 	"github.com/yakgate/yakgate/jobs/lifecycle"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -36,8 +37,8 @@ func (s *Service) Preview(
 
 // preview fills in a submission's preview. e is the job that has its idempotency key, or else the job
 // that it would make.
-func (t *txn) preview(e *entry, sub *submission) {
-	agent := t.agent.GetAgent()
+func (t *txn) preview(e *entry, target *recordv1.Agent, sub *submission) {
+	agent := target.GetAgent()
 	sub.preview = &apiv1.PreviewJobResponse{ServerId: t.server.ID, Name: agent.GetName()}
 	if sub.repeat {
 		sub.preview.ExistingJobId = e.id
@@ -48,7 +49,7 @@ func (t *txn) preview(e *entry, sub *submission) {
 		obstacles = append(obstacles, fmt.Sprintf("%s, so the job would wait for up to %s",
 			unreachable, lifecycle.Roughly(e.GetJob().GetExpiresAt().AsTime().Sub(t.now))))
 	}
-	spec, _ := fleet.Spec(t.agent, sub.GetType())
+	spec, _ := fleet.Spec(target, sub.GetType())
 	refusal := ExpectedRefusal(agent, spec.For([]byte(sub.GetArgsJson())), sub.GetRequiredCapabilities())
 	lane := t.lanes.find(e.GetLane())
 	switch {

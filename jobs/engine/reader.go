@@ -106,7 +106,7 @@ func (r *Reader) visible(ctx context.Context, p access.Principal, server fleet.S
 	if !p.Restricted() {
 		return true, nil
 	}
-	agent, err := r.fleet.Record(ctx, server.TenantID, server.ID)
+	agent, err := r.fleet.RecordEvenExpected(ctx, server.TenantID, server.ID)
 	return err == nil && maySee(p, agent), err
 }
 
@@ -190,7 +190,7 @@ func (r *Reader) dropHidden(ctx context.Context, p access.Principal, records []*
 	if !p.Restricted() || len(serverIDs) == 0 {
 		return nil
 	}
-	agents, err := r.fleet.Records(ctx, p.TenantID, sortedSet(serverIDs))
+	agents, err := r.fleet.RecordsEvenExpected(ctx, p.TenantID, sortedSet(serverIDs))
 	for i, record := range records {
 		if agent := agents[serverOf(record).ID]; agent == nil || !maySee(p, agent) {
 			records[i] = nil

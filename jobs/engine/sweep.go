@@ -31,6 +31,7 @@ const (
 type sweeper struct {
 	store  store.Store
 	queues *queueSet
+	tokens Tokens
 }
 
 // round does what is due in one partition.
@@ -86,6 +87,13 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
+	var prospect fleet.Prospect
+	if record.GetAwaitedEnrolment() != nil {
+		prospect, err = s.tokens.Prospect(ctx, serverOf(record))
+		if err != nil {
+			return err
+		}
+	}
 	return s.queues.update(ctx, serverOf(record), func(ctx context.Context, t *txn) error {
 		e, err := t.loadAndReconcile(ctx, id)
 		if e == nil {
@@ -97,6 +105,7 @@ func (s *sweeper) visit(ctx context.Context, id string) error {
 		if predecessor != nil {
 			t.apply(e, audit.ByGateway, *predecessor)
 		}
+		t.applyProspect(e, prospect)
 		a := t.agent.GetAgent()
 		present := a.GetState() == apiv1.AgentState_AGENT_STATE_ONLINE ||
 			a.GetState() == apiv1.AgentState_AGENT_STATE_DEGRADED

@@ -191,7 +191,13 @@ func (t *txn) prefetch(ctx context.Context, ids []string) error {
 // It also finds a contradiction in a job that v0.1.0 stored.
 func (t *txn) reconcile(e *entry) {
 	t.apply(e, audit.ByGateway, lifecycle.CompareOldAnswer{})
+	if t.agent != nil && e.GetAwaitedEnrolment() != nil {
+		t.apply(e, audit.ByGateway, lifecycle.Enrolled{
+			AgentID: t.agent.GetAgent().GetAgentId(), LabelsHash: t.agent.GetEnrolmentLabelsHash(),
+		})
+	}
 	switch a := t.agent.GetAgent(); {
+	case e.GetAwaitedEnrolment() != nil:
 	case a == nil || a.GetState() == apiv1.AgentState_AGENT_STATE_REVOKED:
 		t.apply(e, audit.ByGateway, lifecycle.AgentGone{})
 	case a.GetAgentId() != e.GetAgentId():

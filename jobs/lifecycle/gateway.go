@@ -54,6 +54,9 @@ func (s *step) expire() bool {
 	}
 	reason := fault.New(fault.Expired,
 		"the job waited until its expiry and never started; enqueue it again under a new key")
+	if s.record.GetAwaitedEnrolment() != nil {
+		reason = fault.New(fault.Expired, "its server had not enrolled when the job expired; enqueue it again under a new key")
+	}
 	if last := s.job.GetError(); last != nil {
 		reason = reason.With("last_refusal", last.GetMessage())
 	}

@@ -94,6 +94,12 @@ func (r Rules) Due(record *recordv1.Job, now time.Time) time.Time {
 	due := job.GetExpiresAt().AsTime()
 	switch job.GetState() {
 	case Queued:
+		if awaited := record.GetAwaitedEnrolment(); awaited != nil {
+			if record.GetDoubt() != nil { // It does not expire, as below.
+				return awaited.GetCheckAt().AsTime()
+			}
+			due = earlier(due, awaited.GetCheckAt().AsTime())
+		}
 		if record.GetDoubt() != nil {
 			return record.GetDoubt().GetUntil().AsTime()
 		}
@@ -197,6 +203,7 @@ func (s *step) clearWaits() {
 	s.record.NotBefore = nil
 	s.record.Doubt = nil
 	s.record.Blocked = false
+	s.record.AwaitedEnrolment = nil
 }
 
 // end is leave with an audit event, for an end that the gateway itself decides.

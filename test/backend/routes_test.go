@@ -265,6 +265,9 @@ func (c *caller) callAccess() {
 	c.ok("ListTenants", "")
 	want(c.t, "the tenant", c.ok("WhoAmI", "", "Yakgate-Tenant", "other").get("tenant.name"), "other")
 	c.ok("RevokeToken "+c.ok("CreateToken", "").get("token.id"), "")
+	if line := c.ok("CreateToken", `{"install": true, "install_options": {"name": "web-9"}}`).get("install.command"); !strings.HasSuffix(line, " --name=web-9") {
+		c.t.Errorf("the install command is %q", line)
+	}
 	c.ok("ListTokens", "")
 	c.ok("IssueKeyCertificate", fmt.Sprintf(`{"csr_pem": %q}`, certificateRequest(c.t)))
 

@@ -138,16 +138,25 @@ func TestEveryPageSaysWhatToDoWhileItIsEmpty(t *testing.T) {
 	b.visit("empty-tokens", "tokens", "main", "Make one")
 
 	b.fill("[name=labels]", "env=prod")
+	b.fill("[name=name]", "<i>pasted")
+	b.fill("[name=allow]", "shell, ping")
+	b.fill("[name=server_id]", "6f1c2f0e-5a52-4c0b-9d57-0b3f6f0a7c11")
 	b.click("button.primary")
 	b.see("#line", "--token")
 	b.checkLayout("tokens")
 	line := strings.Fields(b.text("#line"))
+	b.see("#install", "echo "+line[len(line)-1]+" | sh -c ")
+	b.see("#install", " "+g.AgentAddr+" '--name=<i>pasted' --allow=SHELL,PING")
+	early := g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: "6f1c2f0e-5a52-4c0b-9d57-0b3f6f0a7c11", Type: "PING"})
+	b.open("/console/jobs/" + early.GetId())
+	b.see("main", "has not enrolled yet")
 	a := g.NewAgent("pasted", harness.Flags("--gateway", line[len(line)-3]))
 	a.Token = line[len(line)-1]
 	a.Start()
 	if labels := g.AwaitAgent("pasted", (*apiv1.Agent).GetConnected).GetLabels(); labels["env"] != "prod" {
 		t.Errorf("the line enrolled an agent with %v", labels)
 	}
+	b.see("main", "succeeded on pasted")
 
 	background := func() string { return eval[string](b, "getComputedStyle(document.body).backgroundColor") }
 	light := background()

@@ -25,6 +25,7 @@ var rows = [][]string{
 		"gateway/internal/adapters/opamp/...", "gateway/internal/adapters/replicante/...",
 	},
 	{"gateway/internal/listen", "gateway/internal/integrity", "gateway/internal/datadir", "gateway/internal/expiry"},
+	{"gateway/internal/installline"},
 	// Rules that span jobs or agents.
 	{
 		"enrollment/issuer/...", "enrollment/rotation", "jobs/batch", "jobs/query/...", "jobs/certrenew",
@@ -44,7 +45,7 @@ var rows = [][]string{
 	{"agent/internal/..."},
 	{"agent/commands/commandtest"},
 	{"agent/command", "enrollment"},
-	{"signing/frames", "docs"},
+	{"signing/frames", "docs", "deploy"},
 	{"signing", "jobs", "commandspec"},
 	{"internal/base/..."},
 	{"proto/yakgate/api/v1"},

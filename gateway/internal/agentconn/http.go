@@ -25,6 +25,9 @@ func (g *Server) newHTTPServer() *http.Server {
 	mux.Handle("POST /v1/renew", unary(g.renew))
 	mux.HandleFunc("GET /v1/connect", g.serveWebSocket)
 	mux.HandleFunc("GET /v1/packages/{sha256}", g.servePackage)
+	if g.InstallFiles != nil {
+		mux.HandleFunc("GET /v1/install/{sha256}", g.serveInstallFile)
+	}
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "This is yakgate's port for agents. The API has a port of its own (--api-listen).", http.StatusNotFound)
 	})

@@ -36,4 +36,11 @@ const (
 	// Downloads is how many packages one gateway sends to our own agents at once. When all are
 	// in use, an agent takes one from the tenant, and then from the agent, that has more than its share.
 	Downloads = 128
+	// InstallDownloads is how many scripts and binaries one gateway sends at once to hosts that run an install line.
+	// They have not authenticated, so they are counted apart from agents, and share these by their address.
+	InstallDownloads = 32
+	// InstallDownloadWait is how long such a host waits for its turn, before it is told to try again.
+	InstallDownloadWait = 20 * time.Second
+	// InstallDownloadTime is how long such a download may last. It is enough for the binary at 500 kbit/s.
+	InstallDownloadTime = 10 * time.Minute
 )

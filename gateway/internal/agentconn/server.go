@@ -38,6 +38,8 @@ type Config struct {
 	Cluster    *cluster.Cluster
 	Jobs       *engine.Service
 	Packages   Packages
+	// InstallFiles is served to anybody. It may be nil.
+	InstallFiles InstallFiles
 	// Port accepts the connections. If it is nil, the agents' port is taken to be the only one of the process.
 	Port *listen.Port
 	// HandshakeRate is how many connections a second are admitted.
@@ -55,8 +57,8 @@ type Server struct {
 	refusals metric.Int64Counter
 	// logRate keeps many bad peers from flooding the log.
 	logRate *rate.Limiter
-	// downloads is a semaphore for the packages that are being sent.
-	downloads *listen.Slots
+	// downloads and installDownloads are semaphores for the packages and the install files that are being sent.
+	downloads, installDownloads *listen.Slots
 
 	mu       sync.Mutex // guards the fields below
 	sessions map[*session]struct{}
@@ -86,6 +88,7 @@ func New(c Config) (*Server, error) {
 	g := &Server{Config: c, logRate: rate.NewLimiter(5, 50), sessions: map[*session]struct{}{}}
 	g.acceptor = newAcceptor(g)
 	g.downloads = listen.NewSlots(Downloads)
+	g.installDownloads = listen.NewSlots(InstallDownloads)
 	var err error
 	g.refusals, err = c.Meter.Int64Counter("yakgate.agent.refusals",
 		metric.WithDescription("Connections, enrolments and renewals that were refused, by code."))

@@ -5,20 +5,25 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/gateway/internal/console/argsform"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
+	"github.com/yakgate/yakgate/internal/base/shellword"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
 
 type tokensView struct {
 	basePage
 	*apiv1.ListTokensResponse
-	// Secret and Gateway are set only on the page that follows the creation of a token.
-	Secret, Gateway string
+	// These are set only on the page that follows the creation of a token. NoInstall says why Install is nil.
+	Secret, Gateway, NoInstall string
+	Install                    *apiv1.Install
 }
 
 func (v *request) listTokens() (*tokensView, error) {
@@ -36,7 +41,12 @@ func createToken(v *request) (view, error) {
 	if err != nil {
 		return nil, err
 	}
-	req := &apiv1.CreateTokenRequest{IdempotencyKey: v.idempotencyKey()}
+	req := &apiv1.CreateTokenRequest{
+		IdempotencyKey: v.idempotencyKey(), ServerId: v.text("server_id"), Install: true,
+		InstallOptions: &apiv1.InstallOptions{
+			Gateway: v.text("gateway"), Name: v.text("name"), Allow: strings.Fields(strings.ReplaceAll(v.text("allow"), ",", " ")),
+		},
+	}
 	req.Labels, err = argsform.ParsePairs("labels", v.text("labels"))
 	if err != nil {
 		return withError(page, err)
@@ -53,10 +63,25 @@ func createToken(v *request) (view, error) {
 	if hours > 0 {
 		req.Ttl = &durationpb.Duration{Seconds: int64(hours) * int64(time.Hour/time.Second)}
 	}
-	made, err := v.tokens.CreateToken(v.ctx, req)
+	ctx := v.ctx
+	if host := (&url.URL{Host: v.r.Host}).Hostname(); plainHost.MatchString(host) {
+		ctx = metadata.AppendToOutgoingContext(ctx, "x-forwarded-host", net.JoinHostPort(host, "0"))
+	}
+	made, err := v.tokens.CreateToken(ctx, req)
+	if fault.Is(err, fault.CapabilityMissing) {
+		// The gateway has no binary to serve. A token is still of use to a server that has the agent.
+		page.NoInstall = fault.From(err).Message
+		req.Install = false
+		req.InstallOptions = nil
+		made, err = v.tokens.CreateToken(ctx, req)
+	}
 	if err == nil {
 		page.Secret = made.GetSecret()
+		page.Install = made.GetInstall()
 		page.Gateway = v.gatewayForAgents()
+		if page.Install != nil {
+			page.Gateway = shellword.Quote(page.Install.GetGateway())
+		}
 		// A form that was sent again gets the token that is in the list already.
 		page.Tokens = slices.DeleteFunc(page.Tokens, func(t *apiv1.Token) bool { return t.GetId() == made.GetToken().GetId() })
 		page.Tokens = slices.Insert(page.Tokens, 0, made.GetToken())
@@ -76,11 +101,7 @@ func (v *request) gatewayForAgents() string {
 			host = "GATEWAY"
 		}
 	}
-	address := net.JoinHostPort(host, port)
-	if address[0] == '[' {
-		return "'" + address + "'"
-	}
-	return address
+	return shellword.Quote(net.JoinHostPort(host, port))
 }
 
 func revokeToken(v *request) (view, error) {

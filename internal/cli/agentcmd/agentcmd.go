@@ -29,7 +29,7 @@ const Prefix = "YAK_AGENT_"
 
 // Program returns all of yak-agent's commands.
 func Program() *cobra.Command {
-	return cli.Program("yak-agent", "Run a gateway's signed commands on this server", run(), reload(), doctor())
+	return cli.Program("yak-agent", "Run a gateway's signed commands on this server", installCommand(), run(), reload(), doctor())
 }
 
 type options struct {

@@ -19,6 +19,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/remedy"
+	"github.com/yakgate/yakgate/internal/base/shellword"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/term"
@@ -121,21 +122,17 @@ func (s *Session) Note(format string, args ...any) {
 // Hint formats a command to suggest to the user. The command reaches the same gateway and tenant as this one.
 func (s *Session) Hint(words ...string) string {
 	if s.profile != "" {
-		words = append(words, "--profile", Quote(s.profile))
+		words = append(words, "--profile", shellword.Quote(s.profile))
 	}
 	if s.tenant != "" {
-		words = append(words, "--tenant", Quote(s.tenant))
+		words = append(words, "--tenant", shellword.Quote(s.tenant))
 	}
 	return "`yakgate " + strings.Join(words, " ") + "`"
 }
 
-// Quote quotes text, if necessary, so that a shell reads it as one word.
-func Quote(text string) string {
-	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-./:@=,+"
-	if text != "" && strings.Trim(text, plain) == "" {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+// DeclareKey adds --key to a command that makes something other than a job or a batch.
+func DeclareKey(cmd *cobra.Command, key *string) {
+	cmd.Flags().Var(config.NotEmpty(key), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
 }
 
 // CompleteAgent is a shell completion that offers the names of the gateway's agents.
@@ -149,7 +146,7 @@ func CompleteAgent(cmd *cobra.Command, _ []string, _ string) (names []cobra.Comp
 	defer cancel()
 	for agent, err := range s.ListAgents(ctx, nil) {
 		// Skip a name that needs quoting: an agent chooses its own name, and completion scripts evaluate their input.
-		if name := agent.GetName(); err == nil && Quote(name) == name {
+		if name := agent.GetName(); err == nil && shellword.Quote(name) == name {
 			names = append(names, name)
 		}
 	}

@@ -14,8 +14,6 @@ import (
 	"strings"
 	"time"
 
-	"google.golang.org/protobuf/types/known/timestamppb"
-
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/paging"
 	"github.com/yakgate/yakgate/internal/base/remedy"
@@ -104,7 +102,7 @@ func Append(ctx context.Context, s store.Store, r Ref, size, offset int64, data 
 			}
 		}
 		received = b.GetReceived()
-		b.TouchedAt = timestamppb.Now()
+		touch(b, time.Now())
 		tx.Save(r.key(), b)
 		return nil
 	})

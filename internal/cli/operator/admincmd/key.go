@@ -68,7 +68,7 @@ func createKey() *cobra.Command {
 	flags.Var(config.Positive(&ttl), "ttl", "let it expire after this long")
 	flags.BoolVar(&req.Owner, "owner", false, "make an owner key, which acts in every tenant and on the installation")
 	flags.Var(config.NotEmpty(&out), "out", "write a profile with the key to this new `FILE`, and do not print the key")
-	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
+	operator.DeclareKey(cmd, &req.IdempotencyKey)
 	return cmd
 }
 

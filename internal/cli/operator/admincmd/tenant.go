@@ -11,7 +11,6 @@ import (
 
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/internal/cli"
-	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 )
@@ -42,7 +41,7 @@ func createTenant() *cobra.Command {
 		return s.Say(tenant, "%s", tenant.GetId())
 	})
 	declareLimits(cmd, &req.EnqueueRate, &req.MaxWaiting)
-	cmd.Flags().Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
+	operator.DeclareKey(cmd, &req.IdempotencyKey)
 	return cmd
 }
 

@@ -33,7 +33,7 @@ func createWebhook() *cobra.Command {
 		return s.Say(created, "%s", created.GetSecret())
 	})
 	cmd.Flags().Var(config.List(&req.Types), "type", "post events of this `TYPE` (default "+defaultTypes+")")
-	cmd.Flags().Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
+	operator.DeclareKey(cmd, &req.IdempotencyKey)
 	return cmd
 }
 

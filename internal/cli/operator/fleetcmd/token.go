@@ -3,12 +3,15 @@ package fleetcmd
 import (
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/yakgate/yakgate/api/client"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -22,8 +25,9 @@ func Token() *cobra.Command {
 
 func createToken() *cobra.Command {
 	var (
-		req    apiv1.CreateTokenRequest
-		labels []string
+		req     apiv1.CreateTokenRequest
+		install apiv1.InstallOptions
+		labels  []string
 	)
 	ttl := time.Hour
 	cmd := operator.Command("create", "Make a token and print it; only a repeat with the same --key shows it again", func(ctx context.Context, s *operator.Session, _ []string) (err error) {
@@ -35,21 +39,47 @@ func createToken() *cobra.Command {
 			return err
 		}
 		req.Ttl = durationpb.New(ttl)
+		if proto.Size(&install) > 0 {
+			if !req.GetInstall() {
+				return cli.Usage("--gateway, --name and --allow are for the line that --install prints")
+			}
+			req.InstallOptions = &install
+		}
 		created, err := s.Tokens.CreateToken(ctx, &req)
 		if err != nil {
 			return err
 		}
+		if req.GetInstall() {
+			return sayInstall(s, created)
+		}
 		return s.Say(created, "%s", created.GetSecret())
 	})
+	cmd.Example = `  yakgate token create --install
+  yakgate token create --install --gateway gateway.example.com:7443 --name web-1 --allow SHELL`
 	flags := cmd.Flags()
 	flags.Var(config.Positive(&ttl), "ttl", "how long it can be used")
 	flags.Uint32Var(&req.Uses, "uses", 1, "let `N` agents enrol with it")
 	flags.StringArrayVar(&labels, "label", nil, "a `K=V` label for each agent that enrols with it")
-	flags.Var(config.NotEmpty(&req.ServerId), "server-id", "the `UUID` that the server gets, to match your own records")
+	flags.Var(config.NotEmpty(&req.ServerId), "server-id", "the `UUID` that the server gets, to match your own records; jobs can be queued for it at once")
 	flags.StringVar(&req.Protocol, "protocol", "native", "the `PROTOCOL` of the agents that enrol with it: native or opamp")
 	flags.BoolVar(&req.Replace, "replace", false, "if --server-id is in use: revoke its agent, keep its labels and history, and hold its waiting jobs")
-	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", "a repeat with the same idempotency `KEY` gets the first answer, and does nothing")
+	flags.BoolVar(&req.Install, "install", false, "print one line that installs, enrols and starts an agent with it")
+	flags.Var(config.NotEmpty(&install.Gateway), "gateway", "with --install: the `HOST:PORT` at which the server reaches the agents' port")
+	flags.Var(config.NotEmpty(&install.Name), "name", "with --install: the agent's `NAME` (default its host's)")
+	flags.Var(config.List(&install.Allow), "allow", "with --install: add this command `TYPE` to the agent's allowlist")
+	operator.DeclareKey(cmd, &req.IdempotencyKey)
 	return cmd
+}
+
+func sayInstall(s *operator.Session, created *apiv1.CreateTokenResponse) error {
+	install := created.GetInstall()
+	if install == nil {
+		return fault.New(fault.UnsupportedVersion,
+			"the gateway made token %s, but is too old to make an install line; upgrade it", created.GetToken().GetId())
+	}
+	s.Note("run this on a Linux server (%s) that can reach %s; --gateway names another address",
+		strings.Join(install.GetArchitectures(), " or "), install.GetGateway())
+	return s.Say(created, "%s", install.GetCommand())
 }
 
 func listTokens() *cobra.Command {

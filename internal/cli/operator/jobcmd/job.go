@@ -51,6 +51,10 @@ func get() *cobra.Command {
 // show prints a job. withError is false if the command goes on to fail with the job's error.
 func show(ctx context.Context, s *operator.Session, job *apiv1.Job, withError bool) error {
 	result := job.GetResult()
+	var why *apiv1.ExplainJobResponse
+	if !s.JSON && job.GetState() == apiv1.JobState_JOB_STATE_QUEUED && job.GetHoldReason() == "" {
+		why, _ = s.Jobs.ExplainJob(ctx, &apiv1.ExplainJobRequest{Id: job.GetId()}) // Without it, one line is left out.
+	}
 	err := s.Show(job, func(t term.Table) {
 		t.Field("id", job.GetId())
 		t.Field("type", job.GetType())
@@ -73,6 +77,7 @@ func show(ctx context.Context, s *operator.Session, job *apiv1.Job, withError bo
 		t.Field("finished", operator.Time(job.GetFinishedAt()))
 		t.Field("kept until", operator.Time(job.GetKeptUntil()))
 		t.Field("step", operator.If(job.GetState() != apiv1.JobState_JOB_STATE_SUCCEEDED, job.GetStep()))
+		t.Field("why", why.GetExplanation())
 		t.Field("held", job.GetHoldReason())
 		t.Field("resolved by", job.GetResolvedBy())
 		t.Field("agent says", operator.Word(job.GetReportedState()))

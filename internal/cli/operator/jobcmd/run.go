@@ -17,6 +17,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/shellword"
 	"github.com/yakgate/yakgate/internal/base/textfile"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	"github.com/yakgate/yakgate/internal/cli"
@@ -247,7 +248,7 @@ func withKeyHint(err error) error {
 	if !fault.Is(err, fault.OutcomeUnknown) {
 		return err
 	}
-	return fmt.Errorf("%w\nrun the same command with --key %s", err, operator.Quote(fault.From(err).Details[client.KeyDetail]))
+	return fmt.Errorf("%w\nrun the same command with --key %s", err, shellword.Quote(fault.From(err).Details[client.KeyDetail]))
 }
 
 // withOptionalTimeout is context.WithTimeout, except that 0 means no timeout.

@@ -66,7 +66,7 @@ func add() *cobra.Command {
 	flags.Var(config.NotEmpty(&req.Version), "version", "the package's `VERSION`, which never changes")
 	flags.Var(config.Choice(&req.Kind, "yak-agent", "top-level", "addon"), "kind", "the kind of package; needed the first time, unless NAME is yak-agent")
 	flags.Var(config.NotEmpty(&req.Path), "path", "the `NAME` by which agents know it (default its own)")
-	flags.Var(config.NotEmpty(&req.IdempotencyKey), "key", keyUsage)
+	operator.DeclareKey(cmd, &req.IdempotencyKey)
 	flags.Var(config.NotEmpty(&keyFile), "sign-key", "sign it with the private key in this `FILE`, for agents with --release-key")
 	flags.Var(config.NotEmpty(&signatureFile), "signature", "pass on the detached signature in this `FILE`")
 	return cmd

@@ -108,7 +108,6 @@ func status() *cobra.Command {
 
 const (
 	waitUsage = "follow the roll-out to its end; the exit code is 1 if it is rolled back"
-	keyUsage  = "a repeat with the same idempotency `KEY` gets the first answer, and does nothing"
 )
 
 func show(s *operator.Session, r *apiv1.Rollout) error {
@@ -277,7 +276,7 @@ func newStartCommand(use, short string, start func(context.Context, *operator.Se
 	flags.Var(config.Duration(&f.soak), "soak", "how long an agent must stay healthy and connected (default 1m)")
 	flags.Var(config.Positive(&f.timeout), "timeout", "how long an agent has to apply the change and be healthy (default 5m)")
 	flags.BoolVar(&f.wait, "wait", false, waitUsage)
-	flags.Var(config.NotEmpty(&f.key), "key", keyUsage)
+	operator.DeclareKey(f.cmd, &f.key)
 	return f
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/yakgate/yakgate/api/client"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/gateway"
+	"github.com/yakgate/yakgate/internal/base/shellword"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -134,7 +135,7 @@ func (d *dev) show(ctx context.Context) error {
 			defer withdraw()
 		}
 		if err != nil || os.Getenv(operator.ProfileVariable) != "" {
-			flags = " --profile " + operator.Quote(d.gateway.ProfilePath())
+			flags = " --profile " + shellword.Quote(d.gateway.ProfilePath())
 		}
 	}
 	d.Note("1. The gateway is up, with its keys and store in %s", d.dir)
@@ -201,5 +202,5 @@ func programName() string {
 	if strings.Contains(os.Args[0], "go-build") {
 		return "go run ./cmd/yakgate"
 	}
-	return operator.Quote(os.Args[0])
+	return shellword.Quote(os.Args[0])
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/yakgate/yakgate/gateway"
 	"github.com/yakgate/yakgate/gateway/maintenance"
+	"github.com/yakgate/yakgate/internal/base/shellword"
 	"github.com/yakgate/yakgate/internal/cli"
 	"github.com/yakgate/yakgate/internal/cli/config"
 	"github.com/yakgate/yakgate/internal/cli/operator"
@@ -45,6 +46,7 @@ func declare(cmd *cobra.Command) *options {
 	text(&c.Redis.CertFile, "store-cert-file", "the PEM `FILE` of a client certificate for Redis")
 	text(&c.Redis.KeyFile, "store-key-file", "the PEM `FILE` of that certificate's key")
 	flags.Var(config.NotEmpty(&c.AgentListen), "agent-listen", "the `ADDRESS` to which agents connect")
+	text(&c.AgentAddress, "agent-address", "the `HOST:PORT` at which servers reach that listener, for install lines (default a guess)")
 	flags.Var(config.NotEmpty(&c.APIListen), "api-listen", "the `ADDRESS` of the API, over gRPC and REST, and of the console")
 	flags.Var(config.NotEmpty(&c.OpsListen), "ops-listen", "the `ADDRESS` of /healthz, /readyz and /metrics")
 	text(&c.Advanced.APICertFile, "api-cert-file", "the PEM `FILE` of your own certificate for the API")
@@ -119,7 +121,7 @@ func Init() *cobra.Command {
 		}
 		news := fmt.Sprintf("%s has its keys already, and they are kept", c.DataDir)
 		if created {
-			news = fmt.Sprintf("created the keys in %s; start the gateway with `yakgate serve --data-dir %s`", c.DataDir, operator.Quote(c.DataDir))
+			news = fmt.Sprintf("created the keys in %s; start the gateway with `yakgate serve --data-dir %s`", c.DataDir, shellword.Quote(c.DataDir))
 		}
 		_, err = fmt.Fprintln(cmd.OutOrStdout(), term.Line(news))
 		return err
