@@ -104,10 +104,17 @@ func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
 		if !agent.GetConnected() {
 			return nil
 		}
+		var inProgress int
 		for _, cert := range agent.GetCertificates() {
+			if inProgress == OpenRenewals {
+				break
+			}
 			// An agent can report a certificate that can never be renewed. That must not fail the round.
 			now := time.Now()
-			err := s.renew(ctx, agent, cert, now)
+			open, err := s.renew(ctx, agent, cert, now)
+			if open {
+				inProgress++
+			}
 			if err == nil || ctx.Err() != nil {
 				continue
 			}
@@ -161,11 +168,12 @@ func renewerOf(agent *apiv1.Agent) access.Principal {
 	return access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
 }
 
-// renew enqueues the jobs of a certificate's present slot. It fails if one cannot be enqueued, or has failed.
-func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, now time.Time) error {
+// renew enqueues the jobs of a certificate's present slot, and reports whether any of them is open. It fails if one
+// cannot be enqueued, or has failed.
+func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, now time.Time) (open bool, err error) {
 	number, length, due := slot(cert, now)
 	if !due {
-		return nil
+		return false, nil
 	}
 	renewer := renewerOf(agent)
 	owner := &apiv1.JobOwner{Kind: apiv1.JobOwnerKind_JOB_OWNER_KIND_RENEWAL, Id: cert.GetName()}
@@ -191,9 +199,12 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 			return nil, err
 		}
 		if job := known[0].GetJob(); job != nil {
+			open = open || jobs.Open(job.GetState())
 			return job, failureOf(job)
 		}
-		return s.Jobs.EnqueueOwned(ctx, renewer, owner, req)
+		job, err := s.Jobs.EnqueueOwned(ctx, renewer, owner, req)
+		open = open || err == nil
+		return job, err
 	}
 
 	args, err := json.Marshal(struct {
@@ -201,13 +212,13 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 		Renew   string   `json:"renew"`
 	}{cert.GetDomains(), cert.GetName()})
 	if err != nil {
-		return err
+		return false, err
 	}
 	issue, err := enqueue(&apiv1.EnqueueJobRequest{
 		Type: commandspec.SSLIssue, ArgsJson: string(args), TimeoutSec: int32(issueTimeout / time.Second),
 	}, "")
 	if err != nil {
-		return err
+		return false, err
 	}
 	var failures []error
 	for _, site := range agent.GetSites() {
@@ -221,5 +232,5 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 		}
 		failures = append(failures, err)
 	}
-	return errors.Join(failures...)
+	return open, errors.Join(failures...)
 }

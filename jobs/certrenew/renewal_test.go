@@ -6,6 +6,7 @@ import (
 	"math/big"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -141,5 +142,45 @@ func TestADueCertificateIsRenewedAndAppliedOnceInEachSlot(t *testing.T) {
 		connect()
 		after(2*day-time.Hour, 6)
 		after(2*time.Hour, 9)
+	})
+}
+
+func TestWhenEveryCertificateIsDueAtOnceTheirJobsDoNotFillTheLane(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		expect.Must(keyring.Init(dir))
+		db := expect.Must(boltstore.Open(filepath.Join(t.TempDir(), "db")))
+		defer db.Close()
+		f := fleettest.New(db)
+		j := expect.Must(engine.New(engine.Config{Store: db, Fleet: f.Directory, Keys: expect.Must(keyring.Open(dir, nil))}))
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		wg.Go(func() { _ = New(Config{Fleet: f.Directory, Cluster: f.Cluster, Jobs: j}).Run(ctx) })
+
+		host, now := new(agentv1.Host), timestamppb.Now()
+		for i := range OpenRenewals + 5 {
+			host.Certificates = append(host.Certificates, &agentv1.SiteCertificate{
+				Name: strconv.Itoa(i), Domains: []string{"a.example"}, AutoRenew: true,
+				NotBefore: now, RenewAt: now, NotAfter: timestamppb.New(time.Now().Add(90 * day)),
+			})
+		}
+		p := accesstest.Owner(uuid.NewString())
+		id := signing.Identity{TenantID: p.TenantID, ServerID: uuid.NewString(), AgentID: uuid.NewString()}
+		expect.OK(f.Directory.Register(ctx, fleet.Registration{Identity: id, Host: host}))
+		expect.Must(f.Presence.Connect(ctx, fleet.Connection{
+			Identity: id, Certificate: &x509.Certificate{SerialNumber: big.NewInt(1)},
+			Hello: &agentv1.AgentHello{InstanceId: "one", Host: host}, SentAt: time.Now(), End: func(error) {},
+		}))
+		for _, want := range []int{OpenRenewals, OpenRenewals + 1} {
+			time.Sleep(3 * DefaultInterval)
+			synctest.Wait()
+			all := expect.Must(j.List(ctx, p, &apiv1.ListJobsRequest{PageSize: 100})).GetJobs()
+			if len(all) != want {
+				t.Fatalf("there are %d jobs, and not %d", len(all), want)
+			}
+			expect.Must(j.Cancel(ctx, p, &apiv1.CancelJobRequest{Id: all[0].GetId()}))
+		}
 	})
 }

@@ -1,0 +1,8 @@
+package certrenew
+
+// Renewing sites' certificates.
+const (
+	// OpenRenewals is how many of one server's certificates are renewed at a time. A CA can make all of them due at once,
+	// and the callers' own jobs would then wait in the lane behind every renewal.
+	OpenRenewals = 25
+)
