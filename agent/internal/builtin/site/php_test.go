@@ -66,6 +66,8 @@ func TestPHPGetsWhatApplicationsExpect(t *testing.T) {
 		}
 		writeSite(t, s, "a.test", "public/docs/app.mjs", "")
 		v.expect("http://a.test/docs/?a=b", 200, "script=/index.php info= method=GET query=a=b ")
+		writeSite(t, s, "a.test", "public/manual/index.html", "the manual")
+		v.expect("http://a.test/manual/", 200, "the manual")
 		if kind := v.expect("http://a.test/docs/app.mjs", 200, "").Header.Get("Content-Type"); s.Name == service.Nginx && kind != "text/javascript" {
 			t.Errorf("a module has the type %s", kind)
 		}

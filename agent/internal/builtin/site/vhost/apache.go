@@ -205,8 +205,11 @@ func (l Layout) apacheFiles(w *writer, s Site) {
 	if s.PHP == "" {
 		w.line("DirectoryIndex index.html")
 	} else {
-		w.line("DirectoryIndex index.php index.html")
+		w.line("DirectoryIndex index.php index.html /index.php")
+		// Apache looks for each index file by a subrequest. A fallback there would hide a folder's index.html.
+		w.open(`<If "%%{IS_SUBREQ} == 'false'">`)
 		w.line("FallbackResource /index.php")
+		w.close("</If>")
 		w.line("CGIPassAuth On")
 	}
 	w.close("</Directory>")
