@@ -13,6 +13,7 @@ import (
 	"encoding/hex"
 	"io"
 	"math/rand/v2"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 
@@ -23,6 +24,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/link"
 	"github.com/yakgate/yakgate/agent/internal/runner"
 	"github.com/yakgate/yakgate/agent/internal/state"
+	"github.com/yakgate/yakgate/agent/internal/supervisor"
 	"github.com/yakgate/yakgate/enrollment"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
@@ -222,9 +224,15 @@ func (a *Agent) startRunner(ctx context.Context, j *journal.Journal) error {
 		return err
 	}
 	const nameBytes = 12
+	name := hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])
+	startsDir := ""
+	if a.config.RuntimeDir != "" {
+		startsDir = filepath.Join(a.config.RuntimeDir, name)
+	}
 	a.runner, err = runner.New(runner.Config{
 		Policy: a.policy(a.settings.Load(), nil), DigestKey: digestKey,
-		Journal:  j.Namespace(hex.EncodeToString(signing.PublicKey(a.identity.Key)[:nameBytes])),
+		Journal: j.Namespace(name), StartsDir: startsDir,
+		SupervisorsDir: a.folder.SupervisorsPath(), Supervise: a.config.Supervise && supervisor.Available(),
 		Download: a.download,
 		Changed:  func() { a.host.describe(ctx) },
 		Log:      a.config.Logger, Now: a.config.Now,

@@ -53,6 +53,12 @@ type Config struct {
 	// ShutdownGrace is how long running commands have once Run's context ends.
 	// It defaults to 30 s.
 	ShutdownGrace time.Duration
+	// Supervise runs the programs of SHELL, SCRIPT_RUN and datastore actions under supervisors, so that they outlive
+	// the agent and its next run reports their results. It needs Linux, and commands.Init first in main.
+	Supervise bool
+	// RuntimeDir, if set, is a folder on a tmpfs that is kept when the agent restarts. With it, a job whose start was
+	// granted just before a crash of the agent starts afterwards. Without it, such a job is unknown.
+	RuntimeDir string
 	// Journal replaces the one in StateDir, so that many agents in one process can
 	// share their syncs. The caller closes it after the agents have stopped.
 	Journal *Journal

@@ -20,7 +20,8 @@ import (
 // stays, unless the new settings leave out its gateway or its transport; it then lasts until another has been made.
 //
 // A nil Commands, Host, Journal or Logger, or an empty Token, keeps the present one. Now and OnConnection are
-// ignored. A different StateDir, Journal or Logger is refused, as is a different Token before the agent has enrolled.
+// ignored. A different StateDir, RuntimeDir, Supervise, Journal or Logger is refused, as is a different Token before
+// the agent has enrolled.
 // To change the log's level, give the Logger a [log/slog.LevelVar].
 //
 // Commands hold locks and caches, so old and new ones never change the host side by side. While an old command is
@@ -115,6 +116,10 @@ func (a *Agent) checkFixed(next Config) error {
 		return fault.Field("token", "cannot change while the agent is enrolling; restart the agent")
 	case next.Journal != nil && next.Journal != now.Journal:
 		return fault.Field("journal", "cannot change while the agent runs; leave it nil")
+	case next.RuntimeDir != now.RuntimeDir:
+		return fault.Field("runtime-dir", "cannot change while the agent runs; set it back, or restart the agent")
+	case next.Supervise != now.Supervise:
+		return fault.Field("supervise", "cannot change while the agent runs; set it back, or restart the agent")
 	case next.Logger != nil && next.Logger != now.Logger:
 		return fault.Field("logger", "cannot change while the agent runs; leave it nil")
 	}

@@ -21,6 +21,9 @@ type Command struct {
 	// The job counts as stopped only if the error wraps ctx.Err(). If Run succeeds or fails by itself after ctx has
 	// ended, the job has that result.
 	Run func(ctx context.Context, job Job) (Result, error)
+	// Supervised says that Run changes nothing itself, and only starts one program, as SHELL does. If the agent is
+	// killed before that program has started, its next run may call Run again. Clear this in a copy whose Run does more.
+	Supervised bool
 }
 
 // New returns a command whose args are decoded into an A.

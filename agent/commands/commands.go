@@ -22,6 +22,7 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/builtin/sqlquery/hosttables"
 	"github.com/yakgate/yakgate/agent/internal/builtin/ssl"
 	"github.com/yakgate/yakgate/agent/internal/host"
+	"github.com/yakgate/yakgate/agent/internal/supervisor"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/feature"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
@@ -66,12 +67,16 @@ type (
 	Datastore = datastore.Settings
 )
 
-// Init makes QUERY run each statement in a child process, so that one which overruns its time can be killed. Call it
-// first in main. The child is this program again: there, Init runs the statement and exits, and never returns.
+// Init lets the agent start this program again as a child process. Call it first in main: in such a child, Init does
+// the child's work and exits, and never returns. QUERY then runs each statement in a child, so that one which overruns
+// its time can be killed. The supervisors of agent.Config.Supervise are such children too.
 //
 // Without Init, and outside Linux, statements run in this process. One that spends minutes on a single row then
 // keeps a CPU and a query slot until that row is done.
-func Init() { sqlquery.Init() }
+func Init() {
+	supervisor.Init()
+	sqlquery.Init()
+}
 
 // New returns the built-in commands, except for the one in package update, and the host that they run on.
 // The commands keep their records under stateDir.

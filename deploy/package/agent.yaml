@@ -14,6 +14,6 @@ token-file: /etc/yak-agent/token
 # Other systemd units that the SERVICE_ commands may control.
 #allow-service: [cron, "worker@*"]
 
-# How long running commands may go on when the agent is stopped. Above 70s, raise
+# How long a stopping agent waits for commands that cannot outlive it. Above 70s, raise
 # TimeoutStopSec too, with `systemctl edit yak-agent`.
 #shutdown-grace: 30s

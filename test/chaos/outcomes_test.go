@@ -36,7 +36,7 @@ const (
 
 // witnessScript is the command of every batch. The witness file learns from it when it starts on which server, and
 // how it ends. It waits until the test releases it. After SIGTERM it finishes all the same if it is stubborn.
-const witnessScript = `cd %q; read server < pid-$PPID; read round < round; run=chain%d.$server.$round
+const witnessScript = `cd %q; read -r _ _ _ agent _ < /proc/$PPID/stat; read server < pid-$agent; read round < round; run=chain%d.$server.$round
 mark() { echo $run:$1 >> %q; }
 finish() { trap '' TERM; read code < $run.code; mark exit$code; exit $code; }
 trap 'if [ -e $run.stubborn ]; then finish; fi; mark stopped; exit 143' TERM
@@ -49,7 +49,7 @@ type mishap int
 
 const (
 	unharmed mishap = iota
-	// killed ends the agent first, so nobody sees how its commands end.
+	// killed ends the agent and its supervisors first, so nobody sees how its commands end.
 	killed
 	// cutOff lets the commands end, and their results arrive after their jobs have become unknown.
 	cutOff
@@ -296,7 +296,7 @@ func (o *outcomes) endCommands(runs []*run, mishaps []mishap) {
 	for i, s := range o.servers {
 		switch mishaps[i] {
 		case killed:
-			s.Kill()
+			s.KillWithSupervisors()
 		case cutOff, cutOffThenKilled:
 			s.link.Cut()
 		case unharmed:

@@ -72,6 +72,8 @@ func (a *Agent) Start(options ...Option) {
 	}
 	cmd := a.settings.command(a.t, "yak-agent", append(args, a.settings.flags...)...)
 	cmd.Env = slices.Insert(cmd.Env, 0, "YAK_AGENT_CONFIG="+config)
+	stateDir := a.Dir
+	a.t.Cleanup(func() { killSupervisors(a.t, stateDir) })
 	a.Process = testbed.StartCmd(a.t, cmd)
 }
 

@@ -27,7 +27,7 @@ func (s *site) after(id string, a *harness.Agent, word string, then ...string) s
 func (s *site) orphan(a *harness.Agent, word string, g *gate) string {
 	s.t.Helper()
 	id := s.begin(a, word, g.wait())
-	a.Kill()
+	a.KillWithSupervisors()
 	a.Start()
 	s.Await(id, unknown)
 	return id
@@ -49,7 +49,7 @@ func TestCancellingAtEveryStepSaysWhatReallyHappened(t *testing.T) {
 		s.works(a, "after-"+step.name)
 
 		switch starts := s.witness.Count(w.word); {
-		case step.state == unknown: // the start was granted, so the cancel races with it
+		case step.inProgress: // the start was granted, so the cancel races with it
 			wantText(t, s.cli(0, "job", "cancel", w.id), "is cancelled")
 			if s.job(w.id).GetStartedAt() == nil && starts > 0 || starts > 1 {
 				t.Errorf("%s: after %d starts the job is %v", step.name, starts, s.job(w.id))

@@ -35,9 +35,8 @@ func (w *walk) request() *apiv1.EnqueueJobRequest {
 type step struct {
 	name  string
 	reach func(w *walk)
-	// If the agent dies here: how the job ends, and the least and most starts.
-	state       apiv1.JobState
-	least, most int
+	// inProgress says that the start has been granted, and that the command has not ended.
+	inProgress bool
 }
 
 func steps() []step {
@@ -47,38 +46,38 @@ func steps() []step {
 			w.id = w.Enqueue(w.request()).GetId()
 			w.valve.await(down, requestBytes)
 			w.Await(w.id, dispatched)
-		}, succeeded, 1, 1},
+		}, false},
 		{"acceptance-on-its-way", func(w *walk) {
 			w.valve.pass(down)
 			w.valve.await(up, frameBytes)
-		}, succeeded, 1, 1},
+		}, false},
 		{"grant-on-its-way", func(w *walk) {
 			w.valve.pass(up)
 			w.Await(w.id, running)
 			w.valve.await(down, frameBytes)
-		}, unknown, 0, 0},
-		{"grant-just-delivered", func(w *walk) { w.valve.pass(down) }, unknown, 0, 1},
+		}, true},
+		{"grant-just-delivered", func(w *walk) { w.valve.pass(down) }, true},
 		{"command-started", func(w *walk) {
 			w.awaitMark(w.word)
 			w.valve.await(up, frameBytes)
-		}, unknown, 1, 1},
+		}, true},
 		{"output-stored", func(w *walk) {
 			w.valve.pass(up)
 			w.awaitOutput(w.id, "before\n")
 			w.valve.await(down, frameBytes)
-		}, unknown, 1, 1},
-		{"output-acknowledged", func(w *walk) { w.valve.pass(down) }, unknown, 1, 1},
+		}, true},
+		{"output-acknowledged", func(w *walk) { w.valve.pass(down) }, true},
 		{"result-on-its-way", func(w *walk) {
 			w.valve.pass(neither)
 			w.gate.open()
 			awaitLog(w.t, w.agent.Log, "finished a job", w.id)
-		}, succeeded, 1, 1},
+		}, false},
 		{"result-stored", func(w *walk) {
 			w.valve.pass(up)
 			w.Await(w.id, succeeded)
 			w.valve.await(down, frameBytes)
-		}, succeeded, 1, 1},
-		{"result-acknowledged", func(w *walk) { w.valve.pass(down) }, succeeded, 1, 1},
+		}, false},
+		{"result-acknowledged", func(w *walk) { w.valve.pass(down) }, false},
 	}
 }
 
@@ -92,7 +91,7 @@ func TestKillingEitherEndAtEveryStepStartsNoJobTwice(t *testing.T) {
 			var walks []*walk
 			for _, step := range steps() {
 				w := &walk{site: s, agent: s.NewAgent(step.name), valve: newValve(t, s.AgentAddr)}
-				w.agent.Start(transport, via(w.valve.addr))
+				w.agent.Start(transport, via(w.valve.addr), harness.RuntimeDir(t))
 				walks = append(walks, w)
 			}
 			for _, w := range walks {
@@ -127,16 +126,12 @@ func crash(s *site, walks []*walk, round string, killAgents, killGateway bool) {
 			w.agent.Start()
 		}
 	}
-	for i, w := range walks {
-		want := step{state: succeeded, least: 1, most: 1}
-		if killAgents {
-			want = steps()[i]
-		}
-		w.verify(want)
+	for _, w := range walks {
+		w.verify()
 	}
 }
 
-func (w *walk) verify(want step) {
+func (w *walk) verify() {
 	t := w.t
 	// As a backend would that is not sure of its first call.
 	if again := w.Enqueue(w.request()).GetId(); again != w.id {
@@ -144,8 +139,8 @@ func (w *walk) verify(want step) {
 	}
 	w.works(w.agent, "after/"+w.word)
 	job := w.job(w.id)
-	if starts := w.witness.Count(w.word); job.GetState() != want.state || starts < want.least || starts > want.most {
-		t.Errorf("%s: the job is %s after %d starts, want %s after %d to %d", w.word, job.GetState(), starts, want.state, want.least, want.most)
+	if starts := w.witness.Count(w.word); job.GetState() != succeeded || starts != 1 {
+		t.Errorf("%s: the job is %s after %d starts: %v", w.word, job.GetState(), starts, job.GetError())
 	}
 	logged := map[string]int{}
 	for _, event := range w.Events(&apiv1.EventFilter{JobId: w.id, ServerId: w.agent.Name}) {
@@ -154,7 +149,7 @@ func (w *walk) verify(want step) {
 	if logged[audit.JobEnqueued] != 1 || logged[audit.JobStarted] != 1 || logged[audit.CommandResult]+logged[audit.CommandError]+logged[audit.JobUnknown] != 1 {
 		t.Errorf("%s: the log should have one enqueue, one start and one end: %v", w.word, logged)
 	}
-	if output := job.GetResult().GetOutput(); want.state == succeeded && output != "before\nafter\n" {
+	if output := job.GetResult().GetOutput(); output != "before\nafter\n" {
 		t.Errorf("%s: the output is %q", w.word, output)
 	}
 }
@@ -167,7 +162,7 @@ func TestLanesKeepTheirOrderAndLoseNothingThroughRandomKills(t *testing.T) {
 		const kills, jobsPerKill = 10, 12
 		lanes, random := []string{"", "backups", "deploys"}, rand.New(rand.NewPCG(3, 14))
 		s := newSite(t, store, harness.Flags("--heartbeat", "1s"))
-		a := s.Agent("web-1")
+		a := s.Agent("web-1", harness.RuntimeDir(t))
 		name := func(n int) string { return fmt.Sprintf("%s:%03d", lanes[n%len(lanes)], n) }
 
 		ids := make([]string, kills*jobsPerKill)
@@ -197,16 +192,11 @@ func TestLanesKeepTheirOrderAndLoseNothingThroughRandomKills(t *testing.T) {
 			check(t, <-enqueued)
 		}
 
-		unknowns := 0
 		for n, id := range ids {
-			if s.Await(id, succeeded, unknown).GetState() == unknown {
-				unknowns++
-			} else if s.witness.Count(name(n)) != 1 || s.witness.Count(name(n)+":end") != 1 {
+			s.Await(id, succeeded)
+			if s.witness.Count(name(n)) != 1 || s.witness.Count(name(n)+":end") != 1 {
 				t.Errorf("job %s succeeded, and the witness did not see it run once", name(n))
 			}
-		}
-		if most := kills / 2 * len(lanes); unknowns > most {
-			t.Errorf("%d jobs are unknown, and only %d can have been running when the agent died", unknowns, most)
 		}
 		// A job's end sorts after its start, and before the next start in its lane.
 		last := map[string]string{}
@@ -233,7 +223,7 @@ func TestALaneWaitsForACommandThatOutlivedItsAgent(t *testing.T) {
 	a := s.Agent("web-1")
 	orphan := s.begin(a, "orphan", gate.wait(), s.witness.Mark("orphan-ends"))
 	next := s.send(a, "next")
-	a.Kill()
+	a.KillWithSupervisors()
 	a.Start()
 	s.Await(orphan, unknown)
 	s.Await(next, accepted)
@@ -251,7 +241,7 @@ func TestALaneWaitsForACommandThatOutlivedItsAgent(t *testing.T) {
 func TestAJournalThatWasRolledBackLostOrDamagedStartsNothingAgain(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
-	a := s.Agent("web-1")
+	a := s.Agent("web-1", harness.RuntimeDir(t))
 	journal := func() string { return filepath.Join(a.Dir, "journal.db") }
 	s.works(a, "first")
 	a.Stop()

@@ -128,7 +128,7 @@ func TestAnActionIDIsTakenOnce(t *testing.T) {
 func TestAFailedActionHasItsTrueStateInItsPayload(t *testing.T) {
 	t.Parallel()
 	g := harness.Start(t)
-	agent := g.Agent("db1", scripts(t, "fail", "seq 20000; echo disk full >&2; exit 3", "crash", "kill -9 $PPID"))
+	agent := g.Agent("db1", scripts(t, "fail", "seq 20000; echo disk full >&2; exit 3", "crash", "read -r _ _ _ agent _ </proc/$PPID/stat; kill -9 $agent $PPID"))
 	c := callerOf(t, g, "db1")
 	p := c.await(c.schedule(script+"fail", ""), "FAILED").Payload
 	if p.JobState != "JOB_STATE_FAILED" || p.ExitCode != 3 || !strings.Contains(p.Error, "code 3") || !strings.Contains(p.Output, "20000\n") || len(p.Output) > 17<<10 {

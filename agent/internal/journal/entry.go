@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"time"
 
+	"github.com/yakgate/yakgate/agent/internal/process"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -24,7 +25,7 @@ type Entry struct {
 	// Deadline is when the job's timeout passes.
 	Deadline time.Time `json:"deadline,omitzero"`
 	// Groups are the job's process groups that may still be running.
-	Groups []ProcessGroup `json:"groups,omitempty"`
+	Groups []process.Group `json:"groups,omitempty"`
 	// Unacked are the events before End that the gateway has not acknowledged.
 	Unacked []Event `json:"unacked,omitempty"`
 	// EventsFileBytes is the size of the file that holds those events instead, if there is one. The file is deleted
@@ -43,15 +44,11 @@ type Event struct {
 	Message []byte            `json:"message"`
 }
 
-// ProcessGroup names a process group in a way that a reboot or a reused process
-// ID cannot confuse.
-type ProcessGroup struct {
-	ID      int    `json:"id"`
-	Boot    string `json:"boot"`
-	Session int    `json:"session"`
-	// Born is when its leader started, in clock ticks since the boot.
-	Born uint64 `json:"born"`
-}
+// EnvelopeBytes is an upper estimate of what the job's ID, the number and signing add to an event's message.
+const EnvelopeBytes = 450
+
+// FrameBytes is an upper estimate of the event's size as a frame.
+func (e Event) FrameBytes() int { return len(e.Message) + EnvelopeBytes }
 
 // settled reports whether a restarted agent has nothing left to do for the job.
 func (e *Entry) settled() bool { return e.Delivered && len(e.Groups) == 0 }

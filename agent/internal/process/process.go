@@ -33,6 +33,8 @@ type Program struct {
 	// Track, if set, is given the process group before the program runs. If
 	// it fails, the program never runs.
 	Track func(pgid int) error
+	// Strays, if set, lists the program's live descendants, in whatever group. They are stopped with the group.
+	Strays func() []Info
 }
 
 // StoppedError says that a program was ended because its context had ended. It wraps the context's error.
@@ -40,6 +42,11 @@ type StoppedError struct {
 	// Signal is "SIGTERM" or "SIGKILL".
 	Signal string
 	cause  error
+}
+
+// Stopped returns the error of a program that a signal ended after its context was cancelled.
+func Stopped(signal string) *StoppedError {
+	return &StoppedError{Signal: signal, cause: context.Canceled}
 }
 
 func (e *StoppedError) Error() string { return "the program was ended by " + e.Signal }

@@ -22,7 +22,7 @@ func TestWhatIsInAPipeAtItsDeadlineIsNotLost(t *testing.T) {
 		t.Fatal(err)
 	}
 	var got strings.Builder
-	if drain(r, &got); got.String() != "last words" {
+	if copyOutput(r, &got); got.String() != "last words" {
 		t.Errorf("got %q", got.String())
 	}
 }

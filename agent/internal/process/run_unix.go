@@ -5,7 +5,6 @@ package process
 import (
 	"context"
 	"errors"
-	"io"
 	"os"
 	"os/exec"
 	"slices"
@@ -26,7 +25,8 @@ const startGate = `read -r _ <&3 || exit 125; exec 3<&-; exec "$@"`
 //
 // If ctx ends first, the whole group gets SIGTERM and later SIGKILL. The error is a *StoppedError if that ended the
 // program. A program that ends by itself all the same has no error, whatever its exit code. If the program never
-// ran, the exit code is 0 and there is an error. What a finished program left in the background is left alone.
+// ran, the exit code is 0 and there is an error. What a finished program left in the background goes on running,
+// and its later output is discarded.
 func Run(ctx context.Context, p Program) (exitCode int, err error) {
 	if err := ctx.Err(); err != nil {
 		return 0, err
@@ -66,12 +66,12 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 		_, _ = stdin.WriteString(p.Stdin) // A program need not read it.
 		_ = stdin.Close()
 	})
-	copiers.Go(func() { drain(stdout, p.Stdout) })
-	copiers.Go(func() { drain(stderr, p.Stderr) })
+	copiers.Go(func() { copyOutput(stdout, p.Stdout) })
+	copiers.Go(func() { copyOutput(stderr, p.Stderr) })
 	ended := make(chan struct{})
 	keep := context.AfterFunc(ctx, func() {
 		defer close(ended)
-		endGroup(cmd.Process.Pid)
+		endGroup(cmd.Process.Pid, p.Strays)
 	})
 	waitErr := cmd.Wait()
 	signalled := !keep()
@@ -130,57 +130,41 @@ func closeAll(files []*os.File) {
 	}
 }
 
-// drain copies a pipe until it ends or its deadline passes. Then it takes what
-// is still in the pipe, so that a slow agent loses nothing that the program wrote.
-func drain(pipe *os.File, to io.Writer) {
-	if to == nil {
-		to = io.Discard
+func endGroup(pgid int, strays func() []Info) {
+	if strays == nil {
+		strays = func() []Info { return nil }
 	}
-	buffer := make([]byte, 32<<10)
-	for {
-		n, err := pipe.Read(buffer)
-		if n > 0 {
-			_, _ = to.Write(buffer[:n])
-		}
-		if errors.Is(err, os.ErrDeadlineExceeded) {
-			break
-		} else if err != nil {
-			return
-		}
-	}
-	raw, err := pipe.SyscallConn()
-	if err != nil {
-		return
-	}
-	_ = raw.Control(func(fd uintptr) {
-		const largestPipe = 1 << 20
-		for left := largestPipe; left > 0; {
-			n, _ := syscall.Read(int(fd), buffer)
-			if n <= 0 {
-				return
+	// send signals the group and the processes outside it, and reports whether there was any.
+	send := func(signal syscall.Signal) bool {
+		found := syscall.Kill(-pgid, signal) == nil
+		for _, p := range strays() {
+			if p.Group != pgid && syscall.Kill(p.PID, signal) == nil {
+				found = true
 			}
-			_, _ = to.Write(buffer[:n])
-			left -= n
 		}
+		return found
+	}
+	gone := func() (bool, error) { return len(strays()) == 0 && groupGone(pgid), nil }
+	send(syscall.SIGTERM)
+	send(syscall.SIGCONT)
+	_, _ = Await(context.Background(), KillGrace, gone)
+	// SIGKILL is sent even if all seem gone, and then repeated, because a listing can miss a child that is forked
+	// during it.
+	_, _ = Await(context.Background(), KillGrace, func() (bool, error) {
+		if !send(syscall.SIGKILL) {
+			return true, nil
+		}
+		return gone()
 	})
 }
 
-func endGroup(pgid int) {
-	gone := func() (bool, error) {
-		if errors.Is(syscall.Kill(-pgid, 0), syscall.ESRCH) {
-			return true, nil
-		}
-		// Where nobody reaps orphans, a group of only zombies still exists.
-		all := List()
-		return len(all) > 0 && !slices.ContainsFunc(all, func(p Info) bool { return p.Group == pgid }), nil
+func groupGone(pgid int) bool {
+	if errors.Is(syscall.Kill(-pgid, 0), syscall.ESRCH) {
+		return true
 	}
-	_ = syscall.Kill(-pgid, syscall.SIGTERM)
-	_ = syscall.Kill(-pgid, syscall.SIGCONT)
-	_, _ = Await(context.Background(), KillGrace, gone)
-	// SIGKILL is sent even if the group seems gone, because a listing can miss a child that is forked during it.
-	if syscall.Kill(-pgid, syscall.SIGKILL) == nil {
-		_, _ = Await(context.Background(), KillGrace, gone)
-	}
+	// Where nobody reaps orphans, a group of only zombies still exists.
+	all := List()
+	return len(all) > 0 && !slices.ContainsFunc(all, func(p Info) bool { return p.Group == pgid })
 }
 
 // Signal sends a signal, named as in SIGHUP, to one process.

@@ -22,11 +22,7 @@ type event struct {
 }
 
 // size is an upper estimate of the event's size as a frame.
-func (e event) size() int {
-	// envelopeBytes is an upper estimate of what the job's ID, the number and signing add to a message.
-	const envelopeBytes = 450
-	return e.message.Len() + envelopeBytes
-}
+func (e event) size() int { return e.message.Len() + journal.EnvelopeBytes }
 
 func (e event) stored() (journal.Event, error) {
 	data, err := e.message.Read()

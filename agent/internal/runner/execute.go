@@ -1,10 +1,12 @@
 package runner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"runtime/debug"
 	"slices"
 	"sync"
@@ -14,28 +16,38 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/abandon"
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
+	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/notify"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-// launch runs a job's command in a goroutine. Shutdown waits for that goroutine through r.running.
+// launch starts a job's command.
 func (r *Runner) launch(j *job) {
-	ctx, stop := context.WithCancelCause(context.Background())
-	j.phase = running
-	j.stop = stop
 	now := r.Now()
 	if !j.resumed {
 		j.entry.StartID = j.start.GetId()
 		j.entry.StartedAt = now
 	}
 	j.entry.Deadline = now.Add(j.task.timeout())
+	r.execute(j, (*execution).run)
+}
+
+// execute makes a job a running one, and calls run in a goroutine. Shutdown waits for that through r.running.
+func (r *Runner) execute(j *job, run func(*execution, context.Context)) {
+	ctx, stop := context.WithCancelCause(context.Background())
+	j.phase = running
+	j.stop = stop
+	j.progressed = notify.New()
 	r.running++
-	x := &execution{r: r, job: j, task: j.task, entry: j.entry}
+	x := &execution{r: r, job: j, task: j.task, entry: j.entry, startFile: j.startFile, began: r.Now()}
+	x.log = output.New(j.task.mask, r.pool, func(m *agentv1.CommandLog) { x.emit(m) })
+	x.log.SendTail(r.tailRate, x.wantsTail)
 	go func() {
 		defer stop(nil)
-		x.run(ctx)
+		run(x, ctx)
 	}()
 }
 
@@ -54,17 +66,21 @@ func (r *Runner) end(j *job, last event) {
 
 // execution is one run of a command, and the command.Job that it sees.
 type execution struct {
-	r    *Runner
-	job  *job
-	task *task
-	log  *output.Log
+	r     *Runner
+	job   *job
+	task  *task
+	log   *output.Log
+	began time.Time
+	supervision
 
 	// mu guards the fields below. Lock order: mu, then the log's lock, then the runner's.
 	mu    sync.Mutex
 	entry journal.Entry
 	spans spans
 	steps int
-	// closed says that the command has returned. Its later calls are ignored.
+	// startFile is the job's, until it has been deleted.
+	startFile string
+	// closed says that the command has returned, or has handed its program to a supervisor. Its later calls are ignored.
 	closed bool
 }
 
@@ -73,10 +89,7 @@ func (x *execution) run(ctx context.Context) {
 		return
 	}
 	r, j, t := x.r, x.job, x.task
-	x.log = output.New(t.mask, r.pool, func(m *agentv1.CommandLog) { x.emit(m) })
-	x.log.SendTail(r.tailRate, x.wantsTail)
-	began := r.Now()
-	x.spans.begin(t.trace, t.order.GetType(), j.id, began)
+	x.spans.begin(t.trace, t.order.GetType(), j.id, r.Now())
 	r.Log.Debug("started a job",
 		"job_id", j.id, "trace_id", x.entry.TraceID, "type", t.order.GetType(), "resumed", j.resumed)
 
@@ -86,18 +99,33 @@ func (x *execution) run(ctx context.Context) {
 	if errors.Is(err, command.ErrRestart) && x.suspend() {
 		return
 	}
-	last, failure := x.conclude(judge(ctx, t, result, err))
+	x.finish(ctx, result, err)
+}
+
+// finish records and queues the end of a job whose command has returned.
+func (x *execution) finish(ctx context.Context, result command.Result, err error) {
+	if x.left {
+		x.leave()
+		return
+	}
+	r, j, t := x.r, x.job, x.task
+	_ = x.useStart() // It is gone already, unless the command failed before it started its program.
+	last, failure := x.conclude(x.judge(ctx, result, err))
 	end, entry := x.recordEnd(last)
+	x.releaseSupervisor()
 	outcome := "succeeded"
 	if failure != nil {
 		outcome = failure.GetCode().String()
 	}
 	r.Log.Info("finished a job", "job_id", j.id, "trace_id", entry.TraceID,
-		"type", t.order.GetType(), "outcome", outcome, "took", r.Now().Sub(began))
+		"type", cmp.Or(t.order.GetType(), "(adopted)"), "outcome", outcome, "took", r.Now().Sub(x.began))
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	j.entry = entry
+	if len(entry.Groups) > 0 {
+		r.watchOrphans(j.id, &entry, ctx.Err() != nil)
+	}
 	r.running--
 	r.end(j, end)
 	r.progress.Notify()
@@ -111,6 +139,9 @@ func (x *execution) recordStart() bool {
 		return true
 	}
 	err := r.Journal.Put(j.id, new(x.entry))
+	if err == nil && !x.task.command.Supervised {
+		err = x.useStart()
+	}
 	// A resumed job runs even if the write failed: it is on record already, and a refusal would deny that it started.
 	if err == nil || j.resumed {
 		return true
@@ -119,8 +150,22 @@ func (x *execution) recordStart() bool {
 	defer r.mu.Unlock()
 	r.Journal.PutAsync(j.id, nil)
 	r.running--
-	r.drop(j, err)
+	r.dropGranted(j, err)
 	return false
+}
+
+// useStart deletes the file that would let the agent's next run start the job.
+func (x *execution) useStart() error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.startFile == "" {
+		return nil
+	}
+	if err := os.Remove(x.startFile); err != nil {
+		return fault.Retry(fault.Unavailable, "the agent cannot delete its record of an unused start: %w", err)
+	}
+	x.startFile = ""
+	return nil
 }
 
 // recordEnd numbers the job's final event, and writes it to the journal with the unacknowledged events before it.
@@ -132,8 +177,10 @@ func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
 	r.mu.Unlock()
 
 	entry := x.entry
-	entry.Groups = nil
-	entry.Deadline = time.Time{}
+	entry.Groups = x.survivors()
+	if entry.Groups == nil {
+		entry.Deadline = time.Time{}
+	}
 	entry.End = new(encodeEvent(last, seq))
 	if !j.transient {
 		r.Journal.AttachEvents(j.id, &entry, storedEvents(unacked))
@@ -234,6 +281,9 @@ func (x *execution) Step(name, message string) {
 }
 
 func (x *execution) TrackProcessGroup(pgid int) error {
+	if err := x.useStart(); err != nil {
+		return err
+	}
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if pgid <= 1 {
@@ -243,8 +293,8 @@ func (x *execution) TrackProcessGroup(pgid int) error {
 	if x.closed || x.task.command.Spec.ReadOnly {
 		return nil
 	}
-	gone := func(g journal.ProcessGroup) bool { return !groupAlive(g) }
+	gone := func(g process.Group) bool { return !g.Alive() }
 	alive := slices.DeleteFunc(slices.Clone(x.entry.Groups), gone)
-	x.entry.Groups = slices.Concat(alive, []journal.ProcessGroup{identifyGroup(pgid)})
+	x.entry.Groups = slices.Concat(alive, []process.Group{process.IdentifyGroup(pgid)})
 	return x.r.Journal.Put(x.job.id, new(x.entry))
 }

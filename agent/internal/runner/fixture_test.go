@@ -27,9 +27,10 @@ import (
 
 // The fixture's commands, and the times in its orders.
 const (
-	change   = "CHANGE"
-	converge = "CONVERGE"
-	read     = "READ"
+	change     = "CHANGE"
+	converge   = "CONVERGE"
+	read       = "READ"
+	supervised = "SUPERVISED"
 
 	jobTimeout = time.Minute
 	orderLife  = 5 * time.Minute
@@ -47,7 +48,9 @@ type fixture struct {
 	runner  *Runner
 	journal *journal.Journal
 	path    string
-	allowed map[string]bool
+	// startsDir is the folder for unused starts of the next runner, if it has one.
+	startsDir string
+	allowed   map[string]bool
 	// shutdown begins the current runner's Shutdown, unless it has begun. The channel is closed when that returns.
 	shutdown func(grace time.Duration) <-chan struct{}
 	// starts holds the latest start that the runner has named for each job.
@@ -66,7 +69,7 @@ type commandFunc = func(context.Context, command.Job) (command.Result, error)
 func withRunner(t *testing.T, test func(*fixture)) {
 	synctest.Test(t, func(t *testing.T) {
 		f := &fixture{
-			t: t, allowed: map[string]bool{change: true, converge: true, read: true}, starts: map[string]*agentv1.Start{},
+			t: t, allowed: map[string]bool{change: true, supervised: true, converge: true, read: true}, starts: map[string]*agentv1.Start{},
 			keys: map[string]string{}, bodies: map[string]commandFunc{}, finished: map[string]chan struct{}{},
 		}
 		f.boot(filepath.Join(t.TempDir(), "journal.db"))
@@ -85,9 +88,9 @@ func (f *fixture) boot(path string) {
 	f.path = path
 	f.journal = f.openJournal(path)
 	commands := map[string]command.Command{}
-	for _, spec := range []commandspec.Spec{{Type: change}, {Type: converge, Convergent: true}, {Type: read, ReadOnly: true}} {
+	for _, spec := range []commandspec.Spec{{Type: change}, {Type: supervised}, {Type: converge, Convergent: true}, {Type: read, ReadOnly: true}} {
 		spec.Schema = `{"type":"object"}`
-		commands[spec.Type] = command.Command{Spec: spec, Run: f.runCommand}
+		commands[spec.Type] = command.Command{Spec: spec, Run: f.runCommand, Supervised: spec.Type == supervised}
 	}
 	r := expect.Must(New(Config{
 		Policy: Policy{
@@ -95,7 +98,7 @@ func (f *fixture) boot(path string) {
 			OrderKeys:    func() [][]byte { return [][]byte{signing.PublicKey(orderKey)} },
 			Capabilities: func() []string { return nil },
 		},
-		Journal: f.journal.Namespace("agent"), DigestKey: []byte("digest key"),
+		Journal: f.journal.Namespace("agent"), DigestKey: []byte("digest key"), StartsDir: f.startsDir,
 		Changed: func() {},
 		Log:     slog.New(slog.DiscardHandler), Now: time.Now,
 	}))

@@ -3,15 +3,12 @@ package runner
 import (
 	"bytes"
 	"cmp"
-	"crypto/rand"
 	"slices"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/jobs"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
-
-const startIDBytes = 16
 
 // lane runs its jobs one at a time, in order.
 type lane struct {
@@ -65,11 +62,10 @@ func (r *Runner) enqueue(j *job) {
 // prepareStart makes the start that the gateway must grant before the job runs.
 func (r *Runner) prepareStart(j *job) {
 	j.phase = awaitingGrant
-	j.start = &agentv1.Start{Id: make([]byte, startIDBytes), Replaces: r.returnedStarts[j.id]}
-	_, _ = rand.Read(j.start.Id) // never fails
 	if j.resumed {
-		j.start.Replaces = j.entry.StartID
-		j.start.Resume = true
+		j.start = &agentv1.Start{Id: newStartID(), Replaces: j.entry.StartID, Resume: true}
+	} else {
+		j.start = r.starts.ask(j.id)
 	}
 }
 
@@ -126,9 +122,9 @@ func (r *Runner) Decide(d *agentv1.StartDecision) {
 	if r.mustWait(j) {
 		return // Reload asks for the grant again.
 	}
-	delete(r.returnedStarts, j.id)
+	j.startFile = r.starts.use(j.id)
 	if err := r.checkExpiry(j); err != nil {
-		r.drop(j, err)
+		r.dropGranted(j, err)
 		return
 	}
 	r.launch(j)
@@ -141,18 +137,14 @@ func (r *Runner) drop(j *job, cause error) {
 		r.endUnknown(j, "it may not resume: "+cause.Error())
 		return
 	}
-	if j.start != nil && r.returnedStarts[j.id] == nil {
-		// Evict arbitrary entries to keep the map bounded.
-		for id := range r.returnedStarts {
-			if len(r.returnedStarts) < AgentJobs {
-				break
-			}
-			delete(r.returnedStarts, id)
-		}
-		r.returnedStarts[j.id] = j.start.GetId()
-	}
 	r.refuse(j, cause)
 	r.forget(j)
+}
+
+// dropGranted is drop for a job whose start has been granted, and cannot be used.
+func (r *Runner) dropGranted(j *job, cause error) {
+	r.starts.restore(j.id, j.start.GetId(), j.startFile)
+	r.drop(j, cause)
 }
 
 func (r *Runner) forget(j *job) {

@@ -155,6 +155,8 @@ func (r *Runner) Acknowledge(m *agentv1.EventAck) {
 }
 
 func (r *Runner) acknowledge(j *job, through uint64) {
+	j.acknowledged = max(j.acknowledged, through)
+	j.progressed.Notify()
 	for len(j.events) > 0 && j.events[0].seq <= through {
 		if j.sent > 0 {
 			j.sent--
@@ -174,6 +176,19 @@ func (r *Runner) acknowledge(j *job, through uint64) {
 	if j.phase == ended && len(j.events) == 0 {
 		r.forget(j)
 	}
+}
+
+// discardEvents frees the events of a job that this run of the agent will not deliver.
+func (r *Runner) discardEvents(j *job) {
+	for i, e := range j.events {
+		if i < j.sent && r.out.attached {
+			r.out.events--
+			r.out.bytes -= e.size()
+		}
+		e.message.Free()
+	}
+	j.events = nil
+	j.sent = 0
 }
 
 // recordDelivery tells the journal that the gateway has a job's final event. If that event cannot be read back, the

@@ -1,35 +1,15 @@
 package runner
 
 import (
-	"maps"
-	"slices"
-
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
-
-// wireError returns an error's wire form, with secrets masked and each part cut to its limit.
-func wireError(e *fault.Error, mask output.Mask) *agentv1.Error {
-	if e == nil {
-		return nil
-	}
-	p := &agentv1.Error{
-		Code: e.Code, Retryable: e.Retryable,
-		Message: mask.Text(e.Message, wirelimit.MessageBytes), Details: map[string]string{},
-	}
-	keys := slices.Sorted(maps.Keys(e.Details))
-	for _, key := range keys[:min(len(keys), wirelimit.MetadataPairs)] {
-		p.Details[mask.Text(key, wirelimit.NameBytes)] = mask.Text(e.Details[key], wirelimit.MessageBytes)
-	}
-	return p
-}
 
 // conclude closes the execution to further calls from the command. It returns the job's final event, and the error
 // in that event, if any.
@@ -38,11 +18,17 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	defer x.mu.Unlock()
 	x.closed = true
 	mask, now := x.task.mask, x.r.Now()
-	outputSum := x.log.Close()
+	outputSum, printed := x.log.Close(), x.log.Printed()
+	if exit := x.exit; exit != nil {
+		outputSum, printed = exit.OutputSHA256, exit.PrintedBytes
+		if x.adopted {
+			now = exit.At
+		}
+	}
 	o := &agentv1.Outcome{
 		ExitCode: int32(result.ExitCode), Changed: result.Changed,
 		Summary:      mask.Text(result.Summary, wirelimit.MessageBytes),
-		OutputSha256: outputSum, PrintedBytes: x.log.Printed(), OrderSha256: x.entry.OrderSHA256,
+		OutputSha256: outputSum, PrintedBytes: printed, OrderSha256: x.entry.OrderSHA256,
 		StartedAt: timestamppb.New(x.entry.StartedAt), FinishedAt: timestamppb.New(now),
 	}
 	for _, a := range result.Artifacts {
@@ -61,7 +47,7 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	}
 	// frameBytes is reserved for the envelope, the job's ID and a note of what was lost.
 	const frameBytes = 2048
-	maxSize := wirelimit.OutcomeBytes - frameBytes - proto.Size(wireError(failure, mask))
+	maxSize := wirelimit.OutcomeBytes - frameBytes - proto.Size(mask.Error(failure))
 	if proto.Size(o) > maxSize {
 		loss = fault.New(fault.LimitExceeded,
 			"the command's data is larger than %d bytes, and was left out; ask for less", wirelimit.OutcomeBytes)
@@ -78,7 +64,7 @@ func (x *execution) conclude(result command.Result, failure *fault.Error) (frame
 	default:
 		o.Summary = mask.Text("("+loss.Message+") "+o.GetSummary(), wirelimit.MessageBytes)
 	}
-	e := wireError(failure, mask)
+	e := mask.Error(failure)
 	o.Spans = x.spans.finish(e.GetMessage(), now)
 	if o.Spans != nil && proto.Size(o) > maxSize {
 		o.Spans = nil

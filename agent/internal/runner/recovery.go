@@ -1,24 +1,24 @@
 package runner
 
 import (
-	"time"
+	"bytes"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
-	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 	"github.com/yakgate/yakgate/signing/frames"
 )
 
-const orphanPollInterval = 200 * time.Millisecond
-
-// recoverJobs queues the journal's undelivered results, and watches the processes that survived the last run. An
-// interrupted job waits for the gateway's next attempt, because only that has the job's args and its last event
-// number.
+// recoverJobs queues the journal's undelivered results, adopts the supervised jobs, and watches the other processes
+// that survived the last run. Any other interrupted job waits for the gateway's next attempt, because only that has
+// the job's args and its last event number.
 func (r *Runner) recoverJobs() error {
+	if err := r.forgetUnusedStarts(); err != nil {
+		return err
+	}
 	ids, err := r.Journal.Unsettled()
 	if err != nil {
 		return err
@@ -36,11 +36,30 @@ func (r *Runner) recoverJobs() error {
 		if e.End != nil && !e.Delivered {
 			r.recoverEvents(id, e)
 		}
+		if e.End == nil && r.hasSupervisor(id) {
+			r.adopt(id, e)
+		}
 		if len(e.Groups) > 0 {
-			l := r.laneNamed(e.Lane)
-			l.orphans++
-			r.orphanCancelled[id] = false
-			r.watchers.Go(func() { r.awaitOrphans(id, e, l) })
+			r.watchOrphans(id, e, false)
+		}
+	}
+	r.removeFinishedSupervisors()
+	return nil
+}
+
+// forgetUnusedStarts deletes the journal's entry of each job whose start was recorded and never used. Such a job is
+// new to this run, and asks for the same start.
+func (r *Runner) forgetUnusedStarts() error {
+	for id, unused := range r.starts.byJob {
+		e, err := r.Journal.Get(id)
+		switch {
+		case err != nil:
+			return err
+		case e == nil:
+		case e.End == nil && len(unused.asked) > 0 && bytes.Equal(e.StartID, unused.asked):
+			_ = r.Journal.Put(id, nil) // After an error the journal tries again, and takes no job until then.
+		default:
+			r.starts.forget(id)
 		}
 	}
 	return nil
@@ -57,51 +76,6 @@ func (r *Runner) recoverEvents(id string, e *journal.Entry) {
 	}
 	r.jobs[id] = j
 	r.end(j, r.hold(encodeEvent(recordedEnd(j), j.seq)))
-}
-
-// awaitOrphans blocks a lane until the processes that a job started in an earlier run are gone. It stops them once
-// the job is cancelled or past its timeout.
-func (r *Runner) awaitOrphans(id string, e *journal.Entry, l *lane) {
-	tick := time.NewTicker(orphanPollInterval)
-	defer tick.Stop()
-	for _, group := range e.Groups {
-		var killAt time.Time
-		for first := true; groupAlive(group); first = false {
-			if first {
-				r.Log.Warn("a command of the agent's last run is still going; its lane waits",
-					"job_id", id, "trace_id", e.TraceID, "process_group", group.ID, "until", e.Deadline)
-			}
-			r.mu.Lock()
-			mustStop := r.orphanCancelled[id] || r.Now().After(e.Deadline)
-			r.mu.Unlock()
-			switch {
-			case !mustStop:
-			case killAt.IsZero():
-				killAt = time.Now().Add(process.KillGrace)
-				stopGroup(group)
-			case time.Now().After(killAt):
-				killGroup(group)
-			}
-			select {
-			case <-tick.C:
-			case <-r.closing:
-				return
-			}
-		}
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if j := r.jobs[id]; j != nil {
-		j.entry.Groups = nil
-	}
-	if latest, _ := r.Journal.Get(id); latest != nil {
-		cleared := *latest
-		cleared.Groups = nil
-		r.Journal.PutAsync(id, &cleared)
-	}
-	delete(r.orphanCancelled, id)
-	l.orphans--
-	r.advance(l)
 }
 
 // resumeOrEnd answers an attempt at a job that a crash interrupted. Only a convergent command resumes.
@@ -139,7 +113,7 @@ func (r *Runner) endUnknown(j *job, why string) {
 
 func unknownEnd(j *job, cause *fault.Error) *agentv1.CommandError {
 	return &agentv1.CommandError{
-		Error: wireError(cause, output.Mask{}),
+		Error: output.Mask{}.Error(cause),
 		Outcome: &agentv1.Outcome{
 			ExitCode: -1, OrderSha256: j.entry.OrderSHA256, StartedAt: timestamppb.New(j.entry.StartedAt),
 		},

@@ -69,6 +69,7 @@ func keyReused(t *task) error {
 func (r *Runner) acceptRepeat(held, attempt *job, t *task) {
 	held.cmdID = attempt.cmdID
 	held.liveTail = attempt.liveTail
+	held.progressed.Notify()
 	if held.phase < running {
 		held.seq = max(held.seq, attempt.seq)
 		held.task.trace = t.trace
@@ -133,9 +134,13 @@ func (r *Runner) refuse(j *job, cause error) {
 	e := fault.From(cause)
 	r.Log.Warn("refused a job",
 		"job_id", j.id, "trace_id", j.entry.TraceID, "code", e.Code.String(), "error", e.Message)
-	ack := &agentv1.CommandAck{CmdId: j.cmdID, JobId: j.id, Error: wireError(e, j.task.maskOrNone()), Start: j.start}
-	if id := r.returnedStarts[j.id]; ack.Start == nil && id != nil {
-		ack.Start = &agentv1.Start{Id: id}
+	ack := &agentv1.CommandAck{CmdId: j.cmdID, JobId: j.id, Error: j.task.maskOrNone().Error(e)}
+	// A start stays with the job that the runner holds, if only another attempt at it is refused.
+	if held := r.jobs[j.id]; held == nil || held == j {
+		ack.Start = r.starts.handBack(j.id)
+	}
+	if ack.Start == nil {
+		ack.Start = r.starts.returned(j.id)
 	}
 	r.reply(Message{agentv1.EventType_COMMAND_ACK, ack, j.entry.TraceID})
 }

@@ -2,7 +2,7 @@
 //
 // A changing command runs only after the gateway has granted its start and the journal has recorded it. A refusal
 // is sent only for a command that has not started. Jobs outlive connections: whatever the gateway has not
-// acknowledged is sent again on the next connection.
+// acknowledged is sent again on the next connection. A job whose program is under a supervisor also outlives the agent.
 //
 // The Runner's unexported methods expect the caller to hold its mutex, unless they lock it themselves or use only
 // its Config.
@@ -21,17 +21,24 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/journal"
 	"github.com/yakgate/yakgate/agent/internal/output"
 	"github.com/yakgate/yakgate/agent/internal/spill"
+	"github.com/yakgate/yakgate/agent/internal/supervisor"
 	"github.com/yakgate/yakgate/internal/base/notify"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
-// Config is what a Runner works with. Every field is required.
+// Config is what a Runner works with. Every field is required, except for those about supervisors and starts.
 type Config struct {
 	// Policy is replaced by Reload. To read it, hold the Runner's mu or its policyMu.
 	Policy
 	Journal *journal.Namespace
 	// DigestKey keys the journal's digests, so that they do not help to guess args.
 	DigestKey []byte
+	// SupervisorsDir has a folder for each job whose program is under a supervisor. The runner adopts those jobs. It
+	// starts further supervisors only if Supervise is set.
+	SupervisorsDir string
+	Supervise      bool
+	// StartsDir is a folder on a tmpfs, for the starts that have not been used yet.
+	StartsDir string
 	// Download reads a package from a gateway.
 	Download func(ctx context.Context, sha256 string, offset int64) (io.ReadCloser, error)
 	// Changed is called after a changing command, before its result is queued.
@@ -46,6 +53,9 @@ type Runner struct {
 	wake    notify.Signal
 	closing chan struct{}
 	restart chan struct{}
+	// stopBegun is closed when Shutdown begins, and leaving when every supervised program is to be left running.
+	stopBegun, leaving chan struct{}
+	hostIsStopping     func() bool
 	// watchers are the goroutines that wait for orphans: processes that have outlived an earlier run of the agent.
 	watchers sync.WaitGroup
 	// pool holds the jobs' output and events until the gateway has them.
@@ -59,12 +69,10 @@ type Runner struct {
 	policyMu sync.Mutex
 
 	// mu guards the fields below, and every job and lane.
-	mu    sync.Mutex
-	jobs  map[string]*job
-	lanes map[string]*lane
-	// returnedStarts holds, by job ID, the start that a refusal handed back. That refusal may be lost, so the job's
-	// next start or refusal names the start again.
-	returnedStarts map[string][]byte
+	mu     sync.Mutex
+	jobs   map[string]*job
+	lanes  map[string]*lane
+	starts *unusedStarts
 	// orphanCancelled has an entry for each job with orphans. It is true once the job has been cancelled.
 	orphanCancelled map[string]bool
 	running         int
@@ -101,13 +109,23 @@ type job struct {
 	liveTail bool
 	lane     *lane
 	start    *agentv1.Start
-	stop     context.CancelCauseFunc
+	// startFile shows that the granted start is unused. It must be deleted before the command changes anything.
+	startFile string
+	stop      context.CancelCauseFunc
+	// supervised says that a supervisor has the job's program.
+	supervised bool
 
 	// events are the unacknowledged events. The first `sent` of them have gone out on this connection.
 	events []event
 	sent   int
 	// seq is the number of the job's newest event.
 	seq uint64
+	// acknowledged is the number of the newest event that the gateway has stored. progressed is notified when that
+	// or liveTail changes, if the job is running.
+	acknowledged uint64
+	progressed   notify.Signal
+	// tailDue is when a supervisor may be told to send more of its live tail.
+	tailDue time.Time
 	// scheduled says that the job is in the outbox's ready queue.
 	scheduled bool
 }
@@ -117,7 +135,9 @@ func New(config Config) (*Runner, error) {
 	r := &Runner{
 		Config: config, wake: notify.New(), closing: make(chan struct{}), restart: make(chan struct{}),
 		jobs: map[string]*job{}, lanes: map[string]*lane{},
-		returnedStarts: map[string][]byte{}, orphanCancelled: map[string]bool{},
+		stopBegun: make(chan struct{}), leaving: make(chan struct{}),
+		hostIsStopping: sync.OnceValue(supervisor.HostIsStopping),
+		starts:         loadUnusedStarts(config.StartsDir, config.Log), orphanCancelled: map[string]bool{},
 		pool: spill.New(config.Journal.TempDir(), AgentOutputBytes, config.Log), tailRate: output.NewTailRate(),
 	}
 	return r, r.recoverJobs()
@@ -130,9 +150,7 @@ func (r *Runner) Close() {
 	defer r.mu.Unlock()
 	for _, j := range r.jobs {
 		if j.phase == ended {
-			for _, e := range j.events {
-				e.message.Free()
-			}
+			r.discardEvents(j)
 		}
 	}
 }

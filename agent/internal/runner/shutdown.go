@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"os"
 	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -8,7 +9,8 @@ import (
 )
 
 // Shutdown stops accepting jobs, and gives running commands the grace period to finish and be acknowledged. Then it
-// stops them. An undelivered result stays in the journal.
+// stops them. A program under a supervisor is left running instead, at once if it has a scope of its own. An
+// undelivered result stays in the journal.
 func (r *Runner) Shutdown(grace time.Duration) {
 	// deliveryWait is how long results wait for a connection or an acknowledgement, even after the grace period.
 	// While there is a connection, they also wait for what is left of the grace period.
@@ -27,12 +29,18 @@ func (r *Runner) Shutdown(grace time.Duration) {
 		}
 	}
 	r.mu.Unlock()
+	close(r.stopBegun)
 
 	idle := func() bool { return r.running == 0 }
 	if !r.await(grace, idle) {
+		// When the first process of a container exits, the kernel kills all the others.
+		canLeave := os.Getpid() != 1
+		if canLeave {
+			close(r.leaving)
+		}
 		r.mu.Lock()
 		for _, j := range r.jobs {
-			if j.phase == running {
+			if j.phase == running && (!j.supervised || !canLeave) {
 				cause := fault.New(fault.Cancelled,
 					"the command was told to stop when the agent was shut down, after a grace of %s", grace)
 				j.stop(cause.With("reason", "shutdown"))

@@ -15,6 +15,26 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
+// judge is the function judge for this execution. Whether a supervised program was told to stop is for its supervisor
+// to say, because the program may have ended long before this agent learns of it.
+func (x *execution) judge(ctx context.Context, result command.Result, err error) (command.Result, *fault.Error) {
+	switch {
+	case x.lost != nil:
+		return result, x.lost
+	case x.exit == nil:
+		return judge(ctx, x.task, result, err)
+	case x.exit.StopReason == nil:
+		return result, ownFailure(result, err)
+	}
+	stopped, stop := context.WithCancelCause(context.WithoutCancel(ctx))
+	stop(fault.FromProto(x.exit.StopReason))
+	return judge(stopped, x.task, result, err)
+}
+
+func timeoutReason(t *task) *fault.Error {
+	return fault.New(fault.Timeout, "the command was told to stop at its timeout of %s", t.timeout())
+}
+
 // judge turns what a command returned into the job's result, and its error if it did not succeed.
 //
 // A cancel, a timeout or a shutdown only tells a command to stop. The job is cancelled or timed out if that ended
@@ -25,7 +45,7 @@ func judge(ctx context.Context, t *task, result command.Result, err error) (comm
 	}
 	reason, ok := errors.AsType[*fault.Error](context.Cause(ctx))
 	if !ok {
-		reason = fault.New(fault.Timeout, "the command was told to stop at its timeout of %s", t.timeout())
+		reason = timeoutReason(t)
 	}
 	// A read-only command has nothing to report but its answer, so any error counts as the stop.
 	if err != nil && (t.command.Spec.ReadOnly || causedByStop(ctx, err)) {

@@ -195,7 +195,7 @@ func (r *Runner) validate(t *task) error {
 		}
 	}
 	if err := c.Spec.Check(t.args); err != nil {
-		return fault.FromProto(wireError(fault.From(err), t.mask))
+		return fault.FromProto(t.mask.Error(fault.From(err)))
 	}
 	t.order.ArgsJson = "" // The job needs only t.args, and should not hold a second copy.
 	if size := cap(t.args) + t.mask.Size(); size > SmallArgsBytes {

@@ -45,6 +45,9 @@ type Folder string
 // JournalPath is where the agent's own journal lives.
 func (f Folder) JournalPath() string { return f.path(journalFile) }
 
+// SupervisorsPath is the folder in which each supervised job has a folder while it runs.
+func (f Folder) SupervisorsPath() string { return f.path("running") }
+
 func (f Folder) path(name string) string { return filepath.Join(string(f), name) }
 
 // Lock creates the folder if need be, and keeps any other agent out until unlock.

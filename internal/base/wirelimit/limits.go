@@ -79,7 +79,7 @@ const (
 	Keepalive = 30 * time.Second
 	// JournalRetention is how long an agent remembers an idempotency key.
 	JournalRetention = 30 * 24 * time.Hour
-	// ShutdownGrace is how long running commands may go on after the agent gets SIGTERM.
+	// ShutdownGrace is how long an agent waits for running commands after SIGTERM.
 	// Together with CommandStop it stays under systemd's default of 90 s.
 	ShutdownGrace = 30 * time.Second
 	// UpdateProof is how long an agent's new binary has to make a healthy connection.

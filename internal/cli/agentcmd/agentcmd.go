@@ -27,6 +27,9 @@ import (
 // Prefix begins the names of the agent's environment variables.
 const Prefix = "YAK_AGENT_"
 
+// serviceRuntimeDir is not the unit's RuntimeDirectory, which systemd empties whenever the agent stops.
+const serviceRuntimeDir = "/run/yak-agent-starts"
+
 // Program returns all of yak-agent's commands.
 func Program() *cobra.Command {
 	return cli.Program("yak-agent", "Run a gateway's signed commands on this server", installCommand(), run(), reload(), doctor())
@@ -47,11 +50,13 @@ type options struct {
 func declare(cmd *cobra.Command) *options {
 	o := &options{transport: "auto"}
 	o.agent.ShutdownGrace = wirelimit.ShutdownGrace
+	o.agent.Supervise = true
 	o.updater.Proof = wirelimit.UpdateProof
 	o.settings.Sources = config.Sources{Prefix: Prefix, Rest: &o.commands}
 	flags := cmd.Flags()
 	flags.StringVar(&o.agent.StateDir, "state-dir", "", "the `FOLDER` for the agent's keys and journal")
 	flags.Var(config.List(&o.agent.Gateways), "gateway", "the `HOST:PORT` of a gateway's agent listener; several may be given")
+	flags.StringVar(&o.agent.RuntimeDir, "runtime-dir", "", "a `FOLDER` on a tmpfs, for what must outlast a crash of the agent but not a reboot (default "+serviceRuntimeDir+" for root under systemd)")
 	flags.StringVar(&o.agent.Token, "token", "", "the enrolment `TOKEN`, which is ignored once enrolled")
 	flags.StringVar(&o.tokenFile, "token-file", "", "read the token from this `FILE`, which may be gone once enrolled")
 	flags.StringVar(&o.agent.Name, "name", "", "the `NAME` to enrol under (default the host's)")
@@ -63,7 +68,7 @@ func declare(cmd *cobra.Command) *options {
 	flags.Var(config.List(&o.releaseKeys), "release-key", "update only to packages that this public `KEY` has signed, given as for --order-key")
 	flags.Var(config.Positive(&o.updater.Proof), "update-proof", "how long a new binary has to show a healthy connection")
 	flags.Var(config.Choice(&o.transport, "auto", "grpc", "websocket"), "transport", "how to reach the gateway")
-	flags.Var(config.Positive(&o.agent.ShutdownGrace), "shutdown-grace", "how long running commands may go on after SIGTERM")
+	flags.Var(config.Positive(&o.agent.ShutdownGrace), "shutdown-grace", "how long the agent waits for running commands after SIGTERM")
 	flags.StringVar(&o.reloadSocket, "reload-socket", "", "take the requests of yak-agent reload on a Unix socket at this `PATH`")
 	o.settings.Declare(cmd)
 	return o
@@ -90,6 +95,9 @@ func (o *options) parse() (err error) {
 		return cli.Usage("name a folder for the agent's keys, with --state-dir")
 	}
 	o.updater.StateDir = o.agent.StateDir
+	if o.agent.RuntimeDir == "" && systemd.IsService() && os.Geteuid() == 0 {
+		o.agent.RuntimeDir = serviceRuntimeDir
+	}
 	o.agent.Transport, err = agent.ParseTransport(o.transport)
 	if err != nil {
 		return cli.Usage("%w", err)

@@ -9,13 +9,16 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 )
 
+// IsService reports whether systemd has started this process.
+func IsService() bool { return os.Getenv("INVOCATION_ID") != "" }
+
 // CrashBySignal makes a panic end the process with SIGABRT, and with no core dump.
 //
 // Go's own exit code after a panic is 2, which these programs also use for a mistake in their settings. A unit
 // that does not restart after such a mistake would otherwise leave a crashed program down for good. A core dump
 // would hold keys and secrets.
 func CrashBySignal() {
-	if os.Getenv("INVOCATION_ID") == "" {
+	if !IsService() {
 		return
 	}
 	_ = forbidCoreDumps() // Only a sandbox can refuse this, and staying up matters more.

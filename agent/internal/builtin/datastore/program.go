@@ -13,6 +13,7 @@ import (
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/builtin/service"
 	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/agent/internal/supervisor"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/redact"
 	"github.com/yakgate/yakgate/internal/base/textcut"
@@ -92,12 +93,8 @@ func (p program) act(ctx context.Context, job command.Job, action string, args j
 	if len(args) == 0 {
 		args = json.RawMessage("null")
 	}
-	exitCode, err := process.Run(ctx, process.Program{
-		Argv: p.with("action", action), Dir: "/", Env: []string{"YAKGATE_JOB_ID=" + job.ID(), "TRACEPARENT=" + job.Traceparent()},
-		Stdin: string(args) + "\n", Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup,
+	return supervisor.Run(ctx, job, supervisor.Program{
+		Name: action, Argv: p.with("action", action), Dir: "/", Stdin: string(args) + "\n",
+		Env: []string{"YAKGATE_JOB_ID=" + job.ID(), "TRACEPARENT=" + job.Traceparent()},
 	})
-	if err != nil {
-		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, UnchangedIfStopped: exitCode == 0}, err
-	}
-	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", action, exitCode)}, nil
 }

@@ -27,17 +27,22 @@ func RunWithEnv(ctx context.Context, job command.Job, text string, env map[strin
 
 // runText runs the text of a SHELL job with its interpreter.
 func runText(ctx context.Context, job command.Job, args commandspec.ShellArgs) (command.Result, error) {
-	const what = "the command"
+	p, err := newProgram(job, "the command", args.ProcessArgs)
+	if err != nil {
+		return command.Result{}, err
+	}
 	text, interpreter := withUnixLineEnds(args.Command), cmp.Or(args.Interpreter, "/bin/sh")
 	if slices.Contains(posixShells, path.Base(interpreter)) {
-		return run(ctx, job, what, shellArgv(interpreter, text), args.ProcessArgs)
+		p.Argv = shellArgv(interpreter, text)
+		return run(ctx, job, p)
 	}
 	dir, script, err := writeScript(text, args.User)
 	if err != nil {
 		return command.Result{}, err
 	}
-	defer os.RemoveAll(dir)
-	return run(ctx, job, what, []string{interpreter, script}, args.ProcessArgs)
+	p.Argv = []string{interpreter, script}
+	p.TempDir = dir
+	return run(ctx, job, p)
 }
 
 // withUnixLineEnds undoes what saving a script on Windows does to it. A script with both kinds of line end may mean

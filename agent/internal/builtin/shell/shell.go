@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/process"
+	"github.com/yakgate/yakgate/agent/internal/supervisor"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -21,17 +21,23 @@ import (
 // Commands returns SHELL, and SCRIPT_RUN for the executables in scriptsDir,
 // which is an absolute path.
 func Commands(scriptsDir string) []command.Command {
-	return []command.Command{
-		command.New(commandspec.MustBuiltin(commandspec.Shell), runText),
-		command.New(commandspec.MustBuiltin(commandspec.ScriptRun),
-			func(ctx context.Context, job command.Job, args commandspec.ScriptRunArgs) (command.Result, error) {
-				script, err := findScript(scriptsDir, args.Name)
-				if err != nil {
-					return command.Result{}, err
-				}
-				return run(ctx, job, args.Name, append([]string{script}, args.Args...), args.ProcessArgs)
-			}),
-	}
+	shell := command.New(commandspec.MustBuiltin(commandspec.Shell), runText)
+	script := command.New(commandspec.MustBuiltin(commandspec.ScriptRun),
+		func(ctx context.Context, job command.Job, args commandspec.ScriptRunArgs) (command.Result, error) {
+			path, err := findScript(scriptsDir, args.Name)
+			if err != nil {
+				return command.Result{}, err
+			}
+			p, err := newProgram(job, args.Name, args.ProcessArgs)
+			if err != nil {
+				return command.Result{}, err
+			}
+			p.Argv = append([]string{path}, args.Args...)
+			return run(ctx, job, p)
+		})
+	shell.Supervised = true
+	script.Supervised = true
+	return []command.Command{shell, script}
 }
 
 func findScript(dir, name string) (string, error) {
@@ -60,12 +66,13 @@ func findScript(dir, name string) (string, error) {
 	return path, nil
 }
 
-func run(ctx context.Context, job command.Job, what string, argv []string, args commandspec.ProcessArgs) (command.Result, error) {
-	p := process.Program{Argv: argv, Dir: "/", Stdin: args.Stdin, Stdout: job.Stdout(), Stderr: job.Stderr(), Track: job.TrackProcessGroup}
+// newProgram returns a program with its user, folder and environment, and no command line yet.
+func newProgram(job command.Job, name string, args commandspec.ProcessArgs) (supervisor.Program, error) {
+	p := supervisor.Program{Name: name, Dir: "/", Stdin: args.Stdin}
 	account, err := process.LookupUser(cmp.Or(args.User, strconv.Itoa(os.Geteuid())))
 	// An agent in a container may itself run under a number that has no account.
 	if err != nil && args.User != "" {
-		return command.Result{}, err
+		return p, err
 	}
 	if account != nil {
 		p.User = account
@@ -76,7 +83,7 @@ func run(ctx context.Context, job command.Job, what string, argv []string, args 
 	}
 	if args.Dir != "" {
 		if !isDir(args.Dir) {
-			return command.Result{}, fault.Field("dir", "%q is not a folder on this server", args.Dir)
+			return p, fault.Field("dir", "%q is not a folder on this server", args.Dir)
 		}
 		p.Dir = args.Dir
 	}
@@ -86,15 +93,12 @@ func run(ctx context.Context, job command.Job, what string, argv []string, args 
 		}
 	}
 	p.Env = append(p.Env, "YAKGATE_JOB_ID="+job.ID(), "TRACEPARENT="+job.Traceparent())
+	return p, nil
+}
 
-	job.Step("run", "running "+what)
-	exitCode, err := process.Run(ctx, p)
-	if err != nil {
-		// A program that was killed has an exit code. One that never started has none, and changed nothing.
-		return command.Result{ExitCode: exitCode, Changed: exitCode != 0, UnchangedIfStopped: exitCode == 0}, err
-	}
-	// The agent cannot tell what a program changed, so every run counts as a change.
-	return command.Result{ExitCode: exitCode, Changed: true, Summary: fmt.Sprintf("%s exited with code %d", what, exitCode)}, nil
+func run(ctx context.Context, job command.Job, p supervisor.Program) (command.Result, error) {
+	job.Step("run", "running "+p.Name)
+	return supervisor.Run(ctx, job, p)
 }
 
 func isDir(path string) bool {
