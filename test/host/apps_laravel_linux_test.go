@@ -1,6 +1,7 @@
 package host
 
 import (
+	"bufio"
 	"bytes"
 	"fmt"
 	"io"
@@ -8,6 +9,8 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/yakgate/yakgate/test/testbed"
 )
 
 const (
@@ -58,6 +61,33 @@ func testLaravel(t *testing.T, a appServer) {
 
 	t.Run("requests arrive as they were sent", func(t *testing.T) { testLaravelRequests(t, a.in(t)) })
 
+	t.Run("redirects and links keep the visitor's port", func(t *testing.T) {
+		a := a.in(t)
+		_, stop := testbed.ServeProxyWith(a.Dial, a.Listen("127.0.0.1:8443"), "127.0.0.1:443")
+		t.Cleanup(stop)
+		a.WriteFile(laravelFolder+"/current/public/manual/index.html", "The manual")
+		visitor := a.browse("app.test:8443")
+		visitor.open("/manual?page=2", "The manual").at("https://app.test:8443/manual/?page=2")
+		visitor.open("/notes", "https://app.test:8443/app.css").submit(formFields{"note": "Here"}).at("https://app.test:8443/notes")
+	})
+
+	t.Run("an event arrives while its script still runs", func(t *testing.T) {
+		a := a.in(t)
+		visitor := a.browse(laravelDomain)
+		resp, err := visitor.client.Get("https://app.test/events")
+		visitor.check(err)
+		defer resp.Body.Close()
+		events := bufio.NewReader(resp.Body)
+		first, err := events.ReadString('\n')
+		visitor.check(err)
+		a.WriteFile(laravelFolder+"/shared/storage/received", first)
+		rest, err := io.ReadAll(events)
+		visitor.check(err)
+		if got := first + string(rest); got != "data: first\n\ndata: received\n\n" {
+			t.Errorf("the events are %q", got)
+		}
+	})
+
 	t.Run("a long response header is passed on", func(t *testing.T) {
 		const size = 7000
 		answer := a.in(t).browse(laravelDomain).get(fmt.Sprint("/policy/", size)).has(http.StatusOK)
@@ -81,7 +111,7 @@ func testLaravel(t *testing.T, a appServer) {
 		deployLaravel(a, "2")
 		if a.unit == "apache2" {
 			// Apache gives PHP the path with the link in it, and PHP remembers where that led.
-			a.Run("systemctl restart php8.2-fpm")
+			a.job("SERVICE_RELOAD", appArgs{"service": "php-fpm"})
 		}
 		visitor.open("/release", "release 2")
 		visitor.open("/notes", "Note: Before")
@@ -114,7 +144,7 @@ func deployLaravel(a appServer, release string) {
 		ln -s "$PWD/storage/app/public" public/storage
 		cd ../..
 		ln -s releases/` + release + ` next
-		chown -R www-data: releases shared next
+		chown -hR www-data: releases shared next
 		mv -T next current`)
 }
 

@@ -10,6 +10,7 @@ use Illuminate\Http\Request;
 use Illuminate\Http\Response;
 use Illuminate\Session\Middleware\StartSession;
 use Illuminate\Support\Facades\Route;
+use Symfony\Component\HttpFoundation\StreamedResponse;
 
 $web = [EncryptCookies::class, StartSession::class, VerifyCsrfToken::class];
 
@@ -47,6 +48,18 @@ Route::get('/report/{seconds}', static function (string $seconds): string {
 Route::get('/policy/{bytes}', static function (string $bytes): Response {
     return response('A long header.')->header('Content-Security-Policy', str_repeat('x', (int) $bytes));
 });
+
+// The second event says whether the visitor got the first one in time to create a file.
+Route::get('/events', static fn (): StreamedResponse => new StreamedResponse(static function (): void {
+    echo "data: first\n\n";
+    ob_flush();
+    flush();
+    $deadline = time() + 30;
+    while (!file_exists(storage_path('received')) && time() < $deadline) {
+        usleep(50_000);
+    }
+    echo file_exists(storage_path('received')) ? "data: received\n\n" : "data: held back\n\n";
+}, 200, ['Content-Type' => 'text/event-stream', 'X-Accel-Buffering' => 'no']));
 
 // Any other request is answered with what the application saw of it.
 Route::any('/{path?}', static fn (Request $request): JsonResponse => response()->json([
