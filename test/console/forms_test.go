@@ -2,6 +2,8 @@ package console_test
 
 import (
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -51,6 +53,21 @@ func TestAReloadMakesNoSecondToken(t *testing.T) {
 	}
 	if n := countTokens(g); n != 3 {
 		t.Errorf("one form that was sent twice leaves %d tokens", n)
+	}
+}
+
+func TestAGatewayWithNoAgentToServeStillMakesATokenAndSaysWhatIsMissing(t *testing.T) {
+	t.Parallel()
+	alone := filepath.Join(t.TempDir(), "yakgate")
+	must(0, os.WriteFile(alone, must(os.ReadFile(harness.Binary(t, "yakgate"))), 0o700)) //nolint:gosec // it is a program
+	g := harness.Start(t, harness.Executable(alone))
+	plain := signIn(t, g, ownerKey(g))
+	_, form := plain.get("/console/tokens")
+	for range 2 {
+		_, page := plain.post("/console/tokens", url.Values{"once": {field(form, "once")}})
+		if !strings.Contains(page, "yak-agent-linux-amd64") || !strings.Contains(page, "--token yakt1_") || countTokens(g) != 1 {
+			t.Errorf("there are %d tokens, and the page is\n%s", countTokens(g), page)
+		}
 	}
 }
 

@@ -167,6 +167,7 @@ func (h lineHost) installsAndRunsTheWaitingJob() (line string) {
 
 func (h lineHost) canBeRunAgain(line string) {
 	h.Run("sed -i '/^allow:/d' /etc/yak-agent/agent.yaml; echo 'log-level: error' >>/etc/yak-agent/agent.yaml")
+	h.Run("systemctl reload yak-agent")
 	edited := h.Run("cat /etc/yak-agent/agent.yaml")
 	h.unchangedBy(func() {
 		h.succeeds("sh", line, "nothing was changed")

@@ -68,11 +68,14 @@ func createToken(v *request) (view, error) {
 		ctx = metadata.AppendToOutgoingContext(ctx, "x-forwarded-host", net.JoinHostPort(host, "0"))
 	}
 	made, err := v.tokens.CreateToken(ctx, req)
-	if fault.Is(err, fault.CapabilityMissing) {
+	if err != nil && fault.FromStatus(err).Code == fault.CapabilityMissing {
 		// The gateway has no binary to serve. A token is still of use to a server that has the agent.
-		page.NoInstall = fault.From(err).Message
+		page.NoInstall = fault.FromStatus(err).Message
 		req.Install = false
 		req.InstallOptions = nil
+		if req.IdempotencyKey != "" {
+			req.IdempotencyKey += "-plain" // A repeat of the form makes both requests again, and they differ.
+		}
 		made, err = v.tokens.CreateToken(ctx, req)
 	}
 	if err == nil {
