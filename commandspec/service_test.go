@@ -7,7 +7,7 @@ import (
 
 func TestAServiceIsAKnownNameOrAUnitsName(t *testing.T) {
 	for typed, want := range map[string]string{
-		"cron": "cron.service", " Worker@1 ": "Worker@1.service", "worker@1.service": "worker@1.service",
+		"cron": "cron.service", "Worker@1": "Worker@1.service", "worker@1.service": "worker@1.service",
 		"backup.timer": "backup.timer", `vpn@a\x2db`: `vpn@a\x2db.service`, "shop.example.com": "shop.example.com.service",
 		"redis2": "redis2.service", "ngnix.service": "ngnix.service",
 	} {

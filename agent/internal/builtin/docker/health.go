@@ -84,8 +84,8 @@ func healthLimits(job commandspec.DockerHealth, own *container.HealthConfig) (wa
 		bounded := func(d time.Duration) time.Duration { return min(max(d, 0), ContainerHealthWaitMax) }
 		timeout := cmp.Or(bounded(own.Timeout), dockerTimeout)
 		round := cmp.Or(bounded(own.Interval), dockerInterval) + timeout
-		retries := min(time.Duration(cmp.Or(max(own.Retries, 0), dockerRetries)), ContainerHealthWaitMax/round+1)
-		wait = max(wait, bounded(bounded(own.StartPeriod)+retries*round))
+		retries := min(int64(cmp.Or(max(own.Retries, 0), dockerRetries)), int64(ContainerHealthWaitMax/round)+1)
+		wait = max(wait, bounded(bounded(own.StartPeriod)+time.Duration(retries)*round))
 		probe = timeout
 		if job.Port != 0 || len(job.Command) > 0 {
 			probe = max(timeout, ContainerProbe)
