@@ -27,6 +27,7 @@ func TestAnAgentsSettingsAndUsersOnARealHost(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			s := *shared
 			s.t = t
+			s.writeAgentSettings("")
 			c.test(t, &s)
 		})
 	}

@@ -38,6 +38,17 @@ func TestTheHighestVersionInCommonIsPicked(t *testing.T) {
 	})
 }
 
+func TestTheWelcomeNamesTheAgent(t *testing.T) {
+	onBothTransports(t, 0, func(t *testing.T, r *rig) {
+		a := r.enrol()
+		c := a.open()
+		c.send(c.hello(1))
+		if got, want := c.welcome().GetName(), a.described().GetName(); got != want || got == "" {
+			t.Errorf("the welcome has the name %q, and the fleet %q", got, want)
+		}
+	})
+}
+
 func TestAStreamNeedsTLS13AndACertificateOfThisInstallation(t *testing.T) {
 	onBothTransports(t, 0, func(t *testing.T, r *rig) {
 		old := r.tlsConfig(r.enrol().certificate)
