@@ -18,7 +18,7 @@ func newConnectionStatus() connectionStatus { return make(connectionStatus, 1) }
 // set is the agent's OnConnection. Only one goroutine calls it, so it never blocks.
 func (s connectionStatus) set(failure error) {
 	select {
-	case <-s:
+	case <-s: //nolint:errcheck // newer news replaces it
 	default:
 	}
 	s <- failure
