@@ -158,7 +158,7 @@ func (s *SiteSettings) cleanHeaders() error {
 		var err error
 		switch {
 		case !headerName().MatchString(name):
-			err = errors.New("a header's name begins with a letter, and has at most 100 letters, digits and - _ .")
+			err = errors.New("a header's name begins with a letter, and has at most 100 letters, digits, dots, hyphens and underscores")
 		case slices.Contains(reservedHeaders, lower):
 			err = errors.New("the web server or the application sets this header for each response; leave it out")
 		case lower == "strict-transport-security" && s.HSTS.Enabled:

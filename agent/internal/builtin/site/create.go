@@ -29,7 +29,7 @@ func (s *Sites) create(ctx context.Context, job command.Job) (command.Result, er
 		if err != nil {
 			return command.Result{}, err
 		}
-		c.content = append(content, op.missingMarker(next)...)
+		c.content = slices.Concat(content, op.missingMarker(next))
 		if next.Root != "" {
 			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "root", Kind: "directory", Ref: op.vhost(next).Root})
 		}

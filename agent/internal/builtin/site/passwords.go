@@ -12,7 +12,6 @@ import (
 	"golang.org/x/crypto/bcrypt"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
-	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -72,21 +71,14 @@ func (op *operation) hashPasswords(domain string, users []commandspec.SiteUser) 
 
 // planPasswords writes the new password file before the configuration names it, and removes the old one afterwards.
 func (c *change) planPasswords() error {
-	add := func(group *[]undo.Edit, path string, content []byte) error {
-		edit, err := undo.NewEdit(path, publicFile, content)
-		if err == nil && edit.Changes() {
-			*group = append(*group, edit)
-		}
-		return err
-	}
 	next := c.next.Passwords
 	if next.File != "" {
-		if err := add(&c.stage, next.File, next.fileContent()); err != nil {
+		if err := addEdit(&c.stage, next.File, publicFile, next.fileContent()); err != nil {
 			return err
 		}
 	}
 	if c.old != nil && c.old.Passwords.File != "" && c.old.Passwords.File != next.File {
-		return add(&c.commit, c.old.Passwords.File, nil)
+		return addEdit(&c.commit, c.old.Passwords.File, publicFile, nil)
 	}
 	return nil
 }

@@ -196,7 +196,7 @@ func TestAProxySiteCarriesLargeHeadersEventsAndIdleWebSockets(t *testing.T) {
 		})
 		app.HandleFunc("/socket", func(w http.ResponseWriter, r *http.Request) {
 			if conn, err := websocket.Accept(w, r, nil); err == nil {
-				defer conn.CloseNow()
+				defer func() { _ = conn.CloseNow() }()
 				kind, message, _ := conn.Read(r.Context())
 				_ = conn.Write(r.Context(), kind, append(message, r.URL.RawQuery...))
 			}
@@ -216,7 +216,7 @@ func TestAProxySiteCarriesLargeHeadersEventsAndIdleWebSockets(t *testing.T) {
 		v.check(v.send(http.MethodPost, "http://a.test/", strings.NewReader(strings.Repeat("x", 1025))), 413, "")
 		conn, _, err := websocket.Dial(ctx, "ws://a.test/socket?room=1", &websocket.DialOptions{HTTPClient: &http.Client{Transport: v.transport}}) //nolint:bodyclose // The connection owns the body.
 		must(t, err)
-		defer conn.CloseNow()
+		defer func() { _ = conn.CloseNow() }()
 		for range 2 { // The WebSocket is silent for two timeouts.
 			v.expect("http://a.test/silent", map[string]int{service.Nginx: 504, service.Apache: 502}[s.Name], "")
 		}

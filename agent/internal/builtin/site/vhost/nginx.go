@@ -267,13 +267,13 @@ func (l Layout) nginxProxy(w *writer, s Site) {
 	const webSocketLocation = "/.yakgate-websocket"
 	up := s.Upstream()
 	w.line("if ($http_x_yakgate_via ~ %s) { return 403; }", l.via(s))
-	pass := fmt.Sprintf(`proxy_pass "%s";`, up.URL)
+	forward := fmt.Sprintf(`proxy_pass "%s";`, up.URL)
 	if up.Named {
 		w.line("# Through a variable the name is looked up for each request, so nginx starts without it.")
 		w.line("resolver %s;", strings.Join(l.Resolvers, " "))
 		w.line("resolver_timeout 5s;")
 		w.line(`set $yak_upstream "%s";`, up.URL)
-		pass = "proxy_pass $yak_upstream;"
+		forward = "proxy_pass $yak_upstream;"
 	}
 	if up.TLS {
 		w.line("proxy_ssl_server_name on;")
@@ -296,7 +296,7 @@ func (l Layout) nginxProxy(w *writer, s Site) {
 	w.open("location / {")
 	w.line("if ($http_upgrade ~* ^websocket$) { rewrite ^ %s last; }", webSocketLocation)
 	w.line("proxy_buffering off;") // Server-sent events must not wait for a buffer to fill.
-	w.line("%s", pass)
+	w.line("%s", forward)
 	w.close("}")
 	w.open("location = %s {", webSocketLocation)
 	w.line("internal;")
