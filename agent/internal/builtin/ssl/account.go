@@ -140,15 +140,22 @@ func (p *acmeOrder) earlierAccounts() (accounts []registration) {
 }
 
 // findAccount returns the first of the candidates that is valid, and leaves p signed in as it. If none is valid, it
-// returns the last.
-func (p *acmeOrder) findAccount(ctx context.Context, candidates []registration) (r registration, state accountState, err error) {
-	for _, r = range candidates {
-		state, err = p.lookUpAccount(ctx, r.Account)
+// returns the first that can still be registered, or else the last.
+func (p *acmeOrder) findAccount(ctx context.Context, candidates []registration) (registration, accountState, error) {
+	var unknown []registration
+	for _, r := range candidates {
+		state, err := p.lookUpAccount(ctx, r.Account)
 		if err != nil || state == accountValid {
-			break
+			return r, state, err
+		}
+		if state == accountUnknown {
+			unknown = append(unknown, r)
 		}
 	}
-	return r, state, err
+	if len(unknown) > 0 {
+		return unknown[0], accountUnknown, nil
+	}
+	return candidates[len(candidates)-1], accountDeactivated, nil
 }
 
 func (p *acmeOrder) lookUpAccount(ctx context.Context, file string) (accountState, error) {

@@ -56,7 +56,7 @@ func (c *Certificates) apply(ctx context.Context, job command.Job) (command.Resu
 }
 
 func (c *Certificates) lookup(name string) (issued, error) {
-	cert, found, err := c.store.get(name)
+	cert, found, err := c.store.current(name)
 	if err == nil && !found {
 		var names []string
 		for _, other := range c.store.list() {

@@ -8,16 +8,16 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// credentialPrefix begins the name of each credential in the hook's environment. The hook runs as the agent's user,
+// variablePrefix begins the name of each credential in the hook's environment. The hook runs as the agent's user,
 // usually root, so a caller must not be able to set a variable that a shell, a loader or an interpreter reads.
-const credentialPrefix = "YAKGATE_DNS_"
+const variablePrefix = "YAKGATE_DNS_"
 
 // credentials are what the DNS hook needs to sign in at a DNS provider, by name.
 type credentials map[string]string
 
 func (c credentials) environment() (env []string) {
 	for _, name := range slices.Sorted(maps.Keys(c)) {
-		env = append(env, credentialPrefix+name+"="+c[name])
+		env = append(env, variablePrefix+name+"="+c[name])
 	}
 	return env
 }

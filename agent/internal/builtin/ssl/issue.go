@@ -232,7 +232,7 @@ func (c *Certificates) desired(args commandspec.SSLIssueArgs, jobID string) (hav
 		}
 	} else {
 		name = certificateName(args.Domains, directory)
-		have, _, err = c.store.get(name)
+		have, _, err = c.store.current(name)
 	}
 	if err == nil && args.RevokeReplaced && have.Chain == "" {
 		_, err = c.lookup(name) // Mistyped domains must not look like a revocation that succeeded.

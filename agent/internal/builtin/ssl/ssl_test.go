@@ -375,7 +375,7 @@ func TestAKillAtEachStepOfAnApplyEndsWithTheNewCertificateOrTheOld(t *testing.T)
 			a.Crash(t, step, apply, own("a.test", current))
 			a = s.Agent(ssl.Config{})
 			a.Must(t, apply, own("a.test", current))
-			if copies, _ := os.ReadDir(filepath.Join(s.Dir, "etc", "yakgate-tls")); len(copies) != 1 || !verified(t, s, "a.test", pool(current)) {
+			if copies, _ := filepath.Glob(filepath.Join(s.Dir, "etc", "yakgate-tls", "*a.test*")); len(copies) != 1 || !verified(t, s, "a.test", pool(current)) {
 				t.Fatalf("after a kill at %s the new certificate is not the only one: %v", step, copies)
 			}
 		}

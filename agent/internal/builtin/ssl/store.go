@@ -98,6 +98,17 @@ func (s *store) get(name string) (cert issued, found bool, err error) {
 	return cert, found, err
 }
 
+// current is get, and also notices a file that was replaced or removed by hand, so that list does not go on showing it.
+func (s *store) current(name string) (cert issued, found bool, err error) {
+	cert, found, err = s.get(name)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.cache[name].SHA256 != cert.SHA256 {
+		s.cache = nil
+	}
+	return cert, found, err
+}
+
 // update edits a certificate, or the zero value for a new one, and saves it.
 func (s *store) update(name string, edit func(*issued)) (issued, error) {
 	s.writeMu.Lock()

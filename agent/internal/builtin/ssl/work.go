@@ -56,9 +56,8 @@ func (c *Certificates) pollCA(ctx context.Context, log *slog.Logger, directory s
 }
 
 func (c *Certificates) pollCertificate(ctx context.Context, log *slog.Logger, client *renewalInfoClient, name string) error {
-	cert, found, err := c.store.get(name)
+	cert, found, err := c.store.current(name)
 	if !found {
-		c.store.reload()
 		return err
 	}
 	info, err := client.refresh(ctx, cert)
