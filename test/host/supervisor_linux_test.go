@@ -34,7 +34,7 @@ func TestCommandsOutliveTheAgent(t *testing.T) {
 	t.Parallel()
 	// With this grace, a test in which the agent waits for its commands would not end in time.
 	s := newServer(t, "shutdown-grace: 80s")
-	on := func(t *testing.T) *server { return &server{Host: s.Host, t: t, api: s.api} }
+	on := func(t *testing.T) *server { return &server{Host: s.In(t), t: t, api: s.api} }
 
 	t.Run("a job restarts the agent", func(t *testing.T) {
 		s, before := on(t), mainPID(s.Host, "yak-agent")
@@ -48,6 +48,35 @@ func TestCommandsOutliveTheAgent(t *testing.T) {
 		id := s.start(s.request("SHELL", shellArgs("dpkg --force-confold --install /root/yak-agent_*.deb >/dev/null; echo $?")))
 		s.wantShellResult(id, 0, "0\n")
 		awaitRestart(s.Host, "yak-agent", before)
+	})
+	t.Run("a stopping agent reconnects after it has left a job", func(t *testing.T) {
+		s := on(t)
+		// The function shell has no supervisor, so the agent waits for this query.
+		query := s.request("QUERY", map[string]string{
+			"sql": "SELECT * FROM shell('touch /root/querying; until test -e /root/go; do sleep 0.1; done', 120)",
+		})
+		query.Lane = "query"
+		s.start(query)
+		s.Await("test -e /root/querying")
+		id := s.startShell("left", "until test -e /root/go; do sleep 0.1; done; echo whole")
+		s.Run("systemctl restart --no-block yak-agent")
+		s.Await("journalctl --unit yak-agent | grep 'left a command running.*" + id + "'")
+		s.Run("systemctl kill --signal KILL yakgate; systemctl restart yakgate")
+		s.Await(`journalctl --unit yak-agent | sed -n '/left a command running.*` + id + `/,$p' | grep msg=connected`)
+		s.Run("sleep 1; touch /root/go") // The gateway sends the job again just after the agent has connected.
+		s.wantShellResult(id, 0, "whole\n")
+	})
+	t.Run("a supervisor is killed before it starts its command", func(t *testing.T) {
+		s := on(t)
+		// A supervisor waits for its scope first, so it cannot go on while systemd is stopped.
+		s.PauseSystemd()
+		id := s.start(s.request("SHELL", shellArgs("touch /root/never")))
+		s.Await("pkill --signal KILL yak-supervisor")
+		s.ResumeSystemd()
+		if job := s.wait(id); job.GetState() != apiv1.JobState_JOB_STATE_FAILED || job.GetResult().GetChanged() {
+			t.Errorf("the job is %s, with the error %v", job.GetState(), job.GetError())
+		}
+		s.Run("test ! -e /root/never")
 	})
 	t.Run("a timeout reaches children that left the session", func(t *testing.T) {
 		s := on(t)

@@ -173,6 +173,23 @@ func TestACancelAndALiveTailReachAnAdoptedCommand(t *testing.T) {
 	s.wantProof(id)
 }
 
+func TestAsAContainersFirstProcessOrItsChildTheAgentCancelsItsCommands(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 {
+		t.Skip("a PID namespace needs root")
+	}
+	s, never := newSite(t), newGate(t)
+	for name, script := range map[string]string{"first": `exec "$@"`, "child": `"$@"; exit`} {
+		wrapper := executable(t, write(t, "container", fmt.Sprintf("#!/bin/sh\nexec unshare --pid --fork --kill-child --mount-proc sh -c '%s' sh %s \"$@\"\n",
+			script, harness.Binary(t, "yak-agent"))))
+		a := s.Agent(name, harness.Executable(wrapper), harness.Flags("--shutdown-grace", "100ms"))
+		id := s.send(a, name, `read -r _ _ _ agent _ </proc/$PPID/stat; kill $agent`, never.wait())
+		if e := s.Await(id, cancelled).GetError(); e.GetDetails()["reason"] != "shutdown" {
+			t.Errorf("as the %s process, the agent ended the job with %v", name, e)
+		}
+	}
+}
+
 func TestADaemonGoesOnPrintingAfterItsJobHasEnded(t *testing.T) {
 	t.Parallel()
 	s, gate := newSite(t), newGate(t)
@@ -187,7 +204,7 @@ func TestADaemonGoesOnPrintingAfterItsJobHasEnded(t *testing.T) {
 func TestAJobWhoseSupervisorIsKilledIsUnknownAndKeepsItsLane(t *testing.T) {
 	t.Parallel()
 	s, gate := newSite(t), newGate(t)
-	a := s.Agent("web-1")
+	a := s.Agent("web-1", harness.RuntimeDir(t))
 	id := s.begin(a, "orphan", gate.wait(), s.witness.Mark("orphan-ends"))
 	next := s.send(a, "next")
 	check(t, syscall.Kill(a.Supervisors()[0], syscall.SIGKILL))
@@ -207,7 +224,8 @@ func TestAResultArrivesThoughItsCommandFilledTheDisk(t *testing.T) {
 	s, disk, gate := newSite(t), newDisk(t), newGate(t)
 	a := s.NewAgent("web-1")
 	a.Dir = filepath.Join(disk.dir, "state")
-	a.Start()
+	link := testbed.Proxy(t, s.AgentAddr)
+	a.Start(via(link.Addr))
 	s.AwaitAgent(a.Name, (*apiv1.Agent).GetConnected)
 	id := s.begin(a, "filler", gate.wait(), "head -c 300000 /dev/urandom | base64", "echo done", s.witness.Mark("ends"))
 	a.Kill()
@@ -218,6 +236,12 @@ func TestAResultArrivesThoughItsCommandFilledTheDisk(t *testing.T) {
 		_, err := os.Stat(filepath.Join(a.Dir, "running", id, "result.gz.new"))
 		return err == nil
 	})
+	// This agent takes the result, and can neither write nor deliver it.
+	link.Cut()
+	a.Start()
+	awaitLog(t, a.Log, "finished a job", id)
+	a.Kill()
+	link.Heal()
 	a.Start()
 	if output := s.Await(id, succeeded).GetResult().GetOutput(); !strings.HasSuffix(output, "\ndone\n") || len(output) < 400000 {
 		t.Errorf("the output has %d bytes", len(output))

@@ -78,7 +78,7 @@ type execution struct {
 	entry journal.Entry
 	spans spans
 	steps int
-	// startFile is the job's, until it has been deleted.
+	// startFile is job.startFile, or empty once that file has been deleted.
 	startFile string
 	// closed says that the command has returned, or has handed its program to a supervisor. Its later calls are ignored.
 	closed bool
@@ -111,8 +111,8 @@ func (x *execution) finish(ctx context.Context, result command.Result, err error
 	r, j, t := x.r, x.job, x.task
 	_ = x.useStart() // It is gone already, unless the command failed before it started its program.
 	last, failure := x.conclude(x.judge(ctx, result, err))
-	end, entry := x.recordEnd(last)
-	x.releaseSupervisor()
+	end, entry, onDisk := x.recordEnd(last)
+	x.releaseSupervisor(onDisk)
 	outcome := "succeeded"
 	if failure != nil {
 		outcome = failure.GetCode().String()
@@ -169,14 +169,14 @@ func (x *execution) useStart() error {
 }
 
 // recordEnd numbers the job's final event, and writes it to the journal with the unacknowledged events before it.
-func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
+func (x *execution) recordEnd(last frames.Message) (end event, entry journal.Entry, onDisk bool) {
 	r, j := x.r, x.job
 	r.mu.Lock()
 	seq := j.nextSeq()
 	unacked := slices.Clone(j.events)
 	r.mu.Unlock()
 
-	entry := x.entry
+	entry = x.entry
 	entry.Groups = x.survivors()
 	if entry.Groups == nil {
 		entry.Deadline = time.Time{}
@@ -186,7 +186,9 @@ func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
 		r.Journal.AttachEvents(j.id, &entry, storedEvents(unacked))
 	}
 	if !x.task.command.Spec.ReadOnly {
-		if err := r.Journal.Put(j.id, &entry); err != nil {
+		err := r.Journal.Put(j.id, &entry)
+		onDisk = err == nil
+		if err != nil {
 			r.Log.Error("a result is kept only in memory for now",
 				"job_id", j.id, "trace_id", entry.TraceID, "error", err)
 		}
@@ -194,7 +196,7 @@ func (x *execution) recordEnd(last frames.Message) (event, journal.Entry) {
 	} else if !j.transient {
 		r.Journal.PutAsync(j.id, &entry)
 	}
-	return r.hold(*entry.End), entry
+	return r.hold(*entry.End), entry, onDisk
 }
 
 // await runs the command. A changing command keeps its job and its lane until it returns, because it could still

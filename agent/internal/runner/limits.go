@@ -22,6 +22,9 @@ const (
 	// ReadOnlyStop is how long a read-only command has to return after its timeout or a cancel. After that its job
 	// ends without it. It is longer than a program has between SIGTERM and SIGKILL.
 	ReadOnlyStop = 5 * time.Second
+	// UnclaimedStartWait is how long after connecting an agent keeps a start that it did not use before a crash. If
+	// the gateway has not sent the job by then, the agent tells it that the job never started.
+	UnclaimedStartWait = 10 * time.Second
 	// CommandStop is how long a stopping agent waits for a command that it has
 	// told to stop.
 	CommandStop = 15 * time.Second

@@ -2,6 +2,7 @@ package runner
 
 import (
 	"slices"
+	"time"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/wirelimit"
@@ -28,6 +29,8 @@ type outbox struct {
 	answers []*answer
 	// events and bytes are in flight: sent, and not acknowledged.
 	events, bytes int
+	// handBack is the timer of handBackLater, if there is one.
+	handBack *time.Timer
 }
 
 // Attach begins a connection. Every unanswered request to start and every
@@ -36,6 +39,7 @@ func (r *Runner) Attach() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.out = outbox{attached: true}
+	r.handBackLater()
 	for _, j := range r.jobs {
 		j.sent = 0
 		j.scheduled = false
@@ -50,6 +54,9 @@ func (r *Runner) Attach() {
 func (r *Runner) Detach() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.out.handBack != nil {
+		r.out.handBack.Stop()
+	}
 	r.out = outbox{}
 	r.progress.Notify()
 }
@@ -194,6 +201,9 @@ func (r *Runner) discardEvents(j *job) {
 // recordDelivery tells the journal that the gateway has a job's final event. If that event cannot be read back, the
 // entry stays as it is, and the next run of the agent delivers the job's events again.
 func (r *Runner) recordDelivery(j *job, last event) {
+	if j.supervised {
+		r.removeSupervisorDir(j.id)
+	}
 	if j.entry.Delivered || j.transient {
 		return
 	}

@@ -2,6 +2,7 @@ package runner
 
 import (
 	"bytes"
+	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -63,6 +64,31 @@ func (r *Runner) forgetUnusedStarts() error {
 		}
 	}
 	return nil
+}
+
+// handBackLater hands back the unused starts of an earlier run whose jobs the gateway does not send on this
+// connection. The gateway has given those jobs up as unknown, and so learns that they never started.
+func (r *Runner) handBackLater() {
+	unclaimed := func() (ids []string) {
+		for id, unused := range r.starts.byJob {
+			if len(unused.asked) > 0 && r.jobs[id] == nil {
+				ids = append(ids, id)
+			}
+		}
+		return ids
+	}
+	if len(unclaimed()) == 0 {
+		return
+	}
+	r.out.handBack = time.AfterFunc(UnclaimedStartWait, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		for _, id := range unclaimed() {
+			if r.out.attached {
+				r.refuse(&job{id: id}, fault.Retry(fault.Unavailable, "the agent stopped before it started the command"))
+			}
+		}
+	})
 }
 
 // recoverEvents queues the events of a job that has finished, and whose end the gateway has not acknowledged.

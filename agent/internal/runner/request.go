@@ -54,6 +54,8 @@ func (r *Runner) Request(agent signing.Identity, req *agentv1.CommandRequest) {
 	case recorded.End != nil:
 		r.accept(j, true)
 		r.replay(j, recorded, j.seq+1)
+	case r.hasSupervisor(j.id):
+		r.accept(j, true) // This run is stopping, and has left the job to the next.
 	default:
 		r.resumeOrEnd(j, t, recorded, invalid)
 	}

@@ -4,6 +4,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
 	"github.com/yakgate/yakgate/internal/base/notify"
 )
@@ -33,8 +34,7 @@ func (r *Runner) Shutdown(grace time.Duration) {
 
 	idle := func() bool { return r.running == 0 }
 	if !r.await(grace, idle) {
-		// When the first process of a container exits, the kernel kills all the others.
-		canLeave := os.Getpid() != 1
+		canLeave := !endsItsContainer()
 		if canLeave {
 			close(r.leaving)
 		}
@@ -75,6 +75,13 @@ func (r *Runner) await(limit time.Duration, holds func() bool) bool {
 			return false
 		}
 	}
+}
+
+// endsItsContainer reports whether the agent is a container's first process, or the child of one such as tini. When
+// that process exits, the kernel kills all the others.
+func endsItsContainer() bool {
+	first, found := process.Find(1)
+	return os.Getpid() == 1 || os.Getppid() == 1 && found && first.Name != "systemd" && first.Name != "init"
 }
 
 func shuttingDown() error {

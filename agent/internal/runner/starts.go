@@ -103,7 +103,7 @@ func removeStartFile(path string) error {
 }
 
 func (u *unusedStarts) forget(jobID string) {
-	_ = removeStartFile(u.byJob[jobID].file) // Nobody will use the start, so its file stays true.
+	_ = removeStartFile(u.byJob[jobID].file) // A leftover file is harmless, because the start stays unused.
 	delete(u.byJob, jobID)
 }
 

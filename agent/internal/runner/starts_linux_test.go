@@ -50,6 +50,21 @@ func TestAStartThatWasNeverUsedIsAskedForAgainAfterCrashes(t *testing.T) {
 	})
 }
 
+func TestAnUnusedStartIsHandedBackIfTheGatewayHasGivenItsJobUp(t *testing.T) {
+	withRunner(t, func(f *fixture) {
+		f.useStartsDir("/dev/shm")
+		f.request("a", change)
+		f.wantSent("a accepted with a start")
+		first := f.starts["a"].GetId()
+		f.crashWithStarts()
+		f.sleep(UnclaimedStartWait)
+		f.wantSent("a refused ERR_UNAVAILABLE with a start")
+		if !bytes.Equal(f.starts["a"].GetId(), first) {
+			f.t.Fatal("the refusal names another start")
+		}
+	})
+}
+
 func TestAStartThatWasHandedBackIsNeverUsedAfterACrash(t *testing.T) {
 	withRunner(t, func(f *fixture) {
 		f.useStartsDir("/dev/shm")

@@ -15,8 +15,8 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
-// judge is the function judge for this execution. Whether a supervised program was told to stop is for its supervisor
-// to say, because the program may have ended long before this agent learns of it.
+// judge decides the job's outcome. For a supervised program it takes the supervisor's word for whether the program
+// was told to stop, because the program may have ended long before this agent learns of it.
 func (x *execution) judge(ctx context.Context, result command.Result, err error) (command.Result, *fault.Error) {
 	switch {
 	case x.lost != nil:

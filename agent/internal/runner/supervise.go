@@ -38,7 +38,23 @@ func (x *execution) Supervise(ctx context.Context, p supervisor.Program) (*super
 	if err := x.startSupervisor(ctx, p); err != nil {
 		return nil, err
 	}
-	return x.follow(ctx)
+	exit, err := x.follow(ctx)
+	if x.lost != nil && x.reclaimStart() {
+		x.lost = nil
+		p.CleanUp()
+		failure := fault.New(fault.ExecutionFailed, "the command's supervisor ended before it started the command; "+
+			"check the server's free memory and its limit on processes, and enqueue the job again under a new key")
+		return &supervisor.Exit{Failure: failure.Proto()}, nil
+	}
+	return exit, err
+}
+
+// reclaimStart reports whether the start's file was still there, and deletes it. A supervisor deletes that file before
+// it starts the program, so the program has then never run.
+func (x *execution) reclaimStart() bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.startFile != "" && os.Remove(x.startFile) == nil
 }
 
 // startSupervisor closes the execution to further output and steps, because the supervisor numbers the job's events
@@ -207,12 +223,20 @@ func (x *execution) leave() {
 	r.progress.Notify()
 }
 
-// releaseSupervisor deletes a job's folder once the journal has its result. The supervisor then exits.
-func (x *execution) releaseSupervisor() {
-	if x.supervisor != nil {
-		_ = os.RemoveAll(x.r.supervisorDir(x.job.id)) // The agent's next start deletes what is left.
-		x.supervisor.Close()
+// releaseSupervisor disconnects from the supervisor. If the journal has the result on disk, the job's folder is
+// deleted, and the supervisor exits. Otherwise the supervisor keeps the result until the gateway has it.
+func (x *execution) releaseSupervisor(resultOnDisk bool) {
+	if x.supervisor == nil {
+		return
 	}
+	if resultOnDisk {
+		x.r.removeSupervisorDir(x.job.id)
+	}
+	x.supervisor.Close()
+}
+
+func (r *Runner) removeSupervisorDir(jobID string) {
+	_ = os.RemoveAll(r.supervisorDir(jobID)) // The agent's next start deletes what is left.
 }
 
 // removeFinishedSupervisors deletes the folders of the jobs that were not adopted.
@@ -220,7 +244,7 @@ func (r *Runner) removeFinishedSupervisors() {
 	folders, _ := os.ReadDir(r.SupervisorsDir) // Usually there are none.
 	for _, folder := range folders {
 		if j := r.jobs[folder.Name()]; j == nil || j.phase != running {
-			_ = os.RemoveAll(r.supervisorDir(folder.Name())) // The next start tries again.
+			r.removeSupervisorDir(folder.Name())
 		}
 	}
 }

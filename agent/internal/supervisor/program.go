@@ -57,7 +57,7 @@ func Run(ctx context.Context, job command.Job, p Program) (command.Result, error
 			return command.Result{Changed: true}, err
 		}
 	}
-	defer p.cleanUp()
+	defer p.CleanUp()
 	child := p.process()
 	child.Stdout, child.Stderr, child.Track = job.Stdout(), job.Stderr(), job.TrackProcessGroup
 	exitCode, err := process.Run(ctx, child)
@@ -68,7 +68,8 @@ func (p Program) process() process.Program {
 	return process.Program{Argv: p.Argv, Env: p.Env, Dir: p.Dir, User: p.User, Stdin: p.Stdin}
 }
 
-func (p Program) cleanUp() {
+// CleanUp deletes the program's temporary folder.
+func (p Program) CleanUp() {
 	if p.TempDir != "" {
 		_ = os.RemoveAll(p.TempDir) // The system cleans its temporary folder in the end.
 	}

@@ -54,7 +54,7 @@ func runSupervisor() int {
 	}
 	s.scope = enterScope(s.spec.JobID)
 	if s.spec.StartFile != "" && os.Remove(s.spec.StartFile) != nil {
-		s.spec.Program.cleanUp()
+		s.spec.Program.CleanUp()
 		return 1 // A later run of the agent has taken the start over.
 	}
 
@@ -69,7 +69,7 @@ func runSupervisor() int {
 }
 
 func (s *supervisor) runProgram(ctx context.Context) *Exit {
-	defer s.spec.Program.cleanUp()
+	defer s.spec.Program.CleanUp()
 	mask := output.NewMask(s.spec.Secrets)
 	// One job's output is small enough to stay in memory, so it survives a full disk.
 	log := output.New(mask, spill.New("", math.MaxInt, slog.New(slog.DiscardHandler)), s.backlog.add)

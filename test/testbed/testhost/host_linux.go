@@ -10,7 +10,9 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -125,6 +127,19 @@ func (h *Host) Reboot() {
 	_, _ = h.Try("systemctl reboot") // the reboot may end this command before it has exited
 	h.container.Wait()
 	h.start()
+}
+
+// PauseSystemd freezes the host's systemd, and nothing else, until ResumeSystemd.
+func (h *Host) PauseSystemd() { h.signalSystemd(syscall.SIGSTOP) }
+
+// ResumeSystemd undoes PauseSystemd.
+func (h *Host) ResumeSystemd() { h.signalSystemd(syscall.SIGCONT) }
+
+func (h *Host) signalSystemd(signal syscall.Signal) {
+	h.t.Helper()
+	pid, err := strconv.Atoi(h.systemd)
+	h.check(err)
+	h.check(syscall.Kill(pid, signal))
 }
 
 // command prepares a shell script that runs as root in the host, and stops at its first failure.
