@@ -113,13 +113,12 @@ func TestCommandsOutliveTheAgent(t *testing.T) {
 			}
 		}
 	})
-	t.Run("a shutdown of the host lets a command finish", func(t *testing.T) {
-		s := on(t)
-		id := s.startShell("stopping", `until [ "$(systemctl is-system-running)" = stopping ]; do sleep 0.1; done
-			sleep 2; echo finished; exit 4`)
-		s.Reboot()
-		s.wantShellResult(id, 4, "finished\n")
-	})
+
+	// A shutdown of the host lets a command finish.
+	id := s.startShell("stopping", `until [ "$(systemctl is-system-running)" = stopping ]; do sleep 0.1; done
+		sleep 2; echo finished; exit 4`)
+	s.Reboot()
+	s.wantShellResult(id, 4, "finished\n")
 }
 
 func TestEveryJobHasItsTrueResultThroughAHundredKillsAndRestarts(t *testing.T) {
