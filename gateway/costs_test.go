@@ -48,6 +48,7 @@ var ownPorts = map[string]map[string]routeCost{
 		"POST /v1/renew":            {wirelimit.FrameBytes, wirelimit.Handshake},
 		"GET /v1/connect":           {},
 		"GET /v1/packages/{sha256}": {},
+		"GET /v1/install/{sha256}":  {},
 	},
 }
 
