@@ -171,9 +171,10 @@ func (l Layout) nginxRules(w *writer, s Site, text map[string]string) {
 
 // nginxInclude comes after the server's own settings, and before the locations that the operator may want to override.
 func nginxInclude(w *writer, s Site) {
-	// As a pattern, the path may match no file.
-	last := len(s.Include) - 1
-	w.line(`include "%s[%s]";`, s.Include[:last], s.Include[last:])
+	// As a pattern, the path may match no file. The pattern is in the folder's name, because one in the file's name
+	// would make nginx list every site's file once for each site.
+	last := strings.LastIndex(s.Include, "/") - 1
+	w.line(`include "%s[%s]%s";`, s.Include[:last], s.Include[last:last+1], s.Include[last+1:])
 }
 
 func (l Layout) nginxFiles(w *writer, s Site) {
