@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
 	"github.com/yakgate/yakgate/agent/internal/process"
@@ -123,10 +124,11 @@ func (c Config) removeLogs(domain string) error {
 }
 
 // GuardLogs keeps the sites' logs closed to other users until ctx ends. It checks all logs when it starts. After that
-// it looks at one log, because nginx gives all of them to its workers' user at once.
+// it checks them when the log folder has changed, or when one log is open, because nginx opens all of them at once.
 func (s *Sites) GuardLogs(ctx context.Context, log *slog.Logger) {
 	var cfg Config
 	var server vhost.Server
+	var checked time.Time // This is the log folder's time of change when the logs were last checked.
 	due, lastError := true, ""
 	for ok := true; ok; ok = backoff.Sleep(ctx, LogCheckInterval) == nil {
 		live := s.live()
@@ -147,15 +149,24 @@ func (s *Sites) GuardLogs(ctx context.Context, log *slog.Logger) {
 		if !due || rotating() {
 			access, _ := cfg.logPaths(live[0].Domain)
 			info, err := os.Lstat(access)
-			due = due || err == nil && isExposed(info)
+			due = due || err == nil && isExposed(info) || !changeTime(cfg.LogDir).Equal(checked)
 			continue
 		}
 		due = false
+		checked = changeTime(cfg.LogDir)
 		if err := cfg.protectLogs(); err != nil && err.Error() != lastError {
 			lastError = err.Error()
 			log.Warn("cannot close the sites' logs to other users", "error", err)
 		}
 	}
+}
+
+func changeTime(dir string) time.Time {
+	info, err := os.Stat(dir)
+	if err != nil {
+		return time.Time{}
+	}
+	return info.ModTime()
 }
 
 func rotating() bool {

@@ -189,12 +189,14 @@ func (p placer) addNginxFamily(port *placedPort, listens []confscan.Listen, numb
 				port.add(ip.String(), number)
 			}
 		}
-		defer p.warnOfMissedAddrs(port, number, loopback.Is6())
 	}
 	for _, l := range listens {
 		if l.TLS == secure {
 			port.add(l.Host, number)
 		}
+	}
+	if !slices.Contains(port.Addresses, vhost.Address{Host: wildcard, Port: number}) {
+		p.warnOfMissedAddrs(port, number, loopback.Is6())
 	}
 }
 
@@ -219,7 +221,7 @@ func (p placer) warnOfMissedAddrs(port *placedPort, number int, ipv6 bool) {
 }
 
 func (p placer) addApache(port *placedPort, listens []confscan.Listen, number int, secure bool) {
-	port.add(vhost.AnyHost, number)
+	port.add(vhost.AnyHost, p.apacheWildcardPort(listens, number, secure))
 	for _, l := range listens {
 		// Apache fails on an address whose virtual hosts disagree about TLS.
 		if l.TLS == secure {
@@ -237,6 +239,17 @@ func (p placer) addApache(port *placedPort, listens []confscan.Listen, number in
 			port.add(l.Host, number)
 		}
 	}
+}
+
+// apacheWildcardPort returns the port for the sites' wildcard address. Where the operator has only <VirtualHost *>,
+// an address with a port would hide all of their sites. A site that v0.1.0 wrote has a port, and hides them already.
+func (p placer) apacheWildcardPort(listens []confscan.Listen, number int, secure bool) int {
+	isWildcard := func(l confscan.Listen) bool { return l.Host == vhost.AnyHost && !l.TLS }
+	hasFirstFormat := slices.ContainsFunc(p.others(""), func(r record) bool { return r.Include == "" })
+	if !secure && !hasFirstFormat && !slices.ContainsFunc(listens, isWildcard) && slices.ContainsFunc(p.listens(vhost.AnyPort), isWildcard) {
+		return vhost.AnyPort
+	}
+	return number
 }
 
 // apacheListens returns the hosts of Apache's Listen directives for a port.

@@ -58,8 +58,7 @@ type include struct {
 // Read scans the configuration that starts at main. It must include dir, the
 // folder of the agent's files.
 func Read(server vhost.Server, main, dir string) (*Tree, error) {
-	t := &Tree{Names: map[string]string{}, server: server, dir: dir, base: filepath.Dir(main)}
-	t.modules, t.defined = map[string]bool{}, map[string]string{}
+	t := newTree(server, main, dir)
 	var err error
 	t.main, err = t.read(main, 0)
 	if err != nil {
@@ -70,6 +69,13 @@ func Read(server vhost.Server, main, dir string) (*Tree, error) {
 			main, filepath.Join(dir, "*.conf"))
 	}
 	return t, nil
+}
+
+func newTree(server vhost.Server, main, dir string) *Tree {
+	return &Tree{
+		Names: map[string]string{}, server: server, dir: dir, base: filepath.Dir(main),
+		position: position{modules: map[string]bool{}, defined: map[string]string{}},
+	}
 }
 
 func (t *Tree) read(path string, depth int) (*file, error) {
