@@ -43,7 +43,7 @@ const (
 	accountDeactivated
 )
 
-// accountError reports that the CA refused to make or change the account.
+// accountError reports that the CA refused to find or make the account.
 type accountError struct{ error }
 
 func (e accountError) Unwrap() error { return e.error }
@@ -95,7 +95,7 @@ func (p *acmeOrder) signIn(ctx context.Context) error {
 		chosen.EABKeyID = p.args.EABKeyID
 		err = p.register(ctx, chosen.Account, contact)
 	case contact != chosen.Contact:
-		_, err = p.ca.Accounts.Update(ctx, p.ca.GetKID(), acme.Account{Contact: mailto(contact)})
+		contact = p.changeContact(ctx, chosen.Contact, contact)
 	}
 	if err != nil {
 		return accountError{err}
@@ -108,11 +108,21 @@ func (p *acmeOrder) signIn(ctx context.Context) error {
 	return undo.WriteJSON(path, chosen)
 }
 
+// changeContact returns the contact that the account has afterwards. A failure is only reported, because every
+// certificate of the host depends on this account.
+func (p *acmeOrder) changeContact(ctx context.Context, from, to string) string {
+	if _, err := p.ca.Accounts.Update(ctx, p.ca.GetKID(), acme.Account{Contact: mailto(to)}); err != nil {
+		fmt.Fprintf(p.job.Stderr(), "warning: the CA did not take the contact %s: %s\n", to, shorten(err))
+		return from
+	}
+	return to
+}
+
 // describeAccount tells the job's caller which account is used, and which args have no effect on it.
 func (p *acmeOrder) describeAccount(r registration) {
 	out := p.job.Stdout()
 	fmt.Fprintf(out, "the host's account is %.300q, with its key in %s\n", p.ca.GetKID(), p.accountPath(r.Account))
-	if p.args.Email != "" && !strings.EqualFold(p.args.Email, r.Contact) {
+	if p.args.Email != "" && r.Contact != "" && !strings.EqualFold(p.args.Email, r.Contact) {
 		fmt.Fprintf(out, "email was not sent to the CA: the account has a contact already, which the agent's setting ssl.email changes\n")
 	}
 	if p.args.EABKeyID != "" && p.args.EABKeyID != r.EABKeyID {

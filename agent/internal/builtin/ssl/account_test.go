@@ -77,6 +77,17 @@ func TestAHostHasOneAccountWhateverAddressEachJobGives(t *testing.T) {
 	contactIs("ops@host.test", r.issue("*.c.test", args{"email": "third@c.test"}))
 }
 
+func TestAContactThatTheCARefusesStopsNoOrder(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, webserver.CAConfig{RenewalInfo: true})
+	r.issue("*.a.test", args{"email": "ops@a.test"})
+	r.ca.SSL.Email = "jürgen@a.test" // Pebble takes only ASCII.
+	r.restart()
+	if got := r.issue("*.b.test", nil); got.Contact != "ops@a.test" || !strings.Contains(got.output, "non-ASCII") {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestAnAccountThatWasFiledUnderAnAddressIsTakenOver(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, webserver.CAConfig{})

@@ -9,7 +9,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -17,7 +16,6 @@ import (
 	"github.com/go-acme/lego/v5/acme/api"
 
 	"github.com/yakgate/yakgate/agent/command"
-	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -34,6 +32,8 @@ type acmeOrder struct {
 	want      issued
 	transport *caTransport
 	ca        *api.Core
+	// lag, if set, says which name servers still lacked a record when the wait for them ended.
+	lag string
 }
 
 // obtain gets a new certificate, with a new key.
@@ -46,7 +46,7 @@ func (c *Certificates) obtain(ctx context.Context, job command.Job, args command
 	defer p.transport.base.CloseIdleConnections()
 	chain, key, err := p.run(ctx)
 	if err != nil {
-		return keyPair{}, p.transport.explain("the order", err, c.now())
+		return keyPair{}, p.explain(err)
 	}
 	got, err := checkKeyPair(chain, key, roots, c.now())
 	if err == nil && !slices.Equal(got.describe("").Domains, want.Domains) {
@@ -68,6 +68,9 @@ func (p *acmeOrder) run(ctx context.Context) (chain, key string, err error) {
 	if err != nil {
 		return "", "", err
 	}
+	if isSigned(order) {
+		order.Authorizations = nil // They are not needed again, and may have expired.
+	}
 	err = p.authorize(ctx, order.Authorizations)
 	if err := errors.Join(err, p.publisherFor(p.job, p.args, p.want).withdraw(ctx)); err != nil {
 		return "", "", err
@@ -75,60 +78,6 @@ func (p *acmeOrder) run(ctx context.Context) (chain, key string, err error) {
 	p.job.Step("finalize", "asking the CA to sign")
 	chain, err = p.finalize(ctx, order, key)
 	return chain, key, err
-}
-
-// openOrder is an order that a job has placed, with the key for its certificate. The job continues the order after a
-// crash. A second order would count against the CA's limits, and leave a valid certificate that nobody knows of.
-type openOrder struct {
-	Format int    `json:"format"`
-	Job    string `json:"job"`
-	URL    string `json:"url"`
-	Key    string `json:"key"`
-}
-
-func (c *Certificates) orderPath(name string) string {
-	return filepath.Join(c.dir, "orders", name+".json")
-}
-
-// open returns the job's order and its key. It places the order, unless an earlier run of the job left one.
-func (p *acmeOrder) open(ctx context.Context) (order acme.ExtendedOrder, key string, err error) {
-	var earlier openOrder
-	if p.job.Resumed() {
-		if _, err := undo.ReadJSON(p.orderPath(p.want.Name), format, &earlier); err != nil {
-			return order, "", err
-		}
-	}
-	if earlier.URL != "" && earlier.Job == p.job.ID() {
-		order, err = p.ca.Orders.Get(ctx, earlier.URL)
-		if err != nil && p.transport.overloaded() {
-			return order, "", err
-		}
-		if err == nil && order.Status != acme.StatusInvalid {
-			order.Location = earlier.URL
-			return order, earlier.Key, nil
-		}
-	}
-	_, key, err = newKey()
-	if err != nil {
-		return order, "", err
-	}
-	order, err = p.place(ctx)
-	if err != nil {
-		return order, "", err
-	}
-	return order, key, undo.WriteJSON(p.orderPath(p.want.Name), openOrder{Format: format, Job: p.job.ID(), URL: order.Location, Key: key})
-}
-
-// place places an order that names the certificate which it replaces. A CA may exempt such an order from its limits.
-func (p *acmeOrder) place(ctx context.Context) (acme.ExtendedOrder, error) {
-	if id, err := p.want.certID(); err == nil && p.ca.GetDirectory().RenewalInfo != "" {
-		order, err := p.ca.Orders.New(ctx, p.want.Domains, &api.OrderOptions{ReplacesCertID: id})
-		// CAs differ in how they refuse a certificate that another account ordered, or that they have forgotten.
-		if kind := problemType(err); kind == "" || kind == acme.RateLimitedErrorType {
-			return order, err
-		}
-	}
-	return p.ca.Orders.New(ctx, p.want.Domains, nil)
 }
 
 func newKey() (crypto.Signer, string, error) {
@@ -177,6 +126,9 @@ func (p *acmeOrder) authorize(ctx context.Context, authorizations []string) erro
 	}
 	p.job.Step("challenge", fmt.Sprintf("publishing %s proofs: %d", p.want.Challenge, len(proofs)))
 	if err := p.publisherFor(p.job, p.args, p.want).publish(ctx, proofs); err != nil {
+		return err
+	}
+	if err := p.awaitPropagation(ctx, proofs); err != nil {
 		return err
 	}
 	p.job.Step("validate", "waiting for the CA to check them")

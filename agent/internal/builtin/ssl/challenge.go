@@ -1,16 +1,13 @@
 package ssl
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"maps"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"github.com/yakgate/yakgate/agent/command"
 	"github.com/yakgate/yakgate/agent/internal/builtin/site"
@@ -19,7 +16,6 @@ import (
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/agent/internal/undo"
 	"github.com/yakgate/yakgate/commandspec"
-	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
@@ -60,16 +56,13 @@ func (c *Certificates) publisherFor(job command.Job, args commandspec.SSLIssueAr
 	return publisher{Certificates: c, job: job, certificate: cert.Name, credentials: credentialsFor(args, cert)}
 }
 
-// publish returns when the CA can see the proofs, as far as this host can tell.
 func (c publisher) publish(ctx context.Context, proofs []proof) error {
-	var records []dnscheck.Record
 	for i, p := range proofs {
 		err := undo.WriteJSON(c.publishedPath(), published{Format: format, Proofs: proofs[:i+1], Certificate: c.certificate})
 		if err != nil {
 			return err
 		}
 		if p.Type == commandspec.ChallengeDNS {
-			records = append(records, p.record())
 			err = c.hook(ctx, "present", p.record())
 		} else {
 			err = c.sites.Publish(ctx, p.Domain, p.Token, p.KeyAuthorization)
@@ -78,33 +71,7 @@ func (c publisher) publish(ctx context.Context, proofs []proof) error {
 			return err
 		}
 	}
-	if len(records) == 0 {
-		return nil
-	}
-	c.job.Step("propagate", "waiting for the zones' name servers to have the records")
-	if err := c.awaitRecords(ctx, records); err != nil {
-		return err
-	}
-	return backoff.Sleep(ctx, c.cfg.DNSWait)
-}
-
-func (c publisher) awaitRecords(ctx context.Context, records []dnscheck.Record) error {
-	timeout, limit := cmp.Or(c.cfg.DNSTimeout, DNSPropagation), "the agent's ssl.dns_timeout"
-	if deadline, ok := ctx.Deadline(); ok {
-		left := time.Until(deadline)
-		if left -= min(DNSReport, left/4); left < timeout {
-			timeout, limit = left, "the job's timeout"
-		}
-	}
-	err := dnscheck.Wait(ctx, dnscheck.Config{
-		Resolvers: site.Resolvers(c.cfg.DNSResolvers), Port: c.nameServerPort, Timeout: timeout, Notes: c.job.Stdout(),
-	}, records)
-	if lag, ok := errors.AsType[*dnscheck.LagError](err); ok {
-		return fault.Retry(fault.ExecutionFailed, "after %s, %.1000s, so the CA was not asked to check it; repair that server, "+
-			"or raise %s; if the CA sees other name servers than this host does, set the agent's ssl.dns_resolvers",
-			timeout.Round(time.Second), lag.Error(), limit).With("reason", "dns_lagging")
-	}
-	return err
+	return nil
 }
 
 // withdraw removes the published proofs, even if ctx has ended. A leftover proof is harmless, so a failure to remove

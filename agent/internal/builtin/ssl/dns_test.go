@@ -97,14 +97,14 @@ func TestDNSCredentialsAreKeptForRenewalOnlyOnRequest(t *testing.T) {
 	keptIn(0)
 }
 
-// expiringContext reports a deadline that is three seconds away while expiring is set, and never ends.
+// expiringContext reports a deadline that is a moment away, once after expiring is set. It never ends.
 type expiringContext struct {
 	context.Context
 	expiring atomic.Bool
 }
 
 func (c *expiringContext) Deadline() (time.Time, bool) {
-	return time.Now().Add(3 * time.Second), c.expiring.Load()
+	return time.Now().Add(time.Millisecond), c.expiring.Swap(false)
 }
 
 func TestTheCAIsAskedOnlyWhenEveryNameServerHasTheRecord(t *testing.T) {
@@ -125,7 +125,7 @@ knotc zone-commit a.test
 	}
 	both := args{"domains": []string{"*.a.test", "a.test"}}
 
-	withTimeout(time.Second)
+	withTimeout(time.Nanosecond)
 	e := r.Refused(t, fault.ExecutionFailed, "has not reached ns2.a.test", issue, both)
 	log := string(expect.Must(os.ReadFile(r.ca.HookLog)))
 	if strings.Contains(e.Message, "ns1") || !e.Retryable || strings.Contains(r.ca.Process.Log(), "POST /chalZ") || strings.Count(log, "cleanup") != 2 {
@@ -147,6 +147,46 @@ knotc zone-commit a.test
 	})
 	servers.Transfer(t)
 	must(t, <-done)
+
+	// A certificate that exists must not expire because of the check, so the CA has the last word.
+	withTimeout(time.Nanosecond)
+	both["force"] = true
+	e = r.Refused(t, fault.ExecutionFailed, "has not reached ns2.a.test", issue, both)
+	if e.Details["acme_type"] == "" || e.Details["reason"] != "dns_lagging" || !e.Retryable {
+		t.Errorf("a replacement gave %+v", e)
+	}
+}
+
+func TestAHostWithAPrivateViewOfTheZoneGetsItsCertificates(t *testing.T) {
+	t.Parallel()
+	private := testbed.Knot(t, map[string]string{"a.test": ""})
+	r := newRig(t, webserver.CAConfig{}) // The hook writes to the server that the CA asks.
+	r.ca.SSL.DNSResolvers, r.ca.SSL.DNSTimeout = []string{private.Primary.Addr}, time.Nanosecond
+	r.restart()
+	r.certificates.SetNameServerPort(private.Port)
+	first := r.issue("*.a.test", nil)
+	r.certificates.SetClock(70 * day)
+	for _, got := range []issued{first, r.issue("*.a.test", args{"renew": first.Name})} {
+		if got.Reused || !strings.Contains(got.output, "ssl.dns_resolvers") {
+			t.Errorf("got %+v", got)
+		}
+	}
+}
+
+// An operator of v0.1.0 has chosen dns_wait to fit in the job's timeout, with no time for a check beside it.
+func TestTheTimeOfTheCheckCountsTowardsTheFixedWait(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, webserver.CAConfig{})
+	r.ca.SSL.DNSWait = time.Hour
+	r.restart()
+	ctx, cancel := context.WithTimeout(t.Context(), testbed.Timeout)
+	defer cancel()
+	slowCheck := func(step string) {
+		if step == "propagate" {
+			r.certificates.SetClock(time.Hour)
+		}
+	}
+	must(t, expect.Err(r.Run(ctx, &commandtest.Job{OnStep: slowCheck}, issue, order("*.a.test", nil))))
 }
 
 func TestASettingForCertificatesThatCannotWorkIsNamed(t *testing.T) {

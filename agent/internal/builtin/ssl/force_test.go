@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -90,5 +91,48 @@ func TestAForcedJobGetsOneCertificateWhereverItIsKilled(t *testing.T) {
 	}
 	if left, _ := os.ReadDir(r.statePath("orders")); len(left) > 0 {
 		t.Errorf("left %v", left)
+	}
+}
+
+func TestACertificateThatWasSignedForAFailedJobIsNotOrderedAgain(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, webserver.CAConfig{RenewalInfo: true})
+	signed := func(want int, after string) {
+		t.Helper()
+		if got := r.ca.Issued(); got != want {
+			t.Fatalf("after %s the CA has signed %d, want %d", after, got, want)
+		}
+	}
+	r.Crash(t, "store", issue, order("*.a.test", nil))
+	path := expect.Must(filepath.Glob(r.statePath("orders", "*")))[0]
+	leftover := expect.Must(os.ReadFile(path))
+	first := r.issue("*.a.test", nil)
+	signed(1, "another job")
+
+	// This is as after a kill between the saving of the certificate and the removal of its order.
+	must(t, os.WriteFile(path, leftover, 0o600))
+	r.ca.SuggestWindow(t, first.Serial, time.Now().Add(-time.Hour), time.Now())
+	r.certificates.SetClock(7 * time.Hour)
+	r.issue("*.a.test", nil)
+	signed(2, "a renewal")
+
+	r.certificates.SetClock(0)
+	r.Crash(t, "store", issue, order("*.a.test", args{"force": true}))
+	r.issue("*.a.test", args{"force": true})
+	signed(4, "force, which trusts no key that was on the disk")
+
+	r.Crash(t, "store", issue, order("*.b.test", nil))
+	r.certificates.SetClock(30 * day)
+	r.issue("*.b.test", nil)
+	signed(6, "a month")
+
+	outage := func(step string) {
+		if step == "finalize" {
+			r.ca.Process.Kill()
+		}
+	}
+	_, err := r.Run(t.Context(), &commandtest.Job{OnStep: outage}, issue, order("*.c.test", nil))
+	if left, _ := os.ReadDir(r.statePath("orders")); err == nil || len(left) != 1 {
+		t.Errorf("an outage of the CA gave %v, and left the orders %v", err, left)
 	}
 }

@@ -21,8 +21,12 @@ const (
 	// DNSPropagation is how long TXT records have to reach their zones' name servers, unless the agent's settings say
 	// otherwise. It is less than the timeout of a renewal's job.
 	DNSPropagation = 10 * time.Minute
-	// DNSReport is how long before the job's timeout that wait ends, so that the job can still name the lagging server.
-	DNSReport = 20 * time.Second
+	// DNSValidation is how long before the job's timeout the wait for name servers ends, so that the CA can still check
+	// the records and sign. A job with less than twice as much time left keeps half of it.
+	DNSValidation = 2 * time.Minute
+	// ACMEOpenOrder is how long after an order was placed another job may fetch its certificate. It covers several
+	// attempts at renewal.
+	ACMEOpenOrder = 48 * time.Hour
 	// KeptDNSCredentials is how long after a certificate has expired its DNS credentials are deleted.
 	KeptDNSCredentials = 30 * 24 * time.Hour
 )

@@ -126,8 +126,12 @@ func (r *renewalInfoClient) refresh(ctx context.Context, cert issued) (renewalIn
 	case err == nil:
 		info.RenewAt, info.CheckAt = cert.timeIn(window, now), next(RenewalInfoUsual)
 	case ctx.Err() != nil:
-	case r.ca == nil || r.transport.overloaded():
+	case r.ca == nil:
 		r.pauses.set(r.directory, next(RenewalInfoRetry))
+	case r.transport.overloaded():
+		// The CA may fail for this certificate alone. The new time puts it behind the others in the next round.
+		info.CheckAt = next(RenewalInfoRetry)
+		r.pauses.set(r.directory, info.CheckAt)
 	default:
 		info.CheckAt = next(RenewalInfoUsual)
 	}

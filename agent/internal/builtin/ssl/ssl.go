@@ -26,7 +26,7 @@ const letsEncrypt = "https://acme-v02.api.letsencrypt.org/directory"
 type Config struct {
 	// DirectoryURL is the ACME directory for a job that names none.
 	DirectoryURL string `yaml:"directory_url"`
-	// Email is the contact of the host's account at each CA. Without it, the first address that a job gives is.
+	// Email is the contact of the host's account at each CA. The default is the first address that a job gives.
 	Email string `yaml:"email"`
 	// CARoots are PEM files of CAs to trust beside the system's, for an ACME
 	// server's own TLS and for the chains that are applied.
@@ -38,7 +38,7 @@ type Config struct {
 	DNSResolvers []string `yaml:"dns_resolvers"`
 	// DNSTimeout is how long the records have to reach all of their zones' name servers.
 	DNSTimeout time.Duration `yaml:"dns_timeout"`
-	// DNSWait is a further pause before the CA's check, for servers that this host cannot ask.
+	// DNSWait is the least time between the hook's last run and the CA's check, for servers that this host cannot ask.
 	DNSWait time.Duration `yaml:"dns_wait"`
 }
 

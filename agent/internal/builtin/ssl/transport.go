@@ -92,7 +92,7 @@ func (t *caTransport) explain(what string, err error, now time.Time) error {
 		e = explainProblem(what, problem, err)
 	} else if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		e.Message += "; if this is a private CA, add its root to the agent's ca_roots"
-	} else if _, ok := errors.AsType[*url.Error](err); ok {
+	} else if _, ok := errors.AsType[*url.Error](err); ok || t.status >= http.StatusInternalServerError {
 		e.Retryable = true
 	}
 	if t.retryAfter > 0 {

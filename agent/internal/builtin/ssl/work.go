@@ -19,10 +19,13 @@ func (c *Certificates) Work(ctx context.Context, log *slog.Logger) {
 	}
 }
 
-// workOnce reads no file and sends no request for a certificate whose time has not come.
+// workOnce reads no file and sends no request for a certificate whose time has not come. It asks first about the
+// certificate that has waited longest.
 func (c *Certificates) workOnce(ctx context.Context, log *slog.Logger) {
 	byCA := map[string][]string{}
-	for _, cert := range c.store.list() {
+	certs := c.store.list()
+	slices.SortStableFunc(certs, func(a, b issued) int { return a.Renewal.CheckAt.Compare(b.Renewal.CheckAt) })
+	for _, cert := range certs {
 		if err := c.forgetSecrets(cert); err != nil {
 			log.Warn("cannot delete the old secrets of a certificate", "certificate", cert.Name, "error", err)
 		}

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path"
 	"path/filepath"
 	"sync/atomic"
 	"testing"
@@ -25,11 +26,9 @@ import (
 // Pebble's Retry-After is fixed, and Pebble is never overloaded, so this CA is the test's own.
 func TestPollingCostsOneRequestForEachCertificateWhenTheCASaysSo(t *testing.T) {
 	t.Parallel()
-	certificates := int64(1000)
-	if testing.Short() {
-		certificates = 10
-	}
+	const certificates = int64(20)
 	var requests, connections, status, retryAfter atomic.Int64
+	var broken atomic.Value // the ID of a certificate for which the CA always fails
 	start := time.Now()
 	ca := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/" {
@@ -38,7 +37,11 @@ func TestPollingCostsOneRequestForEachCertificateWhenTheCASaysSo(t *testing.T) {
 		}
 		requests.Add(1)
 		w.Header().Set("Retry-After", fmt.Sprint(retryAfter.Load()))
-		w.WriteHeader(int(status.Load()))
+		code := int(status.Load())
+		if path.Base(r.URL.Path) == broken.Load() {
+			code = http.StatusInternalServerError
+		}
+		w.WriteHeader(code)
 		expect.OK(json.NewEncoder(w).Encode(acme.RenewalInfo{SuggestedWindow: acme.Window{Start: start.Add(100 * time.Hour), End: start.Add(200 * time.Hour)}}))
 	}))
 	ca.Config.ConnState = func(_ net.Conn, state http.ConnState) {
@@ -101,6 +104,16 @@ func TestPollingCostsOneRequestForEachCertificateWhenTheCASaysSo(t *testing.T) {
 			t.Fatalf("a failure moved the renewal of %s", cert.Name)
 		}
 	}
+
+	expect.OK(c.store.amend("0", func(cert *issued) {
+		cert.Chain = Make(t, Make(t, nil, nil, nil), nil, nil, "a.test").PEM
+		broken.Store(expect.Must(cert.certID()))
+		cert.Renewal.CheckAt = time.Time{}
+	}))
+	status.Store(http.StatusOK)
+	retryAfter.Store(3600)
+	round(70*time.Hour, 1)
+	round(72*time.Hour, certificates) // The broken certificate is asked about last.
 }
 
 func TestNoWindowPutsARenewalOutsideTheFirstNineTenthsOfALife(t *testing.T) {

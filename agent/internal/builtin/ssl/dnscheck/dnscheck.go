@@ -42,6 +42,8 @@ type LagError struct {
 	Record string
 	// Servers are those that lack it, each as its name and address.
 	Servers []string
+	// Partial says that another server has the record.
+	Partial bool
 }
 
 func (e *LagError) Error() string {
@@ -68,7 +70,7 @@ func Wait(ctx context.Context, config Config, records []Record) error {
 			}
 			left := time.Until(deadline)
 			if left <= 0 {
-				return &LagError{Record: record.Name, Servers: lagging}
+				return &LagError{Record: record.Name, Servers: lagging, Partial: c.arrived[record.Value]}
 			}
 			c.note("waiting for %s to have %s", strings.Join(lagging, ", "), record.Name)
 			if err := backoff.Sleep(ctx, min(pause.Delay(rounds), left)); err != nil {
@@ -86,7 +88,9 @@ type checker struct {
 	resolved map[question]reply
 	// lacked holds what was missing at its last check.
 	lacked map[sighting]bool
-	noted  map[string]bool
+	// arrived holds the values that some server has.
+	arrived map[string]bool
+	noted   map[string]bool
 
 	mu sync.Mutex // guards answered and silent
 	// answered holds the addresses that have answered a query. silent holds those that failed their first query, which
@@ -98,7 +102,7 @@ type checker struct {
 func newChecker(config Config) *checker {
 	return &checker{
 		Config: config, resolved: map[question]reply{}, lacked: map[sighting]bool{}, noted: map[string]bool{},
-		answered: map[string]bool{}, silent: map[string]error{},
+		arrived: map[string]bool{}, answered: map[string]bool{}, silent: map[string]error{},
 	}
 }
 
@@ -217,7 +221,8 @@ func (c *checker) ask(ctx context.Context, address string, q question) (reply, e
 type finding struct {
 	target
 	address netip.Addr
-	lacks   bool
+	// has and lacks are both false if the server refers elsewhere, or is unusable.
+	has, lacks bool
 	// alias and delegates say where else to look: under another name, or at other servers.
 	alias     string
 	delegates []string
@@ -251,6 +256,7 @@ func (c *checker) inspectAll(ctx context.Context, targets []target, value string
 		at := sighting{f.target, f.address, value}
 		findings[i].lacks = f.lacks || (f.unusable != nil && c.lacked[at])
 		c.lacked[at] = findings[i].lacks
+		c.arrived[value] = c.arrived[value] || f.has
 	}
 	for _, t := range targets {
 		usable, reason := false, errors.New("it has no address that can be used")
@@ -295,6 +301,7 @@ func (c *checker) inspect(ctx context.Context, f finding, value string) finding 
 	case !slices.Contains(r.texts, value):
 		f.lacks = true
 	default:
+		f.has = true
 		// The name may be a zone of its own, which this server shares with others.
 		own, _ := c.ask(ctx, address, question{name: f.name, kind: dnsmessage.TypeNS})
 		f.delegates = own.nameServers
