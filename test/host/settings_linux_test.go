@@ -26,7 +26,7 @@ func TestAnAgentsSettingsAndUsersOnARealHost(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			s := *shared
-			s.t = t
+			s.Host, s.t = shared.In(t), t
 			s.writeAgentSettings("")
 			c.test(t, &s)
 		})
@@ -79,6 +79,7 @@ func wrongFileFailsTheReload(t *testing.T, s *server) {
 			t.Errorf("%s: the reload has succeeded: %s", lines, output)
 		}
 		s.Await("systemctl status yak-agent --full | grep 'keeps its old settings.*" + reason + "'")
+		s.Await("journalctl --unit yak-agent --output cat | grep 'keeps its old settings.*" + reason + "'")
 	}
 	s.Run("sed 's|^state-dir: .*|state-dir: /srv/state|' /root/agent.yaml >/etc/yak-agent/agent.yaml")
 	if output, err := s.Try("yak-agent reload"); err == nil || !strings.Contains(output, "state-dir: cannot change") {

@@ -65,8 +65,9 @@ func scriptFlaw(head string) string {
 		return "has Windows line ends (CRLF) and a byte order mark"
 	case hasCR && !ignoresCR(words):
 		return "has Windows line ends (CRLF)"
-	// The mark hides the #! line, and /bin/sh then runs the script. That works for a script which asks for sh.
-	case hasMark && path.Base(words[len(words)-1]) != "sh":
+	// The mark hides the #! line, and /bin/sh then runs the script. That works for most scripts that ask for such
+	// a shell, unless they give it an option, such as -e.
+	case hasMark && !slices.Contains([]string{"sh", "dash", "bash"}, path.Base(words[len(words)-1])):
 		return "has a byte order mark before its #! line"
 	}
 	return ""

@@ -15,6 +15,7 @@ func TestAScriptFromWindowsRunsOrIsRefusedWithTheCause(t *testing.T) {
 		"#!/bin/sh\necho ran\n":                    "ran",
 		"#!/bin/sh\nprintf 'ran\r\n'\n":            "ran",
 		"\uFEFF#!/bin/sh\necho ran\n":              "ran",
+		"\uFEFF#!/bin/bash\necho ran\n":            "ran",
 		"#!/usr/bin/perl -w\r\nprint 'ran';\r\n":   "ran",
 		"#!/usr/bin/env -S perl\r\nprint 'ran';\r": "ran",
 		"#!/bin/sh\r\necho ran\r\n":                "line ends (CRLF)",
