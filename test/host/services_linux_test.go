@@ -2,9 +2,9 @@ package host
 
 import (
 	"fmt"
-	"maps"
-	"slices"
+	"path"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/yakgate/yakgate/commandspec"
@@ -16,26 +16,23 @@ import (
 // serviceTest is one subtest's view of a host that several share.
 type serviceTest struct{ *server }
 
-// sh runs a script that must succeed. Unlike the host's Run, it fails the subtest and not its parent.
-func (s serviceTest) sh(script string) string {
+// attempt runs a job that may fail. Each subtest has a lane of its own, so that it waits for no other's jobs.
+func (s serviceTest) attempt(commandType string, args any) *apiv1.Job {
 	s.t.Helper()
-	output, err := s.Try(script)
-	if err != nil {
-		s.t.Fatalf("%s: %v\n%s", script, err, output)
-	}
-	return output
+	req := s.request(commandType, args)
+	req.Lane = path.Base(s.t.Name())
+	return s.wait(s.start(req))
 }
 
-// unit installs a unit, whose lines are separated by " | ".
+// unit installs a unit, whose lines are separated by " | ". systemd finds a new unit without a daemon-reload.
 func (s serviceTest) unit(name, lines string) {
 	s.t.Helper()
 	s.WriteFile("/etc/systemd/system/"+name, strings.ReplaceAll(lines, " | ", "\n")+"\n")
-	s.sh("systemctl daemon-reload")
 }
 
 func (s serviceTest) property(unit, name string) string {
 	s.t.Helper()
-	return s.sh("systemctl show --value --property " + name + " " + unit)
+	return s.Run("systemctl show --value --property " + name + " " + unit)
 }
 
 func (s serviceTest) awaitSubState(unit, state string) {
@@ -104,26 +101,34 @@ const (
 func TestServicesUnderSystemd(t *testing.T) {
 	t.Parallel()
 	shared := newServer(t, `allow-service: ["app-*", "worker@*", app-tick.timer, "yak-*", "systemd-*", "debug-*", reboot.target]
-services: {redis: {unit: cache}}`)
-	tests := map[string]func(serviceTest){
+services: {redis: {unit: cache}, ols: {unit: unwell, status: ["false"]}}`)
+	shared.WriteFile("/etc/systemd/system/yak-agent.service.d/quick.conf", "[Service]\nRestartSec=100ms\n")
+	shared.Run("systemctl daemon-reload")
+	run := func(name string, test func(serviceTest)) {
+		t.Run(name, func(t *testing.T) { test(serviceTest{&server{Host: shared.In(t), t: t, api: shared.api}}) })
+	}
+	// These mostly wait, and share no unit. t.Parallel would run only as many at a time as there are processors.
+	var together sync.WaitGroup
+	for name, test := range map[string]func(serviceTest){
 		"PHP-FPM is controlled and reported":            controlsPHPFPM,
 		"a restart brings dependent units back":         restartsDependentUnits,
 		"looking at Docker does not start it":           leavesDockerStopped,
 		"a stop ends a start and a crash loop":          stopsRestlessUnits,
+		"a stop ends a unit that only systemd calls up": stopsAnUnwellUnit,
 		"the start limit does not keep a unit down":     passesTheStartLimit,
 		"MariaDB stays up through a typo":               keepsMariaDBUp,
 		"an allowed unit is controlled":                 controlsAllowedUnits,
 		"a unit that is not allowed is left alone":      refusesOtherUnits,
-		"a unit that cannot run says why":               explainsFailedStarts,
 		"a socket is stopped and started with its unit": controlsSockets,
-		"a oneshot unit runs once for each job":         runsOneshotUnitsOnce,
-		"a change goes on through a crash of the agent": survivesAgentCrash,
+		"a skipped task is no success":                  reportsSkippedTasks,
+	} {
+		together.Go(func() { run(name, test) })
 	}
-	for _, name := range slices.Sorted(maps.Keys(tests)) {
-		t.Run(name, func(t *testing.T) {
-			tests[name](serviceTest{&server{Host: shared.Host, t: t, api: shared.api}})
-		})
-	}
+	together.Wait()
+	// The first of these needs its units to fail within 2 s, and the others kill the agent.
+	run("a unit that cannot run says why", explainsFailedStarts)
+	run("a oneshot unit runs once for each job", runsOneshotUnitsOnce)
+	run("a change goes on through a crash of the agent", survivesAgentCrash)
 }
 
 func controlsPHPFPM(s serviceTest) {
@@ -131,9 +136,9 @@ func controlsPHPFPM(s serviceTest) {
 	s.awaitHeartbeat("php-fpm", agentv1.ServiceState_SERVICE_STATE_RUNNING)
 	s.does(reloadService, "php8.2-fpm", "running [reload] running")
 	// The unit's own name leads to the same service, and so to the test of its configuration.
-	s.sh("echo 'nonsense = on' >/etc/php/8.2/fpm/pool.d/zz.conf")
+	s.Run("echo 'nonsense = on' >/etc/php/8.2/fpm/pool.d/zz.conf")
 	s.fails(restartService, "php8.2-fpm.service", "fails its test", "nonsense")
-	s.sh("rm /etc/php/8.2/fpm/pool.d/zz.conf")
+	s.Run("rm /etc/php/8.2/fpm/pool.d/zz.conf")
 	s.does(restartService, "php-fpm", "running [stop start] running")
 	s.does(stopService, "php-fpm", "running [stop] stopped")
 	s.awaitHeartbeat("php-fpm", agentv1.ServiceState_SERVICE_STATE_STOPPED)
@@ -147,7 +152,7 @@ func restartsDependentUnits(s serviceTest) {
 	for name, dependency := range dependents {
 		s.unit(name+".service", "[Unit] | After=nginx.service | "+dependency+" | "+sleepingService+" | ExecStartPre=test ! -e /run/"+name+".broken")
 	}
-	s.sh("systemctl start nginx requires bound part indirect follower")
+	s.Run("systemctl start nginx requires bound part indirect follower")
 	before := s.property("nginx", "MainPID")
 	s.does(restartService, "nginx", "running [stop start] running")
 	s.is("active", "nginx", "requires", "bound", "part", "indirect", "follower")
@@ -155,7 +160,7 @@ func restartsDependentUnits(s serviceTest) {
 	if s.property("nginx", "MainPID") == before {
 		s.t.Error("nginx has kept its process")
 	}
-	s.sh("touch /run/bound.broken")
+	s.Run("touch /run/bound.broken")
 	s.fails(restartService, "nginx", "nginx was restarted", "bound.service")
 	s.is("active", "nginx", "requires", "part", "indirect", "follower")
 	if job := s.does(stopService, "nginx", "running [stop] stopped"); !strings.Contains(job.GetResult().GetOutput(), "requires.service") {
@@ -169,7 +174,7 @@ func leavesDockerStopped(s serviceTest) {
 	s.job(commandspec.Query, map[string]string{"sql": "SELECT * FROM containers"})
 
 	// This leaves docker.socket listening.
-	s.sh("systemctl stop docker.service")
+	s.Run("systemctl stop docker.service")
 	started := s.property("docker", "InactiveExitTimestampMonotonic")
 	s.job(commandspec.Query, map[string]string{"sql": "SELECT * FROM services"})
 	for commandType, args := range map[string]any{
@@ -180,7 +185,7 @@ func leavesDockerStopped(s serviceTest) {
 			s.t.Errorf("%s gave %s, %v", commandType, job.GetState(), job.GetError())
 		}
 	}
-	s.sh("yak-agent doctor --config /etc/yak-agent/agent.yaml")
+	s.Run("yak-agent doctor --config /etc/yak-agent/agent.yaml")
 	if s.property("docker", "InactiveExitTimestampMonotonic") != started {
 		s.t.Fatal("Docker was started again")
 	}
@@ -190,7 +195,7 @@ func leavesDockerStopped(s serviceTest) {
 	s.does(stopService, "docker", "stopped [stop] stopped")
 	s.does(startService, "docker", "stopped [start] running")
 	s.does(stopService, "docker", "running [stop] stopped")
-	s.sh("if docker info; then exit 1; fi")
+	s.Run("if docker info; then exit 1; fi")
 	s.is("inactive", "docker", "docker.socket")
 	s.does(stopService, "docker", "stopped [] stopped")
 }
@@ -198,33 +203,41 @@ func leavesDockerStopped(s serviceTest) {
 func stopsRestlessUnits(s serviceTest) {
 	s.unit("cache.service", "[Service] | Type=notify | TimeoutStartSec=1h | ExecStart=/bin/sleep infinity")
 	s.unit("app-waiting.service", "[Unit] | After=cache.service | "+sleepingService)
-	s.sh("systemctl start --no-block cache app-waiting")
+	s.Run("systemctl daemon-reload; systemctl start --no-block cache app-waiting")
 	s.awaitSubState("cache", "start")
 	defer s.Try("systemctl stop cache") //nolint:errcheck // it is stopped already, unless the test has failed
 	s.does(stopService, "redis", "starting [stop] stopped")
 	s.is("inactive", "cache")
-	s.sh("systemctl stop app-waiting; systemctl start --no-block cache app-waiting")
+	s.Run("systemctl stop app-waiting; systemctl start --no-block cache app-waiting")
 	s.does(stopService, "app-waiting", "starting [stop] stopped")
-	s.sh("systemctl stop cache")
+	s.Run("systemctl stop cache")
 	s.is("inactive", "app-waiting")
 
 	s.unit("cache.service", "[Service] | Restart=always | RestartSec=1h | ExecStart=/bin/sh -c 'test -e /run/mended && sleep infinity'")
-	s.sh("systemctl start cache")
+	s.Run("systemctl daemon-reload; systemctl start cache")
 	s.awaitSubState("cache", "auto-restart")
 	s.does(stopService, "redis", "starting [stop] stopped")
 	if state := s.property("cache", "SubState"); state == "auto-restart" {
 		s.t.Error("the unit is still waiting to start again")
 	}
 	// A start does not wait for the end of RestartSec.
-	s.sh("systemctl start cache")
+	s.Run("systemctl start cache")
 	s.awaitSubState("cache", "auto-restart")
-	s.sh("touch /run/mended")
+	s.Run("touch /run/mended")
 	s.does(startService, "redis", "starting [start] running")
+}
+
+// The status command stands for the second look at a crash-looping unit, which was up at the first look.
+func stopsAnUnwellUnit(s serviceTest) {
+	s.unit("unwell.service", sleepingService)
+	s.Run("systemctl start unwell")
+	s.does(stopService, "ols", "stopped [stop] stopped")
+	s.is("inactive", "unwell")
 }
 
 func passesTheStartLimit(s serviceTest) {
 	s.WriteFile("/etc/systemd/system/apache2.service.d/limit.conf", "[Unit]\nStartLimitIntervalSec=1h\nStartLimitBurst=1\n")
-	s.sh(`echo 'Listen 8080' >/etc/apache2/ports.conf
+	s.Run(`echo 'Listen 8080' >/etc/apache2/ports.conf
 		systemctl daemon-reload
 		systemctl enable --now apache2
 		if systemctl restart apache2; then exit 1; fi`)
@@ -244,7 +257,7 @@ func keepsMariaDBUp(s serviceTest) {
 	}
 	s.WriteFile("/etc/mysql/mariadb.conf.d/99-test.cnf", "[mysqld]\nmax_connections = 17\n")
 	s.does(restartService, "mysql", "running [stop start] running")
-	if got := s.sh("mariadb -Ne 'SELECT @@max_connections'"); got != "17" {
+	if got := s.Run("mariadb -Ne 'SELECT @@max_connections'"); got != "17" {
 		s.t.Errorf("max_connections is %s", got)
 	}
 	s.does(stopService, "mysql", "running [stop] stopped")
@@ -257,7 +270,7 @@ func controlsAllowedUnits(s serviceTest) {
 	s.does(startService, "worker@Mail", "stopped [start] running")
 	s.does(startService, "worker@Mail.service", "running [] running")
 	s.does(reloadService, "worker@Mail", "running [reload] running")
-	s.sh("test -e /run/reloaded-Mail")
+	s.Run("test -e /run/reloaded-Mail")
 	s.does(restartService, "worker@Mail", "running [stop start] running")
 	s.does(stopService, "worker@Mail", "running [stop] stopped")
 	s.does(stopService, "worker@Mail", "stopped [] stopped")
@@ -272,7 +285,7 @@ func controlsAllowedUnits(s serviceTest) {
 
 func refusesOtherUnits(s serviceTest) {
 	s.unit("private.service", sleepingService)
-	s.sh("ln -s private.service /etc/systemd/system/app-alias.service")
+	s.Run("ln -s private.service /etc/systemd/system/app-alias.service")
 	s.unit("app-other.timer", "[Timer] | OnActiveSec=1h | Unit=private.service")
 	s.isForbidden(startService, "private", "--allow-service")
 	s.isForbidden(startService, "app-alias", "private.service")
@@ -285,7 +298,7 @@ func refusesOtherUnits(s serviceTest) {
 	s.isForbidden(restartService, "yak-agent", "this agent")
 	s.does(startService, "yak-agent", "running [] running")
 	s.unit("app-vpn.service", "[Unit] | PropagatesStopTo=yak-agent.service | "+sleepingService)
-	s.sh("systemctl start app-vpn")
+	s.Run("systemctl start app-vpn")
 	s.isForbidden(stopService, "app-vpn", "this agent")
 }
 
@@ -296,7 +309,7 @@ func explainsFailedStarts(s serviceTest) {
 	s.fails(startService, "app-dies", "did not stay up", "no database")
 	s.unit("app-loops.service", "[Service] | Restart=always | ExecStart=/bin/sh -c 'echo no queue; sleep 0.5; exit 3'")
 	s.fails(startService, "app-loops", "did not stay up", "no queue")
-	s.sh("systemctl stop app-loops")
+	s.Run("systemctl stop app-loops")
 	s.unit("app-fails.service", "[Service] | Type=notify | ExecStart=/bin/sh -c 'echo no licence; sleep 0.2; exit 3'")
 	s.fails(startService, "app-fails", "could not be started", "no licence")
 	s.unit("app-unmet.service", "[Unit] | ConditionPathExists=/absent | "+sleepingService)
@@ -305,11 +318,11 @@ func explainsFailedStarts(s serviceTest) {
 	s.fails(startService, "app-invalid", "bad unit file setting")
 
 	s.unit("app-fragile.service", sleepingService+" | ExecReload=kill -HUP $MAINPID")
-	s.sh("systemctl start app-fragile")
+	s.Run("systemctl start app-fragile")
 	s.fails(reloadService, "app-fragile", "app-fragile.service")
 
 	s.WriteFile("/lib/systemd/system/app-masked.service", "[Service]\nExecStart=/bin/sleep infinity\n")
-	s.sh("systemctl start app-masked; systemctl mask app-masked")
+	s.Run("systemctl start app-masked; systemctl mask app-masked")
 	s.fails(restartService, "app-masked", "systemctl unmask")
 	s.does(stopService, "app-masked", "running [stop] stopped")
 	s.fails(startService, "app-masked", "systemctl unmask")
@@ -318,11 +331,25 @@ func explainsFailedStarts(s serviceTest) {
 func controlsSockets(s serviceTest) {
 	s.unit("app-web.service", sleepingService)
 	s.unit("app-web.socket", "[Socket] | ListenStream=/run/app-web.sock | [Install] | WantedBy=sockets.target")
-	s.sh("systemctl enable --now app-web.socket; systemctl start app-web")
+	s.Run("systemctl enable --now app-web.socket; systemctl start app-web")
 	s.does(stopService, "app-web", "running [stop] stopped")
 	s.is("inactive", "app-web", "app-web.socket")
 	s.does(startService, "app-web", "stopped [start] running")
 	s.is("active", "app-web", "app-web.socket")
+}
+
+func reportsSkippedTasks(s serviceTest) {
+	const task = "[Service] | Type=oneshot | ExecStart=true"
+	s.unit("app-unready.service", "[Unit] | ConditionPathExists=/run/ready | "+task)
+	s.unit("app-unwilling.service", task+" | ExecCondition=test -e /run/ready")
+	s.unit("app-quiet.service", task+" | LogLevelMax=err")
+	for _, unit := range []string{"app-unready", "app-unwilling"} {
+		s.fails(startService, unit, "one of its conditions is not met")
+	}
+	s.Run("touch /run/ready")
+	for _, unit := range []string{"app-unready", "app-unwilling", "app-quiet"} {
+		s.does(startService, unit, "stopped [start] stopped")
+	}
 }
 
 func runsOneshotUnitsOnce(s serviceTest) {
@@ -330,21 +357,21 @@ func runsOneshotUnitsOnce(s serviceTest) {
 		"ExecStart=/bin/sh -c 'echo run >>/run/runs; echo migrating; while [ -e /run/hold ]; do sleep 0.1; done; sleep 0.2; test ! -e /run/fail'")
 	awaitRuns := func(want string) {
 		s.t.Helper()
-		testbed.Eventually(s.t, want+" runs", func() bool { return s.sh("wc -l </run/runs") == want })
+		testbed.Eventually(s.t, want+" runs", func() bool { return s.Run("wc -l </run/runs") == want })
 	}
 	if job := s.does(startService, "app-migrate", "stopped [start] stopped"); !strings.Contains(job.GetResult().GetOutput(), "migrating") {
 		s.t.Errorf("the output is %q", job.GetResult().GetOutput())
 	}
-	s.sh("touch /run/fail")
+	s.Run("touch /run/fail")
 	s.fails(restartService, "app-migrate", "migrating")
-	s.sh("rm /run/fail; touch /run/hold")
+	s.Run("rm /run/fail; touch /run/hold")
 
 	// The run ends while the agent is down. The job resumes, and must not run the unit again.
 	id := s.start(s.request(startService, commandspec.ServiceArgs{Service: "app-migrate"}))
 	awaitRuns("3")
-	s.sh("systemctl kill --kill-who=main --signal=STOP yak-agent; rm /run/hold")
+	s.Run("systemctl kill --kill-who=main --signal=STOP yak-agent; rm /run/hold")
 	s.awaitSubState("app-migrate", "dead")
-	s.sh("systemctl kill --kill-who=main --signal=KILL yak-agent")
+	s.Run("systemctl kill --kill-who=main --signal=KILL yak-agent")
 	if job := s.wait(id); job.GetState() != apiv1.JobState_JOB_STATE_UNKNOWN || !strings.Contains(job.GetError().GetMessage(), "may have run") {
 		s.t.Errorf("the resumed job gave %s, %v", job.GetState(), job.GetError())
 	}
@@ -357,7 +384,7 @@ func survivesAgentCrash(s serviceTest) {
 	s.unit("app-client.service", "[Unit] | Requires=app-slow.service | After=app-slow.service | "+sleepingService)
 	s.unit("app-task.service", "[Service] | Type=oneshot | ExecStart=/bin/sh -c 'echo run >>/run/tasks' | ExecStart="+held)
 	s.unit("app-late.service", sleepingService+" | ExecStartPre="+held)
-	s.sh("systemctl start app-client; touch /run/held")
+	s.Run("systemctl start app-client; touch /run/held")
 	begin := func(commandType, unit, subState string) string {
 		req := s.request(commandType, commandspec.ServiceArgs{Service: unit})
 		req.Lane = unit
@@ -371,12 +398,12 @@ func survivesAgentCrash(s serviceTest) {
 		task: apiv1.JobState_JOB_STATE_SUCCEEDED,
 		begin(startService, "app-late", "start-pre"): apiv1.JobState_JOB_STATE_SUCCEEDED,
 	}
-	s.sh("systemctl kill --kill-who=main --signal=KILL yak-agent")
+	s.Run("systemctl kill --kill-who=main --signal=KILL yak-agent")
 	testbed.Eventually(s.t, "the task's job to resume", func() bool {
 		output, _ := s.Try(cli("job logs " + task))
 		return strings.Contains(output, "resumed job waits")
 	})
-	s.sh("rm /run/held")
+	s.Run("rm /run/held")
 	for id, state := range want {
 		if job := s.wait(id); job.GetState() != state {
 			s.t.Errorf("%s %v is %s: %v", job.GetType(), job.GetArgs(), job.GetState(), job.GetError())
@@ -384,7 +411,7 @@ func survivesAgentCrash(s serviceTest) {
 	}
 	s.awaitSubState("app-client", "running")
 	s.is("active", "app-slow", "app-late")
-	if runs := s.sh("wc -l </run/tasks"); runs != "1" {
+	if runs := s.Run("wc -l </run/tasks"); runs != "1" {
 		s.t.Errorf("the task ran %s times", runs)
 	}
 }

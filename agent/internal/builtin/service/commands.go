@@ -31,7 +31,7 @@ func (set *Set) Commands() []command.Command {
 func (s *Service) run(ctx context.Context, job command.Job, commandType string, dryRun bool) (command.Result, error) {
 	p, err := s.plan(ctx, job, commandType)
 	if err != nil {
-		return command.Result{UnchangedIfStopped: true, Changed: fault.Is(err, fault.OutcomeUnknown)}, err
+		return command.Result{UnchangedIfStopped: true}, err
 	}
 	if p.needsTest && s.hasTest() {
 		job.Step("test", "testing the configuration of "+s.name)
@@ -82,7 +82,8 @@ func (s *Service) run(ctx context.Context, job command.Job, commandType string, 
 		if err := a.do(ctx); err != nil {
 			// The host has changed if an earlier action succeeded, or if this one changed the state. A unit that
 			// the agent knows nothing about may have done anything before it failed.
-			return command.Result{Changed: i > 0 || s.isOtherUnit || s.State(ctx) != p.from}, err
+			cannotTell := s.isOtherUnit || fault.Is(err, fault.OutcomeUnknown)
+			return command.Result{Changed: i > 0 || cannotTell || s.State(ctx) != p.from}, err
 		}
 	}
 	done := map[string]string{"reload": "reloaded", "start": "started", "stop": "stopped", "stop start": "restarted"}

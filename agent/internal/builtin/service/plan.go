@@ -85,7 +85,8 @@ func (s *Service) planUnit(ctx context.Context, job command.Job, commandType str
 		p.actions = []action{{"reload", change.Reload}}
 		return p, checkUnitReload(change)
 	case commandType == commandspec.ServiceStop:
-		if inTransition || change.Listening() {
+		// A crash-looping unit may have been up when systemd was first asked, and down a moment later.
+		if inTransition || unit.Active() || change.Listening() {
 			p.actions = []action{{"stop", s.Stop}}
 		}
 		if len(p.actions) > 0 {
@@ -105,7 +106,7 @@ func (s *Service) planUnit(ctx context.Context, job command.Job, commandType str
 		return s.planRestart(ctx, job, change, p)
 	}
 	if unit.Oneshot() {
-		return s.planOneshot(job, change, p)
+		return s.planOneshot(job, change, p), nil
 	}
 	return p, nil
 }
@@ -174,28 +175,28 @@ func (s *Service) planRestart(ctx context.Context, job command.Job, change *syst
 }
 
 // planOneshot is the plan for a unit that runs a task. Unlike other starts, that must not be repeated after a crash.
-func (s *Service) planOneshot(job command.Job, change *systemd.Change, p plan) (plan, error) {
+func (s *Service) planOneshot(job command.Job, change *systemd.Change, p plan) plan {
 	if change.Unit.EndsByItself() {
 		p.to = Stopped
 	}
-	start := change.Start
-	if job.Resumed() {
-		if change.Unit.ActiveState != "activating" {
-			return p, fault.New(fault.OutcomeUnknown, "%s may have run while the agent was down, so it was not started "+
-				"again; `journalctl --unit %[1]s` shows whether it did", change.Unit.ID)
-		}
-		start = change.AwaitStart
-		p.notes = append(p.notes, change.Unit.ID+" is still running, so the resumed job waits for it")
-	}
 	last := &p.actions[len(p.actions)-1]
 	last.do = func(ctx context.Context) error {
+		start := change.Start
+		if job.Resumed() {
+			if change.Unit.ActiveState != "activating" {
+				return fault.New(fault.OutcomeUnknown, "%s may have run while the agent was down, so it was not started "+
+					"again; `journalctl --unit %[1]s` shows whether it did", change.Unit.ID)
+			}
+			start = change.AwaitStart
+			fmt.Fprintln(job.Stdout(), change.Unit.ID+" is still running, so the resumed job waits for it")
+		}
 		err := s.withinWait(ctx, "start", start)
 		if err == nil {
 			fmt.Fprintln(job.Stdout(), change.Journal(ctx, change.Unit.ID))
 		}
 		return err
 	}
-	return p, nil
+	return p
 }
 
 func listUnits(units []systemd.Status) string { return strings.Join(systemd.Names(units), ", ") }

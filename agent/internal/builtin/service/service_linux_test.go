@@ -260,3 +260,20 @@ func TestPostgreSQLHasStartedOnlyOnceItsPIDFileSaysSo(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAJobThatMayHaveRunATaskIsUnknownWhenItResumes(t *testing.T) {
+	set, _ := pretendHost(t, nil, "/run/systemd/system/x")
+	must(t, set.Allow([]string{"migrate"}))
+	write(t, set.root+"/usr/bin/systemctl", `#!/bin/sh
+		[ "$1" = show ] || exit 1
+		printf '%s\n' Id=migrate.service LoadState=loaded ActiveState=inactive Type=oneshot DefaultDependencies=yes`)
+	resume := func(args string) (command.Result, error) {
+		return (&commandtest.Job{Resume: true}).Run(t.Context(), commandtest.Find(t, set.Commands(), commandspec.ServiceStart), args)
+	}
+	if result, err := resume(`{"service":"migrate"}`); !fault.Is(err, fault.OutcomeUnknown) || !result.Changed {
+		t.Errorf("a start gave %+v, %v", result, err)
+	}
+	if result, err := resume(`{"service":"migrate","dry_run":true}`); err != nil || result.Changed {
+		t.Errorf("a dry run gave %+v, %v", result, err)
+	}
+}

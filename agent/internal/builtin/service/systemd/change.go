@@ -2,7 +2,6 @@ package systemd
 
 import (
 	"context"
-	"fmt"
 	"path"
 	"slices"
 	"strings"
@@ -84,7 +83,7 @@ func (c *Change) AwaitStart(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case now.ConditionFailed && !now.Active():
+	case now.ConditionFailed && !now.Active(), c.Unit.EndsByItself() && c.wasSkipped(ctx):
 		return c.failure(ctx, "was not started, because one of its conditions is not met", "")
 	case c.Unit.EndsByItself() && now.Result == "success":
 		return nil
@@ -197,16 +196,4 @@ func (c *Change) failure(ctx context.Context, what, reason string) error {
 		quoted = "its journal has nothing about it"
 	}
 	return fault.New(fault.ExecutionFailed, "%s %s: %s", c.Unit.ID, what, quoted).With("output", output)
-}
-
-// Journal returns the end of what a unit has logged since the change began, or "" if that cannot be read.
-func (c *Change) Journal(ctx context.Context, unit string) string {
-	_, _, _ = process.Output(ctx, []string{c.client.Journalctl, "--sync"}, 0) // without it the last lines may be missing
-	since := fmt.Sprintf("--since=@%d.%06d", c.began.Unix(), c.began.Nanosecond()/int(time.Microsecond))
-	argv := []string{c.client.Journalctl, "--quiet", "--no-pager", "--output=cat", "--lines=40", since, "--unit=" + unit}
-	output, exitCode, err := process.Output(ctx, argv, UnitJournalBytes)
-	if err != nil || exitCode != 0 {
-		return ""
-	}
-	return output
 }
