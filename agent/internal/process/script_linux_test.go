@@ -3,6 +3,7 @@ package process
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -34,7 +35,7 @@ func TestAScriptFromWindowsRunsOrIsRefusedWithTheCause(t *testing.T) {
 		}
 		output, code, err := Output(t.Context(), []string{script}, 1000)
 		if want == "ran" {
-			if err != nil || code != 0 || !strings.HasSuffix(output, want) {
+			if err != nil || code != 0 || !slices.Contains(strings.Fields(output), want) {
 				t.Errorf("%q: got %q, %d, %v", text, output, code, err)
 			}
 			continue

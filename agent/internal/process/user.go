@@ -39,11 +39,9 @@ type nameService struct {
 var errNoProgram = errors.New("the program is not installed")
 
 func (s nameService) lookup(ctx context.Context, name string) (*User, error) {
-	account, err := user.Lookup(name)
-	if err != nil {
-		account, err = user.LookupId(name)
-	}
-	if err != nil {
+	var err error
+	account := localAccount(name)
+	if account == nil {
 		account, err = s.account(ctx, name)
 	}
 	switch {
@@ -71,6 +69,18 @@ func (s nameService) lookup(ctx context.Context, name string) (*User, error) {
 		ids = append(ids, uint32(id))
 	}
 	return &User{Name: account.Username, Home: account.HomeDir, UID: ids[0], GID: ids[1], Groups: ids[2:]}, nil
+}
+
+// localAccount asks package os/user for a name or a number, and returns nil if that finds nobody. In a program that
+// is built with cgo, the package cuts a name at a NUL and a number to 32 bits, and so could answer with root.
+func localAccount(key string) *user.User {
+	if account, err := user.Lookup(key); err == nil && !strings.ContainsRune(key, 0) {
+		return account
+	}
+	if account, err := user.LookupId(key); err == nil && account.Uid == key {
+		return account
+	}
+	return nil
 }
 
 // takenForNumber matches the keys that getent reads as a user's number.

@@ -46,7 +46,7 @@ func TestANameThatIsNoUsersFindsNobody(t *testing.T) {
 	if testing.Short() {
 		t.Skip("starts programs")
 	}
-	for _, name := range []string{"no-such-user", "4294967296", "+0", " 0", "-0", "--help", "a\x00b", ""} {
+	for _, name := range []string{"no-such-user", "4294967296", "+0", " 0", "-0", "--help", "root\x00b", ""} {
 		if u, err := LookupUser(name); err == nil || !strings.Contains(err.Error(), "has no user") {
 			t.Errorf("%q: got %+v, %v", name, u, err)
 		}
