@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -50,7 +51,7 @@ func (e Edit) Changes() bool { return !same(e.Old, e.New) }
 // Apply makes the edit.
 func (e Edit) Apply() error { return Write(e.Path, e.Mode, e.New) }
 
-// Made is a file or folder that a change creates. Undoing it follows no link out of Dir, and keeps a folder that is
+// Made is a file or folder that a change creates. Undoing it follows no link under Dir, and keeps a folder that is
 // not empty.
 type Made struct {
 	Dir  string `json:"dir"`
@@ -109,18 +110,19 @@ func (r Record) Revert() error {
 
 // remove ignores errors, because no configuration refers to what it leaves behind.
 func (m Made) remove() {
-	root, err := os.OpenRoot(m.Dir)
+	name := filepath.Base(m.Name)
+	root, err := OpenFolder(m.Dir, filepath.Dir(m.Name))
 	if err != nil {
 		return
 	}
 	defer root.Close()
 	if m.Content != nil {
-		if info, err := root.Lstat(m.Name); err != nil || !info.Mode().IsRegular() || info.Size() > int64(len(m.Content)) {
+		if info, err := root.Lstat(name); err != nil || !info.Mode().IsRegular() || info.Size() > int64(len(m.Content)) {
 			return
 		}
-		if now, err := root.ReadFile(m.Name); err != nil || !bytes.HasPrefix(m.Content, now) {
+		if now, err := root.ReadFile(name); err != nil || !bytes.HasPrefix(m.Content, now) {
 			return
 		}
 	}
-	_ = root.Remove(m.Name)
+	_ = root.Remove(name)
 }

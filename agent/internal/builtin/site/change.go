@@ -175,7 +175,7 @@ func (c *change) prepare(context.Context) error {
 	if err := c.makePasswordDir(); err != nil {
 		return err
 	}
-	if err := makeContent(c.cfg.SitesDir, c.content); err != nil {
+	if err := makeContent(c.content); err != nil {
 		return err
 	}
 	return apply(c.stage)

@@ -110,7 +110,8 @@ func (op *operation) followLink(path string, link fs.FileInfo, r record) (string
 
 // planMarker gives an existing site its marker at any change, because any change may be the one that turns links on.
 func (c *change) planMarker() {
-	if info, err := os.Lstat(filepath.Join(c.cfg.SitesDir, c.next.Folder)); err == nil && info.IsDir() {
+	if folder, err := undo.OpenFolder(c.cfg.SitesDir, filepath.Clean(c.next.Folder)); err == nil {
+		_ = folder.Close()
 		c.content = c.missingMarker(c.next)
 	}
 }
@@ -124,69 +125,52 @@ func (op *operation) missingMarker(r record) []undo.Made {
 	return []undo.Made{{Dir: op.cfg.SitesDir, Name: name, Content: []byte("Apache uses this file to keep links inside this folder. Please leave it here.\n")}}
 }
 
-func makeContent(sitesDir string, content []undo.Made) error {
-	root, err := os.OpenRoot(sitesDir)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
+func makeContent(content []undo.Made) error {
 	for _, made := range content {
-		if err := makeOne(root, made); err != nil {
-			return fmt.Errorf("in %s: %w", sitesDir, err)
+		if err := makeOne(made); err != nil {
+			return fmt.Errorf("cannot create %s: %w", filepath.Join(made.Dir, made.Name), err)
 		}
 	}
 	return nil
 }
 
-// makeOne creates one folder or file. It sets the mode explicitly, so that the umask does not apply. It does so
-// through the open file, because a customer could replace the name with a link.
-func makeOne(root *os.Root, made undo.Made) error {
-	flags, mode := os.O_CREATE|os.O_EXCL|os.O_WRONLY, publicFile
-	if made.Content == nil {
-		flags, mode = os.O_RDONLY, publicDir
-		if err := root.Mkdir(made.Name, mode); err != nil {
-			return err
-		}
-	}
-	f, err := root.OpenFile(made.Name, flags, mode)
+// makeOne creates one folder or file. It sets the mode explicitly, so that the umask does not apply. It works only
+// through open folders and files, because a customer could replace any name on the way with a link.
+func makeOne(made undo.Made) error {
+	parent, err := undo.OpenFolder(made.Dir, filepath.Dir(made.Name))
 	if err != nil {
 		return err
 	}
+	defer parent.Close()
+	name := filepath.Base(made.Name)
 	if made.Content != nil {
+		f, err := parent.OpenFile(name, os.O_CREATE|os.O_EXCL|os.O_WRONLY, publicFile)
+		if err != nil {
+			return err
+		}
 		_, err = f.Write(made.Content)
+		return errors.Join(err, f.Chmod(publicFile), f.Close())
 	}
-	return errors.Join(err, f.Chmod(mode), f.Close())
+	if err := parent.Mkdir(name, publicDir); err != nil {
+		return err
+	}
+	folder, err := undo.OpenFolder(made.Dir, made.Name)
+	if err != nil {
+		return err
+	}
+	defer folder.Close()
+	return folder.Chmod(".", publicDir)
 }
 
 // removeFolder removes a site's folder. It follows no link, either in the folder's path or inside the folder, even
 // if the link stays within the sites folder.
 func removeFolder(sitesDir, folder string) error {
-	root, err := os.OpenRoot(sitesDir)
+	parent, err := undo.OpenFolder(sitesDir, filepath.Dir(folder))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	defer root.Close()
-	return removeUnder(root, folder)
-}
-
-func removeUnder(root *os.Root, path string) error {
-	first, rest, deeper := strings.Cut(path, separator)
-	if !deeper {
-		return root.RemoveAll(first)
-	}
-	named, err := root.Lstat(first)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if next, err := root.OpenRoot(first); err == nil {
-		defer next.Close()
-		if opened, err := next.Stat("."); err == nil && os.SameFile(named, opened) {
-			return removeUnder(next, rest)
-		}
-	}
-	return fault.New(fault.Conflict, "%s is not a plain folder, so nothing behind it was removed", filepath.Join(root.Name(), first))
+	defer parent.Close()
+	return parent.RemoveAll(filepath.Base(folder))
 }
