@@ -25,17 +25,26 @@ func (op *operation) detectHTTP2(ctx context.Context) vhost.HTTP2 {
 	return nginxHTTP2(build)
 }
 
-var nginxVersion = regexp.MustCompile(`nginx version: [^/\n]*/(\d+)\.(\d+)\.(\d+)`)
+var nginxVersionLine = regexp.MustCompile(`nginx version: [^/\n]*/(\d+)\.(\d+)\.(\d+)`)
 
-// nginxHTTP2 reads the output of nginx -V.
-func nginxHTTP2(build string) vhost.HTTP2 {
-	parts := nginxVersion.FindStringSubmatch(build)
-	if parts == nil || !strings.Contains(build, "--with-http_v2_module") {
-		return vhost.NoHTTP2
+// nginxVersion returns the three numbers in the output of nginx -v or -V, or nil if it has none.
+func nginxVersion(build string) []int {
+	parts := nginxVersionLine.FindStringSubmatch(build)
+	if parts == nil {
+		return nil
 	}
 	version := make([]int, 3)
 	for i := range version {
 		version[i], _ = strconv.Atoi(parts[i+1])
+	}
+	return version
+}
+
+// nginxHTTP2 reads the output of nginx -V.
+func nginxHTTP2(build string) vhost.HTTP2 {
+	version := nginxVersion(build)
+	if version == nil || !strings.Contains(build, "--with-http_v2_module") {
+		return vhost.NoHTTP2
 	}
 	if slices.Compare(version, []int{1, 25, 1}) < 0 {
 		return vhost.HTTP2ListenOption

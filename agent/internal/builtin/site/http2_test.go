@@ -25,7 +25,7 @@ func TestEachBuildOfNginxGetsItsOwnFormOfHTTP2(t *testing.T) {
 func FuzzAnyOutputOfNginxIsRead(f *testing.F) {
 	f.Add("nginx version: nginx/1.99999999999999999999.1 --with-http_v2_module")
 	f.Fuzz(func(t *testing.T, build string) {
-		if nginxHTTP2(build) != vhost.NoHTTP2 && !nginxVersion.MatchString(build) {
+		if nginxHTTP2(build) != vhost.NoHTTP2 && !nginxVersionLine.MatchString(build) {
 			t.Errorf("%q has no version, and got HTTP/2", build)
 		}
 	})

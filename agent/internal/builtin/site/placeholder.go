@@ -10,7 +10,6 @@ import (
 	"encoding/pem"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
@@ -27,14 +26,7 @@ func (op *operation) canRejectHandshake(ctx context.Context) bool {
 		return false
 	}
 	build, _, _ := process.Output(ctx, []string{op.server.Binary(), "-v"}, 1024)
-	var version []int
-	if parts := nginxVersion.FindStringSubmatch(build); parts != nil {
-		for _, part := range parts[1:] {
-			number, _ := strconv.Atoi(part)
-			version = append(version, number)
-		}
-	}
-	return slices.Compare(version, []int{1, 19, 4}) >= 0
+	return slices.Compare(nginxVersion(build), []int{1, 19, 4}) >= 0
 }
 
 // planPlaceholder creates the placeholder certificate if the shared files need it during the change, and removes it

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/rogpeppe/go-internal/diff"
@@ -69,13 +68,12 @@ func (c *change) showDiff(differs bool, more string) (command.Result, error) {
 func (c *change) report() report {
 	r := report{Domain: c.next.Domain, WebServer: c.layout.Server, Repairs: c.repairs, Warnings: c.warnings, UpstreamError: c.upstreamError}
 	if !c.next.Deleted {
+		site := c.vhost(c.next)
 		r.Kind = c.next.kind()
-		r.Root = c.vhost(c.next).Root
+		r.Root = site.Root
+		r.Uncovered = site.Uncovered
 		r.Settings = c.next.settings(c.cfg.SitesDir)
 		r.IncludeFile = c.next.Include
-	}
-	if c.next.Certificate != nil {
-		r.Uncovered = slices.DeleteFunc(c.next.names(), c.next.Certificate.Covers)
 	}
 	return r
 }
