@@ -14,10 +14,13 @@ import (
 
 // pools maps the name of each of the host's PHP-FPM pools to its address.
 func (c Config) pools() map[string]string {
-	if len(c.PHPPools) > 0 {
-		return c.PHPPools
-	}
 	pools := map[string]string{}
+	if len(c.PHPPools) > 0 {
+		for name, address := range c.PHPPools {
+			pools[name] = strings.TrimPrefix(address, "unix:")
+		}
+		return pools
+	}
 	for _, pattern := range []string{"/run/php/*.sock", "/run/php-fpm/*.sock"} {
 		sockets, _ := filepath.Glob(pattern)
 		for _, socket := range sockets {
@@ -32,8 +35,8 @@ var debianPool = regexp.MustCompile(`^php[0-9]+\.[0-9]+-fpm$`)
 // defaultPool returns the pool that the operator has named "default", or else the one that came with PHP's package.
 // Any other pool may be a customer's, even if it is the only one. It returns "" if there is no default.
 func (c Config) defaultPool(pools map[string]string) string {
-	if address := c.PHPPools[string(commandspec.DefaultPHPPool)]; address != "" {
-		return address
+	if name := string(commandspec.DefaultPHPPool); c.PHPPools[name] != "" {
+		return pools[name]
 	}
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(pools)), func(name string) bool { return !debianPool.MatchString(name) })
 	slices.Reverse(names)
