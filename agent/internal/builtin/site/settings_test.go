@@ -72,11 +72,11 @@ func TestHeadersRedirectsAndDeniedPathsApply(t *testing.T) {
 				t.Errorf("%s has the headers %v", path, got.Header)
 			}
 		}
-		for _, path := range []string{"/data/", "/%64ata/x", "//data/x.php/y", "/x/../DATA", "/uploads/1/a.PHP", "/uploads/a.php/b", "/x/dump.sql", "/a%20b"} {
+		for _, path := range []string{"/data/", "/index.php/data", "/%64ata/x", "//data/x.php/y", "/x/../DATA", "/uploads/1/a.PHP", "/uploads/a.php/b", "/x/dump.sql", "/a%20b"} {
 			v.expect("http://a.test"+path, 403, "")
 		}
 		s.Denies(t, "http://a.test/x%2F..%2Fdata")
-		for _, path := range []string{"/database", "/index.php/data", "/uploads/a.jpg", "/older", "/old/x", "/blogs", "/server-status"} {
+		for _, path := range []string{"/database", "/index.php/database", "/wiki.php/data", "/uploads/a.jpg", "/older", "/old/x", "/blogs", "/server-status"} {
 			v.expect("http://a.test"+path, 200, "script=")
 		}
 		v.expectRedirect("http://www.a.test/a%20b2/c?d=%26", 301, "https://a.test/a%20b2/c?d=%26")

@@ -98,6 +98,7 @@ func keepsQuery(r commandspec.SiteRedirect) bool { return !strings.ContainsAny(r
 // denied returns the site's denied networks, and a pattern of the decoded path for each denied path.
 // The patterns ignore letter case, as the choice of the files that run as PHP does.
 func (s Site) denied() (networks, patterns []string) {
+	const start = `(?is)^(?:/index\.php)?` // To a PHP application, /index.php/admin is the same route as /admin.
 	for _, entry := range s.Deny {
 		if !strings.HasPrefix(entry, "/") {
 			networks = append(networks, entry)
@@ -107,7 +108,7 @@ func (s Site) denied() (networks, patterns []string) {
 		for i, part := range parts {
 			parts[i] = literal(commandspec.URLPathText(part))
 		}
-		patterns = append(patterns, `(?is)^`+strings.Join(parts, ".*")+`(?:/|\z)`)
+		patterns = append(patterns, start+strings.Join(parts, ".*")+`(?:/|\z)`)
 	}
 	return networks, patterns
 }
