@@ -179,10 +179,14 @@ func testLaravelRequests(t *testing.T, a appServer) {
 			transport.ForceAttemptHTTP2 = protocol == "HTTP/2.0"
 			for _, method := range []string{http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete, http.MethodOptions} {
 				for _, path := range []string{"/api/items", "/"} {
-					// The client cannot tell this reader's length, so it sends no Content-Length.
 					const size = 200_000
-					answer := visitor.with("Content-Type", "application/octet-stream").
-						send(method, path, io.MultiReader(bytes.NewReader(make([]byte, size))))
+					client := visitor.with("Content-Type", "application/octet-stream")
+					// The client cannot tell this reader's length, so it sends no Content-Length.
+					answer := client.send(method, path, io.MultiReader(bytes.NewReader(make([]byte, size))))
+					if a.unit == "apache2" {
+						answer.has(http.StatusLengthRequired)
+						answer = client.send(method, path, bytes.NewReader(make([]byte, size)))
+					}
 					if got := see(answer); got.Method != method || got.Body != size || answer.proto != protocol {
 						t.Errorf("%s %s with %d bytes over %s: the application saw %+v", method, path, size, answer.proto, got)
 					}

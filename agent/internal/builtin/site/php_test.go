@@ -90,8 +90,6 @@ func TestPHPGetsWhatApplicationsExpect(t *testing.T) {
 
 		body := strings.Repeat("x", 1_500_000)
 		v.check(v.send(http.MethodPost, "http://a.test/file.php", strings.NewReader(body)), 200, "body=1500000 ")
-		chunked := io.MultiReader(strings.NewReader(body))
-		v.check(v.send(http.MethodPost, "http://a.test/route", chunked), 200, "body=1500000 ")
 		var form bytes.Buffer
 		parts := multipart.NewWriter(&form)
 		file, err := parts.CreateFormFile("file", "film.mp4")
@@ -122,12 +120,47 @@ func TestSitesThatShareAWorkerKeepTheirOwnLimits(t *testing.T) {
 		}
 		v.check(v.send(http.MethodPost, "http://small.test/", bytes.NewReader(make([]byte, 2048))), 200, "body=2048 ")
 		v.check(v.send(http.MethodPost, "http://small.test/", bytes.NewReader(make([]byte, 2049))), 413, "")
-		if s.Name == service.Nginx { // Apache cannot limit a body that declares no length.
-			v.check(v.send(http.MethodPost, "http://small.test/", io.MultiReader(bytes.NewReader(make([]byte, 2049)))), 413, "")
-		}
 		// A site that sends no limits inherits the last ones, which are never below PHP's defaults.
 		v.expect("http://kept.test/", 200, "limits=2097152/8388608/30;")
 		v.expect("http://small.test/?sleep", 504, "")
+	})
+}
+
+func TestABodyThatDeclaresNoLengthCannotPassMaxBody(t *testing.T) {
+	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
+		a, v := withPHP(t, s), newVisitor(t, s, nil)
+		writeSite(t, s, "a.test", "public/index.php", reportScript)
+		site := args{"domain": "a.test", "php_fpm": true, "max_body": 20_000}
+		include := dataOf(t, a.Must(t, create, site)).IncludeFile
+		send := func(method, path string, size int) answer {
+			return v.send(method, "http://a.test"+path, io.MultiReader(bytes.NewReader(make([]byte, size))))
+		}
+		if s.Name == service.Nginx {
+			v.check(send(http.MethodPost, "/route", 20_000), 200, "body=20000 ")
+			v.check(send(http.MethodPost, "/route", 20_001), 413, "")
+			return
+		}
+		for _, path := range []string{"/", "/route", "/index.php/x"} {
+			v.check(send(http.MethodPost, path, 20_001), 411, "")
+			v.check(send(http.MethodPut, path, 1), 411, "")
+			v.check(send(http.MethodGet, path, 20_001), 200, "method=GET query= body=0 ")
+		}
+		webserver.WriteFile(t, include, "RewriteRule ^ - [E=proxy-sendcl:1]\n")
+		a.Must(t, create, site)
+		v.check(send(http.MethodPost, "/route", 20_000), 200, "body=20000 ")
+	})
+}
+
+func TestAPoolsSocketMayBeWrittenAsInNginx(t *testing.T) {
+	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
+		withPHP(t, s)
+		s.Sites.PHPPools["default"] = "unix:" + s.Sites.PHPPools["default"]
+		a := s.Agent(ssl.Config{})
+		writeSite(t, s, "a.test", "public/index.php", reportScript)
+		for _, pool := range []any{true, s.Sites.PHPPools["default"]} {
+			a.Must(t, create, args{"domain": "a.test", "php_fpm": pool})
+			newVisitor(t, s, nil).expect("http://a.test/", 200, "script=")
+		}
 	})
 }
 

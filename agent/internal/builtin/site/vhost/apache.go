@@ -230,8 +230,21 @@ func (l Layout) apacheFiles(w *writer, s Site) {
 	w.line("Require all denied")
 	w.close("</FilesMatch>")
 	w.line(`IncludeOptional "%s"`, s.Include)
+	if s.PHP != "" {
+		apacheRequireLength(w)
+	}
 	w.line("# The main server's aliases, such as /icons/, do not apply to this site.")
 	w.line(`Alias / "%s/"`, s.Root)
+}
+
+// apacheRequireLength refuses a body that declares no length. PHP reads no such body, and with proxy-sendcl Apache
+// collects it on disk with no limit. The operator may still set that variable in the include file.
+//
+// Apache marks an HTTP/2 body with no length as chunked too. Some proxies send an empty one with each GET and HEAD.
+func apacheRequireLength(w *writer) {
+	w.line(`RewriteCond expr "-n req_novary('Transfer-Encoding') && -z reqenv('proxy-sendcl')"`)
+	w.line(`RewriteCond %%{REQUEST_METHOD} "!^(?:GET|HEAD)\z"`)
+	w.line("RewriteRule ^ - [R=411,L]")
 }
 
 // apacheConfineLinks follows the links in a site's folder, and refuses a file that really lies outside the folder.
@@ -270,8 +283,6 @@ func (l Layout) apacheFastCGI(w *writer, s Site) {
 	w.close("</If>")
 	w.close("</FilesMatch>")
 	w.line("ProxyTimeout %d", s.TimeoutSec)
-	// PHP reads no body unless it is told the length, so Apache must collect a chunked one first.
-	w.line("RewriteRule ^ - [E=proxy-sendcl:1]")
 	if !l.KeepPHPLimits {
 		w.line(`ProxyFCGISetEnvIf true PHP_VALUE "%s"`, s.phpValues())
 	}
