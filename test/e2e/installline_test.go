@@ -24,7 +24,7 @@ func namedFile(t *testing.T, g *harness.Gateway, text []byte) []byte {
 	t.Helper()
 	hash := string(sha256InHex.Find(text))
 	transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}} //nolint:gosec // the hash is checked
-	reply := must((&http.Client{Transport: transport}).Get("https://" + g.AgentAddr + "/v1/install/" + hash))(t)
+	reply := must((&http.Client{Transport: transport}).Get("https://" + g.AgentAddr + "/v1/install/" + hash))(t) //nolint:bodyclose // it is closed on the next line
 	defer reply.Body.Close()
 	content := must(io.ReadAll(reply.Body))(t)
 	if fmt.Sprintf("%x", sha256.Sum256(content)) != hash {
