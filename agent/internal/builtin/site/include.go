@@ -54,6 +54,9 @@ func (c *change) planInclude() error {
 	case edited && !c.next.Deleted:
 		sum := sha256.Sum256(text)
 		c.next.IncludeSHA256 = hex.EncodeToString(sum[:])
+		if bytes.Contains(text, []byte("\r")) && !bytes.Contains(text, []byte("\n")) {
+			c.warnings = append(c.warnings, path+" ends its lines with CR alone, so the web server reads it as one line; save it with LF or CRLF")
+		}
 	}
 	return nil
 }
