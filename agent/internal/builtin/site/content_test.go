@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
-	"time"
 
 	"github.com/yakgate/yakgate/agent/commands/commandtest"
 	"github.com/yakgate/yakgate/agent/internal/builtin/service"
@@ -39,14 +38,13 @@ func TestAFolderThatBecomesALinkDuringAChangeIsNotFollowed(t *testing.T) {
 func TestARenewalPutsNoMarkerBehindALink(t *testing.T) {
 	t.Parallel()
 	s := webserver.Start(t, service.Apache)
-	a := s.Agent(s.StartCA(t, time.Hour).SSL)
+	a := s.Agent(ssl.Config{})
 	own := filepath.Join(s.Sites.SitesDir, "ann", "web")
 	a.Must(t, create, args{"domain": "a.test", "root": filepath.Join(own, "public")})
 	neighbour := writeSite(t, s, "b.test", "public/index.html", "")
 	must(t, os.RemoveAll(own))
 	must(t, os.Symlink("../b.test", own))
-	name := a.Must(t, "SSL_ISSUE", args{"domains": []string{"a.test"}}).Artifacts[0].Ref
-	a.Must(t, "SSL_APPLY", args{"domain": "a.test", "artifact": name})
+	a.Must(t, applyCertificate, webserver.NewKeyPair(t, "a.test").Apply("a.test"))
 	if left, _ := os.ReadDir(filepath.Join(neighbour, "public")); len(left) != 1 {
 		t.Errorf("the neighbour has %v", left)
 	}

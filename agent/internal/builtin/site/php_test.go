@@ -151,6 +151,21 @@ func TestABodyThatDeclaresNoLengthCannotPassMaxBody(t *testing.T) {
 	})
 }
 
+func TestADeniedScriptDoesNotRunAsAFoldersIndex(t *testing.T) {
+	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
+		a, v := withPHP(t, s), newVisitor(t, s, nil)
+		writeSite(t, s, "a.test", "public/index.php", reportScript, "public/uploads/1/index.php", `<?php echo "ran";`)
+		a.Must(t, create, args{"domain": "a.test", "php_fpm": true, "deny": []string{"/uploads/*.php"}})
+		for _, method := range []string{http.MethodGet, http.MethodPut} {
+			if v.send(method, "http://a.test/uploads/1/", nil).text == "ran" {
+				t.Errorf("%s ran the script", method)
+			}
+		}
+		a.Must(t, create, args{"domain": "a.test", "php_fpm": true})
+		v.expect("http://a.test/uploads/1/", 200, "ran")
+	})
+}
+
 func TestAPoolsSocketMayBeWrittenAsInNginx(t *testing.T) {
 	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
 		withPHP(t, s)

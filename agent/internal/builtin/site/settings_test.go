@@ -4,6 +4,7 @@ package site_test
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
@@ -160,16 +161,15 @@ func TestNoSettingKeepsASiteFromGettingItsCertificate(t *testing.T) {
 		})
 		a.Must(t, create, closed)
 		v.expect("http://a.test/style.css", 503, "suspended")
-		for _, domains := range [][]string{{"a.test"}, {"a.test", "www.a.test"}} {
-			a.Must(t, create, closed)
-			name := a.Must(t, "SSL_ISSUE", args{"domains": domains}).Artifacts[0].Ref
-			a.Must(t, "SSL_APPLY", args{"domain": "a.test", "artifact": name})
-			v.expect("https://a.test/", 503, "suspended")
-			a.Must(t, create, secure)
-			if len(domains) == 1 {
-				v.expect("http://www.a.test/", 200, "script=") // A redirect would lead to a certificate error.
-			}
-		}
+		// One name is redirected to HTTPS while the CA checks it, and the other has no certificate yet.
+		a.Must(t, applyCertificate, webserver.NewKeyPair(t, "a.test").Apply("a.test"))
+		name := a.Must(t, "SSL_ISSUE", args{"domains": []string{"a.test", "www.a.test"}}).Artifacts[0].Ref
+		a.Must(t, create, secure)
+		v.expect("http://www.a.test/", 200, "script=") // A redirect would lead to a certificate error.
+		a.Must(t, create, closed)
+		a.Must(t, applyCertificate, args{"domain": "a.test", "artifact": name})
+		v.expect("https://a.test/", 503, "suspended")
+		a.Must(t, create, secure)
 		v.expectRedirect("http://www.a.test/a%20b%0a?c=%26", 301, fmt.Sprintf("https://www.a.test:%d/a%%20b%%0a?c=%%26", s.Sites.HTTPSPort))
 		got := v.expect("https://a.test/", 200, "script=")
 		if hsts := got.Header.Values("Strict-Transport-Security"); got.ProtoMajor != 2 || !slices.Equal(hsts, []string{"max-age=31536000; includeSubDomains"}) {
@@ -264,9 +264,10 @@ func ownHeader(s *webserver.Server, value string) string {
 }
 
 func TestTheIncludeFileIsTestedLoadedAndKept(t *testing.T) {
-	each(t, func(t *testing.T, s *webserver.Server, _ *webserver.Agent) {
-		ca := s.StartCA(t, time.Hour)
-		a, v := s.Agent(ca.SSL), newVisitor(t, s, ca.Roots)
+	each(t, func(t *testing.T, s *webserver.Server, a *webserver.Agent) {
+		keyPair, roots := webserver.NewKeyPair(t, "a.test"), x509.NewCertPool()
+		roots.AppendCertsFromPEM([]byte(keyPair.Certificate))
+		v := newVisitor(t, s, roots)
 		site := args{"domain": "a.test", "headers": args{"X-A": "a"}}
 		include := dataOf(t, a.Must(t, create, site)).IncludeFile
 		sends := func(url, want string) {
@@ -288,10 +289,13 @@ func TestTheIncludeFileIsTestedLoadedAndKept(t *testing.T) {
 		webserver.WriteFile(t, include, "\ufeff"+ownHeader(s, "two"))
 		a.Refused(t, fault.WrongState, "byte order mark", create, site)
 		sends("http://a.test/", "one")
+		webserver.WriteFile(t, include, strings.ReplaceAll("# Ours\r"+ownHeader(s, "two"), "\n", ""))
+		if summary := a.Must(t, create, site).Summary; !strings.Contains(summary, "LF or CRLF") {
+			t.Errorf("directives that were read as a comment gave %q", summary)
+		}
 
 		webserver.WriteFile(t, include, strings.TrimSpace(ownHeader(s, "two")))
-		name := a.Must(t, "SSL_ISSUE", args{"domains": []string{"a.test"}}).Artifacts[0].Ref
-		a.Must(t, "SSL_APPLY", args{"domain": "a.test", "artifact": name})
+		a.Must(t, applyCertificate, keyPair.Apply("a.test"))
 		sends("https://a.test/", "two")
 		a.Must(t, remove, args{"domain": "a.test"})
 		a.Must(t, create, site)
