@@ -1,5 +1,4 @@
-# Each flag of `yak-agent run --help` is a key here. After a change, run
-# `systemctl reload yak-agent`.
+# Each flag of `yak-agent run --help` is a key here.
 state-dir: /var/lib/yak-agent
 
 # Required: the agent listener of one gateway, or of several.
@@ -11,9 +10,6 @@ token-file: /etc/yak-agent/token
 # SHELL is refused unless it is allowed here.
 #allow: [SHELL]
 
-# Other systemd units that the SERVICE_ commands may control.
-#allow-service: [cron, "worker@*"]
-
-# How long a stopping agent waits for commands that cannot outlive it. Above 70s, raise
+# How long running commands may go on when the agent is stopped. Above 70s, raise
 # TimeoutStopSec too, with `systemctl edit yak-agent`.
 #shutdown-grace: 30s

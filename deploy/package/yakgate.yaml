@@ -6,9 +6,6 @@ data-dir: /var/lib/yakgate
 
 #agent-listen: ":7443"
 
-# Where servers reach that port, for the line of `yakgate token create --install`.
-#agent-address: gateway.example.com:7443
-
 # The API, the console and the Replicante endpoint.
 #api-listen: ":7444"
 

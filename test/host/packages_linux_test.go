@@ -51,9 +51,10 @@ func released(t *testing.T, name string) string {
 	return path
 }
 
-// install installs or upgrades a package. An edited settings file is kept, as apt's default is.
+// install installs or upgrades a package, with nobody to answer a question. dpkg asks one if a settings file that the
+// user has edited differs between two packages, so the packages' settings files must stay as they were released.
 func install(h *testhost.Host, deb string) {
-	h.Run("dpkg --force-confold --install " + h.CopyIn(deb))
+	h.Run("dpkg --install " + h.CopyIn(deb))
 }
 
 // followInstallGuide sets up a gateway and an agent named web-1 on one host, from the packages that deb finds.

@@ -45,7 +45,7 @@ func TestCommandsOutliveTheAgent(t *testing.T) {
 	})
 	t.Run("a job upgrades the agent's package", func(t *testing.T) {
 		s, before := on(t), mainPID(s.Host, "yak-agent")
-		id := s.start(s.request("SHELL", shellArgs("dpkg --force-confold --install /root/yak-agent_*.deb >/dev/null; echo $?")))
+		id := s.start(s.request("SHELL", shellArgs("dpkg --install /root/yak-agent_*.deb >/dev/null; echo $?")))
 		s.wantShellResult(id, 0, "0\n")
 		awaitRestart(s.Host, "yak-agent", before)
 	})
