@@ -142,3 +142,22 @@ func TestAChangeRestoresSharedFilesThatWereRemovedByHand(t *testing.T) {
 		s.Unchanged(t, before)
 	})
 }
+
+func TestASiteIsDeletedWhereTheDefaultServerClosesTheConnection(t *testing.T) {
+	t.Parallel()
+	s := webserver.Start(t, service.Nginx)
+	editFile(t, s.MainFile, func(text string) string { return strings.Replace(text, "return 404;", "return 444;", 1) })
+	a := s.Agent(ssl.Config{})
+	a.Must(t, create, args{"domain": "a.test"})
+	a.Must(t, remove, args{"domain": "a.test"})
+}
+
+func TestAChangeGivesUpTheServerWideLimitsThatTheOperatorAddsLater(t *testing.T) {
+	t.Parallel()
+	s := webserver.Start(t, service.Nginx)
+	a := s.Agent(ssl.Config{})
+	a.Must(t, create, args{"domain": "a.test"})
+	webserver.WriteFile(t, filepath.Join(s.IncludeDir, "own.conf"), "large_client_header_buffers 4 16k; server_names_hash_bucket_size 128;\n")
+	a.Must(t, create, args{"domain": "a.test"})
+	a.Must(t, "SERVICE_RELOAD", args{"service": s.Name})
+}

@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"syscall"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
@@ -129,8 +130,11 @@ func (op *operation) checkPort(ctx context.Context, r record, port placedPort, c
 // checkGone checks that the web server is running and does not serve this version of a site.
 func (op *operation) checkGone(ctx context.Context, r record) error {
 	got, err := op.http.endpoints[0].get(ctx, r.Domain, vhost.ProbePath, nil)
-	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" && running(ctx, op.server) {
-		return nil // The web server closed the port, because no site is left on it.
+	// The port is closed if no site is left on it. A default server may also drop the connection, as "return 444" does.
+	netErr, isNet := errors.AsType[*net.OpError](err)
+	closed := isNet && netErr.Op == "dial" || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
+	if closed && running(ctx, op.server) {
+		return nil
 	}
 	if err == nil && got.location == op.vhost(r).VersionURL() {
 		return fmt.Errorf("it still serves %s; look at its error log", r.Domain)
