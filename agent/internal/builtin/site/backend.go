@@ -12,6 +12,9 @@ import (
 	"os"
 	"strings"
 	"syscall"
+
+	"github.com/yakgate/yakgate/agent/internal/builtin/site/vhost"
+	"github.com/yakgate/yakgate/agent/internal/builtin/ssl/dnscheck"
 )
 
 // checkBackend tries the program behind a site, and notes in the change if visitors would get an error from it.
@@ -24,7 +27,7 @@ func (c *change) checkBackend(ctx context.Context) {
 	switch {
 	case c.next.ProxyTo != "":
 		name = "the upstream " + c.next.ProxyTo
-		err = c.cfg.dialUpstream(ctx, c.vhost(c.next).Upstream().URL)
+		err = c.dialUpstream(ctx, c.vhost(c.next).Upstream())
 	case c.next.PHP != "":
 		name = "the PHP pool at " + c.next.PHP
 		err = dialPool(ctx, c.next.PHP)
@@ -48,18 +51,18 @@ func dialPool(ctx context.Context, address string) error {
 }
 
 // dialUpstream connects as the web server would, and sends no request.
-func (c Config) dialUpstream(ctx context.Context, upstream string) error {
-	u, err := url.Parse(upstream)
+func (op *operation) dialUpstream(ctx context.Context, upstream vhost.Upstream) error {
+	u, err := url.Parse(upstream.URL)
 	if err != nil {
 		return err
 	}
 	dialer := &net.Dialer{Control: refuseLinkLocal}
-	if len(c.Resolvers) > 0 {
-		dialer.Resolver = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, c.resolvers()[0])
-		}}
+	var conn net.Conn
+	if op.layout.Server == vhost.Nginx && upstream.Named {
+		conn, err = dialByDNS(ctx, dialer, op.layout.Resolvers, u)
+	} else {
+		conn, err = dialer.DialContext(ctx, "tcp", u.Host)
 	}
-	conn, err := dialer.DialContext(ctx, "tcp", u.Host)
 	if err != nil {
 		return err
 	}
@@ -67,13 +70,24 @@ func (c Config) dialUpstream(ctx context.Context, upstream string) error {
 	if u.Scheme != "https" {
 		return nil
 	}
-	bundle, err := os.ReadFile(c.UpstreamRoots)
+	bundle, err := os.ReadFile(op.cfg.UpstreamRoots)
 	if err != nil {
 		return err
 	}
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(bundle)
 	return tls.Client(conn, &tls.Config{ServerName: u.Hostname(), RootCAs: roots, MinVersion: tls.VersionTLS12}).HandshakeContext(ctx)
+}
+
+// dialByDNS finds a host as nginx does, which reads no hosts file. It connects to the first address that answers.
+func dialByDNS(ctx context.Context, dialer *net.Dialer, resolvers []string, u *url.URL) (conn net.Conn, err error) {
+	addrs, err := dnscheck.Lookup(ctx, resolvers, u.Hostname())
+	for _, ip := range addrs {
+		if conn, err = dialer.DialContext(ctx, "tcp", net.JoinHostPort(ip.String(), u.Port())); err == nil {
+			break
+		}
+	}
+	return conn, err
 }
 
 // refuseLinkLocal keeps a name from leading the agent to an address that proxy_to may not give directly.

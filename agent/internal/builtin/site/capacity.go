@@ -110,7 +110,7 @@ func (op *operation) awaitRoomForWorkers(ctx context.Context) error {
 	// A process that is finishing its requests has closed its listeners.
 	isOld := func(worker webproc.Process) bool { return len(worker.Listeners()) == 0 }
 	hasRoom, err := process.Await(ctx, min(OldWorkersWait, op.cfg.AnswerTimeout), func() (bool, error) {
-		workers = main.Workers()
+		workers = main.ThreadedWorkers()
 		return len(workers)+min(SpareApacheProcesses, limit/4) <= limit || !slices.ContainsFunc(workers, isOld), nil
 	})
 	if err != nil || hasRoom {

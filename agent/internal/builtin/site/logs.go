@@ -29,8 +29,15 @@ const (
 	otherUsers fs.FileMode = 0o007
 )
 
-// siteLog matches the name of a log or of a rotated copy, and captures the name of the log.
-var siteLog = regexp.MustCompile(`^(` + logPrefix + `.+\.(?:access|error)\.log)(?:[.-][0-9-]+(?:\.(?:gz|bz2|xz|zst))?)?$`)
+// logName captures the name of a site's log at the start of a file's name.
+const logName = `^(` + logPrefix + `.+\.(?:access|error)\.log)`
+
+var (
+	// siteLog matches a log, or a copy that logrotate made. A purge removes these.
+	siteLog = regexp.MustCompile(logName + `(?:[.-][0-9-]+(?:\.(?:gz|bz2|xz|zst))?)?$`)
+	// anyLogCopy also matches copies with other endings. These are all closed to other users.
+	anyLogCopy = regexp.MustCompile(logName)
+)
 
 func (c Config) logPaths(domain string) (access, errorLog string) {
 	stem := filepath.Join(c.LogDir, logPrefix+vhost.Stem(domain))
@@ -70,7 +77,7 @@ func isExposed(info fs.FileInfo) bool {
 func (c Config) protectLogs() error {
 	entries, err := os.ReadDir(c.LogDir)
 	for _, entry := range entries {
-		if !strings.HasPrefix(entry.Name(), logPrefix) || !strings.Contains(entry.Name(), ".log") {
+		if !anyLogCopy.MatchString(entry.Name()) {
 			continue
 		}
 		if info, statErr := entry.Info(); statErr == nil && isExposed(info) {
@@ -169,6 +176,16 @@ func changeTime(dir string) time.Time {
 	return info.ModTime()
 }
 
+// rotating reports whether the host's own logrotate is running. Any user can give a process that name.
 func rotating() bool {
-	return slices.ContainsFunc(process.List(), func(p process.Info) bool { return p.Name == "logrotate" && !p.InContainer() })
+	const logrotate = "logrotate"
+	return slices.ContainsFunc(process.List(), func(p process.Info) bool {
+		if p.Name != logrotate || p.InContainer() {
+			return false
+		}
+		dir := fmt.Sprintf("/proc/%d", p.PID)
+		program, _ := os.Readlink(dir + "/exe")
+		info, err := os.Stat(dir)
+		return err == nil && ownershipOf(info).user == 0 && filepath.Base(program) == logrotate
+	})
 }

@@ -255,10 +255,12 @@ func TestAnHTTPSUpstreamIsUsedOnlyIfItsCertificateVerifies(t *testing.T) {
 		ca := s.StartCA(t, time.Hour)
 		target := strings.NewReplacer("127.0.0.1", "localhost", "/dir", "").Replace(ca.SSL.DirectoryURL)
 		s.Sites.Resolvers, s.Sites.UpstreamRoots = []string{ca.DNSAddr}, ca.SSL.CARoots[0]
-		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "a.test", "proxy_to": target})
+		if summary := s.Agent(ssl.Config{}).Must(t, create, args{"domain": "a.test", "proxy_to": target}).Summary; strings.Contains(summary, "does not answer") {
+			t.Errorf("the summary is %q", summary)
+		}
 		s.Serves(t, "http://a.test/dir", "newAccount")
 		s.Sites.UpstreamRoots = ca.SSL.CARoots[1]
-		s.Agent(ssl.Config{}).Must(t, create, args{"domain": "b.test", "proxy_to": target})
+		wantSeen(t, s.Agent(ssl.Config{}).Must(t, create, args{"domain": "b.test", "proxy_to": target}).Summary, "failed to verify certificate")
 		s.Denies(t, "http://b.test/dir")
 	})
 }

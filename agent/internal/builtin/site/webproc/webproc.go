@@ -97,11 +97,16 @@ func parseListener(row string) (Listener, bool) {
 	return Listener{AddrPort: netip.AddrPortFrom(ip, uint16(port)), inode: fields[inodeField]}, ok && err == nil
 }
 
-// Workers returns the process's children.
-func (p Process) Workers() []Process {
+// ThreadedWorkers returns the children that run the process's own program in several threads. Apache's other children
+// are the programs of piped logs, and helpers such as mod_cgid's.
+func (p Process) ThreadedWorkers() []Process {
+	main, found := process.Find(int(p))
 	var workers []Process
 	for _, child := range process.List() {
-		if p != 0 && child.Parent == int(p) {
+		if !found || child.Parent != main.PID || child.Name != main.Name {
+			continue
+		}
+		if threads, _ := os.ReadDir(Process(child.PID).path("task")); len(threads) > 1 {
 			workers = append(workers, Process(child.PID))
 		}
 	}
