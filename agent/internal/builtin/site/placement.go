@@ -144,6 +144,9 @@ func (p placer) port(number int, secure bool) placedPort {
 	default:
 		p.addApache(&port, listens, number, secure)
 	}
+	if p.cfg.Address == "" {
+		port.warnOfOtherProtocol(listens)
+	}
 	port.endpoints = p.endpoints(port.Addresses, listens, number)
 	return port
 }
@@ -151,6 +154,17 @@ func (p placer) port(number int, secure bool) placedPort {
 func (port *placedPort) add(host string, number int) {
 	if a := (vhost.Address{Host: host, Port: number}); !slices.Contains(port.Addresses, a) {
 		port.Addresses = append(port.Addresses, a)
+	}
+}
+
+// warnOfOtherProtocol names an address of the operator's that the sites have left alone.
+func (port *placedPort) warnOfOtherProtocol(listens []confscan.Listen) {
+	for _, l := range listens {
+		ip, err := netip.ParseAddr(l.Host)
+		if err == nil && !ip.IsUnspecified() && !slices.Contains(port.Addresses, l.Address) {
+			port.warning = fmt.Sprintf("the site does not answer at %s, because one of your blocks there differs from it in whether it uses TLS", l.Address)
+			return
+		}
 	}
 }
 

@@ -23,6 +23,8 @@ type Block struct {
 	// omitted counts the statements that Body leaves out.
 	omitted   int
 	hasListen bool
+	// tls says that the block turns on TLS for all of its addresses.
+	tls bool
 }
 
 // Listen is an address at which a block takes requests.
@@ -103,6 +105,8 @@ func (t *Tree) record(path string, d directive, source string) {
 	case t.skipping():
 	case name == "large_client_header_buffers" || name == "limitrequestline" || name == "limitrequestfieldsize":
 		t.SetsHeaderLimits = t.SetsHeaderLimits || t.block == nil
+	case t.block != nil && (name == "ssl" || name == "sslengine"):
+		t.block.tls = strings.EqualFold(args[0], "on")
 	case t.server == vhost.Nginx:
 		t.recordNginx(name, args)
 	default:
@@ -134,6 +138,9 @@ const nginxDefaultPort = 80
 func (t *Tree) endBlock() {
 	if t.server == vhost.Nginx && !t.block.hasListen {
 		t.block.Listens = []Listen{{Address: vhost.Address{Host: vhost.AnyHost, Port: nginxDefaultPort}}}
+	}
+	for i := range t.block.Listens {
+		t.block.Listens[i].TLS = t.block.Listens[i].TLS || t.block.tls
 	}
 	t.block = nil
 }
@@ -194,10 +201,6 @@ func (t *Tree) recordApache(name string, args []string) {
 	case "listen":
 		if address, ok := parseAddress(args[0], vhost.AnyPort); ok {
 			t.Listens = append(t.Listens, address)
-		}
-	case "sslengine":
-		for i := 0; t.block != nil && i < len(t.block.Listens); i++ {
-			t.block.Listens[i].TLS = strings.EqualFold(args[0], "on")
 		}
 	}
 }
