@@ -20,15 +20,17 @@ import (
 
 var long = flag.Bool("long", false, "make each of the 1,000 sites and its certificate through jobs")
 
-const manySites = 1000
+// Without -long only the last few sites have a certificate, because loading certificates is most of a change's time.
+const manySites, fewSites = 1000, 20
 
 // siteLabel returns labels of one length, so that one can replace another in a file.
 func siteLabel(n int) string { return fmt.Sprintf("site%04d", n) }
 
 func siteNumber(n int) string { return siteLabel(n) + ".many.test" }
 
-// copySite makes the sites from first to last by copying every file of another, which takes far less time than jobs.
-func (w webHost) copySite(model, first, last int) {
+// copySite returns an archive of the sites from first to last, made by copying every file that another has now.
+// Unpacking it takes far less time than jobs.
+func (w webHost) copySite(model, first, last int) (archive string) {
 	w.t.Helper()
 	packed, err := base64.StdEncoding.DecodeString(w.Run(fmt.Sprintf(
 		"cd /; find etc/%s var/lib/yak-agent/sites var/www/sites -name '*%s*' -prune | tar -c -T - | base64", w.unit, siteNumber(model))))
@@ -48,14 +50,41 @@ func (w webHost) copySite(model, first, last int) {
 	if !errors.Is(err, io.EOF) || out.Close() != nil {
 		w.t.Fatal(err, out.Close())
 	}
-	w.WriteFile("/root/sites.tar", copies.String())
+	return copies.String()
+}
+
+func (w webHost) unpack(archive string) {
+	w.t.Helper()
+	w.WriteFile("/root/sites.tar", archive)
 	w.Run("tar -x -C / -f /root/sites.tar")
+}
+
+// addSites makes the sites from first to last, and returns how many of them have a certificate.
+func (w webHost) addSites(first, last int) (certificates int) {
+	w.t.Helper()
+	if *long {
+		for n := first; n <= last; n++ {
+			started := time.Now()
+			w.create(siteNumber(n))
+			if n%100 == 0 {
+				w.t.Logf("site %d took %s", n, time.Since(started).Round(time.Millisecond))
+			}
+			w.secure(siteNumber(n), "*.many.test")
+		}
+		return last - first + 1
+	}
+	w.create(siteNumber(first))
+	plain := w.copySite(first, first+1, last-fewSites)
+	w.secure(siteNumber(first), "*.many.test")
+	w.unpack(plain)
+	w.unpack(w.copySite(first, last-fewSites+1, last))
+	return 1 + fewSites
 }
 
 // wedgeNginx adds sites through the released agent's jobs, until one fails because nginx has run out of open files.
 func (w webHost) wedgeNginx() (sites int) {
 	const copied = 252
-	w.copySite(1, 2, copied)
+	w.unpack(w.copySite(1, 2, copied))
 	for n := copied + 1; n < 260; n++ {
 		if job := w.attempt("SITE_CREATE", webserver.Args{"domain": siteNumber(n)}); job.GetError() != nil {
 			w.Run("grep 'Too many open files' /var/log/nginx/error.log; test -e /var/lib/yak-agent/sites/undo")
@@ -85,20 +114,8 @@ func TestAThousandSitesWorkOnAHostThatTheFirstReleaseFilled(t *testing.T) {
 		w.awaitClosedLogs()
 		w.job("SITE_DELETE", webserver.Args{"domain": siteNumber(sites), "purge": true})
 
-		for n := sites; n <= manySites; n++ {
-			if n == sites+1 && !*long {
-				w.copySite(sites, n, manySites-1)
-				n = manySites
-			}
-			started := time.Now()
-			w.create(siteNumber(n))
-			if n%100 == 0 {
-				t.Logf("site %d took %s", n, time.Since(started).Round(time.Millisecond))
-			}
-			if n < manySites {
-				w.secure(siteNumber(n), "*.many.test")
-			}
-		}
+		certificates := w.addSites(sites, manySites-1)
+		w.create(siteNumber(manySites))
 		checkSites := func() {
 			t.Helper()
 			for n := 1; n <= manySites; n++ {
@@ -114,7 +131,7 @@ func TestAThousandSitesWorkOnAHostThatTheFirstReleaseFilled(t *testing.T) {
 		}
 		testbed.Eventually(t, "the gateway to have every site and certificate", func() bool {
 			agent, _ := w.api.Fleet.GetAgent(t.Context(), &apiv1.GetAgentRequest{Name: "web-1"})
-			return len(agent.GetSites()) == manySites && len(agent.GetCertificates()) == manySites-sites
+			return len(agent.GetSites()) == manySites && len(agent.GetCertificates()) == certificates
 		})
 
 		w.Reboot()

@@ -354,7 +354,7 @@ func testOldWorkers(w webHost) {
 			_, closeNow := w.openSocket("ws://echo.test/")
 			closers = append(closers, closeNow)
 			old := w.Run("pgrep --delimiter '|' --parent $(cat /run/apache2/apache2.pid)")
-			w.job("SERVICE_RELOAD", webserver.Args{"service": "apache"})
+			w.Run("systemctl kill --kill-whom main --signal USR1 apache2") // This reloads without a job's three tests.
 			// The next WebSocket must go to a new process.
 			w.Await("! ss --listening --tcp --processes | grep -E 'pid=(" + old + "),'")
 		}
