@@ -364,7 +364,7 @@ func testOldWorkers(w webHost) {
 			}
 		}
 	}
-	closeAll := hold(12)
+	closeAll := hold(13)
 	if e := w.attempt("SITE_CREATE", webserver.Args{"domain": "c.test"}).GetError(); !e.GetRetryable() || !strings.Contains(e.GetMessage(), "SERVICE_RESTART") {
 		w.t.Errorf("a change with few free processes gave %v", e)
 	}
