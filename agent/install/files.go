@@ -102,7 +102,7 @@ func (i *installer) writeSettings() error {
 
 // writeProxy gives the service this process's proxy. It keeps the proxy of an agent that has enrolled.
 func (i *installer) writeProxy() error {
-	proxy := cmp.Or(os.Getenv("HTTPS_PROXY"), os.Getenv("https_proxy"))
+	proxy := ownProxy()
 	if proxy == "" || i.enrolled {
 		return nil
 	}
@@ -116,6 +116,16 @@ func (i *installer) writeProxy() error {
 	}
 	return i.write(proxyDropInPath, 0o644, []byte(proxyDropIn))
 }
+
+// removeProxy takes back the proxy that writeProxy gave to an agent which then could not enrol.
+func (i *installer) removeProxy() error {
+	if ownProxy() == "" || i.enrolled {
+		return nil
+	}
+	return undo.Write(proxyPath, 0, nil)
+}
+
+func ownProxy() string { return cmp.Or(os.Getenv("HTTPS_PROXY"), os.Getenv("https_proxy")) }
 
 func binaryRuns(ctx context.Context) bool {
 	output, err := exec.CommandContext(ctx, binaryPath, "--version").Output()

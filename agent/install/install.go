@@ -151,7 +151,7 @@ func (i *installer) giveUp(ctx context.Context, cause error) error {
 		return errors.Join(cause, err)
 	}
 	_, err := systemctl(ctx, "disable", "--now", unitName)
-	return errors.Join(cause, err, i.removeToken(), i.settings.restore())
+	return errors.Join(cause, err, i.removeToken(), i.removeProxy(), i.settings.restore())
 }
 
 // removeToken leaves alone a file that holds another token.

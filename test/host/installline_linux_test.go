@@ -147,7 +147,8 @@ func (h lineHost) reportsWhyItCannotEnrol() {
 	h.Run("systemctl mask yak-agent")
 	h.unchangedBy(func() { h.fails("sh", h.line(""), "is masked") })
 	h.Run("systemctl unmask yak-agent")
-	h.fails("sh", h.line("--ttl 1ms --name wrong --allow AGENT_UPDATE"), "expired at")
+	h.fails(`HTTPS_PROXY=http://me:secret@127.0.0.1:3128 NO_PROXY='*' sh`, h.line("--ttl 1ms --name wrong --allow AGENT_UPDATE"), "expired at")
+	h.Run("! test -e /etc/yak-agent/proxy.env")
 	h.Run("! systemctl is-enabled yak-agent && ! test -e /etc/yak-agent/token && ! grep -q AGENT_UPDATE /etc/yak-agent/agent.yaml")
 }
 
