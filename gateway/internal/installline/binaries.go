@@ -47,10 +47,6 @@ func (c Config) sources() []source {
 
 // publishBinaries stores the preferred binary of each architecture, and returns their hashes by architecture.
 func (s *Service) publishBinaries(ctx context.Context, until time.Time) (map[string]string, error) {
-	if err := s.publishing.Acquire(ctx, 1); err != nil {
-		return nil, err
-	}
-	defer s.publishing.Release(1)
 	hashes := map[string]string{}
 	for _, from := range s.config.sources() {
 		if err := s.publishBinary(ctx, from, hashes, until); err != nil {

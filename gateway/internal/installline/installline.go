@@ -52,14 +52,16 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	config Config
-	// publishing is held while binaries are read and stored. It guards hashes.
+	// publishing is held while files are read and stored. It guards the fields below.
 	publishing *semaphore.Weighted
 	hashes     map[string]hashedFile
+	// mended says when each stored file was last found whole, by its hash.
+	mended map[string]time.Time
 }
 
 // New returns a Service.
 func New(c Config) *Service {
-	return &Service{config: c, publishing: semaphore.NewWeighted(1), hashes: map[string]hashedFile{}}
+	return &Service{config: c, publishing: semaphore.NewWeighted(1), hashes: map[string]hashedFile{}, mended: map[string]time.Time{}}
 }
 
 // Prepare checks the options, and stores what a command needs until its token expires. apiHost is the HOST:PORT by
@@ -73,6 +75,10 @@ func (s *Service) Prepare(ctx context.Context, options *apiv1.InstallOptions, ap
 	if err != nil {
 		return nil, err
 	}
+	if err := s.publishing.Acquire(ctx, 1); err != nil {
+		return nil, err
+	}
+	defer s.publishing.Release(1)
 	binaries, err := s.publishBinaries(ctx, expires)
 	if err != nil {
 		return nil, err
@@ -130,7 +136,14 @@ func (s *Service) publish(ctx context.Context, hash string, content io.ReaderAt,
 	if err != nil {
 		return err
 	}
-	return blob.Keep(ctx, s.config.Store, ref, io.NewSectionReader(content, 0, size), until)
+	whole := io.NewSectionReader(content, 0, size)
+	if time.Since(s.mended[hash]) > MendInterval {
+		if err := blob.Mend(ctx, s.config.Store, ref, whole); err != nil {
+			return err
+		}
+		s.mended[hash] = time.Now()
+	}
+	return blob.Keep(ctx, s.config.Store, ref, whole, until)
 }
 
 // Open returns a reader of a script or a binary that a command names. The reader works until ctx ends.

@@ -110,6 +110,26 @@ func TestACommandOutlivesAnUpgradeUntilItsTokenExpires(t *testing.T) {
 	}
 }
 
+func TestANewCommandReplacesWhatARepairOfTheStoreHasDropped(t *testing.T) {
+	s, root := newService(t)
+	want := writeProgram(filepath.Join(root, "bin", "yak-agent"), elf.EM_X86_64, strings.Repeat("large", blob.ChunkBytes))
+	earlier := must(s.Prepare(t.Context(), nil, "", time.Now()))
+	db, partition := s.config.Store, store.PartitionOf(blobOwner)
+	must(0, store.Update(t.Context(), db, partition, func(tx *store.Txn) error {
+		for _, chunk := range must(db.Scan(t.Context(), partition, store.Range{Prefix: "blob-chunk/", Limit: 100})) {
+			if len(chunk.Value) < blob.ChunkBytes { // the script, and the end of the binary
+				tx.Delete(chunk.Key)
+			}
+		}
+		return nil
+	}))
+	restarted := New(s.config)
+	must(restarted.Prepare(t.Context(), nil, "", time.Now()))
+	if got := files(t, restarted, earlier); len(got) != 1 || !bytes.Equal(got[0], want) {
+		t.Errorf("the earlier command gets %d binaries, and not the whole one", len(got))
+	}
+}
+
 func TestTheAddressIsTheBestThatIsKnown(t *testing.T) {
 	everywhere := Addresses{Listening: "[::]:7443", Hosts: []string{"*.example.com", "localhost", "named.example.com"}}
 	for _, c := range []struct {

@@ -133,6 +133,11 @@ var consequences = []struct {
 	},
 	{[]string{"access/tenant"}, "A tenant whose record is lost cannot be used. Restore a backup."},
 	{[]string{"enrollment/"}, "A token whose record is lost is refused. Make another."},
+	{[]string{"expected/"}, "Jobs that wait for a server to enrol may be held when it does. Release them."},
+	{
+		[]string{"blob/install/", "blob-chunk/install/"},
+		"An install line may fail to download its files. Make a new one with `yakgate token create --install`.",
+	},
 	{[]string{"keyed-call/"}, "An idempotency key is forgotten, so a repeat of its call would act again."},
 	{[]string{"webhook/"}, "A webhook whose record is lost gets no more events. Create it again."},
 	{
