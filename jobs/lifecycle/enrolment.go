@@ -14,6 +14,8 @@ import (
 // recheckToken is how often a job that waits for its server checks the server's tokens without being woken.
 const recheckToken = time.Minute
 
+const enrolledSinceBackup = "the job comes from a backup, and its server may have enrolled after that backup"
+
 // Enrolled says that a server has its first agent. It gives that agent a job that was enqueued before.
 type Enrolled struct {
 	AgentID string
@@ -30,9 +32,9 @@ func (e Enrolled) apply(s *step) {
 	s.record.AgentId = e.AgentID
 	s.Changed = true
 	switch {
-	case s.record.GetDoubt() != nil:
-		// The job comes from a backup, and another agent may have enrolled and run it since.
-		AgentGone{Replaced: true}.apply(s)
+	case s.mayHaveStarted():
+		// This agent's journal cannot say what an earlier agent under the same server ID has run.
+		s.giveUp(enrolledSinceBackup)
 	case !bytes.Equal(awaited.GetLabelsHash(), e.LabelsHash):
 		// The job's caller was allowed a server with the first labels, and maybe not one with these.
 		s.hold("the server enrolled with other labels than its token had when the job was enqueued")
@@ -66,7 +68,7 @@ func (e NeverEnrolled) apply(s *step) {
 	switch {
 	case s.record.GetAwaitedEnrolment() == nil || !jobs.Open(s.job.GetState()):
 	case s.mayHaveStarted():
-		s.giveUp("the job comes from a backup, and its server may have enrolled after that backup")
+		s.giveUp(enrolledSinceBackup)
 	case e.Reason.Code == fault.Expired:
 		s.end(Expired, audit.JobExpired, fault.New(fault.Expired, "%s; %s", e.Reason.Message, remedy))
 	default:
