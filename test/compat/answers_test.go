@@ -20,6 +20,7 @@ import (
 	"github.com/yakgate/yakgate/internal/audit"
 	"github.com/yakgate/yakgate/internal/fleet"
 	"github.com/yakgate/yakgate/internal/rollout"
+	"github.com/yakgate/yakgate/internal/rollout/blob"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/boltstore"
 	"github.com/yakgate/yakgate/internal/store/checksum"
@@ -64,6 +65,16 @@ func (a answers) flatten(place string, tree any) {
 func (a answers) addEvent(e *apiv1.Event, _ bool) error {
 	a.add(fmt.Sprintf("event %d/%d", e.GetPartition(), e.GetSeq()), e, "cursor")
 	return nil
+}
+
+// addInstallFiles adds the size of each script and binary that install lines download.
+func (a answers) addInstallFiles(t *testing.T, db store.Store) {
+	const owner = "install"
+	files := store.Range{Prefix: "blob/" + owner + "/", Limit: 10}
+	for _, file := range expect.Must(db.Scan(t.Context(), store.PartitionOf(owner), files)) {
+		ref := expect.Must(blob.Parse(owner, strings.TrimPrefix(file.Key, files.Prefix)))
+		a["install file "+ref.String()] = fmt.Sprint(len(expect.Must(io.ReadAll(expect.Must(blob.Open(t.Context(), db, ref))))))
+	}
 }
 
 func isEvent(place string) bool { return strings.HasPrefix(place, "event ") }
@@ -117,9 +128,15 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 		a.add("key "+key.GetName(), key)
 	}
 	agents := fleet.NewDirectory(db, nil)
-	for _, token := range expect.Must(issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: agents}).ListTokens(ctx, owner, nil)).GetTokens() {
+	tokens := issuer.New(issuer.Config{Store: db, Keys: keys, Fleet: agents})
+	for _, token := range expect.Must(tokens.ListTokens(ctx, owner, nil)).GetTokens() {
 		a.add("token "+token.GetId(), token, "state")
 	}
+	if expected, err := agents.RecordEvenExpected(ctx, owner.TenantID, expectedID); err == nil {
+		a.add("expected server", expected.GetAgent())
+		a["expected server: token"] = expect.Must(tokens.Prospect(ctx, fleet.Server{TenantID: owner.TenantID, ID: expectedID})).TokenID
+	}
+	a.addInstallFiles(t, db)
 	for _, agent := range expect.Must(agents.List(ctx, engine.Caller(owner), nil)).GetAgents() {
 		a.add("agent "+agent.GetName(), agent)
 	}
@@ -157,6 +174,10 @@ func answersOf(t *testing.T, dir, redisURL string) answers {
 	expect.OK(err)
 	for _, event := range events {
 		expect.OK(a.addEvent(event, false))
+		if event.GetType() == audit.AgentDecommissioned {
+			agentID := expect.Must(agents.Record(ctx, owner.TenantID, event.GetServerId())).GetAgent().GetAgentId()
+			a.add("decommissioned agent", expect.Must(agents.GetEvenDecommissioned(ctx, engine.Caller(owner), agentID)))
+		}
 	}
 
 	// A release that recorded nothing would be matched by any.

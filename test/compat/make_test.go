@@ -6,6 +6,8 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"debug/elf"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -114,6 +116,8 @@ func makeInstallation(t *testing.T, d data) {
 	g.AwaitAgent(agentName, func(a *apiv1.Agent) bool { return !a.GetConnected() })
 	g.Enqueue(noteJob("waiting", "later"))
 
+	makeServersWithNoAgent(t, g)
+
 	cli("config apply app " + file("app.yaml", "workers: 1\n") + " --kind opamp -l env=none --soak 0 --wait")
 	cli("config apply app " + file("app.yaml", configText) + " --soak 0 --wait")
 	cli("package add plugin " + file("plugin", packageText) + " --kind addon --version 1.0")
@@ -127,6 +131,25 @@ func makeInstallation(t *testing.T, d data) {
 		t.Fatalf("the gateway ended with %d", code)
 	}
 	expect.OK(os.CopyFS(d.path("gateway"), os.DirFS(g.Dir)))
+}
+
+// makeServersWithNoAgent leaves a decommissioned server, and one that has an install line and a job but has not enrolled.
+func makeServersWithNoAgent(t *testing.T, g *harness.Gateway) {
+	gone := agentConfig(t, t.TempDir(), g.AgentAddr, g.Token(), note)
+	gone.Name = goneName
+	stop := startAgentWith(t, gone)
+	g.AwaitAgent(goneName, (*apiv1.Agent).GetConnected)
+	stop()
+	succeed(t, g.CLI("agent", "decommission", goneName))
+
+	// The header of a program stands in for the agent, which would make the archive far larger.
+	header := elf.Header64{Ident: [16]byte{0x7f, 'E', 'L', 'F', 2, 1, 1}, Version: 1}
+	for name, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
+		header.Machine = uint16(machine)
+		write(filepath.Join(g.Dir, "agents", "yak-agent-linux-"+name), string(expect.Must(binary.Append(nil, binary.LittleEndian, header))))
+	}
+	succeed(t, g.CLI("token", "create", "--install", "--gateway", "gateway.example.com:7443", "--server-id", expectedID, "--label", "env=prod"))
+	g.Enqueue(&apiv1.EnqueueJobRequest{ServerId: expectedID, Type: commandspec.Ping, IdempotencyKey: "early"})
 }
 
 // visitAsGuests sends one message of an OpAMP agent, and one of a LoongCollector.
@@ -173,6 +196,12 @@ const (
 	packageText = "the bytes of a package"
 )
 
+// What the data has in the releases since the install line.
+const (
+	goneName   = "gone"
+	expectedID = "6f1c2f0e-5a52-4c0b-9d57-0b3f6f0a7c11"
+)
+
 type noteArgs struct{ Text, Password string }
 
 func noteJob(key, text string) *apiv1.EnqueueJobRequest {
@@ -211,7 +240,11 @@ func agentConfig(t *testing.T, dir, gateway, token string, run func(context.Cont
 }
 
 func startAgent(t *testing.T, g *harness.Gateway, dir, token string, run func(context.Context, command.Job, noteArgs) (command.Result, error)) (stop func()) {
-	a := expect.Must(agent.New(agentConfig(t, dir, g.AgentAddr, token, run)))
+	return startAgentWith(t, agentConfig(t, dir, g.AgentAddr, token, run))
+}
+
+func startAgentWith(t *testing.T, c agent.Config) (stop func()) {
+	a := expect.Must(agent.New(c))
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() {
