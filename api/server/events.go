@@ -131,7 +131,7 @@ func (s eventService) filter(ctx context.Context, asked *apiv1.EventFilter) (f a
 				if err != nil && !fault.Is(err, fault.NotFound) {
 					return false, err
 				}
-				visible[id] = err == nil && p.MaySee(fleet.Labels(agent.GetAgent()))
+				visible[id] = err == nil && fleet.Matches(p.Selector, agent.GetAgent())
 			}
 			return visible[id], nil
 		}

@@ -48,7 +48,7 @@ func prospectOf(token *apiv1.Token) fleet.Prospect {
 // tokensFor returns the latest tokens that name a server's ID, newest first.
 func (s *Service) tokensFor(ctx context.Context, server fleet.Server) ([]*apiv1.Token, error) {
 	partition := store.PartitionOf(server.TenantID)
-	index, err := s.store.Scan(ctx, partition, store.Range{Prefix: tokensForServer(server), Reverse: true, Limit: ServerTokens})
+	index, err := s.store.Scan(ctx, partition, store.Range{Prefix: server.TokensPrefix(), Reverse: true, Limit: ServerTokens})
 	if err != nil || len(index) == 0 {
 		return nil, err
 	}
@@ -81,7 +81,7 @@ func (s *Service) checkNotExpected(ctx context.Context, p access.Principal, serv
 	if err != nil && !fault.Is(err, fault.NotFound) {
 		return err
 	}
-	hidden := expected != nil && !p.MaySee(fleet.Labels(expected.GetAgent()))
+	hidden := expected != nil && !fleet.Matches(p.Selector, expected.GetAgent())
 	tokens, err := s.tokensFor(ctx, server)
 	for _, token := range tokens {
 		hidden = hidden || canEnrol(token) && !maySee(p, token)

@@ -24,19 +24,14 @@ const (
 // tokensOf is the prefix of a tenant's index of tokens. Its keys sort by creation time, and its values are token IDs.
 func tokensOf(tenantID string) string { return "enrollment/tokens-of/" + tenantID + "/" }
 
-// indexKeys returns a token's entries in the indexes.
+// indexKeys returns a token's entries in its tenant's index and in its server's, which have the same form.
 func indexKeys(token *apiv1.Token) []string {
 	position := store.Number(uint64(token.GetCreatedAt().AsTime().UnixNano())) + token.GetId()
 	keys := []string{tokensOf(token.GetTenantId()) + position}
 	if token.GetServerId() != "" {
-		keys = append(keys, tokensForServer(serverOf(token))+position)
+		keys = append(keys, serverOf(token).TokensPrefix()+position)
 	}
 	return keys
-}
-
-// tokensForServer is the prefix of the index of the tokens that name a server's ID. It has the form of tokensOf's.
-func tokensForServer(server fleet.Server) string {
-	return "enrollment/tokens-for/" + server.String() + "/"
 }
 
 func serverOf(token *apiv1.Token) fleet.Server {

@@ -6,9 +6,13 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/yakgate/yakgate/internal/base/fault"
+	"github.com/yakgate/yakgate/internal/base/selector"
 	"github.com/yakgate/yakgate/internal/store"
 	"github.com/yakgate/yakgate/internal/store/recordv1"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
@@ -21,6 +25,10 @@ const expectedPrefix = "expected/"
 
 // ExpectedKey returns the key of the server's record while it is expected.
 func (s Server) ExpectedKey() string { return expectedPrefix + s.String() }
+
+// TokensPrefix begins the keys of the index of the tokens that name the server's ID. Package issuer writes that index,
+// in the tenant's partition.
+func (s Server) TokensPrefix() string { return "enrollment/tokens-for/" + s.String() + "/" }
 
 // Prospect is what the tokens that name a server's ID say about its enrolment.
 type Prospect struct {
@@ -42,6 +50,16 @@ func NewExpected(server Server, labels map[string]string) *recordv1.Agent {
 
 // IsExpected reports whether a record describes a server that has not enrolled.
 func IsExpected(a *apiv1.Agent) bool { return a != nil && a.GetAgentId() == "" }
+
+// Matches reports whether a key's selector reaches an agent or an expected server. An expected server has reported no
+// facts, so a term about one never holds for it, not even a negated term.
+func Matches(s selector.Selector, a *apiv1.Agent) bool {
+	reported := func(key string) bool { return strings.HasPrefix(key, selector.FactPrefix) && key != ProtocolLabel }
+	if IsExpected(a) && slices.ContainsFunc(s.Keys(), reported) {
+		return false
+	}
+	return s.Matches(Labels(a))
+}
 
 // LabelsHash is equal for equal sets of labels.
 func LabelsHash(labels map[string]string) []byte {
@@ -92,6 +110,21 @@ func (d *Directory) RecordsEvenExpected(
 		}
 	}
 	return agents, nil
+}
+
+// checkNotPromised refuses a name that a token gives to a server as its ID. A host chooses its own name, and must not
+// get the calls that are meant for that server.
+func (d *Directory) checkNotPromised(ctx context.Context, name string, named *apiv1.Agent) error {
+	id, notID := uuid.Parse(name)
+	if notID != nil || id.String() == named.GetAgentId() {
+		return nil //nolint:nilerr // such a name cannot be a server's ID
+	}
+	first := store.Range{Prefix: Server{named.GetTenantId(), id.String()}.TokensPrefix(), Limit: 1}
+	tokens, err := d.store.Scan(ctx, store.PartitionOf(named.GetTenantId()), first)
+	if len(tokens) > 0 {
+		return NoSuchAgent(name)
+	}
+	return err
 }
 
 // endExpectation deletes the record of an expected server that is enrolling. The agent's record notes its labels, so

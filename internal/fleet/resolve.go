@@ -17,7 +17,7 @@ import (
 
 // Resolve finds an agent by server ID, agent ID or name, in any letter case. If no agent has the name, it
 // may be a unique prefix of an ID, with at least IDPrefixLength characters. A name that is also such a prefix
-// of another agent's ID is refused.
+// of another agent's ID is refused, and so is one that a token names as a server's ID.
 func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*recordv1.Agent, error) {
 	if id, err := uuid.Parse(name); err == nil {
 		r, err := d.Record(ctx, c.TenantID, id.String())
@@ -48,6 +48,9 @@ func (d *Directory) Resolve(ctx context.Context, c Caller, name string) (*record
 		return nil, err
 	}
 	if err := d.checkNotAPrefix(ctx, c, name, chosen.GetAgent().GetServerId()); err != nil {
+		return nil, err
+	}
+	if err := d.checkNotPromised(ctx, name, chosen.GetAgent()); err != nil {
 		return nil, err
 	}
 	return chosen, nil

@@ -26,8 +26,8 @@ func (noTokens) Prospect(context.Context, fleet.Server) (fleet.Prospect, error) 
 	return fleet.Prospect{Ended: fault.New(fault.Cancelled, "no token can enrol the server")}, nil
 }
 
-// submitToExpected is submitTo for a server ID that may have no agent yet. It returns errNotAServerID only if no token
-// names the ID, because a host that is named after an expected server must not get that server's jobs.
+// submitToExpected is submitTo for a server ID that may have no agent yet. It returns errNotAServerID if no token
+// names the ID, or if the job is of a kind that cannot wait.
 func (s *Service) submitToExpected(ctx context.Context, serverID string, sub *submission) (*recordv1.Job, error) {
 	if sub.interactive || sub.owner != nil {
 		return nil, errNotAServerID

@@ -112,7 +112,7 @@ func (r *Reader) visible(ctx context.Context, p access.Principal, server fleet.S
 
 // maySee takes an agent of the principal's own tenant. It works out the labels only if they matter.
 func maySee(p access.Principal, agent *recordv1.Agent) bool {
-	return !p.Restricted() || p.MaySee(fleet.Labels(agent.GetAgent()))
+	return !p.Restricted() || fleet.Matches(p.Selector, agent.GetAgent())
 }
 
 // HasJobs reports whether any job of a server is still stored.

@@ -52,12 +52,16 @@ func wantEnd(t *testing.T, g *harness.Gateway, job *apiv1.Job, state apiv1.JobSt
 }
 
 func waitAndThenRun(t *testing.T, g *harness.Gateway) {
-	server, token := expectServer(g, map[string]string{"env": "prod"})
+	server := uuid.NewString()
+	g.Agent(server) // A host that has the ID as its name must not get the jobs.
+	token := g.Token(&apiv1.CreateTokenRequest{ServerId: server, Labels: map[string]string{"env": "prod"}})
 	witness := harness.NewWitness(t)
 	first := g.Enqueue(keyed(shellOn(strings.ToUpper(server), witness.Mark("first")), "first"))
 	_, orderKey, _ := ed25519.GenerateKey(nil)
 	second := g.Enqueue(must(g.Client.Sign(g.Context(), orderKey, shellOn(server, "grep first "+witness.Path)))(t))
-	g.Agent(server) // A host that takes the ID as its name must not get the jobs.
+	if second.GetServerId() != server {
+		t.Fatalf("the signed job went to %s", second.GetServerId())
+	}
 	needy := ping(server)
 	needy.RequiredCapabilities = []string{"quantum"}
 	refused := g.Enqueue(needy)
@@ -143,11 +147,14 @@ func hiddenByLabels(t *testing.T, g *harness.Gateway) {
 	squat()
 	job := prod.Enqueue(ping(server))
 	wantExplanation(t, prod, job.GetId(), "has not enrolled yet")
-	_, err := other.Client.Enqueue(g.Context(), ping(server))
-	wantFault(t, err, fault.NotFound, "no agent has")
-	_, err = other.Client.Jobs.GetJob(g.Context(), &apiv1.GetJobRequest{Id: job.GetId()})
-	wantFault(t, err, fault.NotFound, "")
-	for key, want := range map[*harness.Gateway]int{prod: 1, other: 0} {
+	notOnLinux := limitedTo(t, g, "env=prod,host/os!=linux") // The server may well turn out to run Linux.
+	for _, key := range []*harness.Gateway{other, notOnLinux} {
+		_, err := key.Client.Enqueue(g.Context(), ping(server))
+		wantFault(t, err, fault.NotFound, "no agent has")
+		_, err = key.Client.Jobs.GetJob(g.Context(), &apiv1.GetJobRequest{Id: job.GetId()})
+		wantFault(t, err, fault.NotFound, "")
+	}
+	for key, want := range map[*harness.Gateway]int{prod: 1, limitedTo(t, g, "host/protocol=native"): 1, other: 0, notOnLinux: 0} {
 		jobs, events := collect(t, key.Client.ListJobs(g.Context(), nil)), key.Events(&apiv1.EventFilter{Types: []string{"JOB_ENQUEUED"}})
 		if len(jobs) != want || len(events) != want {
 			t.Errorf("a key sees %d jobs and %d events, want %d", len(jobs), len(events), want)

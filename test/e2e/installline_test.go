@@ -24,7 +24,8 @@ func namedFile(t *testing.T, g *harness.Gateway, text []byte) []byte {
 	t.Helper()
 	hash := string(sha256InHex.Find(text))
 	transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}} //nolint:gosec // the hash is checked
-	reply := must((&http.Client{Transport: transport}).Get("https://" + g.AgentAddr + "/v1/install/" + hash))(t) //nolint:bodyclose // it is closed on the next line
+	url := "https://" + g.AgentAddr + "/v1/install/" + hash
+	reply := must((&http.Client{Transport: transport}).Get(url))(t) //nolint:bodyclose // it is closed on the next line
 	defer reply.Body.Close()
 	content := must(io.ReadAll(reply.Body))(t)
 	if fmt.Sprintf("%x", sha256.Sum256(content)) != hash {
