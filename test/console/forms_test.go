@@ -9,6 +9,7 @@ import (
 
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/chromedp"
+	"github.com/google/uuid"
 
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/harness"
@@ -230,6 +231,10 @@ func TestAPreviewRefusesWhatTheRunWould(t *testing.T) {
 			t.Errorf("the preview of %s says:\n%s", form, b.text("main"))
 		}
 	}
+	expected := uuid.NewString()
+	g.Token(&apiv1.CreateTokenRequest{ServerId: expected})
+	preview("to=" + expected)
+	b.see(".notice", "has not enrolled yet")
 	preview("to=lib-0")
 	b.see(".notice", "SERVICE_RELOAD")
 	g.AwaitAgent(offline, func(a *apiv1.Agent) bool { return a.GetState() == apiv1.AgentState_AGENT_STATE_OFFLINE })

@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/google/uuid"
+
 	"github.com/yakgate/yakgate/commandspec"
 	"github.com/yakgate/yakgate/gateway/internal/console/argsform"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -119,6 +121,8 @@ func (v *request) runForm() (*runView, error) {
 		if err == nil {
 			page.Commands = list.GetCommands()
 			known = append(known, list.GetCommands()...)
+		} else if uuid.Validate(t.agent) == nil && fault.FromStatus(err).Code == fault.NotFound {
+			err = nil // The server may be about to enrol. The preview finds out whether it is.
 		}
 	}
 	if allowed := v.who.GetKey().GetCommandTypes(); len(allowed) > 0 {
@@ -214,11 +218,11 @@ func (p *previewView) previewJob(v *request) error {
 	}
 	p.job.ServerId = preview.GetServerId()
 	a, err := v.agent(preview.GetServerId())
-	if err != nil {
+	if err != nil && fault.FromStatus(err).Code != fault.NotFound { // A server that has not enrolled has no agent.
 		return err
 	}
 	p.Forecast = forecastOf(&apiv1.PreviewBatchResponse{Targets: []*apiv1.PreviewTarget{
-		{ServerId: a.GetServerId(), Name: a.GetName(), State: a.GetState(), Connected: a.GetConnected()},
+		{ServerId: preview.GetServerId(), Name: preview.GetName(), State: a.GetState(), Connected: a.GetConnected()},
 	}})
 	if warning := preview.GetWarning(); warning != "" {
 		p.Forecast.Warnings = []string{warning}
