@@ -76,7 +76,7 @@ func ExpectedRefusal(a *apiv1.Agent, spec commandspec.Spec, required []string) e
 	for _, needed := range slices.Concat([]string{spec.Type}, spec.Uses) {
 		if !slices.Contains(a.GetAllowedCommands(), needed) {
 			return fault.New(fault.Unauthorized,
-				"%s is not on this agent's allowlist; start the agent with --allow %[1]s", needed)
+				"%s is not on this agent's allowlist; start the agent with --allow %[1]s, or add it to `allow` in its file and reload it", needed)
 		}
 	}
 	missing := slices.DeleteFunc(slices.Concat(required, spec.Capabilities), func(need string) bool {

@@ -114,11 +114,28 @@ func TestCommandsOutliveTheAgent(t *testing.T) {
 		}
 	})
 
-	// A shutdown of the host lets a command finish.
+	t.Run("an operator stops a job's scope", func(t *testing.T) {
+		s := on(t)
+		id := s.startShell("plain", "exec sleep 500")
+		s.Run("systemctl stop 'yak-job-" + id + "-*.scope'")
+		if job := s.wait(id); job.GetState() != apiv1.JobState_JOB_STATE_CANCELLED || job.GetError().GetDetails()["signal"] != "SIGTERM" {
+			t.Errorf("the job is %s, with the error %v", job.GetState(), job.GetError())
+		}
+	})
+
+	// A shutdown of the host lets a command finish, and tells one that needs longer than the grace to stop.
+	s.Run("sed -i 's/^shutdown-grace: .*/shutdown-grace: 6s/' /etc/yak-agent/agent.yaml; systemctl reload yak-agent")
+	long := s.request("SHELL", shellArgs(`trap "exit 0" TERM; touch /root/long; sleep 500 & wait`))
+	long.Lane = "long"
+	longID := s.start(long)
+	s.Await("test -e /root/long")
 	id := s.startShell("stopping", `until [ "$(systemctl is-system-running)" = stopping ]; do sleep 0.1; done
-		sleep 2; echo finished; exit 4`)
+		sleep 1; echo finished; exit 4`)
 	s.Reboot()
 	s.wantShellResult(id, 4, "finished\n")
+	if summary := s.wait(longID).GetResult().GetSummary(); !strings.Contains(summary, "told to stop when the host shut down") {
+		t.Errorf("the summary of the job that the shutdown met is %q", summary)
+	}
 }
 
 func TestEveryJobHasItsTrueResultThroughAHundredKillsAndRestarts(t *testing.T) {

@@ -45,6 +45,10 @@ func Run(ctx context.Context, p Program) (exitCode int, err error) {
 		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: u.UID, Gid: u.GID, Groups: u.Groups}
 	}
 	ours, err := startWithPipes(cmd)
+	if errors.Is(err, os.ErrPermission) && p.User != nil {
+		return 0, fault.New(fault.ExecutionFailed,
+			"start %s in %q: %w; check that the user %q may enter that folder", p.Argv[0], p.Dir, err, p.User.Name)
+	}
 	if err != nil {
 		return 0, fault.New(fault.ExecutionFailed, "start %s in %q: %w", p.Argv[0], p.Dir, err)
 	}

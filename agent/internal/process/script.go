@@ -1,7 +1,9 @@
 package process
 
 import (
+	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -24,12 +26,31 @@ func CheckScript(program, dir string) error {
 	case !filepath.IsAbs(program):
 		file = filepath.Join(dir, program)
 	}
-	if flaw := scriptFlaw(readHead(file)); flaw != "" {
+	head := readHead(file)
+	if flaw := scriptFlaw(head); flaw != "" {
 		return fault.New(fault.ExecutionFailed,
 			"%s cannot run, because it %s; convert it with dos2unix, or save it as UTF-8 with LF line ends and no byte order mark",
 			file, flaw)
 	}
+	if interpreter := missingInterpreter(head); interpreter != "" {
+		return fault.New(fault.ExecutionFailed,
+			"%s cannot run, because its interpreter %q does not exist; install that, or correct the #! line", file, interpreter)
+	}
 	return nil
+}
+
+// missingInterpreter returns the interpreter that a script names, if that is an absolute path with no file.
+func missingInterpreter(head string) string {
+	line, _, whole := strings.Cut(head, "\n")
+	line, isScript := strings.CutPrefix(line, "#!")
+	words := strings.Fields(line)
+	if !whole || !isScript || len(words) == 0 || !filepath.IsAbs(words[0]) {
+		return ""
+	}
+	if _, err := os.Stat(words[0]); errors.Is(err, fs.ErrNotExist) {
+		return words[0]
+	}
+	return ""
 }
 
 // readHead returns as much of a file as the kernel reads to find its interpreter, or "" if it cannot be read.

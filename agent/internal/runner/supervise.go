@@ -131,7 +131,8 @@ func (x *execution) follow(ctx context.Context) (*supervisor.Exit, error) {
 		x.r.mu.Unlock()
 		return exit, nil
 	case errors.Is(err, supervisor.ErrLost):
-		x.lost = fault.New(fault.OutcomeUnknown, "%w, as after a power cut; look at the host, then resolve the job", err)
+		x.lost = fault.New(fault.OutcomeUnknown,
+			"%w; the command may still be running, unless the host lost power; look at the host, then resolve the job", err)
 		return nil, x.lost
 	}
 	x.left = true

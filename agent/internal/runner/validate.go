@@ -158,13 +158,14 @@ func (r *Runner) validate(t *task) error {
 	}
 	if !r.Allowed[name] {
 		return fault.New(fault.Unauthorized,
-			"%s is not on this agent's allowlist; start the agent with --allow %s", name, name)
+			"%s is not on this agent's allowlist; start the agent with --allow %[1]s, or add it to `allow` in its file and reload it", name)
 	}
 	c.Spec = c.Spec.For(t.args)
 	for _, used := range c.Spec.Uses {
 		if !r.Allowed[used] {
 			return fault.New(fault.Unauthorized,
-				"this %s needs %s, which is not on this agent's allowlist; start the agent with --allow %[2]s", name, used)
+				"this %s needs %s, which is not on this agent's allowlist; start the agent with --allow %[2]s, "+
+					"or add it to `allow` in its file and reload it", name, used)
 		}
 	}
 	has := r.Capabilities()

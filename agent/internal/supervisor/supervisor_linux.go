@@ -83,7 +83,10 @@ func (s *supervisor) runProgram(ctx context.Context) *Exit {
 		saveGroup(s.folder, process.IdentifyGroup(pgid))
 		return nil
 	}
+	terminated := make(chan os.Signal, 1)
+	signal.Notify(terminated, syscall.SIGTERM)
 	exitCode, err := process.Run(ctx, p)
+	signal.Stop(terminated) // This also waits for a signal that is being delivered.
 
 	exit := &Exit{Name: s.spec.Program.Name, Code: exitCode, At: time.Now(), Spans: s.spec.Spans}
 	if reason := context.Cause(ctx); reason != nil {
@@ -96,10 +99,25 @@ func (s *supervisor) runProgram(ctx context.Context) *Exit {
 	if err != nil && !exit.Stopped {
 		exit.Failure = mask.Error(fault.From(err))
 	}
+	if len(terminated) > 0 && exit.StopReason == nil && err == nil {
+		noteOutsideStop(exit)
+	}
 	s.backlog.beginEnd()
 	exit.OutputSHA256 = log.Close()
 	exit.PrintedBytes = log.Printed()
 	return exit
+}
+
+// noteOutsideStop records that SIGTERM came from outside the agent. systemd sends it to all of a scope at once.
+func noteOutsideStop(exit *Exit) {
+	when := "by a signal from outside the agent"
+	if HostIsStopping() {
+		when = "when the host shut down"
+	}
+	exit.StopReason = fault.New(fault.Cancelled, "the command was told to stop %s", when).With("reason", "shutdown").Proto()
+	if exit.Code == 128+int(syscall.SIGTERM) {
+		exit.Signal = "SIGTERM"
+	}
 }
 
 // handOver returns once the result is on disk, or an agent has recorded it and deleted the job's folder.
