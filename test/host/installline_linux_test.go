@@ -147,6 +147,7 @@ func (h lineHost) reportsWhyItCannotEnrol() {
 	h.Run("systemctl mask yak-agent")
 	h.unchangedBy(func() { h.fails("sh", h.line(""), "is masked") })
 	h.Run("systemctl unmask yak-agent")
+	h.fails("sh", h.line("--ttl 1ms")+"\r", "expired at") // The line was saved with Windows line ends.
 	h.fails(`HTTPS_PROXY=http://me:secret@127.0.0.1:3128 NO_PROXY='*' sh`, h.line("--ttl 1ms --name wrong --allow AGENT_UPDATE"), "expired at")
 	h.Run("! test -e /etc/yak-agent/proxy.env")
 	h.Run("! systemctl is-enabled yak-agent && ! test -e /etc/yak-agent/token && ! grep -q AGENT_UPDATE /etc/yak-agent/agent.yaml")
@@ -261,7 +262,7 @@ func (h lineHost) worksWithSudoThroughAProxy() {
 
 func (h lineHost) keepsAnOlderPackage() {
 	install(h.Host, released(h.t, "yak-agent"))
-	h.succeeds("sh", h.line("--name web-3"), "is connected")
+	h.succeeds("sh", h.line("--name web-3")+"\r", "is connected")
 	h.Run(cli("run PING --to web-3"))
 	if changed := h.Run("dpkg --verify yak-agent | grep -v agent.yaml | grep yak-agent.service'\\|/usr/bin' || true"); changed != "" {
 		h.t.Errorf("the package's files have changed:\n%s", changed)

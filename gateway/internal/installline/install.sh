@@ -4,6 +4,11 @@
 #
 # Usage: echo TOKEN | sh install.sh SHA256 HOST:PORT [FLAG of yak-agent install]...
 set -eu
+# A line that was saved with Windows line ends has a carriage return after its last word.
+for word; do
+	shift
+	set -- "$@" "${word%"$(printf '\r')"}"
+done
 gateway=$2
 shift 2
 PATH=$PATH:/usr/sbin:/usr/bin:/sbin:/bin
