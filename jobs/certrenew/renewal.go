@@ -104,6 +104,19 @@ func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
 		if !agent.GetConnected() {
 			return nil
 		}
+		note := func(cert *agentv1.SiteCertificate, number int64, err error) {
+			if err == nil || ctx.Err() != nil {
+				return
+			}
+			s.startProblem(ctx, agent, cert, err)
+			this := attempt{agent.GetServerId(), cert.GetName(), number}
+			failed[this] = true
+			if !reported[this] {
+				s.failures.Add(ctx, 1)
+				s.Logger.Warn("a certificate's renewal failed, and will be tried again", "server_id", this.serverID,
+					"certificate", this.certificate, "not_after", cert.GetNotAfter().AsTime(), "error", err)
+			}
+		}
 		var inProgress int
 		for _, cert := range agent.GetCertificates() {
 			if inProgress == OpenRenewals {
@@ -115,17 +128,14 @@ func (s *Service) round(ctx context.Context, l *cluster.Lease) error {
 			if open {
 				inProgress++
 			}
-			if err == nil || ctx.Err() != nil {
+			number, length, due := slot(cert, now)
+			if !due {
 				continue
 			}
-			s.startProblem(ctx, agent, cert, err)
-			number, _, _ := slot(cert, now)
-			this := attempt{agent.GetServerId(), cert.GetName(), number}
-			failed[this] = true
-			if !reported[this] {
-				s.failures.Add(ctx, 1)
-				s.Logger.Warn("a certificate's renewal failed, and will be tried again", "server_id", this.serverID,
-					"certificate", this.certificate, "not_after", cert.GetNotAfter().AsTime(), "error", err)
+			note(cert, number, err)
+			// A job can end after the last round of its slot, and a short slot has only the round that enqueues it.
+			for back := range min(1+int64(s.Interval/length), EarlierSlots, number) {
+				note(cert, number-1-back, s.failureIn(ctx, agent, cert, number-1-back))
 			}
 		}
 		return ctx.Err()
@@ -168,6 +178,37 @@ func renewerOf(agent *apiv1.Agent) access.Principal {
 	return access.ServicePrincipal(agent.GetTenantId(), "renewal", commandspec.SSLIssue, commandspec.SSLApply)
 }
 
+// jobKey returns the idempotency key of a slot's job. The domain is empty for SSL_ISSUE.
+func (s *Service) jobKey(cert *agentv1.SiteCertificate, number int64, jobType, domain string) string {
+	text := fmt.Appendf(nil, "%q %q %q %d", cert.GetName(), cert.GetSerial(), domain, number)
+	if first, ok := reportedDue(cert); ok {
+		// When the CA moves its window, the slots are numbered from 0 again.
+		text = fmt.Appendf(text, " %d", first.Unix())
+	}
+	sum := s.Jobs.Keys.MAC("renewal", text)
+	return fmt.Sprintf("auto_renew/%s/%x/%d", jobType, sum[:16], number)
+}
+
+// failureIn returns the error of a slot's first job that has failed, if any.
+func (s *Service) failureIn(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, number int64) error {
+	id := func(jobType, domain string) string {
+		return jobs.ID(agent.GetTenantId(), agent.GetServerId(), s.jobKey(cert, number, jobType, domain))
+	}
+	ids := []string{id(commandspec.SSLIssue, "")}
+	for _, site := range agent.GetSites() {
+		if site.GetCertificate() == cert.GetName() {
+			ids = append(ids, id(commandspec.SSLApply, site.GetDomain()))
+		}
+	}
+	records, _ := s.Jobs.Records(ctx, ids) // renew reports a store that cannot be read.
+	for _, record := range records {
+		if job := record.GetJob(); job != nil && failureOf(job) != nil {
+			return failureOf(job)
+		}
+	}
+	return nil
+}
+
 // renew enqueues the jobs of a certificate's present slot, and reports whether any of them is open. It fails if one
 // cannot be enqueued, or has failed.
 func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.SiteCertificate, now time.Time) (open bool, err error) {
@@ -180,14 +221,8 @@ func (s *Service) renew(ctx context.Context, agent *apiv1.Agent, cert *agentv1.S
 	// enqueue returns the slot's job of a type for a domain, whether or not it is new. A job that
 	// has failed comes with an error.
 	enqueue := func(req *apiv1.EnqueueJobRequest, domain string) (*apiv1.Job, error) {
-		text := fmt.Appendf(nil, "%q %q %q %d", cert.GetName(), cert.GetSerial(), domain, number)
-		if first, ok := reportedDue(cert); ok {
-			// When the CA moves its window, the slots are numbered from 0 again.
-			text = fmt.Appendf(text, " %d", first.Unix())
-		}
-		sum := s.Jobs.Keys.MAC("renewal", text)
 		req.ServerId = agent.GetServerId()
-		req.IdempotencyKey = fmt.Sprintf("auto_renew/%s/%x/%d", req.GetType(), sum[:16], number)
+		req.IdempotencyKey = s.jobKey(cert, number, req.GetType(), domain)
 		req.ExpiresSec = int32(max(min(length, engine.DefaultExpiry, s.Jobs.JobRetention)/time.Second, 1))
 		req.Metadata = map[string]string{
 			"reason": "auto_renew", "certificate": cert.GetName(), "serial": cert.GetSerial(),
