@@ -179,7 +179,8 @@ func (s *Sites) Publish(ctx context.Context, domain, token, proof string) error 
 	}
 	got, err := s.cfg.get(ctx, domain, vhost.ChallengePath+token)
 	if err == nil && (got.status != http.StatusOK || got.body != proof) {
-		err = fmt.Errorf("it answers with status %d and not with the proof", got.status)
+		err = fmt.Errorf("it answers with status %d and not with the proof; if the web server's listen directives "+
+			"have changed, repeat the site's SITE_CREATE, and otherwise look for another server block with this name", got.status)
 	}
 	if err != nil && ctx.Err() == nil {
 		return fault.New(fault.ExecutionFailed, "the web server on %s does not serve the challenge for %s, so the CA was not asked to check it: %s",

@@ -58,7 +58,7 @@ func (c *Certificates) preview(job command.Job, p issuePlan) (command.Result, er
 	fmt.Fprint(job.Stdout(), diff)
 	cert := p.want
 	cert.Replaced = p.have.Replaced
-	r := c.reportOn(cert, !p.order)
+	r := c.reportOn(cert, p.args, !p.order)
 	r.DryRun = true
 	r.WouldChange = diff != ""
 	r.Diff = diff
@@ -67,7 +67,7 @@ func (c *Certificates) preview(job command.Job, p issuePlan) (command.Result, er
 		summary = " is already as asked"
 	}
 	data, err := json.Marshal(r)
-	return command.Result{Summary: "dry run: " + cert.Name + summary, Data: data}, err
+	return command.Result{Summary: "dry run: " + cert.Name + summary + r.warnings(), Data: data}, err
 }
 
 func (c *Certificates) carryOut(ctx context.Context, job command.Job, p issuePlan) (command.Result, error) {
@@ -94,7 +94,7 @@ func (c *Certificates) carryOut(ctx context.Context, job command.Job, p issuePla
 		}
 	}
 	isNew := p.order || p.ordered
-	r := c.reportOn(cert, !isNew)
+	r := c.reportOn(cert, p.args, !isNew)
 	if len(p.revoke) > 0 {
 		r.Revoked, err = c.revokeReplaced(ctx, job, cert)
 		r.Unrevoked = slices.DeleteFunc(r.Unrevoked, func(serial string) bool { return slices.Contains(r.Revoked, serial) })

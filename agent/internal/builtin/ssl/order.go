@@ -3,6 +3,7 @@ package ssl
 import (
 	"context"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/go-acme/lego/v5/acme"
@@ -22,6 +23,8 @@ type openOrder struct {
 	Placed time.Time `json:"placed"`
 	// Replaces is the SHA256 of the certificate that was stored at that time, if any.
 	Replaces string `json:"replaces,omitempty"`
+	// Domains can differ between two orders for one certificate, because a renewal leaves out names that no site has.
+	Domains []string `json:"domains,omitempty"`
 }
 
 func (c *Certificates) orderPath(name string) string {
@@ -48,7 +51,7 @@ func (p *acmeOrder) open(ctx context.Context) (order acme.ExtendedOrder, key str
 		return order, "", err
 	}
 	return order, key, undo.WriteJSON(p.orderPath(p.want.Name), openOrder{
-		Format: format, Job: p.job.ID(), URL: order.Location, Key: key, Placed: p.now(), Replaces: p.want.SHA256,
+		Format: format, Job: p.job.ID(), URL: order.Location, Key: key, Placed: p.now(), Replaces: p.want.SHA256, Domains: p.want.Domains,
 	})
 }
 
@@ -58,6 +61,9 @@ func (p *acmeOrder) earlierOrder(ctx context.Context) (order acme.ExtendedOrder,
 	var earlier openOrder
 	if found, _ := undo.ReadJSON(p.orderPath(p.want.Name), format, &earlier); !found {
 		return order, "", nil // A new order replaces a damaged record.
+	}
+	if len(earlier.Domains) > 0 && !slices.Equal(earlier.Domains, p.want.Domains) {
+		return order, "", nil
 	}
 	own := p.job.Resumed() && earlier.Job == p.job.ID()
 	current := earlier.Replaces == p.want.SHA256 && p.now().Sub(earlier.Placed) < ACMEOpenOrder

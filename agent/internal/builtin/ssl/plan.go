@@ -35,13 +35,22 @@ func (c *Certificates) plan(ctx context.Context, job command.Job, args commandsp
 	if p.have.Chain != "" && !args.Force {
 		p.want.Renewal = c.askRenewalInfo(ctx, job, p.want)
 	}
-	p.order = !p.ordered && (args.Force || p.have.Chain == "" || !c.now().Before(p.want.renewAt()))
+	if p.have.Chain != "" && (args.Renew != "" || args.RevokeReplaced) {
+		p.want.Domains = c.renewable(p.have, p.want.Challenge)
+	}
+	lacksName := len(without(p.want.Domains, p.have.Domains)) > 0
+	p.order = !p.ordered && (args.Force || p.have.Chain == "" || (lacksName && !args.RevokeReplaced) || !c.now().Before(p.want.renewAt()))
+	if !p.order {
+		p.want.Domains = p.have.Domains
+	} else if len(without(p.have.asked(), p.want.Domains)) > 0 {
+		p.want.AskedDomains = p.have.asked()
+	}
 	if args.Force && p.order {
-		p.want.Replaced = p.have.replacedByForce(c.now())
+		p.want.Replaced = p.have.replacedByForce(c.servedVersions(job, p.have), c.now())
 	}
 	if args.RevokeReplaced {
 		p.revoke = unexpired(p.want.Replaced, c.now())
-		if err := c.refuseServed(p.want.Name, p.revoke); err != nil {
+		if err := c.refuseServed(p); err != nil {
 			return p, err
 		}
 	}
@@ -57,8 +66,8 @@ func (c *Certificates) desired(args commandspec.SSLIssueArgs, jobID string) (hav
 	directory := cmp.Or(args.DirectoryURL, c.cfg.DirectoryURL, letsEncrypt)
 	if name != "" {
 		have, err = c.lookup(name)
-		if err == nil && !slices.Equal(have.Domains, args.Domains) {
-			err = fault.Field("domains", "%s is for %s; renew it with just those", name, strings.Join(have.Domains, ", "))
+		if err == nil {
+			err = have.refuseOtherDomains(args.Domains)
 		}
 	} else {
 		name = certificateName(args.Domains, directory)
@@ -111,7 +120,8 @@ func (c *Certificates) checkChallengePossible(want issued) error {
 	}
 	for _, domain := range want.Domains {
 		if !c.sites.Serves(domain) {
-			return fault.Field("domains", "no site of the agent's answers for %s; add it with SITE_CREATE, or use the challenge %s", domain, commandspec.ChallengeDNS)
+			return fault.Field("domains", "no site of the agent's answers for %s; add it with SITE_CREATE, leave it out of domains, or use the challenge %s",
+				domain, commandspec.ChallengeDNS)
 		}
 	}
 	return nil

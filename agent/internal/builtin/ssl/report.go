@@ -2,9 +2,11 @@ package ssl
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/site"
+	"github.com/yakgate/yakgate/commandspec"
 )
 
 // report is the Data of SSL_ISSUE's result.
@@ -20,6 +22,10 @@ type report struct {
 	Contact string `json:"contact,omitempty"`
 	// OutdatedSites still serve an earlier version of the certificate.
 	OutdatedSites []string `json:"outdated_sites,omitempty"`
+	// LeftOut are the domains that a renewal left out, because no site had them.
+	LeftOut []string `json:"left_out,omitempty"`
+	// OtherCertificates are served for some of the same domains, and force and revoke_replaced do not touch them.
+	OtherCertificates []string `json:"other_certificates,omitempty"`
 	// Unrevoked are the serials of the versions that force has replaced, and Revoked of those that this job revoked.
 	Unrevoked   []string `json:"unrevoked,omitempty"`
 	Revoked     []string `json:"revoked,omitempty"`
@@ -28,11 +34,14 @@ type report struct {
 	Diff        string   `json:"diff,omitempty"`
 }
 
-func (c *Certificates) reportOn(cert issued, reused bool) report {
+func (c *Certificates) reportOn(cert issued, args commandspec.SSLIssueArgs, reused bool) report {
 	r := report{
 		Name: cert.Name, Domains: cert.Domains, Serial: cert.Serial, NotAfter: cert.NotAfter, RenewAt: cert.renewAt(),
-		AutoRenew: cert.AutoRenew, Reused: reused, Contact: c.contact(cert.Directory),
+		AutoRenew: cert.AutoRenew, Reused: reused, Contact: c.contact(cert.Directory), LeftOut: without(cert.AskedDomains, cert.Domains),
 		OutdatedSites: c.sites.Serving(func(own site.Certificate) bool { return own.Name == cert.Name && own.SHA256 != cert.SHA256 }),
+	}
+	if args.Force || args.RevokeReplaced {
+		r.OtherCertificates = c.otherCertificates(cert)
 	}
 	for _, old := range unexpired(cert.Replaced, c.now()) {
 		r.Unrevoked = append(r.Unrevoked, old.Serial)
@@ -54,6 +63,17 @@ func (r report) summary() string {
 	}
 	if len(r.Unrevoked) > 0 {
 		text += fmt.Sprintf("; old ones that stay valid until revoke_replaced: %d", len(r.Unrevoked))
+	}
+	return text + r.warnings()
+}
+
+func (r report) warnings() (text string) {
+	if len(r.LeftOut) > 0 {
+		text += fmt.Sprintf("; it leaves out %.300s, which no site had at its renewal", strings.Join(r.LeftOut, ", "))
+	}
+	if len(r.OtherCertificates) > 0 {
+		text += fmt.Sprintf("; warning: for these names sites serve %.300s, which this job neither replaces nor revokes; "+
+			"if that key has leaked, give exactly that certificate's domains, or use SSL_APPLY if it is not from SSL_ISSUE", strings.Join(r.OtherCertificates, ", "))
 	}
 	return text
 }

@@ -37,6 +37,9 @@ type issued struct {
 	Chain   string `json:"chain"`
 	Key     string `json:"key"`
 
+	// AskedDomains is set once a renewal has left a name out. It holds all the domains that the caller asked for.
+	AskedDomains []string `json:"asked_domains,omitempty"`
+
 	Renewal renewalInfo `json:"renewal_info,omitzero"`
 	// OutdatedSince is when the version before this one became due. A site that still has that version has been due
 	// since then. It is zero if that was after two thirds of the version's life.
@@ -73,7 +76,7 @@ func (i issued) withoutSecrets() issued {
 }
 
 // certificateName derives a certificate's name from its sorted domains and its ACME directory. So a renewal can never
-// give a site a certificate for other names, or from a test CA.
+// give a site a certificate for names that nobody asked for, or from a test CA.
 func certificateName(domains []string, directory string) string {
 	shortest := slices.MinFunc(domains, func(a, b string) int { return cmp.Compare(len(a), len(b)) })
 	sum := sha256.Sum256([]byte(directory + " " + strings.Join(domains, " ")))
