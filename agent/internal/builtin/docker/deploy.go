@@ -32,6 +32,9 @@ type deployment struct {
 
 func (d *deployment) run(ctx context.Context) (command.Result, error) {
 	d.job.Step("inspect", "looking at the container "+d.args.Name)
+	if err := d.checkName(ctx); err != nil {
+		return command.Result{}, err
+	}
 	if !d.args.DryRun {
 		// This comes before anything else that can fail, so that a stopped old container serves again.
 		if err := d.resolveCandidate(ctx); err != nil {
@@ -107,6 +110,24 @@ func (d *deployment) find(ctx context.Context, name string) (*managedContainer, 
 	}
 	found.Container.Name = name
 	return asManaged(found.Container, d.args.Name)
+}
+
+// checkName refuses a name of one character, unless the engine is Podman. Docker would take the candidate's longer
+// name, and refuse only the rename.
+func (d *deployment) checkName(ctx context.Context) error {
+	if len(d.args.Name) > 1 {
+		return nil
+	}
+	version, err := d.api.ServerVersion(ctx, client.ServerVersionOptions{})
+	if err != nil {
+		return engineError("ask for the engine's version", err)
+	}
+	for _, component := range version.Components {
+		if strings.HasPrefix(component.Name, "Podman") {
+			return nil
+		}
+	}
+	return fault.Field("name", "Docker needs at least two characters in a container's name; choose a longer one")
 }
 
 func (d *deployment) checkNetwork(ctx context.Context) error {
@@ -260,7 +281,11 @@ func (d *deployment) startWithRetry(ctx context.Context, id string) (err error) 
 
 func (d *deployment) promote(ctx context.Context, id string) error {
 	_, err := d.api.ContainerRename(ctx, id, client.ContainerRenameOptions{NewName: d.args.Name})
-	return engineError("rename the new container", err)
+	if err == nil {
+		return nil
+	}
+	return fault.New(fault.ExecutionFailed, "rename the new container: %w; it is left as %s, and was not stopped, and any "+
+		"old container is gone; remove the cause and deploy again, or rename it by hand", err, d.args.Name+candidateSuffix)
 }
 
 func (d *deployment) start(ctx context.Context, id string) error {

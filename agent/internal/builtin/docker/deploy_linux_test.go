@@ -189,7 +189,7 @@ func testDeploy(t *testing.T, p *realEngine) { //nolint:thelper // this is the s
 			t.Errorf("the output is %q", waiting)
 		}
 		_, err := commandtest.Run(t.Context(), a.deploy(), a.args("hasty", `"health":{"timeout_sec":2}`))
-		if err == nil || !strings.Contains(err.Error(), "not healthy within 2s: its check did not finish") {
+		if err == nil || !strings.Contains(err.Error(), "not healthy within 2s: its check did not finish in time; each check has at most 1s") {
 			t.Errorf("got %v", err)
 		}
 		a.serves("slow")
@@ -231,6 +231,31 @@ func testDeploy(t *testing.T, p *realEngine) { //nolint:thelper // this is the s
 			t.Errorf("got %+v", result)
 		}
 		a.serves("from the host")
+	})
+
+	t.Run("a name of one letter works, or is refused before anything changes", func(t *testing.T) {
+		a := p.app(t, "q")
+		result, err := commandtest.Run(t.Context(), a.deploy(), a.args("v1", healthy))
+		if os.Getenv(sandboxVariable) != inTestHost {
+			must(t, err)
+			a.serves("v1")
+		} else if err == nil || fault.From(err).Details["field"] != "name" || result.Changed || len(a.containers(a.name)) > 0 {
+			t.Errorf("got %+v, %v, and the containers %q", result, err, a.containers(a.name))
+		}
+	})
+
+	t.Run("a failed rename says what is left", func(t *testing.T) {
+		a := p.app(t, "taken")
+		job := &commandtest.Job{OnStep: func(step string) {
+			if step == "rename" {
+				_, err := a.api.ContainerCreate(t.Context(), client.ContainerCreateOptions{Name: a.name, Image: a.image("v1")})
+				must(t, err)
+			}
+		}}
+		result, err := job.Run(t.Context(), a.deploy(), a.args("v1", healthy))
+		if err == nil || !strings.Contains(err.Error(), "is left as taken.yakgate-new") || !result.Changed || a.page() != "v1" {
+			t.Errorf("got %+v, %v", result, err)
+		}
 	})
 
 	t.Run("somebody else's container is left alone", func(t *testing.T) {

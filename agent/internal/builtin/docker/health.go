@@ -40,6 +40,9 @@ func (d *deployment) awaitHealth(ctx context.Context, id string) error {
 		probeCtx, cancel := context.WithTimeout(ctx, min(probeLimit, left))
 		defer cancel()
 		probeErr = d.probe(probeCtx, c, min(wait, ContainerSettle))
+		if probeErr != nil && probeCtx.Err() != nil {
+			probeErr = fmt.Errorf("its check did not finish in time; each check has at most %s, whatever timeout_sec is", probeLimit)
+		}
 		if probeErr != nil {
 			return false, ctx.Err()
 		}
@@ -157,8 +160,6 @@ func (d *deployment) probeCommand(ctx context.Context, id string, argv []string)
 		return err == nil && !state.Running, err
 	})
 	switch {
-	case !ended && ctx.Err() != nil:
-		return errors.New("its check did not finish in time")
 	case !ended:
 		return fmt.Errorf("its check did not finish: %w", cmp.Or(err, context.DeadlineExceeded))
 	case state.ExitCode != 0:
