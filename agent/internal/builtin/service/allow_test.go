@@ -79,3 +79,18 @@ func TestOnlyOraclesNewerServersAreAskedToValidate(t *testing.T) {
 		}
 	}
 }
+
+func TestATemplatesBareNameIsToldToNameAnInstance(t *testing.T) {
+	const name = "worker.service"
+	err := Allowlist{"worker@*.service"}.check(name, systemd.Status{ID: name})
+	if err == nil || strings.Contains(err.Error(), "docker") || !strings.Contains(err.Error(), "worker@*") {
+		t.Error(err)
+	}
+}
+
+func TestAFailureQuotesItsErrorLinesFirst(t *testing.T) {
+	err := failed("no start", 1, "0 [Note] InnoDB: ready\n0 [Warning] slow\n0 [ERROR] Unknown engine\n0 [ERROR] Aborting")
+	if !strings.HasSuffix(err.Error(), "no start: 0 [ERROR] Unknown engine 0 [ERROR] Aborting 0 [Warning] slow") {
+		t.Error(err)
+	}
+}

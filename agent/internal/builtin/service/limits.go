@@ -11,6 +11,8 @@ const (
 	ReloadWait = 30 * time.Second
 	// ServiceOutputBytes is how much output of a service's own tools is kept for an error message.
 	ServiceOutputBytes = 2048
+	// MySQLHelpBytes is how much of the end of MySQL's help is read for the options' values. All of it is about 200 KB.
+	MySQLHelpBytes = 1 << 20
 	// HostProbe is how long a service or a mounted file system has to report its state, so that one that hangs
 	// cannot delay a heartbeat or a query.
 	HostProbe = 2 * time.Second

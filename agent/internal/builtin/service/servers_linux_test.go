@@ -242,7 +242,8 @@ func TestMariaDBIsTestedBeforeItIsRestarted(t *testing.T) {
 	s.refuses(commandspec.ServiceRestart, "nonsense")
 	s.configure(config + "innodb_flush_method = fast\n")
 	s.refuses(commandspec.ServiceRestart, "fails its test")
-	s.configure(config)
+	s.refusesMistypedValues(config)
+	s.configure(config + "default_storage_engine = myisam\n")
 	s.restartsAndStops("test", "stop", "start")
 }
 
@@ -261,6 +262,20 @@ func TestATypoLeavesOraclesMySQLUp(t *testing.T) {
 		s.configure(config + setting + "\n")
 		s.refuses(commandspec.ServiceRestart, says)
 	}
+	s.refusesMistypedValues(config)
 	s.configure(config)
 	s.restartsAndStops("test", "stop", "start")
+}
+
+// refusesMistypedValues tries values that pass MySQL's own test, and would keep it from starting again.
+func (s *server) refusesMistypedValues(config string) {
+	s.t.Helper()
+	for setting, says := range map[string]string{
+		"datadir = DIR/dat a":            "/dat a/ does not exist",
+		"default_storage_engine = InoDB": `did you mean "InnoDB"`,
+		"bind-address = 127.0.0.1.1":     "127.0.0.1.1 is not an IP address",
+	} {
+		s.configure(config + setting + "\n")
+		s.refuses(commandspec.ServiceRestart, says)
+	}
 }

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/yakgate/yakgate/agent/internal/builtin/service/logquote"
 	"github.com/yakgate/yakgate/agent/internal/builtin/service/systemd"
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -246,6 +247,6 @@ func (s *Service) runTool(ctx context.Context, failure string, argv []string) er
 }
 
 func failed(failure string, exitCode int, output string) error {
-	oneLine := strings.Join(strings.Fields(output), " ")
+	oneLine := logquote.OneLine(output)
 	return fault.New(fault.ExecutionFailed, "%s: %s", failure, cmp.Or(oneLine, "exit code "+strconv.Itoa(exitCode))).With("output", output)
 }

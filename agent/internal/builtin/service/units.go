@@ -64,8 +64,7 @@ func (list Allowlist) check(asked string, unit systemd.Status) error {
 	case !list.matches(unit.ID) && list.matches(asked):
 		return forbidden("%s is an alias of %s, which this agent does not allow; %s", asked, unit.ID, remedy)
 	case !list.matches(unit.ID):
-		hint := fault.Suggest(strings.TrimSuffix(asked, ".service"), []string{Nginx, Apache, MySQL, Redis, PostgreSQL, Docker, PHPFPM})
-		return forbidden("this agent does not allow the unit %s%s; %s", asked, hint, remedy)
+		return forbidden("this agent does not allow the unit %s%s; %s", asked, list.hint(asked), remedy)
 	case unit.ChangesWholeHost():
 		return forbidden("%s shuts down or changes the whole host, so no SERVICE_ command controls it", unit.ID)
 	case !unit.DefaultDependencies && !slices.Contains(list, unit.ID):
@@ -74,6 +73,22 @@ func (list Allowlist) check(asked string, unit systemd.Status) error {
 			"matches it; name it in full with --allow-service", unit.ID)
 	}
 	return nil
+}
+
+// hint says in parentheses what a job that asks for a unit may have meant, or returns "".
+func (list Allowlist) hint(asked string) string {
+	typed := strings.TrimSuffix(asked, ".service")
+	var names []string
+	for _, pattern := range list {
+		pattern = strings.TrimSuffix(pattern, ".service")
+		if strings.HasPrefix(pattern, typed+"@") {
+			return " (it allows " + pattern + ", so name an instance after the @)"
+		}
+		if !strings.ContainsAny(pattern, wildcards) {
+			names = append(names, pattern)
+		}
+	}
+	return fault.Suggest(typed, append(names, Nginx, Apache, MySQL, Redis, PostgreSQL, Docker, PHPFPM))
 }
 
 func forbidden(format string, args ...any) error {

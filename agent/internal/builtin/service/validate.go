@@ -91,7 +91,7 @@ func (s *Service) testMySQL(ctx context.Context, failure string, server []string
 		return err
 	// With --help, a bad value for a storage engine's option leaves the exit code at 0.
 	case exitCode == 0 && !strings.Contains(output, "Parsing options for plugin"):
-		return nil
+		return s.checkMySQLValues(ctx, failure, server)
 	case strings.Contains(output, "unknown variable"):
 		// The test does not load what INSTALL PLUGIN or INSTALL COMPONENT has added.
 		output += "\n(If the option is right, and belongs to a plugin or component, write loose- before its name.)"

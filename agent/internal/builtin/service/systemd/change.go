@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/yakgate/yakgate/agent/internal/builtin/service/logquote"
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/internal/base/backoff"
 	"github.com/yakgate/yakgate/internal/base/fault"
@@ -191,7 +192,7 @@ func (c *Change) run(ctx context.Context, failure string, argv []string) error {
 // failure returns an error that quotes systemctl's reason, if there is one, and the unit's journal.
 func (c *Change) failure(ctx context.Context, what, reason string) error {
 	output := strings.TrimSpace(reason + "\n" + c.Journal(ctx, c.Unit.ID))
-	quoted := strings.Join(strings.Fields(output), " ")
+	quoted := logquote.OneLine(output)
 	if quoted == "" {
 		quoted = "its journal has nothing about it"
 	}
