@@ -78,6 +78,7 @@ func TestAnAgentReloadsItsFile(t *testing.T) {
 			"log-level: [":                "agent.yaml",
 			"log-format: json":            "log-format: cannot change",
 			"order-key: [nonsense]":       "order-key",
+			"allow-capability: [shel]":    `did you mean "shell"`,
 			"sites: {address: here}":      "address",
 			"folders: {a: {dir: nearby}}": "folders.a.dir",
 		} {
@@ -96,6 +97,14 @@ func TestAnAgentReloadsItsFile(t *testing.T) {
 		if result := a.reload(); !strings.Contains(result.Stderr, "reload-socket: cannot change") {
 			t.Errorf("got %+v", result)
 		}
+	})
+
+	run("and warns of a path that does not exist", func(t *testing.T, _ *harness.Gateway) {
+		a.write("scripts_dir: " + t.TempDir() + "/absent")
+		if result := a.reload(); result.Code != 0 {
+			t.Errorf("got %+v", result)
+		}
+		a.Await("the warning", func() bool { return strings.Contains(a.Log(), "/absent does not exist") })
 	})
 
 	run("but does not wait for a pipe in its place", func(t *testing.T, _ *harness.Gateway) {

@@ -19,6 +19,8 @@ import (
 	gohost "github.com/shirou/gopsutil/v4/host"
 
 	"github.com/yakgate/yakgate/agent/internal/builtin/service"
+	"github.com/yakgate/yakgate/commandspec"
+	"github.com/yakgate/yakgate/internal/base/fault"
 	agentv1 "github.com/yakgate/yakgate/proto/yakpanel/agent/v1"
 )
 
@@ -123,6 +125,23 @@ func (h *Host) capabilities(ctx context.Context) []string {
 		found = append(found, "shell")
 	}
 	return found
+}
+
+// CheckCapability refuses a name that is no capability of any host. Letter case does not matter, and "" passes.
+func CheckCapability(typed string) error {
+	name := strings.ToLower(strings.TrimSpace(typed))
+	known := []string{
+		service.Nginx, service.Apache, service.OLS, service.MySQL, service.Redis, service.PostgreSQL, service.Docker,
+		service.PHPFPM, "webserver", "systemd", "shell",
+	}
+	serviceName, err := commandspec.ServiceName(name)
+	switch {
+	case name == "" || name == serviceName || slices.Contains(known, name):
+		return nil
+	case err == nil:
+		return fault.Field("allow-capability", "%q is not a capability; name it %q here", name, serviceName)
+	}
+	return fault.Field("allow-capability", "%.64q is not one of %s%s", typed, strings.Join(known, ", "), fault.Suggest(name, known))
 }
 
 func scripts(dir string) (names []string) {

@@ -2,9 +2,11 @@
 package agentcmd
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"os/signal"
 	"strings"
@@ -131,6 +133,17 @@ func (o *options) buildCommands(updater *update.Updater) (err error) {
 	return nil
 }
 
+// check finds the wrong settings that a reload refuses, and that a start only warns of.
+func (o *options) check() error {
+	return cmp.Or(commands.CheckCapabilities(o.agent.AllowCapabilities), o.commands.Check())
+}
+
+func (o *options) logWarnings(log *slog.Logger) {
+	for _, warning := range o.commands.Warnings() {
+		log.Warn("a setting may be wrong", "reason", warning)
+	}
+}
+
 func readKeys(flag string, given []string) (keys [][]byte, err error) {
 	for _, text := range given {
 		key, err := readPublicKey(text)
@@ -163,9 +176,10 @@ func run() *cobra.Command {
 			return cli.Usage("%w", err)
 		}
 		// The agent starts all the same, because it may be the only way onto the host.
-		if err := o.commands.Check(); err != nil {
+		if err := o.check(); err != nil {
 			o.agent.Logger.Warn("a setting is wrong, and the commands that use it will fail", "error", fault.From(err).Message)
 		}
+		o.logWarnings(o.agent.Logger)
 		ctx, stop := cli.Interruptible(cmd.Context(), cmd.ErrOrStderr())
 		var serving sync.WaitGroup
 		defer serving.Wait()
@@ -207,8 +221,11 @@ func doctor() *cobra.Command {
 		if o.tokenFileErr != nil && !errors.Is(o.tokenFileErr, fs.ErrNotExist) {
 			checks = append(checks, cli.Check{Name: "token", Status: string(agent.StatusWarning), Message: o.tokenFileErr.Error()})
 		}
-		if err := o.commands.Check(); err != nil {
+		if err := o.check(); err != nil {
 			checks = append(checks, cli.Check{Name: "config", Status: string(agent.StatusWarning), Message: fault.From(err).Message})
+		}
+		for _, warning := range o.commands.Warnings() {
+			checks = append(checks, cli.Check{Name: "config", Status: string(agent.StatusWarning), Message: warning})
 		}
 		for _, f := range agent.Doctor(cmd.Context(), o.agent) {
 			checks = append(checks, cli.Check{Name: f.Check, Subject: f.Gateway, Status: string(f.Status), Message: f.Message})

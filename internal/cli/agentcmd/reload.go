@@ -74,7 +74,7 @@ func (r *reloader) reload(ctx context.Context) error {
 	if r.agent.Identity().ServerID == "" {
 		next.readToken(textfile.ReadRegular)
 	}
-	if err := next.commands.Check(); err != nil {
+	if err := next.check(); err != nil {
 		return err
 	}
 	// Commands with the same settings are kept, so that no job waits for new ones.
@@ -88,6 +88,7 @@ func (r *reloader) reload(ctx context.Context) error {
 	}
 	r.started.settings.SetLevel(&next.settings)
 	r.applied = next
+	next.logWarnings(r.log)
 	return nil
 }
 
