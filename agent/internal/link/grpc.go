@@ -5,9 +5,11 @@ import (
 	"errors"
 	"io"
 	"net"
+	"strings"
 	"sync/atomic"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
@@ -55,6 +57,9 @@ func grpcError(c *Conn, err error) error {
 		if e, ok := detail.(*agentv1.Error); ok {
 			return fault.FromProto(e)
 		}
+	}
+	if st.Code() == codes.Unimplemented && strings.HasPrefix(st.Message(), "unknown service") {
+		return wrongPort(c.address, st.Message())
 	}
 	return blocked(c.address, errors.New(st.Message()))
 }

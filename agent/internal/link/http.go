@@ -65,6 +65,9 @@ func httpError(c *Conn, response *http.Response) error {
 			return fault.FromProto(e)
 		}
 	}
+	if response.StatusCode < http.StatusInternalServerError && response.Header.Get("Content-Type") == "application/json" {
+		return wrongPort(c.address, response.Status)
+	}
 	return blocked(c.address, fmt.Errorf("HTTP status %d", response.StatusCode))
 }
 

@@ -53,6 +53,12 @@ func blocked(address string, cause error) error {
 		"the gateway %s did not answer: %w; `yak-agent doctor` checks the connection", address, cause)}
 }
 
+// wrongPort is the failure of a listener that has the gateway's certificate, but does not serve agents.
+func wrongPort(address, answer string) error {
+	return blockedError{fault.Retry(fault.Unavailable, "%s is probably the port of the gateway's API, since it answered %q; "+
+		"set gateway to the port for agents (--agent-listen, by default 7443)", address, answer)}
+}
+
 // Conn is a TLS connection to a verified gateway.
 type Conn struct {
 	*tls.Conn

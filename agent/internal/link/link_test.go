@@ -4,9 +4,14 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"net/http"
 	"slices"
+	"strings"
 	"testing"
 	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/yakgate/yakgate/internal/base/fault"
 )
@@ -55,6 +60,18 @@ func TestGRPCGoesFirstAgainOnceTheFallbackHasRunOut(t *testing.T) {
 		}
 		if got := []string{<-offered, <-offered}; !slices.Equal(got, want) {
 			t.Errorf("with %s of the fallback left it tried %v, want %v", left, got, want)
+		}
+	}
+}
+
+func TestTheAPIsPortIsRecognisedOnBothTransports(t *testing.T) {
+	c := &Conn{address: "localhost:7444"}
+	for _, err := range []error{
+		grpcError(c, status.Error(codes.Unimplemented, "unknown service yakpanel.agent.v1.AgentService")),
+		httpError(c, &http.Response{StatusCode: http.StatusNotFound, Header: http.Header{"Content-Type": {"application/json"}}}),
+	} {
+		if !strings.Contains(err.Error(), "probably the port of the gateway's API") || !fault.IsRetryable(err) {
+			t.Error(err)
 		}
 	}
 }

@@ -83,11 +83,16 @@ func checkDirectives(text []byte) error {
 const lineStarts = "\n\r\u0085\u2028\u2029\uFEFF"
 
 // syntaxError adds the line number where the parser leaves it out. The parser does that for an error on the
-// first line, for an alias that has no anchor, and for a control character.
+// first line, for an alias that has no anchor, and for a control character. It also adds a remedy for a value
+// that is read as an alias.
 func syntaxError(text []byte, err error) error {
 	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	var remedy string
+	if strings.Contains(message, "expected alphabetic or numeric character") || strings.Contains(message, "unknown anchor") {
+		remedy = `; if a value begins with * or &, put it in quotes, as in "*"`
+	}
 	if strings.HasPrefix(message, "line ") {
-		return fmt.Errorf("%.500s", message)
+		return fmt.Errorf("%.500s%s", message, remedy)
 	}
 	offset := 0
 	if _, anchor, ok := strings.Cut(message, "unknown anchor '"); ok {
@@ -98,5 +103,5 @@ func syntaxError(text []byte, err error) error {
 		offset = bytes.IndexFunc(text, isControl)
 	}
 	line, _ := textfile.Position(text, offset)
-	return fmt.Errorf("line %d: %.500s", line, message)
+	return fmt.Errorf("line %d: %.500s%s", line, message, remedy)
 }

@@ -56,6 +56,9 @@ func TestNoShapeOfTextCostsMoreThanItsSizeWarrants(t *testing.T) {
 		"many tag prefixes":           {numbered("%%TAG !t%d! p%d\n", 1000) + "--- a", "line 65: a text may have"},
 		"a tag prefix":                {"%TAG ! tag:example.com,2000:\n---\n!a b: 100%TAG " + long, ""},
 		"a value with a wrong tag":    {"a: !!int hunter2", "line 1: the value does not fit"},
+		"a bare star":                 {"a: [b@*, *]", `put it in quotes, as in "*"`},
+		"a star before a dot":         {"a:\n  - *.timer", `put it in quotes`},
+		"a star before a word":        {"a: *worker", `put it in quotes`},
 		"a merge of a number":         {"a:\n  <<: 1", "line 2: << merges"},
 	} {
 		var before, after runtime.MemStats
