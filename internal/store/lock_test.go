@@ -82,6 +82,9 @@ func wantNoLock(t *testing.T, s store.Store) {
 }
 
 func TestAFarGatewayGetsItsTurnAtRecordsThatNearOnesKeepBusy(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	synctest.Test(t, func(t *testing.T) {
 		const updates, roundTrip = 5, 25 * time.Millisecond
 		s := open(t)

@@ -34,6 +34,9 @@ func TestLanesThatWaitHoldUpNoOther(t *testing.T) {
 }
 
 func TestReadsThatWaitForOtherJobsHoldNoLane(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	withService(t, func(t *testing.T, s *Service) {
 		away, h := enrol(t, s, "away"), enrol(t, s, "web")
 		h.connect()

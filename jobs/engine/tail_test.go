@@ -44,6 +44,9 @@ func (h *host) beforeNextCommit(fn func()) {
 }
 
 func TestJobsEndWhileOtherGatewaysEnqueueAsFastAsTheyCan(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	for _, roundTrip := range []time.Duration{2 * time.Millisecond, 25 * time.Millisecond} {
 		for enqueuers := 1; enqueuers <= 2; enqueuers++ {
 			withHost(t, func(t *testing.T, h *host) {
@@ -97,6 +100,9 @@ func TestACancelFromAfarStopsAJobThatPrintsWithoutPause(t *testing.T) {
 }
 
 func TestLanesKeepTheirOrderAndTheirCountsWhicheverGatewayIsCalled(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	for seed := range uint64(4) {
 		withHost(t, func(t *testing.T, h *host) {
 			n := newNetwork(h.Service)

@@ -181,6 +181,9 @@ func TestAHeldReportOnTheHostIsStoredBeforeAResultAndAtADisconnect(t *testing.T)
 }
 
 func TestFlappingServicesAreHeldToTheBudget(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	onTransport(t, "websocket", time.Hour, func(t *testing.T, r *rig) {
 		a := r.enrol()
 		c := a.connect()
@@ -208,6 +211,9 @@ func TestFlappingServicesAreHeldToTheBudget(t *testing.T) {
 }
 
 func TestAReconnectLoopIsToldWhenToComeBack(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	onTransport(t, "websocket", time.Hour, func(t *testing.T, r *rig) {
 		a := r.enrol()
 		a.connect().flap()
@@ -235,6 +241,9 @@ func TestAReconnectLoopIsToldWhenToComeBack(t *testing.T) {
 }
 
 func TestReportsThatNoJobNeedsAreSlowedAndAResultStillArrives(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	for name, report := range map[string]func(c *conn, id string, first []byte) *agentv1.Frame{
 		"another's job": func(c *conn, _ string, _ []byte) *agentv1.Frame {
 			request := &agentv1.StartRequest{JobId: uuid.NewString(), Start: new(agentv1.Start)}

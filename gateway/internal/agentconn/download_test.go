@@ -40,6 +40,9 @@ func (a *rawAgent) download(header string) (status int, rest io.Reader) {
 }
 
 func TestAnAgentThatTakesEveryDownloadSlotGivesOneToAnother(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	synctest.Test(t, func(t *testing.T) {
 		r := newDownloadRig(t)
 		greedy, other := r.enrol(), r.enrol()

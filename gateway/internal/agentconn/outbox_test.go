@@ -116,6 +116,9 @@ func (c *conn) heartbeatAfter(expected func()) {
 }
 
 func TestAfterAReconnectACancelDoesNotWaitForItsRequestToLeaveTheStore(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	onTransport(t, "websocket", 0, func(_ *testing.T, r *rig) {
 		a := r.enrol()
 		c := a.connect()

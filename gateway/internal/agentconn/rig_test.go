@@ -86,7 +86,12 @@ func (c accepted) SetReadDeadline(t time.Time) error {
 // onBothTransports runs a test over gRPC and over WebSocket.
 func onBothTransports(t *testing.T, heartbeat time.Duration, test func(*testing.T, *rig)) {
 	for _, transport := range []string{"grpc", "websocket"} {
-		t.Run(transport, func(t *testing.T) { onTransport(t, transport, heartbeat, test) })
+		t.Run(transport, func(t *testing.T) {
+			if testing.Short() && transport != "grpc" {
+				t.Skip("repeats the test over the second transport")
+			}
+			onTransport(t, transport, heartbeat, test)
+		})
 	}
 }
 

@@ -103,6 +103,9 @@ func (r *rig) trimAll() {
 }
 
 func TestIdleWebhooksCostTheStoreTheSameHoweverManyTheyAre(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	inBubble(t, func(t *testing.T, r *rig, url string) {
 		const minutes, webhooks = 5, 200
 		for i := range webhooks {

@@ -6,13 +6,10 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/hex"
-	"flag"
 	"log/slog"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -25,7 +22,6 @@ import (
 	"github.com/yakgate/yakgate/internal/base/fault"
 	apiv1 "github.com/yakgate/yakgate/proto/yakgate/api/v1"
 	"github.com/yakgate/yakgate/test/testbed"
-	"github.com/yakgate/yakgate/test/testbed/expect"
 )
 
 const (
@@ -35,15 +31,6 @@ const (
 	succeeded  = apiv1.RolloutState_ROLLOUT_STATE_SUCCEEDED
 	rolledBack = apiv1.RolloutState_ROLLOUT_STATE_ROLLED_BACK
 )
-
-// These tests mostly wait for heartbeats, so more of them fit than there are cores.
-// The full run, with real peers and the race detector, has no cores to spare.
-func TestMain(m *testing.M) {
-	if flag.Parse(); testing.Short() {
-		expect.OK(flag.Set("test.parallel", strconv.Itoa(max(12, runtime.GOMAXPROCS(0)))))
-	}
-	m.Run()
-}
 
 // site is a whole gateway in this process.
 type site struct {
@@ -59,6 +46,9 @@ type site struct {
 
 func start(t *testing.T, options ...func(*gateway.Config)) *site {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("runs a whole gateway, and waits for its heartbeats")
+	}
 	g := &site{t: t, config: gateway.DefaultConfig()}
 	g.config.Agents.Heartbeat, g.config.Agents.Drain = time.Second, -1
 	g.config.Logger = slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
