@@ -31,6 +31,9 @@ func (c *change) checkBackend(ctx context.Context) {
 	case c.next.PHP != "":
 		name = "the PHP pool at " + c.next.PHP
 		err = dialPool(ctx, c.next.PHP)
+		if err == nil && strings.HasPrefix(c.next.PHP, "/") {
+			err = c.checkSocket(c.next.PHP)
+		}
 	}
 	if err != nil {
 		c.upstreamError = err.Error()

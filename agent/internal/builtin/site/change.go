@@ -54,7 +54,7 @@ func (c *change) run(ctx context.Context, summary string) (command.Result, error
 	// A change is tested by its trial. The configuration as it is gets a test of its own only if there is no trial,
 	// or if the trial fails, because a test takes seconds on a host with many sites.
 	if c.dryRun || !differs {
-		if err := c.checkLive(ctx); err != nil {
+		if err := c.checkLive(ctx); err != nil && !c.dropsBrokenInclude(err) {
 			return command.Result{}, err
 		}
 	}
@@ -241,6 +241,7 @@ func (c *change) finish(ctx context.Context) {
 		c.warnings = append(c.warnings, c.https.warning)
 	}
 	if !c.next.Settings.Suspended {
+		c.checkRoot()
 		c.checkBackend(ctx)
 	}
 }

@@ -75,6 +75,11 @@ func readInclude(path string) ([]byte, error) {
 	return os.ReadFile(path)
 }
 
+// dropsBrokenInclude reports whether a failed test blames the include file of the site that the change deletes.
+func (c *change) dropsBrokenInclude(failure error) bool {
+	return c.next.Deleted && c.old != nil && c.old.Include != "" && strings.Contains(failure.Error(), c.old.Include)
+}
+
 // explainInclude adds the cause to a failed test of the configuration, if that is an include file's byte order mark.
 // The web server's own message shows the mark as nothing, or as part of a directive's name.
 func (op *operation) explainInclude(failure error) error {

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package site
+
+func hasACL(string) bool { return false }
