@@ -108,6 +108,10 @@ func (c *schema) explain(e *jsonschema.ValidationError, value any) error {
 		return fault.Field(child(field, key), "there is no such field%s", hint)
 	case *kind.PropertyNames:
 		return fault.Field(self, "the key %q is not allowed", truncate(k.Property))
+	case *kind.Type:
+		if list, ok := value.([]any); ok && len(list) == 0 && slices.Contains(k.Want, "object") {
+			return fault.Field(self, "%s; PHP encodes an empty map as [], so cast it with (object), or leave it out", rule(k))
+		}
 	case *kind.Enum:
 		if typed, ok := k.Got.(string); ok {
 			return fault.Field(self, "%s%s", rule(k), fault.Suggest(typed, words(k.Want)))

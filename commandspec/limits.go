@@ -39,6 +39,8 @@ const (
 	siteRulePathBytes = 255
 	// siteRedirectBytes is the length of a redirect's target, which is about the most that every client follows.
 	siteRedirectBytes = 2048
+	// siteRedirectHops is how many of a site's redirects may follow one another. Browsers give up after that many.
+	siteRedirectHops = 20
 	// sitePasswordBytes is the length of a password in basic_auth. bcrypt takes no more.
 	sitePasswordBytes = 72
 )

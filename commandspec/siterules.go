@@ -44,22 +44,17 @@ func (r *SiteRedirect) clean(field string, names []string) (err error) {
 	if err != nil {
 		return fault.Field(field+".from", "%w", err)
 	}
+	if strings.Contains(r.From, "*") {
+		return fault.Field(field+".from", "a path is not a pattern; to redirect all that lies under a path, leave out the * and set prefix, or write %%2A for a star in a name")
+	}
 	r.To, err = cleanRedirectTarget(r.To)
 	switch {
 	case err != nil:
 		return fault.Field(field+".to", "%w", err)
 	case r.Prefix && strings.ContainsAny(r.To, "?#"):
 		return fault.Field(field+".to", "with prefix, the rest of the path is appended, so leave out the query and the fragment")
-	case r.loops():
-		return fault.Field(field+".to", "this redirect also matches its own target, so visitors would go round in a loop")
 	}
 	return nil
-}
-
-func (r *SiteRedirect) loops() bool {
-	target, _, _ := strings.Cut(strings.ReplaceAll(r.To, "#", "?"), "?")
-	target, from := URLPathText(target), URLPathText(r.From)
-	return target == from || (r.Prefix && strings.HasPrefix(target+"/", strings.TrimSuffix(from, "/")+"/"))
 }
 
 // URLPathText decodes the %XX in a path of a site's args. A % that starts no such escape stands for itself.

@@ -92,7 +92,7 @@ type ByteSize int64
 
 var (
 	sizeText     = lazyPattern(`^([0-9]{1,12}) ?(?:([kmg])i?)?b?$`)
-	errSiteBytes = fmt.Errorf(`give a size from 1k to %dg, as a number of bytes or as text such as "64m"`, siteLargestBodyBytes>>30)
+	errSiteBytes = fmt.Errorf(`give a size from 1k to %dg, as a number of bytes or as text such as "64m", with no fraction: write 1.5g as "1536m"`, siteLargestBodyBytes>>30)
 )
 
 func (b *ByteSize) UnmarshalJSON(data []byte) error {
@@ -131,6 +131,9 @@ func (s *SiteSettings) clean(names []string) error {
 		if err := s.Redirects[i].clean(fmt.Sprintf("redirects[%d]", i), names); err != nil {
 			return err
 		}
+	}
+	if err := refuseLoops(s.Redirects, names); err != nil {
+		return err
 	}
 	for i, entry := range s.Deny {
 		cleaned, err := cleanDenied(entry)

@@ -53,6 +53,45 @@ func TestABadSettingOfASiteIsRefusedByField(t *testing.T) {
 	}
 }
 
+func TestACommonMistakeInASitesSettingsGetsItsRemedy(t *testing.T) {
+	for setting, remedy := range map[string]string{
+		`"redirects": [{"from": "/star/*", "to": "/b"}]`: "set prefix",
+		`"max_body": "1.5g"`:                             "no fraction",
+		`"headers": []`:                                  "PHP",
+	} {
+		err := MustBuiltin(SiteCreate).Check([]byte(`{"domain": "a.com", ` + setting + `}`))
+		if !fault.Is(err, fault.InvalidArgs) || !strings.Contains(err.Error(), remedy) {
+			t.Errorf("%s: got %v, want a refusal with %q", setting, err, remedy)
+		}
+	}
+}
+
+func TestRedirectsAreRefusedOnlyIfTheyLoop(t *testing.T) {
+	for redirects, loops := range map[string]bool{
+		`{"from": "/", "prefix": true, "to": "https://a.com"}`:                                           true,
+		`{"from": "/a", "to": "http://WWW.a.com:80/%61?b"}`:                                              true,
+		`{"from": "/a", "to": "/b"}, {"from": "/b", "to": "/a"}`:                                         true,
+		`{"from": "/a", "to": "/b", "host": "www.a.com"}, {"from": "/b", "to": "/a"}`:                    true,
+		`{"from": "/a", "to": "/b", "prefix": true}, {"from": "/b", "to": "/a/c", "prefix": true}`:       true,
+		`{"from": "/a", "to": "/", "prefix": true}, {"from": "/x", "to": "/a/x"}`:                        true,
+		`{"from": "/", "to": "https://b.com"}, {"from": "/", "to": "https://a.com", "prefix": true}`:     true,
+		`{"from": "/", "to": "https://www.a.com", "host": "a.com"}, {"from": "/", "to": "http://a.com"}`: true,
+
+		`{"from": "/", "prefix": true, "to": "https://a.com", "host": "www.a.com"}`:                    false,
+		`{"from": "/", "prefix": true, "to": "https://a.com:8443"}`:                                    false,
+		`{"from": "/", "prefix": true, "to": "https://another-site.eu.a.com"}`:                         false,
+		`{"from": "/a", "to": "/b"}, {"from": "/b", "to": "/c"}`:                                       false,
+		`{"from": "/a", "to": "/b", "host": "www.a.com"}, {"from": "/b", "to": "/a", "host": "a.com"}`: false,
+		`{"from": "/a", "to": "/b", "prefix": true}, {"from": "/b", "to": "/ab"}`:                      false,
+		`{"from": "/a", "to": "/b"}, {"from": "/b", "to": "/c"}, {"from": "/b", "to": "/a"}`:           false,
+	} {
+		err := MustBuiltin(SiteCreate).Check([]byte(`{"domain": "a.com", "aliases": ["www.a.com", "*.eu.a.com"], "redirects": [` + redirects + `]}`))
+		if (err != nil) != loops || loops && !strings.Contains(err.Error(), "loop") {
+			t.Errorf("%s: got %v, want a refusal: %t", redirects, err, loops)
+		}
+	}
+}
+
 func TestASizeMayBeWrittenAsPeopleWriteIt(t *testing.T) {
 	for _, text := range []string{`67108864`, `"67108864"`, `"64m"`, `"64M"`, `"64MB"`, `" 64 MiB "`, `"65536k"`} {
 		var size ByteSize
