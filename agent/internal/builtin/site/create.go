@@ -2,7 +2,6 @@ package site
 
 import (
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/yakgate/yakgate/agent/command"
@@ -33,11 +32,7 @@ func (s *Sites) create(ctx context.Context, job command.Job) (command.Result, er
 		if next.Root != "" {
 			c.artifacts = append(c.artifacts, &agentv1.Artifact{Name: "root", Kind: "directory", Ref: op.vhost(next).Root})
 		}
-		verb := "created"
-		if c.old != nil {
-			verb = "updated"
-		}
-		return c.run(ctx, fmt.Sprintf("%s the %s site %s on %s", verb, next.kind(), next.Domain, next.Server))
+		return c.run(ctx, c.createSummary())
 	})
 }
 

@@ -255,6 +255,33 @@ func TestTheSettingsThatAreReadBackAreArgsThatChangeNothing(t *testing.T) {
 	}
 }
 
+func TestTheSummaryOfAnUpdateNamesWhatChanged(t *testing.T) {
+	t.Parallel()
+	a := withPHP(t, webserver.Start(t, service.Nginx))
+	a.Must(t, create, args{"domain": "a.test", "aliases": []string{"b.test"}, "php_fpm": true, "max_body": "1m"})
+	says := func(site args, want string) {
+		t.Helper()
+		site["domain"] = "a.test"
+		if got := a.Must(t, create, site).Summary; got != "updated the static site a.test on nginx: "+want {
+			t.Errorf("the summary is %q, want it to end with %q", got, want)
+		}
+	}
+	says(args{"suspended": true}, "set suspended; changed max_body; removed aliases, php_fpm")
+	says(args{"basic_auth": []args{{"user": "ann", "password": "the first"}}}, "set basic_auth; removed suspended")
+	says(args{"basic_auth": []args{{"user": "ann", "password": "the second"}}}, "changed basic_auth")
+}
+
+func TestASiteWithABrokenIncludeFileCanBeDeleted(t *testing.T) {
+	each(t, func(t *testing.T, _ *webserver.Server, a *webserver.Agent) {
+		a.Must(t, create, args{"domain": "b.test"})
+		webserver.WriteFile(t, dataOf(t, a.Must(t, create, args{"domain": "a.test"})).IncludeFile, "nonsense here;\n")
+		a.Refused(t, fault.WrongState, "already broken", remove, args{"domain": "b.test", "dry_run": true})
+		a.Must(t, remove, args{"domain": "a.test", "dry_run": true})
+		a.Must(t, remove, args{"domain": "a.test"})
+		a.Must(t, remove, args{"domain": "b.test"})
+	})
+}
+
 // ownHeader is a directive of the operator's that adds the header X-Own.
 func ownHeader(s *webserver.Server, value string) string {
 	if s.Name == service.Nginx {
