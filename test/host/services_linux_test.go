@@ -248,7 +248,10 @@ func passesTheStartLimit(s serviceTest) {
 func keepsMariaDBUp(s serviceTest) {
 	s.does(startService, "mysql", "stopped [start] running")
 	before := s.property("mariadb", "MainPID")
-	for setting, says := range map[string]string{"max_conections = 5": "max_conections", "innodb_buffer_pool_size = 8Q": "8Q"} {
+	for setting, says := range map[string]string{
+		"datadir = /var/lib/mysq": "does not exist", "default_storage_engine = InoDB": "InnoDB",
+		"max_conections = 5": "max_conections", "innodb_buffer_pool_size = 8Q": "8Q",
+	} {
 		s.WriteFile("/etc/mysql/mariadb.conf.d/99-test.cnf", "[mysqld]\n"+setting+"\n")
 		s.fails(restartService, "mariadb", "fails its test", says)
 		if s.property("mariadb", "MainPID") != before {
