@@ -100,6 +100,22 @@ func (a appServer) changeSite(domain string, args ...appArgs) {
 	a.job("SITE_CREATE", all)
 }
 
+// addCustomer makes a user, and a PHP pool of the same name.
+func (a appServer) addCustomer(name string) {
+	a.t.Helper()
+	a.WriteFile("/etc/php/8.2/fpm/pool.d/"+name+".conf", fmt.Sprintf(`[%[1]s]
+user = %[1]s
+group = %[1]s
+listen = /run/php/%[1]s.sock
+listen.owner = www-data
+listen.group = www-data
+pm = ondemand
+pm.max_children = 5
+`, name))
+	a.Run("useradd " + name + "; systemctl reload php8.2-fpm")
+	a.Await("test -S /run/php/" + name + ".sock")
+}
+
 // createDatabase makes a database and a user of the same name.
 func (a appServer) createDatabase(name string) {
 	a.t.Helper()

@@ -21,7 +21,8 @@ const (
 )
 
 func testWordPress(t *testing.T, a appServer) {
-	site := appArgs{"php_fpm": true, "https_redirect": true, "deny": []string{"/wp-content/uploads/*.php"}}
+	a.addCustomer("alice")
+	site := appArgs{"php_fpm": "alice", "https_redirect": true, "deny": []string{"/wp-content/uploads/*.php"}}
 	a.createSite(wordPressDomain, site)
 	installWordPress(a)
 
@@ -33,6 +34,15 @@ func testWordPress(t *testing.T, a appServer) {
 		submit(formFields{"selection": "/%postname%/"}).shows("/%postname%/")
 	// WordPress's own scripts prove to its API with this value that they belong to the session.
 	scripts := admin.with("X-WP-Nonce", admin.get("/wp-admin/admin-ajax.php?action=rest-nonce").has(http.StatusOK).text)
+
+	t.Run("another customer's script cannot read or write the settings", func(t *testing.T) {
+		a := a.in(t)
+		a.addCustomer("bob")
+		a.changeSite("bob.test", appArgs{"php_fpm": "bob"})
+		a.WriteFile("/var/www/sites/bob.test/public/index.php", `<?php $file = "`+wordPressRoot+`/wp-config.php";
+			echo trim(shell_exec("id -un")), " reads: ", (int) is_readable($file), ", writes: ", (int) is_writable($file);`)
+		a.browse("bob.test").get("http://bob.test/").has(http.StatusOK, "bob reads: 0, writes: 0")
+	})
 
 	t.Run("permalinks are served over HTTP/2 after a redirect to HTTPS", func(t *testing.T) {
 		visitor := a.in(t).browse(wordPressDomain)
@@ -142,7 +152,9 @@ func installWordPress(a appServer) {
 	a.Run("cd " + wordPressRoot + `
 		cp -rL /usr/share/wordpress/. .
 		rm wp-config.php
-		chown -R www-data: .`)
+		chown -R alice: .
+		chown alice:www-data ..
+		chmod 750 ..`)
 	installer := a.browse(wordPressDomain)
 	installer.open("/wp-admin/setup-config.php?step=1&noapi").
 		submit(formFields{"dbname": "blog", "uname": "blog", "pwd": appPassword}).shows("Run the installation")
