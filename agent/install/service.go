@@ -34,7 +34,10 @@ func readUnit(ctx context.Context) (unit, error) {
 
 func (u unit) missing() bool { return u["LoadState"] == "not-found" }
 func (u unit) masked() bool  { return u["LoadState"] == "masked" }
-func (u unit) running() bool { return u["ActiveState"] == "active" || u["ActiveState"] == "reloading" }
+
+func (u unit) running() bool {
+	return u["ActiveState"] == "active" || u["ActiveState"] == "reloading" || u["ActiveState"] == "refreshing"
+}
 
 func (u unit) exited() bool {
 	return u["ActiveState"] == "failed" || u["ActiveState"] == "inactive" || strings.HasPrefix(u["SubState"], "auto-restart")
@@ -92,7 +95,7 @@ func (i *installer) awaitConnection(ctx context.Context, earlierRun string) erro
 		switch {
 		case run == "" || run == earlierRun:
 		case u.exited():
-			return exitError(lastWords(ctx, run))
+			return exitError(lastLogLine(ctx, run))
 		case u.connected() && !u.silent():
 			return nil
 		case u.connected():
@@ -121,8 +124,8 @@ func (e exitError) Error() string {
 	return "the agent has stopped: " + cmp.Or(string(e), "see `journalctl -u yak-agent`")
 }
 
-// lastWords returns the last line that one run of the agent printed, or "" if the journal does not have it.
-func lastWords(ctx context.Context, run string) string {
+// lastLogLine returns the last line that one run of the agent printed, or "" if the journal does not have it.
+func lastLogLine(ctx context.Context, run string) string {
 	_ = exec.CommandContext(ctx, "journalctl", "--sync").Run() // Without it, the line may only be missing.
 	//nolint:gosec // systemd made the ID
 	line, _ := exec.CommandContext(ctx, "journalctl", "--quiet", "--all", "--output=cat", "--lines=1", "_SYSTEMD_INVOCATION_ID="+run).Output()

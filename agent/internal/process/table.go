@@ -3,6 +3,7 @@ package process
 import (
 	"errors"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -77,6 +78,11 @@ func List() []Info {
 		}
 	}
 	return all
+}
+
+// Children returns the live children of a process.
+func Children(parent int) []Info {
+	return slices.DeleteFunc(List(), func(p Info) bool { return p.Parent != parent })
 }
 
 // IDs returns the ID of every process, zombies too.

@@ -64,7 +64,7 @@ func runSupervisor() int {
 	s.backlog = newBacklog(s.spec)
 	go s.accept(listener)
 	s.backlog.finish(s.runProgram(ctx))
-	s.handOver()
+	s.deliverResult()
 	return 0
 }
 
@@ -120,8 +120,8 @@ func noteOutsideStop(exit *Exit) {
 	}
 }
 
-// handOver returns once the result is on disk, or an agent has recorded it and deleted the job's folder.
-func (s *supervisor) handOver() {
+// deliverResult returns once the result is on disk, or an agent has recorded it and deleted the job's folder.
+func (s *supervisor) deliverResult() {
 	select {
 	case <-s.disconnected: // That was an earlier agent.
 	default:

@@ -10,6 +10,7 @@ import (
 
 	"github.com/yakgate/yakgate/agent/internal/process"
 	"github.com/yakgate/yakgate/agent/internal/undo"
+	"github.com/yakgate/yakgate/internal/base/fault"
 )
 
 // PID is the service's main process, or 0 if it is not known.
@@ -24,17 +25,27 @@ func withHardFileLimit(argv []string) []string {
 // StartFileLimit returns the limit on open files with which systemd starts the service. It is not known for a service
 // that has no unit.
 func (s *Service) StartFileLimit(ctx context.Context) (limit int, known bool) {
-	return s.unitNumber(ctx, "LimitNOFILESoft")
+	limit, err := strconv.Atoi(s.unitProperty(ctx, "LimitNOFILESoft"))
+	return limit, err == nil
 }
 
-func (s *Service) unitNumber(ctx context.Context, property string) (number int, known bool) {
+// unitProperty returns a property of the service's unit, or "" if it cannot be read.
+func (s *Service) unitProperty(ctx context.Context, name string) string {
 	if s.unit == "" {
-		return 0, false
+		return ""
 	}
-	output, _, _ := process.Output(ctx, []string{s.systemd.Systemctl, "show", "--property", property, "--", s.unit}, ServiceOutputBytes)
-	_, value, _ := strings.Cut(output, property+"=")
-	number, err := strconv.Atoi(value)
-	return number, err == nil
+	output, _, _ := process.Output(ctx, []string{s.systemd.Systemctl, "show", "--property", name, "--", s.unit}, ServiceOutputBytes)
+	_, value, _ := strings.Cut(output, name+"=")
+	return value
+}
+
+// raisedHardLimit returns the hard limit that goes with a new soft limit. It is never below the present one.
+func raisedHardLimit(present string, soft int) (limit string, known bool) {
+	if present == "infinity" {
+		return present, true
+	}
+	hard, err := strconv.Atoi(present)
+	return strconv.Itoa(max(soft, hard)), err == nil
 }
 
 // FileLimitDropIn is the file that SetStartFileLimit writes. Its name sorts after the operator's own drop-ins.
@@ -44,9 +55,12 @@ func (s *Service) FileLimitDropIn() string {
 
 // SetStartFileLimit makes systemd start the service with this limit on open files. It leaves the running process alone.
 func (s *Service) SetStartFileLimit(ctx context.Context, limit int) error {
-	hard, _ := s.unitNumber(ctx, "LimitNOFILE")
-	text := fmt.Sprintf("# Written by yak-agent, because the web server keeps the logs of every site open.\n[Service]\nLimitNOFILE=%d:%d\n",
-		limit, max(limit, hard))
+	hard, known := raisedHardLimit(s.unitProperty(ctx, "LimitNOFILE"), limit)
+	if !known {
+		return fault.Retry(fault.Unavailable, "systemd did not give the limit on open files of %s; send the job again", s.unit)
+	}
+	text := fmt.Sprintf("# Written by yak-agent, because the web server keeps the logs of every site open.\n[Service]\nLimitNOFILE=%d:%s\n",
+		limit, hard)
 	if s.name == Apache {
 		text += "# Debian's apache2ctl runs this command, whose default lowers the limit to 8192.\nEnvironment=APACHE_ULIMIT_MAX_FILES=true\n"
 	}

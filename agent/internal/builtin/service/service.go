@@ -99,10 +99,8 @@ func cannotReload(name string) error {
 
 func children(parent int) []int {
 	var pids []int
-	for _, p := range process.List() {
-		if p.Parent == parent {
-			pids = append(pids, p.PID)
-		}
+	for _, p := range process.Children(parent) {
+		pids = append(pids, p.PID)
 	}
 	return pids
 }

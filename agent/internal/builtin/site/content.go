@@ -174,3 +174,5 @@ func removeFolder(sitesDir, folder string) error {
 	defer parent.Close()
 	return parent.RemoveAll(filepath.Base(folder))
 }
+
+func sameOwner(a, b fs.FileInfo) bool { return ownershipOf(a).user == ownershipOf(b).user }

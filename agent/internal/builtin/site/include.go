@@ -75,7 +75,7 @@ func readInclude(path string) ([]byte, error) {
 	return os.ReadFile(path)
 }
 
-// dropsBrokenInclude reports whether a failed test blames the include file of the site that the change deletes.
+// dropsBrokenInclude reports whether a failed test names the include file of the site that the change deletes.
 func (c *change) dropsBrokenInclude(failure error) bool {
 	return c.next.Deleted && c.old != nil && c.old.Include != "" && strings.Contains(failure.Error(), c.old.Include)
 }

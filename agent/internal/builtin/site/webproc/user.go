@@ -35,8 +35,8 @@ func (p Process) WorkerUser() (worker User, found bool) {
 		return worker, false
 	}
 	var newest uint64
-	for _, child := range process.List() {
-		if child.Parent != main.PID || child.Name != main.Name || child.Exited || child.StartTicks < newest {
+	for _, child := range process.Children(main.PID) {
+		if child.Name != main.Name || child.StartTicks < newest {
 			continue
 		}
 		status, _ := os.ReadFile(Process(child.PID).path("status"))

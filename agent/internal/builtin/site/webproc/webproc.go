@@ -102,8 +102,8 @@ func parseListener(row string) (Listener, bool) {
 func (p Process) ThreadedWorkers() []Process {
 	main, found := process.Find(int(p))
 	var workers []Process
-	for _, child := range process.List() {
-		if !found || child.Parent != main.PID || child.Name != main.Name {
+	for _, child := range process.Children(int(p)) {
+		if !found || child.Name != main.Name {
 			continue
 		}
 		if threads, _ := os.ReadDir(Process(child.PID).path("task")); len(threads) > 1 {
