@@ -24,6 +24,8 @@ var sqlTables = []sqlTable{
 	{"services", "name, state"},
 	{"shards", "datastore, id, role, commit_offset, commit_offset_unit, lag, lag_unit"},
 	{"shell(script, timeout)", "line, line_num"},
+	{"site_settings", "domain, aliases, root, php_fpm, proxy_to, https_redirect, hsts, max_body, timeout_sec, " +
+		"headers, redirects, basic_auth, deny, suspended, include_file, args"},
 	{"sites", "domain, aliases, web_server, kind, certificate"},
 	{"swap_usage", "used_bytes, total_bytes, free_bytes, used_percent"},
 }
