@@ -5,7 +5,6 @@ import (
 	"maps"
 	"net/mail"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -103,7 +102,7 @@ func (a SSLIssueArgs) checkDNSCredentials() error {
 		return fault.Field("dns_credentials", "only the challenge %s uses them", ChallengeDNS)
 	}
 	for _, name := range slices.Sorted(maps.Keys(a.DNSCredentials)) {
-		if !credentialName.MatchString(name) {
+		if !credentialName().MatchString(name) {
 			return fault.Field("dns_credentials", "%q is not a name of up to 64 letters, digits and underscores, such as API_TOKEN", truncate(name))
 		}
 		if strings.ContainsRune(a.DNSCredentials[name], 0) {
@@ -113,7 +112,7 @@ func (a SSLIssueArgs) checkDNSCredentials() error {
 	return nil
 }
 
-var credentialName = regexp.MustCompile(`^[A-Za-z0-9_]{1,64}$`)
+var credentialName = lazyPattern(`^[A-Za-z0-9_]{1,64}$`)
 
 // SSLApplyArgs are the args of SSL_APPLY.
 type SSLApplyArgs struct {

@@ -52,11 +52,7 @@ func (s *Service) tokensFor(ctx context.Context, server fleet.Server) ([]*apiv1.
 	if err != nil || len(index) == 0 {
 		return nil, err
 	}
-	keys := make([]string, len(index))
-	for i, entry := range index {
-		keys[i] = tokenRecords + string(entry.Value)
-	}
-	stored, err := s.store.Get(ctx, partition, keys...)
+	stored, err := s.store.Get(ctx, partition, tokenKeys(index)...)
 	if err != nil {
 		return nil, err
 	}

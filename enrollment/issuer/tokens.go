@@ -179,11 +179,7 @@ func (s *Service) ListTokens(ctx context.Context, p access.Principal, req *apiv1
 	if len(index) == 0 {
 		return page, nil
 	}
-	keys := make([]string, len(index))
-	for i, entry := range index {
-		keys[i] = tokenRecords + string(entry.Value)
-	}
-	stored, err := s.store.Get(ctx, partition, keys...)
+	stored, err := s.store.Get(ctx, partition, tokenKeys(index)...)
 	if err != nil {
 		return nil, err
 	}
@@ -366,4 +362,13 @@ func withState(token *apiv1.Token) *apiv1.Token {
 		token.State = apiv1.TokenState_TOKEN_STATE_EXPIRED
 	}
 	return token
+}
+
+// tokenKeys returns the keys of the tokens that some index entries name.
+func tokenKeys(index []store.Record) []string {
+	keys := make([]string, len(index))
+	for i, entry := range index {
+		keys[i] = tokenRecords + string(entry.Value)
+	}
+	return keys
 }

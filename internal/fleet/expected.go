@@ -35,7 +35,8 @@ type Prospect struct {
 	// TokenID and Labels are those of the newest token that can enrol the server, or else of the newest one.
 	TokenID string
 	Labels  map[string]string
-	// Until is when that token expires. It has passed if a host has reserved the token, and has not connected yet.
+	// Until is when that token expires. It may be in the past while Ended is nil, if a host has
+	// reserved the token but not connected yet.
 	Until time.Time
 	// Ended is nil if the server can still enrol. Otherwise it says why it cannot.
 	Ended *fault.Error

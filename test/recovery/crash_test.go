@@ -227,6 +227,12 @@ func TestALaneWaitsForACommandThatOutlivedItsAgent(t *testing.T) {
 	a.Start()
 	s.Await(orphan, unknown)
 	s.Await(next, accepted)
+	s.wantLaneHeldByOrphan(a, gate, next)
+}
+
+// wantLaneHeldByOrphan checks that the job next waits for the orphan at the gate, and that another lane does not.
+func (s *site) wantLaneHeldByOrphan(a *harness.Agent, gate *gate, next string) {
+	s.t.Helper()
 	beside := s.marked(a, "beside")
 	beside.Lane = "other"
 	s.Await(s.Enqueue(beside).GetId(), succeeded)
@@ -234,7 +240,7 @@ func TestALaneWaitsForACommandThatOutlivedItsAgent(t *testing.T) {
 	gate.open()
 	s.Await(next, succeeded)
 	if want := []string{"orphan", "beside", "orphan-ends", "next"}; !slices.Equal(s.marks(), want) {
-		t.Errorf("the witness saw %v, want %v", s.marks(), want)
+		s.t.Errorf("the witness saw %v, want %v", s.marks(), want)
 	}
 }
 

@@ -209,14 +209,7 @@ func TestAJobWhoseSupervisorIsKilledIsUnknownAndKeepsItsLane(t *testing.T) {
 	next := s.send(a, "next")
 	check(t, syscall.Kill(a.Supervisors()[0], syscall.SIGKILL))
 	wantText(t, s.Await(id, unknown).GetError().GetMessage(), "supervisor is gone", "resolve the job")
-	beside := s.marked(a, "beside")
-	beside.Lane = "other"
-	s.Await(s.Enqueue(beside).GetId(), succeeded)
-	gate.open()
-	s.Await(next, succeeded)
-	if want := []string{"orphan", "beside", "orphan-ends", "next"}; !slices.Equal(s.marks(), want) {
-		t.Errorf("the witness saw %v, want %v", s.marks(), want)
-	}
+	s.wantLaneHeldByOrphan(a, gate, next)
 }
 
 func TestAResultArrivesThoughItsCommandFilledTheDisk(t *testing.T) {

@@ -206,5 +206,8 @@ func (u *Updater) check(ctx context.Context, hash string) error {
 }
 
 func (u *Updater) proofTimeout() time.Duration {
-	return cmp.Or(*cmp.Or(u.jobProof.Load(), &u.Proof), wirelimit.UpdateProof)
+	if proof := u.jobProof.Load(); proof != nil {
+		return cmp.Or(*proof, wirelimit.UpdateProof)
+	}
+	return cmp.Or(u.Proof, wirelimit.UpdateProof)
 }

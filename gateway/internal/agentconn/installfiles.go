@@ -16,7 +16,7 @@ type InstallFiles interface {
 }
 
 // serveInstallFile sends a script or a binary to a host that has no agent yet. The connection stays among the
-// unauthenticated ones, with all of their limits but the one on its life.
+// unauthenticated ones and keeps their limits, except that it may last for InstallDownloadTime.
 func (g *Server) serveInstallFile(w http.ResponseWriter, r *http.Request) {
 	p := httpPeer(r)
 	w.Header().Set("Connection", "close")

@@ -135,7 +135,7 @@ func (c Config) removeLogs(domain string) error {
 func (s *Sites) GuardLogs(ctx context.Context, log *slog.Logger) {
 	var cfg Config
 	var server vhost.Server
-	var checked time.Time // This is the log folder's time of change when the logs were last checked.
+	var checked time.Time // This is the log folder's modification time when the logs were last checked.
 	due, lastError := true, ""
 	for ok := true; ok; ok = backoff.Sleep(ctx, LogCheckInterval) == nil {
 		live := s.live()
@@ -156,11 +156,11 @@ func (s *Sites) GuardLogs(ctx context.Context, log *slog.Logger) {
 		if !due || rotating() {
 			access, _ := cfg.logPaths(live[0].Domain)
 			info, err := os.Lstat(access)
-			due = due || err == nil && isExposed(info) || !changeTime(cfg.LogDir).Equal(checked)
+			due = due || err == nil && isExposed(info) || !modTime(cfg.LogDir).Equal(checked)
 			continue
 		}
 		due = false
-		checked = changeTime(cfg.LogDir)
+		checked = modTime(cfg.LogDir)
 		if err := cfg.protectLogs(); err != nil && err.Error() != lastError {
 			lastError = err.Error()
 			log.Warn("cannot close the sites' logs to other users", "error", err)
@@ -168,7 +168,7 @@ func (s *Sites) GuardLogs(ctx context.Context, log *slog.Logger) {
 	}
 }
 
-func changeTime(dir string) time.Time {
+func modTime(dir string) time.Time {
 	info, err := os.Stat(dir)
 	if err != nil {
 		return time.Time{}

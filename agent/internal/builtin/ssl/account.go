@@ -48,7 +48,8 @@ type accountError struct{ error }
 
 func (e accountError) Unwrap() error { return e.error }
 
-// fileFor names a file that belongs to a CA. v0.1.0 filed an account under each contact address, which is then the label.
+// fileFor names a file that belongs to a CA. The label tells one CA's files apart.
+// v0.1.0 used the account's contact address as the label.
 func fileFor(directory, label string) string {
 	sum := sha256.Sum256([]byte(directory + " " + strings.ToLower(label)))
 	return fmt.Sprintf("%x.json", sum[:12])

@@ -33,8 +33,11 @@ func (i issued) refuseOtherDomains(domains []string) error {
 // renewable returns the domains of a certificate's next version. HTTP-01 cannot prove a name that no site has, and one
 // such name must not let the certificate expire for the rest. If no name is left it returns all, and the order is refused.
 func (c *Certificates) renewable(cert issued, challenge string) []string {
+	if challenge != commandspec.ChallengeHTTP {
+		return cert.asked()
+	}
 	served := slices.DeleteFunc(slices.Clone(cert.asked()), func(name string) bool { return !c.sites.Serves(name) })
-	if challenge != commandspec.ChallengeHTTP || len(served) == 0 {
+	if len(served) == 0 {
 		return cert.asked()
 	}
 	return served
